@@ -1,0 +1,113 @@
+//! Deploys and deletes applications, and finds the code of a deployed one.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use super::fabric::Services;
+use super::off_thread;
+use crate::apps::archive::Sources;
+use crate::apps::builder::NativeApp;
+use crate::apps::handlers::Code;
+use crate::apps::js::JsCode;
+use crate::model::error::{Error, Result};
+use crate::model::meters::Place;
+use crate::model::names::{AppId, Name, Namespace};
+use crate::model::spec::{AppSpec, Arguments};
+use crate::storage::catalog::apps::{self, AppRecord, Archive};
+use crate::storage::catalog::programs;
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+/// Each deploy evaluates a module, with a thread and a JavaScript heap of its own.
+const DEPLOYS_AT_ONCE_MAX: usize = 2;
+
+#[derive(Clone)]
+pub struct Applications {
+    services: Services,
+    native: Arc<HashMap<AppId, Arc<dyn Code>>>,
+    deploys: Arc<Semaphore>,
+}
+
+impl Applications {
+    /// Deploys the applications that are built into this binary, before anything runs.
+    pub(super) async fn register(services: Services, apps: Vec<NativeApp>) -> Result<Self> {
+        let mut native = HashMap::new();
+        for NativeApp { spec, code } in &apps {
+            let id = Namespace::default().app(spec.name.clone());
+            if native.insert(id.clone(), code.clone()).is_some() {
+                return Err(Error::invalid(format!("{id} is registered twice")));
+            }
+        }
+        let now_ms = services.clock.now_ms();
+        let register = |txn: &mut Txn, spec: &AppSpec| {
+            let id = Namespace::default().app(spec.name.clone());
+            apps::deploy(txn, &id.namespace, spec, None).map_err(|error| error.at(&id))?;
+            // A program starts by itself the first time that it is seen; later it keeps the state it was left in.
+            for program in spec.programs().map(|(kind, name, _)| id.program(kind, name.clone())) {
+                if txn.load(&keys::program(&program))?.is_none() {
+                    programs::begin_run(txn, &program, &Arguments::new(), now_ms)?;
+                }
+            }
+            Ok(())
+        };
+        for app in &apps {
+            services.database.transact(|txn| register(txn, &app.spec)).await?;
+        }
+        Ok(Self { services, native: Arc::new(native), deploys: Arc::new(Semaphore::new(DEPLOYS_AT_ONCE_MAX)) })
+    }
+
+    /// If `expected` is given, the archive must declare that name.
+    pub async fn deploy(&self, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<()> {
+        let _turn = self.deploys.acquire().await;
+        let spec = self.read_declaration(archive.clone()).await?;
+        let id = namespace.app(spec.name.clone());
+        if let Some(expected) = expected.filter(|expected| *expected != spec.name) {
+            return Err(Error::invalid(format!("the archive declares the name {}, not {expected}", spec.name)));
+        }
+        if self.native.contains_key(&id) {
+            return Err(Error::conflict(format!("{id} is built into this server; deploy under another name")));
+        }
+        let deploy = |txn: &mut Txn| {
+            apps::check_stopped(txn, &id).and_then(|()| apps::deploy(txn, namespace, &spec, Some(&archive)))
+        };
+        self.services.database.transact(deploy).await
+    }
+
+    async fn read_declaration(&self, archive: Archive) -> Result<AppSpec> {
+        let (settings, supervision) = (self.services.settings.clone(), &self.services.supervision);
+        let read = move || JsCode::new(Sources::unpack(archive, settings.archive_bytes_max)?).declaration(&settings);
+        let spec = supervision.pool.run(supervision.stall_limit, read).await?;
+        spec.unwrap_or_else(|| {
+            Err(Error::invalid("the module did not finish loading within the time limit (call_timeout_ms)"))
+        })
+    }
+
+    pub fn list(&self, namespace: &Namespace) -> Result<Vec<AppSpec>> {
+        Ok(self.services.database.read().load_all(&keys::apps(namespace))?.into_iter().map(|app| app.spec).collect())
+    }
+
+    pub fn get(&self, id: &AppId) -> Result<AppSpec> {
+        apps::get(&mut self.services.database.read(), id).map(|app| app.spec)
+    }
+
+    /// Deletes all of them or none.
+    pub async fn delete(&self, ids: &[AppId]) -> Result<()> {
+        self.services.database.transact(|txn| ids.iter().try_for_each(|id| apps::delete(txn, id))).await?;
+        ids.iter().for_each(|id| self.services.meters.forget(&Place::of_app(id)));
+        Ok(())
+    }
+
+    pub(super) async fn load(&self, id: &AppId) -> Result<(AppRecord, Arc<dyn Code>)> {
+        let mut txn = self.services.database.read();
+        let app = apps::get(&mut txn, id)?;
+        let Some(stored) = app.archive.clone() else {
+            let elsewhere = || Error::unrunnable(format!("{id} is written in Rust, and this binary does not have it"));
+            return Ok((app, self.native.get(id).cloned().ok_or_else(elsewhere)?));
+        };
+        // It was within the limit when it was deployed, and a lower limit since must not strand it.
+        let sources = off_thread(move || Sources::unpack(stored.read(&txn)?, usize::MAX / 2)).await?;
+        Ok((app, Arc::new(JsCode::new(sources))))
+    }
+}

@@ -1,0 +1,33 @@
+//! The supervision tree. Each actor has a file, and hides its address behind a handle.
+//!
+//! ```text
+//! Fabric
+//! ├─ Streams ─── Stream ── ConsumerGroup
+//! └─ Programs ── Run ───── Flowlet | Procedure      one for each instance, on the pool
+//! ```
+//!
+//! Actors own what is alive: threads, timers, caches. What is true is in the store, so an operation that
+//! needs nothing alive, such as an append, goes from the handle straight to a commit.
+
+mod applications;
+mod batch;
+mod calls;
+mod consumer_group;
+pub mod dead_letters;
+pub mod fabric;
+mod flowlet;
+mod instance;
+pub mod pages;
+mod procedure;
+pub mod programs;
+mod run;
+mod stream;
+pub mod streams;
+mod supervision;
+
+use crate::model::error::{Error, Result};
+
+/// Runs work that reads or decodes a lot on a thread where it may block.
+pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| Error::internal(error.to_string()))?
+}

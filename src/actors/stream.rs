@@ -1,0 +1,100 @@
+//! The actor of one stream: trims what has expired, and supervises the consumer groups in use.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use tokio::sync::watch;
+
+use super::consumer_group::ConsumerGroup;
+use super::fabric::Services;
+use super::supervision::{Actor, Child, Exit, Placement, Wake, stop_all};
+use crate::model::clock::Ttl;
+use crate::model::error::Result;
+use crate::model::names::{ConsumerId, StreamId};
+use crate::storage::catalog::streams;
+use crate::storage::store::LogId;
+use crate::storage::{keys, log};
+
+/// Beyond this many, the group that was used longest ago loses its actor until it is used again.
+const ACTIVE_GROUPS_MAX: usize = 256;
+const TRIM_PAUSE_MIN: Duration = Duration::from_secs(1);
+/// The wall clock can jump, so no wait for an expiry is longer.
+const TRIM_PAUSE_MAX: Duration = Duration::from_secs(3600);
+
+pub struct Stream {
+    services: Services,
+    id: StreamId,
+    log: LogId,
+    /// In the order of their last use.
+    groups: IndexMap<ConsumerId, Arc<Child<ConsumerGroup>>>,
+    ttl_changed: watch::Sender<()>,
+}
+
+impl Actor for Stream {
+    type Seed = (Services, StreamId, LogId);
+
+    async fn start((services, id, log): Self::Seed) -> Result<Self, Exit> {
+        Ok(Self { services, id, log, groups: IndexMap::new(), ttl_changed: watch::Sender::new(()) })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let Services { database, clock, .. } = &self.services;
+        let trim = database.transact(|txn| {
+            let stream = txn.load(&keys::stream(&self.id))?.filter(|stream| stream.log == self.log);
+            stream.map(|stream| streams::trim_expired(txn, &stream, clock.now_ms()).map(|()| stream.ttl)).transpose()
+        });
+        let ttl = trim.await?.ok_or(Exit::Done)?;
+        let ttl_changed = Wake::on_change(&self.ttl_changed.subscribe());
+        if ttl == Ttl::INFINITE {
+            return Ok(ttl_changed);
+        }
+        let mut appended = database.store().watch(self.log);
+        let snapshot = database.store().snapshot();
+        let state = log::state(&*snapshot, self.log)?;
+        let due = if state.len() == 0 {
+            Wake::on(async move {
+                let _ = appended.changed().await;
+                tokio::time::sleep(TRIM_PAUSE_MIN).await;
+            })
+        } else {
+            let expiry_ms = ttl.expiry_ms(snapshot.chunk(self.log, state.start)?.stamp.time_ms);
+            Wake::after(
+                Duration::from_millis(expiry_ms.saturating_sub(clock.now_ms())).clamp(TRIM_PAUSE_MIN, TRIM_PAUSE_MAX),
+            )
+        };
+        Ok(Wake::first_of([ttl_changed, due]))
+    }
+
+    async fn stop(&mut self) {
+        stop_all(self.groups.values().map(|group| &group.tether)).await;
+    }
+}
+
+impl Stream {
+    pub async fn set_ttl(&mut self, ttl: Ttl) -> Result<()> {
+        let Services { database, clock, .. } = &self.services;
+        database.transact(|txn| streams::set_ttl(txn, &self.id, ttl, clock.now_ms())).await?;
+        self.ttl_changed.send_replace(());
+        Ok(())
+    }
+
+    pub fn group(&mut self, consumer: ConsumerId) -> Result<Arc<Child<ConsumerGroup>>> {
+        let group = match self.groups.shift_remove(&consumer) {
+            Some(group) => group,
+            None => {
+                let mut txn = self.services.database.read();
+                let stream = streams::get(&mut txn, &self.id)?;
+                streams::consumer_position(&mut txn, &stream, consumer)?;
+                let (name, seed) =
+                    (format!("consumer {} of {}", consumer.0, self.id), (self.services.clone(), stream, consumer));
+                Arc::new(self.services.supervision.spawn(name, Placement::Here, seed))
+            }
+        };
+        if self.groups.len() >= ACTIVE_GROUPS_MAX {
+            self.groups.shift_remove_index(0);
+        }
+        self.groups.insert(consumer, group.clone());
+        Ok(group)
+    }
+}

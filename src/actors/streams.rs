@@ -1,0 +1,172 @@
+//! The Streams actor, which keeps a Stream actor for each stream that needs one, and the handle for all
+//! work on streams.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::fabric::Services;
+use super::pages::Pages;
+use super::stream::Stream;
+use super::supervision::{Actor, Child, Exit, Placement, stop_all};
+use crate::model::clock::{TimeMs, Ttl};
+use crate::model::error::{Error, Result};
+use crate::model::event::{Event, Offset};
+use crate::model::meters::Place;
+use crate::model::names::{ConsumerId, Namespace, StreamId};
+use crate::storage::catalog::streams::{self, StreamRecord};
+use crate::storage::chunk::BlockWriter;
+use crate::storage::store::{Commit, LogId, LogOp, Rejection};
+use crate::storage::{keys, log};
+
+/// A stream's actor starts when it first has work: a TTL to enforce, or a consumer to serve.
+struct StreamsActor {
+    services: Services,
+    children: HashMap<LogId, Arc<Child<Stream>>>,
+}
+
+impl Actor for StreamsActor {
+    type Seed = Services;
+
+    async fn start(services: Services) -> Result<Self, Exit> {
+        let streams = services.database.read().load_all(&keys::all_streams())?;
+        let mut actor = Self { services, children: HashMap::new() };
+        for stream in streams.iter().filter(|stream| stream.ttl != Ttl::INFINITE) {
+            actor.child(stream);
+        }
+        Ok(actor)
+    }
+
+    async fn stop(&mut self) {
+        stop_all(self.children.values().map(|child| &child.tether)).await;
+    }
+}
+
+impl StreamsActor {
+    fn child(&mut self, stream: &StreamRecord) -> Arc<Child<Stream>> {
+        let services = &self.services;
+        let spawn = || {
+            services.supervision.spawn(
+                stream.id.to_string(),
+                Placement::Here,
+                (services.clone(), stream.id.clone(), stream.log),
+            )
+        };
+        self.children.entry(stream.log).or_insert_with(|| Arc::new(spawn())).clone()
+    }
+
+    fn find(&mut self, id: &StreamId) -> Result<Arc<Child<Stream>>> {
+        Ok(self.child(&streams::get(&mut self.services.database.read(), id)?))
+    }
+}
+
+pub struct StreamInfo {
+    pub ttl: Ttl,
+    pub live: Range<Offset>,
+}
+
+/// Which events to list. Times are half open, like offsets.
+pub struct Selection {
+    pub from: Offset,
+    pub times_ms: Range<TimeMs>,
+    pub limit: u64,
+}
+
+pub struct Streams {
+    services: Services,
+    actor: Child<StreamsActor>,
+}
+
+impl Streams {
+    pub(super) async fn start(services: Services) -> Result<Self> {
+        let actor = services.supervision.spawn("the stream service".to_owned(), Placement::Here, services.clone());
+        actor.tether.started().await.map_err(Error::internal)?;
+        Ok(Self { services, actor })
+    }
+
+    pub(super) async fn drain(&self) {
+        stop_all([&self.actor.tether]).await;
+    }
+
+    pub async fn create(&self, id: &StreamId) -> Result<()> {
+        self.services.database.transact(|txn| streams::create(txn, id)).await
+    }
+
+    pub fn list(&self, namespace: &Namespace) -> Result<Vec<StreamRecord>> {
+        self.services.database.read().load_all(&keys::streams(namespace))
+    }
+
+    pub fn get(&self, id: &StreamId) -> Result<StreamRecord> {
+        streams::get(&mut self.services.database.read(), id)
+    }
+
+    pub fn info(&self, id: &StreamId) -> Result<StreamInfo> {
+        let mut txn = self.services.database.read();
+        let stream = streams::get(&mut txn, id)?;
+        Ok(StreamInfo { ttl: stream.ttl, live: stream.live(&**txn.snapshot(), self.services.clock.now_ms())? })
+    }
+
+    /// Appends all of the events or none, and returns once they are synced. The committer merges the
+    /// appends that wait together, so no actor stands between.
+    pub async fn append(&self, stream: &StreamRecord, events: BlockWriter, body_bytes: usize) -> Result<()> {
+        let count = events.count();
+        if count == 0 {
+            return Ok(());
+        }
+        let logs = vec![(stream.log, LogOp::Append { producer: 0, blocks: events.into_blocks() })];
+        match self.services.database.store().commit(Commit { logs, ..Commit::default() }).await {
+            Ok(()) => {}
+            Err(Rejection::Failed(error)) => return Err(error),
+            Err(_) => return Err(streams::missing(&stream.id)),
+        }
+        let (meters, place) = (&self.services.meters, Place::of_stream(&stream.id));
+        meters.system(&place, "collect.events").count(count);
+        meters.system(&place, "collect.bytes").count(body_bytes as u64);
+        Ok(())
+    }
+
+    pub fn events(&self, id: &StreamId, selection: &Selection) -> Result<Pages> {
+        let mut txn = self.services.database.read();
+        let stream = streams::get(&mut txn, id)?;
+        let snapshot = &**txn.snapshot();
+        let state = log::state(snapshot, stream.log)?;
+        let since = |time_ms| log::first_since(snapshot, stream.log, &state, time_ms);
+        let live = stream.live(snapshot, self.services.clock.now_ms())?;
+        let from = live.start.max(selection.from).max(since(selection.times_ms.start)?);
+        let to = since(selection.times_ms.end)?.min(from.saturating_add(selection.limit));
+        Ok(Pages::new(self.services.database.clone(), stream.log, from..to))
+    }
+
+    pub async fn truncate(&self, id: &StreamId) -> Result<()> {
+        self.services.database.transact(|txn| streams::truncate(txn, id)).await
+    }
+
+    pub async fn set_ttl(&self, id: StreamId, ttl: Ttl) -> Result<()> {
+        let stream = self.actor.ask(async move |actor| actor.find(&id)).await?;
+        stream.ask(async move |stream| stream.set_ttl(ttl).await).await
+    }
+
+    pub async fn delete(&self, id: StreamId) -> Result<()> {
+        let delete = async move |actor: &mut StreamsActor| {
+            let log = actor.services.database.transact(|txn| streams::delete(txn, &id)).await?;
+            actor.children.remove(&log);
+            actor.services.meters.forget(&Place::of_stream(&id));
+            Ok(())
+        };
+        self.actor.ask(delete).await
+    }
+
+    pub async fn add_consumer(&self, id: &StreamId) -> Result<ConsumerId> {
+        self.services
+            .database
+            .transact(|txn| streams::add_consumer(txn, id, self.services.settings.consumers_max))
+            .await
+    }
+
+    /// The group's next event. Its position has moved past the event, durably, when this returns.
+    pub async fn dequeue(&self, id: StreamId, consumer: ConsumerId) -> Result<Option<Event>> {
+        let stream = self.actor.ask(async move |actor| actor.find(&id)).await?;
+        let group = stream.ask(async move |stream| stream.group(consumer)).await?;
+        group.ask(async |group| group.dequeue().await).await
+    }
+}

@@ -1,0 +1,99 @@
+//! What a parent holds of a supervised actor. Dropping it stops the actor.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::Addr;
+use tokio::sync::{Semaphore, oneshot, watch};
+
+use super::Actor;
+use super::host::{Host, Letter};
+use crate::model::error::{Error, Result};
+
+/// actix does not bound a mailbox, so admission does.
+pub(super) const LETTERS_MAX: usize = 4096;
+/// How long a message waits for an actor that is starting.
+const START_WAIT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Health {
+    Starting,
+    Running,
+    /// It crashed for this reason, and will be started again.
+    Restarting(String),
+    Stopped,
+    Failed(String),
+}
+
+impl Health {
+    fn has_ended(&self) -> bool {
+        matches!(self, Self::Stopped | Self::Failed(_))
+    }
+}
+
+/// The hold on an actor that takes no messages.
+pub struct Tether {
+    pub(super) name: String,
+    pub(super) health: watch::Receiver<Health>,
+    pub(super) first_start: watch::Receiver<Option<Result<(), String>>>,
+    pub(super) stop: watch::Sender<bool>,
+}
+
+impl Tether {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn health(&self) -> Health {
+        self.health.borrow().clone()
+    }
+
+    /// Waits for the outcome of the first start, and gives the reason if it failed.
+    pub async fn started(&self) -> Result<(), String> {
+        let mut outcome = self.first_start.clone();
+        outcome.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone()).unwrap_or(Ok(()))
+    }
+
+    pub fn ended(&self) -> impl Future<Output = ()> + use<> {
+        let mut health = self.health.clone();
+        async move { drop(health.wait_for(Health::has_ended).await) }
+    }
+}
+
+/// Stops the actors together, and returns once each has finished its work or been given up on.
+pub async fn stop_all<'a>(tethers: impl IntoIterator<Item = &'a Tether>) {
+    let stopping: Vec<_> = tethers.into_iter().collect();
+    for tether in &stopping {
+        tether.stop.send_replace(true);
+    }
+    for tether in stopping {
+        tether.ended().await;
+    }
+}
+
+pub struct Child<A: Actor> {
+    pub tether: Tether,
+    pub(super) address: watch::Receiver<Option<Addr<Host<A>>>>,
+    pub(super) admission: Arc<Semaphore>,
+}
+
+impl<A: Actor> Child<A> {
+    /// Runs `question` with the actor. Once sent it runs to its end, even if the caller goes away.
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        question: impl AsyncFnOnce(&mut A) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let unavailable = |state: &str| Error::unavailable(format!("{} {state}; try again", self.tether.name));
+        let permit = self.admission.clone().try_acquire_owned().map_err(|_| unavailable("is overloaded"))?;
+        let mut address = self.address.clone();
+        let address = tokio::time::timeout(START_WAIT, address.wait_for(Option::is_some)).await;
+        let address =
+            address.ok().and_then(|address| address.ok()?.clone()).ok_or_else(|| unavailable("is not running"))?;
+        let (reply, answer) = oneshot::channel();
+        address.do_send(Letter::new(async move |actor| {
+            let _ = reply.send(question(actor).await);
+            drop(permit);
+        }));
+        answer.await.unwrap_or_else(|_| Err(unavailable("stopped before it answered")))
+    }
+}

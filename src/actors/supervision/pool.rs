@@ -1,0 +1,105 @@
+//! The threads for user code. An instance stays on one thread for life, because a JavaScript runtime must.
+//! Each gets a thread of its own until the bound is reached, so that one that loops delays no other.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use actix::{Arbiter, ArbiterHandle};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, oneshot, watch};
+
+use crate::model::error::{Error, Result};
+
+/// Room for threads that are stuck, beyond that for a full set that is still ending.
+const SPARE_THREADS: usize = 16;
+
+#[derive(Clone)]
+pub struct Pool {
+    workers: Arc<Mutex<Vec<Weak<Worker>>>>,
+    /// Each thread holds a permit until it really ends, which a stuck one may never do.
+    threads: Arc<Semaphore>,
+    threads_max: usize,
+}
+
+struct Worker {
+    arbiter: ArbiterHandle,
+    is_lost: watch::Sender<bool>,
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.arbiter.stop();
+    }
+}
+
+/// A place on a thread. The thread ends when its last seat is dropped.
+pub struct Seat(Arc<Worker>);
+
+impl Seat {
+    pub fn spawn(&self, work: impl FnOnce() + Send + 'static) {
+        self.0.arbiter.spawn_fn(work);
+    }
+
+    /// Gives the thread up as stuck: it gets no new seats, and those who share it move.
+    pub fn abandon(&self) {
+        self.0.is_lost.send_replace(true);
+    }
+
+    pub async fn lost(&self) {
+        let _ = self.0.is_lost.subscribe().wait_for(|is_lost| *is_lost).await;
+    }
+}
+
+impl Pool {
+    pub fn new(threads_max: usize) -> Self {
+        Self {
+            workers: Arc::default(),
+            threads: Arc::new(Semaphore::new(2 * threads_max + SPARE_THREADS)),
+            threads_max,
+        }
+    }
+
+    pub fn seat(&self) -> Result<Seat> {
+        let mut workers = self.workers.lock();
+        workers.retain(|worker| worker.upgrade().is_some_and(|worker| !*worker.is_lost.borrow()));
+        if workers.len() >= self.threads_max
+            && let Some(least_busy) = workers.iter().min_by_key(|worker| worker.strong_count()).and_then(Weak::upgrade)
+        {
+            return Ok(Seat(least_busy));
+        }
+        let worker = Arc::new(self.start_worker()?);
+        workers.push(Arc::downgrade(&worker));
+        Ok(Seat(worker))
+    }
+
+    fn start_worker(&self) -> Result<Worker> {
+        let stuck = |_| Error::unavailable("too many threads are stuck in user code; restart the server");
+        let permit = self.threads.clone().try_acquire_owned().map_err(stuck)?;
+        // Without an I/O driver a thread needs no file descriptors.
+        let runtime = || tokio::runtime::Builder::new_current_thread().enable_time().build();
+        let arbiter = Arbiter::builder().name(|_, number| format!("user-{number}")).runtime(runtime).try_build();
+        let arbiter = arbiter.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?.handle();
+        arbiter.spawn(async move {
+            let _permit = permit;
+            std::future::pending::<()>().await;
+        });
+        Ok(Worker { arbiter, is_lost: watch::Sender::new(false) })
+    }
+
+    /// Runs user code once, outside any actor. `None` means that it did not return within `limit`.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        limit: Duration,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<Option<T>> {
+        let (seat, (reply, result)) = (self.seat()?, oneshot::channel());
+        seat.spawn(move || drop(reply.send(work())));
+        match tokio::time::timeout(limit, result).await {
+            Ok(result) => result.map(Some).map_err(|_| Error::internal("a thread for user code panicked")),
+            Err(_) => {
+                seat.abandon();
+                Ok(None)
+            }
+        }
+    }
+}

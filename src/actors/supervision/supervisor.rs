@@ -1,0 +1,200 @@
+//! Watches one actor through all of its lives.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use actix::Addr;
+use futures_util::future::OptionFuture;
+use tokio::sync::{Semaphore, oneshot, watch};
+use tokio::time::MissedTickBehavior;
+
+use super::child::{Child, Health, LETTERS_MAX, Tether};
+use super::host::{Host, Letter, Pulse, Vitals, live};
+use super::pool::{Pool, Seat};
+use super::{Actor, Exit};
+use crate::apps::program_log::one_line;
+
+const BACKOFF_MIN: Duration = Duration::from_millis(50);
+const BACKOFF_MAX: Duration = Duration::from_secs(10);
+/// A thread that is stuck can't be ended, only left behind, so an actor may lose only so many.
+const THREADS_LOST_MAX: u32 = 3;
+/// Vitals are checked this often within one stall limit.
+const CHECKS_PER_STALL: u32 = 4;
+/// An actor that waits may be waiting for a slow disk or for its own children, so it gets this many limits.
+const WAITING_STALLS_MAX: u32 = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Placement {
+    /// On the parent's thread; the actor must not block it.
+    Here,
+    /// On a thread for user code.
+    Pool,
+}
+
+#[derive(Clone)]
+pub struct Supervision {
+    pub pool: Pool,
+    /// How long an actor may hold its thread.
+    pub stall_limit: Duration,
+}
+
+impl Supervision {
+    pub fn spawn<A: Actor>(&self, name: String, placement: Placement, seed: A::Seed) -> Child<A> {
+        let (health, health_seen) = watch::channel(Health::Starting);
+        let (address, address_seen) = watch::channel(None);
+        let (first_start, first_start_seen) = watch::channel(None);
+        let (stop, stop_asked) = watch::channel(false);
+        let supervisor = Supervisor::<A> {
+            name: name.clone(),
+            supervision: self.clone(),
+            placement,
+            seed,
+            health,
+            first_start,
+            address,
+            stop_asked,
+        };
+        // The tether sees this task end, through the health channel.
+        actix::spawn(supervisor.run());
+        let tether = Tether { name, health: health_seen, first_start: first_start_seen, stop };
+        Child { tether, address: address_seen, admission: Arc::new(Semaphore::new(LETTERS_MAX)) }
+    }
+}
+
+struct Supervisor<A: Actor> {
+    name: String,
+    supervision: Supervision,
+    placement: Placement,
+    seed: A::Seed,
+    health: watch::Sender<Health>,
+    first_start: watch::Sender<Option<Result<(), String>>>,
+    address: watch::Sender<Option<Addr<Host<A>>>>,
+    stop_asked: watch::Receiver<bool>,
+}
+
+/// Resolves once the parent asks for a stop, or is gone.
+async fn stop_asked(mut asked: watch::Receiver<bool>) {
+    let _ = asked.wait_for(|stop| *stop).await;
+}
+
+impl<A: Actor> Supervisor<A> {
+    async fn run(self) {
+        let (mut backoff, mut threads_lost) = (BACKOFF_MIN, 0);
+        let end = loop {
+            let born = Instant::now();
+            let exit = self.watch_life(&mut threads_lost).await;
+            self.address.send_replace(None);
+            if let Exit::Crashed(reason) | Exit::GaveUp(reason) = &exit {
+                self.report_start(Err(reason.clone()));
+            }
+            let reason = match exit {
+                Exit::Done => break Health::Stopped,
+                Exit::Crashed(reason) if threads_lost < THREADS_LOST_MAX => reason,
+                Exit::Crashed(reason) | Exit::GaveUp(reason) => break Health::Failed(reason),
+            };
+            if born.elapsed() > BACKOFF_MAX {
+                backoff = BACKOFF_MIN;
+            }
+            tracing::warn!("{} ended, and restarts in {} ms: {}", self.name, backoff.as_millis(), one_line(&reason));
+            self.health.send_replace(Health::Restarting(reason));
+            if tokio::time::timeout(backoff, stop_asked(self.stop_asked.clone())).await.is_ok() {
+                break Health::Stopped;
+            }
+            backoff = BACKOFF_MAX.min(backoff * 2);
+        };
+        self.health.send_replace(end);
+    }
+
+    fn report_start(&self, outcome: Result<(), String>) {
+        self.first_start.send_modify(|first| *first = first.take().or(Some(outcome)));
+    }
+
+    async fn watch_life(&self, threads_lost: &mut u32) -> Exit {
+        let seat = match (self.placement == Placement::Pool).then(|| self.supervision.pool.seat()).transpose() {
+            Ok(seat) => seat,
+            Err(error) => return error.into(),
+        };
+        let vitals = Arc::new(Vitals::default());
+        let (started, mut address) = oneshot::channel();
+        let mut ended = begin_life::<A>(seat.as_ref(), self.seed.clone(), vitals.clone(), started);
+
+        let limit = self.supervision.stall_limit;
+        let mut checks = tokio::time::interval(limit / CHECKS_PER_STALL);
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut running, mut working) = (Stillness::default(), Stillness::default());
+        let (mut is_starting, mut is_stopping) = (true, false);
+        loop {
+            tokio::select! {
+                // In this order, so that an actor which ends right after its start still counts as started.
+                biased;
+                address = &mut address, if is_starting => {
+                    is_starting = false;
+                    if let Ok(address) = address {
+                        self.address.send_replace(Some(address));
+                        self.health.send_replace(Health::Running);
+                        self.report_start(Ok(()));
+                    }
+                }
+                exit = &mut ended => return exit.unwrap_or_else(|_| Exit::Crashed("its thread ended".to_owned())),
+                () = stop_asked(self.stop_asked.clone()), if !is_starting && !is_stopping => {
+                    is_stopping = true;
+                    self.address.borrow().iter().for_each(|address| address.do_send(Letter::stop()));
+                }
+                Some(()) = OptionFuture::from(seat.as_ref().map(Seat::lost)) => {
+                    return Exit::Crashed("another instance blocked the thread that they share".to_owned());
+                }
+                _ = checks.tick() => {
+                    if running.check(&vitals.running) >= CHECKS_PER_STALL {
+                        *threads_lost += 1;
+                        seat.iter().for_each(Seat::abandon);
+                        return Exit::Crashed(format!("it held its thread for over {} ms without returning", limit.as_millis()));
+                    }
+                    if working.check(&vitals.working) >= CHECKS_PER_STALL * WAITING_STALLS_MAX {
+                        return Exit::Crashed(format!("it made no progress for {} ms", (limit * WAITING_STALLS_MAX).as_millis()));
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// Dropping the receiver ends the life at its next await.
+fn begin_life<A: Actor>(
+    seat: Option<&Seat>,
+    seed: A::Seed,
+    vitals: Arc<Vitals>,
+    started: oneshot::Sender<Addr<Host<A>>>,
+) -> oneshot::Receiver<Exit> {
+    let (mut report, ended) = oneshot::channel();
+    let begin = move || {
+        actix::spawn(async move {
+            let exit = tokio::select! {
+                biased;
+                () = report.closed() => return,
+                exit = live::<A>(seed, vitals, started) => exit,
+            };
+            let _ = report.send(exit);
+        });
+    };
+    match seat {
+        Some(seat) => seat.spawn(begin),
+        None => begin(),
+    }
+    ended
+}
+
+/// Counts the checks for which a pulse has stayed inside the same section.
+#[derive(Default)]
+struct Stillness {
+    section: Option<u64>,
+    checks: u32,
+}
+
+impl Stillness {
+    fn check(&mut self, pulse: &Pulse) -> u32 {
+        let section = pulse.inside();
+        self.checks = if section.is_some() && section == self.section { self.checks + 1 } else { 0 };
+        self.section = section;
+        self.checks
+    }
+}

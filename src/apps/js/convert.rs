@@ -1,0 +1,235 @@
+//! Values crossing between JavaScript and Rust. Nothing is rounded or re-encoded in silence.
+
+use std::ops::Deref;
+
+use rquickjs::function::{IntoJsFunc, ParamRequirement, Params};
+use rquickjs::{BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value};
+
+use crate::model::error::{Error, listed, quoted};
+
+/// The largest integer that a JavaScript number holds without a neighbour rounding to it.
+const SAFE_INTEGER_MAX: i64 = (1 << 53) - 1;
+
+pub fn throw(js: &Ctx<'_>, error: Error) -> rquickjs::Error {
+    Exception::throw_message(js, &error.message)
+}
+
+/// A value's type, for a message.
+pub fn kind_of(value: &Value<'_>) -> &'static str {
+    match value.type_of() {
+        Type::Undefined | Type::Uninitialized => "undefined",
+        Type::Null => "null",
+        Type::Bool => "a boolean",
+        Type::Int | Type::Float => "a number",
+        Type::BigInt => "a BigInt",
+        Type::String => "a string",
+        Type::Symbol => "a symbol",
+        Type::Array => "an array",
+        Type::Function | Type::Constructor => "a function",
+        Type::Promise => "a promise",
+        _ => "an object",
+    }
+}
+
+pub fn wrong_type(value: &Value<'_>, what: &str, expected: &str) -> rquickjs::Error {
+    Exception::throw_type(value.ctx(), &format!("{what} must be {expected}, not {}", kind_of(value)))
+}
+
+/// The arguments of a host call. One that is missing is `undefined`.
+pub struct Args<'a, 'js>(Params<'a, 'js>);
+
+impl<'js> Args<'_, 'js> {
+    pub fn js(&self) -> &Ctx<'js> {
+        self.0.ctx()
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn get(&self, index: usize) -> Value<'js> {
+        self.0.arg(index).unwrap_or_else(|| Value::new_undefined(self.js().clone()))
+    }
+
+    /// Turns the runtime's error into an exception.
+    pub fn check<T>(&self, result: crate::model::error::Result<T>) -> Result<T> {
+        result.map_err(|error| throw(self.js(), error))
+    }
+
+    /// An optional object of options, which may have only the `known` members.
+    pub fn options(&self, index: usize, known: &[&str]) -> Result<Options<'js>> {
+        let value = self.get(index);
+        if value.type_of().is_void() {
+            return Ok(Options(None));
+        }
+        let object = plain_object(&value).ok_or_else(|| wrong_type(&value, "the options", "an object"))?;
+        for name in object.keys::<rquickjs::String>() {
+            let name = name?.to_cstring()?;
+            if !known.iter().any(|known| known.as_bytes() == name.as_bytes()) {
+                let message = format!("unknown option {}; the options are {}", quoted(name.as_bytes()), listed(known));
+                return Err(Exception::throw_type(self.js(), &message));
+            }
+        }
+        Ok(Options(Some(object)))
+    }
+}
+
+pub struct Options<'js>(Option<Object<'js>>);
+
+impl<'js> Options<'js> {
+    /// `None` for an option that is absent, `undefined` or `null`.
+    pub fn get<T>(&self, name: &str, convert: impl FnOnce(&Value<'js>, &str) -> Result<T>) -> Result<Option<T>> {
+        let Some(object) = &self.0 else { return Ok(None) };
+        optional(&object.get(name)?, |value| convert(value, name))
+    }
+}
+
+pub fn optional<'js, T>(value: &Value<'js>, convert: impl FnOnce(&Value<'js>) -> Result<T>) -> Result<Option<T>> {
+    if value.type_of().is_void() { Ok(None) } else { convert(value).map(Some) }
+}
+
+pub fn plain_object<'js>(value: &Value<'js>) -> Option<Object<'js>> {
+    value.as_object().filter(|object| value.type_of() == Type::Object && !object.is_typed_array::<u8>()).cloned()
+}
+
+struct Host<F>(F);
+
+impl<'js, F: Fn(&Args<'_, 'js>) -> Result<R>, R: IntoJs<'js>> IntoJsFunc<'js, R> for Host<F> {
+    fn param_requirements() -> ParamRequirement {
+        ParamRequirement::any()
+    }
+
+    fn call(&self, params: Params<'_, 'js>) -> Result<Value<'js>> {
+        let args = Args(params);
+        (self.0)(&args)?.into_js(args.js())
+    }
+}
+
+/// Gives `object` a method. `call` must hold no JavaScript value: the collector can't see into it.
+pub fn define<'js, R: IntoJs<'js>>(
+    object: &Object<'js>,
+    name: &str,
+    call: impl Fn(&Args<'_, 'js>) -> Result<R> + 'js,
+) -> Result<()> {
+    object.set(name, Function::new(object.ctx().clone(), Host(call))?.with_name(name)?)
+}
+
+/// Bytes that came from JavaScript. An ASCII string is borrowed, not copied.
+pub enum Blob<'js> {
+    Text(Text<'js>),
+    Owned(Vec<u8>),
+}
+
+impl Deref for Blob<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Text(text) => text.as_bytes(),
+            Self::Owned(bytes) => bytes,
+        }
+    }
+}
+
+pub type Text<'js> = CString<'js, rquickjs::Utf8>;
+
+pub fn text<'js>(value: &Value<'js>, what: &str) -> Result<Text<'js>> {
+    let string = value.as_string().ok_or_else(|| wrong_type(value, what, "a string"))?;
+    let unpaired =
+        |_| Exception::throw_type(value.ctx(), &format!("{what} has an unpaired surrogate; use toWellFormed()"));
+    string.clone().to_cstring()?.validate().map_err(unpaired)
+}
+
+/// A string, or a number as its decimal text.
+pub fn key_text<'js>(value: &Value<'js>, what: &str) -> Result<Text<'js>> {
+    if value.is_big_int() || value.as_number().is_some_and(f64::is_finite) {
+        return text(&value.get::<Coerced<rquickjs::String>>()?.0.into_value(), what);
+    }
+    text(value, what)
+}
+
+fn byte_array(value: &Value<'_>) -> Option<Vec<u8>> {
+    let array = value.as_object()?.as_typed_array::<u8>()?;
+    // SAFETY: the bytes are copied before any JavaScript runs that could change or detach them.
+    unsafe { array.as_bytes() }.map(<[u8]>::to_vec)
+}
+
+/// A string or a `Uint8Array`.
+pub fn blob<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> {
+    if value.is_string() {
+        return text(value, what).map(Blob::Text);
+    }
+    byte_array(value).map(Blob::Owned).ok_or_else(|| wrong_type(value, what, "a string or a Uint8Array"))
+}
+
+/// A string, a `Uint8Array`, or a number as its decimal text.
+pub fn key<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> {
+    if value.is_number() || value.is_big_int() { key_text(value, what).map(Blob::Text) } else { blob(value, what) }
+}
+
+pub fn integer(value: &Value<'_>, what: &str) -> Result<i64> {
+    let is_exact = |number: &f64| number.fract() == 0.0 && number.abs() <= SAFE_INTEGER_MAX as f64;
+    if let Some(number) = value.as_number().filter(is_exact) {
+        return Ok(number as i64);
+    }
+    if !value.is_number() && !value.is_big_int() {
+        return Err(wrong_type(value, what, "an integer"));
+    }
+    let digits = value.get::<Coerced<String>>()?.0;
+    digits.parse().ok().filter(|_| value.is_big_int()).ok_or_else(|| {
+        let rule = "an integer that fits 64 bits, and a BigInt past 2^53";
+        Exception::throw_range(value.ctx(), &format!("{what} must be {rule}, not {digits:.40}"))
+    })
+}
+
+pub fn from_integer<'js>(js: &Ctx<'js>, integer: i64) -> Result<Value<'js>> {
+    if (-SAFE_INTEGER_MAX..=SAFE_INTEGER_MAX).contains(&integer) {
+        return Ok(Value::new_number(js.clone(), integer as f64));
+    }
+    BigInt::from_i64(js.clone(), integer).map(BigInt::into_value)
+}
+
+pub fn from_bytes<'js>(js: &Ctx<'js>, bytes: &[u8]) -> Result<Value<'js>> {
+    TypedArray::<u8>::new_copy(js.clone(), bytes).map(TypedArray::into_value)
+}
+
+/// `None` for a value that JSON has no form for, such as `undefined`.
+pub fn to_json<'js>(value: &Value<'js>) -> Result<Option<Blob<'js>>> {
+    if let Some(Ok(text)) = value.as_string().map(|string| string.clone().to_cstring()?.validate()) {
+        return Ok(Some(Blob::Owned(crate::model::text::to_json(text.as_str()))));
+    }
+    let json = value.ctx().json_stringify(value.clone())?;
+    json.map(|json| json.to_cstring()?.validate().map(Blob::Text)).transpose()
+}
+
+/// JSON for a value that is to be stored.
+pub fn to_stored_json<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> {
+    if value.is_promise() || value.as_object().is_some_and(Object::is_typed_array::<u8>) {
+        let message = format!("{what} must be a JSON value; await a promise, and turn bytes into text");
+        return Err(Exception::throw_type(value.ctx(), &message));
+    }
+    to_json(value)?.ok_or_else(|| wrong_type(value, what, "a JSON value"))
+}
+
+/// Parses JSON; an integer past 2^53 becomes a `BigInt`.
+pub fn from_json<'js>(js: &Ctx<'js>, json: &[u8]) -> Result<Value<'js>> {
+    if let [b'"', inner @ .., b'"'] = json
+        && inner.iter().all(|byte| *byte >= b' ' && *byte != b'"' && *byte != b'\\')
+        && let Ok(text) = str::from_utf8(inner)
+    {
+        return text.into_js(js);
+    }
+    if has_long_integer(json) {
+        return super::bindings::helper(js, "parseExactly")?.call((&*String::from_utf8_lossy(json),));
+    }
+    js.json_parse(json)
+}
+
+/// Whether 16 digits in a row, which 2^53 has, stand anywhere but after a decimal point.
+fn has_long_integer(json: &[u8]) -> bool {
+    let mut digits = 0usize;
+    json.iter().enumerate().any(|(index, byte)| {
+        digits = if byte.is_ascii_digit() { digits + 1 } else { 0 };
+        digits == 16 && index.checked_sub(16).is_none_or(|before| json[before] != b'.')
+    })
+}

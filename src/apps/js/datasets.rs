@@ -1,0 +1,278 @@
+//! The objects that `ctx.dataset(name)` returns.
+
+use std::rc::Rc;
+
+use rquickjs::{Array, Ctx, IntoJs, Object, Result, Value};
+
+use super::bindings::record;
+use super::convert::{self, Args, Blob, Options, define, throw};
+use crate::apps::cells::{Cells, Columns};
+use crate::apps::context::Context;
+use crate::model::dataset::{DatasetType, ValueType, counter_of};
+use crate::model::error::{Error, quoted};
+use crate::storage::cells::{Scan, VALUE_COLUMN};
+
+type Method = for<'js> fn(&Cells, &Args<'_, 'js>) -> Result<Value<'js>>;
+
+const CELL_METHODS: &[(&str, Method)] = &[
+    ("get", get),
+    ("getBytes", get_bytes),
+    ("getCounter", get_counter),
+    ("put", put),
+    ("delete", delete),
+    ("increment", increment),
+    ("incrementAndGet", increment_and_get),
+    ("compareAndSwap", compare_and_swap),
+];
+
+pub fn open<'js>(ctx: &Context, args: &Args<'_, 'js>) -> Result<Object<'js>> {
+    let cells = Rc::new(args.check(Cells::open(ctx, convert::text(&args.get(0), "the dataset's name")?.as_str()))?);
+    let methods: [&[(&str, Method)]; 2] = match cells.kind {
+        DatasetType::Table => [CELL_METHODS, &[("getRow", get_row), ("scan", scan_rows)]],
+        DatasetType::KeyValueTable => [CELL_METHODS, &[("scan", scan_values)]],
+        DatasetType::ObjectStore => {
+            [&[("get", get_object), ("put", put_object), ("delete", delete)], &[("scan", scan_values)]]
+        }
+    };
+    let object = Object::new(args.js().clone())?;
+    for (name, method) in methods.concat() {
+        let cells = cells.clone();
+        define(&object, name, move |args| method(&cells, args))?;
+    }
+    Ok(object)
+}
+
+/// The cell that a call's first arguments name: a key, or a row and a column.
+struct Address<'js> {
+    row: Blob<'js>,
+    column: Option<Blob<'js>>,
+}
+
+impl<'js> Address<'js> {
+    fn of(cells: &Cells, args: &Args<'_, 'js>) -> Result<Self> {
+        Ok(match cells.kind {
+            DatasetType::Table => Self {
+                row: convert::key(&args.get(0), "the row")?,
+                column: Some(convert::key(&args.get(1), "the column")?),
+            },
+            _ => Self { row: convert::key(&args.get(0), "the key")?, column: None },
+        })
+    }
+
+    fn column(&self) -> &[u8] {
+        self.column.as_deref().unwrap_or(VALUE_COLUMN)
+    }
+
+    /// An argument after the address.
+    fn rest(&self, args: &Args<'_, 'js>, index: usize) -> Value<'js> {
+        args.get(1 + usize::from(self.column.is_some()) + index)
+    }
+
+    fn amount(&self, args: &Args<'_, 'js>) -> Result<i64> {
+        // Only a missing amount means 1: `increment(key, order.amount)` with no such field is a mistake.
+        let is_given = args.count() > 1 + usize::from(self.column.is_some());
+        if is_given { convert::integer(&self.rest(args, 0), "the amount") } else { Ok(1) }
+    }
+}
+
+/// Shows stored bytes to JavaScript as `shown` says.
+fn show<'js>(
+    js: &Ctx<'js>,
+    cells: &Cells,
+    (row, column): (&[u8], &[u8]),
+    value: &[u8],
+    shown: ValueType,
+) -> Result<Value<'js>> {
+    let located = |error| throw(js, cells.locate(error, row, column));
+    match shown {
+        _ if cells.kind == DatasetType::ObjectStore => convert::from_json(js, value),
+        ValueType::Bytes => convert::from_bytes(js, value),
+        ValueType::Counter => convert::from_integer(js, counter_of(Some(value)).map_err(located)?),
+        ValueType::String => {
+            let not_text = |_| located(Error::invalid("the value is not UTF-8 text; read it as a counter or as bytes"));
+            str::from_utf8(value).map_err(not_text)?.into_js(js)
+        }
+    }
+}
+
+fn get_as<'js>(cells: &Cells, args: &Args<'_, 'js>, shown: ValueType) -> Result<Value<'js>> {
+    let at = Address::of(cells, args)?;
+    match args.check(cells.get(&at.row, at.column()))? {
+        Some(value) => show(args.js(), cells, (&at.row, at.column()), &value, shown),
+        None => Ok(Value::new_null(args.js().clone())),
+    }
+}
+
+fn get<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    if args.check(cells.value_type())? != ValueType::Counter {
+        return get_as(cells, args, ValueType::String);
+    }
+    let counter = get_as(cells, args, ValueType::Counter)?;
+    if counter.is_null() { Ok(counter) } else { convert::key_text(&counter, "a counter")?.as_str().into_js(args.js()) }
+}
+
+fn get_bytes<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    get_as(cells, args, ValueType::Bytes)
+}
+
+fn get_object<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    get_as(cells, args, ValueType::String)
+}
+
+fn get_counter<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let at = Address::of(cells, args)?;
+    convert::from_integer(args.js(), args.check(cells.get_counter(&at.row, at.column()))?)
+}
+
+/// A value to store: text or bytes, or an integer where the dataset's `valueType` is `counter`.
+fn stored<'js>(cells: &Cells, args: &Args<'_, 'js>, value: &Value<'js>) -> Result<Blob<'js>> {
+    if !value.is_object() && args.check(cells.value_type())? == ValueType::Counter {
+        return Ok(Blob::Owned(convert::integer(value, "a counter")?.to_be_bytes().into()));
+    }
+    convert::blob(value, "the value")
+}
+
+fn put<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    if let Some(columns) = convert::plain_object(&args.get(1)).filter(|_| cells.kind == DatasetType::Table) {
+        let row = convert::key(&args.get(0), "the row")?;
+        // Everything is converted first, so that a bad value leaves the row as it was.
+        let column = |(name, value): (String, Value<'js>)| Ok((name, stored(cells, args, &value)?));
+        for (name, value) in columns.props().map(|property| property.and_then(column)).collect::<Result<Vec<_>>>()? {
+            args.check(cells.set(&row, name.as_bytes(), Some(&value)))?;
+        }
+        return ().into_js(args.js());
+    }
+    let at = Address::of(cells, args)?;
+    args.check(cells.set(&at.row, at.column(), Some(&stored(cells, args, &at.rest(args, 0))?)))?.into_js(args.js())
+}
+
+fn put_object<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let (at, json) = (Address::of(cells, args)?, convert::to_stored_json(&args.get(1), "the value")?);
+    args.check(cells.set(&at.row, at.column(), Some(&json)))?.into_js(args.js())
+}
+
+fn delete<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    if cells.kind == DatasetType::Table && args.count() < 2 {
+        return args.check(cells.delete_row(&convert::key(&args.get(0), "the row")?))?.into_js(args.js());
+    }
+    let at = Address::of(cells, args)?;
+    args.check(cells.set(&at.row, at.column(), None))?.into_js(args.js())
+}
+
+fn increment<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let at = Address::of(cells, args)?;
+    args.check(cells.increment(&at.row, at.column(), at.amount(args)?))?.into_js(args.js())
+}
+
+fn increment_and_get<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let at = Address::of(cells, args)?;
+    convert::from_integer(args.js(), args.check(cells.increment_and_get(&at.row, at.column(), at.amount(args)?))?)
+}
+
+fn compare_and_swap<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let at = Address::of(cells, args)?;
+    let side = |index| {
+        Some(at.rest(args, index)).filter(|value| !value.is_null()).map(|value| stored(cells, args, &value)).transpose()
+    };
+    args.check(cells.compare_and_swap(&at.row, at.column(), side(0)?.as_deref(), side(1)?.as_deref()))?
+        .into_js(args.js())
+}
+
+/// The options of a scan.
+struct Query {
+    scan: Scan,
+    values: ValueType,
+    keys_as_bytes: bool,
+}
+
+impl Query {
+    fn parse<'js>(cells: &Cells, args: &Args<'_, 'js>, options: &Options<'js>) -> Result<Self> {
+        let mut scan = Scan::all();
+        type Bound = fn(Scan, &[u8]) -> Scan;
+        let bounds: [(&str, Bound); 3] =
+            [("start", |s, key| s.start(key)), ("stop", |s, key| s.stop(key)), ("prefix", |s, key| s.prefix(key))];
+        for (name, bound) in bounds {
+            if let Some(key) = options.get(name, convert::key)? {
+                scan = bound(scan, &key);
+            }
+        }
+        if let Some(limit) = options.get("limit", convert::integer)? {
+            scan = scan.limit(args.check(
+                limit.try_into().map_err(|_| Error::invalid(format!("limit must not be negative, as {limit} is"))),
+            )?);
+        }
+        let value_type =
+            |value: &Value<'js>, what: &str| args.check(ValueType::parse(convert::text(value, what)?.as_str()));
+        let keys_as_bytes = match options.get("keyType", value_type)? {
+            Some(ValueType::Counter) => return args.check(Err(Error::invalid("keyType must be string or bytes"))),
+            shown => shown == Some(ValueType::Bytes),
+        };
+        let values = options.get("valueType", value_type)?.map_or_else(|| args.check(cells.value_type()), Ok)?;
+        Ok(Self { scan, values, keys_as_bytes })
+    }
+
+    fn of_scan(cells: &Cells, args: &Args<'_, '_>) -> Result<Self> {
+        Self::parse(cells, args, &args.options(0, &["start", "stop", "prefix", "limit", "valueType", "keyType"])?)
+    }
+
+    fn key<'js>(&self, js: &Ctx<'js>, key: &[u8]) -> Result<Value<'js>> {
+        if self.keys_as_bytes {
+            return convert::from_bytes(js, key);
+        }
+        name_text(js, key, "; scan with keyType: \"bytes\"")?.into_js(js)
+    }
+
+    fn columns<'js>(&self, js: &Ctx<'js>, cells: &Cells, row: &[u8], columns: &Columns) -> Result<Object<'js>> {
+        record(
+            js,
+            columns
+                .iter()
+                .map(|(name, value)| Ok((name_text(js, name, "")?, show(js, cells, (row, name), value, self.values)?))),
+        )
+    }
+}
+
+fn name_text<'a>(js: &Ctx<'_>, name: &'a [u8], advice: &str) -> Result<&'a str> {
+    str::from_utf8(name)
+        .map_err(|_| throw(js, Error::invalid(format!("the key {} is not UTF-8 text{advice}", quoted(name)))))
+}
+
+fn get_row<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let row = convert::key(&args.get(0), "the row")?;
+    let query = Query::parse(cells, args, &args.options(1, &["start", "stop", "prefix", "limit", "valueType"])?)?;
+    query.columns(args.js(), cells, &row, &args.check(cells.columns(&row, &query.scan))?).map(Object::into_value)
+}
+
+fn entries<'js>(
+    js: &Ctx<'js>,
+    names: [&str; 2],
+    pairs: impl Iterator<Item = Result<[Value<'js>; 2]>>,
+) -> Result<Value<'js>> {
+    let array = Array::new(js.clone())?;
+    for (index, pair) in pairs.enumerate() {
+        array.set(index, record(js, names.into_iter().zip(pair?).map(Ok))?)?;
+    }
+    Ok(array.into_value())
+}
+
+fn scan_rows<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let (js, query) = (args.js(), Query::of_scan(cells, args)?);
+    let rows = args.check(cells.rows(&query.scan))?.into_iter();
+    entries(
+        js,
+        ["row", "columns"],
+        rows.map(|(row, columns)| Ok([query.key(js, &row)?, query.columns(js, cells, &row, &columns)?.into_value()])),
+    )
+}
+
+fn scan_values<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let (js, query) = (args.js(), Query::of_scan(cells, args)?);
+    let values = args.check(cells.values(&query.scan))?.into_iter();
+    entries(
+        js,
+        ["key", "value"],
+        values.map(|(key, value)| {
+            Ok([query.key(js, &key)?, show(js, cells, (&key, VALUE_COLUMN), &value, query.values)?])
+        }),
+    )
+}

@@ -1,0 +1,153 @@
+// Runs in every runtime before the application: defines the globals, and returns helpers to the host.
+
+/**
+ * @typedef {object} Host
+ * @property {(level: string, message: string) => void} log
+ * @property {(json: string) => unknown} parse
+ * @property {(text: string) => Uint8Array} encode
+ * @property {(label: string) => string} encodingName
+ * @property {(encoding: string, bytes: Uint8Array, fatal: boolean, ignoreBOM: boolean) => string} decode
+ */
+
+/** @typedef {{ parse(json: string, reviver: typeof exactInteger): unknown, rawJSON(json: string): object }} ExactJson */
+
+const { parse, rawJSON } = /** @type {ExactJson} */ (/** @type {unknown} */ (JSON));
+const { stringify } = JSON;
+
+/**
+ * @param {string} _key
+ * @param {unknown} value
+ * @param {{ source: string }} context
+ * @returns {unknown}
+ */
+function exactInteger(_key, value, { source }) {
+  return typeof value === "number" && !Number.isSafeInteger(value) && /^-?\d+$/.test(source) ? BigInt(source) : value;
+}
+
+/**
+ * @param {unknown} value
+ * @returns {string}
+ */
+function show(value) {
+  if (value instanceof Error) return `${value}\n${value.stack ?? ""}`.trimEnd();
+  if (typeof value !== "object") return String(value);
+  try {
+    return stringify(value instanceof Map || value instanceof Set ? [...value] : value);
+  } catch {
+    return Object.prototype.toString.call(value);
+  }
+}
+
+/**
+ * @param {Host} host
+ * @returns {Record<string, Function>}
+ */
+export default function install(host) {
+  /** @type {(level: string) => (...parts: unknown[]) => void} */
+  const logger = (level) => (...parts) => host.log(level, parts.map(show).join(" ").toWellFormed());
+  const log = { debug: logger("debug"), info: logger("info"), warn: logger("warn"), error: logger("error") };
+
+  class TextEncoder {
+    encoding = "utf-8";
+
+    /** @param {unknown} text */
+    encode(text = "") {
+      return host.encode(String(text).toWellFormed());
+    }
+  }
+
+  class TextDecoder {
+    /** @param {{ fatal?: boolean, ignoreBOM?: boolean }} options */
+    constructor(label = "utf-8", options = {}) {
+      this.encoding = host.encodingName(label);
+      this.fatal = Boolean(options.fatal);
+      this.ignoreBOM = Boolean(options.ignoreBOM);
+    }
+
+    /**
+     * @param {ArrayBuffer | ArrayBufferView} input
+     * @param {{ stream?: boolean }} options
+     */
+    decode(input = new ArrayBuffer(0), options = {}) {
+      if (options.stream) throw new TypeError("TextDecoder takes its input whole; the stream option is not supported");
+      if (typeof input !== "object") throw new TypeError("TextDecoder decodes an ArrayBuffer or a view of one");
+      const bytes = ArrayBuffer.isView(input) ? new Uint8Array(input.buffer, input.byteOffset, input.byteLength) : new Uint8Array(input);
+      return host.decode(this.encoding, bytes, this.fatal, this.ignoreBOM);
+    }
+  }
+
+  class StreamEvent {
+    #body;
+    #headers;
+
+    /**
+     * @param {string | Uint8Array} body A string exactly when the bytes are valid UTF-8.
+     * @param {string | Record<string, string> | undefined} headers JSON until first read.
+     * @param {string | undefined} key
+     * @param {number} timestamp
+     * @param {number} offset
+     */
+    constructor(body, headers, key, timestamp, offset) {
+      this.#body = body;
+      this.#headers = headers;
+      this.key = key ?? null;
+      this.timestamp = timestamp;
+      this.offset = offset;
+    }
+
+    get headers() {
+      if (typeof this.#headers !== "object") {
+        this.#headers = /** @type {Record<string, string>} */ (host.parse(this.#headers ?? "{}"));
+      }
+      return this.#headers;
+    }
+
+    text() {
+      const body = this.#body;
+      if (typeof body !== "string") return host.decode("utf-8", body, false, false);
+      return body.charCodeAt(0) === 0xfeff ? body.slice(1) : body;
+    }
+
+    json() {
+      return host.parse(this.text());
+    }
+
+    bytes() {
+      return typeof this.#body === "string" ? host.encode(this.#body) : this.#body.slice();
+    }
+
+    toJSON() {
+      throw new TypeError("a stream event is not a JSON value; use its text() or json()");
+    }
+  }
+
+  Object.assign(globalThis, { TextEncoder, TextDecoder, console: { ...log, log: log.info } });
+
+  // A BigInt is written as its digits, by JSON.stringify and so by everything that leaves JavaScript.
+  Object.defineProperty(BigInt.prototype, "toJSON", {
+    /** @this {bigint} */
+    value() {
+      return rawJSON(this.toString());
+    },
+    writable: true,
+    configurable: true,
+  });
+
+  return {
+    /** @param {string} json */
+    parseExactly: (json) => parse(json, exactInteger),
+
+    /** @type {(...fields: ConstructorParameters<typeof StreamEvent>) => StreamEvent} */
+    makeEvent: (body, headers, key, timestamp, offset) => new StreamEvent(body, headers, key, timestamp, offset),
+
+    /** @param {{ dataset(name: string): object }} context */
+    finishContext(context) {
+      const open = context.dataset;
+      /** @type {Map<string, object>} */
+      const opened = new Map();
+      /** @param {string} name */
+      const dataset = (name) => opened.get(name) ?? opened.set(name, open(name)).get(name);
+      return Object.assign(context, { log, dataset });
+    },
+  };
+}

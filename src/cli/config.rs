@@ -1,0 +1,73 @@
+//! Where settings come from. A flag wins over a `FLOWSTEAD_*` variable, that over the TOML file, and that
+//! over the default.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
+
+use crate::model::error::{Error, Result, listed};
+use crate::model::settings::Settings;
+use crate::model::text;
+
+pub fn with_settings(command: Command) -> Command {
+    let config = Arg::new("config").long("config").value_name("FILE").value_parser(value_parser!(PathBuf));
+    let about = command.get_about().cloned().unwrap_or_default();
+    let command = command.arg(config.help("A TOML file with any of these settings, such as `data_dir = \"data\"`"));
+    Settings::augment_args(command).about(about).mut_args(|arg| match arg.get_long() {
+        Some(_) => {
+            arg.clone().env(format!("FLOWSTEAD_{}", arg.get_id().as_str().to_ascii_uppercase())).hide_env_values(true)
+        }
+        None => arg,
+    })
+}
+
+/// The matches of the subcommand, if there is one.
+fn leaf(matches: &ArgMatches) -> &ArgMatches {
+    matches.subcommand().map_or(matches, |(_, matches)| matches)
+}
+
+/// Parses the command line, and parses it again with the file's values as defaults if it names a file.
+pub fn parse(command: Command) -> Result<ArgMatches> {
+    let matches = command.clone().get_matches();
+    let Some(path) = leaf(&matches).get_one::<PathBuf>("config") else { return Ok(matches) };
+    let values = read_file(path).map_err(|error| error.at(path.display()))?;
+    let with_values = |command: Command| {
+        values.iter().fold(command, |command, (key, value)| command.mut_arg(key, |arg| arg.default_value(value)))
+    };
+    Ok(match matches.subcommand_name() {
+        Some(name) => command.mut_subcommand(name, with_values),
+        None => with_values(command),
+    }
+    .get_matches())
+}
+
+pub fn settings(matches: &ArgMatches) -> Settings {
+    Settings::from_arg_matches(leaf(matches)).unwrap_or_else(|error| error.exit())
+}
+
+fn read_file(path: &Path) -> Result<Vec<(String, String)>> {
+    let bytes = std::fs::read(path).map_err(|error| Error::invalid(error.to_string()))?;
+    let table: toml::Table =
+        toml::from_str(&text::decode(&bytes)?).map_err(|error| Error::invalid(error.to_string()))?;
+    let settings = Settings::augment_args(Command::new("settings").no_binary_name(true));
+    let known: Vec<_> = settings.get_arguments().map(|arg| arg.get_id().as_str()).collect();
+    let setting = |(key, value): (String, toml::Value)| {
+        let key = key.replace('-', "_");
+        if !known.contains(&key.as_str()) {
+            return Err(Error::invalid(format!("unknown setting {key}; the settings are {}", listed(&known))));
+        }
+        let value = match value {
+            toml::Value::String(text) => text,
+            toml::Value::Integer(number) => number.to_string(),
+            other => {
+                return Err(Error::invalid(format!("{key} must be a string or an integer, not a {}", other.type_str())));
+            }
+        };
+        if let Err(error) = settings.clone().try_get_matches_from([format!("--{}={value}", key.replace('_', "-"))]) {
+            let cause = std::error::Error::source(&error).map_or_else(|| error.kind().to_string(), ToString::to_string);
+            return Err(Error::invalid(format!("{key} can't be {value:?}: {cause}")));
+        }
+        Ok((key, value))
+    };
+    table.into_iter().map(setting).collect()
+}

@@ -1,0 +1,139 @@
+//! A server's life: take the port and the data directory, resume, serve, and drain on a signal.
+
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::say;
+use crate::actors::fabric::Fabric;
+use crate::apps::builder::NativeApp;
+use crate::http;
+use crate::model::clock::Clock;
+use crate::model::error::{Error, Result};
+use crate::model::settings::Settings;
+use crate::storage::embedded::EmbeddedStore;
+
+pub struct Running {
+    pub fabric: Arc<Fabric>,
+    pub url: String,
+    store: Arc<EmbeddedStore>,
+    http: JoinHandle<std::io::Result<()>>,
+    stopping: watch::Sender<bool>,
+}
+
+impl Running {
+    pub async fn start(settings: Settings, native: Vec<NativeApp>) -> Result<Self> {
+        log_to_stderr(settings.log_level);
+        raise_file_limit();
+        let stopping = watch::Sender::new(false);
+        stop_on_signal(stopping.clone())
+            .map_err(|error| Error::unavailable(format!("can't listen for signals: {error}")))?;
+
+        // The port comes first, so that a taken one leaves no new directory behind. A second server with the
+        // same settings finds both taken, and the directory is then the more telling of the two.
+        let listener = bind(SocketAddr::new(settings.bind, settings.port));
+        let (listener, address) =
+            listener.map_err(|error| EmbeddedStore::check_free(&settings.data_dir).err().unwrap_or(error))?;
+        let clock = Clock::system();
+        let store = Arc::new(EmbeddedStore::open(&settings.data_dir, settings.cache_bytes_max, clock.clone())?);
+        let fabric = Arc::new(Fabric::start(Arc::new(settings), store.clone(), clock, native).await?);
+        let server = http::serve(listener, fabric.clone(), stopped(&stopping));
+        let server = server.map_err(|error| Error::unavailable(format!("can't serve on {address}: {error}")))?;
+        let shown = if address.ip().is_unspecified() {
+            SocketAddr::new(Ipv4Addr::LOCALHOST.into(), address.port())
+        } else {
+            address
+        };
+        Ok(Self { fabric, url: format!("http://{shown}"), store, http: actix::spawn(server), stopping })
+    }
+
+    pub fn announce(self) -> Self {
+        say(format_args!("Flowstead is listening on {}", self.url));
+        self
+    }
+
+    /// Resolves once a signal has come, or [`Self::stop`] was called.
+    pub fn stop_asked(&self) -> impl Future<Output = ()> + use<> {
+        stopped(&self.stopping)
+    }
+
+    pub fn stop(&self) {
+        self.stopping.send_replace(true);
+    }
+
+    /// Serves until a stop is asked for. Then answers the requests in flight, drains the programs and closes the store.
+    pub async fn finish(self) -> Result<()> {
+        let served = self.http.await.unwrap_or_else(|panic| Err(std::io::Error::other(panic)));
+        self.fabric.drain().await;
+        self.store.close();
+        served.map_err(|error| Error::unavailable(format!("the HTTP server failed: {error}")))
+    }
+}
+
+fn stopped(stopping: &watch::Sender<bool>) -> impl Future<Output = ()> + Send + use<> {
+    let mut stopping = stopping.subscribe();
+    async move { drop(stopping.wait_for(|stop| *stop).await) }
+}
+
+fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
+    let listen = || {
+        let socket = if address.is_ipv4() { tokio::net::TcpSocket::new_v4() } else { tokio::net::TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let listener = socket.listen(4096)?.into_std()?;
+        listener.local_addr().map(|address| (listener, address))
+    };
+    listen().map_err(|error| match error.kind() {
+        ErrorKind::AddrInUse => Error::conflict(format!(
+            "port {} on {} is already in use; choose another with --port",
+            address.port(),
+            address.ip()
+        )),
+        _ => Error::unavailable(format!("can't listen on {address}: {error}")),
+    })
+}
+
+/// The first signal drains. A second one exits at once, which loses nothing that was acknowledged.
+fn stop_on_signal(stopping: watch::Sender<bool>) -> std::io::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    actix::spawn(async move {
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            if stopping.send_replace(true) {
+                std::process::exit(1);
+            }
+            tracing::info!("draining; a second signal exits at once");
+        }
+    });
+    Ok(())
+}
+
+fn log_to_stderr(level: LevelFilter) {
+    let lines =
+        tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr).log_internal_errors(false);
+    let targets = Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("flowstead", level);
+    // A Rust application that has set up its own subscriber keeps it.
+    let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
+}
+
+/// The usual soft limit of 1,024 descriptors is too few for the store's files and many connections.
+fn raise_file_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls only access the struct that they are given.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_cur.max(limit.rlim_max.min(1 << 16));
+            libc::setrlimit(libc::RLIMIT_NOFILE, &raw const limit);
+        }
+    }
+}

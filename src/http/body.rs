@@ -1,0 +1,136 @@
+//! Reads request bodies within their limits. `Content-Type` is ignored, since clients often omit it or
+//! get it wrong.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix_web::http::header::CONTENT_LENGTH;
+use actix_web::{HttpRequest, web};
+use futures_util::StreamExt;
+use serde::de::DeserializeOwned;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::model::error::{Error, Result};
+use crate::model::settings::Settings;
+use crate::model::text;
+
+/// A size limit, with the name of its setting if it has one.
+#[derive(Clone, Copy)]
+pub struct Limit(pub usize, pub &'static str);
+
+/// For bodies that configure something.
+pub const SMALL_JSON: Limit = Limit(64 << 10, "the limit for settings and arguments");
+
+/// How much of a body that is too large is read and discarded, so that its sender sees the answer and
+/// not a broken connection.
+const DISCARD_BYTES_MAX: usize = 128 << 20;
+
+/// The memory for all bodies in flight.
+#[derive(Clone)]
+pub struct Bodies {
+    bytes_left: Arc<Semaphore>,
+    pause_max: Duration,
+}
+
+/// A share of that memory, given back when dropped.
+#[derive(Default)]
+pub struct Lease(Option<OwnedSemaphorePermit>);
+
+pub struct Body {
+    pub bytes: Vec<u8>,
+    pub lease: Lease,
+}
+
+impl Deref for Body {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Bodies {
+    pub fn new(settings: &Settings) -> Self {
+        // One largest batch, with its unpacked form, must always fit.
+        let largest = settings.event_bytes_max.max(settings.archive_bytes_max).max(4 * settings.batch_bytes_max);
+        let bytes_left = Arc::new(Semaphore::new(settings.requests_bytes_max.max(largest)));
+        Self { bytes_left, pause_max: Duration::from_millis(settings.body_timeout_ms) }
+    }
+
+    pub fn extend(&self, lease: &mut Lease, bytes: usize) -> Result<()> {
+        let more =
+            u32::try_from(bytes).ok().and_then(|bytes| self.bytes_left.clone().try_acquire_many_owned(bytes).ok());
+        let more = more.ok_or_else(|| {
+            Error::unavailable("the server holds too many request bodies (requests_bytes_max); try again")
+        })?;
+        match &mut lease.0 {
+            Some(held) => held.merge(more),
+            empty => *empty = Some(more),
+        }
+        Ok(())
+    }
+
+    async fn next_piece(&self, payload: &mut web::Payload) -> Result<Option<web::Bytes>> {
+        let paused =
+            |_| Error::invalid(format!("the body paused for over {} ms (body_timeout_ms)", self.pause_max.as_millis()));
+        let piece = tokio::time::timeout(self.pause_max, payload.next()).await.map_err(paused)?;
+        piece.transpose().map_err(|error| Error::invalid(format!("the body is incomplete: {error}")))
+    }
+
+    pub async fn read(
+        &self,
+        request: &HttpRequest,
+        mut payload: web::Payload,
+        Limit(limit, name): Limit,
+    ) -> Result<Body> {
+        let too_large = || Error::too_large(format!("the body is larger than {limit} bytes ({name})"));
+        let declared =
+            request.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+        if declared.is_some_and(|length| length > limit + DISCARD_BYTES_MAX) {
+            return Err(too_large());
+        }
+        let mut body = Body { bytes: Vec::new(), lease: Lease::default() };
+        while let Some(piece) = self.next_piece(&mut payload).await? {
+            let fits = declared.unwrap_or(body.len() + piece.len()) <= limit;
+            if let Err(error) = if fits { self.extend(&mut body.lease, piece.len()) } else { Err(too_large()) } {
+                drop(body);
+                let mut discarded = 0;
+                while discarded < limit + DISCARD_BYTES_MAX
+                    && let Ok(Some(piece)) = self.next_piece(&mut payload).await
+                {
+                    discarded += piece.len();
+                }
+                return Err(error);
+            }
+            body.bytes.extend_from_slice(&piece);
+        }
+        Ok(body)
+    }
+}
+
+impl Body {
+    /// The body as text, or `None` if it is blank.
+    pub fn text(&self) -> Result<Option<std::borrow::Cow<'_, str>>> {
+        Ok(Some(text::decode(self).map_err(|error| error.at("the body"))?).filter(|text| !text.trim().is_empty()))
+    }
+
+    /// Parses a JSON object; `shape` shows what is expected, for the error.
+    pub fn json<T: DeserializeOwned>(&self, shape: &str) -> Result<T> {
+        parse_object(&self.text()?.unwrap_or_default(), shape)
+    }
+}
+
+pub fn parse_object<T: DeserializeOwned>(text: &str, shape: &str) -> Result<T> {
+    let wrong =
+        |cause: &dyn std::fmt::Display| Error::invalid(format!("the body must be a JSON object like {shape}: {cause}"));
+    // serde would also read a struct from an array.
+    if !text.trim_start().starts_with('{') {
+        return Err(wrong(&if text.is_empty() {
+            "it is empty".to_owned()
+        } else {
+            format!("it is {}", crate::model::error::quoted(text))
+        }));
+    }
+    serde_json::from_str(text).map_err(|error| wrong(&error))
+}

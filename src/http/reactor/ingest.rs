@@ -1,0 +1,93 @@
+//! Takes events in, singly and in batches. A 200 means that they are synced.
+
+use actix_web::{HttpRequest, web};
+use serde_json::json;
+
+use super::error::{Reply, done, json};
+use super::{State, params};
+use crate::actors::off_thread;
+use crate::http::body::{Bodies, Body, Lease, Limit};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::event::Attributes;
+use crate::model::names::StreamId;
+use crate::model::settings::Settings;
+use crate::model::text::{GZIP_MAGIC, Lines};
+use crate::storage::chunk::BlockWriter;
+
+pub const KEY_HEADER: &str = "x-event-key";
+
+/// The key, and the headers that begin with `<stream>.` in any letter case.
+fn attributes(request: &HttpRequest, stream: &StreamId) -> Result<Attributes> {
+    let mut headers = Vec::new();
+    for (name, value) in request.headers() {
+        if let Some((prefix, property)) = name.as_str().split_once('.')
+            && prefix.eq_ignore_ascii_case(stream.name.as_str())
+        {
+            headers.push((property, params::header_text(name.as_str(), value)?));
+        }
+    }
+    Attributes::new(params::header(request, KEY_HEADER)?, headers)
+}
+
+pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
+    let Body { bytes, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
+    let stream = state.fabric.streams.get(&params::stream(&request)?)?;
+    let (mut events, body_bytes) = (BlockWriter::default(), bytes.len());
+    events.push(attributes(&request, &stream.id)?.record(&bytes));
+    drop(bytes);
+    state.fabric.streams.append(&stream, events, body_bytes).await?;
+    done()
+}
+
+pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let settings = state.fabric.services.settings.clone();
+    let body = state.bodies.read(&request, payload, Limit(settings.batch_bytes_max, "batch_bytes_max")).await?;
+    let stream = state.fabric.streams.get(&params::stream(&request)?)?;
+    check_encoding(&request, &body)?;
+    let (attributes, bodies) = (attributes(&request, &stream.id)?, state.bodies.clone());
+    let (events, body_bytes, _lease) = off_thread(move || split(body, &attributes, &settings, &bodies)).await?;
+    let count = events.count();
+    state.fabric.streams.append(&stream, events, body_bytes).await?;
+    json(json!({ "events": count }))
+}
+
+/// gzip is recognized by its content, so the header only has to be true.
+fn check_encoding(request: &HttpRequest, body: &[u8]) -> Result<()> {
+    match params::header(request, "content-encoding")?.map(str::to_ascii_lowercase).as_deref() {
+        None | Some("identity") => Ok(()),
+        Some("gzip" | "x-gzip") if body.starts_with(GZIP_MAGIC) => Ok(()),
+        Some("gzip" | "x-gzip") => Err(Error::invalid("Content-Encoding says gzip, but the body is not gzip")),
+        Some(other) => {
+            Err(Error::invalid(format!("the Content-Encoding {} is not supported; use gzip", quoted(other))))
+        }
+    }
+}
+
+/// One event for each line that is not empty. Returns them, the size of their bodies, and the lease on their memory.
+fn split(
+    body: Body,
+    attributes: &Attributes,
+    settings: &Settings,
+    bodies: &Bodies,
+) -> Result<(BlockWriter, usize, Lease)> {
+    const LEASE_STEP_BYTES: u64 = 64 << 10;
+    let (mut events, mut body_bytes) = (BlockWriter::default(), 0);
+    let (mut lease, mut leased_bytes) = (Lease::default(), 0);
+    let mut lines = Lines::new(&*body, settings.event_bytes_max)?;
+    while let Some(line) = lines.next_line()? {
+        if !line.is_empty() {
+            events.push_alike(attributes.record(line));
+            body_bytes += line.len();
+        }
+        let limit = settings.batch_bytes_max;
+        if lines.bytes_read() > limit as u64 {
+            return Err(Error::too_large(format!("the batch unpacks to more than {limit} bytes (batch_bytes_max)")));
+        }
+        if lines.bytes_read() >= leased_bytes + LEASE_STEP_BYTES {
+            bodies.extend(&mut lease, (lines.bytes_read() - leased_bytes) as usize)?;
+            leased_bytes = lines.bytes_read();
+        }
+    }
+    Ok((events, body_bytes, lease))
+}

@@ -1,0 +1,157 @@
+//! The Stream API, apart from taking events in.
+
+use actix_web::http::header::{HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use actix_web::{HttpRequest, HttpResponse, web};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::State;
+use super::error::{Reply, done, json};
+use super::ingest::KEY_HEADER;
+use super::listing::{self, EventJson};
+use super::params::{self, Query};
+use crate::actors::streams::Selection;
+use crate::http::body::SMALL_JSON;
+use crate::model::clock::Ttl;
+use crate::model::error::{Error, Result, quoted};
+use crate::model::names::{ConsumerId, Name};
+use crate::model::text::to_json;
+
+/// The API's document and its first server spell the product's name differently.
+const CONSUMER_HEADERS: [&str; 2] = ["X-Continuity-ConsumerId", "X-Continuuity-ConsumerId"];
+
+fn summary(name: &Name) -> Value {
+    json!({ "type": "Stream", "id": name, "name": name })
+}
+
+pub async fn list(state: State, request: HttpRequest) -> Reply {
+    json(
+        state
+            .fabric
+            .streams
+            .list(&params::namespace(&request))?
+            .iter()
+            .map(|stream| summary(&stream.id.name))
+            .collect::<Vec<_>>(),
+    )
+}
+
+pub async fn get(state: State, request: HttpRequest) -> Reply {
+    let name = state.fabric.streams.get(&params::stream(&request)?)?.id.name;
+    let mut stream = summary(&name);
+    stream["specification"] = json!({ "name": name }).to_string().into();
+    json(stream)
+}
+
+pub async fn create(state: State, request: HttpRequest) -> Reply {
+    state.fabric.streams.create(&params::stream(&request)?).await?;
+    done()
+}
+
+pub async fn delete(state: State, request: HttpRequest) -> Reply {
+    state.fabric.streams.delete(params::stream(&request)?).await?;
+    done()
+}
+
+pub async fn truncate(state: State, request: HttpRequest) -> Reply {
+    state.fabric.streams.truncate(&params::stream(&request)?).await?;
+    done()
+}
+
+pub async fn info(state: State, request: HttpRequest) -> Reply {
+    let id = params::stream(&request)?;
+    let info = state.fabric.streams.info(&id)?;
+    let (start, end) = (info.live.start, info.live.end);
+    json(
+        json!({ "name": id.name, "ttl": info.ttl.seconds(), "events": end - start, "startOffset": start, "endOffset": end }),
+    )
+}
+
+pub async fn configure(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    #[derive(Deserialize)]
+    struct Config {
+        #[serde(default, deserialize_with = "present")]
+        ttl: Option<Value>,
+    }
+    fn present<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Value>, D::Error> {
+        Value::deserialize(value).map(Some)
+    }
+    let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
+    let id = state.fabric.streams.get(&params::stream(&request)?)?.id;
+    if let Some(ttl) = body.json::<Config>(r#"{"ttl": 86400}"#)?.ttl {
+        let seconds = ttl.as_u64().ok_or_else(|| {
+            Error::invalid(format!("ttl must be a non-negative whole number of seconds, not {:.80}", ttl.to_string()))
+        })?;
+        state.fabric.streams.set_ttl(id, Ttl::from_seconds(seconds)).await?;
+    }
+    done()
+}
+
+pub async fn events(state: State, request: HttpRequest) -> Reply {
+    let query = Query::of(&request, &["start", "end", "limit", "offset"])?;
+    let (start, end) = (query.number("start")?.unwrap_or(0), query.number("end")?.unwrap_or(u64::MAX));
+    if start > end {
+        return Err(Error::invalid(format!(
+            "start ({start}) is after end ({end}); both are milliseconds since the epoch"
+        ))
+        .into());
+    }
+    let selection = Selection {
+        from: query.number("offset")?.unwrap_or(0),
+        times_ms: start..end,
+        limit: query.number("limit")?.unwrap_or(u64::MAX),
+    };
+    let pages = state.fabric.streams.events(&params::stream(&request)?, &selection)?;
+    listing::respond(pages, |entry| Ok(to_json(&EventJson::from(entry)))).await
+}
+
+pub async fn consumer_id(state: State, request: HttpRequest) -> Reply {
+    let ConsumerId(id) = state.fabric.streams.add_consumer(&params::stream(&request)?).await?;
+    let mut response = HttpResponse::Ok();
+    for name in CONSUMER_HEADERS {
+        response.insert_header((name, id));
+    }
+    Ok(response.content_type("text/plain").body(id.to_string()))
+}
+
+fn consumer(request: &HttpRequest) -> Result<ConsumerId> {
+    let [name, other_name] = CONSUMER_HEADERS;
+    let id = params::header(request, name)?.or(params::header(request, other_name)?);
+    let id = id.ok_or_else(|| {
+        Error::invalid(format!("the header {name} is missing; POST to the stream's consumer-id for one"))
+    })?;
+    id.parse()
+        .map(ConsumerId)
+        .map_err(|_| Error::invalid(format!("the header {name} must be a number, not {}", quoted(id))))
+}
+
+pub async fn dequeue(state: State, request: HttpRequest) -> Reply {
+    let (consumer, id) = (consumer(&request)?, params::stream(&request)?);
+    let Some(mut event) = state.fabric.streams.dequeue(id.clone(), consumer).await? else {
+        return Ok(HttpResponse::NoContent().finish());
+    };
+    for (name, value) in
+        [("x-continuuity-fromcollector", "stream.rest"), ("x-continuuity-destination", id.name.as_str())]
+    {
+        event.headers.entry(name.to_owned()).or_insert_with(|| value.to_owned());
+    }
+    let own = [
+        ("x-event-offset", Some(event.offset.to_string())),
+        ("x-event-timestamp", Some(event.time_ms.to_string())),
+        (KEY_HEADER, event.key),
+    ];
+    let own = own.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?)));
+    let mut response = HttpResponse::Ok();
+    for (name, value) in
+        event.headers.into_iter().map(|(name, value)| (format!("{}.{name}", id.name), value)).chain(own)
+    {
+        // Both were checked when the event was taken in.
+        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::from_bytes(value.as_bytes())) {
+            response.insert_header((name, value));
+        }
+    }
+    Ok(response
+        .content_type("application/octet-stream")
+        .insert_header((X_CONTENT_TYPE_OPTIONS, "nosniff"))
+        .body(event.body))
+}

@@ -1,0 +1,45 @@
+//! Flowstead takes events in durably, runs flows over them exactly once against transactional datasets,
+//! and serves the results over HTTP.
+//!
+//! The `flowstead` binary runs applications written in JavaScript. This library is for those written in
+//! Rust: implement [`Flowlet`] and [`Procedure`], declare an [`Application`], and hand it to [`serve`].
+//!
+//! ```no_run
+//! use flowstead::{Application, Context, DatasetType, Flow, Flowlet, FlowletDef, Input};
+//!
+//! struct Count;
+//!
+//! impl Flowlet for Count {
+//!     fn process(&mut self, input: &Input, ctx: &Context) -> flowstead::Result {
+//!         ctx.key_value_table("views")?.increment(input.bytes(), 1)
+//!     }
+//! }
+//!
+//! fn main() -> std::process::ExitCode {
+//!     let flow = Flow::new("Count").flowlet(FlowletDef::new("count", || Count).from("stream:pages"));
+//!     let app = Application::new("Views").stream("pages").dataset("views", DatasetType::KeyValueTable, &[]);
+//!     flowstead::serve([app.flow(flow)])
+//! }
+//! ```
+
+#![warn(missing_docs)]
+
+mod actors;
+mod apps;
+mod cli;
+mod http;
+mod model;
+mod storage;
+
+pub use apps::builder::{Application, Flow, FlowletDef, ProcedureDef};
+pub use apps::context::{Context, Route};
+pub use apps::datasets::{KeyValueTable, ObjectStore, Row, Table};
+pub use apps::failure::{Failure, Result};
+pub use apps::handlers::{Call, Flowlet, Input, Procedure, Reply};
+pub use apps::program_log::Level;
+#[doc(hidden)]
+pub use cli::main;
+pub use cli::serve;
+pub use model::dataset::DatasetType;
+pub use model::spec::{OnFailure, Partition};
+pub use storage::cells::Scan;

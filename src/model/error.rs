@@ -1,0 +1,84 @@
+//! The one error type below the API edge. The kind says whose fault it is; the message says what was
+//! wrong, with which value, and what to do.
+
+use std::fmt::Display;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// The request is malformed.
+    Invalid,
+    NotFound,
+    /// The request is well formed, but the current state forbids it.
+    Conflict,
+    /// The request passes a size limit.
+    TooLarge,
+    /// A program can't run as it is.
+    Unrunnable,
+    /// The environment failed or is overloaded; the same request may work later.
+    Unavailable,
+    /// Damaged data or a bug.
+    Internal,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub kind: Kind,
+    pub message: String,
+}
+
+impl Error {
+    pub fn new(kind: Kind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into() }
+    }
+
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self::new(Kind::Invalid, message)
+    }
+
+    pub fn not_found(message: impl Into<String>) -> Self {
+        Self::new(Kind::NotFound, message)
+    }
+
+    pub fn conflict(message: impl Into<String>) -> Self {
+        Self::new(Kind::Conflict, message)
+    }
+
+    pub fn too_large(message: impl Into<String>) -> Self {
+        Self::new(Kind::TooLarge, message)
+    }
+
+    pub fn unrunnable(message: impl Into<String>) -> Self {
+        Self::new(Kind::Unrunnable, message)
+    }
+
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        Self::new(Kind::Unavailable, message)
+    }
+
+    pub fn internal(message: impl Into<String>) -> Self {
+        Self::new(Kind::Internal, message)
+    }
+
+    /// Says where the error happened, in front of its message.
+    pub fn at(self, place: impl Display) -> Self {
+        Self::new(self.kind, format!("{place}: {}", self.message))
+    }
+}
+
+/// Quotes a user's value for a message, cut short so that the message stays readable.
+pub fn quoted(value: impl AsRef<[u8]>) -> String {
+    const SHOWN_BYTES_MAX: usize = 80;
+    let value = value.as_ref();
+    let shown = String::from_utf8_lossy(&value[..value.len().min(SHOWN_BYTES_MAX)]);
+    let cut = if value.len() > SHOWN_BYTES_MAX { "..." } else { "" };
+    format!("{shown:?}{cut}")
+}
+
+/// Lists the valid choices for a message.
+pub fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
+    if items.is_empty() { "none".to_owned() } else { items.join(", ") }
+}

@@ -1,0 +1,13 @@
+//! Ids, specifications, errors, limits and time. Nothing here touches a disk, a socket or a runtime.
+
+pub mod clock;
+pub mod dataset;
+pub mod error;
+pub mod event;
+pub mod meters;
+pub mod names;
+pub mod schema;
+pub mod settings;
+pub mod shares;
+pub mod spec;
+pub mod text;

@@ -1,0 +1,182 @@
+//! Names and ids. A [`Name`] is safe in a URL path, an HTTP header and a storage key.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::error::{Error, Result, quoted};
+
+pub const NAME_BYTES_MAX: usize = 128;
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Name(Arc<str>);
+
+impl Name {
+    /// `what` is the kind of thing being named, for the error message.
+    pub fn parse(what: &str, text: &str) -> Result<Self> {
+        Self::check(what, text, b"-_", "ASCII letters, digits, '-' and '_'")
+    }
+
+    /// Datasets and metrics may also have dots inside their names.
+    pub fn parse_dotted(what: &str, text: &str) -> Result<Self> {
+        let inside = !text.starts_with('.') && !text.ends_with('.');
+        let marks: &[u8] = if inside { b"-_." } else { b"-_" };
+        Self::check(what, text, marks, "ASCII letters, digits, '-', '_' and inner dots")
+    }
+
+    fn check(what: &str, text: &str, marks: &[u8], rule: &str) -> Result<Self> {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || marks.contains(&byte);
+        if (1..=NAME_BYTES_MAX).contains(&text.len()) && text.bytes().all(allowed) {
+            return Ok(Self(text.into()));
+        }
+        Err(Error::invalid(format!("{} is not a valid {what} name: use 1 to {NAME_BYTES_MAX} {rule}", quoted(text))))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Borrow<str> for Name {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Namespace(Name);
+
+impl Default for Namespace {
+    fn default() -> Self {
+        Self(Name("default".into()))
+    }
+}
+
+impl Namespace {
+    pub fn as_str(&self) -> &str {
+        self.0.as_str()
+    }
+
+    pub fn stream(&self, name: Name) -> StreamId {
+        StreamId { namespace: self.clone(), name }
+    }
+
+    pub fn app(&self, name: Name) -> AppId {
+        AppId { namespace: self.clone(), name }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct StreamId {
+    pub namespace: Namespace,
+    pub name: Name,
+}
+
+impl fmt::Display for StreamId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "stream {}", self.name)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct AppId {
+    pub namespace: Namespace,
+    pub name: Name,
+}
+
+impl AppId {
+    pub fn program(&self, kind: ProgramKind, name: Name) -> ProgramId {
+        ProgramId { app: self.clone(), kind, name }
+    }
+}
+
+impl fmt::Display for AppId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "application {}", self.name)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum ProgramKind {
+    Flow,
+    Procedure,
+}
+
+impl ProgramKind {
+    pub fn singular(self) -> &'static str {
+        match self {
+            Self::Flow => "flow",
+            Self::Procedure => "procedure",
+        }
+    }
+
+    /// The word for this kind in paths and metric contexts.
+    pub fn plural(self) -> &'static str {
+        match self {
+            Self::Flow => "flows",
+            Self::Procedure => "procedures",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ProgramId {
+    pub app: AppId,
+    pub kind: ProgramKind,
+    pub name: Name,
+}
+
+impl fmt::Display for ProgramId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}.{}", self.kind.singular(), self.app.name, self.name)
+    }
+}
+
+/// The part of a program that has instances: a flowlet, or a procedure under its own name.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct ComponentId {
+    pub program: ProgramId,
+    pub name: Name,
+}
+
+impl fmt::Display for ComponentId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let ProgramId { app, kind, name } = &self.program;
+        match kind {
+            ProgramKind::Flow => write!(f, "flowlet {}.{name}.{}", app.name, self.name),
+            ProgramKind::Procedure => self.program.fmt(f),
+        }
+    }
+}
+
+/// Names a consumer group to its clients.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct ConsumerId(pub i64);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_that_could_escape_a_path_or_key_are_refused() {
+        for bad in ["", "a/b", "a b", "a\0b", "..", "a.b", "é", &"x".repeat(129)] {
+            assert!(Name::parse("stream", bad).is_err(), "{bad:?}");
+        }
+        for bad in ["..", ".a", "a.", "a/b"] {
+            assert!(Name::parse_dotted("dataset", bad).is_err(), "{bad:?}");
+        }
+        assert_eq!(Name::parse("stream", "My_stream-2").unwrap().as_str(), "My_stream-2");
+        assert_eq!(Name::parse_dotted("dataset", "a.b").unwrap().as_str(), "a.b");
+    }
+}

@@ -1,0 +1,108 @@
+//! Every setting of a server. A field is at once a flag, a `FLOWSTEAD_*` variable and a TOML key, and
+//! its doc comment is its help text.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::RangedU64ValueParser;
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+const GIB: u64 = 1 << 30;
+const DAY_MS: u64 = 86_400_000;
+
+fn within<T: TryFrom<u64> + Clone + Send + Sync>(min: u64, max: u64) -> RangedU64ValueParser<T> {
+    RangedU64ValueParser::new().range(min..=max)
+}
+
+#[derive(Debug, Clone, clap::Args)]
+pub struct Settings {
+    /// Where the server keeps its data
+    #[arg(long, value_name = "DIR", default_value = "flowstead-data")]
+    pub data_dir: PathBuf,
+
+    /// The HTTP port; 0 takes any free one
+    #[arg(long, value_name = "N", default_value_t = 10000)]
+    pub port: u16,
+
+    /// The address to listen on
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1", value_parser = address)]
+    pub bind: IpAddr,
+
+    /// The least severe messages to log: debug, info, warn, error or off
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub log_level: tracing::level_filters::LevelFilter,
+
+    /// Largest event, emitted value, dataset value, JSON request or procedure reply
+    #[arg(long, value_name = "N", default_value_t = 10 << 20, value_parser = within::<usize>(1, GIB))]
+    pub event_bytes_max: usize,
+
+    /// Largest batch of events, before and after decompression
+    #[arg(long, value_name = "N", default_value_t = 64 << 20, value_parser = within::<usize>(1, GIB))]
+    pub batch_bytes_max: usize,
+
+    /// Largest application archive, and the most that its modules may unpack to
+    #[arg(long, value_name = "N", default_value_t = 64 << 20, value_parser = within::<usize>(1, GIB))]
+    pub archive_bytes_max: usize,
+
+    /// Memory for all request bodies in flight; requests beyond it get 503
+    #[arg(long, value_name = "N", default_value_t = 512 << 20, value_parser = within::<usize>(KIB, 64 * GIB))]
+    pub requests_bytes_max: usize,
+
+    /// How long a client may pause while it sends a body
+    #[arg(long, value_name = "N", default_value_t = 30_000, value_parser = within::<u64>(1, DAY_MS))]
+    pub body_timeout_ms: u64,
+
+    /// Unconsumed bytes in a queue between flowlets at which its producer pauses
+    #[arg(long, value_name = "N", default_value_t = 16 << 20, value_parser = within::<u64>(1, 1024 * GIB))]
+    pub queue_bytes_max: u64,
+
+    /// Consumer ids that one stream hands out
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = within::<i64>(1, 1_000_000))]
+    pub consumers_max: i64,
+
+    /// Time limit of one call into JavaScript
+    #[arg(long, value_name = "N", default_value_t = 5000, value_parser = within::<u64>(1, DAY_MS))]
+    pub call_timeout_ms: u64,
+
+    /// Most that one call may read from and write to datasets, queues and streams
+    #[arg(long, value_name = "N", default_value_t = 64 << 20, value_parser = within::<usize>(KIB, GIB))]
+    pub call_bytes_max: usize,
+
+    /// Calls that may wait for one procedure; calls beyond it get 503
+    #[arg(long, value_name = "N", default_value_t = 1024, value_parser = within::<usize>(1, 1_000_000))]
+    pub calls_waiting_max: usize,
+
+    /// Heap limit of one JavaScript instance
+    #[arg(long, value_name = "N", default_value_t = 128 << 20, value_parser = within::<usize>(2 * MIB, 64 * GIB))]
+    pub js_memory_bytes_max: usize,
+
+    /// How long past its time limit a call may hold its thread before the instance is replaced
+    #[arg(long, value_name = "N", default_value_t = 15_000, value_parser = within::<u64>(100, DAY_MS))]
+    pub stall_timeout_ms: u64,
+
+    /// Threads for user code; instances beyond this number share them
+    #[arg(long, value_name = "N", default_value_t = 256, value_parser = within::<usize>(1, 4096))]
+    pub threads_max: usize,
+
+    /// Memory for caching stored data
+    #[arg(long, value_name = "N", default_value_t = 128 << 20, value_parser = within::<usize>(MIB, 1024 * GIB))]
+    pub cache_bytes_max: usize,
+}
+
+fn address(text: &str) -> Result<IpAddr, &'static str> {
+    let text = if text == "localhost" { "127.0.0.1" } else { text };
+    text.parse().map_err(|_| "give an IP address, such as 127.0.0.1 or 0.0.0.0")
+}
+
+impl Settings {
+    pub fn call_timeout(&self) -> Duration {
+        Duration::from_millis(self.call_timeout_ms)
+    }
+
+    /// How long an actor may hold its thread. Loading a module and the call after it each have a time limit.
+    pub fn stall_limit(&self) -> Duration {
+        Duration::from_millis(2 * self.call_timeout_ms + self.stall_timeout_ms)
+    }
+}

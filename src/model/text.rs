@@ -1,0 +1,169 @@
+//! Reads text as people save it: with a byte-order mark, as UTF-16, with any line ending, or gzipped.
+//! Every file that a user hands in comes through here.
+
+use std::borrow::Cow;
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::read::MultiGzDecoder;
+use serde::Serialize;
+
+use super::error::{Error, Result};
+
+pub const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
+const BLOCK_BYTES: usize = 64 << 10;
+
+/// Serializes one of our own types, none of which can fail to.
+pub fn to_json<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    serde_json::to_vec(value).expect("the type has only string or integer map keys")
+}
+
+/// Decodes a whole file, which must be UTF-8, or UTF-16 with a byte-order mark.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
+    let not_utf8 = |valid: &[u8]| {
+        let line = memchr::memchr_iter(b'\n', valid).count() + 1;
+        Error::invalid(format!("line {line} is not valid UTF-8; save the text as UTF-8"))
+    };
+    refuse_unreadable_encoding(bytes).map_err(read_error)?;
+    if bytes.starts_with(&[0xff, 0xfe]) || bytes.starts_with(&[0xfe, 0xff]) {
+        let mut text = String::new();
+        transcoded(bytes).read_to_string(&mut text).map_err(read_error)?;
+        return Ok(Cow::Owned(text));
+    }
+    let text = str::from_utf8(bytes).map_err(|error| not_utf8(&bytes[..error.valid_up_to()]))?;
+    Ok(Cow::Borrowed(text.trim_start_matches('\u{feff}')))
+}
+
+fn transcoded<R: Read>(source: R) -> impl Read {
+    DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source)
+}
+
+/// Refuses the encodings that would otherwise pass for text with NULs in it.
+fn refuse_unreadable_encoding(start: &[u8]) -> io::Result<()> {
+    let pairs = start[..start.len().min(64)].as_chunks::<2>().0;
+    let half_zero = |zero: usize| pairs.iter().all(|pair| pair[zero] == 0 && pair[1 - zero] != 0);
+    let encoding = if start.starts_with(&[0xff, 0xfe, 0, 0]) || start.starts_with(&[0, 0, 0xfe, 0xff]) {
+        "UTF-32"
+    } else if pairs.len() >= 4 && (half_zero(0) || half_zero(1)) {
+        "UTF-16 without a byte-order mark"
+    } else {
+        return Ok(());
+    };
+    Err(io::Error::other(format!("it looks like {encoding}; save it as UTF-8")))
+}
+
+fn read_error(error: io::Error) -> Error {
+    Error::invalid(format!("the text can't be read: {error}"))
+}
+
+type Source<'a> = Box<dyn Read + Send + 'a>;
+
+/// Shows `look` the first block of `source`, and returns the source whole.
+fn peek<'a, T>(mut source: Source<'a>, look: impl FnOnce(&[u8]) -> T) -> io::Result<(T, Source<'a>)> {
+    let mut start = Vec::new();
+    source.by_ref().take(BLOCK_BYTES as u64).read_to_end(&mut start)?;
+    Ok((look(&start), Box::new(Cursor::new(start).chain(source))))
+}
+
+/// Splits a file into lines in constant memory. Bytes that are not UTF-8 pass through unchanged.
+pub struct Lines<'a> {
+    source: BufReader<Source<'a>>,
+    ending: u8,
+    line: Vec<u8>,
+    line_bytes_max: usize,
+    number: u64,
+    bytes_read: u64,
+}
+
+impl<'a> Lines<'a> {
+    pub fn new(source: impl Read + Send + 'a, line_bytes_max: usize) -> Result<Self> {
+        let open = || -> io::Result<(u8, Source<'a>)> {
+            let (gzipped, mut source) = peek(Box::new(source), |start| start.starts_with(GZIP_MAGIC))?;
+            if gzipped {
+                source = Box::new(MultiGzDecoder::new(source));
+            }
+            let (readable, source) = peek(source, refuse_unreadable_encoding)?;
+            readable?;
+            // A lone CR ends a line only in a file that shows no LF.
+            let only_cr =
+                |start: &[u8]| !start.contains(&b'\n') && start[..start.len().saturating_sub(1)].contains(&b'\r');
+            peek(Box::new(transcoded(source)), |start| if only_cr(start) { b'\r' } else { b'\n' })
+        };
+        let (ending, source) = open().map_err(read_error)?;
+        let source = BufReader::with_capacity(BLOCK_BYTES, source);
+        Ok(Self { source, ending, line: Vec::new(), line_bytes_max, number: 0, bytes_read: 0 })
+    }
+
+    /// The next line without its ending. An empty line is returned too.
+    pub fn next_line(&mut self) -> Result<Option<&[u8]>> {
+        self.line.clear();
+        let mut bounded = self.source.by_ref().take(self.line_bytes_max as u64 + 2);
+        let size = bounded.read_until(self.ending, &mut self.line).map_err(read_error)?;
+        if size == 0 {
+            return Ok(None);
+        }
+        self.number += 1;
+        self.bytes_read += size as u64;
+        let line = self.line.strip_suffix(&[self.ending]).unwrap_or(&self.line);
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        if line.len() > self.line_bytes_max {
+            let (number, limit) = (self.number, self.line_bytes_max);
+            return Err(Error::too_large(format!("line {number} is longer than {limit} bytes (event_bytes_max)")));
+        }
+        Ok(Some(line))
+    }
+
+    /// Bytes taken so far, after decompression.
+    pub fn bytes_read(&self) -> u64 {
+        self.bytes_read
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lines(file: &[u8]) -> Result<Vec<Vec<u8>>> {
+        let mut lines = Lines::new(file, 8)?;
+        let mut found = Vec::new();
+        while let Some(line) = lines.next_line()? {
+            found.push(line.to_vec());
+        }
+        Ok(found)
+    }
+
+    fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
+        text.encode_utf16().flat_map(unit).collect()
+    }
+
+    #[test]
+    fn a_file_reads_the_same_however_it_was_saved() {
+        let files = [
+            "één\ntwo".into(),
+            "één\ntwo\n".into(),
+            "\u{feff}één\r\ntwo\r\n".into(),
+            "één\rtwo\r".into(),
+            utf16("\u{feff}één\r\ntwo\r\n", u16::to_le_bytes),
+            utf16("\u{feff}één\ntwo", u16::to_be_bytes),
+        ];
+        for file in files {
+            assert_eq!(lines(&file).unwrap(), ["één".as_bytes(), b"two"], "{file:?}");
+            assert!(decode(&file).unwrap().starts_with("één"), "{file:?}");
+        }
+    }
+
+    #[test]
+    fn other_bytes_stay_as_they_are() {
+        assert_eq!(lines(b"a\rb\n\xe9\n").unwrap(), [b"a\rb".as_slice(), b"\xe9"]);
+        assert_eq!(lines(b"a").unwrap(), [b"a"]);
+    }
+
+    #[test]
+    fn errors_name_the_line_or_the_encoding() {
+        assert_eq!(lines(b"12345678\r\n").unwrap(), [b"12345678"]);
+        assert!(lines(b"ok\n123456789\n").unwrap_err().message.starts_with("line 2 is longer"));
+        assert!(decode(b"ok\n\xe9").unwrap_err().message.starts_with("line 2 is not valid UTF-8"));
+        assert!(lines(&utf16("no mark", u16::to_le_bytes)).unwrap_err().message.contains("UTF-16"));
+        assert!(lines(b"\xff\xfe\0\0a\0\0\0").unwrap_err().message.contains("UTF-32"));
+    }
+}

@@ -1,0 +1,147 @@
+//! Deployed applications. A deploy is one commit: the archive, the streams, the datasets and the wiring.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::wiring::{FlowWiring, FlowletWiring};
+use super::{datasets, streams};
+use crate::model::error::{Error, Result, listed};
+use crate::model::event::Record;
+use crate::model::names::{AppId, ComponentId, Name, Namespace, ProgramKind};
+use crate::model::spec::{AppSpec, FlowSpec, Source};
+use crate::storage::chunk::CHUNK_BYTES;
+use crate::storage::keys;
+use crate::storage::log::{self, LogReader};
+use crate::storage::store::{LogId, LogOp};
+use crate::storage::txn::Txn;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct AppRecord {
+    pub spec: AppSpec,
+    /// `None` for a Rust application, whose code is in the binary.
+    pub archive: Option<StoredArchive>,
+    pub wiring: BTreeMap<Name, FlowWiring>,
+}
+
+/// An archive is kept in pieces, as a log.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct StoredArchive {
+    name: String,
+    log: LogId,
+}
+
+/// An application's file as it was uploaded.
+#[derive(Debug, Clone)]
+pub struct Archive {
+    pub name: String,
+    pub bytes: Vec<u8>,
+}
+
+impl StoredArchive {
+    fn write(txn: &mut Txn, archive: &Archive) -> Result<Self> {
+        let log = txn.create_log()?;
+        for body in archive.bytes.chunks(CHUNK_BYTES) {
+            txn.append(log, Record { body, ..Record::default() });
+        }
+        Ok(Self { name: archive.name.clone(), log })
+    }
+
+    pub fn read(&self, txn: &Txn) -> Result<Archive> {
+        let (snapshot, mut reader, mut bytes) = (&**txn.snapshot(), LogReader::new(self.log), Vec::new());
+        for offset in 0..log::state(snapshot, self.log)?.end {
+            bytes.extend_from_slice(reader.entry(snapshot, offset)?.record.body);
+        }
+        Ok(Archive { name: self.name.clone(), bytes })
+    }
+}
+
+impl AppRecord {
+    pub fn flow(&self, name: &Name) -> Result<(&FlowSpec, &FlowWiring)> {
+        let missing = || Error::not_found(format!("application {} has no flow {name}", self.spec.name));
+        self.spec.flows.get(name).zip(self.wiring.get(name)).ok_or_else(missing)
+    }
+}
+
+pub fn get(txn: &mut Txn, id: &AppId) -> Result<AppRecord> {
+    txn.load(&keys::app(id))?.ok_or_else(|| Error::not_found(format!("{id} does not exist")))
+}
+
+pub fn flowlet(txn: &mut Txn, id: &ComponentId) -> Result<FlowletWiring> {
+    let app = get(txn, &id.program.app)?;
+    let wiring = app.flow(&id.program.name)?.1.flowlets.get(&id.name).copied();
+    wiring.ok_or_else(|| Error::not_found(format!("{id} does not exist")))
+}
+
+pub fn check_stopped(txn: &mut Txn, id: &AppId) -> Result<()> {
+    let runs = txn.load_all(&keys::runs_of_app(id))?;
+    if runs.is_empty() {
+        return Ok(());
+    }
+    Err(Error::conflict(format!("{id} is running; first stop {}", listed(runs.iter().map(|run| &run.program)))))
+}
+
+/// Creates or replaces an application. The caller sees to it that none of its code is running.
+pub fn deploy(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, archive: Option<&Archive>) -> Result<()> {
+    let id = namespace.app(spec.name.clone());
+    declare_data(txn, namespace, spec)?;
+    let old = txn.load(&keys::app(&id))?;
+    let mut wiring = old.as_ref().map(|old| old.wiring.clone()).unwrap_or_default();
+    for name in spec.flows.keys() {
+        wiring.entry(name.clone()).or_default();
+    }
+    for (name, flow) in &mut wiring {
+        *flow = flow.rewire(txn, spec.flows.get(name)).map_err(|error| error.at(format!("flows.{name}")))?;
+    }
+    wiring.retain(|name, _| spec.flows.contains_key(name));
+    if let Some(old) = old {
+        retire(txn, &id, &old, |kind, name| spec.components(kind, name).is_some());
+    }
+    let archive = archive.map(|archive| StoredArchive::write(txn, archive)).transpose()?;
+    txn.save(&keys::app(&id), &AppRecord { spec: spec.clone(), archive, wiring });
+    Ok(())
+}
+
+fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec) -> Result<()> {
+    for name in &spec.streams {
+        streams::create(txn, &namespace.stream(name.clone()))?;
+    }
+    for (name, dataset) in &spec.datasets {
+        datasets::declare(txn, namespace, name, dataset).map_err(|error| error.at(format!("datasets.{name}")))?;
+    }
+    for (flow_name, flow) in &spec.flows {
+        for (flowlet, source) in
+            flow.flowlets.iter().flat_map(|(name, flowlet)| flowlet.from.iter().map(move |from| (name, from)))
+        {
+            if let Source::Stream(name) = source
+                && txn.load(&keys::stream(&namespace.stream(name.clone())))?.is_none()
+            {
+                return Err(Error::invalid(format!(
+                    "flows.{flow_name}.flowlets.{flowlet}: `from` names the unknown stream {name}; add it to `streams`"
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Removes an old version's archive, and the records of the programs that are not kept.
+fn retire(txn: &mut Txn, id: &AppId, old: &AppRecord, is_kept: impl Fn(ProgramKind, &Name) -> bool) {
+    if let Some(archive) = &old.archive {
+        txn.change_log(archive.log, LogOp::Drop);
+    }
+    for (kind, name, _) in old.spec.programs().filter(|(kind, name, _)| !is_kept(*kind, name)) {
+        let program = id.program(kind, name.clone());
+        txn.delete(keys::program(&program).bytes());
+        txn.delete(keys::run(&program).bytes());
+    }
+}
+
+/// Deletes the application with its queues, positions and dead letters. Streams and datasets stay.
+pub fn delete(txn: &mut Txn, id: &AppId) -> Result<()> {
+    let app = get(txn, id)?;
+    check_stopped(txn, id)?;
+    retire(txn, id, &app, |_, _| false);
+    txn.delete(keys::app(id).bytes());
+    app.wiring.values().try_for_each(|flow| flow.drop_all_but(txn, &FlowWiring::default()))
+}

@@ -1,0 +1,125 @@
+//! Streams and their consumer groups. A stream's events are one log; a stream that is deleted and made
+//! again gets a new log, so old positions can't point into it.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::apps;
+use crate::model::clock::{TimeMs, Ttl};
+use crate::model::error::{Error, Result, listed};
+use crate::model::event::Offset;
+use crate::model::names::{ConsumerId, ProgramId, ProgramKind, StreamId};
+use crate::model::spec::Source;
+use crate::storage::store::{LogId, LogOp, Snapshot};
+use crate::storage::txn::Txn;
+use crate::storage::{keys, log};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct StreamRecord {
+    pub id: StreamId,
+    pub log: LogId,
+    pub ttl: Ttl,
+}
+
+impl StreamRecord {
+    /// The offsets that may be read now. Every read goes by this, since trimming lags behind expiry.
+    pub fn live(&self, snapshot: &dyn Snapshot, now_ms: TimeMs) -> Result<Range<Offset>> {
+        let state = log::state(snapshot, self.log)?;
+        Ok(match self.ttl.oldest_live_ms(now_ms) {
+            Some(oldest_ms) => log::first_since(snapshot, self.log, &state, oldest_ms)?..state.end,
+            None => state.start..state.end,
+        })
+    }
+}
+
+pub fn missing(id: &StreamId) -> Error {
+    Error::not_found(format!("{id} does not exist"))
+}
+
+pub fn get(txn: &mut Txn, id: &StreamId) -> Result<StreamRecord> {
+    txn.load(&keys::stream(id))?.ok_or_else(|| missing(id))
+}
+
+/// Leaves an existing stream as it is.
+pub fn create(txn: &mut Txn, id: &StreamId) -> Result<()> {
+    if txn.load(&keys::stream(id))?.is_none() {
+        let record = StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE };
+        txn.save(&keys::stream(id), &record);
+    }
+    Ok(())
+}
+
+pub fn trim_expired(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Result<()> {
+    let before = stream.live(&**txn.snapshot(), now_ms)?.start;
+    if before > log::state(&**txn.snapshot(), stream.log)?.start {
+        txn.change_log(stream.log, LogOp::Trim { before });
+    }
+    Ok(())
+}
+
+pub fn set_ttl(txn: &mut Txn, id: &StreamId, ttl: Ttl, now_ms: TimeMs) -> Result<()> {
+    let stream = get(txn, id)?;
+    // A longer TTL must not bring back what has expired.
+    trim_expired(txn, &stream, now_ms)?;
+    txn.save(&keys::stream(id), &StreamRecord { ttl, ..stream });
+    Ok(())
+}
+
+pub fn truncate(txn: &mut Txn, id: &StreamId) -> Result<()> {
+    let log = get(txn, id)?.log;
+    txn.change_log(log, LogOp::Trim { before: Offset::MAX });
+    Ok(())
+}
+
+/// Returns the log that the stream had.
+pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<LogId> {
+    let log = get(txn, id)?.log;
+    let readers = running_readers(txn, id)?;
+    if !readers.is_empty() {
+        return Err(Error::conflict(format!("{id} is being read; first stop {}", listed(readers))));
+    }
+    txn.delete(keys::stream(id).bytes());
+    txn.delete(keys::consumer_count(log).bytes());
+    txn.change_log(log, LogOp::Drop);
+    txn.delete_range(keys::consumers(log).range()).map(|()| log)
+}
+
+fn running_readers(txn: &mut Txn, id: &StreamId) -> Result<Vec<ProgramId>> {
+    let source = Source::Stream(id.name.clone());
+    let mut readers = Vec::new();
+    for run in txn.load_all(&keys::runs(&id.namespace))?.into_iter().filter(|run| run.program.kind == ProgramKind::Flow)
+    {
+        let app = apps::get(txn, &run.program.app)?;
+        if app.flow(&run.program.name)?.0.sources().any(|from| *from == source) {
+            readers.push(run.program);
+        }
+    }
+    Ok(readers)
+}
+
+/// Makes a consumer group that begins at the stream's first event.
+pub fn add_consumer(txn: &mut Txn, id: &StreamId, consumers_max: i64) -> Result<ConsumerId> {
+    let log = get(txn, id)?.log;
+    let count = txn.load(&keys::consumer_count(log))?.unwrap_or(0);
+    if count >= consumers_max {
+        return Err(Error::conflict(format!(
+            "{id} has {consumers_max} consumer ids, the limit (consumers_max); reuse one"
+        )));
+    }
+    // Ids are unique across streams, so one that is used on the wrong stream is noticed.
+    let consumer = ConsumerId(txn.next_id()?.cast_signed());
+    let start = log::state(&**txn.snapshot(), log)?.start;
+    txn.save(&keys::consumer_count(log), &(count + 1));
+    txn.save(&keys::consumer(log, consumer), &start);
+    Ok(consumer)
+}
+
+pub fn consumer_position(txn: &mut Txn, stream: &StreamRecord, consumer: ConsumerId) -> Result<Offset> {
+    txn.load(&keys::consumer(stream.log, consumer))?.ok_or_else(|| {
+        Error::invalid(format!(
+            "{} never issued the consumer id {}; POST to its consumer-id for one",
+            stream.id, consumer.0
+        ))
+    })
+}

@@ -1,0 +1,172 @@
+//! The logs behind a flow: a queue for each output that something reads, and each flowlet's dead letters
+//! and replays. They are kept by name from one version of an application to the next.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::streams;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::model::names::{Name, Namespace};
+use crate::model::spec::{FlowSpec, Source};
+use crate::storage::positions::{self, FlowletId, Positions};
+use crate::storage::store::{LogId, LogOp};
+use crate::storage::txn::Txn;
+use crate::storage::{keys, log};
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct FlowWiring {
+    pub flowlets: BTreeMap<Name, FlowletWiring>,
+    pub queues: Vec<Queue>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct FlowletWiring {
+    pub id: FlowletId,
+    pub dead_letters: LogId,
+    pub replays: LogId,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Queue {
+    pub source: Source,
+    pub log: LogId,
+    pub consumers: Vec<Name>,
+}
+
+/// One input of a flowlet.
+#[derive(Debug, Clone)]
+pub struct Inlet {
+    /// `None` for replayed dead letters, which each name their own.
+    pub source: Option<Source>,
+    pub log: LogId,
+}
+
+impl FlowWiring {
+    fn queue(&self, source: &Source) -> Option<&Queue> {
+        self.queues.iter().find(|queue| queue.source == *source)
+    }
+
+    /// The queue of each of a flowlet's outputs that something reads.
+    pub fn outlets(&self, flowlet: &Name) -> Vec<(Option<Name>, LogId)> {
+        let outlet = |queue: &Queue| match &queue.source {
+            Source::Flowlet { name, output } if name == flowlet => Some((output.clone(), queue.log)),
+            _ => None,
+        };
+        self.queues.iter().filter_map(outlet).collect()
+    }
+
+    pub fn inlets(&self, txn: &mut Txn, namespace: &Namespace, flow: &FlowSpec, flowlet: &Name) -> Result<Vec<Inlet>> {
+        let mut inlets = vec![Inlet { source: None, log: self.flowlets[flowlet].replays }];
+        for source in &flow.flowlets[flowlet].from {
+            let log = match source {
+                Source::Stream(name) => streams::get(txn, &namespace.stream(name.clone()))?.log,
+                Source::Flowlet { .. } => {
+                    self.queue(source).ok_or_else(|| Error::internal(format!("{source} has no queue")))?.log
+                }
+            };
+            inlets.push(Inlet { source: Some(source.clone()), log });
+        }
+        Ok(inlets)
+    }
+
+    /// The wiring for a new version of the flow (`None` to remove it), reusing what both versions have.
+    /// It is refused if it would strand queued events or dead letters.
+    pub fn rewire(&self, txn: &mut Txn, flow: Option<&FlowSpec>) -> Result<Self> {
+        let mut new = Self::default();
+        for (name, flowlet) in flow.iter().flat_map(|flow| &flow.flowlets) {
+            let wiring = match self.flowlets.get(name) {
+                Some(kept) => *kept,
+                None => FlowletWiring {
+                    id: FlowletId(txn.next_id()?),
+                    dead_letters: txn.create_log()?,
+                    replays: txn.create_log()?,
+                },
+            };
+            new.flowlets.insert(name.clone(), wiring);
+            for source in flowlet.from.iter().filter(|source| matches!(source, Source::Flowlet { .. })) {
+                if let Some(queue) = new.queues.iter_mut().find(|queue| queue.source == *source) {
+                    queue.consumers.push(name.clone());
+                } else {
+                    let log = self.queue(source).map_or_else(|| txn.create_log(), |kept| Ok(kept.log))?;
+                    new.queues.push(Queue { source: source.clone(), log, consumers: vec![name.clone()] });
+                }
+            }
+        }
+        self.check_nothing_stranded(txn, &new)?;
+        self.drop_all_but(txn, &new)?;
+        Ok(new)
+    }
+
+    fn check_nothing_stranded(&self, txn: &mut Txn, new: &Self) -> Result<()> {
+        for (name, flowlet) in &self.flowlets {
+            let positions = Positions::load(txn, flowlet.id)?;
+            let reads = |queue: &Queue| queue.consumers.contains(name);
+            for queue in self.queues.iter().filter(|queue| reads(queue) && !new.queue(&queue.source).is_some_and(reads))
+            {
+                let count = unread(txn, &positions, queue.log)?;
+                if count > 0 {
+                    return Err(Error::conflict(format!(
+                        "flowlet {name} would no longer read {}, where {count} events wait for it; \
+                         let the flow drain, or DELETE its queues",
+                        queue.source
+                    )));
+                }
+            }
+            if !new.flowlets.contains_key(name) {
+                let count = log::state(&**txn.snapshot(), flowlet.dead_letters)?.len()
+                    + unread(txn, &positions, flowlet.replays)?;
+                if count > 0 {
+                    return Err(Error::conflict(format!(
+                        "flowlet {name} would be removed with {count} dead letters; replay them, \
+                         or DELETE its dead-letters and the flow's queues"
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops the logs and positions that `kept` does not have.
+    pub fn drop_all_but(&self, txn: &mut Txn, kept: &Self) -> Result<()> {
+        for queue in self.queues.iter().filter(|queue| kept.queue(&queue.source).is_none()) {
+            txn.change_log(queue.log, LogOp::Drop);
+        }
+        for (_, flowlet) in self.flowlets.iter().filter(|(name, _)| !kept.flowlets.contains_key(*name)) {
+            txn.change_log(flowlet.dead_letters, LogOp::Drop);
+            txn.change_log(flowlet.replays, LogOp::Drop);
+            txn.delete(keys::dead_letter_moves(flowlet.id).bytes());
+            positions::forget(txn, flowlet.id)?;
+        }
+        Ok(())
+    }
+
+    /// Each queue and replay log, with the offset below which all of its consumers are done.
+    pub fn consumed(&self, txn: &mut Txn) -> Result<Vec<(LogId, Offset)>> {
+        let mut logs = BTreeMap::new();
+        for (name, flowlet) in &self.flowlets {
+            let positions = Positions::load(txn, flowlet.id)?;
+            let queues = self.queues.iter().filter(|queue| queue.consumers.contains(name));
+            for log in queues.map(|queue| queue.log).chain([flowlet.replays]) {
+                let offset = logs.entry(log).or_insert(Offset::MAX);
+                *offset = positions.consumed(txn, log)?.min(*offset);
+            }
+        }
+        Ok(logs.into_iter().collect())
+    }
+
+    pub fn clear_queues(&self, txn: &mut Txn) {
+        for log in
+            self.queues.iter().map(|queue| queue.log).chain(self.flowlets.values().map(|flowlet| flowlet.replays))
+        {
+            txn.change_log(log, LogOp::Trim { before: Offset::MAX });
+        }
+    }
+}
+
+/// The records of a log at and after a flowlet's slowest position.
+pub fn unread(txn: &mut Txn, positions: &Positions, log: LogId) -> Result<u64> {
+    let state = log::state(&**txn.snapshot(), log)?;
+    Ok(state.end - positions.consumed(txn, log)?.clamp(state.start, state.end))
+}

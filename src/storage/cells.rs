@@ -1,0 +1,139 @@
+//! The keys of dataset cells. Every type of dataset is rows of columns; a key is the dataset's prefix,
+//! the row with each `00` written `00 ff`, the terminator `00 00`, and the column. Keys therefore sort
+//! by row and then by column, whatever bytes those hold.
+
+use std::borrow::Cow;
+
+use super::catalog::datasets::DatasetId;
+use super::keys::{self, CELLS_PREFIX_BYTES, prefix_range};
+use super::store::KeyRange;
+
+/// The one column of a key-value table or an object store.
+pub const VALUE_COLUMN: &[u8] = b"c";
+
+fn push_row(key: &mut Vec<u8>, dataset: DatasetId, mut row: &[u8]) {
+    key.extend_from_slice(&keys::cells(dataset));
+    while let Some(zero) = memchr::memchr(0, row) {
+        key.extend_from_slice(&row[..=zero]);
+        key.push(0xff);
+        row = &row[zero + 1..];
+    }
+    key.extend_from_slice(row);
+}
+
+/// Replaces the contents of `key` with the cell's key.
+pub fn write_key(key: &mut Vec<u8>, dataset: DatasetId, row: &[u8], column: &[u8]) {
+    key.clear();
+    push_row(key, dataset, row);
+    key.extend_from_slice(&[0, 0]);
+    key.extend_from_slice(column);
+}
+
+/// The row and column of a cell's key.
+pub fn split_key(key: &[u8]) -> (Cow<'_, [u8]>, &[u8]) {
+    let mut rest = key.get(CELLS_PREFIX_BYTES..).unwrap_or_default();
+    let mut row = Vec::new();
+    while let Some(zero) = memchr::memchr(0, rest) {
+        let after = rest.get(zero + 2..).unwrap_or_default();
+        if rest.get(zero + 1) != Some(&0xff) {
+            let part = &rest[..zero];
+            return (if row.is_empty() { part.into() } else { [&row, part].concat().into() }, after);
+        }
+        row.extend_from_slice(&rest[..=zero]);
+        rest = after;
+    }
+    (row.into(), rest)
+}
+
+/// Which keys a scan covers. Bounds that are given together all apply.
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct Scan {
+    start: Vec<u8>,
+    stop: Option<Vec<u8>>,
+    prefix: Vec<u8>,
+    pub(crate) limit: Option<usize>,
+}
+
+impl Scan {
+    /// Every key.
+    pub fn all() -> Self {
+        Self::default()
+    }
+
+    /// Begins at this key, inclusive.
+    pub fn start(self, key: impl AsRef<[u8]>) -> Self {
+        Self { start: key.as_ref().into(), ..self }
+    }
+
+    /// Ends before this key.
+    pub fn stop(self, key: impl AsRef<[u8]>) -> Self {
+        Self { stop: Some(key.as_ref().into()), ..self }
+    }
+
+    /// Only keys that begin with these bytes.
+    pub fn prefix(self, prefix: impl AsRef<[u8]>) -> Self {
+        Self { prefix: prefix.as_ref().into(), ..self }
+    }
+
+    /// At most this many keys.
+    pub fn limit(self, limit: usize) -> Self {
+        Self { limit: Some(limit), ..self }
+    }
+
+    pub(crate) fn bounds(&self) -> [&[u8]; 3] {
+        [&self.start, self.stop.as_deref().unwrap_or_default(), &self.prefix]
+    }
+
+    fn range(&self, encode: impl Fn(&mut Vec<u8>, &[u8])) -> KeyRange {
+        let encoded = |bound: &[u8]| {
+            let mut key = Vec::new();
+            encode(&mut key, bound);
+            key
+        };
+        let KeyRange { start, mut end } = prefix_range(encoded(&self.prefix));
+        if let Some(stop) = &self.stop {
+            end = end.min(encoded(stop));
+        }
+        start.max(encoded(&self.start))..end
+    }
+
+    pub(crate) fn over_rows(&self, dataset: DatasetId) -> KeyRange {
+        self.range(|key, row| push_row(key, dataset, row))
+    }
+
+    pub(crate) fn over_columns(&self, dataset: DatasetId, row: &[u8]) -> KeyRange {
+        self.range(|key, column| write_key(key, dataset, row, column))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_sort_split_and_scan_like_their_rows_and_columns() {
+        let dataset = DatasetId(0xff);
+        for seed in 0..3000 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut bytes = || (0..rng.usize(..4)).map(|_| [0, 1, 0xff][rng.usize(..3)]).collect::<Vec<u8>>();
+            let cells = [(bytes(), bytes()), (bytes(), bytes())];
+            let [key, other] = cells.each_ref().map(|(row, column)| {
+                let mut key = Vec::new();
+                write_key(&mut key, dataset, row, column);
+                key
+            });
+            let (row, column) = &cells[0];
+            assert_eq!(key.cmp(&other), cells[0].cmp(&cells[1]), "seed {seed}");
+            assert_eq!(split_key(&key), (row.into(), column.as_slice()), "seed {seed}");
+
+            let (start, stop, mut prefix) = (bytes(), bytes(), bytes());
+            prefix.truncate(1);
+            let scan = Scan::all().start(&start).stop(&stop).prefix(&prefix);
+            let covers = |name: &Vec<u8>| (&start..&stop).contains(&name) && name.starts_with(&prefix);
+            assert_eq!(scan.over_rows(dataset).contains(&key), covers(row), "seed {seed}");
+            assert_eq!(scan.over_columns(dataset, row).contains(&key), covers(column), "seed {seed}");
+            assert_eq!(Scan::all().over_columns(dataset, row).contains(&other), *row == cells[1].0, "seed {seed}");
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! The bytes of a log. A chunk is many records under one key and one checksum:
+//!
+//! ```text
+//! chunk  = checksum:u64 count:u64 time_ms:u64 bytes_before:u64 producer:u64 record*
+//! record = flags:u8 [key] [headers] body        each field a LEB128 length and its bytes
+//! ```
+//!
+//! Integers are big-endian. The checksum is XXH3-64 of all that follows it, seeded with the first offset.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::event::{Entry, Offset, Record};
+
+const HEADER_BYTES: usize = 40;
+/// A chunk is closed once it is this large; one record can make it larger.
+pub const CHUNK_BYTES: usize = 64 << 10;
+
+const HAS_KEY: u8 = 1;
+const HAS_HEADERS: u8 = 2;
+/// The key and headers are those of the record before.
+const REPEATS: u8 = 4;
+
+/// Encoded records that have no offsets yet. Blocks can be concatenated.
+#[derive(Debug, Clone, Default)]
+pub struct Block {
+    pub count: u64,
+    pub bytes: Vec<u8>,
+}
+
+impl Block {
+    fn push_field(&mut self, field: &[u8]) {
+        let mut length = field.len();
+        while length >= 0x80 {
+            self.bytes.push(length as u8 | 0x80);
+            length >>= 7;
+        }
+        self.bytes.push(length as u8);
+        self.bytes.extend_from_slice(field);
+    }
+}
+
+/// Packs records into blocks.
+#[derive(Debug, Clone, Default)]
+pub struct BlockWriter {
+    blocks: Vec<Block>,
+    /// The number of blocks, and the last one's count and length, at the last [`Self::keep`].
+    kept: (usize, u64, usize),
+}
+
+impl BlockWriter {
+    fn open_block(&mut self) -> &mut Block {
+        if self.blocks.last().is_none_or(|block| block.bytes.len() >= CHUNK_BYTES) {
+            self.blocks.push(Block::default());
+        }
+        let last = self.blocks.len() - 1;
+        &mut self.blocks[last]
+    }
+
+    pub fn push(&mut self, record: Record<'_>) {
+        let block = self.open_block();
+        let headers = Some(record.headers).filter(|headers| !headers.is_empty());
+        block.bytes.push(record.key.map_or(0, |_| HAS_KEY) | headers.map_or(0, |_| HAS_HEADERS));
+        for field in [record.key, headers, Some(record.body)].into_iter().flatten() {
+            block.push_field(field);
+        }
+        block.count += 1;
+    }
+
+    /// Pushes a record whose key and headers are those of the last one, storing them once a block.
+    pub fn push_alike(&mut self, record: Record<'_>) {
+        let block = self.open_block();
+        if block.count == 0 {
+            return self.push(record);
+        }
+        block.bytes.push(REPEATS);
+        block.push_field(record.body);
+        block.count += 1;
+    }
+
+    pub fn keep(&mut self) {
+        self.kept = self.blocks.last().map_or((0, 0, 0), |last| (self.blocks.len(), last.count, last.bytes.len()));
+    }
+
+    /// Takes back what was pushed since the last [`Self::keep`].
+    pub fn undo(&mut self) {
+        let (blocks, count, length) = self.kept;
+        self.blocks.truncate(blocks);
+        if let Some(last) = self.blocks.last_mut() {
+            last.count = count;
+            last.bytes.truncate(length);
+        }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.blocks.iter().map(|block| block.count).sum()
+    }
+
+    pub fn into_blocks(self) -> Vec<Block> {
+        self.blocks
+    }
+}
+
+/// What a commit says about a block when it becomes a chunk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Stamp {
+    pub first: Offset,
+    pub time_ms: TimeMs,
+    /// Bytes ever appended to the log before this chunk.
+    pub bytes_before: u64,
+    /// The flowlet instance that wrote it, or 0 for anything else.
+    pub producer: u64,
+}
+
+pub fn encode(stamp: Stamp, block: &Block) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(HEADER_BYTES + block.bytes.len());
+    for word in [0, block.count, stamp.time_ms, stamp.bytes_before, stamp.producer] {
+        bytes.extend_from_slice(&word.to_be_bytes());
+    }
+    bytes.extend_from_slice(&block.bytes);
+    let checksum = xxh3_64_with_seed(&bytes[8..], stamp.first);
+    bytes[..8].copy_from_slice(&checksum.to_be_bytes());
+    bytes
+}
+
+/// A verified chunk, with a read position that makes reading in order cheap.
+#[derive(Debug, Clone)]
+pub struct Chunk {
+    pub stamp: Stamp,
+    count: u64,
+    records: Bytes,
+    cursor: Cursor,
+}
+
+/// The last record parsed, as ranges of the chunk's bytes.
+#[derive(Debug, Clone, Default)]
+struct Cursor {
+    parsed: u64,
+    key: Option<Range<usize>>,
+    headers: Range<usize>,
+    body: Range<usize>,
+}
+
+impl Cursor {
+    fn advance(&mut self, records: &[u8]) -> Option<()> {
+        let mut at = self.body.end;
+        let flags = *records.get(at)?;
+        at += 1;
+        if flags & REPEATS == 0 {
+            self.key = if flags & HAS_KEY == 0 { None } else { Some(field(records, &mut at)?) };
+            self.headers = if flags & HAS_HEADERS == 0 { 0..0 } else { field(records, &mut at)? };
+        }
+        self.body = field(records, &mut at)?;
+        self.parsed += 1;
+        Some(())
+    }
+}
+
+fn field(records: &[u8], at: &mut usize) -> Option<Range<usize>> {
+    let mut length = 0usize;
+    for shift in (0..35).step_by(7) {
+        let byte = *records.get(*at)?;
+        *at += 1;
+        length |= usize::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            let start = *at;
+            *at = start.checked_add(length).filter(|end| *end <= records.len())?;
+            return Some(start..*at);
+        }
+    }
+    None
+}
+
+fn damaged(first: Offset) -> Error {
+    Error::internal(format!("the chunk at offset {first} is damaged; restore the data directory from a copy"))
+}
+
+impl Chunk {
+    pub fn decode(first: Offset, bytes: Bytes) -> Result<Self> {
+        let words = bytes.as_chunks::<8>().0.first_chunk::<5>().ok_or_else(|| damaged(first))?;
+        let [checksum, count, time_ms, bytes_before, producer] = words.map(u64::from_be_bytes);
+        if checksum != xxh3_64_with_seed(&bytes[8..], first) {
+            return Err(damaged(first));
+        }
+        let stamp = Stamp { first, time_ms, bytes_before, producer };
+        Ok(Self { stamp, count, records: bytes.slice(HEADER_BYTES..), cursor: Cursor::default() })
+    }
+
+    pub fn offsets(&self) -> Range<Offset> {
+        self.stamp.first..self.stamp.first + self.count
+    }
+
+    /// `offset` must be within [`Self::offsets`].
+    pub fn entry(&mut self, offset: Offset) -> Result<Entry<'_>> {
+        let wanted = offset - self.stamp.first + 1;
+        if self.cursor.parsed > wanted {
+            self.cursor = Cursor::default();
+        }
+        while self.cursor.parsed < wanted {
+            self.cursor.advance(&self.records).ok_or_else(|| damaged(self.stamp.first))?;
+        }
+        let (Cursor { key, headers, body, .. }, records) = (self.cursor.clone(), &*self.records);
+        let record = Record { key: key.map(|key| &records[key]), headers: &records[headers], body: &records[body] };
+        Ok(Entry { offset, time_ms: self.stamp.time_ms, record })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STAMP: Stamp = Stamp { first: 7, time_ms: 1, bytes_before: 2, producer: 3 };
+
+    fn encoded(writer: BlockWriter) -> Vec<u8> {
+        encode(STAMP, &writer.into_blocks()[0])
+    }
+
+    #[test]
+    fn records_read_back_in_any_order() {
+        let long = [b'x'; 300];
+        let keyed = Record { key: Some(b""), headers: br#"{"a":"b"}"#, body: b"one" };
+        let records = [keyed, Record { body: &long, ..keyed }, Record::default()];
+        let mut writer = BlockWriter::default();
+        writer.push_alike(records[0]);
+        writer.push_alike(records[1]);
+        writer.keep();
+        writer.push(Record { body: &[0; CHUNK_BYTES], ..keyed });
+        writer.push(keyed);
+        writer.undo();
+        writer.push(records[2]);
+
+        let mut chunk = Chunk::decode(7, encoded(writer).into()).unwrap();
+        assert_eq!((chunk.stamp, chunk.offsets()), (STAMP, 7..10));
+        for index in [1, 1, 2, 0] {
+            assert_eq!(chunk.entry(7 + index as u64).unwrap().record, records[index]);
+        }
+    }
+
+    #[test]
+    fn any_damage_is_noticed() {
+        let mut writer = BlockWriter::default();
+        writer.push(Record { body: b"payload", ..Record::default() });
+        let bytes = encoded(writer);
+        assert!(Chunk::decode(8, bytes.clone().into()).is_err(), "a chunk under another key");
+        for index in 0..bytes.len() {
+            let mut flipped = bytes.clone();
+            flipped[index] ^= 1;
+            assert!(Chunk::decode(7, flipped.into()).is_err(), "byte {index} flipped");
+            assert!(Chunk::decode(7, bytes[..index].to_vec().into()).is_err(), "cut at {index}");
+        }
+    }
+}

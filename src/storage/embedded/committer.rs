@@ -1,0 +1,106 @@
+//! Group commit. The committer takes every waiting commit, writes one batch, syncs once, publishes a new
+//! snapshot and only then answers. After a failed write it accepts nothing more, because what the disk
+//! holds is then unknown.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender};
+
+use tokio::sync::oneshot;
+
+use super::Published;
+use super::counters::Counters;
+use super::group::{Group, LogChange};
+use super::history::Epilogue;
+use super::sweeper::Sweep;
+use super::trees::Trees;
+use crate::model::clock::Clock;
+use crate::model::error::Error;
+use crate::storage::store::{Commit, Rejection};
+
+/// A group takes no more commits once it has either, which bounds the wait of its first.
+const GROUP_BYTES_MAX: usize = 8 << 20;
+const GROUP_COMMITS_MAX: usize = 4096;
+
+pub type Reply = oneshot::Sender<Result<(), Rejection>>;
+
+/// The queue of these is bounded by its senders: each has one commit in flight, or a share of the
+/// memory for requests.
+pub enum Request {
+    Commit(Commit, Reply),
+    Close,
+}
+
+pub struct Committer {
+    trees: Arc<Trees>,
+    published: Arc<Published>,
+    sweeps: Sender<Sweep>,
+    counters: Counters,
+    history_end: Arc<Epilogue>,
+    clock: Clock,
+    failure: Option<Error>,
+}
+
+impl Committer {
+    pub fn new(
+        trees: Arc<Trees>,
+        published: Arc<Published>,
+        sweeps: Sender<Sweep>,
+        cache_bytes: usize,
+        clock: Clock,
+    ) -> Self {
+        let history_end = published.view.read().epilogue.clone();
+        Self { trees, published, sweeps, counters: Counters::new(cache_bytes), history_end, clock, failure: None }
+    }
+
+    pub fn run(mut self, requests: &Receiver<Request>) {
+        while let Ok(Request::Commit(commit, reply)) = requests.recv() {
+            if let Some(error) = &self.failure {
+                let _ = reply.send(Err(error.clone().into()));
+            } else if !self.commit_group(commit, reply, requests) {
+                break;
+            }
+        }
+    }
+
+    /// Returns whether to go on.
+    fn commit_group(&mut self, first: Commit, reply: Reply, requests: &Receiver<Request>) -> bool {
+        let durable = self.published.view.read().clone();
+        let mut group = Group::new(&durable, &mut self.counters, &mut self.history_end, self.clock.now_ms());
+        let mut answers = vec![(reply, group.stage(first))];
+        let mut open = true;
+        while open && group.size_bytes() < GROUP_BYTES_MAX && answers.len() < GROUP_COMMITS_MAX {
+            match requests.try_recv() {
+                Ok(Request::Commit(commit, reply)) => answers.push((reply, group.stage(commit))),
+                Ok(Request::Close) => open = false,
+                Err(_) => break,
+            }
+        }
+        match group.write(&self.trees) {
+            Ok(changes) => self.publish(&changes),
+            Err(error) => {
+                let error = Error::unavailable(format!("{error}; no write is accepted until the server is restarted"));
+                tracing::error!("{error}");
+                self.failure = Some(error);
+            }
+        }
+        // A rejection also waits for the sync, so that its retry sees the commit that it lost to.
+        for (reply, answer) in answers {
+            let _ = reply.send(self.failure.clone().map_or(answer, |error| Err(error.into())));
+        }
+        open
+    }
+
+    fn publish(&self, changes: &[LogChange]) {
+        let view = Arc::new(self.trees.view(self.history_end.clone()));
+        *self.published.view.write() = view;
+        let mut watchers = self.published.watchers.lock();
+        for change in changes {
+            if watchers.get(&change.log).is_some_and(|watcher| watcher.send(()).is_err() || change.dropped) {
+                watchers.remove(&change.log);
+            }
+            if change.trimmed {
+                let _ = self.sweeps.send(Sweep::Log(change.log));
+            }
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! One group of commits on its way to a single sync. Each commit is checked against the durable state
+//! and the commits staged before it, and is then staged whole or not at all.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fjall::{PersistMode, Slice};
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+
+use super::counters::Counters;
+use super::history::Epilogue;
+use super::trees::{StoredLog, Trees, View, chunk_key, engine_error, log_key};
+use crate::model::clock::TimeMs;
+use crate::model::dataset::counter_of;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::storage::chunk::{self, Block, CHUNK_BYTES, Stamp};
+use crate::storage::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Snapshot, Write};
+
+pub struct Group<'a> {
+    durable: &'a View,
+    counters: &'a mut Counters,
+    history_end: &'a mut Arc<Epilogue>,
+    now_ms: TimeMs,
+    /// Each key once: fjall gives a whole batch one sequence number.
+    values: IndexMap<Key, Option<Slice>, RandomState>,
+    logs: BTreeMap<LogId, StagedLog>,
+    size_bytes: usize,
+}
+
+#[derive(Default)]
+struct StagedLog {
+    stored: StoredLog,
+    chunks: Vec<(Stamp, Block)>,
+    trimmed: bool,
+}
+
+/// A log that a group changed.
+pub struct LogChange {
+    pub log: LogId,
+    pub trimmed: bool,
+    pub dropped: bool,
+}
+
+impl<'a> Group<'a> {
+    pub fn new(
+        durable: &'a View,
+        counters: &'a mut Counters,
+        history_end: &'a mut Arc<Epilogue>,
+        now_ms: TimeMs,
+    ) -> Self {
+        Self {
+            durable,
+            counters,
+            history_end,
+            now_ms,
+            values: IndexMap::default(),
+            logs: BTreeMap::new(),
+            size_bytes: 0,
+        }
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.size_bytes
+    }
+
+    pub fn stage(&mut self, commit: Commit) -> Result<(), Rejection> {
+        for (key, expected) in &commit.fences {
+            if self.current(key)?.as_ref() != Some(expected) {
+                return Err(Rejection::Fenced);
+            }
+        }
+        if let Some(reads) = &commit.reads {
+            check_unchanged(reads)?;
+        }
+        let trim_bytes = self.check_logs(&commit.logs)?;
+        let sums = self.sums(&commit.writes)?;
+
+        // Nothing below can fail.
+        self.stage_writes(commit.writes, sums);
+        for ((log, op), trim_bytes) in commit.logs.into_iter().zip(trim_bytes) {
+            self.stage_log(log, op, trim_bytes);
+        }
+        Ok(())
+    }
+
+    fn current(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        match self.values.get(key) {
+            Some(staged) => Ok(staged.as_deref().map(Bytes::copy_from_slice)),
+            None => self.durable.get(key),
+        }
+    }
+
+    /// The new value of each counter that `writes` adds to.
+    fn sums(&self, writes: &[(Key, Write)]) -> Result<Vec<i64>, Rejection> {
+        let mut sums = Vec::new();
+        for (key, write) in writes {
+            let Write::Add(delta) = write else { continue };
+            let counter = match self.counters.get(key) {
+                None => counter_of(self.current(key)?.as_deref()).ok(),
+                cached => cached,
+            };
+            sums.push(
+                counter
+                    .and_then(|counter| counter.checked_add(*delta))
+                    .ok_or_else(|| Rejection::BadDelta(key.clone()))?,
+            );
+        }
+        Ok(sums)
+    }
+
+    fn stage_writes(&mut self, writes: Vec<(Key, Write)>, sums: Vec<i64>) {
+        if writes.is_empty() {
+            return;
+        }
+        let mut sums = sums.into_iter();
+        let mut keys = Vec::with_capacity(writes.len());
+        self.values.reserve(writes.len());
+        for (key, write) in writes {
+            if !matches!(write, Write::Add(_)) {
+                self.counters.forget(&key);
+            }
+            let value = match write {
+                Write::Put(value) => Some(Slice::from(&*value)),
+                Write::Delete => None,
+                Write::Add(_) => {
+                    sums.next().inspect(|sum| self.counters.set(&key, *sum)).map(|sum| sum.to_be_bytes().into())
+                }
+            };
+            self.size_bytes += key.len() + value.as_ref().map_or(0, |value| value.len());
+            self.values.insert(key.clone(), value);
+            keys.push(key);
+        }
+        *self.history_end = self.history_end.extend(keys);
+    }
+
+    /// Checks that every log exists. For each trim, finds the bytes that lie before its new start.
+    fn check_logs(&mut self, ops: &[(LogId, LogOp)]) -> Result<Vec<u64>, Rejection> {
+        let mut created = Vec::new();
+        let mut trim_bytes = Vec::with_capacity(ops.len());
+        for (log, op) in ops {
+            if matches!(op, LogOp::Create) {
+                created.push(*log);
+            } else if !created.contains(log) && self.load_log(*log)?.is_none_or(|staged| staged.stored.dropped) {
+                return Err(Rejection::Conflict);
+            }
+            trim_bytes.push(if let LogOp::Trim { before } = op { self.bytes_before(*log, *before)? } else { 0 });
+        }
+        Ok(trim_bytes)
+    }
+
+    fn load_log(&mut self, log: LogId) -> Result<Option<&StagedLog>> {
+        if !self.logs.contains_key(&log)
+            && let Some(stored) = self.durable.stored_log(log)?
+        {
+            self.logs.insert(log, StagedLog { stored, ..StagedLog::default() });
+        }
+        Ok(self.logs.get(&log))
+    }
+
+    fn bytes_before(&self, log: LogId, offset: Offset) -> Result<u64> {
+        let durable = self.durable.log(log)?.unwrap_or_default();
+        Ok(match offset {
+            _ if offset <= durable.start => durable.start_bytes,
+            _ if offset >= durable.end => durable.end_bytes,
+            _ => self.durable.chunk(log, offset)?.stamp.bytes_before,
+        })
+    }
+
+    fn stage_log(&mut self, log: LogId, op: LogOp, trim_bytes: u64) {
+        let staged = self.logs.entry(log).or_default();
+        match op {
+            LogOp::Create => {}
+            LogOp::Append { producer, blocks } => {
+                for block in blocks {
+                    self.size_bytes += block.bytes.len();
+                    staged.append(block, producer, self.now_ms);
+                }
+            }
+            LogOp::Trim { before } => staged.trim(before, trim_bytes),
+            LogOp::Drop => {
+                staged.trim(Offset::MAX, 0);
+                staged.stored.dropped = true;
+            }
+        }
+    }
+
+    /// Writes the group as one batch and syncs it.
+    pub fn write(self, trees: &Trees) -> Result<Vec<LogChange>> {
+        let mut batch = trees.database.batch().durability(Some(PersistMode::SyncData));
+        for (key, value) in self.values {
+            match value {
+                Some(value) => batch.insert(&trees.state, &*key, value),
+                None => batch.remove(&trees.state, &*key),
+            }
+        }
+        let mut changes = Vec::with_capacity(self.logs.len());
+        for (log, StagedLog { stored, chunks, trimmed }) in self.logs {
+            batch.insert(&trees.logs, log_key(log), stored.encode());
+            for (stamp, block) in chunks {
+                batch.insert(&trees.chunks, chunk_key(log, stamp.first), chunk::encode(stamp, &block));
+            }
+            changes.push(LogChange { log, trimmed, dropped: stored.dropped });
+        }
+        batch.commit().map_err(engine_error)?;
+        Ok(changes)
+    }
+}
+
+fn check_unchanged(reads: &Reads) -> Result<(), Rejection> {
+    let view = (&*reads.snapshot as &dyn Any).downcast_ref::<View>();
+    let view = view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?;
+    if view.epilogue.touches(&reads.keys, &reads.ranges) { Err(Rejection::Conflict) } else { Ok(()) }
+}
+
+impl StagedLog {
+    fn append(&mut self, block: Block, producer: u64, now_ms: TimeMs) {
+        let state = &mut self.stored.state;
+        state.time_ms = state.time_ms.max(now_ms);
+        let stamp = Stamp { first: state.end, time_ms: state.time_ms, bytes_before: state.end_bytes, producer };
+        state.end += block.count;
+        state.end_bytes += block.bytes.len() as u64;
+        match self.chunks.last_mut() {
+            // Single events from many connections share a chunk.
+            Some((last, open)) if last.producer == producer && open.bytes.len() + block.bytes.len() <= CHUNK_BYTES => {
+                open.count += block.count;
+                open.bytes.extend_from_slice(&block.bytes);
+            }
+            _ => self.chunks.push((stamp, block)),
+        }
+    }
+
+    fn trim(&mut self, before: Offset, bytes_before: u64) {
+        let state = &mut self.stored.state;
+        state.start = before.clamp(state.start, state.end);
+        state.start_bytes =
+            if state.start == state.end { state.end_bytes } else { state.start_bytes.max(bytes_before) };
+        self.trimmed = true;
+    }
+}

@@ -1,0 +1,116 @@
+//! The store for one machine, on fjall. One thread commits, and another reclaims the disk of trimmed logs.
+
+mod committer;
+mod counters;
+mod directory;
+mod group;
+mod history;
+mod sweeper;
+mod trees;
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Sender};
+use std::thread::JoinHandle;
+
+use futures_util::future::BoxFuture;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{oneshot, watch};
+
+use self::committer::{Committer, Request};
+use self::directory::Directory;
+use self::sweeper::{Sweep, Sweeper};
+use self::trees::{Trees, View};
+use super::store::{Commit, LogId, Rejection, Snapshot, Store};
+use crate::model::clock::Clock;
+use crate::model::error::{Error, Result};
+
+/// What the committer shows to readers.
+struct Published {
+    /// Only the committer takes fjall snapshots, and only between its batches: a flush that ends while a
+    /// batch is being applied advances fjall's visible sequence number past the half-applied batch.
+    view: RwLock<Arc<View>>,
+    watchers: Mutex<HashMap<LogId, watch::Sender<()>>>,
+}
+
+pub struct EmbeddedStore {
+    published: Arc<Published>,
+    requests: Sender<Request>,
+    sweeps: Sender<Sweep>,
+    /// The sweeper and the committer, in the order they must end.
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    _directory: Directory,
+}
+
+impl EmbeddedStore {
+    pub fn open(path: &Path, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
+        Self::start(path, cache_bytes_max, clock).map_err(|error| in_directory(error, path))
+    }
+
+    /// Fails if another server has the directory. Creates nothing.
+    pub fn check_free(path: &Path) -> Result<()> {
+        Directory::check_free(path).map_err(|error| in_directory(error, path))
+    }
+
+    fn start(path: &Path, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
+        let directory = Directory::open(path)?;
+        let trees = Trees::open(&directory.store_path(), cache_bytes_max / 2)?;
+        let view = RwLock::new(Arc::new(trees.view(Arc::default())));
+        let published = Arc::new(Published { view, watchers: Mutex::default() });
+        let (requests, request_queue) = mpsc::channel();
+        let (sweeps, sweep_queue) = mpsc::channel();
+
+        let committer = Committer::new(trees.clone(), published.clone(), sweeps.clone(), cache_bytes_max / 2, clock);
+        let sweeper = Sweeper::new(trees, published.clone(), requests.clone());
+        let threads = vec![
+            spawn("sweeper", move || sweeper.run(&sweep_queue))?,
+            spawn("committer", move || committer.run(&request_queue))?,
+        ];
+        Ok(Self { published, requests, sweeps, threads: Mutex::new(threads), _directory: directory })
+    }
+
+    /// Finishes the commits that are waiting and refuses later ones.
+    pub fn close(&self) {
+        // A thread that has ended already needs no telling.
+        let _ = self.sweeps.send(Sweep::Close);
+        let _ = self.requests.send(Request::Close);
+        for thread in self.threads.lock().drain(..) {
+            if thread.join().is_err() {
+                tracing::error!("a storage thread had panicked");
+            }
+        }
+    }
+}
+
+fn in_directory(error: Error, path: &Path) -> Error {
+    error.at(format!("data directory {}", path.display()))
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    let spawned = std::thread::Builder::new().name(name.to_owned()).spawn(work);
+    spawned.map_err(|error| Error::unavailable(format!("can't start the {name} thread: {error}")))
+}
+
+impl Drop for EmbeddedStore {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Store for EmbeddedStore {
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        self.published.view.read().clone()
+    }
+
+    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
+        let (reply, outcome) = oneshot::channel();
+        // If the committer is gone, the reply is dropped with the request.
+        let _ = self.requests.send(Request::Commit(commit, reply));
+        Box::pin(async { outcome.await.unwrap_or_else(|_| Err(Error::unavailable("the store is closed").into())) })
+    }
+
+    fn watch(&self, log: LogId) -> watch::Receiver<()> {
+        self.published.watchers.lock().entry(log).or_default().subscribe()
+    }
+}

@@ -1,0 +1,148 @@
+//! The three fjall keyspaces, and a snapshot of them.
+//!
+//! | Keyspace | Key | Value |
+//! |---|---|---|
+//! | `state` | a store key | its value |
+//! | `logs` | log id | the five words of its [`LogState`], and a sixth that is 1 once dropped |
+//! | `chunks` | log id, first offset | a chunk |
+
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, Readable};
+
+use super::history::Epilogue;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::storage::chunk::Chunk;
+use crate::storage::store::{KeyRange, LogId, LogState, Snapshot, Visitor};
+
+const MIB: u64 = 1 << 20;
+
+pub fn engine_error(error: fjall::Error) -> Error {
+    match error {
+        fjall::Error::Io(error) => Error::unavailable(format!("the disk failed: {error}")),
+        other => Error::unavailable(format!("the storage engine failed: {other:?}")),
+    }
+}
+
+#[derive(Clone)]
+pub struct Trees {
+    pub state: Keyspace,
+    pub logs: Keyspace,
+    pub chunks: Keyspace,
+    pub database: Database,
+}
+
+impl Trees {
+    pub fn open(path: &Path, cache_bytes: usize) -> Result<Arc<Self>> {
+        let builder = Database::builder(path).cache_size(cache_bytes as u64).max_journaling_size(256 * MIB);
+        let database = builder.open().map_err(engine_error)?;
+        let keyspace = |name, memtable_bytes| {
+            let options = || KeyspaceCreateOptions::default().max_memtable_size(memtable_bytes);
+            database.keyspace(name, options).map_err(engine_error)
+        };
+        let (state, logs, chunks) =
+            (keyspace("state", 32 * MIB)?, keyspace("logs", 4 * MIB)?, keyspace("chunks", 32 * MIB)?);
+        Ok(Arc::new(Self { state, logs, chunks, database }))
+    }
+
+    pub fn view(self: &Arc<Self>, epilogue: Arc<Epilogue>) -> View {
+        View { snapshot: self.database.snapshot(), epilogue, trees: self.clone() }
+    }
+}
+
+/// A log's state as stored. A dropped log keeps its record until its chunks are swept.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct StoredLog {
+    pub state: LogState,
+    pub dropped: bool,
+}
+
+impl StoredLog {
+    pub fn encode(&self) -> Vec<u8> {
+        let LogState { start, end, start_bytes, end_bytes, time_ms } = self.state;
+        [start, end, start_bytes, end_bytes, time_ms, self.dropped.into()].map(u64::to_be_bytes).concat()
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self> {
+        let [start, end, start_bytes, end_bytes, time_ms, dropped] = words(bytes)?;
+        Ok(Self { state: LogState { start, end, start_bytes, end_bytes, time_ms }, dropped: dropped == 1 })
+    }
+}
+
+fn words<const N: usize>(bytes: &[u8]) -> Result<[u64; N]> {
+    let words = bytes.as_chunks::<8>().0.first_chunk::<N>();
+    words.map(|words| words.map(u64::from_be_bytes)).ok_or_else(|| Error::internal("the record of a log is damaged"))
+}
+
+pub fn log_key(log: LogId) -> [u8; 8] {
+    log.0.to_be_bytes()
+}
+
+pub fn chunk_key(log: LogId, first: Offset) -> [u8; 16] {
+    (u128::from(log.0) << 64 | u128::from(first)).to_be_bytes()
+}
+
+pub struct View {
+    snapshot: fjall::Snapshot,
+    /// What was written after this snapshot.
+    pub epilogue: Arc<Epilogue>,
+    trees: Arc<Trees>,
+}
+
+impl View {
+    pub fn stored_log(&self, log: LogId) -> Result<Option<StoredLog>> {
+        let value = self.snapshot.get(&self.trees.logs, log_key(log)).map_err(engine_error)?;
+        value.map(|value| StoredLog::decode(&value)).transpose()
+    }
+
+    pub fn log_ids(&self) -> Result<Vec<LogId>> {
+        let keys = self.snapshot.iter(&self.trees.logs).map(|entry| entry.key().map_err(engine_error));
+        keys.map(|key| words(&key?).map(|[id]| LogId(id))).collect()
+    }
+
+    /// The first offset and the stored size of each chunk that begins in `from..to`.
+    pub fn chunk_starts(&self, log: LogId, from: Offset, to: Offset) -> impl Iterator<Item = Result<(Offset, u64)>> {
+        self.snapshot.range(&self.trees.chunks, chunk_key(log, from)..chunk_key(log, to)).map(|entry| {
+            let (key, value) = entry.into_inner().map_err(engine_error)?;
+            words(&key).map(|[_, first]| (first, value.len() as u64))
+        })
+    }
+}
+
+impl Snapshot for View {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        // A copy, because the value would otherwise pin the whole block that it lies in.
+        Ok(self.snapshot.get(&self.trees.state, key).map_err(engine_error)?.map(|value| Bytes::copy_from_slice(&value)))
+    }
+
+    fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
+        for entry in self.snapshot.range(&self.trees.state, range.start.as_slice()..range.end.as_slice()) {
+            let (key, value) = entry.into_inner().map_err(engine_error)?;
+            if visit(&key, &value)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn log(&self, log: LogId) -> Result<Option<LogState>> {
+        Ok(self.stored_log(log)?.filter(|stored| !stored.dropped).map(|stored| stored.state))
+    }
+
+    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
+        // A reader that keeps up asks for a chunk's first offset, and the memtable answers without a copy.
+        if let Some(value) = self.snapshot.get(&self.trees.chunks, chunk_key(log, offset)).map_err(engine_error)? {
+            return Chunk::decode(offset, Bytes::from_owner(value));
+        }
+        let missing = || Error::internal(format!("offset {offset} is missing from log {}", log.0));
+        let mut earlier = self.snapshot.range(&self.trees.chunks, chunk_key(log, 0)..chunk_key(log, offset));
+        let (key, value) = earlier.next_back().ok_or_else(missing)?.into_inner().map_err(engine_error)?;
+        let [_, first] = words(&key)?;
+        Some(Chunk::decode(first, Bytes::from_owner(value))?)
+            .filter(|chunk| chunk.offsets().contains(&offset))
+            .ok_or_else(missing)
+    }
+}

@@ -1,0 +1,53 @@
+//! Reading a log by offset or by time.
+
+use super::chunk::Chunk;
+use super::store::{LogId, LogState, Snapshot};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::event::{Entry, Offset};
+
+/// Keeps the last chunk it read, so reading in order touches the store once a chunk.
+pub struct LogReader {
+    log: LogId,
+    chunk: Option<Chunk>,
+}
+
+impl LogReader {
+    pub fn new(log: LogId) -> Self {
+        Self { log, chunk: None }
+    }
+
+    /// `offset` must be within the log as `snapshot` shows it.
+    pub fn entry(&mut self, snapshot: &dyn Snapshot, offset: Offset) -> Result<Entry<'_>> {
+        self.chunk.take_if(|chunk| !chunk.offsets().contains(&offset));
+        match &mut self.chunk {
+            Some(chunk) => chunk.entry(offset),
+            empty => empty.insert(snapshot.chunk(self.log, offset)?).entry(offset),
+        }
+    }
+}
+
+/// The state of a log that the catalog in the same snapshot, or a running program, refers to.
+pub fn state(snapshot: &dyn Snapshot, log: LogId) -> Result<LogState> {
+    snapshot.log(log)?.ok_or_else(|| Error::internal(format!("log {} is missing", log.0)))
+}
+
+/// The first offset written at or after `time_ms`, or the log's end.
+pub fn first_since(snapshot: &dyn Snapshot, log: LogId, state: &LogState, time_ms: TimeMs) -> Result<Offset> {
+    if state.time_ms < time_ms {
+        return Ok(state.end);
+    }
+    let (mut low, mut high) = (state.start, state.end);
+    // The start is probed first because it is the usual answer.
+    let mut probe = low;
+    while low < high {
+        let chunk = snapshot.chunk(log, probe)?;
+        if chunk.stamp.time_ms < time_ms {
+            low = chunk.offsets().end;
+        } else {
+            high = chunk.offsets().start.max(low);
+        }
+        probe = low.midpoint(high);
+    }
+    Ok(low)
+}

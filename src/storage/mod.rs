@@ -1,0 +1,17 @@
+//! Everything durable: the [`store::Store`] seam, its back end, and the transactions, logs, datasets
+//! and catalog on top.
+
+pub mod catalog;
+pub mod cells;
+pub mod chunk;
+pub mod database;
+pub mod dead_letters;
+pub mod embedded;
+pub mod keys;
+pub mod log;
+pub mod positions;
+pub mod store;
+pub mod txn;
+
+#[cfg(test)]
+pub mod tests;

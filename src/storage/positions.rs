@@ -1,0 +1,130 @@
+//! The durable read positions of flowlets.
+//!
+//! Each instance has a hand: its epoch and its shares of every input. Every commit of the instance is
+//! fenced by the exact bytes of that record and replaces it, so an input is consumed once, and an
+//! instance that has been replaced can commit nothing.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::keys;
+use super::store::LogId;
+use super::txn::Txn;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::model::shares::{Share, deal};
+use crate::model::spec::Partition;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct FlowletId(pub u64);
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Hand {
+    epoch: u64,
+    pub inputs: BTreeMap<LogId, Vec<Share>>,
+}
+
+/// A hand in the possession of a running instance.
+#[derive(Clone)]
+pub struct HeldHand {
+    pub hand: Hand,
+    flowlet: FlowletId,
+    instance: usize,
+    stored: Bytes,
+}
+
+impl HeldHand {
+    /// Takes the hand over from whoever held it.
+    pub fn take(txn: &mut Txn, flowlet: FlowletId, instance: usize) -> Result<Self> {
+        let path = keys::hand(flowlet, instance);
+        let mut hand = txn.load(&path)?.ok_or_else(|| Error::unavailable("the instance has been scaled away"))?;
+        hand.epoch += 1;
+        Ok(Self { stored: txn.save(&path, &hand), hand, flowlet, instance })
+    }
+
+    /// Makes the transaction one of this instance's.
+    pub fn fence(&self, txn: &mut Txn) {
+        txn.fence(keys::hand(self.flowlet, self.instance).key(), self.stored.clone());
+        txn.set_producer(self.flowlet.0 << 8 | self.instance as u64);
+    }
+
+    /// Writes the hand. Hold on to this value only if the transaction commits.
+    pub fn save(&mut self, txn: &mut Txn) {
+        self.stored = txn.save(&keys::hand(self.flowlet, self.instance), &self.hand);
+    }
+
+    /// Under `fifo`, adds up to `count(available)` unclaimed records of an input to the hand.
+    pub fn claim(
+        &mut self,
+        txn: &mut Txn,
+        input: LogId,
+        live: std::ops::Range<Offset>,
+        count: impl Fn(u64) -> u64,
+    ) -> Result<()> {
+        let path = keys::unclaimed(self.flowlet, input);
+        let Some(from) = txn.load(&path)?.filter(|from| *from < live.end) else { return Ok(()) };
+        // What retention has removed is claimed in one piece, so that one instance reports the gap.
+        let first_live = from.max(live.start);
+        let to = first_live + count(live.end - first_live);
+        txn.save(&path, &to);
+        self.hand.inputs.entry(input).or_default().push(Share::between(from, to));
+        Ok(())
+    }
+}
+
+/// A flowlet's positions over all of its instances.
+pub struct Positions {
+    flowlet: FlowletId,
+    hands: Vec<Hand>,
+}
+
+impl Positions {
+    pub fn load(txn: &mut Txn, flowlet: FlowletId) -> Result<Self> {
+        // Hands are numbered from 0 without gaps. Point reads skip the old versions that a scan would cross.
+        let mut hands = Vec::new();
+        while let Some(hand) = txn.load(&keys::hand(flowlet, hands.len()))? {
+            hands.push(hand);
+        }
+        Ok(Self { flowlet, hands })
+    }
+
+    fn unread(&self, txn: &mut Txn, input: LogId) -> Result<Vec<Share>> {
+        let held = self.hands.iter().filter_map(|hand| hand.inputs.get(&input)).flatten().copied();
+        Ok(held.chain(txn.load(&keys::unclaimed(self.flowlet, input))?.map(Share::onward)).collect())
+    }
+
+    /// The offset below which the flowlet has consumed all of an input.
+    pub fn consumed(&self, txn: &mut Txn, input: LogId) -> Result<Offset> {
+        Ok(self.unread(txn, input)?.iter().map(|share| share.from).min().unwrap_or(0))
+    }
+
+    /// Replaces the hands with `instances` new ones, fencing every earlier holder. An input that the
+    /// flowlet has never read is dealt from its start.
+    pub fn deal(self, txn: &mut Txn, inputs: &[LogId], partition: Partition, instances: usize) -> Result<()> {
+        let deals = inputs.iter().map(|input| Ok(deal(&self.unread(txn, *input)?, partition, instances)));
+        let deals = deals.collect::<Result<Vec<_>>>()?;
+        forget(txn, self.flowlet)?;
+        let epoch = self.hands.iter().map(|hand| hand.epoch).max().unwrap_or(0) + 1;
+        let mut hands = vec![Hand { epoch, inputs: BTreeMap::new() }; instances];
+        for (input, deal) in inputs.iter().zip(deals) {
+            for (hand, shares) in hands.iter_mut().zip(deal.hands) {
+                hand.inputs.insert(*input, shares);
+            }
+            if let Some(unclaimed) = deal.unclaimed {
+                txn.save(&keys::unclaimed(self.flowlet, *input), &unclaimed);
+            }
+        }
+        for (instance, hand) in hands.iter().enumerate() {
+            txn.save(&keys::hand(self.flowlet, instance), hand);
+        }
+        Ok(())
+    }
+}
+
+pub fn forget(txn: &mut Txn, flowlet: FlowletId) -> Result<()> {
+    txn.delete_range(keys::hands(flowlet).range())?;
+    txn.delete_range(keys::all_unclaimed(flowlet).range())
+}

@@ -1,0 +1,131 @@
+//! The seam between Flowstead and a storage engine: snapshots to read, and one atomic commit to write.
+//! A snapshot shows only what is durable, and a commit succeeds only once it is.
+
+use std::any::Any;
+use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use super::chunk::{Block, Chunk};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+
+/// Between 1 and 65,535 bytes.
+pub type Key = Arc<[u8]>;
+pub type KeyRange = Range<Vec<u8>>;
+
+/// Is shown keys and values in key order, until it breaks or fails.
+pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct LogId(pub u64);
+
+/// A log holds the offsets `start..end`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct LogState {
+    pub start: Offset,
+    pub end: Offset,
+    /// Bytes ever appended before the chunk that holds `start`, and before `end`.
+    pub start_bytes: u64,
+    pub end_bytes: u64,
+    /// When the newest chunk was written. Times never decrease along a log.
+    pub time_ms: TimeMs,
+}
+
+impl LogState {
+    pub fn len(&self) -> u64 {
+        self.end - self.start
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.end_bytes - self.start_bytes
+    }
+}
+
+pub trait Store: Send + Sync {
+    /// Shows at least every commit that has succeeded so far.
+    fn snapshot(&self) -> Arc<dyn Snapshot>;
+
+    /// Applies all of the commit or none of it. Dropping the future does not withdraw the commit.
+    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>>;
+
+    /// Signals after each later change to the log, once a snapshot shows it.
+    fn watch(&self, log: LogId) -> watch::Receiver<()>;
+}
+
+pub trait Snapshot: Any + Send + Sync {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
+
+    fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()>;
+
+    /// `None` for a log that was never created, or was dropped.
+    fn log(&self, log: LogId) -> Result<Option<LogState>>;
+
+    /// The chunk that holds `offset`, which must be within the log.
+    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk>;
+}
+
+#[derive(Default)]
+pub struct Commit {
+    pub reads: Option<Reads>,
+    /// Keys that must hold exactly these values: the epochs of the commit's owner.
+    pub fences: Vec<(Key, Bytes)>,
+    /// Sorted by key, each key once.
+    pub writes: Vec<(Key, Write)>,
+    /// Applied in order.
+    pub logs: Vec<(LogId, LogOp)>,
+}
+
+/// Keys and ranges that must not have been written since the snapshot.
+pub struct Reads {
+    pub snapshot: Arc<dyn Snapshot>,
+    /// Sorted.
+    pub keys: Vec<Key>,
+    pub ranges: Vec<KeyRange>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Write {
+    Put(Bytes),
+    Delete,
+    /// Adds to whatever counter the key holds at commit.
+    Add(i64),
+}
+
+pub enum LogOp {
+    Create,
+    /// The records get their offsets and their time at commit.
+    Append {
+        producer: u64,
+        blocks: Vec<Block>,
+    },
+    /// Moves the log's start up to `before`, or to its end if that is less. Disk is reclaimed later.
+    Trim {
+        before: Offset,
+    },
+    Drop,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Rejection {
+    /// Something that was read has changed, or a log is gone.
+    Conflict,
+    /// A fence does not hold: someone else owns the work now.
+    Fenced,
+    /// The delta on this key overflowed or met a value that is not a counter.
+    BadDelta(Key),
+    /// The store failed. The commit may or may not have been applied.
+    Failed(Error),
+}
+
+impl From<Error> for Rejection {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}

@@ -1,0 +1,353 @@
+//! A transaction: reads from one snapshot, buffers its writes, and remembers what it read so that the
+//! commit can check that none of it changed. One savepoint lets a batch take back a single input.
+
+use std::collections::BTreeSet;
+use std::ops::{Bound, ControlFlow};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::chunk::BlockWriter;
+use super::keys::{self, Path};
+use super::store::{Commit, Key, KeyRange, LogId, LogOp, Reads, Rejection, Snapshot, Visitor, Write};
+use crate::model::dataset::{counter_of, counter_sum};
+use crate::model::error::{Error, Kind, Result, quoted};
+use crate::model::event::Record;
+use crate::model::text::to_json;
+
+/// Roughly what keeping one more key costs beyond its bytes.
+const ENTRY_OVERHEAD_BYTES: usize = 64;
+
+pub struct Txn {
+    snapshot: Arc<dyn Snapshot>,
+    reads: IndexMap<Key, Option<Bytes>, RandomState>,
+    ranges: Vec<KeyRange>,
+    writes: IndexMap<Key, Write, RandomState>,
+    /// The keys of `writes` in order, kept only once something scans.
+    sorted: Option<BTreeSet<Key>>,
+    appends: Vec<(LogId, BlockWriter)>,
+    log_ops: Vec<(LogId, LogOp)>,
+    fences: Vec<(Key, Bytes)>,
+    producer: u64,
+    size_bytes: usize,
+    savepoint: Savepoint,
+    /// Deltas read their counter at once, so that a bad one fails in the call that made it.
+    checks_deltas: bool,
+    /// Why this transaction can't commit, even if its user swallows the error.
+    doom: Option<Rejection>,
+}
+
+#[derive(Default)]
+struct Savepoint {
+    reads: usize,
+    ranges: usize,
+    writes: usize,
+    size_bytes: usize,
+    /// Earlier writes that were replaced since, by index.
+    replaced: Vec<(usize, Write)>,
+}
+
+impl Txn {
+    pub(super) fn new(snapshot: Arc<dyn Snapshot>, checks_deltas: bool) -> Self {
+        Self {
+            snapshot,
+            reads: IndexMap::default(),
+            ranges: Vec::new(),
+            writes: IndexMap::default(),
+            sorted: None,
+            appends: Vec::new(),
+            log_ops: Vec::new(),
+            fences: Vec::new(),
+            producer: 0,
+            size_bytes: 0,
+            savepoint: Savepoint::default(),
+            checks_deltas,
+            doom: None,
+        }
+    }
+
+    /// For reads that the commit need not check, such as those of a log.
+    pub fn snapshot(&self) -> &Arc<dyn Snapshot> {
+        &self.snapshot
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.size_bytes
+    }
+
+    pub fn bytes_since_savepoint(&self) -> usize {
+        self.size_bytes - self.savepoint.size_bytes
+    }
+
+    /// Counts memory that the transaction's user holds, such as the result of a scan.
+    pub fn charge(&mut self, bytes: usize) {
+        self.size_bytes += bytes + ENTRY_OVERHEAD_BYTES;
+    }
+
+    pub fn is_doomed(&self) -> bool {
+        self.doom.is_some()
+    }
+
+    fn note_store_failure<T>(&mut self, result: Result<T>) -> Result<T> {
+        if let Err(error @ Error { kind: Kind::Unavailable | Kind::Internal, .. }) = &result {
+            self.doom = Some(error.clone().into());
+        }
+        result
+    }
+
+    fn get_stored(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+        if let Some(value) = self.reads.get(key) {
+            return Ok(value.clone());
+        }
+        let value = self.note_store_failure(self.snapshot.get(key))?;
+        self.charge(key.len() + value.as_ref().map_or(0, Bytes::len));
+        self.reads.insert(key.into(), value.clone());
+        Ok(value)
+    }
+
+    pub fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+        let Some(write) = self.writes.get(key).cloned() else { return self.get_stored(key) };
+        let stored = if matches!(write, Write::Add(_)) { self.get_stored(key)? } else { None };
+        written_value(key, &write, stored.as_deref(), &mut self.doom)
+    }
+
+    /// Visits the range with this transaction's own writes applied.
+    pub fn scan(&mut self, range: KeyRange, visit: Visitor<'_>) -> Result<()> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let sorted = self.sorted.get_or_insert_with(|| self.writes.keys().cloned().collect());
+        let bounds = (Bound::Included(range.start.as_slice()), Bound::Excluded(range.end.as_slice()));
+        let mut own = sorted.range::<[u8], _>(bounds).peekable();
+        let (writes, doom) = (&self.writes, &mut self.doom);
+        let mut stopped_at = None;
+        let mut show = |key: &[u8], stored: Option<&[u8]>, is_own: bool| {
+            let written = if is_own { written_value(key, &writes[key], stored, doom)? } else { None };
+            let Some(value) = (if is_own { written.as_deref() } else { stored }) else { return Ok(false) };
+            let flow = visit(key, value);
+            if !matches!(flow, Ok(ControlFlow::Continue(()))) {
+                stopped_at = Some([key, &[0]].concat());
+            }
+            flow.map(|flow| flow.is_break())
+        };
+        let mut stopped = false;
+        let mut result = self.snapshot.scan(&range, &mut |key, value| {
+            while !stopped && let Some(earlier) = own.next_if(|own| ***own < *key) {
+                stopped = show(earlier, None, true)?;
+            }
+            stopped = stopped || show(key, Some(value), own.next_if(|own| ***own == *key).is_some())?;
+            Ok(if stopped { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        });
+        while result.is_ok()
+            && !stopped
+            && let Some(key) = own.next()
+        {
+            result = show(key, None, true).map(|stop| stopped = stop);
+        }
+        // A scan that stopped early depends only on the keys up to the last one it saw.
+        let read = range.start..stopped_at.unwrap_or(range.end);
+        self.charge(read.start.len() + read.end.len());
+        self.ranges.push(read);
+        self.note_store_failure(result)
+    }
+
+    fn replace(&mut self, index: usize, write: Write) {
+        let old = std::mem::replace(&mut self.writes[index], write);
+        if index < self.savepoint.writes {
+            self.savepoint.replaced.push((index, old));
+        }
+    }
+
+    fn insert(&mut self, key: &[u8], write: Write) {
+        self.charge(key.len());
+        let key = Key::from(key);
+        if let Some(sorted) = &mut self.sorted {
+            sorted.insert(key.clone());
+        }
+        self.writes.insert(key, write);
+    }
+
+    fn write(&mut self, key: &[u8], write: Write) {
+        match self.writes.get_index_of(key) {
+            Some(index) => self.replace(index, write),
+            None => self.insert(key, write),
+        }
+    }
+
+    /// Memory held for [`Self::undo`], which [`Self::keep`] frees.
+    pub fn undo_bytes(&self) -> usize {
+        self.savepoint.replaced.len() * size_of::<(usize, Write)>()
+    }
+
+    pub fn put(&mut self, key: &[u8], value: Bytes) {
+        self.size_bytes += value.len();
+        self.write(key, Write::Put(value));
+    }
+
+    pub fn delete(&mut self, key: &[u8]) {
+        self.write(key, Write::Delete);
+    }
+
+    /// Adds to a counter without reading it, so it never conflicts.
+    pub fn add(&mut self, key: &[u8], delta: i64) -> Result<()> {
+        match self.writes.get_full(key) {
+            None if !self.checks_deltas => self.insert(key, Write::Add(delta)),
+            Some((index, _, Write::Add(earlier))) if earlier.checked_add(delta).is_some() => {
+                self.replace(index, Write::Add(earlier + delta));
+            }
+            _ => drop(self.add_and_get(key, delta)?),
+        }
+        Ok(())
+    }
+
+    pub fn add_and_get(&mut self, key: &[u8], delta: i64) -> Result<i64> {
+        let sum = counter_sum(counter_of(self.get(key)?.as_deref())?, delta)?;
+        self.put(key, counter_bytes(sum));
+        Ok(sum)
+    }
+
+    pub fn append(&mut self, log: LogId, record: Record<'_>) {
+        self.size_bytes += record.size_bytes() + 4;
+        let index = self.appends.iter().position(|(id, _)| *id == log).unwrap_or_else(|| {
+            self.appends.push((log, BlockWriter::default()));
+            self.appends.len() - 1
+        });
+        self.appends[index].1.push(record);
+    }
+
+    /// Creates, trims or drops a log, before this transaction's appends. A savepoint does not cover it.
+    pub fn change_log(&mut self, log: LogId, op: LogOp) {
+        self.log_ops.push((log, op));
+    }
+
+    /// Makes the commit depend on `key` holding exactly `value`.
+    pub fn fence(&mut self, key: Key, value: Bytes) {
+        self.fences.push((key, value));
+    }
+
+    pub fn set_producer(&mut self, producer: u64) {
+        self.producer = producer;
+    }
+
+    /// Moves the savepoint to here.
+    pub fn keep(&mut self) {
+        let savepoint = &mut self.savepoint;
+        (savepoint.reads, savepoint.ranges) = (self.reads.len(), self.ranges.len());
+        (savepoint.writes, savepoint.size_bytes) = (self.writes.len(), self.size_bytes);
+        savepoint.replaced.clear();
+        self.appends.iter_mut().for_each(|(_, writer)| writer.keep());
+    }
+
+    /// Returns to the savepoint. Reads since then are forgotten too: work without effect needs no check.
+    pub fn undo(&mut self) {
+        for (index, write) in self.savepoint.replaced.drain(..).rev() {
+            self.writes[index] = write;
+        }
+        for (key, _) in self.writes.drain(self.savepoint.writes..) {
+            if let Some(sorted) = &mut self.sorted {
+                sorted.remove(&key);
+            }
+        }
+        self.reads.truncate(self.savepoint.reads);
+        self.ranges.truncate(self.savepoint.ranges);
+        self.size_bytes = self.savepoint.size_bytes;
+        self.appends.iter_mut().for_each(|(_, writer)| writer.undo());
+    }
+
+    /// `None` when nothing was written: the snapshot is then the transaction's place in the serial order.
+    pub(super) fn into_commit(self) -> Result<Option<Commit>, Rejection> {
+        if let Some(rejection) = self.doom {
+            return Err(rejection);
+        }
+        let mut logs = self.log_ops;
+        for (log, writer) in self.appends.into_iter().filter(|(_, writer)| writer.count() > 0) {
+            logs.push((log, LogOp::Append { producer: self.producer, blocks: writer.into_blocks() }));
+        }
+        if self.writes.is_empty() && logs.is_empty() {
+            return Ok(None);
+        }
+        let mut writes: Vec<_> = self.writes.into_iter().collect();
+        writes.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+        let mut keys: Vec<_> = self.reads.into_keys().collect();
+        keys.sort_unstable();
+        let reads = Reads { snapshot: self.snapshot, keys, ranges: self.ranges };
+        Ok(Some(Commit { reads: Some(reads), fences: self.fences, writes, logs }))
+    }
+}
+
+/// Typed access to the catalog's records.
+impl Txn {
+    pub fn load<T: DeserializeOwned>(&mut self, path: &Path<T>) -> Result<Option<T>> {
+        self.get(path.bytes())?.map(|value| decode(path.bytes(), &value)).transpose()
+    }
+
+    pub fn load_all<T: DeserializeOwned>(&mut self, prefix: &Path<T>) -> Result<Vec<T>> {
+        let mut records = Vec::new();
+        self.scan(prefix.range(), &mut |key, value| {
+            records.push(decode(key, value)?);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(records)
+    }
+
+    /// Returns the bytes as stored, for a later [`Self::fence`].
+    pub fn save<T: Serialize>(&mut self, path: &Path<T>, record: &T) -> Bytes {
+        let value = Bytes::from(to_json(record));
+        self.put(path.bytes(), value.clone());
+        value
+    }
+
+    pub fn delete_range(&mut self, range: KeyRange) -> Result<()> {
+        let mut found = Vec::new();
+        self.scan(range, &mut |key, _| {
+            found.push(key.to_vec());
+            Ok(ControlFlow::Continue(()))
+        })?;
+        found.iter().for_each(|key| self.delete(key));
+        Ok(())
+    }
+
+    /// A number that no other log, dataset or flowlet has or had.
+    pub fn next_id(&mut self) -> Result<u64> {
+        let id = self.load(&keys::last_id())?.unwrap_or(0) + 1;
+        self.save(&keys::last_id(), &id);
+        Ok(id)
+    }
+
+    pub fn create_log(&mut self) -> Result<LogId> {
+        let log = LogId(self.next_id()?);
+        self.change_log(log, LogOp::Create);
+        Ok(log)
+    }
+}
+
+fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
+    serde_json::from_slice(value)
+        .map_err(|error| Error::internal(format!("the record {} is damaged: {error}", quoted(key))))
+}
+
+pub fn counter_bytes(counter: i64) -> Bytes {
+    Bytes::copy_from_slice(&counter.to_be_bytes())
+}
+
+/// What a key holds after a buffered write. A bad delta is the fault of the call that made it, not of
+/// the one that reads it, so it dooms the transaction to be run again with deltas checked.
+fn written_value(
+    key: &[u8],
+    write: &Write,
+    stored: Option<&[u8]>,
+    doom: &mut Option<Rejection>,
+) -> Result<Option<Bytes>> {
+    match write {
+        Write::Put(value) => Ok(Some(value.clone())),
+        Write::Delete => Ok(None),
+        Write::Add(delta) => counter_of(stored)
+            .and_then(|counter| counter_sum(counter, *delta))
+            .map(|sum| Some(counter_bytes(sum)))
+            .inspect_err(|_| *doom = Some(Rejection::BadDelta(key.into()))),
+    }
+}
