@@ -23,7 +23,11 @@ export default {
           from: "stream:wordStream",
           process(event, ctx) {
             // A word is what stands between spaces, less everything but its ASCII letters.
-            const words = event.text().replace(/[^A-Za-z \t-\r]+/g, "").match(/[A-Za-z]+/g) ?? [];
+            const words =
+              event
+                .text()
+                .replace(/[^A-Za-z \t-\r]+/g, "")
+                .match(/[A-Za-z]+/g) ?? [];
             for (const word of words) ctx.emit(word);
             ctx.emit(words, { output: "lines" });
           },

@@ -172,7 +172,8 @@ impl Batch<'_> {
 }
 
 /// Adapts the size of batches. Under a backlog they grow, since a long batch merges more writes and
-/// syncs less; after a conflict they shrink, since a long batch loses more.
+/// syncs less. They shrink after a conflict, since a long batch loses more, and after a slow commit,
+/// since every other commit waits behind it.
 pub struct Pace {
     pub duration: Duration,
     /// How many inputs to claim at once under `fifo`: about what one batch takes.
@@ -188,10 +189,14 @@ impl Default for Pace {
 impl Pace {
     const DURATION_MIN: Duration = Duration::from_millis(5);
     const DURATION_MAX: Duration = Duration::from_millis(250);
+    const COMMIT_MAX: Duration = Duration::from_millis(100);
 
-    pub fn after_commit(&mut self, report: &Report) {
+    /// `elapsed` covers the batch and its commit.
+    pub fn after_commit(&mut self, report: &Report, elapsed: Duration) {
         if report.ending == Ending::Full {
-            self.duration = Self::DURATION_MAX.min(self.duration * 2);
+            let is_slow = elapsed > self.duration + Self::COMMIT_MAX;
+            self.duration =
+                self.duration.mul_f32(if is_slow { 0.8 } else { 1.5 }).clamp(Self::DURATION_MIN, Self::DURATION_MAX);
             self.claim = report.processed.max(1);
         } else {
             self.claim = self.claim.max(report.processed * 2);

@@ -217,6 +217,7 @@ impl Flowlet {
         if handler.is_none() {
             return Ok(Ending::Full);
         }
+        let began = Instant::now();
         let attempt = instance.attempt(attempts, |ctx| {
             let (mut moved, mut last_feed) = (hand.clone(), 0);
             let deadline = Instant::now() + pace.duration;
@@ -247,7 +248,7 @@ impl Flowlet {
             plan.progress.notify_one();
         }
         *hand = moved;
-        pace.after_commit(&report);
+        pace.after_commit(&report, began.elapsed());
         feeds.rotate_left(feeds_read);
         // A failure counts only now: a batch that conflicted uses up no retry.
         if let (Ending::Retry { offset, failures }, Some(feed)) = (&report.ending, feeds.last_mut()) {

@@ -13,7 +13,7 @@ use super::fabric::Services;
 use super::run::{Phase, Run, RunSeed};
 use super::supervision::{Actor, Child, Exit, Placement, stop_all};
 use crate::model::error::{Error, Result, listed, quoted};
-use crate::model::names::{ComponentId, ProgramId, ProgramKind};
+use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::model::spec::Arguments;
 use crate::storage::catalog::programs::{self, RunRecord};
 use crate::storage::catalog::{apps, wiring};
@@ -210,14 +210,15 @@ impl Programs {
     }
 
     /// How many inputs of each flowlet lie at or after its slowest instance's position.
-    pub fn backlog(&self, id: &ProgramId) -> Result<Vec<u64>> {
+    pub fn backlog(&self, id: &ProgramId) -> Result<Vec<(Name, u64)>> {
         let mut txn = self.services.database.read();
         let app = apps::get(&mut txn, &id.app)?;
         let (flow, wired) = app.flow(&id.name)?;
-        let of_flowlet = |name| {
+        let of_flowlet = |name: &Name| {
             let positions = Positions::load(&mut txn, wired.flowlets[name].id)?;
             let inlets = wired.inlets(&mut txn, &id.app.namespace, flow, name)?;
-            inlets.iter().map(|inlet| wiring::unread(&mut txn, &positions, inlet.log)).sum()
+            let unread = inlets.iter().map(|inlet| wiring::unread(&mut txn, &positions, inlet.log));
+            Ok((name.clone(), unread.sum::<Result<u64>>()?))
         };
         flow.flowlets.keys().map(of_flowlet).collect()
     }

@@ -60,7 +60,10 @@ fn read_file(path: &Path) -> Result<Vec<(String, String)>> {
             toml::Value::String(text) => text,
             toml::Value::Integer(number) => number.to_string(),
             other => {
-                return Err(Error::invalid(format!("{key} must be a string or an integer, not a {}", other.type_str())));
+                return Err(Error::invalid(format!(
+                    "{key} must be a string or an integer, not a {}",
+                    other.type_str()
+                )));
             }
         };
         if let Err(error) = settings.clone().try_get_matches_from([format!("--{}={value}", key.replace('_', "-"))]) {

@@ -3,10 +3,10 @@
 mod body;
 mod reactor;
 
+use std::io;
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use actix_web::dev::Server;
 use actix_web::{App, HttpServer, web};
 
 use self::body::Bodies;
@@ -24,8 +24,8 @@ pub struct State {
 pub fn serve(
     listener: TcpListener,
     fabric: Arc<Fabric>,
-    shutdown: impl Future<Output = ()> + Send + 'static,
-) -> std::io::Result<Server> {
+    shutdown: impl Future<Output = ()>,
+) -> io::Result<impl Future<Output = io::Result<()>>> {
     let state = web::Data::new(State { bodies: Bodies::new(&fabric.services.settings), fabric });
     let app = move || {
         App::new()
@@ -33,6 +33,16 @@ pub fn serve(
             .service(reactor::routes("/v2"))
             .default_service(web::to(reactor::no_such_route))
     };
-    let server = HttpServer::new(app).tcp_nodelay(true).shutdown_signal(shutdown).shutdown_timeout(SHUTDOWN_SECONDS);
-    Ok(server.listen(listener)?.run())
+    // The server's own handling of a shutdown signal would stop every arbiter, before the programs have drained.
+    let server = HttpServer::new(app).tcp_nodelay(true).disable_signals().shutdown_timeout(SHUTDOWN_SECONDS);
+    let mut server = server.listen(listener)?.run();
+    Ok(async move {
+        tokio::select! {
+            ended = &mut server => ended,
+            () = shutdown => {
+                let stopped = server.handle().stop(true);
+                tokio::join!(server, stopped).0
+            }
+        }
+    })
 }

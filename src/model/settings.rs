@@ -55,7 +55,7 @@ pub struct Settings {
     pub body_timeout_ms: u64,
 
     /// Unconsumed bytes in a queue between flowlets at which its producer pauses
-    #[arg(long, value_name = "N", default_value_t = 16 << 20, value_parser = within::<u64>(1, 1024 * GIB))]
+    #[arg(long, value_name = "N", default_value_t = 128 << 20, value_parser = within::<u64>(1, 1024 * GIB))]
     pub queue_bytes_max: u64,
 
     /// Consumer ids that one stream hands out

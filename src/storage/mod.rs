@@ -14,4 +14,4 @@ pub mod store;
 pub mod txn;
 
 #[cfg(test)]
-pub mod tests;
+mod tests;

@@ -94,7 +94,7 @@ impl<A: Actor> Handler<Letter<A>> for Host<A> {
             match outcome {
                 Ok(None) => {}
                 Ok(Some(Wake(event))) => {
-                    drop(ctx.spawn(event.into_actor(host).map(|(), host, ctx| host.handle(Letter::turn(), ctx))))
+                    ctx.spawn(event.into_actor(host).map(|(), host, ctx| host.handle(Letter::turn(), ctx)));
                 }
                 Err(exit) => {
                     host.exit.set(Some(exit));

@@ -1,1 +1,119 @@
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
 
+use parking_lot::Mutex;
+
+use super::{Actor, Child, Exit, Health, Placement, Pool, Supervision, stop_all};
+use crate::model::error::{Kind, Result};
+
+type Diary = Arc<Mutex<Vec<&'static str>>>;
+
+struct Probe {
+    diary: Diary,
+    count: u32,
+}
+
+impl Actor for Probe {
+    type Seed = Diary;
+
+    async fn start(diary: Diary) -> Result<Self, Exit> {
+        diary.lock().push("start");
+        Ok(Self { diary, count: 0 })
+    }
+
+    async fn stop(&mut self) {
+        self.diary.lock().push("stop");
+    }
+}
+
+fn supervision(threads_max: usize, stall_ms: u64) -> Supervision {
+    Supervision { pool: Pool::new(threads_max), stall_limit: Duration::from_millis(stall_ms) }
+}
+
+fn probe(supervision: &Supervision, placement: Placement) -> (Child<Probe>, Diary) {
+    let diary = Diary::default();
+    (supervision.spawn("probe".to_owned(), placement, diary.clone()), diary)
+}
+
+async fn bump(child: &Child<Probe>) -> Result<u32> {
+    let bump = async |probe: &mut Probe| {
+        probe.count += 1;
+        Ok(probe.count)
+    };
+    child.ask(bump).await
+}
+
+async fn until(is_reached: impl Fn() -> bool) {
+    let wait = async {
+        while !is_reached() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
+}
+
+async fn started(child: &Child<Probe>, diary: &Diary, times: usize) {
+    until(|| diary.lock().len() >= times && child.tether.health() == Health::Running).await;
+}
+
+/// Blocks the actor's thread until the sender of `release` is dropped.
+async fn block(child: &Child<Probe>, release: Receiver<()>) {
+    let blocked = child.ask(async move |_| Ok(release.recv()));
+    let _ = tokio::time::timeout(Duration::from_millis(20), blocked).await;
+}
+
+#[test]
+fn a_panic_restarts_the_actor_from_its_seed() {
+    actix::System::new().block_on(async {
+        for placement in [Placement::Here, Placement::Pool] {
+            let (child, diary) = probe(&supervision(1, 60_000), placement);
+            assert_eq!((bump(&child).await, bump(&child).await), (Ok(1), Ok(2)));
+            assert_eq!(child.ask::<()>(async |_| panic!("on purpose")).await.unwrap_err().kind, Kind::Unavailable);
+            started(&child, &diary, 2).await;
+            assert_eq!(bump(&child).await, Ok(1));
+            stop_all([&child.tether]).await;
+            assert_eq!(*diary.lock(), ["start", "start", "stop"]);
+            assert_eq!(bump(&child).await.unwrap_err().kind, Kind::Unavailable);
+        }
+    });
+}
+
+#[test]
+fn dropping_a_child_stops_it() {
+    actix::System::new().block_on(async {
+        let (child, diary) = probe(&supervision(1, 60_000), Placement::Pool);
+        drop(child);
+        until(|| *diary.lock() == ["start", "stop"]).await;
+    });
+}
+
+#[test]
+fn an_actor_that_waits_for_ever_is_restarted() {
+    actix::System::new().block_on(async {
+        let (child, diary) = probe(&supervision(1, 40), Placement::Here);
+        assert!(child.ask::<()>(async |_| std::future::pending().await).await.is_err());
+        started(&child, &diary, 2).await;
+    });
+}
+
+#[test]
+fn a_blocked_thread_is_left_behind_until_the_actor_has_lost_three() {
+    actix::System::new().block_on(async {
+        let supervision = supervision(1, 400);
+        let ((stuck, stuck_diary), (neighbour, diary)) =
+            (probe(&supervision, Placement::Pool), probe(&supervision, Placement::Pool));
+        let mut releases = Vec::new();
+        for life in 1..=3 {
+            started(&stuck, &stuck_diary, life).await;
+            started(&neighbour, &diary, life).await;
+            let (release, released) = channel();
+            releases.push(release);
+            block(&stuck, released).await;
+        }
+        stuck.tether.ended().await;
+        assert!(matches!(stuck.tether.health(), Health::Failed(reason) if reason.contains("held its thread")));
+        started(&neighbour, &diary, 4).await;
+        assert_eq!(bump(&neighbour).await, Ok(1));
+    });
+}

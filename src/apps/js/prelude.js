@@ -44,7 +44,10 @@ function show(value) {
  */
 export default function install(host) {
   /** @type {(level: string) => (...parts: unknown[]) => void} */
-  const logger = (level) => (...parts) => host.log(level, parts.map(show).join(" ").toWellFormed());
+  const logger =
+    (level) =>
+    (...parts) =>
+      host.log(level, parts.map(show).join(" ").toWellFormed());
   const log = { debug: logger("debug"), info: logger("info"), warn: logger("warn"), error: logger("error") };
 
   class TextEncoder {
@@ -71,7 +74,9 @@ export default function install(host) {
     decode(input = new ArrayBuffer(0), options = {}) {
       if (options.stream) throw new TypeError("TextDecoder takes its input whole; the stream option is not supported");
       if (typeof input !== "object") throw new TypeError("TextDecoder decodes an ArrayBuffer or a view of one");
-      const bytes = ArrayBuffer.isView(input) ? new Uint8Array(input.buffer, input.byteOffset, input.byteLength) : new Uint8Array(input);
+      const bytes = ArrayBuffer.isView(input)
+        ? new Uint8Array(input.buffer, input.byteOffset, input.byteLength)
+        : new Uint8Array(input);
       return host.decode(this.encoding, bytes, this.fatal, this.ignoreBOM);
     }
   }

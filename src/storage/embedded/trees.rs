@@ -10,6 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use fjall::config::HashRatioPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, Readable};
 
 use super::history::Epilogue;
@@ -37,14 +38,15 @@ pub struct Trees {
 
 impl Trees {
     pub fn open(path: &Path, cache_bytes: usize) -> Result<Arc<Self>> {
-        let builder = Database::builder(path).cache_size(cache_bytes as u64).max_journaling_size(256 * MIB);
-        let database = builder.open().map_err(engine_error)?;
-        let keyspace = |name, memtable_bytes| {
-            let options = || KeyspaceCreateOptions::default().max_memtable_size(memtable_bytes);
-            database.keyspace(name, options).map_err(engine_error)
-        };
-        let (state, logs, chunks) =
-            (keyspace("state", 32 * MIB)?, keyspace("logs", 4 * MIB)?, keyspace("chunks", 32 * MIB)?);
+        // With a single worker, a long compaction would hold up every flush.
+        let workers = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
+        let builder = Database::builder(path).cache_size(cache_bytes as u64).worker_threads(workers);
+        let database = builder.max_journaling_size(256 * MIB).open().map_err(engine_error)?;
+        let keyspace = |name, options| database.keyspace(name, || options).map_err(engine_error);
+        let sized = |memtable_bytes| KeyspaceCreateOptions::default().max_memtable_size(memtable_bytes);
+        // A hash index in each block spares point reads their binary search.
+        let state = keyspace("state", sized(32 * MIB).data_block_hash_ratio_policy(HashRatioPolicy::all(1.33)))?;
+        let (logs, chunks) = (keyspace("logs", sized(4 * MIB))?, keyspace("chunks", sized(32 * MIB))?);
         Ok(Arc::new(Self { state, logs, chunks, database }))
     }
 

@@ -1,0 +1,145 @@
+//! `flowstead demo`: deploys WordCount, feeds it a text, and prints what the flow counted.
+
+mod text;
+mod word_count;
+
+use std::cell::Cell;
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use clap::ArgMatches;
+use clap::parser::ValueSource;
+use tracing::level_filters::LevelFilter;
+
+use self::text::Text;
+use self::word_count::{ASSOCIATOR, COUNTER, SPLITTER, WordCount};
+use super::server::Running;
+use super::{config, say};
+use crate::model::error::{Error, Result};
+
+pub async fn run(matches: &ArgMatches) -> Result<()> {
+    let mut settings = config::settings(matches);
+    let text = Text::survey(matches.get_one::<PathBuf>("file").map(PathBuf::as_path), settings.event_bytes_max)?;
+
+    // A value from the configuration file also counts as a default, so the value is compared as well.
+    let is_default = |setting| matches.value_source(setting) == Some(ValueSource::DefaultValue);
+    let is_temporary = is_default("data_dir") && settings.data_dir == Path::new("flowstead-data");
+    let scratch = is_temporary.then(|| tempfile::Builder::new().prefix("flowstead-demo-").tempdir()).transpose();
+    let scratch = scratch.map_err(|error| Error::unavailable(format!("can't make a temporary directory: {error}")))?;
+    if let Some(scratch) = &scratch {
+        settings.data_dir = scratch.path().to_owned();
+    }
+    if is_default("log_level") && settings.log_level == LevelFilter::INFO {
+        settings.log_level = LevelFilter::WARN;
+    }
+
+    let server = Running::start(settings, Vec::new()).await?.announce();
+    let shown = tokio::select! {
+        shown = show(&server, &text) => shown,
+        () = server.stop_asked() => Ok(()),
+    };
+    if shown.is_err() {
+        server.stop();
+    }
+    server.finish().await.and(shown)
+}
+
+async fn show(server: &Running, text: &Text<'_>) -> Result<()> {
+    let app = WordCount::deploy(&server.fabric).await?;
+    let size = if text.bytes < 1_000_000 {
+        format!("{} bytes", grouped(text.bytes))
+    } else {
+        format!("{:.1} MB", text.bytes as f64 / 1e6)
+    };
+    say(format_args!("Deployed WordCount. Counting {}: {} lines, {size}", text.name(), grouped(text.lines)));
+
+    let (started, is_fed) = (Instant::now(), Cell::new(false));
+    let percent = |flowlet| (100 * app.processed(flowlet) / text.lines.max(1)).min(100);
+    let counting = follow(
+        Duration::from_secs(2),
+        || Ok(is_fed.get() && app.is_caught_up(|flowlet| flowlet != ASSOCIATOR)?),
+        || format!("{:3}% of the lines split, {} words counted", percent(SPLITTER), grouped(app.processed(COUNTER))),
+    );
+    tokio::try_join!(async { app.feed(text).await.map(|()| is_fed.set(true)) }, counting)?;
+    print_counts(&app, text, started.elapsed()).await?;
+    print_hints(&app, &server.url)?;
+
+    // A line has several times more pairs than words, so on a long text this flowlet finishes much later.
+    if !app.is_caught_up(|_| true)? {
+        say("\nThe flow is still counting which words share a line.");
+        follow(
+            Duration::from_secs(10),
+            || app.is_caught_up(|_| true),
+            || format!("{:3}% of the lines paired", percent(ASSOCIATOR)),
+        )
+        .await?;
+        let elapsed = started.elapsed();
+        say(format_args!(
+            "Counted {} pairs in {elapsed:.1?}: {} a second",
+            grouped(app.pairs()),
+            rate(app.pairs(), elapsed)
+        ));
+    }
+    for (flowlet, count) in app.dead_letters() {
+        let path = format!("/v2/apps/WordCount/flows/WordCounter/flowlets/{flowlet}/dead-letters");
+        say(format_args!("{count} inputs failed in the flowlet {flowlet} and are left out; see {}{path}", server.url));
+    }
+    Ok(())
+}
+
+/// Shows `progress` until `is_done`: in place on a terminal, and otherwise as a line after each `pause`.
+async fn follow(pause: Duration, is_done: impl Fn() -> Result<bool>, progress: impl Fn() -> String) -> Result<()> {
+    let is_terminal = std::io::stdout().is_terminal();
+    let (pause, mut last_shown) = (if is_terminal { Duration::from_millis(200) } else { pause }, Instant::now());
+    const CLEAR_LINE: &str = "\x1b[K";
+    const LINE_UP: &str = "\x1b[A";
+    while !is_done()? {
+        if last_shown.elapsed() >= pause {
+            last_shown = Instant::now();
+            say(if is_terminal {
+                format!("{CLEAR_LINE}  {}\n{LINE_UP}{LINE_UP}", progress())
+            } else {
+                format!("  {}", progress())
+            });
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    if is_terminal {
+        say(format_args!("{CLEAR_LINE}\n{LINE_UP}{LINE_UP}"));
+    }
+    Ok(())
+}
+
+async fn print_counts(app: &WordCount<'_>, text: &Text<'_>, elapsed: Duration) -> Result<()> {
+    say("");
+    for (word, count) in app.top_words(10)? {
+        say(format_args!("{:>12}  {word}", grouped(count)));
+    }
+    let stats = app.stats().await?;
+    say(format_args!("\n{} words, {} of them distinct", grouped(stats.total_words), grouped(stats.unique_words)));
+    let (lines, words) = (rate(text.lines, elapsed), rate(app.processed(COUNTER), elapsed));
+    say(format_args!(
+        "Took {elapsed:.1?}: {lines} lines and {words} words a second, each synced and counted exactly once"
+    ));
+    Ok(())
+}
+
+fn print_hints(app: &WordCount<'_>, url: &str) -> Result<()> {
+    let word = app.top_words(1)?.pop().map_or("world".to_owned(), |(word, _)| word);
+    let methods = format!("{url}/v2/apps/WordCount/procedures/RetrieveCounts/methods");
+    say("\nThe server is still running; Ctrl-C stops it. Try:\n");
+    say(format_args!("  curl -d 'hello {word}' {url}/v2/streams/wordStream"));
+    say(format_args!("  curl -d '{{\"word\":\"{word}\"}}' {methods}/getCount"));
+    say(format_args!("  curl {methods}/getStats"));
+    Ok(())
+}
+
+fn rate(count: u64, elapsed: Duration) -> String {
+    grouped((count as f64 / elapsed.as_secs_f64()) as u64)
+}
+
+/// A number with commas between its thousands.
+fn grouped(number: u64) -> String {
+    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
+}

@@ -1,0 +1,135 @@
+//! The WordCount example on a running fabric, by the names that it declares.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::ControlFlow;
+
+use serde::Deserialize;
+
+use super::text::Text;
+use crate::actors::fabric::Fabric;
+use crate::actors::off_thread;
+use crate::actors::programs::Status;
+use crate::model::dataset::counter_of;
+use crate::model::error::{Error, Result};
+use crate::model::event::Record;
+use crate::model::meters::{Place, Scope};
+use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
+use crate::model::spec::Arguments;
+use crate::storage::catalog::apps::Archive;
+use crate::storage::cells::{Scan, split_key};
+use crate::storage::chunk::BlockWriter;
+use crate::storage::keys;
+
+const SOURCE: &str = include_str!("../../../examples/word-count.js");
+const BATCH_BYTES: usize = 1 << 20;
+
+pub const SPLITTER: &str = "splitter";
+pub const COUNTER: &str = "counter";
+pub const ASSOCIATOR: &str = "associator";
+
+pub struct WordCount<'a> {
+    fabric: &'a Fabric,
+    app: AppId,
+    flow: ProgramId,
+    procedure: ProgramId,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Stats {
+    pub total_words: u64,
+    pub unique_words: u64,
+}
+
+impl<'a> WordCount<'a> {
+    pub async fn deploy(fabric: &'a Fabric) -> Result<Self> {
+        let app = Namespace::default().app(Name::parse("application", "WordCount")?);
+        let flow = app.program(ProgramKind::Flow, Name::parse("flow", "WordCounter")?);
+        let procedure = app.program(ProgramKind::Procedure, Name::parse("procedure", "RetrieveCounts")?);
+        // A data directory from an earlier demo has resumed both.
+        for program in [&flow, &procedure] {
+            if fabric.programs.status(program) == Ok(Status::Running) {
+                fabric.programs.stop_program(program).await?;
+            }
+        }
+        let archive = Archive { name: "word-count.js".to_owned(), bytes: SOURCE.into() };
+        fabric.applications.deploy(&app.namespace, archive, None).await?;
+        for program in [&flow, &procedure] {
+            fabric.programs.start_program(program, Arguments::new()).await?;
+        }
+        Ok(Self { fabric, app, flow, procedure })
+    }
+
+    pub async fn feed(&self, text: &Text<'_>) -> Result<()> {
+        let stream = self.fabric.streams.get(&self.app.namespace.stream(Name::parse("stream", "wordStream")?))?;
+        let mut lines = text.open()?;
+        loop {
+            let read = off_thread(move || {
+                let (mut events, mut bytes) = (BlockWriter::default(), 0);
+                while bytes < BATCH_BYTES
+                    && let Some(body) = lines.next_line()?
+                {
+                    if !body.is_empty() {
+                        events.push(Record { body, ..Record::default() });
+                        bytes += body.len();
+                    }
+                }
+                Ok((lines, events, bytes))
+            });
+            let (rest, events, bytes) = read.await?;
+            if bytes == 0 {
+                return Ok(());
+            }
+            self.fabric.streams.append(&stream, events, bytes).await?;
+            lines = rest;
+        }
+    }
+
+    fn total(&self, scope: Scope, flowlet: &str, metric: &str) -> u64 {
+        let path = ["apps", self.app.name.as_str(), "flows", self.flow.name.as_str(), "flowlets", flowlet];
+        self.fabric.services.meters.total(scope, &Place::new(&self.app.namespace, path), metric).unsigned_abs()
+    }
+
+    pub fn processed(&self, flowlet: &str) -> u64 {
+        self.total(Scope::System, flowlet, "process.events.processed")
+    }
+
+    pub fn pairs(&self) -> u64 {
+        self.total(Scope::User, ASSOCIATOR, "pairs")
+    }
+
+    /// The flowlets that have made dead letters, with how many.
+    pub fn dead_letters(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let counts = [SPLITTER, COUNTER, "unique", ASSOCIATOR]
+            .map(|name| (name, self.total(Scope::System, name, "process.dead.letters")));
+        counts.into_iter().filter(|(_, count)| *count > 0)
+    }
+
+    /// Whether no input waits for any of the chosen flowlets.
+    pub fn is_caught_up(&self, is_chosen: impl Fn(&str) -> bool) -> Result<bool> {
+        let backlog = self.fabric.programs.backlog(&self.flow)?;
+        Ok(backlog.iter().all(|(flowlet, inputs)| *inputs == 0 || !is_chosen(flowlet.as_str())))
+    }
+
+    pub async fn stats(&self) -> Result<Stats> {
+        let reply = self.fabric.programs.call(&self.procedure, "getStats".to_owned(), "{}".to_owned()).await?;
+        let reply = reply.map_err(|failure| Error::internal(failure.to_string()))?;
+        serde_json::from_slice(&reply.0).map_err(|error| Error::internal(format!("getStats answered badly: {error}")))
+    }
+
+    pub fn top_words(&self, count: usize) -> Result<Vec<(String, u64)>> {
+        let mut txn = self.fabric.services.database.read();
+        let counts = txn.load(&keys::dataset(&self.app.namespace, &Name::parse("dataset", "wordCounts")?))?;
+        let counts = counts.ok_or_else(|| Error::not_found("dataset wordCounts does not exist"))?;
+        let mut top = BinaryHeap::new();
+        txn.scan(Scan::all().over_rows(counts.id), &mut |key, value| {
+            top.push((Reverse(counter_of(Some(value))?), String::from_utf8_lossy(&split_key(key).0).into_owned()));
+            if top.len() > count {
+                top.pop();
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(top.into_sorted_vec().into_iter().map(|(Reverse(count), word)| (word, count.unsigned_abs())).collect())
+    }
+}

@@ -1,0 +1,97 @@
+use crate::harness::{Console, eventually};
+
+#[test]
+fn the_documented_globals_exist_and_nothing_reaches_outside() {
+    let console = Console::start(&[]);
+    console.gives("[...new TextEncoder().encode('é\\ud800')]", "[195,169,239,191,189]");
+    console.gives("new TextDecoder().decode(new Uint8Array([0, 239, 187, 191, 195, 169]).subarray(1))", r#""é""#);
+    console.gives("new TextDecoder('latin1').decode(new Uint8Array([233]).buffer)", r#""é""#);
+    console.throws("new TextDecoder('utf-8', { fatal: true }).decode(new Uint8Array([233]))", "not valid UTF-8");
+    console.gives("[btoa('a:b'), atob('YTpi')]", r#"["YTpi","a:b"]"#);
+    console
+        .gives("['require', 'process', 'fetch', 'std', 'os', 'setTimeout'].filter((name) => name in globalThis)", "[]");
+    console.throws("import('qjs:os')", "only files of the archive");
+}
+
+#[test]
+fn large_integers_cross_as_bigint() {
+    let console = Console::start(&[]);
+    let call = |arguments: &str| console.0.post("/apps/A/procedures/P/methods/run", arguments).ok().text();
+    assert_eq!(
+        call(r#"{"code": "[typeof args.n, args.n + 1n]", "n": 9007199254740993}"#),
+        r#"["bigint",9007199254740994]"#
+    );
+    assert_eq!(
+        call(r#"{"code": "args.n.map((n) => typeof n)", "n": [9007199254740991, 1e300, "9007199254740993"]}"#),
+        r#"["number","number","string"]"#
+    );
+}
+
+#[test]
+fn the_transaction_ends_when_all_that_the_call_started_has_settled() {
+    let console = Console::start(&[]);
+    console.gives("(async () => { await null; kv.put('awaited', '1'); return 'done'; })()", r#""done""#);
+    console.gives(
+        "void Promise.resolve().then(() => {}).then(() => {}).then(() => {}).then(() => kv.put('floating', '1'))",
+        "null",
+    );
+    console.gives("(async () => { try { await Promise.reject(1); } catch { return 'caught'; } })()", r#""caught""#);
+    console
+        .throws("kv.put('lost', '1'); void (async () => { throw new Error('forgot to await'); })()", "forgot to await");
+    console.throws("kv.put('lost', '1'); new Promise(() => {})", "nothing will settle");
+    console.gives("kv.scan().map((e) => e.key)", r#"["awaited","floating"]"#);
+}
+
+#[test]
+fn passing_a_limit_fails_that_call_alone_even_if_it_is_caught() {
+    let console = Console::start(&["--call-timeout-ms", "1000", "--js-memory-bytes-max", "8000000"]);
+    let runaways = [
+        ("for (;;) try { for (;;) {} } catch {}", "time limit"),
+        ("(async () => { for (;;) await null; })()", "time limit"),
+        ("/^(a+)+$/.test('a'.repeat(60) + 'b')", "time limit"),
+        ("const big = 'x'.repeat(1e6); for (;;) big.toUpperCase()", "time limit"),
+        ("try { 'x'.repeat(1e8).toUpperCase() } catch {}", "memory limit"),
+        ("new ArrayBuffer(1e9)", "memory limit"),
+        ("let list = null; for (;;) list = { list }", "memory limit"),
+        ("(function down() { down(); })()", "call stack"),
+        ("JSON.parse('['.repeat(1e6))", "stack"),
+        ("throw { get message() { for (;;) {} } }", "time limit"),
+    ];
+    for (code, cause) in runaways {
+        console.throws(&format!("kv.put('k', 'v'); {code}"), cause);
+        console.gives("kv.get('k')", "null");
+    }
+}
+
+#[test]
+fn a_host_call_works_at_the_full_depth_of_the_stack() {
+    let console = Console::start(&[]);
+    console.gives("(function down() { try { return down(); } catch { return table.scan().length; } })()", "0");
+}
+
+#[test]
+fn log_lines_name_their_instance_and_stay_one_line() {
+    let console = Console::start(&[]);
+    console.gives("console.log('a', 1, { b: 2n }); ctx.log.warn('two\\nlines\\x1b[31m')", "null");
+    console.throws("throw new TypeError('logged too')", "logged too");
+    let log = console.0.log();
+    for line in [
+        r#"INFO procedure A.P #0: a 1 {"b":2}"#,
+        r"WARN procedure A.P #0: two\nlines\u{1b}[31m",
+        "run failed: TypeError: logged too",
+    ] {
+        assert!(log.contains(line), "{line} is not in {log}");
+    }
+    console.gives("for (let i = 0; i < 5000; i++) console.log(i)", "null");
+    console.0.post("/apps/A/procedures/P/stop", "").ok();
+    eventually(|| console.0.log().contains("log lines were dropped"), true);
+}
+
+#[test]
+fn user_metrics_count_gauge_and_are_capped() {
+    let console = Console::start(&[]);
+    console.gives("ctx.metrics.count('a.b'); ctx.metrics.count('a.b', 4); ctx.metrics.gauge('level', 9); ctx.metrics.gauge('level', 7)", "null");
+    assert_eq!(["a.b", "level"].map(|name| console.0.metric(&format!("user/apps/A/procedures/P/{name}"))), [5, 7]);
+    console.gives("for (let i = 0; i < 1100; i++) ctx.metrics.count(`m${i}`)", "null");
+    assert_eq!(["m997", "m998"].map(|name| console.0.metric(&format!("user/apps/A/{name}"))), [1, 0]);
+}

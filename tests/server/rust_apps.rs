@@ -1,0 +1,80 @@
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::flows::FLOW;
+use crate::harness::{BINARY, Server, eventually};
+
+/// `cargo test` builds the examples beside the binary.
+fn example(name: &str, flags: &[&str]) -> Server {
+    let path = Path::new(BINARY).with_file_name("examples").join(name);
+    assert!(path.exists(), "{} is missing; run `cargo build --examples`, or plain `cargo test`", path.display());
+    let mut command = Command::new(path);
+    command.args(flags);
+    Server::spawn(command)
+}
+
+#[test]
+fn the_shop_example_starts_by_itself_and_remembers_a_stop() {
+    let mut server = example("shop", &[]);
+    let orders = [json!({"user": "u1", "amount": 30}), json!({"user": "u2"}), json!({"user": "u1", "amount": 12})];
+    server.post("/streams/orders/batch", crate::harness::lines(&orders)).ok();
+    let lookup = |server: &Server, call: &str| server.get(&format!("/apps/Shop/procedures/Lookup/methods/{call}"));
+    eventually(|| lookup(&server, "total?user=u1").json(), 42);
+    assert_eq!(lookup(&server, "lastOrder?user=u1").json(), orders[2]);
+    lookup(&server, "lastOrder?user=u2").fails(404, "u2 has no orders");
+    lookup(&server, "total").fails(400, "missing field `user`");
+    let error = &server.pluck("/apps/Shop/flows/Totals/flowlets/parse/dead-letters", "error")[0];
+    assert!(
+        error
+            .as_str()
+            .is_some_and(|error| error.contains("missing field `amount`") && error.contains("at examples/shop.rs:")),
+        "{error}"
+    );
+
+    server.post("/apps/Shop/flows/Totals/stop", "").ok();
+    server.crash();
+    assert_eq!(server.status("/apps/Shop/flows/Totals"), "STOPPED");
+    assert_eq!(lookup(&server, "total?user=u1").json(), 42);
+    server.deploy("a.js", "export default { name: 'Shop' };").fails(409, "built into this server");
+}
+
+#[test]
+fn rust_reads_and_writes_all_three_datasets() {
+    assert_eq!(
+        example("fixture", &[]).call("tour", json!({})).json(),
+        json!({"rows": [["a", 1], ["c", 1]], "row": ["ay"], "counters": [5, -1], "swaps": [false, true], "values": ["z", "x"], "objects": ["x"]})
+    );
+}
+
+#[test]
+fn a_panic_or_an_error_fails_one_input_and_names_its_line() {
+    let server = example("fixture", &[]);
+    server
+        .request("POST", "/streams/in/batch", &[("X-Event-Key", "k"), ("in.h", "v")], "a\nerror\nmisuse\nb\npanic\nc")
+        .ok();
+    // The instance outlives an error, and is built anew after a panic.
+    let seen = [("a", 1), ("b", 4), ("c", 1)].map(|(text, calls)| json!([text, "k", {"h": "v"}, calls]).to_string());
+    eventually(|| server.bodies("out"), Value::from(seen.to_vec()));
+    assert_eq!(server.call("applied", json!({})).json(), 3);
+    assert_eq!(server.metric("user/apps/A/ticked"), 1);
+    let errors = server.pluck(&format!("{FLOW}/flowlets/f/dead-letters"), "error");
+    for (index, cause) in
+        ["on request", "dataset kv has the type keyValueTable, not table", "panic: on request"].iter().enumerate()
+    {
+        assert!(
+            errors[index].as_str().unwrap().starts_with(&format!("{cause}\n    at tests/fixture/app.rs:")),
+            "{errors}"
+        );
+    }
+}
+
+#[test]
+fn a_flowlet_that_never_returns_fails_its_flow_and_nothing_else() {
+    let server = example("fixture", &["--call-timeout-ms", "1", "--stall-timeout-ms", "1500"]);
+    server.post("/streams/in", "hang").ok();
+    eventually(|| server.status(FLOW), "FAILED");
+    assert!(server.get(&format!("{FLOW}/status")).ok().text().contains("held its thread"));
+    assert_eq!(server.call("applied", json!({})).json(), 0);
+}
