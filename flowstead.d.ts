@@ -14,7 +14,7 @@ export type Key = string | Uint8Array | Integer;
 export type Value = string | Uint8Array | Integer;
 
 export type ValueType = "string" | "counter" | "bytes";
-export type DatasetType = "table" | "keyValueTable" | "objectStore";
+export type DatasetType = "table" | "keyValueTable" | "objectStore" | "indexedTable" | "timeseriesTable";
 
 export interface Application {
   name: string;
@@ -26,6 +26,9 @@ export interface Application {
   datasets?: Record<string, DatasetType | DatasetDefinition>;
   flows?: Record<string, Flow>;
   procedures?: Record<string, Procedure>;
+  mapreduce?: Record<string, MapReduce>;
+  workflows?: Record<string, Workflow>;
+  services?: Record<string, Service>;
 }
 
 export interface DatasetDefinition {
@@ -35,6 +38,10 @@ export interface DatasetDefinition {
     valueType?: ValueType;
     /** A map from field to type, or an Avro record. An object store checks the declared fields. */
     schema?: object | string;
+    /** Seconds after its last write at which a cell expires. */
+    ttl?: number | string;
+    /** The columns of an `indexedTable` that `lookup` takes, separated by commas. */
+    columnsToIndex?: string;
   };
 }
 
@@ -79,11 +86,65 @@ export interface Procedure {
   methods: Record<string, (args: CallArguments, ctx: Context) => Json>;
 }
 
-export interface StreamEvent {
+export interface MapReduce {
+  description?: string;
+  /** `dataset:D` or `stream:S`. */
+  input: string;
+  before?(ctx: JobContext): Done;
+  /**
+   * Gets a key with its value, a row with its columns, a key with one `{ time, value }` of its series, or an offset
+   * with its {@link StreamEvent}.
+   */
+  map(key: Json, value: Json, ctx: JobContext): Done;
+  /** Emits or returns what replaces some of a key's values. It may run any number of times. */
+  combine?(key: Json, values: IteratorObject<Json>, ctx: JobContext): Json;
+  reduce?(key: Json, values: IteratorObject<Json>, ctx: JobContext): Done;
+  after?(succeeded: boolean, ctx: JobContext): Done;
+}
+
+export interface Workflow {
+  description?: string;
+  /** Each is `mapreduce:Name`, or a function that runs in one transaction. */
+  steps: (string | { name: string; description?: string; run(ctx: Context): Done })[];
+  /** `timezone` is a name like `Europe/Berlin`. Default `UTC`. */
+  schedules?: Record<string, { cron: string; timezone?: string; description?: string }>;
+}
+
+export interface Service {
+  description?: string;
+  runnables: Record<string, Runnable>;
+}
+
+export interface Runnable {
+  description?: string;
+  /** 1 to 128. Default 1. */
+  instances?: number;
+  /** The pause between calls of `onTick`. */
+  tick?: { everyMs: number };
+  init?(ctx: Context): Done;
+  /** What it returns is the JSON reply. */
+  handle?(request: Request, ctx: Context): Json;
+  onTick?(ctx: Context): Done;
+  destroy?(ctx: Context): Done;
+}
+
+export interface Body {
   /** The body as UTF-8, without a byte-order mark, and with U+FFFD for invalid bytes. */
   text(): string;
   json(): Json;
   bytes(): Uint8Array;
+}
+
+export interface Request extends Body {
+  readonly method: string;
+  /** Decoded, and without a leading slash. */
+  readonly path: string;
+  readonly query: Record<string, string>;
+  /** Names are lower-case. Credentials are left out. */
+  readonly headers: Record<string, string>;
+}
+
+export interface StreamEvent extends Body {
   /** Names are lower-case. */
   readonly headers: Record<string, string>;
   readonly key: string | null;
@@ -106,6 +167,11 @@ export interface Context {
   send(stream: string, body: Json, options?: { key?: string | Integer; headers?: Record<string, string> }): void;
   /** Name the type to narrow the result, as in `dataset<KeyValueTable>("totals")`. */
   dataset<T extends Dataset = AnyDataset>(name: string): T;
+  /**
+   * A service of this application, or `App.Service`. A call resolves to the reply, or rejects with an error that has
+   * a `status`. A body that is neither text nor bytes is sent as JSON.
+   */
+  service(name: string): { call(path?: string | Integer, body?: Json): Promise<Json> };
   /** The runtime arguments of this run. */
   readonly args: Record<string, string>;
   /** The number of this instance, from 0. */
@@ -113,8 +179,13 @@ export interface Context {
   /** Changes count when the transaction commits. */
   readonly metrics: { count(name: string, n?: Integer): void; gauge(name: string, value: Integer): void };
   readonly log: Log;
-  /** Rolls the call back. A procedure answers with this status, from 400 to 599, and this message. */
+  /** Rolls the call back. A procedure or service answers with this status, from 400 to 599, and this message. */
   fail(status: number, message?: string): never;
+}
+
+export interface JobContext extends Omit<Context, "emit"> {
+  /** From `map` or `combine`. Keys with the same JSON reach the same call of `reduce`. */
+  emit(key: Json, value: Json): void;
 }
 
 export interface Bounds {
@@ -174,10 +245,39 @@ export interface ObjectStore<T = Json> {
   scan(options?: ScanOptions): { key: Json; value: T }[];
 }
 
-export type Dataset = KeyValueTable | Table | ObjectStore;
+export interface IndexedTable extends Table {
+  /** The rows whose indexed column holds this value. The options apply to rows. */
+  lookup(column: Key, value: Value, options?: ScanOptions): { row: Json; columns: Record<string, Json> }[];
+}
 
-/** A dataset whose type was not named: it has the methods of all three. */
-export type AnyDataset = { scan(options?: ScanOptions): Json[] } & ObjectStore & KeyValueTable & Table;
+/** A time is any 64-bit integer, usually milliseconds since the epoch. */
+export interface TimeseriesTable {
+  get(key: Key, time: Integer): string | null;
+  getBytes(key: Key, time: Integer): Uint8Array | null;
+  /** 0 if absent. */
+  getCounter(key: Key, time: Integer): Integer;
+  put(key: Key, time: Integer, value: Value): void;
+  /** Without a time, deletes the series. */
+  delete(key: Key, time?: Integer): void;
+  /** Adds without reading, so it never conflicts. */
+  increment(key: Key, time: Integer, n?: Integer): void;
+  incrementAndGet(key: Key, time: Integer, n?: Integer): Integer;
+  /** `null` stands for an absent entry. */
+  compareAndSwap(key: Key, time: Integer, expected: Value | null, value: Value | null): boolean;
+  /** Oldest first. `start` is inclusive, and `stop` exclusive. */
+  read(
+    key: Key,
+    options?: { start?: Integer; stop?: Integer; limit?: number; valueType?: ValueType },
+  ): { time: Integer; value: Json }[];
+}
+
+export type Dataset = KeyValueTable | Table | ObjectStore | IndexedTable | TimeseriesTable;
+
+/** A dataset whose type was not named: it has the methods of all of them. */
+export type AnyDataset = { scan(options?: ScanOptions): Json[] } & ObjectStore &
+  KeyValueTable &
+  IndexedTable &
+  TimeseriesTable;
 
 declare global {
   var console: Log & { log(...parts: unknown[]): void };

@@ -31,15 +31,17 @@ mod http;
 mod model;
 mod storage;
 
-pub use apps::builder::{Application, Flow, FlowletDef, ProcedureDef};
+pub use apps::builder::{Application, Flow, FlowletDef, MapReduceDef, ProcedureDef, RunnableDef, Service, Workflow};
 pub use apps::context::{Context, Route};
-pub use apps::datasets::{KeyValueTable, ObjectStore, Row, Table};
+pub use apps::datasets::{IndexedTable, KeyValueTable, ObjectStore, Row, Table, TimeseriesTable};
 pub use apps::failure::{Failure, Result};
 pub use apps::handlers::{Call, Flowlet, Input, Procedure, Reply};
-pub use apps::program_log::Level;
+pub use apps::jobs::{Group, Item, MapReduce};
+pub use apps::services::{Request, Runnable};
 #[doc(hidden)]
 pub use cli::main;
 pub use cli::serve;
 pub use model::dataset::DatasetType;
+pub use model::log_line::Level;
 pub use model::spec::{OnFailure, Partition};
 pub use storage::cells::Scan;

@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
-
 use super::fabric::Services;
 use super::off_thread;
+use super::workers::Workers;
 use crate::apps::archive::Sources;
 use crate::apps::builder::NativeApp;
 use crate::apps::handlers::Code;
@@ -20,14 +19,12 @@ use crate::storage::catalog::programs;
 use crate::storage::keys;
 use crate::storage::txn::Txn;
 
-/// Each deploy evaluates a module, with a thread and a JavaScript heap of its own.
-const DEPLOYS_AT_ONCE_MAX: usize = 2;
-
 #[derive(Clone)]
 pub struct Applications {
     services: Services,
     native: Arc<HashMap<AppId, Arc<dyn Code>>>,
-    deploys: Arc<Semaphore>,
+    /// Each deploy evaluates a module, with a thread and a JavaScript heap of its own.
+    pub(super) workers: Arc<Workers>,
 }
 
 impl Applications {
@@ -43,11 +40,16 @@ impl Applications {
         let now_ms = services.clock.now_ms();
         let register = |txn: &mut Txn, spec: &AppSpec| {
             let id = Namespace::default().app(spec.name.clone());
-            apps::deploy(txn, &id.namespace, spec, None).map_err(|error| error.at(&id))?;
-            // A program starts by itself the first time that it is seen; later it keeps the state it was left in.
-            for program in spec.programs().map(|(kind, name, _)| id.program(kind, name.clone())) {
+            apps::deploy(txn, &id.namespace, spec, None, now_ms).map_err(|error| error.at(&id))?;
+            // Unless it is a job or a workflow, a program starts by itself the first time that it is seen. Later it
+            // keeps the state it was left in.
+            for program in spec
+                .programs()
+                .filter(|(kind, ..)| !kind.is_batch())
+                .map(|(kind, name, _)| id.program(kind, name.clone()))
+            {
                 if txn.load(&keys::program(&program))?.is_none() {
-                    programs::begin_run(txn, &program, &Arguments::new(), now_ms)?;
+                    programs::begin_run(txn, &program, &Arguments::new(), None, now_ms)?;
                 }
             }
             Ok(())
@@ -55,12 +57,13 @@ impl Applications {
         for app in &apps {
             services.database.transact(|txn| register(txn, &app.spec)).await?;
         }
-        Ok(Self { services, native: Arc::new(native), deploys: Arc::new(Semaphore::new(DEPLOYS_AT_ONCE_MAX)) })
+        let workers = Arc::new(Workers::load(&services.database, "appfabric", 2)?);
+        Ok(Self { services, native: Arc::new(native), workers })
     }
 
     /// If `expected` is given, the archive must declare that name.
     pub async fn deploy(&self, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<()> {
-        let _turn = self.deploys.acquire().await;
+        let _worker = self.workers.acquire(1).await?;
         let spec = self.read_declaration(archive.clone()).await?;
         let id = namespace.app(spec.name.clone());
         if let Some(expected) = expected.filter(|expected| *expected != spec.name) {
@@ -70,9 +73,25 @@ impl Applications {
             return Err(Error::conflict(format!("{id} is built into this server; deploy under another name")));
         }
         let deploy = |txn: &mut Txn| {
-            apps::check_stopped(txn, &id).and_then(|()| apps::deploy(txn, namespace, &spec, Some(&archive)))
+            apps::check_stopped(txn, &id)
+                .and_then(|()| apps::deploy(txn, namespace, &spec, Some(&archive), self.services.clock.now_ms()))
         };
-        self.services.database.transact(deploy).await
+        self.services.database.transact(deploy).await?;
+        self.forget_retired_metrics(&id, &spec);
+        Ok(())
+    }
+
+    /// Drops the series of programs, flowlets and runnables that this version does not have.
+    fn forget_retired_metrics(&self, id: &AppId, spec: &AppSpec) {
+        let (app, mut programs, mut kept) = (Place::of_app(id), Vec::new(), Vec::new());
+        for (kind, name, _) in spec.programs() {
+            let program = id.program(kind, name.clone());
+            let components = spec.components(kind, name).unwrap_or_default().into_keys();
+            kept.extend(components.map(|name| Place::of_component(&program.component(name))));
+            if kind.is_batch() { &mut kept } else { &mut programs }.push(Place::of_program(&program));
+        }
+        let is_kept = |place: &Place| programs.contains(place) || kept.iter().any(|kept| kept.encloses(place));
+        self.services.meters.forget(|key| app.encloses(&key.place) && !is_kept(&key.place));
     }
 
     async fn read_declaration(&self, archive: Archive) -> Result<AppSpec> {
@@ -95,7 +114,8 @@ impl Applications {
     /// Deletes all of them or none.
     pub async fn delete(&self, ids: &[AppId]) -> Result<()> {
         self.services.database.transact(|txn| ids.iter().try_for_each(|id| apps::delete(txn, id))).await?;
-        ids.iter().for_each(|id| self.services.meters.forget(&Place::of_app(id)));
+        self.services.book.forget(|program| ids.contains(&program.app));
+        ids.iter().for_each(|id| self.services.meters.forget_within(&Place::of_app(id)));
         Ok(())
     }
 

@@ -18,6 +18,7 @@ pub struct ConsumerGroup {
 }
 
 impl Actor for ConsumerGroup {
+    const ROLE: &str = "consumer group";
     type Seed = (Services, StreamRecord, ConsumerId);
 
     async fn start((services, stream, id): Self::Seed) -> Result<Self, Exit> {

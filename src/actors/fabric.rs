@@ -2,16 +2,26 @@
 
 use std::sync::Arc;
 
+use tokio::sync::Semaphore;
+
 pub use super::applications::Applications;
+use super::datasets::Datasets;
+use super::logs::Logs;
+use super::metrics::Metrics;
 use super::programs::Programs;
+use super::runs::board::Directory;
+use super::scheduler::Scheduler;
 use super::streams::Streams;
-use super::supervision::{Pool, Supervision};
+use super::supervision::Supervision;
+use super::telemetry::Telemetry;
 use crate::apps::builder::NativeApp;
+use crate::apps::program_log::LogBook;
 use crate::model::clock::Clock;
 use crate::model::error::Result;
 use crate::model::meters::Meters;
 use crate::model::settings::Settings;
 use crate::storage::database::Database;
+use crate::storage::keys;
 use crate::storage::store::Store;
 
 #[derive(Clone)]
@@ -20,14 +30,42 @@ pub struct Services {
     pub database: Database,
     pub clock: Clock,
     pub meters: Meters,
+    pub telemetry: Arc<Telemetry>,
+    pub(super) book: Arc<LogBook>,
+    pub(super) runs: Directory,
+    /// A permit for each job that may hold a snapshot.
+    pub(super) job_permits: Arc<Semaphore>,
     pub(super) supervision: Supervision,
 }
 
 pub struct Fabric {
     pub services: Services,
     pub streams: Streams,
+    pub datasets: Datasets,
     pub applications: Applications,
     pub programs: Programs,
+    pub scheduler: Scheduler,
+    pub logs: Logs,
+    pub metrics: Metrics,
+}
+
+impl Services {
+    pub(super) fn new(settings: Arc<Settings>, store: Arc<dyn Store>, clock: Clock) -> Result<Self> {
+        let telemetry = Arc::new(Telemetry::new()?);
+        let database = Database::new(store, telemetry.commit_seconds.clone());
+        let meters = Meters::restore(database.read().load_all(&keys::all_series())?);
+        Ok(Self {
+            book: LogBook::new(settings.log_lines_per_second_max, clock.clone(), meters.clone()),
+            runs: Directory::default(),
+            job_permits: Arc::new(Semaphore::new(settings.jobs_max)),
+            supervision: Supervision::new(settings.threads_max, settings.stall_limit()),
+            settings,
+            database,
+            clock,
+            meters,
+            telemetry,
+        })
+    }
 }
 
 impl Fabric {
@@ -38,18 +76,33 @@ impl Fabric {
         clock: Clock,
         native: Vec<NativeApp>,
     ) -> Result<Self> {
-        let supervision = Supervision { pool: Pool::new(settings.threads_max), stall_limit: settings.stall_limit() };
-        let services =
-            Services { settings, database: Database::new(store), clock, meters: Meters::default(), supervision };
+        let services = Services::new(settings, store, clock)?;
         let applications = Applications::register(services.clone(), native).await?;
-        let streams = Streams::start(services.clone()).await?;
-        let programs = Programs::start(services.clone(), applications.clone()).await?;
-        Ok(Self { services, streams, applications, programs })
+        Ok(Self {
+            metrics: Metrics::start(services.clone()).await?,
+            logs: Logs::start(services.clone()).await?,
+            streams: Streams::start(services.clone()).await?,
+            datasets: Datasets::start(services.clone()).await?,
+            programs: Programs::start(services.clone(), applications.clone()).await?,
+            scheduler: Scheduler::start(services.clone()).await?,
+            applications,
+            services,
+        })
     }
 
     /// Lets every instance finish its transaction. What was running stays recorded as running.
     pub async fn drain(&self) {
-        self.programs.drain().await;
-        self.streams.drain().await;
+        // Each goes before those that store what it does.
+        let Self { scheduler, programs, streams, datasets, logs, metrics, .. } = self;
+        for service in [
+            scheduler.tether(),
+            programs.tether(),
+            streams.tether(),
+            datasets.tether(),
+            logs.tether(),
+            metrics.tether(),
+        ] {
+            super::supervision::stop_all([service]).await;
+        }
     }
 }

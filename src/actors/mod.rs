@@ -3,27 +3,34 @@
 //! ```text
 //! Fabric
 //! ├─ Streams ─── Stream ── ConsumerGroup
-//! └─ Programs ── Run ───── Flowlet | Procedure      one for each instance, on the pool
+//! ├─ Programs ── Run ─┬─── Flowlet | Procedure | Runnable      one for each instance, on the pool
+//! │                   ├─── Job ─────── Task | Hook
+//! │                   └─── Workflow ── Hook
+//! └─ Scheduler, Janitor, Logs, Metrics
 //! ```
 //!
 //! Actors own what is alive: threads, timers, caches. What is true is in the store, so an operation that
 //! needs nothing alive, such as an append, goes from the handle straight to a commit.
 
 mod applications;
-mod batch;
-mod calls;
 mod consumer_group;
+pub mod datasets;
 pub mod dead_letters;
 pub mod fabric;
-mod flowlet;
-mod instance;
+mod janitor;
+pub mod logs;
+pub mod metrics;
+pub mod monitor;
+pub mod namespaces;
 pub mod pages;
-mod procedure;
 pub mod programs;
-mod run;
+mod runs;
+pub mod scheduler;
 mod stream;
 pub mod streams;
 mod supervision;
+pub mod telemetry;
+mod workers;
 
 use crate::model::error::{Error, Result};
 

@@ -1,98 +1,88 @@
-//! The Programs actor, which supervises a Run for each running program, and the handle that starts, stops,
-//! scales and calls them. The actor itself never waits for user code, so one program can't hold up another.
+//! The Programs actor, which supervises a Run for each run that the store records, and the handle that starts,
+//! stops, scales and calls them. The actor itself never waits for user code, so one program can't hold up another.
 
-use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-use tokio::sync::{oneshot, watch};
-
 use super::applications::Applications;
-use super::calls::{Answer, Calls, WaitingCall};
 use super::fabric::Services;
-use super::run::{Phase, Run, RunSeed};
-use super::supervision::{Actor, Child, Exit, Placement, stop_all};
-use crate::model::error::{Error, Result, listed, quoted};
-use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
-use crate::model::spec::Arguments;
-use crate::storage::catalog::programs::{self, RunRecord};
-use crate::storage::catalog::{apps, wiring};
+pub use super::runs::board::Member;
+use super::runs::board::{self, ActiveRun, Board, Intake, Phase};
+use super::runs::calls::{Answer, Ticket};
+use super::runs::run::RunSeed;
+use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
+use crate::apps::services::Request;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::names::{ComponentId, ProgramId, ProgramKind};
+use crate::model::spec::{Arguments, Step};
+use crate::storage::catalog::backlog::{self, Backlog};
+use crate::storage::catalog::programs::{self, FinishedRun, RunRecord};
+use crate::storage::catalog::{apps, workflows};
 use crate::storage::keys;
-use crate::storage::positions::Positions;
-
-struct ActiveRun {
-    child: Child<Run>,
-    phase: watch::Sender<Phase>,
-    calls: Calls,
-    methods: BTreeSet<String>,
-}
-
-impl ActiveRun {
-    fn has_ended(&self) -> bool {
-        matches!(*self.phase.borrow(), Phase::Ended { .. })
-    }
-}
-
-/// Written by the actor alone. Handles read it, so that a procedure call takes no hop through the actor.
-type Directory = Arc<RwLock<HashMap<ProgramId, Arc<ActiveRun>>>>;
 
 #[derive(Clone)]
 struct ProgramsActor {
     services: Services,
     applications: Applications,
-    runs: Directory,
 }
 
 impl Actor for ProgramsActor {
+    const ROLE: &str = "program";
     type Seed = Self;
 
     async fn start(actor: Self) -> Result<Self, Exit> {
-        actor.runs.write().clear();
-        for record in actor.services.database.read().load_all(&keys::all_runs())? {
-            actor.launch(record, Phase::Running)?;
-        }
+        actor.services.runs.0.write().clear();
+        actor.launch_recorded()?;
         Ok(actor)
     }
 
+    /// The scheduler and the workflows begin a run by recording it.
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let changed = self.services.database.watch(&keys::all_runs());
+        self.launch_recorded()?;
+        Ok(Wake::on_change(&changed))
+    }
+
     async fn stop(&mut self) {
-        let runs: Vec<_> = self.runs.read().values().cloned().collect();
-        stop_all(runs.iter().map(|run| &run.child.tether)).await;
+        // Services go last, since the others may be calling them.
+        let runs = self.services.runs.0.read().values().cloned().collect::<Vec<_>>();
+        for is_service in [false, true] {
+            let runs = runs.iter().filter(|run| (run.board.record.program.kind == ProgramKind::Service) == is_service);
+            stop_all(runs.map(|run| &run.child.tether)).await;
+        }
     }
 }
 
 impl ProgramsActor {
-    fn launch(&self, record: RunRecord, phase: Phase) -> Result<Arc<ActiveRun>> {
-        let (services, id) = (&self.services, record.program.clone());
-        let methods = methods_of(services, &id)?;
-        let (phase, calls) = (watch::Sender::new(phase), Calls::new(services.settings.calls_waiting_max));
-        let seed = RunSeed {
-            services: services.clone(),
-            applications: self.applications.clone(),
-            record: Arc::new(record),
-            phase: phase.clone(),
-            calls: calls.clone(),
-        };
-        let child = services.supervision.spawn(id.to_string(), Placement::Here, seed);
-        let run = Arc::new(ActiveRun { child, phase, calls, methods });
-        let mut runs = self.runs.write();
-        runs.retain(|_, run| !run.has_ended());
-        runs.insert(id, run.clone());
-        Ok(run)
+    fn launch_recorded(&self) -> Result<()> {
+        for record in self.services.database.read().load_all(&keys::all_runs())? {
+            if self.services.runs.active(&record.program).is_none_or(|run| run.board.record.id != record.id) {
+                self.launch(record, Phase::Running)?;
+            }
+        }
+        Ok(())
     }
-}
 
-fn methods_of(services: &Services, id: &ProgramId) -> Result<BTreeSet<String>> {
-    if id.kind != ProgramKind::Procedure {
-        return Ok(BTreeSet::new());
+    fn launch(&self, record: RunRecord, phase: Phase) -> Result<Arc<Board>> {
+        let (services, id) = (&self.services, record.program.clone());
+        let (intake, phase) = (Intake::load(services, &id)?, tokio::sync::watch::Sender::new(phase));
+        let board = Arc::new(Board { record: Arc::new(record), phase, members: Default::default(), intake });
+        let seed =
+            RunSeed { services: services.clone(), applications: self.applications.clone(), board: board.clone() };
+        let child = services.supervision.spawn(id.to_string(), Placement::Here, seed);
+        let mut runs = services.runs.0.write();
+        runs.retain(|_, run| !run.board.has_ended());
+        runs.insert(id, Arc::new(ActiveRun { child, board: board.clone() }));
+        Ok(board)
     }
-    let procedure = apps::get(&mut services.database.read(), &id.app)?.spec.procedures.swap_remove(&id.name);
-    procedure.map(|procedure| procedure.methods).ok_or_else(|| Error::not_found(format!("{id} does not exist")))
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Status {
     Starting,
-    Running,
+    /// With the reason why an instance is down, if one is.
+    Running(Option<String>),
     Stopping,
     Stopped,
     Failed(String),
@@ -101,31 +91,21 @@ pub enum Status {
 pub struct Programs {
     services: Services,
     actor: Child<ProgramsActor>,
-    runs: Directory,
 }
 
 impl Programs {
     pub(super) async fn start(services: Services, applications: Applications) -> Result<Self> {
-        let runs = Directory::default();
-        let seed = ProgramsActor { services: services.clone(), applications, runs: runs.clone() };
-        let actor = services.supervision.spawn("the program service".to_owned(), Placement::Here, seed);
-        actor.tether.started().await.map_err(Error::internal)?;
-        Ok(Self { services, actor, runs })
+        let seed = ProgramsActor { services: services.clone(), applications };
+        Ok(Self { actor: services.supervision.start(Placement::Here, seed).await?, services })
     }
 
-    pub(super) async fn drain(&self) {
-        stop_all([&self.actor.tether]).await;
+    pub(super) fn tether(&self) -> &Tether {
+        &self.actor.tether
     }
 
-    fn active(&self, id: &ProgramId) -> Option<Arc<ActiveRun>> {
-        self.runs.read().get(id).filter(|run| !run.has_ended()).cloned()
-    }
-
-    async fn wait_for(&self, id: &ProgramId, run: &ActiveRun, is_reached: fn(&Phase) -> bool) -> Result<Phase> {
-        let (mut phase, limit) = (run.phase.subscribe(), 2 * self.services.supervision.stall_limit);
-        let reached = tokio::time::timeout(limit, phase.wait_for(is_reached)).await;
-        let late = || Error::unavailable(format!("{id} has not finished its change of state yet; watch its status"));
-        reached.ok().and_then(Result::ok).map(|phase| phase.clone()).ok_or_else(late)
+    async fn in_time<T>(&self, id: &ProgramId, change: impl Future<Output = T>) -> Result<T> {
+        let late = |_| Error::unavailable(format!("{id} has not finished its change of state yet; watch its status"));
+        tokio::time::timeout(2 * self.services.supervision.stall_limit, change).await.map_err(late)
     }
 
     /// Returns once every instance has been built and has run its `init`.
@@ -134,12 +114,12 @@ impl Programs {
         let begin = async move |actor: &mut ProgramsActor| {
             let Services { database, clock, .. } = &actor.services;
             let record =
-                database.transact(|txn| programs::begin_run(txn, &program, &arguments, clock.now_ms())).await?;
+                database.transact(|txn| programs::begin_run(txn, &program, &arguments, None, clock.now_ms())).await?;
             actor.launch(record, Phase::Starting)
         };
-        let run = self.actor.ask(begin).await?;
-        match self.wait_for(id, &run, |phase| *phase != Phase::Starting).await? {
-            Phase::Ended { start_failure: Some(failure) } => {
+        let board = self.actor.ask(begin).await?;
+        match self.in_time(id, board.wait_for(|phase| *phase != Phase::Starting)).await? {
+            Some(Phase::Ended { start_failure: Some(failure) }) => {
                 Err(Error::unrunnable(format!("{id} can't start: {failure}")))
             }
             _ => Ok(()),
@@ -149,29 +129,51 @@ impl Programs {
     /// Returns once every instance has finished its transaction and has run its `destroy`.
     pub async fn stop_program(&self, id: &ProgramId) -> Result<()> {
         // Through the actor, so that a start which is under way is seen.
-        self.actor.ask(async |_| Ok(())).await?;
-        let Some(run) = self.active(id) else {
+        self.actor.ask(async |actor| actor.launch_recorded()).await?;
+        let Some(run) = self.services.runs.active(id) else {
             programs::get(&mut self.services.database.read(), id)?;
             return Err(Error::conflict(format!("{id} is not running")));
         };
-        run.phase.send_modify(|phase| {
-            if matches!(phase, Phase::Starting | Phase::Running) {
-                *phase = Phase::Stopping;
-            }
-        });
-        self.wait_for(id, &run, |phase| matches!(phase, Phase::Ended { .. })).await.map(drop)
+        self.in_time(id, run.board.stop()).await
     }
 
     pub fn status(&self, id: &ProgramId) -> Result<Status> {
-        let phase = self.active(id).map(|run| run.phase.borrow().clone());
+        let run = self.services.runs.active(id);
         let mut txn = self.services.database.read();
         let failure = programs::get(&mut txn, id)?.record.failure;
-        Ok(match (txn.load(&keys::run(id))?, phase) {
-            (Some(_), Some(Phase::Running)) => Status::Running,
-            (Some(_), Some(Phase::Stopping)) => Status::Stopping,
-            (Some(_), _) => Status::Starting,
-            (None, _) => failure.map_or(Status::Stopped, Status::Failed),
+        let trouble = |run: &ActiveRun| {
+            let members = run.board.members.lock();
+            members
+                .iter()
+                .find_map(|member| Some(format!("{} #{}: {}", member.component, member.index, member.trouble()?)))
+        };
+        let phase = run.as_ref().map(|run| run.board.phase.borrow().clone());
+        Ok(match (phase, txn.load(&keys::run(id))?) {
+            (Some(Phase::Running), _) => Status::Running(run.as_deref().and_then(trouble)),
+            (Some(Phase::Stopping), _) => Status::Stopping,
+            (_, Some(_)) => Status::Starting,
+            (_, None) => failure.map_or(Status::Stopped, Status::Failed),
         })
+    }
+
+    /// The current run with its instances, if there is one.
+    pub fn live(&self, id: &ProgramId) -> Result<Option<(Arc<RunRecord>, Vec<Member>)>> {
+        programs::get(&mut self.services.database.read(), id)?;
+        Ok(self.services.runs.active(id).map(|run| (run.board.record.clone(), run.board.members.lock().clone())))
+    }
+
+    pub fn history(&self, id: &ProgramId, started_ms: Range<TimeMs>, limit: usize) -> Result<Vec<FinishedRun>> {
+        programs::history(&mut self.services.database.read(), id, started_ms, limit)
+    }
+
+    /// The step that a running workflow is at, with its number from 0.
+    pub fn current_step(&self, id: &ProgramId) -> Result<(usize, Step)> {
+        let mut txn = self.services.database.read();
+        programs::get(&mut txn, id)?;
+        txn.load(&keys::run(id))?.ok_or_else(|| Error::not_found(format!("{id} is not running")))?;
+        let mut steps = apps::get(&mut txn, &id.app)?.spec.workflows[&id.name].steps.clone();
+        let number = workflows::progress(&mut txn, id)?.steps_done.min(steps.len() - 1);
+        Ok((number, steps.swap_remove(number)))
     }
 
     pub fn arguments(&self, id: &ProgramId) -> Result<Arguments> {
@@ -194,9 +196,9 @@ impl Programs {
             actor.services.database.transact(|txn| programs::set_instances(txn, &id, count)).await
         };
         self.actor.ask(save).await?;
-        let Some(run) = self.active(&program) else { return Ok(()) };
+        let Some(run) = self.services.runs.active(&program) else { return Ok(()) };
         let rescaled = run.child.ask(async |run| run.rescale().await).await;
-        if run.has_ended() { Ok(()) } else { rescaled }
+        if run.board.has_ended() { Ok(()) } else { rescaled }
     }
 
     /// Discards what waits in a stopped flow's queues.
@@ -209,41 +211,22 @@ impl Programs {
         clear.await
     }
 
-    /// How many inputs of each flowlet lie at or after its slowest instance's position.
-    pub fn backlog(&self, id: &ProgramId) -> Result<Vec<(Name, u64)>> {
-        let mut txn = self.services.database.read();
-        let app = apps::get(&mut txn, &id.app)?;
-        let (flow, wired) = app.flow(&id.name)?;
-        let of_flowlet = |name: &Name| {
-            let positions = Positions::load(&mut txn, wired.flowlets[name].id)?;
-            let inlets = wired.inlets(&mut txn, &id.app.namespace, flow, name)?;
-            let unread = inlets.iter().map(|inlet| wiring::unread(&mut txn, &positions, inlet.log));
-            Ok((name.clone(), unread.sum::<Result<u64>>()?))
-        };
-        flow.flowlets.keys().map(of_flowlet).collect()
+    /// What waits for each flowlet that `is_wanted`.
+    pub fn backlogs(&self, is_wanted: impl Fn(&ComponentId) -> bool) -> Result<Vec<Backlog>> {
+        backlog::of_flowlets(&mut self.services.database.read(), self.services.clock.now_ms(), is_wanted)
     }
 
-    /// `arguments` is a JSON object.
+    async fn submit(&self, id: &ProgramId, push: impl FnOnce(&Intake) -> Result<Ticket>) -> Answer {
+        let ticket = board::submit(&self.services, id, push)?;
+        ticket.answer_within(self.services.supervision.stall_limit).await.map_err(|error| error.at(id))
+    }
+
+    /// Calls a procedure. `arguments` is a JSON object.
     pub async fn call(&self, id: &ProgramId, method: String, arguments: String) -> Answer {
-        let check_method = |methods: &BTreeSet<String>| match methods.contains(&method) {
-            true => Ok(()),
-            false => {
-                Err(Error::not_found(format!("{id} has no method {}; it has {}", quoted(&method), listed(methods))))
-            }
-        };
-        let Some(run) = self.active(id) else {
-            check_method(&methods_of(&self.services, id)?)?;
-            return Err(Error::unavailable(format!("{id} is not running; start it first")));
-        };
-        check_method(&run.methods)?;
-        let (reply, answer) = oneshot::channel();
-        run.calls.push(WaitingCall { method, arguments, reply }).map_err(|error| error.at(id))?;
-        let limit = self.services.supervision.stall_limit;
-        match tokio::time::timeout(limit, answer).await {
-            Ok(answer) => {
-                answer.unwrap_or_else(|_| Err(Error::unavailable(format!("{id} stopped before it answered"))))
-            }
-            Err(_) => Err(Error::unavailable(format!("{id} did not answer within {} ms", limit.as_millis()))),
-        }
+        self.submit(id, |intake| intake.call((method, arguments))).await
+    }
+
+    pub async fn request(&self, service: &ProgramId, request: Request) -> Answer {
+        self.submit(service, |intake| intake.request(request)).await
     }
 }

@@ -32,6 +32,7 @@ pub struct Stream {
 }
 
 impl Actor for Stream {
+    const ROLE: &str = "stream";
     type Seed = (Services, StreamId, LogId);
 
     async fn start((services, id, log): Self::Seed) -> Result<Self, Exit> {

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use super::fabric::Services;
 use super::pages::Pages;
 use super::stream::Stream;
-use super::supervision::{Actor, Child, Exit, Placement, stop_all};
+use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
 use crate::model::clock::{TimeMs, Ttl};
-use crate::model::error::{Error, Result};
+use crate::model::error::Result;
 use crate::model::event::{Event, Offset};
 use crate::model::meters::Place;
 use crate::model::names::{ConsumerId, Namespace, StreamId};
 use crate::storage::catalog::streams::{self, StreamRecord};
 use crate::storage::chunk::BlockWriter;
-use crate::storage::store::{Commit, LogId, LogOp, Rejection};
+use crate::storage::store::{Commit, LogId, LogOp, Producer, Rejection};
 use crate::storage::{keys, log};
 
 /// A stream's actor starts when it first has work: a TTL to enforce, or a consumer to serve.
@@ -26,6 +26,7 @@ struct StreamsActor {
 }
 
 impl Actor for StreamsActor {
+    const ROLE: &str = "streams";
     type Seed = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
@@ -35,6 +36,14 @@ impl Actor for StreamsActor {
             actor.child(stream);
         }
         Ok(actor)
+    }
+
+    /// Lets go of the actors of deleted streams.
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let database = &self.services.database;
+        let (changed, snapshot) = (database.watch(&keys::all_streams()), database.store().snapshot());
+        self.children.retain(|log, _| !matches!(snapshot.log(*log), Ok(None)));
+        Ok(Wake::on_change(&changed))
     }
 
     async fn stop(&mut self) {
@@ -79,13 +88,11 @@ pub struct Streams {
 
 impl Streams {
     pub(super) async fn start(services: Services) -> Result<Self> {
-        let actor = services.supervision.spawn("the stream service".to_owned(), Placement::Here, services.clone());
-        actor.tether.started().await.map_err(Error::internal)?;
-        Ok(Self { services, actor })
+        Ok(Self { actor: services.supervision.start(Placement::Here, services.clone()).await?, services })
     }
 
-    pub(super) async fn drain(&self) {
-        stop_all([&self.actor.tether]).await;
+    pub(super) fn tether(&self) -> &Tether {
+        &self.actor.tether
     }
 
     pub async fn create(&self, id: &StreamId) -> Result<()> {
@@ -113,8 +120,8 @@ impl Streams {
         if count == 0 {
             return Ok(());
         }
-        let logs = vec![(stream.log, LogOp::Append { producer: 0, blocks: events.into_blocks() })];
-        match self.services.database.store().commit(Commit { logs, ..Commit::default() }).await {
+        let logs = vec![(stream.log, LogOp::Append { producer: Producer::default(), blocks: events.into_blocks() })];
+        match self.services.database.apply(Commit { logs, ..Commit::default() }).await {
             Ok(()) => {}
             Err(Rejection::Failed(error)) => return Err(error),
             Err(_) => return Err(streams::missing(&stream.id)),
@@ -146,14 +153,22 @@ impl Streams {
         stream.ask(async move |stream| stream.set_ttl(ttl).await).await
     }
 
-    pub async fn delete(&self, id: StreamId) -> Result<()> {
-        let delete = async move |actor: &mut StreamsActor| {
-            let log = actor.services.database.transact(|txn| streams::delete(txn, &id)).await?;
-            actor.children.remove(&log);
-            actor.services.meters.forget(&Place::of_stream(&id));
-            Ok(())
-        };
-        self.actor.ask(delete).await
+    pub async fn delete(&self, id: &StreamId) -> Result<()> {
+        self.services.database.transact(|txn| streams::delete(txn, id)).await?;
+        self.services.meters.forget_within(&Place::of_stream(id));
+        Ok(())
+    }
+
+    /// The unread events of each stream's newest `groups_max` consumer groups.
+    pub fn lags(&self, groups_max: usize) -> Result<Vec<(StreamId, ConsumerId, u64)>> {
+        let (mut txn, mut lags) = (self.services.database.read(), Vec::new());
+        for stream in txn.load_all(&keys::all_streams())? {
+            let live = stream.live(&**txn.snapshot(), self.services.clock.now_ms())?;
+            for (consumer, position) in streams::consumers(&mut txn, &stream)?.into_iter().rev().take(groups_max) {
+                lags.push((stream.id.clone(), consumer, live.end - position.clamp(live.start, live.end)));
+            }
+        }
+        Ok(lags)
     }
 
     pub async fn add_consumer(&self, id: &StreamId) -> Result<ConsumerId> {

@@ -1,24 +1,20 @@
-//! A dataset as rows of columns of bytes. The typed views of both languages are thin layers over this.
+//! A dataset as a handler holds it: rows of columns of bytes, within the call's limits and counted in its
+//! metrics. The typed views of both languages are thin layers over this.
 
-use std::ops::ControlFlow;
 use std::rc::Rc;
 
 use bytes::Bytes;
 
 use super::context::Context;
-use crate::model::dataset::{DatasetType, ValueType, counter_of};
-use crate::model::error::{Error, Kind, Result, quoted};
-use crate::model::event::check_key_size;
-use crate::model::names::{Name, Namespace};
-use crate::model::schema::Schema;
-use crate::storage::catalog::datasets::DatasetRecord;
-use crate::storage::cells::{Scan, split_key, write_key};
+use super::tally::{self, Change};
+use crate::model::dataset::DatasetType;
+use crate::model::error::{Error, Result};
+use crate::model::meters::Place;
+use crate::model::names::{DatasetName, Name};
+use crate::storage::cells::{Scan, column_time, time_column};
+use crate::storage::dataset::{Access, CellVisitor, Columns, Dataset, KeyedRow, Rows};
 use crate::storage::keys;
-use crate::storage::store::KeyRange;
 use crate::storage::txn::Txn;
-
-/// Column names with their values, in order.
-pub type Columns = Vec<(Vec<u8>, Vec<u8>)>;
 
 /// The datasets that an instance has asked for.
 #[derive(Default)]
@@ -29,32 +25,25 @@ pub struct OpenDatasets {
 }
 
 struct Slot {
-    dataset: Rc<Open>,
-    /// Whether the current transaction has read the dataset's record.
-    looked_up: bool,
-}
-
-struct Open {
-    record: DatasetRecord,
+    dataset: Rc<Dataset>,
+    /// The record that `dataset` was parsed from.
     stored: Bytes,
-    value_type: ValueType,
-    schema: Option<Schema>,
+    /// Whether the current transaction has read the record.
+    looked_up: bool,
+    /// Reads, writes, both, and bytes written.
+    meters: [tally::Slot; 4],
 }
 
-impl Open {
-    /// Reads the record in `txn`, and parses it only if it differs from `known`.
-    fn look_up(txn: &mut Txn, namespace: &Namespace, name: &Name, known: Option<&Rc<Self>>) -> Result<Rc<Self>> {
-        let path = keys::dataset(namespace, name);
-        let stored = txn.get(path.bytes())?;
-        if let Some(known) = known.filter(|known| stored.as_ref() == Some(&known.stored)) {
-            return Ok(known.clone());
-        }
-        let missing =
-            || Error::not_found(format!("dataset {name} does not exist; add it to the application's `datasets`"));
-        let (record, stored) = txn.load(&path)?.zip(stored).ok_or_else(missing)?;
-        let (value_type, schema) = (record.spec.value_type()?.unwrap_or_default(), record.spec.schema()?);
-        Ok(Rc::new(Self { record, stored, value_type, schema }))
+/// Reads a dataset's record, and parses it unless it is the one that is `known`.
+fn look_up(txn: &mut Txn, name: &DatasetName, known: Option<&Bytes>) -> Result<Option<(Rc<Dataset>, Bytes)>> {
+    let path = keys::dataset(name);
+    let stored = txn.get(path.bytes())?;
+    if known.is_some() && stored.as_ref() == known {
+        return Ok(None);
     }
+    let missing = || Error::not_found(format!("{name} does not exist; add it to the application's `datasets`"));
+    let (record, stored) = txn.load(&path)?.zip(stored).ok_or_else(missing)?;
+    Ok(Some((Rc::new(Dataset::new(record)?), stored)))
 }
 
 impl OpenDatasets {
@@ -64,20 +53,30 @@ impl OpenDatasets {
 }
 
 impl Slot {
-    fn current(&mut self, txn: &mut Txn, namespace: &Namespace) -> Result<&Open> {
+    fn refresh(&mut self, txn: &mut Txn) -> Result<()> {
         if !self.looked_up {
-            self.dataset = Open::look_up(txn, namespace, &self.dataset.record.name, Some(&self.dataset))?;
+            if let Some(changed) = look_up(txn, &self.dataset.record.name, Some(&self.stored))? {
+                (self.dataset, self.stored) = changed;
+            }
             self.looked_up = true;
         }
-        Ok(&self.dataset)
+        Ok(())
     }
+}
+
+/// What an operation counts as.
+#[derive(Clone, Copy)]
+enum Usage {
+    Read,
+    Write { bytes: usize },
+    Both { bytes: usize },
 }
 
 /// Stays valid for the life of the instance, across transactions.
 pub struct Cells {
     ctx: Context,
     slot: usize,
-    pub name: Name,
+    name: Name,
     pub kind: DatasetType,
 }
 
@@ -85,16 +84,18 @@ impl Cells {
     pub fn open(ctx: &Context, name: &str) -> Result<Self> {
         ctx.operate(|txn, state| {
             let slots = &mut state.datasets.slots;
-            let slot = match slots.iter().position(|slot| slot.dataset.record.name.as_str() == name) {
-                Some(slot) => slot,
-                None => {
-                    let dataset = Open::look_up(txn, ctx.namespace(), &Name::parse_dotted("dataset", name)?, None)?;
-                    slots.push(Slot { dataset, looked_up: true });
-                    slots.len() - 1
-                }
-            };
-            let record = &slots[slot].current(txn, ctx.namespace())?.record;
-            Ok(Self { ctx: ctx.share(), slot, name: record.name.clone(), kind: record.spec.kind })
+            let known = slots.iter().position(|slot| slot.dataset.record.name.name.as_str() == name);
+            if known.is_none() {
+                let name = ctx.namespace().dataset(Name::parse_dotted("dataset", name)?);
+                slots.extend(look_up(txn, &name, None)?.map(|(dataset, stored)| {
+                    let meters = ctx.meters().of_dataset(&Place::of_component(ctx.component()), &name.name);
+                    Slot { dataset, stored, looked_up: true, meters: meters.map(|meter| state.tally.add_slot(meter)) }
+                }));
+            }
+            let slot = known.unwrap_or(slots.len() - 1);
+            slots[slot].refresh(txn)?;
+            let dataset = &slots[slot].dataset;
+            Ok(Self { ctx: ctx.share(), slot, name: dataset.record.name.name.clone(), kind: dataset.kind() })
         })
     }
 
@@ -102,80 +103,61 @@ impl Cells {
         check_kind(&self.name, self.kind, kind).map(|()| self)
     }
 
-    fn operate<T>(&self, operation: impl FnOnce(&mut Txn, &Open, &mut Vec<u8>) -> Result<T>) -> Result<T> {
+    /// The dataset as this transaction sees it.
+    pub fn dataset(&self) -> Result<Rc<Dataset>> {
+        self.ctx.operate(|txn, state| {
+            let slot = &mut state.datasets.slots[self.slot];
+            slot.refresh(txn).map(|()| slot.dataset.clone())
+        })
+    }
+
+    fn operate<T>(&self, usage: Usage, operation: impl FnOnce(&mut Access<'_>) -> Result<T>) -> Result<T> {
         self.ctx.operate(|txn, state| {
             let OpenDatasets { slots, key } = &mut state.datasets;
-            let dataset = slots[self.slot].current(txn, self.ctx.namespace())?;
-            check_kind(&self.name, dataset.record.spec.kind, self.kind)?;
-            operation(txn, dataset, key)
-        })
-    }
-
-    fn at_cell<T>(
-        &self,
-        row: &[u8],
-        column: &[u8],
-        operation: impl FnOnce(&mut Txn, &Open, &[u8]) -> Result<T>,
-    ) -> Result<T> {
-        check_key_size("key", row)?;
-        check_key_size("column", column)?;
-        self.operate(|txn, dataset, key| {
-            write_key(key, dataset.record.id, row, column);
-            operation(txn, dataset, key).map_err(|error| self.locate(error, row, column))
-        })
-    }
-
-    /// Names the cell that an error is about.
-    pub fn locate(&self, error: Error, row: &[u8], column: &[u8]) -> Error {
-        match (error.kind, self.kind) {
-            (Kind::Unavailable | Kind::Internal, _) => error,
-            (_, DatasetType::Table) => {
-                error.at(format!("dataset {}, row {}, column {}", self.name, quoted(row), quoted(column)))
+            let slot = &mut slots[self.slot];
+            slot.refresh(txn)?;
+            check_kind(&self.name, slot.dataset.kind(), self.kind)?;
+            let value = operation(&mut slot.dataset.access(txn, key, self.ctx.now_ms()))?;
+            let amounts = match usage {
+                Usage::Read => [1, 0, 1, 0],
+                Usage::Write { bytes } => [0, 1, 1, bytes as i64],
+                Usage::Both { bytes } => [1, 1, 2, bytes as i64],
+            };
+            for (meter, amount) in slot.meters.into_iter().zip(amounts).filter(|(_, amount)| *amount > 0) {
+                state.tally.change(meter, Change::Add(amount));
             }
-            _ => error.at(format!("dataset {}, key {}", self.name, quoted(row))),
-        }
+            Ok(value)
+        })
     }
 
-    pub fn value_type(&self) -> Result<ValueType> {
-        self.operate(|_, dataset, _| Ok(dataset.value_type))
+    /// Fails if the call can't write this much more.
+    pub fn check_room(&self, bytes: usize) -> Result<()> {
+        self.ctx.with_txn(|txn| self.ctx.check_room(txn, bytes).map(drop))
     }
 
     pub fn get(&self, row: &[u8], column: &[u8]) -> Result<Option<Bytes>> {
-        self.at_cell(row, column, |txn, _, key| txn.get(key))
+        self.operate(Usage::Read, |access| access.get(row, column))
     }
 
     pub fn get_counter(&self, row: &[u8], column: &[u8]) -> Result<i64> {
-        self.at_cell(row, column, |txn, _, key| counter_of(txn.get(key)?.as_deref()))
+        self.operate(Usage::Read, |access| access.get_counter(row, column))
     }
 
     /// `None` deletes the cell.
     pub fn set(&self, row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
-        self.at_cell(row, column, |txn, dataset, key| {
-            match value {
-                Some(value) => txn.put(key, self.checked(dataset, value)?),
-                None => txn.delete(key),
-            }
-            Ok(())
+        self.operate(Usage::Write { bytes: value.map_or(0, <[u8]>::len) }, |access| {
+            let fits = self.ctx.check_value_size("value", value.unwrap_or_default());
+            fits.map_err(|error| access.dataset.locate(error, row, column))?;
+            access.set(row, column, value)
         })
     }
 
-    fn checked(&self, dataset: &Open, value: &[u8]) -> Result<Bytes> {
-        self.ctx.check_value_size("value", value)?;
-        match (self.kind, &dataset.schema) {
-            (DatasetType::ObjectStore, Some(schema)) => schema.check(value)?,
-            (DatasetType::ObjectStore, None) => {}
-            _ if dataset.value_type == ValueType::Counter => drop(counter_of(Some(value))?),
-            _ => {}
-        }
-        Ok(Bytes::copy_from_slice(value))
-    }
-
     pub fn increment(&self, row: &[u8], column: &[u8], amount: i64) -> Result<()> {
-        self.at_cell(row, column, |txn, _, key| txn.add(key, amount))
+        self.operate(Usage::Write { bytes: size_of::<i64>() }, |access| access.increment(row, column, amount))
     }
 
     pub fn increment_and_get(&self, row: &[u8], column: &[u8], amount: i64) -> Result<i64> {
-        self.at_cell(row, column, |txn, _, key| txn.add_and_get(key, amount))
+        self.operate(Usage::Both { bytes: size_of::<i64>() }, |access| access.increment_and_get(row, column, amount))
     }
 
     pub fn compare_and_swap(
@@ -193,84 +175,57 @@ impl Cells {
     }
 
     pub fn delete_row(&self, row: &[u8]) -> Result<()> {
-        check_key_size("key", row)?;
-        self.operate(|txn, dataset, _| txn.delete_range(Scan::all().over_columns(dataset.record.id, row)))
+        self.operate(Usage::Write { bytes: 0 }, |access| {
+            access.delete_columns(row, &Scan::all(), self.ctx.check_room(access.txn, 0)?).map(drop)
+        })
+    }
+
+    /// Gathers what `visit` shows, up to the scan's limit, and charges the call for it.
+    fn gather(
+        &self,
+        scan: &Scan,
+        take: fn(&mut Rows, &[u8], &[u8], &[u8]) -> bool,
+        visit: impl FnOnce(&mut Access<'_>, CellVisitor<'_>) -> Result<()>,
+    ) -> Result<Vec<KeyedRow>> {
+        self.operate(Usage::Read, |access| {
+            let mut rows = Rows::new(scan.limit.unwrap_or(usize::MAX), usize::MAX, self.ctx.check_room(access.txn, 0)?);
+            visit(access, &mut |row, column, value| take(&mut rows, row, column, value))?;
+            access.txn.charge(rows.size_bytes);
+            Ok(rows.rows)
+        })
     }
 
     /// The columns of one row; the scan's bounds and limit apply to columns.
     pub fn columns(&self, row: &[u8], scan: &Scan) -> Result<Columns> {
-        check_key_size("key", row)?;
-        let mut columns = Columns::new();
-        self.visit(
-            scan,
-            |dataset| scan.over_columns(dataset.record.id, row),
-            |_, column, value| {
-                columns.push((column.to_vec(), value.to_vec()));
-                Some(columns.len()) != scan.limit
-            },
-        )?;
-        Ok(columns)
+        let cells = self.gather(scan, Rows::take_cell, |access, visit| access.visit_columns(row, scan, visit))?;
+        Ok(cells.into_iter().flat_map(|(_, cell)| cell).collect())
     }
 
-    pub fn rows(&self, scan: &Scan) -> Result<Vec<(Vec<u8>, Columns)>> {
-        let mut rows: Vec<(Vec<u8>, Columns)> = Vec::new();
-        self.visit(
-            scan,
-            |dataset| scan.over_rows(dataset.record.id),
-            |row, column, value| {
-                let cell = (column.to_vec(), value.to_vec());
-                let is_full = Some(rows.len()) == scan.limit;
-                match rows.last_mut() {
-                    Some((last, columns)) if last == row => columns.push(cell),
-                    _ if is_full => return false,
-                    _ => rows.push((row.to_vec(), vec![cell])),
-                }
-                true
-            },
-        )?;
-        Ok(rows)
+    pub fn rows(&self, scan: &Scan) -> Result<Vec<KeyedRow>> {
+        self.gather(scan, Rows::take, |access, visit| access.visit_rows(scan, visit))
     }
 
     /// The entries of a dataset that has one value a row.
     pub fn values(&self, scan: &Scan) -> Result<Columns> {
-        let mut values = Columns::new();
-        self.visit(
-            scan,
-            |dataset| scan.over_rows(dataset.record.id),
-            |row, _, value| {
-                values.push((row.to_vec(), value.to_vec()));
-                Some(values.len()) != scan.limit
-            },
-        )?;
-        Ok(values)
+        Ok(self.rows(scan)?.into_iter().filter_map(|(key, mut cell)| Some((key, cell.pop()?.1))).collect())
     }
 
-    /// Shows `take` each cell while it returns true, and charges the call for what it was shown.
-    fn visit(
+    /// The rows whose indexed column holds `value`.
+    pub fn look_up(&self, column: &[u8], value: &[u8], scan: &Scan) -> Result<Vec<KeyedRow>> {
+        self.gather(scan, Rows::take, |access, visit| access.visit_matches(column, value, scan, visit))
+    }
+
+    /// The entries of a time series from `start` on and before `stop`, oldest first.
+    pub fn entries(
         &self,
-        scan: &Scan,
-        range: impl FnOnce(&Open) -> KeyRange,
-        mut take: impl FnMut(&[u8], &[u8], &[u8]) -> bool,
-    ) -> Result<()> {
-        const CELL_OVERHEAD_BYTES: usize = 48;
-        scan.bounds().into_iter().try_for_each(|bound| check_key_size("scan bound", bound))?;
-        if scan.limit == Some(0) {
-            return Ok(());
-        }
-        self.operate(|txn, dataset, _| {
-            let (bytes_left, mut bytes) = (self.ctx.bytes_left(txn)?, 0);
-            txn.scan(range(dataset), &mut |key, value| {
-                bytes += key.len() + value.len() + CELL_OVERHEAD_BYTES;
-                let (row, column) = split_key(key);
-                Ok(if bytes <= bytes_left && take(&row, column, value) {
-                    ControlFlow::Continue(())
-                } else {
-                    ControlFlow::Break(())
-                })
-            })?;
-            txn.charge(bytes);
-            Ok(())
-        })
+        key: &[u8],
+        start: Option<i64>,
+        stop: Option<i64>,
+        limit: Option<usize>,
+    ) -> Result<Vec<(i64, Vec<u8>)>> {
+        let scan = Scan::all().start(time_column(start.unwrap_or(i64::MIN))).limit(limit.unwrap_or(usize::MAX));
+        let scan = stop.into_iter().fold(scan, |scan, stop| scan.stop(time_column(stop)));
+        Ok(self.columns(key, &scan)?.into_iter().map(|(column, value)| (column_time(&column), value)).collect())
     }
 }
 

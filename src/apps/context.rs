@@ -1,36 +1,81 @@
 //! The context of one instance: all that user code can do, done inside the instance's current transaction.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::panic::Location;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures_util::future::LocalBoxFuture;
 use serde::Serialize;
 
 use super::cells::OpenDatasets;
 use super::failure::{self, Failure, catch_panic};
-use super::program_log::{Level, ProgramLog};
+use super::handlers::Reply;
+use super::program_log::ProgramLog;
+use super::services::Door;
 use super::tally::{Change, Slot, Tally};
+use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Attributes, Record, check_key_size};
+use crate::model::log_line::Level;
 use crate::model::meters::{Meters, Place, USER_SERIES_PER_APP_MAX};
-use crate::model::names::{ComponentId, Name, Namespace, ProgramKind};
+use crate::model::names::{ComponentId, Name, Namespace};
 use crate::model::settings::Settings;
 use crate::model::spec::Arguments;
 use crate::storage::catalog::streams;
+use crate::storage::staging::SHUFFLE;
 use crate::storage::store::LogId;
 use crate::storage::txn::Txn;
 
 /// What an instance is told about itself.
 pub struct Environment {
-    pub component: ComponentId,
-    pub instance: usize,
+    /// Also names the component and the instance.
+    pub log: ProgramLog,
     pub arguments: Arguments,
-    /// The queue of each output that something reads; `None` is the unnamed output.
-    pub outlets: Vec<(Option<Name>, LogId)>,
+    pub emits: Emits,
+    pub door: Door,
     pub settings: Arc<Settings>,
     pub meters: Meters,
+    pub clock: Clock,
+}
+
+/// What `emit` means to an instance.
+pub enum Emits {
+    /// A flowlet's values, with the queue of each output that something reads; `None` is the unnamed output.
+    Values(Vec<(Option<Name>, LogId)>),
+    /// A mapper's pairs.
+    Pairs,
+    Nothing,
+}
+
+/// The rest of a call that waits for a service.
+pub type Continuation = LocalBoxFuture<'static, failure::Result<Reply>>;
+
+/// What a handler returns.
+pub trait Returned {
+    fn from_reply(reply: Reply) -> Self;
+
+    fn body(&self) -> &[u8];
+}
+
+impl Returned for Reply {
+    fn from_reply(reply: Reply) -> Self {
+        reply
+    }
+
+    fn body(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Returned for () {
+    fn from_reply(_: Reply) {}
+
+    fn body(&self) -> &[u8] {
+        &[]
+    }
 }
 
 /// A handler's access to datasets, outputs, streams, metrics and the log.
@@ -38,9 +83,10 @@ pub struct Context(Rc<Shared>);
 
 struct Shared {
     env: Environment,
-    log: Rc<ProgramLog>,
-    emitted: Slot,
     txn: RefCell<Option<Txn>>,
+    /// When the transaction began.
+    now_ms: Cell<TimeMs>,
+    continuation: Cell<Option<Continuation>>,
     state: RefCell<State>,
 }
 
@@ -49,7 +95,9 @@ pub(super) struct State {
     pub datasets: OpenDatasets,
     /// The streams that this transaction has looked up.
     streams: Vec<(Name, LogId)>,
-    tally: Tally,
+    pub tally: Tally,
+    /// Counts a flowlet's emits.
+    emitted: Option<Slot>,
     warned_of_outlet: bool,
     warned_of_series: bool,
 }
@@ -107,7 +155,7 @@ impl Context {
 
     /// The number of this instance, from 0.
     pub fn instance(&self) -> usize {
-        self.0.env.instance
+        self.0.env.log.instance
     }
 
     /// Adds to a user metric when the transaction commits.
@@ -123,8 +171,10 @@ impl Context {
     }
 
     /// Writes to the program's log at once, whether or not the transaction commits.
+    #[track_caller]
     pub fn log(&self, level: Level, message: impl Display) {
-        self.0.log.write(level, &message);
+        let caller = Location::caller();
+        self.0.env.log.write(level, &message, || Some((caller.file().to_owned(), caller.line())));
     }
 }
 
@@ -134,8 +184,29 @@ impl Context {
         Self(self.0.clone())
     }
 
-    pub(super) fn program_log(&self) -> Rc<ProgramLog> {
-        self.0.log.clone()
+    pub(crate) fn program_log(&self) -> &ProgramLog {
+        &self.0.env.log
+    }
+
+    pub(super) fn component(&self) -> &ComponentId {
+        &self.0.env.log.component
+    }
+
+    pub(super) fn meters(&self) -> &Meters {
+        &self.0.env.meters
+    }
+
+    pub(super) fn door(&self) -> &Door {
+        &self.0.env.door
+    }
+
+    pub(super) fn now_ms(&self) -> TimeMs {
+        self.0.now_ms.get()
+    }
+
+    /// Makes `rest` the outcome of the current call, in place of what its handler returns.
+    pub(super) fn continue_with(&self, rest: Continuation) {
+        self.0.continuation.set(Some(rest));
     }
 
     pub(super) fn settings(&self) -> &Settings {
@@ -143,27 +214,28 @@ impl Context {
     }
 
     pub(super) fn namespace(&self) -> &Namespace {
-        &self.0.env.component.program.app.namespace
+        &self.component().program.app.namespace
     }
 
     /// Runs one operation of user code in the current transaction, within the call's size limit.
     pub(super) fn operate<T>(&self, operation: impl FnOnce(&mut Txn, &mut State) -> Result<T>) -> Result<T> {
         self.with_txn(|txn| {
             // Checked before as well, so that code which catches the error can't grow the transaction.
-            self.bytes_left(txn)?;
+            self.check_room(txn, 0)?;
             let value = operation(txn, &mut self.0.state.borrow_mut())?;
-            self.bytes_left(txn).map(|_| value)
+            self.check_room(txn, 0).map(|_| value)
         })
     }
 
-    pub(super) fn bytes_left(&self, txn: &Txn) -> Result<usize> {
+    /// How much the call may still read and write after `more_bytes`.
+    pub(super) fn check_room(&self, txn: &Txn, more_bytes: usize) -> Result<usize> {
         let limit = self.settings().call_bytes_max;
-        limit.checked_sub(txn.bytes_since_savepoint() + txn.undo_bytes()).ok_or_else(|| {
+        limit.checked_sub(txn.bytes_since_savepoint() + txn.undo_bytes() + more_bytes).ok_or_else(|| {
             Error::too_large(format!("this call has read and written more than {limit} bytes (call_bytes_max)"))
         })
     }
 
-    pub(crate) fn check_value_size(&self, what: &str, value: &[u8]) -> Result<()> {
+    pub(super) fn check_value_size(&self, what: &str, value: &[u8]) -> Result<()> {
         let (size, limit) = (value.len(), self.settings().event_bytes_max);
         if size > limit {
             return Err(Error::too_large(format!(
@@ -173,23 +245,41 @@ impl Context {
         Ok(())
     }
 
-    pub(super) fn emit_json(&self, json: &[u8], route: Route<'_>) -> Result<()> {
-        let env = &self.0.env;
-        if env.component.program.kind != ProgramKind::Flow {
-            return Err(Error::invalid("only a flowlet can emit; use send to write to a stream"));
+    pub(super) fn emit_json_pair(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        if !matches!(self.0.env.emits, Emits::Pairs) {
+            return Err(Error::invalid(
+                "only `map` and `combine` can emit pairs, and only in a job that has `reduce`; write to a dataset or send to a stream",
+            ));
         }
+        check_key_size("key", key)?;
+        self.check_value_size("emitted value", value)?;
+        self.operate(|txn, _| {
+            txn.append(SHUFFLE, Record { key: Some(key), headers: &[], body: value });
+            Ok(())
+        })
+    }
+
+    pub(super) fn emit_json(&self, json: &[u8], route: Route<'_>) -> Result<()> {
+        let Emits::Values(outlets) = &self.0.env.emits else {
+            return Err(Error::invalid("only a flowlet can emit; use send to write to a stream"));
+        };
         let key = route.key.map(str::as_bytes);
         check_key_size("key", key.unwrap_or_default())?;
         self.check_value_size("emitted value", json)?;
-        let outlet = env.outlets.iter().find(|(name, _)| name.as_ref().map(Name::as_str) == route.output);
+        let outlet = outlets.iter().find(|(name, _)| name.as_ref().map(Name::as_str) == route.output);
         self.operate(|txn, state| {
-            state.tally.change(self.0.emitted, Change::Add(1));
+            if let Some(emitted) = state.emitted {
+                state.tally.change(emitted, Change::Add(1));
+            }
             if let Some((_, queue)) = outlet {
                 txn.append(*queue, Record { key, headers: &[], body: json });
             } else if !std::mem::replace(&mut state.warned_of_outlet, true) {
                 let output =
                     route.output.map_or("the unnamed output".to_owned(), |name| format!("the output {}", quoted(name)));
-                self.log(Level::Warn, format_args!("no flowlet reads {output}, so what is emitted there is discarded"));
+                self.program_log().report(
+                    Level::Warn,
+                    format_args!("no flowlet reads {output}, so what is emitted there is discarded"),
+                );
             }
             Ok(())
         })
@@ -213,17 +303,20 @@ impl Context {
     }
 
     pub(super) fn change_metric(&self, metric: &str, change: Change) -> Result<()> {
+        if matches!(change, Change::Add(..0)) {
+            return Err(Error::invalid(format!("the count {} can't go down; use a gauge", quoted(metric))));
+        }
         let (env, state) = (&self.0.env, &mut *self.0.state.borrow_mut());
         let mut slot = state.tally.named(metric);
         if slot.is_none() {
             Name::parse_dotted("metric", metric)?;
-            slot = env.meters.user(&env.component, metric).map(|meter| state.tally.add_named(metric, meter));
+            slot = env.meters.user(self.component(), metric).map(|meter| state.tally.add_named(metric, meter));
         }
         if let Some(slot) = slot {
             state.tally.change(slot, change);
         } else if !std::mem::replace(&mut state.warned_of_series, true) {
             let limit = USER_SERIES_PER_APP_MAX;
-            self.log(
+            self.program_log().report(
                 Level::Warn,
                 format_args!("the application has {limit} metric series, so {metric} and later ones are ignored"),
             );
@@ -236,17 +329,20 @@ impl Context {
 impl Context {
     pub(crate) fn new(env: Environment) -> Self {
         let mut state = State::default();
-        let emitted =
-            state.tally.add_slot(env.meters.system(&Place::of_component(&env.component), "process.events.out"));
-        let log = Rc::new(ProgramLog::new(format!("{} #{}", env.component, env.instance)));
-        Self(Rc::new(Shared { env, log, emitted, txn: RefCell::new(None), state: RefCell::new(state) }))
+        if matches!(env.emits, Emits::Values(_)) {
+            let meter = env.meters.system(&Place::of_component(&env.log.component), "process.events.out");
+            state.emitted = Some(state.tally.add_slot(meter));
+        }
+        let (txn, now_ms, continuation) = Default::default();
+        Self(Rc::new(Shared { env, txn, now_ms, continuation, state: RefCell::new(state) }))
     }
 
     /// Makes `txn` the current transaction while `work` runs.
-    pub(crate) fn within<T>(&self, txn: Txn, work: impl FnOnce() -> T) -> (Txn, T) {
+    pub(crate) async fn within<T>(&self, txn: Txn, work: impl Future<Output = T>) -> (Txn, T) {
         self.0.state.borrow_mut().forget_lookups();
         self.0.txn.replace(Some(txn));
-        let value = work();
+        self.0.now_ms.set(self.0.env.clock.now_ms());
+        let value = work.await;
         (self.0.txn.take().expect("only this function takes the transaction out"), value)
     }
 
@@ -258,14 +354,20 @@ impl Context {
     }
 
     /// Makes one call into user code. If it fails, nothing that it did remains.
-    pub(crate) fn call<T>(&self, handler: impl FnOnce() -> failure::Result<T>) -> failure::Result<T> {
+    pub(crate) async fn call<T: Returned>(&self, handler: impl FnOnce() -> failure::Result<T>) -> failure::Result<T> {
         let plain = |error: Error| Failure::traced(&error.message, "");
         self.with_txn(|txn| {
             txn.keep();
             Ok(())
         })
         .map_err(plain)?;
-        let result = catch_panic(handler).and_then(|value| self.operate(|_, _| Ok(value)).map_err(plain));
+        let mut result = catch_panic(handler);
+        if let Some(rest) = self.0.continuation.take() {
+            result = rest.await.map(T::from_reply);
+        }
+        let result = result.and_then(|value| {
+            self.operate(|_, _| self.check_value_size("reply", value.body()).map(|()| value)).map_err(plain)
+        });
         let state = &mut *self.0.state.borrow_mut();
         state.tally.end_call(result.is_ok());
         if result.is_err() {

@@ -1,7 +1,8 @@
-//! The three types of dataset as Rust sees them. Keys and values are bytes, and a counter is eight
+//! The types of dataset as Rust sees them. Keys and values are bytes, and a counter is eight
 //! big-endian ones.
 
 use std::collections::BTreeMap;
+use std::ops::{Deref, Range};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -10,7 +11,8 @@ use super::cells::Cells;
 use super::context::Context;
 use super::failure::Result;
 use crate::model::dataset::DatasetType;
-use crate::storage::cells::{Scan, VALUE_COLUMN};
+use crate::storage::cells::{Scan, VALUE_COLUMN, time_column};
+use crate::storage::dataset::KeyedRow;
 
 impl Context {
     /// Opens a dataset of the type `table`.
@@ -29,6 +31,18 @@ impl Context {
     #[track_caller]
     pub fn object_store(&self, name: &str) -> Result<ObjectStore> {
         Ok(ObjectStore(KeyValueTable(Table(Cells::open(self, name)?.expect(DatasetType::ObjectStore)?))))
+    }
+
+    /// Opens a dataset of the type `indexedTable`.
+    #[track_caller]
+    pub fn indexed_table(&self, name: &str) -> Result<IndexedTable> {
+        Ok(IndexedTable(Table(Cells::open(self, name)?.expect(DatasetType::IndexedTable)?)))
+    }
+
+    /// Opens a dataset of the type `timeseriesTable`.
+    #[track_caller]
+    pub fn timeseries_table(&self, name: &str) -> Result<TimeseriesTable> {
+        Ok(TimeseriesTable(Table(Cells::open(self, name)?.expect(DatasetType::TimeseriesTable)?)))
     }
 }
 
@@ -102,7 +116,65 @@ impl Table {
     /// The rows that `rows` covers, in order.
     #[track_caller]
     pub fn scan(&self, rows: Scan) -> Result<Vec<(Vec<u8>, Row)>> {
-        Ok(self.0.rows(&rows)?.into_iter().map(|(row, columns)| (row, columns.into_iter().collect())).collect())
+        Ok(as_maps(self.0.rows(&rows)?))
+    }
+}
+
+fn as_maps(rows: Vec<KeyedRow>) -> Vec<(Vec<u8>, Row)> {
+    rows.into_iter().map(|(row, columns)| (row, columns.into_iter().collect())).collect()
+}
+
+/// A [`Table`] whose rows can also be found by the columns in its property `columnsToIndex`.
+pub struct IndexedTable(Table);
+
+impl Deref for IndexedTable {
+    type Target = Table;
+
+    fn deref(&self) -> &Table {
+        &self.0
+    }
+}
+
+impl IndexedTable {
+    /// The rows among `rows` whose `column` holds `value`, in order.
+    #[track_caller]
+    pub fn lookup(&self, column: impl AsRef<[u8]>, value: impl AsRef<[u8]>, rows: Scan) -> Result<Vec<(Vec<u8>, Row)>> {
+        Ok(as_maps(self.0.0.look_up(column.as_ref(), value.as_ref(), &rows)?))
+    }
+}
+
+/// One value under each key and time.
+pub struct TimeseriesTable(Table);
+
+impl TimeseriesTable {
+    /// The value of an entry.
+    #[track_caller]
+    pub fn get(&self, key: impl AsRef<[u8]>, time: i64) -> Result<Option<Vec<u8>>> {
+        self.0.get(key, time_column(time))
+    }
+
+    /// Sets an entry.
+    #[track_caller]
+    pub fn put(&self, key: impl AsRef<[u8]>, time: i64, value: impl AsRef<[u8]>) -> Result {
+        self.0.put(key, time_column(time), value)
+    }
+
+    /// Deletes an entry.
+    #[track_caller]
+    pub fn delete(&self, key: impl AsRef<[u8]>, time: i64) -> Result {
+        self.0.delete(key, time_column(time))
+    }
+
+    /// Adds to a counter without reading it, which never conflicts.
+    #[track_caller]
+    pub fn increment(&self, key: impl AsRef<[u8]>, time: i64, amount: i64) -> Result {
+        self.0.increment(key, time_column(time), amount)
+    }
+
+    /// A key's first `limit` entries within `times`, oldest first.
+    #[track_caller]
+    pub fn read(&self, key: impl AsRef<[u8]>, times: Range<i64>, limit: usize) -> Result<Vec<(i64, Vec<u8>)>> {
+        Ok(self.0.0.entries(key.as_ref(), Some(times.start), Some(times.end), Some(limit))?)
     }
 }
 

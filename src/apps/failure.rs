@@ -26,7 +26,7 @@ impl Failure {
         Self::traced(&message.to_string(), &format!("\n    at {}", Location::caller()))
     }
 
-    /// Ends a procedure call with this HTTP status, which must be from 400 to 599, and this message.
+    /// Ends a call to a procedure or a service with this HTTP status, which must be from 400 to 599, and this message.
     #[track_caller]
     pub fn with_status(status: u16, message: impl fmt::Display) -> Self {
         if !(400..600).contains(&status) {

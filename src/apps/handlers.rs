@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::context::Context;
 use super::failure::{Failure, Result};
+use super::jobs::MapReduce;
+use super::services::Runnable;
 use crate::model::event::{Entry, parse_headers};
 use crate::model::names::Name;
 
@@ -42,11 +44,24 @@ pub trait Procedure: 'static {
     fn call(&mut self, call: &Call<'_>, ctx: &Context) -> Result<Reply>;
 }
 
+/// A workflow's step that is a function.
+pub type Action = Box<dyn FnMut(&Context) -> Result>;
+
 /// Builds the instances of an application's components.
 pub trait Code: Send + Sync {
     fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> Result<Box<dyn Flowlet>>;
 
     fn procedure(&self, procedure: &Name, ctx: &Context) -> Result<Box<dyn Procedure>>;
+
+    fn runnable(&self, service: &Name, runnable: &Name, ctx: &Context) -> Result<Box<dyn Runnable>>;
+
+    fn mapreduce(&self, job: &Name, ctx: &Context) -> Result<Box<dyn MapReduce>>;
+
+    fn action(&self, workflow: &Name, step: usize, ctx: &Context) -> Result<Action>;
+}
+
+pub(super) fn unmarked(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
 }
 
 /// A stream event, or a value that another flowlet emitted, whose body is then its JSON.
@@ -64,17 +79,13 @@ impl<'a> Input<'a> {
 
     /// The body without a byte-order mark, and with U+FFFD for whatever is not UTF-8.
     pub fn text(&self) -> Cow<'a, str> {
-        String::from_utf8_lossy(self.unmarked())
+        String::from_utf8_lossy(unmarked(self.bytes()))
     }
 
     /// The body parsed as JSON.
     #[track_caller]
     pub fn json<T: Deserialize<'a>>(&self) -> Result<T> {
-        Ok(serde_json::from_slice(self.unmarked())?)
-    }
-
-    fn unmarked(&self) -> &'a [u8] {
-        self.bytes().strip_prefix("\u{feff}".as_bytes()).unwrap_or(self.bytes())
+        Ok(serde_json::from_slice(unmarked(self.bytes()))?)
     }
 
     /// The key that it was sent or emitted with.
@@ -119,7 +130,7 @@ impl<'a> Call<'a> {
     }
 }
 
-/// What a procedure answers.
+/// What a procedure or a service answers.
 #[derive(Debug)]
 pub struct Reply(pub(crate) Vec<u8>);
 

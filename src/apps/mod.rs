@@ -8,6 +8,8 @@ pub mod context;
 pub mod datasets;
 pub mod failure;
 pub mod handlers;
+pub mod jobs;
 pub mod js;
 pub mod program_log;
+pub mod services;
 mod tally;

@@ -1,80 +1,135 @@
-//! Where the messages of one instance go: the server's log, one line each, at a bounded rate.
+//! Where programs' messages go: into a book, at a bounded rate for each program, from which the Logs actor
+//! stores them. They are echoed to the server's own log.
 
-use std::cell::Cell;
+use std::collections::HashMap;
 use std::fmt::Display;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
 
-const LINES_PER_SECOND_MAX: u64 = 100;
-const LINE_BYTES_MAX: usize = 8 << 10;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
 
-/// The severity of a log message.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Level {
-    /// Detail for the program's author.
-    Debug,
-    /// The normal course of things.
-    Info,
-    /// Something that went wrong and was handled.
-    Warn,
-    /// Something that needs attention.
-    Error,
+use crate::model::clock::Clock;
+use crate::model::log_line::{Level, LogLine, MESSAGE_BYTES_MAX, one_line};
+use crate::model::meters::{Meters, Place};
+use crate::model::names::{ComponentId, ProgramId};
+
+/// Seconds' worth of lines that may wait for a store that is slow.
+const UNSAVED_SECONDS_MAX: u64 = 4;
+
+/// The lines that are not stored yet.
+pub struct LogBook {
+    pages: Mutex<HashMap<ProgramId, Page>>,
+    /// Signals that there is something to take.
+    pub written: Arc<Notify>,
+    lines_per_second_max: u64,
+    clock: Clock,
+    meters: Meters,
 }
 
+#[derive(Default)]
+struct Page {
+    lines: Vec<LogLine>,
+    second: u64,
+    lines_this_second: u64,
+    dropped: u64,
+}
+
+impl LogBook {
+    pub fn new(lines_per_second_max: u64, clock: Clock, meters: Meters) -> Arc<Self> {
+        Arc::new(Self { pages: Mutex::default(), written: Arc::default(), lines_per_second_max, clock, meters })
+    }
+
+    fn with_page<T>(&self, program: &ProgramId, work: impl FnOnce(&mut Page) -> T) -> T {
+        let result = work(self.pages.lock().entry(program.clone()).or_default());
+        self.written.notify_one();
+        result
+    }
+
+    fn admits(&self, program: &ProgramId) -> bool {
+        let (second, limit) = (self.clock.now_ms() / 1000, self.lines_per_second_max);
+        self.with_page(program, |page| {
+            if page.second != second {
+                (page.second, page.lines_this_second) = (second, 0);
+            }
+            page.lines_this_second += 1;
+            let is_admitted =
+                page.lines_this_second <= limit && (page.lines.len() as u64) < UNSAVED_SECONDS_MAX * limit;
+            page.dropped += u64::from(!is_admitted);
+            is_admitted
+        })
+    }
+
+    fn line(&self, level: Level, message: &dyn Display) -> LogLine {
+        let mut message = message.to_string();
+        message.truncate(message.floor_char_boundary(MESSAGE_BYTES_MAX));
+        LogLine { time_ms: self.clock.now_ms(), level, origin: None, place: None, message }
+    }
+
+    /// Notes something about a run as a whole. Such lines are few, and are never dropped.
+    pub fn note(&self, program: &ProgramId, level: Level, message: impl Display) {
+        let line = self.line(level, &message);
+        echo(program, level, &line.message);
+        self.with_page(program, |page| page.lines.push(line));
+    }
+
+    /// Drops the lines of deleted programs, so that none reaches the log of a later one with the same name.
+    pub fn forget(&self, is_gone: impl Fn(&ProgramId) -> bool) {
+        self.pages.lock().retain(|program, _| !is_gone(program));
+    }
+
+    /// Takes every program's lines, each followed by a count of those that it has lost.
+    pub fn take(&self) -> Vec<(ProgramId, Vec<LogLine>)> {
+        let (mut taken, second) = (Vec::new(), self.clock.now_ms() / 1000);
+        self.pages.lock().retain(|program, page| {
+            if page.dropped > 0 {
+                let (dropped, limit) = (std::mem::take(&mut page.dropped), self.lines_per_second_max);
+                self.meters.system(&Place::of_program(program), "log.lines.dropped").count(dropped);
+                let message = format!(
+                    "{dropped} log lines were dropped; the limit is {limit} a second (log_lines_per_second_max)"
+                );
+                echo(program, Level::Warn, &message);
+                page.lines.push(self.line(Level::Warn, &message));
+            }
+            if !page.lines.is_empty() {
+                taken.push((program.clone(), std::mem::take(&mut page.lines)));
+            }
+            page.second == second
+        });
+        taken
+    }
+}
+
+fn echo(origin: &dyn Display, level: Level, message: &str) {
+    match level {
+        Level::Debug => tracing::debug!("{origin}: {}", one_line(message)),
+        Level::Info => tracing::info!("{origin}: {}", one_line(message)),
+        Level::Warn => tracing::warn!("{origin}: {}", one_line(message)),
+        Level::Error => tracing::error!("{origin}: {}", one_line(message)),
+    }
+}
+
+/// One instance's way into the book.
+#[derive(Clone)]
 pub struct ProgramLog {
-    origin: String,
-    second: Cell<Instant>,
-    lines_this_second: Cell<u64>,
+    pub book: Arc<LogBook>,
+    pub component: ComponentId,
+    pub instance: usize,
 }
 
 impl ProgramLog {
-    pub fn new(origin: String) -> Self {
-        Self { origin, second: Cell::new(Instant::now()), lines_this_second: Cell::new(0) }
-    }
-
-    pub fn write(&self, level: Level, message: &dyn Display) {
-        if self.second.get().elapsed() >= Duration::from_secs(1) {
-            self.second.set(Instant::now());
-            self.report_dropped();
-        }
-        self.lines_this_second.update(|lines| lines + 1);
-        if self.lines_this_second.get() > LINES_PER_SECOND_MAX {
-            return;
-        }
-        let (origin, line) = (&self.origin, one_line(&message.to_string()));
-        match level {
-            Level::Debug => tracing::debug!("{origin}: {line}"),
-            Level::Info => tracing::info!("{origin}: {line}"),
-            Level::Warn => tracing::warn!("{origin}: {line}"),
-            Level::Error => tracing::error!("{origin}: {line}"),
+    /// `place` finds the user's file and line, and is called only for a line that is kept.
+    pub fn write(&self, level: Level, message: &dyn Display, place: impl FnOnce() -> Option<(String, u32)>) {
+        let Self { book, component, instance } = self;
+        if book.admits(&component.program) {
+            let origin = Some((component.name.to_string(), *instance));
+            let line = LogLine { origin, place: place(), ..book.line(level, message) };
+            echo(&format_args!("{component} #{instance}"), level, &line.message);
+            book.with_page(&component.program, |page| page.lines.push(line));
         }
     }
 
-    fn report_dropped(&self) {
-        let dropped = self.lines_this_second.take().saturating_sub(LINES_PER_SECOND_MAX);
-        if dropped > 0 {
-            tracing::warn!(
-                "{}: {dropped} log lines were dropped; the limit is {LINES_PER_SECOND_MAX} a second",
-                self.origin
-            );
-        }
+    /// A message of the runtime about this instance.
+    pub fn report(&self, level: Level, message: impl Display) {
+        self.write(level, &message, || None);
     }
-}
-
-impl Drop for ProgramLog {
-    fn drop(&mut self) {
-        self.report_dropped();
-    }
-}
-
-/// Escapes control characters, so that a user's text can't forge a line or steer a terminal.
-pub fn one_line(message: &str) -> String {
-    let mut line = String::new();
-    for character in message[..message.floor_char_boundary(LINE_BYTES_MAX)].replace("\n    at ", " at ").chars() {
-        match character.is_control() {
-            true => line.extend(character.escape_default()),
-            false => line.push(character),
-        }
-    }
-    line
 }

@@ -1,7 +1,12 @@
 //! The HTTP APIs, one folder each. A handler parses, asks the fabric once, and renders.
 
 mod body;
+mod error;
+mod health;
+mod params;
+mod prometheus;
 mod reactor;
+mod routes;
 
 use std::io;
 use std::net::TcpListener;
@@ -10,12 +15,15 @@ use std::sync::Arc;
 use actix_web::{App, HttpServer, web};
 
 use self::body::Bodies;
+use self::routes::Routes;
 use crate::actors::fabric::Fabric;
 
 /// How long requests in flight may take to finish at shutdown.
 const SHUTDOWN_SECONDS: u64 = 10;
 
-pub struct State {
+type State = web::Data<Shared>;
+
+pub struct Shared {
     fabric: Arc<Fabric>,
     bodies: Bodies,
 }
@@ -26,12 +34,22 @@ pub fn serve(
     fabric: Arc<Fabric>,
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
-    let state = web::Data::new(State { bodies: Bodies::new(&fabric.services.settings), fabric });
+    let state = web::Data::new(Shared { bodies: Bodies::new(&fabric.services.settings), fabric });
     let app = move || {
+        let mut root = Routes::default();
+        root.at("/metrics").get(prometheus::page);
+        root.at("/healthz").get(health::alive);
+        root.at("/readyz").get(health::ready);
         App::new()
             .app_data(state.clone())
-            .service(reactor::routes("/v2"))
-            .default_service(web::to(reactor::no_such_route))
+            .service(reactor::routes().mount("/v2", &state))
+            .service(
+                reactor::namespaces::routes()
+                    .mount("/v3/namespaces", &state)
+                    .service(reactor::routes().mount("/{namespace}", &state)),
+            )
+            .service(root.mount("", &state))
+            .default_service(web::to(error::no_such_route))
     };
     // The server's own handling of a shutdown signal would stop every arbiter, before the programs have drained.
     let server = HttpServer::new(app).tcp_nodelay(true).disable_signals().shutdown_timeout(SHUTDOWN_SECONDS);

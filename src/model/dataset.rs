@@ -1,11 +1,12 @@
 //! What a dataset is declared to be, and the encoding of counters.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::error::{Error, Result, quoted};
+use super::clock::Ttl;
+use super::error::{Error, Result, listed, quoted};
 use super::schema::Schema;
 
 /// The type of a dataset.
@@ -19,6 +20,17 @@ pub enum DatasetType {
     KeyValueTable,
     /// One JSON value under each key.
     ObjectStore,
+    /// A table whose rows can also be found by the values of the columns in `columnsToIndex`.
+    IndexedTable,
+    /// Values under a key and a time, read by time range.
+    TimeseriesTable,
+}
+
+impl DatasetType {
+    /// Whether its users name columns, as opposed to one value or a time.
+    pub(crate) fn has_columns(self) -> bool {
+        matches!(self, Self::Table | Self::IndexedTable)
+    }
 }
 
 impl fmt::Display for DatasetType {
@@ -27,6 +39,8 @@ impl fmt::Display for DatasetType {
             Self::Table => "table",
             Self::KeyValueTable => "keyValueTable",
             Self::ObjectStore => "objectStore",
+            Self::IndexedTable => "indexedTable",
+            Self::TimeseriesTable => "timeseriesTable",
         })
     }
 }
@@ -58,17 +72,48 @@ pub struct DatasetSpec {
 }
 
 impl DatasetSpec {
-    pub fn new(kind: DatasetType, properties: BTreeMap<String, String>) -> Result<Self> {
-        if let Some(unknown) = properties.keys().find(|name| !["valueType", "schema"].contains(&name.as_str())) {
+    /// The properties that mean something to the runtime.
+    pub const PROPERTIES: [&str; 4] = ["valueType", "schema", "ttl", "columnsToIndex"];
+
+    /// For an application's declaration, where an unknown property is a misspelling.
+    pub fn declared(kind: DatasetType, properties: BTreeMap<String, String>) -> Result<Self> {
+        if let Some(unknown) = properties.keys().find(|name| !Self::PROPERTIES.contains(&name.as_str())) {
             return Err(Error::invalid(format!(
-                "unknown property {}; a dataset has valueType and schema",
-                quoted(unknown)
+                "unknown property {}; a dataset has {}",
+                quoted(unknown),
+                listed(Self::PROPERTIES)
             )));
         }
+        Self::new(kind, properties)
+    }
+
+    pub fn new(kind: DatasetType, properties: BTreeMap<String, String>) -> Result<Self> {
         let spec = Self { kind, properties };
         spec.value_type().map_err(|error| error.at("valueType"))?;
         spec.schema().map_err(|error| error.at("schema"))?;
-        Ok(spec)
+        spec.ttl()?;
+        match (kind == DatasetType::IndexedTable, spec.indexed_columns().is_empty()) {
+            (true, true) => {
+                Err(Error::invalid("an indexedTable needs the property columnsToIndex, such as \"city,age\""))
+            }
+            (false, false) => Err(Error::invalid("only an indexedTable has the property columnsToIndex")),
+            _ => Ok(spec),
+        }
+    }
+
+    pub fn ttl(&self) -> Result<Option<Ttl>> {
+        let parse = |text: &String| {
+            let seconds = text.parse().ok().filter(|seconds| *seconds > 0);
+            seconds.map(Ttl::from_seconds).ok_or_else(|| {
+                Error::invalid(format!("ttl must be a positive whole number of seconds, not {}", quoted(text)))
+            })
+        };
+        self.properties.get("ttl").map(parse).transpose()
+    }
+
+    pub fn indexed_columns(&self) -> BTreeSet<&str> {
+        let columns = self.properties.get("columnsToIndex").into_iter().flat_map(|columns| columns.split(','));
+        columns.map(str::trim).filter(|column| !column.is_empty()).collect()
     }
 
     pub fn value_type(&self) -> Result<Option<ValueType>> {
@@ -84,10 +129,15 @@ impl DatasetSpec {
         if self.kind != declared.kind {
             return Err(Error::conflict(format!("it exists with the type {}, not {}", self.kind, declared.kind)));
         }
-        if let (Some(old), Some(new)) = (self.properties.get("valueType"), declared.properties.get("valueType"))
-            && old != new
-        {
-            return Err(Error::conflict(format!("it exists with the valueType {old}, not {new}")));
+        for name in ["valueType", "ttl", "columnsToIndex"] {
+            let (old, new) = (self.properties.get(name), declared.properties.get(name));
+            // Cells that exist have no times and no index entries, so those two can't even be added.
+            if let Some(new) = new.filter(|new| old != Some(new) && (old.is_some() || name != "valueType")) {
+                let old = old.map_or("none", String::as_str);
+                return Err(Error::conflict(format!(
+                    "it exists with the {name} {old}, not {new}; delete it, or use another name"
+                )));
+            }
         }
         let mut spec = self.clone();
         spec.properties.extend(declared.properties.clone());

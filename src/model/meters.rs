@@ -1,28 +1,40 @@
-//! Metric values since the server started. Hot paths hold a [`Meter`] and bump it without a lock.
+//! The current value of every metric. Hot paths hold a [`Meter`] and bump it without a lock; the time
+//! series and the Prometheus page are both read off these.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
 
-use super::names::{AppId, ComponentId, Namespace, ProgramKind, StreamId};
+use super::names::{AppId, ComponentId, Name, Namespace, ProgramId, ProgramKind, StreamId};
 
 pub const USER_SERIES_PER_APP_MAX: usize = 1000;
+/// Microseconds of work, averaged over a flowlet's instances. `process.busyness` is derived from it.
+pub const BUSY_MICROS: &str = "process.busy.micros";
+/// The percentage of a job's map or reduce phase that is done.
+pub const COMPLETION: &str = "process.completion";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Scope {
     System,
     User,
 }
 
 /// Where a metric is emitted: a path such as `default/apps/A/flows/F/`, so that a prefix encloses it.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Place(String);
 
 impl Place {
     pub fn new<'a>(namespace: &'a Namespace, segments: impl IntoIterator<Item = &'a str>) -> Self {
-        Self([namespace.as_str()].into_iter().chain(segments).flat_map(|segment| [segment, "/"]).collect())
+        Self::default().inner([namespace.as_str()]).inner(segments)
+    }
+
+    fn inner<'a>(mut self, segments: impl IntoIterator<Item = &'a str>) -> Self {
+        self.0.extend(segments.into_iter().flat_map(|segment| [segment, "/"]));
+        self
     }
 
     pub fn of_stream(id: &StreamId) -> Self {
@@ -33,30 +45,76 @@ impl Place {
         Self::new(&id.namespace, ["apps", id.name.as_str()])
     }
 
-    pub fn of_component(ComponentId { program, name }: &ComponentId) -> Self {
-        let path = [
-            "apps",
-            program.app.name.as_str(),
-            program.kind.plural(),
-            program.name.as_str(),
-            "flowlets",
-            name.as_str(),
-        ];
-        let depth = if program.kind == ProgramKind::Flow { 6 } else { 4 };
-        Self::new(&program.app.namespace, path.into_iter().take(depth))
+    pub fn of_program(id: &ProgramId) -> Self {
+        Self::of_app(&id.app).inner([id.kind.plural(), id.name.as_str()])
     }
 
-    fn encloses(&self, inner: &Self) -> bool {
+    pub fn of_component(ComponentId { program, name }: &ComponentId) -> Self {
+        let outer = Self::of_program(program);
+        match program.kind {
+            ProgramKind::Flow => outer.inner(["flowlets", name.as_str()]),
+            ProgramKind::Service => outer.inner(["runnables", name.as_str()]),
+            ProgramKind::Workflow => outer.inner(["steps", name.as_str()]),
+            ProgramKind::MapReduce => outer.inner([name.as_str()]),
+            ProgramKind::Procedure => outer,
+        }
+    }
+
+    /// The namespace, and then the path within it.
+    pub fn segments(&self) -> impl Iterator<Item = &str> {
+        self.0.split_terminator('/')
+    }
+
+    pub fn encloses(&self, inner: &Self) -> bool {
         inner.0.starts_with(&self.0)
     }
 }
 
-#[derive(Debug, Clone, Default)]
-pub struct Meter(Arc<AtomicI64>);
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SeriesKey {
+    pub place: Place,
+    pub scope: Scope,
+    pub name: String,
+    /// The dataset that a `store.*` metric is about.
+    pub dataset: Option<Name>,
+}
+
+/// What is stored of a series.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct SeriesRecord {
+    /// Random, so that the points of a deleted series never belong to a new one.
+    pub id: u64,
+    pub key: SeriesKey,
+    pub value: i64,
+    pub is_gauge: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct Meter(Arc<Values>);
+
+#[derive(Debug)]
+struct Values {
+    id: u64,
+    value: AtomicI64,
+    is_gauge: AtomicBool,
+    /// Since the last fold.
+    was_set: AtomicBool,
+    folded: AtomicI64,
+}
 
 impl Meter {
+    fn new(id: u64, value: i64, is_gauge: bool) -> Self {
+        Self(Arc::new(Values {
+            id,
+            value: value.into(),
+            is_gauge: is_gauge.into(),
+            was_set: false.into(),
+            folded: value.into(),
+        }))
+    }
+
     pub fn add(&self, amount: i64) {
-        self.0.fetch_add(amount, Ordering::Relaxed);
+        self.0.value.fetch_add(amount, Relaxed);
     }
 
     pub fn count(&self, amount: u64) {
@@ -64,54 +122,145 @@ impl Meter {
     }
 
     pub fn set(&self, value: i64) {
-        self.0.store(value, Ordering::Relaxed);
+        self.0.is_gauge.store(true, Relaxed);
+        self.0.value.store(value, Relaxed);
+        self.0.was_set.store(true, Relaxed);
+    }
+
+    fn record(&self, key: &SeriesKey) -> SeriesRecord {
+        SeriesRecord {
+            id: self.0.id,
+            key: key.clone(),
+            value: self.0.value.load(Relaxed),
+            is_gauge: self.0.is_gauge.load(Relaxed),
+        }
     }
 }
 
-type Series = BTreeMap<Place, BTreeMap<String, Meter>>;
+/// Picks series: those within a place whose name is `name` or begins with `name.`.
+#[derive(Debug, Clone)]
+pub struct Selector {
+    pub scope: Scope,
+    pub place: Place,
+    pub name: String,
+    pub dataset: Option<Name>,
+}
+
+/// What has happened since the last fold.
+#[derive(Default)]
+pub struct Fold {
+    /// Each series that moved, with its point: the increase of a counter, or the value of a gauge.
+    pub changed: Vec<(SeriesRecord, i64)>,
+    pub forgotten: Vec<u64>,
+}
+
+type Series = BTreeMap<SeriesKey, Meter>;
 
 #[derive(Clone, Default)]
-pub struct Meters(Arc<[RwLock<Series>; 2]>);
+pub struct Meters {
+    series: Arc<RwLock<Series>>,
+    forgotten: Arc<Mutex<Vec<u64>>>,
+}
 
-fn within<'a>(series: &'a Series, outer: &'a Place) -> impl Iterator<Item = &'a BTreeMap<String, Meter>> {
-    series.range(outer..).take_while(|(place, _)| outer.encloses(place)).map(|(_, meters)| meters)
+fn within<'a>(series: &'a Series, outer: &'a Place) -> impl Iterator<Item = (&'a SeriesKey, &'a Meter)> {
+    let first = SeriesKey { place: outer.clone(), scope: Scope::System, name: String::new(), dataset: None };
+    series.range(first..).take_while(|(key, _)| outer.encloses(&key.place))
+}
+
+fn add(series: &mut Series, key: SeriesKey) -> Meter {
+    let random = || uuid::Uuid::new_v4().as_u64_pair();
+    series.entry(key).or_insert_with(|| Meter::new(random().0 ^ random().1, 0, false)).clone()
 }
 
 impl Meters {
-    fn find(&self, scope: Scope, place: &Place, name: &str) -> Option<Meter> {
-        self.0[scope as usize].read().get(place)?.get(name).cloned()
+    pub fn restore(records: Vec<SeriesRecord>) -> Self {
+        let series =
+            records.into_iter().map(|record| (record.key, Meter::new(record.id, record.value, record.is_gauge)));
+        Self { series: Arc::new(RwLock::new(series.collect())), ..Self::default() }
     }
 
-    fn add(series: &mut Series, place: &Place, name: &str) -> Meter {
-        series.entry(place.clone()).or_default().entry(name.to_owned()).or_default().clone()
+    fn get_or_add(&self, key: SeriesKey) -> Meter {
+        let known = self.series.read().get(&key).cloned();
+        known.unwrap_or_else(|| add(&mut self.series.write(), key))
     }
 
     pub fn system(&self, place: &Place, name: &str) -> Meter {
-        self.find(Scope::System, place, name)
-            .unwrap_or_else(|| Self::add(&mut self.0[Scope::System as usize].write(), place, name))
+        self.get_or_add(SeriesKey { place: place.clone(), scope: Scope::System, name: name.to_owned(), dataset: None })
+    }
+
+    /// `store.reads`, `store.writes`, `store.ops` and `store.bytes` for one user of a dataset.
+    pub fn of_dataset(&self, user: &Place, dataset: &Name) -> [Meter; 4] {
+        ["store.reads", "store.writes", "store.ops", "store.bytes"].map(|name| {
+            self.get_or_add(SeriesKey {
+                place: user.clone(),
+                scope: Scope::System,
+                name: name.to_owned(),
+                dataset: Some(dataset.clone()),
+            })
+        })
     }
 
     /// `None` when the series is new and its application has [`USER_SERIES_PER_APP_MAX`] already.
     pub fn user(&self, component: &ComponentId, name: &str) -> Option<Meter> {
-        let place = Place::of_component(component);
-        self.find(Scope::User, &place, name).or_else(|| {
-            let mut series = self.0[Scope::User as usize].write();
-            let count: usize = within(&series, &Place::of_app(&component.program.app)).map(BTreeMap::len).sum();
-            (count < USER_SERIES_PER_APP_MAX).then(|| Self::add(&mut series, &place, name))
+        let key = SeriesKey {
+            place: Place::of_component(component),
+            scope: Scope::User,
+            name: name.to_owned(),
+            dataset: None,
+        };
+        let known = self.series.read().get(&key).cloned();
+        known.or_else(|| {
+            let mut series = self.series.write();
+            let count = within(&series, &Place::of_app(&component.program.app))
+                .filter(|(key, _)| key.scope == Scope::User)
+                .count();
+            (count < USER_SERIES_PER_APP_MAX).then(|| add(&mut series, key))
         })
     }
 
-    /// The sum of a metric over a place and all that it encloses.
-    pub fn total(&self, scope: Scope, place: &Place, name: &str) -> i64 {
-        let series = self.0[scope as usize].read();
-        let values = within(&series, place).filter_map(|meters| meters.get(name));
-        values.fold(0, |sum, meter| sum.saturating_add(meter.0.load(Ordering::Relaxed)))
+    pub fn select(&self, selector: &Selector) -> Vec<SeriesRecord> {
+        let is_selected = |key: &SeriesKey| {
+            key.scope == selector.scope
+                && key.name.strip_prefix(&selector.name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+                && (selector.dataset.is_none() || selector.dataset == key.dataset)
+        };
+        within(&self.series.read(), &selector.place)
+            .filter(|(key, _)| is_selected(key))
+            .map(|(key, meter)| meter.record(key))
+            .collect()
+    }
+
+    /// Whether anything within the place has opened the dataset.
+    pub fn has_dataset(&self, place: &Place, dataset: &Name) -> bool {
+        within(&self.series.read(), place).any(|(key, _)| key.dataset.as_ref() == Some(dataset))
+    }
+
+    pub fn all(&self) -> Vec<SeriesRecord> {
+        self.series.read().iter().map(|(key, meter)| meter.record(key)).collect()
+    }
+
+    /// Takes what has changed since the last call.
+    pub fn fold(&self) -> Fold {
+        let mut changed = Vec::new();
+        for (key, meter) in self.series.read().iter() {
+            let Values { value, was_set, folded, .. } = &*meter.0;
+            if was_set.swap(false, Relaxed) || value.load(Relaxed) != folded.load(Relaxed) {
+                let record = meter.record(key);
+                let increase = record.value.wrapping_sub(folded.swap(record.value, Relaxed));
+                let point = if record.is_gauge { record.value } else { increase };
+                changed.push((record, point));
+            }
+        }
+        Fold { changed, forgotten: std::mem::take(&mut self.forgotten.lock()) }
     }
 
     /// Drops the series of something that was deleted.
-    pub fn forget(&self, outer: &Place) {
-        for series in self.0.iter() {
-            series.write().retain(|place, _| !outer.encloses(place));
-        }
+    pub fn forget(&self, is_gone: impl Fn(&SeriesKey) -> bool) {
+        let mut series = self.series.write();
+        self.forgotten.lock().extend(series.extract_if(.., |key, _| is_gone(key)).map(|(_, meter)| meter.0.id));
+    }
+
+    pub fn forget_within(&self, outer: &Place) {
+        self.forget(|key| outer.encloses(&key.place));
     }
 }

@@ -27,6 +27,11 @@ impl Name {
         Self::check(what, text, marks, "ASCII letters, digits, '-', '_' and inner dots")
     }
 
+    /// For names in our own source, which are valid.
+    pub fn literal(text: &'static str) -> Self {
+        Self(text.into())
+    }
+
     fn check(what: &str, text: &str, marks: &[u8], rule: &str) -> Result<Self> {
         let allowed = |byte: u8| byte.is_ascii_alphanumeric() || marks.contains(&byte);
         if (1..=NAME_BYTES_MAX).contains(&text.len()) && text.bytes().all(allowed) {
@@ -58,11 +63,27 @@ pub struct Namespace(Name);
 
 impl Default for Namespace {
     fn default() -> Self {
-        Self(Name("default".into()))
+        Self(Name::literal(Self::DEFAULT))
+    }
+}
+
+impl fmt::Display for Namespace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "namespace {}", self.0)
     }
 }
 
 impl Namespace {
+    pub const DEFAULT: &str = "default";
+
+    pub fn parse(text: &str) -> Result<Self> {
+        Name::parse("namespace", text).map(Self)
+    }
+
+    pub fn dataset(&self, name: Name) -> DatasetName {
+        DatasetName { namespace: self.clone(), name }
+    }
+
     pub fn as_str(&self) -> &str {
         self.0.as_str()
     }
@@ -89,6 +110,18 @@ impl fmt::Display for StreamId {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct DatasetName {
+    pub namespace: Namespace,
+    pub name: Name,
+}
+
+impl fmt::Display for DatasetName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "dataset {}", self.name)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct AppId {
     pub namespace: Namespace,
     pub name: Name,
@@ -111,13 +144,37 @@ impl fmt::Display for AppId {
 pub enum ProgramKind {
     Flow,
     Procedure,
+    MapReduce,
+    Workflow,
+    Service,
 }
 
 impl ProgramKind {
+    pub const ALL: [Self; 5] = [Self::Flow, Self::Procedure, Self::MapReduce, Self::Workflow, Self::Service];
+
+    /// Whether its runs end by themselves.
+    pub fn is_batch(self) -> bool {
+        matches!(self, Self::MapReduce | Self::Workflow)
+    }
+
     pub fn singular(self) -> &'static str {
         match self {
             Self::Flow => "flow",
             Self::Procedure => "procedure",
+            Self::MapReduce => "mapreduce",
+            Self::Workflow => "workflow",
+            Self::Service => "service",
+        }
+    }
+
+    /// The word for its components.
+    pub fn part(self) -> &'static str {
+        match self {
+            Self::Flow => "flowlet",
+            Self::Procedure => "procedure",
+            Self::MapReduce => "task",
+            Self::Workflow => "step",
+            Self::Service => "runnable",
         }
     }
 
@@ -126,6 +183,9 @@ impl ProgramKind {
         match self {
             Self::Flow => "flows",
             Self::Procedure => "procedures",
+            Self::MapReduce => "mapreduce",
+            Self::Workflow => "workflows",
+            Self::Service => "services",
         }
     }
 }
@@ -137,13 +197,20 @@ pub struct ProgramId {
     pub name: Name,
 }
 
+impl ProgramId {
+    pub fn component(&self, name: Name) -> ComponentId {
+        ComponentId { program: self.clone(), name }
+    }
+}
+
 impl fmt::Display for ProgramId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}.{}", self.kind.singular(), self.app.name, self.name)
     }
 }
 
-/// The part of a program that has instances: a flowlet, or a procedure under its own name.
+/// The part of a program that has instances: a flowlet, a runnable, a step, the mappers or reducers of a
+/// job, or a procedure under its own name.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct ComponentId {
     pub program: ProgramId,
@@ -153,10 +220,11 @@ pub struct ComponentId {
 impl fmt::Display for ComponentId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let ProgramId { app, kind, name } = &self.program;
-        match kind {
-            ProgramKind::Flow => write!(f, "flowlet {}.{name}.{}", app.name, self.name),
-            ProgramKind::Procedure => self.program.fmt(f),
+        if *kind == ProgramKind::Procedure {
+            return self.program.fmt(f);
         }
+        let what = kind.part();
+        write!(f, "{what} {}.{name}.{}", app.name, self.name)
     }
 }
 

@@ -2,6 +2,7 @@
 //! so a union is any of its branches, unwrapped. Fields that a schema does not declare pass unchecked.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
@@ -15,7 +16,7 @@ enum Type {
     Long,
     Double,
     String,
-    Enum(Vec<String>),
+    Enum(Arc<[String]>),
     Array(Box<Type>),
     Map(Box<Type>),
     Union(Vec<Type>),
@@ -71,7 +72,10 @@ impl Schema {
             Some(name) if object.len() == 1 || has("logicalType") => self.parse_name(name)?,
             _ => return self.parse_field_map(object),
         };
-        self.remember(object, &kind);
+        // Only these can be named, as in Avro. They are cheap to copy, so a chain of names can't blow up.
+        if matches!(object["type"].as_str(), Some("enum" | "fixed")) {
+            self.remember(object, &kind);
+        }
         Ok(kind)
     }
 
@@ -187,7 +191,7 @@ fn expected(kind: &Type) -> String {
         Type::Long => "a long".into(),
         Type::Double => "a number".into(),
         Type::String => "a string".into(),
-        Type::Enum(symbols) => format!("one of {}", listed(symbols)),
+        Type::Enum(symbols) => format!("one of {}", listed(&**symbols)),
         Type::Array(_) => "an array".into(),
         Type::Map(_) | Type::Record(_) => "an object".into(),
         Type::Union(branches) => branches.iter().map(expected).collect::<Vec<_>>().join(" or "),

@@ -86,9 +86,41 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 256, value_parser = within::<usize>(1, 4096))]
     pub threads_max: usize,
 
+    /// Mappers, and then reducers, that a MapReduce job runs at once
+    #[arg(long, value_name = "N", default_value_t = cores().max(2), value_parser = within::<usize>(1, 128))]
+    pub mapreduce_tasks: usize,
+
+    /// Memory in which a MapReduce job sorts; the rest of its shuffle spills to disk
+    #[arg(long, value_name = "N", default_value_t = 64 << 20, value_parser = within::<usize>(64 * KIB, 64 * GIB))]
+    pub shuffle_bytes_max: usize,
+
+    /// MapReduce jobs that hold a snapshot at once; further ones wait
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = within::<usize>(1, 1024))]
+    pub jobs_max: usize,
+
+    /// How long a MapReduce job may hold its snapshot before it fails
+    #[arg(long, value_name = "N", default_value_t = 6 * 3_600_000, value_parser = within::<u64>(1, 30 * DAY_MS))]
+    pub job_timeout_ms: u64,
+
+    /// Log lines a second that one program may write; the rest are dropped and counted
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = within::<u64>(1, 100_000))]
+    pub log_lines_per_second_max: u64,
+
+    /// Stored log of one program; its oldest lines give way
+    #[arg(long, value_name = "N", default_value_t = 64 << 20, value_parser = within::<u64>(KIB, 1024 * GIB))]
+    pub log_bytes_max: u64,
+
+    /// How long a program's log lines are kept
+    #[arg(long, value_name = "N", default_value_t = 7 * DAY_MS, value_parser = within::<u64>(1, 3650 * DAY_MS))]
+    pub log_retention_ms: u64,
+
     /// Memory for caching stored data
     #[arg(long, value_name = "N", default_value_t = 128 << 20, value_parser = within::<usize>(MIB, 1024 * GIB))]
     pub cache_bytes_max: usize,
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, |cores| cores.get().min(128))
 }
 
 fn address(text: &str) -> Result<IpAddr, &'static str> {

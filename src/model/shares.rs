@@ -43,10 +43,9 @@ impl Share {
         Self::between(from, ENDLESS)
     }
 
-    /// What this share reports of a gap of `count` records. Their keys are gone, so the owner of bucket 0
-    /// reports them all.
+    /// What this share reports of a gap of `count` records. Their keys are gone, so it goes by its part of the buckets.
     pub fn part_of(&self, count: u64) -> u64 {
-        if self.buckets & 1 == 1 { count } else { 0 }
+        (count * u64::from(self.buckets.count_ones())).div_ceil(BUCKETS as u64)
     }
 
     /// Whether a record in this share's range is in one of its buckets.

@@ -1,18 +1,81 @@
-//! The keys of dataset cells. Every type of dataset is rows of columns; a key is the dataset's prefix,
-//! the row with each `00` written `00 ff`, the terminator `00 00`, and the column. Keys therefore sort
-//! by row and then by column, whatever bytes those hold.
+//! The keys of a dataset. After the dataset's prefix comes a byte for the section, and then:
+//!
+//! | Section | Key | Value |
+//! |---|---|---|
+//! | cells | the row with each `00` written `00 ff`, the terminator `00 00`, the column | the cell's value |
+//! | stamps | as for cells | when the cell was written, if the dataset has a TTL |
+//! | index | XXH3-128 of a column and its value, the row | empty |
+//!
+//! Every type of dataset is rows of columns, and cells sort by row and then by column whatever bytes those hold.
 
 use std::borrow::Cow;
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
 use super::catalog::datasets::DatasetId;
 use super::keys::{self, CELLS_PREFIX_BYTES, prefix_range};
 use super::store::KeyRange;
+use crate::model::error::Result;
+use crate::model::event::check_key_size;
 
 /// The one column of a key-value table or an object store.
 pub const VALUE_COLUMN: &[u8] = b"c";
 
+#[derive(Clone, Copy)]
+pub enum Section {
+    Cells,
+    Stamps,
+    Index,
+}
+
+const SECTION_PREFIX_BYTES: usize = CELLS_PREFIX_BYTES + 1;
+
+fn section_prefix(dataset: DatasetId, section: u8) -> Vec<u8> {
+    [keys::cells(dataset).as_slice(), &[section]].concat()
+}
+
+pub fn section(dataset: DatasetId, section: Section) -> KeyRange {
+    prefix_range(section_prefix(dataset, section as u8))
+}
+
+/// Every key of a dataset. Both bounds begin with its prefix.
+pub fn all_sections(dataset: DatasetId) -> KeyRange {
+    section_prefix(dataset, 0)..section_prefix(dataset, u8::MAX)
+}
+
+/// Whether a key of a dataset is that of a cell, and not of a stamp or an index entry.
+pub fn is_cell(key: &[u8]) -> bool {
+    key.get(CELLS_PREFIX_BYTES) == Some(&(Section::Cells as u8))
+}
+
+/// The key for the same cell in another section.
+pub fn in_section(key: &[u8], section: Section) -> Vec<u8> {
+    let mut key = key.to_vec();
+    key[CELLS_PREFIX_BYTES] = section as u8;
+    key
+}
+
+pub fn index_key(dataset: DatasetId, column: &[u8], value: &[u8], row: &[u8]) -> Vec<u8> {
+    let hash = xxh3_128_with_seed(value, xxh3_64(column));
+    [&section_prefix(dataset, Section::Index as u8), hash.to_be_bytes().as_slice(), row].concat()
+}
+
+pub fn indexed_row(index_key: &[u8]) -> &[u8] {
+    index_key.get(SECTION_PREFIX_BYTES + size_of::<u128>()..).unwrap_or_default()
+}
+
+/// The column of a time series' entry, which sorts by time.
+pub fn time_column(time_ms: i64) -> [u8; 8] {
+    (time_ms ^ i64::MIN).to_be_bytes()
+}
+
+pub fn column_time(column: &[u8]) -> i64 {
+    column.first_chunk().map_or(0, |time| i64::from_be_bytes(*time) ^ i64::MIN)
+}
+
 fn push_row(key: &mut Vec<u8>, dataset: DatasetId, mut row: &[u8]) {
     key.extend_from_slice(&keys::cells(dataset));
+    key.push(Section::Cells as u8);
     while let Some(zero) = memchr::memchr(0, row) {
         key.extend_from_slice(&row[..=zero]);
         key.push(0xff);
@@ -31,7 +94,7 @@ pub fn write_key(key: &mut Vec<u8>, dataset: DatasetId, row: &[u8], column: &[u8
 
 /// The row and column of a cell's key.
 pub fn split_key(key: &[u8]) -> (Cow<'_, [u8]>, &[u8]) {
-    let mut rest = key.get(CELLS_PREFIX_BYTES..).unwrap_or_default();
+    let mut rest = key.get(SECTION_PREFIX_BYTES..).unwrap_or_default();
     let mut row = Vec::new();
     while let Some(zero) = memchr::memchr(0, rest) {
         let after = rest.get(zero + 2..).unwrap_or_default();
@@ -81,8 +144,9 @@ impl Scan {
         Self { limit: Some(limit), ..self }
     }
 
-    pub(crate) fn bounds(&self) -> [&[u8]; 3] {
-        [&self.start, self.stop.as_deref().unwrap_or_default(), &self.prefix]
+    pub(crate) fn check_bounds(&self) -> Result<()> {
+        let bounds = [&self.start, self.stop.as_deref().unwrap_or_default(), &self.prefix];
+        bounds.into_iter().try_for_each(|bound| check_key_size("scan bound", bound))
     }
 
     fn range(&self, encode: impl Fn(&mut Vec<u8>, &[u8])) -> KeyRange {
@@ -100,6 +164,10 @@ impl Scan {
 
     pub(crate) fn over_rows(&self, dataset: DatasetId) -> KeyRange {
         self.range(|key, row| push_row(key, dataset, row))
+    }
+
+    pub(crate) fn over_index(&self, dataset: DatasetId, column: &[u8], value: &[u8]) -> KeyRange {
+        self.range(|key, row| *key = index_key(dataset, column, value, row))
     }
 
     pub(crate) fn over_columns(&self, dataset: DatasetId, row: &[u8]) -> KeyRange {

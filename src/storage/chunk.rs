@@ -1,7 +1,7 @@
 //! The bytes of a log. A chunk is many records under one key and one checksum:
 //!
 //! ```text
-//! chunk  = checksum:u64 count:u64 time_ms:u64 bytes_before:u64 producer:u64 record*
+//! chunk  = checksum:u64 count:u64 time_ms:u64 origin_ms:u64 bytes_before:u64 producer:u64 record*
 //! record = flags:u8 [key] [headers] body        each field a LEB128 length and its bytes
 //! ```
 //!
@@ -16,7 +16,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
 
-const HEADER_BYTES: usize = 40;
+const HEADER_BYTES: usize = 48;
 /// A chunk is closed once it is this large; one record can make it larger.
 pub const CHUNK_BYTES: usize = 64 << 10;
 
@@ -33,6 +33,13 @@ pub struct Block {
 }
 
 impl Block {
+    pub fn for_each(&self, mut visit: impl FnMut(Record<'_>)) {
+        let mut cursor = Cursor::default();
+        while cursor.advance(&self.bytes).is_some() {
+            visit(cursor.record(&self.bytes));
+        }
+    }
+
     fn push_field(&mut self, field: &[u8]) {
         let mut length = field.len();
         while length >= 0x80 {
@@ -110,6 +117,8 @@ impl BlockWriter {
 pub struct Stamp {
     pub first: Offset,
     pub time_ms: TimeMs,
+    /// When the oldest event that led to this chunk was taken in.
+    pub origin_ms: TimeMs,
     /// Bytes ever appended to the log before this chunk.
     pub bytes_before: u64,
     /// The flowlet instance that wrote it, or 0 for anything else.
@@ -118,7 +127,7 @@ pub struct Stamp {
 
 pub fn encode(stamp: Stamp, block: &Block) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(HEADER_BYTES + block.bytes.len());
-    for word in [0, block.count, stamp.time_ms, stamp.bytes_before, stamp.producer] {
+    for word in [0, block.count, stamp.time_ms, stamp.origin_ms, stamp.bytes_before, stamp.producer] {
         bytes.extend_from_slice(&word.to_be_bytes());
     }
     bytes.extend_from_slice(&block.bytes);
@@ -146,6 +155,11 @@ struct Cursor {
 }
 
 impl Cursor {
+    fn record<'a>(&self, records: &'a [u8]) -> Record<'a> {
+        let Self { key, headers, body, .. } = self.clone();
+        Record { key: key.map(|key| &records[key]), headers: &records[headers], body: &records[body] }
+    }
+
     fn advance(&mut self, records: &[u8]) -> Option<()> {
         let mut at = self.body.end;
         let flags = *records.get(at)?;
@@ -181,12 +195,12 @@ fn damaged(first: Offset) -> Error {
 
 impl Chunk {
     pub fn decode(first: Offset, bytes: Bytes) -> Result<Self> {
-        let words = bytes.as_chunks::<8>().0.first_chunk::<5>().ok_or_else(|| damaged(first))?;
-        let [checksum, count, time_ms, bytes_before, producer] = words.map(u64::from_be_bytes);
+        let words = bytes.as_chunks::<8>().0.first_chunk::<6>().ok_or_else(|| damaged(first))?;
+        let [checksum, count, time_ms, origin_ms, bytes_before, producer] = words.map(u64::from_be_bytes);
         if checksum != xxh3_64_with_seed(&bytes[8..], first) {
             return Err(damaged(first));
         }
-        let stamp = Stamp { first, time_ms, bytes_before, producer };
+        let stamp = Stamp { first, time_ms, origin_ms, bytes_before, producer };
         Ok(Self { stamp, count, records: bytes.slice(HEADER_BYTES..), cursor: Cursor::default() })
     }
 
@@ -203,9 +217,7 @@ impl Chunk {
         while self.cursor.parsed < wanted {
             self.cursor.advance(&self.records).ok_or_else(|| damaged(self.stamp.first))?;
         }
-        let (Cursor { key, headers, body, .. }, records) = (self.cursor.clone(), &*self.records);
-        let record = Record { key: key.map(|key| &records[key]), headers: &records[headers], body: &records[body] };
-        Ok(Entry { offset, time_ms: self.stamp.time_ms, record })
+        Ok(Entry { offset, time_ms: self.stamp.time_ms, record: self.cursor.record(&self.records) })
     }
 }
 
@@ -213,7 +225,7 @@ impl Chunk {
 mod tests {
     use super::*;
 
-    const STAMP: Stamp = Stamp { first: 7, time_ms: 1, bytes_before: 2, producer: 3 };
+    const STAMP: Stamp = Stamp { first: 7, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 3 };
 
     fn encoded(writer: BlockWriter) -> Vec<u8> {
         encode(STAMP, &writer.into_blocks()[0])

@@ -2,26 +2,36 @@
 //!
 //! Concurrency is optimistic. A transaction that keeps losing gets priority: it closes the gates of the
 //! datasets it uses before it takes its snapshot, and other writers on this node wait until it is done.
+//! While such a transaction waits for a service, services pass all gates, or the two would wait for each other.
 //! Gates only help progress; correctness rests on the store's checks alone.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use metrics::Histogram;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock, watch};
 
 use super::catalog::datasets::DatasetId;
-use super::keys::dataset_of;
+use super::keys::{LAST_ID_TAG, Path, dataset_of};
 use super::store::{Commit, Key, Rejection, Store};
 use super::txn::Txn;
 use crate::model::error::{Error, Result};
 
 const CONFLICTS_BEFORE_PRIORITY: u32 = 2;
+/// The counter that numbers logs and datasets is the catalog's one hot key, so it has a gate too.
+const ID_COUNTER: DatasetId = DatasetId(0);
+/// A gate that stays closed this long is given up, since its holder may be stuck for good.
+const GATE_WAIT_MAX: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Database {
     store: Arc<dyn Store>,
+    commit_seconds: Histogram,
     gates: Arc<Mutex<HashMap<DatasetId, Arc<RwLock<()>>>>>,
+    /// How many transactions with priority are waiting for a service.
+    loans: watch::Sender<usize>,
 }
 
 /// What one piece of work has learnt from its failed commits.
@@ -30,10 +40,37 @@ pub struct Attempts {
     conflicts: u32,
     datasets: BTreeSet<DatasetId>,
     checks_deltas: bool,
+    serves: bool,
+}
+
+impl Attempts {
+    /// For the work of a service, which other transactions may be waiting for.
+    pub fn of_service() -> Self {
+        Self { serves: true, ..Self::default() }
+    }
+
+    pub fn conflicts(&self) -> u32 {
+        self.conflicts
+    }
+
+    pub fn has_priority(&self) -> bool {
+        self.conflicts >= CONFLICTS_BEFORE_PRIORITY
+    }
 }
 
 /// The gates that a transaction has closed. They open when this is dropped.
-pub struct Priority(Vec<OwnedRwLockWriteGuard<()>>);
+pub struct Priority {
+    _closed: Vec<OwnedRwLockWriteGuard<()>>,
+}
+
+/// Lets services pass the gates until it is dropped.
+pub struct Loan(watch::Sender<usize>);
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.0.send_modify(|loans| *loans -= 1);
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
@@ -44,8 +81,8 @@ pub enum Outcome {
 }
 
 impl Database {
-    pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, gates: Arc::default() }
+    pub fn new(store: Arc<dyn Store>, commit_seconds: Histogram) -> Self {
+        Self { store, commit_seconds, gates: Arc::default(), loans: watch::Sender::new(0) }
     }
 
     pub fn store(&self) -> &dyn Store {
@@ -61,26 +98,58 @@ impl Database {
         self.gates.lock().entry(dataset).or_default().clone()
     }
 
-    pub async fn begin(&self, attempts: &Attempts) -> (Txn, Priority) {
-        let mut closed = Vec::new();
-        if attempts.conflicts >= CONFLICTS_BEFORE_PRIORITY {
-            // Everyone takes gates in the order of their ids, so no two wait for each other.
-            for dataset in &attempts.datasets {
-                closed.push(self.gate(*dataset).write_owned().await);
-            }
-        }
-        (Txn::new(self.store.snapshot(), attempts.checks_deltas), Priority(closed))
+    /// Signals after each later write of a record of this type.
+    pub fn watch<T>(&self, records: &Path<T>) -> watch::Receiver<()> {
+        self.store.watch_keys(records.tag())
     }
 
-    pub async fn commit(&self, txn: Txn, priority: Priority, attempts: &mut Attempts) -> Result<Outcome> {
+    pub fn forget_gate(&self, dataset: DatasetId) {
+        self.gates.lock().remove(&dataset);
+    }
+
+    pub fn lend_priority(&self) -> Loan {
+        self.loans.send_modify(|loans| *loans += 1);
+        Loan(self.loans.clone())
+    }
+
+    /// `None` if the wait was given up, or a service went past on a loan.
+    async fn wait_at_gate<G, F: Future<Output = G>>(
+        &self,
+        dataset: DatasetId,
+        attempts: &Attempts,
+        enter: fn(Arc<RwLock<()>>) -> F,
+    ) -> Option<G> {
+        tokio::select! {
+            biased;
+            guard = enter(self.gate(dataset)) => Some(guard),
+            () = async { tokio::time::sleep(GATE_WAIT_MAX).await } => {
+                self.forget_gate(dataset);
+                None
+            }
+            () = async { drop(self.loans.subscribe().wait_for(|loans| *loans > 0).await) }, if attempts.serves => None,
+        }
+    }
+
+    pub async fn begin(&self, attempts: &Attempts) -> (Txn, Priority) {
+        let mut closed = Vec::new();
+        if attempts.has_priority() {
+            // Everyone takes gates in the order of their ids, so no two wait for each other.
+            for dataset in &attempts.datasets {
+                closed.extend(self.wait_at_gate(*dataset, attempts, RwLock::write_owned).await);
+            }
+        }
+        (Txn::new(self.store.snapshot(), attempts.checks_deltas), Priority { _closed: closed })
+    }
+
+    pub async fn commit(&self, txn: Txn, _priority: Priority, attempts: &mut Attempts) -> Result<Outcome> {
         let result = match txn.into_commit() {
-            Ok(Some(commit)) => self.submit(commit, &priority, &mut attempts.datasets).await,
+            Ok(Some(commit)) => self.submit(commit, attempts).await,
             Ok(None) => Ok(()),
             Err(rejection) => Err(rejection),
         };
         match result {
             Ok(()) => {
-                *attempts = Attempts::default();
+                *attempts = Attempts { serves: attempts.serves, ..Attempts::default() };
                 return Ok(Outcome::Committed);
             }
             Err(Rejection::Conflict) => attempts.conflicts += 1,
@@ -91,12 +160,8 @@ impl Database {
         Ok(Outcome::Again)
     }
 
-    async fn submit(
-        &self,
-        commit: Commit,
-        priority: &Priority,
-        used: &mut BTreeSet<DatasetId>,
-    ) -> Result<(), Rejection> {
+    async fn submit(&self, commit: Commit, attempts: &mut Attempts) -> Result<(), Rejection> {
+        let used = &mut attempts.datasets;
         let written = datasets_of(commit.writes.iter().map(|(key, _)| key));
         used.extend(&written);
         if let Some(reads) = &commit.reads {
@@ -104,12 +169,20 @@ impl Database {
             used.extend(reads.ranges.iter().filter_map(|range| dataset_of(&range.start)));
         }
         let mut passing = Vec::new();
-        if priority.0.is_empty() {
+        if !attempts.has_priority() {
             for dataset in written {
-                passing.push(self.gate(dataset).read_owned().await);
+                passing.extend(self.wait_at_gate(dataset, attempts, RwLock::read_owned).await);
             }
         }
-        self.store.commit(commit).await
+        self.apply(commit).await
+    }
+
+    /// Commits without a transaction, for writes that depend on no read.
+    pub async fn apply(&self, commit: Commit) -> Result<(), Rejection> {
+        let began = Instant::now();
+        let result = self.store.commit(commit).await;
+        self.commit_seconds.record(began.elapsed());
+        result
     }
 
     /// Runs `work` again until it commits or fails. A failure writes nothing.
@@ -127,7 +200,7 @@ impl Database {
 
 fn datasets_of<'a>(sorted_keys: impl Iterator<Item = &'a Key>) -> Vec<DatasetId> {
     let mut datasets = Vec::new();
-    for dataset in sorted_keys.filter_map(|key| dataset_of(key)) {
+    for dataset in sorted_keys.filter_map(|key| dataset_of(key).or((**key == [LAST_ID_TAG]).then_some(ID_COUNTER))) {
         if datasets.last() != Some(&dataset) {
             datasets.push(dataset);
         }

@@ -4,13 +4,19 @@
 use std::marker::PhantomData;
 
 use super::catalog::apps::AppRecord;
-use super::catalog::datasets::{DatasetId, DatasetRecord};
-use super::catalog::programs::{ProgramRecord, RunRecord};
+use super::catalog::datasets::{DatasetId, DatasetRecord, Garbage};
+use super::catalog::namespaces::NamespaceRecord;
+use super::catalog::programs::{FinishedRun, ProgramRecord, RunRecord};
+use super::catalog::schedules::ScheduleRecord;
 use super::catalog::streams::StreamRecord;
+use super::catalog::workflows::Progress;
+use super::layers::LayerId;
 use super::positions::{FlowletId, Hand};
 use super::store::{Key, KeyRange, LogId};
 use crate::model::event::Offset;
-use crate::model::names::{AppId, ConsumerId, Name, Namespace, ProgramId, StreamId};
+use crate::model::meters::SeriesRecord;
+use crate::model::names::{AppId, ConsumerId, DatasetName, Name, Namespace, ProgramId, StreamId};
+use crate::model::shares::Share;
 
 /// A key, or a prefix of keys, whose values are `T` as JSON.
 pub struct Path<T>(Vec<u8>, PhantomData<fn() -> T>);
@@ -46,6 +52,11 @@ impl<T> Path<T> {
         self.bytes().into()
     }
 
+    /// The first byte, which all keys with values of this type share.
+    pub fn tag(&self) -> u8 {
+        self.0[0]
+    }
+
     pub fn range(&self) -> KeyRange {
         prefix_range(self.0.clone())
     }
@@ -61,8 +72,10 @@ pub fn prefix_range(prefix: Vec<u8>) -> KeyRange {
     prefix..end
 }
 
+pub const LAST_ID_TAG: u8 = b'#';
+
 pub fn last_id() -> Path<u64> {
-    Path::new(b'#')
+    Path::new(LAST_ID_TAG)
 }
 
 pub fn all_streams() -> Path<StreamRecord> {
@@ -89,12 +102,49 @@ pub fn consumer(stream: LogId, id: ConsumerId) -> Path<Offset> {
     consumers(stream).number(id.0.cast_unsigned())
 }
 
-pub fn dataset(namespace: &Namespace, name: &Name) -> Path<DatasetRecord> {
-    Path::new(b'd').name(namespace.as_str()).name(name.as_str())
+pub fn namespaces() -> Path<NamespaceRecord> {
+    Path::new(b'n')
+}
+
+pub fn namespace(name: &Namespace) -> Path<NamespaceRecord> {
+    namespaces().name(name.as_str())
+}
+
+pub fn all_datasets() -> Path<DatasetRecord> {
+    Path::new(b'd')
+}
+
+pub fn datasets(namespace: &Namespace) -> Path<DatasetRecord> {
+    all_datasets().name(namespace.as_str())
+}
+
+pub fn dataset(name: &DatasetName) -> Path<DatasetRecord> {
+    datasets(&name.namespace).name(name.name.as_str())
+}
+
+pub fn all_garbage() -> Path<Garbage> {
+    Path::new(b'x')
+}
+
+pub fn garbage(garbage: Garbage) -> Path<Garbage> {
+    let (Garbage::Cells(DatasetId(id)) | Garbage::Layer(LayerId(id))) = garbage;
+    all_garbage().number(id)
+}
+
+pub fn staged_layers(job: &ProgramId) -> Path<LayerId> {
+    Path::new(b'y').program(job)
+}
+
+pub fn staged_layer(job: &ProgramId, layer: LayerId) -> Path<LayerId> {
+    staged_layers(job).number(layer.0)
+}
+
+pub fn all_apps() -> Path<AppRecord> {
+    Path::new(b'a')
 }
 
 pub fn apps(namespace: &Namespace) -> Path<AppRecord> {
-    Path::new(b'a').name(namespace.as_str())
+    all_apps().name(namespace.as_str())
 }
 
 pub fn app(id: &AppId) -> Path<AppRecord> {
@@ -121,6 +171,61 @@ pub fn run(id: &ProgramId) -> Path<RunRecord> {
     all_runs().program(id)
 }
 
+pub fn finished_runs(id: &ProgramId) -> Path<FinishedRun> {
+    Path::new(b'H').program(id)
+}
+
+/// Later runs sort first.
+pub fn finished_run(id: &ProgramId, number: u64) -> Path<FinishedRun> {
+    finished_runs(id).number(!number)
+}
+
+pub fn progress(workflow: &ProgramId) -> Path<Progress> {
+    Path::new(b'w').program(workflow)
+}
+
+pub fn all_schedules() -> Path<ScheduleRecord> {
+    Path::new(b'S')
+}
+
+pub fn schedules_of_app(id: &AppId) -> Path<ScheduleRecord> {
+    all_schedules().app(id)
+}
+
+pub fn schedules(workflow: &ProgramId) -> Path<ScheduleRecord> {
+    all_schedules().program(workflow)
+}
+
+pub fn schedule(workflow: &ProgramId, name: &Name) -> Path<ScheduleRecord> {
+    schedules(workflow).name(name.as_str())
+}
+
+pub fn all_program_logs() -> Path<LogId> {
+    Path::new(b'L')
+}
+
+pub fn program_log(id: &ProgramId) -> Path<LogId> {
+    all_program_logs().program(id)
+}
+
+pub fn all_series() -> Path<SeriesRecord> {
+    Path::new(b'M')
+}
+
+pub fn series(id: u64) -> Path<SeriesRecord> {
+    all_series().number(id)
+}
+
+/// The points of one interval, which are not JSON; see [`super::series`].
+pub fn points(length_seconds: u64, start_second: u64) -> Path<()> {
+    Path::new(b'P').number(length_seconds).number(start_second)
+}
+
+/// The size of a system service's pool.
+pub fn pool_size(service: &str) -> Path<usize> {
+    Path::new(b'z').name(service)
+}
+
 pub fn hands(flowlet: FlowletId) -> Path<Hand> {
     Path::new(b'h').number(flowlet.0)
 }
@@ -137,19 +242,42 @@ pub fn unclaimed(flowlet: FlowletId, input: LogId) -> Path<Offset> {
     all_unclaimed(flowlet).number(input.0)
 }
 
+pub fn all_parked(flowlet: FlowletId) -> Path<Vec<Share>> {
+    Path::new(b'k').number(flowlet.0)
+}
+
+/// What a flowlet had not read of an input when it last had it.
+pub fn parked(flowlet: FlowletId, input: LogId) -> Path<Vec<Share>> {
+    all_parked(flowlet).number(input.0)
+}
+
 /// Counts the replays and deletions of a flowlet's dead letters, so that two of them conflict.
 pub fn dead_letter_moves(flowlet: FlowletId) -> Path<u64> {
     Path::new(b'm').number(flowlet.0)
 }
 
 const CELL_TAG: u8 = b'c';
+const LAYER_TAG: u8 = b'l';
 pub const CELLS_PREFIX_BYTES: usize = 9;
 
-/// What every cell key of a dataset begins with; [`super::cells`] has the rest.
-pub fn cells(dataset: DatasetId) -> [u8; CELLS_PREFIX_BYTES] {
-    let mut prefix = [CELL_TAG; CELLS_PREFIX_BYTES];
-    prefix[1..].copy_from_slice(&dataset.0.to_be_bytes());
+fn tagged(tag: u8, id: u64) -> [u8; CELLS_PREFIX_BYTES] {
+    let mut prefix = [tag; CELLS_PREFIX_BYTES];
+    prefix[1..].copy_from_slice(&id.to_be_bytes());
     prefix
+}
+
+/// What every key of a dataset begins with; [`super::cells`] has the rest.
+pub fn cells(dataset: DatasetId) -> [u8; CELLS_PREFIX_BYTES] {
+    tagged(CELL_TAG, dataset.0)
+}
+
+/// Stands in for a dataset's prefix in the keys of a layer.
+pub fn layer(layer: LayerId) -> [u8; CELLS_PREFIX_BYTES] {
+    tagged(LAYER_TAG, layer.0)
+}
+
+pub fn is_in_layer(key: &[u8]) -> bool {
+    key.first() == Some(&LAYER_TAG)
 }
 
 /// The dataset that a key is a cell of.

@@ -1,6 +1,6 @@
 //! Reading a log by offset or by time.
 
-use super::chunk::Chunk;
+use super::chunk::{Chunk, Stamp};
 use super::store::{LogId, LogState, Snapshot};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
@@ -15,6 +15,11 @@ pub struct LogReader {
 impl LogReader {
     pub fn new(log: LogId) -> Self {
         Self { log, chunk: None }
+    }
+
+    /// When the oldest event behind the chunk of the last entry was taken in.
+    pub fn origin_ms(&self) -> Option<TimeMs> {
+        self.chunk.as_ref().map(|chunk| chunk.stamp.origin_ms)
     }
 
     /// `offset` must be within the log as `snapshot` shows it.
@@ -37,15 +42,25 @@ pub fn first_since(snapshot: &dyn Snapshot, log: LogId, state: &LogState, time_m
     if state.time_ms < time_ms {
         return Ok(state.end);
     }
+    first_where(snapshot, log, state, |stamp| stamp.time_ms >= time_ms)
+}
+
+/// The first offset whose chunk `is_reached`, or the log's end. Once true along the log, it must stay true.
+pub fn first_where(
+    snapshot: &dyn Snapshot,
+    log: LogId,
+    state: &LogState,
+    is_reached: impl Fn(&Stamp) -> bool,
+) -> Result<Offset> {
     let (mut low, mut high) = (state.start, state.end);
     // The start is probed first because it is the usual answer.
     let mut probe = low;
     while low < high {
         let chunk = snapshot.chunk(log, probe)?;
-        if chunk.stamp.time_ms < time_ms {
-            low = chunk.offsets().end;
-        } else {
+        if is_reached(&chunk.stamp) {
             high = chunk.offsets().start.max(low);
+        } else {
+            low = chunk.offsets().end;
         }
         probe = low.midpoint(high);
     }

@@ -93,7 +93,8 @@ impl Positions {
 
     fn unread(&self, txn: &mut Txn, input: LogId) -> Result<Vec<Share>> {
         let held = self.hands.iter().filter_map(|hand| hand.inputs.get(&input)).flatten().copied();
-        Ok(held.chain(txn.load(&keys::unclaimed(self.flowlet, input))?.map(Share::onward)).collect())
+        let unread: Vec<_> = held.chain(txn.load(&keys::unclaimed(self.flowlet, input))?.map(Share::onward)).collect();
+        Ok(if unread.is_empty() { txn.load(&keys::parked(self.flowlet, input))?.unwrap_or_default() } else { unread })
     }
 
     /// The offset below which the flowlet has consumed all of an input.
@@ -106,7 +107,13 @@ impl Positions {
     pub fn deal(self, txn: &mut Txn, inputs: &[LogId], partition: Partition, instances: usize) -> Result<()> {
         let deals = inputs.iter().map(|input| Ok(deal(&self.unread(txn, *input)?, partition, instances)));
         let deals = deals.collect::<Result<Vec<_>>>()?;
-        forget(txn, self.flowlet)?;
+        // An input that this version does not read keeps its position, for one that reads it again.
+        for dropped in self.hands.iter().take(1).flat_map(|hand| hand.inputs.keys()).filter(|log| !inputs.contains(log))
+        {
+            let unread = self.unread(txn, *dropped)?;
+            txn.save(&keys::parked(self.flowlet, *dropped), &unread);
+        }
+        collect_hands(txn, self.flowlet)?;
         let epoch = self.hands.iter().map(|hand| hand.epoch).max().unwrap_or(0) + 1;
         let mut hands = vec![Hand { epoch, inputs: BTreeMap::new() }; instances];
         for (input, deal) in inputs.iter().zip(deals) {
@@ -125,6 +132,11 @@ impl Positions {
 }
 
 pub fn forget(txn: &mut Txn, flowlet: FlowletId) -> Result<()> {
+    collect_hands(txn, flowlet)?;
+    txn.delete_range(keys::all_parked(flowlet).range())
+}
+
+fn collect_hands(txn: &mut Txn, flowlet: FlowletId) -> Result<()> {
     txn.delete_range(keys::hands(flowlet).range())?;
     txn.delete_range(keys::all_unclaimed(flowlet).range())
 }

@@ -52,11 +52,20 @@ pub trait Store: Send + Sync {
     /// Shows at least every commit that has succeeded so far.
     fn snapshot(&self) -> Arc<dyn Snapshot>;
 
+    /// A snapshot to hold for long. It can't be the basis of a commit, so it keeps no history alive.
+    fn frozen_snapshot(&self) -> Arc<dyn Snapshot>;
+
+    /// Fails once the store can accept no commits.
+    fn health(&self) -> Result<()>;
+
     /// Applies all of the commit or none of it. Dropping the future does not withdraw the commit.
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>>;
 
     /// Signals after each later change to the log, once a snapshot shows it.
     fn watch(&self, log: LogId) -> watch::Receiver<()>;
+
+    /// Signals after each later write of a key that begins with this byte, once a snapshot shows it.
+    fn watch_keys(&self, tag: u8) -> watch::Receiver<()>;
 }
 
 pub trait Snapshot: Any + Send + Sync {
@@ -98,11 +107,20 @@ pub enum Write {
     Add(i64),
 }
 
+/// Who appends, and because of what.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Producer {
+    /// A flowlet instance, or 0 for anything else.
+    pub id: u64,
+    /// When the oldest event that led to these records was taken in. `None` if they begin here.
+    pub origin_ms: Option<TimeMs>,
+}
+
 pub enum LogOp {
     Create,
     /// The records get their offsets and their time at commit.
     Append {
-        producer: u64,
+        producer: Producer,
         blocks: Vec<Block>,
     },
     /// Moves the log's start up to `before`, or to its end if that is less. Disk is reclaimed later.

@@ -11,9 +11,11 @@ use indexmap::IndexMap;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::chunk::BlockWriter;
+use super::chunk::{Block, BlockWriter};
 use super::keys::{self, Path};
-use super::store::{Commit, Key, KeyRange, LogId, LogOp, Reads, Rejection, Snapshot, Visitor, Write};
+use super::overlay;
+use super::store::{Commit, Key, KeyRange, LogId, LogOp, Producer, Reads, Rejection, Snapshot, Visitor, Write};
+use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_of, counter_sum};
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::event::Record;
@@ -32,7 +34,7 @@ pub struct Txn {
     appends: Vec<(LogId, BlockWriter)>,
     log_ops: Vec<(LogId, LogOp)>,
     fences: Vec<(Key, Bytes)>,
-    producer: u64,
+    producer: Producer,
     size_bytes: usize,
     savepoint: Savepoint,
     /// Deltas read their counter at once, so that a bad one fails in the call that made it.
@@ -43,8 +45,6 @@ pub struct Txn {
 
 #[derive(Default)]
 struct Savepoint {
-    reads: usize,
-    ranges: usize,
     writes: usize,
     size_bytes: usize,
     /// Earlier writes that were replaced since, by index.
@@ -52,7 +52,7 @@ struct Savepoint {
 }
 
 impl Txn {
-    pub(super) fn new(snapshot: Arc<dyn Snapshot>, checks_deltas: bool) -> Self {
+    pub fn new(snapshot: Arc<dyn Snapshot>, checks_deltas: bool) -> Self {
         Self {
             snapshot,
             reads: IndexMap::default(),
@@ -62,7 +62,7 @@ impl Txn {
             appends: Vec::new(),
             log_ops: Vec::new(),
             fences: Vec::new(),
-            producer: 0,
+            producer: Producer::default(),
             size_bytes: 0,
             savepoint: Savepoint::default(),
             checks_deltas,
@@ -122,37 +122,18 @@ impl Txn {
         }
         let sorted = self.sorted.get_or_insert_with(|| self.writes.keys().cloned().collect());
         let bounds = (Bound::Included(range.start.as_slice()), Bound::Excluded(range.end.as_slice()));
-        let mut own = sorted.range::<[u8], _>(bounds).peekable();
-        let (writes, doom) = (&self.writes, &mut self.doom);
-        let mut stopped_at = None;
-        let mut show = |key: &[u8], stored: Option<&[u8]>, is_own: bool| {
-            let written = if is_own { written_value(key, &writes[key], stored, doom)? } else { None };
-            let Some(value) = (if is_own { written.as_deref() } else { stored }) else { return Ok(false) };
-            let flow = visit(key, value);
-            if !matches!(flow, Ok(ControlFlow::Continue(()))) {
-                stopped_at = Some([key, &[0]].concat());
-            }
-            flow.map(|flow| flow.is_break())
-        };
-        let mut stopped = false;
-        let mut result = self.snapshot.scan(&range, &mut |key, value| {
-            while !stopped && let Some(earlier) = own.next_if(|own| ***own < *key) {
-                stopped = show(earlier, None, true)?;
-            }
-            stopped = stopped || show(key, Some(value), own.next_if(|own| ***own == *key).is_some())?;
-            Ok(if stopped { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
-        });
-        while result.is_ok()
-            && !stopped
-            && let Some(key) = own.next()
-        {
-            result = show(key, None, true).map(|stop| stopped = stop);
-        }
+        let own = sorted.range::<[u8], _>(bounds).map(|key| (&**key, &self.writes[key]));
+        let resolve =
+            |key: &[u8], write: &Write, stored: Option<&[u8]>| written_value(key, write, stored, &mut self.doom);
+        let result = overlay::merge(|visit| self.snapshot.scan(&range, visit), own, resolve, visit);
         // A scan that stopped early depends only on the keys up to the last one it saw.
-        let read = range.start..stopped_at.unwrap_or(range.end);
+        let read = match &result {
+            Ok(Some(last)) => range.start..[last.as_slice(), &[0]].concat(),
+            _ => range,
+        };
         self.charge(read.start.len() + read.end.len());
         self.ranges.push(read);
-        self.note_store_failure(result)
+        self.note_store_failure(result.map(drop))
     }
 
     fn replace(&mut self, index: usize, write: Write) {
@@ -204,7 +185,7 @@ impl Txn {
         Ok(())
     }
 
-    pub fn add_and_get(&mut self, key: &[u8], delta: i64) -> Result<i64> {
+    fn add_and_get(&mut self, key: &[u8], delta: i64) -> Result<i64> {
         let sum = counter_sum(counter_of(self.get(key)?.as_deref())?, delta)?;
         self.put(key, counter_bytes(sum));
         Ok(sum)
@@ -219,6 +200,11 @@ impl Txn {
         self.appends[index].1.push(record);
     }
 
+    /// Appends records that were encoded for another transaction. A savepoint does not cover it.
+    pub fn append_blocks(&mut self, log: LogId, blocks: Vec<Block>) {
+        self.log_ops.push((log, LogOp::Append { producer: self.producer, blocks }));
+    }
+
     /// Creates, trims or drops a log, before this transaction's appends. A savepoint does not cover it.
     pub fn change_log(&mut self, log: LogId, op: LogOp) {
         self.log_ops.push((log, op));
@@ -230,19 +216,23 @@ impl Txn {
     }
 
     pub fn set_producer(&mut self, producer: u64) {
-        self.producer = producer;
+        self.producer.id = producer;
+    }
+
+    pub fn set_origin(&mut self, origin_ms: Option<TimeMs>) {
+        self.producer.origin_ms = origin_ms;
     }
 
     /// Moves the savepoint to here.
     pub fn keep(&mut self) {
         let savepoint = &mut self.savepoint;
-        (savepoint.reads, savepoint.ranges) = (self.reads.len(), self.ranges.len());
+
         (savepoint.writes, savepoint.size_bytes) = (self.writes.len(), self.size_bytes);
         savepoint.replaced.clear();
         self.appends.iter_mut().for_each(|(_, writer)| writer.keep());
     }
 
-    /// Returns to the savepoint. Reads since then are forgotten too: work without effect needs no check.
+    /// Returns to the savepoint. Reads since then are still checked, since a failure may follow from them.
     pub fn undo(&mut self) {
         for (index, write) in self.savepoint.replaced.drain(..).rev() {
             self.writes[index] = write;
@@ -252,14 +242,13 @@ impl Txn {
                 sorted.remove(&key);
             }
         }
-        self.reads.truncate(self.savepoint.reads);
-        self.ranges.truncate(self.savepoint.ranges);
+
         self.size_bytes = self.savepoint.size_bytes;
         self.appends.iter_mut().for_each(|(_, writer)| writer.undo());
     }
 
     /// `None` when nothing was written: the snapshot is then the transaction's place in the serial order.
-    pub(super) fn into_commit(self) -> Result<Option<Commit>, Rejection> {
+    pub fn into_commit(self) -> Result<Option<Commit>, Rejection> {
         if let Some(rejection) = self.doom {
             return Err(rejection);
         }
@@ -325,7 +314,7 @@ impl Txn {
     }
 }
 
-fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
+pub(super) fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
     serde_json::from_slice(value)
         .map_err(|error| Error::internal(format!("the record {} is damaged: {error}", quoted(key))))
 }

@@ -155,3 +155,57 @@ fn the_demo_prints_the_top_counts_and_keeps_serving() {
         assert!(server.terminate().success());
     }
 }
+
+#[test]
+fn purchase_history_uses_every_kind_of_program() {
+    const APP: &str = "/apps/PurchaseHistory";
+    let server = Server::running(include_str!("../../examples/purchase-history.js"));
+    let purchases = "bob bought 3 apples for $30\njoe bought 1 apple for $100\njoe bought 10 pineapples for $20\n\
+        cat bought 3 bottles for $12\ncat bought 2 pops for $14\nnot a purchase\nann bought some pears for $1\n";
+    server
+        .post("/streams/purchaseStream/batch", format!("{purchases}{}", "max bought 1 yacht for $200000\n".repeat(11)))
+        .ok();
+    let stored = || server.rows("purchases", "").as_object().unwrap().len();
+    eventually(stored, 16);
+    assert_eq!(
+        server.pluck(&format!("{APP}/flows/PurchaseFlow/flowlets/reader/dead-letters"), "body"),
+        json!(["ann bought some pears for $1"])
+    );
+    server.post(&format!("{APP}/services/CatalogLookupService/stop"), "").ok();
+    server.post("/streams/purchaseStream", "eve bought 2 kiwis for $5").ok();
+    eventually(stored, 17);
+
+    let history =
+        |arguments: &str| server.post(&format!("{APP}/procedures/PurchaseProcedure/methods/history"), arguments);
+    history(r#"{"customer": "joe"}"#).fails(404, "joe has no history");
+    history("{}").fails(400, "give a customer");
+    let workflow = format!("{APP}/workflows/PurchaseHistoryWorkflow");
+    assert_eq!(
+        server.get(&format!("{workflow}/nextruntime")).json()[0]["time"].as_u64().unwrap() % 86_400_000,
+        4 * 3_600_000
+    );
+    assert_eq!(server.run_to_end(&workflow, "")["status"], "STOPPED");
+
+    let bought = |customer: &str| {
+        let purchases = history(&json!({"customer": customer}).to_string()).json()["purchases"].clone();
+        let summary = |purchase: &serde_json::Value| {
+            json!(["quantity", "product", "price", "catalogId"].map(|field| &purchase[field])).to_string()
+        };
+        purchases
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(summary)
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(bought("joe"), [r#"[1,"apple",100,"Cat-apple"]"#, r#"[10,"pineapple",20,"Cat-pineapple"]"#]);
+    assert_eq!(bought("eve"), [r#"[2,"kiwi",5,""]"#]);
+    assert_eq!(server.rows("frequentCustomers", "&counter=true"), json!({"max": {"c": "11"}}));
+    let metrics = ["mappers/purchases.large", "reducers/customers.rare", "customers.frequent"];
+    assert_eq!(
+        metrics.map(|metric| server.metric(&format!("user{APP}/mapreduce/PurchaseHistoryBuilder/{metric}"))),
+        [11, 2, 1]
+    );
+}

@@ -216,7 +216,7 @@ fn events_removed_unread_are_counted_and_logged() {
     server.post(&format!("{FLOW}/start"), "").ok();
     assert_eq!(outputs(&server, 1), [3]);
     eventually(|| server.log().contains("2 events expired or were truncated unread"), true);
-    assert_eq!(server.metric("reactor/apps/A/process.events.missed"), 2);
+    eventually(|| server.metric("reactor/apps/A/process.events.missed"), 2);
 }
 
 #[test]
@@ -225,4 +225,40 @@ fn instances_beyond_the_thread_bound_share_threads() {
     server.launch(&flow_app(r#"take: { from: "stream:in", partition: "roundRobin", instances: 8, process: (e, ctx) => ctx.dataset("kv").increment(ctx.instance) }"#));
     server.post("/streams/in/batch", lines(0..80)).ok();
     eventually(|| counters(&server), (0..8).map(|instance| (instance.to_string(), 10)).collect::<Value>());
+}
+
+#[test]
+fn a_gap_is_reported_by_an_instance_that_alone_has_fallen_behind() {
+    let server = Server::running(&flow_app(
+        r#"f: { from: "stream:in", partition: "roundRobin", instances: 2, retries: 1000, process(event, ctx) {
+             if (ctx.instance === 1) throw new Error("stuck");
+             ctx.dataset("kv").increment("read");
+           } }"#,
+    ));
+    server.post("/streams/in/batch", lines(0..9)).ok();
+    eventually(|| (counters(&server), server.metric("reactor/process.errors") > 0), (json!({"read": 5}), true));
+    server.post("/streams/in/truncate", "").ok();
+    eventually(|| server.metric("reactor/process.events.missed"), 4);
+}
+
+#[test]
+fn a_position_outlasts_a_version_that_does_not_read_its_stream() {
+    let version = |from: &str| {
+        flow_app(&format!("f: {{ from: {from}, process: (event, ctx) => ctx.dataset('kv').increment(event.text()) }}"))
+    };
+    let server = Server::start();
+    let mut expected = json!({});
+    for (from, stream, event) in [
+        ("['stream:in', 'stream:in2']", "in2", "a"),
+        ("'stream:in'", "in", "b"),
+        ("['stream:in', 'stream:in2']", "in2", "c"),
+    ] {
+        server.launch(&version(from));
+        server.post(&format!("/streams/{stream}"), event).ok();
+        expected[event] = 1.into();
+        eventually(|| counters(&server), expected.clone());
+        for program in [FLOW, "/apps/A/procedures/P"] {
+            server.post(&format!("{program}/stop"), "").ok();
+        }
+    }
 }

@@ -56,16 +56,21 @@ impl Response {
     }
 }
 
-/// Follows its server through restarts. Paths are under `/v2`.
+/// Follows its server through restarts. Paths are under `/v2`, or the base given to [`Client::under`].
 #[derive(Clone)]
 pub struct Client {
     url: Arc<RwLock<String>>,
     agent: ureq::Agent,
+    base: String,
 }
 
 impl Client {
     pub fn url(&self) -> String {
         self.url.read().unwrap().clone()
+    }
+
+    pub fn under(&self, base: &str) -> Self {
+        Self { base: base.to_owned(), ..self.clone() }
     }
 
     pub fn try_request(
@@ -75,7 +80,7 @@ impl Client {
         headers: &[(&str, &str)],
         body: &[u8],
     ) -> Result<Response, ureq::Error> {
-        let request = http::Request::builder().method(method).uri(format!("{}/v2{path}", self.url()));
+        let request = http::Request::builder().method(method).uri(format!("{}{}{path}", self.url(), self.base));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
         let (head, mut body) = self.agent.run(request.body(body).unwrap())?.into_parts();
         Ok(Response {
@@ -115,11 +120,11 @@ impl Client {
         self.request("POST", "/apps", &[("X-Archive-Name", name)], archive)
     }
 
-    /// Deploys a module and starts every program that is not running.
+    /// Deploys a module and starts every service, flow and procedure that is not running.
     #[track_caller]
     pub fn launch(&self, source: &str) {
         self.deploy("app.js", source).ok();
-        for kind in ["flows", "procedures"] {
+        for kind in ["services", "flows", "procedures"] {
             for program in self.get(&format!("/{kind}")).json().as_array().unwrap() {
                 let path =
                     format!("/apps/{}/{kind}/{}", program["app"].as_str().unwrap(), program["id"].as_str().unwrap());
@@ -133,6 +138,43 @@ impl Client {
     #[track_caller]
     pub fn status(&self, program: &str) -> String {
         self.get(&format!("{program}/status")).json()["status"].as_str().unwrap().to_owned()
+    }
+
+    /// Starts a job or a workflow, and returns the history entry of that run once it has ended.
+    #[track_caller]
+    pub fn run_to_end(&self, program: &str, arguments: &str) -> Value {
+        self.post(&format!("{program}/start"), arguments).ok();
+        self.wait_for_end(program)
+    }
+
+    #[track_caller]
+    pub fn wait_for_end(&self, program: &str) -> Value {
+        wait_for("the run to end", || matches!(&*self.status(program), "STOPPED" | "FAILED").then_some(()));
+        self.get(&format!("{program}/history")).json()[0].clone()
+    }
+
+    /// A program's whole log, unescaped.
+    #[track_caller]
+    pub fn log_of(&self, program: &str) -> String {
+        self.get(&format!("{program}/logs?start=0&stop=now%2B1m&escape=false")).ok().text()
+    }
+
+    /// A whole dataset as `{row: {column: value}}`. `query` is added to that of each page.
+    #[track_caller]
+    pub fn rows(&self, dataset: &str, query: &str) -> Value {
+        let (mut rows, mut cursor) = (serde_json::Map::new(), Some(String::new()));
+        while let Some(from) = cursor {
+            let page = self.get(&format!("/tables/{dataset}/rows?limit=5000&cursor={from}{query}")).json();
+            rows.extend(
+                page["rows"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .map(|row| (row["row"].as_str().unwrap().to_owned(), row["columns"].clone())),
+            );
+            cursor = page["next"].as_str().map(str::to_owned);
+        }
+        rows.into()
     }
 
     /// Calls a method of the procedure `P` of the application `A`, which most tests name theirs.
@@ -204,7 +246,13 @@ impl Server {
             ureq::Agent::config_builder().http_status_as_error(false).proxy(None).timeout_global(Some(PATIENCE));
         // Below the server's keep-alive, so that no request goes out on a connection that is being closed.
         let agent = agent.max_idle_age(Duration::from_secs(1)).build().into();
-        Self { client: Client { url: Arc::new(RwLock::new(url)), agent }, directory, command, process, stdout }
+        Self {
+            client: Client { url: Arc::new(RwLock::new(url)), agent, base: "/v2".to_owned() },
+            directory,
+            command,
+            process,
+            stdout,
+        }
     }
 
     pub fn client(&self) -> Client {
@@ -290,6 +338,10 @@ pub fn eventually<T: PartialEq<E> + Debug, E: Debug>(mut probe: impl FnMut() -> 
         assert!(Instant::now() < deadline, "gave up waiting for {expected:?}; it is {value:?}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+pub fn now_seconds() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap().as_secs()
 }
 
 pub fn lines<T: std::fmt::Display>(items: impl IntoIterator<Item = T>) -> String {

@@ -95,3 +95,35 @@ fn user_metrics_count_gauge_and_are_capped() {
     console.gives("for (let i = 0; i < 1100; i++) ctx.metrics.count(`m${i}`)", "null");
     assert_eq!(["m997", "m998"].map(|name| console.0.metric(&format!("user/apps/A/{name}"))), [1, 0]);
 }
+
+#[test]
+fn one_value_under_many_names_cannot_fill_the_servers_memory() {
+    let console = Console::start(&["--call-timeout-ms", "120000"]);
+    let many = |value: &str| {
+        format!(
+            "(() => {{ const value = {value}; return Object.fromEntries(Array.from({{length: 1e4}}, (_, i) => [`n${{i}}`, value])); }})()"
+        )
+    };
+    console.throws(&format!("table.put('r', {})", many("new Uint8Array(1e7)")), "call_bytes_max");
+    console.throws(&format!("ctx.send('out', '', {{headers: {}}})", many("'x'.repeat(1e7)")), "the event's headers");
+    let doubling: Vec<_> =
+        (1..60).map(|n| format!("f{n}: {{type: 'array', name: 'a{n}', items: ['a{0}', 'a{0}']}}", n - 1)).collect();
+    let schema = format!("{{ f0: {{type: 'array', name: 'a0', items: 'int'}}, {} }}", doubling.join(", "));
+    let app = format!(
+        "export default {{ name: 'B', datasets: {{ d: {{ type: 'objectStore', properties: {{ schema: {schema} }} }} }} }};"
+    );
+    console.0.deploy("b.js", app).fails(400, "unknown type \"a0\"");
+}
+
+#[test]
+fn what_json_would_turn_into_an_empty_object_is_refused() {
+    let console = Console::start(&[]);
+    for value in ["new Map([['a', 'b']])", "new Set([1])", "new ArrayBuffer(2)", "new Int32Array(2)"] {
+        console.throws(&format!("ctx.send('out', {value})"), "must be a JSON value");
+        console.throws(&format!("objects.put('k', {value})"), "must be a JSON value");
+        console.throws(&format!("table.put('r', {value})"), "not bytes, a Map or a Set");
+    }
+    let forgotten =
+        "Promise.reject(new Error('forgotten')); for (let i = 0; i < 99; i++) Promise.reject(i).catch(() => {})";
+    console.throws(forgotten, "forgotten");
+}

@@ -1,6 +1,7 @@
 //! Drives the real server over HTTP. These are one binary, since each further one would be linked anew.
 
 mod apps;
+mod dataset_api;
 mod datasets;
 mod examples;
 mod failures;
@@ -8,6 +9,15 @@ mod flows;
 mod guarantees;
 mod harness;
 mod javascript;
+mod jobs;
+mod logs;
+mod metrics;
+mod monitor;
+mod namespaces;
 mod process;
+mod programs;
 mod rust_apps;
+mod services;
 mod streams;
+mod tables;
+mod workflows;

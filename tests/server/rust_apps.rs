@@ -71,10 +71,31 @@ fn a_panic_or_an_error_fails_one_input_and_names_its_line() {
 }
 
 #[test]
-fn a_flowlet_that_never_returns_fails_its_flow_and_nothing_else() {
+fn an_input_that_never_returns_becomes_a_dead_letter_until_too_many_threads_are_stuck() {
     let server = example("fixture", &["--call-timeout-ms", "1", "--stall-timeout-ms", "1500"]);
-    server.post("/streams/in", "hang").ok();
+    server.post("/streams/in/batch", "a\nhang\nb").ok();
+    eventually(|| server.rows("kv", "&counter=true")["applied"]["c"].clone(), "2");
+    let letters = server.get(&format!("{FLOW}/flowlets/f/dead-letters")).json();
+    assert!(
+        letters[0]["body"] == "hang" && letters[0]["error"].as_str().unwrap().contains("held its thread"),
+        "{letters}"
+    );
+    server.post("/streams/in/batch", "hang\nhang").ok();
     eventually(|| server.status(FLOW), "FAILED");
     assert!(server.get(&format!("{FLOW}/status")).ok().text().contains("held its thread"));
-    assert_eq!(server.call("applied", json!({})).json(), 0);
+    assert_eq!(server.status("/apps/A/procedures/P"), "RUNNING");
+}
+
+#[test]
+fn rust_has_services_jobs_workflows_and_the_indexed_datasets() {
+    let server = example("fixture", &[]);
+    assert_eq!(
+        server.post("/apps/B/services/Length/methods/a/b?q=1", "[1]").json(),
+        json!(["POST", "a/b", {"q": "1"}, [1]])
+    );
+    assert_eq!(server.status("/apps/B/workflows/W"), "STOPPED");
+    server.post("/streams/words/batch", "to\nbe\nor\nnot\nto\nbe\nto").ok();
+    assert_eq!(server.run_to_end("/apps/B/workflows/W", "")["status"], "STOPPED");
+    assert_eq!(server.bodies("report"), json!([r#"{"threes":["to"],"lengths":[[2,6],[3,1]]}"#]));
+    assert!(server.log_of("/apps/B/workflows/W").contains("[step-report-0:tests/fixture/app.rs@"));
 }

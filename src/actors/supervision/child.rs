@@ -48,6 +48,15 @@ impl Tether {
         self.health.borrow().clone()
     }
 
+    pub fn watch_health(&self) -> watch::Receiver<Health> {
+        self.health.clone()
+    }
+
+    /// Why the actor gave up, with its name.
+    pub fn failure(&self) -> Option<String> {
+        if let Health::Failed(reason) = self.health() { Some(format!("{}: {reason}", self.name)) } else { None }
+    }
+
     /// Waits for the outcome of the first start, and gives the reason if it failed.
     pub async fn started(&self) -> Result<(), String> {
         let mut outcome = self.first_start.clone();

@@ -1,6 +1,6 @@
 //! Runs one life of an [`Actor`] as an actix actor, and shows its supervisor whether it makes progress.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
@@ -38,6 +38,20 @@ pub struct Vitals {
     pub running: Pulse,
     /// Around its start, and each message and turn, waiting included.
     pub working: Pulse,
+}
+
+thread_local! {
+    /// The vitals of the actor that has the thread.
+    static CURRENT: RefCell<Option<Arc<Vitals>>> = const { RefCell::new(None) };
+}
+
+/// Tells the supervisor that the actor which has this thread is getting on with long work.
+pub fn show_progress() {
+    CURRENT.with_borrow(|vitals| {
+        for pulse in vitals.iter().flat_map(|vitals| [&vitals.running, &vitals.working]) {
+            pulse.0.fetch_add(2, Ordering::Relaxed);
+        }
+    });
 }
 
 type Work<A> = Box<dyn for<'a> FnOnce(&'a mut A) -> LocalBoxFuture<'a, Result<Option<Wake>, Exit>> + Send>;
@@ -122,7 +136,9 @@ pub async fn live<A: Actor>(seed: A::Seed, vitals: Arc<Vitals>, started: oneshot
     let mut life = pin!(AssertUnwindSafe(life).catch_unwind());
     let watched = poll_fn(|task| {
         vitals.running.beat();
+        CURRENT.set(Some(vitals.clone()));
         let poll = life.as_mut().poll(task);
+        CURRENT.set(None);
         vitals.running.beat();
         poll
     });

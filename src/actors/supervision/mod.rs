@@ -14,7 +14,7 @@ use futures_util::future::{LocalBoxFuture, pending, select_all};
 use tokio::sync::watch;
 
 pub use self::child::{Child, Health, Tether, stop_all};
-pub use self::pool::Pool;
+pub use self::host::show_progress;
 pub use self::supervisor::{Placement, Supervision};
 use crate::model::error::Error;
 
@@ -22,6 +22,12 @@ use crate::model::error::Error;
 pub trait Actor: Sized + Unpin + 'static {
     /// What every start of this actor begins from.
     type Seed: Clone + Send + 'static;
+
+    /// Names this kind of actor in metrics.
+    const ROLE: &'static str;
+
+    /// False for an actor whose work can't be taken up from committed state. Its crash is then its parent's business.
+    const RESTARTS: bool = true;
 
     async fn start(seed: Self::Seed) -> Result<Self, Exit>;
 
@@ -32,6 +38,9 @@ pub trait Actor: Sized + Unpin + 'static {
 
     /// Runs when the actor is asked to stop, and not when it exits by itself.
     async fn stop(&mut self) {}
+
+    /// Runs on the parent's thread before each restart. `is_stall` means that the actor held its thread too long.
+    fn restarting(_seed: &Self::Seed, _reason: &str, _is_stall: bool) {}
 }
 
 /// Why an actor ended.

@@ -1,10 +1,12 @@
 //! Watches one actor through all of its lives.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use actix::Addr;
 use futures_util::future::OptionFuture;
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::MissedTickBehavior;
 
@@ -12,12 +14,15 @@ use super::child::{Child, Health, LETTERS_MAX, Tether};
 use super::host::{Host, Letter, Pulse, Vitals, live};
 use super::pool::{Pool, Seat};
 use super::{Actor, Exit};
-use crate::apps::program_log::one_line;
+use crate::model::error::{Error, Result};
+use crate::model::log_line::one_line;
 
 const BACKOFF_MIN: Duration = Duration::from_millis(50);
 const BACKOFF_MAX: Duration = Duration::from_secs(10);
-/// A thread that is stuck can't be ended, only left behind, so an actor may lose only so many.
-const THREADS_LOST_MAX: u32 = 3;
+/// A thread that is stuck can't be ended, only left behind, so an actor gives up once it has this many.
+const STUCK_THREADS_MAX: usize = 3;
+/// One for each of the actors that are placed aside.
+const THREADS_ASIDE: usize = 3;
 /// Vitals are checked this often within one stall limit.
 const CHECKS_PER_STALL: u32 = 4;
 /// An actor that waits may be waiting for a slow disk or for its own children, so it gets this many limits.
@@ -27,6 +32,8 @@ const WAITING_STALLS_MAX: u32 = 4;
 pub enum Placement {
     /// On the parent's thread; the actor must not block it.
     Here,
+    /// On a thread apart from user code, for housekeeping that reads the disk.
+    Aside,
     /// On a thread for user code.
     Pool,
 }
@@ -34,12 +41,31 @@ pub enum Placement {
 #[derive(Clone)]
 pub struct Supervision {
     pub pool: Pool,
+    aside: Pool,
+    /// By role.
+    restarts: Arc<Mutex<BTreeMap<&'static str, u64>>>,
     /// How long an actor may hold its thread.
     pub stall_limit: Duration,
 }
 
 impl Supervision {
+    pub fn new(threads_max: usize, stall_limit: Duration) -> Self {
+        Self { pool: Pool::new(threads_max), aside: Pool::new(THREADS_ASIDE), restarts: Arc::default(), stall_limit }
+    }
+
+    /// How often actors of each role have been restarted.
+    pub fn restarts(&self) -> BTreeMap<&'static str, u64> {
+        self.restarts.lock().clone()
+    }
+
+    /// Spawns one of the server's own services, and waits until it has started.
+    pub async fn start<A: Actor>(&self, placement: Placement, seed: A::Seed) -> Result<Child<A>> {
+        let child = self.spawn(format!("the {} service", A::ROLE), placement, seed);
+        child.tether.started().await.map_err(Error::internal).map(|()| child)
+    }
+
     pub fn spawn<A: Actor>(&self, name: String, placement: Placement, seed: A::Seed) -> Child<A> {
+        self.restarts.lock().entry(A::ROLE).or_default();
         let (health, health_seen) = watch::channel(Health::Starting);
         let (address, address_seen) = watch::channel(None);
         let (first_start, first_start_seen) = watch::channel(None);
@@ -79,23 +105,29 @@ async fn stop_asked(mut asked: watch::Receiver<bool>) {
 
 impl<A: Actor> Supervisor<A> {
     async fn run(self) {
-        let (mut backoff, mut threads_lost) = (BACKOFF_MIN, 0);
+        let (mut backoff, mut stuck) = (BACKOFF_MIN, Vec::<Weak<Vitals>>::new());
         let end = loop {
             let born = Instant::now();
-            let exit = self.watch_life(&mut threads_lost).await;
+            let stuck_before = stuck.len();
+            let exit = self.watch_life(&mut stuck).await;
+            let is_stall = stuck.len() > stuck_before;
+            // A life's vitals go when its thread lets go of it.
+            stuck.retain(|vitals| vitals.strong_count() > 0);
             self.address.send_replace(None);
             if let Exit::Crashed(reason) | Exit::GaveUp(reason) = &exit {
                 self.report_start(Err(reason.clone()));
             }
             let reason = match exit {
                 Exit::Done => break Health::Stopped,
-                Exit::Crashed(reason) if threads_lost < THREADS_LOST_MAX => reason,
+                Exit::Crashed(reason) if A::RESTARTS && stuck.len() < STUCK_THREADS_MAX => reason,
                 Exit::Crashed(reason) | Exit::GaveUp(reason) => break Health::Failed(reason),
             };
             if born.elapsed() > BACKOFF_MAX {
                 backoff = BACKOFF_MIN;
             }
             tracing::warn!("{} ended, and restarts in {} ms: {}", self.name, backoff.as_millis(), one_line(&reason));
+            *self.supervision.restarts.lock().entry(A::ROLE).or_default() += 1;
+            A::restarting(&self.seed, &reason, is_stall);
             self.health.send_replace(Health::Restarting(reason));
             if tokio::time::timeout(backoff, stop_asked(self.stop_asked.clone())).await.is_ok() {
                 break Health::Stopped;
@@ -109,8 +141,13 @@ impl<A: Actor> Supervisor<A> {
         self.first_start.send_modify(|first| *first = first.take().or(Some(outcome)));
     }
 
-    async fn watch_life(&self, threads_lost: &mut u32) -> Exit {
-        let seat = match (self.placement == Placement::Pool).then(|| self.supervision.pool.seat()).transpose() {
+    async fn watch_life(&self, stuck: &mut Vec<Weak<Vitals>>) -> Exit {
+        let pool = match self.placement {
+            Placement::Here => None,
+            Placement::Aside => Some(&self.supervision.aside),
+            Placement::Pool => Some(&self.supervision.pool),
+        };
+        let seat = match pool.map(Pool::seat).transpose() {
             Ok(seat) => seat,
             Err(error) => return error.into(),
         };
@@ -145,7 +182,7 @@ impl<A: Actor> Supervisor<A> {
                 }
                 _ = checks.tick() => {
                     if running.check(&vitals.running) >= CHECKS_PER_STALL {
-                        *threads_lost += 1;
+                        stuck.push(Arc::downgrade(&vitals));
                         seat.iter().for_each(Seat::abandon);
                         return Exit::Crashed(format!("it held its thread for over {} ms without returning", limit.as_millis()));
                     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Actor, Child, Exit, Health, Placement, Pool, Supervision, stop_all};
+use super::{Actor, Child, Exit, Health, Placement, Supervision, stop_all};
 use crate::model::error::{Kind, Result};
 
 type Diary = Arc<Mutex<Vec<&'static str>>>;
@@ -15,6 +15,7 @@ struct Probe {
 }
 
 impl Actor for Probe {
+    const ROLE: &str = "probe";
     type Seed = Diary;
 
     async fn start(diary: Diary) -> Result<Self, Exit> {
@@ -28,7 +29,7 @@ impl Actor for Probe {
 }
 
 fn supervision(threads_max: usize, stall_ms: u64) -> Supervision {
-    Supervision { pool: Pool::new(threads_max), stall_limit: Duration::from_millis(stall_ms) }
+    Supervision::new(threads_max, Duration::from_millis(stall_ms))
 }
 
 fn probe(supervision: &Supervision, placement: Placement) -> (Child<Probe>, Diary) {

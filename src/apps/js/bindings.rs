@@ -1,35 +1,39 @@
 //! The globals, the stream event and the `ctx` object that JavaScript sees.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use encoding_rs::Encoding;
+use futures_util::FutureExt;
 use rquickjs::object::Property;
 use rquickjs::{Ctx, Exception, Function, IntoJs, Module, Object, Result, Value};
 
 use super::convert::{self, Args, define, optional};
 use super::datasets;
-use super::engine::Refusal;
+use super::engine::{Desk, users_frames};
+use super::limits::Limits;
 use crate::apps::context::{Context, Route};
 use crate::apps::failure::Failure;
-use crate::apps::handlers::Input;
-use crate::apps::program_log::{Level, ProgramLog};
+use crate::apps::handlers::{Input, Reply};
+use crate::apps::jobs::Group;
+use crate::apps::program_log::ProgramLog;
+use crate::apps::services::Request;
 use crate::apps::tally::Change;
 use crate::model::error::quoted;
-use crate::model::event::Attributes;
+use crate::model::event::{Attributes, HEADERS_BYTES_MAX};
+use crate::model::log_line::Level;
+use crate::model::names::ProgramKind;
 
 pub const PRELUDE_NAME: &str = "flowstead:prelude";
 
 /// Runs the prelude, and keeps the helpers that it returns where user code can't reach them.
-pub fn install_globals<'js>(js: &Ctx<'js>, log: Rc<ProgramLog>) -> Result<()> {
+pub fn install_globals<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()> {
     let host = Object::new(js.clone())?;
     define(&host, "log", move |args| {
-        let level = match convert::text(&args.get(0), "the level")?.as_str() {
-            "debug" => Level::Debug,
-            "warn" => Level::Warn,
-            "error" => Level::Error,
-            _ => Level::Info,
-        };
-        log.write(level, &convert::text(&args.get(1), "the message")?.as_str());
+        let level = Level::parse(convert::text(&args.get(0), "the level")?.as_str()).unwrap_or(Level::Info);
+        if let Some(log) = &log {
+            log.write(level, &convert::text(&args.get(1), "the message")?.as_str(), || caller(args.js()));
+        }
         Ok(())
     })?;
     define(&host, "parse", |args| convert::from_json(args.js(), &convert::blob(&args.get(0), "the JSON")?))?;
@@ -41,6 +45,15 @@ pub fn install_globals<'js>(js: &Ctx<'js>, log: Rc<ProgramLog>) -> Result<()> {
     evaluated.finish::<()>()?;
     let helpers: Object = prelude.get::<_, Function>("default")?.call((host,))?;
     js.store_userdata(helpers).map(drop).map_err(|_| rquickjs::Error::Unknown)
+}
+
+/// The file and line of the user's innermost frame, which reads `at name (file:line:column)` or `at file:line:column`.
+fn caller(js: &Ctx<'_>) -> Option<(String, u32)> {
+    let stack = Exception::from_message(js.clone(), "").ok()?.stack()?;
+    let frame = users_frames(&stack).next()?.strip_prefix("at ")?;
+    let place = frame.strip_suffix(')').and_then(|frame| frame.split_once(" (")).map_or(frame, |(_, place)| place);
+    let (file, line) = place.rsplit_once(':')?.0.rsplit_once(':')?;
+    Some((file.to_owned(), line.parse().ok()?))
 }
 
 pub fn helper<'js>(js: &Ctx<'js>, name: &str) -> Result<Function<'js>> {
@@ -67,11 +80,41 @@ fn decode(args: &Args<'_, '_>) -> Result<String> {
 }
 
 pub fn event<'js>(js: &Ctx<'js>, input: &Input<'_>) -> Result<Value<'js>> {
-    // Most bodies are text and are read as text, so those cross once, as a string.
-    let body = str::from_utf8(input.bytes())
-        .map_or_else(|_| convert::from_bytes(js, input.bytes()), |text| text.into_js(js))?;
+    let body = convert::from_text_or_bytes(js, input.bytes())?;
     let headers = str::from_utf8(input.entry.record.headers).ok().filter(|headers| !headers.is_empty());
     helper(js, "makeEvent")?.call((body, headers, input.key(), input.timestamp() as f64, input.offset() as f64))
+}
+
+pub fn request<'js>(js: &Ctx<'js>, request: &Request) -> Result<Value<'js>> {
+    let body = convert::from_text_or_bytes(js, &request.body)?;
+    helper(js, "makeRequest")?.call((
+        body,
+        request.method(),
+        request.path(),
+        strings(js, &request.query)?,
+        strings(js, &request.headers)?,
+    ))
+}
+
+/// The iterator over a group's values. Each value that it gives starts the call's time limit anew.
+pub fn values<'js>(js: &Ctx<'js>, group: Group, limits: Rc<Limits>) -> Result<Value<'js>> {
+    let source = Object::new(js.clone())?;
+    define(&source, "next", move |args| {
+        let value = args.check(group.next_value(|json| convert::from_json(args.js(), json)))?.transpose()?;
+        Ok(value.inspect(|_| limits.start_call()))
+    })?;
+    helper(js, "makeValues")?.call((source,))
+}
+
+pub fn settle_service_call(js: &Ctx<'_>, number: u32, answer: std::result::Result<Reply, (u16, String)>) -> Result<()> {
+    match answer {
+        Ok(reply) => helper(js, "settleCall")?.call((number, 200, convert::from_json(js, &reply.0)?)),
+        Err((status, message)) => helper(js, "settleCall")?.call((number, status, message)),
+    }
+}
+
+fn strings<'js>(js: &Ctx<'js>, map: &BTreeMap<String, String>) -> Result<Object<'js>> {
+    record(js, map.iter().map(|(name, value)| Ok((name, value.as_str()))))
 }
 
 /// An object with these members, any of which may be named `__proto__`.
@@ -87,14 +130,14 @@ pub fn record<'js, V: IntoJs<'js>>(
     Ok(object)
 }
 
-pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, refusal: Refusal) -> Result<Object<'js>> {
+pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>) -> Result<Object<'js>> {
     let object = Object::new(js.clone())?;
     let metrics = Object::new(js.clone())?;
     let method = |object: &Object<'js>, name, call: fn(&Context, &Args<'_, 'js>) -> Result<()>| {
         let ctx = ctx.share();
         define(object, name, move |args| call(&ctx, args))
     };
-    method(&object, "emit", emit)?;
+    method(&object, "emit", if ctx.component().program.kind == ProgramKind::MapReduce { emit_pair } else { emit })?;
     method(&object, "send", send)?;
     method(&metrics, "count", |ctx, args| {
         let amount = optional(&args.get(1), |amount| convert::integer(amount, "the amount"))?;
@@ -105,9 +148,11 @@ pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, refusal: Refusal) -> Result<Ob
     })?;
     let opener = ctx.share();
     define(&object, "dataset", move |args| datasets::open(&opener, args))?;
-    define(&object, "fail", move |args| fail(args, &refusal))?;
+    let (caller, desk, failing) = (ctx.share(), desk.clone(), desk.clone());
+    define(&object, "fail", move |args| fail(args, &failing))?;
+    define(&object, "service", move |args| call_service(&caller, args, &desk))?;
     object.set("metrics", metrics)?;
-    object.set("args", record(js, ctx.args().iter().map(|(name, value)| Ok((name, value.as_str()))))?)?;
+    object.set("args", strings(js, ctx.args())?)?;
     object.set("instance", ctx.instance())?;
     helper(js, "finishContext")?.call((object,))
 }
@@ -121,18 +166,38 @@ fn emit(ctx: &Context, args: &Args<'_, '_>) -> Result<()> {
     args.check(ctx.emit_json(&json, route))
 }
 
+fn emit_pair(ctx: &Context, args: &Args<'_, '_>) -> Result<()> {
+    let key = convert::to_stored_json(&args.get(0), "the emitted key")?;
+    args.check(ctx.emit_json_pair(&key, &convert::to_stored_json(&args.get(1), "the emitted value")?))
+}
+
+/// `service(name, path, body, number)`, which the prelude wraps.
+fn call_service(ctx: &Context, args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
+    let (service, path) = (convert::text(&args.get(0), "the service")?, convert::key_text(&args.get(1), "the path")?);
+    let (body, number) = (optional(&args.get(2), convert::body)?, args.get(3).get::<u32>()?);
+    let call = args.check(ctx.begin_service_call(service.as_str(), path.as_str(), body.as_deref()))?;
+    desk.calls.borrow().push(Box::pin(call.map(move |answer| (number, answer))));
+    Ok(())
+}
+
 fn send(ctx: &Context, args: &Args<'_, '_>) -> Result<()> {
-    let (stream, body) = (convert::text(&args.get(0), "the stream")?, args.get(1));
-    let is_raw = body.is_string() || body.as_object().is_some_and(Object::is_typed_array::<u8>);
-    let body = if is_raw { convert::blob(&body, "the body")? } else { convert::to_stored_json(&body, "the body")? };
+    let (stream, body) = (convert::text(&args.get(0), "the stream")?, convert::body(&args.get(1))?);
     let options = args.options(2, &["key", "headers"])?;
     let key = options.get("key", convert::key_text)?;
     let headers = options.get("headers", |value, what| {
         let object = convert::plain_object(value).ok_or_else(|| convert::wrong_type(value, what, "an object"))?;
-        let header = |(name, value): (String, Value)| {
-            Ok((name, convert::key_text(&value, "a header's value")?.as_str().to_owned()))
-        };
-        object.props().map(|property| property.and_then(header)).collect::<Result<Vec<_>>>()
+        let (mut headers, mut size_bytes) = (Vec::new(), 0);
+        // One string can stand under many names, so copying stops once the headers are too large anyway.
+        for property in object.props::<String, Value>() {
+            let (name, value) = property?;
+            let value = convert::key_text(&value, "a header's value")?.as_str().to_owned();
+            size_bytes += name.len() + value.len();
+            headers.push((name, value));
+            if size_bytes > HEADERS_BYTES_MAX {
+                break;
+            }
+        }
+        Ok(headers)
     })?;
     let headers = headers.iter().flatten().map(|(name, value)| (name.as_str(), value.as_str()));
     let attributes = args.check(Attributes::new(key.as_ref().map(|key| key.as_str()), headers))?;
@@ -143,7 +208,7 @@ fn change_metric(ctx: &Context, args: &Args<'_, '_>, change: Change) -> Result<(
     args.check(ctx.change_metric(convert::text(&args.get(0), "the metric's name")?.as_str(), change))
 }
 
-fn fail(args: &Args<'_, '_>, refusal: &Refusal) -> Result<()> {
+fn fail(args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
     let status = convert::integer(&args.get(0), "the status")?;
     let Ok(status @ 400..600) = u16::try_from(status) else {
         return Err(Exception::throw_range(args.js(), &format!("the status must be from 400 to 599, not {status}")));
@@ -151,6 +216,6 @@ fn fail(args: &Args<'_, '_>, refusal: &Refusal) -> Result<()> {
     let message =
         optional(&args.get(1), |message| message.get::<rquickjs::Coerced<rquickjs::String>>()?.0.to_string_lossy())?;
     let message = message.unwrap_or_default();
-    refusal.set(Some(Failure::with_status(status, &message)));
+    desk.refusal.set(Some(Failure::with_status(status, &message)));
     Err(Exception::throw_message(args.js(), &message))
 }

@@ -3,7 +3,9 @@
 use std::ops::Deref;
 
 use rquickjs::function::{IntoJsFunc, ParamRequirement, Params};
-use rquickjs::{BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value};
+use rquickjs::{
+    BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value, qjs,
+};
 
 use crate::model::error::{Error, listed, quoted};
 
@@ -27,6 +29,7 @@ pub fn kind_of(value: &Value<'_>) -> &'static str {
         Type::Array => "an array",
         Type::Function | Type::Constructor => "a function",
         Type::Promise => "a promise",
+        _ if value.as_object().is_some_and(is_opaque) => "bytes, a Map or a Set",
         _ => "an object",
     }
 }
@@ -89,7 +92,20 @@ pub fn optional<'js, T>(value: &Value<'js>, convert: impl FnOnce(&Value<'js>) ->
 }
 
 pub fn plain_object<'js>(value: &Value<'js>) -> Option<Object<'js>> {
-    value.as_object().filter(|object| value.type_of() == Type::Object && !object.is_typed_array::<u8>()).cloned()
+    value.as_object().filter(|object| value.type_of() == Type::Object && !is_opaque(object)).cloned()
+}
+
+/// Whether an object's content is not in its members, as with bytes, a `Map` or a `Set`.
+fn is_opaque(object: &Object<'_>) -> bool {
+    let raw = object.as_raw();
+    // SAFETY: these only read the class of a live value.
+    unsafe {
+        qjs::JS_IsArrayBuffer(raw)
+            || qjs::JS_IsDataView(raw)
+            || qjs::JS_GetTypedArrayType(raw) >= 0
+            || qjs::JS_IsMap(raw)
+            || qjs::JS_IsSet(raw)
+    }
 }
 
 struct Host<F>(F);
@@ -193,6 +209,17 @@ pub fn from_bytes<'js>(js: &Ctx<'js>, bytes: &[u8]) -> Result<Value<'js>> {
     TypedArray::<u8>::new_copy(js.clone(), bytes).map(TypedArray::into_value)
 }
 
+/// Most bodies and keys are text and are read as text, so those cross as a string, and the others as bytes.
+pub fn from_text_or_bytes<'js>(js: &Ctx<'js>, bytes: &[u8]) -> Result<Value<'js>> {
+    str::from_utf8(bytes).map_or_else(|_| from_bytes(js, bytes), |text| text.into_js(js))
+}
+
+/// The body of an event or a request: text and bytes as they are, and anything else as JSON.
+pub fn body<'js>(value: &Value<'js>) -> Result<Blob<'js>> {
+    let is_raw = value.is_string() || value.as_object().is_some_and(Object::is_typed_array::<u8>);
+    if is_raw { blob(value, "the body") } else { to_stored_json(value, "the body") }
+}
+
 /// `None` for a value that JSON has no form for, such as `undefined`.
 pub fn to_json<'js>(value: &Value<'js>) -> Result<Option<Blob<'js>>> {
     if let Some(Ok(text)) = value.as_string().map(|string| string.clone().to_cstring()?.validate()) {
@@ -204,8 +231,10 @@ pub fn to_json<'js>(value: &Value<'js>) -> Result<Option<Blob<'js>>> {
 
 /// JSON for a value that is to be stored.
 pub fn to_stored_json<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> {
-    if value.is_promise() || value.as_object().is_some_and(Object::is_typed_array::<u8>) {
-        let message = format!("{what} must be a JSON value; await a promise, and turn bytes into text");
+    if value.is_promise() || value.as_object().is_some_and(is_opaque) {
+        let message = format!(
+            "{what} must be a JSON value; await a promise, turn bytes into text, and a Map or Set into an array"
+        );
         return Err(Exception::throw_type(value.ctx(), &message));
     }
     to_json(value)?.ok_or_else(|| wrong_type(value, what, "a JSON value"))

@@ -6,11 +6,12 @@ use rquickjs::{Array, Ctx, IntoJs, Object, Result, Value};
 
 use super::bindings::record;
 use super::convert::{self, Args, Blob, Options, define, throw};
-use crate::apps::cells::{Cells, Columns};
+use crate::apps::cells::Cells;
 use crate::apps::context::Context;
 use crate::model::dataset::{DatasetType, ValueType, counter_of};
 use crate::model::error::{Error, quoted};
-use crate::storage::cells::{Scan, VALUE_COLUMN};
+use crate::storage::cells::{Scan, VALUE_COLUMN, column_time, time_column};
+use crate::storage::dataset::{Columns, Dataset, KeyedRow};
 
 type Method = for<'js> fn(&Cells, &Args<'_, 'js>) -> Result<Value<'js>>;
 
@@ -30,6 +31,8 @@ pub fn open<'js>(ctx: &Context, args: &Args<'_, 'js>) -> Result<Object<'js>> {
     let methods: [&[(&str, Method)]; 2] = match cells.kind {
         DatasetType::Table => [CELL_METHODS, &[("getRow", get_row), ("scan", scan_rows)]],
         DatasetType::KeyValueTable => [CELL_METHODS, &[("scan", scan_values)]],
+        DatasetType::IndexedTable => [CELL_METHODS, &[("getRow", get_row), ("scan", scan_rows), ("lookup", look_up)]],
+        DatasetType::TimeseriesTable => [CELL_METHODS, &[("read", read_entries)]],
         DatasetType::ObjectStore => {
             [&[("get", get_object), ("put", put_object), ("delete", delete)], &[("scan", scan_values)]]
         }
@@ -42,7 +45,7 @@ pub fn open<'js>(ctx: &Context, args: &Args<'_, 'js>) -> Result<Object<'js>> {
     Ok(object)
 }
 
-/// The cell that a call's first arguments name: a key, or a row and a column.
+/// The cell that a call's first arguments name: a key, a row and a column, or a key and a time.
 struct Address<'js> {
     row: Blob<'js>,
     column: Option<Blob<'js>>,
@@ -51,7 +54,11 @@ struct Address<'js> {
 impl<'js> Address<'js> {
     fn of(cells: &Cells, args: &Args<'_, 'js>) -> Result<Self> {
         Ok(match cells.kind {
-            DatasetType::Table => Self {
+            DatasetType::TimeseriesTable => Self {
+                row: convert::key(&args.get(0), "the key")?,
+                column: Some(Blob::Owned(time_column(convert::integer(&args.get(1), "the time")?).into())),
+            },
+            DatasetType::Table | DatasetType::IndexedTable => Self {
                 row: convert::key(&args.get(0), "the row")?,
                 column: Some(convert::key(&args.get(1), "the column")?),
             },
@@ -78,14 +85,14 @@ impl<'js> Address<'js> {
 /// Shows stored bytes to JavaScript as `shown` says.
 fn show<'js>(
     js: &Ctx<'js>,
-    cells: &Cells,
+    dataset: &Dataset,
     (row, column): (&[u8], &[u8]),
     value: &[u8],
     shown: ValueType,
 ) -> Result<Value<'js>> {
-    let located = |error| throw(js, cells.locate(error, row, column));
+    let located = |error| throw(js, dataset.locate(error, row, column));
     match shown {
-        _ if cells.kind == DatasetType::ObjectStore => convert::from_json(js, value),
+        _ if dataset.kind() == DatasetType::ObjectStore => convert::from_json(js, value),
         ValueType::Bytes => convert::from_bytes(js, value),
         ValueType::Counter => convert::from_integer(js, counter_of(Some(value)).map_err(located)?),
         ValueType::String => {
@@ -98,13 +105,13 @@ fn show<'js>(
 fn get_as<'js>(cells: &Cells, args: &Args<'_, 'js>, shown: ValueType) -> Result<Value<'js>> {
     let at = Address::of(cells, args)?;
     match args.check(cells.get(&at.row, at.column()))? {
-        Some(value) => show(args.js(), cells, (&at.row, at.column()), &value, shown),
+        Some(value) => show(args.js(), &*args.check(cells.dataset())?, (&at.row, at.column()), &value, shown),
         None => Ok(Value::new_null(args.js().clone())),
     }
 }
 
 fn get<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    if args.check(cells.value_type())? != ValueType::Counter {
+    if args.check(cells.dataset())?.value_type != ValueType::Counter {
         return get_as(cells, args, ValueType::String);
     }
     let counter = get_as(cells, args, ValueType::Counter)?;
@@ -126,18 +133,25 @@ fn get_counter<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
 
 /// A value to store: text or bytes, or an integer where the dataset's `valueType` is `counter`.
 fn stored<'js>(cells: &Cells, args: &Args<'_, 'js>, value: &Value<'js>) -> Result<Blob<'js>> {
-    if !value.is_object() && args.check(cells.value_type())? == ValueType::Counter {
+    if !value.is_object() && args.check(cells.dataset())?.value_type == ValueType::Counter {
         return Ok(Blob::Owned(convert::integer(value, "a counter")?.to_be_bytes().into()));
     }
     convert::blob(value, "the value")
 }
 
 fn put<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    if let Some(columns) = convert::plain_object(&args.get(1)).filter(|_| cells.kind == DatasetType::Table) {
+    if let Some(columns) = convert::plain_object(&args.get(1)).filter(|_| cells.kind.has_columns()) {
         let row = convert::key(&args.get(0), "the row")?;
         // Everything is converted first, so that a bad value leaves the row as it was.
-        let column = |(name, value): (String, Value<'js>)| Ok((name, stored(cells, args, &value)?));
-        for (name, value) in columns.props().map(|property| property.and_then(column)).collect::<Result<Vec<_>>>()? {
+        let mut size_bytes = 0;
+        let mut column = |(name, value): (String, Value<'js>)| {
+            let value = stored(cells, args, &value)?;
+            size_bytes += name.len() + value.len();
+            args.check(cells.check_room(size_bytes)).map(|()| (name, value))
+        };
+        for (name, value) in
+            columns.props().map(|property| property.and_then(&mut column)).collect::<Result<Vec<_>>>()?
+        {
             args.check(cells.set(&row, name.as_bytes(), Some(&value)))?;
         }
         return ().into_js(args.js());
@@ -152,7 +166,7 @@ fn put_object<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
 }
 
 fn delete<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    if cells.kind == DatasetType::Table && args.count() < 2 {
+    if args.count() < 2 && (cells.kind.has_columns() || cells.kind == DatasetType::TimeseriesTable) {
         return args.check(cells.delete_row(&convert::key(&args.get(0), "the row")?))?.into_js(args.js());
     }
     let at = Address::of(cells, args)?;
@@ -180,6 +194,7 @@ fn compare_and_swap<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'j
 
 /// The options of a scan.
 struct Query {
+    dataset: Rc<Dataset>,
     scan: Scan,
     values: ValueType,
     keys_as_bytes: bool,
@@ -196,23 +211,21 @@ impl Query {
                 scan = bound(scan, &key);
             }
         }
-        if let Some(limit) = options.get("limit", convert::integer)? {
-            scan = scan.limit(args.check(
-                limit.try_into().map_err(|_| Error::invalid(format!("limit must not be negative, as {limit} is"))),
-            )?);
+        if let Some(limit) = options.get("limit", limit)? {
+            scan = scan.limit(limit);
         }
-        let value_type =
-            |value: &Value<'js>, what: &str| args.check(ValueType::parse(convert::text(value, what)?.as_str()));
         let keys_as_bytes = match options.get("keyType", value_type)? {
             Some(ValueType::Counter) => return args.check(Err(Error::invalid("keyType must be string or bytes"))),
             shown => shown == Some(ValueType::Bytes),
         };
-        let values = options.get("valueType", value_type)?.map_or_else(|| args.check(cells.value_type()), Ok)?;
-        Ok(Self { scan, values, keys_as_bytes })
+        let dataset = args.check(cells.dataset())?;
+        let values = options.get("valueType", value_type)?.unwrap_or(dataset.value_type);
+        Ok(Self { dataset, scan, values, keys_as_bytes })
     }
 
-    fn of_scan(cells: &Cells, args: &Args<'_, '_>) -> Result<Self> {
-        Self::parse(cells, args, &args.options(0, &["start", "stop", "prefix", "limit", "valueType", "keyType"])?)
+    /// From the options at this place among the arguments.
+    fn of_scan(cells: &Cells, args: &Args<'_, '_>, index: usize) -> Result<Self> {
+        Self::parse(cells, args, &args.options(index, &["start", "stop", "prefix", "limit", "valueType", "keyType"])?)
     }
 
     fn key<'js>(&self, js: &Ctx<'js>, key: &[u8]) -> Result<Value<'js>> {
@@ -222,14 +235,52 @@ impl Query {
         name_text(js, key, "; scan with keyType: \"bytes\"")?.into_js(js)
     }
 
-    fn columns<'js>(&self, js: &Ctx<'js>, cells: &Cells, row: &[u8], columns: &Columns) -> Result<Object<'js>> {
-        record(
-            js,
-            columns
-                .iter()
-                .map(|(name, value)| Ok((name_text(js, name, "")?, show(js, cells, (row, name), value, self.values)?))),
-        )
+    fn rows<'js>(&self, js: &Ctx<'js>, rows: Vec<KeyedRow>) -> Result<Value<'js>> {
+        let entry =
+            |(row, cells): KeyedRow| Ok([self.key(js, &row)?, columns(js, &self.dataset, &row, &cells, self.values)?]);
+        entries(js, ["row", "columns"], rows.into_iter().map(entry))
     }
+}
+
+fn limit(value: &Value<'_>, what: &str) -> Result<usize> {
+    let limit = convert::integer(value, what)?;
+    limit
+        .try_into()
+        .map_err(|_| throw(value.ctx(), Error::invalid(format!("limit must not be negative, as {limit} is"))))
+}
+
+fn value_type(value: &Value<'_>, what: &str) -> Result<ValueType> {
+    ValueType::parse(convert::text(value, what)?.as_str()).map_err(|error| throw(value.ctx(), error))
+}
+
+fn columns<'js>(
+    js: &Ctx<'js>,
+    dataset: &Dataset,
+    row: &[u8],
+    columns: &Columns,
+    shown: ValueType,
+) -> Result<Value<'js>> {
+    let members = columns
+        .iter()
+        .map(|(name, value)| Ok((name_text(js, name, "")?, show(js, dataset, (row, name), value, shown)?)));
+    record(js, members).map(Object::into_value)
+}
+
+/// The key and value that `map` gets for a row.
+pub fn map_arguments<'js>(js: &Ctx<'js>, dataset: &Dataset, key: &[u8], cells: &Columns) -> Result<[Value<'js>; 2]> {
+    let shown = dataset.value_type;
+    let value = match cells.as_slice() {
+        [(column, value)] if dataset.kind() == DatasetType::TimeseriesTable => {
+            let entry = [
+                ("time", convert::from_integer(js, column_time(column))?),
+                ("value", show(js, dataset, (key, column), value, shown)?),
+            ];
+            record(js, entry.map(Ok))?.into_value()
+        }
+        [(column, value)] if !dataset.kind().has_columns() => show(js, dataset, (key, column), value, shown)?,
+        _ => columns(js, dataset, key, cells, shown)?,
+    };
+    Ok([convert::from_text_or_bytes(js, key)?, value])
 }
 
 fn name_text<'a>(js: &Ctx<'_>, name: &'a [u8], advice: &str) -> Result<&'a str> {
@@ -240,7 +291,7 @@ fn name_text<'a>(js: &Ctx<'_>, name: &'a [u8], advice: &str) -> Result<&'a str> 
 fn get_row<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
     let row = convert::key(&args.get(0), "the row")?;
     let query = Query::parse(cells, args, &args.options(1, &["start", "stop", "prefix", "limit", "valueType"])?)?;
-    query.columns(args.js(), cells, &row, &args.check(cells.columns(&row, &query.scan))?).map(Object::into_value)
+    columns(args.js(), &query.dataset, &row, &args.check(cells.columns(&row, &query.scan))?, query.values)
 }
 
 fn entries<'js>(
@@ -256,23 +307,36 @@ fn entries<'js>(
 }
 
 fn scan_rows<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let (js, query) = (args.js(), Query::of_scan(cells, args)?);
-    let rows = args.check(cells.rows(&query.scan))?.into_iter();
-    entries(
-        js,
-        ["row", "columns"],
-        rows.map(|(row, columns)| Ok([query.key(js, &row)?, query.columns(js, cells, &row, &columns)?.into_value()])),
-    )
+    let query = Query::of_scan(cells, args, 0)?;
+    query.rows(args.js(), args.check(cells.rows(&query.scan))?)
+}
+
+fn look_up<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let (column, value) = (convert::key(&args.get(0), "the column")?, stored(cells, args, &args.get(1))?);
+    let query = Query::of_scan(cells, args, 2)?;
+    query.rows(args.js(), args.check(cells.look_up(&column, &value, &query.scan))?)
+}
+
+fn read_entries<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let (js, key, dataset) = (args.js(), convert::key(&args.get(0), "the key")?, args.check(cells.dataset())?);
+    let options = args.options(1, &["start", "stop", "limit", "valueType"])?;
+    let (start, stop) = (options.get("start", convert::integer)?, options.get("stop", convert::integer)?);
+    let shown = options.get("valueType", value_type)?.unwrap_or(dataset.value_type);
+    let found = args.check(cells.entries(&key, start, stop, options.get("limit", limit)?))?.into_iter();
+    let entry = |(time, value): (i64, Vec<u8>)| {
+        Ok([convert::from_integer(js, time)?, show(js, &dataset, (&key, &[]), &value, shown)?])
+    };
+    entries(js, ["time", "value"], found.map(entry))
 }
 
 fn scan_values<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let (js, query) = (args.js(), Query::of_scan(cells, args)?);
+    let (js, query) = (args.js(), Query::of_scan(cells, args, 0)?);
     let values = args.check(cells.values(&query.scan))?.into_iter();
     entries(
         js,
         ["key", "value"],
         values.map(|(key, value)| {
-            Ok([query.key(js, &key)?, show(js, cells, (&key, VALUE_COLUMN), &value, query.values)?])
+            Ok([query.key(js, &key)?, show(js, &query.dataset, (&key, VALUE_COLUMN), &value, query.values)?])
         }),
     )
 }

@@ -6,8 +6,11 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures_util::StreamExt;
+use futures_util::future::LocalBoxFuture;
+use futures_util::stream::FuturesUnordered;
 use indexmap::IndexMap;
-use rquickjs::{Coerced, Ctx, Exception, Function, Runtime, Value};
+use rquickjs::{Coerced, Ctx, Exception, Function, Persistent, Runtime, Value};
 
 use super::limits::{Limits, Metered, STACK_BYTES_MAX};
 use super::modules::Modules;
@@ -15,60 +18,68 @@ use super::{bindings, convert};
 use crate::apps::archive::Sources;
 use crate::apps::failure::{Failure, Result};
 use crate::apps::program_log::ProgramLog;
+use crate::apps::services::ServiceCall;
 use crate::model::settings::Settings;
 
-/// The failure that `ctx.fail` asked for. It stands even if the exception is caught.
-pub type Refusal = Rc<Cell<Option<Failure>>>;
+/// What the host functions leave for the engine during a call.
+#[derive(Default)]
+pub struct Desk {
+    /// The failure that `ctx.fail` asked for. It stands even if the exception is caught.
+    pub refusal: Cell<Option<Failure>>,
+    /// Calls to services, each under the number of its promise.
+    pub calls: RefCell<FuturesUnordered<LocalBoxFuture<'static, Answered>>>,
+}
+
+type Answered = (u32, <ServiceCall as Future>::Output);
+
+/// Each promise is kept alive, so that no other takes its identity.
+type Rejections = IndexMap<u64, (Thrown, Persistent<Value<'static>>), BuildHasherDefault<DefaultHasher>>;
 
 const REJECTIONS_MAX: usize = 10_000;
 
 pub struct Engine {
     context: rquickjs::Context,
-    limits: Rc<Limits>,
-    refusal: Refusal,
+    pub limits: Rc<Limits>,
+    pub desk: Rc<Desk>,
     /// Rejected promises that nothing handles so far, by identity.
-    rejections: Rc<RefCell<IndexMap<u64, Thrown, BuildHasherDefault<DefaultHasher>>>>,
+    rejections: Rc<RefCell<Rejections>>,
     /// Where the failing handler is defined, for exceptions that carry no trace.
     blamed: Cell<String>,
 }
 
 impl Engine {
-    pub fn new(sources: Arc<Sources>, settings: &Settings, log: Rc<ProgramLog>) -> Result<Self> {
+    pub fn new(sources: Arc<Sources>, settings: &Settings, log: Option<ProgramLog>) -> Result<Self> {
         let unstarted = |error: rquickjs::Error| Failure::traced(&format!("JavaScript can't start: {error}"), "");
         let limits = Limits::new(settings);
         let runtime = Runtime::new_with_alloc(Metered(limits.clone())).map_err(unstarted)?;
         runtime.set_max_stack_size(STACK_BYTES_MAX);
         runtime.set_loader(Modules(sources.clone()), Modules(sources));
         let context = rquickjs::Context::full(&runtime).map_err(unstarted)?;
-        let engine =
-            Self { context, limits, refusal: Rc::default(), rejections: Rc::default(), blamed: Cell::default() };
+        let engine = Self { context, limits, desk: Rc::default(), rejections: Rc::default(), blamed: Cell::default() };
 
         let limits = engine.limits.clone();
         runtime.set_interrupt_handler(Some(Box::new(move || limits.should_interrupt())));
         let rejections = engine.rejections.clone();
-        runtime.set_host_promise_rejection_tracker(Some(Box::new(move |_, promise, reason, is_handled| {
+        runtime.set_host_promise_rejection_tracker(Some(Box::new(move |js, promise, reason, is_handled| {
             let identity = rejections.borrow().hasher().hash_one(&promise);
             if is_handled {
                 rejections.borrow_mut().swap_remove(&identity);
             } else if rejections.borrow().len() < REJECTIONS_MAX {
                 // Describing can run a getter, which can reject another promise, so nothing is borrowed.
                 let thrown = Thrown::describe(&reason);
-                rejections.borrow_mut().entry(identity).or_insert(thrown);
+                rejections.borrow_mut().entry(identity).or_insert((thrown, Persistent::save(&js, promise)));
             }
         })));
         engine.run(|js| bindings::install_globals(js, log))?;
         Ok(engine)
     }
 
-    pub fn refusal(&self) -> Refusal {
-        self.refusal.clone()
-    }
-
-    pub fn blame(&self, handler: &str, function: &Function<'_>) {
+    pub fn blame<'js>(&self, js: &Ctx<'js>, handler: &str, function: impl FnOnce() -> Option<Function<'js>>) {
         // The pending exception is set aside, since reading a property may throw another.
-        let js = function.ctx();
         let pending = js.has_exception().then(|| js.catch());
-        if let (Ok(file), Ok(line)) = (function.get::<_, String>("fileName"), function.get::<_, u32>("lineNumber")) {
+        if let Some(function) = function()
+            && let (Ok(file), Ok(line)) = (function.get::<_, String>("fileName"), function.get::<_, u32>("lineNumber"))
+        {
             self.blamed.set(format!("\n    at {handler} ({file}:{line})"));
         }
         if let Some(pending) = pending {
@@ -76,10 +87,15 @@ impl Engine {
         }
     }
 
-    /// Makes one call under the limits.
+    /// Makes one call under the limits, which waits for nothing.
     pub fn run<T>(&self, call: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<T>) -> Result<T> {
         self.limits.start_call();
-        let mut result = self.context.with(|js| {
+        self.conclude(self.step(call))
+    }
+
+    /// Runs a part of a call, and then every promise job that is ready.
+    pub fn step<T>(&self, call: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<T>) -> Result<T, Thrown> {
+        self.context.with(|js| {
             let mut result = call(&js).map_err(|error| Thrown::catch(&js, error));
             while self.limits.breach().is_none()
                 && let Err(error) = js.drain_jobs()
@@ -90,11 +106,37 @@ impl Engine {
                 result = result.and(Err(thrown));
             }
             result
-        });
-        if let Some((_, unhandled)) = self.rejections.borrow_mut().drain(..).next() {
+        })
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        !self.desk.calls.borrow().is_empty() && self.limits.breach().is_none()
+    }
+
+    /// Hands JavaScript the services' answers as they come, until none is outstanding or time is up.
+    pub async fn wait_for_services(&self) -> Result<(), Thrown> {
+        let next = || std::future::poll_fn(|task| self.desk.calls.borrow_mut().poll_next_unpin(task));
+        while self.is_waiting() {
+            match tokio::time::timeout_at(self.limits.deadline().into(), next()).await {
+                Ok(Some((number, answer))) => self.step(|js| bindings::settle_service_call(js, number, answer))?,
+                _ => drop(self.limits.should_interrupt()),
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends a call whose last step had this result.
+    pub fn conclude<T>(&self, mut result: Result<T, Thrown>) -> Result<T> {
+        if !self.desk.calls.borrow().is_empty() {
+            self.desk.calls.borrow_mut().clear();
+            drop(self.step(|js| bindings::helper(js, "forgetCalls")?.call::<_, ()>(())));
+        }
+        if let Some((_, (unhandled, _))) = self.rejections.borrow_mut().drain(..).next() {
             result = result.and(Err(unhandled));
         }
-        let (refusal, blamed) = (self.refusal.take(), self.blamed.take());
+        // A few slow built-ins can pass the time limit without QuickJS asking.
+        self.limits.should_interrupt();
+        let (refusal, blamed) = (self.desk.refusal.take(), self.blamed.take());
         let trace = result
             .as_ref()
             .err()
@@ -110,6 +152,12 @@ impl Engine {
     }
 }
 
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.rejections.borrow_mut().clear();
+    }
+}
+
 /// The value itself, or what it settles to if it is a promise.
 pub fn settle(value: Value<'_>) -> rquickjs::Result<Value<'_>> {
     match value.as_promise() {
@@ -119,7 +167,7 @@ pub fn settle(value: Value<'_>) -> rquickjs::Result<Value<'_>> {
 }
 
 /// An exception as text, with only the user's frames in its trace.
-struct Thrown {
+pub struct Thrown {
     message: String,
     trace: String,
 }
@@ -140,10 +188,13 @@ impl Thrown {
         let as_text = || value.get::<Coerced<rquickjs::String>>().ok()?.0.to_string_lossy().ok();
         let message = (exception.is_none() && value.is_object()).then(as_json).flatten().or_else(as_text);
         let stack = exception.and_then(|exception| exception.stack()).unwrap_or_default();
-        let is_users = |frame: &&str| !frame.ends_with("(native)") && !frame.contains(bindings::PRELUDE_NAME);
-        let trace = stack.lines().map(str::trim).filter(is_users).flat_map(|frame| ["\n    ", frame]).collect();
+        let trace = users_frames(&stack).flat_map(|frame| ["\n    ", frame]).collect();
         // Whatever describing threw must not pass for the next exception.
         drop(value.ctx().catch());
         Self { message: message.unwrap_or_else(|| "an exception that can't be shown".to_owned()), trace }
     }
+}
+
+pub fn users_frames(stack: &str) -> impl Iterator<Item = &str> {
+    stack.lines().map(str::trim).filter(|frame| !frame.ends_with("(native)") && !frame.contains(bindings::PRELUDE_NAME))
 }

@@ -47,6 +47,10 @@ impl Limits {
         self.deadline.set(Instant::now() + self.timeout);
     }
 
+    pub fn deadline(&self) -> Instant {
+        self.deadline.get()
+    }
+
     pub fn should_interrupt(&self) -> bool {
         if self.breach.get().is_none() && Instant::now() >= self.deadline.get() {
             self.breach.set(Some(Breach::Time));

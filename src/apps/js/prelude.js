@@ -81,30 +81,12 @@ export default function install(host) {
     }
   }
 
-  class StreamEvent {
+  class Message {
     #body;
-    #headers;
 
-    /**
-     * @param {string | Uint8Array} body A string exactly when the bytes are valid UTF-8.
-     * @param {string | Record<string, string> | undefined} headers JSON until first read.
-     * @param {string | undefined} key
-     * @param {number} timestamp
-     * @param {number} offset
-     */
-    constructor(body, headers, key, timestamp, offset) {
+    /** @param {string | Uint8Array} body A string exactly when the bytes are valid UTF-8. */
+    constructor(body) {
       this.#body = body;
-      this.#headers = headers;
-      this.key = key ?? null;
-      this.timestamp = timestamp;
-      this.offset = offset;
-    }
-
-    get headers() {
-      if (typeof this.#headers !== "object") {
-        this.#headers = /** @type {Record<string, string>} */ (host.parse(this.#headers ?? "{}"));
-      }
-      return this.#headers;
     }
 
     text() {
@@ -122,9 +104,39 @@ export default function install(host) {
     }
 
     toJSON() {
-      throw new TypeError("a stream event is not a JSON value; use its text() or json()");
+      throw new TypeError("an event or request is not a JSON value; use its text() or json()");
     }
   }
+
+  class StreamEvent extends Message {
+    #headers;
+
+    /**
+     * @param {string | Uint8Array} body
+     * @param {string | Record<string, string> | undefined} headers JSON until first read.
+     * @param {string | undefined} key
+     * @param {number} timestamp
+     * @param {number} offset
+     */
+    constructor(body, headers, key, timestamp, offset) {
+      super(body);
+      this.#headers = headers;
+      this.key = key ?? null;
+      this.timestamp = timestamp;
+      this.offset = offset;
+    }
+
+    get headers() {
+      if (typeof this.#headers !== "object") {
+        this.#headers = /** @type {Record<string, string>} */ (host.parse(this.#headers ?? "{}"));
+      }
+      return this.#headers;
+    }
+  }
+
+  /** @type {Map<number, { resolve(value: unknown): void, reject(error: Error): void, error: Error }>} */
+  const waitingCalls = new Map();
+  let lastCall = 0;
 
   Object.assign(globalThis, { TextEncoder, TextDecoder, console: { ...log, log: log.info } });
 
@@ -145,14 +157,45 @@ export default function install(host) {
     /** @type {(...fields: ConstructorParameters<typeof StreamEvent>) => StreamEvent} */
     makeEvent: (body, headers, key, timestamp, offset) => new StreamEvent(body, headers, key, timestamp, offset),
 
-    /** @param {{ dataset(name: string): object }} context */
+    /** @type {(body: string | Uint8Array, method: string, path: string, query: object, headers: object) => Message} */
+    makeRequest: (body, method, path, query, headers) =>
+      Object.assign(new Message(body), { method, path, query, headers }),
+
+    /** @param {{ next(): unknown }} source Gives `undefined` at its end. */
+    *makeValues(source) {
+      for (let value = source.next(); value !== undefined; value = source.next()) yield value;
+    },
+
+    /** @type {(number: number, status: number, outcome: unknown) => void} */
+    settleCall(number, status, outcome) {
+      const call = waitingCalls.get(number);
+      waitingCalls.delete(number);
+      if (status === 200) call?.resolve(outcome);
+      else call?.reject(Object.assign(call.error, { message: outcome, status }));
+    },
+
+    forgetCalls: () => waitingCalls.clear(),
+
+    /** @param {{ dataset(name: string): object, service(...call: [string, string, unknown, number]): void }} context */
     finishContext(context) {
+      const begin = context.service;
+      /** @param {string} name */
+      const service = (name) => ({
+        /** @type {(path?: string, body?: unknown) => Promise<unknown>} */
+        call: (path = "", body) =>
+          new Promise((resolve, reject) => {
+            const number = (lastCall = (lastCall + 1) % 2 ** 30);
+            begin(name, path, body, number);
+            // The error is made now, while the stack shows the caller.
+            waitingCalls.set(number, { resolve, reject, error: new Error() });
+          }),
+      });
       const open = context.dataset;
       /** @type {Map<string, object>} */
       const opened = new Map();
       /** @param {string} name */
       const dataset = (name) => opened.get(name) ?? opened.set(name, open(name)).get(name);
-      return Object.assign(context, { log, dataset });
+      return Object.assign(context, { log, dataset, service });
     },
   };
 }

@@ -17,6 +17,7 @@ use self::word_count::{ASSOCIATOR, COUNTER, SPLITTER, WordCount};
 use super::server::Running;
 use super::{config, say};
 use crate::model::error::{Error, Result};
+use crate::model::names::Name;
 
 pub async fn run(matches: &ArgMatches) -> Result<()> {
     let mut settings = config::settings(matches);
@@ -63,6 +64,8 @@ async fn show(server: &Running, text: &Text<'_>) -> Result<()> {
     );
     tokio::try_join!(async { app.feed(text).await.map(|()| is_fed.set(true)) }, counting)?;
     print_counts(&app, text, started.elapsed()).await?;
+    let letters = app.dead_letters()?;
+    print_dead_letters(&letters, &server.url);
     print_hints(&app, &server.url)?;
 
     // A line has several times more pairs than words, so on a long text this flowlet finishes much later.
@@ -80,12 +83,17 @@ async fn show(server: &Running, text: &Text<'_>) -> Result<()> {
             grouped(app.pairs()),
             rate(app.pairs(), elapsed)
         ));
-    }
-    for (flowlet, count) in app.dead_letters() {
-        let path = format!("/v2/apps/WordCount/flows/WordCounter/flowlets/{flowlet}/dead-letters");
-        say(format_args!("{count} inputs failed in the flowlet {flowlet} and are left out; see {}{path}", server.url));
+        let later: Vec<_> = app.dead_letters()?.into_iter().filter(|later| !letters.contains(later)).collect();
+        print_dead_letters(&later, &server.url);
     }
     Ok(())
+}
+
+fn print_dead_letters(letters: &[(Name, u64)], url: &str) {
+    for (flowlet, count) in letters {
+        let path = format!("/v2/apps/WordCount/flows/WordCounter/flowlets/{flowlet}/dead-letters");
+        say(format_args!("{count} inputs failed in the flowlet {flowlet} and are left out; see {url}{path}"));
+    }
 }
 
 /// Shows `progress` until `is_done`: in place on a terminal, and otherwise as a line after each `pause`.
@@ -119,9 +127,7 @@ async fn print_counts(app: &WordCount<'_>, text: &Text<'_>, elapsed: Duration) -
     let stats = app.stats().await?;
     say(format_args!("\n{} words, {} of them distinct", grouped(stats.total_words), grouped(stats.unique_words)));
     let (lines, words) = (rate(text.lines, elapsed), rate(app.processed(COUNTER), elapsed));
-    say(format_args!(
-        "Took {elapsed:.1?}: {lines} lines and {words} words a second, each synced and counted exactly once"
-    ));
+    say(format_args!("Took {elapsed:.1?}: {lines} lines and {words} words a second"));
     Ok(())
 }
 

@@ -13,7 +13,7 @@ use crate::actors::programs::Status;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Record;
-use crate::model::meters::{Place, Scope};
+use crate::model::meters::{Place, Scope, Selector};
 use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
 use crate::model::spec::Arguments;
 use crate::storage::catalog::apps::Archive;
@@ -49,10 +49,16 @@ impl<'a> WordCount<'a> {
         let procedure = app.program(ProgramKind::Procedure, Name::parse("procedure", "RetrieveCounts")?);
         // A data directory from an earlier demo has resumed both.
         for program in [&flow, &procedure] {
-            if fabric.programs.status(program) == Ok(Status::Running) {
+            if fabric
+                .programs
+                .status(program)
+                .is_ok_and(|status| matches!(status, Status::Running(_) | Status::Starting))
+            {
                 fabric.programs.stop_program(program).await?;
             }
         }
+        // The progress is read off the metrics, which an earlier demo has left behind.
+        fabric.services.meters.forget_within(&Place::of_app(&app));
         let archive = Archive { name: "word-count.js".to_owned(), bytes: SOURCE.into() };
         fabric.applications.deploy(&app.namespace, archive, None).await?;
         for program in [&flow, &procedure] {
@@ -88,7 +94,9 @@ impl<'a> WordCount<'a> {
 
     fn total(&self, scope: Scope, flowlet: &str, metric: &str) -> u64 {
         let path = ["apps", self.app.name.as_str(), "flows", self.flow.name.as_str(), "flowlets", flowlet];
-        self.fabric.services.meters.total(scope, &Place::new(&self.app.namespace, path), metric).unsigned_abs()
+        let selector =
+            Selector { scope, place: Place::new(&self.app.namespace, path), name: metric.to_owned(), dataset: None };
+        self.fabric.metrics.total(&selector).unsigned_abs()
     }
 
     pub fn processed(&self, flowlet: &str) -> u64 {
@@ -99,17 +107,25 @@ impl<'a> WordCount<'a> {
         self.total(Scope::User, ASSOCIATOR, "pairs")
     }
 
-    /// The flowlets that have made dead letters, with how many.
-    pub fn dead_letters(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        let counts = [SPLITTER, COUNTER, "unique", ASSOCIATOR]
-            .map(|name| (name, self.total(Scope::System, name, "process.dead.letters")));
-        counts.into_iter().filter(|(_, count)| *count > 0)
+    /// The flowlets that hold dead letters, with how many.
+    pub fn dead_letters(&self) -> Result<Vec<(Name, u64)>> {
+        let backlogs = self.fabric.programs.backlogs(|flowlet| flowlet.program == self.flow)?.into_iter();
+        Ok(backlogs
+            .filter(|backlog| backlog.dead_letters > 0)
+            .map(|backlog| (backlog.flowlet.name, backlog.dead_letters))
+            .collect())
     }
 
     /// Whether no input waits for any of the chosen flowlets.
     pub fn is_caught_up(&self, is_chosen: impl Fn(&str) -> bool) -> Result<bool> {
-        let backlog = self.fabric.programs.backlog(&self.flow)?;
-        Ok(backlog.iter().all(|(flowlet, inputs)| *inputs == 0 || !is_chosen(flowlet.as_str())))
+        if let Status::Failed(error) | Status::Running(Some(error)) = self.fabric.programs.status(&self.flow)? {
+            return Err(Error::unrunnable(format!("{} failed: {error}", self.flow)));
+        }
+        let backlogs = self
+            .fabric
+            .programs
+            .backlogs(|flowlet| flowlet.program == self.flow && is_chosen(flowlet.name.as_str()))?;
+        Ok(backlogs.iter().all(|backlog| backlog.inputs == 0))
     }
 
     pub async fn stats(&self) -> Result<Stats> {
@@ -120,7 +136,7 @@ impl<'a> WordCount<'a> {
 
     pub fn top_words(&self, count: usize) -> Result<Vec<(String, u64)>> {
         let mut txn = self.fabric.services.database.read();
-        let counts = txn.load(&keys::dataset(&self.app.namespace, &Name::parse("dataset", "wordCounts")?))?;
+        let counts = txn.load(&keys::dataset(&self.app.namespace.dataset(Name::literal("wordCounts"))))?;
         let counts = counts.ok_or_else(|| Error::not_found("dataset wordCounts does not exist"))?;
         let mut top = BinaryHeap::new();
         txn.scan(Scan::all().over_rows(counts.id), &mut |key, value| {

@@ -1,13 +1,13 @@
-//! Deploying, listing and deleting applications.
+//! Deploying and deleting applications, and listing them and their parts.
 
-use actix_web::{HttpRequest, HttpResponse, web};
+use actix_web::{HttpRequest, web};
 use serde_json::{Value, json};
 
-use super::error::{Reply, done, json};
-use super::{State, params};
 use crate::http::body::{Body, Limit};
+use crate::http::error::{Reply, done, json, text};
+use crate::http::{State, params};
 use crate::model::error::{Error, Result};
-use crate::model::names::ProgramKind;
+use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps::Archive;
 
@@ -36,7 +36,7 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
         .applications
         .deploy(&params::namespace(&request), Archive { name: name.to_owned(), bytes }, expected)
         .await?;
-    Ok(HttpResponse::Ok().content_type("text/plain").body("Deploy Complete"))
+    text("Deploy Complete")
 }
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
@@ -67,19 +67,58 @@ fn selected(state: &State, request: &HttpRequest) -> Result<Vec<AppSpec>> {
     }
 }
 
-pub async fn programs(state: State, request: HttpRequest) -> Reply {
-    let wanted = params::kind(&request);
-    let type_name = match wanted {
+pub fn type_name(kind: ProgramKind) -> &'static str {
+    match kind {
         ProgramKind::Flow => "Flow",
         ProgramKind::Procedure => "Procedure",
-    };
-    let mut programs = Vec::new();
-    for app in selected(&state, &request)? {
-        for (_, name, description) in app.programs().filter(|(kind, ..)| *kind == wanted) {
-            programs.push(
-                json!({ "type": type_name, "app": app.name, "id": name, "name": name, "description": description }),
-            );
+        ProgramKind::MapReduce => "Mapreduce",
+        ProgramKind::Workflow => "Workflow",
+        ProgramKind::Service => "Service",
+    }
+}
+
+/// The programs of the path's kind that are wanted.
+fn list_programs(state: &State, request: &HttpRequest, is_wanted: impl Fn(&AppSpec, &ProgramId) -> bool) -> Reply {
+    let (namespace, wanted, mut programs) = (params::namespace(request), params::kind(request), Vec::new());
+    for app in selected(state, request)? {
+        for (kind, name, description) in app.programs().filter(|(kind, ..)| *kind == wanted) {
+            if is_wanted(&app, &namespace.app(app.name.clone()).program(kind, name.clone())) {
+                programs.push(json!({ "type": type_name(kind), "app": app.name, "id": name, "name": name, "description": description }));
+            }
         }
     }
     json(programs)
+}
+
+pub async fn programs(state: State, request: HttpRequest) -> Reply {
+    list_programs(&state, &request, |_, _| true)
+}
+
+pub async fn flows_of_stream(state: State, request: HttpRequest) -> Reply {
+    let stream = state.fabric.streams.get(&params::stream(&request)?)?.id.name;
+    list_programs(&state, &request, |app, flow| app.input_streams(flow.kind, &flow.name).contains(&stream))
+}
+
+pub async fn flows_of_dataset(state: State, request: HttpRequest) -> Reply {
+    let dataset = state.fabric.datasets.get(&params::dataset(&request)?)?.name;
+    list_programs(&state, &request, |app, flow| state.fabric.datasets.is_used_by(&dataset, app, flow))
+}
+
+/// Those that the application declares or reads, and that exist.
+pub async fn streams(state: State, request: HttpRequest) -> Reply {
+    let app = state.fabric.applications.get(&params::app(&request)?)?;
+    let is_its = |name: &&Name| {
+        app.streams.contains(*name)
+            || app.programs().any(|(kind, program, _)| app.input_streams(kind, program).contains(name))
+    };
+    let streams = state.fabric.streams.list(&params::namespace(&request))?;
+    json(streams.iter().map(|stream| &stream.id.name).filter(is_its).map(super::streams::summary).collect::<Vec<_>>())
+}
+
+pub async fn service(state: State, request: HttpRequest) -> Reply {
+    let id = params::program(&request)?;
+    let app = state.fabric.applications.get(&id.app)?;
+    let service = app.services.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
+    let runnables: Vec<_> = service.runnables.keys().collect();
+    json(json!({ "id": id.name, "name": id.name, "description": service.description, "runnables": runnables }))
 }

@@ -4,11 +4,11 @@ use actix_web::HttpRequest;
 use serde::Serialize;
 use serde_json::json;
 
-use super::State;
-use super::error::{Reply, json};
-use super::listing::{self, EventJson};
-use super::params::{self, Query};
+use super::listing::{self, EventJson, Frame};
 use crate::actors::dead_letters;
+use crate::http::State;
+use crate::http::error::{Reply, json};
+use crate::http::params::{self, Query};
 use crate::model::error::Result;
 use crate::model::event::Entry;
 use crate::model::text::to_json;
@@ -41,8 +41,12 @@ fn render(letter: Entry<'_>) -> Result<Vec<u8>> {
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
-    listing::respond(dead_letters::list(&state.fabric.services, &params::component(&request)?, from, limit)?, render)
-        .await
+    listing::respond(
+        dead_letters::list(&state.fabric.services, &params::component(&request)?, from, limit)?,
+        Frame::JSON,
+        render,
+    )
+    .await
 }
 
 pub async fn replay(state: State, request: HttpRequest) -> Reply {

@@ -3,10 +3,10 @@
 use actix_web::{HttpRequest, web};
 use serde_json::json;
 
-use super::error::{Reply, done, json};
-use super::{State, params};
 use crate::actors::off_thread;
 use crate::http::body::{Bodies, Body, Lease, Limit};
+use crate::http::error::{Reply, done, json};
+use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Attributes;
 use crate::model::names::StreamId;

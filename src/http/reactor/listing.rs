@@ -1,15 +1,16 @@
-//! Streams the entries of a log as one JSON array, in constant memory.
+//! Streams the entries of a log as one JSON array or as lines, in constant memory.
 
 use std::borrow::Cow;
 
 use actix_web::HttpResponse;
+use actix_web::http::header::X_CONTENT_TYPE_OPTIONS;
 use actix_web::web::Bytes;
 use base64::Engine;
 use serde::Serialize;
 
-use super::error::Reply;
 use crate::actors::off_thread;
 use crate::actors::pages::Pages;
+use crate::http::error::Reply;
 use crate::model::error::Result;
 use crate::model::event::{Entry, Headers, parse_headers};
 
@@ -41,27 +42,40 @@ impl<'a> From<Entry<'a>> for EventJson<'a> {
     }
 }
 
-type Render = fn(Entry<'_>) -> Result<Vec<u8>>;
+/// What stands around and between the entries.
+#[derive(Clone, Copy)]
+pub struct Frame {
+    content_type: &'static str,
+    open: &'static str,
+    between: &'static str,
+    close: &'static str,
+}
 
-struct Listing {
+impl Frame {
+    pub const JSON: Self = Self { content_type: "application/json", open: "[", between: ",", close: "]" };
+    pub const LINES: Self = Self { content_type: "text/plain; charset=utf-8", open: "", between: "", close: "" };
+}
+
+struct Listing<R> {
     pages: Pages,
-    render: Render,
+    frame: Frame,
+    render: R,
     is_open: bool,
 }
 
-impl Listing {
-    /// The next piece of the array, and the listing if there is more.
+impl<R: Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
+    /// The next piece of the body, and the listing if there is more.
     async fn next(mut self) -> Result<(Bytes, Option<Self>)> {
         off_thread(move || {
-            let mut piece = Vec::new();
+            let (mut piece, Frame { open, between, close, .. }) = (Vec::new(), self.frame);
             while piece.is_empty() && !self.pages.is_done() {
                 self.pages.next(|entry| {
-                    piece.push(if std::mem::replace(&mut self.is_open, true) { b',' } else { b'[' });
-                    (self.render)(entry).map(|json| piece.extend(json))
+                    piece.extend(if std::mem::replace(&mut self.is_open, true) { between } else { open }.bytes());
+                    (self.render)(entry).map(|bytes| piece.extend(bytes))
                 })?;
             }
             if self.pages.is_done() {
-                piece.extend(if self.is_open { "]" } else { "[]" }.bytes());
+                piece.extend(if self.is_open { "" } else { open }.bytes().chain(close.bytes()));
                 return Ok((piece.into(), None));
             }
             Ok((piece.into(), Some(self)))
@@ -70,10 +84,14 @@ impl Listing {
     }
 }
 
-pub async fn respond(pages: Pages, render: Render) -> Reply {
+pub async fn respond(
+    pages: Pages,
+    frame: Frame,
+    render: impl Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static,
+) -> Reply {
     let mut response = HttpResponse::Ok();
-    response.content_type("application/json");
-    let (first, rest) = Listing { pages, render, is_open: false }.next().await?;
+    response.content_type(frame.content_type).insert_header((X_CONTENT_TYPE_OPTIONS, "nosniff"));
+    let (first, rest) = Listing { pages, frame, render, is_open: false }.next().await?;
     if rest.is_none() {
         return Ok(response.body(first));
     }

@@ -1,100 +1,108 @@
 //! The Reactor API, and its table of routes.
 
 mod apps;
+mod calls;
+mod datasets;
 mod dead_letters;
-mod error;
+mod encoding;
 mod ingest;
 mod listing;
+mod logs;
 mod metrics;
-mod params;
-mod procedures;
+mod monitor;
+pub mod namespaces;
 mod programs;
 mod streams;
+mod tables;
+mod workflows;
 
-use actix_web::http::Method;
-use actix_web::{HttpRequest, HttpResponse, Route, Scope, web};
+use actix_web::HttpResponse;
 
-use self::error::{Reply, method_not_allowed};
-use crate::model::error::{Error, quoted};
+use super::routes::Routes;
 
-type State = web::Data<super::State>;
-
-const PROGRAM: &str = "/apps/{app}/{kind:flows|procedures}/{program}";
-const FLOWLET: &str = "/apps/{app}/{kind:flows}/{program}/flowlets/{flowlet}";
+const KINDS: &str = "{kind:flows|procedures|mapreduce|workflows|services}";
+const FLOW: &str = "/apps/{app}/{kind:flows}/{program}";
 const PROCEDURE: &str = "/apps/{app}/{kind:procedures}/{program}";
+const WORKFLOW: &str = "/apps/{app}/{kind:workflows}/{program}";
+const SERVICE: &str = "/apps/{app}/{kind:services}/{program}";
 
-pub fn routes(prefix: &str) -> Scope {
-    use Method as M;
-    let table: Vec<(String, Vec<(Method, Route)>)> = vec![
-        ("/ping".into(), vec![(M::GET, web::to(HttpResponse::Ok))]),
-        ("/streams".into(), vec![(M::GET, web::to(streams::list))]),
-        (
-            "/streams/{stream}".into(),
-            vec![
-                (M::POST, web::to(ingest::send)),
-                (M::PUT, web::to(streams::create)),
-                (M::GET, web::to(streams::get)),
-                (M::DELETE, web::to(streams::delete)),
-            ],
-        ),
-        ("/streams/{stream}/batch".into(), vec![(M::POST, web::to(ingest::batch))]),
-        ("/streams/{stream}/events".into(), vec![(M::GET, web::to(streams::events))]),
-        ("/streams/{stream}/info".into(), vec![(M::GET, web::to(streams::info))]),
-        ("/streams/{stream}/config".into(), vec![(M::PUT, web::to(streams::configure))]),
-        ("/streams/{stream}/truncate".into(), vec![(M::POST, web::to(streams::truncate))]),
-        ("/streams/{stream}/consumer-id".into(), vec![(M::POST, web::to(streams::consumer_id))]),
-        ("/streams/{stream}/dequeue".into(), vec![(M::POST, web::to(streams::dequeue))]),
-        (
-            format!("{PROCEDURE}/methods/{{method}}"),
-            vec![(M::POST, web::to(procedures::post)), (M::GET, web::to(procedures::get))],
-        ),
-        (
-            "/apps".into(),
-            vec![
-                (M::POST, web::to(apps::deploy)),
-                (M::GET, web::to(apps::list)),
-                (M::DELETE, web::to(apps::delete_all)),
-            ],
-        ),
-        (
-            "/apps/{app}".into(),
-            vec![(M::PUT, web::to(apps::deploy)), (M::GET, web::to(apps::get)), (M::DELETE, web::to(apps::delete))],
-        ),
-        ("/{kind:flows|procedures}".into(), vec![(M::GET, web::to(apps::programs))]),
-        ("/apps/{app}/{kind:flows|procedures}".into(), vec![(M::GET, web::to(apps::programs))]),
-        (format!("{PROGRAM}/start"), vec![(M::POST, web::to(programs::start))]),
-        (format!("{PROGRAM}/stop"), vec![(M::POST, web::to(programs::stop))]),
-        (format!("{PROGRAM}/status"), vec![(M::GET, web::to(programs::status))]),
-        (
-            format!("{PROGRAM}/runtimeargs"),
-            vec![(M::GET, web::to(programs::arguments)), (M::PUT, web::to(programs::save_arguments))],
-        ),
-        ("/apps/{app}/{kind:flows}/{program}/queues".into(), vec![(M::DELETE, web::to(programs::clear_queues))]),
-        (
-            format!("{PROCEDURE}/instances"),
-            vec![(M::GET, web::to(programs::instances)), (M::PUT, web::to(programs::set_instances))],
-        ),
-        (
-            format!("{FLOWLET}/instances"),
-            vec![(M::GET, web::to(programs::instances)), (M::PUT, web::to(programs::set_instances))],
-        ),
-        (
-            format!("{FLOWLET}/dead-letters"),
-            vec![(M::GET, web::to(dead_letters::list)), (M::DELETE, web::to(dead_letters::delete))],
-        ),
-        (format!("{FLOWLET}/dead-letters/replay"), vec![(M::POST, web::to(dead_letters::replay))]),
-        ("/metrics/{scope}/{path:.+}".into(), vec![(M::GET, web::to(metrics::aggregate))]),
-    ];
-    table.into_iter().fold(web::scope(prefix), |scope, (path, routes)| {
-        let allowed = routes.iter().map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
-        let refuse = web::to(move |request: HttpRequest| std::future::ready(method_not_allowed(&request, &allowed)));
-        let resource = web::resource(path).default_service(refuse);
-        scope.service(
-            routes.into_iter().fold(resource, |resource, (method, route)| resource.route(route.method(method))),
-        )
-    })
+pub fn routes() -> Routes {
+    let mut routes = Routes::default();
+    // The busiest paths come first.
+    routes.at("/streams/{stream}").post(ingest::send).put(streams::create).get(streams::get).delete(streams::delete);
+    routes.at(format!("{PROCEDURE}/methods/{{method}}")).post(calls::post).get(calls::get);
+    routes.at("/streams/{stream}/batch").post(ingest::batch);
+    routes.at(format!("{SERVICE}/methods/{{path:.*}}")).any(calls::service);
+    routes.at(format!("{SERVICE}/methods")).any(calls::service);
+    routes.at("/ping").get(HttpResponse::Ok);
+    add_data(&mut routes);
+    add_programs(&mut routes);
+
+    routes.at("/metrics").post(metrics::batch);
+    routes.at("/metrics/{path:.+}").get(metrics::single);
+    routes.at("/system/services").get(monitor::list);
+    routes.at("/system/services/status").get(monitor::statuses);
+    routes.at("/system/services/{service}/status").get(monitor::status);
+    routes.at("/system/services/{service}/instances").get(monitor::instances).put(monitor::set_instances);
+    routes
 }
 
-pub async fn no_such_route(request: HttpRequest) -> Reply {
-    Err(Error::not_found(format!("there is no route {}", quoted(request.path()))).into())
+fn add_data(routes: &mut Routes) {
+    routes.at("/streams").get(streams::list);
+    routes.at("/streams/{stream}/dequeue").post(streams::dequeue);
+    routes.at("/streams/{stream}/events").get(streams::events);
+    routes.at("/streams/{stream}/info").get(streams::info);
+    routes.at("/streams/{stream}/config").put(streams::configure);
+    routes.at("/streams/{stream}/truncate").post(streams::truncate);
+    routes.at("/streams/{stream}/consumer-id").post(streams::consumer_id);
+    routes.at("/streams/{stream}/{kind:flows}").get(apps::flows_of_stream);
+
+    routes.at("/tables/{dataset}/rows/{row}").get(tables::read).put(tables::write).delete(tables::delete);
+    routes.at("/tables/{dataset}/rows/{row}/increment").post(tables::increment);
+    routes.at("/tables/{dataset}/rows").get(tables::scan);
+    routes.at("/tables/{dataset}").put(tables::create);
+
+    routes.at("/data/datasets").get(datasets::list);
+    routes.at("/data/datasets/{dataset}").get(datasets::get).put(datasets::create).delete(datasets::delete);
+    routes.at("/data/datasets/{dataset}/admin/truncate").post(datasets::truncate);
+    routes.at("/data/unrecoverable/datasets").delete(datasets::delete_all);
+    routes.at("/datasets").get(datasets::summaries);
+    routes.at("/datasets/{dataset}/truncate").post(datasets::truncate);
+    routes.at("/datasets/{dataset}/{kind:flows}").get(apps::flows_of_dataset);
+}
+
+fn add_programs(routes: &mut Routes) {
+    routes.at("/apps").post(apps::deploy).get(apps::list).delete(apps::delete_all);
+    routes.at("/apps/{app}").put(apps::deploy).get(apps::get).delete(apps::delete);
+    routes.at("/apps/{app}/streams").get(apps::streams);
+    routes.at("/apps/{app}/datasets").get(datasets::summaries);
+    routes.at(format!("/{KINDS}")).get(apps::programs);
+    routes.at(format!("/apps/{{app}}/{KINDS}")).get(apps::programs);
+    routes.at(SERVICE).get(apps::service);
+
+    let program = format!("/apps/{{app}}/{KINDS}/{{program}}");
+    let (flowlet, runnable) = (format!("{FLOW}/flowlets/{{flowlet}}"), format!("{SERVICE}/runnables/{{runnable}}"));
+    routes.at(format!("{program}/start")).post(programs::start);
+    routes.at(format!("{program}/stop")).post(programs::stop);
+    routes.at(format!("{program}/status")).get(programs::status);
+    routes.at(format!("{program}/runtimeargs")).get(programs::arguments).put(programs::save_arguments);
+    for part in [&program, &runnable] {
+        routes.at(format!("{part}/history")).get(programs::history);
+        routes.at(format!("{part}/live-info")).get(programs::live_info);
+        routes.at(format!("{part}/logs")).get(logs::download);
+        routes.at(format!("{part}/logs/{{direction:next|prev}}")).get(logs::page);
+    }
+    for component in [&flowlet, &runnable, PROCEDURE] {
+        routes.at(format!("{component}/instances")).get(programs::instances).put(programs::set_instances);
+    }
+
+    routes.at(format!("{FLOW}/queues")).delete(programs::clear_queues);
+    routes.at(format!("{flowlet}/dead-letters")).get(dead_letters::list).delete(dead_letters::delete);
+    routes.at(format!("{flowlet}/dead-letters/replay")).post(dead_letters::replay);
+
+    routes.at(format!("{WORKFLOW}/current")).get(workflows::current);
+    routes.at(format!("{WORKFLOW}/schedules")).get(workflows::schedules);
+    routes.at(format!("{WORKFLOW}/nextruntime")).get(workflows::next_run_times);
+    routes.at(format!("{WORKFLOW}/schedules/{{schedule}}/status")).get(workflows::schedule_status);
+    routes.at(format!("{WORKFLOW}/schedules/{{schedule}}/{{change:suspend|resume}}")).post(workflows::change_schedule);
 }

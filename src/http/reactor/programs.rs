@@ -1,4 +1,4 @@
-//! The lifecycle, arguments and instances of programs.
+//! The lifecycle, arguments, instances and history of programs.
 
 use std::collections::BTreeMap;
 
@@ -7,25 +7,33 @@ use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::error::{Reply, done, json};
-use super::{State, params};
+use super::apps::type_name;
 use crate::actors::programs::Status;
 use crate::http::body::{Body, SMALL_JSON};
+use crate::http::error::{Reply, done, json};
+use crate::http::params::Query;
+use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
+use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, INSTANCES_MAX};
+use crate::storage::catalog::programs::FinishedRun;
 
 /// A number or a boolean stands for its text, as written.
-fn parse_arguments(body: &Body) -> Result<Arguments> {
+pub fn as_strings(what: &str, members: BTreeMap<String, Box<RawValue>>) -> Result<BTreeMap<String, String>> {
     let as_text = |(name, value): (String, Box<RawValue>)| match value.get().as_bytes().first() {
         Some(b'"') => serde_json::from_str(value.get())
             .map(|text| (name, text))
             .map_err(|error| Error::invalid(error.to_string())),
         Some(b'{' | b'[' | b'n') => {
-            Err(Error::invalid(format!("the argument {} must be a string, not {:.80}", quoted(name), value.get())))
+            Err(Error::invalid(format!("the {what} {} must be a string, not {:.80}", quoted(name), value.get())))
         }
         _ => Ok((name, value.get().to_owned())),
     };
-    body.json::<BTreeMap<_, _>>(r#"{"name": "value"}"#)?.into_iter().map(as_text).collect()
+    members.into_iter().map(as_text).collect()
+}
+
+fn parse_arguments(body: &Body) -> Result<Arguments> {
+    as_strings("argument", body.json(r#"{"name": "value"}"#)?)
 }
 
 pub async fn start(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -43,7 +51,8 @@ pub async fn stop(state: State, request: HttpRequest) -> Reply {
 pub async fn status(state: State, request: HttpRequest) -> Reply {
     let status = match state.fabric.programs.status(&params::program(&request)?)? {
         Status::Starting => "STARTING",
-        Status::Running => "RUNNING",
+        Status::Running(None) => "RUNNING",
+        Status::Running(Some(error)) => return json(json!({ "status": "RUNNING", "error": error })),
         Status::Stopping => "STOPPING",
         Status::Stopped => "STOPPED",
         Status::Failed(error) => return json(json!({ "status": "FAILED", "error": error })),
@@ -62,21 +71,78 @@ pub async fn save_arguments(state: State, request: HttpRequest, payload: web::Pa
 }
 
 pub async fn instances(state: State, request: HttpRequest) -> Reply {
-    json(json!({ "instances": state.fabric.programs.instances(&params::component(&request)?)? }))
+    let id = params::component(&request)?;
+    let requested = state.fabric.programs.instances(&id)?;
+    if id.program.kind != ProgramKind::Service {
+        return json(json!({ "instances": requested }));
+    }
+    let members = state.fabric.programs.live(&id.program)?.map(|(_, members)| members).unwrap_or_default();
+    let provisioned = members.iter().filter(|member| member.component == id.name && member.trouble().is_none()).count();
+    json(json!({ "requested": requested, "provisioned": provisioned }))
 }
 
-pub async fn set_instances(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+/// The number in a body like `{"instances": 2}`; `max` is for the message.
+pub fn parse_instances(body: &Body, max: usize) -> Result<usize> {
     #[derive(Deserialize)]
     struct Scale {
         instances: serde_json::Value,
     }
-    let Scale { instances } = state.bodies.read(&request, payload, SMALL_JSON).await?.json(r#"{"instances": 2}"#)?;
+    let Scale { instances } = body.json(r#"{"instances": 2}"#)?;
     let count = instances.as_u64().and_then(|count| count.try_into().ok());
-    let count = count.ok_or_else(|| {
-        Error::invalid(format!("instances must be from 1 to {INSTANCES_MAX}, not {:.80}", instances.to_string()))
-    })?;
+    count.ok_or_else(|| Error::invalid(format!("instances must be from 1 to {max}, not {:.80}", instances.to_string())))
+}
+
+pub async fn set_instances(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let count = parse_instances(&state.bodies.read(&request, payload, SMALL_JSON).await?, INSTANCES_MAX)?;
     state.fabric.programs.set_instances(params::component(&request)?, count).await?;
     done()
+}
+
+/// For routes of both a program and a runnable: the program, and the runnable, which must exist.
+pub fn program_or_runnable(state: &State, request: &HttpRequest) -> Result<(ProgramId, Option<Name>)> {
+    if params::segment(request, "runnable").is_empty() {
+        return Ok((params::program(request)?, None));
+    }
+    let runnable = params::component(request)?;
+    state.fabric.programs.instances(&runnable).map(|_| (runnable.program, Some(runnable.name)))
+}
+
+pub async fn history(state: State, request: HttpRequest) -> Reply {
+    let (query, now_ms) = (Query::of(&request, &["limit", "after", "before"])?, state.fabric.services.clock.now_ms());
+    let (after, before) = (query.seconds("after", now_ms)?, query.seconds("before", now_ms)?);
+    let started_ms = after.unwrap_or(0) * 1000..before.map_or(u64::MAX, |before| before * 1000);
+    let (program, _) = program_or_runnable(&state, &request)?;
+    let render = |FinishedRun { id, started_ms, ended_ms, failure }| {
+        let status = if failure.is_some() { "ERROR" } else { "STOPPED" };
+        let mut run = json!({ "runid": id, "start": started_ms / 1000, "end": ended_ms / 1000, "status": status });
+        if let Some(failure) = failure {
+            run["error"] = failure.into();
+        }
+        run
+    };
+    let runs = state.fabric.programs.history(&program, started_ms, query.count("limit", 100, i32::MAX as usize)?)?;
+    json(runs.into_iter().map(render).collect::<Vec<_>>())
+}
+
+pub async fn live_info(state: State, request: HttpRequest) -> Reply {
+    let (id, runnable) = program_or_runnable(&state, &request)?;
+    let mut info = json!({ "app": id.app.name, "type": type_name(id.kind), "id": id.name });
+    let Some((run, members)) = state.fabric.programs.live(&id)? else { return json(info) };
+    let host = request.app_config().local_addr().ip().to_string();
+    let members = members.iter().filter(|member| runnable.as_ref().is_none_or(|name| *name == member.component));
+    let containers = members.map(|member| {
+        let mut container =
+            json!({ "type": id.kind.part(), "name": member.component, "instance": member.index, "host": host });
+        if let Some(trouble) = member.trouble() {
+            container["error"] = trouble.into();
+        }
+        container
+    });
+    info["runtime"] = "in-memory".into();
+    info["runid"] = run.id.to_string().into();
+    info["start"] = (run.started_ms / 1000).into();
+    info["containers"] = containers.collect();
+    json(info)
 }
 
 pub async fn clear_queues(state: State, request: HttpRequest) -> Reply {

@@ -5,13 +5,13 @@ use actix_web::{HttpRequest, HttpResponse, web};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::State;
-use super::error::{Reply, done, json};
 use super::ingest::KEY_HEADER;
-use super::listing::{self, EventJson};
-use super::params::{self, Query};
+use super::listing::{self, EventJson, Frame};
 use crate::actors::streams::Selection;
+use crate::http::State;
 use crate::http::body::SMALL_JSON;
+use crate::http::error::{Reply, done, json};
+use crate::http::params::{self, Query};
 use crate::model::clock::Ttl;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{ConsumerId, Name};
@@ -20,7 +20,7 @@ use crate::model::text::to_json;
 /// The API's document and its first server spell the product's name differently.
 const CONSUMER_HEADERS: [&str; 2] = ["X-Continuity-ConsumerId", "X-Continuuity-ConsumerId"];
 
-fn summary(name: &Name) -> Value {
+pub fn summary(name: &Name) -> Value {
     json!({ "type": "Stream", "id": name, "name": name })
 }
 
@@ -49,7 +49,7 @@ pub async fn create(state: State, request: HttpRequest) -> Reply {
 }
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    state.fabric.streams.delete(params::stream(&request)?).await?;
+    state.fabric.streams.delete(&params::stream(&request)?).await?;
     done()
 }
 
@@ -102,7 +102,7 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         limit: query.number("limit")?.unwrap_or(u64::MAX),
     };
     let pages = state.fabric.streams.events(&params::stream(&request)?, &selection)?;
-    listing::respond(pages, |entry| Ok(to_json(&EventJson::from(entry)))).await
+    listing::respond(pages, Frame::JSON, |entry| Ok(to_json(&EventJson::from(entry)))).await
 }
 
 pub async fn consumer_id(state: State, request: HttpRequest) -> Reply {

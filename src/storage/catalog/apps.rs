@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::wiring::{FlowWiring, FlowletWiring};
-use super::{datasets, streams};
-use crate::model::error::{Error, Result, listed};
+use super::{datasets, namespaces, programs, schedules, streams};
+use crate::model::clock::TimeMs;
+use crate::model::dataset::DatasetSpec;
+use crate::model::error::{Error, Kind, Result, listed};
 use crate::model::event::Record;
-use crate::model::names::{AppId, ComponentId, Name, Namespace, ProgramKind};
-use crate::model::spec::{AppSpec, FlowSpec, Source};
+use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramKind};
+use crate::model::spec::{AppSpec, FlowSpec, JobInput, Source};
 use crate::storage::chunk::CHUNK_BYTES;
 use crate::storage::keys;
 use crate::storage::log::{self, LogReader};
@@ -82,7 +84,14 @@ pub fn check_stopped(txn: &mut Txn, id: &AppId) -> Result<()> {
 }
 
 /// Creates or replaces an application. The caller sees to it that none of its code is running.
-pub fn deploy(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, archive: Option<&Archive>) -> Result<()> {
+pub fn deploy(
+    txn: &mut Txn,
+    namespace: &Namespace,
+    spec: &AppSpec,
+    archive: Option<&Archive>,
+    now_ms: TimeMs,
+) -> Result<()> {
+    namespaces::check_exists(txn, namespace)?;
     let id = namespace.app(spec.name.clone());
     declare_data(txn, namespace, spec)?;
     let old = txn.load(&keys::app(&id))?;
@@ -95,10 +104,28 @@ pub fn deploy(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, archive: Opt
     }
     wiring.retain(|name, _| spec.flows.contains_key(name));
     if let Some(old) = old {
-        retire(txn, &id, &old, |kind, name| spec.components(kind, name).is_some());
+        retire(txn, &id, &old, |kind, name| spec.components(kind, name).is_some())?;
     }
+    schedules::declare(txn, &id, spec, now_ms)?;
     let archive = archive.map(|archive| StoredArchive::write(txn, archive)).transpose()?;
     txn.save(&keys::app(&id), &AppRecord { spec: spec.clone(), archive, wiring });
+    Ok(())
+}
+
+/// Creates the dataset, or lays the declared properties over its own, unless another application relies on those.
+fn declare_dataset(txn: &mut Txn, app: &Name, name: &DatasetName, declared: &DatasetSpec) -> Result<()> {
+    let Some(stored) = txn.load(&keys::dataset(name))? else { return datasets::create(txn, name, declared) };
+    let spec = stored.spec.redeclared(declared)?;
+    if spec == stored.spec {
+        return Ok(());
+    }
+    let apps = txn.load_all(&keys::apps(&name.namespace))?;
+    if let Some(other) =
+        apps.iter().find(|other| other.spec.name != *app && other.spec.known_datasets().contains(&name.name))
+    {
+        return Err(Error::conflict(format!("application {} uses it with other properties", other.spec.name)));
+    }
+    txn.save(&keys::dataset(name), &datasets::DatasetRecord { spec, ..stored });
     Ok(())
 }
 
@@ -107,7 +134,8 @@ fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec) -> Result<
         streams::create(txn, &namespace.stream(name.clone()))?;
     }
     for (name, dataset) in &spec.datasets {
-        datasets::declare(txn, namespace, name, dataset).map_err(|error| error.at(format!("datasets.{name}")))?;
+        declare_dataset(txn, &spec.name, &namespace.dataset(name.clone()), dataset)
+            .map_err(|error| error.at(format!("datasets.{name}")))?;
     }
     for (flow_name, flow) in &spec.flows {
         for (flowlet, source) in
@@ -122,26 +150,35 @@ fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec) -> Result<
             }
         }
     }
+    for (name, job) in &spec.mapreduce {
+        let found = match &job.input {
+            JobInput::Stream(stream) => streams::get(txn, &namespace.stream(stream.clone())).map(drop),
+            JobInput::Dataset(dataset) => datasets::get(txn, &namespace.dataset(dataset.clone())).map(drop),
+        };
+        found.map_err(|error| match error.kind {
+            Kind::NotFound => Error::invalid(format!("mapreduce.{name}.input: {error}; declare it")),
+            _ => error,
+        })?;
+    }
     Ok(())
 }
 
 /// Removes an old version's archive, and the records of the programs that are not kept.
-fn retire(txn: &mut Txn, id: &AppId, old: &AppRecord, is_kept: impl Fn(ProgramKind, &Name) -> bool) {
+fn retire(txn: &mut Txn, id: &AppId, old: &AppRecord, is_kept: impl Fn(ProgramKind, &Name) -> bool) -> Result<()> {
     if let Some(archive) = &old.archive {
         txn.change_log(archive.log, LogOp::Drop);
     }
     for (kind, name, _) in old.spec.programs().filter(|(kind, name, _)| !is_kept(*kind, name)) {
-        let program = id.program(kind, name.clone());
-        txn.delete(keys::program(&program).bytes());
-        txn.delete(keys::run(&program).bytes());
+        programs::forget(txn, &id.program(kind, name.clone()))?;
     }
+    Ok(())
 }
 
 /// Deletes the application with its queues, positions and dead letters. Streams and datasets stay.
 pub fn delete(txn: &mut Txn, id: &AppId) -> Result<()> {
     let app = get(txn, id)?;
     check_stopped(txn, id)?;
-    retire(txn, id, &app, |_, _| false);
+    retire(txn, id, &app, |_, _| false)?;
     txn.delete(keys::app(id).bytes());
     app.wiring.values().try_for_each(|flow| flow.drop_all_but(txn, &FlowWiring::default()))
 }

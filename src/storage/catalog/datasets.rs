@@ -1,11 +1,15 @@
-//! The records of datasets. Cells are stored under a dataset's id, never its name.
+//! The records of datasets. Cells are stored under a dataset's id, never its name, so truncating or
+//! deleting only switches the id, and leaves the old cells as garbage to be reclaimed in the background.
 
 use serde::{Deserialize, Serialize};
 
+use super::namespaces;
+use super::programs::{self, RunRecord};
 use crate::model::dataset::DatasetSpec;
-use crate::model::error::Result;
-use crate::model::names::{Name, Namespace};
+use crate::model::error::{Error, Result};
+use crate::model::names::{DatasetName, ProgramId};
 use crate::storage::keys;
+use crate::storage::layers::LayerId;
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -14,18 +18,78 @@ pub struct DatasetId(pub u64);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct DatasetRecord {
-    pub name: Name,
+    pub name: DatasetName,
     pub id: DatasetId,
     pub spec: DatasetSpec,
+    /// A published layer that is not yet folded into the cells.
+    pub layer: Option<LayerId>,
 }
 
-/// Creates the dataset, or lays the declared properties over those of the existing one.
-pub fn declare(txn: &mut Txn, namespace: &Namespace, name: &Name, spec: &DatasetSpec) -> Result<()> {
-    let path = keys::dataset(namespace, name);
-    let record = match txn.load(&path)? {
-        Some(stored) => DatasetRecord { spec: stored.spec.redeclared(spec)?, ..stored },
-        None => DatasetRecord { name: name.clone(), id: DatasetId(txn.next_id()?), spec: spec.clone() },
-    };
-    txn.save(&path, &record);
+/// Keys that nothing refers to any more.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Garbage {
+    Cells(DatasetId),
+    Layer(LayerId),
+}
+
+fn discard(txn: &mut Txn, garbage: Garbage) {
+    txn.save(&keys::garbage(garbage), &garbage);
+}
+
+pub fn get(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
+    txn.load(&keys::dataset(name))?.ok_or_else(|| Error::not_found(format!("{name} does not exist")))
+}
+
+pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec) -> Result<()> {
+    namespaces::check_exists(txn, &name.namespace)?;
+    if let Some(existing) = txn.load(&keys::dataset(name))? {
+        return Err(Error::conflict(format!("{name} exists already, with the type {}", existing.spec.kind)));
+    }
+    let record = DatasetRecord { name: name.clone(), id: DatasetId(txn.next_id()?), spec: spec.clone(), layer: None };
+    txn.save(&keys::dataset(name), &record);
+    Ok(())
+}
+
+pub fn delete(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
+    let record = get(txn, name)?;
+    discard(txn, Garbage::Cells(record.id));
+    record.layer.into_iter().for_each(|layer| discard(txn, Garbage::Layer(layer)));
+    txn.delete(keys::dataset(name).bytes());
+    Ok(record)
+}
+
+pub fn truncate(txn: &mut Txn, name: &DatasetName) -> Result<()> {
+    delete(txn, name).and_then(|old| create(txn, name, &old.spec))
+}
+
+/// A new layer, which belongs to the job until it is published or discarded.
+pub fn begin_layer(txn: &mut Txn, run: &RunRecord) -> Result<LayerId> {
+    programs::check_current(txn, run)?;
+    let layer = LayerId(txn.next_id()?);
+    txn.save(&keys::staged_layer(&run.program, layer), &layer);
+    Ok(layer)
+}
+
+/// Returns false if an earlier layer of the dataset is still being folded. `staged_for` is the dataset as
+/// the job saw it; a truncation since then counts as an earlier write.
+pub fn publish_layer(txn: &mut Txn, job: &ProgramId, layer: LayerId, staged_for: &DatasetRecord) -> Result<bool> {
+    let record = get(txn, &staged_for.name)?;
+    if record.spec != staged_for.spec {
+        return Err(Error::conflict(format!("{} was redefined while the job ran", record.name)));
+    }
+    if record.layer.is_some() {
+        return Ok(false);
+    }
+    txn.delete(keys::staged_layer(job, layer).bytes());
+    txn.save(&keys::dataset(&staged_for.name), &DatasetRecord { layer: Some(layer), ..record });
+    Ok(true)
+}
+
+/// Discards what a job has staged and not published.
+pub fn discard_layers(txn: &mut Txn, job: &ProgramId) -> Result<()> {
+    for layer in txn.load_all(&keys::staged_layers(job))? {
+        txn.delete(keys::staged_layer(job, layer).bytes());
+        discard(txn, Garbage::Layer(layer));
+    }
     Ok(())
 }

@@ -2,18 +2,23 @@
 //! restart resumes and what fences the commits of its instances.
 
 use std::collections::BTreeMap;
+use std::ops::{ControlFlow, Range};
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{apps, streams};
+use super::{apps, datasets, streams, workflows};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
-use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
-use crate::model::spec::{Arguments, Source, check_instances};
+use crate::model::names::{ComponentId, Name, ProgramId};
+use crate::model::spec::{Arguments, check_instances};
 use crate::storage::keys;
-use crate::storage::txn::Txn;
+use crate::storage::store::LogOp;
+use crate::storage::txn::{self, Txn};
+
+/// Finished runs that a program's history keeps.
+const HISTORY_MAX: u64 = 1000;
 
 /// What outlasts a run, and a redeploy.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -23,6 +28,7 @@ pub struct ProgramRecord {
     instances: BTreeMap<Name, usize>,
     /// Why the last run ended, if it failed.
     pub failure: Option<String>,
+    finished_runs: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -31,6 +37,16 @@ pub struct RunRecord {
     pub id: Uuid,
     pub arguments: Arguments,
     pub started_ms: TimeMs,
+    /// The workflow that this run is a step of.
+    pub parent: Option<ProgramId>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FinishedRun {
+    pub id: Uuid,
+    pub started_ms: TimeMs,
+    pub ended_ms: TimeMs,
+    pub failure: Option<String>,
 }
 
 pub struct Program {
@@ -72,37 +88,122 @@ pub fn set_instances(txn: &mut Txn, id: &ComponentId, count: usize) -> Result<()
 }
 
 /// Records a new run, with `arguments` laid over the saved ones.
-pub fn begin_run(txn: &mut Txn, id: &ProgramId, arguments: &Arguments, now_ms: TimeMs) -> Result<RunRecord> {
+pub fn begin_run(
+    txn: &mut Txn,
+    id: &ProgramId,
+    arguments: &Arguments,
+    parent: Option<&ProgramId>,
+    now_ms: TimeMs,
+) -> Result<RunRecord> {
     let mut merged = update(txn, id, |record| record.failure = None)?.arguments;
     if txn.load(&keys::run(id))?.is_some() {
         return Err(Error::conflict(format!("{id} is already running")));
     }
-    if id.kind == ProgramKind::Flow {
-        check_streams_exist(txn, id)?;
-    }
+    check_data_exists(txn, id).map_err(|error| match error.kind {
+        Kind::NotFound => Error::unrunnable(format!("{id} can't start: {error}; create it, or deploy again")),
+        _ => error,
+    })?;
     merged.extend(arguments.clone());
-    let run = RunRecord { program: id.clone(), id: Uuid::new_v4(), arguments: merged, started_ms: now_ms };
+    let run = RunRecord {
+        program: id.clone(),
+        id: Uuid::new_v4(),
+        arguments: merged,
+        started_ms: now_ms,
+        parent: parent.cloned(),
+    };
     txn.save(&keys::run(id), &run);
     Ok(run)
 }
 
-fn check_streams_exist(txn: &mut Txn, id: &ProgramId) -> Result<()> {
-    for source in apps::get(txn, &id.app)?.flow(&id.name)?.0.sources() {
-        if let Source::Stream(name) = source {
-            streams::get(txn, &id.app.namespace.stream(name.clone())).map_err(|error| match error.kind {
-                Kind::NotFound => Error::unrunnable(format!("{id} can't start: {error}; create it, or deploy again")),
-                _ => error,
-            })?;
-        }
+fn check_data_exists(txn: &mut Txn, id: &ProgramId) -> Result<()> {
+    let (spec, namespace) = (apps::get(txn, &id.app)?.spec, &id.app.namespace);
+    for name in spec.input_streams(id.kind, &id.name) {
+        streams::get(txn, &namespace.stream(name.clone()))?;
+    }
+    spec.known_datasets()
+        .into_iter()
+        .try_for_each(|name| datasets::get(txn, &namespace.dataset(name.clone())).map(drop))
+}
+
+pub fn is_current(txn: &mut Txn, run: &RunRecord) -> Result<bool> {
+    Ok(txn.load(&keys::run(&run.program))?.is_some_and(|current| current.id == run.id))
+}
+
+pub fn check_current(txn: &mut Txn, run: &RunRecord) -> Result<()> {
+    is_current(txn, run)?.then_some(()).ok_or_else(|| Error::conflict(format!("{} has been stopped", run.program)))
+}
+
+/// How a run ends.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Ending {
+    /// A job or a workflow has done all of its work.
+    Completed,
+    Stopped,
+    Failed(String),
+}
+
+impl Ending {
+    pub fn failure(&self) -> Option<&str> {
+        if let Self::Failed(failure) = self { Some(failure) } else { None }
+    }
+}
+
+/// Moves the run to the history, and discards what it has staged. Does nothing if it has ended already.
+pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) -> Result<()> {
+    if !is_current(txn, run)? {
+        return Ok(());
+    }
+    let (id, failure) = (&run.program, ending.failure().map(str::to_owned));
+    if let Some(job) = workflows::running_job(txn, id)? {
+        end_run(txn, &job, &Ending::Stopped, now_ms)?;
+    }
+    if let Some(workflow) = &run.parent {
+        let failure = match ending {
+            Ending::Completed => None,
+            Ending::Stopped => Some(format!("{id} was stopped")),
+            Ending::Failed(failure) => Some(format!("{id} failed: {failure}")),
+        };
+        workflows::end_step(txn, workflow, failure)?;
+    }
+    txn.delete(keys::run(id).bytes());
+    txn.delete(keys::progress(id).bytes());
+    datasets::discard_layers(txn, id)?;
+    let number =
+        update(txn, id, |record| (record.failure, record.finished_runs) = (failure.clone(), record.finished_runs + 1))?
+            .finished_runs;
+    txn.save(
+        &keys::finished_run(id, number),
+        &FinishedRun { id: run.id, started_ms: run.started_ms, ended_ms: now_ms, failure },
+    );
+    if let Some(oldest) = number.checked_sub(HISTORY_MAX) {
+        txn.delete(keys::finished_run(id, oldest).bytes());
     }
     Ok(())
 }
 
-/// Does nothing unless `run` is still the program's current one.
-pub fn end_run(txn: &mut Txn, run: &RunRecord, failure: Option<&str>) -> Result<()> {
-    if txn.load(&keys::run(&run.program))?.is_none_or(|current| current.id != run.id) {
-        return Ok(());
+/// The finished runs that started within `started_ms`, newest first.
+pub fn history(txn: &mut Txn, id: &ProgramId, started_ms: Range<TimeMs>, limit: usize) -> Result<Vec<FinishedRun>> {
+    get(txn, id)?;
+    let mut runs = Vec::new();
+    txn.scan(keys::finished_runs(id).range(), &mut |key, value| {
+        if runs.len() == limit {
+            return Ok(ControlFlow::Break(()));
+        }
+        runs.extend(Some(txn::decode::<FinishedRun>(key, value)?).filter(|run| started_ms.contains(&run.started_ms)));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(runs)
+}
+
+/// Removes every trace of a program that its application no longer has.
+pub fn forget(txn: &mut Txn, id: &ProgramId) -> Result<()> {
+    if let Some(log) = txn.load(&keys::program_log(id))? {
+        txn.change_log(log, LogOp::Drop);
     }
-    txn.delete(keys::run(&run.program).bytes());
-    update(txn, &run.program, |record| record.failure = failure.map(str::to_owned)).map(drop)
+    for key in [keys::program(id).key(), keys::run(id).key(), keys::progress(id).key(), keys::program_log(id).key()] {
+        txn.delete(&key);
+    }
+    datasets::discard_layers(txn, id)?;
+    txn.delete_range(keys::schedules(id).range())?;
+    txn.delete_range(keys::finished_runs(id).range())
 }

@@ -1,18 +1,17 @@
 //! Streams and their consumer groups. A stream's events are one log; a stream that is deleted and made
 //! again gets a new log, so old positions can't point into it.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
 use serde::{Deserialize, Serialize};
 
-use super::apps;
+use super::{apps, namespaces};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
-use crate::model::names::{ConsumerId, ProgramId, ProgramKind, StreamId};
-use crate::model::spec::Source;
+use crate::model::names::{ConsumerId, ProgramId, StreamId};
 use crate::storage::store::{LogId, LogOp, Snapshot};
-use crate::storage::txn::Txn;
+use crate::storage::txn::{self, Txn};
 use crate::storage::{keys, log};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -43,6 +42,7 @@ pub fn get(txn: &mut Txn, id: &StreamId) -> Result<StreamRecord> {
 
 /// Leaves an existing stream as it is.
 pub fn create(txn: &mut Txn, id: &StreamId) -> Result<()> {
+    namespaces::check_exists(txn, &id.namespace)?;
     if txn.load(&keys::stream(id))?.is_none() {
         let record = StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE };
         txn.save(&keys::stream(id), &record);
@@ -72,8 +72,7 @@ pub fn truncate(txn: &mut Txn, id: &StreamId) -> Result<()> {
     Ok(())
 }
 
-/// Returns the log that the stream had.
-pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<LogId> {
+pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<()> {
     let log = get(txn, id)?.log;
     let readers = running_readers(txn, id)?;
     if !readers.is_empty() {
@@ -82,16 +81,14 @@ pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<LogId> {
     txn.delete(keys::stream(id).bytes());
     txn.delete(keys::consumer_count(log).bytes());
     txn.change_log(log, LogOp::Drop);
-    txn.delete_range(keys::consumers(log).range()).map(|()| log)
+    txn.delete_range(keys::consumers(log).range())
 }
 
 fn running_readers(txn: &mut Txn, id: &StreamId) -> Result<Vec<ProgramId>> {
-    let source = Source::Stream(id.name.clone());
     let mut readers = Vec::new();
-    for run in txn.load_all(&keys::runs(&id.namespace))?.into_iter().filter(|run| run.program.kind == ProgramKind::Flow)
-    {
-        let app = apps::get(txn, &run.program.app)?;
-        if app.flow(&run.program.name)?.0.sources().any(|from| *from == source) {
+    for run in txn.load_all(&keys::runs(&id.namespace))? {
+        if apps::get(txn, &run.program.app)?.spec.input_streams(run.program.kind, &run.program.name).contains(&id.name)
+        {
             readers.push(run.program);
         }
     }
@@ -113,6 +110,17 @@ pub fn add_consumer(txn: &mut Txn, id: &StreamId, consumers_max: i64) -> Result<
     txn.save(&keys::consumer_count(log), &(count + 1));
     txn.save(&keys::consumer(log, consumer), &start);
     Ok(consumer)
+}
+
+/// The groups with their positions, oldest first.
+pub fn consumers(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<(ConsumerId, Offset)>> {
+    let mut consumers = Vec::new();
+    txn.scan(keys::consumers(stream.log).range(), &mut |key, value| {
+        consumers
+            .push((ConsumerId(key.last_chunk().map_or(0, |id| i64::from_be_bytes(*id))), txn::decode(key, value)?));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(consumers)
 }
 
 pub fn consumer_position(txn: &mut Txn, stream: &StreamRecord, consumer: ConsumerId) -> Result<Offset> {

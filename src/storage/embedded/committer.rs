@@ -2,24 +2,27 @@
 //! snapshot and only then answers. After a failed write it accepts nothing more, because what the disk
 //! holds is then unknown.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
 use std::sync::mpsc::{Receiver, Sender};
+use std::sync::{Arc, Weak};
 
 use tokio::sync::oneshot;
 
 use super::Published;
 use super::counters::Counters;
-use super::group::{Group, LogChange};
+use super::group::{Changes, Group};
 use super::history::Epilogue;
 use super::sweeper::Sweep;
-use super::trees::Trees;
-use crate::model::clock::Clock;
+use super::trees::{Trees, View};
+use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::Error;
 use crate::storage::store::{Commit, Rejection};
 
 /// A group takes no more commits once it has either, which bounds the wait of its first.
 const GROUP_BYTES_MAX: usize = 8 << 20;
 const GROUP_COMMITS_MAX: usize = 4096;
+/// An older transaction conflicts, so that one which is stuck does not keep every later commit's keys in memory.
+const TRANSACTION_AGE_MS_MAX: u64 = 300_000;
 
 pub type Reply = oneshot::Sender<Result<(), Rejection>>;
 
@@ -36,8 +39,9 @@ pub struct Committer {
     sweeps: Sender<Sweep>,
     counters: Counters,
     history_end: Arc<Epilogue>,
+    /// Snapshots that transactions may still hold, with the time when each was replaced.
+    replaced: VecDeque<(TimeMs, Weak<View>)>,
     clock: Clock,
-    failure: Option<Error>,
 }
 
 impl Committer {
@@ -48,13 +52,21 @@ impl Committer {
         cache_bytes: usize,
         clock: Clock,
     ) -> Self {
-        let history_end = published.view.read().epilogue.clone();
-        Self { trees, published, sweeps, counters: Counters::new(cache_bytes), history_end, clock, failure: None }
+        let history_end = published.view.read().epilogue.lock().clone().unwrap_or_default();
+        Self {
+            trees,
+            published,
+            sweeps,
+            counters: Counters::new(cache_bytes),
+            history_end,
+            replaced: VecDeque::new(),
+            clock,
+        }
     }
 
     pub fn run(mut self, requests: &Receiver<Request>) {
         while let Ok(Request::Commit(commit, reply)) = requests.recv() {
-            if let Some(error) = &self.failure {
+            if let Some(error) = self.published.failure.get() {
                 let _ = reply.send(Err(error.clone().into()));
             } else if !self.commit_group(commit, reply, requests) {
                 break;
@@ -80,21 +92,34 @@ impl Committer {
             Err(error) => {
                 let error = Error::unavailable(format!("{error}; no write is accepted until the server is restarted"));
                 tracing::error!("{error}");
-                self.failure = Some(error);
+                self.published.failure.get_or_init(|| error);
             }
         }
         // A rejection also waits for the sync, so that its retry sees the commit that it lost to.
         for (reply, answer) in answers {
-            let _ = reply.send(self.failure.clone().map_or(answer, |error| Err(error.into())));
+            let _ = reply.send(self.published.failure.get().map_or(answer, |error| Err(error.clone().into())));
         }
         open
     }
 
-    fn publish(&self, changes: &[LogChange]) {
+    fn publish(&mut self, changes: &Changes) {
         let view = Arc::new(self.trees.view(self.history_end.clone()));
-        *self.published.view.write() = view;
+        let old = std::mem::replace(&mut *self.published.view.write(), view);
+        let now_ms = self.clock.now_ms();
+        self.replaced.push_back((now_ms, Arc::downgrade(&old)));
+        while let Some((_, view)) = self
+            .replaced
+            .pop_front_if(|(since_ms, view)| view.strong_count() == 0 || *since_ms + TRANSACTION_AGE_MS_MAX < now_ms)
+        {
+            view.upgrade().inspect(|view| drop(view.epilogue.lock().take()));
+        }
+        for (_, watcher) in
+            self.published.key_watchers.lock().iter().filter(|(tag, _)| changes.tags[usize::from(**tag)])
+        {
+            watcher.send_replace(());
+        }
         let mut watchers = self.published.watchers.lock();
-        for change in changes {
+        for change in &changes.logs {
             if watchers.get(&change.log).is_some_and(|watcher| watcher.send(()).is_err() || change.dropped) {
                 watchers.remove(&change.log);
             }

@@ -18,7 +18,7 @@ use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::chunk::{self, Block, CHUNK_BYTES, Stamp};
-use crate::storage::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Snapshot, Write};
+use crate::storage::store::{Commit, Key, LogId, LogOp, Producer, Reads, Rejection, Snapshot, Write};
 
 pub struct Group<'a> {
     durable: &'a View,
@@ -38,7 +38,13 @@ struct StagedLog {
     trimmed: bool,
 }
 
-/// A log that a group changed.
+/// What a group changed.
+pub struct Changes {
+    /// The first bytes of the keys that it wrote.
+    pub tags: [bool; 256],
+    pub logs: Vec<LogChange>,
+}
+
 pub struct LogChange {
     pub log: LogId,
     pub trimmed: bool,
@@ -189,21 +195,23 @@ impl<'a> Group<'a> {
     }
 
     /// Writes the group as one batch and syncs it.
-    pub fn write(self, trees: &Trees) -> Result<Vec<LogChange>> {
+    pub fn write(self, trees: &Trees) -> Result<Changes> {
+        let mut changes = Changes { tags: [false; 256], logs: Vec::with_capacity(self.logs.len()) };
         let mut batch = trees.database.batch().durability(Some(PersistMode::SyncData));
         for (key, value) in self.values {
+            changes.tags[usize::from(key[0])] = true;
             match value {
                 Some(value) => batch.insert(&trees.state, &*key, value),
                 None => batch.remove(&trees.state, &*key),
             }
         }
-        let mut changes = Vec::with_capacity(self.logs.len());
+
         for (log, StagedLog { stored, chunks, trimmed }) in self.logs {
             batch.insert(&trees.logs, log_key(log), stored.encode());
             for (stamp, block) in chunks {
                 batch.insert(&trees.chunks, chunk_key(log, stamp.first), chunk::encode(stamp, &block));
             }
-            changes.push(LogChange { log, trimmed, dropped: stored.dropped });
+            changes.logs.push(LogChange { log, trimmed, dropped: stored.dropped });
         }
         batch.commit().map_err(engine_error)?;
         Ok(changes)
@@ -213,19 +221,25 @@ impl<'a> Group<'a> {
 fn check_unchanged(reads: &Reads) -> Result<(), Rejection> {
     let view = (&*reads.snapshot as &dyn Any).downcast_ref::<View>();
     let view = view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?;
-    if view.epilogue.touches(&reads.keys, &reads.ranges) { Err(Rejection::Conflict) } else { Ok(()) }
+    let epilogue = view.epilogue.lock().clone().ok_or(Rejection::Conflict)?;
+    if epilogue.touches(&reads.keys, &reads.ranges) { Err(Rejection::Conflict) } else { Ok(()) }
 }
 
 impl StagedLog {
-    fn append(&mut self, block: Block, producer: u64, now_ms: TimeMs) {
+    fn append(&mut self, block: Block, producer: Producer, now_ms: TimeMs) {
         let state = &mut self.stored.state;
         state.time_ms = state.time_ms.max(now_ms);
-        let stamp = Stamp { first: state.end, time_ms: state.time_ms, bytes_before: state.end_bytes, producer };
+        let (time_ms, origin_ms) = (state.time_ms, producer.origin_ms.unwrap_or(state.time_ms));
+        let stamp =
+            Stamp { first: state.end, time_ms, origin_ms, bytes_before: state.end_bytes, producer: producer.id };
         state.end += block.count;
         state.end_bytes += block.bytes.len() as u64;
         match self.chunks.last_mut() {
             // Single events from many connections share a chunk.
-            Some((last, open)) if last.producer == producer && open.bytes.len() + block.bytes.len() <= CHUNK_BYTES => {
+            Some((last, open))
+                if last.producer == producer.id && open.bytes.len() + block.bytes.len() <= CHUNK_BYTES =>
+            {
+                last.origin_ms = last.origin_ms.min(origin_ms);
                 open.count += block.count;
                 open.bytes.extend_from_slice(&block.bytes);
             }

@@ -10,8 +10,8 @@ mod trees;
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
+use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
 use futures_util::future::BoxFuture;
@@ -32,6 +32,10 @@ struct Published {
     /// batch is being applied advances fjall's visible sequence number past the half-applied batch.
     view: RwLock<Arc<View>>,
     watchers: Mutex<HashMap<LogId, watch::Sender<()>>>,
+    /// By the first byte of the keys.
+    key_watchers: Mutex<HashMap<u8, watch::Sender<()>>>,
+    /// The failed write after which no other is accepted.
+    failure: OnceLock<Error>,
 }
 
 pub struct EmbeddedStore {
@@ -57,7 +61,12 @@ impl EmbeddedStore {
         let directory = Directory::open(path)?;
         let trees = Trees::open(&directory.store_path(), cache_bytes_max / 2)?;
         let view = RwLock::new(Arc::new(trees.view(Arc::default())));
-        let published = Arc::new(Published { view, watchers: Mutex::default() });
+        let published = Arc::new(Published {
+            view,
+            watchers: Mutex::default(),
+            key_watchers: Mutex::default(),
+            failure: OnceLock::new(),
+        });
         let (requests, request_queue) = mpsc::channel();
         let (sweeps, sweep_queue) = mpsc::channel();
 
@@ -83,6 +92,10 @@ impl EmbeddedStore {
     }
 }
 
+fn closed() -> Error {
+    Error::unavailable("the store is closed")
+}
+
 fn in_directory(error: Error, path: &Path) -> Error {
     error.at(format!("data directory {}", path.display()))
 }
@@ -103,14 +116,29 @@ impl Store for EmbeddedStore {
         self.published.view.read().clone()
     }
 
+    fn frozen_snapshot(&self) -> Arc<dyn Snapshot> {
+        Arc::new(self.published.view.read().without_history())
+    }
+
+    fn health(&self) -> Result<()> {
+        if self.threads.lock().last().is_none_or(JoinHandle::is_finished) {
+            return Err(closed());
+        }
+        self.published.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
         let (reply, outcome) = oneshot::channel();
         // If the committer is gone, the reply is dropped with the request.
         let _ = self.requests.send(Request::Commit(commit, reply));
-        Box::pin(async { outcome.await.unwrap_or_else(|_| Err(Error::unavailable("the store is closed").into())) })
+        Box::pin(async { outcome.await.unwrap_or_else(|_| Err(closed().into())) })
     }
 
     fn watch(&self, log: LogId) -> watch::Receiver<()> {
         self.published.watchers.lock().entry(log).or_default().subscribe()
+    }
+
+    fn watch_keys(&self, tag: u8) -> watch::Receiver<()> {
+        self.published.key_watchers.lock().entry(tag).or_default().subscribe()
     }
 }

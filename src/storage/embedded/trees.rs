@@ -12,6 +12,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fjall::config::HashRatioPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, Readable};
+use parking_lot::Mutex;
 
 use super::history::Epilogue;
 use crate::model::error::{Error, Result};
@@ -51,7 +52,7 @@ impl Trees {
     }
 
     pub fn view(self: &Arc<Self>, epilogue: Arc<Epilogue>) -> View {
-        View { snapshot: self.database.snapshot(), epilogue, trees: self.clone() }
+        View { snapshot: self.database.snapshot(), epilogue: Mutex::new(Some(epilogue)), trees: self.clone() }
     }
 }
 
@@ -89,12 +90,16 @@ pub fn chunk_key(log: LogId, first: Offset) -> [u8; 16] {
 
 pub struct View {
     snapshot: fjall::Snapshot,
-    /// What was written after this snapshot.
-    pub epilogue: Arc<Epilogue>,
+    /// What was written after this snapshot, unless it is frozen or too old.
+    pub epilogue: Mutex<Option<Arc<Epilogue>>>,
     trees: Arc<Trees>,
 }
 
 impl View {
+    pub fn without_history(&self) -> Self {
+        Self { snapshot: self.snapshot.clone(), epilogue: Mutex::new(None), trees: self.trees.clone() }
+    }
+
     pub fn stored_log(&self, log: LogId) -> Result<Option<StoredLog>> {
         let value = self.snapshot.get(&self.trees.logs, log_key(log)).map_err(engine_error)?;
         value.map(|value| StoredLog::decode(&value)).transpose()

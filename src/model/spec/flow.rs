@@ -1,25 +1,17 @@
-//! What an application declares, whatever its language, and the rules that a declaration must keep.
+//! Flows: acyclic graphs of flowlets.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fmt;
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::dataset::DatasetSpec;
-use super::error::{Error, Result, listed, quoted};
-use super::names::{Name, ProgramKind};
-use super::shares::BUCKETS;
+use super::{check_count, check_instances, check_range, check_tick};
+use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::names::Name;
 
-pub const INSTANCES_MAX: usize = BUCKETS;
 const BATCH_MAX: u64 = 1_000_000;
 const RETRIES_MAX: u64 = 1000;
-const TICK_MS_MAX: u64 = 366 * 86_400_000;
-/// The most streams, datasets, flows or procedures in an application, and flowlets in a flow.
-const MEMBERS_MAX: usize = 1000;
-
-/// The runtime arguments of a program.
-pub type Arguments = BTreeMap<String, String>;
 
 /// How the instances of a flowlet divide its input.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,17 +74,6 @@ impl fmt::Display for Source {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct AppSpec {
-    pub name: Name,
-    pub version: Option<String>,
-    pub description: String,
-    pub streams: BTreeSet<Name>,
-    pub datasets: IndexMap<Name, DatasetSpec>,
-    pub flows: IndexMap<Name, FlowSpec>,
-    pub procedures: IndexMap<Name, ProcedureSpec>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct FlowSpec {
     pub description: String,
     pub flowlets: IndexMap<Name, FlowletSpec>,
@@ -125,74 +106,13 @@ impl Default for FlowletSpec {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct ProcedureSpec {
-    pub description: String,
-    pub instances: usize,
-    pub methods: BTreeSet<String>,
-}
-
-fn check_range(member: &str, value: u64, min: u64, max: u64) -> Result<()> {
-    if (min..=max).contains(&value) {
-        return Ok(());
-    }
-    Err(Error::invalid(format!("{member} must be from {min} to {max}, not {value}")))
-}
-
-pub fn check_instances(instances: usize) -> Result<()> {
-    check_range("instances", instances as u64, 1, INSTANCES_MAX as u64)
-}
-
-impl AppSpec {
-    /// Checks the declaration by itself; deploying checks it against what the namespace holds.
-    pub fn check(&self) -> Result<()> {
-        let counts = [self.streams.len(), self.datasets.len(), self.flows.len(), self.procedures.len()];
-        for (what, count) in ["streams", "datasets", "flows", "procedures"].into_iter().zip(counts) {
-            check_range(&format!("the number of {what}"), count as u64, 0, MEMBERS_MAX as u64)?;
-        }
-        for (name, flow) in &self.flows {
-            flow.check(&format!("flows.{name}.flowlets"))?;
-        }
-        for (name, procedure) in &self.procedures {
-            procedure.check().map_err(|error| error.at(format!("procedures.{name}")))?;
-        }
-        Ok(())
-    }
-
-    /// Every program with its description.
-    pub fn programs(&self) -> impl Iterator<Item = (ProgramKind, &Name, &str)> {
-        let flows = self.flows.iter().map(|(name, flow)| (ProgramKind::Flow, name, flow.description.as_str()));
-        flows
-            .chain(self.procedures.iter().map(|(name, spec)| (ProgramKind::Procedure, name, spec.description.as_str())))
-    }
-
-    /// A program's components with the instances that each declares, or `None` for an unknown program.
-    pub fn components(&self, kind: ProgramKind, program: &Name) -> Option<IndexMap<Name, usize>> {
-        Some(match kind {
-            ProgramKind::Flow => {
-                self.flows.get(program)?.flowlets.iter().map(|(name, spec)| (name.clone(), spec.instances)).collect()
-            }
-            ProgramKind::Procedure => [(program.clone(), self.procedures.get(program)?.instances)].into(),
-        })
-    }
-}
-
-impl ProcedureSpec {
-    fn check(&self) -> Result<()> {
-        check_instances(self.instances)?;
-        check_range("the number of methods", self.methods.len() as u64, 1, MEMBERS_MAX as u64)?;
-        self.methods.iter().try_for_each(|method| Name::parse("method", method).map(drop))
-    }
-}
-
 impl FlowSpec {
     pub fn sources(&self) -> impl Iterator<Item = &Source> {
         self.flowlets.values().flat_map(|flowlet| &flowlet.from)
     }
 
-    fn check(&self, path: &str) -> Result<()> {
-        check_range("the number of flowlets", self.flowlets.len() as u64, 1, MEMBERS_MAX as u64)
-            .map_err(|error| error.at(path))?;
+    pub(super) fn check(&self, path: &str) -> Result<()> {
+        check_count("flowlets", self.flowlets.len(), 1).map_err(|error| error.at(path))?;
         for (name, flowlet) in &self.flowlets {
             self.check_flowlet(flowlet).map_err(|error| error.at(format!("{path}.{name}")))?;
         }
@@ -207,7 +127,7 @@ impl FlowSpec {
         check_range("batch", flowlet.batch, 1, BATCH_MAX)?;
         check_range("retries", flowlet.retries, 0, RETRIES_MAX)?;
         match flowlet.tick_ms {
-            Some(tick_ms) => check_range("tick.everyMs", tick_ms, 1, TICK_MS_MAX)?,
+            Some(tick_ms) => check_tick(tick_ms)?,
             None if flowlet.from.is_empty() => return Err(Error::invalid("a flowlet needs `from` or `tick`")),
             None => {}
         }

@@ -1,16 +1,27 @@
 //! Turns a request's path, query and headers into checked values.
 
-use actix_web::{HttpRequest, web};
+use actix_web::{HttpMessage, HttpRequest, web};
 
+use crate::model::clock::parse_seconds;
 use crate::model::error::{Error, Result, listed, quoted};
-use crate::model::names::{AppId, ComponentId, Name, Namespace, ProgramId, ProgramKind, StreamId};
+use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramId, ProgramKind, StreamId};
+
+pub const DATASET_PREFIX: &str = "continuity.user.";
 
 pub fn segment<'a>(request: &'a HttpRequest, name: &str) -> &'a str {
     request.match_info().get(name).unwrap_or_default()
 }
 
-pub fn namespace(_: &HttpRequest) -> Namespace {
-    Namespace::default()
+pub fn namespace(request: &HttpRequest) -> Namespace {
+    request.extensions().get().cloned().unwrap_or_default()
+}
+
+/// The name may have the prefix that listings show, in either spelling.
+pub fn dataset(request: &HttpRequest) -> Result<DatasetName> {
+    let name = segment(request, "dataset");
+    let name =
+        [DATASET_PREFIX, "continuuity.user."].iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name);
+    Ok(namespace(request).dataset(Name::parse_dotted("dataset", name)?))
 }
 
 pub fn stream(request: &HttpRequest) -> Result<StreamId> {
@@ -27,7 +38,7 @@ pub fn optional_app(request: &HttpRequest) -> Result<Option<AppId>> {
 }
 
 pub fn kind(request: &HttpRequest) -> ProgramKind {
-    if segment(request, "kind") == ProgramKind::Flow.plural() { ProgramKind::Flow } else { ProgramKind::Procedure }
+    ProgramKind::ALL.into_iter().find(|kind| kind.plural() == segment(request, "kind")).unwrap_or(ProgramKind::Flow)
 }
 
 pub fn program(request: &HttpRequest) -> Result<ProgramId> {
@@ -39,7 +50,8 @@ pub fn component(request: &HttpRequest) -> Result<ComponentId> {
     let program = program(request)?;
     let name = match program.kind {
         ProgramKind::Flow => Name::parse("flowlet", segment(request, "flowlet"))?,
-        ProgramKind::Procedure => program.name.clone(),
+        ProgramKind::Service => Name::parse("runnable", segment(request, "runnable"))?,
+        _ => program.name.clone(),
     };
     Ok(ComponentId { program, name })
 }
@@ -55,15 +67,22 @@ pub fn header<'a>(request: &'a HttpRequest, name: &str) -> Result<Option<&'a str
 pub struct Query(pub Vec<(String, String)>);
 
 impl Query {
-    pub fn any(request: &HttpRequest) -> Result<Self> {
-        let pairs = web::Query::<Vec<_>>::from_query(request.query_string());
+    pub fn parse(query: &str) -> Result<Self> {
+        let pairs = web::Query::<Vec<_>>::from_query(query);
         pairs.map(|pairs| Self(pairs.into_inner())).map_err(|error| Error::invalid(format!("bad query: {error}")))
     }
 
-    /// A query that has each of the `known` parameters at most once, and no other.
+    pub fn any(request: &HttpRequest) -> Result<Self> {
+        Self::parse(request.query_string())
+    }
+
     pub fn of(request: &HttpRequest, known: &[&str]) -> Result<Self> {
-        let query = Self::any(request)?;
-        for (index, (name, _)) in query.0.iter().enumerate() {
+        Self::any(request)?.only(known)
+    }
+
+    /// Checks that it has each of the `known` parameters at most once, and no other.
+    pub fn only(self, known: &[&str]) -> Result<Self> {
+        for (index, (name, _)) in self.0.iter().enumerate() {
             if !known.contains(&name.as_str()) {
                 return Err(Error::invalid(format!(
                     "unknown parameter {}; this route takes {}",
@@ -71,16 +90,38 @@ impl Query {
                     listed(known)
                 )));
             }
-            if query.0[..index].iter().any(|(earlier, _)| earlier == name) {
+            if self.0[..index].iter().any(|(earlier, _)| earlier == name) {
                 return Err(Error::invalid(format!("the parameter {name} is given twice")));
             }
         }
-        Ok(query)
+        Ok(self)
     }
 
     /// A parameter with an empty value counts as absent.
     pub fn text(&self, name: &str) -> Option<&str> {
         self.0.iter().find(|(key, value)| key == name && !value.is_empty()).map(|(_, value)| value.as_str())
+    }
+
+    pub fn flag(&self, name: &str) -> Result<Option<bool>> {
+        let parse = |text: &str| match text.to_ascii_lowercase().as_str() {
+            "true" | "1" => Ok(true),
+            "false" | "0" => Ok(false),
+            _ => Err(Error::invalid(format!("{name} must be true or false, not {}", quoted(text)))),
+        };
+        self.text(name).map(parse).transpose()
+    }
+
+    /// Seconds since the epoch, or a time relative to `now`.
+    pub fn seconds(&self, name: &str, now_ms: u64) -> Result<Option<u64>> {
+        self.text(name).map(|text| parse_seconds(text, now_ms / 1000).map_err(|error| error.at(name))).transpose()
+    }
+
+    /// A number of things to return.
+    pub fn count(&self, name: &str, default: usize, max: usize) -> Result<usize> {
+        match self.number(name)?.unwrap_or(default as u64) {
+            count if (1..=max as u64).contains(&count) => Ok(count as usize),
+            count => Err(Error::invalid(format!("{name} must be from 1 to {max}, not {count}"))),
+        }
     }
 
     pub fn number(&self, name: &str) -> Result<Option<u64>> {

@@ -6,15 +6,16 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, watch};
 
-use super::batch::{Batch, Ending, Feed, Pace, Report, retry_pause};
-use super::instance::{Instance, InstanceSeed};
-use super::supervision::{Actor, Exit, Wake};
-use crate::apps::context::Context;
-use crate::apps::failure::{self, Failure, catch_panic};
+use super::batch::{Batch, Current, Ending, Feed, Pace, Report, Stall, Suspects, retry_pause};
+use super::instance::{Instance, InstanceSeed, Ticker, build, init_failed};
+use crate::actors::fabric::Services;
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::apps::context::{Context, Emits};
+use crate::apps::failure;
 use crate::apps::handlers;
-use crate::apps::program_log::Level;
 use crate::model::error::Result;
-use crate::model::meters::Meter;
+use crate::model::log_line::Level;
+use crate::model::meters::{BUSY_MICROS, Meter};
 use crate::model::names::Name;
 use crate::model::spec::{FlowletSpec, OnFailure, Partition};
 use crate::storage::catalog::wiring::{FlowletWiring, Inlet};
@@ -22,6 +23,7 @@ use crate::storage::database::Attempts;
 use crate::storage::log;
 use crate::storage::positions::HeldHand;
 use crate::storage::store::LogId;
+use crate::storage::txn::Txn;
 
 /// What all instances of a flowlet are given.
 pub struct FlowletPlan {
@@ -30,6 +32,8 @@ pub struct FlowletPlan {
     pub inlets: Vec<Inlet>,
     pub outlets: Vec<(Option<Name>, LogId)>,
     pub instances: usize,
+    /// One for each instance.
+    pub suspects: Vec<Suspects>,
     /// Tells the run that queues can be trimmed.
     pub progress: Arc<Notify>,
 }
@@ -46,7 +50,9 @@ pub struct Flowlet {
     arrivals: Vec<watch::Receiver<()>>,
     attempts: Attempts,
     pace: Pace,
-    next_tick: Option<Instant>,
+    ticker: Ticker,
+    current: Arc<Current>,
+    stalled: Vec<Stall>,
     meters: Meters,
 }
 
@@ -57,18 +63,21 @@ struct Meters {
     errors: Meter,
     dead_letters: Meter,
     missed: Meter,
-    ticks: Meter,
+    busy_micros: Meter,
 }
 
-type Hook = fn(&mut dyn handlers::Flowlet, &Context) -> failure::Result;
+type Hook = fn(&mut (dyn handlers::Flowlet + 'static), &Context) -> failure::Result;
 
 impl Actor for Flowlet {
+    const ROLE: &str = "flowlet";
     type Seed = (InstanceSeed, Arc<FlowletPlan>);
 
     async fn start((seed, plan): Self::Seed) -> Result<Self, Exit> {
-        let instance = Instance::new(&seed, plan.outlets.clone());
-        let hand = instance.transact(|ctx| ctx.with_txn(|txn| HeldHand::take(txn, plan.wiring.id, seed.index))).await?;
+        let instance = Instance::new(&seed, Emits::Values(plan.outlets.clone()));
+        let hand =
+            instance.transact(async |ctx| ctx.with_txn(|txn| HeldHand::take(txn, plan.wiring.id, seed.index))).await?;
         let store = seed.services.database.store();
+        let (current, stalled) = plan.suspects[seed.index].begin_life();
         let mut flowlet = Self {
             handler: None,
             instance,
@@ -77,7 +86,9 @@ impl Actor for Flowlet {
             arrivals: plan.inlets.iter().map(|inlet| store.watch(inlet.log)).collect(),
             attempts: Attempts::default(),
             pace: Pace::default(),
-            next_tick: plan.spec.tick_ms.map(|_| Instant::now()),
+            ticker: Ticker::new(&seed, plan.spec.tick_ms),
+            current,
+            stalled,
             meters: Meters {
                 read: seed.meter("process.events.in"),
                 processed: seed.meter("process.events.processed"),
@@ -85,7 +96,7 @@ impl Actor for Flowlet {
                 errors: seed.meter("process.errors"),
                 dead_letters: seed.meter("process.dead.letters"),
                 missed: seed.meter("process.events.missed"),
-                ticks: seed.meter("process.ticks.processed"),
+                busy_micros: seed.meter(BUSY_MICROS),
             },
             seed,
             plan,
@@ -101,7 +112,7 @@ impl Actor for Flowlet {
         if let Some(room) = self.wait_for_room()? {
             return Ok(room);
         }
-        if self.next_tick.is_some_and(|due| due <= Instant::now()) {
+        if self.ticker.is_due() {
             self.tick().await?;
         }
         // Marked before the snapshot is taken, so that no later commit goes unnoticed.
@@ -112,17 +123,23 @@ impl Actor for Flowlet {
             Ending::Halt(reason) => return Err(Exit::GaveUp(reason)),
             Ending::Retry { failures, .. } => Wake::after(retry_pause(failures)),
             Ending::CaughtUp if !has_claim => {
-                let tick = self.next_tick.map(|due| Wake::after(due.saturating_duration_since(Instant::now())));
-                Wake::first_of(self.arrivals.iter().map(Wake::on_change).chain(tick))
+                Wake::first_of(self.arrivals.iter().map(Wake::on_change).chain(self.ticker.wake()))
             }
             Ending::CaughtUp | Ending::Full => Wake::soon(),
         })
     }
 
     async fn stop(&mut self) {
-        let result = self.run_hook(|handler, ctx| handler.destroy(ctx)).await;
-        if let Err(failure) = result.map_err(|error| Failure::traced(&error.message, "")).flatten() {
-            self.instance.ctx.log(Level::Error, format_args!("destroy failed: {failure}"));
+        if self.handler.is_some() {
+            let outcome = self.run_hook(|handler, ctx| handler.destroy(ctx)).await;
+            self.instance.report_destroy(outcome);
+        }
+    }
+
+    fn restarting((seed, plan): &Self::Seed, reason: &str, is_stall: bool) {
+        seed.report_restart(reason);
+        if is_stall {
+            plan.suspects[seed.index].blame_current(reason);
         }
     }
 }
@@ -130,42 +147,33 @@ impl Actor for Flowlet {
 impl Flowlet {
     async fn build(&mut self) -> Result<(), Exit> {
         let InstanceSeed { code, component, .. } = &self.seed;
-        let handler = catch_panic(|| code.flowlet(&component.program.name, &component.name, &self.instance.ctx));
-        self.handler = Some(handler.map_err(|failure| Exit::Crashed(failure.to_string()))?);
-        self.run_hook(|handler, ctx| handler.init(ctx))
-            .await?
-            .map_err(|failure| Exit::Crashed(format!("init failed: {failure}")))
+        self.handler = Some(build(|| code.flowlet(&component.program.name, &component.name, &self.instance.ctx))?);
+        self.run_hook(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
     }
 
     /// Runs a handler that has no input, in a transaction of its own.
     async fn run_hook(&mut self, hook: Hook) -> Result<failure::Result> {
-        let Self { instance, handler, hand, .. } = self;
-        let run = instance.transact(|ctx| {
-            ctx.with_txn(|txn| {
-                hand.fence(txn);
-                Ok(())
-            })?;
-            let result = handler.as_deref_mut().map_or(Ok(()), |handler| ctx.call(|| hook(handler, ctx)));
-            handler.take_if(|_| result.as_ref().is_err_and(Failure::spoils_instance));
-            Ok(result)
-        });
-        run.await
+        let fence = |txn: &mut Txn, _: &failure::Result| {
+            self.hand.fence(txn);
+            Ok(())
+        };
+        self.instance.call(&mut self.handler, hook, fence).await
     }
 
     async fn tick(&mut self) -> Result<(), Exit> {
+        let began = Instant::now();
         let result = self.run_hook(|handler, ctx| handler.on_tick(ctx)).await?;
-        self.next_tick = self.plan.spec.tick_ms.map(|pause_ms| Instant::now() + Duration::from_millis(pause_ms));
-        let Err(failure) = result else {
-            self.meters.ticks.count(1);
-            return Ok(());
-        };
-        self.meters.errors.count(1);
-        let reason = format!("a tick failed: {failure}");
-        if self.plan.spec.on_failure == OnFailure::Stop {
-            return Err(Exit::GaveUp(reason));
+        self.count_busy(began.elapsed());
+        match self.ticker.ticked(result) {
+            Some(reason) if self.plan.spec.on_failure == OnFailure::Stop => return Err(Exit::GaveUp(reason)),
+            Some(reason) => self.instance.report(Level::Error, reason),
+            None => {}
         }
-        self.instance.ctx.log(Level::Error, reason);
         Ok(())
+    }
+
+    fn count_busy(&self, time: Duration) {
+        self.meters.busy_micros.count(time.as_micros() as u64 / self.plan.instances as u64);
     }
 
     /// What to wait for, if one of this flowlet's queues is full.
@@ -194,7 +202,7 @@ impl Flowlet {
         let count = |available: u64| {
             available.div_ceil(self.plan.instances as u64).min(self.pace.claim).min(self.plan.spec.batch)
         };
-        let claim = self.instance.transact(|ctx| {
+        let claim = self.instance.transact(async |ctx| {
             ctx.with_txn(|txn| {
                 let mut hand = self.hand.clone();
                 hand.fence(txn);
@@ -213,27 +221,38 @@ impl Flowlet {
     }
 
     async fn run_batch(&mut self) -> Result<Ending> {
-        let Self { seed, plan, handler, instance, hand, feeds, attempts, pace, .. } = self;
+        let Self { seed, plan, handler, instance, hand, feeds, attempts, pace, current, stalled, .. } = self;
         if handler.is_none() {
             return Ok(Ending::Full);
         }
         let began = Instant::now();
-        let attempt = instance.attempt(attempts, |ctx| {
+        let attempt = instance.attempt(attempts, async |ctx| {
             let (mut moved, mut last_feed) = (hand.clone(), 0);
-            let deadline = Instant::now() + pace.duration;
-            let mut batch =
-                Batch { ctx, spec: &plan.spec, wiring: &plan.wiring, handler, deadline, report: Report::default() };
+            let working_since = Instant::now();
+            let deadline = working_since + pace.duration;
+            let mut batch = Batch {
+                instance,
+                current,
+                stalled,
+                spec: &plan.spec,
+                wiring: &plan.wiring,
+                handler,
+                deadline,
+                report: Report::default(),
+            };
             let (namespace, now_ms) = (&seed.component.program.app.namespace, seed.services.clock.now_ms());
             while last_feed < feeds.len() && batch.report.ending == Ending::CaughtUp {
                 let feed = &mut feeds[last_feed];
                 let (snapshot, live) =
                     ctx.with_txn(|txn| Ok((txn.snapshot().clone(), feed.live(txn, namespace, now_ms)?)))?;
                 let shares = moved.hand.inputs.entry(feed.inlet.log).or_default();
-                batch.read(&*snapshot, feed, live, shares)?;
+                batch.read(&*snapshot, feed, live, shares).await?;
                 last_feed += 1;
             }
+            batch.report.busy = working_since.elapsed();
             ctx.with_txn(|txn| {
                 hand.fence(txn);
+                txn.set_origin(batch.report.origin_ms);
                 if moved.hand != hand.hand {
                     moved.save(txn);
                 }
@@ -265,11 +284,16 @@ impl Flowlet {
         meters.bytes.count(report.bytes);
         meters.errors.count(report.errors);
         meters.dead_letters.count(report.dead_letters);
+        if report.processed + report.errors > 0 {
+            self.count_busy(report.busy);
+        }
+        if let Some(origin_ms) = report.origin_ms.filter(|_| self.plan.outlets.is_empty()) {
+            let Services { telemetry, clock, .. } = &self.seed.services;
+            telemetry.end_to_end_seconds.record(Duration::from_millis(clock.now_ms().saturating_sub(origin_ms)));
+        }
         if report.missed > 0 {
             meters.missed.count(report.missed);
-            self.instance
-                .ctx
-                .log(Level::Warn, format_args!("{} events expired or were truncated unread", report.missed));
+            self.instance.report(Level::Warn, format_args!("{} events expired or were truncated unread", report.gap));
         }
     }
 }

@@ -1,52 +1,41 @@
 //! The actor of one run of a program: keeps the right number of instances, trims the flow's queues, and
-//! ends the run when it is stopped or an instance gives up.
+//! ends the run when it is stopped, when an instance gives up, or when its job or workflow is done.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use indexmap::IndexMap;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
-use super::applications::Applications;
-use super::calls::Calls;
-use super::fabric::Services;
+use super::board::{Board, Intake, Phase};
 use super::flowlet::{Flowlet, FlowletPlan};
 use super::instance::InstanceSeed;
+use super::job::Job;
 use super::procedure::Procedure;
-use super::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
+use super::runnable::{Runnable, RunnablePlan};
+use super::workflow::Workflow;
+use crate::actors::applications::Applications;
+use crate::actors::fabric::Services;
+use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
 use crate::apps::handlers::Code;
-use crate::apps::program_log::one_line;
 use crate::model::error::{Error, Kind, Result};
-use crate::model::names::{ComponentId, Name, ProgramKind};
+use crate::model::log_line::Level;
+use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::storage::catalog::apps::AppRecord;
-use crate::storage::catalog::programs::{self, RunRecord};
+use crate::storage::catalog::programs::{self, Ending};
+use crate::storage::catalog::workflows;
+use crate::storage::log;
 use crate::storage::positions::Positions;
 use crate::storage::store::{Commit, LogOp};
-use crate::storage::{keys, log};
 
 /// Progress within this time is trimmed in one commit.
 const TRIM_PAUSE: Duration = Duration::from_millis(50);
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Phase {
-    /// Someone waits to hear whether the instances start, and the run fails if they don't. A run that
-    /// is resumed skips this phase, and keeps trying instead.
-    Starting,
-    Running,
-    /// Set from outside, to ask the run to end.
-    Stopping,
-    Ended {
-        start_failure: Option<String>,
-    },
-}
 
 #[derive(Clone)]
 pub struct RunSeed {
     pub services: Services,
     pub applications: Applications,
-    pub record: Arc<RunRecord>,
-    pub phase: watch::Sender<Phase>,
-    pub calls: Calls,
+    pub board: Arc<Board>,
 }
 
 pub struct Run {
@@ -54,53 +43,67 @@ pub struct Run {
     app: AppRecord,
     code: Arc<dyn Code>,
     instances: IndexMap<Name, Vec<Tether>>,
+    /// The job or the workflow.
+    driver: Option<Tether>,
     progress: Arc<Notify>,
 }
 
 impl RunSeed {
+    fn program(&self) -> &ProgramId {
+        &self.board.record.program
+    }
+
     /// Records the end of the run, whose instances have stopped.
-    async fn end(&self, failure: Option<String>) -> Exit {
-        let end = self.services.database.transact(|txn| programs::end_run(txn, &self.record, failure.as_deref()));
-        if let Err(error) = end.await {
+    async fn end(&self, ending: Ending) -> Exit {
+        let Self { services: Services { database, clock, book, .. }, board, .. } = self;
+        if let Err(error) =
+            database.transact(|txn| programs::end_run(txn, &board.record, &ending, clock.now_ms())).await
+        {
             return error.into();
         }
-        match &failure {
-            Some(failure) => tracing::error!("{} failed: {}", self.record.program, one_line(failure)),
-            None => tracing::info!("{} stopped", self.record.program),
+        match &ending {
+            Ending::Failed(failure) => {
+                book.note(self.program(), Level::Error, format_args!("the run failed: {failure}"))
+            }
+            Ending::Stopped => tracing::info!("{} stopped", self.program()),
+            Ending::Completed => tracing::info!("{} completed", self.program()),
         }
-        self.calls.close();
-        self.phase.send_modify(|phase| {
-            *phase = Phase::Ended { start_failure: failure.filter(|_| *phase == Phase::Starting) }
+        board.intake.close();
+        board.phase.send_modify(|phase| {
+            *phase = Phase::Ended {
+                start_failure: ending.failure().filter(|_| *phase == Phase::Starting).map(str::to_owned),
+            }
         });
         Exit::Done
     }
 }
 
 impl Actor for Run {
+    const ROLE: &str = "run";
     type Seed = RunSeed;
 
     async fn start(seed: RunSeed) -> Result<Self, Exit> {
-        if *seed.phase.borrow() == Phase::Stopping {
-            return Err(seed.end(None).await);
+        if seed.board.is_stopping() {
+            return Err(seed.end(Ending::Stopped).await);
         }
         match Self::launch(seed.clone()).await {
             Ok(run) => Ok(run),
             // The store may recover; nothing else here will.
             Err(error) if error.kind == Kind::Unavailable => Err(error.into()),
-            Err(error) => Err(seed.end(Some(error.message)).await),
+            Err(error) => Err(seed.end(Ending::Failed(error.message)).await),
         }
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let phase = self.seed.phase.subscribe();
-        let failure = self.tethers().find_map(|tether| match tether.health() {
-            Health::Failed(reason) => Some(format!("{}: {reason}", tether.name())),
-            _ => None,
-        });
-        if failure.is_some() || *phase.borrow() == Phase::Stopping {
+        let phase = self.seed.board.phase.subscribe();
+        if let Some(ending) = self.ending() {
             stop_all(self.tethers()).await;
+            let job = workflows::running_job(&mut self.seed.services.database.read(), self.seed.program())?;
+            if let Some(job) = job.and_then(|job| self.seed.services.runs.active(&job.program)) {
+                job.board.stop().await;
+            }
             self.trim_queues().await?;
-            return Err(self.seed.end(failure).await);
+            return Err(self.seed.end(ending).await);
         }
         if !self.is_whole() {
             self.rescale().await?;
@@ -117,33 +120,48 @@ impl Actor for Run {
 
     async fn stop(&mut self) {
         stop_all(self.tethers()).await;
-        self.seed.calls.close();
+        self.seed.board.intake.close();
+        self.seed.board.phase.send_replace(Phase::Ended { start_failure: None });
     }
 }
 
 impl Run {
     async fn launch(seed: RunSeed) -> Result<Self> {
-        let (app, code) = seed.applications.load(&seed.record.program.app).await?;
-        let mut run = Self { seed, app, code, instances: IndexMap::new(), progress: Arc::default() };
+        let (app, code) = seed.applications.load(&seed.program().app).await?;
+        let mut run = Self { seed, app, code, instances: IndexMap::new(), driver: None, progress: Arc::default() };
+        run.driver = run.spawn_driver();
         let mut outcome = run.rescale().await;
-        if outcome.is_ok() && *run.seed.phase.borrow() == Phase::Starting {
+        if outcome.is_ok() && *run.seed.board.phase.borrow() == Phase::Starting {
             outcome = run.wait_for_instances().await;
         }
         if let Err(error) = outcome {
             stop_all(run.tethers()).await;
             return Err(error);
         }
-        run.seed.phase.send_modify(|phase| {
+        run.seed.board.phase.send_modify(|phase| {
             if *phase == Phase::Starting {
                 *phase = Phase::Running;
             }
         });
-        tracing::info!("{} is running", run.seed.record.program);
+        tracing::info!("{} is running", run.seed.program());
         Ok(run)
     }
 
     fn tethers(&self) -> impl Iterator<Item = &Tether> {
-        self.instances.values().flatten()
+        self.instances.values().flatten().chain(&self.driver)
+    }
+
+    /// How the run must end now, if it must.
+    fn ending(&self) -> Option<Ending> {
+        match self.driver.as_ref().map(Tether::health) {
+            Some(Health::Stopped) => Some(Ending::Completed),
+            Some(Health::Failed(reason)) => Some(Ending::Failed(reason)),
+            _ => self.tethers().find_map(Tether::failure).map(Ending::Failed).or(self
+                .seed
+                .board
+                .is_stopping()
+                .then_some(Ending::Stopped)),
+        }
     }
 
     async fn wait_for_instances(&self) -> Result<()> {
@@ -157,14 +175,15 @@ impl Run {
     pub async fn rescale(&mut self) -> Result<()> {
         // A turn must follow, to watch the new instances or to finish what fails here.
         self.progress.notify_one();
-        let program = self.seed.record.program.clone();
+        let program = self.seed.program().clone();
         for (name, count) in programs::get(&mut self.seed.services.database.read(), &program)?.instances {
             if self.instances.get(&name).map(Vec::len) != Some(count) {
-                let component = ComponentId { program: program.clone(), name };
+                let component = program.component(name);
                 match program.kind {
                     ProgramKind::Flow => self.rescale_flowlet(component, count).await?,
-                    ProgramKind::Procedure => self.rescale_procedure(component, count).await,
+                    _ => self.rescale_server(component, count).await,
                 }
+                self.seed.board.show_members(&self.instances);
             }
         }
         Ok(())
@@ -176,15 +195,30 @@ impl Run {
     }
 
     fn spawn<A: Actor<Seed = (InstanceSeed, T)>, T>(&self, component: &ComponentId, index: usize, shared: T) -> Tether {
-        let RunSeed { services, record, .. } = &self.seed;
-        let seed = InstanceSeed {
-            services: services.clone(),
-            run: record.clone(),
-            code: self.code.clone(),
-            component: component.clone(),
-            index,
+        let RunSeed { services, board, .. } = &self.seed;
+        let (run, code, component) = (board.record.clone(), self.code.clone(), component.clone());
+        let seed = InstanceSeed { services: services.clone(), run, code, component, index };
+        // A job or a workflow runs no user code itself.
+        let (name, placement) = if self.seed.program().kind.is_batch() {
+            (self.seed.program().to_string(), Placement::Here)
+        } else {
+            (seed.name(), Placement::Pool)
         };
-        services.supervision.spawn::<A>(format!("{component} #{index}"), Placement::Pool, (seed, shared)).tether
+        services.supervision.spawn::<A>(name, placement, (seed, shared)).tether
+    }
+
+    fn spawn_driver(&self) -> Option<Tether> {
+        let (program, spec) = (self.seed.program(), &self.app.spec);
+        let whole = program.component(program.name.clone());
+        match program.kind {
+            ProgramKind::MapReduce => {
+                Some(self.spawn::<Job, _>(&whole, 0, (spec.mapreduce[&program.name].clone(), self.seed.board.clone())))
+            }
+            ProgramKind::Workflow => {
+                Some(self.spawn::<Workflow, _>(&whole, 0, spec.workflows[&program.name].steps.clone()))
+            }
+            ProgramKind::Flow | ProgramKind::Procedure | ProgramKind::Service => None,
+        }
     }
 
     /// The old instances drain first, and dealing the positions again fences any that could not.
@@ -194,9 +228,7 @@ impl Run {
         let (flow, wiring) = self.app.flow(&program.name)?;
         let (spec, flowlet) = (&flow.flowlets[name], wiring.flowlets[name]);
         let deal = self.seed.services.database.transact(|txn| {
-            if txn.load(&keys::run(program))?.as_ref() != Some(&self.seed.record) {
-                return Err(Error::conflict(format!("{program} has been stopped")));
-            }
+            programs::check_current(txn, &self.seed.board.record)?;
             let inlets = wiring.inlets(txn, &program.app.namespace, flow, name)?;
             let logs: Vec<_> = inlets.iter().map(|inlet| inlet.log).collect();
             Positions::load(txn, flowlet.id)?.deal(txn, &logs, spec.partition, count)?;
@@ -209,6 +241,7 @@ impl Run {
             inlets,
             outlets,
             instances: count,
+            suspects: (0..count).map(|_| Default::default()).collect(),
             progress: self.progress.clone(),
         });
         let instances = (0..count).map(|index| self.spawn::<Flowlet, _>(&component, index, plan.clone())).collect();
@@ -216,17 +249,29 @@ impl Run {
         Ok(())
     }
 
-    async fn rescale_procedure(&mut self, component: ComponentId, count: usize) {
+    /// For a procedure or a runnable, whose instances hold nothing that must move.
+    async fn rescale_server(&mut self, component: ComponentId, count: usize) {
         let mut instances = self.instances.swap_remove(&component.name).unwrap_or_default();
         stop_all(&instances.split_off(count.min(instances.len()))).await;
         for index in instances.len()..count {
-            instances.push(self.spawn::<Procedure, _>(&component, index, self.seed.calls.clone()));
+            instances.extend(match &self.seed.board.intake {
+                Intake::Methods(_, calls) => Some(self.spawn::<Procedure, _>(&component, index, calls.clone())),
+                Intake::Runnables(queues) => {
+                    let tick_ms = self.app.spec.services[&component.program.name].runnables[&component.name].tick_ms;
+                    Some(self.spawn::<Runnable, _>(
+                        &component,
+                        index,
+                        RunnablePlan { tick_ms, calls: queues.get(&component.name).cloned() },
+                    ))
+                }
+                Intake::Nowhere => None,
+            });
         }
         self.instances.insert(component.name, instances);
     }
 
     async fn trim_queues(&self) -> Result<()> {
-        let program = &self.seed.record.program;
+        let program = self.seed.program();
         if program.kind != ProgramKind::Flow {
             return Ok(());
         }
@@ -242,7 +287,7 @@ impl Run {
             return Ok(());
         }
         // Positions only advance, so the commit need not check them; it would rarely pass if it did.
-        let trim = database.store().commit(Commit { logs, ..Commit::default() }).await;
+        let trim = database.apply(Commit { logs, ..Commit::default() }).await;
         trim.map_err(|rejection| Error::unavailable(format!("can't trim the queues: {rejection:?}")))
     }
 }

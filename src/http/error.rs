@@ -1,10 +1,10 @@
-//! The Reactor API's errors: a status, and the message as plain text.
+//! Replies, and errors as a status with the message as plain text.
 
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, ResponseError};
 
 use crate::apps::failure::Failure;
-use crate::model::error::{Error, Kind};
+use crate::model::error::{Error, Kind, quoted};
 
 pub type Reply = Result<HttpResponse, ApiError>;
 
@@ -23,18 +23,10 @@ impl ApiError {
 
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        let status = match error.kind {
-            Kind::Invalid => StatusCode::BAD_REQUEST,
-            Kind::NotFound => StatusCode::NOT_FOUND,
-            Kind::Conflict => StatusCode::CONFLICT,
-            Kind::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-            Kind::Unrunnable => StatusCode::UNPROCESSABLE_ENTITY,
-            Kind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
-            Kind::Internal => {
-                tracing::error!("{error}");
-                StatusCode::INTERNAL_SERVER_ERROR
-            }
-        };
+        if error.kind == Kind::Internal {
+            tracing::error!("{error}");
+        }
+        let status = StatusCode::from_u16(error.kind.http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         Self::new(status, error.message)
     }
 }
@@ -77,4 +69,12 @@ pub fn done() -> Reply {
 
 pub fn json(value: impl serde::Serialize) -> Reply {
     Ok(HttpResponse::Ok().json(value))
+}
+
+pub fn text(text: impl Into<String>) -> Reply {
+    Ok(HttpResponse::Ok().content_type("text/plain; charset=utf-8").body(text.into()))
+}
+
+pub async fn no_such_route(request: HttpRequest) -> Reply {
+    Err(Error::not_found(format!("there is no route {}", quoted(request.path()))).into())
 }

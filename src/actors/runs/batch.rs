@@ -2,14 +2,20 @@
 //! positions after them. An input that fails is taken back alone, and the ones before it go through.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use crate::apps::context::Context;
+use parking_lot::Mutex;
+
+use super::instance::Instance;
+use crate::apps::failure::Failure;
 use crate::apps::handlers::{Flowlet, Input};
-use crate::apps::program_log::Level;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::{Entry, Offset};
+use crate::model::log_line::Level;
 use crate::model::names::Namespace;
 use crate::model::shares::Share;
 use crate::model::spec::{FlowletSpec, OnFailure, Source};
@@ -17,13 +23,41 @@ use crate::storage::catalog::streams;
 use crate::storage::catalog::wiring::{FlowletWiring, Inlet};
 use crate::storage::dead_letters::{self, Label};
 use crate::storage::log::{self, LogReader};
-use crate::storage::store::Snapshot;
+use crate::storage::store::{LogId, Snapshot};
 use crate::storage::txn::Txn;
 
 /// A batch takes no more inputs once its transaction is this large.
 const TXN_BYTES: usize = 8 << 20;
-/// Records of other instances that a batch passes between looks at the clock.
-const PASSED_PER_LOOK: u64 = 4096;
+/// Bytes of other instances' records that a batch passes between looks at the clock.
+const PASSED_BYTES_PER_LOOK: usize = 1 << 20;
+const RECORD_OVERHEAD_BYTES: usize = 64;
+
+/// The input that a call is handling: its log, which is 0 between calls, and its offset.
+#[derive(Default)]
+pub struct Current(AtomicU64, AtomicU64);
+
+/// Outlives an instance, so that the next one knows which input cost it its thread.
+#[derive(Default)]
+pub struct Suspects {
+    current: Mutex<Arc<Current>>,
+    stalled: Mutex<Vec<Stall>>,
+}
+
+pub type Stall = (LogId, Offset, String);
+
+impl Suspects {
+    /// For a new life of the instance, which must not share the cell with a thread that was left behind.
+    pub fn begin_life(&self) -> (Arc<Current>, Vec<Stall>) {
+        let current = Arc::<Current>::default();
+        self.current.lock().clone_from(&current);
+        (current, self.stalled.lock().clone())
+    }
+
+    pub fn blame_current(&self, reason: &str) {
+        let current = self.current.lock();
+        self.stalled.lock().push((LogId(current.0.load(Relaxed)), current.1.load(Relaxed), reason.to_owned()));
+    }
+}
 
 /// An input with its reader.
 pub struct Feed {
@@ -70,12 +104,21 @@ pub struct Report {
     pub bytes: u64,
     pub errors: u64,
     pub dead_letters: u64,
-    /// Stream events that expired or were truncated before they were read.
+    /// Stream events that expired or were truncated before this instance reached them.
+    pub gap: u64,
+    /// Its part of those.
     pub missed: u64,
+    /// When the oldest event behind the inputs was taken in.
+    pub origin_ms: Option<TimeMs>,
+    /// Time spent on the inputs, without the commit.
+    pub busy: Duration,
 }
 
 pub struct Batch<'a> {
-    pub ctx: &'a Context,
+    pub instance: &'a Instance,
+    pub current: &'a Current,
+    /// Inputs that are not tried again, since each try costs a thread.
+    pub stalled: &'a [Stall],
     pub spec: &'a FlowletSpec,
     pub wiring: &'a FlowletWiring,
     /// Emptied by a call that spoils it, which ends the batch.
@@ -86,30 +129,40 @@ pub struct Batch<'a> {
 
 impl Batch<'_> {
     /// Works off `shares` in order, moving each past what the batch has dealt with.
-    pub fn read(
+    pub async fn read(
         &mut self,
         snapshot: &dyn Snapshot,
         feed: &mut Feed,
         live: Range<Offset>,
         shares: &mut Vec<Share>,
     ) -> Result<()> {
+        let mut passed_bytes = 0;
         while let Some(share) = shares.first_mut() {
             let first_live = live.start.clamp(share.from, share.to);
             if matches!(feed.inlet.source, Some(Source::Stream(_))) {
+                self.report.gap += first_live - share.from;
                 self.report.missed += share.part_of(first_live - share.from);
             }
             share.from = first_live;
             while share.from < share.to.min(live.end) && self.report.ending == Ending::CaughtUp {
                 let entry = feed.reader.entry(snapshot, share.from)?;
-                let is_ours = share.holds(&entry);
-                let failures =
-                    feed.strikes.filter(|(offset, _)| *offset == entry.offset).map_or(0, |(_, failures)| failures);
-                if is_ours && !self.deliver(feed.inlet.source.as_ref(), entry, failures)? {
-                    return Ok(());
+                if share.holds(&entry) {
+                    let failures =
+                        feed.strikes.filter(|(offset, _)| *offset == entry.offset).map_or(0, |(_, failures)| failures);
+                    if !self.deliver(&feed.inlet, entry, failures).await? {
+                        return Ok(());
+                    }
+                    self.report.origin_ms = self.report.origin_ms.into_iter().chain(feed.reader.origin_ms()).min();
+                    passed_bytes = PASSED_BYTES_PER_LOOK;
+                } else {
+                    passed_bytes += entry.record.size_bytes() + RECORD_OVERHEAD_BYTES;
                 }
                 share.from += 1;
-                if (is_ours || share.from.is_multiple_of(PASSED_PER_LOOK)) && self.is_full()? {
-                    self.report.ending = Ending::Full;
+                if passed_bytes >= PASSED_BYTES_PER_LOOK {
+                    passed_bytes = 0;
+                    if self.is_full()? {
+                        self.report.ending = Ending::Full;
+                    }
                 }
             }
             if share.from < share.to {
@@ -121,17 +174,18 @@ impl Batch<'_> {
     }
 
     fn is_full(&self) -> Result<bool> {
-        let txn_is_full = self.ctx.with_txn(|txn| Ok(txn.size_bytes() >= TXN_BYTES || txn.is_doomed()))?;
+        let txn_is_full = self.instance.ctx.with_txn(|txn| Ok(txn.size_bytes() >= TXN_BYTES || txn.is_doomed()))?;
         Ok(txn_is_full
             || self.handler.is_none()
+            || self.instance.is_contending()
             || self.report.processed >= self.spec.batch
             || Instant::now() >= self.deadline)
     }
 
     /// Returns whether the input is done with.
-    fn deliver(&mut self, source: Option<&Source>, entry: Entry<'_>, earlier_failures: u64) -> Result<bool> {
+    async fn deliver(&mut self, inlet: &Inlet, entry: Entry<'_>, earlier_failures: u64) -> Result<bool> {
         let label;
-        let (source, original) = match source {
+        let (source, original) = match &inlet.source {
             Some(source) => (source, entry),
             None => {
                 label = Label::of(&entry)?;
@@ -140,11 +194,23 @@ impl Batch<'_> {
         };
         let Some(handler) = self.handler else { return Ok(false) };
         let input = Input { entry: original, is_event: matches!(source, Source::Stream(_)) };
-        if let Err(failure) = self.ctx.call(|| handler.process(&input, self.ctx)) {
+        let stall = self.stalled.iter().find(|(log, offset, _)| (*log, *offset) == (inlet.log, entry.offset));
+        let result = match stall {
+            Some((.., reason)) => Err(Failure::traced(reason, "")),
+            None => {
+                let ctx = &self.instance.ctx;
+                self.current.1.store(entry.offset, Relaxed);
+                self.current.0.store(inlet.log.0, Relaxed);
+                let result = ctx.call(|| handler.process(&input, ctx)).await;
+                self.current.0.store(0, Relaxed);
+                result
+            }
+        };
+        if let Err(failure) = result {
             self.handler.take_if(|_| failure.spoils_instance());
             self.report.errors += 1;
             let failures = earlier_failures + 1;
-            if failures <= self.spec.retries {
+            if failures <= self.spec.retries && stall.is_none() {
                 self.report.ending = Ending::Retry { offset: entry.offset, failures };
                 return Ok(false);
             }
@@ -154,10 +220,10 @@ impl Batch<'_> {
                     self.report.ending = Ending::Halt(format!("{what} failed: {failure}"));
                     return Ok(false);
                 }
-                OnFailure::Skip => self.ctx.log(Level::Error, format_args!("{what} is skipped: {failure}")),
+                OnFailure::Skip => self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}")),
                 OnFailure::DeadLetter => {
-                    self.ctx.log(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
-                    self.ctx.with_txn(|txn| {
+                    self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
+                    self.instance.ctx.with_txn(|txn| {
                         dead_letters::add(txn, self.wiring, source, &original, failures, failure.to_string());
                         Ok(())
                     })?;

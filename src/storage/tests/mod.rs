@@ -1,5 +1,8 @@
 //! The contract of the store, and of transactions on top of it.
 
+mod datasets;
+mod series;
+
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -37,7 +40,7 @@ impl Rig {
         let time = now_ms.clone();
         let store =
             EmbeddedStore::open(directory.path(), 1 << 20, Clock::new(move || time.load(Ordering::SeqCst))).unwrap();
-        Self { database: Database::new(Arc::new(store)), now_ms, directory }
+        Self { database: Database::new(Arc::new(store), metrics::Histogram::noop()), now_ms, directory }
     }
 
     fn reopen(self) -> Self {
@@ -86,7 +89,7 @@ fn on_log(log: LogId, op: LogOp) -> Commit {
 fn append(bodies: &[&str]) -> LogOp {
     let mut writer = BlockWriter::default();
     bodies.iter().for_each(|body| writer.push(Record { body: body.as_bytes(), ..Record::default() }));
-    LogOp::Append { producer: 0, blocks: writer.into_blocks() }
+    LogOp::Append { producer: Default::default(), blocks: writer.into_blocks() }
 }
 
 #[tokio::test]

@@ -1,0 +1,93 @@
+//! The system services of the monitor API, as views of the actors that do their work.
+
+use super::fabric::Fabric;
+use super::supervision::{Health, Tether};
+use super::workers::{WORKERS_MAX, Workers};
+use crate::model::error::{Error, Result, listed, quoted};
+
+pub struct SystemService<'a> {
+    pub name: &'static str,
+    pub description: &'static str,
+    /// `None` for a service that this server does not have; otherwise what is wrong with it, if anything.
+    pub health: Option<Result<(), String>>,
+    workers: Option<&'a Workers>,
+}
+
+fn health_of(tethers: &[&Tether]) -> Option<Result<(), String>> {
+    Some(tethers.iter().try_for_each(|tether| match tether.health() {
+        Health::Running => Ok(()),
+        Health::Starting => Err(format!("{} is starting", tether.name())),
+        Health::Stopped => Err(format!("{} has stopped", tether.name())),
+        Health::Restarting(reason) | Health::Failed(reason) => Err(format!("{} failed: {reason}", tether.name())),
+    }))
+}
+
+/// Sorted by name.
+pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
+    let Fabric { services, streams, datasets, applications, programs, scheduler, logs, metrics } = fabric;
+    let store = services.database.store().health().map_err(|error| error.message);
+    let service = |name, description, health, workers| SystemService { name, description, health, workers };
+    [
+        service(
+            "appfabric",
+            "Deploys, runs and schedules programs",
+            health_of(&[programs.tether(), scheduler.tether()]),
+            Some(&*applications.workers),
+        ),
+        service(
+            "dataset.executor",
+            "Reads tables, and reclaims the space of datasets",
+            health_of(&[datasets.tether()]),
+            Some(&datasets.workers),
+        ),
+        service("explore.service", "Answers SQL queries", None, None),
+        service("log.saver", "Stores the logs of programs", health_of(&[logs.tether()]), None),
+        service("metrics", "Answers queries for metrics", health_of(&[metrics.tether()]), Some(&metrics.workers)),
+        service(
+            "metrics.processor",
+            "Stores metrics each second, and rolls them up",
+            health_of(&[metrics.tether()]),
+            None,
+        ),
+        service("streams", "Serves consumers, and expires events", health_of(&[streams.tether()]), None),
+        service("transaction", "Checks and syncs commits", Some(store), None),
+    ]
+}
+
+pub fn service<'a>(fabric: &'a Fabric, name: &str) -> Result<SystemService<'a>> {
+    let known = || listed(services(fabric).map(|service| service.name));
+    let missing = || Error::not_found(format!("there is no system service {}; there are {}", quoted(name), known()));
+    services(fabric).into_iter().find(|service| service.name == name).ok_or_else(missing)
+}
+
+/// Fails with the first thing that keeps the server from doing all of its work.
+pub fn check_ready(fabric: &Fabric) -> Result<()> {
+    services(fabric).into_iter().try_for_each(|service| service.health.unwrap_or(Ok(()))).map_err(Error::unavailable)
+}
+
+pub fn restarts(fabric: &Fabric) -> impl Iterator<Item = (&'static str, u64)> {
+    fabric.services.supervision.restarts().into_iter()
+}
+
+impl SystemService<'_> {
+    pub fn instances_max(&self) -> usize {
+        self.workers.map_or(1, |_| WORKERS_MAX)
+    }
+
+    /// How many instances are asked for, and how many there are.
+    pub async fn instances(&self) -> (usize, usize) {
+        let requested = if let Some(workers) = self.workers { workers.size().await } else { 1 };
+        (requested, if self.health == Some(Ok(())) { requested } else { 0 })
+    }
+
+    pub async fn set_instances(&self, count: usize) -> Result<()> {
+        let (name, max) = (self.name, self.instances_max());
+        match self.workers {
+            _ if !(1..=max).contains(&count) => {
+                Err(Error::invalid(format!("the instances of {name} must be from 1 to {max}, not {count}")))
+            }
+            Some(workers) => workers.resize(count).await,
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! What the actors that run user code have in common: a context, and transactions fenced by their run.
+
+use std::cell::Cell;
+use std::fmt::Display;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::board;
+use super::calls::Answer;
+use crate::actors::fabric::Services;
+use crate::actors::supervision::{Exit, Wake};
+use crate::apps::context::{Context, Emits, Environment, Returned};
+use crate::apps::failure::{self, Failure, catch_panic};
+use crate::apps::handlers::Code;
+use crate::apps::program_log::ProgramLog;
+use crate::apps::services::Door;
+use crate::model::error::{Error, Result};
+use crate::model::log_line::Level;
+use crate::model::meters::{Meter, Place};
+use crate::model::names::{ComponentId, ProgramKind};
+use crate::model::text::to_json;
+use crate::storage::catalog::programs::RunRecord;
+use crate::storage::database::{Attempts, Database, Outcome};
+use crate::storage::keys;
+use crate::storage::store::Key;
+use crate::storage::txn::Txn;
+
+/// A transaction that loses this often, priority and all, is losing to the services that it calls.
+const CONFLICTS_WITH_SERVICES_MAX: u32 = 10;
+
+#[derive(Clone)]
+pub struct InstanceSeed {
+    pub services: Services,
+    pub run: Arc<RunRecord>,
+    pub code: Arc<dyn Code>,
+    pub component: ComponentId,
+    pub index: usize,
+}
+
+impl InstanceSeed {
+    pub fn name(&self) -> String {
+        format!("{} #{}", self.component, self.index)
+    }
+
+    pub fn meter(&self, name: &str) -> Meter {
+        self.services.meters.system(&Place::of_component(&self.component), name)
+    }
+
+    fn log(&self) -> ProgramLog {
+        ProgramLog { book: self.services.book.clone(), component: self.component.clone(), instance: self.index }
+    }
+
+    pub fn report_restart(&self, reason: &str) {
+        self.meter("process.restarts").count(1);
+        self.log().report(Level::Error, format_args!("the instance restarts: {reason}"));
+    }
+}
+
+/// What the door to services knows of the current attempt.
+#[derive(Default)]
+struct Contention {
+    conflicts: Cell<u32>,
+    has_priority: Cell<bool>,
+    has_called: Cell<bool>,
+}
+
+fn door(services: Services, contention: Rc<Contention>) -> Door {
+    Box::new(move |id, request| {
+        contention.has_called.set(true);
+        let ticket = match contention.conflicts.get() {
+            conflicts @ CONFLICTS_WITH_SERVICES_MAX.. => Err(Error::conflict(format!(
+                "this call has conflicted {conflicts} times; {id} may be writing what its caller reads"
+            ))),
+            _ => board::submit(&services, &id, |intake| intake.request(request)),
+        };
+        let loan = contention.has_priority.get().then(|| services.database.lend_priority());
+        Box::pin(async move {
+            let _loan = loan;
+            let refused = |error: Error| (error.kind.http_status(), error.message);
+            let answer = ticket.map_err(refused)?.answer().await.map_err(|error| refused(error.at(&id)))?;
+            answer.map_err(|failure| (failure.status().unwrap_or(500), format!("{id}: {failure}")))
+        })
+    })
+}
+
+pub struct Instance {
+    pub ctx: Context,
+    database: Database,
+    run_fence: (Key, Bytes),
+    contention: Rc<Contention>,
+    serves: bool,
+}
+
+impl Instance {
+    pub fn new(seed: &InstanceSeed, emits: Emits) -> Self {
+        let Services { settings, database, meters, clock, .. } = seed.services.clone();
+        let (arguments, contention) = (seed.run.arguments.clone(), Rc::<Contention>::default());
+        let door = door(seed.services.clone(), contention.clone());
+        Self {
+            ctx: Context::new(Environment { log: seed.log(), arguments, emits, door, settings, meters, clock }),
+            database,
+            run_fence: (keys::run(&seed.run.program).key(), to_json(&*seed.run).into()),
+            contention,
+            serves: seed.run.program.kind == ProgramKind::Service,
+        }
+    }
+
+    pub fn report(&self, level: Level, message: impl Display) {
+        self.ctx.program_log().report(level, message);
+    }
+
+    /// Whether this attempt follows a conflict and has called a service. It should then take no more inputs,
+    /// so that the conflicts of one input count against no other.
+    pub fn is_contending(&self) -> bool {
+        self.contention.conflicts.get() > 0 && self.contention.has_called.get()
+    }
+
+    /// Runs `work` in a transaction once. `None` means that nothing was applied and it must run again.
+    pub async fn attempt<T>(
+        &self,
+        attempts: &mut Attempts,
+        work: impl AsyncFnOnce(&Context) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let (mut txn, priority) = self.database.begin(attempts).await;
+        txn.fence(self.run_fence.0.clone(), self.run_fence.1.clone());
+        self.contention.conflicts.set(attempts.conflicts());
+        self.contention.has_priority.set(attempts.has_priority());
+        self.contention.has_called.set(false);
+        let (txn, value) = self.ctx.within(txn, work(&self.ctx)).await;
+        let outcome = match value {
+            Ok(value) => self
+                .database
+                .commit(txn, priority, attempts)
+                .await
+                .map(|outcome| (outcome == Outcome::Committed).then_some(value)),
+            Err(error) => Err(error),
+        };
+        self.ctx.settle(matches!(outcome, Ok(Some(_))));
+        outcome
+    }
+
+    /// Runs `work` until it commits.
+    pub async fn transact<T>(&self, mut work: impl AsyncFnMut(&Context) -> Result<T>) -> Result<T> {
+        let mut attempts = if self.serves { Attempts::of_service() } else { Attempts::default() };
+        loop {
+            if let Some(value) = self.attempt(&mut attempts, &mut work).await? {
+                return Ok(value);
+            }
+        }
+    }
+
+    /// Makes one call in a transaction of its own, to which `finish` may add. A call that spoils the handler drops it.
+    pub async fn call<H: ?Sized, T: Returned>(
+        &self,
+        handler: &mut Option<Box<H>>,
+        call: impl Fn(&mut H, &Context) -> failure::Result<T>,
+        finish: impl Fn(&mut Txn, &failure::Result<T>) -> Result<()>,
+    ) -> Result<failure::Result<T>> {
+        // A spoilt handler can't be called again, so its failure stands if the commit has to be repeated.
+        let mut spoilt = Failure::traced("the instance is being rebuilt", "");
+        let run = self.transact(async |ctx| {
+            let result = match handler.as_deref_mut() {
+                Some(handler) => ctx.call(|| call(handler, ctx)).await,
+                None => Err(spoilt.clone()),
+            };
+            if let Some(failure) = result.as_ref().err().filter(|failure| failure.spoils_instance()) {
+                (*handler, spoilt) = (None, failure.clone());
+            }
+            ctx.with_txn(|txn| finish(txn, &result)).map(|()| result)
+        });
+        run.await
+    }
+
+    pub fn report_destroy(&self, outcome: Result<failure::Result>) {
+        if let Err(failure) = outcome.map_err(|error| Failure::traced(&error.message, "")).flatten() {
+            self.report(Level::Error, format_args!("destroy failed: {failure}"));
+        }
+    }
+}
+
+/// Builds a handler. Failing to is a crash of its actor.
+pub fn build<T>(factory: impl FnOnce() -> failure::Result<T>) -> Result<T, Exit> {
+    catch_panic(factory).map_err(|failure| Exit::Crashed(failure.to_string()))
+}
+
+pub fn init_failed(failure: Failure) -> Exit {
+    Exit::Crashed(format!("init failed: {failure}"))
+}
+
+/// When the next tick is due, for an instance that has ticks.
+pub struct Ticker {
+    pause: Duration,
+    due: Option<Instant>,
+    ticks: Meter,
+    errors: Meter,
+}
+
+impl Ticker {
+    pub fn new(seed: &InstanceSeed, pause_ms: Option<u64>) -> Self {
+        let (ticks, errors) = (seed.meter("process.ticks.processed"), seed.meter("process.errors"));
+        Self {
+            pause: Duration::from_millis(pause_ms.unwrap_or(0)),
+            due: pause_ms.map(|_| Instant::now()),
+            ticks,
+            errors,
+        }
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.due.is_some_and(|due| due <= Instant::now())
+    }
+
+    /// Counts a tick, and returns what to report if it failed.
+    pub fn ticked(&mut self, result: failure::Result) -> Option<String> {
+        self.due = Some(Instant::now() + self.pause);
+        if result.is_ok() { &self.ticks } else { &self.errors }.count(1);
+        result.err().map(|failure| format!("a tick failed: {failure}"))
+    }
+
+    pub fn wake(&self) -> Option<Wake> {
+        self.due.map(|due| Wake::after(due.saturating_duration_since(Instant::now())))
+    }
+}
+
+/// Counts and logs the answers of a procedure or a runnable.
+pub struct Answers {
+    requests: Meter,
+    failures: Meter,
+}
+
+impl Answers {
+    pub fn new(seed: &InstanceSeed) -> Self {
+        Self { requests: seed.meter("query.requests"), failures: seed.meter("query.failures") }
+    }
+
+    pub fn note(&self, instance: &Instance, what: &str, answer: &Answer) {
+        self.requests.count(1);
+        self.failures.count(u64::from(!matches!(answer, Ok(Ok(_)))));
+        if let Ok(Err(failure)) = answer
+            && failure.status().is_none()
+        {
+            instance.report(Level::Error, format_args!("{what} failed: {failure}"));
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! One run of a program: its actor, and the actors below it that run the program's code.
+
+mod batch;
+pub mod board;
+pub mod calls;
+mod flowlet;
+mod hook;
+mod instance;
+mod job;
+mod procedure;
+pub mod run;
+mod runnable;
+mod task;
+mod task_input;
+mod workflow;

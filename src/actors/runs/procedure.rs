@@ -1,0 +1,57 @@
+//! The actor of one procedure instance: takes a call, runs it in one transaction, and answers once that
+//! has committed.
+
+use std::sync::Arc;
+
+use super::board::MethodCall;
+use super::calls::{Calls, WaitingCall};
+use super::instance::{Answers, Instance, InstanceSeed, build};
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::apps::context::Emits;
+use crate::apps::handlers::{self, Call};
+
+pub struct Procedure {
+    seed: InstanceSeed,
+    calls: Arc<Calls<MethodCall>>,
+    /// Absent after a call has spoilt it.
+    handler: Option<Box<dyn handlers::Procedure>>,
+    instance: Instance,
+    answers: Answers,
+}
+
+impl Actor for Procedure {
+    const ROLE: &str = "procedure";
+    type Seed = (InstanceSeed, Arc<Calls<MethodCall>>);
+
+    async fn start((seed, calls): Self::Seed) -> Result<Self, Exit> {
+        let (instance, answers) = (Instance::new(&seed, Emits::Nothing), Answers::new(&seed));
+        let mut procedure = Self { seed, calls, handler: None, instance, answers };
+        procedure.build().map(|()| procedure)
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        self.build()?;
+        let Some(WaitingCall { request: (method, arguments), reply, .. }) = self.calls.pop() else {
+            return Ok(self.calls.arrival());
+        };
+        let call = Call { method: &method, arguments: &arguments };
+        let answer =
+            self.instance.call(&mut self.handler, |handler, ctx| handler.call(&call, ctx), |_, _| Ok(())).await;
+        self.answers.note(&self.instance, &method, &answer);
+        let _ = reply.send(answer);
+        Ok(Wake::soon())
+    }
+
+    fn restarting((seed, _): &Self::Seed, reason: &str, _: bool) {
+        seed.report_restart(reason);
+    }
+}
+
+impl Procedure {
+    fn build(&mut self) -> Result<(), Exit> {
+        if self.handler.is_none() {
+            self.handler = Some(build(|| self.seed.code.procedure(&self.seed.component.name, &self.instance.ctx))?);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,49 @@
+//! How much of one kind of work a system service does at once. The monitor API sets it, and it is saved.
+
+use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
+
+use super::off_thread;
+use crate::model::error::{Error, Result};
+use crate::storage::database::Database;
+use crate::storage::keys;
+
+pub const WORKERS_MAX: usize = 64;
+
+pub struct Workers {
+    database: Database,
+    service: &'static str,
+    permits: Semaphore,
+    size: Mutex<usize>,
+}
+
+impl Workers {
+    pub fn load(database: &Database, service: &'static str, default: usize) -> Result<Self> {
+        let size = database.read().load(&keys::pool_size(service))?.unwrap_or(default);
+        Ok(Self { database: database.clone(), service, permits: Semaphore::new(size), size: Mutex::new(size) })
+    }
+
+    pub async fn size(&self) -> usize {
+        *self.size.lock().await
+    }
+
+    /// Returns once no more than `size` are at work.
+    pub async fn resize(&self, size: usize) -> Result<()> {
+        let mut current = self.size.lock().await;
+        let surplus = self.acquire(current.saturating_sub(size)).await?;
+        self.database.transact(|txn| Ok(txn.save(&keys::pool_size(self.service), &size))).await?;
+        surplus.forget();
+        self.permits.add_permits(size.saturating_sub(*current));
+        *current = size;
+        Ok(())
+    }
+
+    pub async fn acquire(&self, count: usize) -> Result<SemaphorePermit<'_>> {
+        self.permits.acquire_many(count as u32).await.map_err(|error| Error::internal(error.to_string()))
+    }
+
+    /// Runs blocking work on a thread, once a worker is free.
+    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+        let _worker = self.acquire(1).await?;
+        off_thread(work).await
+    }
+}

@@ -1,0 +1,227 @@
+//! One object of an application's definition in a runtime of its own, as an implementation of the handlers' traits.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use rquickjs::function::Args;
+use rquickjs::{Ctx, Function, IntoJs, Object, Persistent, Value};
+
+use super::engine::{Engine, settle};
+use super::{bindings, convert, datasets, modules};
+use crate::apps::archive::Sources;
+use crate::apps::context::Context;
+use crate::apps::failure::Result;
+use crate::apps::handlers::{Call, Flowlet, Input, Procedure, Reply};
+use crate::apps::jobs::{Content, Group, Item, MapReduce};
+use crate::apps::services::{Request, Runnable};
+
+pub struct Instance(Rc<Inner>);
+
+/// The engine is last: a `Persistent` that outlives its runtime aborts the process.
+struct Inner {
+    this: Persistent<Object<'static>>,
+    context: Persistent<Object<'static>>,
+    engine: Engine,
+}
+
+/// What becomes of the value that a handler returns.
+#[derive(Clone)]
+enum Use {
+    Nothing,
+    Reply,
+    /// Unless it is `undefined`, it is emitted under this key.
+    Pair(Rc<[u8]>),
+}
+
+/// Where a call stands once its handler has returned.
+enum Standing {
+    Done(Reply),
+    /// The handler returned this, and services have yet to answer.
+    Waiting(Persistent<Value<'static>>),
+}
+
+impl Inner {
+    fn handler<'js>(&self, js: &Ctx<'js>, name: &str) -> rquickjs::Result<Option<Function<'js>>> {
+        self.this.clone().restore(js)?.get(name)
+    }
+
+    fn blamed<T>(&self, js: &Ctx<'_>, name: &str, result: rquickjs::Result<T>) -> rquickjs::Result<T> {
+        result.inspect_err(|_| self.engine.blame(js, name, || self.handler(js, name).ok().flatten()))
+    }
+
+    fn finish(&self, ctx: &Context, name: &str, returned: Value<'_>, usage: &Use) -> rquickjs::Result<Reply> {
+        let js = returned.ctx().clone();
+        let value = self.blamed(&js, name, settle(returned))?;
+        match usage {
+            Use::Reply => {
+                return Ok(Reply(convert::to_json(&value)?.map_or_else(|| b"null".to_vec(), |json| json.to_vec())));
+            }
+            Use::Pair(key) if !value.is_undefined() => {
+                let emitted = ctx.emit_json_pair(key, &convert::to_stored_json(&value, "the combined value")?);
+                emitted.map_err(|error| convert::throw(&js, error))?;
+            }
+            Use::Pair(_) | Use::Nothing => {}
+        }
+        Ok(Reply(Vec::new()))
+    }
+}
+
+impl Instance {
+    /// An instance of the object at `path` in the definition.
+    pub fn new(sources: &Arc<Sources>, path: &[&str], ctx: &Context) -> Result<Self> {
+        let engine = Engine::new(sources.clone(), ctx.settings(), Some(ctx.program_log().clone()))?;
+        let (this, context) = engine.run(|js| {
+            let definition = modules::evaluate(js, &sources.entry)?.get::<Object>()?;
+            let this = path.iter().try_fold(definition, |object, member| object.get::<_, Object>(*member))?;
+            Ok((Persistent::save(js, this), Persistent::save(js, bindings::context(js, ctx, &engine.desk)?)))
+        })?;
+        Ok(Self(Rc::new(Inner { this, context, engine })))
+    }
+
+    /// Calls a handler with `arguments` and then the context. A handler that is not defined does nothing. If it
+    /// has to wait for a service, the rest of the call is left with `ctx`.
+    fn invoke<const N: usize>(
+        &self,
+        name: &str,
+        ctx: &Context,
+        usage: Use,
+        arguments: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<[Value<'js>; N]>,
+    ) -> Result<Reply> {
+        let (inner, engine) = (&self.0, &self.0.engine);
+        engine.limits.start_call();
+        let standing = engine.step(|js| {
+            let Some(handler) = inner.handler(js, name)? else { return Ok(Standing::Done(Reply(Vec::new()))) };
+            let mut args = Args::new(js.clone(), N + 1);
+            args.this(inner.this.clone().restore(js)?)?;
+            args.push_args(arguments(js)?)?;
+            args.push_arg(inner.context.clone().restore(js)?)?;
+            let returned: Value = inner.blamed(js, name, handler.call_arg(args))?;
+            // A promise job may yet call a service.
+            if returned.is_promise() || engine.is_waiting() {
+                return Ok(Standing::Waiting(Persistent::save(js, returned)));
+            }
+            inner.finish(ctx, name, returned, &usage).map(Standing::Done)
+        });
+        match standing {
+            Ok(Standing::Done(reply)) if !engine.is_waiting() => engine.conclude(Ok(reply)),
+            Ok(standing) => {
+                let rest = Rest {
+                    standing: Some(standing),
+                    name: name.to_owned(),
+                    usage,
+                    ctx: ctx.share(),
+                    inner: inner.clone(),
+                };
+                ctx.continue_with(Box::pin(rest.run()));
+                Ok(Reply(Vec::new()))
+            }
+            Err(thrown) => engine.conclude(Err(thrown)),
+        }
+    }
+
+    pub fn hook(&self, name: &str, ctx: &Context) -> Result {
+        self.invoke(name, ctx, Use::Nothing, |_| Ok([])).map(drop)
+    }
+
+    fn fold(&self, name: &str, group: &Group, ctx: &Context, usage: Use) -> Result {
+        let limits = self.0.engine.limits.clone();
+        self.invoke(name, ctx, usage, |js| {
+            Ok([convert::from_json(js, &group.key)?, bindings::values(js, group.share(), limits)?])
+        })
+        .map(drop)
+    }
+}
+
+/// The rest of a call. The instance is last, so that its runtime outlives the value in `standing`.
+struct Rest {
+    standing: Option<Standing>,
+    name: String,
+    usage: Use,
+    ctx: Context,
+    inner: Rc<Inner>,
+}
+
+impl Rest {
+    async fn run(mut self) -> Result<Reply> {
+        let waited = self.inner.engine.wait_for_services().await;
+        let (standing, Self { name, usage, ctx, inner, .. }) = (self.standing.take(), &self);
+        inner.engine.conclude(waited.and_then(|()| match standing {
+            Some(Standing::Waiting(returned)) => {
+                inner.engine.step(|js| inner.finish(ctx, name, returned.restore(js)?, usage))
+            }
+            Some(Standing::Done(reply)) => Ok(reply),
+            None => Ok(Reply(Vec::new())),
+        }))
+    }
+}
+
+impl Flowlet for Instance {
+    fn init(&mut self, ctx: &Context) -> Result {
+        self.hook("init", ctx)
+    }
+
+    fn process(&mut self, input: &Input<'_>, ctx: &Context) -> Result {
+        let reply = self.invoke("process", ctx, Use::Nothing, |js| {
+            Ok([if input.is_event { bindings::event(js, input)? } else { convert::from_json(js, input.bytes())? }])
+        });
+        reply.map(drop)
+    }
+
+    fn on_tick(&mut self, ctx: &Context) -> Result {
+        self.hook("onTick", ctx)
+    }
+
+    fn destroy(&mut self, ctx: &Context) -> Result {
+        self.hook("destroy", ctx)
+    }
+}
+
+impl Procedure for Instance {
+    fn call(&mut self, call: &Call<'_>, ctx: &Context) -> Result<Reply> {
+        self.invoke(call.method, ctx, Use::Reply, |js| Ok([convert::from_json(js, call.arguments.as_bytes())?]))
+    }
+}
+
+impl Runnable for Instance {
+    fn init(&mut self, ctx: &Context) -> Result {
+        self.hook("init", ctx)
+    }
+
+    fn handle(&mut self, request: &Request, ctx: &Context) -> Result<Reply> {
+        self.invoke("handle", ctx, Use::Reply, |js| Ok([bindings::request(js, request)?]))
+    }
+
+    fn on_tick(&mut self, ctx: &Context) -> Result {
+        self.hook("onTick", ctx)
+    }
+
+    fn destroy(&mut self, ctx: &Context) -> Result {
+        self.hook("destroy", ctx)
+    }
+}
+
+impl MapReduce for Instance {
+    fn before(&mut self, ctx: &Context) -> Result {
+        self.hook("before", ctx)
+    }
+
+    fn map(&mut self, item: &Item<'_>, ctx: &Context) -> Result {
+        let reply = self.invoke("map", ctx, Use::Nothing, |js| match &item.0 {
+            Content::Event(event) => Ok([(event.offset() as f64).into_js(js)?, bindings::event(js, event)?]),
+            Content::Row(dataset, key, columns) => datasets::map_arguments(js, dataset, key, columns),
+        });
+        reply.map(drop)
+    }
+
+    fn combine(&mut self, group: &Group, ctx: &Context) -> Result {
+        self.fold("combine", group, ctx, Use::Pair(group.key.clone()))
+    }
+
+    fn reduce(&mut self, group: &Group, ctx: &Context) -> Result {
+        self.fold("reduce", group, ctx, Use::Nothing)
+    }
+
+    fn after(&mut self, succeeded: bool, ctx: &Context) -> Result {
+        self.invoke("after", ctx, Use::Nothing, |js| Ok([succeeded.into_js(js)?])).map(drop)
+    }
+}

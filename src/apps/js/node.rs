@@ -1,0 +1,142 @@
+//! A value within an application's definition, read so that every mistake names the member it is in.
+
+use indexmap::IndexMap;
+use rquickjs::{Object, Value};
+use serde::de::DeserializeOwned;
+use serde::de::value::StrDeserializer;
+
+use super::convert::{kind_of, plain_object};
+use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::names::Name;
+
+const TEXT_BYTES_MAX: usize = 4096;
+
+/// A value in the definition, with the path that leads to it.
+pub struct Node<'js> {
+    pub path: String,
+    pub value: Value<'js>,
+}
+
+impl<'js> Node<'js> {
+    pub fn error(&self, message: impl Into<String>) -> Error {
+        self.locate(Error::invalid(message))
+    }
+
+    pub fn locate(&self, error: Error) -> Error {
+        error.at(if self.path.is_empty() { "the module's default export" } else { &self.path })
+    }
+
+    pub fn expected(&self, what: &str) -> Error {
+        self.error(format!("expected {what}, found {}", kind_of(&self.value)))
+    }
+
+    /// A getter or a proxy can throw.
+    pub fn unreadable(&self, _: rquickjs::Error) -> Error {
+        drop(self.value.ctx().catch());
+        self.error("reading it threw an exception")
+    }
+
+    pub fn object(&self) -> Result<Object<'js>> {
+        plain_object(&self.value).ok_or_else(|| self.expected("an object"))
+    }
+
+    pub fn child(&self, name: &str, value: Value<'js>) -> Self {
+        Self { path: if self.path.is_empty() { name.to_owned() } else { format!("{}.{name}", self.path) }, value }
+    }
+
+    pub fn entries(&self) -> Result<Vec<(String, Self)>> {
+        let entry = |(name, value): (String, Value<'js>)| (name.clone(), self.child(&name, value));
+        self.object()?.props().map(|property| property.map(entry).map_err(|error| self.unreadable(error))).collect()
+    }
+
+    pub fn allow_only(&self, known: &[&str]) -> Result<()> {
+        match self.entries()?.iter().find(|(name, _)| !known.contains(&name.as_str())) {
+            Some((name, _)) => {
+                Err(self.error(format!("unknown member {}; the members are {}", quoted(name), listed(known))))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub fn optional<T>(&self, name: &str, read: impl FnOnce(&Self) -> Result<T>) -> Result<Option<T>> {
+        let value: Value = self.object()?.get(name).map_err(|error| self.unreadable(error))?;
+        if value.is_undefined() { Ok(None) } else { read(&self.child(name, value)).map(Some) }
+    }
+
+    pub fn required<T>(&self, name: &str, read: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        self.optional(name, read)?.ok_or_else(|| self.error(format!("`{name}` is missing")))
+    }
+
+    pub fn text(&self) -> Result<String> {
+        let text = self.value.as_string().ok_or_else(|| self.expected("a string"))?;
+        let text = text.to_string_lossy().map_err(|error| self.unreadable(error))?;
+        if text.len() > TEXT_BYTES_MAX {
+            Err(self.error(format!("it is longer than {TEXT_BYTES_MAX} bytes")))
+        } else {
+            Ok(text)
+        }
+    }
+
+    pub fn description(&self) -> Result<String> {
+        self.optional("description", Self::text).map(Option::unwrap_or_default)
+    }
+
+    pub fn parsed<T>(&self, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+        parse(&self.text()?).map_err(|error| self.locate(error))
+    }
+
+    pub fn choice<T: DeserializeOwned>(&self) -> Result<T> {
+        self.parsed(|text| {
+            T::deserialize(StrDeserializer::<serde::de::value::Error>::new(text))
+                .map_err(|error| Error::invalid(error.to_string().replace("variant", "value")))
+        })
+    }
+
+    pub fn whole(&self) -> Result<u64> {
+        let number = self.value.as_number().ok_or_else(|| self.expected("a number"))?;
+        if number >= 0.0 && number.fract() == 0.0 {
+            Ok(number as u64)
+        } else {
+            Err(self.error(format!("expected a whole number, found {number}")))
+        }
+    }
+
+    pub fn count(&self) -> Result<usize> {
+        self.whole().map(|count| count.try_into().unwrap_or(usize::MAX))
+    }
+
+    pub fn function(&self) -> Result<()> {
+        if self.value.is_function() { Ok(()) } else { Err(self.expected("a function")) }
+    }
+
+    pub fn has_function(&self, name: &str) -> Result<bool> {
+        self.optional(name, Self::function).map(|function| function.is_some())
+    }
+
+    /// An array, or one item by itself.
+    pub fn list<T, C: FromIterator<T>>(&self, read: impl Fn(&Self) -> Result<T>) -> Result<C> {
+        let Some(array) = self.value.as_array() else { return [read(self)].into_iter().collect() };
+        let item = |(index, value): (usize, rquickjs::Result<Value<'js>>)| {
+            read(&Self {
+                path: format!("{}[{index}]", self.path),
+                value: value.map_err(|error| self.unreadable(error))?,
+            })
+        };
+        array.iter().enumerate().map(item).collect()
+    }
+
+    pub fn by_name<T>(
+        &self,
+        parse: impl Fn(&str) -> Result<Name>,
+        read: impl Fn(&Self) -> Result<T>,
+    ) -> Result<IndexMap<Name, T>> {
+        self.entries()?
+            .iter()
+            .map(|(name, node)| Ok((parse(name).map_err(|error| self.locate(error))?, read(node)?)))
+            .collect()
+    }
+
+    pub fn named<T>(&self, what: &str, read: impl Fn(&Self) -> Result<T>) -> Result<IndexMap<Name, T>> {
+        self.by_name(|name| Name::parse(what, name), read)
+    }
+}

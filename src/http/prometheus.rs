@@ -1,0 +1,109 @@
+//! The Prometheus page. Counters and gauges go through a new recorder at each scrape, so they are the meters
+//! that the metrics API reads, and a series goes when its entity does.
+
+use actix_web::HttpResponse;
+use metrics::{Key, Label, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+use super::State;
+use super::error::Reply;
+use crate::actors::fabric::Fabric;
+use crate::actors::telemetry::METADATA;
+use crate::actors::{monitor, off_thread};
+use crate::model::error::Result;
+use crate::model::meters::{Place, Scope, SeriesRecord};
+
+/// A stream may have any number of consumer ids, and only its newest are shown.
+const CONSUMER_GROUPS_MAX: usize = 100;
+
+pub async fn page(state: State) -> Reply {
+    let page = off_thread(move || render(&state.fabric)).await?;
+    Ok(HttpResponse::Ok().content_type("text/plain; version=0.0.4; charset=utf-8").body(page))
+}
+
+struct Page(PrometheusRecorder);
+
+impl Page {
+    fn counter(&self, name: &str, help: String, labels: Vec<Label>, value: u64) {
+        let name = format!("flowstead_{name}_total");
+        self.0.describe_counter(name.clone().into(), None, help.into());
+        self.0.register_counter(&Key::from_parts(name, labels), &METADATA).absolute(value);
+    }
+
+    fn gauge(&self, name: &str, help: String, labels: Vec<Label>, value: f64) {
+        let name = format!("flowstead_{name}");
+        self.0.describe_gauge(name.clone().into(), None, help.into());
+        self.0.register_gauge(&Key::from_parts(name, labels), &METADATA).set(value);
+    }
+
+    fn series(&self, SeriesRecord { key, value, is_gauge, .. }: SeriesRecord) {
+        let mut labels = labels(&key.place);
+        labels.extend(key.dataset.map(|dataset| Label::new("dataset", dataset.to_string())));
+        let (name, help) = match key.scope {
+            Scope::System => (key.name.replace('.', "_"), format!("The metric {} of the metrics API.", key.name)),
+            Scope::User => {
+                // A user's name is a label, so that it can clash with nothing.
+                labels.push(Label::new("metric", key.name));
+                (if is_gauge { "user_value" } else { "user" }.to_owned(), "The metrics of applications.".to_owned())
+            }
+        };
+        if is_gauge {
+            self.gauge(&name, help, labels, value as f64)
+        } else {
+            self.counter(&name, help, labels, value.cast_unsigned())
+        }
+    }
+}
+
+fn labels(place: &Place) -> Vec<Label> {
+    let pairs = match *place.segments().collect::<Vec<_>>() {
+        [namespace, "streams", stream] => vec![("namespace", namespace), ("stream", stream)],
+        [namespace, "apps", app, kind, program, ref inner @ ..] => {
+            let outer = [("namespace", namespace), ("app", app), ("kind", kind), ("program", program)];
+            outer.into_iter().chain(inner.last().map(|component| ("component", *component))).collect()
+        }
+        [namespace, ..] => vec![("namespace", namespace)],
+        [] => Vec::new(),
+    };
+    pairs.into_iter().map(|(name, value)| Label::new(name, value.to_owned())).collect()
+}
+
+fn render(fabric: &Fabric) -> Result<String> {
+    let page = Page(PrometheusBuilder::new().build_recorder());
+    fabric.services.meters.all().into_iter().for_each(|series| page.series(series));
+    for backlog in fabric.programs.backlogs(|_| true)? {
+        let labels = labels(&Place::of_component(&backlog.flowlet));
+        page.gauge(
+            "process_events_pending",
+            "Inputs that wait for a flowlet: its lag.".into(),
+            labels.clone(),
+            backlog.inputs as f64,
+        );
+        page.gauge("dead_letters", "Dead letters that a flowlet holds.".into(), labels, backlog.dead_letters as f64);
+    }
+    for (stream, consumer, lag) in fabric.streams.lags(CONSUMER_GROUPS_MAX)? {
+        let mut labels = labels(&Place::of_stream(&stream));
+        labels.push(Label::new("consumer", consumer.0.to_string()));
+        page.gauge("consumer_lag", "Events that a consumer group has not dequeued.".into(), labels, lag as f64);
+    }
+    for (role, restarts) in monitor::restarts(fabric) {
+        page.counter(
+            "actor_restarts",
+            "Restarts of actors since the server started.".into(),
+            vec![Label::new("role", role)],
+            restarts,
+        );
+    }
+    for service in monitor::services(fabric) {
+        if let Some(health) = service.health {
+            let labels = vec![Label::new("service", service.name)];
+            page.gauge(
+                "system_service_up",
+                "Whether a system service is healthy.".into(),
+                labels,
+                f64::from(health.is_ok()),
+            );
+        }
+    }
+    Ok(page.0.handle().render() + &fabric.services.telemetry.render())
+}

@@ -1,0 +1,63 @@
+//! The Monitor API.
+
+use actix_web::{HttpRequest, web};
+use serde_json::{Value, json};
+
+use super::programs::parse_instances;
+use crate::actors::monitor::{self, SystemService};
+use crate::http::body::SMALL_JSON;
+use crate::http::error::{Reply, done, json, text};
+use crate::http::{State, params};
+use crate::model::error::{Error, Result};
+
+fn label(service: &SystemService<'_>) -> &'static str {
+    match service.health {
+        Some(Ok(())) => "OK",
+        Some(Err(_)) => "NOTOK",
+        None => "NA",
+    }
+}
+
+fn chosen<'a>(state: &'a State, request: &HttpRequest) -> Result<SystemService<'a>> {
+    monitor::service(&state.fabric, params::segment(request, "service"))
+}
+
+pub async fn list(state: State) -> Reply {
+    let mut list = Vec::new();
+    for service in monitor::services(&state.fabric) {
+        let (requested, provisioned) = service.instances().await;
+        list.push(json!({
+            "name": service.name,
+            "description": service.description,
+            "status": label(&service),
+            "logs": "NA",
+            "min": "1",
+            "max": service.instances_max().to_string(),
+            "requested": requested.to_string(),
+            "provisioned": provisioned.to_string(),
+        }));
+    }
+    json(list)
+}
+
+pub async fn statuses(state: State) -> Reply {
+    json(monitor::services(&state.fabric).iter().map(|service| (service.name, label(service))).collect::<Value>())
+}
+
+pub async fn status(state: State, request: HttpRequest) -> Reply {
+    let service = chosen(&state, &request)?;
+    let health = service.health.unwrap_or_else(|| Err("this server does not have it".to_owned()));
+    health.map_err(|reason| Error::not_found(format!("{} is not running: {reason}", service.name)))?;
+    text("OK")
+}
+
+pub async fn instances(state: State, request: HttpRequest) -> Reply {
+    let (requested, provisioned) = chosen(&state, &request)?.instances().await;
+    json(json!({ "provisioned": provisioned, "requested": requested }))
+}
+
+pub async fn set_instances(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let (body, service) = (state.bodies.read(&request, payload, SMALL_JSON).await?, chosen(&state, &request)?);
+    service.set_instances(parse_instances(&body, service.instances_max())?).await?;
+    done()
+}

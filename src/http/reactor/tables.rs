@@ -1,0 +1,161 @@
+//! The Data API: the rows of a dataset.
+
+use actix_web::{HttpRequest, HttpResponse, web};
+use indexmap::IndexMap;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::encoding::Encoding;
+use crate::actors::datasets::Choice;
+use crate::http::State;
+use crate::http::body::Limit;
+use crate::http::error::{Reply, done, json};
+use crate::http::params::{self, Query};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::names::DatasetName;
+use crate::storage::cells::Scan;
+use crate::storage::dataset::Columns;
+
+const PAGE_ROWS_MAX: usize = 10_000;
+
+/// A request to a table, with the encoding of all its keys and values.
+struct Call<'a> {
+    request: &'a HttpRequest,
+    table: DatasetName,
+    query: Query,
+    encoding: Encoding,
+    has_counters: bool,
+}
+
+impl<'a> Call<'a> {
+    fn new(state: &State, request: &'a HttpRequest, parameters: &[&str]) -> Result<Self> {
+        let table = state.fabric.datasets.get(&params::dataset(request)?)?.name;
+        let query = Query::of(request, &[parameters, &["encoding", "counter"]].concat())?;
+        let encoding = query.text("encoding").map_or(Ok(Encoding::Ascii), Encoding::parse)?;
+        Ok(Self { request, table, encoding, has_counters: query.flag("counter")?.unwrap_or(false), query })
+    }
+
+    /// From the path as it was sent, since routing spoils bytes that are not UTF-8. `after` segments follow the row.
+    fn row(&self, after: usize) -> Result<Vec<u8>> {
+        let sent = self.request.uri().path().rsplit('/').nth(after).unwrap_or_default();
+        self.encoding.decode_sent(sent).map_err(|error| error.at("the row"))
+    }
+
+    /// A parameter as it was sent, but with its spaces as escapes.
+    fn sent(&self, name: &str) -> Option<String> {
+        let mut pairs = self.request.query_string().split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        pairs.find(|(key, _)| *key == name).map(|(_, value)| value.replace('+', "%20"))
+    }
+
+    fn key(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let sent = self.sent(name).filter(|sent| !sent.is_empty());
+        sent.map(|sent| self.encoding.decode_sent(&sent).map_err(|error| error.at(name))).transpose()
+    }
+
+    fn range(&self) -> Result<Scan> {
+        let scan =
+            Scan::all().start(self.key("start")?.unwrap_or_default()).prefix(self.key("prefix")?.unwrap_or_default());
+        Ok(self.key("stop")?.into_iter().fold(scan, Scan::stop))
+    }
+
+    fn columns(&self) -> Result<Choice> {
+        let Some(mut list) = self.sent("columns") else { return self.range().map(Choice::Range) };
+        if self.key("start")?.or(self.key("stop")?).is_some() {
+            return Err(Error::invalid("give either columns, or start and stop"));
+        }
+        if self.encoding != Encoding::Url {
+            list = list.replace("%2C", ",").replace("%2c", ",");
+        }
+        let column = |sent: &str| match sent {
+            "" => Err(Error::invalid("a name is empty")),
+            sent => self.encoding.decode_sent(sent),
+        };
+        list.split(',').map(column).collect::<Result<_>>().map(Choice::Listed).map_err(|error| error.at("columns"))
+    }
+
+    fn decode_value(&self, text: &str) -> Result<Vec<u8>> {
+        if !self.has_counters {
+            return self.encoding.decode(text);
+        }
+        let not_integer =
+            |_| Error::invalid(format!("{} is not a 64-bit integer, which counter=true needs", quoted(text)));
+        text.parse::<i64>().map(|counter| counter.to_be_bytes().into()).map_err(not_integer)
+    }
+
+    fn render(&self, columns: &Columns) -> Value {
+        let value = |value: &[u8]| match value.try_into() {
+            Ok(counter) if self.has_counters => i64::from_be_bytes(counter).to_string(),
+            _ => self.encoding.encode(value),
+        };
+        columns.iter().map(|(column, bytes)| (self.encoding.encode(column), value(bytes))).collect()
+    }
+
+    /// The columns of the body, of which there must be one at least.
+    async fn body<T: DeserializeOwned>(
+        &self,
+        state: &State,
+        payload: web::Payload,
+        shape: &str,
+    ) -> Result<Vec<(Vec<u8>, T)>> {
+        let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
+        let members: IndexMap<String, T> = state.bodies.read(self.request, payload, limit).await?.json(shape)?;
+        if members.is_empty() {
+            return Err(Error::invalid(format!("the body names no column; send an object like {shape}")));
+        }
+        members.into_iter().map(|(column, value)| Ok((self.encoding.decode(&column)?, value))).collect()
+    }
+}
+
+pub async fn create(state: State, request: HttpRequest) -> Reply {
+    state.fabric.datasets.ensure_table(&params::dataset(&request)?).await?;
+    done()
+}
+
+pub async fn read(state: State, request: HttpRequest) -> Reply {
+    let call = Call::new(&state, &request, &["columns", "start", "stop", "limit"])?;
+    let limit = call.query.count("limit", usize::MAX, usize::MAX)?;
+    let columns = state.fabric.datasets.read_row(&call.table, call.row(0)?, call.columns()?, limit).await?;
+    if columns.is_empty() { Ok(HttpResponse::NoContent().finish()) } else { json(call.render(&columns)) }
+}
+
+pub async fn write(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let call = Call::new(&state, &request, &[])?;
+    let columns = call.body::<String>(&state, payload, r#"{"column": "value"}"#).await?;
+    let columns =
+        columns.into_iter().map(|(column, value)| Ok((column, call.decode_value(&value)?))).collect::<Result<_>>()?;
+    state.fabric.datasets.write_row(&call.table, &call.row(0)?, &columns).await?;
+    done()
+}
+
+pub async fn increment(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let call = Call::new(&state, &request, &[])?;
+    let amounts = call.body::<i64>(&state, payload, r#"{"column": 1}"#).await?;
+    let sums = state.fabric.datasets.increment(&call.table, &call.row(1)?, &amounts).await?;
+    json(amounts.iter().map(|(column, _)| call.encoding.encode(column)).zip(sums).collect::<Value>())
+}
+
+pub async fn delete(state: State, request: HttpRequest) -> Reply {
+    let call = Call::new(&state, &request, &["columns", "start", "stop"])?;
+    state.fabric.datasets.delete_cells(&call.table, &call.row(0)?, &call.columns()?).await?;
+    done()
+}
+
+pub async fn scan(state: State, request: HttpRequest) -> Reply {
+    let call = Call::new(&state, &request, &["start", "stop", "prefix", "limit", "cursor", "column", "value"])?;
+    let cursor =
+        call.query.text("cursor").map(|cursor| Encoding::Base64.decode(cursor).map_err(|error| error.at("cursor")));
+    let rows = cursor.transpose()?.into_iter().fold(call.range()?, Scan::start);
+    let matching = match (call.key("column")?, call.query.text("value")) {
+        (Some(column), Some(counter)) if call.has_counters => Some((column, call.decode_value(counter)?)),
+        (Some(column), _) if call.sent("value").is_some() => Some((column, call.key("value")?.unwrap_or_default())),
+        (None, None) => None,
+        _ => return Err(Error::invalid("give both column and value, or neither").into()),
+    };
+    let page =
+        state.fabric.datasets.scan(&call.table, rows, matching, call.query.count("limit", 100, PAGE_ROWS_MAX)?).await?;
+    let rows = page
+        .rows
+        .iter()
+        .map(|(row, columns)| json!({ "row": call.encoding.encode(row), "columns": call.render(columns) }));
+    json(json!({ "rows": rows.collect::<Value>(), "next": page.next.map(|row| Encoding::Base64.encode(&row)) }))
+}

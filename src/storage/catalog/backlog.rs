@@ -1,0 +1,56 @@
+//! What waits for each flowlet, whether or not its flow is running.
+
+use super::apps::AppRecord;
+use super::wiring;
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::model::names::{ComponentId, Namespace, ProgramKind};
+use crate::model::spec::Source;
+use crate::storage::positions::Positions;
+use crate::storage::txn::Txn;
+use crate::storage::{keys, log};
+
+pub struct Backlog {
+    pub flowlet: ComponentId,
+    /// Inputs at and after the position of its slowest instance.
+    pub inputs: u64,
+    pub dead_letters: u64,
+}
+
+pub fn of_flowlets(txn: &mut Txn, now_ms: TimeMs, is_wanted: impl Fn(&ComponentId) -> bool) -> Result<Vec<Backlog>> {
+    let mut backlogs = Vec::new();
+    for namespace in super::namespaces::list(txn)? {
+        for app in txn.load_all(&keys::apps(&namespace.name))? {
+            for flowlet in flowlets(&namespace.name, &app).filter(&is_wanted) {
+                backlogs.push(of_flowlet(txn, &app, flowlet, now_ms)?);
+            }
+        }
+    }
+    Ok(backlogs)
+}
+
+fn flowlets(namespace: &Namespace, app: &AppRecord) -> impl Iterator<Item = ComponentId> {
+    app.spec.flows.iter().flat_map(|(name, flow)| {
+        let program = namespace.app(app.spec.name.clone()).program(ProgramKind::Flow, name.clone());
+        flow.flowlets.keys().map(move |name| program.component(name.clone()))
+    })
+}
+
+fn of_flowlet(txn: &mut Txn, app: &AppRecord, flowlet: ComponentId, now_ms: TimeMs) -> Result<Backlog> {
+    let (flow, wired) = app.flow(&flowlet.program.name)?;
+    let own = wired.flowlets[&flowlet.name];
+    let positions = Positions::load(txn, own.id)?;
+    let mut inputs = wiring::unread(txn, &positions, own.replays)?;
+    for queue in wired.queues.iter().filter(|queue| queue.consumers.contains(&flowlet.name)) {
+        inputs += wiring::unread(txn, &positions, queue.log)?;
+    }
+    for source in &flow.flowlets[&flowlet.name].from {
+        if let Source::Stream(name) = source
+            && let Some(stream) = txn.load(&keys::stream(&flowlet.program.app.namespace.stream(name.clone())))?
+        {
+            let live = stream.live(&**txn.snapshot(), now_ms)?;
+            inputs += live.end - positions.consumed(txn, stream.log)?.clamp(live.start, live.end);
+        }
+    }
+    Ok(Backlog { flowlet, inputs, dead_letters: log::state(&**txn.snapshot(), own.dead_letters)?.len() })
+}

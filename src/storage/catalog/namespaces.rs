@@ -1,0 +1,61 @@
+//! Namespaces. `default` always exists, without a record.
+
+use serde::{Deserialize, Serialize};
+
+use super::{apps, datasets, streams};
+use crate::model::error::{Error, Result};
+use crate::model::names::Namespace;
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct NamespaceRecord {
+    pub name: Namespace,
+    pub description: String,
+}
+
+pub fn get(txn: &mut Txn, name: &Namespace) -> Result<NamespaceRecord> {
+    if name.as_str() == Namespace::DEFAULT {
+        return Ok(NamespaceRecord::default());
+    }
+    txn.load(&keys::namespace(name))?.ok_or_else(|| Error::not_found(format!("{name} does not exist")))
+}
+
+/// Also makes the commit conflict with the namespace's deletion.
+pub fn check_exists(txn: &mut Txn, name: &Namespace) -> Result<()> {
+    get(txn, name).map(drop)
+}
+
+pub fn list(txn: &mut Txn) -> Result<Vec<NamespaceRecord>> {
+    Ok([NamespaceRecord::default()].into_iter().chain(txn.load_all(&keys::namespaces())?).collect())
+}
+
+/// Leaves an existing namespace as it is.
+pub fn create(txn: &mut Txn, record: &NamespaceRecord) -> Result<()> {
+    if record.name.as_str() == "system" {
+        return Err(Error::invalid("the namespace name system is reserved"));
+    }
+    if record.name.as_str() != Namespace::DEFAULT && txn.load(&keys::namespace(&record.name))?.is_none() {
+        txn.save(&keys::namespace(&record.name), record);
+    }
+    Ok(())
+}
+
+/// Deletes the namespace with all that it holds.
+pub fn delete(txn: &mut Txn, name: &Namespace) -> Result<()> {
+    if name.as_str() == Namespace::DEFAULT {
+        return Err(Error::conflict("the default namespace can't be deleted"));
+    }
+    check_exists(txn, name)?;
+    for app in txn.load_all(&keys::apps(name))? {
+        apps::delete(txn, &name.app(app.spec.name))?;
+    }
+    for stream in txn.load_all(&keys::streams(name))? {
+        streams::delete(txn, &stream.id)?;
+    }
+    for dataset in txn.load_all(&keys::datasets(name))? {
+        datasets::delete(txn, &dataset.name)?;
+    }
+    txn.delete(keys::namespace(name).bytes());
+    Ok(())
+}

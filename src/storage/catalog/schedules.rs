@@ -1,0 +1,89 @@
+//! The schedules of workflows. Each stores its next firing, which moves in the commit that starts the run,
+//! so a time fires once however the server stops.
+
+use serde::{Deserialize, Serialize};
+
+use super::programs;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::names::{AppId, Name, ProgramId, ProgramKind};
+use crate::model::schedule::Schedule;
+use crate::model::spec::{AppSpec, Arguments};
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ScheduleRecord {
+    pub workflow: ProgramId,
+    pub name: Name,
+    pub schedule: Schedule,
+    pub is_suspended: bool,
+    /// `None` while suspended, or when no date is left.
+    pub next_ms: Option<TimeMs>,
+}
+
+impl ScheduleRecord {
+    pub fn is_due(&self, now_ms: TimeMs) -> bool {
+        self.next_ms.is_some_and(|next_ms| next_ms <= now_ms)
+    }
+
+    fn save_after(mut self, txn: &mut Txn, now_ms: TimeMs) -> Result<()> {
+        self.next_ms = if self.is_suspended { None } else { self.schedule.next_after(now_ms)? };
+        txn.save(&keys::schedule(&self.workflow, &self.name), &self);
+        Ok(())
+    }
+}
+
+/// Makes an application's schedules those that `spec` declares. One that is suspended stays so.
+pub fn declare(txn: &mut Txn, app: &AppId, spec: &AppSpec, now_ms: TimeMs) -> Result<()> {
+    let old = txn.load_all(&keys::schedules_of_app(app))?;
+    txn.delete_range(keys::schedules_of_app(app).range())?;
+    for (workflow, spec) in &spec.workflows {
+        let workflow = app.program(ProgramKind::Workflow, workflow.clone());
+        for (name, schedule) in &spec.schedules {
+            match old.iter().find(|old| old.workflow == workflow && old.name == *name) {
+                Some(kept) if kept.schedule == *schedule => drop(txn.save(&keys::schedule(&workflow, name), kept)),
+                old => {
+                    let is_suspended = old.is_some_and(|old| old.is_suspended);
+                    let (workflow, name, schedule) = (workflow.clone(), name.clone(), schedule.clone());
+                    ScheduleRecord { workflow, name, schedule, is_suspended, next_ms: None }.save_after(txn, now_ms)?;
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+pub fn list(txn: &mut Txn, workflow: &ProgramId) -> Result<Vec<ScheduleRecord>> {
+    programs::get(txn, workflow)?;
+    txn.load_all(&keys::schedules(workflow))
+}
+
+pub fn set_suspended(
+    txn: &mut Txn,
+    workflow: &ProgramId,
+    name: &Name,
+    is_suspended: bool,
+    now_ms: TimeMs,
+) -> Result<()> {
+    let record = txn.load(&keys::schedule(workflow, name))?;
+    let record = record.ok_or_else(|| Error::not_found(format!("{workflow} has no schedule {name}")))?;
+    if record.is_suspended == is_suspended {
+        return Err(Error::conflict(format!(
+            "schedule {name} is {} already",
+            if is_suspended { "suspended" } else { "active" }
+        )));
+    }
+    ScheduleRecord { is_suspended, ..record }.save_after(txn, now_ms)
+}
+
+/// Fires a schedule that is due. Times that passed while the server was down fire as one. If the workflow is
+/// still running or can't start, the firing is skipped and the reason returned.
+pub fn fire(txn: &mut Txn, workflow: &ProgramId, name: &Name, now_ms: TimeMs) -> Result<Option<Error>> {
+    let Some(record) = txn.load(&keys::schedule(workflow, name))?.filter(|record| record.is_due(now_ms)) else {
+        return Ok(None);
+    };
+    record.save_after(txn, now_ms)?;
+    txn.keep();
+    Ok(programs::begin_run(txn, workflow, &Arguments::new(), None, now_ms).inspect_err(|_| txn.undo()).err())
+}

@@ -1,0 +1,42 @@
+//! How far a workflow's run has come. A step counts as done in the commit that shows its output, so each
+//! takes effect once however often the server stops.
+
+use serde::{Deserialize, Serialize};
+
+use super::programs::{self, RunRecord};
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::model::names::ProgramId;
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    pub steps_done: usize,
+    /// Why the step after those did not succeed.
+    pub failure: Option<String>,
+}
+
+pub fn progress(txn: &mut Txn, workflow: &ProgramId) -> Result<Progress> {
+    txn.load(&keys::progress(workflow)).map(Option::unwrap_or_default)
+}
+
+/// Records the outcome of the current step.
+pub fn end_step(txn: &mut Txn, workflow: &ProgramId, failure: Option<String>) -> Result<()> {
+    let steps_done = progress(txn, workflow)?.steps_done + usize::from(failure.is_none());
+    txn.save(&keys::progress(workflow), &Progress { steps_done, failure });
+    Ok(())
+}
+
+/// The run of a job that a workflow has begun as its current step.
+pub fn running_job(txn: &mut Txn, workflow: &ProgramId) -> Result<Option<RunRecord>> {
+    Ok(txn.load_all(&keys::runs_of_app(&workflow.app))?.into_iter().find(|run| run.parent.as_ref() == Some(workflow)))
+}
+
+/// Begins a job as the current step, with the workflow's arguments. Does nothing while that job is running.
+pub fn begin_job(txn: &mut Txn, workflow: &RunRecord, job: &ProgramId, now_ms: TimeMs) -> Result<()> {
+    if txn.load(&keys::run(job))?.is_none() {
+        programs::begin_run(txn, job, &workflow.arguments, Some(&workflow.program), now_ms)?;
+    }
+    Ok(())
+}
