@@ -148,8 +148,8 @@ impl Datasets {
         matching: Option<(Vec<u8>, Vec<u8>)>,
         limit: usize,
     ) -> Result<Rows> {
-        let rows = Rows::new(limit, PAGE_BYTES, PAGE_BYTES + self.services.settings.call_bytes_max);
-        let page = self.read(name, rows, Rows::take, move |access, visit| match matching {
+        let rows = Rows::new(limit, PAGE_BYTES, usize::MAX);
+        let page = self.read(name, rows, Rows::take_until_full, move |access, visit| match matching {
             Some((column, value)) => access.visit_matches(&column, &value, &scan, visit),
             None => access.visit_rows(&scan, visit),
         });

@@ -21,7 +21,7 @@ use crate::model::error::Result;
 use crate::model::meters::Meters;
 use crate::model::settings::Settings;
 use crate::storage::database::Database;
-use crate::storage::keys;
+use crate::storage::series;
 use crate::storage::store::Store;
 
 #[derive(Clone)]
@@ -53,7 +53,7 @@ impl Services {
     pub(super) fn new(settings: Arc<Settings>, store: Arc<dyn Store>, clock: Clock) -> Result<Self> {
         let telemetry = Arc::new(Telemetry::new()?);
         let database = Database::new(store, telemetry.commit_seconds.clone());
-        let meters = Meters::restore(database.read().load_all(&keys::all_series())?);
+        let meters = series::restore(&mut database.read())?;
         Ok(Self {
             book: LogBook::new(settings.log_lines_per_second_max, clock.clone(), meters.clone()),
             runs: Directory::default(),

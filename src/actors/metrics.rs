@@ -101,6 +101,7 @@ impl Metrics {
             let chosen = meters.select(&selector);
             let ids: HashSet<u64> = chosen.iter().map(|series| series.id).collect();
             let (mut points, count) = (vec![0; span.count], chosen.len().max(1) as i64);
+            let is_busy = is_system(&selector, BUSY_MICROS);
             let seconds = span.start..span.start + span.step * span.count as u64;
             series::read(
                 &*database.store().frozen_snapshot(),
@@ -110,14 +111,17 @@ impl Metrics {
                 clock.now_ms() / 1000,
                 |interval| {
                     points[((interval.start - span.start) / span.step) as usize] = match interval.sum {
-                        micros if is_system(&selector, BUSY_MICROS) => {
-                            (micros.unsigned_abs().div_ceil(10_000 * interval.length * count as u64) as i64).min(100)
+                        micros if is_busy => {
+                            micros.unsigned_abs().div_ceil(10_000 * interval.length * count as u64) as i64
                         }
                         sum if is_system(&selector, COMPLETION) => sum / count,
                         sum => sum,
                     };
                 },
             )?;
+            if is_busy {
+                spread_back(&mut points);
+            }
             Ok(points)
         });
         read.await
@@ -126,4 +130,22 @@ impl Metrics {
 
 fn is_system(selector: &Selector, name: &str) -> bool {
     selector.scope == Scope::System && selector.name == name
+}
+
+/// Work is counted when it ends, so what a point has beyond 100 percent was done during those before it.
+fn spread_back(percents: &mut [i64]) {
+    let mut excess = 0;
+    for percent in percents.iter_mut().rev() {
+        (*percent, excess) = ((*percent + excess).min(100), (*percent + excess - 100).max(0));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_long_call_makes_each_of_its_seconds_busy() {
+        let mut percents = [0, 10, 0, 0, 350, 0, 40];
+        super::spread_back(&mut percents);
+        assert_eq!(percents, [0, 60, 100, 100, 100, 0, 40]);
+    }
 }

@@ -56,7 +56,20 @@ impl Actor for ProgramsActor {
 
 impl ProgramsActor {
     fn launch_recorded(&self) -> Result<()> {
-        for record in self.services.database.read().load_all(&keys::all_runs())? {
+        let records = self.services.database.read().load_all(&keys::all_runs())?;
+        // A workflow that ends takes its job's record with it, even if that job was launched only just now.
+        for run in self.services.runs.0.read().values() {
+            if run
+                .board
+                .record
+                .parent
+                .as_ref()
+                .is_some_and(|parent| records.iter().all(|record| record.program != *parent))
+            {
+                run.board.ask_to_stop();
+            }
+        }
+        for record in records {
             if self.services.runs.active(&record.program).is_none_or(|run| run.board.record.id != record.id) {
                 self.launch(record, Phase::Running)?;
             }

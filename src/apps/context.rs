@@ -16,7 +16,7 @@ use super::handlers::Reply;
 use super::program_log::ProgramLog;
 use super::services::Door;
 use super::tally::{Change, Slot, Tally};
-use crate::model::clock::{Clock, TimeMs};
+use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Attributes, Record, check_key_size};
 use crate::model::log_line::Level;
@@ -38,7 +38,6 @@ pub struct Environment {
     pub door: Door,
     pub settings: Arc<Settings>,
     pub meters: Meters,
-    pub clock: Clock,
 }
 
 /// What `emit` means to an instance.
@@ -84,7 +83,7 @@ pub struct Context(Rc<Shared>);
 struct Shared {
     env: Environment,
     txn: RefCell<Option<Txn>>,
-    /// When the transaction began.
+    /// The time by which the transaction tells what has expired.
     now_ms: Cell<TimeMs>,
     continuation: Cell<Option<Continuation>>,
     state: RefCell<State>,
@@ -338,10 +337,10 @@ impl Context {
     }
 
     /// Makes `txn` the current transaction while `work` runs.
-    pub(crate) async fn within<T>(&self, txn: Txn, work: impl Future<Output = T>) -> (Txn, T) {
+    pub(crate) async fn within<T>(&self, txn: Txn, now_ms: TimeMs, work: impl Future<Output = T>) -> (Txn, T) {
         self.0.state.borrow_mut().forget_lookups();
         self.0.txn.replace(Some(txn));
-        self.0.now_ms.set(self.0.env.clock.now_ms());
+        self.0.now_ms.set(now_ms);
         let value = work.await;
         (self.0.txn.take().expect("only this function takes the transaction out"), value)
     }

@@ -43,9 +43,8 @@ pub fn all_sections(dataset: DatasetId) -> KeyRange {
     section_prefix(dataset, 0)..section_prefix(dataset, u8::MAX)
 }
 
-/// Whether a key of a dataset is that of a cell, and not of a stamp or an index entry.
-pub fn is_cell(key: &[u8]) -> bool {
-    key.get(CELLS_PREFIX_BYTES) == Some(&(Section::Cells as u8))
+pub fn is_in(key: &[u8], section: Section) -> bool {
+    key.get(CELLS_PREFIX_BYTES) == Some(&(section as u8))
 }
 
 /// The key for the same cell in another section.
@@ -113,6 +112,8 @@ pub fn split_key(key: &[u8]) -> (Cow<'_, [u8]>, &[u8]) {
 #[must_use]
 pub struct Scan {
     start: Vec<u8>,
+    /// Where in the row `start` a scan of rows begins.
+    start_column: Vec<u8>,
     stop: Option<Vec<u8>>,
     prefix: Vec<u8>,
     pub(crate) limit: Option<usize>,
@@ -144,8 +145,18 @@ impl Scan {
         Self { limit: Some(limit), ..self }
     }
 
+    /// Begins at this cell.
+    pub(crate) fn resume(self, row: Vec<u8>, column: Vec<u8>) -> Self {
+        Self { start: row, start_column: column, ..self }
+    }
+
+    /// The columns of a row that this scan of rows covers.
+    pub(crate) fn columns_of(&self, row: &[u8]) -> Self {
+        Self::all().start(if row == self.start { self.start_column.as_slice() } else { &[] })
+    }
+
     pub(crate) fn check_bounds(&self) -> Result<()> {
-        let bounds = [&self.start, self.stop.as_deref().unwrap_or_default(), &self.prefix];
+        let bounds = [&self.start, &self.start_column, self.stop.as_deref().unwrap_or_default(), &self.prefix];
         bounds.into_iter().try_for_each(|bound| check_key_size("scan bound", bound))
     }
 
@@ -163,7 +174,9 @@ impl Scan {
     }
 
     pub(crate) fn over_rows(&self, dataset: DatasetId) -> KeyRange {
-        self.range(|key, row| push_row(key, dataset, row))
+        let (rows, mut first_cell) = (self.range(|key, row| push_row(key, dataset, row)), Vec::new());
+        write_key(&mut first_cell, dataset, &self.start, &self.start_column);
+        rows.start.max(first_cell)..rows.end
     }
 
     pub(crate) fn over_index(&self, dataset: DatasetId, column: &[u8], value: &[u8]) -> KeyRange {

@@ -272,8 +272,18 @@ impl Access<'_> {
             return self.raw().scan(range, &mut |key, value| Ok(show(key, value)));
         }
         while !range.is_empty() {
-            for (key, value) in self.raw().take_page(&mut range)? {
-                if !self.has_expired(&key)? && show(&key, &value).is_break() {
+            let page = self.raw().take_page(&mut range)?;
+            let Some(((first, _), (last, _))) = page.first().zip(page.last()) else { break };
+            // One scan for the page's stamps, which unlike reading each leaves nothing behind in the transaction.
+            let [first, mut end] = [first, last].map(|key| cells::in_section(key, Section::Stamps));
+            end.push(0);
+            let mut stamps = std::collections::HashMap::new();
+            self.raw().scan(first..end, &mut |key, stamp| {
+                stamps.insert(cells::in_section(key, Section::Cells), stamp.to_vec());
+                Ok(ControlFlow::Continue(()))
+            })?;
+            for (key, value) in page {
+                if !self.is_past_ttl(stamps.get(&key).map(Vec::as_slice))? && show(&key, &value).is_break() {
                     return Ok(());
                 }
             }
@@ -307,7 +317,7 @@ impl Access<'_> {
                 // An entry is only a hint: it holds a hash, and outlives a cell that expired or that a job replaced.
                 let row = cells::indexed_row(&entry);
                 if self.get(row, column)?.as_deref() == Some(value) {
-                    self.visit_columns(row, &Scan::all(), &mut |row, column, value| {
+                    self.visit_columns(row, &rows.columns_of(row), &mut |row, column, value| {
                         goes_on = visit(row, column, value);
                         goes_on
                     })?;
@@ -345,8 +355,8 @@ impl Access<'_> {
 pub struct Rows {
     pub rows: Vec<KeyedRow>,
     pub size_bytes: usize,
-    /// The row that there was no room for.
-    pub next: Option<Vec<u8>>,
+    /// The row and column that there was no room for.
+    pub next: Option<(Vec<u8>, Vec<u8>)>,
     rows_max: usize,
     /// No new row is begun past the first, and no cell is taken past the second.
     bytes_max: (usize, usize),
@@ -371,12 +381,21 @@ impl Rows {
     /// Begins a row with the cell, even if the last row has the same key.
     pub fn take_as_row(&mut self, row: &[u8], column: &[u8], value: &[u8]) -> bool {
         if self.rows.len() == self.rows_max || self.size_bytes > self.bytes_max.0 {
-            self.next = Some(row.to_vec());
+            self.next = Some((row.to_vec(), column.to_vec()));
             return false;
         }
         self.size_bytes += row.len();
         self.rows.push((row.to_vec(), Columns::new()));
         self.take(row, column, value)
+    }
+
+    /// For a page that may end inside a row.
+    pub fn take_until_full(&mut self, row: &[u8], column: &[u8], value: &[u8]) -> bool {
+        if self.size_bytes > self.bytes_max.0 {
+            self.take_as_row(row, column, value)
+        } else {
+            self.take(row, column, value)
+        }
     }
 
     /// For the cells of one row, so that the limit on rows applies to them.

@@ -8,10 +8,12 @@ use std::ops::ControlFlow;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::cells::{self, Section};
 use super::keys::{self, CELLS_PREFIX_BYTES};
 use super::overlay;
 use super::store::{KeyRange, Visitor, Write};
 use super::txn::{Txn, counter_bytes};
+use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 
@@ -21,6 +23,13 @@ const PAGE_BYTES: usize = 1 << 20;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct LayerId(pub u64);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layer {
+    pub id: LayerId,
+    /// Once it is published, its cells count as written at this time.
+    pub published_ms: Option<TimeMs>,
+}
 
 /// Writes by the key of their cell, in order.
 type Page = Vec<(Vec<u8>, Write)>;
@@ -72,13 +81,26 @@ fn apply(write: &Write, stored: Option<&[u8]>) -> Option<Bytes> {
     }
 }
 
-impl LayerId {
+impl Layer {
+    pub fn staged(id: LayerId) -> Self {
+        Self { id, published_ms: None }
+    }
+
     pub fn key(self, cell: &[u8]) -> Vec<u8> {
-        with_prefix(&keys::layer(self), cell)
+        with_prefix(&keys::layer(self.id), cell)
+    }
+
+    fn read(self, cell: &[u8], stored: &[u8]) -> Result<Write> {
+        Ok(match (decode(stored)?, self.published_ms) {
+            (Write::Put(_), Some(time_ms)) if cells::is_in(cell, Section::Stamps) => {
+                Write::Put(counter_bytes(time_ms.cast_signed()))
+            }
+            (write, _) => write,
+        })
     }
 
     fn write_at(self, reader: &mut impl Reader, cell: &[u8]) -> Result<Option<Write>> {
-        reader.get(&self.key(cell))?.map(|write| decode(&write)).transpose()
+        reader.get(&self.key(cell))?.map(|write| self.read(cell, &write)).transpose()
     }
 
     pub fn get(self, reader: &mut impl Reader, cell: &[u8]) -> Result<Option<Bytes>> {
@@ -99,7 +121,8 @@ impl LayerId {
                 return Ok(ControlFlow::Break(()));
             }
             bytes += key.len() + write.len();
-            page.push((cell, decode(write)?));
+            let write = self.read(&cell, write)?;
+            page.push((cell, write));
             Ok(ControlFlow::Continue(()))
         })?;
         Ok((page, end))

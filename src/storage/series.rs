@@ -9,7 +9,8 @@ use super::keys;
 use super::store::Snapshot;
 use super::txn::Txn;
 use crate::model::error::Result;
-use crate::model::meters::Fold;
+use crate::model::meters::{Fold, Meters, SeriesKey};
+use crate::model::names::{Name, Namespace};
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
@@ -33,12 +34,38 @@ fn pairs(record: &[u8]) -> impl Iterator<Item = (u64, i64)> {
         .map(|[id, point]| (u64::from_be_bytes(*id), i64::from_be_bytes(*point)))
 }
 
-pub fn record(txn: &mut Txn, second: u64, fold: &Fold) -> Result<()> {
-    for id in &fold.forgotten {
-        txn.delete(keys::series(*id).bytes());
+/// The meters as they were last stored, without those of entities whose deletion came just before a crash.
+pub fn restore(txn: &mut Txn) -> Result<Meters> {
+    let records = txn.load_all(&keys::all_series())?;
+    let mut orphans = std::collections::BTreeSet::new();
+    for record in &records {
+        if !has_entity(txn, &record.key)? {
+            orphans.insert(record.key.clone());
+        }
     }
+    let meters = Meters::restore(records);
+    meters.forget(|key| orphans.contains(key));
+    Ok(meters)
+}
+
+fn has_entity(txn: &mut Txn, series: &SeriesKey) -> Result<bool> {
+    let segments: Vec<_> = series.place.segments().collect();
+    let namespace = Namespace::parse(segments.first().unwrap_or(&Namespace::DEFAULT))?;
+    let owner = match segments.as_slice() {
+        [_, "apps", app, ..] => Some(keys::app(&namespace.app(Name::parse("application", app)?)).key()),
+        [_, "streams", stream] => Some(keys::stream(&namespace.stream(Name::parse("stream", stream)?)).key()),
+        _ => None,
+    };
+    let dataset = series.dataset.clone().map(|name| keys::dataset(&namespace.dataset(name)).key());
+    owner.into_iter().chain(dataset).try_fold(true, |exists, key| Ok(exists && txn.get(&key)?.is_some()))
+}
+
+pub fn record(txn: &mut Txn, second: u64, fold: &Fold) -> Result<()> {
     for (series, _) in &fold.changed {
         txn.save(&keys::series(series.id), series);
+    }
+    for id in &fold.forgotten {
+        txn.delete(keys::series(*id).bytes());
     }
     for (length, _) in TIERS.into_iter().filter(|_| !fold.changed.is_empty()) {
         let key = keys::points(length, second / length * length);

@@ -10,12 +10,14 @@ use parking_lot::Mutex;
 
 use super::catalog::datasets::{self, DatasetId, DatasetRecord};
 use super::catalog::programs::RunRecord;
+use super::cells::{self, Section};
 use super::chunk::{Block, Chunk};
 use super::database::Database;
 use super::keys;
-use super::layers::{LayerId, Reader};
+use super::layers::{Layer, Reader};
 use super::store::{Commit, Key, KeyRange, LogId, LogOp, LogState, Reads, Rejection, Snapshot, Visitor, Write};
 use super::txn::Txn;
+use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -27,9 +29,11 @@ pub struct Staging {
     database: Database,
     run: Arc<RunRecord>,
     frozen: Arc<dyn Snapshot>,
+    /// When the snapshot was taken. Nothing expires for the job after that.
+    pub now_ms: TimeMs,
     /// The namespace's datasets as the snapshot shows them.
     datasets: HashMap<DatasetId, DatasetRecord>,
-    layers: Mutex<HashMap<DatasetId, LayerId>>,
+    layers: Mutex<HashMap<DatasetId, Layer>>,
     /// Held by the one task that may write the layers.
     turn: Arc<tokio::sync::Mutex<()>>,
     /// Events for streams, which wait in memory for the publishing commit.
@@ -62,13 +66,19 @@ pub struct Staged {
 
 impl Staging {
     /// `None` while a dataset of the namespace has an earlier job's layer, which must be folded first.
-    pub fn open(database: &Database, run: &Arc<RunRecord>, send_bytes_max: usize) -> Result<Option<Self>> {
+    pub fn open(
+        database: &Database,
+        run: &Arc<RunRecord>,
+        send_bytes_max: usize,
+        now_ms: TimeMs,
+    ) -> Result<Option<Self>> {
         let frozen = database.store().frozen_snapshot();
         let datasets = Txn::new(frozen.clone(), false).load_all(&keys::datasets(&run.program.app.namespace))?;
         Ok(datasets.iter().all(|dataset| dataset.layer.is_none()).then(|| Self {
             database: database.clone(),
             run: run.clone(),
             frozen,
+            now_ms,
             datasets: datasets.into_iter().map(|dataset| (dataset.id, dataset)).collect(),
             layers: Mutex::default(),
             turn: Arc::default(),
@@ -115,14 +125,15 @@ impl Staging {
         if !commit.writes.is_empty() {
             if attempts.turn.is_none() {
                 attempts.turn = Some(self.turn.clone().lock_owned().await);
-            }
-            if let Some(reads) = commit.reads.as_ref().and_then(|reads| self.reads_of_layers(reads)) {
-                self.database.store().commit(Commit { reads: Some(reads), ..Commit::default() }).await?;
+                // An attempt that has had the turn from its beginning needs no check.
+                if let Some(reads) = commit.reads.as_ref().and_then(|reads| self.reads_of_layers(reads)) {
+                    self.database.store().commit(Commit { reads: Some(reads), ..Commit::default() }).await?;
+                }
             }
             self.view().check_deltas(&commit.writes)?;
             self.write(&commit.writes).await?;
         }
-        let outputs = commit.writes.iter().filter(|(key, _)| super::cells::is_cell(key)).count() as u64;
+        let outputs = commit.writes.iter().filter(|(key, _)| cells::is_in(key, Section::Cells)).count() as u64;
         let (mut staged, mut sends) = (Staged { pairs: Vec::new(), outputs }, self.sends.lock());
         for (log, op) in commit.logs {
             match op {
@@ -166,14 +177,14 @@ impl Staging {
             let known = self.layers.lock().get(&dataset).copied();
             let layer = match known {
                 Some(layer) => layer,
-                None => self.database.transact(|txn| datasets::begin_layer(txn, &self.run)).await?,
+                None => Layer::staged(self.database.transact(|txn| datasets::begin_layer(txn, &self.run)).await?),
             };
             self.layers.lock().insert(dataset, layer);
             parts.push((layer, writes));
         }
         let write = self.database.transact(|txn| {
             for (layer, writes) in &parts {
-                txn.load(&keys::staged_layer(job, *layer))?
+                txn.load(&keys::staged_layer(job, layer.id))?
                     .ok_or_else(|| Error::conflict(format!("{job} has ended")))?;
                 writes.iter().try_for_each(|(cell, write)| layer.stage(txn, cell, write))?;
             }
@@ -184,10 +195,15 @@ impl Staging {
 
     /// Adds all of the job's output to `txn`. Returns false, and adds nothing, while a dataset that it wrote
     /// has another job's layer.
-    pub fn publish(&self, txn: &mut Txn) -> Result<bool> {
+    pub fn publish(&self, txn: &mut Txn, now_ms: TimeMs) -> Result<bool> {
         txn.keep();
         for (dataset, layer) in self.layers.lock().iter() {
-            if !datasets::publish_layer(txn, &self.run.program, *layer, &self.datasets[dataset])? {
+            if !datasets::publish_layer(
+                txn,
+                &self.run.program,
+                Layer { published_ms: Some(now_ms), ..*layer },
+                &self.datasets[dataset],
+            )? {
                 txn.undo();
                 return Ok(false);
             }
@@ -206,11 +222,11 @@ struct View {
     frozen: Arc<dyn Snapshot>,
     /// Where the layers are read.
     latest: Arc<dyn Snapshot>,
-    layers: HashMap<DatasetId, LayerId>,
+    layers: HashMap<DatasetId, Layer>,
 }
 
 impl View {
-    fn layer_over(&self, key: &[u8]) -> Option<LayerId> {
+    fn layer_over(&self, key: &[u8]) -> Option<Layer> {
         self.layers.get(&keys::dataset_of(key)?).copied()
     }
 

@@ -176,9 +176,18 @@ impl Txn {
     /// Adds to a counter without reading it, so it never conflicts.
     pub fn add(&mut self, key: &[u8], delta: i64) -> Result<()> {
         match self.writes.get_full(key) {
-            None if !self.checks_deltas => self.insert(key, Write::Add(delta)),
+            None => {
+                if self.checks_deltas {
+                    counter_sum(counter_of(self.get_stored(key)?.as_deref())?, delta)?;
+                }
+                self.insert(key, Write::Add(delta));
+            }
             Some((index, _, Write::Add(earlier))) if earlier.checked_add(delta).is_some() => {
-                self.replace(index, Write::Add(earlier + delta));
+                let sum = earlier + delta;
+                if self.checks_deltas {
+                    counter_sum(counter_of(self.get(key)?.as_deref())?, delta)?;
+                }
+                self.replace(index, Write::Add(sum));
             }
             _ => drop(self.add_and_get(key, delta)?),
         }

@@ -292,3 +292,25 @@ fn a_failing_call_or_a_limit_fails_the_job_and_names_the_cause() {
     server.post("/streams/in/batch", lines(0..1000)).ok();
     assert!(server.run_to_end(JOB, "")["error"].as_str().unwrap().contains("job_timeout_ms"));
 }
+
+#[test]
+fn nothing_expires_for_a_job_and_a_caught_bad_increment_leaves_the_others_increments() {
+    let server = serve(
+        r#"input: "stream:in", map() {}, async before(ctx) {
+             await gate(ctx, "before");
+             try { ctx.dataset("result").increment("r", "text"); } catch {}
+             ctx.dataset("sums").increment("n", Number(ctx.dataset("brief").get("r", "n")));
+           },"#,
+        &[],
+    );
+    server.put("/data/datasets/brief", r#"{"typeName": "table", "properties": {"ttl": "5"}}"#).ok();
+    server.put("/tables/result/rows/r", r#"{"text": "abc"}"#).ok();
+    server.put("/tables/brief/rows/r", r#"{"n": "7"}"#).ok();
+    server.post(&format!("{JOB}/start"), "").ok();
+    wait_at(&server, "before", 1);
+    server.post("/tables/sums/rows/n/increment", r#"{"c": 100}"#).ok();
+    eventually(|| server.get("/tables/brief/rows/r").status, 204);
+    open(&server, "before");
+    server.wait_for_end(JOB);
+    assert_eq!(json!(sums(&server)), json!({"n": 107}));
+}

@@ -61,7 +61,8 @@ fn a_series_has_a_point_for_every_second_and_survives_a_restart() {
     assert!(server.terminate().success());
     server.revive();
     assert_eq!(server.metric("user/apps/HelloWorld/names.bytes"), 23);
-    let series = |query: &str| server.get(&format!("/metrics/reactor/{SAVER}/process.events?{query}")).json();
+    let client = server.client();
+    let series = |query: &str| client.get(&format!("/metrics/reactor/{SAVER}/process.events?{query}")).json();
     let whole = series(&format!("start={start}&end={end}"));
     assert_eq!((&whole["start"], &whole["end"], values(&whole).iter().sum::<i64>()), (&json!(start), &json!(end), 3));
     let times: Vec<_> = whole["data"].as_array().unwrap().iter().map(|point| point["time"].as_u64().unwrap()).collect();
@@ -93,6 +94,7 @@ fn a_series_has_a_point_for_every_second_and_survives_a_restart() {
         server.post(&format!("/apps/HelloWorld/{program}/stop"), "").ok();
     }
     server.delete("/apps/HelloWorld").ok();
+    server.crash();
     server.deploy("app.js", HELLO).ok();
     assert_eq!(
         (values(&series(&format!("start={start}&end=now"))).iter().sum::<i64>(), server.metric("user/names.bytes")),
@@ -171,8 +173,8 @@ fn pending_is_what_waits_and_busyness_the_share_of_time_at_work() {
 
 #[test]
 fn a_gauge_keeps_its_last_value_and_gaps_can_be_interpolated() {
-    let console = Console::start(&[]);
     let start = now_seconds();
+    let console = Console::start(&[]);
     let series = |query: &str| {
         let values = values(&console.0.get(&format!("/metrics/user/apps/A/level?start={start}&end=now{query}")).json());
         let known = |value: &i64| *value != 0;
@@ -225,7 +227,13 @@ fn prometheus_gets_the_same_counters_with_lag_dead_letters_and_latencies() {
         let count = page.lines().find_map(|line| line.strip_prefix(&format!("flowstead_{histogram}_seconds_count ")));
         assert!(count.is_some_and(|count| count != "0"), "{page}");
     }
-    check_with_promtool(&page);
+    let history = Server::running(include_str!("../../examples/purchase-history.js"));
+    history.post("/streams/purchaseStream", "joe bought 1 apple for $100").ok();
+    eventually(|| history.metric("reactor/store.writes"), 1);
+    history.run_to_end("/apps/PurchaseHistory/workflows/PurchaseHistoryWorkflow", "");
+    let with_jobs = history.under("").get("/metrics").ok().text();
+    assert!(with_jobs.contains("program=\"PurchaseHistoryBuilder\",component=\"reducers\"} 100\n"), "{with_jobs}");
+    [page, with_jobs].iter().for_each(|page| check_with_promtool(page));
 
     server.post("/apps/A/procedures/P/stop", "").ok();
     server.delete("/apps/A").ok();

@@ -62,6 +62,7 @@ fn instances_are_set_within_their_range_and_saved() {
     server.put(&instances("dataset.executor"), r#"{"instances": 1}"#).ok();
     server.put(&instances("streams"), r#"{"instances": 1}"#).ok();
     server.put(&instances("streams"), r#"{"instances": 2}"#).fails(400, "from 1 to 1, not 2");
+    server.put(&instances("explore.service"), r#"{"instances": 1}"#).fails(403, "does not have");
     for count in ["0", "65", "-1", "\"two\""] {
         server.put(&instances("metrics"), format!(r#"{{"instances": {count}}}"#)).fails(400, "from 1 to 64");
     }

@@ -195,3 +195,23 @@ fn programs_and_table_routes_see_the_same_cells_under_the_same_rules() {
     server.put("/tables/orders/rows/k", r#"{"c": "{}"}"#).fails(400, "field user");
     server.put("/tables/counters/rows/k", r#"{"c": "three"}"#).fails(400, "not an 8-byte counter");
 }
+
+#[test]
+fn a_row_that_is_larger_than_a_page_continues_on_the_next() {
+    let server = with_table("t");
+    for (row, column) in [("a", "x"), ("a", "y"), ("a", "z"), ("b", "x")] {
+        server.put(&format!("/tables/t/rows/{row}"), json!({column: "v".repeat(3 << 20)}).to_string()).ok();
+    }
+    let cells = |page: &serde_json::Value| {
+        let of_row = |row: &serde_json::Value| {
+            json!([row["row"], row["columns"].as_object().unwrap().keys().collect::<Vec<_>>()])
+        };
+        page["rows"].as_array().unwrap().iter().map(of_row).collect::<serde_json::Value>()
+    };
+    let first = server.get("/tables/t/rows").json();
+    let second = server.get(&format!("/tables/t/rows?cursor={}", first["next"].as_str().unwrap())).json();
+    assert_eq!((cells(&first), cells(&second)), (json!([["a", ["x", "y"]]]), json!([["a", ["z"]], ["b", ["x"]]])));
+    assert_eq!(second["next"], json!(null));
+    server.delete("/tables/t/rows/a?%63olumns=x,y").ok();
+    assert_eq!(cells(&server.get("/tables/t/rows").json()), cells(&second));
+}

@@ -152,13 +152,17 @@ impl Board {
         self.phase.subscribe().wait_for(is_reached).await.ok().map(|phase| phase.clone())
     }
 
-    /// Asks the run to end, and waits until it has.
-    pub async fn stop(&self) {
+    pub fn ask_to_stop(&self) {
         self.phase.send_modify(|phase| {
             if matches!(phase, Phase::Starting | Phase::Running) {
                 *phase = Phase::Stopping;
             }
         });
+    }
+
+    /// Asks the run to end, and waits until it has.
+    pub async fn stop(&self) {
+        self.ask_to_stop();
         self.wait_for(|phase| matches!(phase, Phase::Ended { .. })).await;
     }
 }

@@ -67,6 +67,8 @@ impl<T> Calls<T> {
     pub fn push(&self, request: T) -> Result<Ticket> {
         let ((reply, answer), is_claimed) = (oneshot::channel(), Arc::<AtomicBool>::default());
         if let Some(waiting) = &mut *self.waiting.lock() {
+            // Callers give up in the order in which they came, and what they sent must not stay behind.
+            while waiting.pop_front_if(|call| call.reply.is_closed()).is_some() {}
             if waiting.len() >= self.waiting_max {
                 return Err(Error::unavailable(format!(
                     "{} calls are waiting (calls_waiting_max); try again",

@@ -17,6 +17,7 @@ use crate::apps::failure::{self, Failure, catch_panic};
 use crate::apps::handlers::Code;
 use crate::apps::program_log::ProgramLog;
 use crate::apps::services::Door;
+use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::log_line::Level;
 use crate::model::meters::{Meter, Place};
@@ -89,6 +90,7 @@ fn door(services: Services, contention: Rc<Contention>) -> Door {
 pub struct Instance {
     pub ctx: Context,
     database: Database,
+    clock: Clock,
     run_fence: (Key, Bytes),
     contention: Rc<Contention>,
     serves: bool,
@@ -100,7 +102,8 @@ impl Instance {
         let (arguments, contention) = (seed.run.arguments.clone(), Rc::<Contention>::default());
         let door = door(seed.services.clone(), contention.clone());
         Self {
-            ctx: Context::new(Environment { log: seed.log(), arguments, emits, door, settings, meters, clock }),
+            ctx: Context::new(Environment { log: seed.log(), arguments, emits, door, settings, meters }),
+            clock,
             database,
             run_fence: (keys::run(&seed.run.program).key(), to_json(&*seed.run).into()),
             contention,
@@ -129,7 +132,7 @@ impl Instance {
         self.contention.conflicts.set(attempts.conflicts());
         self.contention.has_priority.set(attempts.has_priority());
         self.contention.has_called.set(false);
-        let (txn, value) = self.ctx.within(txn, work(&self.ctx)).await;
+        let (txn, value) = self.ctx.within(txn, self.clock.now_ms(), work(&self.ctx)).await;
         let outcome = match value {
             Ok(value) => self
                 .database

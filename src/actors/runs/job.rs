@@ -23,6 +23,7 @@ use crate::model::spec::MapReduceSpec;
 use crate::storage::catalog::datasets;
 use crate::storage::catalog::programs::{self, Ending};
 use crate::storage::staging::Staging;
+use crate::storage::store::Commit;
 use crate::storage::txn::Txn;
 use crate::storage::{keys, splits};
 
@@ -103,11 +104,13 @@ impl Work {
     }
 
     async fn run(&self) -> Result<()> {
-        let Services { settings, job_permits, .. } = &self.seed.services;
-        let _permit = job_permits.acquire().await;
-        let staging = self
-            .once_folded(async || Staging::open(&self.seed.services.database, &self.seed.run, settings.batch_bytes_max))
-            .await?;
+        let Services { settings, job_permits, database, clock, .. } = &self.seed.services;
+        let open = self.once_folded(async || {
+            let permit = job_permits.acquire().await;
+            Ok(Staging::open(database, &self.seed.run, settings.batch_bytes_max, clock.now_ms())?
+                .map(|staging| (permit, staging)))
+        });
+        let (_permit, staging) = open.await?;
         let shared = Arc::new(Shared::new(staging, self.spec.clone(), settings));
         self.shared.replace(Some(shared.clone()));
         let late =
@@ -116,10 +119,9 @@ impl Work {
             .await
             .map_err(late)??;
 
-        let Services { database, clock, .. } = &self.seed.services;
         let publish = |txn: &mut Txn| {
             programs::check_current(txn, &self.seed.run)?;
-            let is_published = shared.staging.publish(txn)?;
+            let is_published = shared.staging.publish(txn, clock.now_ms())?;
             is_published.then(|| programs::end_run(txn, &self.seed.run, &Ending::Completed, clock.now_ms())).transpose()
         };
         self.once_folded(async || database.transact(publish).await).await
@@ -139,7 +141,7 @@ impl Work {
     async fn run_phases(&self, shared: &Arc<Shared>) -> Result<()> {
         self.run_tasks(shared, HOOKS, [Duty::Before]).await?;
         let (planner, namespace, now_ms) =
-            (shared.clone(), self.seed.run.program.app.namespace.clone(), self.seed.services.clock.now_ms());
+            (shared.clone(), self.seed.run.program.app.namespace.clone(), shared.staging.now_ms);
         let plan = move || {
             splits::plan(planner.staging.frozen(), &namespace, &planner.spec.input, now_ms, || planner.check_wanted())
         };
@@ -206,7 +208,12 @@ impl Work {
     /// Ends the run without its output, in the transaction of `after(false)`.
     async fn abandon(&self, ending: Ending) {
         self.stop_tasks().await;
-
+        // The publishing commit may be under way. An empty one returns after it.
+        let database = &self.seed.services.database;
+        let _ = database.apply(Commit::default()).await;
+        if programs::is_current(&mut database.read(), &self.seed.run) == Ok(false) {
+            return;
+        }
         let seed = self.seed_of(HOOKS, 0);
         let hook = self.seed.services.supervision.spawn::<Hook>(
             seed.name(),

@@ -123,9 +123,7 @@ impl Actor for Task {
         let emits = if matches!(duty, Duty::Map) && shared.spec.reduces { Emits::Pairs } else { Emits::Nothing };
         let stage = match duty {
             Duty::Before | Duty::After => Stage::Hook(Once { is_before: matches!(duty, Duty::Before), is_done: false }),
-            Duty::Map => {
-                Stage::Mapping(Items::new(shared.clone(), seed.services.clock.now_ms()).into(), Sorter::default())
-            }
+            Duty::Map => Stage::Mapping(Items::new(shared.clone()).into(), Sorter::default()),
             Duty::Reduce(segments) => Stage::Merging(segments.into()),
         };
         let instance = Instance::new(&seed, emits);
@@ -150,6 +148,17 @@ impl Actor for Task {
     }
 }
 
+/// Waits without being taken for stuck: another task may hold the turn to stage for as long as it makes progress.
+async fn patiently<T>(wait: impl Future<Output = T>) -> T {
+    let mut wait = std::pin::pin!(wait);
+    loop {
+        match tokio::time::timeout(BATCH_DURATION, &mut wait).await {
+            Ok(value) => return value,
+            Err(_) => show_progress(),
+        }
+    }
+}
+
 impl Worker {
     /// Stages one batch, and returns it with the number of entries that it took. `None` at the end of the input.
     async fn run_batch(&mut self, input: &mut impl TaskInput) -> Result<Option<(Staged, u64)>> {
@@ -171,10 +180,10 @@ impl Worker {
                     }
                 }
             };
-            let (txn, entries) = ctx.within(shared.staging.begin(&attempts), calls).await;
+            let (txn, entries) = ctx.within(shared.staging.begin(&attempts), shared.staging.now_ms, calls).await;
             // A call that met an earlier call's bad increment is not the one to blame; the next attempt finds that.
             let entries = if txn.is_doomed() { 0 } else { entries? };
-            let staged = shared.staging.commit(txn, &mut attempts).await?;
+            let staged = patiently(shared.staging.commit(txn, &mut attempts)).await?;
             ctx.settle(staged.is_some());
             show_progress();
             match staged {

@@ -13,7 +13,7 @@ use crate::apps::context::Context;
 use crate::apps::failure;
 use crate::apps::handlers::Input;
 use crate::apps::jobs::{Content, Group, Item, MapReduce, Pairs};
-use crate::model::clock::TimeMs;
+
 use crate::model::error::{Error, Result, quoted};
 use crate::storage::dataset::KeyedRow;
 use crate::storage::log::LogReader;
@@ -64,7 +64,6 @@ impl TaskInput for Once {
 /// The splits that a mapper claims. A batch stays within one.
 pub struct Items {
     shared: Arc<Shared>,
-    now_ms: TimeMs,
     /// Its cells begin after `page`.
     split: Option<Split>,
     page: VecDeque<Rc<KeyedRow>>,
@@ -72,8 +71,8 @@ pub struct Items {
 }
 
 impl Items {
-    pub fn new(shared: Arc<Shared>, now_ms: TimeMs) -> Self {
-        Self { shared, now_ms, split: None, page: VecDeque::new(), reader: None }
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, split: None, page: VecDeque::new(), reader: None }
     }
 }
 
@@ -107,8 +106,13 @@ impl TaskInput for Items {
             Some(Split::Cells(dataset, cells)) => {
                 if self.page.is_empty() && !cells.is_empty() {
                     let rows;
-                    (rows, cells.start) =
-                        splits::read_page(snapshot, dataset, cells, self.shared.row_bytes_max, self.now_ms)?;
+                    (rows, cells.start) = splits::read_page(
+                        snapshot,
+                        dataset,
+                        cells,
+                        self.shared.row_bytes_max,
+                        self.shared.staging.now_ms,
+                    )?;
                     self.page = rows.into_iter().map(Rc::new).collect();
                 }
                 let Some(row) = self.page.pop_front() else { return Ok(0) };

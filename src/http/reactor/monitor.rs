@@ -1,12 +1,13 @@
 //! The Monitor API.
 
+use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, web};
 use serde_json::{Value, json};
 
 use super::programs::parse_instances;
 use crate::actors::monitor::{self, SystemService};
 use crate::http::body::SMALL_JSON;
-use crate::http::error::{Reply, done, json, text};
+use crate::http::error::{ApiError, Reply, done, json, text};
 use crate::http::{State, params};
 use crate::model::error::{Error, Result};
 
@@ -58,6 +59,9 @@ pub async fn instances(state: State, request: HttpRequest) -> Reply {
 
 pub async fn set_instances(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (body, service) = (state.bodies.read(&request, payload, SMALL_JSON).await?, chosen(&state, &request)?);
+    if service.health.is_none() {
+        return Err(ApiError::new(StatusCode::FORBIDDEN, format!("this server does not have {}", service.name)));
+    }
     service.set_instances(parse_instances(&body, service.instances_max())?).await?;
     done()
 }

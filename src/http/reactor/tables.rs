@@ -2,6 +2,7 @@
 
 use actix_web::{HttpRequest, HttpResponse, web};
 use indexmap::IndexMap;
+use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -44,7 +45,7 @@ impl<'a> Call<'a> {
     /// A parameter as it was sent, but with its spaces as escapes.
     fn sent(&self, name: &str) -> Option<String> {
         let mut pairs = self.request.query_string().split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        pairs.find(|(key, _)| *key == name).map(|(_, value)| value.replace('+', "%20"))
+        pairs.find(|(key, _)| percent_decode_str(key).eq(name.bytes())).map(|(_, value)| value.replace('+', "%20"))
     }
 
     fn key(&self, name: &str) -> Result<Option<Vec<u8>>> {
@@ -142,9 +143,12 @@ pub async fn delete(state: State, request: HttpRequest) -> Reply {
 
 pub async fn scan(state: State, request: HttpRequest) -> Reply {
     let call = Call::new(&state, &request, &["start", "stop", "prefix", "limit", "cursor", "column", "value"])?;
-    let cursor =
-        call.query.text("cursor").map(|cursor| Encoding::Base64.decode(cursor).map_err(|error| error.at("cursor")));
-    let rows = cursor.transpose()?.into_iter().fold(call.range()?, Scan::start);
+    let mut rows = call.range()?;
+    if let Some(cursor) = call.query.text("cursor") {
+        let (row, column) = cursor.split_once('.').unwrap_or((cursor, ""));
+        let [row, column] = [row, column].map(|part| Encoding::Base64.decode(part).map_err(|error| error.at("cursor")));
+        rows = rows.resume(row?, column?);
+    }
     let matching = match (call.key("column")?, call.query.text("value")) {
         (Some(column), Some(counter)) if call.has_counters => Some((column, call.decode_value(counter)?)),
         (Some(column), _) if call.sent("value").is_some() => Some((column, call.key("value")?.unwrap_or_default())),
@@ -157,5 +161,7 @@ pub async fn scan(state: State, request: HttpRequest) -> Reply {
         .rows
         .iter()
         .map(|(row, columns)| json!({ "row": call.encoding.encode(row), "columns": call.render(columns) }));
-    json(json!({ "rows": rows.collect::<Value>(), "next": page.next.map(|row| Encoding::Base64.encode(&row)) }))
+    json(
+        json!({ "rows": rows.collect::<Value>(), "next": page.next.map(|cell| [cell.0, cell.1].map(|part| Encoding::Base64.encode(&part)).join(".")) }),
+    )
 }

@@ -9,7 +9,7 @@ use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Result};
 use crate::model::names::{DatasetName, ProgramId};
 use crate::storage::keys;
-use crate::storage::layers::LayerId;
+use crate::storage::layers::{Layer, LayerId};
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -22,7 +22,7 @@ pub struct DatasetRecord {
     pub id: DatasetId,
     pub spec: DatasetSpec,
     /// A published layer that is not yet folded into the cells.
-    pub layer: Option<LayerId>,
+    pub layer: Option<Layer>,
 }
 
 /// Keys that nothing refers to any more.
@@ -53,7 +53,7 @@ pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec) -> Result<(
 pub fn delete(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
     let record = get(txn, name)?;
     discard(txn, Garbage::Cells(record.id));
-    record.layer.into_iter().for_each(|layer| discard(txn, Garbage::Layer(layer)));
+    record.layer.into_iter().for_each(|layer| discard(txn, Garbage::Layer(layer.id)));
     txn.delete(keys::dataset(name).bytes());
     Ok(record)
 }
@@ -72,7 +72,7 @@ pub fn begin_layer(txn: &mut Txn, run: &RunRecord) -> Result<LayerId> {
 
 /// Returns false if an earlier layer of the dataset is still being folded. `staged_for` is the dataset as
 /// the job saw it; a truncation since then counts as an earlier write.
-pub fn publish_layer(txn: &mut Txn, job: &ProgramId, layer: LayerId, staged_for: &DatasetRecord) -> Result<bool> {
+pub fn publish_layer(txn: &mut Txn, job: &ProgramId, layer: Layer, staged_for: &DatasetRecord) -> Result<bool> {
     let record = get(txn, &staged_for.name)?;
     if record.spec != staged_for.spec {
         return Err(Error::conflict(format!("{} was redefined while the job ran", record.name)));
@@ -80,7 +80,7 @@ pub fn publish_layer(txn: &mut Txn, job: &ProgramId, layer: LayerId, staged_for:
     if record.layer.is_some() {
         return Ok(false);
     }
-    txn.delete(keys::staged_layer(job, layer).bytes());
+    txn.delete(keys::staged_layer(job, layer.id).bytes());
     txn.save(&keys::dataset(&staged_for.name), &DatasetRecord { layer: Some(layer), ..record });
     Ok(true)
 }
