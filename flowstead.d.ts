@@ -60,7 +60,7 @@ export interface Flowlet {
   partition?: "fifo" | "roundRobin" | "hash";
   /** 1 to 128. Default 1. */
   instances?: number;
-  /** The most inputs in one transaction. Default 100,000. */
+  /** The most inputs in one transaction. Default 1,000,000. */
   batch?: number;
   /** How often a failing input is tried again. Default 3. */
   retries?: number;

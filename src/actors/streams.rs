@@ -5,6 +5,9 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
 use super::fabric::Services;
 use super::pages::Pages;
 use super::stream::Stream;
@@ -12,7 +15,7 @@ use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::Result;
 use crate::model::event::{Event, Offset};
-use crate::model::meters::Place;
+use crate::model::meters::{Meter, Place};
 use crate::model::names::{ConsumerId, Namespace, StreamId};
 use crate::storage::catalog::streams::{self, StreamRecord};
 use crate::storage::chunk::BlockWriter;
@@ -81,14 +84,27 @@ pub struct Selection {
     pub limit: u64,
 }
 
+/// What an append needs to know of its stream.
+pub struct Intake {
+    pub id: StreamId,
+    log: LogId,
+    events: Meter,
+    bytes: Meter,
+}
+
+type Intakes = foldhash::HashMap<StreamId, Arc<Intake>>;
+
 pub struct Streams {
     services: Services,
+    /// Emptied whenever any stream's record changes.
+    intakes: Mutex<(watch::Receiver<()>, Intakes)>,
     actor: Child<StreamsActor>,
 }
 
 impl Streams {
     pub(super) async fn start(services: Services) -> Result<Self> {
-        Ok(Self { actor: services.supervision.start(Placement::Here, services.clone()).await?, services })
+        let intakes = Mutex::new((services.database.watch(&keys::all_streams()), Intakes::default()));
+        Ok(Self { intakes, actor: services.supervision.start(Placement::Here, services.clone()).await?, services })
     }
 
     pub(super) fn tether(&self) -> &Tether {
@@ -113,9 +129,24 @@ impl Streams {
         Ok(StreamInfo { ttl: stream.ttl, live: stream.live(&**txn.snapshot(), self.services.clock.now_ms())? })
     }
 
+    pub fn intake(&self, id: &StreamId) -> Result<Arc<Intake>> {
+        let (changed, known) = &mut *self.intakes.lock();
+        if changed.has_changed().unwrap_or(true) {
+            changed.mark_unchanged();
+            known.clear();
+        }
+        if let Some(intake) = known.get(id) {
+            return Ok(intake.clone());
+        }
+        let (log, meter) = (self.get(id)?.log, |name| self.services.meters.system(&Place::of_stream(id), name));
+        let intake =
+            Arc::new(Intake { id: id.clone(), log, events: meter("collect.events"), bytes: meter("collect.bytes") });
+        Ok(known.entry(id.clone()).or_insert(intake).clone())
+    }
+
     /// Appends all of the events or none, and returns once they are synced. The committer merges the
     /// appends that wait together, so no actor stands between.
-    pub async fn append(&self, stream: &StreamRecord, events: BlockWriter, body_bytes: usize) -> Result<()> {
+    pub async fn append(&self, stream: &Intake, events: BlockWriter, body_bytes: usize) -> Result<()> {
         let count = events.count();
         if count == 0 {
             return Ok(());
@@ -126,9 +157,8 @@ impl Streams {
             Err(Rejection::Failed(error)) => return Err(error),
             Err(_) => return Err(streams::missing(&stream.id)),
         }
-        let (meters, place) = (&self.services.meters, Place::of_stream(&stream.id));
-        meters.system(&place, "collect.events").count(count);
-        meters.system(&place, "collect.bytes").count(body_bytes as u64);
+        stream.events.count(count);
+        stream.bytes.count(body_bytes as u64);
         Ok(())
     }
 

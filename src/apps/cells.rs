@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::context::Context;
+use super::context::{Context, State};
 use super::tally::{self, Change};
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Result};
@@ -53,6 +53,7 @@ impl OpenDatasets {
 }
 
 impl Slot {
+    #[inline]
     fn refresh(&mut self, txn: &mut Txn) -> Result<()> {
         if !self.looked_up {
             if let Some(changed) = look_up(txn, &self.dataset.record.name, Some(&self.stored))? {
@@ -76,31 +77,33 @@ enum Usage {
 pub struct Cells {
     ctx: Context,
     slot: usize,
-    name: Name,
     pub kind: DatasetType,
 }
 
 impl Cells {
     pub fn open(ctx: &Context, name: &str) -> Result<Self> {
         ctx.operate(|txn, state| {
-            let slots = &mut state.datasets.slots;
-            let known = slots.iter().position(|slot| slot.dataset.record.name.name.as_str() == name);
-            if known.is_none() {
-                let name = ctx.namespace().dataset(Name::parse_dotted("dataset", name)?);
-                slots.extend(look_up(txn, &name, None)?.map(|(dataset, stored)| {
-                    let meters = ctx.meters().of_dataset(&Place::of_component(ctx.component()), &name.name);
-                    Slot { dataset, stored, looked_up: true, meters: meters.map(|meter| state.tally.add_slot(meter)) }
-                }));
-            }
-            let slot = known.unwrap_or(slots.len() - 1);
-            slots[slot].refresh(txn)?;
-            let dataset = &slots[slot].dataset;
-            Ok(Self { ctx: ctx.share(), slot, name: dataset.record.name.name.clone(), kind: dataset.kind() })
+            let known = state.datasets.slots.iter().position(|slot| slot.dataset.record.name.name.as_str() == name);
+            let slot = known.map_or_else(|| Self::add_slot(ctx, txn, state, name), Ok)?;
+            state.datasets.slots[slot].refresh(txn)?;
+            Ok(Self { ctx: ctx.share(), slot, kind: state.datasets.slots[slot].dataset.kind() })
         })
     }
 
+    #[cold]
+    fn add_slot(ctx: &Context, txn: &mut Txn, state: &mut State, name: &str) -> Result<usize> {
+        let name = ctx.namespace().dataset(Name::parse_dotted("dataset", name)?);
+        let slot = look_up(txn, &name, None)?.map(|(dataset, stored)| {
+            let meters = ctx.meters().of_dataset(&Place::of_component(ctx.component()), &name.name);
+            Slot { dataset, stored, looked_up: true, meters: meters.map(|meter| state.tally.add_slot(meter)) }
+        });
+        state.datasets.slots.extend(slot);
+        Ok(state.datasets.slots.len() - 1)
+    }
+
+    #[inline]
     pub fn expect(self, kind: DatasetType) -> Result<Self> {
-        check_kind(&self.name, self.kind, kind).map(|()| self)
+        if self.kind == kind { Ok(self) } else { Err(wrong_kind(&*self.dataset()?, kind)) }
     }
 
     /// The dataset as this transaction sees it.
@@ -111,20 +114,25 @@ impl Cells {
         })
     }
 
+    #[inline]
     fn operate<T>(&self, usage: Usage, operation: impl FnOnce(&mut Access<'_>) -> Result<T>) -> Result<T> {
         self.ctx.operate(|txn, state| {
             let OpenDatasets { slots, key } = &mut state.datasets;
             let slot = &mut slots[self.slot];
             slot.refresh(txn)?;
-            check_kind(&self.name, slot.dataset.kind(), self.kind)?;
+            if slot.dataset.kind() != self.kind {
+                return Err(wrong_kind(&slot.dataset, self.kind));
+            }
             let value = operation(&mut slot.dataset.access(txn, key, self.ctx.now_ms()))?;
             let amounts = match usage {
                 Usage::Read => [1, 0, 1, 0],
                 Usage::Write { bytes } => [0, 1, 1, bytes as i64],
                 Usage::Both { bytes } => [1, 1, 2, bytes as i64],
             };
-            for (meter, amount) in slot.meters.into_iter().zip(amounts).filter(|(_, amount)| *amount > 0) {
-                state.tally.change(meter, Change::Add(amount));
+            for (meter, amount) in slot.meters.into_iter().zip(amounts) {
+                if amount > 0 {
+                    state.tally.change(meter, Change::Add(amount));
+                }
             }
             Ok(value)
         })
@@ -229,10 +237,7 @@ impl Cells {
     }
 }
 
-fn check_kind(name: &Name, kind: DatasetType, expected: DatasetType) -> Result<()> {
-    if kind == expected {
-        Ok(())
-    } else {
-        Err(Error::invalid(format!("dataset {name} has the type {kind}, not {expected}")))
-    }
+#[cold]
+fn wrong_kind(dataset: &Dataset, expected: DatasetType) -> Error {
+    Error::invalid(format!("{} has the type {}, not {expected}", dataset.record.name, dataset.kind()))
 }

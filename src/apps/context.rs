@@ -52,6 +52,12 @@ pub enum Emits {
 /// The rest of a call that waits for a service.
 pub type Continuation = LocalBoxFuture<'static, failure::Result<Reply>>;
 
+/// Where a call stands once its handler has returned.
+pub enum Called<T> {
+    Done(failure::Result<T>),
+    Waiting(Continuation),
+}
+
 /// What a handler returns.
 pub trait Returned {
     fn from_reply(reply: Reply) -> Self;
@@ -86,6 +92,8 @@ struct Shared {
     /// The time by which the transaction tells what has expired.
     now_ms: Cell<TimeMs>,
     continuation: Cell<Option<Continuation>>,
+    /// Reused for the JSON of each emit.
+    scratch: Cell<Vec<u8>>,
     state: RefCell<State>,
 }
 
@@ -138,7 +146,12 @@ impl Context {
     /// Emits a value, as JSON, to the flowlets that read the route's output.
     #[track_caller]
     pub fn emit(&self, value: &(impl Serialize + ?Sized), route: Route<'_>) -> failure::Result {
-        Ok(self.emit_json(&serde_json::to_vec(value)?, route)?)
+        let mut json = self.0.scratch.take();
+        json.clear();
+        serde_json::to_writer(&mut json, value)?;
+        let emitted = self.emit_json(&json, route);
+        self.0.scratch.set(json);
+        Ok(emitted?)
     }
 
     /// Appends an event to a stream.
@@ -175,6 +188,16 @@ impl Context {
         let caller = Location::caller();
         self.0.env.log.write(level, &message, || Some((caller.file().to_owned(), caller.line())));
     }
+}
+
+#[cold]
+fn out_of_room(limit: usize) -> Error {
+    Error::too_large(format!("this call has read and written more than {limit} bytes (call_bytes_max)"))
+}
+
+#[cold]
+fn too_large(what: &str, size: usize, limit: usize) -> Error {
+    Error::too_large(format!("the {what} has {size} bytes; the limit is {limit} (event_bytes_max)"))
 }
 
 /// What the two languages' bindings share.
@@ -217,6 +240,7 @@ impl Context {
     }
 
     /// Runs one operation of user code in the current transaction, within the call's size limit.
+    #[inline]
     pub(super) fn operate<T>(&self, operation: impl FnOnce(&mut Txn, &mut State) -> Result<T>) -> Result<T> {
         self.with_txn(|txn| {
             // Checked before as well, so that code which catches the error can't grow the transaction.
@@ -227,21 +251,16 @@ impl Context {
     }
 
     /// How much the call may still read and write after `more_bytes`.
+    #[inline]
     pub(super) fn check_room(&self, txn: &Txn, more_bytes: usize) -> Result<usize> {
         let limit = self.settings().call_bytes_max;
-        limit.checked_sub(txn.bytes_since_savepoint() + txn.undo_bytes() + more_bytes).ok_or_else(|| {
-            Error::too_large(format!("this call has read and written more than {limit} bytes (call_bytes_max)"))
-        })
+        limit.checked_sub(txn.bytes_since_savepoint() + txn.undo_bytes() + more_bytes).ok_or_else(|| out_of_room(limit))
     }
 
+    #[inline]
     pub(super) fn check_value_size(&self, what: &str, value: &[u8]) -> Result<()> {
-        let (size, limit) = (value.len(), self.settings().event_bytes_max);
-        if size > limit {
-            return Err(Error::too_large(format!(
-                "the {what} has {size} bytes; the limit is {limit} (event_bytes_max)"
-            )));
-        }
-        Ok(())
+        let limit = self.settings().event_bytes_max;
+        if value.len() > limit { Err(too_large(what, value.len(), limit)) } else { Ok(()) }
     }
 
     pub(super) fn emit_json_pair(&self, key: &[u8], value: &[u8]) -> Result<()> {
@@ -332,8 +351,8 @@ impl Context {
             let meter = env.meters.system(&Place::of_component(&env.log.component), "process.events.out");
             state.emitted = Some(state.tally.add_slot(meter));
         }
-        let (txn, now_ms, continuation) = Default::default();
-        Self(Rc::new(Shared { env, txn, now_ms, continuation, state: RefCell::new(state) }))
+        let (txn, now_ms, continuation, scratch) = Default::default();
+        Self(Rc::new(Shared { env, txn, now_ms, continuation, scratch, state: RefCell::new(state) }))
     }
 
     /// Makes `txn` the current transaction while `work` runs.
@@ -345,6 +364,7 @@ impl Context {
         (self.0.txn.take().expect("only this function takes the transaction out"), value)
     }
 
+    #[inline]
     pub(crate) fn with_txn<T>(&self, work: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
         match &mut *self.0.txn.borrow_mut() {
             Some(txn) => work(txn),
@@ -354,19 +374,32 @@ impl Context {
 
     /// Makes one call into user code. If it fails, nothing that it did remains.
     pub(crate) async fn call<T: Returned>(&self, handler: impl FnOnce() -> failure::Result<T>) -> failure::Result<T> {
-        let plain = |error: Error| Failure::traced(&error.message, "");
-        self.with_txn(|txn| {
-            txn.keep();
-            Ok(())
-        })
-        .map_err(plain)?;
-        let mut result = catch_panic(handler);
-        if let Some(rest) = self.0.continuation.take() {
-            result = rest.await.map(T::from_reply);
+        match self.begin_call(handler) {
+            Called::Done(result) => result,
+            Called::Waiting(rest) => self.finish_call(rest).await,
         }
-        let result = result.and_then(|value| {
-            self.operate(|_, _| self.check_value_size("reply", value.body()).map(|()| value)).map_err(plain)
-        });
+    }
+
+    /// [`Self::call`] in two parts, so that the usual call, which waits for nothing, needs no future.
+    #[inline]
+    pub(crate) fn begin_call<T: Returned>(&self, handler: impl FnOnce() -> failure::Result<T>) -> Called<T> {
+        self.0.txn.borrow_mut().iter_mut().for_each(Txn::keep);
+        let result = catch_panic(handler);
+        self.0.continuation.take().map_or_else(|| Called::Done(self.end_call(result)), Called::Waiting)
+    }
+
+    pub(crate) async fn finish_call<T: Returned>(&self, rest: Continuation) -> failure::Result<T> {
+        self.end_call(rest.await.map(T::from_reply))
+    }
+
+    #[inline]
+    fn end_call<T: Returned>(&self, mut result: failure::Result<T>) -> failure::Result<T> {
+        if let Ok(value) = &result
+            && let Err(error) =
+                self.with_txn(|txn| self.check_room(txn, 0)).and_then(|_| self.check_value_size("reply", value.body()))
+        {
+            result = Err(Failure::traced(&error.message, ""));
+        }
         let state = &mut *self.0.state.borrow_mut();
         state.tally.end_call(result.is_ok());
         if result.is_err() {

@@ -73,6 +73,7 @@ thread_local! {
 }
 
 /// Runs user code, and turns a panic in it into a failure.
+#[inline]
 pub fn catch_panic<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
     // A panic's payload does not say where it happened; only a hook is told.
     static HOOK: Once = Once::new();

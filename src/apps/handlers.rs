@@ -60,6 +60,7 @@ pub trait Code: Send + Sync {
     fn action(&self, workflow: &Name, step: usize, ctx: &Context) -> Result<Action>;
 }
 
+#[inline]
 pub(super) fn unmarked(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
 }
@@ -73,6 +74,7 @@ pub struct Input<'a> {
 
 impl<'a> Input<'a> {
     /// The body.
+    #[inline]
     pub fn bytes(&self) -> &'a [u8] {
         self.entry.record.body
     }
@@ -85,10 +87,13 @@ impl<'a> Input<'a> {
     /// The body parsed as JSON.
     #[track_caller]
     pub fn json<T: Deserialize<'a>>(&self) -> Result<T> {
-        Ok(serde_json::from_slice(unmarked(self.bytes()))?)
+        // Checking the whole body once is faster than checking each of its strings.
+        let json = unmarked(self.bytes());
+        Ok(str::from_utf8(json).map_or_else(|_| serde_json::from_slice(json), serde_json::from_str)?)
     }
 
     /// The key that it was sent or emitted with.
+    #[inline]
     pub fn key(&self) -> Option<&'a str> {
         self.entry.record.key.and_then(|key| str::from_utf8(key).ok())
     }

@@ -11,25 +11,25 @@ pub enum Change {
     Set(i64),
 }
 
-fn then(earlier: Option<Change>, later: Change) -> Change {
-    match (earlier, later) {
-        (Some(Change::Add(a)), Change::Add(b)) => Change::Add(a.saturating_add(b)),
-        (Some(Change::Set(a)), Change::Add(b)) => Change::Set(a.saturating_add(b)),
-        _ => later,
-    }
+/// What a meter is set to, if it is, and what is added after that.
+#[derive(Clone, Copy, Default)]
+struct Changes {
+    set: Option<i64>,
+    added: i64,
 }
 
 struct Pending {
     meter: Meter,
-    in_call: Option<Change>,
-    in_txn: Option<Change>,
+    in_txn: Changes,
+    /// The last call that changed it, and what it was before. Only a call that fails needs that.
+    before: (u64, Changes),
 }
 
 #[derive(Default)]
 pub struct Tally {
     pending: Vec<Pending>,
     by_name: IndexMap<String, Slot, RandomState>,
-    changed_in_call: Vec<Slot>,
+    call: u64,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -37,7 +37,7 @@ pub struct Slot(usize);
 
 impl Tally {
     pub fn add_slot(&mut self, meter: Meter) -> Slot {
-        self.pending.push(Pending { meter, in_call: None, in_txn: None });
+        self.pending.push(Pending { meter, in_txn: Changes::default(), before: (self.call, Changes::default()) });
         Slot(self.pending.len() - 1)
     }
 
@@ -51,28 +51,35 @@ impl Tally {
         slot
     }
 
+    #[inline]
     pub fn change(&mut self, slot: Slot, change: Change) {
-        let pending = &mut self.pending[slot.0];
-        if pending.in_call.replace(then(pending.in_call, change)).is_none() {
-            self.changed_in_call.push(slot);
+        let Pending { in_txn, before, .. } = &mut self.pending[slot.0];
+        if before.0 != self.call {
+            *before = (self.call, *in_txn);
+        }
+        match change {
+            Change::Add(amount) => in_txn.added = in_txn.added.saturating_add(amount),
+            Change::Set(value) => *in_txn = Changes { set: Some(value), added: 0 },
         }
     }
 
+    #[inline]
     pub fn end_call(&mut self, succeeded: bool) {
-        for slot in self.changed_in_call.drain(..) {
-            let pending = &mut self.pending[slot.0];
-            if let Some(change) = pending.in_call.take().filter(|_| succeeded) {
-                pending.in_txn = Some(then(pending.in_txn, change));
-            }
+        if !succeeded {
+            self.pending
+                .iter_mut()
+                .filter(|pending| pending.before.0 == self.call)
+                .for_each(|pending| pending.in_txn = pending.before.1);
         }
+        self.call += 1;
     }
 
     pub fn end_txn(&mut self, committed: bool) {
         for pending in &mut self.pending {
-            match pending.in_txn.take().filter(|_| committed) {
-                Some(Change::Add(amount)) => pending.meter.add(amount),
-                Some(Change::Set(value)) => pending.meter.set(value),
-                None => {}
+            match std::mem::take(&mut pending.in_txn) {
+                Changes { set: Some(value), added } if committed => pending.meter.set(value.saturating_add(added)),
+                Changes { added: added @ 1.., .. } if committed => pending.meter.add(added),
+                _ => {}
             }
         }
     }

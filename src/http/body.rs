@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use actix_web::http::header::CONTENT_LENGTH;
 use actix_web::{HttpRequest, web};
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use serde::de::DeserializeOwned;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -74,7 +74,11 @@ impl Bodies {
     async fn next_piece(&self, payload: &mut web::Payload) -> Result<Option<web::Bytes>> {
         let paused =
             |_| Error::invalid(format!("the body paused for over {} ms (body_timeout_ms)", self.pause_max.as_millis()));
-        let piece = tokio::time::timeout(self.pause_max, payload.next()).await.map_err(paused)?;
+        // Most bodies arrive with their head, and need no timer.
+        let piece = match payload.next().now_or_never() {
+            Some(piece) => piece,
+            None => tokio::time::timeout(self.pause_max, payload.next()).await.map_err(paused)?,
+        };
         piece.transpose().map_err(|error| Error::invalid(format!("the body is incomplete: {error}")))
     }
 

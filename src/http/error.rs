@@ -4,7 +4,7 @@ use actix_web::http::{StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, ResponseError};
 
 use crate::apps::failure::Failure;
-use crate::model::error::{Error, Kind, quoted};
+use crate::model::error::{Error, Kind};
 
 pub type Reply = Result<HttpResponse, ApiError>;
 
@@ -73,8 +73,4 @@ pub fn json(value: impl serde::Serialize) -> Reply {
 
 pub fn text(text: impl Into<String>) -> Reply {
     Ok(HttpResponse::Ok().content_type("text/plain; charset=utf-8").body(text.into()))
-}
-
-pub async fn no_such_route(request: HttpRequest) -> Reply {
-    Err(Error::not_found(format!("there is no route {}", quoted(request.path()))).into())
 }

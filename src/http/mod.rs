@@ -10,8 +10,10 @@ mod routes;
 
 use std::io;
 use std::net::TcpListener;
+use std::rc::Rc;
 use std::sync::Arc;
 
+use actix_web::dev::fn_service;
 use actix_web::{App, HttpServer, web};
 
 use self::body::Bodies;
@@ -28,6 +30,17 @@ pub struct Shared {
     bodies: Bodies,
 }
 
+fn routes() -> Routes {
+    let mut routes = Routes::default();
+    routes.under("/v2", reactor::add_routes);
+    routes.under("/v3/namespaces/{namespace}", reactor::add_routes);
+    routes.under("/v3/namespaces", reactor::namespaces::add_routes);
+    routes.at("/metrics").get(prometheus::page);
+    routes.at("/healthz").get(health::alive);
+    routes.at("/readyz").get(health::ready);
+    routes
+}
+
 /// Serves until `shutdown` resolves and the requests in flight have been answered.
 pub fn serve(
     listener: TcpListener,
@@ -36,20 +49,10 @@ pub fn serve(
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
     let state = web::Data::new(Shared { bodies: Bodies::new(&fabric.services.settings), fabric });
     let app = move || {
-        let mut root = Routes::default();
-        root.at("/metrics").get(prometheus::page);
-        root.at("/healthz").get(health::alive);
-        root.at("/readyz").get(health::ready);
+        let (routes, shared) = (Rc::new(routes()), state.clone());
         App::new()
             .app_data(state.clone())
-            .service(reactor::routes().mount("/v2", &state))
-            .service(
-                reactor::namespaces::routes()
-                    .mount("/v3/namespaces", &state)
-                    .service(reactor::routes().mount("/{namespace}", &state)),
-            )
-            .service(root.mount("", &state))
-            .default_service(web::to(error::no_such_route))
+            .default_service(fn_service(move |request| routes.clone().serve(shared.clone(), request)))
     };
     // The server's own handling of a shutdown signal would stop every arbiter, before the programs have drained.
     let server = HttpServer::new(app).tcp_nodelay(true).disable_signals().shutdown_timeout(SHUTDOWN_SECONDS);

@@ -2,6 +2,7 @@
 
 use actix_web::{HttpMessage, HttpRequest, web};
 
+use super::routes::variable;
 use crate::model::clock::parse_seconds;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramId, ProgramKind, StreamId};
@@ -9,7 +10,7 @@ use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, Prog
 pub const DATASET_PREFIX: &str = "continuity.user.";
 
 pub fn segment<'a>(request: &'a HttpRequest, name: &str) -> &'a str {
-    request.match_info().get(name).unwrap_or_default()
+    variable(request, name).unwrap_or_default()
 }
 
 pub fn namespace(request: &HttpRequest) -> Namespace {
@@ -34,7 +35,7 @@ pub fn app(request: &HttpRequest) -> Result<AppId> {
 
 /// For routes that exist both with and without an application.
 pub fn optional_app(request: &HttpRequest) -> Result<Option<AppId>> {
-    request.match_info().get("app").map(|_| app(request)).transpose()
+    variable(request, "app").map(|_| app(request)).transpose()
 }
 
 pub fn kind(request: &HttpRequest) -> ProgramKind {

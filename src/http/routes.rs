@@ -1,113 +1,202 @@
-//! A table of routes, and what happens around every handler in it.
+//! The table of routes, and what happens around every handler in it. Paths are matched segment by segment,
+//! since the regular expressions of actix's own router cost more than the rest of a small request.
 
 use std::cell::OnceCell;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Instant;
 
-use actix_web::body::BoxBody;
-use actix_web::dev::{ServiceRequest, ServiceResponse};
+use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::Method;
-use actix_web::middleware::{Next, from_fn};
-use actix_web::{FromRequest, Handler, HttpMessage, HttpRequest, Responder, Route, Scope, web};
+use actix_web::{FromRequest, Handler, HttpMessage, HttpRequest, HttpResponse, Responder, ResponseError};
+use futures_util::future::LocalBoxFuture;
 use metrics::{Histogram, Label};
 
 use super::State;
 use super::error::{ApiError, method_not_allowed};
 use crate::actors::namespaces;
-use crate::model::error::Result;
+use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
 
-type Methods = Vec<(Option<Method>, Route)>;
+const VARIABLES_MAX: usize = 8;
 
-/// Paths are tried in the order in which they were added. A route without a method takes all of them.
+enum Segment {
+    Literal(String),
+    /// `{name}`, or `{name:this|that}`.
+    Variable(&'static str, Vec<String>),
+    /// `{name:*}`: the rest of the path, which may be empty.
+    Rest(&'static str),
+}
+
+/// The variables of a request's path, as ranges of it.
 #[derive(Default)]
-pub struct Routes(Vec<(String, Methods)>);
+struct Variables([(&'static str, Range<usize>); VARIABLES_MAX]);
 
-/// Adds the methods of the path that was begun last.
-pub struct Path<'a>(&'a mut Methods);
-
-macro_rules! methods {
-    ($($name:ident $method:expr),*) => {$(
-        pub fn $name<F, Args>(self, handler: F) -> Self
-        where
-            F: Handler<Args, Output: Responder + 'static>,
-            Args: FromRequest + 'static,
-        {
-            self.0.push(($method, web::to(handler)));
-            self
-        }
-    )*};
+/// The text of a variable in the route's path. Escapes are decoded, but for those of `%`, `/` and `+`.
+pub fn variable<'a>(request: &'a HttpRequest, name: &str) -> Option<&'a str> {
+    let range = request.extensions().get::<Variables>()?.0.iter().find(|(known, _)| *known == name)?.1.clone();
+    request.match_info().as_str().get(range)
 }
 
-impl Path<'_> {
-    methods!(get Some(Method::GET), post Some(Method::POST), put Some(Method::PUT), delete Some(Method::DELETE), any None);
-}
-
-impl Routes {
-    pub fn at(&mut self, path: impl Into<String>) -> Path<'_> {
-        Path(&mut self.0.push_mut((path.into(), Vec::new())).1)
-    }
-
-    pub fn mount(self, prefix: &str, state: &State) -> Scope {
-        self.0.into_iter().fold(web::scope(prefix), |scope, (path, routes)| {
-            let allowed =
-                routes.iter().filter_map(|(method, _)| Some(method.as_ref()?.as_str())).collect::<Vec<_>>().join(", ");
-            let refuse =
-                web::to(move |request: HttpRequest| std::future::ready(method_not_allowed(&request, &allowed)));
-            let resource =
-                routes.into_iter().fold(web::resource(&path).default_service(refuse), |resource, (method, route)| {
-                    let labels = [
-                        Label::new("method", method.as_ref().map_or("ANY".to_owned(), Method::to_string)),
-                        Label::new("route", without_patterns(&format!("{prefix}{path}"))),
-                    ];
-                    let around = Rc::new(Around { state: state.clone(), labels, seconds: Default::default() });
-                    let route = route.wrap(from_fn(move |request, next| around.clone().serve(request, next)));
-                    resource.route(method.into_iter().fold(route, Route::method))
-                });
-            scope.service(resource)
-        })
-    }
-}
-
-/// `{kind:flows}` becomes `flows`, and `{kind:flows|services}` becomes `{kind}`.
-fn without_patterns(path: &str) -> String {
-    let plain = |segment: &str| match segment.trim_end_matches('}').split_once(':') {
-        Some((_, word)) if word.bytes().all(|byte| byte.is_ascii_alphabetic()) => word.to_owned(),
-        Some((name, _)) => format!("{name}}}"),
-        None => segment.to_owned(),
-    };
-    path.split('/').map(plain).collect::<Vec<_>>().join("/")
-}
-
-struct Around {
-    state: State,
-    labels: [Label; 2],
+struct Endpoint {
+    /// `None` takes every method.
+    method: Option<Method>,
+    handler: Box<dyn Fn(HttpRequest, Payload) -> LocalBoxFuture<'static, HttpResponse>>,
     /// By the first digit of the status.
     seconds: [OnceCell<Histogram>; 10],
 }
 
-impl Around {
-    async fn serve(self: Rc<Self>, request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Result<ServiceResponse> {
+pub struct Path {
+    segments: Vec<Segment>,
+    endpoints: Vec<Endpoint>,
+}
+
+macro_rules! methods {
+    ($($name:ident $method:expr),*) => {$(
+        pub fn $name<Args: FromRequest + 'static>(&mut self, handler: impl Handler<Args, Output: Responder>) -> &mut Self {
+            self.add($method, handler)
+        }
+    )*};
+}
+
+impl Path {
+    methods!(get Some(Method::GET), post Some(Method::POST), put Some(Method::PUT), delete Some(Method::DELETE), any None);
+
+    fn add<Args: FromRequest + 'static>(
+        &mut self,
+        method: Option<Method>,
+        handler: impl Handler<Args, Output: Responder>,
+    ) -> &mut Self {
+        let handler =
+            Box::new(move |request: HttpRequest, mut payload: Payload| -> LocalBoxFuture<'static, HttpResponse> {
+                let handler = handler.clone();
+                Box::pin(async move {
+                    match Args::from_request(&request, &mut payload).await {
+                        Ok(arguments) => handler.call(arguments).await.respond_to(&request).map_into_boxed_body(),
+                        Err(error) => HttpResponse::from_error(error),
+                    }
+                })
+            });
+        self.endpoints.push(Endpoint { method, handler, seconds: Default::default() });
+        self
+    }
+
+    fn matches(&self, path: &str) -> Option<Variables> {
+        let (mut variables, mut count, mut end) = (Variables::default(), 0, 0);
+        for segment in &self.segments {
+            let rest = path[end..].strip_prefix('/')?;
+            let text = if let Segment::Rest(_) = segment {
+                rest
+            } else {
+                &rest[..rest.bytes().position(|byte| byte == b'/').unwrap_or(rest.len())]
+            };
+            let range = end + 1..end + 1 + text.len();
+            end = range.end;
+            let name = match segment {
+                Segment::Literal(literal) if literal == text => continue,
+                Segment::Variable(name, choices)
+                    if !text.is_empty() && (choices.is_empty() || choices.iter().any(|choice| choice == text)) =>
+                {
+                    name
+                }
+                Segment::Rest(name) => name,
+                _ => return None,
+            };
+            variables.0[count] = (name, range);
+            count += 1;
+        }
+        (end == path.len()).then_some(variables)
+    }
+
+    /// As metrics show it, like `/v2/streams/{stream}`.
+    fn label(&self) -> String {
+        let show = |segment: &Segment| match segment {
+            Segment::Literal(word) => format!("/{word}"),
+            Segment::Variable(_, choices) if choices.len() == 1 => format!("/{}", choices[0]),
+            Segment::Variable(name, _) | Segment::Rest(name) => format!("/{{{name}}}"),
+        };
+        self.segments.iter().map(show).collect()
+    }
+}
+
+/// Paths are tried in the order in which they were added.
+#[derive(Default)]
+pub struct Routes {
+    prefix: &'static str,
+    paths: Vec<Path>,
+}
+
+impl Routes {
+    /// Adds the routes of `add` with a prefix before each.
+    pub fn under(&mut self, prefix: &'static str, add: fn(&mut Self)) {
+        self.prefix = prefix;
+        add(self);
+        self.prefix = "";
+    }
+
+    pub fn at(&mut self, path: impl AsRef<str>) -> &mut Path {
+        // A table is built once for each worker, and lasts as long as the process.
+        let segment = |text: &str| match text
+            .strip_prefix('{')
+            .and_then(|text| text.strip_suffix('}'))
+            .map(|text| &*text.to_owned().leak())
+        {
+            None => Segment::Literal(text.to_owned()),
+            Some(variable) => match variable.split_once(':') {
+                Some((name, "*")) => Segment::Rest(name),
+                Some((name, choices)) => Segment::Variable(name, choices.split('|').map(str::to_owned).collect()),
+                None => Segment::Variable(variable, Vec::new()),
+            },
+        };
+        let segments = format!("{}{}", self.prefix, path.as_ref()).split('/').skip(1).map(segment).collect();
+        self.paths.push_mut(Path { segments, endpoints: Vec::new() })
+    }
+
+    pub async fn serve(self: Rc<Self>, state: State, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+        let (request, payload) = request.into_parts();
+        let response = self.respond(&state, &request, payload).await;
+        Ok(ServiceResponse::new(request, response))
+    }
+
+    async fn respond(&self, state: &State, request: &HttpRequest, payload: Payload) -> HttpResponse {
         let began = Instant::now();
-        let response = match self.enter_namespace(&request) {
-            Ok(()) => next.call(request).await?,
-            Err(error) => request.error_response(ApiError::from(error)),
+        let refuse = |error: Error| ApiError::from(error).error_response();
+        let Some((path, variables)) =
+            self.paths.iter().find_map(|path| Some((path, path.matches(request.match_info().as_str())?)))
+        else {
+            return refuse(Error::not_found(format!("there is no route {}", quoted(request.path()))));
+        };
+        let takes = |endpoint: &&Endpoint| endpoint.method.as_ref().is_none_or(|method| method == request.method());
+        let Some(endpoint) = path.endpoints.iter().find(takes) else {
+            let allowed: Vec<_> =
+                path.endpoints.iter().filter_map(|endpoint| endpoint.method.as_ref().map(Method::as_str)).collect();
+            return method_not_allowed(request, &allowed.join(", "));
+        };
+        request.extensions_mut().insert(variables);
+        let response = match enter_namespace(state, request) {
+            Ok(()) => (endpoint.handler)(request.clone(), payload).await,
+            Err(error) => refuse(error),
         };
         let class = response.status().as_u16() / 100;
         let register = || {
-            let labels = self.labels.iter().cloned().chain([Label::new("status", format!("{class}xx"))]);
-            self.state.fabric.services.telemetry.http_seconds(labels.collect())
+            let method = endpoint.method.as_ref().map_or("ANY".to_owned(), Method::to_string);
+            let labels = [("method", method), ("route", path.label()), ("status", format!("{class}xx"))];
+            state
+                .fabric
+                .services
+                .telemetry
+                .http_seconds(labels.into_iter().map(|(name, value)| Label::new(name, value)).collect())
         };
-        self.seconds[usize::from(class)].get_or_init(register).record(began.elapsed());
-        Ok(response)
+        endpoint.seconds[usize::from(class)].get_or_init(register).record(began.elapsed());
+        response
     }
+}
 
-    /// Leaves the path's namespace with the request, if it has one and that exists.
-    fn enter_namespace(&self, request: &ServiceRequest) -> Result<()> {
-        if let Some(name) = request.match_info().get("namespace") {
-            let namespace = namespaces::get(&self.state.fabric.services, &Namespace::parse(name)?)?.name;
-            request.extensions_mut().insert(namespace);
-        }
-        Ok(())
+/// Leaves the path's namespace with the request, if it has one and that exists.
+fn enter_namespace(state: &State, request: &HttpRequest) -> Result<()> {
+    if let Some(name) = variable(request, "namespace") {
+        let namespace = namespaces::get(&state.fabric.services, &Namespace::parse(name)?)?.name;
+        request.extensions_mut().insert(namespace);
     }
+    Ok(())
 }

@@ -3,6 +3,7 @@
 use super::error::{Error, Result, quoted};
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,42 @@ impl Clock {
 
     pub fn now_ms(&self) -> TimeMs {
         (self.0)()
+    }
+}
+
+/// A moment on a clock that is cheap enough to read for every input, and that moves only every few milliseconds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Deadline(Duration);
+
+impl Deadline {
+    /// The kernel's slowest tick.
+    const RESOLUTION: Duration = Duration::from_millis(10);
+
+    #[inline]
+    fn now() -> Duration {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: the call only writes the struct that it is given.
+        unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &raw mut time) };
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    }
+
+    /// Passes about `wait` from now.
+    pub fn about(wait: Duration) -> Self {
+        Self(Self::now() + wait)
+    }
+
+    /// Passes no sooner than `wait` from now.
+    pub fn after(wait: Duration) -> Self {
+        Self::about(wait + Self::RESOLUTION)
+    }
+
+    #[inline]
+    pub fn has_passed(self) -> bool {
+        Self::now() >= self.0
+    }
+
+    pub fn left(self) -> Duration {
+        self.0.saturating_sub(Self::now())
     }
 }
 

@@ -63,10 +63,13 @@ impl From<Entry<'_>> for Event {
     }
 }
 
+#[inline]
 pub fn check_key_size(what: &str, key: &[u8]) -> Result<()> {
-    if key.len() <= KEY_BYTES_MAX {
-        return Ok(());
-    }
+    if key.len() <= KEY_BYTES_MAX { Ok(()) } else { key_too_long(what, key) }
+}
+
+#[cold]
+fn key_too_long(what: &str, key: &[u8]) -> Result<()> {
     Err(Error::invalid(format!("the {what} {} has {} bytes; the limit is {KEY_BYTES_MAX}", quoted(key), key.len())))
 }
 

@@ -63,7 +63,9 @@ pub struct Namespace(Name);
 
 impl Default for Namespace {
     fn default() -> Self {
-        Self(Name::literal(Self::DEFAULT))
+        // Each thread has its own, so that requests neither allocate one nor share a count of references.
+        thread_local!(static DEFAULT: Name = Name::literal(Namespace::DEFAULT));
+        Self(DEFAULT.with(Name::clone))
     }
 }
 

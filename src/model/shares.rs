@@ -49,6 +49,7 @@ impl Share {
     }
 
     /// Whether a record in this share's range is in one of its buckets.
+    #[inline]
     pub fn holds(&self, entry: &Entry<'_>) -> bool {
         if self.buckets == ALL_BUCKETS {
             return true;

@@ -72,10 +72,11 @@ pub fn column_time(column: &[u8]) -> i64 {
     column.first_chunk().map_or(0, |time| i64::from_be_bytes(*time) ^ i64::MIN)
 }
 
+#[inline]
 fn push_row(key: &mut Vec<u8>, dataset: DatasetId, mut row: &[u8]) {
     key.extend_from_slice(&keys::cells(dataset));
     key.push(Section::Cells as u8);
-    while let Some(zero) = memchr::memchr(0, row) {
+    while let Some(zero) = row.iter().position(|byte| *byte == 0) {
         key.extend_from_slice(&row[..=zero]);
         key.push(0xff);
         row = &row[zero + 1..];
@@ -84,6 +85,7 @@ fn push_row(key: &mut Vec<u8>, dataset: DatasetId, mut row: &[u8]) {
 }
 
 /// Replaces the contents of `key` with the cell's key.
+#[inline]
 pub fn write_key(key: &mut Vec<u8>, dataset: DatasetId, row: &[u8], column: &[u8]) {
     key.clear();
     push_row(key, dataset, row);

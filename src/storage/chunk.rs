@@ -40,6 +40,7 @@ impl Block {
         }
     }
 
+    #[inline]
     fn push_field(&mut self, field: &[u8]) {
         let mut length = field.len();
         while length >= 0x80 {
@@ -60,6 +61,7 @@ pub struct BlockWriter {
 }
 
 impl BlockWriter {
+    #[inline]
     fn open_block(&mut self) -> &mut Block {
         if self.blocks.last().is_none_or(|block| block.bytes.len() >= CHUNK_BYTES) {
             self.blocks.push(Block::default());
@@ -72,9 +74,9 @@ impl BlockWriter {
         let block = self.open_block();
         let headers = Some(record.headers).filter(|headers| !headers.is_empty());
         block.bytes.push(record.key.map_or(0, |_| HAS_KEY) | headers.map_or(0, |_| HAS_HEADERS));
-        for field in [record.key, headers, Some(record.body)].into_iter().flatten() {
-            block.push_field(field);
-        }
+        record.key.inspect(|key| block.push_field(key));
+        headers.inspect(|headers| block.push_field(headers));
+        block.push_field(record.body);
         block.count += 1;
     }
 
@@ -89,6 +91,7 @@ impl BlockWriter {
         block.count += 1;
     }
 
+    #[inline]
     pub fn keep(&mut self) {
         self.kept = self.blocks.last().map_or((0, 0, 0), |last| (self.blocks.len(), last.count, last.bytes.len()));
     }
@@ -155,11 +158,13 @@ struct Cursor {
 }
 
 impl Cursor {
+    #[inline]
     fn record<'a>(&self, records: &'a [u8]) -> Record<'a> {
         let Self { key, headers, body, .. } = self.clone();
         Record { key: key.map(|key| &records[key]), headers: &records[headers], body: &records[body] }
     }
 
+    #[inline]
     fn advance(&mut self, records: &[u8]) -> Option<()> {
         let mut at = self.body.end;
         let flags = *records.get(at)?;
@@ -174,6 +179,7 @@ impl Cursor {
     }
 }
 
+#[inline]
 fn field(records: &[u8], at: &mut usize) -> Option<Range<usize>> {
     let mut length = 0usize;
     for shift in (0..35).step_by(7) {
@@ -204,11 +210,13 @@ impl Chunk {
         Ok(Self { stamp, count, records: bytes.slice(HEADER_BYTES..), cursor: Cursor::default() })
     }
 
+    #[inline]
     pub fn offsets(&self) -> Range<Offset> {
         self.stamp.first..self.stamp.first + self.count
     }
 
     /// `offset` must be within [`Self::offsets`].
+    #[inline]
     pub fn entry(&mut self, offset: Offset) -> Result<Entry<'_>> {
         let wanted = offset - self.stamp.first + 1;
         if self.cursor.parsed > wanted {

@@ -58,6 +58,7 @@ impl Dataset {
     }
 
     /// Names the cell that an error is about.
+    #[cold]
     pub fn locate(&self, error: Error, row: &[u8], column: &[u8]) -> Error {
         match error.kind {
             Kind::Unavailable | Kind::Internal => error,
@@ -157,6 +158,7 @@ impl Access<'_> {
         Raw(&self.dataset.record, self.txn)
     }
 
+    #[inline]
     fn at_cell<T>(
         &mut self,
         row: &[u8],

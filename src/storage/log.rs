@@ -23,6 +23,7 @@ impl LogReader {
     }
 
     /// `offset` must be within the log as `snapshot` shows it.
+    #[inline]
     pub fn entry(&mut self, snapshot: &dyn Snapshot, offset: Offset) -> Result<Entry<'_>> {
         self.chunk.take_if(|chunk| !chunk.offsets().contains(&offset));
         match &mut self.chunk {

@@ -8,6 +8,7 @@ pub mod database;
 pub mod dataset;
 pub mod dead_letters;
 pub mod embedded;
+mod key;
 pub mod keys;
 pub mod layers;
 pub mod log;

@@ -159,7 +159,7 @@ impl Staging {
     fn reads_of_layers(&self, reads: &Reads) -> Option<Reads> {
         let layers = self.layers.lock();
         let layer = |key: &[u8]| layers.get(&keys::dataset_of(key)?);
-        let mut keys: Vec<Key> = reads.keys.iter().filter_map(|key| Some(layer(key)?.key(key).into())).collect();
+        let mut keys: Vec<Key> = reads.keys.iter().filter_map(|key| Some(Key::from(&*layer(key)?.key(key)))).collect();
         keys.sort_unstable();
         let in_layer =
             |range: &KeyRange| layer(&range.start).map(|layer| layer.key(&range.start)..layer.key(&range.end));

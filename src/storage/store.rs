@@ -11,12 +11,11 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::chunk::{Block, Chunk};
+pub use super::key::Key;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 
-/// Between 1 and 65,535 bytes.
-pub type Key = Arc<[u8]>;
 pub type KeyRange = Range<Vec<u8>>;
 
 /// Is shown keys and values in key order, until it breaks or fails.

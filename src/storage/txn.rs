@@ -75,10 +75,12 @@ impl Txn {
         &self.snapshot
     }
 
+    #[inline]
     pub fn size_bytes(&self) -> usize {
         self.size_bytes
     }
 
+    #[inline]
     pub fn bytes_since_savepoint(&self) -> usize {
         self.size_bytes - self.savepoint.size_bytes
     }
@@ -88,6 +90,7 @@ impl Txn {
         self.size_bytes += bytes + ENTRY_OVERHEAD_BYTES;
     }
 
+    #[inline]
     pub fn is_doomed(&self) -> bool {
         self.doom.is_some()
     }
@@ -160,6 +163,7 @@ impl Txn {
     }
 
     /// Memory held for [`Self::undo`], which [`Self::keep`] frees.
+    #[inline]
     pub fn undo_bytes(&self) -> usize {
         self.savepoint.replaced.len() * size_of::<(usize, Write)>()
     }
@@ -175,19 +179,16 @@ impl Txn {
 
     /// Adds to a counter without reading it, so it never conflicts.
     pub fn add(&mut self, key: &[u8], delta: i64) -> Result<()> {
-        match self.writes.get_full(key) {
-            None => {
-                if self.checks_deltas {
-                    counter_sum(counter_of(self.get_stored(key)?.as_deref())?, delta)?;
-                }
-                self.insert(key, Write::Add(delta));
-            }
+        if self.checks_deltas {
+            counter_sum(counter_of(self.get(key)?.as_deref())?, delta)?;
+        }
+        match self.writes.get_full_mut(key) {
+            None => self.insert(key, Write::Add(delta)),
             Some((index, _, Write::Add(earlier))) if earlier.checked_add(delta).is_some() => {
-                let sum = earlier + delta;
-                if self.checks_deltas {
-                    counter_sum(counter_of(self.get(key)?.as_deref())?, delta)?;
+                if index < self.savepoint.writes {
+                    self.savepoint.replaced.push((index, Write::Add(*earlier)));
                 }
-                self.replace(index, Write::Add(sum));
+                *earlier += delta;
             }
             _ => drop(self.add_and_get(key, delta)?),
         }
@@ -233,6 +234,7 @@ impl Txn {
     }
 
     /// Moves the savepoint to here.
+    #[inline]
     pub fn keep(&mut self) {
         let savepoint = &mut self.savepoint;
 

@@ -1,3 +1,5 @@
+use serde_json::json;
+
 use crate::harness::{Console, eventually};
 
 #[test]
@@ -126,4 +128,83 @@ fn what_json_would_turn_into_an_empty_object_is_refused() {
     let forgotten =
         "Promise.reject(new Error('forgotten')); for (let i = 0; i < 99; i++) Promise.reject(i).catch(() => {})";
     console.throws(forgotten, "forgotten");
+}
+
+#[test]
+fn json_crosses_the_boundary_exactly_as_the_language_reads_and_writes_it() {
+    let console = Console::start(&["--call-timeout-ms", "120000"]);
+    // Each text goes through an event, and each value through an object store. Both must match the built-in JSON.
+    let server = &console.0;
+    let pieces = [
+        "{",
+        "}",
+        "[",
+        "]",
+        ",",
+        ":",
+        " ",
+        "\t",
+        "\"a\"",
+        "\"__proto__\"",
+        "\"7\"",
+        "\"é\\n\\u00e9\\\"\"",
+        "\"\\ud800\"",
+        "\"\\x\"",
+        "\"",
+        "\\",
+        "0",
+        "-0",
+        "-",
+        "01",
+        "12",
+        "1.5e3",
+        "1.",
+        "1e400",
+        "0.1",
+        "-2147483649",
+        "true",
+        "nul",
+        "null",
+        "{\"a\":1}",
+        "{\"a\":[],\"b\":{},\"a\":2}",
+        "[1,2]",
+    ];
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut texts: Vec<String> =
+        (0..3000).map(|_| (0..random.usize(1..5)).map(|_| random.choice(pieces).unwrap()).collect()).collect();
+    texts.extend(pieces.iter().flat_map(|a| pieces.map(|b| format!("{{{a}:{b},\"z\":[{b},{a}]}}"))));
+    texts.push(format!("{}1{}", "[".repeat(100), "]".repeat(100)));
+    texts.push(
+        json!((0..700).map(|n| (format!("k{n}"), json!({format!("j{n}"): n}))).collect::<serde_json::Map<_, _>>())
+            .to_string(),
+    );
+    server.launch(
+        r#"const show = (read) => { try { return JSON.stringify([read()], (_, v) => (Object.is(v, -0) ? "-0" : v)); } catch (error) { return error.name; } };
+        export default { name: "B", streams: ["texts", "wrong"], datasets: { echo: "objectStore" }, flows: { F: { flowlets: { f: {
+          from: "stream:texts",
+          process(event, ctx) {
+            if (show(() => event.json()) !== show(() => JSON.parse(event.text()))) ctx.send("wrong", event.text());
+            try { JSON.parse(event.text()); } catch { return; }
+            ctx.dataset("echo").put("k", event.json());
+            if (JSON.stringify(ctx.dataset("echo").get("k")) !== JSON.stringify(event.json())) ctx.send("wrong", event.text());
+          },
+        } } } } };"#,
+    );
+    server.post("/streams/texts/batch", crate::harness::lines(&texts)).ok();
+    crate::harness::eventually(|| server.metric("reactor/apps/B/process.events"), texts.len() as i64);
+    assert_eq!((server.bodies("wrong"), server.metric("reactor/apps/B/process.errors")), (json!([]), 0));
+
+    for value in [
+        "[1e21, 1e15, 1.5e-7, -0, NaN, 2 ** 53, 'a'.repeat(40) + 'b'.repeat(900), '\\x7f\\0\\u2028\\ud800']",
+        "({b: undefined, 2: [undefined, , () => 1], a: '[', 1: {}, get c() { return '{'; }, [Symbol()]: 1})",
+        "[new Date(0), {toJSON: (key) => key}, new Number(1), new (class { x = 1; })(), Object.create(null), new Proxy([1], {}), 5n]",
+    ] {
+        assert_eq!(
+            console.eval(value).ok().text(),
+            console.eval(&format!("JSON.stringify({value})")).json(),
+            "{value}"
+        );
+    }
+    console.throws("const a = []; a.push(a); a", "circular");
+    console.throws("({ get a() { throw new Error('in a getter'); } })", "in a getter");
 }

@@ -5,15 +5,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::instance::Instance;
+use crate::apps::context::Called;
 use crate::apps::failure::Failure;
 use crate::apps::handlers::{Flowlet, Input};
-use crate::model::clock::TimeMs;
-use crate::model::error::Result;
+use crate::model::clock::{Deadline, TimeMs};
+use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset};
 use crate::model::log_line::Level;
 use crate::model::names::Namespace;
@@ -27,7 +28,7 @@ use crate::storage::store::{LogId, Snapshot};
 use crate::storage::txn::Txn;
 
 /// A batch takes no more inputs once its transaction is this large.
-const TXN_BYTES: usize = 8 << 20;
+const TXN_BYTES: usize = 16 << 20;
 /// Bytes of other instances' records that a batch passes between looks at the clock.
 const PASSED_BYTES_PER_LOOK: usize = 1 << 20;
 const RECORD_OVERHEAD_BYTES: usize = 64;
@@ -123,7 +124,7 @@ pub struct Batch<'a> {
     pub wiring: &'a FlowletWiring,
     /// Emptied by a call that spoils it, which ends the batch.
     pub handler: &'a mut Option<Box<dyn Flowlet>>,
-    pub deadline: Instant,
+    pub deadline: Deadline,
     pub report: Report,
 }
 
@@ -147,12 +148,25 @@ impl Batch<'_> {
             while share.from < share.to.min(live.end) && self.report.ending == Ending::CaughtUp {
                 let entry = feed.reader.entry(snapshot, share.from)?;
                 if share.holds(&entry) {
-                    let failures =
-                        feed.strikes.filter(|(offset, _)| *offset == entry.offset).map_or(0, |(_, failures)| failures);
-                    if !self.deliver(&feed.inlet, entry, failures).await? {
-                        return Ok(());
+                    let result = match self.begin_input(&feed.inlet, entry)? {
+                        Called::Done(result) => result,
+                        Called::Waiting(rest) => self.instance.ctx.finish_call(rest).await,
+                    };
+                    self.current.0.store(0, Relaxed);
+                    if let Err(failure) = result {
+                        let failures = feed
+                            .strikes
+                            .filter(|(offset, _)| *offset == entry.offset)
+                            .map_or(0, |(_, failures)| failures);
+                        if !self.give_up(&feed.inlet, entry, failures + 1, &failure)? {
+                            return Ok(());
+                        }
                     }
-                    self.report.origin_ms = self.report.origin_ms.into_iter().chain(feed.reader.origin_ms()).min();
+                    self.report.processed += 1;
+                    self.report.bytes += entry.record.body.len() as u64;
+                    let origin_ms = feed.reader.origin_ms().unwrap_or(TimeMs::MAX);
+                    self.report.origin_ms =
+                        Some(self.report.origin_ms.map_or(origin_ms, |oldest| oldest.min(origin_ms)));
                     passed_bytes = PASSED_BYTES_PER_LOOK;
                 } else {
                     passed_bytes += entry.record.size_bytes() + RECORD_OVERHEAD_BYTES;
@@ -179,47 +193,44 @@ impl Batch<'_> {
             || self.handler.is_none()
             || self.instance.is_contending()
             || self.report.processed >= self.spec.batch
-            || Instant::now() >= self.deadline)
+            || self.deadline.has_passed())
     }
 
-    /// Returns whether the input is done with.
-    async fn deliver(&mut self, inlet: &Inlet, entry: Entry<'_>, earlier_failures: u64) -> Result<bool> {
-        let label;
-        let (source, original) = match &inlet.source {
-            Some(source) => (source, entry),
-            None => {
-                label = Label::of(&entry)?;
-                (&label.source, label.original(&entry))
-            }
-        };
-        let Some(handler) = self.handler else { return Ok(false) };
-        let input = Input { entry: original, is_event: matches!(source, Source::Stream(_)) };
-        let stall = self.stalled.iter().find(|(log, offset, _)| (*log, *offset) == (inlet.log, entry.offset));
-        let result = match stall {
-            Some((.., reason)) => Err(Failure::traced(reason, "")),
-            None => {
-                let ctx = &self.instance.ctx;
-                self.current.1.store(entry.offset, Relaxed);
-                self.current.0.store(inlet.log.0, Relaxed);
-                let result = ctx.call(|| handler.process(&input, ctx)).await;
-                self.current.0.store(0, Relaxed);
-                result
-            }
-        };
-        if let Err(failure) = result {
-            self.handler.take_if(|_| failure.spoils_instance());
-            self.report.errors += 1;
-            let failures = earlier_failures + 1;
-            if failures <= self.spec.retries && stall.is_none() {
-                self.report.ending = Ending::Retry { offset: entry.offset, failures };
-                return Ok(false);
-            }
+    fn stall(&self, inlet: &Inlet, offset: Offset) -> Option<&str> {
+        self.stalled
+            .iter()
+            .find(|(log, stalled, _)| (*log, *stalled) == (inlet.log, offset))
+            .map(|(.., reason)| reason.as_str())
+    }
+
+    #[inline]
+    fn begin_input(&mut self, inlet: &Inlet, entry: Entry<'_>) -> Result<Called<()>> {
+        if let Some(reason) = self.stall(inlet, entry.offset) {
+            return Ok(Called::Done(Err(Failure::traced(reason, ""))));
+        }
+        let (ctx, handler) =
+            (&self.instance.ctx, self.handler.as_mut().ok_or_else(|| Error::internal("a batch has no handler"))?);
+        self.current.1.store(entry.offset, Relaxed);
+        self.current.0.store(inlet.log.0, Relaxed);
+        with_original(inlet, entry, |source, entry| {
+            let input = Input { entry, is_event: matches!(source, Source::Stream(_)) };
+            Ok(ctx.begin_call(|| handler.process(&input, ctx)))
+        })
+    }
+
+    /// Deals with an input that has failed. Returns false if the batch must stop before it.
+    #[cold]
+    fn give_up(&mut self, inlet: &Inlet, entry: Entry<'_>, failures: u64, failure: &Failure) -> Result<bool> {
+        self.handler.take_if(|_| failure.spoils_instance());
+        self.report.errors += 1;
+        if failures <= self.spec.retries && self.stall(inlet, entry.offset).is_none() {
+            self.report.ending = Ending::Retry { offset: entry.offset, failures };
+            return Ok(false);
+        }
+        with_original(inlet, entry, |source, original| {
             let what = format!("input {} of {source}", original.offset);
             match self.spec.on_failure {
-                OnFailure::Stop => {
-                    self.report.ending = Ending::Halt(format!("{what} failed: {failure}"));
-                    return Ok(false);
-                }
+                OnFailure::Stop => self.report.ending = Ending::Halt(format!("{what} failed: {failure}")),
                 OnFailure::Skip => self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}")),
                 OnFailure::DeadLetter => {
                     self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
@@ -230,11 +241,23 @@ impl Batch<'_> {
                     self.report.dead_letters += 1;
                 }
             }
-        }
-        self.report.processed += 1;
-        self.report.bytes += original.record.body.len() as u64;
-        Ok(true)
+            Ok(self.spec.on_failure != OnFailure::Stop)
+        })
     }
+}
+
+/// Shows `visit` an input as it first arrived, which for a replayed dead letter is in its label.
+#[inline]
+fn with_original<T>(inlet: &Inlet, entry: Entry<'_>, visit: impl FnOnce(&Source, Entry<'_>) -> Result<T>) -> Result<T> {
+    let label;
+    let (source, original) = match &inlet.source {
+        Some(source) => (source, entry),
+        None => {
+            label = Label::of(&entry)?;
+            (&label.source, label.original(&entry))
+        }
+    };
+    visit(source, original)
 }
 
 /// Adapts the size of batches. Under a backlog they grow, since a long batch merges more writes and
@@ -262,7 +285,7 @@ impl Pace {
         if report.ending == Ending::Full {
             let is_slow = elapsed > self.duration + Self::COMMIT_MAX;
             self.duration =
-                self.duration.mul_f32(if is_slow { 0.8 } else { 1.5 }).clamp(Self::DURATION_MIN, Self::DURATION_MAX);
+                self.duration.mul_f32(if is_slow { 0.8 } else { 2.5 }).clamp(Self::DURATION_MIN, Self::DURATION_MAX);
             self.claim = report.processed.max(1);
         } else {
             self.claim = self.claim.max(report.processed * 2);

@@ -1,9 +1,10 @@
 //! What a run shows to the rest of the server, without a message to its actor: its phase, its instances, and
 //! the queues that take its calls. The directory has every run that is active.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use indexmap::IndexMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;

@@ -13,6 +13,7 @@ use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
 use crate::apps::handlers;
+use crate::model::clock::Deadline;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
 use crate::model::meters::{BUSY_MICROS, Meter};
@@ -229,7 +230,7 @@ impl Flowlet {
         let attempt = instance.attempt(attempts, async |ctx| {
             let (mut moved, mut last_feed) = (hand.clone(), 0);
             let working_since = Instant::now();
-            let deadline = working_since + pace.duration;
+            let deadline = Deadline::about(pace.duration);
             let mut batch = Batch {
                 instance,
                 current,

@@ -2,6 +2,7 @@
 //! has committed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::board::MethodCall;
 use super::calls::{Calls, WaitingCall};
@@ -9,6 +10,10 @@ use super::instance::{Answers, Instance, InstanceSeed, build};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::context::Emits;
 use crate::apps::handlers::{self, Call};
+use crate::model::clock::Deadline;
+
+/// Short calls share a turn, which costs more than one of them.
+const TURN_DURATION: Duration = Duration::from_millis(5);
 
 pub struct Procedure {
     seed: InstanceSeed,
@@ -30,15 +35,18 @@ impl Actor for Procedure {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        self.build()?;
-        let Some(WaitingCall { request: (method, arguments), reply, .. }) = self.calls.pop() else {
-            return Ok(self.calls.arrival());
-        };
-        let call = Call { method: &method, arguments: &arguments };
-        let answer =
-            self.instance.call(&mut self.handler, |handler, ctx| handler.call(&call, ctx), |_, _| Ok(())).await;
-        self.answers.note(&self.instance, &method, &answer);
-        let _ = reply.send(answer);
+        let deadline = Deadline::about(TURN_DURATION);
+        while !deadline.has_passed() {
+            self.build()?;
+            let Some(WaitingCall { request: (method, arguments), reply, .. }) = self.calls.pop() else {
+                return Ok(self.calls.arrival());
+            };
+            let call = Call { method: &method, arguments: &arguments };
+            let answer =
+                self.instance.call(&mut self.handler, |handler, ctx| handler.call(&call, ctx), |_, _| Ok(())).await;
+            self.answers.note(&self.instance, &method, &answer);
+            let _ = reply.send(answer);
+        }
         Ok(Wake::soon())
     }
 

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -14,6 +14,7 @@ use super::task_input::{Groups, Items, Once, TaskInput};
 use crate::actors::supervision::{Actor, Exit, Wake, show_progress};
 use crate::apps::context::Emits;
 use crate::apps::jobs::MapReduce;
+use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
 use crate::model::spec::MapReduceSpec;
@@ -165,17 +166,14 @@ impl Worker {
         let Self { shared, job, instance: Instance { ctx, .. }, .. } = self;
         let (mut attempts, bytes_max) = (Attempts::default(), shared.sorter_bytes_max().min(BATCH_BYTES_MAX));
         while let Some(mark) = input.mark()? {
-            let deadline = Instant::now() + BATCH_DURATION;
+            let deadline = Deadline::about(BATCH_DURATION);
             let calls = async {
                 let mut entries = 0;
                 loop {
                     shared.check_wanted()?;
                     let taken = input.call_next(&mut **job, ctx).await?;
                     entries += taken;
-                    if taken == 0
-                        || Instant::now() >= deadline
-                        || ctx.with_txn(|txn| Ok(txn.size_bytes() >= bytes_max))?
-                    {
+                    if taken == 0 || deadline.has_passed() || ctx.with_txn(|txn| Ok(txn.size_bytes() >= bytes_max))? {
                         return Ok::<_, Error>(entries);
                     }
                 }

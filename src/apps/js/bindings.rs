@@ -9,18 +9,18 @@ use rquickjs::object::Property;
 use rquickjs::{Ctx, Exception, Function, IntoJs, Module, Object, Result, Value};
 
 use super::convert::{self, Args, define, optional};
-use super::datasets;
 use super::engine::{Desk, users_frames};
 use super::limits::Limits;
+use super::{datasets, native};
 use crate::apps::context::{Context, Route};
 use crate::apps::failure::Failure;
-use crate::apps::handlers::{Input, Reply};
+use crate::apps::handlers::Reply;
 use crate::apps::jobs::Group;
 use crate::apps::program_log::ProgramLog;
 use crate::apps::services::Request;
 use crate::apps::tally::Change;
 use crate::model::error::quoted;
-use crate::model::event::{Attributes, HEADERS_BYTES_MAX};
+use crate::model::event::{Attributes, Entry, HEADERS_BYTES_MAX, Record};
 use crate::model::log_line::Level;
 use crate::model::names::ProgramKind;
 
@@ -44,6 +44,7 @@ pub fn install_globals<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()
     let (prelude, evaluated) = Module::declare(js.clone(), PRELUDE_NAME, include_str!("prelude.js"))?.eval()?;
     evaluated.finish::<()>()?;
     let helpers: Object = prelude.get::<_, Function>("default")?.call((host,))?;
+    native::install_event(js, helpers.get("finishEvent")?)?;
     js.store_userdata(helpers).map(drop).map_err(|_| rquickjs::Error::Unknown)
 }
 
@@ -79,14 +80,11 @@ fn decode(args: &Args<'_, '_>) -> Result<String> {
     Ok(text.into_owned())
 }
 
-pub fn event<'js>(js: &Ctx<'js>, input: &Input<'_>) -> Result<Value<'js>> {
-    let body = convert::from_text_or_bytes(js, input.bytes())?;
-    let headers = str::from_utf8(input.entry.record.headers).ok().filter(|headers| !headers.is_empty());
-    helper(js, "makeEvent")?.call((body, headers, input.key(), input.timestamp() as f64, input.offset() as f64))
-}
-
 pub fn request<'js>(js: &Ctx<'js>, request: &Request) -> Result<Value<'js>> {
-    let body = convert::from_text_or_bytes(js, &request.body)?;
+    let body = native::event(
+        js,
+        Entry { offset: 0, time_ms: 0, record: Record { body: &request.body, ..Record::default() } },
+    )?;
     helper(js, "makeRequest")?.call((
         body,
         request.method(),
@@ -216,6 +214,6 @@ fn fail(args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
     let message =
         optional(&args.get(1), |message| message.get::<rquickjs::Coerced<rquickjs::String>>()?.0.to_string_lossy())?;
     let message = message.unwrap_or_default();
-    desk.refusal.set(Some(Failure::with_status(status, &message)));
+    desk.refusal.replace(Some(Failure::with_status(status, &message)));
     Err(Exception::throw_message(args.js(), &message))
 }

@@ -4,9 +4,10 @@ use std::ops::Deref;
 
 use rquickjs::function::{IntoJsFunc, ParamRequirement, Params};
 use rquickjs::{
-    BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value, qjs,
+    Atom, BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value, qjs,
 };
 
+use super::native;
 use crate::model::error::{Error, listed, quoted};
 
 /// The largest integer that a JavaScript number holds without a neighbour rounding to it.
@@ -60,30 +61,32 @@ impl<'js> Args<'_, 'js> {
     }
 
     /// An optional object of options, which may have only the `known` members.
-    pub fn options(&self, index: usize, known: &[&str]) -> Result<Options<'js>> {
-        let value = self.get(index);
+    pub fn options(&self, index: usize, known: &'static [&'static str]) -> Result<Options<'js>> {
+        let (value, mut options) = (self.get(index), Options(Vec::new()));
         if value.type_of().is_void() {
-            return Ok(Options(None));
+            return Ok(options);
         }
         let object = plain_object(&value).ok_or_else(|| wrong_type(&value, "the options", "an object"))?;
-        for name in object.keys::<rquickjs::String>() {
-            let name = name?.to_cstring()?;
-            if !known.iter().any(|known| known.as_bytes() == name.as_bytes()) {
-                let message = format!("unknown option {}; the options are {}", quoted(name.as_bytes()), listed(known));
+        for name in object.keys::<Atom>() {
+            let name = name?;
+            let text = name.to_js_string()?.to_cstring()?;
+            let Some(known) = known.iter().find(|known| known.as_bytes() == text.as_bytes()) else {
+                let message = format!("unknown option {}; the options are {}", quoted(text.as_bytes()), listed(known));
                 return Err(Exception::throw_type(self.js(), &message));
-            }
+            };
+            options.0.push((known, object.get(name)?));
         }
-        Ok(Options(Some(object)))
+        Ok(options)
     }
 }
 
-pub struct Options<'js>(Option<Object<'js>>);
+pub struct Options<'js>(Vec<(&'static str, Value<'js>)>);
 
 impl<'js> Options<'js> {
     /// `None` for an option that is absent, `undefined` or `null`.
     pub fn get<T>(&self, name: &str, convert: impl FnOnce(&Value<'js>, &str) -> Result<T>) -> Result<Option<T>> {
-        let Some(object) = &self.0 else { return Ok(None) };
-        optional(&object.get(name)?, |value| convert(value, name))
+        let Some((_, value)) = self.0.iter().find(|(known, _)| *known == name) else { return Ok(None) };
+        optional(value, |value| convert(value, name))
     }
 }
 
@@ -209,7 +212,7 @@ pub fn from_bytes<'js>(js: &Ctx<'js>, bytes: &[u8]) -> Result<Value<'js>> {
     TypedArray::<u8>::new_copy(js.clone(), bytes).map(TypedArray::into_value)
 }
 
-/// Most bodies and keys are text and are read as text, so those cross as a string, and the others as bytes.
+/// A string if the bytes are UTF-8.
 pub fn from_text_or_bytes<'js>(js: &Ctx<'js>, bytes: &[u8]) -> Result<Value<'js>> {
     str::from_utf8(bytes).map_or_else(|_| from_bytes(js, bytes), |text| text.into_js(js))
 }
@@ -222,8 +225,8 @@ pub fn body<'js>(value: &Value<'js>) -> Result<Blob<'js>> {
 
 /// `None` for a value that JSON has no form for, such as `undefined`.
 pub fn to_json<'js>(value: &Value<'js>) -> Result<Option<Blob<'js>>> {
-    if let Some(Ok(text)) = value.as_string().map(|string| string.clone().to_cstring()?.validate()) {
-        return Ok(Some(Blob::Owned(crate::model::text::to_json(text.as_str()))));
+    if let Some(json) = native::stringify(value)? {
+        return Ok(Some(Blob::Owned(json)));
     }
     let json = value.ctx().json_stringify(value.clone())?;
     json.map(|json| json.to_cstring()?.validate().map(Blob::Text)).transpose()
@@ -242,11 +245,8 @@ pub fn to_stored_json<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> 
 
 /// Parses JSON; an integer past 2^53 becomes a `BigInt`.
 pub fn from_json<'js>(js: &Ctx<'js>, json: &[u8]) -> Result<Value<'js>> {
-    if let [b'"', inner @ .., b'"'] = json
-        && inner.iter().all(|byte| *byte >= b' ' && *byte != b'"' && *byte != b'\\')
-        && let Ok(text) = str::from_utf8(inner)
-    {
-        return text.into_js(js);
+    if let Some(value) = str::from_utf8(json).ok().and_then(|json| native::parse(js, json)) {
+        return value;
     }
     if has_long_integer(json) {
         return super::bindings::helper(js, "parseExactly")?.call((&*String::from_utf8_lossy(json),));

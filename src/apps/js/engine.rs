@@ -5,6 +5,7 @@ use std::cell::{Cell, RefCell};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
@@ -14,7 +15,7 @@ use rquickjs::{Coerced, Ctx, Exception, Function, Persistent, Runtime, Value};
 
 use super::limits::{Limits, Metered, STACK_BYTES_MAX};
 use super::modules::Modules;
-use super::{bindings, convert};
+use super::{bindings, convert, native};
 use crate::apps::archive::Sources;
 use crate::apps::failure::{Failure, Result};
 use crate::apps::program_log::ProgramLog;
@@ -25,7 +26,7 @@ use crate::model::settings::Settings;
 #[derive(Default)]
 pub struct Desk {
     /// The failure that `ctx.fail` asked for. It stands even if the exception is caught.
-    pub refusal: Cell<Option<Failure>>,
+    pub refusal: RefCell<Option<Failure>>,
     /// Calls to services, each under the number of its promise.
     pub calls: RefCell<FuturesUnordered<LocalBoxFuture<'static, Answered>>>,
 }
@@ -70,6 +71,7 @@ impl Engine {
                 rejections.borrow_mut().entry(identity).or_insert((thrown, Persistent::save(&js, promise)));
             }
         })));
+        engine.context.with(|js| native::install(&js)).map_err(unstarted)?;
         engine.run(|js| bindings::install_globals(js, log))?;
         Ok(engine)
     }
@@ -97,7 +99,7 @@ impl Engine {
     pub fn step<T>(&self, call: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<T>) -> Result<T, Thrown> {
         self.context.with(|js| {
             let mut result = call(&js).map_err(|error| Thrown::catch(&js, error));
-            while self.limits.breach().is_none()
+            while !self.limits.is_breached()
                 && let Err(error) = js.drain_jobs()
             {
                 let thrown = error
@@ -110,14 +112,14 @@ impl Engine {
     }
 
     pub fn is_waiting(&self) -> bool {
-        !self.desk.calls.borrow().is_empty() && self.limits.breach().is_none()
+        !self.desk.calls.borrow().is_empty() && !self.limits.is_breached()
     }
 
     /// Hands JavaScript the services' answers as they come, until none is outstanding or time is up.
     pub async fn wait_for_services(&self) -> Result<(), Thrown> {
         let next = || std::future::poll_fn(|task| self.desk.calls.borrow_mut().poll_next_unpin(task));
         while self.is_waiting() {
-            match tokio::time::timeout_at(self.limits.deadline().into(), next()).await {
+            match tokio::time::timeout(self.limits.time_left().max(Duration::from_millis(1)), next()).await {
                 Ok(Some((number, answer))) => self.step(|js| bindings::settle_service_call(js, number, answer))?,
                 _ => drop(self.limits.should_interrupt()),
             }
@@ -126,7 +128,20 @@ impl Engine {
     }
 
     /// Ends a call whose last step had this result.
-    pub fn conclude<T>(&self, mut result: Result<T, Thrown>) -> Result<T> {
+    #[inline]
+    pub fn conclude<T>(&self, result: Result<T, Thrown>) -> Result<T> {
+        // The clock is read again, since a few slow built-ins can pass the time limit without QuickJS asking.
+        let is_clean = !self.limits.should_interrupt()
+            && self.desk.refusal.borrow().is_none()
+            && self.rejections.borrow().is_empty();
+        match result {
+            Ok(value) if is_clean && !self.is_waiting() => Ok(value),
+            result => self.conclude_badly(result),
+        }
+    }
+
+    #[cold]
+    fn conclude_badly<T>(&self, mut result: Result<T, Thrown>) -> Result<T> {
         if !self.desk.calls.borrow().is_empty() {
             self.desk.calls.borrow_mut().clear();
             drop(self.step(|js| bindings::helper(js, "forgetCalls")?.call::<_, ()>(())));
@@ -134,8 +149,7 @@ impl Engine {
         if let Some((_, (unhandled, _))) = self.rejections.borrow_mut().drain(..).next() {
             result = result.and(Err(unhandled));
         }
-        // A few slow built-ins can pass the time limit without QuickJS asking.
-        self.limits.should_interrupt();
+
         let (refusal, blamed) = (self.desk.refusal.take(), self.blamed.take());
         let trace = result
             .as_ref()
@@ -155,6 +169,7 @@ impl Engine {
 impl Drop for Engine {
     fn drop(&mut self) {
         self.rejections.borrow_mut().clear();
+        self.context.with(|js| native::uninstall(&js));
     }
 }
 

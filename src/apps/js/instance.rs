@@ -1,13 +1,13 @@
 //! One object of an application's definition in a runtime of its own, as an implementation of the handlers' traits.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use rquickjs::function::Args;
 use rquickjs::{Ctx, Function, IntoJs, Object, Persistent, Value};
 
 use super::engine::{Engine, settle};
-use super::{bindings, convert, datasets, modules};
+use super::{bindings, convert, datasets, modules, native};
 use crate::apps::archive::Sources;
 use crate::apps::context::Context;
 use crate::apps::failure::Result;
@@ -21,6 +21,8 @@ pub struct Instance(Rc<Inner>);
 struct Inner {
     this: Persistent<Object<'static>>,
     context: Persistent<Object<'static>>,
+    /// The handler that was called last, with its name.
+    last: RefCell<Option<(String, Persistent<Function<'static>>)>>,
     engine: Engine,
 }
 
@@ -42,7 +44,12 @@ enum Standing {
 
 impl Inner {
     fn handler<'js>(&self, js: &Ctx<'js>, name: &str) -> rquickjs::Result<Option<Function<'js>>> {
-        self.this.clone().restore(js)?.get(name)
+        if let Some((_, handler)) = self.last.borrow().as_ref().filter(|(last, _)| last == name) {
+            return handler.clone().restore(js).map(Some);
+        }
+        let handler: Option<Function> = self.this.clone().restore(js)?.get(name)?;
+        self.last.replace(handler.clone().map(|handler| (name.to_owned(), Persistent::save(js, handler))));
+        Ok(handler)
     }
 
     fn blamed<T>(&self, js: &Ctx<'_>, name: &str, result: rquickjs::Result<T>) -> rquickjs::Result<T> {
@@ -75,7 +82,7 @@ impl Instance {
             let this = path.iter().try_fold(definition, |object, member| object.get::<_, Object>(*member))?;
             Ok((Persistent::save(js, this), Persistent::save(js, bindings::context(js, ctx, &engine.desk)?)))
         })?;
-        Ok(Self(Rc::new(Inner { this, context, engine })))
+        Ok(Self(Rc::new(Inner { this, context, last: RefCell::default(), engine })))
     }
 
     /// Calls a handler with `arguments` and then the context. A handler that is not defined does nothing. If it
@@ -91,11 +98,8 @@ impl Instance {
         engine.limits.start_call();
         let standing = engine.step(|js| {
             let Some(handler) = inner.handler(js, name)? else { return Ok(Standing::Done(Reply(Vec::new()))) };
-            let mut args = Args::new(js.clone(), N + 1);
-            args.this(inner.this.clone().restore(js)?)?;
-            args.push_args(arguments(js)?)?;
-            args.push_arg(inner.context.clone().restore(js)?)?;
-            let returned: Value = inner.blamed(js, name, handler.call_arg(args))?;
+            let (this, context) = (inner.this.clone().restore(js)?, inner.context.clone().restore(js)?);
+            let returned = inner.blamed(js, name, native::call(&handler, &this, &arguments(js)?, &context))?;
             // A promise job may yet call a service.
             if returned.is_promise() || engine.is_waiting() {
                 return Ok(Standing::Waiting(Persistent::save(js, returned)));
@@ -162,7 +166,7 @@ impl Flowlet for Instance {
 
     fn process(&mut self, input: &Input<'_>, ctx: &Context) -> Result {
         let reply = self.invoke("process", ctx, Use::Nothing, |js| {
-            Ok([if input.is_event { bindings::event(js, input)? } else { convert::from_json(js, input.bytes())? }])
+            Ok([if input.is_event { native::event(js, input.entry)? } else { convert::from_json(js, input.bytes())? }])
         });
         reply.map(drop)
     }
@@ -207,7 +211,7 @@ impl MapReduce for Instance {
 
     fn map(&mut self, item: &Item<'_>, ctx: &Context) -> Result {
         let reply = self.invoke("map", ctx, Use::Nothing, |js| match &item.0 {
-            Content::Event(event) => Ok([(event.offset() as f64).into_js(js)?, bindings::event(js, event)?]),
+            Content::Event(event) => Ok([(event.offset() as f64).into_js(js)?, native::event(js, event.entry)?]),
             Content::Row(dataset, key, columns) => datasets::map_arguments(js, dataset, key, columns),
         });
         reply.map(drop)

@@ -4,10 +4,11 @@
 use std::cell::Cell;
 use std::ptr::null_mut;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rquickjs::allocator::{Allocator, RustAllocator};
 
+use crate::model::clock::Deadline;
 use crate::model::settings::Settings;
 
 /// Half of a thread's stack, which leaves the rest to the host calls made at full depth.
@@ -27,7 +28,7 @@ enum Breach {
 pub struct Limits {
     timeout: Duration,
     memory_bytes_max: usize,
-    deadline: Cell<Instant>,
+    deadline: Cell<Deadline>,
     memory_bytes: Cell<usize>,
     breach: Cell<Option<Breach>>,
 }
@@ -37,22 +38,26 @@ impl Limits {
         Rc::new(Self {
             timeout: settings.call_timeout(),
             memory_bytes_max: settings.js_memory_bytes_max,
-            deadline: Cell::new(Instant::now() + settings.call_timeout()),
+            deadline: Cell::new(Deadline::after(settings.call_timeout())),
             memory_bytes: Cell::new(0),
             breach: Cell::new(None),
         })
     }
 
     pub fn start_call(&self) {
-        self.deadline.set(Instant::now() + self.timeout);
+        self.deadline.set(Deadline::after(self.timeout));
     }
 
-    pub fn deadline(&self) -> Instant {
-        self.deadline.get()
+    pub fn time_left(&self) -> Duration {
+        self.deadline.get().left()
+    }
+
+    pub fn is_breached(&self) -> bool {
+        self.breach.get().is_some()
     }
 
     pub fn should_interrupt(&self) -> bool {
-        if self.breach.get().is_none() && Instant::now() >= self.deadline.get() {
+        if self.breach.get().is_none() && self.deadline.get().has_passed() {
             self.breach.set(Some(Breach::Time));
         }
         self.breach.get().is_some()

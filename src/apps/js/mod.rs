@@ -9,6 +9,7 @@ mod engine;
 mod instance;
 mod limits;
 mod modules;
+mod native;
 mod node;
 
 use std::sync::Arc;

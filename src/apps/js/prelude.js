@@ -9,6 +9,11 @@
  * @property {(encoding: string, bytes: Uint8Array, fatal: boolean, ignoreBOM: boolean) => string} decode
  */
 
+/**
+ * The host's methods on a stream event. `plainJson` gives `undefined` for a body that it leaves to `parse`.
+ * @typedef {Record<"text" | "headersJson", () => string> & Record<"bytes" | "plainJson" | "key" | "timestamp" | "offset", () => unknown>} EventReaders
+ */
+
 /** @typedef {{ parse(json: string, reviver: typeof exactInteger): unknown, rawJSON(json: string): object }} ExactJson */
 
 const { parse, rawJSON } = /** @type {ExactJson} */ (/** @type {unknown} */ (JSON));
@@ -81,59 +86,6 @@ export default function install(host) {
     }
   }
 
-  class Message {
-    #body;
-
-    /** @param {string | Uint8Array} body A string exactly when the bytes are valid UTF-8. */
-    constructor(body) {
-      this.#body = body;
-    }
-
-    text() {
-      const body = this.#body;
-      if (typeof body !== "string") return host.decode("utf-8", body, false, false);
-      return body.charCodeAt(0) === 0xfeff ? body.slice(1) : body;
-    }
-
-    json() {
-      return host.parse(this.text());
-    }
-
-    bytes() {
-      return typeof this.#body === "string" ? host.encode(this.#body) : this.#body.slice();
-    }
-
-    toJSON() {
-      throw new TypeError("an event or request is not a JSON value; use its text() or json()");
-    }
-  }
-
-  class StreamEvent extends Message {
-    #headers;
-
-    /**
-     * @param {string | Uint8Array} body
-     * @param {string | Record<string, string> | undefined} headers JSON until first read.
-     * @param {string | undefined} key
-     * @param {number} timestamp
-     * @param {number} offset
-     */
-    constructor(body, headers, key, timestamp, offset) {
-      super(body);
-      this.#headers = headers;
-      this.key = key ?? null;
-      this.timestamp = timestamp;
-      this.offset = offset;
-    }
-
-    get headers() {
-      if (typeof this.#headers !== "object") {
-        this.#headers = /** @type {Record<string, string>} */ (host.parse(this.#headers ?? "{}"));
-      }
-      return this.#headers;
-    }
-  }
-
   /** @type {Map<number, { resolve(value: unknown): void, reject(error: Error): void, error: Error }>} */
   const waitingCalls = new Map();
   let lastCall = 0;
@@ -154,12 +106,38 @@ export default function install(host) {
     /** @param {string} json */
     parseExactly: (json) => parse(json, exactInteger),
 
-    /** @type {(...fields: ConstructorParameters<typeof StreamEvent>) => StreamEvent} */
-    makeEvent: (body, headers, key, timestamp, offset) => new StreamEvent(body, headers, key, timestamp, offset),
+    /** @param {EventReaders} readers */
+    finishEvent({ text, bytes, plainJson, headersJson, key, timestamp, offset }) {
+      const prototype = {
+        text,
+        bytes,
+        plainJson,
+        json() {
+          return this.plainJson() ?? host.parse(this.text());
+        },
+        get headers() {
+          const value = host.parse(headersJson.call(this) || "{}");
+          Object.defineProperty(this, "headers", { value });
+          return value;
+        },
+        toJSON() {
+          throw new TypeError("a stream event is not a JSON value; use its text() or json()");
+        },
+      };
+      const getters = { key: { get: key }, timestamp: { get: timestamp }, offset: { get: offset } };
+      return Object.defineProperties(prototype, { ...getters, plainJson: { enumerable: false } });
+    },
 
-    /** @type {(body: string | Uint8Array, method: string, path: string, query: object, headers: object) => Message} */
-    makeRequest: (body, method, path, query, headers) =>
-      Object.assign(new Message(body), { method, path, query, headers }),
+    /** @type {(body: Record<string, () => unknown>, method: string, path: string, query: object, headers: object) => object} */
+    makeRequest: (body, method, path, query, headers) => ({
+      method,
+      path,
+      query,
+      headers,
+      text: () => body.text(),
+      json: () => body.json(),
+      bytes: () => body.bytes(),
+    }),
 
     /** @param {{ next(): unknown }} source Gives `undefined` at its end. */
     *makeValues(source) {
@@ -191,10 +169,10 @@ export default function install(host) {
           }),
       });
       const open = context.dataset;
-      /** @type {Map<string, object>} */
-      const opened = new Map();
+      /** @type {Record<string, object>} */
+      const opened = Object.create(null);
       /** @param {string} name */
-      const dataset = (name) => opened.get(name) ?? opened.set(name, open(name)).get(name);
+      const dataset = (name) => opened[name] ?? (opened[name] = open(name));
       return Object.assign(context, { log, dataset, service });
     },
   };

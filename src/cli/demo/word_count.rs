@@ -68,7 +68,7 @@ impl<'a> WordCount<'a> {
     }
 
     pub async fn feed(&self, text: &Text<'_>) -> Result<()> {
-        let stream = self.fabric.streams.get(&self.app.namespace.stream(Name::parse("stream", "wordStream")?))?;
+        let stream = self.fabric.streams.intake(&self.app.namespace.stream(Name::parse("stream", "wordStream")?))?;
         let mut lines = text.open()?;
         loop {
             let read = off_thread(move || {

@@ -32,7 +32,7 @@ fn attributes(request: &HttpRequest, stream: &StreamId) -> Result<Attributes> {
 pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
     let Body { bytes, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
-    let stream = state.fabric.streams.get(&params::stream(&request)?)?;
+    let stream = state.fabric.streams.intake(&params::stream(&request)?)?;
     let (mut events, body_bytes) = (BlockWriter::default(), bytes.len());
     events.push(attributes(&request, &stream.id)?.record(&bytes));
     drop(bytes);
@@ -43,7 +43,7 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
 pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let settings = state.fabric.services.settings.clone();
     let body = state.bodies.read(&request, payload, Limit(settings.batch_bytes_max, "batch_bytes_max")).await?;
-    let stream = state.fabric.streams.get(&params::stream(&request)?)?;
+    let stream = state.fabric.streams.intake(&params::stream(&request)?)?;
     check_encoding(&request, &body)?;
     let (attributes, bodies) = (attributes(&request, &stream.id)?, state.bodies.clone());
     let (events, body_bytes, _lease) = off_thread(move || split(body, &attributes, &settings, &bodies)).await?;

@@ -26,25 +26,23 @@ const PROCEDURE: &str = "/apps/{app}/{kind:procedures}/{program}";
 const WORKFLOW: &str = "/apps/{app}/{kind:workflows}/{program}";
 const SERVICE: &str = "/apps/{app}/{kind:services}/{program}";
 
-pub fn routes() -> Routes {
-    let mut routes = Routes::default();
+pub fn add_routes(routes: &mut Routes) {
     // The busiest paths come first.
     routes.at("/streams/{stream}").post(ingest::send).put(streams::create).get(streams::get).delete(streams::delete);
     routes.at(format!("{PROCEDURE}/methods/{{method}}")).post(calls::post).get(calls::get);
     routes.at("/streams/{stream}/batch").post(ingest::batch);
-    routes.at(format!("{SERVICE}/methods/{{path:.*}}")).any(calls::service);
+    routes.at(format!("{SERVICE}/methods/{{path:*}}")).any(calls::service);
     routes.at(format!("{SERVICE}/methods")).any(calls::service);
     routes.at("/ping").get(HttpResponse::Ok);
-    add_data(&mut routes);
-    add_programs(&mut routes);
+    add_data(routes);
+    add_programs(routes);
 
     routes.at("/metrics").post(metrics::batch);
-    routes.at("/metrics/{path:.+}").get(metrics::single);
+    routes.at("/metrics/{path:*}").get(metrics::single);
     routes.at("/system/services").get(monitor::list);
     routes.at("/system/services/status").get(monitor::statuses);
     routes.at("/system/services/{service}/status").get(monitor::status);
     routes.at("/system/services/{service}/instances").get(monitor::instances).put(monitor::set_instances);
-    routes
 }
 
 fn add_data(routes: &mut Routes) {

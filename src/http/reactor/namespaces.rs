@@ -13,11 +13,9 @@ use crate::model::error::Result;
 use crate::model::names::Namespace;
 use crate::storage::catalog::namespaces::NamespaceRecord;
 
-pub fn routes() -> Routes {
-    let mut routes = Routes::default();
+pub fn add_routes(routes: &mut Routes) {
     routes.at("").get(list);
     routes.at("/{name}").get(get).put(create).delete(delete);
-    routes
 }
 
 fn name(request: &HttpRequest) -> Result<Namespace> {

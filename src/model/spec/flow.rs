@@ -98,7 +98,7 @@ impl Default for FlowletSpec {
             from: Vec::new(),
             partition: Partition::default(),
             instances: 1,
-            batch: 100_000,
+            batch: BATCH_MAX,
             retries: 3,
             on_failure: OnFailure::default(),
             tick_ms: None,

@@ -49,19 +49,11 @@ impl Committer {
         trees: Arc<Trees>,
         published: Arc<Published>,
         sweeps: Sender<Sweep>,
-        cache_bytes: usize,
+        counters: Counters,
         clock: Clock,
     ) -> Self {
         let history_end = published.view.read().epilogue.lock().clone().unwrap_or_default();
-        Self {
-            trees,
-            published,
-            sweeps,
-            counters: Counters::new(cache_bytes),
-            history_end,
-            replaced: VecDeque::new(),
-            clock,
-        }
+        Self { trees, published, sweeps, counters, history_end, replaced: VecDeque::new(), clock }
     }
 
     pub fn run(mut self, requests: &Receiver<Request>) {
@@ -103,7 +95,7 @@ impl Committer {
     }
 
     fn publish(&mut self, changes: &Changes) {
-        let view = Arc::new(self.trees.view(self.history_end.clone()));
+        let view = Arc::new(self.trees.view(self.history_end.clone(), self.counters.view.clone()));
         let old = std::mem::replace(&mut *self.published.view.write(), view);
         let now_ms = self.clock.now_ms();
         self.replaced.push_back((now_ms, Arc::downgrade(&old)));
@@ -117,6 +109,9 @@ impl Committer {
             self.published.key_watchers.lock().iter().filter(|(tag, _)| changes.tags[usize::from(**tag)])
         {
             watcher.send_replace(());
+        }
+        if changes.dead_bytes > 0 {
+            let _ = self.sweeps.send(Sweep::Dead(changes.dead_bytes));
         }
         let mut watchers = self.published.watchers.lock();
         for change in &changes.logs {

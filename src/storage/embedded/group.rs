@@ -10,9 +10,9 @@ use fjall::{PersistMode, Slice};
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
-use super::counters::Counters;
+use super::counters::{Counters, Found};
 use super::history::Epilogue;
-use super::trees::{StoredLog, Trees, View, chunk_key, engine_error, log_key};
+use super::trees::{NO_LOG, StoredLog, Trees, View, chunk_key, engine_error, log_key};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
@@ -28,6 +28,7 @@ pub struct Group<'a> {
     /// Each key once: fjall gives a whole batch one sequence number.
     values: IndexMap<Key, Option<Slice>, RandomState>,
     logs: BTreeMap<LogId, StagedLog>,
+    tags: [bool; 256],
     size_bytes: usize,
 }
 
@@ -43,6 +44,8 @@ pub struct Changes {
     /// The first bytes of the keys that it wrote.
     pub tags: [bool; 256],
     pub logs: Vec<LogChange>,
+    /// Of the counters' records that it replaced.
+    pub dead_bytes: u64,
 }
 
 pub struct LogChange {
@@ -65,6 +68,7 @@ impl<'a> Group<'a> {
             now_ms,
             values: IndexMap::default(),
             logs: BTreeMap::new(),
+            tags: [false; 256],
             size_bytes: 0,
         }
     }
@@ -93,53 +97,54 @@ impl<'a> Group<'a> {
         Ok(())
     }
 
+    /// For a key that the table of counters does not hold.
     fn current(&self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.values.get(key) {
             Some(staged) => Ok(staged.as_deref().map(Bytes::copy_from_slice)),
-            None => self.durable.get(key),
+            None => self.durable.in_tree(key),
         }
     }
 
     /// The new value of each counter that `writes` adds to.
-    fn sums(&self, writes: &[(Key, Write)]) -> Result<Vec<i64>, Rejection> {
+    fn sums(&self, writes: &[(Key, Write)]) -> Result<Vec<(Found, i64)>, Rejection> {
         let mut sums = Vec::new();
         for (key, write) in writes {
             let Write::Add(delta) = write else { continue };
-            let counter = match self.counters.get(key) {
+            let found = self.counters.find(key);
+            let counter = match found.value {
                 None => counter_of(self.current(key)?.as_deref()).ok(),
-                cached => cached,
+                held => held,
             };
-            sums.push(
-                counter
-                    .and_then(|counter| counter.checked_add(*delta))
-                    .ok_or_else(|| Rejection::BadDelta(key.clone()))?,
-            );
+            let sum = counter.and_then(|counter| counter.checked_add(*delta));
+            sums.push((found, sum.ok_or_else(|| Rejection::BadDelta(key.clone()))?));
         }
         Ok(sums)
     }
 
-    fn stage_writes(&mut self, writes: Vec<(Key, Write)>, sums: Vec<i64>) {
+    fn stage_writes(&mut self, writes: Vec<(Key, Write)>, sums: Vec<(Found, i64)>) {
         if writes.is_empty() {
             return;
         }
-        let mut sums = sums.into_iter();
+        let (increments, mut sums) = (sums.len(), sums.into_iter());
         let mut keys = Vec::with_capacity(writes.len());
-        self.values.reserve(writes.len());
         for (key, write) in writes {
-            if !matches!(write, Write::Add(_)) {
-                self.counters.forget(&key);
-            }
-            let value = match write {
-                Write::Put(value) => Some(Slice::from(&*value)),
-                Write::Delete => None,
-                Write::Add(_) => {
-                    sums.next().inspect(|sum| self.counters.set(&key, *sum)).map(|sum| sum.to_be_bytes().into())
+            self.tags[usize::from(key[0])] = true;
+            self.size_bytes += key.len();
+            if let Write::Add(_) = write {
+                if let Some((_, sum)) = sums.next().filter(|(found, sum)| self.counters.store(&key, *found, *sum)) {
+                    self.values.insert(key.clone(), Some(sum.to_be_bytes().into()));
                 }
-            };
-            self.size_bytes += key.len() + value.as_ref().map_or(0, |value| value.len());
-            self.values.insert(key.clone(), value);
+            } else {
+                self.counters.vacate(&key);
+                let value = if let Write::Put(value) = write { Some(Slice::from(&*value)) } else { None };
+                self.size_bytes += value.as_ref().map_or(0, |value| value.len());
+                self.values.insert(key.clone(), value);
+            }
             keys.push(key);
         }
+        self.counters.retire(2 * increments, |key, value| {
+            drop(self.values.insert(key.clone(), Some(value.to_be_bytes().into())))
+        });
         *self.history_end = self.history_end.extend(keys);
     }
 
@@ -196,16 +201,21 @@ impl<'a> Group<'a> {
 
     /// Writes the group as one batch and syncs it.
     pub fn write(self, trees: &Trees) -> Result<Changes> {
-        let mut changes = Changes { tags: [false; 256], logs: Vec::with_capacity(self.logs.len()) };
+        let records = self.counters.take_records();
+        let mut changes =
+            Changes { tags: self.tags, logs: Vec::with_capacity(self.logs.len()), dead_bytes: records.replaced_bytes };
         let mut batch = trees.database.batch().durability(Some(PersistMode::SyncData));
         for (key, value) in self.values {
-            changes.tags[usize::from(key[0])] = true;
             match value {
                 Some(value) => batch.insert(&trees.state, &*key, value),
                 None => batch.remove(&trees.state, &*key),
             }
         }
 
+        records.replaced.for_each(|number| batch.remove(&trees.chunks, chunk_key(NO_LOG, number)));
+        for (number, record) in records.new {
+            batch.insert(&trees.chunks, chunk_key(NO_LOG, number), record);
+        }
         for (log, StagedLog { stored, chunks, trimmed }) in self.logs {
             batch.insert(&trees.logs, log_key(log), stored.encode());
             for (stamp, block) in chunks {

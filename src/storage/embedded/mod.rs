@@ -60,7 +60,8 @@ impl EmbeddedStore {
     fn start(path: &Path, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
         let directory = Directory::open(path)?;
         let trees = Trees::open(&directory.store_path(), cache_bytes_max / 2)?;
-        let view = RwLock::new(Arc::new(trees.view(Arc::default())));
+        let counters = trees.read_counters(cache_bytes_max / 2)?;
+        let view = RwLock::new(Arc::new(trees.view(Arc::default(), counters.view.clone())));
         let published = Arc::new(Published {
             view,
             watchers: Mutex::default(),
@@ -70,7 +71,7 @@ impl EmbeddedStore {
         let (requests, request_queue) = mpsc::channel();
         let (sweeps, sweep_queue) = mpsc::channel();
 
-        let committer = Committer::new(trees.clone(), published.clone(), sweeps.clone(), cache_bytes_max / 2, clock);
+        let committer = Committer::new(trees.clone(), published.clone(), sweeps.clone(), counters, clock);
         let sweeper = Sweeper::new(trees, published.clone(), requests.clone());
         let threads = vec![
             spawn("sweeper", move || sweeper.run(&sweep_queue))?,

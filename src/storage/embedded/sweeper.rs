@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::Published;
 use super::committer::Request;
-use super::trees::{StoredLog, Trees, chunk_key, engine_error, log_key};
+use super::trees::{NO_LOG, StoredLog, Trees, chunk_key, engine_error, log_key};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::store::{Commit, LogId, Snapshot};
@@ -23,6 +23,8 @@ const PAUSE_TO_COMPACT: Duration = Duration::from_secs(2);
 
 pub enum Sweep {
     Log(LogId),
+    /// The committer has deleted this many bytes among the chunks.
+    Dead(u64),
     Close,
 }
 
@@ -52,6 +54,7 @@ impl Sweeper {
             };
             match sweeps.recv_timeout(wait) {
                 Ok(Sweep::Log(log)) => drop(due.insert(log)),
+                Ok(Sweep::Dead(bytes)) => self.dead_bytes += bytes,
                 Ok(Sweep::Close) | Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) if due.is_empty() => drop(self.compact().inspect_err(report)),
                 Err(RecvTimeoutError::Timeout) => {
@@ -102,8 +105,8 @@ impl Sweeper {
     }
 
     fn rotate_memtables(&self) -> Result<()> {
-        // No log has the id 0. The tombstone is there because an empty memtable does not rotate.
-        self.trees.chunks.remove(chunk_key(LogId(0), 0)).map_err(engine_error)?;
+        // The tombstone is there because an empty memtable does not rotate.
+        self.trees.chunks.remove(chunk_key(NO_LOG, 0)).map_err(engine_error)?;
         // An empty commit makes the committer replace the published snapshot.
         let (reply, renewed) = oneshot::channel();
         let _ = self.requests.send(Request::Commit(Commit::default(), reply));

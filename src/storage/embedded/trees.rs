@@ -5,6 +5,7 @@
 //! | `state` | a store key | its value |
 //! | `logs` | log id | the five words of its [`LogState`], and a sixth that is 1 once dropped |
 //! | `chunks` | log id, first offset | a chunk |
+//! | `chunks` | 0, a number | a record of [counters](super::counters) |
 
 use std::path::Path;
 use std::sync::Arc;
@@ -14,13 +15,17 @@ use fjall::config::HashRatioPolicy;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, Readable};
 use parking_lot::Mutex;
 
+use super::counters::{CounterView, Counters};
 use super::history::Epilogue;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::chunk::Chunk;
 use crate::storage::store::{KeyRange, LogId, LogState, Snapshot, Visitor};
+use crate::storage::txn::counter_bytes;
 
 const MIB: u64 = 1 << 20;
+/// No log has this id.
+pub const NO_LOG: LogId = LogId(0);
 
 pub fn engine_error(error: fjall::Error) -> Error {
     match error {
@@ -39,9 +44,9 @@ pub struct Trees {
 
 impl Trees {
     pub fn open(path: &Path, cache_bytes: usize) -> Result<Arc<Self>> {
-        // With a single worker, a long compaction would hold up every flush.
-        let workers = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
-        let builder = Database::builder(path).cache_size(cache_bytes as u64).worker_threads(workers);
+        // One worker only flushes, and spins for as long as a compaction waits for one of the others.
+        const WORKERS: usize = 4;
+        let builder = Database::builder(path).cache_size(cache_bytes as u64).worker_threads(WORKERS);
         let database = builder.max_journaling_size(256 * MIB).open().map_err(engine_error)?;
         let keyspace = |name, options| database.keyspace(name, || options).map_err(engine_error);
         let sized = |memtable_bytes| KeyspaceCreateOptions::default().max_memtable_size(memtable_bytes);
@@ -51,8 +56,17 @@ impl Trees {
         Ok(Arc::new(Self { state, logs, chunks, database }))
     }
 
-    pub fn view(self: &Arc<Self>, epilogue: Arc<Epilogue>) -> View {
-        View { snapshot: self.database.snapshot(), epilogue: Mutex::new(Some(epilogue)), trees: self.clone() }
+    pub fn read_counters(&self, bytes_max: usize) -> Result<Counters> {
+        let mut counters = Counters::new(bytes_max);
+        for record in self.database.snapshot().prefix(&self.chunks, log_key(NO_LOG)) {
+            let (key, record) = record.into_inner().map_err(engine_error)?;
+            words(&key).and_then(|[_, number]| counters.replay(number, &record))?;
+        }
+        Ok(counters)
+    }
+
+    pub fn view(self: &Arc<Self>, epilogue: Arc<Epilogue>, counters: CounterView) -> View {
+        View { snapshot: self.database.snapshot(), counters, epilogue: Mutex::new(Some(epilogue)), trees: self.clone() }
     }
 }
 
@@ -90,6 +104,7 @@ pub fn chunk_key(log: LogId, first: Offset) -> [u8; 16] {
 
 pub struct View {
     snapshot: fjall::Snapshot,
+    counters: CounterView,
     /// What was written after this snapshot, unless it is frozen or too old.
     pub epilogue: Mutex<Option<Arc<Epilogue>>>,
     trees: Arc<Trees>,
@@ -97,7 +112,18 @@ pub struct View {
 
 impl View {
     pub fn without_history(&self) -> Self {
-        Self { snapshot: self.snapshot.clone(), epilogue: Mutex::new(None), trees: self.trees.clone() }
+        Self {
+            snapshot: self.snapshot.clone(),
+            counters: self.counters.clone(),
+            epilogue: Mutex::new(None),
+            trees: self.trees.clone(),
+        }
+    }
+
+    /// The value in the tree, which a counter in memory overrides.
+    pub fn in_tree(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        // A copy, because the value would otherwise pin the whole block that it lies in.
+        Ok(self.snapshot.get(&self.trees.state, key).map_err(engine_error)?.map(|value| Bytes::copy_from_slice(&value)))
     }
 
     pub fn stored_log(&self, log: LogId) -> Result<Option<StoredLog>> {
@@ -121,14 +147,15 @@ impl View {
 
 impl Snapshot for View {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        // A copy, because the value would otherwise pin the whole block that it lies in.
-        Ok(self.snapshot.get(&self.trees.state, key).map_err(engine_error)?.map(|value| Bytes::copy_from_slice(&value)))
+        self.counters.get(key).map_or_else(|| self.in_tree(key), |counter| Ok(Some(counter_bytes(counter))))
     }
 
     fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
         for entry in self.snapshot.range(&self.trees.state, range.start.as_slice()..range.end.as_slice()) {
             let (key, value) = entry.into_inner().map_err(engine_error)?;
-            if visit(&key, &value)?.is_break() {
+            let counter =
+                (value.len() == size_of::<i64>()).then(|| self.counters.get(&key)).flatten().map(i64::to_be_bytes);
+            if visit(&key, counter.as_ref().map_or(&value, |counter| counter))?.is_break() {
                 break;
             }
         }

@@ -39,7 +39,7 @@ impl Rig {
     fn open(directory: TempDir, now_ms: Arc<AtomicU64>) -> Self {
         let time = now_ms.clone();
         let store =
-            EmbeddedStore::open(directory.path(), 1 << 20, Clock::new(move || time.load(Ordering::SeqCst))).unwrap();
+            EmbeddedStore::open(directory.path(), 128 << 10, Clock::new(move || time.load(Ordering::SeqCst))).unwrap();
         Self { database: Database::new(Arc::new(store), metrics::Histogram::noop()), now_ms, directory }
     }
 
@@ -259,5 +259,52 @@ async fn a_transaction_behaves_like_a_map_with_a_savepoint() {
             Ok(())
         };
         rig.database.transact(run).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn counters_in_memory_read_like_any_value_through_snapshots_dumps_retirement_and_restarts() {
+    let (mut rig, mut model) = (Rig::new(), BTreeMap::<[u8; 3], i64>::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let contents = |snapshot: &dyn super::store::Snapshot| {
+        let mut found = BTreeMap::new();
+        let scanned = snapshot.scan(&(b"k".to_vec()..b"l".to_vec()), &mut |key, value| {
+            found.insert(<[u8; 3]>::try_from(key).unwrap(), counter_of(Some(value))?);
+            Ok(ControlFlow::Continue(()))
+        });
+        scanned.unwrap();
+        for (key, value) in found.iter().step_by(50) {
+            assert_eq!(snapshot.get(key).unwrap(), Some(counter_bytes(*value)));
+        }
+        found
+    };
+    // The table holds 1,024 counters, so it fills again and again.
+    for round in 0..40 {
+        let (before, earlier) = (rig.database.store().snapshot(), model.clone());
+        let mut commits = Vec::new();
+        for _ in 0..3 {
+            let keys: std::collections::BTreeSet<_> = (0..300).map(|_| 30_000f32.powf(random.f32()) as u16).collect();
+            let write = |number: u16| {
+                let key = [b'k', (number >> 8) as u8, number as u8];
+                let (value, amount) = (model.remove(&key).unwrap_or(0), random.i64(-9..9));
+                let (write, value) = match random.u8(..40) {
+                    0 => (Write::Delete, None),
+                    1 => (Write::Put(counter_bytes(amount)), Some(amount)),
+                    2 if value < 0 => (Write::Add(i64::MIN - value), Some(i64::MIN)),
+                    _ if value.checked_add(amount).is_none() => (Write::Add(0), Some(value)),
+                    _ => (Write::Add(amount), Some(value + amount)),
+                };
+                model.extend(value.map(|value| (key, value)));
+                (key.as_slice().into(), write)
+            };
+            commits.push(rig.commit(Commit { writes: keys.into_iter().map(write).collect(), ..Commit::default() }));
+        }
+        futures_util::future::try_join_all(commits).await.unwrap();
+        assert!(contents(&*before) == earlier, "round {round}");
+        drop(before);
+        if round % 3 == 0 {
+            rig = rig.reopen();
+        }
+        assert!(contents(&*rig.database.store().snapshot()) == model, "round {round}");
     }
 }

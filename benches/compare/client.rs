@@ -1,0 +1,104 @@
+//! A Flowstead server with its default settings, and the requests that set a benchmark up and check it.
+
+use std::collections::BTreeMap;
+use std::process::Command;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::process::{Process, wait_for};
+use crate::{Result, roles};
+
+pub const PROCEDURE: &str = "/apps/Sums/procedures/Lookup";
+
+#[derive(Clone, Copy)]
+pub enum Language {
+    Rust,
+    JavaScript,
+}
+
+pub struct Flowstead {
+    pub process: Process,
+    agent: ureq::Agent,
+}
+
+pub fn start_role(role: &str) -> Result<Process> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.env(roles::VARIABLE, role);
+    start(command)
+}
+
+fn start(command: Command) -> Result<Process> {
+    Process::start(command, |command, port, data| {
+        command.env("FLOWSTEAD_PORT", port).env("FLOWSTEAD_DATA_DIR", data);
+    })
+}
+
+impl Flowstead {
+    fn of(process: Process) -> Result<Self> {
+        let agent =
+            ureq::Agent::config_builder().http_status_as_error(false).proxy(None).max_idle_age(Duration::from_secs(1));
+        let server = Self { process, agent: agent.build().into() };
+        server.get("/ping").map(|_| server)
+    }
+
+    pub fn empty() -> Result<Self> {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_flowstead"));
+        command.arg("serve");
+        Self::of(start(command)?)
+    }
+
+    /// With the application `Sums`, whose procedure runs and whose flows don't.
+    pub fn with_sums(language: Language) -> Result<Self> {
+        match language {
+            Language::Rust => {
+                let server = Self::of(start_role(roles::RUST_APP)?)?;
+                server.post("/apps/Sums/flows/Two/stop", "").map(|_| server)
+            }
+            Language::JavaScript => {
+                let server = Self::empty()?;
+                server.request("PUT", "/apps/Sums", include_str!("keyed-sum.js").as_bytes())?;
+                server.post(&format!("{PROCEDURE}/start"), "").map(|_| server)
+            }
+        }
+    }
+
+    pub fn request(&self, method: &str, path: &str, body: &[u8]) -> Result<Value> {
+        let request = ureq::http::Request::builder()
+            .method(method)
+            .uri(format!("http://127.0.0.1:{}/v2{path}", self.process.port));
+        let mut response = self.agent.run(request.body(body)?)?;
+        let text = response.body_mut().read_to_string()?;
+        if response.status() != 200 {
+            return Err(format!("{method} {path} answered {}: {text}", response.status()).into());
+        }
+        Ok(serde_json::from_str(&text).unwrap_or_default())
+    }
+
+    pub fn get(&self, path: &str) -> Result<Value> {
+        self.request("GET", path, &[])
+    }
+
+    pub fn post(&self, path: &str, body: impl AsRef<[u8]>) -> Result<Value> {
+        self.request("POST", path, body.as_ref())
+    }
+
+    /// Returns once no input waits for any flowlet in the context.
+    pub fn drain(&self, context: &str) -> Result {
+        let pending = format!("/metrics/reactor{context}/process.events.pending?aggregate=true");
+        wait_for("a flow to drain", Duration::from_millis(10), || Ok(self.get(&pending)?["data"] == 0))
+    }
+
+    pub fn counters(&self, dataset: &str) -> Result<BTreeMap<String, i64>> {
+        let (mut counters, mut cursor) = (BTreeMap::new(), Some(String::new()));
+        while let Some(from) = cursor {
+            let page = self.get(&format!("/tables/{dataset}/rows?counter=true&limit=10000&cursor={from}"))?;
+            for row in page["rows"].as_array().into_iter().flatten() {
+                let [key, count] = [&row["row"], &row["columns"]["c"]].map(|text| text.as_str().unwrap_or_default());
+                counters.insert(key.to_owned(), count.parse()?);
+            }
+            cursor = page["next"].as_str().map(str::to_owned);
+        }
+        Ok(counters)
+    }
+}

@@ -1,0 +1,73 @@
+//! Measures Flowstead beside its peers, in turn, on loopback. `cargo bench` runs everything, and
+//! `cargo bench -- sums latency --rounds 1` some of it. docs/performance.md has the method.
+
+mod calls;
+mod client;
+mod footprint;
+mod ingest;
+mod load;
+mod orders;
+mod peers;
+mod process;
+mod report;
+mod roles;
+mod sums;
+
+use std::process::ExitCode;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+type Benchmark = fn(&Options) -> Result;
+
+const BENCHMARKS: [(&str, Benchmark); 8] = [
+    ("ingest", ingest::single_events),
+    ("batches", ingest::batches),
+    ("sums", sums::against_peers),
+    ("growth", sums::ten_times_larger),
+    ("latency", calls::latency),
+    ("calls", calls::rate),
+    ("footprint", footprint::backlog),
+    ("breadth", footprint::breadth),
+];
+
+pub struct Options {
+    rounds: usize,
+    /// False leaves out Redis, NATS, Flink and Bytewax.
+    with_peers: bool,
+}
+
+fn run() -> Result {
+    let (mut options, mut chosen) = (Options { rounds: 3, with_peers: true }, Vec::new());
+    let mut arguments = std::env::args().skip(1);
+    while let Some(argument) = arguments.next() {
+        match (argument.as_str(), BENCHMARKS.iter().find(|(name, _)| *name == argument)) {
+            (_, Some(benchmark)) => chosen.push(*benchmark),
+            ("--rounds", _) => {
+                options.rounds = arguments.next().unwrap_or_default().parse::<std::num::NonZero<_>>()?.get()
+            }
+            ("--no-peers", _) => options.with_peers = false,
+            ("--bench", _) => {}
+            _ => {
+                return Err(
+                    format!("give --rounds N, --no-peers, or any of {:?}", BENCHMARKS.map(|(name, _)| name)).into()
+                );
+            }
+        }
+    }
+    report::machine()?;
+    if chosen.is_empty() { BENCHMARKS.to_vec() } else { chosen }
+        .iter()
+        .try_for_each(|(_, benchmark)| benchmark(&options))
+}
+
+fn main() -> ExitCode {
+    roles::play().unwrap_or_else(|| match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    })
+}

@@ -1,0 +1,69 @@
+//! The servers that this binary can be, when it is started again with `BENCH_ROLE` set.
+
+use std::process::ExitCode;
+
+use actix_web::{App, HttpResponse, HttpServer, web};
+use flowstead::{
+    Application, Call, Context, DatasetType, Flow, Flowlet, FlowletDef, Input, Partition, Procedure, ProcedureDef,
+    Reply, Result, Route,
+};
+use serde::Deserialize;
+
+pub const VARIABLE: &str = "BENCH_ROLE";
+/// Flowstead with the keyed sum in Rust.
+pub const RUST_APP: &str = "rust-app";
+/// actix-web with one handler that takes the body, without which the connection would close, and does nothing.
+pub const EMPTY_HANDLER: &str = "empty-handler";
+
+pub fn play() -> Option<ExitCode> {
+    Some(match std::env::var(VARIABLE).ok()?.as_str() {
+        RUST_APP => flowstead::serve([keyed_sum()]),
+        _ => actix_web::rt::System::new().block_on(serve_empty()).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS),
+    })
+}
+
+async fn serve_empty() -> crate::Result {
+    let port: u16 = std::env::var("FLOWSTEAD_PORT")?.parse()?;
+    let server = HttpServer::new(|| App::new().default_service(web::to(async |_: web::Bytes| HttpResponse::Ok())));
+    Ok(server.tcp_nodelay(true).bind(("127.0.0.1", port))?.run().await?)
+}
+
+#[derive(Deserialize)]
+struct Order<'a> {
+    user: &'a str,
+    #[serde(default)]
+    amount: i64,
+}
+
+struct Parse;
+
+impl Flowlet for Parse {
+    fn process(&mut self, input: &Input, ctx: &Context) -> Result {
+        let order: Order = input.json()?;
+        ctx.emit(&order.amount, Route::new().key(order.user))
+    }
+}
+
+struct Sum;
+
+impl Flowlet for Sum {
+    fn process(&mut self, input: &Input, ctx: &Context) -> Result {
+        ctx.key_value_table("totals")?.increment(input.key().unwrap_or_default(), input.json()?)
+    }
+}
+
+struct Lookup;
+
+impl Procedure for Lookup {
+    fn call(&mut self, call: &Call, ctx: &Context) -> Result<Reply> {
+        Reply::json(&ctx.key_value_table("totals")?.get_counter(call.args::<Order>()?.user)?)
+    }
+}
+
+fn keyed_sum() -> Application {
+    let flow = Flow::new("Two")
+        .flowlet(FlowletDef::new("parse", || Parse).from("stream:orders").instances(2))
+        .flowlet(FlowletDef::new("sum", || Sum).from("parse").partition(Partition::Hash));
+    let app = Application::new("Sums").stream("orders").dataset("totals", DatasetType::KeyValueTable, &[]);
+    app.flow(flow).procedure(ProcedureDef::new("Lookup", &["total"], || Lookup))
+}

@@ -1,0 +1,125 @@
+//! The keyed sum over events that are already stored, against Flink and Bytewax.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use crate::client::{Flowstead, Language};
+use crate::orders::{Orders, check};
+use crate::process::{output, scratch};
+use crate::report::{self, Goal, Side};
+use crate::{Options, Result, peers};
+
+const ORDERS: Orders = Orders { events: 3_000_000, keys: 100_000 };
+
+/// Events a second, from the request that starts the flow until its last commit.
+fn flowstead(language: Language, flow: &str, orders: Orders) -> Result<f64> {
+    let (server, flow) = (Flowstead::with_sums(language)?, format!("/apps/Sums/flows/{flow}"));
+    let totals = orders.generate(|lines| server.post("/streams/orders/batch", lines).map(drop))?;
+    let began = Instant::now();
+    server.post(&format!("{flow}/start"), "")?;
+    server.drain(&flow)?;
+    let rate = orders.events as f64 / began.elapsed().as_secs_f64();
+    check("totals", server.counters("totals")?, totals).map(|()| rate)
+}
+
+/// The same events as a file, for the peers.
+struct Input<'a> {
+    file: &'a Path,
+    totals: BTreeMap<String, i64>,
+}
+
+impl Input<'_> {
+    /// A peer prints `user total` lines, and `seconds N` for each run from its first event to its last.
+    fn rates(&self, command: &mut Command) -> Result<Vec<f64>> {
+        let (printed, mut totals, mut rates) = (output(command)?, BTreeMap::new(), Vec::new());
+        for line in printed.lines() {
+            match line.split_once(' ') {
+                Some(("seconds", seconds)) => {
+                    check("totals", &std::mem::take(&mut totals), &self.totals)?;
+                    rates.push(ORDERS.events as f64 / seconds.parse::<f64>()?);
+                }
+                Some((user, total)) => drop(totals.insert(user.to_owned(), total.parse()?)),
+                None => {}
+            }
+        }
+        Ok(rates)
+    }
+
+    /// Runs the job twice in one JVM. Returns the second rate, and adds the first to `cold`.
+    fn flink(&self, backend: &str, cold: &RefCell<Vec<f64>>) -> Result<f64> {
+        let (jars, directory) = (peers::from_pypi(peers::FLINK)?.join("pyflink/lib/*"), scratch()?);
+        output(
+            Command::new("javac")
+                .args(["-proc:none", "-cp"])
+                .arg(&jars)
+                .arg("-d")
+                .arg(directory.path())
+                .arg(peers::source("KeyedSum.java")),
+        )?;
+        let mut java = Command::new("java");
+        java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"])
+            .arg(std::env::join_paths([&jars, directory.path()])?);
+        let rates = self.rates(java.args(["KeyedSum", backend]).arg(self.file).arg(directory.path()))?;
+        check("number of runs", rates.len(), 2)?;
+        cold.borrow_mut().push(rates[0]);
+        Ok(rates[1])
+    }
+
+    fn bytewax(&self) -> Result<f64> {
+        let (packages, directory) = (peers::from_pypi(peers::BYTEWAX)?, scratch()?);
+        let mut python = Command::new("python3");
+        python.env("PYTHONPATH", packages).arg(peers::source("keyed_sum.py")).arg(self.file).arg(directory.path());
+        self.rates(&mut python)?.pop().ok_or_else(|| "it printed no time".into())
+    }
+}
+
+pub fn against_peers(options: &Options) -> Result {
+    report::title("Keyed sum: 3 million 95-byte JSON events, 100,000 skewed keys");
+    let directory = scratch()?;
+    let path = directory.path().join("orders.jsonl");
+    let mut file = std::fs::File::create(&path)?;
+    let input = Input { totals: ORDERS.generate(|lines| Ok(file.write_all(lines)?))?, file: &path };
+    let (cold_heap, cold_rocks) = Default::default();
+    let sides: [Side; 6] = [
+        ("Flowstead, Rust, two flowlets", &|| flowstead(Language::Rust, "Two", ORDERS)),
+        ("Flowstead, JavaScript, one flowlet", &|| flowstead(Language::JavaScript, "One", ORDERS)),
+        ("Flowstead, JavaScript, two flowlets", &|| flowstead(Language::JavaScript, "Two", ORDERS)),
+        ("Flink, heap state, warm JVM", &|| input.flink("hashmap", &cold_heap)),
+        ("Flink, RocksDB state, warm JVM", &|| input.flink("rocksdb", &cold_rocks)),
+        ("Bytewax, recovery on", &|| input.bytewax()),
+    ];
+    let [rust, one, two, heap, rocks, bytewax] =
+        *report::medians(options, "events/s", &sides[..if options.with_peers { 6 } else { 3 }])?
+    else {
+        return Ok(());
+    };
+    report::rounds("Flink, heap state, first job of its JVM", "events/s", cold_heap.take());
+    report::rounds("Flink, RocksDB state, first job of its JVM", "events/s", cold_rocks.take());
+    for (name, ratio, goal) in [
+        ("Rust against warm Flink on the heap", rust / heap, 2.0),
+        ("Rust against warm Flink on RocksDB", rust / rocks, 6.0),
+        ("one in JavaScript, warm Flink on RocksDB", one / rocks, 1.5),
+        ("two in JavaScript, warm Flink on RocksDB", two / rocks, 1.5),
+        ("one in JavaScript against Bytewax", one / bytewax, 6.0),
+        ("two in JavaScript against Bytewax", two / bytewax, 6.0),
+    ] {
+        report::figure(name, ratio, "x", Goal::AtLeast(goal));
+    }
+    Ok(())
+}
+
+pub fn ten_times_larger(options: &Options) -> Result {
+    report::title("Keyed sum in Rust at ten times the events and keys");
+    let larger = Orders { events: 10 * ORDERS.events, keys: 10 * ORDERS.keys };
+    let sides: [Side; 2] = [
+        ("3 million events, 100,000 keys", &|| flowstead(Language::Rust, "Two", ORDERS)),
+        ("30 million events, 1 million keys", &|| flowstead(Language::Rust, "Two", larger)),
+    ];
+    let rates = report::medians(options, "events/s", &sides)?;
+    report::figure("of the rate", rates[1] / rates[0], "x", Goal::AtLeast(0.7));
+    Ok(())
+}

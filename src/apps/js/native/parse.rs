@@ -1,0 +1,258 @@
+//! Reads JSON straight into JavaScript values. It declines whatever is wrong or unusual, which is left to
+//! QuickJS, so that errors are that parser's.
+
+use rquickjs::qjs::{self, JSAtom, JSContext, JSValue};
+use rquickjs::{Ctx, Result, Value};
+
+use super::{adopt, cache, string};
+
+const DEPTH_MAX: usize = 64;
+const SHAPES_MAX: usize = 512;
+const BRANCHES_MAX: usize = 16;
+const MEMBERS_MAX: usize = 64;
+const NAME_BYTES_MAX: usize = 64;
+/// Any integer with this many digits is below 2^53.
+const EXACT_DIGITS_MAX: usize = 15;
+
+/// The sequences of member names that have been seen, as a tree. Each node keeps an object with those members
+/// alive, so that QuickJS finds that layout again instead of building it for every object.
+#[derive(Default)]
+pub struct Shapes {
+    first: Vec<usize>,
+    nodes: Vec<Shape>,
+}
+
+struct Shape {
+    name: Box<str>,
+    atoms: Vec<JSAtom>,
+    example: JSValue,
+    next: Vec<usize>,
+}
+
+/// Where in [`Shapes`] an object stands.
+#[derive(Clone, Copy)]
+enum Place {
+    Start,
+    At(usize),
+    Outside,
+}
+
+impl Shapes {
+    /// # Safety
+    /// `raw` must be the context that the shapes were made in.
+    pub unsafe fn free(self, raw: *mut JSContext) {
+        for shape in self.nodes {
+            // SAFETY: each node owns its example and its last atom.
+            unsafe {
+                qjs::JS_FreeValue(raw, shape.example);
+                shape.atoms.last().inspect(|atom| qjs::JS_FreeAtom(raw, **atom));
+            }
+        }
+    }
+
+    /// The node for one more member, if there is one or there is room for one.
+    unsafe fn step(&mut self, raw: *mut JSContext, place: Place, name: &str) -> Option<usize> {
+        let (branches, atoms) = match place {
+            Place::Start => (&self.first, [].as_slice()),
+            Place::At(node) => (&self.nodes[node].next, self.nodes[node].atoms.as_slice()),
+            Place::Outside => return None,
+        };
+        if let Some(known) = branches.iter().find(|node| *self.nodes[**node].name == *name) {
+            return Some(*known);
+        }
+        if self.nodes.len() == SHAPES_MAX
+            || branches.len() == BRANCHES_MAX
+            || atoms.len() == MEMBERS_MAX
+            || name.len() > NAME_BYTES_MAX
+        {
+            return None;
+        }
+        // SAFETY: the context is alive, and the new node takes the atom and the example.
+        let shape = unsafe {
+            let atoms = [atoms, &[new_atom(raw, name)?]].concat();
+            let example = qjs::JS_NewObject(raw);
+            for atom in atoms.iter().filter(|_| !qjs::JS_IsException(example)) {
+                qjs::JS_DefinePropertyValue(raw, example, *atom, qjs::JS_NULL, qjs::JS_PROP_C_W_E as _);
+            }
+            Shape { name: name.into(), atoms, example, next: Vec::new() }
+        };
+        let node = self.nodes.len();
+        self.nodes.push(shape);
+        if let Place::At(parent) = place { &mut self.nodes[parent].next } else { &mut self.first }.push(node);
+        Some(node)
+    }
+}
+
+unsafe fn new_atom(raw: *mut JSContext, name: &str) -> Option<JSAtom> {
+    // SAFETY: the context is alive, and the string is freed once the atom has its own reference.
+    unsafe {
+        let name = Some(string(raw, name)).filter(|name| !qjs::JS_IsException(*name))?;
+        let atom = qjs::JS_ValueToAtom(raw, name);
+        qjs::JS_FreeValue(raw, name);
+        (atom != qjs::JS_ATOM_NULL).then_some(atom)
+    }
+}
+
+/// `None` if it declines, which it also does when memory runs out.
+pub fn parse<'js>(js: &Ctx<'js>, json: &str) -> Option<Result<Value<'js>>> {
+    // SAFETY: the engine has installed the cache, and the parser returns an owned value.
+    unsafe { parse_raw(js.as_raw().as_ptr(), json).map(|value| adopt(js, value)) }
+}
+
+/// # Safety
+/// `raw` must be a context with a cache.
+pub(super) unsafe fn parse_raw(raw: *mut JSContext, json: &str) -> Option<JSValue> {
+    // SAFETY: as the caller promises.
+    unsafe {
+        // Running out of memory can run a user's `Error.prepareStackTrace`, which could come here again.
+        let cache = cache(raw);
+        let mut parser = Parser { raw, shapes: &mut *cache.shapes.try_borrow_mut().ok()?, json, at: 0 };
+        let value = parser.value(0)?;
+        if parser.peek().is_some() {
+            qjs::JS_FreeValue(raw, value);
+            return None;
+        }
+        Some(value)
+    }
+}
+
+struct Parser<'a> {
+    raw: *mut JSContext,
+    shapes: &'a mut Shapes,
+    json: &'a str,
+    at: usize,
+}
+
+/// The unsafe functions here need `raw` to be a live context, and free what they have built when they decline.
+impl<'a> Parser<'a> {
+    /// The next byte that is not white space.
+    #[inline]
+    fn peek(&mut self) -> Option<u8> {
+        loop {
+            match *self.json.as_bytes().get(self.at)? {
+                b' ' | b'\t' | b'\n' | b'\r' => self.at += 1,
+                byte => return Some(byte),
+            }
+        }
+    }
+
+    #[inline]
+    fn eat(&mut self, byte: u8) -> bool {
+        let is_next = self.peek() == Some(byte);
+        self.at += usize::from(is_next);
+        is_next
+    }
+
+    fn word(&mut self, word: &str, value: JSValue) -> Option<JSValue> {
+        self.json[self.at..].starts_with(word).then(|| self.at += word.len()).map(|()| value)
+    }
+
+    /// The rest of a string whose opening quote has been read.
+    #[inline]
+    fn text(&mut self) -> Option<std::borrow::Cow<'a, str>> {
+        let (start, mut has_escapes) = (self.at, false);
+        loop {
+            self.at +=
+                self.json.as_bytes().get(self.at..)?.iter().position(|byte| matches!(byte, b'"' | b'\\' | ..b' '))? + 1;
+            match self.json.as_bytes()[self.at - 1] {
+                b'"' if has_escapes => {
+                    return serde_json::from_str::<String>(&self.json[start - 1..self.at]).ok().map(Into::into);
+                }
+                b'"' => return Some(self.json[start..self.at - 1].into()),
+                b'\\' => (self.at, has_escapes) = (self.at + 1, true),
+                _ => return None,
+            }
+        }
+    }
+
+    fn number(&mut self) -> Option<JSValue> {
+        let rest = &self.json.as_bytes()[self.at..];
+        let sign = usize::from(rest[0] == b'-');
+        let digits = &rest[sign..sign + rest[sign..].iter().take_while(|byte| byte.is_ascii_digit()).count()];
+        if digits.is_empty() || (digits[0] == b'0' && digits.len() > 1) {
+            return None;
+        }
+        if let Some(b'.' | b'e' | b'E') = rest.get(sign + digits.len()) {
+            let length =
+                rest.iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'-' | b'+' | b'.' | b'e' | b'E')).count();
+            self.at += length;
+            return serde_json::from_slice(&rest[..length]).ok().map(qjs::JS_NewFloat64);
+        }
+        if digits.len() > EXACT_DIGITS_MAX {
+            return None;
+        }
+        self.at += sign + digits.len();
+        let size = digits.iter().fold(0, |size, digit| size * 10 + i64::from(digit - b'0')) as f64;
+        Some(qjs::JS_NewFloat64(if sign == 1 { -size } else { size }))
+    }
+
+    unsafe fn value(&mut self, depth: usize) -> Option<JSValue> {
+        // SAFETY: the context is alive.
+        unsafe {
+            let value = match self.peek()? {
+                b'-' | b'0'..=b'9' => self.number()?,
+                b't' => self.word("true", qjs::JS_TRUE)?,
+                b'f' => self.word("false", qjs::JS_FALSE)?,
+                b'n' => self.word("null", qjs::JS_NULL)?,
+                _ if self.eat(b'"') => string(self.raw, &self.text()?),
+                _ if depth == DEPTH_MAX => return None,
+                _ if self.eat(b'{') => self.object(depth + 1)?,
+                _ if self.eat(b'[') => self.array(depth + 1)?,
+                _ => return None,
+            };
+            (!qjs::JS_IsException(value)).then_some(value)
+        }
+    }
+
+    /// Reads items with commas between them, up to `close`.
+    #[inline]
+    fn list(&mut self, close: u8, mut item: impl FnMut(&mut Self) -> Option<()>) -> Option<()> {
+        if self.eat(close) {
+            return Some(());
+        }
+        loop {
+            item(self)?;
+            if !self.eat(b',') {
+                return self.eat(close).then_some(());
+            }
+        }
+    }
+
+    unsafe fn array(&mut self, depth: usize) -> Option<JSValue> {
+        let mut items = Vec::new();
+        // SAFETY: the array takes the items, or else they are freed.
+        unsafe {
+            if self.list(b']', |parser| parser.value(depth).map(|item| items.push(item))).is_none() {
+                items.into_iter().for_each(|item| qjs::JS_FreeValue(self.raw, item));
+                return None;
+            }
+            Some(qjs::JS_NewArrayFrom(self.raw, items.len() as _, items.as_ptr()))
+        }
+    }
+
+    unsafe fn object(&mut self, depth: usize) -> Option<JSValue> {
+        let (raw, mut place) = (self.raw, Place::Start);
+        // SAFETY: defining a member takes its value even when it fails, and borrows its atom.
+        unsafe {
+            let object = Some(qjs::JS_NewObject(raw)).filter(|object| !qjs::JS_IsException(*object))?;
+            let members = self.list(b'}', |parser| {
+                let name = parser.eat(b'"').then(|| parser.text()).flatten().filter(|_| parser.eat(b':'))?;
+                let node = parser.shapes.step(raw, place, &name);
+                place = node.map_or(Place::Outside, Place::At);
+                let known = node.and_then(|node| parser.shapes.nodes[node].atoms.last().copied());
+                let atom = known.or_else(|| new_atom(raw, &name))?;
+                let defined = parser
+                    .value(depth)
+                    .map(|value| qjs::JS_DefinePropertyValue(raw, object, atom, value, qjs::JS_PROP_C_W_E as _));
+                if known.is_none() {
+                    qjs::JS_FreeAtom(raw, atom);
+                }
+                defined.filter(|outcome| *outcome > 0).map(drop)
+            });
+            if members.is_none() {
+                qjs::JS_FreeValue(raw, object);
+            }
+            members.map(|()| object)
+        }
+    }
+}
