@@ -1,7 +1,6 @@
 // The keyed sum as a Flink DataStream job: exactly once, with a checkpoint each second.
-// Arguments: the state backend, the file of events, a scratch directory.
+// Arguments: the state backend, the directory of events, a scratch directory.
 
-import java.time.Duration;
 import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.atomic.AtomicLong;
@@ -75,7 +74,7 @@ public class KeyedSum {
                 "state.backend.type", arguments[0],
                 "state.backend.rocksdb.timer-service.factory", "HEAP",
                 "taskmanager.memory.managed.size", "512m",
-                "execution.checkpointing.interval", Duration.ofSeconds(1).toMillis() + "ms",
+                "execution.checkpointing.interval", "1s",
                 "execution.checkpointing.mode", "EXACTLY_ONCE",
                 "execution.checkpointing.incremental", "true",
                 "execution.checkpointing.dir", "file://" + arguments[2] + "/checkpoints",
@@ -86,7 +85,7 @@ public class KeyedSum {
             FIRST_EVENT.set(0);
             END_OF_INPUT.set(0);
             TOTALS.clear();
-            StreamExecutionEnvironment job = StreamExecutionEnvironment.createLocalEnvironment(Integer.getInteger("par", 2), settings);
+            StreamExecutionEnvironment job = StreamExecutionEnvironment.createLocalEnvironment(2, settings);
             FileSource<String> file = FileSource.forRecordStreamFormat(new TextLineInputFormat(), new Path(arguments[1])).build();
             job.fromSource(file, WatermarkStrategy.noWatermarks(), "orders")
                     .map(new Parse())

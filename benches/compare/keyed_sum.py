@@ -1,6 +1,6 @@
 """The keyed sum as a Bytewax dataflow, with a recovery snapshot each second.
 
-Arguments: the file of events, a scratch directory.
+Arguments: the directory of events, a scratch directory.
 """
 
 import json
@@ -10,7 +10,7 @@ from datetime import timedelta
 from pathlib import Path
 
 import bytewax.operators as op
-from bytewax.connectors.files import FileSource
+from bytewax.connectors.files import DirSource
 from bytewax.dataflow import Dataflow
 from bytewax.recovery import RecoveryConfig, init_db_dir
 from bytewax.testing import TestingSink, run_main
@@ -26,7 +26,7 @@ def parse(lines: list[str]) -> list[tuple[str, int]]:
 def main(events: Path, scratch: Path) -> None:
     totals: list[tuple[str, int]] = []
     flow = Dataflow("keyed_sum")
-    orders = op.flat_map_batch("parse", op.input("orders", flow, FileSource(events)), parse)
+    orders = op.flat_map_batch("parse", op.input("orders", flow, DirSource(events)), parse)
     op.output("totals", op.fold_final("sum", orders, int, int.__add__), TestingSink(totals))
     init_db_dir(scratch, 1)
     run_main(flow, epoch_interval=timedelta(seconds=1), recovery_config=RecoveryConfig(scratch))

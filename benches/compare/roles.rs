@@ -63,7 +63,7 @@ impl Procedure for Lookup {
 fn keyed_sum() -> Application {
     let flow = Flow::new("Two")
         .flowlet(FlowletDef::new("parse", || Parse).from("stream:orders").instances(2))
-        .flowlet(FlowletDef::new("sum", || Sum).from("parse").partition(Partition::Hash));
+        .flowlet(FlowletDef::new("sum", || Sum).from("parse").partition(Partition::Hash).instances(2));
     let app = Application::new("Sums").stream("orders").dataset("totals", DatasetType::KeyValueTable, &[]);
     app.flow(flow).procedure(ProcedureDef::new("Lookup", &["total"], || Lookup))
 }

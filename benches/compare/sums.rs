@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::io::Write;
 use std::path::Path;
 use std::process::Command;
@@ -26,9 +27,9 @@ fn flowstead(language: Language, flow: &str, orders: Orders) -> Result<f64> {
     check("totals", server.counters("totals")?, totals).map(|()| rate)
 }
 
-/// The same events as a file, for the peers.
+/// The same events as a directory of files, for the peers.
 struct Input<'a> {
-    file: &'a Path,
+    files: &'a Path,
     totals: BTreeMap<String, i64>,
 }
 
@@ -63,7 +64,7 @@ impl Input<'_> {
         let mut java = Command::new("java");
         java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"])
             .arg(std::env::join_paths([&jars, directory.path()])?);
-        let rates = self.rates(java.args(["KeyedSum", backend]).arg(self.file).arg(directory.path()))?;
+        let rates = self.rates(java.args(["KeyedSum", backend]).arg(self.files).arg(directory.path()))?;
         check("number of runs", rates.len(), 2)?;
         cold.borrow_mut().push(rates[0]);
         Ok(rates[1])
@@ -72,7 +73,7 @@ impl Input<'_> {
     fn bytewax(&self) -> Result<f64> {
         let (packages, directory) = (peers::from_pypi(peers::BYTEWAX)?, scratch()?);
         let mut python = Command::new("python3");
-        python.env("PYTHONPATH", packages).arg(peers::source("keyed_sum.py")).arg(self.file).arg(directory.path());
+        python.env("PYTHONPATH", packages).arg(peers::source("keyed_sum.py")).arg(self.files).arg(directory.path());
         self.rates(&mut python)?.pop().ok_or_else(|| "it printed no time".into())
     }
 }
@@ -80,9 +81,13 @@ impl Input<'_> {
 pub fn against_peers(options: &Options) -> Result {
     report::title("Keyed sum: 3 million 95-byte JSON events, 100,000 skewed keys");
     let directory = scratch()?;
-    let path = directory.path().join("orders.jsonl");
-    let mut file = std::fs::File::create(&path)?;
-    let input = Input { totals: ORDERS.generate(|lines| Ok(file.write_all(lines)?))?, file: &path };
+    // Two files, since Flink reads each with one task.
+    let mut files = [File::create(directory.path().join("a"))?, File::create(directory.path().join("b"))?];
+    let totals = ORDERS.generate(|lines| {
+        files.reverse();
+        Ok(files[0].write_all(lines)?)
+    })?;
+    let input = Input { totals, files: directory.path() };
     let (cold_heap, cold_rocks) = Default::default();
     let sides: [Side; 6] = [
         ("Flowstead, Rust, two flowlets", &|| flowstead(Language::Rust, "Two", ORDERS)),

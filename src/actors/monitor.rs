@@ -25,7 +25,7 @@ fn health_of(tethers: &[&Tether]) -> Option<Result<(), String>> {
 /// Sorted by name.
 pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
     let Fabric { services, streams, datasets, applications, programs, scheduler, logs, metrics } = fabric;
-    let store = services.database.store().health().map_err(|error| error.message);
+    let store = services.database.store().health().map_err(|error| error.to_string());
     let service = |name, description, health, workers| SystemService { name, description, health, workers };
     [
         service(

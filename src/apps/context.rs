@@ -383,7 +383,9 @@ impl Context {
     /// [`Self::call`] in two parts, so that the usual call, which waits for nothing, needs no future.
     #[inline]
     pub(crate) fn begin_call<T: Returned>(&self, handler: impl FnOnce() -> failure::Result<T>) -> Called<T> {
-        self.0.txn.borrow_mut().iter_mut().for_each(Txn::keep);
+        if let Some(txn) = &mut *self.0.txn.borrow_mut() {
+            txn.keep();
+        }
         let result = catch_panic(handler);
         self.0.continuation.take().map_or_else(|| Called::Done(self.end_call(result)), Called::Waiting)
     }

@@ -13,7 +13,10 @@ pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
 /// Fails a call and rolls back its writes. `?` makes one from any error, and records the file and line.
 #[derive(Debug, Clone)]
-pub struct Failure {
+pub struct Failure(Box<Details>);
+
+#[derive(Debug, Clone)]
+struct Details {
     message: String,
     status: Option<u16>,
     spoils_instance: bool,
@@ -32,32 +35,35 @@ impl Failure {
         if !(400..600).contains(&status) {
             return Self::new(format!("a call fails with a status from 400 to 599, not {status}: {message}"));
         }
-        Self { status: Some(status), ..Self::traced(&message.to_string(), "") }
+        let mut failure = Self::traced(&message.to_string(), "");
+        failure.0.status = Some(status);
+        failure
     }
 
     /// Each part is cut short by itself, so that a long message never displaces the trace.
     pub(crate) fn traced(message: &str, trace: &str) -> Self {
         let message = [message, trace].map(|part| &part[..part.floor_char_boundary(MESSAGE_BYTES_MAX)]).concat();
-        Self { message, status: None, spoils_instance: false }
+        Self(Box::new(Details { message, status: None, spoils_instance: false }))
     }
 
     /// Marks the handler's memory as untrustworthy: it is built anew before its next call.
-    pub(crate) fn spoiling(self) -> Self {
-        Self { spoils_instance: true, ..self }
+    pub(crate) fn spoiling(mut self) -> Self {
+        self.0.spoils_instance = true;
+        self
     }
 
     pub(crate) fn spoils_instance(&self) -> bool {
-        self.spoils_instance
+        self.0.spoils_instance
     }
 
     pub(crate) fn status(&self) -> Option<u16> {
-        self.status
+        self.0.status
     }
 }
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+        f.write_str(&self.0.message)
     }
 }
 

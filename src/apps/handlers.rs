@@ -11,6 +11,7 @@ use super::jobs::MapReduce;
 use super::services::Runnable;
 use crate::model::event::{Entry, parse_headers};
 use crate::model::names::Name;
+use crate::model::text::as_str;
 
 /// One step of a flow. Each instance is built on its own thread and is called one input at a time.
 ///
@@ -68,7 +69,7 @@ pub(super) fn unmarked(bytes: &[u8]) -> &[u8] {
 /// A stream event, or a value that another flowlet emitted, whose body is then its JSON.
 #[derive(Debug)]
 pub struct Input<'a> {
-    pub(crate) entry: Entry<'a>,
+    pub(crate) entry: &'a Entry<'a>,
     pub(crate) is_event: bool,
 }
 
@@ -89,13 +90,13 @@ impl<'a> Input<'a> {
     pub fn json<T: Deserialize<'a>>(&self) -> Result<T> {
         // Checking the whole body once is faster than checking each of its strings.
         let json = unmarked(self.bytes());
-        Ok(str::from_utf8(json).map_or_else(|_| serde_json::from_slice(json), serde_json::from_str)?)
+        Ok(as_str(json).map_or_else(|| serde_json::from_slice(json), serde_json::from_str)?)
     }
 
     /// The key that it was sent or emitted with.
     #[inline]
     pub fn key(&self) -> Option<&'a str> {
-        self.entry.record.key.and_then(|key| str::from_utf8(key).ok())
+        self.entry.record.key.and_then(as_str)
     }
 
     /// The headers of a stream event, with lower-case names.

@@ -27,7 +27,7 @@ impl From<Error> for ApiError {
             tracing::error!("{error}");
         }
         let status = StatusCode::from_u16(error.kind.http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        Self::new(status, error.message)
+        Self::new(status, error.to_string())
     }
 }
 

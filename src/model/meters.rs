@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI64};
 
 use parking_lot::{Mutex, RwLock};
@@ -100,21 +100,31 @@ struct Values {
     /// Since the last fold.
     was_set: AtomicBool,
     folded: AtomicI64,
+    any_changed: Arc<AtomicBool>,
 }
 
 impl Meter {
-    fn new(id: u64, value: i64, is_gauge: bool) -> Self {
+    fn new(id: u64, value: i64, is_gauge: bool, any_changed: Arc<AtomicBool>) -> Self {
         Self(Arc::new(Values {
             id,
             value: value.into(),
             is_gauge: is_gauge.into(),
             was_set: false.into(),
             folded: value.into(),
+            any_changed,
         }))
     }
 
     pub fn add(&self, amount: i64) {
-        self.0.value.fetch_add(amount, Relaxed);
+        self.0.value.fetch_add(amount, SeqCst);
+        self.note_change();
+    }
+
+    /// Reads before it writes, so that busy threads do not fight over the flag.
+    fn note_change(&self) {
+        if !self.0.any_changed.load(SeqCst) {
+            self.0.any_changed.store(true, SeqCst);
+        }
     }
 
     pub fn count(&self, amount: u64) {
@@ -124,7 +134,8 @@ impl Meter {
     pub fn set(&self, value: i64) {
         self.0.is_gauge.store(true, Relaxed);
         self.0.value.store(value, Relaxed);
-        self.0.was_set.store(true, Relaxed);
+        self.0.was_set.store(true, SeqCst);
+        self.note_change();
     }
 
     fn record(&self, key: &SeriesKey) -> SeriesRecord {
@@ -160,6 +171,8 @@ type Series = BTreeMap<SeriesKey, Meter>;
 pub struct Meters {
     series: Arc<RwLock<Series>>,
     forgotten: Arc<Mutex<Vec<u64>>>,
+    /// Since the last fold, so that an idle server need not look at every series each second.
+    any_changed: Arc<AtomicBool>,
 }
 
 fn within<'a>(series: &'a Series, outer: &'a Place) -> impl Iterator<Item = (&'a SeriesKey, &'a Meter)> {
@@ -167,21 +180,27 @@ fn within<'a>(series: &'a Series, outer: &'a Place) -> impl Iterator<Item = (&'a
     series.range(first..).take_while(|(key, _)| outer.encloses(&key.place))
 }
 
-fn add(series: &mut Series, key: SeriesKey) -> Meter {
-    let random = || uuid::Uuid::new_v4().as_u64_pair();
-    series.entry(key).or_insert_with(|| Meter::new(random().0 ^ random().1, 0, false)).clone()
-}
-
 impl Meters {
     pub fn restore(records: Vec<SeriesRecord>) -> Self {
-        let series =
-            records.into_iter().map(|record| (record.key, Meter::new(record.id, record.value, record.is_gauge)));
-        Self { series: Arc::new(RwLock::new(series.collect())), ..Self::default() }
+        let meters = Self::default();
+        let restored = |record: SeriesRecord| {
+            (record.key, Meter::new(record.id, record.value, record.is_gauge, meters.any_changed.clone()))
+        };
+        meters.series.write().extend(records.into_iter().map(restored));
+        meters
+    }
+
+    fn add(&self, series: &mut Series, key: SeriesKey) -> Meter {
+        let random = || uuid::Uuid::new_v4().as_u64_pair();
+        series
+            .entry(key)
+            .or_insert_with(|| Meter::new(random().0 ^ random().1, 0, false, self.any_changed.clone()))
+            .clone()
     }
 
     fn get_or_add(&self, key: SeriesKey) -> Meter {
         let known = self.series.read().get(&key).cloned();
-        known.unwrap_or_else(|| add(&mut self.series.write(), key))
+        known.unwrap_or_else(|| self.add(&mut self.series.write(), key))
     }
 
     pub fn system(&self, place: &Place, name: &str) -> Meter {
@@ -214,7 +233,7 @@ impl Meters {
             let count = within(&series, &Place::of_app(&component.program.app))
                 .filter(|(key, _)| key.scope == Scope::User)
                 .count();
-            (count < USER_SERIES_PER_APP_MAX).then(|| add(&mut series, key))
+            (count < USER_SERIES_PER_APP_MAX).then(|| self.add(&mut series, key))
         })
     }
 
@@ -242,9 +261,10 @@ impl Meters {
     /// Takes what has changed since the last call.
     pub fn fold(&self) -> Fold {
         let mut changed = Vec::new();
-        for (key, meter) in self.series.read().iter() {
+        let any_changed = self.any_changed.swap(false, SeqCst);
+        for (key, meter) in self.series.read().iter().take_while(|_| any_changed) {
             let Values { value, was_set, folded, .. } = &*meter.0;
-            if was_set.swap(false, Relaxed) || value.load(Relaxed) != folded.load(Relaxed) {
+            if was_set.swap(false, SeqCst) || value.load(SeqCst) != folded.load(Relaxed) {
                 let record = meter.record(key);
                 let increase = record.value.wrapping_sub(folded.swap(record.value, Relaxed));
                 let point = if record.is_gauge { record.value } else { increase };

@@ -213,7 +213,7 @@ mod tests {
     use super::*;
 
     fn complaint(schema: &Schema, json: &str) -> Option<String> {
-        schema.check(json.as_bytes()).err().map(|error| error.message)
+        schema.check(json.as_bytes()).err().map(|error| error.to_string())
     }
 
     #[test]

@@ -18,6 +18,13 @@ pub fn to_json<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     serde_json::to_vec(value).expect("the type has only string or integer map keys")
 }
 
+/// `str::from_utf8` for hot paths, where most text is short and ASCII.
+#[inline]
+pub fn as_str(bytes: &[u8]) -> Option<&str> {
+    // SAFETY: ASCII is UTF-8.
+    if bytes.is_ascii() { Some(unsafe { str::from_utf8_unchecked(bytes) }) } else { str::from_utf8(bytes).ok() }
+}
+
 /// Decodes a whole file, which must be UTF-8, or UTF-16 with a byte-order mark.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
     let not_utf8 = |valid: &[u8]| {

@@ -164,7 +164,7 @@ impl Cursor {
         Record { key: key.map(|key| &records[key]), headers: &records[headers], body: &records[body] }
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, records: &[u8]) -> Option<()> {
         let mut at = self.body.end;
         let flags = *records.get(at)?;
@@ -216,7 +216,7 @@ impl Chunk {
     }
 
     /// `offset` must be within [`Self::offsets`].
-    #[inline]
+    #[inline(always)]
     pub fn entry(&mut self, offset: Offset) -> Result<Entry<'_>> {
         let wanted = offset - self.stamp.first + 1;
         if self.cursor.parsed > wanted {

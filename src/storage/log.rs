@@ -17,19 +17,17 @@ impl LogReader {
         Self { log, chunk: None }
     }
 
-    /// When the oldest event behind the chunk of the last entry was taken in.
-    pub fn origin_ms(&self) -> Option<TimeMs> {
-        self.chunk.as_ref().map(|chunk| chunk.stamp.origin_ms)
-    }
-
     /// `offset` must be within the log as `snapshot` shows it.
-    #[inline]
-    pub fn entry(&mut self, snapshot: &dyn Snapshot, offset: Offset) -> Result<Entry<'_>> {
+    pub fn chunk(&mut self, snapshot: &dyn Snapshot, offset: Offset) -> Result<&mut Chunk> {
         self.chunk.take_if(|chunk| !chunk.offsets().contains(&offset));
         match &mut self.chunk {
-            Some(chunk) => chunk.entry(offset),
-            empty => empty.insert(snapshot.chunk(self.log, offset)?).entry(offset),
+            Some(chunk) => Ok(chunk),
+            empty => Ok(empty.insert(snapshot.chunk(self.log, offset)?)),
         }
+    }
+
+    pub fn entry(&mut self, snapshot: &dyn Snapshot, offset: Offset) -> Result<Entry<'_>> {
+        self.chunk(snapshot, offset)?.entry(offset)
     }
 }
 

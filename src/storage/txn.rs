@@ -96,7 +96,9 @@ impl Txn {
     }
 
     fn note_store_failure<T>(&mut self, result: Result<T>) -> Result<T> {
-        if let Err(error @ Error { kind: Kind::Unavailable | Kind::Internal, .. }) = &result {
+        if let Err(error) = &result
+            && matches!(error.kind, Kind::Unavailable | Kind::Internal)
+        {
             self.doom = Some(error.clone().into());
         }
         result
@@ -240,7 +242,9 @@ impl Txn {
 
         (savepoint.writes, savepoint.size_bytes) = (self.writes.len(), self.size_bytes);
         savepoint.replaced.clear();
-        self.appends.iter_mut().for_each(|(_, writer)| writer.keep());
+        for (_, writer) in &mut self.appends {
+            writer.keep();
+        }
     }
 
     /// Returns to the savepoint. Reads since then are still checked, since a failure may follow from them.

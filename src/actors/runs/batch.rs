@@ -10,8 +10,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::instance::Instance;
-use crate::apps::context::Called;
-use crate::apps::failure::Failure;
+use crate::apps::context::{Called, Continuation};
+use crate::apps::failure::{self, Failure};
 use crate::apps::handlers::{Flowlet, Input};
 use crate::model::clock::{Deadline, TimeMs};
 use crate::model::error::{Error, Result};
@@ -29,10 +29,6 @@ use crate::storage::txn::Txn;
 
 /// A batch takes no more inputs once its transaction is this large.
 const TXN_BYTES: usize = 16 << 20;
-/// Bytes of other instances' records that a batch passes between looks at the clock.
-const PASSED_BYTES_PER_LOOK: usize = 1 << 20;
-const RECORD_OVERHEAD_BYTES: usize = 64;
-
 /// The input that a call is handling: its log, which is 0 between calls, and its offset.
 #[derive(Default)]
 pub struct Current(AtomicU64, AtomicU64);
@@ -137,7 +133,6 @@ impl Batch<'_> {
         live: Range<Offset>,
         shares: &mut Vec<Share>,
     ) -> Result<()> {
-        let mut passed_bytes = 0;
         while let Some(share) = shares.first_mut() {
             let first_live = live.start.clamp(share.from, share.to);
             if matches!(feed.inlet.source, Some(Source::Stream(_))) {
@@ -145,39 +140,10 @@ impl Batch<'_> {
                 self.report.missed += share.part_of(first_live - share.from);
             }
             share.from = first_live;
-            while share.from < share.to.min(live.end) && self.report.ending == Ending::CaughtUp {
+            while let Some(rest) = self.work(snapshot, feed, share, live.end)? {
+                let result = self.instance.ctx.finish_call(rest).await;
                 let entry = feed.reader.entry(snapshot, share.from)?;
-                if share.holds(&entry) {
-                    let result = match self.begin_input(&feed.inlet, entry)? {
-                        Called::Done(result) => result,
-                        Called::Waiting(rest) => self.instance.ctx.finish_call(rest).await,
-                    };
-                    self.current.0.store(0, Relaxed);
-                    if let Err(failure) = result {
-                        let failures = feed
-                            .strikes
-                            .filter(|(offset, _)| *offset == entry.offset)
-                            .map_or(0, |(_, failures)| failures);
-                        if !self.give_up(&feed.inlet, entry, failures + 1, &failure)? {
-                            return Ok(());
-                        }
-                    }
-                    self.report.processed += 1;
-                    self.report.bytes += entry.record.body.len() as u64;
-                    let origin_ms = feed.reader.origin_ms().unwrap_or(TimeMs::MAX);
-                    self.report.origin_ms =
-                        Some(self.report.origin_ms.map_or(origin_ms, |oldest| oldest.min(origin_ms)));
-                    passed_bytes = PASSED_BYTES_PER_LOOK;
-                } else {
-                    passed_bytes += entry.record.size_bytes() + RECORD_OVERHEAD_BYTES;
-                }
-                share.from += 1;
-                if passed_bytes >= PASSED_BYTES_PER_LOOK {
-                    passed_bytes = 0;
-                    if self.is_full()? {
-                        self.report.ending = Ending::Full;
-                    }
-                }
+                share.from += u64::from(self.end_input(&feed.inlet, feed.strikes, &entry, result)?);
             }
             if share.from < share.to {
                 break;
@@ -187,6 +153,66 @@ impl Batch<'_> {
         Ok(())
     }
 
+    /// Goes through a share until it or the batch ends, or until a call has to wait, whose rest it returns.
+    #[inline(never)]
+    fn work(
+        &mut self,
+        snapshot: &dyn Snapshot,
+        feed: &mut Feed,
+        share: &mut Share,
+        end: Offset,
+    ) -> Result<Option<Continuation>> {
+        let Feed { inlet, reader, strikes } = feed;
+        while share.from < share.to.min(end) && self.report.ending == Ending::CaughtUp {
+            let chunk = reader.chunk(snapshot, share.from)?;
+            let (origin_ms, end) = (chunk.stamp.origin_ms, chunk.offsets().end.min(share.to).min(end));
+            while share.from < end && matches!(self.report.ending, Ending::CaughtUp) {
+                let entry = chunk.entry(share.from)?;
+                if share.holds(&entry) {
+                    self.report.origin_ms =
+                        Some(self.report.origin_ms.map_or(origin_ms, |oldest| oldest.min(origin_ms)));
+                    let result = match self.begin_input(inlet, &entry)? {
+                        Called::Done(result) => result,
+                        Called::Waiting(rest) => return Ok(Some(rest)),
+                    };
+                    share.from += u64::from(self.end_input(inlet, *strikes, &entry, result)?);
+                } else {
+                    share.from += 1;
+                }
+            }
+            // Passing the records of other instances takes time too.
+            if self.report.ending == Ending::CaughtUp && self.deadline.has_passed() {
+                self.report.ending = Ending::Full;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Returns whether the input is done with.
+    #[inline]
+    fn end_input(
+        &mut self,
+        inlet: &Inlet,
+        strikes: Option<(Offset, u64)>,
+        entry: &Entry<'_>,
+        result: failure::Result,
+    ) -> Result<bool> {
+        self.current.0.store(0, Relaxed);
+        if let Err(failure) = result {
+            let failures = strikes.filter(|(offset, _)| *offset == entry.offset).map_or(0, |(_, failures)| failures);
+            if !self.give_up(inlet, entry, failures + 1, &failure)? {
+                return Ok(false);
+            }
+        }
+        self.report.processed += 1;
+        self.report.bytes += entry.record.body.len() as u64;
+        if self.is_full()? {
+            self.report.ending = Ending::Full;
+        }
+        Ok(true)
+    }
+
+    #[inline]
     fn is_full(&self) -> Result<bool> {
         let txn_is_full = self.instance.ctx.with_txn(|txn| Ok(txn.size_bytes() >= TXN_BYTES || txn.is_doomed()))?;
         Ok(txn_is_full
@@ -204,7 +230,7 @@ impl Batch<'_> {
     }
 
     #[inline]
-    fn begin_input(&mut self, inlet: &Inlet, entry: Entry<'_>) -> Result<Called<()>> {
+    fn begin_input(&mut self, inlet: &Inlet, entry: &Entry<'_>) -> Result<Called<()>> {
         if let Some(reason) = self.stall(inlet, entry.offset) {
             return Ok(Called::Done(Err(Failure::traced(reason, ""))));
         }
@@ -220,7 +246,7 @@ impl Batch<'_> {
 
     /// Deals with an input that has failed. Returns false if the batch must stop before it.
     #[cold]
-    fn give_up(&mut self, inlet: &Inlet, entry: Entry<'_>, failures: u64, failure: &Failure) -> Result<bool> {
+    fn give_up(&mut self, inlet: &Inlet, entry: &Entry<'_>, failures: u64, failure: &Failure) -> Result<bool> {
         self.handler.take_if(|_| failure.spoils_instance());
         self.report.errors += 1;
         if failures <= self.spec.retries && self.stall(inlet, entry.offset).is_none() {
@@ -235,7 +261,7 @@ impl Batch<'_> {
                 OnFailure::DeadLetter => {
                     self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
                     self.instance.ctx.with_txn(|txn| {
-                        dead_letters::add(txn, self.wiring, source, &original, failures, failure.to_string());
+                        dead_letters::add(txn, self.wiring, source, original, failures, failure.to_string());
                         Ok(())
                     })?;
                     self.report.dead_letters += 1;
@@ -248,16 +274,15 @@ impl Batch<'_> {
 
 /// Shows `visit` an input as it first arrived, which for a replayed dead letter is in its label.
 #[inline]
-fn with_original<T>(inlet: &Inlet, entry: Entry<'_>, visit: impl FnOnce(&Source, Entry<'_>) -> Result<T>) -> Result<T> {
-    let label;
-    let (source, original) = match &inlet.source {
-        Some(source) => (source, entry),
-        None => {
-            label = Label::of(&entry)?;
-            (&label.source, label.original(&entry))
-        }
-    };
-    visit(source, original)
+fn with_original<T>(
+    inlet: &Inlet,
+    entry: &Entry<'_>,
+    visit: impl FnOnce(&Source, &Entry<'_>) -> Result<T>,
+) -> Result<T> {
+    match &inlet.source {
+        Some(source) => visit(source, entry),
+        None => Label::of(entry).and_then(|label| visit(&label.source, &label.original(entry))),
+    }
 }
 
 /// Adapts the size of batches. Under a backlog they grow, since a long batch merges more writes and
@@ -277,7 +302,7 @@ impl Default for Pace {
 
 impl Pace {
     const DURATION_MIN: Duration = Duration::from_millis(5);
-    const DURATION_MAX: Duration = Duration::from_millis(250);
+    const DURATION_MAX: Duration = Duration::from_millis(500);
     const COMMIT_MAX: Duration = Duration::from_millis(100);
 
     /// `elapsed` covers the batch and its commit.

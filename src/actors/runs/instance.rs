@@ -80,7 +80,7 @@ fn door(services: Services, contention: Rc<Contention>) -> Door {
         let loan = contention.has_priority.get().then(|| services.database.lend_priority());
         Box::pin(async move {
             let _loan = loan;
-            let refused = |error: Error| (error.kind.http_status(), error.message);
+            let refused = |error: Error| (error.kind.http_status(), error.to_string());
             let answer = ticket.map_err(refused)?.answer().await.map_err(|error| refused(error.at(&id)))?;
             answer.map_err(|failure| (failure.status().unwrap_or(500), format!("{id}: {failure}")))
         })

@@ -71,7 +71,7 @@ impl Actor for Job {
             Some(Ok(())) => Err(Exit::Done),
             Some(Err(error)) => {
                 work.abandon(Ending::Failed(error.message.clone())).await;
-                Err(Exit::GaveUp(error.message))
+                Err(Exit::GaveUp(error.to_string()))
             }
         }
     }

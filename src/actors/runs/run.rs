@@ -90,7 +90,7 @@ impl Actor for Run {
             Ok(run) => Ok(run),
             // The store may recover; nothing else here will.
             Err(error) if error.kind == Kind::Unavailable => Err(error.into()),
-            Err(error) => Err(seed.end(Ending::Failed(error.message)).await),
+            Err(error) => Err(seed.end(Ending::Failed(error.to_string())).await),
         }
     }
 

@@ -98,7 +98,7 @@ impl TaskInput for Items {
             Some(Split::Events(log, offsets)) => {
                 let Some(offset) = offsets.next() else { return Ok(0) };
                 let entry = self.reader.get_or_insert_with(|| LogReader::new(*log)).entry(&**snapshot, offset)?;
-                let item = Item(Content::Event(Input { entry, is_event: true }));
+                let item = Item(Content::Event(Input { entry: &entry, is_event: true }));
                 ctx.call(|| job.map(&item, ctx))
                     .await
                     .map_err(|failure| failed(format_args!("map of event {offset}"), failure))?;

@@ -47,7 +47,7 @@ impl Actor for Workflow {
         });
         match next.await {
             Err(error) if error.kind == Kind::Unavailable => Err(error.into()),
-            Err(error) => Err(Exit::GaveUp(error.message)),
+            Err(error) => Err(Exit::GaveUp(error.to_string())),
             Ok((progress, None)) => Err(progress.failure.map_or(Exit::Done, Exit::GaveUp)),
             Ok((_, Some(Step::MapReduce(_)))) => Ok(runs_changed),
             Ok((progress, Some(Step::Action(name)))) => {

@@ -55,7 +55,7 @@ pub enum Exit {
 
 impl From<Error> for Exit {
     fn from(error: Error) -> Self {
-        Self::Crashed(error.message)
+        Self::Crashed(error.to_string())
     }
 }
 

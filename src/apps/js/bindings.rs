@@ -83,7 +83,7 @@ fn decode(args: &Args<'_, '_>) -> Result<String> {
 pub fn request<'js>(js: &Ctx<'js>, request: &Request) -> Result<Value<'js>> {
     let body = native::event(
         js,
-        Entry { offset: 0, time_ms: 0, record: Record { body: &request.body, ..Record::default() } },
+        &Entry { offset: 0, time_ms: 0, record: Record { body: &request.body, ..Record::default() } },
     )?;
     helper(js, "makeRequest")?.call((
         body,

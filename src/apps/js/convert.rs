@@ -4,11 +4,12 @@ use std::ops::Deref;
 
 use rquickjs::function::{IntoJsFunc, ParamRequirement, Params};
 use rquickjs::{
-    Atom, BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value, qjs,
+    BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value, qjs,
 };
 
 use super::native;
 use crate::model::error::{Error, listed, quoted};
+use crate::model::text::as_str;
 
 /// The largest integer that a JavaScript number holds without a neighbour rounding to it.
 const SAFE_INTEGER_MAX: i64 = (1 << 53) - 1;
@@ -63,19 +64,18 @@ impl<'js> Args<'_, 'js> {
     /// An optional object of options, which may have only the `known` members.
     pub fn options(&self, index: usize, known: &'static [&'static str]) -> Result<Options<'js>> {
         let (value, mut options) = (self.get(index), Options(Vec::new()));
-        if value.type_of().is_void() {
+        if is_absent(&value) {
             return Ok(options);
         }
         let object = plain_object(&value).ok_or_else(|| wrong_type(&value, "the options", "an object"))?;
-        for name in object.keys::<Atom>() {
-            let name = name?;
-            let text = name.to_js_string()?.to_cstring()?;
-            let Some(known) = known.iter().find(|known| known.as_bytes() == text.as_bytes()) else {
-                let message = format!("unknown option {}; the options are {}", quoted(text.as_bytes()), listed(known));
+        native::for_each_member(&object, |name, value| {
+            let Some(known) = known.iter().find(|known| known.as_bytes() == name) else {
+                let message = format!("unknown option {}; the options are {}", quoted(name), listed(known));
                 return Err(Exception::throw_type(self.js(), &message));
             };
-            options.0.push((known, object.get(name)?));
-        }
+            options.0.push((known, value));
+            Ok(())
+        })?;
         Ok(options)
     }
 }
@@ -90,12 +90,19 @@ impl<'js> Options<'js> {
     }
 }
 
+fn is_absent(value: &Value<'_>) -> bool {
+    value.is_undefined() || value.is_null()
+}
+
 pub fn optional<'js, T>(value: &Value<'js>, convert: impl FnOnce(&Value<'js>) -> Result<T>) -> Result<Option<T>> {
-    if value.type_of().is_void() { Ok(None) } else { convert(value).map(Some) }
+    if is_absent(value) { Ok(None) } else { convert(value).map(Some) }
 }
 
 pub fn plain_object<'js>(value: &Value<'js>) -> Option<Object<'js>> {
-    value.as_object().filter(|object| value.type_of() == Type::Object && !is_opaque(object)).cloned()
+    value
+        .as_object()
+        .filter(|object| native::is_ordinary(value) || (value.type_of() == Type::Object && !is_opaque(object)))
+        .cloned()
 }
 
 /// Whether an object's content is not in its members, as with bytes, a `Map` or a `Set`.
@@ -245,7 +252,7 @@ pub fn to_stored_json<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> 
 
 /// Parses JSON; an integer past 2^53 becomes a `BigInt`.
 pub fn from_json<'js>(js: &Ctx<'js>, json: &[u8]) -> Result<Value<'js>> {
-    if let Some(value) = str::from_utf8(json).ok().and_then(|json| native::parse(js, json)) {
+    if let Some(value) = as_str(json).and_then(|json| native::parse(js, json)) {
         return value;
     }
     if has_long_integer(json) {

@@ -154,14 +154,14 @@ impl Engine {
         let trace = result
             .as_ref()
             .err()
-            .map(|thrown| thrown.trace.as_str())
+            .map(|thrown| thrown.0.trace.as_str())
             .filter(|trace| !trace.is_empty())
             .unwrap_or(&blamed);
         match (self.limits.breach(), refusal, &result) {
             (Some(breach), ..) => Err(Failure::traced(&breach, trace).spoiling()),
             (None, Some(refusal), _) => Err(refusal),
-            (None, None, Err(thrown)) => Err(Failure::traced(&thrown.message, trace)),
-            (None, None, Ok(_)) => result.map_err(|thrown| Failure::traced(&thrown.message, "")),
+            (None, None, Err(thrown)) => Err(Failure::traced(&thrown.0.message, trace)),
+            (None, None, Ok(_)) => result.map_err(|thrown| Failure::traced(&thrown.0.message, "")),
         }
     }
 }
@@ -182,7 +182,9 @@ pub fn settle(value: Value<'_>) -> rquickjs::Result<Value<'_>> {
 }
 
 /// An exception as text, with only the user's frames in its trace.
-pub struct Thrown {
+pub struct Thrown(Box<Description>);
+
+struct Description {
     message: String,
     trace: String,
 }
@@ -194,7 +196,7 @@ impl Thrown {
             rquickjs::Error::WouldBlock => "the handler waits for a promise that nothing will settle".to_owned(),
             other => other.to_string(),
         };
-        Self { message, trace: String::new() }
+        Self(Box::new(Description { message, trace: String::new() }))
     }
 
     fn describe(value: &Value<'_>) -> Self {
@@ -206,7 +208,10 @@ impl Thrown {
         let trace = users_frames(&stack).flat_map(|frame| ["\n    ", frame]).collect();
         // Whatever describing threw must not pass for the next exception.
         drop(value.ctx().catch());
-        Self { message: message.unwrap_or_else(|| "an exception that can't be shown".to_owned()), trace }
+        Self(Box::new(Description {
+            message: message.unwrap_or_else(|| "an exception that can't be shown".to_owned()),
+            trace,
+        }))
     }
 }
 

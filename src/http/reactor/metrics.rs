@@ -208,7 +208,7 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
     let parse = |whole: &String| {
         let (path, query) = whole.split_once('?').unwrap_or((whole, ""));
         Question::parse(&namespace, path, query, now_ms)
-            .map_err(|error| Error::invalid(error.message).at(quoted(whole)))
+            .map_err(|error| Error::invalid(error.to_string()).at(quoted(whole)))
     };
     let answers = answer_all(&state, paths.iter().map(parse).collect::<Result<_>>()?).await?;
     json(

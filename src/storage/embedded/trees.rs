@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fjall::config::HashRatioPolicy;
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, Readable};
+use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, Readable};
 use parking_lot::Mutex;
 
 use super::counters::{CounterView, Counters};
@@ -47,12 +47,17 @@ impl Trees {
         // One worker only flushes, and spins for as long as a compaction waits for one of the others.
         const WORKERS: usize = 4;
         let builder = Database::builder(path).cache_size(cache_bytes as u64).worker_threads(WORKERS);
-        let database = builder.max_journaling_size(256 * MIB).open().map_err(engine_error)?;
+        // Compressing the journal took a third of the committer's time, and the tables are compressed anyway.
+        let database = builder
+            .journal_compression(CompressionType::None)
+            .max_journaling_size(256 * MIB)
+            .open()
+            .map_err(engine_error)?;
         let keyspace = |name, options| database.keyspace(name, || options).map_err(engine_error);
         let sized = |memtable_bytes| KeyspaceCreateOptions::default().max_memtable_size(memtable_bytes);
         // A hash index in each block spares point reads their binary search.
         let state = keyspace("state", sized(32 * MIB).data_block_hash_ratio_policy(HashRatioPolicy::all(1.33)))?;
-        let (logs, chunks) = (keyspace("logs", sized(4 * MIB))?, keyspace("chunks", sized(32 * MIB))?);
+        let (logs, chunks) = (keyspace("logs", sized(4 * MIB))?, keyspace("chunks", sized(16 * MIB))?);
         Ok(Arc::new(Self { state, logs, chunks, database }))
     }
 

@@ -10,6 +10,7 @@ use super::parse::parse_raw;
 use super::{Method, adopt, cache, method, string};
 use crate::apps::handlers::unmarked;
 use crate::model::event::{Entry, Record};
+use crate::model::text::as_str;
 
 #[derive(Clone, Copy)]
 struct Head {
@@ -20,7 +21,7 @@ struct Head {
     body_bytes: usize,
 }
 
-pub fn event<'js>(js: &Ctx<'js>, Entry { offset, time_ms, record }: Entry<'_>) -> Result<Value<'js>> {
+pub fn event<'js>(js: &Ctx<'js>, &Entry { offset, time_ms, record }: &Entry<'_>) -> Result<Value<'js>> {
     let raw = js.as_raw().as_ptr();
     let head = Head {
         offset,
@@ -83,7 +84,7 @@ pub fn install_event<'js>(js: &Ctx<'js>, finish: Function<'js>) -> Result<()> {
     let readers = readers! {
         c"text": |raw, entry| string(raw, &String::from_utf8_lossy(unmarked(entry.record.body))),
         c"bytes": |raw, entry| qjs::JS_NewUint8ArrayCopy(raw, entry.record.body.as_ptr(), entry.record.body.len() as _),
-        c"plainJson": |raw, entry| str::from_utf8(entry.record.body).ok().and_then(|json| parse_raw(raw, json)).unwrap_or(qjs::JS_UNDEFINED),
+        c"plainJson": |raw, entry| as_str(entry.record.body).and_then(|json| parse_raw(raw, json)).unwrap_or(qjs::JS_UNDEFINED),
         c"headersJson": |raw, entry| string(raw, &String::from_utf8_lossy(entry.record.headers)),
         c"key": |raw, entry| entry.record.key.map_or(qjs::JS_NULL, |key| string(raw, &String::from_utf8_lossy(key))),
         c"timestamp": |raw, entry| qjs::JS_NewFloat64(entry.time_ms as f64),

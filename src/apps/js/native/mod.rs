@@ -82,6 +82,36 @@ unsafe fn string(raw: *mut JSContext, text: &str) -> JSValue {
     unsafe { qjs::JS_NewStringLen(raw, text.as_ptr().cast(), text.len() as _) }
 }
 
+/// Whether it is an object of no built-in class.
+pub fn is_ordinary(value: &Value<'_>) -> bool {
+    // SAFETY: this only reads the class of a live value.
+    unsafe { qjs::JS_GetClassID(value.as_raw()) == cache(value.ctx().as_raw().as_ptr()).object_class }
+}
+
+/// Shows `visit` the name and value of each of an object's own enumerable members.
+pub fn for_each_member<'js>(object: &Value<'js>, mut visit: impl FnMut(&[u8], Value<'js>) -> Result<()>) -> Result<()> {
+    let (js, raw) = (object.ctx(), object.ctx().as_raw().as_ptr());
+    let (mut names, mut count) = (std::ptr::null_mut(), 0);
+    // SAFETY: `names` holds `count` entries, and each name's bytes are valid, until they are freed.
+    unsafe {
+        let flags = (qjs::JS_GPN_STRING_MASK | qjs::JS_GPN_ENUM_ONLY) as _;
+        if qjs::JS_GetOwnPropertyNames(raw, &raw mut names, &raw mut count, object.as_raw(), flags) < 0 {
+            return Err(Error::Exception);
+        }
+        let visited = (0..count as usize).map(|index| (*names.add(index)).atom).try_for_each(|atom| {
+            let (value, mut length) = (adopt(js, qjs::JS_GetProperty(raw, object.as_raw(), atom))?, 0);
+            let name = Some(qjs::JS_AtomToCStringLen(raw, &raw mut length, atom))
+                .filter(|name| !name.is_null())
+                .ok_or(Error::Exception)?;
+            let visited = visit(std::slice::from_raw_parts(name.cast(), length as _), value);
+            qjs::JS_FreeCString(raw, name);
+            visited
+        });
+        qjs::JS_FreePropertyEnum(raw, names, count);
+        visited
+    }
+}
+
 /// Calls a function without the safe bindings' copies of its arguments.
 pub fn call<'js, const N: usize>(
     function: &Value<'js>,

@@ -116,6 +116,22 @@ pub(super) unsafe fn parse_raw(raw: *mut JSContext, json: &str) -> Option<JSValu
     }
 }
 
+/// Finds the first quote, backslash or control character, eight bytes at a time.
+#[inline]
+fn special_byte(bytes: &[u8]) -> Option<usize> {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let below = |word: u64, limit: u8| word.wrapping_sub(ONES * u64::from(limit)) & !word & (ONES << 7);
+    let (words, rest) = bytes.as_chunks::<8>();
+    for (index, word) in words.iter().map(|word| u64::from_le_bytes(*word)).enumerate() {
+        let found =
+            below(word, b' ') | below(word ^ (ONES * u64::from(b'"')), 1) | below(word ^ (ONES * u64::from(b'\\')), 1);
+        if found != 0 {
+            return Some(8 * index + found.trailing_zeros() as usize / 8);
+        }
+    }
+    rest.iter().position(|byte| matches!(byte, b'"' | b'\\' | ..b' ')).map(|index| 8 * words.len() + index)
+}
+
 struct Parser<'a> {
     raw: *mut JSContext,
     shapes: &'a mut Shapes,
@@ -152,8 +168,7 @@ impl<'a> Parser<'a> {
     fn text(&mut self) -> Option<std::borrow::Cow<'a, str>> {
         let (start, mut has_escapes) = (self.at, false);
         loop {
-            self.at +=
-                self.json.as_bytes().get(self.at..)?.iter().position(|byte| matches!(byte, b'"' | b'\\' | ..b' '))? + 1;
+            self.at += special_byte(self.json.as_bytes().get(self.at..)?)? + 1;
             match self.json.as_bytes()[self.at - 1] {
                 b'"' if has_escapes => {
                     return serde_json::from_str::<String>(&self.json[start - 1..self.at]).ok().map(Into::into);
