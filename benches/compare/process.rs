@@ -19,8 +19,9 @@ pub fn workspace() -> PathBuf {
     PathBuf::from(env!("CARGO_TARGET_TMPDIR"))
 }
 
+/// Its name doesn't start with a dot, since Flink skips hidden directories.
 pub fn scratch() -> Result<TempDir> {
-    Ok(tempfile::tempdir_in(workspace())?)
+    Ok(TempDir::with_prefix_in("run", workspace())?)
 }
 
 /// Asks `is_reached` again after each `pause`.
