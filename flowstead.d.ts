@@ -172,6 +172,8 @@ export interface Context {
    * a `status`. A body that is neither text nor bytes is sent as JSON.
    */
   service(name: string): { call(path?: string | Integer, body?: Json): Promise<Json> };
+  /** A configuration value of the namespace's registry. */
+  config(key: string): string | null;
   /** The runtime arguments of this run. */
   readonly args: Record<string, string>;
   /** The number of this instance, from 0. */

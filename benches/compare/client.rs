@@ -38,13 +38,18 @@ impl Flowstead {
     fn of(process: Process) -> Result<Self> {
         let agent =
             ureq::Agent::config_builder().http_status_as_error(false).proxy(None).max_idle_age(Duration::from_secs(1));
-        let server = Self { process, agent: agent.build().into() };
+        let server =
+            Self { process, agent: agent.max_idle_connections(64).max_idle_connections_per_host(64).build().into() };
         server.get("/ping").map(|_| server)
     }
 
     pub fn empty() -> Result<Self> {
+        Self::with_flags(&[])
+    }
+
+    pub fn with_flags(flags: &[&str]) -> Result<Self> {
         let mut command = Command::new(env!("CARGO_BIN_EXE_flowstead"));
-        command.arg("serve");
+        command.arg("serve").args(flags);
         Self::of(start(command)?)
     }
 
@@ -64,12 +69,15 @@ impl Flowstead {
     }
 
     pub fn request(&self, method: &str, path: &str, body: &[u8]) -> Result<Value> {
-        let request = ureq::http::Request::builder()
-            .method(method)
-            .uri(format!("http://127.0.0.1:{}/v2{path}", self.process.port));
+        self.at_root(method, &format!("/v2{path}"), body)
+    }
+
+    pub fn at_root(&self, method: &str, path: &str, body: &[u8]) -> Result<Value> {
+        let request =
+            ureq::http::Request::builder().method(method).uri(format!("http://127.0.0.1:{}{path}", self.process.port));
         let mut response = self.agent.run(request.body(body)?)?;
         let text = response.body_mut().read_to_string()?;
-        if response.status() != 200 {
+        if !response.status().is_success() {
             return Err(format!("{method} {path} answered {}: {text}", response.status()).into());
         }
         Ok(serde_json::from_str(&text).unwrap_or_default())

@@ -29,7 +29,7 @@ pub struct Script {
 }
 
 pub fn http_post(path: &str, body: &[u8]) -> Vec<u8> {
-    [format!("POST /v2{path} HTTP/1.1\r\nHost: bench\r\nContent-Length: {}\r\n\r\n", body.len()).as_bytes(), body]
+    [format!("POST /v2{path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len()).as_bytes(), body]
         .concat()
 }
 

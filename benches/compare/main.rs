@@ -4,6 +4,7 @@
 mod calls;
 mod client;
 mod footprint;
+mod heartbeats;
 mod ingest;
 mod load;
 mod orders;
@@ -21,7 +22,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 8] = [
+const BENCHMARKS: [(&str, Benchmark); 9] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("sums", sums::against_peers),
@@ -30,6 +31,7 @@ const BENCHMARKS: [(&str, Benchmark); 8] = [
     ("calls", calls::rate),
     ("footprint", footprint::backlog),
     ("breadth", footprint::breadth),
+    ("heartbeats", heartbeats::under_load),
 ];
 
 pub struct Options {

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use super::accounts::Accounts;
 pub use super::applications::Applications;
 use super::datasets::Datasets;
 use super::logs::Logs;
 use super::metrics::Metrics;
 use super::programs::Programs;
+use super::registry::Registry;
 use super::runs::board::Directory;
 use super::scheduler::Scheduler;
 use super::streams::Streams;
@@ -47,6 +49,8 @@ pub struct Fabric {
     pub scheduler: Scheduler,
     pub logs: Logs,
     pub metrics: Metrics,
+    pub registry: Registry,
+    pub accounts: Accounts,
 }
 
 impl Services {
@@ -85,6 +89,8 @@ impl Fabric {
             datasets: Datasets::start(services.clone()).await?,
             programs: Programs::start(services.clone(), applications.clone()).await?,
             scheduler: Scheduler::start(services.clone()).await?,
+            registry: Registry::start(services.clone()).await?,
+            accounts: Accounts::new(services.database.clone(), services.clock.clone()),
             applications,
             services,
         })
@@ -93,8 +99,9 @@ impl Fabric {
     /// Lets every instance finish its transaction. What was running stays recorded as running.
     pub async fn drain(&self) {
         // Each goes before those that store what it does.
-        let Self { scheduler, programs, streams, datasets, logs, metrics, .. } = self;
+        let Self { registry, scheduler, programs, streams, datasets, logs, metrics, .. } = self;
         for service in [
+            registry.tether(),
             scheduler.tether(),
             programs.tether(),
             streams.tether(),

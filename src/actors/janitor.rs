@@ -173,9 +173,7 @@ mod tests {
         actix::System::new().block_on(async {
             let directory = tempfile::tempdir().unwrap();
             let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
-            let command = <Settings as clap::Args>::augment_args(clap::Command::new("test"));
-            let settings = clap::FromArgMatches::from_arg_matches(&command.get_matches_from(["test"])).unwrap();
-            let services = Services::new(Arc::new(settings), store, Clock::system()).unwrap();
+            let services = Services::new(Arc::new(Settings::from_flags(&[])), store, Clock::system()).unwrap();
             let (datasets, name) =
                 (Datasets::start(services.clone()).await.unwrap(), Namespace::default().dataset(Name::literal("d")));
             datasets.ensure_table(&name).await.unwrap();

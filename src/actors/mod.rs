@@ -6,13 +6,16 @@
 //! ├─ Programs ── Run ─┬─── Flowlet | Procedure | Runnable      one for each instance, on the pool
 //! │                   ├─── Job ─────── Task | Hook
 //! │                   └─── Workflow ── Hook
+//! ├─ Registry ── Service                                       one for each service that sends heartbeats
 //! └─ Scheduler, Janitor, Logs, Metrics
 //! ```
 //!
 //! Actors own what is alive: threads, timers, caches. What is true is in the store, so an operation that
 //! needs nothing alive, such as an append, goes from the handle straight to a commit.
 
+pub mod accounts;
 mod applications;
+pub mod audit;
 mod consumer_group;
 pub mod datasets;
 pub mod dead_letters;
@@ -24,6 +27,8 @@ pub mod monitor;
 pub mod namespaces;
 pub mod pages;
 pub mod programs;
+pub mod promote;
+pub mod registry;
 mod runs;
 pub mod scheduler;
 mod stream;

@@ -24,7 +24,7 @@ fn health_of(tethers: &[&Tether]) -> Option<Result<(), String>> {
 
 /// Sorted by name.
 pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
-    let Fabric { services, streams, datasets, applications, programs, scheduler, logs, metrics } = fabric;
+    let Fabric { services, streams, datasets, applications, programs, scheduler, logs, metrics, .. } = fabric;
     let store = services.database.store().health().map_err(|error| error.to_string());
     let service = |name, description, health, workers| SystemService { name, description, health, workers };
     [
@@ -62,7 +62,9 @@ pub fn service<'a>(fabric: &'a Fabric, name: &str) -> Result<SystemService<'a>> 
 
 /// Fails with the first thing that keeps the server from doing all of its work.
 pub fn check_ready(fabric: &Fabric) -> Result<()> {
-    services(fabric).into_iter().try_for_each(|service| service.health.unwrap_or(Ok(()))).map_err(Error::unavailable)
+    let healths =
+        services(fabric).into_iter().map(|service| service.health).chain([health_of(&[fabric.registry.tether()])]);
+    healths.flatten().collect::<Result<(), _>>().map_err(Error::unavailable)
 }
 
 pub fn restarts(fabric: &Fabric) -> impl Iterator<Item = (&'static str, u64)> {

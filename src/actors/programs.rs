@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::applications::Applications;
 use super::fabric::Services;
-pub use super::runs::board::Member;
 use super::runs::board::{self, ActiveRun, Board, Intake, Phase};
+pub use super::runs::board::{Member, MethodCall};
 use super::runs::calls::{Answer, Ticket};
 use super::runs::run::RunSeed;
 use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
@@ -234,9 +234,8 @@ impl Programs {
         ticket.answer_within(self.services.supervision.stall_limit).await.map_err(|error| error.at(id))
     }
 
-    /// Calls a procedure. `arguments` is a JSON object.
-    pub async fn call(&self, id: &ProgramId, method: String, arguments: String) -> Answer {
-        self.submit(id, |intake| intake.call((method, arguments))).await
+    pub async fn call(&self, procedure: &ProgramId, call: MethodCall) -> Answer {
+        self.submit(procedure, |intake| intake.call(call)).await
     }
 
     pub async fn request(&self, service: &ProgramId, request: Request) -> Answer {

@@ -1,7 +1,7 @@
 //! The Streams actor, which keeps a Stream actor for each stream that needs one, and the handle for all
 //! work on streams.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -33,19 +33,18 @@ impl Actor for StreamsActor {
     type Seed = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
-        let streams = services.database.read().load_all(&keys::all_streams())?;
-        let mut actor = Self { services, children: HashMap::new() };
-        for stream in streams.iter().filter(|stream| stream.ttl != Ttl::INFINITE) {
-            actor.child(stream);
-        }
-        Ok(actor)
+        Ok(Self { services, children: HashMap::new() })
     }
 
-    /// Lets go of the actors of deleted streams.
+    /// Starts the actors of streams that have a TTL, and lets go of those of deleted ones.
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let database = &self.services.database;
-        let (changed, snapshot) = (database.watch(&keys::all_streams()), database.store().snapshot());
-        self.children.retain(|log, _| !matches!(snapshot.log(*log), Ok(None)));
+        let changed = self.services.database.watch(&keys::all_streams());
+        let streams = self.services.database.read().load_all(&keys::all_streams())?;
+        let logs: HashSet<_> = streams.iter().map(|stream| stream.log).collect();
+        self.children.retain(|log, _| logs.contains(log));
+        for stream in streams.iter().filter(|stream| stream.ttl != Ttl::INFINITE) {
+            self.child(stream);
+        }
         Ok(Wake::on_change(&changed))
     }
 
@@ -138,6 +137,7 @@ impl Streams {
         if let Some(intake) = known.get(id) {
             return Ok(intake.clone());
         }
+        streams::check_ordinary(id)?;
         let (log, meter) = (self.get(id)?.log, |name| self.services.meters.system(&Place::of_stream(id), name));
         let intake =
             Arc::new(Intake { id: id.clone(), log, events: meter("collect.events"), bytes: meter("collect.bytes") });
@@ -184,6 +184,7 @@ impl Streams {
     }
 
     pub async fn delete(&self, id: &StreamId) -> Result<()> {
+        streams::check_ordinary(id)?;
         self.services.database.transact(|txn| streams::delete(txn, id)).await?;
         self.services.meters.forget_within(&Place::of_stream(id));
         Ok(())

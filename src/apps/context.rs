@@ -22,9 +22,10 @@ use crate::model::event::{Attributes, Record, check_key_size};
 use crate::model::log_line::Level;
 use crate::model::meters::{Meters, Place, USER_SERIES_PER_APP_MAX};
 use crate::model::names::{ComponentId, Name, Namespace};
+use crate::model::registry::ConfigId;
 use crate::model::settings::Settings;
 use crate::model::spec::Arguments;
-use crate::storage::catalog::streams;
+use crate::storage::catalog::{registry, streams};
 use crate::storage::staging::SHUFFLE;
 use crate::storage::store::LogId;
 use crate::storage::txn::Txn;
@@ -158,6 +159,12 @@ impl Context {
     #[track_caller]
     pub fn send(&self, stream: &str, body: &[u8], key: Option<&str>, headers: &[(&str, &str)]) -> failure::Result {
         Ok(self.send_event(stream, body, &Attributes::new(key, headers.iter().copied())?)?)
+    }
+
+    /// A configuration value of the namespace's registry.
+    #[track_caller]
+    pub fn config(&self, key: &str) -> failure::Result<Option<String>> {
+        Ok(self.read_config(key)?)
     }
 
     /// The runtime arguments of this run.
@@ -311,6 +318,7 @@ impl Context {
                 Some((_, log)) => *log,
                 None => {
                     let record = streams::get(txn, &self.namespace().stream(Name::parse("stream", stream)?))?;
+                    streams::check_ordinary(&record.id)?;
                     state.streams.push((record.id.name, record.log));
                     record.log
                 }
@@ -318,6 +326,11 @@ impl Context {
             txn.append(log, attributes.record(body));
             Ok(())
         })
+    }
+
+    pub(super) fn read_config(&self, key: &str) -> Result<Option<String>> {
+        let id = ConfigId::parse(key)?;
+        self.operate(|txn, _| registry::value(txn, self.namespace(), &id))
     }
 
     pub(super) fn change_metric(&self, metric: &str, change: Change) -> Result<()> {

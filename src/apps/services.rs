@@ -47,6 +47,8 @@ pub struct Request {
     pub(crate) query: BTreeMap<String, String>,
     pub(crate) headers: BTreeMap<String, String>,
     pub(crate) body: Vec<u8>,
+    /// Whether the call must fail if it writes, because its caller may only read.
+    pub(crate) is_read_only: bool,
 }
 
 impl Request {

@@ -29,7 +29,7 @@ fn leaf(matches: &ArgMatches) -> &ArgMatches {
 /// Parses the command line, and parses it again with the file's values as defaults if it names a file.
 pub fn parse(command: Command) -> Result<ArgMatches> {
     let matches = command.clone().get_matches();
-    let Some(path) = leaf(&matches).get_one::<PathBuf>("config") else { return Ok(matches) };
+    let Ok(Some(path)) = leaf(&matches).try_get_one::<PathBuf>("config") else { return Ok(matches) };
     let values = read_file(path).map_err(|error| error.at(path.display()))?;
     let with_values = |command: Command| {
         values.iter().fold(command, |command, (key, value)| command.mut_arg(key, |arg| arg.default_value(value)))
@@ -59,9 +59,10 @@ fn read_file(path: &Path) -> Result<Vec<(String, String)>> {
         let value = match value {
             toml::Value::String(text) => text,
             toml::Value::Integer(number) => number.to_string(),
+            toml::Value::Boolean(flag) => flag.to_string(),
             other => {
                 return Err(Error::invalid(format!(
-                    "{key} must be a string or an integer, not a {}",
+                    "{key} must be a string, an integer or a boolean, not a {}",
                     other.type_str()
                 )));
             }

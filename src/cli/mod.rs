@@ -3,13 +3,16 @@
 mod config;
 mod demo;
 mod server;
+mod tls;
+mod user;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Arg, Command, value_parser};
+use clap::{Arg, Command, CommandFactory, FromArgMatches, value_parser};
 
 use self::server::Running;
+use self::user::UserCommand;
 use crate::apps::builder::Application;
 use crate::model::error::Result;
 
@@ -30,6 +33,7 @@ fn command() -> Command {
         .subcommand_required(true)
         .arg_required_else_help(true)
         .subcommands([serve, demo].map(config::with_settings))
+        .subcommand(UserCommand::command())
 }
 
 /// The `main` of the `flowstead` binary.
@@ -39,6 +43,9 @@ pub fn main() -> ExitCode {
         let matches = config::parse(command())?;
         match matches.subcommand() {
             Some(("demo", matches)) => demo::run(matches).await,
+            Some(("user", matches)) => {
+                user::run(UserCommand::from_arg_matches(matches).unwrap_or_else(|error| error.exit())).await
+            }
             _ => Running::start(config::settings(&matches), Vec::new()).await?.announce().finish().await,
         }
     })

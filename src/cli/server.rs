@@ -11,7 +11,7 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use super::say;
+use super::{say, tls};
 use crate::actors::fabric::Fabric;
 use crate::apps::builder::NativeApp;
 use crate::http;
@@ -36,6 +36,9 @@ impl Running {
         stop_on_signal(stopping.clone())
             .map_err(|error| Error::unavailable(format!("can't listen for signals: {error}")))?;
 
+        check_exposure(&settings)?;
+        let tls = tls::load(&settings)?;
+        let scheme = if tls.is_some() { "https" } else { "http" };
         // The port comes first, so that a taken one leaves no new directory behind. A second server with the
         // same settings finds both taken, and the directory is then the more telling of the two.
         let listener = bind(SocketAddr::new(settings.bind, settings.port));
@@ -44,14 +47,19 @@ impl Running {
         let clock = Clock::system();
         let store = Arc::new(EmbeddedStore::open(&settings.data_dir, settings.cache_bytes_max, clock.clone())?);
         let fabric = Arc::new(Fabric::start(Arc::new(settings), store.clone(), clock, native).await?);
-        let server = http::serve(listener, fabric.clone(), stopped(&stopping));
+        if fabric.services.settings.secure && fabric.accounts.users()?.is_empty() {
+            tracing::warn!(
+                "no one can log in; stop the server and run `flowstead user add NAME --role admin --password-stdin`"
+            );
+        }
+        let server = http::serve(listener, tls, fabric.clone(), stopped(&stopping));
         let server = server.map_err(|error| Error::unavailable(format!("can't serve on {address}: {error}")))?;
         let shown = if address.ip().is_unspecified() {
             SocketAddr::new(Ipv4Addr::LOCALHOST.into(), address.port())
         } else {
             address
         };
-        Ok(Self { fabric, url: format!("http://{shown}"), store, http: actix::spawn(server), stopping })
+        Ok(Self { fabric, url: format!("{scheme}://{shown}"), store, http: actix::spawn(server), stopping })
     }
 
     pub fn announce(self) -> Self {
@@ -80,6 +88,25 @@ impl Running {
 fn stopped(stopping: &watch::Sender<bool>) -> impl Future<Output = ()> + Send + use<> {
     let mut stopping = stopping.subscribe();
     async move { drop(stopping.wait_for(|stop| *stop).await) }
+}
+
+fn check_exposure(settings: &Settings) -> Result<()> {
+    let address = settings.bind;
+    if address.to_canonical().is_loopback() {
+        return Ok(());
+    }
+    if !settings.secure && !settings.allow_insecure_bind {
+        let remedy = "use --secure, or --allow-insecure-bind on a network that you trust";
+        return Err(Error::invalid(format!(
+            "anyone who reaches {address} could run code here and read all data; {remedy}"
+        )));
+    }
+    if settings.secure && settings.tls_cert.is_none() {
+        tracing::warn!(
+            "passwords and tokens reach {address} unencrypted; give --tls-cert and --tls-key, or use a proxy that has TLS"
+        );
+    }
+    Ok(())
 }
 
 fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {

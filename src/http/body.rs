@@ -119,6 +119,11 @@ impl Body {
         Ok(Some(text::decode(self).map_err(|error| error.at("the body"))?).filter(|text| !text.trim().is_empty()))
     }
 
+    /// [`Self::json`] for a body that holds a secret, no part of which may be quoted in the error.
+    pub fn secret_json<T: DeserializeOwned>(&self, shape: &str) -> Result<T> {
+        self.json(shape).map_err(|_| Error::invalid(format!("the body must be a JSON object like {shape}")))
+    }
+
     /// Parses a JSON object; `shape` shows what is expected, for the error.
     pub fn json<T: DeserializeOwned>(&self, shape: &str) -> Result<T> {
         parse_object(&self.text()?.unwrap_or_default(), shape)

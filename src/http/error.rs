@@ -1,8 +1,9 @@
-//! Replies, and errors as a status with the message as plain text.
+//! Replies, and errors in the shape of each API. The usual shape is a status with the message as plain text.
 
 use actix_web::http::{StatusCode, header};
-use actix_web::{HttpRequest, HttpResponse, ResponseError};
+use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, ResponseError};
 
+use super::{gate, params, registry};
 use crate::apps::failure::Failure;
 use crate::model::error::{Error, Kind};
 
@@ -45,18 +46,67 @@ impl ResponseError for ApiError {
 
     fn error_response(&self) -> HttpResponse {
         let mut response = HttpResponse::build(self.status);
-        if self.status == StatusCode::SERVICE_UNAVAILABLE {
-            response.insert_header((header::RETRY_AFTER, 1));
-        }
+        add_retry_after(&mut response, self.status);
         // The message may quote a user's text, which no browser may take for a page.
         response.content_type("text/plain; charset=utf-8").insert_header((header::X_CONTENT_TYPE_OPTIONS, "nosniff"));
         response.body(format!("{}\n", self.message))
     }
 }
 
-pub fn method_not_allowed(request: &HttpRequest, allowed: &str) -> HttpResponse {
-    let message = format!("this route takes {allowed}, not {}", request.method());
-    let mut response = ApiError::new(StatusCode::METHOD_NOT_ALLOWED, message).error_response();
+pub fn add_retry_after(response: &mut HttpResponseBuilder, status: StatusCode) {
+    match status {
+        StatusCode::SERVICE_UNAVAILABLE => drop(response.insert_header((header::RETRY_AFTER, 1))),
+        StatusCode::TOO_MANY_REQUESTS => drop(response.insert_header((header::RETRY_AFTER, 60))),
+        _ => {}
+    }
+}
+
+/// Which shape a route's errors have.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Api {
+    #[default]
+    Reactor,
+    Registry,
+}
+
+impl Api {
+    pub fn of_unknown(path: &str) -> Self {
+        if registry::owns(path) { Self::Registry } else { Self::Reactor }
+    }
+
+    pub fn refuse(self, request: &HttpRequest, error: Error) -> HttpResponse {
+        match self {
+            Self::Registry => registry::Fault::from(error).respond(request),
+            Self::Reactor if error.kind == Kind::Unauthenticated => challenge(request, &error),
+            Self::Reactor if error.kind == Kind::Forbidden && gate::caller(request).is_some() => {
+                let uris = [params::url(request, "/token")];
+                HttpResponse::Forbidden().json(serde_json::json!({ "auth_uri": uris, "error": "insufficient_scope", "error_description": error.to_string() }))
+            }
+            Self::Reactor => ApiError::from(error).error_response(),
+        }
+    }
+}
+
+fn challenge(request: &HttpRequest, error: &Error) -> HttpResponse {
+    let (mut body, mut challenge) = (
+        serde_json::json!({ "auth_uri": [params::url(request, "/token")] }),
+        r#"Bearer realm="continuuity""#.to_owned(),
+    );
+    if gate::has_credential(request) {
+        challenge += &format!(r#", error="invalid_token", error_description="{error}""#);
+        body["error"] = "invalid_token".into();
+        body["error_description"] = error.to_string().into();
+    }
+    HttpResponse::Unauthorized().insert_header((header::WWW_AUTHENTICATE, challenge)).json(body)
+}
+
+pub fn method_not_allowed(api: Api, request: &HttpRequest, allowed: &str) -> HttpResponse {
+    let (status, message) =
+        (StatusCode::METHOD_NOT_ALLOWED, format!("this route takes {allowed}, not {}", request.method()));
+    let mut response = match api {
+        Api::Reactor => ApiError::new(status, message).error_response(),
+        Api::Registry => registry::Fault::new(status, "methodNotAllowedError", message).respond(request),
+    };
     if let Ok(allowed) = allowed.parse() {
         response.headers_mut().insert(header::ALLOW, allowed);
     }

@@ -1,16 +1,26 @@
-//! The checks for a supervisor or a load balancer.
+//! The checks for a supervisor or a load balancer. They are open to anyone, so with `--secure` they give no reason.
 
 use super::State;
 use super::error::{Reply, text};
 use crate::actors::monitor;
+use crate::model::error::{Error, Result};
 
-/// Fails only when a restart is the remedy.
-pub async fn alive(state: State) -> Reply {
-    state.fabric.services.database.store().health()?;
+fn answer(state: &State, health: Result<()>) -> Reply {
+    health.map_err(|error| {
+        if state.fabric.services.settings.secure {
+            Error::unavailable("not healthy; see the monitor API")
+        } else {
+            error
+        }
+    })?;
     text("OK\n")
 }
 
+/// Fails only when a restart is the remedy.
+pub async fn alive(state: State) -> Reply {
+    answer(&state, state.fabric.services.database.store().health())
+}
+
 pub async fn ready(state: State) -> Reply {
-    monitor::check_ready(&state.fabric)?;
-    text("OK\n")
+    answer(&state, monitor::check_ready(&state.fabric))
 }

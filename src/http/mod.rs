@@ -1,12 +1,18 @@
 //! The HTTP APIs, one folder each. A handler parses, asks the fabric once, and renders.
 
+mod accounts;
 mod body;
 mod error;
+mod gate;
 mod health;
+mod listing;
 mod params;
 mod prometheus;
 mod reactor;
+mod registry;
 mod routes;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::TcpListener;
@@ -17,8 +23,11 @@ use actix_web::dev::fn_service;
 use actix_web::{App, HttpServer, web};
 
 use self::body::Bodies;
+use self::error::Api;
+use self::gate::Need;
 use self::routes::Routes;
 use crate::actors::fabric::Fabric;
+use crate::model::access::Role;
 
 /// How long requests in flight may take to finish at shutdown.
 const SHUTDOWN_SECONDS: u64 = 10;
@@ -32,18 +41,23 @@ pub struct Shared {
 
 fn routes() -> Routes {
     let mut routes = Routes::default();
-    routes.under("/v2", reactor::add_routes);
-    routes.under("/v3/namespaces/{namespace}", reactor::add_routes);
-    routes.under("/v3/namespaces", reactor::namespaces::add_routes);
-    routes.at("/metrics").get(prometheus::page);
-    routes.at("/healthz").get(health::alive);
-    routes.at("/readyz").get(health::ready);
+    routes.under("/v2", Api::Reactor, reactor::add_routes);
+    routes.under("", Api::Registry, registry::add_routes);
+    routes.under("/v1.0/{tenant}", Api::Registry, registry::add_routes);
+    routes.under("/v2.0", Api::Registry, registry::identity::add_routes);
+    routes.under("/v3/namespaces/{namespace}", Api::Reactor, reactor::add_routes);
+    routes.under("/v3/namespaces", Api::Reactor, reactor::namespaces::add_routes);
+    routes.under("", Api::Reactor, accounts::add_routes);
+    routes.at("/metrics").get(prometheus::page).needs(Need::Everywhere(Role::Reader));
+    routes.at("/healthz").get(health::alive).needs(Need::Nothing);
+    routes.at("/readyz").get(health::ready).needs(Need::Nothing);
     routes
 }
 
 /// Serves until `shutdown` resolves and the requests in flight have been answered.
 pub fn serve(
     listener: TcpListener,
+    tls: Option<rustls::ServerConfig>,
     fabric: Arc<Fabric>,
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
@@ -56,7 +70,11 @@ pub fn serve(
     };
     // The server's own handling of a shutdown signal would stop every arbiter, before the programs have drained.
     let server = HttpServer::new(app).tcp_nodelay(true).disable_signals().shutdown_timeout(SHUTDOWN_SECONDS);
-    let mut server = server.listen(listener)?.run();
+    let mut server = match tls {
+        Some(tls) => server.listen_rustls_0_23(listener, tls),
+        None => server.listen(listener),
+    }?
+    .run();
     Ok(async move {
         tokio::select! {
             ended = &mut server => ended,

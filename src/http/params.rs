@@ -9,6 +9,12 @@ use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, Prog
 
 pub const DATASET_PREFIX: &str = "continuity.user.";
 
+/// The absolute URL of a path, as this request's client reaches the server.
+pub fn url(request: &HttpRequest, path: &str) -> String {
+    let connection = request.connection_info();
+    format!("{}://{}{path}", connection.scheme(), connection.host())
+}
+
 pub fn segment<'a>(request: &'a HttpRequest, name: &str) -> &'a str {
     variable(request, name).unwrap_or_default()
 }

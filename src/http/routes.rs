@@ -1,5 +1,5 @@
-//! The table of routes, and what happens around every handler in it. Paths are matched segment by segment,
-//! since the regular expressions of actix's own router cost more than the rest of a small request.
+//! The table of routes, and what happens around every handler in it: the gate, the audit log and the timing. Paths are
+//! matched segment by segment, since the regular expressions of actix's own router cost more than the rest of a small request.
 
 use std::cell::OnceCell;
 use std::ops::Range;
@@ -8,13 +8,15 @@ use std::time::Instant;
 
 use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::Method;
-use actix_web::{FromRequest, Handler, HttpMessage, HttpRequest, HttpResponse, Responder, ResponseError};
+use actix_web::{FromRequest, Handler, HttpMessage, HttpRequest, HttpResponse, Responder};
 use futures_util::future::LocalBoxFuture;
 use metrics::{Histogram, Label};
 
 use super::State;
-use super::error::{ApiError, method_not_allowed};
-use crate::actors::namespaces;
+use super::error::{Api, method_not_allowed};
+use super::gate::{self, Need, Rule};
+use crate::actors::{audit, namespaces};
+use crate::model::access::Role;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
 
@@ -41,12 +43,14 @@ pub fn variable<'a>(request: &'a HttpRequest, name: &str) -> Option<&'a str> {
 struct Endpoint {
     /// `None` takes every method.
     method: Option<Method>,
+    rule: Rule,
     handler: Box<dyn Fn(HttpRequest, Payload) -> LocalBoxFuture<'static, HttpResponse>>,
     /// By the first digit of the status.
     seconds: [OnceCell<Histogram>; 10],
 }
 
 pub struct Path {
+    api: Api,
     segments: Vec<Segment>,
     endpoints: Vec<Endpoint>,
 }
@@ -77,8 +81,44 @@ impl Path {
                     }
                 })
             });
-        self.endpoints.push(Endpoint { method, handler, seconds: Default::default() });
+        self.endpoints.push(Endpoint {
+            rule: Rule::usual(method.as_ref()),
+            method,
+            handler,
+            seconds: Default::default(),
+        });
         self
+    }
+
+    fn amend(&mut self, change: impl FnOnce(&mut Rule)) -> &mut Self {
+        if let Some(endpoint) = self.endpoints.last_mut() {
+            change(&mut endpoint.rule);
+        }
+        self
+    }
+
+    /// Replaces the usual need of the method that was added last.
+    pub fn needs(&mut self, need: Need) -> &mut Self {
+        self.amend(|rule| rule.need = need)
+    }
+
+    /// Marks the last method as part of the flow of data, which the audit log leaves out.
+    pub fn data(&mut self) -> &mut Self {
+        self.amend(|rule| rule.is_audited = false)
+    }
+
+    /// Marks the last method as a call of users' code. A reader may make it, and it then fails if it writes.
+    pub fn call(&mut self) -> &mut Self {
+        self.data().needs(Need::InNamespace(Role::Reader))
+    }
+
+    pub fn log_in(&mut self) -> &mut Self {
+        self.amend(|rule| (rule.need, rule.is_audited) = (Need::Nothing, true))
+    }
+
+    /// The last method's API key header is meant for another server.
+    pub fn forwards_api_key(&mut self) -> &mut Self {
+        self.amend(|rule| rule.takes_api_key = false)
     }
 
     fn matches(&self, path: &str) -> Option<Variables> {
@@ -123,15 +163,15 @@ impl Path {
 #[derive(Default)]
 pub struct Routes {
     prefix: &'static str,
+    api: Api,
     paths: Vec<Path>,
 }
 
 impl Routes {
     /// Adds the routes of `add` with a prefix before each.
-    pub fn under(&mut self, prefix: &'static str, add: fn(&mut Self)) {
-        self.prefix = prefix;
+    pub fn under(&mut self, prefix: &'static str, api: Api, add: fn(&mut Self)) {
+        (self.prefix, self.api) = (prefix, api);
         add(self);
-        self.prefix = "";
     }
 
     pub fn at(&mut self, path: impl AsRef<str>) -> &mut Path {
@@ -149,7 +189,7 @@ impl Routes {
             },
         };
         let segments = format!("{}{}", self.prefix, path.as_ref()).split('/').skip(1).map(segment).collect();
-        self.paths.push_mut(Path { segments, endpoints: Vec::new() })
+        self.paths.push_mut(Path { api: self.api, segments, endpoints: Vec::new() })
     }
 
     pub async fn serve(self: Rc<Self>, state: State, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
@@ -158,25 +198,60 @@ impl Routes {
         Ok(ServiceResponse::new(request, response))
     }
 
+    /// Answers a request that no endpoint takes. Not even that is told to a stranger.
+    fn refuse(&self, state: &State, request: &HttpRequest, path: Option<&Path>) -> HttpResponse {
+        let api = path.map_or_else(|| Api::of_unknown(request.path()), |path| path.api);
+        match (gate::admit(state, request, Rule { need: Need::AnyUser, ..Rule::usual(None) }), path) {
+            (Err(error), _) => api.refuse(request, error),
+            (Ok(()), None) => {
+                api.refuse(request, Error::not_found(format!("there is no route {}", quoted(request.path()))))
+            }
+            (Ok(()), Some(path)) => {
+                let allowed: Vec<_> =
+                    path.endpoints.iter().filter_map(|endpoint| endpoint.method.as_ref().map(Method::as_str)).collect();
+                method_not_allowed(api, request, &allowed.join(", "))
+            }
+        }
+    }
+
+    /// Every endpoint as a method, the path that metrics show, and a path that reaches it.
+    #[cfg(test)]
+    pub fn examples(&self) -> Vec<(Method, String, String)> {
+        let example = |segment: &Segment| match segment {
+            Segment::Literal(word) => format!("/{word}"),
+            Segment::Variable(_, choices) => format!("/{}", choices.first().map_or("example", String::as_str)),
+            Segment::Rest(_) => "/example".to_owned(),
+        };
+        let endpoints = self.paths.iter().flat_map(|path| path.endpoints.iter().map(move |endpoint| (path, endpoint)));
+        endpoints
+            .map(|(path, endpoint)| {
+                (
+                    endpoint.method.clone().unwrap_or(Method::PATCH),
+                    path.label(),
+                    path.segments.iter().map(example).collect(),
+                )
+            })
+            .collect()
+    }
+
     async fn respond(&self, state: &State, request: &HttpRequest, payload: Payload) -> HttpResponse {
         let began = Instant::now();
-        let refuse = |error: Error| ApiError::from(error).error_response();
-        let Some((path, variables)) =
-            self.paths.iter().find_map(|path| Some((path, path.matches(request.match_info().as_str())?)))
-        else {
-            return refuse(Error::not_found(format!("there is no route {}", quoted(request.path()))));
-        };
+        let found = self.paths.iter().find_map(|path| Some((path, path.matches(request.match_info().as_str())?)));
+        let path = found.map(|(path, variables)| {
+            request.extensions_mut().insert(variables);
+            path
+        });
         let takes = |endpoint: &&Endpoint| endpoint.method.as_ref().is_none_or(|method| method == request.method());
-        let Some(endpoint) = path.endpoints.iter().find(takes) else {
-            let allowed: Vec<_> =
-                path.endpoints.iter().filter_map(|endpoint| endpoint.method.as_ref().map(Method::as_str)).collect();
-            return method_not_allowed(request, &allowed.join(", "));
+        let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
+            return self.refuse(state, request, path);
         };
-        request.extensions_mut().insert(variables);
-        let response = match enter_namespace(state, request) {
+        let response = match gate::admit(state, request, endpoint.rule).and_then(|()| enter_namespace(state, request)) {
             Ok(()) => (endpoint.handler)(request.clone(), payload).await,
-            Err(error) => refuse(error),
+            Err(error) => path.api.refuse(request, error),
         };
+        if let Some(entry) = gate::audit_entry(request, endpoint.rule, response.status()) {
+            Box::pin(audit::record(&state.fabric.services, &entry)).await;
+        }
         let class = response.status().as_u16() / 100;
         let register = || {
             let method = endpoint.method.as_ref().map_or("ANY".to_owned(), Method::to_string);

@@ -9,7 +9,16 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Kind {
     /// The request is malformed.
     Invalid,
+    /// The caller has not shown who they are.
+    Unauthenticated,
+    Forbidden,
     NotFound,
+    /// There is no room for one more of something.
+    Exhausted,
+    /// The caller must wait before trying again.
+    Throttled,
+    /// Another server refused, or could not be reached.
+    Remote,
     /// The request is well formed, but the current state forbids it.
     Conflict,
     /// The request passes a size limit.
@@ -28,7 +37,11 @@ impl Kind {
         match self {
             Self::Invalid => 400,
             Self::NotFound => 404,
-            Self::Conflict => 409,
+            Self::Unauthenticated => 401,
+            Self::Forbidden => 403,
+            Self::Conflict | Self::Exhausted => 409,
+            Self::Throttled => 429,
+            Self::Remote => 502,
             Self::TooLarge => 413,
             Self::Unrunnable => 422,
             Self::Internal => 500,
@@ -64,6 +77,14 @@ impl Error {
 
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::new(Kind::Invalid, message)
+    }
+
+    pub fn unauthenticated(message: impl Into<String>) -> Self {
+        Self::new(Kind::Unauthenticated, message)
+    }
+
+    pub fn forbidden(message: impl Into<String>) -> Self {
+        Self::new(Kind::Forbidden, message)
     }
 
     pub fn not_found(message: impl Into<String>) -> Self {

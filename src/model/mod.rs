@@ -1,5 +1,6 @@
 //! Ids, specifications, errors, limits and time. Nothing here touches a disk, a socket or a runtime.
 
+pub mod access;
 pub mod clock;
 pub mod dataset;
 pub mod error;
@@ -7,6 +8,7 @@ pub mod event;
 pub mod log_line;
 pub mod meters;
 pub mod names;
+pub mod registry;
 pub mod schedule;
 pub mod schema;
 pub mod settings;

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::RangedU64ValueParser;
+use clap::ArgAction;
+use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -29,6 +30,34 @@ pub struct Settings {
     /// The address to listen on
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1", value_parser = address)]
     pub bind: IpAddr,
+
+    /// Require a token or an API key on every request
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_parser = BoolishValueParser::new(), action = ArgAction::Set)]
+    pub secure: bool,
+
+    /// Listen beyond loopback without --secure, so that anyone who reaches the port can run code
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_parser = BoolishValueParser::new(), action = ArgAction::Set)]
+    pub allow_insecure_bind: bool,
+
+    /// Host names that requests may use without --secure, besides localhost; separated by commas
+    #[arg(long, value_name = "NAMES")]
+    pub allowed_hosts: Option<String>,
+
+    /// Serve HTTPS with this certificate chain, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The private key of --tls-cert, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+
+    /// How long a token from a log-in lasts
+    #[arg(long, value_name = "N", default_value_t = DAY_MS, value_parser = within::<u64>(1, 366 * DAY_MS))]
+    pub token_ttl_ms: u64,
+
+    /// Size of the audit log; its oldest entries give way
+    #[arg(long, value_name = "N", default_value_t = GIB, value_parser = within::<u64>(KIB, 1024 * GIB))]
+    pub audit_bytes_max: u64,
 
     /// The least severe messages to log: debug, info, warn, error or off
     #[arg(long, value_name = "LEVEL", default_value = "info")]
@@ -114,6 +143,22 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 7 * DAY_MS, value_parser = within::<u64>(1, 3650 * DAY_MS))]
     pub log_retention_ms: u64,
 
+    /// Services in the registry of one namespace
+    #[arg(long, value_name = "N", default_value_t = 200, value_parser = within::<i64>(0, 1_000_000))]
+    pub registry_services_max: i64,
+
+    /// Configuration values of one namespace
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = within::<i64>(0, 1_000_000))]
+    pub registry_values_max: i64,
+
+    /// Requests to the registry of one namespace within --registry-window-ms
+    #[arg(long, value_name = "N", default_value_t = 500_000)]
+    pub registry_requests_max: u64,
+
+    /// The time over which requests to the registry are counted
+    #[arg(long, value_name = "N", default_value_t = DAY_MS, value_parser = within::<u64>(100, 366 * DAY_MS))]
+    pub registry_window_ms: u64,
+
     /// Memory for caching stored data
     #[arg(long, value_name = "N", default_value_t = 128 << 20, value_parser = within::<usize>(MIB, 1024 * GIB))]
     pub cache_bytes_max: usize,
@@ -129,6 +174,12 @@ fn address(text: &str) -> Result<IpAddr, &'static str> {
 }
 
 impl Settings {
+    #[cfg(test)]
+    pub fn from_flags(flags: &[&str]) -> Self {
+        let command = <Self as clap::Args>::augment_args(clap::Command::new("test").no_binary_name(true));
+        clap::FromArgMatches::from_arg_matches(&command.get_matches_from(flags)).unwrap()
+    }
+
     pub fn call_timeout(&self) -> Duration {
         Duration::from_millis(self.call_timeout_ms)
     }

@@ -7,15 +7,19 @@ use super::catalog::apps::AppRecord;
 use super::catalog::datasets::{DatasetId, DatasetRecord, Garbage};
 use super::catalog::namespaces::NamespaceRecord;
 use super::catalog::programs::{FinishedRun, ProgramRecord, RunRecord};
+use super::catalog::registry::{ServiceRecord, ValueRecord};
 use super::catalog::schedules::ScheduleRecord;
 use super::catalog::streams::StreamRecord;
+use super::catalog::users::{Credential, UserRecord};
 use super::catalog::workflows::Progress;
 use super::layers::LayerId;
 use super::positions::{FlowletId, Hand};
 use super::store::{Key, KeyRange, LogId};
+use crate::model::access::UserName;
 use crate::model::event::Offset;
 use crate::model::meters::SeriesRecord;
 use crate::model::names::{AppId, ConsumerId, DatasetName, Name, Namespace, ProgramId, StreamId};
+use crate::model::registry::ServiceId;
 use crate::model::shares::Share;
 
 /// A key, or a prefix of keys, whose values are `T` as JSON.
@@ -224,6 +228,65 @@ pub fn points(length_seconds: u64, start_second: u64) -> Path<()> {
 /// The size of a system service's pool.
 pub fn pool_size(service: &str) -> Path<usize> {
     Path::new(b'z').name(service)
+}
+
+pub fn all_services() -> Path<ServiceRecord> {
+    Path::new(b'V')
+}
+
+pub fn services(namespace: &Namespace) -> Path<ServiceRecord> {
+    all_services().name(namespace.as_str())
+}
+
+pub fn service(namespace: &Namespace, id: &str) -> Path<ServiceRecord> {
+    services(namespace).name(id)
+}
+
+/// The id under which a running custom service is in the registry.
+pub fn announced(program: &ProgramId) -> Path<ServiceId> {
+    Path::new(b'A').program(program)
+}
+
+pub fn values(namespace: &Namespace) -> Path<ValueRecord> {
+    Path::new(b'C').name(namespace.as_str())
+}
+
+pub fn value(namespace: &Namespace, id: &str) -> Path<ValueRecord> {
+    values(namespace).name(id)
+}
+
+/// Counters of a namespace's services and values, which are not JSON.
+pub fn registry_counts(namespace: &Namespace) -> Path<()> {
+    Path::new(b'N').name(namespace.as_str())
+}
+
+pub fn registry_count(namespace: &Namespace, what: &str) -> Path<()> {
+    registry_counts(namespace).name(what)
+}
+
+pub fn users() -> Path<UserRecord> {
+    Path::new(b'U')
+}
+
+pub fn user(name: &UserName) -> Path<UserRecord> {
+    users().name(name.as_str())
+}
+
+/// By the hash of its secret.
+pub fn credential(hash: &str) -> Path<Credential> {
+    Path::new(b'K').name(hash)
+}
+
+pub fn credentials_of(user: &UserName) -> Path<Credential> {
+    Path::new(b'J').name(user.as_str())
+}
+
+pub fn credential_of(user: &UserName, hash: &str) -> Path<Credential> {
+    credentials_of(user).name(hash)
+}
+
+pub fn audit_log() -> Path<LogId> {
+    Path::new(b'T')
 }
 
 pub fn hands(flowlet: FlowletId) -> Path<Hand> {

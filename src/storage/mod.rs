@@ -1,6 +1,7 @@
 //! Everything durable: the [`store::Store`] seam, its back end, and the transactions, logs, datasets
 //! and catalog on top.
 
+pub mod audit;
 pub mod catalog;
 pub mod cells;
 pub mod chunk;

@@ -90,6 +90,10 @@ impl Txn {
         self.size_bytes += bytes + ENTRY_OVERHEAD_BYTES;
     }
 
+    pub fn has_writes(&self) -> bool {
+        !self.writes.is_empty() || !self.log_ops.is_empty() || self.appends.iter().any(|(_, writer)| writer.count() > 0)
+    }
+
     #[inline]
     pub fn is_doomed(&self) -> bool {
         self.doom.is_some()

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use tempfile::TempDir;
 use ureq::http;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_flowstead");
 /// Only a failing test waits this long.
@@ -39,6 +40,17 @@ impl Response {
         serde_json::from_slice(&self.ok().body).unwrap()
     }
 
+    #[track_caller]
+    pub fn is(self, status: u16) -> Self {
+        self.fails(status, "")
+    }
+
+    /// The body as JSON, whatever the status.
+    #[track_caller]
+    pub fn value(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap()
+    }
+
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap())
     }
@@ -62,6 +74,8 @@ pub struct Client {
     url: Arc<RwLock<String>>,
     agent: ureq::Agent,
     base: String,
+    /// Sent as `Authorization: Bearer`.
+    token: Option<String>,
 }
 
 impl Client {
@@ -73,6 +87,18 @@ impl Client {
         Self { base: base.to_owned(), ..self.clone() }
     }
 
+    pub fn bearing(&self, token: &str) -> Self {
+        Self { token: Some(token.to_owned()), ..self.clone() }
+    }
+
+    pub fn trusting(&self, authority_pem: &str) -> Self {
+        let roots = RootCerts::new_with_certs(&[Certificate::from_pem(authority_pem.as_bytes()).unwrap()]);
+        let tls = TlsConfig::builder()
+            .root_certs(roots)
+            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+        Self { agent: agent(tls.build()), ..self.clone() }
+    }
+
     pub fn try_request(
         &self,
         method: &str,
@@ -82,6 +108,10 @@ impl Client {
     ) -> Result<Response, ureq::Error> {
         let request = http::Request::builder().method(method).uri(format!("{}{}{path}", self.url(), self.base));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let request = self
+            .token
+            .iter()
+            .fold(request, |request, token| request.header("Authorization", format!("Bearer {token}")));
         let (head, mut body) = self.agent.run(request.body(body).unwrap())?.into_parts();
         Ok(Response {
             status: head.status.as_u16(),
@@ -242,12 +272,13 @@ impl Server {
             .stdout(Stdio::piped())
             .stderr(log);
         let (process, stdout, url) = boot(&mut command, directory.path());
-        let agent =
-            ureq::Agent::config_builder().http_status_as_error(false).proxy(None).timeout_global(Some(PATIENCE));
-        // Below the server's keep-alive, so that no request goes out on a connection that is being closed.
-        let agent = agent.max_idle_age(Duration::from_secs(1)).build().into();
         Self {
-            client: Client { url: Arc::new(RwLock::new(url)), agent, base: "/v2".to_owned() },
+            client: Client {
+                url: Arc::new(RwLock::new(url)),
+                agent: agent(TlsConfig::default()),
+                base: "/v2".to_owned(),
+                token: None,
+            },
             directory,
             command,
             process,
@@ -290,6 +321,16 @@ impl Server {
         self.kill();
         self.revive();
     }
+}
+
+fn agent(tls: TlsConfig) -> ureq::Agent {
+    let config = ureq::Agent::config_builder()
+        .http_status_as_error(false)
+        .proxy(None)
+        .timeout_global(Some(PATIENCE))
+        .tls_config(tls);
+    // Below the server's keep-alive, so that no request goes out on a connection that is being closed.
+    config.max_idle_age(Duration::from_secs(1)).build().into()
 }
 
 fn boot(command: &mut Command, directory: &Path) -> (Child, BufReader<ChildStdout>, String) {

@@ -7,7 +7,7 @@ use crate::flows::{FLOW, counters, flow_app};
 use crate::harness::{BINARY, Server, eventually, lines, wait_for};
 
 /// Runs the binary in an empty folder, expects it to fail, and returns what it said.
-fn refusal(arguments: &[&str]) -> String {
+pub fn refusal(arguments: &[&str]) -> String {
     let folder = TempDir::new().unwrap();
     let output = Command::new(BINARY).args(arguments).current_dir(&folder).output().unwrap();
     assert!(!output.status.success());
@@ -16,7 +16,7 @@ fn refusal(arguments: &[&str]) -> String {
 }
 
 #[track_caller]
-fn assert_says(said: &str, cause: &str) {
+pub fn assert_says(said: &str, cause: &str) {
     assert!(said.contains(cause), "{said}");
 }
 

@@ -238,7 +238,7 @@ fn a_chunked_body_is_taken_whole_or_not_at_all() {
     let server = with_stream(&["--body-timeout-ms", "2000"]);
     let send = |rest: &str| {
         let mut socket = std::net::TcpStream::connect(server.url().trim_start_matches("http://")).unwrap();
-        write!(socket, "POST /v2/streams/s/batch HTTP/1.1\r\nHost: x\r\nConnection: close\r\n{rest}").unwrap();
+        write!(socket, "POST /v2/streams/s/batch HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n{rest}").unwrap();
         let mut status = [0; 12];
         socket.read_exact(&mut status).map(|()| String::from_utf8_lossy(&status[9..]).into_owned()).unwrap()
     };

@@ -33,8 +33,13 @@ pub enum Phase {
     },
 }
 
-/// A procedure's method, and its arguments as a JSON object.
-pub type MethodCall = (String, String);
+pub struct MethodCall {
+    pub method: String,
+    /// A JSON object.
+    pub arguments: String,
+    /// Whether the call must fail if it writes, because its caller may only read.
+    pub is_read_only: bool,
+}
 
 /// Where a program takes calls.
 pub enum Intake {
@@ -70,9 +75,9 @@ impl Intake {
 
     pub fn call(&self, call: MethodCall) -> Result<Ticket> {
         match self {
-            Self::Methods(methods, calls) if methods.contains(&call.0) => calls.push(call),
+            Self::Methods(methods, calls) if methods.contains(&call.method) => calls.push(call),
             Self::Methods(methods, _) => {
-                Err(Error::not_found(format!("it has no method {}; it has {}", quoted(&call.0), listed(methods))))
+                Err(Error::not_found(format!("it has no method {}; it has {}", quoted(&call.method), listed(methods))))
             }
             _ => Err(Error::not_found("it has no methods")),
         }

@@ -14,9 +14,9 @@ use crate::actors::fabric::Services;
 use crate::actors::supervision::{Exit, Wake};
 use crate::apps::context::{Context, Emits, Environment, Returned};
 use crate::apps::failure::{self, Failure, catch_panic};
-use crate::apps::handlers::Code;
+use crate::apps::handlers::{Code, Reply};
 use crate::apps::program_log::ProgramLog;
-use crate::apps::services::Door;
+use crate::apps::services::{Door, Request};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::log_line::Level;
@@ -62,22 +62,25 @@ impl InstanceSeed {
 
 /// What the door to services knows of the current attempt.
 #[derive(Default)]
-struct Contention {
+struct Current {
     conflicts: Cell<u32>,
     has_priority: Cell<bool>,
     has_called: Cell<bool>,
+    is_read_only: Cell<bool>,
 }
 
-fn door(services: Services, contention: Rc<Contention>) -> Door {
+fn door(services: Services, current: Rc<Current>) -> Door {
     Box::new(move |id, request| {
-        contention.has_called.set(true);
-        let ticket = match contention.conflicts.get() {
+        current.has_called.set(true);
+        let ticket = match current.conflicts.get() {
             conflicts @ CONFLICTS_WITH_SERVICES_MAX.. => Err(Error::conflict(format!(
                 "this call has conflicted {conflicts} times; {id} may be writing what its caller reads"
             ))),
-            _ => board::submit(&services, &id, |intake| intake.request(request)),
+            _ => board::submit(&services, &id, |intake| {
+                intake.request(Request { is_read_only: current.is_read_only.get(), ..request })
+            }),
         };
-        let loan = contention.has_priority.get().then(|| services.database.lend_priority());
+        let loan = current.has_priority.get().then(|| services.database.lend_priority());
         Box::pin(async move {
             let _loan = loan;
             let refused = |error: Error| (error.kind.http_status(), error.to_string());
@@ -92,21 +95,21 @@ pub struct Instance {
     database: Database,
     clock: Clock,
     run_fence: (Key, Bytes),
-    contention: Rc<Contention>,
+    current: Rc<Current>,
     serves: bool,
 }
 
 impl Instance {
     pub fn new(seed: &InstanceSeed, emits: Emits) -> Self {
         let Services { settings, database, meters, clock, .. } = seed.services.clone();
-        let (arguments, contention) = (seed.run.arguments.clone(), Rc::<Contention>::default());
-        let door = door(seed.services.clone(), contention.clone());
+        let (arguments, current) = (seed.run.arguments.clone(), Rc::<Current>::default());
+        let door = door(seed.services.clone(), current.clone());
         Self {
             ctx: Context::new(Environment { log: seed.log(), arguments, emits, door, settings, meters }),
             clock,
             database,
             run_fence: (keys::run(&seed.run.program).key(), to_json(&*seed.run).into()),
-            contention,
+            current,
             serves: seed.run.program.kind == ProgramKind::Service,
         }
     }
@@ -118,7 +121,7 @@ impl Instance {
     /// Whether this attempt follows a conflict and has called a service. It should then take no more inputs,
     /// so that the conflicts of one input count against no other.
     pub fn is_contending(&self) -> bool {
-        self.contention.conflicts.get() > 0 && self.contention.has_called.get()
+        self.current.conflicts.get() > 0 && self.current.has_called.get()
     }
 
     /// Runs `work` in a transaction once. `None` means that nothing was applied and it must run again.
@@ -129,9 +132,9 @@ impl Instance {
     ) -> Result<Option<T>> {
         let (mut txn, priority) = self.database.begin(attempts).await;
         txn.fence(self.run_fence.0.clone(), self.run_fence.1.clone());
-        self.contention.conflicts.set(attempts.conflicts());
-        self.contention.has_priority.set(attempts.has_priority());
-        self.contention.has_called.set(false);
+        self.current.conflicts.set(attempts.conflicts());
+        self.current.has_priority.set(attempts.has_priority());
+        self.current.has_called.set(false);
         let (txn, value) = self.ctx.within(txn, self.clock.now_ms(), work(&self.ctx)).await;
         let outcome = match value {
             Ok(value) => self
@@ -175,6 +178,23 @@ impl Instance {
             ctx.with_txn(|txn| finish(txn, &result)).map(|()| result)
         });
         run.await
+    }
+
+    /// [`Self::call`] for someone who waits for the reply. Services that a read-only call asks may not write either.
+    pub async fn answer<H: ?Sized>(
+        &self,
+        handler: &mut Option<Box<H>>,
+        is_read_only: bool,
+        call: impl Fn(&mut H, &Context) -> failure::Result<Reply>,
+    ) -> Answer {
+        let check = |txn: &mut Txn, _: &failure::Result<Reply>| match is_read_only && txn.has_writes() {
+            true => Err(Error::forbidden("this call writes, and its caller may only read; nothing was changed")),
+            false => Ok(()),
+        };
+        self.current.is_read_only.set(is_read_only);
+        let answer = self.call(handler, call, check).await;
+        self.current.is_read_only.set(false);
+        answer
     }
 
     pub fn report_destroy(&self, outcome: Result<failure::Result>) {

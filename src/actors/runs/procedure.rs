@@ -38,12 +38,14 @@ impl Actor for Procedure {
         let deadline = Deadline::about(TURN_DURATION);
         while !deadline.has_passed() {
             self.build()?;
-            let Some(WaitingCall { request: (method, arguments), reply, .. }) = self.calls.pop() else {
+            let Some(WaitingCall { request: MethodCall { method, arguments, is_read_only }, reply, .. }) =
+                self.calls.pop()
+            else {
                 return Ok(self.calls.arrival());
             };
             let call = Call { method: &method, arguments: &arguments };
             let answer =
-                self.instance.call(&mut self.handler, |handler, ctx| handler.call(&call, ctx), |_, _| Ok(())).await;
+                self.instance.answer(&mut self.handler, is_read_only, |handler, ctx| handler.call(&call, ctx)).await;
             self.answers.note(&self.instance, &method, &answer);
             let _ = reply.send(answer);
         }

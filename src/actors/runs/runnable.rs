@@ -50,7 +50,10 @@ impl Actor for Runnable {
         let Some(WaitingCall { request, reply, .. }) = self.calls.as_ref().and_then(|calls| calls.pop()) else {
             return Ok(Wake::first_of(self.calls.iter().map(|calls| calls.arrival()).chain(self.ticker.wake())));
         };
-        let answer = self.call(|handler, ctx| handler.handle(&request, ctx)).await;
+        let answer = self
+            .instance
+            .answer(&mut self.handler, request.is_read_only, |handler, ctx| handler.handle(&request, ctx))
+            .await;
         self.answers.note(&self.instance, "a request", &answer);
         let _ = reply.send(answer);
         Ok(Wake::soon())

@@ -22,7 +22,7 @@ const BACKOFF_MAX: Duration = Duration::from_secs(10);
 /// A thread that is stuck can't be ended, only left behind, so an actor gives up once it has this many.
 const STUCK_THREADS_MAX: usize = 3;
 /// One for each of the actors that are placed aside.
-const THREADS_ASIDE: usize = 3;
+const THREADS_ASIDE: usize = 4;
 /// Vitals are checked this often within one stall limit.
 const CHECKS_PER_STALL: u32 = 4;
 /// An actor that waits may be waiting for a slow disk or for its own children, so it gets this many limits.
@@ -32,7 +32,7 @@ const WAITING_STALLS_MAX: u32 = 4;
 pub enum Placement {
     /// On the parent's thread; the actor must not block it.
     Here,
-    /// On a thread apart from user code, for housekeeping that reads the disk.
+    /// On a thread apart from user code, for housekeeping that reads the disk or must be on time.
     Aside,
     /// On a thread for user code.
     Pool,

@@ -144,6 +144,13 @@ pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>) -> Result<Obj
     method(&metrics, "gauge", |ctx, args| {
         change_metric(ctx, args, Change::Set(convert::integer(&args.get(1), "the value")?))
     })?;
+    let reader = ctx.share();
+    define(&object, "config", move |args| {
+        match args.check(reader.read_config(convert::text(&args.get(0), "the key")?.as_str()))? {
+            Some(value) => value.into_js(args.js()),
+            None => Ok(Value::new_null(args.js().clone())),
+        }
+    })?;
     let opener = ctx.share();
     define(&object, "dataset", move |args| datasets::open(&opener, args))?;
     let (caller, desk, failing) = (ctx.share(), desk.clone(), desk.clone());

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::text::Text;
 use crate::actors::fabric::Fabric;
 use crate::actors::off_thread;
-use crate::actors::programs::Status;
+use crate::actors::programs::{MethodCall, Status};
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Record;
@@ -129,7 +129,14 @@ impl<'a> WordCount<'a> {
     }
 
     pub async fn stats(&self) -> Result<Stats> {
-        let reply = self.fabric.programs.call(&self.procedure, "getStats".to_owned(), "{}".to_owned()).await?;
+        let reply = self
+            .fabric
+            .programs
+            .call(
+                &self.procedure,
+                MethodCall { method: "getStats".to_owned(), arguments: "{}".to_owned(), is_read_only: true },
+            )
+            .await?;
         let reply = reply.map_err(|failure| Error::internal(failure.to_string()))?;
         serde_json::from_slice(&reply.0).map_err(|error| Error::internal(format!("getStats answered badly: {error}")))
     }

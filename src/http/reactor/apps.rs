@@ -3,9 +3,12 @@
 use actix_web::{HttpRequest, web};
 use serde_json::{Value, json};
 
-use crate::http::body::{Body, Limit};
+use crate::actors::promote::{self, Target};
+use crate::http::body::{Body, Limit, SMALL_JSON};
 use crate::http::error::{Reply, done, json, text};
+use crate::http::gate;
 use crate::http::{State, params};
+use crate::model::access::Secret;
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::AppSpec;
@@ -37,6 +40,21 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
         .deploy(&params::namespace(&request), Archive { name: name.to_owned(), bytes }, expected)
         .await?;
     text("Deploy Complete")
+}
+
+pub async fn promote(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    #[derive(serde::Deserialize)]
+    struct Destination {
+        hostname: String,
+    }
+    let Destination { hostname } =
+        state.bodies.read(&request, payload, SMALL_JSON).await?.json(r#"{"hostname": "example.net"}"#)?;
+    let (id, target) = (params::app(&request)?, Target::parse(&hostname)?);
+    state.fabric.applications.get(&id)?;
+    let api_key = gate::api_key(&request)
+        .ok_or_else(|| Error::invalid("send the target's API key in the header X-Continuity-APIKey"))?;
+    promote::promote(&state.fabric.services, id, target, Secret(api_key.to_owned())).await?;
+    done()
 }
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {

@@ -5,17 +5,25 @@ use percent_encoding::percent_decode_str;
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
+use crate::actors::programs::MethodCall;
 use crate::apps::handlers;
 use crate::apps::services::Request;
 use crate::http::State;
 use crate::http::body::{Body, Limit, parse_object};
 use crate::http::error::Reply;
+use crate::http::gate;
 use crate::http::params::{self, Query};
 use crate::model::error::Error;
 
 /// A caller's credentials are for this server, and not for the code that it runs.
-const HIDDEN_HEADERS: [&str; 5] =
-    ["authorization", "proxy-authorization", "cookie", "x-continuity-apikey", "x-continuuity-apikey"];
+const HIDDEN_HEADERS: [&str; 6] = [
+    "authorization",
+    "proxy-authorization",
+    "cookie",
+    gate::TOKEN_HEADER,
+    gate::API_KEY_HEADERS[0],
+    gate::API_KEY_HEADERS[1],
+];
 
 fn render(reply: handlers::Reply) -> Reply {
     Ok(HttpResponse::Ok().content_type("application/json").body(reply.0))
@@ -23,7 +31,16 @@ fn render(reply: handlers::Reply) -> Reply {
 
 async fn call(state: &State, request: &HttpRequest, arguments: String) -> Reply {
     let method = params::segment(request, "method").to_owned();
-    render(state.fabric.programs.call(&params::program(request)?, method, arguments).await??)
+    render(
+        state
+            .fabric
+            .programs
+            .call(
+                &params::program(request)?,
+                MethodCall { method, arguments, is_read_only: gate::is_read_only(request) },
+            )
+            .await??,
+    )
 }
 
 pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -54,7 +71,10 @@ pub async fn service(state: State, request: HttpRequest, payload: web::Payload) 
         state
             .fabric
             .programs
-            .request(&params::program(&request)?, Request { method, path, query, headers, body })
+            .request(
+                &params::program(&request)?,
+                Request { method, path, query, headers, body, is_read_only: gate::is_read_only(&request) },
+            )
             .await??,
     )
 }

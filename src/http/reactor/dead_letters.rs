@@ -4,10 +4,10 @@ use actix_web::HttpRequest;
 use serde::Serialize;
 use serde_json::json;
 
-use super::listing::{self, EventJson, Frame};
 use crate::actors::dead_letters;
 use crate::http::State;
 use crate::http::error::{Reply, json};
+use crate::http::listing::{self, EventJson, Frame};
 use crate::http::params::{self, Query};
 use crate::model::error::Result;
 use crate::model::event::Entry;

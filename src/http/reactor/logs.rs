@@ -4,11 +4,11 @@ use actix_web::HttpRequest;
 use chrono::DateTime;
 use serde_json::json;
 
-use super::listing::{self, Frame};
 use super::programs::program_or_runnable;
 use crate::actors::logs::Seek;
 use crate::http::State;
 use crate::http::error::{Reply, json, text};
+use crate::http::listing::{self, Frame};
 use crate::http::params::{self, Query};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::log_line::{Level, LogLine, one_line};

@@ -6,7 +6,7 @@ mod datasets;
 mod dead_letters;
 mod encoding;
 mod ingest;
-mod listing;
+
 mod logs;
 mod metrics;
 mod monitor;
@@ -18,7 +18,9 @@ mod workflows;
 
 use actix_web::HttpResponse;
 
+use super::gate::Need;
 use super::routes::Routes;
+use crate::model::access::Role;
 
 const KINDS: &str = "{kind:flows|procedures|mapreduce|workflows|services}";
 const FLOW: &str = "/apps/{app}/{kind:flows}/{program}";
@@ -28,26 +30,37 @@ const SERVICE: &str = "/apps/{app}/{kind:services}/{program}";
 
 pub fn add_routes(routes: &mut Routes) {
     // The busiest paths come first.
-    routes.at("/streams/{stream}").post(ingest::send).put(streams::create).get(streams::get).delete(streams::delete);
-    routes.at(format!("{PROCEDURE}/methods/{{method}}")).post(calls::post).get(calls::get);
-    routes.at("/streams/{stream}/batch").post(ingest::batch);
-    routes.at(format!("{SERVICE}/methods/{{path:*}}")).any(calls::service);
-    routes.at(format!("{SERVICE}/methods")).any(calls::service);
-    routes.at("/ping").get(HttpResponse::Ok);
+    routes
+        .at("/streams/{stream}")
+        .post(ingest::send)
+        .data()
+        .put(streams::create)
+        .get(streams::get)
+        .delete(streams::delete);
+    routes.at(format!("{PROCEDURE}/methods/{{method}}")).post(calls::post).call().get(calls::get).call();
+    routes.at("/streams/{stream}/batch").post(ingest::batch).data();
+    routes.at(format!("{SERVICE}/methods/{{path:*}}")).any(calls::service).call();
+    routes.at(format!("{SERVICE}/methods")).any(calls::service).call();
+    routes.at("/ping").get(HttpResponse::Ok).needs(Need::AnyUser);
     add_data(routes);
     add_programs(routes);
 
-    routes.at("/metrics").post(metrics::batch);
+    routes.at("/metrics").post(metrics::batch).data().needs(Need::InNamespace(Role::Reader));
     routes.at("/metrics/{path:*}").get(metrics::single);
-    routes.at("/system/services").get(monitor::list);
-    routes.at("/system/services/status").get(monitor::statuses);
-    routes.at("/system/services/{service}/status").get(monitor::status);
-    routes.at("/system/services/{service}/instances").get(monitor::instances).put(monitor::set_instances);
+    routes.at("/system/services").get(monitor::list).needs(Need::Everywhere(Role::Reader));
+    routes.at("/system/services/status").get(monitor::statuses).needs(Need::Everywhere(Role::Reader));
+    routes.at("/system/services/{service}/status").get(monitor::status).needs(Need::Everywhere(Role::Reader));
+    routes
+        .at("/system/services/{service}/instances")
+        .get(monitor::instances)
+        .needs(Need::Everywhere(Role::Reader))
+        .put(monitor::set_instances)
+        .needs(Need::Everywhere(Role::Admin));
 }
 
 fn add_data(routes: &mut Routes) {
     routes.at("/streams").get(streams::list);
-    routes.at("/streams/{stream}/dequeue").post(streams::dequeue);
+    routes.at("/streams/{stream}/dequeue").post(streams::dequeue).data();
     routes.at("/streams/{stream}/events").get(streams::events);
     routes.at("/streams/{stream}/info").get(streams::info);
     routes.at("/streams/{stream}/config").put(streams::configure);
@@ -55,23 +68,29 @@ fn add_data(routes: &mut Routes) {
     routes.at("/streams/{stream}/consumer-id").post(streams::consumer_id);
     routes.at("/streams/{stream}/{kind:flows}").get(apps::flows_of_stream);
 
-    routes.at("/tables/{dataset}/rows/{row}").get(tables::read).put(tables::write).delete(tables::delete);
-    routes.at("/tables/{dataset}/rows/{row}/increment").post(tables::increment);
+    routes.at("/tables/{dataset}/rows/{row}").get(tables::read).put(tables::write).data().delete(tables::delete).data();
+    routes.at("/tables/{dataset}/rows/{row}/increment").post(tables::increment).data();
     routes.at("/tables/{dataset}/rows").get(tables::scan);
     routes.at("/tables/{dataset}").put(tables::create);
 
     routes.at("/data/datasets").get(datasets::list);
     routes.at("/data/datasets/{dataset}").get(datasets::get).put(datasets::create).delete(datasets::delete);
     routes.at("/data/datasets/{dataset}/admin/truncate").post(datasets::truncate);
-    routes.at("/data/unrecoverable/datasets").delete(datasets::delete_all);
+    routes.at("/data/unrecoverable/datasets").delete(datasets::delete_all).needs(Need::InNamespace(Role::Admin));
     routes.at("/datasets").get(datasets::summaries);
     routes.at("/datasets/{dataset}/truncate").post(datasets::truncate);
     routes.at("/datasets/{dataset}/{kind:flows}").get(apps::flows_of_dataset);
 }
 
 fn add_programs(routes: &mut Routes) {
-    routes.at("/apps").post(apps::deploy).get(apps::list).delete(apps::delete_all);
+    routes
+        .at("/apps")
+        .post(apps::deploy)
+        .get(apps::list)
+        .delete(apps::delete_all)
+        .needs(Need::InNamespace(Role::Admin));
     routes.at("/apps/{app}").put(apps::deploy).get(apps::get).delete(apps::delete);
+    routes.at("/apps/{app}/promote").post(apps::promote).needs(Need::InNamespace(Role::Admin)).forwards_api_key();
     routes.at("/apps/{app}/streams").get(apps::streams);
     routes.at("/apps/{app}/datasets").get(datasets::summaries);
     routes.at(format!("/{KINDS}")).get(apps::programs);

@@ -7,27 +7,41 @@ use serde_json::{Value, json};
 use crate::actors::namespaces;
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, done, json};
+use crate::http::gate::{self, Need};
 use crate::http::routes::Routes;
 use crate::http::{State, params};
+use crate::model::access::{self, Role};
 use crate::model::error::Result;
 use crate::model::names::Namespace;
 use crate::storage::catalog::namespaces::NamespaceRecord;
 
 pub fn add_routes(routes: &mut Routes) {
-    routes.at("").get(list);
-    routes.at("/{name}").get(get).put(create).delete(delete);
+    routes.at("").get(list).needs(Need::AnyUser);
+    // As a tenant, it need not exist for the route to be reached.
+    routes
+        .at("/{tenant}")
+        .get(get)
+        .put(create)
+        .needs(Need::Everywhere(Role::Admin))
+        .delete(delete)
+        .needs(Need::Everywhere(Role::Admin));
 }
 
 fn name(request: &HttpRequest) -> Result<Namespace> {
-    Namespace::parse(params::segment(request, "name"))
+    Namespace::parse(params::segment(request, "tenant"))
 }
 
 fn render(NamespaceRecord { name, description }: NamespaceRecord) -> Value {
     json!({ "name": name, "description": description })
 }
 
-async fn list(state: State) -> Reply {
-    json(namespaces::list(&state.fabric.services)?.into_iter().map(render).collect::<Vec<_>>())
+/// Those that the caller may read.
+async fn list(state: State, request: HttpRequest) -> Reply {
+    let (caller, mut namespaces) = (gate::caller(&request), namespaces::list(&state.fabric.services)?);
+    namespaces.retain(|namespace| {
+        caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(&namespace.name)))
+    });
+    json(namespaces.into_iter().map(render).collect::<Vec<_>>())
 }
 
 async fn get(state: State, request: HttpRequest) -> Reply {

@@ -6,16 +6,17 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::ingest::KEY_HEADER;
-use super::listing::{self, EventJson, Frame};
 use crate::actors::streams::Selection;
 use crate::http::State;
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, done, json};
+use crate::http::listing::{self, EventJson, Frame};
 use crate::http::params::{self, Query};
 use crate::model::clock::Ttl;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{ConsumerId, Name};
 use crate::model::text::to_json;
+use crate::storage::catalog::streams;
 
 /// The API's document and its first server spell the product's name differently.
 const CONSUMER_HEADERS: [&str; 2] = ["X-Continuity-ConsumerId", "X-Continuuity-ConsumerId"];
@@ -31,6 +32,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
             .streams
             .list(&params::namespace(&request))?
             .iter()
+            .filter(|stream| !streams::is_feed(&stream.id))
             .map(|stream| summary(&stream.id.name))
             .collect::<Vec<_>>(),
     )

@@ -11,6 +11,7 @@ use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Kind, Result, listed};
 use crate::model::event::Record;
 use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramKind};
+use crate::model::registry::FEED_STREAM;
 use crate::model::spec::{AppSpec, FlowSpec, JobInput, Source};
 use crate::storage::chunk::CHUNK_BYTES;
 use crate::storage::keys;
@@ -130,7 +131,8 @@ fn declare_dataset(txn: &mut Txn, app: &Name, name: &DatasetName, declared: &Dat
 }
 
 fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec) -> Result<()> {
-    for name in &spec.streams {
+    let inputs = spec.programs().flat_map(|(kind, program, _)| spec.input_streams(kind, program));
+    for name in spec.streams.iter().chain(inputs.filter(|name| name.as_str() == FEED_STREAM)) {
         streams::create(txn, &namespace.stream(name.clone()))?;
     }
     for (name, dataset) in &spec.datasets {

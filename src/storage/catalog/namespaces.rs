@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{apps, datasets, streams};
+use super::{apps, datasets, registry, streams};
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::storage::keys;
@@ -57,5 +57,5 @@ pub fn delete(txn: &mut Txn, name: &Namespace) -> Result<()> {
         datasets::delete(txn, &dataset.name)?;
     }
     txn.delete(keys::namespace(name).bytes());
-    Ok(())
+    registry::forget(txn, name)
 }

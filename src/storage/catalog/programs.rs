@@ -8,10 +8,10 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{apps, datasets, streams, workflows};
+use super::{apps, datasets, registry, streams, workflows};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
-use crate::model::names::{ComponentId, Name, ProgramId};
+use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, check_instances};
 use crate::storage::keys;
 use crate::storage::store::LogOp;
@@ -112,6 +112,9 @@ pub fn begin_run(
         parent: parent.cloned(),
     };
     txn.save(&keys::run(id), &run);
+    if id.kind == ProgramKind::Service {
+        registry::announce(txn, id, run.id)?;
+    }
     Ok(run)
 }
 
@@ -166,6 +169,7 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
         workflows::end_step(txn, workflow, failure)?;
     }
     txn.delete(keys::run(id).bytes());
+    registry::withdraw(txn, id)?;
     txn.delete(keys::progress(id).bytes());
     datasets::discard_layers(txn, id)?;
     let number =
@@ -204,6 +208,7 @@ pub fn forget(txn: &mut Txn, id: &ProgramId) -> Result<()> {
         txn.delete(&key);
     }
     datasets::discard_layers(txn, id)?;
+    registry::withdraw(txn, id)?;
     txn.delete_range(keys::schedules(id).range())?;
     txn.delete_range(keys::finished_runs(id).range())
 }

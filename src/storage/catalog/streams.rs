@@ -5,11 +5,12 @@ use std::ops::{ControlFlow, Range};
 
 use serde::{Deserialize, Serialize};
 
-use super::{apps, namespaces};
+use super::{apps, namespaces, registry};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
 use crate::model::names::{ConsumerId, ProgramId, StreamId};
+use crate::model::registry::FEED_STREAM;
 use crate::storage::store::{LogId, LogOp, Snapshot};
 use crate::storage::txn::{self, Txn};
 use crate::storage::{keys, log};
@@ -32,6 +33,19 @@ impl StreamRecord {
     }
 }
 
+pub fn is_feed(id: &StreamId) -> bool {
+    id.name.as_str() == FEED_STREAM
+}
+
+/// For a stream that is about to be written to or deleted.
+pub fn check_ordinary(id: &StreamId) -> Result<()> {
+    if is_feed(id) {
+        Err(Error::conflict(format!("{id} is the registry's feed, which only the registry changes")))
+    } else {
+        Ok(())
+    }
+}
+
 pub fn missing(id: &StreamId) -> Error {
     Error::not_found(format!("{id} does not exist"))
 }
@@ -43,7 +57,9 @@ pub fn get(txn: &mut Txn, id: &StreamId) -> Result<StreamRecord> {
 /// Leaves an existing stream as it is.
 pub fn create(txn: &mut Txn, id: &StreamId) -> Result<()> {
     namespaces::check_exists(txn, &id.namespace)?;
-    if txn.load(&keys::stream(id))?.is_none() {
+    if is_feed(id) {
+        registry::feed(txn, &id.namespace)?;
+    } else if txn.load(&keys::stream(id))?.is_none() {
         let record = StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE };
         txn.save(&keys::stream(id), &record);
     }

@@ -1,7 +1,8 @@
 //! The data directory: its format version, and the lock that keeps a second server out.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use crate::model::error::{Error, Result, quoted};
@@ -27,6 +28,7 @@ impl Directory {
             Err(error) => return Err(unusable(error)),
         };
         fs::create_dir_all(path).map_err(unusable)?;
+        make_private(path).map_err(unusable)?;
         let lock = File::options().create(true).append(true).open(path.join("LOCK")).map_err(unusable)?;
         take_lock(&lock)?;
         let directory = Self { path: path.to_owned(), _lock: lock };
@@ -36,6 +38,9 @@ impl Directory {
             }
             write_format(path, &format).map_err(unusable)?;
         }
+        fs::create_dir_all(directory.store_path())
+            .and_then(|()| close_to_others(&directory.store_path()))
+            .map_err(unusable)?;
         Ok(directory)
     }
 
@@ -46,6 +51,26 @@ impl Directory {
     pub fn store_path(&self) -> PathBuf {
         self.path.join("store")
     }
+}
+
+fn close_to_others(path: &Path) -> io::Result<()> {
+    if fs::metadata(path)?.permissions().mode() & 0o077 == 0 {
+        Ok(())
+    } else {
+        fs::set_permissions(path, Permissions::from_mode(0o700))
+    }
+}
+
+/// A directory that also holds other things, or is someone else's, keeps its mode; the store within it is private anyway.
+fn make_private(path: &Path) -> io::Result<()> {
+    let is_ours = |entry: io::Result<fs::DirEntry>| {
+        entry.is_ok_and(|entry| ["FORMAT", "LOCK", "store"].iter().any(|name| entry.file_name() == *name))
+    };
+    if !path.read_dir()?.all(is_ours) {
+        return Ok(());
+    }
+    close_to_others(path)
+        .or_else(|error| if error.kind() == io::ErrorKind::PermissionDenied { Ok(()) } else { Err(error) })
 }
 
 fn take_lock(lock: &File) -> Result<()> {

@@ -1,0 +1,75 @@
+//! Limits failed log-ins. A try counts as failed from its beginning, so that many at once gain nothing.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr};
+
+use parking_lot::Mutex;
+
+use crate::model::access::UserName;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Kind, Result};
+
+const WINDOW_MS: u64 = 60_000;
+const TALLIES_MAX: usize = 100_000;
+
+/// An address, a name, or both. The limit on a name alone is high, so that a stranger can't easily lock a user out.
+type Source = (Option<IpAddr>, Option<UserName>);
+
+#[derive(Default)]
+pub struct Throttle(Mutex<HashMap<Source, (TimeMs, u32)>>);
+
+fn limits(address: IpAddr, name: &UserName) -> [(Source, u32); 3] {
+    // One client usually has a whole /64.
+    let address = Some(match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
+    });
+    [((address, Some(name.clone())), 5), ((address, None), 50), ((None, Some(name.clone())), 100)]
+}
+
+impl Throttle {
+    pub fn begin(&self, address: IpAddr, name: &UserName, now_ms: TimeMs) -> Result<()> {
+        let (limits, mut tallies) = (limits(address, name), self.0.lock());
+        let is_current = |since_ms: TimeMs| now_ms.abs_diff(since_ms) < WINDOW_MS;
+        if tallies.len() >= TALLIES_MAX {
+            tallies.retain(|_, (since_ms, _)| is_current(*since_ms));
+        }
+        let is_spent = |(source, limit): &(Source, u32)| {
+            tallies.get(source).is_some_and(|(since_ms, count)| is_current(*since_ms) && count >= limit)
+        };
+        if tallies.len() >= TALLIES_MAX || limits.iter().any(is_spent) {
+            return Err(Error::new(Kind::Throttled, "too many log-ins have failed; wait a minute"));
+        }
+        for (source, _) in limits {
+            let tally = tallies.entry(source).or_default();
+            *tally = if is_current(tally.0) { (tally.0, tally.1 + 1) } else { (now_ms, 1) };
+        }
+        Ok(())
+    }
+
+    pub fn succeed(&self, address: IpAddr, name: &UserName) {
+        for (source, _) in limits(address, name) {
+            self.0.lock().entry(source).and_modify(|(_, count)| *count = count.saturating_sub(1));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn failures_are_limited_by_address_and_by_name_for_a_minute() {
+        let (throttle, start_ms) = (Throttle::default(), 1_000_000);
+        let tries = |count: u8, source: &dyn Fn(u8) -> (u8, String), after_ms: u64| {
+            let begin = |(host, name): (u8, String)| {
+                throttle.begin([10, 0, 0, host].into(), &UserName::parse(&name).unwrap(), start_ms + after_ms)
+            };
+            (0..count).filter(|number| begin(source(*number)).is_ok()).count()
+        };
+        assert_eq!(tries(9, &|_| (1, "a".into()), 0), 5);
+        assert_eq!(tries(99, &|number| (1, format!("u{number}")), 0), 45);
+        assert_eq!(tries(200, &|number| (number + 2, "a".into()), 59_999), 95);
+        assert_eq!(tries(9, &|_| (1, "a".into()), 60_000), 5);
+    }
+}

@@ -1,0 +1,81 @@
+//! Reads a namespace's event feed. An event's id is made of its time and its offset, so it needs no index.
+
+use std::time::Duration;
+
+use uuid::Uuid;
+
+use crate::actors::fabric::Services;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::event::{Event, Offset};
+use crate::model::names::Namespace;
+use crate::model::registry::{split_timed_uuid, timed_uuid};
+use crate::storage::catalog::registry;
+use crate::storage::keys;
+use crate::storage::log::{self, LogReader};
+use crate::storage::store::LogId;
+use crate::storage::txn::Txn;
+
+/// How far back the feed is read without a marker.
+const RECENT_MS: u64 = 3_600_000;
+
+pub fn id_of(event: &Event) -> Uuid {
+    timed_uuid(event.time_ms, event.offset)
+}
+
+/// Up to `count` events from the marker on. If none is newer than the marker, it waits up to `wait` for one.
+pub async fn read(
+    services: &Services,
+    namespace: &Namespace,
+    marker: Option<Uuid>,
+    count: usize,
+    wait: Duration,
+) -> Result<Vec<Event>> {
+    let (Services { database, clock, .. }, deadline) = (services, tokio::time::Instant::now() + wait);
+    let start = match marker.map(split_timed_uuid) {
+        None => (clock.now_ms().saturating_sub(RECENT_MS), Offset::MAX),
+        Some(Some(start)) => start,
+        Some(None) => return Err(Error::invalid("it is not the id of an event")),
+    };
+    loop {
+        // Both are watched before the snapshot is taken, so that no later change goes unnoticed.
+        let mut streams_changed = database.watch(&keys::all_streams());
+        let log = feed_log(&mut database.read(), namespace)?;
+        let mut appended = log.map_or_else(|| streams_changed.clone(), |log| database.store().watch(log));
+        let events = read_now(&mut database.read(), namespace, start, count, clock.now_ms())?;
+        if events.iter().any(|event| Some(id_of(event)) != marker) {
+            return Ok(events);
+        }
+        tokio::select! {
+            () = tokio::time::sleep_until(deadline) => return Ok(events),
+            _ = streams_changed.changed() => {}
+            _ = appended.changed() => {}
+        }
+    }
+}
+
+fn feed_log(txn: &mut Txn, namespace: &Namespace) -> Result<Option<LogId>> {
+    Ok(txn.load(&keys::stream(&registry::feed_id(namespace)))?.map(|stream| stream.log))
+}
+
+/// `offset` says where among the events of `time_ms` to begin. If it is not one of theirs, the time alone counts.
+fn read_now(
+    txn: &mut Txn,
+    namespace: &Namespace,
+    (time_ms, offset): (TimeMs, Offset),
+    count: usize,
+    now_ms: TimeMs,
+) -> Result<Vec<Event>> {
+    let stream = txn.load(&keys::stream(&registry::feed_id(namespace)))?;
+    let snapshot = &**txn.snapshot();
+    let state = stream.as_ref().map(|stream| log::state(snapshot, stream.log)).transpose()?.unwrap_or_default();
+    if time_ms > now_ms.max(state.time_ms) {
+        return Err(Error::invalid("it lies in the future"));
+    }
+    let Some(stream) = stream else { return Ok(Vec::new()) };
+    let (live, mut reader) = (stream.live(snapshot, now_ms)?, LogReader::new(stream.log));
+    let is_exact = live.contains(&offset) && reader.entry(snapshot, offset)?.time_ms == time_ms;
+    let first =
+        if is_exact { offset } else { live.start.max(log::first_since(snapshot, stream.log, &state, time_ms)?) };
+    (first..live.end).take(count).map(|offset| reader.entry(snapshot, offset).map(Event::from)).collect()
+}

@@ -1,0 +1,199 @@
+//! The Registry actor, which supervises a Service for each service that sends heartbeats, and the handle for the
+//! registry. They have a thread of their own, so that no other work delays a heartbeat.
+
+pub mod feed;
+mod rates;
+mod service;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use uuid::Uuid;
+
+pub use self::rates::{Rates, Usage};
+use self::service::{Service, ServiceSeed, new_token};
+use super::fabric::Services;
+use super::off_thread;
+use super::supervision::{Actor, Child, Exit, Health, Placement, Tether, stop_all};
+use crate::model::error::{Error, Result};
+use crate::model::names::Namespace;
+use crate::model::registry::{ConfigId, ServiceId, ServiceSpec};
+use crate::storage::catalog::namespaces;
+use crate::storage::catalog::registry::{self, Lease, ServiceRecord, ValueRecord};
+use crate::storage::keys;
+
+/// Written by the actor alone. Handles read it, so that a heartbeat waits behind no registration.
+type Children = Arc<RwLock<HashMap<(Namespace, ServiceId), Arc<Child<Service>>>>>;
+
+/// Some records, and the one that begins the next page.
+pub type Page<T> = (Vec<T>, Option<T>);
+
+struct RegistryActor {
+    services: Services,
+    children: Children,
+    /// How many children there were when those that had ended were last let go.
+    counted: usize,
+}
+
+impl Actor for RegistryActor {
+    const ROLE: &str = "registry";
+    type Seed = (Services, Children);
+
+    async fn start((services, children): Self::Seed) -> Result<Self, Exit> {
+        children.write().clear();
+        let records = services.database.read().load_all(&keys::all_services())?;
+        let mut actor = Self { services, children, counted: records.len() };
+        records.iter().for_each(|service| actor.watch_over(service));
+        Ok(actor)
+    }
+
+    async fn stop(&mut self) {
+        let children: Vec<_> = self.children.read().values().cloned().collect();
+        stop_all(children.iter().map(|child| &child.tether)).await;
+    }
+}
+
+impl RegistryActor {
+    fn watch_over(&mut self, ServiceRecord { namespace, spec, lease, .. }: &ServiceRecord) {
+        let Some(lease) = lease else { return };
+        let seed = ServiceSeed {
+            services: self.services.clone(),
+            namespace: namespace.clone(),
+            id: spec.id.clone(),
+            lease: lease.id,
+        };
+        let child = self.services.supervision.spawn(
+            format!("service {} of {namespace}", spec.id.as_str()),
+            Placement::Here,
+            seed,
+        );
+        let mut children = self.children.write();
+        children.insert((namespace.clone(), spec.id.clone()), Arc::new(child));
+        if children.len() > 2 * self.counted {
+            children.retain(|_, child| child.tether.health() != Health::Stopped);
+            self.counted = children.len();
+        }
+    }
+}
+
+pub struct Registry {
+    services: Services,
+    actor: Child<RegistryActor>,
+    children: Children,
+    pub rates: Rates,
+}
+
+impl Registry {
+    pub(super) async fn start(services: Services) -> Result<Self> {
+        let (children, settings) = (Children::default(), &services.settings);
+        let actor = services.supervision.start(Placement::Aside, (services.clone(), children.clone())).await?;
+        Ok(Self {
+            rates: Rates::new(settings.registry_requests_max, settings.registry_window_ms),
+            services,
+            actor,
+            children,
+        })
+    }
+
+    pub(super) fn tether(&self) -> &Tether {
+        &self.actor.tether
+    }
+
+    /// A namespace that does not exist yet has no count, so that reading made-up ones takes no memory.
+    pub fn count_request(&self, namespace: &Namespace, may_refuse: bool) -> Usage {
+        match namespaces::get(&mut self.services.database.read(), namespace) {
+            Ok(_) => self.rates.count(namespace, may_refuse, self.services.clock.now_ms()),
+            Err(_) => Usage { used: 0, is_refused: false },
+        }
+    }
+
+    pub async fn services(
+        &self,
+        namespace: Namespace,
+        from: String,
+        limit: usize,
+        tag: Option<String>,
+    ) -> Result<Page<ServiceRecord>> {
+        let txn = self.services.database.read();
+        off_thread(move || registry::services(&txn, &namespace, &from, limit, tag.as_deref())).await
+    }
+
+    pub fn service(&self, namespace: &Namespace, id: &ServiceId) -> Result<ServiceRecord> {
+        registry::service(&mut self.services.database.read(), namespace, id)
+    }
+
+    /// Returns the token for its first heartbeat.
+    pub async fn add_service(&self, namespace: Namespace, spec: ServiceSpec) -> Result<Uuid> {
+        let add = async move |actor: &mut RegistryActor| {
+            let Services { database, clock, settings, .. } = &actor.services;
+            let token = new_token(clock.now_ms(), spec.heartbeat_timeout);
+            let service = ServiceRecord {
+                namespace,
+                spec,
+                last_seen: None,
+                lease: Some(Lease { id: token, token, previous_token: token }),
+            };
+            database.transact(|txn| registry::add_service(txn, &service, settings.registry_services_max)).await?;
+            actor.watch_over(&service);
+            Ok(token)
+        };
+        self.actor.ask(add).await
+    }
+
+    /// The current deadline stays; a new time-out applies from the next heartbeat.
+    pub async fn change_service(
+        &self,
+        namespace: &Namespace,
+        id: &ServiceId,
+        change: impl Fn(&mut ServiceSpec),
+    ) -> Result<()> {
+        let update = self.services.database.transact(|txn| {
+            let mut service = registry::leased_service(txn, namespace, id)?;
+            change(&mut service.spec);
+            registry::save_service(txn, &service);
+            Ok(())
+        });
+        update.await
+    }
+
+    /// Its actor ends at its deadline, when it finds the record gone.
+    pub async fn remove_service(&self, namespace: &Namespace, id: &ServiceId) -> Result<()> {
+        let remove = self.services.database.transact(|txn| {
+            registry::leased_service(txn, namespace, id)
+                .and_then(|service| registry::remove_service(txn, &service, false))
+        });
+        remove.await
+    }
+
+    pub async fn heartbeat(&self, namespace: Namespace, id: ServiceId, token: Uuid) -> Result<Uuid> {
+        let key = (namespace, id);
+        let child = self.children.read().get(&key).cloned();
+        let beat = match child {
+            Some(child) => child.ask(async move |service| service.heartbeat(token).await).await,
+            None => Err(Error::unavailable("the registry is starting; try again")),
+        };
+        // An actor that has ended, or never was, says less than the record does.
+        beat.or_else(|error| {
+            registry::leased_service(&mut self.services.database.read(), &key.0, &key.1).and(Err(error))
+        })
+    }
+
+    pub fn values(&self, namespace: &Namespace, within: &str, from: &str, limit: usize) -> Result<Page<ValueRecord>> {
+        registry::values(&self.services.database.read(), namespace, within, from, limit)
+    }
+
+    pub fn value(&self, namespace: &Namespace, id: ConfigId) -> Result<ValueRecord> {
+        let value = registry::value(&mut self.services.database.read(), namespace, &id)?;
+        Ok(ValueRecord { value: value.ok_or_else(|| registry::no_value(&id))?, id })
+    }
+
+    pub async fn set_value(&self, namespace: &Namespace, record: &ValueRecord) -> Result<()> {
+        let Services { database, settings, .. } = &self.services;
+        database.transact(|txn| registry::set_value(txn, namespace, record, settings.registry_values_max)).await
+    }
+
+    pub async fn remove_value(&self, namespace: &Namespace, id: &ConfigId) -> Result<()> {
+        self.services.database.transact(|txn| registry::remove_value(txn, namespace, id)).await
+    }
+}

@@ -1,0 +1,100 @@
+//! The actor of one service in the registry. It owns the service's deadline, which is in no record, so every
+//! start of the actor grants a whole time-out.
+
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+use uuid::Uuid;
+
+use crate::actors::fabric::Services;
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::names::Namespace;
+use crate::model::registry::{ServiceId, timed_uuid};
+use crate::storage::catalog::registry::{self, Lease, ServiceRecord};
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+/// A token is random, but for its time, which is its deadline.
+pub fn new_token(now_ms: TimeMs, timeout_seconds: u64) -> Uuid {
+    timed_uuid(now_ms + timeout_seconds * 1000, Uuid::new_v4().as_u64_pair().1)
+}
+
+#[derive(Clone)]
+pub struct ServiceSeed {
+    pub services: Services,
+    pub namespace: Namespace,
+    pub id: ServiceId,
+    pub lease: Uuid,
+}
+
+impl ServiceSeed {
+    /// `None` once the service has gone, even if another has its id now.
+    fn load(&self, txn: &mut Txn) -> Result<Option<ServiceRecord>> {
+        let service = txn.load(&keys::service(&self.namespace, self.id.as_str()))?;
+        Ok(service.filter(|service| service.lease.as_ref().is_some_and(|lease| lease.id == self.lease)))
+    }
+}
+
+pub struct Service {
+    seed: ServiceSeed,
+    deadline: Instant,
+    /// Until the first heartbeat the token before the last works too, since a crash may have lost the reply that
+    /// had the last.
+    is_fresh: bool,
+    brought_forward: watch::Sender<()>,
+}
+
+impl Actor for Service {
+    const ROLE: &str = "registered service";
+    type Seed = ServiceSeed;
+
+    async fn start(seed: ServiceSeed) -> Result<Self, Exit> {
+        let timeout = seed.load(&mut seed.services.database.read())?.ok_or(Exit::Done)?.spec.heartbeat_timeout;
+        Ok(Self {
+            seed,
+            deadline: Instant::now() + Duration::from_secs(timeout),
+            is_fresh: true,
+            brought_forward: watch::Sender::new(()),
+        })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(left) = self.deadline.checked_duration_since(Instant::now()) {
+            return Ok(Wake::first_of([Wake::after(left), Wake::on_change(&self.brought_forward.subscribe())]));
+        }
+        let time_out = |txn: &mut Txn| {
+            self.seed.load(txn)?.map_or(Ok(()), |service| registry::remove_service(txn, &service, true))
+        };
+        self.seed.services.database.transact(time_out).await?;
+        Err(Exit::Done)
+    }
+}
+
+impl Service {
+    /// Spends a token, and returns the next.
+    pub async fn heartbeat(&mut self, token: Uuid) -> Result<Uuid> {
+        let Services { database, clock, .. } = &self.seed.services;
+        let beat = database.transact(|txn| {
+            let is_valid = |lease: &Lease| lease.token == token || (self.is_fresh && lease.previous_token == token);
+            let service = self.seed.load(txn)?.filter(|service| service.lease.as_ref().is_some_and(is_valid));
+            let service = service
+                .ok_or_else(|| Error::not_found("the token is unknown or spent; send the one from the last reply"))?;
+            let (now_ms, timeout) = (clock.now_ms(), service.spec.heartbeat_timeout);
+            let lease = Lease { id: self.seed.lease, token: new_token(now_ms, timeout), previous_token: token };
+            registry::save_service(
+                txn,
+                &ServiceRecord { last_seen: Some(now_ms), lease: Some(lease.clone()), ..service },
+            );
+            Ok((lease.token, timeout))
+        });
+        let (next, timeout) = beat.await?;
+        let deadline = Instant::now() + Duration::from_secs(timeout);
+        if deadline < std::mem::replace(&mut self.deadline, deadline) {
+            self.brought_forward.send_replace(());
+        }
+        self.is_fresh = false;
+        Ok(next)
+    }
+}

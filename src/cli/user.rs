@@ -1,0 +1,92 @@
+//! `flowstead user`: accounts in a data directory that no server has open. That is how the first admin is made.
+
+use std::io::Read;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::say;
+use crate::actors::accounts::Accounts;
+use crate::model::access::{Grant, Role, Secret, UserName};
+use crate::model::clock::Clock;
+use crate::model::error::{Error, Kind, Result};
+use crate::model::names::Namespace;
+use crate::model::text;
+use crate::storage::audit::{self, AuditEntry};
+use crate::storage::database::Database;
+use crate::storage::embedded::EmbeddedStore;
+
+const CACHE_BYTES: usize = 16 << 20;
+const INPUT_BYTES_MAX: u64 = 64 << 10;
+
+/// Manage users while the server is stopped; a running one has routes for it
+#[derive(clap::Parser)]
+#[command(name = "user")]
+pub enum UserCommand {
+    /// Add a user
+    #[command(after_help = "Example: flowstead user add ada --role admin --password-stdin < password.txt")]
+    Add {
+        name: String,
+        #[arg(long)]
+        role: Role,
+        /// Limit the role to this namespace; may be repeated
+        #[arg(long, value_name = "NAME")]
+        namespace: Vec<String>,
+        /// Read the password from standard input
+        #[arg(long, required = true)]
+        password_stdin: bool,
+        /// Give an existing user this password and role
+        #[arg(long)]
+        replace: bool,
+        /// Where the server keeps its data
+        #[arg(long, value_name = "DIR", env = "FLOWSTEAD_DATA_DIR", default_value = "flowstead-data")]
+        data_dir: PathBuf,
+    },
+}
+
+fn read_password() -> Result<Secret> {
+    let mut input = Vec::new();
+    std::io::stdin()
+        .take(INPUT_BYTES_MAX)
+        .read_to_end(&mut input)
+        .map_err(|error| Error::invalid(error.to_string()))?;
+    let text = text::decode(&input)?;
+    let password = text.trim_end_matches(['\r', '\n']);
+    if password.contains(['\r', '\n']) {
+        Err(Error::invalid("a password is one line"))
+    } else {
+        Secret::password(password.to_owned())
+    }
+}
+
+pub async fn run(UserCommand::Add { name, role, namespace, replace, data_dir, .. }: UserCommand) -> Result<()> {
+    let (name, password) = (UserName::parse(&name)?, read_password().map_err(|error| error.at("standard input"))?);
+    let limited = namespace.iter().map(|name| Ok(Grant { role, namespace: Some(Namespace::parse(name)?) }));
+    let grants =
+        if namespace.is_empty() { vec![Grant { role, namespace: None }] } else { limited.collect::<Result<_>>()? };
+    EmbeddedStore::check_free(&data_dir).map_err(|error| match error.kind {
+        Kind::Conflict => Error::conflict(format!(
+            "a server has {} open; stop it, or PUT /v3/users/{}",
+            data_dir.display(),
+            name.as_str()
+        )),
+        _ => error,
+    })?;
+    let database = Database::new(
+        Arc::new(EmbeddedStore::open(&data_dir, CACHE_BYTES, Clock::system())?),
+        metrics::Histogram::noop(),
+    );
+    let accounts = Accounts::new(database.clone(), Clock::system());
+    if !replace && accounts.user(&name).is_ok() {
+        return Err(Error::conflict(format!("{name} exists already; --replace sets a new password and role")));
+    }
+    accounts.put_user(&name, Some(password), Some(&grants)).await?;
+    let entry = AuditEntry {
+        user: None,
+        from: None,
+        action: format!("flowstead user add {} --role {role}", name.as_str()),
+        status: None,
+    };
+    database.transact(|txn| audit::append(txn, &entry, u64::MAX)).await?;
+    say(format_args!("Added {name} as {role}"));
+    Ok(())
+}

@@ -1,0 +1,184 @@
+//! The one gate in front of every route. With `--secure` it asks for a credential and a grant. Without, it keeps
+//! web pages from driving the server through their visitor's browser.
+
+use std::net::IpAddr;
+
+use actix_web::http::{Method, StatusCode, header};
+use actix_web::{HttpMessage, HttpRequest};
+
+use super::State;
+use super::routes::variable;
+use crate::actors::accounts::Caller;
+use crate::model::access::{self, Role, Secret, UserName};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::names::Namespace;
+use crate::model::settings::Settings;
+use crate::storage::audit::AuditEntry;
+
+pub const API_KEY_HEADERS: [&str; 2] = ["x-continuity-apikey", "x-continuuity-apikey"];
+pub const TOKEN_HEADER: &str = "x-auth-token";
+const AUDITED_PATH_CHARS_MAX: usize = 1024;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Nothing,
+    AnyUser,
+    /// A role in the namespace of the path.
+    InNamespace(Role),
+    /// A role that is not limited to a namespace.
+    Everywhere(Role),
+    /// To be the user in the path, or an admin everywhere.
+    Ownership,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rule {
+    pub need: Need,
+    pub is_audited: bool,
+    pub takes_api_key: bool,
+}
+
+impl Rule {
+    /// What a route gets unless it says otherwise.
+    pub fn usual(method: Option<&Method>) -> Self {
+        let only_reads = method == Some(&Method::GET);
+        Self {
+            need: Need::InNamespace(if only_reads { Role::Reader } else { Role::Writer }),
+            is_audited: !only_reads,
+            takes_api_key: true,
+        }
+    }
+}
+
+/// Left with a request that may not write, though its route might.
+struct ReadOnly;
+
+/// Left with a request that tried to log in: as whom, if that user exists.
+pub struct LoggingIn(pub Option<UserName>);
+
+pub fn is_read_only(request: &HttpRequest) -> bool {
+    request.extensions().contains::<ReadOnly>()
+}
+
+/// `None` when security is off.
+pub fn caller(request: &HttpRequest) -> Option<Caller> {
+    request.extensions().get().cloned()
+}
+
+fn text(request: &HttpRequest, name: impl header::AsHeaderName) -> Option<&str> {
+    request.headers().get(name).map(|value| value.to_str().unwrap_or("?"))
+}
+
+/// What follows a scheme like `Bearer` in the `Authorization` header.
+pub fn authorization<'a>(request: &'a HttpRequest, scheme: &str) -> Option<&'a str> {
+    let (given, rest) = text(request, header::AUTHORIZATION)?.split_once(' ')?;
+    given.eq_ignore_ascii_case(scheme).then_some(rest.trim())
+}
+
+pub fn api_key(request: &HttpRequest) -> Option<&str> {
+    API_KEY_HEADERS.into_iter().find_map(|name| text(request, name)).filter(|key| !key.is_empty())
+}
+
+pub fn has_credential(request: &HttpRequest) -> bool {
+    authorization(request, "bearer").or(text(request, TOKEN_HEADER)).or(api_key(request)).is_some()
+}
+
+/// HTTP/2 has it in the URI.
+pub fn host(request: &HttpRequest) -> Option<&str> {
+    request.uri().authority().map(|authority| authority.as_str()).or_else(|| text(request, header::HOST))
+}
+
+pub fn admit(state: &State, request: &HttpRequest, rule: Rule) -> Result<()> {
+    let settings = &state.fabric.services.settings;
+    if !settings.secure {
+        return check_browser(settings, request);
+    }
+    if rule.need == Need::Nothing {
+        return Ok(());
+    }
+    let secret = authorization(request, "bearer")
+        .or(text(request, TOKEN_HEADER))
+        .or(api_key(request).filter(|_| rule.takes_api_key));
+    let secret =
+        secret.ok_or_else(|| Error::unauthenticated("log in, and send the token as `Authorization: Bearer`"))?;
+    let caller = state.fabric.accounts.recognize(&Secret(secret.to_owned()))?;
+    let allowed = check_need(request, &caller, rule.need);
+    request.extensions_mut().insert(caller);
+    allowed
+}
+
+fn check_need(request: &HttpRequest, Caller { user, .. }: &Caller, need: Need) -> Result<()> {
+    let (role, namespace) = match need {
+        Need::Nothing | Need::AnyUser => return Ok(()),
+        Need::Ownership if variable(request, "user") == Some(user.name.as_str()) => return Ok(()),
+        Need::Ownership => (Role::Admin, None),
+        Need::Everywhere(role) => (role, None),
+        Need::InNamespace(role) => {
+            let named = variable(request, "namespace").or_else(|| variable(request, "tenant"));
+            (role, Some(named.map_or_else(|| Ok(Namespace::default()), Namespace::parse)?))
+        }
+    };
+    if !access::allows(&user.grants, role, namespace.as_ref()) {
+        let place = namespace.map_or("over the whole server".to_owned(), |namespace| format!("in {namespace}"));
+        return Err(Error::forbidden(format!("this needs the role {role} {place}, which {} does not have", user.name)));
+    }
+    if !access::allows(&user.grants, Role::Writer, namespace.as_ref()) {
+        request.extensions_mut().insert(ReadOnly);
+    }
+    Ok(())
+}
+
+/// A page can reach this server under a name of its own, by pointing that name here; or under ours, and then the
+/// browser says that the request comes from elsewhere.
+fn check_browser(settings: &Settings, request: &HttpRequest) -> Result<()> {
+    let host = host(request);
+    if let Some(host) = host.filter(|host| !is_known_host(settings, host)) {
+        return Err(Error::forbidden(format!(
+            "the host {} is unknown; add it to allowed_hosts, or use --secure",
+            quoted(host)
+        )));
+    }
+    let is_other_origin = |origin: &str| {
+        origin.split_once("://").zip(host).is_none_or(|((_, origin), host)| !origin.eq_ignore_ascii_case(host))
+    };
+    let is_foreign = text(request, header::ORIGIN).is_some_and(is_other_origin)
+        || text(request, header::HeaderName::from_static("sec-fetch-site"))
+            .is_some_and(|site| !matches!(site, "same-origin" | "none"));
+    match *request.method() {
+        _ if !is_foreign => {}
+        Method::GET => drop(request.extensions_mut().insert(ReadOnly)),
+        _ => return Err(Error::forbidden("a page of another origin may not write to this server")),
+    }
+    Ok(())
+}
+
+fn is_known_host(settings: &Settings, host: &str) -> bool {
+    let name = host
+        .rsplit_once(':')
+        .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
+        .map_or(host, |(name, _)| name);
+    let mut known = ["localhost"].into_iter().chain(settings.allowed_hosts.iter().flat_map(|hosts| hosts.split(',')));
+    known.any(|known| known.trim().eq_ignore_ascii_case(name))
+        || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+}
+
+/// Changes to the control plane that took effect or were forbidden, and log-ins. What a stranger can cause without
+/// limit is left out, so that no one can push the rest out of the log.
+pub fn audit_entry(request: &HttpRequest, rule: Rule, status: StatusCode) -> Option<AuditEntry> {
+    if !rule.is_audited {
+        return None;
+    }
+    let (user, logging_in) =
+        (caller(request).map(|caller| caller.user.name), request.extensions_mut().remove::<LoggingIn>());
+    let is_told = match &logging_in {
+        Some(_) => status != StatusCode::TOO_MANY_REQUESTS,
+        None if rule.need == Need::Nothing => false,
+        None => !status.is_client_error() || (status == StatusCode::FORBIDDEN && user.is_some()),
+    };
+    is_told.then(|| AuditEntry {
+        user: user.or(logging_in.and_then(|LoggingIn(user)| user)),
+        from: request.peer_addr().map(|peer| peer.ip()),
+        action: format!("{} {:.AUDITED_PATH_CHARS_MAX$}", request.method(), request.path()),
+        status: Some(status.as_u16()),
+    })
+}

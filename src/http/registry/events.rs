@@ -1,0 +1,48 @@
+//! The event feed.
+
+use std::time::Duration;
+
+use actix_web::web;
+use serde_json::{Value, json};
+
+use super::paging::Paging;
+use super::{Answer, Call, Fault};
+use crate::actors::registry::feed;
+use crate::model::error::{Error, Kind, listed};
+use crate::model::event::Event;
+use crate::model::registry::FeedEvent;
+
+const WAIT_SECONDS_MAX: u64 = 60;
+
+fn render(event: &Event) -> Result<Value, Error> {
+    let mut body: Value = serde_json::from_slice(&event.body)
+        .map_err(|error| Error::internal(format!("an event is damaged: {error}")))?;
+    Ok(
+        json!({ "id": feed::id_of(event), "timestamp": event.time_ms, "type": body["type"].take(), "payload": body["payload"].take() }),
+    )
+}
+
+pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
+    let paging = Paging::of(&request)?;
+    let marker = paging
+        .query
+        .text("marker")
+        .map(str::parse)
+        .transpose()
+        .map_err(|_| Fault::invalid("marker", "it is not the id of an event"))?;
+    let wait =
+        paging.query.number("wait").ok().map(Option::unwrap_or_default).filter(|seconds| *seconds <= WAIT_SECONDS_MAX);
+    let wait =
+        wait.ok_or_else(|| Fault::invalid("wait", format!("it is not a number of seconds up to {WAIT_SECONDS_MAX}")))?;
+    let kind = paging.query.text("type");
+    if kind.is_some_and(|kind| !FeedEvent::TYPES.contains(&kind)) {
+        return Err(Fault::invalid("type", format!("it is not one of {}", listed(FeedEvent::TYPES))));
+    }
+    let events =
+        feed::read(&state.fabric.services, &namespace, marker, paging.limit + 1, Duration::from_secs(wait)).await;
+    let events = events
+        .map_err(|error| if error.kind == Kind::Invalid { Fault::invalid("marker", error) } else { error.into() })?;
+    let mut values = events.iter().take(paging.limit).map(render).collect::<Result<Vec<_>, _>>()?;
+    values.retain(|event| kind.is_none_or(|kind| event["type"] == kind));
+    paging.respond(&request, values, events.get(paging.limit).map(|next| feed::id_of(next).to_string()).as_deref())
+}

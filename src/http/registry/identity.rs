@@ -1,0 +1,80 @@
+//! The log-in of the registry's original clients, which is that of OpenStack Identity 2.0.
+
+use actix_web::{HttpRequest, HttpResponse, web};
+use chrono::{DateTime, SecondsFormat};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Answer, Fault};
+use crate::actors::accounts::Proof;
+use crate::http::body::SMALL_JSON;
+use crate::http::routes::Routes;
+use crate::http::{State, accounts, params};
+use crate::model::access::{self, Role, Secret};
+use crate::model::error::Error;
+use crate::model::names::Namespace;
+
+const SHAPE: &str = r#"{"auth": {"RAX-KSKEY:apiKeyCredentials": {"username": "name", "apiKey": "key"}}}"#;
+
+#[derive(Deserialize)]
+struct Body {
+    auth: Auth,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Auth {
+    #[serde(rename = "RAX-KSKEY:apiKeyCredentials")]
+    key: Option<Credentials>,
+    password_credentials: Option<Credentials>,
+    tenant_id: Option<String>,
+    tenant_name: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Credentials {
+    username: String,
+    #[serde(alias = "apiKey")]
+    password: String,
+}
+
+pub fn add_routes(routes: &mut Routes) {
+    let handler = async |state: State, request: HttpRequest, payload| {
+        log_in(&state, &request, payload).await.unwrap_or_else(|fault| fault.respond(&request))
+    };
+    routes.at("/tokens").post(handler).log_in();
+}
+
+async fn log_in(state: &State, request: &HttpRequest, payload: web::Payload) -> Result<HttpResponse, Fault> {
+    let Body { auth } = state.bodies.read(request, payload, SMALL_JSON).await?.secret_json(SHAPE)?;
+    let asked = auth.tenant_id.or(auth.tenant_name).as_deref().map(Namespace::parse).transpose()?;
+    let (name, proof) = match (auth.key, auth.password_credentials) {
+        (Some(key), _) => (key.username, Proof::Key(Secret(key.password))),
+        (None, Some(password)) => (password.username, Proof::Password(Secret(password.password))),
+        (None, None) => return Err(Error::invalid(format!("the body has no credentials; send {SHAPE}")).into()),
+    };
+    let services = &state.fabric.services;
+    let (token, caller) = accounts::log_in(state, request, &name, proof, services.settings.token_ttl_ms).await?;
+    let expires_ms = caller
+        .as_ref()
+        .and_then(|caller| caller.credential.expires_ms)
+        .unwrap_or(services.clock.now_ms() + services.settings.token_ttl_ms);
+    // Someone who has no part in the default namespace is sent to their first.
+    let grants = caller
+        .map(|caller| caller.user.grants)
+        .filter(|grants| !access::allows(grants, Role::Reader, Some(&Namespace::default())));
+    let tenant = asked.or_else(|| grants?.into_iter().find_map(|grant| grant.namespace)).unwrap_or_default();
+    respond(request, &name, token, expires_ms, tenant.as_str())
+}
+
+fn respond(request: &HttpRequest, user: &str, token: Secret, expires_ms: u64, tenant: &str) -> Answer {
+    let expires = DateTime::from_timestamp_millis(expires_ms.cast_signed())
+        .unwrap_or_default()
+        .to_rfc3339_opts(SecondsFormat::Millis, false);
+    let endpoints = json!([{ "tenantId": tenant, "publicURL": params::url(request, &format!("/v1.0/{tenant}")) }]);
+    Ok(accounts::unkept(json!({ "access": {
+        "token": { "id": token.0, "expires": expires, "tenant": { "id": tenant, "name": tenant } },
+        "serviceCatalog": [{ "name": "cloudServers", "type": "compute", "endpoints": endpoints }],
+        "user": { "id": user, "name": user },
+    } })))
+}

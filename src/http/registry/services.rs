@@ -1,0 +1,100 @@
+//! Services and their heartbeats.
+
+use actix_web::http::header::LOCATION;
+use actix_web::{HttpRequest, HttpResponse, web};
+use serde_json::{Value, json};
+
+use super::fields::{self, Fields};
+use super::paging::Paging;
+use super::{Answer, Call, Fault};
+use crate::http::params;
+use crate::model::registry::{ServiceId, ServiceSpec, split_timed_uuid};
+use crate::storage::catalog::registry::ServiceRecord;
+
+fn id(request: &HttpRequest) -> Result<ServiceId, Fault> {
+    ServiceId::parse(params::segment(request, "service")).map_err(|error| Fault::invalid("id", error))
+}
+
+fn id_field(value: &Value) -> Result<ServiceId, String> {
+    ServiceId::parse(fields::text(value)?).map_err(|error| error.to_string())
+}
+
+fn render(ServiceRecord { spec, last_seen, .. }: ServiceRecord) -> Value {
+    json!({ "id": spec.id, "tags": spec.tags, "metadata": spec.metadata, "heartbeat_timeout": spec.heartbeat_timeout, "last_seen": last_seen })
+}
+
+pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
+    let paging = Paging::of(&request)?;
+    let tag = paging
+        .query
+        .text("tag")
+        .map(|tag| fields::sized(tag, 1..=55))
+        .transpose()
+        .map_err(|reason| Fault::invalid("tag", reason))?;
+    let (services, next) =
+        state.fabric.registry.services(namespace, paging.marker().to_owned(), paging.limit, tag).await?;
+    paging.respond(
+        &request,
+        services.into_iter().map(render).collect(),
+        next.as_ref().map(|next| next.spec.id.as_str()),
+    )
+}
+
+pub async fn get(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
+    Ok(HttpResponse::Ok().json(render(state.fabric.registry.service(&namespace, &id(&request)?)?)))
+}
+
+pub async fn create(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
+    let parse = |body: &Fields| {
+        Ok(ServiceSpec {
+            id: body.required("id", id_field)?,
+            heartbeat_timeout: body.required("heartbeat_timeout", fields::timeout)?,
+            tags: body.optional("tags", fields::tags)?.unwrap_or_default(),
+            metadata: body.optional("metadata", fields::metadata)?.unwrap_or_default(),
+        })
+    };
+    let spec = Fields::read(&state, &request, payload, parse).await?;
+    let location = params::url(&request, &format!("{}/{}", request.path(), spec.id.as_str()));
+    let token = state.fabric.registry.add_service(namespace, spec).await?;
+    Ok(HttpResponse::Created().insert_header((LOCATION, location)).json(json!({ "token": token })))
+}
+
+pub async fn update(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
+    let id = id(&request)?;
+    let parse = |body: &Fields| {
+        if body.optional("id", id_field)?.is_some_and(|given| given != id) {
+            return Err(Fault::invalid("id", "it is immutable"));
+        }
+        Ok((
+            body.optional("heartbeat_timeout", fields::timeout)?,
+            body.optional("tags", fields::tags)?,
+            body.optional("metadata", fields::metadata)?,
+        ))
+    };
+    let (timeout, tags, metadata) = Fields::read(&state, &request, payload, parse).await?;
+    let change = |spec: &mut ServiceSpec| {
+        spec.heartbeat_timeout = timeout.unwrap_or(spec.heartbeat_timeout);
+        tags.iter().for_each(|tags| spec.tags.clone_from(tags));
+        metadata.iter().for_each(|metadata| spec.metadata.clone_from(metadata));
+    };
+    state.fabric.registry.change_service(&namespace, &id, change).await?;
+    Ok(HttpResponse::NoContent().insert_header((LOCATION, params::url(&request, request.path()))).finish())
+}
+
+pub async fn delete(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
+    state.fabric.registry.remove_service(&namespace, &id(&request)?).await?;
+    Ok(HttpResponse::NoContent().finish())
+}
+
+pub async fn heartbeat(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
+    let token = |value: &Value| {
+        fields::text(value)?
+            .parse()
+            .ok()
+            .filter(|token| split_timed_uuid(*token).is_some())
+            .ok_or("it is not a version-1 UUID".to_owned())
+    };
+    let token = Fields::read(&state, &request, payload, |body| body.required("token", token)).await?;
+    Ok(HttpResponse::Ok()
+        .json(json!({ "token": state.fabric.registry.heartbeat(namespace, id(&request)?, token).await? })))
+}

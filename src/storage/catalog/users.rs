@@ -1,0 +1,124 @@
+//! Users, and their tokens and API keys. No secret is stored, only hashes.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::model::access::{self, Grant, Role, UserName};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Kind, Result};
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+const KEYS_MAX: usize = 100;
+/// Beyond this many, a user's oldest token is revoked.
+const TOKENS_MAX: usize = 1000;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct UserRecord {
+    pub name: UserName,
+    /// `None` for a user who has only API keys.
+    pub password_hash: Option<String>,
+    pub grants: Vec<Grant>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Purpose {
+    /// From a log-in with a password, or with the key that has this id.
+    Token {
+        key: Option<Uuid>,
+    },
+    Key {
+        description: String,
+    },
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Credential {
+    pub id: Uuid,
+    pub hash: String,
+    pub user: UserName,
+    pub purpose: Purpose,
+    pub created_ms: TimeMs,
+    pub expires_ms: Option<TimeMs>,
+}
+
+impl Credential {
+    pub fn is_key(&self) -> bool {
+        matches!(self.purpose, Purpose::Key { .. })
+    }
+
+    pub fn has_expired(&self, now_ms: TimeMs) -> bool {
+        self.expires_ms.is_some_and(|expires_ms| expires_ms <= now_ms)
+    }
+}
+
+pub fn get(txn: &mut Txn, name: &UserName) -> Result<UserRecord> {
+    txn.load(&keys::user(name))?.ok_or_else(|| Error::not_found(format!("{name} does not exist")))
+}
+
+fn is_server_admin(user: &UserRecord) -> bool {
+    access::allows(&user.grants, Role::Admin, None)
+}
+
+fn check_an_admin_remains(txn: &mut Txn, changed: &UserRecord) -> Result<()> {
+    if is_server_admin(changed) && !txn.load_all(&keys::users())?.iter().any(is_server_admin) {
+        return Err(Error::conflict(format!("{} is the last admin of the server; add another first", changed.name)));
+    }
+    Ok(())
+}
+
+/// Creates the user, or changes what is given. A new password revokes the user's tokens.
+pub fn put(txn: &mut Txn, name: &UserName, password_hash: Option<&str>, grants: Option<&[Grant]>) -> Result<()> {
+    let old = txn.load(&keys::user(name))?;
+    let grants = grants.map(<[Grant]>::to_vec).or_else(|| old.as_ref().map(|old| old.grants.clone()));
+    let grants = grants.ok_or_else(|| Error::invalid("a new user needs a role, or grants"))?;
+    if password_hash.is_some() {
+        revoke(txn, name, |credential| !credential.is_key())?;
+    }
+    let password_hash = password_hash.map(str::to_owned).or_else(|| old.as_ref()?.password_hash.clone());
+    txn.save(&keys::user(name), &UserRecord { name: name.clone(), password_hash, grants });
+    old.map_or(Ok(()), |old| check_an_admin_remains(txn, &old))
+}
+
+pub fn delete(txn: &mut Txn, name: &UserName) -> Result<()> {
+    let user = get(txn, name)?;
+    txn.delete(keys::user(name).bytes());
+    revoke(txn, name, |_| true)?;
+    check_an_admin_remains(txn, &user)
+}
+
+/// Oldest first.
+pub fn credentials(txn: &mut Txn, user: &UserName) -> Result<Vec<Credential>> {
+    let mut credentials = txn.load_all(&keys::credentials_of(user))?;
+    credentials.sort_by_key(|credential| credential.created_ms);
+    Ok(credentials)
+}
+
+fn remove(txn: &mut Txn, credential: &Credential) {
+    txn.delete(keys::credential(&credential.hash).bytes());
+    txn.delete(keys::credential_of(&credential.user, &credential.hash).bytes());
+}
+
+/// Returns how many it revoked.
+pub fn revoke(txn: &mut Txn, user: &UserName, is_meant: impl Fn(&Credential) -> bool) -> Result<usize> {
+    Ok(credentials(txn, user)?.into_iter().filter(is_meant).inspect(|credential| remove(txn, credential)).count())
+}
+
+/// Also clears away the user's credentials that have expired.
+pub fn add_credential(txn: &mut Txn, new: &Credential) -> Result<()> {
+    get(txn, &new.user)?;
+    let (expired, mut alike): (Vec<_>, Vec<_>) =
+        credentials(txn, &new.user)?.into_iter().partition(|old| old.has_expired(new.created_ms));
+    expired.iter().for_each(|old| remove(txn, old));
+    alike.retain(|old| old.is_key() == new.is_key());
+    if new.is_key() && alike.len() >= KEYS_MAX {
+        return Err(Error::new(
+            Kind::Exhausted,
+            format!("{} has {KEYS_MAX} API keys, the limit; revoke one", new.user),
+        ));
+    }
+    alike.iter().take((alike.len() + 1).saturating_sub(TOKENS_MAX)).for_each(|old| remove(txn, old));
+    txn.save(&keys::credential(&new.hash), new);
+    txn.save(&keys::credential_of(&new.user, &new.hash), new);
+    Ok(())
+}
