@@ -80,6 +80,8 @@ impl<A> Message for Letter<A> {
 pub struct Host<A> {
     /// Absent while a letter has it, and the context then holds every other letter back.
     actor: Option<A>,
+    /// actix may poll a wake between taking a letter and holding all else back. The turn then follows that letter.
+    is_turn_due: bool,
     vitals: Arc<Vitals>,
     exit: Rc<Cell<Option<Exit>>>,
 }
@@ -96,7 +98,10 @@ impl<A: Actor> Handler<Letter<A>> for Host<A> {
     type Result = ();
 
     fn handle(&mut self, Letter(work): Letter<A>, ctx: &mut Context<Self>) {
-        let Some(mut actor) = self.actor.take() else { return };
+        let Some(mut actor) = self.actor.take() else {
+            self.is_turn_due = true;
+            return;
+        };
         self.vitals.working.beat();
         let done = async move {
             let outcome = work(&mut actor).await;
@@ -106,6 +111,7 @@ impl<A: Actor> Handler<Letter<A>> for Host<A> {
             host.vitals.working.beat();
             host.actor = Some(actor);
             match outcome {
+                Ok(None) if std::mem::take(&mut host.is_turn_due) => host.handle(Letter::turn(), ctx),
                 Ok(None) => {}
                 Ok(Some(Wake(event))) => {
                     ctx.spawn(event.into_actor(host).map(|(), host, ctx| host.handle(Letter::turn(), ctx)));
@@ -130,7 +136,8 @@ pub async fn live<A: Actor>(seed: A::Seed, vitals: Arc<Vitals>, started: oneshot
         vitals.working.beat();
         let (ctx, exit) = (Context::new(), Rc::new(Cell::new(None)));
         let _ = started.send(ctx.address());
-        ctx.into_future(Host { actor: Some(actor), vitals: vitals.clone(), exit: exit.clone() }).await;
+        ctx.into_future(Host { actor: Some(actor), is_turn_due: false, vitals: vitals.clone(), exit: exit.clone() })
+            .await;
         exit.take().unwrap_or(Exit::Done)
     };
     let mut life = pin!(AssertUnwindSafe(life).catch_unwind());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Actor, Child, Exit, Health, Placement, Supervision, stop_all};
+use super::{Actor, Child, Exit, Health, Placement, Supervision, Wake, stop_all};
 use crate::model::error::{Kind, Result};
 
 type Diary = Arc<Mutex<Vec<&'static str>>>;
@@ -116,5 +116,38 @@ fn a_blocked_thread_is_left_behind_until_the_actor_has_lost_three() {
         assert!(matches!(stuck.tether.health(), Health::Failed(reason) if reason.contains("held its thread")));
         started(&neighbour, &diary, 4).await;
         assert_eq!(bump(&neighbour).await, Ok(1));
+    });
+}
+
+/// Counts its turns, and has one for each change of its channel.
+struct Ticker(tokio::sync::watch::Receiver<()>, u32);
+
+impl Actor for Ticker {
+    const ROLE: &str = "ticker";
+    type Seed = tokio::sync::watch::Receiver<()>;
+
+    async fn start(changes: Self::Seed) -> Result<Self, Exit> {
+        Ok(Self(changes, 0))
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        self.0.mark_unchanged();
+        self.1 += 1;
+        Ok(Wake::on_change(&self.0))
+    }
+}
+
+#[test]
+fn a_wake_that_comes_together_with_a_message_is_not_lost() {
+    actix::System::new().block_on(async {
+        let (change, changes) = tokio::sync::watch::channel(());
+        let ticker =
+            Supervision::new(1, Duration::from_secs(60)).start::<Ticker>(Placement::Here, changes).await.unwrap();
+        let turns = || ticker.ask(async |ticker| Ok(ticker.1));
+        for expected in 1..4 {
+            assert_eq!(turns().await, Ok(expected));
+            change.send_replace(());
+            turns().await.unwrap();
+        }
     });
 }
