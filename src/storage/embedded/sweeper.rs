@@ -2,8 +2,8 @@
 //! invisible, needs no sync, and is simply done again after a crash.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
@@ -21,6 +21,15 @@ const DEAD_BYTES_TO_COMPACT: u64 = 16 << 20;
 /// A busy store compacts by itself, so this waits for a pause in trimming.
 const PAUSE_TO_COMPACT: Duration = Duration::from_secs(2);
 
+const PAUSE_FOR_SNAPSHOTS: Duration = Duration::from_millis(100);
+
+/// fjall drops a deleted value only in a compaction that no snapshot predates. It removes the old files and journals
+/// only at a later rotation of the memtables, again if no snapshot predates the compaction.
+enum Step {
+    Compact,
+    Release,
+}
+
 pub enum Sweep {
     Log(LogId),
     /// The committer has deleted this many bytes among the chunks.
@@ -35,11 +44,13 @@ pub struct Sweeper {
     /// Where each log's remaining chunks begin, so that a sweep need not cross old tombstones.
     swept: HashMap<LogId, Offset>,
     dead_bytes: u64,
+    /// What is to be done once the snapshots of an era are gone.
+    next: Option<(Step, Weak<()>)>,
 }
 
 impl Sweeper {
     pub fn new(trees: Arc<Trees>, published: Arc<Published>, requests: Sender<Request>) -> Self {
-        Self { trees, published, requests, swept: HashMap::new(), dead_bytes: 0 }
+        Self { trees, published, requests, swept: HashMap::new(), dead_bytes: 0, next: None }
     }
 
     pub fn run(mut self, sweeps: &Receiver<Sweep>) {
@@ -49,6 +60,7 @@ impl Sweeper {
         loop {
             let wait = match due.is_empty() {
                 false => Duration::ZERO,
+                true if self.next.is_some() => PAUSE_FOR_SNAPSHOTS,
                 true if self.should_compact() => PAUSE_TO_COMPACT,
                 true => Duration::MAX,
             };
@@ -95,22 +107,42 @@ impl Sweeper {
         self.dead_bytes >= DEAD_BYTES_TO_COMPACT.max(self.trees.chunks.disk_space() / 2)
     }
 
-    /// fjall drops a deleted value only in a compaction that no snapshot predates, and removes the old
-    /// files and journals only at a later memtable rotation.
+    /// Takes the next step towards giving the disk back, if no snapshot is in its way.
     fn compact(&mut self) -> Result<()> {
-        self.dead_bytes = 0;
-        self.rotate_memtables()?;
-        self.trees.chunks.major_compact().map_err(engine_error)?;
-        self.rotate_memtables()
+        match self.next.take() {
+            None => {
+                self.dead_bytes = 0;
+                self.await_snapshots(Step::Compact)
+            }
+            Some((step, era)) if era.strong_count() > 0 => {
+                self.next = Some((step, era));
+                Ok(())
+            }
+            Some((Step::Compact, _)) => {
+                self.rotate_memtables()?;
+                self.trees.chunks.major_compact().map_err(engine_error)?;
+                self.await_snapshots(Step::Release)
+            }
+            Some((Step::Release, _)) => self.rotate_memtables(),
+        }
+    }
+
+    fn await_snapshots(&mut self, step: Step) -> Result<()> {
+        // The tombstone moves the sequence number past what came before.
+        self.touch_chunks()?;
+        self.next = Some((step, self.trees.end_era()));
+        // An empty commit makes the committer replace the published snapshot.
+        let _ = self.requests.send(Request::Commit(Commit::default(), oneshot::channel().0));
+        Ok(())
+    }
+
+    fn touch_chunks(&self) -> Result<()> {
+        self.trees.chunks.remove(chunk_key(NO_LOG, 0)).map_err(engine_error)
     }
 
     fn rotate_memtables(&self) -> Result<()> {
-        // The tombstone is there because an empty memtable does not rotate.
-        self.trees.chunks.remove(chunk_key(NO_LOG, 0)).map_err(engine_error)?;
-        // An empty commit makes the committer replace the published snapshot.
-        let (reply, renewed) = oneshot::channel();
-        let _ = self.requests.send(Request::Commit(Commit::default(), reply));
-        let _ = renewed.blocking_recv();
+        // An empty memtable does not rotate.
+        self.touch_chunks()?;
         let Trees { state, logs, chunks, .. } = &*self.trees;
         [state, logs, chunks].into_iter().try_for_each(|tree| tree.rotate_memtable_and_wait()).map_err(engine_error)
     }

@@ -8,7 +8,7 @@
 //! | `chunks` | 0, a number | a record of [counters](super::counters) |
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use fjall::config::HashRatioPolicy;
@@ -34,12 +34,13 @@ pub fn engine_error(error: fjall::Error) -> Error {
     }
 }
 
-#[derive(Clone)]
 pub struct Trees {
     pub state: Keyspace,
     pub logs: Keyspace,
     pub chunks: Keyspace,
     pub database: Database,
+    /// Every view holds the era in which it was taken.
+    era: Mutex<Arc<()>>,
 }
 
 impl Trees {
@@ -58,7 +59,7 @@ impl Trees {
         // A hash index in each block spares point reads their binary search.
         let state = keyspace("state", sized(32 * MIB).data_block_hash_ratio_policy(HashRatioPolicy::all(1.33)))?;
         let (logs, chunks) = (keyspace("logs", sized(4 * MIB))?, keyspace("chunks", sized(16 * MIB))?);
-        Ok(Arc::new(Self { state, logs, chunks, database }))
+        Ok(Arc::new(Self { state, logs, chunks, database, era: Mutex::default() }))
     }
 
     pub fn read_counters(&self, bytes_max: usize) -> Result<Counters> {
@@ -71,7 +72,19 @@ impl Trees {
     }
 
     pub fn view(self: &Arc<Self>, epilogue: Arc<Epilogue>, counters: CounterView) -> View {
-        View { snapshot: self.database.snapshot(), counters, epilogue: Mutex::new(Some(epilogue)), trees: self.clone() }
+        let era = self.era.lock().clone();
+        View {
+            snapshot: self.database.snapshot(),
+            counters,
+            epilogue: Mutex::new(Some(epilogue)),
+            trees: self.clone(),
+            era,
+        }
+    }
+
+    /// What it returns is dead once all views that were taken before are.
+    pub fn end_era(&self) -> Weak<()> {
+        Arc::downgrade(&std::mem::take(&mut *self.era.lock()))
     }
 }
 
@@ -113,6 +126,7 @@ pub struct View {
     /// What was written after this snapshot, unless it is frozen or too old.
     pub epilogue: Mutex<Option<Arc<Epilogue>>>,
     trees: Arc<Trees>,
+    era: Arc<()>,
 }
 
 impl View {
@@ -122,6 +136,7 @@ impl View {
             counters: self.counters.clone(),
             epilogue: Mutex::new(None),
             trees: self.trees.clone(),
+            era: self.era.clone(),
         }
     }
 
