@@ -14,7 +14,7 @@ export type Key = string | Uint8Array | Integer;
 export type Value = string | Uint8Array | Integer;
 
 export type ValueType = "string" | "counter" | "bytes";
-export type DatasetType = "table" | "keyValueTable" | "objectStore" | "indexedTable" | "timeseriesTable";
+export type DatasetType = "table" | "keyValueTable" | "objectStore" | "indexedTable" | "timeseriesTable" | "kijiTable";
 
 export interface Application {
   name: string;
@@ -42,6 +42,8 @@ export interface DatasetDefinition {
     ttl?: number | string;
     /** The columns of an `indexedTable` that `lookup` takes, separated by commas. */
     columnsToIndex?: string;
+    /** The layout of a `kijiTable`. A later deploy may change it in compatible ways. */
+    layout?: object | string;
   };
 }
 
@@ -92,7 +94,7 @@ export interface MapReduce {
   input: string;
   before?(ctx: JobContext): Done;
   /**
-   * Gets a key with its value, a row with its columns, a key with one `{ time, value }` of its series, or an offset
+   * Gets a key with its value, a row or a Kiji entity id with its columns, a key with one `{ time, value }` of its series, or an offset
    * with its {@link StreamEvent}.
    */
   map(key: Json, value: Json, ctx: JobContext): Done;
@@ -273,13 +275,45 @@ export interface TimeseriesTable {
   ): { time: Integer; value: Json }[];
 }
 
-export type Dataset = KeyValueTable | Table | ObjectStore | IndexedTable | TimeseriesTable;
+/** The components of a Kiji entity's id, or one by itself. A table that hashes its ids gives `{ rowKey }` back. */
+export type EntityId = string | Integer | (string | Integer | null)[] | { rowKey: string };
+
+/** A column is `family:qualifier`. Where there are `columns`, a family stands for all of its own. */
+export interface KijiTable {
+  /** The newest value, or `null`. */
+  get(id: EntityId, column: string): Json;
+  /** The newest values; `{}` for an absent row. */
+  getRow(id: EntityId, options?: { columns?: string[] }): Record<string, Json>;
+  /** Newest first. `start` is inclusive, and `stop` exclusive. */
+  versions(
+    id: EntityId,
+    column: string,
+    options?: { start?: Integer; stop?: Integer; limit?: number },
+  ): { timestamp: Integer; value: Json }[];
+  /** Without a timestamp, it becomes the newest version. */
+  put(id: EntityId, column: string, value: Json, options?: { timestamp?: Integer }): void;
+  put(id: EntityId, columns: Record<string, Json>, options?: { timestamp?: Integer }): void;
+  /** Adds without reading, so it never conflicts. */
+  increment(id: EntityId, column: string, n?: Integer): void;
+  /** Deletes every version of a column, a family, or the row. */
+  delete(id: EntityId, column?: string): void;
+  /** In the order of the row keys. `prefix` is the first components of the ids. */
+  scan(options?: {
+    prefix?: (string | Integer)[];
+    start?: EntityId;
+    limit?: number;
+    columns?: string[];
+  }): { entityId: EntityId; columns: Record<string, Json> }[];
+}
+
+export type Dataset = KeyValueTable | Table | ObjectStore | IndexedTable | TimeseriesTable | KijiTable;
 
 /** A dataset whose type was not named: it has the methods of all of them. */
 export type AnyDataset = { scan(options?: ScanOptions): Json[] } & ObjectStore &
   KeyValueTable &
   IndexedTable &
-  TimeseriesTable;
+  TimeseriesTable &
+  KijiTable;
 
 declare global {
   var console: Log & { log(...parts: unknown[]): void };

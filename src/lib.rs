@@ -29,6 +29,8 @@ mod apps;
 mod cli;
 mod http;
 mod model;
+#[cfg_attr(not(feature = "sql"), allow(dead_code))]
+mod sql;
 mod storage;
 
 pub use apps::builder::{Application, Flow, FlowletDef, MapReduceDef, ProcedureDef, RunnableDef, Service, Workflow};
@@ -37,6 +39,7 @@ pub use apps::datasets::{IndexedTable, KeyValueTable, ObjectStore, Row, Table, T
 pub use apps::failure::{Failure, Result};
 pub use apps::handlers::{Call, Flowlet, Input, Procedure, Reply};
 pub use apps::jobs::{Group, Item, MapReduce};
+pub use apps::kiji::KijiTable;
 pub use apps::services::{Request, Runnable};
 #[doc(hidden)]
 pub use cli::main;

@@ -13,9 +13,7 @@ const IDLE: Duration = Duration::from_secs(10);
 const FLOW: &str = "/apps/Sums/flows/Two";
 
 fn idle_cpu_percent(server: &Flowstead) -> Result<f64> {
-    let before = server.process.cpu_time()?;
-    std::thread::sleep(IDLE);
-    Ok(100.0 * server.process.cpu_time()?.saturating_sub(before).as_secs_f64() / IDLE.as_secs_f64())
+    Ok(100.0 * server.process.cpu_share(IDLE)?)
 }
 
 pub fn backlog(_: &Options) -> Result {

@@ -10,6 +10,7 @@ mod load;
 mod orders;
 mod peers;
 mod process;
+mod queries;
 mod report;
 mod roles;
 mod sums;
@@ -22,7 +23,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 9] = [
+const BENCHMARKS: [(&str, Benchmark); 10] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("sums", sums::against_peers),
@@ -32,6 +33,7 @@ const BENCHMARKS: [(&str, Benchmark); 9] = [
     ("footprint", footprint::backlog),
     ("breadth", footprint::breadth),
     ("heartbeats", heartbeats::under_load),
+    ("queries", queries::against_sqlite),
 ];
 
 pub struct Options {

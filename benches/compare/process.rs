@@ -113,6 +113,13 @@ impl Process {
         Ok(Duration::from_nanos(nanoseconds))
     }
 
+    /// How many cores it uses over the next while.
+    pub fn cpu_share(&self, time: Duration) -> Result<f64> {
+        let before = self.cpu_time()?;
+        std::thread::sleep(time);
+        Ok(self.cpu_time()?.saturating_sub(before).as_secs_f64() / time.as_secs_f64())
+    }
+
     pub fn disk_megabytes(&self) -> f64 {
         // A file may go while it is being counted.
         fn bytes(path: &Path) -> u64 {

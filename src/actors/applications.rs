@@ -62,7 +62,7 @@ impl Applications {
     }
 
     /// If `expected` is given, the archive must declare that name.
-    pub async fn deploy(&self, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<()> {
+    pub async fn deploy(&self, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<Name> {
         let _worker = self.workers.acquire(1).await?;
         let spec = self.read_declaration(archive.clone()).await?;
         let id = namespace.app(spec.name.clone());
@@ -78,7 +78,7 @@ impl Applications {
         };
         self.services.database.transact(deploy).await?;
         self.forget_retired_metrics(&id, &spec);
-        Ok(())
+        Ok(id.name)
     }
 
     /// Drops the series of programs, flowlets and runnables that this version does not have.

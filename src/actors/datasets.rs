@@ -97,7 +97,7 @@ impl Datasets {
         Ok(())
     }
 
-    fn count(&self, name: &DatasetName, reads: usize, writes: usize, bytes: usize) {
+    pub(super) fn count(&self, name: &DatasetName, reads: usize, writes: usize, bytes: usize) {
         let meters = self.services.meters.of_dataset(&Place::new(&name.namespace, ["tables"]), &name.name);
         for (meter, amount) in meters.iter().zip([reads, writes, reads + writes, bytes]) {
             meter.count(amount as u64);
@@ -195,5 +195,9 @@ fn open<T>(
     work: impl FnOnce(&mut Access<'_>) -> Result<T>,
 ) -> Result<T> {
     let dataset = Dataset::new(datasets::get(txn, name)?)?;
+    if dataset.kind() == DatasetType::KijiTable {
+        let path = format!("/v1/instances/{}/tables/{}/rows", name.namespace.as_str(), name.name);
+        return Err(Error::invalid(format!("{name} is a kijiTable; its rows are under {path}")));
+    }
     work(&mut dataset.access(txn, &mut Vec::new(), services.clock.now_ms()))
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 
 use super::accounts::Accounts;
 pub use super::applications::Applications;
@@ -10,7 +10,8 @@ use super::datasets::Datasets;
 use super::logs::Logs;
 use super::metrics::Metrics;
 use super::programs::Programs;
-use super::registry::Registry;
+use super::queries::Queries;
+use super::registry::{Rates, Registry};
 use super::runs::board::Directory;
 use super::scheduler::Scheduler;
 use super::streams::Streams;
@@ -33,6 +34,9 @@ pub struct Services {
     pub clock: Clock,
     pub meters: Meters,
     pub telemetry: Arc<Telemetry>,
+    pub rates: Arc<Rates>,
+    /// Set once the server takes no more requests.
+    pub stopping: watch::Sender<bool>,
     pub(super) book: Arc<LogBook>,
     pub(super) runs: Directory,
     /// A permit for each job that may hold a snapshot.
@@ -50,6 +54,7 @@ pub struct Fabric {
     pub logs: Logs,
     pub metrics: Metrics,
     pub registry: Registry,
+    pub queries: Queries,
     pub accounts: Accounts,
 }
 
@@ -60,6 +65,8 @@ impl Services {
         let meters = series::restore(&mut database.read())?;
         Ok(Self {
             book: LogBook::new(settings.log_lines_per_second_max, clock.clone(), meters.clone()),
+            rates: Arc::new(Rates::new(settings.registry_requests_max, settings.registry_window_ms)),
+            stopping: watch::Sender::new(false),
             runs: Directory::default(),
             job_permits: Arc::new(Semaphore::new(settings.jobs_max)),
             supervision: Supervision::new(settings.threads_max, settings.stall_limit()),
@@ -89,6 +96,7 @@ impl Fabric {
             datasets: Datasets::start(services.clone()).await?,
             programs: Programs::start(services.clone(), applications.clone()).await?,
             scheduler: Scheduler::start(services.clone()).await?,
+            queries: Queries::start(services.clone()).await?,
             registry: Registry::start(services.clone()).await?,
             accounts: Accounts::new(services.database.clone(), services.clock.clone()),
             applications,
@@ -99,8 +107,9 @@ impl Fabric {
     /// Lets every instance finish its transaction. What was running stays recorded as running.
     pub async fn drain(&self) {
         // Each goes before those that store what it does.
-        let Self { registry, scheduler, programs, streams, datasets, logs, metrics, .. } = self;
+        let Self { queries, registry, scheduler, programs, streams, datasets, logs, metrics, .. } = self;
         for service in [
+            queries.tether(),
             registry.tether(),
             scheduler.tether(),
             programs.tether(),

@@ -1,5 +1,5 @@
 //! The Janitor actor, which does the background work of datasets a page at a time: it folds published layers,
-//! deletes garbage, and deletes expired cells. Readers depend on none of it.
+//! deletes garbage, and deletes expired cells and surplus versions. Readers depend on none of it.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -11,9 +11,9 @@ use crate::model::error::Result;
 use crate::storage::catalog::datasets::{DatasetId, DatasetRecord, Garbage};
 use crate::storage::cells::{self, Section};
 use crate::storage::dataset::Dataset;
-use crate::storage::keys;
 use crate::storage::store::KeyRange;
 use crate::storage::txn::Txn;
+use crate::storage::{keys, kiji};
 
 const GARBAGE_KEYS_PER_COMMIT: usize = 4096;
 /// A dataset is searched for expired cells twice within its TTL, within these bounds.
@@ -24,7 +24,8 @@ pub struct Janitor {
     services: Services,
     /// What is left of each unfinished chore, so that no page crosses the tombstones of the last.
     cursors: HashMap<Chore, KeyRange>,
-    next_expiry: HashMap<DatasetId, Instant>,
+    /// When each dataset is to be searched, if ever, and the revision of its layout by which that was planned.
+    next_expiry: HashMap<DatasetId, (Option<Instant>, u32)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -54,12 +55,22 @@ impl Actor for Janitor {
 
         let mut expiring = None;
         for dataset in &datasets {
-            let Some(ttl) = dataset.spec.ttl()? else { continue };
-            let pause = (Duration::from_secs(ttl.seconds()) / 2).clamp(EXPIRY_PAUSE_MIN, EXPIRY_PAUSE_MAX);
-            if *self.next_expiry.entry(dataset.id).or_insert_with(|| Instant::now() + EXPIRY_PAUSE_MIN)
-                <= Instant::now()
-            {
-                expiring = expiring.or(Some((dataset, pause)));
+            let layout = dataset.spec.layout.as_deref();
+            let pause = dataset
+                .spec
+                .ttl()?
+                .map(|ttl| Duration::from_secs(ttl.seconds()) / 2)
+                .or_else(|| layout.and_then(kiji::pause_between_sweeps));
+            let revision = layout.map_or(1, |layout| layout.revision);
+            if pause.is_none() && revision == 1 {
+                continue;
+            }
+            if self.next_expiry.get(&dataset.id).is_none_or(|(_, planned_by)| *planned_by != revision) {
+                self.next_expiry.insert(dataset.id, (Some(Instant::now() + EXPIRY_PAUSE_MIN), revision));
+                self.cursors.remove(&Chore::Expire(dataset.id));
+            }
+            if self.next_expiry[&dataset.id].0.is_some_and(|due| due <= Instant::now()) {
+                expiring = expiring.or(Some((dataset, pause, revision)));
             }
         }
         if let Some(dataset) = datasets.iter().find(|dataset| dataset.layer.is_some()) {
@@ -68,15 +79,21 @@ impl Actor for Janitor {
         if let Some(garbage) = garbage.first() {
             self.collect(*garbage).await?;
         }
-        if let Some((dataset, pause)) = expiring
+        if let Some((dataset, pause, revision)) = expiring
             && self.expire(dataset).await?
         {
-            self.next_expiry.insert(dataset.id, Instant::now() + pause);
+            let due = pause.map(|pause| Instant::now() + pause.clamp(EXPIRY_PAUSE_MIN, EXPIRY_PAUSE_MAX));
+            self.next_expiry.insert(dataset.id, (due, revision));
         }
         if !self.cursors.is_empty() {
             return Ok(Wake::soon());
         }
-        let due = self.next_expiry.values().min().map(|due| Wake::after(due.saturating_duration_since(Instant::now())));
+        let due = self
+            .next_expiry
+            .values()
+            .filter_map(|(due, _)| *due)
+            .min()
+            .map(|due| Wake::after(due.saturating_duration_since(Instant::now())));
         Ok(Wake::first_of(changes.iter().map(Wake::on_change).chain(due)))
     }
 }
@@ -111,12 +128,15 @@ impl Janitor {
     }
 
     async fn expire(&mut self, dataset: &DatasetRecord) -> Result<bool> {
-        let now_ms = self.services.clock.now_ms();
+        let (now_ms, is_kiji) = (self.services.clock.now_ms(), dataset.spec.layout.is_some());
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
             let Some(current) = reload(txn, dataset, rest)? else { return Ok(()) };
-            Dataset::new(current)?.access(txn, &mut Vec::new(), now_ms).expire_some(rest)
+            let (dataset, mut key) = (Dataset::new(current)?, Vec::new());
+            let mut access = dataset.access(txn, &mut key, now_ms);
+            if is_kiji { access.kiji()?.sweep_some(rest) } else { access.expire_some(rest) }
         };
-        self.advance(Chore::Expire(dataset.id), cells::section(dataset.id, Section::Stamps), page).await
+        let keys = if is_kiji { cells::all_sections(dataset.id) } else { cells::section(dataset.id, Section::Stamps) };
+        self.advance(Chore::Expire(dataset.id), keys, page).await
     }
 
     async fn collect(&mut self, garbage: Garbage) -> Result<bool> {

@@ -7,6 +7,7 @@
 //! │                   ├─── Job ─────── Task | Hook
 //! │                   └─── Workflow ── Hook
 //! ├─ Registry ── Service                                       one for each service that sends heartbeats
+//! ├─ Queries ─── Query                                         one for each open handle
 //! └─ Scheduler, Janitor, Logs, Metrics
 //! ```
 //!
@@ -21,6 +22,7 @@ pub mod datasets;
 pub mod dead_letters;
 pub mod fabric;
 mod janitor;
+pub mod kiji;
 pub mod logs;
 pub mod metrics;
 pub mod monitor;
@@ -28,6 +30,7 @@ pub mod namespaces;
 pub mod pages;
 pub mod programs;
 pub mod promote;
+pub mod queries;
 pub mod registry;
 mod runs;
 pub mod scheduler;

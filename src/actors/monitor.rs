@@ -31,7 +31,7 @@ pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
         service(
             "appfabric",
             "Deploys, runs and schedules programs",
-            health_of(&[programs.tether(), scheduler.tether()]),
+            health_of(&[programs.tether(), scheduler.tether(), fabric.registry.tether()]),
             Some(&*applications.workers),
         ),
         service(
@@ -40,7 +40,12 @@ pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
             health_of(&[datasets.tether()]),
             Some(&datasets.workers),
         ),
-        service("explore.service", "Answers SQL queries", None, None),
+        service(
+            "explore.service",
+            "Answers SQL queries",
+            health_of(&[fabric.queries.tether()]).filter(|_| cfg!(feature = "sql")),
+            Some(fabric.queries.workers()),
+        ),
         service("log.saver", "Stores the logs of programs", health_of(&[logs.tether()]), None),
         service("metrics", "Answers queries for metrics", health_of(&[metrics.tether()]), Some(&metrics.workers)),
         service(
@@ -62,9 +67,11 @@ pub fn service<'a>(fabric: &'a Fabric, name: &str) -> Result<SystemService<'a>> 
 
 /// Fails with the first thing that keeps the server from doing all of its work.
 pub fn check_ready(fabric: &Fabric) -> Result<()> {
-    let healths =
-        services(fabric).into_iter().map(|service| service.health).chain([health_of(&[fabric.registry.tether()])]);
-    healths.flatten().collect::<Result<(), _>>().map_err(Error::unavailable)
+    services(fabric)
+        .into_iter()
+        .filter_map(|service| service.health)
+        .collect::<Result<(), _>>()
+        .map_err(Error::unavailable)
 }
 
 pub fn restarts(fabric: &Fabric) -> impl Iterator<Item = (&'static str, u64)> {

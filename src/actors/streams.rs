@@ -16,7 +16,9 @@ use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::Result;
 use crate::model::event::{Event, Offset};
 use crate::model::meters::{Meter, Place};
+use crate::model::names::Name;
 use crate::model::names::{ConsumerId, Namespace, StreamId};
+use crate::model::view::View;
 use crate::storage::catalog::streams::{self, StreamRecord};
 use crate::storage::chunk::BlockWriter;
 use crate::storage::store::{Commit, LogId, LogOp, Producer, Rejection};
@@ -174,11 +176,33 @@ impl Streams {
         Ok(Pages::new(self.services.database.clone(), stream.log, from..to))
     }
 
+    pub fn views(&self, id: &StreamId) -> Result<Vec<View>> {
+        streams::views(&mut self.services.database.read(), id)
+    }
+
+    pub fn view(&self, id: &StreamId, name: &Name) -> Result<View> {
+        streams::view(&mut self.services.database.read(), id, name)
+    }
+
+    pub async fn put_view(&self, id: &StreamId, view: &View) -> Result<()> {
+        view.fields()?;
+        self.services.database.transact(|txn| streams::put_view(txn, id, view)).await
+    }
+
+    pub async fn delete_view(&self, id: &StreamId, name: &Name) -> Result<()> {
+        self.services
+            .database
+            .transact(|txn| streams::view(txn, id, name).map(|_| txn.delete(keys::view(id, name).bytes())))
+            .await
+    }
+
     pub async fn truncate(&self, id: &StreamId) -> Result<()> {
+        streams::check_ordinary(id)?;
         self.services.database.transact(|txn| streams::truncate(txn, id)).await
     }
 
     pub async fn set_ttl(&self, id: StreamId, ttl: Ttl) -> Result<()> {
+        streams::check_ordinary(&id)?;
         let stream = self.actor.ask(async move |actor| actor.find(&id)).await?;
         stream.ask(async move |stream| stream.set_ttl(ttl).await).await
     }

@@ -41,6 +41,10 @@ impl Workers {
         self.permits.acquire_many(count as u32).await.map_err(|error| Error::internal(error.to_string()))
     }
 
+    pub fn try_acquire(&self) -> Option<SemaphorePermit<'_>> {
+        self.permits.try_acquire().ok()
+    }
+
     /// Runs blocking work on a thread, once a worker is free.
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
         let _worker = self.acquire(1).await?;

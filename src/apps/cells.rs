@@ -67,7 +67,7 @@ impl Slot {
 
 /// What an operation counts as.
 #[derive(Clone, Copy)]
-enum Usage {
+pub(super) enum Usage {
     Read,
     Write { bytes: usize },
     Both { bytes: usize },
@@ -75,7 +75,7 @@ enum Usage {
 
 /// Stays valid for the life of the instance, across transactions.
 pub struct Cells {
-    ctx: Context,
+    pub(super) ctx: Context,
     slot: usize,
     pub kind: DatasetType,
 }
@@ -115,7 +115,7 @@ impl Cells {
     }
 
     #[inline]
-    fn operate<T>(&self, usage: Usage, operation: impl FnOnce(&mut Access<'_>) -> Result<T>) -> Result<T> {
+    pub(super) fn operate<T>(&self, usage: Usage, operation: impl FnOnce(&mut Access<'_>) -> Result<T>) -> Result<T> {
         self.ctx.operate(|txn, state| {
             let OpenDatasets { slots, key } = &mut state.datasets;
             let slot = &mut slots[self.slot];

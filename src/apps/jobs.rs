@@ -51,7 +51,8 @@ impl Context {
     }
 }
 
-/// One item of a job's input: a stream event, a row of a dataset, or an entry of a time series.
+/// One item of a job's input: a stream event, a row of a dataset, or an entry of a time series. A row of a Kiji
+/// table has its entity id as the key, and its newest values under `family:qualifier`, all as JSON.
 pub struct Item<'a>(pub(crate) Content<'a>);
 
 pub(crate) enum Content<'a> {

@@ -10,6 +10,7 @@ pub mod failure;
 pub mod handlers;
 pub mod jobs;
 pub mod js;
+pub mod kiji;
 pub mod program_log;
 pub mod services;
 mod tally;

@@ -84,6 +84,7 @@ pub async fn run(UserCommand::Add { name, role, namespace, replace, data_dir, ..
         user: None,
         from: None,
         action: format!("flowstead user add {} --role {role}", name.as_str()),
+        detail: Some(String::from_utf8_lossy(&text::to_json(&grants)).into()),
         status: None,
     };
     database.transact(|txn| audit::append(txn, &entry, u64::MAX)).await?;

@@ -7,9 +7,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::State;
+use super::audit::{LoggingIn, describe};
 use super::body::SMALL_JSON;
 use super::error::{Reply, done, json};
-use super::gate::{self, LoggingIn, Need};
+use super::gate::{self, Need};
 use super::listing::{self, Frame};
 use super::params::{self, Query};
 use super::routes::Routes;
@@ -143,6 +144,7 @@ async fn put_user(state: State, request: HttpRequest, payload: web::Payload) -> 
         Ok(Grant { role, namespace: namespace.as_deref().map(Namespace::parse).transpose()? })
     };
     let grants = grants.map(|grants| grants.into_iter().map(grant).collect::<Result<Vec<_>>>()).transpose()?;
+    describe(&request, json!({ "grants": grants, "setsPassword": password.is_some() }));
     state
         .fabric
         .accounts
@@ -192,6 +194,7 @@ async fn add_key(state: State, request: HttpRequest, payload: web::Payload) -> R
     }
     let (secret, key) =
         state.fabric.accounts.add_key(&user, description, ttl.map(|seconds| u64::from(seconds.get()) * 1000)).await?;
+    describe(&request, key.id);
     let mut key = render_key(key);
     key["key"] = secret.0.into();
     Ok(unkept(key))

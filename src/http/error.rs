@@ -3,7 +3,7 @@
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, ResponseError};
 
-use super::{gate, params, registry};
+use super::{gate, kiji, params, registry};
 use crate::apps::failure::Failure;
 use crate::model::error::{Error, Kind};
 
@@ -14,11 +14,13 @@ pub type Reply = Result<HttpResponse, ApiError>;
 pub struct ApiError {
     status: StatusCode,
     message: String,
+    /// Whether the caller lacks a right, as opposed to a handler having chosen the status 403.
+    is_forbidden: bool,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
-        Self { status, message: message.into() }
+        Self { status, message: message.into(), is_forbidden: false }
     }
 }
 
@@ -28,7 +30,7 @@ impl From<Error> for ApiError {
             tracing::error!("{error}");
         }
         let status = StatusCode::from_u16(error.kind.http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        Self::new(status, error.to_string())
+        Self { status, message: error.to_string(), is_forbidden: error.kind == Kind::Forbidden }
     }
 }
 
@@ -67,15 +69,29 @@ pub enum Api {
     #[default]
     Reactor,
     Registry,
+    Kiji,
 }
 
 impl Api {
     pub fn of_unknown(path: &str) -> Self {
-        if registry::owns(path) { Self::Registry } else { Self::Reactor }
+        match path.split('/').nth(1) {
+            Some("v1") => Self::Kiji,
+            _ if registry::owns(path) => Self::Registry,
+            _ => Self::Reactor,
+        }
+    }
+
+    /// A refusal by a handler gets the shape that one by the gate has.
+    pub fn reshape(self, request: &HttpRequest, response: HttpResponse) -> HttpResponse {
+        match response.error().and_then(|error| error.as_error::<ApiError>()).filter(|error| error.is_forbidden) {
+            Some(error) => self.refuse(request, Error::forbidden(&error.message)),
+            None => response,
+        }
     }
 
     pub fn refuse(self, request: &HttpRequest, error: Error) -> HttpResponse {
         match self {
+            Self::Kiji => kiji::refuse(request, error.into()),
             Self::Registry => registry::Fault::from(error).respond(request),
             Self::Reactor if error.kind == Kind::Unauthenticated => challenge(request, &error),
             Self::Reactor if error.kind == Kind::Forbidden && gate::caller(request).is_some() => {
@@ -105,6 +121,7 @@ pub fn method_not_allowed(api: Api, request: &HttpRequest, allowed: &str) -> Htt
         (StatusCode::METHOD_NOT_ALLOWED, format!("this route takes {allowed}, not {}", request.method()));
     let mut response = match api {
         Api::Reactor => ApiError::new(status, message).error_response(),
+        Api::Kiji => kiji::refuse(request, ApiError::new(status, message)),
         Api::Registry => registry::Fault::new(status, "methodNotAllowedError", message).respond(request),
     };
     if let Ok(allowed) = allowed.parse() {

@@ -3,21 +3,19 @@
 
 use std::net::IpAddr;
 
-use actix_web::http::{Method, StatusCode, header};
+use actix_web::http::{Method, header};
 use actix_web::{HttpMessage, HttpRequest};
 
 use super::State;
 use super::routes::variable;
 use crate::actors::accounts::Caller;
-use crate::model::access::{self, Role, Secret, UserName};
+use crate::model::access::{self, Role, Secret};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
 use crate::model::settings::Settings;
-use crate::storage::audit::AuditEntry;
 
 pub const API_KEY_HEADERS: [&str; 2] = ["x-continuity-apikey", "x-continuuity-apikey"];
 pub const TOKEN_HEADER: &str = "x-auth-token";
-const AUDITED_PATH_CHARS_MAX: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Need {
@@ -52,9 +50,6 @@ impl Rule {
 
 /// Left with a request that may not write, though its route might.
 struct ReadOnly;
-
-/// Left with a request that tried to log in: as whom, if that user exists.
-pub struct LoggingIn(pub Option<UserName>);
 
 pub fn is_read_only(request: &HttpRequest) -> bool {
     request.extensions().contains::<ReadOnly>()
@@ -160,25 +155,4 @@ fn is_known_host(settings: &Settings, host: &str) -> bool {
     let mut known = ["localhost"].into_iter().chain(settings.allowed_hosts.iter().flat_map(|hosts| hosts.split(',')));
     known.any(|known| known.trim().eq_ignore_ascii_case(name))
         || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-}
-
-/// Changes to the control plane that took effect or were forbidden, and log-ins. What a stranger can cause without
-/// limit is left out, so that no one can push the rest out of the log.
-pub fn audit_entry(request: &HttpRequest, rule: Rule, status: StatusCode) -> Option<AuditEntry> {
-    if !rule.is_audited {
-        return None;
-    }
-    let (user, logging_in) =
-        (caller(request).map(|caller| caller.user.name), request.extensions_mut().remove::<LoggingIn>());
-    let is_told = match &logging_in {
-        Some(_) => status != StatusCode::TOO_MANY_REQUESTS,
-        None if rule.need == Need::Nothing => false,
-        None => !status.is_client_error() || (status == StatusCode::FORBIDDEN && user.is_some()),
-    };
-    is_told.then(|| AuditEntry {
-        user: user.or(logging_in.and_then(|LoggingIn(user)| user)),
-        from: request.peer_addr().map(|peer| peer.ip()),
-        action: format!("{} {:.AUDITED_PATH_CHARS_MAX$}", request.method(), request.path()),
-        status: Some(status.as_u16()),
-    })
 }

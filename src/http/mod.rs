@@ -1,10 +1,12 @@
 //! The HTTP APIs, one folder each. A handler parses, asks the fabric once, and renders.
 
 mod accounts;
+mod audit;
 mod body;
 mod error;
 mod gate;
 mod health;
+mod kiji;
 mod listing;
 mod params;
 mod prometheus;
@@ -37,6 +39,13 @@ type State = web::Data<Shared>;
 pub struct Shared {
     fabric: Arc<Fabric>,
     bodies: Bodies,
+    refusals: audit::Refusals,
+}
+
+impl Shared {
+    fn new(fabric: Arc<Fabric>) -> Self {
+        Self { bodies: Bodies::new(&fabric.services.settings), refusals: Default::default(), fabric }
+    }
 }
 
 fn routes() -> Routes {
@@ -44,6 +53,7 @@ fn routes() -> Routes {
     routes.under("/v2", Api::Reactor, reactor::add_routes);
     routes.under("", Api::Registry, registry::add_routes);
     routes.under("/v1.0/{tenant}", Api::Registry, registry::add_routes);
+    routes.under("/v1", Api::Kiji, kiji::add_routes);
     routes.under("/v2.0", Api::Registry, registry::identity::add_routes);
     routes.under("/v3/namespaces/{namespace}", Api::Reactor, reactor::add_routes);
     routes.under("/v3/namespaces", Api::Reactor, reactor::namespaces::add_routes);
@@ -61,7 +71,8 @@ pub fn serve(
     fabric: Arc<Fabric>,
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
-    let state = web::Data::new(Shared { bodies: Bodies::new(&fabric.services.settings), fabric });
+    let state = web::Data::new(Shared::new(fabric));
+    let stopping = state.fabric.services.stopping.clone();
     let app = move || {
         let (routes, shared) = (Rc::new(routes()), state.clone());
         App::new()
@@ -77,11 +88,12 @@ pub fn serve(
     .run();
     Ok(async move {
         tokio::select! {
-            ended = &mut server => ended,
-            () = shutdown => {
-                let stopped = server.handle().stop(true);
-                tokio::join!(server, stopped).0
-            }
-        }
+                    ended = &mut server => ended,
+                    () = shutdown => {
+                        stopping.send_replace(true);
+        let stopped = server.handle().stop(true);
+                        tokio::join!(server, stopped).0
+                    }
+                }
     })
 }

@@ -13,9 +13,10 @@ use futures_util::future::LocalBoxFuture;
 use metrics::{Histogram, Label};
 
 use super::State;
+use super::audit;
 use super::error::{Api, method_not_allowed};
 use super::gate::{self, Need, Rule};
-use crate::actors::{audit, namespaces};
+use crate::actors::namespaces;
 use crate::model::access::Role;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
@@ -107,7 +108,7 @@ impl Path {
         self.amend(|rule| rule.is_audited = false)
     }
 
-    /// Marks the last method as a call of users' code. A reader may make it, and it then fails if it writes.
+    /// Marks the last method as a call of users' code or SQL. A reader may make it, and it then fails if it writes.
     pub fn call(&mut self) -> &mut Self {
         self.data().needs(Need::InNamespace(Role::Reader))
     }
@@ -245,13 +246,16 @@ impl Routes {
         let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
             return self.refuse(state, request, path);
         };
-        let response = match gate::admit(state, request, endpoint.rule).and_then(|()| enter_namespace(state, request)) {
-            Ok(()) => (endpoint.handler)(request.clone(), payload).await,
-            Err(error) => path.api.refuse(request, error),
+        let answer = match gate::admit(state, request, endpoint.rule).and_then(|()| enter_namespace(state, request)) {
+            Ok(()) => (endpoint.handler)(request.clone(), payload),
+            Err(error) => Box::pin(std::future::ready(path.api.refuse(request, error))),
         };
-        if let Some(entry) = gate::audit_entry(request, endpoint.rule, response.status()) {
-            Box::pin(audit::record(&state.fabric.services, &entry)).await;
-        }
+        let response = if endpoint.rule.is_audited {
+            audited(state, request, endpoint.rule.need, answer).await
+        } else {
+            answer.await
+        };
+        let response = path.api.reshape(request, response);
         let class = response.status().as_u16() / 100;
         let register = || {
             let method = endpoint.method.as_ref().map_or("ANY".to_owned(), Method::to_string);
@@ -265,6 +269,22 @@ impl Routes {
         endpoint.seconds[usize::from(class)].get_or_init(register).record(began.elapsed());
         response
     }
+}
+
+/// A change goes on when its client hangs up, so its entry must too.
+async fn audited(
+    state: &State,
+    request: &HttpRequest,
+    need: Need,
+    answer: LocalBoxFuture<'static, HttpResponse>,
+) -> HttpResponse {
+    let (state, request) = (state.clone(), request.clone());
+    let task = actix_web::rt::spawn(async move {
+        let response = answer.await;
+        audit::record(&state, &request, need, response.status()).await;
+        response
+    });
+    task.await.unwrap_or_else(|_| HttpResponse::InternalServerError().finish())
 }
 
 /// Leaves the path's namespace with the request, if it has one and that exists.

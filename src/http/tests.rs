@@ -8,7 +8,6 @@ use actix_web::http::Method;
 use actix_web::test::TestRequest;
 use actix_web::web;
 
-use super::body::Bodies;
 use super::{Shared, routes};
 use crate::actors::fabric::Fabric;
 use crate::model::access::{Grant, Role, UserName};
@@ -23,8 +22,7 @@ fn every_route_is_closed_but_for_those_named_here() {
         let (directory, settings) = (tempfile::tempdir().unwrap(), Arc::new(Settings::from_flags(&["--secure"])));
         let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
         let fabric = Arc::new(Fabric::start(settings.clone(), store, Clock::system(), Vec::new()).await.unwrap());
-        let (state, routes) =
-            (web::Data::new(Shared { bodies: Bodies::new(&settings), fabric: fabric.clone() }), Rc::new(routes()));
+        let (state, routes) = (web::Data::new(Shared::new(fabric.clone())), Rc::new(routes()));
         assert!(routes.examples().len() > 200);
 
         // The routes that do not answer `refusal` to a user with this grant, or to a stranger.
@@ -61,10 +59,17 @@ fn every_route_is_closed_but_for_those_named_here() {
         let outsider = Grant { role: Role::Admin, namespace: Some(Namespace::parse("elsewhere").unwrap()) };
         assert_eq!(
             passed(Some(outsider), 403, |_| true).await,
-            set(&[&open, &["DELETE /token", "GET /v2/ping", "GET /v3/namespaces"]])
+            set(&[
+                &open,
+                &["DELETE /token", "GET /v3/namespaces", "GET /v1", "GET /v1/", "GET /v1/version", "GET /v1/instances"]
+            ])
         );
 
         let calls = [
+            "POST /v2/data/queries",
+            "DELETE /v2/data/queries/{handle}",
+            "POST /v2/data/queries/{handle}/next",
+            "POST /v2/data/queries/{handle}/cancel",
             "POST /v2/apps/{app}/procedures/{program}/methods/{method}",
             "PATCH /v2/apps/{app}/services/{program}/methods",
             "PATCH /v2/apps/{app}/services/{program}/methods/{path}",

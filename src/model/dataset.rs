@@ -2,11 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::clock::Ttl;
 use super::error::{Error, Result, listed, quoted};
+use super::kiji::layout::Layout;
 use super::schema::Schema;
 
 /// The type of a dataset.
@@ -24,6 +26,8 @@ pub enum DatasetType {
     IndexedTable,
     /// Values under a key and a time, read by time range.
     TimeseriesTable,
+    /// Versioned, typed cells by entity id, as the property `layout` describes them.
+    KijiTable,
 }
 
 impl DatasetType {
@@ -41,6 +45,7 @@ impl fmt::Display for DatasetType {
             Self::ObjectStore => "objectStore",
             Self::IndexedTable => "indexedTable",
             Self::TimeseriesTable => "timeseriesTable",
+            Self::KijiTable => "kijiTable",
         })
     }
 }
@@ -69,11 +74,14 @@ impl ValueType {
 pub struct DatasetSpec {
     pub kind: DatasetType,
     pub properties: BTreeMap<String, String>,
+    /// What the property `layout` of a Kiji table has led to. A declaration has only the property.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layout: Option<Arc<Layout>>,
 }
 
 impl DatasetSpec {
     /// The properties that mean something to the runtime.
-    pub const PROPERTIES: [&str; 4] = ["valueType", "schema", "ttl", "columnsToIndex"];
+    pub const PROPERTIES: [&str; 5] = ["valueType", "schema", "ttl", "columnsToIndex", "layout"];
 
     /// For an application's declaration, where an unknown property is a misspelling.
     pub fn declared(kind: DatasetType, properties: BTreeMap<String, String>) -> Result<Self> {
@@ -88,7 +96,15 @@ impl DatasetSpec {
     }
 
     pub fn new(kind: DatasetType, properties: BTreeMap<String, String>) -> Result<Self> {
-        let spec = Self { kind, properties };
+        let spec = Self { kind, properties, layout: None };
+        if kind == DatasetType::KijiTable {
+            if let Some(other) = Self::PROPERTIES[..4].iter().find(|name| spec.properties.contains_key(**name)) {
+                return Err(Error::invalid(format!("a kijiTable has no property {other}; its layout says all")));
+            }
+            spec.layout_over(None, None)?;
+        } else if spec.properties.contains_key("layout") {
+            return Err(Error::invalid("only a kijiTable has the property layout"));
+        }
         spec.value_type().map_err(|error| error.at("valueType"))?;
         spec.schema().map_err(|error| error.at("schema"))?;
         spec.ttl()?;
@@ -99,6 +115,22 @@ impl DatasetSpec {
             (false, false) => Err(Error::invalid("only an indexedTable has the property columnsToIndex")),
             _ => Ok(spec),
         }
+    }
+
+    fn layout_over(&self, name: Option<&str>, old: Option<&Layout>) -> Result<Arc<Layout>> {
+        let text =
+            self.properties.get("layout").ok_or_else(|| Error::invalid("a kijiTable needs the property layout"))?;
+        Layout::describe(text, name, old).map(Arc::new)
+    }
+
+    /// This declaration as the dataset `name` stores it, after the layout `old` if it is a Kiji table that exists.
+    pub fn settled(mut self, name: &str, old: Option<&Layout>) -> Result<Self> {
+        if self.kind == DatasetType::KijiTable && self.layout.is_none() {
+            let layout = self.layout_over(Some(name), old)?;
+            self.properties.insert("layout".to_owned(), layout.show(name).to_string());
+            self.layout = Some(layout);
+        }
+        Ok(self)
     }
 
     pub fn ttl(&self) -> Result<Option<Ttl>> {
@@ -125,7 +157,7 @@ impl DatasetSpec {
     }
 
     /// This stored dataset after another declaration of it, which may not change what its bytes mean.
-    pub fn redeclared(&self, declared: &Self) -> Result<Self> {
+    pub fn redeclared(&self, name: &str, declared: &Self) -> Result<Self> {
         if self.kind != declared.kind {
             return Err(Error::conflict(format!("it exists with the type {}, not {}", self.kind, declared.kind)));
         }
@@ -139,9 +171,9 @@ impl DatasetSpec {
                 )));
             }
         }
-        let mut spec = self.clone();
+        let mut spec = Self { layout: None, ..self.clone() };
         spec.properties.extend(declared.properties.clone());
-        Ok(spec)
+        spec.settled(name, self.layout.as_deref())
     }
 }
 

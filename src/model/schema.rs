@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 
 use super::error::{Error, Result, listed, quoted};
+use super::shape::{Shape, Walk, members};
 
 #[derive(Debug, Clone)]
 enum Type {
@@ -124,6 +125,34 @@ impl Schema {
             self.records[index].push(Field { name: name.to_owned(), kind, has_default });
         }
         Ok(Type::Record(index))
+    }
+
+    /// The fields, by their own names.
+    pub fn fields(&self) -> Vec<(String, Shape)> {
+        match self.shape(&Type::Record(0), &mut Walk::new()) {
+            Shape::Struct(members) => members.into_iter().map(|member| (member.stored, member.shape)).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    fn shape(&self, kind: &Type, walk: &mut Walk<usize>) -> Shape {
+        walk.enter(if let Type::Record(index) = kind { Some(*index) } else { None }, |walk| match kind {
+            Type::Boolean => Shape::Boolean,
+            Type::Int => Shape::Int,
+            Type::Long => Shape::Long,
+            Type::Double => Shape::Double,
+            Type::Null | Type::String | Type::Enum(_) => Shape::String,
+            Type::Array(item) => Shape::Array(self.shape(item, walk).into()),
+            Type::Map(item) => Shape::Map(self.shape(item, walk).into()),
+            Type::Union(branches) => match branches.as_slice() {
+                [branch] | [Type::Null, branch] | [branch, Type::Null] => self.shape(branch, walk),
+                _ => Shape::Json,
+            },
+            Type::Record(index) => Shape::Struct(members(
+                self.records[*index].iter().map(|field| (&field.name, self.shape(&field.kind, walk))),
+                0,
+            )),
+        })
     }
 
     pub fn check(&self, json: &[u8]) -> Result<()> {

@@ -143,6 +143,30 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 7 * DAY_MS, value_parser = within::<u64>(1, 3650 * DAY_MS))]
     pub log_retention_ms: u64,
 
+    /// Memory for the joins, sorts and groups of one SQL query
+    #[arg(long, value_name = "N", default_value_t = 512 << 20, value_parser = within::<usize>(MIB, 1024 * GIB))]
+    pub query_memory_bytes_max: usize,
+
+    /// How long a SQL query may wait and run
+    #[arg(long, value_name = "N", default_value_t = 300_000, value_parser = within::<u64>(1, DAY_MS))]
+    pub query_timeout_ms: u64,
+
+    /// How long a query's handle stays open unused, once the query has ended
+    #[arg(long, value_name = "N", default_value_t = 600_000, value_parser = within::<u64>(1, DAY_MS))]
+    pub query_expiry_ms: u64,
+
+    /// SQL queries that may wait for their turn to run
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = within::<usize>(0, 10_000))]
+    pub queries_waiting_max: usize,
+
+    /// Handles of SQL queries that may be open
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = within::<usize>(1, 100_000))]
+    pub queries_open_max: usize,
+
+    /// Disk for the results of all open SQL queries
+    #[arg(long, value_name = "N", default_value_t = GIB, value_parser = within::<u64>(KIB, 1024 * GIB))]
+    pub query_results_bytes_max: u64,
+
     /// Services in the registry of one namespace
     #[arg(long, value_name = "N", default_value_t = 200, value_parser = within::<i64>(0, 1_000_000))]
     pub registry_services_max: i64,

@@ -10,7 +10,7 @@ use crate::model::error::Result;
 use crate::model::event::Record;
 use crate::model::text::to_json;
 
-/// Never a body, a query or a header, which is where secrets are.
+/// Never a whole body, a query or a header, which is where secrets are.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct AuditEntry {
     pub user: Option<UserName>,
@@ -18,6 +18,7 @@ pub struct AuditEntry {
     pub from: Option<std::net::IpAddr>,
     /// A method and a path, or a command.
     pub action: String,
+    pub detail: Option<String>,
     pub status: Option<u16>,
 }
 

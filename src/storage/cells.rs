@@ -5,6 +5,7 @@
 //! | cells | the row with each `00` written `00 ff`, the terminator `00 00`, the column | the cell's value |
 //! | stamps | as for cells | when the cell was written, if the dataset has a TTL |
 //! | index | XXH3-128 of a column and its value, the row | empty |
+//! | versions | see [`super::kiji`] | the older versions of a Kiji table's cell |
 //!
 //! Every type of dataset is rows of columns, and cells sort by row and then by column whatever bytes those hold.
 
@@ -26,6 +27,7 @@ pub enum Section {
     Cells,
     Stamps,
     Index,
+    Versions,
 }
 
 const SECTION_PREFIX_BYTES: usize = CELLS_PREFIX_BYTES + 1;

@@ -31,7 +31,7 @@ pub struct Dataset {
     pub record: DatasetRecord,
     pub value_type: ValueType,
     pub ttl: Option<Ttl>,
-    schema: Option<Schema>,
+    pub schema: Option<Schema>,
     indexed: Vec<String>,
 }
 
@@ -102,21 +102,21 @@ pub struct Access<'a> {
     pub dataset: &'a Dataset,
     pub txn: &'a mut Txn,
     key: &'a mut Vec<u8>,
-    now_ms: TimeMs,
+    pub(super) now_ms: TimeMs,
 }
 
 /// Reads and writes of any key of the dataset, through its published layer if it has one.
-struct Raw<'a>(&'a DatasetRecord, &'a mut Txn);
+pub(super) struct Raw<'a>(&'a DatasetRecord, &'a mut Txn);
 
 impl Raw<'_> {
-    fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+    pub(super) fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.0.layer {
             Some(layer) => layer.get(self.1, key),
             None => self.1.get(key),
         }
     }
 
-    fn scan(&mut self, range: KeyRange, visit: Visitor<'_>) -> Result<()> {
+    pub(super) fn scan(&mut self, range: KeyRange, visit: Visitor<'_>) -> Result<()> {
         match self.0.layer {
             Some(layer) => layer.scan(self.1, range, visit),
             None => self.1.scan(range, visit),
@@ -124,7 +124,7 @@ impl Raw<'_> {
     }
 
     /// The first entries of the range, which is shortened by them.
-    fn take_page(&mut self, range: &mut KeyRange) -> Result<Columns> {
+    pub(super) fn take_page(&mut self, range: &mut KeyRange) -> Result<Columns> {
         let (mut page, mut bytes, mut next) = (Columns::new(), 0, range.end.clone());
         self.scan(range.clone(), &mut |key, value| {
             if page.len() == PAGE_CELLS || bytes >= PAGE_BYTES {
@@ -139,12 +139,12 @@ impl Raw<'_> {
         Ok(page)
     }
 
-    fn for_writing(&mut self, key: &[u8]) -> Result<&mut Txn> {
+    pub(super) fn for_writing(&mut self, key: &[u8]) -> Result<&mut Txn> {
         self.0.layer.map_or(Ok(()), |layer| layer.fold_cell(self.1, key))?;
         Ok(self.1)
     }
 
-    fn set(&mut self, key: &[u8], value: Option<Bytes>) -> Result<()> {
+    pub(super) fn set(&mut self, key: &[u8], value: Option<Bytes>) -> Result<()> {
         match value {
             Some(value) => self.for_writing(key)?.put(key, value),
             None => self.for_writing(key)?.delete(key),
@@ -154,7 +154,7 @@ impl Raw<'_> {
 }
 
 impl Access<'_> {
-    fn raw(&mut self) -> Raw<'_> {
+    pub(super) fn raw(&mut self) -> Raw<'_> {
         Raw(&self.dataset.record, self.txn)
     }
 

@@ -4,7 +4,7 @@
 use std::marker::PhantomData;
 
 use super::catalog::apps::AppRecord;
-use super::catalog::datasets::{DatasetId, DatasetRecord, Garbage};
+use super::catalog::datasets::{DatasetId, DatasetRecord, Garbage, Owner};
 use super::catalog::namespaces::NamespaceRecord;
 use super::catalog::programs::{FinishedRun, ProgramRecord, RunRecord};
 use super::catalog::registry::{ServiceRecord, ValueRecord};
@@ -21,6 +21,7 @@ use crate::model::meters::SeriesRecord;
 use crate::model::names::{AppId, ConsumerId, DatasetName, Name, Namespace, ProgramId, StreamId};
 use crate::model::registry::ServiceId;
 use crate::model::shares::Share;
+use crate::model::view::View;
 
 /// A key, or a prefix of keys, whose values are `T` as JSON.
 pub struct Path<T>(Vec<u8>, PhantomData<fn() -> T>);
@@ -94,6 +95,14 @@ pub fn stream(id: &StreamId) -> Path<StreamRecord> {
     streams(&id.namespace).name(id.name.as_str())
 }
 
+pub fn views(stream: &StreamId) -> Path<View> {
+    Path::new(b'v').name(stream.namespace.as_str()).name(stream.name.as_str())
+}
+
+pub fn view(stream: &StreamId, name: &Name) -> Path<View> {
+    views(stream).name(name.as_str())
+}
+
 pub fn consumer_count(stream: LogId) -> Path<i64> {
     Path::new(b'G').number(stream.0)
 }
@@ -135,12 +144,20 @@ pub fn garbage(garbage: Garbage) -> Path<Garbage> {
     all_garbage().number(id)
 }
 
-pub fn staged_layers(job: &ProgramId) -> Path<LayerId> {
-    Path::new(b'y').program(job)
+/// Those of SQL queries.
+pub fn layers_of_queries() -> Path<LayerId> {
+    Path::new(b'Y')
 }
 
-pub fn staged_layer(job: &ProgramId, layer: LayerId) -> Path<LayerId> {
-    staged_layers(job).number(layer.0)
+pub fn staged_layers(owner: Owner<'_>) -> Path<LayerId> {
+    match owner {
+        Owner::Job(job) => Path::new(b'y').program(job),
+        Owner::Query(handle) => layers_of_queries().name(&handle.to_string()),
+    }
+}
+
+pub fn staged_layer(owner: Owner<'_>, layer: LayerId) -> Path<LayerId> {
+    staged_layers(owner).number(layer.0)
 }
 
 pub fn all_apps() -> Path<AppRecord> {

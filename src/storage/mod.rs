@@ -11,6 +11,7 @@ pub mod dead_letters;
 pub mod embedded;
 mod key;
 pub mod keys;
+pub mod kiji;
 pub mod layers;
 pub mod log;
 mod overlay;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::catalog::{datasets, streams};
 use super::cells::{self, Section, split_key, write_key};
 use super::dataset::{Dataset, KeyedRow, Rows};
+use super::kiji::{Page, Request, Row};
 use super::store::{KeyRange, LogId, Snapshot};
 use super::txn::Txn;
 use crate::model::clock::TimeMs;
@@ -14,6 +15,7 @@ use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::names::Namespace;
 use crate::model::spec::JobInput;
+use crate::model::text::to_json;
 
 const SPLITS_MAX: usize = 512;
 const PAGE_ROWS: usize = 256;
@@ -91,7 +93,8 @@ fn bounds(snapshot: &dyn Snapshot, dataset: &Dataset, check: impl Fn() -> Result
     Ok(bounds)
 }
 
-/// The first rows of a split of cells, and where the rest begins.
+/// The first rows of a split of cells, and where the rest begins. Those of a Kiji table have their entity ids and
+/// newest values as JSON.
 pub fn read_page(
     snapshot: &Arc<dyn Snapshot>,
     dataset: &Dataset,
@@ -100,6 +103,18 @@ pub fn read_page(
     now_ms: TimeMs,
 ) -> Result<(Vec<KeyedRow>, Vec<u8>)> {
     let (mut txn, mut scratch) = (Txn::new(snapshot.clone(), false), Vec::new());
+    if dataset.kind() == DatasetType::KijiTable {
+        let mut access = dataset.access(&mut txn, &mut scratch, now_ms);
+        let mut table = access.kiji()?;
+        let Page { rows, rest } = table.page(cells.clone(), &Request::newest(None, row_bytes_max), PAGE_ROWS)?;
+        let as_json = |row: &Row<'_>| {
+            (
+                to_json(&table.layout.keys.id(&row.key)),
+                row.newest().map(|(column, json)| (column.into(), json.into())).collect(),
+            )
+        };
+        return Ok((rows.iter().map(as_json).collect(), rest.start));
+    }
     let (mut rows, mut rest) = (Rows::new(PAGE_ROWS, PAGE_BYTES, PAGE_BYTES + row_bytes_max), cells.end.clone());
     dataset.access(&mut txn, &mut scratch, now_ms).visit_range(cells.clone(), &mut |row, column, value| {
         let is_taken =

@@ -1,4 +1,5 @@
-//! The transactions of a job's tasks. Each reads the job's snapshot with the job's own layers laid over it,
+//! The transactions of a job's tasks, or of a large SQL insert.
+//! Each reads the job's snapshot with the job's own layers laid over it,
 //! and its writes go into those layers. They are serializable among themselves, and invisible to everyone
 //! else until one commit publishes them all.
 
@@ -8,26 +9,62 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::catalog::datasets::{self, DatasetId, DatasetRecord};
-use super::catalog::programs::RunRecord;
+use super::catalog::datasets::{self, DatasetId, DatasetRecord, Owner};
+use super::catalog::programs::{self, RunRecord};
 use super::cells::{self, Section};
 use super::chunk::{Block, Chunk};
 use super::database::Database;
 use super::keys;
-use super::layers::{Layer, Reader};
+use super::layers::{Layer, LayerId, Reader};
 use super::store::{Commit, Key, KeyRange, LogId, LogOp, LogState, Reads, Rejection, Snapshot, Visitor, Write};
 use super::txn::Txn;
 use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
+use crate::model::names::DatasetName;
 
 /// Stands for the shuffle among a task's appends. No stored log has this id.
 pub const SHUFFLE: LogId = LogId(0);
 
+pub enum Stager {
+    Job(Arc<RunRecord>),
+    /// A query's handle, and the dataset that it writes.
+    Query(uuid::Uuid, DatasetName),
+}
+
+impl Stager {
+    fn owner(&self) -> Owner<'_> {
+        match self {
+            Self::Job(run) => Owner::Job(&run.program),
+            Self::Query(handle, _) => Owner::Query(*handle),
+        }
+    }
+
+    fn begin_layer(&self, txn: &mut Txn) -> Result<LayerId> {
+        if let Self::Job(run) = self {
+            programs::check_current(txn, run)?;
+        }
+        datasets::begin_layer(txn, self.owner())
+    }
+}
+
+impl Database {
+    /// Repeats an attempt that published layers hold up, whenever one may have been folded.
+    pub async fn once_folded<T>(&self, attempt: impl AsyncFn() -> Result<Option<T>>) -> Result<T> {
+        loop {
+            let mut changed = self.watch(&keys::all_datasets());
+            if let Some(value) = attempt().await? {
+                return Ok(value);
+            }
+            let _ = changed.changed().await;
+        }
+    }
+}
+
 pub struct Staging {
     database: Database,
-    run: Arc<RunRecord>,
+    stager: Stager,
     frozen: Arc<dyn Snapshot>,
     /// When the snapshot was taken. Nothing expires for the job after that.
     pub now_ms: TimeMs,
@@ -65,18 +102,17 @@ pub struct Staged {
 }
 
 impl Staging {
-    /// `None` while a dataset of the namespace has an earlier job's layer, which must be folded first.
-    pub fn open(
-        database: &Database,
-        run: &Arc<RunRecord>,
-        send_bytes_max: usize,
-        now_ms: TimeMs,
-    ) -> Result<Option<Self>> {
+    /// `None` while a dataset that it may write has an earlier layer, which must be folded first.
+    pub fn open(database: &Database, stager: Stager, send_bytes_max: usize, now_ms: TimeMs) -> Result<Option<Self>> {
         let frozen = database.store().frozen_snapshot();
-        let datasets = Txn::new(frozen.clone(), false).load_all(&keys::datasets(&run.program.app.namespace))?;
+        let mut txn = Txn::new(frozen.clone(), false);
+        let datasets = match &stager {
+            Stager::Job(run) => txn.load_all(&keys::datasets(&run.program.app.namespace))?,
+            Stager::Query(_, dataset) => vec![datasets::get(&mut txn, dataset)?],
+        };
         Ok(datasets.iter().all(|dataset| dataset.layer.is_none()).then(|| Self {
             database: database.clone(),
-            run: run.clone(),
+            stager,
             frozen,
             now_ms,
             datasets: datasets.into_iter().map(|dataset| (dataset.id, dataset)).collect(),
@@ -169,7 +205,6 @@ impl Staging {
     }
 
     async fn write(&self, writes: &[(Key, Write)]) -> Result<()> {
-        let job = &self.run.program;
         let mut parts = Vec::new();
         for writes in writes.chunk_by(|(a, _), (b, _)| keys::dataset_of(a) == keys::dataset_of(b)) {
             let dataset =
@@ -177,15 +212,15 @@ impl Staging {
             let known = self.layers.lock().get(&dataset).copied();
             let layer = match known {
                 Some(layer) => layer,
-                None => Layer::staged(self.database.transact(|txn| datasets::begin_layer(txn, &self.run)).await?),
+                None => Layer::staged(self.database.transact(|txn| self.stager.begin_layer(txn)).await?),
             };
             self.layers.lock().insert(dataset, layer);
             parts.push((layer, writes));
         }
         let write = self.database.transact(|txn| {
             for (layer, writes) in &parts {
-                txn.load(&keys::staged_layer(job, layer.id))?
-                    .ok_or_else(|| Error::conflict(format!("{job} has ended")))?;
+                txn.load(&keys::staged_layer(self.stager.owner(), layer.id))?
+                    .ok_or_else(|| Error::conflict("the work has been ended"))?;
                 writes.iter().try_for_each(|(cell, write)| layer.stage(txn, cell, write))?;
             }
             Ok(())
@@ -200,7 +235,7 @@ impl Staging {
         for (dataset, layer) in self.layers.lock().iter() {
             if !datasets::publish_layer(
                 txn,
-                &self.run.program,
+                self.stager.owner(),
                 Layer { published_ms: Some(now_ms), ..*layer },
                 &self.datasets[dataset],
             )? {

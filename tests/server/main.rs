@@ -10,6 +10,8 @@ mod guarantees;
 mod harness;
 mod javascript;
 mod jobs;
+mod kiji;
+mod kiji_layouts;
 mod logs;
 mod metrics;
 mod monitor;
@@ -22,6 +24,16 @@ mod registry_feed;
 mod rust_apps;
 mod security;
 mod services;
+#[cfg(feature = "sql")]
+mod sql;
+#[cfg(feature = "sql")]
+mod sql_insert;
+#[cfg(feature = "sql")]
+mod sql_limits;
+#[cfg(feature = "sql")]
+mod sql_oracle;
+#[cfg(feature = "sql")]
+mod sql_tables;
 mod streams;
 mod tables;
 mod users;

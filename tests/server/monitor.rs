@@ -6,7 +6,7 @@ use crate::harness::Server;
 fn the_system_services_report_their_health() {
     let server = Server::start();
     let statuses = json!({
-        "appfabric": "OK", "dataset.executor": "OK", "explore.service": "NA", "log.saver": "OK",
+        "appfabric": "OK", "dataset.executor": "OK", "explore.service": if cfg!(feature = "sql") { "OK" } else { "NA" }, "log.saver": "OK",
         "metrics": "OK", "metrics.processor": "OK", "streams": "OK", "transaction": "OK",
     });
     assert_eq!(server.get("/system/services/status").json(), statuses);
@@ -22,6 +22,7 @@ fn the_system_services_report_their_health() {
     for name in names.iter().filter(|name| statuses[name] == "OK") {
         assert_eq!(server.get(&format!("/system/services/{name}/status")).ok().text(), "OK");
     }
+    #[cfg(not(feature = "sql"))]
     server.get("/system/services/explore.service/status").fails(404, "is not running");
     for (method, route) in [("GET", "status"), ("GET", "instances"), ("PUT", "instances")] {
         server
@@ -62,6 +63,7 @@ fn instances_are_set_within_their_range_and_saved() {
     server.put(&instances("dataset.executor"), r#"{"instances": 1}"#).ok();
     server.put(&instances("streams"), r#"{"instances": 1}"#).ok();
     server.put(&instances("streams"), r#"{"instances": 2}"#).fails(400, "from 1 to 1, not 2");
+    #[cfg(not(feature = "sql"))]
     server.put(&instances("explore.service"), r#"{"instances": 1}"#).fails(403, "does not have");
     for count in ["0", "65", "-1", "\"two\""] {
         server.put(&instances("metrics"), format!(r#"{{"instances": {count}}}"#)).fails(400, "from 1 to 64");

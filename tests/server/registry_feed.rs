@@ -78,11 +78,19 @@ fn a_long_poll_returns_with_the_next_event() {
             poll.join().unwrap()
         })
     };
+    let poll_removal =
+        |marker: &str| members(&registry, &format!("/events?wait=60&type=configuration_value.remove{marker}"), "type");
     let first = poll(String::new(), "1")[0].take();
     let marker = format!("&marker={}", first["id"].as_str().unwrap());
     assert_eq!(members(&registry, &format!("/events?wait=1{marker}"), "id"), json!([first["id"]]));
-    let events = poll(marker, "2");
+    let events = poll(marker.clone(), "2");
     assert_eq!((&events[0], &events[1]["payload"]["new_value"]), (&first, &json!("2")));
+    std::thread::scope(|scope| {
+        let poll = scope.spawn(|| poll_removal(&marker));
+        (3..20).for_each(|value| set(&registry, "key", &value.to_string()));
+        registry.delete("/configuration/key").is(204);
+        assert_eq!(poll.join().unwrap(), json!(["configuration_value.remove"]));
+    });
 }
 
 #[test]
@@ -138,5 +146,23 @@ fn a_flow_consumes_the_feed_and_nothing_else_writes_it() {
     server.post("/streams/registry-events", "{}").fails(409, "only the registry");
     server.post("/streams/registry-events/batch", "{}").fails(409, "only the registry");
     server.delete("/streams/registry-events").fails(409, "only the registry");
+    server.post("/streams/registry-events/truncate", "").fails(409, "only the registry");
+    server.put("/streams/registry-events/config", r#"{"ttl": 0}"#).fails(409, "only the registry");
     server.call("forge", json!({})).fails(500, "only the registry");
+}
+
+#[test]
+fn no_service_times_out_while_the_server_drains() {
+    let (mut server, registry) = start(&[]);
+    // This request never ends, so the drain outlasts the service's time-out.
+    let mut slow = std::net::TcpStream::connect(server.url().replace("http://", "")).unwrap();
+    std::io::Write::write_all(
+        &mut slow,
+        b"PUT /configuration/key HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{",
+    )
+    .unwrap();
+    register(&registry, "abc", 8);
+    assert!(server.terminate().success());
+    server.revive();
+    assert_eq!(members(&registry, "/events", "type"), json!(["service.join"]));
 }

@@ -99,3 +99,11 @@ fn rust_has_services_jobs_workflows_and_the_indexed_datasets() {
     assert_eq!(server.bodies("report"), json!([r#"{"threes":["to"],"lengths":[[2,6],[3,1]]}"#]));
     assert!(server.log_of("/apps/B/workflows/W").contains("[step-report-0:tests/fixture/app.rs@"));
 }
+
+#[test]
+fn rust_uses_a_kiji_table_and_its_binary_answers_sql() {
+    let server = example("fixture", &[]);
+    assert_eq!(server.call("kiji", json!({})).json(), json!([[[3, "at 3"], [2, "at 2"]], null, 2]));
+    #[cfg(feature = "sql")]
+    assert_eq!(server.sql("SELECT day, text['a'] FROM kiji WHERE user = 'u'"), json!([[1, "at 3"]]));
+}

@@ -1,3 +1,4 @@
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
@@ -5,7 +6,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::harness::Server;
+use crate::harness::{Server, eventually};
 use crate::process::{assert_says, refusal};
 use crate::registry::assert_fault;
 use crate::users::{PASSWORD, key_for, log_in, secure_server, token_of, try_log_in};
@@ -107,7 +108,7 @@ fn a_reader_may_call_code_but_not_write_through_it() {
     admin.launch(APP);
     admin.call("write", json!({})).ok();
     admin.call("relay", json!({})).ok();
-    reader.call("write", json!({})).fails(403, "may only read");
+    assert!(reader.call("write", json!({})).fails(403, "may only read").value()["auth_uri"].is_array());
     reader.get("/apps/A/services/S/methods/write").fails(403, "may only read");
     assert_says(&reader.call("relay", json!({})).text(), "may only read");
     assert_eq!(reader.call("read", json!({})).json(), 2);
@@ -189,6 +190,8 @@ fn changes_are_audited_and_no_secret_is_kept() {
     admin.post("/v2/streams/s", "an event").ok();
     let key = key_for(&admin, "r", json!({"role": "reader", "password": "second password"}));
     admin.bearing(&key).delete("/v2/streams/s").is(403);
+    admin.bearing(&key).delete(&format!("/v3/users/root/keys/{key}")).is(403);
+    assert!(!admin.delete(&format!("/v3/users/r/keys/{key}")).is(404).text().contains(&key));
     server.delete("/streams/s").is(401);
     server.crash();
 
@@ -207,8 +210,10 @@ fn changes_are_audited_and_no_secret_is_kept() {
         ["root", "PUT /v3/users/r", 200],
         ["root", "POST /v3/users/r/keys", 200],
         ["r", "DELETE /v2/streams/s", 403],
+        ["r", "DELETE /v3/users/root/keys/…", 403],
     ]);
     assert_eq!(json!(told), expected);
+    assert_says(entries[4]["detail"].as_str().unwrap(), r#"{"role":"reader","namespace":null}"#);
     assert_eq!(admin.pluck("/v3/audit?from=3&limit=1", "from"), json!(["127.0.0.1"]));
 
     let directory = server.data_dir();
@@ -227,4 +232,28 @@ fn the_audit_log_keeps_its_newest_entries() {
     let entries = entries.as_array().unwrap();
     assert!((5..20).contains(&entries.len()), "{}", entries.len());
     assert_eq!(entries.last().unwrap()["action"], "PUT /v2/streams/s49");
+}
+
+#[test]
+fn a_change_is_audited_when_its_client_hangs_up() {
+    let (server, target) = (Server::running(APP), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let (address, mut client) = (
+        target.local_addr().unwrap().to_string(),
+        std::net::TcpStream::connect(server.url().replace("http://", "")).unwrap(),
+    );
+    let body = json!({"hostname": address}).to_string();
+    let promote = format!(
+        "POST /v2/apps/A/promote HTTP/1.1\r\nHost: localhost\r\nX-Continuity-APIKey: k\r\nContent-Length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    // Closing with a reply unread resets the connection.
+    client.write_all(b"GET /v2/ping HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    client.peek(&mut [0]).unwrap();
+    client.write_all(promote.as_bytes()).unwrap();
+    let mut deploy = target.accept().unwrap().0;
+    drop(client);
+    server.get("/ping").ok();
+    deploy.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").unwrap();
+    eventually(|| server.under("").pluck("/v3/audit?limit=1", "detail"), json!([address]));
+    assert_eq!(server.under("").pluck("/v3/audit?from=0&limit=1", "detail"), json!(["A"]));
 }

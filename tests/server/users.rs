@@ -102,11 +102,11 @@ fn users_are_managed_on_a_running_server() {
     admin.delete("/v3/users/root").fails(409, "last admin");
 
     admin.put("/v3/users/u", r#"{"password": "new"}"#).ok();
-    user.get("/v2/ping").fails(401, "revoked");
+    user.get("/v3/namespaces").fails(401, "revoked");
     let user = user.bearing(try_log_in(&server, "u", "new").json()["access_token"].as_str().unwrap());
     admin.delete("/v3/users/u").ok();
     admin.put("/v3/users/u", r#"{"role": "admin"}"#).ok();
-    user.get("/v2/ping").is(401);
+    user.get("/v3/namespaces").is(401);
 }
 
 #[test]
@@ -132,21 +132,22 @@ fn keys_and_tokens_expire_and_are_revoked() {
     assert_eq!(statuses(), [401; 3]);
 
     let brief = admin.post("/v3/users/robot/keys", r#"{"ttl": 1}"#).json()["key"].take();
-    eventually(|| stranger.bearing(brief.as_str().unwrap()).get("/v2/ping").text().contains("has expired"), true);
+    eventually(|| stranger.bearing(brief.as_str().unwrap()).get("/v3/namespaces").text().contains("has expired"), true);
     let other = log_in(&server, "root");
     other.delete("/token").ok();
-    other.get("/v2/ping").is(401);
+    other.get("/v3/namespaces").is(401);
     assert_eq!(admin.delete("/v3/users/root/tokens").json(), json!({"revoked": 1}));
-    admin.get("/v2/ping").is(401);
+    admin.get("/v3/namespaces").is(401);
 
     let server = secure_server(&["--token-ttl-ms=1"]);
     let admin = log_in(&server, "root");
-    eventually(|| admin.get("/v2/ping").text().contains("has expired"), true);
+    eventually(|| admin.get("/v3/namespaces").text().contains("has expired"), true);
 }
 
 #[test]
 fn failed_log_ins_are_throttled() {
     let server = secure_server(&[]);
+    std::thread::scope(|scope| (0..10).for_each(|_| drop(scope.spawn(|| token_of(&server, "root")))));
     assert_eq!(try_log_in(&server, "nobody", "x").is(401).value(), try_log_in(&server, "root", "x").is(401).value());
     (0..4).for_each(|_| drop(try_log_in(&server, "root", "x").is(401)));
     assert_eq!(try_log_in(&server, "root", PASSWORD).fails(429, "too many").header("retry-after"), Some("60"));

@@ -12,7 +12,7 @@ use self::throttle::Throttle;
 use super::off_thread;
 use crate::model::access::{Grant, Secret, UserName};
 use crate::model::clock::Clock;
-use crate::model::error::{Error, Result, quoted};
+use crate::model::error::{Error, Result};
 use crate::storage::catalog::users::{self, Credential, Purpose, UserRecord};
 use crate::storage::database::Database;
 use crate::storage::keys;
@@ -45,11 +45,6 @@ impl Accounts {
         Self { database, clock, throttle: Throttle::default(), hashers: Semaphore::new(HASHES_AT_ONCE_MAX) }
     }
 
-    async fn hash<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let _turn = self.hashers.acquire().await;
-        off_thread(work).await
-    }
-
     /// Read from the store at each request, so a revocation or a change of grants applies at once.
     pub fn recognize(&self, secret: &Secret) -> Result<Caller> {
         let mut txn = self.database.read();
@@ -73,12 +68,15 @@ impl Accounts {
     pub async fn log_in(&self, address: IpAddr, name: &str, proof: Proof, ttl_ms: u64) -> Result<(Secret, Caller)> {
         let wrong = || Error::unauthenticated("the name, or the password or key, is wrong");
         let name = UserName::parse(name).map_err(|_| wrong())?;
+        // A try counts only once it has its turn, so that those which merely wait are not taken for failures.
+        self.throttle.check(address, &name, self.clock.now_ms())?;
+        let turn = self.hashers.acquire().await;
         self.throttle.begin(address, &name, self.clock.now_ms())?;
         let password_hash = self.database.read().load(&keys::user(&name))?.and_then(|user| user.password_hash);
         let key = match proof {
             Proof::Password(password) => {
                 let hash = password_hash.clone();
-                self.hash(move || secrets::is_password(&password, hash.as_deref())).await?.then_some(None)
+                off_thread(move || secrets::is_password(&password, hash.as_deref())).await?.then_some(None)
             }
             Proof::Key(key) => self
                 .recognize(&key)
@@ -89,6 +87,7 @@ impl Accounts {
         };
         let key = key.ok_or_else(wrong)?;
         self.throttle.succeed(address, &name);
+        drop(turn);
         let (secret, mut credential) =
             self.mint(&name, Purpose::Token { key: key.as_ref().map(|key| key.id) }, Some(ttl_ms))?;
         credential.expires_ms =
@@ -112,7 +111,8 @@ impl Accounts {
     }
 
     pub async fn put_user(&self, name: &UserName, password: Option<Secret>, grants: Option<&[Grant]>) -> Result<()> {
-        let hash = self.hash(move || password.as_ref().map(secrets::hash_password).transpose()).await?;
+        let _turn = self.hashers.acquire().await;
+        let hash = off_thread(move || password.as_ref().map(secrets::hash_password).transpose()).await?;
         self.database.transact(|txn| users::put(txn, name, hash.as_deref(), grants)).await
     }
 
@@ -142,7 +142,7 @@ impl Accounts {
             id_given.is_some_and(|id| credential.id == id || credential.purpose == Purpose::Token { key: Some(id) })
         };
         match self.database.transact(|txn| users::revoke(txn, user, is_meant)).await? {
-            0 => Err(Error::not_found(format!("{user} has no key with the id {}", quoted(id)))),
+            0 => Err(Error::not_found(format!("{user} has no key with this id; its list of keys has the ids"))),
             _ => Ok(()),
         }
     }

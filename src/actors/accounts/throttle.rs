@@ -28,7 +28,15 @@ fn limits(address: IpAddr, name: &UserName) -> [(Source, u32); 3] {
 }
 
 impl Throttle {
+    pub fn check(&self, address: IpAddr, name: &UserName, now_ms: TimeMs) -> Result<()> {
+        self.admit(address, name, now_ms, false)
+    }
+
     pub fn begin(&self, address: IpAddr, name: &UserName, now_ms: TimeMs) -> Result<()> {
+        self.admit(address, name, now_ms, true)
+    }
+
+    fn admit(&self, address: IpAddr, name: &UserName, now_ms: TimeMs, counts: bool) -> Result<()> {
         let (limits, mut tallies) = (limits(address, name), self.0.lock());
         let is_current = |since_ms: TimeMs| now_ms.abs_diff(since_ms) < WINDOW_MS;
         if tallies.len() >= TALLIES_MAX {
@@ -40,7 +48,7 @@ impl Throttle {
         if tallies.len() >= TALLIES_MAX || limits.iter().any(is_spent) {
             return Err(Error::new(Kind::Throttled, "too many log-ins have failed; wait a minute"));
         }
-        for (source, _) in limits {
+        for (source, _) in limits.into_iter().filter(|_| counts) {
             let tally = tallies.entry(source).or_default();
             *tally = if is_current(tally.0) { (tally.0, tally.1 + 1) } else { (now_ms, 1) };
         }

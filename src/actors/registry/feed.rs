@@ -23,14 +23,16 @@ pub fn id_of(event: &Event) -> Uuid {
     timed_uuid(event.time_ms, event.offset)
 }
 
-/// Up to `count` events from the marker on. If none is newer than the marker, it waits up to `wait` for one.
+/// Up to `count` events from the marker on. Unless they are that many, it waits up to `wait` for a wanted one after the marker.
 pub async fn read(
     services: &Services,
     namespace: &Namespace,
     marker: Option<Uuid>,
     count: usize,
     wait: Duration,
+    is_wanted: impl Fn(&Event) -> bool,
 ) -> Result<Vec<Event>> {
+    let mut stopping = services.stopping.subscribe();
     let (Services { database, clock, .. }, deadline) = (services, tokio::time::Instant::now() + wait);
     let start = match marker.map(split_timed_uuid) {
         None => (clock.now_ms().saturating_sub(RECENT_MS), Offset::MAX),
@@ -43,11 +45,12 @@ pub async fn read(
         let log = feed_log(&mut database.read(), namespace)?;
         let mut appended = log.map_or_else(|| streams_changed.clone(), |log| database.store().watch(log));
         let events = read_now(&mut database.read(), namespace, start, count, clock.now_ms())?;
-        if events.iter().any(|event| Some(id_of(event)) != marker) {
+        if events.len() == count || events.iter().any(|event| Some(id_of(event)) != marker && is_wanted(event)) {
             return Ok(events);
         }
         tokio::select! {
             () = tokio::time::sleep_until(deadline) => return Ok(events),
+            _ = stopping.wait_for(|is_stopping| *is_stopping) => return Ok(events),
             _ = streams_changed.changed() => {}
             _ = appended.changed() => {}
         }

@@ -81,19 +81,13 @@ pub struct Registry {
     services: Services,
     actor: Child<RegistryActor>,
     children: Children,
-    pub rates: Rates,
 }
 
 impl Registry {
     pub(super) async fn start(services: Services) -> Result<Self> {
-        let (children, settings) = (Children::default(), &services.settings);
+        let children = Children::default();
         let actor = services.supervision.start(Placement::Aside, (services.clone(), children.clone())).await?;
-        Ok(Self {
-            rates: Rates::new(settings.registry_requests_max, settings.registry_window_ms),
-            services,
-            actor,
-            children,
-        })
+        Ok(Self { services, actor, children })
     }
 
     pub(super) fn tether(&self) -> &Tether {
@@ -103,7 +97,7 @@ impl Registry {
     /// A namespace that does not exist yet has no count, so that reading made-up ones takes no memory.
     pub fn count_request(&self, namespace: &Namespace, may_refuse: bool) -> Usage {
         match namespaces::get(&mut self.services.database.read(), namespace) {
-            Ok(_) => self.rates.count(namespace, may_refuse, self.services.clock.now_ms()),
+            Ok(_) => self.services.rates.count(namespace, may_refuse, self.services.clock.now_ms()),
             Err(_) => Usage { used: 0, is_refused: false },
         }
     }

@@ -29,6 +29,10 @@ impl Rates {
         Self { requests_max, window_ms, rings: Mutex::default() }
     }
 
+    pub fn forget(&self, namespace: &Namespace) {
+        self.rings.lock().remove(namespace);
+    }
+
     /// Counts a request, unless it is refused.
     pub fn count(&self, namespace: &Namespace, may_refuse: bool, now_ms: TimeMs) -> Usage {
         let (step, mut rings) = (now_ms / (self.window_ms / STEPS), self.rings.lock());

@@ -64,6 +64,10 @@ impl Actor for Service {
         if let Some(left) = self.deadline.checked_duration_since(Instant::now()) {
             return Ok(Wake::first_of([Wake::after(left), Wake::on_change(&self.brought_forward.subscribe())]));
         }
+        // No heartbeat can arrive now, so the silence says nothing.
+        if *self.seed.services.stopping.borrow() {
+            return Ok(Wake::never());
+        }
         let time_out = |txn: &mut Txn| {
             self.seed.load(txn)?.map_or(Ok(()), |service| registry::remove_service(txn, &service, true))
         };

@@ -22,7 +22,7 @@ use crate::model::names::Name;
 use crate::model::spec::MapReduceSpec;
 use crate::storage::catalog::datasets;
 use crate::storage::catalog::programs::{self, Ending};
-use crate::storage::staging::Staging;
+use crate::storage::staging::{Stager, Staging};
 use crate::storage::store::Commit;
 use crate::storage::txn::Txn;
 use crate::storage::{keys, splits};
@@ -52,7 +52,8 @@ impl Actor for Job {
 
     async fn start((seed, (spec, board)): Self::Seed) -> Result<Self, Exit> {
         let begin = |txn: &mut Txn| match programs::is_current(txn, &seed.run)? {
-            true => datasets::discard_layers(txn, &seed.run.program).map(|()| true),
+            true => datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(&seed.run.program)))
+                .map(|()| true),
             false => Ok(false),
         };
         if !seed.services.database.transact(begin).await? {
@@ -105,9 +106,9 @@ impl Work {
 
     async fn run(&self) -> Result<()> {
         let Services { settings, job_permits, database, clock, .. } = &self.seed.services;
-        let open = self.once_folded(async || {
+        let open = database.once_folded(async || {
             let permit = job_permits.acquire().await;
-            Ok(Staging::open(database, &self.seed.run, settings.batch_bytes_max, clock.now_ms())?
+            Ok(Staging::open(database, Stager::Job(self.seed.run.clone()), settings.batch_bytes_max, clock.now_ms())?
                 .map(|staging| (permit, staging)))
         });
         let (_permit, staging) = open.await?;
@@ -124,18 +125,7 @@ impl Work {
             let is_published = shared.staging.publish(txn, clock.now_ms())?;
             is_published.then(|| programs::end_run(txn, &self.seed.run, &Ending::Completed, clock.now_ms())).transpose()
         };
-        self.once_folded(async || database.transact(publish).await).await
-    }
-
-    /// Repeats an attempt that other jobs' layers hold up, whenever one may have been folded.
-    async fn once_folded<T>(&self, attempt: impl AsyncFn() -> Result<Option<T>>) -> Result<T> {
-        loop {
-            let mut changed = self.seed.services.database.watch(&keys::all_datasets());
-            if let Some(value) = attempt().await? {
-                return Ok(value);
-            }
-            let _ = changed.changed().await;
-        }
+        database.once_folded(async || database.transact(publish).await).await
     }
 
     async fn run_phases(&self, shared: &Arc<Shared>) -> Result<()> {

@@ -19,6 +19,8 @@ pub struct Pool {
     /// Each thread holds a permit until it really ends, which a stuck one may never do.
     threads: Arc<Semaphore>,
     threads_max: usize,
+    /// Without an I/O driver a thread needs no file descriptors.
+    has_io: bool,
 }
 
 struct Worker {
@@ -56,7 +58,13 @@ impl Pool {
             workers: Arc::default(),
             threads: Arc::new(Semaphore::new(2 * threads_max + SPARE_THREADS)),
             threads_max,
+            has_io: false,
         }
+    }
+
+    /// For threads whose actors use sockets.
+    pub fn with_io(self) -> Self {
+        Self { has_io: true, ..self }
     }
 
     pub fn seat(&self) -> Result<Seat> {
@@ -75,8 +83,11 @@ impl Pool {
     fn start_worker(&self) -> Result<Worker> {
         let stuck = |_| Error::unavailable("too many threads are stuck in user code; restart the server");
         let permit = self.threads.clone().try_acquire_owned().map_err(stuck)?;
-        // Without an I/O driver a thread needs no file descriptors.
-        let runtime = || tokio::runtime::Builder::new_current_thread().enable_time().build();
+        let has_io = self.has_io;
+        let runtime = move || {
+            let mut builder = tokio::runtime::Builder::new_current_thread();
+            if has_io { builder.enable_all() } else { builder.enable_time() }.build()
+        };
         let arbiter = Arbiter::builder().name(|_, number| format!("user-{number}")).runtime(runtime).try_build();
         let arbiter = arbiter.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?.handle();
         arbiter.spawn(async move {

@@ -13,7 +13,7 @@ use crate::model::error::{Error, quoted};
 use crate::storage::cells::{Scan, VALUE_COLUMN, column_time, time_column};
 use crate::storage::dataset::{Columns, Dataset, KeyedRow};
 
-type Method = for<'js> fn(&Cells, &Args<'_, 'js>) -> Result<Value<'js>>;
+pub type Method = for<'js> fn(&Cells, &Args<'_, 'js>) -> Result<Value<'js>>;
 
 const CELL_METHODS: &[(&str, Method)] = &[
     ("get", get),
@@ -33,6 +33,7 @@ pub fn open<'js>(ctx: &Context, args: &Args<'_, 'js>) -> Result<Object<'js>> {
         DatasetType::KeyValueTable => [CELL_METHODS, &[("scan", scan_values)]],
         DatasetType::IndexedTable => [CELL_METHODS, &[("getRow", get_row), ("scan", scan_rows), ("lookup", look_up)]],
         DatasetType::TimeseriesTable => [CELL_METHODS, &[("read", read_entries)]],
+        DatasetType::KijiTable => [super::kiji::METHODS, &[]],
         DatasetType::ObjectStore => {
             [&[("get", get_object), ("put", put_object), ("delete", delete)], &[("scan", scan_values)]]
         }
@@ -242,7 +243,7 @@ impl Query {
     }
 }
 
-fn limit(value: &Value<'_>, what: &str) -> Result<usize> {
+pub fn limit(value: &Value<'_>, what: &str) -> Result<usize> {
     let limit = convert::integer(value, what)?;
     limit
         .try_into()
@@ -268,6 +269,10 @@ fn columns<'js>(
 
 /// The key and value that `map` gets for a row.
 pub fn map_arguments<'js>(js: &Ctx<'js>, dataset: &Dataset, key: &[u8], cells: &Columns) -> Result<[Value<'js>; 2]> {
+    if dataset.kind() == DatasetType::KijiTable {
+        let cells = cells.iter().map(|(column, json)| Ok((name_text(js, column, "")?, convert::from_json(js, json)?)));
+        return Ok([convert::from_json(js, key)?, record(js, cells)?.into_value()]);
+    }
     let shown = dataset.value_type;
     let value = match cells.as_slice() {
         [(column, value)] if dataset.kind() == DatasetType::TimeseriesTable => {
@@ -294,7 +299,7 @@ fn get_row<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
     columns(args.js(), &query.dataset, &row, &args.check(cells.columns(&row, &query.scan))?, query.values)
 }
 
-fn entries<'js>(
+pub fn entries<'js>(
     js: &Ctx<'js>,
     names: [&str; 2],
     pairs: impl Iterator<Item = Result<[Value<'js>; 2]>>,

@@ -7,6 +7,7 @@ mod datasets;
 mod definition;
 mod engine;
 mod instance;
+mod kiji;
 mod limits;
 mod modules;
 mod native;

@@ -4,6 +4,7 @@ use actix_web::{HttpRequest, web};
 use serde_json::{Value, json};
 
 use crate::actors::promote::{self, Target};
+use crate::http::audit;
 use crate::http::body::{Body, Limit, SMALL_JSON};
 use crate::http::error::{Reply, done, json, text};
 use crate::http::gate;
@@ -34,11 +35,12 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
             "send the file's name, of at most {ARCHIVE_NAME_BYTES_MAX} bytes, in a header: X-Archive-Name: app.js"
         ))
     })?;
-    state
+    let app = state
         .fabric
         .applications
         .deploy(&params::namespace(&request), Archive { name: name.to_owned(), bytes }, expected)
         .await?;
+    audit::describe(&request, app);
     text("Deploy Complete")
 }
 
@@ -53,6 +55,7 @@ pub async fn promote(state: State, request: HttpRequest, payload: web::Payload) 
     state.fabric.applications.get(&id)?;
     let api_key = gate::api_key(&request)
         .ok_or_else(|| Error::invalid("send the target's API key in the header X-Continuity-APIKey"))?;
+    audit::describe(&request, &hostname);
     promote::promote(&state.fabric.services, id, target, Secret(api_key.to_owned())).await?;
     done()
 }

@@ -16,12 +16,13 @@ use crate::model::error::{Error, Result, listed, quoted};
 use crate::storage::catalog::datasets::DatasetRecord;
 
 /// Each type with its Java class, and then the classes that mean the same here.
-const CLASSES: [(DatasetType, &str); 7] = [
+const CLASSES: [(DatasetType, &str); 8] = [
     (DatasetType::Table, "table.Table"),
     (DatasetType::KeyValueTable, "lib.KeyValueTable"),
     (DatasetType::ObjectStore, "lib.ObjectStore"),
     (DatasetType::IndexedTable, "lib.IndexedTable"),
     (DatasetType::TimeseriesTable, "lib.TimeseriesTable"),
+    (DatasetType::KijiTable, "lib.KijiTable"),
     (DatasetType::Table, "table.OrderedTable"),
     (DatasetType::Table, "table.MemoryTable"),
 ];
@@ -38,7 +39,7 @@ fn parse_type(name: &str) -> Result<DatasetType> {
         in_package == Some(class) || class.rsplit('.').next().is_some_and(|word| word.eq_ignore_ascii_case(name))
     };
     CLASSES.iter().find(|(_, class)| is_meant(class)).map(|(kind, _)| *kind).ok_or_else(|| {
-        let known = listed(CLASSES[..5].iter().map(|(kind, _)| kind));
+        let known = listed(CLASSES[..6].iter().map(|(kind, _)| kind));
         Error::not_found(format!("there is no dataset type {}; there are {known}", quoted(name)))
     })
 }

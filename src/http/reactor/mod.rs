@@ -12,8 +12,10 @@ mod metrics;
 mod monitor;
 pub mod namespaces;
 mod programs;
+mod queries;
 mod streams;
 mod tables;
+mod views;
 mod workflows;
 
 use actix_web::HttpResponse;
@@ -41,7 +43,7 @@ pub fn add_routes(routes: &mut Routes) {
     routes.at("/streams/{stream}/batch").post(ingest::batch).data();
     routes.at(format!("{SERVICE}/methods/{{path:*}}")).any(calls::service).call();
     routes.at(format!("{SERVICE}/methods")).any(calls::service).call();
-    routes.at("/ping").get(HttpResponse::Ok).needs(Need::AnyUser);
+    routes.at("/ping").get(HttpResponse::Ok);
     add_data(routes);
     add_programs(routes);
 
@@ -67,6 +69,17 @@ fn add_data(routes: &mut Routes) {
     routes.at("/streams/{stream}/truncate").post(streams::truncate);
     routes.at("/streams/{stream}/consumer-id").post(streams::consumer_id);
     routes.at("/streams/{stream}/{kind:flows}").get(apps::flows_of_stream);
+
+    routes.at("/streams/{stream}/views").get(views::list);
+    routes.at("/streams/{stream}/views/{view}").get(views::get).put(views::put).delete(views::delete);
+
+    routes.at("/data/queries").post(queries::submit).call();
+    routes.at("/data/queries/{handle}").get(queries::status).delete(queries::close).call();
+    routes.at("/data/queries/{handle}/status").get(queries::status);
+    routes.at("/data/queries/{handle}/schema").get(queries::schema);
+    routes.at("/data/queries/{handle}/next").post(queries::next).call();
+    routes.at("/data/queries/{handle}/cancel").post(queries::cancel).call();
+    routes.at("/data/queries/{handle}/download").get(queries::download);
 
     routes.at("/tables/{dataset}/rows/{row}").get(tables::read).put(tables::write).data().delete(tables::delete).data();
     routes.at("/tables/{dataset}/rows/{row}/increment").post(tables::increment).data();

@@ -23,7 +23,7 @@ fn render(event: &Event) -> Result<Value, Error> {
 }
 
 pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
-    let paging = Paging::of(&request)?;
+    let mut paging = Paging::of(&request)?;
     let marker = paging
         .query
         .text("marker")
@@ -38,11 +38,15 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
     if kind.is_some_and(|kind| !FeedEvent::TYPES.contains(&kind)) {
         return Err(Fault::invalid("type", format!("it is not one of {}", listed(FeedEvent::TYPES))));
     }
+    let is_wanted = |event: &Event| kind.is_none_or(|kind| render(event).is_ok_and(|event| event["type"] == kind));
     let events =
-        feed::read(&state.fabric.services, &namespace, marker, paging.limit + 1, Duration::from_secs(wait)).await;
+        feed::read(&state.fabric.services, &namespace, marker, paging.limit + 1, Duration::from_secs(wait), is_wanted)
+            .await;
     let events = events
         .map_err(|error| if error.kind == Kind::Invalid { Fault::invalid("marker", error) } else { error.into() })?;
-    let mut values = events.iter().take(paging.limit).map(render).collect::<Result<Vec<_>, _>>()?;
-    values.retain(|event| kind.is_none_or(|kind| event["type"] == kind));
+    let values =
+        events.iter().take(paging.limit).filter(|event| is_wanted(event)).map(render).collect::<Result<_, _>>()?;
+    // The original shows no marker for events.
+    paging.query.0.retain(|(name, _)| name != "marker");
     paging.respond(&request, values, events.get(paging.limit).map(|next| feed::id_of(next).to_string()).as_deref())
 }

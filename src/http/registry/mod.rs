@@ -76,8 +76,11 @@ fn counted<F: Future<Output = Answer> + 'static>(
                     Err(error) => return Fault::invalid("tenant", error).respond(&request),
                 };
             let registry = &state.fabric.registry;
-            let (usage, limit, window) =
-                (registry.count_request(&namespace, may_refuse), registry.rates.requests_max, window(&state));
+            let (usage, limit, window) = (
+                registry.count_request(&namespace, may_refuse),
+                state.fabric.services.rates.requests_max,
+                window(&state),
+            );
             let answer = match usage.is_refused {
                 true => Err(Fault::new(
                     StatusCode::BAD_REQUEST,
@@ -107,7 +110,7 @@ fn counted<F: Future<Output = Answer> + 'static>(
 }
 
 fn window(state: &State) -> String {
-    match state.fabric.registry.rates.window_ms {
+    match state.fabric.services.rates.window_ms {
         window_ms @ 3_600_000.. => format!("{:.1} hours", window_ms as f64 / 3.6e6),
         window_ms => format!("{:.1} seconds", window_ms as f64 / 1e3),
     }

@@ -116,7 +116,7 @@ pub fn deploy(
 /// Creates the dataset, or lays the declared properties over its own, unless another application relies on those.
 fn declare_dataset(txn: &mut Txn, app: &Name, name: &DatasetName, declared: &DatasetSpec) -> Result<()> {
     let Some(stored) = txn.load(&keys::dataset(name))? else { return datasets::create(txn, name, declared) };
-    let spec = stored.spec.redeclared(declared)?;
+    let spec = stored.spec.redeclared(name.name.as_str(), declared)?;
     if spec == stored.spec {
         return Ok(());
     }

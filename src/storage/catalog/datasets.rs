@@ -2,13 +2,14 @@
 //! deleting only switches the id, and leaves the old cells as garbage to be reclaimed in the background.
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::namespaces;
-use super::programs::{self, RunRecord};
+
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Result};
 use crate::model::names::{DatasetName, ProgramId};
-use crate::storage::keys;
+use crate::storage::keys::{self, Path};
 use crate::storage::layers::{Layer, LayerId};
 use crate::storage::txn::Txn;
 
@@ -45,7 +46,8 @@ pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec) -> Result<(
     if let Some(existing) = txn.load(&keys::dataset(name))? {
         return Err(Error::conflict(format!("{name} exists already, with the type {}", existing.spec.kind)));
     }
-    let record = DatasetRecord { name: name.clone(), id: DatasetId(txn.next_id()?), spec: spec.clone(), layer: None };
+    let spec = spec.clone().settled(name.name.as_str(), None)?;
+    let record = DatasetRecord { name: name.clone(), id: DatasetId(txn.next_id()?), spec, layer: None };
     txn.save(&keys::dataset(name), &record);
     Ok(())
 }
@@ -62,34 +64,37 @@ pub fn truncate(txn: &mut Txn, name: &DatasetName) -> Result<()> {
     delete(txn, name).and_then(|old| create(txn, name, &old.spec))
 }
 
-/// A new layer, which belongs to the job until it is published or discarded.
-pub fn begin_layer(txn: &mut Txn, run: &RunRecord) -> Result<LayerId> {
-    programs::check_current(txn, run)?;
+/// Who stages a layer.
+#[derive(Clone, Copy)]
+pub enum Owner<'a> {
+    Job(&'a ProgramId),
+    Query(Uuid),
+}
+
+/// A new layer, which belongs to its owner until it is published or discarded.
+pub fn begin_layer(txn: &mut Txn, owner: Owner<'_>) -> Result<LayerId> {
     let layer = LayerId(txn.next_id()?);
-    txn.save(&keys::staged_layer(&run.program, layer), &layer);
+    txn.save(&keys::staged_layer(owner, layer), &layer);
     Ok(layer)
 }
 
 /// Returns false if an earlier layer of the dataset is still being folded. `staged_for` is the dataset as
-/// the job saw it; a truncation since then counts as an earlier write.
-pub fn publish_layer(txn: &mut Txn, job: &ProgramId, layer: Layer, staged_for: &DatasetRecord) -> Result<bool> {
+/// the owner saw it; a truncation since then counts as an earlier write.
+pub fn publish_layer(txn: &mut Txn, owner: Owner<'_>, layer: Layer, staged_for: &DatasetRecord) -> Result<bool> {
     let record = get(txn, &staged_for.name)?;
     if record.spec != staged_for.spec {
-        return Err(Error::conflict(format!("{} was redefined while the job ran", record.name)));
+        return Err(Error::conflict(format!("{} was redefined while it was being written", record.name)));
     }
     if record.layer.is_some() {
         return Ok(false);
     }
-    txn.delete(keys::staged_layer(job, layer.id).bytes());
+    txn.delete(keys::staged_layer(owner, layer.id).bytes());
     txn.save(&keys::dataset(&staged_for.name), &DatasetRecord { layer: Some(layer), ..record });
     Ok(true)
 }
 
-/// Discards what a job has staged and not published.
-pub fn discard_layers(txn: &mut Txn, job: &ProgramId) -> Result<()> {
-    for layer in txn.load_all(&keys::staged_layers(job))? {
-        txn.delete(keys::staged_layer(job, layer).bytes());
-        discard(txn, Garbage::Layer(layer));
-    }
-    Ok(())
+/// Discards what has been staged under these keys and not published.
+pub fn discard_layers(txn: &mut Txn, staged: &Path<LayerId>) -> Result<()> {
+    txn.load_all(staged)?.into_iter().for_each(|layer| discard(txn, Garbage::Layer(layer)));
+    txn.delete_range(staged.range())
 }

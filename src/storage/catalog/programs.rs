@@ -171,7 +171,7 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
     txn.delete(keys::run(id).bytes());
     registry::withdraw(txn, id)?;
     txn.delete(keys::progress(id).bytes());
-    datasets::discard_layers(txn, id)?;
+    datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(id)))?;
     let number =
         update(txn, id, |record| (record.failure, record.finished_runs) = (failure.clone(), record.finished_runs + 1))?
             .finished_runs;
@@ -207,7 +207,7 @@ pub fn forget(txn: &mut Txn, id: &ProgramId) -> Result<()> {
     for key in [keys::program(id).key(), keys::run(id).key(), keys::progress(id).key(), keys::program_log(id).key()] {
         txn.delete(&key);
     }
-    datasets::discard_layers(txn, id)?;
+    datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(id)))?;
     registry::withdraw(txn, id)?;
     txn.delete_range(keys::schedules(id).range())?;
     txn.delete_range(keys::finished_runs(id).range())

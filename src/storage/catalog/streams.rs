@@ -9,11 +9,14 @@ use super::{apps, namespaces, registry};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
-use crate::model::names::{ConsumerId, ProgramId, StreamId};
+use crate::model::names::{ConsumerId, Name, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
+use crate::model::view::View;
 use crate::storage::store::{LogId, LogOp, Snapshot};
 use crate::storage::txn::{self, Txn};
 use crate::storage::{keys, log};
+
+const VIEWS_MAX: usize = 100;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct StreamRecord {
@@ -97,6 +100,7 @@ pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<()> {
     txn.delete(keys::stream(id).bytes());
     txn.delete(keys::consumer_count(log).bytes());
     txn.change_log(log, LogOp::Drop);
+    txn.delete_range(keys::views(id).range())?;
     txn.delete_range(keys::consumers(log).range())
 }
 
@@ -109,6 +113,24 @@ fn running_readers(txn: &mut Txn, id: &StreamId) -> Result<Vec<ProgramId>> {
         }
     }
     Ok(readers)
+}
+
+pub fn views(txn: &mut Txn, id: &StreamId) -> Result<Vec<View>> {
+    get(txn, id).and_then(|_| txn.load_all(&keys::views(id)))
+}
+
+pub fn view(txn: &mut Txn, id: &StreamId, name: &Name) -> Result<View> {
+    get(txn, id)?;
+    txn.load(&keys::view(id, name))?.ok_or_else(|| Error::not_found(format!("{id} has no view {name}")))
+}
+
+/// Creates or replaces it.
+pub fn put_view(txn: &mut Txn, id: &StreamId, view: &View) -> Result<()> {
+    if views(txn, id)?.iter().filter(|other| other.name != view.name).count() >= VIEWS_MAX {
+        return Err(Error::conflict(format!("{id} has {VIEWS_MAX} views, the limit")));
+    }
+    txn.save(&keys::view(id, &view.name), view);
+    Ok(())
 }
 
 /// Makes a consumer group that begins at the stream's first event.

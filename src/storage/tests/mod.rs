@@ -1,6 +1,7 @@
 //! The contract of the store, and of transactions on top of it.
 
 mod datasets;
+mod kiji;
 mod series;
 
 use std::collections::BTreeMap;

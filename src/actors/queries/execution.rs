@@ -1,0 +1,106 @@
+//! The part of a query that can be given up at any point: planning it, waiting for a turn, and running it.
+
+use std::sync::Arc;
+
+use super::query::QuerySeed;
+use super::results::Results;
+use super::writer::Writer;
+use super::{Phase, Status};
+use crate::actors::off_thread;
+use crate::model::error::{Error, Kind, Result};
+use crate::sql::catalog::Catalog;
+use crate::sql::insert::Insert;
+use crate::sql::wire::{Failure, Job, Plan};
+use crate::sql::worker::{Step, Worker};
+
+pub enum Output {
+    Results(Arc<Results>),
+    /// Still to be committed.
+    Insert(Box<Writer>),
+}
+
+fn failed(Failure { message, is_limit }: Failure) -> Error {
+    Error::new(if is_limit { Kind::TooLarge } else { Kind::Invalid }, message)
+}
+
+/// Has a worker do the job, and shows `take` each step before the last.
+async fn work(
+    seed: &QuerySeed,
+    catalog: &Catalog,
+    runs: bool,
+    mut take: impl AsyncFnMut(Step) -> Result<()>,
+) -> Result<()> {
+    let (settings, mut worker) = (&seed.pool.services.settings, seed.pool.take_worker()?);
+    let (sql, namespace) = (seed.sql.to_string(), seed.namespace.as_str().to_owned());
+    worker
+        .begin(Job {
+            sql,
+            namespace,
+            memory_bytes_max: settings.query_memory_bytes_max,
+            row_bytes_max: settings.call_bytes_max,
+            runs,
+        })
+        .await?;
+    let steps = async |worker: &mut Worker| {
+        loop {
+            match worker.next(catalog).await? {
+                Step::Ended(outcome) => return Ok(outcome),
+                step => take(step).await?,
+            }
+        }
+    };
+    let outcome = worker.watch(steps).await?;
+    // After a failure some of the query's tasks may still be at work.
+    if outcome.is_ok() || !runs {
+        seed.pool.give_back(worker);
+    }
+    outcome.map_err(failed)
+}
+
+pub async fn execute(seed: &QuerySeed) -> Result<Output> {
+    let (pool, services) = (&seed.pool, &seed.pool.services);
+    let (snapshot, row_bytes_max) = (services.database.store().frozen_snapshot(), services.settings.call_bytes_max);
+    let catalog =
+        Catalog { snapshot, namespace: seed.namespace.clone(), now_ms: services.clock.now_ms(), row_bytes_max };
+
+    let (mut plan, planning) = (Plan::default(), pool.planning.acquire().await);
+    let keep_plan = async |step| {
+        if let Step::Planned(planned) = step {
+            plan = planned;
+        }
+        Ok(())
+    };
+    work(seed, &catalog, false, keep_plan).await?;
+    drop(planning);
+    let mut output = match plan.inserts {
+        Some(_) if !seed.may_write => {
+            return Err(Error::forbidden(format!("INSERT needs the role writer in {}", seed.namespace)));
+        }
+        Some(table) => Output::Insert(
+            Writer::new(
+                services.clone(),
+                seed.handle,
+                Insert::new(&seed.namespace, table, services.settings.event_bytes_max)?,
+            )
+            .into(),
+        ),
+        None => Output::Results(Arc::new(Results::new(pool, plan.columns))),
+    };
+
+    let enter = |phase| seed.status.send_replace(Status { phase, rows: 0 });
+    enter(Phase::Pending);
+    let _turn = pool.turn_to_run().await?;
+    enter(Phase::Running);
+    let take_rows = async |step| {
+        let Step::Rows(count, rows) = step else { return Ok(()) };
+        seed.status.send_modify(|status| status.rows += count);
+        match &mut output {
+            Output::Insert(writer) => writer.add(rows).await,
+            Output::Results(results) => {
+                let results = results.clone();
+                off_thread(move || results.append(&rows)).await
+            }
+        }
+    };
+    work(seed, &catalog, true, take_rows).await.map(|()| output)
+}

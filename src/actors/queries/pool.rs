@@ -1,0 +1,78 @@
+//! What all queries share: turns to plan and to run, worker processes, and disk for results.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit, watch};
+
+use crate::actors::fabric::Services;
+use crate::actors::workers::Workers;
+use crate::model::error::{Error, Kind, Result};
+use crate::sql::worker::Worker;
+
+const RUNNING_DEFAULT: usize = 4;
+/// Planning has turns of its own, so that a mistake is reported at once while other queries run.
+const PLANNING_MAX: usize = 2;
+const IDLE_WORKERS_MAX: usize = 4;
+const IDLE_MAX: Duration = Duration::from_secs(60);
+
+pub struct Pool {
+    pub services: Services,
+    pub running: Workers,
+    pub planning: Semaphore,
+    pub result_bytes: Arc<AtomicU64>,
+    waiting: Semaphore,
+    /// With the time at which each is to end, soonest first.
+    idle: Mutex<Vec<(Instant, Worker)>>,
+    pub idle_changed: watch::Sender<()>,
+}
+
+impl Pool {
+    pub fn new(services: Services) -> Result<Self> {
+        Ok(Self {
+            running: Workers::load(&services.database, "explore.service", RUNNING_DEFAULT)?,
+            planning: Semaphore::new(PLANNING_MAX),
+            result_bytes: Arc::default(),
+            waiting: Semaphore::new(services.settings.queries_waiting_max),
+            idle: Mutex::default(),
+            idle_changed: watch::Sender::new(()),
+            services,
+        })
+    }
+
+    pub async fn turn_to_run(&self) -> Result<SemaphorePermit<'_>> {
+        if let Some(turn) = self.running.try_acquire() {
+            return Ok(turn);
+        }
+        let limit = self.services.settings.queries_waiting_max;
+        let full = |_| {
+            Error::new(Kind::Exhausted, format!("too many queries run, and {limit} wait already (queries_waiting_max)"))
+        };
+        let _place = self.waiting.try_acquire().map_err(full)?;
+        self.running.acquire(1).await
+    }
+
+    pub fn take_worker(&self) -> Result<Worker> {
+        let idle = std::iter::from_fn(|| self.idle.lock().pop())
+            .find_map(|(_, mut worker)| worker.is_reusable().then_some(worker));
+        idle.map_or_else(Worker::spawn, Ok)
+    }
+
+    /// For a worker whose job has ended.
+    pub fn give_back(&self, mut worker: Worker) {
+        let mut idle = self.idle.lock();
+        if idle.len() < IDLE_WORKERS_MAX && worker.is_reusable() {
+            idle.push((Instant::now() + IDLE_MAX, worker));
+            self.idle_changed.send_replace(());
+        }
+    }
+
+    /// Ends the workers that have been idle for long, or all. Returns when the next one will have been.
+    pub fn end_idle_workers(&self, are_all_meant: bool) -> Option<Instant> {
+        let mut idle = self.idle.lock();
+        idle.retain(|(end, _)| !are_all_meant && *end > Instant::now());
+        idle.first().map(|(end, _)| *end)
+    }
+}

@@ -1,0 +1,145 @@
+//! The actor of one query, from its submission until its handle is closed or expires. It is not restarted: its
+//! snapshot is gone by then, and an `INSERT` must not happen twice.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{AbortHandle, abortable};
+use tokio::sync::watch;
+use tokio::time::Instant;
+use uuid::Uuid;
+
+use super::execution::{Output, execute};
+use super::pool::Pool;
+use super::results::Results;
+use super::{Phase, Status};
+use crate::actors::off_thread;
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::model::error::{Error, Kind, Result};
+use crate::model::names::Namespace;
+use crate::storage::catalog::datasets::{self, Owner};
+use crate::storage::keys;
+
+#[derive(Clone)]
+pub struct QuerySeed {
+    pub pool: Arc<Pool>,
+    pub handle: Uuid,
+    pub namespace: Namespace,
+    pub sql: Arc<str>,
+    pub may_write: bool,
+    pub status: watch::Sender<Status>,
+}
+
+pub struct Query {
+    seed: QuerySeed,
+    deadline: Instant,
+    /// Ends the wait that the actor is in, and with it the execution.
+    abort: Option<AbortHandle>,
+    /// Where the execution leaves its output for the next turn.
+    outcome: Rc<Cell<Option<Result<Output>>>>,
+    last_used: Instant,
+    /// How far `next` has read the results.
+    position: u64,
+}
+
+impl Actor for Query {
+    const ROLE: &str = "query";
+    const RESTARTS: bool = false;
+    type Seed = QuerySeed;
+
+    async fn start(seed: QuerySeed) -> Result<Self, Exit> {
+        let deadline = Instant::now() + Duration::from_millis(seed.pool.services.settings.query_timeout_ms);
+        Ok(Self { seed, deadline, abort: None, outcome: Rc::default(), last_used: Instant::now(), position: 0 })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let seed = self.seed.clone();
+        if self.abort.is_none() && !self.has_ended() {
+            return Ok(self.wait_for(async move { execute(&seed).await }));
+        }
+        // A commit happens within a turn, so a cancellation comes either before it or too late.
+        let mut datasets_changed = seed.pool.services.database.watch(&keys::all_datasets());
+        let end = match self.outcome.take().filter(|_| !self.has_ended()) {
+            None => None,
+            Some(Ok(Output::Results(results))) => Some(Phase::Finished(Some(results))),
+            Some(Ok(Output::Insert(writer))) => match writer.commit().await {
+                Ok(false) => {
+                    return Ok(self.wait_for(async move {
+                        let _ = datasets_changed.changed().await;
+                        Ok(Output::Insert(writer))
+                    }));
+                }
+                committed => Some(committed.map_or_else(Phase::Failed, |_| Phase::Finished(None))),
+            },
+            Some(Err(error))
+                if matches!(seed.status.borrow().phase, Phase::Initialized) && error.kind != Kind::TooLarge =>
+            {
+                Some(Phase::Refused(error))
+            }
+            Some(Err(error)) => Some(Phase::Failed(error)),
+        };
+        end.into_iter().for_each(|phase| self.end(phase));
+        self.discard_staged().await?;
+        let expiry = self.last_used + Duration::from_millis(seed.pool.services.settings.query_expiry_ms);
+        if expiry <= Instant::now() { Err(Exit::Done) } else { Ok(Wake::on(tokio::time::sleep_until(expiry))) }
+    }
+
+    async fn stop(&mut self) {
+        let _ = self.cancel();
+        let _ = self.discard_staged().await;
+    }
+}
+
+impl Query {
+    fn has_ended(&self) -> bool {
+        self.seed.status.borrow().phase.has_ended()
+    }
+
+    fn end(&mut self, phase: Phase) {
+        self.seed.status.send_modify(|status| status.phase = phase);
+        self.last_used = Instant::now();
+    }
+
+    /// Lets messages in while `work` runs, and has the next turn take its outcome.
+    fn wait_for(&mut self, work: impl Future<Output = Result<Output>> + 'static) -> Wake {
+        let ((work, abort), outcome) = (abortable(tokio::time::timeout_at(self.deadline, work)), self.outcome.clone());
+        let late = Error::too_large(format!(
+            "the query took over {} ms (query_timeout_ms)",
+            self.seed.pool.services.settings.query_timeout_ms
+        ));
+        self.abort = Some(abort);
+        Wake::on(async move { outcome.set(work.await.ok().map(|in_time| in_time.unwrap_or(Err(late)))) })
+    }
+
+    async fn discard_staged(&self) -> Result<()> {
+        let staged = keys::staged_layers(Owner::Query(self.seed.handle));
+        self.seed.pool.services.database.transact(|txn| datasets::discard_layers(txn, &staged)).await
+    }
+
+    pub fn status(&mut self) -> Status {
+        self.last_used = Instant::now();
+        self.seed.status.borrow().clone()
+    }
+
+    pub fn cancel(&mut self) -> Result<()> {
+        if self.has_ended() {
+            return Err(Error::invalid(format!(
+                "the query has ended as {}, and can only be closed",
+                self.status().phase.name()
+            )));
+        }
+        self.abort.iter().for_each(AbortHandle::abort);
+        self.end(Phase::Canceled);
+        Ok(())
+    }
+
+    /// The next rows. `None` for a query that gives none.
+    pub async fn next(&mut self, count: usize) -> Result<Option<(Arc<Results>, Vec<u8>)>> {
+        let (Some(results), position) = (self.status().results()?, self.position) else { return Ok(None) };
+        let (rows, results) = off_thread(move || Ok((results.read(position, count)?, results))).await?;
+        self.position += rows.len() as u64;
+        Ok(Some((results, rows)))
+    }
+}

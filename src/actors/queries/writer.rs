@@ -1,0 +1,61 @@
+//! Makes an `INSERT` atomic. A small one is one transaction; a large one is staged, and published by one commit.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use crate::actors::fabric::Services;
+use crate::actors::off_thread;
+use crate::model::error::Result;
+use crate::sql::insert::Insert;
+use crate::storage::staging::{Attempts, Stager, Staging};
+
+const UNSTAGED_BYTES_MAX: usize = 128 << 10;
+
+pub struct Writer {
+    services: Services,
+    handle: Uuid,
+    insert: Arc<Insert>,
+    unstaged: Vec<u8>,
+    staging: Option<Staging>,
+}
+
+impl Writer {
+    pub fn new(services: Services, handle: Uuid, insert: Insert) -> Self {
+        Self { services, handle, insert: Arc::new(insert), unstaged: Vec::new(), staging: None }
+    }
+
+    pub async fn add(&mut self, rows: Vec<u8>) -> Result<()> {
+        self.unstaged.extend(rows);
+        let Services { database, clock, .. } = &self.services;
+        let staging = match &self.staging {
+            Some(staging) => staging,
+            None if self.unstaged.len() <= UNSTAGED_BYTES_MAX => return Ok(()),
+            None => {
+                let open = async || {
+                    Staging::open(database, Stager::Query(self.handle, self.insert.dataset.clone()), 0, clock.now_ms())
+                };
+                self.staging.insert(database.once_folded(open).await?)
+            }
+        };
+        let (rows, mut attempts) = (Arc::new(std::mem::take(&mut self.unstaged)), Attempts::default());
+        loop {
+            let (mut txn, insert, rows, now_ms) =
+                (staging.begin(&attempts), self.insert.clone(), rows.clone(), staging.now_ms);
+            let txn = off_thread(move || insert.write(&mut txn, &rows, now_ms).map(|()| txn)).await?;
+            if staging.commit(txn, &mut attempts).await?.is_some() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Returns false, having done nothing, while the dataset has another layer to fold.
+    pub async fn commit(&self) -> Result<bool> {
+        let Services { database, clock, .. } = &self.services;
+        let commit = database.transact(|txn| match &self.staging {
+            Some(staging) => staging.publish(txn, clock.now_ms()),
+            None => self.insert.write(txn, &self.unstaged, clock.now_ms()).map(|()| true),
+        });
+        commit.await
+    }
+}

@@ -1,0 +1,163 @@
+//! Writes and deletes cells. Each request is one transaction.
+
+use std::collections::BTreeMap;
+
+use actix_web::{HttpRequest, HttpResponse, web};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::read::{RowJson, column_names, time_range};
+use super::{table_name, table_uri};
+use crate::actors::{kiji, off_thread};
+use crate::http::body::Limit;
+use crate::http::error::{Reply, json};
+use crate::http::params::Query;
+use crate::http::routes::variable;
+use crate::http::{State, params};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::kiji::avro::Avro;
+use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::entity::{from_hex, to_hex};
+use crate::model::kiji::layout::Layout;
+use crate::model::names::DatasetName;
+use crate::model::text::to_json;
+use crate::storage::kiji::Put;
+
+const SHAPE: &str = r#"{"entityId": "[1]", "cells": {"family": {"qualifier": [{"timestamp": 1, "value": "text"}]}}}"#;
+
+fn target(name: &DatasetName, key: &[u8]) -> String {
+    format!("{}/rows/{}", table_uri(name), to_hex(key))
+}
+
+pub async fn put(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+    let (name, key, query) =
+        (table_name(&state, &request)?, from_hex(params::segment(&request, "row"))?, Query::any(&request)?);
+    let is_cell = |name: &str| name != "timestamp" && !name.starts_with("timestamp.") && !name.starts_with("schema.");
+    let cells: Vec<_> = query.0.iter().filter(|(name, _)| is_cell(name)).cloned().collect();
+    let known: Vec<_> = cells
+        .iter()
+        .flat_map(|(column, _)| ["", "timestamp.", "schema."].map(|prefix| format!("{prefix}{column}")))
+        .collect();
+    let query = query.only(&known.iter().map(String::as_str).chain(["timestamp"]).collect::<Vec<_>>())?;
+    let timestamp =
+        |name: &str| query.number(name).map(|time| time.map(|time| time.min(i64::MAX as u64).cast_signed()));
+    let shared = timestamp("timestamp")?
+        .ok_or_else(|| Error::invalid("the parameter timestamp is missing; a PUT needs it to be repeatable"))?;
+    if cells.is_empty() {
+        return Err(Error::invalid("give at least one cell, as the parameter family:qualifier").into());
+    }
+    let schemas = cells
+        .iter()
+        .map(|(column, _)| query.text(&format!("schema.{column}")).map(Avro::parse).transpose())
+        .collect::<Result<Vec<_>>>()?;
+    let mut puts = Vec::new();
+    for ((column, value), schema) in cells.iter().zip(&schemas) {
+        let timestamp = timestamp(&format!("timestamp.{column}"))?.or(Some(shared));
+        puts.push(Put { column, timestamp, value: Given::Text(value), schema: schema.as_ref() });
+    }
+    let write =
+        kiji::change(&state.fabric, &name, (puts.len(), cells.iter().map(|(_, value)| value.len()).sum()), |table| {
+            let versions = table.put(&key, &puts, state.fabric.services.settings.event_bytes_max)?;
+            let columns = puts.iter().map(|put| table.layout.column(put.column)).collect::<Result<Vec<_>>>()?;
+            let mut row = RowJson::new(table.layout, &key, columns.into_iter().zip(versions.chunks(1)))?;
+            row.target = Some(target(&name, &key));
+            Ok(to_json(&row))
+        });
+    Ok(HttpResponse::Ok().content_type("application/json").body(write.await?))
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct PostedRow {
+    entity_id: Value,
+    /// Rows are posted as they were read, but the id alone counts.
+    #[serde(rename = "rowKey")]
+    _row_key: Option<String>,
+    cells: BTreeMap<String, BTreeMap<String, Vec<PostedVersion>>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct PostedVersion {
+    timestamp: Option<i64>,
+    value: Value,
+}
+
+/// An entity id, and the versions under each `family:qualifier`.
+type Posted = (Value, Vec<(String, Vec<PostedVersion>)>);
+
+/// One row, a list of them, or rows one after another as a scan gives them.
+fn parse_rows(text: &str) -> Result<Vec<Posted>> {
+    let rows: serde_json::Result<Vec<PostedRow>> = match text.trim_start().starts_with('{') {
+        true => serde_json::Deserializer::from_str(text).into_iter().collect(),
+        false => serde_json::from_str(text),
+    };
+    let rows = rows
+        .map_err(|error| Error::invalid(format!("the body must be a row like {SHAPE}, or a list of them: {error}")))?;
+    let flatten = |PostedRow { entity_id, cells, .. }| {
+        let family = |(family, columns): (String, BTreeMap<_, _>)| {
+            columns.into_iter().map(move |(qualifier, versions)| (format!("{family}:{qualifier}"), versions))
+        };
+        (entity_id, cells.into_iter().flat_map(family).collect())
+    };
+    Ok(rows.into_iter().map(flatten).collect())
+}
+
+fn key_of(layout: &Layout, id: &Value) -> Result<Vec<u8>> {
+    id.as_str().map_or_else(|| layout.keys.key(id), |text| layout.keys.parse(text))
+}
+
+pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let (name, value_bytes_max) = (table_name(&state, &request)?, state.fabric.services.settings.event_bytes_max);
+    let body = state.bodies.read(&request, payload, Limit(value_bytes_max, "event_bytes_max")).await?;
+    let (rows, body) = off_thread(move || Ok((parse_rows(&body.text()?.unwrap_or_default())?, body))).await?;
+    let writes = rows.iter().flat_map(|(_, cells)| cells).map(|(_, versions)| versions.len()).sum();
+    let write = kiji::change(&state.fabric, &name, (writes, body.len()), |table| {
+        let mut write = |(id, cells): &Posted| {
+            let key = key_of(table.layout, id)?;
+            let puts = cells.iter().flat_map(|(column, versions)| {
+                versions.iter().map(|PostedVersion { timestamp, value }| Put {
+                    column,
+                    timestamp: *timestamp,
+                    value: Given::JsonOrText(value),
+                    schema: None,
+                })
+            });
+            table
+                .put(&key, &puts.collect::<Vec<_>>(), value_bytes_max)
+                .map(|_| (table.layout.keys.show(&key), target(&name, &key)))
+        };
+        let numbered = |index: usize, error: Error| {
+            if rows.len() > 1 { error.at(format_args!("row {}", index + 1)) } else { error }
+        };
+        rows.iter()
+            .enumerate()
+            .map(|(index, row)| write(row).map_err(|error| numbered(index, error)))
+            .collect::<Result<(Vec<_>, Vec<_>)>>()
+    });
+    match write.await? {
+        (ids, targets) if ids.len() == 1 => json(json!({ "entityId": ids[0], "targets": targets })),
+        (ids, targets) => json(json!({ "entityIds": ids, "targets": targets })),
+    }
+}
+
+pub async fn delete(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+    let (name, hex) = (table_name(&state, &request)?, variable(&request, "row"));
+    let query = Query::of(&request, &["cols", "timerange", "eid"][..if hex.is_some() { 2 } else { 3 }])?;
+    // A client that computed an empty list or range must not lose the row.
+    if let Some((empty, _)) = query.0.iter().find(|(_, value)| value.is_empty()) {
+        return Err(Error::invalid(format!("the parameter {} is empty", quoted(empty))).into());
+    }
+    let times = time_range(&query)?;
+    let delete = kiji::change(&state.fabric, &name, (1, 0), |table| {
+        let key = match (hex, query.text("eid")) {
+            (Some(hex), _) => from_hex(hex)?,
+            (None, Some(id)) => table.layout.keys.parse(id)?,
+            (None, None) => return Err(Error::invalid("name the row, by its key in the path or by the parameter eid")),
+        };
+        let columns = column_names(&query).map(|name| table.layout.select(name)).collect::<Result<Vec<_>>>()?;
+        let columns = (!columns.is_empty()).then(|| columns.concat());
+        table.delete(&key, columns.as_ref(), &times, state.fabric.services.settings.call_bytes_max).map(|()| key)
+    });
+    json(json!({ "target": target(&name, &delete.await?) }))
+}

@@ -1,0 +1,112 @@
+//! What one query sees: a namespace in one snapshot, and the names of its tables.
+
+use std::sync::Arc;
+
+use super::table::{Origin, Table};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result, listed};
+use crate::model::names::{Name, Namespace};
+use crate::model::view::View;
+use crate::storage::catalog::{datasets, streams};
+use crate::storage::dataset::Dataset;
+use crate::storage::keys;
+use crate::storage::store::Snapshot;
+use crate::storage::txn::Txn;
+
+const DATASET_PREFIXES: [&str; 3] = ["", "continuity_user_", "continuuity_user_"];
+
+#[derive(Clone)]
+pub struct Catalog {
+    pub snapshot: Arc<dyn Snapshot>,
+    pub namespace: Namespace,
+    /// Nothing expires for the query after this.
+    pub now_ms: TimeMs,
+    pub row_bytes_max: usize,
+}
+
+struct Entry {
+    /// With its own letter case and marks. No two have the same.
+    exact: String,
+    origin: Origin,
+    view: Option<View>,
+}
+
+/// A name as it can be written without quotes.
+fn plain(name: &str) -> String {
+    name.to_ascii_lowercase().replace(['.', '-'], "_")
+}
+
+impl Entry {
+    fn spellings(&self) -> Vec<String> {
+        match &self.origin {
+            Origin::Dataset(name) => DATASET_PREFIXES.map(|prefix| format!("{prefix}{name}")).into(),
+            Origin::Stream(_) => vec![self.exact.clone()],
+        }
+    }
+}
+
+impl Catalog {
+    pub fn txn(&self) -> Txn {
+        Txn::new(self.snapshot.clone(), false)
+    }
+
+    pub fn dataset(&self, name: &Name) -> Result<Dataset> {
+        Dataset::new(datasets::get(&mut self.txn(), &self.namespace.dataset(name.clone()))?)
+    }
+
+    fn entries(&self) -> Result<Vec<Entry>> {
+        let (mut txn, mut entries) = (self.txn(), Vec::new());
+        for streams::StreamRecord { id, .. } in txn.load_all(&keys::streams(&self.namespace))? {
+            for view in [None].into_iter().chain(txn.load_all(&keys::views(&id))?.into_iter().map(Some)) {
+                let exact =
+                    view.iter().fold(format!("stream_{}", id.name), |stream, view| format!("{stream}.{}", view.name));
+                entries.push(Entry { exact, origin: Origin::Stream(id.name.clone()), view });
+            }
+        }
+        for name in txn.load_all(&keys::datasets(&self.namespace))?.into_iter().map(|dataset| dataset.name.name) {
+            let is_reserved = name.as_str().starts_with("stream_")
+                || DATASET_PREFIXES[1..].iter().any(|prefix| name.as_str().starts_with(prefix));
+            entries.push(Entry {
+                exact: format!("{}{name}", DATASET_PREFIXES[usize::from(is_reserved)]),
+                origin: Origin::Dataset(name),
+                view: None,
+            });
+        }
+        Ok(entries)
+    }
+
+    /// A name for each table, sorted; plain where that is not ambiguous.
+    pub fn table_names(&self) -> Result<Vec<String>> {
+        let entries = self.entries()?;
+        let is_feed = |entry: &&Entry| {
+            entry.view.is_none() && entry.origin == Origin::Stream(Name::literal(crate::model::registry::FEED_STREAM))
+        };
+        let mut names: Vec<_> =
+            entries.iter().filter(|entry| !is_feed(entry)).map(|entry| (plain(&entry.exact), &entry.exact)).collect();
+        names.sort();
+        let show = |alike: &[(String, &String)]| {
+            alike.iter().map(|(plain, exact)| if alike.len() == 1 { plain } else { exact }).cloned().collect::<Vec<_>>()
+        };
+        Ok(names.chunk_by(|a, b| a.0 == b.0).flat_map(show).collect())
+    }
+
+    pub fn table(&self, name: &str) -> Result<Option<Table>> {
+        let (entries, wanted) = (self.entries()?, plain(name));
+        let mut found: Vec<_> =
+            entries.iter().filter(|entry| entry.spellings().iter().any(|spelling| plain(spelling) == wanted)).collect();
+        if found.iter().any(|entry| entry.exact == name) {
+            found.retain(|entry| entry.exact == name);
+        }
+        match found.as_slice() {
+            [] => Ok(None),
+            [Entry { origin: Origin::Dataset(name), .. }] => Table::of_dataset(&self.dataset(name)?).map(Some),
+            [Entry { origin: Origin::Stream(stream), exact, view }] => {
+                Table::of_stream(exact.clone(), stream, view.as_ref()).map(Some)
+            }
+            _ => Err(Error::invalid(format!(
+                "the table {name} is ambiguous; write one of {}",
+                listed(found.iter().map(|entry| format!("\"{}\"", entry.exact)))
+            ))),
+        }
+    }
+}

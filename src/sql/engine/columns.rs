@@ -1,0 +1,249 @@
+//! Builds Arrow arrays from text and JSON. A value that does not fit its column is NULL, since events and older
+//! cells were never checked against the schema.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    ArrayRef, BinaryBuilder, BooleanBuilder, Float64Builder, Int32Builder, Int64Builder, ListArray, MapArray,
+    StringBuilder, StructArray,
+};
+use datafusion::arrow::buffer::{NullBuffer, OffsetBuffer};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields};
+use datafusion::error::Result;
+use indexmap::IndexMap;
+use serde::de::{DeserializeSeed, IgnoredAny, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+
+use crate::model::shape::{Member, Shape};
+use crate::model::text::as_str;
+
+pub fn fields(members: &[Member]) -> Fields {
+    members.iter().map(|member| Field::new(&member.name, data_type(&member.shape), true)).collect()
+}
+
+fn item_field(shape: &Shape) -> FieldRef {
+    Field::new_list_field(data_type(shape), true).into()
+}
+
+fn entry_fields(shape: &Shape) -> Fields {
+    [Field::new("key", DataType::Utf8, false), Field::new("value", data_type(shape), true)].into_iter().collect()
+}
+
+fn entries_field(shape: &Shape) -> FieldRef {
+    Field::new("entries", DataType::Struct(entry_fields(shape)), false).into()
+}
+
+fn data_type(shape: &Shape) -> DataType {
+    match shape {
+        Shape::Boolean => DataType::Boolean,
+        Shape::Int => DataType::Int32,
+        Shape::Long => DataType::Int64,
+        Shape::Double => DataType::Float64,
+        Shape::String | Shape::Json => DataType::Utf8,
+        Shape::Binary => DataType::Binary,
+        Shape::Array(item) => DataType::List(item_field(item)),
+        Shape::Map(value) => DataType::Map(entries_field(value), false),
+        Shape::Struct(members) => DataType::Struct(fields(members)),
+    }
+}
+
+pub fn lossy(bytes: &[u8]) -> Cow<'_, str> {
+    as_str(bytes).map_or_else(|| String::from_utf8_lossy(bytes), Cow::Borrowed)
+}
+
+/// The text of a JSON string.
+fn unquoted(json: &str) -> Option<Cow<'_, str>> {
+    let inner = json.strip_prefix('"')?.strip_suffix('"')?;
+    if inner.contains('\\') { serde_json::from_str(json).ok().map(Cow::Owned) } else { Some(inner.into()) }
+}
+
+pub enum Builder<'a> {
+    Boolean(BooleanBuilder),
+    Int(Int32Builder),
+    Long(Int64Builder),
+    Double(Float64Builder),
+    String(StringBuilder),
+    Json(StringBuilder),
+    Binary(BinaryBuilder),
+    /// With the length of each value, unless it is NULL.
+    Array(&'a Shape, Box<Self>, Vec<Option<usize>>),
+    Map(&'a Shape, StringBuilder, Box<Self>, Vec<Option<usize>>),
+    Struct(&'a [Member], Record<'a>, Vec<bool>),
+}
+
+impl<'a> Builder<'a> {
+    pub fn new(shape: &'a Shape) -> Self {
+        match shape {
+            Shape::Boolean => Self::Boolean(BooleanBuilder::new()),
+            Shape::Int => Self::Int(Int32Builder::new()),
+            Shape::Long => Self::Long(Int64Builder::new()),
+            Shape::Double => Self::Double(Float64Builder::new()),
+            Shape::String => Self::String(StringBuilder::new()),
+            Shape::Json => Self::Json(StringBuilder::new()),
+            Shape::Binary => Self::Binary(BinaryBuilder::new()),
+            Shape::Array(item) => Self::Array(item, Self::new(item).into(), Vec::new()),
+            Shape::Map(value) => Self::Map(value, StringBuilder::new(), Self::new(value).into(), Vec::new()),
+            Shape::Struct(members) => Self::Struct(members, Record::new(members), Vec::new()),
+        }
+    }
+
+    pub fn push_integer(&mut self, number: Option<i64>) {
+        match self {
+            Self::Long(values) => values.append_option(number),
+            _ => self.push_text(number.map(|number| number.to_string()).as_ref().map(String::as_bytes)),
+        }
+    }
+
+    /// A string as it stands, a number or boolean as its text, and anything nested as JSON.
+    pub fn push_text(&mut self, bytes: Option<&[u8]>) {
+        let trimmed = || as_str(bytes?.trim_ascii());
+        match self {
+            Self::Boolean(values) => {
+                values.append_option(trimmed().and_then(|text| match &*text.to_ascii_lowercase() {
+                    "true" | "1" => Some(true),
+                    "false" | "0" => Some(false),
+                    _ => None,
+                }))
+            }
+            Self::Int(values) => {
+                values.append_option(trimmed().and_then(integer).and_then(|number| number.try_into().ok()))
+            }
+            Self::Long(values) => values.append_option(trimmed().and_then(integer)),
+            Self::Double(values) => values.append_option(trimmed().and_then(|text| text.parse().ok())),
+            Self::String(values) | Self::Json(values) => values.append_option(bytes.map(lossy)),
+            Self::Binary(values) => values.append_option(bytes),
+            _ => self.push_json(trimmed()),
+        }
+    }
+
+    pub fn push_json(&mut self, json: Option<&str>) {
+        let json = json.filter(|json| *json != "null");
+        match self {
+            Self::Json(values) => values.append_option(json),
+            Self::Array(_, values, lengths) => {
+                let items = json.and_then(|json| serde_json::from_str::<Vec<&RawValue>>(json).ok());
+                items.iter().flatten().for_each(|item| values.push_json(Some(item.get())));
+                lengths.push(items.map(|items| items.len()));
+            }
+            Self::Map(_, keys, values, lengths) => {
+                let entries = json.and_then(|json| serde_json::from_str::<IndexMap<String, &RawValue>>(json).ok());
+                for (key, value) in entries.iter().flatten() {
+                    keys.append_value(key);
+                    values.push_json(Some(value.get()));
+                }
+                lengths.push(entries.map(|entries| entries.len()));
+            }
+            Self::Struct(_, record, are_valid) => are_valid.push(record.push_object(json)),
+            _ => self.push_text(json.map(|json| unquoted(json).unwrap_or(json.into())).as_deref().map(str::as_bytes)),
+        }
+    }
+
+    pub fn finish(self) -> Result<ArrayRef> {
+        let offsets =
+            |lengths: &[Option<usize>]| OffsetBuffer::from_lengths(lengths.iter().map(|length| length.unwrap_or(0)));
+        let nulls = |lengths: &[Option<usize>]| Some(lengths.iter().map(Option::is_some).collect::<NullBuffer>());
+        Ok(match self {
+            Self::Boolean(mut values) => Arc::new(values.finish()),
+            Self::Int(mut values) => Arc::new(values.finish()),
+            Self::Long(mut values) => Arc::new(values.finish()),
+            Self::Double(mut values) => Arc::new(values.finish()),
+            Self::String(mut values) | Self::Json(mut values) => Arc::new(values.finish()),
+            Self::Binary(mut values) => Arc::new(values.finish()),
+            Self::Array(item, values, lengths) => {
+                Arc::new(ListArray::try_new(item_field(item), offsets(&lengths), values.finish()?, nulls(&lengths))?)
+            }
+            Self::Map(value, mut keys, values, lengths) => {
+                let entries =
+                    StructArray::try_new(entry_fields(value), vec![Arc::new(keys.finish()), values.finish()?], None)?;
+                Arc::new(MapArray::try_new(entries_field(value), offsets(&lengths), entries, nulls(&lengths), false)?)
+            }
+            Self::Struct(members, record, are_valid) => {
+                Arc::new(StructArray::try_new(fields(members), record.finish()?, Some(are_valid.into()))?)
+            }
+        })
+    }
+}
+
+/// Also one that is written like `5.0` or `1e3`.
+fn integer(text: &str) -> Option<i64> {
+    text.parse().ok().or_else(|| {
+        text.parse::<f64>()
+            .ok()
+            .filter(|number| number.fract() == 0.0 && number.abs() < (1u64 << 53) as f64)
+            .map(|number| number as i64)
+    })
+}
+
+/// The builders of some members, which are filled together.
+pub struct Record<'a> {
+    pub names: Vec<&'a str>,
+    pub builders: Vec<Builder<'a>>,
+}
+
+impl<'a> Record<'a> {
+    pub fn new(members: impl IntoIterator<Item = &'a Member>) -> Self {
+        let (names, builders) =
+            members.into_iter().map(|member| (member.stored.as_str(), Builder::new(&member.shape))).unzip();
+        Self { names, builders }
+    }
+
+    /// Adds a value to each builder. Returns whether `json` is an object; if not, they are all NULL.
+    pub fn push_object(&mut self, json: Option<&str>) -> bool {
+        const USUAL_MEMBERS_MAX: usize = 8;
+        let (mut few, mut many) = ([None; USUAL_MEMBERS_MAX], Vec::new());
+        let values = few.get_mut(..self.names.len()).unwrap_or_else(|| {
+            many.resize(self.names.len(), None);
+            &mut many
+        });
+        let is_object = json.is_some_and(|json| {
+            let mut parser = serde_json::Deserializer::from_str(json);
+            Picker { names: &self.names, values }.deserialize(&mut parser).and_then(|()| parser.end()).is_ok()
+        });
+        self.builders
+            .iter_mut()
+            .zip(values)
+            .for_each(|(builder, value)| builder.push_json(value.filter(|_| is_object)));
+        is_object
+    }
+
+    pub fn finish(self) -> Result<Vec<ArrayRef>> {
+        self.builders.into_iter().map(Builder::finish).collect()
+    }
+}
+
+/// Finds the JSON of some members of an object, and skips the rest.
+struct Picker<'a, 'json> {
+    names: &'a [&'a str],
+    values: &'a mut [Option<&'json str>],
+}
+
+impl<'json> DeserializeSeed<'json> for Picker<'_, 'json> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'json>>(self, parser: D) -> Result<(), D::Error> {
+        parser.deserialize_map(self)
+    }
+}
+
+impl<'json> Visitor<'json> for Picker<'_, 'json> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'json>>(self, mut members: A) -> Result<(), A::Error> {
+        #[derive(Deserialize)]
+        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+        while let Some(Name(name)) = members.next_key()? {
+            match self.names.iter().position(|wanted| *wanted == name) {
+                Some(place) => self.values[place] = Some(members.next_value::<&RawValue>()?.get()),
+                None => _ = members.next_value::<IgnoredAny>()?,
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,167 @@
+//! Turns a page of a table into a batch of the columns that its scan needs.
+
+use csv_core::{ReadFieldResult, ReaderBuilder};
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::error::Result;
+
+use super::columns::{Builder, Record, lossy};
+use crate::model::shape::Shape;
+use crate::model::text::as_str;
+use crate::model::view::{Format, split_clf};
+use crate::sql::table::Form;
+use crate::sql::wire::{self, Scan};
+use crate::storage::cells::column_time;
+
+fn counter(bytes: &[u8]) -> Option<i64> {
+    bytes.try_into().ok().map(i64::from_be_bytes)
+}
+
+/// The needed columns: first those that every table of its form has, by their places, and then the rest.
+struct Columns<'a> {
+    fixed: [Option<Builder<'a>>; 3],
+    rest: Record<'a>,
+    /// Where each of `rest` stands among the columns after the fixed ones.
+    places: Vec<usize>,
+}
+
+pub fn batch(scan: &Scan, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch> {
+    let (table, mut fields, mut rows) = (&scan.table, wire::fields(page).peekable(), 0);
+    let fixed_count = match table.form {
+        Form::Entities => 0,
+        Form::Objects | Form::Rows { .. } => 1,
+        Form::Values | Form::Events { .. } => 2,
+        Form::Cells | Form::Series => 3,
+    };
+    let places: Vec<_> = scan.columns.iter().filter_map(|place| place.checked_sub(fixed_count)).collect();
+    let mut columns = Columns {
+        fixed: [0, 1, 2].map(|place| {
+            (place < fixed_count && scan.columns.contains(&place)).then(|| Builder::new(&table.columns[place].shape))
+        }),
+        rest: Record::new(places.iter().map(|place| &table.columns[fixed_count + place])),
+        places,
+    };
+    let is_counter = table.columns.last().is_some_and(|value| value.shape == Shape::Long);
+    let push_value = |builder: &mut Builder<'_>, value: &[u8]| {
+        if is_counter { builder.push_integer(counter(value)) } else { builder.push_text(Some(value)) }
+    };
+    let mut bodies = Bodies::default();
+
+    while let Some(first) = fields.next() {
+        rows += 1;
+        let mut next = || fields.next().unwrap_or_default();
+        match table.form {
+            Form::Values => columns.fill(1, next(), push_value),
+            Form::Cells => {
+                columns.fill(1, next(), |builder, column| builder.push_text(Some(column)));
+                columns.fill(2, next(), push_value);
+            }
+            Form::Series => {
+                columns.fill(1, next(), |builder, column| builder.push_integer(Some(column_time(column))));
+                columns.fill(2, next(), push_value);
+            }
+            Form::Objects => _ = columns.rest.push_object(as_str(next())),
+            Form::Entities => columns.rest.builders.iter_mut().for_each(|builder| builder.push_json(as_str(next()))),
+            Form::Rows { are_counters } => {
+                let mut cells = vec![(next(), next())];
+                while fields.next_if_eq(&first).is_some() {
+                    cells.extend(fields.next().zip(fields.next()));
+                }
+                columns.push_cells(&cells, are_counters);
+            }
+            Form::Events { format, delimiter } => {
+                columns.fill(0, first, |builder, time| builder.push_integer(counter(time)));
+                columns.fill(1, next(), |builder, headers| {
+                    builder.push_json(as_str(headers).filter(|json| !json.is_empty()).or(Some("{}")))
+                });
+                bodies.push(&mut columns, next(), format, delimiter);
+                continue;
+            }
+        }
+        columns.fill(0, first, |builder, key| builder.push_text(Some(key)));
+    }
+
+    let (mut fixed, mut rest) = (columns.fixed, columns.rest.builders.into_iter());
+    let builders =
+        scan.columns.iter().filter_map(|place| if *place < fixed_count { fixed[*place].take() } else { rest.next() });
+    let arrays = builders.map(Builder::finish).collect::<Result<_>>()?;
+    Ok(RecordBatch::try_new_with_options(schema, arrays, &RecordBatchOptions::new().with_row_count(Some(rows)))?)
+}
+
+impl Columns<'_> {
+    fn fill(&mut self, place: usize, field: &[u8], push: impl FnOnce(&mut Builder<'_>, &[u8])) {
+        if let Some(builder) = &mut self.fixed[place] {
+            push(builder, field);
+        }
+    }
+
+    /// A number in a table's cell is its text, or else a counter.
+    fn push_cells(&mut self, cells: &[(&[u8], &[u8])], are_counters: bool) {
+        for (name, builder) in self.rest.names.iter().zip(&mut self.rest.builders) {
+            let value =
+                cells.binary_search_by_key(&name.as_bytes(), |(column, _)| column).ok().map(|index| cells[index].1);
+            let is_number = matches!(builder, Builder::Int(_) | Builder::Long(_) | Builder::Double(_));
+            match value
+                .filter(|value| are_counters || (is_number && !value.iter().all(|byte| (b' '..=b'~').contains(byte))))
+                .and_then(counter)
+            {
+                Some(counter) => builder.push_integer(Some(counter)),
+                None => builder.push_text(value),
+            }
+        }
+    }
+
+    /// The fields of a line, by their positions.
+    fn push_fields<'a>(&mut self, field: impl Fn(usize) -> Option<&'a [u8]>) {
+        self.places.iter().zip(&mut self.rest.builders).for_each(|(place, builder)| builder.push_text(field(*place)));
+    }
+}
+
+/// Reads the bodies of events.
+#[derive(Default)]
+struct Bodies {
+    csv: Option<csv_core::Reader>,
+}
+
+impl Bodies {
+    fn push(&mut self, columns: &mut Columns<'_>, body: &[u8], format: Format, delimiter: u8) {
+        if columns.places.is_empty() {
+            return;
+        }
+        let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+        let line = body.strip_suffix(b"\n").unwrap_or(body);
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        match format {
+            Format::Text => columns.push_fields(|_| Some(body)),
+            Format::Json => _ = columns.rest.push_object(Some(&lossy(body))),
+            Format::Clf => {
+                let fields = split_clf(line);
+                columns.push_fields(|place| fields.get(place)?.as_deref());
+            }
+            Format::Csv | Format::Tsv => {
+                let fields = self.split(line, if format == Format::Tsv { b'\t' } else { delimiter });
+                columns.push_fields(|place| fields.get(place).map(Vec::as_slice));
+            }
+        }
+    }
+
+    fn split(&mut self, mut line: &[u8], delimiter: u8) -> Vec<Vec<u8>> {
+        let reader = self.csv.get_or_insert_with(|| ReaderBuilder::new().delimiter(delimiter).build());
+        reader.reset();
+        let (mut fields, mut text, mut length) = (Vec::new(), vec![0; line.len() + 1], 0);
+        loop {
+            let (result, read, written) = reader.read_field(line, &mut text[length..]);
+            (line, length) = (&line[read..], length + written);
+            match result {
+                ReadFieldResult::InputEmpty => {}
+                ReadFieldResult::Field { record_end } => {
+                    fields.push(text[..std::mem::take(&mut length)].to_vec());
+                    if record_end {
+                        return fields;
+                    }
+                }
+                ReadFieldResult::OutputFull | ReadFieldResult::End => return fields,
+            }
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! From SQL text to a checked plan. Only queries, `INSERT`, `EXPLAIN`, `SHOW TABLES` and `DESCRIBE` get that far.
+
+use std::any::Any;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
+use datafusion::common::Diagnostic;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::memory_pool::GreedyMemoryPool;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, WriteOp};
+use datafusion::prelude::SessionConfig;
+use datafusion::sql::parser::Statement;
+use datafusion::sql::planner::object_name_to_table_reference;
+use datafusion::sql::sqlparser::ast::{self, Spanned, visit_relations};
+use datafusion::sql::sqlparser::parser::ParserError;
+
+use super::link::{Link, said};
+use super::provider::Provider;
+use super::render::hive_type;
+use crate::sql::table::Table;
+use crate::sql::wire::{Answer, Failure, Job, Question};
+use crate::sql::worker::out_of_memory;
+
+const NESTING_MAX: usize = 100;
+const MESSAGE_CHARS_MAX: usize = 2000;
+
+pub fn session(job: &Job, threads: usize) -> Result<SessionState> {
+    let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_pool(Arc::new(GreedyMemoryPool::new(job.memory_bytes_max)))
+        .with_disk_manager_builder(no_disk);
+    let mut config = SessionConfig::new()
+        .with_target_partitions(threads)
+        .with_default_catalog_and_schema("flowstead", job.namespace.to_lowercase());
+    config.options_mut().set("datafusion.sql_parser.recursion_limit", &NESTING_MAX.to_string())?;
+    config.options_mut().sql_parser.collect_spans = true;
+    // One type of string, which is that of the tables, spares their columns a cast.
+    config.options_mut().sql_parser.map_string_types_to_utf8view = false;
+    Ok(SessionStateBuilder::new()
+        .with_config(config)
+        .with_runtime_env(runtime.build_arc()?)
+        .with_default_features()
+        .build())
+}
+
+fn refused() -> DataFusionError {
+    said("only SELECT, INSERT INTO, EXPLAIN, SHOW TABLES and DESCRIBE are supported")
+}
+
+fn innermost(statement: &Statement) -> Result<&ast::Statement> {
+    match statement {
+        Statement::Statement(statement) => Ok(statement),
+        Statement::Explain(explain) => innermost(&explain.statement),
+        _ => Err(refused()),
+    }
+}
+
+/// Registers the tables that the statement names. One that is missing is reported with its position.
+async fn bind_tables(session: &SessionState, link: &Arc<Link>, statement: &Statement) -> Result<()> {
+    for reference in session.resolve_table_references(statement)? {
+        let schema = session.schema_for_ref(reference.clone()).ok();
+        let table = match &schema {
+            Some(schema) if schema.table_exist(reference.table()) => continue,
+            Some(_) => link.ask(link.job(), Question::Table(reference.table().to_owned())).await?.0,
+            None => Answer::Table(None),
+        };
+        if let (Some(schema), Answer::Table(Some(table))) = (schema, table) {
+            schema.register_table(reference.table().to_owned(), Arc::new(Provider::new(table, link.clone())))?;
+            continue;
+        }
+        let is_meant = |name: &ast::ObjectName| {
+            object_name_to_table_reference(name.clone(), true).is_ok_and(|name| name == reference)
+        };
+        let place = visit_relations(innermost(statement)?, |name| {
+            if is_meant(name) { ControlFlow::Break(name.span().start) } else { ControlFlow::Continue(()) }
+        });
+        // A table function such as `range` is named like a table.
+        if !session.table_functions().contains_key(reference.table()) {
+            let place = place.break_value().map(|place| place.to_string()).unwrap_or_default();
+            return Err(said(format!("the table {reference} does not exist{place}; SHOW TABLES lists those that do")));
+        }
+    }
+    Ok(())
+}
+
+fn listing<const N: usize>(names: [&str; N], columns: [Vec<String>; N]) -> Result<LogicalPlan> {
+    let batch = RecordBatch::try_from_iter(
+        names.into_iter().zip(columns.map(|column| Arc::new(StringArray::from(column)) as ArrayRef)),
+    )?;
+    LogicalPlanBuilder::scan(
+        "listing",
+        provider_as_source(Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]])?)),
+        None,
+    )?
+    .build()
+}
+
+/// The plan, and the table that its rows go to if it is an `INSERT`.
+pub async fn statement(session: &SessionState, link: &Arc<Link>, job: &Job) -> Result<(LogicalPlan, Option<Table>)> {
+    let statement = session.sql_to_statement(&job.sql, &session.config_options().sql_parser.dialect)?;
+    match (&statement, innermost(&statement)?) {
+        (Statement::Statement(_), show @ ast::Statement::ShowTables { .. }) if show.to_string() == "SHOW TABLES" => {
+            let Answer::Names(names) = link.ask(link.job(), Question::Names).await?.0 else { return Err(refused()) };
+            return Ok((listing(["tab_name"], [names])?, None));
+        }
+        (Statement::Statement(_), ast::Statement::ExplainTable { .. } | ast::Statement::Insert(_))
+        | (_, ast::Statement::Query(_)) => {}
+        (Statement::Explain(_), ast::Statement::Insert(_)) => {
+            return Err(said("EXPLAIN takes the SELECT of an INSERT, and not the INSERT"));
+        }
+        (Statement::Statement(_), ast::Statement::Explain { .. }) => {}
+        _ => return Err(refused()),
+    }
+    bind_tables(session, link, &statement).await?;
+    if let ast::Statement::ExplainTable { table_name, .. } = innermost(&statement)? {
+        let name = object_name_to_table_reference(table_name.clone(), true)?;
+        let schema = session.schema_for_ref(name.clone())?.table(name.table()).await?.ok_or_else(refused)?.schema();
+        let (names, types) =
+            schema.fields().iter().map(|field| (field.name().clone(), hive_type(field.data_type()))).unzip();
+        return Ok((listing(["col_name", "data_type"], [names, types])?, None));
+    }
+    let (plan, inserts) = match session.statement_to_plan(statement).await? {
+        LogicalPlan::Dml(insert) if insert.op == WriteOp::Insert(InsertOp::Append) => {
+            let target = source_as_provider(&insert.target)?;
+            let table = (&*target as &dyn Any).downcast_ref::<Provider>().ok_or_else(refused)?.table.clone();
+            (Arc::unwrap_or_clone(insert.input), Some(table))
+        }
+        plan => (plan, None),
+    };
+    plan.apply_with_subqueries(|plan| match plan {
+        LogicalPlan::Ddl(_)
+        | LogicalPlan::Dml(_)
+        | LogicalPlan::Copy(_)
+        | LogicalPlan::Statement(_)
+        | LogicalPlan::Show(_) => Err(refused()),
+        _ => Ok(TreeNodeRecursion::Continue),
+    })?;
+    // This finds wrong types, and gives the result the types that it will have.
+    Ok((session.analyzer().execute_and_check(plan, session.config_options(), |_, _| {})?, inserts))
+}
+
+pub fn failure(error: &DataFusionError, job: &Job) -> Failure {
+    let error = error.iter().next().unwrap_or(error);
+    let (mut message, is_limit) = match error.find_root() {
+        DataFusionError::ResourcesExhausted(_) => (out_of_memory(job.memory_bytes_max), true),
+        DataFusionError::SQL(cause, _) => match &**cause {
+            ParserError::RecursionLimitExceeded => {
+                (format!("the query is nested too deeply; the limit is {NESTING_MAX} levels"), true)
+            }
+            ParserError::ParserError(message) | ParserError::TokenizerError(message)
+                if message.contains(" at Line: ") =>
+            {
+                (message.clone(), false)
+            }
+            ParserError::ParserError(message) | ParserError::TokenizerError(message) if message.ends_with("EOF") => {
+                let (line, column) =
+                    (job.sql.split('\n').count(), job.sql.rsplit('\n').next().unwrap_or_default().chars().count() + 1);
+                (format!("{message} at Line: {line}, Column: {column}"), false)
+            }
+            other => (other.to_string(), false),
+        },
+        root => (root.message().into_owned(), false),
+    };
+    if let Some(Diagnostic { span: Some(span), .. }) =
+        error.diagnostic().filter(|_| !is_limit && !message.contains(" at Line: "))
+    {
+        message = format!("at Line: {}, Column: {}: {message}", span.start.line, span.start.column);
+    }
+    Failure { message: format!("{message:.MESSAGE_CHARS_MAX$}"), is_limit }
+}

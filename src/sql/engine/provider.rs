@@ -1,0 +1,129 @@
+//! A table for DataFusion, whose scan asks the server for pages.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown as Pushdown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use futures_util::{StreamExt, stream};
+
+use super::link::{Link, said};
+use super::{columns, decode, pushdown};
+use crate::sql::ranges::Ranges;
+use crate::sql::table::{Form, Table};
+use crate::sql::wire::{Answer, Question, Scan};
+
+#[derive(Debug)]
+pub struct Provider {
+    pub table: Table,
+    schema: SchemaRef,
+    link: Arc<Link>,
+}
+
+impl Provider {
+    pub fn new(table: Table, link: Arc<Link>) -> Self {
+        Self { schema: Arc::new(Schema::new(columns::fields(&table.columns))), table, link }
+    }
+
+    /// The key column that a predicate is about, and the values that it leaves.
+    fn narrowing(&self, predicate: &Expr) -> Option<(usize, Ranges)> {
+        self.table.columns[..self.table.keys]
+            .iter()
+            .enumerate()
+            .find_map(|(place, column)| Some((place, pushdown::ranges(predicate, column)?)))
+    }
+}
+
+#[async_trait::async_trait]
+impl TableProvider for Provider {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(&self, predicates: &[&Expr]) -> Result<Vec<Pushdown>> {
+        // A Kiji table's keys are hashed, so its scan can use only some of what it is told.
+        let pushed = if self.table.form == Form::Entities { Pushdown::Inexact } else { Pushdown::Exact };
+        Ok(predicates
+            .iter()
+            .map(|predicate| self.narrowing(predicate).map_or(Pushdown::Unsupported, |_| pushed.clone()))
+            .collect())
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&[usize]>,
+        predicates: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let mut ranges = vec![Ranges::all(); self.table.keys];
+        for predicate in predicates {
+            match self.narrowing(predicate) {
+                Some((place, narrowed)) => ranges[place] = ranges[place].and(&narrowed),
+                None if self.table.form == Form::Entities => {}
+                None => return Err(said(format!("the scan of {} can't apply {predicate}", self.table.name))),
+            }
+        }
+        let columns = projection.map_or_else(|| (0..self.table.columns.len()).collect(), <[usize]>::to_vec);
+        let schema = Arc::new(self.schema.project(&columns)?);
+        let scan = Scan {
+            table: self.table.clone(),
+            columns,
+            ranges,
+            rows_max: limit.unwrap_or(usize::MAX),
+            cursor: Vec::new(),
+        };
+        let pages = Arc::new(Pages { scan, schema: schema.clone(), job: self.link.job(), link: self.link.clone() });
+        Ok(Arc::new(StreamingTableExec::try_new(schema, vec![pages], None, [], false, limit)?))
+    }
+}
+
+#[derive(Clone)]
+struct Pages {
+    scan: Scan,
+    schema: SchemaRef,
+    job: u64,
+    link: Arc<Link>,
+}
+
+impl fmt::Debug for Pages {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.scan.table.name)
+    }
+}
+
+impl PartitionStream for Pages {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let pages = Arc::new(self.clone());
+        let ask = |pages: &Self, cursor| {
+            Box::pin(pages.link.ask(pages.job, Question::Page(Scan { cursor, ..pages.scan.clone() })))
+        };
+        let batches = stream::once(async move {
+            stream::try_unfold(Some(ask(&pages, Vec::new())), move |asked| {
+                let pages = pages.clone();
+                async move {
+                    let Some(asked) = asked else { return Ok(None) };
+                    let (Answer::Page(next), page) = asked.await? else { return Err(said("the server sent no page")) };
+                    // The server reads the next page while this one is decoded and used.
+                    let next = next.map(|cursor| ask(&pages, cursor));
+                    Ok(Some((decode::batch(&pages.scan, pages.schema.clone(), &page)?, next)))
+                }
+            })
+        });
+        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches.flatten()))
+    }
+}

@@ -1,0 +1,159 @@
+//! Writes the rows of an `INSERT` to a dataset. A row replaces what its key had, but a NULL writes no cell.
+
+use base64::Engine;
+use serde_json::Value;
+
+use super::scan::entity_key;
+use super::table::{Form, Origin, Table, id_columns};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result, quoted};
+use crate::model::kiji::cell_schema::Given;
+use crate::model::names::{DatasetName, Namespace};
+use crate::model::shape::{Member, Shape};
+use crate::model::text::to_json;
+use crate::storage::catalog::datasets;
+use crate::storage::cells::{VALUE_COLUMN, time_column};
+use crate::storage::dataset::{Access, Dataset};
+use crate::storage::kiji::{self, Put};
+use crate::storage::txn::Txn;
+
+pub struct Insert {
+    pub dataset: DatasetName,
+    table: Table,
+    value_bytes_max: usize,
+}
+
+/// A value as it is stored: with the names that its schema has, and JSON text parsed.
+fn stored(shape: &Shape, value: Value) -> Result<Value> {
+    Ok(match (shape, value) {
+        (Shape::Json, Value::String(text)) => {
+            text.parse().map_err(|error| Error::invalid(format!("{} is not JSON: {error}", quoted(&text))))?
+        }
+        (Shape::Double, Value::String(text)) => return Err(Error::invalid(format!("{text} can't be stored"))),
+        (Shape::Array(shape), Value::Array(items)) => {
+            items.into_iter().map(|item| stored(shape, item)).collect::<Result<_>>()?
+        }
+        (Shape::Map(shape), Value::Object(entries)) => {
+            entries.into_iter().map(|(key, value)| Ok((key, stored(shape, value)?))).collect::<Result<_>>()?
+        }
+        (Shape::Struct(members), Value::Object(fields)) => present(members, fields.into_values())
+            .map(|field| field.map(|(member, value)| (member.stored.clone(), value)))
+            .collect::<Result<_>>()?,
+        (_, value) => value,
+    })
+}
+
+/// The members that are not NULL, with their values as stored.
+fn present(members: &[Member], values: impl Iterator<Item = Value>) -> impl Iterator<Item = Result<(&Member, Value)>> {
+    let given = members.iter().zip(values).filter(|(_, value)| !value.is_null());
+    given.map(|(member, value)| {
+        stored(&member.shape, value).map(|value| (member, value)).map_err(|error| error.at(&member.name))
+    })
+}
+
+/// The bytes of a key, or of a value that is stored by itself.
+fn bytes(member: &Member, value: &Value) -> Result<Vec<u8>> {
+    match (&member.shape, value.as_str(), value.as_i64()) {
+        (Shape::Binary, Some(text), _) => {
+            base64::engine::general_purpose::STANDARD.decode(text).map_err(|error| Error::internal(error.to_string()))
+        }
+        (_, Some(text), _) => Ok(text.into()),
+        (_, _, Some(counter)) => Ok(counter.to_be_bytes().into()),
+        _ => Err(Error::invalid(format!("{} can't be NULL", member.name))),
+    }
+}
+
+impl Insert {
+    pub fn new(namespace: &Namespace, table: Table, value_bytes_max: usize) -> Result<Self> {
+        let Origin::Dataset(name) = &table.origin else {
+            return Err(Error::invalid(format!("{} is a stream; INSERT writes only datasets", table.name)));
+        };
+        Ok(Self { dataset: namespace.dataset(name.clone()), table, value_bytes_max })
+    }
+
+    /// `rows` has a JSON array on each line.
+    pub fn write(&self, txn: &mut Txn, rows: &[u8], now_ms: TimeMs) -> Result<()> {
+        let (dataset, mut key) = (Dataset::new(datasets::get(txn, &self.dataset)?)?, Vec::new());
+        let current = Table::of_dataset(&dataset)?;
+        if (current.form, &current.columns) != (self.table.form, &self.table.columns) {
+            return Err(Error::conflict(format!("{} was redefined while the query ran", self.dataset)));
+        }
+        let mut access = dataset.access(txn, &mut key, now_ms);
+        for row in serde_json::Deserializer::from_slice(rows).into_iter() {
+            self.write_row(
+                &mut access,
+                row.map_err(|error| Error::invalid(format!("a row can't be stored: {error}")))?,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn write_row(&self, access: &mut Access<'_>, row: Vec<Value>) -> Result<()> {
+        if self.table.form == Form::Entities {
+            return self.write_entity(&mut access.kiji()?, row);
+        }
+        let columns = &self.table.columns;
+        let (key, field) = (bytes(&columns[0], &row[0])?, |place: usize| bytes(&columns[place], &row[place]));
+        let mut set = |column: &[u8], value: Vec<u8>| match value.len() > self.value_bytes_max {
+            true => Err(access.dataset.locate(
+                Error::too_large(format!("the value is over {} bytes (event_bytes_max)", self.value_bytes_max)),
+                &key,
+                column,
+            )),
+            false => access.set(&key, column, Some(&value)),
+        };
+        match self.table.form {
+            Form::Cells => set(&field(1)?, field(2)?),
+            Form::Series => set(&field(1).map(|_| time_column(row[1].as_i64().unwrap_or_default()))?, field(2)?),
+            Form::Objects => {
+                let fields = present(&columns[1..], row.into_iter().skip(1))
+                    .map(|field| field.map(|(member, value)| (member.stored.clone(), value)));
+                set(VALUE_COLUMN, to_json(&fields.collect::<Result<Value>>()?))
+            }
+            Form::Rows { are_counters } => {
+                let cells = present(&columns[1..], row.into_iter().skip(1)).collect::<Result<Vec<_>>>()?;
+                if cells.is_empty() {
+                    return Err(no_cells(&key));
+                }
+                cells.into_iter().try_for_each(|(member, value)| {
+                    let is_raw = member.shape == Shape::String || (are_counters && value.is_i64());
+                    set(member.stored.as_bytes(), if is_raw { bytes(member, &value)? } else { to_json(&value) })
+                })
+            }
+            _ => set(VALUE_COLUMN, field(1)?),
+        }
+    }
+
+    fn write_entity(&self, table: &mut kiji::Table<'_, '_>, mut id: Vec<Value>) -> Result<()> {
+        let (layout, mut cells) = (table.layout, Vec::new());
+        let values = id.split_off(id_columns(layout));
+        for ((slot, member), value) in
+            layout.slots().zip(&self.table.columns[id.len()..]).zip(values).filter(|(_, value)| !value.is_null())
+        {
+            match (slot.column, stored(&member.shape, value).map_err(|error| error.at(&member.name))?) {
+                (Some(column), value) => cells.push((format!("{}:{}", slot.family.name, column.name), value)),
+                (None, Value::Object(entries)) => {
+                    cells.extend(
+                        entries
+                            .into_iter()
+                            .filter(|(_, value)| !value.is_null())
+                            .map(|(key, value)| (format!("{}:{key}", slot.family.name), value)),
+                    );
+                }
+                (None, _) => {}
+            }
+        }
+        if cells.is_empty() {
+            return Err(no_cells(&to_json(&id)));
+        }
+        let puts: Vec<_> = cells
+            .iter()
+            .map(|(column, value)| Put { column, timestamp: None, value: Given::Json(value), schema: None })
+            .collect();
+        table.put(&entity_key(layout, &id)?, &puts, self.value_bytes_max).map(drop)
+    }
+}
+
+fn no_cells(key: &[u8]) -> Error {
+    Error::invalid(format!("the row {} has only NULLs, and a row without cells can't be stored", quoted(key)))
+}

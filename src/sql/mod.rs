@@ -1,0 +1,15 @@
+//! SQL over a namespace's datasets and streams.
+//!
+//! DataFusion runs in a worker process, because nothing less can bound it: an expression can take any amount of
+//! memory, stack or time without asking. The worker can open no file or socket. It asks the server for tables and
+//! pages of their bytes, which come from one snapshot, and sends rows back as JSON.
+
+pub mod catalog;
+#[cfg(feature = "sql")]
+mod engine;
+pub mod insert;
+mod ranges;
+pub mod scan;
+pub mod table;
+pub mod wire;
+pub mod worker;

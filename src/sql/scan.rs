@@ -1,0 +1,221 @@
+//! Reads a page of a table from the query's snapshot, in the table's [`Form`].
+
+use serde_json::Value;
+
+use super::catalog::Catalog;
+use super::ranges::{self, Ranges, Span};
+use super::table::{Form, Origin, id_columns, shows_components};
+use super::wire::{Cursor, Scan, push_field};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::event::KEY_BYTES_MAX;
+use crate::model::kiji::entity::ComponentType;
+use crate::model::kiji::layout::Layout;
+use crate::model::names::Name;
+use crate::model::text::to_json;
+use crate::storage::catalog::streams;
+use crate::storage::cells::{self, column_time, write_key};
+use crate::storage::dataset::Access;
+use crate::storage::kiji::{self, Request};
+use crate::storage::log::{self, LogReader};
+use crate::storage::store::KeyRange;
+
+const PAGE_ROWS: usize = 8192;
+const PAGE_BYTES: usize = 2 << 20;
+/// Past this many combinations of a Kiji table's components, fewer components narrow the scan.
+const PREFIXES_MAX: usize = 10_000;
+
+/// The entries, and where the next page begins if there may be one.
+pub type Page = (Vec<u8>, Option<Cursor>);
+
+pub fn read_page(catalog: &Catalog, scan: &Scan) -> Result<Page> {
+    let name = match &scan.table.origin {
+        Origin::Stream(name) => return events(catalog, name, scan),
+        Origin::Dataset(name) => name,
+    };
+    let (dataset, mut txn, mut key) = (catalog.dataset(name)?, catalog.txn(), Vec::new());
+    let mut access = dataset.access(&mut txn, &mut key, catalog.now_ms);
+    if scan.table.form == Form::Entities {
+        entities(&mut access.kiji()?, scan, catalog.row_bytes_max)
+    } else {
+        cells(&mut access, scan, catalog.row_bytes_max)
+    }
+}
+
+/// What is left of the ranges from the cursor on.
+fn remaining(ranges: impl IntoIterator<Item = KeyRange>, cursor: &Cursor) -> impl Iterator<Item = KeyRange> {
+    ranges.into_iter().map(|range| range.start.max(cursor.clone())..range.end).filter(|range| !range.is_empty())
+}
+
+/// No key is longer than the limit, so a longer bound compares like its beginning.
+fn cell_scan((start, end): &Span) -> cells::Scan {
+    let cut = |bound: &[u8]| bound[..bound.len().min(KEY_BYTES_MAX + 1)].to_vec();
+    end.iter().fold(cells::Scan::all().start(cut(start)), |scan, end| scan.stop(cut(end)))
+}
+
+fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<Page> {
+    let (id, form, times) = (access.dataset.record.id, scan.table.form, scan.ranges.get(1));
+    let ranges = scan.ranges[0].spans().iter().flat_map(|span| {
+        match ranges::point(span).filter(|key| key.len() <= KEY_BYTES_MAX).zip(times) {
+            Some((key, times)) => times.spans().iter().map(|times| cell_scan(times).over_columns(id, key)).collect(),
+            None => vec![cell_scan(span).over_rows(id)],
+        }
+    });
+    let is_needed = |place: usize| scan.columns.contains(&place);
+    let needs_values = scan.columns.iter().any(|place| *place >= scan.table.keys);
+    let needed_cells: Vec<_> = scan
+        .columns
+        .iter()
+        .filter(|place| **place > 0)
+        .map(|place| scan.table.columns[*place].stored.as_bytes())
+        .collect();
+    let needs_keys = is_needed(0) || matches!(form, Form::Rows { .. });
+
+    let (mut page, mut rows, mut seen, mut next) = (Vec::new(), 0, 0, None);
+    let (mut last_row, mut row_start) = (None::<Vec<u8>>, 0);
+    for range in remaining(ranges, &scan.cursor) {
+        access.visit_range(range, &mut |row, column, value| {
+            let is_new_row = !matches!(form, Form::Rows { .. }) || last_row.as_deref() != Some(row);
+            if is_new_row && (rows == scan.rows_max || seen == PAGE_ROWS || page.len() >= PAGE_BYTES) {
+                write_key(next.insert(Vec::new()), id, row, column);
+                return false;
+            }
+            seen += usize::from(is_new_row);
+            if times.is_some_and(|times| !times.contains(column)) {
+                return true;
+            }
+            if let Form::Rows { .. } = form {
+                if is_new_row {
+                    (last_row, row_start) = (Some(row.to_vec()), page.len());
+                } else if !needed_cells.contains(&column) {
+                    return true;
+                }
+            }
+            rows += usize::from(is_new_row);
+            push_field(&mut page, if needs_keys { row } else { &[] });
+            if !matches!(form, Form::Values | Form::Objects) {
+                push_field(&mut page, column);
+            }
+            push_field(&mut page, if needs_values { value } else { &[] });
+            last_row.is_none() || page.len() - row_start <= row_bytes_max
+        })?;
+        if let Some(row) = last_row.as_ref().filter(|_| page.len() - row_start > row_bytes_max) {
+            return Err(Error::too_large(format!(
+                "the row {} does not fit in {row_bytes_max} bytes (call_bytes_max)",
+                quoted(row)
+            )));
+        }
+        if next.is_some() {
+            break;
+        }
+    }
+    Ok((page, next))
+}
+
+/// The row keys that the ranges allow, as far as single values of the first components tell.
+fn entity_scans(layout: &Layout, ranges: &[Ranges]) -> Vec<cells::Scan> {
+    let (keys, mut prefixes) = (&layout.keys, vec![Vec::<Value>::new()]);
+    for (place, ranges) in ranges.iter().enumerate() {
+        let is_text = !shows_components(layout) || keys.components[place].kind == ComponentType::String;
+        let value = |span| {
+            ranges::point(span)
+                .map(|bytes| if is_text { String::from_utf8_lossy(bytes).into() } else { column_time(bytes).into() })
+        };
+        let values: Option<Vec<Value>> = ranges.spans().iter().map(value).collect();
+        let Some(values) = values.filter(|values| place == 0 || values.len() * prefixes.len() <= PREFIXES_MAX) else {
+            break;
+        };
+        prefixes = prefixes
+            .iter()
+            .flat_map(|prefix| values.iter().map(|value| [prefix.as_slice(), std::slice::from_ref(value)].concat()))
+            .collect();
+    }
+    let needed = if shows_components(layout) && keys.hash_bytes > 0 { keys.hashed } else { 1 };
+    if prefixes.first().is_some_and(|prefix| prefix.len() < needed) {
+        return vec![cells::Scan::all()];
+    }
+    // A value that gives no key is that of no entity.
+    let key = |prefix: &Vec<Value>| {
+        if shows_components(layout) { keys.prefix(prefix).ok() } else { entity_key(layout, prefix).ok() }
+    };
+    let spans = prefixes.iter().filter_map(key).map(|key| {
+        (key.clone(), if shows_components(layout) { ranges::past_prefix(&key) } else { Some(ranges::after(&key)) })
+    });
+    Ranges::of(spans).spans().iter().map(cell_scan).collect()
+}
+
+/// The row key for the values of a table's id columns.
+pub fn entity_key(layout: &Layout, id: &[Value]) -> Result<Vec<u8>> {
+    match id {
+        [Value::String(text)] if layout.keys.hides_id => layout.keys.parse(text),
+        [text] if !shows_components(layout) => layout.keys.key(text),
+        _ => layout.keys.key(&id.into()),
+    }
+}
+
+fn entities(table: &mut kiji::Table<'_, '_>, scan: &Scan, row_bytes_max: usize) -> Result<Page> {
+    let (layout, mut page) = (table.layout, Vec::new());
+    let (slots, ids): (Vec<_>, _) = (layout.slots().collect(), id_columns(layout));
+    let mut ranges = remaining(
+        entity_scans(layout, &scan.ranges).iter().map(|rows| table.cells_of(rows)).collect::<Vec<_>>(),
+        &scan.cursor,
+    );
+    // A row exists by any of its cells, so all are read.
+    let (request, mut rows) = (Request::newest(None, row_bytes_max), 0);
+    let mut range = ranges.next();
+    while let Some(cells) = range.take_if(|_| rows < scan.rows_max.min(PAGE_ROWS) && page.len() < PAGE_BYTES) {
+        let found = table.page(cells, &request, scan.rows_max - rows)?;
+        rows += found.rows.len();
+        range = Some(found.rest).filter(|rest| !rest.is_empty()).or_else(|| ranges.next());
+        for row in &found.rows {
+            let id = match layout.keys.id(&row.key) {
+                Value::Array(components) => components,
+                Value::Object(_) => vec![layout.keys.show(&row.key).into()],
+                text => vec![text],
+            };
+            // An entry with no columns still has a field, to be counted by.
+            push_field(&mut page, &[]);
+            for place in &scan.columns {
+                let Some(slot) = place.checked_sub(ids).map(|place| slots[place]) else {
+                    push_field(&mut page, &to_json(&id.get(*place)));
+                    continue;
+                };
+                let mut cells = row
+                    .cells()
+                    .filter(|(column, _)| column.slot.id == slot.id)
+                    .map(|(column, versions)| (column.map_key, &versions[0].json));
+                if slot.column.is_some() {
+                    push_field(&mut page, cells.next().map_or(b"null", |(_, json)| json));
+                } else {
+                    let entries: Vec<_> =
+                        cells.map(|(key, json)| [&to_json(key), b":".as_slice(), json].concat()).collect();
+                    push_field(&mut page, &[b"{", entries.join(&b',').as_slice(), b"}"].concat());
+                }
+            }
+        }
+    }
+    Ok((page, range.map(|rest| rest.start)))
+}
+
+fn events(catalog: &Catalog, name: &Name, scan: &Scan) -> Result<Page> {
+    let (stream, snapshot) =
+        (streams::get(&mut catalog.txn(), &catalog.namespace.stream(name.clone()))?, &*catalog.snapshot);
+    let (state, live) = (log::state(snapshot, stream.log)?, stream.live(snapshot, catalog.now_ms)?);
+    let first = live.start.max(scan.cursor.first_chunk().map_or(0, |offset| u64::from_be_bytes(*offset)));
+    let offset_at =
+        |time_ms: i128| log::first_since(snapshot, stream.log, &state, time_ms.clamp(0, u64::MAX.into()) as u64);
+    let (needs_headers, needs_body) = (scan.columns.contains(&1), scan.columns.iter().any(|place| *place > 1));
+    let (mut page, mut rows, mut reader) = (Vec::new(), 0, LogReader::new(stream.log));
+    for times in scan.ranges[0].spans().iter().map(ranges::numbers) {
+        for offset in offset_at(times.start)?.max(first)..offset_at(times.end)? {
+            if rows == scan.rows_max.min(PAGE_ROWS) || page.len() >= PAGE_BYTES {
+                return Ok((page, Some(offset.to_be_bytes().into())));
+            }
+            let entry = reader.entry(snapshot, offset)?;
+            push_field(&mut page, &entry.time_ms.to_be_bytes());
+            push_field(&mut page, if needs_headers { entry.record.headers } else { &[] });
+            push_field(&mut page, if needs_body { entry.record.body } else { &[] });
+            rows += 1;
+        }
+    }
+    Ok((page, None))
+}

@@ -1,0 +1,113 @@
+//! What the server and a worker say to each other. A frame is two lengths, a message as JSON, and raw bytes.
+
+use serde::{Deserialize, Serialize};
+
+use super::ranges::Ranges;
+use super::table::Table;
+use crate::model::text::to_json;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Job {
+    pub sql: String,
+    pub namespace: String,
+    pub memory_bytes_max: usize,
+    pub row_bytes_max: usize,
+    /// False only plans it.
+    pub runs: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum ToWorker {
+    Job(Job),
+    /// To the question with this number. The bytes are a page, if one was asked for.
+    Answer(u64, Result<Answer, String>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Answer {
+    Table(Option<Table>),
+    Names(Vec<String>),
+    /// Where the next page begins, if there is one.
+    Page(Option<Cursor>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Question {
+    Table(String),
+    Names,
+    Page(Scan),
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Scan {
+    pub table: Table,
+    /// The places of the columns that are needed.
+    pub columns: Vec<usize>,
+    /// For each of the table's key columns.
+    pub ranges: Vec<Ranges>,
+    pub rows_max: usize,
+    pub cursor: Cursor,
+}
+
+/// A key or an offset of the store, before which the scan is done.
+pub type Cursor = Vec<u8>;
+
+#[derive(Serialize, Deserialize)]
+pub enum ToServer {
+    Question(u64, Question),
+    Planned(Plan),
+    /// The bytes are this many rows, each a JSON array on a line.
+    Rows(u64),
+    Ended(Result<(), Failure>),
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Plan {
+    pub columns: Vec<ResultColumn>,
+    /// The rows are for this table, and not for the client.
+    pub inserts: Option<Table>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ResultColumn {
+    pub name: String,
+    pub hive_type: String,
+    pub is_nested: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Failure {
+    pub message: String,
+    /// Whether the query passed a limit, as opposed to being wrong.
+    pub is_limit: bool,
+}
+
+pub const HEAD_BYTES: usize = 8;
+
+/// All of a frame but its raw bytes, which follow.
+pub fn frame(message: &impl Serialize, raw_bytes: usize) -> Vec<u8> {
+    let json = to_json(message);
+    [&(json.len() as u32).to_le_bytes(), &(raw_bytes as u32).to_le_bytes(), json.as_slice()].concat()
+}
+
+/// The lengths of a frame's message and of its raw bytes.
+pub fn lengths(head: [u8; HEAD_BYTES]) -> (usize, usize) {
+    let both = u64::from_le_bytes(head);
+    (both as u32 as usize, (both >> 32) as usize)
+}
+
+/// Adds a field to a page.
+#[inline]
+pub fn push_field(page: &mut Vec<u8>, field: &[u8]) {
+    page.extend_from_slice(&(field.len() as u32).to_le_bytes());
+    page.extend_from_slice(field);
+}
+
+pub fn fields(mut page: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (length, rest) = page.split_first_chunk()?;
+        let field;
+        (field, page) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+        Some(field)
+    })
+}

@@ -1,0 +1,220 @@
+//! Writes and deletes versions.
+
+use std::ops::{ControlFlow, Range};
+
+use bytes::Bytes;
+
+use super::{ALL_TIME, Table, Version, split_column, split_version, stamp_key, version_key, versions_within};
+use crate::model::dataset::{counter_of, counter_sum};
+use crate::model::error::{Error, Result};
+use crate::model::kiji::avro::Avro;
+use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::layout::{Column, Selection, Slot, UNLIMITED};
+use crate::storage::cells::split_key;
+use crate::storage::txn::counter_bytes;
+
+/// Up to this `max_versions`, a write deletes the version that it pushes out. Beyond, counting them would cost
+/// too much, and that is left to the sweep.
+pub(super) const VERSIONS_TRIMMED_AT_ONCE_MAX: u32 = 100;
+
+pub struct Put<'a> {
+    /// As `family:qualifier`.
+    pub column: &'a str,
+    /// By default now, or else just after the newest version, so that the write replaces no other.
+    pub timestamp: Option<i64>,
+    pub value: Given<'a>,
+    /// The value's schema, if that is not the column's.
+    pub schema: Option<&'a Avro>,
+}
+
+enum Checked {
+    Counter(i64),
+    /// With the revision of its schema.
+    Json(u8, Vec<u8>),
+}
+
+impl Put<'_> {
+    fn encode(&self, slot: Slot<'_>, value_bytes_max: usize) -> Result<Checked> {
+        if let Some(timestamp) = self.timestamp.filter(|timestamp| !ALL_TIME.contains(timestamp)) {
+            return Err(Error::invalid(format!("a timestamp must be from 0 to 2^63 - 2, not {timestamp}")));
+        }
+        if slot.schema.is_counter() {
+            return self.value.counter().map(Checked::Counter);
+        }
+        let (revision, json) = slot.schema.encode(self.value, self.schema)?;
+        if json.len() > value_bytes_max {
+            return Err(Error::too_large(format!(
+                "the value has {} bytes; the limit is {value_bytes_max} (event_bytes_max)",
+                json.len()
+            )));
+        }
+        Ok(Checked::Json(revision, json))
+    }
+}
+
+impl Table<'_, '_> {
+    fn locate(&self, column: Column<'_>, error: Error) -> Error {
+        error.at(format_args!("{}, column {:.200}", self.access.dataset.record.name, column.to_string()))
+    }
+
+    /// Writes nothing unless every value is right. Returns the versions as a read would show them.
+    pub fn put(&mut self, row: &[u8], puts: &[Put<'_>], value_bytes_max: usize) -> Result<Vec<Version>> {
+        let layout = self.layout;
+        layout.keys.check(row)?;
+        let mut checked = Vec::new();
+        for put in puts {
+            let column = layout.column(put.column)?;
+            checked.push((
+                column,
+                put.timestamp,
+                put.encode(column.slot, value_bytes_max).map_err(|error| self.locate(column, error))?,
+            ));
+        }
+        checked
+            .into_iter()
+            .map(|(column, timestamp, value)| self.put_version(&self.cell(row, column), column.slot, timestamp, value))
+            .collect()
+    }
+
+    fn put_version(&mut self, cell: &[u8], slot: Slot<'_>, timestamp: Option<i64>, value: Checked) -> Result<Version> {
+        let (now_ms, max_versions) = (self.access.now_ms.cast_signed(), slot.retention.max_versions);
+        let mut raw = self.access.raw();
+        let (revision, json) = match value {
+            Checked::Json(revision, json) => (revision, json),
+            Checked::Counter(counter) => {
+                let timestamp = timestamp.unwrap_or(now_ms);
+                raw.set(&stamp_key(cell), Some(counter_bytes(timestamp)))?;
+                return raw
+                    .set(cell, Some(counter_bytes(counter)))
+                    .map(|()| Version { timestamp, json: counter.to_string().into() });
+            }
+        };
+        let newest = raw
+            .get(cell)?
+            .map(|stored| split_version(&stored).map(|(timestamp, ..)| (timestamp, stored.clone())))
+            .transpose()?;
+        let after_newest =
+            newest.as_ref().map_or(0, |(timestamp, _)| (timestamp + i64::from(max_versions > 1)).min(ALL_TIME.end - 1));
+        let timestamp = timestamp.unwrap_or(now_ms.max(after_newest));
+        let stored = Bytes::from([timestamp.to_be_bytes().as_slice(), &[revision], &json].concat());
+        let older = match newest {
+            Some((newest, _)) if newest > timestamp => Some((timestamp, stored)),
+            replaced => raw.set(cell, Some(stored)).map(|()| replaced.filter(|(replaced, _)| *replaced < timestamp))?,
+        };
+        if let Some((older, stored)) = older.filter(|_| max_versions > 1) {
+            raw.set(&version_key(cell, older), Some(stored))?;
+            if max_versions <= VERSIONS_TRIMMED_AT_ONCE_MAX {
+                self.first_surplus(cell, max_versions)?.map_or(Ok(()), |key| self.access.raw().set(&key, None))?;
+            }
+        }
+        Ok(Version { timestamp, json })
+    }
+
+    /// The key of the newest version that `max_versions` has no room for. The scan ends there, short of the tombstones.
+    pub(super) fn first_surplus(&mut self, cell: &[u8], max_versions: u32) -> Result<Option<Vec<u8>>> {
+        let (mut rank, mut surplus) = (1, None);
+        if max_versions != UNLIMITED {
+            self.access.raw().scan(versions_within(cell, ALL_TIME), &mut |key, _| {
+                rank += 1;
+                surplus = (rank > max_versions).then(|| key.to_vec());
+                Ok(if surplus.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            })?;
+        }
+        Ok(surplus)
+    }
+
+    /// Blind, unless the counter has expired.
+    pub fn increment(&mut self, row: &[u8], column: &str, amount: i64) -> Result<()> {
+        self.layout.keys.check(row)?;
+        let column = self.layout.column(column)?;
+        self.add(&self.cell(row, column), column.slot, amount).map_err(|error| self.locate(column, error))
+    }
+
+    fn add(&mut self, cell: &[u8], slot: Slot<'_>, amount: i64) -> Result<()> {
+        if !slot.schema.is_counter() {
+            return Err(Error::invalid("it is not a COUNTER"));
+        }
+        let (stamp, now_ms) = (stamp_key(cell), self.access.now_ms);
+        let has_expired = |stamp: Option<Bytes>| {
+            counter_of(stamp.as_deref()).map(|timestamp| timestamp < slot.retention.oldest_ms(now_ms))
+        };
+        // The first look does not make the commit depend on it, so that live counters never conflict.
+        let must_look = slot.retention.ttl_seconds != UNLIMITED
+            && (self.access.dataset.record.layer.is_some() || has_expired(self.access.txn.snapshot().get(&stamp)?)?);
+        let mut raw = self.access.raw();
+        if must_look {
+            let old = if has_expired(raw.get(&stamp)?)? { None } else { raw.get(cell)? };
+            let sum = counter_sum(counter_of(old.as_deref())?, amount)?;
+            raw.set(cell, Some(counter_bytes(sum)))?;
+        } else {
+            raw.for_writing(cell)?.add(cell, amount)?;
+        }
+        raw.set(&stamp, Some(counter_bytes(now_ms.cast_signed())))
+    }
+
+    /// Deletes the versions of some columns within `times`. It fails once the transaction has grown by `bytes_max`.
+    pub fn delete(
+        &mut self,
+        row: &[u8],
+        columns: Option<&Selection>,
+        times: &Range<i64>,
+        bytes_max: usize,
+    ) -> Result<()> {
+        let size_max = self.access.txn.size_bytes() + bytes_max;
+        for mut range in self.ranges(row, columns) {
+            while !range.is_empty() {
+                for (cell, newest) in self.access.raw().take_page(&mut range)? {
+                    let id = split_column(split_key(&cell).1)?.0;
+                    let Some(slot) = self.layout.all_slots().find(|slot| slot.id == id) else { continue };
+                    self.delete_versions(&cell, &newest, slot, times, size_max)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn delete_versions(
+        &mut self,
+        cell: &[u8],
+        newest: &[u8],
+        slot: Slot<'_>,
+        times: &Range<i64>,
+        size_max: usize,
+    ) -> Result<()> {
+        let check_room = |table: &Self| match table.access.txn.size_bytes() > size_max {
+            true => {
+                Err(Error::too_large("too much to delete at once (call_bytes_max); delete by column or by time range"))
+            }
+            false => Ok(()),
+        };
+        check_room(self)?;
+        if slot.schema.is_counter() {
+            let mut raw = self.access.raw();
+            let is_meant = times.contains(&counter_of(raw.get(&stamp_key(cell))?.as_deref())?);
+            return if is_meant { raw.set(cell, None).and_then(|()| raw.set(&stamp_key(cell), None)) } else { Ok(()) };
+        }
+        // Surplus versions go too, or they would move up into the room that is made.
+        let all = versions_within(cell, ALL_TIME);
+        let surplus = self.first_surplus(cell, slot.retention.max_versions)?.map(|first| first..all.end.clone());
+        for mut range in surplus.into_iter().chain([versions_within(cell, times.clone())]) {
+            while !range.is_empty() {
+                self.access
+                    .raw()
+                    .take_page(&mut range)?
+                    .iter()
+                    .try_for_each(|(key, _)| self.access.raw().set(key, None))?;
+                check_room(self)?;
+            }
+        }
+        if !times.contains(&split_version(newest)?.0) {
+            return Ok(());
+        }
+        let (mut raw, mut next) = (self.access.raw(), None);
+        raw.scan(all, &mut |key, stored| {
+            next = Some((key.to_vec(), Bytes::copy_from_slice(stored)));
+            Ok(ControlFlow::Break(()))
+        })?;
+        next.iter().try_for_each(|(key, _)| raw.set(key, None))?;
+        raw.set(cell, next.map(|(_, stored)| stored))
+    }
+}
