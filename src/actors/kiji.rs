@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::fabric::Fabric;
+use super::fabric::{Fabric, Services};
+use super::off_thread;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result};
 use crate::model::kiji::layout::Layout;
@@ -56,13 +57,16 @@ pub async fn read<T: Send + 'static>(
     fabric.datasets.workers.run(read).await.inspect(|_| fabric.datasets.count(name, 1, 0, 0))
 }
 
-/// Runs `work` as one transaction. `writes` and `bytes` are for the dataset's metrics.
-pub async fn change<T>(
+/// Runs `work` as one transaction, on a thread where it may block. `writes` and `bytes` are for the dataset's metrics.
+pub async fn change<T: Send + 'static>(
     fabric: &Fabric,
     name: &DatasetName,
     (writes, bytes): (usize, usize),
-    work: impl Fn(&mut Table<'_, '_>) -> Result<T>,
+    work: impl Fn(&mut Table<'_, '_>) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let change = fabric.services.database.transact(|txn| open(txn, name, fabric.services.clock.now_ms(), &work));
+    let (Services { database, clock, .. }, table, runtime) =
+        (fabric.services.clone(), name.clone(), tokio::runtime::Handle::current());
+    let change =
+        off_thread(move || runtime.block_on(database.transact(|txn| open(txn, &table, clock.now_ms(), &work))));
     change.await.inspect(|_| fabric.datasets.count(name, 0, writes, bytes))
 }

@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::scan::entity_key;
 use super::table::{Form, Origin, Table, id_columns};
@@ -79,10 +80,26 @@ impl Insert {
             return Err(Error::conflict(format!("{} was redefined while the query ran", self.dataset)));
         }
         let mut access = dataset.access(txn, &mut key, now_ms);
-        for row in serde_json::Deserializer::from_slice(rows).into_iter() {
+        let unreadable = |error| Error::invalid(format!("a row can't be stored: {error}"));
+        for row in serde_json::Deserializer::from_slice(rows).into_iter::<Vec<&RawValue>>() {
+            let row = row.map_err(unreadable)?;
+            // Parsed, they take many times their size.
+            if row
+                .iter()
+                .map(|value| value.get())
+                .filter(|json| json.starts_with(['[', '{']))
+                .map(str::len)
+                .sum::<usize>()
+                > self.value_bytes_max
+            {
+                return Err(Error::too_large(format!(
+                    "a row's nested values are over {} bytes (event_bytes_max)",
+                    self.value_bytes_max
+                )));
+            }
             self.write_row(
                 &mut access,
-                row.map_err(|error| Error::invalid(format!("a row can't be stored: {error}")))?,
+                row.iter().map(|value| value.get().parse()).collect::<Result<_, _>>().map_err(unreadable)?,
             )?;
         }
         Ok(())
@@ -116,8 +133,21 @@ impl Insert {
                     return Err(no_cells(&key));
                 }
                 cells.into_iter().try_for_each(|(member, value)| {
-                    let is_raw = member.shape == Shape::String || (are_counters && value.is_i64());
-                    set(member.stored.as_bytes(), if is_raw { bytes(member, &value)? } else { to_json(&value) })
+                    let whole = value.as_i64().or_else(|| {
+                        value.as_f64().map(|number| number as i64).filter(|whole| Some(*whole as f64) == value.as_f64())
+                    });
+                    let cell = match (are_counters, whole) {
+                        (true, Some(counter)) => counter.to_be_bytes().into(),
+                        (true, None) => {
+                            return Err(Error::invalid(format!(
+                                "{} is a counter, and takes only whole numbers",
+                                member.name
+                            )));
+                        }
+                        _ if member.shape == Shape::String => bytes(member, &value)?,
+                        _ => to_json(&value),
+                    };
+                    set(member.stored.as_bytes(), cell)
                 })
             }
             _ => set(VALUE_COLUMN, field(1)?),

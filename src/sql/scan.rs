@@ -21,8 +21,8 @@ use crate::storage::store::KeyRange;
 
 const PAGE_ROWS: usize = 8192;
 const PAGE_BYTES: usize = 2 << 20;
-/// Past this many combinations of a Kiji table's components, fewer components narrow the scan.
-const PREFIXES_MAX: usize = 10_000;
+/// Past this many combinations of the key columns' values, fewer columns narrow the scan.
+const RANGES_MAX: usize = 10_000;
 
 /// The entries, and where the next page begins if there may be one.
 pub type Page = (Vec<u8>, Option<Cursor>);
@@ -54,8 +54,9 @@ fn cell_scan((start, end): &Span) -> cells::Scan {
 
 fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<Page> {
     let (id, form, times) = (access.dataset.record.id, scan.table.form, scan.ranges.get(1));
+    let seeks = times.filter(|times| times.spans().len() * scan.ranges[0].spans().len() <= RANGES_MAX);
     let ranges = scan.ranges[0].spans().iter().flat_map(|span| {
-        match ranges::point(span).filter(|key| key.len() <= KEY_BYTES_MAX).zip(times) {
+        match ranges::point(span).filter(|key| key.len() <= KEY_BYTES_MAX).zip(seeks) {
             Some((key, times)) => times.spans().iter().map(|times| cell_scan(times).over_columns(id, key)).collect(),
             None => vec![cell_scan(span).over_rows(id)],
         }
@@ -121,7 +122,7 @@ fn entity_scans(layout: &Layout, ranges: &[Ranges]) -> Vec<cells::Scan> {
                 .map(|bytes| if is_text { String::from_utf8_lossy(bytes).into() } else { column_time(bytes).into() })
         };
         let values: Option<Vec<Value>> = ranges.spans().iter().map(value).collect();
-        let Some(values) = values.filter(|values| place == 0 || values.len() * prefixes.len() <= PREFIXES_MAX) else {
+        let Some(values) = values.filter(|values| place == 0 || values.len() * prefixes.len() <= RANGES_MAX) else {
             break;
         };
         prefixes = prefixes

@@ -138,6 +138,7 @@ fn a_wrong_or_incompatible_layout_changes_nothing() {
         (at("map_schema"), json!({"type": "COUNTER"}), 400, "either columns or"),
         ("/keys_format/components/0/type".to_owned(), json!("INTEGER"), 409, "keys_format can't change"),
         (at("columns/2"), column("age", json!("string")), 409, "can't read the cells"),
+        (at("columns/0/renamed_from"), json!("email"), 409, "both it and email exist"),
         (at("columns/4"), column("visits", json!("long")), 409, "type can't change"),
         (at("columns/0/name"), json!("title"), 409, "the column name is left out"),
         ("/locality_groups/1/families".to_owned(), json!([]), 409, "the family tags is left out"),

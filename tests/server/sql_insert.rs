@@ -51,16 +51,27 @@ fn every_type_of_dataset_takes_an_insert() {
         [30, 5, 1]
     );
 
+    server.put("/tables/bytes/rows/80?encoding=hex", r#"{"63": "00"}"#).ok();
+    server.dataset("counted", "table", json!({"valueType": "counter", "schema": r#"{"n": "double"}"#}));
+    server.sql("INSERT INTO counted VALUES ('r', 2)");
+    assert_eq!(server.sql("SELECT n FROM counted"), json!([[2.0]]));
     for (insert, cause) in [
         ("kv VALUES ('c', 1), (NULL, 1)", "key can't be NULL"),
         ("kv (key) VALUES ('c')", "value can't be NULL"),
         ("plain VALUES ('c', '{')", "not JSON"),
         ("objects (key) VALUES ('c')", "field userName"),
+        ("kv SELECT key, 1 FROM bytes", "not UTF-8"),
+        ("counted VALUES ('r', 1234.125)", "only whole numbers"),
         ("typed (row) VALUES ('c')", "only NULLs"),
     ] {
         server.sql_fails(&format!("INSERT INTO {insert}"), cause);
     }
     assert_eq!(server.sql("SELECT count(*) FROM kv"), json!([[4]]));
+    for source in
+        ["SELECT 'k', 'u', named_struct('lat', 1.5, 'lon', 2)", "VALUES ('k', 'u', named_struct('lat', 1.5, 'lon', 2))"]
+    {
+        server.try_submit(&format!("INSERT INTO objects {source}")).fails(400, "lon");
+    }
     server.put("/streams/s", "").ok();
     server.try_submit("INSERT INTO stream_s (body) VALUES ('x')").fails(400, "only datasets");
     server.try_submit("INSERT OVERWRITE kv VALUES ('c', 1)").fails(400, "only SELECT");

@@ -59,6 +59,18 @@ fn every_type_of_dataset_is_a_table() {
     assert_eq!(server.sql("SELECT key FROM series WHERE time > 1"), json!([["s"], ["t"]]));
     assert_eq!(server.sql("SELECT count(*) FROM typed"), json!([[2]]));
 
+    assert_eq!(server.sql("SELECT get_json_object(value, '$.a[0]'), get_json_object(value, '$.a'), get_json_object(value, '$.b.c') FROM objects"), json!([["1", "[1]", null]]));
+    console.eval(r#"table.increment("r", "n", -200); ctx.dataset("typed").put("b", "visits", "1234567\n");"#).ok();
+    assert_eq!(
+        server.sql(r#"SELECT value, (SELECT max(visits) FROM typed) FROM "table" WHERE column = 'n'"#),
+        json!([["-200", 1_234_567]])
+    );
+    let list = |quote: &str| (0..3000).map(|n| format!("{quote}{n}{quote}")).collect::<Vec<_>>().join(",");
+    assert_eq!(
+        server.sql(&format!("SELECT time FROM series WHERE key IN ('s', {}) AND time IN ({})", list("'"), list(""))),
+        json!([[1], [2]])
+    );
+
     server.dataset("KV", "keyValueTable", json!({}));
     let names =
         ["bytes", "counters", "KV", "kv", "nested_v_2", "objects", "orders", "series", "stream_out", "table", "typed"];
@@ -104,6 +116,12 @@ fn a_stream_is_a_table_and_a_view_types_it() {
         json!([[20_000, 19_999]])
     );
 
+    let recent = "SELECT count(*) FROM stream_web_log WHERE ts > to_unixtime(now()) * 1000 - 3600000 AND current_date > DATE '2020-01-01'";
+    assert_eq!(server.sql(recent), json!([[20_001]]));
+    assert!(
+        server.sql(&format!("EXPLAIN {recent}"))[0][1].as_str().unwrap().contains("full_filters=[stream_web_log.ts > ")
+    );
+
     server.put("/streams/s", "").ok();
     let schema = json!({"Name": "string", "n": "long", "ok": "boolean"});
     let clf = r#"10.0.0.1 - ada [10/Oct/2026:13:55:36 -0700] "GET /a?q=\"x\" HTTP/1.1" 200 - "-" "curl/8 (x)""#;
@@ -132,7 +150,7 @@ fn a_stream_is_a_table_and_a_view_types_it() {
             json!([[2, "a,b"]]),
         ),
         (json!({"format": "tsv", "schema": schema}), vec!["a,b\t2\tfalse"], "ok, name", json!([[false, "a,b"]])),
-        (json!({"format": "text"}), vec!["a,b"], "body", json!([["a,b"]])),
+        (json!({"format": "text"}), vec!["\u{feff}a,b\n"], "body", json!([["\u{feff}a,b\n"]])),
         (
             json!({"format": "clf"}),
             vec![clf, "not a line of an access log at all"],

@@ -1,6 +1,7 @@
 //! The part of a query that can be given up at any point: planning it, waiting for a turn, and running it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::query::QuerySeed;
 use super::results::Results;
@@ -12,6 +13,9 @@ use crate::sql::catalog::Catalog;
 use crate::sql::insert::Insert;
 use crate::sql::wire::{Failure, Job, Plan};
 use crate::sql::worker::{Step, Worker};
+
+/// Other submissions wait meanwhile, and there is no handle yet to cancel it by.
+const PLANNING_MAX: Duration = Duration::from_secs(10);
 
 pub enum Output {
     Results(Arc<Results>),
@@ -70,7 +74,8 @@ pub async fn execute(seed: &QuerySeed) -> Result<Output> {
         }
         Ok(())
     };
-    work(seed, &catalog, false, keep_plan).await?;
+    let slow = |_| Error::too_large(format!("the query took over {} s to plan", PLANNING_MAX.as_secs()));
+    tokio::time::timeout(PLANNING_MAX, work(seed, &catalog, false, keep_plan)).await.map_err(slow)??;
     drop(planning);
     let mut output = match plan.inserts {
         Some(_) if !seed.may_write => {

@@ -46,23 +46,36 @@ pub async fn put(state: State, request: HttpRequest, _: web::Payload) -> Reply {
     if cells.is_empty() {
         return Err(Error::invalid("give at least one cell, as the parameter family:qualifier").into());
     }
-    let schemas = cells
-        .iter()
-        .map(|(column, _)| query.text(&format!("schema.{column}")).map(Avro::parse).transpose())
-        .collect::<Result<Vec<_>>>()?;
-    let mut puts = Vec::new();
-    for ((column, value), schema) in cells.iter().zip(&schemas) {
-        let timestamp = timestamp(&format!("timestamp.{column}"))?.or(Some(shared));
-        puts.push(Put { column, timestamp, value: Given::Text(value), schema: schema.as_ref() });
-    }
-    let write =
-        kiji::change(&state.fabric, &name, (puts.len(), cells.iter().map(|(_, value)| value.len()).sum()), |table| {
-            let versions = table.put(&key, &puts, state.fabric.services.settings.event_bytes_max)?;
+    let cell = |(column, value): (String, String)| {
+        let (schema, timestamp) = (
+            query.text(&format!("schema.{column}")).map(Avro::parse).transpose()?,
+            timestamp(&format!("timestamp.{column}"))?,
+        );
+        Ok((column, value, timestamp.or(Some(shared)), schema))
+    };
+    let cells = cells.into_iter().map(cell).collect::<Result<Vec<_>>>()?;
+    let (target, value_bytes_max) = (target(&name, &key), state.fabric.services.settings.event_bytes_max);
+    let write = kiji::change(
+        &state.fabric,
+        &name,
+        (cells.len(), cells.iter().map(|(_, value, ..)| value.len()).sum()),
+        move |table| {
+            let puts: Vec<_> = cells
+                .iter()
+                .map(|(column, value, timestamp, schema)| Put {
+                    column,
+                    timestamp: *timestamp,
+                    value: Given::Text(value),
+                    schema: schema.as_ref(),
+                })
+                .collect();
+            let versions = table.put(&key, &puts, value_bytes_max)?;
             let columns = puts.iter().map(|put| table.layout.column(put.column)).collect::<Result<Vec<_>>>()?;
             let mut row = RowJson::new(table.layout, &key, columns.into_iter().zip(versions.chunks(1)))?;
-            row.target = Some(target(&name, &key));
+            row.target = Some(target.clone());
             Ok(to_json(&row))
-        });
+        },
+    );
     Ok(HttpResponse::Ok().content_type("application/json").body(write.await?))
 }
 
@@ -112,7 +125,7 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
     let body = state.bodies.read(&request, payload, Limit(value_bytes_max, "event_bytes_max")).await?;
     let (rows, body) = off_thread(move || Ok((parse_rows(&body.text()?.unwrap_or_default())?, body))).await?;
     let writes = rows.iter().flat_map(|(_, cells)| cells).map(|(_, versions)| versions.len()).sum();
-    let write = kiji::change(&state.fabric, &name, (writes, body.len()), |table| {
+    let write = kiji::change(&state.fabric, &name, (writes, body.len()), move |table| {
         let mut write = |(id, cells): &Posted| {
             let key = key_of(table.layout, id)?;
             let puts = cells.iter().flat_map(|(column, versions)| {
@@ -123,9 +136,7 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
                     schema: None,
                 })
             });
-            table
-                .put(&key, &puts.collect::<Vec<_>>(), value_bytes_max)
-                .map(|_| (table.layout.keys.show(&key), target(&name, &key)))
+            table.put(&key, &puts.collect::<Vec<_>>(), value_bytes_max).map(|_| (table.layout.keys.show(&key), key))
         };
         let numbered = |index: usize, error: Error| {
             if rows.len() > 1 { error.at(format_args!("row {}", index + 1)) } else { error }
@@ -135,10 +146,13 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
             .map(|(index, row)| write(row).map_err(|error| numbered(index, error)))
             .collect::<Result<(Vec<_>, Vec<_>)>>()
     });
-    match write.await? {
-        (ids, targets) if ids.len() == 1 => json(json!({ "entityId": ids[0], "targets": targets })),
-        (ids, targets) => json(json!({ "entityIds": ids, "targets": targets })),
-    }
+    let (ids, keys) = write.await?;
+    let targets: Vec<_> = keys.iter().map(|key| target(&name, key)).collect();
+    json(if let [id] = ids.as_slice() {
+        json!({ "entityId": id, "targets": targets })
+    } else {
+        json!({ "entityIds": ids, "targets": targets })
+    })
 }
 
 pub async fn delete(state: State, request: HttpRequest, _: web::Payload) -> Reply {
@@ -148,16 +162,17 @@ pub async fn delete(state: State, request: HttpRequest, _: web::Payload) -> Repl
     if let Some((empty, _)) = query.0.iter().find(|(_, value)| value.is_empty()) {
         return Err(Error::invalid(format!("the parameter {} is empty", quoted(empty))).into());
     }
-    let times = time_range(&query)?;
-    let delete = kiji::change(&state.fabric, &name, (1, 0), |table| {
-        let key = match (hex, query.text("eid")) {
+    let (times, hex, bytes_max) =
+        (time_range(&query)?, hex.map(str::to_owned), state.fabric.services.settings.call_bytes_max);
+    let delete = kiji::change(&state.fabric, &name, (1, 0), move |table| {
+        let key = match (&hex, query.text("eid")) {
             (Some(hex), _) => from_hex(hex)?,
             (None, Some(id)) => table.layout.keys.parse(id)?,
             (None, None) => return Err(Error::invalid("name the row, by its key in the path or by the parameter eid")),
         };
         let columns = column_names(&query).map(|name| table.layout.select(name)).collect::<Result<Vec<_>>>()?;
         let columns = (!columns.is_empty()).then(|| columns.concat());
-        table.delete(&key, columns.as_ref(), &times, state.fabric.services.settings.call_bytes_max).map(|()| key)
+        table.delete(&key, columns.as_ref(), &times, bytes_max).map(|()| key)
     });
     json(json!({ "target": target(&name, &delete.await?) }))
 }

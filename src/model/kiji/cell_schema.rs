@@ -120,7 +120,7 @@ impl CellSchema {
             own.check_reads(writer).map_err(|error| error.at("the column's schema can't read the given one"))?;
         }
         let json = given.read(wants_string, |json| match (own, writer) {
-            (Some(own), Some(writer)) => own.resolve(writer, json),
+            (Some(own), Some(writer)) => own.resolve(writer, &writer.normalize(json)?),
             (Some(avro), None) | (None, Some(avro)) => avro.normalize(json),
             (None, None) => Ok(json.clone()),
         })?;

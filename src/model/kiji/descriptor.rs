@@ -157,6 +157,8 @@ struct Succession {
     last_id: u32,
     /// The ids that the descriptor has kept or deleted.
     settled: HashSet<u32>,
+    /// Whether `reference_layout`, if it is given, names the layout as it is.
+    is_reference_current: Option<bool>,
 }
 
 impl Succession {
@@ -173,8 +175,17 @@ impl Succession {
             let (name, renamed_from): (String, Option<String>) =
                 (record.required("name")?, record.optional("renamed_from")?);
             // A rename or a deletion that has happened already is no mistake, so a descriptor can be sent again.
-            let old =
-                renamed_from.iter().chain([&name]).find_map(|name| old.iter().find(|(label, _)| label.name == *name));
+            let find = |name: &String| old.iter().find(|(label, _)| label.name == *name);
+            let old = match (renamed_from.as_ref().and_then(find), find(&name), self.is_reference_current) {
+                (Some((former, _)), Some(_), None) if former.name != name => {
+                    return Err(Error::conflict(format!(
+                        "both it and {} exist; drop renamed_from, or give reference_layout to mean it",
+                        former.name
+                    )));
+                }
+                (former, namesake, Some(false)) => namesake.or(former),
+                (former, namesake, _) => former.or(namesake),
+            };
             let id = old.map_or(self.last_id + 1, |(label, _)| label.id);
             if old.is_some() && !self.settled.insert(id) {
                 return Err(Error::invalid("it is named twice"));
@@ -238,7 +249,11 @@ impl Layout {
             return Err(Error::conflict("keys_format can't change; make another table"));
         }
 
-        let mut succession = Succession { last_id: old.map_or(0, |old| old.last_id), settled: HashSet::new() };
+        let reference = record.optional::<String>("reference_layout")?;
+        let is_reference_current =
+            reference.as_ref().zip(old).map(|(reference, old)| *reference == old.revision.to_string());
+        let mut succession =
+            Succession { is_reference_current, last_id: old.map_or(0, |old| old.last_id), settled: HashSet::new() };
         let old_groups: Vec<_> = old.iter().flat_map(|old| &old.groups).map(|group| (&group.label, group)).collect();
         // A family may move to another group.
         let old_families: Vec<_> =
@@ -295,8 +310,7 @@ impl Layout {
             return Err(Error::invalid(format!("a table may have {SLOTS_MAX} columns and map families")));
         }
         let Some(old) = old.filter(|old| **old != layout) else { return Ok(layout) };
-        match record.optional::<String>("reference_layout")?.filter(|reference| *reference != old.revision.to_string())
-        {
+        match reference.filter(|_| is_reference_current == Some(false)) {
             Some(reference) => Err(Error::conflict(format!(
                 "reference_layout is {}, but the table's layout_id is {}",
                 quoted(reference),

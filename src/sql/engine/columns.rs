@@ -4,6 +4,7 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::arrow::array::{
     ArrayRef, BinaryBuilder, BooleanBuilder, Float64Builder, Int32Builder, Int64Builder, ListArray, MapArray,
@@ -50,8 +51,14 @@ fn data_type(shape: &Shape) -> DataType {
     }
 }
 
+/// Whether the current job has shown U+FFFD for stored bytes.
+pub static HAS_REPLACED_BYTES: AtomicBool = AtomicBool::new(false);
+
 pub fn lossy(bytes: &[u8]) -> Cow<'_, str> {
-    as_str(bytes).map_or_else(|| String::from_utf8_lossy(bytes), Cow::Borrowed)
+    as_str(bytes).map(Cow::Borrowed).unwrap_or_else(|| {
+        HAS_REPLACED_BYTES.store(true, Ordering::Relaxed);
+        String::from_utf8_lossy(bytes)
+    })
 }
 
 /// The text of a JSON string.

@@ -6,7 +6,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::error::Result;
 
 use super::columns::{Builder, Record, lossy};
-use crate::model::shape::Shape;
+
 use crate::model::text::as_str;
 use crate::model::view::{Format, split_clf};
 use crate::sql::table::Form;
@@ -15,6 +15,11 @@ use crate::storage::cells::column_time;
 
 fn counter(bytes: &[u8]) -> Option<i64> {
     bytes.try_into().ok().map(i64::from_be_bytes)
+}
+
+/// Where no type says so, a counter is told by its first byte, with which no text begins. That covers up to 2^56.
+fn evident_counter(bytes: &[u8]) -> Option<i64> {
+    counter(bytes).filter(|_| matches!(bytes[0], 0 | 0xff))
 }
 
 /// The needed columns: first those that every table of its form has, by their places, and then the rest.
@@ -41,9 +46,10 @@ pub fn batch(scan: &Scan, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch>
         rest: Record::new(places.iter().map(|place| &table.columns[fixed_count + place])),
         places,
     };
-    let is_counter = table.columns.last().is_some_and(|value| value.shape == Shape::Long);
-    let push_value = |builder: &mut Builder<'_>, value: &[u8]| {
-        if is_counter { builder.push_integer(counter(value)) } else { builder.push_text(Some(value)) }
+    let push_value = |builder: &mut Builder<'_>, value: &[u8]| match builder {
+        Builder::Long(_) => builder.push_integer(counter(value)),
+        Builder::String(_) if evident_counter(value).is_some() => builder.push_integer(counter(value)),
+        _ => builder.push_text(Some(value)),
     };
     let mut bodies = Bodies::default();
 
@@ -100,11 +106,7 @@ impl Columns<'_> {
         for (name, builder) in self.rest.names.iter().zip(&mut self.rest.builders) {
             let value =
                 cells.binary_search_by_key(&name.as_bytes(), |(column, _)| column).ok().map(|index| cells[index].1);
-            let is_number = matches!(builder, Builder::Int(_) | Builder::Long(_) | Builder::Double(_));
-            match value
-                .filter(|value| are_counters || (is_number && !value.iter().all(|byte| (b' '..=b'~').contains(byte))))
-                .and_then(counter)
-            {
+            match value.and_then(if are_counters { counter } else { evident_counter }) {
                 Some(counter) => builder.push_integer(Some(counter)),
                 None => builder.push_text(value),
             }
@@ -128,12 +130,12 @@ impl Bodies {
         if columns.places.is_empty() {
             return;
         }
-        let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-        let line = body.strip_suffix(b"\n").unwrap_or(body);
+        let line = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+        let line = line.strip_suffix(b"\n").unwrap_or(line);
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         match format {
             Format::Text => columns.push_fields(|_| Some(body)),
-            Format::Json => _ = columns.rest.push_object(Some(&lossy(body))),
+            Format::Json => _ = columns.rest.push_object(Some(&lossy(line))),
             Format::Clf => {
                 let fields = split_clf(line);
                 columns.push_fields(|place| fields.get(place)?.as_deref());

@@ -1,7 +1,9 @@
 //! The worker process: DataFusion, and all that only it needs.
 
+mod casts;
 mod columns;
 mod decode;
+mod json_path;
 mod link;
 mod plan;
 mod provider;
@@ -13,6 +15,7 @@ use std::os::fd::FromRawFd;
 use std::os::unix::net::UnixStream;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::error::Result;
 use datafusion::physical_plan::execute_stream;
@@ -98,6 +101,8 @@ fn serve() -> io::Result<()> {
 async fn run(link: &Arc<Link>, job: &Job, threads: usize) -> Result<()> {
     let session = plan::session(job, threads)?;
     let (plan, inserts) = plan::statement(&session, link, job).await?;
+    let is_insert = inserts.is_some();
+    columns::HAS_REPLACED_BYTES.store(false, Relaxed);
     link.tell(
         &ToServer::Planned(super::wire::Plan { columns: render::result_columns(plan.schema().fields()), inserts }),
         &[],
@@ -117,6 +122,14 @@ async fn run(link: &Arc<Link>, job: &Job, threads: usize) -> Result<()> {
                     "a row of the result is over {} bytes (call_bytes_max)",
                     job.row_bytes_max
                 )));
+            }
+            if is_insert
+                && columns::HAS_REPLACED_BYTES.load(Relaxed)
+                && memchr::memmem::find(&piece[size_before..], "\u{fffd}".as_bytes()).is_some()
+            {
+                return Err(link::said(
+                    "a row has U+FFFD for bytes that are not UTF-8, and storing it would change them",
+                ));
             }
             count += 1;
             if piece.len() >= PIECE_BYTES {

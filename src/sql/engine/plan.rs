@@ -9,6 +9,7 @@ use datafusion::common::Diagnostic;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
 use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::FunctionRegistry;
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
@@ -24,6 +25,7 @@ use datafusion::sql::sqlparser::parser::ParserError;
 use super::link::{Link, said};
 use super::provider::Provider;
 use super::render::hive_type;
+use super::{casts, json_path};
 use crate::sql::table::Table;
 use crate::sql::wire::{Answer, Failure, Job, Question};
 use crate::sql::worker::out_of_memory;
@@ -43,11 +45,15 @@ pub fn session(job: &Job, threads: usize) -> Result<SessionState> {
     config.options_mut().sql_parser.collect_spans = true;
     // One type of string, which is that of the tables, spares their columns a cast.
     config.options_mut().sql_parser.map_string_types_to_utf8view = false;
-    Ok(SessionStateBuilder::new()
+    let mut session = SessionStateBuilder::new()
         .with_config(config)
         .with_runtime_env(runtime.build_arc()?)
         .with_default_features()
-        .build())
+        .build();
+    session.register_udf(Arc::new(json_path::function()))?;
+    // This is what gives `now()` its value.
+    session.mark_start_execution();
+    Ok(session)
 }
 
 fn refused() -> DataFusionError {
@@ -130,6 +136,7 @@ pub async fn statement(session: &SessionState, link: &Arc<Link>, job: &Job) -> R
         LogicalPlan::Dml(insert) if insert.op == WriteOp::Insert(InsertOp::Append) => {
             let target = source_as_provider(&insert.target)?;
             let table = (&*target as &dyn Any).downcast_ref::<Provider>().ok_or_else(refused)?.table.clone();
+            casts::check_no_field_is_lost(&insert.input)?;
             (Arc::unwrap_or_clone(insert.input), Some(table))
         }
         plan => (plan, None),
@@ -151,9 +158,12 @@ pub fn failure(error: &DataFusionError, job: &Job) -> Failure {
     let (mut message, is_limit) = match error.find_root() {
         DataFusionError::ResourcesExhausted(_) => (out_of_memory(job.memory_bytes_max), true),
         DataFusionError::SQL(cause, _) => match &**cause {
-            ParserError::RecursionLimitExceeded => {
-                (format!("the query is nested too deeply; the limit is {NESTING_MAX} levels"), true)
-            }
+            ParserError::RecursionLimitExceeded => (
+                format!(
+                    "the query is nested too deeply; the limit is {NESTING_MAX} levels, of which a subquery takes two"
+                ),
+                true,
+            ),
             ParserError::ParserError(message) | ParserError::TokenizerError(message)
                 if message.contains(" at Line: ") =>
             {
@@ -166,6 +176,11 @@ pub fn failure(error: &DataFusionError, job: &Job) -> Failure {
             }
             other => (other.to_string(), false),
         },
+        DataFusionError::NotImplemented(message) if message.starts_with("Physical plan does not support") => (
+            "this kind of correlated subquery is not supported; write it as a join, or put unnest in the select list"
+                .to_owned(),
+            false,
+        ),
         root => (root.message().into_owned(), false),
     };
     if let Some(Diagnostic { span: Some(span), .. }) =

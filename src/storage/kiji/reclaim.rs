@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::write::VERSIONS_TRIMMED_AT_ONCE_MAX;
-use super::{Table, split_column, split_version, stamp_key, versions_within};
+use super::{Table, split_column, split_version, versions_within};
 use crate::model::dataset::counter_of;
 use crate::model::error::Result;
 use crate::model::kiji::layout::{Layout, Retention, UNLIMITED};
@@ -43,9 +43,15 @@ impl Table<'_, '_> {
                 Some(slot) if split_version(&stored)?.0 < slot.retention.oldest_ms(self.access.now_ms) => true,
                 Some(_) if suffix.is_empty() => false,
                 Some(slot) => {
-                    let cell = stamp_key(&key[..key.len() - suffix.len()]);
+                    let cell = cells::in_section(&key[..key.len() - suffix.len()], Section::Cells);
                     if counted.as_ref().is_none_or(|(counted, _)| *counted != cell) {
-                        let surplus = self.first_surplus(&cell, slot.retention.max_versions)?;
+                        let newest = self
+                            .access
+                            .raw()
+                            .get(&cell)?
+                            .map(|newest| split_version(&newest).map(|(timestamp, ..)| timestamp));
+                        self.drop_hidden(&cell, newest.transpose()?)?;
+                        let surplus = self.first_surplus(&cell, 0, slot.retention.max_versions)?;
                         // Versions that are kept need not be counted again for each page of them.
                         if slot.retention.max_versions != UNLIMITED {
                             let unexpired =

@@ -11,6 +11,7 @@ use crate::model::kiji::avro::Avro;
 use crate::model::kiji::cell_schema::Given;
 use crate::model::kiji::layout::{Column, Selection, Slot, UNLIMITED};
 use crate::storage::cells::split_key;
+use crate::storage::store::KeyRange;
 use crate::storage::txn::counter_bytes;
 
 /// Up to this `max_versions`, a write deletes the version that it pushes out. Beyond, counting them would cost
@@ -97,24 +98,55 @@ impl Table<'_, '_> {
             newest.as_ref().map_or(0, |(timestamp, _)| (timestamp + i64::from(max_versions > 1)).min(ALL_TIME.end - 1));
         let timestamp = timestamp.unwrap_or(now_ms.max(after_newest));
         let stored = Bytes::from([timestamp.to_be_bytes().as_slice(), &[revision], &json].concat());
+        if max_versions > 1 {
+            self.drop_hidden(cell, newest.as_ref().map(|(timestamp, _)| *timestamp))?;
+        }
+        let is_trimmed = max_versions <= VERSIONS_TRIMMED_AT_ONCE_MAX;
         let older = match newest {
+            // One that has no room is not written, so that it leaves no tombstone for the next to cross.
+            Some((newest, _))
+                if newest > timestamp
+                    && is_trimmed
+                    && (max_versions == 1 || self.first_surplus(cell, timestamp + 1, max_versions - 1)?.is_some()) =>
+            {
+                None
+            }
             Some((newest, _)) if newest > timestamp => Some((timestamp, stored)),
-            replaced => raw.set(cell, Some(stored)).map(|()| replaced.filter(|(replaced, _)| *replaced < timestamp))?,
+            replaced => self
+                .access
+                .raw()
+                .set(cell, Some(stored))
+                .map(|()| replaced.filter(|(replaced, _)| *replaced < timestamp))?,
         };
         if let Some((older, stored)) = older.filter(|_| max_versions > 1) {
-            raw.set(&version_key(cell, older), Some(stored))?;
-            if max_versions <= VERSIONS_TRIMMED_AT_ONCE_MAX {
-                self.first_surplus(cell, max_versions)?.map_or(Ok(()), |key| self.access.raw().set(&key, None))?;
+            self.access.raw().set(&version_key(cell, older), Some(stored))?;
+            if is_trimmed {
+                self.first_surplus(cell, 0, max_versions)?.map_or(Ok(()), |key| self.access.raw().set(&key, None))?;
             }
         }
         Ok(Version { timestamp, json })
     }
 
-    /// The key of the newest version that `max_versions` has no room for. The scan ends there, short of the tombstones.
-    pub(super) fn first_surplus(&mut self, cell: &[u8], max_versions: u32) -> Result<Option<Vec<u8>>> {
+    /// A job's write replaces the newest version, but not the older ones that others wrote while it ran. Those that are
+    /// now too new are never read, and must go before anything would uncover them.
+    pub(super) fn drop_hidden(&mut self, cell: &[u8], newest: Option<i64>) -> Result<()> {
+        let mut hidden = versions_within(cell, newest.unwrap_or(0)..ALL_TIME.end);
+        while !hidden.is_empty() {
+            self.delete_some(&mut hidden)?;
+        }
+        Ok(())
+    }
+
+    fn delete_some(&mut self, range: &mut KeyRange) -> Result<()> {
+        self.access.raw().take_page(range)?.iter().try_for_each(|(key, _)| self.access.raw().set(key, None))
+    }
+
+    /// The key of the newest version from `since` on that `max_versions` has no room for. The scan ends there, short of
+    /// the tombstones.
+    pub(super) fn first_surplus(&mut self, cell: &[u8], since: i64, max_versions: u32) -> Result<Option<Vec<u8>>> {
         let (mut rank, mut surplus) = (1, None);
         if max_versions != UNLIMITED {
-            self.access.raw().scan(versions_within(cell, ALL_TIME), &mut |key, _| {
+            self.access.raw().scan(versions_within(cell, since..ALL_TIME.end), &mut |key, _| {
                 rank += 1;
                 surplus = (rank > max_versions).then(|| key.to_vec());
                 Ok(if surplus.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
@@ -193,16 +225,13 @@ impl Table<'_, '_> {
             let is_meant = times.contains(&counter_of(raw.get(&stamp_key(cell))?.as_deref())?);
             return if is_meant { raw.set(cell, None).and_then(|()| raw.set(&stamp_key(cell), None)) } else { Ok(()) };
         }
+        self.drop_hidden(cell, Some(split_version(newest)?.0))?;
         // Surplus versions go too, or they would move up into the room that is made.
         let all = versions_within(cell, ALL_TIME);
-        let surplus = self.first_surplus(cell, slot.retention.max_versions)?.map(|first| first..all.end.clone());
+        let surplus = self.first_surplus(cell, 0, slot.retention.max_versions)?.map(|first| first..all.end.clone());
         for mut range in surplus.into_iter().chain([versions_within(cell, times.clone())]) {
             while !range.is_empty() {
-                self.access
-                    .raw()
-                    .take_page(&mut range)?
-                    .iter()
-                    .try_for_each(|(key, _)| self.access.raw().set(key, None))?;
+                self.delete_some(&mut range)?;
                 check_room(self)?;
             }
         }

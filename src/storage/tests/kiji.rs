@@ -128,3 +128,36 @@ fn a_changed_layout_and_an_expired_counter_are_swept() {
     assert_eq!(swept(&mut txn, &table(2, 10, true, Some(&wide)), 0), 2);
     assert_eq!(swept(&mut txn, &wide, 29_999), 0);
 }
+
+#[test]
+fn versions_that_a_job_has_written_over_do_not_come_back() {
+    let (rig, dataset) = (Rig::new(), table(9, 9, false, None));
+    for (job_deletes, expected) in [(false, vec![40, 10]), (true, vec![40])] {
+        let (mut txn, mut newest) = (rig.database.read(), None);
+        with(&mut txn, &dataset, 0, |table| put(table, "f:a", 10, 0));
+        txn.scan(cells::all_sections(ID), &mut |key, value| {
+            newest = Some((key.to_vec(), value.to_vec()));
+            Ok(ControlFlow::Break(()))
+        })
+        .unwrap();
+        with(&mut txn, &dataset, 0, |table| [20, 30].map(|time| put(table, "f:a", time, 0)));
+        // This is what folding the job's layer does.
+        let (key, value) = newest.unwrap();
+        if job_deletes {
+            txn.delete(&key)
+        } else {
+            txn.put(&key, value.into())
+        }
+        let versions = with(&mut txn, &dataset, 0, |table| {
+            put(table, "f:a", 40, 0);
+            table
+                .versions(
+                    b"row",
+                    table.layout.column("f:a").unwrap(),
+                    &Request { versions_max: 9, ..Request::newest(None, 999) },
+                )
+                .unwrap()
+        });
+        assert_eq!(versions.iter().map(|version| version.timestamp).collect::<Vec<_>>(), expected);
+    }
+}
