@@ -56,7 +56,7 @@ type Done = void | Promise<void>;
 
 export interface Flowlet {
   description?: string;
-  /** `stream:S`, `flowlet` or `flowlet.output`. */
+  /** `stream:S`, `topic:T`, `flowlet` or `flowlet.output`. */
   from?: string | string[];
   /** How instances divide the input. Default `fifo`. */
   partition?: "fifo" | "roundRobin" | "hash";
@@ -165,7 +165,7 @@ export interface Log {
 export interface Context {
   /** Passes a JSON value to the flowlets that read the output. */
   emit(value: Json, options?: { key?: string | Integer; output?: string }): void;
-  /** Appends an event to a stream. A body that is neither text nor bytes is sent as JSON. */
+  /** Appends an event to a stream, or to `topic:T`. A body that is neither text nor bytes is sent as JSON. */
   send(stream: string, body: Json, options?: { key?: string | Integer; headers?: Record<string, string> }): void;
   /** Name the type to narrow the result, as in `dataset<KeyValueTable>("totals")`. */
   dataset<T extends Dataset = AnyDataset>(name: string): T;

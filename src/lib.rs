@@ -27,6 +27,7 @@
 mod actors;
 mod apps;
 mod cli;
+mod connectors;
 mod http;
 mod model;
 #[cfg_attr(not(feature = "sql"), allow(dead_code))]

@@ -3,6 +3,7 @@
 
 mod calls;
 mod client;
+mod files;
 mod footprint;
 mod heartbeats;
 mod ingest;
@@ -23,7 +24,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 10] = [
+const BENCHMARKS: [(&str, Benchmark); 11] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("sums", sums::against_peers),
@@ -34,6 +35,7 @@ const BENCHMARKS: [(&str, Benchmark); 10] = [
     ("breadth", footprint::breadth),
     ("heartbeats", heartbeats::under_load),
     ("queries", queries::against_sqlite),
+    ("files", files::large_csv),
 ];
 
 pub struct Options {

@@ -80,8 +80,13 @@ impl Datasets {
             let mut users = Vec::new();
             for run in txn.load_all(&keys::runs(&name.namespace))? {
                 if self.is_used_by(name, &apps::get(txn, &run.program.app)?.spec, &run.program) {
-                    users.push(run.program);
+                    users.push(run.program.to_string());
                 }
+            }
+            for connector in txn.load_all(&keys::connectors(&name.namespace))? {
+                let is_writing = connector.run.is_some_and(|run| run.failure.is_none())
+                    && connector.settings.get("dataset.name").is_some_and(|written| written == name.name.as_str());
+                users.extend(is_writing.then(|| format!("connector {}", connector.id)));
             }
             if users.is_empty() {
                 Ok(())

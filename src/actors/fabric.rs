@@ -6,6 +6,7 @@ use tokio::sync::{Semaphore, watch};
 
 use super::accounts::Accounts;
 pub use super::applications::Applications;
+use super::connectors::Connectors;
 use super::datasets::Datasets;
 use super::logs::Logs;
 use super::metrics::Metrics;
@@ -55,6 +56,7 @@ pub struct Fabric {
     pub metrics: Metrics,
     pub registry: Registry,
     pub queries: Queries,
+    pub connectors: Connectors,
     pub accounts: Accounts,
 }
 
@@ -96,6 +98,7 @@ impl Fabric {
             datasets: Datasets::start(services.clone()).await?,
             programs: Programs::start(services.clone(), applications.clone()).await?,
             scheduler: Scheduler::start(services.clone()).await?,
+            connectors: Connectors::start(services.clone()).await?,
             queries: Queries::start(services.clone()).await?,
             registry: Registry::start(services.clone()).await?,
             accounts: Accounts::new(services.database.clone(), services.clock.clone()),
@@ -107,8 +110,9 @@ impl Fabric {
     /// Lets every instance finish its transaction. What was running stays recorded as running.
     pub async fn drain(&self) {
         // Each goes before those that store what it does.
-        let Self { queries, registry, scheduler, programs, streams, datasets, logs, metrics, .. } = self;
+        let Self { connectors, queries, registry, scheduler, programs, streams, datasets, logs, metrics, .. } = self;
         for service in [
+            connectors.tether(),
             queries.tether(),
             registry.tether(),
             scheduler.tether(),

@@ -7,6 +7,7 @@
 //! │                   ├─── Job ─────── Task | Hook
 //! │                   └─── Workflow ── Hook
 //! ├─ Registry ── Service                                       one for each service that sends heartbeats
+//! ├─ Connectors ─ ConnectorTask
 //! ├─ Queries ─── Query                                         one for each open handle
 //! └─ Scheduler, Janitor, Logs, Metrics
 //! ```
@@ -17,6 +18,7 @@
 pub mod accounts;
 mod applications;
 pub mod audit;
+pub mod connectors;
 mod consumer_group;
 pub mod datasets;
 pub mod dead_letters;
@@ -28,6 +30,7 @@ pub mod metrics;
 pub mod monitor;
 pub mod namespaces;
 pub mod pages;
+pub mod pipelines;
 pub mod programs;
 pub mod promote;
 pub mod queries;
@@ -38,6 +41,7 @@ mod stream;
 pub mod streams;
 mod supervision;
 pub mod telemetry;
+pub mod topics;
 mod workers;
 
 use crate::model::error::{Error, Result};

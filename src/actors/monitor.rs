@@ -31,7 +31,7 @@ pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
         service(
             "appfabric",
             "Deploys, runs and schedules programs",
-            health_of(&[programs.tether(), scheduler.tether(), fabric.registry.tether()]),
+            health_of(&[programs.tether(), scheduler.tether(), fabric.registry.tether(), fabric.connectors.tether()]),
             Some(&*applications.workers),
         ),
         service(

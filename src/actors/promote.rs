@@ -1,25 +1,20 @@
 //! Deploys an application's stored archive to another server.
 
-use std::io::Read;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use ureq::http::Uri;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::fabric::Services;
 use super::off_thread;
+use crate::connectors::web;
 use crate::model::access::Secret;
 use crate::model::error::{Error, Kind, Result, quoted};
-use crate::model::log_line::one_line;
 use crate::model::names::{AppId, Namespace};
 use crate::storage::catalog::apps::{self, Archive};
 
 const DEFAULT_PORT: u16 = 10000;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TIMEOUT: Duration = Duration::from_secs(120);
-const REFUSAL_BYTES_MAX: u64 = 2048;
 
 /// The scheme, host and port of another server.
 #[derive(Debug, PartialEq, Eq)]
@@ -68,16 +63,7 @@ pub async fn promote(services: &Services, id: AppId, target: Target, api_key: Se
 }
 
 fn send(Target(origin): &Target, id: &AppId, archive: &Archive, api_key: &Secret) -> Result<()> {
-    let roots: Vec<_> = rustls_native_certs::load_native_certs()
-        .certs
-        .iter()
-        .map(|root| Certificate::from_der(root).to_owned())
-        .collect();
-    let tls = TlsConfig::builder().root_certs(RootCerts::new_with_certs(&roots));
-    let tls = tls.unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider())).build();
-    let config = ureq::Agent::config_builder().tls_config(tls).proxy(None).max_redirects(0).http_status_as_error(false);
-    let agent = ureq::Agent::from(config.timeout_connect(Some(CONNECT_TIMEOUT)).timeout_global(Some(TIMEOUT)).build());
-
+    let agent = web::agent(TIMEOUT);
     let base = if id.namespace == Namespace::default() {
         "/v2".to_owned()
     } else {
@@ -101,10 +87,7 @@ fn send(Target(origin): &Target, id: &AppId, archive: &Archive, api_key: &Secret
     if response.status() == 200 {
         return Ok(());
     }
-    let mut reason = Vec::new();
-    let _ = response.body_mut().as_reader().take(REFUSAL_BYTES_MAX).read_to_end(&mut reason);
-    let reason = one_line(String::from_utf8_lossy(&reason).trim());
-    Err(Error::new(Kind::Remote, format!("{origin} refused the deploy with {}: {reason}", response.status())))
+    Err(Error::new(Kind::Remote, format!("{origin} refused the deploy with {}", web::reason(&mut response))))
 }
 
 #[cfg(test)]

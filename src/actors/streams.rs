@@ -79,6 +79,7 @@ pub struct StreamInfo {
 }
 
 /// Which events to list. Times are half open, like offsets.
+#[derive(Clone)]
 pub struct Selection {
     pub from: Offset,
     pub times_ms: Range<TimeMs>,

@@ -24,7 +24,9 @@ use crate::model::meters::{Meters, Place, USER_SERIES_PER_APP_MAX};
 use crate::model::names::{ComponentId, Name, Namespace};
 use crate::model::registry::ConfigId;
 use crate::model::settings::Settings;
-use crate::model::spec::Arguments;
+use crate::storage::catalog::programs::RunRecord;
+use crate::storage::catalog::streams::StreamRecord;
+use crate::storage::catalog::topics::{self, Bindings};
 use crate::storage::catalog::{registry, streams};
 use crate::storage::staging::SHUFFLE;
 use crate::storage::store::LogId;
@@ -34,7 +36,7 @@ use crate::storage::txn::Txn;
 pub struct Environment {
     /// Also names the component and the instance.
     pub log: ProgramLog,
-    pub arguments: Arguments,
+    pub run: Arc<RunRecord>,
     pub emits: Emits,
     pub door: Door,
     pub settings: Arc<Settings>,
@@ -102,7 +104,9 @@ struct Shared {
 pub(super) struct State {
     pub datasets: OpenDatasets,
     /// The streams that this transaction has looked up.
-    streams: Vec<(Name, LogId)>,
+    streams: Vec<(String, LogId)>,
+    /// The run's topics, and those that the instance has sent to.
+    topics: Bindings,
     pub tally: Tally,
     /// Counts a flowlet's emits.
     emitted: Option<Slot>,
@@ -155,7 +159,7 @@ impl Context {
         Ok(emitted?)
     }
 
-    /// Appends an event to a stream.
+    /// Appends an event to a stream, or to `topic:NAME`.
     #[track_caller]
     pub fn send(&self, stream: &str, body: &[u8], key: Option<&str>, headers: &[(&str, &str)]) -> failure::Result {
         Ok(self.send_event(stream, body, &Attributes::new(key, headers.iter().copied())?)?)
@@ -169,7 +173,7 @@ impl Context {
 
     /// The runtime arguments of this run.
     pub fn args(&self) -> &BTreeMap<String, String> {
-        &self.0.env.arguments
+        &self.0.env.run.arguments
     }
 
     /// The number of this instance, from 0.
@@ -310,20 +314,32 @@ impl Context {
         })
     }
 
+    fn targets(&self, txn: &mut Txn, topics: &mut Bindings, target: &str) -> Result<Vec<StreamRecord>> {
+        let Some(name) = target.strip_prefix("topic:") else {
+            let name = Name::parse("stream", target.strip_prefix("stream:").unwrap_or(target))?;
+            return streams::get(txn, &self.namespace().stream(name)).map(|stream| vec![stream]);
+        };
+        if !topics.contains_key(name) {
+            let topic = topics::find_as_of(txn, self.namespace(), name, self.0.env.run.started_ms)?;
+            topics.insert(name.to_owned(), vec![topic.id.name]);
+        }
+        // One that was deleted may be made again under its name.
+        topics::resolve(txn, self.namespace(), topics, name).inspect_err(|_| drop(topics.remove(name)))
+    }
+
     pub(super) fn send_event(&self, stream: &str, body: &[u8], attributes: &Attributes) -> Result<()> {
         self.check_value_size("event", body)?;
-        let stream = stream.strip_prefix("stream:").unwrap_or(stream);
         self.operate(|txn, state| {
-            let log = match state.streams.iter().find(|(name, _)| name.as_str() == stream) {
-                Some((_, log)) => *log,
-                None => {
-                    let record = streams::get(txn, &self.namespace().stream(Name::parse("stream", stream)?))?;
-                    streams::check_ordinary(&record.id)?;
-                    state.streams.push((record.id.name, record.log));
-                    record.log
-                }
-            };
-            txn.append(log, attributes.record(body));
+            if state.streams.iter().all(|(known, _)| known != stream) {
+                let records = self.targets(txn, &mut state.topics, stream)?;
+                records.iter().try_for_each(|record| streams::check_ordinary(&record.id))?;
+                state.streams.extend(records.into_iter().map(|record| (stream.to_owned(), record.log)));
+            }
+            state
+                .streams
+                .iter()
+                .filter(|(known, _)| known == stream)
+                .for_each(|(_, log)| txn.append(*log, attributes.record(body)));
             Ok(())
         })
     }
@@ -359,7 +375,7 @@ impl Context {
 /// The runtime's side: transactions, and calls within them.
 impl Context {
     pub(crate) fn new(env: Environment) -> Self {
-        let mut state = State::default();
+        let mut state = State { topics: env.run.topics.clone(), ..State::default() };
         if matches!(env.emits, Emits::Values(_)) {
             let meter = env.meters.system(&Place::of_component(&env.log.component), "process.events.out");
             state.emitted = Some(state.tally.add_slot(meter));

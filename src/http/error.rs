@@ -3,7 +3,7 @@
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, ResponseError};
 
-use super::{gate, kiji, params, registry};
+use super::{gate, kiji, ohara, params, registry};
 use crate::apps::failure::Failure;
 use crate::model::error::{Error, Kind};
 
@@ -70,28 +70,33 @@ pub enum Api {
     Reactor,
     Registry,
     Kiji,
+    Ohara,
 }
 
 impl Api {
     pub fn of_unknown(path: &str) -> Self {
         match path.split('/').nth(1) {
+            Some("v0") => Self::Ohara,
             Some("v1") => Self::Kiji,
             _ if registry::owns(path) => Self::Registry,
             _ => Self::Reactor,
         }
     }
 
-    /// A refusal by a handler gets the shape that one by the gate has.
+    /// Gives the error of a handler the shape of its API.
     pub fn reshape(self, request: &HttpRequest, response: HttpResponse) -> HttpResponse {
-        match response.error().and_then(|error| error.as_error::<ApiError>()).filter(|error| error.is_forbidden) {
-            Some(error) => self.refuse(request, Error::forbidden(&error.message)),
-            None => response,
+        match (self, response.error().and_then(|error| error.as_error::<ApiError>())) {
+            (Self::Kiji, Some(error)) => kiji::refuse(request, error),
+            (Self::Ohara, Some(error)) => ohara::refuse(request, error),
+            (_, Some(error)) if error.is_forbidden => self.refuse(request, Error::forbidden(&error.message)),
+            _ => response,
         }
     }
 
     pub fn refuse(self, request: &HttpRequest, error: Error) -> HttpResponse {
         match self {
-            Self::Kiji => kiji::refuse(request, error.into()),
+            Self::Ohara => ohara::refuse(request, &error.into()),
+            Self::Kiji => kiji::refuse(request, &error.into()),
             Self::Registry => registry::Fault::from(error).respond(request),
             Self::Reactor if error.kind == Kind::Unauthenticated => challenge(request, &error),
             Self::Reactor if error.kind == Kind::Forbidden && gate::caller(request).is_some() => {
@@ -101,6 +106,19 @@ impl Api {
             Self::Reactor => ApiError::from(error).error_response(),
         }
     }
+}
+
+/// An error as a JSON object, with what a client needs to log in or to try again.
+pub fn json_error(request: &HttpRequest, status: StatusCode, mut body: serde_json::Value) -> HttpResponse {
+    let mut response = HttpResponse::build(status);
+    add_retry_after(&mut response, status);
+    if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+        body["auth_uri"] = serde_json::json!([params::url(request, "/token")]);
+    }
+    if status == StatusCode::UNAUTHORIZED {
+        response.insert_header((header::WWW_AUTHENTICATE, r#"Bearer realm="continuuity""#));
+    }
+    response.json(body)
 }
 
 fn challenge(request: &HttpRequest, error: &Error) -> HttpResponse {
@@ -121,7 +139,8 @@ pub fn method_not_allowed(api: Api, request: &HttpRequest, allowed: &str) -> Htt
         (StatusCode::METHOD_NOT_ALLOWED, format!("this route takes {allowed}, not {}", request.method()));
     let mut response = match api {
         Api::Reactor => ApiError::new(status, message).error_response(),
-        Api::Kiji => kiji::refuse(request, ApiError::new(status, message)),
+        Api::Ohara => ohara::refuse(request, &ApiError::new(status, message)),
+        Api::Kiji => kiji::refuse(request, &ApiError::new(status, message)),
         Api::Registry => registry::Fault::new(status, "methodNotAllowedError", message).respond(request),
     };
     if let Ok(allowed) = allowed.parse() {

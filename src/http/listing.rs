@@ -70,8 +70,15 @@ impl<R: Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
             let (mut piece, Frame { open, between, close, .. }) = (Vec::new(), self.frame);
             while piece.is_empty() && !self.pages.is_done() {
                 self.pages.next(|entry| {
-                    piece.extend(if std::mem::replace(&mut self.is_open, true) { between } else { open }.bytes());
-                    (self.render)(entry).map(|bytes| piece.extend(bytes))
+                    let rendered = (self.render)(entry)?;
+                    if !rendered.is_empty() {
+                        piece.extend(
+                            if std::mem::replace(&mut self.is_open, true) { between } else { open }
+                                .bytes()
+                                .chain(rendered),
+                        );
+                    }
+                    Ok(())
                 })?;
             }
             if self.pages.is_done() {
@@ -84,6 +91,7 @@ impl<R: Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
     }
 }
 
+/// An entry that renders as nothing is left out.
 pub async fn respond(
     pages: Pages,
     frame: Frame,

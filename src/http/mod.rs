@@ -8,6 +8,7 @@ mod gate;
 mod health;
 mod kiji;
 mod listing;
+mod ohara;
 mod params;
 mod prometheus;
 mod reactor;
@@ -54,6 +55,8 @@ fn routes() -> Routes {
     routes.under("", Api::Registry, registry::add_routes);
     routes.under("/v1.0/{tenant}", Api::Registry, registry::add_routes);
     routes.under("/v1", Api::Kiji, kiji::add_routes);
+    routes.under("/v0", Api::Ohara, ohara::add_routes);
+    routes.under("/v3/namespaces/{namespace}/v0", Api::Ohara, ohara::add_routes);
     routes.under("/v2.0", Api::Registry, registry::identity::add_routes);
     routes.under("/v3/namespaces/{namespace}", Api::Reactor, reactor::add_routes);
     routes.under("/v3/namespaces", Api::Reactor, reactor::namespaces::add_routes);

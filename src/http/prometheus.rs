@@ -10,6 +10,7 @@ use super::error::Reply;
 use crate::actors::fabric::Fabric;
 use crate::actors::telemetry::METADATA;
 use crate::actors::{monitor, off_thread};
+use crate::connectors::task::place;
 use crate::model::error::Result;
 use crate::model::meters::{Place, Scope, SeriesRecord};
 
@@ -58,6 +59,7 @@ impl Page {
 fn labels(place: &Place) -> Vec<Label> {
     let pairs = match *place.segments().collect::<Vec<_>>() {
         [namespace, "streams", stream] => vec![("namespace", namespace), ("stream", stream)],
+        [namespace, "connectors", connector] => vec![("namespace", namespace), ("connector", connector)],
         [namespace, "apps", app, kind, program, ref inner @ ..] => {
             let outer = [("namespace", namespace), ("app", app), ("kind", kind), ("program", program)];
             outer.into_iter().chain(inner.last().map(|component| ("component", *component))).collect()
@@ -85,6 +87,20 @@ fn render(fabric: &Fabric) -> Result<String> {
         let mut labels = labels(&Place::of_stream(&stream));
         labels.push(Label::new("consumer", consumer.0.to_string()));
         page.gauge("consumer_lag", "Events that a consumer group has not dequeued.".into(), labels, lag as f64);
+    }
+    for connector in fabric.connectors.list(None)?.into_iter().filter(|connector| connector.record.run.is_some()) {
+        let labels = labels(&place(&connector.record));
+        let is_up = connector.record.run.is_some_and(|run| run.failure.is_none())
+            && connector.tasks.iter().all(|task| task.trouble.is_none());
+        page.gauge(
+            "connector_up",
+            "Whether a started connector is free of trouble.".into(),
+            labels.clone(),
+            f64::from(is_up),
+        );
+        connector.lag.into_iter().for_each(|lag| {
+            page.gauge("connector_lag", "Events that a sink has not passed.".into(), labels.clone(), lag as f64)
+        });
     }
     for (role, restarts) in monitor::restarts(fabric) {
         page.counter(

@@ -111,6 +111,11 @@ impl Error {
         Self::new(Kind::Internal, message)
     }
 
+    /// Whether the store or another system is at fault, as opposed to an input.
+    pub fn is_of_environment(&self) -> bool {
+        matches!(self.kind, Kind::Unavailable | Kind::Internal)
+    }
+
     /// Says where the error happened, in front of its message.
     pub fn at(self, place: impl Display) -> Self {
         Self::new(self.kind, format!("{place}: {}", self.message))

@@ -143,6 +143,14 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 7 * DAY_MS, value_parser = within::<u64>(1, 3650 * DAY_MS))]
     pub log_retention_ms: u64,
 
+    /// Folders within which connectors may use local files; separated by commas
+    #[arg(long, value_name = "DIRS")]
+    pub connector_roots: Option<String>,
+
+    /// How long a connector waits for the other side to answer
+    #[arg(long, value_name = "N", default_value_t = 30_000, value_parser = within::<u64>(100, DAY_MS))]
+    pub connector_timeout_ms: u64,
+
     /// Memory for the joins, sorts and groups of one SQL query
     #[arg(long, value_name = "N", default_value_t = 512 << 20, value_parser = within::<usize>(MIB, 1024 * GIB))]
     pub query_memory_bytes_max: usize,

@@ -20,7 +20,7 @@ enum Spread {
     Offset,
 }
 
-fn key_bucket(key: Option<&[u8]>) -> u64 {
+pub fn key_bucket(key: Option<&[u8]>) -> u64 {
     key.map_or(0, |key| xxhash_rust::xxh3::xxh3_64(key) % BUCKETS as u64)
 }
 

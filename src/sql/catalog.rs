@@ -27,20 +27,21 @@ pub struct Catalog {
 struct Entry {
     /// With its own letter case and marks. No two have the same.
     exact: String,
+    aliases: Vec<String>,
     origin: Origin,
     view: Option<View>,
 }
 
 /// A name as it can be written without quotes.
 fn plain(name: &str) -> String {
-    name.to_ascii_lowercase().replace(['.', '-'], "_")
+    name.to_ascii_lowercase().replace(['.', '-', ' '], "_")
 }
 
 impl Entry {
     fn spellings(&self) -> Vec<String> {
         match &self.origin {
             Origin::Dataset(name) => DATASET_PREFIXES.map(|prefix| format!("{prefix}{name}")).into(),
-            Origin::Stream(_) => vec![self.exact.clone()],
+            Origin::Stream(_) => [self.exact.clone()].into_iter().chain(self.aliases.clone()).collect(),
         }
     }
 }
@@ -56,18 +57,36 @@ impl Catalog {
 
     fn entries(&self) -> Result<Vec<Entry>> {
         let (mut txn, mut entries) = (self.txn(), Vec::new());
+        let topics = txn.load_all(&keys::topics(&self.namespace))?;
         for streams::StreamRecord { id, .. } in txn.load_all(&keys::streams(&self.namespace))? {
+            let mut names = vec![format!("stream_{}", id.name)];
+            if let Some(topic) = topics.iter().find(|topic| topic.id == id) {
+                names.extend([id.name.as_str(), &topic.name].map(|name| format!("topic_{name}")));
+                // A name that several topics have is the exact name of none.
+                let is_shared = topics.iter().any(|other| other.name == topic.name && other.id != id);
+                names.swap(0, if is_shared { 1 } else { 2 });
+            }
             for view in [None].into_iter().chain(txn.load_all(&keys::views(&id))?.into_iter().map(Some)) {
-                let exact =
-                    view.iter().fold(format!("stream_{}", id.name), |stream, view| format!("{stream}.{}", view.name));
-                entries.push(Entry { exact, origin: Origin::Stream(id.name.clone()), view });
+                let mut aliases: Vec<_> = names
+                    .iter()
+                    .map(|name| view.iter().fold(name.clone(), |name, view| format!("{name}.{}", view.name)))
+                    .collect();
+                entries.push(Entry {
+                    exact: aliases.remove(0),
+                    aliases,
+                    origin: Origin::Stream(id.name.clone()),
+                    view,
+                });
             }
         }
         for name in txn.load_all(&keys::datasets(&self.namespace))?.into_iter().map(|dataset| dataset.name.name) {
-            let is_reserved = name.as_str().starts_with("stream_")
-                || DATASET_PREFIXES[1..].iter().any(|prefix| name.as_str().starts_with(prefix));
+            let is_reserved = ["stream_", "topic_"]
+                .iter()
+                .chain(&DATASET_PREFIXES[1..])
+                .any(|prefix| name.as_str().starts_with(prefix));
             entries.push(Entry {
                 exact: format!("{}{name}", DATASET_PREFIXES[usize::from(is_reserved)]),
+                aliases: Vec::new(),
                 origin: Origin::Dataset(name),
                 view: None,
             });
@@ -100,7 +119,7 @@ impl Catalog {
         match found.as_slice() {
             [] => Ok(None),
             [Entry { origin: Origin::Dataset(name), .. }] => Table::of_dataset(&self.dataset(name)?).map(Some),
-            [Entry { origin: Origin::Stream(stream), exact, view }] => {
+            [Entry { origin: Origin::Stream(stream), exact, view, .. }] => {
                 Table::of_stream(exact.clone(), stream, view.as_ref()).map(Some)
             }
             _ => Err(Error::invalid(format!(

@@ -3,13 +3,18 @@
 
 use std::marker::PhantomData;
 
+use uuid::Uuid;
+
 use super::catalog::apps::AppRecord;
+use super::catalog::connectors::{ConnectionRecord, ConnectorRecord};
 use super::catalog::datasets::{DatasetId, DatasetRecord, Garbage, Owner};
 use super::catalog::namespaces::NamespaceRecord;
+use super::catalog::pipelines::{PipelineRecord, StreamAppRecord};
 use super::catalog::programs::{FinishedRun, ProgramRecord, RunRecord};
 use super::catalog::registry::{ServiceRecord, ValueRecord};
 use super::catalog::schedules::ScheduleRecord;
 use super::catalog::streams::StreamRecord;
+use super::catalog::topics::TopicRecord;
 use super::catalog::users::{Credential, UserRecord};
 use super::catalog::workflows::Progress;
 use super::layers::LayerId;
@@ -38,6 +43,11 @@ impl<T> Path<T> {
 
     fn number(mut self, number: u64) -> Self {
         self.0.extend(number.to_be_bytes());
+        self
+    }
+
+    fn uuid(mut self, id: Uuid) -> Self {
+        self.0.extend(id.as_bytes());
         self
     }
 
@@ -279,6 +289,55 @@ pub fn registry_counts(namespace: &Namespace) -> Path<()> {
 
 pub fn registry_count(namespace: &Namespace, what: &str) -> Path<()> {
     registry_counts(namespace).name(what)
+}
+
+pub fn topics(namespace: &Namespace) -> Path<TopicRecord> {
+    Path::new(b't').name(namespace.as_str())
+}
+
+pub fn topic(id: &StreamId) -> Path<TopicRecord> {
+    topics(&id.namespace).name(id.name.as_str())
+}
+
+pub fn connections(namespace: &Namespace) -> Path<ConnectionRecord> {
+    Path::new(b'i').name(namespace.as_str())
+}
+
+pub fn connection(namespace: &Namespace, id: Uuid) -> Path<ConnectionRecord> {
+    connections(namespace).uuid(id)
+}
+
+pub fn all_connectors() -> Path<ConnectorRecord> {
+    Path::new(b'o')
+}
+
+pub fn connectors(namespace: &Namespace) -> Path<ConnectorRecord> {
+    all_connectors().name(namespace.as_str())
+}
+
+pub fn connector(namespace: &Namespace, id: Uuid) -> Path<ConnectorRecord> {
+    connectors(namespace).uuid(id)
+}
+
+/// What a connector's tasks keep, each kind of which has a type of its own.
+pub fn connector_state<T>(connector: Uuid, names: &[&str]) -> Path<T> {
+    names.iter().fold(Path::new(b'q').uuid(connector), |path, name| path.name(name))
+}
+
+pub fn pipelines(namespace: &Namespace) -> Path<PipelineRecord> {
+    Path::new(b'e').name(namespace.as_str())
+}
+
+pub fn pipeline(namespace: &Namespace, id: Uuid) -> Path<PipelineRecord> {
+    pipelines(namespace).uuid(id)
+}
+
+pub fn stream_apps(namespace: &Namespace) -> Path<StreamAppRecord> {
+    Path::new(b'b').name(namespace.as_str())
+}
+
+pub fn stream_app(namespace: &Namespace, id: Uuid) -> Path<StreamAppRecord> {
+    stream_apps(namespace).uuid(id)
 }
 
 pub fn users() -> Path<UserRecord> {

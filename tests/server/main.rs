@@ -1,6 +1,11 @@
 //! Drives the real server over HTTP. These are one binary, since each further one would be linked anew.
 
 mod apps;
+mod connector_databases;
+mod connector_files;
+mod connector_servers;
+mod connector_sinks;
+mod databases;
 mod dataset_api;
 mod datasets;
 mod examples;
@@ -16,6 +21,8 @@ mod logs;
 mod metrics;
 mod monitor;
 mod namespaces;
+mod ohara;
+mod peers;
 mod process;
 mod programs;
 mod promote;
@@ -24,6 +31,7 @@ mod registry_feed;
 mod rust_apps;
 mod security;
 mod services;
+mod site;
 #[cfg(feature = "sql")]
 mod sql;
 #[cfg(feature = "sql")]
@@ -36,5 +44,6 @@ mod sql_oracle;
 mod sql_tables;
 mod streams;
 mod tables;
+mod topics;
 mod users;
 mod workflows;

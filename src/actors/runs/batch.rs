@@ -71,7 +71,7 @@ impl Feed {
 
     /// The offsets that can be read now.
     pub fn live(&self, txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result<Range<Offset>> {
-        if let Some(Source::Stream(name)) = &self.inlet.source {
+        if let Some(name) = &self.inlet.stream {
             return streams::get(txn, &namespace.stream(name.clone()))?.live(&**txn.snapshot(), now_ms);
         }
         log::state(&**txn.snapshot(), self.inlet.log).map(|state| state.start..state.end)
@@ -135,7 +135,7 @@ impl Batch<'_> {
     ) -> Result<()> {
         while let Some(share) = shares.first_mut() {
             let first_live = live.start.clamp(share.from, share.to);
-            if matches!(feed.inlet.source, Some(Source::Stream(_))) {
+            if feed.inlet.stream.is_some() {
                 self.report.gap += first_live - share.from;
                 self.report.missed += share.part_of(first_live - share.from);
             }
@@ -239,7 +239,7 @@ impl Batch<'_> {
         self.current.1.store(entry.offset, Relaxed);
         self.current.0.store(inlet.log.0, Relaxed);
         with_original(inlet, entry, |source, entry| {
-            let input = Input { entry, is_event: matches!(source, Source::Stream(_)) };
+            let input = Input { entry, is_event: source.has_events() };
             Ok(ctx.begin_call(|| handler.process(&input, ctx)))
         })
     }

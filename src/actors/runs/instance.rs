@@ -102,10 +102,10 @@ pub struct Instance {
 impl Instance {
     pub fn new(seed: &InstanceSeed, emits: Emits) -> Self {
         let Services { settings, database, meters, clock, .. } = seed.services.clone();
-        let (arguments, current) = (seed.run.arguments.clone(), Rc::<Current>::default());
+        let current = Rc::<Current>::default();
         let door = door(seed.services.clone(), current.clone());
         Self {
-            ctx: Context::new(Environment { log: seed.log(), arguments, emits, door, settings, meters }),
+            ctx: Context::new(Environment { log: seed.log(), run: seed.run.clone(), emits, door, settings, meters }),
             clock,
             database,
             run_fence: (keys::run(&seed.run.program).key(), to_json(&*seed.run).into()),

@@ -229,7 +229,7 @@ impl Run {
         let (spec, flowlet) = (&flow.flowlets[name], wiring.flowlets[name]);
         let deal = self.seed.services.database.transact(|txn| {
             programs::check_current(txn, &self.seed.board.record)?;
-            let inlets = wiring.inlets(txn, &program.app.namespace, flow, name)?;
+            let inlets = wiring.inlets(txn, &self.seed.board.record, flow, name)?;
             let logs: Vec<_> = inlets.iter().map(|inlet| inlet.log).collect();
             Positions::load(txn, flowlet.id)?.deal(txn, &logs, spec.partition, count)?;
             Ok(inlets)

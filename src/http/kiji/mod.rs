@@ -4,11 +4,11 @@ mod read;
 mod tables;
 mod write;
 
-use actix_web::http::{StatusCode, header};
-use actix_web::{Handler, HttpRequest, HttpResponse, ResponseError, web};
+use actix_web::http::StatusCode;
+use actix_web::{HttpRequest, HttpResponse, ResponseError, web};
 use serde_json::json;
 
-use super::error::{ApiError, Reply, add_retry_after};
+use super::error::{ApiError, json_error};
 use super::gate::Need;
 use super::routes::Routes;
 use super::{State, params};
@@ -21,31 +21,19 @@ const TABLE: &str = "/instances/{tenant}/tables/{table}";
 
 pub fn add_routes(routes: &mut Routes) {
     let admin = Need::Everywhere(Role::Admin);
-    routes
-        .at(format!("{TABLE}/rows/{{row}}"))
-        .get(shaped(read::row))
-        .put(shaped(write::put))
-        .data()
-        .delete(shaped(write::delete))
-        .data();
-    routes
-        .at(format!("{TABLE}/rows"))
-        .get(shaped(read::rows))
-        .post(shaped(write::post))
-        .data()
-        .delete(shaped(write::delete))
-        .data();
-    routes.at(format!("{TABLE}/entityId")).get(shaped(read::entity_id));
-    routes.at(TABLE).get(shaped(tables::get)).put(shaped(tables::put)).delete(shaped(tables::delete));
-    routes.at("/instances/{tenant}/tables").get(shaped(tables::list));
+    routes.at(format!("{TABLE}/rows/{{row}}")).get(read::row).put(write::put).data().delete(write::delete).data();
+    routes.at(format!("{TABLE}/rows")).get(read::rows).post(write::post).data().delete(write::delete).data();
+    routes.at(format!("{TABLE}/entityId")).get(read::entity_id);
+    routes.at(TABLE).get(tables::get).put(tables::put).delete(tables::delete);
+    routes.at("/instances/{tenant}/tables").get(tables::list);
     routes
         .at("/instances/{tenant}")
-        .get(shaped(tables::instance))
-        .put(shaped(tables::put_instance))
+        .get(tables::instance)
+        .put(tables::put_instance)
         .needs(admin)
-        .delete(shaped(tables::delete_instance))
+        .delete(tables::delete_instance)
         .needs(admin);
-    routes.at("/instances").get(shaped(tables::instances)).needs(Need::AnyUser);
+    routes.at("/instances").get(tables::instances).needs(Need::AnyUser);
     routes.at("/version").get(version).needs(Need::AnyUser);
     for root in ["", "/"] {
         routes
@@ -60,34 +48,18 @@ async fn version() -> HttpResponse {
     HttpResponse::Ok().json(json!({ "rest-version": "0.1.0", "kiji-software-version": env!("CARGO_PKG_VERSION"), "kiji-client-data-version": data_version }))
 }
 
-/// Gives a handler's errors this API's shape.
-fn shaped<F: Future<Output = Reply> + 'static>(
-    handler: fn(State, HttpRequest, web::Payload) -> F,
-) -> impl Handler<(State, HttpRequest, web::Payload), Output = HttpResponse> {
-    move |state, request: HttpRequest, payload| async move {
-        handler(state, request.clone(), payload).await.unwrap_or_else(|error| refuse(&request, error))
-    }
-}
-
-pub fn refuse(request: &HttpRequest, error: ApiError) -> HttpResponse {
+pub fn refuse(request: &HttpRequest, error: &ApiError) -> HttpResponse {
     let status = error.status_code();
     let name = match status {
         StatusCode::BAD_REQUEST => "IllegalArgumentException",
         StatusCode::CONFLICT => "IllegalStateException",
         _ => "WebApplicationException",
     };
-    let (mut response, mut body) = (
-        HttpResponse::build(status),
+    json_error(
+        request,
+        status,
         json!({ "exceptionName": name, "exception": error.to_string(), "status": status.as_u16() }),
-    );
-    add_retry_after(&mut response, status);
-    if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
-        body["auth_uri"] = json!([params::url(request, "/token")]);
-    }
-    if status == StatusCode::UNAUTHORIZED {
-        response.insert_header((header::WWW_AUTHENTICATE, r#"Bearer realm="continuuity""#));
-    }
-    response.json(body)
+    )
 }
 
 fn instance_name(request: &HttpRequest) -> Result<Namespace> {

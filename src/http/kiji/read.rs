@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use actix_web::web::Bytes;
-use actix_web::{HttpRequest, HttpResponse, web};
+use actix_web::{HttpRequest, HttpResponse};
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 use serde_json::json;
@@ -109,7 +109,7 @@ impl Wanted {
     }
 }
 
-pub async fn entity_id(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn entity_id(state: State, request: HttpRequest) -> Reply {
     let (layout, query) =
         (kiji::layout(&state.fabric, &table_name(&state, &request)?)?, Query::of(&request, &["eid"])?);
     let id = query.text("eid").ok_or_else(|| Error::invalid("the parameter eid is missing"))?;
@@ -132,7 +132,7 @@ async fn one_row(
     Ok(HttpResponse::Ok().content_type("application/json").body(body))
 }
 
-pub async fn row(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn row(state: State, request: HttpRequest) -> Reply {
     let wanted = Wanted::of(&state, &Query::of(&request, &["cols", "versions", "timerange"])?)?;
     let key = from_hex(params::segment(&request, "row"))?;
     one_row(&state, &table_name(&state, &request)?, wanted, |_| Ok(key), "").await
@@ -167,7 +167,7 @@ impl Scanner {
     }
 }
 
-pub async fn rows(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn rows(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["eid", "start_rk", "end_rk", "limit", "cols", "versions", "timerange"])?;
     let (name, wanted) = (table_name(&state, &request)?, Wanted::of(&state, &query)?);
     if let Some(id) = query.text("eid").map(str::to_owned) {

@@ -31,7 +31,7 @@ fn link(instance: &Namespace) -> Value {
     json!({ "name": instance, "uri": format!("/v1/instances/{}", instance.as_str()) })
 }
 
-pub async fn instances(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn instances(state: State, request: HttpRequest) -> Reply {
     let (caller, all) = (gate::caller(&request), namespaces::list(&state.fabric.services)?);
     let is_visible = |name: &&Namespace| {
         caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(name)))
@@ -46,7 +46,7 @@ fn tables(state: &State, instance: &Namespace) -> Result<Value> {
 }
 
 /// The three tables are Kiji's own bookkeeping, which is empty here.
-pub async fn instance(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn instance(state: State, request: HttpRequest) -> Reply {
     let instance = served(&state, &request)?;
     json(json!({
         "name": instance,
@@ -58,23 +58,23 @@ pub async fn instance(state: State, request: HttpRequest, _: web::Payload) -> Re
     }))
 }
 
-pub async fn put_instance(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn put_instance(state: State, request: HttpRequest) -> Reply {
     let record = NamespaceRecord { name: instance_name(&request)?, description: String::new() };
     namespaces::create(&state.fabric.services, &record).await?;
     json(link(&record.name))
 }
 
-pub async fn delete_instance(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn delete_instance(state: State, request: HttpRequest) -> Reply {
     let name = instance_name(&request)?;
     namespaces::delete(&state.fabric.services, &name).await?;
     json(link(&name))
 }
 
-pub async fn list(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(tables(&state, &served(&state, &request)?)?)
 }
 
-pub async fn get(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn get(state: State, request: HttpRequest) -> Reply {
     served(&state, &request)?;
     let name = table_name(&state, &request)?;
     json(kiji::layout(&state.fabric, &name)?.show(name.name.as_str()))
@@ -86,7 +86,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     json(kiji::layout(&state.fabric, &name)?.show(name.name.as_str()))
 }
 
-pub async fn delete(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let name = table_name(&state, &request)?;
     kiji::layout(&state.fabric, &name)?;
     state.fabric.datasets.delete(std::slice::from_ref(&name)).await?;

@@ -29,7 +29,7 @@ fn target(name: &DatasetName, key: &[u8]) -> String {
     format!("{}/rows/{}", table_uri(name), to_hex(key))
 }
 
-pub async fn put(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn put(state: State, request: HttpRequest) -> Reply {
     let (name, key, query) =
         (table_name(&state, &request)?, from_hex(params::segment(&request, "row"))?, Query::any(&request)?);
     let is_cell = |name: &str| name != "timestamp" && !name.starts_with("timestamp.") && !name.starts_with("schema.");
@@ -155,7 +155,7 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
     })
 }
 
-pub async fn delete(state: State, request: HttpRequest, _: web::Payload) -> Reply {
+pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let (name, hex) = (table_name(&state, &request)?, variable(&request, "row"));
     let query = Query::of(&request, &["cols", "timerange", "eid"][..if hex.is_some() { 2 } else { 3 }])?;
     // A client that computed an empty list or range must not lose the row.

@@ -5,7 +5,7 @@ mod calls;
 mod datasets;
 mod dead_letters;
 mod encoding;
-mod ingest;
+pub mod ingest;
 
 mod logs;
 mod metrics;

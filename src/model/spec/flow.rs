@@ -46,14 +46,28 @@ pub enum OnFailure {
 #[serde(rename_all = "camelCase")]
 pub enum Source {
     Stream(Name),
-    Flowlet { name: Name, output: Option<Name> },
+    /// By its id or its name.
+    Topic(String),
+    Flowlet {
+        name: Name,
+        output: Option<Name>,
+    },
 }
 
 impl Source {
+    /// Whether its inputs are events, as opposed to a flowlet's values.
+    pub fn has_events(&self) -> bool {
+        !matches!(self, Self::Flowlet { .. })
+    }
+
     pub fn parse(text: &str) -> Result<Self> {
         match text.split_once(':') {
             Some(("stream", name)) => Ok(Self::Stream(Name::parse("stream", name)?)),
-            Some(_) => Err(Error::invalid(format!("{} is not stream:NAME, FLOWLET or FLOWLET.OUTPUT", quoted(text)))),
+            Some(("topic", name)) if !name.is_empty() => Ok(Self::Topic(name.to_owned())),
+            Some(_) => Err(Error::invalid(format!(
+                "{} is not stream:NAME, topic:NAME, FLOWLET or FLOWLET.OUTPUT",
+                quoted(text)
+            ))),
             None => {
                 let (name, output) = text.split_once('.').map_or((text, None), |(name, output)| (name, Some(output)));
                 let output = output.map(|output| Name::parse("output", output)).transpose()?;
@@ -67,6 +81,7 @@ impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Stream(name) => write!(f, "stream:{name}"),
+            Self::Topic(name) => write!(f, "topic:{name}"),
             Self::Flowlet { name, output: None } => write!(f, "{name}"),
             Self::Flowlet { name, output: Some(output) } => write!(f, "{name}.{output}"),
         }

@@ -2,6 +2,7 @@
 
 use super::apps::AppRecord;
 use super::wiring;
+use super::{pipelines, topics};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::names::{ComponentId, Namespace, ProgramKind};
@@ -44,10 +45,19 @@ fn of_flowlet(txn: &mut Txn, app: &AppRecord, flowlet: ComponentId, now_ms: Time
     for queue in wired.queues.iter().filter(|queue| queue.consumers.contains(&flowlet.name)) {
         inputs += wiring::unread(txn, &positions, queue.log)?;
     }
+    let (namespace, program) = (&flowlet.program.app.namespace, &flowlet.program);
     for source in &flow.flowlets[&flowlet.name].from {
-        if let Source::Stream(name) = source
-            && let Some(stream) = txn.load(&keys::stream(&flowlet.program.app.namespace.stream(name.clone())))?
-        {
+        let streams = match source {
+            Source::Stream(name) => Vec::from_iter(txn.load(&keys::stream(&namespace.stream(name.clone())))?),
+            Source::Topic(name) => {
+                let bindings = txn
+                    .load(&keys::run(program))?
+                    .map_or_else(|| pipelines::bindings(txn, program), |run| Ok(run.topics))?;
+                topics::resolve(txn, namespace, &bindings, name).unwrap_or_default()
+            }
+            Source::Flowlet { .. } => continue,
+        };
+        for stream in streams {
             let live = stream.live(&**txn.snapshot(), now_ms)?;
             inputs += live.end - positions.consumed(txn, stream.log)?.clamp(live.start, live.end);
         }

@@ -3,12 +3,15 @@
 
 pub mod apps;
 pub mod backlog;
+pub mod connectors;
 pub mod datasets;
 pub mod namespaces;
+pub mod pipelines;
 pub mod programs;
 pub mod registry;
 pub mod schedules;
 pub mod streams;
+pub mod topics;
 pub mod users;
 pub mod wiring;
 pub mod workflows;

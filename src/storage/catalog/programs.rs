@@ -8,11 +8,12 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{apps, datasets, registry, streams, workflows};
+use super::topics::{self, Bindings};
+use super::{apps, datasets, pipelines, registry, streams, workflows};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
-use crate::model::spec::{Arguments, check_instances};
+use crate::model::spec::{Arguments, FlowSpec, Source, check_instances};
 use crate::storage::keys;
 use crate::storage::store::LogOp;
 use crate::storage::txn::{self, Txn};
@@ -39,6 +40,8 @@ pub struct RunRecord {
     pub started_ms: TimeMs,
     /// The workflow that this run is a step of.
     pub parent: Option<ProgramId>,
+    /// The topics that a flow reads, and those that its stream app binds, as they were resolved at the start.
+    pub topics: Bindings,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -99,10 +102,12 @@ pub fn begin_run(
     if txn.load(&keys::run(id))?.is_some() {
         return Err(Error::conflict(format!("{id} is already running")));
     }
-    check_data_exists(txn, id).map_err(|error| match error.kind {
-        Kind::NotFound => Error::unrunnable(format!("{id} can't start: {error}; create it, or deploy again")),
-        _ => error,
-    })?;
+    let topics =
+        check_data_exists(txn, id).and_then(|()| resolve_topics(txn, id)).map_err(|error| match error.kind {
+            Kind::NotFound => Error::unrunnable(format!("{id} can't start: {error}; create it, or deploy again")),
+            Kind::Invalid => Error::unrunnable(format!("{id} can't start: {error}")),
+            _ => error,
+        })?;
     merged.extend(arguments.clone());
     let run = RunRecord {
         program: id.clone(),
@@ -110,6 +115,7 @@ pub fn begin_run(
         arguments: merged,
         started_ms: now_ms,
         parent: parent.cloned(),
+        topics,
     };
     txn.save(&keys::run(id), &run);
     if id.kind == ProgramKind::Service {
@@ -126,6 +132,18 @@ fn check_data_exists(txn: &mut Txn, id: &ProgramId) -> Result<()> {
     spec.known_datasets()
         .into_iter()
         .try_for_each(|name| datasets::get(txn, &namespace.dataset(name.clone())).map(drop))
+}
+
+fn resolve_topics(txn: &mut Txn, id: &ProgramId) -> Result<Bindings> {
+    let (spec, mut bindings) = (apps::get(txn, &id.app)?.spec, pipelines::bindings(txn, id)?);
+    let sources =
+        spec.flows.get(&id.name).filter(|_| id.kind == ProgramKind::Flow).into_iter().flat_map(FlowSpec::sources);
+    let read = sources.filter_map(|source| if let Source::Topic(name) = source { Some(name.clone()) } else { None });
+    for name in read.chain(bindings.keys().cloned()).collect::<Vec<_>>() {
+        let streams = topics::resolve(txn, &id.app.namespace, &bindings, &name)?;
+        bindings.insert(name, streams.into_iter().map(|stream| stream.id.name).collect());
+    }
+    Ok(bindings)
 }
 
 pub fn is_current(txn: &mut Txn, run: &RunRecord) -> Result<bool> {
@@ -209,6 +227,9 @@ pub fn forget(txn: &mut Txn, id: &ProgramId) -> Result<()> {
     }
     datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(id)))?;
     registry::withdraw(txn, id)?;
+    pipelines::stream_app_of(txn, id)?
+        .into_iter()
+        .for_each(|app| txn.delete(keys::stream_app(&id.app.namespace, app.id).bytes()));
     txn.delete_range(keys::schedules(id).range())?;
     txn.delete_range(keys::finished_runs(id).range())
 }

@@ -92,6 +92,9 @@ pub fn truncate(txn: &mut Txn, id: &StreamId) -> Result<()> {
 }
 
 pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<()> {
+    if txn.load(&keys::topic(id))?.is_some() {
+        return Err(Error::conflict(format!("{id} is a topic; delete it under /v0/topics")));
+    }
     let log = get(txn, id)?.log;
     let readers = running_readers(txn, id)?;
     if !readers.is_empty() {

@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::streams;
+use super::programs::RunRecord;
+use super::{streams, topics};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::model::names::{Name, Namespace};
+use crate::model::names::Name;
 use crate::model::spec::{FlowSpec, Source};
 use crate::storage::positions::{self, FlowletId, Positions};
 use crate::storage::store::{LogId, LogOp};
@@ -40,6 +41,8 @@ pub struct Queue {
 pub struct Inlet {
     /// `None` for replayed dead letters, which each name their own.
     pub source: Option<Source>,
+    /// The stream or topic that it is, if any.
+    pub stream: Option<Name>,
     pub log: LogId,
 }
 
@@ -57,16 +60,27 @@ impl FlowWiring {
         self.queues.iter().filter_map(outlet).collect()
     }
 
-    pub fn inlets(&self, txn: &mut Txn, namespace: &Namespace, flow: &FlowSpec, flowlet: &Name) -> Result<Vec<Inlet>> {
-        let mut inlets = vec![Inlet { source: None, log: self.flowlets[flowlet].replays }];
+    pub fn inlets(&self, txn: &mut Txn, run: &RunRecord, flow: &FlowSpec, flowlet: &Name) -> Result<Vec<Inlet>> {
+        let (namespace, mut inlets) = (
+            &run.program.app.namespace,
+            vec![Inlet { source: None, stream: None, log: self.flowlets[flowlet].replays }],
+        );
         for source in &flow.flowlets[flowlet].from {
-            let log = match source {
-                Source::Stream(name) => streams::get(txn, &namespace.stream(name.clone()))?.log,
+            let streams = match source {
+                Source::Stream(name) => vec![streams::get(txn, &namespace.stream(name.clone()))?],
+                Source::Topic(name) => topics::resolve(txn, namespace, &run.topics, name)?,
                 Source::Flowlet { .. } => {
-                    self.queue(source).ok_or_else(|| Error::internal(format!("{source} has no queue")))?.log
+                    let log = self.queue(source).ok_or_else(|| Error::internal(format!("{source} has no queue")))?.log;
+                    inlets.push(Inlet { source: Some(source.clone()), stream: None, log });
+                    continue;
                 }
             };
-            inlets.push(Inlet { source: Some(source.clone()), log });
+            // A topic may be named both by its id and by its name.
+            for stream in streams {
+                if inlets.iter().all(|inlet| inlet.log != stream.log) {
+                    inlets.push(Inlet { source: Some(source.clone()), stream: Some(stream.id.name), log: stream.log });
+                }
+            }
         }
         Ok(inlets)
     }

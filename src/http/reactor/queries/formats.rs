@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use serde_json::value::RawValue;
 
+use crate::model::csv;
 use crate::model::error::{Error, Result};
 use crate::model::text::to_json;
 use crate::sql::wire::ResultColumn;
@@ -34,17 +35,8 @@ pub enum Download {
     JsonLines,
 }
 
-/// Text that a spreadsheet would run as a formula gets `'` before it. A quoted empty field tells "" from NULL.
 fn csv_text(text: &str) -> String {
-    let is_formula = text.starts_with(['\t', '\r', '\n'])
-        || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    // Some spreadsheets also split at semicolons and tabs.
-    let needs_quotes = is_formula || text.is_empty() || text.contains([',', ';', '"', '\t', '\r', '\n']);
-    if needs_quotes {
-        format!("\"{}{}\"", if is_formula { "'" } else { "" }, text.replace('"', "\"\""))
-    } else {
-        text.to_owned()
-    }
+    csv::field(text, true).into_owned()
 }
 
 fn csv_field(value: &RawValue) -> Result<String> {

@@ -1,0 +1,241 @@
+//! Pipelines and stream apps, with the live state of what they name.
+
+use uuid::Uuid;
+
+use super::connectors::{self, Action};
+use super::fabric::Fabric;
+use super::programs::Status;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Kind, Result};
+use crate::model::meters::Place;
+use crate::model::names::{Name, Namespace};
+use crate::storage::catalog::pipelines::{self, Link, Member, PipelineRecord, StreamAppRecord};
+use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::catalog::{namespaces, programs};
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+pub struct StreamApp {
+    pub record: StreamAppRecord,
+    pub status: Status,
+    /// Of its flowlet that has the most.
+    pub instances: usize,
+    /// While it runs: since when, and the inputs that its flowlets have ever processed.
+    pub progress: Option<(TimeMs, i64)>,
+}
+
+pub enum Object {
+    Topic(TopicRecord),
+    Connector(Box<connectors::Status>),
+    StreamApp(StreamApp),
+}
+
+impl Object {
+    fn is_started(&self) -> bool {
+        match self {
+            Self::Topic(_) => false,
+            Self::Connector(connector) => connector.record.run.is_some(),
+            Self::StreamApp(app) => !matches!(app.status, Status::Stopped | Status::Failed(_)),
+        }
+    }
+
+    fn is_source(&self) -> bool {
+        matches!(self, Self::Connector(connector) if connector.class.is_some_and(|class| class.is_source))
+    }
+}
+
+pub struct Pipeline {
+    pub record: PipelineRecord,
+    pub objects: Vec<Object>,
+}
+
+fn live_app(fabric: &Fabric, txn: &mut Txn, record: StreamAppRecord) -> Result<StreamApp> {
+    let instances = programs::get(txn, &record.flow)?.instances.into_values().max().unwrap_or(1);
+    let (place, series) = (Place::of_program(&record.flow), || fabric.services.meters.all().into_iter());
+    let processed = || {
+        series()
+            .filter(|series| series.key.name == "process.events.processed" && place.encloses(&series.key.place))
+            .map(|series| series.value)
+            .sum()
+    };
+    let progress = txn.load(&keys::run(&record.flow))?.map(|run| (run.started_ms, processed()));
+    Ok(StreamApp { status: fabric.programs.status(&record.flow)?, record, instances, progress })
+}
+
+fn live(fabric: &Fabric, txn: &mut Txn, namespace: &Namespace, mut record: PipelineRecord) -> Result<Pipeline> {
+    let members = pipelines::members(txn, namespace, &mut record.links)?;
+    let object = |member| match member {
+        Member::Topic(topic) => Ok(Object::Topic(topic)),
+        Member::Connector(connector) => {
+            fabric.connectors.status_of(txn, connector).map(|status| Object::Connector(status.into()))
+        }
+        Member::StreamApp(app) => live_app(fabric, txn, app).map(Object::StreamApp),
+    };
+    Ok(Pipeline { record, objects: members.into_iter().map(object).collect::<Result<_>>()? })
+}
+
+pub fn list(fabric: &Fabric, namespace: &Namespace) -> Result<Vec<Pipeline>> {
+    let mut txn = fabric.services.database.read();
+    txn.load_all(&keys::pipelines(namespace))?
+        .into_iter()
+        .map(|record| live(fabric, &mut txn, namespace, record))
+        .collect()
+}
+
+pub fn get(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
+    let mut txn = fabric.services.database.read();
+    pipelines::get(&mut txn, namespace, id).and_then(|record| live(fabric, &mut txn, namespace, record))
+}
+
+/// Creates one, or changes what is given of one.
+pub async fn put(
+    fabric: &Fabric,
+    namespace: &Namespace,
+    id: Option<Uuid>,
+    name: Option<String>,
+    links: Option<Vec<Link>>,
+) -> Result<Pipeline> {
+    let put = fabric.services.database.transact(|txn| {
+        namespaces::check_exists(txn, namespace)?;
+        let mut old = id.map(|id| pipelines::get(txn, namespace, id)).transpose()?;
+        old.iter_mut().try_for_each(|old| pipelines::members(txn, namespace, &mut old.links).map(drop))?;
+        let name = name
+            .clone()
+            .or(old.as_ref().map(|old| old.name.clone()))
+            .ok_or_else(|| Error::invalid("name is missing"))?;
+        let links = links.clone().or(old.map(|old| old.links)).unwrap_or_default();
+        let record = PipelineRecord {
+            id: id.unwrap_or_else(Uuid::new_v4),
+            name,
+            links,
+            modified_ms: fabric.services.clock.now_ms(),
+        };
+        pipelines::save(txn, namespace, &record).map(|()| record.id)
+    });
+    get(fabric, namespace, put.await?)
+}
+
+/// Its objects stay.
+pub async fn delete(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
+    let delete = fabric.services.database.transact(|txn| {
+        let pipeline = pipelines::get(txn, namespace, id).and_then(|record| live(fabric, txn, namespace, record))?;
+        if pipeline.objects.iter().any(Object::is_started) {
+            return Err(Error::conflict(format!("pipeline {id} has objects that are started; first stop it")));
+        }
+        txn.delete(keys::pipeline(namespace, id).bytes());
+        Ok(pipeline)
+    });
+    delete.await
+}
+
+/// Starts all of its objects, sources last, or stops them, sources first. Nothing is started unless the settings of
+/// every connector are fit to run.
+pub async fn switch(fabric: &Fabric, namespace: &Namespace, id: Uuid, starts: bool) -> Result<Pipeline> {
+    let mut objects = get(fabric, namespace, id)?.objects;
+    objects.sort_by_key(|object| (object.is_source() == starts, matches!(object, Object::Connector(_))));
+    for object in objects.iter().filter(|object| starts && !object.is_started()) {
+        if let Object::Connector(connector) = object {
+            let trial =
+                connectors::begin_run(&mut fabric.services.database.read(), &fabric.services, &connector.record);
+            trial.map_err(|error| error.at(format_args!("connector {}", connector.record.id)))?;
+        }
+    }
+    for object in objects {
+        match object {
+            Object::Topic(_) => {}
+            Object::Connector(connector) => drop(
+                fabric
+                    .connectors
+                    .act(namespace, connector.record.id, if starts { Action::Start } else { Action::Stop })
+                    .await?,
+            ),
+            Object::StreamApp(app) => drop(switch_app(fabric, namespace, app.record.id, starts).await?),
+        }
+    }
+    get(fabric, namespace, id)
+}
+
+pub fn apps(fabric: &Fabric, namespace: &Namespace) -> Result<Vec<StreamApp>> {
+    let mut txn = fabric.services.database.read();
+    txn.load_all(&keys::stream_apps(namespace))?.into_iter().map(|record| live_app(fabric, &mut txn, record)).collect()
+}
+
+pub fn app(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<StreamApp> {
+    let mut txn = fabric.services.database.read();
+    pipelines::stream_app(&mut txn, namespace, id).and_then(|record| live_app(fabric, &mut txn, record))
+}
+
+/// What is to be changed of a stream app. Topics are named by id or name.
+#[derive(Default)]
+pub struct AppChange {
+    pub name: Option<String>,
+    pub from: Option<Vec<String>>,
+    pub to: Option<Vec<String>>,
+    pub instances: Option<usize>,
+}
+
+fn check_app_stopped(txn: &mut Txn, app: &StreamAppRecord) -> Result<()> {
+    txn.load(&keys::run(&app.flow))?
+        .map_or(Ok(()), |_| Err(Error::conflict(format!("stream app {} is running; first stop it", app.id))))
+}
+
+/// Stores a new stream app, or a change of one. Its instances may change while it runs, and its topics may not.
+pub async fn put_app(fabric: &Fabric, app: StreamAppRecord, change: AppChange) -> Result<StreamApp> {
+    let (namespace, flow) = (&app.flow.app.namespace, &app.flow);
+    change.instances.map_or(Ok(()), crate::model::spec::check_instances)?;
+    let put = fabric.services.database.transact(|txn| {
+        let flowlets = programs::get(txn, flow).map_err(|error| Error::invalid(error.to_string()))?.instances;
+        if let Some(other) = pipelines::stream_app_of(txn, flow)?.filter(|other| other.id != app.id) {
+            return Err(Error::conflict(format!("{flow} is the stream app {} already", other.id)));
+        }
+        let mut side = |names: &Option<Vec<String>>, old: &Vec<Name>| match names {
+            Some(names) => names
+                .iter()
+                .map(|name| {
+                    topics::find(txn, namespace, name)
+                        .map(|topic| topic.id.name)
+                        .map_err(|error| Error::invalid(error.to_string()))
+                })
+                .collect(),
+            None => Ok(old.clone()),
+        };
+        let (mut from, mut to): (Vec<_>, Vec<_>) = (side(&change.from, &app.from)?, side(&change.to, &app.to)?);
+        [&mut from, &mut to]
+            .into_iter()
+            .for_each(|side| *side = side.drain(..).collect::<indexmap::IndexSet<_>>().into_iter().collect());
+        if (&from, &to) != (&app.from, &app.to) {
+            check_app_stopped(txn, &app)?;
+        }
+        let (name, modified_ms) =
+            (change.name.clone().unwrap_or_else(|| app.name.clone()), fabric.services.clock.now_ms());
+        txn.save(&keys::stream_app(namespace, app.id), &StreamAppRecord { name, from, to, modified_ms, ..app.clone() });
+        Ok(flowlets)
+    });
+    for (flowlet, _) in put.await? {
+        if let Some(count) = change.instances {
+            fabric.programs.set_instances(flow.component(flowlet), count).await?;
+        }
+    }
+    self::app(fabric, namespace, app.id)
+}
+
+/// Its application stays.
+pub async fn delete_app(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<StreamApp> {
+    let app = app(fabric, namespace, id)?;
+    let delete = fabric.services.database.transact(|txn| {
+        check_app_stopped(txn, &app.record).map(|()| txn.delete(keys::stream_app(namespace, id).bytes()))
+    });
+    delete.await.map(|()| app)
+}
+
+/// Doing it again changes nothing.
+pub async fn switch_app(fabric: &Fabric, namespace: &Namespace, id: Uuid, starts: bool) -> Result<StreamApp> {
+    let flow = app(fabric, namespace, id)?.record.flow;
+    let switched = if starts {
+        fabric.programs.start_program(&flow, Default::default()).await
+    } else {
+        fabric.programs.stop_program(&flow).await
+    };
+    switched.or_else(|error| if error.kind == Kind::Conflict { Ok(()) } else { Err(error) })?;
+    app(fabric, namespace, id)
+}

@@ -1,0 +1,53 @@
+//! Creates, changes and deletes topics. Their events are a stream's.
+
+use super::fabric::Services;
+use crate::model::error::Result;
+use crate::model::meters::Place;
+use crate::model::names::Namespace;
+use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::keys;
+
+pub fn list(services: &Services, namespace: &Namespace) -> Result<Vec<TopicRecord>> {
+    services.database.read().load_all(&keys::topics(namespace))
+}
+
+pub fn get(services: &Services, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
+    topics::get(&mut services.database.read(), namespace, id)
+}
+
+/// By its id or its name.
+pub fn find(services: &Services, namespace: &Namespace, name: &str) -> Result<TopicRecord> {
+    topics::find(&mut services.database.read(), namespace, name)
+}
+
+pub async fn create(services: &Services, namespace: &Namespace, name: &str, partitions: u32) -> Result<TopicRecord> {
+    services.database.transact(|txn| topics::create(txn, namespace, name, partitions, services.clock.now_ms())).await
+}
+
+pub async fn update(
+    services: &Services,
+    namespace: &Namespace,
+    id: &str,
+    name: Option<&str>,
+    partitions: Option<u32>,
+) -> Result<TopicRecord> {
+    let update = services.database.transact(|txn| {
+        topics::get(txn, namespace, id)
+            .and_then(|topic| topics::update(txn, topic, name, partitions, services.clock.now_ms()))
+    });
+    let topic = update.await?;
+    settle(services, topic).await
+}
+
+/// The topic once a growth that is under way has its offset.
+pub async fn settle(services: &Services, topic: TopicRecord) -> Result<TopicRecord> {
+    services.database.transact(|txn| topics::settle(txn, &topic.id)).await?;
+    get(services, &topic.id.namespace, topic.id.name.as_str())
+}
+
+pub async fn delete(services: &Services, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
+    let delete = services.database.transact(|txn| {
+        topics::get(txn, namespace, id).and_then(|topic| topics::delete(txn, &topic.id).map(|()| topic))
+    });
+    delete.await.inspect(|topic| services.meters.forget_within(&Place::of_stream(&topic.id)))
+}

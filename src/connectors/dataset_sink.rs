@@ -1,0 +1,106 @@
+//! A sink into a dataset. Its rows commit with its position.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::row::{Cell, Row};
+use super::sink::{self, Batch, Limits, Sink};
+use super::task::Task;
+use crate::model::dataset::{DatasetType, ValueType};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::entity::ComponentType;
+use crate::model::names::{DatasetName, Name};
+use crate::storage::catalog::datasets;
+use crate::storage::cells::{VALUE_COLUMN, time_column};
+use crate::storage::dataset::{Access, Dataset};
+use crate::storage::kiji::{Put, Table};
+
+const LIMITS: Limits = Limits { rows: 5000, bytes: 2 << 20, linger: Duration::ZERO };
+
+struct DatasetSink(DatasetName);
+
+pub fn run(task: &Task) -> Result<()> {
+    let name = task.namespace().dataset(Name::parse_dotted("dataset", task.config.text("dataset.name"))?);
+    datasets::get(&mut task.database.read(), &name)?;
+    sink::run(task, LIMITS, &mut DatasetSink(name))
+}
+
+fn integer(text: &str) -> Result<i64> {
+    text.parse().map_err(|_| Error::invalid(format!("{} is not a 64-bit integer", quoted(text))))
+}
+
+/// The columns other than the id's are named `family:qualifier`.
+fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<()> {
+    let (names, keys) = (task.config.names("dataset.key.column"), &table.layout.keys);
+    let component = |(place, name): (usize, &&str)| match keys.components.get(place).map(|component| component.kind) {
+        None | Some(ComponentType::String) => row.required(name).map(Value::from),
+        Some(_) => row.required(name).and_then(integer).map(Value::from),
+    };
+    let mut id = names.iter().enumerate().map(component).collect::<Result<Vec<_>>>()?;
+    let key = keys.key(&if id.len() == 1 { id.remove(0) } else { id.into() })?;
+    let cells = row.0.iter().filter(|(name, _)| !names.contains(&&**name));
+    let puts: Vec<_> = cells
+        .filter_map(|(column, cell)| {
+            Some(Put { column, timestamp: None, value: Given::Text(cell.text()?), schema: None })
+        })
+        .collect();
+    table.put(&key, &puts, task.server.event_bytes_max).map(drop)
+}
+
+fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<()> {
+    if access.dataset.kind() == DatasetType::KijiTable {
+        return write_entity(task, &mut access.kiji()?, row);
+    }
+    let (config, kind, is_counter) =
+        (&task.config, access.dataset.kind(), access.dataset.value_type == ValueType::Counter);
+    let (key_column, mut json) = (config.text("dataset.key.column"), Vec::new());
+    let key = row.required(key_column)?.as_bytes();
+    let mut set = |column: &[u8], cell: Option<&Cell>| {
+        let cell = cell.ok_or_else(|| {
+            Error::invalid(format!("the row has no column {}", quoted(config.text("dataset.value.column"))))
+        })?;
+        let value = cell.text().map(|text| {
+            if is_counter { integer(text).map(|counter| counter.to_be_bytes().into()) } else { Ok(Vec::from(text)) }
+        });
+        access.set(key, column, value.transpose()?.as_deref())
+    };
+    let value = row.get(config.text("dataset.value.column"));
+    match kind {
+        DatasetType::KeyValueTable => set(VALUE_COLUMN, value),
+        DatasetType::TimeseriesTable => {
+            set(&time_column(integer(row.required(config.text("dataset.time.column"))?)?), value)
+        }
+        DatasetType::ObjectStore => {
+            row.write_json(&mut json);
+            access.set(key, VALUE_COLUMN, Some(&json))
+        }
+        _ => row
+            .0
+            .iter()
+            .filter(|(name, _)| **name != *key_column)
+            .try_for_each(|(name, cell)| set(name.as_bytes(), Some(cell))),
+    }
+}
+
+impl Sink for DatasetSink {
+    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
+        let (task, rows) = (batch.task, batch.rows()?);
+        batch.finish(None, |txn| {
+            let (dataset, mut key, mut rejected) =
+                (Dataset::new(datasets::get(txn, &self.0)?)?, Vec::new(), Vec::new());
+            for (offset, row) in &rows {
+                txn.keep();
+                match write(task, &mut dataset.access(txn, &mut key, task.clock.now_ms()), row) {
+                    Err(error) if !error.is_of_environment() => {
+                        txn.undo();
+                        rejected.push((*offset, error.to_string()));
+                    }
+                    written => written?,
+                }
+            }
+            Ok(rejected)
+        })
+    }
+}

@@ -1,0 +1,179 @@
+//! Files on an FTP server, in passive mode.
+
+use std::fs::File;
+use std::io::{self, BufReader, Read, Seek, Write};
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::time::{Duration, Instant};
+
+use suppaftp::types::FileType;
+use suppaftp::{FtpError, FtpResult, FtpStream, Mode, Status};
+
+use super::{Files, Inbox, Stamp, Watched, spool};
+use crate::connectors::task::Task;
+use crate::connectors::trouble;
+use crate::model::error::Result;
+
+/// Servers hang up on a connection that has been idle for some minutes.
+const IDLE_MAX: Duration = Duration::from_secs(30);
+
+pub struct Ftp<'a> {
+    task: &'a Task,
+    /// With the time of its last use.
+    connection: Option<(FtpStream, Instant)>,
+}
+
+fn connect(address: SocketAddr, timeout: Duration) -> FtpResult<TcpStream> {
+    let socket = TcpStream::connect_timeout(&address, timeout);
+    let limited = |socket: TcpStream| {
+        socket
+            .set_read_timeout(Some(timeout))
+            .and(socket.set_write_timeout(Some(timeout)))
+            .and(socket.set_nodelay(true))
+            .map(|()| socket)
+    };
+    socket.and_then(limited).map_err(FtpError::ConnectionError)
+}
+
+/// `None` where the server says that there is no such file, or that it is of the wrong kind.
+fn if_found<T>(result: FtpResult<T>) -> FtpResult<Option<T>> {
+    match result {
+        Err(FtpError::UnexpectedResponse(response)) if response.status == Status::FileUnavailable => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Runs `work` within a folder. `None` if there is no such folder.
+fn within<T>(
+    ftp: &mut FtpStream,
+    folder: &str,
+    work: impl FnOnce(&mut FtpStream) -> FtpResult<T>,
+) -> FtpResult<Option<T>> {
+    let home = ftp.pwd()?;
+    if_found(ftp.cwd(folder))?.map(|()| work(ftp).and_then(|value| ftp.cwd(home).map(|()| value))).transpose()
+}
+
+impl<'a> Ftp<'a> {
+    pub fn new(task: &'a Task) -> Self {
+        Self { task, connection: None }
+    }
+
+    fn log_in(&self) -> FtpResult<FtpStream> {
+        let (config, timeout) = (&self.task.config, self.task.timeout());
+        let addresses = (config.text("ftp.hostname"), config.number("ftp.port") as u16)
+            .to_socket_addrs()
+            .map_err(FtpError::ConnectionError)?;
+        let none = Err(FtpError::ConnectionError(io::ErrorKind::AddrNotAvailable.into()));
+        let (socket, host) = addresses.fold(none, |found, address| {
+            found.or_else(|_| connect(address, timeout).map(|socket| (socket, address.ip())))
+        })?;
+        // The address that a server names for its data is often a private one, and could be anyone's.
+        let mut ftp = FtpStream::connect_with_stream(socket)?
+            .passive_stream_builder(move |named| connect(SocketAddr::new(host, named.port()), timeout));
+        ftp.set_mode(if host.is_ipv6() { Mode::ExtendedPassive } else { Mode::Passive });
+        ftp.login(config.text("ftp.user.name"), config.text("ftp.user.password"))?;
+        // A server that does not know it has its names in UTF-8 anyway, or not at all.
+        let _ = ftp.opts("UTF8", Some("ON"));
+        ftp.transfer_type(FileType::Binary).map(|()| ftp)
+    }
+
+    /// A connection on which anything has failed is not used again.
+    fn with<T>(&mut self, path: &str, work: impl FnOnce(&mut FtpStream) -> FtpResult<T>) -> Result<T> {
+        self.task.go_on()?;
+        let server = format!("FTP server {}", self.task.config.text("ftp.hostname"));
+        let kept = self.connection.take().filter(|(_, used)| used.elapsed() < IDLE_MAX).map(|(ftp, _)| ftp);
+        let failed = |what: String, error| match error {
+            FtpError::ConnectionError(error)
+                if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut) =>
+            {
+                self.task.unanswered().at(what)
+            }
+            error => trouble(what, &error),
+        };
+        let mut ftp = kept.map_or_else(|| self.log_in(), Ok).map_err(|error| failed(server.clone(), error))?;
+        let value = work(&mut ftp).map_err(|error| failed(format!("{server}: {path}"), error))?;
+        self.connection = Some((ftp, Instant::now()));
+        Ok(value)
+    }
+}
+
+fn copy(task: &Task, from: &mut impl Read, to: &mut impl Write) -> FtpResult<()> {
+    io::copy(&mut BufReader::with_capacity(64 << 10, Watched(task, from)), to)
+        .map(drop)
+        .map_err(FtpError::ConnectionError)
+}
+
+impl Files for Ftp<'_> {
+    fn exists(&mut self, path: &str) -> Result<bool> {
+        self.with(path, |ftp| if_found(ftp.size(path))).map(|size| size.is_some())
+    }
+
+    fn make_folder(&mut self, path: &str) -> Result<()> {
+        let mut folders =
+            path.match_indices('/').map(|(end, _)| &path[..end]).chain([path]).filter(|folder| !folder.is_empty());
+        let exists = |ftp: &mut FtpStream, folder| within(ftp, folder, |_| Ok(())).map(|found| found.is_some());
+        // Another task may make it first.
+        self.with(path, |ftp| {
+            folders.try_for_each(|folder| {
+                if exists(ftp, folder)? {
+                    Ok(())
+                } else {
+                    ftp.mkdir(folder).or_else(|error| exists(ftp, folder)?.then_some(()).ok_or(error))
+                }
+            })
+        })
+    }
+
+    fn write(&mut self, path: &str, content: &mut File) -> Result<()> {
+        let task = self.task;
+        content.rewind().map_err(super::spool_failed)?;
+        self.with(path, |ftp| {
+            ftp.put_with_stream(path)
+                .and_then(|mut upload| copy(task, content, &mut upload).and_then(|()| upload.finish()))
+        })
+    }
+
+    fn rename(&mut self, from: &str, to: &str) -> Result<()> {
+        self.with(from, |ftp| ftp.rename(from, to))
+    }
+
+    fn remove(&mut self, path: &str) -> Result<()> {
+        self.with(path, |ftp| ftp.rm(path))
+    }
+}
+
+impl Inbox for Ftp<'_> {
+    fn list(&mut self, folder: &str) -> Result<Option<Vec<String>>> {
+        // Some servers answer for an empty folder as for a missing file.
+        let list = |ftp: &mut FtpStream| match ftp.nlst(None) {
+            Err(FtpError::UnexpectedResponse(response))
+                if matches!(response.status, Status::FileUnavailable | Status::RequestFileActionIgnored) =>
+            {
+                Ok(Vec::new())
+            }
+            names => names,
+        };
+        self.with(folder, |ftp| within(ftp, folder, list))
+    }
+
+    fn stamp(&mut self, path: &str) -> Result<Option<Stamp>> {
+        self.with(path, |ftp| {
+            // Some servers give sizes only in binary mode, which a listing may have left.
+            ftp.transfer_type(FileType::Binary)?;
+            let Some(size) = if_found(ftp.size(path))? else { return Ok(None) };
+            let modified = match ftp.mdtm(path) {
+                Err(FtpError::UnexpectedResponse(_)) => String::new(),
+                time => time?.to_string(),
+            };
+            Ok(Some(Stamp { size_bytes: size as u64, modified }))
+        })
+    }
+
+    fn open(&mut self, path: &str) -> Result<File> {
+        let (task, mut file) = (self.task, spool(self.task)?);
+        self.with(path, |ftp| {
+            ftp.retr_as_stream(path)
+                .and_then(|mut download| copy(task, &mut download, &mut file).and_then(|()| download.finish()))
+        })?;
+        Ok(file)
+    }
+}

@@ -1,0 +1,126 @@
+//! Connectors that read and write files, on any file system that can rename one.
+
+mod ftp;
+mod hdfs;
+mod local;
+mod sink;
+mod source;
+mod webhdfs;
+
+use std::fs::File;
+use std::io::{self, Read};
+
+pub use self::local::within_roots;
+use self::sink::Naming;
+use self::source::Folders;
+use super::task::Task;
+use crate::model::error::{Error, Result};
+
+/// What tells one version of a file from another without reading it.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Stamp {
+    size_bytes: u64,
+    modified: String,
+}
+
+/// Paths have `/` between their parts.
+trait Files {
+    fn exists(&mut self, path: &str) -> Result<bool>;
+
+    /// With those above it.
+    fn make_folder(&mut self, path: &str) -> Result<()>;
+
+    /// Creates or replaces a file with all of `content`, from its beginning.
+    fn write(&mut self, path: &str, content: &mut File) -> Result<()>;
+
+    /// Nothing may be at `to`.
+    fn rename(&mut self, from: &str, to: &str) -> Result<()>;
+
+    fn remove(&mut self, path: &str) -> Result<()>;
+}
+
+/// A file system that sources can read.
+trait Inbox: Files {
+    /// The names of what it holds; `None` if there is no such folder.
+    fn list(&mut self, folder: &str) -> Result<Option<Vec<String>>>;
+
+    /// `None` for anything but a plain file.
+    fn stamp(&mut self, path: &str) -> Result<Option<Stamp>>;
+
+    /// The file itself, or a local copy.
+    fn open(&mut self, path: &str) -> Result<File>;
+}
+
+/// Shows the task's progress at each read, and fails once it is stopped.
+struct Watched<'a, R>(&'a Task, R);
+
+impl<R: Read> Read for Watched<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.go_on().map_err(io::Error::other).and_then(|()| self.1.read(buffer))
+    }
+}
+
+fn join(folder: &str, name: &str) -> String {
+    format!("{}/{name}", folder.trim_end_matches('/'))
+}
+
+/// A file without a name in the data directory.
+fn spool(task: &Task) -> Result<File> {
+    tempfile::tempfile_in(&task.server.data_dir).map_err(spool_failed)
+}
+
+fn spool_failed(error: io::Error) -> Error {
+    super::trouble("a temporary file in the data directory failed", &error)
+}
+
+pub fn run_ftp_source(task: &Task) -> Result<()> {
+    let folders = Folders::of(task, "ftp.");
+    source::run(task, &mut ftp::Ftp::new(task), &folders, task.config.text("ftp.encode"))
+}
+
+pub fn run_folder_source(task: &Task) -> Result<()> {
+    source::run(task, &mut local::Local(task), &Folders::of(task, ""), task.config.text("file.encoding"))
+}
+
+pub fn run_ftp_sink(task: &Task) -> Result<()> {
+    sink::run(
+        task,
+        &mut ftp::Ftp::new(task),
+        Naming::Flat(task.config.text("ftp.output.folder")),
+        task.config.is("ftp.needHeader", "true"),
+    )
+}
+
+pub fn run_folder_sink(task: &Task) -> Result<()> {
+    sink::run(
+        task,
+        &mut local::Local(task),
+        Naming::Flat(task.config.text("output.folder")),
+        task.config.is("csv.header", "true"),
+    )
+}
+
+pub fn run_hdfs_sink(task: &Task) -> Result<()> {
+    let (config, prefix) = (&task.config, task.config.text("datafile.prefix.name"));
+    let url = url::Url::parse(config.text("hdfs.url"))
+        .map_err(|error| Error::invalid(format!("hdfs.url is not a valid URL: {error}")))?;
+    let base = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
+    let [temporary, data] = ["tmp.dir", "data.dir"].map(|key| join(&base, config.text(key).trim_matches('/')));
+    if temporary == data {
+        return Err(Error::invalid("tmp.dir and data.dir must differ"));
+    }
+    if !prefix.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+        return Err(Error::invalid("datafile.prefix.name may have only ASCII letters and digits"));
+    }
+    let mut files: Box<dyn Files> = match url.scheme() {
+        "file" => Box::new(local::Local(task)),
+        "hdfs" => Box::new(hdfs::Hdfs::connect(task, &url)?),
+        _ => Box::new(webhdfs::WebHdfs::new(task, &url)),
+    };
+    sink::run(
+        task,
+        &mut *files,
+        Naming::ByPartition { temporary, data, prefix },
+        config.is("datafile.needheader", "true"),
+    )
+}

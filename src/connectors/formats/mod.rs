@@ -1,0 +1,190 @@
+//! Reads CSV and JSON Lines as people save them. Where a file could mean two things, the error names the line, the
+//! cause, and the setting that decides it.
+
+mod header;
+mod lines;
+mod records;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use encoding_rs::Encoding;
+
+use self::header::Header;
+pub use self::lines::Content;
+use self::lines::Lines;
+use super::columns::{self, Columns, Marks};
+use super::row::{Cell, Row};
+use crate::model::error::{Error, Result, quoted};
+
+const ROWS_BETWEEN_CHECKS: u64 = 4096;
+
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    pub encoding: &'static Encoding,
+    /// `None` lets the file tell, as do the next two.
+    pub is_json: Option<bool>,
+    pub delimiter: Option<char>,
+    pub decimal_mark: Option<char>,
+    pub columns: &'a Columns,
+    pub row_bytes_max: usize,
+    /// Its error ends the reading.
+    pub go_on: &'a dyn Fn() -> Result<()>,
+}
+
+/// A file of which every row has been read once without an error.
+pub struct Checked<'a> {
+    file: Content<'a>,
+    options: Options<'a>,
+    form: Form,
+    marks: Marks,
+}
+
+enum Form {
+    Empty,
+    JsonLines,
+    Csv(Header),
+}
+
+type Visitor<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
+
+impl<'a> Checked<'a> {
+    /// `check` may refuse a row too, and may be shown it twice.
+    pub fn new(file: Content<'a>, mut options: Options<'a>, check: Visitor<'_>) -> Result<Self> {
+        options.encoding = Lines::choose_encoding(file, options.encoding, options.row_bytes_max, options.go_on)?;
+        let open = || Lines::new(file, options.encoding, options.row_bytes_max);
+        let (mut lines, mut first) = (open()?, None);
+        while first.is_none()
+            && let Some(line) = lines.next()?
+        {
+            first = line.trim_start().get(..2).or(Some(line.trim()).filter(|line| !line.is_empty())).map(str::to_owned);
+        }
+        let form = match options
+            .is_json
+            .unwrap_or(first.is_some_and(|first| first.starts_with('{') || first == "[" || first == "[{"))
+        {
+            true => Form::JsonLines,
+            false => header::find(&open, options.delimiter, options.columns)?.map_or(Form::Empty, Form::Csv),
+        };
+        let doubts_point = matches!(&form, Form::Csv(header) if header.delimiter == ';');
+        let marks = Marks { known: options.decimal_mark, is_learning: true, doubts_point, ..Marks::default() };
+        let mut checked = Self { file, options, form, marks };
+        checked.read(check)?;
+        checked.marks.end_learning();
+        if checked.marks.has_met_ambiguous {
+            checked.read(check)?;
+        }
+        Ok(checked)
+    }
+
+    pub fn read(&mut self, visit: Visitor<'_>) -> Result<()> {
+        let Options { columns, go_on, .. } = self.options;
+        let mut lines = Lines::new(self.file, self.options.encoding, self.options.row_bytes_max)?;
+        let mut count = 0_u64;
+        let mut take = |line: u64, row: Result<Row>| {
+            count += 1;
+            if count.is_multiple_of(ROWS_BETWEEN_CHECKS) {
+                go_on()?;
+            }
+            row.and_then(|row| visit(&row))
+                .map_err(|error| if error.is_of_environment() { error } else { error.at(format_args!("line {line}")) })
+        };
+        match &self.form {
+            Form::Empty => {}
+            Form::JsonLines => {
+                while let Some(line) = lines.next()? {
+                    if let Some(row) =
+                        Some(line.trim()).filter(|line| !line.is_empty()).map(|line| Row::parse(line.as_bytes()))
+                    {
+                        take(lines.number, row.and_then(|row| columns.apply(row, &mut self.marks)))?;
+                    }
+                }
+            }
+            Form::Csv(header) => {
+                let plan =
+                    Plan::new(header, columns).map_err(|error| error.at(format_args!("line {}", header.line)))?;
+                // What lies above the header need not be CSV.
+                while lines.number + 1 < header.line && lines.next()?.is_some() {}
+                records::next(&mut lines, header.delimiter, header.is_spaced)?;
+                while let Some(record) = records::next(&mut lines, header.delimiter, header.is_spaced)? {
+                    if !record.is_blank() {
+                        take(record.line, plan.row(record.cells, &mut self.marks))?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// How the cells of a CSV record become a row.
+struct Plan<'a> {
+    header: &'a Header,
+    columns: &'a Columns,
+    /// The place and name of each of the row's cells.
+    cells: Vec<(usize, Arc<str>)>,
+    /// Up to the last cell that has a name.
+    width: usize,
+}
+
+impl<'a> Plan<'a> {
+    fn new(header: &'a Header, columns: &'a Columns) -> Result<Self> {
+        let names = header.names.iter().map(String::as_str);
+        let mut seen = std::collections::HashSet::new();
+        let is_used = |name: &&str| {
+            !name.is_empty() && (columns.0.is_empty() || columns.0.iter().any(|column| column.name == *name))
+        };
+        if let Some(twice) = names.clone().filter(is_used).find(|name| !seen.insert(*name)) {
+            return Err(Error::invalid(format!("the header has the name {} twice", quoted(twice))));
+        }
+        let cells = match columns.0.as_slice() {
+            [] => names
+                .enumerate()
+                .filter(|(_, name)| !name.is_empty())
+                .map(|(place, name)| (place, name.into()))
+                .collect(),
+            chosen => chosen
+                .iter()
+                .map(|column| Ok((columns::position(&column.name, names.clone())?, column.new_name.clone())))
+                .collect::<Result<_>>()?,
+        };
+        Ok(Self {
+            header,
+            columns,
+            cells,
+            width: header.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1),
+        })
+    }
+
+    fn row(&self, mut cells: Vec<String>, marks: &mut Marks) -> Result<Row> {
+        let names = &self.header.names;
+        if cells.len() < self.width || cells.iter().skip(names.len()).any(|cell| !cell.trim().is_empty()) {
+            return Err(Error::invalid(format!(
+                "it has {} cells, and the header on line {} has {}",
+                cells.len(),
+                self.header.line,
+                self.width
+            )));
+        }
+        if !self.columns.0.is_empty() {
+            let cell = |((place, name), column): (&(usize, Arc<str>), &columns::Column)| {
+                Ok((name.clone(), column.convert(Cell::Text(cells[*place].clone()), marks)?))
+            };
+            return self.cells.iter().zip(&self.columns.0).map(cell).collect::<Result<_>>().map(Row);
+        }
+        if let Some(place) =
+            names.iter().zip(&cells).position(|(name, cell)| name.is_empty() && !cell.trim().is_empty())
+        {
+            return Err(Error::invalid(format!(
+                "cell {} has a value, and no name in the header; name it, or set columns",
+                place + 1
+            )));
+        }
+        Ok(Row(self
+            .cells
+            .iter()
+            .map(|(place, name)| (name.clone(), Cell::Text(std::mem::take(&mut cells[*place]))))
+            .collect()))
+    }
+}

@@ -1,0 +1,33 @@
+//! Connectors: sources that bring rows into topics, and sinks that take them out.
+//!
+//! A task is plain blocking code on a thread of its own, which runs until it is stopped or fails. An error of the
+//! kind `Unavailable` means that the other side may come back, and the task is started again; any other fails the connector.
+
+pub mod class;
+mod columns;
+pub mod config;
+mod dataset_sink;
+pub mod dead_letters;
+mod files;
+mod formats;
+mod jdbc;
+mod numbers;
+mod perf;
+pub mod row;
+pub mod sink;
+pub mod task;
+pub mod web;
+mod webhook;
+
+use crate::model::error::Error;
+
+/// A failure of the other side, with each of its causes.
+fn trouble(what: impl std::fmt::Display, error: &dyn std::error::Error) -> Error {
+    let mut message = what.to_string();
+    for cause in std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string) {
+        if !message.contains(&cause) {
+            message = format!("{message}: {cause}");
+        }
+    }
+    Error::unavailable(format!("{message:.1000}"))
+}

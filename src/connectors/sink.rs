@@ -1,0 +1,401 @@
+//! What all sinks share: reading their partitions in order, deciding when rows are due, and keeping positions.
+//!
+//! Rows wait in the topic and not in memory. Task `t` of `n` has the partitions that equal `t` modulo `n`, and no task
+//! reads past the point where a topic gained partitions until all have reached it, which keeps the order of each key.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::dead_letters::{self, Label};
+use super::row::Row;
+use super::task::Task;
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::model::event::{Entry, Offset};
+use crate::storage::catalog::connectors::{ConnectorRecord, Counter};
+use crate::storage::catalog::streams;
+use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::keys::{self, Path};
+use crate::storage::log::{self, LogReader};
+use crate::storage::store::{LogId, LogOp, Snapshot};
+use crate::storage::txn::Txn;
+
+/// Stands for a topic's id in the lane of replayed dead letters.
+const REPLAYED: &str = "replayed";
+const PAUSE_FOR_OTHER_TASKS: Duration = Duration::from_millis(100);
+const PAUSE_MAX: Duration = Duration::from_secs(3600);
+const ENTRIES_BETWEEN_CHECKS: u64 = 4096;
+
+/// Rows are due at any of these.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub rows: u64,
+    pub bytes: u64,
+    pub linger: Duration,
+}
+
+pub trait Sink {
+    /// Delivers the batch, or a first part of it, and has [`Batch::finish`] commit that.
+    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()>;
+
+    /// Gives a file its name, if an earlier life committed the file's rows and may not have done that.
+    fn recover(&mut self, _temporary: &str, _path: &str) -> Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+struct Position {
+    /// All before this is delivered, or certain to be.
+    next: Offset,
+    /// The rows from there on that are dead letters already, and so are not tried again.
+    lettered: BTreeSet<Offset>,
+    /// The end of a batch that may have been delivered, and so must be the same batch again.
+    promised: Option<Offset>,
+    /// A file that is written, and the name that it is to get.
+    publishing: Option<(String, String)>,
+}
+
+/// One partition of a topic, or the dead letters that are replayed.
+pub struct Lane {
+    topic: Option<Arc<TopicRecord>>,
+    pub partition: u32,
+    log: LogId,
+    live: Range<Offset>,
+}
+
+impl Lane {
+    pub fn name(&self) -> &str {
+        self.topic.as_ref().map_or(REPLAYED, |topic| topic.id.name.as_str())
+    }
+
+    fn key(&self, connector: &ConnectorRecord) -> Path<Position> {
+        keys::connector_state(connector.id, &["position", self.name(), &self.partition.to_string()])
+    }
+
+    /// A partition that has no position yet begins where it was added.
+    fn position(&self, txn: &mut Txn, connector: &ConnectorRecord) -> Result<Position> {
+        let added = self
+            .topic
+            .iter()
+            .flat_map(|topic| &topic.eras)
+            .find(|(_, count)| self.partition < *count)
+            .map(|(from, _)| *from);
+        Ok(txn.load(&self.key(connector))?.unwrap_or_else(|| Position {
+            next: added.or(self.topic.as_ref().map(|_| self.live.end)).unwrap_or(0),
+            ..Position::default()
+        }))
+    }
+
+    /// Forgets the file that was to get its name.
+    pub fn note_published(&self, task: &Task) -> Result<()> {
+        task.commit(|txn| {
+            let position = Position { publishing: None, ..self.position(txn, &task.connector)? };
+            txn.save(&self.key(&task.connector), &position);
+            Ok(())
+        })
+    }
+
+    fn holds(&self, entry: &Entry<'_>) -> bool {
+        self.topic.as_ref().is_none_or(|topic| topic.partition_of(entry) == self.partition)
+    }
+}
+
+/// The lanes of each topic that the connector's run reads, and last those of its replays.
+fn lanes(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) -> Result<Vec<Vec<Lane>>> {
+    let mut lanes = Vec::new();
+    for id in connector.run.iter().flat_map(|run| &run.topics) {
+        let topic = Arc::new(topics::get(txn, &connector.namespace, id.as_str())?);
+        let stream = streams::get(txn, &topic.id)?;
+        let live = stream.live(&**txn.snapshot(), now_ms)?;
+        lanes.push(
+            (0..topic.partitions())
+                .map(|partition| Lane { topic: Some(topic.clone()), partition, log: stream.log, live: live.clone() })
+                .collect(),
+        );
+    }
+    let replays = log::state(&**txn.snapshot(), connector.replays)?;
+    lanes.push(vec![Lane { topic: None, partition: 0, log: connector.replays, live: replays.start..replays.end }]);
+    Ok(lanes)
+}
+
+/// How many events lie after the position of each topic's slowest partition.
+pub fn lag(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) -> Result<u64> {
+    let mut lag = 0;
+    for lanes in lanes(txn, connector, now_ms)? {
+        let behind = lanes
+            .iter()
+            .map(|lane| Ok(lane.live.end - lane.position(txn, connector)?.next.clamp(lane.live.start, lane.live.end)));
+        lag += behind.collect::<Result<Vec<_>>>()?.into_iter().max().unwrap_or(0);
+    }
+    Ok(lag)
+}
+
+/// The rows of a lane within a range of offsets.
+pub struct Batch<'a> {
+    pub task: &'a Task,
+    pub lane: &'a Lane,
+    pub range: Range<Offset>,
+    snapshot: &'a dyn Snapshot,
+    position: Position,
+    /// By their offsets.
+    rejected: Vec<(Offset, String)>,
+}
+
+impl Batch<'_> {
+    /// Shows `visit` each row, with the connector's columns applied. One that it fails, or that is no row, is rejected.
+    /// If it breaks, the batch ends before that row.
+    pub fn read(&mut self, mut visit: impl FnMut(Offset, Row) -> Result<ControlFlow<()>>) -> Result<()> {
+        let mut reader = LogReader::new(self.lane.log);
+        self.rejected.clear();
+        for offset in self.range.clone() {
+            if offset.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
+                self.task.go_on()?;
+            }
+            let entry = reader.entry(self.snapshot, offset)?;
+            if !self.is_wanted(&entry) {
+                continue;
+            }
+            match Row::parse(entry.record.body)
+                .and_then(|row| self.task.config.columns.apply(row, &mut self.task.config.marks()))
+                .and_then(|row| visit(offset, row))
+            {
+                Ok(ControlFlow::Continue(())) => {}
+                Ok(ControlFlow::Break(())) => {
+                    self.range.end = offset;
+                    break;
+                }
+                Err(error) if error.is_of_environment() => return Err(error),
+                Err(error) => self.reject(offset, error),
+            }
+        }
+        Ok(())
+    }
+
+    fn is_wanted(&self, entry: &Entry<'_>) -> bool {
+        self.lane.holds(entry) && !self.position.lettered.contains(&entry.offset)
+    }
+
+    pub fn rows(&mut self) -> Result<Vec<(Offset, Row)>> {
+        let mut rows = Vec::new();
+        self.read(|offset, row| {
+            rows.push((offset, row));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(rows)
+    }
+
+    pub fn reject(&mut self, offset: Offset, error: impl std::fmt::Display) {
+        self.rejected.push((offset, format!("{:.1000}", error.to_string())));
+    }
+
+    fn write_letters(&self, txn: &mut Txn, rejected: &[(Offset, String)]) -> Result<()> {
+        let mut reader = LogReader::new(self.lane.log);
+        for (offset, error) in rejected {
+            let entry = reader.entry(self.snapshot, *offset)?;
+            let first = if self.lane.topic.is_some() {
+                Label { source: format!("topic:{}", self.lane.name()), offset: Some(*offset), error: String::new() }
+            } else {
+                Label::of(&entry)?
+            };
+            dead_letters::add(txn, &self.task.connector, &Label { error: error.clone(), ..first }, entry.record.body);
+            self.task.count(txn, Counter::Rejected, 1)?;
+        }
+        Ok(())
+    }
+
+    fn report(&self, rejected: &[(Offset, String)]) {
+        if let Some((offset, error)) = rejected.last() {
+            self.task.note_error(format_args!("row {offset} of {} is now a dead letter: {error}", self.lane.name()));
+        }
+    }
+
+    /// For a sink that commits elsewhere: before it does, this keeps the batch's end and its dead letters, so that
+    /// a later life finds the same batch and loses no letter.
+    pub fn promise(&mut self) -> Result<()> {
+        self.rejected.sort();
+        let mut position = Position { promised: Some(self.range.end), ..self.position.clone() };
+        position.lettered.extend(self.rejected.iter().map(|(offset, _)| offset));
+        self.task.commit(|txn| {
+            self.write_letters(txn, &self.rejected).map(|()| txn.save(&self.lane.key(&self.task.connector), &position))
+        })?;
+        self.report(&self.rejected);
+        (self.position, self.rejected) = (position, Vec::new());
+        Ok(())
+    }
+
+    /// Moves the position past the batch, in one commit with the counts, the dead letters and what `write` does.
+    /// That may reject further rows.
+    pub fn finish(
+        &mut self,
+        publishing: Option<(String, String)>,
+        mut write: impl FnMut(&mut Txn) -> Result<Vec<(Offset, String)>>,
+    ) -> Result<()> {
+        let lettered = self.position.lettered.range(self.range.end..).copied().collect();
+        let position = Position { next: self.range.end, lettered, promised: None, publishing };
+        let rejected = self.task.commit(|txn| {
+            let mut rejected = [self.rejected.clone(), write(txn)?].concat();
+            rejected.sort();
+            let (mut reader, mut rows, mut bytes) = (LogReader::new(self.lane.log), 0, 0);
+            for offset in self
+                .range
+                .clone()
+                .filter(|offset| rejected.binary_search_by_key(offset, |(offset, _)| *offset).is_err())
+            {
+                let entry = reader.entry(self.snapshot, offset)?;
+                if self.is_wanted(&entry) {
+                    (rows, bytes) = (rows + 1, bytes + entry.record.body.len() as u64);
+                }
+            }
+            self.task.count(txn, Counter::Rows, rows).and(self.task.count(txn, Counter::Bytes, bytes))?;
+            self.write_letters(txn, &rejected)?;
+            if self.lane.topic.is_none() {
+                txn.change_log(self.lane.log, LogOp::Trim { before: position.next });
+            }
+            txn.save(&self.lane.key(&self.task.connector), &position);
+            Ok(rejected)
+        })?;
+        self.report(&rejected);
+        Ok(())
+    }
+}
+
+/// The rows of a lane that have been counted and not yet delivered.
+struct Waiting {
+    range: Range<Offset>,
+    rows: u64,
+    bytes: u64,
+    since: Option<Instant>,
+}
+
+impl Waiting {
+    fn from(start: Offset) -> Self {
+        Self { range: start..start, rows: 0, bytes: 0, since: None }
+    }
+
+    /// Counts on up to `end`. Returns whether a limit on size is reached.
+    fn gather(
+        &mut self,
+        task: &Task,
+        snapshot: &dyn Snapshot,
+        lane: &Lane,
+        end: Offset,
+        limits: Limits,
+    ) -> Result<bool> {
+        let mut reader = LogReader::new(lane.log);
+        while self.range.end < end && self.rows < limits.rows && self.bytes < limits.bytes {
+            if self.range.end.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
+                task.go_on()?;
+            }
+            let entry = reader.entry(snapshot, self.range.end)?;
+            if lane.holds(&entry) {
+                (self.rows, self.bytes) = (self.rows + 1, self.bytes + entry.record.body.len() as u64);
+                // A row that waited through a restart or an outage has waited long enough.
+                let age = Duration::from_millis(task.clock.now_ms().saturating_sub(entry.time_ms)).min(limits.linger);
+                self.since.get_or_insert_with(|| Instant::now().checked_sub(age).unwrap_or_else(Instant::now));
+            }
+            self.range.end += 1;
+        }
+        Ok(self.rows >= limits.rows || self.bytes >= limits.bytes)
+    }
+}
+
+pub fn run(task: &Task, limits: Limits, sink: &mut dyn Sink) -> Result<()> {
+    let (store, mut waiting) = (task.database.store(), HashMap::new());
+    let logs = lanes(&mut task.database.read(), &task.connector, task.clock.now_ms())?
+        .iter()
+        .map(|lanes| store.watch(lanes[0].log))
+        .collect();
+    let mut changes = [logs, vec![task.database.watch(&keys::topics(task.namespace()))]].concat();
+    loop {
+        changes.iter_mut().for_each(tokio::sync::watch::Receiver::mark_unchanged);
+        let pause = round(task, limits, sink, &mut waiting)?;
+        task.wait(pause, &mut changes)?;
+    }
+}
+
+/// Delivers at most one batch of each lane. Returns how soon there is more to do, unless events arrive.
+fn round(
+    task: &Task,
+    limits: Limits,
+    sink: &mut dyn Sink,
+    waiting: &mut HashMap<Vec<u8>, Waiting>,
+) -> Result<Duration> {
+    let (mut txn, mut pause, mut passed) =
+        (Txn::new(task.database.store().frozen_snapshot(), false), PAUSE_MAX, Vec::new());
+    for lanes in lanes(&mut txn, &task.connector, task.clock.now_ms())? {
+        if let Some(topic) = lanes[0].topic.as_ref().filter(|topic| topic.growing_to.is_some()) {
+            return task.commit(|txn| topics::settle(txn, &topic.id)).map(|()| Duration::ZERO);
+        }
+        let positions =
+            lanes.iter().map(|lane| lane.position(&mut txn, &task.connector)).collect::<Result<Vec<_>>>()?;
+        let (live, slowest) =
+            (lanes[0].live.clone(), positions.iter().map(|position| position.next).min().unwrap_or(0));
+        let barrier = lanes[0]
+            .topic
+            .iter()
+            .flat_map(|topic| &topic.eras)
+            .map(|(from, _)| *from)
+            .find(|from| *from > slowest.max(live.start));
+        for (lane, position) in
+            lanes.iter().zip(positions).filter(|(lane, _)| lane.partition as usize % task.run.tasks == task.index)
+        {
+            let (key, start) = (lane.key(&task.connector), position.next.max(live.start));
+            if let Some((temporary, path)) = &position.publishing {
+                return sink.recover(temporary, path).and_then(|()| lane.note_published(task)).map(|()| Duration::ZERO);
+            }
+            let rows = waiting.entry(key.bytes().to_vec()).or_insert_with(|| Waiting::from(start));
+            if rows.range.start != start {
+                *rows = Waiting::from(start);
+            }
+            if position.next < live.start {
+                skip_expired(task, lane, position, start)?;
+                pause = Duration::ZERO;
+                continue;
+            }
+            let end = position.promised.filter(|end| *end > start).or(barrier).unwrap_or(live.end);
+            let is_full = rows.gather(task, &**txn.snapshot(), lane, end, limits)?;
+            let left = rows.since.map(|since| limits.linger.saturating_sub(since.elapsed()));
+            if left.is_some_and(|left| is_full || left.is_zero() || barrier.is_some()) {
+                sink.deliver(&mut Batch {
+                    task,
+                    lane,
+                    range: rows.range.clone(),
+                    snapshot: &**txn.snapshot(),
+                    position,
+                    rejected: Vec::new(),
+                })?;
+                (*rows, pause) = (Waiting::from(start), Duration::ZERO);
+            } else if left.is_none() && !rows.range.is_empty() {
+                passed.push((key, Position { next: rows.range.end, promised: None, ..position }));
+            } else {
+                pause = pause.min(left.or(barrier.map(|_| PAUSE_FOR_OTHER_TASKS)).unwrap_or(PAUSE_MAX));
+            }
+        }
+    }
+    if passed.is_empty() {
+        return Ok(pause);
+    }
+    task.commit(|txn| {
+        passed.iter().for_each(|(key, position)| drop(txn.save(key, position)));
+        Ok(())
+    })
+    .map(|()| Duration::ZERO)
+}
+
+/// Expired events have lost their keys, so each partition counts its even part of them.
+fn skip_expired(task: &Task, lane: &Lane, position: Position, start: Offset) -> Result<()> {
+    let (gap, partitions) =
+        (start - position.next, u64::from(lane.topic.as_ref().map_or(1, |topic| topic.partitions())));
+    let missed = (gap + partitions - 1 - u64::from(lane.partition)) / partitions;
+    let position = Position { next: start, ..position };
+    task.commit(|txn| {
+        task.count(txn, Counter::Missed, missed).map(|()| txn.save(&lane.key(&task.connector), &position))
+    })?;
+    task.note_error(format_args!("{gap} events of {} expired or were truncated unread", lane.name()));
+    Ok(())
+}

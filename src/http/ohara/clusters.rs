@@ -1,0 +1,91 @@
+//! The version, and the three kinds of cluster. This server is one cluster of each kind.
+
+use actix_web::HttpRequest;
+use serde_json::{Value, json};
+
+use crate::connectors::class::{CLASSES, Class, Kind, Need};
+use crate::http::error::{Reply, json};
+use crate::http::params::Query;
+use crate::http::{State, params};
+use crate::model::error::{Error, Result, quoted};
+
+pub const CLUSTER: &str = "default";
+
+/// The name that a request gives, in its body or as `?cluster=`, must be that of the one cluster.
+pub fn check(request: &HttpRequest, member: &str, given: Option<&str>) -> Result<()> {
+    match given.or(Query::any(request)?.text("cluster")).filter(|name| *name != CLUSTER) {
+        Some(name) => Err(Error::invalid(format!("{member}: there is no cluster {}, only {CLUSTER}", quoted(name)))),
+        None => Ok(()),
+    }
+}
+
+/// The binary carries no commit and no builder, so that builds are reproducible. Its date is that of its file.
+pub async fn info() -> Reply {
+    let built = std::env::current_exe()
+        .and_then(|path| path.metadata()?.modified())
+        .map(chrono::DateTime::<chrono::Utc>::from)
+        .unwrap_or_default();
+    let version = env!("CARGO_PKG_VERSION");
+    json(
+        json!({ "versionInfo": { "version": version, "user": "flowstead", "revision": format!("v{version}"), "date": built.format("%F %T").to_string() } }),
+    )
+}
+
+fn class(class: &Class) -> Value {
+    let common = [
+        ("connector.name", "STRING", false, "A label for the connector"),
+        ("connector.class", "CLASS", true, "The class, by its full or its short name"),
+        ("topics", "LIST", true, "The topics that it writes or reads"),
+        ("columns", "TABLE", false, "Selects, renames, orders and converts the cells of each row"),
+        ("numberOfTasks", "INT", false, "How many tasks share the work"),
+    ];
+    let common = common.map(|(key, kind, required, text)| json!({ "key": key, "valueType": kind, "required": required, "defaultValue": null, "documentation": text }));
+    let own = class.definitions().map(|(key, kind, need, text)| {
+        let value_type = match kind {
+            Kind::Password => "PASSWORD",
+            Kind::Number(_) => "LONG",
+            Kind::Boolean => "BOOLEAN",
+            Kind::Duration => "DURATION",
+            _ => "STRING",
+        };
+        let default = if let Need::Default(default) = need { Some(default) } else { None };
+        let mut definition = json!({ "key": key, "valueType": value_type, "required": *need == Need::Required, "defaultValue": default, "documentation": text });
+        match kind {
+            Kind::Choice(choices) => definition["choices"] = json!(choices),
+            Kind::Connection(kind, _) => definition["reference"] = json!(kind),
+            _ => {}
+        }
+        definition
+    });
+    let kind = if class.is_source { "source" } else { "sink" };
+    json!({ "className": class.full_name(), "shortName": class.short_name, "kind": kind, "definitions": common.into_iter().chain(own).collect::<Value>() })
+}
+
+fn cluster(state: &State, request: &HttpRequest) -> Value {
+    let address = request.app_config().local_addr();
+    let mut cluster = json!({ "name": CLUSTER, "imageName": concat!("flowstead:", env!("CARGO_PKG_VERSION")), "nodeNames": [address.ip()], "clientPort": address.port() });
+    let names = |is_source| {
+        CLASSES.iter().filter(|class| class.is_source == is_source).map(Class::full_name).collect::<Value>()
+    };
+    let more = match params::segment(request, "kind") {
+        "workers" => {
+            json!({ "brokerClusterName": CLUSTER, "jarNames": [], "connectors": CLASSES.iter().map(class).collect::<Value>(), "sources": names(true), "sinks": names(false) })
+        }
+        "brokers" => json!({ "zookeeperClusterName": CLUSTER, "maxReplications": 1 }),
+        _ => {
+            json!({ "store": "embedded", "state": if state.fabric.services.database.store().health().is_ok() { "RUNNING" } else { "FAILED" } })
+        }
+    };
+    more.as_object().into_iter().flatten().for_each(|(name, value)| cluster[name] = value.clone());
+    cluster
+}
+
+pub async fn list(state: State, request: HttpRequest) -> Reply {
+    json([cluster(&state, &request)])
+}
+
+pub async fn get(state: State, request: HttpRequest) -> Reply {
+    check(&request, "name", Some(params::segment(&request, "name")))
+        .map_err(|error| Error::not_found(error.to_string()))?;
+    json(cluster(&state, &request))
+}

@@ -1,0 +1,74 @@
+//! The stored connections to FTP servers, HDFS and databases.
+
+use actix_web::{HttpRequest, web};
+use serde_json::{Map, Value};
+
+use super::{id, optional_id, sees_secrets};
+use crate::actors::connectors::connections;
+use crate::connectors::config::masked;
+use crate::http::body::SMALL_JSON;
+use crate::http::error::{Reply, json};
+use crate::http::{State, params};
+use crate::model::error::{Error, Result};
+use crate::storage::catalog::connectors::{ConnectionKind, ConnectionRecord};
+
+fn kind(request: &HttpRequest) -> (ConnectionKind, &'static [&'static str]) {
+    match params::segment(request, "kind") {
+        "ftp" => (ConnectionKind::Ftp, &["name", "hostname", "port", "user", "password"]),
+        "hdfs" => (ConnectionKind::Hdfs, &["name", "uri"]),
+        _ => (ConnectionKind::Jdbc, &["name", "url", "user", "password"]),
+    }
+}
+
+fn render(request: &HttpRequest, ConnectionRecord { id, fields, modified_ms, .. }: ConnectionRecord) -> Value {
+    let mut shown = Value::from(if sees_secrets(request) { fields } else { masked(fields) });
+    (shown["lastModified"], shown["id"]) = (modified_ms.into(), id.to_string().into());
+    shown
+}
+
+pub async fn list(state: State, request: HttpRequest) -> Reply {
+    let connections = connections::list(&state.fabric.services, &params::namespace(&request), kind(&request).0)?;
+    json(connections.into_iter().map(|connection| render(&request, connection)).collect::<Value>())
+}
+
+pub async fn get(state: State, request: HttpRequest) -> Reply {
+    json(render(
+        &request,
+        connections::get(&state.fabric.services, &params::namespace(&request), kind(&request).0, id(&request)?)?,
+    ))
+}
+
+pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let (kind, names) = kind(&request);
+    let given: Value = state
+        .bodies
+        .read(&request, payload, SMALL_JSON)
+        .await?
+        .secret_json(&format!("{{\"{}\": …}}", names.join("\": …, \"")))?;
+    let field = |name: &&str| match (*name, &given[name]) {
+        (_, Value::Null) => Err(Error::invalid(format!("{name} is missing"))),
+        ("port", port) if !port.as_u64().is_some_and(|port| (1..=65_535).contains(&port)) => {
+            Err(Error::invalid("port must be a number from 1 to 65535"))
+        }
+        ("port", value) => Ok(((*name).to_owned(), value.clone())),
+        (_, Value::String(text)) if text.is_empty() && kind == ConnectionKind::Ftp => {
+            Err(Error::invalid(format!("{name} can't be empty")))
+        }
+        (_, value @ Value::String(_)) => Ok(((*name).to_owned(), value.clone())),
+        _ => Err(Error::invalid(format!("{name} must be a string"))),
+    };
+    let fields = names.iter().map(field).collect::<Result<Map<_, _>>>()?;
+    json(render(
+        &request,
+        connections::put(&state.fabric.services, &params::namespace(&request), kind, optional_id(&request)?, fields)
+            .await?,
+    ))
+}
+
+pub async fn delete(state: State, request: HttpRequest) -> Reply {
+    json(render(
+        &request,
+        connections::delete(&state.fabric.services, &params::namespace(&request), kind(&request).0, id(&request)?)
+            .await?,
+    ))
+}

@@ -1,0 +1,207 @@
+//! Stream apps: deployed flows that are bound to topics.
+
+use actix_web::{HttpRequest, web};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::{check_name, counter, id, without_nulls};
+use crate::actors::pipelines::{self, AppChange, StreamApp};
+use crate::actors::programs::Status;
+use crate::http::body::{Body, Limit, SMALL_JSON};
+use crate::http::error::{Reply, json};
+use crate::http::{State, audit, params};
+use crate::model::error::{Error, Result};
+use crate::model::names::{Name, ProgramKind};
+use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::pipelines::StreamAppRecord;
+
+const SHAPE: &str = r#"{"app": "Shop", "flow": "Clean", "fromTopics": ["…"], "toTopics": ["…"], "instances": 1}"#;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Given {
+    name: Option<String>,
+    app: Option<String>,
+    flow: Option<String>,
+    from_topics: Option<Vec<String>>,
+    to_topics: Option<Vec<String>>,
+    instances: Option<usize>,
+}
+
+impl Given {
+    fn change(self) -> Result<AppChange> {
+        Ok(AppChange {
+            name: check_name(self.name)?,
+            from: self.from_topics,
+            to: self.to_topics,
+            instances: self.instances,
+        })
+    }
+}
+
+pub fn render(StreamApp { record, status, instances, progress }: &StreamApp) -> Value {
+    let (state, error) = match status {
+        Status::Stopped => (None, None),
+        Status::Failed(error) => (Some("FAILED"), Some(error)),
+        Status::Running(error) => (Some("RUNNING"), error.as_ref()),
+        Status::Starting | Status::Stopping => (Some("RUNNING"), None),
+    };
+    let counters = progress.iter().map(|(started_ms, inputs)| {
+        counter("rows", *inputs, "rows", "inputs that the flowlets have ever processed", *started_ms)
+    });
+    without_nulls(json!({
+        "id": record.id,
+        "name": record.name,
+        "app": record.flow.app.name,
+        "flow": record.flow.name,
+        "jarName": record.upload.as_ref().map(|(_, name)| name),
+        "fromTopics": record.from,
+        "toTopics": record.to,
+        "instances": instances,
+        "lastModified": record.modified_ms,
+        "state": state,
+        "error": error,
+        "metrics": { "counters": counters.collect::<Value>() },
+    }))
+}
+
+/// Without a name for the flow, the application must have just one.
+fn new_app(state: &State, request: &HttpRequest, app: Name, flow: Option<&str>) -> Result<StreamAppRecord> {
+    let app = params::namespace(request).app(app);
+    let flows = state.fabric.applications.get(&app).map_err(|error| Error::invalid(error.to_string()))?.flows;
+    let flow = match (flow, flows.keys().next()) {
+        (Some(flow), _) => Name::parse("flow", flow)?,
+        (None, Some(only)) if flows.len() == 1 => only.clone(),
+        _ => {
+            return Err(Error::invalid(format!(
+                "{app} has {} flows; POST /v0/stream with its name as app, and one as flow",
+                flows.len()
+            )));
+        }
+    };
+    let (name, flow) = (app.name.to_string(), app.program(ProgramKind::Flow, flow));
+    Ok(StreamAppRecord {
+        id: Uuid::new_v4(),
+        name,
+        flow,
+        from: Vec::new(),
+        to: Vec::new(),
+        upload: None,
+        modified_ms: 0,
+    })
+}
+
+pub async fn list(state: State, request: HttpRequest) -> Reply {
+    json(pipelines::apps(&state.fabric, &params::namespace(&request))?.iter().map(render).collect::<Value>())
+}
+
+pub async fn get(state: State, request: HttpRequest) -> Reply {
+    json(render(&pipelines::app(&state.fabric, &params::namespace(&request), id(&request)?)?))
+}
+
+pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let given: Given = state.bodies.read(&request, payload, SMALL_JSON).await?.json(SHAPE)?;
+    let app = Name::parse(
+        "application",
+        given.app.as_deref().ok_or_else(|| Error::invalid(format!("app is missing; send {SHAPE}")))?,
+    )?;
+    json(render(
+        &pipelines::put_app(&state.fabric, new_app(&state, &request, app, given.flow.as_deref())?, given.change()?)
+            .await?,
+    ))
+}
+
+pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let given: Given = state.bodies.read(&request, payload, SMALL_JSON).await?.json(SHAPE)?;
+    let app = pipelines::app(&state.fabric, &params::namespace(&request), id(&request)?)?.record;
+    if given.app.as_deref().is_some_and(|name| name != app.flow.app.name.as_str())
+        || given.flow.as_deref().is_some_and(|name| name != app.flow.name.as_str())
+    {
+        return Err(Error::invalid("the app and flow of a stream app can't change; make another").into());
+    }
+    json(render(&pipelines::put_app(&state.fabric, app, given.change()?).await?))
+}
+
+pub async fn delete(state: State, request: HttpRequest) -> Reply {
+    json(render(&pipelines::delete_app(&state.fabric, &params::namespace(&request), id(&request)?).await?))
+}
+
+pub async fn switch(state: State, request: HttpRequest) -> Reply {
+    json(render(
+        &pipelines::switch_app(
+            &state.fabric,
+            &params::namespace(&request),
+            id(&request)?,
+            params::segment(&request, "action") == "start",
+        )
+        .await?,
+    ))
+}
+
+/// The id is a pipeline's.
+pub async fn uploads(state: State, request: HttpRequest) -> Reply {
+    let (pipeline, apps) = (id(&request)?, pipelines::apps(&state.fabric, &params::namespace(&request))?);
+    json(
+        apps.iter()
+            .filter(|app| app.record.upload.as_ref().is_some_and(|(id, _)| *id == pipeline))
+            .map(render)
+            .collect::<Value>(),
+    )
+}
+
+/// Deploys the archive in the form's field `streamapp`, and makes its flow a stream app. The id is a pipeline's.
+pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let limit = Limit(state.fabric.services.settings.archive_bytes_max, "archive_bytes_max");
+    let (Body { bytes, lease: _lease }, namespace) =
+        (state.bodies.read(&request, payload, limit).await?, params::namespace(&request));
+    let pipeline = pipelines::get(&state.fabric, &namespace, id(&request)?)?.record.id;
+    let wrong = |cause: &dyn std::fmt::Display| {
+        Error::invalid(format!("send a multipart form with the file as its first field, streamapp: {cause}"))
+    };
+    let boundary = multer::parse_boundary(params::header(&request, "content-type")?.unwrap_or_default())
+        .map_err(|error| wrong(&error))?;
+    let mut form = multer::Multipart::new(futures_util::stream::iter([Ok::<_, Error>(bytes)]), boundary);
+    let field = form
+        .next_field()
+        .await
+        .map_err(|error| wrong(&error))?
+        .filter(|field| field.name() == Some("streamapp"))
+        .ok_or_else(|| wrong(&"it is not there"))?;
+    let name = check_name(field.file_name().map(str::to_owned))?.unwrap_or_else(|| "app.js".to_owned());
+    let archive = Archive { name: name.clone(), bytes: field.bytes().await.map_err(|error| wrong(&error))?.into() };
+    let deployed = state.fabric.applications.deploy(&namespace, archive, None).await?;
+    audit::describe(&request, &deployed);
+    let new = new_app(&state, &request, deployed, None)?;
+    let app = pipelines::apps(&state.fabric, &namespace)?
+        .into_iter()
+        .map(|app| app.record)
+        .find(|app| app.flow == new.flow)
+        .unwrap_or(new);
+    json([render(
+        &pipelines::put_app(
+            &state.fabric,
+            StreamAppRecord { upload: Some((pipeline, name)), ..app },
+            AppChange::default(),
+        )
+        .await?,
+    )])
+}
+
+pub async fn rename_upload(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Renamed {
+        jar_name: String,
+    }
+    let Renamed { jar_name } =
+        state.bodies.read(&request, payload, SMALL_JSON).await?.json(r#"{"jarName": "app.zip"}"#)?;
+    let app = pipelines::app(&state.fabric, &params::namespace(&request), id(&request)?)?.record;
+    let pipeline = app
+        .upload
+        .as_ref()
+        .map(|(pipeline, _)| *pipeline)
+        .ok_or_else(|| Error::not_found(format!("stream app {} was not uploaded here", app.id)))?;
+    let upload = check_name(Some(jar_name))?.map(|name| (pipeline, name));
+    json(render(&pipelines::put_app(&state.fabric, StreamAppRecord { upload, ..app }, AppChange::default()).await?))
+}

@@ -1,0 +1,177 @@
+//! Topics, and their rows.
+
+use actix_web::{HttpRequest, web};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use super::check_name;
+use super::clusters::{self, CLUSTER};
+use crate::actors::streams::Selection;
+use crate::actors::{off_thread, topics};
+use crate::connectors::row::Row;
+use crate::http::body::{Limit, SMALL_JSON};
+use crate::http::error::{Reply, json};
+use crate::http::listing::{self, EventJson, Frame};
+use crate::http::params::Query;
+use crate::http::reactor::ingest::KEY_HEADER;
+use crate::http::{State, params};
+use crate::model::error::{Error, Result};
+use crate::model::event::{Attributes, Entry};
+use crate::model::text::to_json;
+use crate::storage::catalog::topics::TopicRecord;
+use crate::storage::chunk::BlockWriter;
+
+fn render(topic: TopicRecord) -> Value {
+    json!({
+        "name": topic.name,
+        "brokerClusterName": CLUSTER,
+        "lastModified": topic.modified_ms,
+        "numberOfReplications": 1,
+        "id": topic.id.name,
+        "numberOfPartitions": topic.partitions(),
+    })
+}
+
+/// The name and the number of partitions.
+async fn read_body(
+    state: &State,
+    request: &HttpRequest,
+    payload: web::Payload,
+) -> Result<(Option<String>, Option<u32>)> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Given {
+        name: Option<String>,
+        broker_cluster_name: Option<String>,
+        number_of_replications: Option<i64>,
+        number_of_partitions: Option<u32>,
+    }
+    let given: Given = state
+        .bodies
+        .read(request, payload, SMALL_JSON)
+        .await?
+        .json(r#"{"name": "orders", "numberOfPartitions": 1}"#)?;
+    clusters::check(request, "brokerClusterName", given.broker_cluster_name.as_deref())?;
+    match given.number_of_replications.filter(|count| *count != 1) {
+        Some(count) => {
+            Err(Error::invalid(format!("numberOfReplications must be 1, since the broker has one node; not {count}")))
+        }
+        None => Ok((check_name(given.name)?, given.number_of_partitions)),
+    }
+}
+
+pub async fn list(state: State, request: HttpRequest) -> Reply {
+    json(topics::list(&state.fabric.services, &params::namespace(&request))?.into_iter().map(render).collect::<Value>())
+}
+
+pub async fn get(state: State, request: HttpRequest) -> Reply {
+    json(render(topics::get(&state.fabric.services, &params::namespace(&request), params::segment(&request, "id"))?))
+}
+
+pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let (name, partitions) = read_body(&state, &request, payload).await?;
+    let name = name.ok_or_else(|| Error::invalid("name is missing"))?;
+    json(render(
+        topics::create(&state.fabric.services, &params::namespace(&request), &name, partitions.unwrap_or(1)).await?,
+    ))
+}
+
+pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let ((name, partitions), id) = (read_body(&state, &request, payload).await?, params::segment(&request, "id"));
+    json(render(
+        topics::update(&state.fabric.services, &params::namespace(&request), id, name.as_deref(), partitions).await?,
+    ))
+}
+
+pub async fn delete(state: State, request: HttpRequest) -> Reply {
+    json(render(
+        topics::delete(&state.fabric.services, &params::namespace(&request), params::segment(&request, "id")).await?,
+    ))
+}
+
+/// One row, a list of them, or one on each line; all or none.
+pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let services = &state.fabric.services;
+    let body =
+        state.bodies.read(&request, payload, Limit(services.settings.batch_bytes_max, "batch_bytes_max")).await?;
+    let stream = state
+        .fabric
+        .streams
+        .intake(&topics::find(services, &params::namespace(&request), params::segment(&request, "id"))?.id)?;
+    let (attributes, bytes_max) =
+        (Attributes::new(params::header(&request, KEY_HEADER)?, [])?, services.settings.event_bytes_max);
+    let split =
+        off_thread(move || {
+            let (text, mut events, mut bytes) = (body.text()?.unwrap_or_default(), BlockWriter::default(), 0);
+            let rows: serde_json::Result<Vec<&RawValue>> = if text.trim_start().starts_with('[') {
+                serde_json::from_str(&text)
+            } else {
+                serde_json::Deserializer::from_str(&text).into_iter().collect()
+            };
+            for (number, row) in (1..).zip(rows.map_err(|error| {
+                Error::invalid(format!("the body must be JSON objects, or a list of them: {error}"))
+            })?) {
+                let mut json = Vec::new();
+                Row::parse(row.get().as_bytes())
+                    .map_err(|error| error.at(format_args!("row {number}")))?
+                    .write_json(&mut json);
+                if json.len() > bytes_max {
+                    return Err(Error::too_large(format!("row {number} has over {bytes_max} bytes (event_bytes_max)")));
+                }
+                events.push_alike(attributes.record(&json));
+                bytes += json.len();
+            }
+            drop(text);
+            Ok((events, bytes, body.lease))
+        });
+    let (events, bytes, _lease) = split.await?;
+    let count = events.count();
+    state.fabric.streams.append(&stream, events, bytes).await?;
+    json(json!({ "events": count }))
+}
+
+pub async fn events(state: State, request: HttpRequest) -> Reply {
+    #[derive(Serialize)]
+    struct Shown<'a> {
+        partition: u32,
+        #[serde(flatten)]
+        event: EventJson<'a>,
+    }
+    let (query, services) = (Query::of(&request, &["partition", "offset", "limit"])?, &state.fabric.services);
+    let topic = topics::settle(
+        services,
+        topics::find(services, &params::namespace(&request), params::segment(&request, "id"))?,
+    )
+    .await?;
+    let (wanted, limit) = (query.number("partition")?, query.number("limit")?.unwrap_or(u64::MAX));
+    if wanted.is_some_and(|partition| partition >= topic.partitions().into()) {
+        return Err(Error::invalid(format!("the topic's partitions are 0 to {}", topic.partitions() - 1)).into());
+    }
+    let mut selection = Selection { from: query.number("offset")?.unwrap_or(0), times_ms: 0..u64::MAX, limit };
+    let id = topic.id.clone();
+    let partition = move |entry: &Entry<'_>| {
+        Some(topic.partition_of(entry)).filter(|partition| wanted.is_none_or(|wanted| wanted == u64::from(*partition)))
+    };
+    if wanted.is_some() && limit < u64::MAX {
+        // The limit is on the partition's events, so first find how many of the topic's that takes.
+        let (mut pages, partition) =
+            (state.fabric.streams.events(&id, &Selection { limit: u64::MAX, ..selection.clone() })?, partition.clone());
+        let count = off_thread(move || {
+            let (mut passed, mut found) = (0, 0);
+            while found < limit && !pages.is_done() {
+                pages.next(|entry| {
+                    (passed, found) =
+                        (passed + u64::from(found < limit), found + u64::from(partition(&entry).is_some()));
+                    Ok(())
+                })?;
+            }
+            Ok(passed)
+        });
+        selection.limit = count.await?;
+    }
+    let listed = listing::respond(state.fabric.streams.events(&id, &selection)?, Frame::JSON, move |entry| {
+        Ok(partition(&entry).map(|partition| to_json(&Shown { partition, event: entry.into() })).unwrap_or_default())
+    });
+    listed.await
+}

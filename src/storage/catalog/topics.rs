@@ -1,0 +1,168 @@
+//! Topics. A topic is a stream named by its id, with a label and a number of partitions. Its events share one log, and
+//! an event's partition follows from its key, or else its offset, and from the number of partitions at that offset.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::streams::{self, StreamRecord};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::event::{Entry, Offset};
+use crate::model::names::{Name, Namespace, StreamId};
+use crate::model::shares::{BUCKETS, key_bucket};
+use crate::storage::txn::Txn;
+use crate::storage::{keys, log};
+
+const NAMES_KEPT: usize = 16;
+
+/// The topics that a run means by the names after `topic:`.
+pub type Bindings = BTreeMap<String, Vec<Name>>;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TopicRecord {
+    pub id: StreamId,
+    pub name: String,
+    /// Its last names, the current one included, each with the time from which it held.
+    names: Vec<(TimeMs, String)>,
+    pub modified_ms: TimeMs,
+    /// Each number of partitions that it has had, with the offset from which that holds.
+    pub eras: Vec<(Offset, u32)>,
+    /// A greater number that has no offset yet. Readers settle it before they go on; see [`settle`].
+    pub growing_to: Option<u32>,
+}
+
+impl TopicRecord {
+    pub fn partitions(&self) -> u32 {
+        self.growing_to.or(self.eras.last().map(|(_, count)| *count)).unwrap_or(1)
+    }
+
+    pub fn partition_of(&self, entry: &Entry<'_>) -> u32 {
+        let count = self.eras.iter().rfind(|(from, _)| *from <= entry.offset).map_or(1, |(_, count)| *count);
+        (entry.record.key.map_or(entry.offset, |key| key_bucket(Some(key))) % u64::from(count)) as u32
+    }
+}
+
+fn check_partitions(count: u32, min: u32) -> Result<()> {
+    match count {
+        _ if count < min && min > 1 => {
+            Err(Error::invalid(format!("numberOfPartitions can't be lowered from {min} to {count}")))
+        }
+        _ if count == 0 || count as usize > BUCKETS => {
+            Err(Error::invalid(format!("numberOfPartitions must be from 1 to {BUCKETS}, not {count}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub fn get(txn: &mut Txn, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
+    let found =
+        Name::parse("topic", id).ok().map(|name| txn.load(&keys::topic(&namespace.stream(name)))).transpose()?;
+    found.flatten().ok_or_else(|| Error::not_found(format!("topic {} does not exist", quoted(id))))
+}
+
+/// By its id, or by a name that no other has.
+pub fn find(txn: &mut Txn, namespace: &Namespace, id_or_name: &str) -> Result<TopicRecord> {
+    find_as_of(txn, namespace, id_or_name, TimeMs::MAX)
+}
+
+/// A topic that had the name at that time wins over one that has it now.
+pub fn find_as_of(txn: &mut Txn, namespace: &Namespace, id_or_name: &str, time_ms: TimeMs) -> Result<TopicRecord> {
+    get(txn, namespace, id_or_name).or_else(|missing| {
+        let had_it = |topic: &TopicRecord| {
+            topic.names.iter().rfind(|(since_ms, _)| *since_ms <= time_ms).is_some_and(|(_, name)| name == id_or_name)
+        };
+        let (mut named, others): (Vec<_>, Vec<_>) =
+            txn.load_all(&keys::topics(namespace))?.into_iter().partition(had_it);
+        if named.is_empty() {
+            named.extend(others.into_iter().filter(|topic| topic.name == id_or_name));
+        }
+        if named.len() > 1 {
+            let ids = listed(named.iter().map(|topic| &topic.id.name));
+            return Err(Error::invalid(format!(
+                "several topics are named {}; use one of the ids {ids}",
+                quoted(id_or_name)
+            )));
+        }
+        named.pop().ok_or(missing)
+    })
+}
+
+/// The streams behind `topic:name`.
+pub fn resolve(txn: &mut Txn, namespace: &Namespace, bindings: &Bindings, name: &str) -> Result<Vec<StreamRecord>> {
+    let ids =
+        bindings.get(name).cloned().map_or_else(|| find(txn, namespace, name).map(|topic| vec![topic.id.name]), Ok)?;
+    ids.into_iter().map(|id| streams::get(txn, &namespace.stream(id))).collect()
+}
+
+pub fn create(
+    txn: &mut Txn,
+    namespace: &Namespace,
+    name: &str,
+    partitions: u32,
+    now_ms: TimeMs,
+) -> Result<TopicRecord> {
+    check_partitions(partitions, 1)?;
+    let id = namespace.stream(Name::parse("topic", &Uuid::new_v4().to_string())?);
+    streams::create(txn, &id)?;
+    let topic = TopicRecord {
+        id,
+        name: name.to_owned(),
+        names: vec![(now_ms, name.to_owned())],
+        modified_ms: now_ms,
+        eras: vec![(0, partitions)],
+        growing_to: None,
+    };
+    txn.save(&keys::topic(&topic.id), &topic);
+    Ok(topic)
+}
+
+pub fn update(
+    txn: &mut Txn,
+    mut topic: TopicRecord,
+    name: Option<&str>,
+    partitions: Option<u32>,
+    now_ms: TimeMs,
+) -> Result<TopicRecord> {
+    if let Some(count) = partitions.filter(|count| *count != topic.partitions()) {
+        check_partitions(count, topic.partitions())?;
+        topic.growing_to = Some(count);
+    }
+    if let Some(name) = name.filter(|name| *name != topic.name) {
+        topic.name = topic.names.push_mut((now_ms, name.to_owned())).1.clone();
+        topic.names.drain(..topic.names.len().saturating_sub(NAMES_KEPT));
+    }
+    topic.modified_ms = now_ms;
+    txn.save(&keys::topic(&topic.id), &topic);
+    Ok(topic)
+}
+
+/// Lets a growth begin at the log's end. It takes a commit of its own, since until the first one shows, someone may
+/// have read further than its snapshot reached.
+pub fn settle(txn: &mut Txn, id: &StreamId) -> Result<()> {
+    let Some(mut topic) = txn.load(&keys::topic(id))? else { return Ok(()) };
+    if let Some(count) = topic.growing_to.take() {
+        let log = streams::get(txn, id)?.log;
+        topic.eras.push((log::state(&**txn.snapshot(), log)?.end, count));
+        txn.save(&keys::topic(id), &topic);
+    }
+    Ok(())
+}
+
+pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<()> {
+    let (namespace, mut users) = (&id.namespace, Vec::new());
+    for run in txn.load_all(&keys::runs(namespace))? {
+        users.extend(run.topics.values().flatten().any(|topic| *topic == id.name).then(|| run.program.to_string()));
+    }
+    for connector in txn.load_all(&keys::connectors(namespace))? {
+        users.extend(
+            connector.run.filter(|run| run.topics.contains(&id.name)).map(|_| format!("connector {}", connector.id)),
+        );
+    }
+    if !users.is_empty() {
+        return Err(Error::conflict(format!("topic {} is in use; first stop {}", id.name, listed(users))));
+    }
+    txn.delete(keys::topic(id).bytes());
+    streams::delete(txn, id)
+}
