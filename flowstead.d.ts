@@ -162,6 +162,20 @@ export interface Log {
   error(...parts: unknown[]): void;
 }
 
+/** A dataset, or `stream:S` or `topic:T`. */
+export interface EndPoint {
+  endPoint: { name: string; namespace?: string };
+}
+
+/** Each of its outputs comes of all its inputs. A write stores each input under its name. */
+export interface Operation {
+  name: string;
+  description?: string;
+  /** An `origin` is the name of the operation that has the field as an output. */
+  inputs: EndPoint | { fields: { origin: string; name: string }[] };
+  outputs: EndPoint | { fields: string[] };
+}
+
 export interface Context {
   /** Passes a JSON value to the flowlets that read the output. */
   emit(value: Json, options?: { key?: string | Integer; output?: string }): void;
@@ -174,6 +188,8 @@ export interface Context {
    * a `status`. A body that is neither text nor bytes is sent as JSON.
    */
   service(name: string): { call(path?: string | Integer, body?: Json): Promise<Json> };
+  /** Declares how the program makes the fields that it writes. Declaring the same again changes nothing. */
+  lineage(operations: Operation[]): void;
   /** A configuration value of the namespace's registry. */
   config(key: string): string | null;
   /** The runtime arguments of this run. */

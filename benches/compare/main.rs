@@ -2,6 +2,7 @@
 //! `cargo bench -- sums latency --rounds 1` some of it. docs/performance.md has the method.
 
 mod calls;
+mod catalog;
 mod client;
 mod files;
 mod footprint;
@@ -24,7 +25,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 11] = [
+const BENCHMARKS: [(&str, Benchmark); 13] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("sums", sums::against_peers),
@@ -36,6 +37,8 @@ const BENCHMARKS: [(&str, Benchmark); 11] = [
     ("heartbeats", heartbeats::under_load),
     ("queries", queries::against_sqlite),
     ("files", files::large_csv),
+    ("search", catalog::search),
+    ("lineage", catalog::lineage),
 ];
 
 pub struct Options {

@@ -50,7 +50,7 @@ impl Datasets {
     }
 
     pub async fn create(&self, name: &DatasetName, spec: &DatasetSpec) -> Result<()> {
-        self.services.database.transact(|txn| datasets::create(txn, name, spec)).await
+        self.services.database.transact(|txn| datasets::create(txn, name, spec, self.services.clock.now_ms())).await
     }
 
     /// Leaves an existing table as it is.
@@ -58,7 +58,7 @@ impl Datasets {
         let spec = DatasetSpec::new(DatasetType::Table, Default::default())?;
         let ensure = self.services.database.transact(|txn| match txn.load(&keys::dataset(name))? {
             Some(existing) if existing.spec.kind == spec.kind => Ok(()),
-            _ => datasets::create(txn, name, &spec),
+            _ => datasets::create(txn, name, &spec, self.services.clock.now_ms()),
         });
         ensure.await
     }

@@ -8,6 +8,7 @@ use super::accounts::Accounts;
 pub use super::applications::Applications;
 use super::connectors::Connectors;
 use super::datasets::Datasets;
+use super::lineage::Catalog;
 use super::logs::Logs;
 use super::metrics::Metrics;
 use super::programs::Programs;
@@ -57,6 +58,7 @@ pub struct Fabric {
     pub registry: Registry,
     pub queries: Queries,
     pub connectors: Connectors,
+    pub catalog: Catalog,
     pub accounts: Accounts,
 }
 
@@ -99,6 +101,7 @@ impl Fabric {
             programs: Programs::start(services.clone(), applications.clone()).await?,
             scheduler: Scheduler::start(services.clone()).await?,
             connectors: Connectors::start(services.clone()).await?,
+            catalog: Catalog::start(services.clone()).await?,
             queries: Queries::start(services.clone()).await?,
             registry: Registry::start(services.clone()).await?,
             accounts: Accounts::new(services.database.clone(), services.clock.clone()),
@@ -109,6 +112,7 @@ impl Fabric {
 
     /// Lets every instance finish its transaction. What was running stays recorded as running.
     pub async fn drain(&self) {
+        super::supervision::stop_all(self.catalog.tethers()).await;
         // Each goes before those that store what it does.
         let Self { connectors, queries, registry, scheduler, programs, streams, datasets, logs, metrics, .. } = self;
         for service in [

@@ -26,11 +26,13 @@ pub fn layout(fabric: &Fabric, name: &DatasetName) -> Result<Arc<Layout>> {
 /// Creates the table, or changes its layout.
 pub async fn lay_out(fabric: &Fabric, name: &DatasetName, descriptor: String) -> Result<()> {
     let declared = DatasetSpec::new(DatasetType::KijiTable, [("layout".to_owned(), descriptor)].into())?;
+    let now_ms = fabric.services.clock.now_ms();
     let change = fabric.services.database.transact(|txn| {
-        let Some(stored) = txn.load(&keys::dataset(name))? else { return datasets::create(txn, name, &declared) };
+        let Some(stored) = txn.load(&keys::dataset(name))? else {
+            return datasets::create(txn, name, &declared, now_ms);
+        };
         let spec = stored.spec.redeclared(name.name.as_str(), &declared)?;
-        txn.save(&keys::dataset(name), &DatasetRecord { spec, ..stored });
-        Ok(())
+        datasets::define(txn, &DatasetRecord { spec, ..stored }, now_ms)
     });
     change.await
 }

@@ -9,7 +9,7 @@
 //! ├─ Registry ── Service                                       one for each service that sends heartbeats
 //! ├─ Connectors ─ ConnectorTask
 //! ├─ Queries ─── Query                                         one for each open handle
-//! └─ Scheduler, Janitor, Logs, Metrics
+//! └─ Scheduler, Janitor, Logs, Metrics, Exporter, Sweeper
 //! ```
 //!
 //! Actors own what is alive: threads, timers, caches. What is true is in the store, so an operation that
@@ -25,6 +25,7 @@ pub mod dead_letters;
 pub mod fabric;
 mod janitor;
 pub mod kiji;
+pub mod lineage;
 pub mod logs;
 pub mod metrics;
 pub mod monitor;

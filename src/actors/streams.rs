@@ -114,7 +114,7 @@ impl Streams {
     }
 
     pub async fn create(&self, id: &StreamId) -> Result<()> {
-        self.services.database.transact(|txn| streams::create(txn, id)).await
+        self.services.database.transact(|txn| streams::create(txn, id, self.services.clock.now_ms())).await
     }
 
     pub fn list(&self, namespace: &Namespace) -> Result<Vec<StreamRecord>> {
@@ -187,14 +187,11 @@ impl Streams {
 
     pub async fn put_view(&self, id: &StreamId, view: &View) -> Result<()> {
         view.fields()?;
-        self.services.database.transact(|txn| streams::put_view(txn, id, view)).await
+        self.services.database.transact(|txn| streams::put_view(txn, id, view, self.services.clock.now_ms())).await
     }
 
     pub async fn delete_view(&self, id: &StreamId, name: &Name) -> Result<()> {
-        self.services
-            .database
-            .transact(|txn| streams::view(txn, id, name).map(|_| txn.delete(keys::view(id, name).bytes())))
-            .await
+        self.services.database.transact(|txn| streams::delete_view(txn, id, name)).await
     }
 
     pub async fn truncate(&self, id: &StreamId) -> Result<()> {

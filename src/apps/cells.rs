@@ -7,8 +7,10 @@ use bytes::Bytes;
 
 use super::context::{Context, State};
 use super::tally::{self, Change};
+use super::trail::{Data, Use};
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Result};
+use crate::model::lineage::Mode;
 use crate::model::meters::Place;
 use crate::model::names::{DatasetName, Name};
 use crate::storage::cells::{Scan, column_time, time_column};
@@ -32,6 +34,8 @@ struct Slot {
     looked_up: bool,
     /// Reads, writes, both, and bytes written.
     meters: [tally::Slot; 4],
+    /// Reading it, and writing it.
+    uses: [Use; 2],
 }
 
 /// Reads a dataset's record, and parses it unless it is the one that is `known`.
@@ -95,7 +99,8 @@ impl Cells {
         let name = ctx.namespace().dataset(Name::parse_dotted("dataset", name)?);
         let slot = look_up(txn, &name, None)?.map(|(dataset, stored)| {
             let meters = ctx.meters().of_dataset(&Place::of_component(ctx.component()), &name.name);
-            Slot { dataset, stored, looked_up: true, meters: meters.map(|meter| state.tally.add_slot(meter)) }
+            let uses = [Mode::Read, Mode::Write].map(|mode| state.trail.place(Data::Dataset(name.name.clone()), mode));
+            Slot { dataset, stored, looked_up: true, uses, meters: meters.map(|meter| state.tally.add_slot(meter)) }
         });
         state.datasets.slots.extend(slot);
         Ok(state.datasets.slots.len() - 1)
@@ -129,6 +134,11 @@ impl Cells {
                 Usage::Write { bytes } => [0, 1, 1, bytes as i64],
                 Usage::Both { bytes } => [1, 1, 2, bytes as i64],
             };
+            for (place, amount) in slot.uses.into_iter().zip(amounts) {
+                if amount > 0 {
+                    state.trail.note(place);
+                }
+            }
             for (meter, amount) in slot.meters.into_iter().zip(amounts) {
                 if amount > 0 {
                     state.tally.change(meter, Change::Add(amount));

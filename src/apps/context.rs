@@ -16,9 +16,11 @@ use super::handlers::Reply;
 use super::program_log::ProgramLog;
 use super::services::Door;
 use super::tally::{Change, Slot, Tally};
+use super::trail::{Data, Trail, Use};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Attributes, Record, check_key_size};
+use crate::model::lineage::Mode;
 use crate::model::log_line::Level;
 use crate::model::meters::{Meters, Place, USER_SERIES_PER_APP_MAX};
 use crate::model::names::{ComponentId, Name, Namespace};
@@ -104,10 +106,11 @@ struct Shared {
 pub(super) struct State {
     pub datasets: OpenDatasets,
     /// The streams that this transaction has looked up.
-    streams: Vec<(String, LogId)>,
+    streams: Vec<(String, LogId, Use)>,
     /// The run's topics, and those that the instance has sent to.
     topics: Bindings,
     pub tally: Tally,
+    pub trail: Trail,
     /// Counts a flowlet's emits.
     emitted: Option<Slot>,
     warned_of_outlet: bool,
@@ -330,16 +333,17 @@ impl Context {
     pub(super) fn send_event(&self, stream: &str, body: &[u8], attributes: &Attributes) -> Result<()> {
         self.check_value_size("event", body)?;
         self.operate(|txn, state| {
-            if state.streams.iter().all(|(known, _)| known != stream) {
+            if state.streams.iter().all(|(known, ..)| known != stream) {
                 let records = self.targets(txn, &mut state.topics, stream)?;
                 records.iter().try_for_each(|record| streams::check_ordinary(&record.id))?;
-                state.streams.extend(records.into_iter().map(|record| (stream.to_owned(), record.log)));
+                for StreamRecord { id, log, .. } in records {
+                    state.streams.push((stream.to_owned(), log, state.trail.place(Data::Stream(id.name), Mode::Write)));
+                }
             }
-            state
-                .streams
-                .iter()
-                .filter(|(known, _)| known == stream)
-                .for_each(|(_, log)| txn.append(*log, attributes.record(body)));
+            for (_, log, place) in state.streams.iter().filter(|(known, ..)| known == stream) {
+                txn.append(*log, attributes.record(body));
+                state.trail.note(*place);
+            }
             Ok(())
         })
     }
@@ -433,11 +437,23 @@ impl Context {
         }
         let state = &mut *self.0.state.borrow_mut();
         state.tally.end_call(result.is_ok());
+        state.trail.end_call(result.is_ok());
         if result.is_err() {
             state.forget_lookups();
             self.0.txn.borrow_mut().iter_mut().for_each(Txn::undo);
         }
         result
+    }
+
+    /// For an input that the runtime reads on behalf of the instance.
+    pub(crate) fn note_read(&self, data: Data) {
+        let trail = &mut self.0.state.borrow_mut().trail;
+        let place = trail.place(data, Mode::Read);
+        trail.note(place);
+    }
+
+    pub(crate) fn with_trail<T>(&self, work: impl FnOnce(&mut Trail) -> T) -> T {
+        work(&mut self.0.state.borrow_mut().trail)
     }
 
     /// Says how the last transaction ended, which decides whether its metrics count.

@@ -14,3 +14,4 @@ pub mod kiji;
 pub mod program_log;
 pub mod services;
 mod tally;
+pub mod trail;

@@ -11,6 +11,7 @@ pub mod dead_letters;
 mod files;
 mod formats;
 mod jdbc;
+mod lineage;
 mod numbers;
 mod perf;
 pub mod row;

@@ -16,6 +16,7 @@ use super::task::Task;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::{Entry, Offset};
+use crate::model::names::Name;
 use crate::storage::catalog::connectors::{ConnectorRecord, Counter};
 use crate::storage::catalog::streams;
 use crate::storage::catalog::topics::{self, TopicRecord};
@@ -160,7 +161,14 @@ impl Batch<'_> {
             if !self.is_wanted(&entry) {
                 continue;
             }
-            match Row::parse(entry.record.body)
+            let row = Row::parse(entry.record.body);
+            // Before the row can reach the other side.
+            if let Ok(row) = &row
+                && let Some(topic) = self.untraced_topic(&entry)?
+            {
+                self.task.trace(&[topic], &super::lineage::names(row))?;
+            }
+            match row
                 .and_then(|row| self.task.config.columns.apply(row, &mut self.task.config.marks()))
                 .and_then(|row| visit(offset, row))
             {
@@ -174,6 +182,18 @@ impl Batch<'_> {
             }
         }
         Ok(())
+    }
+
+    /// The topic that a row comes from, if lineage does not have it yet. A replayed row names its own.
+    fn untraced_topic(&self, entry: &Entry<'_>) -> Result<Option<Name>> {
+        Ok(match &self.lane.topic {
+            Some(topic) => self.task.is_untraced(&topic.id.name).then(|| topic.id.name.clone()),
+            None => Label::of(entry)?
+                .source
+                .strip_prefix("topic:")
+                .and_then(|id| Name::parse("topic", id).ok())
+                .filter(|topic| self.task.is_untraced(topic)),
+        })
     }
 
     fn is_wanted(&self, entry: &Entry<'_>) -> bool {

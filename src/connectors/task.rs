@@ -1,6 +1,6 @@
 //! What a connector's task runs with: its settings, its commits, its waits, and what it tells of itself.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -17,13 +17,14 @@ use crate::model::error::{Error, Result};
 use crate::model::event::Attributes;
 use crate::model::log_line::one_line;
 use crate::model::meters::{Meters, Place};
-use crate::model::names::Namespace;
+use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
 use crate::storage::catalog::streams;
 use crate::storage::chunk::BlockWriter;
 use crate::storage::database::Database;
 use crate::storage::keys::{self, Path};
+use crate::storage::lineage;
 use crate::storage::txn::Txn;
 
 /// A source commits once it has gathered this much.
@@ -63,6 +64,10 @@ pub struct Task {
     alive: watch::Receiver<()>,
     /// What the transaction that is being built has counted.
     counted: RefCell<[u64; Counter::ALL.len()]>,
+    /// The columns of the first row that it sent.
+    names: OnceCell<Vec<Arc<str>>>,
+    /// The topics whose lineage this life has recorded.
+    traced: RefCell<Vec<Name>>,
 }
 
 impl std::ops::Deref for Task {
@@ -89,7 +94,8 @@ impl TaskSeed {
             .build()
             .map_err(|error| super::trouble("can't start", &error))?;
         let config = Config::load(&mut self.database.read(), &self.connector, &self.server)?;
-        let task = Task { seed: self, config, epoch: Uuid::new_v4(), runtime, alive, counted: RefCell::default() };
+        let (counted, names, traced) = Default::default();
+        let task = Task { seed: self, config, epoch: Uuid::new_v4(), runtime, alive, counted, names, traced };
         let outcome = task.runtime.block_on(
             task.database.transact(|txn| task.check_run(txn).map(|()| txn.save(&task.epoch_key(), &task.epoch))),
         );
@@ -195,6 +201,24 @@ impl Task {
         Ok(value)
     }
 
+    /// Whether lineage has yet to hear of rows that go to or come from this topic.
+    pub fn is_untraced(&self, topic: &Name) -> bool {
+        self.server.lineage && !self.traced.borrow().contains(topic)
+    }
+
+    /// Records that rows with these columns are about to go to or come from these topics, unless it has.
+    pub fn trace(&self, topics: &[Name], names: &[Arc<str>]) -> Result<()> {
+        if topics.iter().any(|topic| self.is_untraced(topic)) {
+            let (run, now_ms) = (self.connector.run_id(&self.run), self.clock.now_ms());
+            self.commit(|txn| {
+                super::lineage::deeds(txn, self, topics, names)
+                    .and_then(|deeds| lineage::note(txn, &run, &deeds, now_ms))
+            })?;
+            self.traced.borrow_mut().extend_from_slice(topics);
+        }
+        Ok(())
+    }
+
     pub fn count(&self, txn: &mut Txn, counter: Counter, amount: u64) -> Result<()> {
         self.counted.borrow_mut()[counter as usize] += amount;
         if amount == 0 { Ok(()) } else { txn.add(counter.key(self.connector.id).bytes(), amount.cast_signed()) }
@@ -204,6 +228,7 @@ impl Task {
     pub fn send(&self, outbox: &mut Outbox, mut remember: impl FnMut(&mut Txn) -> Result<()>) -> Result<()> {
         let Outbox { events, bytes, .. } = std::mem::take(outbox);
         let (rows, blocks) = (events.count(), events.into_blocks());
+        self.names.get().map_or(Ok(()), |names| self.trace(&self.run.topics, names))?;
         self.commit(|txn| {
             for topic in self.run.topics.iter().filter(|_| rows > 0) {
                 let log = streams::get(txn, &self.namespace().stream(topic.clone()))?.log;
@@ -241,6 +266,7 @@ impl Outbox {
 
     pub fn push(&mut self, task: &Task, row: &Row) -> Result<()> {
         let attributes = self.check(task, row)?;
+        task.names.get_or_init(|| super::lineage::names(row));
         self.events.push(attributes.record(&self.scratch));
         self.bytes += self.scratch.len();
         Ok(())

@@ -8,6 +8,7 @@ mod gate;
 mod health;
 mod kiji;
 mod listing;
+mod metadata;
 mod ohara;
 mod params;
 mod prometheus;
@@ -59,6 +60,8 @@ fn routes() -> Routes {
     routes.under("/v3/namespaces/{namespace}/v0", Api::Ohara, ohara::add_routes);
     routes.under("/v2.0", Api::Registry, registry::identity::add_routes);
     routes.under("/v3/namespaces/{namespace}", Api::Reactor, reactor::add_routes);
+    routes.under("/v3/namespaces/{namespace}", Api::Reactor, metadata::add_routes);
+    routes.under("/v3", Api::Reactor, metadata::add_global_routes);
     routes.under("/v3/namespaces", Api::Reactor, reactor::namespaces::add_routes);
     routes.under("", Api::Reactor, accounts::add_routes);
     routes.at("/metrics").get(prometheus::page).needs(Need::Everywhere(Role::Reader));
@@ -91,12 +94,12 @@ pub fn serve(
     .run();
     Ok(async move {
         tokio::select! {
-                    ended = &mut server => ended,
-                    () = shutdown => {
-                        stopping.send_replace(true);
-        let stopped = server.handle().stop(true);
-                        tokio::join!(server, stopped).0
-                    }
-                }
+            ended = &mut server => ended,
+            () = shutdown => {
+                stopping.send_replace(true);
+                let stopped = server.handle().stop(true);
+                tokio::join!(server, stopped).0
+            }
+        }
     })
 }

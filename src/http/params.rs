@@ -23,11 +23,13 @@ pub fn namespace(request: &HttpRequest) -> Namespace {
     request.extensions().get().cloned().unwrap_or_default()
 }
 
-/// The name may have the prefix that listings show, in either spelling.
+/// A name may have the prefix that listings show, in either spelling.
+pub fn without_dataset_prefix(name: &str) -> &str {
+    [DATASET_PREFIX, "continuuity.user."].iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name)
+}
+
 pub fn dataset(request: &HttpRequest) -> Result<DatasetName> {
-    let name = segment(request, "dataset");
-    let name =
-        [DATASET_PREFIX, "continuuity.user."].iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name);
+    let name = without_dataset_prefix(segment(request, "dataset"));
     Ok(namespace(request).dataset(Name::parse_dotted("dataset", name)?))
 }
 
@@ -102,6 +104,16 @@ impl Query {
             }
         }
         Ok(self)
+    }
+
+    /// Takes out a parameter that may be repeated, or list its values with commas.
+    pub fn take_all(&mut self, name: &str) -> Vec<String> {
+        let taken = self.0.extract_if(.., |(key, _)| key == name);
+        taken
+            .flat_map(|(_, value)| {
+                value.split(',').filter(|value| !value.is_empty()).map(str::to_owned).collect::<Vec<_>>()
+            })
+            .collect()
     }
 
     /// A parameter with an empty value counts as absent.

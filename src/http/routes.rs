@@ -29,6 +29,8 @@ enum Segment {
     Variable(&'static str, Vec<String>),
     /// `{name:*}`: the rest of the path, which may be empty.
     Rest(&'static str),
+    /// `{name:pairs}`: an even number of segments, perhaps none, up to those that follow in the pattern.
+    Pairs(&'static str),
 }
 
 /// The variables of a request's path, as ranges of it.
@@ -124,7 +126,13 @@ impl Path {
 
     fn matches(&self, path: &str) -> Option<Variables> {
         let (mut variables, mut count, mut end) = (Variables::default(), 0, 0);
-        for segment in &self.segments {
+        for (place, segment) in self.segments.iter().enumerate() {
+            if let Segment::Pairs(name) = segment {
+                let after = path[end..].rmatch_indices('/').nth(self.segments.len() - place - 2)?.0 + end;
+                path[end..after].matches('/').count().is_multiple_of(2).then_some(())?;
+                (variables.0[count], count, end) = ((*name, after.min(end + 1)..after), count + 1, after);
+                continue;
+            }
             let rest = path[end..].strip_prefix('/')?;
             let text = if let Segment::Rest(_) = segment {
                 rest
@@ -154,7 +162,7 @@ impl Path {
         let show = |segment: &Segment| match segment {
             Segment::Literal(word) => format!("/{word}"),
             Segment::Variable(_, choices) if choices.len() == 1 => format!("/{}", choices[0]),
-            Segment::Variable(name, _) | Segment::Rest(name) => format!("/{{{name}}}"),
+            Segment::Variable(name, _) | Segment::Rest(name) | Segment::Pairs(name) => format!("/{{{name}}}"),
         };
         self.segments.iter().map(show).collect()
     }
@@ -185,6 +193,7 @@ impl Routes {
             None => Segment::Literal(text.to_owned()),
             Some(variable) => match variable.split_once(':') {
                 Some((name, "*")) => Segment::Rest(name),
+                Some((name, "pairs")) => Segment::Pairs(name),
                 Some((name, choices)) => Segment::Variable(name, choices.split('|').map(str::to_owned).collect()),
                 None => Segment::Variable(variable, Vec::new()),
             },
@@ -222,6 +231,7 @@ impl Routes {
             Segment::Literal(word) => format!("/{word}"),
             Segment::Variable(_, choices) => format!("/{}", choices.first().map_or("example", String::as_str)),
             Segment::Rest(_) => "/example".to_owned(),
+            Segment::Pairs(_) => "/example/example".to_owned(),
         };
         let endpoints = self.paths.iter().flat_map(|path| path.endpoints.iter().map(move |endpoint| (path, endpoint)));
         endpoints

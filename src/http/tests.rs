@@ -61,7 +61,15 @@ fn every_route_is_closed_but_for_those_named_here() {
             passed(Some(outsider), 403, |_| true).await,
             set(&[
                 &open,
-                &["DELETE /token", "GET /v3/namespaces", "GET /v1", "GET /v1/", "GET /v1/version", "GET /v1/instances"]
+                &[
+                    "DELETE /token",
+                    "GET /v3/namespaces",
+                    "GET /v3/metadata/search",
+                    "GET /v1",
+                    "GET /v1/",
+                    "GET /v1/version",
+                    "GET /v1/instances"
+                ]
             ])
         );
 

@@ -8,6 +8,8 @@ use std::time::Duration;
 use clap::ArgAction;
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 
+use super::access::Secret;
+
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
@@ -17,7 +19,7 @@ fn within<T: TryFrom<u64> + Clone + Send + Sync>(min: u64, max: u64) -> RangedU6
     RangedU64ValueParser::new().range(min..=max)
 }
 
-#[derive(Debug, Clone, clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Settings {
     /// Where the server keeps its data
     #[arg(long, value_name = "DIR", default_value = "flowstead-data")]
@@ -151,6 +153,26 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 30_000, value_parser = within::<u64>(100, DAY_MS))]
     pub connector_timeout_ms: u64,
 
+    /// Record what each run reads and writes
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_value = "true", default_missing_value = "true", value_parser = BoolishValueParser::new(), action = ArgAction::Set)]
+    pub lineage: bool,
+
+    /// Runs of one program or connector, or inserts into one dataset, whose lineage is kept
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = within::<usize>(1, 1_000_000))]
+    pub lineage_runs_max: usize,
+
+    /// How long lineage is kept after its run has ended
+    #[arg(long, value_name = "N", default_value_t = 400 * DAY_MS, value_parser = within::<u64>(1, 3650 * DAY_MS))]
+    pub lineage_retention_ms: u64,
+
+    /// Post OpenLineage events here, as in http://localhost:5000/api/v1/lineage
+    #[arg(long, value_name = "URL", value_parser = web_url)]
+    pub openlineage_url: Option<String>,
+
+    /// The Bearer token for --openlineage-url
+    #[arg(long, value_name = "KEY", value_parser = |key: &str| Ok::<_, String>(Secret(key.to_owned())))]
+    pub openlineage_api_key: Option<Secret>,
+
     /// Memory for the joins, sorts and groups of one SQL query
     #[arg(long, value_name = "N", default_value_t = 512 << 20, value_parser = within::<usize>(MIB, 1024 * GIB))]
     pub query_memory_bytes_max: usize,
@@ -198,6 +220,11 @@ pub struct Settings {
 
 fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, |cores| cores.get().min(128))
+}
+
+fn web_url(text: &str) -> Result<String, String> {
+    let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.map(String::from).ok_or_else(|| "it must be a URL that begins with http:// or https://".to_owned())
 }
 
 fn address(text: &str) -> Result<IpAddr, &'static str> {

@@ -8,6 +8,7 @@ pub mod catalog;
 #[cfg(feature = "sql")]
 mod engine;
 pub mod insert;
+pub mod lineage;
 mod ranges;
 pub mod scan;
 pub mod table;

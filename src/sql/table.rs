@@ -40,6 +40,7 @@ pub enum Form {
 pub struct Table {
     pub name: String,
     pub origin: Origin,
+    pub view: Option<Box<View>>,
     pub form: Form,
     pub columns: Vec<Member>,
     /// How many of the first columns a scan can be narrowed by.
@@ -76,7 +77,7 @@ impl Table {
             }
         };
         let name = &dataset.record.name.name;
-        Ok(Self { name: name.to_string(), origin: Origin::Dataset(name.clone()), form, columns, keys })
+        Ok(Self { name: name.to_string(), origin: Origin::Dataset(name.clone()), view: None, form, columns, keys })
     }
 
     pub fn of_stream(name: String, stream: &Name, view: Option<&View>) -> Result<Self> {
@@ -88,6 +89,7 @@ impl Table {
         Ok(Self {
             name,
             origin: Origin::Stream(stream.clone()),
+            view: view.cloned().map(Box::new),
             form,
             columns: members([own, fields].concat(), 2),
             keys: 1,

@@ -1,5 +1,7 @@
 //! What the server and a worker say to each other. A frame is two lengths, a message as JSON, and raw bytes.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::ranges::Ranges;
@@ -55,7 +57,7 @@ pub type Cursor = Vec<u8>;
 #[derive(Serialize, Deserialize)]
 pub enum ToServer {
     Question(u64, Question),
-    Planned(Plan),
+    Planned(Box<Plan>),
     /// The bytes are this many rows, each a JSON array on a line.
     Rows(u64),
     Ended(Result<(), Failure>),
@@ -66,6 +68,31 @@ pub struct Plan {
     pub columns: Vec<ResultColumn>,
     /// The rows are for this table, and not for the client.
     pub inserts: Option<Table>,
+    pub trace: Trace,
+}
+
+/// What the columns of an `INSERT` come of.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Trace {
+    /// All that it reads.
+    pub tables: Vec<Table>,
+    /// For each column of the target; `None` for one that is left out.
+    pub columns: Vec<Option<Derived>>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Derived {
+    pub sources: BTreeSet<Source>,
+    /// The last one on its way; `None` for a copy.
+    pub expression: Option<String>,
+}
+
+/// The places of a table and of its column, and the member that is taken from the column's JSON.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Source {
+    pub table: usize,
+    pub column: usize,
+    pub member: Option<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -32,7 +32,7 @@ pub struct Worker {
 struct Process(Option<Child>);
 
 pub enum Step {
-    Planned(Plan),
+    Planned(Box<Plan>),
     /// This many, each a JSON array on a line.
     Rows(u64, Vec<u8>),
     Ended(Result<(), Failure>),

@@ -18,10 +18,16 @@ use super::catalog::topics::TopicRecord;
 use super::catalog::users::{Credential, UserRecord};
 use super::catalog::workflows::Progress;
 use super::layers::LayerId;
+use super::lineage::{Deed, Shared, Unsent};
+use super::metadata::Hit;
 use super::positions::{FlowletId, Hand};
 use super::store::{Key, KeyRange, LogId};
 use crate::model::access::UserName;
 use crate::model::event::Offset;
+use crate::model::lineage::operations::Operations;
+use crate::model::lineage::{Run, RunId};
+use crate::model::metadata::entity::Entity;
+use crate::model::metadata::{Annotations, Metadata};
 use crate::model::meters::SeriesRecord;
 use crate::model::names::{AppId, ConsumerId, DatasetName, Name, Namespace, ProgramId, StreamId};
 use crate::model::registry::ServiceId;
@@ -57,6 +63,15 @@ impl<T> Path<T> {
 
     fn program(self, id: &ProgramId) -> Self {
         self.app(&id.app).name(id.kind.singular()).name(id.name.as_str())
+    }
+
+    /// A prefix of the keys of the entities within it.
+    fn entity(self, entity: &Entity) -> Self {
+        entity.parts.iter().fold(self.name(entity.namespace.as_str()), |path, (key, value)| path.name(key).name(value))
+    }
+
+    fn run(self, run: &RunId) -> Self {
+        self.name(run.job.namespace.as_str()).uuid(run.id)
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -338,6 +353,81 @@ pub fn stream_apps(namespace: &Namespace) -> Path<StreamAppRecord> {
 
 pub fn stream_app(namespace: &Namespace, id: Uuid) -> Path<StreamAppRecord> {
     stream_apps(namespace).uuid(id)
+}
+
+pub fn metadata(entity: &Entity) -> Path<Metadata> {
+    Path::new(b'D').entity(entity)
+}
+
+pub fn index(namespace: &Namespace) -> Path<Hit> {
+    Path::new(b'I').name(namespace.as_str())
+}
+
+/// It ends in the key of the entity's record.
+pub fn hit(entity: &Entity, term: &str) -> Path<Hit> {
+    let mut path = index(&entity.namespace).name(term);
+    path.0.extend(metadata(entity).0);
+    path
+}
+
+pub fn all_lineage_runs() -> Path<Run> {
+    Path::new(b'R')
+}
+
+/// Those of a job, or of all jobs within an entity.
+pub fn lineage_runs(scope: &Entity) -> Path<Run> {
+    all_lineage_runs().entity(scope)
+}
+
+/// Later runs sort first.
+pub fn lineage_run(run: &RunId) -> Path<Run> {
+    lineage_runs(&run.job).name("").number(!run.started_ms).uuid(run.id)
+}
+
+pub fn deeds(run: &RunId) -> Path<Deed> {
+    Path::new(b'Q').run(run)
+}
+
+pub fn deed(run: &RunId, hash: Uuid) -> Path<Deed> {
+    deeds(run).uuid(hash)
+}
+
+pub fn touches(data: &Entity) -> Path<Shared<()>> {
+    Path::new(b'X').entity(data).name("")
+}
+
+pub fn touch(data: &Entity, job: &Entity) -> Path<Shared<()>> {
+    touches(data).entity(job)
+}
+
+pub fn operations(job: &Entity, hash: Uuid) -> Path<Shared<Operations>> {
+    Path::new(b'F').entity(job).name("").uuid(hash)
+}
+
+/// All touches, and all operations.
+pub fn shared_by_runs() -> [KeyRange; 2] {
+    b"XF".map(|tag| prefix_range(vec![tag]))
+}
+
+pub fn all_kept_metadata(run: &RunId) -> Path<Annotations> {
+    Path::new(b'Z').run(run)
+}
+
+pub fn kept_metadata(run: &RunId, entity: &Entity) -> Path<Annotations> {
+    all_kept_metadata(run).entity(entity)
+}
+
+pub fn all_unsent() -> Path<Unsent> {
+    Path::new(b'W')
+}
+
+/// A run's start sorts before its state.
+pub fn unsent(run: &RunId, is_start: bool) -> Path<Unsent> {
+    all_unsent().name(run.job.namespace.as_str()).number(run.started_ms).uuid(run.id).number(u64::from(!is_start))
+}
+
+pub fn lineage_of(namespace: &Namespace) -> [KeyRange; 6] {
+    b"RQXFZW".map(|tag| Path::<()>::new(tag).name(namespace.as_str()).range())
 }
 
 pub fn users() -> Path<UserRecord> {

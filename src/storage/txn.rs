@@ -75,6 +75,11 @@ impl Txn {
         &self.snapshot
     }
 
+    /// A transaction on the same snapshot, whose reads this one's commit does not check.
+    pub fn aside(&self) -> Self {
+        Self::new(self.snapshot.clone(), false)
+    }
+
     #[inline]
     pub fn size_bytes(&self) -> usize {
         self.size_bytes
@@ -333,7 +338,7 @@ impl Txn {
     }
 }
 
-pub(super) fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
+pub fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
     serde_json::from_slice(value)
         .map_err(|error| Error::internal(format!("the record {} is damaged: {error}", quoted(key))))
 }

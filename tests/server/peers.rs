@@ -88,7 +88,8 @@ impl Webhook {
                 headers.find(|(found, _)| found.eq_ignore_ascii_case(name)).unwrap_or_default().1.to_owned()
             };
             let body = reader.take(header("content-length").parse().unwrap_or(0));
-            let Ok(rows) = serde_json::from_reader::<_, Vec<Value>>(body) else { return };
+            let Ok(json) = serde_json::from_reader::<_, Value>(body) else { return };
+            let rows = json.as_array().cloned().unwrap_or_else(|| vec![json]);
             let (judge, posts) = &mut *state.lock().unwrap();
             let status = judge(&rows);
             posts.push(Post { key: header("idempotency-key"), authorization: header("authorization"), rows, status });

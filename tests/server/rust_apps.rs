@@ -98,6 +98,10 @@ fn rust_has_services_jobs_workflows_and_the_indexed_datasets() {
     assert_eq!(server.run_to_end("/apps/B/workflows/W", "")["status"], "STOPPED");
     assert_eq!(server.bodies("report"), json!([r#"{"threes":["to"],"lengths":[[2,6],[3,1]]}"#]));
     assert!(server.log_of("/apps/B/workflows/W").contains("[step-report-0:tests/fixture/app.rs@"));
+    assert_eq!(
+        crate::lineage_fields::ends(&server.under("/v3/namespaces/default"), "/streams/report", "row", "incoming", 1),
+        ["counts.row"]
+    );
 }
 
 #[test]

@@ -21,11 +21,12 @@ use crate::connectors::{dead_letters, sink};
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
+use crate::model::metadata::{Annotations, NAME_PROPERTY};
 use crate::model::names::Namespace;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
 use crate::storage::catalog::{namespaces, topics};
 use crate::storage::txn::Txn;
-use crate::storage::{keys, log};
+use crate::storage::{keys, log, metadata};
 
 /// Each has a thread.
 const TASKS_MAX: usize = 512;
@@ -129,8 +130,7 @@ impl ConnectorsActor {
                 (_, Some(run)) if run.failure.is_none() => run.is_paused = action == Action::Pause,
                 _ => return Err(Error::conflict(format!("connector {id} is not running; start it"))),
             }
-            connectors::save(txn, &connector);
-            Ok(())
+            connectors::save(txn, &connector, services.clock.now_ms())
         });
         let changed = change.await;
         self.follow_records().and(changed)
@@ -168,6 +168,15 @@ pub(super) fn begin_run(txn: &mut Txn, services: &Services, connector: &Connecto
         is_paused: false,
         failure: None,
     })
+}
+
+fn system_metadata(settings: &Stored) -> Annotations {
+    let class = config::class_name(settings).and_then(|name| Class::find(name).ok());
+    let name = settings.get("connector.name").and_then(|name| name.as_str()).unwrap_or_default();
+    let system = Annotations::default()
+        .with(NAME_PROPERTY, format!("{name:.256}"))
+        .with("type", class.map_or("", |class| class.short_name));
+    system.tagged(class.map(|class| if class.is_source { "Source" } else { "Sink" }))
 }
 
 pub struct Connectors {
@@ -244,8 +253,8 @@ impl Connectors {
                 }
             };
             namespaces::check_exists(txn, namespace).and(connectors::check_stopped(&connector))?;
-            connectors::save(txn, &connector);
-            Ok(connector.id)
+            metadata::describe(txn, &connector.entity(), system_metadata(&connector.settings), modified_ms)?;
+            connectors::save(txn, &connector, modified_ms).map(|()| connector.id)
         });
         self.get(namespace, put.await?)
     }

@@ -57,7 +57,7 @@ impl Actor for ConnectorTask {
             let mut connector = connectors::get(txn, self.seed.namespace(), self.seed.connector.id)?;
             if let Some(run) = connector.run.as_mut().filter(|run| run.id == self.seed.run.id && run.is_active()) {
                 run.failure = Some(error.to_string());
-                connectors::save(txn, &connector);
+                connectors::save(txn, &connector, self.seed.clock.now_ms())?;
             }
             Ok(())
         });

@@ -9,13 +9,17 @@ use super::writer::Writer;
 use super::{Phase, Status};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Kind, Result};
+use crate::model::lineage::{Run, RunId};
+use crate::model::metadata::entity::Entity;
 use crate::sql::catalog::Catalog;
 use crate::sql::insert::Insert;
+use crate::sql::lineage;
 use crate::sql::wire::{Failure, Job, Plan};
 use crate::sql::worker::{Step, Worker};
 
 /// Other submissions wait meanwhile, and there is no handle yet to cancel it by.
 const PLANNING_MAX: Duration = Duration::from_secs(10);
+const TRACED_SQL_CHARS_MAX: usize = 2000;
 
 pub enum Output {
     Results(Arc<Results>),
@@ -70,7 +74,7 @@ pub async fn execute(seed: &QuerySeed) -> Result<Output> {
     let (mut plan, planning) = (Plan::default(), pool.planning.acquire().await);
     let keep_plan = async |step| {
         if let Step::Planned(planned) = step {
-            plan = planned;
+            plan = *planned;
         }
         Ok(())
     };
@@ -81,14 +85,17 @@ pub async fn execute(seed: &QuerySeed) -> Result<Output> {
         Some(_) if !seed.may_write => {
             return Err(Error::forbidden(format!("INSERT needs the role writer in {}", seed.namespace)));
         }
-        Some(table) => Output::Insert(
-            Writer::new(
-                services.clone(),
-                seed.handle,
-                Insert::new(&seed.namespace, table, services.settings.event_bytes_max)?,
-            )
-            .into(),
-        ),
+        Some(table) => {
+            let deeds = lineage::deeds(&catalog, &table, &plan.trace)?;
+            let insert = Insert::new(&seed.namespace, table, services.settings.event_bytes_max)?;
+            let id = RunId {
+                job: Entity::new(&seed.namespace, "insert", &insert.dataset.name),
+                id: seed.handle,
+                started_ms: catalog.now_ms,
+            };
+            let run = Run { sql: Some(format!("{:.TRACED_SQL_CHARS_MAX$}", seed.sql)), ..Run::new(id) };
+            Output::Insert(Writer::new(services.clone(), run, deeds, insert).into())
+        }
         None => Output::Results(Arc::new(Results::new(pool, plan.columns))),
     };
 

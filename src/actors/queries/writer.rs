@@ -2,27 +2,29 @@
 
 use std::sync::Arc;
 
-use uuid::Uuid;
-
 use crate::actors::fabric::Services;
 use crate::actors::off_thread;
 use crate::model::error::Result;
+use crate::model::lineage::{Deeds, Outcome, Run};
 use crate::sql::insert::Insert;
+use crate::storage::lineage;
 use crate::storage::staging::{Attempts, Stager, Staging};
 
 const UNSTAGED_BYTES_MAX: usize = 128 << 10;
 
 pub struct Writer {
     services: Services,
-    handle: Uuid,
+    /// Its id is the query's handle. It is recorded only if it commits.
+    run: Run,
+    deeds: Deeds,
     insert: Arc<Insert>,
     unstaged: Vec<u8>,
     staging: Option<Staging>,
 }
 
 impl Writer {
-    pub fn new(services: Services, handle: Uuid, insert: Insert) -> Self {
-        Self { services, handle, insert: Arc::new(insert), unstaged: Vec::new(), staging: None }
+    pub fn new(services: Services, run: Run, deeds: Deeds, insert: Insert) -> Self {
+        Self { services, run, deeds, insert: Arc::new(insert), unstaged: Vec::new(), staging: None }
     }
 
     pub async fn add(&mut self, rows: Vec<u8>) -> Result<()> {
@@ -33,7 +35,12 @@ impl Writer {
             None if self.unstaged.len() <= UNSTAGED_BYTES_MAX => return Ok(()),
             None => {
                 let open = async || {
-                    Staging::open(database, Stager::Query(self.handle, self.insert.dataset.clone()), 0, clock.now_ms())
+                    Staging::open(
+                        database,
+                        Stager::Query(self.run.id.id, self.insert.dataset.clone()),
+                        0,
+                        clock.now_ms(),
+                    )
                 };
                 self.staging.insert(database.once_folded(open).await?)
             }
@@ -51,10 +58,19 @@ impl Writer {
 
     /// Returns false, having done nothing, while the dataset has another layer to fold.
     pub async fn commit(&self) -> Result<bool> {
-        let Services { database, clock, .. } = &self.services;
-        let commit = database.transact(|txn| match &self.staging {
-            Some(staging) => staging.publish(txn, clock.now_ms()),
-            None => self.insert.write(txn, &self.unstaged, clock.now_ms()).map(|()| true),
+        let Services { database, clock, settings, .. } = &self.services;
+        let commit = database.transact(|txn| {
+            let now_ms = clock.now_ms();
+            let is_written = match &self.staging {
+                Some(staging) => staging.publish(txn, now_ms)?,
+                None => self.insert.write(txn, &self.unstaged, now_ms).map(|()| true)?,
+            };
+            if is_written && settings.lineage {
+                lineage::begin(txn, &self.run);
+                lineage::note(txn, &self.run.id, &self.deeds, now_ms)?;
+                lineage::end(txn, &self.run.id, Outcome::Completed, now_ms)?;
+            }
+            Ok(is_written)
         });
         commit.await
     }

@@ -13,6 +13,7 @@ use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
 use crate::apps::handlers;
+use crate::apps::trail::Data;
 use crate::model::clock::Deadline;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
@@ -247,7 +248,13 @@ impl Flowlet {
                 let (snapshot, live) =
                     ctx.with_txn(|txn| Ok((txn.snapshot().clone(), feed.live(txn, namespace, now_ms)?)))?;
                 let shares = moved.hand.inputs.entry(feed.inlet.log).or_default();
+                let inputs_before = batch.report.processed + batch.report.errors;
                 batch.read(&*snapshot, feed, live, shares).await?;
+                if let Some(stream) =
+                    feed.inlet.stream.as_ref().filter(|_| batch.report.processed + batch.report.errors > inputs_before)
+                {
+                    ctx.note_read(Data::Stream(stream.clone()));
+                }
                 last_feed += 1;
             }
             batch.report.busy = working_since.elapsed();

@@ -17,17 +17,19 @@ use crate::apps::failure::{self, Failure, catch_panic};
 use crate::apps::handlers::{Code, Reply};
 use crate::apps::program_log::ProgramLog;
 use crate::apps::services::{Door, Request};
+use crate::apps::trail::Trail;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
+use crate::model::lineage::RunId;
 use crate::model::log_line::Level;
 use crate::model::meters::{Meter, Place};
 use crate::model::names::{ComponentId, ProgramKind};
 use crate::model::text::to_json;
 use crate::storage::catalog::programs::RunRecord;
 use crate::storage::database::{Attempts, Database, Outcome};
-use crate::storage::keys;
 use crate::storage::store::Key;
 use crate::storage::txn::Txn;
+use crate::storage::{keys, lineage};
 
 /// A transaction that loses this often, priority and all, is losing to the services that it calls.
 const CONFLICTS_WITH_SERVICES_MAX: u32 = 10;
@@ -95,6 +97,8 @@ pub struct Instance {
     database: Database,
     clock: Clock,
     run_fence: (Key, Bytes),
+    /// `None` if lineage is not recorded.
+    traced: Option<RunId>,
     current: Rc<Current>,
     serves: bool,
 }
@@ -105,6 +109,7 @@ impl Instance {
         let current = Rc::<Current>::default();
         let door = door(seed.services.clone(), current.clone());
         Self {
+            traced: settings.lineage.then(|| RunId::from(&*seed.run)),
             ctx: Context::new(Environment { log: seed.log(), run: seed.run.clone(), emits, door, settings, meters }),
             clock,
             database,
@@ -124,6 +129,21 @@ impl Instance {
         self.current.conflicts.get() > 0 && self.current.has_called.get()
     }
 
+    /// Adds what the instance has newly used to its run's lineage. That comes before the commit of the work, so that
+    /// no result is ever without it.
+    #[cold]
+    pub async fn record_trail(&self) -> Result<()> {
+        if let Some(run) = self.traced.as_ref().filter(|_| self.ctx.with_trail(|trail| trail.has_news())) {
+            let record = self.database.transact(|txn| {
+                let deeds = self.ctx.with_trail(|trail| trail.news(txn, &self.ctx.program_log().component))?;
+                lineage::note(txn, run, &deeds, self.clock.now_ms())
+            });
+            record.await?;
+        }
+        self.ctx.with_trail(Trail::forget_news);
+        Ok(())
+    }
+
     /// Runs `work` in a transaction once. `None` means that nothing was applied and it must run again.
     pub async fn attempt<T>(
         &self,
@@ -136,6 +156,12 @@ impl Instance {
         self.current.has_priority.set(attempts.has_priority());
         self.current.has_called.set(false);
         let (txn, value) = self.ctx.within(txn, self.clock.now_ms(), work(&self.ctx)).await;
+        if self.ctx.with_trail(|trail| trail.has_news()) {
+            if value.is_err() || txn.is_doomed() {
+                self.ctx.with_trail(Trail::abandon);
+            }
+            Box::pin(self.record_trail()).await.inspect_err(|_| self.ctx.settle(false))?;
+        }
         let outcome = match value {
             Ok(value) => self
                 .database

@@ -14,10 +14,11 @@ use super::task_input::{Groups, Items, Once, TaskInput};
 use crate::actors::supervision::{Actor, Exit, Wake, show_progress};
 use crate::apps::context::Emits;
 use crate::apps::jobs::MapReduce;
+use crate::apps::trail::Data;
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
-use crate::model::spec::MapReduceSpec;
+use crate::model::spec::{JobInput, MapReduceSpec};
 use crate::storage::shuffle::{FAN_IN, Merger, Segment, Sorter, SpillFile};
 use crate::storage::splits::Split;
 use crate::storage::staging::{Attempts, Staged, Staging};
@@ -128,6 +129,13 @@ impl Actor for Task {
             Duty::Reduce(segments) => Stage::Merging(segments.into()),
         };
         let instance = Instance::new(&seed, emits);
+        if let Stage::Mapping(..) = stage {
+            instance.ctx.note_read(match shared.spec.input.clone() {
+                JobInput::Dataset(name) => Data::Dataset(name),
+                JobInput::Stream(name) => Data::Stream(name),
+            });
+            instance.record_trail().await?;
+        }
         let job = build(|| seed.code.mapreduce(&seed.run.program.name, &instance.ctx))?;
         Ok(Self { stage, worker: Worker { seed, shared, job, instance, file: None } })
     }
@@ -163,7 +171,8 @@ async fn patiently<T>(wait: impl Future<Output = T>) -> T {
 impl Worker {
     /// Stages one batch, and returns it with the number of entries that it took. `None` at the end of the input.
     async fn run_batch(&mut self, input: &mut impl TaskInput) -> Result<Option<(Staged, u64)>> {
-        let Self { shared, job, instance: Instance { ctx, .. }, .. } = self;
+        let Self { shared, job, instance, .. } = self;
+        let ctx = &instance.ctx;
         let (mut attempts, bytes_max) = (Attempts::default(), shared.sorter_bytes_max().min(BATCH_BYTES_MAX));
         while let Some(mark) = input.mark()? {
             let deadline = Deadline::about(BATCH_DURATION);
@@ -179,6 +188,7 @@ impl Worker {
                 }
             };
             let (txn, entries) = ctx.within(shared.staging.begin(&attempts), shared.staging.now_ms, calls).await;
+            instance.record_trail().await?;
             // A call that met an earlier call's bad increment is not the one to blame; the next attempt finds that.
             let entries = if txn.is_doomed() { 0 } else { entries? };
             let staged = patiently(shared.staging.commit(txn, &mut attempts)).await?;

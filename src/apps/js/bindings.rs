@@ -137,6 +137,9 @@ pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>) -> Result<Obj
     };
     method(&object, "emit", if ctx.component().program.kind == ProgramKind::MapReduce { emit_pair } else { emit })?;
     method(&object, "send", send)?;
+    method(&object, "lineage", |ctx, args| {
+        args.check(ctx.declare_lineage(&convert::to_stored_json(&args.get(0), "the operations")?))
+    })?;
     method(&metrics, "count", |ctx, args| {
         let amount = optional(&args.get(1), |amount| convert::integer(amount, "the amount"))?;
         change_metric(ctx, args, Change::Add(amount.unwrap_or(1)))

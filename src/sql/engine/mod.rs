@@ -9,6 +9,7 @@ mod plan;
 mod provider;
 mod pushdown;
 mod render;
+mod trace;
 
 use std::io;
 use std::os::fd::FromRawFd;
@@ -102,9 +103,14 @@ async fn run(link: &Arc<Link>, job: &Job, threads: usize) -> Result<()> {
     let session = plan::session(job, threads)?;
     let (plan, inserts) = plan::statement(&session, link, job).await?;
     let is_insert = inserts.is_some();
+    let trace = if is_insert && !job.runs { trace::of_insert(&plan)? } else { Default::default() };
     columns::HAS_REPLACED_BYTES.store(false, Relaxed);
     link.tell(
-        &ToServer::Planned(super::wire::Plan { columns: render::result_columns(plan.schema().fields()), inserts }),
+        &ToServer::Planned(Box::new(super::wire::Plan {
+            columns: render::result_columns(plan.schema().fields()),
+            inserts,
+            trace,
+        })),
         &[],
     );
     if !job.runs {

@@ -14,10 +14,10 @@ use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, Prog
 use crate::model::registry::FEED_STREAM;
 use crate::model::spec::{AppSpec, FlowSpec, JobInput, Source};
 use crate::storage::chunk::CHUNK_BYTES;
-use crate::storage::keys;
 use crate::storage::log::{self, LogReader};
 use crate::storage::store::{LogId, LogOp};
 use crate::storage::txn::Txn;
+use crate::storage::{keys, metadata};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct AppRecord {
@@ -30,7 +30,7 @@ pub struct AppRecord {
 /// An archive is kept in pieces, as a log.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct StoredArchive {
-    name: String,
+    pub name: String,
     log: LogId,
 }
 
@@ -94,7 +94,7 @@ pub fn deploy(
 ) -> Result<()> {
     namespaces::check_exists(txn, namespace)?;
     let id = namespace.app(spec.name.clone());
-    declare_data(txn, namespace, spec)?;
+    declare_data(txn, namespace, spec, now_ms)?;
     let old = txn.load(&keys::app(&id))?;
     let mut wiring = old.as_ref().map(|old| old.wiring.clone()).unwrap_or_default();
     for name in spec.flows.keys() {
@@ -104,18 +104,26 @@ pub fn deploy(
         *flow = flow.rewire(txn, spec.flows.get(name)).map_err(|error| error.at(format!("flows.{name}")))?;
     }
     wiring.retain(|name, _| spec.flows.contains_key(name));
-    if let Some(old) = old {
-        retire(txn, &id, &old, |kind, name| spec.components(kind, name).is_some())?;
+    if let Some(old) = &old {
+        retire(txn, &id, old, now_ms, |kind, name| spec.components(kind, name).is_some())?;
     }
     schedules::declare(txn, &id, spec, now_ms)?;
     let archive = archive.map(|archive| StoredArchive::write(txn, archive)).transpose()?;
-    txn.save(&keys::app(&id), &AppRecord { spec: spec.clone(), archive, wiring });
-    Ok(())
+    let app = AppRecord { spec: spec.clone(), archive, wiring };
+    txn.save(&keys::app(&id), &app);
+    metadata::system::app(txn, &id, &app, now_ms)?;
+    old.map_or(Ok(()), |old| metadata::system::release_artifact(txn, namespace, &old))
 }
 
 /// Creates the dataset, or lays the declared properties over its own, unless another application relies on those.
-fn declare_dataset(txn: &mut Txn, app: &Name, name: &DatasetName, declared: &DatasetSpec) -> Result<()> {
-    let Some(stored) = txn.load(&keys::dataset(name))? else { return datasets::create(txn, name, declared) };
+fn declare_dataset(
+    txn: &mut Txn,
+    app: &Name,
+    name: &DatasetName,
+    declared: &DatasetSpec,
+    now_ms: TimeMs,
+) -> Result<()> {
+    let Some(stored) = txn.load(&keys::dataset(name))? else { return datasets::create(txn, name, declared, now_ms) };
     let spec = stored.spec.redeclared(name.name.as_str(), declared)?;
     if spec == stored.spec {
         return Ok(());
@@ -126,17 +134,16 @@ fn declare_dataset(txn: &mut Txn, app: &Name, name: &DatasetName, declared: &Dat
     {
         return Err(Error::conflict(format!("application {} uses it with other properties", other.spec.name)));
     }
-    txn.save(&keys::dataset(name), &datasets::DatasetRecord { spec, ..stored });
-    Ok(())
+    datasets::define(txn, &datasets::DatasetRecord { spec, ..stored }, now_ms)
 }
 
-fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec) -> Result<()> {
+fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, now_ms: TimeMs) -> Result<()> {
     let inputs = spec.programs().flat_map(|(kind, program, _)| spec.input_streams(kind, program));
     for name in spec.streams.iter().chain(inputs.filter(|name| name.as_str() == FEED_STREAM)) {
-        streams::create(txn, &namespace.stream(name.clone()))?;
+        streams::create(txn, &namespace.stream(name.clone()), now_ms)?;
     }
     for (name, dataset) in &spec.datasets {
-        declare_dataset(txn, &spec.name, &namespace.dataset(name.clone()), dataset)
+        declare_dataset(txn, &spec.name, &namespace.dataset(name.clone()), dataset, now_ms)
             .map_err(|error| error.at(format!("datasets.{name}")))?;
     }
     for (flow_name, flow) in &spec.flows {
@@ -166,12 +173,18 @@ fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec) -> Result<
 }
 
 /// Removes an old version's archive, and the records of the programs that are not kept.
-fn retire(txn: &mut Txn, id: &AppId, old: &AppRecord, is_kept: impl Fn(ProgramKind, &Name) -> bool) -> Result<()> {
+fn retire(
+    txn: &mut Txn,
+    id: &AppId,
+    old: &AppRecord,
+    now_ms: TimeMs,
+    is_kept: impl Fn(ProgramKind, &Name) -> bool,
+) -> Result<()> {
     if let Some(archive) = &old.archive {
         txn.change_log(archive.log, LogOp::Drop);
     }
     for (kind, name, _) in old.spec.programs().filter(|(kind, name, _)| !is_kept(*kind, name)) {
-        programs::forget(txn, &id.program(kind, name.clone()))?;
+        programs::forget(txn, &id.program(kind, name.clone()), now_ms)?;
     }
     Ok(())
 }
@@ -180,7 +193,10 @@ fn retire(txn: &mut Txn, id: &AppId, old: &AppRecord, is_kept: impl Fn(ProgramKi
 pub fn delete(txn: &mut Txn, id: &AppId) -> Result<()> {
     let app = get(txn, id)?;
     check_stopped(txn, id)?;
-    retire(txn, id, &app, |_, _| false)?;
+    // No run is left to be given an end.
+    retire(txn, id, &app, 0, |_, _| false)?;
     txn.delete(keys::app(id).bytes());
+    metadata::forget(txn, &id.into())?;
+    metadata::system::release_artifact(txn, &id.namespace, &app)?;
     app.wiring.values().try_for_each(|flow| flow.drop_all_but(txn, &FlowWiring::default()))
 }

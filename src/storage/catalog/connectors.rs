@@ -7,10 +7,13 @@ use uuid::Uuid;
 
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
+use crate::model::lineage::{Outcome, Run, RunId};
+use crate::model::metadata::entity::Entity;
 use crate::model::names::{Name, Namespace};
 use crate::storage::keys::{self, Path};
 use crate::storage::store::{LogId, LogOp};
 use crate::storage::txn::Txn;
+use crate::storage::{lineage, metadata};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -51,6 +54,16 @@ pub struct ConnectorRun {
     pub failure: Option<String>,
 }
 
+impl ConnectorRecord {
+    pub fn entity(&self) -> Entity {
+        Entity::new(&self.namespace, "connector", self.id)
+    }
+
+    pub fn run_id(&self, run: &ConnectorRun) -> RunId {
+        RunId { job: self.entity(), id: run.id, started_ms: run.started_ms }
+    }
+}
+
 impl ConnectorRun {
     pub fn is_active(&self) -> bool {
         !self.is_paused && self.failure.is_none()
@@ -85,8 +98,21 @@ pub fn get(txn: &mut Txn, namespace: &Namespace, id: Uuid) -> Result<ConnectorRe
     txn.load(&keys::connector(namespace, id))?.ok_or_else(|| Error::not_found(format!("connector {id} does not exist")))
 }
 
-pub fn save(txn: &mut Txn, connector: &ConnectorRecord) {
-    txn.save(&keys::connector(&connector.namespace, connector.id), connector);
+/// Lineage follows the run that it has.
+pub fn save(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) -> Result<()> {
+    let key = keys::connector(&connector.namespace, connector.id);
+    match (txn.load(&key)?.and_then(|old| old.run), &connector.run) {
+        (Some(old), None) => lineage::end(txn, &connector.run_id(&old), Outcome::Completed, now_ms)?,
+        (_, Some(run @ ConnectorRun { failure: Some(failure), .. })) => {
+            lineage::end(txn, &connector.run_id(run), Outcome::Failed(failure.clone()), now_ms)?;
+        }
+        (old, Some(run)) if old.as_ref().is_none_or(|old| old.id != run.id) => {
+            lineage::begin(txn, &Run::new(connector.run_id(run)))
+        }
+        _ => {}
+    }
+    txn.save(&key, connector);
+    Ok(())
 }
 
 pub fn check_stopped(connector: &ConnectorRecord) -> Result<()> {
@@ -98,6 +124,7 @@ pub fn check_stopped(connector: &ConnectorRecord) -> Result<()> {
 
 pub fn delete(txn: &mut Txn, connector: &ConnectorRecord) -> Result<()> {
     check_stopped(connector)?;
+    metadata::forget(txn, &connector.entity())?;
     txn.delete(keys::connector(&connector.namespace, connector.id).bytes());
     [connector.dead_letters, connector.replays].into_iter().for_each(|log| txn.change_log(log, LogOp::Drop));
     txn.delete_range(keys::connector_state::<()>(connector.id, &[]).range())

@@ -5,12 +5,13 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::namespaces;
-
+use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Result};
 use crate::model::names::{DatasetName, ProgramId};
 use crate::storage::keys::{self, Path};
 use crate::storage::layers::{Layer, LayerId};
+use crate::storage::metadata;
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -41,27 +42,39 @@ pub fn get(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
     txn.load(&keys::dataset(name))?.ok_or_else(|| Error::not_found(format!("{name} does not exist")))
 }
 
-pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec) -> Result<()> {
+pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: TimeMs) -> Result<()> {
     namespaces::check_exists(txn, &name.namespace)?;
     if let Some(existing) = txn.load(&keys::dataset(name))? {
         return Err(Error::conflict(format!("{name} exists already, with the type {}", existing.spec.kind)));
     }
     let spec = spec.clone().settled(name.name.as_str(), None)?;
     let record = DatasetRecord { name: name.clone(), id: DatasetId(txn.next_id()?), spec, layer: None };
-    txn.save(&keys::dataset(name), &record);
-    Ok(())
+    define(txn, &record, now_ms)
 }
 
-pub fn delete(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
+/// Stores a record whose specification is new.
+pub fn define(txn: &mut Txn, record: &DatasetRecord, now_ms: TimeMs) -> Result<()> {
+    txn.save(&keys::dataset(&record.name), record);
+    metadata::system::dataset(txn, &record.name, &record.spec, now_ms)
+}
+
+fn discard_cells(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
     let record = get(txn, name)?;
     discard(txn, Garbage::Cells(record.id));
     record.layer.into_iter().for_each(|layer| discard(txn, Garbage::Layer(layer.id)));
-    txn.delete(keys::dataset(name).bytes());
     Ok(record)
 }
 
+pub fn delete(txn: &mut Txn, name: &DatasetName) -> Result<()> {
+    discard_cells(txn, name)?;
+    txn.delete(keys::dataset(name).bytes());
+    metadata::forget(txn, &name.into())
+}
+
 pub fn truncate(txn: &mut Txn, name: &DatasetName) -> Result<()> {
-    delete(txn, name).and_then(|old| create(txn, name, &old.spec))
+    let record = DatasetRecord { id: DatasetId(txn.next_id()?), layer: None, ..discard_cells(txn, name)? };
+    txn.save(&keys::dataset(name), &record);
+    Ok(())
 }
 
 /// Who stages a layer.

@@ -4,9 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{apps, datasets, pipelines, registry, streams};
 use crate::model::error::{Error, Result};
+use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
-use crate::storage::keys;
 use crate::storage::txn::Txn;
+use crate::storage::{keys, lineage, metadata};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct NamespaceRecord {
@@ -57,6 +58,8 @@ pub fn delete(txn: &mut Txn, name: &Namespace) -> Result<()> {
     for dataset in txn.load_all(&keys::datasets(name))? {
         datasets::delete(txn, &dataset.name)?;
     }
+    metadata::forget(txn, &Entity::root(name))?;
+    lineage::forget(txn, name)?;
     txn.delete(keys::namespace(name).bytes());
     registry::forget(txn, name)
 }

@@ -12,11 +12,12 @@ use super::topics::{self, Bindings};
 use super::{apps, datasets, pipelines, registry, streams, workflows};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
+use crate::model::lineage::{Outcome, Run, RunId};
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, FlowSpec, Source, check_instances};
-use crate::storage::keys;
 use crate::storage::store::LogOp;
 use crate::storage::txn::{self, Txn};
+use crate::storage::{keys, lineage, metadata};
 
 /// Finished runs that a program's history keeps.
 const HISTORY_MAX: u64 = 1000;
@@ -42,6 +43,12 @@ pub struct RunRecord {
     pub parent: Option<ProgramId>,
     /// The topics that a flow reads, and those that its stream app binds, as they were resolved at the start.
     pub topics: Bindings,
+}
+
+impl From<&RunRecord> for RunId {
+    fn from(run: &RunRecord) -> Self {
+        Self { job: (&run.program).into(), id: run.id, started_ms: run.started_ms }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -118,6 +125,8 @@ pub fn begin_run(
         topics,
     };
     txn.save(&keys::run(id), &run);
+    let workflow = parent.map(|workflow| txn.load(&keys::run(workflow))).transpose()?.flatten();
+    lineage::begin(txn, &Run { parent: workflow.as_ref().map(RunId::from), ..Run::new((&run).into()) });
     if id.kind == ProgramKind::Service {
         registry::announce(txn, id, run.id)?;
     }
@@ -186,6 +195,12 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
         };
         workflows::end_step(txn, workflow, failure)?;
     }
+    let outcome = match ending {
+        Ending::Failed(failure) => Outcome::Failed(format!("{failure:.1000}")),
+        Ending::Stopped if id.kind.is_batch() => Outcome::Aborted,
+        Ending::Stopped | Ending::Completed => Outcome::Completed,
+    };
+    lineage::end(txn, &run.into(), outcome, now_ms)?;
     txn.delete(keys::run(id).bytes());
     registry::withdraw(txn, id)?;
     txn.delete(keys::progress(id).bytes());
@@ -217,8 +232,10 @@ pub fn history(txn: &mut Txn, id: &ProgramId, started_ms: Range<TimeMs>, limit: 
     Ok(runs)
 }
 
-/// Removes every trace of a program that its application no longer has.
-pub fn forget(txn: &mut Txn, id: &ProgramId) -> Result<()> {
+/// Removes all but the lineage of a program that its application no longer has.
+pub fn forget(txn: &mut Txn, id: &ProgramId, now_ms: TimeMs) -> Result<()> {
+    txn.load(&keys::run(id))?.map_or(Ok(()), |run| lineage::end(txn, &(&run).into(), Outcome::Aborted, now_ms))?;
+    metadata::forget(txn, &id.into())?;
     if let Some(log) = txn.load(&keys::program_log(id))? {
         txn.change_log(log, LogOp::Drop);
     }

@@ -9,12 +9,13 @@ use super::{apps, namespaces, registry};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
+use crate::model::metadata::entity::Entity;
 use crate::model::names::{ConsumerId, Name, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
 use crate::model::view::View;
 use crate::storage::store::{LogId, LogOp, Snapshot};
 use crate::storage::txn::{self, Txn};
-use crate::storage::{keys, log};
+use crate::storage::{keys, log, metadata};
 
 const VIEWS_MAX: usize = 100;
 
@@ -58,7 +59,7 @@ pub fn get(txn: &mut Txn, id: &StreamId) -> Result<StreamRecord> {
 }
 
 /// Leaves an existing stream as it is.
-pub fn create(txn: &mut Txn, id: &StreamId) -> Result<()> {
+pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
     namespaces::check_exists(txn, &id.namespace)?;
     if is_feed(id) {
         registry::feed(txn, &id.namespace)?;
@@ -66,7 +67,7 @@ pub fn create(txn: &mut Txn, id: &StreamId) -> Result<()> {
         let record = StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE };
         txn.save(&keys::stream(id), &record);
     }
-    Ok(())
+    metadata::system::stream(txn, id, now_ms)
 }
 
 pub fn trim_expired(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Result<()> {
@@ -82,7 +83,7 @@ pub fn set_ttl(txn: &mut Txn, id: &StreamId, ttl: Ttl, now_ms: TimeMs) -> Result
     // A longer TTL must not bring back what has expired.
     trim_expired(txn, &stream, now_ms)?;
     txn.save(&keys::stream(id), &StreamRecord { ttl, ..stream });
-    Ok(())
+    metadata::system::stream(txn, id, now_ms)
 }
 
 pub fn truncate(txn: &mut Txn, id: &StreamId) -> Result<()> {
@@ -100,6 +101,7 @@ pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<()> {
     if !readers.is_empty() {
         return Err(Error::conflict(format!("{id} is being read; first stop {}", listed(readers))));
     }
+    metadata::forget(txn, &Entity::new(&id.namespace, "stream", &id.name))?;
     txn.delete(keys::stream(id).bytes());
     txn.delete(keys::consumer_count(log).bytes());
     txn.change_log(log, LogOp::Drop);
@@ -128,12 +130,18 @@ pub fn view(txn: &mut Txn, id: &StreamId, name: &Name) -> Result<View> {
 }
 
 /// Creates or replaces it.
-pub fn put_view(txn: &mut Txn, id: &StreamId, view: &View) -> Result<()> {
+pub fn put_view(txn: &mut Txn, id: &StreamId, view: &View, now_ms: TimeMs) -> Result<()> {
     if views(txn, id)?.iter().filter(|other| other.name != view.name).count() >= VIEWS_MAX {
         return Err(Error::conflict(format!("{id} has {VIEWS_MAX} views, the limit")));
     }
     txn.save(&keys::view(id, &view.name), view);
-    Ok(())
+    metadata::system::view(txn, id, view, now_ms)
+}
+
+pub fn delete_view(txn: &mut Txn, id: &StreamId, name: &Name) -> Result<()> {
+    view(txn, id, name)?;
+    txn.delete(keys::view(id, name).bytes());
+    metadata::of_stream(txn, id).and_then(|stream| metadata::forget(txn, &stream.child("view", name)))
 }
 
 /// Makes a consumer group that begins at the stream's first event.

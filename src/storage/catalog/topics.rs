@@ -13,7 +13,7 @@ use crate::model::event::{Entry, Offset};
 use crate::model::names::{Name, Namespace, StreamId};
 use crate::model::shares::{BUCKETS, key_bucket};
 use crate::storage::txn::Txn;
-use crate::storage::{keys, log};
+use crate::storage::{keys, log, metadata};
 
 const NAMES_KEPT: usize = 16;
 
@@ -105,7 +105,6 @@ pub fn create(
 ) -> Result<TopicRecord> {
     check_partitions(partitions, 1)?;
     let id = namespace.stream(Name::parse("topic", &Uuid::new_v4().to_string())?);
-    streams::create(txn, &id)?;
     let topic = TopicRecord {
         id,
         name: name.to_owned(),
@@ -115,7 +114,7 @@ pub fn create(
         growing_to: None,
     };
     txn.save(&keys::topic(&topic.id), &topic);
-    Ok(topic)
+    streams::create(txn, &topic.id, now_ms).map(|()| topic)
 }
 
 pub fn update(
@@ -135,7 +134,7 @@ pub fn update(
     }
     topic.modified_ms = now_ms;
     txn.save(&keys::topic(&topic.id), &topic);
-    Ok(topic)
+    metadata::system::stream(txn, &topic.id, now_ms).map(|()| topic)
 }
 
 /// Lets a growth begin at the log's end. It takes a commit of its own, since until the first one shows, someone may
@@ -163,6 +162,7 @@ pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<()> {
     if !users.is_empty() {
         return Err(Error::conflict(format!("topic {} is in use; first stop {}", id.name, listed(users))));
     }
+    metadata::of_stream(txn, id).and_then(|topic| metadata::forget(txn, &topic))?;
     txn.delete(keys::topic(id).bytes());
     streams::delete(txn, id)
 }

@@ -187,7 +187,7 @@ async fn a_log_is_appended_watched_trimmed_and_dropped() {
 async fn events_expire_exactly_at_their_ttl_even_if_the_clock_steps_back() {
     let rig = Rig::new();
     let id = Namespace::default().stream(Name::parse("stream", "s").unwrap());
-    let create = |txn: &mut Txn| streams::create(txn, &id).and_then(|()| streams::get(txn, &id));
+    let create = |txn: &mut Txn| streams::create(txn, &id, 0).and_then(|()| streams::get(txn, &id));
     let stream = streams::StreamRecord { ttl: Ttl::from_seconds(10), ..rig.database.transact(create).await.unwrap() };
     for time_ms in [100_000, 101_000, 50_000, 105_000] {
         rig.now_ms.store(time_ms, Ordering::SeqCst);

@@ -1,0 +1,113 @@
+//! The properties and tags of an entity.
+
+use std::collections::BTreeMap;
+
+use actix_web::{HttpRequest, HttpResponse, web};
+use serde_json::{Value, json};
+
+use super::{decoded, entity, named};
+use crate::http::body::SMALL_JSON;
+use crate::http::error::{Reply, json};
+use crate::http::params::Query;
+use crate::http::routes::variable;
+use crate::http::{State, params};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::metadata::entity::{Entity, Kind, key_of};
+use crate::model::metadata::{Annotations, Change, Metadata};
+use crate::storage::lineage::as_of;
+
+struct Target {
+    entity: Entity,
+    custom_type: Option<String>,
+    query: Query,
+    /// In upper case.
+    scopes: Vec<&'static str>,
+}
+
+impl Target {
+    fn of(request: &HttpRequest) -> Result<Self> {
+        let (entity, query) = (entity(request)?, Query::of(request, &["scope", "type", "aggregateRun", "showCustom"])?);
+        let custom_type = query.text("type").map(key_of).filter(|_| entity.kind() == Kind::Custom);
+        if let Some(unknown) = custom_type.as_ref().filter(|given| entity.parts.iter().all(|(key, _)| key != *given)) {
+            return Err(Error::invalid(format!("type must be one of the entity's keys, not {}", quoted(unknown))));
+        }
+        let is_wanted = |scope: &&str| query.text("scope").is_none_or(|given| given.eq_ignore_ascii_case(scope));
+        let scopes: Vec<_> = ["SYSTEM", "USER"].into_iter().filter(is_wanted).collect();
+        if scopes.is_empty() {
+            return Err(Error::invalid(format!(
+                "scope must be user or system, not {}",
+                quoted(query.text("scope").unwrap_or_default())
+            )));
+        }
+        Ok(Self { entity, custom_type, query, scopes })
+    }
+
+    async fn change(&self, state: &State, change: Change) -> Reply {
+        if !self.scopes.contains(&"USER") {
+            return Err(Error::invalid("scope must be user, since only the server changes the system scope").into());
+        }
+        state.fabric.catalog.change(&self.entity, self.custom_type.as_deref(), &change).await?;
+        let done = if matches!(change, Change::Add(_)) { "added" } else { "deleted" };
+        Ok(HttpResponse::Ok()
+            .content_type("text/plain; charset=utf-8")
+            .body(format!("The metadata has been {done}.\n")))
+    }
+}
+
+fn scope<'a>(metadata: &'a Metadata, name: &str) -> &'a Annotations {
+    if name == "USER" { &metadata.user } else { &metadata.system }
+}
+
+/// Where both scopes have a key, the user's value shows.
+pub async fn get_some(state: State, request: HttpRequest) -> Reply {
+    let (target, mut all) = (Target::of(&request)?, Annotations::default());
+    let metadata = state.fabric.catalog.get(target.entity).await?;
+    target.scopes.iter().for_each(|name| all.extend(scope(&metadata, name).clone()));
+    if params::segment(&request, "what") == "tags" { json(all.tags) } else { json(all.properties) }
+}
+
+pub async fn get_all(state: State, request: HttpRequest) -> Reply {
+    let Target { entity, custom_type, query, mut scopes } = Target::of(&request)?;
+    let (catalog, shows_custom) = (&state.fabric.catalog, query.flag("showCustom")? == Some(true));
+    let all = if entity.kind() == Kind::Run && query.flag("aggregateRun")? != Some(false) {
+        scopes.retain(|scope| *scope == "USER");
+        let kept = catalog.read(entity, |mut txn, run| as_of::get(&mut txn, &run)).await?;
+        kept.into_iter().map(|(entity, user)| Metadata { user, ..Metadata::empty(entity) }).collect()
+    } else {
+        let metadata = catalog.get(entity).await?;
+        vec![Metadata { custom_type: custom_type.or(metadata.custom_type), ..metadata }]
+    };
+    let record = |metadata: &Metadata, name: &str| {
+        let (mut record, Annotations { properties, tags }) = (named(metadata, shows_custom), scope(metadata, name));
+        (record["scope"], record["properties"], record["tags"]) = (name.into(), json!(properties), json!(tags));
+        record
+    };
+    json(all.iter().flat_map(|metadata| scopes.iter().rev().map(|name| record(metadata, name))).collect::<Value>())
+}
+
+pub async fn add(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let (target, body) = (Target::of(&request)?, state.bodies.read(&request, payload, SMALL_JSON).await?);
+    let added = if params::segment(&request, "what") == "tags" {
+        let wrong = |error| Error::invalid(format!(r#"the body must be a JSON list like ["tag1", "tag2"]: {error}"#));
+        Annotations::default()
+            .tagged(serde_json::from_str::<Vec<String>>(&body.text()?.unwrap_or_default()).map_err(wrong)?)
+    } else {
+        let property = |(key, value): (String, Value)| match value {
+            Value::String(value) => Ok((key, value)),
+            _ => Err(Error::invalid(format!("the value of {} must be a string", quoted(key)))),
+        };
+        let given: BTreeMap<String, Value> = body.json(r#"{"key": "value"}"#)?;
+        Annotations { properties: given.into_iter().map(property).collect::<Result<_>>()?, ..Annotations::default() }
+    };
+    target.change(&state, Change::Add(added)).await
+}
+
+pub async fn remove(state: State, request: HttpRequest) -> Reply {
+    let name = variable(&request, "name").map(decoded).transpose()?;
+    let change = match variable(&request, "what") {
+        Some("tags") => Change::RemoveTag(name),
+        Some(_) => Change::RemoveProperty(name),
+        None => Change::Clear,
+    };
+    Target::of(&request)?.change(&state, change).await
+}

@@ -1,0 +1,172 @@
+//! The lineage of data and of its fields.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+
+use actix_web::HttpRequest;
+use serde_json::{Map, Value, json};
+
+use super::{decoded, entity, entity_id};
+use crate::http::error::{Reply, json};
+use crate::http::params::Query;
+use crate::http::{State, params};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result, quoted};
+use crate::model::lineage::operations::{Direction, Field, Operation};
+use crate::model::lineage::relations::{Collapse, Relation};
+use crate::model::lineage::{EXTERNAL, Mode};
+use crate::model::metadata::entity::{Entity, Kind};
+use crate::storage::lineage::fields::Tracer;
+use crate::storage::lineage::graph;
+
+/// An end like `now` takes in the second that is under way, which a run may just have begun in.
+fn window_ms(state: &State, query: &Query) -> Result<Range<TimeMs>> {
+    let now_ms = state.fabric.services.clock.now_ms();
+    let [start, end] = ["start", "end"].map(|name| {
+        query.seconds(name, now_ms)?.ok_or_else(|| Error::invalid(format!("the parameter {name} is missing")))
+    });
+    let (start, end, is_relative) = (start?, end?, query.text("end").is_some_and(|end| end.starts_with("now")));
+    if start > end {
+        return Err(Error::invalid(format!("start, {start}, is after end, {end}")));
+    }
+    Ok(start * 1000..end * 1000 + if is_relative { 999 } else { 0 })
+}
+
+fn levels(query: &Query, default: u64) -> Result<u64> {
+    Some(query.number("levels")?.unwrap_or(default))
+        .filter(|levels| *levels > 0)
+        .ok_or_else(|| Error::invalid("levels must be at least 1"))
+}
+
+fn data(request: &HttpRequest, takes_views: bool) -> Result<Entity> {
+    let data = Some(entity(request)?).filter(|data| data.is_data() || (takes_views && data.kind() == Kind::View));
+    data.ok_or_else(|| Error::not_found("only datasets, streams and topics have lineage"))
+}
+
+/// Like `stream.default.orders` or `flows.default.Shop.Totals`.
+fn label(entity: &Entity) -> String {
+    let word = if entity.kind() == Kind::Program {
+        entity.segments().nth(2).unwrap_or_default()
+    } else {
+        entity.identity(None).0
+    };
+    let names = entity.parts.iter().map(|(_, name)| name.as_str());
+    [word, entity.namespace.as_str()].into_iter().chain(names).collect::<Vec<_>>().join(".")
+}
+
+pub async fn graph(state: State, request: HttpRequest) -> Reply {
+    let (mut query, mut collapse) = (Query::any(&request)?, Collapse::default());
+    for name in query.take_all("collapse") {
+        match &*name.to_lowercase() {
+            "access" => collapse.access = true,
+            "run" => collapse.run = true,
+            "component" => collapse.component = true,
+            _ => {
+                return Err(
+                    Error::invalid(format!("collapse must be access, run or component, not {}", quoted(name))).into()
+                );
+            }
+        }
+    }
+    let query = query.only(&["start", "end", "levels", "collapse", "rollup"])?;
+    collapse.workflow = query.text("rollup").is_some_and(|rollup| rollup.eq_ignore_ascii_case("workflow"));
+    let (window_ms, levels) = (window_ms(&state, &query)?, levels(&query, 10)?);
+    let graph = state.fabric.catalog.read(data(&request, false)?, move |mut txn, start| {
+        let (relations, mut data, mut programs) = (graph::around(&mut txn, &start, &window_ms, levels, collapse)?, Map::new(), Map::new());
+        let relation = |(touched, job, Relation { modes, runs, components }): (&Entity, &Entity, &Relation)| {
+            data.entry(label(touched)).or_insert_with(|| json!({"entityId": entity_id(touched)}));
+            programs.entry(label(job)).or_insert_with(|| json!({"entityId": entity_id(job)}));
+            let access = if modes.len() == 1 { json!(modes.first()) } else { json!("both") };
+            json!({"data": label(touched), "program": label(job), "access": access, "accesses": modes, "runs": runs, "components": components})
+        };
+        let relations: Value = relations.iter().map(relation).collect();
+        Ok(json!({"start": window_ms.start / 1000, "end": window_ms.end / 1000, "relations": relations, "data": data, "programs": programs}))
+    });
+    json(graph.await?)
+}
+
+pub async fn fields(state: State, request: HttpRequest) -> Reply {
+    let query = Query::of(&request, &["start", "end", "prefix", "includeCurrent"])?;
+    let (prefix, with_current) =
+        (query.text("prefix").unwrap_or_default().to_lowercase(), query.flag("includeCurrent")? == Some(true));
+    let mut fields =
+        state.fabric.catalog.fields(data(&request, true)?, window_ms(&state, &query)?, with_current).await?;
+    fields.retain(|name, _| name.to_lowercase().starts_with(&prefix));
+    let field = |(name, lineage): (String, bool)| {
+        if with_current { json!({"name": name, "lineage": lineage}) } else { name.into() }
+    };
+    json(fields.into_iter().map(field).collect::<Value>())
+}
+
+/// Answers what `trace` gives in each direction that is asked for.
+async fn both_ways(
+    state: &State,
+    request: &HttpRequest,
+    trace: fn(&mut Tracer, Field, Direction, u64) -> Result<Value>,
+) -> Reply {
+    let query = Query::of(request, &["start", "end", "direction", "levels"])?;
+    let (window_ms, levels, field) =
+        (window_ms(state, &query)?, levels(&query, 1)?, decoded(params::segment(request, "field"))?);
+    let asked = query.text("direction").unwrap_or("both").to_lowercase();
+    let mut directions = vec![("incoming", Direction::Incoming), ("outgoing", Direction::Outgoing)];
+    directions.retain(|(name, _)| asked == "both" || asked == *name);
+    if directions.is_empty() {
+        return Err(
+            Error::invalid(format!("direction must be incoming, outgoing or both, not {}", quoted(asked))).into()
+        );
+    }
+    let read = state.fabric.catalog.read(data(request, true)?, move |txn, data| {
+        let mut tracer = Tracer::new(txn, window_ms);
+        let traced = directions
+            .into_iter()
+            .map(|(name, direction)| Ok((name, trace(&mut tracer, (data.clone(), field.clone()), direction, levels)?)));
+        traced.collect::<Result<Value>>()
+    });
+    json(read.await?)
+}
+
+pub async fn summary(state: State, request: HttpRequest) -> Reply {
+    let summary = both_ways(&state, &request, |tracer, field, direction, levels| {
+        let summary = tracer.summary(field, direction, levels)?.into_iter();
+        Ok(summary.map(|(data, fields)| json!({"dataset": entity_id(&data), "fields": fields})).collect())
+    });
+    summary.await
+}
+
+/// Anything but a dataset has its kind before its name, as `ctx.lineage` takes it.
+fn end_point(data: &Entity) -> Value {
+    let values: Vec<_> = data.parts.iter().map(|(_, value)| value.as_str()).collect();
+    let (namespace, name) = match data.kind() {
+        Kind::Dataset => (data.namespace.as_str(), data.name().to_owned()),
+        _ if data.parts[0].0 == EXTERNAL => (values[0], data.name().to_owned()),
+        _ => (data.namespace.as_str(), format!("{}:{}", data.identity(None).0, values.join("."))),
+    };
+    json!({"endPoint": {"name": name, "namespace": namespace}})
+}
+
+fn operation(Operation { name, description, data, inputs, outputs }: &Operation) -> Value {
+    let side = |mode, fields: Value| {
+        data.as_ref()
+            .filter(|(own, _)| *own == mode)
+            .map_or_else(|| json!({"fields": fields}), |(_, data)| end_point(data))
+    };
+    json!({"name": name, "description": description, "inputs": side(Mode::Read, json!(inputs)), "outputs": side(Mode::Write, json!(outputs))})
+}
+
+pub async fn operations(state: State, request: HttpRequest) -> Reply {
+    let operations = both_ways(&state, &request, |tracer, field, direction, levels| {
+        let paths = tracer.paths(field, direction, levels)?.into_iter().map(|(path, jobs)| {
+            let mut jobs = Vec::from_iter(jobs);
+            jobs.sort_by_key(|(_, last_ms)| Reverse(*last_ms));
+            let programs = jobs.iter().map(|(job, last_ms)| json!({"program": entity_id(job), "lastExecutedTimeInSeconds": last_ms / 1000}));
+            json!({"operations": path.0.iter().map(operation).collect::<Value>(), "programs": programs.collect::<Value>()})
+        });
+        Ok(paths.collect())
+    });
+    operations.await
+}
+
+pub async fn open_lineage(state: State, request: HttpRequest) -> Reply {
+    let window_ms = window_ms(&state, &Query::of(&request, &["start", "end"])?)?;
+    json(state.fabric.catalog.open_lineage(&params::namespace(&request), window_ms).await?)
+}

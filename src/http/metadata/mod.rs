@@ -1,0 +1,83 @@
+//! The metadata API: properties, tags, search and lineage.
+
+mod annotations;
+mod lineage;
+mod search;
+
+use actix_web::HttpRequest;
+use serde_json::{Map, Value, json};
+
+use super::gate::Need;
+use super::params;
+use super::routes::Routes;
+use crate::model::error::{Error, Result};
+use crate::model::metadata::entity::{Entity, Kind, is_program, key_of};
+use crate::model::metadata::{Metadata, NO_VERSION};
+
+/// Under a namespace.
+pub fn add_routes(routes: &mut Routes) {
+    routes.at("/metadata/search").get(search::in_namespace);
+    routes.at("/lineage/openlineage").get(lineage::open_lineage);
+    // Longer paths come first, since a tag may be named like the words before it.
+    routes.at("/{entity:pairs}/metadata/{what:properties|tags}/{name}").delete(annotations::remove);
+    routes.at("/{entity:pairs}/lineage/fields/{field}/operations").get(lineage::operations);
+    routes.at("/{entity:pairs}/lineage/fields/{field}").get(lineage::summary);
+    routes
+        .at("/{entity:pairs}/metadata/{what:properties|tags}")
+        .get(annotations::get_some)
+        .post(annotations::add)
+        .delete(annotations::remove);
+    routes.at("/{entity:pairs}/lineage/fields").get(lineage::fields);
+    routes.at("/{entity:pairs}/metadata").get(annotations::get_all).delete(annotations::remove);
+    routes.at("/{entity:pairs}/lineage").get(lineage::graph);
+}
+
+pub fn add_global_routes(routes: &mut Routes) {
+    routes.at("/metadata/search").get(search::everywhere).needs(Need::AnyUser);
+}
+
+/// The router leaves the escapes of `%`, `/` and `+` as they are.
+fn decoded(segment: &str) -> Result<String> {
+    let text = percent_encoding::percent_decode_str(segment).decode_utf8();
+    text.map(Into::into).map_err(|_| Error::invalid("the path is not UTF-8"))
+}
+
+fn entity(request: &HttpRequest) -> Result<Entity> {
+    let mut segments = params::segment(request, "entity").split('/').map(decoded).collect::<Result<Vec<_>>>()?;
+    if let [word, name, ..] = segments.as_mut_slice()
+        && key_of(word) == "dataset"
+    {
+        *name = params::without_dataset_prefix(name).to_owned();
+    }
+    Entity::parse(&params::namespace(request), &segments)
+}
+
+fn details(entity: &Entity) -> Map<String, Value> {
+    let mut details = vec![("namespace", entity.namespace.as_str().to_owned())];
+    for (place, (key, value)) in entity.parts.iter().enumerate() {
+        match (place, key.as_str()) {
+            (0, "application") => details.extend([("application", value.clone()), ("version", NO_VERSION.to_owned())]),
+            (1, key) if is_program(key) && entity.ancestor(2).kind() == Kind::Program => {
+                details.extend([("type", key[..1].to_uppercase() + &key[1..]), ("program", value.clone())]);
+            }
+            _ => details.push((key, value.clone())),
+        }
+    }
+    details.into_iter().map(|(key, value)| (key.to_owned(), value.into())).collect()
+}
+
+fn entity_id(entity: &Entity) -> Value {
+    let mut id = Value::from(details(entity));
+    let first = entity.parts.first().filter(|_| entity.kind() == Kind::Custom).map(|(key, _)| key.as_str());
+    id["entity"] = first.unwrap_or(entity.identity(None).0).to_uppercase().into();
+    id
+}
+
+/// An object that names the entity in the older form, unless it is custom or the newer one is asked for.
+fn named(Metadata { entity, custom_type, .. }: &Metadata, shows_custom: bool) -> Value {
+    if shows_custom || entity.kind() == Kind::Custom {
+        json!({"metadataEntity": {"details": details(entity), "type": entity.identity(custom_type.as_deref()).0}})
+    } else {
+        json!({"entityId": entity_id(entity)})
+    }
+}

@@ -1,0 +1,125 @@
+//! Search, in one namespace or in all that the caller may read.
+
+use actix_web::HttpRequest;
+use serde_json::{Value, json};
+
+use super::named;
+use crate::actors::namespaces;
+use crate::http::error::{Reply, json};
+use crate::http::params::Query;
+use crate::http::{State, gate, params};
+use crate::model::access::{self, Role};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::metadata::entity::{Kind, key_of};
+use crate::model::metadata::terms::TERM_BYTES_MAX;
+use crate::model::metadata::{CREATED_PROPERTY, Metadata, NAME_PROPERTY};
+use crate::model::names::Namespace;
+use crate::storage::metadata::search::{Order, Search};
+
+const TERMS_MAX: usize = 32;
+const OPTIONS: [&str; 10] =
+    ["query", "target", "sort", "offset", "limit", "cursor", "numCursors", "showHidden", "showCustom", "entityScope"];
+
+/// None stands for all.
+fn kinds(targets: &[String]) -> Result<Vec<Kind>> {
+    let kind = |target: &String| {
+        serde_json::from_value(key_of(target).replace("program_run", "run").into()).map_err(|_| {
+            Error::invalid(format!(
+                "target must be all, app, artifact, connector, dataset, namespace, program, run, schedule, stream, topic or view, not {}",
+                quoted(target)
+            ))
+        })
+    };
+    let named =
+        targets.iter().filter(|target| !target.eq_ignore_ascii_case("all")).map(kind).collect::<Result<Vec<_>>>()?;
+    Ok(if named.len() == targets.len() { named } else { Vec::new() })
+}
+
+/// With the words that the answer has for it.
+fn order(query: &Query, cursors: usize) -> Result<(Order, String)> {
+    let terms: Vec<_> = query.text("query").unwrap_or_default().split_whitespace().map(str::to_owned).collect();
+    if !(1..=TERMS_MAX).contains(&terms.len())
+        || terms.iter().any(|term| term.len() > TERM_BYTES_MAX || term.contains(char::is_control))
+    {
+        return Err(Error::invalid(format!(
+            "query must have 1 to {TERMS_MAX} terms, each of up to {TERM_BYTES_MAX} bytes of text"
+        )));
+    }
+    let cursor = query.text("cursor").map(str::to_owned);
+    let Some(sort) = query.text("sort") else {
+        return match cursor.is_some() || cursors > 0 {
+            true => Err(Error::invalid("cursor and numCursors need a sort")),
+            false => Ok((Order::Matching(terms), "null WEIGHTED".to_owned())),
+        };
+    };
+    match *sort.to_lowercase().split_whitespace().collect::<Vec<_>>() {
+        _ if terms != ["*"] => Err(Error::invalid("sort needs the query *")),
+        [field @ (NAME_PROPERTY | CREATED_PROPERTY), direction @ ("asc" | "desc")] => Ok((
+            Order::Sorted { is_by_name: field == NAME_PROPERTY, descends: direction == "desc", cursor, cursors },
+            format!("{field} {}", direction.to_uppercase()),
+        )),
+        _ => Err(Error::invalid(format!(
+            "sort must be {NAME_PROPERTY} or {CREATED_PROPERTY}, and then asc or desc; not {}",
+            quoted(sort)
+        ))),
+    }
+}
+
+fn result(metadata: &Metadata, shows_custom: bool) -> Value {
+    let (mut result, scopes) =
+        (named(metadata, shows_custom), [("SYSTEM", &metadata.system), ("USER", &metadata.user)]);
+    result["metadata"] =
+        scopes.into_iter().filter(|(_, scope)| !scope.is_empty()).map(|(name, scope)| (name, json!(scope))).collect();
+    result
+}
+
+async fn search(state: &State, request: &HttpRequest, mut namespaces: Vec<Namespace>) -> Reply {
+    let mut query = Query::any(request)?;
+    let (kinds, query) = (kinds(&query.take_all("target"))?, query.only(&OPTIONS)?);
+    let number = |name, default| query.number(name).map(|number| number.map_or(default, |number| number as usize));
+    let (offset, limit, cursors) =
+        (number("offset", 0)?, number("limit", i32::MAX as usize)?, number("numCursors", 0)?);
+    let (shows_hidden, shows_custom) =
+        (query.flag("showHidden")? == Some(true), query.flag("showCustom")? == Some(true));
+    let scopes = match query.text("entityScope").map(str::to_uppercase).as_deref() {
+        None => vec!["USER", "SYSTEM"],
+        Some("USER") => vec!["USER"],
+        // The server has no entities of its own.
+        Some("SYSTEM") => {
+            namespaces.clear();
+            vec!["SYSTEM"]
+        }
+        Some(other) => {
+            return Err(Error::invalid(format!("entityScope must be USER or SYSTEM, not {}", quoted(other))).into());
+        }
+    };
+    let (order, sort) = order(&query, cursors)?;
+    let found = state
+        .fabric
+        .catalog
+        .search(Search { namespaces, order, kinds, shows_hidden, shows_custom, offset, limit })
+        .await?;
+    json(json!({
+        "cursors": found.cursors,
+        "limit": limit,
+        "numCursors": cursors,
+        "offset": offset,
+        "showHidden": shows_hidden,
+        "sort": sort,
+        "total": found.total,
+        "entityScope": scopes,
+        "results": found.page.iter().map(|metadata| result(metadata, shows_custom)).collect::<Value>(),
+    }))
+}
+
+pub async fn in_namespace(state: State, request: HttpRequest) -> Reply {
+    search(&state, &request, vec![params::namespace(&request)]).await
+}
+
+pub async fn everywhere(state: State, request: HttpRequest) -> Reply {
+    let (caller, all) = (gate::caller(&request), namespaces::list(&state.fabric.services)?);
+    let is_visible = |name: &Namespace| {
+        caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(name)))
+    };
+    search(&state, &request, all.into_iter().map(|record| record.name).filter(is_visible).collect()).await
+}

@@ -1,0 +1,66 @@
+//! The edges of a lineage graph, and the ways to condense them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use uuid::Uuid;
+
+use super::{Access, Mode, Run};
+use crate::model::metadata::entity::Entity;
+
+/// What is not told apart.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Collapse {
+    pub access: bool,
+    pub run: bool,
+    pub component: bool,
+    /// A workflow stands for its steps, with all their accesses in one relation.
+    pub workflow: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Relation {
+    pub modes: BTreeSet<Mode>,
+    pub runs: BTreeSet<Uuid>,
+    pub components: BTreeSet<String>,
+}
+
+/// The data, the job, and then what has not been collapsed.
+type Group = (Entity, Entity, Option<Mode>, Option<Uuid>, Option<String>);
+
+pub struct Relations {
+    collapse: Collapse,
+    groups: BTreeMap<Group, Relation>,
+}
+
+impl Relations {
+    pub fn new(collapse: Collapse) -> Self {
+        Self { collapse, groups: BTreeMap::new() }
+    }
+
+    pub fn add(&mut self, run: &Run, Access { data, mode, component }: Access) {
+        let workflow = run.parent.as_ref().filter(|_| self.collapse.workflow);
+        let is_workflow = self.collapse.workflow && run.id.job.parts.last().is_some_and(|(key, _)| key == "workflow");
+        let (run, is_rolled_up) = (workflow.unwrap_or(&run.id), workflow.is_some() || is_workflow);
+        let component = component.filter(|_| !is_rolled_up);
+        let group = (
+            data,
+            run.job.clone(),
+            Some(mode).filter(|_| !self.collapse.access && !is_rolled_up),
+            Some(run.id).filter(|_| !self.collapse.run),
+            component.clone().filter(|_| !self.collapse.component),
+        );
+        let relation = self.groups.entry(group).or_default();
+        relation.modes.insert(mode);
+        relation.runs.insert(run.id);
+        relation.components.extend(component);
+    }
+
+    pub fn len(&self) -> usize {
+        self.groups.len()
+    }
+
+    /// Each with its data and its job.
+    pub fn iter(&self) -> impl Iterator<Item = (&Entity, &Entity, &Relation)> {
+        self.groups.iter().map(|((data, job, ..), relation)| (data, job, relation))
+    }
+}

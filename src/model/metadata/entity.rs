@@ -1,0 +1,172 @@
+//! Whatever can carry metadata or appear in lineage, as a namespace and a path of keys and values within it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::error::{Error, Result, quoted};
+use crate::model::names::{AppId, DatasetName, Name, Namespace, ProgramId};
+
+const VALUE_BYTES_MAX: usize = 256;
+const PATH_BYTES_MAX: usize = 2048;
+
+/// Each key that the server knows, and its word in a URL. Programs come last.
+const KEYS: [(&str, &str); 17] = [
+    ("application", "apps"),
+    ("artifact", "artifacts"),
+    ("version", "versions"),
+    ("dataset", "datasets"),
+    ("stream", "streams"),
+    ("view", "views"),
+    ("topic", "topics"),
+    ("connector", "connectors"),
+    ("schedule", "schedules"),
+    ("run", "runs"),
+    ("flow", "flows"),
+    ("procedure", "procedures"),
+    ("mapreduce", "mapreduce"),
+    ("workflow", "workflows"),
+    ("service", "services"),
+    ("spark", "spark"),
+    ("worker", "workers"),
+];
+
+pub fn is_program(key: &str) -> bool {
+    KEYS.iter().skip_while(|(known, _)| *known != "flow").any(|(known, _)| *known == key)
+}
+
+/// A key as it is stored, from any of its spellings.
+pub fn key_of(word: &str) -> String {
+    let word = word.to_ascii_lowercase();
+    let word = if word == "app" { "apps" } else { &word };
+    KEYS.iter().find(|(_, plural)| *plural == word).map_or(word, |(key, _)| key).to_owned()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Namespace,
+    Application,
+    Program,
+    Run,
+    Schedule,
+    Artifact,
+    Dataset,
+    Stream,
+    View,
+    Topic,
+    Connector,
+    Custom,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Entity {
+    pub namespace: Namespace,
+    /// None has a zero byte.
+    pub parts: Vec<(String, String)>,
+}
+
+impl Entity {
+    pub fn root(namespace: &Namespace) -> Self {
+        Self { namespace: namespace.clone(), parts: Vec::new() }
+    }
+
+    pub fn new(namespace: &Namespace, key: &str, value: impl ToString) -> Self {
+        Self::root(namespace).child(key, value)
+    }
+
+    pub fn child(mut self, key: &str, value: impl ToString) -> Self {
+        self.parts.push((key.to_owned(), value.to_string().replace(char::is_control, " ")));
+        self
+    }
+
+    /// The entity that its first parts name.
+    pub fn ancestor(&self, depth: usize) -> Self {
+        Self { namespace: self.namespace.clone(), parts: self.parts.iter().take(depth).cloned().collect() }
+    }
+
+    /// From the segments of a URL. The metadata of an application is the same in all its versions.
+    pub fn parse(namespace: &Namespace, segments: &[String]) -> Result<Self> {
+        if segments.iter().map(|segment| segment.len() + 1).sum::<usize>() > PATH_BYTES_MAX {
+            return Err(Error::invalid(format!("an entity's path may have {PATH_BYTES_MAX} bytes")));
+        }
+        let mut entity = Self::root(namespace);
+        for [word, value] in segments.as_chunks().0 {
+            let key = key_of(Name::parse("entity key", word)?.as_str());
+            if !(1..=VALUE_BYTES_MAX).contains(&value.len()) || value.contains(char::is_control) {
+                return Err(Error::invalid(format!(
+                    "the {key} {} must have 1 to {VALUE_BYTES_MAX} bytes, and no control characters",
+                    quoted(value)
+                )));
+            }
+            if key == "namespace" || entity.parts.iter().any(|(earlier, _)| *earlier == key) {
+                return Err(Error::invalid(format!("the path has the key {key} twice")));
+            }
+            if key != "version" || entity.kind() != Kind::Application {
+                entity = entity.child(&key, value);
+            }
+        }
+        Ok(entity)
+    }
+
+    pub fn kind(&self) -> Kind {
+        match *self.parts.iter().take(4).map(|(key, _)| key.as_str()).collect::<Vec<_>>() {
+            [] => Kind::Namespace,
+            ["application"] => Kind::Application,
+            ["application", "schedule"] => Kind::Schedule,
+            ["application", program] if is_program(program) => Kind::Program,
+            ["application", program, "run"] if is_program(program) => Kind::Run,
+            ["artifact", "version"] => Kind::Artifact,
+            ["dataset"] => Kind::Dataset,
+            ["stream"] => Kind::Stream,
+            ["topic"] => Kind::Topic,
+            ["stream" | "topic", "view"] => Kind::View,
+            ["connector"] => Kind::Connector,
+            _ => Kind::Custom,
+        }
+    }
+
+    /// Whether it holds data that runs read and write.
+    pub fn is_data(&self) -> bool {
+        matches!(self.kind(), Kind::Dataset | Kind::Stream | Kind::Topic)
+    }
+
+    /// Its type and its name. The type of a custom entity is the key that is given, or else its last.
+    pub fn identity(&self, custom_type: Option<&str>) -> (&str, &str) {
+        let wanted = if self.kind() == Kind::Artifact { Some("artifact") } else { custom_type };
+        let part = self.parts.iter().rfind(|(key, _)| Some(key.as_str()) == wanted).or(self.parts.last());
+        let (key, name) = part.map_or(("namespace", self.namespace.as_str()), |(key, name)| (key, name));
+        match self.kind() {
+            Kind::Program => ("program", name),
+            Kind::Run => ("program_run", name),
+            _ => (key, name),
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        self.identity(None).1
+    }
+
+    /// Its words and values in turn, as a URL has them.
+    pub fn segments(&self) -> impl Iterator<Item = &str> {
+        self.parts.iter().flat_map(|(key, value)| {
+            [KEYS.iter().find(|(known, _)| known == key).map_or(key.as_str(), |(_, plural)| plural), value]
+        })
+    }
+}
+
+impl From<&AppId> for Entity {
+    fn from(id: &AppId) -> Self {
+        Self::new(&id.namespace, "application", &id.name)
+    }
+}
+
+impl From<&ProgramId> for Entity {
+    fn from(id: &ProgramId) -> Self {
+        Self::from(&id.app).child(id.kind.singular(), &id.name)
+    }
+}
+
+impl From<&DatasetName> for Entity {
+    fn from(name: &DatasetName) -> Self {
+        Self::new(&name.namespace, "dataset", &name.name)
+    }
+}

@@ -1,0 +1,131 @@
+//! The terms under which search finds an entity. They are part of the storage format: an entity's old terms are
+//! found again from its record, to be removed.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use serde_json::Value;
+
+use super::{CREATED_PROPERTY, Metadata, NAME_PROPERTY, SCHEMA_PROPERTY};
+
+/// Longer ones are left out.
+pub const TERM_BYTES_MAX: usize = 512;
+/// Of one text, and of one schema.
+const PIECES_MAX: usize = 200;
+const FIELDS_MAX: usize = 5000;
+
+/// Every entity has this term. It and the next two begin no term that comes of a text.
+pub const EVERY: &str = "\u{1}";
+pub const BY_NAME: &str = "\u{2}";
+pub const BY_CREATION: &str = "\u{3}";
+
+/// In lower case, each with the number of properties, tags and fields that give it.
+#[derive(Default)]
+pub struct Terms(pub BTreeMap<String, u32>);
+
+impl Terms {
+    fn add(&mut self, term: &str) {
+        if (1..=TERM_BYTES_MAX).contains(&term.len()) && !term.contains(char::is_control) {
+            *self.0.entry(term.to_lowercase()).or_default() += 1;
+        }
+    }
+
+    /// The text and its pieces, bare and after the key. A key like `Flow:name` counts as `flow` too.
+    fn add_text(&mut self, key: &str, text: &str) {
+        let pieces = text.split(|char: char| char.is_whitespace() || "-_:,".contains(char)).take(PIECES_MAX);
+        let tokens: BTreeSet<_> =
+            pieces.chain([text]).filter(|token| !token.is_empty()).map(str::to_lowercase).collect();
+        for token in &tokens {
+            self.add(token);
+            key.split_once(':')
+                .map(|(first, _)| first)
+                .into_iter()
+                .chain([key])
+                .for_each(|key| self.add(&format!("{key}:{token}")));
+        }
+        if tokens.is_empty() {
+            self.add(&format!("{key}:"));
+        }
+    }
+
+    pub fn of(metadata: &Metadata) -> Self {
+        let (mut terms, Metadata { entity, custom_type, user, system }) = (Self::default(), metadata);
+        if user.is_empty() && system.is_empty() {
+            return terms;
+        }
+        terms.add_text(entity.identity(custom_type.as_deref()).0, metadata.name());
+        let texts = system.properties.iter().filter(|(key, _)| *key != SCHEMA_PROPERTY).chain(&user.properties);
+        texts.for_each(|(key, value)| terms.add_text(key, value));
+        system.tags.iter().chain(&user.tags).for_each(|tag| terms.add_text("tags", tag));
+
+        let mut fields = Fields::default();
+        system
+            .properties
+            .get(SCHEMA_PROPERTY)
+            .and_then(|schema| schema.parse().ok())
+            .map(|schema| fields.walk(&schema));
+        for (name, kind) in fields.found {
+            terms.add(&name);
+            terms.add(&format!("{name}:{kind}"));
+        }
+        let orders = [(BY_NAME, NAME_PROPERTY), (BY_CREATION, CREATED_PROPERTY)];
+        let sorted = orders.map(|(mark, key)| {
+            Some(format!("{mark}{:.256}", system.properties.get(key)?.to_lowercase().replace('\0', "")))
+        });
+        terms.0.extend(sorted.into_iter().flatten().chain([EVERY.to_owned()]).map(|term| (term, 1)));
+        terms
+    }
+}
+
+/// The names in a schema, at any depth, with their types.
+#[derive(Default)]
+struct Fields {
+    found: BTreeSet<(String, String)>,
+    named: HashMap<String, String>,
+}
+
+impl Fields {
+    fn add(&mut self, name: &str, kind: String) {
+        if self.found.len() < FIELDS_MAX {
+            self.found.insert((name.to_owned(), kind));
+        }
+    }
+
+    /// Returns the name of the type. A field that may be null has that of its other branch.
+    fn walk(&mut self, schema: &Value) -> String {
+        let short = |name: &str| name.rsplit('.').next().unwrap_or(name).to_owned();
+        let object = match schema {
+            Value::String(name) => return self.named.get(&short(name)).unwrap_or(name).clone(),
+            Value::Array(branches) => {
+                let mut kinds: Vec<_> =
+                    branches.iter().filter(|branch| *branch != "null").map(|branch| self.walk(branch)).collect();
+                return if kinds.len() == 1 { kinds.remove(0) } else { "union".to_owned() };
+            }
+            Value::Object(object) => object,
+            _ => return String::new(),
+        };
+        let (kind, name) = (schema["type"].as_str().unwrap_or_default(), schema["name"].as_str().map(short));
+        match (kind, schema["fields"].as_array(), object.get("items").or(object.get("values"))) {
+            ("record", Some(fields), _) => {
+                name.iter().for_each(|name| self.add(name, kind.to_owned()));
+                self.named.extend(name.map(|name| (name, kind.to_owned())));
+                for field in fields {
+                    let kind = self.walk(&field["type"]);
+                    self.add(field["name"].as_str().unwrap_or_default(), kind);
+                }
+            }
+            ("array" | "map", _, Some(inner)) => drop(self.walk(inner)),
+            ("enum" | "fixed", ..) => self.named.extend(name.map(|name| (name, kind.to_owned()))),
+            _ if !kind.is_empty() && (object.len() == 1 || object.contains_key("logicalType")) => {
+                return self.walk(&schema["type"]);
+            }
+            _ => {
+                for (name, field) in object {
+                    let kind = self.walk(field);
+                    self.add(name, kind);
+                }
+                return "record".to_owned();
+            }
+        }
+        kind.to_owned()
+    }
+}

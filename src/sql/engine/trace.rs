@@ -1,0 +1,141 @@
+//! Follows each column of a plan back to the columns of tables that its value comes of. A column that only filters,
+//! joins or orders the rows is not among those.
+
+use std::any::Any;
+
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema};
+use datafusion::datasource::source_as_provider;
+use datafusion::error::Result;
+use datafusion::logical_expr::utils::grouping_set_to_exprlist;
+use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, TableScan};
+
+use super::provider::Provider;
+use crate::sql::table::Table;
+use crate::sql::wire::{Derived, Source, Trace};
+
+const EXPRESSION_CHARS_MAX: usize = 200;
+
+/// The columns that expressions can name, and what each comes of.
+type Scope<'a> = Vec<(&'a DFSchema, Vec<Derived>)>;
+
+fn table_of(scan: &TableScan) -> Option<Table> {
+    Some((&*source_as_provider(&scan.source).ok()? as &dyn Any).downcast_ref::<Provider>()?.table.clone())
+}
+
+fn bare(expression: &Expr) -> &Expr {
+    match expression {
+        Expr::Alias(alias) => bare(&alias.expr),
+        Expr::Cast(cast) => bare(&cast.expr),
+        other => other,
+    }
+}
+
+fn look_up(scope: &Scope<'_>, column: &Column) -> Derived {
+    scope
+        .iter()
+        .find_map(|(schema, columns)| columns.get(schema.maybe_index_of_column(column)?))
+        .cloned()
+        .unwrap_or_default()
+}
+
+/// The column and the outermost member in a call like `get_json_object(body, '$.price')`.
+fn json_member(expression: &Expr) -> Option<(&Column, String)> {
+    let Expr::ScalarFunction(call) = expression else { return None };
+    let ("get_json_object", [text, path]) = (call.name(), call.args.as_slice()) else { return None };
+    let (Expr::Column(column), Expr::Literal(path, _)) = (bare(text), bare(path)) else { return None };
+    Some((column, path.try_as_str()??.strip_prefix("$.")?.split(['.', '[']).next()?.to_owned()))
+}
+
+struct Tracer(Vec<Table>);
+
+impl Tracer {
+    fn expression(&self, expression: &Expr, scope: &Scope<'_>) -> Result<Derived> {
+        if let Expr::Column(column) = bare(expression) {
+            return Ok(look_up(scope, column));
+        }
+        let text = format!("{:.EXPRESSION_CHARS_MAX$}", bare(expression).schema_name().to_string());
+        let mut derived = Derived { expression: Some(text), ..Derived::default() };
+        expression.apply(|part| {
+            let found = match (part, json_member(part)) {
+                (_, Some((column, member))) => {
+                    let Derived { sources, expression } = look_up(scope, column);
+                    let member = Some(member).filter(|_| expression.is_none());
+                    derived.sources.extend(
+                        sources.into_iter().map(|source| Source { member: source.member.or(member.clone()), ..source }),
+                    );
+                    return Ok(TreeNodeRecursion::Jump);
+                }
+                (Expr::Column(column), _) => vec![look_up(scope, column)],
+                (Expr::ScalarSubquery(query), _) => self.columns(&query.subquery)?,
+                (Expr::InSubquery(test), _) => self.columns(&test.subquery.subquery)?,
+                _ => Vec::new(),
+            };
+            derived.sources.extend(found.into_iter().flat_map(|found| found.sources));
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        Ok(derived)
+    }
+
+    fn columns(&self, plan: &LogicalPlan) -> Result<Vec<Derived>> {
+        let scope = plan
+            .inputs()
+            .into_iter()
+            .map(|input| Ok((&**input.schema(), self.columns(input)?)))
+            .collect::<Result<Scope<'_>>>()?;
+        let each = |expressions: Vec<&Expr>| {
+            expressions.into_iter().map(|expression| self.expression(expression, &scope)).collect::<Result<Vec<_>>>()
+        };
+        let width = plan.schema().fields().len();
+        Ok(match plan {
+            LogicalPlan::TableScan(scan) => {
+                let table = table_of(scan).and_then(|table| self.0.iter().position(|known| known.name == table.name));
+                let source = |name: &String| {
+                    Some(Source { table: table?, column: scan.source.schema().index_of(name).ok()?, member: None })
+                };
+                let derived = |name| Derived { sources: source(name).into_iter().collect(), expression: None };
+                plan.schema().fields().iter().map(|field| derived(field.name())).collect()
+            }
+            LogicalPlan::Projection(projection) => each(projection.expr.iter().collect())?,
+            LogicalPlan::Distinct(Distinct::On(distinct)) => each(distinct.select_expr.iter().collect())?,
+            LogicalPlan::Window(window) => [scope[0].1.clone(), each(window.window_expr.iter().collect())?].concat(),
+            // Grouping sets have a column of their own between the two.
+            LogicalPlan::Aggregate(aggregate) => {
+                let mut columns = each(grouping_set_to_exprlist(&aggregate.group_expr)?)?;
+                columns.resize(width - aggregate.aggr_expr.len(), Derived::default());
+                [columns, each(aggregate.aggr_expr.iter().collect())?].concat()
+            }
+            LogicalPlan::Unnest(unnest) => unnest
+                .dependency_indices
+                .iter()
+                .map(|place| scope[0].1.get(*place).cloned().unwrap_or_default())
+                .collect(),
+            LogicalPlan::Union(_) | LogicalPlan::RecursiveQuery(_) | LogicalPlan::SubqueryAlias(_) => {
+                let merge = |place| {
+                    let branches = scope.iter().filter_map(move |(_, columns)| columns.get::<usize>(place));
+                    Derived {
+                        expression: branches.clone().find_map(|branch| branch.expression.clone()),
+                        sources: branches.flat_map(|branch| branch.sources.clone()).collect(),
+                    }
+                };
+                (0..width).map(merge).collect()
+            }
+            _ => plan.schema().columns().iter().map(|column| look_up(&scope, column)).collect(),
+        })
+    }
+}
+
+/// For the plan of the rows that an `INSERT` writes, which has NULL for each column that the statement leaves out.
+pub fn of_insert(plan: &LogicalPlan) -> Result<Trace> {
+    let mut tracer = Tracer(Vec::new());
+    plan.apply_with_subqueries(|plan| {
+        if let LogicalPlan::TableScan(scan) = plan {
+            tracer.0.extend(table_of(scan).filter(|table| tracer.0.iter().all(|known| known.name != table.name)));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    let is_left_out = |place: usize| matches!(plan, LogicalPlan::Projection(projection) if matches!(bare(&projection.expr[place]), Expr::Literal(value, _) if value.is_null()));
+    let columns =
+        tracer.columns(plan)?.into_iter().enumerate().map(|(place, derived)| (!is_left_out(place)).then_some(derived));
+    Ok(Trace { columns: columns.collect(), tables: tracer.0 })
+}

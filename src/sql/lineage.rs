@@ -1,0 +1,87 @@
+//! The lineage of an `INSERT`, from what its plan says of each column.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::catalog::Catalog;
+use super::table::{Origin, Table};
+use super::wire::{Source, Trace};
+use crate::model::error::Result;
+use crate::model::lineage::operations::{InputField, Operations};
+use crate::model::lineage::{Access, Deeds, Mode};
+use crate::model::metadata::entity::{Entity, Kind};
+use crate::storage::lineage::fields::{BODY, read_view};
+use crate::storage::metadata;
+
+/// A stream's `ts` and `headers` come before the columns of its body.
+const EVENT_COLUMNS: usize = 2;
+
+fn entity(catalog: &Catalog, table: &Table) -> Result<Entity> {
+    match &table.origin {
+        Origin::Dataset(name) => Ok(Entity::from(&catalog.namespace.dataset(name.clone()))),
+        Origin::Stream(name) => metadata::of_stream(&mut catalog.txn(), &catalog.namespace.stream(name.clone())),
+    }
+}
+
+/// Adds the operations that read these columns of a table, and returns the field that each has become.
+fn read<'a>(
+    operations: &mut Operations,
+    table: &Table,
+    data: &Entity,
+    sources: Vec<&'a Source>,
+) -> Vec<(&'a Source, InputField)> {
+    let name = |source: &Source| match (&table.columns[source.column].stored, &source.member) {
+        (column, Some(member)) if column == BODY && data.kind() == Kind::Topic && table.view.is_none() => {
+            member.clone()
+        }
+        // A topic's rows may have fields of these names too.
+        (column, _) if source.column < EVENT_COLUMNS && data.kind() == Kind::Topic => format!("_{column}"),
+        (column, _) => column.clone(),
+    };
+    let (parsed, plain): (Vec<_>, Vec<_>) =
+        sources.into_iter().partition(|source| table.view.is_some() && source.column >= EVENT_COLUMNS);
+    let mut fields = Vec::new();
+    for (sources, view) in
+        [(plain, None), (parsed, table.view.as_deref())].into_iter().filter(|(sources, _)| !sources.is_empty())
+    {
+        let names = sources.iter().map(|source| name(source)).collect::<BTreeSet<_>>().into_iter().collect();
+        let read = match view {
+            Some(view) => read_view(operations, data, view, names),
+            None => operations.read(data, names),
+        };
+        fields.extend(
+            sources
+                .into_iter()
+                .filter_map(|source| Some((source, read.iter().find(|field| field.name == name(source))?.clone()))),
+        );
+    }
+    fields
+}
+
+pub fn deeds(catalog: &Catalog, target: &Table, trace: &Trace) -> Result<Deeds> {
+    let (mut deeds, mut operations, mut fields) = (Deeds::default(), Operations::default(), BTreeMap::new());
+    for (place, table) in trace.tables.iter().enumerate() {
+        let data = entity(catalog, table)?;
+        let sources =
+            trace.columns.iter().flatten().flat_map(|column| &column.sources).filter(|source| source.table == place);
+        fields.extend(read(&mut operations, table, &data, sources.collect()));
+        deeds.accesses.push(Access { data, mode: Mode::Read, component: None });
+    }
+    let mut written = Vec::new();
+    for (column, derived) in target.columns.iter().zip(&trace.columns) {
+        let Some(derived) = derived else { continue };
+        let inputs: indexmap::IndexSet<_> =
+            derived.sources.iter().filter_map(|source| fields.get(source)).cloned().collect();
+        let description = match &derived.expression {
+            _ if inputs.is_empty() => "Comes of no field".to_owned(),
+            Some(expression) => format!("Computes {expression}"),
+            None => "Copies".to_owned(),
+        };
+        let (name, outputs) = (format!("Select {}", column.stored), vec![column.stored.clone()]);
+        written.extend(operations.derive(name, description, inputs.into_iter().collect(), outputs));
+    }
+    let data = entity(catalog, target)?;
+    operations.write(&data, written);
+    deeds.accesses.push(Access { data, mode: Mode::Write, component: None });
+    deeds.operations.push(operations);
+    Ok(deeds)
+}

@@ -1,0 +1,153 @@
+//! The lineage of fields: from the operations that runs have noted, and from the views of streams.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::ops::Range;
+use std::rc::Rc;
+
+use indexmap::IndexMap;
+
+use super::{Deed, jobs, operations, runs};
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::model::lineage::Mode;
+use crate::model::lineage::operations::{Direction, Field, InputField, Operations};
+use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::names::Name;
+use crate::model::view::{Format, View};
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+/// The field of a stream that has an event's bytes.
+pub const BODY: &str = "body";
+
+/// Adds how the view makes these of its fields. Those of a topic's JSON are the topic's own.
+pub fn read_view(operations: &mut Operations, stream: &Entity, view: &View, fields: Vec<String>) -> Vec<InputField> {
+    let is_row = stream.kind() == Kind::Topic && view.format == Format::Json;
+    if is_row {
+        return operations.read(stream, fields);
+    }
+    let (body, format) = (operations.read(stream, vec![BODY.to_owned()]), format!("{:?}", view.format).to_lowercase());
+    operations.derive(format!("Parse {}", view.name), format!("Reads the body as {format}"), body, fields)
+}
+
+/// Some operations, with the job that has done them and when it last began to. A view has no job.
+type Way = (Operations, Option<(Entity, TimeMs)>);
+
+/// Answers questions about one window of time.
+pub struct Tracer {
+    txn: Txn,
+    window_ms: Range<TimeMs>,
+    of_jobs: HashMap<Entity, Vec<Rc<Way>>>,
+}
+
+impl Tracer {
+    pub fn new(txn: Txn, window_ms: Range<TimeMs>) -> Self {
+        Self { txn, window_ms, of_jobs: HashMap::new() }
+    }
+
+    fn of_job(&mut self, job: &Entity) -> Result<Vec<Rc<Way>>> {
+        let (txn, mut seen, mut ways) = (&mut self.txn, HashSet::new(), Vec::new());
+        for run in runs(txn, job, &self.window_ms)? {
+            for deed in txn.load_all(&keys::deeds(&run.id))? {
+                if let Deed::Operations(hash) = deed
+                    && seen.insert(hash)
+                {
+                    let by = Some((job.clone(), run.id.started_ms));
+                    ways.extend(operations(txn, job, hash)?.map(|operations| Rc::new((operations, by))));
+                }
+            }
+        }
+        Ok(ways)
+    }
+
+    fn of_views(&mut self, data: &Entity) -> Result<Vec<Rc<Way>>> {
+        let stream = data.ancestor(1);
+        let name =
+            Name::parse("stream", stream.name()).ok().filter(|_| matches!(stream.kind(), Kind::Stream | Kind::Topic));
+        let views = name.map(|name| self.txn.load_all(&keys::views(&data.namespace.stream(name)))).transpose()?;
+        let way = |view: View| {
+            let mut operations = Operations::default();
+            let fields =
+                read_view(&mut operations, &stream, &view, view.fields()?.into_iter().map(|(name, _)| name).collect());
+            operations.write(&stream.clone().child("view", &view.name), fields);
+            Ok(Rc::new((operations, None)))
+        };
+        views.into_iter().flatten().map(way).collect()
+    }
+
+    /// Those that may read or write the data.
+    fn ways(&mut self, data: &Entity) -> Result<Vec<Rc<Way>>> {
+        let mut ways = self.of_views(data)?;
+        for job in jobs(&mut self.txn, data)? {
+            if !self.of_jobs.contains_key(&job) {
+                let found = self.of_job(&job)?;
+                self.of_jobs.insert(job.clone(), found);
+            }
+            ways.extend(self.of_jobs[&job].iter().cloned());
+        }
+        Ok(ways)
+    }
+
+    pub fn fields(&mut self, data: &Entity) -> Result<BTreeSet<String>> {
+        let ways = self.ways(data)?;
+        let all = ways.iter().flat_map(|way| way.0.fields(Mode::Read).chain(way.0.fields(Mode::Write)));
+        Ok(all.filter(|(other, _)| *other == data).map(|(_, field)| field.clone()).collect())
+    }
+
+    /// Shows `visit` the paths that leave a field, and up to `levels`, those that leave the fields at their ends.
+    fn follow(
+        &mut self,
+        start: Field,
+        direction: Direction,
+        levels: u64,
+        mut visit: impl FnMut(Way, &BTreeSet<Field>),
+    ) -> Result<()> {
+        let (mut known, mut next) = (HashSet::from([start.clone()]), vec![start]);
+        for _ in 0..levels {
+            if next.is_empty() {
+                break;
+            }
+            for field in std::mem::take(&mut next) {
+                for way in self.ways(&field.0)? {
+                    let (path, ends) = way.0.trace(&field, direction);
+                    next.extend(ends.iter().filter(|end| known.insert((*end).clone())).cloned());
+                    if !path.0.is_empty() {
+                        visit((path, way.1.clone()), &ends);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The fields that it comes of, or that come of it.
+    pub fn summary(
+        &mut self,
+        field: Field,
+        direction: Direction,
+        levels: u64,
+    ) -> Result<BTreeMap<Entity, BTreeSet<String>>> {
+        let mut summary = BTreeMap::<_, BTreeSet<_>>::new();
+        self.follow(field, direction, levels, |_, ends| {
+            ends.iter().for_each(|(data, field)| summary.entry(data.clone()).or_default().extend([field.clone()]));
+        })?;
+        Ok(summary)
+    }
+
+    /// Each distinct list of operations, with the jobs that have done it and when they last did.
+    pub fn paths(
+        &mut self,
+        field: Field,
+        direction: Direction,
+        levels: u64,
+    ) -> Result<IndexMap<Operations, BTreeMap<Entity, TimeMs>>> {
+        let mut paths = IndexMap::<_, BTreeMap<_, TimeMs>>::new();
+        self.follow(field, direction, levels, |(path, by), _| {
+            let jobs = paths.entry(path).or_default();
+            if let Some((job, started_ms)) = by {
+                jobs.entry(job).and_modify(|last_ms| *last_ms = started_ms.max(*last_ms)).or_insert(started_ms);
+            }
+        })?;
+        Ok(paths)
+    }
+}

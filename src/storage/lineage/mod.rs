@@ -1,0 +1,151 @@
+//! The record of runs and of what they did. A deed is a key of its own that is written without a read, so the
+//! instances of a run never conflict, and noting one again changes nothing. The record outlasts its jobs and data.
+
+pub mod as_of;
+pub mod fields;
+pub mod graph;
+pub mod sweep;
+
+use std::ops::{ControlFlow, Range};
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::keys;
+use super::txn::{Txn, decode};
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::model::lineage::operations::Operations;
+use crate::model::lineage::{Access, Deeds, Mode, Outcome, Run, RunId};
+use crate::model::metadata::entity::Entity;
+use crate::model::names::Namespace;
+use crate::model::text::to_json;
+
+#[derive(Serialize, Deserialize)]
+pub enum Deed {
+    Access(Access),
+    /// The hash under which the job keeps them for all its runs.
+    Operations(Uuid),
+}
+
+/// What some runs of a job share: its operations, or under a key of some data, that it has touched that.
+#[derive(Serialize, Deserialize)]
+pub struct Shared<T> {
+    pub job: Entity,
+    /// No run that began after this needs it.
+    pub used_ms: TimeMs,
+    pub value: T,
+}
+
+/// An event that has not gone to the OpenLineage endpoint: a run's start, or else its state.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Unsent {
+    pub run: RunId,
+    pub is_start: bool,
+    /// Tells one change of the state from the next.
+    change: Uuid,
+}
+
+fn announce(txn: &mut Txn, run: &RunId, is_start: bool) {
+    txn.save(&keys::unsent(run, is_start), &Unsent { run: run.clone(), is_start, change: Uuid::new_v4() });
+}
+
+fn hash(value: &impl Serialize) -> Uuid {
+    Uuid::from_u128(xxh3_128(&to_json(value)))
+}
+
+pub fn begin(txn: &mut Txn, run: &Run) {
+    txn.save(&keys::lineage_run(&run.id), run);
+    announce(txn, &run.id, true);
+}
+
+/// What mappers and reducers wrote was never published. The component `job` includes `after`, whose writes stay.
+fn retract_output(txn: &mut Txn, run: &RunId) -> Result<()> {
+    for deed in txn.aside().load_all(&keys::deeds(run))? {
+        match deed {
+            Deed::Access(access) if access.mode == Mode::Read || access.component.as_deref() == Some("job") => {}
+            Deed::Access(access) => txn.delete(keys::deed(run, hash(&access)).bytes()),
+            Deed::Operations(hash) => txn.delete(keys::deed(run, hash).bytes()),
+        }
+    }
+    Ok(())
+}
+
+/// Does nothing for a run that has ended already.
+pub fn end(txn: &mut Txn, id: &RunId, outcome: Outcome, now_ms: TimeMs) -> Result<()> {
+    let Some(run) = txn.load(&keys::lineage_run(id))?.filter(|run| run.ended.is_none()) else { return Ok(()) };
+    as_of::settle(txn, id)?;
+    if outcome != Outcome::Completed && id.job.parts.get(1).is_some_and(|(kind, _)| kind == "mapreduce") {
+        retract_output(txn, id)?;
+    }
+    txn.save(&keys::lineage_run(id), &Run { ended: Some((now_ms, outcome)), ..run });
+    announce(txn, id, false);
+    Ok(())
+}
+
+/// Does nothing for a run that has ended, whose instances can commit nothing either.
+pub fn note(txn: &mut Txn, run: &RunId, deeds: &Deeds, now_ms: TimeMs) -> Result<()> {
+    if txn.load(&keys::lineage_run(run))?.is_none_or(|run| run.ended.is_some()) {
+        return Ok(());
+    }
+    // The clock may have been set back.
+    let now_ms = now_ms.max(run.started_ms);
+    let of_fields = deeds
+        .operations
+        .iter()
+        .flat_map(|operations| operations.fields(Mode::Read).chain(operations.fields(Mode::Write)));
+    for data in of_fields.map(|(data, _)| data).chain(deeds.accesses.iter().map(|access| &access.data)) {
+        txn.save(&keys::touch(data, &run.job), &Shared { job: run.job.clone(), used_ms: now_ms, value: () });
+    }
+    for access in &deeds.accesses {
+        txn.save(&keys::deed(run, hash(access)), &Deed::Access(access.clone()));
+    }
+    for operations in &deeds.operations {
+        let (hash, shared) =
+            (hash(operations), Shared { job: run.job.clone(), used_ms: now_ms, value: operations.clone() });
+        txn.save(&keys::operations(&run.job, hash), &shared);
+        txn.save(&keys::deed(run, hash), &Deed::Operations(hash));
+    }
+    announce(txn, run, false);
+    Ok(())
+}
+
+/// Those that were active within the window: of one job and the newest first, or of all jobs within `scope`.
+pub fn runs(txn: &mut Txn, scope: &Entity, window_ms: &Range<TimeMs>) -> Result<Vec<Run>> {
+    let mut runs = Vec::new();
+    txn.scan(keys::lineage_runs(scope).range(), &mut |key, value| {
+        runs.extend(Some(decode::<Run>(key, value)?).filter(|run| run.is_active_in(window_ms)));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(runs)
+}
+
+/// Those that may have touched the data.
+fn jobs(txn: &mut Txn, data: &Entity) -> Result<Vec<Entity>> {
+    Ok(txn.load_all(&keys::touches(data))?.into_iter().map(|touch| touch.job).collect())
+}
+
+fn accesses(txn: &mut Txn, run: &RunId) -> Result<Vec<Access>> {
+    let access = |deed| if let Deed::Access(access) = deed { Some(access) } else { None };
+    Ok(txn.load_all(&keys::deeds(run))?.into_iter().filter_map(access).collect())
+}
+
+fn operations(txn: &mut Txn, job: &Entity, hash: Uuid) -> Result<Option<Operations>> {
+    Ok(txn.load(&keys::operations(job, hash))?.map(|shared| shared.value))
+}
+
+pub fn deeds(txn: &mut Txn, run: &RunId) -> Result<Deeds> {
+    let mut deeds = Deeds::default();
+    for deed in txn.load_all(&keys::deeds(run))? {
+        match deed {
+            Deed::Access(access) => deeds.accesses.push(access),
+            Deed::Operations(hash) => deeds.operations.extend(operations(txn, &run.job, hash)?),
+        }
+    }
+    Ok(deeds)
+}
+
+pub fn forget(txn: &mut Txn, namespace: &Namespace) -> Result<()> {
+    keys::lineage_of(namespace).into_iter().try_for_each(|range| txn.delete_range(range))
+}

@@ -1,0 +1,98 @@
+//! The metadata of entities. A record and its entries in the search index change in one commit.
+
+pub mod search;
+pub mod system;
+
+use serde::{Deserialize, Serialize};
+
+use super::catalog::{namespaces, topics};
+use super::txn::Txn;
+use super::{keys, lineage};
+use crate::model::clock::TimeMs;
+use crate::model::error::{self, Result};
+use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::terms::Terms;
+use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NAME_PROPERTY};
+use crate::model::names::{Name, StreamId};
+
+/// An entry of the index: the term's weight, and the entity's kind and whether it is hidden.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Hit(u32, Kind, bool);
+
+/// A topic is a topic, though it is a stream too.
+pub fn of_stream(txn: &mut Txn, id: &StreamId) -> Result<Entity> {
+    let key = if txn.get(keys::topic(id).bytes())?.is_some() { "topic" } else { "stream" };
+    Ok(Entity::new(&id.namespace, key, &id.name))
+}
+
+/// The entity that a user means, who may know a topic by its name or as a stream.
+pub fn meant(txn: &mut Txn, mut entity: Entity) -> Result<Entity> {
+    let first = match entity.parts.first().map(|(key, value)| (key.as_str(), value)) {
+        Some(("topic", name)) => match topics::find(txn, &entity.namespace, name) {
+            // The lineage of a deleted topic is still known by its id.
+            Err(error) if error.kind == error::Kind::NotFound && uuid::Uuid::try_parse(name).is_ok() => None,
+            topic => Some(topic?.id),
+        },
+        Some(("stream", name)) => Name::parse("stream", name).ok().map(|name| entity.namespace.stream(name)),
+        _ => None,
+    };
+    if let Some(id) = first {
+        entity.parts.splice(..1, of_stream(txn, &id)?.parts);
+    }
+    Ok(entity)
+}
+
+pub fn get(txn: &mut Txn, entity: &Entity) -> Result<Metadata> {
+    Ok(txn.load(&keys::metadata(entity))?.unwrap_or_else(|| Metadata::empty(entity.clone())))
+}
+
+fn replace(txn: &mut Txn, old: &Metadata, new: &Metadata) {
+    if old == new {
+        return;
+    }
+    let (key, kind) = (keys::metadata(&new.entity), new.entity.kind());
+    let [(old_terms, was_hidden), (new_terms, is_hidden)] =
+        [old, new].map(|record| (Terms::of(record).0, record.name().starts_with('_')));
+    for term in old_terms.keys().filter(|term| !new_terms.contains_key(*term)) {
+        txn.delete(keys::hit(&new.entity, term).bytes());
+    }
+    for (term, weight) in
+        new_terms.iter().filter(|(term, weight)| was_hidden != is_hidden || old_terms.get(*term) != Some(weight))
+    {
+        txn.save(&keys::hit(&new.entity, term), &Hit(*weight, kind, is_hidden));
+    }
+    if new_terms.is_empty() { txn.delete(key.bytes()) } else { drop(txn.save(&key, new)) }
+}
+
+/// The entity need not exist. What it is given before it does, it keeps.
+pub fn change(txn: &mut Txn, entity: &Entity, custom_type: Option<&str>, change: &Change) -> Result<()> {
+    namespaces::check_exists(txn, &entity.namespace)?;
+    let old = get(txn, entity)?;
+    let custom_type = custom_type.map(str::to_owned).or(old.custom_type.clone());
+    let new = Metadata { user: change.apply(old.user.clone())?, custom_type, ..old.clone() };
+    if new.user != old.user {
+        lineage::as_of::keep_for_runs(txn, &old)?;
+    }
+    replace(txn, &old, &new);
+    Ok(())
+}
+
+/// Sets the system scope. The time of creation stays, and the name is the entity's unless one is given.
+pub fn describe(txn: &mut Txn, entity: &Entity, mut system: Annotations, now_ms: TimeMs) -> Result<()> {
+    let old = get(txn, entity)?;
+    let created = old.system.properties.get(CREATED_PROPERTY).cloned().unwrap_or_else(|| now_ms.to_string());
+    system.properties.entry(NAME_PROPERTY.to_owned()).or_insert_with(|| entity.name().to_owned());
+    replace(txn, &old, &Metadata { system: system.with(CREATED_PROPERTY, created), ..old.clone() });
+    Ok(())
+}
+
+/// Removes the metadata of the entity, and of all within it.
+pub fn forget(txn: &mut Txn, entity: &Entity) -> Result<()> {
+    for old in txn.load_all(&keys::metadata(entity))? {
+        if !old.user.is_empty() {
+            lineage::as_of::keep_for_runs(txn, &old)?;
+        }
+        replace(txn, &old, &Metadata::empty(old.entity.clone()));
+    }
+    Ok(())
+}

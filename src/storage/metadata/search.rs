@@ -1,0 +1,126 @@
+//! Searches the index. A term costs one range of it, and only the records of the wanted page are read.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+
+use super::Hit;
+use crate::model::error::{Error, Result};
+use crate::model::metadata::Metadata;
+use crate::model::metadata::entity::Kind;
+use crate::model::metadata::terms::{BY_CREATION, BY_NAME, EVERY};
+use crate::model::names::Namespace;
+use crate::storage::keys;
+use crate::storage::store::Snapshot;
+use crate::storage::txn::decode;
+
+pub enum Order {
+    /// The entities that have any of these terms, by their weight. A `*` at its end makes a term a prefix.
+    Matching(Vec<String>),
+    /// All that have a system scope.
+    Sorted { is_by_name: bool, descends: bool, cursor: Option<String>, cursors: usize },
+}
+
+pub struct Search {
+    pub namespaces: Vec<Namespace>,
+    pub order: Order,
+    /// Empty stands for all.
+    pub kinds: Vec<Kind>,
+    pub shows_hidden: bool,
+    pub shows_custom: bool,
+    pub offset: usize,
+    pub limit: usize,
+}
+
+pub struct Found {
+    pub total: usize,
+    /// Where the next pages begin.
+    pub cursors: Vec<String>,
+    pub page: Vec<Metadata>,
+}
+
+/// A term, and the key of a record.
+type Entry = (String, Vec<u8>);
+
+/// A cursor is a sort key. `~N` after it passes the first N entries that share that key.
+fn parse_cursor(cursor: &str) -> (&str, usize) {
+    cursor.rsplit_once('~').and_then(|(key, passed)| Some((key, passed.parse().ok()?))).unwrap_or((cursor, 0))
+}
+
+fn cursor_at(entries: &[Entry], place: usize) -> String {
+    let key = &entries[place].0;
+    match entries[..place].iter().rev().take_while(|(other, _)| other == key).count() {
+        0 if !key.contains('~') => key.clone(),
+        passed => format!("{key}~{passed}"),
+    }
+}
+
+impl Search {
+    /// Shows `visit` the term, the record's key and the weight of each wanted entry that begins with `prefix`.
+    fn scan(&self, snapshot: &dyn Snapshot, prefix: &str, mut visit: impl FnMut(&[u8], &[u8], u32)) -> Result<()> {
+        self.namespaces.iter().try_for_each(|namespace| {
+            let index = keys::index(namespace);
+            snapshot.scan(&keys::prefix_range([index.bytes(), prefix.as_bytes()].concat()), &mut |key, value| {
+                let (Hit(weight, kind, is_hidden), rest) = (decode(key, value)?, &key[index.bytes().len()..]);
+                let is_shown = (self.shows_hidden || !is_hidden) && (self.shows_custom || kind != Kind::Custom);
+                if let Some(end) = memchr::memchr(0, rest)
+                    .filter(|_| is_shown && (self.kinds.is_empty() || self.kinds.contains(&kind)))
+                {
+                    visit(&rest[..end], &rest[end + 1..], weight);
+                }
+                Ok(ControlFlow::Continue(()))
+            })
+        })
+    }
+
+    fn weigh(&self, snapshot: &dyn Snapshot, terms: &[String]) -> Result<Vec<Entry>> {
+        let mut weights = BTreeMap::<_, u64>::new();
+        for term in terms.iter().map(|term| term.to_lowercase()) {
+            let prefix = term.strip_suffix('*').map_or_else(|| format!("{term}\0"), str::to_owned);
+            let prefix = if prefix.is_empty() { EVERY } else { &prefix };
+            self.scan(snapshot, prefix, |_, key, weight| {
+                *weights.entry(key.to_vec()).or_default() += u64::from(weight)
+            })?;
+        }
+        let mut weights = Vec::from_iter(weights);
+        weights.sort_by_key(|(_, weight)| Reverse(*weight));
+        Ok(weights.into_iter().map(|(key, _)| (String::new(), key)).collect())
+    }
+
+    /// Fails if the page's records have more than `bytes_max`.
+    pub fn run(&self, snapshot: &dyn Snapshot, bytes_max: usize) -> Result<Found> {
+        let (mut entries, mut start, mut cursors) = (Vec::new(), 0, Vec::new());
+        match &self.order {
+            Order::Matching(terms) => entries = self.weigh(snapshot, terms)?,
+            Order::Sorted { is_by_name, descends, cursor, cursors: count } => {
+                let mark = if *is_by_name { BY_NAME } else { BY_CREATION };
+                self.scan(snapshot, mark, |term, key, _| {
+                    entries.push((String::from_utf8_lossy(&term[mark.len()..]).into_owned(), key.to_vec()));
+                })?;
+                entries.sort_by(|a, b| if *descends { b.cmp(a) } else { a.cmp(b) });
+                if let Some((key, passed)) = cursor.as_deref().map(str::to_lowercase).as_deref().map(parse_cursor) {
+                    start =
+                        entries.partition_point(|(other, _)| if *descends { **other > *key } else { **other < *key });
+                    start += entries[start..].iter().take(passed).take_while(|(other, _)| other == key).count();
+                }
+                let first = start.saturating_add(self.offset);
+                entries.truncate(first.saturating_add(self.limit.saturating_mul(count.saturating_add(1))));
+                let pages = (first..entries.len()).step_by(self.limit.max(1)).skip(1);
+                cursors = pages.map(|place| cursor_at(&entries, place)).collect();
+            }
+        }
+        let (mut page, mut size_bytes) = (Vec::new(), 0);
+        for (_, key) in entries[start..].iter().skip(self.offset).take(self.limit) {
+            let value =
+                snapshot.get(key)?.ok_or_else(|| Error::internal("the search index names a record that is missing"))?;
+            size_bytes += value.len();
+            if size_bytes > bytes_max {
+                return Err(Error::too_large(format!(
+                    "the results have over {bytes_max} bytes (call_bytes_max); give a limit"
+                )));
+            }
+            page.push(decode(key, &value)?);
+        }
+        Ok(Found { total: entries.len() - start, cursors, page })
+    }
+}

@@ -1,0 +1,135 @@
+//! What the system scope says of each kind of entity.
+
+use serde_json::{Value, json};
+
+use super::{describe, forget, of_stream};
+use crate::model::clock::TimeMs;
+use crate::model::dataset::DatasetSpec;
+use crate::model::error::Result;
+use crate::model::kiji::layout::Layout;
+use crate::model::metadata::entity::Entity;
+use crate::model::metadata::{Annotations, NAME_PROPERTY, NO_VERSION, SCHEMA_PROPERTY};
+use crate::model::names::{AppId, DatasetName, Namespace, ProgramKind, StreamId};
+use crate::model::shape::Shape;
+use crate::model::view::View;
+use crate::storage::catalog::apps::AppRecord;
+use crate::storage::catalog::streams;
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+const STREAM_SCHEMA: &str = r#"{"type":"record","name":"stringBody","fields":[{"name":"body","type":"string"}]}"#;
+
+fn described(description: &str) -> Annotations {
+    Annotations::default().with("description", format!("{description:.1000}"))
+}
+
+fn schema_of(shape: &Shape) -> Value {
+    match shape {
+        Shape::Boolean => "boolean".into(),
+        Shape::Int => "int".into(),
+        Shape::Long => "long".into(),
+        Shape::Double => "double".into(),
+        Shape::String | Shape::Json => "string".into(),
+        Shape::Binary => "bytes".into(),
+        Shape::Array(item) => json!({"type": "array", "items": schema_of(item)}),
+        Shape::Map(value) => json!({"type": "map", "values": schema_of(value)}),
+        Shape::Struct(members) => members.iter().map(|member| (&member.stored, schema_of(&member.shape))).collect(),
+    }
+}
+
+/// Each family is a record of its columns, or a map.
+fn schema_of_layout(layout: &Layout) -> Result<String> {
+    let mut schema = json!({});
+    for slot in layout.slots() {
+        let shape = if slot.schema.is_counter() {
+            Shape::Long
+        } else {
+            slot.schema.avro()?.map_or(Shape::Json, Shape::of_avro)
+        };
+        match slot.column {
+            Some(column) => schema[&slot.family.name][&column.name] = schema_of(&shape),
+            None => schema[&slot.family.name] = schema_of(&Shape::Map(shape.into())),
+        }
+    }
+    Ok(schema.to_string())
+}
+
+pub fn dataset(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: TimeMs) -> Result<()> {
+    let property = |key: &str| spec.properties.get(key).cloned().unwrap_or_default();
+    let schema = spec.layout.as_deref().map_or_else(|| Ok(property("schema")), schema_of_layout)?;
+    let system = described(&property("description")).with("type", spec.kind).with("ttl", property("ttl"));
+    describe(txn, &name.into(), system.with(SCHEMA_PROPERTY, schema).tagged(["batch", "explore"]), now_ms)
+}
+
+/// Or a topic.
+pub fn stream(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
+    let system = Annotations::default().with("ttl", streams::get(txn, id)?.ttl.expiry_ms(0)).tagged(["explore"]);
+    let system = match txn.load(&keys::topic(id))? {
+        Some(topic) => system.with("partitions", topic.partitions()).with(NAME_PROPERTY, topic.name),
+        None => system.with(SCHEMA_PROPERTY, STREAM_SCHEMA),
+    };
+    of_stream(txn, id).and_then(|entity| describe(txn, &entity, system, now_ms))
+}
+
+pub fn view(txn: &mut Txn, id: &StreamId, view: &View, now_ms: TimeMs) -> Result<()> {
+    let schema = match &view.schema {
+        Some(Value::String(text)) => text.clone(),
+        Some(schema) => schema.to_string(),
+        None => view.fields()?.iter().map(|(name, shape)| (name, schema_of(shape))).collect::<Value>().to_string(),
+    };
+    let system = Annotations::default().with(SCHEMA_PROPERTY, schema).tagged([&id.name]);
+    of_stream(txn, id).and_then(|stream| describe(txn, &stream.child("view", &view.name), system, now_ms))
+}
+
+/// Its name is that of the archive. Its version is the declared one, or the one in a name like `shop-1.2.zip`.
+fn artifact(namespace: &Namespace, app: &AppRecord) -> Option<Entity> {
+    let file = app.archive.as_ref()?.name.rsplit(['/', '\\']).next()?;
+    let stem = file.rsplit_once('.').map_or(file, |(stem, _)| stem);
+    let dash = stem
+        .match_indices('-')
+        .map(|(at, _)| at)
+        .find(|at| stem[at + 1..].starts_with(|char: char| char.is_ascii_digit()));
+    let (name, version) = dash.map_or((stem, NO_VERSION), |at| (&stem[..at], &stem[at + 1..]));
+    let name = if name.is_empty() { app.spec.name.as_str() } else { name };
+    let version = app.spec.version.as_deref().filter(|version| !version.is_empty()).unwrap_or(version);
+    Some(Entity::new(namespace, "artifact", format!("{name:.64}")).child("version", format!("{version:.64}")))
+}
+
+/// With its programs and its artifact.
+pub fn app(txn: &mut Txn, id: &AppId, app: &AppRecord, now_ms: TimeMs) -> Result<()> {
+    let versioned = |description| {
+        described(description).with("version", format!("{:.64}", app.spec.version.as_deref().unwrap_or(NO_VERSION)))
+    };
+    let mut system = versioned(&app.spec.description);
+    for (kind, name, description) in app.spec.programs() {
+        let title = match kind {
+            ProgramKind::Flow => "Flow",
+            ProgramKind::Procedure => "Procedure",
+            ProgramKind::MapReduce => "MapReduce",
+            ProgramKind::Workflow => "Workflow",
+            ProgramKind::Service => "Service",
+        };
+        let mut program = versioned(description).tagged([title, if kind.is_batch() { "Batch" } else { "Realtime" }]);
+        system = system.with(&format!("{title}:{name}"), name);
+        if let Some(workflow) = app.spec.workflows.get(name).filter(|_| kind == ProgramKind::Workflow) {
+            program = program.tagged(workflow.steps.iter().map(|step| step.name()));
+            for (name, schedule) in &workflow.schedules {
+                system = system.with(&format!("schedule:{name}"), format!("{name}:{}", schedule.cron));
+            }
+        }
+        describe(txn, &(&id.program(kind, name.clone())).into(), program, now_ms)?;
+    }
+    if let Some(artifact) = artifact(&id.namespace, app) {
+        system = system.tagged([artifact.name()]);
+        describe(txn, &artifact, Annotations::default(), now_ms)?;
+    }
+    describe(txn, &id.into(), system, now_ms)
+}
+
+/// For an application that has been replaced or deleted. Its artifact goes unless another has the same.
+pub fn release_artifact(txn: &mut Txn, namespace: &Namespace, old: &AppRecord) -> Result<()> {
+    let apps = txn.load_all(&keys::apps(namespace))?;
+    let unused =
+        artifact(namespace, old).filter(|old| apps.iter().all(|app| artifact(namespace, app).as_ref() != Some(old)));
+    unused.map_or(Ok(()), |artifact| forget(txn, &artifact))
+}
