@@ -73,8 +73,36 @@ export interface Flowlet {
   init?(ctx: Context): Done;
   /** `input` is a {@link StreamEvent} from a stream, or the value that a flowlet emitted. */
   process?(input: Json, ctx: Context): Done;
+  /** In place of `process`. Late inputs go to the output `late`. */
+  window?: Window;
   onTick?(ctx: Context): Done;
+  onTimer?(key: string, timeMs: number, ctx: Context): Done;
   destroy?(ctx: Context): Done;
+}
+
+/** Folds inputs into windows of event time, for each key. An accumulator is a JSON value. */
+export interface Window {
+  /** The length of a tumbling or sliding window. */
+  sizeMs?: number;
+  /** One begins at each multiple of this. Default `sizeMs`. */
+  slideMs?: number;
+  /** In place of `sizeMs`: a session ends this long after its last event. */
+  gapMs?: number;
+  /** How far the watermark stays behind the newest event. Default 0. */
+  latenessMs?: number;
+  /** An input that has been silent this long holds the watermark back no more. */
+  idleMs?: number;
+  /** Milliseconds since the epoch. It and `key` must give the same answer each time. */
+  time(input: Json): Integer;
+  /** Without it, all inputs have the key `""`. */
+  key?(input: Json): string | Integer;
+  initial(): Json;
+  /** Returns the new accumulator, or changes an object in place. */
+  add(accumulator: Json, input: Json): Json;
+  /** Joins two sessions, like `add`. */
+  merge?(earlier: Json, later: Json): Json;
+  /** `end` is exclusive. */
+  close(key: string, accumulator: Json, span: { start: number; end: number }, ctx: Context): Done;
 }
 
 /** The JSON object of a POST, or the query parameters of a GET. */
@@ -188,6 +216,9 @@ export interface Context {
    * a `status`. A body that is neither text nor bytes is sent as JSON.
    */
   service(name: string): { call(path?: string | Integer, body?: Json): Promise<Json> };
+  /** In a flowlet: has `onTimer` called once the wall clock reaches this time. It replaces the key's earlier timer. */
+  setTimer(key: string | Integer, timeMs: Integer): void;
+  clearTimer(key: string | Integer): void;
   /** Declares how the program makes the fields that it writes. Declaring the same again changes nothing. */
   lineage(operations: Operation[]): void;
   /** A configuration value of the namespace's registry. */
@@ -203,7 +234,7 @@ export interface Context {
   fail(status: number, message?: string): never;
 }
 
-export interface JobContext extends Omit<Context, "emit"> {
+export interface JobContext extends Omit<Context, "emit" | "setTimer" | "clearTimer"> {
   /** From `map` or `combine`. Keys with the same JSON reach the same call of `reduce`. */
   emit(key: Json, value: Json): void;
 }

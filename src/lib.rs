@@ -34,7 +34,9 @@ mod model;
 mod sql;
 mod storage;
 
-pub use apps::builder::{Application, Flow, FlowletDef, MapReduceDef, ProcedureDef, RunnableDef, Service, Workflow};
+pub use apps::builder::{
+    Application, Flow, FlowletDef, MapReduceDef, ProcedureDef, RunnableDef, Service, Windows, Workflow,
+};
 pub use apps::context::{Context, Route};
 pub use apps::datasets::{IndexedTable, KeyValueTable, ObjectStore, Row, Table, TimeseriesTable};
 pub use apps::failure::{Failure, Result};
@@ -42,6 +44,7 @@ pub use apps::handlers::{Call, Flowlet, Input, Procedure, Reply};
 pub use apps::jobs::{Group, Item, MapReduce};
 pub use apps::kiji::KijiTable;
 pub use apps::services::{Request, Runnable};
+pub use apps::windows::Window;
 #[doc(hidden)]
 pub use cli::main;
 pub use cli::serve;

@@ -4,6 +4,7 @@
 import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.atomic.AtomicLong;
+import java.util.function.Function;
 import org.apache.flink.api.common.eventtime.WatermarkStrategy;
 import org.apache.flink.api.common.functions.MapFunction;
 import org.apache.flink.api.common.functions.OpenContext;
@@ -18,6 +19,7 @@ import org.apache.flink.core.fs.Path;
 import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.annotation.JsonIgnoreProperties;
 import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.ObjectMapper;
 import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.ObjectReader;
+import org.apache.flink.streaming.api.datastream.DataStream;
 import org.apache.flink.streaming.api.environment.StreamExecutionEnvironment;
 import org.apache.flink.streaming.api.functions.KeyedProcessFunction;
 import org.apache.flink.streaming.api.functions.sink.v2.DiscardingSink;
@@ -70,6 +72,10 @@ public class KeyedSum {
     }
 
     public static void main(String[] arguments) throws Exception {
+        run(arguments, lines -> lines.map(new Parse()).keyBy(order -> order.f0, Types.STRING).process(new Sum()));
+    }
+
+    static void run(String[] arguments, Function<DataStream<String>, DataStream<Long>> work) throws Exception {
         Configuration settings = Configuration.fromMap(Map.of(
                 "state.backend.type", arguments[0],
                 "state.backend.rocksdb.timer-service.factory", "HEAP",
@@ -87,11 +93,7 @@ public class KeyedSum {
             TOTALS.clear();
             StreamExecutionEnvironment job = StreamExecutionEnvironment.createLocalEnvironment(2, settings);
             FileSource<String> file = FileSource.forRecordStreamFormat(new TextLineInputFormat(), new Path(arguments[1])).build();
-            job.fromSource(file, WatermarkStrategy.noWatermarks(), "orders")
-                    .map(new Parse())
-                    .keyBy(order -> order.f0, Types.STRING)
-                    .process(new Sum())
-                    .sinkTo(new DiscardingSink<>());
+            work.apply(job.fromSource(file, WatermarkStrategy.noWatermarks(), "orders")).sinkTo(new DiscardingSink<>());
             job.execute();
             StringBuilder printed = new StringBuilder();
             TOTALS.forEach((user, total) -> printed.append(user).append(' ').append(total).append('\n'));

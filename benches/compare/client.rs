@@ -58,7 +58,10 @@ impl Flowstead {
         match language {
             Language::Rust => {
                 let server = Self::of(start_role(roles::RUST_APP)?)?;
-                server.post("/apps/Sums/flows/Two/stop", "").map(|_| server)
+                for flow in ["Two", "WindowOne", "WindowTwo"] {
+                    server.post(&format!("/apps/Sums/flows/{flow}/stop"), "")?;
+                }
+                Ok(server)
             }
             Language::JavaScript => {
                 let server = Self::empty()?;

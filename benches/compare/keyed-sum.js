@@ -1,4 +1,12 @@
-// The keyed sum in JavaScript, as one flowlet and as two.
+// The keyed sum and the windowed count in JavaScript, each as one flowlet and as two, and a flowlet with timers.
+
+/** @type {Omit<import("../../flowstead").Window, "time">} */
+const count = {
+  sizeMs: 60_000,
+  initial: () => 0,
+  add: (count) => count + 1,
+  close: (user, count, _, ctx) => ctx.dataset("totals").increment(user, count * count),
+};
 
 /** @type {import("../../flowstead").Application} */
 export default {
@@ -32,6 +40,35 @@ export default {
           from: "parse",
           partition: "hash",
           process: (order, ctx) => ctx.dataset("totals").increment(order[0], order[1]),
+        },
+      },
+    },
+    WindowOne: {
+      flowlets: {
+        count: {
+          from: "stream:orders",
+          window: { ...count, time: (event) => event.json().time, key: (event) => event.json().user },
+        },
+      },
+    },
+    WindowTwo: {
+      flowlets: {
+        parse: {
+          from: "stream:orders",
+          process(event, ctx) {
+            const order = event.json();
+            ctx.emit([order.user, order.time]);
+          },
+        },
+        count: { from: "parse", window: { ...count, time: (order) => order[1], key: (order) => order[0] } },
+      },
+    },
+    Timers: {
+      flowlets: {
+        alarm: {
+          from: "stream:orders",
+          process: (event, ctx) => ctx.setTimer(event.text(), Number(ctx.args.due)),
+          onTimer: (_key, _time, ctx) => ctx.dataset("totals").increment("fired"),
         },
       },
     },

@@ -5,6 +5,7 @@ mod calls;
 mod catalog;
 mod client;
 mod files;
+mod flink;
 mod footprint;
 mod heartbeats;
 mod ingest;
@@ -16,6 +17,7 @@ mod queries;
 mod report;
 mod roles;
 mod sums;
+mod time;
 
 use std::process::ExitCode;
 
@@ -25,11 +27,13 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 13] = [
+const BENCHMARKS: [(&str, Benchmark); 15] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("sums", sums::against_peers),
     ("growth", sums::ten_times_larger),
+    ("windows", time::windows_against_flink),
+    ("timers", time::million_timers),
     ("latency", calls::latency),
     ("calls", calls::rate),
     ("footprint", footprint::backlog),

@@ -1,16 +1,18 @@
 //! The servers that this binary can be, when it is started again with `BENCH_ROLE` set.
 
+use std::ops::Range;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use actix_web::{App, HttpResponse, HttpServer, web};
 use flowstead::{
     Application, Call, Context, DatasetType, Flow, Flowlet, FlowletDef, Input, Partition, Procedure, ProcedureDef,
-    Reply, Result, Route,
+    Reply, Result, Route, Window, Windows,
 };
 use serde::Deserialize;
 
 pub const VARIABLE: &str = "BENCH_ROLE";
-/// Flowstead with the keyed sum in Rust.
+/// Flowstead with the keyed sum and the windowed count in Rust.
 pub const RUST_APP: &str = "rust-app";
 /// actix-web with one handler that takes the body, without which the connection would close, and does nothing.
 pub const EMPTY_HANDLER: &str = "empty-handler";
@@ -52,6 +54,54 @@ impl Flowlet for Sum {
     }
 }
 
+#[derive(Deserialize)]
+pub struct Timed<'a> {
+    pub user: &'a str,
+    pub time: i64,
+}
+
+struct ParseTime;
+
+impl Flowlet for ParseTime {
+    fn process(&mut self, input: &Input, ctx: &Context) -> Result {
+        let order: Timed = input.json()?;
+        ctx.emit(&order.time, Route::new().key(order.user))
+    }
+}
+
+/// Takes orders, or what [`ParseTime`] makes of them.
+struct Count;
+
+impl Window for Count {
+    type Event<'a> = Timed<'a>;
+    type Accumulator = i64;
+
+    fn read<'a>(&self, input: &Input<'a>) -> Result<Timed<'a>> {
+        input.key().map_or_else(|| input.json(), |user| Ok(Timed { user, time: input.json()? }))
+    }
+
+    fn time(&self, order: &Timed) -> i64 {
+        order.time
+    }
+
+    fn key<'e>(&self, order: &'e Timed) -> &'e str {
+        order.user
+    }
+
+    fn initial(&self) -> i64 {
+        0
+    }
+
+    fn add(&self, count: &mut i64, _: &Timed) -> Result {
+        *count += 1;
+        Ok(())
+    }
+
+    fn close(&self, user: &str, count: i64, _: Range<i64>, ctx: &Context) -> Result {
+        ctx.key_value_table("totals")?.increment(user, count * count)
+    }
+}
+
 struct Lookup;
 
 impl Procedure for Lookup {
@@ -65,5 +115,10 @@ fn keyed_sum() -> Application {
         .flowlet(FlowletDef::new("parse", || Parse).from("stream:orders").instances(2))
         .flowlet(FlowletDef::new("sum", || Sum).from("parse").partition(Partition::Hash).instances(2));
     let app = Application::new("Sums").stream("orders").dataset("totals", DatasetType::KeyValueTable, &[]);
-    app.flow(flow).procedure(ProcedureDef::new("Lookup", &["total"], || Lookup))
+    let count = || FlowletDef::windowed("count", Windows::tumbling(Duration::from_secs(60)), || Count);
+    let one = Flow::new("WindowOne").flowlet(count().from("stream:orders"));
+    let two = Flow::new("WindowTwo")
+        .flowlet(FlowletDef::new("parse", || ParseTime).from("stream:orders"))
+        .flowlet(count().from("parse"));
+    app.flow(flow).flow(one).flow(two).procedure(ProcedureDef::new("Lookup", &["total"], || Lookup))
 }

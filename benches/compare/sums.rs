@@ -1,20 +1,16 @@
 //! The keyed sum over events that are already stored, against Flink and Bytewax.
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::Write;
-use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
 use crate::client::{Flowstead, Language};
+use crate::flink::Input;
 use crate::orders::{Orders, check};
-use crate::process::{output, scratch};
+use crate::process::scratch;
 use crate::report::{self, Goal, Side};
 use crate::{Options, Result, peers};
 
-const ORDERS: Orders = Orders { events: 3_000_000, keys: 100_000 };
+pub const ORDERS: Orders = Orders { events: 3_000_000, keys: 100_000 };
 
 /// Events a second, from the request that starts the flow until its last commit.
 fn flowstead(language: Language, flow: &str, orders: Orders) -> Result<f64> {
@@ -27,75 +23,24 @@ fn flowstead(language: Language, flow: &str, orders: Orders) -> Result<f64> {
     check("totals", server.counters("totals")?, totals).map(|()| rate)
 }
 
-/// The same events as a directory of files, for the peers.
-struct Input<'a> {
-    files: &'a Path,
-    totals: BTreeMap<String, i64>,
-}
-
-impl Input<'_> {
-    /// A peer prints `user total` lines, and `seconds N` for each run from its first event to its last.
-    fn rates(&self, command: &mut Command) -> Result<Vec<f64>> {
-        let (printed, mut totals, mut rates) = (output(command)?, BTreeMap::new(), Vec::new());
-        for line in printed.lines() {
-            match line.split_once(' ') {
-                Some(("seconds", seconds)) => {
-                    check("totals", &std::mem::take(&mut totals), &self.totals)?;
-                    rates.push(ORDERS.events as f64 / seconds.parse::<f64>()?);
-                }
-                Some((user, total)) => drop(totals.insert(user.to_owned(), total.parse()?)),
-                None => {}
-            }
-        }
-        Ok(rates)
-    }
-
-    /// Runs the job twice in one JVM. Returns the second rate, and adds the first to `cold`.
-    fn flink(&self, backend: &str, cold: &RefCell<Vec<f64>>) -> Result<f64> {
-        let (jars, directory) = (peers::from_pypi(peers::FLINK)?.join("pyflink/lib/*"), scratch()?);
-        output(
-            Command::new("javac")
-                .args(["-proc:none", "-cp"])
-                .arg(&jars)
-                .arg("-d")
-                .arg(directory.path())
-                .arg(peers::source("KeyedSum.java")),
-        )?;
-        let mut java = Command::new("java");
-        java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"])
-            .arg(std::env::join_paths([&jars, directory.path()])?);
-        let rates = self.rates(java.args(["KeyedSum", backend]).arg(self.files).arg(directory.path()))?;
-        check("number of runs", rates.len(), 2)?;
-        cold.borrow_mut().push(rates[0]);
-        Ok(rates[1])
-    }
-
-    fn bytewax(&self) -> Result<f64> {
-        let (packages, directory) = (peers::from_pypi(peers::BYTEWAX)?, scratch()?);
-        let mut python = Command::new("python3");
-        python.env("PYTHONPATH", packages).arg(peers::source("keyed_sum.py")).arg(self.files).arg(directory.path());
-        self.rates(&mut python)?.pop().ok_or_else(|| "it printed no time".into())
-    }
+fn bytewax(input: &Input) -> Result<f64> {
+    let (packages, directory) = (peers::from_pypi(peers::BYTEWAX)?, scratch()?);
+    let mut python = Command::new("python3");
+    python.env("PYTHONPATH", packages).arg(peers::source("keyed_sum.py")).arg(input.files.path()).arg(directory.path());
+    input.rates(&mut python)?.pop().ok_or_else(|| "it printed no time".into())
 }
 
 pub fn against_peers(options: &Options) -> Result {
     report::title("Keyed sum: 3 million 95-byte JSON events, 100,000 skewed keys");
-    let directory = scratch()?;
-    // Two files, since Flink reads each with one task.
-    let mut files = [File::create(directory.path().join("a"))?, File::create(directory.path().join("b"))?];
-    let totals = ORDERS.generate(|lines| {
-        files.reverse();
-        Ok(files[0].write_all(lines)?)
-    })?;
-    let input = Input { totals, files: directory.path() };
+    let input = Input::new(ORDERS)?;
     let (cold_heap, cold_rocks) = Default::default();
     let sides: [Side; 6] = [
         ("Flowstead, Rust, two flowlets", &|| flowstead(Language::Rust, "Two", ORDERS)),
         ("Flowstead, JavaScript, one flowlet", &|| flowstead(Language::JavaScript, "One", ORDERS)),
         ("Flowstead, JavaScript, two flowlets", &|| flowstead(Language::JavaScript, "Two", ORDERS)),
-        ("Flink, heap state, warm JVM", &|| input.flink("hashmap", &cold_heap)),
-        ("Flink, RocksDB state, warm JVM", &|| input.flink("rocksdb", &cold_rocks)),
-        ("Bytewax, recovery on", &|| input.bytewax()),
+        ("Flink, heap state, warm JVM", &|| input.flink("KeyedSum", "hashmap", &cold_heap)),
+        ("Flink, RocksDB state, warm JVM", &|| input.flink("KeyedSum", "rocksdb", &cold_rocks)),
+        ("Bytewax, recovery on", &|| bytewax(&input)),
     ];
     let [rust, one, two, heap, rocks, bytewax] =
         *report::medians(options, "events/s", &sides[..if options.with_peers { 6 } else { 3 }])?

@@ -16,6 +16,7 @@ use crate::model::names::{AppId, Name, Namespace};
 use crate::model::spec::{AppSpec, Arguments};
 use crate::storage::catalog::apps::{self, AppRecord, Archive};
 use crate::storage::catalog::programs;
+use crate::storage::catalog::versions::Version;
 use crate::storage::keys;
 use crate::storage::txn::Txn;
 
@@ -25,6 +26,16 @@ pub struct Applications {
     native: Arc<HashMap<AppId, Arc<dyn Code>>>,
     /// Each deploy evaluates a module, with a thread and a JavaScript heap of its own.
     pub(super) workers: Arc<Workers>,
+    /// Held during an upgrade.
+    pub(super) upgrading: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// An archive whose declaration has been checked.
+#[derive(Clone)]
+pub(super) struct Release {
+    pub id: AppId,
+    pub spec: Arc<AppSpec>,
+    pub archive: Arc<Archive>,
 }
 
 impl Applications {
@@ -58,11 +69,27 @@ impl Applications {
             services.database.transact(|txn| register(txn, &app.spec)).await?;
         }
         let workers = Arc::new(Workers::load(&services.database, "appfabric", 2)?);
-        Ok(Self { services, native: Arc::new(native), workers })
+        Ok(Self { services, native: Arc::new(native), workers, upgrading: Arc::default() })
     }
 
-    /// If `expected` is given, the archive must declare that name.
+    /// For an application that is stopped. If `expected` is given, the archive must declare that name.
     pub async fn deploy(&self, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<Name> {
+        let Release { id, spec, archive } = self.check(namespace, archive, expected).await?;
+        let deploy = |txn: &mut Txn| {
+            apps::check_stopped(txn, &id, ", or deploy with ?restart=true")
+                .and_then(|()| apps::deploy(txn, namespace, &spec, Some(&archive), self.services.clock.now_ms()))
+        };
+        self.services.database.transact(deploy).await?;
+        self.forget_retired_metrics(&id, &spec);
+        Ok(id.name)
+    }
+
+    pub(super) async fn check(
+        &self,
+        namespace: &Namespace,
+        archive: Archive,
+        expected: Option<Name>,
+    ) -> Result<Release> {
         let _worker = self.workers.acquire(1).await?;
         let spec = self.read_declaration(archive.clone()).await?;
         let id = namespace.app(spec.name.clone());
@@ -72,17 +99,16 @@ impl Applications {
         if self.native.contains_key(&id) {
             return Err(Error::conflict(format!("{id} is built into this server; deploy under another name")));
         }
-        let deploy = |txn: &mut Txn| {
-            apps::check_stopped(txn, &id)
-                .and_then(|()| apps::deploy(txn, namespace, &spec, Some(&archive), self.services.clock.now_ms()))
-        };
-        self.services.database.transact(deploy).await?;
-        self.forget_retired_metrics(&id, &spec);
-        Ok(id.name)
+        Ok(Release { id, spec: Arc::new(spec), archive: Arc::new(archive) })
+    }
+
+    /// Newest first.
+    pub fn versions(&self, id: &AppId) -> Result<Vec<Version>> {
+        apps::get(&mut self.services.database.read(), id).map(|app| app.versions)
     }
 
     /// Drops the series of programs, flowlets and runnables that this version does not have.
-    fn forget_retired_metrics(&self, id: &AppId, spec: &AppSpec) {
+    pub(super) fn forget_retired_metrics(&self, id: &AppId, spec: &AppSpec) {
         let (app, mut programs, mut kept) = (Place::of_app(id), Vec::new(), Vec::new());
         for (kind, name, _) in spec.programs() {
             let program = id.program(kind, name.clone());

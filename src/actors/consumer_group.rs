@@ -1,14 +1,35 @@
-//! The actor of one consumer group: hands each event of a stream to exactly one of the group's clients.
+//! The actor of one consumer group: hands each event of a stream to one of the group's clients at a time.
 
 use super::fabric::Services;
 use super::supervision::{Actor, Exit};
+use crate::model::clock::TimeMs;
+use crate::model::consumer::{Group, Seek};
 use crate::model::error::Result;
-use crate::model::event::Event;
+use crate::model::event::{Entry, Offset};
 use crate::model::meters::Place;
 use crate::model::names::{ConsumerId, StreamId};
+use crate::storage::catalog::consumers;
 use crate::storage::catalog::streams::{self, StreamRecord};
 use crate::storage::keys;
 use crate::storage::log::LogReader;
+use crate::storage::store::Snapshot;
+
+/// A read takes no more events once it has this much.
+const READ_BYTES: usize = 4 << 20;
+
+pub struct Order<T> {
+    pub limit: usize,
+    /// How long the client has to acknowledge. Without it, the events are given for good.
+    pub loan_ms: Option<u64>,
+    /// Is also told how often the event has now been given.
+    pub render: fn(Entry<'_>, u32) -> T,
+}
+
+pub struct Taken<T> {
+    pub events: Vec<T>,
+    /// When the first unacknowledged event is given again.
+    pub first_due_ms: Option<TimeMs>,
+}
 
 pub struct ConsumerGroup {
     services: Services,
@@ -27,31 +48,60 @@ impl Actor for ConsumerGroup {
 }
 
 impl ConsumerGroup {
-    pub async fn dequeue(&mut self) -> Result<Option<Event>> {
-        let Services { database, clock, meters, .. } = &self.services;
-        let take = database.transact(|txn| {
+    async fn change<T>(
+        &mut self,
+        mut change: impl FnMut(&mut Group, &StreamRecord, &dyn Snapshot, &mut LogReader) -> Result<T>,
+    ) -> Result<T> {
+        let changed = self.services.database.transact(|txn| {
             let stream = streams::get(txn, &self.stream)?;
-            let position = streams::consumer_position(txn, &stream, self.id)?;
-            let snapshot = txn.snapshot().clone();
-            let live = stream.live(&*snapshot, clock.now_ms())?;
-            let next = position.max(live.start);
-            let event =
-                live.contains(&next).then(|| self.reader.entry(&*snapshot, next).map(Event::from)).transpose()?;
-            let after = next + u64::from(event.is_some());
-            if after != position {
-                txn.save(&keys::consumer(stream.log, self.id), &after);
+            let before = consumers::get(txn, &stream, self.id)?;
+            let mut group = before.clone();
+            let value = change(&mut group, &stream, &**txn.snapshot(), &mut self.reader)?;
+            if group != before {
+                txn.save(&keys::consumer(stream.log, self.id), &group);
             }
-            Ok((event, next - position))
+            Ok(value)
         });
-        let (event, missed) = take.await?;
+        changed.await
+    }
+
+    pub async fn acknowledge(&mut self, sorted_offsets: &[Offset]) -> Result<u64> {
+        self.change(|group, _, _, _| Ok(group.acknowledge(sorted_offsets))).await
+    }
+
+    pub async fn seek(&mut self, seek: Seek) -> Result<()> {
+        let now_ms = self.services.clock.now_ms();
+        self.change(|group, stream, snapshot, _| {
+            stream.find(snapshot, seek, now_ms).map(|offset| *group = Group::at(offset))
+        })
+        .await
+    }
+
+    pub async fn take<T>(&mut self, Order { limit, loan_ms, render }: Order<T>) -> Result<Taken<T>> {
+        let now_ms = self.services.clock.now_ms();
+        let take = self.change(|group, stream, snapshot, reader| {
+            let (live, mut events, mut bytes) = (stream.live(snapshot, now_ms)?, Vec::new(), 0);
+            let missed = group.skip_to(live.start);
+            group.give(live.end, now_ms, loan_ms.map(|loan_ms| now_ms + loan_ms), |offset, deliveries| {
+                if events.len() == limit || bytes >= READ_BYTES {
+                    return Ok(false);
+                }
+                let entry = reader.entry(snapshot, offset)?;
+                bytes += entry.record.size_bytes();
+                events.push(render(entry, deliveries));
+                Ok(true)
+            })?;
+            Ok((Taken { events, first_due_ms: group.first_due_ms() }, missed))
+        });
+        let (taken, missed) = take.await?;
         if missed > 0 {
-            meters.system(&Place::of_stream(&self.stream), "consume.events.missed").count(missed);
+            self.services.meters.system(&Place::of_stream(&self.stream), "consume.events.missed").count(missed);
             tracing::warn!(
                 "consumer {} of {}: {missed} events expired or were truncated unread",
                 self.id.0,
                 self.stream
             );
         }
-        Ok(event)
+        Ok(taken)
     }
 }

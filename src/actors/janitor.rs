@@ -146,6 +146,10 @@ impl Janitor {
                 keys::cells(dataset)
             }
             Garbage::Layer(layer) => keys::layer(layer),
+            Garbage::State(state) => {
+                self.services.database.forget_gate(DatasetId(state.0));
+                keys::state(state)
+            }
         };
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
             let mut found = Vec::new();

@@ -13,17 +13,19 @@ use super::runs::run::RunSeed;
 use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
 use crate::apps::services::Request;
 use crate::model::clock::TimeMs;
+use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
 use crate::model::names::{ComponentId, ProgramId, ProgramKind};
-use crate::model::spec::{Arguments, Step};
+use crate::model::spec::{Arguments, Source, Step};
 use crate::storage::catalog::backlog::{self, Backlog};
 use crate::storage::catalog::programs::{self, FinishedRun, RunRecord};
-use crate::storage::catalog::{apps, workflows};
+use crate::storage::catalog::{apps, rewind, workflows};
 use crate::storage::keys;
 
 #[derive(Clone)]
-struct ProgramsActor {
-    services: Services,
+pub(super) struct ProgramsActor {
+    pub services: Services,
     applications: Applications,
 }
 
@@ -71,16 +73,18 @@ impl ProgramsActor {
         }
         for record in records {
             if self.services.runs.active(&record.program).is_none_or(|run| run.board.record.id != record.id) {
-                self.launch(record, Phase::Running)?;
+                self.launch(record, Phase::Running, None)?;
             }
         }
         Ok(())
     }
 
-    fn launch(&self, record: RunRecord, phase: Phase) -> Result<Arc<Board>> {
+    pub(super) fn launch(&self, record: RunRecord, phase: Phase, before: Option<&Board>) -> Result<Arc<Board>> {
         let (services, id) = (&self.services, record.program.clone());
-        let (intake, phase) = (Intake::load(services, &id)?, tokio::sync::watch::Sender::new(phase));
-        let board = Arc::new(Board { record: Arc::new(record), phase, members: Default::default(), intake });
+        let (mut intake, phase) = (Intake::load(services, &id)?, tokio::sync::watch::Sender::new(phase));
+        before.inspect(|before| before.hand_over(&mut intake));
+        let (members, is_succeeded) = Default::default();
+        let board = Arc::new(Board { record: Arc::new(record), phase, members, intake, is_succeeded });
         let seed =
             RunSeed { services: services.clone(), applications: self.applications.clone(), board: board.clone() };
         let child = services.supervision.spawn(id.to_string(), Placement::Here, seed);
@@ -103,7 +107,7 @@ pub enum Status {
 
 pub struct Programs {
     services: Services,
-    actor: Child<ProgramsActor>,
+    pub(super) actor: Child<ProgramsActor>,
 }
 
 impl Programs {
@@ -128,7 +132,7 @@ impl Programs {
             let Services { database, clock, .. } = &actor.services;
             let record =
                 database.transact(|txn| programs::begin_run(txn, &program, &arguments, None, clock.now_ms())).await?;
-            actor.launch(record, Phase::Starting)
+            actor.launch(record, Phase::Starting, None)
         };
         let board = self.actor.ask(begin).await?;
         match self.in_time(id, board.wait_for(|phase| *phase != Phase::Starting)).await? {
@@ -141,9 +145,13 @@ impl Programs {
 
     /// Returns once every instance has finished its transaction and has run its `destroy`.
     pub async fn stop_program(&self, id: &ProgramId) -> Result<()> {
-        // Through the actor, so that a start which is under way is seen.
-        self.actor.ask(async |actor| actor.launch_recorded()).await?;
-        let Some(run) = self.services.runs.active(id) else {
+        let program = id.clone();
+        // Through the actor, so that a start or an upgrade which is under way is seen.
+        let ask = async move |actor: &mut ProgramsActor| {
+            actor.launch_recorded()?;
+            Ok(actor.services.runs.active(&program).inspect(|run| run.board.ask_to_stop()))
+        };
+        let Some(run) = self.actor.ask(ask).await? else {
             programs::get(&mut self.services.database.read(), id)?;
             return Err(Error::conflict(format!("{id} is not running")));
         };
@@ -216,12 +224,12 @@ impl Programs {
 
     /// Discards what waits in a stopped flow's queues.
     pub async fn clear_queues(&self, id: &ProgramId) -> Result<()> {
-        let clear = self.services.database.transact(|txn| {
-            apps::get(txn, &id.app)?.flow(&id.name)?.1.clear_queues(txn);
-            txn.load(&keys::run(id))?
-                .map_or(Ok(()), |_| Err(Error::conflict(format!("{id} is running; first stop it"))))
-        });
-        clear.await
+        self.services.database.transact(|txn| rewind::clear_queues(txn, id)).await
+    }
+
+    /// Moves a stopped flow within `only`, or within all its streams and topics.
+    pub async fn seek(&self, id: &ProgramId, only: Option<&Source>, seek: Seek) -> Result<Vec<(Source, Offset)>> {
+        self.services.database.transact(|txn| rewind::seek(txn, id, only, seek, self.services.clock.now_ms())).await
     }
 
     /// What waits for each flowlet that `is_wanted`.

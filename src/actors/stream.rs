@@ -9,10 +9,10 @@ use tokio::sync::watch;
 use super::consumer_group::ConsumerGroup;
 use super::fabric::Services;
 use super::supervision::{Actor, Child, Exit, Placement, Wake, stop_all};
-use crate::model::clock::Ttl;
 use crate::model::error::Result;
 use crate::model::names::{ConsumerId, StreamId};
-use crate::storage::catalog::streams;
+use crate::storage::catalog::consumers;
+use crate::storage::catalog::streams::{self, Retention};
 use crate::storage::store::LogId;
 use crate::storage::{keys, log};
 
@@ -28,7 +28,7 @@ pub struct Stream {
     log: LogId,
     /// In the order of their last use.
     groups: IndexMap<ConsumerId, Arc<Child<ConsumerGroup>>>,
-    ttl_changed: watch::Sender<()>,
+    retention_changed: watch::Sender<()>,
 }
 
 impl Actor for Stream {
@@ -36,35 +36,39 @@ impl Actor for Stream {
     type Seed = (Services, StreamId, LogId);
 
     async fn start((services, id, log): Self::Seed) -> Result<Self, Exit> {
-        Ok(Self { services, id, log, groups: IndexMap::new(), ttl_changed: watch::Sender::new(()) })
+        Ok(Self { services, id, log, groups: IndexMap::new(), retention_changed: watch::Sender::new(()) })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         let Services { database, clock, .. } = &self.services;
         let trim = database.transact(|txn| {
             let stream = txn.load(&keys::stream(&self.id))?.filter(|stream| stream.log == self.log);
-            stream.map(|stream| streams::trim_expired(txn, &stream, clock.now_ms()).map(|()| stream.ttl)).transpose()
+            stream.map(|stream| streams::trim_expired(txn, &stream, clock.now_ms()).map(|()| stream)).transpose()
         });
-        let ttl = trim.await?.ok_or(Exit::Done)?;
-        let ttl_changed = Wake::on_change(&self.ttl_changed.subscribe());
-        if ttl == Ttl::INFINITE {
-            return Ok(ttl_changed);
+        let stream = trim.await?.ok_or(Exit::Done)?;
+        let retention_changed = Wake::on_change(&self.retention_changed.subscribe());
+        if stream.keeps_all() {
+            return Ok(retention_changed);
         }
         let mut appended = database.store().watch(self.log);
         let snapshot = database.store().snapshot();
         let state = log::state(&*snapshot, self.log)?;
-        let due = if state.len() == 0 {
+        let grown = (state.len() == 0 || stream.bytes_max.is_some()).then(|| {
+            // It may have grown since it was trimmed.
+            let is_over = stream.live(&*snapshot, clock.now_ms()).is_ok_and(|live| live.start > state.start);
             Wake::on(async move {
-                let _ = appended.changed().await;
+                if !is_over {
+                    let _ = appended.changed().await;
+                }
                 tokio::time::sleep(TRIM_PAUSE_MIN).await;
             })
-        } else {
-            let expiry_ms = ttl.expiry_ms(snapshot.chunk(self.log, state.start)?.stamp.time_ms);
-            Wake::after(
-                Duration::from_millis(expiry_ms.saturating_sub(clock.now_ms())).clamp(TRIM_PAUSE_MIN, TRIM_PAUSE_MAX),
-            )
-        };
-        Ok(Wake::first_of([ttl_changed, due]))
+        });
+        let oldest = (state.len() > 0).then(|| snapshot.chunk(self.log, state.start)).transpose()?;
+        let expired = oldest.map(|oldest| {
+            let wait_ms = stream.ttl.expiry_ms(oldest.stamp.time_ms).saturating_sub(clock.now_ms());
+            Wake::after(Duration::from_millis(wait_ms).clamp(TRIM_PAUSE_MIN, TRIM_PAUSE_MAX))
+        });
+        Ok(Wake::first_of([retention_changed].into_iter().chain(grown).chain(expired)))
     }
 
     async fn stop(&mut self) {
@@ -73,10 +77,10 @@ impl Actor for Stream {
 }
 
 impl Stream {
-    pub async fn set_ttl(&mut self, ttl: Ttl) -> Result<()> {
+    pub async fn retain(&mut self, retention: Retention) -> Result<()> {
         let Services { database, clock, .. } = &self.services;
-        database.transact(|txn| streams::set_ttl(txn, &self.id, ttl, clock.now_ms())).await?;
-        self.ttl_changed.send_replace(());
+        database.transact(|txn| streams::retain(txn, &self.id, retention, clock.now_ms())).await?;
+        self.retention_changed.send_replace(());
         Ok(())
     }
 
@@ -86,7 +90,7 @@ impl Stream {
             None => {
                 let mut txn = self.services.database.read();
                 let stream = streams::get(&mut txn, &self.id)?;
-                streams::consumer_position(&mut txn, &stream, consumer)?;
+                consumers::get(&mut txn, &stream, consumer)?;
                 let (name, seed) =
                     (format!("consumer {} of {}", consumer.0, self.id), (self.services.clone(), stream, consumer));
                 Arc::new(self.services.supervision.spawn(name, Placement::Here, seed))

@@ -8,26 +8,30 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::consumer_group::ConsumerGroup;
 use super::fabric::Services;
 use super::pages::Pages;
+use super::receipts::Receipts;
 use super::stream::Stream;
 use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::Result;
-use crate::model::event::{Event, Offset};
+use crate::model::event::Offset;
 use crate::model::meters::{Meter, Place};
 use crate::model::names::Name;
 use crate::model::names::{ConsumerId, Namespace, StreamId};
 use crate::model::view::View;
-use crate::storage::catalog::streams::{self, StreamRecord};
+use crate::storage::catalog::streams::{self, Retention, StreamRecord};
 use crate::storage::chunk::BlockWriter;
+use crate::storage::receipts::Receipt;
 use crate::storage::store::{Commit, LogId, LogOp, Producer, Rejection};
 use crate::storage::{keys, log};
 
-/// A stream's actor starts when it first has work: a TTL to enforce, or a consumer to serve.
+/// A stream's actor starts when it first has work: events to expire, or a consumer to serve.
 struct StreamsActor {
     services: Services,
     children: HashMap<LogId, Arc<Child<Stream>>>,
+    receipts: Child<Receipts>,
 }
 
 impl Actor for StreamsActor {
@@ -35,23 +39,24 @@ impl Actor for StreamsActor {
     type Seed = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
-        Ok(Self { services, children: HashMap::new() })
+        let receipts = services.supervision.start(Placement::Here, services.clone()).await?;
+        Ok(Self { services, children: HashMap::new(), receipts })
     }
 
-    /// Starts the actors of streams that have a TTL, and lets go of those of deleted ones.
+    /// Starts the actors of streams that expire events, and lets go of those of deleted ones.
     async fn turn(&mut self) -> Result<Wake, Exit> {
         let changed = self.services.database.watch(&keys::all_streams());
         let streams = self.services.database.read().load_all(&keys::all_streams())?;
         let logs: HashSet<_> = streams.iter().map(|stream| stream.log).collect();
         self.children.retain(|log, _| logs.contains(log));
-        for stream in streams.iter().filter(|stream| stream.ttl != Ttl::INFINITE) {
+        for stream in streams.iter().filter(|stream| !stream.keeps_all()) {
             self.child(stream);
         }
         Ok(Wake::on_change(&changed))
     }
 
     async fn stop(&mut self) {
-        stop_all(self.children.values().map(|child| &child.tether)).await;
+        stop_all(self.children.values().map(|child| &child.tether).chain([&self.receipts.tether])).await;
     }
 }
 
@@ -75,6 +80,7 @@ impl StreamsActor {
 
 pub struct StreamInfo {
     pub ttl: Ttl,
+    pub bytes_max: Option<u64>,
     pub live: Range<Offset>,
 }
 
@@ -97,16 +103,23 @@ pub struct Intake {
 type Intakes = foldhash::HashMap<StreamId, Arc<Intake>>;
 
 pub struct Streams {
-    services: Services,
+    pub(super) services: Services,
     /// Emptied whenever any stream's record changes.
     intakes: Mutex<(watch::Receiver<()>, Intakes)>,
+    /// Signals when a consumer group has been moved or deleted.
+    pub(super) moved: watch::Sender<()>,
     actor: Child<StreamsActor>,
 }
 
 impl Streams {
     pub(super) async fn start(services: Services) -> Result<Self> {
         let intakes = Mutex::new((services.database.watch(&keys::all_streams()), Intakes::default()));
-        Ok(Self { intakes, actor: services.supervision.start(Placement::Here, services.clone()).await?, services })
+        Ok(Self {
+            intakes,
+            moved: watch::Sender::new(()),
+            actor: services.supervision.start(Placement::Here, services.clone()).await?,
+            services,
+        })
     }
 
     pub(super) fn tether(&self) -> &Tether {
@@ -128,7 +141,11 @@ impl Streams {
     pub fn info(&self, id: &StreamId) -> Result<StreamInfo> {
         let mut txn = self.services.database.read();
         let stream = streams::get(&mut txn, id)?;
-        Ok(StreamInfo { ttl: stream.ttl, live: stream.live(&**txn.snapshot(), self.services.clock.now_ms())? })
+        Ok(StreamInfo {
+            ttl: stream.ttl,
+            bytes_max: stream.bytes_max,
+            live: stream.live(&**txn.snapshot(), self.services.clock.now_ms())?,
+        })
     }
 
     pub fn intake(&self, id: &StreamId) -> Result<Arc<Intake>> {
@@ -165,6 +182,33 @@ impl Streams {
         Ok(())
     }
 
+    /// [`Self::append`], unless the stream remembers these events under this key. Returns whether they were new.
+    pub async fn append_once(
+        &self,
+        stream: &Intake,
+        events: BlockWriter,
+        body_bytes: usize,
+        key: &str,
+    ) -> Result<bool> {
+        let (Services { database, clock, settings, .. }, count, blocks) =
+            (&self.services, events.count(), events.into_blocks());
+        let receipt = Receipt::new(stream.log, key, &blocks, clock.now_ms());
+        let append = database.transact(|txn| {
+            txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
+            let is_new = receipt.issue(txn, settings.idempotency_ttl_ms)?;
+            if is_new && count > 0 {
+                txn.append_blocks(stream.log, blocks.clone());
+            }
+            Ok(is_new)
+        });
+        let is_new = append.await?;
+        if is_new {
+            stream.events.count(count);
+            stream.bytes.count(body_bytes as u64);
+        }
+        Ok(is_new)
+    }
+
     pub fn events(&self, id: &StreamId, selection: &Selection) -> Result<Pages> {
         let mut txn = self.services.database.read();
         let stream = streams::get(&mut txn, id)?;
@@ -199,10 +243,10 @@ impl Streams {
         self.services.database.transact(|txn| streams::truncate(txn, id)).await
     }
 
-    pub async fn set_ttl(&self, id: StreamId, ttl: Ttl) -> Result<()> {
+    pub async fn retain(&self, id: StreamId, retention: Retention) -> Result<()> {
         streams::check_ordinary(&id)?;
         let stream = self.actor.ask(async move |actor| actor.find(&id)).await?;
-        stream.ask(async move |stream| stream.set_ttl(ttl).await).await
+        stream.ask(async move |stream| stream.retain(retention).await).await
     }
 
     pub async fn delete(&self, id: &StreamId) -> Result<()> {
@@ -212,29 +256,9 @@ impl Streams {
         Ok(())
     }
 
-    /// The unread events of each stream's newest `groups_max` consumer groups.
-    pub fn lags(&self, groups_max: usize) -> Result<Vec<(StreamId, ConsumerId, u64)>> {
-        let (mut txn, mut lags) = (self.services.database.read(), Vec::new());
-        for stream in txn.load_all(&keys::all_streams())? {
-            let live = stream.live(&**txn.snapshot(), self.services.clock.now_ms())?;
-            for (consumer, position) in streams::consumers(&mut txn, &stream)?.into_iter().rev().take(groups_max) {
-                lags.push((stream.id.clone(), consumer, live.end - position.clamp(live.start, live.end)));
-            }
-        }
-        Ok(lags)
-    }
-
-    pub async fn add_consumer(&self, id: &StreamId) -> Result<ConsumerId> {
-        self.services
-            .database
-            .transact(|txn| streams::add_consumer(txn, id, self.services.settings.consumers_max))
-            .await
-    }
-
-    /// The group's next event. Its position has moved past the event, durably, when this returns.
-    pub async fn dequeue(&self, id: StreamId, consumer: ConsumerId) -> Result<Option<Event>> {
+    pub(super) async fn group(&self, id: &StreamId, consumer: ConsumerId) -> Result<Arc<Child<ConsumerGroup>>> {
+        let id = id.clone();
         let stream = self.actor.ask(async move |actor| actor.find(&id)).await?;
-        let group = stream.ask(async move |stream| stream.group(consumer)).await?;
-        group.ask(async |group| group.dequeue().await).await
+        stream.ask(async move |stream| stream.group(consumer)).await
     }
 }

@@ -16,6 +16,7 @@ use super::handlers::Reply;
 use super::program_log::ProgramLog;
 use super::services::Door;
 use super::tally::{Change, Slot, Tally};
+use super::timers::{Alarms, Unrung};
 use super::trail::{Data, Trail, Use};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
@@ -48,7 +49,8 @@ pub struct Environment {
 /// What `emit` means to an instance.
 pub enum Emits {
     /// A flowlet's values, with the queue of each output that something reads; `None` is the unnamed output.
-    Values(Vec<(Option<Name>, LogId)>),
+    /// A flowlet also has timers.
+    Values(Vec<(Option<Name>, LogId)>, Alarms),
     /// A mapper's pairs.
     Pairs,
     Nothing,
@@ -111,6 +113,7 @@ pub(super) struct State {
     topics: Bindings,
     pub tally: Tally,
     pub trail: Trail,
+    pub unrung: Unrung,
     /// Counts a flowlet's emits.
     emitted: Option<Slot>,
     warned_of_outlet: bool,
@@ -232,11 +235,15 @@ impl Context {
         &self.0.env.meters
     }
 
+    pub(super) fn alarms(&self) -> Option<&Alarms> {
+        if let Emits::Values(_, alarms) = &self.0.env.emits { Some(alarms) } else { None }
+    }
+
     pub(super) fn door(&self) -> &Door {
         &self.0.env.door
     }
 
-    pub(super) fn now_ms(&self) -> TimeMs {
+    pub(crate) fn now_ms(&self) -> TimeMs {
         self.0.now_ms.get()
     }
 
@@ -249,7 +256,7 @@ impl Context {
         &self.0.env.settings
     }
 
-    pub(super) fn namespace(&self) -> &Namespace {
+    pub(crate) fn namespace(&self) -> &Namespace {
         &self.component().program.app.namespace
     }
 
@@ -291,23 +298,27 @@ impl Context {
         })
     }
 
+    #[inline]
     pub(super) fn emit_json(&self, json: &[u8], route: Route<'_>) -> Result<()> {
-        let Emits::Values(outlets) = &self.0.env.emits else {
+        self.emit_record(Record { key: route.key.map(str::as_bytes), headers: &[], body: json }, route.output)
+    }
+
+    pub(crate) fn emit_record(&self, record: Record<'_>, output: Option<&str>) -> Result<()> {
+        let Emits::Values(outlets, _) = &self.0.env.emits else {
             return Err(Error::invalid("only a flowlet can emit; use send to write to a stream"));
         };
-        let key = route.key.map(str::as_bytes);
-        check_key_size("key", key.unwrap_or_default())?;
-        self.check_value_size("emitted value", json)?;
-        let outlet = outlets.iter().find(|(name, _)| name.as_ref().map(Name::as_str) == route.output);
+        check_key_size("key", record.key.unwrap_or_default())?;
+        self.check_value_size("emitted value", record.body)?;
+        let outlet = outlets.iter().find(|(name, _)| name.as_ref().map(Name::as_str) == output);
         self.operate(|txn, state| {
             if let Some(emitted) = state.emitted {
                 state.tally.change(emitted, Change::Add(1));
             }
             if let Some((_, queue)) = outlet {
-                txn.append(*queue, Record { key, headers: &[], body: json });
+                txn.append(*queue, record);
             } else if !std::mem::replace(&mut state.warned_of_outlet, true) {
                 let output =
-                    route.output.map_or("the unnamed output".to_owned(), |name| format!("the output {}", quoted(name)));
+                    output.map_or("the unnamed output".to_owned(), |name| format!("the output {}", quoted(name)));
                 self.program_log().report(
                     Level::Warn,
                     format_args!("no flowlet reads {output}, so what is emitted there is discarded"),
@@ -380,7 +391,7 @@ impl Context {
 impl Context {
     pub(crate) fn new(env: Environment) -> Self {
         let mut state = State { topics: env.run.topics.clone(), ..State::default() };
-        if matches!(env.emits, Emits::Values(_)) {
+        if matches!(env.emits, Emits::Values(..)) {
             let meter = env.meters.system(&Place::of_component(&env.log.component), "process.events.out");
             state.emitted = Some(state.tally.add_slot(meter));
         }
@@ -458,6 +469,8 @@ impl Context {
 
     /// Says how the last transaction ended, which decides whether its metrics count.
     pub(crate) fn settle(&self, committed: bool) {
-        self.0.state.borrow_mut().tally.end_txn(committed);
+        let state = &mut *self.0.state.borrow_mut();
+        state.tally.end_txn(committed);
+        self.alarms().inspect(|alarms| alarms.ring(std::mem::take(&mut state.unrung)));
     }
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::context::Context;
 use super::failure::{Failure, Result};
 use super::jobs::MapReduce;
+use super::panes::Windowed;
 use super::services::Runnable;
 use crate::model::event::{Entry, parse_headers};
 use crate::model::names::Name;
@@ -33,6 +34,11 @@ pub trait Flowlet: 'static {
         Err(Failure::traced("this flowlet has a tick but does not implement `on_tick`", ""))
     }
 
+    /// Handles a timer that [`Context::set_timer`] set, exactly once, and no sooner than its time.
+    fn on_timer(&mut self, _key: &str, _time_ms: u64, _ctx: &Context) -> Result {
+        Err(Failure::traced("this flowlet has a timer but does not implement `on_timer`", ""))
+    }
+
     /// Runs in its own transaction when the instance is stopped, but not after a crash.
     fn destroy(&mut self, _ctx: &Context) -> Result {
         Ok(())
@@ -48,9 +54,12 @@ pub trait Procedure: 'static {
 /// A workflow's step that is a function.
 pub type Action = Box<dyn FnMut(&Context) -> Result>;
 
+/// A flowlet's handlers, and its windows if it has any.
+pub type Built = (Box<dyn Flowlet>, Option<Box<dyn Windowed>>);
+
 /// Builds the instances of an application's components.
 pub trait Code: Send + Sync {
-    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> Result<Box<dyn Flowlet>>;
+    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> Result<Built>;
 
     fn procedure(&self, procedure: &Name, ctx: &Context) -> Result<Box<dyn Procedure>>;
 

@@ -86,7 +86,12 @@ fn render(fabric: &Fabric) -> Result<String> {
     for (stream, consumer, lag) in fabric.streams.lags(CONSUMER_GROUPS_MAX)? {
         let mut labels = labels(&Place::of_stream(&stream));
         labels.push(Label::new("consumer", consumer.0.to_string()));
-        page.gauge("consumer_lag", "Events that a consumer group has not dequeued.".into(), labels, lag as f64);
+        page.gauge(
+            "consumer_lag",
+            "Events that a consumer group has not dequeued or acknowledged.".into(),
+            labels,
+            lag as f64,
+        );
     }
     for connector in fabric.connectors.list(None)?.into_iter().filter(|connector| connector.record.run.is_some()) {
         let labels = labels(&place(&connector.record));

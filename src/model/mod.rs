@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod clock;
+pub mod consumer;
 pub mod csv;
 pub mod dataset;
 pub mod error;
@@ -21,3 +22,4 @@ pub mod shares;
 pub mod spec;
 pub mod text;
 pub mod view;
+pub mod window;

@@ -93,6 +93,14 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = within::<i64>(1, 1_000_000))]
     pub consumers_max: i64,
 
+    /// How long a stream remembers an Idempotency-Key
+    #[arg(long, value_name = "N", default_value_t = DAY_MS, value_parser = within::<u64>(1, 366 * DAY_MS))]
+    pub idempotency_ttl_ms: u64,
+
+    /// How far an event time may be ahead of the clock; an input beyond it fails
+    #[arg(long, value_name = "N", default_value_t = DAY_MS, value_parser = within::<u64>(0, 36_600 * DAY_MS))]
+    pub event_time_ahead_ms_max: u64,
+
     /// Time limit of one call into JavaScript
     #[arg(long, value_name = "N", default_value_t = 5000, value_parser = within::<u64>(1, DAY_MS))]
     pub call_timeout_ms: u64,

@@ -24,6 +24,16 @@ pub fn key_bucket(key: Option<&[u8]>) -> u64 {
     key.map_or(0, |key| xxhash_rust::xxh3::xxh3_64(key) % BUCKETS as u64)
 }
 
+/// Those that an instance owns.
+pub fn buckets_of(instance: usize, instances: usize) -> u128 {
+    (instance..BUCKETS).step_by(instances).fold(0, |mask, bucket| mask | 1u128 << bucket)
+}
+
+#[inline]
+pub fn has_key(buckets: u128, key: &[u8]) -> bool {
+    buckets == ALL_BUCKETS || buckets >> key_bucket(Some(key)) & 1 == 1
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Share {
     spread: Spread,
@@ -41,6 +51,11 @@ impl Share {
     /// Every record from `from` on, those not yet written included.
     pub fn onward(from: Offset) -> Self {
         Self::between(from, ENDLESS)
+    }
+
+    /// The records with keys in these buckets, from `from` on.
+    pub fn of_buckets(buckets: u128, from: Offset) -> Self {
+        Self { spread: Spread::Key, buckets, from, to: ENDLESS }
     }
 
     /// What this share reports of a gap of `count` records. Their keys are gone, so it goes by its part of the buckets.
@@ -105,7 +120,7 @@ fn overlay(shares: Vec<Share>) -> Vec<Share> {
 }
 
 fn hand(shares: &[Share], instance: usize, instances: usize) -> Vec<Share> {
-    let owned = (instance..BUCKETS).step_by(instances).fold(0, |mask, bucket| mask | 1u128 << bucket);
+    let owned = buckets_of(instance, instances);
     let mut hand: Vec<Share> = Vec::new();
     for share in shares.iter().map(|share| Share { buckets: share.buckets & owned, ..*share }) {
         match hand.last_mut() {

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock, watch};
 
 use super::catalog::datasets::DatasetId;
-use super::keys::{LAST_ID_TAG, Path, dataset_of};
+use super::keys::{LAST_ID_TAG, Path, dataset_of, state_of};
 use super::store::{Commit, Key, Rejection, Store};
 use super::txn::Txn;
 use crate::model::error::{Error, Result};
@@ -200,7 +200,10 @@ impl Database {
 
 fn datasets_of<'a>(sorted_keys: impl Iterator<Item = &'a Key>) -> Vec<DatasetId> {
     let mut datasets = Vec::new();
-    for dataset in sorted_keys.filter_map(|key| dataset_of(key).or((**key == [LAST_ID_TAG]).then_some(ID_COUNTER))) {
+    // Instances may contend for one timer as for a cell, and no dataset has the id of a flowlet's state.
+    let other =
+        |key: &Key| state_of(key).map(|state| DatasetId(state.0)).or((**key == [LAST_ID_TAG]).then_some(ID_COUNTER));
+    for dataset in sorted_keys.filter_map(|key| dataset_of(key).or_else(|| other(key))) {
         if datasets.last() != Some(&dataset) {
             datasets.push(dataset);
         }

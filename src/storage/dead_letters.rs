@@ -29,6 +29,11 @@ pub struct Label {
 }
 
 impl Label {
+    pub fn new(source: &Source, input: &Entry<'_>) -> Self {
+        let (source, headers) = (source.clone(), String::from_utf8_lossy(input.record.headers).into_owned());
+        Self { source, offset: input.offset, time_ms: input.time_ms, headers, attempts: 0, error: String::new() }
+    }
+
     pub fn of(letter: &Entry<'_>) -> Result<Self> {
         serde_json::from_slice(letter.record.headers)
             .map_err(|error| Error::internal(format!("dead letter {} is damaged: {error}", letter.offset)))
@@ -45,9 +50,7 @@ impl Label {
 }
 
 pub fn add(txn: &mut Txn, flowlet: &FlowletWiring, source: &Source, input: &Entry<'_>, attempts: u64, error: String) {
-    let headers = String::from_utf8_lossy(input.record.headers).into_owned();
-    let label =
-        Label { source: source.clone(), offset: input.offset, time_ms: input.time_ms, headers, attempts, error };
+    let label = Label { attempts, error, ..Label::new(source, input) };
     txn.append(flowlet.dead_letters, Record { headers: &to_json(&label), ..input.record });
 }
 

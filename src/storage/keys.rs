@@ -21,8 +21,11 @@ use super::layers::LayerId;
 use super::lineage::{Deed, Shared, Unsent};
 use super::metadata::Hit;
 use super::positions::{FlowletId, Hand};
+use super::receipts::Receipt;
+use super::state::StateId;
 use super::store::{Key, KeyRange, LogId};
 use crate::model::access::UserName;
+use crate::model::consumer::Group;
 use crate::model::event::Offset;
 use crate::model::lineage::operations::Operations;
 use crate::model::lineage::{Run, RunId};
@@ -132,12 +135,31 @@ pub fn consumer_count(stream: LogId) -> Path<i64> {
     Path::new(b'G').number(stream.0)
 }
 
-pub fn consumers(stream: LogId) -> Path<Offset> {
+pub fn consumers(stream: LogId) -> Path<Group> {
     Path::new(b'g').number(stream.0)
 }
 
-pub fn consumer(stream: LogId, id: ConsumerId) -> Path<Offset> {
+pub fn consumer(stream: LogId, id: ConsumerId) -> Path<Group> {
     consumers(stream).number(id.0.cast_unsigned())
+}
+
+pub fn receipt(stream: LogId, key: &str) -> Path<Receipt> {
+    Path::new(b'j').of_stream(stream, key)
+}
+
+/// By their time.
+pub fn all_receipts() -> Path<Receipt> {
+    Path::new(b'O')
+}
+
+pub fn receipts_at(time_ms: u64) -> Path<Receipt> {
+    all_receipts().number(time_ms)
+}
+
+impl Path<Receipt> {
+    pub fn of_stream(self, stream: LogId, key: &str) -> Self {
+        self.number(stream.0).name(key)
+    }
 }
 
 pub fn namespaces() -> Path<NamespaceRecord> {
@@ -165,7 +187,7 @@ pub fn all_garbage() -> Path<Garbage> {
 }
 
 pub fn garbage(garbage: Garbage) -> Path<Garbage> {
-    let (Garbage::Cells(DatasetId(id)) | Garbage::Layer(LayerId(id))) = garbage;
+    let (Garbage::Cells(DatasetId(id)) | Garbage::Layer(LayerId(id)) | Garbage::State(StateId(id))) = garbage;
     all_garbage().number(id)
 }
 
@@ -455,8 +477,12 @@ pub fn audit_log() -> Path<LogId> {
     Path::new(b'T')
 }
 
+pub fn all_hands() -> Path<Hand> {
+    Path::new(b'h')
+}
+
 pub fn hands(flowlet: FlowletId) -> Path<Hand> {
-    Path::new(b'h').number(flowlet.0)
+    all_hands().number(flowlet.0)
 }
 
 pub fn hand(flowlet: FlowletId, instance: usize) -> Path<Hand> {
@@ -487,6 +513,7 @@ pub fn dead_letter_moves(flowlet: FlowletId) -> Path<u64> {
 
 const CELL_TAG: u8 = b'c';
 const LAYER_TAG: u8 = b'l';
+const STATE_TAG: u8 = b'E';
 pub const CELLS_PREFIX_BYTES: usize = 9;
 
 fn tagged(tag: u8, id: u64) -> [u8; CELLS_PREFIX_BYTES] {
@@ -503,6 +530,15 @@ pub fn cells(dataset: DatasetId) -> [u8; CELLS_PREFIX_BYTES] {
 /// Stands in for a dataset's prefix in the keys of a layer.
 pub fn layer(layer: LayerId) -> [u8; CELLS_PREFIX_BYTES] {
     tagged(LAYER_TAG, layer.0)
+}
+
+/// What the keys of a flowlet's timers or windows begin with; [`super::state`] has the rest.
+pub fn state(state: StateId) -> [u8; CELLS_PREFIX_BYTES] {
+    tagged(STATE_TAG, state.0)
+}
+
+pub fn state_of(key: &[u8]) -> Option<StateId> {
+    key.strip_prefix(&[STATE_TAG])?.first_chunk().map(|id| StateId(u64::from_be_bytes(*id)))
 }
 
 pub fn is_in_layer(key: &[u8]) -> bool {

@@ -19,10 +19,12 @@ pub mod metadata;
 mod overlay;
 pub mod positions;
 pub mod program_logs;
+pub mod receipts;
 pub mod series;
 pub mod shuffle;
 pub mod splits;
 pub mod staging;
+pub mod state;
 pub mod store;
 pub mod txn;
 

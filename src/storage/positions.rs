@@ -4,7 +4,7 @@
 //! fenced by the exact bytes of that record and replaces it, so an input is consumed once, and an
 //! instance that has been replaced can commit nothing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -14,8 +14,9 @@ use super::store::LogId;
 use super::txn::Txn;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::model::shares::{Share, deal};
+use crate::model::shares::{Share, buckets_of, deal};
 use crate::model::spec::Partition;
+use crate::model::window::{self, Lane, Mark};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -25,6 +26,10 @@ pub struct FlowletId(pub u64);
 pub struct Hand {
     epoch: u64,
     pub inputs: BTreeMap<LogId, Vec<Share>>,
+    /// What an instance with windows has in place of `inputs`.
+    pub lanes: Vec<Lane>,
+    /// Whether the flowlet has ever had several instances, so that its queues may be out of its inputs' order.
+    pub was_shared: bool,
 }
 
 /// A hand in the possession of a running instance.
@@ -91,9 +96,21 @@ impl Positions {
         Ok(Self { flowlet, hands })
     }
 
+    pub fn lanes(&self) -> impl Iterator<Item = &Lane> {
+        self.hands.iter().flat_map(|hand| &hand.lanes)
+    }
+
+    fn inputs(&self) -> BTreeSet<LogId> {
+        let of_lanes = self.lanes().flat_map(|lane| lane.marks.keys().copied().map(LogId));
+        self.hands.iter().flat_map(|hand| hand.inputs.keys().copied()).chain(of_lanes).collect()
+    }
+
     fn unread(&self, txn: &mut Txn, input: LogId) -> Result<Vec<Share>> {
         let held = self.hands.iter().filter_map(|hand| hand.inputs.get(&input)).flatten().copied();
-        let unread: Vec<_> = held.chain(txn.load(&keys::unclaimed(self.flowlet, input))?.map(Share::onward)).collect();
+        let in_lanes =
+            self.lanes().filter_map(|lane| Some(Share::of_buckets(lane.buckets, lane.marks.get(&input.0)?.offset)));
+        let unread: Vec<_> =
+            held.chain(in_lanes).chain(txn.load(&keys::unclaimed(self.flowlet, input))?.map(Share::onward)).collect();
         Ok(if unread.is_empty() { txn.load(&keys::parked(self.flowlet, input))?.unwrap_or_default() } else { unread })
     }
 
@@ -102,20 +119,24 @@ impl Positions {
         Ok(self.unread(txn, input)?.iter().map(|share| share.from).min().unwrap_or(0))
     }
 
+    /// The offset from which the flowlet has consumed nothing of an input.
+    pub fn frontier(&self, txn: &mut Txn, input: LogId) -> Result<Offset> {
+        Ok(self.unread(txn, input)?.iter().map(|share| share.from).max().unwrap_or(0))
+    }
+
+    /// Whether all instances have come equally far in every input.
+    pub fn are_even(&self, txn: &mut Txn) -> Result<bool> {
+        self.inputs()
+            .into_iter()
+            .try_fold(true, |is_even, input| Ok(is_even && self.consumed(txn, input)? == self.frontier(txn, input)?))
+    }
+
     /// Replaces the hands with `instances` new ones, fencing every earlier holder. An input that the
     /// flowlet has never read is dealt from its start.
     pub fn deal(self, txn: &mut Txn, inputs: &[LogId], partition: Partition, instances: usize) -> Result<()> {
         let deals = inputs.iter().map(|input| Ok(deal(&self.unread(txn, *input)?, partition, instances)));
         let deals = deals.collect::<Result<Vec<_>>>()?;
-        // An input that this version does not read keeps its position, for one that reads it again.
-        for dropped in self.hands.iter().take(1).flat_map(|hand| hand.inputs.keys()).filter(|log| !inputs.contains(log))
-        {
-            let unread = self.unread(txn, *dropped)?;
-            txn.save(&keys::parked(self.flowlet, *dropped), &unread);
-        }
-        collect_hands(txn, self.flowlet)?;
-        let epoch = self.hands.iter().map(|hand| hand.epoch).max().unwrap_or(0) + 1;
-        let mut hands = vec![Hand { epoch, inputs: BTreeMap::new() }; instances];
+        let mut hands = self.collect(txn, inputs, instances)?;
         for (input, deal) in inputs.iter().zip(deals) {
             for (hand, shares) in hands.iter_mut().zip(deal.hands) {
                 hand.inputs.insert(*input, shares);
@@ -124,10 +145,64 @@ impl Positions {
                 txn.save(&keys::unclaimed(self.flowlet, *input), &unclaimed);
             }
         }
-        for (instance, hand) in hands.iter().enumerate() {
+        Self { hands, ..self }.save(txn);
+        Ok(())
+    }
+
+    /// [`Self::deal`] for a flowlet with windows.
+    pub fn deal_lanes(self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<()> {
+        let mut lanes: Vec<_> = self.lanes().cloned().collect();
+        lanes.extend(lanes.is_empty().then(Lane::default));
+        for input in inputs {
+            let new = Mark::at(self.consumed(txn, *input)?);
+            for lane in &mut lanes {
+                lane.marks.entry(input.0).or_insert(new);
+            }
+        }
+        lanes.iter_mut().for_each(|lane| lane.marks.retain(|log, _| inputs.contains(&LogId(*log))));
+        let mut hands = self.collect(txn, inputs, instances)?;
+        for (instance, hand) in hands.iter_mut().enumerate() {
+            let part = |lane: &Lane| Lane { buckets: lane.buckets & buckets_of(instance, instances), ..lane.clone() };
+            hand.lanes = lanes.iter().map(part).filter(|lane| lane.buckets != 0).collect();
+            window::join(&mut hand.lanes);
+        }
+        Self { hands, ..self }.save(txn);
+        Ok(())
+    }
+
+    /// Deletes the hands, and returns empty ones of a later epoch.
+    fn collect(&self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<Vec<Hand>> {
+        // An input that this version does not read keeps its position, for one that reads it again.
+        for dropped in self.inputs().into_iter().filter(|log| !inputs.contains(log)) {
+            let unread = self.unread(txn, dropped)?;
+            txn.save(&keys::parked(self.flowlet, dropped), &unread);
+        }
+        collect_hands(txn, self.flowlet)?;
+        let epoch = self.hands.iter().map(|hand| hand.epoch).max().unwrap_or(0) + 1;
+        let was_shared = instances > 1 || self.hands.iter().any(|hand| hand.was_shared);
+        Ok(vec![Hand { epoch, was_shared, ..Hand::default() }; instances])
+    }
+
+    fn save(&self, txn: &mut Txn) {
+        for (instance, hand) in self.hands.iter().enumerate() {
             txn.save(&keys::hand(self.flowlet, instance), hand);
         }
-        Ok(())
+    }
+
+    /// For a flow that is stopped, like the next.
+    pub fn seek(mut self, txn: &mut Txn, input: LogId, offset: Offset) {
+        for hand in &mut self.hands {
+            hand.inputs.remove(&input);
+            hand.lanes.iter_mut().filter_map(|lane| lane.marks.get_mut(&input.0)).for_each(|mark| mark.offset = offset);
+        }
+        txn.delete(keys::unclaimed(self.flowlet, input).bytes());
+        txn.save(&keys::parked(self.flowlet, input), &vec![Share::onward(offset)]);
+        self.save(txn);
+    }
+
+    pub fn forget_time(mut self, txn: &mut Txn) {
+        self.hands.iter_mut().flat_map(|hand| &mut hand.lanes).for_each(Lane::forget_time);
+        self.save(txn);
     }
 }
 

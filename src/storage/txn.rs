@@ -129,6 +129,15 @@ impl Txn {
         written_value(key, &write, stored.as_deref(), &mut self.doom)
     }
 
+    /// [`Self::get`] for a key that a fence protects, and that is no counter. The commit does not check it.
+    pub fn peek(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+        if self.has_written(key) { self.get(key) } else { self.note_store_failure(self.snapshot.get(key)) }
+    }
+
+    pub fn has_written(&self, key: &[u8]) -> bool {
+        self.writes.contains_key(key)
+    }
+
     /// Visits the range with this transaction's own writes applied.
     pub fn scan(&mut self, range: KeyRange, visit: Visitor<'_>) -> Result<()> {
         if range.is_empty() {

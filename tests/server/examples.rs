@@ -209,3 +209,51 @@ fn purchase_history_uses_every_kind_of_program() {
         [11, 2, 1]
     );
 }
+
+#[test]
+fn web_analytics_finds_visits_top_pages_and_silence() {
+    let server = Server::start();
+    server
+        .deploy("app.js", include_str!("../../examples/web-analytics.js").replace("idleMs: 5000", "idleMs: 100"))
+        .ok();
+    let line = |address, clock, page, status, agent| {
+        format!(r#"{address} - - [05/Mar/2021:{clock}] "GET {page} HTTP/1.1" {status} 12 "-" "{agent}""#)
+    };
+    let log = [
+        line("192.0.2.1", "10:00:05 +0000", "/", 200, "Firefox"),
+        line("192.0.2.1", "10:00:06 +0000", "/style.css", 200, "Firefox"),
+        line("192.0.2.2", "11:01:10 +0100", "/a?from=mail", 200, r#"An \"odd\" one"#),
+        line("192.0.2.1", "10:00:50 +0000", "/a", 304, "Firefox"),
+        line("192.0.2.3", "10:00:51 +0000", "/", 200, "Examplebot/2.1"),
+        line("192.0.2.1", "10:00:55 +0000", "/a", 200, "Firefox"),
+        line("192.0.2.1", "10:00:56 +0000", "/gone", 404, "Firefox"),
+        "not a log line".to_owned(),
+        r#"192.0.2.1 - - [05/Mar/2021:12:00:00 +0000] "GET / HTTP/1.0" 200 -"#.to_owned(),
+        line("192.0.2.4", "10:00:00 +0000", "/late", 200, "Firefox"),
+    ];
+    let send = |text: String| server.request("POST", "/streams/access/batch", &[("X-Event-Key", "shop")], text).ok();
+    send(log.join("\r\n"));
+    server.post("/apps/WebAnalytics/flows/Analyze/start", r#"{"quietMs": 300}"#).ok();
+    server.post("/apps/WebAnalytics/procedures/Report/start", "").ok();
+    let report =
+        |method: &str| server.get(&format!("/apps/WebAnalytics/procedures/Report/methods/{method}?site=shop")).json();
+    let minute = |clock: &str, pages: Value| json!({"site": "shop", "minute": format!("2021-03-05T{clock}:00.000Z"), "pages": pages});
+    let top = [
+        minute("12:00", json!([{"page": "/", "views": 1}])),
+        minute("10:01", json!([{"page": "/a", "views": 1}])),
+        minute("10:00", json!([{"page": "/a", "views": 2}, {"page": "/", "views": 1}])),
+    ];
+    eventually(|| report("topPages"), json!(top));
+    eventually(
+        || report("visits"),
+        json!([{"day": "2021-03-05", "visits": 3, "views": 5, "bounces": 2, "seconds": 50}]),
+    );
+    eventually(|| server.bodies("lateHits").to_string().contains("/late"), true);
+    assert_eq!(server.pluck("/apps/WebAnalytics/flows/Analyze/flowlets/hits/dead-letters", "offset"), json!([7]));
+
+    eventually(|| report("quietSites"), json!(["shop"]));
+    send(log[0].clone());
+    let states =
+        || crate::windows::values(&server, "alerts").iter().map(|alert| alert["state"].clone()).collect::<Value>();
+    eventually(states, json!(["quiet", "back", "quiet"]));
+}

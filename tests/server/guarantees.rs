@@ -3,6 +3,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use serde_json::{Value, json};
 
 use crate::harness::{Client, Server, eventually, lines, wait_for};
+use crate::upgrades::upgrade;
 
 const LEDGER: &str = r#"
 const check = (ctx, stage, { key, n }) => {
@@ -35,7 +36,7 @@ const KEYS: usize = 12;
 const BATCH: u64 = 25;
 
 /// Sends 1, 2, 3, ... under each of its keys until `done`, and returns the last number of each. When an
-/// answer is lost it looks whether the batch arrived, as a producer that wants no duplicate must.
+/// answer is lost, it looks whether the batch arrived, or for an even key sends it again with its idempotency key.
 fn produce(client: &Client, keys: &[String], sent: &AtomicU64, booked: &AtomicU64, done: &AtomicBool) -> Vec<u64> {
     let mut last = vec![0; keys.len()];
     while !done.load(Ordering::SeqCst) {
@@ -45,9 +46,11 @@ fn produce(client: &Client, keys: &[String], sent: &AtomicU64, booked: &AtomicU6
                 || done.load(Ordering::SeqCst) || sent.load(Ordering::SeqCst) < booked.load(Ordering::SeqCst) + 1500;
             wait_for("the flow to catch up", || has_room().then_some(()));
             let batch = lines(*last + 1..=*last + BATCH);
-            let response =
-                client.try_request("POST", "/streams/entries/batch", &[("X-Event-Key", key)], batch.as_bytes());
-            if response.map(|response| response.ok()).is_err() {
+            let headers = [("X-Event-Key", key.as_str()), ("Idempotency-Key", &format!("{key} {last}"))];
+            let send = |headers| client.try_request("POST", "/streams/entries/batch", headers, batch.as_bytes());
+            if key.ends_with(['0', '2', '4', '6', '8']) {
+                wait_for("the server", || send(&headers).ok()).ok();
+            } else if send(&headers[..1]).map(|response| response.ok()).is_err() {
                 let events =
                     wait_for("the server", || client.try_request("GET", "/streams/entries/events", &[], b"").ok())
                         .json();
@@ -77,7 +80,7 @@ impl Drop for Finish<'_> {
 }
 
 #[test]
-fn the_ledger_is_exact_and_in_order_through_kills_and_rescaling() {
+fn the_ledger_is_exact_and_in_order_through_kills_rescaling_and_upgrades() {
     let seed = std::env::var("TEST_SEED").map_or(1, |seed| seed.parse().unwrap());
     println!("TEST_SEED={seed}");
     let mut rng = fastrand::Rng::with_seed(seed);
@@ -91,7 +94,7 @@ fn the_ledger_is_exact_and_in_order_through_kills_and_rescaling() {
         let producers: Vec<_> =
             keys.chunks(4).map(|keys| scope.spawn(|| produce(&client, keys, &sent, &booked, &done))).collect();
         let finish = Finish(&done);
-        for round in 0..16 {
+        for round in 0..24 {
             // Waiting for progress also shows that the flow has resumed by itself.
             let goal = booked.load(Ordering::SeqCst) + rng.u64(100..400);
             wait_for("progress", || {
@@ -101,20 +104,25 @@ fn the_ledger_is_exact_and_in_order_through_kills_and_rescaling() {
             faults_in_flight += u32::from(sent.load(Ordering::SeqCst) > booked.load(Ordering::SeqCst));
             let path = format!("/apps/A/flows/F/flowlets/{}/instances", rng.choice(["parse", "book"]).unwrap());
             let scale = json!({"instances": rng.usize(1..=5)}).to_string();
-            match round % 4 {
+            let version = LEDGER.replace("batch: 5", &format!("batch: {}", rng.u64(1..30)));
+            match round % 6 {
                 0 => server.crash(),
                 1 => drop(client.put(&path, scale).ok()),
                 2 => {
                     client.put(&path, scale).ok();
                     server.crash();
                 }
-                _ => {
-                    // The kill lands somewhere inside the rescaling.
-                    let client = &client;
-                    let rescaling = scope.spawn(move || drop(client.try_request("PUT", &path, &[], scale.as_bytes())));
-                    std::thread::sleep(std::time::Duration::from_millis(rng.u64(..15)));
+                3 => drop(upgrade(&client, version).ok()),
+                step => {
+                    // The kill lands somewhere inside the rescaling or the upgrade.
+                    let (client, (path, body, within_ms)) = (
+                        &client,
+                        if step == 4 { (path, scale, 15) } else { ("/apps/A?restart=true".to_owned(), version, 150) },
+                    );
+                    let change = scope.spawn(move || drop(client.try_request("PUT", &path, &[], body.as_bytes())));
+                    std::thread::sleep(std::time::Duration::from_millis(rng.u64(..within_ms)));
                     server.kill();
-                    rescaling.join().unwrap();
+                    change.join().unwrap();
                     server.revive();
                 }
             }
@@ -123,7 +131,7 @@ fn the_ledger_is_exact_and_in_order_through_kills_and_rescaling() {
         producers.into_iter().flat_map(|producer| producer.join().unwrap()).collect()
     });
 
-    assert!(faults_in_flight >= 8, "only {faults_in_flight} faults met events in flight");
+    assert!(faults_in_flight >= 12, "only {faults_in_flight} faults met events in flight");
     let mut expected: Value =
         keys.iter().zip(&last).map(|(key, last)| (key, json!({"booked": last, "parsed": last}))).collect();
     expected["all"] =

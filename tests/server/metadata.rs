@@ -49,7 +49,7 @@ fn every_kind_of_entity_takes_properties_and_tags() {
         "/artifacts/shop/versions/1.0",
         "/streams/s",
         "/streams/s/views/v",
-        "/topics/t",
+        "/topics/00000000-0000-4000-8000-000000000000",
         "/connectors/c",
         "/datasets/d",
         "/datasets/d/field/metadata",

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use crate::flows::FLOW;
 use crate::harness::{BINARY, Server, eventually};
+use crate::window_model;
 
 /// `cargo test` builds the examples beside the binary.
 fn example(name: &str, flags: &[&str]) -> Server {
@@ -110,4 +111,27 @@ fn rust_uses_a_kiji_table_and_its_binary_answers_sql() {
     assert_eq!(server.call("kiji", json!({})).json(), json!([[[3, "at 3"], [2, "at 2"]], null, 2]));
     #[cfg(feature = "sql")]
     assert_eq!(server.sql("SELECT day, text['a'] FROM kiji WHERE user = 'u'"), json!([[1, "at 3"]]));
+}
+
+#[test]
+fn windows_and_timers_work_from_rust() {
+    let mut server = example("fixture", &[]);
+    let events = window_model::events(&mut fastrand::Rng::with_seed(1), 3000, 60);
+    for (round, piece) in events.chunks(1000).enumerate() {
+        let panic = (round == 0).then(|| json!(["panic", -1000, 0]));
+        server
+            .post(
+                "/streams/timed/batch",
+                crate::harness::lines(panic.into_iter().chain(piece.iter().map(|event| json!(event)))),
+            )
+            .ok();
+        server.crash();
+    }
+    window_model::check(
+        &server,
+        ["closed", "late"],
+        window_model::expected(&events, window_model::Shape::Sessions(20), 5),
+    );
+    let errors = server.pluck("/apps/T/flows/F/flowlets/w/dead-letters", "error");
+    assert!(errors[0].as_str().unwrap().starts_with("panic: on request") && errors[1].is_null(), "{errors}");
 }

@@ -1,6 +1,7 @@
 //! One batch of a flowlet instance: as many inputs as fit its bounds, in one transaction with the
 //! positions after them. An input that fails is taken back alone, and the ones before it go through.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -9,21 +10,24 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::desk::FlowletPlan;
 use super::instance::Instance;
-use crate::apps::context::{Called, Continuation};
+use crate::apps::context::{Called, Context, Continuation};
 use crate::apps::failure::{self, Failure};
 use crate::apps::handlers::{Flowlet, Input};
+use crate::apps::trail::Data;
 use crate::model::clock::{Deadline, TimeMs};
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Entry, Offset};
 use crate::model::log_line::Level;
 use crate::model::names::Namespace;
 use crate::model::shares::Share;
-use crate::model::spec::{FlowletSpec, OnFailure, Source};
+use crate::model::spec::{OnFailure, Source};
 use crate::storage::catalog::streams;
-use crate::storage::catalog::wiring::{FlowletWiring, Inlet};
+use crate::storage::catalog::wiring::Inlet;
 use crate::storage::dead_letters::{self, Label};
 use crate::storage::log::{self, LogReader};
+use crate::storage::state::StateId;
 use crate::storage::store::{LogId, Snapshot};
 use crate::storage::txn::Txn;
 
@@ -40,33 +44,48 @@ pub struct Suspects {
     stalled: Mutex<Vec<Stall>>,
 }
 
-pub type Stall = (LogId, Offset, String);
+/// Tells one input from every other: its log and its offset. A timer or a window has a hash for its offset.
+pub type Place = (LogId, Offset);
+
+/// The place of a timer or a window, whose state's id no log has.
+pub fn place_of(state: StateId, stored_key: &[u8]) -> Place {
+    (LogId(state.0), xxhash_rust::xxh3::xxh3_64(stored_key))
+}
+
+type Stall = (Place, String);
+
+/// What one life of an instance knows of failing inputs.
+pub struct Troubles {
+    current: Arc<Current>,
+    /// Inputs that are not tried again, since each try costs a thread.
+    stalled: Vec<Stall>,
+    /// By log: the input that is being retried, and how often it has failed.
+    pub strikes: HashMap<LogId, (Offset, u64)>,
+}
 
 impl Suspects {
     /// For a new life of the instance, which must not share the cell with a thread that was left behind.
-    pub fn begin_life(&self) -> (Arc<Current>, Vec<Stall>) {
+    pub fn begin_life(&self) -> Troubles {
         let current = Arc::<Current>::default();
         self.current.lock().clone_from(&current);
-        (current, self.stalled.lock().clone())
+        Troubles { current, stalled: self.stalled.lock().clone(), strikes: HashMap::new() }
     }
 
     pub fn blame_current(&self, reason: &str) {
         let current = self.current.lock();
-        self.stalled.lock().push((LogId(current.0.load(Relaxed)), current.1.load(Relaxed), reason.to_owned()));
+        self.stalled.lock().push(((LogId(current.0.load(Relaxed)), current.1.load(Relaxed)), reason.to_owned()));
     }
 }
 
 /// An input with its reader.
 pub struct Feed {
     pub inlet: Inlet,
-    reader: LogReader,
-    /// The record that is being retried, and how often it has failed.
-    pub strikes: Option<(Offset, u64)>,
+    pub reader: LogReader,
 }
 
 impl Feed {
     pub fn new(inlet: Inlet) -> Self {
-        Self { reader: LogReader::new(inlet.log), inlet, strikes: None }
+        Self { reader: LogReader::new(inlet.log), inlet }
     }
 
     /// The offsets that can be read now.
@@ -86,7 +105,7 @@ pub enum Ending {
     Full,
     /// The batch stops before an input that failed and has retries left.
     Retry {
-        offset: Offset,
+        place: Place,
         failures: u64,
     },
     /// The batch stops before an input that must stop the flow.
@@ -101,6 +120,7 @@ pub struct Report {
     pub bytes: u64,
     pub errors: u64,
     pub dead_letters: u64,
+    pub late: u64,
     /// Stream events that expired or were truncated before this instance reached them.
     pub gap: u64,
     /// Its part of those.
@@ -111,13 +131,17 @@ pub struct Report {
     pub busy: Duration,
 }
 
+impl Report {
+    #[inline]
+    pub fn note_origin(&mut self, origin_ms: TimeMs) {
+        self.origin_ms = Some(self.origin_ms.map_or(origin_ms, |oldest| oldest.min(origin_ms)));
+    }
+}
+
 pub struct Batch<'a> {
     pub instance: &'a Instance,
-    pub current: &'a Current,
-    /// Inputs that are not tried again, since each try costs a thread.
-    pub stalled: &'a [Stall],
-    pub spec: &'a FlowletSpec,
-    pub wiring: &'a FlowletWiring,
+    pub troubles: &'a Troubles,
+    pub plan: &'a FlowletPlan,
     /// Emptied by a call that spoils it, which ends the batch.
     pub handler: &'a mut Option<Box<dyn Flowlet>>,
     pub deadline: Deadline,
@@ -125,30 +149,45 @@ pub struct Batch<'a> {
 }
 
 impl Batch<'_> {
+    /// The snapshot to read an input from, and its offsets there.
+    pub fn open(&self, feed: &Feed) -> Result<(Arc<dyn Snapshot>, Range<Offset>)> {
+        let ctx = &self.instance.ctx;
+        ctx.with_txn(|txn| Ok((txn.snapshot().clone(), feed.live(txn, ctx.namespace(), ctx.now_ms())?)))
+    }
+
+    /// Tells lineage of an input that has been read.
+    pub fn note_read(&self, inlet: &Inlet) {
+        inlet.stream.iter().for_each(|stream| self.instance.ctx.note_read(Data::Stream(stream.clone())));
+    }
+
+    /// Moves a share past what its input no longer has.
+    pub fn skip_gap(&mut self, inlet: &Inlet, share: &mut Share, live_start: Offset) {
+        let first_live = live_start.clamp(share.from, share.to);
+        if inlet.stream.is_some() {
+            self.report.gap += first_live - share.from;
+            self.report.missed += share.part_of(first_live - share.from);
+        }
+        share.from = first_live;
+    }
+
     /// Works off `shares` in order, moving each past what the batch has dealt with.
-    pub async fn read(
-        &mut self,
-        snapshot: &dyn Snapshot,
-        feed: &mut Feed,
-        live: Range<Offset>,
-        shares: &mut Vec<Share>,
-    ) -> Result<()> {
+    pub async fn read(&mut self, feed: &mut Feed, shares: &mut Vec<Share>) -> Result<()> {
+        let ((snapshot, live), inputs_before) = (self.open(feed)?, self.report.processed + self.report.errors);
+        let snapshot = &*snapshot;
         while let Some(share) = shares.first_mut() {
-            let first_live = live.start.clamp(share.from, share.to);
-            if feed.inlet.stream.is_some() {
-                self.report.gap += first_live - share.from;
-                self.report.missed += share.part_of(first_live - share.from);
-            }
-            share.from = first_live;
+            self.skip_gap(&feed.inlet, share, live.start);
             while let Some(rest) = self.work(snapshot, feed, share, live.end)? {
                 let result = self.instance.ctx.finish_call(rest).await;
                 let entry = feed.reader.entry(snapshot, share.from)?;
-                share.from += u64::from(self.end_input(&feed.inlet, feed.strikes, &entry, result)?);
+                share.from += u64::from(self.end_input(&feed.inlet, &entry, result)?);
             }
             if share.from < share.to {
                 break;
             }
             shares.remove(0);
+        }
+        if self.report.processed + self.report.errors > inputs_before {
+            self.note_read(&feed.inlet);
         }
         Ok(())
     }
@@ -162,20 +201,19 @@ impl Batch<'_> {
         share: &mut Share,
         end: Offset,
     ) -> Result<Option<Continuation>> {
-        let Feed { inlet, reader, strikes } = feed;
+        let Feed { inlet, reader } = feed;
         while share.from < share.to.min(end) && self.report.ending == Ending::CaughtUp {
             let chunk = reader.chunk(snapshot, share.from)?;
             let (origin_ms, end) = (chunk.stamp.origin_ms, chunk.offsets().end.min(share.to).min(end));
             while share.from < end && matches!(self.report.ending, Ending::CaughtUp) {
                 let entry = chunk.entry(share.from)?;
                 if share.holds(&entry) {
-                    self.report.origin_ms =
-                        Some(self.report.origin_ms.map_or(origin_ms, |oldest| oldest.min(origin_ms)));
+                    self.report.note_origin(origin_ms);
                     let result = match self.begin_input(inlet, &entry)? {
                         Called::Done(result) => result,
                         Called::Waiting(rest) => return Ok(Some(rest)),
                     };
-                    share.from += u64::from(self.end_input(inlet, *strikes, &entry, result)?);
+                    share.from += u64::from(self.end_input(inlet, &entry, result)?);
                 } else {
                     share.from += 1;
                 }
@@ -190,98 +228,125 @@ impl Batch<'_> {
 
     /// Returns whether the input is done with.
     #[inline]
-    fn end_input(
-        &mut self,
-        inlet: &Inlet,
-        strikes: Option<(Offset, u64)>,
-        entry: &Entry<'_>,
-        result: failure::Result,
-    ) -> Result<bool> {
-        self.current.0.store(0, Relaxed);
+    fn end_input(&mut self, inlet: &Inlet, entry: &Entry<'_>, result: failure::Result) -> Result<bool> {
+        self.leave();
         if let Err(failure) = result {
-            let failures = strikes.filter(|(offset, _)| *offset == entry.offset).map_or(0, |(_, failures)| failures);
-            if !self.give_up(inlet, entry, failures + 1, &failure)? {
+            let place = (inlet.log, entry.offset);
+            if !with_original(inlet, entry, |source, original| self.give_up(place, source, original, &failure))? {
                 return Ok(false);
             }
         }
         self.report.processed += 1;
         self.report.bytes += entry.record.body.len() as u64;
-        if self.is_full()? {
+        if self.is_spent()? || self.report.processed >= self.plan.spec.batch || self.deadline.has_passed() {
             self.report.ending = Ending::Full;
         }
         Ok(true)
     }
 
+    /// Whether its transaction or its handler can take no more.
     #[inline]
-    fn is_full(&self) -> Result<bool> {
+    pub fn is_spent(&self) -> Result<bool> {
         let txn_is_full = self.instance.ctx.with_txn(|txn| Ok(txn.size_bytes() >= TXN_BYTES || txn.is_doomed()))?;
-        Ok(txn_is_full
-            || self.handler.is_none()
-            || self.instance.is_contending()
-            || self.report.processed >= self.spec.batch
-            || self.deadline.has_passed())
+        Ok(txn_is_full || self.handler.is_none() || self.instance.is_contending())
     }
 
-    fn stall(&self, inlet: &Inlet, offset: Offset) -> Option<&str> {
-        self.stalled
-            .iter()
-            .find(|(log, stalled, _)| (*log, *stalled) == (inlet.log, offset))
-            .map(|(.., reason)| reason.as_str())
+    pub fn stall(&self, place: Place) -> Option<&str> {
+        self.troubles.stalled.iter().find(|(stalled, _)| *stalled == place).map(|(_, reason)| reason.as_str())
     }
 
+    /// Begins a call on behalf of an input, which is blamed if the thread stalls before [`Self::leave`].
     #[inline]
-    fn begin_input(&mut self, inlet: &Inlet, entry: &Entry<'_>) -> Result<Called<()>> {
-        if let Some(reason) = self.stall(inlet, entry.offset) {
+    pub fn enter(
+        &mut self,
+        place: Place,
+        call: impl FnOnce(&mut dyn Flowlet, &Context) -> failure::Result,
+    ) -> Result<Called<()>> {
+        if let Some(reason) = self.stall(place) {
             return Ok(Called::Done(Err(Failure::traced(reason, ""))));
         }
         let (ctx, handler) =
             (&self.instance.ctx, self.handler.as_mut().ok_or_else(|| Error::internal("a batch has no handler"))?);
-        self.current.1.store(entry.offset, Relaxed);
-        self.current.0.store(inlet.log.0, Relaxed);
+        self.troubles.current.1.store(place.1, Relaxed);
+        self.troubles.current.0.store(place.0.0, Relaxed);
+        Ok(ctx.begin_call(|| call(&mut **handler, ctx)))
+    }
+
+    #[inline]
+    pub fn leave(&self) {
+        self.troubles.current.0.store(0, Relaxed);
+    }
+
+    /// Waits for the end of a call, and leaves it.
+    pub async fn finish(&self, called: Called<()>) -> failure::Result {
+        let result = match called {
+            Called::Done(result) => result,
+            Called::Waiting(rest) => self.instance.ctx.finish_call(rest).await,
+        };
+        self.leave();
+        result
+    }
+
+    #[inline]
+    fn begin_input(&mut self, inlet: &Inlet, entry: &Entry<'_>) -> Result<Called<()>> {
+        let place = (inlet.log, entry.offset);
         with_original(inlet, entry, |source, entry| {
             let input = Input { entry, is_event: source.has_events() };
-            Ok(ctx.begin_call(|| handler.process(&input, ctx)))
+            self.enter(place, |handler, ctx| match source {
+                Source::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),
+                _ => handler.process(&input, ctx),
+            })
         })
+    }
+
+    /// Ends the batch before an input that has failed, if it has retries left. Otherwise returns how often it failed.
+    pub fn strike(&mut self, place: Place, failure: &Failure) -> Option<u64> {
+        self.handler.take_if(|_| failure.spoils_instance());
+        let earlier = self.troubles.strikes.get(&place.0).filter(|(offset, _)| *offset == place.1);
+        let failures = earlier.map_or(0, |(_, failures)| *failures) + 1;
+        if failures <= self.plan.spec.retries && self.stall(place).is_none() {
+            self.report.ending = Ending::Retry { place, failures };
+            return None;
+        }
+        Some(failures)
     }
 
     /// Deals with an input that has failed. Returns false if the batch must stop before it.
     #[cold]
-    fn give_up(&mut self, inlet: &Inlet, entry: &Entry<'_>, failures: u64, failure: &Failure) -> Result<bool> {
-        self.handler.take_if(|_| failure.spoils_instance());
+    pub fn give_up(&mut self, place: Place, source: &Source, input: &Entry<'_>, failure: &Failure) -> Result<bool> {
         self.report.errors += 1;
-        if failures <= self.spec.retries && self.stall(inlet, entry.offset).is_none() {
-            self.report.ending = Ending::Retry { offset: entry.offset, failures };
-            return Ok(false);
-        }
-        with_original(inlet, entry, |source, original| {
-            let what = format!("input {} of {source}", original.offset);
-            match self.spec.on_failure {
-                OnFailure::Stop => self.report.ending = Ending::Halt(format!("{what} failed: {failure}")),
-                OnFailure::Skip => self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}")),
-                OnFailure::DeadLetter => {
-                    self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
-                    self.instance.ctx.with_txn(|txn| {
-                        dead_letters::add(txn, self.wiring, source, original, failures, failure.to_string());
-                        Ok(())
-                    })?;
-                    self.report.dead_letters += 1;
-                }
+        let Some(failures) = self.strike(place, failure) else { return Ok(false) };
+        let what = match source {
+            Source::Timer | Source::Window => format!("a {source} of {}", quoted(input.record.key.unwrap_or_default())),
+            _ => format!("input {} of {source}", input.offset),
+        };
+        match self.plan.spec.on_failure {
+            OnFailure::Stop => self.report.ending = Ending::Halt(format!("{what} failed: {failure}")),
+            OnFailure::Skip => self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}")),
+            OnFailure::DeadLetter => {
+                self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
+                self.instance.ctx.with_txn(|txn| {
+                    dead_letters::add(txn, &self.plan.wiring, source, input, failures, failure.to_string());
+                    Ok(())
+                })?;
+                self.report.dead_letters += 1;
             }
-            Ok(self.spec.on_failure != OnFailure::Stop)
-        })
+        }
+        Ok(self.plan.spec.on_failure != OnFailure::Stop)
     }
 }
 
-/// Shows `visit` an input as it first arrived, which for a replayed dead letter is in its label.
+/// Shows `visit` an input as it first arrived. That is in its label for a replayed dead letter, and for a stream's event
+/// that a window has passed on as late, which is the only record in a queue that has headers.
 #[inline]
-fn with_original<T>(
+pub fn with_original<T>(
     inlet: &Inlet,
     entry: &Entry<'_>,
     visit: impl FnOnce(&Source, &Entry<'_>) -> Result<T>,
 ) -> Result<T> {
     match &inlet.source {
-        Some(source) => visit(source, entry),
-        None => Label::of(entry).and_then(|label| visit(&label.source, &label.original(entry))),
+        Some(source) if entry.record.headers.is_empty() || source.has_events() => visit(source, entry),
+        _ => Label::of(entry).and_then(|label| visit(&label.source, &label.original(entry))),
     }
 }
 

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use foldhash::HashMap;
 use indexmap::IndexMap;
@@ -65,7 +66,7 @@ impl Intake {
         Self::new(&apps::get(&mut services.database.read(), &id.app)?.spec, id, services.settings.calls_waiting_max)
     }
 
-    pub fn close(&self) {
+    fn close(&self) {
         match self {
             Self::Nowhere => {}
             Self::Methods(_, calls) => calls.close(),
@@ -127,9 +128,31 @@ pub struct Board {
     pub phase: watch::Sender<Phase>,
     pub members: Mutex<Vec<Member>>,
     pub intake: Intake,
+    /// Whether a run of another version has taken its calls over.
+    pub is_succeeded: AtomicBool,
 }
 
 impl Board {
+    pub fn close_intake(&self) {
+        if !self.is_succeeded.load(Ordering::SeqCst) {
+            self.intake.close();
+        }
+    }
+
+    /// Gives the next run the calls that wait, and any that are on their way.
+    pub fn hand_over(&self, next: &mut Intake) {
+        self.is_succeeded.store(true, Ordering::SeqCst);
+        match (&self.intake, next) {
+            (Intake::Methods(_, calls), Intake::Methods(_, next)) => *next = calls.clone(),
+            (Intake::Runnables(runnables), Intake::Runnables(next)) => {
+                for (name, calls) in runnables {
+                    next.get_mut(name).map_or_else(|| calls.close(), |next| *next = calls.clone());
+                }
+            }
+            _ => {}
+        }
+    }
+
     pub fn has_ended(&self) -> bool {
         matches!(*self.phase.borrow(), Phase::Ended { .. })
     }

@@ -1,60 +1,44 @@
-//! The actor of one flowlet instance. Each turn is at most one tick and one batch; between turns it sleeps
-//! until a commit wakes it.
+//! The actor of one flowlet instance. Each turn is at most one tick, one batch of inputs and one of timers; between
+//! turns it sleeps until a commit or the clock wakes it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 
-use super::batch::{Batch, Current, Ending, Feed, Pace, Report, Stall, Suspects, retry_pause};
+use super::batch::{Ending, Feed, Pace, Report, retry_pause};
+use super::desk::{Desk, FlowletPlan};
 use super::instance::{Instance, InstanceSeed, Ticker, build, init_failed};
+use super::timers::Timers;
+use super::windows::Windows;
 use crate::actors::fabric::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
 use crate::apps::handlers;
-use crate::apps::trail::Data;
-use crate::model::clock::Deadline;
+use crate::apps::panes::Windowed;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
 use crate::model::meters::{BUSY_MICROS, Meter};
-use crate::model::names::Name;
-use crate::model::spec::{FlowletSpec, OnFailure, Partition};
-use crate::storage::catalog::wiring::{FlowletWiring, Inlet};
+use crate::model::spec::{OnFailure, Partition};
 use crate::storage::database::Attempts;
 use crate::storage::log;
 use crate::storage::positions::HeldHand;
-use crate::storage::store::LogId;
 use crate::storage::txn::Txn;
-
-/// What all instances of a flowlet are given.
-pub struct FlowletPlan {
-    pub spec: FlowletSpec,
-    pub wiring: FlowletWiring,
-    pub inlets: Vec<Inlet>,
-    pub outlets: Vec<(Option<Name>, LogId)>,
-    pub instances: usize,
-    /// One for each instance.
-    pub suspects: Vec<Suspects>,
-    /// Tells the run that queues can be trimmed.
-    pub progress: Arc<Notify>,
-}
 
 pub struct Flowlet {
     seed: InstanceSeed,
     plan: Arc<FlowletPlan>,
-    /// Absent after a call has spoilt it.
-    handler: Option<Box<dyn handlers::Flowlet>>,
-    instance: Instance,
-    hand: HeldHand,
+    desk: Desk,
     /// Rotated after each batch, so that a busy input starves no other.
     feeds: Vec<Feed>,
     arrivals: Vec<watch::Receiver<()>>,
-    attempts: Attempts,
     pace: Pace,
     ticker: Ticker,
-    current: Arc<Current>,
-    stalled: Vec<Stall>,
+    timers: Timers,
+    windows: Option<Windows>,
+    /// Built with the handler.
+    panes: Option<Box<dyn Windowed>>,
     meters: Meters,
 }
 
@@ -75,22 +59,20 @@ impl Actor for Flowlet {
     type Seed = (InstanceSeed, Arc<FlowletPlan>);
 
     async fn start((seed, plan): Self::Seed) -> Result<Self, Exit> {
-        let instance = Instance::new(&seed, Emits::Values(plan.outlets.clone()));
+        let instance = Instance::new(&seed, Emits::Values(plan.outlets.clone(), plan.alarms.clone()));
         let hand =
             instance.transact(async |ctx| ctx.with_txn(|txn| HeldHand::take(txn, plan.wiring.id, seed.index))).await?;
         let store = seed.services.database.store();
-        let (current, stalled) = plan.suspects[seed.index].begin_life();
+        let troubles = plan.suspects[seed.index].begin_life();
         let mut flowlet = Self {
-            handler: None,
-            instance,
-            hand,
+            desk: Desk { plan: plan.clone(), handler: None, instance, hand, attempts: Attempts::default(), troubles },
             feeds: plan.inlets.iter().cloned().map(Feed::new).collect(),
             arrivals: plan.inlets.iter().map(|inlet| store.watch(inlet.log)).collect(),
-            attempts: Attempts::default(),
             pace: Pace::default(),
             ticker: Ticker::new(&seed, plan.spec.tick_ms),
-            current,
-            stalled,
+            timers: Timers::new(&seed, plan.alarms.clone())?,
+            windows: plan.spec.window.map(|spec| Windows::new(&seed, &plan, spec)),
+            panes: None,
             meters: Meters {
                 read: seed.meter("process.events.in"),
                 processed: seed.meter("process.events.processed"),
@@ -108,7 +90,7 @@ impl Actor for Flowlet {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        if self.handler.is_none() {
+        if self.desk.handler.is_none() {
             self.build().await?;
         }
         if let Some(room) = self.wait_for_room()? {
@@ -119,22 +101,32 @@ impl Actor for Flowlet {
         }
         // Marked before the snapshot is taken, so that no later commit goes unnoticed.
         self.arrivals.iter_mut().for_each(watch::Receiver::mark_unchanged);
-        let claims = self.plan.spec.partition == Partition::Fifo && self.plan.instances > 1;
+        let claims = self.plan.spec.partition == Partition::Fifo && self.plan.instances > 1 && self.windows.is_none();
         let has_claim = claims && self.claim().await?;
-        Ok(match self.run_batch().await? {
+        let ending = self.run_batch().await?;
+        if !matches!(ending, Ending::Halt(_)) {
+            self.fire_timers().await?;
+        }
+        Ok(match ending {
             Ending::Halt(reason) => return Err(Exit::GaveUp(reason)),
             Ending::Retry { failures, .. } => Wake::after(retry_pause(failures)),
-            Ending::CaughtUp if !has_claim => {
-                Wake::first_of(self.arrivals.iter().map(Wake::on_change).chain(self.ticker.wake()))
+            Ending::CaughtUp if !has_claim && self.desk.handler.is_some() => {
+                let (timer, watermark) = (
+                    self.timers.wake(self.seed.services.clock.now_ms()),
+                    self.windows.as_mut().and_then(|windows| windows.wake.take()),
+                );
+                Wake::first_of(
+                    self.arrivals.iter().map(Wake::on_change).chain(self.ticker.wake()).chain([timer]).chain(watermark),
+                )
             }
             Ending::CaughtUp | Ending::Full => Wake::soon(),
         })
     }
 
     async fn stop(&mut self) {
-        if self.handler.is_some() {
+        if self.desk.handler.is_some() {
             let outcome = self.run_hook(|handler, ctx| handler.destroy(ctx)).await;
-            self.instance.report_destroy(outcome);
+            self.desk.instance.report_destroy(outcome);
         }
     }
 
@@ -149,17 +141,20 @@ impl Actor for Flowlet {
 impl Flowlet {
     async fn build(&mut self) -> Result<(), Exit> {
         let InstanceSeed { code, component, .. } = &self.seed;
-        self.handler = Some(build(|| code.flowlet(&component.program.name, &component.name, &self.instance.ctx))?);
+        self.panes = None;
+        let (handler, panes) =
+            build(|| code.flowlet(&component.program.name, &component.name, &self.desk.instance.ctx))?;
+        (self.desk.handler, self.panes) = (Some(handler), panes);
         self.run_hook(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
     }
 
     /// Runs a handler that has no input, in a transaction of its own.
     async fn run_hook(&mut self, hook: Hook) -> Result<failure::Result> {
         let fence = |txn: &mut Txn, _: &failure::Result| {
-            self.hand.fence(txn);
+            self.desk.hand.fence(txn);
             Ok(())
         };
-        self.instance.call(&mut self.handler, hook, fence).await
+        self.desk.instance.call(&mut self.desk.handler, hook, fence).await
     }
 
     async fn tick(&mut self) -> Result<(), Exit> {
@@ -168,7 +163,7 @@ impl Flowlet {
         self.count_busy(began.elapsed());
         match self.ticker.ticked(result) {
             Some(reason) if self.plan.spec.on_failure == OnFailure::Stop => return Err(Exit::GaveUp(reason)),
-            Some(reason) => self.instance.report(Level::Error, reason),
+            Some(reason) => self.desk.instance.report(Level::Error, reason),
             None => {}
         }
         Ok(())
@@ -196,7 +191,7 @@ impl Flowlet {
     /// Returns whether the hand holds anything.
     async fn claim(&mut self) -> Result<bool> {
         let is_empty = |hand: &HeldHand| hand.hand.inputs.values().all(Vec::is_empty);
-        if !is_empty(&self.hand) {
+        if !is_empty(&self.desk.hand) {
             return Ok(true);
         }
         let InstanceSeed { services, component, .. } = &self.seed;
@@ -204,9 +199,9 @@ impl Flowlet {
         let count = |available: u64| {
             available.div_ceil(self.plan.instances as u64).min(self.pace.claim).min(self.plan.spec.batch)
         };
-        let claim = self.instance.transact(async |ctx| {
+        let claim = self.desk.instance.transact(async |ctx| {
             ctx.with_txn(|txn| {
-                let mut hand = self.hand.clone();
+                let mut hand = self.desk.hand.clone();
                 hand.fence(txn);
                 for feed in &self.feeds {
                     let live = feed.live(txn, &component.program.app.namespace, services.clock.now_ms())?;
@@ -218,71 +213,49 @@ impl Flowlet {
                 Ok(hand)
             })
         });
-        self.hand = claim.await?;
-        Ok(!is_empty(&self.hand))
+        self.desk.hand = claim.await?;
+        Ok(!is_empty(&self.desk.hand))
     }
 
     async fn run_batch(&mut self) -> Result<Ending> {
-        let Self { seed, plan, handler, instance, hand, feeds, attempts, pace, current, stalled, .. } = self;
-        if handler.is_none() {
+        let Self { desk, feeds, pace, windows, panes, .. } = self;
+        if desk.handler.is_none() {
             return Ok(Ending::Full);
         }
         let began = Instant::now();
-        let attempt = instance.attempt(attempts, async |ctx| {
-            let (mut moved, mut last_feed) = (hand.clone(), 0);
-            let working_since = Instant::now();
-            let deadline = Deadline::about(pace.duration);
-            let mut batch = Batch {
-                instance,
-                current,
-                stalled,
-                spec: &plan.spec,
-                wiring: &plan.wiring,
-                handler,
-                deadline,
-                report: Report::default(),
-            };
-            let (namespace, now_ms) = (&seed.component.program.app.namespace, seed.services.clock.now_ms());
-            while last_feed < feeds.len() && batch.report.ending == Ending::CaughtUp {
-                let feed = &mut feeds[last_feed];
-                let (snapshot, live) =
-                    ctx.with_txn(|txn| Ok((txn.snapshot().clone(), feed.live(txn, namespace, now_ms)?)))?;
-                let shares = moved.hand.inputs.entry(feed.inlet.log).or_default();
-                let inputs_before = batch.report.processed + batch.report.errors;
-                batch.read(&*snapshot, feed, live, shares).await?;
-                if let Some(stream) =
-                    feed.inlet.stream.as_ref().filter(|_| batch.report.processed + batch.report.errors > inputs_before)
-                {
-                    ctx.note_read(Data::Stream(stream.clone()));
+        let outcome = if let (Some(windows), Some(panes)) = (windows, panes) {
+            Box::pin(windows.run(desk, &mut **panes, feeds, pace.duration)).await
+        } else {
+            let batch = desk.run(pace.duration, async |batch, hand| {
+                let mut feeds_read = 0;
+                while let Some(feed) = feeds.get_mut(feeds_read).filter(|_| batch.report.ending == Ending::CaughtUp) {
+                    batch.read(feed, hand.inputs.entry(feed.inlet.log).or_default()).await?;
+                    feeds_read += 1;
                 }
-                last_feed += 1;
-            }
-            batch.report.busy = working_since.elapsed();
-            ctx.with_txn(|txn| {
-                hand.fence(txn);
-                txn.set_origin(batch.report.origin_ms);
-                if moved.hand != hand.hand {
-                    moved.save(txn);
-                }
-                Ok((moved, batch.report, last_feed))
-            })
-        });
-        let Some((moved, report, feeds_read)) = attempt.await? else {
+                Ok(feeds_read)
+            });
+            batch.await
+        };
+        let Some((report, feeds_read)) = outcome? else {
             pace.after_conflict();
             return Ok(Ending::Full);
         };
-        if moved.hand != hand.hand {
-            plan.progress.notify_one();
-        }
-        *hand = moved;
         pace.after_commit(&report, began.elapsed());
         feeds.rotate_left(feeds_read);
-        // A failure counts only now: a batch that conflicted uses up no retry.
-        if let (Ending::Retry { offset, failures }, Some(feed)) = (&report.ending, feeds.last_mut()) {
-            feed.strikes = Some((*offset, *failures));
-        }
         self.account(&report);
         Ok(report.ending)
+    }
+
+    async fn fire_timers(&mut self) -> Result<(), Exit> {
+        let Some(report) = self.timers.fire(&mut self.desk, self.seed.services.clock.now_ms()).await? else {
+            return Ok(());
+        };
+        if report.processed > 0 {
+            self.seed.meter("process.timers.fired").count(report.processed);
+            self.count_busy(report.busy);
+        }
+        self.account(&Report { errors: report.errors, dead_letters: report.dead_letters, ..Report::default() });
+        if let Ending::Halt(reason) = report.ending { Err(Exit::GaveUp(reason)) } else { Ok(()) }
     }
 
     fn account(&self, report: &Report) {
@@ -299,9 +272,14 @@ impl Flowlet {
             let Services { telemetry, clock, .. } = &self.seed.services;
             telemetry.end_to_end_seconds.record(Duration::from_millis(clock.now_ms().saturating_sub(origin_ms)));
         }
+        if report.late > 0 {
+            self.seed.meter("process.events.late").count(report.late);
+        }
         if report.missed > 0 {
             meters.missed.count(report.missed);
-            self.instance.report(Level::Warn, format_args!("{} events expired or were truncated unread", report.gap));
+            self.desk
+                .instance
+                .report(Level::Warn, format_args!("{} events expired or were truncated unread", report.gap));
         }
     }
 }

@@ -3,13 +3,17 @@
 mod batch;
 pub mod board;
 pub mod calls;
+mod desk;
 mod flowlet;
 mod hook;
-mod instance;
+pub mod instance;
 mod job;
 mod procedure;
 pub mod run;
 mod runnable;
 mod task;
 mod task_input;
+mod timers;
+pub mod trial;
+mod windows;
 mod workflow;

@@ -8,16 +8,19 @@ use indexmap::IndexMap;
 use tokio::sync::Notify;
 
 use super::board::{Board, Intake, Phase};
-use super::flowlet::{Flowlet, FlowletPlan};
+use super::desk::FlowletPlan;
+use super::flowlet::Flowlet;
 use super::instance::InstanceSeed;
 use super::job::Job;
 use super::procedure::Procedure;
 use super::runnable::{Runnable, RunnablePlan};
+use super::windows::Stage;
 use super::workflow::Workflow;
 use crate::actors::applications::Applications;
 use crate::actors::fabric::Services;
 use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
 use crate::apps::handlers::Code;
+use crate::apps::timers::Alarms;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::log_line::Level;
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
@@ -45,6 +48,8 @@ pub struct Run {
     instances: IndexMap<Name, Vec<Tether>>,
     /// The job or the workflow.
     driver: Option<Tether>,
+    /// It has no instances, and its calls wait, until an upgrade succeeds it or fails.
+    is_drained: bool,
     progress: Arc<Notify>,
 }
 
@@ -68,7 +73,7 @@ impl RunSeed {
             Ending::Stopped => tracing::info!("{} stopped", self.program()),
             Ending::Completed => tracing::info!("{} completed", self.program()),
         }
-        board.intake.close();
+        board.close_intake();
         board.phase.send_modify(|phase| {
             *phase = Phase::Ended {
                 start_failure: ending.failure().filter(|_| *phase == Phase::Starting).map(str::to_owned),
@@ -120,7 +125,7 @@ impl Actor for Run {
 
     async fn stop(&mut self) {
         stop_all(self.tethers()).await;
-        self.seed.board.intake.close();
+        self.seed.board.close_intake();
         self.seed.board.phase.send_replace(Phase::Ended { start_failure: None });
     }
 }
@@ -128,7 +133,15 @@ impl Actor for Run {
 impl Run {
     async fn launch(seed: RunSeed) -> Result<Self> {
         let (app, code) = seed.applications.load(&seed.program().app).await?;
-        let mut run = Self { seed, app, code, instances: IndexMap::new(), driver: None, progress: Arc::default() };
+        let mut run = Self {
+            seed,
+            app,
+            code,
+            instances: IndexMap::new(),
+            driver: None,
+            is_drained: false,
+            progress: Arc::default(),
+        };
         run.driver = run.spawn_driver();
         let mut outcome = run.rescale().await;
         if outcome.is_ok() && *run.seed.board.phase.borrow() == Phase::Starting {
@@ -164,15 +177,29 @@ impl Run {
         }
     }
 
-    async fn wait_for_instances(&self) -> Result<()> {
+    pub async fn wait_for_instances(&self) -> Result<()> {
         for tether in self.tethers() {
             tether.started().await.map_err(|reason| Error::unrunnable(format!("{}: {reason}", tether.name())))?;
         }
         Ok(())
     }
 
+    pub async fn drain(&mut self) {
+        stop_all(self.tethers()).await;
+        self.instances.clear();
+        self.is_drained = true;
+    }
+
+    pub async fn resume(&mut self) -> Result<()> {
+        self.is_drained = false;
+        self.rescale().await
+    }
+
     /// Brings every component to the number of instances that the catalog asks for.
     pub async fn rescale(&mut self) -> Result<()> {
+        if self.is_drained {
+            return Ok(());
+        }
         // A turn must follow, to watch the new instances or to finish what fails here.
         self.progress.notify_one();
         let program = self.seed.program().clone();
@@ -231,16 +258,31 @@ impl Run {
             programs::check_current(txn, &self.seed.board.record)?;
             let inlets = wiring.inlets(txn, &self.seed.board.record, flow, name)?;
             let logs: Vec<_> = inlets.iter().map(|inlet| inlet.log).collect();
-            Positions::load(txn, flowlet.id)?.deal(txn, &logs, spec.partition, count)?;
-            Ok(inlets)
+            let positions = Positions::load(txn, flowlet.id)?;
+            if spec.window.is_none() {
+                return positions.deal(txn, &logs, spec.partition, count).map(|()| (inlets, Vec::new()));
+            }
+            positions.deal_lanes(txn, &logs, count)?;
+            let mut stage = |name: &Name| {
+                let mut inlets = wiring.inlets(txn, &self.seed.board.record, flow, name)?;
+                inlets.retain(|inlet| inlet.source.is_some());
+                Ok(Stage { flowlet: wiring.flowlets[name].id, inlets })
+            };
+            let upstream = inlets
+                .iter()
+                .map(|inlet| inlet.source.iter().flat_map(|source| flow.upstream(source)).map(&mut stage).collect());
+            let upstream = upstream.collect::<Result<_>>()?;
+            Ok((inlets, upstream))
         });
-        let (inlets, outlets) = (deal.await?, wiring.outlets(name));
+        let ((inlets, upstream), outlets) = (deal.await?, wiring.outlets(name));
         let plan = Arc::new(FlowletPlan {
             spec: spec.clone(),
             wiring: flowlet,
             inlets,
             outlets,
+            upstream,
             instances: count,
+            alarms: Alarms::new(flowlet.timers, count),
             suspects: (0..count).map(|_| Default::default()).collect(),
             progress: self.progress.clone(),
         });
@@ -272,7 +314,7 @@ impl Run {
 
     async fn trim_queues(&self) -> Result<()> {
         let program = self.seed.program();
-        if program.kind != ProgramKind::Flow {
+        if program.kind != ProgramKind::Flow || self.is_drained {
             return Ok(());
         }
         let database = &self.seed.services.database;

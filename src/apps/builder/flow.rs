@@ -2,9 +2,14 @@
 
 use std::time::Duration;
 
-use super::{Factory, milliseconds};
-use crate::apps::handlers::Flowlet;
+use super::milliseconds;
+use crate::apps::handlers::{Built, Flowlet};
+use crate::apps::panes::Panes;
+use crate::apps::windows::{Native, Window};
 use crate::model::spec::{FlowletSpec, OnFailure, Partition};
+use crate::model::window::{Shape, WindowSpec};
+
+pub(super) type FlowletFactory = Box<dyn Fn() -> Built + Send + Sync>;
 
 /// An acyclic graph of flowlets.
 #[must_use]
@@ -38,7 +43,7 @@ pub struct FlowletDef {
     pub(super) name: String,
     pub(super) from: Vec<String>,
     pub(super) spec: FlowletSpec,
-    pub(super) factory: Factory<dyn Flowlet>,
+    pub(super) factory: FlowletFactory,
 }
 
 impl FlowletDef {
@@ -48,7 +53,18 @@ impl FlowletDef {
             name: name.to_owned(),
             from: Vec::new(),
             spec: FlowletSpec::default(),
-            factory: Box::new(move || Box::new(factory())),
+            factory: Box::new(move || (Box::new(factory()), None)),
+        }
+    }
+
+    /// A flowlet that folds its inputs into windows. Late inputs go to its output `late`.
+    pub fn windowed<W: Window>(name: &str, windows: Windows, factory: impl Fn() -> W + Send + Sync + 'static) -> Self {
+        struct NoHandlers;
+        impl Flowlet for NoHandlers {}
+        Self {
+            spec: FlowletSpec { window: Some(windows.0), ..FlowletSpec::default() },
+            factory: Box::new(move || (Box::new(NoHandlers), Some(Box::new(Panes::new(Native(factory())))))),
+            ..Self::new(name, || NoHandlers)
         }
     }
 
@@ -92,5 +108,44 @@ impl FlowletDef {
     pub fn tick(mut self, every: Duration) -> Self {
         self.spec.tick_ms = Some(milliseconds(every));
         self
+    }
+}
+
+/// How event time is cut into windows, and when they close.
+#[derive(Debug, Clone, Copy)]
+#[must_use]
+pub struct Windows(WindowSpec);
+
+impl Windows {
+    fn of(shape: Shape) -> Self {
+        Self(WindowSpec { shape, lateness_ms: 0, idle_ms: None })
+    }
+
+    /// Each begins where the last has ended.
+    pub fn tumbling(size: Duration) -> Self {
+        Self::sliding(size, size)
+    }
+
+    /// One begins at each multiple of `slide`.
+    pub fn sliding(size: Duration, slide: Duration) -> Self {
+        Self::of(Shape::Fixed {
+            size_ms: milliseconds(size).cast_signed(),
+            slide_ms: milliseconds(slide).cast_signed(),
+        })
+    }
+
+    /// One ends when its key has had no event for `gap`.
+    pub fn sessions(gap: Duration) -> Self {
+        Self::of(Shape::Session { gap_ms: milliseconds(gap).cast_signed() })
+    }
+
+    /// Sets how far the watermark stays behind the newest event, which is not at all by default.
+    pub fn lateness(self, lateness: Duration) -> Self {
+        Self(WindowSpec { lateness_ms: milliseconds(lateness).cast_signed(), ..self.0 })
+    }
+
+    /// An input that has been silent this long holds the watermark back no more.
+    pub fn idle(self, idle: Duration) -> Self {
+        Self(WindowSpec { idle_ms: Some(milliseconds(idle)), ..self.0 })
     }
 }

@@ -13,11 +13,12 @@ use indexmap::IndexMap;
 
 use self::batch::SharedAction;
 pub use self::batch::{MapReduceDef, Workflow};
-pub use self::flow::{Flow, FlowletDef};
+use self::flow::FlowletFactory;
+pub use self::flow::{Flow, FlowletDef, Windows};
 pub use self::serving::{ProcedureDef, RunnableDef, Service};
 use super::context::Context;
 use super::failure::{self, Failure};
-use super::handlers::{Action, Code, Flowlet, Procedure};
+use super::handlers::{Action, Built, Code, Procedure};
 use super::jobs::MapReduce;
 use super::services::Runnable;
 use crate::model::dataset::{DatasetSpec, DatasetType};
@@ -185,7 +186,7 @@ pub struct NativeApp {
 
 #[derive(Default)]
 struct NativeCode {
-    flowlets: HashMap<(Name, Name), Factory<dyn Flowlet>>,
+    flowlets: HashMap<(Name, Name), FlowletFactory>,
     procedures: HashMap<Name, Factory<dyn Procedure>>,
     runnables: HashMap<(Name, Name), Factory<dyn Runnable>>,
     jobs: HashMap<Name, Factory<dyn MapReduce>>,
@@ -244,7 +245,7 @@ fn find<'a, K: Hash + Eq, T>(code: &'a HashMap<K, T>, key: &K, ctx: &Context) ->
 }
 
 impl Code for NativeCode {
-    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> failure::Result<Box<dyn Flowlet>> {
+    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> failure::Result<Built> {
         Ok(find(&self.flowlets, &(flow.clone(), flowlet.clone()), ctx)?())
     }
 

@@ -128,7 +128,7 @@ pub fn record<'js, V: IntoJs<'js>>(
     Ok(object)
 }
 
-pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>) -> Result<Object<'js>> {
+pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>, has_on_timer: bool) -> Result<Object<'js>> {
     let object = Object::new(js.clone())?;
     let metrics = Object::new(js.clone())?;
     let method = |object: &Object<'js>, name, call: fn(&Context, &Args<'_, 'js>) -> Result<()>| {
@@ -137,6 +137,10 @@ pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>) -> Result<Obj
     };
     method(&object, "emit", if ctx.component().program.kind == ProgramKind::MapReduce { emit_pair } else { emit })?;
     method(&object, "send", send)?;
+    method(&object, "setTimer", if has_on_timer || ctx.alarms().is_none() { set_timer } else { refuse_timer })?;
+    method(&object, "clearTimer", |ctx, args| {
+        args.check(ctx.change_timer(convert::key_text(&args.get(0), "the key")?.as_str(), None))
+    })?;
     method(&object, "lineage", |ctx, args| {
         args.check(ctx.declare_lineage(&convert::to_stored_json(&args.get(0), "the operations")?))
     })?;
@@ -172,6 +176,19 @@ fn emit(ctx: &Context, args: &Args<'_, '_>) -> Result<()> {
     let route =
         Route { key: key.as_ref().map(|key| key.as_str()), output: output.as_ref().map(|output| output.as_str()) };
     args.check(ctx.emit_json(&json, route))
+}
+
+fn set_timer(ctx: &Context, args: &Args<'_, '_>) -> Result<()> {
+    let (key, time) = (convert::key_text(&args.get(0), "the key")?, args.get(1));
+    let time_ms = match time.as_number() {
+        Some(time_ms) if time_ms.is_finite() => time_ms.ceil() as u64,
+        _ => convert::integer(&time, "the time")?.max(0).cast_unsigned(),
+    };
+    args.check(ctx.change_timer(key.as_str(), Some(time_ms)))
+}
+
+fn refuse_timer(_: &Context, args: &Args<'_, '_>) -> Result<()> {
+    Err(Exception::throw_type(args.js(), "a flowlet that sets a timer needs `onTimer`"))
 }
 
 fn emit_pair(ctx: &Context, args: &Args<'_, '_>) -> Result<()> {

@@ -12,6 +12,7 @@ use crate::model::spec::{
     AppSpec, FlowSpec, FlowletSpec, JobInput, MapReduceSpec, ProcedureSpec, RunnableSpec, ServiceSpec, Source, Step,
     WorkflowSpec,
 };
+use crate::model::window::{Shape, WindowSpec};
 
 pub fn read(export: Value<'_>) -> Result<AppSpec> {
     let app = Node { path: String::new(), value: export };
@@ -81,9 +82,9 @@ fn flow(node: &Node<'_>) -> Result<FlowSpec> {
 }
 
 fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
-    const SETTINGS: [&str; 8] =
-        ["description", "from", "partition", "instances", "batch", "retries", "onFailure", "tick"];
-    node.allow_only(&[SETTINGS.as_slice(), &["init", "process", "onTick", "destroy"]].concat())?;
+    const SETTINGS: [&str; 9] =
+        ["description", "from", "partition", "instances", "batch", "retries", "onFailure", "tick", "window"];
+    node.allow_only(&[SETTINGS.as_slice(), &["init", "process", "onTick", "onTimer", "destroy"]].concat())?;
     let default = FlowletSpec::default();
     let spec = FlowletSpec {
         description: node.description()?,
@@ -94,10 +95,32 @@ fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
         retries: node.optional("retries", Node::whole)?.unwrap_or(default.retries),
         on_failure: node.optional("onFailure", Node::choice)?.unwrap_or_default(),
         tick_ms: node.optional("tick", tick)?,
+        window: node.optional("window", window)?,
     };
     check_lifecycle(node, spec.tick_ms)?;
-    check_trigger(node, "from", !spec.from.is_empty(), "process")?;
-    Ok(spec)
+    node.has_function("onTimer")?;
+    match spec.window {
+        Some(_) if node.has_function("process")? => {
+            Err(node.error("it has `window`, which takes the place of `process`"))
+        }
+        Some(_) => Ok(spec),
+        None => check_trigger(node, "from", !spec.from.is_empty(), "process").map(|()| spec),
+    }
+}
+
+fn window(node: &Node<'_>) -> Result<WindowSpec> {
+    const SETTINGS: [&str; 5] = ["sizeMs", "slideMs", "gapMs", "latenessMs", "idleMs"];
+    node.allow_only(&[SETTINGS.as_slice(), &["time", "key", "initial", "add", "merge", "close"]].concat())?;
+    let duration = |name| node.optional(name, |node| node.whole().map(u64::cast_signed));
+    let shape = match (duration("sizeMs")?, duration("slideMs")?, duration("gapMs")?) {
+        (Some(size_ms), slide_ms, None) => Shape::Fixed { size_ms, slide_ms: slide_ms.unwrap_or(size_ms) },
+        (None, None, Some(gap_ms)) => node.required("merge", Node::function).map(|()| Shape::Session { gap_ms })?,
+        _ => return Err(node.error("give `sizeMs`, with `slideMs` if the windows overlap, or else `gapMs`")),
+    };
+    ["time", "initial", "add", "close"].into_iter().try_for_each(|name| node.required(name, Node::function))?;
+    node.has_function("key").and(node.has_function("merge"))?;
+    let (lateness_ms, idle_ms) = (duration("latenessMs")?.unwrap_or(0), node.optional("idleMs", Node::whole)?);
+    Ok(WindowSpec { shape, lateness_ms, idle_ms })
 }
 
 fn tick(node: &Node<'_>) -> Result<u64> {

@@ -10,11 +10,12 @@ use super::engine::{Engine, settle};
 use super::{bindings, convert, datasets, modules, native};
 use crate::apps::archive::Sources;
 use crate::apps::context::Context;
-use crate::apps::failure::Result;
+use crate::apps::failure::{Failure, Result};
 use crate::apps::handlers::{Call, Flowlet, Input, Procedure, Reply};
 use crate::apps::jobs::{Content, Group, Item, MapReduce};
 use crate::apps::services::{Request, Runnable};
 
+#[derive(Clone)]
 pub struct Instance(Rc<Inner>);
 
 /// The engine is last: a `Persistent` that outlives its runtime aborts the process.
@@ -23,6 +24,7 @@ struct Inner {
     context: Persistent<Object<'static>>,
     /// The handler that was called last, with its name.
     last: RefCell<Option<(String, Persistent<Function<'static>>)>>,
+    has_on_timer: bool,
     engine: Engine,
 }
 
@@ -43,17 +45,20 @@ enum Standing {
 }
 
 impl Inner {
-    fn handler<'js>(&self, js: &Ctx<'js>, name: &str) -> rquickjs::Result<Option<Function<'js>>> {
+    fn handler<'js>(&self, this: &Object<'js>, name: &str) -> rquickjs::Result<Option<Function<'js>>> {
+        let js = this.ctx();
         if let Some((_, handler)) = self.last.borrow().as_ref().filter(|(last, _)| last == name) {
             return handler.clone().restore(js).map(Some);
         }
-        let handler: Option<Function> = self.this.clone().restore(js)?.get(name)?;
+        let handler: Option<Function> = this.get(name)?;
         self.last.replace(handler.clone().map(|handler| (name.to_owned(), Persistent::save(js, handler))));
         Ok(handler)
     }
 
     fn blamed<T>(&self, js: &Ctx<'_>, name: &str, result: rquickjs::Result<T>) -> rquickjs::Result<T> {
-        result.inspect_err(|_| self.engine.blame(js, name, || self.handler(js, name).ok().flatten()))
+        result.inspect_err(|_| {
+            self.engine.blame(js, name, || self.handler(&self.this.clone().restore(js).ok()?, name).ok().flatten())
+        })
     }
 
     fn finish(&self, ctx: &Context, name: &str, returned: Value<'_>, usage: &Use) -> rquickjs::Result<Reply> {
@@ -77,12 +82,14 @@ impl Instance {
     /// An instance of the object at `path` in the definition.
     pub fn new(sources: &Arc<Sources>, path: &[&str], ctx: &Context) -> Result<Self> {
         let engine = Engine::new(sources.clone(), ctx.settings(), Some(ctx.program_log().clone()))?;
-        let (this, context) = engine.run(|js| {
+        let (this, context, has_on_timer) = engine.run(|js| {
             let definition = modules::evaluate(js, &sources.entry)?.get::<Object>()?;
             let this = path.iter().try_fold(definition, |object, member| object.get::<_, Object>(*member))?;
-            Ok((Persistent::save(js, this), Persistent::save(js, bindings::context(js, ctx, &engine.desk)?)))
+            let has_on_timer = this.get::<_, Value>("onTimer")?.is_function();
+            let context = bindings::context(js, ctx, &engine.desk, has_on_timer)?;
+            Ok((Persistent::save(js, this), Persistent::save(js, context), has_on_timer))
         })?;
-        Ok(Self(Rc::new(Inner { this, context, last: RefCell::default(), engine })))
+        Ok(Self(Rc::new(Inner { this, context, last: RefCell::default(), has_on_timer, engine })))
     }
 
     /// Calls a handler with `arguments` and then the context. A handler that is not defined does nothing. If it
@@ -94,11 +101,26 @@ impl Instance {
         usage: Use,
         arguments: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<[Value<'js>; N]>,
     ) -> Result<Reply> {
+        self.invoke_on(None, name, ctx, usage, arguments)
+    }
+
+    /// [`Self::invoke`] for a handler of `member`, or else of the instance's own object.
+    #[inline]
+    fn invoke_on<const N: usize>(
+        &self,
+        member: Option<&Persistent<Value<'static>>>,
+        name: &str,
+        ctx: &Context,
+        usage: Use,
+        arguments: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<[Value<'js>; N]>,
+    ) -> Result<Reply> {
         let (inner, engine) = (&self.0, &self.0.engine);
         engine.limits.start_call();
         let standing = engine.step(|js| {
-            let Some(handler) = inner.handler(js, name)? else { return Ok(Standing::Done(Reply(Vec::new()))) };
-            let (this, context) = (inner.this.clone().restore(js)?, inner.context.clone().restore(js)?);
+            let this =
+                member.map_or_else(|| inner.this.clone().restore(js), |member| member.clone().restore(js)?.get())?;
+            let Some(handler) = inner.handler(&this, name)? else { return Ok(Standing::Done(Reply(Vec::new()))) };
+            let context = inner.context.clone().restore(js)?;
             let returned = inner.blamed(js, name, native::call(&handler, &this, &arguments(js)?, &context))?;
             // A promise job may yet call a service.
             if returned.is_promise() || engine.is_waiting() {
@@ -121,6 +143,30 @@ impl Instance {
             }
             Err(thrown) => engine.conclude(Err(thrown)),
         }
+    }
+
+    pub fn call_member<const N: usize>(
+        &self,
+        member: &Persistent<Value<'static>>,
+        name: &str,
+        ctx: &Context,
+        arguments: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<[Value<'js>; N]>,
+    ) -> Result {
+        self.invoke_on(Some(member), name, ctx, Use::Nothing, arguments).map(drop)
+    }
+
+    pub fn engine(&self) -> &Engine {
+        &self.0.engine
+    }
+
+    /// Makes a call that waits for nothing, and is shown the instance's object.
+    pub fn run<T>(&self, call: impl for<'js> FnOnce(&Ctx<'js>, Object<'js>) -> rquickjs::Result<T>) -> Result<T> {
+        self.0.engine.run(|js| call(js, self.0.this.clone().restore(js)?))
+    }
+
+    #[inline]
+    pub fn input<'js>(js: &Ctx<'js>, input: &Input<'_>) -> rquickjs::Result<Value<'js>> {
+        if input.is_event { native::event(js, input.entry) } else { convert::from_json(js, input.bytes()) }
     }
 
     pub fn hook(&self, name: &str, ctx: &Context) -> Result {
@@ -165,10 +211,14 @@ impl Flowlet for Instance {
     }
 
     fn process(&mut self, input: &Input<'_>, ctx: &Context) -> Result {
-        let reply = self.invoke("process", ctx, Use::Nothing, |js| {
-            Ok([if input.is_event { native::event(js, input.entry)? } else { convert::from_json(js, input.bytes())? }])
-        });
-        reply.map(drop)
+        self.invoke("process", ctx, Use::Nothing, |js| Ok([Self::input(js, input)?])).map(drop)
+    }
+
+    fn on_timer(&mut self, key: &str, time_ms: u64, ctx: &Context) -> Result {
+        if !self.0.has_on_timer {
+            return Err(Failure::traced("the flowlet has a timer but no `onTimer`", ""));
+        }
+        self.invoke("onTimer", ctx, Use::Nothing, |js| Ok([key.into_js(js)?, (time_ms as f64).into_js(js)?])).map(drop)
     }
 
     fn on_tick(&mut self, ctx: &Context) -> Result {
@@ -182,7 +232,15 @@ impl Flowlet for Instance {
 
 impl Procedure for Instance {
     fn call(&mut self, call: &Call<'_>, ctx: &Context) -> Result<Reply> {
-        self.invoke(call.method, ctx, Use::Reply, |js| Ok([convert::from_json(js, call.arguments.as_bytes())?]))
+        let mut is_defined = false;
+        let reply = self.invoke(call.method, ctx, Use::Reply, |js| {
+            is_defined = true;
+            Ok([convert::from_json(js, call.arguments.as_bytes())?])
+        })?;
+        // A call may have waited through an upgrade that removed its method.
+        is_defined
+            .then_some(reply)
+            .ok_or_else(|| Failure::with_status(404, format!("it has no method {}", call.method)))
     }
 }
 

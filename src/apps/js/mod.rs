@@ -12,6 +12,7 @@ mod limits;
 mod modules;
 mod native;
 mod node;
+mod window;
 
 use std::sync::Arc;
 
@@ -20,8 +21,9 @@ use self::instance::Instance;
 use super::archive::Sources;
 use super::context::Context;
 use super::failure;
-use super::handlers::{Action, Code, Flowlet, Procedure};
+use super::handlers::{Action, Built, Code, Procedure};
 use super::jobs::MapReduce;
+use super::panes::{Panes, Windowed};
 use super::services::Runnable;
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
@@ -46,8 +48,10 @@ impl JsCode {
 }
 
 impl Code for JsCode {
-    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> failure::Result<Box<dyn Flowlet>> {
-        Ok(Box::new(Instance::new(&self.0, &["flows", flow.as_str(), "flowlets", flowlet.as_str()], ctx)?))
+    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> failure::Result<Built> {
+        let instance = Instance::new(&self.0, &["flows", flow.as_str(), "flowlets", flowlet.as_str()], ctx)?;
+        let windows = window::Window::of(&instance)?.map(|window| Box::new(Panes::new(window)) as Box<dyn Windowed>);
+        Ok((Box::new(instance), windows))
     }
 
     fn procedure(&self, procedure: &Name, ctx: &Context) -> failure::Result<Box<dyn Procedure>> {

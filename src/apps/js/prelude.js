@@ -44,6 +44,17 @@ function show(value) {
 }
 
 /**
+ * Refuses an accumulator that JSON would empty in silence.
+ * @param {object} value
+ */
+function checkStorable(value) {
+  if (value instanceof Map || value instanceof Set) {
+    throw new TypeError("the accumulator is stored as JSON; use an object or an array in place of a Map or Set");
+  }
+  for (const member of Object.values(value)) if (typeof member === "object" && member) checkStorable(member);
+}
+
+/**
  * @param {Host} host
  * @returns {Record<string, Function>}
  */
@@ -151,6 +162,8 @@ export default function install(host) {
       if (status === 200) call?.resolve(outcome);
       else call?.reject(Object.assign(call.error, { message: outcome, status }));
     },
+
+    checkStorable,
 
     forgetCalls: () => waitingCalls.clear(),
 

@@ -14,7 +14,7 @@ use crate::http::body::{Limit, SMALL_JSON};
 use crate::http::error::{Reply, json};
 use crate::http::listing::{self, EventJson, Frame};
 use crate::http::params::Query;
-use crate::http::reactor::ingest::KEY_HEADER;
+use crate::http::reactor::ingest::{self, KEY_HEADER};
 use crate::http::{State, params};
 use crate::model::error::{Error, Result};
 use crate::model::event::{Attributes, Entry};
@@ -127,8 +127,7 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
         });
     let (events, bytes, _lease) = split.await?;
     let count = events.count();
-    state.fabric.streams.append(&stream, events, bytes).await?;
-    json(json!({ "events": count }))
+    Ok(ingest::append(&state, &request, &stream, events, bytes).await?.json(json!({ "events": count })))
 }
 
 pub async fn events(state: State, request: HttpRequest) -> Reply {

@@ -4,16 +4,19 @@ use actix_web::{HttpRequest, web};
 use serde_json::{Value, json};
 
 use crate::actors::promote::{self, Target};
+use crate::actors::upgrade;
 use crate::http::audit;
 use crate::http::body::{Body, Limit, SMALL_JSON};
 use crate::http::error::{Reply, done, json, text};
 use crate::http::gate;
+use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::access::Secret;
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::versions::{Version, Wanted};
 
 const ARCHIVE_NAME_BYTES_MAX: usize = 255;
 
@@ -35,13 +38,40 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
             "send the file's name, of at most {ARCHIVE_NAME_BYTES_MAX} bytes, in a header: X-Archive-Name: app.js"
         ))
     })?;
-    let app = state
-        .fabric
-        .applications
-        .deploy(&params::namespace(&request), Archive { name: name.to_owned(), bytes }, expected)
-        .await?;
+    let (namespace, archive) = (params::namespace(&request), Archive { name: name.to_owned(), bytes });
+    let app = if Query::any(&request)?.flag("restart")? == Some(true) {
+        upgrade::deploy(&state.fabric, &namespace, archive, expected).await?
+    } else {
+        state.fabric.applications.deploy(&namespace, archive, expected).await?
+    };
     audit::describe(&request, app);
     text("Deploy Complete")
+}
+
+pub async fn versions(state: State, request: HttpRequest) -> Reply {
+    let versions = state.fabric.applications.versions(&params::app(&request)?)?;
+    let render = |(place, Version { revision, version, deployed_ms, archive })| json!({ "revision": revision, "version": version, "archive": archive.name, "deployed": deployed_ms, "current": place == 0 });
+    json(versions.into_iter().enumerate().map(render).collect::<Value>())
+}
+
+pub async fn roll_back(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    const SHAPE: &str = r#"{"revision": 3} or {"version": "1.2.0"}"#;
+    #[derive(Default, serde::Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Given {
+        revision: Option<u64>,
+        version: Option<String>,
+    }
+    Query::of(&request, &[])?;
+    let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
+    let wanted = match if body.text()?.is_some() { body.json(SHAPE)? } else { Given::default() } {
+        Given { revision: None, version: None } => Wanted::Previous,
+        Given { revision: Some(revision), version: None } => Wanted::Revision(revision),
+        Given { revision: None, version: Some(version) } => Wanted::Version(version),
+        _ => return Err(Error::invalid(format!("the body must be {SHAPE}, and not both")).into()),
+    };
+    upgrade::roll_back(&state.fabric, &params::app(&request)?, wanted).await?;
+    done()
 }
 
 pub async fn promote(state: State, request: HttpRequest, payload: web::Payload) -> Reply {

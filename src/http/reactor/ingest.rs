@@ -1,11 +1,13 @@
 //! Takes events in, singly and in batches. A 200 means that they are synced.
 
-use actix_web::{HttpRequest, web};
+use actix_web::http::header::HeaderName;
+use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
 use serde_json::json;
 
 use crate::actors::off_thread;
+use crate::actors::streams::Intake;
 use crate::http::body::{Bodies, Body, Lease, Limit};
-use crate::http::error::{Reply, done, json};
+use crate::http::error::Reply;
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Attributes;
@@ -15,6 +17,35 @@ use crate::model::text::{GZIP_MAGIC, Lines};
 use crate::storage::chunk::BlockWriter;
 
 pub const KEY_HEADER: &str = "x-event-key";
+const IDEMPOTENCY_HEADER: HeaderName = HeaderName::from_static("idempotency-key");
+const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
+
+/// Appends the events, unless the request repeats one with the same `Idempotency-Key`, and begins the answer.
+pub async fn append(
+    state: &State,
+    request: &HttpRequest,
+    stream: &Intake,
+    events: BlockWriter,
+    body_bytes: usize,
+) -> Result<HttpResponseBuilder> {
+    let (streams, mut response) = (&state.fabric.streams, HttpResponse::Ok());
+    let Some(key) = request.headers().get(IDEMPOTENCY_HEADER) else {
+        return streams.append(stream, events, body_bytes).await.map(|()| response);
+    };
+    // The header's standard has its value in quotes, and most clients leave them out.
+    let key = params::header_text("Idempotency-Key", key)?;
+    let key = key.strip_prefix('"').and_then(|key| key.strip_suffix('"')).unwrap_or(key);
+    if !(1..=IDEMPOTENCY_KEY_BYTES_MAX).contains(&key.len()) {
+        return Err(Error::invalid(format!(
+            "an Idempotency-Key has 1 to {IDEMPOTENCY_KEY_BYTES_MAX} bytes, not {}",
+            key.len()
+        )));
+    }
+    if !Box::pin(streams.append_once(stream, events, body_bytes, key)).await? {
+        response.insert_header(("Idempotent-Replayed", "true"));
+    }
+    Ok(response)
+}
 
 /// The key, and the headers that begin with `<stream>.` in any letter case.
 fn attributes(request: &HttpRequest, stream: &StreamId) -> Result<Attributes> {
@@ -36,8 +67,7 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
     let (mut events, body_bytes) = (BlockWriter::default(), bytes.len());
     events.push(attributes(&request, &stream.id)?.record(&bytes));
     drop(bytes);
-    state.fabric.streams.append(&stream, events, body_bytes).await?;
-    done()
+    Ok(append(&state, &request, &stream, events, body_bytes).await?.finish())
 }
 
 pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -48,8 +78,7 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
     let (attributes, bodies) = (attributes(&request, &stream.id)?, state.bodies.clone());
     let (events, body_bytes, _lease) = off_thread(move || split(body, &attributes, &settings, &bodies)).await?;
     let count = events.count();
-    state.fabric.streams.append(&stream, events, body_bytes).await?;
-    json(json!({ "events": count }))
+    Ok(append(&state, &request, &stream, events, body_bytes).await?.json(json!({ "events": count })))
 }
 
 /// gzip is recognized by its content, so the header only has to be true.

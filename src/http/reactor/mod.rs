@@ -2,17 +2,18 @@
 
 mod apps;
 mod calls;
+mod consumers;
 mod datasets;
 mod dead_letters;
 mod encoding;
 pub mod ingest;
-
 mod logs;
 mod metrics;
 mod monitor;
 pub mod namespaces;
 mod programs;
 mod queries;
+mod replay;
 mod streams;
 mod tables;
 mod views;
@@ -70,6 +71,13 @@ fn add_data(routes: &mut Routes) {
     routes.at("/streams/{stream}/consumer-id").post(streams::consumer_id);
     routes.at("/streams/{stream}/{kind:flows}").get(apps::flows_of_stream);
 
+    routes.at("/streams/{stream}/consumers/{consumer}/read").post(consumers::read).data();
+    routes.at("/streams/{stream}/consumers/{consumer}/ack").post(consumers::acknowledge).data();
+    routes.at("/streams/{stream}/consumers/{consumer}/seek").post(consumers::seek);
+    routes.at("/streams/{stream}/consumers/{consumer}").get(consumers::get).delete(consumers::delete);
+    routes.at("/streams/{stream}/consumers").get(consumers::list);
+    routes.at("/streams/{stream}/tail").get(consumers::tail);
+
     routes.at("/streams/{stream}/views").get(views::list);
     routes.at("/streams/{stream}/views/{view}").get(views::get).put(views::put).delete(views::delete);
 
@@ -104,6 +112,8 @@ fn add_programs(routes: &mut Routes) {
         .needs(Need::InNamespace(Role::Admin));
     routes.at("/apps/{app}").put(apps::deploy).get(apps::get).delete(apps::delete);
     routes.at("/apps/{app}/promote").post(apps::promote).needs(Need::InNamespace(Role::Admin)).forwards_api_key();
+    routes.at("/apps/{app}/versions").get(apps::versions);
+    routes.at("/apps/{app}/rollback").post(apps::roll_back);
     routes.at("/apps/{app}/streams").get(apps::streams);
     routes.at("/apps/{app}/datasets").get(datasets::summaries);
     routes.at(format!("/{KINDS}")).get(apps::programs);
@@ -127,6 +137,9 @@ fn add_programs(routes: &mut Routes) {
     }
 
     routes.at(format!("{FLOW}/queues")).delete(programs::clear_queues);
+    routes.at(format!("{FLOW}/seek")).post(replay::seek);
+    routes.at(format!("{flowlet}/timers")).get(replay::timers).delete(replay::clear_timers);
+    routes.at(format!("{flowlet}/windows")).get(replay::windows).delete(replay::clear_windows);
     routes.at(format!("{flowlet}/dead-letters")).get(dead_letters::list).delete(dead_letters::delete);
     routes.at(format!("{flowlet}/dead-letters/replay")).post(dead_letters::replay);
 

@@ -16,7 +16,7 @@ use crate::model::clock::Ttl;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{ConsumerId, Name};
 use crate::model::text::to_json;
-use crate::storage::catalog::streams;
+use crate::storage::catalog::streams::{self, Retention};
 
 /// The API's document and its first server spell the product's name differently.
 const CONSUMER_HEADERS: [&str; 2] = ["X-Continuity-ConsumerId", "X-Continuuity-ConsumerId"];
@@ -64,9 +64,11 @@ pub async fn info(state: State, request: HttpRequest) -> Reply {
     let id = params::stream(&request)?;
     let info = state.fabric.streams.info(&id)?;
     let (start, end) = (info.live.start, info.live.end);
-    json(
-        json!({ "name": id.name, "ttl": info.ttl.seconds(), "events": end - start, "startOffset": start, "endOffset": end }),
-    )
+    let mut shown = json!({ "name": id.name, "ttl": info.ttl.seconds(), "events": end - start, "startOffset": start, "endOffset": end });
+    if let Some(bytes_max) = info.bytes_max {
+        shown["maxBytes"] = bytes_max.into();
+    }
+    json(shown)
 }
 
 pub async fn configure(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -74,17 +76,28 @@ pub async fn configure(state: State, request: HttpRequest, payload: web::Payload
     struct Config {
         #[serde(default, deserialize_with = "present")]
         ttl: Option<Value>,
+        #[serde(default, rename = "maxBytes", deserialize_with = "present")]
+        bytes_max: Option<Value>,
     }
     fn present<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Value>, D::Error> {
         Value::deserialize(value).map(Some)
     }
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
     let id = state.fabric.streams.get(&params::stream(&request)?)?.id;
-    if let Some(ttl) = body.json::<Config>(r#"{"ttl": 86400}"#)?.ttl {
-        let seconds = ttl.as_u64().ok_or_else(|| {
-            Error::invalid(format!("ttl must be a non-negative whole number of seconds, not {:.80}", ttl.to_string()))
-        })?;
-        state.fabric.streams.set_ttl(id, Ttl::from_seconds(seconds)).await?;
+    let Config { ttl, bytes_max } = body.json(r#"{"ttl": 86400}"#)?;
+    let wrong = |rule: &str, value: &Value| Error::invalid(format!("{rule}, not {:.80}", value.to_string()));
+    let ttl = ttl.map(|ttl| {
+        ttl.as_u64()
+            .map(Ttl::from_seconds)
+            .ok_or_else(|| wrong("ttl must be a non-negative whole number of seconds", &ttl))
+    });
+    let bytes_max = bytes_max.map(|bytes| match bytes.as_i64() {
+        Some(bytes @ 1..) => Ok(Some(bytes.cast_unsigned())),
+        _ if bytes.is_null() => Ok(None),
+        _ => Err(wrong("maxBytes must be a positive whole number, or null for no limit", &bytes)),
+    });
+    if ttl.is_some() || bytes_max.is_some() {
+        state.fabric.streams.retain(id, Retention { ttl: ttl.transpose()?, bytes_max: bytes_max.transpose()? }).await?;
     }
     done()
 }
@@ -129,7 +142,7 @@ fn consumer(request: &HttpRequest) -> Result<ConsumerId> {
 
 pub async fn dequeue(state: State, request: HttpRequest) -> Reply {
     let (consumer, id) = (consumer(&request)?, params::stream(&request)?);
-    let Some(mut event) = state.fabric.streams.dequeue(id.clone(), consumer).await? else {
+    let Some(mut event) = state.fabric.streams.dequeue(&id, consumer).await? else {
         return Ok(HttpResponse::NoContent().finish());
     };
     for (name, value) in

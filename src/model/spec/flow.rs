@@ -9,9 +9,13 @@ use serde::{Deserialize, Serialize};
 use super::{check_count, check_instances, check_range, check_tick};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
+use crate::model::window::{Shape, WindowSpec};
 
 const BATCH_MAX: u64 = 1_000_000;
 const RETRIES_MAX: u64 = 1000;
+const WINDOW_MS_MAX: u64 = 3660 * 86_400_000;
+/// The most sliding windows that one event may lie in.
+const OVERLAP_MAX: u64 = 1000;
 
 /// How the instances of a flowlet divide its input.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,12 +56,15 @@ pub enum Source {
         name: Name,
         output: Option<Name>,
     },
+    /// Only dead letters come from this and the next: a timer that failed to fire, and a window that failed to close.
+    Timer,
+    Window,
 }
 
 impl Source {
     /// Whether its inputs are events, as opposed to a flowlet's values.
     pub fn has_events(&self) -> bool {
-        !matches!(self, Self::Flowlet { .. })
+        matches!(self, Self::Stream(_) | Self::Topic(_))
     }
 
     pub fn parse(text: &str) -> Result<Self> {
@@ -84,6 +91,8 @@ impl fmt::Display for Source {
             Self::Topic(name) => write!(f, "topic:{name}"),
             Self::Flowlet { name, output: None } => write!(f, "{name}"),
             Self::Flowlet { name, output: Some(output) } => write!(f, "{name}.{output}"),
+            Self::Timer => f.write_str("timer"),
+            Self::Window => f.write_str("window"),
         }
     }
 }
@@ -104,6 +113,7 @@ pub struct FlowletSpec {
     pub retries: u64,
     pub on_failure: OnFailure,
     pub tick_ms: Option<u64>,
+    pub window: Option<WindowSpec>,
 }
 
 impl Default for FlowletSpec {
@@ -117,13 +127,47 @@ impl Default for FlowletSpec {
             retries: 3,
             on_failure: OnFailure::default(),
             tick_ms: None,
+            window: None,
         }
     }
+}
+
+fn check_window(flowlet: &FlowletSpec, window: &WindowSpec) -> Result<()> {
+    let check = |member, value: i64, min, max| check_range(member, value.cast_unsigned(), min, max);
+    match window.shape {
+        Shape::Fixed { size_ms, slide_ms } => {
+            check("window.sizeMs", size_ms, 1, WINDOW_MS_MAX)?;
+            check("window.slideMs", slide_ms, size_ms.cast_unsigned().div_ceil(OVERLAP_MAX), size_ms.cast_unsigned())?;
+        }
+        Shape::Session { gap_ms } => check("window.gapMs", gap_ms, 1, WINDOW_MS_MAX)?,
+    }
+    check("window.latenessMs", window.lateness_ms, 0, WINDOW_MS_MAX)?;
+    window.idle_ms.map_or(Ok(()), |idle_ms| check_range("window.idleMs", idle_ms, 1, WINDOW_MS_MAX))?;
+    if flowlet.from.is_empty() || flowlet.partition == Partition::RoundRobin {
+        return Err(Error::invalid("a window needs `from`, and is partitioned by its own `key`"));
+    }
+    Ok(())
 }
 
 impl FlowSpec {
     pub fn sources(&self) -> impl Iterator<Item = &Source> {
         self.flowlets.values().flat_map(|flowlet| &flowlet.from)
+    }
+
+    /// The flowlets that lead to a source, each after those that lead to it.
+    pub fn upstream<'a>(&'a self, source: &'a Source) -> Vec<&'a Name> {
+        let (mut found, mut stack) = (indexmap::IndexSet::new(), vec![(source, false)]);
+        while let Some((source, is_explored)) = stack.pop() {
+            match source {
+                Source::Flowlet { name, .. } if is_explored => drop(found.insert(name)),
+                Source::Flowlet { name, .. } if !found.contains(name) => {
+                    stack.push((source, true));
+                    stack.extend(self.flowlets[name].from.iter().map(|source| (source, false)));
+                }
+                _ => {}
+            }
+        }
+        found.into_iter().collect()
     }
 
     pub(super) fn check(&self, path: &str) -> Result<()> {
@@ -141,6 +185,7 @@ impl FlowSpec {
         check_instances(flowlet.instances)?;
         check_range("batch", flowlet.batch, 1, BATCH_MAX)?;
         check_range("retries", flowlet.retries, 0, RETRIES_MAX)?;
+        flowlet.window.map_or(Ok(()), |window| check_window(flowlet, &window))?;
         match flowlet.tick_ms {
             Some(tick_ms) => check_tick(tick_ms)?,
             None if flowlet.from.is_empty() => return Err(Error::invalid("a flowlet needs `from` or `tick`")),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::versions::{self, Version};
 use super::wiring::{FlowWiring, FlowletWiring};
 use super::{datasets, namespaces, programs, schedules, streams};
 use crate::model::clock::TimeMs;
@@ -25,6 +26,8 @@ pub struct AppRecord {
     /// `None` for a Rust application, whose code is in the binary.
     pub archive: Option<StoredArchive>,
     pub wiring: BTreeMap<Name, FlowWiring>,
+    /// The deploys whose archives are kept, newest first. The first is this one.
+    pub versions: Vec<Version>,
 }
 
 /// An archive is kept in pieces, as a log.
@@ -48,6 +51,10 @@ impl StoredArchive {
             txn.append(log, Record { body, ..Record::default() });
         }
         Ok(Self { name: archive.name.clone(), log })
+    }
+
+    pub(super) fn delete(&self, txn: &mut Txn) {
+        txn.change_log(self.log, LogOp::Drop);
     }
 
     pub fn read(&self, txn: &Txn) -> Result<Archive> {
@@ -76,12 +83,12 @@ pub fn flowlet(txn: &mut Txn, id: &ComponentId) -> Result<FlowletWiring> {
     wiring.ok_or_else(|| Error::not_found(format!("{id} does not exist")))
 }
 
-pub fn check_stopped(txn: &mut Txn, id: &AppId) -> Result<()> {
+pub fn check_stopped(txn: &mut Txn, id: &AppId, advice: &str) -> Result<()> {
     let runs = txn.load_all(&keys::runs_of_app(id))?;
     if runs.is_empty() {
         return Ok(());
     }
-    Err(Error::conflict(format!("{id} is running; first stop {}", listed(runs.iter().map(|run| &run.program)))))
+    Err(Error::conflict(format!("{id} is running; first stop {}{advice}", listed(runs.iter().map(|run| &run.program)))))
 }
 
 /// Creates or replaces an application. The caller sees to it that none of its code is running.
@@ -101,7 +108,9 @@ pub fn deploy(
         wiring.entry(name.clone()).or_default();
     }
     for (name, flow) in &mut wiring {
-        *flow = flow.rewire(txn, spec.flows.get(name)).map_err(|error| error.at(format!("flows.{name}")))?;
+        let (was, will_be) = (old.as_ref().and_then(|old| old.spec.flows.get(name)), spec.flows.get(name));
+        let fits = was.map_or(Ok(()), |was| flow.check_state_fits(txn, was, will_be));
+        *flow = fits.and_then(|()| flow.rewire(txn, will_be)).map_err(|error| error.at(format!("flows.{name}")))?;
     }
     wiring.retain(|name, _| spec.flows.contains_key(name));
     if let Some(old) = &old {
@@ -109,7 +118,9 @@ pub fn deploy(
     }
     schedules::declare(txn, &id, spec, now_ms)?;
     let archive = archive.map(|archive| StoredArchive::write(txn, archive)).transpose()?;
-    let app = AppRecord { spec: spec.clone(), archive, wiring };
+    let earlier = old.as_ref().map(|old| old.versions.clone()).unwrap_or_default();
+    let versions = versions::add(txn, earlier, spec, archive.clone(), now_ms);
+    let app = AppRecord { spec: spec.clone(), archive, wiring, versions };
     txn.save(&keys::app(&id), &app);
     metadata::system::app(txn, &id, &app, now_ms)?;
     old.map_or(Ok(()), |old| metadata::system::release_artifact(txn, namespace, &old))
@@ -172,7 +183,7 @@ fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, now_ms: Ti
     Ok(())
 }
 
-/// Removes an old version's archive, and the records of the programs that are not kept.
+/// Removes the records of the programs that are not kept.
 fn retire(
     txn: &mut Txn,
     id: &AppId,
@@ -180,9 +191,6 @@ fn retire(
     now_ms: TimeMs,
     is_kept: impl Fn(ProgramKind, &Name) -> bool,
 ) -> Result<()> {
-    if let Some(archive) = &old.archive {
-        txn.change_log(archive.log, LogOp::Drop);
-    }
     for (kind, name, _) in old.spec.programs().filter(|(kind, name, _)| !is_kept(*kind, name)) {
         programs::forget(txn, &id.program(kind, name.clone()), now_ms)?;
     }
@@ -192,7 +200,8 @@ fn retire(
 /// Deletes the application with its queues, positions and dead letters. Streams and datasets stay.
 pub fn delete(txn: &mut Txn, id: &AppId) -> Result<()> {
     let app = get(txn, id)?;
-    check_stopped(txn, id)?;
+    check_stopped(txn, id, "")?;
+    app.versions.iter().for_each(|version| version.archive.delete(txn));
     // No run is left to be given an end.
     retire(txn, id, &app, 0, |_, _| false)?;
     txn.delete(keys::app(id).bytes());

@@ -55,7 +55,7 @@ fn of_flowlet(txn: &mut Txn, app: &AppRecord, flowlet: ComponentId, now_ms: Time
                     .map_or_else(|| pipelines::bindings(txn, program), |run| Ok(run.topics))?;
                 topics::resolve(txn, namespace, &bindings, name).unwrap_or_default()
             }
-            Source::Flowlet { .. } => continue,
+            _ => continue,
         };
         for stream in streams {
             let live = stream.live(&**txn.snapshot(), now_ms)?;

@@ -12,6 +12,7 @@ use crate::model::names::{DatasetName, ProgramId};
 use crate::storage::keys::{self, Path};
 use crate::storage::layers::{Layer, LayerId};
 use crate::storage::metadata;
+use crate::storage::state::StateId;
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -32,9 +33,10 @@ pub struct DatasetRecord {
 pub enum Garbage {
     Cells(DatasetId),
     Layer(LayerId),
+    State(StateId),
 }
 
-fn discard(txn: &mut Txn, garbage: Garbage) {
+pub fn discard(txn: &mut Txn, garbage: Garbage) {
     txn.save(&keys::garbage(garbage), &garbage);
 }
 

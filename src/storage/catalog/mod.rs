@@ -4,14 +4,17 @@
 pub mod apps;
 pub mod backlog;
 pub mod connectors;
+pub mod consumers;
 pub mod datasets;
 pub mod namespaces;
 pub mod pipelines;
 pub mod programs;
 pub mod registry;
+pub mod rewind;
 pub mod schedules;
 pub mod streams;
 pub mod topics;
 pub mod users;
+pub mod versions;
 pub mod wiring;
 pub mod workflows;

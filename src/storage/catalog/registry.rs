@@ -56,7 +56,7 @@ pub fn feed(txn: &mut Txn, namespace: &Namespace) -> Result<StreamRecord> {
         return Ok(stream);
     }
     namespaces::create(txn, &NamespaceRecord { name: namespace.clone(), description: String::new() })?;
-    let stream = StreamRecord { id, log: txn.create_log()?, ttl: Ttl::from_seconds(FEED_TTL_SECONDS) };
+    let stream = StreamRecord { id, log: txn.create_log()?, ttl: Ttl::from_seconds(FEED_TTL_SECONDS), bytes_max: None };
     txn.save(&keys::stream(&stream.id), &stream);
     Ok(stream)
 }

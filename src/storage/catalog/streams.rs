@@ -1,20 +1,21 @@
-//! Streams and their consumer groups. A stream's events are one log; a stream that is deleted and made
+//! Streams and their views. A stream's events are one log; a stream that is deleted and made
 //! again gets a new log, so old positions can't point into it.
 
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::{apps, namespaces, registry};
 use crate::model::clock::{TimeMs, Ttl};
+use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
 use crate::model::metadata::entity::Entity;
-use crate::model::names::{ConsumerId, Name, ProgramId, StreamId};
+use crate::model::names::{Name, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
 use crate::model::view::View;
 use crate::storage::store::{LogId, LogOp, Snapshot};
-use crate::storage::txn::{self, Txn};
+use crate::storage::txn::Txn;
 use crate::storage::{keys, log, metadata};
 
 const VIEWS_MAX: usize = 100;
@@ -24,16 +25,43 @@ pub struct StreamRecord {
     pub id: StreamId,
     pub log: LogId,
     pub ttl: Ttl,
+    /// The oldest chunks go once the others hold this much.
+    pub bytes_max: Option<u64>,
 }
 
 impl StreamRecord {
     /// The offsets that may be read now. Every read goes by this, since trimming lags behind expiry.
     pub fn live(&self, snapshot: &dyn Snapshot, now_ms: TimeMs) -> Result<Range<Offset>> {
         let state = log::state(snapshot, self.log)?;
-        Ok(match self.ttl.oldest_live_ms(now_ms) {
-            Some(oldest_ms) => log::first_since(snapshot, self.log, &state, oldest_ms)?..state.end,
-            None => state.start..state.end,
-        })
+        let mut start = match self.ttl.oldest_live_ms(now_ms) {
+            Some(oldest_ms) => log::first_since(snapshot, self.log, &state, oldest_ms)?,
+            None => state.start,
+        };
+        if let Some(bytes_max) = self.bytes_max.filter(|bytes_max| state.size_bytes() > *bytes_max) {
+            let within =
+                log::first_where(snapshot, self.log, &state, |stamp| stamp.bytes_before + bytes_max > state.end_bytes)?;
+            start = start.max(snapshot.chunk(self.log, within.max(state.start + 1) - 1)?.stamp.first);
+        }
+        Ok(start..state.end)
+    }
+
+    pub fn keeps_all(&self) -> bool {
+        self.ttl == Ttl::INFINITE && self.bytes_max.is_none()
+    }
+
+    pub fn find(&self, snapshot: &dyn Snapshot, seek: Seek, now_ms: TimeMs) -> Result<Offset> {
+        let Range { start, end } = self.live(snapshot, now_ms)?;
+        match seek {
+            Seek::Start => Ok(start),
+            Seek::End => Ok(end),
+            Seek::Time(time_ms) => {
+                Ok(log::first_since(snapshot, self.log, &log::state(snapshot, self.log)?, time_ms)?.max(start))
+            }
+            Seek::Offset(offset) if (start..=end).contains(&offset) => Ok(offset),
+            Seek::Offset(offset) => {
+                Err(Error::invalid(format!("the offset in {} must be from {start} to {end}, not {offset}", self.id)))
+            }
+        }
     }
 }
 
@@ -64,7 +92,7 @@ pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
     if is_feed(id) {
         registry::feed(txn, &id.namespace)?;
     } else if txn.load(&keys::stream(id))?.is_none() {
-        let record = StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE };
+        let record = StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE, bytes_max: None };
         txn.save(&keys::stream(id), &record);
     }
     metadata::system::stream(txn, id, now_ms)
@@ -78,11 +106,19 @@ pub fn trim_expired(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Res
     Ok(())
 }
 
-pub fn set_ttl(txn: &mut Txn, id: &StreamId, ttl: Ttl, now_ms: TimeMs) -> Result<()> {
+/// A change to what a stream keeps. What is `None` stays as it is.
+#[derive(Clone, Copy)]
+pub struct Retention {
+    pub ttl: Option<Ttl>,
+    pub bytes_max: Option<Option<u64>>,
+}
+
+pub fn retain(txn: &mut Txn, id: &StreamId, retention: Retention, now_ms: TimeMs) -> Result<()> {
     let stream = get(txn, id)?;
-    // A longer TTL must not bring back what has expired.
+    // Keeping more must not bring back what has expired.
     trim_expired(txn, &stream, now_ms)?;
-    txn.save(&keys::stream(id), &StreamRecord { ttl, ..stream });
+    let (ttl, bytes_max) = (retention.ttl.unwrap_or(stream.ttl), retention.bytes_max.unwrap_or(stream.bytes_max));
+    txn.save(&keys::stream(id), &StreamRecord { ttl, bytes_max, ..stream });
     metadata::system::stream(txn, id, now_ms)
 }
 
@@ -142,41 +178,4 @@ pub fn delete_view(txn: &mut Txn, id: &StreamId, name: &Name) -> Result<()> {
     view(txn, id, name)?;
     txn.delete(keys::view(id, name).bytes());
     metadata::of_stream(txn, id).and_then(|stream| metadata::forget(txn, &stream.child("view", name)))
-}
-
-/// Makes a consumer group that begins at the stream's first event.
-pub fn add_consumer(txn: &mut Txn, id: &StreamId, consumers_max: i64) -> Result<ConsumerId> {
-    let log = get(txn, id)?.log;
-    let count = txn.load(&keys::consumer_count(log))?.unwrap_or(0);
-    if count >= consumers_max {
-        return Err(Error::conflict(format!(
-            "{id} has {consumers_max} consumer ids, the limit (consumers_max); reuse one"
-        )));
-    }
-    // Ids are unique across streams, so one that is used on the wrong stream is noticed.
-    let consumer = ConsumerId(txn.next_id()?.cast_signed());
-    let start = log::state(&**txn.snapshot(), log)?.start;
-    txn.save(&keys::consumer_count(log), &(count + 1));
-    txn.save(&keys::consumer(log, consumer), &start);
-    Ok(consumer)
-}
-
-/// The groups with their positions, oldest first.
-pub fn consumers(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<(ConsumerId, Offset)>> {
-    let mut consumers = Vec::new();
-    txn.scan(keys::consumers(stream.log).range(), &mut |key, value| {
-        consumers
-            .push((ConsumerId(key.last_chunk().map_or(0, |id| i64::from_be_bytes(*id))), txn::decode(key, value)?));
-        Ok(ControlFlow::Continue(()))
-    })?;
-    Ok(consumers)
-}
-
-pub fn consumer_position(txn: &mut Txn, stream: &StreamRecord, consumer: ConsumerId) -> Result<Offset> {
-    txn.load(&keys::consumer(stream.log, consumer))?.ok_or_else(|| {
-        Error::invalid(format!(
-            "{} never issued the consumer id {}; POST to its consumer-id for one",
-            stream.id, consumer.0
-        ))
-    })
 }

@@ -10,8 +10,10 @@ use super::{streams, topics};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::names::Name;
-use crate::model::spec::{FlowSpec, Source};
+use crate::model::spec::{FlowSpec, FlowletSpec, Source};
+use crate::model::window::Lane;
 use crate::storage::positions::{self, FlowletId, Positions};
+use crate::storage::state::StateId;
 use crate::storage::store::{LogId, LogOp};
 use crate::storage::txn::Txn;
 use crate::storage::{keys, log};
@@ -27,6 +29,8 @@ pub struct FlowletWiring {
     pub id: FlowletId,
     pub dead_letters: LogId,
     pub replays: LogId,
+    pub timers: StateId,
+    pub windows: StateId,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -69,7 +73,7 @@ impl FlowWiring {
             let streams = match source {
                 Source::Stream(name) => vec![streams::get(txn, &namespace.stream(name.clone()))?],
                 Source::Topic(name) => topics::resolve(txn, namespace, &run.topics, name)?,
-                Source::Flowlet { .. } => {
+                _ => {
                     let log = self.queue(source).ok_or_else(|| Error::internal(format!("{source} has no queue")))?.log;
                     inlets.push(Inlet { source: Some(source.clone()), stream: None, log });
                     continue;
@@ -96,6 +100,8 @@ impl FlowWiring {
                     id: FlowletId(txn.next_id()?),
                     dead_letters: txn.create_log()?,
                     replays: txn.create_log()?,
+                    timers: StateId::new(txn)?,
+                    windows: StateId::new(txn)?,
                 },
             };
             new.flowlets.insert(name.clone(), wiring);
@@ -142,6 +148,33 @@ impl FlowWiring {
         Ok(())
     }
 
+    /// Refuses a new version of the flow that could not go on with its timers or windows.
+    pub fn check_state_fits(&self, txn: &mut Txn, old: &FlowSpec, new: Option<&FlowSpec>) -> Result<()> {
+        for (name, was) in &old.flowlets {
+            let (flowlet, will_be) = (self.flowlets[name], new.and_then(|new| new.flowlets.get(name)));
+            let positions = Positions::load(txn, flowlet.id)?;
+            let shape = |spec: &FlowletSpec| spec.window.map(|window| window.shape);
+            let obstacle = match will_be {
+                _ if shape(was) != will_be.and_then(shape) && positions.lanes().any(Lane::has_open_windows) => {
+                    "has open windows that the new version could not close; let them close, or DELETE its windows"
+                }
+                None if flowlet.timers.survey(&**txn.snapshot(), 1)?.0 > 0 => {
+                    "would be removed with pending timers; let them fire, or DELETE its timers"
+                }
+                Some(will_be)
+                    if (was.window.is_some() != will_be.window.is_some()
+                        || was.window.is_some() && was.from != will_be.from)
+                        && !positions.are_even(txn)? =>
+                {
+                    "has instances at different places in its input; let the flow drain before this change to its window"
+                }
+                _ => continue,
+            };
+            return Err(Error::conflict(format!("flowlet {name} {obstacle}")));
+        }
+        Ok(())
+    }
+
     /// Drops the logs and positions that `kept` does not have.
     pub fn drop_all_but(&self, txn: &mut Txn, kept: &Self) -> Result<()> {
         for queue in self.queues.iter().filter(|queue| kept.queue(&queue.source).is_none()) {
@@ -152,6 +185,8 @@ impl FlowWiring {
             txn.change_log(flowlet.replays, LogOp::Drop);
             txn.delete(keys::dead_letter_moves(flowlet.id).bytes());
             positions::forget(txn, flowlet.id)?;
+            flowlet.timers.discard(txn);
+            flowlet.windows.discard(txn);
         }
         Ok(())
     }

@@ -119,8 +119,8 @@ pub fn call<'js, const N: usize>(
     arguments: &[Value<'js>; N],
     last: &Value<'js>,
 ) -> Result<Value<'js>> {
-    const { assert!(N < 3) };
-    let mut raw = [last.as_raw(); 3];
+    const { assert!(N < 4) };
+    let mut raw = [last.as_raw(); 4];
     raw.iter_mut().zip(arguments).for_each(|(raw, argument)| *raw = argument.as_raw());
     let js = function.ctx();
     // SAFETY: all values are alive and of this context, and the first N + 1 of `raw` are the arguments.

@@ -1,0 +1,69 @@
+//! The orders as files, and the peers' jobs over them.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Write;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::orders::{Orders, check};
+use crate::process::{output, scratch};
+use crate::{Result, peers};
+
+pub struct Input {
+    pub files: TempDir,
+    events: usize,
+    /// What a job must arrive at.
+    pub totals: BTreeMap<String, i64>,
+}
+
+impl Input {
+    pub fn new(orders: Orders) -> Result<Self> {
+        let directory = scratch()?;
+        // Two files, since Flink reads each with one task.
+        let mut files = [File::create(directory.path().join("a"))?, File::create(directory.path().join("b"))?];
+        let totals = orders.generate(|lines| {
+            files.reverse();
+            Ok(files[0].write_all(lines)?)
+        })?;
+        Ok(Self { files: directory, events: orders.events, totals })
+    }
+
+    /// A peer prints `user total` lines, and `seconds N` for each run from its first event to its last.
+    pub fn rates(&self, command: &mut Command) -> Result<Vec<f64>> {
+        let (printed, mut totals, mut rates) = (output(command)?, BTreeMap::new(), Vec::new());
+        for line in printed.lines() {
+            match line.split_once(' ') {
+                Some(("seconds", seconds)) => {
+                    check("totals", &std::mem::take(&mut totals), &self.totals)?;
+                    rates.push(self.events as f64 / seconds.parse::<f64>()?);
+                }
+                Some((user, total)) => drop(totals.insert(user.to_owned(), total.parse()?)),
+                None => {}
+            }
+        }
+        Ok(rates)
+    }
+
+    /// Runs the job twice in one JVM. Returns the second rate, and adds the first to `cold`.
+    pub fn flink(&self, job: &str, backend: &str, cold: &RefCell<Vec<f64>>) -> Result<f64> {
+        let (jars, directory) = (peers::from_pypi(peers::FLINK)?.join("pyflink/lib/*"), scratch()?);
+        output(
+            Command::new("javac")
+                .args(["-proc:none", "-cp"])
+                .arg(&jars)
+                .arg("-d")
+                .arg(directory.path())
+                .args(["KeyedSum.java", "WindowedCount.java"].map(peers::source)),
+        )?;
+        let mut java = Command::new("java");
+        java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"])
+            .arg(std::env::join_paths([&jars, directory.path()])?);
+        let rates = self.rates(java.args([job, backend]).arg(self.files.path()).arg(directory.path()))?;
+        check("number of runs", rates.len(), 2)?;
+        cold.borrow_mut().push(rates[0]);
+        Ok(rates[1])
+    }
+}

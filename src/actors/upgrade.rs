@@ -1,0 +1,121 @@
+//! Replaces an application while its programs run. The new code is tried first. The programs then drain, and one commit
+//! ends their runs, deploys, and begins the next ones, so a crash at any point leaves one version running.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+
+use super::applications::Release;
+use super::fabric::{Fabric, Services};
+use super::off_thread;
+use super::programs::ProgramsActor;
+use super::runs::board::{ActiveRun, Phase};
+use super::runs::instance::InstanceSeed;
+use super::runs::trial::Trial;
+use super::supervision::Placement;
+use crate::apps::archive::Sources;
+use crate::apps::handlers::Code;
+use crate::apps::js::JsCode;
+use crate::model::error::{Error, Result};
+use crate::model::names::{AppId, Name, Namespace, ProgramKind};
+use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::programs::{self, RunRecord};
+use crate::storage::catalog::versions::{self, Wanted};
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+pub async fn deploy(fabric: &Fabric, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<Name> {
+    let release = fabric.applications.check(namespace, archive, expected).await?;
+    let _alone = fabric.applications.upgrading.lock().await;
+    let outcome = upgrade(fabric, &release).await;
+    // A version that was only tried has left series too.
+    if let Ok(spec) = fabric.applications.get(&release.id) {
+        fabric.applications.forget_retired_metrics(&release.id, &spec);
+    }
+    outcome.map(|()| release.id.name)
+}
+
+/// Deploys an earlier archive as the newest version.
+pub async fn roll_back(fabric: &Fabric, id: &AppId, wanted: Wanted) -> Result<()> {
+    let (mut txn, app) = (fabric.services.database.read(), id.clone());
+    let archive = off_thread(move || versions::archive(&mut txn, &app, &wanted)).await?;
+    deploy(fabric, &id.namespace, archive, None).await.map(drop)
+}
+
+async fn upgrade(fabric: &Fabric, release: &Release) -> Result<()> {
+    try_out(fabric, release).await?;
+    let await_start = async |run: Arc<ActiveRun>| run.child.ask(async |run| run.wait_for_instances().await).await;
+    let started = join_all(switch(fabric, release).await?.into_iter().map(await_start)).await;
+    // Other instances are at work by now, so only the user can say whether going back is safe.
+    started.into_iter().collect::<Result<()>>().map_err(|error| {
+        Error::unrunnable(format!("the new version is deployed, but has not started, and keeps trying: {error}"))
+    })
+}
+
+async fn try_out(Fabric { services, .. }: &Fabric, Release { id, spec, archive }: &Release) -> Result<()> {
+    let mut txn = services.database.read();
+    let mut instances = Vec::new();
+    for run in versions::replace(&mut txn, id, spec, None, |_| true, services.clock.now_ms())?.into_iter().map(Arc::new)
+    {
+        for (name, count) in programs::get(&mut txn, &run.program)?.instances {
+            instances.extend((0..count).map(|index| (run.clone(), run.program.component(name.clone()), index)));
+        }
+    }
+    drop(txn);
+    let (archive, bytes_max) = (Archive::clone(archive), services.settings.archive_bytes_max);
+    let code: Arc<dyn Code> = Arc::new(JsCode::new(off_thread(move || Sources::unpack(archive, bytes_max)).await?));
+    for (run, component, index) in instances {
+        let seed = InstanceSeed { services: services.clone(), run, code: code.clone(), component, index };
+        let trial = services.supervision.spawn::<Trial>(seed.name(), Placement::Pool, (seed, spec.clone()));
+        trial.tether.started().await.map_err(|reason| {
+            Error::unrunnable(format!("the old version goes on, since {} can't start: {reason}", trial.tether.name()))
+        })?;
+    }
+    Ok(())
+}
+
+fn active_runs(services: &Services, id: &AppId) -> Result<Vec<Arc<ActiveRun>>> {
+    let records = services.database.read().load_all(&keys::runs_of_app(id))?;
+    Ok(records.iter().filter_map(|record| services.runs.active(&record.program)).collect())
+}
+
+/// Returns the new runs.
+async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>>> {
+    let mut old = active_runs(&fabric.services, &release.id)?;
+    // A job that has begun since the trial fails the commit.
+    old.retain(|run| !run.board.record.program.kind.is_batch());
+    // Services go last, since the others may be calling them. A run that does not answer is fenced by the commit.
+    for is_service in [false, true] {
+        let runs = old.iter().filter(|run| (run.board.record.program.kind == ProgramKind::Service) == is_service);
+        let drain = async |run: &Arc<ActiveRun>| {
+            let drained = run.child.ask(async |run| {
+                run.drain().await;
+                Ok(())
+            });
+            drained.await
+        };
+        join_all(runs.map(drain)).await;
+    }
+    let release = release.clone();
+    let switched = fabric.programs.actor.ask(async move |actor| commit(actor, &release).await).await;
+    for run in old.iter().filter(|_| switched.is_err()) {
+        if let Err(error) = run.child.ask(async |run| run.resume().await).await {
+            tracing::warn!("{} did not resume: {error}", run.board.record.program);
+        }
+    }
+    switched
+}
+
+/// Within the Programs actor, so that no program is started or stopped meanwhile.
+async fn commit(actor: &ProgramsActor, Release { id, spec, archive }: &Release) -> Result<Vec<Arc<ActiveRun>>> {
+    let (services, old) = (&actor.services, active_runs(&actor.services, id)?);
+    let before =
+        |record: &RunRecord| old.iter().map(|run| &*run.board).find(|board| board.record.program == record.program);
+    let is_resumed = |record: &RunRecord| before(record).is_none_or(|board| !board.is_stopping());
+    let replace = |txn: &mut Txn| versions::replace(txn, id, spec, Some(archive), is_resumed, services.clock.now_ms());
+    for record in services.database.transact(replace).await? {
+        actor.launch(record.clone(), Phase::Running, before(&record))?;
+    }
+    old.iter().for_each(|run| run.board.ask_to_stop());
+    active_runs(services, id)
+}

@@ -1,0 +1,145 @@
+//! The `window` of a flowlet, as a folder. Its accumulators stay JavaScript values until their transaction ends.
+
+use std::ops::Range;
+
+use rquickjs::{Ctx, Exception, IntoJs, Object, Persistent, Value};
+
+use super::instance::Instance;
+use super::{convert, native};
+use crate::apps::context::Context;
+use crate::apps::failure::Result;
+use crate::apps::handlers::Input;
+use crate::apps::windows::Folder;
+use crate::model::window::EventMs;
+
+type Held = Persistent<Value<'static>>;
+
+/// The instance is last, so that its runtime outlives the values.
+pub struct Window {
+    this: Held,
+    time: Held,
+    /// Undefined if all inputs have one key.
+    key: Held,
+    initial: Held,
+    add: Held,
+    merge: Held,
+    instance: Instance,
+}
+
+/// `add` and `merge` may change an object in place, and return nothing.
+fn folded<'js>(before: Value<'js>, returned: Value<'js>, handler: &str) -> rquickjs::Result<Held> {
+    let js = before.ctx().clone();
+    match returned {
+        _ if returned.is_undefined() && before.is_object() => Ok(Persistent::save(&js, before)),
+        _ if returned.is_undefined() || returned.is_promise() => {
+            Err(convert::wrong_type(&returned, &format!("what `{handler}` returns"), "the accumulator"))
+        }
+        _ => Ok(Persistent::save(&js, returned)),
+    }
+}
+
+fn event_time(time: &Value<'_>) -> rquickjs::Result<EventMs> {
+    match time.as_number() {
+        Some(time_ms) if time_ms.is_finite() => Ok(time_ms.floor() as EventMs),
+        Some(time_ms) => {
+            Err(Exception::throw_range(time.ctx(), &format!("the event time must be a number, not {time_ms}")))
+        }
+        None if time.is_big_int() => convert::integer(time, "the event time"),
+        None => Err(convert::wrong_type(time, "the event time", "a number")),
+    }
+}
+
+impl Window {
+    pub fn of(instance: &Instance) -> Result<Option<Self>> {
+        instance.run(|js, flowlet| {
+            let Some(window) = flowlet.get::<_, Option<Object>>("window")? else { return Ok(None) };
+            let member = |name| window.get::<_, Value>(name).map(|value| Persistent::save(js, value));
+            Ok(Some(Self {
+                time: member("time")?,
+                key: member("key")?,
+                initial: member("initial")?,
+                add: member("add")?,
+                merge: member("merge")?,
+                this: Persistent::save(js, window.into_value()),
+                instance: instance.clone(),
+            }))
+        })
+    }
+
+    #[inline]
+    fn call<'js, const N: usize>(
+        &self,
+        handler: &Held,
+        first: &[Value<'js>; N],
+        last: &Value<'js>,
+    ) -> rquickjs::Result<Value<'js>> {
+        let js = last.ctx();
+        native::call(&handler.clone().restore(js)?, &self.this.clone().restore(js)?, first, last)
+    }
+
+    fn fold(&self, handler: &Held, name: &str, accumulator: &mut Held, other: &Held) -> Result {
+        *accumulator = self.instance.engine().run(|js| {
+            let before = [accumulator.clone().restore(js)?];
+            let returned = self.call(handler, &before, &other.clone().restore(js)?)?;
+            let [before] = before;
+            folded(before, returned, name)
+        })?;
+        Ok(())
+    }
+}
+
+fn span<'js>(js: &Ctx<'js>, Range { start, end }: Range<EventMs>) -> rquickjs::Result<Value<'js>> {
+    let span = Object::new(js.clone())?;
+    span.set("start", start as f64).and_then(|()| span.set("end", end as f64)).map(|()| span.into_value())
+}
+
+impl Folder for Window {
+    type Event<'a> = Held;
+    type Accumulator = Held;
+
+    fn locate(&self, input: &Input<'_>, key: &mut String) -> Result<(Held, EventMs)> {
+        self.instance.engine().run(|js| {
+            let event = Instance::input(js, input)?;
+            let time_ms = event_time(&self.call(&self.time, &[], &event)?)?;
+            if !self.key.clone().restore(js)?.is_undefined() {
+                key.push_str(convert::key_text(&self.call(&self.key, &[], &event)?, "the window's key")?.as_str());
+            }
+            Ok((Persistent::save(js, event), time_ms))
+        })
+    }
+
+    fn initial(&self) -> Result<Held> {
+        self.instance.engine().run(|js| {
+            let nothing = Value::new_undefined(js.clone());
+            folded(nothing.clone(), self.call(&self.initial, &[], &nothing)?, "initial")
+        })
+    }
+
+    fn add(&self, accumulator: &mut Held, event: &Held) -> Result {
+        self.fold(&self.add, "add", accumulator, event)
+    }
+
+    fn merge(&self, earlier: &mut Held, later: Held) -> Result {
+        self.fold(&self.merge, "merge", earlier, &later)
+    }
+
+    fn close(&self, key: &str, accumulator: Held, times: Range<EventMs>, ctx: &Context) -> Result {
+        self.instance.call_member(&self.this, "close", ctx, |js| {
+            Ok([key.into_js(js)?, accumulator.restore(js)?, span(js, times)?])
+        })
+    }
+
+    fn encode(&self, accumulator: &Held, json: &mut Vec<u8>) -> Result {
+        self.instance.engine().run(|js| {
+            let accumulator = accumulator.clone().restore(js)?;
+            if accumulator.is_object() {
+                super::bindings::helper(js, "checkStorable")?.call::<_, ()>((accumulator.clone(),))?;
+            }
+            convert::to_stored_json(&accumulator, "the accumulator").map(|text| json.extend_from_slice(&text))
+        })
+    }
+
+    fn decode(&self, json: &[u8]) -> Result<Held> {
+        self.instance.engine().run(|js| convert::from_json(js, json).map(|value| Persistent::save(js, value)))
+    }
+}

@@ -1,0 +1,141 @@
+//! Consumer groups that read many events and acknowledge them, and the live tail.
+
+use std::time::Duration;
+
+use actix_web::http::Method;
+use actix_web::http::header::{CACHE_CONTROL, ContentType};
+use actix_web::web::Bytes;
+use actix_web::{HttpRequest, HttpResponse, web};
+use futures_util::StreamExt;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::replay;
+use crate::actors::consumer_group::Order;
+use crate::actors::consumers::{Standing, Tail};
+use crate::actors::off_thread;
+use crate::http::body::Limit;
+use crate::http::error::{Reply, done, json};
+use crate::http::gate::{self, Rule};
+use crate::http::listing::EventJson;
+use crate::http::params::Query;
+use crate::http::{State, params};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::event::{Entry, Offset};
+use crate::model::names::{ConsumerId, StreamId};
+use crate::model::text::to_json;
+
+const READ_EVENTS_MAX: usize = 10_000;
+const WAIT_MS_MAX: u64 = 60_000;
+const ACK_TIMEOUT_MS_MAX: usize = 86_400_000;
+const OFFSETS: Limit = Limit(2 << 20, "the limit for a list of offsets");
+/// A silent tail sends a comment this often, which keeps proxies from closing it and shows when its client has gone.
+const TAIL_PULSE: Duration = Duration::from_secs(15);
+
+fn group(request: &HttpRequest) -> Result<(StreamId, ConsumerId)> {
+    let id = params::segment(request, "consumer");
+    let consumer =
+        id.parse().map_err(|_| Error::not_found(format!("there is no consumer id {}; ids are numbers", quoted(id))))?;
+    Ok((params::stream(request)?, ConsumerId(consumer)))
+}
+
+fn render(Standing { id, offset, unacknowledged, lag }: Standing) -> Value {
+    json!({ "id": id.0, "offset": offset, "unacknowledged": unacknowledged, "lag": lag })
+}
+
+pub async fn list(state: State, request: HttpRequest) -> Reply {
+    let stream = params::stream(&request)?;
+    let groups = off_thread(move || state.fabric.streams.consumers(&stream, None)).await?;
+    json(groups.into_iter().map(render).collect::<Value>())
+}
+
+pub async fn get(state: State, request: HttpRequest) -> Reply {
+    let (stream, consumer) = group(&request)?;
+    json(state.fabric.streams.consumers(&stream, Some(consumer))?.pop().map(render))
+}
+
+pub async fn delete(state: State, request: HttpRequest) -> Reply {
+    let (stream, consumer) = group(&request)?;
+    state.fabric.streams.delete_consumer(&stream, consumer).await?;
+    done()
+}
+
+pub async fn seek(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let ((stream, consumer), (seek, from)) = (group(&request)?, replay::read_seek(&state, &request, payload).await?);
+    if from.is_some() {
+        return Err(Error::invalid("`from` is for flows; a group has one stream").into());
+    }
+    state.fabric.streams.seek(&stream, consumer, seek).await?;
+    get(state, request).await
+}
+
+pub async fn read(state: State, request: HttpRequest) -> Reply {
+    #[derive(Serialize)]
+    struct Lent<'a> {
+        #[serde(flatten)]
+        event: EventJson<'a>,
+        deliveries: u32,
+    }
+    let ((stream, consumer), query) = (group(&request)?, Query::of(&request, &["limit", "waitMs", "ackTimeoutMs"])?);
+    let wait_ms = query.number("waitMs")?.unwrap_or(0);
+    if wait_ms > WAIT_MS_MAX {
+        return Err(Error::invalid(format!("waitMs may be up to {WAIT_MS_MAX}, not {wait_ms}")).into());
+    }
+    let order = Order {
+        limit: query.count("limit", 100, READ_EVENTS_MAX)?,
+        loan_ms: Some(query.count("ackTimeoutMs", 30_000, ACK_TIMEOUT_MS_MAX)? as u64),
+        render: |entry, deliveries| to_json(&Lent { event: entry.into(), deliveries }),
+    };
+    let events = state.fabric.streams.read(&stream, consumer, order, Duration::from_millis(wait_ms)).await?;
+    Ok(HttpResponse::Ok().content_type(ContentType::json()).body([b"[", &*events.join(&b','), b"]"].concat()))
+}
+
+pub async fn acknowledge(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Done {
+        offsets: Vec<Offset>,
+    }
+    let Done { offsets } = state.bodies.read(&request, payload, OFFSETS).await?.json(r#"{"offsets": [0, 1]}"#)?;
+    let (stream, consumer) = group(&request)?;
+    json(json!({ "acknowledged": state.fabric.streams.acknowledge(&stream, consumer, offsets).await? }))
+}
+
+/// Server-sent events, whose ids are the offsets.
+pub async fn tail(state: State, request: HttpRequest) -> Reply {
+    let resumed = params::header(&request, "last-event-id")?.map(|id| {
+        let wrong = || Error::invalid(format!("Last-Event-ID must be an offset, not {}", quoted(id)));
+        id.parse::<i64>().ok().and_then(|last| last.checked_add(1)?.try_into().ok()).ok_or_else(wrong)
+    });
+    let from = resumed.transpose()?.or(Query::of(&request, &["offset"])?.number("offset")?);
+    let tail = state.fabric.streams.tail(&params::stream(&request)?, from)?;
+    // A client that reconnects before its first event must not skip any either.
+    let first = Bytes::from(format!("id: {}\n\n", tail.next.cast_signed() - 1));
+    let rest = futures_util::stream::try_unfold(tail, move |tail| next_piece(state.clone(), request.clone(), tail));
+    let mut response = HttpResponse::Ok();
+    response.content_type("text/event-stream").insert_header((CACHE_CONTROL, "no-store"));
+    Ok(response
+        .insert_header(("X-Accel-Buffering", "no"))
+        .streaming(futures_util::stream::iter([Ok(first)]).chain(rest)))
+}
+
+async fn next_piece(state: State, request: HttpRequest, mut tail: Tail) -> Result<Option<(Bytes, Tail)>> {
+    let pages = tail.more(TAIL_PULSE).await?;
+    // Its credential may have been revoked meanwhile.
+    let Some(mut pages) = pages.filter(|_| gate::admit(&state, &request, Rule::usual(Some(&Method::GET))).is_ok())
+    else {
+        return Ok(None);
+    };
+    let render = off_thread(move || {
+        let mut piece = Vec::new();
+        pages.next(|entry: Entry<'_>| {
+            tail.next = entry.offset + 1;
+            piece.extend(
+                format!("id: {}\ndata: ", entry.offset).bytes().chain(to_json(&EventJson::from(entry))).chain(*b"\n\n"),
+            );
+            Ok(())
+        })?;
+        Ok(Some((if piece.is_empty() { Bytes::from_static(b":\n\n") } else { piece.into() }, tail)))
+    });
+    render.await
+}

@@ -1,0 +1,120 @@
+//! Windows on event time: their shapes, and how far an instance has come through its inputs and through time.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::event::Offset;
+
+/// Milliseconds on the events' own clock, which may be negative.
+pub type EventMs = i64;
+
+/// Before any event.
+pub const NEVER: EventMs = EventMs::MIN;
+/// The range of a JavaScript `Date`, on each side of 1970.
+pub const TIME_MS_MAX: i64 = 8_640_000_000_000_000;
+/// The output that gets the inputs whose windows have closed.
+pub const LATE: &str = "late";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Shape {
+    /// One starts at each multiple of `slide_ms`.
+    Fixed { size_ms: i64, slide_ms: i64 },
+    /// One ends `gap_ms` after its last event.
+    Session { gap_ms: i64 },
+}
+
+impl Shape {
+    /// The end of the last window that an event at this time can open.
+    #[inline]
+    pub fn last_end(self, time_ms: EventMs) -> EventMs {
+        match self {
+            Self::Fixed { size_ms, slide_ms } => time_ms - time_ms.rem_euclid(slide_ms) + size_ms,
+            Self::Session { gap_ms } => time_ms + gap_ms,
+        }
+    }
+
+    /// The steps around a time, the first at or before it, in which a watermark follows the wall clock.
+    pub fn steps_around(self, time_ms: EventMs) -> (EventMs, EventMs) {
+        let (origin_ms, step_ms) = match self {
+            Self::Fixed { size_ms, slide_ms } => (size_ms, slide_ms),
+            Self::Session { gap_ms } => (0, (gap_ms / 10).clamp(10, 10_000)),
+        };
+        let before_ms = time_ms - (time_ms - origin_ms).rem_euclid(step_ms);
+        (before_ms, before_ms + step_ms)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WindowSpec {
+    pub shape: Shape,
+    pub lateness_ms: i64,
+    pub idle_ms: Option<u64>,
+}
+
+/// A lane's place in one input.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    pub offset: Offset,
+    /// The greatest event time before the offset.
+    pub seen_ms: EventMs,
+    /// The greatest of those whose event has overtaken none that is still to come.
+    pub trusted_ms: EventMs,
+}
+
+impl Mark {
+    pub fn at(offset: Offset) -> Self {
+        Self { offset, seen_ms: NEVER, trusted_ms: NEVER }
+    }
+}
+
+/// Buckets of keys that have come equally far. An instance has one, but for a while after a rescaling.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lane {
+    pub buckets: u128,
+    /// By the id of the input's log.
+    pub marks: BTreeMap<u64, Mark>,
+    /// A window that ends at or before this takes no more events.
+    pub watermark_ms: EventMs,
+    /// All that end at or before this have been closed.
+    pub closed_ms: EventMs,
+    /// None in the store ends after this.
+    pub stored_ms: EventMs,
+}
+
+impl Default for Lane {
+    fn default() -> Self {
+        Self { buckets: u128::MAX, marks: BTreeMap::new(), watermark_ms: NEVER, closed_ms: NEVER, stored_ms: NEVER }
+    }
+}
+
+impl Lane {
+    pub fn has_open_windows(&self) -> bool {
+        self.stored_ms > self.closed_ms
+    }
+
+    pub fn forget_time(&mut self) {
+        let marks = self.marks.iter().map(|(log, mark)| (*log, Mark::at(mark.offset))).collect();
+        *self = Self { buckets: self.buckets, marks, ..Self::default() };
+    }
+
+    fn offsets(&self) -> Vec<Offset> {
+        self.marks.values().map(|mark| mark.offset).collect()
+    }
+}
+
+/// Joins the lanes that have met, and puts first the one that is furthest behind. All must have the same inputs.
+pub fn join(lanes: &mut Vec<Lane>) {
+    lanes.sort_by_cached_key(|lane| (lane.offsets().iter().sum::<Offset>(), lane.offsets()));
+    lanes.dedup_by(|other, lane| {
+        let has_met = other.offsets() == lane.offsets();
+        if has_met {
+            lane.buckets |= other.buckets;
+            lane.watermark_ms = lane.watermark_ms.max(other.watermark_ms);
+            lane.closed_ms = lane.closed_ms.min(other.closed_ms);
+            lane.stored_ms = lane.stored_ms.max(other.stored_ms);
+        }
+        has_met
+    });
+}

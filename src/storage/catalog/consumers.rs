@@ -1,0 +1,56 @@
+//! The consumer groups of streams.
+
+use std::ops::ControlFlow;
+
+use super::streams::{self, StreamRecord};
+use crate::model::consumer::Group;
+use crate::model::error::{Error, Result};
+use crate::model::names::{ConsumerId, StreamId};
+use crate::storage::txn::{self, Txn};
+use crate::storage::{keys, log};
+
+/// Makes a group that begins at the stream's first event.
+pub fn add(txn: &mut Txn, id: &StreamId, consumers_max: i64) -> Result<ConsumerId> {
+    let log = streams::get(txn, id)?.log;
+    let count = txn.load(&keys::consumer_count(log))?.unwrap_or(0);
+    if count >= consumers_max {
+        return Err(Error::conflict(format!(
+            "{id} has {consumers_max} consumer ids, the limit (consumers_max); reuse or delete one"
+        )));
+    }
+    // Ids are unique across streams, so one that is used on the wrong stream is noticed.
+    let consumer = ConsumerId(txn.next_id()?.cast_signed());
+    let start = log::state(&**txn.snapshot(), log)?.start;
+    txn.save(&keys::consumer_count(log), &(count + 1));
+    txn.save(&keys::consumer(log, consumer), &Group::at(start));
+    Ok(consumer)
+}
+
+/// Oldest first.
+pub fn list(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<(ConsumerId, Group)>> {
+    let mut consumers = Vec::new();
+    txn.scan(keys::consumers(stream.log).range(), &mut |key, value| {
+        consumers
+            .push((ConsumerId(key.last_chunk().map_or(0, |id| i64::from_be_bytes(*id))), txn::decode(key, value)?));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(consumers)
+}
+
+pub fn get(txn: &mut Txn, stream: &StreamRecord, consumer: ConsumerId) -> Result<Group> {
+    txn.load(&keys::consumer(stream.log, consumer))?.ok_or_else(|| {
+        Error::not_found(format!(
+            "{} never issued the consumer id {}, or it was deleted; POST to its consumer-id for one",
+            stream.id, consumer.0
+        ))
+    })
+}
+
+pub fn delete(txn: &mut Txn, id: &StreamId, consumer: ConsumerId) -> Result<()> {
+    let stream = streams::get(txn, id)?;
+    get(txn, &stream, consumer)?;
+    let count = txn.load(&keys::consumer_count(stream.log))?.unwrap_or(1);
+    txn.save(&keys::consumer_count(stream.log), &(count - 1));
+    txn.delete(keys::consumer(stream.log, consumer).bytes());
+    Ok(())
+}

@@ -1,0 +1,105 @@
+//! Changes to a stopped flow: moving it within its streams, and discarding its queues, timers or windows.
+
+use super::apps::{self, AppRecord};
+use super::wiring::{self, FlowletWiring};
+use super::{pipelines, streams, topics};
+use crate::model::clock::TimeMs;
+use crate::model::consumer::Seek;
+use crate::model::error::{Error, Result, listed};
+use crate::model::event::Offset;
+use crate::model::names::{ComponentId, Name, ProgramId};
+use crate::model::spec::Source;
+use crate::storage::keys;
+use crate::storage::positions::Positions;
+use crate::storage::state::StateId;
+use crate::storage::txn::Txn;
+
+fn stopped(txn: &mut Txn, flow: &ProgramId) -> Result<AppRecord> {
+    let app = apps::get(txn, &flow.app)?;
+    app.flow(&flow.name)?;
+    txn.load(&keys::run(flow))?.map_or(Ok(app), |_| Err(Error::conflict(format!("{flow} is running; first stop it"))))
+}
+
+pub fn clear_queues(txn: &mut Txn, flow: &ProgramId) -> Result<()> {
+    stopped(txn, flow)?.flow(&flow.name).map(|(_, wiring)| wiring.clear_queues(txn))
+}
+
+fn renew(txn: &mut Txn, id: &ComponentId, state: fn(&mut FlowletWiring) -> &mut StateId) -> Result<()> {
+    let (mut app, mut flowlet) = (stopped(txn, &id.program)?, apps::flowlet(txn, id)?);
+    std::mem::replace(state(&mut flowlet), StateId::new(txn)?).discard(txn);
+    app.wiring.entry(id.program.name.clone()).or_default().flowlets.insert(id.name.clone(), flowlet);
+    txn.save(&keys::app(&id.program.app), &app);
+    Ok(())
+}
+
+pub fn clear_timers(txn: &mut Txn, id: &ComponentId) -> Result<()> {
+    renew(txn, id, |flowlet| &mut flowlet.timers)
+}
+
+/// The watermark begins anew too.
+pub fn clear_windows(txn: &mut Txn, id: &ComponentId) -> Result<()> {
+    renew(txn, id, |flowlet| &mut flowlet.windows)?;
+    let flowlet = apps::flowlet(txn, id)?.id;
+    Positions::load(txn, flowlet).map(|positions| positions.forget_time(txn))
+}
+
+/// Moves every flowlet that reads `only`, or any stream or topic. Returns where it now is in each.
+pub fn seek(
+    txn: &mut Txn,
+    id: &ProgramId,
+    only: Option<&Source>,
+    seek: Seek,
+    now_ms: TimeMs,
+) -> Result<Vec<(Source, Offset)>> {
+    let (app, namespace) = (stopped(txn, id)?, &id.app.namespace);
+    let ((flow, wired), bindings) = (app.flow(&id.name)?, pipelines::bindings(txn, id)?);
+    let (mut moved, mut rewound) = (indexmap::IndexMap::new(), Vec::new());
+    for (name, flowlet) in &flow.flowlets {
+        for source in flowlet.from.iter().filter(|source| only.is_none_or(|only| only == *source)) {
+            let streams = match source {
+                Source::Stream(name) => vec![streams::get(txn, &namespace.stream(name.clone()))?],
+                Source::Topic(name) => topics::resolve(txn, namespace, &bindings, name)?,
+                _ => continue,
+            };
+            for stream in streams {
+                let (offset, positions) =
+                    (stream.find(&**txn.snapshot(), seek, now_ms)?, Positions::load(txn, wired.flowlets[name].id)?);
+                rewound.extend((offset < positions.frontier(txn, stream.log)?).then_some(name));
+                positions.seek(txn, stream.log, offset);
+                moved.insert(stream.log, (source.clone(), offset));
+            }
+        }
+    }
+    if moved.is_empty() || moved.len() > 1 && matches!(seek, Seek::Offset(_)) {
+        let sources: std::collections::BTreeSet<_> = flow.sources().filter(|source| source.has_events()).collect();
+        return Err(Error::invalid(format!(
+            "`from` must name one of the flow's inputs, which are {}",
+            listed(sources)
+        )));
+    }
+    // Behind its watermark, all that a window reads again would be late.
+    for (name, flowlet) in flow.flowlets.iter().filter(|(_, flowlet)| flowlet.window.is_some()) {
+        let way: Vec<&Name> = flowlet.from.iter().flat_map(|source| flow.upstream(source)).chain([name]).collect();
+        if way.iter().any(|flowlet| rewound.contains(flowlet)) {
+            check_drained(txn, wired, &way)?;
+            clear_windows(txn, &id.component(name.clone()))?;
+        }
+    }
+    Ok(moved.into_values().collect())
+}
+
+fn check_drained(txn: &mut Txn, wired: &wiring::FlowWiring, flowlets: &[&Name]) -> Result<()> {
+    for name in flowlets {
+        let positions = Positions::load(txn, wired.flowlets[*name].id)?;
+        for queue in wired.queues.iter().filter(|queue| queue.consumers.contains(name)) {
+            if let count @ 1.. = wiring::unread(txn, &positions, queue.log)? {
+                return Err(Error::conflict(format!(
+                    "{count} events of {} wait for {name}, and would make the replayed ones late for their windows; \
+                     let the flow drain, or DELETE its queues",
+                    queue.source
+                )));
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,87 @@
+//! The versions of an application, and the commit that replaces one while its programs run.
+
+use serde::{Deserialize, Serialize};
+
+use super::apps::{self, Archive, StoredArchive};
+use super::programs::{self, Ending, RunRecord};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result, listed};
+use crate::model::names::AppId;
+use crate::model::spec::AppSpec;
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+const VERSIONS_MAX: usize = 10;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Version {
+    /// Counts the application's deploys, from 1.
+    pub revision: u64,
+    /// As the application declares it.
+    pub version: Option<String>,
+    pub deployed_ms: TimeMs,
+    pub archive: StoredArchive,
+}
+
+/// The list after a deploy. An application in Rust has no archive, and adds nothing.
+pub(super) fn add(
+    txn: &mut Txn,
+    mut versions: Vec<Version>,
+    spec: &AppSpec,
+    archive: Option<StoredArchive>,
+    now_ms: TimeMs,
+) -> Vec<Version> {
+    if let Some(archive) = archive {
+        let revision = versions.first().map_or(1, |last| last.revision + 1);
+        versions.insert(0, Version { revision, version: spec.version.clone(), deployed_ms: now_ms, archive });
+        versions.drain(versions.len().min(VERSIONS_MAX)..).for_each(|oldest| oldest.archive.delete(txn));
+    }
+    versions
+}
+
+/// Which version to go back to.
+pub enum Wanted {
+    Previous,
+    Revision(u64),
+    /// The newest that declares it.
+    Version(String),
+}
+
+pub fn archive(txn: &mut Txn, id: &AppId, wanted: &Wanted) -> Result<Archive> {
+    let versions = apps::get(txn, id)?.versions;
+    let found = match wanted {
+        Wanted::Previous => {
+            Some(versions.get(1).ok_or_else(|| Error::conflict(format!("{id} has no earlier version")))?)
+        }
+        Wanted::Revision(revision) => versions.iter().find(|kept| kept.revision == *revision),
+        Wanted::Version(version) => versions.iter().find(|kept| kept.version.as_ref() == Some(version)),
+    };
+    let kept = listed(versions.iter().map(|kept| kept.revision));
+    found
+        .ok_or_else(|| Error::not_found(format!("{id} has no such version; it has the revisions {kept}")))?
+        .archive
+        .read(txn)
+}
+
+/// Ends the application's runs, which fences their instances, deploys, and begins a run with the same arguments for
+/// each program that `is_resumed` and that the new version still has.
+pub fn replace(
+    txn: &mut Txn,
+    id: &AppId,
+    spec: &AppSpec,
+    archive: Option<&Archive>,
+    is_resumed: impl Fn(&RunRecord) -> bool,
+    now_ms: TimeMs,
+) -> Result<Vec<RunRecord>> {
+    let runs = txn.load_all(&keys::runs_of_app(id))?;
+    if let Some(run) = runs.iter().find(|run| run.program.kind.is_batch()) {
+        return Err(Error::conflict(format!("{} can't go on with other code; let it end, or stop it", run.program)));
+    }
+    runs.iter().try_for_each(|run| programs::end_run(txn, run, &Ending::Stopped, now_ms))?;
+    apps::deploy(txn, &id.namespace, spec, archive, now_ms)?;
+    let kept = runs
+        .into_iter()
+        .filter(is_resumed)
+        .filter(|run| spec.components(run.program.kind, &run.program.name).is_some());
+    kept.map(|run| programs::begin_run(txn, &run.program, &run.arguments, None, now_ms)).collect()
+}
