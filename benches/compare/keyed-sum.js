@@ -47,6 +47,7 @@ export default {
       flowlets: {
         count: {
           from: "stream:orders",
+          instances: 2,
           window: { ...count, time: (event) => event.json().time, key: (event) => event.json().user },
         },
       },

@@ -116,7 +116,7 @@ fn keyed_sum() -> Application {
         .flowlet(FlowletDef::new("sum", || Sum).from("parse").partition(Partition::Hash).instances(2));
     let app = Application::new("Sums").stream("orders").dataset("totals", DatasetType::KeyValueTable, &[]);
     let count = || FlowletDef::windowed("count", Windows::tumbling(Duration::from_secs(60)), || Count);
-    let one = Flow::new("WindowOne").flowlet(count().from("stream:orders"));
+    let one = Flow::new("WindowOne").flowlet(count().from("stream:orders").instances(2));
     let two = Flow::new("WindowTwo")
         .flowlet(FlowletDef::new("parse", || ParseTime).from("stream:orders"))
         .flowlet(count().from("parse"));

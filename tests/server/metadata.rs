@@ -218,3 +218,16 @@ fn metadata_goes_when_its_entity_does() {
     }
     assert_eq!(found("*"), 0);
 }
+
+#[test]
+fn a_dataset_has_the_description_that_was_last_declared() {
+    let server = Server::start();
+    for name in ["A", "B"] {
+        let datasets = format!(r#"{{ d: {{ type: "table", description: "Of {name}" }} }}"#);
+        server.deploy("app.js", format!(r#"export default {{ name: "{name}", datasets: {datasets} }};"#)).ok();
+        assert_eq!(
+            server.under(NAMESPACE).annotations("/datasets/d", "system")[0]["description"],
+            format!("Of {name}")
+        );
+    }
+}

@@ -52,8 +52,10 @@ fn dataset(node: &Node<'_>) -> Result<DatasetSpec> {
     let properties = node.optional("properties", |properties| {
         properties.entries()?.into_iter().map(|(name, node)| Ok((name, property(&node)?))).collect()
     })?;
-    DatasetSpec::declared(node.required("type", Node::choice)?, properties.unwrap_or_default())
-        .map_err(|error| node.locate(error))
+    let mut spec = DatasetSpec::declared(node.required("type", Node::choice)?, properties.unwrap_or_default())
+        .map_err(|error| node.locate(error))?;
+    spec.properties.extend(node.optional("description", Node::text)?.map(|text| ("description".to_owned(), text)));
+    Ok(spec)
 }
 
 /// Properties are strings; anything else stands for its JSON.

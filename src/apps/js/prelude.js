@@ -100,6 +100,8 @@ export default function install(host) {
   /** @type {Map<number, { resolve(value: unknown): void, reject(error: Error): void, error: Error }>} */
   const waitingCalls = new Map();
   let lastCall = 0;
+  /** @type {{ json(): unknown }} */
+  let eventPrototype;
 
   Object.assign(globalThis, { TextEncoder, TextDecoder, console: { ...log, log: log.info } });
 
@@ -135,6 +137,7 @@ export default function install(host) {
           throw new TypeError("a stream event is not a JSON value; use its text() or json()");
         },
       };
+      eventPrototype = prototype;
       const getters = { key: { get: key }, timestamp: { get: timestamp }, offset: { get: offset } };
       return Object.defineProperties(prototype, { ...getters, plainJson: { enumerable: false } });
     },
@@ -161,6 +164,20 @@ export default function install(host) {
       waitingCalls.delete(number);
       if (status === 200) call?.resolve(outcome);
       else call?.reject(Object.assign(call.error, { message: outcome, status }));
+    },
+
+    /** A window's handlers each ask for the same event's JSON, which is then parsed once. */
+    shareJson() {
+      const { json } = eventPrototype;
+      /** @type {{ event?: object, value?: unknown }} */
+      const last = {};
+      eventPrototype.json = function () {
+        if (last.event !== this) {
+          last.value = json.call(this);
+          last.event = this;
+        }
+        return last.value;
+      };
     },
 
     checkStorable,

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rquickjs::{Ctx, Exception, IntoJs, Object, Persistent, Value};
 
+use super::bindings::helper;
 use super::instance::Instance;
 use super::{convert, native};
 use crate::apps::context::Context;
@@ -53,6 +54,7 @@ impl Window {
     pub fn of(instance: &Instance) -> Result<Option<Self>> {
         instance.run(|js, flowlet| {
             let Some(window) = flowlet.get::<_, Option<Object>>("window")? else { return Ok(None) };
+            helper(js, "shareJson")?.call::<_, ()>(())?;
             let member = |name| window.get::<_, Value>(name).map(|value| Persistent::save(js, value));
             Ok(Some(Self {
                 time: member("time")?,
@@ -133,7 +135,7 @@ impl Folder for Window {
         self.instance.engine().run(|js| {
             let accumulator = accumulator.clone().restore(js)?;
             if accumulator.is_object() {
-                super::bindings::helper(js, "checkStorable")?.call::<_, ()>((accumulator.clone(),))?;
+                helper(js, "checkStorable")?.call::<_, ()>((accumulator.clone(),))?;
             }
             convert::to_stored_json(&accumulator, "the accumulator").map(|text| json.extend_from_slice(&text))
         })

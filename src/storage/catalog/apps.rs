@@ -140,8 +140,11 @@ fn declare_dataset(
         return Ok(());
     }
     let apps = txn.load_all(&keys::apps(&name.namespace))?;
-    if let Some(other) =
-        apps.iter().find(|other| other.spec.name != *app && other.spec.known_datasets().contains(&name.name))
+    let differs =
+        |(key, value): (&String, &String)| key != "description" && stored.spec.properties.get(key) != Some(value);
+    if spec.properties.iter().any(differs)
+        && let Some(other) =
+            apps.iter().find(|other| other.spec.name != *app && other.spec.known_datasets().contains(&name.name))
     {
         return Err(Error::conflict(format!("application {} uses it with other properties", other.spec.name)));
     }
