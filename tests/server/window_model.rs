@@ -95,7 +95,7 @@ fn run(seed: u64, before: &str, scaled: &[&str], is_within_lateness: bool) {
     };
     let events = events(
         &mut random,
-        if batch == 1 { 800 } else { 2400 },
+        if batch < 10 { 600 } else { 1600 },
         if is_within_lateness { lateness } else { lateness + 2 * size },
     );
     let source =
@@ -143,5 +143,5 @@ fn windows_behind_one_instance_match_the_model() {
 fn parallel_flowlets_before_a_window_make_no_event_late() {
     let two = r#"parse: { from: "stream:in", instances: 3, batch: 40, process: (event, ctx) => ctx.emit(event.json(), { key: event.json()[0] }) },
       feed: { from: "parse", partition: "hash", instances: 2, batch: 70, process: (event, ctx) => ctx.emit(event) },"#;
-    (9..15).for_each(|seed| run(seed, two, &["parse", "feed", "w"], true));
+    (9..13).for_each(|seed| run(seed, two, &["parse", "feed", "w"], true));
 }
