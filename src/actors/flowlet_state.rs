@@ -4,7 +4,7 @@ use super::fabric::Services;
 use super::off_thread;
 use crate::model::error::{Error, Result};
 use crate::model::names::ComponentId;
-use crate::model::window::{EventMs, NEVER};
+use crate::model::window::EventMs;
 use crate::storage::catalog::{apps, rewind};
 use crate::storage::positions::Positions;
 use crate::storage::state::StateId;
@@ -36,10 +36,10 @@ pub async fn windows(services: &Services, id: &ComponentId) -> Result<Windows> {
     if apps::get(&mut txn, &id.program.app)?.flow(&id.program.name)?.0.flowlets[&id.name].window.is_none() {
         return Err(Error::not_found(format!("{id} has no window")));
     }
-    let watermark_ms = Positions::load(&mut txn, flowlet.id)?.lanes().map(|lane| lane.watermark_ms).min();
+    let watermark_ms = Positions::load(&mut txn, flowlet.id)?.watermark_ms();
     drop(txn);
     let (open, first_end_ms) = survey(services, flowlet.windows).await?;
-    Ok(Windows { watermark_ms: watermark_ms.filter(|time_ms| *time_ms > NEVER), open, first_end_ms })
+    Ok(Windows { watermark_ms, open, first_end_ms })
 }
 
 pub async fn clear_timers(services: &Services, id: &ComponentId) -> Result<()> {

@@ -100,6 +100,13 @@ pub struct Intake {
     bytes: Meter,
 }
 
+impl Intake {
+    fn count(&self, events: u64, body_bytes: usize) {
+        self.events.count(events);
+        self.bytes.count(body_bytes as u64);
+    }
+}
+
 type Intakes = foldhash::HashMap<StreamId, Arc<Intake>>;
 
 pub struct Streams {
@@ -177,8 +184,7 @@ impl Streams {
             Err(Rejection::Failed(error)) => return Err(error),
             Err(_) => return Err(streams::missing(&stream.id)),
         }
-        stream.events.count(count);
-        stream.bytes.count(body_bytes as u64);
+        stream.count(count, body_bytes);
         Ok(())
     }
 
@@ -203,8 +209,7 @@ impl Streams {
         });
         let is_new = append.await?;
         if is_new {
-            stream.events.count(count);
-            stream.bytes.count(body_bytes as u64);
+            stream.count(count, body_bytes);
         }
         Ok(is_new)
     }

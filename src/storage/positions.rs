@@ -16,7 +16,7 @@ use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::shares::{Share, buckets_of, deal};
 use crate::model::spec::Partition;
-use crate::model::window::{self, Lane, Mark};
+use crate::model::window::{self, EventMs, Lane, Mark, NEVER};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -98,6 +98,11 @@ impl Positions {
 
     pub fn lanes(&self) -> impl Iterator<Item = &Lane> {
         self.hands.iter().flat_map(|hand| &hand.lanes)
+    }
+
+    /// That of the slowest instance, once it has one.
+    pub fn watermark_ms(&self) -> Option<EventMs> {
+        self.lanes().map(|lane| lane.watermark_ms).min().filter(|time_ms| *time_ms > NEVER)
     }
 
     fn inputs(&self) -> BTreeSet<LogId> {

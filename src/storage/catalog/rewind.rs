@@ -1,8 +1,8 @@
 //! Changes to a stopped flow: moving it within its streams, and discarding its queues, timers or windows.
 
 use super::apps::{self, AppRecord};
+use super::pipelines;
 use super::wiring::{self, FlowletWiring};
-use super::{pipelines, streams, topics};
 use crate::model::clock::TimeMs;
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result, listed};
@@ -56,12 +56,7 @@ pub fn seek(
     let (mut moved, mut rewound) = (indexmap::IndexMap::new(), Vec::new());
     for (name, flowlet) in &flow.flowlets {
         for source in flowlet.from.iter().filter(|source| only.is_none_or(|only| only == *source)) {
-            let streams = match source {
-                Source::Stream(name) => vec![streams::get(txn, &namespace.stream(name.clone()))?],
-                Source::Topic(name) => topics::resolve(txn, namespace, &bindings, name)?,
-                _ => continue,
-            };
-            for stream in streams {
+            for stream in wiring::streams_of(txn, namespace, &bindings, source)? {
                 let (offset, positions) =
                     (stream.find(&**txn.snapshot(), seek, now_ms)?, Positions::load(txn, wired.flowlets[name].id)?);
                 rewound.extend((offset < positions.frontier(txn, stream.log)?).then_some(name));

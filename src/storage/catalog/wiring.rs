@@ -6,10 +6,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::programs::RunRecord;
-use super::{streams, topics};
+use super::streams::{self, StreamRecord};
+use super::topics::{self, Bindings};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::model::names::Name;
+use crate::model::names::{Name, Namespace};
 use crate::model::spec::{FlowSpec, FlowletSpec, Source};
 use crate::model::window::Lane;
 use crate::storage::positions::{self, FlowletId, Positions};
@@ -70,17 +71,12 @@ impl FlowWiring {
             vec![Inlet { source: None, stream: None, log: self.flowlets[flowlet].replays }],
         );
         for source in &flow.flowlets[flowlet].from {
-            let streams = match source {
-                Source::Stream(name) => vec![streams::get(txn, &namespace.stream(name.clone()))?],
-                Source::Topic(name) => topics::resolve(txn, namespace, &run.topics, name)?,
-                _ => {
-                    let log = self.queue(source).ok_or_else(|| Error::internal(format!("{source} has no queue")))?.log;
-                    inlets.push(Inlet { source: Some(source.clone()), stream: None, log });
-                    continue;
-                }
-            };
+            if !source.has_events() {
+                let log = self.queue(source).ok_or_else(|| Error::internal(format!("{source} has no queue")))?.log;
+                inlets.push(Inlet { source: Some(source.clone()), stream: None, log });
+            }
             // A topic may be named both by its id and by its name.
-            for stream in streams {
+            for stream in streams_of(txn, namespace, &run.topics, source)? {
                 if inlets.iter().all(|inlet| inlet.log != stream.log) {
                     inlets.push(Inlet { source: Some(source.clone()), stream: Some(stream.id.name), log: stream.log });
                 }
@@ -211,6 +207,20 @@ impl FlowWiring {
         {
             txn.change_log(log, LogOp::Trim { before: Offset::MAX });
         }
+    }
+}
+
+/// Those that a source stands for. A flowlet's output has none.
+pub fn streams_of(
+    txn: &mut Txn,
+    namespace: &Namespace,
+    bindings: &Bindings,
+    source: &Source,
+) -> Result<Vec<StreamRecord>> {
+    match source {
+        Source::Stream(name) => Ok(vec![streams::get(txn, &namespace.stream(name.clone()))?]),
+        Source::Topic(name) => topics::resolve(txn, namespace, bindings, name),
+        _ => Ok(Vec::new()),
     }
 }
 

@@ -105,8 +105,7 @@ impl Windows {
         self.wake = Some(Wake::first_of(time.into_iter().chain(pending.upstream.then(|| Wake::on_change(&progress)))));
         if desk.hand.hand.lanes.iter().map(|lane| lane.watermark_ms).min() != watermark_ms {
             let all = Positions::load(&mut self.services.database.read(), desk.plan.wiring.id)?;
-            let slowest_ms = all.lanes().map(|lane| lane.watermark_ms).min().filter(|time_ms| *time_ms > NEVER);
-            slowest_ms.into_iter().for_each(|time_ms| self.watermark.set(time_ms));
+            all.watermark_ms().into_iter().for_each(|time_ms| self.watermark.set(time_ms));
         }
         Ok(Some((report, feeds_read)))
     }
