@@ -1,0 +1,101 @@
+# Prometheus alert rules. The thresholds are starting points; alerts.test.yml tests them.
+groups:
+  - name: flowstead-server
+    rules:
+      - alert: FlowsteadDown
+        expr: up{job="flowstead"} == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} can't be scraped. Check the server and the scraper's API key."
+
+      - alert: FlowsteadStoreFailed
+        expr: flowstead_system_service_up{service="transaction"} == 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} accepts no writes. Check its disk, then restart it."
+
+      - alert: FlowsteadServiceDown
+        expr: flowstead_system_service_up{service!="transaction"} == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.service }} is down. GET /v2/system/services/{{ $labels.service }}/status says why."
+
+      - alert: FlowsteadActorsRestarting
+        expr: increase(flowstead_actor_restarts_total[15m]) > 5
+        labels:
+          severity: warning
+        annotations:
+          summary: "Actors of the role {{ $labels.role }} keep restarting. See the server's log."
+
+      - alert: FlowsteadCommitsSlow
+        expr: histogram_quantile(0.9, rate(flowstead_commit_duration_seconds_bucket[5m])) > 0.25
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Over a tenth of commits wait more than 250 ms for the disk."
+
+      - alert: FlowsteadRequestsFailing
+        expr: |
+          sum without (status) (rate(flowstead_http_request_duration_seconds_count{status="5xx", route!~"/healthz|/readyz"}[5m]))
+            / sum without (status) (rate(flowstead_http_request_duration_seconds_count[5m])) > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Over 5% of {{ $labels.method }} {{ $labels.route }} get a 5xx."
+
+  - name: flowstead-programs
+    rules:
+      # This includes a flow that is stopped, or was never started, while its inputs wait.
+      - alert: FlowsteadFlowletStalled
+        expr: flowstead_process_events_pending > 0 unless rate(flowstead_process_events_processed_total[5m]) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.app }}/{{ $labels.program }}/{{ $labels.component }} has inputs and processes none."
+
+      - alert: FlowsteadFlowletBehind
+        expr: flowstead_process_events_pending / (rate(flowstead_process_events_processed_total[5m]) > 0) > 300
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.app }}/{{ $labels.program }}/{{ $labels.component }} has over 5 minutes of work waiting."
+
+      - alert: FlowsteadDeadLetters
+        expr: flowstead_dead_letters > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.app }}/{{ $labels.program }}/{{ $labels.component }} has dead letters to replay or delete."
+
+      - alert: FlowsteadEventsMissed
+        expr: increase(flowstead_process_events_missed_total[15m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "Events were removed before {{ $labels.app }}/{{ $labels.program }}/{{ $labels.component }} read them."
+
+      - alert: FlowsteadCallsFailing
+        expr: rate(flowstead_query_failures_total[5m]) / rate(flowstead_query_requests_total[5m]) > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Over 5% of calls to {{ $labels.app }}/{{ $labels.program }} fail. See its log."
+
+      - alert: FlowsteadConnectorDown
+        expr: flowstead_connector_up == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A connector has an error. GET /v0/connectors/{{ $labels.connector }} shows it."
