@@ -45,7 +45,11 @@ fn read<'a>(
     {
         let names = sources.iter().map(|source| name(source)).collect::<BTreeSet<_>>().into_iter().collect();
         let read = match view {
-            Some(view) => read_view(operations, data, view, names),
+            Some(view) => {
+                let fields = read_view(operations, data, view, names);
+                operations.through(data.clone().child("view", &view.name));
+                fields
+            }
             None => operations.read(data, names),
         };
         fields.extend(

@@ -224,3 +224,21 @@ fn lineage_is_kept_within_its_limits() {
     server.post("/apps/A/procedures/P/start", "").ok();
     eventually(|| server.under(NAMESPACE).get(&format!("/streams/s/lineage?{ALWAYS}")).status, 404);
 }
+
+#[test]
+fn a_run_that_only_replays_a_dead_letter_has_read_its_stream() {
+    let server = Server::running(
+        r#"export default { name: "A", streams: ["s"], datasets: { d: "keyValueTable" }, flows: { F: { flowlets: {
+          f: { from: "stream:s", retries: 0, process: (_, ctx) => ctx.dataset("d").put("k", ctx.args.value.trim()) } } } } };"#,
+    );
+    let (flow, letters) = ("/apps/A/flows/F", "/apps/A/flows/F/flowlets/f/dead-letters");
+    server.post("/streams/s", "x").ok();
+    eventually(|| server.pluck(letters, "body"), json!(["x"]));
+    server.post(&format!("{flow}/stop"), "").ok();
+    server.post(&format!("{flow}/start"), r#"{"value": "v"}"#).ok();
+    server.post(&format!("{letters}/replay"), "").ok();
+    eventually(|| server.rows("d", "")["k"]["c"].take(), "v");
+    let run = server.get(&format!("{flow}/live-info")).json()["runid"].take();
+    let all = relations(&server.under(NAMESPACE), "/streams/s", ALWAYS, &[run]);
+    assert!(all.contains(&"stream.s flows.A.F read f 0".to_owned()), "{all:?}");
+}

@@ -135,6 +135,7 @@ fn a_field_is_traced_from_a_file_through_a_topic_and_an_insert() {
     assert_eq!(ends(&api, "/topics/orders", "price", "incoming", 1), ["EXTERNAL.Unit Price"]);
     assert_eq!(ends(&api, "/datasets/spent", "key", "incoming", 2), ["EXTERNAL.Customer", "TOPIC.user"]);
     assert_eq!(ends(&api, "/topics/orders", "price", "outgoing", 1), ["spent.total", "v.price"]);
+    assert_eq!(ends(&api, "/topics/orders/views/v", "price", "outgoing", 1), ["spent.total"]);
     let ways = api.get(&format!("/datasets/spent/lineage/fields/key/operations?{ALWAYS}&levels=2")).json();
     assert_eq!(
         ways["incoming"][1]["operations"][0]["inputs"],
@@ -202,6 +203,7 @@ fn the_plan_of_an_insert_says_what_each_column_comes_of() {
         );
     }
     assert_eq!(ends(&api, "/streams/s/views/v", "x", "incoming", 1), ["s.body"]);
+    assert_eq!(ends(&api, "/streams/s/views/v", "x", "outgoing", 1), ["t8.n"]);
     api.sql_fails("INSERT INTO b SELECT 'k', 1 / (value - value) FROM range(1)", "zero");
     assert_eq!(ends(&api, "/datasets/b", "key", "incoming", 1), [""; 0]);
     assert!(

@@ -166,3 +166,12 @@ fn no_service_times_out_while_the_server_drains() {
     server.revive();
     assert_eq!(members(&registry, "/events", "type"), json!(["service.join"]));
 }
+
+#[test]
+fn the_feed_has_system_metadata_from_its_first_event() {
+    let (server, registry) = start(&[]);
+    set(&registry, "key", "1");
+    let [properties, tags] = server.under(crate::metadata::NAMESPACE).annotations("/streams/registry-events", "system");
+    assert!(properties["creation-time"].is_string(), "{properties}");
+    assert_eq!(tags, json!(["explore"]));
+}

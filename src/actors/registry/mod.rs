@@ -128,7 +128,9 @@ impl Registry {
                 last_seen: None,
                 lease: Some(Lease { id: token, token, previous_token: token }),
             };
-            database.transact(|txn| registry::add_service(txn, &service, settings.registry_services_max)).await?;
+            database
+                .transact(|txn| registry::add_service(txn, &service, settings.registry_services_max, clock.now_ms()))
+                .await?;
             actor.watch_over(&service);
             Ok(token)
         };
@@ -183,8 +185,10 @@ impl Registry {
     }
 
     pub async fn set_value(&self, namespace: &Namespace, record: &ValueRecord) -> Result<()> {
-        let Services { database, settings, .. } = &self.services;
-        database.transact(|txn| registry::set_value(txn, namespace, record, settings.registry_values_max)).await
+        let Services { database, settings, clock, .. } = &self.services;
+        database
+            .transact(|txn| registry::set_value(txn, namespace, record, settings.registry_values_max, clock.now_ms()))
+            .await
     }
 
     pub async fn remove_value(&self, namespace: &Namespace, id: &ConfigId) -> Result<()> {

@@ -160,6 +160,13 @@ impl Batch<'_> {
         inlet.stream.iter().for_each(|stream| self.instance.ctx.note_read(Data::Stream(stream.clone())));
     }
 
+    /// A replayed dead letter counts as a read of the input that it first came from.
+    #[cold]
+    pub fn note_replayed(&self, source: &Source) {
+        let inlets = self.plan.inlets.iter().filter(|inlet| inlet.source.as_ref() == Some(source));
+        inlets.for_each(|inlet| self.note_read(inlet));
+    }
+
     /// Moves a share past what its input no longer has.
     pub fn skip_gap(&mut self, inlet: &Inlet, share: &mut Share, live_start: Offset) {
         let first_live = live_start.clamp(share.from, share.to);
@@ -291,6 +298,9 @@ impl Batch<'_> {
     fn begin_input(&mut self, inlet: &Inlet, entry: &Entry<'_>) -> Result<Called<()>> {
         let place = (inlet.log, entry.offset);
         with_original(inlet, entry, |source, entry| {
+            if inlet.source.is_none() {
+                self.note_replayed(source);
+            }
             let input = Input { entry, is_event: source.has_events() };
             self.enter(place, |handler, ctx| match source {
                 Source::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),

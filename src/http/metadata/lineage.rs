@@ -144,7 +144,7 @@ fn end_point(data: &Entity) -> Value {
     json!({"endPoint": {"name": name, "namespace": namespace}})
 }
 
-fn operation(Operation { name, description, data, inputs, outputs }: &Operation) -> Value {
+fn operation(Operation { name, description, data, inputs, outputs, .. }: &Operation) -> Value {
     let side = |mode, fields: Value| {
         data.as_ref()
             .filter(|(own, _)| *own == mode)

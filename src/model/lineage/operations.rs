@@ -27,6 +27,9 @@ pub struct Operation {
     pub data: Option<(Mode, Entity)>,
     pub inputs: Vec<InputField>,
     pub outputs: Vec<String>,
+    /// The view of a stream whose fields its outputs are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub view: Option<Entity>,
 }
 
 impl Operation {
@@ -64,7 +67,8 @@ impl Operations {
 
     pub fn read(&mut self, data: &Entity, outputs: Vec<String>) -> Vec<InputField> {
         let (name, description) = (format!("Read {}", data.name()), "Reads the fields".to_owned());
-        self.push(Operation { name, description, data: Some((Mode::Read, data.clone())), inputs: Vec::new(), outputs })
+        let data = Some((Mode::Read, data.clone()));
+        self.push(Operation { name, description, data, inputs: Vec::new(), outputs, view: None })
     }
 
     pub fn derive(
@@ -74,18 +78,18 @@ impl Operations {
         inputs: Vec<InputField>,
         outputs: Vec<String>,
     ) -> Vec<InputField> {
-        self.push(Operation { name, description, data: None, inputs, outputs })
+        self.push(Operation { name, description, data: None, inputs, outputs, view: None })
     }
 
     pub fn write(&mut self, data: &Entity, inputs: Vec<InputField>) {
         let (name, description) = (format!("Write {}", data.name()), "Writes the fields".to_owned());
-        self.push(Operation {
-            name,
-            description,
-            data: Some((Mode::Write, data.clone())),
-            inputs,
-            outputs: Vec::new(),
-        });
+        let data = Some((Mode::Write, data.clone()));
+        self.push(Operation { name, description, data, inputs, outputs: Vec::new(), view: None });
+    }
+
+    /// Says that the outputs of the last one are fields of this view.
+    pub fn through(&mut self, view: Entity) {
+        self.0.last_mut().into_iter().for_each(|last| last.view = Some(view.clone()));
     }
 
     /// From the JSON that the API also answers with, in any order. `find` gives the data that a name stands for.
@@ -157,7 +161,7 @@ impl Operations {
                 (inputs(operation), outputs(operation))
             };
             near.retain(|link| reached.contains(link));
-            if operation.accesses(start) == Some(data) {
+            if operation.accesses(start) == Some(data) || !is_incoming && operation.view.as_ref() == Some(data) {
                 far.retain(|(_, name)| *name == field);
                 near.clone_from(&far);
             }
@@ -221,7 +225,7 @@ impl Declared {
             (Side::Fields(inputs), Side::Fields(outputs)) => (None, inputs, outputs),
             _ => return Err(Error::invalid("only one of its inputs and outputs can be an endPoint")),
         };
-        let operation = Operation { name: self.name, description: self.description, data, inputs, outputs };
+        let operation = Operation { name: self.name, description: self.description, data, inputs, outputs, view: None };
         if operation.fields().next().is_none() {
             return Err(Error::invalid("it has no fields"));
         }

@@ -128,7 +128,7 @@ pub fn begin_run(
     let workflow = parent.map(|workflow| txn.load(&keys::run(workflow))).transpose()?.flatten();
     lineage::begin(txn, &Run { parent: workflow.as_ref().map(RunId::from), ..Run::new((&run).into()) });
     if id.kind == ProgramKind::Service {
-        registry::announce(txn, id, run.id)?;
+        registry::announce(txn, id, run.id, now_ms)?;
     }
     Ok(run)
 }

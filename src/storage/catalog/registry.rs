@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::namespaces::{self, NamespaceRecord};
-use super::streams::StreamRecord;
+use super::streams::{self, StreamRecord};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Kind, Result};
@@ -16,6 +16,7 @@ use crate::model::names::{Name, Namespace, ProgramId, StreamId};
 use crate::model::registry::{ConfigId, FEED_STREAM, FeedEvent, SERVICE_ID_CHARS_MAX, ServiceId, ServiceSpec};
 use crate::model::text::to_json;
 use crate::storage::keys::{self, Path};
+use crate::storage::metadata;
 use crate::storage::txn::{self, Txn};
 
 const FEED_TTL_SECONDS: u64 = 7 * 86_400;
@@ -49,20 +50,20 @@ pub fn feed_id(namespace: &Namespace) -> StreamId {
     namespace.stream(Name::literal(FEED_STREAM))
 }
 
-/// The feed's stream, which is made when it is first needed.
-pub fn feed(txn: &mut Txn, namespace: &Namespace) -> Result<StreamRecord> {
+/// Makes the feed's stream, and its namespace, when they are first needed.
+pub fn open_feed(txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result<()> {
     let id = feed_id(namespace);
-    if let Some(stream) = txn.load(&keys::stream(&id))? {
-        return Ok(stream);
+    if txn.load(&keys::stream(&id))?.is_some() {
+        return Ok(());
     }
     namespaces::create(txn, &NamespaceRecord { name: namespace.clone(), description: String::new() })?;
     let stream = StreamRecord { id, log: txn.create_log()?, ttl: Ttl::from_seconds(FEED_TTL_SECONDS), bytes_max: None };
     txn.save(&keys::stream(&stream.id), &stream);
-    Ok(stream)
+    metadata::system::stream(txn, &stream.id, now_ms)
 }
 
 fn publish(txn: &mut Txn, namespace: &Namespace, key: &str, event: &FeedEvent<'_>) -> Result<()> {
-    let log = feed(txn, namespace)?.log;
+    let log = streams::get(txn, &feed_id(namespace))?.log;
     txn.append(log, Record { key: Some(key.as_bytes()), headers: &[], body: &to_json(event) });
     Ok(())
 }
@@ -129,7 +130,7 @@ pub fn save_service(txn: &mut Txn, service: &ServiceRecord) {
     txn.save(&keys::service(&service.namespace, service.spec.id.as_str()), service);
 }
 
-pub fn add_service(txn: &mut Txn, service: &ServiceRecord, services_max: i64) -> Result<()> {
+pub fn add_service(txn: &mut Txn, service: &ServiceRecord, services_max: i64, now_ms: TimeMs) -> Result<()> {
     let ServiceRecord { namespace, spec, lease, .. } = service;
     if txn.load(&keys::service(namespace, spec.id.as_str()))?.is_some() {
         return Err(Error::conflict(format!("service {} exists already", spec.id.as_str())));
@@ -138,6 +139,7 @@ pub fn add_service(txn: &mut Txn, service: &ServiceRecord, services_max: i64) ->
         count_one_more(txn, namespace, SERVICES, (services_max, "registry_services_max"))?;
     }
     save_service(txn, service);
+    open_feed(txn, namespace, now_ms)?;
     publish(txn, namespace, spec.id.as_str(), &FeedEvent::Join(spec))
 }
 
@@ -156,7 +158,7 @@ pub fn remove_service(txn: &mut Txn, service: &ServiceRecord, has_timed_out: boo
 }
 
 /// Enters a custom service as `App.Service`. If that is too long or taken, it ends in a part of the run's id.
-pub fn announce(txn: &mut Txn, program: &ProgramId, run: Uuid) -> Result<()> {
+pub fn announce(txn: &mut Txn, program: &ProgramId, run: Uuid, now_ms: TimeMs) -> Result<()> {
     let (namespace, app, name) = (&program.app.namespace, &program.app.name, &program.name);
     let mut id = format!("{app}.{name}");
     if id.len() > SERVICE_ID_CHARS_MAX || txn.load(&keys::service(namespace, &id))?.is_some() {
@@ -172,7 +174,7 @@ pub fn announce(txn: &mut Txn, program: &ProgramId, run: Uuid) -> Result<()> {
         metadata: metadata.into(),
     };
     txn.save(&keys::announced(program), &spec.id);
-    add_service(txn, &ServiceRecord { namespace: namespace.clone(), spec, last_seen: None, lease: None }, 0)
+    add_service(txn, &ServiceRecord { namespace: namespace.clone(), spec, last_seen: None, lease: None }, 0, now_ms)
 }
 
 /// Does nothing for a program that is not in the registry.
@@ -206,7 +208,13 @@ pub fn no_value(id: &ConfigId) -> Error {
     Error::not_found(format!("configuration value {} does not exist", id.as_str()))
 }
 
-pub fn set_value(txn: &mut Txn, namespace: &Namespace, record: &ValueRecord, values_max: i64) -> Result<()> {
+pub fn set_value(
+    txn: &mut Txn,
+    namespace: &Namespace,
+    record: &ValueRecord,
+    values_max: i64,
+    now_ms: TimeMs,
+) -> Result<()> {
     let old = value(txn, namespace, &record.id)?;
     match &old {
         Some(old) if *old == record.value => return Ok(()),
@@ -216,6 +224,7 @@ pub fn set_value(txn: &mut Txn, namespace: &Namespace, record: &ValueRecord, val
     txn.save(&keys::value(namespace, record.id.as_str()), record);
     let event =
         FeedEvent::Update { old_value: old.as_deref(), new_value: &record.value, configuration_value_id: &record.id };
+    open_feed(txn, namespace, now_ms)?;
     publish(txn, namespace, record.id.as_str(), &event)
 }
 

@@ -90,7 +90,7 @@ pub fn get(txn: &mut Txn, id: &StreamId) -> Result<StreamRecord> {
 pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
     namespaces::check_exists(txn, &id.namespace)?;
     if is_feed(id) {
-        registry::feed(txn, &id.namespace)?;
+        registry::open_feed(txn, &id.namespace, now_ms)?;
     } else if txn.load(&keys::stream(id))?.is_none() {
         let record = StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE, bytes_max: None };
         txn.save(&keys::stream(id), &record);

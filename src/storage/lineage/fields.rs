@@ -78,7 +78,8 @@ impl Tracer {
     /// Those that may read or write the data.
     fn ways(&mut self, data: &Entity) -> Result<Vec<Rc<Way>>> {
         let mut ways = self.of_views(data)?;
-        for job in jobs(&mut self.txn, data)? {
+        // A job that reads a view is noted under its stream.
+        for job in jobs(&mut self.txn, &if data.kind() == Kind::View { data.ancestor(1) } else { data.clone() })? {
             if !self.of_jobs.contains_key(&job) {
                 let found = self.of_job(&job)?;
                 self.of_jobs.insert(job.clone(), found);

@@ -238,6 +238,7 @@ impl<'a, 'b> Fold<'a, 'b> {
     async fn replay(&mut self, inlet: &Inlet, letter: &Entry<'_>) -> Result<bool> {
         let (label, place) = (Label::of(letter)?, (inlet.log, letter.offset));
         let key = String::from_utf8_lossy(letter.record.key.unwrap_or_default());
+        self.batch.note_replayed(&label.source);
         let called = match label.source {
             Source::Timer | Source::Window if !has_key(self.lane.buckets, key.as_bytes()) => return Ok(true),
             Source::Timer => self.batch.enter(place, |handler, ctx| handler.on_timer(&key, label.time_ms, ctx))?,
