@@ -36,6 +36,7 @@ pub(super) struct Release {
     pub id: AppId,
     pub spec: Arc<AppSpec>,
     pub archive: Arc<Archive>,
+    pub code: Arc<dyn Code>,
 }
 
 impl Applications {
@@ -74,7 +75,7 @@ impl Applications {
 
     /// For an application that is stopped. If `expected` is given, the archive must declare that name.
     pub async fn deploy(&self, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<Name> {
-        let Release { id, spec, archive } = self.check(namespace, archive, expected).await?;
+        let Release { id, spec, archive, .. } = self.check(namespace, archive, expected).await?;
         let deploy = |txn: &mut Txn| {
             apps::check_stopped(txn, &id, ", or deploy with ?restart=true")
                 .and_then(|()| apps::deploy(txn, namespace, &spec, Some(&archive), self.services.clock.now_ms()))
@@ -91,7 +92,7 @@ impl Applications {
         expected: Option<Name>,
     ) -> Result<Release> {
         let _worker = self.workers.acquire(1).await?;
-        let spec = self.read_declaration(archive.clone()).await?;
+        let (spec, code) = self.read_declaration(archive.clone()).await?;
         let id = namespace.app(spec.name.clone());
         if let Some(expected) = expected.filter(|expected| *expected != spec.name) {
             return Err(Error::invalid(format!("the archive declares the name {}, not {expected}", spec.name)));
@@ -99,7 +100,7 @@ impl Applications {
         if self.native.contains_key(&id) {
             return Err(Error::conflict(format!("{id} is built into this server; deploy under another name")));
         }
-        Ok(Release { id, spec: Arc::new(spec), archive: Arc::new(archive) })
+        Ok(Release { id, spec: Arc::new(spec), archive: Arc::new(archive), code: Arc::new(code) })
     }
 
     /// Newest first.
@@ -120,9 +121,12 @@ impl Applications {
         self.services.meters.forget(|key| app.encloses(&key.place) && !is_kept(&key.place));
     }
 
-    async fn read_declaration(&self, archive: Archive) -> Result<AppSpec> {
+    async fn read_declaration(&self, archive: Archive) -> Result<(AppSpec, JsCode)> {
         let (settings, supervision) = (self.services.settings.clone(), &self.services.supervision);
-        let read = move || JsCode::new(Sources::unpack(archive, settings.archive_bytes_max)?).declaration(&settings);
+        let read = move || {
+            let code = JsCode::new(Sources::unpack(archive, settings.archive_bytes_max)?);
+            Ok((code.declaration(&settings)?, code))
+        };
         let spec = supervision.pool.run(supervision.stall_limit, read).await?;
         spec.unwrap_or_else(|| {
             Err(Error::invalid("the module did not finish loading within the time limit (call_timeout_ms)"))

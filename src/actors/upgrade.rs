@@ -1,9 +1,10 @@
-//! Replaces an application while its programs run. The new code is tried first. The programs then drain, and one commit
-//! ends their runs, deploys, and begins the next ones, so a crash at any point leaves one version running.
+//! Replaces an application while its programs run. The new code is tried beside them, and again once they have drained.
+//! One commit then ends their runs, deploys, and begins the next ones, so a crash at any point leaves one version running.
 
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 
 use super::applications::Release;
 use super::fabric::{Fabric, Services};
@@ -13,9 +14,6 @@ use super::runs::board::{ActiveRun, Phase};
 use super::runs::instance::InstanceSeed;
 use super::runs::trial::Trial;
 use super::supervision::Placement;
-use crate::apps::archive::Sources;
-use crate::apps::handlers::Code;
-use crate::apps::js::JsCode;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Name, Namespace, ProgramKind};
 use crate::storage::catalog::apps::Archive;
@@ -35,24 +33,39 @@ pub async fn deploy(fabric: &Fabric, namespace: &Namespace, archive: Archive, ex
     outcome.map(|()| release.id.name)
 }
 
+async fn kept_archive(fabric: &Fabric, id: &AppId, wanted: Wanted) -> Result<Archive> {
+    let (mut txn, app) = (fabric.services.database.read(), id.clone());
+    off_thread(move || versions::archive(&mut txn, &app, &wanted)).await
+}
+
 /// Deploys an earlier archive as the newest version.
 pub async fn roll_back(fabric: &Fabric, id: &AppId, wanted: Wanted) -> Result<()> {
-    let (mut txn, app) = (fabric.services.database.read(), id.clone());
-    let archive = off_thread(move || versions::archive(&mut txn, &app, &wanted)).await?;
-    deploy(fabric, &id.namespace, archive, None).await.map(drop)
+    deploy(fabric, &id.namespace, kept_archive(fabric, id, wanted).await?, None).await.map(drop)
 }
 
 async fn upgrade(fabric: &Fabric, release: &Release) -> Result<()> {
-    try_out(fabric, release).await?;
+    try_out(&fabric.services, release).await?;
     let await_start = async |run: Arc<ActiveRun>| run.child.ask(async |run| run.wait_for_instances().await).await;
     let started = join_all(switch(fabric, release).await?.into_iter().map(await_start)).await;
-    // Other instances are at work by now, so only the user can say whether going back is safe.
-    started.into_iter().collect::<Result<()>>().map_err(|error| {
-        Error::unrunnable(format!("the new version is deployed, but has not started, and keeps trying: {error}"))
-    })
+    let Err(failure) = started.into_iter().collect::<Result<()>>() else { return Ok(()) };
+    Err(Error::unrunnable(match undo(fabric, release).await {
+        Ok(()) => format!("the old version is back, since the new one did not start: {failure}"),
+        Err(error) => format!("the new version has not started, and keeps trying: {failure}\nIt stays, since {error}"),
+    }))
 }
 
-async fn try_out(Fabric { services, .. }: &Fabric, Release { id, spec, archive }: &Release) -> Result<()> {
+/// Goes back to the version before, if that can go on from where the new one has come to.
+async fn undo(fabric: &Fabric, new: &Release) -> Result<()> {
+    let archive = kept_archive(fabric, &new.id, Wanted::Previous).await?;
+    let old = fabric.applications.check(&new.id.namespace, archive, None).await?;
+    if let Some(lost) = old.spec.first_lost_in(&new.spec) {
+        return Err(Error::conflict(format!("it has replaced {lost}, which would begin anew")));
+    }
+    switch(fabric, &old).await.map(drop)
+}
+
+/// Starts each instance in turn, in one transaction that has deployed the version and is never committed.
+async fn try_out(services: &Services, Release { id, spec, code, .. }: &Release) -> Result<()> {
     let mut txn = services.database.read();
     let mut instances = Vec::new();
     for run in versions::replace(&mut txn, id, spec, None, |_| true, services.clock.now_ms())?.into_iter().map(Arc::new)
@@ -61,12 +74,10 @@ async fn try_out(Fabric { services, .. }: &Fabric, Release { id, spec, archive }
             instances.extend((0..count).map(|index| (run.clone(), run.program.component(name.clone()), index)));
         }
     }
-    drop(txn);
-    let (archive, bytes_max) = (Archive::clone(archive), services.settings.archive_bytes_max);
-    let code: Arc<dyn Code> = Arc::new(JsCode::new(off_thread(move || Sources::unpack(archive, bytes_max)).await?));
+    let txn = Arc::new(Mutex::new(Some(txn)));
     for (run, component, index) in instances {
         let seed = InstanceSeed { services: services.clone(), run, code: code.clone(), component, index };
-        let trial = services.supervision.spawn::<Trial>(seed.name(), Placement::Pool, (seed, spec.clone()));
+        let trial = services.supervision.spawn::<Trial>(seed.name(), Placement::Pool, (seed, txn.clone()));
         trial.tether.started().await.map_err(|reason| {
             Error::unrunnable(format!("the old version goes on, since {} can't start: {reason}", trial.tether.name()))
         })?;
@@ -79,25 +90,34 @@ fn active_runs(services: &Services, id: &AppId) -> Result<Vec<Arc<ActiveRun>>> {
     Ok(records.iter().filter_map(|record| services.runs.active(&record.program)).collect())
 }
 
+/// A run that does not answer is fenced by the commit.
+async fn drain(runs: &[Arc<ActiveRun>], is_service: bool) {
+    let runs = runs.iter().filter(|run| (run.board.record.program.kind == ProgramKind::Service) == is_service);
+    let drain = async |run: &Arc<ActiveRun>| {
+        let drained = run.child.ask(async |run| {
+            run.drain().await;
+            Ok(())
+        });
+        drained.await
+    };
+    join_all(runs.map(drain)).await;
+}
+
 /// Returns the new runs.
 async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>>> {
     let mut old = active_runs(&fabric.services, &release.id)?;
     // A job that has begun since the trial fails the commit.
     old.retain(|run| !run.board.record.program.kind.is_batch());
-    // Services go last, since the others may be calling them. A run that does not answer is fenced by the commit.
-    for is_service in [false, true] {
-        let runs = old.iter().filter(|run| (run.board.record.program.kind == ProgramKind::Service) == is_service);
-        let drain = async |run: &Arc<ActiveRun>| {
-            let drained = run.child.ask(async |run| {
-                run.drain().await;
-                Ok(())
-            });
-            drained.await
-        };
-        join_all(runs.map(drain)).await;
-    }
-    let release = release.clone();
-    let switched = fabric.programs.actor.ask(async move |actor| commit(actor, &release).await).await;
+    let switched = async {
+        // Services go last, since the others may be calling them.
+        drain(&old, false).await;
+        // The data is now what the real instances will find.
+        try_out(&fabric.services, release).await?;
+        drain(&old, true).await;
+        let release = release.clone();
+        fabric.programs.actor.ask(async move |actor| commit(actor, &release).await).await
+    };
+    let switched = switched.await;
     for run in old.iter().filter(|_| switched.is_err()) {
         if let Err(error) = run.child.ask(async |run| run.resume().await).await {
             tracing::warn!("{} did not resume: {error}", run.board.record.program);
@@ -107,7 +127,7 @@ async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>
 }
 
 /// Within the Programs actor, so that no program is started or stopped meanwhile.
-async fn commit(actor: &ProgramsActor, Release { id, spec, archive }: &Release) -> Result<Vec<Arc<ActiveRun>>> {
+async fn commit(actor: &ProgramsActor, Release { id, spec, archive, .. }: &Release) -> Result<Vec<Arc<ActiveRun>>> {
     let (services, old) = (&actor.services, active_runs(&actor.services, id)?);
     let before =
         |record: &RunRecord| old.iter().map(|run| &*run.board).find(|board| board.record.program == record.program);

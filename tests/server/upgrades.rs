@@ -86,14 +86,39 @@ fn the_old_version_goes_on_if_the_new_one_can_not_start() {
     upgrade(&server, app("3", r#"if (ctx.instance) throw new Error("not here");"#)).fails(422, "#1 can't start");
     assert_eq!(server.pluck("/apps/A/versions", "version"), json!(["1"]));
 
-    // Each trial is alone in its transaction, and the real instances are not.
     let second_fails = r#"if (ctx.dataset("of3").getCounter("inits") > 1) throw new Error("too many");"#;
-    upgrade(&server, app("3", second_fails)).fails(422, "keeps trying").fails(422, "too many");
-    server.post("/apps/A/rollback", "").ok();
+    upgrade(&server, app("3", second_fails)).fails(422, "the old version goes on").fails(422, "too many");
+    assert_eq!(run(), first_run);
     runs_version(&server, "1");
 
     server.post("/apps/A/mapreduce/M/start", "").ok();
     upgrade(&server, app("4", "")).fails(409, "can't go on with other code");
+}
+
+#[test]
+fn the_old_version_goes_on_if_what_it_leaves_behind_stops_the_new_one() {
+    let destroy = r#"destroy: (ctx) => ctx.dataset("of1").increment("ends"), init(ctx)"#;
+    let server = running();
+    upgrade(&server, app("1", "").replace("init(ctx)", destroy)).ok();
+    let picky = r#"if (ctx.dataset("of1").getCounter("ends")) throw new Error("not after that");"#;
+    upgrade(&server, app("2", picky)).fails(422, "the old version goes on").fails(422, "not after that");
+    runs_version(&server, "1");
+}
+
+#[test]
+fn a_version_that_fails_after_its_trials_is_undone_unless_that_would_repeat_events() {
+    // A trial can only ask the old version's service.
+    let asking = |version| {
+        let init = r#"if (await ctx.service("S").call() === version) throw new Error("only now");"#;
+        app(version, init).replace("init(ctx)", "async init(ctx)")
+    };
+    let server = running();
+    upgrade(&server, asking("2")).fails(422, "the old version is back").fails(422, "only now");
+    assert_eq!(server.pluck("/apps/A/versions", "version"), json!(["1", "2", "1"]));
+    runs_version(&server, "1");
+
+    let renamed = asking("3").replace("second:", "other:");
+    upgrade(&server, renamed).fails(422, "keeps trying").fails(422, "it has replaced flowlet F.second");
 }
 
 #[test]

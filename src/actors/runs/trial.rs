@@ -1,27 +1,27 @@
-//! Tries an instance of a new version while the old one runs: builds it and runs its `init`, in a transaction
-//! that has deployed the version and is never committed.
+//! Tries an instance of a new version: builds it and runs its `init`, in a transaction that it hands on to the next trial.
 
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::instance::{Instance, InstanceSeed, build, init_failed};
 use crate::actors::supervision::{Actor, Exit};
 use crate::apps::context::Emits;
 use crate::apps::timers::Alarms;
 use crate::model::names::{ComponentId, ProgramKind};
-use crate::model::spec::AppSpec;
-use crate::storage::catalog::{apps, versions};
+use crate::storage::catalog::apps;
+use crate::storage::txn::Txn;
 
 pub struct Trial;
 
 impl Actor for Trial {
     const ROLE: &str = "trial";
     const RESTARTS: bool = false;
-    type Seed = (InstanceSeed, Arc<AppSpec>);
+    type Seed = (InstanceSeed, Arc<Mutex<Option<Txn>>>);
 
-    async fn start((seed, spec): Self::Seed) -> Result<Self, Exit> {
+    async fn start((seed, shared): Self::Seed) -> Result<Self, Exit> {
         let InstanceSeed { services, code, component: id @ ComponentId { program, name }, .. } = &seed;
-        let (mut txn, now_ms) = (services.database.read(), services.clock.now_ms());
-        versions::replace(&mut txn, &program.app, &spec, None, |_| true, now_ms)?;
+        let mut txn = shared.lock().take().ok_or_else(|| Exit::GaveUp("an earlier trial has not ended".to_owned()))?;
         let emits = if program.kind == ProgramKind::Flow {
             let outlets = apps::get(&mut txn, &program.app)?.flow(&program.name)?.1.outlets(name);
             Emits::Values(outlets, Alarms::new(apps::flowlet(&mut txn, id)?.timers, 1))
@@ -42,6 +42,8 @@ impl Actor for Trial {
                 _ => build(|| code.procedure(name, ctx)).map(drop),
             }
         };
-        ctx.within(txn, now_ms, init).await.1.map(|()| Self)
+        let (txn, outcome) = ctx.within(txn, services.clock.now_ms(), init).await;
+        *shared.lock() = Some(txn);
+        outcome.map(|()| Self)
     }
 }

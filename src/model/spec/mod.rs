@@ -107,6 +107,23 @@ impl AppSpec {
             .chain(self.services.iter().map(|(name, spec)| (ProgramKind::Service, name, &spec.description)))
     }
 
+    /// A program or a flowlet whose history, positions or windows a change to `next` discards.
+    pub fn first_lost_in(&self, next: &Self) -> Option<String> {
+        let program = self.programs().find(|(kind, name, _)| next.components(*kind, name).is_none());
+        let shape = |flowlet: &FlowletSpec| flowlet.window.map(|window| window.shape);
+        let flowlet = |(flow, spec): (&Name, &FlowSpec)| {
+            let is_kept = |name: &Name, was: &FlowletSpec| {
+                let is = next.flows[flow].flowlets.get(name);
+                is.is_some_and(|is| shape(is) == shape(was) && was.from.iter().all(|from| is.from.contains(from)))
+            };
+            let (name, _) = spec.flowlets.iter().find(|(name, was)| !is_kept(name, was))?;
+            Some(format!("flowlet {flow}.{name}"))
+        };
+        program
+            .map(|(kind, name, _)| format!("{} {name}", kind.singular()))
+            .or_else(|| self.flows.iter().find_map(flowlet))
+    }
+
     /// A program's scalable components with the instances that each declares, or `None` for an unknown program.
     pub fn components(&self, kind: ProgramKind, program: &Name) -> Option<IndexMap<Name, usize>> {
         Some(match kind {
