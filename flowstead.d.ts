@@ -362,6 +362,39 @@ export type AnyDataset = { scan(options?: ScanOptions): Json[] } & ObjectStore &
   TimeseriesTable &
   KijiTable;
 
+/** The default export of a file `*.test.js`: each test under its name. */
+export type Tests = Record<string, (t: Test) => Done>;
+
+/**
+ * A runtime of the test's own, with the application's flows, procedures and services running. Its clock stands at
+ * 2020-01-01T00:00:00Z until the test moves it. Each method returns once the programs have done all that is due, and
+ * throws an error with a `status` if the server refuses.
+ */
+export interface Test {
+  send: Context["send"];
+  events(stream: string): { offset: number; timestamp: number; key: string | null; headers: object; body: string }[];
+  /** Calls `Procedure.method`. */
+  call(method: string, args?: CallArguments): Json;
+  /** The rows, as objects. */
+  sql(query: string): Json[];
+  /** Starts a program anew with these arguments. A job or a workflow runs to its end. */
+  start(program: string, args?: Record<string, string | number | boolean>): void;
+  stop(program: string): void;
+  /** Moves the clock forward. Timers, ticks, idle windows and schedules each act at their own time. */
+  advance(ms: number): void;
+  /** Moves the clock forward in one jump. */
+  setTime(time: number | string | Date): void;
+  /** Those of all flows. A test fails if it ends with more than it has seen here. */
+  deadLetters(): { flowlet: string; body: string; key: string | null; error: string }[];
+  /** Any route, by its whole path. The reply is parsed if it is JSON. */
+  request(method: string, path: string, body?: Json, headers?: Record<string, string>): Json;
+  /** Compares deeply. */
+  equal(actual: unknown, expected: unknown): void;
+  ok(condition: unknown, message?: string): void;
+  /** Returns the error, whose message must have `text` in it. */
+  throws(action: () => unknown, text?: string): Error & { status?: number };
+}
+
 declare global {
   var console: Log & { log(...parts: unknown[]): void };
 

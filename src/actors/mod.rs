@@ -45,6 +45,7 @@ mod stream;
 pub mod streams;
 mod supervision;
 pub mod telemetry;
+pub mod timekeeper;
 pub mod topics;
 pub mod upgrade;
 mod workers;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::fabric::Services;
 use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake};
+use crate::model::dial::Follower;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
 use crate::model::names::{Name, ProgramId};
@@ -13,17 +14,19 @@ use crate::storage::keys;
 /// The wall clock can jump, so no wait is longer.
 const PAUSE_MAX: Duration = Duration::from_secs(30);
 
-struct SchedulerActor(Services);
+struct SchedulerActor(Services, Option<Follower>);
 
 impl Actor for SchedulerActor {
     const ROLE: &str = "scheduler";
     type Seed = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
-        Ok(Self(services))
+        let follower = services.clock.follower();
+        Ok(Self(services, follower))
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
+        self.1.iter_mut().for_each(Follower::begin_turn);
         let Services { database, clock, book, .. } = &self.0;
         // A firing changes its schedule, and so brings the next turn.
         let changed = Wake::on_change(&database.watch(&keys::all_schedules()));
@@ -36,7 +39,8 @@ impl Actor for SchedulerActor {
         let next_ms = all.iter().filter_map(|schedule| schedule.next_ms).min();
         let due =
             next_ms.map(|next_ms| Wake::after(Duration::from_millis(next_ms.saturating_sub(now_ms)).min(PAUSE_MAX)));
-        Ok(Wake::first_of(due.into_iter().chain([changed])))
+        let round = self.1.as_ref().map(|follower| Wake::on(follower.rest(next_ms)));
+        Ok(Wake::first_of([due, round, Some(changed)].into_iter().flatten()))
     }
 }
 

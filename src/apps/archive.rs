@@ -10,9 +10,13 @@ use crate::model::error::{Error, Result, quoted};
 use crate::model::text::GZIP_MAGIC;
 use crate::storage::catalog::apps::Archive;
 
-const ENTRY: &str = "app.js";
-const FILES_MAX: usize = 10_000;
+pub const ENTRY: &str = "app.js";
+pub const FILES_MAX: usize = 10_000;
 const WHAT_TO_SEND: &str = "send one JavaScript module, or a zip that holds app.js";
+
+pub fn is_module(path: &str) -> bool {
+    [".js", ".mjs", ".json"].iter().any(|suffix| path.ends_with(suffix))
+}
 
 /// The modules of an application, by path.
 #[derive(Debug)]
@@ -56,8 +60,7 @@ impl Sources {
 
         let (mut files, mut bytes_left) = (BTreeMap::new(), unpacked_bytes_max);
         for (index, path) in paths.iter().enumerate() {
-            let is_module = |path: &&str| [".js", ".mjs", ".json"].iter().any(|suffix| path.ends_with(suffix));
-            let Some(path) = path.strip_prefix(root).filter(is_module) else { continue };
+            let Some(path) = path.strip_prefix(root).filter(|path| is_module(path)) else { continue };
             let file = zip.by_index(index).map_err(|error| damaged(&error).at(path))?;
             let mut content = Vec::new();
             file.take(bytes_left as u64 + 1).read_to_end(&mut content).map_err(|error| damaged(&error).at(path))?;

@@ -19,6 +19,7 @@ use super::tally::{Change, Slot, Tally};
 use super::timers::{Alarms, Unrung};
 use super::trail::{Data, Trail, Use};
 use crate::model::clock::TimeMs;
+use crate::model::dial::Dial;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Attributes, Record, check_key_size};
 use crate::model::lineage::Mode;
@@ -44,6 +45,8 @@ pub struct Environment {
     pub door: Door,
     pub settings: Arc<Settings>,
     pub meters: Meters,
+    /// The clock, if a test moves it.
+    pub dial: Option<Dial>,
 }
 
 /// What `emit` means to an instance.
@@ -254,6 +257,10 @@ impl Context {
 
     pub(super) fn settings(&self) -> &Settings {
         &self.0.env.settings
+    }
+
+    pub(super) fn dial(&self) -> Option<&Dial> {
+        self.0.env.dial.as_ref()
     }
 
     pub(crate) fn namespace(&self) -> &Namespace {

@@ -3,7 +3,10 @@
 
 use std::path::{Path, PathBuf};
 
-use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, Args, Command, value_parser};
+use tempfile::TempDir;
+use tracing::level_filters::LevelFilter;
 
 use crate::model::error::{Error, Result, listed};
 use crate::model::settings::Settings;
@@ -11,19 +14,17 @@ use crate::model::text;
 
 pub fn with_settings(command: Command) -> Command {
     let config = Arg::new("config").long("config").value_name("FILE").value_parser(value_parser!(PathBuf));
-    let about = command.get_about().cloned().unwrap_or_default();
-    let command = command.arg(config.help("A TOML file with any of these settings, such as `data_dir = \"data\"`"));
-    Settings::augment_args(command).about(about).mut_args(|arg| match arg.get_long() {
-        Some(_) => {
-            arg.clone().env(format!("FLOWSTEAD_{}", arg.get_id().as_str().to_ascii_uppercase())).hide_env_values(true)
-        }
-        None => arg,
-    })
+    let config = config.help("A TOML file with any of these settings, such as `data_dir = \"data\"`");
+    let settings = Settings::augment_args(Command::new("settings"));
+    command.args([&config].into_iter().chain(settings.get_arguments()).map(|arg| {
+        let variable = format!("FLOWSTEAD_{}", arg.get_id().as_str().to_ascii_uppercase());
+        arg.clone().env(variable).hide_env_values(true).help_heading("Settings")
+    }))
 }
 
-/// The matches of the subcommand, if there is one.
-fn leaf(matches: &ArgMatches) -> &ArgMatches {
-    matches.subcommand().map_or(matches, |(_, matches)| matches)
+/// The matches of the innermost subcommand.
+pub fn leaf(matches: &ArgMatches) -> &ArgMatches {
+    matches.subcommand().map_or(matches, |(_, matches)| leaf(matches))
 }
 
 /// Parses the command line, and parses it again with the file's values as defaults if it names a file.
@@ -41,8 +42,26 @@ pub fn parse(command: Command) -> Result<ArgMatches> {
     .get_matches())
 }
 
-pub fn settings(matches: &ArgMatches) -> Settings {
-    Settings::from_arg_matches(leaf(matches)).unwrap_or_else(|error| error.exit())
+pub fn temporary_directory() -> Result<TempDir> {
+    let directory = tempfile::Builder::new().prefix("flowstead-").tempdir();
+    directory.map_err(|error| Error::unavailable(format!("can't make a temporary directory: {error}")))
+}
+
+/// The settings of a server for trying things out. Unless told otherwise it logs only warnings, and keeps its data in
+/// a directory that goes when it is dropped.
+pub fn for_a_trial(matches: &ArgMatches) -> Result<(Settings, Option<TempDir>)> {
+    let mut settings: Settings = super::parsed(matches);
+    // A value from the configuration file also counts as a default, so the value is compared as well.
+    let is_default = |setting| matches.value_source(setting) == Some(ValueSource::DefaultValue);
+    if is_default("log_level") && settings.log_level == LevelFilter::INFO {
+        settings.log_level = LevelFilter::WARN;
+    }
+    let is_temporary = is_default("data_dir") && settings.data_dir == Path::new("flowstead-data");
+    let directory = is_temporary.then(temporary_directory).transpose()?;
+    if let Some(directory) = &directory {
+        settings.data_dir = directory.path().to_owned();
+    }
+    Ok((settings, directory))
 }
 
 fn read_file(path: &Path) -> Result<Vec<(String, String)>> {

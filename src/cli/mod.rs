@@ -1,54 +1,109 @@
-//! The command line, and the server's start-up.
+//! The command line: the server's start-up, the tools for writing an application, and a client.
 
+mod client;
 mod config;
 mod demo;
+mod dev;
+mod folder;
+mod output;
 mod server;
+mod starter;
+mod testing;
 mod tls;
 mod user;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Arg, Command, CommandFactory, FromArgMatches, value_parser};
+use clap::{ArgMatches, Command, CommandFactory, FromArgMatches};
 
+use self::client::ClientCommand;
+use self::output::say;
 use self::server::Running;
-use self::user::UserCommand;
 use crate::apps::builder::Application;
-use crate::model::error::Result;
+use crate::model::error::{Error, Kind, Result};
+
+const HELP: &str = "\
+Examples:
+  flowstead demo                  see it work, and open its console
+  flowstead new shop              make an application; then `flowstead test shop` and `flowstead dev shop`
+  flowstead serve                 run a server; then `flowstead deploy shop --start`
+
+Exit codes: 0 done, 1 failed, 2 wrong usage; and from a server's clients 3 not found, 4 not allowed, 5 no server";
+
+#[derive(clap::Parser)]
+#[command(name = "flowstead", version, about, after_help = HELP, arg_required_else_help = true)]
+enum Flowstead {
+    /// Run the server
+    #[command(
+        after_help = "Examples:\n  flowstead serve --data-dir /var/lib/flowstead\n  flowstead serve --config flowstead.toml"
+    )]
+    Serve,
+    Demo(demo::Demo),
+    /// Make a folder with a small application, its types and its tests
+    #[command(after_help = "Example:\n  flowstead new shop")]
+    New {
+        /// Its name becomes the application's
+        dir: PathBuf,
+    },
+    Test(testing::Testing),
+    Dev(dev::Dev),
+    #[command(flatten)]
+    Client(ClientCommand),
+    #[command(subcommand)]
+    User(user::UserCommand),
+    /// Print a script that completes commands in a shell
+    #[command(
+        after_help = "Examples:\n  source <(flowstead completions bash)\n  flowstead completions fish > ~/.config/fish/completions/flowstead.fish"
+    )]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
 
 fn command() -> Command {
-    let serve = Command::new("serve").about("Run the server");
-    let demo = Command::new("demo")
-        .about("Count the words of a text with the WordCount example, then keep serving")
-        .after_help("Unless a data directory is named, the demo uses a temporary one and removes it when it ends.")
-        .arg(
-            Arg::new("file")
-                .value_name("FILE")
-                .value_parser(value_parser!(PathBuf))
-                .help("A text file, which may be gzipped [default: a built-in sample]"),
-        );
-    Command::new("flowstead")
-        .about(env!("CARGO_PKG_DESCRIPTION"))
-        .version(env!("CARGO_PKG_VERSION"))
-        .subcommand_required(true)
-        .arg_required_else_help(true)
-        .subcommands([serve, demo].map(config::with_settings))
-        .subcommand(UserCommand::command())
+    Flowstead::command().mut_subcommands(|command| match command.get_name() {
+        "serve" | "demo" | "dev" => config::with_settings(command),
+        name if <ClientCommand as clap::Subcommand>::has_subcommand(name) => client::with_options(command),
+        _ => command,
+    })
+}
+
+fn parsed<T: FromArgMatches>(matches: &ArgMatches) -> T {
+    T::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
 }
 
 /// The `main` of the `flowstead` binary.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    finish(async {
-        let matches = config::parse(command())?;
-        match matches.subcommand() {
-            Some(("demo", matches)) => demo::run(matches).await,
-            Some(("user", matches)) => {
-                user::run(UserCommand::from_arg_matches(matches).unwrap_or_else(|error| error.exit())).await
-            }
-            _ => Running::start(config::settings(&matches), Vec::new()).await?.announce().finish().await,
+    let matches = match config::parse(command()) {
+        Ok(matches) => matches,
+        Err(error) => return failed(&error, 1),
+    };
+    let own = config::leaf(&matches);
+    match parsed(&matches) {
+        Flowstead::Serve => finish(async { Running::start(parsed(own), Vec::new()).await?.announce().finish().await }),
+        Flowstead::Demo(demo) => finish(demo.run(own)),
+        Flowstead::New { dir } => exit_code(starter::create(&dir)),
+        Flowstead::Test(testing) => finish(testing.run()),
+        Flowstead::Dev(dev) => finish(dev.run(own)),
+        Flowstead::User(user) => finish(user::run(user)),
+        Flowstead::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut command(), "flowstead", &mut script);
+            say(String::from_utf8_lossy(&script).trim_end());
+            ExitCode::SUCCESS
         }
-    })
+        Flowstead::Client(command) => match command.run(parsed(own)) {
+            Ok(()) => ExitCode::SUCCESS,
+            Err(error) => match error.kind {
+                Kind::NotFound => failed(&error, 3),
+                Kind::Unauthenticated | Kind::Forbidden => failed(&error, 4),
+                Kind::Remote => failed(&error, 5),
+                _ => failed(&error, 1),
+            },
+        },
+    }
 }
 
 /// Runs a server that has these applications built in, until SIGTERM or Ctrl-C. Return the result from `main`.
@@ -59,22 +114,34 @@ pub fn serve(applications: impl IntoIterator<Item = Application>) -> ExitCode {
     finish(async {
         let matches = config::parse(config::with_settings(Command::new("flowstead")))?;
         let native = applications.into_iter().map(Application::build).collect::<Result<_>>()?;
-        Running::start(config::settings(&matches), native).await?.announce().finish().await
+        Running::start(parsed(&matches), native).await?.announce().finish().await
     })
 }
 
 fn finish(work: impl Future<Output = Result<()>>) -> ExitCode {
-    match actix::System::new().block_on(work) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error}");
-            ExitCode::FAILURE
-        }
-    }
+    exit_code(actix::System::new().block_on(work))
 }
 
-/// Prints a line for the user. A closed pipe is no reason to stop serving.
-fn say(line: impl std::fmt::Display) {
-    use std::io::Write;
-    let _ = writeln!(std::io::stdout(), "{line}");
+fn exit_code(outcome: Result<()>) -> ExitCode {
+    outcome.map_or_else(|error| failed(&error, 1), |()| ExitCode::SUCCESS)
+}
+
+fn failed(error: &Error, code: u8) -> ExitCode {
+    output::note(format_args!("error: {error}"));
+    ExitCode::from(code)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_command_has_a_description_and_an_example() {
+        fn check(command: &clap::Command) {
+            assert!(command.get_about().is_some(), "{}", command.get_name());
+            let has_example = command.get_after_help().is_some_and(|help| help.to_string().contains("flowstead "));
+            assert!(has_example || command.has_subcommands(), "{}", command.get_name());
+            command.get_subcommands().for_each(check);
+        }
+        check(&super::command());
+        super::command().debug_assert();
+    }
 }

@@ -11,7 +11,8 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use super::{say, tls};
+use super::output::say;
+use super::tls;
 use crate::actors::fabric::Fabric;
 use crate::apps::builder::NativeApp;
 use crate::http;
@@ -26,14 +27,19 @@ pub struct Running {
     store: Arc<EmbeddedStore>,
     http: JoinHandle<std::io::Result<()>>,
     stopping: watch::Sender<bool>,
+    signals: JoinHandle<()>,
 }
 
 impl Running {
     pub async fn start(settings: Settings, native: Vec<NativeApp>) -> Result<Self> {
-        log_to_stderr(settings.log_level);
+        Self::start_on(Clock::system(), settings, native).await
+    }
+
+    pub async fn start_on(clock: Clock, settings: Settings, native: Vec<NativeApp>) -> Result<Self> {
+        log_to_stderr(settings.log_level, true);
         raise_file_limit();
         let stopping = watch::Sender::new(false);
-        stop_on_signal(stopping.clone())
+        let signals = stop_on_signal(stopping.clone())
             .map_err(|error| Error::unavailable(format!("can't listen for signals: {error}")))?;
 
         check_exposure(&settings)?;
@@ -44,7 +50,6 @@ impl Running {
         let listener = bind(SocketAddr::new(settings.bind, settings.port));
         let (listener, address) =
             listener.map_err(|error| EmbeddedStore::check_free(&settings.data_dir).err().unwrap_or(error))?;
-        let clock = Clock::system();
         let store = Arc::new(EmbeddedStore::open(&settings.data_dir, settings.cache_bytes_max, clock.clone())?);
         let fabric = Arc::new(Fabric::start(Arc::new(settings), store.clone(), clock, native).await?);
         if fabric.services.settings.secure && fabric.accounts.users()?.is_empty() {
@@ -59,7 +64,7 @@ impl Running {
         } else {
             address
         };
-        Ok(Self { fabric, url: format!("{scheme}://{shown}"), store, http: actix::spawn(server), stopping })
+        Ok(Self { fabric, url: format!("{scheme}://{shown}"), store, http: actix::spawn(server), stopping, signals })
     }
 
     pub fn announce(self) -> Self {
@@ -81,6 +86,7 @@ impl Running {
         let served = self.http.await.unwrap_or_else(|panic| Err(std::io::Error::other(panic)));
         self.fabric.drain().await;
         self.store.close();
+        self.signals.abort();
         served.map_err(|error| Error::unavailable(format!("the HTTP server failed: {error}")))
     }
 }
@@ -128,9 +134,9 @@ fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
 }
 
 /// The first signal drains. A second one exits at once, which loses nothing that was acknowledged.
-fn stop_on_signal(stopping: watch::Sender<bool>) -> std::io::Result<()> {
+fn stop_on_signal(stopping: watch::Sender<bool>) -> std::io::Result<JoinHandle<()>> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    actix::spawn(async move {
+    Ok(actix::spawn(async move {
         loop {
             tokio::select! {
                 _ = terminate.recv() => {}
@@ -141,14 +147,16 @@ fn stop_on_signal(stopping: watch::Sender<bool>) -> std::io::Result<()> {
             }
             tracing::info!("draining; a second signal exits at once");
         }
-    });
-    Ok(())
+    }))
 }
 
-fn log_to_stderr(level: LevelFilter) {
+/// The first call in a process decides.
+pub fn log_to_stderr(level: LevelFilter, echoes_programs: bool) {
     let lines =
         tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr).log_internal_errors(false);
     let targets = Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("flowstead", level);
+    let targets =
+        targets.with_target("flowstead::apps::program_log", if echoes_programs { level } else { LevelFilter::OFF });
     // A Rust application that has set up its own subscriber keeps it.
     let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
 }

@@ -1,12 +1,12 @@
 //! `flowstead user`: accounts in a data directory that no server has open. That is how the first admin is made.
 
-use std::io::Read;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::say;
+use super::client::login::read_password;
+use super::output::say;
 use crate::actors::accounts::Accounts;
-use crate::model::access::{Grant, Role, Secret, UserName};
+use crate::model::access::{Grant, Role, UserName};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
@@ -16,14 +16,12 @@ use crate::storage::database::Database;
 use crate::storage::embedded::EmbeddedStore;
 
 const CACHE_BYTES: usize = 16 << 20;
-const INPUT_BYTES_MAX: u64 = 64 << 10;
 
 /// Manage users while the server is stopped; a running one has routes for it
-#[derive(clap::Parser)]
-#[command(name = "user")]
+#[derive(clap::Subcommand)]
 pub enum UserCommand {
     /// Add a user
-    #[command(after_help = "Example: flowstead user add ada --role admin --password-stdin < password.txt")]
+    #[command(after_help = "Example:\n  flowstead user add root --role admin --password-stdin < password.txt")]
     Add {
         name: String,
         #[arg(long)]
@@ -43,23 +41,8 @@ pub enum UserCommand {
     },
 }
 
-fn read_password() -> Result<Secret> {
-    let mut input = Vec::new();
-    std::io::stdin()
-        .take(INPUT_BYTES_MAX)
-        .read_to_end(&mut input)
-        .map_err(|error| Error::invalid(error.to_string()))?;
-    let text = text::decode(&input)?;
-    let password = text.trim_end_matches(['\r', '\n']);
-    if password.contains(['\r', '\n']) {
-        Err(Error::invalid("a password is one line"))
-    } else {
-        Secret::password(password.to_owned())
-    }
-}
-
 pub async fn run(UserCommand::Add { name, role, namespace, replace, data_dir, .. }: UserCommand) -> Result<()> {
-    let (name, password) = (UserName::parse(&name)?, read_password().map_err(|error| error.at("standard input"))?);
+    let (name, password) = (UserName::parse(&name)?, read_password()?);
     let limited = namespace.iter().map(|name| Ok(Grant { role, namespace: Some(Namespace::parse(name)?) }));
     let grants =
         if namespace.is_empty() { vec![Grant { role, namespace: None }] } else { limited.collect::<Result<_>>()? };

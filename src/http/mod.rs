@@ -3,6 +3,7 @@
 mod accounts;
 mod audit;
 mod body;
+mod console;
 mod error;
 mod gate;
 mod health;
@@ -67,6 +68,8 @@ fn routes() -> Routes {
     routes.at("/metrics").get(prometheus::page).needs(Need::Everywhere(Role::Reader));
     routes.at("/healthz").get(health::alive).needs(Need::Nothing);
     routes.at("/readyz").get(health::ready).needs(Need::Nothing);
+    routes.at("/console").get(console::redirect).needs(Need::Nothing);
+    routes.at("/console/{file:*}").get(console::file).needs(Need::Nothing);
     routes
 }
 

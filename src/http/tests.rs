@@ -52,7 +52,15 @@ fn every_route_is_closed_but_for_those_named_here() {
             }
             passed
         };
-        let open = ["GET /healthz", "GET /readyz", "GET /token", "GET /extendedtoken", "POST /v2.0/tokens"];
+        let open = [
+            "GET /healthz",
+            "GET /readyz",
+            "GET /token",
+            "GET /extendedtoken",
+            "POST /v2.0/tokens",
+            "GET /console",
+            "GET /console/{file}",
+        ];
         let set = |lists: &[&[&str]]| lists.concat().into_iter().map(str::to_owned).collect::<BTreeSet<_>>();
         assert_eq!(passed(None, 401, |_| true).await, set(&[&open]));
 

@@ -1,29 +1,38 @@
 //! Wall-clock time, injected so that tests can move it.
 
-use super::error::{Error, Result, quoted};
-
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::dial::{Dial, Follower};
+use super::error::{Error, Result, quoted};
+
 /// Milliseconds since the Unix epoch.
 pub type TimeMs = u64;
 
+/// The system's, unless it has a dial.
 #[derive(Clone)]
-pub struct Clock(Arc<dyn Fn() -> TimeMs + Send + Sync>);
+pub struct Clock(Option<Dial>);
 
 impl Clock {
-    pub fn new(now_ms: impl Fn() -> TimeMs + Send + Sync + 'static) -> Self {
-        Self(Arc::new(now_ms))
+    pub fn system() -> Self {
+        Self(None)
     }
 
-    pub fn system() -> Self {
-        Self::new(|| chrono::Utc::now().timestamp_millis().try_into().unwrap_or(0))
+    pub fn of_dial(dial: &Dial) -> Self {
+        Self(Some(dial.clone()))
     }
 
     pub fn now_ms(&self) -> TimeMs {
-        (self.0)()
+        self.0.as_ref().map_or_else(|| chrono::Utc::now().timestamp_millis().try_into().unwrap_or(0), Dial::now_ms)
+    }
+
+    pub fn dial(&self) -> Option<&Dial> {
+        self.0.as_ref()
+    }
+
+    pub fn follower(&self) -> Option<Follower> {
+        self.dial().map(Dial::follower)
     }
 }
 

@@ -5,6 +5,7 @@ pub mod clock;
 pub mod consumer;
 pub mod csv;
 pub mod dataset;
+pub mod dial;
 pub mod error;
 pub mod event;
 pub mod kiji;

@@ -241,10 +241,10 @@ fn address(text: &str) -> Result<IpAddr, &'static str> {
 }
 
 impl Settings {
-    #[cfg(test)]
+    /// Whatever the environment says.
     pub fn from_flags(flags: &[&str]) -> Self {
-        let command = <Self as clap::Args>::augment_args(clap::Command::new("test").no_binary_name(true));
-        clap::FromArgMatches::from_arg_matches(&command.get_matches_from(flags)).unwrap()
+        let command = <Self as clap::Args>::augment_args(clap::Command::new("settings").no_binary_name(true));
+        clap::FromArgMatches::from_arg_matches(&command.get_matches_from(flags)).unwrap_or_else(|error| error.exit())
     }
 
     pub fn call_timeout(&self) -> Duration {

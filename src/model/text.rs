@@ -65,10 +65,15 @@ fn read_error(error: io::Error) -> Error {
 
 type Source<'a> = Box<dyn Read + Send + 'a>;
 
-/// Shows `look` the first block of `source`, and returns the source whole.
-fn peek<'a, T>(mut source: Source<'a>, look: impl FnOnce(&[u8]) -> T) -> io::Result<(T, Source<'a>)> {
+/// Shows `look` the first block of `source`, or what has come of it so far if it `is_live`, and returns the source whole.
+fn peek<'a, T>(mut source: Source<'a>, is_live: bool, look: impl FnOnce(&[u8]) -> T) -> io::Result<(T, Source<'a>)> {
     let mut start = Vec::new();
-    source.by_ref().take(BLOCK_BYTES as u64).read_to_end(&mut start)?;
+    if is_live {
+        start.resize(BLOCK_BYTES, 0);
+        source.read(&mut start).map(|size| start.truncate(size))?;
+    } else {
+        source.by_ref().take(BLOCK_BYTES as u64).read_to_end(&mut start)?;
+    }
     Ok((look(&start), Box::new(Cursor::new(start).chain(source))))
 }
 
@@ -84,17 +89,30 @@ pub struct Lines<'a> {
 
 impl<'a> Lines<'a> {
     pub fn new(source: impl Read + Send + 'a, line_bytes_max: usize) -> Result<Self> {
+        Self::open(Box::new(source), line_bytes_max, false)
+    }
+
+    /// For a pipe, whose first line must not wait for later ones.
+    pub fn live(source: impl Read + Send + 'a, line_bytes_max: usize) -> Result<Self> {
+        Self::open(Box::new(source), line_bytes_max, true)
+    }
+
+    fn open(source: Source<'a>, line_bytes_max: usize, is_live: bool) -> Result<Self> {
         let open = || -> io::Result<(u8, Source<'a>)> {
-            let (gzipped, mut source) = peek(Box::new(source), |start| start.starts_with(GZIP_MAGIC))?;
+            let (gzipped, mut source) = peek(source, is_live, |start| start.starts_with(GZIP_MAGIC))?;
             if gzipped {
                 source = Box::new(MultiGzDecoder::new(source));
             }
-            let (readable, source) = peek(source, refuse_unreadable_encoding)?;
-            readable?;
             // A lone CR ends a line only in a file that shows no LF.
-            let only_cr =
-                |start: &[u8]| !start.contains(&b'\n') && start[..start.len().saturating_sub(1)].contains(&b'\r');
-            peek(Box::new(transcoded(source)), |start| if only_cr(start) { b'\r' } else { b'\n' })
+            let ending = |start: &[u8]| {
+                let only_cr = !start.contains(&b'\n') && start[..start.len().saturating_sub(1)].contains(&b'\r');
+                if only_cr { b'\r' } else { b'\n' }
+            };
+            let (seen, source) =
+                peek(source, is_live, |start| refuse_unreadable_encoding(start).map(|()| ending(start)))?;
+            let (seen, source) = (seen?, Box::new(transcoded(source)));
+            // The decoder's first read has only three bytes, and its second might wait.
+            if is_live { Ok((seen, source)) } else { peek(source, false, ending) }
         };
         let (ending, source) = open().map_err(read_error)?;
         let source = BufReader::with_capacity(BLOCK_BYTES, source);

@@ -157,6 +157,21 @@ fn the_demo_prints_the_top_counts_and_keeps_serving() {
 }
 
 #[test]
+fn the_demo_keeps_flows_a_connector_and_the_registry_busy() {
+    let (mut server, _) = demo(None);
+    for _ in 0..2 {
+        let (views, root) = (server.metric("reactor/apps/WebAnalytics/process.events"), server.under(""));
+        eventually(|| server.metric("reactor/apps/WebAnalytics/process.events") > views + 100, true);
+        eventually(|| root.get("/services").json()["values"].as_array().unwrap().len(), 3);
+        assert_eq!(root.pluck("/v0/connectors", "state"), json!(["RUNNING"]));
+        eventually(|| server.rows("demoLastOrders", "") != json!({}), true);
+        assert!(server.terminate().success());
+        assert!(!server.log().contains("no traffic"), "{}", server.log());
+        server.revive();
+    }
+}
+
+#[test]
 fn purchase_history_uses_every_kind_of_program() {
     const APP: &str = "/apps/PurchaseHistory";
     let server = Server::running(include_str!("../../examples/purchase-history.js"));

@@ -1,6 +1,8 @@
 //! Drives the real server over HTTP. These are one binary, since each further one would be linked anew.
 
 mod apps;
+mod authoring;
+mod client;
 mod connector_databases;
 mod connector_files;
 mod connector_servers;
@@ -29,6 +31,7 @@ mod monitor;
 mod namespaces;
 mod ohara;
 mod open_lineage;
+mod packaging;
 mod peers;
 mod process;
 mod programs;
@@ -39,6 +42,7 @@ mod replay;
 mod rust_apps;
 mod security;
 mod services;
+mod shell;
 mod site;
 #[cfg(feature = "sql")]
 mod sql;
@@ -54,6 +58,7 @@ mod streams;
 mod tables;
 mod timers;
 mod topics;
+mod tutorial;
 mod upgrades;
 mod users;
 mod window_model;

@@ -17,6 +17,7 @@ use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
 use crate::apps::handlers;
 use crate::apps::panes::Windowed;
+use crate::model::dial::Follower;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
 use crate::model::meters::{BUSY_MICROS, Meter};
@@ -40,6 +41,7 @@ pub struct Flowlet {
     /// Built with the handler.
     panes: Option<Box<dyn Windowed>>,
     meters: Meters,
+    follower: Option<Follower>,
 }
 
 struct Meters {
@@ -73,6 +75,7 @@ impl Actor for Flowlet {
             timers: Timers::new(&seed, plan.alarms.clone())?,
             windows: plan.spec.window.map(|spec| Windows::new(&seed, &plan, spec)),
             panes: None,
+            follower: seed.services.clock.follower(),
             meters: Meters {
                 read: seed.meter("process.events.in"),
                 processed: seed.meter("process.events.processed"),
@@ -90,6 +93,7 @@ impl Actor for Flowlet {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
+        self.follower.iter_mut().for_each(Follower::begin_turn);
         if self.desk.handler.is_none() {
             self.build().await?;
         }
@@ -110,15 +114,7 @@ impl Actor for Flowlet {
         Ok(match ending {
             Ending::Halt(reason) => return Err(Exit::GaveUp(reason)),
             Ending::Retry { failures, .. } => Wake::after(retry_pause(failures)),
-            Ending::CaughtUp if !has_claim && self.desk.handler.is_some() => {
-                let (timer, watermark) = (
-                    self.timers.wake(self.seed.services.clock.now_ms()),
-                    self.windows.as_mut().and_then(|windows| windows.wake.take()),
-                );
-                Wake::first_of(
-                    self.arrivals.iter().map(Wake::on_change).chain(self.ticker.wake()).chain([timer]).chain(watermark),
-                )
-            }
+            Ending::CaughtUp if !has_claim && self.desk.handler.is_some() => self.rest(),
             Ending::CaughtUp | Ending::Full => Wake::soon(),
         })
     }
@@ -139,6 +135,18 @@ impl Actor for Flowlet {
 }
 
 impl Flowlet {
+    /// All that can give it work again.
+    fn rest(&mut self) -> Wake {
+        let timer = self.timers.wake(self.seed.services.clock.now_ms());
+        let watermark = self.windows.as_mut().and_then(|windows| windows.wake.take());
+        let round = self.follower.as_ref().map(|follower| {
+            let watermark_ms = self.windows.as_ref().and_then(|windows| windows.due_ms);
+            Wake::on(follower.rest(self.ticker.due_ms().into_iter().chain(watermark_ms).min()))
+        });
+        let others = [self.ticker.wake(), Some(timer), watermark, round].into_iter().flatten();
+        Wake::first_of(self.arrivals.iter().map(Wake::on_change).chain(others))
+    }
+
     async fn build(&mut self) -> Result<(), Exit> {
         let InstanceSeed { code, component, .. } = &self.seed;
         self.panes = None;

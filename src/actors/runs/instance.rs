@@ -18,7 +18,7 @@ use crate::apps::handlers::{Code, Reply};
 use crate::apps::program_log::ProgramLog;
 use crate::apps::services::{Door, Request};
 use crate::apps::trail::Trail;
-use crate::model::clock::Clock;
+use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
 use crate::model::lineage::RunId;
 use crate::model::log_line::Level;
@@ -110,7 +110,15 @@ impl Instance {
         let door = door(seed.services.clone(), current.clone());
         Self {
             traced: settings.lineage.then(|| RunId::from(&*seed.run)),
-            ctx: Context::new(Environment { log: seed.log(), run: seed.run.clone(), emits, door, settings, meters }),
+            ctx: Context::new(Environment {
+                log: seed.log(),
+                run: seed.run.clone(),
+                emits,
+                door,
+                settings,
+                meters,
+                dial: clock.dial().cloned(),
+            }),
             clock,
             database,
             run_fence: (keys::run(&seed.run.program).key(), to_json(&*seed.run).into()),
@@ -242,35 +250,49 @@ pub fn init_failed(failure: Failure) -> Exit {
 /// When the next tick is due, for an instance that has ticks.
 pub struct Ticker {
     pause: Duration,
-    due: Option<Instant>,
+    /// Like [`Self::now`].
+    due: Option<Duration>,
+    began: Instant,
+    clock: Clock,
     ticks: Meter,
     errors: Meter,
 }
 
 impl Ticker {
     pub fn new(seed: &InstanceSeed, pause_ms: Option<u64>) -> Self {
-        let (ticks, errors) = (seed.meter("process.ticks.processed"), seed.meter("process.errors"));
         Self {
             pause: Duration::from_millis(pause_ms.unwrap_or(0)),
-            due: pause_ms.map(|_| Instant::now()),
-            ticks,
-            errors,
+            due: pause_ms.map(|_| Duration::ZERO),
+            began: Instant::now(),
+            clock: seed.services.clock.clone(),
+            ticks: seed.meter("process.ticks.processed"),
+            errors: seed.meter("process.errors"),
         }
     }
 
+    /// The system's wall clock can be set back, and a dial can't.
+    fn now(&self) -> Duration {
+        self.clock.dial().map_or_else(|| self.began.elapsed(), |dial| Duration::from_millis(dial.now_ms()))
+    }
+
     pub fn is_due(&self) -> bool {
-        self.due.is_some_and(|due| due <= Instant::now())
+        self.due.is_some_and(|due| due <= self.now())
+    }
+
+    /// On a dial.
+    pub fn due_ms(&self) -> Option<TimeMs> {
+        self.due.map(|due| due.as_millis() as TimeMs)
     }
 
     /// Counts a tick, and returns what to report if it failed.
     pub fn ticked(&mut self, result: failure::Result) -> Option<String> {
-        self.due = Some(Instant::now() + self.pause);
+        self.due = Some(self.now() + self.pause);
         if result.is_ok() { &self.ticks } else { &self.errors }.count(1);
         result.err().map(|failure| format!("a tick failed: {failure}"))
     }
 
     pub fn wake(&self) -> Option<Wake> {
-        self.due.map(|due| Wake::after(due.saturating_duration_since(Instant::now())))
+        self.due.map(|due| Wake::after(due.saturating_sub(self.now())))
     }
 }
 

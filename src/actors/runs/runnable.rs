@@ -9,6 +9,7 @@ use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::context::{Context, Emits, Returned};
 use crate::apps::failure;
 use crate::apps::services::{self, Request};
+use crate::model::dial::Follower;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
 
@@ -27,6 +28,7 @@ pub struct Runnable {
     instance: Instance,
     ticker: Ticker,
     answers: Answers,
+    follower: Option<Follower>,
 }
 
 impl Actor for Runnable {
@@ -36,11 +38,13 @@ impl Actor for Runnable {
     async fn start((seed, RunnablePlan { tick_ms, calls }): Self::Seed) -> Result<Self, Exit> {
         let (instance, ticker, answers) =
             (Instance::new(&seed, Emits::Nothing), Ticker::new(&seed, tick_ms), Answers::new(&seed));
-        let mut runnable = Self { seed, calls, handler: None, instance, ticker, answers };
+        let mut runnable =
+            Self { follower: seed.services.clock.follower(), seed, calls, handler: None, instance, ticker, answers };
         runnable.build().await.map(|()| runnable)
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
+        self.follower.iter_mut().for_each(Follower::begin_turn);
         self.build().await?;
         if self.ticker.is_due() {
             let result = self.call(|handler, ctx| handler.on_tick(ctx)).await?;
@@ -48,7 +52,9 @@ impl Actor for Runnable {
             self.build().await?;
         }
         let Some(WaitingCall { request, reply, .. }) = self.calls.as_ref().and_then(|calls| calls.pop()) else {
-            return Ok(Wake::first_of(self.calls.iter().map(|calls| calls.arrival()).chain(self.ticker.wake())));
+            let round = self.follower.as_ref().map(|follower| Wake::on(follower.rest(self.ticker.due_ms())));
+            let arrival = self.calls.as_ref().map(|calls| calls.arrival());
+            return Ok(Wake::first_of([arrival, self.ticker.wake(), round].into_iter().flatten()));
         };
         let answer = self
             .instance

@@ -19,6 +19,7 @@ use crate::apps::jobs::Group;
 use crate::apps::program_log::ProgramLog;
 use crate::apps::services::Request;
 use crate::apps::tally::Change;
+use crate::model::dial::Dial;
 use crate::model::error::quoted;
 use crate::model::event::{Attributes, Entry, HEADERS_BYTES_MAX, Record};
 use crate::model::log_line::Level;
@@ -46,6 +47,11 @@ pub fn install_globals<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()
     let helpers: Object = prelude.get::<_, Function>("default")?.call((host,))?;
     native::install_event(js, helpers.get("finishEvent")?)?;
     js.store_userdata(helpers).map(drop).map_err(|_| rquickjs::Error::Unknown)
+}
+
+/// Makes `Date` tell the dial's time.
+pub fn follow_dial(js: &Ctx<'_>, dial: Dial) -> Result<()> {
+    helper(js, "replaceClock")?.call((Function::new(js.clone(), move || dial.now_ms() as f64)?,))
 }
 
 /// The file and line of the user's innermost frame, which reads `at name (file:line:column)` or `at file:line:column`.

@@ -83,6 +83,7 @@ impl Instance {
     pub fn new(sources: &Arc<Sources>, path: &[&str], ctx: &Context) -> Result<Self> {
         let engine = Engine::new(sources.clone(), ctx.settings(), Some(ctx.program_log().clone()))?;
         let (this, context, has_on_timer) = engine.run(|js| {
+            ctx.dial().map_or(Ok(()), |dial| bindings::follow_dial(js, dial.clone()))?;
             let definition = modules::evaluate(js, &sources.entry)?.get::<Object>()?;
             let this = path.iter().try_fold(definition, |object, member| object.get::<_, Object>(*member))?;
             let has_on_timer = this.get::<_, Value>("onTimer")?.is_function();

@@ -12,6 +12,7 @@ mod limits;
 mod modules;
 mod native;
 mod node;
+pub mod suite;
 mod window;
 
 use std::sync::Arc;

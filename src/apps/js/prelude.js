@@ -180,6 +180,16 @@ export default function install(host) {
       };
     },
 
+    /** @param {() => number} now */
+    replaceClock(now) {
+      const real = Date;
+      real.now = now;
+      real.prototype.constructor = globalThis.Date = new Proxy(real, {
+        construct: (_, parts, target) => Reflect.construct(real, parts.length ? parts : [now()], target),
+        apply: () => new real(now()).toString(),
+      });
+    },
+
     checkStorable,
 
     forgetCalls: () => waitingCalls.clear(),

@@ -1,52 +1,69 @@
 //! `flowstead demo`: deploys WordCount, feeds it a text, and prints what the flow counted.
 
+mod showcase;
 mod text;
 mod word_count;
 
 use std::cell::Cell;
 use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use clap::ArgMatches;
-use clap::parser::ValueSource;
-use tracing::level_filters::LevelFilter;
 
+use self::showcase::Showcase;
 use self::text::Text;
 use self::word_count::{ASSOCIATOR, COUNTER, SPLITTER, WordCount};
+use super::config;
+use super::output::{grouped, say};
 use super::server::Running;
-use super::{config, say};
-use crate::model::error::{Error, Result};
+use crate::model::error::Result;
 use crate::model::names::Name;
 
-pub async fn run(matches: &ArgMatches) -> Result<()> {
-    let mut settings = config::settings(matches);
-    let text = Text::survey(matches.get_one::<PathBuf>("file").map(PathBuf::as_path), settings.event_bytes_max)?;
+/// Count the words of a text with the WordCount example, then keep serving, with traffic to watch in the console
+#[derive(clap::Args)]
+#[command(after_help = "\
+Unless a data directory is named, the demo uses a temporary one and removes it when it ends.
 
-    // A value from the configuration file also counts as a default, so the value is compared as well.
-    let is_default = |setting| matches.value_source(setting) == Some(ValueSource::DefaultValue);
-    let is_temporary = is_default("data_dir") && settings.data_dir == Path::new("flowstead-data");
-    let scratch = is_temporary.then(|| tempfile::Builder::new().prefix("flowstead-demo-").tempdir()).transpose();
-    let scratch = scratch.map_err(|error| Error::unavailable(format!("can't make a temporary directory: {error}")))?;
-    if let Some(scratch) = &scratch {
-        settings.data_dir = scratch.path().to_owned();
-    }
-    if is_default("log_level") && settings.log_level == LevelFilter::INFO {
-        settings.log_level = LevelFilter::WARN;
-    }
-
-    let server = Running::start(settings, Vec::new()).await?.announce();
-    let shown = tokio::select! {
-        shown = show(&server, &text) => shown,
-        () = server.stop_asked() => Ok(()),
-    };
-    if shown.is_err() {
-        server.stop();
-    }
-    server.finish().await.and(shown)
+Examples:
+  flowstead demo
+  flowstead demo book.txt --no-traffic")]
+pub struct Demo {
+    /// A text file, which may be gzipped [default: a built-in sample]
+    file: Option<PathBuf>,
+    /// Leave out the made-up web shop whose traffic keeps the console busy
+    #[arg(long)]
+    no_traffic: bool,
 }
 
-async fn show(server: &Running, text: &Text<'_>) -> Result<()> {
+impl Demo {
+    pub async fn run(self, matches: &ArgMatches) -> Result<()> {
+        let (settings, _directory) = config::for_a_trial(matches)?;
+        let text = Text::survey(self.file.as_deref(), settings.event_bytes_max)?;
+        // The showcase is a client, with no token, and no trust in a certificate.
+        let has_traffic = !self.no_traffic && !settings.secure && settings.tls_cert.is_none();
+        let server = Running::start(settings, Vec::new()).await?.announce();
+        let demonstrate = async {
+            let app = count(&server, &text).await?;
+            let showcase = async { if has_traffic { Showcase::run(&server.url).await } else { Ok(()) } };
+            tokio::try_join!(count_pairs(&server, &text, app), showcase).map(drop)
+        };
+        let shown = tokio::select! {
+            biased;
+            () = server.stop_asked() => Ok(()),
+            shown = demonstrate => shown,
+        };
+        if shown.is_err() {
+            server.stop();
+        }
+        server.finish().await.and(shown)
+    }
+}
+
+/// The application once it has counted the words, when it began to, and its dead letters so far.
+type Counted<'a> = (WordCount<'a>, Instant, Vec<(Name, u64)>);
+
+async fn count<'a>(server: &'a Running, text: &Text<'_>) -> Result<Counted<'a>> {
     let app = WordCount::deploy(&server.fabric).await?;
     let size = if text.bytes < 1_000_000 {
         format!("{} bytes", grouped(text.bytes))
@@ -66,9 +83,12 @@ async fn show(server: &Running, text: &Text<'_>) -> Result<()> {
     print_counts(&app, text, started.elapsed()).await?;
     let letters = app.dead_letters()?;
     print_dead_letters(&letters, &server.url);
-    print_hints(&app, &server.url)?;
+    print_hints(&app, &server.url).map(|()| (app, started, letters))
+}
 
-    // A line has several times more pairs than words, so on a long text this flowlet finishes much later.
+/// A line has several times more pairs than words, so on a long text this flowlet finishes much later.
+async fn count_pairs(server: &Running, text: &Text<'_>, (app, started, letters): Counted<'_>) -> Result<()> {
+    let percent = |flowlet| (100 * app.processed(flowlet) / text.lines.max(1)).min(100);
     if !app.is_caught_up(|_| true)? {
         say("\nThe flow is still counting which words share a line.");
         follow(
@@ -134,7 +154,7 @@ async fn print_counts(app: &WordCount<'_>, text: &Text<'_>, elapsed: Duration) -
 fn print_hints(app: &WordCount<'_>, url: &str) -> Result<()> {
     let word = app.top_words(1)?.pop().map_or("world".to_owned(), |(word, _)| word);
     let methods = format!("{url}/v2/apps/WordCount/procedures/RetrieveCounts/methods");
-    say("\nThe server is still running; Ctrl-C stops it. Try:\n");
+    say(format_args!("\nThe server is still running; Ctrl-C stops it. Open {url}/console/ or try:\n"));
     say(format_args!("  curl -d 'hello {word}' {url}/v2/streams/wordStream"));
     say(format_args!("  curl -d '{{\"word\":\"{word}\"}}' {methods}/getCount"));
     say(format_args!("  curl {methods}/getStats"));
@@ -143,9 +163,4 @@ fn print_hints(app: &WordCount<'_>, url: &str) -> Result<()> {
 
 fn rate(count: u64, elapsed: Duration) -> String {
     grouped((count as f64 / elapsed.as_secs_f64()) as u64)
-}
-
-/// A number with commas between its thousands.
-fn grouped(number: u64) -> String {
-    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
 }

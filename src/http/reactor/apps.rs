@@ -1,20 +1,21 @@
 //! Deploying and deleting applications, and listing them and their parts.
 
-use actix_web::{HttpRequest, web};
+use actix_web::http::header::LOCATION;
+use actix_web::{HttpRequest, HttpResponse, web};
 use serde_json::{Value, json};
 
 use crate::actors::promote::{self, Target};
 use crate::actors::upgrade;
 use crate::http::audit;
 use crate::http::body::{Body, Limit, SMALL_JSON};
-use crate::http::error::{Reply, done, json, text};
+use crate::http::error::{Reply, done, json};
 use crate::http::gate;
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::access::Secret;
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramId, ProgramKind};
-use crate::model::spec::AppSpec;
+use crate::model::spec::{AppSpec, Source};
 use crate::storage::catalog::apps::Archive;
 use crate::storage::catalog::versions::{Version, Wanted};
 
@@ -44,8 +45,12 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
     } else {
         state.fabric.applications.deploy(&namespace, archive, expected).await?
     };
+    let location = format!("/v3/namespaces/{}/apps/{app}", namespace.as_str());
     audit::describe(&request, app);
-    text("Deploy Complete")
+    Ok(HttpResponse::Ok()
+        .insert_header((LOCATION, location))
+        .content_type("text/plain; charset=utf-8")
+        .body("Deploy Complete"))
 }
 
 pub async fn versions(state: State, request: HttpRequest) -> Reply {
@@ -172,4 +177,43 @@ pub async fn service(state: State, request: HttpRequest) -> Reply {
     let service = app.services.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
     let runnables: Vec<_> = service.runnables.keys().collect();
     json(json!({ "id": id.name, "name": id.name, "description": service.description, "runnables": runnables }))
+}
+
+pub async fn procedure(state: State, request: HttpRequest) -> Reply {
+    let id = params::program(&request)?;
+    let app = state.fabric.applications.get(&id.app)?;
+    let procedure = app.procedures.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
+    json(json!({ "name": id.name, "description": procedure.description, "methods": procedure.methods }))
+}
+
+fn input(source: &Source) -> Value {
+    match source {
+        Source::Stream(name) => json!({ "type": "stream", "name": name }),
+        Source::Topic(name) => json!({ "type": "topic", "name": name }),
+        Source::Flowlet { name, output: Some(output) } => json!({ "type": "flowlet", "name": name, "output": output }),
+        _ => json!({ "type": "flowlet", "name": source.to_string() }),
+    }
+}
+
+/// The graph, with what waits at each flowlet.
+pub async fn flow(state: State, request: HttpRequest) -> Reply {
+    let (id, programs) = (params::program(&request)?, &state.fabric.programs);
+    let app = state.fabric.applications.get(&id.app)?;
+    let flow = app.flows.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
+    let mut flowlets = Vec::new();
+    for backlog in programs.backlogs(|flowlet| flowlet.program == id)? {
+        // An upgrade may have come between the two reads.
+        let Some(spec) = flow.flowlets.get(&backlog.flowlet.name) else { continue };
+        flowlets.push(json!({
+            "name": backlog.flowlet.name,
+            "description": spec.description,
+            "instances": programs.instances(&backlog.flowlet)?,
+            "partition": spec.partition,
+            "window": spec.window.is_some(),
+            "lag": backlog.inputs,
+            "deadLetters": backlog.dead_letters,
+            "from": spec.from.iter().map(input).collect::<Value>(),
+        }));
+    }
+    json(json!({ "name": id.name, "description": flow.description, "flowlets": flowlets }))
 }

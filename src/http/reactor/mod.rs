@@ -119,6 +119,8 @@ fn add_programs(routes: &mut Routes) {
     routes.at(format!("/{KINDS}")).get(apps::programs);
     routes.at(format!("/apps/{{app}}/{KINDS}")).get(apps::programs);
     routes.at(SERVICE).get(apps::service);
+    routes.at(FLOW).get(apps::flow);
+    routes.at(PROCEDURE).get(apps::procedure);
 
     let program = format!("/apps/{{app}}/{KINDS}/{{program}}");
     let (flowlet, runnable) = (format!("{FLOW}/flowlets/{{flowlet}}"), format!("{SERVICE}/runnables/{{runnable}}"));

@@ -7,7 +7,6 @@ mod series;
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use tempfile::TempDir;
@@ -21,6 +20,7 @@ use super::store::{Commit, LogId, LogOp, Reads, Rejection, Write};
 use super::txn::{Txn, counter_bytes};
 use crate::model::clock::{Clock, Ttl};
 use crate::model::dataset::counter_of;
+use crate::model::dial::Dial;
 use crate::model::event::Record;
 use crate::model::names::{Name, Namespace};
 
@@ -28,25 +28,23 @@ const LOG: LogId = LogId(1 << 40);
 
 struct Rig {
     database: Database,
-    now_ms: Arc<AtomicU64>,
+    dial: Dial,
     directory: TempDir,
 }
 
 impl Rig {
     fn new() -> Self {
-        Self::open(TempDir::new().unwrap(), Arc::new(AtomicU64::new(1_000_000)))
+        Self::open(TempDir::new().unwrap(), Dial::new(1_000_000))
     }
 
-    fn open(directory: TempDir, now_ms: Arc<AtomicU64>) -> Self {
-        let time = now_ms.clone();
-        let store =
-            EmbeddedStore::open(directory.path(), 128 << 10, Clock::new(move || time.load(Ordering::SeqCst))).unwrap();
-        Self { database: Database::new(Arc::new(store), metrics::Histogram::noop()), now_ms, directory }
+    fn open(directory: TempDir, dial: Dial) -> Self {
+        let store = EmbeddedStore::open(directory.path(), 128 << 10, Clock::of_dial(&dial)).unwrap();
+        Self { database: Database::new(Arc::new(store), metrics::Histogram::noop()), dial, directory }
     }
 
     fn reopen(self) -> Self {
         drop(self.database);
-        Self::open(self.directory, self.now_ms)
+        Self::open(self.directory, self.dial)
     }
 
     fn commit(&self, commit: Commit) -> impl Future<Output = Result<(), Rejection>> + use<> {
@@ -190,7 +188,7 @@ async fn events_expire_exactly_at_their_ttl_even_if_the_clock_steps_back() {
     let create = |txn: &mut Txn| streams::create(txn, &id, 0).and_then(|()| streams::get(txn, &id));
     let stream = streams::StreamRecord { ttl: Ttl::from_seconds(10), ..rig.database.transact(create).await.unwrap() };
     for time_ms in [100_000, 101_000, 50_000, 105_000] {
-        rig.now_ms.store(time_ms, Ordering::SeqCst);
+        rig.dial.set(time_ms);
         rig.commit(on_log(stream.log, append(&["", ""]))).await.unwrap();
     }
     let live = |now_ms| stream.live(&*rig.database.store().snapshot(), now_ms).unwrap();

@@ -42,6 +42,8 @@ pub struct Windows {
     watermark: Meter,
     /// What the watermark waits for, besides inputs.
     pub wake: Option<Wake>,
+    /// The time among that.
+    pub due_ms: Option<TimeMs>,
 }
 
 /// What else can move a watermark.
@@ -63,6 +65,7 @@ impl Windows {
             resume: None,
             watermark: seed.meter("process.watermark"),
             wake: None,
+            due_ms: None,
         }
     }
 
@@ -101,6 +104,7 @@ impl Windows {
         let Some((report, ((feeds_read, pending), resume))) = outcome? else { return Ok(None) };
         (self.steps_max, self.resume) = ((2 * self.steps_max).min(desk.plan.spec.batch), resume);
         let wait = |time_ms: TimeMs| time_ms.saturating_sub(self.services.clock.now_ms()).min(WAIT_MAX_MS);
+        self.due_ms = pending.time_ms;
         let time = pending.time_ms.map(|time_ms| Wake::after(Duration::from_millis(wait(time_ms))));
         self.wake = Some(Wake::first_of(time.into_iter().chain(pending.upstream.then(|| Wake::on_change(&progress)))));
         if desk.hand.hand.lanes.iter().map(|lane| lane.watermark_ms).min() != watermark_ms {

@@ -1,0 +1,85 @@
+//! A file of an application's tests. Its default export maps their names to functions, which get what `suite.js` makes.
+
+use std::sync::Arc;
+
+use rquickjs::{Ctx, Exception, Function, Module, Object, Value};
+
+use super::convert::{self, define};
+use super::engine::{Engine, settle};
+use super::{bindings, modules};
+use crate::apps::archive::Sources;
+use crate::apps::failure;
+use crate::model::clock::TimeMs;
+use crate::model::dial::Dial;
+use crate::model::error::Result;
+use crate::model::settings::Settings;
+
+/// The runtime that one test has to itself. Each method returns once the programs have done all that is due.
+pub trait Stage {
+    /// Returns the status and the body.
+    fn request(&self, method: &str, path: &str, headers: &[(String, String)], body: &[u8]) -> Result<(u16, Vec<u8>)>;
+
+    /// Unless it `jumps`, the clock stops at each time when something is due.
+    fn move_clock(&self, to_ms: TimeMs, jumps: bool) -> Result<()>;
+
+    /// Shows what the test logs.
+    fn print(&self, line: &str);
+}
+
+/// Its entry is the file of tests.
+pub struct Suite(pub Arc<Sources>);
+
+impl Suite {
+    fn tests<'js>(&self, js: &Ctx<'js>) -> rquickjs::Result<Object<'js>> {
+        let rule = "the default export must be an object that maps the names of tests to functions";
+        let tests = convert::plain_object(&modules::evaluate(js, &self.0.entry)?);
+        let is_sound = |tests: &Object<'js>| tests.props::<String, Function>().all(|test| test.is_ok());
+        tests.filter(is_sound).ok_or_else(|| Exception::throw_type(js, rule))
+    }
+
+    pub fn names(&self, settings: &Settings) -> failure::Result<Vec<String>> {
+        Engine::new(self.0.clone(), settings, None)?.run(|js| self.tests(js)?.keys().collect())
+    }
+
+    pub fn run(
+        &self,
+        name: &str,
+        app: &str,
+        settings: &Settings,
+        dial: &Dial,
+        stage: Arc<dyn Stage>,
+    ) -> failure::Result {
+        Engine::new(self.0.clone(), settings, None)?.run(|js| {
+            bindings::follow_dial(js, dial.clone())?;
+            let (harness, evaluated) =
+                Module::declare(js.clone(), format!("{}:suite", bindings::PRELUDE_NAME), include_str!("suite.js"))?
+                    .eval()?;
+            evaluated.finish::<()>()?;
+            let run: Function = harness.get::<_, Function>("default")?.call((host(js, stage)?, app))?;
+            settle(run.call::<_, Value>((self.tests(js)?.get::<_, Function>(name)?,))?).map(drop)
+        })
+    }
+}
+
+fn host<'js>(js: &Ctx<'js>, stage: Arc<dyn Stage>) -> rquickjs::Result<Object<'js>> {
+    let (host, mover, printer) = (Object::new(js.clone())?, stage.clone(), stage.clone());
+    define(&host, "parse", |args| convert::from_json(args.js(), &convert::blob(&args.get(0), "the JSON")?))?;
+    define(&host, "print", move |args| {
+        convert::text(&args.get(0), "the line").map(|line| printer.print(line.as_str()))
+    })?;
+    define(&host, "moveClock", move |args| {
+        let to_ms = convert::integer(&args.get(0), "the time")?.max(0).cast_unsigned();
+        args.check(mover.move_clock(to_ms, args.get(1).as_bool() == Some(true)))
+    })?;
+    define(&host, "request", move |args| {
+        let (method, path) = (convert::text(&args.get(0), "the method")?, convert::text(&args.get(1), "the path")?);
+        let body = convert::optional(&args.get(2), convert::body)?;
+        let headers = args.get(3).get::<Object>()?.props().collect::<rquickjs::Result<Vec<_>>>()?;
+        let (status, text) =
+            args.check(stage.request(method.as_str(), path.as_str(), &headers, body.as_deref().unwrap_or_default()))?;
+        let reply = Object::new(args.js().clone())?;
+        reply.set("status", status)?;
+        reply.set("text", &*String::from_utf8_lossy(&text)).map(|()| reply)
+    })?;
+    Ok(host)
+}

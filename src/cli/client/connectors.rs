@@ -1,0 +1,149 @@
+//! Connectors, which users name by their name or their id, and their topics.
+
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use super::api::escaped;
+use super::{Client, sql};
+use crate::cli::output::cell;
+use crate::model::error::{Error, Result, listed, quoted};
+
+/// List, create, start and stop connectors
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  flowstead connectors\n  flowstead connectors create source.json --start")]
+pub struct Connectors {
+    #[command(subcommand)]
+    action: Option<Action>,
+}
+
+#[derive(clap::Args)]
+struct Named {
+    /// Its name or its id
+    connector: String,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List them, which is the default
+    #[command(after_help = "Example:\n  flowstead connectors list")]
+    List,
+    /// Create one from a JSON file of its settings, and those of its topics that are missing
+    #[command(after_help = "\
+Example:
+  echo '{\"connector.name\": \"files\", \"connector.class\": \"folder-source\", \"topics\": [\"orders\"],
+    \"input.folder\": \"/srv/in\", \"error.folder\": \"/srv/bad\"}' | flowstead connectors create - --start")]
+    Create {
+        /// With -, standard input
+        file: PathBuf,
+        /// Then start it
+        #[arg(long)]
+        start: bool,
+    },
+    /// Show its settings, state and counters
+    #[command(after_help = "Example:\n  flowstead connectors show files")]
+    Show(Named),
+    /// Start it from where it had come to
+    #[command(after_help = "Example:\n  flowstead connectors start files")]
+    Start(Named),
+    /// Stop it
+    #[command(after_help = "Example:\n  flowstead connectors stop files")]
+    Stop(Named),
+    /// Pause it
+    #[command(after_help = "Example:\n  flowstead connectors pause files")]
+    Pause(Named),
+    /// Resume a paused one
+    #[command(after_help = "Example:\n  flowstead connectors resume files")]
+    Resume(Named),
+    /// Delete a stopped one
+    #[command(after_help = "Example:\n  flowstead connectors delete files")]
+    Delete(Named),
+}
+
+fn path(connector: &Value) -> String {
+    format!("/v0/connectors/{}", escaped(&cell(&connector["id"])))
+}
+
+fn is_called(object: &Value, name: &str) -> bool {
+    object["id"] == name || object["name"] == name
+}
+
+impl Named {
+    fn find(&self, client: &Client) -> Result<Value> {
+        let (all, name) = (client.get_list("/v0/connectors")?, quoted(&self.connector));
+        let found: Vec<_> = all.iter().filter(|connector| is_called(connector, &self.connector)).collect();
+        match *found {
+            [one] => Ok(one.clone()),
+            [] => Err(Error::not_found(format!(
+                "there is no connector {name}; there are {}",
+                listed(all.iter().map(|any| cell(&any["name"])))
+            ))),
+            _ => Err(Error::invalid(format!(
+                "several are named {name}; give one of {}",
+                listed(found.iter().map(|one| cell(&one["id"])))
+            ))),
+        }
+    }
+}
+
+fn create(client: &Client, settings: Value) -> Result<Value> {
+    let (known, mut made) = (client.get_list("/v0/topics")?, Vec::new());
+    let mut create = || {
+        for name in settings["topics"].as_array().into_iter().flatten().filter_map(Value::as_str) {
+            if !known.iter().chain(&made).any(|topic| is_called(topic, name)) {
+                made.push(client.send("POST", "/v0/topics", json!({ "name": name }))?);
+            }
+        }
+        client.send("POST", "/v0/connectors", settings.clone())
+    };
+    create().inspect_err(|_| {
+        made.iter()
+            .for_each(|topic| drop(client.send("DELETE", &format!("/v0/topics/{}", cell(&topic["id"])), Value::Null)));
+    })
+}
+
+fn summary(connector: &Value) -> Value {
+    let mut counters = connector["metrics"]["counters"].as_array().into_iter().flatten();
+    let rows = counters.find(|counter| counter["name"] == "rows").map(|counter| &counter["value"]);
+    let mut summary = connector.clone();
+    summary["rows"] = json!(rows);
+    summary["class"] = cell(&connector["className"]).rsplit('.').next().into();
+    summary["state"] = connector["state"].as_str().unwrap_or("STOPPED").into();
+    summary
+}
+
+impl Connectors {
+    pub fn run(self, client: &Client) -> Result<()> {
+        let report =
+            |verb: &str, connector: Value| client.done(format!("{verb} {}", cell(&connector["name"])), connector);
+        let act =
+            |connector: Value, action: &str| client.send("PUT", &format!("{}/{action}", path(&connector)), Value::Null);
+        match self.action.unwrap_or(Action::List) {
+            Action::List => {
+                let all: Vec<_> = client.get_list("/v0/connectors")?.iter().map(summary).collect();
+                let none = "There are no connectors; `flowstead connectors create` adds one.";
+                client.list(&all, &["name", "class", "state", "rows", "lag", "deadLetters", "id", "error"], none)
+            }
+            Action::Create { file, start } => {
+                let settings = serde_json::from_str(&sql::read_text(&file)?);
+                let connector =
+                    create(client, settings.map_err(|error| Error::invalid(error.to_string()).at(file.display()))?)?;
+                if !start {
+                    return report("Created", connector);
+                }
+                let place = format!("{} is created, but", cell(&connector["name"]));
+                report("Created and started", act(connector, "start").map_err(|error| error.at(place))?)
+            }
+            Action::Show(named) => {
+                named.find(client).and_then(|connector| client.done(format!("{connector:#}"), connector))
+            }
+            Action::Start(named) => report("Started", act(named.find(client)?, "start")?),
+            Action::Stop(named) => report("Stopped", act(named.find(client)?, "stop")?),
+            Action::Pause(named) => report("Paused", act(named.find(client)?, "pause")?),
+            Action::Resume(named) => report("Resumed", act(named.find(client)?, "resume")?),
+            Action::Delete(named) => {
+                report("Deleted", client.send("DELETE", &path(&named.find(client)?), Value::Null)?)
+            }
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Creating, listing and reading datasets.
+
+use serde_json::{Value, json};
+
+use super::api::escaped;
+use super::{Client, pair, sql};
+use crate::cli::output::cell;
+use crate::model::error::Result;
+
+/// List, create and delete datasets, and view their rows
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  flowstead datasets\n  flowstead datasets view totals")]
+pub struct Datasets {
+    #[command(subcommand)]
+    action: Option<Action>,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List them, which is the default
+    #[command(after_help = "Example:\n  flowstead datasets list")]
+    List,
+    /// Create one
+    #[command(
+        after_help = "Example:\n  flowstead datasets create totals --type keyValueTable --property valueType=counter"
+    )]
+    Create {
+        dataset: String,
+        /// table, keyValueTable, objectStore, indexedTable, timeseriesTable or kijiTable
+        #[arg(long = "type", value_name = "TYPE", default_value = "table")]
+        kind: String,
+        /// May be repeated
+        #[arg(long = "property", value_name = "NAME=VALUE", value_parser = pair)]
+        properties: Vec<(String, String)>,
+    },
+    /// Show its first rows, as SQL sees them
+    #[command(after_help = "Example:\n  flowstead datasets view totals --limit 10")]
+    View {
+        dataset: String,
+        #[arg(long, value_name = "N", default_value_t = 100)]
+        limit: u32,
+    },
+    /// Delete all of its rows
+    #[command(after_help = "Example:\n  flowstead datasets truncate totals")]
+    Truncate { dataset: String },
+    /// Delete it with its rows
+    #[command(after_help = "Example:\n  flowstead datasets delete totals")]
+    Delete { dataset: String },
+}
+
+fn path(dataset: &str) -> String {
+    format!("/v2/data/datasets/{}", escaped(dataset))
+}
+
+/// Without the prefixes that the API adds.
+fn summary(dataset: &Value) -> Value {
+    let (name, class) = (cell(&dataset["name"]), cell(&dataset["type"]));
+    let mut kind = class.rsplit('.').next().unwrap_or_default().to_owned();
+    kind.get_mut(..1).into_iter().for_each(str::make_ascii_lowercase);
+    let properties = Some(&dataset["properties"]).filter(|properties| **properties != json!({}));
+    json!({ "name": name.splitn(3, '.').last(), "type": kind, "properties": properties })
+}
+
+impl Datasets {
+    pub fn run(self, client: &Client) -> Result<()> {
+        let change = |method, dataset: &str, action: &str, body, verb: &str| {
+            client.send(method, &format!("{}{action}", path(dataset)), body)?;
+            client.done(format!("{verb} {dataset}"), json!({ verb.to_lowercase(): dataset }))
+        };
+        match self.action.unwrap_or(Action::List) {
+            Action::List => {
+                let datasets: Vec<_> = client.get_list("/v2/data/datasets")?.iter().map(summary).collect();
+                client.list(&datasets, &["name", "type"], "There are no datasets; an application declares them.")
+            }
+            Action::Create { dataset, kind, properties } => {
+                let body = json!({ "typeName": kind, "properties": Value::from_iter(properties) });
+                change("PUT", &dataset, "", body, "Created")
+            }
+            Action::View { dataset, limit } => {
+                let name = cell(&summary(&client.get(&path(&dataset))?)["name"]);
+                sql::query(client, &format!(r#"SELECT * FROM "{name}" LIMIT {limit}"#), false)
+            }
+            Action::Truncate { dataset } => change("POST", &dataset, "/admin/truncate", Value::Null, "Truncated"),
+            Action::Delete { dataset } => change("DELETE", &dataset, "", Value::Null, "Deleted"),
+        }
+    }
+}

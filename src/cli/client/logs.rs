@@ -1,0 +1,150 @@
+//! Shows and follows the logs of programs.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Client;
+use super::api::Api;
+use super::programs::{Program, Target};
+use crate::cli::output::{emit, harmless};
+use crate::model::error::Result;
+use crate::model::text::to_json;
+
+const PAUSE: Duration = Duration::from_millis(250);
+const PAGE_LINES: usize = 1000;
+
+/// Show the log of a program, or of all of an application's
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  flowstead logs Shop -f\n  flowstead logs Shop.Totals --level error --lines 200")]
+pub struct Logs {
+    #[command(flatten)]
+    target: Target,
+    /// Go on with new lines as they come
+    #[arg(short, long)]
+    follow: bool,
+    /// How many of the latest lines
+    #[arg(short = 'n', long, value_name = "N", default_value_t = 50, value_parser = clap::value_parser!(u16).range(..=10_000))]
+    lines: u16,
+    /// Leave out lower levels
+    #[arg(long, ignore_case = true, value_parser = ["debug", "info", "warn", "error"])]
+    level: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Stored {
+    log: String,
+    offset: u64,
+}
+
+#[derive(Serialize)]
+pub struct Line {
+    /// In UTC.
+    time: String,
+    level: String,
+    program: Program,
+    /// The user's file and line.
+    place: Option<String>,
+    message: String,
+}
+
+impl Line {
+    /// From `TIME - LEVEL [THREAD:FILE@LINE] - MESSAGE`.
+    fn parse(program: &Program, text: &str) -> Self {
+        let (head, message) = text.strip_suffix('\n').unwrap_or(text).split_once("] - ").unwrap_or(("", text));
+        let (time, head) = head.split_once(" - ").unwrap_or_default();
+        let (level, origin) = head.split_once('[').unwrap_or_default();
+        let place =
+            origin.split_once(':').and_then(|(_, place)| place.rsplit_once('@')).filter(|(_, line)| *line != "-1");
+        Self {
+            time: time.replace(',', "."),
+            level: level.trim().to_owned(),
+            program: program.clone(),
+            place: place.map(|(file, line)| format!("{file}:{line}")),
+            message: message.to_owned(),
+        }
+    }
+}
+
+impl fmt::Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { time, level, program, place, message } = self;
+        let place = place.as_ref().map_or(String::new(), |place| format!(" {place}"));
+        write!(f, "{time} {level:<5} [{program}{place}] {message}")
+    }
+}
+
+pub struct Follower {
+    /// Each with the offset of the last line that was seen.
+    programs: Vec<(Program, Option<u64>)>,
+    filter: String,
+}
+
+impl Follower {
+    pub fn new(programs: Vec<Program>, level: Option<&str>) -> Self {
+        let filter = format!("escape=false&filter=loglevel%3D{}", level.unwrap_or("debug"));
+        Self { programs: programs.into_iter().map(|program| (program, None)).collect(), filter }
+    }
+
+    /// Goes on with these programs.
+    pub fn keep_to(&mut self, programs: Vec<Program>) {
+        let last =
+            |program: &Program| self.programs.iter().find(|(known, _)| known == program).and_then(|(_, last)| *last);
+        self.programs = programs.iter().map(|program| (program.clone(), last(program))).collect();
+    }
+
+    /// Moves on only if all programs answer.
+    fn read(&mut self, api: &Api, query: impl Fn(Option<u64>) -> String) -> Result<Vec<Line>> {
+        let (mut lines, mut moved) = (Vec::new(), self.programs.clone());
+        for (program, last) in &mut moved {
+            let page: Vec<Stored> = api.get_as(&format!("{}/logs/{}&{}", program.path(), query(*last), self.filter))?;
+            *last = page.last().map(|line| line.offset).or(*last);
+            lines.extend(page.iter().map(|line| Line::parse(program, &line.log)));
+        }
+        self.programs = moved;
+        lines.sort_by(|a, b| a.time.cmp(&b.time));
+        Ok(lines)
+    }
+
+    pub fn latest(&mut self, api: &Api, count: usize) -> Result<Vec<Line>> {
+        let mut lines = self.read(api, |_| format!("prev?max={}", count.max(1)))?;
+        Ok(lines.split_off(lines.len().saturating_sub(count)))
+    }
+
+    pub fn news(&mut self, api: &Api) -> Result<Vec<Line>> {
+        // A log that was empty is asked for as many of its latest lines as a page can have.
+        self.read(api, |last| {
+            last.map_or("prev?max=10000".to_owned(), |last| format!("next?max={PAGE_LINES}&fromOffset={last}"))
+        })
+    }
+}
+
+impl Logs {
+    pub fn run(self, client: &Client) -> Result<()> {
+        let show = |line: &Line| if client.is_json { emit(to_json(line)) } else { emit(harmless(&line.to_string())) };
+        let mut follower = Follower::new(self.target.select(client)?, self.level.as_deref());
+        let latest = follower.latest(client, self.lines.into())?;
+        if !self.follow && client.is_json {
+            return client.done("", latest);
+        }
+        latest.iter().for_each(show);
+        if !self.follow {
+            return Ok(());
+        }
+        let mut is_away = false;
+        loop {
+            match follower.news(client) {
+                Ok(lines) => {
+                    is_away = false;
+                    lines.iter().for_each(show);
+                    if lines.len() >= PAGE_LINES {
+                        continue;
+                    }
+                }
+                Err(error) => client.wait_out(error, &mut is_away)?,
+            }
+            std::thread::sleep(PAUSE);
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! The commands that talk to a running server.
+
+pub mod api;
+pub mod apps;
+mod connectors;
+mod datasets;
+mod dead_letters;
+pub mod login;
+pub mod logs;
+pub mod programs;
+mod search;
+mod send;
+mod sql;
+mod streams;
+
+use std::ops::Deref;
+
+use clap::{Args, Command};
+use serde::Serialize;
+use serde_json::Value;
+
+use self::api::Api;
+use super::output::{self, cell, emit};
+use crate::model::error::{Error, Kind, Result};
+use crate::model::text::to_json;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The server
+    #[arg(
+        long,
+        global = true,
+        env = "FLOWSTEAD_URL",
+        default_value = "http://localhost:10000",
+        hide_env_values = true
+    )]
+    url: String,
+    /// The namespace
+    #[arg(long, global = true, env = "FLOWSTEAD_NAMESPACE", default_value = "default", value_name = "NAME")]
+    namespace: String,
+    /// Print JSON; where there is no end to it, one value on each line
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+pub fn with_options(command: Command) -> Command {
+    let options = Options::augment_args(Command::new("options"));
+    command.args(options.get_arguments().map(|arg| arg.clone().help_heading("Server and output")))
+}
+
+#[derive(clap::Subcommand)]
+pub enum ClientCommand {
+    Deploy(apps::Deploy),
+    Apps(apps::Apps),
+    Start(programs::Start),
+    Stop(programs::Stop),
+    Status(programs::ShowStatus),
+    Scale(programs::Scale),
+    Logs(logs::Logs),
+    Call(programs::Call),
+    DeadLetters(dead_letters::DeadLetters),
+    Streams(streams::Streams),
+    Datasets(datasets::Datasets),
+    Sql(sql::Sql),
+    Connectors(connectors::Connectors),
+    Search(search::Search),
+    Login(login::Login),
+    /// Revoke the token of the last log-in, and forget it
+    #[command(after_help = "Example:\n  flowstead logout --url https://example.net:10000")]
+    Logout,
+    /// Succeed if the server is ready
+    #[command(after_help = "Example:\n  until flowstead ping; do sleep 1; done")]
+    Ping,
+}
+
+impl ClientCommand {
+    pub fn run(self, options: Options) -> Result<()> {
+        let client = &Client { api: Api::connect(&options.url, &options.namespace)?, is_json: options.json };
+        match self {
+            Self::Deploy(command) => command.run(client),
+            Self::Apps(command) => command.run(client),
+            Self::Start(command) => command.run(client),
+            Self::Stop(command) => command.run(client),
+            Self::Status(command) => command.run(client),
+            Self::Scale(command) => command.run(client),
+            Self::Logs(command) => command.run(client),
+            Self::Call(command) => command.run(client),
+            Self::DeadLetters(command) => command.run(client),
+            Self::Streams(command) => command.run(client),
+            Self::Datasets(command) => command.run(client),
+            Self::Sql(command) => command.run(client),
+            Self::Connectors(command) => command.run(client),
+            Self::Search(command) => command.run(client),
+            Self::Login(command) => command.run(client),
+            Self::Logout => login::log_out(client),
+            Self::Ping => {
+                client.check_ready()?;
+                client.done(format!("{} is ready", client.url), serde_json::json!({ "ready": true }))
+            }
+        }
+    }
+}
+
+/// A server, and how to show what it says.
+pub struct Client {
+    api: Api,
+    is_json: bool,
+}
+
+impl Deref for Client {
+    type Target = Api;
+
+    fn deref(&self) -> &Api {
+        &self.api
+    }
+}
+
+impl Client {
+    /// Ends a command with a sentence, or with the same as JSON.
+    fn done(&self, sentence: impl AsRef<str>, json: impl Serialize) -> Result<()> {
+        if self.is_json {
+            emit(to_json(&json))
+        } else {
+            emit(output::harmless_lines(sentence.as_ref()))
+        }
+        Ok(())
+    }
+
+    /// Passes over the error of a server that may come back, and says so once.
+    fn wait_out(&self, error: Error, is_away: &mut bool) -> Result<()> {
+        if !matches!(error.kind, Kind::Remote | Kind::Unavailable) {
+            return Err(error);
+        } else if !std::mem::replace(is_away, true) {
+            output::note(format_args!("Waiting for {}", self.url));
+        }
+        Ok(())
+    }
+
+    /// Shows objects as a table of those of these members that any has. `none` says what to do if there is no object.
+    fn list(&self, items: &[Value], members: &[&str], none: &str) -> Result<()> {
+        if self.is_json {
+            emit(to_json(items));
+        } else if items.is_empty() {
+            output::note(none);
+        } else {
+            let is_used = |member: &&&str| items.iter().any(|item| !cell(&item[**member]).is_empty());
+            let members: Vec<_> = members.iter().filter(is_used).collect();
+            let head = members.iter().map(|member| heading(member)).collect();
+            let rows = items.iter().map(|item| members.iter().map(|member| cell(&item[**member])).collect());
+            output::table(&[head].into_iter().chain(rows).collect::<Vec<_>>()).into_iter().for_each(emit);
+        }
+        Ok(())
+    }
+}
+
+/// `deadLetters` becomes `DEAD LETTERS`.
+fn heading(member: &str) -> String {
+    let letter = |letter: char| letter.is_uppercase().then_some(' ').into_iter().chain(letter.to_uppercase());
+    member.chars().flat_map(letter).collect()
+}
+
+/// For clap: `NAME=VALUE`.
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("it must be NAME=VALUE")
+}

@@ -1,0 +1,168 @@
+//! Sends the lines of a file or a pipe to a stream. Each batch has an idempotency key, so it is safe to try again.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read, Seek};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use serde_json::json;
+
+use super::{Client, pair, streams};
+use crate::cli::folder::file_error;
+use crate::cli::output::{bytes_bar, counted, note};
+use crate::model::error::{Error, Result};
+use crate::model::text::Lines;
+
+const BATCH_BYTES: usize = 4 << 20;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Send each line of a file, or of standard input, as an event
+#[derive(clap::Args)]
+#[command(after_help = "\
+The text may be gzipped, and be UTF-8 or UTF-16 with any line ending. Empty lines are skipped.
+
+Examples:
+  flowstead streams send orders orders.jsonl
+  flowstead streams send orders --event '{\"user\": \"u1\", \"amount\": 30}'
+  tail -F access.log | flowstead streams send access --key shop")]
+pub struct SendEvents {
+    stream: String,
+    /// [default: standard input, as with -]
+    file: Option<PathBuf>,
+    /// Send this text as one event instead
+    #[arg(long, value_name = "TEXT", conflicts_with = "file", allow_hyphen_values = true)]
+    event: Option<String>,
+    /// The key of every event
+    #[arg(long)]
+    key: Option<String>,
+    /// A header of every event; may be repeated
+    #[arg(long = "header", value_name = "NAME=VALUE", value_parser = pair)]
+    headers: Vec<(String, String)>,
+    /// The server's limit, if it is not the default; a file is checked against it before any line is sent
+    #[arg(long, value_name = "N", default_value_t = 10 << 20, value_parser = clap::value_parser!(u32).range(1..=1 << 30))]
+    event_bytes_max: u32,
+}
+
+/// What has been read and not yet sent.
+#[derive(Default)]
+struct Tray {
+    lines: Vec<u8>,
+    count: u64,
+    end: Option<Result<()>>,
+}
+
+type Shared = (Mutex<Tray>, Condvar);
+
+fn fill(source: impl Read + Send, is_file: bool, line_bytes_max: usize, (tray, changed): &Shared) -> Result<()> {
+    let mut lines = if is_file { Lines::new(source, line_bytes_max) } else { Lines::live(source, line_bytes_max) }?;
+    while let Some(line) = lines.next_line()? {
+        let mut tray = tray.lock();
+        changed.wait_while(&mut tray, |tray| tray.lines.len() >= BATCH_BYTES);
+        if !line.is_empty() {
+            // The empty lines between them keep the server from taking an event's first bytes for a mark of the file.
+            tray.lines.extend([b"\n", line, b"\r\n"].into_iter().flatten());
+            tray.count += 1;
+            changed.notify_all();
+        }
+    }
+    Ok(())
+}
+
+impl SendEvents {
+    fn post(&self, client: &Client, action: &str, body: &[u8]) -> Result<()> {
+        let named: Vec<_> =
+            self.headers.iter().map(|(name, value)| (format!("{}.{name}", self.stream), value)).collect();
+        let (key, began, mut is_away) = (uuid::Uuid::new_v4().to_string(), Instant::now(), false);
+        let mut headers = vec![("Idempotency-Key", key.as_str())];
+        headers.extend(self.key.as_deref().map(|key| ("X-Event-Key", key)));
+        headers.extend(named.iter().map(|(name, value)| (name.as_str(), value.as_str())));
+        loop {
+            match client.request("POST", &format!("{}{action}", streams::path(&self.stream)), &headers, body) {
+                Ok(mut response) => {
+                    // It is read so that the connection can be used again.
+                    drop(client.read(&mut response));
+                    return Ok(());
+                }
+                Err(error) if began.elapsed() > PATIENCE => return Err(error),
+                Err(error) => client.wait_out(error, &mut is_away)?,
+            }
+            std::thread::sleep(Duration::from_millis(500));
+        }
+    }
+
+    /// Reads a regular file through, so that a bad one is refused whole. Returns its size.
+    fn survey(&self, mut file: &File, name: &Path) -> Result<Option<u64>> {
+        let unreadable = |error| file_error(name, &error);
+        let about = file.metadata().map_err(unreadable)?;
+        if !about.is_file() {
+            return Ok(None);
+        }
+        let start = file.stream_position().map_err(unreadable)?;
+        let bar = bytes_bar(&format!("Checking {}", name.display()), Some(about.len()));
+        let read = || {
+            let mut lines = Lines::new(bar.wrap_read(file), self.event_bytes_max as usize)?;
+            while lines.next_line()?.is_some() {}
+            Ok(())
+        };
+        read().map_err(|error: Error| error.at(name.display()))?;
+        file.seek(io::SeekFrom::Start(start)).map(|_| Some(about.len())).map_err(unreadable)
+    }
+
+    fn send_lines(&self, client: &Client, sent: &mut u64) -> Result<()> {
+        let path = self.file.as_deref().filter(|path| *path != "-");
+        let name = path.unwrap_or(Path::new("standard input"));
+        let file = path.map_or_else(|| io::stdin().as_fd().try_clone_to_owned().map(File::from), File::open);
+        let file = file.map_err(|error| file_error(name, &error))?;
+        let size = self.survey(&file, name)?;
+        let bar = if file.is_terminal() {
+            note("Each line that you type is sent; Ctrl-D ends it.");
+            indicatif::ProgressBar::hidden()
+        } else {
+            bytes_bar(&format!("Sending {}", name.display()), size)
+        };
+        let (shared, source, line_bytes_max) =
+            (Arc::<Shared>::default(), bar.wrap_read(file), self.event_bytes_max as usize);
+        let reader = shared.clone();
+        // It is not joined, since after a failure here it may be waiting for a pipe for ever.
+        std::thread::spawn(move || {
+            let end = fill(source, size.is_some(), line_bytes_max, &reader);
+            reader.0.lock().end = Some(end);
+            reader.1.notify_all();
+        });
+        // A pipe's lines go as they come, and a file's in full batches.
+        let least_bytes = if size.is_some() { BATCH_BYTES } else { 1 };
+        let outcome = loop {
+            let mut tray = shared.0.lock();
+            shared.1.wait_while(&mut tray, |tray| tray.lines.len() < least_bytes && tray.end.is_none());
+            let Tray { lines, count, end } = std::mem::take(&mut *tray);
+            drop(tray);
+            shared.1.notify_all();
+            if count > 0
+                && let Err(error) = self.post(client, "/batch", &lines)
+            {
+                break Err(error);
+            }
+            *sent += count;
+            if let Some(end) = end {
+                break end.map_err(|error| error.at(name.display()));
+            }
+        };
+        bar.finish_and_clear();
+        outcome
+    }
+
+    pub fn run(self, client: &Client) -> Result<()> {
+        client.get(&format!("{}/info", streams::path(&self.stream)))?;
+        let mut sent = 0;
+        let outcome = match &self.event {
+            Some(event) => self.post(client, "", event.as_bytes()).map(|()| sent = 1),
+            None => self.send_lines(client, &mut sent),
+        };
+        outcome
+            .map_err(|error| if sent == 0 { error } else { error.at(format!("after {}", counted(sent, "event"))) })?;
+        client.done(format!("Sent {} to {}", counted(sent, "event"), self.stream), json!({ "events": sent }))
+    }
+}

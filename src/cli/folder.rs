@@ -1,0 +1,82 @@
+//! An application as its author keeps it: a folder of modules, with tests among them.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::{self, Cursor, Read, Write};
+use std::path::Path;
+
+use zip::ZipWriter;
+use zip::write::SimpleFileOptions;
+
+use crate::apps::archive::{ENTRY, FILES_MAX, is_module};
+use crate::model::error::{Error, Result};
+use crate::storage::catalog::apps::Archive;
+
+/// The most that any server can be set to take.
+const BYTES_MAX: u64 = 1 << 30;
+const FOR_TOOLS: [&str; 5] = ["node_modules", "jsconfig.json", "tsconfig.json", "package.json", "package-lock.json"];
+
+pub fn file_error(path: &Path, error: &io::Error) -> Error {
+    Error::invalid(format!("{}: {error}", path.display()))
+}
+
+pub fn is_test(path: &str) -> bool {
+    path.ends_with(".test.js") || path.ends_with(".test.mjs")
+}
+
+fn read_file(path: &Path, bytes_max: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let read = fs::File::open(path).and_then(|file| file.take(bytes_max + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| file_error(path, &error))? as u64 > bytes_max {
+        return Err(Error::too_large(format!("{}: an application may have {BYTES_MAX} bytes at most", path.display())));
+    }
+    Ok(bytes)
+}
+
+/// By their paths within the folder. Hidden files and links to folders are left out.
+pub fn modules(root: &Path) -> Result<BTreeMap<String, Vec<u8>>> {
+    let (mut files, mut folders, mut bytes_left) = (BTreeMap::new(), vec![String::new()], BYTES_MAX);
+    fs::read_dir(root).map_err(|error| file_error(root, &error))?;
+    if !root.join(ENTRY).is_file() {
+        return Err(Error::invalid(format!("{} has no {ENTRY}; `flowstead new` makes an application", root.display())));
+    }
+    while let Some(folder) = folders.pop() {
+        let entries = fs::read_dir(root.join(&folder)).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        for entry in entries.map_err(|error| file_error(&root.join(&folder), &error))? {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name.starts_with('.') || FOR_TOOLS.contains(&name.as_str()) {
+                continue;
+            } else if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                folders.push(format!("{folder}{name}/"));
+            } else if is_module(&name) && entry.path().is_file() {
+                let bytes = read_file(&entry.path(), bytes_left)?;
+                bytes_left -= bytes.len() as u64;
+                files.insert(format!("{folder}{name}"), bytes);
+            }
+        }
+        if files.len() > FILES_MAX {
+            return Err(Error::too_large(format!("{} has more than {FILES_MAX} modules", root.display())));
+        }
+    }
+    Ok(files)
+}
+
+/// A file as it is, or a folder's modules without its tests. The same files give the same archive.
+pub fn archive(path: &Path) -> Result<Archive> {
+    let full = path.canonicalize().map_err(|error| file_error(path, &error))?;
+    let name =
+        path.file_name().or(full.file_name()).unwrap_or_default().to_string_lossy().replace(char::is_control, "_");
+    if !full.is_dir() {
+        return Ok(Archive { name, bytes: read_file(path, BYTES_MAX)? });
+    }
+    let files = modules(path)?;
+    let pack = || {
+        let mut zip = ZipWriter::new(Cursor::new(Vec::new()));
+        for (name, bytes) in files.iter().filter(|(name, _)| !is_test(name)) {
+            zip.start_file(name, SimpleFileOptions::DEFAULT)?;
+            zip.write_all(bytes)?;
+        }
+        Ok(zip.finish()?.into_inner())
+    };
+    Ok(Archive { name: format!("{name:.60}.zip"), bytes: pack().map_err(|error| file_error(path, &error))? })
+}

@@ -1,0 +1,115 @@
+//! What commands print. Results go to standard output, and all else to standard error. No text of a user or a server
+//! reaches a terminal with its control characters.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::Value;
+use unicode_width::UnicodeWidthStr;
+
+/// A longer cell does not widen its column.
+const COLUMN_WIDTH_MAX: usize = 60;
+
+/// Prints a line for the user. A closed pipe is no reason to stop serving.
+pub fn say(line: impl Display) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
+/// Prints a line of a result, and ends the process once no one reads any more.
+pub fn emit(line: impl AsRef<[u8]>) {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(line.as_ref()).and_then(|()| stdout.write_all(b"\n")) {
+        Ok(()) => {}
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
+        Err(error) => {
+            note(format_args!("error: can't write the output: {error}"));
+            std::process::exit(1);
+        }
+    }
+}
+
+pub fn note(message: impl Display) {
+    let _ = writeln!(io::stderr(), "{}", harmless_lines(&message.to_string()));
+}
+
+/// With its control characters escaped.
+pub fn harmless(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() { shown.extend(character.escape_default()) } else { shown.push(character) }
+    }
+    shown
+}
+
+pub fn harmless_lines(text: &str) -> String {
+    text.lines().map(harmless).collect::<Vec<_>>().join("\n")
+}
+
+/// A string without its quotes, and nothing for `null`.
+pub fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+/// A number with commas between its thousands.
+pub fn grouped(number: u64) -> String {
+    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
+}
+
+/// As in `1 row` and `2,000 rows`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{} {noun}{}", grouped(count), if count == 1 { "" } else { "s" })
+}
+
+/// The lines of a table whose first row is its head. A column of numbers is set to the right.
+pub fn table(rows: &[Vec<String>]) -> Vec<String> {
+    let rows: Vec<Vec<_>> = rows.iter().map(|row| row.iter().map(|cell| harmless(cell)).collect()).collect();
+    let layout = |column: usize| {
+        let cells = || rows.iter().filter_map(move |row| row.get(column));
+        let is_numeric =
+            cells().skip(1).all(|cell| ["", "NULL"].contains(&cell.as_str()) || cell.parse::<f64>().is_ok());
+        let has_number = cells().skip(1).any(|cell| cell.parse::<f64>().is_ok());
+        (cells().map(|cell| cell.width().min(COLUMN_WIDTH_MAX)).max().unwrap_or(0), is_numeric && has_number)
+    };
+    let layouts: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(layout).collect();
+    let pad = |(cell, (width, is_numeric)): (&String, &(usize, bool))| {
+        let space = " ".repeat(width.saturating_sub(cell.width()));
+        if *is_numeric { space + cell } else { format!("{cell}{space}") }
+    };
+    rows.iter()
+        .map(|row| row.iter().zip(&layouts).map(pad).collect::<Vec<_>>().join("  ").trim_end().to_owned())
+        .collect()
+}
+
+fn animated(bar: ProgressBar, template: &str, message: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());
+    let bar = bar.with_style(style).with_message(harmless(message)).with_finish(ProgressFinish::AndClear);
+    bar.enable_steady_tick(Duration::from_millis(100));
+    bar
+}
+
+/// Like the next, it shows only on a terminal, and goes when it is dropped.
+pub fn spinner(message: &str) -> ProgressBar {
+    animated(ProgressBar::new_spinner(), "{spinner} {msg} {elapsed}", message)
+}
+
+pub fn bytes_bar(message: &str, total_bytes: Option<u64>) -> ProgressBar {
+    match total_bytes {
+        Some(total) => animated(ProgressBar::new(total), "{msg} {wide_bar} {bytes}/{total_bytes}, {eta} left", message),
+        None => animated(ProgressBar::no_length(), "{spinner} {msg} {bytes}, {bytes_per_sec}", message),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_table_aligns_by_width_and_shows_no_control_character() {
+        let rows = [["key", "n"], ["日本", "7"], ["\x1b[2J", "120"]].map(|row| row.map(str::to_owned).to_vec());
+        assert_eq!(super::table(&rows), ["key          n", "日本         7", "\\u{1b}[2J  120"]);
+    }
+}

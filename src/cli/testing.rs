@@ -1,0 +1,196 @@
+//! `flowstead test`: runs each test of an application on a server of its own, whose clock the test moves.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde_json::json;
+use tokio::runtime::Handle;
+use tracing::level_filters::LevelFilter;
+
+use super::client::api::Api;
+use super::client::logs::Follower;
+use super::client::{apps, programs};
+use super::output::{counted, emit, harmless, harmless_lines};
+use super::server::Running;
+use super::{config, folder};
+use crate::actors::fabric::Services;
+use crate::actors::{off_thread, timekeeper};
+use crate::apps::archive::Sources;
+use crate::apps::js::suite::{Stage, Suite};
+use crate::model::clock::{Clock, TimeMs};
+use crate::model::dial::Dial;
+use crate::model::error::{Error, Result, quoted};
+use crate::model::settings::Settings;
+use crate::storage::catalog::apps::Archive;
+
+/// 2020-01-01T00:00:00Z. The clock only goes forward, so it begins before the dates that tests will want.
+const START_MS: TimeMs = 1_577_836_800_000;
+const PRINTED_LINES_MAX: usize = 1000;
+
+/// Run an application's tests, which are the files *.test.js in its folder
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  flowstead test shop\n  flowstead test shop --filter reminds --json")]
+pub struct Testing {
+    /// The application's folder
+    #[arg(default_value = ".")]
+    dir: PathBuf,
+    /// Run only the tests that have this text in their name or their file's
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    filter: String,
+    /// How long one test may take
+    #[arg(long, value_name = "N", default_value_t = 60_000, value_parser = clap::value_parser!(u64).range(1..=86_400_000))]
+    timeout_ms: u64,
+    /// Print the results as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Outcome {
+    file: String,
+    name: String,
+    ms: u128,
+    error: Option<String>,
+    /// What the test has logged, and if it failed, then what the programs have.
+    log: Vec<String>,
+}
+
+struct Runtime {
+    api: Api,
+    services: Services,
+    dial: Dial,
+    handle: Handle,
+    deadline: Instant,
+    printed: parking_lot::Mutex<Vec<String>>,
+}
+
+impl Runtime {
+    fn advance(&self, to_ms: TimeMs) -> Result<()> {
+        let advance = timekeeper::advance(&self.services, &self.dial, to_ms);
+        let advanced = self.handle.block_on(async { tokio::time::timeout_at(self.deadline.into(), advance).await });
+        advanced
+            .map_err(|_| Error::unavailable("the programs were still at work when the time was up (--timeout-ms)"))?
+    }
+
+    /// Returns why the test failed, if it did.
+    fn test(
+        self: &Arc<Self>,
+        archive: &Archive,
+        suite: &Suite,
+        name: &str,
+        settings: &Settings,
+    ) -> Result<Option<String>> {
+        let app = apps::upload(&self.api, archive, false)?;
+        programs::start_all(&self.api, &app)?;
+        self.advance(START_MS)?;
+        let Err(failure) = suite.run(name, &app, settings, &self.dial, self.clone()) else { return Ok(None) };
+        let log = Follower::new(programs::select(&self.api, &app, None)?, None).latest(&self.api, 20)?;
+        self.printed.lock().extend(log.iter().map(ToString::to_string));
+        Ok(Some(failure.to_string().replace("(call_timeout_ms)", "(--timeout-ms)")))
+    }
+}
+
+impl Stage for Runtime {
+    fn request(&self, method: &str, path: &str, headers: &[(String, String)], body: &[u8]) -> Result<(u16, Vec<u8>)> {
+        if !path.starts_with('/') {
+            return Err(Error::invalid(format!("a path begins with /, unlike {}", quoted(path))));
+        }
+        let headers: Vec<_> = headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
+        let mut response = self.api.exchange(method, path, &headers, body)?;
+        let reply = (response.status().as_u16(), self.api.read(&mut response)?);
+        self.advance(self.dial.now_ms()).map(|()| reply)
+    }
+
+    fn move_clock(&self, to_ms: TimeMs, jumps: bool) -> Result<()> {
+        if jumps {
+            self.dial.set(to_ms);
+        }
+        self.advance(to_ms)
+    }
+
+    fn print(&self, line: &str) {
+        let mut printed = self.printed.lock();
+        if printed.len() < PRINTED_LINES_MAX {
+            printed.push(line.to_owned());
+        }
+    }
+}
+
+impl Testing {
+    fn settings(&self) -> Settings {
+        Settings { call_timeout_ms: self.timeout_ms, ..Settings::from_flags(&[]) }
+    }
+
+    async fn run_one(&self, archive: &Archive, sources: &Arc<Sources>, name: &str) -> Result<Outcome> {
+        let (began, directory, dial) = (Instant::now(), config::temporary_directory()?, Dial::new(START_MS));
+        let data_dir = directory.path().to_owned();
+        let settings = Settings { port: 0, data_dir, log_level: LevelFilter::OFF, ..Settings::from_flags(&[]) };
+        let server = Running::start_on(Clock::of_dial(&dial), settings, Vec::new()).await?;
+        let runtime = Arc::new(Runtime {
+            api: Api::at(&server.url),
+            services: server.fabric.services.clone(),
+            dial,
+            handle: Handle::current(),
+            deadline: Instant::now() + Duration::from_millis(self.timeout_ms),
+            printed: Default::default(),
+        });
+        let test = {
+            let (runtime, archive, suite) = (runtime.clone(), archive.clone(), Suite(sources.clone()));
+            let (name, settings) = (name.to_owned(), self.settings());
+            off_thread(move || runtime.test(&archive, &suite, &name, &settings))
+        };
+        let error = tokio::select! {
+            error = test => error,
+            () = server.stop_asked() => {
+                // The test's thread can't be interrupted, and would be waited for.
+                drop(directory);
+                std::process::exit(130);
+            }
+        };
+        let (ms, log) = (began.elapsed().as_millis(), std::mem::take(&mut *runtime.printed.lock()));
+        // With it go its idle connections, which the server would wait for.
+        drop(runtime);
+        server.stop();
+        server.finish().await?;
+        Ok(Outcome { file: sources.entry.clone(), name: name.to_owned(), ms, error: error?, log })
+    }
+
+    pub async fn run(self) -> Result<()> {
+        let (files, archive, mut outcomes) = (folder::modules(&self.dir)?, folder::archive(&self.dir)?, Vec::new());
+        for file in files.keys().filter(|file| folder::is_test(file)) {
+            let sources = Arc::new(Sources { entry: file.clone(), files: files.clone() });
+            let names = Suite(sources.clone()).names(&self.settings());
+            let names = names.map_err(|failure| Error::invalid(failure.to_string()).at(file))?;
+            for name in names.iter().filter(|name| name.contains(&self.filter) || file.contains(&self.filter)) {
+                let outcome = outcomes.push_mut(self.run_one(&archive, &sources, name).await?);
+                if !self.json {
+                    show(outcome);
+                }
+            }
+        }
+        let failed = outcomes.iter().filter(|outcome| outcome.error.is_some()).count();
+        let passed = outcomes.len() - failed;
+        if outcomes.is_empty() {
+            let wanted = if self.filter.is_empty() {
+                "in a file *.test.js".to_owned()
+            } else {
+                format!("with {}", quoted(&self.filter))
+            };
+            return Err(Error::invalid(format!("{} has no test {wanted}", self.dir.display())));
+        } else if self.json {
+            emit(format!("{:#}", json!({ "passed": passed, "failed": failed, "tests": outcomes })));
+        } else {
+            emit(format!("\n{passed} passed, {failed} failed"));
+        }
+        if failed == 0 { Ok(()) } else { Err(Error::invalid(format!("{} failed", counted(failed as u64, "test")))) }
+    }
+}
+
+fn show(Outcome { file, name, ms, error, log }: &Outcome) {
+    emit(harmless(&format!("{} {file}: {name} ({ms} ms)", if error.is_some() { "FAIL" } else { "ok  " })));
+    for text in error.iter().chain(log) {
+        emit(format!("     {}", harmless_lines(text).replace('\n', "\n     ")));
+    }
+}

@@ -1,0 +1,78 @@
+//! A clock that only a test moves. The actors that wait for a time follow it: in each round they take a turn, and say
+//! when they next have work.
+
+use std::collections::HashMap;
+
+use tokio::sync::watch;
+
+use super::clock::TimeMs;
+
+#[derive(Default)]
+struct State {
+    now_ms: TimeMs,
+    round: u64,
+    followers_made: u64,
+    /// By follower: the last round after which it had nothing to do, and when it next will.
+    rests: HashMap<u64, Option<(u64, Option<TimeMs>)>>,
+}
+
+#[derive(Clone)]
+pub struct Dial(watch::Sender<State>);
+
+impl Dial {
+    pub fn new(now_ms: TimeMs) -> Self {
+        Self(watch::Sender::new(State { now_ms, ..State::default() }))
+    }
+
+    pub fn now_ms(&self) -> TimeMs {
+        self.0.borrow().now_ms
+    }
+
+    pub fn set(&self, now_ms: TimeMs) {
+        self.0.send_modify(|state| state.now_ms = now_ms);
+    }
+
+    /// Wakes every follower and waits until all rest. Returns the first time at which one has work.
+    pub async fn round(&self) -> Option<TimeMs> {
+        self.0.send_modify(|state| state.round += 1);
+        let is_over =
+            |state: &State| state.rests.values().all(|rest| rest.is_some_and(|(round, _)| round == state.round));
+        let mut changes = self.0.subscribe();
+        let state = changes.wait_for(is_over).await.ok()?;
+        state.rests.values().filter_map(|rest| rest.and_then(|(_, due_ms)| due_ms)).min()
+    }
+
+    pub fn follower(&self) -> Follower {
+        let mut id = 0;
+        self.0.send_modify(|state| {
+            (id, state.followers_made) = (state.followers_made, state.followers_made + 1);
+            state.rests.insert(id, None);
+        });
+        Follower { dial: self.clone(), id, round: 0 }
+    }
+}
+
+pub struct Follower {
+    dial: Dial,
+    id: u64,
+    round: u64,
+}
+
+impl Follower {
+    pub fn begin_turn(&mut self) {
+        self.round = self.dial.0.borrow().round;
+    }
+
+    /// Ends a turn that has left no work until `due_ms`. The future resolves at the next round.
+    pub fn rest(&self, due_ms: Option<TimeMs>) -> impl Future<Output = ()> + use<> {
+        let (round, mut changes) = (self.round, self.dial.0.subscribe());
+        self.dial.0.send_modify(|state| _ = state.rests.insert(self.id, Some((round, due_ms))));
+        async move { drop(changes.wait_for(|state| state.round != round).await) }
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        self.dial.0.send_modify(|state| _ = state.rests.remove(&self.id));
+    }
+}
