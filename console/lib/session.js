@@ -1,0 +1,71 @@
+// Who is logged in, and what they may do. The server decides; the grants here only let the console explain early.
+
+import { ApiError, api, challenges, credential, headerValue, path, tolerate } from "./api.js";
+import { route } from "./route.js";
+import { Store } from "./store.js";
+
+/**
+ * @typedef {object} Session
+ * @property {"connecting" | "locked" | "open"} phase
+ * @property {Named[]} [namespaces]
+ * @property {string} [user] absent on a server without `--secure`
+ * @property {Grant[]} [grants]
+ * @property {boolean} [hasExpired]
+ * @property {unknown} [error]
+ */
+
+export const session = new Store(/** @type {Session} */ ({ phase: "connecting" }));
+
+/** @type {Role[]} */
+const ROLES = ["reader", "writer", "admin"];
+
+/** Reads the session anew. It also notices a token that has expired, and grants that have changed. */
+export async function connect() {
+  const used = credential.value;
+  try {
+    const namespaces = await api.get("/v3/namespaces");
+    const user = used ? await api.get(path`/v3/users/${used.split(":")[0]}`).catch(tolerate(404)) : undefined;
+    if (used === credential.value) session.set({ phase: "open", namespaces, user: user?.name, grants: user?.grants });
+  } catch (error) {
+    if (session.value.phase === "connecting") session.set({ phase: "connecting", error });
+  }
+}
+
+challenges.subscribe(() => {
+  if (session.value.phase !== "locked") session.set({ phase: "locked", hasExpired: credential.value !== "" });
+  credential.set("");
+});
+
+// Another tab may have logged in or out.
+credential.subscribe(connect);
+
+/** @type {(user: string, password: string) => Promise<void>} */
+export async function logIn(user, password) {
+  const headers = { Authorization: `Basic ${btoa(headerValue(`${user}:${password}`))}` };
+  credential.set(`${user}:${(await api.get("/token", { headers })).access_token}`);
+}
+
+export async function logOut() {
+  // The token is forgotten here even if the server can't be told.
+  await api.delete("/token").catch(() => {});
+  session.set({ phase: "locked" });
+  credential.set("");
+}
+
+/** The highest role in the page's namespace. */
+export function currentRole() {
+  const { grants } = session.value;
+  if (!grants) return "admin";
+  const here = grants.filter(({ namespace }) => !namespace || namespace === route.value.namespace);
+  return ROLES.findLast((role) => here.some((grant) => grant.role === role));
+}
+
+/**
+ * What the server would answer to something that needs the role, if it would refuse.
+ * @param {Role} [role]
+ */
+export function refusal(role = "reader") {
+  if (ROLES.indexOf(currentRole() ?? "reader") >= ROLES.indexOf(role)) return undefined;
+  const message = `this needs the role ${role} in ${route.value.namespace}, which ${session.value.user} does not have`;
+  return new ApiError(403, message, true);
+}

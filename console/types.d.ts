@@ -1,0 +1,151 @@
+// What the server answers, and the few types that all views share.
+
+/** Anything that can be rendered. */
+type View = import("preact").ComponentChildren;
+/** An event of a form control. */
+type Edit = Event & { currentTarget: HTMLInputElement };
+/** A 64-bit integer, which is a `bigint` only where a `number` would round it. */
+type Long = number | bigint;
+type Tone = "good" | "warn" | "bad" | "quiet" | "accent";
+type Role = "reader" | "writer" | "admin";
+
+interface Grant {
+  role: Role;
+  namespace?: string | null;
+}
+
+interface Named {
+  name: string;
+  description?: string;
+}
+
+interface App extends Named {
+  version?: string;
+}
+
+interface AppVersion {
+  revision: number;
+  version: string | null;
+  archive: string;
+  deployed: number;
+  current: boolean;
+}
+
+type ProgramKind = "flows" | "procedures" | "services" | "mapreduce" | "workflows";
+
+interface Program extends Named {
+  app: string;
+  kind: ProgramKind;
+  status: string;
+  error?: string;
+}
+
+interface Flowlet extends Named {
+  instances: number;
+  partition: string;
+  window: boolean;
+  lag: number;
+  deadLetters: number;
+  from: { type: "stream" | "topic" | "flowlet"; name: string; output?: string }[];
+}
+
+interface Payload {
+  body?: string;
+  bodyBase64?: string;
+}
+
+interface StreamEvent extends Payload {
+  offset: Long;
+  timestamp: number;
+  key: string | null;
+  headers: Record<string, string>;
+}
+
+interface DeadLetter extends Payload {
+  id: number;
+  failedAt: number;
+  error: string;
+  source: string;
+  offset?: Long;
+  attempts?: number;
+}
+
+interface StreamInfo {
+  ttl: Long;
+  events: number;
+  startOffset: number;
+  endOffset: number;
+  maxBytes?: Long;
+}
+
+interface Topic {
+  id: string;
+  name: string;
+  numberOfPartitions: number;
+}
+
+interface Dataset {
+  name: string;
+  type: string;
+  properties: Record<string, string>;
+}
+
+/** A topic, connector or stream app, as a pipeline shows it. */
+interface Stage {
+  id: string;
+  name: string;
+  kind?: "topic" | "source" | "sink" | "connector" | "streamApp";
+  className?: string;
+  app?: string;
+  flow?: string;
+  state?: string;
+  error?: string;
+  lag?: number;
+  deadLetters?: number;
+  metrics: { counters: { name: string; value: number }[] };
+}
+
+interface Connector extends Stage {
+  topics: string[];
+  settings: Record<string, any>;
+  lastModified: number;
+  lastProgress?: number;
+  lastError?: { time: number; message: string };
+}
+
+interface StreamApp extends Stage {
+  fromTopics: string[];
+  toTopics: string[];
+}
+
+interface Pipeline {
+  id: string;
+  name: string;
+  flows: { from: string; to: string[] }[];
+  objects: Stage[];
+}
+
+interface SettingDefinition {
+  key: string;
+  valueType: string;
+  required: boolean;
+  defaultValue: string | null;
+  documentation: string;
+  choices?: string[];
+  reference?: string;
+}
+
+interface ConnectorClass {
+  className: string;
+  shortName: string;
+  kind: "source" | "sink";
+  definitions: SettingDefinition[];
+}
+
+/** The parts of an entity's name, in order, and its type as `entity`. */
+type EntityId = Record<string, string>;
+
+interface Annotations {
+  properties: Record<string, string>;
+  tags: string[];
+}

@@ -1,0 +1,86 @@
+// What stands in for content that is loading, empty or failed. Each says what to do next.
+
+import { ApiError } from "../lib/api.js";
+import { capitalized, sentence } from "../lib/format.js";
+import { refresh } from "../lib/load.js";
+import { link } from "../lib/route.js";
+import { html } from "../lib/view.js";
+import { Icon } from "./icon.js";
+
+/** An error's message, with a remedy where the server gives none. @param {unknown} error */
+export function explain(error) {
+  const message = sentence(error instanceof Error ? error.message : String(error));
+  if (!(error instanceof ApiError)) return message;
+  if (error.status === 0) return `${message} Check that it is running, and that you can reach it.`;
+  return error.lacksRole ? `${message} Ask an admin for that role, or log in as another user.` : message;
+}
+
+/** @param {{ icon: string, title: string, text?: string, command?: string, children?: View }} props */
+export const Empty = ({ icon, title, text, command, children }) =>
+  html`<div class="empty">
+    <span class="emblem"><${Icon} name=${icon} /></span>
+    <h3>${title}</h3>
+    ${text && html`<p>${text}</p>`} ${command && html`<pre class="code">${command}</pre>`}
+    ${children && html`<div class="row">${children}</div>`}
+  </div>`;
+
+/** @param {{ tone?: Tone, children: View }} props */
+export const Notice = ({ tone = "bad", children }) =>
+  html`<div class="notice ${tone}" role=${tone === "bad" ? "alert" : "status"}>
+    <${Icon} name=${tone === "quiet" ? "lock" : "alert"} />
+    <div>${children}</div>
+  </div>`;
+
+/** @param {{ error: unknown }} props */
+export const Problem = ({ error }) => (error ? html`<${Notice}>${explain(error)}<//>` : null);
+
+/** @param {{ error: unknown, retry?: () => void }} props */
+export function Failure({ error, retry = refresh }) {
+  const status = error instanceof ApiError ? error.status : 0;
+  if (status === 404) {
+    const text = `${explain(error)} It may have been deleted, or be in another namespace.`;
+    return html`<${Empty} icon="search" title="Not found" text=${text}>
+      <a class="button" href=${link([])}>Go to the overview</a>
+    <//>`;
+  }
+  const [icon, title] = status === 403 ? ["lock", "Not allowed"] : ["alert", "This could not be loaded"];
+  return html`<${Empty} icon=${icon} title=${title} text=${explain(error)}>
+    <button class="button" onClick=${() => retry()}>Try again</button>
+  <//>`;
+}
+
+/**
+ * Shows data once it is there. Data that could not be renewed stays, unless it is gone or forbidden now.
+ * @template T
+ * @param {import("../lib/load.js").Loading<T>} loading
+ * @param {(data: T) => View} show
+ */
+export function loaded({ data, error }, show) {
+  const status = error instanceof ApiError ? error.status : undefined;
+  if (error && (data === undefined || status === 403 || status === 404)) return html`<${Failure} error=${error} />`;
+  if (data === undefined) return html`<div class="loading" role="progressbar" aria-label="Loading"></div>`;
+  // The shell tells of a server that does not answer.
+  const isStale = Boolean(error) && status !== 0;
+  return [isStale && html`<${Notice} tone="warn">${`This is out of date. ${explain(error)}`}<//>`, show(data)];
+}
+
+/** @type {Record<string, Tone>} */
+const TONES = {
+  RUNNING: "good",
+  SCHEDULED: "good",
+  STARTING: "warn",
+  STOPPING: "warn",
+  PAUSED: "warn",
+  SUSPENDED: "warn",
+  FAILED: "bad",
+  ERROR: "bad",
+};
+
+/** @type {(state?: string, error?: string) => Tone} */
+export const toneOf = (state = "", error) => (state === "RUNNING" && error ? "warn" : (TONES[state] ?? "quiet"));
+
+/** @param {{ state?: string, error?: string }} props */
+export const Status = ({ state = "STOPPED", error }) =>
+  html`<span class="status ${toneOf(state, error)}" title=${error}>
+    ${state === "RUNNING" && error ? "Retrying" : capitalized(state.toLowerCase())}
+  </span>`;
