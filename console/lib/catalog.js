@@ -67,7 +67,7 @@ export async function listStreams() {
 /**
  * The rate follows the stream's end, since its metric leaves out what programs and connectors send.
  * @param {string[]} ids
- * @returns {Promise<((StreamInfo & { rate: number }) | undefined)[]>}
+ * @returns {Promise<((StreamInfo & { rate?: number }) | undefined)[]>}
  */
 export async function measureStreams(ids) {
   const urls = ids.map((id) => scoped`/streams/${id}/info`);
@@ -79,7 +79,8 @@ export async function measureStreams(ids) {
     ...urls.map((url) => api.get(url).catch(tolerate(404))),
   ]);
   return infos.map(
-    (info, index) => info && { ...info, rate: growth(urls[index], info.endOffset) ?? intake[index].rate },
+    (info, index) =>
+      info && { ...info, rate: growth(urls[index], info.endOffset) ?? (intake[index].rate || undefined) },
   );
 }
 

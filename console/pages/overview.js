@@ -165,7 +165,7 @@ const Programs = ({ programs }) =>
 function Surroundings({ overview: { streams, connectors } }) {
   /** @type {{ id: string }[]} */
   const services = useLoad(() => readRegistry("/services"), [], SLOW_MS).data ?? [];
-  const busiest = streams.toSorted((a, b) => Number(b.rate > 0) - Number(a.rate > 0)).slice(0, ROWS_MAX);
+  const busiest = streams.toSorted((a, b) => Number(Boolean(b.rate)) - Number(Boolean(a.rate))).slice(0, ROWS_MAX);
   return html`<div class="stack">
     ${
       streams.length > 0 &&

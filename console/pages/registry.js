@@ -69,7 +69,7 @@ function Services() {
         table(
           rows,
           [
-            { title: "Service", cell: ({ id }) => html`<strong class="dot good">${id}</strong>` },
+            { title: "Service", look: "narrow", cell: ({ id }) => html`<strong class="dot good">${id}</strong>` },
             { title: "Tags", cell: ({ tags }) => html`<${Chips} items=${tags} />` },
             {
               title: "Metadata",

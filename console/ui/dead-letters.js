@@ -50,7 +50,11 @@ export function DeadLetters({ url, owner, total, canReplay = true, children }) {
         page.slice(0, PAGE_LETTERS),
         [
           { title: "Failed", look: "narrow", cell: ({ failedAt }) => moment(failedAt) },
-          { title: "From", cell: ({ source, offset }) => html`${source}<small>${`offset ${count(offset)}`}</small>` },
+          {
+            title: "From",
+            cell: ({ source, offset }) =>
+              html`${source}${offset !== undefined && html`<small>${`offset ${count(offset)}`}</small>`}`,
+          },
           { title: "Input", look: "wide", cell: (letter) => html`<${Value} text=${bodyOf(letter)} />` },
           {
             title: "Error",

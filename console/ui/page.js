@@ -63,4 +63,4 @@ export const Reference = ({ icon, href, label, note }) =>
 
 /** @param {{ items: string[] }} props */
 export const Chips = ({ items }) =>
-  html`<span class="row tight">${items.map((item) => html`<span class="chip">${item}</span>`)}</span>`;
+  html`<span class="row tight">${items.map((item) => html`<span class="chip" title=${item}>${item}</span>`)}</span>`;

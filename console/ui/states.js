@@ -12,7 +12,7 @@ export function explain(error) {
   const message = sentence(error instanceof Error ? error.message : String(error));
   if (!(error instanceof ApiError)) return message;
   if (error.status === 0) return `${message} Check that it is running, and that you can reach it.`;
-  return error.lacksRole ? `${message} Ask an admin for that role, or log in as another user.` : message;
+  return error.lacksRole ? `${message} Ask an admin for a higher role, or log in as another user.` : message;
 }
 
 /** @param {{ icon: string, title: string, text?: string, command?: string, children?: View }} props */

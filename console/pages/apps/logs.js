@@ -41,7 +41,7 @@ function Lines({ url, level, wanted }) {
   // Lines stay put under someone who has scrolled back to read them.
   const read = async () => (isFollowing || !kept.current ? api.get(`${url}/logs/prev`, { query }) : kept.current);
   /** @type {import("../../lib/load.js").Loading<LogLine[]>} */
-  const { data, error } = useLoad(read, [url, isFollowing], LIVE_MS);
+  const { data, error } = useLoad(read, [url, isFollowing, max], LIVE_MS);
   const lines = (kept.current = isFollowing ? (data ?? kept.current) : kept.current);
   useLayoutEffect(() => {
     if (isFollowing) box.current?.scrollTo(0, box.current.scrollHeight);

@@ -32,7 +32,8 @@ const OF_CONNECTION = /^(ftp\.(hostname|port|user\..*)|hdfs\.url|(source|sink)\.
 function editable({ settings: { "tasks.max": numberOfTasks, columns = [], ...rest }, topics }) {
   /** @type {Record<string, any>[]} */
   const ordered = columns.toSorted(
-    (/** @type {Settings} */ a, /** @type {Settings} */ b) => (a.order ?? 0) - (b.order ?? 0),
+    (/** @type {Settings} */ a, /** @type {Settings} */ b) =>
+      (a.order ?? Number.MAX_VALUE) - (b.order ?? Number.MAX_VALUE),
   );
   const row = (/** @type {Settings} */ { name, newName, dataType = "STRING" }) => ({
     name,
@@ -44,14 +45,12 @@ function editable({ settings: { "tasks.max": numberOfTasks, columns = [], ...res
 
 /** Empty settings are left out, so that they take their defaults. @type {(settings: Settings) => Settings} */
 function stored({ columns, numberOfTasks, ...rest }) {
+  const named = /** @type {Settings[]} */ (columns).filter(({ name, newName }) => name || newName);
+  /** @type {Settings} */
   const all = {
     ...rest,
     numberOfTasks: numberOfTasks ? Number(numberOfTasks) : "",
-    columns: columns.map((/** @type {Settings} */ column, /** @type {number} */ order) => ({
-      ...column,
-      newName: column.newName || undefined,
-      order,
-    })),
+    columns: named.map(({ name, newName, dataType }) => ({ name, newName: newName || undefined, dataType })),
   };
   return Object.fromEntries(Object.entries(all).filter(([, value]) => (value ?? "") !== "" && value.length !== 0));
 }
@@ -99,7 +98,7 @@ function TopicChoice({ topics, chosen, onChange }) {
   const ids = chosen.map((name) => findTopic(topics, name)?.id ?? name);
   const missing = ids.filter((id) => !findTopic(topics, id)).map((id) => ({ id, name: `${id} (not found)` }));
   return html`<div class="row loose">
-    ${[...topics, ...missing].map(
+    ${[...topics.toSorted((a, b) => a.name.localeCompare(b.name)), ...missing].map(
       ({ id, name }) =>
         html`<${Check}
           key=${id}

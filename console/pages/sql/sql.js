@@ -67,7 +67,7 @@ function useQuery() {
 /** @param {{ outcome: Outcome | null, more: () => Promise<void> }} props */
 function Results({ outcome, more }) {
   const hint =
-    "Each dataset is a table, and each stream is one named stream_NAME. Pick one from the list to see its rows.";
+    "Each dataset is a table, and each stream is one named stream_NAME. The list has their columns, and a button that shows their rows.";
   if (!outcome) return html`<${Card}><${Empty} icon="sql" title="Run a query" text=${hint} /><//>`;
   const { phase, query, total = 0, tookMs, columns = [], rows = [], error } = outcome;
   if (phase === "failed") return html`<${Problem} error=${error} />`;
