@@ -19,7 +19,7 @@ export const rate = (perSecond) => (perSecond === undefined ? UNKNOWN : `${compa
 /** @param {Long} value */
 export function size(value) {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(1, Number(value))) / 10));
-  return `${Number((Number(value) / 1024 ** power).toFixed(1))} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+  return `${Number((Number(value) / 1024 ** power).toFixed(power ? 1 : 0))} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 }
 
 /** @param {number} seconds */

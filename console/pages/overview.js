@@ -24,6 +24,9 @@ const LINES = [
   { label: "Errors", path: "/process.errors", colour: "bad" },
 ];
 
+/** @type {(program: { status: string, series: { values: number[] } }) => number} */
+const liveliness = ({ status, series }) => Number(status === "RUNNING") + Number(series.values.some(Boolean));
+
 async function readProgramRows() {
   const programs = await readPrograms();
   const metricOf = (/** @type {Program} */ program) =>
@@ -38,7 +41,7 @@ async function readProgramRows() {
       series: series[index],
       flowlets: /** @type {Flowlet[]} */ (flows[index]?.flowlets ?? []),
     }))
-    .sort((a, b) => Number(b.status === "RUNNING") - Number(a.status === "RUNNING"));
+    .sort((a, b) => liveliness(b) - liveliness(a));
 }
 
 async function readOverview() {
@@ -165,13 +168,13 @@ const Programs = ({ programs }) =>
 function Surroundings({ overview: { streams, connectors } }) {
   /** @type {{ id: string }[]} */
   const services = useLoad(() => readRegistry("/services"), [], SLOW_MS).data ?? [];
-  const busiest = streams.toSorted((a, b) => Number(Boolean(b.rate)) - Number(Boolean(a.rate))).slice(0, ROWS_MAX);
+  const largest = streams.toSorted((a, b) => b.events - a.events).slice(0, ROWS_MAX);
   return html`<div class="stack">
     ${
       streams.length > 0 &&
       html`<${Card} title="Streams" tools=${seeAll("streams", streams.length)}>
         ${table(
-          busiest,
+          largest,
           [
             { title: "Name", cell: streamReference },
             { title: "Events", look: "number", cell: ({ events }) => count(events) },

@@ -24,6 +24,12 @@ const focusPage = () => document.querySelector("main")?.focus({ preventScroll: t
 function Sidebar({ names, user }) {
   const [{ namespace, segments }, shade] = [route.value, useStore(theme)];
   const current = SECTIONS.find(({ id }) => id === (segments[0] ?? ""));
+  // In a narrow window the sections are a strip that scrolls.
+  useLayoutEffect(
+    () =>
+      document.querySelector(".sidebar [aria-current=page]")?.scrollIntoView({ block: "nearest", inline: "center" }),
+    [current],
+  );
   const other = shade === "dark" ? "light" : "dark";
   return html`<aside class="sidebar">
     <a class="brand" href=${link([])}><img src="icon.svg" alt="" width="26" height="26" />Flowstead</a>

@@ -39,7 +39,7 @@ function options(element, lines, hasSeconds) {
       { ...axis, size: 52, grid: { stroke: colour("line"), width: 1 }, values: (_, ticks) => ticks.map(compact) },
     ],
     series: [
-      { label: "Time", value: (_, seconds) => (seconds === null ? "now" : clock(seconds)) },
+      { label: "Time", value: (_, seconds) => (seconds === null ? "latest" : clock(seconds)) },
       ...lines.map((line, index) => ({
         label: line.label,
         stroke: colour(line.colour),

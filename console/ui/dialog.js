@@ -17,18 +17,19 @@ export const closeDialog = () => shown.set(null);
 // A question about one page must not be answered on another.
 route.subscribe(closeDialog);
 
+/** @param {MouseEvent & { currentTarget: HTMLElement }} event */
+function closeOnBackdrop({ target, currentTarget, x, y }) {
+  const { left, right, top, bottom } = currentTarget.getBoundingClientRect();
+  if (target === currentTarget && (x < left || x > right || y < top || y > bottom)) closeDialog();
+}
+
 export function DialogHost() {
   const [dialog, element] = [useStore(shown), useRef(/** @type {HTMLDialogElement | null} */ (null))];
   useLayoutEffect(() => {
     element.current?.close();
     if (dialog) element.current?.showModal();
   }, [dialog]);
-  return html`<dialog
-    ref=${element}
-    aria-label=${dialog?.label}
-    onCancel=${closeDialog}
-    onMouseDown=${(/** @type {Event} */ event) => event.target === element.current && closeDialog()}
-  >
+  return html`<dialog ref=${element} aria-label=${dialog?.label} onCancel=${closeDialog} onMouseDown=${closeOnBackdrop}>
     ${dialog && html`<div key=${dialog}>${dialog.content}</div>`}
   </dialog>`;
 }

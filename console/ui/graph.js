@@ -1,11 +1,12 @@
 // A directed graph. Its nodes are ordinary links over a drawing of the edges, so the keyboard reaches them.
 
-import { classes, html, useMemo } from "../lib/view.js";
+import { classes, html, useLayoutEffect, useMemo } from "../lib/view.js";
 import { Graph as Layout, layout } from "../vendor/dagre.js";
 import { Icon } from "./icon.js";
 import { useWidth } from "./size.js";
 
-const NODE = { width: 204, height: 54, heightWithFigures: 94 };
+const NODE = { width: 184, height: 54 };
+const NODE_WITH_FIGURES = { width: 204, height: 94 };
 const MARGIN = 20;
 const ARROW = 7;
 /** A graph that would have to shrink further scrolls instead. */
@@ -34,7 +35,7 @@ function arrange(nodes, edges, isUpright) {
   const graph = new Layout({ multigraph: true });
   graph.setGraph({ rankdir: isUpright ? "TB" : "LR", nodesep: 18, ranksep: 56, marginx: MARGIN, marginy: MARGIN });
   for (const { id, figures } of nodes) {
-    graph.setNode(id, { width: NODE.width, height: figures ? NODE.heightWithFigures : NODE.height });
+    graph.setNode(id, { ...(figures ? NODE_WITH_FIGURES : NODE) });
   }
   edges.forEach(({ from, to, label }, index) => {
     graph.setEdge(from, to, label ? { width: label.length * 6.5, height: 16, labelpos: "c" } : {}, String(index));
@@ -111,6 +112,17 @@ export function Graph({ label, nodes, edges: given }) {
     [shape, isUpright, room > 0],
   );
 
+  // A graph that does not fit begins with its current node in the middle.
+  useLayoutEffect(() => {
+    const frame = ref.current?.getBoundingClientRect();
+    const node = ref.current?.querySelector("[aria-current=true]")?.getBoundingClientRect();
+    if (!frame || !node) return;
+    ref.current?.scrollBy(
+      node.x - frame.x - (frame.width - node.width) / 2,
+      node.y - frame.y - (frame.height - node.height) / 2,
+    );
+  }, [graph]);
+
   /** @type {(edge: GraphEdge, index: number) => View} */
   function drawEdge({ from, to, label, isActive }, index) {
     const { points, x, y } = graph.edge(from, to, String(index));
@@ -118,15 +130,20 @@ export function Graph({ label, nodes, edges: given }) {
     const { line, head } = curve(graph.node(from), graph.node(to), between, isUpright);
     return html`<g class=${classes("edge", isActive && "active")}>
       <path class="line" d=${line} /><path class="head" d=${head} />
-      ${label && html`<text x=${x} y=${y}>${label}</text>`}
     </g>`;
+  }
+
+  /** @type {(edge: GraphEdge, index: number) => View} */
+  function drawLabel({ from, to, label }, index) {
+    const { x, y } = graph.edge(from, to, String(index));
+    return label && html`<text x=${x} y=${y}>${label}</text>`;
   }
 
   function draw() {
     const { width, height } = graph.graph();
     const zoom = Math.max(SCALE_MIN, Math.min(1, Math.floor((room / width) * 100) / 100));
     return html`<div class="canvas" style=${{ width: `${width}px`, height: `${height}px`, zoom: String(zoom) }}>
-      <svg width=${width} height=${height} aria-hidden="true">${edges.map(drawEdge)}</svg>
+      <svg width=${width} height=${height} aria-hidden="true">${edges.map(drawEdge)}${edges.map(drawLabel)}</svg>
       ${nodes.map((node) => html`<${NodeCard} key=${node.id} node=${node} box=${graph.node(node.id)} />`)}
     </div>`;
   }

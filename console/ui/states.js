@@ -19,7 +19,7 @@ export function explain(error) {
 export const Empty = ({ icon, title, text, command, children }) =>
   html`<div class="empty">
     <span class="emblem"><${Icon} name=${icon} /></span>
-    <h3>${title}</h3>
+    <h2>${title}</h2>
     ${text && html`<p>${text}</p>`} ${command && html`<pre class="code">${command}</pre>`}
     ${children && html`<div class="row">${children}</div>`}
   </div>`;

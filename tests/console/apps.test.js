@@ -73,7 +73,8 @@ test("a flow's graph shows lag, rate and errors through start, scale and stop", 
   const [flow, graph] = [region(page, "Totals"), group(page, "Graph of Totals")];
   await sees(link(graph, /^price/), /lag\s*10/);
   assert.deepEqual(await graph.locator("strong").allTextContents(), ["orders", "price", "sum"]);
-  assert.deepEqual(await graph.locator(".edge").allTextContents(), ["", "priced"]);
+  assert.equal(await graph.locator(".edge").count(), 2);
+  assert.deepEqual(await graph.locator("text").allTextContents(), ["priced"]);
   const lefts = await graph.getByRole("link").evaluateAll((nodes) => nodes.map((node) => node.offsetLeft));
   assert.ok(lefts[0] < lefts[1] && lefts[1] < lefts[2], `left to right: ${lefts}`);
 

@@ -31,6 +31,15 @@ test("a stream is created, sent to, and tailed through a pause", async ({ page, 
     ["2", "1", "0"],
   );
 
+  const [chooser] = await Promise.all([page.waitForEvent("filechooser"), button(page, "Send a file's lines").click()]);
+  await chooser.setFiles({
+    name: "lines.txt",
+    mimeType: "text/plain",
+    buffer: Buffer.from("\ufeffthree\r\nfour", "utf16le"),
+  });
+  await row(tail, "four").waitFor();
+  assert.equal((await cells(tail))[1][3], "three");
+
   await button(page, "Retention").click();
   await answer(page, "Save", { "Seconds to keep an event": "7200" });
   await sees(group(page, "Keeps"), "2 h");
