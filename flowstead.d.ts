@@ -384,15 +384,17 @@ export interface Test {
   advance(ms: number): void;
   /** Moves the clock forward in one jump. */
   setTime(time: number | string | Date): void;
-  /** Those of all flows. A test fails if it ends with more than it has seen here. */
-  deadLetters(): { flowlet: string; body: string; key: string | null; error: string }[];
+  /** The log lines of runs that failed, ticks that failed and instances that crashed. A test fails if it ends with one that it has not seen. */
+  failures(): string[];
+  /** Those of all flows. A test fails if it ends with one that it has not seen. */
+  deadLetters(): { flowlet: string; id: number; body: string; key: string | null; error: string }[];
   /** Any route, by its whole path. The reply is parsed if it is JSON. */
   request(method: string, path: string, body?: Json, headers?: Record<string, string>): Json;
   /** Compares deeply. */
   equal(actual: unknown, expected: unknown): void;
   ok(condition: unknown, message?: string): void;
   /** Returns the error, whose message must have `text` in it. */
-  throws(action: () => unknown, text?: string): Error & { status?: number };
+  throws(action: () => unknown, text: string): Error & { status?: number };
 }
 
 declare global {

@@ -61,14 +61,13 @@ fn sync_times() -> Result<Vec<f64>> {
         times.push(micros(began));
         Ok(())
     })?;
-    Ok(times)
+    Ok(times.split_off(WARM_UP_EVENTS as usize))
 }
 
 /// One thread sends the events. Another asks the procedure after each acknowledgement, until it shows that event.
-fn result_times(language: Language) -> Result<Vec<f64>> {
-    let server = Flowstead::with_sums(language)?;
+pub fn result_times(server: &Flowstead) -> Result<Vec<f64>> {
     server.post("/apps/Sums/flows/Two/start", "")?;
-    let (mut sender, mut asker) = (Blocking::open(&server)?, Blocking::open(&server)?);
+    let (mut sender, mut asker) = (Blocking::open(server)?, Blocking::open(server)?);
     let event = http_post(
         "/streams/orders",
         br#"{"user":"u0000001","amount":1,"time":1797750000000,"item":"sku-000000","session":"00000000000"}"#,
@@ -86,22 +85,20 @@ fn result_times(language: Language) -> Result<Vec<f64>> {
         times.push(micros(since));
     }
     sending.join().map_err(|_| "the sender panicked")??;
-    check("total", total, WARM_UP_EVENTS + EVENTS).map(|()| times)
+    check("total", total, WARM_UP_EVENTS + EVENTS).map(|()| times.split_off(WARM_UP_EVENTS as usize))
 }
 
 pub fn latency(options: &Options) -> Result {
     report::title("From POST until a procedure sees the result: two flowlets, 1,000 events/s");
     let names = ["fdatasync", "Rust", "JavaScript"];
+    let measure = |language| result_times(&Flowstead::with_sums(language)?);
     let mut figures = names.map(|_| [Vec::new(), Vec::new()]);
     for _ in 0..options.rounds {
         for (mut times, [medians, p99s]) in
-            [sync_times()?, result_times(Language::Rust)?, result_times(Language::JavaScript)?]
-                .into_iter()
-                .zip(&mut figures)
+            [sync_times()?, measure(Language::Rust)?, measure(Language::JavaScript)?].into_iter().zip(&mut figures)
         {
-            let times = &mut times[WARM_UP_EVENTS as usize..];
-            medians.push(percentile(times, 50));
-            p99s.push(percentile(times, 99));
+            medians.push(percentile(&mut times, 50));
+            p99s.push(percentile(&mut times, 99));
         }
     }
     let mut sync = None;

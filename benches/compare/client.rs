@@ -48,7 +48,13 @@ impl Flowstead {
     }
 
     pub fn with_flags(flags: &[&str]) -> Result<Self> {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_flowstead"));
+        Self::on_core(None, flags)
+    }
+
+    pub fn on_core(core: Option<usize>, flags: &[&str]) -> Result<Self> {
+        let binary = env!("CARGO_BIN_EXE_flowstead");
+        let mut command = Command::new(if core.is_some() { "taskset" } else { binary });
+        command.args(core.into_iter().flat_map(|core| ["-c".to_owned(), core.to_string(), binary.to_owned()]));
         command.arg("serve").args(flags);
         Self::of(start(command)?)
     }
@@ -63,12 +69,13 @@ impl Flowstead {
                 }
                 Ok(server)
             }
-            Language::JavaScript => {
-                let server = Self::empty()?;
-                server.request("PUT", "/apps/Sums", include_str!("keyed-sum.js").as_bytes())?;
-                server.post(&format!("{PROCEDURE}/start"), "").map(|_| server)
-            }
+            Language::JavaScript => Self::empty()?.with_javascript_sums(),
         }
+    }
+
+    pub fn with_javascript_sums(self) -> Result<Self> {
+        self.request("PUT", "/apps/Sums", include_str!("keyed-sum.js").as_bytes())?;
+        self.post(&format!("{PROCEDURE}/start"), "").map(|_| self)
     }
 
     pub fn request(&self, method: &str, path: &str, body: &[u8]) -> Result<Value> {
@@ -96,8 +103,12 @@ impl Flowstead {
 
     /// Returns once no input waits for any flowlet in the context.
     pub fn drain(&self, context: &str) -> Result {
+        self.drain_asking_every(Duration::from_millis(10), context)
+    }
+
+    pub fn drain_asking_every(&self, pause: Duration, context: &str) -> Result {
         let pending = format!("/metrics/reactor{context}/process.events.pending?aggregate=true");
-        wait_for("a flow to drain", Duration::from_millis(10), || Ok(self.get(&pending)?["data"] == 0))
+        wait_for("a flow to drain", pause, || Ok(self.get(&pending)?["data"] == 0))
     }
 
     pub fn counters(&self, dataset: &str) -> Result<BTreeMap<String, i64>> {

@@ -15,12 +15,15 @@ const EVENT_BYTES: usize = 100;
 const REQUESTS: usize = 8;
 
 #[derive(Clone, Copy)]
-struct Work {
+pub struct Work {
     connections: usize,
     events_per_request: usize,
 }
 
 impl Work {
+    pub const SINGLES: Self = Self { connections: 64, events_per_request: 1 };
+    pub const BATCHES: Self = Self { connections: 8, events_per_request: 1000 };
+
     /// Events are random letters and digits, which no side can compress.
     fn scripts(
         self,
@@ -54,8 +57,11 @@ impl Work {
     }
 
     fn flowstead(self) -> Result<f64> {
-        let (server, path) =
-            (Flowstead::empty()?, if self.events_per_request == 1 { "/streams/s" } else { "/streams/s/batch" });
+        self.on(&Flowstead::empty()?)
+    }
+
+    pub fn on(self, server: &Flowstead) -> Result<f64> {
+        let path = if self.events_per_request == 1 { "/streams/s" } else { "/streams/s/batch" };
         server.request("PUT", "/streams/s", &[])?;
         let scripts = self.scripts(1, |_| String::new(), |_, events| http_post(path, events.join("\n").as_bytes()));
         self.run(Protocol::Http, server.process.port, scripts, || Ok(server.get("/streams/s/info")?["events"].as_u64()))
@@ -138,11 +144,11 @@ impl Work {
 pub fn single_events(options: &Options) -> Result {
     [64, 256].into_iter().try_for_each(|connections| {
         report::title(format_args!("One {EVENT_BYTES}-byte event a request, {connections} connections"));
-        Work { connections, events_per_request: 1 }.compare(options, 1.2)
+        Work { connections, ..Work::SINGLES }.compare(options, 1.2)
     })
 }
 
 pub fn batches(options: &Options) -> Result {
     report::title(format_args!("Batches of 1,000 {EVENT_BYTES}-byte events, 8 connections"));
-    Work { connections: 8, events_per_request: 1000 }.compare(options, 4.0)
+    Work::BATCHES.compare(options, 4.0)
 }

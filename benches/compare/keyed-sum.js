@@ -1,4 +1,5 @@
-// The keyed sum and the windowed count in JavaScript, each as one flowlet and as two, and a flowlet with timers.
+// The keyed sum and the windowed count in JavaScript, each as one flowlet and as two; a sum that takes much
+// CPU; and a flowlet with timers.
 
 /** @type {Omit<import("../../flowstead").Window, "time">} */
 const count = {
@@ -62,6 +63,20 @@ export default {
           },
         },
         count: { from: "parse", window: { ...count, time: (order) => order[1], key: (order) => order[0] } },
+      },
+    },
+    Heavy: {
+      flowlets: {
+        sum: {
+          from: "stream:orders",
+          instances: 2,
+          process(event, ctx) {
+            const { user, amount } = event.json();
+            let hash = amount;
+            for (let round = 0; round < 10_000; round++) hash = (hash * 31 + round) % 1_000_003;
+            if (hash >= 0) ctx.dataset("totals").increment(user, amount);
+          },
+        },
       },
     },
     Timers: {

@@ -4,6 +4,7 @@
 mod calls;
 mod catalog;
 mod client;
+mod cluster;
 mod files;
 mod flink;
 mod footprint;
@@ -27,7 +28,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 15] = [
+const BENCHMARKS: [(&str, Benchmark); 17] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("sums", sums::against_peers),
@@ -43,6 +44,8 @@ const BENCHMARKS: [(&str, Benchmark); 15] = [
     ("files", files::large_csv),
     ("search", catalog::search),
     ("lineage", catalog::lineage),
+    ("shared", cluster::beside_embedded),
+    ("nodes", cluster::two_nodes),
 ];
 
 pub struct Options {

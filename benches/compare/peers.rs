@@ -44,6 +44,13 @@ pub fn redis() -> Result<Command> {
     Ok(command)
 }
 
+/// The folder of its programs. It must be installed, since it may run as a user who can't reach the build directory.
+pub fn postgres() -> Result<PathBuf> {
+    let versions = Path::new("/usr/lib/postgresql").read_dir().into_iter().flatten().flatten();
+    let folders = versions.map(|version| version.path().join("bin")).filter(|folder| folder.join("initdb").exists());
+    folders.max().ok_or_else(|| "PostgreSQL is missing; install the package postgresql".into())
+}
+
 pub fn source(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("benches/compare").join(name)
 }

@@ -87,6 +87,12 @@ impl Process {
         Ok(self.child.wait().map(drop)?)
     }
 
+    pub fn end_with(&mut self, signal: libc::c_int) -> Result {
+        // SAFETY: the process is our child and has not been waited for, so the id is still its own.
+        unsafe { libc::kill(self.child.id().cast_signed(), signal) };
+        Ok(self.child.wait().map(drop)?)
+    }
+
     pub fn revive(&mut self) -> Result {
         self.child = self.command.spawn()?;
         self.wait_for_port()

@@ -12,9 +12,13 @@ use crate::{Options, Result, peers};
 
 pub const ORDERS: Orders = Orders { events: 3_000_000, keys: 100_000 };
 
-/// Events a second, from the request that starts the flow until its last commit.
 fn flowstead(language: Language, flow: &str, orders: Orders) -> Result<f64> {
-    let (server, flow) = (Flowstead::with_sums(language)?, format!("/apps/Sums/flows/{flow}"));
+    rate(&Flowstead::with_sums(language)?, flow, orders)
+}
+
+/// Events a second, from the request that starts the flow until its last commit.
+pub fn rate(server: &Flowstead, flow: &str, orders: Orders) -> Result<f64> {
+    let flow = format!("/apps/Sums/flows/{flow}");
     let totals = orders.generate(|lines| server.post("/streams/orders/batch", lines).map(drop))?;
     let began = Instant::now();
     server.post(&format!("{flow}/start"), "")?;

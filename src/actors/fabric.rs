@@ -6,6 +6,7 @@ use tokio::sync::{Semaphore, watch};
 
 use super::accounts::Accounts;
 pub use super::applications::Applications;
+use super::cluster::{Cluster, Membership};
 use super::connectors::Connectors;
 use super::datasets::Datasets;
 use super::lineage::Catalog;
@@ -15,9 +16,10 @@ use super::programs::Programs;
 use super::queries::Queries;
 use super::registry::{Rates, Registry};
 use super::runs::board::Directory;
+use super::runs::guests::Guests;
 use super::scheduler::Scheduler;
 use super::streams::Streams;
-use super::supervision::Supervision;
+use super::supervision::{Placement, Supervision, Tether};
 use super::telemetry::Telemetry;
 use crate::apps::builder::NativeApp;
 use crate::apps::program_log::LogBook;
@@ -33,6 +35,7 @@ use crate::storage::store::Store;
 pub struct Services {
     pub settings: Arc<Settings>,
     pub database: Database,
+    pub cluster: Cluster,
     pub clock: Clock,
     pub meters: Meters,
     pub telemetry: Arc<Telemetry>,
@@ -60,14 +63,19 @@ pub struct Fabric {
     pub connectors: Connectors,
     pub catalog: Catalog,
     pub accounts: Accounts,
+    /// In a cluster.
+    pub(super) guests: Option<Tether>,
+    pub(super) membership: Option<Tether>,
 }
 
 impl Services {
     pub(super) fn new(settings: Arc<Settings>, store: Arc<dyn Store>, clock: Clock) -> Result<Self> {
         let telemetry = Arc::new(Telemetry::new()?);
         let database = Database::new(store, telemetry.commit_seconds.clone());
-        let meters = series::restore(&mut database.read())?;
+        let meters = Meters::default();
+        series::refresh(&mut database.read(), &meters)?;
         Ok(Self {
+            cluster: Cluster::new(database.clone(), &settings),
             book: LogBook::new(settings.log_lines_per_second_max, clock.clone(), meters.clone()),
             rates: Arc::new(Rates::new(settings.registry_requests_max, settings.registry_window_ms)),
             stopping: watch::Sender::new(false),
@@ -93,7 +101,16 @@ impl Fabric {
     ) -> Result<Self> {
         let services = Services::new(settings, store, clock)?;
         let applications = Applications::register(services.clone(), native).await?;
+        let (mut membership, mut guests) = (None, None);
+        if services.cluster.is_shared() {
+            membership =
+                Some(services.supervision.start::<Membership>(Placement::Aside, services.clone()).await?.tether);
+            let seed = (services.clone(), applications.clone());
+            guests = Some(services.supervision.start::<Guests>(Placement::Here, seed).await?.tether);
+        }
         Ok(Self {
+            membership,
+            guests,
             metrics: Metrics::start(services.clone()).await?,
             logs: Logs::start(services.clone()).await?,
             streams: Streams::start(services.clone()).await?,
@@ -115,17 +132,9 @@ impl Fabric {
         super::supervision::stop_all(self.catalog.tethers()).await;
         // Each goes before those that store what it does.
         let Self { connectors, queries, registry, scheduler, programs, streams, datasets, logs, metrics, .. } = self;
-        for service in [
-            connectors.tether(),
-            queries.tether(),
-            registry.tether(),
-            scheduler.tether(),
-            programs.tether(),
-            streams.tether(),
-            datasets.tether(),
-            logs.tether(),
-            metrics.tether(),
-        ] {
+        let working = [connectors.tether(), queries.tether(), registry.tether(), scheduler.tether(), programs.tether()];
+        let storing = [streams.tether(), datasets.tether(), logs.tether(), metrics.tether()];
+        for service in working.into_iter().chain(&self.guests).chain(storing).chain(&self.membership) {
             super::supervision::stop_all([service]).await;
         }
     }

@@ -45,6 +45,9 @@ impl Actor for Janitor {
 
     /// Does a page of each kind of chore.
     async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+            return Ok(wake);
+        }
         let database = &self.services.database;
         let changes = [database.watch(&keys::all_datasets()), database.watch(&keys::all_garbage())];
         let datasets = database.read().load_all(&keys::all_datasets())?;

@@ -100,13 +100,18 @@ impl Logs {
         &self.actor.tether
     }
 
+    /// Stores the lines that wait on this node.
+    pub async fn flush(&self) {
+        if let Err(error) = self.actor.ask(async |actor| actor.save().await).await {
+            tracing::debug!("a log is read without its latest lines: {error}");
+        }
+    }
+
     /// The program's log with all lines so far, and the offsets that retention keeps. `None` if it has no lines.
     async fn open(&self, program: &ProgramId) -> Result<Option<(Txn, LogId, Range<Offset>)>> {
         let Services { database, settings, clock, .. } = &self.services;
         programs::get(&mut database.read(), program)?;
-        if let Err(error) = self.actor.ask(async |actor| actor.save().await).await {
-            tracing::debug!("a log is read without its latest lines: {error}");
-        }
+        tokio::join!(self.flush(), self.services.cluster.flush_others());
         let mut txn = Txn::new(database.store().frozen_snapshot(), false);
         let Some(log) = txn.load(&keys::program_log(program))? else { return Ok(None) };
         let kept =

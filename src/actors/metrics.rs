@@ -4,12 +4,14 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use tokio::sync::watch;
+
 use super::fabric::Services;
 use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake};
 use super::workers::Workers;
 use crate::model::error::Result;
 use crate::model::meters::{BUSY_MICROS, COMPLETION, Scope, Selector};
-use crate::storage::series;
+use crate::storage::{keys, series};
 
 const SECONDS_PER_HOUR: u64 = 3600;
 
@@ -19,6 +21,8 @@ struct MetricsActor {
     second: u64,
     /// The last hour in which nothing was left to roll up.
     rolled_up: u64,
+    /// In a cluster, signals that any node has stored series.
+    stored: Option<watch::Receiver<()>>,
 }
 
 impl Actor for MetricsActor {
@@ -26,7 +30,9 @@ impl Actor for MetricsActor {
     type Seed = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
-        Ok(Self { second: services.clock.now_ms() / 1000, rolled_up: 0, services })
+        let mut stored = services.cluster.is_shared().then(|| services.database.watch(&keys::all_series()));
+        stored.iter_mut().for_each(watch::Receiver::mark_changed);
+        Ok(Self { stored, second: services.clock.now_ms() / 1000, rolled_up: 0, services })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
@@ -52,7 +58,15 @@ impl MetricsActor {
     async fn fold(&mut self) -> Result<()> {
         let Services { database, clock, meters, .. } = &self.services;
         let (second, fold) = (std::mem::replace(&mut self.second, clock.now_ms() / 1000), meters.fold());
-        database.transact(|txn| series::record(txn, second, &fold)).await
+        if let Err(error) = database.transact(|txn| series::record(txn, second, &fold)).await {
+            meters.unfold(fold);
+            return Err(error);
+        }
+        if let Some(stored) = self.stored.as_mut().filter(|stored| stored.has_changed().unwrap_or(false)) {
+            stored.mark_unchanged();
+            series::refresh(&mut database.read(), meters)?;
+        }
+        Ok(())
     }
 }
 
@@ -91,6 +105,14 @@ impl Metrics {
     pub async fn flush(&self) {
         if let Err(error) = self.actor.ask(async |actor| actor.fold().await).await {
             tracing::debug!("a series is read without its latest point: {error}");
+        }
+    }
+
+    /// In a cluster, has the meters and the series show all that any node has counted so far.
+    pub async fn gather(&self) {
+        if self.services.cluster.is_shared() {
+            self.services.cluster.flush_others().await;
+            self.flush().await;
         }
     }
 

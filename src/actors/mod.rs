@@ -18,6 +18,7 @@
 pub mod accounts;
 mod applications;
 pub mod audit;
+pub mod cluster;
 pub mod connectors;
 pub mod consumer_group;
 pub mod consumers;

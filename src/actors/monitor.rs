@@ -4,6 +4,7 @@ use super::fabric::Fabric;
 use super::supervision::{Health, Tether};
 use super::workers::{WORKERS_MAX, Workers};
 use crate::model::error::{Error, Result, listed, quoted};
+use crate::storage::catalog::nodes::Bulletin;
 
 pub struct SystemService<'a> {
     pub name: &'static str,
@@ -22,16 +23,39 @@ fn health_of(tethers: &[&Tether]) -> Option<Result<(), String>> {
     }))
 }
 
-/// Sorted by name.
+/// Each is down if it is on any node. Sorted by name.
 pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
+    let bulletins = fabric.services.cluster.bulletins().unwrap_or_default();
+    own_services(fabric).map(|mut service| {
+        for (node, bulletin) in &bulletins {
+            if let Some((_, reason)) = bulletin.troubles.iter().find(|(name, _)| name == service.name) {
+                service.health = service.health.map(|own| own.and(Err(format!("on {}: {reason}", node.url))));
+            }
+        }
+        service
+    })
+}
+
+/// What this node tells the others.
+pub fn bulletin(fabric: &Fabric) -> Bulletin {
+    let trouble = |service: SystemService<'_>| Some((service.name.to_owned(), service.health?.err()?));
+    Bulletin {
+        beats: 0,
+        troubles: own_services(fabric).into_iter().filter_map(trouble).collect(),
+        tasks: fabric.connectors.news(),
+    }
+}
+
+fn own_services(fabric: &Fabric) -> [SystemService<'_>; 8] {
     let Fabric { services, streams, datasets, applications, programs, scheduler, logs, metrics, .. } = fabric;
     let store = services.database.store().health().map_err(|error| error.to_string());
+    let running = [programs.tether(), scheduler.tether(), fabric.registry.tether(), fabric.connectors.tether()];
     let service = |name, description, health, workers| SystemService { name, description, health, workers };
     [
         service(
             "appfabric",
             "Deploys, runs and schedules programs",
-            health_of(&[programs.tether(), scheduler.tether(), fabric.registry.tether(), fabric.connectors.tether()]),
+            health_of(&running.into_iter().chain(&fabric.guests).chain(&fabric.membership).collect::<Vec<_>>()),
             Some(&*applications.workers),
         ),
         service(
@@ -65,9 +89,9 @@ pub fn service<'a>(fabric: &'a Fabric, name: &str) -> Result<SystemService<'a>> 
     services(fabric).into_iter().find(|service| service.name == name).ok_or_else(missing)
 }
 
-/// Fails with the first thing that keeps the server from doing all of its work.
+/// Fails with the first thing that keeps this node from doing all of its work.
 pub fn check_ready(fabric: &Fabric) -> Result<()> {
-    services(fabric)
+    own_services(fabric)
         .into_iter()
         .filter_map(|service| service.health)
         .collect::<Result<(), _>>()

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::applications::Applications;
+use super::cluster::{Duty, Errand};
 use super::fabric::Services;
 use super::runs::board::{self, ActiveRun, Board, Intake, Phase};
 pub use super::runs::board::{Member, MethodCall};
@@ -18,10 +19,12 @@ use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::names::{ComponentId, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, Source, Step};
+use crate::model::text::to_json;
 use crate::storage::catalog::backlog::{self, Backlog};
 use crate::storage::catalog::programs::{self, FinishedRun, RunRecord};
 use crate::storage::catalog::{apps, rewind, workflows};
 use crate::storage::keys;
+use crate::storage::txn::Txn;
 
 #[derive(Clone)]
 pub(super) struct ProgramsActor {
@@ -35,15 +38,15 @@ impl Actor for ProgramsActor {
 
     async fn start(actor: Self) -> Result<Self, Exit> {
         actor.services.runs.0.write().clear();
-        actor.launch_recorded()?;
+        actor.launch_recorded().await?;
         Ok(actor)
     }
 
     /// The scheduler and the workflows begin a run by recording it.
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let changed = self.services.database.watch(&keys::all_runs());
-        self.launch_recorded()?;
-        Ok(Wake::on_change(&changed))
+        let changes = [self.services.database.watch(&keys::all_runs()), self.services.cluster.changes()];
+        self.launch_recorded().await?;
+        Ok(Wake::first_of(changes.iter().map(Wake::on_change)))
     }
 
     async fn stop(&mut self) {
@@ -57,8 +60,29 @@ impl Actor for ProgramsActor {
 }
 
 impl ProgramsActor {
-    fn launch_recorded(&self) -> Result<()> {
-        let records = self.services.database.read().load_all(&keys::all_runs())?;
+    /// The runs that are this node's, once it has taken on those that have no node and whose home it is.
+    async fn own_records(&self) -> Result<Vec<RunRecord>> {
+        let Services { database, cluster, runs, .. } = &self.services;
+        let me = cluster.me();
+        runs.0.write().retain(|_, run| run.board.record.node == me);
+        let adopt = |txn: &mut Txn| {
+            let mut own = Vec::new();
+            for record in txn.aside().load_all(&keys::all_runs())? {
+                if record.node == me {
+                    own.push(record);
+                } else if cluster.has_in(&mut txn.aside(), &Duty::Home(record.program.app.clone()))?
+                    && cluster.claim(txn, &record.program.app)? == me
+                {
+                    own.push(programs::assign(txn, record, me)?);
+                }
+            }
+            Ok(own)
+        };
+        database.transact(adopt).await
+    }
+
+    pub(super) async fn launch_recorded(&self) -> Result<()> {
+        let records = self.own_records().await?;
         // A workflow that ends takes its job's record with it, even if that job was launched only just now.
         for run in self.services.runs.0.read().values() {
             if run
@@ -125,14 +149,26 @@ impl Programs {
         tokio::time::timeout(2 * self.services.supervision.stall_limit, change).await.map_err(late)
     }
 
+    /// Has the program's node do it by this route. Returns false if that is this one.
+    async fn delegate(&self, id: &ProgramId, method: &str, action: &str, body: Vec<u8>) -> Result<bool> {
+        let errand = || Errand::new(method, format!("{}/{action}", id.path()), body);
+        self.services.cluster.delegate(&Duty::Home(id.app.clone()), errand).await
+    }
+
     /// Returns once every instance has been built and has run its `init`.
     pub async fn start_program(&self, id: &ProgramId, arguments: Arguments) -> Result<()> {
+        if self.delegate(id, "POST", "start", to_json(&arguments)).await? {
+            return Ok(());
+        }
         let program = id.clone();
         let begin = async move |actor: &mut ProgramsActor| {
-            let Services { database, clock, .. } = &actor.services;
-            let record =
-                database.transact(|txn| programs::begin_run(txn, &program, &arguments, None, clock.now_ms())).await?;
-            actor.launch(record, Phase::Starting, None)
+            let Services { database, clock, cluster, .. } = &actor.services;
+            let begin = database.transact(|txn| {
+                let node = cluster.claim(txn, &program.app)?;
+                programs::begin_run(txn, &program, &arguments, None, clock.now_ms())
+                    .and_then(|run| programs::assign(txn, run, node))
+            });
+            actor.launch(begin.await?, Phase::Starting, None)
         };
         let board = self.actor.ask(begin).await?;
         match self.in_time(id, board.wait_for(|phase| *phase != Phase::Starting)).await? {
@@ -145,10 +181,13 @@ impl Programs {
 
     /// Returns once every instance has finished its transaction and has run its `destroy`.
     pub async fn stop_program(&self, id: &ProgramId) -> Result<()> {
+        if self.delegate(id, "POST", "stop", Vec::new()).await? {
+            return Ok(());
+        }
         let program = id.clone();
         // Through the actor, so that a start or an upgrade which is under way is seen.
         let ask = async move |actor: &mut ProgramsActor| {
-            actor.launch_recorded()?;
+            actor.launch_recorded().await?;
             Ok(actor.services.runs.active(&program).inspect(|run| run.board.ask_to_stop()))
         };
         let Some(run) = self.actor.ask(ask).await? else {
@@ -172,6 +211,9 @@ impl Programs {
         Ok(match (phase, txn.load(&keys::run(id))?) {
             (Some(Phase::Running), _) => Status::Running(run.as_deref().and_then(trouble)),
             (Some(Phase::Stopping), _) => Status::Stopping,
+            (None, Some(run)) if run.node.is_some_and(|node| Some(node) != self.services.cluster.me()) => {
+                Status::Running(None)
+            }
             (_, Some(_)) => Status::Starting,
             (_, None) => failure.map_or(Status::Stopped, Status::Failed),
         })
@@ -181,6 +223,17 @@ impl Programs {
     pub fn live(&self, id: &ProgramId) -> Result<Option<(Arc<RunRecord>, Vec<Member>)>> {
         programs::get(&mut self.services.database.read(), id)?;
         Ok(self.services.runs.active(id).map(|run| (run.board.record.clone(), run.board.members.lock().clone())))
+    }
+
+    /// In a cluster, the URL of the node that an instance is on.
+    pub fn node_of(&self, run: &RunRecord, member: &Member) -> Result<Option<String>> {
+        let post = self
+            .services
+            .database
+            .read()
+            .load(&keys::post(&run.program.component(member.component.clone()), member.index))?;
+        let id = post.map(|post| post.node).or(run.node);
+        Ok(self.services.cluster.nodes()?.into_iter().find(|node| Some(node.id) == id).map(|node| node.url))
     }
 
     pub fn history(&self, id: &ProgramId, started_ms: Range<TimeMs>, limit: usize) -> Result<Vec<FinishedRun>> {
@@ -212,6 +265,17 @@ impl Programs {
     /// Saves the count, and applies it if the program is running.
     pub async fn set_instances(&self, id: ComponentId, count: usize) -> Result<()> {
         let program = id.program.clone();
+        let part = if program.kind == ProgramKind::Procedure {
+            String::new()
+        } else {
+            format!("{}s/{}/", program.kind.part(), id.name)
+        };
+        if self
+            .delegate(&program, "PUT", &format!("{part}instances"), format!(r#"{{"instances":{count}}}"#).into())
+            .await?
+        {
+            return Ok(());
+        }
         // Through the actor, so that a run which starts meanwhile either reads the count or is found below.
         let save = async move |actor: &mut ProgramsActor| {
             actor.services.database.transact(|txn| programs::set_instances(txn, &id, count)).await

@@ -28,6 +28,9 @@ impl Actor for Receipts {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+            return Ok(wake);
+        }
         let Services { database, clock, settings, .. } = &self.services;
         let (issued, now_ms) = (database.watch(&keys::all_receipts()), clock.now_ms());
         let before_ms = now_ms.saturating_sub(settings.idempotency_ttl_ms);

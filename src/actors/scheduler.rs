@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::cluster::Duty;
 use super::fabric::Services;
 use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake};
 use crate::model::dial::Follower;
@@ -27,10 +28,14 @@ impl Actor for SchedulerActor {
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.1.iter_mut().for_each(Follower::begin_turn);
-        let Services { database, clock, book, .. } = &self.0;
+        let Services { database, clock, book, cluster, .. } = &self.0;
         // A firing changes its schedule, and so brings the next turn.
         let changed = Wake::on_change(&database.watch(&keys::all_schedules()));
-        let (all, now_ms) = (database.read().load_all(&keys::all_schedules())?, clock.now_ms());
+        let changed = Wake::first_of([changed, Wake::on_change(&cluster.changes())]);
+        let (mut all, now_ms) = (Vec::new(), clock.now_ms());
+        for schedule in database.read().load_all(&keys::all_schedules())? {
+            all.extend(cluster.has(&Duty::named(keys::schedules(&schedule.workflow).bytes()))?.then_some(schedule));
+        }
         for ScheduleRecord { workflow, name, .. } in all.iter().filter(|schedule| schedule.is_due(now_ms)) {
             if let Some(reason) = database.transact(|txn| schedules::fire(txn, workflow, name, clock.now_ms())).await? {
                 book.note(workflow, Level::Warn, format_args!("schedule {name} skipped a run: {reason}"));

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use indexmap::IndexMap;
-use tokio::sync::watch;
 
 use super::consumer_group::ConsumerGroup;
 use super::fabric::Services;
@@ -12,7 +11,7 @@ use super::supervision::{Actor, Child, Exit, Placement, Wake, stop_all};
 use crate::model::error::Result;
 use crate::model::names::{ConsumerId, StreamId};
 use crate::storage::catalog::consumers;
-use crate::storage::catalog::streams::{self, Retention};
+use crate::storage::catalog::streams;
 use crate::storage::store::LogId;
 use crate::storage::{keys, log};
 
@@ -28,7 +27,6 @@ pub struct Stream {
     log: LogId,
     /// In the order of their last use.
     groups: IndexMap<ConsumerId, Arc<Child<ConsumerGroup>>>,
-    retention_changed: watch::Sender<()>,
 }
 
 impl Actor for Stream {
@@ -36,17 +34,20 @@ impl Actor for Stream {
     type Seed = (Services, StreamId, LogId);
 
     async fn start((services, id, log): Self::Seed) -> Result<Self, Exit> {
-        Ok(Self { services, id, log, groups: IndexMap::new(), retention_changed: watch::Sender::new(()) })
+        Ok(Self { services, id, log, groups: IndexMap::new() })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(wake) = self.services.cluster.stand_by(keys::stream(&self.id).bytes())? {
+            return Ok(wake);
+        }
         let Services { database, clock, .. } = &self.services;
+        let retention_changed = Wake::on_change(&database.watch(&keys::all_streams()));
         let trim = database.transact(|txn| {
             let stream = txn.load(&keys::stream(&self.id))?.filter(|stream| stream.log == self.log);
             stream.map(|stream| streams::trim_expired(txn, &stream, clock.now_ms()).map(|()| stream)).transpose()
         });
         let stream = trim.await?.ok_or(Exit::Done)?;
-        let retention_changed = Wake::on_change(&self.retention_changed.subscribe());
         if stream.keeps_all() {
             return Ok(retention_changed);
         }
@@ -77,13 +78,6 @@ impl Actor for Stream {
 }
 
 impl Stream {
-    pub async fn retain(&mut self, retention: Retention) -> Result<()> {
-        let Services { database, clock, .. } = &self.services;
-        database.transact(|txn| streams::retain(txn, &self.id, retention, clock.now_ms())).await?;
-        self.retention_changed.send_replace(());
-        Ok(())
-    }
-
     pub fn group(&mut self, consumer: ConsumerId) -> Result<Arc<Child<ConsumerGroup>>> {
         let group = match self.groups.shift_remove(&consumer) {
             Some(group) => group,

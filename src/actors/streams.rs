@@ -250,8 +250,7 @@ impl Streams {
 
     pub async fn retain(&self, id: StreamId, retention: Retention) -> Result<()> {
         streams::check_ordinary(&id)?;
-        let stream = self.actor.ask(async move |actor| actor.find(&id)).await?;
-        stream.ask(async move |stream| stream.retain(retention).await).await
+        self.services.database.transact(|txn| streams::retain(txn, &id, retention, self.services.clock.now_ms())).await
     }
 
     pub async fn delete(&self, id: &StreamId) -> Result<()> {

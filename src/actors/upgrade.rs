@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 
 use super::applications::Release;
+use super::cluster::{Duty, Errand};
 use super::fabric::{Fabric, Services};
 use super::off_thread;
 use super::programs::ProgramsActor;
@@ -24,6 +25,13 @@ use crate::storage::txn::Txn;
 
 pub async fn deploy(fabric: &Fabric, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<Name> {
     let release = fabric.applications.check(namespace, archive, expected).await?;
+    let errand = || Errand {
+        headers: vec![("x-archive-name".to_owned(), release.archive.name.clone().into())],
+        ..Errand::new("PUT", format!("{}?restart=true", release.id.path()), release.archive.bytes.clone())
+    };
+    if fabric.services.cluster.delegate(&Duty::Home(release.id.clone()), errand).await? {
+        return Ok(release.id.name);
+    }
     let _alone = fabric.applications.upgrading.lock().await;
     let outcome = upgrade(fabric, &release).await;
     // A version that was only tried has left series too.
@@ -61,7 +69,8 @@ async fn undo(fabric: &Fabric, new: &Release) -> Result<()> {
     if let Some(lost) = old.spec.first_lost_in(&new.spec) {
         return Err(Error::conflict(format!("it has replaced {lost}, which would begin anew")));
     }
-    switch(fabric, &old).await.map(drop)
+    switch(fabric, &old).await?;
+    fabric.services.database.transact(|txn| versions::forget_undone(txn, &old.id)).await
 }
 
 /// Starts each instance in turn, in one transaction that has deployed the version and is never committed.
@@ -132,7 +141,11 @@ async fn commit(actor: &ProgramsActor, Release { id, spec, archive, .. }: &Relea
     let before =
         |record: &RunRecord| old.iter().map(|run| &*run.board).find(|board| board.record.program == record.program);
     let is_resumed = |record: &RunRecord| before(record).is_none_or(|board| !board.is_stopping());
-    let replace = |txn: &mut Txn| versions::replace(txn, id, spec, Some(archive), is_resumed, services.clock.now_ms());
+    let replace = |txn: &mut Txn| {
+        let node = services.cluster.claim(txn, id)?;
+        let records = versions::replace(txn, id, spec, Some(archive), is_resumed, services.clock.now_ms())?;
+        records.into_iter().map(|record| programs::assign(txn, record, node)).collect::<Result<Vec<_>>>()
+    };
     for record in services.database.transact(replace).await? {
         actor.launch(record.clone(), Phase::Running, before(&record))?;
     }

@@ -22,7 +22,17 @@ impl Workers {
         Ok(Self { database: database.clone(), service, permits: Semaphore::new(size), size: Mutex::new(size) })
     }
 
+    /// Takes up a size that was set on another node, as far as no work has to be waited for.
+    fn follow(&self) -> Result<()> {
+        let Ok(mut current) = self.size.try_lock() else { return Ok(()) };
+        let size = self.database.read().load(&keys::pool_size(self.service))?.unwrap_or(*current);
+        self.permits.add_permits(size.saturating_sub(*current));
+        *current = size.max(*current - self.permits.forget_permits(current.saturating_sub(size)));
+        Ok(())
+    }
+
     pub async fn size(&self) -> usize {
+        drop(self.follow());
         *self.size.lock().await
     }
 
@@ -38,6 +48,7 @@ impl Workers {
     }
 
     pub async fn acquire(&self, count: usize) -> Result<SemaphorePermit<'_>> {
+        self.follow()?;
         self.permits.acquire_many(count as u32).await.map_err(|error| Error::internal(error.to_string()))
     }
 

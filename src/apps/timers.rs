@@ -13,6 +13,7 @@ use crate::model::error::{Error, Result};
 use crate::model::event::check_key_size;
 use crate::model::shares::key_bucket;
 use crate::model::window::TIME_MS_MAX;
+use crate::storage::keys;
 use crate::storage::state::StateId;
 
 /// Tells an instance of timers that were set since it last looked.
@@ -33,6 +34,8 @@ impl Bell {
 pub struct Alarms {
     pub state: StateId,
     pub bells: Arc<[Bell]>,
+    /// Whether other instances may be on other nodes, where only a bell in the store is heard.
+    pub is_spread: bool,
 }
 
 /// By instance, the earliest timer that the current transaction has set.
@@ -41,7 +44,7 @@ pub type Unrung = BTreeMap<usize, i64>;
 impl Alarms {
     pub fn new(state: StateId, instances: usize) -> Self {
         let bell = |_| Bell { earliest_ms: i64::MAX.into(), rung: Arc::default() };
-        Self { state, bells: (0..instances).map(bell).collect() }
+        Self { state, bells: (0..instances).map(bell).collect(), is_spread: false }
     }
 
     /// Once the transaction has ended, in whatever way: a needless look costs little.
@@ -78,6 +81,9 @@ impl Context {
             if let Some(time_ms) = time_ms {
                 let owner = key_bucket(Some(key.as_bytes())) as usize % alarms.bells.len();
                 state.unrung.entry(owner).and_modify(|first_ms| *first_ms = time_ms.min(*first_ms)).or_insert(time_ms);
+                if alarms.is_spread && owner != self.instance() {
+                    txn.add(keys::bell(alarms.state).bytes(), 1)?;
+                }
             }
             alarms.state.set_timer(txn, key.as_bytes(), time_ms)
         })

@@ -29,7 +29,7 @@ pub fn leaf(matches: &ArgMatches) -> &ArgMatches {
 
 /// Parses the command line, and parses it again with the file's values as defaults if it names a file.
 pub fn parse(command: Command) -> Result<ArgMatches> {
-    let matches = command.clone().get_matches();
+    let matches = command.clone().get_matches_from(super::client::arguments());
     let Ok(Some(path)) = leaf(&matches).try_get_one::<PathBuf>("config") else { return Ok(matches) };
     let values = read_file(path).map_err(|error| error.at(path.display()))?;
     let with_values = |command: Command| {
@@ -39,7 +39,7 @@ pub fn parse(command: Command) -> Result<ArgMatches> {
         Some(name) => command.mut_subcommand(name, with_values),
         None => with_values(command),
     }
-    .get_matches())
+    .get_matches_from(super::client::arguments()))
 }
 
 pub fn temporary_directory() -> Result<TempDir> {

@@ -34,6 +34,9 @@ pub struct Dev {
     /// Use the server that runs there instead; FLOWSTEAD_URL is ignored, since it may name one in production
     #[arg(long, conflicts_with = "config")]
     url: Option<String>,
+    /// The namespace on the server at --url
+    #[arg(long, value_name = "NAME", env = "FLOWSTEAD_NAMESPACE", default_value = "default")]
+    namespace: String,
 }
 
 #[derive(Default)]
@@ -74,15 +77,19 @@ impl Deployed {
 /// Runs until the other end of `stop` is dropped.
 fn watch(api: &Api, path: &Path, stop: &mpsc::Receiver<()>) -> Result<()> {
     let read = || folder::archive(path).map(|archive| (archive.name, archive.bytes));
-    let (mut deployed, mut seen, mut tried) = (Deployed::default(), read(), None);
+    let (mut deployed, mut seen, mut tried, mut is_away) = (Deployed::default(), read(), None, false);
     say(format_args!("Watching {}; Ctrl-C ends it. The console is at {}/console/", path.display(), api.url));
     loop {
         // An editor may save in several steps, so the files must be the same twice.
         let found = read();
         if found == seen && tried.as_ref() != Some(&found) {
             let archive = tried.insert(found.clone()).clone().map(|(name, bytes)| Archive { name, bytes });
-            if let Err(error) = archive.and_then(|archive| deployed.replace(api, &archive)) {
-                note(format_args!("error: {error}"));
+            match archive.and_then(|archive| deployed.replace(api, &archive)) {
+                Ok(()) => is_away = false,
+                Err(error) => match api.wait_out(error, &mut is_away) {
+                    Ok(()) => tried = None,
+                    Err(error) => note(format_args!("error: {error}")),
+                },
             }
         }
         seen = found;
@@ -101,7 +108,7 @@ impl Dev {
         folder::archive(&self.dir)?;
         let (running, stop) = mpsc::channel();
         if let Some(url) = &self.url {
-            let api = Api::connect(url, "default")?;
+            let api = Api::connect(url, &self.namespace)?;
             return api.get("/v2/ping").and_then(|_| watch(&api, &self.dir, &stop));
         }
         let (settings, _directory) = config::for_a_trial(matches)?;

@@ -36,6 +36,9 @@ fn read_file(path: &Path, bytes_max: u64) -> Result<Vec<u8>> {
 /// By their paths within the folder. Hidden files and links to folders are left out.
 pub fn modules(root: &Path) -> Result<BTreeMap<String, Vec<u8>>> {
     let (mut files, mut folders, mut bytes_left) = (BTreeMap::new(), vec![String::new()], BYTES_MAX);
+    if root.is_file() {
+        return Err(Error::invalid(format!("{} is a file; name the application's folder", root.display())));
+    }
     fs::read_dir(root).map_err(|error| file_error(root, &error))?;
     if !root.join(ENTRY).is_file() {
         return Err(Error::invalid(format!("{} has no {ENTRY}; `flowstead new` makes an application", root.display())));

@@ -8,6 +8,7 @@ mod folder;
 mod output;
 mod server;
 mod starter;
+mod store;
 mod testing;
 mod tls;
 mod user;
@@ -52,6 +53,7 @@ enum Flowstead {
     Client(ClientCommand),
     #[command(subcommand)]
     User(user::UserCommand),
+    Migrate(store::Migrate),
     /// Print a script that completes commands in a shell
     #[command(
         after_help = "Examples:\n  source <(flowstead completions bash)\n  flowstead completions fish > ~/.config/fish/completions/flowstead.fish"
@@ -87,6 +89,7 @@ pub fn main() -> ExitCode {
         Flowstead::New { dir } => exit_code(starter::create(&dir)),
         Flowstead::Test(testing) => finish(testing.run()),
         Flowstead::Dev(dev) => finish(dev.run(own)),
+        Flowstead::Migrate(migrate) => exit_code(migrate.run()),
         Flowstead::User(user) => finish(user::run(user)),
         Flowstead::Completions { shell } => {
             let mut script = Vec::new();

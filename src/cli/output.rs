@@ -2,7 +2,8 @@
 //! reaches a terminal with its control characters.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -17,10 +18,16 @@ pub fn say(line: impl Display) {
     let _ = writeln!(io::stdout(), "{line}");
 }
 
-/// Prints a line of a result, and ends the process once no one reads any more.
+/// Prints a line of a result that may have no end, and ends the process once no one reads any more. Only a pipe
+/// gets control characters.
 pub fn emit(line: impl AsRef<[u8]>) {
     let mut stdout = io::stdout().lock();
-    match stdout.write_all(line.as_ref()).and_then(|()| stdout.write_all(b"\n")) {
+    static IS_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_terminal());
+    let shown = IS_TERMINAL.then(|| harmless_lines(String::from_utf8_lossy(line.as_ref()).trim_end_matches('\r')));
+    match stdout
+        .write_all(shown.as_ref().map_or(line.as_ref(), String::as_bytes))
+        .and_then(|()| stdout.write_all(b"\n"))
+    {
         Ok(()) => {}
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
         Err(error) => {

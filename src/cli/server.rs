@@ -12,8 +12,9 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use super::output::say;
-use super::tls;
+use super::{store, tls};
 use crate::actors::fabric::Fabric;
+use crate::actors::monitor;
 use crate::apps::builder::NativeApp;
 use crate::http;
 use crate::model::clock::Clock;
@@ -24,7 +25,6 @@ use crate::storage::embedded::EmbeddedStore;
 pub struct Running {
     pub fabric: Arc<Fabric>,
     pub url: String,
-    store: Arc<EmbeddedStore>,
     http: JoinHandle<std::io::Result<()>>,
     stopping: watch::Sender<bool>,
     signals: JoinHandle<()>,
@@ -35,7 +35,7 @@ impl Running {
         Self::start_on(Clock::system(), settings, native).await
     }
 
-    pub async fn start_on(clock: Clock, settings: Settings, native: Vec<NativeApp>) -> Result<Self> {
+    pub async fn start_on(clock: Clock, mut settings: Settings, native: Vec<NativeApp>) -> Result<Self> {
         log_to_stderr(settings.log_level, true);
         raise_file_limit();
         let stopping = watch::Sender::new(false);
@@ -50,8 +50,24 @@ impl Running {
         let listener = bind(SocketAddr::new(settings.bind, settings.port));
         let (listener, address) =
             listener.map_err(|error| EmbeddedStore::check_free(&settings.data_dir).err().unwrap_or(error))?;
-        let store = Arc::new(EmbeddedStore::open(&settings.data_dir, settings.cache_bytes_max, clock.clone())?);
-        let fabric = Arc::new(Fabric::start(Arc::new(settings), store.clone(), clock, native).await?);
+        if settings.store.is_some() {
+            if address.ip().is_unspecified() && settings.advertise.is_none() {
+                return Err(Error::invalid(format!(
+                    "say where the other nodes reach this one: --advertise {scheme}://HOST:{}",
+                    address.port()
+                )));
+            }
+            settings.advertise.get_or_insert_with(|| format!("{scheme}://{address}"));
+            store::make_scratch(&settings.data_dir)?;
+        }
+        let url = settings.store.as_ref().map(|url| url.0.as_str());
+        let store = store::open(&settings.data_dir, url, settings.cache_bytes_max, clock.clone())?;
+        let fabric = Arc::new(Fabric::start(Arc::new(settings), store, clock, native).await?);
+        let reporter = Arc::downgrade(&fabric);
+        fabric
+            .services
+            .cluster
+            .report_with(move || reporter.upgrade().map(|fabric| monitor::bulletin(&fabric)).unwrap_or_default());
         if fabric.services.settings.secure && fabric.accounts.users()?.is_empty() {
             tracing::warn!(
                 "no one can log in; stop the server and run `flowstead user add NAME --role admin --password-stdin`"
@@ -64,7 +80,7 @@ impl Running {
         } else {
             address
         };
-        Ok(Self { fabric, url: format!("{scheme}://{shown}"), store, http: actix::spawn(server), stopping, signals })
+        Ok(Self { fabric, url: format!("{scheme}://{shown}"), http: actix::spawn(server), stopping, signals })
     }
 
     pub fn announce(self) -> Self {
@@ -85,7 +101,7 @@ impl Running {
     pub async fn finish(self) -> Result<()> {
         let served = self.http.await.unwrap_or_else(|panic| Err(std::io::Error::other(panic)));
         self.fabric.drain().await;
-        self.store.close();
+        self.fabric.services.database.store().close();
         self.signals.abort();
         served.map_err(|error| Error::unavailable(format!("the HTTP server failed: {error}")))
     }

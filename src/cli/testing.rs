@@ -12,7 +12,7 @@ use tracing::level_filters::LevelFilter;
 use super::client::api::Api;
 use super::client::logs::Follower;
 use super::client::{apps, programs};
-use super::output::{counted, emit, harmless, harmless_lines};
+use super::output::{counted, harmless, harmless_lines, say};
 use super::server::Running;
 use super::{config, folder};
 use crate::actors::fabric::Services;
@@ -70,8 +70,12 @@ impl Runtime {
     fn advance(&self, to_ms: TimeMs) -> Result<()> {
         let advance = timekeeper::advance(&self.services, &self.dial, to_ms);
         let advanced = self.handle.block_on(async { tokio::time::timeout_at(self.deadline.into(), advance).await });
-        advanced
-            .map_err(|_| Error::unavailable("the programs were still at work when the time was up (--timeout-ms)"))?
+        advanced.map_err(|_| {
+            let reached = chrono::DateTime::from_timestamp_millis(self.dial.now_ms().cast_signed()).unwrap_or_default();
+            Error::unavailable(format!(
+                "the time was up (--timeout-ms) with the clock at {reached}; setTime jumps over ticks"
+            ))
+        })?
     }
 
     /// Returns why the test failed, if it did.
@@ -154,15 +158,27 @@ impl Testing {
         drop(runtime);
         server.stop();
         server.finish().await?;
-        Ok(Outcome { file: sources.entry.clone(), name: name.to_owned(), ms, error: error?, log })
+        Ok(Outcome {
+            file: sources.entry.clone(),
+            name: name.to_owned(),
+            ms,
+            error: error.unwrap_or_else(|error| Some(error.to_string())),
+            log,
+        })
     }
 
     pub async fn run(self) -> Result<()> {
         let (files, archive, mut outcomes) = (folder::modules(&self.dir)?, folder::archive(&self.dir)?, Vec::new());
-        for file in files.keys().filter(|file| folder::is_test(file)) {
+        // All are loaded first, while Ctrl-C still ends the process by itself.
+        let load = |file: &String| {
             let sources = Arc::new(Sources { entry: file.clone(), files: files.clone() });
             let names = Suite(sources.clone()).names(&self.settings());
-            let names = names.map_err(|failure| Error::invalid(failure.to_string()).at(file))?;
+            names.map(|names| (sources, names)).map_err(|failure| Error::invalid(failure.to_string()).at(file))
+        };
+        for (sources, names) in
+            files.keys().filter(|file| folder::is_test(file)).map(load).collect::<Result<Vec<_>>>()?
+        {
+            let file = &sources.entry;
             for name in names.iter().filter(|name| name.contains(&self.filter) || file.contains(&self.filter)) {
                 let outcome = outcomes.push_mut(self.run_one(&archive, &sources, name).await?);
                 if !self.json {
@@ -180,17 +196,17 @@ impl Testing {
             };
             return Err(Error::invalid(format!("{} has no test {wanted}", self.dir.display())));
         } else if self.json {
-            emit(format!("{:#}", json!({ "passed": passed, "failed": failed, "tests": outcomes })));
+            say(format!("{:#}", json!({ "passed": passed, "failed": failed, "tests": outcomes })));
         } else {
-            emit(format!("\n{passed} passed, {failed} failed"));
+            say(format!("\n{passed} passed, {failed} failed"));
         }
         if failed == 0 { Ok(()) } else { Err(Error::invalid(format!("{} failed", counted(failed as u64, "test")))) }
     }
 }
 
 fn show(Outcome { file, name, ms, error, log }: &Outcome) {
-    emit(harmless(&format!("{} {file}: {name} ({ms} ms)", if error.is_some() { "FAIL" } else { "ok  " })));
+    say(harmless(&format!("{} {file}: {name} ({ms} ms)", if error.is_some() { "FAIL" } else { "ok  " })));
     for text in error.iter().chain(log) {
-        emit(format!("     {}", harmless_lines(text).replace('\n', "\n     ")));
+        say(format!("     {}", harmless_lines(text).replace('\n', "\n     ")));
     }
 }

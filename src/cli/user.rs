@@ -1,7 +1,6 @@
 //! `flowstead user`: accounts in a data directory that no server has open. That is how the first admin is made.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use super::client::login::read_password;
 use super::output::say;
@@ -14,8 +13,6 @@ use crate::model::text;
 use crate::storage::audit::{self, AuditEntry};
 use crate::storage::database::Database;
 use crate::storage::embedded::EmbeddedStore;
-
-const CACHE_BYTES: usize = 16 << 20;
 
 /// Manage users while the server is stopped; a running one has routes for it
 #[derive(clap::Subcommand)]
@@ -38,10 +35,13 @@ pub enum UserCommand {
         /// Where the server keeps its data
         #[arg(long, value_name = "DIR", env = "FLOWSTEAD_DATA_DIR", default_value = "flowstead-data")]
         data_dir: PathBuf,
+        /// The store of a cluster, in place of a directory; its nodes may be running
+        #[arg(long, value_name = "URL", env = "FLOWSTEAD_STORE", hide_env_values = true)]
+        store: Option<String>,
     },
 }
 
-pub async fn run(UserCommand::Add { name, role, namespace, replace, data_dir, .. }: UserCommand) -> Result<()> {
+pub async fn run(UserCommand::Add { name, role, namespace, replace, data_dir, store, .. }: UserCommand) -> Result<()> {
     let (name, password) = (UserName::parse(&name)?, read_password()?);
     let limited = namespace.iter().map(|name| Ok(Grant { role, namespace: Some(Namespace::parse(name)?) }));
     let grants =
@@ -55,7 +55,7 @@ pub async fn run(UserCommand::Add { name, role, namespace, replace, data_dir, ..
         _ => error,
     })?;
     let database = Database::new(
-        Arc::new(EmbeddedStore::open(&data_dir, CACHE_BYTES, Clock::system())?),
+        super::store::open(&data_dir, store.as_deref(), super::store::CACHE_BYTES, Clock::system())?,
         metrics::Histogram::noop(),
     );
     let accounts = Accounts::new(database.clone(), Clock::system());

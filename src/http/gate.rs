@@ -9,6 +9,7 @@ use actix_web::{HttpMessage, HttpRequest};
 use super::State;
 use super::routes::variable;
 use crate::actors::accounts::Caller;
+use crate::actors::cluster::{NODE_HEADER, READ_ONLY_HEADER};
 use crate::model::access::{self, Role, Secret};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
@@ -27,6 +28,8 @@ pub enum Need {
     Everywhere(Role),
     /// To be the user in the path, or an admin everywhere.
     Ownership,
+    /// To be another node of the cluster.
+    Node,
 }
 
 #[derive(Clone, Copy)]
@@ -83,10 +86,30 @@ pub fn host(request: &HttpRequest) -> Option<&str> {
     request.uri().authority().map(|authority| authority.as_str()).or_else(|| text(request, header::HOST))
 }
 
+/// Whether a header may hold one.
+pub fn is_credential(name: &str) -> bool {
+    ["authorization", "proxy-authorization", "cookie", TOKEN_HEADER, NODE_HEADER].contains(&name)
+        || API_KEY_HEADERS.contains(&name)
+}
+
+fn for_nodes() -> Error {
+    Error::forbidden("only the nodes of a cluster use this route")
+}
+
+/// For a request that says it is of another node, which has admitted its user: whether it is meant for this one.
+pub fn admit_node(state: &State, request: &HttpRequest) -> Result<Option<bool>> {
+    let is_meant =
+        text(request, NODE_HEADER).map(|shown| state.fabric.services.cluster.recognize(shown)).transpose()?;
+    if is_meant.is_some() && request.headers().contains_key(READ_ONLY_HEADER) {
+        request.extensions_mut().insert(ReadOnly);
+    }
+    Ok(is_meant)
+}
+
 pub fn admit(state: &State, request: &HttpRequest, rule: Rule) -> Result<()> {
     let settings = &state.fabric.services.settings;
     if !settings.secure {
-        return check_browser(settings, request);
+        return if rule.need == Need::Node { Err(for_nodes()) } else { check_browser(settings, request) };
     }
     if rule.need == Need::Nothing {
         return Ok(());
@@ -106,6 +129,7 @@ fn check_need(request: &HttpRequest, Caller { user, .. }: &Caller, need: Need) -
     let (role, namespace) = match need {
         Need::Nothing | Need::AnyUser => return Ok(()),
         Need::Ownership if variable(request, "user") == Some(user.name.as_str()) => return Ok(()),
+        Need::Node => return Err(for_nodes()),
         Need::Ownership => (Role::Admin, None),
         Need::Everywhere(role) => (role, None),
         Need::InNamespace(role) => {

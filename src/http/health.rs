@@ -18,7 +18,9 @@ fn answer(state: &State, health: Result<()>) -> Reply {
 
 /// Fails only when a restart is the remedy.
 pub async fn alive(state: State) -> Reply {
-    answer(&state, state.fabric.services.database.store().health())
+    let services = &state.fabric.services;
+    // A shared store comes back by itself.
+    answer(&state, if services.cluster.is_shared() { Ok(()) } else { services.database.store().health() })
 }
 
 pub async fn ready(state: State) -> Reply {

@@ -12,6 +12,7 @@ mod listing;
 mod metadata;
 mod ohara;
 mod params;
+mod peers;
 mod prometheus;
 mod reactor;
 mod registry;
@@ -65,6 +66,7 @@ fn routes() -> Routes {
     routes.under("/v3", Api::Reactor, metadata::add_global_routes);
     routes.under("/v3/namespaces", Api::Reactor, reactor::namespaces::add_routes);
     routes.under("", Api::Reactor, accounts::add_routes);
+    routes.at("/v3/cluster/flush").post(peers::flush).data().needs(Need::Node);
     routes.at("/metrics").get(prometheus::page).needs(Need::Everywhere(Role::Reader));
     routes.at("/healthz").get(health::alive).needs(Need::Nothing);
     routes.at("/readyz").get(health::ready).needs(Need::Nothing);

@@ -18,6 +18,7 @@ use crate::model::meters::{Place, Scope, SeriesRecord};
 const CONSUMER_GROUPS_MAX: usize = 100;
 
 pub async fn page(state: State) -> Reply {
+    state.fabric.metrics.gather().await;
     let page = off_thread(move || render(&state.fabric)).await?;
     Ok(HttpResponse::Ok().content_type("text/plain; version=0.0.4; charset=utf-8").body(page))
 }

@@ -13,9 +13,9 @@ use futures_util::future::LocalBoxFuture;
 use metrics::{Histogram, Label};
 
 use super::State;
-use super::audit;
 use super::error::{Api, method_not_allowed};
 use super::gate::{self, Need, Rule};
+use super::{audit, peers};
 use crate::actors::namespaces;
 use crate::model::access::Role;
 use crate::model::error::{Error, Result, quoted};
@@ -47,9 +47,57 @@ struct Endpoint {
     /// `None` takes every method.
     method: Option<Method>,
     rule: Rule,
-    handler: Box<dyn Fn(HttpRequest, Payload) -> LocalBoxFuture<'static, HttpResponse>>,
+    handler: Rc<dyn Fn(HttpRequest, Payload) -> LocalBoxFuture<'static, HttpResponse>>,
     /// By the first digit of the status.
     seconds: [OnceCell<Histogram>; 10],
+}
+
+impl Endpoint {
+    /// Answers as `handle` does, behind the gate and with an entry in the audit log.
+    async fn guarded(
+        &self,
+        api: Api,
+        state: &State,
+        request: &HttpRequest,
+        handle: impl FnOnce() -> LocalBoxFuture<'static, HttpResponse>,
+    ) -> HttpResponse {
+        let answer = match gate::admit(state, request, self.rule).and_then(|()| enter_namespace(state, request)) {
+            Ok(()) => handle(),
+            Err(error) => Box::pin(std::future::ready(api.refuse(request, error))),
+        };
+        if self.rule.is_audited { audited(state, request, self.rule.need, answer).await } else { answer.await }
+    }
+
+    /// A request sees all that any node has acknowledged before it, and goes to the node that it is about.
+    async fn answer_in_cluster(
+        &self,
+        api: Api,
+        state: &State,
+        request: &HttpRequest,
+        mut payload: Payload,
+    ) -> Result<HttpResponse> {
+        // The health checks and the console's files answer while the store is away too.
+        if self.rule.need != Need::Nothing || self.rule.is_audited {
+            state.fabric.services.cluster.catch_up().await?;
+        }
+        let (handler, shared, asked) = (self.handler.clone(), state.clone(), request.clone());
+        let answer = Box::pin(async move {
+            match peers::forward(&shared, &asked, &mut payload).await {
+                Ok(Some(response)) => response,
+                Ok(None) => handler(asked, payload).await,
+                Err(error) => api.refuse(&asked, error),
+            }
+        });
+        Ok(match gate::admit_node(state, request)? {
+            None => self.guarded(api, state, request, || answer).await,
+            Some(false) => peers::misdirected(),
+            Some(true) => {
+                enter_namespace(state, request)?;
+                // A change goes on when the other node hangs up.
+                actix_web::rt::spawn(answer).await.map_err(|error| Error::internal(error.to_string()))?
+            }
+        })
+    }
 }
 
 pub struct Path {
@@ -75,7 +123,7 @@ impl Path {
         handler: impl Handler<Args, Output: Responder>,
     ) -> &mut Self {
         let handler =
-            Box::new(move |request: HttpRequest, mut payload: Payload| -> LocalBoxFuture<'static, HttpResponse> {
+            Rc::new(move |request: HttpRequest, mut payload: Payload| -> LocalBoxFuture<'static, HttpResponse> {
                 let handler = handler.clone();
                 Box::pin(async move {
                     match Args::from_request(&request, &mut payload).await {
@@ -256,14 +304,11 @@ impl Routes {
         let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
             return self.refuse(state, request, path);
         };
-        let answer = match gate::admit(state, request, endpoint.rule).and_then(|()| enter_namespace(state, request)) {
-            Ok(()) => (endpoint.handler)(request.clone(), payload),
-            Err(error) => Box::pin(std::future::ready(path.api.refuse(request, error))),
-        };
-        let response = if endpoint.rule.is_audited {
-            audited(state, request, endpoint.rule.need, answer).await
+        let response = if state.fabric.services.cluster.is_shared() {
+            let answer = Box::pin(endpoint.answer_in_cluster(path.api, state, request, payload));
+            answer.await.unwrap_or_else(|error| path.api.refuse(request, error))
         } else {
-            answer.await
+            endpoint.guarded(path.api, state, request, || (endpoint.handler)(request.clone(), payload)).await
         };
         let response = path.api.reshape(request, response);
         let class = response.status().as_u16() / 100;

@@ -32,6 +32,20 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// For the refusal of another node.
+    pub fn of_status(status: u16) -> Self {
+        let kinds = [
+            Self::Invalid,
+            Self::Forbidden,
+            Self::NotFound,
+            Self::Conflict,
+            Self::TooLarge,
+            Self::Unrunnable,
+            Self::Internal,
+        ];
+        kinds.into_iter().find(|kind| kind.http_status() == status).unwrap_or(Self::Unavailable)
+    }
+
     /// The status that HTTP clients see, and so do programs that call a service.
     pub fn http_status(self) -> u16 {
         match self {

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
@@ -94,7 +94,7 @@ pub struct Meter(Arc<Values>);
 
 #[derive(Debug)]
 struct Values {
-    id: u64,
+    id: AtomicU64,
     value: AtomicI64,
     is_gauge: AtomicBool,
     /// Since the last fold.
@@ -106,7 +106,7 @@ struct Values {
 impl Meter {
     fn new(id: u64, value: i64, is_gauge: bool, any_changed: Arc<AtomicBool>) -> Self {
         Self(Arc::new(Values {
-            id,
+            id: id.into(),
             value: value.into(),
             is_gauge: is_gauge.into(),
             was_set: false.into(),
@@ -140,7 +140,7 @@ impl Meter {
 
     fn record(&self, key: &SeriesKey) -> SeriesRecord {
         SeriesRecord {
-            id: self.0.id,
+            id: self.0.id.load(Relaxed),
             key: key.clone(),
             value: self.0.value.load(Relaxed),
             is_gauge: self.0.is_gauge.load(Relaxed),
@@ -162,7 +162,7 @@ pub struct Selector {
 pub struct Fold {
     /// Each series that moved, with its point: the increase of a counter, or the value of a gauge.
     pub changed: Vec<(SeriesRecord, i64)>,
-    pub forgotten: Vec<u64>,
+    pub forgotten: Vec<SeriesKey>,
 }
 
 type Series = BTreeMap<SeriesKey, Meter>;
@@ -170,7 +170,7 @@ type Series = BTreeMap<SeriesKey, Meter>;
 #[derive(Clone, Default)]
 pub struct Meters {
     series: Arc<RwLock<Series>>,
-    forgotten: Arc<Mutex<Vec<u64>>>,
+    forgotten: Arc<Mutex<Vec<SeriesKey>>>,
     /// Since the last fold, so that an idle server need not look at every series each second.
     any_changed: Arc<AtomicBool>,
 }
@@ -181,15 +181,6 @@ fn within<'a>(series: &'a Series, outer: &'a Place) -> impl Iterator<Item = (&'a
 }
 
 impl Meters {
-    pub fn restore(records: Vec<SeriesRecord>) -> Self {
-        let meters = Self::default();
-        let restored = |record: SeriesRecord| {
-            (record.key, Meter::new(record.id, record.value, record.is_gauge, meters.any_changed.clone()))
-        };
-        meters.series.write().extend(records.into_iter().map(restored));
-        meters
-    }
-
     fn add(&self, series: &mut Series, key: SeriesKey) -> Meter {
         let random = || uuid::Uuid::new_v4().as_u64_pair();
         series
@@ -274,10 +265,53 @@ impl Meters {
         Fold { changed, forgotten: std::mem::take(&mut self.forgotten.lock()) }
     }
 
+    /// Has the next fold bring what this one could not store.
+    pub fn unfold(&self, fold: Fold) {
+        self.forgotten.lock().extend(fold.forgotten);
+        let series = self.series.read();
+        for (meter, point) in fold.changed.iter().filter_map(|(record, point)| Some((series.get(&record.key)?, *point)))
+        {
+            if meter.0.is_gauge.load(Relaxed) {
+                meter.0.was_set.store(true, SeqCst);
+            } else {
+                meter.0.folded.fetch_sub(point, Relaxed);
+            }
+            meter.note_change();
+        }
+    }
+
+    pub fn knows(&self, key: &SeriesKey) -> bool {
+        self.series.read().contains_key(key)
+    }
+
+    /// Makes each meter show what all nodes have stored, plus what it has not yet folded. It must not overlap a fold.
+    pub fn absorb(&self, records: Vec<SeriesRecord>) {
+        let mut stored: BTreeMap<_, _> = records.into_iter().map(|record| (record.key.clone(), record)).collect();
+        let mut series = self.series.write();
+        self.forgotten.lock().iter().for_each(|key| drop(stored.remove(key)));
+        series.retain(|key, meter| {
+            let Values { id, value, is_gauge, was_set, folded, .. } = &*meter.0;
+            let record = stored.remove(key);
+            if !was_set.load(SeqCst) {
+                let total = record.as_ref().map_or(0, |record| record.value);
+                value.fetch_add(total.wrapping_sub(folded.swap(total, Relaxed)), SeqCst);
+            }
+            if let Some(record) = &record {
+                id.store(record.id, Relaxed);
+                is_gauge.fetch_or(record.is_gauge, Relaxed);
+            }
+            record.is_some() || Arc::strong_count(&meter.0) > 1 || value.load(SeqCst) != 0 || was_set.load(SeqCst)
+        });
+        let restored = |(key, record): (SeriesKey, SeriesRecord)| {
+            (key, Meter::new(record.id, record.value, record.is_gauge, self.any_changed.clone()))
+        };
+        series.extend(stored.into_iter().map(restored));
+    }
+
     /// Drops the series of something that was deleted.
     pub fn forget(&self, is_gone: impl Fn(&SeriesKey) -> bool) {
         let mut series = self.series.write();
-        self.forgotten.lock().extend(series.extract_if(.., |key, _| is_gone(key)).map(|(_, meter)| meter.0.id));
+        self.forgotten.lock().extend(series.extract_if(.., |key, _| is_gone(key)).map(|(key, _)| key));
     }
 
     pub fn forget_within(&self, outer: &Place) {

@@ -130,6 +130,11 @@ pub struct AppId {
 }
 
 impl AppId {
+    /// In the HTTP API.
+    pub fn path(&self) -> String {
+        format!("/v3/namespaces/{}/apps/{}", self.namespace.as_str(), self.name)
+    }
+
     pub fn program(&self, kind: ProgramKind, name: Name) -> ProgramId {
         ProgramId { app: self.clone(), kind, name }
     }
@@ -200,6 +205,11 @@ pub struct ProgramId {
 }
 
 impl ProgramId {
+    /// In the HTTP API.
+    pub fn path(&self) -> String {
+        format!("{}/{}/{}", self.app.path(), self.kind.plural(), self.name)
+    }
+
     pub fn component(&self, name: Name) -> ComponentId {
         ComponentId { program: self.clone(), name }
     }
@@ -213,7 +223,7 @@ impl fmt::Display for ProgramId {
 
 /// The part of a program that has instances: a flowlet, a runnable, a step, the mappers or reducers of a
 /// job, or a procedure under its own name.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ComponentId {
     pub program: ProgramId,
     pub name: Name,

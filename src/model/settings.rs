@@ -21,7 +21,7 @@ fn within<T: TryFrom<u64> + Clone + Send + Sync>(min: u64, max: u64) -> RangedU6
 
 #[derive(Clone, clap::Args)]
 pub struct Settings {
-    /// Where the server keeps its data
+    /// Where the server keeps its data; with --store, only temporary files
     #[arg(long, value_name = "DIR", default_value = "flowstead-data")]
     pub data_dir: PathBuf,
 
@@ -32,6 +32,14 @@ pub struct Settings {
     /// The address to listen on
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1", value_parser = address)]
     pub bind: IpAddr,
+
+    /// Keep the data in PostgreSQL, as in postgres://user:password@host/database; servers with one store form a cluster
+    #[arg(long, value_name = "URL", value_parser = secret)]
+    pub store: Option<Secret>,
+
+    /// Where the other nodes of a cluster reach this one [default: its own address and port]
+    #[arg(long, value_name = "URL", value_parser = |url: &str| web_url(url).map(|url| url.trim_end_matches('/').to_owned()))]
+    pub advertise: Option<String>,
 
     /// Require a token or an API key on every request
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_parser = BoolishValueParser::new(), action = ArgAction::Set)]
@@ -178,7 +186,7 @@ pub struct Settings {
     pub openlineage_url: Option<String>,
 
     /// The Bearer token for --openlineage-url
-    #[arg(long, value_name = "KEY", value_parser = |key: &str| Ok::<_, String>(Secret(key.to_owned())))]
+    #[arg(long, value_name = "KEY", value_parser = secret)]
     pub openlineage_api_key: Option<Secret>,
 
     /// Memory for the joins, sorts and groups of one SQL query
@@ -228,6 +236,10 @@ pub struct Settings {
 
 fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, |cores| cores.get().min(128))
+}
+
+fn secret(text: &str) -> Result<Secret, String> {
+    Ok(Secret(text.to_owned()))
 }
 
 fn web_url(text: &str) -> Result<String, String> {

@@ -65,12 +65,14 @@ fn read_error(error: io::Error) -> Error {
 
 type Source<'a> = Box<dyn Read + Send + 'a>;
 
-/// Shows `look` the first block of `source`, or what has come of it so far if it `is_live`, and returns the source whole.
+/// Shows `look` the first block of `source`, or if it `is_live` what has come with its first LF, and returns the source whole.
 fn peek<'a, T>(mut source: Source<'a>, is_live: bool, look: impl FnOnce(&[u8]) -> T) -> io::Result<(T, Source<'a>)> {
     let mut start = Vec::new();
     if is_live {
-        start.resize(BLOCK_BYTES, 0);
-        source.read(&mut start).map(|size| start.truncate(size))?;
+        let mut buffered = BufReader::new(source);
+        buffered.by_ref().take(BLOCK_BYTES as u64).read_until(b'\n', &mut start)?;
+        start.extend(buffered.buffer());
+        source = buffered.into_inner();
     } else {
         source.by_ref().take(BLOCK_BYTES as u64).read_to_end(&mut start)?;
     }

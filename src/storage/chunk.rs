@@ -210,6 +210,15 @@ impl Chunk {
         Ok(Self { stamp, count, records: bytes.slice(HEADER_BYTES..), cursor: Cursor::default() })
     }
 
+    /// As it is stored.
+    pub fn encode(&self) -> Vec<u8> {
+        encode(self.stamp, &Block { count: self.count, bytes: self.records.to_vec() })
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        HEADER_BYTES + self.records.len()
+    }
+
     #[inline]
     pub fn offsets(&self) -> Range<Offset> {
         self.stamp.first..self.stamp.first + self.count

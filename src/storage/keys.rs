@@ -9,7 +9,9 @@ use super::catalog::apps::AppRecord;
 use super::catalog::connectors::{ConnectionRecord, ConnectorRecord};
 use super::catalog::datasets::{DatasetId, DatasetRecord, Garbage, Owner};
 use super::catalog::namespaces::NamespaceRecord;
+use super::catalog::nodes::{Bulletin, NodeRecord};
 use super::catalog::pipelines::{PipelineRecord, StreamAppRecord};
+use super::catalog::posts::Post;
 use super::catalog::programs::{FinishedRun, ProgramRecord, RunRecord};
 use super::catalog::registry::{ServiceRecord, ValueRecord};
 use super::catalog::schedules::ScheduleRecord;
@@ -31,10 +33,11 @@ use crate::model::lineage::operations::Operations;
 use crate::model::lineage::{Run, RunId};
 use crate::model::metadata::entity::Entity;
 use crate::model::metadata::{Annotations, Metadata};
-use crate::model::meters::SeriesRecord;
-use crate::model::names::{AppId, ConsumerId, DatasetName, Name, Namespace, ProgramId, StreamId};
+use crate::model::meters::{SeriesKey, SeriesRecord};
+use crate::model::names::{AppId, ComponentId, ConsumerId, DatasetName, Name, Namespace, ProgramId, StreamId};
 use crate::model::registry::ServiceId;
 use crate::model::shares::Share;
+use crate::model::text::to_json;
 use crate::model::view::View;
 
 /// A key, or a prefix of keys, whose values are `T` as JSON.
@@ -196,6 +199,13 @@ pub fn layers_of_queries() -> Path<LayerId> {
     Path::new(b'Y')
 }
 
+/// A node's handles begin as its id does.
+pub fn layers_of_node(node: Uuid) -> Path<LayerId> {
+    let mut path = layers_of_queries();
+    path.0.extend(node.to_string().bytes().take(8));
+    path
+}
+
 pub fn staged_layers(owner: Owner<'_>) -> Path<LayerId> {
     match owner {
         Owner::Job(job) => Path::new(b'y').program(job),
@@ -280,8 +290,8 @@ pub fn all_series() -> Path<SeriesRecord> {
     Path::new(b'M')
 }
 
-pub fn series(id: u64) -> Path<SeriesRecord> {
-    all_series().number(id)
+pub fn series(key: &SeriesKey) -> Path<SeriesRecord> {
+    all_series().uuid(Uuid::from_u128(xxhash_rust::xxh3::xxh3_128(&to_json(key))))
 }
 
 /// The points of one interval, which are not JSON; see [`super::series`].
@@ -509,6 +519,42 @@ pub fn parked(flowlet: FlowletId, input: LogId) -> Path<Vec<Share>> {
 /// Counts the replays and deletions of a flowlet's dead letters, so that two of them conflict.
 pub fn dead_letter_moves(flowlet: FlowletId) -> Path<u64> {
     Path::new(b'm').number(flowlet.0)
+}
+
+/// The members of a cluster, by their ids.
+pub fn nodes() -> Path<Vec<NodeRecord>> {
+    Path::new(b'1')
+}
+
+pub fn bulletin(node: Uuid) -> Path<Bulletin> {
+    Path::new(b'2').uuid(node)
+}
+
+/// What nodes show each other.
+pub fn node_secret() -> Path<String> {
+    Path::new(b'3')
+}
+
+pub fn all_posts() -> Path<Post> {
+    Path::new(b'4')
+}
+
+pub fn posts(flow: &ProgramId) -> Path<Post> {
+    all_posts().program(flow)
+}
+
+pub fn post(flowlet: &ComponentId, instance: usize) -> Path<Post> {
+    posts(&flowlet.program).name(flowlet.name.as_str()).number(instance as u64)
+}
+
+/// In a cluster, counts the timers that a flowlet's instances have set for each other. It is not JSON.
+pub fn bell(timers: StateId) -> Path<()> {
+    Path::new(b'5').number(timers.0)
+}
+
+/// Counts the services that were registered on another node than the one with their deadline. It is not JSON.
+pub fn stray_services() -> Path<()> {
+    Path::new(b'6')
 }
 
 const CELL_TAG: u8 = b'c';

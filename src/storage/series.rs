@@ -9,7 +9,7 @@ use super::keys;
 use super::store::Snapshot;
 use super::txn::Txn;
 use crate::model::error::Result;
-use crate::model::meters::{Fold, Meters, SeriesKey};
+use crate::model::meters::{Fold, Meters, SeriesKey, SeriesRecord};
 use crate::model::names::{Name, Namespace};
 
 const HOUR: u64 = 3600;
@@ -34,18 +34,19 @@ fn pairs(record: &[u8]) -> impl Iterator<Item = (u64, i64)> {
         .map(|[id, point]| (u64::from_be_bytes(*id), i64::from_be_bytes(*point)))
 }
 
-/// The meters as they were last stored, without those of entities whose deletion came just before a crash.
-pub fn restore(txn: &mut Txn) -> Result<Meters> {
+/// Has the meters take up what is stored, but for the series of entities that were deleted just before a crash, or on
+/// another node.
+pub fn refresh(txn: &mut Txn, meters: &Meters) -> Result<()> {
     let records = txn.load_all(&keys::all_series())?;
     let mut orphans = std::collections::BTreeSet::new();
-    for record in &records {
+    for record in records.iter().filter(|record| !meters.knows(&record.key)) {
         if !has_entity(txn, &record.key)? {
             orphans.insert(record.key.clone());
         }
     }
-    let meters = Meters::restore(records);
+    meters.absorb(records);
     meters.forget(|key| orphans.contains(key));
-    Ok(meters)
+    Ok(())
 }
 
 fn has_entity(txn: &mut Txn, series: &SeriesKey) -> Result<bool> {
@@ -61,17 +62,20 @@ fn has_entity(txn: &mut Txn, series: &SeriesKey) -> Result<bool> {
 }
 
 pub fn record(txn: &mut Txn, second: u64, fold: &Fold) -> Result<()> {
-    for (series, _) in &fold.changed {
-        txn.save(&keys::series(series.id), series);
-    }
-    for id in &fold.forgotten {
-        txn.delete(keys::series(*id).bytes());
+    fold.forgotten.iter().for_each(|key| txn.delete(keys::series(key).bytes()));
+    let mut ids = Vec::new();
+    for (series, point) in &fold.changed {
+        // Other nodes add to the same record.
+        let path = keys::series(&series.key);
+        let (id, before) = txn.load(&path)?.map_or((series.id, 0), |stored| (stored.id, stored.value));
+        let value = if series.is_gauge { *point } else { before.wrapping_add(*point) };
+        txn.save(&path, &SeriesRecord { id: *ids.push_mut(id), value, ..series.clone() });
     }
     for (length, _) in TIERS.into_iter().filter(|_| !fold.changed.is_empty()) {
         let key = keys::points(length, second / length * length);
         let mut points: BTreeMap<u64, i64> = pairs(&txn.get(key.bytes())?.unwrap_or_default()).collect();
-        for (series, point) in &fold.changed {
-            let sum = points.entry(series.id).or_default();
+        for ((series, point), id) in fold.changed.iter().zip(&ids) {
+            let sum = points.entry(*id).or_default();
             *sum = if series.is_gauge { *point } else { sum.saturating_add(*point) };
         }
         txn.put(

@@ -48,17 +48,25 @@ impl LogState {
 }
 
 pub trait Store: Send + Sync {
-    /// Shows at least every commit that has succeeded so far.
+    /// Shows at least every commit of this node that has succeeded so far.
     fn snapshot(&self) -> Arc<dyn Snapshot>;
+
+    /// Resolves once snapshots show every commit that has succeeded so far on any node. `None` if there is no other node.
+    fn catch_up(&self) -> Option<BoxFuture<'static, Result<()>>> {
+        None
+    }
 
     /// A snapshot to hold for long. It can't be the basis of a commit, so it keeps no history alive.
     fn frozen_snapshot(&self) -> Arc<dyn Snapshot>;
 
-    /// Fails once the store can accept no commits.
+    /// Fails while the store can accept no commits.
     fn health(&self) -> Result<()>;
 
     /// Applies all of the commit or none of it. Dropping the future does not withdraw the commit.
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>>;
+
+    /// Finishes the commits that are waiting, and refuses later ones.
+    fn close(&self);
 
     /// Signals after each later change to the log, once a snapshot shows it.
     fn watch(&self, log: LogId) -> watch::Receiver<()>;
@@ -115,6 +123,7 @@ pub struct Producer {
     pub origin_ms: Option<TimeMs>,
 }
 
+#[derive(Clone)]
 pub enum LogOp {
     Create,
     /// The records get their offsets and their time at commit.
@@ -127,6 +136,12 @@ pub enum LogOp {
         before: Offset,
     },
     Drop,
+}
+
+impl LogOp {
+    pub fn size_bytes(&self) -> usize {
+        if let Self::Append { blocks, .. } = self { blocks.iter().map(|block| block.bytes.len()).sum() } else { 0 }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

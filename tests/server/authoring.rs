@@ -76,7 +76,7 @@ fn a_test_fails_with_its_cause_and_its_line() {
     let tests = r#"differs: (t) => t.equal({ b: [1, 2], a: 1 }, { a: 1, b: [1, 3] }),
       unseen: (t) => t.send("orders", "no JSON"),
       async rejects(t) { await null; t.call("Lookup.nothing"); },
-      silent: (t) => t.throws(() => 1),
+      silent: (t) => t.throws(() => 1, "any"),
       same: (t) => t.equal({ b: new Set([2n ** 60n]), a: NaN }, { a: NaN, b: new Set([2n ** 60n]) }),"#;
     let app = include_str!("../../examples/starter/app.js");
     let found = errors(app, tests, "");
@@ -92,6 +92,24 @@ fn a_test_fails_with_its_cause_and_its_line() {
     assert_eq!(found["same"], Value::Null);
     let endless = errors(app, "endless() { for (;;) {} }", "--timeout-ms 3000");
     assert!(endless["endless"].as_str().unwrap().contains("--timeout-ms"));
+}
+
+#[test]
+fn a_test_fails_with_the_programs_unless_it_expects_that() {
+    let app = r#"export default { name: "A", streams: ["s"],
+      flows: { F: { flowlets: { f: { from: "stream:s", onFailure: "stop", retries: 0, process() { throw new Error("no"); } } } } },
+      services: { S: { runnables: { r: { tick: { everyMs: 1000 }, onTick() { if (new Date().getUTCSeconds()) throw new Error("late"); } } } } },
+      workflows: { W: { steps: [{ name: "s", run() { throw new Error("never"); } }] } } };"#;
+    let tests = r#"flow: (t) => t.send("s", "x"), tick: (t) => t.advance(1000), *lazy() {},
+      errors: (t) => t.equal(new Error("a"), new Error("b")),
+      expects(t) { t.throws(() => t.start("W"), "never"); t.advance(2000); t.equal(t.failures().length, 3); },"#;
+    let found = errors(app, tests, "");
+    for (name, cause) in
+        [("flow", "F: the run failed"), ("tick", "S: a tick failed"), ("lazy", "generator"), ("errors", "differ")]
+    {
+        assert!(found[name].as_str().is_some_and(|error| error.contains(cause)), "{found}");
+    }
+    assert_eq!(found["expects"], Value::Null);
 }
 
 #[cfg(feature = "sql")]

@@ -116,6 +116,18 @@ fn a_bad_file_sends_nothing_and_a_long_one_sends_all() {
 }
 
 #[test]
+fn a_file_is_sent_in_batches_that_the_server_takes() {
+    let server = Server::with(&["--batch-bytes-max", "100", "--event-bytes-max", "50"]);
+    let shell = Shell::new("");
+    shell.write("file", format!("{}\n{}", lines(0..500).trim(), "x".repeat(51)));
+    shell.run(&format!("--url {} --json streams create s", server.url())).json();
+    shell
+        .run(&format!("--url={} streams send s file", server.url()))
+        .fails(1, "after 500 events: the next line is longer");
+    assert_eq!(server.bodies("s"), (0..500).map(|n| n.to_string()).collect::<Value>());
+}
+
+#[test]
 fn streams_are_viewed_in_part_and_followed() {
     let (_server, shell) = start();
     shell.run("streams create t --ttl 3600").ok();

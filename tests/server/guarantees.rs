@@ -1,107 +1,17 @@
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use serde_json::json;
 
-use serde_json::{Value, json};
-
-use crate::harness::{Client, Server, eventually, lines, wait_for};
+use crate::harness::{Server, eventually, lines};
+use crate::ledger::{self, LEDGER};
 use crate::upgrades::upgrade;
-
-const LEDGER: &str = r#"
-const check = (ctx, stage, { key, n }) => {
-  const ledger = ctx.dataset("ledger");
-  const expected = ledger.incrementAndGet(key, stage);
-  if (n !== expected) ledger.put("faults", `${stage} ${key}: got ${n} as number ${expected}`, 1);
-};
-export default {
-  name: "A",
-  streams: ["entries"],
-  datasets: { ledger: { type: "table", properties: { valueType: "counter" } } },
-  flows: { F: { flowlets: {
-    parse: { from: "stream:entries", partition: "hash", instances: 2, batch: 20, process(event, ctx) {
-      const entry = { key: event.key, n: event.json() };
-      check(ctx, "parsed", entry);
-      ctx.emit(entry, { key: `another bucket for ${entry.key}` });
-    } },
-    book: { from: "parse", partition: "hash", instances: 3, batch: 5, process(entry, ctx) {
-      check(ctx, "booked", entry);
-      ctx.dataset("ledger").increment("all", "sum", entry.n);
-      ctx.dataset("ledger").increment("all", "count");
-    } },
-  } } },
-  procedures: { P: { methods: {
-    all: (_, ctx) => Object.fromEntries(ctx.dataset("ledger").scan().map(({ row, columns }) => [row, columns])),
-  } } },
-};"#;
-
-const KEYS: usize = 12;
-const BATCH: u64 = 25;
-
-/// Sends 1, 2, 3, ... under each of its keys until `done`, and returns the last number of each. When an
-/// answer is lost, it looks whether the batch arrived, or for an even key sends it again with its idempotency key.
-fn produce(client: &Client, keys: &[String], sent: &AtomicU64, booked: &AtomicU64, done: &AtomicBool) -> Vec<u64> {
-    let mut last = vec![0; keys.len()];
-    while !done.load(Ordering::SeqCst) {
-        for (key, last) in keys.iter().zip(&mut last) {
-            // Keeps a backlog for the faults to hit, but not an ever growing one.
-            let has_room =
-                || done.load(Ordering::SeqCst) || sent.load(Ordering::SeqCst) < booked.load(Ordering::SeqCst) + 1500;
-            wait_for("the flow to catch up", || has_room().then_some(()));
-            let batch = lines(*last + 1..=*last + BATCH);
-            let headers = [("X-Event-Key", key.as_str()), ("Idempotency-Key", &format!("{key} {last}"))];
-            let send = |headers| client.try_request("POST", "/streams/entries/batch", headers, batch.as_bytes());
-            if key.ends_with(['0', '2', '4', '6', '8']) {
-                wait_for("the server", || send(&headers).ok()).ok();
-            } else if send(&headers[..1]).map(|response| response.ok()).is_err() {
-                let events =
-                    wait_for("the server", || client.try_request("GET", "/streams/entries/events", &[], b"").ok())
-                        .json();
-                let stored = events.as_array().unwrap().iter().filter(|event| event["key"] == *key).count() as u64;
-                assert!(
-                    stored == *last || stored == *last + BATCH,
-                    "{key} has {stored} events after {last} were acknowledged"
-                );
-                if stored == *last {
-                    continue;
-                }
-            }
-            *last += BATCH;
-            sent.fetch_add(BATCH, Ordering::SeqCst);
-        }
-    }
-    last
-}
-
-/// Ends the producers even if the test fails.
-struct Finish<'a>(&'a AtomicBool);
-
-impl Drop for Finish<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::SeqCst);
-    }
-}
 
 #[test]
 fn the_ledger_is_exact_and_in_order_through_kills_rescaling_and_upgrades() {
-    let seed = std::env::var("TEST_SEED").map_or(1, |seed| seed.parse().unwrap());
-    println!("TEST_SEED={seed}");
-    let mut rng = fastrand::Rng::with_seed(seed);
-    let mut server = Server::running(LEDGER);
-    let keys: Vec<String> = (0..KEYS).map(|key| format!("key-{key}")).collect();
-    let (client, sent, booked, done) = (server.client(), AtomicU64::new(0), AtomicU64::new(0), AtomicBool::new(false));
-    let ledger = || client.call("all", json!({})).json();
-    let mut faults_in_flight = 0;
-
-    let last: Vec<u64> = std::thread::scope(|scope| {
-        let producers: Vec<_> =
-            keys.chunks(4).map(|keys| scope.spawn(|| produce(&client, keys, &sent, &booked, &done))).collect();
-        let finish = Finish(&done);
+    let (mut rng, mut server, mut faults_in_flight) = (ledger::seeded(), Server::running(LEDGER), 0);
+    let client = &server.client();
+    ledger::stays_exact(&[server.client()], |load| {
         for round in 0..24 {
             // Waiting for progress also shows that the flow has resumed by itself.
-            let goal = booked.load(Ordering::SeqCst) + rng.u64(100..400);
-            wait_for("progress", || {
-                booked.store(ledger()["all"]["count"].as_u64().unwrap_or(0), Ordering::SeqCst);
-                (booked.load(Ordering::SeqCst) >= goal).then_some(())
-            });
-            faults_in_flight += u32::from(sent.load(Ordering::SeqCst) > booked.load(Ordering::SeqCst));
+            faults_in_flight += u32::from(load.get_on(client, rng.u64(100..400)));
             let path = format!("/apps/A/flows/F/flowlets/{}/instances", rng.choice(["parse", "book"]).unwrap());
             let scale = json!({"instances": rng.usize(1..=5)}).to_string();
             let version = LEDGER.replace("batch: 5", &format!("batch: {}", rng.u64(1..30)));
@@ -112,35 +22,22 @@ fn the_ledger_is_exact_and_in_order_through_kills_rescaling_and_upgrades() {
                     client.put(&path, scale).ok();
                     server.crash();
                 }
-                3 => drop(upgrade(&client, version).ok()),
+                3 => drop(upgrade(client, version).ok()),
                 step => {
                     // The kill lands somewhere inside the rescaling or the upgrade.
-                    let (client, (path, body, within_ms)) = (
-                        &client,
-                        if step == 4 { (path, scale, 15) } else { ("/apps/A?restart=true".to_owned(), version, 150) },
-                    );
-                    let change = scope.spawn(move || drop(client.try_request("PUT", &path, &[], body.as_bytes())));
-                    std::thread::sleep(std::time::Duration::from_millis(rng.u64(..within_ms)));
-                    server.kill();
-                    change.join().unwrap();
+                    let (path, body, within_ms) =
+                        if step == 4 { (path, scale, 15) } else { ("/apps/A?restart=true".to_owned(), version, 150) };
+                    std::thread::scope(|scope| {
+                        scope.spawn(|| drop(client.try_request("PUT", &path, &[], body.as_bytes())));
+                        std::thread::sleep(std::time::Duration::from_millis(rng.u64(..within_ms)));
+                        server.kill();
+                    });
                     server.revive();
                 }
             }
         }
-        drop(finish);
-        producers.into_iter().flat_map(|producer| producer.join().unwrap()).collect()
     });
-
     assert!(faults_in_flight >= 12, "only {faults_in_flight} faults met events in flight");
-    let mut expected: Value =
-        keys.iter().zip(&last).map(|(key, last)| (key, json!({"booked": last, "parsed": last}))).collect();
-    expected["all"] =
-        json!({"count": last.iter().sum::<u64>(), "sum": last.iter().map(|n| n * (n + 1) / 2).sum::<u64>()});
-    wait_for("the flow to drain", || {
-        (ledger()["all"]["count"].as_u64() >= expected["all"]["count"].as_u64()).then_some(())
-    });
-    assert_eq!(ledger(), expected);
-    assert_eq!(server.status("/apps/A/flows/F"), "RUNNING");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! A server process on a free port with a temporary data directory, and a client for it.
 
+use std::ffi::OsString;
 use std::fmt::Debug;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -12,6 +13,8 @@ use serde_json::Value;
 use tempfile::TempDir;
 use ureq::http;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+use crate::schema;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_flowstead");
 /// Only a failing test waits this long.
@@ -263,12 +266,24 @@ impl Server {
         server
     }
 
-    pub fn spawn(mut command: Command) -> Self {
+    /// For a test of what only the embedded store has.
+    pub fn embedded(flags: &[&str]) -> Self {
+        let mut command = Command::new(BINARY);
+        command.arg("serve").args(flags);
+        Self::spawn_on(command, None)
+    }
+
+    pub fn spawn(command: Command) -> Self {
+        Self::spawn_on(command, schema::of_this_run())
+    }
+
+    fn spawn_on(mut command: Command, store: Option<String>) -> Self {
         let directory = TempDir::new().unwrap();
         let log = File::options().create(true).append(true).open(directory.path().join("log")).unwrap();
         command
             .env("FLOWSTEAD_PORT", "0")
             .env("FLOWSTEAD_DATA_DIR", directory.path().join("data"))
+            .envs(store.map(|url| ("FLOWSTEAD_STORE", url)))
             .stdout(Stdio::piped())
             .stderr(log);
         let (process, stdout, url) = boot(&mut command, directory.path());
@@ -294,6 +309,12 @@ impl Server {
         self.directory.path().join("data")
     }
 
+    /// The flags by which another command opens its store.
+    pub fn store_flags(&self) -> [OsString; 2] {
+        let store = self.command.get_envs().find(|(name, _)| *name == "FLOWSTEAD_STORE").and_then(|(_, url)| url);
+        store.map_or(["--data-dir".into(), self.data_dir().into()], |url| ["--store".into(), url.into()])
+    }
+
     pub fn log(&self) -> String {
         std::fs::read_to_string(self.directory.path().join("log")).unwrap()
     }
@@ -304,9 +325,13 @@ impl Server {
         self.process.wait().unwrap();
     }
 
-    pub fn terminate(&mut self) -> ExitStatus {
+    pub fn signal(&self, signal: libc::c_int) {
         // SAFETY: the process is our child and has not been waited for, so the id is still its own.
-        assert_eq!(unsafe { libc::kill(self.process.id().cast_signed(), libc::SIGTERM) }, 0);
+        assert_eq!(unsafe { libc::kill(self.process.id().cast_signed(), signal) }, 0);
+    }
+
+    pub fn terminate(&mut self) -> ExitStatus {
+        self.signal(libc::SIGTERM);
         wait_for("the server to exit", || self.process.try_wait().unwrap())
     }
 

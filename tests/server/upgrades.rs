@@ -114,7 +114,7 @@ fn a_version_that_fails_after_its_trials_is_undone_unless_that_would_repeat_even
     };
     let server = running();
     upgrade(&server, asking("2")).fails(422, "the old version is back").fails(422, "only now");
-    assert_eq!(server.pluck("/apps/A/versions", "version"), json!(["1", "2", "1"]));
+    assert_eq!(server.pluck("/apps/A/versions", "version"), json!(["1"]));
     runs_version(&server, "1");
 
     let renamed = asking("3").replace("second:", "other:");

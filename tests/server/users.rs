@@ -1,5 +1,5 @@
+use std::ffi::OsString;
 use std::io::Write;
-use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 use base64::Engine;
@@ -11,9 +11,9 @@ use crate::registry::assert_fault;
 
 pub const PASSWORD: &str = "correct: hörse";
 
-fn add_user(data_dir: &Path, arguments: &[&str], input: &[u8]) -> Output {
+fn add_user(store: &[OsString], arguments: &[&str], input: &[u8]) -> Output {
     let mut command = Command::new(BINARY);
-    command.args(["user", "add", "--password-stdin", "--data-dir"]).arg(data_dir).args(arguments);
+    command.args(["user", "add", "--password-stdin"]).args(store).args(arguments);
     let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     // It may refuse before it reads.
     let _ = process.stdin.take().unwrap().write_all(input);
@@ -22,10 +22,15 @@ fn add_user(data_dir: &Path, arguments: &[&str], input: &[u8]) -> Output {
 
 /// A server with `--secure` and the admin `root`.
 pub fn secure_server(flags: &[&str]) -> Server {
-    let mut server = Server::with(&[&["--secure"], flags].concat());
+    with_root(Server::with(&[&["--secure"], flags].concat()))
+}
+
+fn with_root(mut server: Server) -> Server {
     server.kill();
     assert!(
-        add_user(&server.data_dir(), &["root", "--role", "admin"], format!("{PASSWORD}\n").as_bytes()).status.success()
+        add_user(&server.store_flags(), &["root", "--role", "admin"], format!("{PASSWORD}\n").as_bytes())
+            .status
+            .success()
     );
     server.revive();
     server
@@ -56,8 +61,8 @@ pub fn key_for(admin: &Client, name: &str, grant: Value) -> String {
 
 #[test]
 fn the_command_line_adds_users_to_a_stopped_server() {
-    let mut server = secure_server(&[]);
-    let directory = server.data_dir();
+    let mut server = with_root(Server::embedded(&["--secure"]));
+    let directory = server.store_flags();
     let refusal = |arguments: &[&str], input: &str| {
         String::from_utf8(add_user(&directory, arguments, input.as_bytes()).stderr).unwrap()
     };

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 use self::task::ConnectorTask;
+use super::cluster::Duty;
 use super::fabric::Services;
 use super::pages::Pages;
 use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
@@ -24,6 +25,7 @@ use crate::model::event::Offset;
 use crate::model::metadata::{Annotations, NAME_PROPERTY};
 use crate::model::names::Namespace;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
+use crate::storage::catalog::nodes::TaskNews;
 use crate::storage::catalog::{namespaces, topics};
 use crate::storage::txn::Txn;
 use crate::storage::{keys, log, metadata};
@@ -31,8 +33,8 @@ use crate::storage::{keys, log, metadata};
 /// Each has a thread.
 const TASKS_MAX: usize = 512;
 
-/// Those of each run's tasks. They outlast a pause and a failure.
-type Reports = Arc<Mutex<HashMap<Uuid, Vec<Arc<Mutex<Report>>>>>>;
+/// Those of this node's tasks, by their run and their number. They outlast a pause and a failure.
+type Reports = Arc<Mutex<HashMap<(Uuid, usize), Arc<Mutex<Report>>>>>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Action {
@@ -50,14 +52,14 @@ pub struct Status {
     /// For a sink that is started.
     pub lag: Option<u64>,
     pub dead_letters: u64,
-    pub tasks: Vec<Report>,
+    pub tasks: Vec<TaskNews>,
 }
 
 struct ConnectorsActor {
     services: Services,
     reports: Reports,
-    /// By the id of their run.
-    tasks: HashMap<Uuid, Vec<Child<ConnectorTask>>>,
+    /// Like the reports.
+    tasks: HashMap<(Uuid, usize), Child<ConnectorTask>>,
 }
 
 impl Actor for ConnectorsActor {
@@ -69,45 +71,42 @@ impl Actor for ConnectorsActor {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let changed = self.services.database.watch(&keys::all_connectors());
+        let changes = [self.services.database.watch(&keys::all_connectors()), self.services.cluster.changes()];
         self.follow_records()?;
-        Ok(Wake::on_change(&changed))
+        Ok(Wake::first_of(changes.iter().map(Wake::on_change)))
     }
 
     async fn stop(&mut self) {
-        stop_all(self.tasks.values().flatten().map(|task| &task.tether)).await;
+        stop_all(self.tasks.values().map(|task| &task.tether)).await;
     }
 }
 
 impl ConnectorsActor {
     fn follow_records(&mut self) -> Result<()> {
-        let Services { database, clock, meters, settings, supervision, .. } = &self.services;
-        let started = database
-            .read()
-            .load_all(&keys::all_connectors())?
-            .into_iter()
-            .filter_map(|connector| Some((connector.run.clone()?, Arc::new(connector))));
-        let (started, mut reports): (Vec<_>, _) = (started.collect(), self.reports.lock());
-        self.tasks.retain(|id, _| started.iter().any(|(run, _)| run.id == *id && run.is_active()));
-        reports.retain(|id, _| started.iter().any(|(run, _)| run.id == *id));
-        for (run, connector) in started.into_iter().filter(|(run, _)| run.is_active()) {
-            let reports = reports.entry(run.id).or_insert_with(|| (0..run.tasks).map(|_| Arc::default()).collect());
-            let spawn = |(index, report): (usize, &Arc<Mutex<Report>>)| {
+        let Services { database, clock, meters, settings, supervision, cluster, .. } = &self.services;
+        let (mut txn, mut own) = (database.read(), HashMap::new());
+        for connector in txn.load_all(&keys::all_connectors())?.into_iter().map(Arc::new) {
+            for (run, index) in connector.run.iter().flat_map(|run| (0..run.tasks).map(move |index| (run, index))) {
+                if cluster.has_in(&mut txn, &Duty::Part(connector.id.into(), index))? {
+                    own.insert((run.id, index), (connector.clone(), run.clone()));
+                }
+            }
+        }
+        let mut reports = self.reports.lock();
+        self.tasks.retain(|task, _| own.get(task).is_some_and(|(_, run)| run.is_active()));
+        reports.retain(|task, _| own.contains_key(task));
+        for (task @ (_, index), (connector, run)) in own.into_iter().filter(|(_, (_, run))| run.is_active()) {
+            self.tasks.entry(task).or_insert_with(|| {
+                let (name, report) =
+                    (format!("task {index} of connector {}", connector.id), reports.entry(task).or_default().clone());
                 let (database, clock, meters, server) =
                     (database.clone(), clock.clone(), meters.clone(), settings.clone());
-                let seed = TaskSeed {
-                    database,
-                    clock,
-                    meters,
-                    server,
-                    connector: connector.clone(),
-                    run: run.clone(),
-                    index,
-                    report: report.clone(),
-                };
-                supervision.spawn(format!("task {index} of connector {}", connector.id), Placement::Here, seed)
-            };
-            self.tasks.entry(run.id).or_insert_with(|| reports.iter().enumerate().map(spawn).collect());
+                supervision.spawn(
+                    name,
+                    Placement::Here,
+                    TaskSeed { database, clock, meters, server, connector, run, index, report },
+                )
+            });
         }
         Ok(())
     }
@@ -116,10 +115,9 @@ impl ConnectorsActor {
         let services = self.services.clone();
         let run = connectors::get(&mut services.database.read(), namespace, id)?.run;
         // They end first, so that what they are in the middle of can still commit.
-        if let Some(tasks) =
-            run.filter(|_| matches!(action, Action::Stop | Action::Pause)).and_then(|run| self.tasks.remove(&run.id))
-        {
-            stop_all(tasks.iter().map(|task| &task.tether)).await;
+        if let Some(run) = run.filter(|_| matches!(action, Action::Stop | Action::Pause)) {
+            let tasks: Vec<_> = self.tasks.extract_if(|(of, _), _| *of == run.id).collect();
+            stop_all(tasks.iter().map(|(_, task)| &task.tether)).await;
         }
         let change = services.database.transact(|txn| {
             let mut connector = connectors::get(txn, namespace, id)?;
@@ -199,6 +197,15 @@ impl Connectors {
         &self.actor.tether
     }
 
+    /// Of this node's tasks.
+    pub(super) fn news(&self) -> Vec<TaskNews> {
+        let news = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<Report>>)| {
+            let Report { trouble, last_error, last_progress, .. } = report.lock().clone();
+            TaskNews { run: *run, trouble, last_error, last_progress }
+        };
+        self.reports.lock().iter().map(news).collect()
+    }
+
     pub(super) fn status_of(&self, txn: &mut Txn, record: ConnectorRecord) -> Result<Status> {
         let class = config::class_name(&record.settings).and_then(|name| Class::find(name).ok());
         let mut counts = [0; Counter::ALL.len()];
@@ -207,8 +214,9 @@ impl Connectors {
         }
         let is_reading = record.run.is_some() && class.is_some_and(|class| !class.is_source);
         let lag = is_reading.then(|| sink::lag(txn, &record, self.services.clock.now_ms())).transpose()?;
-        let reports = record.run.as_ref().and_then(|run| self.reports.lock().get(&run.id).cloned());
-        let tasks = reports.iter().flatten().map(|report| report.lock().clone()).collect();
+        let elsewhere = self.services.cluster.bulletins()?.into_iter().flat_map(|(_, bulletin)| bulletin.tasks);
+        let is_its = |task: &TaskNews| record.run.as_ref().is_some_and(|run| run.id == task.run);
+        let tasks = self.news().into_iter().chain(elsewhere).filter(is_its).collect();
         Ok(Status {
             dead_letters: log::state(&**txn.snapshot(), record.dead_letters)?.len(),
             record,

@@ -39,6 +39,9 @@ impl Actor for Exporter {
 
     /// A failure is a crash, so the supervisor's backoff is the retry.
     async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+            return Ok(wake);
+        }
         let Some(agent) = self.agent.clone() else { return Ok(Wake::never()) };
         self.failure.take().map_or(Ok(()), Err)?;
         let (changed, all) = (self.services.database.watch(&keys::all_unsent()), keys::all_unsent().range());

@@ -30,6 +30,9 @@ impl Actor for Sweeper {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+            return Ok(wake);
+        }
         let Services { database, settings, clock, .. } = &self.services;
         if self.next_look.is_none() {
             let (changed, began) = (database.watch(&keys::all_lineage_runs()), Instant::now());

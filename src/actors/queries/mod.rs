@@ -88,7 +88,8 @@ impl Actor for QueriesActor {
     async fn start((pool, children): Self::Seed) -> Result<Self, Exit> {
         children.write().clear();
         pool.end_idle_workers(true);
-        pool.services.database.transact(|txn| datasets::discard_layers(txn, &keys::layers_of_queries())).await?;
+        let staged = pool.services.cluster.me().map_or_else(keys::layers_of_queries, keys::layers_of_node);
+        pool.services.database.transact(|txn| datasets::discard_layers(txn, &staged)).await?;
         Ok(Self { pool, children })
     }
 
@@ -155,7 +156,7 @@ impl Queries {
     /// Returns once the query is planned. It sees all that was committed before, and nothing later.
     pub async fn submit(&self, namespace: Namespace, sql: &str, may_write: bool) -> Result<Uuid> {
         let ((status, mut seen), handle) =
-            (watch::channel(Status { phase: Phase::Initialized, rows: 0 }), Uuid::new_v4());
+            (watch::channel(Status { phase: Phase::Initialized, rows: 0 }), self.pool.services.cluster.new_handle());
         let seed = QuerySeed {
             pool: self.pool.clone(),
             handle,

@@ -7,27 +7,37 @@ mod service;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::RwLock;
 use uuid::Uuid;
 
 pub use self::rates::{Rates, Usage};
 use self::service::{Service, ServiceSeed, new_token};
+use super::cluster::Duty;
 use super::fabric::Services;
 use super::off_thread;
-use super::supervision::{Actor, Child, Exit, Health, Placement, Tether, stop_all};
+use super::supervision::{Actor, Child, Exit, Health, Placement, Tether, Wake, stop_all};
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::model::registry::{ConfigId, ServiceId, ServiceSpec};
 use crate::storage::catalog::namespaces;
 use crate::storage::catalog::registry::{self, Lease, ServiceRecord, ValueRecord};
 use crate::storage::keys;
+use crate::storage::txn::Txn;
 
-/// Written by the actor alone. Handles read it, so that a heartbeat waits behind no registration.
-type Children = Arc<RwLock<HashMap<(Namespace, ServiceId), Arc<Child<Service>>>>>;
+/// Each with its registration. Written by the actor alone. Handles read it, so that a heartbeat waits behind no registration.
+type Children = Arc<RwLock<HashMap<(Namespace, ServiceId), (Uuid, Arc<Child<Service>>)>>>;
 
 /// Some records, and the one that begins the next page.
 pub type Page<T> = (Vec<T>, Option<T>);
+
+/// Services that are registered on other nodes within this time are found in one search.
+const STRAYS_PAUSE: Duration = Duration::from_millis(250);
+
+fn deadline(namespace: &Namespace, id: &ServiceId) -> Duty {
+    Duty::Deadline(namespace.clone(), id.as_str().to_owned())
+}
 
 struct RegistryActor {
     services: Services,
@@ -42,21 +52,54 @@ impl Actor for RegistryActor {
 
     async fn start((services, children): Self::Seed) -> Result<Self, Exit> {
         children.write().clear();
-        let records = services.database.read().load_all(&keys::all_services())?;
-        let mut actor = Self { services, children, counted: records.len() };
-        records.iter().for_each(|service| actor.watch_over(service));
+        let mut actor = Self { services, children, counted: 0 };
+        actor.follow_records()?;
         Ok(actor)
     }
 
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let Services { database, cluster, .. } = &self.services;
+        if !cluster.is_shared() {
+            return Ok(Wake::never());
+        }
+        let (nodes, mut strays) = (Wake::on_change(&cluster.changes()), database.watch(&keys::stray_services()));
+        self.follow_records()?;
+        let strays = Wake::on(async move {
+            let _ = strays.changed().await;
+            tokio::time::sleep(STRAYS_PAUSE).await;
+        });
+        Ok(Wake::first_of([nodes, strays]))
+    }
+
     async fn stop(&mut self) {
-        let children: Vec<_> = self.children.read().values().cloned().collect();
+        let children: Vec<_> = self.children.read().values().map(|(_, child)| child.clone()).collect();
         stop_all(children.iter().map(|child| &child.tether)).await;
     }
 }
 
 impl RegistryActor {
-    fn watch_over(&mut self, ServiceRecord { namespace, spec, lease, .. }: &ServiceRecord) {
-        let Some(lease) = lease else { return };
+    fn follow_records(&mut self) -> Result<()> {
+        let mut txn = self.services.database.read();
+        txn.load_all(&keys::all_services())?.iter().try_for_each(|service| self.watch_over(&mut txn, service))
+    }
+
+    /// Has an actor for it exactly if its deadline is this node's.
+    fn watch_over(
+        &mut self,
+        txn: &mut Txn,
+        ServiceRecord { namespace, spec, lease, .. }: &ServiceRecord,
+    ) -> Result<()> {
+        let (Some(lease), key) = (lease, (namespace.clone(), spec.id.clone())) else { return Ok(()) };
+        if !self.services.cluster.has_in(txn, &deadline(namespace, &spec.id))? {
+            self.children.write().remove(&key);
+            return Ok(());
+        }
+        let is_watching = |(watched, child): &(Uuid, Arc<Child<Service>>)| {
+            *watched == lease.id && child.tether.health() != Health::Stopped
+        };
+        if self.children.read().get(&key).is_some_and(is_watching) {
+            return Ok(());
+        }
         let seed = ServiceSeed {
             services: self.services.clone(),
             namespace: namespace.clone(),
@@ -69,11 +112,12 @@ impl RegistryActor {
             seed,
         );
         let mut children = self.children.write();
-        children.insert((namespace.clone(), spec.id.clone()), Arc::new(child));
+        children.insert(key, (lease.id, Arc::new(child)));
         if children.len() > 2 * self.counted {
-            children.retain(|_, child| child.tether.health() != Health::Stopped);
+            children.retain(|_, (_, child)| child.tether.health() != Health::Stopped);
             self.counted = children.len();
         }
+        Ok(())
     }
 }
 
@@ -120,7 +164,7 @@ impl Registry {
     /// Returns the token for its first heartbeat.
     pub async fn add_service(&self, namespace: Namespace, spec: ServiceSpec) -> Result<Uuid> {
         let add = async move |actor: &mut RegistryActor| {
-            let Services { database, clock, settings, .. } = &actor.services;
+            let Services { database, clock, settings, cluster, .. } = actor.services.clone();
             let token = new_token(clock.now_ms(), spec.heartbeat_timeout);
             let service = ServiceRecord {
                 namespace,
@@ -128,11 +172,14 @@ impl Registry {
                 last_seen: None,
                 lease: Some(Lease { id: token, token, previous_token: token }),
             };
-            database
-                .transact(|txn| registry::add_service(txn, &service, settings.registry_services_max, clock.now_ms()))
-                .await?;
-            actor.watch_over(&service);
-            Ok(token)
+            let add = database.transact(|txn| {
+                if !cluster.has_in(txn, &deadline(&service.namespace, &service.spec.id))? {
+                    txn.add(keys::stray_services().bytes(), 1)?;
+                }
+                registry::add_service(txn, &service, settings.registry_services_max, clock.now_ms())
+            });
+            add.await?;
+            actor.watch_over(&mut database.read(), &service).map(|()| token)
         };
         self.actor.ask(add).await
     }
@@ -164,7 +211,16 @@ impl Registry {
 
     pub async fn heartbeat(&self, namespace: Namespace, id: ServiceId, token: Uuid) -> Result<Uuid> {
         let key = (namespace, id);
-        let child = self.children.read().get(&key).cloned();
+        if self.services.cluster.is_shared() {
+            // It may have been registered on another node just now.
+            let service = registry::leased_service(&mut self.services.database.read(), &key.0, &key.1)?;
+            if self.children.read().get(&key).map(|(lease, _)| *lease) != service.lease.as_ref().map(|lease| lease.id) {
+                self.actor
+                    .ask(async move |actor| actor.watch_over(&mut actor.services.database.read(), &service))
+                    .await?;
+            }
+        }
+        let child = self.children.read().get(&key).map(|(_, child)| child.clone());
         let beat = match child {
             Some(child) => child.ask(async move |service| service.heartbeat(token).await).await,
             None => Err(Error::unavailable("the registry is starting; try again")),

@@ -40,6 +40,8 @@ impl ServiceSeed {
 pub struct Service {
     seed: ServiceSeed,
     deadline: Instant,
+    /// The heartbeat that the deadline follows from.
+    last_seen: Option<TimeMs>,
     /// Until the first heartbeat the token before the last works too, since a crash may have lost the reply that
     /// had the last.
     is_fresh: bool,
@@ -51,10 +53,11 @@ impl Actor for Service {
     type Seed = ServiceSeed;
 
     async fn start(seed: ServiceSeed) -> Result<Self, Exit> {
-        let timeout = seed.load(&mut seed.services.database.read())?.ok_or(Exit::Done)?.spec.heartbeat_timeout;
+        let ServiceRecord { spec, last_seen, .. } = seed.load(&mut seed.services.database.read())?.ok_or(Exit::Done)?;
         Ok(Self {
             seed,
-            deadline: Instant::now() + Duration::from_secs(timeout),
+            last_seen,
+            deadline: Instant::now() + Duration::from_secs(spec.heartbeat_timeout),
             is_fresh: true,
             brought_forward: watch::Sender::new(()),
         })
@@ -68,11 +71,21 @@ impl Actor for Service {
         if *self.seed.services.stopping.borrow() {
             return Ok(Wake::never());
         }
+        let ServiceSeed { services: Services { database, cluster, .. }, namespace, id, .. } = &self.seed;
         let time_out = |txn: &mut Txn| {
-            self.seed.load(txn)?.map_or(Ok(()), |service| registry::remove_service(txn, &service, true))
+            let Some(service) = self.seed.load(txn)? else { return Ok(None) };
+            let timeout = Duration::from_secs(service.spec.heartbeat_timeout);
+            // A heartbeat may have gone to a node that had the deadline for a moment, or may have found the store away.
+            if service.last_seen != self.last_seen || cluster.was_cut_off_within(timeout) {
+                return Ok(Some((timeout, service.last_seen)));
+            } else if cluster.has_in(txn, &super::deadline(namespace, id))? {
+                registry::remove_service(txn, &service, true)?;
+            }
+            Ok(None)
         };
-        self.seed.services.database.transact(time_out).await?;
-        Err(Exit::Done)
+        let (timeout, last_seen) = database.transact(time_out).await?.ok_or(Exit::Done)?;
+        (self.deadline, self.last_seen) = (Instant::now() + timeout, last_seen);
+        Ok(Wake::soon())
     }
 }
 
@@ -91,9 +104,10 @@ impl Service {
                 txn,
                 &ServiceRecord { last_seen: Some(now_ms), lease: Some(lease.clone()), ..service },
             );
-            Ok((lease.token, timeout))
+            Ok((lease.token, timeout, now_ms))
         });
-        let (next, timeout) = beat.await?;
+        let (next, timeout, now_ms) = beat.await?;
+        self.last_seen = Some(now_ms);
         let deadline = Instant::now() + Duration::from_secs(timeout);
         if deadline < std::mem::replace(&mut self.deadline, deadline) {
             self.brought_forward.send_replace(());

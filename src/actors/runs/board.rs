@@ -20,6 +20,7 @@ use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps;
 use crate::storage::catalog::programs::RunRecord;
+use crate::storage::keys;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Phase {
@@ -217,7 +218,11 @@ pub fn submit(services: &Services, id: &ProgramId, push: impl FnOnce(&Intake) ->
         Some(run) => push(&run.board.intake).map_err(|error| error.at(id)),
         None => {
             push(&Intake::load(services, id)?).map_err(|error| error.at(id))?;
-            Err(Error::unavailable(format!("{id} is not running; start it first")))
+            let is_recorded = services.database.read().load(&keys::run(id))?.is_some();
+            Err(Error::unavailable(format!(
+                "{id} is {}",
+                if is_recorded { "starting; try again" } else { "not running; start it first" }
+            )))
         }
     }
 }

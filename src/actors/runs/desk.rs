@@ -14,10 +14,14 @@ use crate::model::clock::Deadline;
 use crate::model::error::Result;
 use crate::model::names::Name;
 use crate::model::spec::FlowletSpec;
+use crate::storage::catalog::apps::AppRecord;
+use crate::storage::catalog::posts::Post;
+use crate::storage::catalog::programs::RunRecord;
 use crate::storage::catalog::wiring::{FlowletWiring, Inlet};
 use crate::storage::database::Attempts;
-use crate::storage::positions::{Hand, HeldHand};
+use crate::storage::positions::{Hand, HeldHand, Positions};
 use crate::storage::store::LogId;
+use crate::storage::txn::Txn;
 
 /// What all instances of a flowlet are given.
 pub struct FlowletPlan {
@@ -33,6 +37,44 @@ pub struct FlowletPlan {
     pub alarms: Alarms,
     /// Tells the run that queues can be trimmed.
     pub progress: Arc<Notify>,
+    /// In a cluster, where each instance has a plan of its own.
+    pub post: Option<Post>,
+}
+
+impl FlowletPlan {
+    pub fn load(txn: &mut Txn, app: &AppRecord, run: &RunRecord, name: &Name, instances: usize) -> Result<Self> {
+        let (flow, wiring) = app.flow(&run.program.name)?;
+        let (spec, inlets) = (flow.flowlets[name].clone(), wiring.inlets(txn, run, flow, name)?);
+        let mut stage = |name: &Name| {
+            let mut inlets = wiring.inlets(txn, run, flow, name)?;
+            inlets.retain(|inlet| inlet.source.is_some());
+            Ok(Stage { flowlet: wiring.flowlets[name].id, inlets })
+        };
+        let stages =
+            |inlet: &Inlet| inlet.source.iter().flat_map(|source| flow.upstream(source)).map(&mut stage).collect();
+        Ok(Self {
+            upstream: inlets.iter().filter(|_| spec.window.is_some()).map(stages).collect::<Result<_>>()?,
+            spec,
+            wiring: wiring.flowlets[name],
+            inlets,
+            outlets: wiring.outlets(name),
+            instances,
+            alarms: Alarms::new(wiring.flowlets[name].timers, instances),
+            suspects: (0..instances).map(|_| Suspects::default()).collect(),
+            progress: Arc::default(),
+            post: None,
+        })
+    }
+
+    /// Gives the instances their parts of the inputs, and fences all earlier ones.
+    pub fn deal(&self, txn: &mut Txn) -> Result<()> {
+        let (positions, logs): (_, Vec<_>) =
+            (Positions::load(txn, self.wiring.id)?, self.inlets.iter().map(|inlet| inlet.log).collect());
+        match self.spec.window {
+            Some(_) => positions.deal_lanes(txn, &logs, self.instances),
+            None => positions.deal(txn, &logs, self.spec.partition, self.instances),
+        }
+    }
 }
 
 pub struct Desk {

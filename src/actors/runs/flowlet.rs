@@ -62,8 +62,11 @@ impl Actor for Flowlet {
 
     async fn start((seed, plan): Self::Seed) -> Result<Self, Exit> {
         let instance = Instance::new(&seed, Emits::Values(plan.outlets.clone(), plan.alarms.clone()));
-        let hand =
-            instance.transact(async |ctx| ctx.with_txn(|txn| HeldHand::take(txn, plan.wiring.id, seed.index))).await?;
+        let take = |txn: &mut Txn| {
+            plan.post.iter().try_for_each(|post| post.check_held(txn))?;
+            HeldHand::take(txn, plan.wiring.id, seed.index)
+        };
+        let hand = instance.transact(async |ctx| ctx.with_txn(take)).await?;
         let store = seed.services.database.store();
         let troubles = plan.suspects[seed.index].begin_life();
         let mut flowlet = Self {

@@ -1,6 +1,5 @@
 //! What the actors that run user code have in common: a context, and transactions fenced by their run.
 
-use std::cell::Cell;
 use std::fmt::Display;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,15 +7,14 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::board;
 use super::calls::Answer;
+use super::door::{Current, door};
 use crate::actors::fabric::Services;
 use crate::actors::supervision::{Exit, Wake};
 use crate::apps::context::{Context, Emits, Environment, Returned};
 use crate::apps::failure::{self, Failure, catch_panic};
 use crate::apps::handlers::{Code, Reply};
 use crate::apps::program_log::ProgramLog;
-use crate::apps::services::{Door, Request};
 use crate::apps::trail::Trail;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
@@ -30,9 +28,6 @@ use crate::storage::database::{Attempts, Database, Outcome};
 use crate::storage::store::Key;
 use crate::storage::txn::Txn;
 use crate::storage::{keys, lineage};
-
-/// A transaction that loses this often, priority and all, is losing to the services that it calls.
-const CONFLICTS_WITH_SERVICES_MAX: u32 = 10;
 
 #[derive(Clone)]
 pub struct InstanceSeed {
@@ -60,36 +55,6 @@ impl InstanceSeed {
         self.meter("process.restarts").count(1);
         self.log().report(Level::Error, format_args!("the instance restarts: {reason}"));
     }
-}
-
-/// What the door to services knows of the current attempt.
-#[derive(Default)]
-struct Current {
-    conflicts: Cell<u32>,
-    has_priority: Cell<bool>,
-    has_called: Cell<bool>,
-    is_read_only: Cell<bool>,
-}
-
-fn door(services: Services, current: Rc<Current>) -> Door {
-    Box::new(move |id, request| {
-        current.has_called.set(true);
-        let ticket = match current.conflicts.get() {
-            conflicts @ CONFLICTS_WITH_SERVICES_MAX.. => Err(Error::conflict(format!(
-                "this call has conflicted {conflicts} times; {id} may be writing what its caller reads"
-            ))),
-            _ => board::submit(&services, &id, |intake| {
-                intake.request(Request { is_read_only: current.is_read_only.get(), ..request })
-            }),
-        };
-        let loan = current.has_priority.get().then(|| services.database.lend_priority());
-        Box::pin(async move {
-            let _loan = loan;
-            let refused = |error: Error| (error.kind.http_status(), error.to_string());
-            let answer = ticket.map_err(refused)?.answer().await.map_err(|error| refused(error.at(&id)))?;
-            answer.map_err(|failure| (failure.status().unwrap_or(500), format!("{id}: {failure}")))
-        })
-    })
 }
 
 pub struct Instance {

@@ -4,32 +4,31 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use indexmap::IndexMap;
 use tokio::sync::Notify;
 
 use super::board::{Board, Intake, Phase};
 use super::desk::FlowletPlan;
+use super::envoy::Envoy;
 use super::flowlet::Flowlet;
 use super::instance::InstanceSeed;
 use super::job::Job;
 use super::procedure::Procedure;
 use super::runnable::{Runnable, RunnablePlan};
-use super::windows::Stage;
 use super::workflow::Workflow;
 use crate::actors::applications::Applications;
 use crate::actors::fabric::Services;
 use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
 use crate::apps::handlers::Code;
-use crate::apps::timers::Alarms;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::log_line::Level;
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::storage::catalog::apps::AppRecord;
 use crate::storage::catalog::programs::{self, Ending};
 use crate::storage::catalog::workflows;
-use crate::storage::log;
-use crate::storage::positions::Positions;
 use crate::storage::store::{Commit, LogOp};
+use crate::storage::{keys, log};
 
 /// Progress within this time is trimmed in one commit.
 const TRIM_PAUSE: Duration = Duration::from_millis(50);
@@ -113,10 +112,17 @@ impl Actor for Run {
         if !self.is_whole() {
             self.rescale().await?;
         }
+        // Instances on other nodes show their progress only in the store.
+        let Services { cluster, database, .. } = &self.seed.services;
+        let is_spread = cluster.is_shared() && self.seed.program().kind == ProgramKind::Flow;
+        let mut hands = is_spread.then(|| database.watch(&keys::all_hands()));
         self.trim_queues().await?;
         let progress = self.progress.clone().notified_owned();
-        let progress = Wake::on(async {
-            progress.await;
+        let progress = Wake::on(async move {
+            tokio::select! {
+                () = progress => {}
+                Some(_) = OptionFuture::from(hands.as_mut().map(|hands| hands.changed())) => {}
+            }
             tokio::time::sleep(TRIM_PAUSE).await;
         });
         let ends = self.tethers().map(Tether::ended).map(Wake::on);
@@ -225,11 +231,11 @@ impl Run {
         let RunSeed { services, board, .. } = &self.seed;
         let (run, code, component) = (board.record.clone(), self.code.clone(), component.clone());
         let seed = InstanceSeed { services: services.clone(), run, code, component, index };
-        // A job or a workflow runs no user code itself.
-        let (name, placement) = if self.seed.program().kind.is_batch() {
-            (self.seed.program().to_string(), Placement::Here)
-        } else {
-            (seed.name(), Placement::Pool)
+        // A job, a workflow or an envoy runs no user code itself.
+        let (name, placement) = match self.seed.program().kind {
+            ProgramKind::MapReduce | ProgramKind::Workflow => (self.seed.program().to_string(), Placement::Here),
+            ProgramKind::Flow if services.cluster.is_shared() => (seed.name(), Placement::Here),
+            _ => (seed.name(), Placement::Pool),
         };
         services.supervision.spawn::<A>(name, placement, (seed, shared)).tether
     }
@@ -250,43 +256,19 @@ impl Run {
 
     /// The old instances drain first, and dealing the positions again fences any that could not.
     async fn rescale_flowlet(&mut self, component: ComponentId, count: usize) -> Result<()> {
-        let ComponentId { program, name } = &component;
-        stop_all(&self.instances.insert(name.clone(), Vec::new()).unwrap_or_default()).await;
-        let (flow, wiring) = self.app.flow(&program.name)?;
-        let (spec, flowlet) = (&flow.flowlets[name], wiring.flowlets[name]);
-        let deal = self.seed.services.database.transact(|txn| {
-            programs::check_current(txn, &self.seed.board.record)?;
-            let inlets = wiring.inlets(txn, &self.seed.board.record, flow, name)?;
-            let logs: Vec<_> = inlets.iter().map(|inlet| inlet.log).collect();
-            let positions = Positions::load(txn, flowlet.id)?;
-            if spec.window.is_none() {
-                return positions.deal(txn, &logs, spec.partition, count).map(|()| (inlets, Vec::new()));
-            }
-            positions.deal_lanes(txn, &logs, count)?;
-            let mut stage = |name: &Name| {
-                let mut inlets = wiring.inlets(txn, &self.seed.board.record, flow, name)?;
-                inlets.retain(|inlet| inlet.source.is_some());
-                Ok(Stage { flowlet: wiring.flowlets[name].id, inlets })
-            };
-            let upstream = inlets
-                .iter()
-                .map(|inlet| inlet.source.iter().flat_map(|source| flow.upstream(source)).map(&mut stage).collect());
-            let upstream = upstream.collect::<Result<_>>()?;
-            Ok((inlets, upstream))
+        stop_all(&self.instances.insert(component.name.clone(), Vec::new()).unwrap_or_default()).await;
+        let RunSeed { services, board, .. } = &self.seed;
+        let deal = services.database.transact(|txn| {
+            programs::check_current(txn, &board.record)?;
+            let plan = FlowletPlan::load(txn, &self.app, &board.record, &component.name, count)?;
+            plan.deal(txn).map(|()| FlowletPlan { progress: self.progress.clone(), ..plan })
         });
-        let ((inlets, upstream), outlets) = (deal.await?, wiring.outlets(name));
-        let plan = Arc::new(FlowletPlan {
-            spec: spec.clone(),
-            wiring: flowlet,
-            inlets,
-            outlets,
-            upstream,
-            instances: count,
-            alarms: Alarms::new(flowlet.timers, count),
-            suspects: (0..count).map(|_| Default::default()).collect(),
-            progress: self.progress.clone(),
-        });
-        let instances = (0..count).map(|index| self.spawn::<Flowlet, _>(&component, index, plan.clone())).collect();
+        let plan = Arc::new(deal.await?);
+        let spawn = |index| match services.cluster.is_shared() {
+            true => self.spawn::<Envoy, _>(&component, index, (count, uuid::Uuid::new_v4())),
+            false => self.spawn::<Flowlet, _>(&component, index, plan.clone()),
+        };
+        let instances = (0..count).map(spawn).collect();
         self.instances.insert(component.name, instances);
         Ok(())
     }

@@ -3,6 +3,9 @@
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+use tokio::sync::watch;
+
 use super::batch::{Batch, Ending, Report, place_of, retry_pause};
 use super::desk::Desk;
 use super::instance::InstanceSeed;
@@ -13,6 +16,8 @@ use crate::model::error::Result;
 use crate::model::event::{Entry, Record};
 use crate::model::shares::{buckets_of, has_key};
 use crate::model::spec::Source;
+use crate::storage::database::Database;
+use crate::storage::keys;
 use crate::storage::state::split_key;
 
 const BATCH_DURATION: Duration = Duration::from_millis(100);
@@ -28,17 +33,39 @@ pub struct Timers {
     next: (i64, Vec<u8>),
     /// When a timer that has failed is tried again.
     retry: Option<Instant>,
+    database: Database,
+    /// In a cluster: signals when any bell in the store has rung, and what this flowlet's showed last.
+    far_bell: Option<(watch::Receiver<()>, Option<Bytes>)>,
 }
 
 impl Timers {
     pub fn new(seed: &InstanceSeed, alarms: Alarms) -> Result<Self> {
-        let first_ms = alarms.state.survey(&*seed.services.database.store().snapshot(), 1)?.1;
-        Ok(Self { alarms, instance: seed.index, next: (first_ms.unwrap_or(i64::MAX), Vec::new()), retry: None })
+        let (database, bell) = (seed.services.database.clone(), keys::bell(alarms.state));
+        let rings = (alarms.is_spread && alarms.bells.len() > 1).then(|| database.watch(&bell));
+        let snapshot = database.store().snapshot();
+        let far_bell = rings.map(|rings| snapshot.get(bell.bytes()).map(|count| (rings, count))).transpose()?;
+        let next = (alarms.state.survey(&*snapshot, 1)?.1.unwrap_or(i64::MAX), Vec::new());
+        Ok(Self { alarms, instance: seed.index, next, retry: None, database, far_bell })
+    }
+
+    /// The first timer of all, if an instance on another node has set any since the last call; or else the greatest time.
+    fn hear_far_bell(&mut self) -> Result<i64> {
+        let Some((rings, heard)) = self.far_bell.as_mut().filter(|(rings, _)| rings.has_changed().unwrap_or(false))
+        else {
+            return Ok(i64::MAX);
+        };
+        rings.mark_unchanged();
+        let snapshot = self.database.store().snapshot();
+        let count = snapshot.get(keys::bell(self.alarms.state).bytes())?;
+        if std::mem::replace(heard, count) == *heard {
+            return Ok(i64::MAX);
+        }
+        Ok(self.alarms.state.survey(&*snapshot, 1)?.1.unwrap_or(i64::MAX))
     }
 
     /// Fires a batch of those that are due, if any are.
     pub async fn fire(&mut self, desk: &mut Desk, now_ms: TimeMs) -> Result<Option<Report>> {
-        let rung = (self.alarms.bells[self.instance].take(), Vec::new());
+        let rung = (self.hear_far_bell()?.min(self.alarms.bells[self.instance].take()), Vec::new());
         if rung < self.next {
             self.next = rung;
         }
@@ -107,6 +134,7 @@ impl Timers {
             (None, Some(wait_ms)) => Wake::after(Duration::from_millis(wait_ms.cast_unsigned())),
             (None, None) => Wake::never(),
         };
-        Wake::first_of([due, Wake::on(self.alarms.bells[self.instance].rung.clone().notified_owned())])
+        let rung = Wake::on(self.alarms.bells[self.instance].rung.clone().notified_owned());
+        Wake::first_of([due, rung].into_iter().chain(self.far_bell.as_ref().map(|(rings, _)| Wake::on_change(rings))))
     }
 }

@@ -63,6 +63,10 @@ impl Tether {
         outcome.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone()).unwrap_or(Ok(()))
     }
 
+    pub fn ask_to_stop(&self) {
+        self.stop.send_replace(true);
+    }
+
     pub fn ended(&self) -> impl Future<Output = ()> + use<> {
         let mut health = self.health.clone();
         async move { drop(health.wait_for(Health::has_ended).await) }
@@ -72,9 +76,7 @@ impl Tether {
 /// Stops the actors together, and returns once each has finished its work or been given up on.
 pub async fn stop_all<'a>(tethers: impl IntoIterator<Item = &'a Tether>) {
     let stopping: Vec<_> = tethers.into_iter().collect();
-    for tether in &stopping {
-        tether.stop.send_replace(true);
-    }
+    stopping.iter().for_each(|tether| tether.ask_to_stop());
     for tether in stopping {
         tether.ended().await;
     }

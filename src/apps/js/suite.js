@@ -13,6 +13,7 @@
  * @property {(method: string, path: string, body: unknown, headers: object) => { status: number, text: string }} request
  */
 
+const FAILURE = /^\S+ (the run failed|a tick failed|the instance restarts)/;
 const KINDS = ["flows", "procedures", "services", "mapreduce", "workflows"];
 
 /** @type {(value: unknown) => string} */
@@ -33,7 +34,11 @@ function difference(actual, expected, place = "") {
   if (typeof actual !== "object" || !actual || kind !== expectedKind) return place;
   if (actual instanceof Date) return difference(actual.getTime(), expected.getTime(), place);
   if (actual instanceof Map || actual instanceof Set) return difference([...actual], [...expected], place);
+  if (actual instanceof Error || actual instanceof RegExp) return String(actual) === String(expected) ? null : place;
+  if (actual instanceof ArrayBuffer) return difference(new Uint8Array(actual), new Uint8Array(expected), place);
   const isList = Array.isArray(actual);
+  // Nothing can be seen of a promise, an iterator and the like.
+  if (!isList && kind !== "[object Object]" && !kind.endsWith("Array]")) return place;
   for (const key of new Set([...Object.keys(actual), ...Object.keys(expected)])) {
     const found = difference(actual[key], expected[key], isList ? `${place}[${key}]` : `${place}.${key}`);
     if (found !== null) return found;
@@ -52,7 +57,8 @@ const checks = {
   ok(condition, message = "the condition does not hold") {
     if (!condition) throw new Error(message);
   },
-  throws(action, text = "") {
+  throws(action, text) {
+    if (!text) throw new TypeError("give a part of the message that is expected, so that no other error passes");
     try {
       action();
     } catch (error) {
@@ -101,7 +107,7 @@ export default function prepare(stage, app) {
     programs("flows").flatMap((flow) =>
       request("GET", `${root}/flows/${flow}`).flowlets.flatMap((/** @type {Json} */ { name }) =>
         request("GET", `${root}/flows/${flow}/flowlets/${name}/dead-letters`).map(
-          (/** @type {Json} */ { body, key, error }) => ({ flowlet: `${flow}.${name}`, body, key, error }),
+          (/** @type {Json} */ { id, body, key, error }) => ({ flowlet: `${flow}.${name}`, id, body, key, error }),
         ),
       ),
     );
@@ -123,7 +129,21 @@ export default function prepare(stage, app) {
     stage.moveClock(toMs, jumps);
   }
 
-  let lettersSeen = 0;
+  const failures = () =>
+    KINDS.flatMap((kind) =>
+      programs(kind).flatMap((name) =>
+        request("GET", `${root}/${kind}/${name}/logs/prev?max=10000&escape=false&filter=loglevel%3DERROR`)
+          .map((/** @type {Json} */ { log, offset }) => ({
+            id: `${kind} ${name} ${offset}`,
+            text: `${name}: ${log.slice(log.indexOf("] - ") + 4).trim()}`,
+          }))
+          .filter((/** @type {Json} */ { text }) => FAILURE.test(text)),
+      ),
+    );
+
+  /** @type {(letter: { flowlet: string, id: number }) => string} */
+  const letterId = ({ flowlet, id }) => `${flowlet} ${id}`;
+  const seen = new Set();
   /** @type {Test} */
   const t = {
     ...checks,
@@ -150,26 +170,30 @@ export default function prepare(stage, app) {
     start(name, args = {}) {
       const path = program(name);
       if (request("GET", `${path}/status`).status === "RUNNING") request("POST", `${path}/stop`);
-      request("POST", `${path}/start`, args);
-      const { error } = request("GET", `${path}/status`);
-      if (error) throw new Error(`${name} failed: ${error}`);
+      const earlier = new Set(failures().map(({ id }) => id));
+      try {
+        request("POST", `${path}/start`, args);
+        const { error } = request("GET", `${path}/status`);
+        if (error) throw new Error(`${name} failed: ${error}`);
+      } catch (error) {
+        for (const { id } of failures()) if (!earlier.has(id)) seen.add(id);
+        throw error;
+      }
     },
     stop: (name) => void request("POST", `${program(name)}/stop`),
     advance: (ms) => moveClock(Date.now() + ms, false),
     setTime: (time) => moveClock(new Date(time).getTime(), true),
-    deadLetters() {
-      const letters = deadLetters();
-      lettersSeen = letters.length;
-      return letters;
-    },
+    deadLetters: () => deadLetters().filter((letter) => seen.add(letterId(letter))),
+    failures: () => failures().map(({ id, text }) => seen.add(id) && text),
   };
 
   return async (test) => {
-    await test(t);
-    const letters = deadLetters();
-    if (letters.length > lettersSeen) {
-      const { flowlet, error } = letters[letters.length - 1];
-      throw new Error(`an input failed in ${flowlet}, and the test has not asked for t.deadLetters(): ${error}`);
-    }
+    if (Object.prototype.toString.call(await test(t)).endsWith("Generator]"))
+      throw new TypeError("a test can't be a generator");
+    const letter = deadLetters().find((letter) => !seen.has(letterId(letter)));
+    if (letter)
+      throw new Error(`an input failed in ${letter.flowlet}, and t.deadLetters() has not shown it: ${letter.error}`);
+    const failure = failures().find(({ id }) => !seen.has(id));
+    if (failure) throw new Error(`t.failures() has not shown this: ${failure.text}`);
   };
 }

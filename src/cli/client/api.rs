@@ -10,6 +10,7 @@ use ureq::http::{Request, Response};
 use ureq::{Agent, AsSendBody, Body};
 
 use super::login;
+use crate::cli::output::note;
 use crate::connectors::web;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::names::Namespace;
@@ -122,6 +123,7 @@ impl Api {
             403 => Error::forbidden(message),
             404 => Error::not_found(message),
             409 => Error::conflict(message),
+            413 => Error::too_large(message),
             503 => Error::unavailable(message),
             _ if message.is_empty() || status.is_redirection() => {
                 Error::invalid(format!("{} answered {status}", self.url))
@@ -155,6 +157,16 @@ impl Api {
         let mut response =
             self.request(method, path, &[], if body.is_null() { String::new() } else { body.to_string() })?;
         Ok(serde_json::from_slice(&self.read(&mut response)?).unwrap_or_default())
+    }
+
+    /// Passes over the error of a server that may come back, and says so once.
+    pub fn wait_out(&self, error: Error, is_away: &mut bool) -> Result<()> {
+        if !matches!(error.kind, Kind::Remote | Kind::Unavailable) {
+            return Err(error);
+        } else if !std::mem::replace(is_away, true) {
+            note(format_args!("Waiting for {}", self.url));
+        }
+        Ok(())
     }
 
     pub fn check_ready(&self) -> Result<()> {

@@ -13,6 +13,7 @@ mod send;
 mod sql;
 mod streams;
 
+use std::ffi::OsString;
 use std::ops::Deref;
 
 use clap::{Args, Command};
@@ -21,7 +22,7 @@ use serde_json::Value;
 
 use self::api::Api;
 use super::output::{self, cell, emit};
-use crate::model::error::{Error, Kind, Result};
+use crate::model::error::Result;
 use crate::model::text::to_json;
 
 #[derive(clap::Args)]
@@ -46,6 +47,20 @@ pub struct Options {
 pub fn with_options(command: Command) -> Command {
     let options = Options::augment_args(Command::new("options"));
     command.args(options.get_arguments().map(|arg| arg.clone().help_heading("Server and output")))
+}
+
+/// The command line, with those of these options that stand before the command moved to just behind it.
+pub fn arguments() -> Vec<OsString> {
+    let (mut arguments, mut end): (Vec<_>, _) = (std::env::args_os().collect(), 1);
+    while let Some(argument) = arguments.get(end).and_then(|argument| argument.to_str()) {
+        end += match argument.split_once('=').map_or((argument, 2), |(name, _)| (name, 1)) {
+            ("--json", _) => 1,
+            ("--url" | "--namespace", words) => words,
+            _ => break,
+        };
+    }
+    arguments.get_mut(1..=end).into_iter().for_each(|start| start.rotate_right(1));
+    arguments
 }
 
 #[derive(clap::Subcommand)]
@@ -126,20 +141,10 @@ impl Client {
         Ok(())
     }
 
-    /// Passes over the error of a server that may come back, and says so once.
-    fn wait_out(&self, error: Error, is_away: &mut bool) -> Result<()> {
-        if !matches!(error.kind, Kind::Remote | Kind::Unavailable) {
-            return Err(error);
-        } else if !std::mem::replace(is_away, true) {
-            output::note(format_args!("Waiting for {}", self.url));
-        }
-        Ok(())
-    }
-
     /// Shows objects as a table of those of these members that any has. `none` says what to do if there is no object.
     fn list(&self, items: &[Value], members: &[&str], none: &str) -> Result<()> {
         if self.is_json {
-            emit(to_json(items));
+            output::say(Value::from(items));
         } else if items.is_empty() {
             output::note(none);
         } else {
@@ -147,7 +152,7 @@ impl Client {
             let members: Vec<_> = members.iter().filter(is_used).collect();
             let head = members.iter().map(|member| heading(member)).collect();
             let rows = items.iter().map(|item| members.iter().map(|member| cell(&item[**member])).collect());
-            output::table(&[head].into_iter().chain(rows).collect::<Vec<_>>()).into_iter().for_each(emit);
+            output::table(&[head].into_iter().chain(rows).collect::<Vec<_>>()).into_iter().for_each(output::say);
         }
         Ok(())
     }

@@ -157,11 +157,15 @@ impl Target {
         !split(&self.target)[1].is_empty()
     }
 
-    pub fn select(&self, api: &Api) -> Result<Vec<Program>> {
+    fn select_any(&self, api: &Api) -> Result<Vec<Program>> {
         if !split(&self.target)[2].is_empty() {
             return Err(Error::invalid(format!("name APP or APP.PROGRAM, not {}", quoted(&self.target))));
         }
-        select(api, &self.target, self.kind).and_then(|programs| self.check_one(programs))
+        select(api, &self.target, self.kind)
+    }
+
+    pub fn select(&self, api: &Api) -> Result<Vec<Program>> {
+        self.check_one(self.select_any(api)?)
     }
 
     fn check_one(&self, programs: Vec<Program>) -> Result<Vec<Program>> {
@@ -246,7 +250,7 @@ pub struct ShowStatus {
 impl ShowStatus {
     pub fn run(self, client: &Client) -> Result<()> {
         let (mut rows, mut troubled) = (Vec::new(), Vec::new());
-        for program in select(client, self.target.as_deref().unwrap_or_default(), None)? {
+        for program in (Target { target: self.target.unwrap_or_default(), kind: None }).select_any(client)? {
             let (Status { status, error }, flowlets) = (program.status(client)?, program.flowlets(client)?);
             let sum =
                 |member: &str| flowlets.iter().filter_map(|flowlet| flowlet[member].as_u64()).reduce(|a, b| a + b);

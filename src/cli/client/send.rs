@@ -13,7 +13,7 @@ use serde_json::json;
 use super::{Client, pair, streams};
 use crate::cli::folder::file_error;
 use crate::cli::output::{bytes_bar, counted, note};
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Kind, Result};
 use crate::model::text::Lines;
 
 const BATCH_BYTES: usize = 4 << 20;
@@ -50,7 +50,6 @@ pub struct SendEvents {
 #[derive(Default)]
 struct Tray {
     lines: Vec<u8>,
-    count: u64,
     end: Option<Result<()>>,
 }
 
@@ -62,9 +61,7 @@ fn fill(source: impl Read + Send, is_file: bool, line_bytes_max: usize, (tray, c
         let mut tray = tray.lock();
         changed.wait_while(&mut tray, |tray| tray.lines.len() >= BATCH_BYTES);
         if !line.is_empty() {
-            // The empty lines between them keep the server from taking an event's first bytes for a mark of the file.
-            tray.lines.extend([b"\n", line, b"\r\n"].into_iter().flatten());
-            tray.count += 1;
+            tray.lines.extend(line.iter().chain(b"\r\n"));
             changed.notify_all();
         }
     }
@@ -90,6 +87,23 @@ impl SendEvents {
                 Err(error) => client.wait_out(error, &mut is_away)?,
             }
             std::thread::sleep(Duration::from_millis(500));
+        }
+    }
+
+    /// Halves a batch that is too large for the server.
+    fn post_lines(&self, client: &Client, lines: &[u8], sent: &mut u64) -> Result<()> {
+        // An empty line keeps the server from taking an event's first bytes for a mark of the file.
+        let Err(error) = self.post(client, "/batch", &[b"\n", lines].concat()) else {
+            *sent += memchr::memchr_iter(b'\n', lines).count() as u64;
+            return Ok(());
+        };
+        let inner = &lines[..lines.len() - 1];
+        let middle = memchr::memrchr(b'\n', &inner[..inner.len() / 2]).or_else(|| memchr::memchr(b'\n', inner));
+        match middle.filter(|_| error.kind == Kind::TooLarge).map(|end| lines.split_at(end + 1)) {
+            Some((first, second)) => {
+                self.post_lines(client, first, sent).and_then(|()| self.post_lines(client, second, sent))
+            }
+            None => Err(Error::new(error.kind, error.message.replace("line 2 is", "the next line is"))),
         }
     }
 
@@ -137,15 +151,14 @@ impl SendEvents {
         let outcome = loop {
             let mut tray = shared.0.lock();
             shared.1.wait_while(&mut tray, |tray| tray.lines.len() < least_bytes && tray.end.is_none());
-            let Tray { lines, count, end } = std::mem::take(&mut *tray);
+            let Tray { lines, end } = std::mem::take(&mut *tray);
             drop(tray);
             shared.1.notify_all();
-            if count > 0
-                && let Err(error) = self.post(client, "/batch", &lines)
+            if !lines.is_empty()
+                && let Err(error) = self.post_lines(client, &lines, sent)
             {
                 break Err(error);
             }
-            *sent += count;
             if let Some(end) = end {
                 break end.map_err(|error| error.at(name.display()));
             }

@@ -2,19 +2,18 @@
 
 use std::error::Error as StdError;
 use std::pin::pin;
-use std::sync::Arc;
 
 use bytes::BytesMut;
 use futures_util::TryStreamExt;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{Client, Config};
-use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{Address, Connection, Parameter, Visitor, failure};
 use crate::connectors::row::Cell;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
+use crate::storage::shared;
 
 type Boxed = Box<dyn StdError + Send + Sync>;
 
@@ -42,16 +41,8 @@ pub fn connect(task: &Task, address: Address) -> Result<Postgres<'_>> {
     config
         .ssl_mode(if address.uses_tls { SslMode::Require } else { SslMode::Disable })
         .password(address.password.unwrap_or_default());
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(
-        address.uses_tls.then(|| rustls_native_certs::load_native_certs().certs).into_iter().flatten(),
-    );
-    let tls = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
-        .with_safe_default_protocol_versions();
-    let tls =
-        tls.map_err(|error| Error::internal(error.to_string()))?.with_root_certificates(roots).with_no_client_auth();
     let (client, connection) =
-        task.within_time(config.connect(MakeRustlsConnect::new(tls)))?.map_err(|error| failure(&error, false))?;
+        task.within_time(config.connect(shared::tls(address.uses_tls)?))?.map_err(|error| failure(&error, false))?;
     // It runs while the task waits for the client, and ends with the task's runtime.
     task.runtime.spawn(connection);
     let mut postgres = Postgres { task, client };

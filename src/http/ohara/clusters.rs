@@ -1,4 +1,4 @@
-//! The version, and the three kinds of cluster. This server is one cluster of each kind.
+//! The version, and the three kinds of cluster. This server, with the nodes that share its store, is one cluster of each kind.
 
 use actix_web::HttpRequest;
 use serde_json::{Value, json};
@@ -61,9 +61,13 @@ fn class(class: &Class) -> Value {
     json!({ "className": class.full_name(), "shortName": class.short_name, "kind": kind, "definitions": common.into_iter().chain(own).collect::<Value>() })
 }
 
-fn cluster(state: &State, request: &HttpRequest) -> Value {
-    let address = request.app_config().local_addr();
-    let mut cluster = json!({ "name": CLUSTER, "imageName": concat!("flowstead:", env!("CARGO_PKG_VERSION")), "nodeNames": [address.ip()], "clientPort": address.port() });
+fn cluster(state: &State, request: &HttpRequest) -> Result<Value> {
+    let (address, services) = (request.app_config().local_addr(), &state.fabric.services);
+    let mut nodes: Vec<_> =
+        services.cluster.nodes()?.iter().filter_map(|node| Some(node.url.split_once("://")?.1.to_owned())).collect();
+    nodes.extend((!services.cluster.is_shared()).then(|| address.ip().to_string()));
+    nodes.sort();
+    let mut cluster = json!({ "name": CLUSTER, "imageName": concat!("flowstead:", env!("CARGO_PKG_VERSION")), "nodeNames": nodes, "clientPort": address.port() });
     let names = |is_source| {
         CLASSES.iter().filter(|class| class.is_source == is_source).map(Class::full_name).collect::<Value>()
     };
@@ -73,19 +77,19 @@ fn cluster(state: &State, request: &HttpRequest) -> Value {
         }
         "brokers" => json!({ "zookeeperClusterName": CLUSTER, "maxReplications": 1 }),
         _ => {
-            json!({ "store": "embedded", "state": if state.fabric.services.database.store().health().is_ok() { "RUNNING" } else { "FAILED" } })
+            json!({ "store": if services.cluster.is_shared() { "postgres" } else { "embedded" }, "state": if services.database.store().health().is_ok() { "RUNNING" } else { "FAILED" } })
         }
     };
     more.as_object().into_iter().flatten().for_each(|(name, value)| cluster[name] = value.clone());
-    cluster
+    Ok(cluster)
 }
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json([cluster(&state, &request)])
+    json([cluster(&state, &request)?])
 }
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     check(&request, "name", Some(params::segment(&request, "name")))
         .map_err(|error| Error::not_found(error.to_string()))?;
-    json(cluster(&state, &request))
+    json(cluster(&state, &request)?)
 }

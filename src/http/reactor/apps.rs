@@ -45,7 +45,7 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
     } else {
         state.fabric.applications.deploy(&namespace, archive, expected).await?
     };
-    let location = format!("/v3/namespaces/{}/apps/{app}", namespace.as_str());
+    let location = namespace.app(app.clone()).path();
     audit::describe(&request, app);
     Ok(HttpResponse::Ok()
         .insert_header((LOCATION, location))

@@ -15,16 +15,6 @@ use crate::http::gate;
 use crate::http::params::{self, Query};
 use crate::model::error::Error;
 
-/// A caller's credentials are for this server, and not for the code that it runs.
-const HIDDEN_HEADERS: [&str; 6] = [
-    "authorization",
-    "proxy-authorization",
-    "cookie",
-    gate::TOKEN_HEADER,
-    gate::API_KEY_HEADERS[0],
-    gate::API_KEY_HEADERS[1],
-];
-
 fn render(reply: handlers::Reply) -> Reply {
     Ok(HttpResponse::Ok().content_type("application/json").body(reply.0))
 }
@@ -62,7 +52,8 @@ pub async fn service(state: State, request: HttpRequest, payload: web::Payload) 
     let Body { bytes: body, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
     let path = percent_decode_str(params::segment(&request, "path")).decode_utf8();
     let path = path.map_err(|_| Error::invalid("the path is not UTF-8"))?.into_owned();
-    let headers = request.headers().iter().filter(|(name, _)| !HIDDEN_HEADERS.contains(&name.as_str()));
+    // A caller's credentials are for this server, and not for the code that it runs.
+    let headers = request.headers().iter().filter(|(name, _)| !gate::is_credential(name.as_str()));
     let headers = headers
         .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned()))
         .collect();

@@ -179,6 +179,7 @@ impl Interpolation {
 
 async fn answer_all(state: &State, questions: Vec<Question>) -> Result<Vec<Answer>> {
     let points: usize = questions.iter().filter_map(|question| question.span).map(|span| span.count).sum();
+    state.fabric.metrics.gather().await;
     if points > 0 {
         check_points(points as u64)?;
         state.fabric.metrics.flush().await;

@@ -136,12 +136,16 @@ pub async fn live_info(state: State, request: HttpRequest) -> Reply {
         if let Some(trouble) = member.trouble() {
             container["error"] = trouble.into();
         }
-        container
+        if let Some(node) = state.fabric.programs.node_of(&run, member)? {
+            container["host"] = url::Url::parse(&node).ok().as_ref().and_then(url::Url::host_str).into();
+            container["node"] = node.into();
+        }
+        Ok(container)
     });
     info["runtime"] = "in-memory".into();
     info["runid"] = run.id.to_string().into();
     info["start"] = (run.started_ms / 1000).into();
-    info["containers"] = containers.collect();
+    info["containers"] = containers.collect::<Result<_>>()?;
     json(info)
 }
 

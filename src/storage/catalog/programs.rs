@@ -43,6 +43,9 @@ pub struct RunRecord {
     pub parent: Option<ProgramId>,
     /// The topics that a flow reads, and those that its stream app binds, as they were resolved at the start.
     pub topics: Bindings,
+    /// In a cluster, the node that has taken it on. When another does, all that still acts on this record is fenced.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub node: Option<Uuid>,
 }
 
 impl From<&RunRecord> for RunId {
@@ -123,6 +126,7 @@ pub fn begin_run(
         started_ms: now_ms,
         parent: parent.cloned(),
         topics,
+        node: None,
     };
     txn.save(&keys::run(id), &run);
     let workflow = parent.map(|workflow| txn.load(&keys::run(workflow))).transpose()?.flatten();
@@ -155,8 +159,18 @@ fn resolve_topics(txn: &mut Txn, id: &ProgramId) -> Result<Bindings> {
     Ok(bindings)
 }
 
+/// Gives the run to a node, or to the only one.
+pub fn assign(txn: &mut Txn, run: RunRecord, node: Option<Uuid>) -> Result<RunRecord> {
+    if run.node == node {
+        return Ok(run);
+    }
+    let run = RunRecord { node, ..run };
+    txn.save(&keys::run(&run.program), &run);
+    txn.delete_range(keys::posts(&run.program).range()).map(|()| run)
+}
+
 pub fn is_current(txn: &mut Txn, run: &RunRecord) -> Result<bool> {
-    Ok(txn.load(&keys::run(&run.program))?.is_some_and(|current| current.id == run.id))
+    Ok(txn.load(&keys::run(&run.program))?.is_some_and(|current| (current.id, current.node) == (run.id, run.node)))
 }
 
 pub fn check_current(txn: &mut Txn, run: &RunRecord) -> Result<()> {
@@ -202,6 +216,10 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
     };
     lineage::end(txn, &run.into(), outcome, now_ms)?;
     txn.delete(keys::run(id).bytes());
+    // They are not read, since the instances may still be writing how they are.
+    for post in txn.aside().load_all(&keys::posts(id))? {
+        txn.delete(keys::post(&post.flowlet, post.instance).bytes());
+    }
     registry::withdraw(txn, id)?;
     txn.delete(keys::progress(id).bytes());
     datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(id)))?;
@@ -247,6 +265,7 @@ pub fn forget(txn: &mut Txn, id: &ProgramId, now_ms: TimeMs) -> Result<()> {
     pipelines::stream_app_of(txn, id)?
         .into_iter()
         .for_each(|app| txn.delete(keys::stream_app(&id.app.namespace, app.id).bytes()));
+    txn.delete_range(keys::posts(id).range())?;
     txn.delete_range(keys::schedules(id).range())?;
     txn.delete_range(keys::finished_runs(id).range())
 }

@@ -164,7 +164,7 @@ pub fn announce(txn: &mut Txn, program: &ProgramId, run: Uuid, now_ms: TimeMs) -
     if id.len() > SERVICE_ID_CHARS_MAX || txn.load(&keys::service(namespace, &id))?.is_some() {
         id = format!("{id:.*}.{:08x}", SERVICE_ID_CHARS_MAX - 9, run.as_fields().0);
     }
-    let path = format!("/v3/namespaces/{}/apps/{app}/services/{name}/methods", namespace.as_str());
+    let path = format!("{}/methods", program.path());
     let metadata = [("app", app.to_string()), ("service", name.to_string()), ("path", path)]
         .map(|(key, value)| (key.to_owned(), value));
     let spec = ServiceSpec {

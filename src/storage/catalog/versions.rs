@@ -39,6 +39,14 @@ pub(super) fn add(
     versions
 }
 
+/// After a version has been undone: drops it, and the one before, which is now the newest once more.
+pub fn forget_undone(txn: &mut Txn, id: &AppId) -> Result<()> {
+    let mut app = apps::get(txn, id)?;
+    app.versions.drain(1..app.versions.len().min(3)).for_each(|version| version.archive.delete(txn));
+    txn.save(&keys::app(id), &app);
+    Ok(())
+}
+
 /// Which version to go back to.
 pub enum Wanted {
     Previous,

@@ -182,6 +182,7 @@ impl FlowWiring {
             txn.delete(keys::dead_letter_moves(flowlet.id).bytes());
             positions::forget(txn, flowlet.id)?;
             flowlet.timers.discard(txn);
+            txn.delete(keys::bell(flowlet.timers).bytes());
             flowlet.windows.discard(txn);
         }
         Ok(())

@@ -11,18 +11,16 @@ use tokio::sync::oneshot;
 use super::Published;
 use super::counters::Counters;
 use super::group::{Changes, Group};
-use super::history::Epilogue;
 use super::sweeper::Sweep;
 use super::trees::{Trees, View};
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::Error;
+use crate::storage::history::{Epilogue, TRANSACTION_AGE_MS_MAX};
 use crate::storage::store::{Commit, Rejection};
 
 /// A group takes no more commits once it has either, which bounds the wait of its first.
 const GROUP_BYTES_MAX: usize = 8 << 20;
 const GROUP_COMMITS_MAX: usize = 4096;
-/// An older transaction conflicts, so that one which is stuck does not keep every later commit's keys in memory.
-const TRANSACTION_AGE_MS_MAX: u64 = 300_000;
 
 pub type Reply = oneshot::Sender<Result<(), Rejection>>;
 
@@ -105,19 +103,12 @@ impl Committer {
         {
             view.upgrade().inspect(|view| drop(view.epilogue.lock().take()));
         }
-        for (_, watcher) in
-            self.published.key_watchers.lock().iter().filter(|(tag, _)| changes.tags[usize::from(**tag)])
-        {
-            watcher.send_replace(());
-        }
+        self.published.watchers.keys_changed(&changes.tags);
         if changes.dead_bytes > 0 {
             let _ = self.sweeps.send(Sweep::Dead(changes.dead_bytes));
         }
-        let mut watchers = self.published.watchers.lock();
         for change in &changes.logs {
-            if watchers.get(&change.log).is_some_and(|watcher| watcher.send(()).is_err() || change.dropped) {
-                watchers.remove(&change.log);
-            }
+            self.published.watchers.log_changed(change.log, change.dropped);
             if change.trimmed {
                 let _ = self.sweeps.send(Sweep::Log(change.log));
             }

@@ -11,14 +11,15 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::counters::{Counters, Found};
-use super::history::Epilogue;
-use super::trees::{NO_LOG, StoredLog, Trees, View, chunk_key, engine_error, log_key};
+use super::trees::{NO_LOG, Trees, View, chunk_key, engine_error, log_key};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::storage::chunk::{self, Block, CHUNK_BYTES, Stamp};
-use crate::storage::store::{Commit, Key, LogId, LogOp, Producer, Reads, Rejection, Snapshot, Write};
+use crate::storage::chunk;
+use crate::storage::history::Epilogue;
+use crate::storage::staged_log::StagedLog;
+use crate::storage::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Snapshot, Write};
 
 pub struct Group<'a> {
     durable: &'a View,
@@ -30,13 +31,6 @@ pub struct Group<'a> {
     logs: BTreeMap<LogId, StagedLog>,
     tags: [bool; 256],
     size_bytes: usize,
-}
-
-#[derive(Default)]
-struct StagedLog {
-    stored: StoredLog,
-    chunks: Vec<(Stamp, Block)>,
-    trimmed: bool,
 }
 
 /// What a group changed.
@@ -92,7 +86,8 @@ impl<'a> Group<'a> {
         // Nothing below can fail.
         self.stage_writes(commit.writes, sums);
         for ((log, op), trim_bytes) in commit.logs.into_iter().zip(trim_bytes) {
-            self.stage_log(log, op, trim_bytes);
+            self.size_bytes += op.size_bytes();
+            self.logs.entry(log).or_default().apply(op, trim_bytes, self.now_ms);
         }
         Ok(())
     }
@@ -173,30 +168,8 @@ impl<'a> Group<'a> {
     }
 
     fn bytes_before(&self, log: LogId, offset: Offset) -> Result<u64> {
-        let durable = self.durable.log(log)?.unwrap_or_default();
-        Ok(match offset {
-            _ if offset <= durable.start => durable.start_bytes,
-            _ if offset >= durable.end => durable.end_bytes,
-            _ => self.durable.chunk(log, offset)?.stamp.bytes_before,
-        })
-    }
-
-    fn stage_log(&mut self, log: LogId, op: LogOp, trim_bytes: u64) {
-        let staged = self.logs.entry(log).or_default();
-        match op {
-            LogOp::Create => {}
-            LogOp::Append { producer, blocks } => {
-                for block in blocks {
-                    self.size_bytes += block.bytes.len();
-                    staged.append(block, producer, self.now_ms);
-                }
-            }
-            LogOp::Trim { before } => staged.trim(before, trim_bytes),
-            LogOp::Drop => {
-                staged.trim(Offset::MAX, 0);
-                staged.stored.dropped = true;
-            }
-        }
+        let known = self.durable.log(log)?.unwrap_or_default().bytes_before(offset);
+        known.map_or_else(|| self.durable.chunk(log, offset).map(|chunk| chunk.stamp.bytes_before), Ok)
     }
 
     /// Writes the group as one batch and syncs it.
@@ -233,35 +206,4 @@ fn check_unchanged(reads: &Reads) -> Result<(), Rejection> {
     let view = view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?;
     let epilogue = view.epilogue.lock().clone().ok_or(Rejection::Conflict)?;
     if epilogue.touches(&reads.keys, &reads.ranges) { Err(Rejection::Conflict) } else { Ok(()) }
-}
-
-impl StagedLog {
-    fn append(&mut self, block: Block, producer: Producer, now_ms: TimeMs) {
-        let state = &mut self.stored.state;
-        state.time_ms = state.time_ms.max(now_ms);
-        let (time_ms, origin_ms) = (state.time_ms, producer.origin_ms.unwrap_or(state.time_ms));
-        let stamp =
-            Stamp { first: state.end, time_ms, origin_ms, bytes_before: state.end_bytes, producer: producer.id };
-        state.end += block.count;
-        state.end_bytes += block.bytes.len() as u64;
-        match self.chunks.last_mut() {
-            // Single events from many connections share a chunk.
-            Some((last, open))
-                if last.producer == producer.id && open.bytes.len() + block.bytes.len() <= CHUNK_BYTES =>
-            {
-                last.origin_ms = last.origin_ms.min(origin_ms);
-                open.count += block.count;
-                open.bytes.extend_from_slice(&block.bytes);
-            }
-            _ => self.chunks.push((stamp, block)),
-        }
-    }
-
-    fn trim(&mut self, before: Offset, bytes_before: u64) {
-        let state = &mut self.stored.state;
-        state.start = before.clamp(state.start, state.end);
-        state.start_bytes =
-            if state.start == state.end { state.end_bytes } else { state.start_bytes.max(bytes_before) };
-        self.trimmed = true;
-    }
 }

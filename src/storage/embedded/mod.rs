@@ -4,11 +4,9 @@ mod committer;
 mod counters;
 mod directory;
 mod group;
-mod history;
 mod sweeper;
 mod trees;
 
-use std::collections::HashMap;
 use std::path::Path;
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, OnceLock};
@@ -23,6 +21,7 @@ use self::directory::Directory;
 use self::sweeper::{Sweep, Sweeper};
 use self::trees::{Trees, View};
 use super::store::{Commit, LogId, Rejection, Snapshot, Store};
+use super::watchers::Watchers;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 
@@ -31,9 +30,7 @@ struct Published {
     /// Only the committer takes fjall snapshots, and only between its batches: a flush that ends while a
     /// batch is being applied advances fjall's visible sequence number past the half-applied batch.
     view: RwLock<Arc<View>>,
-    watchers: Mutex<HashMap<LogId, watch::Sender<()>>>,
-    /// By the first byte of the keys.
-    key_watchers: Mutex<HashMap<u8, watch::Sender<()>>>,
+    watchers: Watchers,
     /// The failed write after which no other is accepted.
     failure: OnceLock<Error>,
 }
@@ -52,6 +49,10 @@ impl EmbeddedStore {
         Self::start(path, cache_bytes_max, clock).map_err(|error| in_directory(error, path))
     }
 
+    pub fn is_in(path: &Path) -> bool {
+        path.join("FORMAT").is_file()
+    }
+
     /// Fails if another server has the directory. Creates nothing.
     pub fn check_free(path: &Path) -> Result<()> {
         Directory::check_free(path).map_err(|error| in_directory(error, path))
@@ -62,12 +63,7 @@ impl EmbeddedStore {
         let trees = Trees::open(&directory.store_path(), cache_bytes_max / 2)?;
         let counters = trees.read_counters(cache_bytes_max / 2)?;
         let view = RwLock::new(Arc::new(trees.view(Arc::default(), counters.view.clone())));
-        let published = Arc::new(Published {
-            view,
-            watchers: Mutex::default(),
-            key_watchers: Mutex::default(),
-            failure: OnceLock::new(),
-        });
+        let published = Arc::new(Published { view, watchers: Watchers::default(), failure: OnceLock::new() });
         let (requests, request_queue) = mpsc::channel();
         let (sweeps, sweep_queue) = mpsc::channel();
 
@@ -78,18 +74,6 @@ impl EmbeddedStore {
             spawn("committer", move || committer.run(&request_queue))?,
         ];
         Ok(Self { published, requests, sweeps, threads: Mutex::new(threads), _directory: directory })
-    }
-
-    /// Finishes the commits that are waiting and refuses later ones.
-    pub fn close(&self) {
-        // A thread that has ended already needs no telling.
-        let _ = self.sweeps.send(Sweep::Close);
-        let _ = self.requests.send(Request::Close);
-        for thread in self.threads.lock().drain(..) {
-            if thread.join().is_err() {
-                tracing::error!("a storage thread had panicked");
-            }
-        }
     }
 }
 
@@ -135,11 +119,22 @@ impl Store for EmbeddedStore {
         Box::pin(async { outcome.await.unwrap_or_else(|_| Err(closed().into())) })
     }
 
+    fn close(&self) {
+        // A thread that has ended already needs no telling.
+        let _ = self.sweeps.send(Sweep::Close);
+        let _ = self.requests.send(Request::Close);
+        for thread in self.threads.lock().drain(..) {
+            if thread.join().is_err() {
+                tracing::error!("a storage thread had panicked");
+            }
+        }
+    }
+
     fn watch(&self, log: LogId) -> watch::Receiver<()> {
-        self.published.watchers.lock().entry(log).or_default().subscribe()
+        self.published.watchers.of_log(log)
     }
 
     fn watch_keys(&self, tag: u8) -> watch::Receiver<()> {
-        self.published.key_watchers.lock().entry(tag).or_default().subscribe()
+        self.published.watchers.of_keys(tag)
     }
 }

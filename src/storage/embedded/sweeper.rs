@@ -10,9 +10,10 @@ use tokio::sync::oneshot;
 
 use super::Published;
 use super::committer::Request;
-use super::trees::{NO_LOG, StoredLog, Trees, chunk_key, engine_error, log_key};
+use super::trees::{NO_LOG, Trees, chunk_key, engine_error, log_key};
 use crate::model::error::Result;
 use crate::model::event::Offset;
+use crate::storage::staged_log::StoredLog;
 use crate::storage::store::{Commit, LogId, Snapshot};
 
 const CHUNKS_PER_BATCH: usize = 1024;

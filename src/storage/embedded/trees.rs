@@ -3,7 +3,7 @@
 //! | Keyspace | Key | Value |
 //! |---|---|---|
 //! | `state` | a store key | its value |
-//! | `logs` | log id | the five words of its [`LogState`], and a sixth that is 1 once dropped |
+//! | `logs` | log id | its [`StoredLog`], which a dropped log keeps until its chunks are swept |
 //! | `chunks` | log id, first offset | a chunk |
 //! | `chunks` | 0, a number | a record of [counters](super::counters) |
 
@@ -16,10 +16,11 @@ use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, Readable
 use parking_lot::Mutex;
 
 use super::counters::{CounterView, Counters};
-use super::history::Epilogue;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::chunk::Chunk;
+use crate::storage::history::Epilogue;
+use crate::storage::staged_log::{StoredLog, words};
 use crate::storage::store::{KeyRange, LogId, LogState, Snapshot, Visitor};
 use crate::storage::txn::counter_bytes;
 
@@ -86,30 +87,6 @@ impl Trees {
     pub fn end_era(&self) -> Weak<()> {
         Arc::downgrade(&std::mem::take(&mut *self.era.lock()))
     }
-}
-
-/// A log's state as stored. A dropped log keeps its record until its chunks are swept.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct StoredLog {
-    pub state: LogState,
-    pub dropped: bool,
-}
-
-impl StoredLog {
-    pub fn encode(&self) -> Vec<u8> {
-        let LogState { start, end, start_bytes, end_bytes, time_ms } = self.state;
-        [start, end, start_bytes, end_bytes, time_ms, self.dropped.into()].map(u64::to_be_bytes).concat()
-    }
-
-    fn decode(bytes: &[u8]) -> Result<Self> {
-        let [start, end, start_bytes, end_bytes, time_ms, dropped] = words(bytes)?;
-        Ok(Self { state: LogState { start, end, start_bytes, end_bytes, time_ms }, dropped: dropped == 1 })
-    }
-}
-
-fn words<const N: usize>(bytes: &[u8]) -> Result<[u64; N]> {
-    let words = bytes.as_chunks::<8>().0.first_chunk::<N>();
-    words.map(|words| words.map(u64::from_be_bytes)).ok_or_else(|| Error::internal("the record of a log is damaged"))
 }
 
 pub fn log_key(log: LogId) -> [u8; 8] {

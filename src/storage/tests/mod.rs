@@ -1,8 +1,11 @@
-//! The contract of the store, and of transactions on top of it.
+//! The contract of the store, and of transactions on top of it. With `TEST_STORE` it runs on the shared store.
 
 mod datasets;
 mod kiji;
+#[path = "../../../tests/server/schema.rs"]
+mod schema;
 mod series;
+mod shared;
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -16,7 +19,8 @@ use super::chunk::BlockWriter;
 use super::database::{Attempts, Database, Outcome};
 use super::embedded::EmbeddedStore;
 use super::log::{self, LogReader};
-use super::store::{Commit, LogId, LogOp, Reads, Rejection, Write};
+use super::shared::{Address, SharedStore};
+use super::store::{Commit, LogId, LogOp, Reads, Rejection, Store, Write};
 use super::txn::{Txn, counter_bytes};
 use crate::model::clock::{Clock, Ttl};
 use crate::model::dataset::counter_of;
@@ -30,21 +34,27 @@ struct Rig {
     database: Database,
     dial: Dial,
     directory: TempDir,
+    /// Of the shared store, if it is on that.
+    url: Option<String>,
 }
 
 impl Rig {
     fn new() -> Self {
-        Self::open(TempDir::new().unwrap(), Dial::new(1_000_000))
+        Self::open(TempDir::new().unwrap(), schema::of_this_run(), Dial::new(1_000_000))
     }
 
-    fn open(directory: TempDir, dial: Dial) -> Self {
-        let store = EmbeddedStore::open(directory.path(), 128 << 10, Clock::of_dial(&dial)).unwrap();
-        Self { database: Database::new(Arc::new(store), metrics::Histogram::noop()), dial, directory }
+    fn open(directory: TempDir, url: Option<String>, dial: Dial) -> Self {
+        let (cache_bytes, clock) = (128 << 10, Clock::of_dial(&dial));
+        let store: Arc<dyn Store> = match &url {
+            Some(url) => Arc::new(SharedStore::open(&Address::parse(url).unwrap(), cache_bytes, clock).unwrap()),
+            None => Arc::new(EmbeddedStore::open(directory.path(), cache_bytes, clock).unwrap()),
+        };
+        Self { database: Database::new(store, metrics::Histogram::noop()), dial, directory, url }
     }
 
     fn reopen(self) -> Self {
         drop(self.database);
-        Self::open(self.directory, self.dial)
+        Self::open(self.directory, self.url, self.dial)
     }
 
     fn commit(&self, commit: Commit) -> impl Future<Output = Result<(), Rejection>> + use<> {
@@ -102,6 +112,44 @@ async fn a_snapshot_never_changes_and_commits_outlast_the_process() {
     drop(before);
     let rig = rig.reopen();
     assert_eq!((rig.get("a"), rig.get("b"), rig.bodies(LOG)), (Some("2".into()), None, vec!["x".to_owned()]));
+}
+
+#[tokio::test]
+async fn long_keys_and_large_values_scan_in_order_as_of_each_snapshot() {
+    let (rig, mut random) = (Rig::new(), fastrand::Rng::with_seed(3));
+    let (mut model, mut snapshots) = (BTreeMap::<Vec<u8>, Bytes>::new(), Vec::new());
+    for _ in 0..6 {
+        let mut writes = BTreeMap::new();
+        for _ in 0..60 {
+            let key = [
+                vec![b'k'; random.choice([1, 1023, 1024, 16_000]).unwrap()],
+                vec![random.u8(..20) * 13; random.usize(..3)],
+            ]
+            .concat();
+            let size = random.choice([None, Some(0), Some(9), Some(20_000)]).unwrap();
+            writes.insert(key, size.map(|size| Bytes::from(vec![random.u8(..); size])));
+        }
+        let write = |(key, value): (Vec<u8>, Option<Bytes>)| {
+            model.remove(&key);
+            model.extend(value.clone().map(|value| (key.clone(), value)));
+            (key.as_slice().into(), value.map_or(Write::Delete, Write::Put))
+        };
+        rig.commit(Commit { writes: writes.into_iter().map(write).collect(), ..Commit::default() }).await.unwrap();
+        snapshots.push((rig.database.store().frozen_snapshot(), model.clone()));
+    }
+    for (snapshot, model) in &snapshots {
+        let keys: Vec<_> = model.keys().cloned().collect();
+        for range in [b"k".to_vec()..b"l".to_vec(), keys[keys.len() / 2].clone()..keys[keys.len() - 2].clone()] {
+            let mut found = Vec::new();
+            let visit = &mut |key: &[u8], value: &[u8]| {
+                found.push((key.to_vec(), Bytes::copy_from_slice(value)));
+                Ok(ControlFlow::Continue(()))
+            };
+            snapshot.scan(&range, visit).unwrap();
+            assert!(found.iter().map(|(key, value)| (key, value)).eq(model.range(range)));
+        }
+        assert!(snapshots[5].1.keys().all(|key| snapshot.get(key).unwrap().as_ref() == model.get(key)));
+    }
 }
 
 #[tokio::test]

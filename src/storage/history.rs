@@ -5,6 +5,9 @@ use std::sync::{Arc, OnceLock};
 
 use crate::storage::store::{Key, KeyRange};
 
+/// An older transaction conflicts, so that one which is stuck does not keep every later commit's keys in memory.
+pub const TRANSACTION_AGE_MS_MAX: u64 = 300_000;
+
 /// Everything written after some moment: the next commit's sorted keys, and what follows them.
 #[derive(Default)]
 pub struct Epilogue(OnceLock<(Vec<Key>, Arc<Epilogue>)>);

@@ -1,0 +1,177 @@
+//! Requests from one node to another. They use the ordinary routes, with a secret from the store in place of a user's
+//! credential: the node that a user has asked has checked that.
+
+use std::io::{ErrorKind, Read};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use ureq::http::{Request, Response};
+use ureq::{Body, Timeout};
+
+use super::{Cluster, Duty};
+use crate::actors::off_thread;
+use crate::model::error::{Error, Kind, Result};
+use crate::storage::catalog::nodes::NodeRecord;
+use crate::storage::keys;
+
+/// Has the id of the node that is meant, and the secret.
+pub const NODE_HEADER: &str = "x-flowstead-node";
+pub const READ_ONLY_HEADER: &str = "x-flowstead-read-only";
+/// A start, a stop or an upgrade may take minutes.
+pub(super) const TIMEOUT: Duration = Duration::from_secs(600);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Longer than it takes for a dead node's work to move.
+const PATIENCE: Duration = Duration::from_secs(12);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+const MISDIRECTED: u16 = 421;
+
+#[derive(Clone, Default)]
+pub struct Errand {
+    pub method: String,
+    /// With its query.
+    pub path: String,
+    pub headers: Vec<(String, Vec<u8>)>,
+    pub body: Bytes,
+}
+
+impl Errand {
+    pub fn new(method: &str, path: String, body: impl Into<Bytes>) -> Self {
+        Self { method: method.to_owned(), path, headers: Vec::new(), body: body.into() }
+    }
+}
+
+fn was_never_sent(error: &ureq::Error) -> bool {
+    use ErrorKind::{ConnectionRefused, HostUnreachable, NetworkUnreachable};
+    match error {
+        ureq::Error::Io(error) => matches!(error.kind(), ConnectionRefused | HostUnreachable | NetworkUnreachable),
+        _ => matches!(
+            error,
+            ureq::Error::ConnectionFailed | ureq::Error::HostNotFound | ureq::Error::Timeout(Timeout::Connect)
+        ),
+    }
+}
+
+fn lost(node: &NodeRecord, cause: impl std::fmt::Display) -> Error {
+    Error::unavailable(format!("the node at {} did not answer, and may have acted: {cause}", node.url))
+}
+
+impl Cluster {
+    /// Whether a value of [`NODE_HEADER`] is meant for this node. Fails unless it has the secret.
+    pub fn recognize(&self, shown: &str) -> Result<bool> {
+        let ((meant, shown), secret) =
+            (shown.split_once(' ').unwrap_or_default(), self.database.read().load(&keys::node_secret())?);
+        let is_right = |secret: String| {
+            aws_lc_rs::constant_time::verify_slices_are_equal(secret.as_bytes(), shown.as_bytes()).is_ok()
+        };
+        if !secret.is_some_and(is_right) {
+            return Err(Error::forbidden("this is not the secret of the cluster's nodes"));
+        }
+        Ok(meant.parse().ok() == self.me())
+    }
+
+    /// The inner error says why the node has not got it.
+    async fn send(
+        &self,
+        node: &NodeRecord,
+        errand: &Errand,
+        limit: Duration,
+    ) -> Result<Result<Response<Body>, String>> {
+        let agent = self.member.as_ref().ok_or_else(|| Error::internal("there is no other node"))?.agent.clone();
+        let secret = self.database.read().load(&keys::node_secret())?.unwrap_or_default();
+        let request = Request::builder().method(errand.method.as_str()).uri(format!("{}{}", node.url, errand.path));
+        let request =
+            errand.headers.iter().fold(request, |request, (name, value)| request.header(name, value.as_slice()));
+        let (request, body) = (request.header(NODE_HEADER, format!("{} {secret}", node.id)), errand.body.clone());
+        let send = off_thread(move || {
+            let request = request
+                .body(&*body)
+                .map_err(|error| Error::invalid(format!("it can't be passed to another node: {error}")))?;
+            let config =
+                agent.configure_request(request).timeout_connect(Some(CONNECT_TIMEOUT)).timeout_global(Some(limit));
+            // Below the server's keep-alive, so that no request goes out on a connection that is being closed.
+            Ok(agent.run(config.max_idle_age(Duration::from_secs(1)).allow_non_standard_methods(true).build()))
+        });
+        let removal = async {
+            let mut changes = self.changes();
+            while !self.nodes().is_ok_and(|nodes| !nodes.contains(node)) && changes.changed().await.is_ok() {}
+        };
+        tokio::select! {
+            biased;
+            sent = send => match sent? {
+                Ok(response) if response.status() == MISDIRECTED && response.headers().contains_key(NODE_HEADER) => {
+                    Ok(Err("another node answers there".to_owned()))
+                }
+                Ok(response) => Ok(Ok(response)),
+                Err(error) if was_never_sent(&error) => Ok(Err(error.to_string())),
+                Err(error) => Err(lost(node, error)),
+            },
+            () = removal => Err(lost(node, "it has lost its lease")),
+        }
+    }
+
+    /// The node that has the duty, unless it is this one or there is none.
+    pub fn elsewhere(&self, duty: &Duty) -> Result<Option<NodeRecord>> {
+        if !self.is_shared() {
+            return Ok(None);
+        }
+        Ok(duty.node(&mut self.database.read())?.filter(|node| Some(node.id) != self.me()))
+    }
+
+    /// The answer of the node that has the duty, or `None` once that is this one. While the node can't be reached it
+    /// waits for the duty to move. It uses no timer, since a Rust program that calls a service holds its thread.
+    pub async fn forward(&self, duty: &Duty, errand: &Errand) -> Result<Option<Response<Body>>> {
+        let began = Instant::now();
+        while let Some(node) = self.elsewhere(duty)? {
+            match self.send(&node, errand, TIMEOUT).await? {
+                Ok(response) => return Ok(Some(response)),
+                Err(cause) if began.elapsed() > PATIENCE => {
+                    return Err(Error::unavailable(format!(
+                        "the node at {} can't be reached ({cause}); see --advertise",
+                        node.url
+                    )));
+                }
+                Err(_) => drop(tokio::task::spawn_blocking(|| std::thread::sleep(Duration::from_millis(100))).await),
+            }
+        }
+        Ok(None)
+    }
+
+    /// [`Self::forward`], with the status and the body.
+    pub async fn fetch(&self, duty: &Duty, errand: &Errand) -> Result<Option<(u16, Vec<u8>)>> {
+        let Some(mut response) = self.forward(duty, errand).await? else { return Ok(None) };
+        let read = move || {
+            let mut body = Vec::new();
+            let read = response.body_mut().as_reader().read_to_end(&mut body);
+            read.map_err(|error| Error::unavailable(format!("another node's answer broke off: {error}")))?;
+            Ok(Some((response.status().as_u16(), body)))
+        };
+        off_thread(read).await
+    }
+
+    /// Has the node with the duty make a change. Returns false if that is this one.
+    pub async fn delegate(&self, duty: &Duty, errand: impl FnOnce() -> Errand) -> Result<bool> {
+        let answer = if self.elsewhere(duty)?.is_some() { self.fetch(duty, &errand()).await? } else { None };
+        match answer {
+            None => Ok(false),
+            Some((200, _)) => self.catch_up().await.map(|()| true),
+            Some((status, body)) => Err(Error::new(Kind::of_status(status), String::from_utf8_lossy(&body).trim_end())),
+        }
+    }
+
+    /// Has snapshots show all that has been committed so far, on any node.
+    pub async fn catch_up(&self) -> Result<()> {
+        futures_util::future::OptionFuture::from(self.database.store().catch_up()).await.unwrap_or(Ok(()))
+    }
+
+    /// Has the other nodes store the metrics and the log lines that they hold, as far as they answer soon.
+    pub async fn flush_others(&self) {
+        let errand = Errand::new("POST", "/v3/cluster/flush".to_owned(), "");
+        let mut others = if self.is_shared() { self.nodes().unwrap_or_default() } else { return };
+        others.retain(|node| Some(node.id) != self.me());
+        if !others.is_empty() {
+            join_all(others.iter().map(|node| self.send(node, &errand, FLUSH_TIMEOUT))).await;
+            drop(self.catch_up().await);
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! The actor that keeps this node on the list of members, and takes silent ones off it.
+//!
+//! No two clocks are compared. A node is silent if its count of beats stands still while this one's goes on, so an
+//! outage of the store, which stops them all, costs no one their lease.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use uuid::Uuid;
+
+use super::Member;
+use crate::actors::fabric::Services;
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::model::error::Result;
+use crate::storage::catalog::nodes::{self, Bulletin, NodeRecord};
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+const PAUSE: Duration = Duration::from_secs(1);
+const LEASE: Duration = Duration::from_secs(5);
+/// A node that was held up itself, or that waited for the store's lock, must first see that the others have had a turn.
+const OWN_BEATS_MIN: u32 = 3;
+
+/// Since when another node has had this count, and how often this one has beaten meanwhile.
+struct Silence {
+    beats: u64,
+    since: Instant,
+    own_beats: u32,
+}
+
+pub struct Membership {
+    services: Services,
+    member: Arc<Member>,
+    seat: String,
+    beats: u64,
+    last_beat: Instant,
+    silences: HashMap<Uuid, Silence>,
+}
+
+impl Actor for Membership {
+    const ROLE: &str = "membership";
+    type Seed = Services;
+
+    async fn start(services: Services) -> Result<Self, Exit> {
+        let member = services.cluster.member.clone().ok_or(Exit::Done)?;
+        let machine =
+            std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_else(|_| Uuid::new_v4().to_string());
+        let seat =
+            format!("{}:{}", machine.trim(), services.settings.data_dir.canonicalize().unwrap_or_default().display());
+        let mut actor = Self { services, member, seat, beats: 0, last_beat: Instant::now(), silences: HashMap::new() };
+        actor.beat(true).await?;
+        Ok(actor)
+    }
+
+    /// It does not crash, since no backoff may delay the first beat after an outage.
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let began = Instant::now();
+        let outcome = match self.beat(false).await {
+            Ok(()) => self.watch_others().await,
+            failed => failed,
+        };
+        if outcome.is_err() || self.last_beat.elapsed() > LEASE / 2 {
+            *self.member.cut_off.lock() = Some(Instant::now());
+        }
+        self.last_beat = Instant::now();
+        if let Err(error) = outcome {
+            tracing::debug!("this node can't renew its lease: {error}");
+            self.silences.clear();
+        }
+        Ok(Wake::after(PAUSE.saturating_sub(began.elapsed()).max(PAUSE / 2)))
+    }
+
+    async fn stop(&mut self) {
+        let id = *self.member.id.lock();
+        if let Err(error) = self.services.database.transact(|txn| nodes::remove(txn, id)).await {
+            tracing::warn!("this node's work moves only once its lease has run out: {error}");
+        }
+    }
+}
+
+impl Membership {
+    /// Joins if it is no member. At its start it replaces the node that has had its address or its seat.
+    async fn beat(&mut self, is_first: bool) -> Result<()> {
+        let Self { services, member, seat, .. } = &*self;
+        let bulletin =
+            Bulletin { beats: self.beats + 1, ..member.reporter.get().map(|report| report()).unwrap_or_default() };
+        let beat = |txn: &mut Txn| {
+            let (all, mut id) = (nodes::list(txn)?, *member.id.lock());
+            let joins = all.iter().all(|node| node.id != id);
+            if joins {
+                id = Uuid::new_v4();
+                *member.id.lock() = id;
+                for earlier in all.iter().filter(|node| is_first && (node.url == member.url || node.seat == *seat)) {
+                    nodes::remove(txn, earlier.id)?;
+                }
+                nodes::add(txn, NodeRecord { id, url: member.url.clone(), seat: seat.clone() })?;
+                if txn.load(&keys::node_secret())?.is_none() {
+                    txn.save(&keys::node_secret(), &format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple()));
+                }
+            }
+            txn.save(&keys::bulletin(id), &bulletin);
+            Ok(joins)
+        };
+        if services.database.transact(beat).await? && !is_first {
+            tracing::warn!("this node had lost its lease, and has joined anew");
+        }
+        self.beats += 1;
+        Ok(())
+    }
+
+    async fn watch_others(&mut self) -> Result<()> {
+        let (others, mut known) = (self.services.cluster.bulletins()?, std::mem::take(&mut self.silences));
+        for (node, Bulletin { beats, .. }) in others {
+            let earlier = known.remove(&node.id).filter(|silence| silence.beats == beats);
+            let silence = match earlier {
+                Some(silence) => Silence { own_beats: silence.own_beats + 1, ..silence },
+                None => Silence { beats, since: Instant::now(), own_beats: 0 },
+            };
+            if silence.since.elapsed() < LEASE || silence.own_beats < OWN_BEATS_MIN {
+                self.silences.insert(node.id, silence);
+                continue;
+            }
+            let remove = |txn: &mut Txn| match txn.load(&keys::bulletin(node.id))? {
+                Some(last) if last.beats == beats => nodes::remove(txn, node.id).map(|()| true),
+                _ => Ok(false),
+            };
+            if self.services.database.transact(remove).await? {
+                tracing::warn!("the node at {} is silent, and its work moves to the others", node.url);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,148 @@
+//! This node's place among others. With the embedded store there are none, and all work is its own.
+
+mod forward;
+mod membership;
+
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use uuid::Uuid;
+
+pub use self::forward::{Errand, NODE_HEADER, READ_ONLY_HEADER};
+pub(super) use self::membership::Membership;
+use super::supervision::Wake;
+use crate::connectors::web;
+use crate::model::error::{Error, Result};
+use crate::model::names::{AppId, Namespace};
+use crate::model::settings::Settings;
+use crate::storage::catalog::nodes::{self, Bulletin, NodeRecord};
+use crate::storage::database::Database;
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+/// Work that is on one node at a time.
+#[derive(Clone)]
+pub enum Duty {
+    /// An application's runs, with their calls and jobs.
+    Home(AppId),
+    Query(Uuid),
+    /// The deadline of a service in the registry.
+    Deadline(Namespace, String),
+    /// Anything else, by a name; or one of its numbered parts.
+    Part(Vec<u8>, usize),
+}
+
+impl Duty {
+    pub fn named(name: impl AsRef<[u8]>) -> Self {
+        Self::Part(name.as_ref().to_owned(), 0)
+    }
+
+    pub fn node(&self, txn: &mut Txn) -> Result<Option<NodeRecord>> {
+        let all = nodes::list(txn)?;
+        Ok(match self {
+            Self::Home(app) => return nodes::home(txn, app),
+            Self::Query(handle) => all.iter().find(|node| node.id.as_fields().0 == handle.as_fields().0),
+            Self::Deadline(namespace, id) => nodes::owner(&all, keys::service(namespace, id).bytes()),
+            Self::Part(name, part) => nodes::owner_of_part(&all, name, *part),
+        }
+        .cloned())
+    }
+}
+
+struct Member {
+    id: Mutex<Uuid>,
+    url: String,
+    agent: ureq::Agent,
+    /// When it last failed to reach the store.
+    cut_off: Mutex<Option<Instant>>,
+    reporter: OnceLock<Box<dyn Fn() -> Bulletin + Send + Sync>>,
+}
+
+#[derive(Clone)]
+pub struct Cluster {
+    database: Database,
+    member: Option<Arc<Member>>,
+}
+
+impl Cluster {
+    pub(super) fn new(database: Database, settings: &Settings) -> Self {
+        let member = settings.store.as_ref().map(|_| Member {
+            id: Mutex::new(Uuid::new_v4()),
+            url: settings.advertise.clone().unwrap_or_default(),
+            agent: web::agent(forward::TIMEOUT),
+            cut_off: Mutex::default(),
+            reporter: OnceLock::new(),
+        });
+        Self { database, member: member.map(Arc::new) }
+    }
+
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        self.member.is_some()
+    }
+
+    pub fn me(&self) -> Option<Uuid> {
+        self.member.as_ref().map(|member| *member.id.lock())
+    }
+
+    pub fn nodes(&self) -> Result<Vec<NodeRecord>> {
+        nodes::list(&mut self.database.read())
+    }
+
+    /// Signals when a node has come or gone.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.database.watch(&keys::nodes())
+    }
+
+    /// If the transaction commits, the duty was still this node's then.
+    pub fn has_in(&self, txn: &mut Txn, duty: &Duty) -> Result<bool> {
+        Ok(!self.is_shared() || duty.node(txn)?.map(|node| node.id) == self.me())
+    }
+
+    pub fn has(&self, duty: &Duty) -> Result<bool> {
+        Ok(!self.is_shared() || self.has_in(&mut self.database.read(), duty)?)
+    }
+
+    /// For an actor whose work one node does for all: what to wait for if that is another.
+    pub(super) fn stand_by(&self, name: impl AsRef<[u8]>) -> Result<Option<Wake>> {
+        let changed = Wake::on_change(&self.changes());
+        Ok((!self.has(&Duty::named(name))?).then_some(changed))
+    }
+
+    /// The id to give the application's runs. Fails unless this node is their home.
+    pub fn claim(&self, txn: &mut Txn, app: &AppId) -> Result<Option<Uuid>> {
+        let me = self.me();
+        if me.is_some() && nodes::home(txn, app)?.map(|node| node.id) != me {
+            return Err(Error::unavailable(format!("{app} is moving to another node; try again")));
+        }
+        Ok(me)
+    }
+
+    /// A handle for a query, which tells its node.
+    pub fn new_handle(&self) -> Uuid {
+        let mut handle = Uuid::new_v4().into_bytes();
+        self.me().inspect(|me| handle[..4].copy_from_slice(&me.as_bytes()[..4]));
+        Uuid::from_bytes(handle)
+    }
+
+    /// Whether this node has lately been unable to serve, so that a silence towards it says nothing.
+    pub fn was_cut_off_within(&self, time: Duration) -> bool {
+        self.member.as_ref().is_some_and(|member| member.cut_off.lock().is_some_and(|when| when.elapsed() < time))
+    }
+
+    /// Says what this node's bulletin is to tell.
+    pub fn report_with(&self, reporter: impl Fn() -> Bulletin + Send + Sync + 'static) {
+        self.member.as_ref().inspect(|member| drop(member.reporter.set(Box::new(reporter))));
+    }
+
+    /// Those of the other nodes, which are up to a second old.
+    pub fn bulletins(&self) -> Result<Vec<(NodeRecord, Bulletin)>> {
+        let (mut txn, mut bulletins) = (self.database.read(), Vec::new());
+        for node in nodes::list(&mut txn)?.into_iter().filter(|node| Some(node.id) != self.me()) {
+            bulletins.extend(txn.load(&keys::bulletin(node.id))?.map(|bulletin| (node, bulletin)));
+        }
+        Ok(bulletins)
+    }
+}

@@ -1,0 +1,105 @@
+//! The members of a cluster, and which of them has what work. Being on the list is a node's lease on all of its work,
+//! and its id is that lease's epoch: a node that was taken off comes back under another.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::datasets;
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::model::names::AppId;
+use crate::storage::keys;
+use crate::storage::txn::Txn;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeRecord {
+    pub id: Uuid,
+    /// Where the others reach it.
+    pub url: String,
+    /// Its machine and its data directory, by which a node that restarts knows its predecessor.
+    pub seat: String,
+}
+
+/// What a node says of itself each second.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Bulletin {
+    pub beats: u64,
+    /// Its system services that are down, each with the reason.
+    pub troubles: Vec<(String, String)>,
+    pub tasks: Vec<TaskNews>,
+}
+
+/// Of a task of a connector's run.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TaskNews {
+    pub run: Uuid,
+    pub trouble: Option<String>,
+    pub last_error: Option<(TimeMs, String)>,
+    pub last_progress: Option<TimeMs>,
+}
+
+pub fn list(txn: &mut Txn) -> Result<Vec<NodeRecord>> {
+    Ok(txn.load(&keys::nodes())?.unwrap_or_default())
+}
+
+pub fn add(txn: &mut Txn, node: NodeRecord) -> Result<()> {
+    let mut nodes = list(txn)?;
+    nodes.push(node);
+    nodes.sort_by_key(|node| node.id);
+    txn.save(&keys::nodes(), &nodes);
+    Ok(())
+}
+
+/// With what its queries had staged.
+pub fn remove(txn: &mut Txn, id: Uuid) -> Result<()> {
+    let others: Vec<_> = list(txn)?.into_iter().filter(|node| node.id != id).collect();
+    txn.save(&keys::nodes(), &others);
+    txn.delete(keys::bulletin(id).bytes());
+    datasets::discard_layers(txn, &keys::layers_of_node(id))
+}
+
+/// By rendezvous hashing, so a change of the members moves only the work of the node that comes or goes.
+pub fn owner<'a>(nodes: &'a [NodeRecord], work: &[u8]) -> Option<&'a NodeRecord> {
+    nodes.iter().max_by_key(|node| xxh3_64_with_seed(work, node.id.as_u64_pair().1))
+}
+
+/// The parts of one work go to the nodes in turn, so that few parts are spread evenly too.
+pub fn owner_of_part<'a>(nodes: &'a [NodeRecord], work: &[u8], part: usize) -> Option<&'a NodeRecord> {
+    let first = nodes.element_offset(owner(nodes, work)?)?;
+    nodes.get((first + part) % nodes.len())
+}
+
+/// The node that has an application's runs. They stay there while it lives.
+pub fn home(txn: &mut Txn, app: &AppId) -> Result<Option<NodeRecord>> {
+    let (nodes, spec) = (list(txn)?, txn.load(&keys::app(app))?.map(|app| app.spec));
+    // A node has these keys in its cache, and would have to ask the database for a scan.
+    for (kind, name, _) in spec.iter().flat_map(|spec| spec.programs()) {
+        let holder = txn.load(&keys::run(&app.program(kind, name.clone())))?.and_then(|run| run.node);
+        if let Some(node) = nodes.iter().find(|node| Some(node.id) == holder) {
+            return Ok(Some(node.clone()));
+        }
+    }
+    Ok(owner(&nodes, keys::app(app).bytes()).cloned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_node_takes_its_share_and_nothing_else_moves() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let node = |_| NodeRecord { id: Uuid::from_u128(random.u128(..)), url: String::new(), seat: String::new() };
+        let (nodes, mut moved): (Vec<_>, _) = ((0..4).map(node).collect(), 0);
+        for work in (0..4000u32).map(u32::to_be_bytes) {
+            let (before, after) = (owner(&nodes[..3], &work), owner(&nodes, &work));
+            assert!(after == before || after == nodes.last());
+            moved += u32::from(after != before);
+            let parts: std::collections::HashSet<_> =
+                (0..4).map(|part| owner_of_part(&nodes, &work, part).unwrap().id).collect();
+            assert_eq!(parts.len(), 4);
+        }
+        assert!((900..1100).contains(&moved), "{moved}");
+    }
+}

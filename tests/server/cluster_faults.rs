@@ -1,0 +1,163 @@
+//! A cluster through the loss of nodes and of its store.
+
+use serde_json::json;
+
+use crate::harness::{Server, eventually, lines, wait_for};
+use crate::ledger::{self, LEDGER};
+use crate::nodes::{Postgres, hosts, members, new_store, node, nodes, spreads_over};
+use crate::registry::{self, heartbeat, register, token};
+use crate::site::{Site, assert_each_once, numbered, published_rows};
+use crate::upgrades::upgrade;
+
+const FLOW: &str = "/apps/A/flows/F";
+
+/// Puts the node that has the application's runs first, or last.
+fn order(nodes: &mut [Server], is_home_first: bool) {
+    let home = wait_for("a home", || hosts(&nodes[0], "/apps/A/procedures/P").pop_first());
+    nodes.sort_by_key(|node| (node.url() == home) != is_home_first);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_ledger_is_exact_on_three_nodes_through_kills_freezes_and_restarts_of_the_store() {
+    let (mut rng, mut postgres, mut faults_in_flight) = (ledger::seeded(), Postgres::start(), 0);
+    let mut nodes: [Server; 3] = nodes(&postgres.url(), &[]);
+    nodes[0].launch(LEDGER);
+    ledger::stays_exact(&nodes.each_ref().map(Server::client), |load| {
+        for round in 0..10 {
+            spreads_over(FLOW, nodes.each_ref());
+            order(&mut nodes, round % 2 == 0);
+            let [victim, witness, _] = &mut nodes;
+            faults_in_flight += u32::from(load.get_on(witness, rng.u64(100..400)));
+            match round / 2 {
+                0 => {
+                    victim.kill();
+                    eventually(|| members(witness), 2);
+                    load.get_on(witness, 2000);
+                    victim.revive();
+                }
+                1 => {
+                    victim.signal(libc::SIGSTOP);
+                    eventually(|| members(witness), 2);
+                    load.get_on(witness, 2000);
+                    victim.signal(libc::SIGCONT);
+                    eventually(|| members(witness), 3);
+                }
+                2 => {
+                    postgres.kill();
+                    postgres.revive();
+                    for node in [victim, witness] {
+                        eventually(|| node.get("/apps").status, 200);
+                    }
+                }
+                3 => {
+                    assert!(victim.terminate().success());
+                    assert_eq!(members(witness), 2);
+                    load.get_on(witness, 2000);
+                    victim.revive();
+                }
+                _ => {
+                    witness
+                        .put(
+                            &format!("{FLOW}/flowlets/book/instances"),
+                            json!({"instances": rng.usize(3..=5)}).to_string(),
+                        )
+                        .ok();
+                    upgrade(witness, LEDGER.replace("batch: 5", &format!("batch: {}", rng.u64(1..30)))).ok();
+                    victim.crash();
+                }
+            }
+            for node in &nodes {
+                eventually(|| node.get("/apps").status, 200);
+            }
+        }
+    });
+    assert!(faults_in_flight >= 5, "only {faults_in_flight} faults met events in flight");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn nothing_is_acknowledged_while_the_store_is_away_and_no_one_loses_a_lease() {
+    let mut postgres = Postgres::start();
+    let [one, two] = nodes(&postgres.url(), &[]);
+    one.launch(LEDGER);
+    one.put("/streams/s", "").ok();
+    two.post("/streams/s", "before").ok();
+    let lease = register(&one.under(""), "worker", 5);
+    postgres.kill();
+    for node in [&one, &two] {
+        let refused = node.post("/streams/s", "during").fails(503, "the store is away");
+        assert!(refused.header("retry-after").is_some());
+        node.get("/streams/s/events").is(503);
+        node.call("all", json!({})).is(503);
+        node.under("").get("/healthz").ok();
+        eventually(|| node.under("").get("/readyz").status, 503);
+    }
+    // Longer than the nodes' leases, and than the service's.
+    std::thread::sleep(std::time::Duration::from_secs(6));
+    postgres.revive();
+    for node in [&one, &two] {
+        eventually(|| node.get("/apps").status, 200);
+    }
+    heartbeat(&two.under(""), "worker", &lease).ok();
+    two.post("/streams/s", "after").ok();
+    assert_eq!(one.bodies("s"), json!(["before", "after"]));
+    for node in [&one, &two] {
+        eventually(|| node.under("").get("/readyz").status, 200);
+        assert!(!node.log().contains("lost its lease"));
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn deadlines_timers_and_schedules_outlive_their_node() {
+    let [mut one, two] = nodes(&new_store(), &[]);
+    one.launch(
+        r#"export default { name: "A", streams: ["in", "out", "runs"],
+          flows: { F: { flowlets: { f: { from: "stream:in", instances: 4,
+            process: (event, ctx) => ctx.setTimer(event.text(), Date.now() + 3000), onTimer: (key, _, ctx) => ctx.send("out", key) } } } },
+          workflows: Object.fromEntries(["V", "W", "X", "Y"].map((name) =>
+            [name, { steps: [{ name: "s", run: (ctx) => ctx.send("runs", name) }], schedules: { S: { cron: "* * * * * ?" } } }])),
+        };"#,
+    );
+    let (registry, ids) = (two.under(""), ["s00", "s01", "s02", "s03", "s04", "s05", "s06", "s07"]);
+    let mut leases = ids.map(|id| register(&one.under(""), &format!("live-{id}"), 30));
+    ids.iter().for_each(|id| drop(register(&one.under(""), &format!("dead-{id}"), 3)));
+    one.post("/streams/in/batch", lines(0..50)).ok();
+    one.kill();
+
+    for _ in 0..2 {
+        leases = std::array::from_fn(|n| token(heartbeat(&registry, &format!("live-{}", ids[n]), &leases[n]).ok()));
+    }
+    eventually(|| registry::members(&registry, "/services", "id"), json!(ids.map(|id| format!("live-{id}"))));
+    let bodies = |stream| serde_json::from_value::<Vec<String>>(two.bodies(stream)).unwrap();
+    eventually(|| bodies("out").len(), 50);
+    assert_eq!(bodies("out").into_iter().collect::<std::collections::HashSet<_>>().len(), 50);
+    let earlier = bodies("runs").len();
+    eventually(|| ["V", "W", "X", "Y"].map(|name| bodies("runs")[earlier..].iter().any(|run| run == name)), [true; 4]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn connectors_move_each_row_once_while_nodes_come_and_go() {
+    let (store, mut other) = (new_store(), None);
+    let site = Site::with(|flags| {
+        other = Some(node(&store, flags));
+        node(&store, flags)
+    });
+    let mut other = other.unwrap();
+    let topic = site.topic("t", 4);
+    let source = site.connect(site.folder_source(&topic, json!({"numberOfTasks": 2})));
+    let sink = site.connect(site.folder_sink(&topic, json!({"numberOfTasks": 2, "file.format": "jsonl"})));
+    for round in 0..4 {
+        for file in 4 * round..4 * (round + 1) {
+            site.drop_file(&format!("{file}.jsonl"), lines(numbered(2000 * file..2000 * (file + 1))));
+        }
+        site.passes(&source, 8000 * round + 1);
+        if round % 2 == 0 { other.kill() } else { other.revive() }
+    }
+    site.reaches(&source, 32_000);
+    other.under("/v0").reaches(&sink, 32_000);
+    eventually(|| published_rows(&site.path("out")).len(), 32_000);
+    assert_each_once(&published_rows(&site.path("out")), 32_000);
+}
