@@ -78,6 +78,28 @@ pub fn two_nodes(options: &Options) -> Result {
     Ok(())
 }
 
+/// Milliseconds from a signal to the node that has the application, until the other has counted events in every bucket.
+fn takeover(signal: libc::c_int) -> Result<f64> {
+    const EVENTS: Orders = Orders { events: 2000, keys: 1000 };
+    let (postgres, flow) = (Postgres::start()?, "/apps/Sums/flows/Two");
+    let mut first = postgres.node(None)?.with_javascript_sums()?;
+    let second = postgres.node(None)?;
+    first.post(&format!("{flow}/start"), "")?;
+    let began = Instant::now();
+    first.process.end_with(signal)?;
+    let totals = EVENTS.generate(|lines| second.post("/streams/orders/batch", lines).map(drop))?;
+    wait_for("the other node", Duration::from_millis(20), || Ok(second.counters("totals")? == totals))?;
+    Ok(began.elapsed().as_secs_f64() * 1000.0)
+}
+
+pub fn lost_node(options: &Options) -> Result {
+    report::title("Until a node's work goes on on another");
+    let sides: [Side; 2] = [("kill -9", &|| takeover(libc::SIGKILL)), ("SIGTERM", &|| takeover(libc::SIGTERM))];
+    let times = report::medians(options, "ms", &sides)?;
+    report::figure("after kill -9", times[0] / 1000.0, "s", Goal::AtMost(10.0));
+    Ok(())
+}
+
 pub fn beside_embedded(options: &Options) -> Result {
     type Measure = fn(Flowstead) -> Result<f64>;
     let measures: [(&str, &str, Measure); 5] = [

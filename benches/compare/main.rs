@@ -28,7 +28,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 17] = [
+const BENCHMARKS: [(&str, Benchmark); 18] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("sums", sums::against_peers),
@@ -46,6 +46,7 @@ const BENCHMARKS: [(&str, Benchmark); 17] = [
     ("lineage", catalog::lineage),
     ("shared", cluster::beside_embedded),
     ("nodes", cluster::two_nodes),
+    ("takeover", cluster::lost_node),
 ];
 
 pub struct Options {

@@ -88,8 +88,10 @@ impl Process {
     }
 
     pub fn end_with(&mut self, signal: libc::c_int) -> Result {
-        // SAFETY: the process is our child and has not been waited for, so the id is still its own.
-        unsafe { libc::kill(self.child.id().cast_signed(), signal) };
+        if self.child.try_wait()?.is_none() {
+            // SAFETY: the process is our child and has not been waited for, so the id is still its own.
+            unsafe { libc::kill(self.child.id().cast_signed(), signal) };
+        }
         Ok(self.child.wait().map(drop)?)
     }
 

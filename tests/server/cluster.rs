@@ -152,7 +152,7 @@ fn a_store_that_cant_be_used_is_refused_with_the_cause_and_no_password() {
     assert!(!refused.err.contains("secret"), "{}", refused.err);
     let encrypted = format!("{store}&sslmode=require");
     serve(&encrypted).fails(1, "certificate");
-    shell.run(&format!("serve --bind 0.0.0.0 --store '{store}'")).fails(1, "--advertise");
+    shell.run(&format!("serve --secure --bind 0.0.0.0 --store '{store}'")).fails(1, "--advertise");
 
     let mut command = Command::new(BINARY);
     command.args(["serve", "--store", &encrypted]).env("SSL_CERT_FILE", provided("TEST_AUTHORITY"));
