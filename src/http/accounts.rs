@@ -3,6 +3,7 @@
 use actix_web::http::header;
 use actix_web::{HttpMessage, HttpRequest, HttpResponse, web};
 use base64::Engine;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -12,6 +13,7 @@ use super::body::SMALL_JSON;
 use super::error::{Reply, done, json};
 use super::gate::{self, Need};
 use super::listing::{self, Frame};
+use super::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use super::params::{self, Query};
 use super::routes::Routes;
 use crate::actors::accounts::{Caller, Proof};
@@ -22,27 +24,38 @@ use crate::model::names::Namespace;
 use crate::model::text::to_json;
 use crate::storage::catalog::users::{Credential, Purpose, UserRecord};
 
+const TAG: &str = "Accounts";
 const ADMIN: Need = Need::Everywhere(Role::Admin);
 /// How many times longer an extended token lasts.
 const EXTENSION: u64 = 7;
 const DESCRIPTION_BYTES_MAX: usize = 256;
 
 pub fn add_routes(routes: &mut Routes) {
-    routes.at("/token").get(token).log_in().delete(log_out).needs(Need::AnyUser);
-    routes.at("/extendedtoken").get(token).log_in();
-    routes.at("/v3/users").get(users).needs(ADMIN);
+    routes.at("/token").get(token).about(TOKEN).log_in().delete(log_out).about(LOG_OUT).needs(Need::AnyUser);
+    routes.at("/extendedtoken").get(token).about(TOKEN).log_in();
+    routes.at("/v3/users").get(users).about(USERS).needs(ADMIN);
     routes
         .at("/v3/users/{user}")
         .get(user)
+        .about(USER)
         .needs(Need::Ownership)
         .put(put_user)
+        .about(PUT_USER)
         .needs(ADMIN)
         .delete(delete_user)
+        .about(DELETE_USER)
         .needs(ADMIN);
-    routes.at("/v3/users/{user}/keys").get(keys).needs(Need::Ownership).post(add_key).needs(Need::Ownership);
-    routes.at("/v3/users/{user}/keys/{key}").delete(revoke_key).needs(Need::Ownership);
-    routes.at("/v3/users/{user}/tokens").delete(revoke_tokens).needs(Need::Ownership);
-    routes.at("/v3/audit").get(audit_log).needs(ADMIN);
+    routes
+        .at("/v3/users/{user}/keys")
+        .get(keys)
+        .about(KEYS)
+        .needs(Need::Ownership)
+        .post(add_key)
+        .about(ADD_KEY)
+        .needs(Need::Ownership);
+    routes.at("/v3/users/{user}/keys/{key}").delete(revoke_key).about(REVOKE_KEY).needs(Need::Ownership);
+    routes.at("/v3/users/{user}/tokens").delete(revoke_tokens).about(REVOKE_TOKENS).needs(Need::Ownership);
+    routes.at("/v3/audit").get(audit_log).about(AUDIT_LOG).needs(ADMIN);
 }
 
 /// A token, and who has it. With security off anyone gets one, which no route asks for.
@@ -64,6 +77,12 @@ pub async fn log_in(
     let address = request.peer_addr().map_or(std::net::Ipv4Addr::UNSPECIFIED.into(), |peer| peer.ip());
     accounts.log_in(address, name, proof, ttl_ms).await.map(|(token, caller)| (token, Some(caller)))
 }
+
+const TOKEN: About = |it| {
+    let token = json!({ "access_token": "fst_…", "token_type": "Bearer", "expires_in": 86400 });
+    let summary = if it.path_has("extended") { "Log in for seven times as long" } else { "Log in" };
+    it.is(TAG, "log in", summary).alias("extended", "extended").with_password().gives(Shape::like(token).named("Token"))
+};
 
 async fn token(state: State, request: HttpRequest) -> Reply {
     let basic = gate::authorization(&request, "basic")
@@ -91,6 +110,8 @@ pub fn unkept(body: Value) -> HttpResponse {
     HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(body)
 }
 
+const LOG_OUT: About = |it| it.is(TAG, "log out", "Revoke the request's token");
+
 async fn log_out(state: State, request: HttpRequest) -> Reply {
     match gate::caller(&request).map(|caller| caller.credential) {
         Some(key) if key.is_key() => return Err(Error::invalid("this is an API key; revoke it under its user").into()),
@@ -98,6 +119,14 @@ async fn log_out(state: State, request: HttpRequest) -> Reply {
         None => {}
     }
     done()
+}
+
+fn of_user(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary).variable(
+        "user",
+        Shape::matching("[A-Za-z0-9_.@-]{1,128}").example("ada"),
+        "The user's name",
+    )
 }
 
 fn name(request: &HttpRequest) -> Result<UserName> {
@@ -108,30 +137,48 @@ fn render_user(user: UserRecord) -> Value {
     json!({ "name": user.name, "grants": user.grants, "hasPassword": user.password_hash.is_some() })
 }
 
+fn user_shape() -> Shape {
+    let grant = json!({ "role": "reader|writer|admin", "namespace~": "default" });
+    Shape::like(json!({ "name": "ada", "grants": [grant], "hasPassword": true })).named("User")
+}
+
+const USERS: About = |it| it.is(TAG, "list users", "List the users").gives(user_shape().list());
+
 async fn users(state: State) -> Reply {
     json(state.fabric.accounts.users()?.into_iter().map(render_user).collect::<Vec<_>>())
 }
+
+const USER: About = |it| of_user(it, "get user", "Get a user").gives(user_shape());
 
 async fn user(state: State, request: HttpRequest) -> Reply {
     json(render_user(state.fabric.accounts.user(&name(&request)?)?))
 }
 
+// A misspelt `namespace` must not grant everything.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct GrantJson {
+    role: Role,
+    namespace: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "UserChange")]
+struct UserJson {
+    password: Option<String>,
+    role: Option<Role>,
+    namespace: Option<String>,
+    grants: Option<Vec<GrantJson>>,
+}
+
+const PUT_USER: About = |it| {
+    of_user(it, "put user", "Create a user, or change what is given")
+        .note("Give `grants`, or a `role` with an optional `namespace`. A grant without a namespace is for all.")
+        .takes(Shape::of::<UserJson>(json!({ "password": "correct horse", "role": "writer", "namespace": "default" })))
+};
+
 async fn put_user(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    // A misspelt `namespace` must not grant everything.
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct GrantJson {
-        role: Role,
-        namespace: Option<String>,
-    }
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct UserJson {
-        password: Option<String>,
-        role: Option<Role>,
-        namespace: Option<String>,
-        grants: Option<Vec<GrantJson>>,
-    }
     let shape = r#"{"password": "…", "grants": [{"role": "reader", "writer" or "admin", "namespace": "optional"}]}"#;
     let UserJson { password, role, namespace, grants } =
         state.bodies.read(&request, payload, SMALL_JSON).await?.secret_json(shape)?;
@@ -153,6 +200,8 @@ async fn put_user(state: State, request: HttpRequest, payload: web::Payload) -> 
     done()
 }
 
+const DELETE_USER: About = |it| of_user(it, "delete user", "Delete a user");
+
 async fn delete_user(state: State, request: HttpRequest) -> Reply {
     state.fabric.accounts.delete_user(&name(&request)?).await?;
     done()
@@ -163,17 +212,35 @@ fn render_key(key: Credential) -> Value {
     json!({ "id": key.id, "description": description, "created": key.created_ms, "expires": key.expires_ms })
 }
 
+fn key_example() -> Value {
+    json!({ "id": EXAMPLE_ID, "description": "nightly import", "created": EXAMPLE_MS, "expires~": EXAMPLE_MS + 86_400_000 })
+}
+
+const KEYS: About =
+    |it| of_user(it, "list keys", "List a user's API keys").gives(Shape::like(key_example()).named("Key").list());
+
 async fn keys(state: State, request: HttpRequest) -> Reply {
     json(state.fabric.accounts.keys(&name(&request)?)?.into_iter().map(render_key).collect::<Vec<_>>())
 }
 
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "KeyRequest")]
+struct KeyJson {
+    description: String,
+    /// In seconds. Without it the key does not expire.
+    ttl: Option<std::num::NonZeroU32>,
+}
+
+const ADD_KEY: About = |it| {
+    let mut key = key_example();
+    key["key"] = "fsk_…".into();
+    of_user(it, "create key", "Make an API key, which is shown only here")
+        .may_take(Shape::of::<KeyJson>(json!({ "description": "nightly import", "ttl": 86400 })))
+        .gives(Shape::like(key).named("NewKey"))
+};
+
 async fn add_key(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(Default, Deserialize)]
-    #[serde(default, deny_unknown_fields)]
-    struct KeyJson {
-        description: String,
-        ttl: Option<std::num::NonZeroU32>,
-    }
     let (body, user) = (state.bodies.read(&request, payload, SMALL_JSON).await?, name(&request)?);
     let KeyJson { description, ttl } = if body.text()?.is_some() {
         body.json(r#"{"description": "text", "ttl": 86400}"#)?
@@ -200,14 +267,36 @@ async fn add_key(state: State, request: HttpRequest, payload: web::Payload) -> R
     Ok(unkept(key))
 }
 
+const REVOKE_KEY: About = |it| {
+    of_user(it, "revoke key", "Revoke an API key, and the tokens that came of it").variable(
+        "key",
+        Shape::id(),
+        "The key's id",
+    )
+};
+
 async fn revoke_key(state: State, request: HttpRequest) -> Reply {
     state.fabric.accounts.revoke(&name(&request)?, params::segment(&request, "key")).await?;
     done()
 }
 
+const REVOKE_TOKENS: About =
+    |it| of_user(it, "revoke tokens", "Revoke all of a user's tokens").gives(Shape::like(json!({ "revoked": 2 })));
+
 async fn revoke_tokens(state: State, request: HttpRequest) -> Reply {
     json(json!({ "revoked": state.fabric.accounts.revoke_tokens(&name(&request)?).await? }))
 }
+
+const AUDIT_LOG: About = |it| {
+    let entry = json!({
+    "id": 0, "time": EXAMPLE_MS, "user~": "ada", "from~": "127.0.0.1",
+    "action": "POST /v2/apps", "detail~": "PurchaseHistory", "status~": 200,
+    });
+    it.is(TAG, "read audit log", "Read the audit log")
+        .query("from", Shape::number(), "The first id; without it, the latest entries")
+        .query("limit", Shape::number().with(json!({ "default": 100 })), "The most entries")
+        .gives(Shape::like(entry).named("AuditEntry").list())
+};
 
 async fn audit_log(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;

@@ -4,6 +4,7 @@ use actix_web::http::header;
 use actix_web::{HttpRequest, HttpResponse};
 
 use super::error::Reply;
+use super::openapi::{About, Shape};
 use super::params;
 use crate::model::error::{Error, quoted};
 
@@ -13,9 +14,22 @@ static FILES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/console.rs"
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
+pub const REDIRECT: About =
+    |it| it.is("Server", "open console", "Go to the web console").answers(302, "To `/console/`");
+
 pub async fn redirect() -> HttpResponse {
     HttpResponse::Found().insert_header((header::LOCATION, "/console/")).finish()
 }
+
+pub const FILE: About = |it| {
+    it.is("Server", "get console file", "Get a file of the web console")
+        .variable("file", Shape::text().example("index.html"), "Its path, which may have slashes; empty for the page")
+        .header("If-None-Match", Shape::text(), "The `ETag` of a copy")
+        .gives_as("text/*", Shape::text())
+        .gives_as("image/svg+xml", Shape::text())
+        .gives_header("ETag", "Names this version of the file")
+        .answers(304, "The copy is current")
+};
 
 pub async fn file(request: HttpRequest) -> Reply {
     let path = Some(params::segment(&request, "file")).filter(|path| !path.is_empty()).unwrap_or("index.html");

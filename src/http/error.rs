@@ -3,6 +3,7 @@
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, ResponseError};
 
+use super::openapi::{JSON, Shape, TEXT};
 use super::{gate, kiji, ohara, params, registry};
 use crate::apps::failure::Failure;
 use crate::model::error::{Error, Kind};
@@ -75,11 +76,29 @@ pub enum Api {
 
 impl Api {
     pub fn of_unknown(path: &str) -> Self {
-        match path.split('/').nth(1) {
-            Some("v0") => Self::Ohara,
-            Some("v1") => Self::Kiji,
+        match *path.split('/').skip(1).take(4).collect::<Vec<_>>() {
+            ["v0", ..] | ["v3", "namespaces", _, "v0"] => Self::Ohara,
+            ["v1", ..] => Self::Kiji,
             _ if registry::owns(path) => Self::Registry,
             _ => Self::Reactor,
+        }
+    }
+
+    /// The shapes of its errors, by media type.
+    pub fn errors(self) -> Vec<(&'static str, Shape)> {
+        match self {
+            Self::Ohara => vec![(JSON, ohara::error_shape())],
+            Self::Kiji => vec![(JSON, kiji::error_shape())],
+            Self::Registry => vec![(JSON, registry::Fault::shape())],
+            Self::Reactor => {
+                let refusal = serde_json::json!({
+                    "auth_uri": ["https://example.net:10000/token"],
+                    "error?": "insufficient_scope|invalid_token|invalid_grant",
+                    "error_description?": "this needs the role writer in namespace default, which ada does not have",
+                });
+                let message = Shape::text().example("stream orders does not exist\n");
+                vec![(TEXT, message), (JSON, Shape::like(refusal).named("Refusal"))]
+            }
         }
     }
 

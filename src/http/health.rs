@@ -2,6 +2,7 @@
 
 use super::State;
 use super::error::{Reply, text};
+use super::openapi::About;
 use crate::actors::monitor;
 use crate::model::error::{Error, Result};
 
@@ -16,12 +17,21 @@ fn answer(state: &State, health: Result<()>) -> Reply {
     text("OK\n")
 }
 
+pub const ALIVE: About = |it| {
+    it.is("Server", "check health", "Check that the store accepts writes")
+        .note("A 503 calls for a restart. A node of a cluster answers 200 while its store is away.")
+        .gives_text("OK\n")
+};
+
 /// Fails only when a restart is the remedy.
 pub async fn alive(state: State) -> Reply {
     let services = &state.fabric.services;
     // A shared store comes back by itself.
     answer(&state, if services.cluster.is_shared() { Ok(()) } else { services.database.store().health() })
 }
+
+pub const READY: About =
+    |it| it.is("Server", "check readiness", "Check that every system service is up").gives_text("OK\n");
 
 pub async fn ready(state: State) -> Reply {
     answer(&state, monitor::check_ready(&state.fabric))

@@ -6,19 +6,24 @@ use actix_web::HttpResponse;
 use actix_web::http::header::X_CONTENT_TYPE_OPTIONS;
 use actix_web::web::Bytes;
 use base64::Engine;
+use schemars::JsonSchema;
 use serde::Serialize;
+use serde_json::{Value, json};
 
 use crate::actors::off_thread;
 use crate::actors::pages::Pages;
 use crate::http::error::Reply;
+use crate::http::openapi::EXAMPLE_MS;
 use crate::model::error::Result;
 use crate::model::event::{Entry, Headers, parse_headers};
 
 /// An event as JSON. The body is text if it is UTF-8, and base64 otherwise.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(rename = "Event")]
 pub struct EventJson<'a> {
     offset: u64,
+    /// When it was taken in, in milliseconds since the epoch.
     timestamp: u64,
     key: Option<Cow<'a, str>>,
     headers: Headers,
@@ -26,6 +31,16 @@ pub struct EventJson<'a> {
     body: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     body_base64: Option<String>,
+}
+
+impl EventJson<'_> {
+    /// The example of an event, after the members that a listing adds to it.
+    pub fn example(mut more: Value) -> Value {
+        (more["offset"], more["timestamp"]) = (0.into(), EXAMPLE_MS.into());
+        (more["key"], more["headers"]) = ("joe".into(), json!({ "shop": "north" }));
+        more["body"] = "joe bought 3 apples for $2".into();
+        more
+    }
 }
 
 impl<'a> From<Entry<'a>> for EventJson<'a> {

@@ -11,6 +11,7 @@ mod kiji;
 mod listing;
 mod metadata;
 mod ohara;
+mod openapi;
 mod params;
 mod peers;
 mod prometheus;
@@ -66,12 +67,13 @@ fn routes() -> Routes {
     routes.under("/v3", Api::Reactor, metadata::add_global_routes);
     routes.under("/v3/namespaces", Api::Reactor, reactor::namespaces::add_routes);
     routes.under("", Api::Reactor, accounts::add_routes);
-    routes.at("/v3/cluster/flush").post(peers::flush).data().needs(Need::Node);
-    routes.at("/metrics").get(prometheus::page).needs(Need::Everywhere(Role::Reader));
-    routes.at("/healthz").get(health::alive).needs(Need::Nothing);
-    routes.at("/readyz").get(health::ready).needs(Need::Nothing);
-    routes.at("/console").get(console::redirect).needs(Need::Nothing);
-    routes.at("/console/{file:*}").get(console::file).needs(Need::Nothing);
+    routes.at("/v3/cluster/flush").post(peers::flush).about(peers::FLUSH).data().needs(Need::Node);
+    routes.at("/metrics").get(prometheus::page).about(prometheus::PAGE).needs(Need::Everywhere(Role::Reader));
+    routes.at("/healthz").get(health::alive).about(health::ALIVE).needs(Need::Nothing);
+    routes.at("/readyz").get(health::ready).about(health::READY).needs(Need::Nothing);
+    routes.at("/openapi.json").get(openapi::get).about(openapi::GET).needs(Need::AnyUser);
+    routes.at("/console").get(console::redirect).about(console::REDIRECT).needs(Need::Nothing);
+    routes.at("/console/{file:*}").get(console::file).about(console::FILE).needs(Need::Nothing);
     routes
 }
 

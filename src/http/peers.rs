@@ -9,6 +9,7 @@ use actix_web::{FromRequest, HttpRequest, HttpResponse, web};
 
 use super::body::{Limit, SMALL_JSON};
 use super::error::{Reply, done};
+use super::openapi::About;
 use super::routes::variable;
 use super::{State, gate, params};
 use crate::actors::cluster::{Duty, Errand, NODE_HEADER, READ_ONLY_HEADER};
@@ -98,6 +99,8 @@ async fn relay(answer: ureq::http::Response<ureq::Body>) -> Result<HttpResponse>
 pub fn misdirected() -> HttpResponse {
     HttpResponse::build(StatusCode::MISDIRECTED_REQUEST).insert_header((NODE_HEADER, "other")).finish()
 }
+
+pub const FLUSH: About = |it| it.is("Server", "flush node", "Store the metrics and log lines that this node holds");
 
 pub async fn flush(state: State) -> Reply {
     tokio::join!(state.fabric.metrics.flush(), state.fabric.logs.flush());

@@ -7,6 +7,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::State;
 use super::error::Reply;
+use super::openapi::About;
 use crate::actors::fabric::Fabric;
 use crate::actors::telemetry::METADATA;
 use crate::actors::{monitor, off_thread};
@@ -16,6 +17,11 @@ use crate::model::meters::{Place, Scope, SeriesRecord};
 
 /// A stream may have any number of consumer ids, and only its newest are shown.
 const CONSUMER_GROUPS_MAX: usize = 100;
+
+pub const PAGE: About = |it| {
+    it.is("Metrics", "scrape metrics", "Get the metrics of all namespaces for Prometheus")
+        .gives_text("flowstead_system_service_up{service=\"streams\"} 1\n")
+};
 
 pub async fn page(state: State) -> Reply {
     state.fabric.metrics.gather().await;

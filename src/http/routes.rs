@@ -15,6 +15,7 @@ use metrics::{Histogram, Label};
 use super::State;
 use super::error::{Api, method_not_allowed};
 use super::gate::{self, Need, Rule};
+use super::openapi::About;
 use super::{audit, peers};
 use crate::actors::namespaces;
 use crate::model::access::Role;
@@ -23,7 +24,7 @@ use crate::model::names::Namespace;
 
 const VARIABLES_MAX: usize = 8;
 
-enum Segment {
+pub enum Segment {
     Literal(String),
     /// `{name}`, or `{name:this|that}`.
     Variable(&'static str, Vec<String>),
@@ -31,6 +32,17 @@ enum Segment {
     Rest(&'static str),
     /// `{name:pairs}`: an even number of segments, perhaps none, up to those that follow in the pattern.
     Pairs(&'static str),
+}
+
+impl Segment {
+    /// Like `/streams` or `/{stream}`.
+    pub fn label(&self) -> String {
+        match self {
+            Self::Literal(word) => format!("/{word}"),
+            Self::Variable(_, choices) if choices.len() == 1 => format!("/{}", choices[0]),
+            Self::Variable(name, _) | Self::Rest(name) | Self::Pairs(name) => format!("/{{{name}}}"),
+        }
+    }
 }
 
 /// The variables of a request's path, as ranges of it.
@@ -47,12 +59,17 @@ struct Endpoint {
     /// `None` takes every method.
     method: Option<Method>,
     rule: Rule,
+    about: Option<About>,
     handler: Rc<dyn Fn(HttpRequest, Payload) -> LocalBoxFuture<'static, HttpResponse>>,
     /// By the first digit of the status.
     seconds: [OnceCell<Histogram>; 10],
 }
 
 impl Endpoint {
+    fn takes(&self, method: &Method) -> bool {
+        self.method.as_ref().is_none_or(|own| own == method)
+    }
+
     /// Answers as `handle` does, behind the gate and with an entry in the audit log.
     async fn guarded(
         &self,
@@ -100,6 +117,15 @@ impl Endpoint {
     }
 }
 
+/// An endpoint, as the API description sees it.
+pub struct Entry<'a> {
+    pub api: Api,
+    pub segments: &'a [Segment],
+    pub method: Option<&'a Method>,
+    pub rule: Rule,
+    pub about: Option<About>,
+}
+
 pub struct Path {
     api: Api,
     segments: Vec<Segment>,
@@ -135,6 +161,7 @@ impl Path {
         self.endpoints.push(Endpoint {
             rule: Rule::usual(method.as_ref()),
             method,
+            about: None,
             handler,
             seconds: Default::default(),
         });
@@ -144,6 +171,14 @@ impl Path {
     fn amend(&mut self, change: impl FnOnce(&mut Rule)) -> &mut Self {
         if let Some(endpoint) = self.endpoints.last_mut() {
             change(&mut endpoint.rule);
+        }
+        self
+    }
+
+    /// Describes the method that was added last.
+    pub fn about(&mut self, about: About) -> &mut Self {
+        if let Some(endpoint) = self.endpoints.last_mut() {
+            endpoint.about = Some(about);
         }
         self
     }
@@ -207,12 +242,7 @@ impl Path {
 
     /// As metrics show it, like `/v2/streams/{stream}`.
     fn label(&self) -> String {
-        let show = |segment: &Segment| match segment {
-            Segment::Literal(word) => format!("/{word}"),
-            Segment::Variable(_, choices) if choices.len() == 1 => format!("/{}", choices[0]),
-            Segment::Variable(name, _) | Segment::Rest(name) | Segment::Pairs(name) => format!("/{{{name}}}"),
-        };
-        self.segments.iter().map(show).collect()
+        self.segments.iter().map(Segment::label).collect()
     }
 }
 
@@ -272,6 +302,26 @@ impl Routes {
         }
     }
 
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.paths.iter().flat_map(|Path { api, segments, endpoints }| {
+            endpoints.iter().map(|Endpoint { method, rule, about, .. }| Entry {
+                api: *api,
+                segments,
+                method: method.as_ref(),
+                rule: *rule,
+                about: *about,
+            })
+        })
+    }
+
+    /// Which of the entries takes a request.
+    #[cfg(test)]
+    pub fn place_of(&self, method: &Method, path: &str) -> Option<usize> {
+        let found = self.paths.iter().position(|known| known.matches(path).is_some())?;
+        let before: usize = self.paths[..found].iter().map(|path| path.endpoints.len()).sum();
+        Some(before + self.paths[found].endpoints.iter().position(|endpoint| endpoint.takes(method))?)
+    }
+
     /// Every endpoint as a method, the path that metrics show, and a path that reaches it.
     #[cfg(test)]
     pub fn examples(&self) -> Vec<(Method, String, String)> {
@@ -300,7 +350,7 @@ impl Routes {
             request.extensions_mut().insert(variables);
             path
         });
-        let takes = |endpoint: &&Endpoint| endpoint.method.as_ref().is_none_or(|method| method == request.method());
+        let takes = |endpoint: &&Endpoint| endpoint.takes(request.method());
         let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
             return self.refuse(state, request, path);
         };

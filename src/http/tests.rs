@@ -71,6 +71,7 @@ fn every_route_is_closed_but_for_those_named_here() {
                 &open,
                 &[
                     "DELETE /token",
+                    "GET /openapi.json",
                     "GET /v3/namespaces",
                     "GET /v3/metadata/search",
                     "GET /v1",

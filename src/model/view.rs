@@ -1,5 +1,6 @@
 //! A view of a stream: a format and a schema that read typed columns from the bodies of its events.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -21,7 +22,7 @@ const CLF_FIELDS: [(&str, Shape); 9] = [
     ("user_agent", Shape::String),
 ];
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub enum Format {
     Json,
@@ -31,8 +32,9 @@ pub enum Format {
     Text,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct View {
+    #[schemars(with = "String")]
     pub name: Name,
     pub format: Format,
     pub schema: Option<Value>,

@@ -36,6 +36,7 @@ mod namespaces;
 mod nodes;
 mod ohara;
 mod open_lineage;
+mod openapi;
 mod packaging;
 mod peers;
 mod process;

@@ -6,10 +6,11 @@ mod write;
 
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse, ResponseError, web};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::error::{ApiError, json_error};
 use super::gate::Need;
+use super::openapi::{About, Operation, Shape};
 use super::routes::Routes;
 use super::{State, params};
 use crate::actors::namespaces;
@@ -17,35 +18,81 @@ use crate::model::access::Role;
 use crate::model::error::Result;
 use crate::model::names::{DatasetName, Name, Namespace};
 
+const TAG: &str = "Kiji";
 const TABLE: &str = "/instances/{tenant}/tables/{table}";
 
 pub fn add_routes(routes: &mut Routes) {
     let admin = Need::Everywhere(Role::Admin);
-    routes.at(format!("{TABLE}/rows/{{row}}")).get(read::row).put(write::put).data().delete(write::delete).data();
-    routes.at(format!("{TABLE}/rows")).get(read::rows).post(write::post).data().delete(write::delete).data();
-    routes.at(format!("{TABLE}/entityId")).get(read::entity_id);
-    routes.at(TABLE).get(tables::get).put(tables::put).delete(tables::delete);
-    routes.at("/instances/{tenant}/tables").get(tables::list);
+    routes
+        .at(format!("{TABLE}/rows/{{row}}"))
+        .get(read::row)
+        .about(read::ROW)
+        .put(write::put)
+        .about(write::PUT)
+        .data()
+        .delete(write::delete)
+        .about(write::DELETE)
+        .data();
+    routes
+        .at(format!("{TABLE}/rows"))
+        .get(read::rows)
+        .about(read::ROWS)
+        .post(write::post)
+        .about(write::POST)
+        .data()
+        .delete(write::delete)
+        .about(write::DELETE)
+        .data();
+    routes.at(format!("{TABLE}/entityId")).get(read::entity_id).about(read::ENTITY_ID);
+    routes
+        .at(TABLE)
+        .get(tables::get)
+        .about(tables::GET)
+        .put(tables::put)
+        .about(tables::PUT)
+        .delete(tables::delete)
+        .about(tables::DELETE);
+    routes.at("/instances/{tenant}/tables").get(tables::list).about(tables::LIST);
     routes
         .at("/instances/{tenant}")
         .get(tables::instance)
+        .about(tables::INSTANCE)
         .put(tables::put_instance)
+        .about(tables::PUT_INSTANCE)
         .needs(admin)
         .delete(tables::delete_instance)
+        .about(tables::DELETE_INSTANCE)
         .needs(admin);
-    routes.at("/instances").get(tables::instances).needs(Need::AnyUser);
-    routes.at("/version").get(version).needs(Need::AnyUser);
+    routes.at("/instances").get(tables::instances).about(tables::INSTANCES).needs(Need::AnyUser);
+    routes.at("/version").get(async || web::Json(version())).about(VERSION).needs(Need::AnyUser);
     for root in ["", "/"] {
-        routes
-            .at(root)
-            .get(async || web::Json(json!({ "service": "KijiREST", "resources": ["version", "instances"] })))
-            .needs(Need::AnyUser);
+        routes.at(root).get(async || web::Json(resources())).about(ROOT).needs(Need::AnyUser);
     }
 }
 
-async fn version() -> HttpResponse {
+const ROOT: About = |it| {
+    it.is(TAG, "list Kiji resources", "List the API's resources")
+        .alias("/v1/", "with slash")
+        .gives(Shape::like(resources()))
+};
+
+fn resources() -> Value {
+    json!({ "service": "KijiREST", "resources": ["version", "instances"] })
+}
+
+const VERSION: About = |it| it.is(TAG, "get Kiji version", "Get the API's versions").gives(Shape::like(version()));
+
+fn version() -> Value {
     let data_version = json!({ "protocolName": "system", "majorVersion": 1, "minorVersion": 0, "revision": 0 });
-    HttpResponse::Ok().json(json!({ "rest-version": "0.1.0", "kiji-software-version": env!("CARGO_PKG_VERSION"), "kiji-client-data-version": data_version }))
+    json!({ "rest-version": "0.1.0", "kiji-software-version": env!("CARGO_PKG_VERSION"), "kiji-client-data-version": data_version })
+}
+
+pub fn error_shape() -> Shape {
+    let error = json!({
+    "exceptionName": "IllegalArgumentException", "exception": "the parameter eid is missing", "status": 400,
+    "auth_uri?": ["https://example.net:10000/token"],
+    });
+    Shape::like(error).named("KijiError")
 }
 
 pub fn refuse(request: &HttpRequest, error: &ApiError) -> HttpResponse {
@@ -60,6 +107,20 @@ pub fn refuse(request: &HttpRequest, error: &ApiError) -> HttpResponse {
         status,
         json!({ "exceptionName": name, "exception": error.to_string(), "status": status.as_u16() }),
     )
+}
+
+/// The key of the id `[7]`.
+const ROW_KEY: &str = "154e8000000000000007";
+
+fn of_table(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary)
+        .variable("tenant", Shape::name().example("team"), "The instance, which is a namespace")
+        .variable("table", Shape::text().example("users"), "The table's name")
+        .variable("row", hex_shape().example(ROW_KEY), "The row's key")
+}
+
+fn hex_shape() -> Shape {
+    Shape::matching("([0-9a-fA-F]{2})+")
 }
 
 fn instance_name(request: &HttpRequest) -> Result<Namespace> {

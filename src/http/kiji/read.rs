@@ -6,13 +6,15 @@ use std::ops::Range;
 use actix_web::web::Bytes;
 use actix_web::{HttpRequest, HttpResponse};
 use futures_util::{StreamExt, stream};
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::table_name;
+use super::{ROW_KEY, hex_shape, of_table, table_name};
 use crate::actors::kiji;
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, EXAMPLE_MS, JSON, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
@@ -25,17 +27,20 @@ use crate::storage::kiji::{ALL_TIME, Request, Version};
 
 const DEFAULT_ROWS: usize = 100;
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct VersionJson<'a> {
     timestamp: i64,
+    #[schemars(with = "serde_json::Value")]
     value: &'a RawValue,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(rename = "KijiRow")]
 pub struct RowJson<'a> {
     entity_id: String,
     row_key: String,
+    /// By family and qualifier, newest first.
     cells: BTreeMap<&'a str, BTreeMap<&'a str, Vec<VersionJson<'a>>>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub target: Option<String>,
@@ -58,6 +63,27 @@ impl<'a> RowJson<'a> {
         }
         Ok(row)
     }
+}
+
+pub fn row_shape() -> Shape {
+    let cells = json!({ "info": { "name": [{ "timestamp": EXAMPLE_MS, "value": "Ada" }] } });
+    Shape::of::<RowJson>(json!({ "entityId": "[7]", "rowKey": ROW_KEY, "cells": cells }))
+}
+
+pub fn choosing_cells(it: Operation) -> Operation {
+    it.query("cols", Shape::text().example("info:name"), "Families and columns, separated by commas").query(
+        "timerange",
+        Shape::matching(r"[0-9]*\.\.[0-9]*"),
+        "`min..max` in milliseconds, without `max` itself",
+    )
+}
+
+pub fn naming_row(it: Operation) -> Operation {
+    it.query("eid", Shape::text().example("[7]"), "The row's entity id")
+}
+
+fn reading(it: Operation) -> Operation {
+    choosing_cells(it).query("versions", Shape::matching("([0-9]+|all)"), "The most versions of a cell; 1 by default")
 }
 
 /// `min..max`, of which one may be left out.
@@ -109,6 +135,12 @@ impl Wanted {
     }
 }
 
+pub const ENTITY_ID: About = |it| {
+    naming_row(of_table(it, "get Kiji row key", "Get the row key of an entity id"))
+        .required()
+        .gives(Shape::like(json!({ "rowKey": ROW_KEY })))
+};
+
 pub async fn entity_id(state: State, request: HttpRequest) -> Reply {
     let (layout, query) =
         (kiji::layout(&state.fabric, &table_name(&state, &request)?)?, Query::of(&request, &["eid"])?);
@@ -131,6 +163,9 @@ async fn one_row(
     body.extend(end.bytes());
     Ok(HttpResponse::Ok().content_type("application/json").body(body))
 }
+
+pub const ROW: About =
+    |it| reading(of_table(it, "read Kiji row", "Read a row; an absent one has no cells")).gives(row_shape());
 
 pub async fn row(state: State, request: HttpRequest) -> Reply {
     let wanted = Wanted::of(&state, &Query::of(&request, &["cols", "versions", "timerange"])?)?;
@@ -166,6 +201,19 @@ impl Scanner {
         ))
     }
 }
+
+pub const ROWS: About = |it| {
+    naming_row(reading(of_table(it, "scan Kiji rows", "Read one row by its id, or a range of rows")))
+        .query("start_rk", hex_shape(), "The first key")
+        .query("end_rk", hex_shape(), "The key to stop before")
+        .query(
+            "limit",
+            Shape::number().with(json!({ "minimum": -1, "default": DEFAULT_ROWS })),
+            "The most rows; -1 is all",
+        )
+        .answers(200, "A `KijiRow` on each line, ended by CRLF, so the body as a whole is not one JSON value")
+        .gives_as(JSON, Shape::default())
+};
 
 pub async fn rows(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["eid", "start_rk", "end_rk", "limit", "cols", "versions", "timerange"])?;

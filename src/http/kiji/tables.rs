@@ -3,10 +3,11 @@
 use actix_web::{HttpRequest, web};
 use serde_json::{Value, json};
 
-use super::{instance_name, table_name, table_uri};
+use super::{TAG, instance_name, of_table, table_name, table_uri};
 use crate::actors::{kiji, namespaces};
 use crate::http::body::Limit;
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, Shape};
 use crate::http::{State, gate};
 use crate::model::access::{self, Role};
 use crate::model::dataset::DatasetType;
@@ -31,6 +32,13 @@ fn link(instance: &Namespace) -> Value {
     json!({ "name": instance, "uri": format!("/v1/instances/{}", instance.as_str()) })
 }
 
+fn link_shape() -> Shape {
+    Shape::like(link(&Namespace::default())).named("KijiLink")
+}
+
+pub const INSTANCES: About =
+    |it| it.is(TAG, "list Kiji instances", "List the instances that the caller may read").gives(link_shape().list());
+
 pub async fn instances(state: State, request: HttpRequest) -> Reply {
     let (caller, all) = (gate::caller(&request), namespaces::list(&state.fabric.services)?);
     let is_visible = |name: &&Namespace| {
@@ -45,6 +53,16 @@ fn tables(state: &State, instance: &Namespace) -> Result<Value> {
     Ok(tables.map(|table| json!({ "name": table.name.name, "uri": table_uri(&table.name) })).collect())
 }
 
+pub const INSTANCE: About = |it| {
+    let instance = json!({
+    "name": "team", "tables": [{ "name": "users", "uri": "/v1/instances/team/tables/users" }], "layout_version": "system-1.0",
+    "system_table": { "entries": [] }, "schema_table": { "entries": [] }, "meta_table": { "tables": {} },
+    });
+    of_table(it, "get Kiji instance", "Get an instance")
+        .note("Answers 403 if it does not exist.")
+        .gives(Shape::like(instance))
+};
+
 /// The three tables are Kiji's own bookkeeping, which is empty here.
 pub async fn instance(state: State, request: HttpRequest) -> Reply {
     let instance = served(&state, &request)?;
@@ -58,11 +76,16 @@ pub async fn instance(state: State, request: HttpRequest) -> Reply {
     }))
 }
 
+pub const PUT_INSTANCE: About = |it| of_table(it, "create Kiji instance", "Create an instance").gives(link_shape());
+
 pub async fn put_instance(state: State, request: HttpRequest) -> Reply {
     let record = NamespaceRecord { name: instance_name(&request)?, description: String::new() };
     namespaces::create(&state.fabric.services, &record).await?;
     json(link(&record.name))
 }
+
+pub const DELETE_INSTANCE: About =
+    |it| of_table(it, "delete Kiji instance", "Delete a namespace with all that it holds").gives(link_shape());
 
 pub async fn delete_instance(state: State, request: HttpRequest) -> Reply {
     let name = instance_name(&request)?;
@@ -70,9 +93,29 @@ pub async fn delete_instance(state: State, request: HttpRequest) -> Reply {
     json(link(&name))
 }
 
+pub const LIST: About = |it| of_table(it, "list Kiji tables", "List an instance's tables").gives(link_shape().list());
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(tables(&state, &served(&state, &request)?)?)
 }
+
+fn layout_shape() -> Shape {
+    let column = json!({ "name": "name", "column_schema": { "type": "INLINE|COUNTER|CLASS", "value?": null, "…": null }, "…": null });
+    let family = json!({ "name": "info", "columns?": [column], "map_schema?": null, "…": null });
+    let group =
+        json!({ "name": "default", "max_versions": 3, "ttl_seconds": i32::MAX, "families": [family], "…": null });
+    let mut example = json!({
+    "keys_format": { "encoding": "FORMATTED", "components": [{ "name": "id", "type": "LONG" }] },
+    "locality_groups": [{ "name": "default", "max_versions": 3, "ttl_seconds": i32::MAX }],
+    });
+    let column = json!({ "name": "name", "column_schema": { "type": "INLINE", "value": r#""string""# } });
+    example["locality_groups"][0]["families"] = json!([{ "name": "info", "columns": [column] }]);
+    Shape::like(json!({ "keys_format": {}, "locality_groups": [group], "…": null }))
+        .example(example)
+        .named("KijiLayout")
+}
+
+pub const GET: About = |it| of_table(it, "get Kiji layout", "Get a table's layout").gives(layout_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     served(&state, &request)?;
@@ -80,11 +123,20 @@ pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(kiji::layout(&state.fabric, &name)?.show(name.name.as_str()))
 }
 
+pub const PUT: About = |it| {
+    of_table(it, "put Kiji layout", "Create a table, or change its layout")
+        .note("Answers 409 for a change that the stored cells can't follow.")
+        .takes(layout_shape())
+        .gives(layout_shape())
+};
+
 pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (body, name) = (state.bodies.read(&request, payload, LAYOUT).await?, table_name(&state, &request)?);
     kiji::lay_out(&state.fabric, &name, body.text()?.unwrap_or_default().into_owned()).await?;
     json(kiji::layout(&state.fabric, &name)?.show(name.name.as_str()))
 }
+
+pub const DELETE: About = |it| of_table(it, "delete Kiji table", "Delete a table").gives(link_shape());
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let name = table_name(&state, &request)?;

@@ -3,14 +3,16 @@
 use std::collections::BTreeMap;
 
 use actix_web::{HttpRequest, HttpResponse, web};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::read::{RowJson, column_names, time_range};
-use super::{table_name, table_uri};
+use super::read::{RowJson, choosing_cells, column_names, naming_row, row_shape, time_range};
+use super::{ROW_KEY, of_table, table_name, table_uri};
 use crate::actors::{kiji, off_thread};
 use crate::http::body::Limit;
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, EXAMPLE_MS, Shape};
 use crate::http::params::Query;
 use crate::http::routes::variable;
 use crate::http::{State, params};
@@ -28,6 +30,20 @@ const SHAPE: &str = r#"{"entityId": "[1]", "cells": {"family": {"qualifier": [{"
 fn target(name: &DatasetName, key: &[u8]) -> String {
     format!("{}/rows/{}", table_uri(name), to_hex(key))
 }
+
+fn target_example() -> String {
+    format!("/v1/instances/team/tables/users/rows/{ROW_KEY}")
+}
+
+pub const PUT: About = |it| {
+    of_table(it, "put Kiji cells", "Write the cells that the query names")
+        .note("`timestamp.COLUMN` and `schema.COLUMN` apply to one cell.")
+        .query("timestamp", Shape::number().example(EXAMPLE_MS), "In milliseconds since the epoch")
+        .required()
+        .query("cells", Shape::map(json!({ "info:name": "Ada" })), "Each is a parameter `family:qualifier`")
+        .required()
+        .gives(row_shape())
+};
 
 pub async fn put(state: State, request: HttpRequest) -> Reply {
     let (name, key, query) =
@@ -79,7 +95,7 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
     Ok(HttpResponse::Ok().content_type("application/json").body(write.await?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct PostedRow {
     entity_id: Value,
@@ -89,7 +105,7 @@ struct PostedRow {
     cells: BTreeMap<String, BTreeMap<String, Vec<PostedVersion>>>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct PostedVersion {
     timestamp: Option<i64>,
@@ -119,6 +135,15 @@ fn parse_rows(text: &str) -> Result<Vec<Posted>> {
 fn key_of(layout: &Layout, id: &Value) -> Result<Vec<u8>> {
     id.as_str().map_or_else(|| layout.keys.key(id), |text| layout.keys.parse(text))
 }
+
+pub const POST: About = |it| {
+    let row =
+        Shape::of::<PostedRow>(json!({ "entityId": "[7]", "cells": { "info": { "name": [{ "value": "Ada" }] } } }));
+    of_table(it, "write Kiji rows", "Write a row, a list of rows, or the output of a scan")
+        .takes(row.clone().or(row.list()))
+        .answers(200, "With `entityId` for one row, and otherwise `entityIds`")
+        .gives(Shape::like(json!({ "entityId?": "[7]", "entityIds?": ["[7]"], "targets": [target_example()] })))
+};
 
 pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (name, value_bytes_max) = (table_name(&state, &request)?, state.fabric.services.settings.event_bytes_max);
@@ -154,6 +179,15 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
         json!({ "entityIds": ids, "targets": targets })
     })
 }
+
+pub const DELETE: About = |it| {
+    let summary = "Delete a row, or the versions that are chosen";
+    let it = match it.path_has("{row}") {
+        true => of_table(it, "delete Kiji row", summary),
+        false => naming_row(of_table(it, "delete Kiji row by id", summary)).required(),
+    };
+    choosing_cells(it).gives(Shape::like(json!({ "target": target_example() })))
+};
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let (name, hex) = (table_name(&state, &request)?, variable(&request, "row"));

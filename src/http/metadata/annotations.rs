@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use actix_web::http::Method;
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde_json::{Value, json};
 
-use super::{decoded, entity, named};
+use super::{decoded, entity, named, named_example, of_entity};
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::routes::variable;
 use crate::http::{State, params};
@@ -54,9 +56,27 @@ impl Target {
     }
 }
 
+fn of_target(it: Operation, id: &str, summary: &str) -> Operation {
+    let scopes: &[&str] = if it.method == Method::GET { &["user", "system"] } else { &["user"] };
+    of_entity(it, id, summary).query("scope", Shape::one_of(scopes), "Only this scope").query(
+        "type",
+        Shape::text(),
+        "Which of a custom entity's keys is its type; the last by default",
+    )
+}
+
+fn annotations_shape(it: &Operation) -> Shape {
+    if it.path_has("/tags") { Shape::like(json!(["money"])) } else { Shape::map(json!({ "owner": "billing" })) }
+}
+
 fn scope<'a>(metadata: &'a Metadata, name: &str) -> &'a Annotations {
     if name == "USER" { &metadata.user } else { &metadata.system }
 }
+
+pub const GET_SOME: About = |it| {
+    let shape = annotations_shape(&it);
+    of_target(it, "get {what}", "Get the {what}").gives(shape)
+};
 
 /// Where both scopes have a key, the user's value shows.
 pub async fn get_some(state: State, request: HttpRequest) -> Reply {
@@ -65,6 +85,14 @@ pub async fn get_some(state: State, request: HttpRequest) -> Reply {
     target.scopes.iter().for_each(|name| all.extend(scope(&metadata, name).clone()));
     if params::segment(&request, "what") == "tags" { json(all.tags) } else { json(all.properties) }
 }
+
+pub const GET_ALL: About = |it| {
+    let record = json!({ "scope": "USER|SYSTEM", "properties*": { "owner": "billing" }, "tags": ["money"] });
+    of_target(it, "get metadata", "Get all metadata")
+        .query("showCustom", Shape::flag(false), "Name every entity by `metadataEntity`")
+        .query("aggregateRun", Shape::flag(true), "For a run, give what its program and its data had when it began")
+        .gives(Shape::like(named_example(record)).named("MetadataRecord").list())
+};
 
 pub async fn get_all(state: State, request: HttpRequest) -> Reply {
     let Target { entity, custom_type, query, mut scopes } = Target::of(&request)?;
@@ -85,6 +113,14 @@ pub async fn get_all(state: State, request: HttpRequest) -> Reply {
     json(all.iter().flat_map(|metadata| scopes.iter().rev().map(|name| record(metadata, name))).collect::<Value>())
 }
 
+pub const ADD: About = |it| {
+    let shape = annotations_shape(&it);
+    of_target(it, "add {what}", "Add to the {what}")
+        .note("Each text has up to 50 ASCII letters, digits, `-` and `_`, and a value also white space.")
+        .takes(shape)
+        .gives_text("The metadata has been added.\n")
+};
+
 pub async fn add(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (target, body) = (Target::of(&request)?, state.bodies.read(&request, payload, SMALL_JSON).await?);
     let added = if params::segment(&request, "what") == "tags" {
@@ -101,6 +137,17 @@ pub async fn add(state: State, request: HttpRequest, payload: web::Payload) -> R
     };
     target.change(&state, Change::Add(added)).await
 }
+
+pub const REMOVE: About = |it| {
+    let name = if it.path_has("/tags") { "money" } else { "owner" };
+    match (it.path_has("{name}"), it.path_has("/metadata/")) {
+        (true, _) => of_target(it, "remove from {what}", "Remove one of the user {what}"),
+        (_, true) => of_target(it, "clear {what}", "Remove all user {what}"),
+        _ => of_target(it, "clear metadata", "Remove all user metadata"),
+    }
+    .variable("name", Shape::text().example(name), "The tag, or the property's key")
+    .gives_text("The metadata has been deleted.\n")
+};
 
 pub async fn remove(state: State, request: HttpRequest) -> Reply {
     let name = variable(&request, "name").map(decoded).transpose()?;

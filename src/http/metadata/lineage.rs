@@ -6,8 +6,9 @@ use std::ops::Range;
 use actix_web::HttpRequest;
 use serde_json::{Map, Value, json};
 
-use super::{decoded, entity, entity_id};
+use super::{decoded, entity, entity_id, id_example};
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{self, About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::clock::TimeMs;
@@ -18,6 +19,29 @@ use crate::model::lineage::{EXTERNAL, Mode};
 use crate::model::metadata::entity::{Entity, Kind};
 use crate::storage::lineage::fields::Tracer;
 use crate::storage::lineage::graph;
+
+const TAG: &str = "Lineage";
+
+/// The last is a view, which has only fields.
+const DATA: [(&str, &str); 4] = [
+    ("/datasets/{dataset}", "of a dataset"),
+    ("/streams/{stream}", "of a stream"),
+    ("/topics/{topic}", "of a topic"),
+    ("/streams/{stream}/views/{view}", "of a view"),
+];
+
+fn in_window(it: openapi::Operation, id: &str, summary: &str) -> openapi::Operation {
+    it.is(TAG, id, summary)
+        .variable("topic", Shape::text().example("orders"), "The topic's id or name")
+        .query("start", Shape::time().example("now-1d"), "Takes the runs that were active from then")
+        .required()
+        .query("end", Shape::time().example("now"), "Until then")
+        .required()
+}
+
+fn levels_shape(default: u64) -> Shape {
+    Shape::number().with(json!({ "minimum": 1, "default": default }))
+}
 
 /// An end like `now` takes in the second that is under way, which a run may just have begun in.
 fn window_ms(state: &State, query: &Query) -> Result<Range<TimeMs>> {
@@ -54,6 +78,29 @@ fn label(entity: &Entity) -> String {
     [word, entity.namespace.as_str()].into_iter().chain(names).collect::<Vec<_>>().join(".")
 }
 
+pub const GRAPH: About = |it| {
+    let (data, program) = ("dataset.default.prices", "flows.default.Shop.Totals");
+    let relation = json!({
+    "data": data, "program": program, "access": "write|read|both", "accesses": ["write|read"],
+    "runs": [EXAMPLE_ID], "components": ["saver"],
+    });
+    let flow = json!({ "application": "Shop", "type": "Flow", "program": "Totals", "entity": "PROGRAM" });
+    let graph = json!({
+    "start": EXAMPLE_MS / 1000, "end": EXAMPLE_MS / 1000 + 86400, "relations": [relation],
+    "data*": { data: { "entityId*": id_example() } }, "programs*": { program: { "entityId*": flow } },
+    });
+    in_window(it, "get lineage", "Get the lineage")
+        .spelled(&DATA[..3])
+        .query("levels", levels_shape(10), "How many programs away to look")
+        .query(
+            "collapse",
+            Shape::one_of(&["access", "run", "component"]).list(),
+            "Joins relations that differ only in these",
+        )
+        .query("rollup", Shape::one_of(&["workflow"]), "A workflow stands for its steps")
+        .gives(Shape::like(graph).named("Lineage"))
+};
+
 pub async fn graph(state: State, request: HttpRequest) -> Reply {
     let (mut query, mut collapse) = (Query::any(&request)?, Collapse::default());
     for name in query.take_all("collapse") {
@@ -85,6 +132,14 @@ pub async fn graph(state: State, request: HttpRequest) -> Reply {
     json(graph.await?)
 }
 
+pub const FIELDS: About = |it| {
+    in_window(it, "list fields", "List the traced fields")
+        .spelled(&DATA)
+        .query("prefix", Shape::text(), "What their names begin with")
+        .query("includeCurrent", Shape::flag(false), "List all of a dataset's fields, as objects")
+        .gives(Shape::like(json!("price")).or(Shape::like(json!({ "name": "price", "lineage": true }))).list())
+};
+
 pub async fn fields(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["start", "end", "prefix", "includeCurrent"])?;
     let (prefix, with_current) =
@@ -96,6 +151,15 @@ pub async fn fields(state: State, request: HttpRequest) -> Reply {
         if with_current { json!({"name": name, "lineage": lineage}) } else { name.into() }
     };
     json(fields.into_iter().map(field).collect::<Value>())
+}
+
+/// `found` is an example of what is listed for each direction.
+fn traced(it: openapi::Operation, name: &str, found: Value) -> openapi::Operation {
+    it.spelled(&DATA)
+        .variable("field", Shape::text().example("price"), "The field's name")
+        .query("direction", Shape::one_of(&["incoming", "outgoing", "both"]), "`both` by default")
+        .query("levels", levels_shape(1), "Through how many programs to follow it")
+        .gives(Shape::like(json!({ "incoming?": [found], "outgoing?": [found] })).named(name))
 }
 
 /// Answers what `trace` gives in each direction that is asked for.
@@ -125,6 +189,11 @@ async fn both_ways(
     json(read.await?)
 }
 
+pub const SUMMARY: About = |it| {
+    let found = json!({ "dataset*": id_example(), "fields": ["price"] });
+    traced(in_window(it, "trace field", "Get the sources and uses of a field"), "FieldSummary", found)
+};
+
 pub async fn summary(state: State, request: HttpRequest) -> Reply {
     let summary = both_ways(&state, &request, |tracer, field, direction, levels| {
         let summary = tracer.summary(field, direction, levels)?.into_iter();
@@ -153,6 +222,15 @@ fn operation(Operation { name, description, data, inputs, outputs, .. }: &Operat
     json!({"name": name, "description": description, "inputs": side(Mode::Read, json!(inputs)), "outputs": side(Mode::Write, json!(outputs))})
 }
 
+pub const OPERATIONS: About = |it| {
+    let side = json!({ "endPoint?": { "name": "prices", "namespace": "default" }, "fields?": [] });
+    let found = json!({
+    "operations": [{ "name": "store", "description": "", "inputs": side, "outputs": side }],
+    "programs": [{ "program*": { "program": "Totals" }, "lastExecutedTimeInSeconds": EXAMPLE_MS / 1000 }],
+    });
+    traced(in_window(it, "list field operations", "List the operations on a field"), "FieldOperations", found)
+};
+
 pub async fn operations(state: State, request: HttpRequest) -> Reply {
     let operations = both_ways(&state, &request, |tracer, field, direction, levels| {
         let paths = tracer.paths(field, direction, levels)?.into_iter().map(|(path, jobs)| {
@@ -165,6 +243,11 @@ pub async fn operations(state: State, request: HttpRequest) -> Reply {
     });
     operations.await
 }
+
+pub const OPEN_LINEAGE: About = |it| {
+    in_window(it, "list OpenLineage events", "List two OpenLineage 2.0.2 events for each run")
+        .gives(Shape::object().list())
+};
 
 pub async fn open_lineage(state: State, request: HttpRequest) -> Reply {
     let window_ms = window_ms(&state, &Query::of(&request, &["start", "end"])?)?;

@@ -8,6 +8,7 @@ use actix_web::HttpRequest;
 use serde_json::{Map, Value, json};
 
 use super::gate::Need;
+use super::openapi::{Operation, Shape};
 use super::params;
 use super::routes::Routes;
 use crate::model::error::{Error, Result};
@@ -16,24 +17,35 @@ use crate::model::metadata::{Metadata, NO_VERSION};
 
 /// Under a namespace.
 pub fn add_routes(routes: &mut Routes) {
-    routes.at("/metadata/search").get(search::in_namespace);
-    routes.at("/lineage/openlineage").get(lineage::open_lineage);
+    routes.at("/metadata/search").get(search::in_namespace).about(search::IN_NAMESPACE);
+    routes.at("/lineage/openlineage").get(lineage::open_lineage).about(lineage::OPEN_LINEAGE);
     // Longer paths come first, since a tag may be named like the words before it.
-    routes.at("/{entity:pairs}/metadata/{what:properties|tags}/{name}").delete(annotations::remove);
-    routes.at("/{entity:pairs}/lineage/fields/{field}/operations").get(lineage::operations);
-    routes.at("/{entity:pairs}/lineage/fields/{field}").get(lineage::summary);
+    routes
+        .at("/{entity:pairs}/metadata/{what:properties|tags}/{name}")
+        .delete(annotations::remove)
+        .about(annotations::REMOVE);
+    routes.at("/{entity:pairs}/lineage/fields/{field}/operations").get(lineage::operations).about(lineage::OPERATIONS);
+    routes.at("/{entity:pairs}/lineage/fields/{field}").get(lineage::summary).about(lineage::SUMMARY);
     routes
         .at("/{entity:pairs}/metadata/{what:properties|tags}")
         .get(annotations::get_some)
+        .about(annotations::GET_SOME)
         .post(annotations::add)
-        .delete(annotations::remove);
-    routes.at("/{entity:pairs}/lineage/fields").get(lineage::fields);
-    routes.at("/{entity:pairs}/metadata").get(annotations::get_all).delete(annotations::remove);
-    routes.at("/{entity:pairs}/lineage").get(lineage::graph);
+        .about(annotations::ADD)
+        .delete(annotations::remove)
+        .about(annotations::REMOVE);
+    routes.at("/{entity:pairs}/lineage/fields").get(lineage::fields).about(lineage::FIELDS);
+    routes
+        .at("/{entity:pairs}/metadata")
+        .get(annotations::get_all)
+        .about(annotations::GET_ALL)
+        .delete(annotations::remove)
+        .about(annotations::REMOVE);
+    routes.at("/{entity:pairs}/lineage").get(lineage::graph).about(lineage::GRAPH);
 }
 
 pub fn add_global_routes(routes: &mut Routes) {
-    routes.at("/metadata/search").get(search::everywhere).needs(Need::AnyUser);
+    routes.at("/metadata/search").get(search::everywhere).about(search::EVERYWHERE).needs(Need::AnyUser);
 }
 
 /// The router leaves the escapes of `%`, `/` and `+` as they are.
@@ -50,6 +62,29 @@ fn entity(request: &HttpRequest) -> Result<Entity> {
         *name = params::without_dataset_prefix(name).to_owned();
     }
     Entity::parse(&params::namespace(request), &segments)
+}
+
+/// A path names an entity by pairs of a key and a value.
+fn of_entity(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is("Metadata", id, summary)
+        .note("An entity is any number of pairs, like `apps/A/flows/F/runs/ID`.")
+        .spelled(&[
+            ("", "of a namespace"),
+            ("/{key}/{value}", "of an entity"),
+            ("/{key}/{value}/{partKey}/{partValue}", "of a part"),
+        ])
+        .variable(
+            "key",
+            Shape::name().example("datasets"),
+            "`apps`, `datasets`, `streams`, `topics`, `connectors`, or a custom key",
+        )
+        .variable("value", Shape::text().example("prices"), "The entity's name")
+        .variable(
+            "partKey",
+            Shape::name().example("field"),
+            "`flows` or another kind of program, `views`, or a custom key",
+        )
+        .variable("partValue", Shape::text().example("price"), "The part's name")
 }
 
 fn details(entity: &Entity) -> Map<String, Value> {
@@ -71,6 +106,18 @@ fn entity_id(entity: &Entity) -> Value {
     let first = entity.parts.first().filter(|_| entity.kind() == Kind::Custom).map(|(key, _)| key.as_str());
     id["entity"] = first.unwrap_or(entity.identity(None).0).to_uppercase().into();
     id
+}
+
+/// Adds the members of `named` to an example.
+fn named_example(mut example: Value) -> Value {
+    example["entityId?*"] = id_example();
+    example["metadataEntity?"] =
+        json!({ "details*": { "namespace": "default", "dataset": "prices" }, "type": "dataset" });
+    example
+}
+
+fn id_example() -> Value {
+    json!({ "namespace": "default", "dataset": "prices", "entity": "DATASET" })
 }
 
 /// An object that names the entity in the older form, unless it is custom or the newer one is asked for.

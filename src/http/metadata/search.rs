@@ -3,9 +3,10 @@
 use actix_web::HttpRequest;
 use serde_json::{Value, json};
 
-use super::named;
+use super::{named, named_example};
 use crate::actors::namespaces;
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::{State, gate, params};
 use crate::model::access::{self, Role};
@@ -73,6 +74,47 @@ fn result(metadata: &Metadata, shows_custom: bool) -> Value {
     result
 }
 
+const TARGETS: [&str; 12] = [
+    "all",
+    "app",
+    "artifact",
+    "connector",
+    "dataset",
+    "namespace",
+    "program",
+    "run",
+    "schedule",
+    "stream",
+    "topic",
+    "view",
+];
+
+fn of_search(it: Operation, id: &str, summary: &str) -> Operation {
+    let scope = json!({ "properties*": { "owner": "billing" }, "tags": ["money"] });
+    let found = json!({
+    "cursors": ["prices"], "limit": 10, "numCursors": 1, "offset": 0, "showHidden": false,
+    "sort": "entity-name ASC", "total": 1, "entityScope": ["USER|SYSTEM"],
+    "results": [named_example(json!({ "metadata*": { "USER": scope } }))],
+    });
+    it.is("Metadata", id, summary)
+        .query(
+            "query",
+            Shape::text().example("pri*"),
+            "Terms like `money`, `owner:bill*` or `*`, of which any may match",
+        )
+        .required()
+        .query("target", Shape::one_of(&TARGETS).list(), "The kinds of entity")
+        .query("offset", Shape::number(), "How many results to skip")
+        .query("limit", Shape::number(), "The most results")
+        .query("sort", Shape::matching("(entity-name|creation-time) (asc|desc)"), "Only with the query `*`")
+        .query("numCursors", Shape::number(), "With `sort`, how many later pages to give a cursor for")
+        .query("cursor", Shape::text(), "With `sort`, where to resume")
+        .query("showHidden", Shape::flag(false), "Include names that begin with `_`")
+        .query("showCustom", Shape::flag(false), "Include custom entities, and name all by `metadataEntity`")
+        .query("entityScope", Shape::one_of(&["USER", "SYSTEM"]), "`SYSTEM` has no entities")
+        .gives(Shape::like(found).named("SearchResults"))
+}
+
 async fn search(state: &State, request: &HttpRequest, mut namespaces: Vec<Namespace>) -> Reply {
     let mut query = Query::any(request)?;
     let (kinds, query) = (kinds(&query.take_all("target"))?, query.only(&OPTIONS)?);
@@ -112,9 +154,14 @@ async fn search(state: &State, request: &HttpRequest, mut namespaces: Vec<Namesp
     }))
 }
 
+pub const IN_NAMESPACE: About = |it| of_search(it, "search metadata", "Search a namespace's metadata");
+
 pub async fn in_namespace(state: State, request: HttpRequest) -> Reply {
     search(&state, &request, vec![params::namespace(&request)]).await
 }
+
+pub const EVERYWHERE: About =
+    |it| of_search(it, "search all metadata", "Search all namespaces that the caller may read");
 
 pub async fn everywhere(state: State, request: HttpRequest) -> Reply {
     let (caller, all) = (gate::caller(&request), namespaces::list(&state.fabric.services)?);

@@ -5,9 +5,12 @@ use serde_json::{Value, json};
 
 use crate::connectors::class::{CLASSES, Class, Kind, Need};
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
+
+const TAG: &str = "Clusters";
 
 pub const CLUSTER: &str = "default";
 
@@ -18,6 +21,11 @@ pub fn check(request: &HttpRequest, member: &str, given: Option<&str>) -> Result
         None => Ok(()),
     }
 }
+
+pub const INFO: About = |it| {
+    let info = json!({ "version": "0.1.0", "user": "flowstead", "revision": "v0.1.0", "date": "2026-12-20 18:03:09" });
+    it.is(TAG, "get version", "Get the server's version").gives(Shape::like(json!({ "versionInfo": info })))
+};
 
 /// The binary carries no commit and no builder, so that builds are reproducible. Its date is that of its file.
 pub async fn info() -> Reply {
@@ -84,9 +92,44 @@ fn cluster(state: &State, request: &HttpRequest) -> Result<Value> {
     Ok(cluster)
 }
 
+fn cluster_shape(it: &Operation) -> Shape {
+    let definition = json!({
+    "key": "file.format", "valueType": "STRING|CLASS|LIST|TABLE|INT|PASSWORD|LONG|BOOLEAN|DURATION", "required": false,
+    "defaultValue~": "csv", "documentation": "The format of the files", "choices?": ["csv"], "reference?": "ftp",
+    });
+    let [source, sink] = [&CLASSES[0], &CLASSES[1]].map(Class::full_name);
+    let class =
+        json!({ "className": sink, "shortName": "ftp-sink", "kind": "sink|source", "definitions": [definition] });
+    let (name, mut cluster) = if it.path_has("/workers") {
+        (
+            "WorkerCluster",
+            json!({ "brokerClusterName": CLUSTER, "jarNames": [], "connectors": [class], "sources": [source], "sinks": [sink] }),
+        )
+    } else if it.path_has("/brokers") {
+        ("BrokerCluster", json!({ "zookeeperClusterName": CLUSTER, "maxReplications": 1 }))
+    } else {
+        ("ZookeeperCluster", json!({ "store": "embedded", "state": "RUNNING|FAILED" }))
+    };
+    (cluster["name"], cluster["imageName"]) = (CLUSTER.into(), "flowstead:0.1.0".into());
+    (cluster["nodeNames"], cluster["clientPort"]) = (json!(["127.0.0.1"]), 10000.into());
+    Shape::like(cluster).named(name)
+}
+
+pub const LIST: About = |it| {
+    let shape = cluster_shape(&it);
+    it.is(TAG, "list {kind}", "List the one cluster of {kind}").gives(shape.list())
+};
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json([cluster(&state, &request)?])
 }
+
+pub const GET: About = |it| {
+    let shape = cluster_shape(&it);
+    it.is(TAG, "get {owner} cluster", "Get the cluster of {kind}")
+        .variable("name", Shape::one_of(&[CLUSTER]).example(CLUSTER), "The cluster's name")
+        .gives(shape)
+};
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     check(&request, "name", Some(params::segment(&request, "name")))

@@ -1,16 +1,21 @@
 //! The stored connections to FTP servers, HDFS and databases.
 
-use actix_web::{HttpRequest, web};
-use serde_json::{Map, Value};
+use std::convert::identity;
 
-use super::{id, optional_id, sees_secrets};
+use actix_web::{HttpRequest, web};
+use serde_json::{Map, Value, json};
+
+use super::{id, of_object, of_put, optional_id, sees_secrets};
 use crate::actors::connectors::connections;
 use crate::connectors::config::masked;
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::{State, params};
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::connectors::{ConnectionKind, ConnectionRecord};
+
+const TAG: &str = "Connections";
 
 fn kind(request: &HttpRequest) -> (ConnectionKind, &'static [&'static str]) {
     match params::segment(request, "kind") {
@@ -26,10 +31,37 @@ fn render(request: &HttpRequest, ConnectionRecord { id, fields, modified_ms, .. 
     shown
 }
 
+/// A name for the path's kind of connection, and its fields.
+fn example(it: &Operation) -> (&'static str, Value) {
+    if it.path_has("/ftp") {
+        (
+            "Ftp",
+            json!({ "name": "drop", "hostname": "ftp.example.net", "port": 21, "user": "shop", "password": "secret" }),
+        )
+    } else if it.path_has("/hdfs") {
+        ("Hdfs", json!({ "name": "lake", "uri": "hdfs://example.net:9000" }))
+    } else {
+        (
+            "Jdbc",
+            json!({ "name": "shop", "url": "jdbc:postgresql://example.net/shop", "user": "shop", "password": "secret" }),
+        )
+    }
+}
+
+fn giving(it: Operation, form: fn(Shape) -> Shape) -> Operation {
+    let (kind, mut fields) = example(&it);
+    (fields["id"], fields["lastModified"]) = (EXAMPLE_ID.into(), EXAMPLE_MS.into());
+    it.note("Only an admin sees secrets.").gives(form(Shape::like(fields).named(&format!("{kind}Connection"))))
+}
+
+pub const LIST: About = |it| giving(it.is(TAG, "list {kind} connections", "List the {kind} connections"), Shape::list);
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let connections = connections::list(&state.fabric.services, &params::namespace(&request), kind(&request).0)?;
     json(connections.into_iter().map(|connection| render(&request, connection)).collect::<Value>())
 }
+
+pub const GET: About = |it| giving(of_object(it, TAG, "get {kind} connection", "Get the {kind} connection"), identity);
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(
@@ -37,6 +69,12 @@ pub async fn get(state: State, request: HttpRequest) -> Reply {
         connections::get(&state.fabric.services, &params::namespace(&request), kind(&request).0, id(&request)?)?,
     ))
 }
+
+pub const PUT: About = |it| {
+    let (kind, fields) = example(&it);
+    giving(of_put(it, TAG, "the {kind} connection"), identity)
+        .takes(Shape::like(fields).named(&format!("{kind}Fields")))
+};
 
 pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (kind, names) = kind(&request);
@@ -64,6 +102,9 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
             .await?,
     ))
 }
+
+pub const DELETE: About =
+    |it| giving(of_object(it, TAG, "delete {kind} connection", "Delete the {kind} connection"), identity);
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(

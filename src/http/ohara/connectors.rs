@@ -4,18 +4,20 @@ use actix_web::{HttpRequest, web};
 use serde_json::{Value, json};
 
 use super::clusters::{self, CLUSTER};
-use super::{counter, id, optional_id, sees_secrets, without_nulls};
+use super::{counter, id, metrics_example, of_object, of_put, optional_id, sees_secrets, without_nulls};
 use crate::actors::connectors::{Action, Status};
 use crate::connectors::config::{self, masked};
 use crate::connectors::dead_letters::Label;
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, json};
 use crate::http::listing::{self, EventJson, Frame};
+use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::text::to_json;
 use crate::storage::catalog::connectors::Counter;
 
+const TAG: &str = "Connectors";
 const COMMON: [&str; 6] = ["connector.name", "connector.class", "topics", "columns", "tasks.max", "workerClusterName"];
 
 /// What a pipeline shows of a connector too.
@@ -73,6 +75,23 @@ fn render(request: &HttpRequest, status: Status) -> Value {
     shown
 }
 
+fn settings_example() -> Value {
+    json!({ "connector.class": "dataset-sink", "topics": ["orders"], "dataset.name": "prices", "dataset.key.column": "item" })
+}
+
+fn connector_shape() -> Shape {
+    let connector = json!({
+    "id": EXAMPLE_ID, "name": "saver", "className?": "dataset-sink", "lastModified": EXAMPLE_MS,
+    "state?": "RUNNING|PAUSED|FAILED", "error?": "what holds it up",
+    "lastError?": { "time": EXAMPLE_MS, "message": "what went wrong" }, "lastProgress?": EXAMPLE_MS,
+    "lag?": 0, "deadLetters?": 1, "metrics": metrics_example(), "topics": ["orders"], "schema": null,
+    "numberOfTasks~": 1, "workerClusterName": CLUSTER, "configs": {}, "settings": {},
+    });
+    Shape::like(connector).named("Connector")
+}
+
+pub const LIST: About = |it| it.is(TAG, "list connectors", "List the connectors").gives(connector_shape().list());
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(
         state
@@ -85,9 +104,25 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     )
 }
 
+pub const GET: About =
+    |it| of_object(it, TAG, "get connector", "Get a connector's settings and state").gives(connector_shape());
+
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(&request, state.fabric.connectors.get(&params::namespace(&request), id(&request)?)?))
 }
+
+pub const PUT: About = |it| {
+    let types = ["STRING", "BOOLEAN", "BYTE", "SHORT", "INT", "LONG", "FLOAT", "DOUBLE", "BYTES", "ROW", "OBJECT"];
+    let common = json!({
+    "connector.class?": "dataset-sink", "connector.name?": "saver", "topics?": ["orders"], "numberOfTasks?": 1,
+    "columns?": [{ "name": "Unit Price", "newName?": "price", "dataType": types.join("|"), "order?": 1 }], "…": null,
+    });
+    let settings = Shape::like(common).member("numberOfTasks", json!({ "minimum": 1, "maximum": config::TASKS_MAX }));
+    of_put(it, TAG, "a connector")
+        .note("`GET /v0/workers` defines the settings of each class. They may be incomplete until it is started.")
+        .takes(settings.example(settings_example()).named("ConnectorSettings"))
+        .gives(connector_shape())
+};
 
 pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let given = state
@@ -108,9 +143,14 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     ))
 }
 
+pub const DELETE: About =
+    |it| of_object(it, TAG, "delete connector", "Delete a stopped connector").gives(connector_shape());
+
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(&request, state.fabric.connectors.delete(&params::namespace(&request), id(&request)?).await?))
 }
+
+pub const ACT: About = |it| of_object(it, TAG, "{action} connector", "{action} a connector").gives(connector_shape());
 
 pub async fn act(state: State, request: HttpRequest) -> Reply {
     let action = match params::segment(&request, "action") {
@@ -121,6 +161,17 @@ pub async fn act(state: State, request: HttpRequest) -> Reply {
     };
     json(render(&request, state.fabric.connectors.act(&params::namespace(&request), id(&request)?, action).await?))
 }
+
+pub const DEAD_LETTERS: About = |it| {
+    let letter = json!({
+    "id": 0, "failedAt": EXAMPLE_MS, "source": "orders", "offset?": 7, "error": "item is missing",
+    "body?": "{}", "bodyBase64?": "e30=",
+    });
+    of_object(it, TAG, "list connector dead letters", "List a connector's dead letters")
+        .query("from", Shape::number(), "The first id")
+        .query("limit", Shape::number(), "The most letters")
+        .gives(Shape::like(letter).named("ConnectorDeadLetter").list())
+};
 
 pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;
@@ -137,11 +188,21 @@ pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
     letters.await
 }
 
+pub const REPLAY: About = |it| {
+    of_object(it, TAG, "replay connector dead letters", "Have a sink try its dead letters again")
+        .gives(Shape::like(json!({ "replayed": 2 })))
+};
+
 pub async fn replay(state: State, request: HttpRequest) -> Reply {
     json(
         json!({ "replayed": state.fabric.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, true).await? }),
     )
 }
+
+pub const DELETE_DEAD_LETTERS: About = |it| {
+    of_object(it, TAG, "delete connector dead letters", "Delete a connector's dead letters")
+        .gives(Shape::like(json!({ "deleted": 2 })))
+};
 
 pub async fn delete_dead_letters(state: State, request: HttpRequest) -> Reply {
     json(

@@ -7,13 +7,14 @@ mod pipelines;
 mod stream_apps;
 mod topics;
 
-use actix_web::http::StatusCode;
+use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpRequest, HttpResponse, ResponseError};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::error::{ApiError, json_error};
 use super::gate::{self, Need};
+use super::openapi::{EXAMPLE_MS, Operation, Shape};
 use super::params;
 use super::routes::{Routes, variable};
 use crate::model::access::{self, Role};
@@ -25,59 +26,129 @@ const CONNECTIONS: &str = "/{kind:ftp|hdfs|jdbc}";
 const NAME_BYTES_MAX: usize = 256;
 
 pub fn add_routes(routes: &mut Routes) {
-    routes.at("/topics/{id}/events").post(topics::send).data().get(topics::events);
-    routes.at("/topics").get(topics::list).post(topics::create);
-    routes.at("/topics/{id}").get(topics::get).post(topics::update).put(topics::update).delete(topics::delete);
+    routes
+        .at("/topics/{id}/events")
+        .post(topics::send)
+        .about(topics::SEND)
+        .data()
+        .get(topics::events)
+        .about(topics::EVENTS);
+    routes.at("/topics").get(topics::list).about(topics::LIST).post(topics::create).about(topics::CREATE);
+    routes
+        .at("/topics/{id}")
+        .get(topics::get)
+        .about(topics::GET)
+        .post(topics::update)
+        .about(topics::UPDATE)
+        .put(topics::update)
+        .about(topics::UPDATE)
+        .delete(topics::delete)
+        .about(topics::DELETE);
 
     // Whoever sets these makes the server reach other hosts and its own files.
-    routes.at(CONNECTIONS).get(connections::list).post(connections::put).needs(ADMIN);
+    routes
+        .at(CONNECTIONS)
+        .get(connections::list)
+        .about(connections::LIST)
+        .post(connections::put)
+        .about(connections::PUT)
+        .needs(ADMIN);
     routes
         .at(format!("{CONNECTIONS}/{{id}}"))
         .get(connections::get)
+        .about(connections::GET)
         .post(connections::put)
+        .about(connections::PUT)
         .needs(ADMIN)
         .put(connections::put)
+        .about(connections::PUT)
         .needs(ADMIN)
         .delete(connections::delete)
+        .about(connections::DELETE)
         .needs(ADMIN);
-    routes.at("/connectors").get(connectors::list).post(connectors::put).needs(ADMIN);
+    routes
+        .at("/connectors")
+        .get(connectors::list)
+        .about(connectors::LIST)
+        .post(connectors::put)
+        .about(connectors::PUT)
+        .needs(ADMIN);
     routes
         .at("/connectors/{id}")
         .get(connectors::get)
+        .about(connectors::GET)
         .post(connectors::put)
+        .about(connectors::PUT)
         .needs(ADMIN)
         .put(connectors::put)
+        .about(connectors::PUT)
         .needs(ADMIN)
         .delete(connectors::delete)
+        .about(connectors::DELETE)
         .needs(ADMIN);
-    routes.at("/connectors/{id}/{action:start|stop|pause|resume}").put(connectors::act);
-    routes.at("/connectors/{id}/dead-letters").get(connectors::dead_letters).delete(connectors::delete_dead_letters);
-    routes.at("/connectors/{id}/dead-letters/replay").post(connectors::replay);
+    routes.at("/connectors/{id}/{action:start|stop|pause|resume}").put(connectors::act).about(connectors::ACT);
+    routes
+        .at("/connectors/{id}/dead-letters")
+        .get(connectors::dead_letters)
+        .about(connectors::DEAD_LETTERS)
+        .delete(connectors::delete_dead_letters)
+        .about(connectors::DELETE_DEAD_LETTERS);
+    routes.at("/connectors/{id}/dead-letters/replay").post(connectors::replay).about(connectors::REPLAY);
 
-    routes.at("/pipelines").get(pipelines::list).post(pipelines::put);
-    routes.at("/pipelines/{id}").get(pipelines::get).post(pipelines::put).put(pipelines::put).delete(pipelines::delete);
-    routes.at("/pipelines/{id}/{action:start|stop}").put(pipelines::switch);
+    routes.at("/pipelines").get(pipelines::list).about(pipelines::LIST).post(pipelines::put).about(pipelines::PUT);
+    routes
+        .at("/pipelines/{id}")
+        .get(pipelines::get)
+        .about(pipelines::GET)
+        .post(pipelines::put)
+        .about(pipelines::PUT)
+        .put(pipelines::put)
+        .about(pipelines::PUT)
+        .delete(pipelines::delete)
+        .about(pipelines::DELETE);
+    routes.at("/pipelines/{id}/{action:start|stop}").put(pipelines::switch).about(pipelines::SWITCH);
 
-    routes.at("/stream").get(stream_apps::list).post(stream_apps::create);
+    routes
+        .at("/stream")
+        .get(stream_apps::list)
+        .about(stream_apps::LIST)
+        .post(stream_apps::create)
+        .about(stream_apps::CREATE);
     routes
         .at("/stream/jars/{id}")
         .get(stream_apps::uploads)
+        .about(stream_apps::UPLOADS)
         .post(stream_apps::upload)
+        .about(stream_apps::UPLOAD)
         .put(stream_apps::rename_upload)
-        .delete(stream_apps::delete);
+        .about(stream_apps::RENAME_UPLOAD)
+        .delete(stream_apps::delete)
+        .about(stream_apps::DELETE);
     for path in ["/stream/{id}", "/stream/property/{id}"] {
         routes
             .at(path)
             .get(stream_apps::get)
+            .about(stream_apps::GET)
             .post(stream_apps::update)
+            .about(stream_apps::UPDATE)
             .put(stream_apps::update)
-            .delete(stream_apps::delete);
+            .about(stream_apps::UPDATE)
+            .delete(stream_apps::delete)
+            .about(stream_apps::DELETE);
     }
-    routes.at("/stream/{id}/{action:start|stop}").put(stream_apps::switch);
+    routes.at("/stream/{id}/{action:start|stop}").put(stream_apps::switch).about(stream_apps::SWITCH);
 
-    routes.at("/info").get(clusters::info);
-    routes.at("/{kind:workers|brokers|zookeepers}").get(clusters::list);
-    routes.at("/{kind:workers|brokers|zookeepers}/{name}").get(clusters::get);
+    routes.at("/info").get(clusters::info).about(clusters::INFO);
+    routes.at("/{kind:workers|brokers|zookeepers}").get(clusters::list).about(clusters::LIST);
+    routes.at("/{kind:workers|brokers|zookeepers}/{name}").get(clusters::get).about(clusters::GET);
+}
+
+pub fn error_shape() -> Shape {
+    let error = json!({
+    "code": "java.lang.IllegalArgumentException", "message": "name is missing",
+    "stack": "java.lang.IllegalArgumentException: name is missing", "auth_uri?": ["https://example.net:10000/token"],
+    });
+    Shape::like(error).named("OharaError")
 }
 
 /// Ohara answers 400 for whatever breaks one of its rules.
@@ -96,6 +167,23 @@ pub fn refuse(request: &HttpRequest, error: &ApiError) -> HttpResponse {
         status,
         json!({ "code": code, "message": error.to_string(), "stack": format!("{code}: {error}") }),
     )
+}
+
+/// Ohara takes a `POST` to an object for a `PUT`.
+fn of_object(it: Operation, tag: &'static str, id: &str, summary: &str) -> Operation {
+    let is_alias = it.method == Method::POST && id.starts_with("update");
+    it.is(tag, &format!("{id} {}", if is_alias { "by post" } else { "" }), summary).variable(
+        "id",
+        Shape::id(),
+        "The id",
+    )
+}
+
+/// For a handler that both creates and updates.
+fn of_put(it: Operation, tag: &'static str, what: &str) -> Operation {
+    let verb = if it.path_has("{id}") { "update" } else { "create" };
+    let words = format!("{verb} {what}");
+    of_object(it, tag, &words, &words)
 }
 
 fn id(request: &HttpRequest) -> Result<Uuid> {
@@ -124,6 +212,10 @@ fn sees_secrets(request: &HttpRequest) -> bool {
 
 fn counter(name: &str, value: i64, unit: &str, document: &str, started_ms: TimeMs) -> Value {
     json!({ "name": name, "value": value, "unit": unit, "document": document, "startTime": started_ms })
+}
+
+fn metrics_example() -> Value {
+    json!({ "counters": [counter("rows", 120, "rows", "number of processed rows", EXAMPLE_MS)] })
 }
 
 /// Ohara leaves out a member that has no value.

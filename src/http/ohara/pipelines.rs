@@ -2,17 +2,21 @@
 
 use actix_web::{HttpRequest, web};
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::clusters::{self, CLUSTER};
-use super::{check_name, connectors, id, optional_id, stream_apps};
+use super::{check_name, connectors, id, metrics_example, of_object, of_put, optional_id, stream_apps};
 use crate::actors::pipelines::{self, Object, Pipeline};
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
 use crate::storage::catalog::pipelines::Link;
+
+const TAG: &str = "Pipelines";
 
 fn object(object: &Object) -> Value {
     let (mut shown, kind) = match object {
@@ -53,30 +57,58 @@ fn render(Pipeline { record, objects }: Pipeline) -> Value {
     })
 }
 
+fn pipeline_shape() -> Shape {
+    let object = json!({
+    "id": EXAMPLE_ID, "name": "orders", "kind": "topic|streamApp|source|sink|connector", "lastModified": EXAMPLE_MS,
+    "state?": "RUNNING|PAUSED|FAILED", "error?": "what holds it up", "metrics": metrics_example(), "…": null,
+    });
+    let pipeline = json!({
+    "id": EXAMPLE_ID, "name": "shop", "lastModified": EXAMPLE_MS, "workerClusterName": CLUSTER,
+    "flows": [{ "from": EXAMPLE_ID, "to": [EXAMPLE_ID] }], "rules*": { EXAMPLE_ID: [EXAMPLE_ID] }, "objects": [object],
+    });
+    Shape::like(pipeline).named("Pipeline")
+}
+
+pub const LIST: About = |it| it.is(TAG, "list pipelines", "List the pipelines").gives(pipeline_shape().list());
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(pipelines::list(&state.fabric, &params::namespace(&request))?.into_iter().map(render).collect::<Value>())
 }
+
+pub const GET: About =
+    |it| of_object(it, TAG, "get pipeline", "Get a pipeline with the state of its objects").gives(pipeline_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(pipelines::get(&state.fabric, &params::namespace(&request), id(&request)?)?))
 }
 
+#[derive(Deserialize, JsonSchema)]
+struct Flow {
+    from: String,
+    #[serde(default)]
+    to: Vec<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct PipelineChange {
+    name: Option<String>,
+    /// Over the ids of topics, connectors and stream apps.
+    flows: Option<Vec<Flow>>,
+    /// The older form of `flows`.
+    #[schemars(with = "Option<std::collections::BTreeMap<String, Vec<String>>>")]
+    rules: Option<IndexMap<String, Vec<String>>>,
+    worker_cluster_name: Option<String>,
+}
+
+pub const PUT: About = |it| {
+    of_put(it, TAG, "a pipeline")
+        .takes(Shape::of::<PipelineChange>(json!({ "name": "shop", "flows": [] })))
+        .gives(pipeline_shape())
+};
+
 pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(Deserialize)]
-    struct Flow {
-        from: String,
-        #[serde(default)]
-        to: Vec<String>,
-    }
-    #[derive(Deserialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Given {
-        name: Option<String>,
-        flows: Option<Vec<Flow>>,
-        rules: Option<IndexMap<String, Vec<String>>>,
-        worker_cluster_name: Option<String>,
-    }
-    let given: Given = state
+    let given: PipelineChange = state
         .bodies
         .read(&request, payload, SMALL_JSON)
         .await?
@@ -101,9 +133,15 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     ))
 }
 
+pub const DELETE: About =
+    |it| of_object(it, TAG, "delete pipeline", "Delete a stopped pipeline; its objects stay").gives(pipeline_shape());
+
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(pipelines::delete(&state.fabric, &params::namespace(&request), id(&request)?).await?))
 }
+
+pub const SWITCH: About =
+    |it| of_object(it, TAG, "{action} pipeline", "{action} all of a pipeline's objects").gives(pipeline_shape());
 
 pub async fn switch(state: State, request: HttpRequest) -> Reply {
     json(render(

@@ -1,31 +1,37 @@
 //! Stream apps: deployed flows that are bound to topics.
 
 use actix_web::{HttpRequest, web};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::{check_name, counter, id, without_nulls};
+use super::{check_name, counter, id, metrics_example, of_object, without_nulls};
 use crate::actors::pipelines::{self, AppChange, StreamApp};
 use crate::actors::programs::Status;
 use crate::http::body::{Body, Limit, SMALL_JSON};
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::{State, audit, params};
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramKind};
 use crate::storage::catalog::apps::Archive;
 use crate::storage::catalog::pipelines::StreamAppRecord;
 
+const TAG: &str = "Stream apps";
 const SHAPE: &str = r#"{"app": "Shop", "flow": "Clean", "fromTopics": ["…"], "toTopics": ["…"], "instances": 1}"#;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(rename = "StreamAppChange")]
 struct Given {
     name: Option<String>,
     app: Option<String>,
+    /// May be left out if the application has one.
     flow: Option<String>,
     from_topics: Option<Vec<String>>,
     to_topics: Option<Vec<String>>,
+    /// For each flowlet.
     instances: Option<usize>,
 }
 
@@ -92,13 +98,40 @@ fn new_app(state: &State, request: &HttpRequest, app: Name, flow: Option<&str>) 
     })
 }
 
+fn app_shape() -> Shape {
+    let app = json!({
+    "id": EXAMPLE_ID, "name": "Clean", "app": "Clean", "flow": "Copy", "jarName?": "clean.js",
+    "fromTopics": [EXAMPLE_ID], "toTopics": [EXAMPLE_ID], "instances": 1, "lastModified": EXAMPLE_MS,
+    "state?": "RUNNING|FAILED", "error?": "what holds it up", "metrics": metrics_example(),
+    });
+    Shape::like(app).named("StreamApp")
+}
+
+fn of_app(it: Operation, id: &str, summary: &str) -> Operation {
+    of_object(it, TAG, id, summary).alias("/property/", "property").alias("/jars/", "upload").gives(app_shape())
+}
+
+fn of_uploads(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary).variable("id", Shape::id(), "The pipeline's id").gives(app_shape().list())
+}
+
+pub const LIST: About = |it| it.is(TAG, "list stream apps", "List the stream apps").gives(app_shape().list());
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(pipelines::apps(&state.fabric, &params::namespace(&request))?.iter().map(render).collect::<Value>())
 }
 
+pub const GET: About = |it| of_app(it, "get stream app", "Get a stream app");
+
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(&pipelines::app(&state.fabric, &params::namespace(&request), id(&request)?)?))
 }
+
+pub const CREATE: About = |it| {
+    it.is(TAG, "create stream app", "Bind a deployed flow's `topic:from` and `topic:to` to topics")
+        .takes(Shape::of::<Given>(json!({ "app": "Clean", "fromTopics": ["orders"], "toTopics": ["cleaned"] })))
+        .gives(app_shape())
+};
 
 pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let given: Given = state.bodies.read(&request, payload, SMALL_JSON).await?.json(SHAPE)?;
@@ -112,6 +145,11 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
     ))
 }
 
+pub const UPDATE: About = |it| {
+    of_app(it, "update stream app", "Change what is given of a stream app")
+        .takes(Shape::of::<Given>(json!({ "instances": 2 })))
+};
+
 pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let given: Given = state.bodies.read(&request, payload, SMALL_JSON).await?.json(SHAPE)?;
     let app = pipelines::app(&state.fabric, &params::namespace(&request), id(&request)?)?.record;
@@ -123,9 +161,13 @@ pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -
     json(render(&pipelines::put_app(&state.fabric, app, given.change()?).await?))
 }
 
+pub const DELETE: About = |it| of_app(it, "delete stream app", "Delete a stream app; its application stays");
+
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(&pipelines::delete_app(&state.fabric, &params::namespace(&request), id(&request)?).await?))
 }
+
+pub const SWITCH: About = |it| of_app(it, "{action} stream app", "{action} a stream app");
 
 pub async fn switch(state: State, request: HttpRequest) -> Reply {
     json(render(
@@ -139,6 +181,9 @@ pub async fn switch(state: State, request: HttpRequest) -> Reply {
     ))
 }
 
+pub const UPLOADS: About =
+    |it| of_uploads(it, "list stream app uploads", "List the stream apps uploaded for a pipeline");
+
 /// The id is a pipeline's.
 pub async fn uploads(state: State, request: HttpRequest) -> Reply {
     let (pipeline, apps) = (id(&request)?, pipelines::apps(&state.fabric, &params::namespace(&request))?);
@@ -149,6 +194,14 @@ pub async fn uploads(state: State, request: HttpRequest) -> Reply {
             .collect::<Value>(),
     )
 }
+
+pub const UPLOAD: About = |it| {
+    let module = r#"export default { name: "Clean", flows: { Copy: { flowlets: {
+  copy: { from: "topic:from", process: (event, ctx) => ctx.send("topic:to", event.json()) } } } } };"#;
+    let form = Shape::like(json!({ "streamapp": module })).member("streamapp", json!({ "format": "binary" }));
+    of_uploads(it, "upload stream app", "Deploy a file, and make its one flow a stream app")
+        .takes_as("multipart/form-data", form)
+};
 
 /// Deploys the archive in the form's field `streamapp`, and makes its flow a stream app. The id is a pipeline's.
 pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -188,13 +241,19 @@ pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -
     )])
 }
 
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct UploadName {
+    jar_name: String,
+}
+
+pub const RENAME_UPLOAD: About = |it| {
+    of_app(it, "rename stream app", "Rename a stream app's file")
+        .takes(Shape::of::<UploadName>(json!({ "jarName": "clean.js" })))
+};
+
 pub async fn rename_upload(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Renamed {
-        jar_name: String,
-    }
-    let Renamed { jar_name } =
+    let UploadName { jar_name } =
         state.bodies.read(&request, payload, SMALL_JSON).await?.json(r#"{"jarName": "app.zip"}"#)?;
     let app = pipelines::app(&state.fabric, &params::namespace(&request), id(&request)?)?.record;
     let pipeline = app

@@ -1,18 +1,20 @@
 //! Topics, and their rows.
 
 use actix_web::{HttpRequest, web};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::check_name;
 use super::clusters::{self, CLUSTER};
+use super::{check_name, of_object};
 use crate::actors::streams::Selection;
 use crate::actors::{off_thread, topics};
 use crate::connectors::row::Row;
 use crate::http::body::{Limit, SMALL_JSON};
 use crate::http::error::{Reply, json};
 use crate::http::listing::{self, EventJson, Frame};
+use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::reactor::ingest::{self, KEY_HEADER};
 use crate::http::{State, params};
@@ -21,6 +23,8 @@ use crate::model::event::{Attributes, Entry};
 use crate::model::text::to_json;
 use crate::storage::catalog::topics::TopicRecord;
 use crate::storage::chunk::BlockWriter;
+
+const TAG: &str = "Topics";
 
 fn render(topic: TopicRecord) -> Value {
     json!({
@@ -33,21 +37,25 @@ fn render(topic: TopicRecord) -> Value {
     })
 }
 
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct TopicChange {
+    name: Option<String>,
+    broker_cluster_name: Option<String>,
+    #[schemars(range(min = 1, max = 1))]
+    number_of_replications: Option<i64>,
+    /// It can only grow.
+    #[schemars(range(min = 1, max = 128))]
+    number_of_partitions: Option<u32>,
+}
+
 /// The name and the number of partitions.
 async fn read_body(
     state: &State,
     request: &HttpRequest,
     payload: web::Payload,
 ) -> Result<(Option<String>, Option<u32>)> {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Given {
-        name: Option<String>,
-        broker_cluster_name: Option<String>,
-        number_of_replications: Option<i64>,
-        number_of_partitions: Option<u32>,
-    }
-    let given: Given = state
+    let given: TopicChange = state
         .bodies
         .read(request, payload, SMALL_JSON)
         .await?
@@ -61,13 +69,40 @@ async fn read_body(
     }
 }
 
+fn topic_shape() -> Shape {
+    let topic = json!({
+    "id": EXAMPLE_ID, "name": "orders", "brokerClusterName": CLUSTER, "lastModified": EXAMPLE_MS,
+    "numberOfReplications": 1, "numberOfPartitions": 2,
+    });
+    Shape::like(topic).named("Topic")
+}
+
+fn change_shape() -> Shape {
+    Shape::of::<TopicChange>(json!({ "name": "orders", "numberOfPartitions": 2 }))
+}
+
+fn of_rows(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary).variable(
+        "id",
+        Shape::text().example("orders"),
+        "The topic's id, or a name that no other has",
+    )
+}
+
+pub const LIST: About = |it| it.is(TAG, "list topics", "List the topics").gives(topic_shape().list());
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(topics::list(&state.fabric.services, &params::namespace(&request))?.into_iter().map(render).collect::<Value>())
 }
 
+pub const GET: About = |it| of_object(it, TAG, "get topic", "Get a topic").gives(topic_shape());
+
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(topics::get(&state.fabric.services, &params::namespace(&request), params::segment(&request, "id"))?))
 }
+
+pub const CREATE: About =
+    |it| it.is(TAG, "create topic", "Create a topic, which needs a name").takes(change_shape()).gives(topic_shape());
 
 pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (name, partitions) = read_body(&state, &request, payload).await?;
@@ -77,6 +112,10 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
     ))
 }
 
+pub const UPDATE: About = |it| {
+    of_object(it, TAG, "update topic", "Rename a topic, or add partitions").takes(change_shape()).gives(topic_shape())
+};
+
 pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let ((name, partitions), id) = (read_body(&state, &request, payload).await?, params::segment(&request, "id"));
     json(render(
@@ -84,11 +123,21 @@ pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -
     ))
 }
 
+pub const DELETE: About =
+    |it| of_object(it, TAG, "delete topic", "Delete a topic that nothing running uses").gives(topic_shape());
+
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(
         topics::delete(&state.fabric.services, &params::namespace(&request), params::segment(&request, "id")).await?,
     ))
 }
+
+pub const SEND: About = |it| {
+    ingest::appending(of_rows(it, "send rows", "Append rows to a topic, all or none"))
+        .note("The body is one row, a list of them, or one on each line.")
+        .takes(Shape::object().or(Shape::object().list()).example(json!({ "item": "apple", "price": 2 })))
+        .gives(Shape::like(json!({ "events": 1 })))
+};
 
 /// One row, a list of them, or one on each line; all or none.
 pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -130,13 +179,22 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
     Ok(ingest::append(&state, &request, &stream, events, bytes).await?.json(json!({ "events": count })))
 }
 
+#[derive(Serialize, JsonSchema)]
+struct TopicEvent<'a> {
+    partition: u32,
+    #[serde(flatten)]
+    event: EventJson<'a>,
+}
+
+pub const EVENTS: About = |it| {
+    of_rows(it, "list topic events", "List a topic's events, oldest first")
+        .query("partition", Shape::number(), "Only this partition")
+        .query("offset", Shape::number(), "The first offset, which counts across partitions")
+        .query("limit", Shape::number().example(100), "The most events; without it, all")
+        .gives(Shape::of::<TopicEvent>(EventJson::example(json!({ "partition": 0 }))).list())
+};
+
 pub async fn events(state: State, request: HttpRequest) -> Reply {
-    #[derive(Serialize)]
-    struct Shown<'a> {
-        partition: u32,
-        #[serde(flatten)]
-        event: EventJson<'a>,
-    }
     let (query, services) = (Query::of(&request, &["partition", "offset", "limit"])?, &state.fabric.services);
     let topic = topics::settle(
         services,
@@ -170,7 +228,9 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         selection.limit = count.await?;
     }
     let listed = listing::respond(state.fabric.streams.events(&id, &selection)?, Frame::JSON, move |entry| {
-        Ok(partition(&entry).map(|partition| to_json(&Shown { partition, event: entry.into() })).unwrap_or_default())
+        Ok(partition(&entry)
+            .map(|partition| to_json(&TopicEvent { partition, event: entry.into() }))
+            .unwrap_or_default())
     });
     listed.await
 }

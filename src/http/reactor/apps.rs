@@ -2,6 +2,8 @@
 
 use actix_web::http::header::LOCATION;
 use actix_web::{HttpRequest, HttpResponse, web};
+use schemars::JsonSchema;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::actors::promote::{self, Target};
@@ -10,6 +12,7 @@ use crate::http::audit;
 use crate::http::body::{Body, Limit, SMALL_JSON};
 use crate::http::error::{Reply, done, json};
 use crate::http::gate;
+use crate::http::openapi::{About, EXAMPLE_MS, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::access::Secret;
@@ -19,6 +22,7 @@ use crate::model::spec::{AppSpec, Source};
 use crate::storage::catalog::apps::Archive;
 use crate::storage::catalog::versions::{Version, Wanted};
 
+const TAG: &str = "Applications";
 const ARCHIVE_NAME_BYTES_MAX: usize = 255;
 
 fn summary(app: &AppSpec) -> Value {
@@ -28,6 +32,28 @@ fn summary(app: &AppSpec) -> Value {
     }
     summary
 }
+
+fn app_shape() -> Shape {
+    let app = json!({ "type": "App", "id": "Hello", "name": "Hello", "description": "Greets", "version?": "1.2.0" });
+    Shape::like(app).named("App")
+}
+
+pub const DEPLOY: About = |it| {
+    let module =
+        r#"export default { name: "Hello", procedures: { Greeting: { methods: { greet: () => "Hello" } } } };"#;
+    let is_named = it.path_has("{app}");
+    let it = it
+        .variable("app", Shape::name().example("Hello"), "The name that the archive must declare")
+        .query("restart", Shape::flag(false), "Upgrade it even while its programs run")
+        .takes_as("application/octet-stream", Shape::bytes().example(module))
+        .gives_text("Deploy Complete")
+        .gives_header("Location", "The application's path")
+        .header("X-Archive-Name", Shape::text().example("hello.js"), "The file's name");
+    match is_named {
+        true => it.is(TAG, "deploy named app", "Deploy an ES module or a zip as this application"),
+        false => it.required().is(TAG, "deploy app", "Deploy an ES module or a zip"),
+    }
+};
 
 pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.fabric.services.settings.archive_bytes_max, "archive_bytes_max");
@@ -53,37 +79,61 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
         .body("Deploy Complete"))
 }
 
+pub const VERSIONS: About = |it| {
+    let version =
+        json!({ "revision": 3, "version~": "1.2.0", "archive": "app.js", "deployed": EXAMPLE_MS, "current": true });
+    it.is(TAG, "list app versions", "List an application's last ten deploys")
+        .gives(Shape::like(version).named("AppVersion").list())
+};
+
 pub async fn versions(state: State, request: HttpRequest) -> Reply {
     let versions = state.fabric.applications.versions(&params::app(&request)?)?;
     let render = |(place, Version { revision, version, deployed_ms, archive })| json!({ "revision": revision, "version": version, "archive": archive.name, "deployed": deployed_ms, "current": place == 0 });
     json(versions.into_iter().enumerate().map(render).collect::<Value>())
 }
 
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Rollback {
+    revision: Option<u64>,
+    version: Option<String>,
+}
+
+pub const ROLL_BACK: About = |it| {
+    it.is(TAG, "roll back app", "Upgrade an application to an earlier deploy")
+        .note("Give a `revision` or a `version`, or neither for the deploy before this one.")
+        .may_take(Shape::of::<Rollback>(json!({})))
+};
+
 pub async fn roll_back(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     const SHAPE: &str = r#"{"revision": 3} or {"version": "1.2.0"}"#;
-    #[derive(Default, serde::Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct Given {
-        revision: Option<u64>,
-        version: Option<String>,
-    }
     Query::of(&request, &[])?;
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
-    let wanted = match if body.text()?.is_some() { body.json(SHAPE)? } else { Given::default() } {
-        Given { revision: None, version: None } => Wanted::Previous,
-        Given { revision: Some(revision), version: None } => Wanted::Revision(revision),
-        Given { revision: None, version: Some(version) } => Wanted::Version(version),
+    let wanted = match if body.text()?.is_some() { body.json(SHAPE)? } else { Rollback::default() } {
+        Rollback { revision: None, version: None } => Wanted::Previous,
+        Rollback { revision: Some(revision), version: None } => Wanted::Revision(revision),
+        Rollback { revision: None, version: Some(version) } => Wanted::Version(version),
         _ => return Err(Error::invalid(format!("the body must be {SHAPE}, and not both")).into()),
     };
     upgrade::roll_back(&state.fabric, &params::app(&request)?, wanted).await?;
     done()
 }
 
+#[derive(Deserialize, JsonSchema)]
+struct Destination {
+    /// `HOST` or `HOST:PORT`. Only loopback goes without TLS.
+    hostname: String,
+}
+
+pub const PROMOTE: About = |it| {
+    it.is(TAG, "promote app", "Deploy an application to another server")
+        .note("Answers 502 if that server refuses, or can't be reached.")
+        .header("X-Continuity-APIKey", Shape::text().example("fsk_key-of-the-target"), "An API key of the other server")
+        .required()
+        .takes(Shape::of::<Destination>(json!({ "hostname": "example.net:10000" })))
+};
+
 pub async fn promote(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(serde::Deserialize)]
-    struct Destination {
-        hostname: String,
-    }
     let Destination { hostname } =
         state.bodies.read(&request, payload, SMALL_JSON).await?.json(r#"{"hostname": "example.net"}"#)?;
     let (id, target) = (params::app(&request)?, Target::parse(&hostname)?);
@@ -95,18 +145,29 @@ pub async fn promote(state: State, request: HttpRequest, payload: web::Payload) 
     done()
 }
 
+pub const LIST: About = |it| it.is(TAG, "list apps", "List the applications").gives(app_shape().list());
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(state.fabric.applications.list(&params::namespace(&request))?.iter().map(summary).collect::<Vec<_>>())
 }
+
+pub const GET: About = |it| it.is(TAG, "get app", "Get an application").gives(app_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(summary(&state.fabric.applications.get(&params::app(&request)?)?))
 }
 
+pub const DELETE: About = |it| {
+    it.is(TAG, "delete app", "Delete an application")
+        .note("Its streams and datasets stay. Answers 409 while a program runs.")
+};
+
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     state.fabric.applications.delete(&[params::app(&request)?]).await?;
     done()
 }
+
+pub const DELETE_ALL: About = |it| it.is(TAG, "delete all apps", "Delete all applications");
 
 pub async fn delete_all(state: State, request: HttpRequest) -> Reply {
     let (namespace, applications) = (params::namespace(&request), &state.fabric.applications);
@@ -122,6 +183,8 @@ fn selected(state: &State, request: &HttpRequest) -> Result<Vec<AppSpec>> {
         None => state.fabric.applications.list(&params::namespace(request)),
     }
 }
+
+pub const TYPE_NAMES: &str = "Flow|Procedure|Mapreduce|Workflow|Service";
 
 pub fn type_name(kind: ProgramKind) -> &'static str {
     match kind {
@@ -146,9 +209,28 @@ fn list_programs(state: &State, request: &HttpRequest, is_wanted: impl Fn(&AppSp
     json(programs)
 }
 
+fn programs_shape() -> Shape {
+    let program = json!({
+    "type": TYPE_NAMES, "app": "PurchaseHistory", "id": "PurchaseFlow", "name": "PurchaseFlow",
+    "description": "Stores purchases",
+    });
+    Shape::like(program).named("Program").list()
+}
+
+pub const PROGRAMS: About = |it| {
+    match it.path_has("{app}") {
+        true => it.is(TAG, "list {kind} of app", "List an application's programs of the kind {kind}"),
+        false => it.is(TAG, "list all {kind}", "List all programs of the kind {kind}"),
+    }
+    .gives(programs_shape())
+};
+
 pub async fn programs(state: State, request: HttpRequest) -> Reply {
     list_programs(&state, &request, |_, _| true)
 }
+
+pub const FLOWS_OF: About =
+    |it| it.is(TAG, "list flows of {owner}", "List the flows that use a {owner}").gives(programs_shape());
 
 pub async fn flows_of_stream(state: State, request: HttpRequest) -> Reply {
     let stream = state.fabric.streams.get(&params::stream(&request)?)?.id.name;
@@ -159,6 +241,11 @@ pub async fn flows_of_dataset(state: State, request: HttpRequest) -> Reply {
     let dataset = state.fabric.datasets.get(&params::dataset(&request)?)?.name;
     list_programs(&state, &request, |app, flow| state.fabric.datasets.is_used_by(&dataset, app, flow))
 }
+
+pub const STREAMS: About = |it| {
+    it.is(TAG, "list streams of app", "List the streams that an application declares or reads")
+        .gives(super::streams::summary_shape().list())
+};
 
 /// Those that the application declares or reads, and that exist.
 pub async fn streams(state: State, request: HttpRequest) -> Reply {
@@ -171,6 +258,11 @@ pub async fn streams(state: State, request: HttpRequest) -> Reply {
     json(streams.iter().map(|stream| &stream.id.name).filter(is_its).map(super::streams::summary).collect::<Vec<_>>())
 }
 
+pub const SERVICE: About = |it| {
+    let service = json!({ "id": "Catalog", "name": "Catalog", "description": "Gives ids", "runnables": ["lookup"] });
+    it.is(TAG, "get service", "Get a service with its runnables").gives(Shape::like(service).named("Service"))
+};
+
 pub async fn service(state: State, request: HttpRequest) -> Reply {
     let id = params::program(&request)?;
     let app = state.fabric.applications.get(&id.app)?;
@@ -178,6 +270,11 @@ pub async fn service(state: State, request: HttpRequest) -> Reply {
     let runnables: Vec<_> = service.runnables.keys().collect();
     json(json!({ "id": id.name, "name": id.name, "description": service.description, "runnables": runnables }))
 }
+
+pub const PROCEDURE: About = |it| {
+    let procedure = json!({ "name": "PurchaseProcedure", "description": "Gives a history", "methods": ["history"] });
+    it.is(TAG, "get procedure", "Get a procedure with its methods").gives(Shape::like(procedure).named("Procedure"))
+};
 
 pub async fn procedure(state: State, request: HttpRequest) -> Reply {
     let id = params::program(&request)?;
@@ -194,6 +291,16 @@ fn input(source: &Source) -> Value {
         _ => json!({ "type": "flowlet", "name": source.to_string() }),
     }
 }
+
+pub const FLOW: About = |it| {
+    let flowlet = json!({
+    "name": "collector", "description": "Stores purchases", "instances": 2, "partition": "fifo|roundRobin|hash",
+    "window": false, "lag": 0, "deadLetters": 0,
+    "from": [{ "type": "flowlet|stream|topic", "name": "reader", "output?": "large" }],
+    });
+    let flow = json!({ "name": "PurchaseFlow", "description": "Reads purchases", "flowlets": [flowlet] });
+    it.is(TAG, "get flow", "Get a flow's graph, with what waits at each flowlet").gives(Shape::like(flow).named("Flow"))
+};
 
 /// The graph, with what waits at each flowlet.
 pub async fn flow(state: State, request: HttpRequest) -> Reply {

@@ -1,9 +1,10 @@
 //! Calls to procedures and services.
 
+use actix_web::http::Method;
 use actix_web::{HttpRequest, HttpResponse, web};
 use percent_encoding::percent_decode_str;
 use serde::de::IgnoredAny;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::actors::programs::MethodCall;
 use crate::apps::handlers;
@@ -12,8 +13,18 @@ use crate::http::State;
 use crate::http::body::{Body, Limit, parse_object};
 use crate::http::error::Reply;
 use crate::http::gate;
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::{self, Query};
 use crate::model::error::Error;
+
+const TAG: &str = "Calls";
+
+fn of_call(it: Operation) -> Operation {
+    it.note("A call is one transaction, and fails with 403 if it writes for a reader.")
+        .note("Answers 503 unless the program runs, 500 if its code throws, and any status given to `ctx.fail`.")
+        .variable("method", Shape::name().example("history"), "The method's name")
+        .gives(Shape::any())
+}
 
 fn render(reply: handlers::Reply) -> Reply {
     Ok(HttpResponse::Ok().content_type("application/json").body(reply.0))
@@ -33,6 +44,11 @@ async fn call(state: &State, request: &HttpRequest, arguments: String) -> Reply 
     )
 }
 
+pub const POST: About = |it| {
+    of_call(it.is(TAG, "call procedure", "Call a procedure with the body as its arguments"))
+        .may_take(Shape::object().example(json!({ "customer": "joe" })))
+};
+
 pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
     let body = state.bodies.read(&request, payload, limit).await?;
@@ -41,11 +57,36 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
     call(&state, &request, arguments.into_owned()).await
 }
 
+pub const GET: About = |it| {
+    of_call(it.is(TAG, "call procedure by query", "Call a procedure with the query as its arguments")).query(
+        "arguments",
+        Shape::map(json!({ "customer": "joe" })),
+        "Each is a parameter of its own",
+    )
+};
+
 /// The query's parameters are the arguments.
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     let arguments: Value = Query::any(&request)?.0.into_iter().collect();
     call(&state, &request, arguments.to_string()).await
 }
+
+pub const SERVICE: About = |it| {
+    let (id, summary) = match it.path_has("{path}") {
+        true => ("{method} service path", "Send a {method} request to a service"),
+        false => ("{method} service root", "Send a {method} request to a service, with an empty path"),
+    };
+    let it = of_call(it.is(TAG, id, summary)).variable(
+        "path",
+        Shape::text().example("apple"),
+        "The path that the handler sees, which may have slashes",
+    );
+    if matches!(it.method, Method::GET | Method::DELETE) {
+        it
+    } else {
+        it.may_take(Shape::any().example(json!({ "count": 3 })))
+    }
+};
 
 pub async fn service(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");

@@ -7,6 +7,7 @@ use actix_web::http::header::{CACHE_CONTROL, ContentType};
 use actix_web::web::Bytes;
 use actix_web::{HttpRequest, HttpResponse, web};
 use futures_util::StreamExt;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -18,6 +19,7 @@ use crate::http::body::Limit;
 use crate::http::error::{Reply, done, json};
 use crate::http::gate::{self, Rule};
 use crate::http::listing::EventJson;
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
@@ -25,12 +27,17 @@ use crate::model::event::{Entry, Offset};
 use crate::model::names::{ConsumerId, StreamId};
 use crate::model::text::to_json;
 
+const TAG: &str = "Consumers";
 const READ_EVENTS_MAX: usize = 10_000;
 const WAIT_MS_MAX: u64 = 60_000;
 const ACK_TIMEOUT_MS_MAX: usize = 86_400_000;
 const OFFSETS: Limit = Limit(2 << 20, "the limit for a list of offsets");
 /// A silent tail sends a comment this often, which keeps proxies from closing it and shows when its client has gone.
 const TAIL_PULSE: Duration = Duration::from_secs(15);
+
+fn of_group(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary).variable("consumer", Shape::number().example(1), "The id that `consumer-id` gave")
+}
 
 fn group(request: &HttpRequest) -> Result<(StreamId, ConsumerId)> {
     let id = params::segment(request, "consumer");
@@ -43,22 +50,38 @@ fn render(Standing { id, offset, unacknowledged, lag }: Standing) -> Value {
     json!({ "id": id.0, "offset": offset, "unacknowledged": unacknowledged, "lag": lag })
 }
 
+fn group_shape() -> Shape {
+    Shape::like(json!({ "id": 1, "offset": 120, "unacknowledged": 20, "lag": 35 })).named("ConsumerGroup")
+}
+
+pub const LIST: About =
+    |it| it.is(TAG, "list consumers", "List a stream's consumer groups").gives(group_shape().list());
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let stream = params::stream(&request)?;
     let groups = off_thread(move || state.fabric.streams.consumers(&stream, None)).await?;
     json(groups.into_iter().map(render).collect::<Value>())
 }
 
+pub const GET: About = |it| of_group(it, "get consumer", "Get where a consumer group stands").gives(group_shape());
+
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     let (stream, consumer) = group(&request)?;
     json(state.fabric.streams.consumers(&stream, Some(consumer))?.pop().map(render))
 }
+
+pub const DELETE: About = |it| of_group(it, "delete consumer", "Delete a consumer group");
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let (stream, consumer) = group(&request)?;
     state.fabric.streams.delete_consumer(&stream, consumer).await?;
     done()
 }
+
+pub const SEEK: About = |it| {
+    replay::takes_seek(of_group(it, "seek consumer", "Move a consumer group, which forgets its loans"))
+        .gives(group_shape())
+};
 
 pub async fn seek(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let ((stream, consumer), (seek, from)) = (group(&request)?, replay::read_seek(&state, &request, payload).await?);
@@ -69,13 +92,23 @@ pub async fn seek(state: State, request: HttpRequest, payload: web::Payload) -> 
     get(state, request).await
 }
 
+#[derive(Serialize, JsonSchema)]
+struct LentEvent<'a> {
+    #[serde(flatten)]
+    event: EventJson<'a>,
+    deliveries: u32,
+}
+
+pub const READ: About = |it| {
+    of_group(it, "read events", "Borrow a consumer group's next events")
+        .note("An event is lent again unless it is acknowledged in time.")
+        .query("limit", Shape::count(100, READ_EVENTS_MAX), "The most events")
+        .query("waitMs", Shape::number().with(json!({ "maximum": WAIT_MS_MAX })), "How long to wait for the first")
+        .query("ackTimeoutMs", Shape::count(30_000, ACK_TIMEOUT_MS_MAX), "How long the loan lasts")
+        .gives(Shape::of::<LentEvent>(EventJson::example(json!({ "deliveries": 1 }))).list())
+};
+
 pub async fn read(state: State, request: HttpRequest) -> Reply {
-    #[derive(Serialize)]
-    struct Lent<'a> {
-        #[serde(flatten)]
-        event: EventJson<'a>,
-        deliveries: u32,
-    }
     let ((stream, consumer), query) = (group(&request)?, Query::of(&request, &["limit", "waitMs", "ackTimeoutMs"])?);
     let wait_ms = query.number("waitMs")?.unwrap_or(0);
     if wait_ms > WAIT_MS_MAX {
@@ -84,22 +117,38 @@ pub async fn read(state: State, request: HttpRequest) -> Reply {
     let order = Order {
         limit: query.count("limit", 100, READ_EVENTS_MAX)?,
         loan_ms: Some(query.count("ackTimeoutMs", 30_000, ACK_TIMEOUT_MS_MAX)? as u64),
-        render: |entry, deliveries| to_json(&Lent { event: entry.into(), deliveries }),
+        render: |entry, deliveries| to_json(&LentEvent { event: entry.into(), deliveries }),
     };
     let events = state.fabric.streams.read(&stream, consumer, order, Duration::from_millis(wait_ms)).await?;
     Ok(HttpResponse::Ok().content_type(ContentType::json()).body([b"[", &*events.join(&b','), b"]"].concat()))
 }
 
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Acknowledgement {
+    offsets: Vec<Offset>,
+}
+
+pub const ACKNOWLEDGE: About = |it| {
+    of_group(it, "acknowledge events", "Acknowledge borrowed events")
+        .takes(Shape::of::<Acknowledgement>(json!({ "offsets": [0, 1] })))
+        .gives(Shape::like(json!({ "acknowledged": 2 })))
+};
+
 pub async fn acknowledge(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct Done {
-        offsets: Vec<Offset>,
-    }
-    let Done { offsets } = state.bodies.read(&request, payload, OFFSETS).await?.json(r#"{"offsets": [0, 1]}"#)?;
+    let Acknowledgement { offsets } =
+        state.bodies.read(&request, payload, OFFSETS).await?.json(r#"{"offsets": [0, 1]}"#)?;
     let (stream, consumer) = group(&request)?;
     json(json!({ "acknowledged": state.fabric.streams.acknowledge(&stream, consumer, offsets).await? }))
 }
+
+pub const TAIL: About = |it| {
+    it.is(TAG, "tail stream", "Follow a stream as server-sent events")
+        .note("Each has the offset as its `id`, and the event's JSON as its `data`.")
+        .query("offset", Shape::number().example(0), "The first offset; without it, the end")
+        .header("Last-Event-ID", Shape::new(json!({ "type": "integer", "minimum": -1 })), "The offset to resume after")
+        .gives_as("text/event-stream", Shape::default())
+};
 
 /// Server-sent events, whose ids are the offsets.
 pub async fn tail(state: State, request: HttpRequest) -> Reply {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use actix_web::{HttpRequest, web};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
@@ -10,10 +11,13 @@ use serde_json::{Value, json};
 use super::programs::as_strings;
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, done, json};
+use crate::http::openapi::{About, Shape};
 use crate::http::{State, params};
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::storage::catalog::datasets::DatasetRecord;
+
+const TAG: &str = "Datasets";
 
 /// Each type with its Java class, and then the classes that mean the same here.
 const CLASSES: [(DatasetType, &str); 8] = [
@@ -49,13 +53,35 @@ fn render(DatasetRecord { name, spec, .. }: DatasetRecord) -> Value {
     json!({ "name": name, "type": class_name(spec.kind), "properties": spec.properties, "datasetSpecs": {} })
 }
 
+fn dataset_shape() -> Shape {
+    let dataset = json!({
+    "name": "continuity.user.prices", "type": class_name(DatasetType::Table),
+    "properties*": { "ttl": "3600" }, "datasetSpecs": {},
+    });
+    Shape::like(dataset).named("Dataset")
+}
+
+pub const LIST: About = |it| it.is(TAG, "list datasets", "List the datasets").gives(dataset_shape().list());
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(state.fabric.datasets.list(&params::namespace(&request))?.into_iter().map(render).collect::<Vec<_>>())
 }
 
+pub const GET: About = |it| it.is(TAG, "get dataset", "Get a dataset's type and properties").gives(dataset_shape());
+
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(state.fabric.datasets.get(&params::dataset(&request)?)?))
 }
+
+pub const SUMMARIES: About = |it| {
+    let summary =
+        json!({ "type": "Dataset", "id": "prices", "name": "prices", "classname": class_name(DatasetType::Table) });
+    match it.path_has("{app}") {
+        true => it.is(TAG, "list datasets of app", "List the datasets that an application declares or reads"),
+        false => it.is(TAG, "list dataset summaries", "List the datasets in brief"),
+    }
+    .gives(Shape::like(summary).named("DatasetSummary").list())
+};
 
 /// All datasets, or those that the path's application knows.
 pub async fn summaries(state: State, request: HttpRequest) -> Reply {
@@ -68,24 +94,39 @@ pub async fn summaries(state: State, request: HttpRequest) -> Reply {
     json(datasets.into_iter().map(summary).collect::<Vec<_>>())
 }
 
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct DatasetDefinition {
+    /// `table`, `keyValueTable`, `objectStore`, `indexedTable`, `timeseriesTable` or `kijiTable`, or its Java class.
+    type_name: String,
+    #[schemars(with = "Option<BTreeMap<String, String>>")]
+    properties: Option<BTreeMap<String, Box<RawValue>>>,
+}
+
+pub const CREATE: About = |it| {
+    it.is(TAG, "create dataset", "Create a dataset")
+        .note("Answers 404 for an unknown type, and 409 if it exists.")
+        .takes(Shape::of::<DatasetDefinition>(json!({ "typeName": "table", "properties": { "ttl": "3600" } })))
+};
+
 pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Definition {
-        type_name: String,
-        properties: Option<BTreeMap<String, Box<RawValue>>>,
-    }
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
-    let Definition { type_name, properties } = body.json(r#"{"typeName": "table", "properties": {"ttl": "3600"}}"#)?;
+    let DatasetDefinition { type_name, properties } =
+        body.json(r#"{"typeName": "table", "properties": {"ttl": "3600"}}"#)?;
     let spec = DatasetSpec::new(parse_type(&type_name)?, as_strings("property", properties.unwrap_or_default())?)?;
     state.fabric.datasets.create(&params::dataset(&request)?, &spec).await?;
     done()
 }
 
+pub const DELETE: About =
+    |it| it.is(TAG, "delete dataset", "Delete a dataset").note("Answers 409 while a program runs that may use it.");
+
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     state.fabric.datasets.delete(&[params::dataset(&request)?]).await?;
     done()
 }
+
+pub const DELETE_ALL: About = |it| it.is(TAG, "delete all datasets", "Delete all datasets, or none");
 
 pub async fn delete_all(state: State, request: HttpRequest) -> Reply {
     let datasets = &state.fabric.datasets;
@@ -93,6 +134,9 @@ pub async fn delete_all(state: State, request: HttpRequest) -> Reply {
     datasets.delete(&names).await?;
     done()
 }
+
+pub const TRUNCATE: About =
+    |it| it.is(TAG, "truncate dataset", "Empty a dataset, even while it is in use").alias("/admin/", "by admin path");
 
 pub async fn truncate(state: State, request: HttpRequest) -> Reply {
     state.fabric.datasets.truncate(&params::dataset(&request)?).await?;

@@ -1,6 +1,7 @@
 //! A flowlet's dead letters.
 
 use actix_web::HttpRequest;
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
@@ -8,14 +9,18 @@ use crate::actors::dead_letters;
 use crate::http::State;
 use crate::http::error::{Reply, json};
 use crate::http::listing::{self, EventJson, Frame};
+use crate::http::openapi::{About, EXAMPLE_MS, Shape};
 use crate::http::params::{self, Query};
 use crate::model::error::Result;
 use crate::model::event::Entry;
 use crate::model::text::to_json;
 use crate::storage::dead_letters::Label;
 
-#[derive(Serialize)]
+const TAG: &str = "Dead letters";
+
+#[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(rename = "DeadLetter")]
 struct LetterJson<'a> {
     id: u64,
     failed_at: u64,
@@ -38,6 +43,15 @@ fn render(letter: Entry<'_>) -> Result<Vec<u8>> {
     }))
 }
 
+pub const LIST: About = |it| {
+    let letter =
+        json!({ "id": 0, "failedAt": EXAMPLE_MS, "attempts": 4, "error": "no price", "source": "stream:orders" });
+    it.is(TAG, "list dead letters", "List a flowlet's dead letters")
+        .query("from", Shape::number(), "The first id")
+        .query("limit", Shape::number(), "The most letters")
+        .gives(Shape::of::<LetterJson>(EventJson::example(letter)).list())
+};
+
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
@@ -49,10 +63,19 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     .await
 }
 
+pub const REPLAY: About = |it| {
+    it.is(TAG, "replay dead letters", "Queue a flowlet's dead letters for it again")
+        .gives(Shape::like(json!({ "replayed": 2 })))
+};
+
 pub async fn replay(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
     json(json!({ "replayed": dead_letters::replay(&state.fabric.services, &params::component(&request)?).await? }))
 }
+
+pub const DELETE: About = |it| {
+    it.is(TAG, "delete dead letters", "Delete a flowlet's dead letters").gives(Shape::like(json!({ "deleted": 2 })))
+};
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     // A filter that was ignored would delete more than was meant.

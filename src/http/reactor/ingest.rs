@@ -8,6 +8,7 @@ use crate::actors::off_thread;
 use crate::actors::streams::Intake;
 use crate::http::body::{Bodies, Body, Lease, Limit};
 use crate::http::error::Reply;
+use crate::http::openapi::{About, Operation, Shape, TEXT};
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Attributes;
@@ -19,6 +20,14 @@ use crate::storage::chunk::BlockWriter;
 pub const KEY_HEADER: &str = "x-event-key";
 const IDEMPOTENCY_HEADER: HeaderName = HeaderName::from_static("idempotency-key");
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
+
+pub fn appending(it: Operation) -> Operation {
+    let key = Shape::text().with(json!({ "minLength": 1, "maxLength": IDEMPOTENCY_KEY_BYTES_MAX }));
+    it.header("X-Event-Key", Shape::text().example("joe"), "The key of each event")
+        .header("Idempotency-Key", key, "A repeat adds nothing, and with other events gets 422")
+        .answers(200, "The events are on disk")
+        .gives_header("Idempotent-Replayed", "`true` if the request was a repeat")
+}
 
 /// Appends the events, unless the request repeats one with the same `Idempotency-Key`, and begins the answer.
 pub async fn append(
@@ -47,6 +56,8 @@ pub async fn append(
     Ok(response)
 }
 
+const HEADERS_NOTE: &str = "A request header `STREAM.name` becomes the event header `name`.";
+
 /// The key, and the headers that begin with `<stream>.` in any letter case.
 fn attributes(request: &HttpRequest, stream: &StreamId) -> Result<Attributes> {
     let mut headers = Vec::new();
@@ -60,6 +71,12 @@ fn attributes(request: &HttpRequest, stream: &StreamId) -> Result<Attributes> {
     Attributes::new(params::header(request, KEY_HEADER)?, headers)
 }
 
+pub const SEND: About = |it| {
+    appending(it.is("Streams", "send event", "Append the body as one event"))
+        .note(HEADERS_NOTE)
+        .takes_as("application/octet-stream", Shape::bytes().example("joe bought 3 apples for $2"))
+};
+
 pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
     let Body { bytes, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
@@ -69,6 +86,14 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
     drop(bytes);
     Ok(append(&state, &request, &stream, events, body_bytes).await?.finish())
 }
+
+pub const BATCH: About = |it| {
+    appending(it.is("Streams", "send batch", "Append an event for each line, all or none"))
+        .note("The body may be gzipped, or be UTF-16 with a byte-order mark.")
+        .note(HEADERS_NOTE)
+        .takes_as(TEXT, Shape::text().example("joe bought 3 apples for $2\nann bought 1 pear for $1\n"))
+        .gives(Shape::like(json!({ "events": 2 })))
+};
 
 pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let settings = state.fabric.services.settings.clone();

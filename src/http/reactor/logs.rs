@@ -9,12 +9,14 @@ use crate::actors::logs::Seek;
 use crate::http::State;
 use crate::http::error::{Reply, json, text};
 use crate::http::listing::{self, Frame};
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::{self, Query};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::log_line::{Level, LogLine, one_line};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::storage::program_logs;
 
+const TAG: &str = "Logs";
 const PAGE_LINES_MAX: usize = 10_000;
 
 /// Which lines a request wants, and how they are shown.
@@ -60,6 +62,25 @@ impl View {
     }
 }
 
+const LINE: &str = "2026-12-20 18:03:09,793 - INFO  [flow-PurchaseFlow:app.js@12] - saved\n";
+
+fn viewing(it: Operation) -> Operation {
+    it.query("escape", Shape::flag(true), "Escape the lines for HTML").query(
+        "filter",
+        Shape::matching("loglevel=(DEBUG|INFO|WARN|ERROR)"),
+        "The lowest level to show",
+    )
+}
+
+pub const DOWNLOAD: About = |it| {
+    viewing(it.is(TAG, "get {owner} log", "Get a {owner}'s log as text"))
+        .query("start", Shape::time().example("now-1h"), "From this time on")
+        .required()
+        .query("stop", Shape::time().example("now"), "Before this time")
+        .required()
+        .gives_text(LINE)
+};
+
 pub async fn download(state: State, request: HttpRequest) -> Reply {
     let (query, now_ms) =
         (Query::of(&request, &["start", "stop", "escape", "filter"])?, state.fabric.services.clock.now_ms());
@@ -76,6 +97,17 @@ pub async fn download(state: State, request: HttpRequest) -> Reply {
     });
     lines.await
 }
+
+pub const PAGE: About = |it| {
+    viewing(it.is(TAG, "get {direction} {owner} log lines", "Get the {direction} lines of a {owner}'s log"))
+        .query(
+            "fromOffset",
+            Shape::number().with(json!({ "minimum": -1 })),
+            "The line to go on from; without it, the latest lines",
+        )
+        .query("max", Shape::count(50, PAGE_LINES_MAX), "The most lines")
+        .gives(Shape::like(json!({ "log": LINE, "offset": 7 })).named("LogLine").list())
+};
 
 pub async fn page(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["fromOffset", "max", "escape", "filter"])?;

@@ -1,6 +1,7 @@
 //! The Metrics API: paths that choose series, and the time ranges to read them over.
 
 use actix_web::{HttpRequest, web};
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
@@ -8,10 +9,13 @@ use crate::actors::metrics::Span;
 use crate::http::State;
 use crate::http::body::Limit;
 use crate::http::error::{Reply, json};
+use crate::http::openapi::{About, Shape};
 use crate::http::params::{self, Query};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::meters::{BUSY_MICROS, Place, Scope, Selector};
-use crate::model::names::{Name, Namespace};
+use crate::model::names::{Name, Namespace, ProgramKind};
+
+const TAG: &str = "Metrics";
 
 /// In one request, batch or not. A day of seconds fits.
 const POINTS_MAX: u64 = 100_000;
@@ -31,14 +35,15 @@ enum Interpolation {
     Linear,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 #[serde(untagged)]
+#[schemars(rename = "Metric")]
 enum Answer {
     Aggregate { data: i64 },
     Series { start: u64, end: u64, data: Vec<Point> },
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 struct Point {
     time: u64,
     value: i64,
@@ -191,11 +196,56 @@ async fn answer_all(state: &State, questions: Vec<Question>) -> Result<Vec<Answe
     Ok(answers)
 }
 
+const CONTEXTS: &[(&str, &str)] = &[
+    ("/{scope}/{metric}", ""),
+    ("/{scope}/streams/{stream}/{metric}", "of a stream"),
+    ("/{scope}/datasets/{dataset}/{metric}", "of a dataset"),
+    ("/{scope}/apps/{app}/{metric}", "of an app"),
+    ("/{scope}/apps/{app}/{kind}/{program}/{metric}", "of a program"),
+    ("/{scope}/apps/{app}/flows/{program}/flowlets/{flowlet}/{metric}", "of a flowlet"),
+];
+
+pub const SINGLE: About = |it| {
+    let kinds = Shape::one_of(&ProgramKind::ALL.map(ProgramKind::plural));
+    it.is(TAG, "get metric", "Get a metric")
+        .note("Give `aggregate=true`, two of `start`, `end` and `count`, or `count` alone.")
+        .note("A program may also be followed by `runnables/R`, `steps/S`, `mappers` or `reducers`.")
+        .spelled(CONTEXTS)
+        .variable(
+            "scope",
+            Shape::one_of(&["reactor", "user"]).example("reactor"),
+            "The runtime's metrics, or the applications'",
+        )
+        .variable("kind", kinds.example("flows"), "The kind of program")
+        .variable("metric", Shape::text().example("process.events"), "The name, which also matches longer ones")
+        .query("aggregate", Shape::flag(false), "A counter's total, or a gauge's last value")
+        .query("start", Shape::time(), "The first point")
+        .query("end", Shape::time(), "The last point")
+        .query(
+            "count",
+            Shape::number().with(json!({ "minimum": 1, "maximum": POINTS_MAX })).example(5),
+            "How many points",
+        )
+        .query("resolution", Shape::one_of(&["1s", "1m", "1h"]), "The time between points; `1s` by default")
+        .query("interpolate", Shape::one_of(&["step", "linear"]), "Fills the zeros between two values")
+        .gives(Shape::of::<Answer>(json!({ "data": 42 })))
+};
+
 pub async fn single(state: State, request: HttpRequest) -> Reply {
     let (path, now_ms) = (params::segment(&request, "path"), state.fabric.services.clock.now_ms());
     let question = Question::parse(&params::namespace(&request), path, request.query_string(), now_ms)?;
     json(answer_all(&state, vec![question]).await?.pop())
 }
+
+pub const BATCH: About = |it| {
+    let path = "/reactor/collect.events?aggregate=true";
+    it.is(TAG, "get metrics", "Get several metrics, each by its path and query")
+        .takes(Shape::like(json!([path])).with(json!({ "maxItems": PATHS_MAX })))
+        .gives(
+            Shape::like(json!([{ "path": path, "result": {}, "error": null }]))
+                .example(json!([{ "path": path, "result": { "data": 42 }, "error": null }])),
+        )
+};
 
 pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let body = state.bodies.read(&request, payload, Limit(1 << 20, "the limit for a list of metrics")).await?;

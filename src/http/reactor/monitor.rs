@@ -4,12 +4,17 @@ use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, web};
 use serde_json::{Value, json};
 
-use super::programs::parse_instances;
+use super::programs::{instances_shape, parse_instances};
 use crate::actors::monitor::{self, SystemService};
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{ApiError, Reply, done, json, text};
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::{State, params};
 use crate::model::error::{Error, Result};
+
+const TAG: &str = "Server";
+
+const LABELS: &str = "OK|NOTOK|NA";
 
 fn label(service: &SystemService<'_>) -> &'static str {
     match service.health {
@@ -19,9 +24,22 @@ fn label(service: &SystemService<'_>) -> &'static str {
     }
 }
 
+fn of_service(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary).variable("service", Shape::text().example("appfabric"), "The system service's name")
+}
+
 fn chosen<'a>(state: &'a State, request: &HttpRequest) -> Result<SystemService<'a>> {
     monitor::service(&state.fabric, params::segment(request, "service"))
 }
+
+pub const LIST: About = |it| {
+    let service = json!({
+    "name": "appfabric", "description": "Runs applications", "status": LABELS, "logs": "NA",
+    "min": "1", "max": "64", "requested": "2", "provisioned": "2",
+    });
+    it.is(TAG, "list system services", "List the system services")
+        .gives(Shape::like(service).named("SystemService").list())
+};
 
 pub async fn list(state: State) -> Reply {
     let mut list = Vec::new();
@@ -41,9 +59,20 @@ pub async fn list(state: State) -> Reply {
     json(list)
 }
 
+pub const STATUSES: About = |it| {
+    it.is(TAG, "get system status", "Get the status of every system service")
+        .gives(Shape::map(json!({ "appfabric": LABELS })))
+};
+
 pub async fn statuses(state: State) -> Reply {
     json(monitor::services(&state.fabric).iter().map(|service| (service.name, label(service))).collect::<Value>())
 }
+
+pub const STATUS: About = |it| {
+    of_service(it, "check system service", "Check a system service")
+        .note("Answers 404, with the reason, if it is down.")
+        .gives_text("OK")
+};
 
 pub async fn status(state: State, request: HttpRequest) -> Reply {
     let service = chosen(&state, &request)?;
@@ -52,10 +81,21 @@ pub async fn status(state: State, request: HttpRequest) -> Reply {
     text("OK")
 }
 
+pub const INSTANCES: About = |it| {
+    of_service(it, "get system service instances", "Get a system service's number of instances")
+        .gives(Shape::like(json!({ "provisioned": 2, "requested": 2 })))
+};
+
 pub async fn instances(state: State, request: HttpRequest) -> Reply {
     let (requested, provisioned) = chosen(&state, &request)?.instances().await;
     json(json!({ "provisioned": provisioned, "requested": requested }))
 }
+
+pub const SET_INSTANCES: About = |it| {
+    of_service(it, "scale system service", "Set a system service's number of instances")
+        .note("The list of system services has the `max` of each.")
+        .takes(instances_shape(64))
+};
 
 pub async fn set_instances(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (body, service) = (state.bodies.read(&request, payload, SMALL_JSON).await?, chosen(&state, &request)?);

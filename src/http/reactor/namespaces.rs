@@ -1,6 +1,7 @@
 //! Namespaces. The Reactor API answers under each of them.
 
 use actix_web::{HttpRequest, web};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -8,6 +9,7 @@ use crate::actors::namespaces;
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, done, json};
 use crate::http::gate::{self, Need};
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::routes::Routes;
 use crate::http::{State, params};
 use crate::model::access::{self, Role};
@@ -15,16 +17,25 @@ use crate::model::error::Result;
 use crate::model::names::Namespace;
 use crate::storage::catalog::namespaces::NamespaceRecord;
 
+const TAG: &str = "Namespaces";
+
 pub fn add_routes(routes: &mut Routes) {
-    routes.at("").get(list).needs(Need::AnyUser);
+    routes.at("").get(list).about(LIST).needs(Need::AnyUser);
     // As a tenant, it need not exist for the route to be reached.
     routes
         .at("/{tenant}")
         .get(get)
+        .about(GET)
         .put(create)
+        .about(CREATE)
         .needs(Need::Everywhere(Role::Admin))
         .delete(delete)
+        .about(DELETE)
         .needs(Need::Everywhere(Role::Admin));
+}
+
+fn of_namespace(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary).variable("tenant", Shape::name().example("team"), "The namespace")
 }
 
 fn name(request: &HttpRequest) -> Result<Namespace> {
@@ -35,6 +46,13 @@ fn render(NamespaceRecord { name, description }: NamespaceRecord) -> Value {
     json!({ "name": name, "description": description })
 }
 
+fn namespace_shape() -> Shape {
+    Shape::like(json!({ "name": "team", "description": "Billing" })).named("Namespace")
+}
+
+const LIST: About =
+    |it| it.is(TAG, "list namespaces", "List the namespaces that the caller may read").gives(namespace_shape().list());
+
 /// Those that the caller may read.
 async fn list(state: State, request: HttpRequest) -> Reply {
     let (caller, mut namespaces) = (gate::caller(&request), namespaces::list(&state.fabric.services)?);
@@ -44,22 +62,35 @@ async fn list(state: State, request: HttpRequest) -> Reply {
     json(namespaces.into_iter().map(render).collect::<Vec<_>>())
 }
 
+const GET: About = |it| of_namespace(it, "get namespace", "Get a namespace").gives(namespace_shape());
+
 async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(namespaces::get(&state.fabric.services, &name(&request)?)?))
 }
 
+#[derive(Default, Deserialize, JsonSchema)]
+struct NamespaceDetails {
+    #[serde(default)]
+    description: String,
+}
+
+const CREATE: About = |it| {
+    of_namespace(it, "create namespace", "Create a namespace if it is missing")
+        .may_take(Shape::of::<NamespaceDetails>(json!({ "description": "Billing" })))
+};
+
 async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(Default, Deserialize)]
-    struct Details {
-        #[serde(default)]
-        description: String,
-    }
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
-    let Details { description } =
-        if body.text()?.is_some() { body.json(r#"{"description": "text"}"#)? } else { Details::default() };
+    let NamespaceDetails { description } =
+        if body.text()?.is_some() { body.json(r#"{"description": "text"}"#)? } else { NamespaceDetails::default() };
     namespaces::create(&state.fabric.services, &NamespaceRecord { name: name(&request)?, description }).await?;
     done()
 }
+
+const DELETE: About = |it| {
+    of_namespace(it, "delete namespace", "Delete a namespace with all that it holds")
+        .note("Answers 409 while a program runs, and for `default`.")
+};
 
 async fn delete(state: State, request: HttpRequest) -> Reply {
     namespaces::delete(&state.fabric.services, &name(&request)?).await?;

@@ -7,16 +7,19 @@ use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::apps::type_name;
+use super::apps::{TYPE_NAMES, type_name};
 use crate::actors::programs::Status;
 use crate::http::body::{Body, SMALL_JSON};
 use crate::http::error::{Reply, done, json};
+use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, INSTANCES_MAX};
 use crate::storage::catalog::programs::FinishedRun;
+
+const TAG: &str = "Programs";
 
 /// A number or a boolean stands for its text, as written.
 pub fn as_strings(what: &str, members: BTreeMap<String, Box<RawValue>>) -> Result<BTreeMap<String, String>> {
@@ -32,9 +35,20 @@ pub fn as_strings(what: &str, members: BTreeMap<String, Box<RawValue>>) -> Resul
     members.into_iter().map(as_text).collect()
 }
 
+fn arguments_shape() -> Shape {
+    Shape::map(json!({ "threshold": "10" }))
+}
+
 fn parse_arguments(body: &Body) -> Result<Arguments> {
     as_strings("argument", body.json(r#"{"name": "value"}"#)?)
 }
+
+pub const START: About = |it| {
+    it.is(TAG, "start {owner}", "Start a {owner}")
+        .note("The body overlays the saved arguments for this run.")
+        .note("Answers once every instance is ready, 409 if it runs already, and 422 if it can't start.")
+        .may_take(arguments_shape())
+};
 
 pub async fn start(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
@@ -43,10 +57,18 @@ pub async fn start(state: State, request: HttpRequest, payload: web::Payload) ->
     done()
 }
 
+pub const STOP: About =
+    |it| it.is(TAG, "stop {owner}", "Stop a {owner}").note("Answers once every instance has finished its transaction.");
+
 pub async fn stop(state: State, request: HttpRequest) -> Reply {
     state.fabric.programs.stop_program(&params::program(&request)?).await?;
     done()
 }
+
+pub const STATUS: About = |it| {
+    let status = json!({ "status": "RUNNING|STARTING|STOPPING|STOPPED|FAILED", "error?": "an instance is down" });
+    it.is(TAG, "get {owner} status", "Get the status of a {owner}").gives(Shape::like(status).named("ProgramStatus"))
+};
 
 pub async fn status(state: State, request: HttpRequest) -> Reply {
     let status = match state.fabric.programs.status(&params::program(&request)?)? {
@@ -60,15 +82,27 @@ pub async fn status(state: State, request: HttpRequest) -> Reply {
     json(json!({ "status": status }))
 }
 
+pub const ARGUMENTS: About =
+    |it| it.is(TAG, "get {owner} arguments", "Get the saved arguments of a {owner}").gives(arguments_shape());
+
 pub async fn arguments(state: State, request: HttpRequest) -> Reply {
     json(state.fabric.programs.arguments(&params::program(&request)?)?)
 }
+
+pub const SAVE_ARGUMENTS: About =
+    |it| it.is(TAG, "save {owner} arguments", "Replace the saved arguments of a {owner}").takes(arguments_shape());
 
 pub async fn save_arguments(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let arguments = parse_arguments(&state.bodies.read(&request, payload, SMALL_JSON).await?)?;
     state.fabric.programs.save_arguments(&params::program(&request)?, &arguments).await?;
     done()
 }
+
+pub const INSTANCES: About = |it| {
+    let count =
+        if it.owner() == "runnable" { json!({ "requested": 2, "provisioned": 2 }) } else { json!({ "instances": 2 }) };
+    it.is(TAG, "get {owner} instances", "Get a {owner}'s number of instances").gives(Shape::like(count))
+};
 
 pub async fn instances(state: State, request: HttpRequest) -> Reply {
     let id = params::component(&request)?;
@@ -81,6 +115,10 @@ pub async fn instances(state: State, request: HttpRequest) -> Reply {
     json(json!({ "requested": requested, "provisioned": provisioned }))
 }
 
+pub fn instances_shape(max: usize) -> Shape {
+    Shape::like(json!({ "instances": 2 })).member("instances", json!({ "minimum": 1, "maximum": max }))
+}
+
 /// The number in a body like `{"instances": 2}`; `max` is for the message.
 pub fn parse_instances(body: &Body, max: usize) -> Result<usize> {
     #[derive(Deserialize)]
@@ -91,6 +129,11 @@ pub fn parse_instances(body: &Body, max: usize) -> Result<usize> {
     let count = instances.as_u64().and_then(|count| count.try_into().ok());
     count.ok_or_else(|| Error::invalid(format!("instances must be from 1 to {max}, not {:.80}", instances.to_string())))
 }
+
+pub const SET_INSTANCES: About = |it| {
+    it.is(TAG, "scale {owner}", "Set a {owner}'s number of instances, at once and for later runs")
+        .takes(instances_shape(INSTANCES_MAX))
+};
 
 pub async fn set_instances(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let count = parse_instances(&state.bodies.read(&request, payload, SMALL_JSON).await?, INSTANCES_MAX)?;
@@ -106,6 +149,17 @@ pub fn program_or_runnable(state: &State, request: &HttpRequest) -> Result<(Prog
     let runnable = params::component(request)?;
     state.fabric.programs.instances(&runnable).map(|_| (runnable.program, Some(runnable.name)))
 }
+
+pub const HISTORY: About = |it| {
+    let (start, status) = (EXAMPLE_MS / 1000, "ERROR|STOPPED");
+    let run =
+        json!({ "runid": EXAMPLE_ID, "start": start, "end": start + 60, "status": status, "error?": "init failed" });
+    it.is(TAG, "list {owner} runs", "List a {owner}'s finished runs, newest first")
+        .query("limit", Shape::count(100, i32::MAX as usize), "The most runs")
+        .query("after", Shape::time(), "Only those that started from then on")
+        .query("before", Shape::time(), "Only those that started before then")
+        .gives(Shape::like(run).named("Run").list())
+};
 
 pub async fn history(state: State, request: HttpRequest) -> Reply {
     let (query, now_ms) = (Query::of(&request, &["limit", "after", "before"])?, state.fabric.services.clock.now_ms());
@@ -123,6 +177,17 @@ pub async fn history(state: State, request: HttpRequest) -> Reply {
     let runs = state.fabric.programs.history(&program, started_ms, query.count("limit", 100, i32::MAX as usize)?)?;
     json(runs.into_iter().map(render).collect::<Vec<_>>())
 }
+
+pub const LIVE_INFO: About = |it| {
+    let container =
+        json!({ "type": "flowlet", "name": "reader", "instance": 0, "host": "127.0.0.1", "node?": "http://127.0.0.1:10000", "error?": "down" });
+    let info = json!({
+    "app": "PurchaseHistory", "type": TYPE_NAMES, "id": "PurchaseFlow",
+    "runtime?": "in-memory", "runid?": EXAMPLE_ID, "start?": EXAMPLE_MS / 1000, "containers?": [container],
+    });
+    it.is(TAG, "get {owner} live info", "Get a {owner}'s current run and its instances")
+        .gives(Shape::like(info).named("LiveInfo"))
+};
 
 pub async fn live_info(state: State, request: HttpRequest) -> Reply {
     let (id, runnable) = program_or_runnable(&state, &request)?;
@@ -148,6 +213,9 @@ pub async fn live_info(state: State, request: HttpRequest) -> Reply {
     info["containers"] = containers.collect::<Result<_>>()?;
     json(info)
 }
+
+pub const CLEAR_QUEUES: About =
+    |it| it.is(TAG, "clear flow queues", "Discard what waits between the flowlets of a stopped flow");
 
 pub async fn clear_queues(state: State, request: HttpRequest) -> Reply {
     state.fabric.programs.clear_queues(&params::program(&request)?).await?;

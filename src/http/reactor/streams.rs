@@ -2,6 +2,7 @@
 
 use actix_web::http::header::{HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use actix_web::{HttpRequest, HttpResponse, web};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -11,6 +12,7 @@ use crate::http::State;
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, done, json};
 use crate::http::listing::{self, EventJson, Frame};
+use crate::http::openapi::{About, Shape};
 use crate::http::params::{self, Query};
 use crate::model::clock::Ttl;
 use crate::model::error::{Error, Result, quoted};
@@ -18,12 +20,20 @@ use crate::model::names::{ConsumerId, Name};
 use crate::model::text::to_json;
 use crate::storage::catalog::streams::{self, Retention};
 
+const TAG: &str = "Streams";
+
 /// The API's document and its first server spell the product's name differently.
 const CONSUMER_HEADERS: [&str; 2] = ["X-Continuity-ConsumerId", "X-Continuuity-ConsumerId"];
 
 pub fn summary(name: &Name) -> Value {
     json!({ "type": "Stream", "id": name, "name": name })
 }
+
+pub fn summary_shape() -> Shape {
+    Shape::like(summary(&Name::literal("purchaseStream"))).named("StreamSummary")
+}
+
+pub const LIST: About = |it| it.is(TAG, "list streams", "List the streams").gives(summary_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(
@@ -38,6 +48,11 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     )
 }
 
+pub const GET: About = |it| {
+    let stream = json!({ "type": "Stream", "id": "orders", "name": "orders", "specification": r#"{"name":"orders"}"# });
+    it.is(TAG, "get stream", "Get a stream").gives(Shape::like(stream).named("Stream"))
+};
+
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     let name = state.fabric.streams.get(&params::stream(&request)?)?.id.name;
     let mut stream = summary(&name);
@@ -45,20 +60,34 @@ pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(stream)
 }
 
+pub const CREATE: About = |it| it.is(TAG, "create stream", "Create a stream if it is missing");
+
 pub async fn create(state: State, request: HttpRequest) -> Reply {
     state.fabric.streams.create(&params::stream(&request)?).await?;
     done()
 }
+
+pub const DELETE: About = |it| {
+    it.is(TAG, "delete stream", "Delete a stream with its consumer groups")
+        .note("Answers 409 while a running program reads it.")
+};
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     state.fabric.streams.delete(&params::stream(&request)?).await?;
     done()
 }
 
+pub const TRUNCATE: About = |it| it.is(TAG, "truncate stream", "Delete all events; offsets carry on");
+
 pub async fn truncate(state: State, request: HttpRequest) -> Reply {
     state.fabric.streams.truncate(&params::stream(&request)?).await?;
     done()
 }
+
+pub const INFO: About = |it| {
+    let info = json!({ "name": "orders", "ttl": 86400, "events": 20, "startOffset": 100, "endOffset": 120, "maxBytes?": 1 << 30 });
+    it.is(TAG, "get stream info", "Get a stream's offsets and retention").gives(Shape::like(info).named("StreamInfo"))
+};
 
 pub async fn info(state: State, request: HttpRequest) -> Reply {
     let id = params::stream(&request)?;
@@ -71,20 +100,32 @@ pub async fn info(state: State, request: HttpRequest) -> Reply {
     json(shown)
 }
 
+#[derive(Deserialize, JsonSchema)]
+struct StreamConfig {
+    /// How many seconds an event is kept.
+    #[serde(default, deserialize_with = "present")]
+    #[schemars(with = "u64", skip_serializing_if = "Option::is_none")]
+    ttl: Option<Value>,
+    /// Past this size the oldest events go. `null` is no limit.
+    #[serde(default, rename = "maxBytes", deserialize_with = "present")]
+    #[schemars(with = "Option<std::num::NonZeroU64>", skip_serializing_if = "Option::is_none")]
+    bytes_max: Option<Value>,
+}
+
+/// Tells `null` from a member that is absent.
+fn present<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Value>, D::Error> {
+    Value::deserialize(value).map(Some)
+}
+
+pub const CONFIGURE: About = |it| {
+    it.is(TAG, "configure stream", "Set how long and how much a stream keeps")
+        .takes(Shape::of::<StreamConfig>(json!({ "ttl": 86400 })))
+};
+
 pub async fn configure(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(Deserialize)]
-    struct Config {
-        #[serde(default, deserialize_with = "present")]
-        ttl: Option<Value>,
-        #[serde(default, rename = "maxBytes", deserialize_with = "present")]
-        bytes_max: Option<Value>,
-    }
-    fn present<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<Value>, D::Error> {
-        Value::deserialize(value).map(Some)
-    }
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
     let id = state.fabric.streams.get(&params::stream(&request)?)?.id;
-    let Config { ttl, bytes_max } = body.json(r#"{"ttl": 86400}"#)?;
+    let StreamConfig { ttl, bytes_max } = body.json(r#"{"ttl": 86400}"#)?;
     let wrong = |rule: &str, value: &Value| Error::invalid(format!("{rule}, not {:.80}", value.to_string()));
     let ttl = ttl.map(|ttl| {
         ttl.as_u64()
@@ -101,6 +142,15 @@ pub async fn configure(state: State, request: HttpRequest, payload: web::Payload
     }
     done()
 }
+
+pub const EVENTS: About = |it| {
+    it.is(TAG, "list events", "List a stream's events, oldest first")
+        .query("start", Shape::number(), "From this time on, in milliseconds since the epoch")
+        .query("end", Shape::number(), "Before this time")
+        .query("offset", Shape::number(), "The first offset")
+        .query("limit", Shape::number().example(100), "The most events; without it, all")
+        .gives(Shape::of::<EventJson>(EventJson::example(json!({}))).list())
+};
 
 pub async fn events(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["start", "end", "limit", "offset"])?;
@@ -119,6 +169,12 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
     let pages = state.fabric.streams.events(&params::stream(&request)?, &selection)?;
     listing::respond(pages, Frame::JSON, |entry| Ok(to_json(&EventJson::from(entry)))).await
 }
+
+pub const CONSUMER_ID: About = |it| {
+    it.is("Consumers", "create consumer", "Make a consumer group at the oldest event")
+        .gives_text("1")
+        .gives_header(CONSUMER_HEADERS[0], "The group's id, as in the body")
+};
 
 pub async fn consumer_id(state: State, request: HttpRequest) -> Reply {
     let ConsumerId(id) = state.fabric.streams.add_consumer(&params::stream(&request)?).await?;
@@ -139,6 +195,18 @@ fn consumer(request: &HttpRequest) -> Result<ConsumerId> {
         .map(ConsumerId)
         .map_err(|_| Error::invalid(format!("the header {name} must be a number, not {}", quoted(id))))
 }
+
+pub const DEQUEUE: About = |it| {
+    it.is("Consumers", "dequeue event", "Take a consumer group's next event, at most once")
+        .header(CONSUMER_HEADERS[0], Shape::number().example(1), "The group's id")
+        .required()
+        .answers(200, "The event's body, with its headers as `STREAM.name`")
+        .gives_as("application/octet-stream", Shape::bytes())
+        .gives_header("X-Event-Offset", "Its offset")
+        .gives_header("X-Event-Timestamp", "When it was taken in, in milliseconds since the epoch")
+        .gives_header("X-Event-Key", "Its key, if it has one")
+        .answers(204, "There is no event")
+};
 
 pub async fn dequeue(state: State, request: HttpRequest) -> Reply {
     let (consumer, id) = (consumer(&request)?, params::stream(&request)?);

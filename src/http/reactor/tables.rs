@@ -11,12 +11,14 @@ use crate::actors::datasets::Choice;
 use crate::http::State;
 use crate::http::body::Limit;
 use crate::http::error::{Reply, done, json};
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::{self, Query};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::DatasetName;
 use crate::storage::cells::Scan;
 use crate::storage::dataset::Columns;
 
+const TAG: &str = "Tables";
 const PAGE_ROWS_MAX: usize = 10_000;
 
 /// A request to a table, with the encoding of all its keys and values.
@@ -107,10 +109,39 @@ impl<'a> Call<'a> {
     }
 }
 
+fn of_call(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary)
+        .variable("row", Shape::text().example("apple"), "The row's key")
+        .query(
+            "encoding",
+            Shape::one_of(&["ascii", "hex", "url", "base64"]),
+            "Of all keys and values; `ascii` by default",
+        )
+        .query("counter", Shape::flag(false), "Values of 8 bytes are decimal strings")
+}
+
+fn choosing_columns(it: Operation) -> Operation {
+    it.query("columns", Shape::text(), "Names, separated by commas; or else give a range")
+        .query("start", Shape::text(), "The first column")
+        .query("stop", Shape::text(), "The column to stop before")
+}
+
+pub const CREATE: About = |it| {
+    it.is(TAG, "create table", "Create a table if it is missing")
+        .note("Answers 409 if it is a dataset of another type.")
+};
+
 pub async fn create(state: State, request: HttpRequest) -> Reply {
     state.fabric.datasets.ensure_table(&params::dataset(&request)?).await?;
     done()
 }
+
+pub const READ: About = |it| {
+    choosing_columns(of_call(it, "read row", "Read a row's columns"))
+        .query("limit", Shape::number().with(json!({ "minimum": 1 })), "The most columns")
+        .gives(Shape::map(json!({ "price": "2" })))
+        .answers(204, "There is no such column")
+};
 
 pub async fn read(state: State, request: HttpRequest) -> Reply {
     let call = Call::new(&state, &request, &["columns", "start", "stop", "limit"])?;
@@ -118,6 +149,11 @@ pub async fn read(state: State, request: HttpRequest) -> Reply {
     let columns = state.fabric.datasets.read_row(&call.table, call.row(0)?, call.columns()?, limit).await?;
     if columns.is_empty() { Ok(HttpResponse::NoContent().finish()) } else { json(call.render(&columns)) }
 }
+
+pub const WRITE: About = |it| {
+    of_call(it, "write row", "Write columns of a row")
+        .takes(Shape::map(json!({ "price": "2" })).with(json!({ "minProperties": 1 })))
+};
 
 pub async fn write(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let call = Call::new(&state, &request, &[])?;
@@ -128,6 +164,12 @@ pub async fn write(state: State, request: HttpRequest, payload: web::Payload) ->
     done()
 }
 
+pub const INCREMENT: About = |it| {
+    of_call(it, "increment row", "Add to counters atomically, and get the sums")
+        .takes(Shape::map(json!({ "sold": 1 })).with(json!({ "minProperties": 1 })))
+        .gives(Shape::map(json!({ "sold": 8 })))
+};
+
 pub async fn increment(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let call = Call::new(&state, &request, &[])?;
     let amounts = call.body::<i64>(&state, payload, r#"{"column": 1}"#).await?;
@@ -135,11 +177,26 @@ pub async fn increment(state: State, request: HttpRequest, payload: web::Payload
     json(amounts.iter().map(|(column, _)| call.encoding.encode(column)).zip(sums).collect::<Value>())
 }
 
+pub const DELETE: About = |it| choosing_columns(of_call(it, "delete row", "Delete columns of a row, or all of it"));
+
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let call = Call::new(&state, &request, &["columns", "start", "stop"])?;
     state.fabric.datasets.delete_cells(&call.table, &call.row(0)?, &call.columns()?).await?;
     done()
 }
+
+pub const SCAN: About = |it| {
+    let page = json!({ "rows": [{ "row": "apple", "columns*": { "price": "2" } }], "next~": "cGVhcg." });
+    of_call(it, "scan rows", "Read a page of rows")
+        .query("start", Shape::text(), "The first row")
+        .query("stop", Shape::text(), "The row to stop before")
+        .query("prefix", Shape::text(), "What the rows' keys begin with")
+        .query("limit", Shape::count(100, PAGE_ROWS_MAX), "The most rows")
+        .query("cursor", Shape::text(), "The `next` of the page before")
+        .query("column", Shape::text(), "An indexed column to look `value` up in")
+        .query("value", Shape::text(), "What `column` must hold")
+        .gives(Shape::like(page).named("RowPage"))
+};
 
 pub async fn scan(state: State, request: HttpRequest) -> Reply {
     let call = Call::new(&state, &request, &["start", "stop", "prefix", "limit", "cursor", "column", "value"])?;

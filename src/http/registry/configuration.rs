@@ -5,8 +5,9 @@ use actix_web::{HttpRequest, HttpResponse, web};
 use serde_json::json;
 
 use super::fields::{self, Fields};
-use super::paging::Paging;
-use super::{Answer, Call, Fault};
+use super::paging::{Paging, page_shape, paged};
+use super::{Answer, Call, Fault, TAG};
+use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params;
 use crate::model::error::Error;
 use crate::model::registry::ConfigId;
@@ -23,6 +24,25 @@ fn is_namespace(path: &str) -> bool {
 fn id(path: &str) -> Result<ConfigId, Fault> {
     ConfigId::parse(path).map_err(|error| Fault::invalid("id", error))
 }
+
+fn of_value(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary).variable(
+        "id",
+        Shape::text().example("port"),
+        "A name, perhaps after namespaces, like `production/db/port`",
+    )
+}
+
+pub const READ: About = |it| {
+    let value = json!({ "id": "port", "value": "5432" });
+    let page = page_shape("ConfigurationPage", value.clone());
+    match it.path_has("{id}") {
+        true => paged(of_value(it, "get configuration value", "Get a configuration value"))
+            .note("An id that ends in a slash lists that namespace.")
+            .gives(Shape::like(value).named("ConfigurationValue").or(page)),
+        false => paged(it.is(TAG, "list configuration", "List the configuration values")).gives(page),
+    }
+};
 
 pub async fn read(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
     let (path, registry) = (path(&request), &state.fabric.registry);
@@ -43,6 +63,12 @@ pub async fn read(Call { state, request, namespace, .. }: Call, _: web::Payload)
     )
 }
 
+pub const SET: About = |it| {
+    of_value(it, "set configuration value", "Set a configuration value")
+        .takes(Shape::like(json!({ "value": "5432" })).member("value", json!({ "minLength": 1, "maxLength": 1024 })))
+        .answers(204, "Set")
+};
+
 pub async fn set(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
     let parse = |body: &Fields| body.required("value", |value| fields::sized(fields::text(value)?, 1..=1024));
     let (value, path) = (Fields::read(&state, &request, payload, parse).await?, path(&request));
@@ -52,6 +78,9 @@ pub async fn set(Call { state, request, namespace, .. }: Call, payload: web::Pay
     state.fabric.registry.set_value(&namespace, &ValueRecord { id: id(&path)?, value }).await?;
     Ok(HttpResponse::NoContent().insert_header((LOCATION, params::url(&request, request.path()))).finish())
 }
+
+pub const DELETE: About =
+    |it| of_value(it, "delete configuration value", "Delete a configuration value").answers(204, "Deleted");
 
 pub async fn delete(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
     let path = path(&request);

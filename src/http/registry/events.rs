@@ -5,9 +5,10 @@ use std::time::Duration;
 use actix_web::web;
 use serde_json::{Value, json};
 
-use super::paging::Paging;
-use super::{Answer, Call, Fault};
+use super::paging::{Paging, page_shape, paged};
+use super::{Answer, Call, Fault, TAG};
 use crate::actors::registry::feed;
+use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::model::error::{Error, Kind, listed};
 use crate::model::event::Event;
 use crate::model::registry::FeedEvent;
@@ -21,6 +22,15 @@ fn render(event: &Event) -> Result<Value, Error> {
         json!({ "id": feed::id_of(event), "timestamp": event.time_ms, "type": body["type"].take(), "payload": body["payload"].take() }),
     )
 }
+
+pub const LIST: About = |it| {
+    let event = json!({ "id": EXAMPLE_ID, "timestamp": EXAMPLE_MS, "type": FeedEvent::TYPES.join("|"), "payload": {} });
+    paged(it.is(TAG, "list registry events", "List the registry's events, oldest first"))
+        .note("Without a `marker`, it begins an hour ago.")
+        .query("type", Shape::one_of(&FeedEvent::TYPES), "Filters each page")
+        .query("wait", Shape::number().with(json!({ "maximum": WAIT_SECONDS_MAX })), "Seconds to wait for an event")
+        .gives(page_shape("RegistryEventPage", event))
+};
 
 pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
     let mut paging = Paging::of(&request)?;

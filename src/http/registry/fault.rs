@@ -5,6 +5,7 @@ use actix_web::{HttpRequest, HttpResponse};
 use serde_json::json;
 
 use crate::http::error::add_retry_after;
+use crate::http::openapi::{EXAMPLE_ID, Shape};
 use crate::http::params;
 use crate::model::error::{Error, Kind};
 
@@ -26,6 +27,14 @@ impl Fault {
             details: reason.to_string(),
             ..Self::new(StatusCode::BAD_REQUEST, "badRequest", format!("Validation error for key '{key}'"))
         }
+    }
+
+    pub fn shape() -> Shape {
+        let fault = json!({
+        "type": "badRequest", "code": 400, "message": "Validation error for key 'id'", "details": "it is immutable",
+        "txnId": EXAMPLE_ID, "auth_uri?": ["https://example.net:10000/v2.0/tokens"],
+        });
+        Shape::like(fault).named("RegistryError")
     }
 
     pub fn respond(self, request: &HttpRequest) -> HttpResponse {

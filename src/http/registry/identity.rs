@@ -2,12 +2,14 @@
 
 use actix_web::{HttpRequest, HttpResponse, web};
 use chrono::{DateTime, SecondsFormat};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::{Answer, Fault};
 use crate::actors::accounts::Proof;
 use crate::http::body::SMALL_JSON;
+use crate::http::openapi::{About, Shape};
 use crate::http::routes::Routes;
 use crate::http::{State, accounts, params};
 use crate::model::access::{self, Role, Secret};
@@ -16,12 +18,13 @@ use crate::model::names::Namespace;
 
 const SHAPE: &str = r#"{"auth": {"RAX-KSKEY:apiKeyCredentials": {"username": "name", "apiKey": "key"}}}"#;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
+#[schemars(rename = "IdentityLogIn")]
 struct Body {
     auth: Auth,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct Auth {
     #[serde(rename = "RAX-KSKEY:apiKeyCredentials")]
@@ -31,10 +34,12 @@ struct Auth {
     tenant_name: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Credentials {
     username: String,
+    /// The password or the API key. It may be named `apiKey` instead.
     #[serde(alias = "apiKey")]
+    #[schemars(with = "Option<String>")]
     password: String,
 }
 
@@ -42,8 +47,21 @@ pub fn add_routes(routes: &mut Routes) {
     let handler = async |state: State, request: HttpRequest, payload| {
         log_in(&state, &request, payload).await.unwrap_or_else(|fault| fault.respond(&request))
     };
-    routes.at("/tokens").post(handler).log_in();
+    routes.at("/tokens").post(handler).about(LOG_IN).log_in();
 }
+
+const LOG_IN: About = |it| {
+    let endpoint = json!({ "tenantId": "default", "publicURL": "https://example.net:10000/v1.0/default" });
+    let access = json!({
+    "token": { "id": "fst_…", "expires": "2026-12-21T07:00:00.000+00:00", "tenant": { "id": "default", "name": "default" } },
+    "serviceCatalog": [{ "name": "cloudServers", "type": "compute", "endpoints": [endpoint] }],
+    "user": { "id": "ada", "name": "ada" },
+    });
+    let credentials = json!({ "passwordCredentials": { "username": "ada", "password": "correct horse" } });
+    it.is("Accounts", "log in by identity", "Log in as to OpenStack Identity 2.0")
+        .takes(Shape::of::<Body>(json!({ "auth": credentials })))
+        .gives(Shape::like(json!({ "access": access })))
+};
 
 async fn log_in(state: &State, request: &HttpRequest, payload: web::Payload) -> Result<HttpResponse, Fault> {
     let Body { auth } = state.bodies.read(request, payload, SMALL_JSON).await?.secret_json(SHAPE)?;

@@ -16,8 +16,11 @@ use serde_json::json;
 
 pub use self::fault::Fault;
 use super::State;
+use super::openapi::{About, Shape};
 use super::routes::{Routes, variable};
 use crate::model::names::Namespace;
+
+const TAG: &str = "Registry";
 
 /// Every path counts against the one rate limit.
 const RATE_PATTERN: &str = "/.*";
@@ -39,21 +42,36 @@ pub fn owns(path: &str) -> bool {
 }
 
 pub fn add_routes(routes: &mut Routes) {
-    routes.at("/services/{service}/heartbeat").post(counted(services::heartbeat, false)).data();
-    routes.at("/services").get(limited(services::list)).post(limited(services::create));
+    routes
+        .at("/services/{service}/heartbeat")
+        .post(counted(services::heartbeat, false))
+        .about(services::HEARTBEAT)
+        .data();
+    routes
+        .at("/services")
+        .get(limited(services::list))
+        .about(services::LIST)
+        .post(limited(services::create))
+        .about(services::CREATE);
     routes
         .at("/services/{service}")
         .get(limited(services::get))
+        .about(services::GET)
         .put(limited(services::update))
-        .delete(limited(services::delete));
-    routes.at("/configuration").get(limited(configuration::read));
+        .about(services::UPDATE)
+        .delete(limited(services::delete))
+        .about(services::DELETE);
+    routes.at("/configuration").get(limited(configuration::read)).about(configuration::READ);
     routes
         .at("/configuration/{id:*}")
         .get(limited(configuration::read))
+        .about(configuration::READ)
         .put(limited(configuration::set))
-        .delete(limited(configuration::delete));
-    routes.at("/events").get(limited(events::list));
-    routes.at("/limits").get(counted(limits, false));
+        .about(configuration::SET)
+        .delete(limited(configuration::delete))
+        .about(configuration::DELETE);
+    routes.at("/events").get(limited(events::list)).about(events::LIST);
+    routes.at("/limits").get(counted(limits, false)).about(LIMITS);
 }
 
 fn limited<F: Future<Output = Answer> + 'static>(handler: fn(Call, web::Payload) -> F) -> impl Counted {
@@ -115,6 +133,15 @@ fn window(state: &State) -> String {
         window_ms => format!("{:.1} seconds", window_ms as f64 / 1e3),
     }
 }
+
+const LIMITS: About = |it| {
+    let limits = json!({
+    "resource": { "session": SESSIONS_MAX, "service": 200, "configuration_value": 1000 },
+    "rate*": { RATE_PATTERN: { "limit": 500_000, "used": 12, "window": "24.0 hours" } },
+    });
+    it.is(TAG, "get registry limits", "Get the registry's limits and their use")
+        .gives(Shape::like(limits).named("Limits"))
+};
 
 async fn limits(Call { state, requests_used, .. }: Call, _: web::Payload) -> Answer {
     let settings = &state.fabric.services.settings;

@@ -6,8 +6,21 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::{Answer, Fault};
+use crate::http::openapi::{Operation, Shape};
 use crate::http::params::{self, Query};
 use crate::model::event::check_key_size;
+
+pub fn paged(it: Operation) -> Operation {
+    it.query("limit", Shape::count(100, 1000), "The most values").query("marker", Shape::text(), "The first id")
+}
+
+pub fn page_shape(name: &str, value: Value) -> Shape {
+    let metadata = json!({
+    "count": 1, "limit": 1, "marker~": "db1", "next_marker~": "db2",
+    "next_href~": "http://localhost:10000/services?limit=1&marker=db2",
+    });
+    Shape::like(json!({ "values": [value], "metadata": metadata })).named(name)
+}
 
 pub struct Paging {
     pub query: Query,

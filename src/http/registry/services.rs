@@ -5,8 +5,9 @@ use actix_web::{HttpRequest, HttpResponse, web};
 use serde_json::{Value, json};
 
 use super::fields::{self, Fields};
-use super::paging::Paging;
-use super::{Answer, Call, Fault};
+use super::paging::{Paging, page_shape, paged};
+use super::{Answer, Call, Fault, TAG};
+use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};
 use crate::http::params;
 use crate::model::registry::{ServiceId, ServiceSpec, split_timed_uuid};
 use crate::storage::catalog::registry::ServiceRecord;
@@ -22,6 +23,37 @@ fn id_field(value: &Value) -> Result<ServiceId, String> {
 fn render(ServiceRecord { spec, last_seen, .. }: ServiceRecord) -> Value {
     json!({ "id": spec.id, "tags": spec.tags, "metadata": spec.metadata, "heartbeat_timeout": spec.heartbeat_timeout, "last_seen": last_seen })
 }
+
+const TOKEN_EXAMPLE: &str = "36865510-af8a-11f1-8000-5e1d4c689a04";
+const ID_PATTERN: &str = "[A-Za-z0-9_.-]{3,65}";
+
+fn of_service(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary).variable("service", Shape::matching(ID_PATTERN).example("db1"), "The service's id")
+}
+
+fn service_example() -> Value {
+    json!({ "id": "db1", "tags": ["mysql"], "metadata*": { "port": "3306" }, "heartbeat_timeout~": 30, "last_seen~": EXAMPLE_MS })
+}
+
+/// `given` has the members beside `tags` and `metadata`.
+fn fields_shape(mut given: Value) -> Shape {
+    (given["tags?"], given["metadata?*"]) = (json!(["mysql"]), json!({ "port": "3306" }));
+    let text = |max: usize| json!({ "type": "string", "minLength": 1, "maxLength": max });
+    Shape::like(given)
+        .member("heartbeat_timeout", json!({ "minimum": 3, "maximum": 120, "description": "In seconds" }))
+        .member("tags", json!({ "maxItems": 10, "items": text(55) }))
+        .member("metadata", json!({ "maxProperties": 20, "additionalProperties": text(255) }))
+}
+
+fn token_shape() -> Shape {
+    Shape::like(json!({ "token": TOKEN_EXAMPLE })).named("HeartbeatToken")
+}
+
+pub const LIST: About = |it| {
+    paged(it.is(TAG, "list registered services", "List the registered services"))
+        .query("tag", Shape::text(), "Only those with this tag")
+        .gives(page_shape("RegisteredServicePage", service_example()))
+};
 
 pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
     let paging = Paging::of(&request)?;
@@ -40,9 +72,25 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
     )
 }
 
+pub const GET: About = |it| {
+    of_service(it, "get registered service", "Get a registered service")
+        .gives(Shape::like(service_example()).named("RegisteredService"))
+};
+
 pub async fn get(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
     Ok(HttpResponse::Ok().json(render(state.fabric.registry.service(&namespace, &id(&request)?)?)))
 }
+
+pub const CREATE: About = |it| {
+    it.is(TAG, "register service", "Register a service")
+        .takes(
+            fields_shape(json!({ "id": "db1", "heartbeat_timeout": 30 }))
+                .member("id", json!({ "pattern": format!("^{ID_PATTERN}$") })),
+        )
+        .answers(201, "The token for its first heartbeat")
+        .gives(token_shape())
+        .gives_header("Location", "The service's URL")
+};
 
 pub async fn create(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
     let parse = |body: &Fields| {
@@ -58,6 +106,12 @@ pub async fn create(Call { state, request, namespace, .. }: Call, payload: web::
     let token = state.fabric.registry.add_service(namespace, spec).await?;
     Ok(HttpResponse::Created().insert_header((LOCATION, location)).json(json!({ "token": token })))
 }
+
+pub const UPDATE: About = |it| {
+    of_service(it, "update registered service", "Replace the members of a service that are given")
+        .takes(fields_shape(json!({ "heartbeat_timeout?": 30 })))
+        .answers(204, "Changed")
+};
 
 pub async fn update(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
     let id = id(&request)?;
@@ -81,10 +135,19 @@ pub async fn update(Call { state, request, namespace, .. }: Call, payload: web::
     Ok(HttpResponse::NoContent().insert_header((LOCATION, params::url(&request, request.path()))).finish())
 }
 
+pub const DELETE: About = |it| of_service(it, "remove registered service", "Remove a service").answers(204, "Removed");
+
 pub async fn delete(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
     state.fabric.registry.remove_service(&namespace, &id(&request)?).await?;
     Ok(HttpResponse::NoContent().finish())
 }
+
+pub const HEARTBEAT: About = |it| {
+    of_service(it, "send heartbeat", "Spend a service's token, and get the next")
+        .note("Answers 404 for a token that is spent.")
+        .takes(token_shape())
+        .gives(token_shape())
+};
 
 pub async fn heartbeat(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
     let token = |value: &Value| {

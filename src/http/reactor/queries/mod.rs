@@ -6,6 +6,7 @@ use actix_web::http::{StatusCode, header};
 use actix_web::web::Bytes;
 use actix_web::{HttpRequest, HttpResponse, web};
 use futures_util::{StreamExt, stream};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
@@ -15,23 +16,37 @@ use crate::actors::off_thread;
 use crate::actors::queries::{self, Phase, Status};
 use crate::http::body::{Limit, SMALL_JSON};
 use crate::http::error::{ApiError, Reply, done, json};
+use crate::http::openapi::{About, EXAMPLE_ID, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::{State, gate, params};
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::names::Namespace;
 
+const TAG: &str = "SQL";
 const QUERY: Limit = Limit(1 << 20, "the limit for a query");
 const DEFAULT_BATCH_ROWS: usize = 20;
+
+fn of_query(it: Operation, id: &str, summary: &str) -> Operation {
+    it.is(TAG, id, summary).variable("handle", Shape::id(), "The query's handle")
+}
 
 fn handle(request: &HttpRequest) -> Result<(Namespace, Uuid)> {
     Ok((params::namespace(request), params::segment(request, "handle").parse().map_err(|_| queries::unknown())?))
 }
 
+#[derive(Deserialize, JsonSchema)]
+struct Submission {
+    query: String,
+}
+
+pub const SUBMIT: About = |it| {
+    it.is(TAG, "submit query", "Submit a SQL statement")
+        .note("`INSERT` needs the role `writer`. A build without the feature `sql` answers 501.")
+        .takes(Shape::of::<Submission>(json!({ "query": "SELECT ts, body FROM stream_purchaseStream LIMIT 10" })))
+        .gives(Shape::like(json!({ "handle": EXAMPLE_ID })))
+};
+
 pub async fn submit(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(Deserialize)]
-    struct Submission {
-        query: String,
-    }
     let Submission { query } =
         state.bodies.read(&request, payload, QUERY).await?.json(r#"{"query": "SELECT * FROM totals"}"#)?;
     if !cfg!(feature = "sql") {
@@ -49,6 +64,13 @@ pub async fn submit(state: State, request: HttpRequest, payload: web::Payload) -
     }
 }
 
+pub const STATUS: About = |it| {
+    let phases = "FINISHED|INITIALIZED|PENDING|RUNNING|CANCELED|ERROR";
+    let status = json!({ "status": phases, "hasResults": true, "rows?": 10, "error?": "only with ERROR" });
+    let id = if it.path_has("/status") { "get query status" } else { "get query" };
+    of_query(it, id, "Get a query's status").gives(Shape::like(status).named("QueryStatus"))
+};
+
 pub async fn status(state: State, request: HttpRequest) -> Reply {
     let Status { phase, rows } = state.fabric.queries.status(&handle(&request)?).await?;
     let mut status = json!({ "status": phase.name(), "hasResults": matches!(phase, Phase::Finished(Some(_))) });
@@ -60,6 +82,11 @@ pub async fn status(state: State, request: HttpRequest) -> Reply {
     json(status)
 }
 
+pub const SCHEMA: About = |it| {
+    of_query(it, "get query schema", "List the columns of a query's results")
+        .gives(Shape::like(json!([{ "name": "ts", "type": "BIGINT", "position": 1 }])))
+};
+
 pub async fn schema(state: State, request: HttpRequest) -> Reply {
     let results = state.fabric.queries.status(&handle(&request)?).await?.results()?;
     let columns = results.iter().flat_map(|results| &results.columns).zip(1..);
@@ -70,13 +97,21 @@ pub async fn schema(state: State, request: HttpRequest) -> Reply {
     )
 }
 
+#[derive(Deserialize, JsonSchema)]
+struct BatchRequest {
+    /// The most rows; 20 by default.
+    size: Option<std::num::NonZeroUsize>,
+}
+
+pub const NEXT: About = |it| {
+    of_query(it, "read query rows", "Read a query's next rows; none at the end")
+        .may_take(Shape::of::<BatchRequest>(json!({ "size": 100 })))
+        .gives(Shape::like(json!([{ "columns": [null, "joe", 3] }])))
+};
+
 pub async fn next(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    #[derive(Deserialize)]
-    struct Batch {
-        size: Option<std::num::NonZeroUsize>,
-    }
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
-    let size = if body.text()?.is_some() { body.json::<Batch>(r#"{"size": 100}"#)?.size } else { None };
+    let size = if body.text()?.is_some() { body.json::<BatchRequest>(r#"{"size": 100}"#)?.size } else { None };
     let Some((results, rows)) =
         state.fabric.queries.next(&handle(&request)?, size.map_or(DEFAULT_BATCH_ROWS, usize::from)).await?
     else {
@@ -86,6 +121,13 @@ pub async fn next(state: State, request: HttpRequest, payload: web::Payload) -> 
         .content_type("application/json")
         .body(off_thread(move || formats::batch(&results.columns, &rows)).await?))
 }
+
+pub const DOWNLOAD: About = |it| {
+    of_query(it, "download query rows", "Download all of a query's rows")
+        .query("format", Shape::one_of(&["csv", "jsonl"]), "`csv` by default")
+        .gives_as("text/csv", Shape::text())
+        .gives_as("application/x-ndjson", Shape::default())
+};
 
 /// All rows, whatever `next` has read.
 pub async fn download(state: State, request: HttpRequest) -> Reply {
@@ -115,10 +157,14 @@ pub async fn download(state: State, request: HttpRequest) -> Reply {
     Ok(response.streaming(stream::iter(head.map(|head| Ok(head.into()))).chain(pieces)))
 }
 
+pub const CANCEL: About = |it| of_query(it, "cancel query", "Cancel a query that has not ended");
+
 pub async fn cancel(state: State, request: HttpRequest) -> Reply {
     state.fabric.queries.cancel(&handle(&request)?).await?;
     done()
 }
+
+pub const CLOSE: About = |it| of_query(it, "close query", "Close a query that has ended");
 
 pub async fn close(state: State, request: HttpRequest) -> Reply {
     state.fabric.queries.close(&handle(&request)?).await?;

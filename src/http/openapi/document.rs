@@ -1,0 +1,203 @@
+//! Turns the table of routes into an OpenAPI 3.1 document.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use actix_web::http::Method;
+use serde_json::{Map, Value, json};
+
+use super::operation::{Parameter, Response};
+use super::{Operation, Shape, variables};
+use crate::http::error::Api;
+use crate::http::gate::{self, Need, Rule};
+use crate::http::routes::{Entry, Routes, Segment};
+
+/// Those shown for an endpoint that takes every method.
+const METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
+const INTRODUCTION: &str = "Streams, datasets, applications, SQL, pipelines, versioned tables, metadata and a service \
+    registry.\n\nA path without a namespace is for the namespace `default`. Credentials and roles apply only to a \
+    server that runs with `--secure`. The `Content-Type` of a request is ignored, but for that of a form. The programs \
+    in the examples are those of `examples/purchase-history.js`.";
+
+/// Each path that an entry stands for, not yet described. Every choice gets a path of its own.
+fn paths(entry: &Entry<'_>) -> Vec<Operation> {
+    entry.segments.iter().fold(vec![Operation::default()], |paths, segment| {
+        let extended = |mut it: Operation| match segment {
+            Segment::Variable(name, choices) if !choices.is_empty() => {
+                let choose = |choice: &String| Operation {
+                    path: format!("{}/{choice}", it.path),
+                    choices: [it.choices.as_slice(), &[(*name, choice.clone())]].concat(),
+                    ..Operation::default()
+                };
+                choices.iter().map(choose).collect()
+            }
+            _ => {
+                it.path += &segment.label();
+                vec![it]
+            }
+        };
+        paths.into_iter().flat_map(extended).collect()
+    })
+}
+
+fn spell_out(entry: &Entry<'_>, it: Operation) -> Vec<Operation> {
+    let several = entry.segments.iter().find(|segment| matches!(segment, Segment::Rest(_) | Segment::Pairs(_)));
+    let Some(variable) = several.filter(|_| !it.spellings.is_empty()).map(Segment::label) else { return vec![it] };
+    let spell = |(path, words): &(&str, &str)| Operation {
+        path: it.path.replace(&variable, path),
+        id: format!("{} {words}", it.id),
+        summary: format!("{} {words}", it.summary).trim_end().to_owned(),
+        ..it.clone()
+    };
+    it.spellings.iter().map(spell).collect()
+}
+
+pub fn operations(entry: &Entry<'_>) -> Vec<Operation> {
+    let Some(about) = entry.about else { return Vec::new() };
+    let (methods, mut all) = (entry.method.map_or(METHODS.to_vec(), |method| vec![method.clone()]), Vec::new());
+    for path in paths(entry) {
+        for method in &methods {
+            all.extend(spell_out(entry, about(Operation { method: method.clone(), ..path.clone() })));
+        }
+    }
+    all.into_iter().map(|it| variables::usual(it).amend(|_| {})).collect()
+}
+
+fn capitalized(text: &str) -> String {
+    let mut chars = text.chars();
+    chars.next().into_iter().flat_map(char::to_uppercase).chain(chars).collect()
+}
+
+/// The sentence on who may call, and the security requirements.
+fn access(rule: Rule, takes_password: bool) -> (String, Value) {
+    let (sentence, role) = match rule.need {
+        Need::Nothing if takes_password => {
+            return ("Needs a name and a password.".to_owned(), json!([{ "basic": [] }]));
+        }
+        Need::Nothing => return ("Open to anyone.".to_owned(), json!([])),
+        Need::Node => return ("Only for the other nodes of a cluster.".to_owned(), json!([])),
+        Need::AnyUser => ("Open to any user.".to_owned(), None),
+        Need::Ownership => ("Open to that user, and to an `admin` over the whole server.".to_owned(), None),
+        Need::InNamespace(role) => (format!("Needs the role `{role}` in the namespace."), Some(role)),
+        Need::Everywhere(role) => (format!("Needs the role `{role}` over the whole server."), Some(role)),
+    };
+    let schemes = ["bearer", "authToken"].into_iter().chain(rule.takes_api_key.then_some("apiKey"));
+    (sentence, schemes.map(|scheme| json!({ scheme: role.as_slice() })).collect())
+}
+
+#[derive(Default)]
+struct Document {
+    paths: BTreeMap<String, Map<String, Value>>,
+    tags: BTreeSet<&'static str>,
+    ids: HashSet<String>,
+    schemas: BTreeMap<String, Value>,
+    errors: BTreeMap<String, Value>,
+}
+
+impl Document {
+    /// The members `schema` and `example`.
+    fn shape(&mut self, Shape { schema, example, components }: Shape) -> Value {
+        self.schemas.extend(components);
+        let members = [("schema", Some(schema).filter(|schema| !schema.is_null())), ("example", example)];
+        members.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
+    }
+
+    fn content(&mut self, content: Vec<(&'static str, Shape)>) -> Value {
+        content.into_iter().map(|(media_type, shape)| (media_type, self.shape(shape))).collect()
+    }
+
+    fn parameter(&mut self, Parameter { place, name, shape, meaning, is_required }: Parameter) -> Value {
+        let mut shown = self.shape(shape);
+        (shown["name"], shown["in"], shown["description"]) = (name.into(), place.into(), meaning.into());
+        if is_required {
+            shown["required"] = true.into();
+        }
+        shown
+    }
+
+    fn response(&mut self, Response { meaning, content, headers, .. }: Response) -> Value {
+        let mut shown = json!({ "description": meaning });
+        if !headers.is_empty() {
+            let header = |(name, meaning)| (name, json!({ "description": meaning, "schema": { "type": "string" } }));
+            shown["headers"] = headers.into_iter().map(header).collect();
+        }
+        if !content.is_empty() {
+            shown["content"] = self.content(content);
+        }
+        shown
+    }
+
+    /// A reference to the errors of an API.
+    fn error(&mut self, api: Api) -> Value {
+        let name = format!("{api:?}Error");
+        if !self.errors.contains_key(&name) {
+            let headers = vec![("Retry-After", "On a 429 or 503, the seconds to wait")];
+            let response = Response { meaning: "What went wrong", content: api.errors(), headers, status: 0 };
+            let shown = self.response(response);
+            self.errors.insert(name.clone(), shown);
+        }
+        json!({ "$ref": format!("#/components/responses/{name}") })
+    }
+
+    /// The table has an API without a namespace first, so that is the one with the plain ids.
+    fn id(&mut self, it: &Operation) -> String {
+        let mut words = it.id.split_whitespace().filter(|word| !matches!(*word, "a" | "an" | "the"));
+        let id: String = words.next().map(str::to_owned).into_iter().chain(words.map(capitalized)).collect();
+        let is_repeat = !self.ids.insert(id.clone()) && (it.path_has("{namespace}") || it.path_has("{tenant}"));
+        if is_repeat { id + "InNamespace" } else { id }
+    }
+
+    fn add(&mut self, entry: &Entry<'_>, it: Operation) {
+        let (who, security) = access(entry.rule, it.takes_password);
+        let mut shown = json!({
+            "operationId": self.id(&it),
+            "tags": [it.tag],
+            "summary": capitalized(&it.summary),
+            "description": ([it.notes.as_slice(), &[&who]].concat().join(" ")),
+            "security": security,
+        });
+        let names = it.path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+        let variables =
+            names.filter_map(|name| it.parameters.iter().find(|known| known.place == "path" && known.name == name));
+        let others = it.parameters.iter().filter(|parameter| parameter.place != "path");
+        shown["parameters"] = variables.chain(others).map(|parameter| self.parameter(parameter.clone())).collect();
+        if !it.body.is_empty() {
+            shown["requestBody"] = json!({ "required": !it.is_body_optional, "content": self.content(it.body) });
+        }
+        let error = self.error(entry.api);
+        let successes = it.responses.into_iter().map(|response| (response.status.to_string(), self.response(response)));
+        shown["responses"] = successes.chain(["4XX", "5XX"].map(|class| (class.to_owned(), error.clone()))).collect();
+        self.tags.insert(it.tag);
+        self.paths.entry(it.path).or_default().insert(it.method.as_str().to_lowercase(), shown);
+    }
+}
+
+pub fn of(routes: &Routes) -> Value {
+    let mut document = Document::default();
+    for entry in routes.entries() {
+        operations(&entry).into_iter().for_each(|operation| document.add(&entry, operation));
+    }
+    let in_header =
+        |name| json!({ "type": "apiKey", "in": "header", "name": name, "description": "A token or an API key" });
+    json!({
+        "openapi": "3.1.0",
+        "info": {
+            "title": "Flowstead",
+            "version": env!("CARGO_PKG_VERSION"),
+            "description": INTRODUCTION,
+            "license": { "name": env!("CARGO_PKG_LICENSE"), "identifier": env!("CARGO_PKG_LICENSE") },
+        },
+        "servers": [{ "url": "/" }],
+        "tags": document.tags.iter().map(|name| json!({ "name": name })).collect::<Value>(),
+        "paths": document.paths,
+        "components": {
+            "schemas": document.schemas,
+            "responses": document.errors,
+            "securitySchemes": {
+                "bearer": { "type": "http", "scheme": "bearer", "description": "A token or an API key" },
+                "authToken": in_header(gate::TOKEN_HEADER),
+                "apiKey": in_header(gate::API_KEY_HEADERS[0]),
+                "basic": { "type": "http", "scheme": "basic" },
+            },
+        },
+    })
+}

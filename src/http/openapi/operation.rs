@@ -1,0 +1,165 @@
+//! What an endpoint says about itself.
+
+use actix_web::http::Method;
+
+use super::Shape;
+
+pub const JSON: &str = "application/json";
+pub const TEXT: &str = "text/plain";
+
+/// Describes an endpoint. It is called for each path and method that the endpoint stands for.
+pub type About = fn(Operation) -> Operation;
+
+#[derive(Clone)]
+pub(super) struct Parameter {
+    pub place: &'static str,
+    pub name: &'static str,
+    pub shape: Shape,
+    pub meaning: &'static str,
+    pub is_required: bool,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Response {
+    pub status: u16,
+    pub meaning: &'static str,
+    /// By media type.
+    pub content: Vec<(&'static str, Shape)>,
+    /// Names and meanings.
+    pub headers: Vec<(&'static str, &'static str)>,
+}
+
+#[derive(Clone, Default)]
+pub struct Operation {
+    pub method: Method,
+    /// With the choices filled in, like `/v2/apps/{app}/flows/{program}/start`.
+    pub(super) path: String,
+    pub(super) choices: Vec<(&'static str, String)>,
+    pub(super) tag: &'static str,
+    /// The words of its id.
+    pub(super) id: String,
+    pub(super) summary: String,
+    pub(super) notes: Vec<&'static str>,
+    pub(super) parameters: Vec<Parameter>,
+    pub(super) body: Vec<(&'static str, Shape)>,
+    pub(super) is_body_optional: bool,
+    pub(super) responses: Vec<Response>,
+    pub(super) spellings: &'static [(&'static str, &'static str)],
+    pub(super) takes_password: bool,
+}
+
+impl Operation {
+    pub fn path_has(&self, text: &str) -> bool {
+        self.path.contains(text)
+    }
+
+    /// What the path's last variable names: `flow` in `/flows/{program}/start`.
+    pub fn owner(&self) -> &str {
+        let before = self.path.rsplit_once("/{").map_or("", |(before, _)| before);
+        before.rsplit('/').next().unwrap_or_default().trim_end_matches('s')
+    }
+
+    /// In the id's words and the summary, `{owner}` is [`Self::owner`], `{method}` the method, and a variable with
+    /// choices the one that this path has.
+    pub fn is(self, tag: &'static str, id: &str, summary: &str) -> Self {
+        let method = self.method.as_str().to_lowercase();
+        let choices = self.choices.iter().map(|(name, choice)| (*name, choice.as_str()));
+        let words: Vec<_> = choices.chain([("owner", self.owner()), ("method", &method)]).collect();
+        let fill = |text: &str| {
+            words.iter().fold(text.to_owned(), |text, (name, word)| text.replace(&format!("{{{name}}}"), word))
+        };
+        let (id, summary) = (fill(id), fill(summary));
+        Self { tag, id, summary, ..self }
+    }
+
+    /// Tells the id from that of another route to the same handler, if this path has `text`.
+    pub fn alias(mut self, text: &str, words: &str) -> Self {
+        if self.path_has(text) {
+            self.id = format!("{} {words}", self.id);
+        }
+        self
+    }
+
+    pub fn note(mut self, note: &'static str) -> Self {
+        self.notes.push(note);
+        self
+    }
+
+    /// A variable of OpenAPI is one segment. These are the paths to show in place of the one that takes several,
+    /// each with words for its id.
+    pub fn spelled(self, spellings: &'static [(&'static str, &'static str)]) -> Self {
+        Self { spellings, ..self }
+    }
+
+    /// It takes Basic credentials.
+    pub fn with_password(self) -> Self {
+        Self { takes_password: true, ..self }
+    }
+
+    fn parameter(mut self, place: &'static str, name: &'static str, shape: Shape, meaning: &'static str) -> Self {
+        self.parameters.push(Parameter { place, name, shape, meaning, is_required: place == "path" });
+        self
+    }
+
+    /// Describes a variable, if the path has it, in place of what is usual for its name.
+    pub fn variable(self, name: &'static str, shape: Shape, meaning: &'static str) -> Self {
+        self.parameter("path", name, shape, meaning)
+    }
+
+    /// The examples of an operation's parameters must work together.
+    pub fn query(self, name: &'static str, shape: Shape, meaning: &'static str) -> Self {
+        self.parameter("query", name, shape, meaning)
+    }
+
+    pub fn header(self, name: &'static str, shape: Shape, meaning: &'static str) -> Self {
+        self.parameter("header", name, shape, meaning)
+    }
+
+    /// The last parameter must be given.
+    pub fn required(mut self) -> Self {
+        self.parameters.last_mut().into_iter().for_each(|parameter| parameter.is_required = true);
+        self
+    }
+
+    pub fn takes(self, shape: Shape) -> Self {
+        self.takes_as(JSON, shape)
+    }
+
+    pub fn may_take(self, shape: Shape) -> Self {
+        Self { is_body_optional: true, ..self.takes(shape) }
+    }
+
+    pub fn takes_as(mut self, media_type: &'static str, shape: Shape) -> Self {
+        self.body.push((media_type, shape));
+        self
+    }
+
+    /// Adds a status of success. An operation that names none answers 200.
+    pub fn answers(mut self, status: u16, meaning: &'static str) -> Self {
+        self.responses.push(Response { status, meaning, ..Response::default() });
+        self
+    }
+
+    /// Changes the response that was added last.
+    pub(super) fn amend(self, change: impl FnOnce(&mut Response)) -> Self {
+        let mut amended = if self.responses.is_empty() { self.answers(200, "Success") } else { self };
+        amended.responses.last_mut().map(change);
+        amended
+    }
+
+    pub fn gives(self, shape: Shape) -> Self {
+        self.gives_as(JSON, shape)
+    }
+
+    pub fn gives_text(self, example: &str) -> Self {
+        self.gives_as(TEXT, Shape::text().example(example))
+    }
+
+    pub fn gives_as(self, media_type: &'static str, shape: Shape) -> Self {
+        self.amend(|response| response.content.push((media_type, shape)))
+    }
+
+    pub fn gives_header(self, name: &'static str, meaning: &'static str) -> Self {
+        self.amend(|response| response.headers.push((name, meaning)))
+    }
+}

@@ -1,0 +1,197 @@
+//! The schema of a value, with an example of it.
+
+use schemars::JsonSchema;
+use schemars::r#gen::SchemaSettings;
+use serde_json::{Map, Value, json};
+
+use super::EXAMPLE_ID;
+use crate::model::names::NAME_BYTES_MAX;
+
+const MORE: &str = "…";
+
+#[derive(Clone, Default)]
+pub struct Shape {
+    /// `Null` for what no schema can describe.
+    pub(super) schema: Value,
+    pub(super) example: Option<Value>,
+    /// The components that the schema refers to.
+    pub(super) components: Vec<(String, Value)>,
+}
+
+impl Shape {
+    pub fn new(schema: Value) -> Self {
+        Self { schema, ..Self::default() }
+    }
+
+    pub fn any() -> Self {
+        Self::new(json!({}))
+    }
+
+    pub fn object() -> Self {
+        Self::new(json!({ "type": "object" }))
+    }
+
+    pub fn text() -> Self {
+        Self::new(json!({ "type": "string" }))
+    }
+
+    pub fn bytes() -> Self {
+        Self::new(json!({ "type": "string", "format": "binary" }))
+    }
+
+    pub fn matching(pattern: &str) -> Self {
+        Self::new(json!({ "type": "string", "pattern": format!("^{pattern}$") }))
+    }
+
+    pub fn name() -> Self {
+        Self::matching(&format!("[A-Za-z0-9_-]{{1,{NAME_BYTES_MAX}}}"))
+    }
+
+    /// An id that the server made up.
+    pub fn id() -> Self {
+        Self::text().with(json!({ "format": "uuid" })).example(EXAMPLE_ID)
+    }
+
+    /// Seconds since the epoch, or a time like `now-5d-12h`.
+    pub fn time() -> Self {
+        Self::matching("([0-9]{1,12}|now([+-][0-9]+[smhd])*)")
+    }
+
+    pub fn one_of(choices: &[&str]) -> Self {
+        Self::new(json!({ "type": "string", "enum": choices }))
+    }
+
+    pub fn flag(default: bool) -> Self {
+        Self::new(json!({ "type": "boolean", "default": default }))
+    }
+
+    pub fn number() -> Self {
+        Self::new(json!({ "type": "integer", "minimum": 0 }))
+    }
+
+    /// What `Query::count` takes.
+    pub fn count(default: usize, max: usize) -> Self {
+        Self::new(json!({ "type": "integer", "minimum": 1, "maximum": max, "default": default }))
+    }
+
+    /// The component for a type that a handler reads or writes.
+    pub fn of<T: JsonSchema>(example: Value) -> Self {
+        let mut settings = SchemaSettings::draft2019_09();
+        settings.inline_subschemas = true;
+        let schema = settings.into_generator().into_root_schema_for::<T>().schema;
+        Self::new(json!(schema)).example(example).named(&T::schema_name())
+    }
+
+    /// The shape of an example. A member's name may end in marks: `?` if it may be absent, `~` if it may be null, and
+    /// `*` if it is a map with any keys. A string like `A|B` lists the choices, `null` stands for any value, and
+    /// a member `…` for further members.
+    pub fn like(example: Value) -> Self {
+        Self::new(infer(&example)).example(unmarked(example))
+    }
+
+    /// An object with any keys, whose values are like the example's first.
+    pub fn map(example: Value) -> Self {
+        Self::new(infer_map(&example)).example(unmarked_map(example))
+    }
+
+    /// Makes it a component.
+    pub fn named(mut self, name: &str) -> Self {
+        let reference = json!({ "$ref": format!("#/components/schemas/{name}") });
+        self.components.push((name.to_owned(), std::mem::replace(&mut self.schema, reference)));
+        self
+    }
+
+    pub fn example(self, example: impl Into<Value>) -> Self {
+        Self { example: Some(example.into()), ..self }
+    }
+
+    /// Adds keywords to the schema.
+    pub fn with(mut self, keywords: Value) -> Self {
+        extend(&mut self.schema, keywords);
+        self
+    }
+
+    /// Adds keywords to the schema of a member.
+    pub fn member(mut self, name: &str, keywords: Value) -> Self {
+        extend(&mut self.schema["properties"][name], keywords);
+        self
+    }
+
+    pub fn list(self) -> Self {
+        let example = self.example.map(|example| json!([example]));
+        Self { schema: json!({ "type": "array", "items": self.schema }), example, ..self }
+    }
+
+    pub fn or(mut self, other: Self) -> Self {
+        self.components.extend(other.components);
+        Self { schema: json!({ "anyOf": [self.schema, other.schema] }), ..self }
+    }
+}
+
+fn extend(schema: &mut Value, keywords: Value) {
+    if let (Value::Object(schema), Value::Object(keywords)) = (schema, keywords) {
+        schema.extend(keywords);
+    }
+}
+
+/// A member's name, and its marks.
+fn split_marks(key: &str) -> (&str, &str) {
+    key.split_at(key.trim_end_matches(['?', '~', '*']).len())
+}
+
+fn infer(example: &Value) -> Value {
+    match example {
+        Value::Null => json!({}),
+        Value::Bool(_) => json!({ "type": "boolean" }),
+        Value::Number(_) => json!({ "type": "integer" }),
+        Value::String(text) if text.contains('|') => {
+            json!({ "type": "string", "enum": text.split('|').collect::<Value>() })
+        }
+        Value::String(_) => json!({ "type": "string" }),
+        Value::Array(items) => json!({ "type": "array", "items": items.first().map_or(json!({}), infer) }),
+        Value::Object(members) if members.is_empty() => json!({ "type": "object" }),
+        Value::Object(members) => {
+            let (mut properties, mut required) = (Map::new(), Vec::new());
+            for (key, value) in members.iter().filter(|(key, _)| *key != MORE) {
+                let (name, marks) = split_marks(key);
+                let mut schema = if marks.contains('*') { infer_map(value) } else { infer(value) };
+                if marks.contains('~') {
+                    schema["type"] = json!([schema["type"], "null"]);
+                }
+                required.extend((!marks.contains('?')).then_some(name));
+                properties.insert(name.to_owned(), schema);
+            }
+            let mut schema = json!({ "type": "object", "properties": properties, "required": required });
+            if members.contains_key(MORE) {
+                schema["additionalProperties"] = true.into();
+            }
+            schema
+        }
+    }
+}
+
+fn infer_map(example: &Value) -> Value {
+    let first = example.as_object().and_then(|members| members.values().next());
+    json!({ "type": "object", "additionalProperties": first.map_or(json!({}), infer) })
+}
+
+fn unmarked(example: Value) -> Value {
+    match example {
+        Value::String(text) => text.split('|').next().into(),
+        Value::Array(items) => items.into_iter().map(unmarked).collect(),
+        Value::Object(members) => {
+            let member = |(key, value): (String, Value)| {
+                let (name, marks) = split_marks(&key);
+                (name.to_owned(), if marks.contains('*') { unmarked_map(value) } else { unmarked(value) })
+            };
+            members.into_iter().filter(|(key, _)| key != MORE).map(member).collect()
+        }
+        other => other,
+    }
+}
+
+/// The keys of a map have no marks.
+fn unmarked_map(example: Value) -> Value {
+    let Value::Object(members) = example else { return example };
+    members.into_iter().map(|(key, value)| (key, unmarked(value))).collect()
+}

@@ -1,0 +1,76 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::{Value, json};
+
+use super::{Shape, document};
+use crate::http::routes;
+use crate::http::routes::Segment;
+
+/// Each with its path and its method.
+fn operations(document: &Value) -> impl Iterator<Item = (&str, &str, &Value)> {
+    document["paths"].as_object().unwrap().iter().flat_map(|(path, methods)| {
+        methods.as_object().unwrap().iter().map(move |(method, shown)| (path.as_str(), method.as_str(), shown))
+    })
+}
+
+#[test]
+fn the_examples_of_the_document_reach_every_endpoint() {
+    let (routes, mut reached) = (routes(), BTreeSet::new());
+    for (path, method, shown) in operations(&document::of(&routes)) {
+        let variables = shown["parameters"].as_array().unwrap().iter().filter(|parameter| parameter["in"] == "path");
+        let example = variables.fold(path.to_owned(), |path, variable| {
+            let (name, example) = (variable["name"].as_str().unwrap(), &variable["example"]);
+            assert!(!example.is_null(), "{name} in {path} has no example");
+            path.replace(&format!("{{{name}}}"), example.to_string().trim_matches('"'))
+        });
+        assert!(!example.contains('{'), "a variable of {method} {example} is not described");
+        let place = routes.place_of(&method.to_uppercase().parse().unwrap(), &example);
+        reached.insert(place.unwrap_or_else(|| panic!("no endpoint takes {method} {example}")));
+    }
+    let missing = routes.entries().enumerate().filter(|(place, _)| !reached.contains(place));
+    let missing: Vec<_> = missing
+        .map(|(_, entry)| (entry.method, entry.segments.iter().map(Segment::label).collect::<String>()))
+        .collect();
+    assert!(missing.is_empty(), "these are not in the document; give each an `.about(…)`: {missing:?}");
+}
+
+#[test]
+fn every_operation_has_a_summary_a_tag_and_an_id_of_its_own() {
+    let (routes, mut ids) = (routes(), BTreeSet::new());
+    for (path, method, shown) in operations(&document::of(&routes)) {
+        let (id, summary) = (shown["operationId"].as_str().unwrap(), shown["summary"].as_str().unwrap());
+        assert!(!id.is_empty() && id.chars().all(|char| char.is_ascii_alphanumeric()), "{method} {path}: {id}");
+        assert!(!summary.is_empty() && !summary.contains('{') && shown["tags"][0] != "", "{method} {path}");
+        assert!(ids.insert(id.to_owned()), "{id} is there twice");
+    }
+    // None has taken the place of another.
+    assert_eq!(ids.len(), routes.entries().map(|entry| document::operations(&entry).len()).sum::<usize>());
+}
+
+#[test]
+fn bodies_have_examples_and_a_components_name_means_one_schema() {
+    let (routes, mut schemas) = (routes(), BTreeMap::new());
+    for it in routes.entries().flat_map(|entry| document::operations(&entry)) {
+        assert!(it.body.iter().all(|(_, shape)| shape.example.is_some()), "{} {}", it.method, it.path);
+        let contents = it.body.into_iter().chain(it.responses.into_iter().flat_map(|response| response.content));
+        for (name, schema) in contents.flat_map(|(_, shape)| shape.components) {
+            assert_eq!(*schemas.entry(name.clone()).or_insert_with(|| schema.clone()), schema, "{name}");
+        }
+    }
+}
+
+#[test]
+fn an_examples_marks_become_its_schema() {
+    let shape = Shape::like(json!({ "state": "ON|OFF", "error?": "text", "next~": 1, "sums*": { "a": [true] } }));
+    assert_eq!(shape.example.unwrap(), json!({ "state": "ON", "error": "text", "next": 1, "sums": { "a": [true] } }));
+    let properties = json!({
+        "state": { "type": "string", "enum": ["ON", "OFF"] },
+        "error": { "type": "string" },
+        "next": { "type": ["integer", "null"] },
+        "sums": { "type": "object", "additionalProperties": { "type": "array", "items": { "type": "boolean" } } },
+    });
+    assert_eq!(
+        shape.schema,
+        json!({ "type": "object", "properties": properties, "required": ["state", "next", "sums"] })
+    );
+}
