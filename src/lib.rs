@@ -26,6 +26,8 @@
 
 mod actors;
 mod apps;
+#[cfg_attr(not(all(feature = "kafka", feature = "nats")), allow(dead_code))]
+mod brokers;
 mod cli;
 mod connectors;
 mod http;

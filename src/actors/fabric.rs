@@ -6,6 +6,7 @@ use tokio::sync::{Semaphore, watch};
 
 use super::accounts::Accounts;
 pub use super::applications::Applications;
+use super::brokers::Brokers;
 use super::cluster::{Cluster, Membership};
 use super::connectors::Connectors;
 use super::datasets::Datasets;
@@ -61,6 +62,7 @@ pub struct Fabric {
     pub registry: Registry,
     pub queries: Queries,
     pub connectors: Connectors,
+    pub brokers: Brokers,
     pub catalog: Catalog,
     pub accounts: Accounts,
     /// In a cluster.
@@ -118,6 +120,7 @@ impl Fabric {
             programs: Programs::start(services.clone(), applications.clone()).await?,
             scheduler: Scheduler::start(services.clone()).await?,
             connectors: Connectors::start(services.clone()).await?,
+            brokers: Brokers::start(services.clone()).await?,
             catalog: Catalog::start(services.clone()).await?,
             queries: Queries::start(services.clone()).await?,
             registry: Registry::start(services.clone()).await?,
@@ -133,7 +136,7 @@ impl Fabric {
         // Each goes before those that store what it does.
         let Self { connectors, queries, registry, scheduler, programs, streams, datasets, logs, metrics, .. } = self;
         let working = [connectors.tether(), queries.tether(), registry.tether(), scheduler.tether(), programs.tether()];
-        let storing = [streams.tether(), datasets.tether(), logs.tether(), metrics.tether()];
+        let storing = [self.brokers.tether(), streams.tether(), datasets.tether(), logs.tether(), metrics.tether()];
         for service in working.into_iter().chain(&self.guests).chain(storing).chain(&self.membership) {
             super::supervision::stop_all([service]).await;
         }

@@ -8,6 +8,7 @@
 //! │                   └─── Workflow ── Hook
 //! ├─ Registry ── Service                                       one for each service that sends heartbeats
 //! ├─ Connectors ─ ConnectorTask
+//! ├─ Brokers ─── BrokerTask                                    two for each topic on an external broker
 //! ├─ Queries ─── Query                                         one for each open handle
 //! └─ Scheduler, Janitor, Logs, Metrics, Exporter, Sweeper
 //! ```
@@ -18,6 +19,7 @@
 pub mod accounts;
 mod applications;
 pub mod audit;
+pub mod brokers;
 pub mod cluster;
 pub mod connectors;
 pub mod consumer_group;

@@ -78,7 +78,12 @@ fn own_services(fabric: &Fabric) -> [SystemService<'_>; 8] {
             health_of(&[metrics.tether()]),
             None,
         ),
-        service("streams", "Serves consumers, and expires events", health_of(&[streams.tether()]), None),
+        service(
+            "streams",
+            "Serves consumers, and expires events",
+            health_of(&[streams.tether(), fabric.brokers.tether()]),
+            None,
+        ),
         service("transaction", "Checks and syncs commits", Some(store), None),
     ]
 }

@@ -24,8 +24,8 @@ use crate::model::view::View;
 use crate::storage::catalog::streams::{self, Retention, StreamRecord};
 use crate::storage::chunk::BlockWriter;
 use crate::storage::receipts::Receipt;
-use crate::storage::store::{Commit, LogId, LogOp, Producer, Rejection};
-use crate::storage::{keys, log};
+use crate::storage::store::{Commit, LogId, LogOp, Producer, Rejection, Snapshot};
+use crate::storage::{keys, log, outbox};
 
 /// A stream's actor starts when it first has work: events to expire, or a consumer to serve.
 struct StreamsActor {
@@ -96,6 +96,7 @@ pub struct Selection {
 pub struct Intake {
     pub id: StreamId,
     log: LogId,
+    is_outbox: bool,
     events: Meter,
     bytes: Meter,
 }
@@ -165,10 +166,19 @@ impl Streams {
             return Ok(intake.clone());
         }
         streams::check_ordinary(id)?;
-        let (log, meter) = (self.get(id)?.log, |name| self.services.meters.system(&Place::of_stream(id), name));
-        let intake =
-            Arc::new(Intake { id: id.clone(), log, events: meter("collect.events"), bytes: meter("collect.bytes") });
+        let (stream, meter) = (self.get(id)?, |name| self.services.meters.system(&Place::of_stream(id), name));
+        let intake = Arc::new(Intake {
+            id: id.clone(),
+            log: stream.written_log(),
+            is_outbox: stream.outbox.is_some(),
+            events: meter("collect.events"),
+            bytes: meter("collect.bytes"),
+        });
         Ok(known.entry(id.clone()).or_insert(intake).clone())
+    }
+
+    fn check_room(&self, snapshot: &dyn Snapshot, stream: &Intake) -> Result<()> {
+        outbox::check_room(snapshot, &stream.id, stream.log, self.services.settings.outbox_bytes_max)
     }
 
     /// Appends all of the events or none, and returns once they are synced. The committer merges the
@@ -177,6 +187,9 @@ impl Streams {
         let count = events.count();
         if count == 0 {
             return Ok(());
+        }
+        if stream.is_outbox {
+            self.check_room(&*self.services.database.store().snapshot(), stream)?;
         }
         let logs = vec![(stream.log, LogOp::Append { producer: Producer::default(), blocks: events.into_blocks() })];
         match self.services.database.apply(Commit { logs, ..Commit::default() }).await {
@@ -203,6 +216,9 @@ impl Streams {
             txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
             let is_new = receipt.issue(txn, settings.idempotency_ttl_ms)?;
             if is_new && count > 0 {
+                if stream.is_outbox {
+                    self.check_room(&**txn.snapshot(), stream)?;
+                }
                 txn.append_blocks(stream.log, blocks.clone());
             }
             Ok(is_new)

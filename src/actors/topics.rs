@@ -1,5 +1,6 @@
 //! Creates, changes and deletes topics. Their events are a stream's.
 
+use super::brokers::links;
 use super::fabric::Services;
 use crate::model::error::Result;
 use crate::model::meters::Place;
@@ -31,6 +32,9 @@ pub async fn update(
     name: Option<&str>,
     partitions: Option<u32>,
 ) -> Result<TopicRecord> {
+    if let Some(partitions) = partitions {
+        links::grow(services, &get(services, namespace, id)?, partitions).await?;
+    }
     let update = services.database.transact(|txn| {
         topics::get(txn, namespace, id)
             .and_then(|topic| topics::update(txn, topic, name, partitions, services.clock.now_ms()))
@@ -45,9 +49,17 @@ pub async fn settle(services: &Services, topic: TopicRecord) -> Result<TopicReco
     get(services, &topic.id.namespace, topic.id.name.as_str())
 }
 
-pub async fn delete(services: &Services, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
+/// `is_forced` leaves an external broker as it is, whatever it has or lacks.
+pub async fn delete(services: &Services, namespace: &Namespace, id: &str, is_forced: bool) -> Result<TopicRecord> {
+    if !is_forced {
+        links::release(services, &get(services, namespace, id)?).await?;
+    }
     let delete = services.database.transact(|txn| {
-        topics::get(txn, namespace, id).and_then(|topic| topics::delete(txn, &topic.id).map(|()| topic))
+        let topic = topics::get(txn, namespace, id)?;
+        if !is_forced {
+            links::check_nothing_owed(txn, &topic)?;
+        }
+        topics::delete(txn, &topic.id).map(|()| topic)
     });
     delete.await.inspect(|topic| services.meters.forget_within(&Place::of_stream(&topic.id)))
 }

@@ -20,18 +20,19 @@ use super::timers::{Alarms, Unrung};
 use super::trail::{Data, Trail, Use};
 use crate::model::clock::TimeMs;
 use crate::model::dial::Dial;
-use crate::model::error::{Error, Result, quoted};
+use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::event::{Attributes, Record, check_key_size};
 use crate::model::lineage::Mode;
 use crate::model::log_line::Level;
 use crate::model::meters::{Meters, Place, USER_SERIES_PER_APP_MAX};
-use crate::model::names::{ComponentId, Name, Namespace};
+use crate::model::names::{ComponentId, Name, Namespace, ProgramKind};
 use crate::model::registry::ConfigId;
 use crate::model::settings::Settings;
 use crate::storage::catalog::programs::RunRecord;
 use crate::storage::catalog::streams::StreamRecord;
 use crate::storage::catalog::topics::{self, Bindings};
 use crate::storage::catalog::{registry, streams};
+use crate::storage::outbox;
 use crate::storage::staging::SHUFFLE;
 use crate::storage::store::LogId;
 use crate::storage::txn::Txn;
@@ -114,6 +115,7 @@ pub(super) struct State {
     streams: Vec<(String, LogId, Use)>,
     /// The run's topics, and those that the instance has sent to.
     topics: Bindings,
+    outboxes: Vec<LogId>,
     pub tally: Tally,
     pub trail: Trail,
     pub unrung: Unrung,
@@ -171,7 +173,10 @@ impl Context {
     /// Appends an event to a stream, or to `topic:NAME`.
     #[track_caller]
     pub fn send(&self, stream: &str, body: &[u8], key: Option<&str>, headers: &[(&str, &str)]) -> failure::Result {
-        Ok(self.send_event(stream, body, &Attributes::new(key, headers.iter().copied())?)?)
+        match self.send_event(stream, body, &Attributes::new(key, headers.iter().copied())?) {
+            Err(error) if error.kind == Kind::Unavailable => Err(Failure::with_status(503, error)),
+            sent => Ok(sent?),
+        }
     }
 
     /// A configuration value of the namespace's registry.
@@ -348,14 +353,31 @@ impl Context {
         topics::resolve(txn, self.namespace(), topics, name).inspect_err(|_| drop(topics.remove(name)))
     }
 
+    /// A flowlet waits for room between its batches, and a job before it publishes. Any other call is refused.
+    fn mind_outbox(&self, txn: &Txn, state: &mut State, stream: &StreamRecord) -> Result<()> {
+        match (stream.outbox, self.component().program.kind) {
+            (None, _) | (_, ProgramKind::MapReduce) => {}
+            (Some(log), ProgramKind::Flow) => state.outboxes.extend((!state.outboxes.contains(&log)).then_some(log)),
+            (Some(log), _) => outbox::check_room(&**txn.snapshot(), &stream.id, log, self.settings().outbox_bytes_max)?,
+        }
+        Ok(())
+    }
+
+    /// Those that a flowlet has sent to.
+    pub(crate) fn outboxes(&self) -> Vec<LogId> {
+        self.0.state.borrow().outboxes.clone()
+    }
+
     pub(super) fn send_event(&self, stream: &str, body: &[u8], attributes: &Attributes) -> Result<()> {
         self.check_value_size("event", body)?;
         self.operate(|txn, state| {
             if state.streams.iter().all(|(known, ..)| known != stream) {
                 let records = self.targets(txn, &mut state.topics, stream)?;
                 records.iter().try_for_each(|record| streams::check_ordinary(&record.id))?;
-                for StreamRecord { id, log, .. } in records {
-                    state.streams.push((stream.to_owned(), log, state.trail.place(Data::Stream(id.name), Mode::Write)));
+                records.iter().try_for_each(|record| self.mind_outbox(txn, state, record))?;
+                for record in records {
+                    let (log, data) = (record.written_log(), Data::Stream(record.id.name));
+                    state.streams.push((stream.to_owned(), log, state.trail.place(data, Mode::Write)));
                 }
             }
             for (_, log, place) in state.streams.iter().filter(|(known, ..)| known == stream) {

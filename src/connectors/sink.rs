@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::class::Class;
+use super::config;
 use super::dead_letters::{self, Label};
 use super::row::Row;
 use super::task::Task;
@@ -18,7 +20,7 @@ use crate::model::error::Result;
 use crate::model::event::{Entry, Offset};
 use crate::model::names::Name;
 use crate::storage::catalog::connectors::{ConnectorRecord, Counter};
-use crate::storage::catalog::streams;
+use crate::storage::catalog::streams::{self, StreamRecord};
 use crate::storage::catalog::topics::{self, TopicRecord};
 use crate::storage::keys::{self, Path};
 use crate::storage::log::{self, LogReader};
@@ -134,6 +136,26 @@ pub fn lag(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) -> Result
         lag += behind.collect::<Result<Vec<_>>>()?.into_iter().max().unwrap_or(0);
     }
     Ok(lag)
+}
+
+/// The first offset of a topic that the connector has yet to pass, if it is a sink of that topic.
+pub fn first_needed(txn: &mut Txn, connector: &ConnectorRecord, stream: &StreamRecord) -> Result<Option<Offset>> {
+    let class = config::class_name(&connector.settings).and_then(|name| Class::find(name).ok());
+    let names_it =
+        |name: &String| topics::find(txn, &connector.namespace, name).is_ok_and(|topic| topic.id == stream.id);
+    let reads_it = match &connector.run {
+        Some(run) => run.topics.contains(&stream.id.name),
+        None => config::topics(&connector.settings).unwrap_or_default().iter().any(names_it),
+    };
+    if !reads_it || class.is_none_or(|class| class.is_source) {
+        return Ok(None);
+    }
+    let topic = Arc::new(topics::get(txn, &connector.namespace, stream.id.name.as_str())?);
+    let state = log::state(&**txn.snapshot(), stream.log)?;
+    let lane =
+        |partition| Lane { topic: Some(topic.clone()), partition, log: stream.log, live: state.start..state.end };
+    let positions = (0..topic.partitions()).map(|partition| Ok(lane(partition).position(txn, connector)?.next));
+    Ok(positions.collect::<Result<Vec<_>>>()?.into_iter().min())
 }
 
 /// The rows of a lane within a range of offsets.

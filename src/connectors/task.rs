@@ -24,8 +24,8 @@ use crate::storage::catalog::streams;
 use crate::storage::chunk::BlockWriter;
 use crate::storage::database::Database;
 use crate::storage::keys::{self, Path};
-use crate::storage::lineage;
 use crate::storage::txn::Txn;
+use crate::storage::{lineage, outbox};
 
 /// A source commits once it has gathered this much.
 const OUTBOX_BYTES: usize = 1 << 20;
@@ -224,14 +224,25 @@ impl Task {
         if amount == 0 { Ok(()) } else { txn.add(counter.key(self.connector.id).bytes(), amount.cast_signed()) }
     }
 
+    /// Waits while a topic on an external broker has too much to publish.
+    fn wait_for_broker(&self, topic: &Name) -> Result<()> {
+        let stream = streams::get(&mut self.database.read(), &self.namespace().stream(topic.clone()))?;
+        let Some(log) = stream.outbox else { return Ok(()) };
+        while let Some(changed) = outbox::wait_for_room(self.database.store(), log, self.server.outbox_bytes_max)? {
+            self.wait(self.timeout(), &mut [changed])?;
+        }
+        Ok(())
+    }
+
     /// Sends the rows to every topic, in one commit with what `remember` writes.
     pub fn send(&self, outbox: &mut Outbox, mut remember: impl FnMut(&mut Txn) -> Result<()>) -> Result<()> {
         let Outbox { events, bytes, .. } = std::mem::take(outbox);
         let (rows, blocks) = (events.count(), events.into_blocks());
         self.names.get().map_or(Ok(()), |names| self.trace(&self.run.topics, names))?;
+        self.run.topics.iter().filter(|_| rows > 0).try_for_each(|topic| self.wait_for_broker(topic))?;
         self.commit(|txn| {
             for topic in self.run.topics.iter().filter(|_| rows > 0) {
-                let log = streams::get(txn, &self.namespace().stream(topic.clone()))?.log;
+                let log = streams::get(txn, &self.namespace().stream(topic.clone()))?.written_log();
                 txn.append_blocks(log, blocks.clone());
             }
             self.count(txn, Counter::Rows, rows)

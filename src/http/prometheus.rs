@@ -8,6 +8,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use super::State;
 use super::error::Reply;
 use super::openapi::About;
+use crate::actors::brokers::links;
 use crate::actors::fabric::Fabric;
 use crate::actors::telemetry::METADATA;
 use crate::actors::{monitor, off_thread};
@@ -113,6 +114,17 @@ fn render(fabric: &Fabric) -> Result<String> {
         connector.lag.into_iter().for_each(|lag| {
             page.gauge("connector_lag", "Events that a sink has not passed.".into(), labels.clone(), lag as f64)
         });
+    }
+    for (topic, status) in links::statuses(&fabric.services)? {
+        for (name, help, value) in [
+            ("broker_up", "Whether a topic and its external broker are in touch.", status.error.is_none().into()),
+            ("broker_mirror_lag", "Offsets on the broker that a topic has not mirrored.", status.mirror_lag),
+            ("broker_outbox_lag", "Records that a topic has not published.", status.outbox_lag),
+            ("broker_dead_letters", "Records of a topic that its broker has refused.", status.dead_letters),
+            ("broker_missed", "Offsets that the broker dropped before a topic had mirrored them.", status.missed),
+        ] {
+            page.gauge(name, help.into(), labels(&Place::of_stream(&topic.id)), value as f64);
+        }
     }
     for (role, restarts) in monitor::restarts(fabric) {
         page.counter(

@@ -49,6 +49,11 @@ impl Group {
         live.end.saturating_sub(self.next) + self.unacknowledged()
     }
 
+    /// The oldest event that it may yet be given.
+    pub fn first_needed(&self) -> Offset {
+        self.loans.iter().map(|loan| loan.offsets.start).fold(self.next, Offset::min)
+    }
+
     pub fn first_due_ms(&self) -> Option<TimeMs> {
         self.loans.iter().map(|loan| loan.due_ms).min()
     }

@@ -90,8 +90,7 @@ impl Attributes {
         }
         let mut joined = Headers::new();
         for (name, value) in headers {
-            let in_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
-            if name.is_empty() || !name.bytes().all(in_token) {
+            if name.is_empty() || !name.bytes().all(is_in_header_name) {
                 return Err(Error::invalid(format!("{} is not a valid HTTP header name", quoted(name))));
             }
             check_header_value(&format!("the header {name}"), value)?;
@@ -113,6 +112,10 @@ impl Attributes {
     pub fn record<'a>(&'a self, body: &'a [u8]) -> Record<'a> {
         Record { key: self.key.as_deref().map(str::as_bytes), headers: &self.headers, body }
     }
+}
+
+pub fn is_in_header_name(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte)
 }
 
 fn check_header_value(what: &str, value: &str) -> Result<()> {

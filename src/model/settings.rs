@@ -169,6 +169,18 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 30_000, value_parser = within::<u64>(100, DAY_MS))]
     pub connector_timeout_ms: u64,
 
+    /// How long a request to an external broker may take
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = within::<u64>(100, 300_000))]
+    pub broker_timeout_ms: u64,
+
+    /// Bytes that a topic has yet to publish to its external broker at which its writers wait or get 503
+    #[arg(long, value_name = "N", default_value_t = 128 << 20, value_parser = within::<u64>(1, 1024 * GIB))]
+    pub outbox_bytes_max: u64,
+
+    /// Bytes of an external topic that are kept here; older events go once all their readers have passed them
+    #[arg(long, value_name = "N", default_value_t = 1 << 30, value_parser = within::<u64>(1, 1 << 60))]
+    pub mirror_bytes_max: u64,
+
     /// Record what each run reads and writes
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_value = "true", default_missing_value = "true", value_parser = BoolishValueParser::new(), action = ArgAction::Set)]
     pub lineage: bool,
@@ -261,6 +273,10 @@ impl Settings {
 
     pub fn call_timeout(&self) -> Duration {
         Duration::from_millis(self.call_timeout_ms)
+    }
+
+    pub fn broker_timeout(&self) -> Duration {
+        Duration::from_millis(self.broker_timeout_ms)
     }
 
     /// How long an actor may hold its thread. Loading a module and the call after it each have a time limit.

@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use uuid::Uuid;
 
 use super::catalog::apps::AppRecord;
+use super::catalog::brokers::{BrokerRecord, Mirrored, Side, Spread};
 use super::catalog::connectors::{ConnectionRecord, ConnectorRecord};
 use super::catalog::datasets::{DatasetId, DatasetRecord, Garbage, Owner};
 use super::catalog::namespaces::NamespaceRecord;
@@ -338,12 +339,46 @@ pub fn registry_count(namespace: &Namespace, what: &str) -> Path<()> {
     registry_counts(namespace).name(what)
 }
 
+pub fn all_topics() -> Path<TopicRecord> {
+    Path::new(b't')
+}
+
 pub fn topics(namespace: &Namespace) -> Path<TopicRecord> {
-    Path::new(b't').name(namespace.as_str())
+    all_topics().name(namespace.as_str())
 }
 
 pub fn topic(id: &StreamId) -> Path<TopicRecord> {
     topics(&id.namespace).name(id.name.as_str())
+}
+
+pub fn all_brokers() -> Path<BrokerRecord> {
+    Path::new(b'B')
+}
+
+pub fn brokers(namespace: &Namespace) -> Path<BrokerRecord> {
+    all_brokers().name(namespace.as_str())
+}
+
+pub fn broker(namespace: &Namespace, name: &Name) -> Path<BrokerRecord> {
+    brokers(namespace).name(name.as_str())
+}
+
+/// What is kept for a topic on a broker, each kind of which has a type of its own.
+pub fn link_state<T>(outbox: LogId) -> Path<T> {
+    Path::new(b'f').number(outbox.0)
+}
+
+pub fn inbound(outbox: LogId) -> Path<Side<Mirrored>> {
+    link_state(outbox).name("in")
+}
+
+pub fn outbound(outbox: LogId) -> Path<Side<Spread>> {
+    link_state(outbox).name("out")
+}
+
+/// Counts the replays and deletions of a topic's dead letters, so that two of them conflict.
+pub fn refusal_moves(outbox: LogId) -> Path<u64> {
+    link_state(outbox).name("moves")
 }
 
 pub fn connections(namespace: &Namespace) -> Path<ConnectionRecord> {

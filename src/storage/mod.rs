@@ -18,6 +18,7 @@ pub mod lineage;
 pub mod log;
 pub mod metadata;
 pub mod migrate;
+pub mod outbox;
 mod overlay;
 pub mod positions;
 pub mod program_logs;

@@ -228,6 +228,10 @@ impl Staging {
         write.await
     }
 
+    pub fn has_sent_to(&self, log: LogId) -> bool {
+        self.sends.lock().blocks.iter().any(|(sent_to, _)| *sent_to == log)
+    }
+
     /// Adds all of the job's output to `txn`. Returns false, and adds nothing, while a dataset that it wrote
     /// has another job's layer.
     pub fn publish(&self, txn: &mut Txn, now_ms: TimeMs) -> Result<bool> {

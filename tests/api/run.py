@@ -32,6 +32,7 @@ ONLY = os.environ.get("API_ONLY", ".")
 
 SHORT = reprlib.Repr()
 LEFT_OUT = "^tail|InNamespace$"
+NEVER_SENT = "ExternalBroker|TopicDeadLetters|flushNode"
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 # Ids are never taken from replies, so that a generated connector can't be named later.
 CONFIG = """
@@ -221,6 +222,8 @@ def test(url: str, target: str) -> bool:
     for path, methods in world.document["paths"].items():
         if path.endswith("/promote"):
             del methods["post"]["requestBody"]
+        for method in [method for method in methods if re.search(NEVER_SENT, methods[method]["operationId"])]:
+            del methods[method]
     Path("openapi.json").write_text(json.dumps(world.document))
     Path("config.toml").write_text(CONFIG)
     guide = Guide(world, target)

@@ -23,9 +23,9 @@ use crate::model::log_line::Level;
 use crate::model::meters::{BUSY_MICROS, Meter};
 use crate::model::spec::{OnFailure, Partition};
 use crate::storage::database::Attempts;
-use crate::storage::log;
 use crate::storage::positions::HeldHand;
 use crate::storage::txn::Txn;
+use crate::storage::{log, outbox};
 
 pub struct Flowlet {
     seed: InstanceSeed,
@@ -184,7 +184,7 @@ impl Flowlet {
         self.meters.busy_micros.count(time.as_micros() as u64 / self.plan.instances as u64);
     }
 
-    /// What to wait for, if one of this flowlet's queues is full.
+    /// What to wait for, if one of this flowlet's queues is full, or the outbox of a topic that it has sent to.
     fn wait_for_room(&self) -> Result<Option<Wake>> {
         let (store, limit) = (self.seed.services.database.store(), self.seed.services.settings.queue_bytes_max);
         let is_full = |queue| log::state(&*store.snapshot(), queue).map(|state| state.size_bytes() >= limit);
@@ -193,6 +193,11 @@ impl Flowlet {
                 let changed = store.watch(*queue);
                 // A trim may have come just before the watch began.
                 return Ok(Some(if is_full(*queue)? { Wake::on_change(&changed) } else { Wake::soon() }));
+            }
+        }
+        for log in self.desk.instance.ctx.outboxes() {
+            if let Some(changed) = outbox::wait_for_room(store, log, self.seed.services.settings.outbox_bytes_max)? {
+                return Ok(Some(Wake::on_change(&changed)));
             }
         }
         Ok(None)

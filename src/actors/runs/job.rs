@@ -22,6 +22,7 @@ use crate::model::names::Name;
 use crate::model::spec::MapReduceSpec;
 use crate::storage::catalog::datasets;
 use crate::storage::catalog::programs::{self, Ending};
+use crate::storage::outbox;
 use crate::storage::staging::{Stager, Staging};
 use crate::storage::store::Commit;
 use crate::storage::txn::Txn;
@@ -119,6 +120,7 @@ impl Work {
         tokio::time::timeout(Duration::from_millis(settings.job_timeout_ms), self.run_phases(&shared))
             .await
             .map_err(late)??;
+        self.wait_for_brokers(&shared.staging).await?;
 
         let publish = |txn: &mut Txn| {
             programs::check_current(txn, &self.seed.run)?;
@@ -126,6 +128,18 @@ impl Work {
             is_published.then(|| programs::end_run(txn, &self.seed.run, &Ending::Completed, clock.now_ms())).transpose()
         };
         database.once_folded(async || database.transact(publish).await).await
+    }
+
+    /// Waits while a topic that the job has sent to has too much to publish.
+    async fn wait_for_brokers(&self, staging: &Staging) -> Result<()> {
+        let Services { settings, database, .. } = &self.seed.services;
+        let streams = database.read().load_all(&keys::streams(&self.seed.run.program.app.namespace))?;
+        for log in streams.iter().filter_map(|stream| stream.outbox).filter(|log| staging.has_sent_to(*log)) {
+            while let Some(mut changed) = outbox::wait_for_room(database.store(), log, settings.outbox_bytes_max)? {
+                let _ = changed.changed().await;
+            }
+        }
+        Ok(())
     }
 
     async fn run_phases(&self, shared: &Arc<Shared>) -> Result<()> {

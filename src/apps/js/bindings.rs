@@ -20,7 +20,7 @@ use crate::apps::program_log::ProgramLog;
 use crate::apps::services::Request;
 use crate::apps::tally::Change;
 use crate::model::dial::Dial;
-use crate::model::error::quoted;
+use crate::model::error::{Kind, quoted};
 use crate::model::event::{Attributes, Entry, HEADERS_BYTES_MAX, Record};
 use crate::model::log_line::Level;
 use crate::model::names::ProgramKind;
@@ -142,7 +142,8 @@ pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>, has_on_timer:
         define(object, name, move |args| call(&ctx, args))
     };
     method(&object, "emit", if ctx.component().program.kind == ProgramKind::MapReduce { emit_pair } else { emit })?;
-    method(&object, "send", send)?;
+    let (sender, senders_desk) = (ctx.share(), desk.clone());
+    define(&object, "send", move |args| send(&sender, args, &senders_desk))?;
     method(&object, "setTimer", if has_on_timer || ctx.alarms().is_none() { set_timer } else { refuse_timer })?;
     method(&object, "clearTimer", |ctx, args| {
         args.check(ctx.change_timer(convert::key_text(&args.get(0), "the key")?.as_str(), None))
@@ -211,7 +212,7 @@ fn call_service(ctx: &Context, args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
     Ok(())
 }
 
-fn send(ctx: &Context, args: &Args<'_, '_>) -> Result<()> {
+fn send(ctx: &Context, args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
     let (stream, body) = (convert::text(&args.get(0), "the stream")?, convert::body(&args.get(1))?);
     let options = args.options(2, &["key", "headers"])?;
     let key = options.get("key", convert::key_text)?;
@@ -232,7 +233,11 @@ fn send(ctx: &Context, args: &Args<'_, '_>) -> Result<()> {
     })?;
     let headers = headers.iter().flatten().map(|(name, value)| (name.as_str(), value.as_str()));
     let attributes = args.check(Attributes::new(key.as_ref().map(|key| key.as_str()), headers))?;
-    args.check(ctx.send_event(stream.as_str(), &body, &attributes))
+    let sent = ctx.send_event(stream.as_str(), &body, &attributes);
+    if let Some(error) = sent.as_ref().err().filter(|error| error.kind == Kind::Unavailable) {
+        desk.refusal.replace(Some(Failure::with_status(503, error)));
+    }
+    args.check(sent)
 }
 
 fn change_metric(ctx: &Context, args: &Args<'_, '_>, change: Change) -> Result<()> {

@@ -10,7 +10,7 @@ use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
 
-const TAG: &str = "Clusters";
+pub const TAG: &str = "Clusters";
 
 pub const CLUSTER: &str = "default";
 
@@ -69,7 +69,7 @@ fn class(class: &Class) -> Value {
     json!({ "className": class.full_name(), "shortName": class.short_name, "kind": kind, "definitions": common.into_iter().chain(own).collect::<Value>() })
 }
 
-fn cluster(state: &State, request: &HttpRequest) -> Result<Value> {
+pub fn built_in(state: &State, request: &HttpRequest, kind: &str) -> Result<Value> {
     let (address, services) = (request.app_config().local_addr(), &state.fabric.services);
     let mut nodes: Vec<_> =
         services.cluster.nodes()?.iter().filter_map(|node| Some(node.url.split_once("://")?.1.to_owned())).collect();
@@ -79,7 +79,7 @@ fn cluster(state: &State, request: &HttpRequest) -> Result<Value> {
     let names = |is_source| {
         CLASSES.iter().filter(|class| class.is_source == is_source).map(Class::full_name).collect::<Value>()
     };
-    let more = match params::segment(request, "kind") {
+    let more = match kind {
         "workers" => {
             json!({ "brokerClusterName": CLUSTER, "jarNames": [], "connectors": CLASSES.iter().map(class).collect::<Value>(), "sources": names(true), "sinks": names(false) })
         }
@@ -92,7 +92,7 @@ fn cluster(state: &State, request: &HttpRequest) -> Result<Value> {
     Ok(cluster)
 }
 
-fn cluster_shape(it: &Operation) -> Shape {
+pub fn cluster_shape(it: &Operation) -> Shape {
     let definition = json!({
     "key": "file.format", "valueType": "STRING|CLASS|LIST|TABLE|INT|PASSWORD|LONG|BOOLEAN|DURATION", "required": false,
     "defaultValue~": "csv", "documentation": "The format of the files", "choices?": ["csv"], "reference?": "ftp",
@@ -108,7 +108,7 @@ fn cluster_shape(it: &Operation) -> Shape {
     } else if it.path_has("/brokers") {
         ("BrokerCluster", json!({ "zookeeperClusterName": CLUSTER, "maxReplications": 1 }))
     } else {
-        ("ZookeeperCluster", json!({ "store": "embedded", "state": "RUNNING|FAILED" }))
+        ("ZookeeperCluster", json!({ "store": "embedded|postgres", "state": "RUNNING|FAILED" }))
     };
     (cluster["name"], cluster["imageName"]) = (CLUSTER.into(), "flowstead:0.1.0".into());
     (cluster["nodeNames"], cluster["clientPort"]) = (json!(["127.0.0.1"]), 10000.into());
@@ -121,7 +121,7 @@ pub const LIST: About = |it| {
 };
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json([cluster(&state, &request)?])
+    json([built_in(&state, &request, params::segment(&request, "kind"))?])
 }
 
 pub const GET: About = |it| {
@@ -134,5 +134,5 @@ pub const GET: About = |it| {
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     check(&request, "name", Some(params::segment(&request, "name")))
         .map_err(|error| Error::not_found(error.to_string()))?;
-    json(cluster(&state, &request)?)
+    json(built_in(&state, &request, params::segment(&request, "kind"))?)
 }

@@ -1,10 +1,12 @@
 //! The Ohara API: topics, connections, connectors, pipelines, stream apps, and the clusters that this server stands for.
 
+mod brokers;
 mod clusters;
 mod connections;
 mod connectors;
 mod pipelines;
 mod stream_apps;
+mod topic_letters;
 mod topics;
 
 use actix_web::http::{Method, StatusCode};
@@ -33,6 +35,13 @@ pub fn add_routes(routes: &mut Routes) {
         .data()
         .get(topics::events)
         .about(topics::EVENTS);
+    routes
+        .at("/topics/{id}/dead-letters")
+        .get(topic_letters::list)
+        .about(topic_letters::LIST)
+        .delete(topic_letters::delete)
+        .about(topic_letters::DELETE);
+    routes.at("/topics/{id}/dead-letters/replay").post(topic_letters::replay).about(topic_letters::REPLAY);
     routes.at("/topics").get(topics::list).about(topics::LIST).post(topics::create).about(topics::CREATE);
     routes
         .at("/topics/{id}")
@@ -46,6 +55,17 @@ pub fn add_routes(routes: &mut Routes) {
         .about(topics::DELETE);
 
     // Whoever sets these makes the server reach other hosts and its own files.
+    routes.at("/brokers").get(brokers::list).about(brokers::LIST).post(brokers::put).about(brokers::PUT).needs(ADMIN);
+    routes
+        .at("/brokers/{name}")
+        .get(brokers::get)
+        .about(brokers::GET)
+        .put(brokers::put)
+        .about(brokers::PUT)
+        .needs(ADMIN)
+        .delete(brokers::delete)
+        .about(brokers::DELETE)
+        .needs(ADMIN);
     routes
         .at(CONNECTIONS)
         .get(connections::list)
@@ -139,8 +159,8 @@ pub fn add_routes(routes: &mut Routes) {
     routes.at("/stream/{id}/{action:start|stop}").put(stream_apps::switch).about(stream_apps::SWITCH);
 
     routes.at("/info").get(clusters::info).about(clusters::INFO);
-    routes.at("/{kind:workers|brokers|zookeepers}").get(clusters::list).about(clusters::LIST);
-    routes.at("/{kind:workers|brokers|zookeepers}/{name}").get(clusters::get).about(clusters::GET);
+    routes.at("/{kind:workers|zookeepers}").get(clusters::list).about(clusters::LIST);
+    routes.at("/{kind:workers|zookeepers}/{name}").get(clusters::get).about(clusters::GET);
 }
 
 pub fn error_shape() -> Shape {

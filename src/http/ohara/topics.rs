@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::clusters::{self, CLUSTER};
-use super::{check_name, of_object};
+use super::clusters::CLUSTER;
+use super::{check_name, of_object, sees_secrets, without_nulls};
+use crate::actors::brokers::links::{self, Order};
 use crate::actors::streams::Selection;
 use crate::actors::{off_thread, topics};
 use crate::connectors::row::Row;
@@ -18,67 +19,109 @@ use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::reactor::ingest::{self, KEY_HEADER};
 use crate::http::{State, params};
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Attributes, Entry};
 use crate::model::text::to_json;
 use crate::storage::catalog::topics::TopicRecord;
 use crate::storage::chunk::BlockWriter;
 
-const TAG: &str = "Topics";
+pub const TAG: &str = "Topics";
+/// Kafka counts them in 16 bits.
+const REPLICATIONS_MAX: i64 = i16::MAX as i64;
 
-fn render(topic: TopicRecord) -> Value {
-    json!({
+fn render(state: &State, topic: TopicRecord) -> Result<Value> {
+    let link = topic.link.as_ref();
+    let mut shown = json!({
         "name": topic.name,
-        "brokerClusterName": CLUSTER,
+        "brokerClusterName": link.map_or(CLUSTER, |link| link.broker.as_str()),
         "lastModified": topic.modified_ms,
-        "numberOfReplications": 1,
+        "numberOfReplications": link.map_or(1, |link| link.replications),
         "id": topic.id.name,
         "numberOfPartitions": topic.partitions(),
-    })
+        "brokerTopicName": link.map(|link| &link.remote),
+        "adopted": link.map(|link| link.is_adopted),
+    });
+    if let Some(status) = links::status(&state.fabric.services, &topic)? {
+        (shown["mirrorLag"], shown["outboxLag"]) = (status.mirror_lag.into(), status.outbox_lag.into());
+        (shown["missed"], shown["deadLetters"]) = (status.missed.into(), status.dead_letters.into());
+        shown["error"] = status.error.into();
+    }
+    Ok(without_nulls(shown))
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct TopicChange {
+#[schemars(rename = "TopicChange")]
+struct Given {
     name: Option<String>,
     broker_cluster_name: Option<String>,
-    #[schemars(range(min = 1, max = 1))]
+    broker_topic_name: Option<String>,
+    /// Uses a topic that the broker has already.
+    #[serde(default)]
+    adopt: bool,
+    /// More than 1 needs an external broker.
+    #[schemars(range(min = 1, max = 32767))]
     number_of_replications: Option<i64>,
     /// It can only grow.
     #[schemars(range(min = 1, max = 128))]
     number_of_partitions: Option<u32>,
 }
 
-/// The name and the number of partitions.
-async fn read_body(
-    state: &State,
-    request: &HttpRequest,
-    payload: web::Payload,
-) -> Result<(Option<String>, Option<u32>)> {
-    let given: TopicChange = state
-        .bodies
-        .read(request, payload, SMALL_JSON)
-        .await?
-        .json(r#"{"name": "orders", "numberOfPartitions": 1}"#)?;
-    clusters::check(request, "brokerClusterName", given.broker_cluster_name.as_deref())?;
-    match given.number_of_replications.filter(|count| *count != 1) {
-        Some(count) => {
-            Err(Error::invalid(format!("numberOfReplications must be 1, since the broker has one node; not {count}")))
+impl Given {
+    async fn read(state: &State, request: &HttpRequest, payload: web::Payload) -> Result<Self> {
+        let body = state.bodies.read(request, payload, SMALL_JSON).await?;
+        let given: Self = body.json(r#"{"name": "orders", "numberOfPartitions": 1}"#)?;
+        let in_query = Query::any(request)?.text("cluster").map(str::to_owned);
+        Ok(Self { name: check_name(given.name)?, broker_cluster_name: given.broker_cluster_name.or(in_query), ..given })
+    }
+
+    fn check_built_in(&self) -> Result<()> {
+        match self.number_of_replications.filter(|count| *count != 1) {
+            Some(count) => Err(Error::invalid(format!(
+                "numberOfReplications must be 1, since the broker has one node; not {count}"
+            ))),
+            None if self.adopt || self.broker_topic_name.is_some() => {
+                Err(Error::invalid("adopt and brokerTopicName need the brokerClusterName of an external broker"))
+            }
+            None => Ok(()),
         }
-        None => Ok((check_name(given.name)?, given.number_of_partitions)),
+    }
+
+    fn replications(&self) -> Result<Option<u32>> {
+        let check = |count| match count {
+            1..=REPLICATIONS_MAX => Ok(count as u32),
+            _ => Err(Error::invalid(format!("numberOfReplications must be from 1 to {REPLICATIONS_MAX}, not {count}"))),
+        };
+        self.number_of_replications.map(check).transpose()
+    }
+
+    /// Where a topic is can't change.
+    fn check_stays(&self, topic: &TopicRecord) -> Result<()> {
+        let broker = topic.link.as_ref().map_or(CLUSTER, |link| link.broker.as_str());
+        if let Some(other) = self.broker_cluster_name.as_ref().filter(|name| *name != broker) {
+            return Err(Error::invalid(format!("brokerClusterName can't change from {broker} to {}", quoted(other))));
+        }
+        match &topic.link {
+            Some(link) if self.broker_topic_name.as_ref().is_some_and(|name| *name != link.remote) => {
+                Err(Error::invalid(format!("brokerTopicName can't change from {}", link.remote)))
+            }
+            Some(link) => links::check_same("numberOfReplications", self.replications()?, link.replications),
+            None => self.check_built_in(),
+        }
     }
 }
 
 fn topic_shape() -> Shape {
     let topic = json!({
     "id": EXAMPLE_ID, "name": "orders", "brokerClusterName": CLUSTER, "lastModified": EXAMPLE_MS,
-    "numberOfReplications": 1, "numberOfPartitions": 2,
+    "numberOfReplications": 1, "numberOfPartitions": 2, "brokerTopicName?": "orders", "adopted?": false,
+    "mirrorLag?": 0, "outboxLag?": 0, "missed?": 0, "deadLetters?": 0, "error?": "the broker does not answer",
     });
     Shape::like(topic).named("Topic")
 }
 
 fn change_shape() -> Shape {
-    Shape::of::<TopicChange>(json!({ "name": "orders", "numberOfPartitions": 2 }))
+    Shape::of::<Given>(json!({ "name": "orders", "numberOfPartitions": 2 }))
 }
 
 fn of_rows(it: Operation, id: &str, summary: &str) -> Operation {
@@ -92,24 +135,42 @@ fn of_rows(it: Operation, id: &str, summary: &str) -> Operation {
 pub const LIST: About = |it| it.is(TAG, "list topics", "List the topics").gives(topic_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json(topics::list(&state.fabric.services, &params::namespace(&request))?.into_iter().map(render).collect::<Value>())
+    let topics = topics::list(&state.fabric.services, &params::namespace(&request))?;
+    json(topics.into_iter().map(|topic| render(&state, topic)).collect::<Result<Value>>()?)
 }
 
 pub const GET: About = |it| of_object(it, TAG, "get topic", "Get a topic").gives(topic_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    json(render(topics::get(&state.fabric.services, &params::namespace(&request), params::segment(&request, "id"))?))
+    let topic = topics::get(&state.fabric.services, &params::namespace(&request), params::segment(&request, "id"))?;
+    json(render(&state, topic)?)
 }
 
 pub const CREATE: About =
     |it| it.is(TAG, "create topic", "Create a topic, which needs a name").takes(change_shape()).gives(topic_shape());
 
 pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let (name, partitions) = read_body(&state, &request, payload).await?;
-    let name = name.ok_or_else(|| Error::invalid("name is missing"))?;
-    json(render(
-        topics::create(&state.fabric.services, &params::namespace(&request), &name, partitions.unwrap_or(1)).await?,
-    ))
+    let (given, services, namespace) =
+        (Given::read(&state, &request, payload).await?, &state.fabric.services, params::namespace(&request));
+    let name = given.name.clone().ok_or_else(|| Error::invalid("name is missing"))?;
+    let Some(broker) = given.broker_cluster_name.clone().filter(|broker| broker != CLUSTER) else {
+        given.check_built_in()?;
+        let topic = topics::create(services, &namespace, &name, given.number_of_partitions.unwrap_or(1)).await?;
+        return json(render(&state, topic)?);
+    };
+    // It would open whatever the broker's credentials reach.
+    if given.adopt && !sees_secrets(&request) {
+        return Err(Error::forbidden("only an admin may adopt a broker's topic").into());
+    }
+    let order = Order {
+        replications: given.replications()?,
+        partitions: given.number_of_partitions,
+        adopts: given.adopt,
+        remote: given.broker_topic_name.unwrap_or_else(|| name.clone()),
+        name,
+        broker,
+    };
+    json(render(&state, links::create(services, &namespace, order).await?)?)
 }
 
 pub const UPDATE: About = |it| {
@@ -117,19 +178,22 @@ pub const UPDATE: About = |it| {
 };
 
 pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let ((name, partitions), id) = (read_body(&state, &request, payload).await?, params::segment(&request, "id"));
-    json(render(
-        topics::update(&state.fabric.services, &params::namespace(&request), id, name.as_deref(), partitions).await?,
-    ))
+    let (given, services) = (Given::read(&state, &request, payload).await?, &state.fabric.services);
+    let (namespace, id) = (params::namespace(&request), params::segment(&request, "id"));
+    given.check_stays(&topics::get(services, &namespace, id)?)?;
+    let topic = topics::update(services, &namespace, id, given.name.as_deref(), given.number_of_partitions).await?;
+    json(render(&state, topic)?)
 }
 
-pub const DELETE: About =
-    |it| of_object(it, TAG, "delete topic", "Delete a topic that nothing running uses").gives(topic_shape());
+pub const DELETE: About = |it| {
+    of_object(it, TAG, "delete topic", "Delete a topic that nothing running uses")
+        .query("force", Shape::flag(false), "Leaves an external broker alone, and drops what was not published")
+        .gives(topic_shape())
+};
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    json(render(
-        topics::delete(&state.fabric.services, &params::namespace(&request), params::segment(&request, "id")).await?,
-    ))
+    let (id, is_forced) = (params::segment(&request, "id"), Query::any(&request)?.flag("force")?.unwrap_or(false));
+    json(render(&state, topics::delete(&state.fabric.services, &params::namespace(&request), id, is_forced).await?)?)
 }
 
 pub const SEND: About = |it| {

@@ -179,8 +179,7 @@ pub async fn history(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const LIVE_INFO: About = |it| {
-    let container =
-        json!({ "type": "flowlet", "name": "reader", "instance": 0, "host": "127.0.0.1", "node?": "http://127.0.0.1:10000", "error?": "down" });
+    let container = json!({ "type": "flowlet", "name": "reader", "instance": 0, "host": "127.0.0.1", "node?": "http://127.0.0.1:10000", "error?": "down" });
     let info = json!({
     "app": "PurchaseHistory", "type": TYPE_NAMES, "id": "PurchaseFlow",
     "runtime?": "in-memory", "runid?": EXAMPLE_ID, "start?": EXAMPLE_MS / 1000, "containers?": [container],

@@ -1,10 +1,12 @@
 //! What waits for each flowlet, whether or not its flow is running.
 
 use super::apps::AppRecord;
+use super::streams::StreamRecord;
 use super::wiring;
 use super::{pipelines, topics};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
+use crate::model::event::Offset;
 use crate::model::names::{ComponentId, Namespace, ProgramKind};
 use crate::model::spec::Source;
 use crate::storage::positions::Positions;
@@ -45,9 +47,34 @@ fn of_flowlet(txn: &mut Txn, app: &AppRecord, flowlet: ComponentId, now_ms: Time
     for queue in wired.queues.iter().filter(|queue| queue.consumers.contains(&flowlet.name)) {
         inputs += wiring::unread(txn, &positions, queue.log)?;
     }
-    let (namespace, program) = (&flowlet.program.app.namespace, &flowlet.program);
-    for source in &flow.flowlets[&flowlet.name].from {
-        let streams = match source {
+    for stream in streams_read(txn, &flowlet, &flow.flowlets[&flowlet.name].from)? {
+        let live = stream.live(&**txn.snapshot(), now_ms)?;
+        inputs += live.end - positions.consumed(txn, stream.log)?.clamp(live.start, live.end);
+    }
+    Ok(Backlog { flowlet, inputs, dead_letters: log::state(&**txn.snapshot(), own.dead_letters)?.len() })
+}
+
+/// For each flowlet that reads the stream, the offset below which it has consumed all.
+pub fn positions_in(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<Offset>> {
+    let mut positions = Vec::new();
+    for app in txn.load_all(&keys::apps(&stream.id.namespace))? {
+        for flowlet in flowlets(&stream.id.namespace, &app) {
+            let (flow, wired) = app.flow(&flowlet.program.name)?;
+            if streams_read(txn, &flowlet, &flow.flowlets[&flowlet.name].from)?
+                .iter()
+                .any(|read| read.log == stream.log)
+            {
+                positions.push(Positions::load(txn, wired.flowlets[&flowlet.name].id)?.consumed(txn, stream.log)?);
+            }
+        }
+    }
+    Ok(positions)
+}
+
+fn streams_read(txn: &mut Txn, flowlet: &ComponentId, sources: &[Source]) -> Result<Vec<StreamRecord>> {
+    let (namespace, program, mut streams) = (&flowlet.program.app.namespace, &flowlet.program, Vec::new());
+    for source in sources {
+        streams.extend(match source {
             Source::Stream(name) => Vec::from_iter(txn.load(&keys::stream(&namespace.stream(name.clone())))?),
             Source::Topic(name) => {
                 let bindings = txn
@@ -56,11 +83,7 @@ fn of_flowlet(txn: &mut Txn, app: &AppRecord, flowlet: ComponentId, now_ms: Time
                 topics::resolve(txn, namespace, &bindings, name).unwrap_or_default()
             }
             _ => continue,
-        };
-        for stream in streams {
-            let live = stream.live(&**txn.snapshot(), now_ms)?;
-            inputs += live.end - positions.consumed(txn, stream.log)?.clamp(live.start, live.end);
-        }
+        });
     }
-    Ok(Backlog { flowlet, inputs, dead_letters: log::state(&**txn.snapshot(), own.dead_letters)?.len() })
+    Ok(streams)
 }

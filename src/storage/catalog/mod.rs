@@ -3,6 +3,7 @@
 
 pub mod apps;
 pub mod backlog;
+pub mod brokers;
 pub mod connectors;
 pub mod consumers;
 pub mod datasets;

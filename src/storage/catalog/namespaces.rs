@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{apps, datasets, pipelines, registry, streams};
+use super::{apps, brokers, datasets, pipelines, registry, streams};
 use crate::model::error::{Error, Result};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
@@ -51,6 +51,7 @@ pub fn delete(txn: &mut Txn, name: &Namespace) -> Result<()> {
     for app in txn.load_all(&keys::apps(name))? {
         apps::delete(txn, &name.app(app.spec.name))?;
     }
+    brokers::forget(txn, name)?;
     pipelines::forget(txn, name)?;
     for stream in txn.load_all(&keys::streams(name))? {
         streams::delete(txn, &stream.id)?;

@@ -57,7 +57,13 @@ pub fn open_feed(txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result
         return Ok(());
     }
     namespaces::create(txn, &NamespaceRecord { name: namespace.clone(), description: String::new() })?;
-    let stream = StreamRecord { id, log: txn.create_log()?, ttl: Ttl::from_seconds(FEED_TTL_SECONDS), bytes_max: None };
+    let stream = StreamRecord {
+        id,
+        log: txn.create_log()?,
+        ttl: Ttl::from_seconds(FEED_TTL_SECONDS),
+        bytes_max: None,
+        outbox: None,
+    };
     txn.save(&keys::stream(&stream.id), &stream);
     metadata::system::stream(txn, &stream.id, now_ms)
 }

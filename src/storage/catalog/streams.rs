@@ -27,9 +27,17 @@ pub struct StreamRecord {
     pub ttl: Ttl,
     /// The oldest chunks go once the others hold this much.
     pub bytes_max: Option<u64>,
+    /// That of a topic on an external broker, whose `log` is only a mirror.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outbox: Option<LogId>,
 }
 
 impl StreamRecord {
+    /// The log that writers append to.
+    pub fn written_log(&self) -> LogId {
+        self.outbox.unwrap_or(self.log)
+    }
+
     /// The offsets that may be read now. Every read goes by this, since trimming lags behind expiry.
     pub fn live(&self, snapshot: &dyn Snapshot, now_ms: TimeMs) -> Result<Range<Offset>> {
         let state = log::state(snapshot, self.log)?;
@@ -92,7 +100,8 @@ pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
     if is_feed(id) {
         registry::open_feed(txn, &id.namespace, now_ms)?;
     } else if txn.load(&keys::stream(id))?.is_none() {
-        let record = StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE, bytes_max: None };
+        let record =
+            StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE, bytes_max: None, outbox: None };
         txn.save(&keys::stream(id), &record);
     }
     metadata::system::stream(txn, id, now_ms)

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::brokers::{self, Link};
 use super::streams::{self, StreamRecord};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed, quoted};
@@ -31,6 +32,9 @@ pub struct TopicRecord {
     pub eras: Vec<(Offset, u32)>,
     /// A greater number that has no offset yet. Readers settle it before they go on; see [`settle`].
     pub growing_to: Option<u32>,
+    /// For a topic on an external broker.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub link: Option<Link>,
 }
 
 impl TopicRecord {
@@ -112,6 +116,7 @@ pub fn create(
         modified_ms: now_ms,
         eras: vec![(0, partitions)],
         growing_to: None,
+        link: None,
     };
     txn.save(&keys::topic(&topic.id), &topic);
     streams::create(txn, &topic.id, now_ms).map(|()| topic)
@@ -163,6 +168,7 @@ pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<()> {
         return Err(Error::conflict(format!("topic {} is in use; first stop {}", id.name, listed(users))));
     }
     metadata::of_stream(txn, id).and_then(|topic| metadata::forget(txn, &topic))?;
+    txn.load(&keys::topic(id))?.map_or(Ok(()), |topic| brokers::detach(txn, &topic))?;
     txn.delete(keys::topic(id).bytes());
     streams::delete(txn, id)
 }

@@ -1,0 +1,163 @@
+//! What is done to a topic on a broker and not to others. A change is tried on a snapshot, then made on the broker, and
+//! then committed, so the broker is not touched for a request that would be refused here.
+
+use super::clusters::{self, visit};
+use crate::actors::fabric::Services;
+use crate::actors::pages::Pages;
+use crate::brokers::check_topic_name;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::model::names::Namespace;
+use crate::model::shares::BUCKETS;
+use crate::storage::catalog::brokers::{self, Link, Remote};
+use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::txn::Txn;
+use crate::storage::{keys, log, outbox};
+
+/// A topic that is asked for.
+pub struct Order {
+    pub name: String,
+    pub broker: String,
+    pub remote: String,
+    pub partitions: Option<u32>,
+    pub replications: Option<u32>,
+    pub adopts: bool,
+}
+
+pub struct Status {
+    /// Offsets on the broker that are not in the mirror.
+    pub mirror_lag: u64,
+    /// Records in the outbox.
+    pub outbox_lag: u64,
+    pub missed: u64,
+    pub dead_letters: u64,
+    pub error: Option<String>,
+}
+
+/// `None` for a topic that is on no broker, or is gone.
+pub fn status(services: &Services, topic: &TopicRecord) -> Result<Option<Status>> {
+    status_in(&mut services.database.read(), topic)
+}
+
+fn status_in(txn: &mut Txn, topic: &TopicRecord) -> Result<Option<Status>> {
+    let Some(link) = &topic.link else { return Ok(None) };
+    let Some((inbound, outbound)) = txn.load(&keys::inbound(link.outbox))?.zip(txn.load(&keys::outbound(link.outbox))?)
+    else {
+        return Ok(None);
+    };
+    Ok(Some(Status {
+        mirror_lag: inbound.progress.lag(),
+        outbox_lag: log::state(&**txn.snapshot(), link.outbox)?.len(),
+        missed: inbound.progress.missed,
+        dead_letters: log::state(&**txn.snapshot(), link.dead_letters)?.len(),
+        error: outbound.error.or(inbound.error),
+    }))
+}
+
+/// Those of every namespace.
+pub fn statuses(services: &Services) -> Result<Vec<(TopicRecord, Status)>> {
+    let (mut txn, mut all) = (services.database.read(), Vec::new());
+    for topic in txn.load_all(&keys::all_topics())? {
+        all.extend(status_in(&mut txn, &topic)?.map(|status| (topic, status)));
+    }
+    Ok(all)
+}
+
+pub async fn create(services: &Services, namespace: &Namespace, order: Order) -> Result<TopicRecord> {
+    let broker = clusters::get(services, namespace, &order.broker)
+        .map_err(|error| Error::invalid(format!("brokerClusterName: {error}")))?;
+    check_topic_name(broker.kind, &order.remote)?;
+    let mut remote = Remote {
+        broker: broker.name.clone(),
+        name: order.remote.clone(),
+        partitions: order.partitions.unwrap_or(1),
+        replications: order.replications.unwrap_or(1),
+        is_adopted: order.adopts,
+    };
+    let record = |txn: &mut Txn, partitions: u32, remote: &Remote| {
+        let mut topic = topics::create(txn, namespace, &order.name, partitions, services.clock.now_ms())?;
+        brokers::attach(txn, &mut topic, remote).map(|()| topic)
+    };
+    record(&mut services.database.read(), remote.partitions, &remote)?;
+    let asked = remote.clone();
+    let existing = visit(services, &broker, move |client| match (client.describe(&asked.name)?, asked.is_adopted) {
+        (None, false) => client.create(&asked.name, asked.partitions, asked.replications).map(|()| None),
+        (None, true) => Err(Error::invalid(format!("there is no topic {} to adopt", asked.name))),
+        (Some(_), false) => Err(Error::conflict(format!("the topic {} exists; set adopt to use it", asked.name))),
+        (shape, true) => Ok(shape),
+    });
+    if let Some(shape) = existing.await? {
+        (remote.partitions, remote.replications) = (shape.partitions.unwrap_or(remote.partitions), shape.replications);
+        check_same("numberOfPartitions", order.partitions, remote.partitions)?;
+        check_same("numberOfReplications", order.replications, remote.replications)?;
+    }
+    services.database.transact(|txn| record(txn, remote.partitions.min(BUCKETS as u32), &remote)).await
+}
+
+pub fn check_same(member: &str, given: Option<u32>, actual: u32) -> Result<()> {
+    given
+        .filter(|given| *given != actual)
+        .map_or(Ok(()), |given| Err(Error::invalid(format!("{member} is {actual} on the broker, not {given}"))))
+}
+
+/// Adds partitions on the broker, if the topic is on one.
+pub async fn grow(services: &Services, topic: &TopicRecord, partitions: u32) -> Result<()> {
+    let Some(Link { broker, remote, .. }) = topic.link.clone().filter(|_| partitions != topic.partitions()) else {
+        return Ok(());
+    };
+    topics::update(&mut services.database.read(), topic.clone(), None, Some(partitions), services.clock.now_ms())?;
+    let broker = clusters::get(services, &topic.id.namespace, broker.as_str())?;
+    visit(services, &broker, move |client| client.grow(&remote, partitions)).await
+}
+
+/// Deletes the broker's topic, if it was created for this one.
+pub async fn release(services: &Services, topic: &TopicRecord) -> Result<()> {
+    let Some(Link { broker, remote, is_adopted: false, .. }) = topic.link.clone() else { return Ok(()) };
+    topics::delete(&mut services.database.read(), &topic.id)?;
+    let broker = clusters::get(services, &topic.id.namespace, broker.as_str())?;
+    visit(services, &broker, move |client| client.delete(&remote)).await
+}
+
+/// An adopted topic lives on, so those who wrote to it expect their records to arrive.
+pub fn check_nothing_owed(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
+    let Some(link) = topic.link.as_ref().filter(|link| link.is_adopted) else { return Ok(()) };
+    let held = |log| log::state(&**txn.snapshot(), log).map(|state| state.len());
+    match held(link.outbox)? + held(link.dead_letters)? {
+        0 => Ok(()),
+        count => Err(Error::conflict(format!(
+            "{count} records of the outbox and the dead letters have not reached the broker; ?force=true drops them"
+        ))),
+    }
+}
+
+fn link_of(txn: &mut Txn, namespace: &Namespace, name: &str) -> Result<(TopicRecord, Link)> {
+    let topic = topics::find(txn, namespace, name)?;
+    let link =
+        topic.link.clone().ok_or_else(|| Error::invalid("only a topic on an external broker has dead letters"))?;
+    Ok((topic, link))
+}
+
+pub fn dead_letters(services: &Services, namespace: &Namespace, name: &str, from: Offset, limit: u64) -> Result<Pages> {
+    let mut txn = services.database.read();
+    let log = link_of(&mut txn, namespace, name)?.1.dead_letters;
+    let state = log::state(&**txn.snapshot(), log)?;
+    let from = from.max(state.start);
+    Ok(Pages::new(services.database.clone(), log, from..state.end.min(from.saturating_add(limit))))
+}
+
+/// Replays or deletes the dead letters that there are now, and returns how many.
+pub async fn take_dead_letters(services: &Services, namespace: &Namespace, name: &str, replays: bool) -> Result<u64> {
+    let (topic, link) = link_of(&mut services.database.read(), namespace, name)?;
+    let (end, mut total) = (log::state(&*services.database.store().snapshot(), link.dead_letters)?.end, 0);
+    let take_some = |txn: &mut Txn| {
+        topics::get(txn, namespace, topic.id.name.as_str())?;
+        if replays && log::state(&**txn.snapshot(), link.dead_letters)?.start < end {
+            outbox::check_room(&**txn.snapshot(), &topic.id, link.outbox, services.settings.outbox_bytes_max)?;
+        }
+        outbox::take_dead_letters(txn, &link, end, replays)
+    };
+    while let count @ 1.. = services.database.transact(take_some).await? {
+        total += count;
+    }
+    Ok(total)
+}

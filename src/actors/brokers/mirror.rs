@@ -1,0 +1,41 @@
+//! Keeps a mirror within `mirror_bytes_max`, as far as its readers allow.
+
+use crate::actors::fabric::Services;
+use crate::connectors::sink;
+use crate::model::error::Result;
+use crate::model::event::Offset;
+use crate::model::names::StreamId;
+use crate::storage::catalog::streams::StreamRecord;
+use crate::storage::catalog::{backlog, consumers};
+use crate::storage::store::LogOp;
+use crate::storage::txn::Txn;
+use crate::storage::{keys, log};
+
+pub async fn trim(services: &Services, topic: &StreamId) -> Result<()> {
+    let (bytes_max, now_ms) = (services.settings.mirror_bytes_max, services.clock.now_ms());
+    let trim = services.database.transact(|txn| {
+        let Some(stream) = txn.load(&keys::stream(topic))? else { return Ok(()) };
+        let state = log::state(&**txn.snapshot(), stream.log)?;
+        if state.size_bytes() > bytes_max {
+            let within =
+                StreamRecord { bytes_max: Some(bytes_max), ..stream.clone() }.live(&**txn.snapshot(), now_ms)?;
+            // Readers commit all the time, and the trim would never win against them.
+            let before = within.start.min(first_unread(&mut txn.aside(), &stream)?);
+            if before > state.start {
+                txn.change_log(stream.log, LogOp::Trim { before });
+            }
+        }
+        Ok(())
+    });
+    trim.await
+}
+
+/// The first offset that a flow, a sink or a consumer group still needs, whether or not it is running.
+fn first_unread(txn: &mut Txn, stream: &StreamRecord) -> Result<Offset> {
+    let mut needed = backlog::positions_in(txn, stream)?;
+    needed.extend(consumers::list(txn, stream)?.iter().map(|(_, group)| group.first_needed()));
+    for connector in txn.load_all(&keys::connectors(&stream.id.namespace))? {
+        needed.extend(sink::first_needed(txn, &connector, stream)?);
+    }
+    Ok(needed.into_iter().min().unwrap_or(Offset::MAX))
+}

@@ -1,0 +1,108 @@
+//! The Brokers actor, which keeps the two tasks of each topic that is on an external broker, and trims its mirror.
+
+pub mod clusters;
+pub mod links;
+mod mirror;
+mod task;
+#[cfg(all(test, feature = "kafka"))]
+mod tests;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::task::BrokerTask;
+use super::cluster::Duty;
+use super::fabric::Services;
+use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
+use crate::brokers::task::{Direction, TaskSeed};
+use crate::model::error::Result;
+use crate::model::names::StreamId;
+use crate::storage::catalog::brokers::{self, BrokerRecord, Link};
+use crate::storage::keys;
+
+const TRIM_PAUSE: Duration = Duration::from_secs(2);
+
+struct BrokersActor {
+    services: Services,
+    /// With the record of the broker that they were started with.
+    tasks: HashMap<StreamId, (Arc<BrokerRecord>, [Child<BrokerTask>; 2])>,
+}
+
+impl Actor for BrokersActor {
+    const ROLE: &str = "brokers";
+    type Seed = Services;
+
+    async fn start(services: Services) -> Result<Self, Exit> {
+        Ok(Self { services, tasks: HashMap::new() })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let database = self.services.database.clone();
+        let changes = [
+            database.watch(&keys::all_topics()),
+            database.watch(&keys::all_brokers()),
+            self.services.cluster.changes(),
+        ];
+        let wanted = self.wanted()?;
+        self.tasks
+            .retain(|topic, (started_with, _)| wanted.get(topic).is_some_and(|(_, broker)| broker == started_with));
+        for (topic, (link, broker)) in wanted {
+            if !self.tasks.contains_key(&topic) {
+                let tasks =
+                    [Direction::Inbound, Direction::Outbound].map(|way| self.spawn(&topic, &link, &broker, way));
+                self.tasks.insert(topic.clone(), (broker, tasks));
+            }
+            mirror::trim(&self.services, &topic).await?;
+        }
+        let next_trim = (!self.tasks.is_empty()).then(|| Wake::after(TRIM_PAUSE));
+        Ok(Wake::first_of(changes.iter().map(Wake::on_change).chain(next_trim)))
+    }
+
+    async fn stop(&mut self) {
+        stop_all(self.tasks.values().flat_map(|(_, tasks)| tasks).map(|task| &task.tether)).await;
+    }
+}
+
+impl BrokersActor {
+    /// The topics whose tasks are to run here. Nothing else decides that.
+    fn wanted(&self) -> Result<HashMap<StreamId, (Link, Arc<BrokerRecord>)>> {
+        let (mut txn, mut wanted) = (self.services.database.read(), HashMap::new());
+        for topic in txn.load_all(&keys::all_topics())? {
+            if let Some(link) = topic.link
+                && self.services.cluster.has_in(&mut txn, &Duty::named(keys::topic(&topic.id).bytes()))?
+            {
+                let broker = brokers::get(&mut txn, &topic.id.namespace, link.broker.as_str())?;
+                wanted.insert(topic.id, (link, Arc::new(broker)));
+            }
+        }
+        Ok(wanted)
+    }
+
+    fn spawn(
+        &self,
+        topic: &StreamId,
+        link: &Link,
+        broker: &Arc<BrokerRecord>,
+        direction: Direction,
+    ) -> Child<BrokerTask> {
+        let Services { database, clock, meters, settings, supervision, .. } = self.services.clone();
+        let way = if direction == Direction::Inbound { "inbound" } else { "outbound" };
+        let (name, broker) = (format!("the {way} task of topic {}", topic.name), broker.clone());
+        let seed =
+            TaskSeed { database, clock, meters, settings, broker, topic: topic.clone(), link: link.clone(), direction };
+        supervision.spawn(name, Placement::Here, seed)
+    }
+}
+
+pub struct Brokers(Child<BrokersActor>);
+
+impl Brokers {
+    pub(super) async fn start(services: Services) -> Result<Self> {
+        services.supervision.start(Placement::Aside, services.clone()).await.map(Self)
+    }
+
+    pub(super) fn tether(&self) -> &Tether {
+        &self.0.tether
+    }
+}

@@ -1,0 +1,63 @@
+//! The actor of a topic's inbound or outbound task. The work blocks, so it has a thread of its own, which the actor
+//! watches. When the broker fails the actor crashes, and the supervisor's backoff is the retry.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::brokers::task::{Leash, TaskSeed};
+use crate::model::error::{Error, Result};
+
+/// How long a stop waits for a step to end. After that the thread is left to its time-out.
+const STOP_WAIT: Duration = Duration::from_secs(2);
+/// A step makes several requests. A task that shows no progress for this many time-outs, and a minute, is stuck.
+const TIMEOUTS_UNTIL_STUCK: u32 = 8;
+const STUCK_MIN: Duration = Duration::from_secs(60);
+
+pub struct BrokerTask {
+    stuck_limit: Duration,
+    /// Dropped to stop the thread.
+    alive: Option<watch::Sender<()>>,
+    seen: Arc<Mutex<Instant>>,
+    /// Its sender goes with the thread.
+    outcome: watch::Receiver<Option<Result<()>>>,
+}
+
+impl Actor for BrokerTask {
+    const ROLE: &str = "broker task";
+    type Seed = TaskSeed;
+
+    async fn start(seed: TaskSeed) -> Result<Self, Exit> {
+        let ((alive, is_alive), (tell, outcome)) = (watch::channel(()), watch::channel(None));
+        let (stuck_limit, seen) = (
+            STUCK_MIN.max(seed.settings.broker_timeout() * TIMEOUTS_UNTIL_STUCK),
+            Arc::new(Mutex::new(Instant::now())),
+        );
+        let leash = Leash { alive: is_alive, seen: seen.clone() };
+        let thread = std::thread::Builder::new()
+            .name("broker".to_owned())
+            .spawn(move || tell.send_replace(Some(seed.live(&leash))));
+        thread.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?;
+        Ok(Self { stuck_limit, alive: Some(alive), seen, outcome })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let (has_ended, silence) = (self.outcome.has_changed().is_err(), self.seen.lock().elapsed());
+        let outcome = self.outcome.borrow_and_update().clone();
+        match (outcome, self.stuck_limit.checked_sub(silence)) {
+            (Some(Ok(())), _) => Err(Exit::Done),
+            (Some(Err(error)), _) => Err(error.into()),
+            (None, _) if has_ended => Err(Exit::Crashed("the task's thread panicked".to_owned())),
+            (None, None) => Err(Exit::Crashed(format!("it made no progress for {} ms", silence.as_millis()))),
+            (None, Some(left)) => Ok(Wake::first_of([Wake::on_change(&self.outcome), Wake::after(left)])),
+        }
+    }
+
+    async fn stop(&mut self) {
+        self.alive = None;
+        let _ = tokio::time::timeout(STOP_WAIT, self.outcome.wait_for(Option::is_some)).await;
+    }
+}

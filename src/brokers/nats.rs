@@ -1,0 +1,352 @@
+//! NATS JetStream. A topic is a stream, which is one lane; its partitions are subjects within it.
+//!
+//! Plain publishes that are under way together can overtake one that a change of leader has lost. So records go in
+//! atomic batches, or one at a time to a stream that has none. `Nats-Expected-Last-Msg-Id` is no way out: in
+//! nats-server 2.15 a mismatch stops a replicated stream.
+
+use std::fmt::Display;
+use std::time::{Duration, Instant};
+
+use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, PullConsumer, pull};
+use async_nats::jetstream::response::Response;
+use async_nats::jetstream::stream::{Config, Info, RetentionPolicy};
+use async_nats::jetstream::{self, ErrorCode};
+use async_nats::{ConnectOptions, HeaderMap, HeaderName, HeaderValue, Message, Request, StatusCode, Subscriber};
+use futures_util::StreamExt;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+use serde::Serialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use tokio::runtime::Runtime;
+use uuid::Uuid;
+
+use super::message::{Incoming, Outgoing};
+use super::{BATCH_BYTES, BATCH_RECORDS_MAX, Client, Published, Reader, Shape, Survey, Writer, no_such_topic};
+use crate::model::error::{Error, Result};
+use crate::storage::catalog::brokers::{BrokerRecord, Login};
+
+const ID_HEADER: &str = "Nats-Msg-Id";
+/// NATS has no keys. Events have only lower-case headers, so none is taken for this one or for one of the server's.
+const KEY_HEADER: &str = "Flowstead-Key";
+/// On the events of other producers.
+const SUBJECT_HEADER: &str = "nats-subject";
+/// A header loses the spaces around its value.
+const NOT_IN_KEYS: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
+/// The server ends a pull after this, which shows that the consumer is still there.
+const PULL_TIME: Duration = Duration::from_secs(1);
+/// How long a read waits for more records that the server has announced.
+const LINGER: Duration = Duration::from_millis(5);
+/// The server deletes a consumer that nobody has pulled from for this long.
+const CONSUMER_IDLE_MAX: Duration = Duration::from_secs(60);
+
+pub struct Nats<'a> {
+    runtime: &'a Runtime,
+    client: async_nats::Client,
+    context: jetstream::Context,
+    timeout: Duration,
+}
+
+fn trouble(error: impl Display) -> Error {
+    Error::unavailable(format!("NATS: {error}"))
+}
+
+fn refusal(error: &jetstream::Error) -> Error {
+    if error.code() == 503 { trouble(error) } else { Error::invalid(format!("NATS: {error}")) }
+}
+
+fn within<T, E: Display>(
+    runtime: &Runtime,
+    timeout: Duration,
+    request: impl Future<Output = Result<T, E>>,
+) -> Result<T> {
+    let answer = runtime.block_on(tokio::time::timeout(timeout, request));
+    answer.map_err(|_| Error::unavailable("NATS has not answered in time (broker_timeout_ms)"))?.map_err(trouble)
+}
+
+impl<'a> Nats<'a> {
+    pub fn connect(runtime: &'a Runtime, broker: &BrokerRecord, timeout: Duration) -> Result<Self> {
+        let options = match broker.login.clone() {
+            Some(Login::Password { user, password, .. }) => ConnectOptions::with_user_and_password(user, password),
+            Some(Login::Token(token)) => ConnectOptions::with_token(token),
+            None => ConnectOptions::new(),
+        };
+        // A node that hangs must leave time for the next.
+        let options = options.name("flowstead").require_tls(broker.tls).connection_timeout(timeout / 2);
+        let client = within(runtime, timeout, options.request_timeout(None).connect(&broker.addresses))?;
+        let context = jetstream::ContextBuilder::new().timeout(timeout).build(client.clone());
+        let nats = Self { runtime, client, context, timeout };
+        nats.ask::<IgnoredAny>("INFO".to_owned(), &()).map(|_| nats)
+    }
+
+    fn within<T, E: Display>(&self, request: impl Future<Output = Result<T, E>>) -> Result<T> {
+        within(self.runtime, self.timeout, request)
+    }
+
+    /// A request to JetStream's API. `None` if its stream does not exist.
+    fn ask<T: DeserializeOwned>(&self, subject: String, body: &impl Serialize) -> Result<Option<T>> {
+        match self.within(self.context.request(subject, body))? {
+            Response::Ok(answer) => Ok(Some(answer)),
+            Response::Err { error } if error.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
+            Response::Err { error } => Err(refusal(&error)),
+        }
+    }
+
+    fn find(&self, stream: &str) -> Result<Option<Info>> {
+        self.ask(format!("STREAM.INFO.{stream}"), &())
+    }
+
+    fn info(&self, stream: &str) -> Result<Info> {
+        self.find(stream)?.ok_or_else(|| no_such_topic(stream))
+    }
+}
+
+fn millis(nanos: i128) -> u64 {
+    (nanos / 1_000_000) as u64
+}
+
+impl Client for Nats<'_> {
+    fn describe(&self, topic: &str) -> Result<Option<Shape>> {
+        match self.find(topic)?.map(|info| info.config) {
+            Some(config) if config.retention != RetentionPolicy::Limits => {
+                Err(Error::invalid(format!("reading would empty the stream {topic}, whose retention is not by limits")))
+            }
+            config => Ok(config.map(|config| Shape { partitions: None, replications: config.num_replicas as u32 })),
+        }
+    }
+
+    fn create(&self, topic: &str, _: u32, replications: u32) -> Result<()> {
+        let config = Config {
+            name: topic.to_owned(),
+            // Creating a stream again is no error unless something differs.
+            description: Some(format!("A topic of Flowstead ({})", Uuid::new_v4())),
+            subjects: vec![format!("{topic}.*")],
+            num_replicas: replications as usize,
+            allow_atomic_publish: self.client.is_server_compatible(2, 12, 1),
+            ..Config::default()
+        };
+        self.ask::<IgnoredAny>(format!("STREAM.CREATE.{topic}"), &config).map(drop)
+    }
+
+    fn grow(&self, topic: &str, _: u32) -> Result<()> {
+        self.info(topic).map(drop)
+    }
+
+    fn delete(&self, topic: &str) -> Result<()> {
+        self.ask::<IgnoredAny>(format!("STREAM.DELETE.{topic}"), &()).map(drop)
+    }
+
+    fn survey(&self, topic: &str) -> Result<Survey> {
+        let Info { state, created, .. } = self.info(topic)?;
+        // A stream that never had a record begins at 0, though its first will be number 1.
+        let held = state.first_sequence.max(1)..state.last_sequence + 1;
+        Ok(Survey { lanes: vec![held], created_ms: Some(millis(created.unix_timestamp_nanos())) })
+    }
+
+    fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>> {
+        let config = pull::Config {
+            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: from.first().copied().unwrap_or(1) },
+            ack_policy: AckPolicy::None,
+            inactive_threshold: CONSUMER_IDLE_MAX,
+            num_replicas: 1,
+            memory_storage: true,
+            ..pull::Config::default()
+        };
+        let consumer = self.within(self.context.create_consumer_on_stream(config, topic))?;
+        let inbox = self.client.new_inbox();
+        let messages = self.within(self.client.subscribe(format!("{inbox}.*")))?;
+        let heard = Instant::now();
+        Ok(Box::new(NatsReader { nats: self, consumer, inbox, messages, pulls: 0, owed: 0, delivered: 0, heard }))
+    }
+
+    fn writer(&self, topic: &str) -> Result<Box<dyn Writer + '_>> {
+        let Config { subjects, allow_atomic_publish, .. } = self.info(topic)?.config;
+        Ok(Box::new(NatsWriter { nats: self, subject: subjects.into_iter().next(), has_batches: allow_atomic_publish }))
+    }
+}
+
+/// A consumer that acknowledges nothing. If a record is lost on its way, the reader fails, and the next begins at the
+/// stored position.
+struct NatsReader<'a> {
+    nats: &'a Nats<'a>,
+    consumer: PullConsumer,
+    inbox: String,
+    messages: Subscriber,
+    /// Numbers the pulls, each of which has its own subject under the inbox.
+    pulls: u64,
+    /// The records that the last pull may still bring.
+    owed: usize,
+    delivered: u64,
+    heard: Instant,
+}
+
+impl NatsReader<'_> {
+    fn pull_subject(&self) -> String {
+        format!("{}.{}", self.inbox, self.pulls)
+    }
+
+    fn pull(&mut self) -> Result<()> {
+        (self.pulls, self.owed, self.heard) = (self.pulls + 1, BATCH_RECORDS_MAX, Instant::now());
+        let max_bytes = BATCH_BYTES + self.nats.client.max_payload();
+        let pull = pull::BatchConfig { batch: self.owed, max_bytes, expires: Some(PULL_TIME), ..Default::default() };
+        self.nats.within(self.consumer.request_batch(pull, self.pull_subject().into()))
+    }
+
+    /// The server ends a pull by saying how many records it has not sent.
+    fn end_pull(&mut self, status: StatusCode, message: &Message) -> Result<()> {
+        if message.subject.as_str() != self.pull_subject() {
+            return Ok(());
+        }
+        let unsent = message.headers.as_ref().and_then(|headers| headers.get("Nats-Pending-Messages"));
+        match unsent.and_then(|count| count.as_str().parse::<usize>().ok()) {
+            Some(unsent) if unsent == std::mem::take(&mut self.owed) => Ok(()),
+            Some(_) => Err(trouble("a record was lost on its way here")),
+            None => {
+                Err(trouble(format!("the consumer is gone: {status} {}", message.description.as_deref().unwrap_or(""))))
+            }
+        }
+    }
+
+    /// The record, and whether more are waiting.
+    fn take(&mut self, message: Message) -> Result<(Incoming, bool)> {
+        let message = jetstream::Message { message, context: self.nats.context.clone() };
+        let info = message.info().map_err(trouble)?;
+        (self.delivered, self.owed) = (self.delivered + 1, self.owed.saturating_sub(1));
+        if info.consumer_sequence != self.delivered {
+            return Err(trouble("a record was lost on its way here"));
+        }
+        let mut record = Incoming {
+            offset: info.stream_sequence,
+            time_ms: millis(info.published.unix_timestamp_nanos()),
+            body: message.payload.to_vec(),
+            ..Incoming::default()
+        };
+        for (name, values) in message.headers.iter().flat_map(HeaderMap::iter) {
+            for value in values.iter().map(HeaderValue::as_str) {
+                match name.as_ref() {
+                    ID_HEADER => record.id = Some(value.to_owned()),
+                    KEY_HEADER => record.key = Some(percent_decode_str(value).collect()),
+                    name if str::starts_with(name, "Nats-") => {}
+                    name => record.headers.push((name.to_owned(), value.into())),
+                }
+            }
+        }
+        record.place = Some((SUBJECT_HEADER, message.subject.to_string()));
+        Ok((record, info.pending > 0))
+    }
+}
+
+impl Reader for NatsReader<'_> {
+    fn read(&mut self, mut wait: Duration, records: &mut Vec<Incoming>) -> Result<()> {
+        if self.owed == 0 {
+            self.pull()?;
+        }
+        while self.owed > 0 {
+            let Ok(message) = self.nats.runtime.block_on(tokio::time::timeout(wait, self.messages.next())) else {
+                if records.is_empty() && self.heard.elapsed() > PULL_TIME + self.nats.timeout {
+                    return Err(Error::unavailable("NATS has not answered in time (broker_timeout_ms)"));
+                }
+                break;
+            };
+            let message = message.ok_or_else(|| trouble("the connection is closed"))?;
+            self.heard = Instant::now();
+            // A stored record has the subject by which it could be acknowledged.
+            if let (Some(status), None) = (message.status, &message.reply) {
+                self.end_pull(status, &message)?;
+                continue;
+            }
+            let (record, has_more) = self.take(message)?;
+            records.push(record);
+            wait = if has_more { LINGER } else { Duration::ZERO };
+        }
+        Ok(())
+    }
+
+    fn reached(&self) -> Vec<(usize, u64)> {
+        Vec::new()
+    }
+}
+
+struct NatsWriter<'a> {
+    nats: &'a Nats<'a>,
+    /// The stream's first. One that only copies other streams has none.
+    subject: Option<String>,
+    has_batches: bool,
+}
+
+/// The pattern with the partition in place of each wildcard.
+fn subject_of(pattern: &str, partition: u32) -> String {
+    let partition = partition.to_string();
+    let tokens = pattern.split('.').map(|token| if matches!(token, "*" | ">") { &partition } else { token });
+    tokens.collect::<Vec<_>>().join(".")
+}
+
+fn headers_of(record: &Outgoing) -> Result<HeaderMap, String> {
+    let mut headers = HeaderMap::new();
+    for (name, value) in &record.headers {
+        let name: HeaderName = name.parse().map_err(|error| format!("the header {name}: {error}"))?;
+        headers.insert(name, HeaderValue::from_lossy(value));
+    }
+    headers.insert(ID_HEADER, record.id.as_str());
+    record.key.iter().for_each(|key| headers.insert(KEY_HEADER, percent_encode(key, NOT_IN_KEYS).to_string()));
+    Ok(headers)
+}
+
+fn size_bytes(headers: &HeaderMap, body: &[u8]) -> usize {
+    let lines = headers.iter().flat_map(|(name, values)| values.iter().map(move |value| (name, value)));
+    let lines = lines.map(|(name, value)| AsRef::<str>::as_ref(name).len() + value.as_str().len() + ": \r\n".len());
+    "NATS/1.0\r\n\r\n".len() + lines.sum::<usize>() + body.len()
+}
+
+impl Writer for NatsWriter<'_> {
+    fn publish(&mut self, records: &[Outgoing]) -> Result<Published> {
+        let Some(pattern) = &self.subject else {
+            return Ok(Published::Refused("the stream has no subject".to_owned()));
+        };
+        let records = if self.has_batches { records } else { &records[..1] };
+        let (client, batch, mut messages) = (&self.nats.client, Uuid::new_v4().simple().to_string(), Vec::new());
+        for (number, record) in (1..).zip(records) {
+            let mut headers = match headers_of(record) {
+                Ok(headers) => headers,
+                Err(reason) => return Ok(Published::Refused(reason)),
+            };
+            if records.len() > 1 {
+                headers.insert("Nats-Batch-Id", batch.as_str());
+                headers.insert("Nats-Batch-Sequence", number.to_string());
+                (number == records.len()).then(|| headers.insert("Nats-Batch-Commit", "1"));
+            }
+            let (size, limit) = (size_bytes(&headers, &record.body), client.max_payload());
+            if size > limit {
+                return Ok(Published::Refused(format!(
+                    "the record has {size} bytes; the server's max_payload is {limit}"
+                )));
+            }
+            messages.push((subject_of(pattern, record.partition), headers, record.body.clone()));
+        }
+        for (number, (subject, headers, body)) in (1..).zip(messages) {
+            // The answer to the first says that the batch has begun, and that to the last that all of it is stored.
+            if number > 1 && number < records.len() {
+                self.nats.within(client.publish_with_headers(subject, headers, body.into()))?;
+                continue;
+            }
+            let answer =
+                self.nats.within(client.send_request(subject, Request::new().headers(headers).payload(body.into())))?;
+            if number < records.len() && answer.payload.is_empty() {
+                continue;
+            }
+            match serde_json::from_slice::<Response<jetstream::publish::PublishAck>>(&answer.payload)
+                .map_err(trouble)?
+            {
+                Response::Ok(_) if number == records.len() => {}
+                // The stream was changed, and has stored the first as one that stands alone.
+                Response::Ok(_) => return Err(trouble("the stream no longer takes atomic batches")),
+                Response::Err { error } => {
+                    let for_good =
+                        [ErrorCode::STREAM_MESSAGE_EXCEEDS_MAXIMUM, ErrorCode::STREAM_HEADER_EXCEEDS_MAXIMUM];
+                    // A batch is also refused for a repeat in it, which is harmless alone.
+                    let is_refused = records.len() > 1 || for_good.contains(&error.error_code());
+                    return if is_refused { Ok(Published::Refused(error.to_string())) } else { Err(trouble(error)) };
+                }
+            }
+        }
+        Ok(Published::Stored(records.len()))
+    }
+}

@@ -1,0 +1,172 @@
+//! External brokers, and what ties a topic to one. Such a topic's log is a mirror of the broker's topic, and its
+//! writers append to an outbox.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::topics::TopicRecord;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::event::Offset;
+use crate::model::names::{Name, Namespace};
+use crate::storage::keys::{self, Path};
+use crate::storage::store::{LogId, LogOp};
+use crate::storage::txn::Txn;
+
+/// Each has two threads, and those of its clients.
+const LINKS_MAX: usize = 128;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum BrokerKind {
+    Kafka,
+    Nats,
+}
+
+/// It has no `Debug`, since it holds secrets.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BrokerRecord {
+    pub namespace: Namespace,
+    pub name: Name,
+    pub kind: BrokerKind,
+    /// Each a host and a port.
+    pub addresses: Vec<String>,
+    pub tls: bool,
+    pub login: Option<Login>,
+    pub modified_ms: TimeMs,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Login {
+    /// Only Kafka has a mechanism, that of SASL.
+    Password {
+        user: String,
+        password: String,
+        mechanism: Option<String>,
+    },
+    Token(String),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    pub broker: Name,
+    /// The name of the Kafka topic or the JetStream stream.
+    pub remote: String,
+    pub replications: u32,
+    pub is_adopted: bool,
+    pub outbox: LogId,
+    pub dead_letters: LogId,
+}
+
+/// All that one of a topic's two tasks knows.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Side<T> {
+    /// Tells the task's current life from every other.
+    pub epoch: Uuid,
+    /// Why it is not getting on, until it does again.
+    pub error: Option<String>,
+    pub progress: T,
+}
+
+/// Orders a topic's writes: when one reached the outbox, and where. The time comes first, so that writes to a store
+/// that was restored from a copy, whose offsets repeat, still count as new.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Serial(pub TimeMs, pub Offset);
+
+/// How far one ordered log of the broker is mirrored: a Kafka partition, or a whole JetStream stream.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Lane {
+    /// The broker's offset or sequence number to read next; `None` for its oldest.
+    pub next: Option<u64>,
+    /// The broker's time of the record before that.
+    pub read_ms: TimeMs,
+    /// The broker's end when it was last asked.
+    pub end: u64,
+    /// The last of the topic's own writes that was mirrored from here.
+    pub newest_own: Option<Serial>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Mirrored {
+    pub lanes: Vec<Lane>,
+    /// Offsets that the broker had dropped before they were read.
+    pub missed: u64,
+}
+
+impl Mirrored {
+    pub fn lag(&self) -> u64 {
+        self.lanes.iter().map(|lane| lane.end.saturating_sub(lane.next.unwrap_or(0))).sum()
+    }
+}
+
+/// Over how many partitions the outbox is spread. It is stored so that a record which is published again goes where
+/// it went before.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Spread {
+    pub partitions: u32,
+    /// A greater number, and the offset in the outbox from which it holds.
+    pub growth: Option<(Offset, u32)>,
+}
+
+pub fn side<T: DeserializeOwned>(txn: &mut Txn, path: &Path<Side<T>>) -> Result<Side<T>> {
+    txn.load(path)?.ok_or_else(|| Error::not_found("the topic has been deleted"))
+}
+
+pub fn get(txn: &mut Txn, namespace: &Namespace, name: &str) -> Result<BrokerRecord> {
+    let found = Name::parse("broker", name).ok().map(|name| txn.load(&keys::broker(namespace, &name))).transpose()?;
+    found.flatten().ok_or_else(|| Error::not_found(format!("there is no cluster {}", quoted(name))))
+}
+
+pub fn delete(txn: &mut Txn, broker: &BrokerRecord) -> Result<()> {
+    let mut topics = txn.load_all(&keys::topics(&broker.namespace))?;
+    topics.retain(|topic| topic.link.as_ref().is_some_and(|link| link.broker == broker.name));
+    if !topics.is_empty() {
+        let ids = listed(topics.iter().map(|topic| &topic.id.name));
+        return Err(Error::conflict(format!("broker {} is in use; first delete the topics {ids}", broker.name)));
+    }
+    txn.delete(keys::broker(&broker.namespace, &broker.name).bytes());
+    Ok(())
+}
+
+/// A topic as its broker has it.
+#[derive(Debug, Clone)]
+pub struct Remote {
+    pub broker: Name,
+    pub name: String,
+    pub partitions: u32,
+    pub replications: u32,
+    pub is_adopted: bool,
+}
+
+/// Puts a topic that this transaction has created on a broker.
+pub fn attach(txn: &mut Txn, topic: &mut TopicRecord, remote: &Remote) -> Result<()> {
+    let Remote { broker, name: remote, partitions, replications, is_adopted } = remote.clone();
+    get(txn, &topic.id.namespace, broker.as_str())?;
+    if txn.load_all(&keys::all_topics())?.iter().filter(|other| other.link.is_some()).count() >= LINKS_MAX {
+        return Err(Error::conflict(format!("a server may have {LINKS_MAX} topics on external brokers")));
+    }
+    let (outbox, dead_letters) = (txn.create_log()?, txn.create_log()?);
+    topic.link = Some(Link { broker, remote, replications, is_adopted, outbox, dead_letters });
+    txn.save(&keys::topic(&topic.id), topic);
+    let mut stream = super::streams::get(txn, &topic.id)?;
+    stream.outbox = Some(outbox);
+    txn.save(&keys::stream(&topic.id), &stream);
+    txn.save(&keys::inbound(outbox), &Side::default());
+    txn.save(&keys::outbound(outbox), &Side { progress: Spread { partitions, growth: None }, ..Side::default() });
+    Ok(())
+}
+
+/// For a topic that is deleted. Its tasks can commit nothing after this.
+pub fn detach(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
+    let Some(link) = &topic.link else { return Ok(()) };
+    txn.change_log(link.outbox, LogOp::Drop);
+    txn.change_log(link.dead_letters, LogOp::Drop);
+    txn.delete_range(keys::link_state::<()>(link.outbox).range())
+}
+
+/// For a namespace that is deleted. What is on the brokers stays.
+pub fn forget(txn: &mut Txn, namespace: &Namespace) -> Result<()> {
+    txn.load_all(&keys::topics(namespace))?.iter().try_for_each(|topic| detach(txn, topic))?;
+    txn.delete_range(keys::brokers(namespace).range())
+}
