@@ -316,3 +316,11 @@ tests:
       - alertname: FlowsteadConnectorDown
         eval_time: 10m
         exp_alerts: []
+
+      - alert: FlowsteadBrokerDown
+        expr: flowstead_broker_up == 0 or flowstead_broker_dead_letters > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A topic's broker is away or refuses records. GET /v0/topics/{{ $labels.stream }} shows which."

@@ -70,7 +70,7 @@ fn mirror(
             lanes.get_mut(*lane).into_iter().for_each(|lane| lane.next = lane.next.max(Some(*offset)));
         }
         for (lane, held) in lanes.iter_mut().zip(survey.iter().flat_map(|survey| &survey.lanes)) {
-            lane.end = held.end;
+            lane.end = if held.is_empty() { 0 } else { held.end };
         }
         side.error = None;
         Ok(())

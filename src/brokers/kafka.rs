@@ -1,5 +1,6 @@
 //! Kafka, through librdkafka. A lane is a partition. No offsets are committed to the broker.
 
+use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
@@ -22,8 +23,10 @@ use crate::storage::catalog::brokers::{BrokerRecord, Login};
 
 /// Events have only lower-case headers, so none is taken for this one.
 const ID_HEADER: &str = "Flowstead-Id";
-/// Kafka's default, for a topic that does not tell its own.
-const MESSAGE_BYTES_MAX: u64 = 1_048_588;
+/// What librdkafka allows as a limit. For a topic that does not tell its own, the greatest leaves it to the broker.
+const MESSAGE_BYTES: RangeInclusive<u64> = 1000..=1_000_000_000;
+/// Publishing works without the topic's settings, so it does not wait long for them.
+const CONFIG_WAIT: Duration = Duration::from_secs(1);
 /// Empty records count for this much of a batch.
 const RECORD_OVERHEAD_BYTES: usize = 128;
 
@@ -125,6 +128,7 @@ impl<'a> Kafka<'a> {
     /// Knowing it, the client builds no batch that is too large, and refuses a record that is.
     fn message_bytes_max(&self, topic: &str) -> Option<u64> {
         let (admin, options) = self.admin().ok()?;
+        let options = options.request_timeout(Some(CONFIG_WAIT));
         let configs = self.runtime.block_on(admin.describe_configs(&[ResourceSpecifier::Topic(topic)], &options));
         configs.ok()?.pop()?.ok()?.get("max.message.bytes")?.value.as_ref()?.parse().ok()
     }
@@ -194,7 +198,8 @@ impl Client for Kafka<'_> {
     }
 
     fn writer(&self, topic: &str) -> Result<Box<dyn Writer + '_>> {
-        let bytes_max = self.message_bytes_max(topic).unwrap_or(MESSAGE_BYTES_MAX).clamp(1000, 1_000_000_000);
+        let bytes_max = self.message_bytes_max(topic).unwrap_or(u64::MAX);
+        let bytes_max = bytes_max.clamp(*MESSAGE_BYTES.start(), *MESSAGE_BYTES.end());
         let mut config = self.config.clone();
         config.set("message.max.bytes", bytes_max.to_string()).set("linger.ms", "2");
         // Together these let no record pass one that has failed: the producer retries until it is dropped, sends one

@@ -12,10 +12,12 @@ use async_nats::jetstream::response::Response;
 use async_nats::jetstream::stream::{Config, Info, RetentionPolicy};
 use async_nats::jetstream::{self, ErrorCode};
 use async_nats::{ConnectOptions, HeaderMap, HeaderName, HeaderValue, Message, Request, StatusCode, Subscriber};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::StreamExt;
-use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
-use serde::Serialize;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 use tokio::runtime::Runtime;
 use uuid::Uuid;
 
@@ -74,7 +76,7 @@ impl<'a> Nats<'a> {
         let client = within(runtime, timeout, options.request_timeout(None).connect(&broker.addresses))?;
         let context = jetstream::ContextBuilder::new().timeout(timeout).build(client.clone());
         let nats = Self { runtime, client, context, timeout };
-        nats.ask::<IgnoredAny>("INFO".to_owned(), &()).map(|_| nats)
+        nats.ask::<IgnoredAny>("INFO".to_owned(), &json!({})).map(|_| nats)
     }
 
     fn within<T, E: Display>(&self, request: impl Future<Output = Result<T, E>>) -> Result<T> {
@@ -91,11 +93,58 @@ impl<'a> Nats<'a> {
     }
 
     fn find(&self, stream: &str) -> Result<Option<Info>> {
-        self.ask(format!("STREAM.INFO.{stream}"), &())
+        self.ask(format!("STREAM.INFO.{stream}"), &json!({}))
     }
 
     fn info(&self, stream: &str) -> Result<Info> {
         self.find(stream)?.ok_or_else(|| no_such_topic(stream))
+    }
+
+    /// The first record from a sequence number on. The client drops its connection at a header that is not UTF-8, so
+    /// each reader begins with this, which takes any.
+    fn first_record(&self, stream: &str, from: u64) -> Result<Option<Incoming>> {
+        #[derive(Deserialize)]
+        struct Answer {
+            message: Stored,
+        }
+        #[derive(Deserialize)]
+        struct Stored {
+            subject: String,
+            seq: u64,
+            time: String,
+            #[serde(default)]
+            hdrs: String,
+            #[serde(default)]
+            data: String,
+        }
+        let (subject, request) = (format!("STREAM.MSG.GET.{stream}"), json!({ "seq": from, "next_by_subj": ">" }));
+        let stored = match self.within(self.context.request(subject, &request))? {
+            Response::Ok(Answer { message }) => message,
+            Response::Err { error } if error.error_code() == ErrorCode::NO_MESSAGE_FOUND => return Ok(None),
+            Response::Err { error } => return Err(refusal(&error)),
+        };
+        let mut record = Incoming {
+            offset: stored.seq,
+            time_ms: chrono::DateTime::parse_from_rfc3339(&stored.time).map_err(trouble)?.timestamp_millis() as u64,
+            place: Some((SUBJECT_HEADER, stored.subject)),
+            body: BASE64_STANDARD.decode(stored.data).map_err(trouble)?,
+            ..Incoming::default()
+        };
+        for line in BASE64_STANDARD.decode(stored.hdrs).map_err(trouble)?.split(|byte| *byte == b'\n').skip(1) {
+            if let Some(colon) = line.iter().position(|byte| *byte == b':') {
+                add_header(&mut record, &String::from_utf8_lossy(&line[..colon]), line[colon + 1..].trim_ascii());
+            }
+        }
+        Ok(Some(record))
+    }
+}
+
+fn add_header(record: &mut Incoming, name: &str, value: &[u8]) {
+    match name {
+        ID_HEADER => record.id = Some(String::from_utf8_lossy(value).into_owned()),
+        KEY_HEADER => record.key = Some(percent_decode(value).collect()),
+        _ if name.starts_with("Nats-") => {}
+        _ => record.headers.push((name.to_owned(), value.to_vec())),
     }
 }
 
@@ -131,7 +180,7 @@ impl Client for Nats<'_> {
     }
 
     fn delete(&self, topic: &str) -> Result<()> {
-        self.ask::<IgnoredAny>(format!("STREAM.DELETE.{topic}"), &()).map(drop)
+        self.ask::<IgnoredAny>(format!("STREAM.DELETE.{topic}"), &json!({})).map(drop)
     }
 
     fn survey(&self, topic: &str) -> Result<Survey> {
@@ -142,8 +191,11 @@ impl Client for Nats<'_> {
     }
 
     fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>> {
+        let from = from.first().copied().unwrap_or(1);
+        let first = self.first_record(topic, from)?;
+        let start_sequence = first.as_ref().map_or(from, |first| first.offset + 1);
         let config = pull::Config {
-            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: from.first().copied().unwrap_or(1) },
+            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence },
             ack_policy: AckPolicy::None,
             inactive_threshold: CONSUMER_IDLE_MAX,
             num_replicas: 1,
@@ -154,7 +206,17 @@ impl Client for Nats<'_> {
         let inbox = self.client.new_inbox();
         let messages = self.within(self.client.subscribe(format!("{inbox}.*")))?;
         let heard = Instant::now();
-        Ok(Box::new(NatsReader { nats: self, consumer, inbox, messages, pulls: 0, owed: 0, delivered: 0, heard }))
+        Ok(Box::new(NatsReader {
+            nats: self,
+            first,
+            consumer,
+            inbox,
+            messages,
+            pulls: 0,
+            owed: 0,
+            delivered: 0,
+            heard,
+        }))
     }
 
     fn writer(&self, topic: &str) -> Result<Box<dyn Writer + '_>> {
@@ -167,6 +229,7 @@ impl Client for Nats<'_> {
 /// stored position.
 struct NatsReader<'a> {
     nats: &'a Nats<'a>,
+    first: Option<Incoming>,
     consumer: PullConsumer,
     inbox: String,
     messages: Subscriber,
@@ -220,14 +283,7 @@ impl NatsReader<'_> {
             ..Incoming::default()
         };
         for (name, values) in message.headers.iter().flat_map(HeaderMap::iter) {
-            for value in values.iter().map(HeaderValue::as_str) {
-                match name.as_ref() {
-                    ID_HEADER => record.id = Some(value.to_owned()),
-                    KEY_HEADER => record.key = Some(percent_decode_str(value).collect()),
-                    name if str::starts_with(name, "Nats-") => {}
-                    name => record.headers.push((name.to_owned(), value.into())),
-                }
-            }
+            values.iter().for_each(|value| add_header(&mut record, name.as_ref(), value.as_ref()));
         }
         record.place = Some((SUBJECT_HEADER, message.subject.to_string()));
         Ok((record, info.pending > 0))
@@ -236,6 +292,10 @@ impl NatsReader<'_> {
 
 impl Reader for NatsReader<'_> {
     fn read(&mut self, mut wait: Duration, records: &mut Vec<Incoming>) -> Result<()> {
+        if let Some(first) = self.first.take() {
+            records.push(first);
+            return Ok(());
+        }
         if self.owed == 0 {
             self.pull()?;
         }

@@ -2,6 +2,12 @@
 
 mod apps;
 mod authoring;
+#[cfg(all(feature = "kafka", feature = "nats"))]
+mod broker_servers;
+#[cfg(all(feature = "kafka", feature = "nats"))]
+mod brokers;
+#[cfg(all(feature = "kafka", feature = "nats"))]
+mod brokers_ledger;
 mod client;
 mod cluster;
 mod cluster_faults;

@@ -1,6 +1,7 @@
-//! What is done to a topic on a broker and not to others. A change is tried on a snapshot, then made on the broker, and
-//! then committed, so the broker is not touched for a request that would be refused here.
+//! What is done to a topic on a broker and not to others. A change is first tried on a snapshot, so that the broker is
+//! not touched for a request that would be refused here.
 
+use super::Brokers;
 use super::clusters::{self, visit};
 use crate::actors::fabric::Services;
 use crate::actors::pages::Pages;
@@ -9,7 +10,7 @@ use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::names::Namespace;
 use crate::model::shares::BUCKETS;
-use crate::storage::catalog::brokers::{self, Link, Remote};
+use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Remote};
 use crate::storage::catalog::topics::{self, TopicRecord};
 use crate::storage::txn::Txn;
 use crate::storage::{keys, log, outbox};
@@ -110,12 +111,26 @@ pub async fn grow(services: &Services, topic: &TopicRecord, partitions: u32) -> 
     visit(services, &broker, move |client| client.grow(&remote, partitions)).await
 }
 
-/// Deletes the broker's topic, if it was created for this one.
-pub async fn release(services: &Services, topic: &TopicRecord) -> Result<()> {
-    let Some(Link { broker, remote, is_adopted: false, .. }) = topic.link.clone() else { return Ok(()) };
-    topics::delete(&mut services.database.read(), &topic.id)?;
-    let broker = clusters::get(services, &topic.id.namespace, broker.as_str())?;
-    visit(services, &broker, move |client| client.delete(&remote)).await
+/// The broker's topic, if it was created for this one and so goes with it.
+pub struct Release(BrokerRecord, String);
+
+impl Release {
+    /// Fails if the broker does not answer.
+    pub async fn prepare(services: &Services, topic: &TopicRecord) -> Result<Option<Self>> {
+        let Some(Link { broker, remote, is_adopted: false, .. }) = topic.link.clone() else { return Ok(None) };
+        topics::delete(&mut services.database.read(), &topic.id)?;
+        let broker = clusters::get(services, &topic.id.namespace, broker.as_str())?;
+        visit(services, &broker, |_| Ok(())).await.map(|()| Some(Self(broker, remote)))
+    }
+
+    /// For a topic that has been deleted here. Its tasks end first, since librdkafka 2.16 crashes at Tansu's answer to
+    /// a fetch from a deleted topic.
+    pub async fn finish(self, services: &Services, brokers: &Brokers) -> Result<()> {
+        let (Self(broker, remote), stopped) = (self, brokers.catch_up().await);
+        let left = format!("the topic is deleted here, but {remote} is left on the broker");
+        stopped.map_err(|error| error.at(&left))?;
+        visit(services, &broker, move |client| client.delete(&remote)).await.map_err(|error| error.at(&left))
+    }
 }
 
 /// An adopted topic lives on, so those who wrote to it expect their records to arrive.

@@ -44,16 +44,9 @@ impl Actor for BrokersActor {
             database.watch(&keys::all_brokers()),
             self.services.cluster.changes(),
         ];
-        let wanted = self.wanted()?;
-        self.tasks
-            .retain(|topic, (started_with, _)| wanted.get(topic).is_some_and(|(_, broker)| broker == started_with));
-        for (topic, (link, broker)) in wanted {
-            if !self.tasks.contains_key(&topic) {
-                let tasks =
-                    [Direction::Inbound, Direction::Outbound].map(|way| self.spawn(&topic, &link, &broker, way));
-                self.tasks.insert(topic.clone(), (broker, tasks));
-            }
-            mirror::trim(&self.services, &topic).await?;
+        self.follow_records().await?;
+        for topic in self.tasks.keys() {
+            mirror::trim(&self.services, topic).await?;
         }
         let next_trim = (!self.tasks.is_empty()).then(|| Wake::after(TRIM_PAUSE));
         Ok(Wake::first_of(changes.iter().map(Wake::on_change).chain(next_trim)))
@@ -77,6 +70,22 @@ impl BrokersActor {
             }
         }
         Ok(wanted)
+    }
+
+    async fn follow_records(&mut self) -> Result<()> {
+        let wanted = self.wanted()?;
+        let stale =
+            self.tasks.extract_if(|topic, (used, _)| wanted.get(topic).is_none_or(|(_, broker)| broker != used));
+        let stale: Vec<_> = stale.flat_map(|(_, (_, tasks))| tasks).collect();
+        stop_all(stale.iter().map(|task| &task.tether)).await;
+        for (topic, (link, broker)) in wanted {
+            if !self.tasks.contains_key(&topic) {
+                let tasks =
+                    [Direction::Inbound, Direction::Outbound].map(|way| self.spawn(&topic, &link, &broker, way));
+                self.tasks.insert(topic, (broker, tasks));
+            }
+        }
+        Ok(())
     }
 
     fn spawn(
@@ -104,5 +113,10 @@ impl Brokers {
 
     pub(super) fn tether(&self) -> &Tether {
         &self.0.tether
+    }
+
+    /// Returns once this node's tasks of the topics that are deleted have ended.
+    pub(super) async fn catch_up(&self) -> Result<()> {
+        self.0.ask(async |actor| actor.follow_records().await).await
     }
 }

@@ -81,7 +81,7 @@ pub struct Lane {
     pub next: Option<u64>,
     /// The broker's time of the record before that.
     pub read_ms: TimeMs,
-    /// The broker's end when it was last asked.
+    /// The broker's end when it was last asked, or 0 if it held nothing.
     pub end: u64,
     /// The last of the topic's own writes that was mirrored from here.
     pub newest_own: Option<Serial>,
