@@ -101,13 +101,18 @@ impl Broker {
     /// A server that has it registered.
     pub fn site(&self, more: &[&str]) -> Site {
         let site = Site::with(|flags| Server::with(&[flags, &["--broker-timeout-ms", "2000"], more].concat()));
-        // A new cluster takes a moment to elect its leader.
-        wait_for("the broker", || (site.post("/brokers", self.record().to_string()).status == 200).then_some(()));
+        self.register_with(&site);
         site
     }
 
-    pub fn kill_node(&mut self, number: usize) {
-        self.nodes[number].kill();
+    pub fn register_with(&self, ohara: &Client) {
+        // A new cluster takes a moment to elect its leader.
+        wait_for("the broker", || (ohara.post("/brokers", self.record().to_string()).status == 200).then_some(()));
+    }
+
+    pub fn kill_leader_of(&mut self, topic: &str) {
+        let leader: usize = self.ask("describe", topic, Value::Null)["leader"].as_str().unwrap().parse().unwrap();
+        self.nodes[leader].kill();
     }
 
     pub fn go_down(&mut self) {

@@ -114,9 +114,8 @@ fn stays_exact(mut broker: Broker, replications: u32) -> usize {
             site.server.crash();
         }
         if replications > 1 {
-            let leader = broker.ask("describe", "entries", Value::Null)["leader"].as_str().unwrap().parse().unwrap();
             get_on(&site, &progress);
-            broker.kill_node(leader);
+            broker.kill_leader_of("entries");
         }
         get_on(&site, &progress);
         broker.go_down();

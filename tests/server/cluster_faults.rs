@@ -2,6 +2,7 @@
 
 use serde_json::json;
 
+use crate::broker_servers::Broker;
 use crate::harness::{Server, eventually, lines, wait_for};
 use crate::ledger::{self, LEDGER};
 use crate::nodes::{Postgres, hosts, members, new_store, node, nodes, spreads_over};
@@ -20,15 +21,37 @@ fn order(nodes: &mut [Server], is_home_first: bool) {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn the_ledger_is_exact_on_three_nodes_through_kills_freezes_and_restarts_of_the_store() {
+    ledger_on_three_nodes(None);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and the brokers"]
+#[cfg(feature = "nats")]
+fn the_ledger_is_exact_on_three_nodes_with_its_entries_on_jetstream_which_loses_its_leader() {
+    ledger_on_three_nodes(Some(Broker::nats(3)));
+}
+
+/// Each fault strikes the node that has the runs, and then another.
+fn ledger_on_three_nodes(mut broker: Option<Broker>) {
     let (mut rng, mut postgres, mut faults_in_flight) = (ledger::seeded(), Postgres::start(), 0);
-    let mut nodes: [Server; 3] = nodes(&postgres.url(), &[]);
-    nodes[0].launch(LEDGER);
-    ledger::stays_exact(&nodes.each_ref().map(Server::client), |load| {
+    let mut nodes: [Server; 3] = nodes(&postgres.url(), &["--broker-timeout-ms", "2000"]);
+    let (mut source, mut stream) = (LEDGER.to_owned(), "entries".to_owned());
+    if let Some(broker) = &broker {
+        let ohara = nodes[0].under("/v0");
+        broker.register_with(&ohara);
+        let topic = ohara.broker_topic("entries", json!({"numberOfPartitions": 3, "numberOfReplications": 3}));
+        (source, stream) = (LEDGER.replace("stream:entries", "topic:entries"), topic.replace("/topics/", ""));
+    }
+    nodes[0].launch(&source);
+    ledger::stays_exact(&nodes.each_ref().map(Server::client), &stream, |load| {
         for round in 0..10 {
             spreads_over(FLOW, nodes.each_ref());
             order(&mut nodes, round % 2 == 0);
             let [victim, witness, _] = &mut nodes;
             faults_in_flight += u32::from(load.get_on(witness, rng.u64(100..400)));
+            if let Some(broker) = broker.as_mut().filter(|_| round == 5) {
+                broker.kill_leader_of("entries");
+            }
             match round / 2 {
                 0 => {
                     victim.kill();
@@ -63,7 +86,7 @@ fn the_ledger_is_exact_on_three_nodes_through_kills_freezes_and_restarts_of_the_
                             json!({"instances": rng.usize(3..=5)}).to_string(),
                         )
                         .ok();
-                    upgrade(witness, LEDGER.replace("batch: 5", &format!("batch: {}", rng.u64(1..30)))).ok();
+                    upgrade(witness, source.replace("batch: 5", &format!("batch: {}", rng.u64(1..30)))).ok();
                     victim.crash();
                 }
             }

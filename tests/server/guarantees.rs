@@ -8,7 +8,7 @@ use crate::upgrades::upgrade;
 fn the_ledger_is_exact_and_in_order_through_kills_rescaling_and_upgrades() {
     let (mut rng, mut server, mut faults_in_flight) = (ledger::seeded(), Server::running(LEDGER), 0);
     let client = &server.client();
-    ledger::stays_exact(&[server.client()], |load| {
+    ledger::stays_exact(&[server.client()], "entries", |load| {
         for round in 0..24 {
             // Waiting for progress also shows that the flow has resumed by itself.
             faults_in_flight += u32::from(load.get_on(client, rng.u64(100..400)));

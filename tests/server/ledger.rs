@@ -87,7 +87,7 @@ impl Load {
 
     /// Sends 1, 2, 3, ... under each key, and returns the last number of each. A batch whose answer is lost goes
     /// to the next node with its idempotency key. With one server, half of the keys do without those.
-    fn produce(&self, clients: &[Client], mut turn: usize, keys: &[String]) -> Vec<u64> {
+    fn produce(&self, clients: &[Client], stream: &str, mut turn: usize, keys: &[String]) -> Vec<u64> {
         let (mut last, is_done) = (vec![0; keys.len()], || self.is_done.load(SeqCst));
         while !is_done() {
             for (key, last) in keys.iter().zip(&mut last) {
@@ -98,7 +98,7 @@ impl Load {
                 let mut send = |headers| {
                     let sent = clients[turn % clients.len()].try_request(
                         "POST",
-                        "/streams/entries/batch",
+                        &format!("/streams/{stream}/batch"),
                         headers,
                         batch.as_bytes(),
                     );
@@ -120,13 +120,13 @@ impl Load {
 }
 
 /// Runs `faults` while [`LEDGER`] is under load, and then asserts that each server shows it exact.
-pub fn stays_exact(clients: &[Client], faults: impl FnOnce(&Load)) {
+pub fn stays_exact(clients: &[Client], stream: &str, faults: impl FnOnce(&Load)) {
     let (keys, load): (Vec<_>, _) = ((0..KEYS).map(|key| format!("key-{key}")).collect(), &Load::default());
     let last: Vec<u64> = std::thread::scope(|scope| {
         let producers: Vec<_> = keys
             .chunks(4)
             .enumerate()
-            .map(|(turn, keys)| scope.spawn(move || load.produce(clients, turn, keys)))
+            .map(|(turn, keys)| scope.spawn(move || load.produce(clients, stream, turn, keys)))
             .collect();
         let finish = Finish(load);
         faults(load);

@@ -2,7 +2,6 @@
 
 mod apps;
 mod authoring;
-#[cfg(all(feature = "kafka", feature = "nats"))]
 mod broker_servers;
 #[cfg(all(feature = "kafka", feature = "nats"))]
 mod brokers;
