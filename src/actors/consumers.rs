@@ -111,7 +111,9 @@ impl Streams {
             let Taken { events, first_due_ms } = self.take(id, consumer, Order { ..order }).await?;
             let overdue = first_due_ms
                 .map(|due_ms| Instant::now() + Duration::from_millis(due_ms.saturating_sub(services.clock.now_ms())));
-            let until = overdue.unwrap_or(deadline).min(deadline);
+            // No one tells it of a seek on another node.
+            let look = services.cluster.is_shared().then(|| Instant::now() + Duration::from_secs(1));
+            let until = overdue.into_iter().chain(look).fold(deadline, Instant::min);
             if !events.is_empty() || Instant::now() >= deadline || !await_change(services, &mut changes, until).await {
                 return Ok(events);
             }

@@ -112,6 +112,7 @@ impl Janitor {
         let range = self.cursors.remove(&chore).unwrap_or(whole);
         let rest = self.services.database.transact(|txn| {
             let mut rest = range.clone();
+            txn.use_reserve();
             page(txn, &mut rest).map(|()| rest)
         });
         self.cursors.extend(Some((chore, rest.await?)).filter(|(_, rest)| !rest.is_empty()));

@@ -21,6 +21,7 @@ use crate::model::names::{ComponentId, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, Source, Step};
 use crate::model::text::to_json;
 use crate::storage::catalog::backlog::{self, Backlog};
+use crate::storage::catalog::posts::PostState;
 use crate::storage::catalog::programs::{self, FinishedRun, RunRecord};
 use crate::storage::catalog::{apps, rewind, workflows};
 use crate::storage::keys;
@@ -212,7 +213,12 @@ impl Programs {
             (Some(Phase::Running), _) => Status::Running(run.as_deref().and_then(trouble)),
             (Some(Phase::Stopping), _) => Status::Stopping,
             (None, Some(run)) if run.node.is_some_and(|node| Some(node) != self.services.cluster.me()) => {
-                Status::Running(None)
+                Status::Running(txn.load_all(&keys::posts(id))?.into_iter().find_map(|post| match post.state {
+                    PostState::Restarting(reason) => {
+                        Some(format!("{} #{}: {reason}", post.flowlet.name, post.instance))
+                    }
+                    _ => None,
+                }))
             }
             (_, Some(_)) => Status::Starting,
             (_, None) => failure.map_or(Status::Stopped, Status::Failed),
@@ -302,6 +308,7 @@ impl Programs {
     }
 
     async fn submit(&self, id: &ProgramId, push: impl FnOnce(&Intake) -> Result<Ticket>) -> Answer {
+        board::await_arrival(&self.services, id).await;
         let ticket = board::submit(&self.services, id, push)?;
         ticket.answer_within(self.services.supervision.stall_limit).await.map_err(|error| error.at(id))
     }

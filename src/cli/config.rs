@@ -56,6 +56,10 @@ pub fn for_a_trial(matches: &ArgMatches) -> Result<(Settings, Option<TempDir>)> 
     if is_default("log_level") && settings.log_level == LevelFilter::INFO {
         settings.log_level = LevelFilter::WARN;
     }
+    // A variable that names a cluster is meant for `serve`, and no draft may replace what runs there.
+    if matches.value_source("store") != Some(ValueSource::CommandLine) {
+        settings.store = None;
+    }
     let is_temporary = is_default("data_dir") && settings.data_dir == Path::new("flowstead-data");
     let directory = is_temporary.then(temporary_directory).transpose()?;
     if let Some(directory) = &directory {

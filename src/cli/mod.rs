@@ -54,6 +54,8 @@ enum Flowstead {
     #[command(subcommand)]
     User(user::UserCommand),
     Migrate(store::Migrate),
+    Restore(store::Restore),
+    Verify(store::Verify),
     /// Print a script that completes commands in a shell
     #[command(
         after_help = "Examples:\n  source <(flowstead completions bash)\n  flowstead completions fish > ~/.config/fish/completions/flowstead.fish"
@@ -90,6 +92,8 @@ pub fn main() -> ExitCode {
         Flowstead::Test(testing) => finish(testing.run()),
         Flowstead::Dev(dev) => finish(dev.run(own)),
         Flowstead::Migrate(migrate) => exit_code(migrate.run()),
+        Flowstead::Restore(restore) => exit_code(restore.run()),
+        Flowstead::Verify(verify) => exit_code(verify.run()),
         Flowstead::User(user) => finish(user::run(user)),
         Flowstead::Completions { shell } => {
             let mut script = Vec::new();

@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
@@ -21,6 +22,9 @@ use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
 use crate::storage::embedded::EmbeddedStore;
+
+/// For this long a server whose store has failed tells its clients and its load balancer so.
+const FAILURE_NOTICE: Duration = Duration::from_secs(2);
 
 pub struct Running {
     pub fabric: Arc<Fabric>,
@@ -61,7 +65,8 @@ impl Running {
             store::make_scratch(&settings.data_dir)?;
         }
         let url = settings.store.as_ref().map(|url| url.0.as_str());
-        let store = store::open(&settings.data_dir, url, settings.cache_bytes_max, clock.clone())?;
+        let store =
+            store::open(&settings.data_dir, url, settings.cache_bytes_max, settings.disk_reserve_bytes, clock.clone())?;
         let fabric = Arc::new(Fabric::start(Arc::new(settings), store, clock, native).await?);
         let reporter = Arc::downgrade(&fabric);
         fabric
@@ -72,6 +77,9 @@ impl Running {
             tracing::warn!(
                 "no one can log in; stop the server and run `flowstead user add NAME --role admin --password-stdin`"
             );
+        }
+        if let Some(failure) = fabric.services.database.store().failure() {
+            actix::spawn(stop_on_failure(failure, stopping.clone()));
         }
         let server = http::serve(listener, tls, fabric.clone(), stopped(&stopping));
         let server = server.map_err(|error| Error::unavailable(format!("can't serve on {address}: {error}")))?;
@@ -99,10 +107,23 @@ impl Running {
 
     /// Serves until a stop is asked for. Then answers the requests in flight, drains the programs and closes the store.
     pub async fn finish(self) -> Result<()> {
-        let served = self.http.await.unwrap_or_else(|panic| Err(std::io::Error::other(panic)));
+        let (asked, mut http) = (self.stop_asked(), self.http);
+        // A node hands its work over without waiting for idle connections to close.
+        let leaving = async {
+            asked.await;
+            self.fabric.services.cluster.close_doors().await;
+        };
+        let ended = tokio::select! {
+            ended = &mut http => Some(ended),
+            () = leaving => None,
+        };
         self.fabric.drain().await;
-        self.fabric.services.database.store().close();
+        let served = if let Some(ended) = ended { ended } else { http.await };
+        let served = served.unwrap_or_else(|panic| Err(std::io::Error::other(panic)));
+        let store = self.fabric.services.database.store();
+        store.close();
         self.signals.abort();
+        store.failure().and_then(|failure| failure.borrow().clone()).map_or(Ok(()), Err)?;
         served.map_err(|error| Error::unavailable(format!("the HTTP server failed: {error}")))
     }
 }
@@ -110,6 +131,15 @@ impl Running {
 fn stopped(stopping: &watch::Sender<bool>) -> impl Future<Output = ()> + Send + use<> {
     let mut stopping = stopping.subscribe();
     async move { drop(stopping.wait_for(|stop| *stop).await) }
+}
+
+/// What the disk holds is unknown after a failed write, and only a new start finds out.
+async fn stop_on_failure(mut failure: watch::Receiver<Option<Error>>, stopping: watch::Sender<bool>) {
+    if let Ok(Some(error)) = failure.wait_for(Option::is_some).await.map(|failure| failure.clone()) {
+        tracing::error!("{error}; the server accepts no more writes, and ends");
+        tokio::time::sleep(FAILURE_NOTICE).await;
+        stopping.send_replace(true);
+    }
 }
 
 fn check_exposure(settings: &Settings) -> Result<()> {

@@ -1,25 +1,37 @@
-//! Opens the store that the settings name, and `flowstead migrate`.
+//! Opens the store that the settings name, and the commands for a store that no server has: `migrate`, `restore` and `verify`.
 
+use std::fs::File;
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::folder::file_error;
-use super::output::{bytes_bar, counted, say};
+use super::output::{bytes_bar, counted, grouped, say, table};
+use super::server::log_to_stderr;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
+use crate::storage::copy::{self, Source, Tally, Visit};
 use crate::storage::embedded::EmbeddedStore;
-use crate::storage::migrate;
+use crate::storage::embedded::import::Import;
 use crate::storage::shared::{Address, SharedStore};
 use crate::storage::store::Store;
+use crate::storage::verify::Verifier;
+use crate::storage::{backup, migrate};
 
 /// For the commands that open a store and serve nothing.
 pub const CACHE_BYTES: usize = 16 << 20;
 
-pub fn open(data_dir: &Path, url: Option<&str>, cache_bytes_max: usize, clock: Clock) -> Result<Arc<dyn Store>> {
+pub fn open(
+    data_dir: &Path,
+    url: Option<&str>,
+    cache_bytes_max: usize,
+    reserve_bytes: Option<u64>,
+    clock: Clock,
+) -> Result<Arc<dyn Store>> {
     Ok(match url {
         Some(url) => Arc::new(SharedStore::open(&Address::parse(url)?, cache_bytes_max, clock)?),
-        None => Arc::new(EmbeddedStore::open(data_dir, cache_bytes_max, clock)?),
+        None => Arc::new(EmbeddedStore::open(data_dir, cache_bytes_max, clock)?.with_reserve(reserve_bytes)),
     })
 }
 
@@ -50,27 +62,136 @@ pub struct Migrate {
 
 impl Migrate {
     pub fn run(self) -> Result<()> {
-        let address = Address::parse(&self.store)?;
-        if !EmbeddedStore::is_in(&self.data_dir) {
-            return Err(Error::invalid(format!(
-                "{} is not a data directory; name one with --data-dir",
-                self.data_dir.display()
-            )));
+        let (address, source) = (Address::parse(&self.store)?, open_existing(&self.data_dir)?);
+        copy_to_shared(&|visit| copy::walk(&source.frozen_snapshot(), visit), &address)
+    }
+}
+
+/// Make a new data directory, or fill an empty PostgreSQL database, from a backup
+#[derive(clap::Args)]
+#[command(after_help = "\
+What was running goes on from its positions once a server starts there. The backup may be gzipped.
+
+Example:
+  flowstead restore monday.backup --data-dir flowstead-data")]
+pub struct Restore {
+    /// A file that `flowstead backup` has made
+    path: PathBuf,
+    /// A directory without data
+    #[arg(long, value_name = "DIR", env = "FLOWSTEAD_DATA_DIR", default_value = "flowstead-data")]
+    data_dir: PathBuf,
+    /// A cluster's database, in place of the directory
+    #[arg(long, value_name = "URL", env = "FLOWSTEAD_STORE", hide_env_values = true)]
+    store: Option<String>,
+}
+
+impl Restore {
+    pub fn run(self) -> Result<()> {
+        let (address, source) =
+            (self.store.as_deref().map(Address::parse).transpose()?, |visit: Visit<'_>| read_backup(&self.path, visit));
+        // A bad one must leave nothing behind.
+        let tally = verify(&source)?.tally;
+        if let Some(address) = address {
+            return copy_to_shared(&source, &address);
         }
-        let (source, bar) = (open(&self.data_dir, None, CACHE_BYTES, Clock::system())?, bytes_bar("Copying", None));
-        let copied = migrate::run(&*source, &address, |bytes, total| {
-            if let Some(total) = total.filter(|_| bar.length().is_none()) {
-                bar.set_length(total);
-                bar.set_message("Checking");
-            }
-            bar.set_position(bytes);
+        let (mut import, bar) = (Import::begin(&self.data_dir)?, bytes_bar("Restoring", Some(tally.bytes)));
+        source(&mut |item| {
+            bar.inc(item.size_bytes() as u64);
+            import.put(item)
         })?;
+        import.finish()?;
         drop(bar);
-        let [keys, records, logs] = [(copied.keys, "key"), (copied.records, "record"), (copied.logs, "log")]
-            .map(|(count, noun)| counted(count, noun));
-        say(format_args!(
-            "Copied {keys}, and {records} in {logs}, to {address}. The copy was read back, and is the same."
-        ));
+        say(format_args!("Restored {} to {}", summary(&tally), self.data_dir.display()));
         Ok(())
     }
+}
+
+/// Check every file, record and event of a stopped server's data directory, or of a backup
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  flowstead verify flowstead-data\n  flowstead verify monday.backup")]
+pub struct Verify {
+    /// A data directory or a backup, in place of --data-dir
+    path: Option<PathBuf>,
+    /// The directory
+    #[arg(long, value_name = "DIR", env = "FLOWSTEAD_DATA_DIR", default_value = "flowstead-data")]
+    data_dir: PathBuf,
+    /// Print the number of records of each kind as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Verify {
+    pub fn run(self) -> Result<()> {
+        let path = self.path.unwrap_or(self.data_dir);
+        let verifier = if path.is_file() {
+            verify(&|visit| read_backup(&path, visit))?
+        } else {
+            let store = open_existing(&path)?;
+            store.check_files()?;
+            verify(&|visit| copy::walk(&store.frozen_snapshot(), visit))?
+        };
+        let counts = verifier.finish()?;
+        if self.json {
+            say(counts.into_iter().collect::<serde_json::Value>());
+            return Ok(());
+        }
+        let rows = counts
+            .into_iter()
+            .filter(|(_, count)| *count > 0)
+            .map(|(kind, count)| vec![kind.to_owned(), grouped(count)]);
+        table(&[vec!["KIND".to_owned(), "KEYS".to_owned()]].into_iter().chain(rows).collect::<Vec<_>>())
+            .into_iter()
+            .for_each(say);
+        say(format_args!("{} is whole: {}", path.display(), summary(&verifier.tally)));
+        Ok(())
+    }
+}
+
+fn open_existing(data_dir: &Path) -> Result<EmbeddedStore> {
+    if !EmbeddedStore::is_in(data_dir) {
+        return Err(Error::invalid(format!(
+            "{} is not a data directory; name one with --data-dir",
+            data_dir.display()
+        )));
+    }
+    log_to_stderr(tracing::level_filters::LevelFilter::WARN, false);
+    EmbeddedStore::open(data_dir, CACHE_BYTES, Clock::system())
+}
+
+fn read_backup(path: &Path, visit: Visit<'_>) -> Result<()> {
+    let unreadable = |error| file_error(path, &error);
+    let mut file = BufReader::with_capacity(256 << 10, File::open(path).map_err(unreadable)?);
+    let read = if file.fill_buf().map_err(unreadable)?.starts_with(&[0x1f, 0x8b]) {
+        backup::read(BufReader::new(flate2::bufread::MultiGzDecoder::new(file)), visit)
+    } else {
+        backup::read(file, visit)
+    };
+    read.map_err(|error| error.at(path.display()))
+}
+
+fn verify(source: Source<'_>) -> Result<Verifier> {
+    let (mut verifier, bar) = (Verifier::default(), bytes_bar("Checking", None));
+    source(&mut |item| {
+        bar.inc(item.size_bytes() as u64);
+        verifier.check(item)
+    })?;
+    verifier.finish().map(drop).map(|()| verifier)
+}
+
+fn copy_to_shared(source: Source<'_>, address: &Address) -> Result<()> {
+    let bar = bytes_bar("Copying", None);
+    let copied = migrate::run(source, address, |bytes, total| {
+        if let Some(total) = total.filter(|_| bar.length().is_none()) {
+            bar.set_length(total);
+            bar.set_message("Checking");
+        }
+        bar.set_position(bytes);
+    })?;
+    drop(bar);
+    say(format_args!("Copied {} to {address}. The copy was read back, and is the same.", summary(&copied)));
+    Ok(())
+}
+
+pub fn summary(tally: &Tally) -> String {
+    format!("{} and {} in {}", counted(tally.keys, "key"), counted(tally.records, "record"), counted(tally.logs, "log"))
 }

@@ -55,7 +55,7 @@ pub async fn run(UserCommand::Add { name, role, namespace, replace, data_dir, st
         _ => error,
     })?;
     let database = Database::new(
-        super::store::open(&data_dir, store.as_deref(), super::store::CACHE_BYTES, Clock::system())?,
+        super::store::open(&data_dir, store.as_deref(), super::store::CACHE_BYTES, None, Clock::system())?,
         metrics::Histogram::noop(),
     );
     let accounts = Accounts::new(database.clone(), Clock::system());

@@ -2,9 +2,12 @@
 
 mod accounts;
 mod audit;
+mod backup;
 mod body;
 mod console;
 mod error;
+#[cfg(test)]
+mod faults;
 mod gate;
 mod health;
 mod kiji;
@@ -28,6 +31,7 @@ use std::sync::Arc;
 
 use actix_web::dev::fn_service;
 use actix_web::{App, HttpServer, web};
+use tokio::sync::Semaphore;
 
 use self::body::Bodies;
 use self::error::Api;
@@ -38,6 +42,7 @@ use crate::model::access::Role;
 
 /// How long requests in flight may take to finish at shutdown.
 const SHUTDOWN_SECONDS: u64 = 10;
+const BACKUPS_MAX: usize = 2;
 
 type State = web::Data<Shared>;
 
@@ -45,11 +50,17 @@ pub struct Shared {
     fabric: Arc<Fabric>,
     bodies: Bodies,
     refusals: audit::Refusals,
+    backups: Arc<Semaphore>,
 }
 
 impl Shared {
     fn new(fabric: Arc<Fabric>) -> Self {
-        Self { bodies: Bodies::new(&fabric.services.settings), refusals: Default::default(), fabric }
+        Self {
+            bodies: Bodies::new(&fabric.services.settings),
+            refusals: Default::default(),
+            backups: Arc::new(Semaphore::new(BACKUPS_MAX)),
+            fabric,
+        }
     }
 }
 
@@ -67,6 +78,7 @@ fn routes() -> Routes {
     routes.under("/v3", Api::Reactor, metadata::add_global_routes);
     routes.under("/v3/namespaces", Api::Reactor, reactor::namespaces::add_routes);
     routes.under("", Api::Reactor, accounts::add_routes);
+    routes.at("/v3/backup").post(backup::make).about(backup::MAKE).needs(Need::Everywhere(Role::Admin));
     routes.at("/v3/cluster/flush").post(peers::flush).about(peers::FLUSH).data().needs(Need::Node);
     routes.at("/metrics").get(prometheus::page).about(prometheus::PAGE).needs(Need::Everywhere(Role::Reader));
     routes.at("/healthz").get(health::alive).about(health::ALIVE).needs(Need::Nothing);

@@ -95,7 +95,7 @@ async fn relay(answer: ureq::http::Response<ureq::Body>) -> Result<HttpResponse>
     })
 }
 
-/// For a request of another node that is meant for one which had this address before.
+/// For a request of another node that is meant for one which had this address before, or that comes too late.
 pub fn misdirected() -> HttpResponse {
     HttpResponse::build(StatusCode::MISDIRECTED_REQUEST).insert_header((NODE_HEADER, "other")).finish()
 }

@@ -126,6 +126,15 @@ fn render(fabric: &Fabric) -> Result<String> {
             page.gauge(name, help.into(), labels(&Place::of_stream(&topic.id)), value as f64);
         }
     }
+    if let Some(room) = fabric.services.database.store().room() {
+        page.gauge("disk_free_bytes", "Room on the data directory's disk.".into(), Vec::new(), room.free_bytes as f64);
+        page.gauge(
+            "disk_reserve_bytes",
+            "The room below which writes are refused.".into(),
+            Vec::new(),
+            room.reserve_bytes as f64,
+        );
+    }
     for (role, restarts) in monitor::restarts(fabric) {
         page.counter(
             "actor_restarts",

@@ -93,6 +93,14 @@ impl Endpoint {
         request: &HttpRequest,
         mut payload: Payload,
     ) -> Result<HttpResponse> {
+        let Some(_visit) = state.fabric.services.cluster.admit() else {
+            let is_of_node = gate::admit_node(state, request)?.is_some();
+            return if is_of_node {
+                Ok(peers::misdirected())
+            } else {
+                Err(Error::unavailable("this node is leaving the cluster; ask another"))
+            };
+        };
         // The health checks and the console's files answer while the store is away too.
         if self.rule.need != Need::Nothing || self.rule.is_audited {
             state.fabric.services.cluster.catch_up().await?;

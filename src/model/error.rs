@@ -27,6 +27,8 @@ pub enum Kind {
     Unrunnable,
     /// The environment failed or is overloaded; the same request may work later.
     Unavailable,
+    /// The disk is short of room.
+    Full,
     /// Damaged data or a bug.
     Internal,
 }
@@ -60,6 +62,7 @@ impl Kind {
             Self::Unrunnable => 422,
             Self::Internal => 500,
             Self::Unavailable => 503,
+            Self::Full => 507,
         }
     }
 }
@@ -127,7 +130,12 @@ impl Error {
 
     /// Whether the store or another system is at fault, as opposed to an input.
     pub fn is_of_environment(&self) -> bool {
-        matches!(self.kind, Kind::Unavailable | Kind::Internal)
+        self.may_pass() || self.kind == Kind::Internal
+    }
+
+    /// Whether the same work may succeed later.
+    pub fn may_pass(&self) -> bool {
+        matches!(self.kind, Kind::Unavailable | Kind::Full)
     }
 
     /// Says where the error happened, in front of its message.

@@ -241,6 +241,10 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = DAY_MS, value_parser = within::<u64>(100, 366 * DAY_MS))]
     pub registry_window_ms: u64,
 
+    /// Writes are refused while the disk has less room than this [default: 1 GiB, or a tenth of a smaller disk]
+    #[arg(long, value_name = "N", value_parser = within::<u64>(0, u64::MAX))]
+    pub disk_reserve_bytes: Option<u64>,
+
     /// Memory for caching stored data
     #[arg(long, value_name = "N", default_value_t = 128 << 20, value_parser = within::<usize>(MIB, 1024 * GIB))]
     pub cache_bytes_max: usize,

@@ -41,6 +41,7 @@ pub fn append(txn: &mut Txn, entry: &AuditEntry, bytes_max: u64) -> Result<()> {
         }
         None => txn.create_log().inspect(|log| drop(txn.save(&keys::audit_log(), log)))?,
     };
+    txn.use_reserve();
     txn.append(log, Record { body: &to_json(entry), ..Record::default() });
     Ok(())
 }

@@ -11,7 +11,7 @@ use super::store::{KeyRange, Visitor};
 use super::txn::{Txn, counter_bytes};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::dataset::{DatasetType, ValueType, counter_of, counter_sum};
-use crate::model::error::{Error, Kind, Result, listed, quoted};
+use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::check_key_size;
 use crate::model::schema::Schema;
 
@@ -61,7 +61,7 @@ impl Dataset {
     #[cold]
     pub fn locate(&self, error: Error, row: &[u8], column: &[u8]) -> Error {
         match error.kind {
-            Kind::Unavailable | Kind::Internal => error,
+            _ if error.is_of_environment() => error,
             _ if self.kind().has_columns() => {
                 error.at(format!("{}, row {}, column {}", self.record.name, quoted(row), quoted(column)))
             }

@@ -578,8 +578,12 @@ pub fn posts(flow: &ProgramId) -> Path<Post> {
     all_posts().program(flow)
 }
 
+pub fn posts_of_flowlet(flowlet: &ComponentId) -> Path<Post> {
+    posts(&flowlet.program).name(flowlet.name.as_str())
+}
+
 pub fn post(flowlet: &ComponentId, instance: usize) -> Path<Post> {
-    posts(&flowlet.program).name(flowlet.name.as_str()).number(instance as u64)
+    posts_of_flowlet(flowlet).number(instance as u64)
 }
 
 /// In a cluster, counts the timers that a flowlet's instances have set for each other. It is not JSON.
@@ -620,6 +624,18 @@ pub fn state(state: StateId) -> [u8; CELLS_PREFIX_BYTES] {
 
 pub fn state_of(key: &[u8]) -> Option<StateId> {
     key.strip_prefix(&[STATE_TAG])?.first_chunk().map(|id| StateId(u64::from_be_bytes(*id)))
+}
+
+/// Whether it is a cell, a timer or a window.
+pub fn is_data(key: &[u8]) -> bool {
+    matches!(key.first(), Some(&(CELL_TAG | LAYER_TAG | STATE_TAG)))
+}
+
+/// Whether it is about the nodes that run now, and so belongs in no copy.
+pub fn is_of_nodes(key: &[u8]) -> bool {
+    key.first().is_some_and(|tag| {
+        [nodes().tag(), bulletin(Uuid::nil()).tag(), node_secret().tag(), all_posts().tag()].contains(tag)
+    })
 }
 
 pub fn is_in_layer(key: &[u8]) -> bool {

@@ -2,9 +2,11 @@
 //! and catalog on top.
 
 pub mod audit;
+pub mod backup;
 pub mod catalog;
 pub mod cells;
 pub mod chunk;
+pub mod copy;
 pub mod database;
 pub mod dataset;
 pub mod dead_letters;
@@ -32,6 +34,7 @@ pub mod staging;
 pub mod state;
 pub mod store;
 pub mod txn;
+pub mod verify;
 mod watchers;
 
 #[cfg(test)]

@@ -25,6 +25,7 @@ pub fn append(
         None if programs::get(txn, program).is_err_and(|error| error.kind == Kind::NotFound) => return Ok(()),
         None => txn.create_log().inspect(|log| drop(txn.save(&keys::program_log(program), log)))?,
     };
+    txn.use_reserve();
     for line in lines {
         txn.append(log, Record { body: &to_json(line), ..Record::default() });
     }

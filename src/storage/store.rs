@@ -12,6 +12,7 @@ use tokio::sync::watch;
 
 use super::chunk::{Block, Chunk};
 pub use super::key::Key;
+use super::keys;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -47,6 +48,17 @@ impl LogState {
     }
 }
 
+#[derive(Clone, Copy)]
+pub struct Room {
+    pub free_bytes: u64,
+    pub reserve_bytes: u64,
+}
+
+/// Whether the reason for which an actor has ended is a shared store's, which comes back by itself.
+pub fn is_outage(reason: &str) -> bool {
+    reason.starts_with("the store ")
+}
+
 pub trait Store: Send + Sync {
     /// Shows at least every commit of this node that has succeeded so far.
     fn snapshot(&self) -> Arc<dyn Snapshot>;
@@ -61,6 +73,16 @@ pub trait Store: Send + Sync {
 
     /// Fails while the store can accept no commits.
     fn health(&self) -> Result<()>;
+
+    /// Tells of a failure that only a restart mends. `None` for a store that comes back by itself.
+    fn failure(&self) -> Option<watch::Receiver<Option<Error>>> {
+        None
+    }
+
+    /// `None` unless it has a disk of its own.
+    fn room(&self) -> Option<Room> {
+        None
+    }
 
     /// Applies all of the commit or none of it. Dropping the future does not withdraw the commit.
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>>;
@@ -96,6 +118,17 @@ pub struct Commit {
     pub writes: Vec<(Key, Write)>,
     /// Applied in order.
     pub logs: Vec<(LogId, LogOp)>,
+    /// It is the server's own bookkeeping, which a limit keeps small.
+    pub may_use_reserve: bool,
+}
+
+impl Commit {
+    /// Whether it adds users' data. Deleting, and changing the catalog, must work on a full disk.
+    pub fn needs_room(&self) -> bool {
+        let appends = self.logs.iter().any(|(_, op)| matches!(op, LogOp::Append { .. }));
+        let adds = |(key, write): &(Key, Write)| *write != Write::Delete && keys::is_data(key);
+        !self.may_use_reserve && (appends || self.writes.iter().any(adds))
+    }
 }
 
 /// Keys and ranges that must not have been written since the snapshot.

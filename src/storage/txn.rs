@@ -17,7 +17,7 @@ use super::overlay;
 use super::store::{Commit, Key, KeyRange, LogId, LogOp, Producer, Reads, Rejection, Snapshot, Visitor, Write};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_of, counter_sum};
-use crate::model::error::{Error, Kind, Result, quoted};
+use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Record;
 use crate::model::text::to_json;
 
@@ -39,6 +39,7 @@ pub struct Txn {
     savepoint: Savepoint,
     /// Deltas read their counter at once, so that a bad one fails in the call that made it.
     checks_deltas: bool,
+    may_use_reserve: bool,
     /// Why this transaction can't commit, even if its user swallows the error.
     doom: Option<Rejection>,
 }
@@ -66,6 +67,7 @@ impl Txn {
             size_bytes: 0,
             savepoint: Savepoint::default(),
             checks_deltas,
+            may_use_reserve: false,
             doom: None,
         }
     }
@@ -106,7 +108,7 @@ impl Txn {
 
     fn note_store_failure<T>(&mut self, result: Result<T>) -> Result<T> {
         if let Err(error) = &result
-            && matches!(error.kind, Kind::Unavailable | Kind::Internal)
+            && error.is_of_environment()
         {
             self.doom = Some(error.clone().into());
         }
@@ -245,6 +247,11 @@ impl Txn {
         self.fences.push((key, value));
     }
 
+    /// Lets it commit on a full disk.
+    pub fn use_reserve(&mut self) {
+        self.may_use_reserve = true;
+    }
+
     pub fn set_producer(&mut self, producer: u64) {
         self.producer.id = producer;
     }
@@ -297,7 +304,13 @@ impl Txn {
         let mut keys: Vec<_> = self.reads.into_keys().collect();
         keys.sort_unstable();
         let reads = Reads { snapshot: self.snapshot, keys, ranges: self.ranges };
-        Ok(Some(Commit { reads: Some(reads), fences: self.fences, writes, logs }))
+        Ok(Some(Commit {
+            reads: Some(reads),
+            fences: self.fences,
+            writes,
+            logs,
+            may_use_reserve: self.may_use_reserve,
+        }))
     }
 }
 

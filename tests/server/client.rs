@@ -208,7 +208,8 @@ fn a_log_in_is_kept_for_its_server_alone() {
     let mut server = Server::with(&["--secure"]);
     server.terminate();
     let mut shell = Shell::new("");
-    let add = format!("flowstead user add r --role reader --password-stdin --data-dir {}", server.data_dir().display());
+    let [flag, place] = server.store_flags();
+    let add = format!("flowstead user add r --role reader --password-stdin {} '{}'", flag.display(), place.display());
     shell.line(&add, "pass: wörd\n".as_bytes()).ok();
     server.revive();
     shell.url = server.url();

@@ -150,6 +150,7 @@ fn a_store_that_cant_be_used_is_refused_with_the_cause_and_no_password() {
     serve("mysql://host/db").fails(1, "postgres://user:password@host/database");
     let refused = serve(&store.replace("tester:", "tester:secret")).fails(1, "password authentication failed");
     assert!(!refused.err.contains("secret"), "{}", refused.err);
+    assert!(!serve("postgres://tester:12/secret@127.0.0.1:0/db").fails(1, "127.0.0.1").err.contains("secret"));
     let encrypted = format!("{store}&sslmode=require");
     serve(&encrypted).fails(1, "certificate");
     shell.run(&format!("serve --secure --bind 0.0.0.0 --store '{store}'")).fails(1, "--advertise");
@@ -185,4 +186,15 @@ fn a_migrated_directory_goes_on_where_it_was() {
     two.post("/streams/in/batch", lines(0..11)).ok();
     eventually(|| one.metric("reactor/apps/A/flows/F/process.events"), 512);
     assert!(count(&one).to_string().contains("511"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_draft_does_not_join_the_cluster_that_a_variable_names() {
+    let (store, shell) = (new_store(), Shell::new(""));
+    let server = node(&store, &[]);
+    shell.run("new draft").ok();
+    let dev = shell.background_program(&format!("env -u FLOWSTEAD_URL FLOWSTEAD_STORE='{store}' flowstead dev draft"));
+    dev.prints("Draft");
+    assert_eq!((members(&server), server.get("/apps").json()), (1, json!([])));
 }

@@ -184,3 +184,55 @@ fn connectors_move_each_row_once_while_nodes_come_and_go() {
     eventually(|| published_rows(&site.path("out")).len(), 32_000);
     assert_each_once(&published_rows(&site.path("out")), 32_000);
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_node_that_freezes_with_the_stores_lock_loses_it() {
+    let store = new_store();
+    let server = node(&store, &[]);
+    server.put("/streams/s", "").ok();
+    // It takes the lock, and never reads an answer that fills its connection.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let frozen = runtime.block_on(async {
+        let (client, connection) = tokio_postgres::connect(&store, tokio_postgres::NoTls).await.unwrap();
+        tokio::spawn(connection);
+        client.batch_execute("BEGIN; UPDATE flowstead_marks SET value = value WHERE name = 'head'").await.unwrap();
+        let answer = client.simple_query_raw("SELECT repeat('x', 1000000) FROM generate_series(1, 500)").await.unwrap();
+        tokio::task::yield_now().await;
+        (client, answer)
+    });
+    eventually(|| server.post("/streams/s", "x").status, 200);
+    drop(frozen);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_job_starts_over_after_a_restart_of_the_store_and_calls_wait_for_a_hand_over() {
+    let mut postgres = Postgres::start();
+    let mut nodes: [Server; 2] = nodes(&postgres.url(), &[]);
+    nodes[0].launch(
+        r#"export default { name: "A", streams: ["in"], datasets: { kv: "keyValueTable" },
+          mapreduce: { M: { input: "stream:in", map(_, __, ctx) {
+            for (const end = Date.now() + 10; Date.now() < end; );
+            ctx.dataset("kv").increment("n");
+          } } },
+          procedures: { P: { methods: { count: (_, ctx) => ctx.dataset("kv").getCounter("n") } } } };"#,
+    );
+    nodes[0].post("/streams/in/batch", lines(0..200)).ok();
+    nodes[0].post("/apps/A/mapreduce/M/start", "").ok();
+    eventually(|| nodes[0].metric("reactor/apps/A/mapreduce/M/mappers/process.entries.in") > 0, true);
+    postgres.kill();
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    postgres.revive();
+    eventually(|| nodes.each_ref().map(|node| node.get("/apps").status), [200; 2]);
+    assert_eq!(nodes[1].wait_for_end("/apps/A/mapreduce/M")["status"], "COMPLETED");
+
+    order(&mut nodes, true);
+    let [home, other] = &mut nodes;
+    home.signal(libc::SIGTERM);
+    while members(other) == 2 {
+        assert_eq!(other.call("count", json!({})).json(), 200);
+    }
+    assert_eq!(other.call("count", json!({})).json(), 200);
+    assert!(home.wait_for_exit().success());
+}

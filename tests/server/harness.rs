@@ -277,7 +277,7 @@ impl Server {
         Self::spawn_on(command, schema::of_this_run())
     }
 
-    fn spawn_on(mut command: Command, store: Option<String>) -> Self {
+    pub fn spawn_on(mut command: Command, store: Option<String>) -> Self {
         let directory = TempDir::new().unwrap();
         let log = File::options().create(true).append(true).open(directory.path().join("log")).unwrap();
         command
@@ -332,6 +332,10 @@ impl Server {
 
     pub fn terminate(&mut self) -> ExitStatus {
         self.signal(libc::SIGTERM);
+        self.wait_for_exit()
+    }
+
+    pub fn wait_for_exit(&mut self) -> ExitStatus {
         wait_for("the server to exit", || self.process.try_wait().unwrap())
     }
 

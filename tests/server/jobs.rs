@@ -82,7 +82,7 @@ fn input_many_times_the_memory_budget_is_shuffled_through_the_disk() {
         "more segments than one merge takes"
     );
     let files: Vec<_> = server.data_dir().read_dir().unwrap().map(|entry| entry.unwrap().file_name()).collect();
-    assert_eq!(files.len(), 3, "{files:?}");
+    assert!(files.iter().all(|file| ["FORMAT", "LOCK", "SYNCED", "store"].iter().any(|own| file == own)), "{files:?}");
 
     server.post("/apps/A/services/Gates/stop", "").ok();
     for combine in [

@@ -2,6 +2,7 @@
 
 mod apps;
 mod authoring;
+mod backups;
 mod broker_servers;
 #[cfg(all(feature = "kafka", feature = "nats"))]
 mod brokers;
@@ -10,15 +11,19 @@ mod brokers_ledger;
 mod client;
 mod cluster;
 mod cluster_faults;
+mod compatibility;
 mod connector_databases;
 mod connector_files;
 mod connector_servers;
 mod connector_sinks;
 mod console;
 mod consumers;
+mod damage;
 mod databases;
 mod dataset_api;
 mod datasets;
+mod disk;
+mod disk_faults;
 mod examples;
 mod failures;
 mod flows;
@@ -44,6 +49,7 @@ mod open_lineage;
 mod openapi;
 mod packaging;
 mod peers;
+mod power_loss;
 mod process;
 mod programs;
 mod promote;

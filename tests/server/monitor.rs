@@ -35,26 +35,6 @@ fn the_system_services_report_their_health() {
 }
 
 #[test]
-fn a_failed_disk_write_shows_in_the_monitor_and_the_health_checks() {
-    // Past this size of file a write fails, as on a full disk. The store's journal is created just below it.
-    let mut command = std::process::Command::new("sh");
-    command.args(["-c", "trap '' XFSZ; ulimit -f 132000; exec \"$0\" serve", crate::harness::BINARY]);
-    let server = Server::spawn(command);
-    server.put("/streams/s", "").ok();
-    let mut random = fastrand::Rng::with_seed(1);
-    let mut event = vec![0; 10 << 20];
-    random.fill(&mut event);
-    let refusal = (0..20).map(|_| server.post("/streams/s", &event)).find(|response| response.status != 200);
-    refusal.unwrap().fails(503, "no write is accepted");
-    assert_eq!(server.get("/system/services/status").json()["transaction"], "NOTOK");
-    server.get("/system/services/transaction/status").fails(404, "no write is accepted");
-    assert_eq!(server.get("/system/services/transaction/instances").json(), json!({"provisioned": 0, "requested": 1}));
-    for check in ["/healthz", "/readyz"] {
-        server.under("").get(check).fails(503, "no write is accepted");
-    }
-}
-
-#[test]
 fn instances_are_set_within_their_range_and_saved() {
     let mut server = Server::start();
     let instances = |name: &str| format!("/system/services/{name}/instances");

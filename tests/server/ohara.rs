@@ -224,7 +224,7 @@ fn a_stream_app_can_be_uploaded_as_a_form() {
 
 #[test]
 fn the_clusters_describe_this_server() {
-    let api = Server::start();
+    let api = Server::embedded(&[]);
     let v0 = api.under("/v0");
     assert_eq!(v0.get("/info").json()["versionInfo"]["version"], env!("CARGO_PKG_VERSION"));
     let worker = v0.get("/workers/default").json();

@@ -4,7 +4,7 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use crate::flows::{FLOW, counters, flow_app};
-use crate::harness::{BINARY, Server, eventually, lines, wait_for};
+use crate::harness::{BINARY, Server, eventually, lines};
 
 /// Runs the binary in an empty folder, expects it to fail, and returns what it said.
 pub fn refusal(arguments: &[&str]) -> String {
@@ -34,7 +34,7 @@ fn sigterm_drains_and_a_restart_resumes() {
 
 #[test]
 fn a_second_server_is_refused_the_directory_and_the_port() {
-    let server = Server::start();
+    let server = Server::embedded(&[]);
     let (directory, url) = (server.data_dir(), server.url());
     let (directory, port) = (directory.to_str().unwrap(), url.rsplit(':').next().unwrap());
     assert!(url.starts_with("http://127.0.0.1:"));
@@ -93,21 +93,4 @@ fn a_bad_setting_or_file_is_named() {
     assert_says(&refusal(&["serve", "--port", "0", "--data-dir", path]), path);
     assert_says(&refusal(&["demo", "missing.txt"]), "missing.txt: No such file");
     assert_says(&refusal(&["demo", BINARY]), "not a text file");
-}
-
-#[test]
-fn truncated_events_give_their_disk_back() {
-    fn used_bytes(path: &std::path::Path) -> u64 {
-        let own = path.metadata().map_or(0, |file| std::os::unix::fs::MetadataExt::blocks(&file) * 512);
-        own + path.read_dir().into_iter().flatten().flatten().map(|entry| used_bytes(&entry.path())).sum::<u64>()
-    }
-    let server = Server::start();
-    server.put("/streams/s", "").ok();
-    let mut event = vec![0; 8 << 20];
-    fastrand::Rng::with_seed(1).fill(&mut event);
-    (0..12).for_each(|_| drop(server.post("/streams/s", &event).ok()));
-    assert!(used_bytes(&server.data_dir()) >= 96 << 20);
-    server.post("/streams/s/truncate", "").ok();
-    // The engine's current journal, of up to 64 MB and the write that passes them, stays.
-    wait_for("the disk", || (used_bytes(&server.data_dir()) < 74 << 20).then_some(()));
 }

@@ -115,7 +115,13 @@ fn every_kind_has_a_lifecycle_with_arguments_live_info_and_history() {
 
     let history = "/apps/A/flows/F/history";
     server.post("/apps/A/flows/F/start", "").ok();
-    let live = server.get("/apps/A/flows/F/live-info").json();
+    let mut live = server.get("/apps/A/flows/F/live-info").json();
+    // In a cluster each names its node too.
+    live["containers"]
+        .as_array_mut()
+        .unwrap()
+        .iter_mut()
+        .for_each(|one| drop(one.as_object_mut().unwrap().remove("node")));
     let container = |instance| json!({"type": "flowlet", "name": "f", "instance": instance, "host": "127.0.0.1"});
     assert_eq!(live["containers"], json!([container(0), container(1)]));
     server.crash();

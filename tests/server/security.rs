@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use crate::harness::{Server, eventually};
 use crate::process::{assert_says, refusal};
 use crate::registry::assert_fault;
-use crate::users::{PASSWORD, key_for, log_in, secure_server, token_of, try_log_in};
+use crate::users::{PASSWORD, key_for, log_in, secure_server, token_of, try_log_in, with_root};
 
 const APP: &str = r#"export default { name: "A", datasets: { kv: "keyValueTable" },
   procedures: { P: { methods: {
@@ -182,7 +182,7 @@ fn changes_are_audited_and_no_secret_is_kept() {
         std::fs::read(path).is_ok_and(|bytes| memchr::memmem::find(&bytes, secret.as_bytes()).is_some())
             || path.read_dir().into_iter().flatten().any(|entry| holds(&entry.unwrap().path(), secret))
     }
-    let mut server = secure_server(&["--log-level=debug"]);
+    let mut server = with_root(Server::embedded(&["--secure", "--log-level=debug"]));
     let token = token_of(&server, "root");
     let admin = server.under("").bearing(&token);
     try_log_in(&server, "typed-in-the-wrong-place", "x").is(401);

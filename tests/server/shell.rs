@@ -108,8 +108,11 @@ impl Shell {
     }
 
     pub fn background(&self, arguments: &str) -> Background {
-        let (mut process, printed) =
-            (self.spawn(&format!("exec flowstead {arguments}")), Arc::<Mutex<String>>::default());
+        self.background_program(&format!("flowstead {arguments}"))
+    }
+
+    pub fn background_program(&self, line: &str) -> Background {
+        let (mut process, printed) = (self.spawn(&format!("exec {line}")), Arc::<Mutex<String>>::default());
         let pipes: [Box<dyn Read + Send>; 2] =
             [Box::new(process.stdout.take().unwrap()), Box::new(process.stderr.take().unwrap())];
         for (pipe, printed) in pipes.map(|pipe| (pipe, printed.clone())) {

@@ -25,7 +25,7 @@ pub fn secure_server(flags: &[&str]) -> Server {
     with_root(Server::with(&[&["--secure"], flags].concat()))
 }
 
-fn with_root(mut server: Server) -> Server {
+pub fn with_root(mut server: Server) -> Server {
     server.kill();
     assert!(
         add_user(&server.store_flags(), &["root", "--role", "admin"], format!("{PASSWORD}\n").as_bytes())

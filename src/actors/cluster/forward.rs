@@ -2,14 +2,16 @@
 //! credential: the node that a user has asked has checked that.
 
 use std::io::{ErrorKind, Read};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
 use ureq::http::{Request, Response};
 use ureq::{Body, Timeout};
+use uuid::Uuid;
 
-use super::{Cluster, Duty};
+use super::{Cluster, Duty, Member};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Kind, Result};
 use crate::storage::catalog::nodes::NodeRecord;
@@ -24,6 +26,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Longer than it takes for a dead node's work to move.
 const PATIENCE: Duration = Duration::from_secs(12);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+/// For one node.
+const WAITING_MAX: usize = 1024;
 const MISDIRECTED: u16 = 421;
 
 #[derive(Clone, Default)]
@@ -56,6 +60,27 @@ fn lost(node: &NodeRecord, cause: impl std::fmt::Display) -> Error {
     Error::unavailable(format!("the node at {} did not answer, and may have acted: {cause}", node.url))
 }
 
+/// A frozen node holds the thread until the time-out, so it is none that other work needs.
+async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    let (reply, answer) = tokio::sync::oneshot::channel();
+    let thread = std::thread::Builder::new().name("forward".to_owned()).spawn(move || drop(reply.send(work())));
+    thread.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?;
+    answer.await.map_err(|_| Error::internal("a thread that forwards has panicked"))?
+}
+
+impl Member {
+    fn seat_for(&self, node: Uuid) -> Option<Arc<()>> {
+        let mut waiting = self.waiting.lock();
+        waiting.retain(|_, seats| Arc::strong_count(seats) > 1);
+        Some(waiting.entry(node).or_default().clone()).filter(|seats| Arc::strong_count(seats) <= WAITING_MAX + 1)
+    }
+}
+
+/// It uses no timer, since a Rust program that calls a service holds its thread.
+pub async fn pause(time: Duration) {
+    drop(tokio::task::spawn_blocking(move || std::thread::sleep(time)).await);
+}
+
 impl Cluster {
     /// Whether a value of [`NODE_HEADER`] is meant for this node. Fails unless it has the secret.
     pub fn recognize(&self, shown: &str) -> Result<bool> {
@@ -77,13 +102,18 @@ impl Cluster {
         errand: &Errand,
         limit: Duration,
     ) -> Result<Result<Response<Body>, String>> {
-        let agent = self.member.as_ref().ok_or_else(|| Error::internal("there is no other node"))?.agent.clone();
+        let member = self.member.as_ref().ok_or_else(|| Error::internal("there is no other node"))?;
+        let agent = member.agent.clone();
         let secret = self.database.read().load(&keys::node_secret())?.unwrap_or_default();
         let request = Request::builder().method(errand.method.as_str()).uri(format!("{}{}", node.url, errand.path));
         let request =
             errand.headers.iter().fold(request, |request, (name, value)| request.header(name, value.as_slice()));
         let (request, body) = (request.header(NODE_HEADER, format!("{} {secret}", node.id)), errand.body.clone());
-        let send = off_thread(move || {
+        let Some(seat) = member.seat_for(node.id) else {
+            return Err(Error::unavailable(format!("too many requests wait for the node at {}", node.url)));
+        };
+        let send = on_own_thread(move || {
+            let _seat = seat;
             let request = request
                 .body(&*body)
                 .map_err(|error| Error::invalid(format!("it can't be passed to another node: {error}")))?;
@@ -119,7 +149,7 @@ impl Cluster {
     }
 
     /// The answer of the node that has the duty, or `None` once that is this one. While the node can't be reached it
-    /// waits for the duty to move. It uses no timer, since a Rust program that calls a service holds its thread.
+    /// waits for the duty to move.
     pub async fn forward(&self, duty: &Duty, errand: &Errand) -> Result<Option<Response<Body>>> {
         let began = Instant::now();
         while let Some(node) = self.elsewhere(duty)? {
@@ -131,7 +161,7 @@ impl Cluster {
                         node.url
                     )));
                 }
-                Err(_) => drop(tokio::task::spawn_blocking(|| std::thread::sleep(Duration::from_millis(100))).await),
+                Err(_) => pause(Duration::from_millis(100)).await,
             }
         }
         Ok(None)

@@ -3,14 +3,15 @@
 mod forward;
 mod membership;
 
+use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{OwnedRwLockReadGuard, RwLock, watch};
 use uuid::Uuid;
 
-pub use self::forward::{Errand, NODE_HEADER, READ_ONLY_HEADER};
+pub use self::forward::{Errand, NODE_HEADER, READ_ONLY_HEADER, pause};
 pub(super) use self::membership::Membership;
 use super::supervision::Wake;
 use crate::connectors::web;
@@ -55,6 +56,10 @@ struct Member {
     id: Mutex<Uuid>,
     url: String,
     agent: ureq::Agent,
+    /// Each request that waits for a node holds that node's.
+    waiting: Mutex<HashMap<Uuid, Arc<()>>>,
+    /// Each request that this node is answering holds a share, until it leaves.
+    visits: Arc<RwLock<()>>,
     /// When it last failed to reach the store.
     cut_off: Mutex<Option<Instant>>,
     reporter: OnceLock<Box<dyn Fn() -> Bulletin + Send + Sync>>,
@@ -72,6 +77,8 @@ impl Cluster {
             id: Mutex::new(Uuid::new_v4()),
             url: settings.advertise.clone().unwrap_or_default(),
             agent: web::agent(forward::TIMEOUT),
+            waiting: Mutex::default(),
+            visits: Arc::default(),
             cut_off: Mutex::default(),
             reporter: OnceLock::new(),
         });
@@ -89,6 +96,19 @@ impl Cluster {
 
     pub fn nodes(&self) -> Result<Vec<NodeRecord>> {
         nodes::list(&mut self.database.read())
+    }
+
+    /// To hold while a request is answered. `None` once this node is leaving.
+    pub fn admit(&self) -> Option<OwnedRwLockReadGuard<()>> {
+        self.member.as_ref()?.visits.clone().try_read_owned().ok()
+    }
+
+    /// Admits no more requests, and resolves once the others are answered. Without a cluster it never does.
+    pub async fn close_doors(&self) {
+        match &self.member {
+            Some(member) => std::mem::forget(member.visits.clone().write_owned().await),
+            None => std::future::pending().await,
+        }
     }
 
     /// Signals when a node has come or gone.

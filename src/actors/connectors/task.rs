@@ -7,7 +7,7 @@ use tokio::sync::watch;
 
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::connectors::task::TaskSeed;
-use crate::model::error::{Error, Kind, Result};
+use crate::model::error::{Error, Result};
 use crate::storage::catalog::connectors;
 
 /// How long a stop waits for a step to end. After that the thread is left to its time-out, and can commit nothing.
@@ -49,7 +49,7 @@ impl Actor for ConnectorTask {
             }
             None => return Ok(Wake::first_of([Wake::on_change(&self.outcome), Wake::after(self.seed.timeout())])),
         };
-        if error.kind == Kind::Unavailable {
+        if error.may_pass() {
             return Err(error.into());
         }
         self.seed.note_error(&error);

@@ -106,7 +106,10 @@ impl Service {
             );
             Ok((lease.token, timeout, now_ms))
         });
-        let (next, timeout, now_ms) = beat.await?;
+        let beat = beat.await;
+        // It may have been applied, and its caller does not get the next token.
+        self.is_fresh |= beat.as_ref().is_err_and(Error::may_pass);
+        let (next, timeout, now_ms) = beat?;
         self.last_seen = Some(now_ms);
         let deadline = Instant::now() + Duration::from_secs(timeout);
         if deadline < std::mem::replace(&mut self.deadline, deadline) {

@@ -314,7 +314,10 @@ impl Batch<'_> {
         self.handler.take_if(|_| failure.spoils_instance());
         let earlier = self.troubles.strikes.get(&place.0).filter(|(offset, _)| *offset == place.1);
         let failures = earlier.map_or(0, |(_, failures)| *failures) + 1;
-        if failures <= self.plan.spec.retries && self.stall(place).is_none() {
+        // A service that it needs may have stopped before it, which is not the input's fault.
+        if (failures <= self.plan.spec.retries || *self.instance.server_stopping.borrow())
+            && self.stall(place).is_none()
+        {
             self.report.ending = Ending::Retry { place, failures };
             return None;
         }

@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use indexmap::IndexMap;
@@ -12,6 +13,7 @@ use tokio::sync::watch;
 
 use super::calls::{Calls, Ticket};
 use super::run::Run;
+use crate::actors::cluster;
 use crate::actors::fabric::Services;
 use crate::actors::supervision::{Child, Health, Tether};
 use crate::apps::services::Request;
@@ -209,6 +211,20 @@ pub struct Directory(pub Arc<RwLock<HashMap<ProgramId, Arc<ActiveRun>>>>);
 impl Directory {
     pub fn active(&self, id: &ProgramId) -> Option<Arc<ActiveRun>> {
         self.0.read().get(id).filter(|run| !run.board.has_ended()).cloned()
+    }
+}
+
+/// In a cluster, waits a while for a run that is moving to this node.
+pub async fn await_arrival(services: &Services, id: &ProgramId) {
+    const PAUSE: Duration = Duration::from_millis(20);
+    const PAUSES_MAX: u32 = 150;
+    let is_moving = || {
+        let is_awaited =
+            services.cluster.is_shared() && services.runs.active(id).is_none() && !*services.stopping.borrow();
+        is_awaited && services.database.read().load(&keys::run(id)).is_ok_and(|run| run.is_some())
+    };
+    for _ in (0..PAUSES_MAX).take_while(|_| is_moving()) {
+        cluster::pause(PAUSE).await;
     }
 }
 

@@ -85,7 +85,10 @@ pub fn door(services: Services, current: Rc<Current>) -> Door {
                 Ok(ticket) => ticket,
                 Err(request) => match call_elsewhere(&services, &id, &request).await? {
                     Some(reply) => return Ok(reply),
-                    None => submit(request),
+                    None => {
+                        board::await_arrival(&services, &id).await;
+                        submit(request)
+                    }
                 },
             };
             let answer = ticket.map_err(refused)?.answer().await.map_err(|error| refused(error.at(&id)))?;

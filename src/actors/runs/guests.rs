@@ -12,7 +12,7 @@ use crate::actors::applications::Applications;
 use crate::actors::fabric::Services;
 use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
 use crate::apps::handlers::Code;
-use crate::model::error::{Kind, Result};
+use crate::model::error::Result;
 use crate::model::names::AppId;
 use crate::storage::catalog::apps::AppRecord;
 use crate::storage::catalog::posts::{Post, PostState};
@@ -47,7 +47,7 @@ impl Actor for Guests {
         let (mut loaded, mut news) = (Loaded::new(), Vec::new());
         for post in &posts {
             let state = match self.attend(post, &mut loaded, &mut wakes).await {
-                Err(error) if error.kind != Kind::Unavailable => PostState::Failed(error.to_string()),
+                Err(error) if !error.may_pass() => PostState::Failed(error.to_string()),
                 state => state?,
             };
             news.extend((state != post.state).then_some((post, state)));

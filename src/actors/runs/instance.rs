@@ -59,6 +59,7 @@ impl InstanceSeed {
 
 pub struct Instance {
     pub ctx: Context,
+    pub server_stopping: tokio::sync::watch::Receiver<bool>,
     database: Database,
     clock: Clock,
     run_fence: (Key, Bytes),
@@ -86,6 +87,7 @@ impl Instance {
             }),
             clock,
             database,
+            server_stopping: seed.services.stopping.subscribe(),
             run_fence: (keys::run(&seed.run.program).key(), to_json(&*seed.run).into()),
             current,
             serves: seed.run.program.kind == ProgramKind::Service,

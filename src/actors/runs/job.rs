@@ -25,6 +25,7 @@ use crate::storage::catalog::programs::{self, Ending};
 use crate::storage::outbox;
 use crate::storage::staging::{Stager, Staging};
 use crate::storage::store::Commit;
+use crate::storage::store::is_outage;
 use crate::storage::txn::Txn;
 use crate::storage::{keys, splits};
 
@@ -71,6 +72,10 @@ impl Actor for Job {
         match work.outcome.take() {
             None => Ok(Wake::on(async move { work.outcome.set(Some(work.run().await)) })),
             Some(Ok(())) => Err(Exit::Done),
+            Some(Err(error)) if is_outage(&error.message) => {
+                work.stop_tasks().await;
+                Err(error.into())
+            }
             Some(Err(error)) => {
                 work.abandon(Ending::Failed(error.message.clone())).await;
                 Err(Exit::GaveUp(error.to_string()))

@@ -21,7 +21,7 @@ use crate::actors::applications::Applications;
 use crate::actors::fabric::Services;
 use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
 use crate::apps::handlers::Code;
-use crate::model::error::{Error, Kind, Result};
+use crate::model::error::{Error, Result};
 use crate::model::log_line::Level;
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::storage::catalog::apps::AppRecord;
@@ -93,7 +93,7 @@ impl Actor for Run {
         match Self::launch(seed.clone()).await {
             Ok(run) => Ok(run),
             // The store may recover; nothing else here will.
-            Err(error) if error.kind == Kind::Unavailable => Err(error.into()),
+            Err(error) if error.may_pass() => Err(error.into()),
             Err(error) => Err(seed.end(Ending::Failed(error.to_string())).await),
         }
     }
@@ -261,6 +261,8 @@ impl Run {
         let deal = services.database.transact(|txn| {
             programs::check_current(txn, &board.record)?;
             let plan = FlowletPlan::load(txn, &self.app, &board.record, &component.name, count)?;
+            // An envoy that was waiting to restart has left its post.
+            txn.delete_range(keys::posts_of_flowlet(&component).range())?;
             plan.deal(txn).map(|()| FlowletPlan { progress: self.progress.clone(), ..plan })
         });
         let plan = Arc::new(deal.await?);

@@ -238,6 +238,7 @@ impl Worker {
     }
 
     fn file(&mut self) -> Result<&mut SpillFile> {
+        self.seed.services.database.store().room().map_or(Ok(()), |room| room.check())?;
         match &mut self.file {
             Some(file) => Ok(file),
             none => Ok(none.insert(SpillFile::create(&self.seed.services.settings.data_dir)?)),

@@ -5,11 +5,11 @@ use super::hook::{Hook, Occasion};
 use super::instance::InstanceSeed;
 use crate::actors::fabric::Services;
 use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
-use crate::model::error::Kind;
 use crate::model::names::ProgramKind;
 use crate::model::spec::Step;
 use crate::storage::catalog::{programs, workflows};
 use crate::storage::keys;
+use crate::storage::store::is_outage;
 
 pub struct Workflow {
     seed: InstanceSeed,
@@ -27,7 +27,8 @@ impl Actor for Workflow {
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         if let Some(hook) = self.hook.take().filter(|hook| hook.health() != Health::Stopped) {
-            return Err(Exit::GaveUp(hook.failure().unwrap_or_default()));
+            let reason = hook.failure().unwrap_or_default();
+            return Err(if is_outage(&reason) { Exit::Crashed(reason) } else { Exit::GaveUp(reason) });
         }
         let InstanceSeed { services: Services { database, clock, supervision, .. }, run, .. } = &self.seed;
         let runs_changed = Wake::on_change(&database.watch(&keys::all_runs()));
@@ -46,7 +47,7 @@ impl Actor for Workflow {
             Ok((progress, step))
         });
         match next.await {
-            Err(error) if error.kind == Kind::Unavailable => Err(error.into()),
+            Err(error) if error.may_pass() => Err(error.into()),
             Err(error) => Err(Exit::GaveUp(error.to_string())),
             Ok((progress, None)) => Err(progress.failure.map_or(Exit::Done, Exit::GaveUp)),
             Ok((_, Some(Step::MapReduce(_)))) => Ok(runs_changed),

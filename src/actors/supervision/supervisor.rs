@@ -22,7 +22,7 @@ const BACKOFF_MAX: Duration = Duration::from_secs(10);
 /// A thread that is stuck can't be ended, only left behind, so an actor gives up once it has this many.
 const STUCK_THREADS_MAX: usize = 3;
 /// One for each of the actors that are placed aside.
-const THREADS_ASIDE: usize = 7;
+const THREADS_ASIDE: usize = 9;
 /// Vitals are checked this often within one stall limit.
 const CHECKS_PER_STALL: u32 = 4;
 /// An actor that waits may be waiting for a slow disk or for its own children, so it gets this many limits.

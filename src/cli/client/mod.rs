@@ -2,6 +2,7 @@
 
 pub mod api;
 pub mod apps;
+mod backup;
 mod connectors;
 mod datasets;
 mod dead_letters;
@@ -79,6 +80,7 @@ pub enum ClientCommand {
     Sql(sql::Sql),
     Connectors(connectors::Connectors),
     Search(search::Search),
+    Backup(backup::Backup),
     Login(login::Login),
     /// Revoke the token of the last log-in, and forget it
     #[command(after_help = "Example:\n  flowstead logout --url https://example.net:10000")]
@@ -106,6 +108,7 @@ impl ClientCommand {
             Self::Sql(command) => command.run(client),
             Self::Connectors(command) => command.run(client),
             Self::Search(command) => command.run(client),
+            Self::Backup(command) => command.run(client),
             Self::Login(command) => command.run(client),
             Self::Logout => login::log_out(client),
             Self::Ping => {

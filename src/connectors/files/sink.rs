@@ -53,7 +53,7 @@ pub fn run<'a>(task: &'a Task, files: &'a mut dyn Files, naming: Naming<'a>, has
     task.note_contact();
     // What the last life was writing when it ended is of no use.
     if let Some(left) =
-        task.database.read().load(&sink.temporary_key())?.filter(|left| sink.files.exists(left).unwrap_or(false))
+        task.commit(|txn| txn.load(&sink.temporary_key()))?.filter(|left| sink.files.exists(left).unwrap_or(false))
     {
         sink.files.remove(&left)?;
     }

@@ -64,6 +64,7 @@ impl From<Error> for Fault {
             Kind::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "requestTooLargeError"),
             Kind::Throttled => (StatusCode::TOO_MANY_REQUESTS, "rateLimitReached"),
             Kind::Unavailable | Kind::Remote => (StatusCode::SERVICE_UNAVAILABLE, "systemFailureError"),
+            Kind::Full => (StatusCode::INSUFFICIENT_STORAGE, "systemFailureError"),
             Kind::Internal => {
                 tracing::error!("{error}");
                 (StatusCode::INTERNAL_SERVER_ERROR, "internalError")

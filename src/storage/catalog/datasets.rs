@@ -97,6 +97,7 @@ pub fn begin_layer(txn: &mut Txn, owner: Owner<'_>) -> Result<LayerId> {
 /// the owner saw it; a truncation since then counts as an earlier write.
 pub fn publish_layer(txn: &mut Txn, owner: Owner<'_>, layer: Layer, staged_for: &DatasetRecord) -> Result<bool> {
     let record = get(txn, &staged_for.name)?;
+    txn.load(&keys::staged_layer(owner, layer.id))?.ok_or_else(|| Error::conflict("the work has been ended"))?;
     // A later layout of the same Kiji table reads the cells of an earlier one.
     if record.spec != staged_for.spec && (record.id != staged_for.id || record.spec.layout.is_none()) {
         return Err(Error::conflict(format!("{} was redefined while it was being written", record.name)));

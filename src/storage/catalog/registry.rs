@@ -70,6 +70,10 @@ pub fn open_feed(txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result
 
 fn publish(txn: &mut Txn, namespace: &Namespace, key: &str, event: &FeedEvent<'_>) -> Result<()> {
     let log = streams::get(txn, &feed_id(namespace))?.log;
+    // Programs must start and stop, and services time out, on a full disk too.
+    if !matches!(event, FeedEvent::Update { .. }) {
+        txn.use_reserve();
+    }
     txn.append(log, Record { key: Some(key.as_bytes()), headers: &[], body: &to_json(event) });
     Ok(())
 }

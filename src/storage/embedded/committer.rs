@@ -3,7 +3,7 @@
 //! holds is then unknown.
 
 use std::collections::VecDeque;
-use std::sync::mpsc::{Receiver, Sender};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Weak};
 
 use tokio::sync::oneshot;
@@ -11,10 +11,10 @@ use tokio::sync::oneshot;
 use super::Published;
 use super::counters::Counters;
 use super::group::{Changes, Group};
+use super::mark::Mark;
 use super::sweeper::Sweep;
 use super::trees::{Trees, View};
 use crate::model::clock::{Clock, TimeMs};
-use crate::model::error::Error;
 use crate::storage::history::{Epilogue, TRANSACTION_AGE_MS_MAX};
 use crate::storage::store::{Commit, Rejection};
 
@@ -40,6 +40,9 @@ pub struct Committer {
     /// Snapshots that transactions may still hold, with the time when each was replaced.
     replaced: VecDeque<(TimeMs, Weak<View>)>,
     clock: Clock,
+    /// The number of the last group that is synced.
+    group: u64,
+    was_short_of_room: bool,
 }
 
 impl Committer {
@@ -49,45 +52,79 @@ impl Committer {
         sweeps: Sender<Sweep>,
         counters: Counters,
         clock: Clock,
+        group: u64,
     ) -> Self {
         let history_end = published.view.read().epilogue.lock().clone().unwrap_or_default();
-        Self { trees, published, sweeps, counters, history_end, replaced: VecDeque::new(), clock }
+        Self {
+            trees,
+            published,
+            sweeps,
+            counters,
+            history_end,
+            replaced: VecDeque::new(),
+            clock,
+            group,
+            was_short_of_room: false,
+        }
     }
 
-    pub fn run(mut self, requests: &Receiver<Request>) {
-        while let Ok(Request::Commit(commit, reply)) = requests.recv() {
-            if let Some(error) = self.published.failure.get() {
-                let _ = reply.send(Err(error.clone().into()));
-            } else if !self.commit_group(commit, reply, requests) {
-                break;
+    pub fn run(mut self, requests: &Receiver<Request>, mut mark: Mark) {
+        loop {
+            let request = match mark.due_in(self.group) {
+                Some(wait) if wait.is_zero() => Err(RecvTimeoutError::Timeout),
+                Some(wait) => requests.recv_timeout(wait),
+                None => requests.recv().map_err(RecvTimeoutError::from),
+            };
+            let failure = self.trees.failure.borrow().clone();
+            match (request, failure) {
+                (Err(RecvTimeoutError::Timeout), _) => mark.write(self.group),
+                (Ok(Request::Commit(_, reply)), Some(error)) => drop(reply.send(Err(error.into()))),
+                (Ok(Request::Commit(commit, reply)), None) => {
+                    if !self.commit_group(commit, reply, requests) {
+                        break;
+                    }
+                }
+                (Ok(Request::Close) | Err(RecvTimeoutError::Disconnected), _) => break,
             }
         }
+        mark.write(self.group);
+    }
+
+    fn check_room(&mut self) -> Result<(), Rejection> {
+        let room = self.trees.disk.room().map_or(Ok(()), |room| room.check());
+        match (std::mem::replace(&mut self.was_short_of_room, room.is_err()), &room) {
+            (false, Err(error)) => tracing::error!("{error}"),
+            (true, Ok(())) => tracing::info!("the disk has room again"),
+            _ => {}
+        }
+        Ok(room?)
     }
 
     /// Returns whether to go on.
     fn commit_group(&mut self, first: Commit, reply: Reply, requests: &Receiver<Request>) -> bool {
+        let room = self.check_room();
         let durable = self.published.view.read().clone();
+        let admit = |commit: &Commit| if room.is_err() && commit.needs_room() { room.clone() } else { Ok(()) };
         let mut group = Group::new(&durable, &mut self.counters, &mut self.history_end, self.clock.now_ms());
-        let mut answers = vec![(reply, group.stage(first))];
+        let mut answers = vec![(reply, admit(&first).and_then(|()| group.stage(first)))];
         let mut open = true;
         while open && group.size_bytes() < GROUP_BYTES_MAX && answers.len() < GROUP_COMMITS_MAX {
             match requests.try_recv() {
-                Ok(Request::Commit(commit, reply)) => answers.push((reply, group.stage(commit))),
+                Ok(Request::Commit(commit, reply)) => {
+                    answers.push((reply, admit(&commit).and_then(|()| group.stage(commit))))
+                }
                 Ok(Request::Close) => open = false,
                 Err(_) => break,
             }
         }
-        match group.write(&self.trees) {
-            Ok(changes) => self.publish(&changes),
-            Err(error) => {
-                let error = Error::unavailable(format!("{error}; no write is accepted until the server is restarted"));
-                tracing::error!("{error}");
-                self.published.failure.get_or_init(|| error);
-            }
+        let written = group.write(&self.trees, &mut self.group);
+        match &written {
+            Ok(changes) => self.publish(changes),
+            Err(error) => self.trees.fail(error.clone()),
         }
         // A rejection also waits for the sync, so that its retry sees the commit that it lost to.
         for (reply, answer) in answers {
-            let _ = reply.send(self.published.failure.get().map_or(answer, |error| Err(error.clone().into())));
+            let _ = reply.send(written.as_ref().map_or_else(|error| Err(error.clone().into()), |_| answer));
         }
         open
     }
@@ -106,6 +143,9 @@ impl Committer {
         self.published.watchers.keys_changed(&changes.tags);
         if changes.dead_bytes > 0 {
             let _ = self.sweeps.send(Sweep::Dead(changes.dead_bytes));
+        }
+        if changes.has_deleted && self.was_short_of_room {
+            let _ = self.sweeps.send(Sweep::Keys);
         }
         for change in &changes.logs {
             self.published.watchers.log_changed(change.log, change.dropped);

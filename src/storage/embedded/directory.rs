@@ -1,4 +1,5 @@
-//! The data directory: its format version, and the lock that keeps a second server out.
+//! The data directory: its format version, and the lock that keeps a second server out. Until the store within is
+//! whole and synced, the file `FORMAT` says what is being done in place of a version.
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, Write};
@@ -9,39 +10,62 @@ use crate::model::error::{Error, Result, quoted};
 
 const FORMAT_VERSION: u32 = 1;
 
+const CREATING: &str = "creating";
+const RESTORING: &str = "restoring";
+const ENTRIES: [&str; 4] = ["FORMAT", "LOCK", "SYNCED", "store"];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Serve,
+    Restore,
+}
+
 pub struct Directory {
-    path: PathBuf,
+    pub path: PathBuf,
+    /// Its store is empty, and [`Self::finish`] is still to be called.
+    pub is_new: bool,
     _lock: File,
 }
 
-fn unusable(error: io::Error) -> Error {
+pub fn unusable(error: io::Error) -> Error {
     Error::unavailable(format!("{error}; choose another with --data-dir"))
 }
 
 impl Directory {
-    pub fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path, purpose: Purpose) -> Result<Self> {
         // The format is read before anything is written, so a directory that is refused stays untouched.
-        let format = path.join("FORMAT");
-        let is_new = match fs::read(&format) {
-            Ok(text) => check_format(&text).map(|()| false)?,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => true,
-            Err(error) => return Err(unusable(error)),
-        };
+        is_new(path, purpose)?;
         fs::create_dir_all(path).map_err(unusable)?;
         make_private(path).map_err(unusable)?;
         let lock = File::options().create(true).append(true).open(path.join("LOCK")).map_err(unusable)?;
         take_lock(&lock)?;
-        let directory = Self { path: path.to_owned(), _lock: lock };
-        if is_new {
-            if directory.store_path().exists() {
-                return Err(Error::conflict("it has a `store` but no FORMAT file; choose another with --data-dir"));
-            }
-            write_format(path, &format).map_err(unusable)?;
+        let directory = Self { path: path.to_owned(), is_new: is_new(path, purpose)?, _lock: lock };
+        if directory.is_new {
+            directory.clear(if purpose == Purpose::Serve { CREATING } else { RESTORING }).map_err(unusable)?;
         }
-        fs::create_dir_all(directory.store_path())
-            .and_then(|()| close_to_others(&directory.store_path()))
-            .map_err(unusable)?;
+        if directory.store_path().exists() {
+            close_to_others(&directory.store_path()).map_err(unusable)?;
+        }
         Ok(directory)
+    }
+
+    fn clear(&self, state: &str) -> io::Result<()> {
+        write_format(&self.path, state)?;
+        if self.store_path().exists() {
+            fs::remove_dir_all(self.store_path())?;
+        }
+        File::create(self.mark_path())?.sync_all()?;
+        fs::create_dir(self.store_path())
+    }
+
+    pub fn finish(&self) -> Result<()> {
+        sync_tree(&self.store_path())
+            .and_then(|()| write_format(&self.path, &FORMAT_VERSION.to_string()))
+            .map_err(unusable)
+    }
+
+    pub fn mark_path(&self) -> PathBuf {
+        self.path.join("SYNCED")
     }
 
     pub fn check_free(path: &Path) -> Result<()> {
@@ -64,7 +88,7 @@ fn close_to_others(path: &Path) -> io::Result<()> {
 /// A directory that also holds other things, or is someone else's, keeps its mode; the store within it is private anyway.
 fn make_private(path: &Path) -> io::Result<()> {
     let is_ours = |entry: io::Result<fs::DirEntry>| {
-        entry.is_ok_and(|entry| ["FORMAT", "LOCK", "store"].iter().any(|name| entry.file_name() == *name))
+        entry.is_ok_and(|entry| ENTRIES.iter().any(|name| entry.file_name() == *name))
     };
     if !path.read_dir()?.all(is_ours) {
         return Ok(());
@@ -82,6 +106,23 @@ fn take_lock(lock: &File) -> Result<()> {
     })
 }
 
+fn is_new(path: &Path, purpose: Purpose) -> Result<bool> {
+    let text = match fs::read(path.join("FORMAT")) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(unusable(error)),
+        Err(_) if path.join("store").exists() => {
+            return Err(Error::conflict("it has a `store` but no FORMAT file; choose another with --data-dir"));
+        }
+        Err(_) => return Ok(true),
+        Ok(text) => text,
+    };
+    match (String::from_utf8_lossy(&text).trim(), purpose) {
+        (CREATING, _) | (RESTORING, Purpose::Restore) => Ok(true),
+        (RESTORING, _) => Err(Error::conflict("a restore into it has not finished; let it end, or run it again")),
+        (_, Purpose::Restore) => Err(Error::conflict("it has data already; restore into a new one")),
+        _ => check_format(&text).map(|()| false),
+    }
+}
+
 fn check_format(text: &[u8]) -> Result<()> {
     match String::from_utf8_lossy(text).trim().parse::<u32>() {
         Ok(FORMAT_VERSION) => Ok(()),
@@ -92,12 +133,25 @@ fn check_format(text: &[u8]) -> Result<()> {
     }
 }
 
-fn write_format(directory: &Path, format: &Path) -> io::Result<()> {
-    let draft = format.with_extension("new");
+/// fjall does not sync the entry of every folder that it makes.
+fn sync_tree(folder: &Path) -> io::Result<()> {
+    for entry in folder.read_dir()? {
+        let path = entry?.path();
+        if path.is_dir() {
+            sync_tree(&path)?;
+        }
+    }
+    File::open(folder)?.sync_all()
+}
+
+fn write_format(directory: &Path, text: &str) -> io::Result<()> {
+    let draft = directory.join("FORMAT.new");
     let mut file = File::create(&draft)?;
-    writeln!(file, "{FORMAT_VERSION}")?;
+    file.write_all(format!("{text}\n").as_bytes())?;
     file.sync_all()?;
-    fs::rename(draft, format)?;
+    // What the text speaks of must be there before it is.
+    File::open(directory)?.sync_all()?;
+    fs::rename(draft, directory.join("FORMAT"))?;
     File::open(directory)?.sync_all()?;
     // The directory may be new, and then its own entry is not durable yet. Its parent need not be readable.
     File::open(directory.join("..")).map_or(Ok(()), |parent| parent.sync_all())

@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fjall::{PersistMode, Slice};
+use fjall::Slice;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::counters::{Counters, Found};
-use super::trees::{NO_LOG, Trees, View, chunk_key, engine_error, log_key};
+use super::trees::{GROUP_KEY, NO_LOG, Trees, View, chunk_key, engine_error, log_key};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
@@ -40,6 +40,7 @@ pub struct Changes {
     pub logs: Vec<LogChange>,
     /// Of the counters' records that it replaced.
     pub dead_bytes: u64,
+    pub has_deleted: bool,
 }
 
 pub struct LogChange {
@@ -172,12 +173,16 @@ impl<'a> Group<'a> {
         known.map_or_else(|| self.durable.chunk(log, offset).map(|chunk| chunk.stamp.bytes_before), Ok)
     }
 
-    /// Writes the group as one batch and syncs it.
-    pub fn write(self, trees: &Trees) -> Result<Changes> {
+    /// Writes the group as one batch and syncs it, under the number after `last`.
+    pub fn write(self, trees: &Trees, last: &mut u64) -> Result<Changes> {
         let records = self.counters.take_records();
-        let mut changes =
-            Changes { tags: self.tags, logs: Vec::with_capacity(self.logs.len()), dead_bytes: records.replaced_bytes };
-        let mut batch = trees.database.batch().durability(Some(PersistMode::SyncData));
+        let mut changes = Changes {
+            tags: self.tags,
+            logs: Vec::with_capacity(self.logs.len()),
+            dead_bytes: records.replaced_bytes,
+            has_deleted: self.values.values().any(Option::is_none),
+        };
+        let mut batch = trees.batch();
         for (key, value) in self.values {
             match value {
                 Some(value) => batch.insert(&trees.state, &*key, value),
@@ -196,7 +201,11 @@ impl<'a> Group<'a> {
             }
             changes.logs.push(LogChange { log, trimmed, dropped: stored.dropped });
         }
-        batch.commit().map_err(engine_error)?;
+        if !batch.is_empty() {
+            batch.insert(&trees.logs, GROUP_KEY, (*last + 1).to_be_bytes());
+            batch.commit().map_err(engine_error)?;
+            *last += 1;
+        }
         Ok(changes)
     }
 }

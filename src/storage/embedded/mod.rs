@@ -2,14 +2,18 @@
 
 mod committer;
 mod counters;
+mod damage;
 mod directory;
 mod group;
+pub mod import;
+mod mark;
+mod room;
 mod sweeper;
 mod trees;
 
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
-use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
 use futures_util::future::BoxFuture;
@@ -17,10 +21,11 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{oneshot, watch};
 
 use self::committer::{Committer, Request};
-use self::directory::Directory;
+use self::directory::{Directory, Purpose, unusable};
+use self::mark::Mark;
 use self::sweeper::{Sweep, Sweeper};
 use self::trees::{Trees, View};
-use super::store::{Commit, LogId, Rejection, Snapshot, Store};
+use super::store::{Commit, LogId, Rejection, Room, Snapshot, Store};
 use super::watchers::Watchers;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
@@ -31,11 +36,10 @@ struct Published {
     /// batch is being applied advances fjall's visible sequence number past the half-applied batch.
     view: RwLock<Arc<View>>,
     watchers: Watchers,
-    /// The failed write after which no other is accepted.
-    failure: OnceLock<Error>,
 }
 
 pub struct EmbeddedStore {
+    trees: Arc<Trees>,
     published: Arc<Published>,
     requests: Sender<Request>,
     sweeps: Sender<Sweep>,
@@ -49,6 +53,15 @@ impl EmbeddedStore {
         Self::start(path, cache_bytes_max, clock).map_err(|error| in_directory(error, path))
     }
 
+    pub fn with_reserve(self, bytes: Option<u64>) -> Self {
+        bytes.inspect(|bytes| _ = self.trees.disk.reserve_bytes.set(*bytes));
+        self
+    }
+
+    pub fn check_files(&self) -> Result<()> {
+        self.trees.check_files()
+    }
+
     pub fn is_in(path: &Path) -> bool {
         path.join("FORMAT").is_file()
     }
@@ -59,21 +72,30 @@ impl EmbeddedStore {
     }
 
     fn start(path: &Path, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
-        let directory = Directory::open(path)?;
-        let trees = Trees::open(&directory.store_path(), cache_bytes_max / 2)?;
+        let directory = Directory::open(path, Purpose::Serve)?;
+        let mark = Mark::open(&directory.mark_path()).map_err(unusable)?;
+        if !directory.is_new {
+            damage::prepare(&directory.store_path(), mark.group)?;
+        }
+        let trees = Trees::open(&directory, cache_bytes_max / 2)?;
+        if directory.is_new {
+            directory.finish()?;
+        }
+        let group = trees.last_group()?;
+        damage::check_reaches(group, mark.group)?;
         let counters = trees.read_counters(cache_bytes_max / 2)?;
         let view = RwLock::new(Arc::new(trees.view(Arc::default(), counters.view.clone())));
-        let published = Arc::new(Published { view, watchers: Watchers::default(), failure: OnceLock::new() });
+        let published = Arc::new(Published { view, watchers: Watchers::default() });
         let (requests, request_queue) = mpsc::channel();
         let (sweeps, sweep_queue) = mpsc::channel();
 
-        let committer = Committer::new(trees.clone(), published.clone(), sweeps.clone(), counters, clock);
-        let sweeper = Sweeper::new(trees, published.clone(), requests.clone());
+        let committer = Committer::new(trees.clone(), published.clone(), sweeps.clone(), counters, clock, group);
+        let sweeper = Sweeper::new(trees.clone(), published.clone(), requests.clone());
         let threads = vec![
             spawn("sweeper", move || sweeper.run(&sweep_queue))?,
-            spawn("committer", move || committer.run(&request_queue))?,
+            spawn("committer", move || committer.run(&request_queue, mark))?,
         ];
-        Ok(Self { published, requests, sweeps, threads: Mutex::new(threads), _directory: directory })
+        Ok(Self { trees, published, requests, sweeps, threads: Mutex::new(threads), _directory: directory })
     }
 }
 
@@ -109,7 +131,15 @@ impl Store for EmbeddedStore {
         if self.threads.lock().last().is_none_or(JoinHandle::is_finished) {
             return Err(closed());
         }
-        self.published.failure.get().cloned().map_or(Ok(()), Err)
+        self.trees.failure.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    fn failure(&self) -> Option<watch::Receiver<Option<Error>>> {
+        Some(self.trees.failure.subscribe())
+    }
+
+    fn room(&self) -> Option<Room> {
+        self.trees.disk.room()
     }
 
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {

@@ -1,5 +1,5 @@
 //! Gives back the disk of trimmed and dropped logs. A log's start is what readers obey, so sweeping is
-//! invisible, needs no sync, and is simply done again after a crash.
+//! invisible, and is simply done again after a crash.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
@@ -10,24 +10,29 @@ use tokio::sync::oneshot;
 
 use super::Published;
 use super::committer::Request;
-use super::trees::{NO_LOG, Trees, chunk_key, engine_error, log_key};
+use super::trees::{GROUP_KEY, NO_LOG, Trees, chunk_key, engine_error, log_key};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::staged_log::StoredLog;
-use crate::storage::store::{Commit, LogId, Snapshot};
+use crate::storage::store::{Commit, LogId, Room, Snapshot};
 
 const CHUNKS_PER_BATCH: usize = 1024;
 /// Compaction is worth its cost once this much is dead, and that is half of the chunks' disk.
 const DEAD_BYTES_TO_COMPACT: u64 = 16 << 20;
+/// So much of a log may fill whole files.
+const DEAD_BYTES_TO_DROP: u64 = 64 << 20;
 /// A busy store compacts by itself, so this waits for a pause in trimming.
 const PAUSE_TO_COMPACT: Duration = Duration::from_secs(2);
 
 const PAUSE_FOR_SNAPSHOTS: Duration = Duration::from_millis(100);
+/// How often it looks whether the disk has become so short that any dead byte counts.
+const PAUSE_FOR_SHORTAGE: Duration = Duration::from_secs(10);
 
 /// fjall drops a deleted value only in a compaction that no snapshot predates. It removes the old files and journals
 /// only at a later rotation of the memtables, again if no snapshot predates the compaction.
 enum Step {
-    Compact,
+    /// With whether keys have been deleted.
+    Compact(bool),
     Release,
 }
 
@@ -35,6 +40,8 @@ pub enum Sweep {
     Log(LogId),
     /// The committer has deleted this many bytes among the chunks.
     Dead(u64),
+    /// It has deleted keys while the disk is short of room.
+    Keys,
     Close,
 }
 
@@ -42,16 +49,27 @@ pub struct Sweeper {
     trees: Arc<Trees>,
     published: Arc<Published>,
     requests: Sender<Request>,
-    /// Where each log's remaining chunks begin, so that a sweep need not cross old tombstones.
-    swept: HashMap<LogId, Offset>,
+    /// Where each log's remaining chunks begin, so that a sweep need not cross old tombstones, and the bytes before that.
+    swept: HashMap<LogId, (Offset, u64)>,
     dead_bytes: u64,
+    has_dead_keys: bool,
+    has_dropped_files: bool,
     /// What is to be done once the snapshots of an era are gone.
     next: Option<(Step, Weak<()>)>,
 }
 
 impl Sweeper {
     pub fn new(trees: Arc<Trees>, published: Arc<Published>, requests: Sender<Request>) -> Self {
-        Self { trees, published, requests, swept: HashMap::new(), dead_bytes: 0, next: None }
+        Self {
+            trees,
+            published,
+            requests,
+            swept: HashMap::new(),
+            dead_bytes: 0,
+            has_dead_keys: false,
+            has_dropped_files: false,
+            next: None,
+        }
     }
 
     pub fn run(mut self, sweeps: &Receiver<Sweep>) {
@@ -63,11 +81,13 @@ impl Sweeper {
                 false => Duration::ZERO,
                 true if self.next.is_some() => PAUSE_FOR_SNAPSHOTS,
                 true if self.should_compact() => PAUSE_TO_COMPACT,
+                true if self.dead_bytes > 0 => PAUSE_FOR_SHORTAGE,
                 true => Duration::MAX,
             };
             match sweeps.recv_timeout(wait) {
                 Ok(Sweep::Log(log)) => drop(due.insert(log)),
                 Ok(Sweep::Dead(bytes)) => self.dead_bytes += bytes,
+                Ok(Sweep::Keys) => self.has_dead_keys = true,
                 Ok(Sweep::Close) | Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) if due.is_empty() => drop(self.compact().inspect_err(report)),
                 Err(RecvTimeoutError::Timeout) => {
@@ -83,9 +103,14 @@ impl Sweeper {
         let Some(StoredLog { state, dropped }) = view.stored_log(log)? else { return Ok(false) };
         let live =
             if state.start == 0 || state.len() == 0 { state.start } else { view.chunk(log, state.start)?.stamp.first };
-        let mut from = self.swept.get(&log).copied().unwrap_or(0).min(live);
-        let mut batch = self.trees.database.batch();
-        for chunk in view.chunk_starts(log, from, live).take(CHUNKS_PER_BATCH) {
+        let (from, bytes_before) = self.swept.get(&log).copied().unwrap_or_default();
+        let (mut from, mut batch) = (from.min(live), self.trees.batch());
+        if state.start_bytes.saturating_sub(bytes_before) >= DEAD_BYTES_TO_DROP {
+            let size_bytes = self.trees.chunks.disk_space();
+            self.trees.drop_files(chunk_key(log, from)..chunk_key(log, live))?;
+            self.has_dropped_files |= self.trees.chunks.disk_space() < size_bytes;
+        }
+        for chunk in self.trees.chunk_starts(log, from, live).take(CHUNKS_PER_BATCH) {
             let (first, size_bytes) = chunk?;
             batch.remove(&self.trees.chunks, chunk_key(log, first));
             self.dead_bytes += size_bytes;
@@ -99,29 +124,57 @@ impl Sweeper {
         batch.commit().map_err(engine_error)?;
         match finished {
             true => self.swept.remove(&log),
-            false => self.swept.insert(log, if more { from } else { live }),
+            false => self.swept.insert(log, (if more { from } else { live }, state.start_bytes)),
         };
         Ok(more)
     }
 
+    fn is_worth_merging(&self) -> bool {
+        let is_short = self.trees.disk.room().is_some_and(Room::is_short);
+        self.has_dead_keys
+            || self.dead_bytes
+                >= if is_short { 1 } else { DEAD_BYTES_TO_COMPACT.max(self.trees.chunks.disk_space() / 2) }
+    }
+
     fn should_compact(&self) -> bool {
-        self.dead_bytes >= DEAD_BYTES_TO_COMPACT.max(self.trees.chunks.disk_space() / 2)
+        self.has_dropped_files || self.is_worth_merging()
+    }
+
+    /// A merge writes all that is alive anew before it frees anything, so it is left out if that may not fit.
+    fn merge(&self, has_dead_keys: bool) -> Result<()> {
+        let (view, mut live_bytes) = (self.published.view.read().clone(), DEAD_BYTES_TO_COMPACT);
+        for log in view.log_ids()? {
+            live_bytes += view.log(log)?.map_or(0, |state| state.size_bytes());
+        }
+        drop(view);
+        let Trees { state, chunks, disk, .. } = &*self.trees;
+        let fits = |bytes: u64| disk.room().is_none_or(|room| bytes + DEAD_BYTES_TO_COMPACT < room.free_bytes);
+        if fits(live_bytes.min(chunks.disk_space())) {
+            chunks.major_compact().map_err(engine_error)?;
+        }
+        if has_dead_keys && fits(state.disk_space()) {
+            state.major_compact().map_err(engine_error)?;
+        }
+        Ok(())
     }
 
     /// Takes the next step towards giving the disk back, if no snapshot is in its way.
     fn compact(&mut self) -> Result<()> {
         match self.next.take() {
-            None => {
-                self.dead_bytes = 0;
-                self.await_snapshots(Step::Compact)
+            None if std::mem::take(&mut self.has_dropped_files) => self.await_snapshots(Step::Release),
+            None if self.is_worth_merging() => {
+                let step = Step::Compact(self.has_dead_keys);
+                (self.dead_bytes, self.has_dead_keys) = (0, false);
+                self.await_snapshots(step)
             }
+            None => Ok(()),
             Some((step, era)) if era.strong_count() > 0 => {
                 self.next = Some((step, era));
                 Ok(())
             }
-            Some((Step::Compact, _)) => {
+            Some((Step::Compact(has_dead_keys), _)) => {
                 self.rotate_memtables()?;
-                self.trees.chunks.major_compact().map_err(engine_error)?;
+                self.merge(has_dead_keys)?;
                 self.await_snapshots(Step::Release)
             }
             Some((Step::Release, _)) => self.rotate_memtables(),
@@ -130,22 +183,24 @@ impl Sweeper {
 
     fn await_snapshots(&mut self, step: Step) -> Result<()> {
         // The tombstone moves the sequence number past what came before.
-        self.touch_chunks()?;
+        self.touch()?;
         self.next = Some((step, self.trees.end_era()));
         // An empty commit makes the committer replace the published snapshot.
         let _ = self.requests.send(Request::Commit(Commit::default(), oneshot::channel().0));
         Ok(())
     }
 
-    fn touch_chunks(&self) -> Result<()> {
-        self.trees.chunks.remove(chunk_key(NO_LOG, 0)).map_err(engine_error)
+    fn touch(&self) -> Result<()> {
+        let mut batch = self.trees.batch();
+        batch.remove(&self.trees.chunks, chunk_key(NO_LOG, 0));
+        batch.remove(&self.trees.state, GROUP_KEY);
+        batch.commit().map_err(engine_error)
     }
 
     fn rotate_memtables(&self) -> Result<()> {
         // An empty memtable does not rotate.
-        self.touch_chunks()?;
-        let Trees { state, logs, chunks, .. } = &*self.trees;
-        [state, logs, chunks].into_iter().try_for_each(|tree| tree.rotate_memtable_and_wait()).map_err(engine_error)
+        self.touch()?;
+        self.trees.rotate_memtables()
     }
 }
 

@@ -31,6 +31,10 @@ const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
 const PATIENCE: Duration = Duration::from_secs(10);
 
 const LOCK: &str = "UPDATE flowstead_marks SET value = value + 1 WHERE name = 'head' RETURNING value";
+/// The database ends a frozen node's transaction by itself only between statements.
+const EVICT: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE backend_xid = (SELECT xmax FROM flowstead_marks WHERE name = 'head')
+    AND wait_event_type = 'Client' AND state_change < now() - INTERVAL '3 seconds'";
 const RETIRE: &str = "INSERT INTO flowstead_past (lead, digest, died, rest, born, value)
     SELECT c.lead, c.digest, $3, c.rest, c.born, c.value
     FROM unnest($1::bytea[], $2::bytea[]) AS k (lead, digest) JOIN flowstead_cells c ON c.lead = k.lead AND c.digest = k.digest";
@@ -95,24 +99,32 @@ struct Committer {
 impl Committer {
     async fn commit(&self, commits: &[Commit]) -> Result<Vec<Answer>> {
         self.node.journal.health()?;
-        let (mut sent, mut first_fault) = (None, None);
+        let (mut sent, mut first_fault, mut is_unsure) = (None, None, false);
         loop {
             let fault = match self.attempt(commits, &mut sent).await {
                 Ok(answers) => return Ok(answers),
                 Err(fault) => fault,
             };
             let (is_first, since) = (first_fault.is_none(), *first_fault.get_or_insert_with(Instant::now));
+            is_unsure = sent.is_some() && (is_unsure || matches!(fault, Fault::Lost(_)));
             match fault {
-                Fault::Transient(_) if since.elapsed() < PATIENCE => {}
+                Fault::Transient(_) if since.elapsed() < PATIENCE => self.evict_frozen().await,
                 Fault::Lost(_) if is_first => {}
-                Fault::Lost(_) if sent.is_some() && since.elapsed() < PATIENCE => {
+                Fault::Lost(_) if is_unsure && since.elapsed() < PATIENCE => {
                     tokio::time::sleep(Duration::from_millis(100)).await
                 }
-                Fault::Lost(error) if sent.is_some() => {
-                    return Err(Error::unavailable(format!("{error}; the write may have been applied")));
+                fault if is_unsure => {
+                    return Err(Error::unavailable(format!("{}; the write may have been applied", Error::from(fault))));
                 }
                 fault => return Err(fault.into()),
             }
+        }
+    }
+
+    /// Other servers of this protocol may refuse it.
+    async fn evict_frozen(&self) {
+        if let Ok(connection) = self.node.pool.get().await {
+            let _ = connection.query(EVICT, &[]).await;
         }
     }
 
@@ -145,7 +157,7 @@ impl Committer {
             self.node.catch_up(connection).await?;
         }
         let seq = head.first().map(|head| head.get(0)).filter(|seq| *seq == self.node.journal.moment().seq + 1);
-        Ok(seq.ok_or_else(|| Error::internal("the store's journal does not end at its head"))?)
+        seq.ok_or_else(|| Fault::Transient(Error::unavailable("the store has taken its lock from this node")))
     }
 
     /// Also returns whether it has committed the transaction.

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
-use tokio_postgres::config::SslMode;
-use tokio_postgres::error::Severity;
+use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Config, Row, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -25,7 +25,8 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const SETTINGS: &str = "SET idle_in_transaction_session_timeout = 4000";
 /// They are tried one by one, since other servers of this protocol lack some. Every statement here is meant to walk
 /// an index, also while the tables have no statistics.
-const WISHES: [&str; 7] = [
+const WISHES: [&str; 8] = [
+    "SET lock_timeout = 2000",
     "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
     "SET jit = off",
     "SET enable_seqscan = off",
@@ -62,11 +63,13 @@ impl Address {
             config.ssl_mode(SslMode::Disable);
         }
         config.application_name("flowstead").keepalives_idle(TIMEOUT);
-        let port = parsed.port().map_or(String::new(), |port| format!(":{port}"));
-        Ok(Self {
-            config,
-            shown: format!("postgres://{}{port}{}", parsed.host_str().unwrap_or_default(), parsed.path()),
-        })
+        // From what is really used, since another parser may take a part of the password for the host.
+        let host = config.get_hosts().first().map_or(String::new(), |host| match host {
+            Host::Tcp(name) => name.clone(),
+            Host::Unix(path) => path.display().to_string(),
+        });
+        let port = config.get_ports().first().map_or(String::new(), |port| format!(":{port}"));
+        Ok(Self { shown: format!("postgres://{host}{port}/{}", config.get_dbname().unwrap_or_default()), config })
     }
 }
 
@@ -109,7 +112,9 @@ impl From<tokio_postgres::Error> for Fault {
             Some(refusal) => {
                 let error =
                     Error::unavailable(format!("the store failed: {} ({})", refusal.message(), refusal.code().code()));
-                if refusal.code().code().starts_with("40") { Self::Transient(error) } else { Self::Refused(error) }
+                let is_transient =
+                    refusal.code().code().starts_with("40") || *refusal.code() == SqlState::LOCK_NOT_AVAILABLE;
+                if is_transient { Self::Transient(error) } else { Self::Refused(error) }
             }
         }
     }

@@ -1,0 +1,96 @@
+//! A store whose commits fail, dawdle, lose their answers and panic.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+
+use crate::model::error::{Error, Result};
+use crate::storage::embedded::EmbeddedStore;
+use crate::storage::store::{Commit, LogId, Rejection, Snapshot, Store};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    Delayed,
+    Failed,
+    /// It is applied, and answered with a failure.
+    AnswerLost,
+    /// It is answered with a failure, and applied after that.
+    Straggles,
+    PanicsBefore,
+    PanicsAfter,
+}
+
+pub const FAULTS: [Fault; 6] =
+    [Fault::Delayed, Fault::Failed, Fault::AnswerLost, Fault::Straggles, Fault::PanicsBefore, Fault::PanicsAfter];
+/// One commit in this many meets a fault.
+const RARITY: u32 = 12;
+
+pub struct FaultyStore {
+    pub inner: Arc<EmbeddedStore>,
+    pub runtime: Handle,
+    /// There are no faults without it.
+    pub luck: Mutex<Option<fastrand::Rng>>,
+    pub met: Mutex<Vec<Fault>>,
+}
+
+impl FaultyStore {
+    fn draw(&self) -> Option<(Fault, Duration)> {
+        let mut luck = self.luck.lock();
+        let luck = luck.as_mut()?;
+        let fault = luck.choice(FAULTS).filter(|_| luck.u32(..RARITY) == 0)?;
+        self.met.lock().push(fault);
+        Some((fault, Duration::from_millis(luck.u64(1..80))))
+    }
+}
+
+impl Store for FaultyStore {
+    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
+        let Some((fault, delay)) = self.draw() else { return self.inner.commit(commit) };
+        let inner = self.inner.clone();
+        let applied = (!matches!(fault, Fault::Failed | Fault::PanicsBefore)).then(|| {
+            self.runtime.spawn(async move {
+                if matches!(fault, Fault::Delayed | Fault::Straggles) {
+                    tokio::time::sleep(delay).await;
+                }
+                inner.commit(commit).await
+            })
+        });
+        Box::pin(async move {
+            let outcome = futures_util::future::OptionFuture::from(applied.filter(|_| fault != Fault::Straggles)).await;
+            match fault {
+                Fault::Delayed => outcome.unwrap().unwrap(),
+                // Unlike `panic!`, it prints nothing.
+                Fault::PanicsBefore | Fault::PanicsAfter => std::panic::resume_unwind(Box::new("on purpose")),
+                _ => Err(Error::unavailable("the store failed on purpose").into()),
+            }
+        })
+    }
+
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        self.inner.snapshot()
+    }
+
+    fn frozen_snapshot(&self) -> Arc<dyn Snapshot> {
+        self.inner.frozen_snapshot()
+    }
+
+    fn health(&self) -> Result<()> {
+        self.inner.health()
+    }
+
+    fn close(&self) {
+        self.inner.close();
+    }
+
+    fn watch(&self, log: LogId) -> watch::Receiver<()> {
+        self.inner.watch(log)
+    }
+
+    fn watch_keys(&self, tag: u8) -> watch::Receiver<()> {
+        self.inner.watch_keys(tag)
+    }
+}

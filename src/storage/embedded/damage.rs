@@ -1,0 +1,203 @@
+//! Finds the damage that fjall would pass over. It cuts a journal off at the first entry that it can't read, and takes a
+//! keyspace without a manifest for one that was never finished.
+//!
+//! Each batch is synced before the next is written, so only the last can be torn. A journal of fjall 3 is:
+//!
+//! ```text
+//! batch = 1 count:u32 seqno:u64 item* 3 checksum:u64 "FJL\x03"        little-endian; the checksum is XXH3-64 of the items
+//! item  = 2 type:u8 compression:u8 keyspace:u64 key_length:u16 length:u32 stored_length:u32 key value
+//! ```
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+
+use bytes::Buf;
+use xxhash_rust::xxh3::{Xxh3, xxh3_128};
+
+use super::trees::{GROUP_KEY, KEYSPACES};
+use crate::model::error::{Error, Result};
+
+const START: u8 = 1;
+const ITEM: u8 = 2;
+const END: u8 = 3;
+const MAGIC: &[u8] = b"FJL\x03";
+const BUFFER_BYTES: usize = 256 << 10;
+
+pub fn damaged(what: impl std::fmt::Display) -> Error {
+    Error::internal(format!("{what}; restore a backup, or see \"Damage\" in docs/operations.md"))
+}
+
+fn unreadable(path: &Path, error: &io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::NotFound => damaged(format_args!("{} is missing", path.display())),
+        _ => Error::unavailable(format!("can't read {}: {error}", path.display())),
+    }
+}
+
+struct Batch {
+    bytes: u64,
+    seqno: u64,
+    group: Option<u64>,
+}
+
+fn take<const N: usize>(from: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    from.read_exact(&mut bytes).map(|()| bytes)
+}
+
+/// `None` unless a whole one begins here.
+fn batch(from: &mut impl BufRead) -> io::Result<Option<Batch>> {
+    let mut read = || {
+        let (start, mut checksum) = (take::<13>(from)?, Xxh3::new());
+        let (count, mut batch) =
+            ((&start[1..]).get_u32_le(), Batch { bytes: 26, seqno: (&start[5..]).get_u64_le(), group: None });
+        if start[0] != START || count == 0 {
+            return Ok(None);
+        }
+        for _ in 0..count {
+            let head = take::<21>(from)?;
+            let (key_bytes, value_bytes) = ((&head[11..]).get_u16_le(), (&head[17..]).get_u32_le());
+            if head[0] != ITEM {
+                return Ok(None);
+            }
+            checksum.update(&head);
+            let bytes = u64::from(key_bytes) + u64::from(value_bytes);
+            if (usize::from(key_bytes), value_bytes) == (GROUP_KEY.len(), 8) {
+                let pair = take::<9>(from)?;
+                checksum.update(&pair);
+                batch.group = pair.starts_with(&GROUP_KEY).then(|| (&pair[1..]).get_u64()).or(batch.group);
+            } else {
+                hash(&mut from.take(bytes), &mut checksum)?;
+            }
+            batch.bytes += head.len() as u64 + bytes;
+        }
+        let end = take::<13>(from)?;
+        Ok((end[0] == END && (&end[1..]).get_u64_le() == checksum.digest() && end.ends_with(MAGIC)).then_some(batch))
+    };
+    read().or_else(|error: io::Error| if error.kind() == io::ErrorKind::UnexpectedEof { Ok(None) } else { Err(error) })
+}
+
+fn hash(from: &mut impl BufRead, checksum: &mut Xxh3) -> io::Result<()> {
+    while let piece @ [_, ..] = from.fill_buf()? {
+        let length = piece.len();
+        checksum.update(piece);
+        from.consume(length);
+    }
+    Ok(())
+}
+
+/// How far the journals have been read.
+#[derive(Default)]
+struct Reached {
+    seqno: Option<u64>,
+    group: Option<u64>,
+}
+
+/// What follows a journal's last good batch.
+enum Tail {
+    Nothing,
+    Torn(u64),
+    Damaged(u64),
+}
+
+fn read_journal(path: &Path, reached: &mut Reached) -> io::Result<Tail> {
+    let (mut file, mut end) = (BufReader::with_capacity(BUFFER_BYTES, File::open(path)?), 0);
+    while let Some(batch) = batch(&mut file)? {
+        let skips = reached.group.zip(batch.group).is_some_and(|(last, next)| next != last + 1);
+        // No checksum covers the seqno.
+        if skips || reached.seqno >= Some(batch.seqno) {
+            return Ok(Tail::Damaged(end));
+        }
+        *reached = Reached { seqno: Some(batch.seqno), group: batch.group.or(reached.group) };
+        end += batch.bytes;
+    }
+    file.seek(SeekFrom::Start(end))?;
+    let (zeros, mut rest) = (vec![0; BUFFER_BYTES], Vec::new());
+    // A new journal is 64 MiB of zeros.
+    loop {
+        match file.fill_buf()? {
+            [] => return Ok(Tail::Nothing),
+            piece if piece != &zeros[..piece.len()] => break,
+            piece => {
+                let length = piece.len();
+                file.consume(length);
+            }
+        }
+    }
+    file.read_to_end(&mut rest)?;
+    for item in memchr::memchr_iter(ITEM, &rest).filter(|item| *item >= 13 && rest[item - 13] == START) {
+        if batch(&mut &rest[item - 13..])?.is_some_and(|later| Some(later.seqno) > reached.seqno) {
+            return Ok(Tail::Damaged(end));
+        }
+    }
+    Ok(Tail::Torn(end))
+}
+
+fn journals(store: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut numbered = Vec::new();
+    for entry in store.read_dir()? {
+        let entry = entry?;
+        let number = entry.file_name().to_str().and_then(|name| name.strip_suffix(".jnl")?.parse::<u64>().ok());
+        numbered.extend(number.map(|number| (number, entry.path())));
+    }
+    numbered.sort();
+    Ok(numbered.into_iter().map(|(_, path)| path).collect())
+}
+
+fn check_manifest(keyspace: &Path) -> Result<()> {
+    let (pointer, read) =
+        (keyspace.join("current"), |path: &Path| fs::read(path).map_err(|error| unreadable(path, &error)));
+    let bytes = read(&pointer)?;
+    let mut bytes = bytes.get(..24).ok_or_else(|| damaged(format_args!("{} is cut short", pointer.display())))?;
+    let manifest = keyspace.join(format!("v{}", bytes.get_u64_le()));
+    if xxh3_128(&read(&manifest)?) != bytes.get_u128_le() {
+        return Err(damaged(format_args!("{} does not match its checksum", manifest.display())));
+    }
+    Ok(())
+}
+
+pub fn check_table(path: &Path, expected: u128) -> Result<()> {
+    let mut checksum = Xxh3::new();
+    let read = File::open(path).and_then(|file| hash(&mut BufReader::with_capacity(BUFFER_BYTES, file), &mut checksum));
+    read.map_err(|error| unreadable(path, &error))?;
+    if checksum.digest128() != expected {
+        return Err(damaged(format_args!("{} does not match its checksum", path.display())));
+    }
+    Ok(())
+}
+
+pub fn check_reaches(group: u64, synced: u64) -> Result<()> {
+    if group < synced {
+        return Err(damaged(format_args!("it ends at write {group}, but write {synced} had been synced")));
+    }
+    Ok(())
+}
+
+/// Cuts a torn batch off. If there is any other damage, it fails and changes nothing.
+pub fn prepare(store: &Path, synced: u64) -> Result<()> {
+    let version = store.join("version");
+    version.metadata().map_err(|error| unreadable(&version, &error))?;
+    // fjall keeps one of its own before ours.
+    (0..=KEYSPACES).try_for_each(|number| check_manifest(&store.join(format!("keyspaces/{number}"))))?;
+    let (journals, mut reached, mut torn) =
+        (journals(store).map_err(|error| unreadable(store, &error))?, Reached::default(), None);
+    let last = journals.last().ok_or_else(|| damaged(format_args!("{} has no journal", store.display())))?;
+    for path in &journals {
+        match read_journal(path, &mut reached).map_err(|error| unreadable(path, &error))? {
+            Tail::Nothing => {}
+            Tail::Torn(end) if path == last && reached.group.is_none_or(|group| group >= synced) => torn = Some(end),
+            Tail::Torn(end) | Tail::Damaged(end) => {
+                return Err(damaged(format_args!("{} is damaged after byte {end}", path.display())));
+            }
+        }
+    }
+    check_reaches(reached.group.unwrap_or(synced), synced)?;
+    if let Some(end) = torn {
+        tracing::warn!("the last write to {} was torn, and is dropped; it had not been acknowledged", last.display());
+        let cut =
+            File::options().write(true).open(last).and_then(|file| file.set_len(end).and_then(|()| file.sync_all()));
+        cut.map_err(|error| Error::unavailable(format!("can't write {}: {error}", last.display())))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,227 @@
+//! Data of each released format opens whole. `tests/formats/N` has a backup and a data directory of format N, with every
+//! kind of record. They are never written again: a new format adds a folder, with
+//! `TEST_FORMAT=tests/formats/N TEST_COMMAND="cargo test write_a_format -- --ignored" scripts/test-integration`.
+
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use crate::harness::{Client, Server, eventually, lines};
+use crate::kiji::{ROW, USERS, layout};
+use crate::lineage::ALWAYS;
+use crate::lineage_fields::operations;
+use crate::metadata::NAMESPACE;
+use crate::peers::provided;
+use crate::registry::{members, register, set};
+use crate::shell::Shell;
+use crate::site::{merged, numbered, settings};
+use crate::users::{PASSWORD, log_in};
+
+const FLOW: &str = "/apps/A/flows/F";
+/// Where the stored broker is. A test listens there, so that the server reaches nothing else.
+const BROKER: (&str, u16) = ("127.77.0.1", 14222);
+const LETTERS: &str = "/apps/A/flows/F/flowlets/count/dead-letters";
+
+const APP: &str = r#"export default { name: "A", streams: ["in", "raw", "closed"],
+  datasets: { kv: "keyValueTable", customers: "table", sums: "keyValueTable", gates: "table",
+    out: { type: "objectStore", properties: { schema: { fullName: "string", item: "string" } } },
+    indexed: { type: "indexedTable", properties: { columnsToIndex: "a", ttl: "3000000000" } }, series: "timeseriesTable" },
+  flows: {
+    F: { flowlets: {
+      count: { from: "stream:in", instances: 2, retries: 0, process(event, ctx) {
+        ctx.dataset("kv").increment("sum", event.json());
+        ctx.emit(event.json(), { key: "all" });
+      } },
+      alarm: { from: "count", partition: "hash", process: (n, ctx) => ctx.setTimer(`t${n}`, 4e12), onTimer() {} },
+      window: { from: "stream:raw", window: { sizeMs: 1000, time: (event) => event.json(), initial: () => 0, add: (n) => n + 1,
+        close: (_, n, __, ctx) => ctx.send("closed", `${n} in the window`) } },
+    } },
+    G: { flowlets: { idle: { from: "stream:in", process() {} } } },
+  },
+  procedures: { P: { methods: {
+    sum: (_, ctx) => [ctx.dataset("kv").getCounter("sum"), ctx.dataset("sums").getCounter("n"), ctx.args.mood],
+    declare(args, ctx) { ctx.log.info("declared"); ctx.metrics.count("declared", 3); ctx.lineage(args.operations); },
+  } } },
+  services: { Gates: { runnables: { r: { handle: (_, ctx) => ctx.dataset("gates").get("open", "x") } } } },
+  mapreduce: { M: { input: "stream:raw", map: (_, __, ctx) => ctx.dataset("sums").increment("n"), async after(_, ctx) {
+    while (!(await ctx.service("Gates").call().catch(() => false)));
+  } } },
+  workflows: { W: { steps: ["mapreduce:M"], schedules: { Yearly: { cron: "0 4 1 1 *" } } } },
+};"#;
+
+const FLAGS: [&str; 5] = ["--secure", "--call-timeout-ms", "120000", "--openlineage-url", "http://127.0.0.1:0/"];
+
+fn serve(directory: &Path) -> (Server, Client) {
+    let server = Server::embedded(&[&FLAGS[..], &["--data-dir", directory.to_str().unwrap()]].concat());
+    let root = log_in(&server, "root");
+    (server, root)
+}
+
+/// Asserts what [`write_lasting`] has stored, as far as no time limit takes it away, and that its programs go on.
+fn check(directory: &Path) {
+    let (_server, root) = serve(directory);
+    let (api, v0, v3) = (root.under("/v2"), root.under("/v0"), root.under(NAMESPACE));
+    assert_eq!(root.pluck("/v3/namespaces", "name"), json!(["default", "team"]));
+    assert_eq!(root.pluck("/v3/audit?from=0&limit=1", "action"), json!(["flowstead user add root --role admin"]));
+    let first = &api.get("/streams/in/events").json()[0];
+    assert_eq!([&first["key"], &first["body"], &first["headers"]["shop"]], ["k", "1", "north"]);
+    assert_eq!(api.pluck("/streams/in/consumers", "unacknowledged"), json!([2]));
+    assert_eq!(api.pluck(LETTERS, "body"), json!(["bad"]));
+    assert_eq!(api.get(&format!("{FLOW}/flowlets/alarm/timers")).json()["pending"], 10);
+    assert_eq!(api.rows("indexed", ""), json!({"r": {"a": "b"}}));
+    assert_eq!(api.rows("dropped", ""), json!({}));
+    assert_eq!(api.metric("user/apps/A/declared"), 3);
+    assert_eq!(api.pluck("/apps/A/flows/G/history", "status"), json!(["STOPPED"]));
+    assert_eq!(api.get("/apps/A/workflows/W/schedules").json().as_array().unwrap().len(), 1);
+    assert_eq!(api.get("/system/services/metrics/instances").json()["requested"], 2);
+    assert_eq!(root.under("/v1").get(ROW).json()["cells"][0]["value"], "Ada");
+    assert_eq!(members(&root, "/configuration", "value"), json!(["5432"]));
+    assert_eq!(v0.topic_rows("rows"), numbered(0..3).collect::<Vec<_>>());
+    assert_eq!(
+        ["/brokers", "/ftp", "/connectors", "/pipelines", "/stream"].map(|kind| v0
+            .get(kind)
+            .json()
+            .as_array()
+            .unwrap()
+            .len()),
+        [2, 1, 1, 1, 1]
+    );
+    assert_eq!(v3.get("/metadata/search?query=precious").json()["total"], 1);
+    assert_eq!(v3.get("/streams/in/views/lines").json()["format"], "text");
+    assert!(v3.get(&format!("/datasets/out/lineage/fields?{ALWAYS}")).ok().text().contains("fullName"));
+
+    api.post("/streams/in", "100").ok();
+    api.put("/tables/gates/rows/open", r#"{"x": "yes"}"#).ok();
+    assert_eq!(api.wait_for_end("/apps/A/workflows/W")["status"], "COMPLETED");
+    eventually(|| api.call("sum", json!({})).json(), json!([155, 3, "calm"]));
+    api.post("/streams/raw", "5000").ok();
+    eventually(|| api.bodies("closed"), json!(["3 in the window"]));
+    v0.produce("rows", numbered([3]));
+    eventually(|| api.rows("sunk", "").as_object().unwrap().len(), 4);
+}
+
+fn check_format(folder: &Path) {
+    let (shell, _broker) = (Shell::new(""), std::net::TcpListener::bind(BROKER).unwrap());
+    shell.line(&format!("cp '{0}/backup.gz' . && tar -xzf '{0}/data.tar.gz'", folder.display()), b"").ok();
+    for copy in ["backup.gz", "data"] {
+        let Value::Object(counts) = shell.run(&format!("verify {copy} --json")).json() else { panic!() };
+        let missing: Vec<_> =
+            counts.iter().filter(|(kind, count)| **count == 0 && !kind.ends_with("of a cluster")).collect();
+        assert!(missing.is_empty(), "{copy} lacks {missing:?}");
+    }
+    shell.run("restore backup.gz --data-dir restored").ok();
+    ["data", "restored"].into_iter().for_each(|directory| check(&shell.path(directory)));
+}
+
+#[test]
+fn a_backup_and_a_directory_of_format_1_open_whole() {
+    check_format(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1"));
+}
+
+fn write_lasting(root: &Client) {
+    let (api, v0, v3) = (root.under("/v2"), root.under("/v0"), root.under(NAMESPACE));
+    root.put("/v3/namespaces/team", "").ok();
+    api.deploy("app.js", APP).ok();
+    api.put("/apps/A/procedures/P/runtimeargs", r#"{"mood": "calm"}"#).ok();
+    api.launch(APP);
+    api.post("/apps/A/flows/G/stop", "").ok();
+    api.post("/apps/A/flows/G/seek", r#"{"to": "start"}"#).ok();
+    let headers = [("X-Event-Key", "k"), ("in.shop", "north"), ("Idempotency-Key", "first")];
+    api.request("POST", "/streams/in/batch", &headers, lines(1..=5)).ok();
+    for _ in 0..2 {
+        api.delete(LETTERS).ok();
+        api.post("/streams/in", "bad").ok();
+        eventually(|| api.pluck(LETTERS, "body"), json!(["bad"]));
+    }
+    api.post("/streams/raw/batch", lines([100, 200, 300])).ok();
+    let group = api.post("/streams/in/consumer-id", "").ok().text();
+    api.post(&format!("/streams/in/consumers/{group}/read?limit=2"), "").ok();
+    api.put("/streams/in/views/lines", r#"{"format": "text"}"#).ok();
+    api.put("/tables/indexed/rows/r", r#"{"a": "b"}"#).ok();
+    api.call("declare", json!({"operations": operations()})).ok();
+    api.put("/system/services/metrics/instances", r#"{"instances": 2}"#).ok();
+    v3.post("/datasets/kv/metadata/tags", r#"["precious"]"#).ok();
+    root.under("/v1").put(USERS, layout().to_string()).ok();
+    root.under("/v1").put(&format!("{ROW}?info:name=Ada&timestamp=100"), "").ok();
+    register(root, "worker", 120);
+    set(root, "port", "5432");
+
+    let broker = json!({"name": "b", "kind": "nats", "addresses": [format!("{}:{}", BROKER.0, BROKER.1)]});
+    eventually(|| v0.post("/brokers", broker.to_string()).status, 200);
+    v0.broker_topic("remote", json!({}));
+    let (topic, pipeline) = (v0.topic("rows", 2), v0.create("/pipelines", json!({"name": "p"})));
+    v0.produce("rows", numbered(0..3));
+    v0.create("/ftp", json!({"name": "f", "hostname": "127.0.0.1", "port": 21, "user": "u", "password": "p"}));
+    ["sunk", "dropped"].into_iter().for_each(|table| drop(api.put(&format!("/tables/{table}"), "").ok()));
+    let sink = v0.connect(merged([
+        settings("dataset-sink", &topic),
+        json!({"dataset.name": "sunk", "dataset.key.column": "n"}),
+    ]));
+    v0.reaches(&sink, 3);
+    let module =
+        r#"export default { name: "B", flows: { F: { flowlets: { f: { from: "topic:from", process() {} } } } } };"#;
+    let form = format!(
+        "--X\r\nContent-Disposition: form-data; name=\"streamapp\"; filename=\"b.js\"\r\n\r\n{module}\r\n--X--\r\n"
+    );
+    v0.request(
+        "POST",
+        &format!("/stream/jars/{pipeline}"),
+        &[("Content-Type", "multipart/form-data; boundary=X")],
+        form,
+    )
+    .ok();
+}
+
+#[test]
+#[ignore = "writes the files of a new format"]
+#[cfg(feature = "sql")]
+fn write_a_format() {
+    let (shell, folder) = (Shell::new(""), std::path::absolute(provided("TEST_FORMAT")).unwrap());
+    let broker = shell.background_program(&format!(
+        "{}/bin/nats-server -js -sd nats -a {} -p {}",
+        provided("TEST_BROKERS"),
+        BROKER.0,
+        BROKER.1
+    ));
+    shell.line("flowstead user add root --role admin --password-stdin --data-dir first", PASSWORD.as_bytes()).ok();
+    let back_up = |root: &Client| shell.write("backup", root.post("/v3/backup", "").ok().body);
+    let (first, root) = serve(&shell.path("first"));
+    write_lasting(&root);
+    // Metrics are stored each second.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    back_up(&root);
+    drop(first);
+
+    // A restored directory has tables, and what follows goes to its journal.
+    shell.run("restore backup --data-dir data").ok();
+    let (mut server, root) = serve(&shell.path("data"));
+    let api = root.under("/v2");
+    (6..=10).for_each(|number| drop(api.post("/streams/in", number.to_string()).ok()));
+    eventually(|| api.get(&format!("{FLOW}/flowlets/alarm/timers")).json()["pending"].clone(), 10);
+    api.post("/apps/A/workflows/W/start", "").ok();
+    eventually(|| api.metric("reactor/apps/A/mapreduce/M/mappers/process.entries.in"), 3);
+    root.under(NAMESPACE).post("/datasets/sums/metadata/tags", r#"["late"]"#).ok();
+    // Under way are an insert that has staged some rows, and the deletion of a dataset's cells.
+    let rows = |count: u64| {
+        format!("SELECT CAST(value AS VARCHAR), 'c', repeat('v', 300) FROM range({count}) WHERE value < 9000")
+    };
+    api.submit(&format!("INSERT INTO dropped {}", rows(1 << 50)));
+    for table in ["one", "two"] {
+        api.put(&format!("/tables/{table}"), "").ok();
+        api.put(
+            &format!("/tables/{table}/rows/r"),
+            (0..20_000).map(|column| (format!("{column:05}"), "")).collect::<Value>().to_string(),
+        )
+        .ok();
+    }
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    api.delete("/data/datasets/one").ok();
+    back_up(&root);
+    api.delete("/data/datasets/two").ok();
+    server.kill();
+    drop(broker);
+
+    let pack = "gzip -9n < backup > backup.gz && tar --sparse --owner=0 --group=0 -c data | gzip -9n > data.tar.gz";
+    shell.line(&format!("{pack} && mkdir -p '{0}' && cp backup.gz data.tar.gz '{0}'", folder.display()), b"").ok();
+    check_format(&folder);
+}

@@ -1,0 +1,152 @@
+//! A disk that fills up or fails.
+
+use serde_json::json;
+
+use crate::disk::{Disk, noise};
+use crate::flows::{FLOW, counters, flow_app};
+use crate::harness::{Server, eventually, lines, wait_for};
+use crate::process::assert_says;
+use crate::registry::{heartbeat, register};
+
+const MIB: u64 = 1 << 20;
+const RESERVE: [&str; 2] = ["--disk-reserve-bytes", "104857600"];
+const COUNTER: &str = r#"f: { from: "stream:in", retries: 0, process: (_, ctx) => ctx.dataset("kv").increment("n") }"#;
+
+#[test]
+fn below_the_reserve_writes_get_507_and_all_else_works_until_there_is_room() {
+    let disk = Disk::new();
+    let mut server = disk.serve(&RESERVE);
+    server.launch(&flow_app(COUNTER));
+    server.launch(
+        &crate::harness::procedure_app("if (args.writes) kv.put('a', 'b'); return 1;")
+            .replace(r#""A""#, r#""B""#)
+            .replace("kv:", "own:")
+            .replace(r#"["kv""#, r#"["own""#),
+    );
+    server.post(&format!("{FLOW}/stop"), "").ok();
+    server.post("/streams/in/batch", lines(0..100)).ok();
+    server.put("/tables/t", "").ok();
+    server.put("/tables/t/rows/r", r#"{"a": "b"}"#).ok();
+    let (root, lease) = (server.under(""), register(&server.under(""), "worker", 120));
+
+    disk.resize(90 * MIB);
+    let call = |arguments| server.post("/apps/B/procedures/P/methods/run", arguments);
+    for refused in [
+        server.post("/streams/in", "x"),
+        server.request("POST", "/streams/in/batch", &[("Idempotency-Key", "k")], "x"),
+        server.put("/tables/t/rows/s", r#"{"a": "b"}"#),
+        call(r#"{"writes": true}"#),
+        server.deploy("c.js", "export default { name: 'C' }"),
+        root.put("/configuration/key", r#"{"value": "v"}"#),
+    ] {
+        refused.fails(507, "disk_reserve_bytes");
+    }
+    call("{}").ok();
+    heartbeat(&root, "worker", &lease).ok();
+    root.get("/readyz").ok();
+    assert_says(&root.get("/metrics").text(), "flowstead_disk_reserve_bytes 104857600");
+    server.post(&format!("{FLOW}/start"), "").ok();
+    eventually(|| server.log_of(FLOW).contains("below its reserve"), true);
+
+    server.crash();
+    assert_eq!((server.bodies("in").as_array().unwrap().len(), counters(&server)), (100, json!({})));
+    server.delete("/tables/t/rows/r").ok();
+    server.post("/data/datasets/t/admin/truncate", "").ok();
+    server.delete("/data/datasets/t").ok();
+    server.post("/streams/out/truncate", "").ok();
+    server.post("/apps/B/procedures/P/stop", "").ok();
+    server.delete("/apps/B").ok();
+    root.delete("/services/worker").is(204);
+
+    disk.resize(1000 * MIB);
+    server.post("/streams/in", "x").ok();
+    eventually(|| counters(&server), json!({"n": 101}));
+    assert_eq!(server.get(&format!("{FLOW}/flowlets/f/dead-letters")).json(), json!([]));
+}
+
+/// Returns how many were taken.
+fn fill(server: &Server, mut send: impl FnMut(usize) -> crate::harness::Response) -> usize {
+    let (count, refusal) =
+        (0..400).map(|turn| (turn, send(turn))).find(|(_, response)| response.status != 200).unwrap();
+    refusal.is(507);
+    server.under("").get("/readyz").ok();
+    count
+}
+
+#[test]
+fn a_truncation_makes_room_though_more_stays_than_is_free() {
+    let (disk, event) = (Disk::new(), noise(4 << 20));
+    let server = disk.serve(&["--disk-reserve-bytes", &(200 * MIB).to_string()]);
+    disk.resize(2000 * MIB);
+    for stream in ["stays", "goes"] {
+        server.put(&format!("/streams/{stream}"), "").ok();
+        (0..60).for_each(|_| drop(server.post(&format!("/streams/{stream}"), &event).ok()));
+    }
+    disk.resize(disk.used_bytes() + 210 * MIB);
+    fill(&server, |_| server.post("/streams/goes", &event));
+    let used = disk.used_bytes();
+    server.post("/streams/goes/truncate", "").ok();
+    wait_for("room", || (disk.used_bytes() < used - 150 * MIB).then_some(()));
+    server.post("/streams/goes", "x").ok();
+    assert_eq!(server.get("/streams/stays/info").json()["events"], 60);
+}
+
+#[test]
+fn truncated_events_give_their_disk_back() {
+    let (disk, event) = (Disk::new(), noise(8 << 20));
+    let server = Server::spawn_on(disk.command(&[]), None);
+    server.put("/streams/s", "").ok();
+    (0..12).for_each(|_| drop(server.post("/streams/s", &event).ok()));
+    assert!(disk.used_bytes() >= 96 * MIB);
+    server.post("/streams/s/truncate", "").ok();
+    // The engine's current journal, of up to 64 MB and the write that passes them, stays.
+    wait_for("the disk", || (disk.used_bytes() < 74 * MIB).then_some(()));
+}
+
+#[test]
+fn an_io_error_fails_readiness_and_ends_the_server_with_nothing_lost() {
+    std::thread::scope(|scope| {
+        for fault in ["write", "sync", "read", "no room at all"] {
+            scope.spawn(move || {
+                let disk = Disk::new();
+                let mut server = disk.serve(&["--disk-reserve-bytes", "0", "--cache-bytes-max", "1048576"]);
+                server.launch(&flow_app(COUNTER));
+                server.post("/streams/in/batch", lines(0..100)).ok();
+                if fault == "read" {
+                    (0..5).for_each(|_| drop(server.post("/streams/out", noise(4 << 20)).ok()));
+                }
+                if fault.contains(' ') {
+                    disk.resize(0)
+                } else {
+                    disk.set_failing(fault, true)
+                }
+                let refused = wait_for("the fault", || {
+                    // A flush reads too, and its failure shows at the next write.
+                    let answers = [server.get("/streams/out/events?limit=1"), server.post("/streams/out", "x")];
+                    answers.into_iter().find(|answer| answer.status != 200)
+                });
+                refused.is(503);
+                // It may have ended already.
+                for check in ["/readyz", "/healthz"] {
+                    server
+                        .under("")
+                        .try_request("GET", check, &[], b"")
+                        .into_iter()
+                        .for_each(|answer| drop(answer.is(503)));
+                }
+                assert_eq!(server.wait_for_exit().code(), Some(1), "{fault}");
+                assert_says(&server.log(), "accepts no more writes, and ends");
+                assert!(!server.log().contains("panicked"));
+
+                if fault.contains(' ') {
+                    disk.resize(1000 * MIB)
+                } else {
+                    disk.set_failing(fault, false)
+                }
+                server.revive();
+                eventually(|| counters(&server), json!({"n": 100}));
+                server.post("/streams/in", "x").ok();
+            });
+        }
+    });
+}

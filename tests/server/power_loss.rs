@@ -1,0 +1,163 @@
+//! Runs the server under load, and then starts it on what a loss of power would have left at many points of that run.
+
+use std::collections::BTreeMap;
+use std::process::Command;
+use std::sync::Mutex;
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use crate::disk::trace::{Replay, records};
+use crate::disk::{Disk, noise};
+use crate::harness::{BINARY, Client, Server, eventually, lines};
+use crate::ledger::{self, LEDGER};
+
+const BATCH: u64 = 5;
+const KEYS: [&str; 3] = ["a", "b", "c"];
+/// In MiB. It takes this much for the store to flush, merge, and begin another journal.
+const BALLAST: u64 = 88;
+
+/// The last number under each key of the stream, and the number of `notes`. It is empty until all is set up.
+type Counts = BTreeMap<&'static str, u64>;
+
+/// Each with the length that the trace had once the reply had come.
+type Acknowledged = Vec<(usize, &'static str, u64)>;
+
+fn load(client: &Client, disk: &Disk, from: &Counts, ballast: u64) -> Acknowledged {
+    let acknowledged = Mutex::new(Vec::new());
+    let note = |key, count| {
+        acknowledged.lock().unwrap().push((disk.aside("trace").metadata().unwrap().len() as usize, key, count))
+    };
+    if from.is_empty() {
+        client.launch(LEDGER);
+        client.put("/streams/ballast", "").ok();
+        client.put("/tables/notes", "").ok();
+        note("notes", 0);
+    }
+    let turns = |key| (0..40).map(move |turn| (from.get(key).unwrap_or(&0), turn));
+    std::thread::scope(|scope| {
+        for key in KEYS {
+            scope.spawn(move || {
+                for last in turns(key).map(|(first, turn)| first + turn * BATCH) {
+                    client
+                        .request(
+                            "POST",
+                            "/streams/entries/batch",
+                            &[("X-Event-Key", key)],
+                            lines(last + 1..=last + BATCH),
+                        )
+                        .ok();
+                    note(key, last + BATCH);
+                    pace(client, ballast, last / BATCH);
+                }
+            });
+        }
+        for count in turns("notes").map(|(first, turn)| first + turn + 1) {
+            client.put(&format!("/tables/notes/rows/{count:06}"), r#"{"a": "b"}"#).ok();
+            note("notes", count);
+            pace(client, ballast, count);
+        }
+    });
+    acknowledged.into_inner().unwrap()
+}
+
+/// Spreads the ballast over the 160 turns of a load.
+fn pace(client: &Client, ballast: u64, turn: u64) {
+    static PIECE: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| noise(1 << 20));
+    client.post("/streams/ballast", &PIECE[..(ballast << 20) as usize / 160]).ok();
+    if turn % 16 == 15 {
+        client.post("/streams/ballast/truncate", "").ok();
+    }
+}
+
+/// Starts a server on the disk. Asserts that what it has is whole and in order, and is counted once.
+fn recovered(disk: &Disk) -> Counts {
+    let mut server = Server::spawn_on(disk.command(&[]), None);
+    let mut counts = Counts::new();
+    if server.get("/tables/notes/rows").status == 200 {
+        for event in server.get("/streams/entries/events").json().as_array().unwrap() {
+            let last = counts.entry(KEYS.into_iter().find(|key| event["key"] == *key).unwrap()).or_default();
+            *last += 1;
+            assert_eq!(event["body"], last.to_string());
+        }
+        assert!(counts.values().all(|last| last % BATCH == 0), "a batch is in part: {counts:?}");
+        let mut ledger: Value =
+            counts.iter().map(|(key, last)| (*key, json!({"booked": last, "parsed": last}))).collect();
+        if !counts.is_empty() {
+            ledger["all"] = json!({"count": counts.values().sum::<u64>(), "sum": counts.values().map(|n| n * (n + 1) / 2).sum::<u64>()});
+        }
+        eventually(|| server.call("all", json!({})).json(), ledger);
+        let notes = server.rows("notes", "");
+        let notes = notes.as_object().unwrap();
+        assert!(notes.keys().zip(1..).all(|(row, count)| *row == format!("{count:06}")));
+        counts.insert("notes", notes.len() as u64);
+    }
+    server.kill();
+    let verified = Command::new(BINARY).arg("verify").arg(disk.data_dir()).output().unwrap();
+    assert!(verified.status.success(), "{}", String::from_utf8_lossy(&verified.stderr));
+    counts
+}
+
+/// Half are where a folder changes, since flushes, merges and the start are short.
+fn points(trace: &[u8], count: usize, rng: &mut Rng) -> Vec<usize> {
+    let ends = |is_wanted: fn(u8) -> bool| {
+        records(trace, 0).filter(|record| is_wanted(record.kind)).map(|record| record.end).collect::<Vec<_>>()
+    };
+    let kinds = [ends(|kind| kind == b'L'), ends(|_| true)];
+    let mut points: Vec<_> = kinds.iter().cycle().take(count).filter_map(|ends| rng.choice(ends).copied()).collect();
+    points.sort_unstable();
+    points
+}
+
+/// Each life goes on from the last loss of the one before. Returns what was acknowledged and lost.
+fn losses(rng: &mut Rng, lives: &[(u64, usize)], syncs: bool) -> Vec<String> {
+    let (mut disk, mut from, mut losses) = (Disk::new(), Counts::new(), Vec::new());
+    for &(ballast, count) in lives {
+        let (mut replay, mut command) = (Replay::of(&disk.root()), disk.shimmed(&[]));
+        command.env("DISK_TRACE", disk.aside("trace")).envs((!syncs).then_some(("DISK_NO_SYNC", "yes")));
+        let acknowledged = load(&Server::spawn_on(command, None), &disk, &from, ballast);
+        let trace = std::fs::read(disk.aside("trace")).unwrap();
+        assert!(
+            ballast < BALLAST || memchr::memmem::find(&trace, b" 1.jnl\n").is_some(),
+            "no second journal was begun"
+        );
+        let before = from.clone();
+        for point in points(&trace, count, rng)
+            .into_iter()
+            .chain([acknowledged[acknowledged.len() * 9 / 10].0])
+            .collect::<std::collections::BTreeSet<_>>()
+        {
+            replay.play(&trace[..point]);
+            let (left, has_luck) = (Disk::new(), syncs && rng.bool());
+            replay.cut_power(&left.root(), has_luck.then_some(rng));
+            // Recovery changes the disk, and the next life is to do that itself.
+            disk = Disk::new();
+            assert!(
+                Command::new("cp")
+                    .args(["-a", "--sparse=always"])
+                    .arg(left.root().join("."))
+                    .arg(disk.root())
+                    .status()
+                    .unwrap()
+                    .success()
+            );
+            println!("the power fails at {point} of {}", trace.len());
+            from = recovered(&left);
+            let owed = acknowledged.iter().filter(|(length, ..)| *length <= point).map(|(_, key, count)| (key, count));
+            let lost = owed.chain(&before).filter(|(key, count)| from.get(*key) < Some(count));
+            losses.extend(lost.map(|(key, count)| format!("{key} {count} at {point}")));
+        }
+    }
+    losses
+}
+
+#[test]
+fn nothing_that_was_acknowledged_is_lost_with_the_power() {
+    let count = std::env::var("TEST_POWER_POINTS").map_or(6, |count| count.parse().unwrap());
+    assert_eq!(losses(&mut ledger::seeded(), &[(1, count), (BALLAST, count), (1, count / 2)], true), [""; 0]);
+}
+
+#[test]
+fn without_the_sync_that_test_fails() {
+    assert_ne!(losses(&mut ledger::seeded(), &[(1, 0)], false), [""; 0]);
+}
