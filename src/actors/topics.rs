@@ -1,7 +1,7 @@
 //! Creates, changes and deletes topics. Their events are a stream's.
 
 use super::brokers::links::{self, Release};
-use super::fabric::{Fabric, Services};
+use super::fabric::Services;
 use crate::model::error::Result;
 use crate::model::meters::Place;
 use crate::model::names::Namespace;
@@ -50,20 +50,21 @@ pub async fn settle(services: &Services, topic: TopicRecord) -> Result<TopicReco
 }
 
 /// `is_forced` leaves an external broker as it is, whatever it has or lacks.
-pub async fn delete(fabric: &Fabric, namespace: &Namespace, id: &str, is_forced: bool) -> Result<TopicRecord> {
-    let services = &fabric.services;
+pub async fn delete(services: &Services, namespace: &Namespace, id: &str, is_forced: bool) -> Result<TopicRecord> {
     let release = if is_forced { None } else { Release::prepare(services, &get(services, namespace, id)?).await? };
     let delete = services.database.transact(|txn| {
         let topic = topics::get(txn, namespace, id)?;
         if !is_forced {
             links::check_nothing_owed(txn, &topic)?;
         }
-        topics::delete(txn, &topic.id).map(|()| topic)
+        topics::delete(txn, &topic.id)?;
+        release.iter().for_each(|release| release.announce(txn));
+        Ok(topic)
     });
     let topic = delete.await?;
     services.meters.forget_within(&Place::of_stream(&topic.id));
     if let Some(release) = release {
-        release.finish(services, &fabric.brokers).await?;
+        release.finish(services).await?;
     }
     Ok(topic)
 }

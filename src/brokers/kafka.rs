@@ -27,6 +27,7 @@ const ID_HEADER: &str = "Flowstead-Id";
 const MESSAGE_BYTES: RangeInclusive<u64> = 1000..=1_000_000_000;
 /// Publishing works without the topic's settings, so it does not wait long for them.
 const CONFIG_WAIT: Duration = Duration::from_secs(1);
+const REPORTS_WAIT: Duration = Duration::from_millis(50);
 /// Empty records count for this much of a batch.
 const RECORD_OVERHEAD_BYTES: usize = 128;
 
@@ -87,7 +88,10 @@ impl<'a> Kafka<'a> {
 
     fn unanswered(&self, error: KafkaError) -> Error {
         // Polling hands the client's reports to the witness.
-        std::iter::from_fn(|| self.asker.poll(Duration::ZERO)).take(100).for_each(drop);
+        let began = Instant::now();
+        while began.elapsed() < REPORTS_WAIT {
+            drop(self.asker.poll(REPORTS_WAIT));
+        }
         let cause = self.asker.context().0.lock().take();
         cause.map_or_else(|| trouble(error), |cause| Error::unavailable(format!("Kafka: {cause}")))
     }

@@ -376,6 +376,11 @@ pub fn outbound(outbox: LogId) -> Path<Side<Spread>> {
     link_state(outbox).name("out")
 }
 
+/// Is there while the deletion of a topic waits for its tasks to end.
+pub fn closing(outbox: LogId) -> Path<()> {
+    link_state(outbox).name("closing")
+}
+
 /// Counts the replays and deletions of a topic's dead letters, so that two of them conflict.
 pub fn refusal_moves(outbox: LogId) -> Path<u64> {
     link_state(outbox).name("moves")

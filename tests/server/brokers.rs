@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::broker_servers::{Broker, TOKEN};
 use crate::harness::{Client, Server, eventually, lines, wait_for};
+use crate::nodes::{new_store, nodes};
 use crate::peers::{Link, Relay};
 use crate::site::{Site, assert_each_once, columns, merged, numbered, published_rows};
 use crate::users::{key_for, log_in, secure_server};
@@ -390,4 +391,30 @@ fn a_broker_is_given_new_addresses_and_outlives_its_namespace() {
     site.under("/v3").put("/namespaces/n", "").ok();
     assert_eq!((api.pluck("/brokers", "name"), api.get("/topics").json()), (json!(["default"]), json!([])));
     assert_eq!(broker.read("t").len(), 1);
+}
+
+#[test]
+#[ignore = "needs the servers of scripts/test-integration"]
+fn in_a_cluster_any_node_deletes_a_topic_and_the_tasks_of_a_dead_node_move() {
+    let (broker, [mut first, second]) = (Broker::kafka(), nodes(&new_store(), &[]));
+    let apis = [first.under("/v0"), second.under("/v0")];
+    apis[0].post("/brokers", broker.record().to_string()).ok();
+    // So many that each node is all but sure to run some, and to delete one that the other runs.
+    let topics: Vec<_> = (0..12).map(|number| apis[0].broker_topic(&format!("t{number}"), json!({}))).collect();
+    let send = |topic: &str, numbers| apis[1].post(&format!("{topic}/events"), lines(numbered(numbers))).ok();
+    for topic in &topics {
+        send(topic, 0..1);
+        events(&apis[0], topic, 1);
+    }
+    let (deleted, kept) = topics.split_at(6);
+    deleted.iter().zip(apis.iter().cycle()).for_each(|(topic, api)| drop(api.delete(topic).ok()));
+    kept.iter().for_each(|topic| drop(send(topic, 1..500)));
+    apis[0].get("/topics").ok();
+    first.kill();
+    kept.iter().for_each(|topic| drop(send(topic, 500..1000)));
+    for topic in kept {
+        let id = topic.trim_start_matches("/topics/");
+        wait_for("the last row", || apis[1].topic_rows(id).contains(&json!({"n": 999})).then_some(()));
+        assert_eq!(apis[1].topic_rows(id), numbered(0..1000).collect::<Vec<_>>());
+    }
 }

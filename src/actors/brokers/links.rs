@@ -1,7 +1,8 @@
 //! What is done to a topic on a broker and not to others. A change is first tried on a snapshot, so that the broker is
 //! not touched for a request that would be refused here.
 
-use super::Brokers;
+use std::time::Duration;
+
 use super::clusters::{self, visit};
 use crate::actors::fabric::Services;
 use crate::actors::pages::Pages;
@@ -14,6 +15,9 @@ use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Remote};
 use crate::storage::catalog::topics::{self, TopicRecord};
 use crate::storage::txn::Txn;
 use crate::storage::{keys, log, outbox};
+
+/// No node says that the tasks have ended if none was running them.
+const CLOSE_WAIT: Duration = Duration::from_secs(5);
 
 /// A topic that is asked for.
 pub struct Order {
@@ -112,23 +116,36 @@ pub async fn grow(services: &Services, topic: &TopicRecord, partitions: u32) -> 
 }
 
 /// The broker's topic, if it was created for this one and so goes with it.
-pub struct Release(BrokerRecord, String);
+pub struct Release(BrokerRecord, Link);
 
 impl Release {
     /// Fails if the broker does not answer.
     pub async fn prepare(services: &Services, topic: &TopicRecord) -> Result<Option<Self>> {
-        let Some(Link { broker, remote, is_adopted: false, .. }) = topic.link.clone() else { return Ok(None) };
+        let Some(link) = topic.link.clone().filter(|link| !link.is_adopted) else { return Ok(None) };
         topics::delete(&mut services.database.read(), &topic.id)?;
-        let broker = clusters::get(services, &topic.id.namespace, broker.as_str())?;
-        visit(services, &broker, |_| Ok(())).await.map(|()| Some(Self(broker, remote)))
+        let broker = clusters::get(services, &topic.id.namespace, link.broker.as_str())?;
+        visit(services, &broker, |_| Ok(())).await.map(|()| Some(Self(broker, link)))
     }
 
-    /// For a topic that has been deleted here. Its tasks end first, since librdkafka 2.16 crashes at Tansu's answer to
-    /// a fetch from a deleted topic.
-    pub async fn finish(self, services: &Services, brokers: &Brokers) -> Result<()> {
-        let (Self(broker, remote), stopped) = (self, brokers.catch_up().await);
+    /// For the transaction that has deleted the topic.
+    pub fn announce(&self, txn: &mut Txn) {
+        txn.save(&keys::closing(self.1.outbox), &());
+    }
+
+    /// The tasks end first, on whichever node they run: librdkafka 2.16 crashes at Tansu's answer to a fetch from a
+    /// deleted topic.
+    pub async fn finish(self, services: &Services) -> Result<()> {
+        let (Self(broker, Link { remote, outbox, .. }), database) = (self, &services.database);
         let left = format!("the topic is deleted here, but {remote} is left on the broker");
-        stopped.map_err(|error| error.at(&left))?;
+        let closed = async {
+            let mut changed = database.watch(&keys::closing(outbox));
+            while database.read().load(&keys::closing(outbox)).is_ok_and(|mark| mark.is_some()) {
+                let _ = changed.changed().await;
+            }
+        };
+        if tokio::time::timeout(CLOSE_WAIT, closed).await.is_err() {
+            database.transact(|txn| brokers::note_closed(txn, outbox)).await.map_err(|error| error.at(&left))?;
+        }
         visit(services, &broker, move |client| client.delete(&remote)).await.map_err(|error| error.at(&left))
     }
 }

@@ -20,13 +20,20 @@ use crate::model::error::Result;
 use crate::model::names::StreamId;
 use crate::storage::catalog::brokers::{self, BrokerRecord, Link};
 use crate::storage::keys;
+use crate::storage::store::LogId;
 
 const TRIM_PAUSE: Duration = Duration::from_secs(2);
 
 struct BrokersActor {
     services: Services,
-    /// With the record of the broker that they were started with.
-    tasks: HashMap<StreamId, (Arc<BrokerRecord>, [Child<BrokerTask>; 2])>,
+    tasks: HashMap<StreamId, Tasks>,
+}
+
+struct Tasks {
+    /// As it was when they were started.
+    broker: Arc<BrokerRecord>,
+    outbox: LogId,
+    children: [Child<BrokerTask>; 2],
 }
 
 impl Actor for BrokersActor {
@@ -53,7 +60,7 @@ impl Actor for BrokersActor {
     }
 
     async fn stop(&mut self) {
-        stop_all(self.tasks.values().flat_map(|(_, tasks)| tasks).map(|task| &task.tether)).await;
+        stop_all(self.tasks.values().flat_map(|tasks| &tasks.children).map(|task| &task.tether)).await;
     }
 }
 
@@ -75,14 +82,17 @@ impl BrokersActor {
     async fn follow_records(&mut self) -> Result<()> {
         let wanted = self.wanted()?;
         let stale =
-            self.tasks.extract_if(|topic, (used, _)| wanted.get(topic).is_none_or(|(_, broker)| broker != used));
-        let stale: Vec<_> = stale.flat_map(|(_, (_, tasks))| tasks).collect();
-        stop_all(stale.iter().map(|task| &task.tether)).await;
+            self.tasks.extract_if(|topic, tasks| wanted.get(topic).is_none_or(|(_, broker)| *broker != tasks.broker));
+        let stale: Vec<_> = stale.map(|(_, tasks)| tasks).collect();
+        stop_all(stale.iter().flat_map(|tasks| &tasks.children).map(|task| &task.tether)).await;
+        for tasks in stale {
+            self.services.database.transact(|txn| brokers::note_closed(txn, tasks.outbox)).await?;
+        }
         for (topic, (link, broker)) in wanted {
             if !self.tasks.contains_key(&topic) {
-                let tasks =
+                let children =
                     [Direction::Inbound, Direction::Outbound].map(|way| self.spawn(&topic, &link, &broker, way));
-                self.tasks.insert(topic, (broker, tasks));
+                self.tasks.insert(topic, Tasks { broker, outbox: link.outbox, children });
             }
         }
         Ok(())
@@ -113,10 +123,5 @@ impl Brokers {
 
     pub(super) fn tether(&self) -> &Tether {
         &self.0.tether
-    }
-
-    /// Returns once this node's tasks of the topics that are deleted have ended.
-    pub(super) async fn catch_up(&self) -> Result<()> {
-        self.0.ask(async |actor| actor.follow_records().await).await
     }
 }

@@ -193,7 +193,7 @@ pub const DELETE: About = |it| {
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let (id, is_forced) = (params::segment(&request, "id"), Query::any(&request)?.flag("force")?.unwrap_or(false));
-    json(render(&state, topics::delete(&state.fabric, &params::namespace(&request), id, is_forced).await?)?)
+    json(render(&state, topics::delete(&state.fabric.services, &params::namespace(&request), id, is_forced).await?)?)
 }
 
 pub const SEND: About = |it| {

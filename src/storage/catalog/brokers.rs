@@ -165,6 +165,14 @@ pub fn detach(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
     txn.delete_range(keys::link_state::<()>(link.outbox).range())
 }
 
+/// Tells a deletion that waits for it that the topic's tasks have ended.
+pub fn note_closed(txn: &mut Txn, outbox: LogId) -> Result<()> {
+    if txn.load(&keys::closing(outbox))?.is_some() {
+        txn.delete(keys::closing(outbox).bytes());
+    }
+    Ok(())
+}
+
 /// For a namespace that is deleted. What is on the brokers stays.
 pub fn forget(txn: &mut Txn, namespace: &Namespace) -> Result<()> {
     txn.load_all(&keys::topics(namespace))?.iter().try_for_each(|topic| detach(txn, topic))?;
