@@ -37,7 +37,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, service: transaction, instance: a }
             exp_annotations:
-              summary: "a accepts no writes. Check its disk, then restart it."
+              summary: "a accepts no writes. Check its disk."
 
   - name: a sound store
     interval: 1m
@@ -46,6 +46,33 @@ tests:
         values: 1 1
     alert_rule_test:
       - alertname: FlowsteadStoreFailed
+        eval_time: 1m
+        exp_alerts: []
+
+  - name: a disk that fills up
+    interval: 1m
+    input_series:
+      - series: flowstead_disk_free_bytes{instance="a"}
+        values: 900 150
+      - series: flowstead_disk_reserve_bytes{instance="a"}
+        values: 100 100
+    alert_rule_test:
+      - alertname: FlowsteadDiskNearlyFull
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations:
+              summary: "a will soon refuse writes. Make room on its disk."
+
+  - name: a disk with room
+    interval: 1m
+    input_series:
+      - series: flowstead_disk_free_bytes{instance="a"}
+        values: 900 250
+      - series: flowstead_disk_reserve_bytes{instance="a"}
+        values: 100 100
+    alert_rule_test:
+      - alertname: FlowsteadDiskNearlyFull
         eval_time: 1m
         exp_alerts: []
 

@@ -15,7 +15,14 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} accepts no writes. Check its disk, then restart it."
+          summary: "{{ $labels.instance }} accepts no writes. Check its disk."
+
+      - alert: FlowsteadDiskNearlyFull
+        expr: flowstead_disk_free_bytes < 2 * flowstead_disk_reserve_bytes
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} will soon refuse writes. Make room on its disk."
 
       - alert: FlowsteadServiceDown
         expr: flowstead_system_service_up{service!="transaction"} == 0

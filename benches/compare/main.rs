@@ -12,11 +12,13 @@ mod heartbeats;
 mod ingest;
 mod load;
 mod orders;
+mod overload;
 mod peers;
 mod process;
 mod queries;
 mod report;
 mod roles;
+mod soak;
 mod sums;
 mod time;
 
@@ -28,7 +30,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 18] = [
+const BENCHMARKS: [(&str, Benchmark); 20] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("sums", sums::against_peers),
@@ -47,6 +49,8 @@ const BENCHMARKS: [(&str, Benchmark); 18] = [
     ("shared", cluster::beside_embedded),
     ("nodes", cluster::two_nodes),
     ("takeover", cluster::lost_node),
+    ("overload", overload::run),
+    ("soak", soak::run),
 ];
 
 pub struct Options {

@@ -111,6 +111,10 @@ impl Process {
         Ok(line.and_then(|line| line.split_whitespace().nth(1)).unwrap_or_default().parse::<f64>()? * 1024.0 / 1e6)
     }
 
+    pub fn open_files(&self) -> Result<usize> {
+        Ok(std::fs::read_dir(format!("/proc/{}/fd", self.child.id()))?.count())
+    }
+
     /// Summed over the threads that it has now.
     pub fn cpu_time(&self) -> Result<Duration> {
         let mut nanoseconds = 0;

@@ -47,7 +47,7 @@ pub fn make_scratch(data_dir: &Path) -> Result<()> {
 /// Copy the data directory of a stopped server into an empty PostgreSQL database, and check the copy
 #[derive(clap::Args)]
 #[command(after_help = "\
-The directory stays as it is. What was running there runs once a node is started with --store.
+The directory keeps its data. What was running there runs once a node is started with --store.
 
 Example:
   flowstead migrate --data-dir flowstead-data --store postgres://flowstead@db.example.net/flowstead")]

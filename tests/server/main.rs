@@ -38,6 +38,7 @@ mod ledger;
 mod lineage;
 mod lineage_fields;
 mod logs;
+mod manual;
 mod metadata;
 mod metadata_search;
 mod metrics;

@@ -47,7 +47,7 @@ fn the_settings_in_the_samples_comments_are_valid() {
 #[test]
 fn the_server_has_every_metric_that_the_rules_and_the_dashboard_name() {
     // A series exists once its entity does.
-    let site = Site::start();
+    let site = Site::with(Server::embedded);
     site.server.launch(&flow_app("f: { from: 'stream:in', process: (_, ctx) => ctx.dataset('kv').increment('n') }"));
     site.server.post("/streams/in", "1").ok();
     site.server.post("/streams/in/consumer-id", "").ok();
