@@ -103,10 +103,8 @@ impl Datasets {
     }
 
     pub(super) fn count(&self, name: &DatasetName, reads: usize, writes: usize, bytes: usize) {
-        let meters = self.services.meters.of_dataset(&Place::new(&name.namespace, ["tables"]), &name.name);
-        for (meter, amount) in meters.iter().zip([reads, writes, reads + writes, bytes]) {
-            meter.count(amount as u64);
-        }
+        let user = Place::new(&name.namespace, ["tables"]);
+        self.services.meters.count_use(&user, &name.name, reads as u64, writes as u64, bytes as u64);
     }
 
     async fn read(

@@ -129,15 +129,19 @@ pub async fn delete(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<
 }
 
 /// Starts all of its objects, sources last, or stops them, sources first. Nothing is started unless the settings of
-/// every connector are fit to run.
+/// every connector and stream app are fit to run.
 pub async fn switch(fabric: &Fabric, namespace: &Namespace, id: Uuid, starts: bool) -> Result<Pipeline> {
     let mut objects = get(fabric, namespace, id)?.objects;
     objects.sort_by_key(|object| (object.is_source() == starts, matches!(object, Object::Connector(_))));
     for object in objects.iter().filter(|object| starts && !object.is_started()) {
-        if let Object::Connector(connector) = object {
-            let trial =
-                connectors::begin_run(&mut fabric.services.database.read(), &fabric.services, &connector.record);
-            trial.map_err(|error| error.at(format_args!("connector {}", connector.record.id)))?;
+        let mut txn = fabric.services.database.read();
+        match object {
+            Object::Topic(_) => {}
+            Object::Connector(connector) => {
+                let trial = connectors::begin_run(&mut txn, &fabric.services, &connector.record);
+                trial.map_err(|error| error.at(format_args!("connector {}", connector.record.id)))?;
+            }
+            Object::StreamApp(app) => check_app_can_start(&mut txn, &app.record)?,
         }
     }
     for object in objects {
@@ -177,6 +181,12 @@ pub struct AppChange {
 fn check_app_stopped(txn: &mut Txn, app: &StreamAppRecord) -> Result<()> {
     txn.load(&keys::run(&app.flow))?
         .map_or(Ok(()), |_| Err(Error::conflict(format!("stream app {} is running; first stop it", app.id))))
+}
+
+/// A flow does not declare what it sends to, so every stream app must have a topic for that.
+fn check_app_can_start(txn: &mut Txn, app: &StreamAppRecord) -> Result<()> {
+    programs::topics_to_run_with(txn, &app.flow)?;
+    if app.to.is_empty() { Err(app.lacks("toTopics")) } else { Ok(()) }
 }
 
 /// Stores a new stream app, or a change of one. Its instances may change while it runs, and its topics may not.
@@ -230,7 +240,11 @@ pub async fn delete_app(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Res
 
 /// Doing it again changes nothing.
 pub async fn switch_app(fabric: &Fabric, namespace: &Namespace, id: Uuid, starts: bool) -> Result<StreamApp> {
-    let flow = app(fabric, namespace, id)?.record.flow;
+    let StreamApp { record, progress, .. } = app(fabric, namespace, id)?;
+    if starts && progress.is_none() {
+        check_app_can_start(&mut fabric.services.database.read(), &record)?;
+    }
+    let flow = record.flow;
     let switched = if starts {
         fabric.programs.start_program(&flow, Default::default()).await
     } else {

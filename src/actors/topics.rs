@@ -2,18 +2,28 @@
 
 use super::brokers::links::{self, Release};
 use super::fabric::Services;
-use crate::model::error::Result;
+use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::meters::Place;
 use crate::model::names::Namespace;
 use crate::storage::catalog::topics::{self, TopicRecord};
 use crate::storage::keys;
+use crate::storage::txn::Txn;
 
 pub fn list(services: &Services, namespace: &Namespace) -> Result<Vec<TopicRecord>> {
     services.database.read().load_all(&keys::topics(namespace))
 }
 
 pub fn get(services: &Services, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
-    topics::get(&mut services.database.read(), namespace, id)
+    by_id(&mut services.database.read(), namespace, id)
+}
+
+fn by_id(txn: &mut Txn, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
+    topics::get(txn, namespace, id).or_else(|missing| {
+        let all = txn.load_all(&keys::topics(namespace))?;
+        let ids: Vec<_> = all.iter().filter(|topic| topic.name == id).map(|topic| &topic.id.name).collect();
+        let named = |ids| Error::not_found(format!("{} is a topic's name; use its id here: {ids}", quoted(id)));
+        Err(if ids.is_empty() { missing } else { named(listed(ids)) })
+    })
 }
 
 /// By its id or its name.
@@ -36,7 +46,7 @@ pub async fn update(
         links::grow(services, &get(services, namespace, id)?, partitions).await?;
     }
     let update = services.database.transact(|txn| {
-        topics::get(txn, namespace, id)
+        by_id(txn, namespace, id)
             .and_then(|topic| topics::update(txn, topic, name, partitions, services.clock.now_ms()))
     });
     let topic = update.await?;
@@ -53,7 +63,7 @@ pub async fn settle(services: &Services, topic: TopicRecord) -> Result<TopicReco
 pub async fn delete(services: &Services, namespace: &Namespace, id: &str, is_forced: bool) -> Result<TopicRecord> {
     let release = if is_forced { None } else { Release::prepare(services, &get(services, namespace, id)?).await? };
     let delete = services.database.transact(|txn| {
-        let topic = topics::get(txn, namespace, id)?;
+        let topic = by_id(txn, namespace, id)?;
         if !is_forced {
             links::check_nothing_owed(txn, &topic)?;
         }

@@ -110,7 +110,7 @@ impl Cells {
                 .iter()
                 .map(|(column, value)| Put { column, timestamp, value: Given::Json(value), schema: None })
                 .collect();
-            table.put(&table.layout.keys.key(id)?, &puts, value_bytes_max).map(|_| ((), 0))
+            table.put(&table.layout.keys.key(id)?, &puts, value_bytes_max).map(|()| ((), 0))
         })
     }
 

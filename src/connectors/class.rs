@@ -1,8 +1,10 @@
 //! The classes of connector, and the settings that each takes.
 
+use super::config::Config;
 use super::task::Task;
 use super::{dataset_sink, files, jdbc, perf, webhook};
 use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::settings::Settings;
 use crate::storage::catalog::connectors::ConnectionKind;
 
 const PACKAGE: &str = "com.island.ohara.connector.";
@@ -19,6 +21,8 @@ pub enum Kind {
     Encoding,
     /// A local path, which must lie within the server's roots.
     Path,
+    /// The name of one that exists.
+    Dataset,
     /// With one of these beginnings.
     Url(&'static [&'static str]),
     /// The id of a connection, with the setting that each of its fields stands for.
@@ -43,10 +47,12 @@ pub struct Class {
     /// False for a class that has one task, however many are asked for.
     pub is_parallel: bool,
     settings: &'static [&'static [Definition]],
+    /// What its settings must keep beyond their kinds, as far as that shows without the other side.
+    pub check: fn(&Config, &Settings) -> Result<()>,
     pub run: fn(&Task) -> Result<()>,
 }
 
-use Kind::{Boolean, Choice, Connection, Duration, Encoding, Number, Password, Path, Text, Url};
+use Kind::{Boolean, Choice, Connection, Dataset, Duration, Encoding, Number, Password, Path, Text, Url};
 use Need::{Default, Optional, Required};
 
 const DAY_MS: u64 = 86_400_000;
@@ -125,6 +131,7 @@ pub static CLASSES: [Class; 10] = [
             READING,
             SOURCE,
         ],
+        check: files::check_ftp_source,
         run: files::run_ftp_source,
     },
     Class {
@@ -142,6 +149,7 @@ pub static CLASSES: [Class; 10] = [
             WRITING,
             ROTATION,
         ],
+        check: |_, _| Ok(()),
         run: files::run_ftp_sink,
     },
     Class {
@@ -159,6 +167,7 @@ pub static CLASSES: [Class; 10] = [
             READING,
             SOURCE,
         ],
+        check: files::check_folder_source,
         run: files::run_folder_source,
     },
     Class {
@@ -174,6 +183,7 @@ pub static CLASSES: [Class; 10] = [
             WRITING,
             ROTATION,
         ],
+        check: |_, _| Ok(()),
         run: files::run_folder_sink,
     },
     Class {
@@ -216,6 +226,7 @@ pub static CLASSES: [Class; 10] = [
             ],
             WRITING,
         ],
+        check: files::check_hdfs_sink,
         run: files::run_hdfs_sink,
     },
     Class {
@@ -257,6 +268,7 @@ pub static CLASSES: [Class; 10] = [
             ],
             SOURCE,
         ],
+        check: |config, server| jdbc::check(config, server, "source"),
         run: jdbc::run_source,
     },
     Class {
@@ -286,6 +298,7 @@ pub static CLASSES: [Class; 10] = [
                 "Columns, separated by commas, by which a row replaces an earlier one",
             ),
         ]],
+        check: |config, server| jdbc::check(config, server, "sink"),
         run: jdbc::run_sink,
     },
     Class {
@@ -300,6 +313,7 @@ pub static CLASSES: [Class; 10] = [
             ],
             SOURCE,
         ],
+        check: |_, _| Ok(()),
         run: perf::run,
     },
     Class {
@@ -312,6 +326,7 @@ pub static CLASSES: [Class; 10] = [
             ("webhook.authorization", Password, Optional, "The value of the Authorization header"),
             ("webhook.batch", Number(10_000), Default("100"), "The most rows in one request"),
         ]],
+        check: webhook::check,
         run: webhook::run,
     },
     Class {
@@ -320,7 +335,7 @@ pub static CLASSES: [Class; 10] = [
         is_source: false,
         is_parallel: true,
         settings: &[&[
-            ("dataset.name", Text, Required, "The dataset to write"),
+            ("dataset.name", Dataset, Required, "The dataset to write"),
             (
                 "dataset.key.column",
                 Text,
@@ -335,6 +350,7 @@ pub static CLASSES: [Class; 10] = [
             ),
             ("dataset.time.column", Text, Default("time"), "For a time series, the column that has the time"),
         ]],
+        check: |_, _| Ok(()),
         run: dataset_sink::run,
     },
 ];
@@ -358,6 +374,10 @@ impl Class {
 
     pub fn full_name(&self) -> String {
         format!("{PACKAGE}{}", self.ohara_name)
+    }
+
+    pub fn needs_columns(&self) -> bool {
+        self.short_name == "perf-source"
     }
 
     pub fn definitions(&self) -> impl Iterator<Item = &'static Definition> + use<> {

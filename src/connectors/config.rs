@@ -8,10 +8,12 @@ use serde_json::{Map, Value};
 
 use super::class::{CLASSES, Class, Definition, Kind, Need};
 use super::columns::{Columns, Marks};
-use super::files;
+use super::{files, merge};
 use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::names::Name;
 use crate::model::settings::Settings;
 use crate::storage::catalog::connectors::{self, ConnectorRecord};
+use crate::storage::catalog::datasets;
 use crate::storage::txn::Txn;
 
 pub const TASKS_MAX: u64 = 32;
@@ -19,7 +21,7 @@ pub const MASK: &str = "********";
 
 pub type Stored = Map<String, Value>;
 
-fn text_of(value: &Value) -> Option<String> {
+pub(super) fn text_of(value: &Value) -> Option<String> {
     Some(value)
         .filter(|value| !value.is_null())
         .map(|value| value.as_str().map_or_else(|| value.to_string(), str::to_owned))
@@ -46,24 +48,8 @@ fn columns(settings: &Stored) -> Result<Columns> {
 }
 
 /// Settings as they are stored. They may be incomplete, but the common ones must be well formed.
-pub fn normalize(mut given: Stored) -> Result<Stored> {
-    given.retain(|_, value| !value.is_null());
-    // What a reply shows can be sent again, and so can the requests of older versions.
-    if let Some(Value::Object(settings)) = given.shift_remove("settings") {
-        return normalize(settings);
-    }
-    if let Some(Value::Object(configs)) = given.shift_remove("configs") {
-        given.extend(configs);
-    }
-    for (old, new) in [
-        ("name", "connector.name"),
-        ("className", "connector.class"),
-        ("schema", "columns"),
-        ("numberOfTasks", "tasks.max"),
-    ] {
-        let value = given.shift_remove(old);
-        given.extend(value.map(|value| (new.to_owned(), value)));
-    }
+pub fn normalize(request: Stored, old: Option<&ConnectorRecord>) -> Result<Stored> {
+    let given = merge::settings(request, old)?;
     if let Some(key) = ["connector.name", "connector.class"]
         .into_iter()
         .find(|key| given.get(*key).is_some_and(|value| !value.is_string()))
@@ -155,11 +141,38 @@ fn check((key, kind, ..): &Definition, text: &str, server: &Settings) -> Result<
     Err(Error::invalid(format!("{key} must be {rule}{shown}")))
 }
 
+/// A key without the differences that are easy to get wrong: case, punctuation, and the ways to name a folder.
+fn spelling(key: &str) -> String {
+    let letters = key.to_lowercase().replace(|char: char| !char.is_alphanumeric(), "");
+    let folder = ["folder", "directory", "dir"].into_iter().find_map(|word| letters.strip_suffix(word));
+    folder.map(|folder| format!("{}folder", folder.trim_start_matches("ftp"))).unwrap_or(letters)
+}
+
+/// Ohara's clients send keys that no class has, so only one that seems to stand for a setting that is absent is refused.
+fn check_spelling(class: &Class, settings: &Stored) -> Result<()> {
+    let common = ["connector.name", "topics", "columns", "tasks.max", "numberOfTasks"];
+    let known: Vec<_> = class.definitions().map(|(key, ..)| *key).chain(common).collect();
+    for given in settings.keys().filter(|key| !known.contains(&key.as_str())) {
+        let spelt = spelling(given);
+        let near = known.iter().filter_map(|key| {
+            let right = spelling(key);
+            let edits = strsim::osa_distance(&spelt, &right);
+            (edits <= (right.len() / 5).min(2)).then_some((edits, *key))
+        });
+        if let Some((_, meant)) = near.min().filter(|(_, meant)| !settings.contains_key(merge::key_of(meant))) {
+            let class = class.short_name;
+            return Err(Error::invalid(format!("{class} has no setting {}; did you mean {meant}?", quoted(given))));
+        }
+    }
+    Ok(())
+}
+
 impl Config {
     /// What a connection has is taken where the connector does not say otherwise.
     pub fn load(txn: &mut Txn, connector: &ConnectorRecord, server: &Settings) -> Result<Self> {
         let class =
             Class::find(class_name(&connector.settings).ok_or_else(|| Error::invalid("connector.class is missing"))?)?;
+        check_spelling(class, &connector.settings)?;
         let mut values = HashMap::new();
         for definition @ (key, kind, need, _) in class.definitions() {
             let given = connector.settings.get(*key).and_then(text_of).or_else(|| values.remove(key));
@@ -179,9 +192,28 @@ impl Config {
                     fields.iter().filter_map(|(field, key)| Some((*key, text_of(connection.fields.get(*field)?)?))),
                 );
             }
+            if *kind == Kind::Dataset {
+                Name::parse_dotted("dataset", &text)
+                    .and_then(|name| datasets::get(txn, &connector.namespace.dataset(name)))
+                    .map_err(|error| {
+                        if error.is_of_environment() { error } else { Error::invalid(format!("{key}: {error}")) }
+                    })?;
+            }
             values.insert(*key, text);
         }
-        Ok(Self { class, columns: columns(&connector.settings)?, values })
+        let config = Self { class, columns: columns(&connector.settings)?, values };
+        config.check_columns()?;
+        (class.check)(&config, server).map(|()| config)
+    }
+
+    fn check_columns(&self) -> Result<()> {
+        if self.class.needs_columns() && self.columns.0.is_empty() {
+            return Err(Error::invalid("columns is missing"));
+        }
+        let names: Vec<&str> = self.columns.0.iter().map(|column| &*column.new_name).collect();
+        self.optional("key.column").filter(|key| !names.is_empty() && !names.contains(key)).map_or(Ok(()), |key| {
+            Err(Error::invalid(format!("key.column must be among the columns {}, not {}", listed(names), quoted(key))))
+        })
     }
 
     pub fn optional(&self, key: &str) -> Option<&str> {

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::row::{Cell, Row};
 use super::sink::{self, Batch, Limits, Sink};
-use super::task::Task;
+use super::task::{Task, place};
 use crate::model::dataset::{DatasetType, ValueType};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::kiji::cell_schema::Given;
@@ -23,7 +23,6 @@ struct DatasetSink(DatasetName);
 
 pub fn run(task: &Task) -> Result<()> {
     let name = task.namespace().dataset(Name::parse_dotted("dataset", task.config.text("dataset.name"))?);
-    datasets::get(&mut task.database.read(), &name)?;
     sink::run(task, LIMITS, &mut DatasetSink(name))
 }
 
@@ -32,7 +31,7 @@ fn integer(text: &str) -> Result<i64> {
 }
 
 /// The columns other than the id's are named `family:qualifier`.
-fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<()> {
+fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<usize> {
     let (names, keys) = (task.config.names("dataset.key.column"), &table.layout.keys);
     let component = |(place, name): (usize, &&str)| match keys.components.get(place).map(|component| component.kind) {
         None | Some(ComponentType::String) => row.required(name).map(Value::from),
@@ -41,15 +40,17 @@ fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<()>
     let mut id = names.iter().enumerate().map(component).collect::<Result<Vec<_>>>()?;
     let key = keys.key(&if id.len() == 1 { id.remove(0) } else { id.into() })?;
     let cells = row.0.iter().filter(|(name, _)| !names.contains(&&**name));
+    let bytes: usize = cells.clone().filter_map(|(_, cell)| cell.text()).map(str::len).sum();
     let puts: Vec<_> = cells
         .filter_map(|(column, cell)| {
             Some(Put { column, timestamp: None, value: Given::Text(cell.text()?), schema: None })
         })
         .collect();
-    table.put(&key, &puts, task.server.event_bytes_max).map(drop)
+    table.put(&key, &puts, task.server.event_bytes_max).map(|()| bytes)
 }
 
-fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<()> {
+/// Returns the size of the values that it has written.
+fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<usize> {
     if access.dataset.kind() == DatasetType::KijiTable {
         return write_entity(task, &mut access.kiji()?, row);
     }
@@ -64,7 +65,8 @@ fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<()> {
         let value = cell.text().map(|text| {
             if is_counter { integer(text).map(|counter| counter.to_be_bytes().into()) } else { Ok(Vec::from(text)) }
         });
-        access.set(key, column, value.transpose()?.as_deref())
+        let value = value.transpose()?;
+        access.set(key, column, value.as_deref()).map(|()| value.as_ref().map_or(0, Vec::len))
     };
     let value = row.get(config.text("dataset.value.column"));
     match kind {
@@ -74,20 +76,23 @@ fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<()> {
         }
         DatasetType::ObjectStore => {
             row.write_json(&mut json);
-            access.set(key, VALUE_COLUMN, Some(&json))
+            access.set(key, VALUE_COLUMN, Some(&json)).map(|()| json.len())
         }
         _ => row
             .0
             .iter()
             .filter(|(name, _)| **name != *key_column)
-            .try_for_each(|(name, cell)| set(name.as_bytes(), Some(cell))),
+            .map(|(name, cell)| set(name.as_bytes(), Some(cell)))
+            .sum(),
     }
 }
 
 impl Sink for DatasetSink {
     fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
         let (task, rows) = (batch.task, batch.rows()?);
+        let (mut writes, mut bytes) = (0, 0);
         batch.finish(None, |txn| {
+            (writes, bytes) = (0, 0);
             let (dataset, mut key, mut rejected) =
                 (Dataset::new(datasets::get(txn, &self.0)?)?, Vec::new(), Vec::new());
             for (offset, row) in &rows {
@@ -97,10 +102,12 @@ impl Sink for DatasetSink {
                         txn.undo();
                         rejected.push((*offset, error.to_string()));
                     }
-                    written => written?,
+                    written => (writes, bytes) = (writes + 1, bytes + written? as u64),
                 }
             }
             Ok(rejected)
-        })
+        })?;
+        task.meters.count_use(&place(&task.connector), &self.0.name, 0, writes, bytes);
+        Ok(())
     }
 }

@@ -12,6 +12,7 @@ mod files;
 mod formats;
 mod jdbc;
 mod lineage;
+mod merge;
 mod numbers;
 mod perf;
 pub mod row;

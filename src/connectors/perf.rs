@@ -5,7 +5,7 @@ use base64::Engine;
 use super::columns::{Column, DataType};
 use super::row::{Cell, Row};
 use super::task::{Outbox, Task};
-use crate::model::error::{Error, Result};
+use crate::model::error::Result;
 
 fn cell(column: &Column, now_ms: u64) -> Cell {
     match column.kind {
@@ -21,9 +21,6 @@ fn cell(column: &Column, now_ms: u64) -> Cell {
 }
 
 pub fn run(task: &Task) -> Result<()> {
-    if task.config.columns.0.is_empty() {
-        return Err(Error::invalid("a perf source needs columns"));
-    }
     loop {
         let (now_ms, mut outbox) = (task.clock.now_ms(), Outbox::default());
         let row =

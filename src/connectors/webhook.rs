@@ -3,21 +3,25 @@
 
 use std::time::Duration;
 
-use super::config::MASK;
+use super::config::{Config, MASK};
 use super::row::Row;
 use super::sink::{self, Batch, Limits, Sink};
 use super::task::Task;
 use super::{trouble, web};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
+use crate::model::settings::Settings;
 
 const BATCH_BYTES: u64 = 1 << 20;
 
 struct Webhook(ureq::Agent);
 
+pub fn check(config: &Config, _: &Settings) -> Result<()> {
+    let url = config.text("webhook.url").parse::<ureq::http::Uri>().ok().filter(|url| url.host().is_some());
+    url.map(drop).ok_or_else(|| Error::invalid("webhook.url is not a valid URL"))
+}
+
 pub fn run(task: &Task) -> Result<()> {
-    let url = task.config.text("webhook.url").parse::<ureq::http::Uri>().ok().filter(|url| url.host().is_some());
-    url.ok_or_else(|| Error::invalid("webhook.url is not a valid URL"))?;
     let limits = Limits { rows: task.config.number("webhook.batch"), bytes: BATCH_BYTES, linger: Duration::ZERO };
     sink::run(task, limits, &mut Webhook(web::agent(task.timeout())))
 }

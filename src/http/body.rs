@@ -1,6 +1,7 @@
 //! Reads request bodies within their limits. `Content-Type` is ignored, since clients often omit it or
 //! get it wrong.
 
+use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use actix_web::http::header::CONTENT_LENGTH;
 use actix_web::{HttpRequest, web};
 use futures_util::{FutureExt, StreamExt};
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::model::error::{Error, Result};
@@ -119,15 +121,48 @@ impl Body {
         Ok(Some(text::decode(self).map_err(|error| error.at("the body"))?).filter(|text| !text.trim().is_empty()))
     }
 
-    /// [`Self::json`] for a body that holds a secret, no part of which may be quoted in the error.
+    /// [`Self::json`] for a body that holds a secret, so the error names members and quotes no value.
     pub fn secret_json<T: DeserializeOwned>(&self, shape: &str) -> Result<T> {
-        self.json(shape).map_err(|_| Error::invalid(format!("the body must be a JSON object like {shape}")))
+        let (text, rule) = (self.text()?.unwrap_or_default(), format!("the body must be a JSON object like {shape}"));
+        if !text.trim_start().starts_with('{') {
+            return Err(Error::invalid(rule));
+        }
+        serde_json::from_str(&text).map_err(|error| Error::invalid(without_values(&text, &error)).at(rule))
     }
 
     /// Parses a JSON object; `shape` shows what is expected, for the error.
     pub fn json<T: DeserializeOwned>(&self, shape: &str) -> Result<T> {
         parse_object(&self.text()?.unwrap_or_default(), shape)
     }
+}
+
+/// The members and indexes that lead to the value of `json` at this byte.
+fn path_to(json: &str, offset: usize) -> Vec<String> {
+    let members: BTreeMap<String, &RawValue> = serde_json::from_str(json).unwrap_or_default();
+    let items: Vec<&RawValue> = serde_json::from_str(json).unwrap_or_default();
+    let items = items.into_iter().enumerate().map(|(index, item)| (index.to_string(), item));
+    let path = members.into_iter().chain(items).find_map(|(name, value)| {
+        let start = value.get().as_ptr().addr() - json.as_ptr().addr();
+        let offset = offset.checked_sub(start).filter(|offset| *offset <= value.get().len())?;
+        Some([vec![name], path_to(value.get(), offset)].concat())
+    });
+    path.unwrap_or_default()
+}
+
+/// Where `json` is wrong and how. serde's messages about a value quote it, before what was expected.
+fn without_values(json: &str, error: &serde_json::Error) -> String {
+    let message = error.to_string();
+    let is_about = |beginnings: [&str; 3]| beginnings.iter().any(|beginning| message.starts_with(beginning));
+    let cause = match message.rsplit_once(", expected ") {
+        _ if !error.is_data() || is_about(["missing field", "unknown field", "duplicate field"]) => message.clone(),
+        Some((_, expected)) if is_about(["invalid type", "invalid value", "unknown variant"]) => {
+            format!("expected {expected}")
+        }
+        _ => "the value is not valid".to_owned(),
+    };
+    let line_start: usize = json.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
+    let path = path_to(json, line_start + error.column());
+    if path.is_empty() { cause } else { format!("{}: {cause}", path.join(".")) }
 }
 
 pub fn parse_object<T: DeserializeOwned>(text: &str, shape: &str) -> Result<T> {

@@ -135,6 +135,12 @@ impl Query {
         self.text(name).map(|text| parse_seconds(text, now_ms / 1000).map_err(|error| error.at(name))).transpose()
     }
 
+    /// An exclusive end. One like `now` lies after its second, so that what has just happened is within it.
+    pub fn end_seconds(&self, name: &str, now_ms: u64) -> Result<Option<u64>> {
+        let is_relative = self.text(name).is_some_and(|text| text.starts_with("now"));
+        Ok(self.seconds(name, now_ms)?.map(|seconds| seconds + u64::from(is_relative)))
+    }
+
     /// A number of things to return.
     pub fn count(&self, name: &str, default: usize, max: usize) -> Result<usize> {
         match self.number(name)?.unwrap_or(default as u64) {

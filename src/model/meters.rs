@@ -148,7 +148,7 @@ impl Meter {
     }
 }
 
-/// Picks series: those within a place whose name is `name` or begins with `name.`.
+/// Picks series: those within a place whose name is `name` or begins with `name.`, but for [`BUSY_MICROS`].
 #[derive(Debug, Clone)]
 pub struct Selector {
     pub scope: Scope,
@@ -210,6 +210,12 @@ impl Meters {
         })
     }
 
+    pub fn count_use(&self, user: &Place, dataset: &Name, reads: u64, writes: u64, bytes: u64) {
+        for (meter, amount) in self.of_dataset(user, dataset).iter().zip([reads, writes, reads + writes, bytes]) {
+            meter.count(amount);
+        }
+    }
+
     /// `None` when the series is new and its application has [`USER_SERIES_PER_APP_MAX`] already.
     pub fn user(&self, component: &ComponentId, name: &str) -> Option<Meter> {
         let key = SeriesKey {
@@ -230,8 +236,10 @@ impl Meters {
 
     pub fn select(&self, selector: &Selector) -> Vec<SeriesRecord> {
         let is_selected = |key: &SeriesKey| {
+            let is_summed = key.scope == Scope::User || key.name != BUSY_MICROS;
+            let is_meant = |rest: &str| rest.is_empty() || (is_summed && rest.starts_with('.'));
             key.scope == selector.scope
-                && key.name.strip_prefix(&selector.name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+                && key.name.strip_prefix(&selector.name).is_some_and(is_meant)
                 && (selector.dataset.is_none() || selector.dataset == key.dataset)
         };
         within(&self.series.read(), &selector.place)

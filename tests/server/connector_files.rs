@@ -174,7 +174,8 @@ fn local_paths_stay_within_the_roots() {
         ("hdfs-sink", json!({"hdfs.url": url("file://")})),
         ("jdbc-sink", json!({"sink.db.url": url("jdbc:sqlite:"), "sink.table.name": "t"})),
     ] {
-        site.suffers(&site.connect(merged([settings(class, &topic), more])), "FAILED", "--connector-roots");
+        let sink = site.connector(merged([settings(class, &topic), more]));
+        assert_refused(site.put(&format!("{sink}/start"), ""), 400, "--connector-roots");
     }
     assert_eq!(names_in(outside.path()), [""; 0]);
 
@@ -186,4 +187,54 @@ fn local_paths_stay_within_the_roots() {
     assert_eq!(site.topic_rows("t"), [json!({"n": "2"})]);
     let missing = site.folder_source(&topic, json!({"input.folder": site.path("missing")}));
     site.suffers(&site.connect(missing), "FAILED", "does not exist");
+}
+
+#[test]
+fn a_misspelt_setting_is_refused_and_a_foreign_one_is_not() {
+    let site = Site::start();
+    let topic = site.topic("t", 1);
+    let without = site.folder_source(&topic, json!({"completed.folder": null}));
+    for (given, meant) in [
+        ("complete.folder", "completed.folder"),
+        ("completedFolder", "completed.folder"),
+        ("completed.dir", "completed.folder"),
+        ("ftp.completed.folder", "completed.folder"),
+        ("colums", "columns"),
+        ("numberOfTask", "numberOfTasks"),
+    ] {
+        let source = site.connector(merged([without.clone(), json!({given: site.path("done")})]));
+        assert_refused(site.put(&format!("{source}/start"), ""), 400, &format!("\"{given}\"; did you mean {meant}?"));
+    }
+    let foreign = json!({
+        "author": "a", "version": "1", "revision": "r", "kind": "source", "key.converter": "c", "topics.regex": "",
+        "max.poll.interval.ms": 5, "output.folder": "o", "complete.folder": "beside the right one",
+    });
+    site.connect(site.folder_source(&topic, foreign));
+    site.drop_file("a.csv", "n\n1\n");
+    eventually(|| names_in(&site.path("done")), ["a.csv"]);
+}
+
+#[test]
+fn settings_that_cannot_work_are_refused_at_the_start() {
+    let site = Site::start();
+    let topic = site.topic("t", 1);
+    let class = |class, more| merged([settings(class, &topic), more]);
+    let url = json!({"hdfs.url": format!("file://{}", site.path("").display())});
+    let hdfs = |more| class("hdfs-sink", merged([url.clone(), more]));
+    for (settings, cause) in [
+        (class("perf-source", json!({})), "columns is missing"),
+        (class("perf-source", merged([columns(&[("n", "INT")]), json!({"key.column": "m"})])), "key.column"),
+        (hdfs(json!({"tmp.dir": "/data/"})), "tmp.dir and data.dir must differ"),
+        (hdfs(json!({"datafile.prefix.name": "a-b"})), "datafile.prefix.name"),
+        (hdfs(json!({"hdfs.url": "webhdfs:///a"})), "hdfs.url has no host"),
+        (site.folder_source(&topic, json!({"error.folder": site.path("in/")})), "error.folder must differ"),
+        (site.folder_source(&topic, json!({"completed.folder": site.path("in/.")})), "completed.folder must differ"),
+        (class("webhook-sink", json!({"webhook.url": "http://"})), "webhook.url"),
+        (class("jdbc-sink", json!({"sink.db.url": "jdbc:mysql://", "sink.table.name": "t"})), "sink.db.url"),
+        (class("dataset-sink", json!({"dataset.name": "absent", "dataset.key.column": "k"})), "dataset.name"),
+    ] {
+        let connector = site.connector(settings);
+        assert_refused(site.put(&format!("{connector}/start"), ""), 400, cause);
+        assert_eq!(site.get(&connector).json().get("state"), None);
+    }
 }

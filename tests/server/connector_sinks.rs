@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Server, wait_for};
+use crate::harness::{Server, eventually, wait_for};
 use crate::kiji;
 use crate::peers::{Link, Relay, Webhook};
 use crate::site::{Site, assert_each_once, merged, numbered, settings};
@@ -140,13 +140,14 @@ fn a_sink_writes_each_type_of_dataset() {
         let sink = sink(&topic, kind);
         site.reaches(&sink, 3);
         assert_eq!(site.server.rows(kind, ""), expected);
+        let used = |name| site.server.metric(&format!("reactor/datasets/{kind}/store.{name}"));
+        eventually(|| [used("writes"), used("bytes")], [3, if kind == "objectStore" { 60 } else { 3 }]);
         assert_eq!(
             site.pluck(&format!("{sink}/dead-letters"), "error"),
             json!(["the row has no value in the column \"id\""])
         );
         site.server.delete(&format!("/data/datasets/{kind}")).fails(409, "connector");
     }
-    site.suffers(&sink(&topic, "absent"), "FAILED", "absent");
 
     let (users, tables) = (site.topic("users", 1), site.under("/v1"));
     tables.put(kiji::USERS, kiji::layout().to_string()).ok();

@@ -164,6 +164,9 @@ fn the_demo_keeps_flows_a_connector_and_the_registry_busy() {
         eventually(|| server.metric("reactor/apps/WebAnalytics/process.events") > views + 100, true);
         eventually(|| root.get("/services").json()["values"].as_array().unwrap().len(), 3);
         assert_eq!(root.pluck("/v0/connectors", "state"), json!(["RUNNING"]));
+        let calls = server.metric("reactor/query.requests");
+        eventually(|| server.metric("reactor/query.requests") > calls, true);
+        assert_eq!(server.metric("reactor/query.failures"), 0);
         eventually(|| server.rows("demoLastOrders", "") != json!({}), true);
         assert!(server.terminate().success());
         assert!(!server.log().contains("no traffic"), "{}", server.log());

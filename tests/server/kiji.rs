@@ -143,6 +143,9 @@ fn versions_are_limited_in_number_and_age() {
     }
     let ages = |query| versions(&kiji, "info:age", query);
     assert_eq!(ages(""), json!([[40, 40]]));
+    let answer = kiji.put(&format!("{ROW}?i:age=30&info:visits=2&tags:expired=1&timestamp=30"), "").json();
+    let newest = json!({"age": [{"timestamp": 40, "value": 40}], "visits": [{"timestamp": 30, "value": 2}]});
+    assert_eq!(answer["cells"], json!({"info": newest}));
     assert_eq!(ages("versions=all"), json!([[40, 40], [30, 30], [20, 20]]));
     assert_eq!(ages("timerange=0..40&versions=1"), json!([[30, 30]]));
     assert_eq!(ages("timerange=30..&versions=9"), json!([[40, 40], [30, 30]]));

@@ -129,6 +129,7 @@ fn a_wrong_or_incompatible_layout_changes_nothing() {
         ("/name".to_owned(), json!("other"), 400, "is for the table"),
         ("/keys_format/components/0/type".to_owned(), json!("FLOAT"), 400, "keys_format: components"),
         ("/keys_format/range_scan_start_index".to_owned(), json!(2), 400, "from 1 to 1"),
+        ("/keys_format".to_owned(), json!({"encoding": "HASH_PREFIX"}), 400, "hash_size is missing"),
         ("/locality_groups/0/max_versions".to_owned(), json!(0), 400, "locality group default: max_versions"),
         ("/locality_groups/0/ttl_seconds".to_owned(), Value::Null, 400, "ttl_seconds is missing"),
         ("/locality_groups/0/max_version".to_owned(), json!(1), 400, "unknown member"),

@@ -242,3 +242,25 @@ fn a_run_that_only_replays_a_dead_letter_has_read_its_stream() {
     let all = relations(&server.under(NAMESPACE), "/streams/s", ALWAYS, &[run]);
     assert!(all.contains(&"stream.s flows.A.F read f 0".to_owned()), "{all:?}");
 }
+
+#[test]
+fn a_workflow_that_is_rolled_up_brings_the_accesses_of_all_its_steps() {
+    const CHAIN: &str = r#"const copy = (from, to) => ({ input: `dataset:${from}`, map: (_, __, ctx) => ctx.dataset(to).put("k", "v") });
+export default { name: "A", datasets: { a: "keyValueTable", b: "keyValueTable", c: "keyValueTable" },
+  mapreduce: { M1: copy("a", "b"), M2: copy("b", "c") },
+  workflows: { W: { steps: ["mapreduce:M1", "mapreduce:M2", { name: "look", run(ctx) { ctx.dataset("c").get("k"); } }] } },
+};"#;
+    let server = Server::running(CHAIN);
+    server.put("/tables/a/rows/k", r#"{"c": "v"}"#).ok();
+    server.run_to_end("/apps/A/workflows/W", "");
+    server.run_to_end("/apps/A/mapreduce/M2", "");
+    let query = format!("{ALWAYS}&rollup=workflow&collapse=run&levels=1");
+    let around = |data| relations(&server.under(NAMESPACE), data, &query, &[]);
+    let [a, b, c] =
+        ["dataset.a workflows.A.W read", "dataset.b workflows.A.W read+write", "dataset.c workflows.A.W read+write"];
+    assert_eq!(around("/datasets/a"), [a, b, c]);
+    assert_eq!(
+        around("/datasets/b"),
+        [a, "dataset.b mapreduce.A.M2 read mappers", b, "dataset.c mapreduce.A.M2 write mappers", c]
+    );
+}

@@ -102,3 +102,13 @@ fn old_lines_give_way_by_size_and_by_age() {
     eventually(|| console.0.log_of(PROCEDURE), "");
     assert_eq!(console.0.get(&format!("{PROCEDURE}/logs/prev")).json(), json!([]));
 }
+
+#[test]
+fn an_end_of_now_takes_in_the_second_that_is_under_way() {
+    let console = Console::start(&[]);
+    console.eval("ctx.log.info('just now'); 1").ok();
+    assert!(console.0.get(&format!("{PROCEDURE}/logs?start=0&stop=now")).ok().text().contains("just now"));
+    console.0.get(&format!("{PROCEDURE}/logs?start=now&stop=now")).ok();
+    console.0.post(&format!("{PROCEDURE}/stop"), "").ok();
+    assert_eq!(console.0.pluck(&format!("{PROCEDURE}/history?before=now"), "status"), json!(["STOPPED"]));
+}

@@ -99,7 +99,9 @@ fn an_entity_is_the_same_under_each_of_its_spellings() {
     );
 
     api.get("/dir/a/dir/b/metadata").fails(400, "the key dir twice");
-    api.get("/topics/absent/metadata").is(404);
+    assert_eq!(api.annotations("/topics/absent", "user"), nothing());
+    api.delete("/topics/absent/metadata").ok();
+    api.post("/topics/absent/metadata/tags", r#"["lost"]"#).fails(404, "does not exist");
     api.post("/jar/j/versions/1/metadata/tags?type=jar", r#"["x"]"#).ok();
     let jar = json!({"details": {"namespace": "default", "jar": "j", "version": "1"}, "type": "jar"});
     assert_eq!(api.pluck("/jar/j/versions/1/metadata?scope=user&showCustom=true", "metadataEntity"), json!([jar]));

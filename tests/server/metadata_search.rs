@@ -195,3 +195,18 @@ fn a_search_of_all_namespaces_shows_those_that_the_caller_may_read() {
     assert_finds(&root.under(NAMESPACE), "*", &["ours"]);
     assert_finds(&reader.under("/v3"), "*", &["theirs"]);
 }
+
+#[test]
+fn a_field_named_type_is_found() {
+    let server = Server::start();
+    let api = server.under(NAMESPACE);
+    for (name, schema) in [("alone", json!({"type": "long"})), ("pair", json!({"type": "long", "logicalType": "int"}))]
+    {
+        let dataset = json!({"typeName": "objectStore", "properties": {"schema": schema.to_string()}});
+        api.put(&format!("/data/datasets/{name}"), dataset.to_string()).ok();
+    }
+    let mut layout = kiji::layout();
+    layout["locality_groups"][0]["families"][0]["columns"] = json!([kiji::column("type", json!("long"))]);
+    server.under("/v1").put(kiji::USERS, layout.to_string()).ok();
+    assert_finds(&api, "type:long", &["alone", "pair", "users"]);
+}

@@ -43,6 +43,8 @@ fn every_metric_is_summed_over_each_enclosing_context() {
         ("reactor/datasets/whom/apps/HelloWorld/flows/WhoFlow/store.reads", 0),
         ("reactor/datasets/whom/apps/HelloWorld/procedures/Greeting/store.reads", 1),
         ("reactor/datasets/whom/store.ops", 4),
+        ("reactor/datasets/continuity.user.whom/store.ops", 4),
+        ("reactor/datasets/continuuity.user.whom/apps/HelloWorld/store.ops", 4),
         ("reactor/datasets/other/store.ops", 0),
         ("reactor/store.ops", 4),
         ("reactor/apps/Unknown/flows/F/process.events", 0),
@@ -248,4 +250,25 @@ fn check_with_promtool(page: &str) {
     let output =
         std::process::Command::new(promtool).args(["check", "metrics"]).stdin(file.reopen().unwrap()).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
+#[test]
+fn time_spent_is_no_part_of_a_sum_by_prefix() {
+    let server = greeted();
+    eventually(|| server.metric("reactor/process.bytes"), 23);
+    eventually(|| server.metric(&format!("reactor/{SAVER}/process")), 3 + 3 + 23);
+    assert_eq!(server.metric("reactor/process.busy"), 0);
+}
+
+#[test]
+fn the_rows_that_a_mapper_is_given_count_as_reads() {
+    let server = Server::running(
+        r#"export default { name: "A", datasets: { d: "table" }, mapreduce: { M: { input: "dataset:d", map() {} } } };"#,
+    );
+    for row in ["a", "b", "c"] {
+        server.put(&format!("/tables/d/rows/{row}"), r#"{"x": "1", "y": "2"}"#).ok();
+    }
+    server.run_to_end("/apps/A/mapreduce/M", "");
+    let used = |name| server.metric(&format!("reactor/datasets/d/apps/A/mapreduce/M/mappers/store.{name}"));
+    assert_eq!(["reads", "writes", "ops"].map(used), [3, 0, 3]);
 }

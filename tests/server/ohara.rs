@@ -51,6 +51,11 @@ fn a_topic_is_renamed_grown_and_deleted_by_its_id() {
     ] {
         assert_refused(site.post(path, body), 400, cause);
     }
+    let advice = format!("use its id here: {}", created["id"].as_str().unwrap());
+    for method in ["GET", "PUT", "DELETE"] {
+        let body = if method == "PUT" { "{}" } else { "" };
+        assert_refused(site.request(method, "/topics/new%20name", &[], body), 404, &advice);
+    }
     site.server.crash();
     assert_eq!(site.get("/topics").json(), json!([changed]));
     site.server.delete(&path.replace("topics", "streams")).fails(409, "is a topic");
@@ -206,11 +211,14 @@ fn a_stream_app_can_be_uploaded_as_a_form() {
     );
     let jars = format!("/stream/jars/{pipeline}");
     assert_refused(site.post(&jars, DOUBLER), 400, "multipart form");
-    let uploaded = site.request("POST", &jars, &[("Content-Type", "multipart/form-data; boundary=X")], form).json();
+    let upload = |form: &str| site.request("POST", &jars, &[("Content-Type", "multipart/form-data; boundary=X")], form);
+    assert_refused(upload(&form.replace(DOUBLER, r#"export default { name: "Idle" };"#)), 400, "has 0 flows");
+    assert_eq!(site.server.get("/apps").json(), json!([]));
+    let uploaded = upload(&form).json();
     let id = uploaded[0]["id"].as_str().unwrap();
     assert_eq!(site.pluck(&jars, "jarName"), json!(["d.js"]));
     let app = format!("/stream/{id}");
-    assert_refused(site.put(&format!("{app}/start"), ""), 400, "topic \"from\" does not exist");
+    assert_refused(site.put(&format!("{app}/start"), ""), 400, "fromTopics of stream app");
     let property = json!({"name": "twice", "fromTopics": [from], "toTopics": [to], "instances": 3});
     site.put(&format!("/stream/property/{id}"), property.to_string()).ok();
     assert_eq!([site.act(&app, "start")["state"].take(), site.act(&app, "start")["state"].take()], ["RUNNING"; 2]);
@@ -235,6 +243,11 @@ fn the_clusters_describe_this_server() {
     let password =
         source["definitions"].as_array().unwrap().iter().find(|setting| setting["key"] == "ftp.user.password");
     assert_eq!((&password.unwrap()["valueType"], &password.unwrap()["required"]), (&json!("PASSWORD"), &json!(true)));
+    for class in worker["connectors"].as_array().unwrap() {
+        let of = |key: &str| class["definitions"].as_array().unwrap().iter().find(|it| it["key"] == key).unwrap();
+        assert_eq!(of("numberOfTasks")["defaultValue"], "1");
+        assert_eq!(of("columns")["required"], class["shortName"] == "perf-source");
+    }
     assert_eq!(v0.pluck("/brokers", "name"), json!([worker["brokerClusterName"]]));
     assert_eq!(v0.pluck("/zookeepers", "store"), json!(["embedded"]));
     assert_refused(v0.get("/brokers/other"), 404, "no cluster");
@@ -277,4 +290,87 @@ fn each_namespace_has_its_own_objects_and_takes_them_with_it() {
     namespace.delete("").ok();
     namespace.put("", "").ok();
     assert_eq!([other.get("/topics").json(), other.get("/connectors").json()], [json!([]), json!([])]);
+}
+
+#[test]
+fn a_connector_that_is_sent_back_takes_a_change_in_any_of_its_members() {
+    let site = Site::start();
+    let connector = site.connector(merged([perf("a"), json!({"name": "legacy", "connector.name": "first"})]));
+    let send_back = |change: &dyn Fn(&mut Value)| {
+        let mut shown = site.get(&connector).json();
+        change(&mut shown);
+        site.put(&connector, shown.to_string())
+    };
+    let stored = site.get(&connector).json()["settings"].take();
+    assert_eq!(stored["connector.name"], "first");
+    assert_eq!(send_back(&|_| ()).json()["settings"], stored);
+    for (pointer, value, key) in [
+        ("/numberOfTasks", json!(3), "tasks.max"),
+        ("/numberOfTasks", json!(1), "tasks.max"),
+        ("/settings/tasks.max", json!(2), "tasks.max"),
+        ("/topics", json!(["b"]), "topics"),
+        ("/settings/topics", json!(["c"]), "topics"),
+        ("/configs/perf.frequence", json!("2 s"), "perf.frequence"),
+        ("/name", json!("second"), "connector.name"),
+    ] {
+        let changed = send_back(&|shown| *shown.pointer_mut(pointer).unwrap() = value.clone()).json();
+        assert_eq!(changed["settings"][key], value, "{pointer}");
+    }
+    let removed = send_back(&|shown| drop(shown["settings"].as_object_mut().unwrap().remove("perf.frequence")));
+    assert_eq!(removed.json()["configs"], json!({}));
+    let both = send_back(&|shown| (shown["numberOfTasks"], shown["settings"]["tasks.max"]) = (4.into(), 5.into()));
+    assert_refused(both, 400, "\"numberOfTasks\" is given twice");
+
+    let beside = json!({"name": "legacy", "topics": ["a"], "numberOfTasks": 2, "settings": {"connector.name": "new"}});
+    assert_eq!(
+        site.post("/connectors", beside.to_string()).json()["settings"],
+        json!({"connector.name": "new", "topics": ["a"], "tasks.max": 2, "workerClusterName": "default"})
+    );
+}
+
+#[test]
+fn a_stream_app_that_lacks_a_topic_names_the_member_and_its_pipeline_starts_nothing() {
+    let site = Site::start();
+    let [from, to, gone] = ["a", "b", "c"].map(|name| site.topic(name, 1));
+    site.server.deploy("app.js", DOUBLER).ok();
+    let (first, sink) = (site.create("/stream", json!({"app": "Doubler"})), site.folder_sink(&to, json!({})));
+    let flows = json!([{"from": first, "to": [site.create("/connectors", sink)]}]);
+    let pipeline = format!("/pipelines/{}", site.create("/pipelines", json!({"name": "p", "flows": flows})));
+    let app = format!("/stream/{first}");
+    let assert_stays = |member: &str, cause: &str| {
+        for object in [&app, &pipeline] {
+            let cause = format!("{member} of stream app {first} {cause}");
+            assert_refused(site.put(&format!("{object}/start"), ""), 400, &cause);
+        }
+        assert_eq!(
+            [site.pluck("/stream", "state"), site.pluck("/connectors", "state")],
+            [json!([null]), json!([null])]
+        );
+    };
+    assert_stays("fromTopics", "must name at least one topic");
+    site.put(&app, json!({"fromTopics": [from]}).to_string()).ok();
+    assert_stays("toTopics", "must name at least one topic");
+    site.put(&app, json!({"toTopics": [to, gone]}).to_string()).ok();
+    for (member, topic) in [("toTopics", &gone), ("fromTopics", &from)] {
+        site.delete(&format!("/topics/{topic}")).ok();
+        assert_stays(member, &format!("names the topic {topic}, which has been deleted"));
+    }
+}
+
+#[test]
+fn a_body_with_secrets_is_refused_by_its_member_and_without_its_values() {
+    let site = Site::start();
+    for (body, cause) in [
+        (r#"{"kind": "hush", "addresses": []}"#, "kind: expected `kafka` or `nats`"),
+        ("{\"kind\": \"nats\",\n \"addresses\": \"hush\"}", "addresses: expected a sequence"),
+        (r#"{"kind": "nats", "addresses": ["a", ["hush"]]}"#, "addresses.1: expected a string"),
+        (r#"{"kind": "nats", "addresses": [], "tls": "a, expected hush"}"#, "tls: expected a boolean"),
+        (r#"{"kind": "nats", "password": "hush"}"#, "}: missing field `addresses`"),
+        (r#"{"password": "hush"#, "EOF"),
+        ("hush", "must be a JSON object"),
+    ] {
+        let response = site.post("/brokers", body);
+        assert!(!response.text().contains("hush"), "{}", response.text());
+        assert_refused(response, 400, cause);
+    }
 }

@@ -275,3 +275,18 @@ fn an_original_client_logs_in_with_security_off() {
         .ok();
     assert_fault(registry.post("/v2.0/tokens", r#"{"auth": {}}"#), 400, "badRequest");
 }
+
+#[test]
+fn a_broken_body_is_shown_the_members_of_its_own_route() {
+    let (_server, registry) = start(&[]);
+    register(&registry, "web-1", 30);
+    for (method, path, member) in [
+        ("POST", "/services", "{\\\"id"),
+        ("PUT", "/services/web-1", "{\\\"heartbeat_timeout"),
+        ("POST", "/services/web-1/heartbeat", "{\\\"token"),
+        ("PUT", "/configuration/port", "{\\\"value"),
+    ] {
+        let fault = registry.request(method, path, &[], "{").is(400).text();
+        assert!(fault.contains(member), "{fault}");
+    }
+}

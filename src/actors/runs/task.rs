@@ -17,6 +17,7 @@ use crate::apps::jobs::MapReduce;
 use crate::apps::trail::Data;
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
+use crate::model::meters::Place;
 use crate::model::settings::Settings;
 use crate::model::spec::{JobInput, MapReduceSpec};
 use crate::storage::shuffle::{FAN_IN, Merger, Segment, Sorter, SpillFile};
@@ -215,6 +216,9 @@ impl Worker {
                 *entries,
                 if self.shared.spec.reduces { pairs.iter().map(|block| block.count).sum() } else { *outputs },
             );
+            if let JobInput::Dataset(name) = &self.shared.spec.input {
+                self.seed.services.meters.count_use(&Place::of_component(&self.seed.component), name, *entries, 0, 0);
+            }
             sorter.extend(pairs);
         }
         let bytes_max = self.shared.sorter_bytes_max();

@@ -1,5 +1,5 @@
-//! A made-up web shop that gives the demo's console something to show: visits for the WebAnalytics example, orders that
-//! a connector stores, and services that send heartbeats. What it sends expires, so it can run for ever.
+//! A made-up web shop that gives the demo's console something to show: visits and calls for the WebAnalytics example,
+//! orders that a connector stores, and services that send heartbeats. What it sends expires, so it can run for ever.
 
 use std::time::Duration;
 
@@ -55,7 +55,7 @@ impl Showcase {
             // The user is free to stop and delete what it sends to.
             showcase = off_thread(move || {
                 showcase.steps += 1;
-                drop([showcase.visit(), showcase.order(), showcase.beat()]);
+                drop([showcase.visit(), showcase.report(), showcase.order(), showcase.beat()]);
                 Ok(showcase)
             })
             .await?;
@@ -110,6 +110,11 @@ impl Showcase {
         let lines: String = (0..(14.0 + 8.0 * wave) as usize + random(4)).map(line).collect();
         let response = self.api.request("POST", "/v2/streams/access/batch", &[("X-Event-Key", "shop")], lines)?;
         self.api.parse::<Value>(response).map(drop)
+    }
+
+    fn report(&self) -> Result<()> {
+        let path = format!("/v2/apps/WebAnalytics/procedures/Report/methods/{}", ["topPages", "visits"][random(2)]);
+        (0..=random(3)).try_for_each(|_| self.api.send("POST", &path, json!({ "site": "shop" })).map(drop))
     }
 
     fn order(&self) -> Result<()> {

@@ -13,8 +13,10 @@ use std::io::{self, Read};
 pub use self::local::within_roots;
 use self::sink::Naming;
 use self::source::Folders;
+use super::config::Config;
 use super::task::Task;
 use crate::model::error::{Error, Result};
+use crate::model::settings::Settings;
 
 /// What tells one version of a file from another without reading it.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -73,13 +75,21 @@ fn spool_failed(error: io::Error) -> Error {
     super::trouble("a temporary file in the data directory failed", &error)
 }
 
+pub fn check_ftp_source(config: &Config, _: &Settings) -> Result<()> {
+    Folders::of(config, "ftp.").map(drop)
+}
+
+pub fn check_folder_source(config: &Config, _: &Settings) -> Result<()> {
+    Folders::of(config, "").map(drop)
+}
+
 pub fn run_ftp_source(task: &Task) -> Result<()> {
-    let folders = Folders::of(task, "ftp.");
+    let folders = Folders::of(&task.config, "ftp.")?;
     source::run(task, &mut ftp::Ftp::new(task), &folders, task.config.text("ftp.encode"))
 }
 
 pub fn run_folder_source(task: &Task) -> Result<()> {
-    source::run(task, &mut local::Local(task), &Folders::of(task, ""), task.config.text("file.encoding"))
+    source::run(task, &mut local::Local(task), &Folders::of(&task.config, "")?, task.config.text("file.encoding"))
 }
 
 pub fn run_ftp_sink(task: &Task) -> Result<()> {
@@ -100,18 +110,35 @@ pub fn run_folder_sink(task: &Task) -> Result<()> {
     )
 }
 
-pub fn run_hdfs_sink(task: &Task) -> Result<()> {
-    let (config, prefix) = (&task.config, task.config.text("datafile.prefix.name"));
+/// The file system, and the folders in which files are written and published.
+fn hdfs_places(config: &Config) -> Result<(url::Url, [String; 2])> {
     let url = url::Url::parse(config.text("hdfs.url"))
         .map_err(|error| Error::invalid(format!("hdfs.url is not a valid URL: {error}")))?;
     let base = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
-    let [temporary, data] = ["tmp.dir", "data.dir"].map(|key| join(&base, config.text(key).trim_matches('/')));
-    if temporary == data {
+    let folders = ["tmp.dir", "data.dir"].map(|key| join(&base, config.text(key).trim_matches('/')));
+    Ok((url, folders))
+}
+
+pub fn check_hdfs_sink(config: &Config, server: &Settings) -> Result<()> {
+    let (url, folders) = hdfs_places(config)?;
+    if folders[0] == folders[1] {
         return Err(Error::invalid("tmp.dir and data.dir must differ"));
     }
-    if !prefix.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+    if !config.text("datafile.prefix.name").bytes().all(|byte| byte.is_ascii_alphanumeric()) {
         return Err(Error::invalid("datafile.prefix.name may have only ASCII letters and digits"));
     }
+    match url.scheme() {
+        "file" => folders
+            .iter()
+            .try_for_each(|folder| within_roots(folder, server).map(drop).map_err(|error| error.at("hdfs.url"))),
+        "webhdfs" | "swebhdfs" if !url.has_host() => Err(Error::invalid("hdfs.url has no host")),
+        _ => Ok(()),
+    }
+}
+
+pub fn run_hdfs_sink(task: &Task) -> Result<()> {
+    let (config, prefix) = (&task.config, task.config.text("datafile.prefix.name"));
+    let (url, [temporary, data]) = hdfs_places(config)?;
     let mut files: Box<dyn Files> = match url.scheme() {
         "file" => Box::new(local::Local(task)),
         "hdfs" => Box::new(hdfs::Hdfs::connect(task, &url)?),

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::{Inbox, Stamp, Watched, join, spool, spool_failed};
+use crate::connectors::config::Config;
 use crate::connectors::formats::{Checked, Content, Options};
 use crate::connectors::task::{Outbox, Task};
 use crate::model::clock::TimeMs;
@@ -34,13 +35,14 @@ pub struct Folders<'a> {
 }
 
 impl<'a> Folders<'a> {
-    pub fn of(task: &'a Task, prefix: &str) -> Self {
-        let folder = |name| task.config.optional(&format!("{prefix}{name}.folder"));
-        Self {
-            input: folder("input").unwrap_or_default(),
-            error: folder("error").unwrap_or_default(),
-            completed: folder("completed"),
+    pub fn of(config: &'a Config, prefix: &str) -> Result<Self> {
+        let folder = |name: &str| config.optional(&format!("{prefix}{name}.folder"));
+        let input = folder("input").unwrap_or_default();
+        let is_input = |other: &str| std::path::Path::new(other) == std::path::Path::new(input);
+        if let Some(name) = ["error", "completed"].into_iter().find(|name| folder(name).is_some_and(is_input)) {
+            return Err(Error::invalid(format!("{prefix}{name}.folder must differ from {prefix}input.folder")));
         }
+        Ok(Self { input, error: folder("error").unwrap_or_default(), completed: folder("completed") })
     }
 }
 
@@ -67,10 +69,6 @@ struct Source<'a> {
 }
 
 pub fn run<'a>(task: &'a Task, files: &'a mut dyn Inbox, folders: &'a Folders<'a>, encoding: &str) -> Result<()> {
-    let others = [folders.error].into_iter().chain(folders.completed);
-    if others.clone().any(|other| join(other, "") == join(folders.input, "")) {
-        return Err(Error::invalid("the error and completed folders must differ from the input folder"));
-    }
     let missing = format!("the input folder {} does not exist", folders.input);
     // Only for a connector that has just been started is that a mistake, and not an outage.
     let begun: Path<uuid::Uuid> = task.state(&["begun"]);
@@ -78,7 +76,7 @@ pub fn run<'a>(task: &'a Task, files: &'a mut dyn Inbox, folders: &'a Folders<'a
         files.list(folders.input)?.ok_or_else(|| Error::invalid(&missing))?;
         task.commit(|txn| Ok(txn.save(&begun, &task.run.id)))?;
     }
-    others.into_iter().try_for_each(|folder| files.make_folder(folder))?;
+    [folders.error].into_iter().chain(folders.completed).try_for_each(|folder| files.make_folder(folder))?;
     let encoding = Encoding::for_label(encoding.as_bytes()).unwrap_or(encoding_rs::UTF_8);
     let mut source = Source { task, files, folders, encoding, seen: HashMap::new() };
     loop {

@@ -8,9 +8,12 @@ mod sqlite;
 
 pub use self::sink::run as run_sink;
 pub use self::source::run as run_source;
+use super::config::Config;
+use super::files::within_roots;
 use super::row::Cell;
 use super::task::Task;
 use crate::model::error::{Error, Result, quoted};
+use crate::model::settings::Settings;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Dialect {
@@ -59,14 +62,14 @@ struct Address {
 }
 
 impl Address {
-    fn parse(task: &Task, prefix: &str, url: &str) -> Result<Self> {
+    fn parse(config: &Config, prefix: &str, url: &str) -> Result<Self> {
         let invalid = || Error::invalid(format!("{prefix}.db.url must be like jdbc:postgresql://host:5432/database"));
         let url = url::Url::parse(url).map_err(|_| invalid())?;
         let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
         let option = |name: &str| {
             url.query_pairs().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.into_owned())
         };
-        let setting = |name: &str| task.config.optional(&format!("{prefix}.db.{name}")).map(str::to_owned);
+        let setting = |name: &str| config.optional(&format!("{prefix}.db.{name}")).map(str::to_owned);
         let is_optional = |mode: &str| {
             ["false", "disable", "disabled", "allow", "prefer", "preferred"].contains(&&*mode.to_lowercase())
         };
@@ -82,6 +85,16 @@ impl Address {
                 .any(|mode| !is_optional(&mode)),
             schema: option("currentSchema"),
         })
+    }
+}
+
+/// `prefix` is that of the settings: `source` or `sink`.
+pub fn check(config: &Config, server: &Settings, prefix: &str) -> Result<()> {
+    let key = format!("{prefix}.db.url");
+    let url = config.text(&key).trim_start_matches("jdbc:");
+    match url.strip_prefix("sqlite:") {
+        Some(path) => within_roots(path, server).map(drop).map_err(|error| error.at(&key)),
+        None => Address::parse(config, prefix, url).map(drop),
     }
 }
 
@@ -106,9 +119,9 @@ impl<'a> Database<'a> {
         let (dialect, mut connection): (_, Box<dyn Connection>) = match url.split_once(':').unwrap_or_default() {
             ("sqlite", path) => (Dialect::Sqlite, Box::new(sqlite::connect(task, path, prefix == "sink")?)),
             ("postgresql", _) => {
-                (Dialect::Postgres, Box::new(postgres::connect(task, Address::parse(task, prefix, url)?)?))
+                (Dialect::Postgres, Box::new(postgres::connect(task, Address::parse(&task.config, prefix, url)?)?))
             }
-            _ => (Dialect::Mysql, Box::new(mysql::connect(task, Address::parse(task, prefix, url)?)?)),
+            _ => (Dialect::Mysql, Box::new(mysql::connect(task, Address::parse(&task.config, prefix, url)?)?)),
         };
         // The server does not notice that a client has given up, and would keep its locks and its place in their queues.
         let (seconds, is_sink) = (task.timeout().as_secs() + 1, prefix == "sink");

@@ -23,7 +23,7 @@ use crate::model::kiji::entity::{from_hex, to_hex};
 use crate::model::kiji::layout::Layout;
 use crate::model::names::DatasetName;
 use crate::model::text::to_json;
-use crate::storage::kiji::Put;
+use crate::storage::kiji::{Put, Request};
 
 const SHAPE: &str = r#"{"entityId": "[1]", "cells": {"family": {"qualifier": [{"timestamp": 1, "value": "text"}]}}}"#;
 
@@ -71,6 +71,7 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
     };
     let cells = cells.into_iter().map(cell).collect::<Result<Vec<_>>>()?;
     let (target, value_bytes_max) = (target(&name, &key), state.fabric.services.settings.event_bytes_max);
+    let row_bytes_max = state.fabric.services.settings.call_bytes_max;
     let write = kiji::change(
         &state.fabric,
         &name,
@@ -85,9 +86,10 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
                     schema: schema.as_ref(),
                 })
                 .collect();
-            let versions = table.put(&key, &puts, value_bytes_max)?;
-            let columns = puts.iter().map(|put| table.layout.column(put.column)).collect::<Result<Vec<_>>>()?;
-            let mut row = RowJson::new(table.layout, &key, columns.into_iter().zip(versions.chunks(1)))?;
+            table.put(&key, &puts, value_bytes_max)?;
+            let columns = puts.iter().map(|put| table.layout.select(put.column)).collect::<Result<Vec<_>>>()?;
+            let newest = table.row(&key, &Request::newest(Some(columns.concat()), row_bytes_max))?;
+            let mut row = RowJson::new(table.layout, &key, newest.cells())?;
             row.target = Some(target.clone());
             Ok(to_json(&row))
         },
@@ -161,7 +163,7 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
                     schema: None,
                 })
             });
-            table.put(&key, &puts.collect::<Vec<_>>(), value_bytes_max).map(|_| (table.layout.keys.show(&key), key))
+            table.put(&key, &puts.collect::<Vec<_>>(), value_bytes_max).map(|()| (table.layout.keys.show(&key), key))
         };
         let numbered = |index: usize, error: Error| {
             if rows.len() > 1 { error.at(format_args!("row {}", index + 1)) } else { error }

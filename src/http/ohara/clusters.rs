@@ -41,13 +41,19 @@ pub async fn info() -> Reply {
 
 fn class(class: &Class) -> Value {
     let common = [
-        ("connector.name", "STRING", false, "A label for the connector"),
-        ("connector.class", "CLASS", true, "The class, by its full or its short name"),
-        ("topics", "LIST", true, "The topics that it writes or reads"),
-        ("columns", "TABLE", false, "Selects, renames, orders and converts the cells of each row"),
-        ("numberOfTasks", "INT", false, "How many tasks share the work"),
+        ("connector.name", "STRING", false, None, "A label for the connector"),
+        ("connector.class", "CLASS", true, None, "The class, by its full or its short name"),
+        ("topics", "LIST", true, None, "The topics that it writes or reads"),
+        (
+            "columns",
+            "TABLE",
+            class.needs_columns(),
+            None,
+            "Selects, renames, orders and converts the cells of each row",
+        ),
+        ("numberOfTasks", "INT", false, Some("1"), "How many tasks share the work"),
     ];
-    let common = common.map(|(key, kind, required, text)| json!({ "key": key, "valueType": kind, "required": required, "defaultValue": null, "documentation": text }));
+    let common = common.map(|(key, kind, required, default, text)| json!({ "key": key, "valueType": kind, "required": required, "defaultValue": default, "documentation": text }));
     let own = class.definitions().map(|(key, kind, need, text)| {
         let value_type = match kind {
             Kind::Password => "PASSWORD",

@@ -130,17 +130,16 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
         .read(&request, payload, SMALL_JSON)
         .await?
         .secret_json(r#"{"connector.class": "ftp-source", "topics": ["…"]}"#)?;
-    let mut settings = config::normalize(given)?;
+    let (namespace, id) = (params::namespace(&request), optional_id(&request)?);
+    let old = id.map(|id| state.fabric.connectors.get(&namespace, id)).transpose()?;
+    let mut settings = config::normalize(given, old.as_ref().map(|old| &old.record))?;
     clusters::check(
         &request,
         "workerClusterName",
         settings.get("workerClusterName").map(|name| name.as_str().unwrap_or("?")),
     )?;
     settings.insert("workerClusterName".to_owned(), CLUSTER.into());
-    json(render(
-        &request,
-        state.fabric.connectors.put(&params::namespace(&request), optional_id(&request)?, settings).await?,
-    ))
+    json(render(&request, state.fabric.connectors.put(&namespace, id, settings).await?))
 }
 
 pub const DELETE: About =

@@ -15,6 +15,7 @@ use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::{State, audit, params};
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramKind};
+use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps::Archive;
 use crate::storage::catalog::pipelines::StreamAppRecord;
 
@@ -203,6 +204,17 @@ pub const UPLOAD: About = |it| {
         .takes_as("multipart/form-data", form)
 };
 
+fn check_one_flow(spec: &AppSpec) -> Result<()> {
+    match spec.flows.len() {
+        1 => Ok(()),
+        0 => Err(Error::invalid(format!("application {} has 0 flows, and a stream app is a flow", spec.name))),
+        count => Err(Error::invalid(format!(
+            "application {} has {count} flows; deploy it with POST /v2/apps, and name one in POST /v0/stream",
+            spec.name
+        ))),
+    }
+}
+
 /// Deploys the archive in the form's field `streamapp`, and makes its flow a stream app. The id is a pipeline's.
 pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.fabric.services.settings.archive_bytes_max, "archive_bytes_max");
@@ -223,7 +235,7 @@ pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -
         .ok_or_else(|| wrong(&"it is not there"))?;
     let name = check_name(field.file_name().map(str::to_owned))?.unwrap_or_else(|| "app.js".to_owned());
     let archive = Archive { name: name.clone(), bytes: field.bytes().await.map_err(|error| wrong(&error))?.into() };
-    let deployed = state.fabric.applications.deploy(&namespace, archive, None).await?;
+    let deployed = state.fabric.applications.deploy_if(&namespace, archive, check_one_flow).await?;
     audit::describe(&request, &deployed);
     let new = new_app(&state, &request, deployed, None)?;
     let app = pipelines::apps(&state.fabric, &namespace)?

@@ -76,7 +76,7 @@ pub const DOWNLOAD: About = |it| {
     viewing(it.is(TAG, "get {owner} log", "Get a {owner}'s log as text"))
         .query("start", Shape::time().example("now-1h"), "From this time on")
         .required()
-        .query("stop", Shape::time().example("now"), "Before this time")
+        .query("stop", Shape::time().example("now"), "Before this time; one like `now` takes in that second")
         .required()
         .gives_text(LINE)
 };
@@ -84,7 +84,7 @@ pub const DOWNLOAD: About = |it| {
 pub async fn download(state: State, request: HttpRequest) -> Reply {
     let (query, now_ms) =
         (Query::of(&request, &["start", "stop", "escape", "filter"])?, state.fabric.services.clock.now_ms());
-    let times_ms = match (query.seconds("start", now_ms)?, query.seconds("stop", now_ms)?) {
+    let times_ms = match (query.seconds("start", now_ms)?, query.end_seconds("stop", now_ms)?) {
         (Some(start), Some(stop)) if start < stop => start * 1000..stop * 1000,
         (Some(_), Some(_)) => return Err(Error::invalid("stop must be after start").into()),
         _ => return Err(Error::invalid("give start and stop, in seconds since the epoch").into()),

@@ -80,7 +80,9 @@ fn parse_selector(namespace: &Namespace, path: &str) -> Result<Selector> {
         }
     };
     let (dataset, context) = match context {
-        ["datasets", dataset, context @ ..] => (Some(Name::parse_dotted("dataset", dataset)?), context),
+        ["datasets", dataset, context @ ..] => {
+            (Some(Name::parse_dotted("dataset", params::without_dataset_prefix(dataset))?), context)
+        }
         ["datasets"] => (None, [].as_slice()),
         context => (None, context),
     };

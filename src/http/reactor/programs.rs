@@ -163,7 +163,7 @@ pub const HISTORY: About = |it| {
 
 pub async fn history(state: State, request: HttpRequest) -> Reply {
     let (query, now_ms) = (Query::of(&request, &["limit", "after", "before"])?, state.fabric.services.clock.now_ms());
-    let (after, before) = (query.seconds("after", now_ms)?, query.seconds("before", now_ms)?);
+    let (after, before) = (query.seconds("after", now_ms)?, query.end_seconds("before", now_ms)?);
     let started_ms = after.unwrap_or(0) * 1000..before.map_or(u64::MAX, |before| before * 1000);
     let (program, _) = program_or_runnable(&state, &request)?;
     let render = |FinishedRun { id, started_ms, ended_ms, failure }| {

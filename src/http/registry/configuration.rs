@@ -29,7 +29,7 @@ fn of_value(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable(
         "id",
         Shape::text().example("port"),
-        "A name, perhaps after namespaces, like `production/db/port`",
+        "A name, perhaps after namespaces, like `production/mysql/port`",
     )
 }
 
@@ -71,7 +71,7 @@ pub const SET: About = |it| {
 
 pub async fn set(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
     let parse = |body: &Fields| body.required("value", |value| fields::sized(fields::text(value)?, 1..=1024));
-    let (value, path) = (Fields::read(&state, &request, payload, parse).await?, path(&request));
+    let (value, path) = (Fields::read(&state, &request, payload, r#"{"value": "text"}"#, parse).await?, path(&request));
     if is_namespace(&path) {
         return Err(Fault::invalid("id", "a path that ends in a slash is a namespace, which has no value"));
     }

@@ -25,17 +25,18 @@ impl Fields {
         state: &State,
         request: &HttpRequest,
         payload: web::Payload,
+        shape: &str,
         parse: impl FnOnce(&Self) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
         let body = state.bodies.read(request, payload, BODY).await?;
-        body.json(r#"{"name": "value"}"#).map_err(Fault::from).and_then(|members| parse(&Self(members))).map_err(
-            |fault| match body.len() {
+        body.json(shape).map_err(Fault::from).and_then(|members| parse(&Self(members))).map_err(|fault| {
+            match body.len() {
                 ..=USUAL_BODY_BYTES_MAX => fault,
                 size => {
                     Error::too_large(format!("the body has {size} bytes; the limit is {USUAL_BODY_BYTES_MAX}")).into()
                 }
-            },
-        )
+            }
+        })
     }
 
     /// `null` counts as absent.

@@ -101,7 +101,7 @@ pub async fn create(Call { state, request, namespace, .. }: Call, payload: web::
             metadata: body.optional("metadata", fields::metadata)?.unwrap_or_default(),
         })
     };
-    let spec = Fields::read(&state, &request, payload, parse).await?;
+    let spec = Fields::read(&state, &request, payload, r#"{"id": "web-1", "heartbeat_timeout": 30}"#, parse).await?;
     let location = params::url(&request, &format!("{}/{}", request.path(), spec.id.as_str()));
     let token = state.fabric.registry.add_service(namespace, spec).await?;
     Ok(HttpResponse::Created().insert_header((LOCATION, location)).json(json!({ "token": token })))
@@ -125,7 +125,8 @@ pub async fn update(Call { state, request, namespace, .. }: Call, payload: web::
             body.optional("metadata", fields::metadata)?,
         ))
     };
-    let (timeout, tags, metadata) = Fields::read(&state, &request, payload, parse).await?;
+    let (timeout, tags, metadata) =
+        Fields::read(&state, &request, payload, r#"{"heartbeat_timeout": 30, "tags": ["web"]}"#, parse).await?;
     let change = |spec: &mut ServiceSpec| {
         spec.heartbeat_timeout = timeout.unwrap_or(spec.heartbeat_timeout);
         tags.iter().for_each(|tags| spec.tags.clone_from(tags));
@@ -157,7 +158,8 @@ pub async fn heartbeat(Call { state, request, namespace, .. }: Call, payload: we
             .filter(|token| split_timed_uuid(*token).is_some())
             .ok_or("it is not a version-1 UUID".to_owned())
     };
-    let token = Fields::read(&state, &request, payload, |body| body.required("token", token)).await?;
+    let token =
+        Fields::read(&state, &request, payload, r#"{"token": "…"}"#, |body| body.required("token", token)).await?;
     Ok(HttpResponse::Ok()
         .json(json!({ "token": state.fabric.registry.heartbeat(namespace, id(&request)?, token).await? })))
 }

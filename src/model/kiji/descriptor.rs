@@ -107,7 +107,9 @@ fn key_format(json: &Value) -> Result<KeyFormat> {
     match &*record.choice("encoding", &["FORMATTED", "RAW", "HASH", "HASH_PREFIX"])? {
         "RAW" => return plain(0, false),
         "HASH" => return plain(HASH_BYTES_MAX, true),
-        "HASH_PREFIX" => return plain(record.number("hash_size", 0, 1, HASH_BYTES_MAX)?, false),
+        "HASH_PREFIX" => {
+            return plain(record.number("hash_size", record.required("hash_size")?, 1, HASH_BYTES_MAX)?, false);
+        }
         _ => {}
     }
     let components: Vec<Component> = record.optional("components")?.unwrap_or_default();

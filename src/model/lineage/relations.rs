@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use uuid::Uuid;
 
-use super::{Access, Mode, Run};
+use super::{Access, Mode, Run, RunId};
 use crate::model::metadata::entity::Entity;
 
 /// What is not told apart.
@@ -15,6 +15,17 @@ pub struct Collapse {
     pub component: bool,
     /// A workflow stands for its steps, with all their accesses in one relation.
     pub workflow: bool,
+}
+
+impl Collapse {
+    /// The run that stands for this one.
+    pub fn shown(self, run: &Run) -> &RunId {
+        run.parent.as_ref().filter(|_| self.workflow).unwrap_or(&run.id)
+    }
+
+    pub fn rolls_up(self, job: &Entity) -> bool {
+        self.workflow && job.parts.last().is_some_and(|(key, _)| key == "workflow")
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -38,9 +49,8 @@ impl Relations {
     }
 
     pub fn add(&mut self, run: &Run, Access { data, mode, component }: Access) {
-        let workflow = run.parent.as_ref().filter(|_| self.collapse.workflow);
-        let is_workflow = self.collapse.workflow && run.id.job.parts.last().is_some_and(|(key, _)| key == "workflow");
-        let (run, is_rolled_up) = (workflow.unwrap_or(&run.id), workflow.is_some() || is_workflow);
+        let run = self.collapse.shown(run);
+        let is_rolled_up = self.collapse.rolls_up(&run.job);
         let component = component.filter(|_| !is_rolled_up);
         let group = (
             data,

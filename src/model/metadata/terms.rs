@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::{CREATED_PROPERTY, Metadata, NAME_PROPERTY, SCHEMA_PROPERTY};
 
@@ -58,11 +58,9 @@ impl Terms {
         system.tags.iter().chain(&user.tags).for_each(|tag| terms.add_text("tags", tag));
 
         let mut fields = Fields::default();
-        system
-            .properties
-            .get(SCHEMA_PROPERTY)
-            .and_then(|schema| schema.parse().ok())
-            .map(|schema| fields.walk(&schema));
+        if let Some(schema) = system.properties.get(SCHEMA_PROPERTY).and_then(|schema| schema.parse().ok()) {
+            fields.walk_root(&schema);
+        }
         for (name, kind) in fields.found {
             terms.add(&name);
             terms.add(&format!("{name}:{kind}"));
@@ -87,6 +85,21 @@ impl Fields {
     fn add(&mut self, name: &str, kind: String) {
         if self.found.len() < FIELDS_MAX {
             self.found.insert((name.to_owned(), kind));
+        }
+    }
+
+    /// A schema is an Avro record or a map of fields, so at its root `type` may be the name of a field.
+    fn walk_root(&mut self, schema: &Value) {
+        match schema.as_object().filter(|_| schema["type"] != "record") {
+            Some(fields) => self.walk_fields(fields),
+            None => drop(self.walk(schema)),
+        }
+    }
+
+    fn walk_fields(&mut self, fields: &Map<String, Value>) {
+        for (name, field) in fields {
+            let kind = self.walk(field);
+            self.add(name, kind);
         }
     }
 
@@ -119,10 +132,7 @@ impl Fields {
                 return self.walk(&schema["type"]);
             }
             _ => {
-                for (name, field) in object {
-                    let kind = self.walk(field);
-                    self.add(name, kind);
-                }
+                self.walk_fields(object);
                 return "record".to_owned();
             }
         }

@@ -89,6 +89,30 @@ pub fn stream_app_of(txn: &mut Txn, flow: &ProgramId) -> Result<Option<StreamApp
     Ok(txn.load_all(&keys::stream_apps(&flow.app.namespace))?.into_iter().find(|app| app.flow == *flow))
 }
 
+impl StreamAppRecord {
+    /// Fails if a topic that it names is gone, or it names none for a flow that `reads_from` them.
+    pub fn check_topics(&self, txn: &mut Txn, reads_from: bool) -> Result<()> {
+        if reads_from && self.from.is_empty() {
+            return Err(self.lacks("fromTopics"));
+        }
+        for (member, topics) in [("fromTopics", &self.from), ("toTopics", &self.to)] {
+            for topic in topics {
+                if txn.get(keys::topic(&self.flow.app.namespace.stream(topic.clone())).bytes())?.is_none() {
+                    return Err(Error::invalid(format!(
+                        "{member} of stream app {} names the topic {topic}, which has been deleted",
+                        self.id
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn lacks(&self, member: &str) -> Error {
+        Error::invalid(format!("{member} of stream app {} must name at least one topic", self.id))
+    }
+}
+
 /// What the flow's stream app binds, if it has one.
 pub fn bindings(txn: &mut Txn, flow: &ProgramId) -> Result<Bindings> {
     let sides = stream_app_of(txn, flow)?

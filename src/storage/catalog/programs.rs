@@ -112,12 +112,7 @@ pub fn begin_run(
     if txn.load(&keys::run(id))?.is_some() {
         return Err(Error::conflict(format!("{id} is already running")));
     }
-    let topics =
-        check_data_exists(txn, id).and_then(|()| resolve_topics(txn, id)).map_err(|error| match error.kind {
-            Kind::NotFound => Error::unrunnable(format!("{id} can't start: {error}; create it, or deploy again")),
-            Kind::Invalid => Error::unrunnable(format!("{id} can't start: {error}")),
-            _ => error,
-        })?;
+    let topics = topics_to_run_with(txn, id)?;
     merged.extend(arguments.clone());
     let run = RunRecord {
         program: id.clone(),
@@ -137,6 +132,15 @@ pub fn begin_run(
     Ok(run)
 }
 
+/// Fails if something that the program needs is missing.
+pub fn topics_to_run_with(txn: &mut Txn, id: &ProgramId) -> Result<Bindings> {
+    check_data_exists(txn, id).and_then(|()| resolve_topics(txn, id)).map_err(|error| match error.kind {
+        Kind::NotFound => Error::unrunnable(format!("{id} can't start: {error}; create it, or deploy again")),
+        Kind::Invalid => Error::unrunnable(format!("{id} can't start: {error}")),
+        _ => error,
+    })
+}
+
 fn check_data_exists(txn: &mut Txn, id: &ProgramId) -> Result<()> {
     let (spec, namespace) = (apps::get(txn, &id.app)?.spec, &id.app.namespace);
     for name in spec.input_streams(id.kind, &id.name) {
@@ -152,7 +156,11 @@ fn resolve_topics(txn: &mut Txn, id: &ProgramId) -> Result<Bindings> {
     let sources =
         spec.flows.get(&id.name).filter(|_| id.kind == ProgramKind::Flow).into_iter().flat_map(FlowSpec::sources);
     let read = sources.filter_map(|source| if let Source::Topic(name) = source { Some(name.clone()) } else { None });
-    for name in read.chain(bindings.keys().cloned()).collect::<Vec<_>>() {
+    let read: Vec<_> = read.collect();
+    if let Some(app) = pipelines::stream_app_of(txn, id)? {
+        app.check_topics(txn, read.iter().any(|name| name == "from"))?;
+    }
+    for name in read.into_iter().chain(bindings.keys().cloned()).collect::<Vec<_>>() {
         let streams = topics::resolve(txn, &id.app.namespace, &bindings, &name)?;
         bindings.insert(name, streams.into_iter().map(|stream| stream.id.name).collect());
     }

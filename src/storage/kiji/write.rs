@@ -4,7 +4,7 @@ use std::ops::{ControlFlow, Range};
 
 use bytes::Bytes;
 
-use super::{ALL_TIME, Table, Version, split_column, split_version, stamp_key, version_key, versions_within};
+use super::{ALL_TIME, Table, split_column, split_version, stamp_key, version_key, versions_within};
 use crate::model::dataset::{counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 use crate::model::kiji::avro::Avro;
@@ -58,8 +58,8 @@ impl Table<'_, '_> {
         error.at(format_args!("{}, column {:.200}", self.access.dataset.record.name, column.to_string()))
     }
 
-    /// Writes nothing unless every value is right. Returns the versions as a read would show them.
-    pub fn put(&mut self, row: &[u8], puts: &[Put<'_>], value_bytes_max: usize) -> Result<Vec<Version>> {
+    /// Writes nothing unless every value is right.
+    pub fn put(&mut self, row: &[u8], puts: &[Put<'_>], value_bytes_max: usize) -> Result<()> {
         let layout = self.layout;
         layout.keys.check(row)?;
         let mut checked = Vec::new();
@@ -71,13 +71,12 @@ impl Table<'_, '_> {
                 put.encode(column.slot, value_bytes_max).map_err(|error| self.locate(column, error))?,
             ));
         }
-        checked
-            .into_iter()
-            .map(|(column, timestamp, value)| self.put_version(&self.cell(row, column), column.slot, timestamp, value))
-            .collect()
+        checked.into_iter().try_for_each(|(column, timestamp, value)| {
+            self.put_version(&self.cell(row, column), column.slot, timestamp, value)
+        })
     }
 
-    fn put_version(&mut self, cell: &[u8], slot: Slot<'_>, timestamp: Option<i64>, value: Checked) -> Result<Version> {
+    fn put_version(&mut self, cell: &[u8], slot: Slot<'_>, timestamp: Option<i64>, value: Checked) -> Result<()> {
         let (now_ms, max_versions) = (self.access.now_ms.cast_signed(), slot.retention.max_versions);
         let mut raw = self.access.raw();
         let (revision, json) = match value {
@@ -85,9 +84,7 @@ impl Table<'_, '_> {
             Checked::Counter(counter) => {
                 let timestamp = timestamp.unwrap_or(now_ms);
                 raw.set(&stamp_key(cell), Some(counter_bytes(timestamp)))?;
-                return raw
-                    .set(cell, Some(counter_bytes(counter)))
-                    .map(|()| Version { timestamp, json: counter.to_string().into() });
+                return raw.set(cell, Some(counter_bytes(counter)));
             }
         };
         let newest = raw
@@ -124,7 +121,7 @@ impl Table<'_, '_> {
                 self.first_surplus(cell, 0, max_versions)?.map_or(Ok(()), |key| self.access.raw().set(&key, None))?;
             }
         }
-        Ok(Version { timestamp, json })
+        Ok(())
     }
 
     /// A job's write replaces the newest version, but not the older ones that others wrote while it ran. Those that are

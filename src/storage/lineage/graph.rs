@@ -13,7 +13,8 @@ use crate::storage::txn::Txn;
 
 const RELATIONS_MAX: usize = 100_000;
 
-/// Each level adds the jobs that touched the data found so far, and all the data that they touched.
+/// Each level adds the jobs that touched the data found so far, and all the data that they touched. A workflow that
+/// is rolled up counts as one job.
 pub fn around(
     txn: &mut Txn,
     start: &Entity,
@@ -32,20 +33,28 @@ pub fn around(
             break;
         }
         for data in &level {
-            candidates.extend(jobs(txn, data)?.into_iter().filter(|job| !known.contains(job)));
+            // A job that is known for its own runs may have others as a step.
+            candidates.extend(jobs(txn, data)?.into_iter().filter(|job| collapse.workflow || !known.contains(job)));
         }
+        let mut found = Vec::new();
         for job in candidates {
-            let mut done = Vec::new();
             for run in runs(txn, &job, window_ms)? {
-                done.push((accesses(txn, &run.id)?, run));
+                let job = &collapse.shown(&run).job;
+                // It may have touched this data only at other times.
+                if !known.contains(job) && accesses(txn, &run.id)?.iter().any(|access| level.contains(&access.data)) {
+                    known.insert(job.clone());
+                    found.push(job.clone());
+                }
             }
-            // It may have touched this data only at other times.
-            if !done.iter().flat_map(|(accesses, _)| accesses).any(|access| level.contains(&access.data)) {
-                continue;
+        }
+        for job in found {
+            // The steps of a workflow are jobs of its application.
+            let mut scope = job.clone();
+            if collapse.rolls_up(&job) {
+                scope.parts.pop();
             }
-            known.insert(job);
-            for (accesses, run) in done {
-                for access in accesses.into_iter().filter(|access| access.data.is_data()) {
+            for run in runs(txn, &scope, window_ms)?.into_iter().filter(|run| collapse.shown(run).job == job) {
+                for access in accesses(txn, &run.id)?.into_iter().filter(|access| access.data.is_data()) {
                     next.extend(known.insert(access.data.clone()).then(|| access.data.clone()));
                     relations.add(&run, access);
                 }

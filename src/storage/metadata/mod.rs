@@ -9,7 +9,7 @@ use super::catalog::{namespaces, topics};
 use super::txn::Txn;
 use super::{keys, lineage};
 use crate::model::clock::TimeMs;
-use crate::model::error::{self, Result};
+use crate::model::error::{self, Error, Result, quoted};
 use crate::model::metadata::entity::{Entity, Kind};
 use crate::model::metadata::terms::Terms;
 use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NAME_PROPERTY};
@@ -30,7 +30,7 @@ pub fn meant(txn: &mut Txn, mut entity: Entity) -> Result<Entity> {
     let first = match entity.parts.first().map(|(key, value)| (key.as_str(), value)) {
         Some(("topic", name)) => match topics::find(txn, &entity.namespace, name) {
             // The lineage of a deleted topic is still known by its id.
-            Err(error) if error.kind == error::Kind::NotFound && uuid::Uuid::try_parse(name).is_ok() => None,
+            Err(error) if error.kind == error::Kind::NotFound => None,
             topic => Some(topic?.id),
         },
         Some(("stream", name)) => Name::parse("stream", name).ok().map(|name| entity.namespace.stream(name)),
@@ -71,6 +71,11 @@ pub fn change(txn: &mut Txn, entity: &Entity, custom_type: Option<&str>, change:
     let custom_type = custom_type.map(str::to_owned).or(old.custom_type.clone());
     let new = Metadata { user: change.apply(old.user.clone())?, custom_type, ..old.clone() };
     if new.user != old.user {
+        // A topic's metadata lies under its id, so one that is made later would not get this.
+        let is_unknown = |(key, name): &&(String, String)| key == "topic" && uuid::Uuid::try_parse(name).is_err();
+        if let Some((_, name)) = entity.parts.first().filter(is_unknown) {
+            return Err(Error::not_found(format!("topic {} does not exist", quoted(name))));
+        }
         lineage::as_of::keep_for_runs(txn, &old)?;
     }
     replace(txn, &old, &new);

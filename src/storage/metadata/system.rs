@@ -1,6 +1,7 @@
 //! What the system scope says of each kind of entity.
 
-use serde_json::{Value, json};
+use indexmap::IndexMap;
+use serde_json::{Map, Value, json};
 
 use super::{describe, forget, of_stream};
 use crate::model::clock::TimeMs;
@@ -23,6 +24,15 @@ fn described(description: &str) -> Annotations {
     Annotations::default().with("description", format!("{description:.1000}"))
 }
 
+/// Within a schema `{"type": "long"}` is a type, so a map of fields that would read as one becomes an Avro record.
+fn nested(fields: Map<String, Value>) -> Value {
+    if fields.get("type").is_some_and(Value::is_string) && (fields.len() == 1 || fields.contains_key("logicalType")) {
+        let fields: Value = fields.iter().map(|(name, kind)| json!({"name": name, "type": kind})).collect();
+        return json!({"type": "record", "fields": fields});
+    }
+    fields.into()
+}
+
 fn schema_of(shape: &Shape) -> Value {
     match shape {
         Shape::Boolean => "boolean".into(),
@@ -33,13 +43,15 @@ fn schema_of(shape: &Shape) -> Value {
         Shape::Binary => "bytes".into(),
         Shape::Array(item) => json!({"type": "array", "items": schema_of(item)}),
         Shape::Map(value) => json!({"type": "map", "values": schema_of(value)}),
-        Shape::Struct(members) => members.iter().map(|member| (&member.stored, schema_of(&member.shape))).collect(),
+        Shape::Struct(members) => {
+            nested(members.iter().map(|member| (member.stored.clone(), schema_of(&member.shape))).collect())
+        }
     }
 }
 
 /// Each family is a record of its columns, or a map.
 fn schema_of_layout(layout: &Layout) -> Result<String> {
-    let mut schema = json!({});
+    let (mut schema, mut groups) = (json!({}), IndexMap::<_, Map<_, _>>::new());
     for slot in layout.slots() {
         let shape = if slot.schema.is_counter() {
             Shape::Long
@@ -47,10 +59,13 @@ fn schema_of_layout(layout: &Layout) -> Result<String> {
             slot.schema.avro()?.map_or(Shape::Json, Shape::of_avro)
         };
         match slot.column {
-            Some(column) => schema[&slot.family.name][&column.name] = schema_of(&shape),
+            Some(column) => {
+                drop(groups.entry(&slot.family.name).or_default().insert(column.name.clone(), schema_of(&shape)))
+            }
             None => schema[&slot.family.name] = schema_of(&Shape::Map(shape.into())),
         }
     }
+    groups.into_iter().for_each(|(family, columns)| schema[family] = nested(columns));
     Ok(schema.to_string())
 }
 
