@@ -52,7 +52,8 @@ fn is_same(one: &Value, other: &Value) -> bool {
     one == other || text_of(one) == text_of(other)
 }
 
-/// Where mentions disagree, the one that differs from what a reply shows is the change that is meant.
+/// Where mentions disagree, the one that differs from what a reply shows is the change that is meant. That holds
+/// only for the latest reply, or else a repeated request would take its own change back.
 fn choose(key: &str, mut mentions: Vec<Mention>, shown: Option<&Value>) -> Result<Option<Value>> {
     let is_changed = |mention: &Mention| shown.is_none_or(|shown| !is_same(&mention.value, shown));
     if mentions.iter().any(is_changed) {
@@ -84,10 +85,11 @@ pub fn settings(mut request: Stored, old: Option<&ConnectorRecord>) -> Result<St
     gather(request, false, &mut mentions)?;
     for (key, mut mentions) in mentions {
         // What a reply merely repeats does not bring back a key that was taken out of its `settings`.
-        if let Some(shown) = shown.get(&key).filter(|_| is_own_reply) {
+        let shown = shown.get(&key).filter(|_| is_own_reply);
+        if let Some(shown) = shown {
             mentions.retain(|mention| mention.is_in_settings || !is_same(&mention.value, shown));
         }
-        settings.extend(choose(&key, mentions, shown.get(&key))?.map(|value| (key, value)));
+        settings.extend(choose(&key, mentions, shown)?.map(|value| (key, value)));
     }
     Ok(settings)
 }

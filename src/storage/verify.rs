@@ -155,7 +155,10 @@ impl Verifier {
 mod tests {
     #[test]
     fn every_tag_has_a_kind() {
-        let tags: Vec<u8> = include_str!("keys.rs").split("b'").skip(1).map(|rest| rest.as_bytes()[0]).collect();
+        let tags: Vec<u8> = include_bytes!("keys.rs")
+            .windows(4)
+            .filter_map(|text| if let [b'b', b'\'', tag, b'\''] = text { Some(*tag) } else { None })
+            .collect();
         assert!(tags.len() > 50);
         for tag in tags.into_iter().filter(|tag| !crate::storage::keys::is_of_nodes(&[*tag])) {
             assert_eq!(super::KINDS.iter().filter(|kind| kind.0 == tag).count(), 1, "{}", char::from(tag));

@@ -222,10 +222,11 @@ fn a_job_starts_over_after_a_restart_of_the_store_and_calls_wait_for_a_hand_over
     nodes[0].post("/apps/A/mapreduce/M/start", "").ok();
     eventually(|| nodes[0].metric("reactor/apps/A/mapreduce/M/mappers/process.entries.in") > 0, true);
     postgres.kill();
-    std::thread::sleep(std::time::Duration::from_secs(1));
+    // Longer than the job takes.
+    std::thread::sleep(std::time::Duration::from_secs(3));
     postgres.revive();
     eventually(|| nodes.each_ref().map(|node| node.get("/apps").status), [200; 2]);
-    assert_eq!(nodes[1].wait_for_end("/apps/A/mapreduce/M")["status"], "COMPLETED");
+    assert_eq!(nodes[1].wait_for_end("/apps/A/mapreduce/M")["status"], "STOPPED");
 
     order(&mut nodes, true);
     let [home, other] = &mut nodes;

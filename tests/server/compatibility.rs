@@ -14,7 +14,7 @@ use crate::metadata::NAMESPACE;
 use crate::peers::provided;
 use crate::registry::{members, register, set};
 use crate::shell::Shell;
-use crate::site::{merged, numbered, settings};
+use crate::site::{merged, settings};
 use crate::users::{PASSWORD, log_in};
 
 const FLOW: &str = "/apps/A/flows/F";
@@ -46,10 +46,14 @@ const APP: &str = r#"export default { name: "A", streams: ["in", "raw", "closed"
   mapreduce: { M: { input: "stream:raw", map: (_, __, ctx) => ctx.dataset("sums").increment("n"), async after(_, ctx) {
     while (!(await ctx.service("Gates").call().catch(() => false)));
   } } },
-  workflows: { W: { steps: ["mapreduce:M"], schedules: { Yearly: { cron: "0 4 1 1 *" } } } },
+  workflows: { W: { steps: [{ name: "first", run() {} }, "mapreduce:M"], schedules: { Yearly: { cron: "0 4 1 1 *" } } } },
 };"#;
 
 const FLAGS: [&str; 5] = ["--secure", "--call-timeout-ms", "120000", "--openlineage-url", "http://127.0.0.1:0/"];
+
+fn row(n: u64) -> Value {
+    json!({"n": n, "a": "b"})
+}
 
 fn serve(directory: &Path) -> (Server, Client) {
     let server = Server::embedded(&[&FLAGS[..], &["--data-dir", directory.to_str().unwrap()]].concat());
@@ -74,9 +78,9 @@ fn check(directory: &Path) {
     assert_eq!(api.pluck("/apps/A/flows/G/history", "status"), json!(["STOPPED"]));
     assert_eq!(api.get("/apps/A/workflows/W/schedules").json().as_array().unwrap().len(), 1);
     assert_eq!(api.get("/system/services/metrics/instances").json()["requested"], 2);
-    assert_eq!(root.under("/v1").get(ROW).json()["cells"][0]["value"], "Ada");
+    assert_eq!(root.under("/v1").get(ROW).json()["cells"]["info"]["name"][0]["value"], "Ada");
     assert_eq!(members(&root, "/configuration", "value"), json!(["5432"]));
-    assert_eq!(v0.topic_rows("rows"), numbered(0..3).collect::<Vec<_>>());
+    assert_eq!(v0.topic_rows("rows"), (0..3).map(row).collect::<Vec<_>>());
     assert_eq!(
         ["/brokers", "/ftp", "/connectors", "/pipelines", "/stream"].map(|kind| v0
             .get(kind)
@@ -92,22 +96,23 @@ fn check(directory: &Path) {
 
     api.post("/streams/in", "100").ok();
     api.put("/tables/gates/rows/open", r#"{"x": "yes"}"#).ok();
-    assert_eq!(api.wait_for_end("/apps/A/workflows/W")["status"], "COMPLETED");
+    assert_eq!(api.wait_for_end("/apps/A/workflows/W")["status"], "STOPPED");
     eventually(|| api.call("sum", json!({})).json(), json!([155, 3, "calm"]));
     api.post("/streams/raw", "5000").ok();
     eventually(|| api.bodies("closed"), json!(["3 in the window"]));
-    v0.produce("rows", numbered([3]));
+    v0.produce("rows", [row(3)]);
     eventually(|| api.rows("sunk", "").as_object().unwrap().len(), 4);
 }
 
-fn check_format(folder: &Path) {
+/// `kinds` is the number of kinds of record that a single server of that format has, or `None` for today's.
+fn check_format(folder: &Path, kinds: Option<usize>) {
     let (shell, _broker) = (Shell::new(""), std::net::TcpListener::bind(BROKER).unwrap());
     shell.line(&format!("cp '{0}/backup.gz' . && tar -xzf '{0}/data.tar.gz'", folder.display()), b"").ok();
     for copy in ["backup.gz", "data"] {
         let Value::Object(counts) = shell.run(&format!("verify {copy} --json")).json() else { panic!() };
-        let missing: Vec<_> =
-            counts.iter().filter(|(kind, count)| **count == 0 && !kind.ends_with("of a cluster")).collect();
-        assert!(missing.is_empty(), "{copy} lacks {missing:?}");
+        let (held, missing): (Vec<_>, Vec<_>) =
+            counts.iter().filter(|(kind, _)| !kind.ends_with("of a cluster")).partition(|(_, count)| **count != 0);
+        assert_eq!(held.len(), kinds.unwrap_or(held.len() + missing.len()), "{copy} lacks {missing:?}");
     }
     shell.run("restore backup.gz --data-dir restored").ok();
     ["data", "restored"].into_iter().for_each(|directory| check(&shell.path(directory)));
@@ -115,7 +120,7 @@ fn check_format(folder: &Path) {
 
 #[test]
 fn a_backup_and_a_directory_of_format_1_open_whole() {
-    check_format(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1"));
+    check_format(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1"), Some(53));
 }
 
 fn write_lasting(root: &Client) {
@@ -150,7 +155,7 @@ fn write_lasting(root: &Client) {
     eventually(|| v0.post("/brokers", broker.to_string()).status, 200);
     v0.broker_topic("remote", json!({}));
     let (topic, pipeline) = (v0.topic("rows", 2), v0.create("/pipelines", json!({"name": "p"})));
-    v0.produce("rows", numbered(0..3));
+    v0.produce("rows", (0..3).map(row));
     v0.create("/ftp", json!({"name": "f", "hostname": "127.0.0.1", "port": 21, "user": "u", "password": "p"}));
     ["sunk", "dropped"].into_iter().for_each(|table| drop(api.put(&format!("/tables/{table}"), "").ok()));
     let sink = v0.connect(merged([
@@ -223,5 +228,5 @@ fn write_a_format() {
 
     let pack = "gzip -9n < backup > backup.gz && tar --sparse --owner=0 --group=0 -c data | gzip -9n > data.tar.gz";
     shell.line(&format!("{pack} && mkdir -p '{0}' && cp backup.gz data.tar.gz '{0}'", folder.display()), b"").ok();
-    check_format(&folder);
+    check_format(&folder, None);
 }

@@ -316,6 +316,9 @@ fn a_connector_that_is_sent_back_takes_a_change_in_any_of_its_members() {
         let changed = send_back(&|shown| *shown.pointer_mut(pointer).unwrap() = value.clone()).json();
         assert_eq!(changed["settings"][key], value, "{pointer}");
     }
+    let mut edited = site.get(&connector).json();
+    (edited["numberOfTasks"], edited["lastModified"]) = (4.into(), 1.into());
+    assert_refused(site.put(&connector, edited.to_string()), 400, "is given twice");
     let removed = send_back(&|shown| drop(shown["settings"].as_object_mut().unwrap().remove("perf.frequence")));
     assert_eq!(removed.json()["configs"], json!({}));
     let both = send_back(&|shown| (shown["numberOfTasks"], shown["settings"]["tasks.max"]) = (4.into(), 5.into()));
