@@ -73,7 +73,7 @@ pub struct Fabric {
 impl Services {
     pub(super) fn new(settings: Arc<Settings>, store: Arc<dyn Store>, clock: Clock) -> Result<Self> {
         let telemetry = Arc::new(Telemetry::new()?);
-        let database = Database::new(store, telemetry.commit_seconds.clone());
+        let database = Database::new(store, telemetry.commit_seconds.clone()).with_entities_max(settings.entities_max);
         let meters = Meters::default();
         series::refresh(&mut database.read(), &meters)?;
         Ok(Self {

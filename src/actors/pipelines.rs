@@ -218,7 +218,8 @@ pub async fn put_app(fabric: &Fabric, app: StreamAppRecord, change: AppChange) -
         }
         let (name, modified_ms) =
             (change.name.clone().unwrap_or_else(|| app.name.clone()), fabric.services.clock.now_ms());
-        txn.save(&keys::stream_app(namespace, app.id), &StreamAppRecord { name, from, to, modified_ms, ..app.clone() });
+        let record = StreamAppRecord { name, from, to, modified_ms, ..app.clone() };
+        txn.save_entity("stream apps", &keys::stream_app(namespace, app.id), &record)?;
         Ok(flowlets)
     });
     for (flowlet, _) in put.await? {

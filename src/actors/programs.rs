@@ -108,8 +108,8 @@ impl ProgramsActor {
         let (services, id) = (&self.services, record.program.clone());
         let (mut intake, phase) = (Intake::load(services, &id)?, tokio::sync::watch::Sender::new(phase));
         before.inspect(|before| before.hand_over(&mut intake));
-        let (members, is_succeeded) = Default::default();
-        let board = Arc::new(Board { record: Arc::new(record), phase, members, intake, is_succeeded });
+        let (members, is_succeeded, reserved) = Default::default();
+        let board = Arc::new(Board { record: Arc::new(record), phase, members, intake, is_succeeded, reserved });
         let seed =
             RunSeed { services: services.clone(), applications: self.applications.clone(), board: board.clone() };
         let child = services.supervision.spawn(id.to_string(), Placement::Here, seed);
@@ -284,7 +284,13 @@ impl Programs {
         }
         // Through the actor, so that a run which starts meanwhile either reads the count or is found below.
         let save = async move |actor: &mut ProgramsActor| {
-            actor.services.database.transact(|txn| programs::set_instances(txn, &id, count)).await
+            let Services { database, runs, settings, .. } = &actor.services;
+            let save = database.transact(|txn| {
+                programs::set_instances(txn, &id, count)?;
+                let total = programs::get(txn, &id.program)?.instances.values().sum();
+                runs.active(&id.program).map_or(Ok(()), |run| runs.reserve(&run.board, total, settings.instances_max))
+            });
+            save.await
         };
         self.actor.ask(save).await?;
         let Some(run) = self.services.runs.active(&program) else { return Ok(()) };

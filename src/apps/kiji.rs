@@ -105,12 +105,12 @@ impl Cells {
     pub fn kiji_put(&self, id: &Value, cells: &[(String, Value)], timestamp: Option<i64>) -> Result<()> {
         let (bytes, value_bytes_max) =
             (cells.iter().map(|(_, value)| value.to_string().len()).sum(), self.ctx.settings().event_bytes_max);
-        self.kiji(Usage::Write { bytes }, |table, _| {
+        self.kiji(Usage::Write { bytes }, |table, mut room| {
             let puts: Vec<_> = cells
                 .iter()
                 .map(|(column, value)| Put { column, timestamp, value: Given::Json(value), schema: None })
                 .collect();
-            table.put(&table.layout.keys.key(id)?, &puts, value_bytes_max).map(|()| ((), 0))
+            table.put(&table.layout.keys.key(id)?, &puts, value_bytes_max, &mut room).map(|()| ((), 0))
         })
     }
 

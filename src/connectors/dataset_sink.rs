@@ -9,6 +9,7 @@ use super::sink::{self, Batch, Limits, Sink};
 use super::task::{Task, place};
 use crate::model::dataset::{DatasetType, ValueType};
 use crate::model::error::{Error, Result, quoted};
+use crate::model::event::check_keys_size;
 use crate::model::kiji::cell_schema::Given;
 use crate::model::kiji::entity::ComponentType;
 use crate::model::names::{DatasetName, Name};
@@ -46,7 +47,7 @@ fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<usi
             Some(Put { column, timestamp: None, value: Given::Text(cell.text()?), schema: None })
         })
         .collect();
-    table.put(&key, &puts, task.server.event_bytes_max).map(|()| bytes)
+    table.put(&key, &puts, task.server.event_bytes_max, &mut { task.server.call_bytes_max }).map(|()| bytes)
 }
 
 /// Returns the size of the values that it has written.
@@ -78,12 +79,11 @@ fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<usize> {
             row.write_json(&mut json);
             access.set(key, VALUE_COLUMN, Some(&json)).map(|()| json.len())
         }
-        _ => row
-            .0
-            .iter()
-            .filter(|(name, _)| **name != *key_column)
-            .map(|(name, cell)| set(name.as_bytes(), Some(cell)))
-            .sum(),
+        _ => {
+            check_keys_size(key, row.0.len() - 1, task.server.call_bytes_max)?;
+            let cells = row.0.iter().filter(|(name, _)| **name != *key_column);
+            cells.map(|(name, cell)| set(name.as_bytes(), Some(cell))).sum()
+        }
     }
 }
 

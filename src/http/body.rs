@@ -6,12 +6,14 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
+use actix_web::error::PayloadError;
 use actix_web::http::header::CONTENT_LENGTH;
 use actix_web::{HttpRequest, web};
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt};
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
 
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
@@ -28,11 +30,62 @@ pub const SMALL_JSON: Limit = Limit(64 << 10, "the limit for settings and argume
 /// not a broken connection.
 const DISCARD_BYTES_MAX: usize = 128 << 20;
 
+/// This much of each body needs no lease, so that large ones which fill the memory hold up no heartbeat.
+const UNLEASED_BYTES: usize = 4 << 10;
+
+/// This much of a body must arrive within each `body_timeout_ms`, so that a trickle can't hold a lease for ever.
+const STRIDE_BYTES: usize = 64 << 10;
+
+/// About what a JSON value takes once it is parsed.
+const PARSED_VALUE_BYTES: usize = 160;
+
 /// The memory for all bodies in flight.
 #[derive(Clone)]
 pub struct Bodies {
     bytes_left: Arc<Semaphore>,
-    pause_max: Duration,
+    bytes_max: usize,
+    stride_timeout: Duration,
+}
+
+/// A body that is arriving.
+struct Pieces<S> {
+    source: S,
+    stride_timeout: Duration,
+    stride_bytes: usize,
+    deadline: Option<Instant>,
+}
+
+impl<S: Stream<Item = Result<web::Bytes, PayloadError>> + Unpin> Pieces<S> {
+    async fn next(&mut self) -> Result<Option<web::Bytes>> {
+        let timeout = self.stride_timeout;
+        let slow = |_| {
+            let timeout_ms = timeout.as_millis();
+            Error::invalid(format!("under {STRIDE_BYTES} bytes of the body came in {timeout_ms} ms (body_timeout_ms)"))
+        };
+        // Most bodies arrive with their head, and need no timer.
+        let piece = match self.source.next().now_or_never() {
+            Some(piece) => piece,
+            None => {
+                let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + timeout);
+                tokio::time::timeout_at(deadline, self.source.next()).await.map_err(slow)?
+            }
+        };
+        let piece = piece.transpose().map_err(|error| Error::invalid(format!("the body is incomplete: {error}")))?;
+        self.stride_bytes += piece.as_ref().map_or(0, web::Bytes::len);
+        if self.stride_bytes >= STRIDE_BYTES {
+            (self.stride_bytes, self.deadline) = (0, None);
+        }
+        Ok(piece)
+    }
+
+    async fn discard(mut self, bytes_max: usize) {
+        let mut discarded = 0;
+        while discarded < bytes_max
+            && let Ok(Some(piece)) = self.next().await
+        {
+            discarded += piece.len();
+        }
+    }
 }
 
 /// A share of that memory, given back when dropped.
@@ -56,8 +109,12 @@ impl Bodies {
     pub fn new(settings: &Settings) -> Self {
         // One largest batch, with its unpacked form, must always fit.
         let largest = settings.event_bytes_max.max(settings.archive_bytes_max).max(4 * settings.batch_bytes_max);
-        let bytes_left = Arc::new(Semaphore::new(settings.requests_bytes_max.max(largest)));
-        Self { bytes_left, pause_max: Duration::from_millis(settings.body_timeout_ms) }
+        let bytes_max = settings.requests_bytes_max.max(largest);
+        Self {
+            bytes_left: Arc::new(Semaphore::new(bytes_max)),
+            bytes_max,
+            stride_timeout: Duration::from_millis(settings.body_timeout_ms),
+        }
     }
 
     pub fn extend(&self, lease: &mut Lease, bytes: usize) -> Result<()> {
@@ -73,40 +130,45 @@ impl Bodies {
         Ok(())
     }
 
-    async fn next_piece(&self, payload: &mut web::Payload) -> Result<Option<web::Bytes>> {
-        let paused =
-            |_| Error::invalid(format!("the body paused for over {} ms (body_timeout_ms)", self.pause_max.as_millis()));
-        // Most bodies arrive with their head, and need no timer.
-        let piece = match payload.next().now_or_never() {
-            Some(piece) => piece,
-            None => tokio::time::timeout(self.pause_max, payload.next()).await.map_err(paused)?,
-        };
-        piece.transpose().map_err(|error| Error::invalid(format!("the body is incomplete: {error}")))
+    /// Leases memory for what a body turns into. One request by itself always fits.
+    pub fn extend_for_work(&self, lease: &mut Lease, bytes: usize) -> Result<()> {
+        let held = lease.0.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+        if bytes <= UNLEASED_BYTES { Ok(()) } else { self.extend(lease, bytes.min(self.bytes_max - held)) }
     }
 
-    pub async fn read(
-        &self,
-        request: &HttpRequest,
-        mut payload: web::Payload,
-        Limit(limit, name): Limit,
-    ) -> Result<Body> {
+    /// For a large body that is parsed whole, which can take 80 times its size.
+    pub fn extend_for_json(&self, body: &mut Body) -> Result<()> {
+        let values = text::count_json_values(&body.text()?.unwrap_or_default())?;
+        self.extend_for_work(&mut body.lease, values * PARSED_VALUE_BYTES)
+    }
+
+    fn pieces<S>(&self, source: S) -> Pieces<S> {
+        Pieces { source, stride_timeout: self.stride_timeout, stride_bytes: 0, deadline: None }
+    }
+
+    /// For a request that is refused unread.
+    pub async fn discard(&self, payload: actix_web::dev::Payload) {
+        self.pieces(payload).discard(DISCARD_BYTES_MAX).await;
+    }
+
+    pub async fn read(&self, request: &HttpRequest, payload: web::Payload, Limit(limit, name): Limit) -> Result<Body> {
         let too_large = || Error::too_large(format!("the body is larger than {limit} bytes ({name})"));
         let declared =
             request.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
         if declared.is_some_and(|length| length > limit + DISCARD_BYTES_MAX) {
             return Err(too_large());
         }
-        let mut body = Body { bytes: Vec::new(), lease: Lease::default() };
-        while let Some(piece) = self.next_piece(&mut payload).await? {
-            let fits = declared.unwrap_or(body.len() + piece.len()) <= limit;
-            if let Err(error) = if fits { self.extend(&mut body.lease, piece.len()) } else { Err(too_large()) } {
+        let (mut body, mut pieces) = (Body { bytes: Vec::new(), lease: Lease::default() }, self.pieces(payload));
+        while let Some(piece) = pieces.next().await? {
+            let (before, size) = (body.len(), body.len() + piece.len());
+            let room = match size {
+                _ if declared.unwrap_or(size) > limit => Err(too_large()),
+                ..=UNLEASED_BYTES => Ok(()),
+                _ => self.extend(&mut body.lease, size - before.max(UNLEASED_BYTES)),
+            };
+            if let Err(error) = room {
                 drop(body);
-                let mut discarded = 0;
-                while discarded < limit + DISCARD_BYTES_MAX
-                    && let Ok(Some(piece)) = self.next_piece(&mut payload).await
-                {
-                    discarded += piece.len();
-                }
+                pieces.discard(limit + DISCARD_BYTES_MAX).await;
                 return Err(error);
             }
             body.bytes.extend_from_slice(&piece);

@@ -7,6 +7,7 @@ use actix_web::http::{Method, header};
 use actix_web::{HttpMessage, HttpRequest};
 
 use super::State;
+use super::load::Class;
 use super::routes::variable;
 use crate::actors::accounts::Caller;
 use crate::actors::cluster::{NODE_HEADER, READ_ONLY_HEADER};
@@ -37,6 +38,7 @@ pub struct Rule {
     pub need: Need,
     pub is_audited: bool,
     pub takes_api_key: bool,
+    pub class: Class,
 }
 
 impl Rule {
@@ -47,6 +49,7 @@ impl Rule {
             need: Need::InNamespace(if only_reads { Role::Reader } else { Role::Writer }),
             is_audited: !only_reads,
             takes_api_key: true,
+            class: Class::Usual,
         }
     }
 }

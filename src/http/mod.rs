@@ -12,6 +12,7 @@ mod gate;
 mod health;
 mod kiji;
 mod listing;
+mod load;
 mod metadata;
 mod ohara;
 mod openapi;
@@ -28,6 +29,7 @@ use std::io;
 use std::net::TcpListener;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix_web::dev::fn_service;
 use actix_web::{App, HttpServer, web};
@@ -36,6 +38,7 @@ use tokio::sync::Semaphore;
 use self::body::Bodies;
 use self::error::Api;
 use self::gate::Need;
+use self::load::Load;
 use self::routes::Routes;
 use crate::actors::fabric::Fabric;
 use crate::model::access::Role;
@@ -43,12 +46,15 @@ use crate::model::access::Role;
 /// How long requests in flight may take to finish at shutdown.
 const SHUTDOWN_SECONDS: u64 = 10;
 const BACKUPS_MAX: usize = 2;
+/// For the head of a request, and for a connection that is idle.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 
 type State = web::Data<Shared>;
 
 pub struct Shared {
     fabric: Arc<Fabric>,
     bodies: Bodies,
+    load: Load,
     refusals: audit::Refusals,
     backups: Arc<Semaphore>,
 }
@@ -57,6 +63,7 @@ impl Shared {
     fn new(fabric: Arc<Fabric>) -> Self {
         Self {
             bodies: Bodies::new(&fabric.services.settings),
+            load: Load::new(&fabric.services.settings),
             refusals: Default::default(),
             backups: Arc::new(Semaphore::new(BACKUPS_MAX)),
             fabric,
@@ -80,9 +87,9 @@ fn routes() -> Routes {
     routes.under("", Api::Reactor, accounts::add_routes);
     routes.at("/v3/backup").post(backup::make).about(backup::MAKE).needs(Need::Everywhere(Role::Admin));
     routes.at("/v3/cluster/flush").post(peers::flush).about(peers::FLUSH).data().needs(Need::Node);
-    routes.at("/metrics").get(prometheus::page).about(prometheus::PAGE).needs(Need::Everywhere(Role::Reader));
-    routes.at("/healthz").get(health::alive).about(health::ALIVE).needs(Need::Nothing);
-    routes.at("/readyz").get(health::ready).about(health::READY).needs(Need::Nothing);
+    routes.at("/metrics").get(prometheus::page).about(prometheus::PAGE).needs(Need::Everywhere(Role::Reader)).vital();
+    routes.at("/healthz").get(health::alive).about(health::ALIVE).needs(Need::Nothing).vital();
+    routes.at("/readyz").get(health::ready).about(health::READY).needs(Need::Nothing).vital();
     routes.at("/openapi.json").get(openapi::get).about(openapi::GET).needs(Need::AnyUser);
     routes.at("/console").get(console::redirect).about(console::REDIRECT).needs(Need::Nothing);
     routes.at("/console/{file:*}").get(console::file).about(console::FILE).needs(Need::Nothing);
@@ -96,6 +103,9 @@ pub fn serve(
     fabric: Arc<Fabric>,
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
+    load::time_out_replies(&listener, fabric.services.settings.reply_timeout_ms)?;
+    let workers = std::thread::available_parallelism().map_or(2, usize::from);
+    let connections_each = load::connections_max(&fabric.services.settings).div_ceil(workers);
     let state = web::Data::new(Shared::new(fabric));
     let stopping = state.fabric.services.stopping.clone();
     let app = move || {
@@ -106,6 +116,9 @@ pub fn serve(
     };
     // The server's own handling of a shutdown signal would stop every arbiter, before the programs have drained.
     let server = HttpServer::new(app).tcp_nodelay(true).disable_signals().shutdown_timeout(SHUTDOWN_SECONDS);
+    // A client that has closed its half can't be told from one that has gone, whose poll or call must end.
+    let server = server.h1_allow_half_closed(false).client_request_timeout(HEAD_TIMEOUT).keep_alive(HEAD_TIMEOUT);
+    let server = server.workers(workers).max_connections(connections_each);
     let mut server = match tls {
         Some(tls) => server.listen_rustls_0_23(listener, tls),
         None => server.listen(listener),

@@ -32,7 +32,7 @@ const OWN_HEADERS: [&str; 9] = [
 ];
 
 /// What a request is about, if that is on one node. A malformed name is left to the handler.
-fn duty(request: &HttpRequest) -> Option<Duty> {
+pub fn duty(request: &HttpRequest) -> Option<Duty> {
     if variable(request, "program").is_some() {
         return params::app(request).ok().map(Duty::Home);
     } else if let Some(handle) = variable(request, "handle") {

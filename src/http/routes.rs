@@ -1,5 +1,6 @@
-//! The table of routes, and what happens around every handler in it: the gate, the audit log and the timing. Paths are
-//! matched segment by segment, since the regular expressions of actix's own router cost more than the rest of a small request.
+//! The table of routes, and what happens around every handler in it: admission, the gate, the audit log and the timing.
+//! Paths are matched segment by segment, since the regular expressions of actix's own router cost more than the rest of a
+//! small request.
 
 use std::cell::OnceCell;
 use std::ops::Range;
@@ -15,6 +16,7 @@ use metrics::{Histogram, Label};
 use super::State;
 use super::error::{Api, method_not_allowed};
 use super::gate::{self, Need, Rule};
+use super::load::{Class, Place, Work};
 use super::openapi::About;
 use super::{audit, peers};
 use crate::actors::namespaces;
@@ -76,12 +78,18 @@ impl Endpoint {
         api: Api,
         state: &State,
         request: &HttpRequest,
+        place: Place,
         handle: impl FnOnce() -> LocalBoxFuture<'static, HttpResponse>,
     ) -> HttpResponse {
-        let answer = match gate::admit(state, request, self.rule).and_then(|()| enter_namespace(state, request)) {
-            Ok(()) => handle(),
-            Err(error) => Box::pin(std::future::ready(api.refuse(request, error))),
-        };
+        let answer: LocalBoxFuture<'static, HttpResponse> =
+            match gate::admit(state, request, self.rule).and_then(|()| enter_namespace(state, request)) {
+                Ok(()) => handle(),
+                Err(error) => Box::pin(std::future::ready(api.refuse(request, error))),
+            };
+        // What has been passed to another node can't be taken back.
+        let is_withdrawn = self.rule.class == Class::Waiting
+            && !(state.fabric.services.cluster.is_shared() && peers::duty(request).is_some());
+        let answer = Work::new(answer, place, is_withdrawn, state.clone());
         if self.rule.is_audited { audited(state, request, self.rule.need, answer).await } else { answer.await }
     }
 
@@ -91,6 +99,7 @@ impl Endpoint {
         api: Api,
         state: &State,
         request: &HttpRequest,
+        place: Place,
         mut payload: Payload,
     ) -> Result<HttpResponse> {
         let Some(_visit) = state.fabric.services.cluster.admit() else {
@@ -114,12 +123,12 @@ impl Endpoint {
             }
         });
         Ok(match gate::admit_node(state, request)? {
-            None => self.guarded(api, state, request, || answer).await,
+            None => self.guarded(api, state, request, place, || answer).await,
             Some(false) => peers::misdirected(),
             Some(true) => {
                 enter_namespace(state, request)?;
                 // A change goes on when the other node hangs up.
-                actix_web::rt::spawn(answer).await.map_err(|error| Error::internal(error.to_string()))?
+                Work::new(answer, place, false, state.clone()).await
             }
         })
     }
@@ -204,6 +213,16 @@ impl Path {
     /// Marks the last method as a call of users' code or SQL. A reader may make it, and it then fails if it writes.
     pub fn call(&mut self) -> &mut Self {
         self.data().needs(Need::InNamespace(Role::Reader))
+    }
+
+    /// Marks the last method as one that is withdrawn if its client hangs up.
+    pub fn waits(&mut self) -> &mut Self {
+        self.amend(|rule| rule.class = Class::Waiting)
+    }
+
+    /// Marks the last method as one that is never refused for load.
+    pub fn vital(&mut self) -> &mut Self {
+        self.amend(|rule| rule.class = Class::Vital)
     }
 
     pub fn log_in(&mut self) -> &mut Self {
@@ -362,13 +381,26 @@ impl Routes {
         let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
             return self.refuse(state, request, path);
         };
-        let response = if state.fabric.services.cluster.is_shared() {
-            let answer = Box::pin(endpoint.answer_in_cluster(path.api, state, request, payload));
-            answer.await.unwrap_or_else(|error| path.api.refuse(request, error))
-        } else {
-            endpoint.guarded(path.api, state, request, || (endpoint.handler)(request.clone(), payload)).await
+        let response = match state.load.admit(endpoint.rule.class) {
+            Err(error) => {
+                Box::pin(state.bodies.discard(payload)).await;
+                path.api.refuse(request, error)
+            }
+            Ok(place) if state.fabric.services.cluster.is_shared() => {
+                let answer = Box::pin(endpoint.answer_in_cluster(path.api, state, request, place, payload));
+                answer.await.unwrap_or_else(|error| path.api.refuse(request, error))
+            }
+            Ok(place) => {
+                endpoint.guarded(path.api, state, request, place, || (endpoint.handler)(request.clone(), payload)).await
+            }
         };
-        let response = path.api.reshape(request, response);
+        let may_drop = match endpoint.rule.class {
+            Class::Usual => request.method() == Method::GET,
+            Class::Waiting => true,
+            Class::Vital => false,
+        };
+        let response = state.load.count_reply(path.api.reshape(request, response), may_drop);
+        let response = response.unwrap_or_else(|error| path.api.refuse(request, error));
         let class = response.status().as_u16() / 100;
         let register = || {
             let method = endpoint.method.as_ref().map_or("ANY".to_owned(), Method::to_string);
@@ -385,12 +417,7 @@ impl Routes {
 }
 
 /// A change goes on when its client hangs up, so its entry must too.
-async fn audited(
-    state: &State,
-    request: &HttpRequest,
-    need: Need,
-    answer: LocalBoxFuture<'static, HttpResponse>,
-) -> HttpResponse {
+async fn audited(state: &State, request: &HttpRequest, need: Need, answer: Work) -> HttpResponse {
     let (state, request) = (state.clone(), request.clone());
     let task = actix_web::rt::spawn(async move {
         let response = answer.await;

@@ -73,6 +73,17 @@ fn key_too_long(what: &str, key: &[u8]) -> Result<()> {
     Err(Error::invalid(format!("the {what} {} has {} bytes; the limit is {KEY_BYTES_MAX}", quoted(key), key.len())))
 }
 
+/// Each cell is stored under the key of its row, so a small row can make a huge transaction.
+pub fn check_keys_size(row: &[u8], columns: usize, bytes_max: usize) -> Result<usize> {
+    let bytes = row.len() * columns;
+    if bytes > bytes_max {
+        return Err(Error::too_large(format!(
+            "the row's key, once for each column, takes {bytes} bytes; the limit is {bytes_max} (call_bytes_max)"
+        )));
+    }
+    Ok(bytes)
+}
+
 /// The key and headers of a stream event. Both leave the server again as HTTP headers, so they hold
 /// only what an HTTP header can.
 #[derive(Debug, Clone, Default)]

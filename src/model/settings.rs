@@ -89,13 +89,41 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 512 << 20, value_parser = within::<usize>(KIB, 64 * GIB))]
     pub requests_bytes_max: usize,
 
-    /// How long a client may pause while it sends a body
+    /// Memory for large replies that their clients have not read yet; requests beyond it get 503
+    #[arg(long, value_name = "N", default_value_t = 512 << 20, value_parser = within::<usize>(KIB, 64 * GIB))]
+    pub replies_bytes_max: usize,
+
+    /// Open connections; further ones wait to be accepted
+    #[arg(long, value_name = "N", default_value_t = 16_384, value_parser = within::<usize>(1, 1_000_000))]
+    pub connections_max: usize,
+
+    /// Requests under way; those beyond it get 503, but for heartbeats, stops and health checks
+    #[arg(long, value_name = "N", default_value_t = 4096, value_parser = within::<usize>(1, 1_000_000))]
+    pub requests_max: usize,
+
+    /// Live tails and long polls that are open; those beyond it get 503
+    #[arg(long, value_name = "N", default_value_t = 2048, value_parser = within::<usize>(0, 1_000_000))]
+    pub polls_max: usize,
+
+    /// How long a client may take nothing of a reply before it is cut off; on Linux only
+    #[arg(long, value_name = "N", default_value_t = 60_000, value_parser = within::<u32>(100, DAY_MS))]
+    pub reply_timeout_ms: u32,
+
+    /// How long a client may take over each 64 KiB of a body
     #[arg(long, value_name = "N", default_value_t = 30_000, value_parser = within::<u64>(1, DAY_MS))]
     pub body_timeout_ms: u64,
 
     /// Unconsumed bytes in a queue between flowlets at which its producer pauses
     #[arg(long, value_name = "N", default_value_t = 128 << 20, value_parser = within::<u64>(1, 1024 * GIB))]
     pub queue_bytes_max: u64,
+
+    /// Namespaces in all, and likewise streams, datasets, applications, connectors, users and each other kind
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = within::<usize>(1, 1_000_000))]
+    pub entities_max: usize,
+
+    /// Instances of all running flowlets, procedures and runnables
+    #[arg(long, value_name = "N", default_value_t = 4096, value_parser = within::<usize>(1, 1_000_000))]
+    pub instances_max: usize,
 
     /// Consumer ids that one stream hands out
     #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = within::<i64>(1, 1_000_000))]
@@ -113,7 +141,7 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 5000, value_parser = within::<u64>(1, DAY_MS))]
     pub call_timeout_ms: u64,
 
-    /// Most that one call may read from and write to datasets, queues and streams
+    /// Most that one call or request may read from and write to datasets, queues and streams
     #[arg(long, value_name = "N", default_value_t = 64 << 20, value_parser = within::<usize>(KIB, GIB))]
     pub call_bytes_max: usize,
 

@@ -12,10 +12,28 @@ use super::error::{Error, Result};
 
 pub const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
 const BLOCK_BYTES: usize = 64 << 10;
+const JSON_VALUES_MAX: usize = 1_000_000;
 
 /// Serializes one of our own types, none of which can fail to.
 pub fn to_json<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     serde_json::to_vec(value).expect("the type has only string or integer map keys")
+}
+
+/// How many items and members some JSON has at all depths, where an empty array or object counts as having one.
+pub fn count_json_values(json: &str) -> Result<usize> {
+    let (mut bytes, mut is_in_string, mut count) = (json.bytes(), false, 0);
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => is_in_string = !is_in_string,
+            b'\\' => drop(bytes.next()),
+            b',' | b'[' | b'{' if !is_in_string => count += 1,
+            _ => {}
+        }
+    }
+    if count > JSON_VALUES_MAX {
+        return Err(Error::too_large(format!("the JSON has {count} values; the limit is {JSON_VALUES_MAX}")));
+    }
+    Ok(count)
 }
 
 /// `str::from_utf8` for hot paths, where most text is short and ASCII.

@@ -180,7 +180,7 @@ impl Insert {
             .iter()
             .map(|(column, value)| Put { column, timestamp: None, value: Given::Json(value), schema: None })
             .collect();
-        table.put(&entity_key(layout, &id)?, &puts, self.value_bytes_max)
+        table.put(&entity_key(layout, &id)?, &puts, self.value_bytes_max, &mut { usize::MAX })
     }
 }
 

@@ -32,6 +32,7 @@ pub struct Database {
     gates: Arc<Mutex<HashMap<DatasetId, Arc<RwLock<()>>>>>,
     /// How many transactions with priority are waiting for a service.
     loans: watch::Sender<usize>,
+    entities_max: usize,
 }
 
 /// What one piece of work has learnt from its failed commits.
@@ -82,7 +83,11 @@ pub enum Outcome {
 
 impl Database {
     pub fn new(store: Arc<dyn Store>, commit_seconds: Histogram) -> Self {
-        Self { store, commit_seconds, gates: Arc::default(), loans: watch::Sender::new(0) }
+        Self { store, commit_seconds, gates: Arc::default(), loans: watch::Sender::new(0), entities_max: usize::MAX }
+    }
+
+    pub fn with_entities_max(self, entities_max: usize) -> Self {
+        Self { entities_max, ..self }
     }
 
     pub fn store(&self) -> &dyn Store {
@@ -191,6 +196,7 @@ impl Database {
         loop {
             let (mut txn, priority) = self.begin(&attempts).await;
             let value = work(&mut txn)?;
+            txn.check_entities(self.entities_max)?;
             if self.commit(txn, priority, &mut attempts).await? == Outcome::Committed {
                 return Ok(value);
             }

@@ -17,7 +17,7 @@ use super::overlay;
 use super::store::{Commit, Key, KeyRange, LogId, LogOp, Producer, Reads, Rejection, Snapshot, Visitor, Write};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_of, counter_sum};
-use crate::model::error::{Error, Result, quoted};
+use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::event::Record;
 use crate::model::text::to_json;
 
@@ -42,6 +42,8 @@ pub struct Txn {
     may_use_reserve: bool,
     /// Why this transaction can't commit, even if its user swallows the error.
     doom: Option<Rejection>,
+    /// The kinds of entity that it adds to, by their tag and their name.
+    grown: Vec<(u8, &'static str)>,
 }
 
 #[derive(Default)]
@@ -69,6 +71,7 @@ impl Txn {
             checks_deltas,
             may_use_reserve: false,
             doom: None,
+            grown: Vec::new(),
         }
     }
 
@@ -334,6 +337,31 @@ impl Txn {
         let value = Bytes::from(to_json(record));
         self.put(path.bytes(), value.clone());
         value
+    }
+
+    /// [`Self::save`] for a record that users can add more of, and that is listed with all of its kind.
+    pub fn save_entity<T: Serialize>(&mut self, kind: &'static str, path: &Path<T>, record: &T) -> Result<()> {
+        if self.get(path.bytes())?.is_none() && !self.grown.contains(&(path.tag(), kind)) {
+            self.grown.push((path.tag(), kind));
+        }
+        self.save(path, record);
+        Ok(())
+    }
+
+    /// Counts each kind once, however many of it were added.
+    pub fn check_entities(&mut self, entities_max: usize) -> Result<()> {
+        for (tag, kind) in std::mem::take(&mut self.grown) {
+            let mut count = 0;
+            self.scan(keys::prefix_range(vec![tag]), &mut |_, _| {
+                count += 1;
+                Ok(ControlFlow::Continue(()))
+            })?;
+            if count > entities_max {
+                let message = format!("the server may have {entities_max} {kind} (entities_max); delete some");
+                return Err(Error::new(Kind::Exhausted, message));
+            }
+        }
+        Ok(())
     }
 
     pub fn delete_range(&mut self, range: KeyRange) -> Result<()> {

@@ -9,7 +9,7 @@ const HELLO: &str = include_str!("../../examples/hello-world.js");
 const FLOW: &str = "/apps/HelloWorld/flows/WhoFlow";
 const GREETING: &str = "/apps/HelloWorld/procedures/Greeting";
 
-fn zip(files: &[(&str, &[u8])]) -> Vec<u8> {
+pub fn zip(files: &[(&str, &[u8])]) -> Vec<u8> {
     let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
     for (name, content) in files {
         zip.start_file(*name, SimpleFileOptions::default().compression_method(zip::CompressionMethod::Deflated))

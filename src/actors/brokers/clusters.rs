@@ -42,8 +42,7 @@ pub async fn put(services: &Services, broker: &BrokerRecord, replaces: bool) -> 
         if !replaces && txn.load(&keys::broker(namespace, name))?.is_some() {
             return Err(Error::conflict(format!("broker {name} exists; PUT changes it")));
         }
-        txn.save(&keys::broker(namespace, name), broker);
-        Ok(())
+        txn.save_entity("brokers", &keys::broker(namespace, name), broker)
     };
     save(&mut database.read())?;
     visit(services, broker, |_| Ok(())).await?;

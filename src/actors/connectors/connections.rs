@@ -37,9 +37,9 @@ pub async fn put(
     let put = services.database.transact(|txn| {
         namespaces::check_exists(txn, namespace)?;
         id.map(|id| connectors::connection(txn, namespace, kind, id)).transpose()?;
-        Ok(txn.save(&keys::connection(namespace, connection.id), &connection))
+        txn.save_entity("connections", &keys::connection(namespace, connection.id), &connection)
     });
-    put.await.map(|_| connection)
+    put.await.map(|()| connection)
 }
 
 pub async fn delete(

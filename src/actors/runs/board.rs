@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -17,7 +17,7 @@ use crate::actors::cluster;
 use crate::actors::fabric::Services;
 use crate::actors::supervision::{Child, Health, Tether};
 use crate::apps::services::Request;
-use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps;
@@ -133,6 +133,8 @@ pub struct Board {
     pub intake: Intake,
     /// Whether a run of another version has taken its calls over.
     pub is_succeeded: AtomicBool,
+    /// Its share of `instances_max`, taken before the instances are made.
+    pub reserved: AtomicUsize,
 }
 
 impl Board {
@@ -211,6 +213,19 @@ pub struct Directory(pub Arc<RwLock<HashMap<ProgramId, Arc<ActiveRun>>>>);
 impl Directory {
     pub fn active(&self, id: &ProgramId) -> Option<Arc<ActiveRun>> {
         self.0.read().get(id).filter(|run| !run.board.has_ended()).cloned()
+    }
+
+    /// Sets the number of instances that a run may have, if the others leave room for it.
+    pub fn reserve(&self, board: &Board, instances: usize, instances_max: usize) -> Result<()> {
+        let runs = self.0.write();
+        let others = runs.iter().filter(|(id, run)| **id != board.record.program && !run.board.has_ended());
+        let total = instances + others.map(|(_, run)| run.board.reserved.load(Ordering::SeqCst)).sum::<usize>();
+        if total > instances_max {
+            let message = format!("{total} instances would run; the limit is {instances_max} (instances_max)");
+            return Err(Error::new(Kind::Exhausted, message));
+        }
+        board.reserved.store(instances, Ordering::SeqCst);
+        Ok(())
     }
 }
 

@@ -28,11 +28,24 @@ pub struct Ticket {
     answer: oneshot::Receiver<Answer>,
     /// Set by the instance that takes the call, or by the caller that gives up: whichever comes first.
     is_claimed: Arc<AtomicBool>,
+    /// Present while the call may be in the queue.
+    has_withdrawn: Option<Arc<AtomicBool>>,
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        if let Some(has_withdrawn) = &self.has_withdrawn {
+            self.answer.close();
+            has_withdrawn.store(true, Ordering::SeqCst);
+        }
+    }
 }
 
 impl Ticket {
     pub async fn answer(&mut self) -> Answer {
-        (&mut self.answer).await.unwrap_or_else(|_| Err(Error::unavailable("it stopped before it answered")))
+        let answer = (&mut self.answer).await;
+        self.has_withdrawn = None;
+        answer.unwrap_or_else(|_| Err(Error::unavailable("it stopped before it answered")))
     }
 
     /// Waits `limit` for an instance to take the call, and as long again for one that has.
@@ -56,19 +69,27 @@ pub struct Calls<T> {
     waiting: Mutex<Option<VecDeque<WaitingCall<T>>>>,
     arrived: Arc<Notify>,
     waiting_max: usize,
+    /// Whether a caller has given up since the last call came.
+    has_withdrawn: Arc<AtomicBool>,
 }
 
 impl<T> Calls<T> {
     pub fn new(waiting_max: usize) -> Arc<Self> {
-        Arc::new(Self { waiting: Mutex::new(Some(VecDeque::new())), arrived: Arc::default(), waiting_max })
+        Arc::new(Self {
+            waiting: Mutex::new(Some(VecDeque::new())),
+            arrived: Arc::default(),
+            waiting_max,
+            has_withdrawn: Arc::default(),
+        })
     }
 
     /// A call to a stopped program is dropped, which its caller sees.
     pub fn push(&self, request: T) -> Result<Ticket> {
         let ((reply, answer), is_claimed) = (oneshot::channel(), Arc::<AtomicBool>::default());
         if let Some(waiting) = &mut *self.waiting.lock() {
-            // Callers give up in the order in which they came, and what they sent must not stay behind.
-            while waiting.pop_front_if(|call| call.reply.is_closed()).is_some() {}
+            if self.has_withdrawn.swap(false, Ordering::SeqCst) {
+                waiting.retain(|call| !call.reply.is_closed());
+            }
             if waiting.len() >= self.waiting_max {
                 return Err(Error::unavailable(format!(
                     "{} calls are waiting (calls_waiting_max); try again",
@@ -78,7 +99,7 @@ impl<T> Calls<T> {
             waiting.push_back(WaitingCall { request, reply, is_claimed: is_claimed.clone() });
         }
         self.arrived.notify_one();
-        Ok(Ticket { answer, is_claimed })
+        Ok(Ticket { answer, is_claimed, has_withdrawn: Some(self.has_withdrawn.clone()) })
     }
 
     /// The next call whose caller still waits.

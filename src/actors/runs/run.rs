@@ -209,7 +209,10 @@ impl Run {
         // A turn must follow, to watch the new instances or to finish what fails here.
         self.progress.notify_one();
         let program = self.seed.program().clone();
-        for (name, count) in programs::get(&mut self.seed.services.database.read(), &program)?.instances {
+        let Services { database, runs, settings, .. } = &self.seed.services;
+        let counts = programs::get(&mut database.read(), &program)?.instances;
+        runs.reserve(&self.seed.board, counts.values().sum(), settings.instances_max)?;
+        for (name, count) in counts {
             if self.instances.get(&name).map(Vec::len) != Some(count) {
                 let component = program.component(name);
                 match program.kind {

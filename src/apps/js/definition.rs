@@ -15,7 +15,7 @@ use crate::model::spec::{
 use crate::model::window::{Shape, WindowSpec};
 
 pub fn read(export: Value<'_>) -> Result<AppSpec> {
-    let app = Node { path: String::new(), value: export };
+    let app = Node::root(export);
     app.allow_only(&[
         "name",
         "version",
@@ -71,7 +71,7 @@ fn property(node: &Node<'_>) -> Result<String> {
     if text.len() > PROPERTY_BYTES_MAX {
         Err(node.error(format!("it is longer than {PROPERTY_BYTES_MAX} bytes")))
     } else {
-        Ok(text)
+        node.spend(text.len()).map(|()| text)
     }
 }
 

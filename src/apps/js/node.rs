@@ -1,5 +1,8 @@
 //! A value within an application's definition, read so that every mistake names the member it is in.
 
+use std::cell::Cell;
+use std::rc::Rc;
+
 use indexmap::IndexMap;
 use rquickjs::{Object, Value};
 use serde::de::DeserializeOwned;
@@ -10,14 +13,32 @@ use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
 
 const TEXT_BYTES_MAX: usize = 4096;
+/// A definition can hold one object in a million places, and each is read into memory outside the runtime's limit.
+const DEFINITION_BYTES_MAX: usize = 16 << 20;
+const NODE_BYTES: usize = 32;
 
 /// A value in the definition, with the path that leads to it.
 pub struct Node<'js> {
     pub path: String,
     pub value: Value<'js>,
+    bytes_left: Rc<Cell<usize>>,
 }
 
 impl<'js> Node<'js> {
+    pub fn root(value: Value<'js>) -> Self {
+        Self { path: String::new(), value, bytes_left: Rc::new(Cell::new(DEFINITION_BYTES_MAX)) }
+    }
+
+    pub fn spend(&self, bytes: usize) -> Result<()> {
+        let too_large = || Error::too_large(format!("the definition takes over {DEFINITION_BYTES_MAX} bytes to read"));
+        self.bytes_left.set(self.bytes_left.get().checked_sub(bytes).ok_or_else(too_large)?);
+        Ok(())
+    }
+
+    fn at(&self, path: String, value: Value<'js>) -> Result<Self> {
+        self.spend(NODE_BYTES + path.len()).map(|()| Self { path, value, bytes_left: self.bytes_left.clone() })
+    }
+
     pub fn error(&self, message: impl Into<String>) -> Error {
         self.locate(Error::invalid(message))
     }
@@ -40,13 +61,13 @@ impl<'js> Node<'js> {
         plain_object(&self.value).ok_or_else(|| self.expected("an object"))
     }
 
-    pub fn child(&self, name: &str, value: Value<'js>) -> Self {
-        Self { path: if self.path.is_empty() { name.to_owned() } else { format!("{}.{name}", self.path) }, value }
+    fn child(&self, name: &str, value: Value<'js>) -> Result<Self> {
+        self.at(if self.path.is_empty() { name.to_owned() } else { format!("{}.{name}", self.path) }, value)
     }
 
     pub fn entries(&self) -> Result<Vec<(String, Self)>> {
-        let entry = |(name, value): (String, Value<'js>)| (name.clone(), self.child(&name, value));
-        self.object()?.props().map(|property| property.map(entry).map_err(|error| self.unreadable(error))).collect()
+        let entry = |(name, value): (String, Value<'js>)| self.child(&name, value).map(|node| (name, node));
+        self.object()?.props().map(|property| entry(property.map_err(|error| self.unreadable(error))?)).collect()
     }
 
     pub fn allow_only(&self, known: &[&str]) -> Result<()> {
@@ -60,7 +81,7 @@ impl<'js> Node<'js> {
 
     pub fn optional<T>(&self, name: &str, read: impl FnOnce(&Self) -> Result<T>) -> Result<Option<T>> {
         let value: Value = self.object()?.get(name).map_err(|error| self.unreadable(error))?;
-        if value.is_undefined() { Ok(None) } else { read(&self.child(name, value)).map(Some) }
+        if value.is_undefined() { Ok(None) } else { read(&self.child(name, value)?).map(Some) }
     }
 
     pub fn required<T>(&self, name: &str, read: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
@@ -73,7 +94,7 @@ impl<'js> Node<'js> {
         if text.len() > TEXT_BYTES_MAX {
             Err(self.error(format!("it is longer than {TEXT_BYTES_MAX} bytes")))
         } else {
-            Ok(text)
+            self.spend(text.len()).map(|()| text)
         }
     }
 
@@ -117,10 +138,7 @@ impl<'js> Node<'js> {
     pub fn list<T, C: FromIterator<T>>(&self, read: impl Fn(&Self) -> Result<T>) -> Result<C> {
         let Some(array) = self.value.as_array() else { return [read(self)].into_iter().collect() };
         let item = |(index, value): (usize, rquickjs::Result<Value<'js>>)| {
-            read(&Self {
-                path: format!("{}[{index}]", self.path),
-                value: value.map_err(|error| self.unreadable(error))?,
-            })
+            read(&self.at(format!("{}[{index}]", self.path), value.map_err(|error| self.unreadable(error))?)?)
         };
         array.iter().enumerate().map(item).collect()
     }

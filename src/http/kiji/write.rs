@@ -21,7 +21,7 @@ use crate::model::kiji::avro::Avro;
 use crate::model::kiji::cell_schema::Given;
 use crate::model::kiji::entity::{from_hex, to_hex};
 use crate::model::kiji::layout::Layout;
-use crate::model::names::DatasetName;
+use crate::model::names::{DatasetName, NAME_BYTES_MAX};
 use crate::model::text::to_json;
 use crate::storage::kiji::{Put, Request};
 
@@ -86,7 +86,7 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
                     schema: schema.as_ref(),
                 })
                 .collect();
-            table.put(&key, &puts, value_bytes_max)?;
+            table.put(&key, &puts, value_bytes_max, &mut { row_bytes_max })?;
             let columns = puts.iter().map(|put| table.layout.select(put.column)).collect::<Result<Vec<_>>>()?;
             let newest = table.row(&key, &Request::newest(Some(columns.concat()), row_bytes_max))?;
             let mut row = RowJson::new(table.layout, &key, newest.cells())?;
@@ -125,6 +125,10 @@ fn parse_rows(text: &str) -> Result<Vec<Posted>> {
     };
     let rows = rows
         .map_err(|error| Error::invalid(format!("the body must be a row like {SHAPE}, or a list of them: {error}")))?;
+    // A family's name is repeated for each of its columns.
+    if let Some(family) = rows.iter().flat_map(|row| row.cells.keys()).find(|family| family.len() > NAME_BYTES_MAX) {
+        return Err(Error::invalid(format!("the family name {} has over {NAME_BYTES_MAX} bytes", quoted(family))));
+    }
     let flatten = |PostedRow { entity_id, cells, .. }| {
         let family = |(family, columns): (String, BTreeMap<_, _>)| {
             columns.into_iter().map(move |(qualifier, versions)| (format!("{family}:{qualifier}"), versions))
@@ -149,10 +153,18 @@ pub const POST: About = |it| {
 
 pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (name, value_bytes_max) = (table_name(&state, &request)?, state.fabric.services.settings.event_bytes_max);
-    let body = state.bodies.read(&request, payload, Limit(value_bytes_max, "event_bytes_max")).await?;
-    let (rows, body) = off_thread(move || Ok((parse_rows(&body.text()?.unwrap_or_default())?, body))).await?;
+    let mut body = state.bodies.read(&request, payload, Limit(value_bytes_max, "event_bytes_max")).await?;
+    let (bodies, bytes_max) = (state.bodies.clone(), state.fabric.services.settings.call_bytes_max);
+    let parse = off_thread(move || {
+        bodies.extend_for_json(&mut body)?;
+        let rows = parse_rows(&body.text()?.unwrap_or_default())?;
+        let keys_bytes: usize = rows.iter().map(|(id, cells)| id.to_string().len() * cells.len()).sum();
+        bodies.extend_for_work(&mut body.lease, keys_bytes.min(bytes_max)).map(|()| (rows, body))
+    });
+    let (rows, body) = parse.await?;
     let writes = rows.iter().flat_map(|(_, cells)| cells).map(|(_, versions)| versions.len()).sum();
     let write = kiji::change(&state.fabric, &name, (writes, body.len()), move |table| {
+        let mut room = bytes_max;
         let mut write = |(id, cells): &Posted| {
             let key = key_of(table.layout, id)?;
             let puts = cells.iter().flat_map(|(column, versions)| {
@@ -163,7 +175,9 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
                     schema: None,
                 })
             });
-            table.put(&key, &puts.collect::<Vec<_>>(), value_bytes_max).map(|()| (table.layout.keys.show(&key), key))
+            table
+                .put(&key, &puts.collect::<Vec<_>>(), value_bytes_max, &mut room)
+                .map(|()| (table.layout.keys.show(&key), key))
         };
         let numbered = |index: usize, error: Error| {
             if rows.len() > 1 { error.at(format_args!("row {}", index + 1)) } else { error }

@@ -106,7 +106,7 @@ pub fn add_routes(routes: &mut Routes) {
         .delete(connectors::delete)
         .about(connectors::DELETE)
         .needs(ADMIN);
-    routes.at("/connectors/{id}/{action:start|stop|pause|resume}").put(connectors::act).about(connectors::ACT);
+    routes.at("/connectors/{id}/{action:start|stop|pause|resume}").put(connectors::act).about(connectors::ACT).vital();
     routes
         .at("/connectors/{id}/dead-letters")
         .get(connectors::dead_letters)
@@ -156,7 +156,7 @@ pub fn add_routes(routes: &mut Routes) {
             .delete(stream_apps::delete)
             .about(stream_apps::DELETE);
     }
-    routes.at("/stream/{id}/{action:start|stop}").put(stream_apps::switch).about(stream_apps::SWITCH);
+    routes.at("/stream/{id}/{action:start|stop}").put(stream_apps::switch).about(stream_apps::SWITCH).vital();
 
     routes.at("/info").get(clusters::info).about(clusters::INFO);
     routes.at("/{kind:workers|zookeepers}").get(clusters::list).about(clusters::LIST);

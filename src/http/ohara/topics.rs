@@ -2,7 +2,8 @@
 
 use actix_web::{HttpRequest, web};
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::de::{SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
@@ -21,7 +22,7 @@ use crate::http::reactor::ingest::{self, KEY_HEADER};
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Attributes, Entry};
-use crate::model::text::to_json;
+use crate::model::text::{count_json_values, to_json};
 use crate::storage::catalog::topics::TopicRecord;
 use crate::storage::chunk::BlockWriter;
 
@@ -203,6 +204,36 @@ pub const SEND: About = |it| {
         .gives(Shape::like(json!({ "events": 1 })))
 };
 
+/// Visits the items of a list until one is refused, without holding them all.
+struct EachRow<F>(F);
+
+impl<'de, F: FnMut(&RawValue) -> Result<()>> Visitor<'de> for EachRow<F> {
+    type Value = Result<()>;
+
+    fn expecting(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("a list")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut rows: A) -> Result<Result<()>, A::Error> {
+        let mut outcome = Ok(());
+        while let Some(row) = rows.next_element::<&RawValue>()? {
+            outcome = outcome.and_then(|()| (self.0)(row));
+        }
+        Ok(outcome)
+    }
+}
+
+fn for_each_row(text: &str, mut visit: impl FnMut(&RawValue) -> Result<()>) -> Result<()> {
+    let malformed =
+        |error: serde_json::Error| Error::invalid(format!("the body must be JSON objects, or a list of them: {error}"));
+    let mut parser = serde_json::Deserializer::from_str(text);
+    if !text.trim_start().starts_with('[') {
+        return parser.into_iter::<&RawValue>().try_for_each(|row| visit(row.map_err(malformed)?));
+    }
+    parser.deserialize_seq(EachRow(visit)).map_err(malformed)??;
+    parser.end().map_err(malformed)
+}
+
 /// One row, a list of them, or one on each line; all or none.
 pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let services = &state.fabric.services;
@@ -214,30 +245,23 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
         .intake(&topics::find(services, &params::namespace(&request), params::segment(&request, "id"))?.id)?;
     let (attributes, bytes_max) =
         (Attributes::new(params::header(&request, KEY_HEADER)?, [])?, services.settings.event_bytes_max);
-    let split =
-        off_thread(move || {
-            let (text, mut events, mut bytes) = (body.text()?.unwrap_or_default(), BlockWriter::default(), 0);
-            let rows: serde_json::Result<Vec<&RawValue>> = if text.trim_start().starts_with('[') {
-                serde_json::from_str(&text)
-            } else {
-                serde_json::Deserializer::from_str(&text).into_iter().collect()
-            };
-            for (number, row) in (1..).zip(rows.map_err(|error| {
-                Error::invalid(format!("the body must be JSON objects, or a list of them: {error}"))
-            })?) {
-                let mut json = Vec::new();
-                Row::parse(row.get().as_bytes())
-                    .map_err(|error| error.at(format_args!("row {number}")))?
-                    .write_json(&mut json);
-                if json.len() > bytes_max {
-                    return Err(Error::too_large(format!("row {number} has over {bytes_max} bytes (event_bytes_max)")));
-                }
-                events.push_alike(attributes.record(&json));
-                bytes += json.len();
+    let split = off_thread(move || {
+        let (mut events, mut bytes) = (BlockWriter::default(), 0);
+        for_each_row(&body.text()?.unwrap_or_default(), |row| {
+            let (number, mut json) = (events.count() + 1, Vec::new());
+            count_json_values(row.get())
+                .and_then(|_| Row::parse(row.get().as_bytes()))
+                .map_err(|error| error.at(format_args!("row {number}")))?
+                .write_json(&mut json);
+            if json.len() > bytes_max {
+                return Err(Error::too_large(format!("row {number} has over {bytes_max} bytes (event_bytes_max)")));
             }
-            drop(text);
-            Ok((events, bytes, body.lease))
-        });
+            events.push_alike(attributes.record(&json));
+            bytes += json.len();
+            Ok(())
+        })?;
+        Ok((events, bytes, body.lease))
+    });
     let (events, bytes, _lease) = split.await?;
     let count = events.count();
     Ok(ingest::append(&state, &request, &stream, events, bytes).await?.json(json!({ "events": count })))

@@ -119,6 +119,7 @@ pub async fn read(state: State, request: HttpRequest) -> Reply {
         loan_ms: Some(query.count("ackTimeoutMs", 30_000, ACK_TIMEOUT_MS_MAX)? as u64),
         render: |entry, deliveries| to_json(&LentEvent { event: entry.into(), deliveries }),
     };
+    let _place = (wait_ms > 0).then(|| state.load.admit_poll()).transpose()?;
     let events = state.fabric.streams.read(&stream, consumer, order, Duration::from_millis(wait_ms)).await?;
     Ok(HttpResponse::Ok().content_type(ContentType::json()).body([b"[", &*events.join(&b','), b"]"].concat()))
 }
@@ -160,7 +161,11 @@ pub async fn tail(state: State, request: HttpRequest) -> Reply {
     let tail = state.fabric.streams.tail(&params::stream(&request)?, from)?;
     // A client that reconnects before its first event must not skip any either.
     let first = Bytes::from(format!("id: {}\n\n", tail.next.cast_signed() - 1));
-    let rest = futures_util::stream::try_unfold(tail, move |tail| next_piece(state.clone(), request.clone(), tail));
+    let place = state.load.admit_poll()?;
+    let rest = futures_util::stream::try_unfold(tail, move |tail| {
+        let _held_with_the_stream = &place;
+        next_piece(state.clone(), request.clone(), tail)
+    });
     let mut response = HttpResponse::Ok();
     response.content_type("text/event-stream").insert_header((CACHE_CONTROL, "no-store"));
     Ok(response

@@ -49,12 +49,14 @@ pub fn add_routes(routes: &mut Routes) {
         .post(calls::post)
         .about(calls::POST)
         .call()
+        .waits()
         .get(calls::get)
         .about(calls::GET)
-        .call();
+        .call()
+        .waits();
     routes.at("/streams/{stream}/batch").post(ingest::batch).about(ingest::BATCH).data();
-    routes.at(format!("{SERVICE}/methods/{{path:*}}")).any(calls::service).about(calls::SERVICE).call();
-    routes.at(format!("{SERVICE}/methods")).any(calls::service).about(calls::SERVICE).call();
+    routes.at(format!("{SERVICE}/methods/{{path:*}}")).any(calls::service).about(calls::SERVICE).call().waits();
+    routes.at(format!("{SERVICE}/methods")).any(calls::service).about(calls::SERVICE).call().waits();
     routes.at("/ping").get(HttpResponse::Ok).about(|it| it.is("Server", "ping", "Check that the server answers"));
     add_data(routes);
     add_programs(routes);
@@ -92,7 +94,12 @@ fn add_data(routes: &mut Routes) {
     routes.at("/streams/{stream}/consumer-id").post(streams::consumer_id).about(streams::CONSUMER_ID);
     routes.at("/streams/{stream}/{kind:flows}").get(apps::flows_of_stream).about(apps::FLOWS_OF);
 
-    routes.at("/streams/{stream}/consumers/{consumer}/read").post(consumers::read).about(consumers::READ).data();
+    routes
+        .at("/streams/{stream}/consumers/{consumer}/read")
+        .post(consumers::read)
+        .about(consumers::READ)
+        .data()
+        .waits();
     routes
         .at("/streams/{stream}/consumers/{consumer}/ack")
         .post(consumers::acknowledge)
@@ -203,7 +210,7 @@ fn add_programs(routes: &mut Routes) {
     let program = format!("/apps/{{app}}/{KINDS}/{{program}}");
     let (flowlet, runnable) = (format!("{FLOW}/flowlets/{{flowlet}}"), format!("{SERVICE}/runnables/{{runnable}}"));
     routes.at(format!("{program}/start")).post(programs::start).about(programs::START);
-    routes.at(format!("{program}/stop")).post(programs::stop).about(programs::STOP);
+    routes.at(format!("{program}/stop")).post(programs::stop).about(programs::STOP).vital();
     routes.at(format!("{program}/status")).get(programs::status).about(programs::STATUS);
     routes
         .at(format!("{program}/runtimeargs"))

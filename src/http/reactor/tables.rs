@@ -9,11 +9,12 @@ use serde_json::{Value, json};
 use super::encoding::Encoding;
 use crate::actors::datasets::Choice;
 use crate::http::State;
-use crate::http::body::Limit;
+use crate::http::body::{Lease, Limit};
 use crate::http::error::{Reply, done, json};
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::{self, Query};
 use crate::model::error::{Error, Result, quoted};
+use crate::model::event::check_keys_size;
 use crate::model::names::DatasetName;
 use crate::storage::cells::Scan;
 use crate::storage::dataset::Columns;
@@ -93,19 +94,25 @@ impl<'a> Call<'a> {
         columns.iter().map(|(column, bytes)| (self.encoding.encode(column), value(bytes))).collect()
     }
 
-    /// The columns of the body, of which there must be one at least.
+    /// The columns of the body, of which there must be one at least, and the lease on the memory for writing them.
     async fn body<T: DeserializeOwned>(
         &self,
         state: &State,
         payload: web::Payload,
+        row: &[u8],
         shape: &str,
-    ) -> Result<Vec<(Vec<u8>, T)>> {
+    ) -> Result<(Vec<(Vec<u8>, T)>, Lease)> {
         let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
-        let members: IndexMap<String, T> = state.bodies.read(self.request, payload, limit).await?.json(shape)?;
+        let mut body = state.bodies.read(self.request, payload, limit).await?;
+        state.bodies.extend_for_json(&mut body)?;
+        let members: IndexMap<String, T> = body.json(shape)?;
         if members.is_empty() {
             return Err(Error::invalid(format!("the body names no column; send an object like {shape}")));
         }
-        members.into_iter().map(|(column, value)| Ok((self.encoding.decode(&column)?, value))).collect()
+        let bytes = check_keys_size(row, members.len(), state.fabric.services.settings.call_bytes_max)? + body.len();
+        state.bodies.extend_for_work(&mut body.lease, bytes)?;
+        let columns = members.into_iter().map(|(column, value)| Ok((self.encoding.decode(&column)?, value)));
+        Ok((columns.collect::<Result<_>>()?, body.lease))
     }
 }
 
@@ -157,10 +164,11 @@ pub const WRITE: About = |it| {
 
 pub async fn write(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let call = Call::new(&state, &request, &[])?;
-    let columns = call.body::<String>(&state, payload, r#"{"column": "value"}"#).await?;
+    let row = call.row(0)?;
+    let (columns, _lease) = call.body::<String>(&state, payload, &row, r#"{"column": "value"}"#).await?;
     let columns =
         columns.into_iter().map(|(column, value)| Ok((column, call.decode_value(&value)?))).collect::<Result<_>>()?;
-    state.fabric.datasets.write_row(&call.table, &call.row(0)?, &columns).await?;
+    state.fabric.datasets.write_row(&call.table, &row, &columns).await?;
     done()
 }
 
@@ -172,8 +180,9 @@ pub const INCREMENT: About = |it| {
 
 pub async fn increment(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let call = Call::new(&state, &request, &[])?;
-    let amounts = call.body::<i64>(&state, payload, r#"{"column": 1}"#).await?;
-    let sums = state.fabric.datasets.increment(&call.table, &call.row(1)?, &amounts).await?;
+    let row = call.row(1)?;
+    let (amounts, _lease) = call.body::<i64>(&state, payload, &row, r#"{"column": 1}"#).await?;
+    let sums = state.fabric.datasets.increment(&call.table, &row, &amounts).await?;
     json(amounts.iter().map(|(column, _)| call.encoding.encode(column)).zip(sums).collect::<Value>())
 }
 
@@ -181,7 +190,12 @@ pub const DELETE: About = |it| choosing_columns(of_call(it, "delete row", "Delet
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let call = Call::new(&state, &request, &["columns", "start", "stop"])?;
-    state.fabric.datasets.delete_cells(&call.table, &call.row(0)?, &call.columns()?).await?;
+    let (row, choice, mut lease) = (call.row(0)?, call.columns()?, Lease::default());
+    if let Choice::Listed(columns) = &choice {
+        let bytes = check_keys_size(&row, columns.len(), state.fabric.services.settings.call_bytes_max)?;
+        state.bodies.extend_for_work(&mut lease, bytes)?;
+    }
+    state.fabric.datasets.delete_cells(&call.table, &row, &choice).await?;
     done()
 }
 

@@ -48,6 +48,7 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
     if kind.is_some_and(|kind| !FeedEvent::TYPES.contains(&kind)) {
         return Err(Fault::invalid("type", format!("it is not one of {}", listed(FeedEvent::TYPES))));
     }
+    let _place = (wait > 0).then(|| state.load.admit_poll()).transpose()?;
     let is_wanted = |event: &Event| kind.is_none_or(|kind| render(event).is_ok_and(|event| event["type"] == kind));
     let events =
         feed::read(&state.fabric.services, &namespace, marker, paging.limit + 1, Duration::from_secs(wait), is_wanted)

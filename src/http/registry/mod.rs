@@ -46,7 +46,8 @@ pub fn add_routes(routes: &mut Routes) {
         .at("/services/{service}/heartbeat")
         .post(counted(services::heartbeat, false))
         .about(services::HEARTBEAT)
-        .data();
+        .data()
+        .vital();
     routes
         .at("/services")
         .get(limited(services::list))
@@ -70,7 +71,7 @@ pub fn add_routes(routes: &mut Routes) {
         .about(configuration::SET)
         .delete(limited(configuration::delete))
         .about(configuration::DELETE);
-    routes.at("/events").get(limited(events::list)).about(events::LIST);
+    routes.at("/events").get(limited(events::list)).about(events::LIST).waits();
     routes.at("/limits").get(counted(limits, false)).about(LIMITS);
 }
 

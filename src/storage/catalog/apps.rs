@@ -121,7 +121,7 @@ pub fn deploy(
     let earlier = old.as_ref().map(|old| old.versions.clone()).unwrap_or_default();
     let versions = versions::add(txn, earlier, spec, archive.clone(), now_ms);
     let app = AppRecord { spec: spec.clone(), archive, wiring, versions };
-    txn.save(&keys::app(&id), &app);
+    txn.save_entity("applications", &keys::app(&id), &app)?;
     metadata::system::app(txn, &id, &app, now_ms)?;
     old.map_or(Ok(()), |old| metadata::system::release_artifact(txn, namespace, &old))
 }

@@ -111,8 +111,7 @@ pub fn save(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) -> Resul
         }
         _ => {}
     }
-    txn.save(&key, connector);
-    Ok(())
+    txn.save_entity("connectors", &key, connector)
 }
 
 pub fn check_stopped(connector: &ConnectorRecord) -> Result<()> {

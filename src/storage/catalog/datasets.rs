@@ -56,7 +56,7 @@ pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: Tim
 
 /// Stores a record whose specification is new.
 pub fn define(txn: &mut Txn, record: &DatasetRecord, now_ms: TimeMs) -> Result<()> {
-    txn.save(&keys::dataset(&record.name), record);
+    txn.save_entity("datasets", &keys::dataset(&record.name), record)?;
     metadata::system::dataset(txn, &record.name, &record.spec, now_ms)
 }
 

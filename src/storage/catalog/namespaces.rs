@@ -37,7 +37,7 @@ pub fn create(txn: &mut Txn, record: &NamespaceRecord) -> Result<()> {
         return Err(Error::invalid("the namespace name system is reserved"));
     }
     if record.name.as_str() != Namespace::DEFAULT && txn.load(&keys::namespace(&record.name))?.is_none() {
-        txn.save(&keys::namespace(&record.name), record);
+        txn.save_entity("namespaces", &keys::namespace(&record.name), record)?;
     }
     Ok(())
 }

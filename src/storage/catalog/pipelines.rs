@@ -76,8 +76,7 @@ pub fn save(txn: &mut Txn, namespace: &Namespace, pipeline: &PipelineRecord) -> 
                 .ok_or_else(|| Error::invalid(format!("{id} is no topic, connector or stream app")))?;
         }
     }
-    txn.save(&keys::pipeline(namespace, pipeline.id), pipeline);
-    Ok(())
+    txn.save_entity("pipelines", &keys::pipeline(namespace, pipeline.id), pipeline)
 }
 
 pub fn stream_app(txn: &mut Txn, namespace: &Namespace, id: Uuid) -> Result<StreamAppRecord> {

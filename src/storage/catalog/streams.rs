@@ -102,7 +102,7 @@ pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
     } else if txn.load(&keys::stream(id))?.is_none() {
         let record =
             StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE, bytes_max: None, outbox: None };
-        txn.save(&keys::stream(id), &record);
+        txn.save_entity("streams and topics", &keys::stream(id), &record)?;
     }
     metadata::system::stream(txn, id, now_ms)
 }

@@ -76,7 +76,7 @@ pub fn put(txn: &mut Txn, name: &UserName, password_hash: Option<&str>, grants: 
         revoke(txn, name, |credential| !credential.is_key())?;
     }
     let password_hash = password_hash.map(str::to_owned).or_else(|| old.as_ref()?.password_hash.clone());
-    txn.save(&keys::user(name), &UserRecord { name: name.clone(), password_hash, grants });
+    txn.save_entity("users", &keys::user(name), &UserRecord { name: name.clone(), password_hash, grants })?;
     old.map_or(Ok(()), |old| check_an_admin_remains(txn, &old))
 }
 

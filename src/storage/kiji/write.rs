@@ -58,18 +58,19 @@ impl Table<'_, '_> {
         error.at(format_args!("{}, column {:.200}", self.access.dataset.record.name, column.to_string()))
     }
 
-    /// Writes nothing unless every value is right.
-    pub fn put(&mut self, row: &[u8], puts: &[Put<'_>], value_bytes_max: usize) -> Result<()> {
+    /// Writes nothing unless every value is right. Their bytes, each with the row's key, are taken from `room`.
+    pub fn put(&mut self, row: &[u8], puts: &[Put<'_>], value_bytes_max: usize, room: &mut usize) -> Result<()> {
         let layout = self.layout;
         layout.keys.check(row)?;
         let mut checked = Vec::new();
         for put in puts {
             let column = layout.column(put.column)?;
-            checked.push((
-                column,
-                put.timestamp,
-                put.encode(column.slot, value_bytes_max).map_err(|error| self.locate(column, error))?,
-            ));
+            let value = put.encode(column.slot, value_bytes_max).map_err(|error| self.locate(column, error))?;
+            let value_bytes = if let Checked::Json(_, json) = &value { json.len() } else { size_of::<i64>() };
+            *room = room.checked_sub(row.len() + put.column.len() + value_bytes).ok_or_else(|| {
+                Error::too_large("with the row's key for each cell, the change is too large (call_bytes_max)")
+            })?;
+            checked.push((column, put.timestamp, value));
         }
         checked.into_iter().try_for_each(|(column, timestamp, value)| {
             self.put_version(&self.cell(row, column), column.slot, timestamp, value)

@@ -32,7 +32,12 @@ fn with<T>(txn: &mut Txn, dataset: &Dataset, now_ms: u64, work: impl FnOnce(&mut
 
 fn put(table: &mut Table<'_, '_>, column: &str, timestamp: i64, value: i64) {
     table
-        .put(b"row", &[Put { column, timestamp: Some(timestamp), value: Given::Json(&value.into()), schema: None }], 99)
+        .put(
+            b"row",
+            &[Put { column, timestamp: Some(timestamp), value: Given::Json(&value.into()), schema: None }],
+            99,
+            &mut 999,
+        )
         .unwrap();
 }
 
