@@ -30,6 +30,8 @@ mod apps;
 mod brokers;
 mod cli;
 mod connectors;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod http;
 mod model;
 #[cfg_attr(not(feature = "sql"), allow(dead_code))]

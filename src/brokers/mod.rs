@@ -6,6 +6,8 @@
 //!
 //! All of it blocks, and every wait has a time-out.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod inbound;
 #[cfg(feature = "kafka")]
 mod kafka;

@@ -165,7 +165,10 @@ impl Column {
             DataType::Bytes => {
                 base64::engine::general_purpose::STANDARD.decode(text).ok().map(|_| Cell::Text(text.to_owned()))
             }
-            _ => Row::parse(text.as_bytes()).and_then(|_| Cell::from_json(text)).ok(),
+            _ => {
+                let json = text.trim_start_matches(|char: char| char == '\u{feff}' || char.is_whitespace());
+                Row::parse(json.as_bytes()).and_then(|_| Cell::from_json(json)).ok()
+            }
         };
         let expected = || {
             if self.kind == DataType::Bytes {

@@ -10,6 +10,8 @@ mod dataset_sink;
 pub mod dead_letters;
 mod files;
 mod formats;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod jdbc;
 mod lineage;
 mod merge;

@@ -8,6 +8,8 @@ mod console;
 mod error;
 #[cfg(test)]
 mod faults;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gate;
 mod health;
 mod kiji;

@@ -8,6 +8,8 @@ pub mod dataset;
 pub mod dial;
 pub mod error;
 pub mod event;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod kiji;
 pub mod lineage;
 pub mod log_line;

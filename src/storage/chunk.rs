@@ -17,6 +17,8 @@ use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
 
 const HEADER_BYTES: usize = 48;
+/// Its flags, and the length of an empty body.
+const RECORD_BYTES_MIN: usize = 2;
 /// A chunk is closed once it is this large; one record can make it larger.
 pub const CHUNK_BYTES: usize = 64 << 10;
 
@@ -203,7 +205,8 @@ impl Chunk {
     pub fn decode(first: Offset, bytes: Bytes) -> Result<Self> {
         let words = bytes.as_chunks::<8>().0.first_chunk::<6>().ok_or_else(|| damaged(first))?;
         let [checksum, count, time_ms, origin_ms, bytes_before, producer] = words.map(u64::from_be_bytes);
-        if checksum != xxh3_64_with_seed(&bytes[8..], first) {
+        let count_max = (((bytes.len() - HEADER_BYTES) / RECORD_BYTES_MIN) as u64).min(Offset::MAX - first);
+        if checksum != xxh3_64_with_seed(&bytes[8..], first) || count > count_max {
             return Err(damaged(first));
         }
         let stamp = Stamp { first, time_ms, origin_ms, bytes_before, producer };
@@ -232,7 +235,11 @@ impl Chunk {
             self.cursor = Cursor::default();
         }
         while self.cursor.parsed < wanted {
-            self.cursor.advance(&self.records).ok_or_else(|| damaged(self.stamp.first))?;
+            if self.cursor.advance(&self.records).is_none() {
+                // It may hold the key and headers of the record that it could not finish.
+                self.cursor = Cursor::default();
+                return Err(damaged(self.stamp.first));
+            }
         }
         Ok(Entry { offset, time_ms: self.stamp.time_ms, record: self.cursor.record(&self.records) })
     }
@@ -267,6 +274,24 @@ mod tests {
         for index in [1, 1, 2, 0] {
             assert_eq!(chunk.entry(7 + index as u64).unwrap().record, records[index]);
         }
+    }
+
+    #[test]
+    fn a_count_that_the_chunk_has_no_room_for_is_damage() {
+        let offsets = |first, count| {
+            let bytes = encode(Stamp { first, ..STAMP }, &Block { count, bytes: vec![0; 4] });
+            Chunk::decode(first, bytes.into()).ok().map(|chunk| chunk.offsets())
+        };
+        assert_eq!(offsets(7, 2), Some(7..9));
+        assert_eq!([offsets(7, 3), offsets(7, u64::MAX), offsets(u64::MAX - 1, 2)], [None, None, None]);
+    }
+
+    #[test]
+    fn a_record_that_is_cut_short_leaves_the_one_before_as_it_was() {
+        let block = Block { count: 2, bytes: b"\x01\x01k\x01a\x01\x01x\x09".to_vec() };
+        let mut chunk = Chunk::decode(7, encode(STAMP, &block).into()).unwrap();
+        assert!(chunk.entry(8).is_err());
+        assert_eq!(chunk.entry(7).unwrap().record, Record { key: Some(b"k"), headers: b"", body: b"a" });
     }
 
     #[test]

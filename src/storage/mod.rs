@@ -11,6 +11,8 @@ pub mod database;
 pub mod dataset;
 pub mod dead_letters;
 pub mod embedded;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod history;
 mod key;
 pub mod keys;

@@ -6,6 +6,8 @@ mod convert;
 mod datasets;
 mod definition;
 mod engine;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod instance;
 mod kiji;
 mod limits;

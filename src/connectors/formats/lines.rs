@@ -1,7 +1,7 @@
 //! The lines of a file in any encoding, with any line ending, gzipped or not, in constant memory.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read, Seek};
+use std::io::{self, BufRead, BufReader, Cursor, Read, Seek};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, ISO_2022_JP, UTF_8, UTF_16BE, UTF_16LE};
 use flate2::read::MultiGzDecoder;
@@ -10,6 +10,7 @@ use crate::model::error::{Error, Result};
 use crate::model::text::GZIP_MAGIC;
 
 const BLOCK_BYTES: usize = 64 << 10;
+const START_BYTES: u64 = 256;
 /// After this many, the search for valid UTF-8 ends.
 const FAULTS_MAX: usize = 100;
 
@@ -38,6 +39,13 @@ fn unreadable(error: io::Error) -> Error {
     }
 }
 
+/// The start of a source, and the source whole. One read would give only as much as gzip's first member has.
+fn peek<'a>(mut source: Box<dyn Read + 'a>) -> Result<(Vec<u8>, Box<dyn Read + 'a>)> {
+    let mut start = Vec::new();
+    source.by_ref().take(START_BYTES).read_to_end(&mut start).map_err(unreadable)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
+}
+
 /// What a byte-order mark says, or the zero bytes of UTF-16 without one.
 fn shown_encoding(start: &[u8]) -> Result<Option<&'static Encoding>> {
     let other = [
@@ -49,7 +57,7 @@ fn shown_encoding(start: &[u8]) -> Result<Option<&'static Encoding>> {
     if let Some((_, what)) = other.iter().find(|(magic, _)| start.starts_with(magic)) {
         return Err(Error::invalid(format!("line 1: the file is {what}; save it as CSV in UTF-8")));
     }
-    let pairs = start[..start.len().min(256)].as_chunks::<2>().0;
+    let pairs = start.as_chunks::<2>().0;
     let is_half_zero =
         |zero: usize| 2 * pairs.iter().filter(|pair| pair[zero] == 0 && pair[1 - zero] != 0).count() > pairs.len();
     Ok(Encoding::for_bom(start)
@@ -66,12 +74,12 @@ impl<'a> Lines<'a> {
         bytes_max: usize,
     ) -> Result<Self> {
         file.rewind().map_err(unreadable)?;
-        let mut source = BufReader::with_capacity(BLOCK_BYTES, Box::new(file.take(size_bytes)) as Box<dyn Read>);
-        if source.fill_buf().map_err(unreadable)?.starts_with(GZIP_MAGIC) {
-            source = BufReader::with_capacity(BLOCK_BYTES, Box::new(MultiGzDecoder::new(source)));
+        let (mut start, mut source) = peek(Box::new(file.take(size_bytes)))?;
+        if start.starts_with(GZIP_MAGIC) {
+            (start, source) = peek(Box::new(MultiGzDecoder::new(source)))?;
         }
-        let decoder =
-            shown_encoding(source.fill_buf().map_err(unreadable)?)?.unwrap_or(encoding).new_decoder_with_bom_removal();
+        let decoder = shown_encoding(&start)?.unwrap_or(encoding).new_decoder_with_bom_removal();
+        let source = BufReader::with_capacity(BLOCK_BYTES, source);
         Ok(Self { source, decoder, text: String::new(), taken: 0, end: None, number: 0, bytes_max })
     }
 

@@ -2,8 +2,8 @@
 //! cause, and the setting that decides it.
 
 mod header;
-mod lines;
-mod records;
+pub mod lines;
+pub mod records;
 #[cfg(test)]
 mod tests;
 
@@ -169,7 +169,9 @@ impl<'a> Plan<'a> {
         }
         if !self.columns.0.is_empty() {
             let cell = |((place, name), column): (&(usize, Arc<str>), &columns::Column)| {
-                Ok((name.clone(), column.convert(Cell::Text(cells[*place].clone()), marks)?))
+                // A row may end before the header's last cells if they have no names.
+                let text = cells.get(*place).cloned().unwrap_or_default();
+                Ok((name.clone(), column.convert(Cell::Text(text), marks)?))
             };
             return self.cells.iter().zip(&self.columns.0).map(cell).collect::<Result<_>>().map(Row);
         }

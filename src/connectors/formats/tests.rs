@@ -3,6 +3,7 @@ use std::io::Write;
 use serde_json::json;
 
 use super::*;
+use crate::model::fuzz::gzip;
 
 const CLEAN: &str = "Name,Unit Price,qty\n\"Ünal, \"\"A\"\"\",1234.5,2\n\"two\nlines\",0.125,1000\n";
 
@@ -88,6 +89,14 @@ fn a_file_gives_the_same_rows_however_it_was_saved() {
 }
 
 #[test]
+fn the_members_of_a_gzip_file_may_end_anywhere() {
+    let rows = |file: &[u8]| read(file, &Columns::default(), encoding_rs::UTF_8);
+    let utf16: Vec<_> = CLEAN.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert_eq!(rows(&gzip(utf16.chunks(1))), Ok(rows(CLEAN.as_bytes()).unwrap()));
+    assert!(rows(&gzip(b"PK\x03\x04".chunks(2))).unwrap_err().message.contains("a workbook or a zip"));
+}
+
+#[test]
 fn odd_but_clear_files_are_read() {
     for (file, rows) in [
         ("", ""),
@@ -106,6 +115,20 @@ fn odd_but_clear_files_are_read() {
         read(long.as_bytes(), &Columns::default(), encoding_rs::UTF_8).unwrap()
             == r#"{"a":"é","b":"1\n2"}"#.repeat(30_000)
     );
+}
+
+#[test]
+fn a_row_may_end_before_a_chosen_column_that_has_no_name() {
+    let columns = json!([{"name": "a", "dataType": "INT"}, {"name": "", "newName": "b", "dataType": "INT"}]);
+    let rows = read(b"a,\n1,2\n3\n", &Columns::parse(&columns).unwrap(), encoding_rs::UTF_8);
+    assert_eq!(rows.as_deref(), Ok(r#"{"a":1,"b":2}{"a":3,"b":null}"#));
+}
+
+#[test]
+fn a_byte_order_mark_stays_out_of_a_nested_row() {
+    let columns = Columns::parse(&json!([{"name": "a", "dataType": "ROW"}])).unwrap();
+    let rows = read("a\n\u{feff} {\"n\":1}\n".as_bytes(), &columns, encoding_rs::UTF_8);
+    assert_eq!(rows.as_deref(), Ok(r#"{"a":{"n":1}}"#));
 }
 
 #[test]

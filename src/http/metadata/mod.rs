@@ -2,7 +2,7 @@
 
 mod annotations;
 mod lineage;
-mod search;
+pub mod search;
 
 use actix_web::HttpRequest;
 use serde_json::{Map, Value, json};

@@ -37,7 +37,7 @@ fn kinds(targets: &[String]) -> Result<Vec<Kind>> {
 }
 
 /// With the words that the answer has for it.
-fn order(query: &Query, cursors: usize) -> Result<(Order, String)> {
+pub fn order(query: &Query, cursors: usize) -> Result<(Order, String)> {
     let terms: Vec<_> = query.text("query").unwrap_or_default().split_whitespace().map(str::to_owned).collect();
     if !(1..=TERMS_MAX).contains(&terms.len())
         || terms.iter().any(|term| term.len() > TERM_BYTES_MAX || term.contains(char::is_control))

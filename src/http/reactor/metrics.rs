@@ -18,14 +18,14 @@ use crate::model::names::{Name, Namespace, ProgramKind};
 const TAG: &str = "Metrics";
 
 /// In one request, batch or not. A day of seconds fits.
-const POINTS_MAX: u64 = 100_000;
+pub const POINTS_MAX: u64 = 100_000;
 const PATHS_MAX: usize = 1000;
 const PENDING: &str = "process.events.pending";
 
-struct Question {
-    selector: Selector,
+pub struct Question {
+    pub selector: Selector,
     /// `None` asks for the aggregate.
-    span: Option<Span>,
+    pub span: Option<Span>,
     interpolation: Option<Interpolation>,
 }
 
@@ -127,7 +127,7 @@ fn check_points(count: u64) -> Result<()> {
 }
 
 impl Question {
-    fn parse(namespace: &Namespace, path: &str, query: &str, now_ms: u64) -> Result<Self> {
+    pub fn parse(namespace: &Namespace, path: &str, query: &str, now_ms: u64) -> Result<Self> {
         let selector = parse_selector(namespace, path)?;
         let query = Query::parse(query)?.only(&["start", "end", "count", "aggregate", "resolution", "interpolate"])?;
         let span = parse_span(&query, now_ms)?;

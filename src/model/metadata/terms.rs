@@ -18,6 +18,20 @@ pub const EVERY: &str = "\u{1}";
 pub const BY_NAME: &str = "\u{2}";
 pub const BY_CREATION: &str = "\u{3}";
 
+/// Lower case with one sigma. Which of the two `Σ` becomes depends on its neighbours, which a prefix or a piece lacks.
+fn folded(text: &str) -> String {
+    text.to_lowercase().replace('ς', "σ")
+}
+
+/// The start of the index entries that a query's term finds. There, a zero ends each term.
+pub fn prefix(term: &str) -> String {
+    match term.strip_suffix('*') {
+        None => folded(term) + "\0",
+        Some("") => EVERY.to_owned(),
+        Some(start) => folded(start),
+    }
+}
+
 /// In lower case, each with the number of properties, tags and fields that give it.
 #[derive(Default)]
 pub struct Terms(pub BTreeMap<String, u32>);
@@ -25,15 +39,14 @@ pub struct Terms(pub BTreeMap<String, u32>);
 impl Terms {
     fn add(&mut self, term: &str) {
         if (1..=TERM_BYTES_MAX).contains(&term.len()) && !term.contains(char::is_control) {
-            *self.0.entry(term.to_lowercase()).or_default() += 1;
+            *self.0.entry(folded(term)).or_default() += 1;
         }
     }
 
     /// The text and its pieces, bare and after the key. A key like `Flow:name` counts as `flow` too.
     fn add_text(&mut self, key: &str, text: &str) {
         let pieces = text.split(|char: char| char.is_whitespace() || "-_:,".contains(char)).take(PIECES_MAX);
-        let tokens: BTreeSet<_> =
-            pieces.chain([text]).filter(|token| !token.is_empty()).map(str::to_lowercase).collect();
+        let tokens: BTreeSet<_> = pieces.chain([text]).filter(|token| !token.is_empty()).map(folded).collect();
         for token in &tokens {
             self.add(token);
             key.split_once(':')
@@ -137,5 +150,19 @@ impl Fields {
             }
         }
         kind.to_owned()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sigma_is_found_wherever_a_word_is_cut() {
+        for (text, query) in [("ΚΟΣΜΟΣ", "ΚΟΣ*"), ("κόσμος", "ΚΌΣΜΟΣ"), ("Σ", "size:Σ")] {
+            let mut terms = Terms::default();
+            terms.add_text("size", text);
+            assert!(terms.0.keys().any(|term| format!("{term}\0").starts_with(&prefix(query))), "{query}");
+        }
     }
 }

@@ -8,7 +8,7 @@ use super::Hit;
 use crate::model::error::{Error, Result};
 use crate::model::metadata::Metadata;
 use crate::model::metadata::entity::Kind;
-use crate::model::metadata::terms::{BY_CREATION, BY_NAME, EVERY};
+use crate::model::metadata::terms::{BY_CREATION, BY_NAME, prefix};
 use crate::model::names::Namespace;
 use crate::storage::keys;
 use crate::storage::store::Snapshot;
@@ -75,10 +75,8 @@ impl Search {
 
     fn weigh(&self, snapshot: &dyn Snapshot, terms: &[String]) -> Result<Vec<Entry>> {
         let mut weights = BTreeMap::<_, u64>::new();
-        for term in terms.iter().map(|term| term.to_lowercase()) {
-            let prefix = term.strip_suffix('*').map_or_else(|| format!("{term}\0"), str::to_owned);
-            let prefix = if prefix.is_empty() { EVERY } else { &prefix };
-            self.scan(snapshot, prefix, |_, key, weight| {
+        for term in terms {
+            self.scan(snapshot, &prefix(term), |_, key, weight| {
                 *weights.entry(key.to_vec()).or_default() += u64::from(weight)
             })?;
         }

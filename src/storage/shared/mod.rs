@@ -6,7 +6,7 @@
 //! kept until no node has a snapshot from before them.
 
 mod cache;
-mod changes;
+pub(super) mod changes;
 mod committer;
 mod connection;
 mod group;

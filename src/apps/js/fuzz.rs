@@ -1,0 +1,35 @@
+//! A fuzz target that holds our reader and writer of JSON against those of QuickJS.
+
+use rquickjs::context::intrinsic;
+use rquickjs::{Context, Runtime, Value};
+
+use super::native;
+use crate::model::fuzz::Target;
+
+pub const TARGETS: &[Target] = &[Target {
+    name: "json",
+    check: json,
+    seeds: &[
+        br#"{"a": [1, -0, 2.5e-3, true, null], "__proto__": {"0": "\u00e9\n"}}"#,
+        b"{\"a\":1,\"b\":false}\0{\"a\":\"a longer text\",\"a\":123456789012345}",
+    ],
+}];
+
+/// Zero bytes part several documents, which share the cache of shapes.
+fn json(input: &[u8]) {
+    let runtime = Runtime::new().unwrap();
+    Context::custom::<intrinsic::Json>(&runtime).unwrap().with(|js| {
+        native::install(&js).unwrap();
+        let shown = |value: &Value<'_>| {
+            value.ctx().json_stringify(value.clone()).unwrap().map(|json| json.to_string().unwrap().into_bytes())
+        };
+        for text in String::from_utf8_lossy(input).split('\0') {
+            let Some(ours) = native::parse(&js, text).transpose().unwrap() else { continue };
+            let theirs = js.json_parse(text).unwrap();
+            assert_eq!(shown(&ours), shown(&theirs));
+            assert_eq!(ours.as_number().map(f64::to_bits), theirs.as_number().map(f64::to_bits));
+            assert!(native::stringify(&ours).unwrap().is_none_or(|json| Some(json) == shown(&theirs)));
+        }
+        native::uninstall(&js);
+    });
+}

@@ -1,0 +1,103 @@
+//! Fuzz targets for what is read back from a disk or a database.
+
+use bytes::Bytes;
+
+use super::catalog::datasets::DatasetId;
+use super::cells;
+use super::chunk::{self, Block, BlockWriter, Chunk, Stamp};
+use super::shared::changes::{self, Change};
+use crate::model::event::Record;
+use crate::model::fuzz::{Target, choice};
+
+pub const TARGETS: &[Target] = &[
+    Target {
+        name: "chunks",
+        check: chunks,
+        seeds: &[b"\0\0\0\0\0\0\0\x03\x03\x01k\x02{}\x01a\x04\x01b\x00\x00", b"\x03key\xff\x04alike\xff\x18undone"],
+    },
+    Target {
+        name: "journal",
+        check: journal,
+        seeds: &[b"\0\0\0\x01a\0\0\0\x02xy\0\0\0\x01b\xff\xff\xff\xff", b"\0\0\0\x01c\xff\xff\xff\xfe"],
+    },
+    Target { name: "cell-keys", check: cell_keys, seeds: &[b"row\0,column,row,\0\xff"] },
+];
+
+const STAMP: Stamp = Stamp { first: 7, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 3 };
+
+fn chunks(input: &[u8]) {
+    drop(Chunk::decode(STAMP.first, Bytes::copy_from_slice(input)));
+    if let Some((count, records)) = input.split_first_chunk() {
+        read_forged(&Block { count: u64::from_be_bytes(*count), bytes: records.to_vec() });
+    }
+    write_and_read(input);
+}
+
+/// Any bytes, under a true checksum.
+fn read_forged(block: &Block) {
+    let bytes = chunk::encode(STAMP, block);
+    let Ok(mut chunk) = Chunk::decode(STAMP.first, bytes.clone().into()) else { return };
+    assert_eq!(chunk.encode(), bytes);
+    let (mut in_order, mut offsets) = (chunk.clone(), chunk.offsets().take(32));
+    block.for_each(|record| {
+        if let Some(offset) = offsets.next() {
+            assert_eq!(in_order.entry(offset).unwrap().record, record);
+        }
+    });
+    let unread = chunk.clone();
+    for offset in chunk.offsets().take(32).collect::<Vec<_>>().into_iter().rev() {
+        assert_eq!(
+            chunk.entry(offset).map(|entry| entry.record),
+            unread.clone().entry(offset).map(|entry| entry.record)
+        );
+    }
+}
+
+fn write_and_read(input: &[u8]) {
+    let (mut writer, mut written, mut kept) = (BlockWriter::default(), Vec::<Record<'_>>::new(), 0);
+    for mut body in input.split(|byte| *byte == 0xff) {
+        let choice = choice(&mut body);
+        let is_set = |bit: usize| choice & (1 << bit) != 0;
+        let (key, headers) = body.split_at(body.len() / 2);
+        let own = Record { key: is_set(0).then_some(key), headers: if is_set(1) { headers } else { &[] }, body };
+        match written.last().copied().filter(|_| is_set(2)) {
+            Some(last) => writer.push_alike(*written.push_mut(Record { body, ..last })),
+            None => writer.push(*written.push_mut(own)),
+        }
+        if is_set(3) {
+            writer.undo();
+            written.truncate(kept);
+        } else if is_set(4) {
+            writer.keep();
+            kept = written.len();
+        }
+    }
+    let mut written = written.into_iter();
+    for block in writer.into_blocks() {
+        let mut chunk = Chunk::decode(STAMP.first, chunk::encode(STAMP, &block).into()).unwrap();
+        for offset in chunk.offsets() {
+            assert_eq!(Some(chunk.entry(offset).unwrap().record), written.next());
+        }
+    }
+    assert_eq!(written.next(), None);
+}
+
+fn journal(input: &[u8]) {
+    let Ok(decoded) = changes::decode(input) else { return };
+    let large = Bytes::from_static(&[0; 5000]);
+    let value = |change| if let Change::To(value) = change { value } else { Some(large.clone()) };
+    let values: Vec<_> = decoded.into_iter().map(|(key, change)| (key, value(change))).collect();
+    assert_eq!(changes::encode(values.iter().map(|(key, value)| (key, value))), input);
+}
+
+fn cell_keys(input: &[u8]) {
+    let _ = cells::split_key(input);
+    let mut parts = input.split(|byte| *byte == b',');
+    let [one, other] = [(); 2].map(|()| {
+        let ([row, column], mut key) = ([(); 2].map(|()| parts.next().unwrap_or_default()), Vec::new());
+        cells::write_key(&mut key, DatasetId(1), row, column);
+        assert_eq!(cells::split_key(&key), (row.into(), column));
+        ((row, column), key)
+    });
+    assert_eq!(one.0.cmp(&other.0), one.1.cmp(&other.1));
+}
