@@ -37,11 +37,11 @@ impl Blocking {
 }
 
 /// Calls `step` at a steady pace, with the moment from which its latency counts: the time at which it was due,
-/// if an earlier step has made it late.
-fn paced(mut step: impl FnMut(u32, Instant) -> Result) -> Result {
+/// if an earlier step has made it late. `slowdown` divides the pace and the number of steps.
+fn paced(slowdown: u32, mut step: impl FnMut(u32, Instant) -> Result) -> Result {
     let began = Instant::now();
-    (1..=WARM_UP_EVENTS + EVENTS).try_for_each(|number| {
-        let due = began + number * PACE;
+    (1..=(WARM_UP_EVENTS + EVENTS) / slowdown).try_for_each(|number| {
+        let due = began + number * slowdown * PACE;
         let wait = due.checked_duration_since(Instant::now()).map(std::thread::sleep);
         step(number, wait.map_or(due, |()| Instant::now()))
     })
@@ -54,7 +54,7 @@ fn micros(since: Instant) -> f64 {
 /// An append of an event's size, and its fdatasync.
 fn sync_times() -> Result<Vec<f64>> {
     let (mut file, mut times) = (tempfile::tempfile_in(process::workspace())?, Vec::new());
-    paced(|_, _| {
+    paced(1, |_, _| {
         file.write_all(&[b'x'; 100])?;
         let began = Instant::now();
         file.sync_data()?;
@@ -65,7 +65,7 @@ fn sync_times() -> Result<Vec<f64>> {
 }
 
 /// One thread sends the events. Another asks the procedure after each acknowledgement, until it shows that event.
-pub fn result_times(server: &Flowstead) -> Result<Vec<f64>> {
+pub fn result_times(server: &Flowstead, slowdown: u32) -> Result<Vec<f64>> {
     server.post("/apps/Sums/flows/Two/start", "")?;
     let (mut sender, mut asker) = (Blocking::open(server)?, Blocking::open(server)?);
     let event = http_post(
@@ -75,7 +75,7 @@ pub fn result_times(server: &Flowstead) -> Result<Vec<f64>> {
     let question = http_post(&format!("{PROCEDURE}/methods/total"), br#"{"user":"u0000001"}"#);
     let (sent, to_watch) = std::sync::mpsc::channel();
     let sending = std::thread::spawn(move || {
-        paced(|number, since| sender.exchange(&event).and_then(|_| Ok(sent.send((number, since))?)))
+        paced(slowdown, |number, since| sender.exchange(&event).and_then(|_| Ok(sent.send((number, since))?)))
     });
     let (mut total, mut times) = (0, Vec::new());
     for (number, since) in to_watch {
@@ -85,13 +85,14 @@ pub fn result_times(server: &Flowstead) -> Result<Vec<f64>> {
         times.push(micros(since));
     }
     sending.join().map_err(|_| "the sender panicked")??;
-    check("total", total, WARM_UP_EVENTS + EVENTS).map(|()| times.split_off(WARM_UP_EVENTS as usize))
+    check("total", total, (WARM_UP_EVENTS + EVENTS) / slowdown)
+        .map(|()| times.split_off((WARM_UP_EVENTS / slowdown) as usize))
 }
 
 pub fn latency(options: &Options) -> Result {
     report::title("From POST until a procedure sees the result: two flowlets, 1,000 events/s");
     let names = ["fdatasync", "Rust", "JavaScript"];
-    let measure = |language| result_times(&Flowstead::with_sums(language)?);
+    let measure = |language| result_times(&Flowstead::with_sums(language)?, 1);
     let mut figures = names.map(|_| [Vec::new(), Vec::new()]);
     for _ in 0..options.rounds {
         for (mut times, [medians, p99s]) in

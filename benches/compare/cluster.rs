@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
-use crate::client::Flowstead;
+use crate::client::{Flowstead, PROCEDURE};
 use crate::ingest::Work;
 use crate::orders::{Orders, check};
 use crate::process::{Process, output, wait_for};
@@ -78,7 +78,7 @@ pub fn two_nodes(options: &Options) -> Result {
     Ok(())
 }
 
-/// Milliseconds from a signal to the node that has the application, until the other has counted events in every bucket.
+/// Milliseconds from a signal to the node that has the application, until the other has counted events and answered a call.
 fn takeover(signal: libc::c_int) -> Result<f64> {
     const EVENTS: Orders = Orders { events: 2000, keys: 1000 };
     let (postgres, flow) = (Postgres::start()?, "/apps/Sums/flows/Two");
@@ -89,6 +89,8 @@ fn takeover(signal: libc::c_int) -> Result<f64> {
     first.process.end_with(signal)?;
     let totals = EVENTS.generate(|lines| second.post("/streams/orders/batch", lines).map(drop))?;
     wait_for("the other node", Duration::from_millis(20), || Ok(second.counters("totals")? == totals))?;
+    // The flow may have had no instance there that it needs, but the procedure had.
+    second.post(&format!("{PROCEDURE}/methods/total"), r#"{"user": "u1"}"#)?;
     Ok(began.elapsed().as_secs_f64() * 1000.0)
 }
 
@@ -107,8 +109,8 @@ pub fn beside_embedded(options: &Options) -> Result {
         ("Batches of 1,000 events, 8 connections", "events/s", |server| Work::BATCHES.on(&server)),
         ("Keyed sum, one JavaScript flowlet", "events/s", |server| sums::rate(&server, "One", sums::ORDERS)),
         ("Keyed sum, two JavaScript flowlets", "events/s", |server| sums::rate(&server, "Two", sums::ORDERS)),
-        ("From POST to the result, median", "µs", |server| {
-            Ok(report::percentile(&mut calls::result_times(&server)?, 50))
+        ("From POST to the result at 100 events/s, median", "µs", |server| {
+            Ok(report::percentile(&mut calls::result_times(&server, 10)?, 50))
         }),
     ];
     for (title, unit, measure) in measures {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::fabric::Services;
 use super::supervision::{Actor, Exit, Wake};
-use crate::model::error::Result;
+use crate::model::error::{Kind, Result};
 use crate::storage::catalog::datasets::{DatasetId, DatasetRecord, Garbage};
 use crate::storage::cells::{self, Section};
 use crate::storage::dataset::Dataset;
@@ -16,6 +16,7 @@ use crate::storage::txn::Txn;
 use crate::storage::{keys, kiji};
 
 const GARBAGE_KEYS_PER_COMMIT: usize = 4096;
+const PAUSE_FOR_ROOM: Duration = Duration::from_secs(2);
 /// A dataset is searched for expired cells twice within its TTL, within these bounds.
 const EXPIRY_PAUSE_MIN: Duration = Duration::from_secs(5);
 const EXPIRY_PAUSE_MAX: Duration = Duration::from_secs(3600);
@@ -76,8 +77,12 @@ impl Actor for Janitor {
                 expiring = expiring.or(Some((dataset, pause, revision)));
             }
         }
+        let mut next_fold = None;
         if let Some(dataset) = datasets.iter().find(|dataset| dataset.layer.is_some()) {
-            self.fold(dataset).await?;
+            match self.fold(dataset).await {
+                Err(error) if error.kind == Kind::Full => next_fold = Some(Wake::after(PAUSE_FOR_ROOM)),
+                folded => drop(folded?),
+            }
         }
         if let Some(garbage) = garbage.first() {
             self.collect(*garbage).await?;
@@ -97,7 +102,7 @@ impl Actor for Janitor {
             .filter_map(|(due, _)| *due)
             .min()
             .map(|due| Wake::after(due.saturating_duration_since(Instant::now())));
-        Ok(Wake::first_of(changes.iter().map(Wake::on_change).chain(due)))
+        Ok(Wake::first_of(changes.iter().map(Wake::on_change).chain(due).chain(next_fold)))
     }
 }
 
@@ -112,7 +117,9 @@ impl Janitor {
         let range = self.cursors.remove(&chore).unwrap_or(whole);
         let rest = self.services.database.transact(|txn| {
             let mut rest = range.clone();
-            txn.use_reserve();
+            if !matches!(chore, Chore::Fold(_)) {
+                txn.use_reserve();
+            }
             page(txn, &mut rest).map(|()| rest)
         });
         self.cursors.extend(Some((chore, rest.await?)).filter(|(_, rest)| !rest.is_empty()));

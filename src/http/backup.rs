@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use super::State;
 use super::error::Reply;
 use super::openapi::{About, Shape};
-use crate::model::error::{Error, Result};
+use crate::model::error::Error;
 use crate::storage::{backup, copy};
 
 const CONTENT_TYPE: &str = "application/octet-stream";
@@ -34,17 +34,25 @@ pub async fn make(state: State) -> Reply {
     let ((sender, mut pieces), runtime) = (mpsc::channel(2), tokio::runtime::Handle::current());
     tokio::task::spawn_blocking(move || {
         // A reader that stalls would keep the snapshot, and with it all that is deleted meanwhile.
-        let send = |piece: Result<Bytes>| {
+        let send = |piece: Bytes| {
             runtime.block_on(sender.send_timeout(piece, patience)).map_err(|_| Error::unavailable("its reader is gone"))
         };
         let mut piece = Vec::new();
         let written = backup::write(&|visit| copy::walk(&snapshot, visit), |bytes| {
             piece.extend_from_slice(bytes);
-            if piece.len() < PIECE_BYTES { Ok(()) } else { send(Ok(std::mem::take(&mut piece).into())) }
+            if piece.len() < PIECE_BYTES { Ok(()) } else { send(std::mem::take(&mut piece).into()) }
         });
         drop((snapshot, turn));
-        drop(send(written.map(|()| piece.into()).inspect_err(|error| tracing::error!("a backup has failed: {error}"))));
+        if let Err(error) = written.and_then(|()| send(piece.into())).and_then(|()| send(Bytes::new())) {
+            tracing::error!("a backup has failed: {error}");
+        }
     });
-    let body = futures_util::stream::poll_fn(move |context| pieces.poll_recv(context));
+    // An empty piece is the end.
+    let body = futures_util::stream::poll_fn(move |context| {
+        pieces.poll_recv(context).map(|piece| match piece {
+            Some(piece) => (!piece.is_empty()).then_some(Ok(piece)),
+            None => Some(Err(Error::unavailable("the backup has failed"))),
+        })
+    });
     Ok(HttpResponse::Ok().content_type(CONTENT_TYPE).streaming(body))
 }

@@ -88,7 +88,10 @@ fn damage_to_any_byte_of_a_write_in_the_middle_is_reported() {
 
     // What the manual advises when there is no backup.
     fs::write(journal(&disk), &whole[..start]).unwrap();
-    assert_eq!(Server::spawn_on(disk.command(&[]), None).bodies("s"), json!((0..4).map(event).collect::<Vec<_>>()));
+    let mut server = Server::spawn_on(disk.command(&[]), None);
+    server.post("/streams/s", event(4)).ok();
+    server.crash();
+    assert_eq!(server.bodies("s"), json!((0..5).map(event).collect::<Vec<_>>()));
 }
 
 #[test]

@@ -58,7 +58,8 @@ fn batch(from: &mut impl BufRead) -> io::Result<Option<Batch>> {
         for _ in 0..count {
             let head = take::<21>(from)?;
             let (key_bytes, value_bytes) = ((&head[11..]).get_u16_le(), (&head[17..]).get_u32_le());
-            if head[0] != ITEM {
+            let is_ours = (1..=KEYSPACES as u64).contains(&(&head[3..]).get_u64_le()) && head[13..17] == head[17..];
+            if head[0] != ITEM || !is_ours {
                 return Ok(None);
             }
             checksum.update(&head);
@@ -103,8 +104,16 @@ enum Tail {
 
 fn read_journal(path: &Path, reached: &mut Reached) -> io::Result<Tail> {
     let (mut file, mut end) = (BufReader::with_capacity(BUFFER_BYTES, File::open(path)?), 0);
+    // After a sync that failed, Linux may go on showing pages that the disk never got.
+    // SAFETY: the descriptor is open, and the call takes no memory.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        libc::posix_fadvise(std::os::fd::AsRawFd::as_raw_fd(file.get_ref()), 0, 0, libc::POSIX_FADV_DONTNEED)
+    };
+    let before = reached.group;
     while let Some(batch) = batch(&mut file)? {
-        let skips = reached.group.zip(batch.group).is_some_and(|(last, next)| next != last + 1);
+        // Within a journal that was mended by hand, the numbers may skip what only the tables have.
+        let skips = reached.group == before && before.zip(batch.group).is_some_and(|(last, next)| next != last + 1);
         // No checksum covers the seqno.
         if skips || reached.seqno >= Some(batch.seqno) {
             return Ok(Tail::Damaged(end));
@@ -169,7 +178,7 @@ pub fn check_table(path: &Path, expected: u128) -> Result<()> {
 
 pub fn check_reaches(group: u64, synced: u64) -> Result<()> {
     if group < synced {
-        return Err(damaged(format_args!("it ends at write {group}, but write {synced} had been synced")));
+        return Err(damaged(format_args!("its journal ends at write {group}, but write {synced} had been synced")));
     }
     Ok(())
 }
@@ -181,19 +190,24 @@ pub fn prepare(store: &Path, synced: u64) -> Result<()> {
     // fjall keeps one of its own before ours.
     (0..=KEYSPACES).try_for_each(|number| check_manifest(&store.join(format!("keyspaces/{number}"))))?;
     let (journals, mut reached, mut torn) =
-        (journals(store).map_err(|error| unreadable(store, &error))?, Reached::default(), None);
-    let last = journals.last().ok_or_else(|| damaged(format_args!("{} has no journal", store.display())))?;
+        (journals(store).map_err(|error| unreadable(store, &error))?, Reached::default(), None::<(&PathBuf, u64)>);
+    journals.first().ok_or_else(|| damaged(format_args!("{} has no journal", store.display())))?;
+    let damaged_after = |path: &Path, end| damaged(format_args!("{} is damaged after byte {end}", path.display()));
     for path in &journals {
-        match read_journal(path, &mut reached).map_err(|error| unreadable(path, &error))? {
+        let (before, tail) =
+            (reached.seqno, read_journal(path, &mut reached).map_err(|error| unreadable(path, &error))?);
+        // fjall may begin another journal after a write has failed, but writes nothing to it.
+        if let Some((path, end)) = torn.filter(|_| reached.seqno != before || !matches!(tail, Tail::Nothing)) {
+            return Err(damaged_after(path, end));
+        }
+        match tail {
             Tail::Nothing => {}
-            Tail::Torn(end) if path == last && reached.group.is_none_or(|group| group >= synced) => torn = Some(end),
-            Tail::Torn(end) | Tail::Damaged(end) => {
-                return Err(damaged(format_args!("{} is damaged after byte {end}", path.display())));
-            }
+            Tail::Torn(end) if reached.group.is_none_or(|group| group >= synced) => torn = Some((path, end)),
+            Tail::Torn(end) | Tail::Damaged(end) => return Err(damaged_after(path, end)),
         }
     }
     check_reaches(reached.group.unwrap_or(synced), synced)?;
-    if let Some(end) = torn {
+    if let Some((last, end)) = torn {
         tracing::warn!("the last write to {} was torn, and is dropped; it had not been acknowledged", last.display());
         let cut =
             File::options().write(true).open(last).and_then(|file| file.set_len(end).and_then(|()| file.sync_all()));

@@ -11,7 +11,7 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::counters::{Counters, Found};
-use super::trees::{GROUP_KEY, NO_LOG, Trees, View, chunk_key, engine_error, log_key};
+use super::trees::{GROUP_KEY, NO_LOG, Trees, View, chunk_key, log_key};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
@@ -20,6 +20,9 @@ use crate::storage::chunk;
 use crate::storage::history::Epilogue;
 use crate::storage::staged_log::StagedLog;
 use crate::storage::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Snapshot, Write};
+
+/// Roughly what a memtable spends on a key beyond its bytes.
+const ENTRY_BYTES: usize = 64;
 
 pub struct Group<'a> {
     durable: &'a View,
@@ -201,9 +204,10 @@ impl<'a> Group<'a> {
             }
             changes.logs.push(LogChange { log, trimmed, dropped: stored.dropped });
         }
-        if !batch.is_empty() {
+        if let entries @ 1.. = batch.len() {
             batch.insert(&trees.logs, GROUP_KEY, (*last + 1).to_be_bytes());
-            batch.commit().map_err(engine_error)?;
+            trees.commit(batch)?;
+            trees.holders.lock().count_written(self.size_bytes + ENTRY_BYTES * entries);
             *last += 1;
         }
         Ok(changes)

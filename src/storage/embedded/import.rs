@@ -46,7 +46,7 @@ impl Import {
 
     fn flush(&mut self) -> Result<()> {
         self.size_bytes = 0;
-        std::mem::replace(&mut self.batch, self.trees.database.batch()).commit().map_err(engine_error)
+        self.trees.commit(std::mem::replace(&mut self.batch, self.trees.database.batch()))
     }
 
     pub fn finish(mut self) -> Result<()> {

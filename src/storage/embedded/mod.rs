@@ -7,6 +7,7 @@ mod directory;
 mod group;
 pub mod import;
 mod mark;
+mod reader;
 mod room;
 mod sweeper;
 mod trees;

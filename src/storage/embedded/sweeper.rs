@@ -4,13 +4,13 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
 use super::Published;
 use super::committer::Request;
-use super::trees::{GROUP_KEY, NO_LOG, Trees, chunk_key, engine_error, log_key};
+use super::trees::{GROUP_KEY, NO_LOG, Trees, chunk_key, log_key};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::staged_log::StoredLog;
@@ -19,13 +19,16 @@ use crate::storage::store::{Commit, LogId, Room, Snapshot};
 const CHUNKS_PER_BATCH: usize = 1024;
 /// Compaction is worth its cost once this much is dead, and that is half of the chunks' disk.
 const DEAD_BYTES_TO_COMPACT: u64 = 16 << 20;
+const DEAD_BYTES_WHEN_SHORT: u64 = 1 << 20;
+/// A merge holds up all other compactions, and in the end the commits.
+const MERGE_BYTES_MAX: u64 = 2 << 30;
 /// So much of a log may fill whole files.
 const DEAD_BYTES_TO_DROP: u64 = 64 << 20;
 /// A busy store compacts by itself, so this waits for a pause in trimming.
 const PAUSE_TO_COMPACT: Duration = Duration::from_secs(2);
 
 const PAUSE_FOR_SNAPSHOTS: Duration = Duration::from_millis(100);
-/// How often it looks whether the disk has become so short that any dead byte counts.
+/// How often it looks whether the disk has become so short that fewer dead bytes count.
 const PAUSE_FOR_SHORTAGE: Duration = Duration::from_secs(10);
 
 /// fjall drops a deleted value only in a compaction that no snapshot predates. It removes the old files and journals
@@ -76,25 +79,39 @@ impl Sweeper {
         let view = self.published.view.read().clone();
         let mut due: BTreeSet<LogId> = view.log_ids().inspect_err(report).into_iter().flatten().collect();
         drop(view);
+        let mut quiet_since = Instant::now();
         loop {
-            let wait = match due.is_empty() {
-                false => Duration::ZERO,
-                true if self.next.is_some() => PAUSE_FOR_SNAPSHOTS,
-                true if self.should_compact() => PAUSE_TO_COMPACT,
-                true if self.dead_bytes > 0 => PAUSE_FOR_SHORTAGE,
-                true => Duration::MAX,
+            let pause = match self.next {
+                Some(_) => PAUSE_FOR_SNAPSHOTS,
+                None if self.should_compact() => PAUSE_TO_COMPACT,
+                None if self.dead_bytes > 0 => PAUSE_FOR_SHORTAGE,
+                None => Duration::MAX,
             };
-            match sweeps.recv_timeout(wait) {
+            let left = pause.saturating_sub(quiet_since.elapsed());
+            if left.is_zero() && due.is_empty() {
+                drop(self.compact().inspect_err(report));
+                quiet_since = Instant::now();
+                continue;
+            }
+            match sweeps.recv_timeout(if due.is_empty() { left } else { Duration::ZERO }) {
                 Ok(Sweep::Log(log)) => drop(due.insert(log)),
                 Ok(Sweep::Dead(bytes)) => self.dead_bytes += bytes,
                 Ok(Sweep::Keys) => self.has_dead_keys = true,
                 Ok(Sweep::Close) | Err(RecvTimeoutError::Disconnected) => return,
-                Err(RecvTimeoutError::Timeout) if due.is_empty() => drop(self.compact().inspect_err(report)),
+                Err(RecvTimeoutError::Timeout) if due.is_empty() => continue,
                 Err(RecvTimeoutError::Timeout) => {
                     due.retain(|log| self.sweep(*log).inspect_err(report).unwrap_or(false))
                 }
             }
+            // What is begun, or badly needed, does not wait for a pause.
+            if self.next.is_none() && !self.has_dropped_files && !self.is_short() {
+                quiet_since = Instant::now();
+            }
         }
+    }
+
+    fn is_short(&self) -> bool {
+        self.trees.disk.room().is_some_and(Room::is_short)
     }
 
     /// Deletes one batch of chunks; returns whether there may be more.
@@ -121,7 +138,7 @@ impl Sweeper {
         if finished {
             batch.remove(&self.trees.logs, log_key(log));
         }
-        batch.commit().map_err(engine_error)?;
+        self.trees.commit(batch)?;
         match finished {
             true => self.swept.remove(&log),
             false => self.swept.insert(log, (if more { from } else { live }, state.start_bytes)),
@@ -130,10 +147,8 @@ impl Sweeper {
     }
 
     fn is_worth_merging(&self) -> bool {
-        let is_short = self.trees.disk.room().is_some_and(Room::is_short);
-        self.has_dead_keys
-            || self.dead_bytes
-                >= if is_short { 1 } else { DEAD_BYTES_TO_COMPACT.max(self.trees.chunks.disk_space() / 2) }
+        let enough = DEAD_BYTES_TO_COMPACT.max(self.trees.chunks.disk_space() / 2);
+        self.has_dead_keys || self.dead_bytes >= if self.is_short() { DEAD_BYTES_WHEN_SHORT } else { enough }
     }
 
     fn should_compact(&self) -> bool {
@@ -148,12 +163,16 @@ impl Sweeper {
         }
         drop(view);
         let Trees { state, chunks, disk, .. } = &*self.trees;
-        let fits = |bytes: u64| disk.room().is_none_or(|room| bytes + DEAD_BYTES_TO_COMPACT < room.free_bytes);
+        // Unless writes are refused, they may take all but the reserve meanwhile.
+        let margin = |room: Room| if room.is_short() { DEAD_BYTES_TO_COMPACT } else { room.reserve_bytes };
+        let fits = |bytes: u64| {
+            bytes <= MERGE_BYTES_MAX && disk.room().is_none_or(|room| bytes + margin(room) < room.free_bytes)
+        };
         if fits(live_bytes.min(chunks.disk_space())) {
-            chunks.major_compact().map_err(engine_error)?;
+            chunks.major_compact().map_err(|error| self.trees.error(error))?;
         }
         if has_dead_keys && fits(state.disk_space()) {
-            state.major_compact().map_err(engine_error)?;
+            state.major_compact().map_err(|error| self.trees.error(error))?;
         }
         Ok(())
     }
@@ -194,7 +213,7 @@ impl Sweeper {
         let mut batch = self.trees.batch();
         batch.remove(&self.trees.chunks, chunk_key(NO_LOG, 0));
         batch.remove(&self.trees.state, GROUP_KEY);
-        batch.commit().map_err(engine_error)
+        self.trees.commit(batch)
     }
 
     fn rotate_memtables(&self) -> Result<()> {

@@ -9,14 +9,14 @@
 //! | `chunks` | 0, a number | a record of [counters](super::counters) |
 
 use std::fs::File;
-use std::ops::RangeBounds;
+use std::ops::{Range, RangeBounds};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use fjall::config::HashRatioPolicy;
 use fjall::{
     AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, LsmError, OwnedWriteBatch, PersistMode,
-    Readable,
+    Readable, Slice,
 };
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -24,6 +24,7 @@ use tokio::sync::watch;
 use super::counters::{CounterView, Counters};
 use super::damage::{self, damaged};
 use super::directory::{Directory, unusable};
+use super::reader::{Holders, Reader};
 use super::room::Disk;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -61,6 +62,7 @@ pub struct Trees {
     pub disk: Disk,
     /// The failure after which no write is accepted.
     pub failure: watch::Sender<Option<Error>>,
+    pub holders: Mutex<Holders>,
     /// Every view holds the era in which it was taken.
     era: Mutex<Arc<()>>,
 }
@@ -90,6 +92,7 @@ impl Trees {
             database,
             disk,
             failure: watch::Sender::new(None),
+            holders: Mutex::default(),
             era: Mutex::default(),
         }))
     }
@@ -103,8 +106,8 @@ impl Trees {
         self.failure.send_if_modified(|failure| failure.is_none() && failure.replace(error).is_none());
     }
 
-    /// A disk that can't read is not trusted with more.
-    fn read_error(&self, error: fjall::Error) -> Error {
+    /// A disk that has failed once is not trusted with more.
+    pub fn error(&self, error: fjall::Error) -> Error {
         let is_of_disk = matches!(&error, fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) if error.raw_os_error() == Some(libc::EIO));
         let error = engine_error(error);
         if is_of_disk {
@@ -117,13 +120,28 @@ impl Trees {
         self.logs.get(GROUP_KEY).map_err(engine_error)?.map_or(Ok(0), |number| words(&number).map(|[number]| number))
     }
 
+    /// Fails if fjall's workers have.
+    fn pause(&self) -> Result<()> {
+        std::thread::sleep(std::time::Duration::from_millis(10));
+        self.database.persist(PersistMode::Buffer).map_err(engine_error)
+    }
+
+    /// Waits for flushes and compactions that are behind. fjall would do so a little later, and for ever if they fail.
+    pub fn commit(&self, batch: OwnedWriteBatch) -> Result<()> {
+        let is_behind =
+            |keyspace: &&Keyspace| keyspace.sealed_memtable_count() >= 3 || keyspace.tree.l0_run_count() >= 26;
+        while [&self.state, &self.logs, &self.chunks].iter().any(is_behind) {
+            self.pause()?;
+        }
+        batch.commit().map_err(|error| self.error(error))
+    }
+
     /// Unlike fjall's own wait, this ends when the flush fails.
     pub fn rotate_memtables(&self) -> Result<()> {
         for tree in [&self.state, &self.logs, &self.chunks] {
             tree.rotate_memtable().map_err(engine_error)?;
             while tree.sealed_memtable_count() > 0 {
-                std::thread::sleep(std::time::Duration::from_millis(10));
-                self.database.persist(PersistMode::Buffer).map_err(engine_error)?;
+                self.pause()?;
             }
         }
         Ok(())
@@ -131,7 +149,7 @@ impl Trees {
 
     /// Drops the files that hold only chunks in this range. Unlike a compaction it needs no room.
     pub fn drop_files(&self, range: impl RangeBounds<[u8; 16]>) -> Result<()> {
-        self.chunks.tree.drop_range(range).map_err(|error| engine_error(error.into()))
+        self.chunks.tree.drop_range(range).map_err(|error| self.error(error.into()))
     }
 
     /// The first offset and the stored size of each chunk that begins in `from..to`, whatever a snapshot shows.
@@ -161,7 +179,7 @@ impl Trees {
     pub fn view(self: &Arc<Self>, epilogue: Arc<Epilogue>, counters: CounterView) -> View {
         let era = self.era.lock().clone();
         View {
-            snapshot: self.database.snapshot(),
+            reader: Reader::Brief(self.database.snapshot()),
             counters,
             epilogue: Mutex::new(Some(epilogue)),
             trees: self.clone(),
@@ -184,7 +202,7 @@ pub fn chunk_key(log: LogId, first: Offset) -> [u8; 16] {
 }
 
 pub struct View {
-    snapshot: fjall::Snapshot,
+    reader: Reader,
     counters: CounterView,
     /// What was written after this snapshot, unless it is frozen or too old.
     pub epilogue: Mutex<Option<Arc<Epilogue>>>,
@@ -194,8 +212,9 @@ pub struct View {
 
 impl View {
     pub fn without_history(&self) -> Self {
+        let Trees { state, logs, chunks, holders, .. } = &*self.trees;
         Self {
-            snapshot: self.snapshot.clone(),
+            reader: holders.lock().make_lasting(&self.reader, [state, logs, chunks]),
             counters: self.counters.clone(),
             epilogue: Mutex::new(None),
             trees: self.trees.clone(),
@@ -203,27 +222,31 @@ impl View {
         }
     }
 
+    fn read(&self, keyspace: &Keyspace, key: &[u8]) -> Result<Option<Slice>> {
+        self.reader.get(keyspace, key).map_err(|error| self.trees.error(error))
+    }
+
+    fn range(
+        &self,
+        keyspace: &Keyspace,
+        range: Range<&[u8]>,
+    ) -> impl DoubleEndedIterator<Item = Result<(Slice, Slice)>> + use<'_> {
+        self.reader.range(keyspace, range).map(|entry| entry.map_err(|error| self.trees.error(error)))
+    }
+
     /// The value in the tree, which a counter in memory overrides.
     pub fn in_tree(&self, key: &[u8]) -> Result<Option<Bytes>> {
         // A copy, because the value would otherwise pin the whole block that it lies in.
-        Ok(self
-            .snapshot
-            .get(&self.trees.state, key)
-            .map_err(|error| self.trees.read_error(error))?
-            .map(|value| Bytes::copy_from_slice(&value)))
+        Ok(self.read(&self.trees.state, key)?.map(|value| Bytes::copy_from_slice(&value)))
     }
 
     pub fn stored_log(&self, log: LogId) -> Result<Option<StoredLog>> {
-        let value = self.snapshot.get(&self.trees.logs, log_key(log)).map_err(|error| self.trees.read_error(error))?;
-        value.map(|value| StoredLog::decode(&value)).transpose()
+        self.read(&self.trees.logs, &log_key(log))?.map(|value| StoredLog::decode(&value)).transpose()
     }
 
     pub fn log_ids(&self) -> Result<Vec<LogId>> {
-        let keys = self
-            .snapshot
-            .range(&self.trees.logs, log_key(NO_LOG)..)
-            .map(|entry| entry.key().map_err(|error| self.trees.read_error(error)));
-        keys.map(|key| words(&key?).map(|[id]| LogId(id))).collect()
+        let entries = self.range(&self.trees.logs, &log_key(NO_LOG)[..]..&log_key(LogId(u64::MAX))[..]);
+        entries.map(|entry| words(&entry?.0).map(|[id]| LogId(id))).collect()
     }
 }
 
@@ -233,8 +256,8 @@ impl Snapshot for View {
     }
 
     fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
-        for entry in self.snapshot.range(&self.trees.state, range.start.as_slice()..range.end.as_slice()) {
-            let (key, value) = entry.into_inner().map_err(|error| self.trees.read_error(error))?;
+        for entry in self.range(&self.trees.state, range.start.as_slice()..range.end.as_slice()) {
+            let (key, value) = entry?;
             let counter =
                 (value.len() == size_of::<i64>()).then(|| self.counters.get(&key)).flatten().map(i64::to_be_bytes);
             if visit(&key, counter.as_ref().map_or(&value, |counter| counter))?.is_break() {
@@ -250,17 +273,12 @@ impl Snapshot for View {
 
     fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
         // A reader that keeps up asks for a chunk's first offset, and the memtable answers without a copy.
-        if let Some(value) = self
-            .snapshot
-            .get(&self.trees.chunks, chunk_key(log, offset))
-            .map_err(|error| self.trees.read_error(error))?
-        {
+        if let Some(value) = self.read(&self.trees.chunks, &chunk_key(log, offset))? {
             return Chunk::decode(offset, Bytes::from_owner(value));
         }
         let missing = || Error::internal(format!("offset {offset} is missing from log {}", log.0));
-        let mut earlier = self.snapshot.range(&self.trees.chunks, chunk_key(log, 0)..chunk_key(log, offset));
-        let (key, value) =
-            earlier.next_back().ok_or_else(missing)?.into_inner().map_err(|error| self.trees.read_error(error))?;
+        let mut earlier = self.range(&self.trees.chunks, &chunk_key(log, 0)[..]..&chunk_key(log, offset)[..]);
+        let (key, value) = earlier.next_back().ok_or_else(missing)??;
         let [_, first] = words(&key)?;
         Some(Chunk::decode(first, Bytes::from_owner(value))?)
             .filter(|chunk| chunk.offsets().contains(&offset))
