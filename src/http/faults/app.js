@@ -47,7 +47,11 @@ export default {
       methods: {
         transfer,
         open: ({ account, amount }, ctx) => ctx.dataset("accounts").increment(account, amount),
-        balances: (_, ctx) => ctx.dataset("accounts").scan().map((entry) => entry.value),
+        balances: (_, ctx) =>
+          ctx
+            .dataset("accounts")
+            .scan()
+            .map((entry) => entry.value),
         append({ reads, appends, number }, ctx) {
           const lists = ctx.dataset("lists");
           const read = (/** @type {string} */ key) => JSON.parse(String(lists.get(key) ?? "[]"));
