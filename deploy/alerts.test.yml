@@ -344,10 +344,25 @@ tests:
         eval_time: 10m
         exp_alerts: []
 
-      - alert: FlowsteadBrokerDown
-        expr: flowstead_broker_up == 0 or flowstead_broker_dead_letters > 0
-        for: 5m
-        labels:
-          severity: warning
-        annotations:
-          summary: "A topic's broker is away or refuses records. GET /v0/topics/{{ $labels.stream }} shows which."
+  - name: a broker that stays away
+    interval: 1m
+    input_series:
+      - series: flowstead_broker_up{stream="t"}
+        values: 1 0x10
+    alert_rule_test:
+      - alertname: FlowsteadBrokerDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, stream: t }
+            exp_annotations:
+              summary: "A topic's broker is away or refuses records. GET /v0/topics/t shows which."
+
+  - name: a broker that is away briefly
+    interval: 1m
+    input_series:
+      - series: flowstead_broker_up{stream="t"}
+        values: 1x7 0x2
+    alert_rule_test:
+      - alertname: FlowsteadBrokerDown
+        eval_time: 10m
+        exp_alerts: []

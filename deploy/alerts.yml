@@ -106,3 +106,11 @@ groups:
           severity: warning
         annotations:
           summary: "A connector has an error. GET /v0/connectors/{{ $labels.connector }} shows it."
+
+      - alert: FlowsteadBrokerDown
+        expr: flowstead_broker_up == 0 or flowstead_broker_dead_letters > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A topic's broker is away or refuses records. GET /v0/topics/{{ $labels.stream }} shows which."
