@@ -55,6 +55,11 @@ fn row(n: u64) -> Value {
     json!({"n": n, "a": "b"})
 }
 
+/// Enough for a track, whose file takes the first two and whose journal the last.
+fn bulk() -> [String; 3] {
+    ["a".repeat(9 << 20), "b".repeat(9 << 20), "c".to_owned()]
+}
+
 fn serve(directory: &Path) -> (Server, Client) {
     let server = Server::embedded(&[&FLAGS[..], &["--data-dir", directory.to_str().unwrap()]].concat());
     let root = log_in(&server, "root");
@@ -62,7 +67,7 @@ fn serve(directory: &Path) -> (Server, Client) {
 }
 
 /// Asserts what [`write_lasting`] has stored, as far as no time limit takes it away, and that its programs go on.
-fn check(directory: &Path) {
+fn check(directory: &Path, format: u32) {
     let (_server, root) = serve(directory);
     let (api, v0, v3) = (root.under("/v2"), root.under("/v0"), root.under(NAMESPACE));
     assert_eq!(root.pluck("/v3/namespaces", "name"), json!(["default", "team"]));
@@ -94,6 +99,12 @@ fn check(directory: &Path) {
     assert_eq!(v3.get("/streams/in/views/lines").json()["format"], "text");
     assert!(v3.get(&format!("/datasets/out/lineage/fields?{ALWAYS}")).ok().text().contains("fullName"));
 
+    if format >= 2 {
+        for (offset, body) in bulk().iter().enumerate() {
+            assert!(api.get(&format!("/streams/bulk/events?offset={offset}&limit=1")).json()[0]["body"] == *body);
+        }
+    }
+
     api.post("/streams/in", "100").ok();
     api.put("/tables/gates/rows/open", r#"{"x": "yes"}"#).ok();
     assert_eq!(api.wait_for_end("/apps/A/workflows/W")["status"], "STOPPED");
@@ -106,6 +117,7 @@ fn check(directory: &Path) {
 
 /// `kinds` is the number of kinds of record that a single server of that format has, or `None` for today's.
 fn check_format(folder: &Path, kinds: Option<usize>) {
+    let format = folder.file_name().unwrap().to_str().unwrap().parse().unwrap();
     let (shell, _broker) = (Shell::new(""), std::net::TcpListener::bind(BROKER).unwrap());
     shell.line(&format!("cp '{0}/backup.gz' . && tar -xzf '{0}/data.tar.gz'", folder.display()), b"").ok();
     for copy in ["backup.gz", "data"] {
@@ -115,12 +127,14 @@ fn check_format(folder: &Path, kinds: Option<usize>) {
         assert_eq!(held.len(), kinds.unwrap_or(held.len() + missing.len()), "{copy} lacks {missing:?}");
     }
     shell.run("restore backup.gz --data-dir restored").ok();
-    ["data", "restored"].into_iter().for_each(|directory| check(&shell.path(directory)));
+    ["data", "restored"].into_iter().for_each(|directory| check(&shell.path(directory), format));
 }
 
 #[test]
-fn a_backup_and_a_directory_of_format_1_open_whole() {
-    check_format(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1"), Some(53));
+fn a_backup_and_a_directory_of_each_format_open_whole() {
+    for (format, kinds) in [("1", 53), ("2", 53)] {
+        check_format(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats").join(format), Some(kinds));
+    }
 }
 
 fn write_lasting(root: &Client) {
@@ -201,6 +215,8 @@ fn write_a_format() {
     shell.run("restore backup --data-dir data").ok();
     let (mut server, root) = serve(&shell.path("data"));
     let api = root.under("/v2");
+    api.put("/streams/bulk", "").ok();
+    bulk().iter().for_each(|body| drop(api.post("/streams/bulk", body).ok()));
     (6..=10).for_each(|number| drop(api.post("/streams/in", number.to_string()).ok()));
     eventually(|| api.get(&format!("{FLOW}/flowlets/alarm/timers")).json()["pending"].clone(), 10);
     api.post("/apps/A/workflows/W/start", "").ok();

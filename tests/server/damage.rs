@@ -107,9 +107,12 @@ fn a_lost_end_or_file_is_reported() {
         .unwrap();
     assert_refused_untouched(&disk, "had been synced");
     fs::write(journal(&disk), whole).unwrap();
-    for (name, cause) in
-        [("store/0.jnl", "no journal"), ("store/keyspaces/3/current", "is missing"), ("store", "is missing")]
-    {
+    for (name, cause) in [
+        ("store/0.jnl", "no journal"),
+        ("store/keyspaces/3/current", "is missing"),
+        ("store/keyspaces/7", "is missing"),
+        ("store", "is missing"),
+    ] {
         fs::rename(disk.data_dir().join(name), disk.aside("lost")).unwrap();
         assert_refused_untouched(&disk, cause);
         fs::rename(disk.aside("lost"), disk.data_dir().join(name)).unwrap();

@@ -113,16 +113,17 @@ fn an_io_error_fails_readiness_and_ends_the_server_with_nothing_lost() {
                 server.launch(&flow_app(COUNTER));
                 server.post("/streams/in/batch", lines(0..100)).ok();
                 if fault == "read" {
-                    (0..5).for_each(|_| drop(server.post("/streams/out", noise(4 << 20)).ok()));
+                    (0..8).for_each(|_| drop(server.post("/streams/out", noise(4 << 20)).ok()));
                 }
                 if fault.contains(' ') {
                     disk.resize(0)
                 } else {
                     disk.set_failing(fault, true)
                 }
+                let mut reads = (0..8).cycle().map(|offset| format!("/streams/out/events?offset={offset}&limit=1"));
                 let refused = wait_for("the fault", || {
                     // A flush reads too, and its failure shows at the next write.
-                    let answers = [server.get("/streams/out/events?limit=1"), server.post("/streams/out", "x")];
+                    let answers = [server.get(&reads.next()?), server.post("/streams/out", "x")];
                     answers.into_iter().find(|answer| answer.status != 200)
                 });
                 refused.is(503);

@@ -1,6 +1,6 @@
 //! Runs the server under load, and then starts it on what a loss of power would have left at many points of that run.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::process::Command;
 use std::sync::Mutex;
 
@@ -11,13 +11,14 @@ use crate::disk::trace::{Replay, records};
 use crate::disk::{Disk, noise};
 use crate::harness::{BINARY, Client, Server, eventually, lines};
 use crate::ledger::{self, LEDGER};
+use crate::limits::text;
 
 const BATCH: u64 = 5;
 const KEYS: [&str; 3] = ["a", "b", "c"];
 /// In MiB. It takes this much for the store to flush, merge, and begin another journal.
 const BALLAST: u64 = 88;
 
-/// The last number under each key of the stream, and the number of `notes`. It is empty until all is set up.
+/// The last number under each key of the stream, and the numbers of `notes` and of events in `bulk`. It is empty until all is set up.
 type Counts = BTreeMap<&'static str, u64>;
 
 /// Each with the length that the trace had once the reply had come.
@@ -31,6 +32,7 @@ fn load(client: &Client, disk: &Disk, from: &Counts, ballast: u64) -> Acknowledg
     if from.is_empty() {
         client.launch(LEDGER);
         client.put("/streams/ballast", "").ok();
+        client.put("/streams/bulk", "").ok();
         client.put("/tables/notes", "").ok();
         note("notes", 0);
     }
@@ -52,6 +54,13 @@ fn load(client: &Client, disk: &Disk, from: &Counts, ballast: u64) -> Acknowledg
                 }
             });
         }
+        scope.spawn(|| {
+            // With all the ballast it is busy enough for a track.
+            for count in turns("bulk").map(|(first, turn)| first + turn + 1) {
+                client.post("/streams/bulk", text((ballast << 20) as usize / BALLAST as usize)).ok();
+                note("bulk", count);
+            }
+        });
         for count in turns("notes").map(|(first, turn)| first + turn + 1) {
             client.put(&format!("/tables/notes/rows/{count:06}"), r#"{"a": "b"}"#).ok();
             note("notes", count);
@@ -91,11 +100,18 @@ fn recovered(disk: &Disk) -> Counts {
         let notes = notes.as_object().unwrap();
         assert!(notes.keys().zip(1..).all(|(row, count)| *row == format!("{count:06}")));
         counts.insert("notes", notes.len() as u64);
+        counts.insert("bulk", server.get("/streams/bulk/info").json()["events"].as_u64().unwrap());
     }
     server.kill();
-    let verified = Command::new(BINARY).arg("verify").arg(disk.data_dir()).output().unwrap();
-    assert!(verified.status.success(), "{}", String::from_utf8_lossy(&verified.stderr));
+    verified(disk, Command::new(BINARY));
     counts
+}
+
+/// What `flowstead verify` has counted.
+fn verified(disk: &Disk, mut flowstead: Command) -> Value {
+    let output = flowstead.args(["verify", "--json"]).arg(disk.data_dir()).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
 }
 
 /// Half are where a folder changes, since flushes, merges and the start are short.
@@ -121,11 +137,14 @@ fn losses(rng: &mut Rng, lives: &[(u64, usize)], syncs: bool) -> Vec<String> {
             ballast < BALLAST || memchr::memmem::find(&trace, b" 1.jnl\n").is_some(),
             "no second journal was begun"
         );
+        let has_files =
+            |track| disk.data_dir().join(format!("store/keyspaces/{track}/tables")).read_dir().unwrap().count() > 0;
+        assert!(ballast < BALLAST || (4..=7).any(has_files), "no track was used");
         let before = from.clone();
         for point in points(&trace, count, rng)
             .into_iter()
             .chain([acknowledged[acknowledged.len() * 9 / 10].0])
-            .collect::<std::collections::BTreeSet<_>>()
+            .collect::<BTreeSet<_>>()
         {
             replay.play(&trace[..point]);
             let (left, has_luck) = (Disk::new(), syncs && rng.bool());
@@ -151,10 +170,34 @@ fn losses(rng: &mut Rng, lives: &[(u64, usize)], syncs: bool) -> Vec<String> {
     losses
 }
 
+fn count_of_points() -> usize {
+    std::env::var("TEST_POWER_POINTS").map_or(6, |count| count.parse().unwrap())
+}
+
 #[test]
 fn nothing_that_was_acknowledged_is_lost_with_the_power() {
-    let count = std::env::var("TEST_POWER_POINTS").map_or(6, |count| count.parse().unwrap());
+    let count = count_of_points();
     assert_eq!(losses(&mut ledger::seeded(), &[(1, count), (BALLAST, count), (1, count / 2)], true), [""; 0]);
+}
+
+#[test]
+fn an_upgrade_of_the_format_survives_a_loss_of_power() {
+    let (disk, mut rng) = (Disk::new(), ledger::seeded());
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/1/data.tar.gz");
+    assert!(Command::new("tar").args(["-xzf", archive, "-C"]).arg(disk.root()).status().unwrap().success());
+    let (mut replay, mut upgrade) = (Replay::of(&disk.root()), Command::new(BINARY));
+    disk.shim(&mut upgrade).env("DISK_TRACE", disk.aside("trace"));
+    let (whole, trace) = (verified(&disk, upgrade), std::fs::read(disk.aside("trace")).unwrap());
+    let mut formats = BTreeSet::new();
+    for point in points(&trace, 2 * count_of_points(), &mut rng).into_iter().chain([trace.len()]) {
+        replay.play(&trace[..point]);
+        let left = Disk::new();
+        replay.cut_power(&left.root(), rng.bool().then_some(&mut rng));
+        formats.insert(std::fs::read_to_string(left.data_dir().join("FORMAT")).unwrap());
+        // The first finishes the upgrade, and the second opens what that has made.
+        (0..2).for_each(|_| assert_eq!(verified(&left, Command::new(BINARY)), whole, "at {point}"));
+    }
+    assert_eq!(Vec::from_iter(formats), ["1\n", "2\n"]);
 }
 
 #[test]

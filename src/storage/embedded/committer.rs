@@ -13,7 +13,9 @@ use super::counters::Counters;
 use super::group::{Changes, Group};
 use super::mark::Mark;
 use super::sweeper::Sweep;
-use super::trees::{Trees, View};
+use super::tracks::Tracks;
+use super::trees::Trees;
+use super::view::View;
 use crate::model::clock::{Clock, TimeMs};
 use crate::storage::history::{Epilogue, TRANSACTION_AGE_MS_MAX};
 use crate::storage::store::{Commit, Rejection};
@@ -36,6 +38,7 @@ pub struct Committer {
     published: Arc<Published>,
     sweeps: Sender<Sweep>,
     counters: Counters,
+    tracks: Tracks,
     history_end: Arc<Epilogue>,
     /// Snapshots that transactions may still hold, with the time when each was replaced.
     replaced: VecDeque<(TimeMs, Weak<View>)>,
@@ -60,6 +63,7 @@ impl Committer {
             published,
             sweeps,
             counters,
+            tracks: Tracks::default(),
             history_end,
             replaced: VecDeque::new(),
             clock,
@@ -117,7 +121,7 @@ impl Committer {
                 Err(_) => break,
             }
         }
-        let written = group.write(&self.trees, &mut self.group);
+        let written = group.write(&self.trees, &mut self.tracks, &mut self.group);
         match &written {
             Ok(changes) => self.publish(changes),
             Err(error) => self.trees.fail(error.clone()),
@@ -130,7 +134,7 @@ impl Committer {
     }
 
     fn publish(&mut self, changes: &Changes) {
-        let view = Arc::new(self.trees.view(self.history_end.clone(), self.counters.view.clone()));
+        let view = Arc::new(View::new(&self.trees, self.history_end.clone(), self.counters.view.clone()));
         let old = std::mem::replace(&mut *self.published.view.write(), view);
         let now_ms = self.clock.now_ms();
         self.replaced.push_back((now_ms, Arc::downgrade(&old)));

@@ -106,8 +106,7 @@ fn split_entry(record: &[u8]) -> Option<(&[u8], i64, &[u8])> {
 
 impl Counters {
     pub fn new(bytes_max: usize) -> Self {
-        // Number 0 is the sweeper's.
-        Self { bytes_max, numbers: 1..1, ..Self::default() }
+        Self { bytes_max, ..Self::default() }
     }
 
     /// Replays a record. They must come in order.

@@ -39,6 +39,8 @@ struct Batch {
     bytes: u64,
     seqno: u64,
     group: Option<u64>,
+    /// The highest that it writes to.
+    keyspace: u64,
 }
 
 fn take<const N: usize>(from: &mut impl Read) -> io::Result<[u8; N]> {
@@ -50,15 +52,19 @@ fn take<const N: usize>(from: &mut impl Read) -> io::Result<[u8; N]> {
 fn batch(from: &mut impl BufRead) -> io::Result<Option<Batch>> {
     let mut read = || {
         let (start, mut checksum) = (take::<13>(from)?, Xxh3::new());
-        let (count, mut batch) =
-            ((&start[1..]).get_u32_le(), Batch { bytes: 26, seqno: (&start[5..]).get_u64_le(), group: None });
+        let (count, mut batch) = (
+            (&start[1..]).get_u32_le(),
+            Batch { bytes: 26, seqno: (&start[5..]).get_u64_le(), group: None, keyspace: 0 },
+        );
         if start[0] != START || count == 0 {
             return Ok(None);
         }
         for _ in 0..count {
             let head = take::<21>(from)?;
             let (key_bytes, value_bytes) = ((&head[11..]).get_u16_le(), (&head[17..]).get_u32_le());
-            let is_ours = (1..=KEYSPACES as u64).contains(&(&head[3..]).get_u64_le()) && head[13..17] == head[17..];
+            let keyspace = (&head[3..]).get_u64_le();
+            batch.keyspace = batch.keyspace.max(keyspace);
+            let is_ours = (1..=KEYSPACES as u64).contains(&keyspace) && head[13..17] == head[17..];
             if head[0] != ITEM || !is_ours {
                 return Ok(None);
             }
@@ -93,6 +99,7 @@ fn hash(from: &mut impl BufRead, checksum: &mut Xxh3) -> io::Result<()> {
 struct Reached {
     seqno: Option<u64>,
     group: Option<u64>,
+    keyspace: u64,
 }
 
 /// What follows a journal's last good batch.
@@ -118,7 +125,11 @@ fn read_journal(path: &Path, reached: &mut Reached) -> io::Result<Tail> {
         if skips || reached.seqno >= Some(batch.seqno) {
             return Ok(Tail::Damaged(end));
         }
-        *reached = Reached { seqno: Some(batch.seqno), group: batch.group.or(reached.group) };
+        *reached = Reached {
+            seqno: Some(batch.seqno),
+            group: batch.group.or(reached.group),
+            keyspace: batch.keyspace.max(reached.keyspace),
+        };
         end += batch.bytes;
     }
     file.seek(SeekFrom::Start(end))?;
@@ -184,11 +195,11 @@ pub fn check_reaches(group: u64, synced: u64) -> Result<()> {
 }
 
 /// Cuts a torn batch off. If there is any other damage, it fails and changes nothing.
-pub fn prepare(store: &Path, synced: u64) -> Result<()> {
+pub fn prepare(store: &Path, keyspaces: usize, synced: u64) -> Result<()> {
     let version = store.join("version");
     version.metadata().map_err(|error| unreadable(&version, &error))?;
     // fjall keeps one of its own before ours.
-    (0..=KEYSPACES).try_for_each(|number| check_manifest(&store.join(format!("keyspaces/{number}"))))?;
+    (0..=keyspaces).try_for_each(|number| check_manifest(&store.join(format!("keyspaces/{number}"))))?;
     let (journals, mut reached, mut torn) =
         (journals(store).map_err(|error| unreadable(store, &error))?, Reached::default(), None::<(&PathBuf, u64)>);
     journals.first().ok_or_else(|| damaged(format_args!("{} has no journal", store.display())))?;
@@ -207,6 +218,11 @@ pub fn prepare(store: &Path, synced: u64) -> Result<()> {
         }
     }
     check_reaches(reached.group.unwrap_or(synced), synced)?;
+    let has_tables =
+        |number| store.join(format!("keyspaces/{number}/tables")).read_dir().is_ok_and(|tables| tables.count() > 0);
+    if reached.keyspace > keyspaces as u64 || (keyspaces + 1..=KEYSPACES).any(has_tables) {
+        return Err(damaged("it has data of a newer format than its FORMAT file says"));
+    }
     if let Some((last, end)) = torn {
         tracing::warn!("the last write to {} was torn, and is dropped; it had not been acknowledged", last.display());
         let cut =

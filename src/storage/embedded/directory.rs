@@ -6,9 +6,10 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use super::trees::KEYSPACES;
 use crate::model::error::{Error, Result, quoted};
 
-const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 const CREATING: &str = "creating";
 const RESTORING: &str = "restoring";
@@ -22,8 +23,8 @@ pub enum Purpose {
 
 pub struct Directory {
     pub path: PathBuf,
-    /// Its store is empty, and [`Self::finish`] is still to be called.
-    pub is_new: bool,
+    /// As it was found, or `None` if its store is empty. Unless it is today's, [`Self::finish`] is still to be called.
+    pub format: Option<u32>,
     _lock: File,
 }
 
@@ -34,13 +35,13 @@ pub fn unusable(error: io::Error) -> Error {
 impl Directory {
     pub fn open(path: &Path, purpose: Purpose) -> Result<Self> {
         // The format is read before anything is written, so a directory that is refused stays untouched.
-        is_new(path, purpose)?;
+        read_format(path, purpose)?;
         fs::create_dir_all(path).map_err(unusable)?;
         make_private(path).map_err(unusable)?;
         let lock = File::options().create(true).append(true).open(path.join("LOCK")).map_err(unusable)?;
         take_lock(&lock)?;
-        let directory = Self { path: path.to_owned(), is_new: is_new(path, purpose)?, _lock: lock };
-        if directory.is_new {
+        let directory = Self { path: path.to_owned(), format: read_format(path, purpose)?, _lock: lock };
+        if directory.format.is_none() {
             directory.clear(if purpose == Purpose::Serve { CREATING } else { RESTORING }).map_err(unusable)?;
         }
         if directory.store_path().exists() {
@@ -56,6 +57,12 @@ impl Directory {
         }
         File::create(self.mark_path())?.sync_all()?;
         fs::create_dir(self.store_path())
+    }
+
+    /// Those that its format does not have are empty, and are left by an upgrade that was cut short.
+    pub fn discard_keyspaces_after(&self, last: usize) -> io::Result<()> {
+        let folders = (last + 1..=KEYSPACES).map(|number| self.store_path().join(format!("keyspaces/{number}")));
+        folders.filter(|folder| folder.exists()).try_for_each(fs::remove_dir_all)
     }
 
     pub fn finish(&self) -> Result<()> {
@@ -106,26 +113,26 @@ fn take_lock(lock: &File) -> Result<()> {
     })
 }
 
-fn is_new(path: &Path, purpose: Purpose) -> Result<bool> {
+fn read_format(path: &Path, purpose: Purpose) -> Result<Option<u32>> {
     let text = match fs::read(path.join("FORMAT")) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(unusable(error)),
         Err(_) if path.join("store").exists() => {
             return Err(Error::conflict("it has a `store` but no FORMAT file; choose another with --data-dir"));
         }
-        Err(_) => return Ok(true),
+        Err(_) => return Ok(None),
         Ok(text) => text,
     };
     match (String::from_utf8_lossy(&text).trim(), purpose) {
-        (CREATING, _) | (RESTORING, Purpose::Restore) => Ok(true),
+        (CREATING, _) | (RESTORING, Purpose::Restore) => Ok(None),
         (RESTORING, _) => Err(Error::conflict("a restore into it has not finished; let it end, or run it again")),
         (_, Purpose::Restore) => Err(Error::conflict("it has data already; restore into a new one")),
-        _ => check_format(&text).map(|()| false),
+        _ => check_format(&text).map(Some),
     }
 }
 
-fn check_format(text: &[u8]) -> Result<()> {
+fn check_format(text: &[u8]) -> Result<u32> {
     match String::from_utf8_lossy(text).trim().parse::<u32>() {
-        Ok(FORMAT_VERSION) => Ok(()),
+        Ok(version @ 1..=FORMAT_VERSION) => Ok(version),
         Ok(version) if version > FORMAT_VERSION => Err(Error::conflict(format!(
             "it has format {version}, newer than this Flowstead's format {FORMAT_VERSION}; upgrade Flowstead"
         ))),

@@ -11,7 +11,9 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::counters::{Counters, Found};
-use super::trees::{GROUP_KEY, NO_LOG, Trees, View, chunk_key, log_key};
+use super::tracks::{COMMON, Tracks};
+use super::trees::{GROUP_KEY, NO_LOG, Trees, chunk_key, log_key};
+use super::view::View;
 use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
@@ -177,7 +179,7 @@ impl<'a> Group<'a> {
     }
 
     /// Writes the group as one batch and syncs it, under the number after `last`.
-    pub fn write(self, trees: &Trees, last: &mut u64) -> Result<Changes> {
+    pub fn write(self, trees: &Trees, tracks: &mut Tracks, last: &mut u64) -> Result<Changes> {
         let records = self.counters.take_records();
         let mut changes = Changes {
             tags: self.tags,
@@ -193,14 +195,19 @@ impl<'a> Group<'a> {
             }
         }
 
-        records.replaced.for_each(|number| batch.remove(&trees.chunks, chunk_key(NO_LOG, number)));
+        if !records.replaced.is_empty() {
+            trees.anchor(&mut batch, COMMON);
+        }
+        records.replaced.for_each(|number| batch.remove(&trees.chunks[COMMON], chunk_key(NO_LOG, number)));
         for (number, record) in records.new {
-            batch.insert(&trees.chunks, chunk_key(NO_LOG, number), record);
+            batch.insert(&trees.chunks[COMMON], chunk_key(NO_LOG, number), record);
         }
         for (log, StagedLog { stored, chunks, trimmed }) in self.logs {
             batch.insert(&trees.logs, log_key(log), stored.encode());
+            let bytes = chunks.iter().map(|(_, block)| block.bytes.len() as u64).sum();
+            let tree = &trees.chunks[tracks.choose(trees, log, stored.state, bytes, self.now_ms)?];
             for (stamp, block) in chunks {
-                batch.insert(&trees.chunks, chunk_key(log, stamp.first), chunk::encode(stamp, &block));
+                batch.insert(tree, chunk_key(log, stamp.first), chunk::encode(stamp, &block));
             }
             changes.logs.push(LogChange { log, trimmed, dropped: stored.dropped });
         }

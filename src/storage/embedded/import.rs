@@ -7,6 +7,7 @@ use fjall::{OwnedWriteBatch, PersistMode};
 
 use super::directory::{Directory, Purpose};
 use super::in_directory;
+use super::tracks::COMMON;
 use super::trees::{Trees, chunk_key, engine_error, log_key};
 use crate::model::error::Result;
 use crate::storage::copy::Item;
@@ -38,7 +39,9 @@ impl Import {
             Item::Log(log, state) => {
                 self.batch.insert(logs, log_key(log), StoredLog { state, dropped: false }.encode())
             }
-            Item::Chunk(log, ref chunk) => self.batch.insert(chunks, chunk_key(log, chunk.stamp.first), chunk.encode()),
+            Item::Chunk(log, ref chunk) => {
+                self.batch.insert(&chunks[COMMON], chunk_key(log, chunk.stamp.first), chunk.encode())
+            }
         }
         self.size_bytes += ENTRY_BYTES + item.size_bytes();
         if self.size_bytes < BATCH_BYTES { Ok(()) } else { self.flush() }

@@ -10,7 +10,11 @@ mod mark;
 mod reader;
 mod room;
 mod sweeper;
+#[cfg(test)]
+mod tests;
+mod tracks;
 mod trees;
+mod view;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -22,10 +26,11 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{oneshot, watch};
 
 use self::committer::{Committer, Request};
-use self::directory::{Directory, Purpose, unusable};
+use self::directory::{Directory, FORMAT_VERSION, Purpose, unusable};
 use self::mark::Mark;
 use self::sweeper::{Sweep, Sweeper};
-use self::trees::{Trees, View};
+use self::trees::{Trees, keyspaces_of};
+use self::view::View;
 use super::store::{Commit, LogId, Rejection, Room, Snapshot, Store};
 use super::watchers::Watchers;
 use crate::model::clock::Clock;
@@ -75,17 +80,18 @@ impl EmbeddedStore {
     fn start(path: &Path, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
         let directory = Directory::open(path, Purpose::Serve)?;
         let mark = Mark::open(&directory.mark_path()).map_err(unusable)?;
-        if !directory.is_new {
-            damage::prepare(&directory.store_path(), mark.group)?;
+        if let Some(format) = directory.format {
+            damage::prepare(&directory.store_path(), keyspaces_of(format), mark.group)?;
+            directory.discard_keyspaces_after(keyspaces_of(format)).map_err(unusable)?;
         }
         let trees = Trees::open(&directory, cache_bytes_max / 2)?;
-        if directory.is_new {
-            directory.finish()?;
-        }
         let group = trees.last_group()?;
         damage::check_reaches(group, mark.group)?;
+        if directory.format != Some(FORMAT_VERSION) {
+            directory.finish()?;
+        }
         let counters = trees.read_counters(cache_bytes_max / 2)?;
-        let view = RwLock::new(Arc::new(trees.view(Arc::default(), counters.view.clone())));
+        let view = RwLock::new(Arc::new(View::new(&trees, Arc::default(), counters.view.clone())));
         let published = Arc::new(Published { view, watchers: Watchers::default() });
         let (requests, request_queue) = mpsc::channel();
         let (sweeps, sweep_queue) = mpsc::channel();

@@ -18,7 +18,7 @@ type Version = Box<dyn Fn((Bound<&[u8]>, Bound<&[u8]>)) -> Entries + Send + Sync
 
 pub struct Lasting {
     snapshot: RwLock<Option<Snapshot>>,
-    versions: [(Keyspace, Version); 3],
+    versions: Vec<(Keyspace, Version)>,
 }
 
 #[derive(Clone)]
@@ -67,7 +67,7 @@ pub struct Holders {
 }
 
 impl Holders {
-    pub fn make_lasting(&mut self, reader: &Reader, keyspaces: [&Keyspace; 3]) -> Reader {
+    pub fn make_lasting<'a>(&mut self, reader: &Reader, keyspaces: impl Iterator<Item = &'a Keyspace>) -> Reader {
         let Reader::Brief(snapshot) = reader else { return reader.clone() };
         let pin = |keyspace: &Keyspace| {
             let (seqno, version) =
@@ -78,7 +78,8 @@ impl Holders {
             });
             (keyspace.clone(), read)
         };
-        let lasting = Arc::new(Lasting { snapshot: RwLock::new(Some(snapshot.clone())), versions: keyspaces.map(pin) });
+        let lasting =
+            Arc::new(Lasting { snapshot: RwLock::new(Some(snapshot.clone())), versions: keyspaces.map(pin).collect() });
         if self.readers.len() == self.readers.capacity() {
             self.readers.retain(|(_, reader)| reader.strong_count() > 0);
         }

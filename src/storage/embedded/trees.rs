@@ -1,45 +1,50 @@
-//! The three fjall keyspaces, and a snapshot of them.
+//! The fjall keyspaces.
 //!
 //! | Keyspace | Key | Value |
 //! |---|---|---|
 //! | `state` | a store key | its value |
-//! | `logs` | log id | its [`StoredLog`], which a dropped log keeps until its chunks are swept |
+//! | `logs` | log id | its [`StoredLog`](crate::storage::staged_log::StoredLog), which a dropped log keeps until its chunks are swept |
 //! | `logs` | one zero byte | the number of the last group |
-//! | `chunks` | log id, first offset | a chunk |
+//! | `chunks`, `track1` to `track4` | log id, first offset | a chunk, which is in [one of them](super::tracks) |
+//! | `chunks`, `track1` to `track4` | one zero byte | nothing; see [`Trees::anchor`] |
 //! | `chunks` | 0, a number | a record of [counters](super::counters) |
 
 use std::fs::File;
-use std::ops::{Range, RangeBounds};
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 
-use bytes::Bytes;
-use fjall::config::HashRatioPolicy;
+use fjall::config::{CompressionPolicy, FilterPolicy, HashRatioPolicy, PinningPolicy};
 use fjall::{
     AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, LsmError, OwnedWriteBatch, PersistMode,
-    Readable, Slice,
+    Readable,
 };
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::counters::{CounterView, Counters};
+use super::counters::Counters;
 use super::damage::{self, damaged};
 use super::directory::{Directory, unusable};
-use super::reader::{Holders, Reader};
+use super::reader::Holders;
 use super::room::Disk;
+use super::tracks::{COMMON, TRACKS};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::storage::chunk::Chunk;
-use crate::storage::history::Epilogue;
-use crate::storage::staged_log::{StoredLog, words};
-use crate::storage::store::{KeyRange, LogId, LogState, Snapshot, Visitor};
-use crate::storage::txn::counter_bytes;
+use crate::storage::staged_log::words;
+use crate::storage::store::LogId;
 
 const MIB: u64 = 1 << 20;
 /// No log has this id.
 pub const NO_LOG: LogId = LogId(0);
 
 pub const GROUP_KEY: [u8; 1] = [0];
-pub const KEYSPACES: usize = 3;
+pub const CHUNK_TREES: usize = 1 + TRACKS;
+/// fjall numbers them from 1 on, in the order of their creation.
+pub const KEYSPACES: usize = 2 + CHUNK_TREES;
+
+/// Format 1 has no tracks. Opening it adds them.
+pub fn keyspaces_of(format: u32) -> usize {
+    if format == 1 { KEYSPACES - TRACKS } else { KEYSPACES }
+}
 
 pub fn engine_error(error: fjall::Error) -> Error {
     match error {
@@ -57,13 +62,13 @@ pub fn engine_error(error: fjall::Error) -> Error {
 pub struct Trees {
     pub state: Keyspace,
     pub logs: Keyspace,
-    pub chunks: Keyspace,
+    /// The common tree, and then the tracks.
+    pub chunks: Vec<Keyspace>,
     pub database: Database,
     pub disk: Disk,
     /// The failure after which no write is accepted.
     pub failure: watch::Sender<Option<Error>>,
     pub holders: Mutex<Holders>,
-    /// Every view holds the era in which it was taken.
     era: Mutex<Arc<()>>,
 }
 
@@ -78,11 +83,20 @@ impl Trees {
             .max_journaling_size(256 * MIB)
             .open()
             .map_err(engine_error)?;
-        let keyspace = |name, options| database.keyspace(name, || options).map_err(engine_error);
+        let keyspace = |name: &str, options| database.keyspace(name, || options).map_err(engine_error);
         let sized = |memtable_bytes| KeyspaceCreateOptions::default().max_memtable_size(memtable_bytes);
         // A hash index in each block spares point reads their binary search.
         let state = keyspace("state", sized(32 * MIB).data_block_hash_ratio_policy(HashRatioPolicy::all(1.33)))?;
-        let (logs, chunks) = (keyspace("logs", sized(4 * MIB))?, keyspace("chunks", sized(16 * MIB))?);
+        let logs = keyspace("logs", sized(4 * MIB))?;
+        let mut chunks = vec![keyspace("chunks", sized(16 * MIB))?];
+        for number in 1..=TRACKS {
+            // By default a new file is not compressed and keeps its index in memory until a merge, and a track has none.
+            let options = sized(16 * MIB)
+                .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
+                .index_block_pinning_policy(PinningPolicy::disabled())
+                .filter_policy(FilterPolicy::disabled());
+            chunks.push(keyspace(&format!("track{number}"), options)?);
+        }
         let disk =
             Disk { file: File::open(directory.store_path()).map_err(unusable)?, reserve_bytes: Default::default() };
         Ok(Arc::new(Self {
@@ -95,6 +109,10 @@ impl Trees {
             holders: Mutex::default(),
             era: Mutex::default(),
         }))
+    }
+
+    pub fn keyspaces(&self) -> impl Iterator<Item = &Keyspace> {
+        [&self.state, &self.logs].into_iter().chain(&self.chunks)
     }
 
     /// Every batch of a running store is synced, which lets [`damage`] tell a torn one from a damaged one.
@@ -126,65 +144,95 @@ impl Trees {
         self.database.persist(PersistMode::Buffer).map_err(engine_error)
     }
 
+    fn is_behind(&self) -> bool {
+        let mut all_sealed = 0;
+        self.keyspaces().any(|keyspace| {
+            let sealed = keyspace.sealed_memtable_count();
+            all_sealed += sealed;
+            sealed >= 3 || all_sealed > CHUNK_TREES || keyspace.tree.l0_run_count() >= 26
+        })
+    }
+
     /// Waits for flushes and compactions that are behind. fjall would do so a little later, and for ever if they fail.
     pub fn commit(&self, batch: OwnedWriteBatch) -> Result<()> {
-        let is_behind =
-            |keyspace: &&Keyspace| keyspace.sealed_memtable_count() >= 3 || keyspace.tree.l0_run_count() >= 26;
-        while [&self.state, &self.logs, &self.chunks].iter().any(is_behind) {
+        while self.is_behind() {
             self.pause()?;
         }
         batch.commit().map_err(|error| self.error(error))
     }
 
-    /// Unlike fjall's own wait, this ends when the flush fails.
-    pub fn rotate_memtables(&self) -> Result<()> {
-        for tree in [&self.state, &self.logs, &self.chunks] {
-            tree.rotate_memtable().map_err(engine_error)?;
-            while tree.sealed_memtable_count() > 0 {
-                self.pause()?;
-            }
+    /// Unlike fjall's own wait, this ends when the flush fails, and does not wait for later memtables.
+    pub fn flush(&self, tree: &Keyspace) -> Result<()> {
+        let newest = tree.tree.get_highest_memtable_seqno();
+        tree.rotate_memtable().map_err(engine_error)?;
+        while tree.sealed_memtable_count() > 0 && tree.tree.get_highest_persisted_seqno() < newest {
+            self.pause()?;
         }
         Ok(())
     }
 
-    /// Drops the files that hold only chunks in this range. Unlike a compaction it needs no room.
-    pub fn drop_files(&self, range: impl RangeBounds<[u8; 16]>) -> Result<()> {
-        self.chunks.tree.drop_range(range).map_err(|error| self.error(error.into()))
+    pub fn rotate_memtables(&self) -> Result<()> {
+        self.keyspaces().try_for_each(|tree| self.flush(tree))
     }
 
-    /// The first offset and the stored size of each chunk that begins in `from..to`, whatever a snapshot shows.
-    pub fn chunk_starts(&self, log: LogId, from: Offset, to: Offset) -> impl Iterator<Item = Result<(Offset, u64)>> {
-        self.chunks.range(chunk_key(log, from)..chunk_key(log, to)).map(|entry| {
+    /// Must go with every removal from a tree of chunks. fjall takes the newest entry in a tree's files for how far the tree
+    /// is flushed. If that entry went, it would keep every journal until the tree's next write, and replay what was dropped.
+    pub fn anchor(&self, batch: &mut OwnedWriteBatch, tree: usize) {
+        batch.insert(&self.chunks[tree], GROUP_KEY, []);
+    }
+
+    /// Drops the files that hold only chunks at these offsets, and returns whether there were any. Unlike a compaction it
+    /// needs no room.
+    pub fn drop_files(&self, tree: usize, log: LogId, offsets: Range<Offset>) -> Result<bool> {
+        let (tree, keys) = (&self.chunks[tree].tree, chunk_key(log, offsets.start)..chunk_key(log, offsets.end));
+        let is_within = |key: &[u8]| (&keys.start[..]..&keys.end[..]).contains(&key);
+        let has_any = tree
+            .current_version()
+            .iter_tables()
+            .map(|table| &table.metadata.key_range)
+            .any(|range| is_within(range.min()) && is_within(range.max()));
+        if has_any {
+            tree.drop_range(keys).map_err(|error| self.error(error.into()))?;
+        }
+        Ok(has_any)
+    }
+
+    /// The first offset and the stored size of each chunk that begins at one of the offsets, whatever a snapshot shows.
+    pub fn chunk_starts(
+        &self,
+        tree: usize,
+        log: LogId,
+        offsets: Range<Offset>,
+    ) -> impl Iterator<Item = Result<(Offset, u64)>> {
+        self.chunks[tree].range(chunk_key(log, offsets.start)..chunk_key(log, offsets.end)).map(|entry| {
             let (key, value) = entry.into_inner().map_err(engine_error)?;
             words(&key).map(|[_, first]| (first, value.len() as u64))
         })
     }
 
+    pub fn has_chunks(&self, tree: usize, log: LogId, from: Offset) -> Result<bool> {
+        self.chunk_starts(tree, log, from..Offset::MAX).next().transpose().map(|chunk| chunk.is_some())
+    }
+
     /// Compares each table with the checksum of its whole file.
     pub fn check_files(&self) -> Result<()> {
-        let versions = [&self.state, &self.logs, &self.chunks].map(|keyspace| keyspace.tree.current_version());
+        let versions: Vec<_> = self.keyspaces().map(|keyspace| keyspace.tree.current_version()).collect();
         let mut tables = versions.iter().flat_map(|version| version.iter_tables());
         tables.try_for_each(|table| damage::check_table(&table.path, table.checksum().into_u128()))
     }
 
     pub fn read_counters(&self, bytes_max: usize) -> Result<Counters> {
         let mut counters = Counters::new(bytes_max);
-        for record in self.database.snapshot().prefix(&self.chunks, log_key(NO_LOG)) {
+        for record in self.database.snapshot().prefix(&self.chunks[COMMON], log_key(NO_LOG)) {
             let (key, record) = record.into_inner().map_err(engine_error)?;
             words(&key).and_then(|[_, number]| counters.replay(number, &record))?;
         }
         Ok(counters)
     }
 
-    pub fn view(self: &Arc<Self>, epilogue: Arc<Epilogue>, counters: CounterView) -> View {
-        let era = self.era.lock().clone();
-        View {
-            reader: Reader::Brief(self.database.snapshot()),
-            counters,
-            epilogue: Mutex::new(Some(epilogue)),
-            trees: self.clone(),
-            era,
-        }
+    /// Every view holds the era in which it was taken.
+    pub fn era(&self) -> Arc<()> {
+        self.era.lock().clone()
     }
 
     /// What it returns is dead once all views that were taken before are.
@@ -199,89 +247,4 @@ pub fn log_key(log: LogId) -> [u8; 8] {
 
 pub fn chunk_key(log: LogId, first: Offset) -> [u8; 16] {
     (u128::from(log.0) << 64 | u128::from(first)).to_be_bytes()
-}
-
-pub struct View {
-    reader: Reader,
-    counters: CounterView,
-    /// What was written after this snapshot, unless it is frozen or too old.
-    pub epilogue: Mutex<Option<Arc<Epilogue>>>,
-    trees: Arc<Trees>,
-    era: Arc<()>,
-}
-
-impl View {
-    pub fn without_history(&self) -> Self {
-        let Trees { state, logs, chunks, holders, .. } = &*self.trees;
-        Self {
-            reader: holders.lock().make_lasting(&self.reader, [state, logs, chunks]),
-            counters: self.counters.clone(),
-            epilogue: Mutex::new(None),
-            trees: self.trees.clone(),
-            era: self.era.clone(),
-        }
-    }
-
-    fn read(&self, keyspace: &Keyspace, key: &[u8]) -> Result<Option<Slice>> {
-        self.reader.get(keyspace, key).map_err(|error| self.trees.error(error))
-    }
-
-    fn range(
-        &self,
-        keyspace: &Keyspace,
-        range: Range<&[u8]>,
-    ) -> impl DoubleEndedIterator<Item = Result<(Slice, Slice)>> + use<'_> {
-        self.reader.range(keyspace, range).map(|entry| entry.map_err(|error| self.trees.error(error)))
-    }
-
-    /// The value in the tree, which a counter in memory overrides.
-    pub fn in_tree(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        // A copy, because the value would otherwise pin the whole block that it lies in.
-        Ok(self.read(&self.trees.state, key)?.map(|value| Bytes::copy_from_slice(&value)))
-    }
-
-    pub fn stored_log(&self, log: LogId) -> Result<Option<StoredLog>> {
-        self.read(&self.trees.logs, &log_key(log))?.map(|value| StoredLog::decode(&value)).transpose()
-    }
-
-    pub fn log_ids(&self) -> Result<Vec<LogId>> {
-        let entries = self.range(&self.trees.logs, &log_key(NO_LOG)[..]..&log_key(LogId(u64::MAX))[..]);
-        entries.map(|entry| words(&entry?.0).map(|[id]| LogId(id))).collect()
-    }
-}
-
-impl Snapshot for View {
-    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.counters.get(key).map_or_else(|| self.in_tree(key), |counter| Ok(Some(counter_bytes(counter))))
-    }
-
-    fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
-        for entry in self.range(&self.trees.state, range.start.as_slice()..range.end.as_slice()) {
-            let (key, value) = entry?;
-            let counter =
-                (value.len() == size_of::<i64>()).then(|| self.counters.get(&key)).flatten().map(i64::to_be_bytes);
-            if visit(&key, counter.as_ref().map_or(&value, |counter| counter))?.is_break() {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    fn log(&self, log: LogId) -> Result<Option<LogState>> {
-        Ok(self.stored_log(log)?.filter(|stored| !stored.dropped).map(|stored| stored.state))
-    }
-
-    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
-        // A reader that keeps up asks for a chunk's first offset, and the memtable answers without a copy.
-        if let Some(value) = self.read(&self.trees.chunks, &chunk_key(log, offset))? {
-            return Chunk::decode(offset, Bytes::from_owner(value));
-        }
-        let missing = || Error::internal(format!("offset {offset} is missing from log {}", log.0));
-        let mut earlier = self.range(&self.trees.chunks, &chunk_key(log, 0)[..]..&chunk_key(log, offset)[..]);
-        let (key, value) = earlier.next_back().ok_or_else(missing)??;
-        let [_, first] = words(&key)?;
-        Some(Chunk::decode(first, Bytes::from_owner(value))?)
-            .filter(|chunk| chunk.offsets().contains(&offset))
-            .ok_or_else(missing)
-    }
 }

@@ -56,8 +56,12 @@ impl Disk {
 
     pub fn shimmed(&self, flags: &[&str]) -> Command {
         let mut command = self.command(flags);
-        command.env("LD_PRELOAD", &*SHIM).env("DISK_ROOT", self.root()).env("DISK_CONTROL", self.aside(""));
+        self.shim(&mut command);
         command
+    }
+
+    pub fn shim<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.env("LD_PRELOAD", &*SHIM).env("DISK_ROOT", self.root()).env("DISK_CONTROL", self.aside(""))
     }
 
     pub fn serve(&self, flags: &[&str]) -> Server {

@@ -1,0 +1,218 @@
+//! Logs whose chunks are spread over the common tree and the tracks.
+
+use std::time::{Duration, Instant};
+
+use fjall::AbstractTree;
+use tempfile::TempDir;
+
+use super::EmbeddedStore;
+use super::tracks::{COMMON, TRACKS};
+use super::trees::{CHUNK_TREES, log_key};
+use crate::model::clock::Clock;
+use crate::model::dial::Dial;
+use crate::model::event::{Offset, Record};
+use crate::storage::chunk::BlockWriter;
+use crate::storage::store::{Commit, LogId, LogOp, Snapshot, Store};
+
+/// A record has a KiB, so this many are a MiB.
+const MIB: u64 = 1024;
+
+struct Rig {
+    store: EmbeddedStore,
+    dial: Dial,
+    directory: TempDir,
+}
+
+fn body(log: u64, offset: Offset) -> Vec<u8> {
+    [log, offset].map(u64::to_be_bytes).concat().repeat(64)
+}
+
+impl Rig {
+    async fn with_logs(count: u64) -> Self {
+        let rig = Self::open(TempDir::new().unwrap(), Dial::new(1_000_000));
+        for log in 1..=count {
+            rig.apply(log, LogOp::Create).await;
+        }
+        rig
+    }
+
+    fn open(directory: TempDir, dial: Dial) -> Self {
+        Self { store: EmbeddedStore::open(directory.path(), 1 << 20, Clock::of_dial(&dial)).unwrap(), dial, directory }
+    }
+
+    fn reopen(self) -> Self {
+        drop(self.store);
+        Self::open(self.directory, self.dial)
+    }
+
+    async fn apply(&self, log: u64, op: LogOp) {
+        self.store.commit(Commit { logs: vec![(LogId(log), op)], ..Commit::default() }).await.unwrap();
+    }
+
+    fn pass_a_minute(&self) {
+        self.dial.set(self.dial.now_ms() + 60_000);
+    }
+
+    fn end(&self, log: u64) -> Offset {
+        self.store.snapshot().log(LogId(log)).unwrap().unwrap().end
+    }
+
+    /// Returns the tree that has taken them.
+    async fn append(&self, log: u64, records: u64) -> usize {
+        let (first, mut writer) = (self.end(log), BlockWriter::default());
+        (first..first + records).for_each(|at| writer.push(Record { body: &body(log, at), ..Record::default() }));
+        self.apply(log, LogOp::Append { producer: Default::default(), blocks: writer.into_blocks() }).await;
+        let has = |tree: &usize| self.store.trees.chunk_starts(*tree, LogId(log), first..first + 1).count() == 1;
+        (0..CHUNK_TREES).find(has).unwrap()
+    }
+
+    fn chunks_of(&self, log: u64) -> usize {
+        (0..CHUNK_TREES).map(|tree| self.store.trees.chunk_starts(tree, LogId(log), 0..Offset::MAX).count()).sum()
+    }
+
+    fn is_forgotten(&self, log: u64) -> bool {
+        !self.store.trees.logs.contains_key(log_key(LogId(log))).unwrap()
+    }
+
+    fn files(&self, tree: usize) -> Vec<u64> {
+        self.store.trees.chunks[tree].tree.current_version().iter_tables().map(|table| table.id()).collect()
+    }
+}
+
+fn assert_reads(snapshot: &dyn Snapshot, log: u64) {
+    let state = snapshot.log(LogId(log)).unwrap().unwrap();
+    for offset in (state.start..state.end).step_by(211).chain((state.len() > 0).then(|| state.end - 1)) {
+        let mut chunk = snapshot.chunk(LogId(log), offset).unwrap();
+        assert!(chunk.entry(offset).unwrap().record.body == body(log, offset), "{offset} of log {log}");
+    }
+}
+
+fn wait_for(what: &str, is_done: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !is_done() {
+        assert!(start.elapsed() < Duration::from_secs(60), "{what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[tokio::test]
+async fn only_a_log_that_is_large_and_busy_has_a_track_and_only_while_it_is() {
+    let rig = Rig::with_logs(6).await;
+    for _ in 0..5 {
+        assert_eq!(rig.append(6, 4 * MIB).await, COMMON, "a queue whose reader keeps up");
+        rig.apply(6, LogOp::Trim { before: Offset::MAX }).await;
+    }
+    for log in 1..=5 {
+        assert_eq!(rig.append(log, 8 * MIB).await, if log <= TRACKS as u64 { log as usize } else { COMMON });
+    }
+    rig.pass_a_minute();
+    assert_eq!([rig.append(1, 8 * MIB).await, rig.append(2, 1).await], [1, 2]);
+    rig.pass_a_minute();
+    assert_eq!([rig.append(1, 1).await, rig.append(2, 1).await], [1, COMMON]);
+    assert_eq!(rig.append(3, 8 * MIB).await, 3, "its old track");
+    assert_eq!(rig.append(5, 8 * MIB).await, 2);
+    let rig = rig.reopen();
+    (1..=6).for_each(|log| assert_reads(&*rig.store.snapshot(), log));
+    assert_eq!(rig.append(4, 8 * MIB).await, 4, "its old track, after a restart");
+}
+
+#[tokio::test]
+async fn a_log_with_a_small_share_of_the_writes_has_no_track() {
+    let rig = Rig::with_logs(2).await;
+    for _ in 0..8 {
+        rig.append(1, 32 * MIB).await;
+    }
+    assert_eq!([rig.append(2, 8 * MIB).await, rig.append(2, MIB).await], [COMMON, 2]);
+}
+
+#[tokio::test]
+async fn a_format_file_that_was_set_back_discards_no_track() {
+    for is_flushed in [false, true] {
+        let rig = Rig::with_logs(1).await;
+        rig.append(1, 8 * MIB).await;
+        if is_flushed {
+            rig.store.trees.rotate_memtables().unwrap();
+        }
+        let (Rig { store, directory, dial }, set) = (rig, std::fs::write);
+        drop(store);
+        set(directory.path().join("FORMAT"), "1").unwrap();
+        let refusal = EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).err().unwrap();
+        assert!(refusal.message.contains("a newer format than its FORMAT file says"), "{refusal}");
+        set(directory.path().join("FORMAT"), "2").unwrap();
+        assert_reads(&*Rig::open(directory, dial).store.snapshot(), 1);
+    }
+}
+
+#[tokio::test]
+async fn a_track_rewrites_nothing_though_other_logs_grow_and_its_own_is_trimmed() {
+    let rig = Rig::with_logs(3).await;
+    for round in 0..12 {
+        assert_eq!(
+            [rig.append(1, 8 * MIB).await, rig.append(2, 8 * MIB).await, rig.append(3, 1).await],
+            [1, 2, COMMON]
+        );
+        rig.apply(1, LogOp::Trim { before: (round * 8 * MIB).saturating_sub(1) }).await;
+        rig.store.trees.rotate_memtables().unwrap();
+    }
+    wait_for("dropped files", || !rig.files(1).contains(&0));
+    // A merge would have used up more numbers than the flushes have.
+    assert_eq!(rig.files(2).into_iter().max(), Some(11));
+    assert_eq!(rig.files(1).into_iter().max(), Some(11));
+    assert_eq!(rig.store.trees.chunks[1].tree.tombstone_count(), 0);
+    assert!(rig.store.trees.chunks[2].disk_space() < 16 << 20, "96 MiB that repeat themselves are compressed");
+    (1..=3).for_each(|log| assert_reads(&*rig.store.snapshot(), log));
+}
+
+#[tokio::test]
+async fn a_dropped_log_stays_gone_from_its_track_and_keeps_no_journal() {
+    let rig = Rig::with_logs(2).await;
+    assert_eq!(rig.append(1, 8 * MIB).await, 1);
+    rig.store.trees.rotate_memtables().unwrap();
+    let frozen = rig.store.frozen_snapshot();
+    rig.apply(1, LogOp::Drop).await;
+    wait_for("the sweep", || rig.is_forgotten(1));
+    assert_reads(&*frozen, 1);
+    drop(frozen);
+    let rig = rig.reopen();
+    assert_eq!(rig.chunks_of(1), 0);
+
+    for _ in 0..9 {
+        rig.append(2, 8 * MIB).await;
+    }
+    wait_for("a second journal", || rig.directory.path().join("store/1.jnl").exists());
+    let rig = rig.reopen();
+    rig.append(2, 1).await;
+    rig.store.trees.rotate_memtables().unwrap();
+    wait_for("the first to go", || !rig.directory.path().join("store/0.jnl").exists());
+}
+
+#[tokio::test]
+async fn logs_read_whole_and_leave_nothing_through_trims_changes_of_track_and_restarts() {
+    let (mut rig, mut random) = (Rig::with_logs(6).await, fastrand::Rng::with_seed(7));
+    let mut frozen = rig.store.frozen_snapshot();
+    for _ in 0..120 {
+        let log = random.u64(1..=6);
+        match random.u8(..20) {
+            0..5 => _ = rig.append(log, random.u64(8 * MIB..10 * MIB)).await,
+            5..11 => _ = rig.append(log, random.u64(1..200)).await,
+            11..14 => rig.apply(log, LogOp::Trim { before: random.u64(..=rig.end(log) * 5 / 4) }).await,
+            14..16 => rig.pass_a_minute(),
+            16..18 => frozen = rig.store.frozen_snapshot(),
+            18 => rig.store.trees.rotate_memtables().unwrap(),
+            _ => {
+                drop(frozen);
+                rig = rig.reopen();
+                frozen = rig.store.frozen_snapshot();
+            }
+        }
+        [&frozen, &rig.store.snapshot()].into_iter().for_each(|snapshot| assert_reads(&**snapshot, log));
+    }
+    drop(frozen);
+    for log in 1..=6 {
+        assert_reads(&*rig.store.snapshot(), log);
+        rig.apply(log, LogOp::Drop).await;
+    }
+    wait_for("the sweep", || (1..=6).all(|log| rig.is_forgotten(log)));
+    let rig = rig.reopen();
+    assert_eq!((1..=6).map(|log| rig.chunks_of(log)).sum::<usize>(), 0);
+}
