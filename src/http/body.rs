@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use actix_web::error::PayloadError;
@@ -55,6 +56,19 @@ struct Pieces<S> {
     deadline: Option<Instant>,
 }
 
+/// Unlike tokio's `yield_now`, this does not wait for the other tasks.
+async fn pass_turn() {
+    let mut has_passed = false;
+    let poll = |context: &mut Context<'_>| {
+        if std::mem::replace(&mut has_passed, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    };
+    std::future::poll_fn(poll).await
+}
+
 impl<S: Stream<Item = Result<web::Bytes, PayloadError>> + Unpin> Pieces<S> {
     async fn next(&mut self) -> Result<Option<web::Bytes>> {
         let timeout = self.stride_timeout;
@@ -62,8 +76,13 @@ impl<S: Stream<Item = Result<web::Bytes, PayloadError>> + Unpin> Pieces<S> {
             let timeout_ms = timeout.as_millis();
             Error::invalid(format!("under {STRIDE_BYTES} bytes of the body came in {timeout_ms} ms (body_timeout_ms)"))
         };
-        // Most bodies arrive with their head, and need no timer.
-        let piece = match self.source.next().now_or_never() {
+        // Most bodies arrive with their head, and need no timer. actix hands them over once the handler has had its first turn.
+        let mut ready = self.source.next().now_or_never();
+        if ready.is_none() && self.deadline.is_none() {
+            pass_turn().await;
+            ready = self.source.next().now_or_never();
+        }
+        let piece = match ready {
             Some(piece) => piece,
             None => {
                 let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + timeout);

@@ -18,6 +18,7 @@ use crate::model::settings::Settings;
 
 pub const API_KEY_HEADERS: [&str; 2] = ["x-continuity-apikey", "x-continuuity-apikey"];
 pub const TOKEN_HEADER: &str = "x-auth-token";
+static SITE_HEADER: header::HeaderName = header::HeaderName::from_static("sec-fetch-site");
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Need {
@@ -164,8 +165,7 @@ fn check_browser(settings: &Settings, request: &HttpRequest) -> Result<()> {
         origin.split_once("://").zip(host).is_none_or(|((_, origin), host)| !origin.eq_ignore_ascii_case(host))
     };
     let is_foreign = text(request, header::ORIGIN).is_some_and(is_other_origin)
-        || text(request, header::HeaderName::from_static("sec-fetch-site"))
-            .is_some_and(|site| !matches!(site, "same-origin" | "none"));
+        || text(request, &SITE_HEADER).is_some_and(|site| !matches!(site, "same-origin" | "none"));
     match *request.method() {
         _ if !is_foreign => {}
         Method::GET => drop(request.extensions_mut().insert(ReadOnly)),
@@ -175,11 +175,11 @@ fn check_browser(settings: &Settings, request: &HttpRequest) -> Result<()> {
 }
 
 fn is_known_host(settings: &Settings, host: &str) -> bool {
-    let name = host
-        .rsplit_once(':')
-        .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
-        .map_or(host, |(name, _)| name);
-    let mut known = ["localhost"].into_iter().chain(settings.allowed_hosts.iter().flat_map(|hosts| hosts.split(',')));
-    known.any(|known| known.trim().eq_ignore_ascii_case(name))
+    let digits = host.bytes().rev().take_while(u8::is_ascii_digit).count();
+    let name = host[..host.len() - digits].strip_suffix(':').unwrap_or(host);
+    let is_listed = |hosts: &String| hosts.split(',').any(|known| known.trim().eq_ignore_ascii_case(name));
+    name == "127.0.0.1"
+        || name.eq_ignore_ascii_case("localhost")
+        || settings.allowed_hosts.iter().any(is_listed)
         || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
 }

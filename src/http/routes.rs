@@ -55,8 +55,7 @@ struct Variables([(&'static str, Range<usize>); VARIABLES_MAX]);
 
 /// The text of a variable in the route's path. Escapes are decoded, but for those of `%`, `/` and `+`.
 pub fn variable<'a>(request: &'a HttpRequest, name: &str) -> Option<&'a str> {
-    let range = request.extensions().get::<Variables>()?.0.iter().find(|(known, _)| *known == name)?.1.clone();
-    request.match_info().as_str().get(range)
+    request.match_info().get(name)
 }
 
 struct Endpoint {
@@ -323,10 +322,26 @@ impl Routes {
         found
     }
 
-    pub async fn serve(self: Rc<Self>, state: State, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+    /// Finds a request's path, and leaves its variables with it.
+    fn resolve(&self, request: &mut ServiceRequest) -> Option<&Path> {
+        let info = request.match_info_mut();
+        let (place, variables) = self.find(info.as_str())?;
+        for (name, range) in variables.0.iter().take_while(|(name, _)| !name.is_empty()) {
+            let text = info.as_str()[range.clone()].to_owned();
+            info.add_static(*name, text);
+        }
+        Some(&self.paths[place])
+    }
+
+    pub async fn serve(
+        self: Rc<Self>,
+        state: State,
+        mut request: ServiceRequest,
+    ) -> actix_web::Result<ServiceResponse> {
+        let path = self.resolve(&mut request);
         let (request, mut payload) = request.into_parts();
         let kept = Kept::take(&request, &mut payload);
-        let mut response = self.respond(&state, &request, payload).await;
+        let mut response = self.respond(&state, &request, path, payload).await;
         if let Some(kept) = kept {
             response = kept.until_sent(response);
         }
@@ -390,12 +405,14 @@ impl Routes {
             .collect()
     }
 
-    async fn respond(&self, state: &State, request: &HttpRequest, payload: Payload) -> HttpResponse {
+    async fn respond(
+        &self,
+        state: &State,
+        request: &HttpRequest,
+        path: Option<&Path>,
+        payload: Payload,
+    ) -> HttpResponse {
         let began = Instant::now();
-        let path = self.find(request.match_info().as_str()).map(|(place, variables)| {
-            request.extensions_mut().insert(variables);
-            &self.paths[place]
-        });
         let takes = |endpoint: &&Endpoint| endpoint.takes(request.method());
         let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
             return self.refuse(state, request, path);

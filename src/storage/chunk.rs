@@ -74,6 +74,8 @@ impl BlockWriter {
 
     pub fn push(&mut self, record: Record<'_>) {
         let block = self.open_block();
+        // Its flags and three lengths take at most this.
+        block.bytes.reserve(record.size_bytes() + 16);
         let headers = Some(record.headers).filter(|headers| !headers.is_empty());
         block.bytes.push(record.key.map_or(0, |_| HAS_KEY) | headers.map_or(0, |_| HAS_HEADERS));
         record.key.inspect(|key| block.push_field(key));

@@ -18,7 +18,7 @@ use crate::model::text::{GZIP_MAGIC, Lines};
 use crate::storage::chunk::BlockWriter;
 
 pub const KEY_HEADER: &str = "x-event-key";
-const IDEMPOTENCY_HEADER: HeaderName = HeaderName::from_static("idempotency-key");
+static IDEMPOTENCY_HEADER: HeaderName = HeaderName::from_static("idempotency-key");
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
 
 pub fn appending(it: Operation) -> Operation {
@@ -38,7 +38,7 @@ pub async fn append(
     body_bytes: usize,
 ) -> Result<HttpResponseBuilder> {
     let (streams, mut response) = (&state.fabric.streams, HttpResponse::Ok());
-    let Some(key) = request.headers().get(IDEMPOTENCY_HEADER) else {
+    let Some(key) = request.headers().get(&IDEMPOTENCY_HEADER) else {
         return streams.append(stream, events, body_bytes).await.map(|()| response);
     };
     // The header's standard has its value in quotes, and most clients leave them out.
@@ -60,15 +60,18 @@ const HEADERS_NOTE: &str = "A request header `STREAM.name` becomes the event hea
 
 /// The key, and the headers that begin with `<stream>.` in any letter case.
 fn attributes(request: &HttpRequest, stream: &StreamId) -> Result<Attributes> {
-    let mut headers = Vec::new();
-    for (name, value) in request.headers() {
-        if let Some((prefix, property)) = name.as_str().split_once('.')
-            && prefix.eq_ignore_ascii_case(stream.name.as_str())
+    let (stream, mut key, mut headers) = (stream.name.as_str(), None, Vec::new());
+    for (name, value) in request.headers().iter().map(|(name, value)| (name.as_str(), value)) {
+        if let Some((prefix, rest)) = name.split_at_checked(stream.len())
+            && let Some(property) = rest.strip_prefix('.')
+            && prefix.eq_ignore_ascii_case(stream)
         {
-            headers.push((property, params::header_text(name.as_str(), value)?));
+            headers.push((property, params::header_text(name, value)?));
+        } else if name == KEY_HEADER && key.is_none() {
+            key = Some(params::header_text(name, value)?);
         }
     }
-    Attributes::new(params::header(request, KEY_HEADER)?, headers)
+    Attributes::new(key, headers)
 }
 
 pub const SEND: About = |it| {
