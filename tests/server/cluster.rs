@@ -5,6 +5,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use crate::harness::{BINARY, Server, eventually, lines, now_seconds};
+use crate::limits::assert_bound;
 use crate::nodes::{hosts, members, new_store, node, nodes, spreads_over};
 use crate::peers::provided;
 use crate::schema;
@@ -138,6 +139,24 @@ fn nodes_prove_themselves_to_each_other_and_keep_a_users_limits() {
         client.request("GET", "/apps", &[("X-Flowstead-Node", "a guess")], "").fails(403, "not the secret");
         client.under("").bearing(&writer).post("/v3/cluster/flush", "").fails(403, "only the nodes");
     }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_programs_instances_are_bounded_on_whichever_nodes_they_run() {
+    let nodes: [Server; 2] = nodes(&new_store(), &["--instances-max=4"]);
+    nodes[0].deploy("a.js", APP).ok();
+    let scale = |node: &Server, count: usize| {
+        node.put(&format!("{FLOW}/flowlets/f/instances"), json!({"instances": count}).to_string())
+    };
+    scale(&nodes[0], 5).ok();
+    nodes.iter().for_each(|node| drop(node.post(&format!("{FLOW}/start"), "").fails(422, "instances_max")));
+    scale(&nodes[1], 3).ok();
+    nodes[1].post(&format!("{FLOW}/start"), "").ok();
+    for node in &nodes {
+        assert_bound(4, 409, "5 instances would run; the limit is 4 (instances_max)", |count| scale(node, count));
+    }
+    spreads_over(FLOW, [&nodes[0], &nodes[1]]);
 }
 
 #[test]

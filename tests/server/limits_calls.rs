@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::disk::Disk;
 use crate::flows::{FLOW, counters, flow_app};
-use crate::harness::{Client, Console, Server, eventually, lines, procedure_app, wait_for};
+use crate::harness::{Client, Console, Response, Server, eventually, lines, procedure_app};
 use crate::kiji::{self, ROW, USERS};
 use crate::limits::{assert_bound, members, nested, padded, text};
 use crate::lineage::ALWAYS;
@@ -27,6 +27,14 @@ fn with_users(server: &Client) -> Client {
 /// A write to the example's Kiji row.
 fn kiji_row(cells: Value) -> String {
     json!({"entityId": [1_298_404_763], "cells": cells}).to_string()
+}
+
+/// Asserts that a request which takes so many bytes is refused under a `call_bytes_max` of one less, and then taken under that.
+#[track_caller]
+fn assert_takes(disk: &Disk, bytes: usize, words: &str, send: impl Fn(&Client) -> Response) {
+    let under = |limit: usize| Server::spawn_on(disk.command(&[&format!("--call-bytes-max={limit}")]), None);
+    send(&under(bytes - 1)).fails(413, words);
+    assert!(send(&under(bytes)).status < 300, "{words}");
 }
 
 /// Asserts that the dead letters of the flowlet `f` are the inputs at these offsets, with these causes.
@@ -310,6 +318,17 @@ fn a_kiji_row_that_is_read_or_deleted_whole_is_bounded() {
     assert_eq!(kiji.get(&format!("{ROW}?cols=tags:m0")).json()["cells"]["tags"]["m0"][0]["value"], 1);
 }
 
+#[test]
+fn a_kiji_delete_is_bounded_to_the_byte() {
+    let disk = Disk::new();
+    let row = kiji_row(json!({"tags": {text(2396): [{"value": 1}]}}));
+    with_users(&Server::spawn_on(disk.command(&[]), None)).post(&format!("{USERS}/rows"), row).ok();
+    // What the transaction has read and deleted names the qualifier four times.
+    assert_takes(&disk, 4 * 2396 + 398, "too much to delete at once", |server| server.under("/v1").delete(ROW));
+    let server = Server::spawn_on(disk.command(&[]), None);
+    assert_eq!(server.under("/v1").get(ROW).json()["cells"], json!({}));
+}
+
 #[cfg(feature = "sql")]
 #[test]
 fn a_row_of_a_query_and_a_value_that_it_inserts_are_bounded() {
@@ -332,32 +351,46 @@ fn a_row_of_a_query_and_a_value_that_it_inserts_are_bounded() {
 }
 
 #[test]
-fn a_page_of_a_search_and_an_open_lineage_answer_are_bounded() {
-    let server = Server::with(&["--call-bytes-max=10000"]);
+fn a_page_of_a_search_is_bounded() {
+    const SEARCH: &str = "/metadata/search?query=common";
+    let disk = Disk::new();
+    let server = Server::spawn_on(disk.command(&[]), None);
     let api = server.under(NAMESPACE);
-    // Each of the two takes a little over half.
     let tags: Value = (0..95).map(|number| format!("{number:050}")).chain(["common".to_owned()]).collect();
     for stream in ["/streams/a", "/streams/b"] {
         api.put(stream, "").ok();
         api.post(&format!("{stream}/metadata/tags"), tags.to_string()).ok();
     }
-    api.get("/metadata/search?query=common").fails(413, "over 10000 bytes (call_bytes_max)");
-    assert_eq!(api.get("/metadata/search?query=common&limit=1").json()["results"].as_array().unwrap().len(), 1);
+    // A result counts as its stored record.
+    let stored = |result: &Value| {
+        let entity = json!({"namespace": "default", "parts": [["stream", result["entityId"]["stream"]]]});
+        let scopes = &result["metadata"];
+        json!({"entity": entity, "custom_type": null, "user": scopes["USER"], "system": scopes["SYSTEM"]})
+    };
+    let results = api.get(SEARCH).json()["results"].clone();
+    let sizes: Vec<_> = results.as_array().unwrap().iter().map(|result| stored(result).to_string().len()).collect();
+    drop(server);
+    for (query, bytes) in [("", sizes[0] + sizes[1]), ("&limit=1", sizes[0])] {
+        assert_takes(&disk, bytes, "(call_bytes_max); give a limit", |server| {
+            server.under(NAMESPACE).get(&format!("{SEARCH}{query}"))
+        });
+    }
+}
 
+#[test]
+fn an_open_lineage_answer_is_bounded() {
+    let disk = Disk::new();
+    let server = Server::spawn_on(disk.command(&[]), None);
     server.deploy("a.js", procedure_app("kv.put('k', 'v');")).ok();
-    let answer_after_a_run = || {
+    for _ in 0..5 {
         server.post("/apps/A/procedures/P/start", "").ok();
         server.call("run", json!({})).ok();
         server.post("/apps/A/procedures/P/stop", "").ok();
-        let answer = api.get(&format!("/lineage/openlineage?{ALWAYS}"));
-        if answer.status != 200 {
-            return Some(answer);
-        }
-        let bytes: usize = answer.json().as_array().unwrap().iter().map(|event| event.to_string().len()).sum();
-        assert!(bytes <= 10_000, "{bytes}");
-        None
-    };
-    wait_for("too many runs", answer_after_a_run).fails(413, "over 10000 bytes (call_bytes_max)");
+    }
+    let ask = |server: &Client| server.under(NAMESPACE).get(&format!("/lineage/openlineage?{ALWAYS}"));
+    let bytes = ask(&server).json().as_array().unwrap().iter().map(|event| event.to_string().len()).sum();
+    drop(server);
+    assert_takes(&disk, bytes, "(call_bytes_max); give a shorter time", ask);
 }
 
 #[test]

@@ -158,3 +158,26 @@ impl<'js> Node<'js> {
         self.by_name(|name| Name::parse(what, name), read)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::apps::js::native;
+
+    #[test]
+    fn a_definition_is_bounded_to_the_byte() {
+        let runtime = rquickjs::Runtime::new().unwrap();
+        rquickjs::Context::full(&runtime).unwrap().with(|js| {
+            native::install(&js).unwrap();
+            // Each of 4,096 members has a name of four bytes, and 32 more.
+            let read = |extra: usize| {
+                let members = format!("(_, n) => [`${{1000 + n}}`, 'x'.repeat(4060 + (n ? 0 : {extra}))]");
+                let object = js.eval(format!("Object.fromEntries(Array.from({{ length: 4096 }}, {members}))")).unwrap();
+                Node::root(object).entries()?.iter().try_for_each(|(_, member)| member.text().map(drop))
+            };
+            assert_eq!(read(0), Ok(()));
+            assert_eq!(read(1), Err(Error::too_large("the definition takes over 16777216 bytes to read")));
+            native::uninstall(&js);
+        });
+    }
+}
