@@ -24,6 +24,7 @@ mod peers;
 mod prometheus;
 mod reactor;
 mod registry;
+mod route_pattern;
 mod route_tree;
 mod routes;
 #[cfg(test)]

@@ -1,10 +1,56 @@
-//! Narrows the table of routes to the few that a path may match, by their literal segments.
+//! Finds the first route that a path matches. A tree of the literal segments narrows the table to a few.
 
-use super::routes::Segment;
+use std::cell::RefCell;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::route_pattern::{Segment, Variables, matches};
+
+const RECENT_PATHS: usize = 32;
+const RECENT_PATH_BYTES_MAX: usize = 256;
+
+/// A route's place in the table, and what its variables are in a path.
+type Found = Option<(usize, Variables)>;
+
+#[derive(Default)]
+pub struct Finder {
+    tree: Tree,
+    /// What was last found for a path, by its hash. Most requests are for a few streams and methods.
+    recent: RefCell<[(String, Found); RECENT_PATHS]>,
+}
+
+impl Finder {
+    pub fn add(&mut self, segments: &[Segment], place: usize) {
+        self.tree.add(segments, place);
+    }
+
+    pub fn find<'a>(&self, path: &str, segments_at: impl Fn(usize) -> &'a [Segment]) -> Found {
+        let search = || {
+            let mut found: Found = None;
+            self.tree.visit(path, &mut |place| {
+                if found.as_ref().is_none_or(|(first, _)| place < *first)
+                    && let Some(variables) = matches(segments_at(place), path)
+                {
+                    found = Some((place, variables));
+                }
+            });
+            found
+        };
+        if path.len() > RECENT_PATH_BYTES_MAX {
+            return search();
+        }
+        let (known, found) = &mut self.recent.borrow_mut()[xxh3_64(path.as_bytes()) as usize % RECENT_PATHS];
+        if known != path {
+            path.clone_into(known);
+            *found = search();
+        }
+        found.clone()
+    }
+}
 
 /// The routes that have the same segments up to here, by their places in the table.
 #[derive(Default)]
-pub struct Tree {
+struct Tree {
     literals: Vec<(String, Tree)>,
     variable: Option<Box<Tree>>,
     /// Those that end here.
@@ -14,7 +60,7 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn add(&mut self, segments: &[Segment], place: usize) {
+    fn add(&mut self, segments: &[Segment], place: usize) {
         let Some((first, rest)) = segments.split_first() else { return self.ending.push(place) };
         match first {
             Segment::Rest(_) | Segment::Pairs(_) => self.open.push(place),
@@ -27,7 +73,7 @@ impl Tree {
     }
 
     /// Visits every route that matches, and perhaps others, in no order.
-    pub fn visit(&self, path: &str, visitor: &mut impl FnMut(usize)) {
+    fn visit(&self, path: &str, visitor: &mut impl FnMut(usize)) {
         self.open.iter().copied().for_each(&mut *visitor);
         let Some(rest) = path.strip_prefix('/') else { return self.ending.iter().copied().for_each(visitor) };
         let (word, rest) = rest.split_at(rest.bytes().position(|byte| byte == b'/').unwrap_or(rest.len()));

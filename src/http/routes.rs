@@ -1,9 +1,6 @@
 //! The table of routes, and what happens around every handler in it: admission, the gate, the audit log and the timing.
-//! Paths are matched segment by segment, since the regular expressions of actix's own router cost more than the rest of a
-//! small request.
 
 use std::cell::OnceCell;
-use std::ops::Range;
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -19,39 +16,13 @@ use super::error::{Api, method_not_allowed};
 use super::gate::{self, Need, Rule};
 use super::load::{Class, Place, Work};
 use super::openapi::About;
-use super::route_tree::Tree;
+use super::route_pattern::{Segment, Variables};
+use super::route_tree::Finder;
 use super::{audit, peers};
 use crate::actors::namespaces;
 use crate::model::access::Role;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
-
-const VARIABLES_MAX: usize = 8;
-
-pub enum Segment {
-    Literal(String),
-    /// `{name}`, or `{name:this|that}`.
-    Variable(&'static str, Vec<String>),
-    /// `{name:*}`: the rest of the path, which may be empty.
-    Rest(&'static str),
-    /// `{name:pairs}`: an even number of segments, perhaps none, up to those that follow in the pattern.
-    Pairs(&'static str),
-}
-
-impl Segment {
-    /// Like `/streams` or `/{stream}`.
-    pub fn label(&self) -> String {
-        match self {
-            Self::Literal(word) => format!("/{word}"),
-            Self::Variable(_, choices) if choices.len() == 1 => format!("/{}", choices[0]),
-            Self::Variable(name, _) | Self::Rest(name) | Self::Pairs(name) => format!("/{{{name}}}"),
-        }
-    }
-}
-
-/// The variables of a request's path, as ranges of it.
-#[derive(Default)]
-struct Variables([(&'static str, Range<usize>); VARIABLES_MAX]);
 
 /// The text of a variable in the route's path. Escapes are decoded, but for those of `%`, `/` and `+`.
 pub fn variable<'a>(request: &'a HttpRequest, name: &str) -> Option<&'a str> {
@@ -235,39 +206,6 @@ impl Path {
         self.amend(|rule| rule.takes_api_key = false)
     }
 
-    fn matches(&self, path: &str) -> Option<Variables> {
-        let (mut variables, mut count, mut end) = (Variables::default(), 0, 0);
-        for (place, segment) in self.segments.iter().enumerate() {
-            if let Segment::Pairs(name) = segment {
-                let after = path[end..].rmatch_indices('/').nth(self.segments.len() - place - 2)?.0 + end;
-                path[end..after].matches('/').count().is_multiple_of(2).then_some(())?;
-                (variables.0[count], count, end) = ((*name, after.min(end + 1)..after), count + 1, after);
-                continue;
-            }
-            let rest = path[end..].strip_prefix('/')?;
-            let text = if let Segment::Rest(_) = segment {
-                rest
-            } else {
-                &rest[..rest.bytes().position(|byte| byte == b'/').unwrap_or(rest.len())]
-            };
-            let range = end + 1..end + 1 + text.len();
-            end = range.end;
-            let name = match segment {
-                Segment::Literal(literal) if literal == text => continue,
-                Segment::Variable(name, choices)
-                    if !text.is_empty() && (choices.is_empty() || choices.iter().any(|choice| choice == text)) =>
-                {
-                    name
-                }
-                Segment::Rest(name) => name,
-                _ => return None,
-            };
-            variables.0[count] = (name, range);
-            count += 1;
-        }
-        (end == path.len()).then_some(variables)
-    }
-
     /// As metrics show it, like `/v2/streams/{stream}`.
     fn label(&self) -> String {
         self.segments.iter().map(Segment::label).collect()
@@ -280,7 +218,7 @@ pub struct Routes {
     prefix: &'static str,
     api: Api,
     paths: Vec<Path>,
-    tree: Tree,
+    finder: Finder,
 }
 
 impl Routes {
@@ -291,42 +229,21 @@ impl Routes {
     }
 
     pub fn at(&mut self, path: impl AsRef<str>) -> &mut Path {
-        // A table is built once for each worker, and lasts as long as the process.
-        let segment = |text: &str| match text
-            .strip_prefix('{')
-            .and_then(|text| text.strip_suffix('}'))
-            .map(|text| &*text.to_owned().leak())
-        {
-            None => Segment::Literal(text.to_owned()),
-            Some(variable) => match variable.split_once(':') {
-                Some((name, "*")) => Segment::Rest(name),
-                Some((name, "pairs")) => Segment::Pairs(name),
-                Some((name, choices)) => Segment::Variable(name, choices.split('|').map(str::to_owned).collect()),
-                None => Segment::Variable(variable, Vec::new()),
-            },
-        };
-        let segments: Vec<_> = format!("{}{}", self.prefix, path.as_ref()).split('/').skip(1).map(segment).collect();
-        self.tree.add(&segments, self.paths.len());
+        let segments: Vec<_> =
+            format!("{}{}", self.prefix, path.as_ref()).split('/').skip(1).map(Segment::parse).collect();
+        self.finder.add(&segments, self.paths.len());
         self.paths.push_mut(Path { api: self.api, segments, endpoints: Vec::new() })
     }
 
     fn find(&self, path: &str) -> Option<(usize, Variables)> {
-        let mut found: Option<(usize, Variables)> = None;
-        self.tree.visit(path, &mut |place| {
-            if found.as_ref().is_none_or(|(first, _)| place < *first)
-                && let Some(variables) = self.paths[place].matches(path)
-            {
-                found = Some((place, variables));
-            }
-        });
-        found
+        self.finder.find(path, |place| &self.paths[place].segments)
     }
 
     /// Finds a request's path, and leaves its variables with it.
     fn resolve(&self, request: &mut ServiceRequest) -> Option<&Path> {
         let info = request.match_info_mut();
         let (place, variables) = self.find(info.as_str())?;
-        for (name, range) in variables.0.iter().take_while(|(name, _)| !name.is_empty()) {
+        for (name, range) in variables.iter() {
             let text = info.as_str()[range.clone()].to_owned();
             info.add_static(*name, text);
         }
@@ -474,6 +391,8 @@ fn enter_namespace(state: &State, request: &HttpRequest) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use crate::http::route_pattern::matches;
+
     #[test]
     fn the_tree_finds_the_first_path_that_matches() {
         let routes = crate::http::routes();
@@ -488,8 +407,8 @@ mod tests {
                 segments.splice(removed, random.bool().then_some(word));
             }
             let path = segments.join("/");
-            let first = routes.paths.iter().position(|known| known.matches(&path).is_some());
-            assert_eq!(routes.find(&path).map(|(place, _)| place), first, "{path}");
+            let first = routes.paths.iter().position(|known| matches(&known.segments, &path).is_some());
+            assert_eq!([(); 2].map(|()| routes.find(&path).map(|(place, _)| place)), [first; 2], "{path}");
         }
     }
 }

@@ -9,7 +9,8 @@ use super::operation::{Parameter, Response};
 use super::{Operation, Shape, variables};
 use crate::http::error::Api;
 use crate::http::gate::{self, Need, Rule};
-use crate::http::routes::{Entry, Routes, Segment};
+use crate::http::route_pattern::Segment;
+use crate::http::routes::{Entry, Routes};
 
 /// Those shown for an endpoint that takes every method.
 const METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];

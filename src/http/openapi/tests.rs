@@ -3,8 +3,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 
 use super::{Shape, document};
+use crate::http::route_pattern::Segment;
 use crate::http::routes;
-use crate::http::routes::Segment;
 
 /// Each with its path and its method.
 fn operations(document: &Value) -> impl Iterator<Item = (&str, &str, &Value)> {
