@@ -12,8 +12,7 @@ use super::server::log_to_stderr;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::storage::copy::{self, Source, Tally, Visit};
-use crate::storage::embedded::EmbeddedStore;
-use crate::storage::embedded::import::Import;
+use crate::storage::embedded::{EmbeddedStore, import};
 use crate::storage::shared::{Address, SharedStore};
 use crate::storage::store::Store;
 use crate::storage::verify::Verifier;
@@ -87,19 +86,16 @@ pub struct Restore {
 
 impl Restore {
     pub fn run(self) -> Result<()> {
-        let (address, source) =
-            (self.store.as_deref().map(Address::parse).transpose()?, |visit: Visit<'_>| read_backup(&self.path, visit));
+        let address = self.store.as_deref().map(Address::parse).transpose()?;
+        let source = |visit: Visit<'_>| backup::read(open_backup(&self.path)?, visit);
         // A bad one must leave nothing behind.
-        let tally = verify(&source)?.tally;
+        let tally = verify_backup(&self.path)?.tally;
         if let Some(address) = address {
             return copy_to_shared(&source, &address);
         }
-        let (mut import, bar) = (Import::begin(&self.data_dir)?, bytes_bar("Restoring", Some(tally.bytes)));
-        source(&mut |item| {
-            bar.inc(item.size_bytes() as u64);
-            import.put(item)
-        })?;
-        import.finish()?;
+        let bar = bytes_bar("Restoring", Some(tally.bytes));
+        let shown = |visit: Visit<'_>| source(&mut |item| visit(item).map(|()| bar.inc(item.size_bytes() as u64)));
+        import::run(&shown, &self.data_dir)?;
         drop(bar);
         say(format_args!("Restored {} to {}", summary(&tally), self.data_dir.display()));
         Ok(())
@@ -124,7 +120,7 @@ impl Verify {
     pub fn run(self) -> Result<()> {
         let path = self.path.unwrap_or(self.data_dir);
         let verifier = if path.is_file() {
-            verify(&|visit| read_backup(&path, visit))?
+            verify_backup(&path)?
         } else {
             let store = open_existing(&path)?;
             store.check_files()?;
@@ -158,15 +154,18 @@ fn open_existing(data_dir: &Path) -> Result<EmbeddedStore> {
     EmbeddedStore::open(data_dir, CACHE_BYTES, Clock::system())
 }
 
-fn read_backup(path: &Path, visit: Visit<'_>) -> Result<()> {
+fn open_backup(path: &Path) -> Result<Box<dyn BufRead>> {
     let unreadable = |error| file_error(path, &error);
     let mut file = BufReader::with_capacity(256 << 10, File::open(path).map_err(unreadable)?);
-    let read = if file.fill_buf().map_err(unreadable)?.starts_with(&[0x1f, 0x8b]) {
-        backup::read(BufReader::new(flate2::bufread::MultiGzDecoder::new(file)), visit)
+    Ok(if file.fill_buf().map_err(unreadable)?.starts_with(&[0x1f, 0x8b]) {
+        Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(file)))
     } else {
-        backup::read(file, visit)
-    };
-    read.map_err(|error| error.at(path.display()))
+        Box::new(file)
+    })
+}
+
+fn verify_backup(path: &Path) -> Result<Verifier> {
+    verify(&|visit| backup::read(open_backup(path)?, visit).map_err(|error| error.at(path.display())))
 }
 
 fn verify(source: Source<'_>) -> Result<Verifier> {

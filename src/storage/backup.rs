@@ -12,8 +12,9 @@
 //! | `c` | log id, first offset | a chunk |
 //! | `e`, the end | | XXH3-128 of all items before |
 //!
-//! Integers are big-endian.
+//! Integers are big-endian. The keys of each kind ascend.
 
+use std::collections::HashMap;
 use std::io::{self, BufRead, Read};
 
 use bytes::Buf;
@@ -74,6 +75,7 @@ pub fn read(mut from: impl BufRead, visit: Visit<'_>) -> Result<()> {
         }
         _ => return Err(Error::invalid("it is not a backup of Flowstead")),
     }
+    let mut last_keys = HashMap::<u8, Vec<u8>>::new();
     loop {
         let mut head = [0; 9];
         from.read_exact(&mut head).map_err(unreadable)?;
@@ -96,6 +98,11 @@ pub fn read(mut from: impl BufRead, visit: Visit<'_>) -> Result<()> {
             _ => Err(damaged()),
         };
         let item = item.map_err(|_| damaged())?;
+        let last_key = last_keys.entry(head[0]).or_default();
+        if key <= *last_key {
+            return Err(damaged());
+        }
+        last_key.clone_from(&key);
         tally.add(&item);
         visit(&item)?;
     }
@@ -107,6 +114,24 @@ mod tests {
     use crate::storage::chunk::{self, Block, Stamp};
     use crate::storage::store::LogState;
 
+    fn written(items: &[Item<'_>]) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        write(&|visit| items.iter().try_for_each(visit), |piece| {
+            bytes.extend_from_slice(piece);
+            Ok(())
+        })
+        .unwrap();
+        bytes
+    }
+
+    #[test]
+    fn keys_that_do_not_ascend_are_damage() {
+        for (second, is_whole) in [(b"a", false), (b"b", false), (b"c", true)] {
+            let bytes = written(&[Item::Value(b"b", b""), Item::Value(second, b"")]);
+            assert_eq!(read(&*bytes, &mut |_| Ok(())).is_ok(), is_whole);
+        }
+    }
+
     #[test]
     fn any_damage_is_noticed() {
         let stamp = Stamp { first: 4, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 0 };
@@ -117,12 +142,7 @@ mod tests {
             Item::Log(LogId(1), LogState { start: 4, end: 5, ..LogState::default() }),
             Item::Chunk(LogId(1), chunk),
         ];
-        let mut bytes = Vec::new();
-        write(&|visit| items.iter().try_for_each(visit), |piece| {
-            bytes.extend_from_slice(piece);
-            Ok(())
-        })
-        .unwrap();
+        let bytes = written(&items);
         let mut rest = items.iter();
         read(&*bytes, &mut |item| {
             assert_eq!(item.parts(), rest.next().unwrap().parts());

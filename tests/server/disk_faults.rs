@@ -1,10 +1,14 @@
 //! A disk that fills up or fails.
 
+use std::path::Path;
+use std::process::Command;
+
 use serde_json::json;
 
 use crate::disk::{Disk, noise};
 use crate::flows::{FLOW, counters, flow_app};
-use crate::harness::{Server, eventually, lines, wait_for};
+use crate::harness::{BINARY, Server, eventually, lines, wait_for};
+use crate::limits::text;
 use crate::process::assert_says;
 use crate::registry::{heartbeat, register};
 
@@ -101,6 +105,43 @@ fn truncated_events_give_their_disk_back() {
     server.post("/streams/s/truncate", "").ok();
     // The engine's current journal, of up to 64 MB and the write that passes them, stays.
     wait_for("the disk", || (disk.used_bytes() < 74 * MIB).then_some(()));
+}
+
+#[test]
+fn a_backup_or_restore_that_the_disk_fails_says_where_and_gives_its_room_back() {
+    let server = Server::embedded(&[]);
+    server.put("/streams/s", "").ok();
+    for event in [noise(4 << 20), text(8 << 20).into(), text(8 << 20).into()] {
+        server.post("/streams/s", event).ok();
+    }
+    let disk = Disk::new();
+    let run = |command: &str, paths: &[&Path]| {
+        let mut flowstead = Command::new(BINARY);
+        disk.shim(&mut flowstead)
+            .arg(command)
+            .env("FLOWSTEAD_URL", server.url())
+            .env("FLOWSTEAD_DATA_DIR", disk.data_dir());
+        let output = flowstead.args(paths).output().unwrap();
+        (output.status.code(), String::from_utf8(output.stderr).unwrap())
+    };
+    let fails = |command: &str, path: &Path, place: &Path| {
+        let (code, error) = run(command, &[path]);
+        assert!(code.is_some_and(|code| code > 0) && !error.contains("panicked"), "{code:?} {error}");
+        assert_says(&error, &format!("{}: ", place.display()));
+        assert_says(&error, "No space left");
+        assert!(disk.used_bytes() < 64 << 10);
+    };
+    let (backup, too_large) = (disk.aside("backup"), disk.root().join("backup"));
+    disk.resize(2 * MIB);
+    fails("backup", &too_large, &too_large);
+    assert_eq!(run("backup", &[&backup]).0, Some(0));
+    fails("restore", &backup, &disk.data_dir());
+    assert_says(&run("verify", &[]).1, "has not finished");
+
+    // Half the size of the backup.
+    disk.resize(10 * MIB);
+    assert_eq!(run("restore", &[&backup]).0, Some(0));
+    assert_eq!(Server::spawn_on(disk.command(&[]), None).get("/streams/s/info").json()["events"], 3);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Runs the server under load, and then starts it on what a loss of power would have left at many points of that run.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
 use std::process::Command;
 use std::sync::Mutex;
 
@@ -198,6 +199,32 @@ fn an_upgrade_of_the_format_survives_a_loss_of_power() {
         (0..2).for_each(|_| assert_eq!(verified(&left, Command::new(BINARY)), whole, "at {point}"));
     }
     assert_eq!(Vec::from_iter(formats), ["1\n", "2\n"]);
+}
+
+#[test]
+fn a_restore_that_loses_its_power_is_whole_or_is_refused_and_can_be_run_again() {
+    let (disk, mut rng) = (Disk::new(), ledger::seeded());
+    let (packed, backup) = (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/2/backup.gz"), disk.aside("backup"));
+    assert!(Command::new("zcat").arg(packed).stdout(File::create(&backup).unwrap()).status().unwrap().success());
+    let restore = |disk: &Disk| {
+        let mut command = Command::new(BINARY);
+        command.arg("restore").arg(&backup).arg("--data-dir").arg(disk.data_dir());
+        command
+    };
+    let mut replay = Replay::of(&disk.root());
+    assert!(disk.shim(&mut restore(&disk)).env("DISK_TRACE", disk.aside("trace")).output().unwrap().status.success());
+    let (whole, trace) = (verified(&disk, Command::new(BINARY)), std::fs::read(disk.aside("trace")).unwrap());
+    for point in points(&trace, 2 * count_of_points(), &mut rng).into_iter().chain([trace.len()]) {
+        replay.play(&trace[..point]);
+        let left = Disk::new();
+        replay.cut_power(&left.root(), (point < trace.len() && rng.bool()).then_some(&mut rng));
+        let format = std::fs::read_to_string(left.data_dir().join("FORMAT")).unwrap_or_default();
+        if format != "2\n" {
+            assert!(point < trace.len() && ["", "restoring\n"].contains(&&*format), "{format:?} at {point}");
+            assert!(restore(&left).output().unwrap().status.success(), "at {point}");
+        }
+        assert_eq!(verified(&left, Command::new(BINARY)), whole, "at {point}");
+    }
 }
 
 #[test]

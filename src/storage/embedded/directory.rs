@@ -25,6 +25,7 @@ pub struct Directory {
     pub path: PathBuf,
     /// As it was found, or `None` if its store is empty. Unless it is today's, [`Self::finish`] is still to be called.
     pub format: Option<u32>,
+    pub purpose: Purpose,
     _lock: File,
 }
 
@@ -40,7 +41,7 @@ impl Directory {
         make_private(path).map_err(unusable)?;
         let lock = File::options().create(true).append(true).open(path.join("LOCK")).map_err(unusable)?;
         take_lock(&lock)?;
-        let directory = Self { path: path.to_owned(), format: read_format(path, purpose)?, _lock: lock };
+        let directory = Self { path: path.to_owned(), format: read_format(path, purpose)?, purpose, _lock: lock };
         if directory.format.is_none() {
             directory.clear(if purpose == Purpose::Serve { CREATING } else { RESTORING }).map_err(unusable)?;
         }

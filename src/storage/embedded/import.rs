@@ -1,62 +1,41 @@
 //! Fills a new data directory with the keys and logs of another store, as they are. No server opens it until that is finished.
+//!
+//! The items come in order, so they go straight into the trees' files, without a journal or a merge.
 
 use std::path::Path;
-use std::sync::Arc;
-
-use fjall::{OwnedWriteBatch, PersistMode};
 
 use super::directory::{Directory, Purpose};
 use super::in_directory;
 use super::tracks::COMMON;
 use super::trees::{Trees, chunk_key, engine_error, log_key};
 use crate::model::error::Result;
-use crate::storage::copy::Item;
+use crate::storage::copy::{Item, Source};
 use crate::storage::staged_log::StoredLog;
 
 const CACHE_BYTES: usize = 16 << 20;
-const BATCH_BYTES: usize = 4 << 20;
-const ENTRY_BYTES: usize = 64;
 
-pub struct Import {
-    batch: OwnedWriteBatch,
-    size_bytes: usize,
-    trees: Arc<Trees>,
-    directory: Directory,
+/// Discards what an earlier import has left unfinished. If it fails, it gives its disk back.
+pub fn run(source: Source<'_>, path: &Path) -> Result<()> {
+    let import = Directory::open(path, Purpose::Restore).and_then(|directory| {
+        fill(source, &directory).inspect_err(|_| drop(std::fs::remove_dir_all(directory.store_path())))?;
+        directory.finish()
+    });
+    import.map_err(|error| in_directory(error, path))
 }
 
-impl Import {
-    /// Discards what an earlier import has left unfinished.
-    pub fn begin(path: &Path) -> Result<Self> {
-        let directory = Directory::open(path, Purpose::Restore).map_err(|error| in_directory(error, path))?;
-        let trees = Trees::open(&directory, CACHE_BYTES)?;
-        Ok(Self { batch: trees.database.batch(), size_bytes: 0, trees, directory })
-    }
-
-    pub fn put(&mut self, item: &Item<'_>) -> Result<()> {
-        let Trees { state, logs, chunks, .. } = &*self.trees;
-        match *item {
-            Item::Value(key, value) => self.batch.insert(state, key, value),
-            Item::Log(log, state) => {
-                self.batch.insert(logs, log_key(log), StoredLog { state, dropped: false }.encode())
-            }
-            Item::Chunk(log, ref chunk) => {
-                self.batch.insert(&chunks[COMMON], chunk_key(log, chunk.stamp.first), chunk.encode())
-            }
-        }
-        self.size_bytes += ENTRY_BYTES + item.size_bytes();
-        if self.size_bytes < BATCH_BYTES { Ok(()) } else { self.flush() }
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        self.size_bytes = 0;
-        self.trees.commit(std::mem::replace(&mut self.batch, self.trees.database.batch()))
-    }
-
-    pub fn finish(mut self) -> Result<()> {
-        self.flush()?;
-        self.trees.database.persist(PersistMode::SyncAll).map_err(engine_error)?;
-        self.trees.rotate_memtables()?;
-        drop((self.batch, self.trees));
-        self.directory.finish()
-    }
+fn fill(source: Source<'_>, directory: &Directory) -> Result<()> {
+    let trees = Trees::open(directory, CACHE_BYTES)?;
+    let [state, logs, chunks] =
+        [&trees.state, &trees.logs, &trees.chunks[COMMON]].map(|tree| tree.start_ingestion().map_err(engine_error));
+    let (mut state, mut logs, mut chunks) = (state?, logs?, chunks?);
+    source(&mut |item| {
+        let written = match *item {
+            Item::Value(key, value) => state.write(key, value),
+            Item::Log(log, state) => logs.write(log_key(log), StoredLog { state, dropped: false }.encode()),
+            Item::Chunk(log, ref chunk) => chunks.write(chunk_key(log, chunk.stamp.first), chunk.encode()),
+        };
+        written.map_err(engine_error)
+    })?;
+    [state, logs, chunks].into_iter().try_for_each(|files| files.finish().map_err(engine_error))?;
+    trees.await_empty_top()
 }

@@ -5,14 +5,15 @@ use std::time::{Duration, Instant};
 use fjall::AbstractTree;
 use tempfile::TempDir;
 
-use super::EmbeddedStore;
 use super::tracks::{COMMON, TRACKS};
 use super::trees::{CHUNK_TREES, log_key};
+use super::{EmbeddedStore, import};
 use crate::model::clock::Clock;
 use crate::model::dial::Dial;
 use crate::model::event::{Offset, Record};
 use crate::storage::chunk::BlockWriter;
-use crate::storage::store::{Commit, LogId, LogOp, Snapshot, Store};
+use crate::storage::store::{Commit, Key, LogId, LogOp, Snapshot, Store, Write};
+use crate::storage::{copy, keys};
 
 /// A record has a KiB, so this many are a MiB.
 const MIB: u64 = 1024;
@@ -33,6 +34,7 @@ impl Rig {
         for log in 1..=count {
             rig.apply(log, LogOp::Create).await;
         }
+        rig.write([(keys::last_id().key(), Write::Put(count.to_string().into()))]).await;
         rig
     }
 
@@ -43,6 +45,16 @@ impl Rig {
     fn reopen(self) -> Self {
         drop(self.store);
         Self::open(self.directory, self.dial)
+    }
+
+    fn restore(self) -> Self {
+        let directory = TempDir::new().unwrap();
+        import::run(&|visit| copy::walk(&self.store.frozen_snapshot(), visit), directory.path()).unwrap();
+        Self::open(directory, self.dial)
+    }
+
+    async fn write(&self, writes: impl IntoIterator<Item = (Key, Write)>) {
+        self.store.commit(Commit { writes: writes.into_iter().collect(), ..Commit::default() }).await.unwrap();
     }
 
     async fn apply(&self, log: u64, op: LogOp) {
@@ -187,12 +199,39 @@ async fn a_dropped_log_stays_gone_from_its_track_and_keeps_no_journal() {
 }
 
 #[tokio::test]
-async fn logs_read_whole_and_leave_nothing_through_trims_changes_of_track_and_restarts() {
+async fn a_restored_store_is_compressed_and_what_is_written_later_wins() {
+    let (rig, key) = (Rig::with_logs(1).await, |number: u64| Key::from(format!("c{number}").as_bytes()));
+    rig.append(1, 8 * MIB).await;
+    rig.write((0..4 * MIB).map(|number| (key(number), Write::Put(body(0, number).into())))).await;
+    let mut rig = rig.restore();
+    let sizes = [&rig.store.trees.state, &rig.store.trees.chunks[COMMON]].map(|tree| tree.disk_space());
+    assert!(sizes.iter().all(|size| (1..2 << 20).contains(size)), "{sizes:?}");
+
+    rig.write([(key(0), Write::Put("new".into())), (key(1), Write::Delete)]).await;
+    rig.append(1, 1).await;
+    for step in ["written", "replayed", "flushed", "merged"] {
+        match step {
+            "flushed" => rig.store.trees.rotate_memtables().unwrap(),
+            "merged" => rig.store.trees.keyspaces().for_each(|tree| tree.major_compact().unwrap()),
+            _ => {}
+        }
+        if step != "written" {
+            rig = rig.reopen();
+        }
+        let snapshot = rig.store.snapshot();
+        let values = [0, 1, 2].map(|number| snapshot.get(&key(number)).unwrap().map(|value| value.to_vec()));
+        assert_eq!((values, rig.end(1)), ([Some("new".into()), None, Some(body(0, 2))], 8 * MIB + 1), "{step}");
+        assert_reads(&*snapshot, 1);
+    }
+}
+
+#[tokio::test]
+async fn logs_read_whole_and_leave_nothing_through_trims_changes_of_track_restarts_and_restores() {
     let (mut rig, mut random) = (Rig::with_logs(6).await, fastrand::Rng::with_seed(7));
     let mut frozen = rig.store.frozen_snapshot();
     for _ in 0..120 {
         let log = random.u64(1..=6);
-        match random.u8(..20) {
+        match random.u8(..21) {
             0..5 => _ = rig.append(log, random.u64(8 * MIB..10 * MIB)).await,
             5..11 => _ = rig.append(log, random.u64(1..200)).await,
             11..14 => rig.apply(log, LogOp::Trim { before: random.u64(..=rig.end(log) * 5 / 4) }).await,
@@ -201,7 +240,7 @@ async fn logs_read_whole_and_leave_nothing_through_trims_changes_of_track_and_re
             18 => rig.store.trees.rotate_memtables().unwrap(),
             _ => {
                 drop(frozen);
-                rig = rig.reopen();
+                rig = if random.bool() { rig.reopen() } else { rig.restore() };
                 frozen = rig.store.frozen_snapshot();
             }
         }

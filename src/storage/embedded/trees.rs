@@ -13,7 +13,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
-use fjall::config::{CompressionPolicy, FilterPolicy, HashRatioPolicy, PinningPolicy};
+use fjall::config::{CompressionPolicy, FilterPolicy, HashRatioPolicy, PartitioningPolicy, PinningPolicy};
 use fjall::{
     AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, LsmError, OwnedWriteBatch, PersistMode,
     Readable,
@@ -23,7 +23,7 @@ use tokio::sync::watch;
 
 use super::counters::Counters;
 use super::damage::{self, damaged};
-use super::directory::{Directory, unusable};
+use super::directory::{Directory, Purpose, unusable};
 use super::reader::Holders;
 use super::room::Disk;
 use super::tracks::{COMMON, TRACKS};
@@ -59,6 +59,15 @@ pub fn engine_error(error: fjall::Error) -> Error {
     }
 }
 
+/// fjall writes an import's files in the form of level 1, and no merge need ever touch them. So that level gets the form of the
+/// deep ones: compressed, with indexes and filters that are read in parts. A tree keeps the options that it was created with.
+fn deep_from_level_one(options: KeyspaceCreateOptions) -> KeyspaceCreateOptions {
+    options
+        .data_block_compression_policy(CompressionPolicy::new([CompressionType::None, CompressionType::Lz4]))
+        .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+        .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+}
+
 pub struct Trees {
     pub state: Keyspace,
     pub logs: Keyspace,
@@ -85,10 +94,14 @@ impl Trees {
             .map_err(engine_error)?;
         let keyspace = |name: &str, options| database.keyspace(name, || options).map_err(engine_error);
         let sized = |memtable_bytes| KeyspaceCreateOptions::default().max_memtable_size(memtable_bytes);
+        let merged = |memtable_bytes| match directory.purpose {
+            Purpose::Serve => sized(memtable_bytes),
+            Purpose::Restore => deep_from_level_one(sized(memtable_bytes)),
+        };
         // A hash index in each block spares point reads their binary search.
-        let state = keyspace("state", sized(32 * MIB).data_block_hash_ratio_policy(HashRatioPolicy::all(1.33)))?;
+        let state = keyspace("state", merged(32 * MIB).data_block_hash_ratio_policy(HashRatioPolicy::all(1.33)))?;
         let logs = keyspace("logs", sized(4 * MIB))?;
-        let mut chunks = vec![keyspace("chunks", sized(16 * MIB))?];
+        let mut chunks = vec![keyspace("chunks", merged(16 * MIB))?];
         for number in 1..=TRACKS {
             // By default a new file is not compressed and keeps its index in memory until a merge, and a track has none.
             let options = sized(16 * MIB)
@@ -173,6 +186,14 @@ impl Trees {
 
     pub fn rotate_memtables(&self) -> Result<()> {
         self.keyspaces().try_for_each(|tree| self.flush(tree))
+    }
+
+    /// Waits until an import's files have moved down from level 0, where the first merge would rewrite them all.
+    pub fn await_empty_top(&self) -> Result<()> {
+        while self.keyspaces().any(|keyspace| keyspace.tree.l0_run_count() > 0) {
+            self.pause()?;
+        }
+        Ok(())
     }
 
     /// Must go with every removal from a tree of chunks. fjall takes the newest entry in a tree's files for how far the tree

@@ -58,6 +58,8 @@ static int fails(const char *call) {
   return 1;
 }
 
+static int is_dots(const char *name) { return !strcmp(name, ".") || !strcmp(name, ".."); }
+
 // Takes the descriptor.
 static long long used_bytes(int fd) {
   long long sum = 0;
@@ -65,7 +67,7 @@ static long long used_bytes(int fd) {
   DIR *folder = fdopendir(fd);
   if (!folder) return 0;
   for (struct dirent *entry; (entry = readdir(folder));) {
-    if (entry->d_name[0] == '.' || fstatat(fd, entry->d_name, &status, 0) != 0) continue;
+    if (is_dots(entry->d_name) || fstatat(fd, entry->d_name, &status, 0) != 0) continue;
     sum += S_ISDIR(status.st_mode) ? used_bytes(openat(fd, entry->d_name, O_RDONLY | O_CLOEXEC)) : status.st_blocks * 512;
   }
   closedir(folder);
@@ -110,8 +112,7 @@ static void list(const char *path, int is_synced) {
   DIR *folder = opendir(path);
   if (!folder) return;
   for (struct dirent *entry; (entry = readdir(folder));) {
-    if (!strcmp(entry->d_name, ".") || !strcmp(entry->d_name, "..")) continue;
-    if (fstatat(dirfd(folder), entry->d_name, &status, 0) != 0) continue;
+    if (is_dots(entry->d_name) || fstatat(dirfd(folder), entry->d_name, &status, 0) != 0) continue;
     pin(dirfd(folder), entry->d_name, status.st_ino);
     length += snprintf(listing + length, LISTING_BYTES - length, "%ju %d %s\n", (uintmax_t)status.st_ino,
                        S_ISDIR(status.st_mode), entry->d_name);
