@@ -123,8 +123,10 @@ impl Verify {
             verify_backup(&path)?
         } else {
             let store = open_existing(&path)?;
+            // Taken first, since it also holds back the merges that the store may owe.
+            let snapshot = store.frozen_snapshot();
             store.check_files()?;
-            verify(&|visit| copy::walk(&store.frozen_snapshot(), visit))?
+            verify(&|visit| copy::walk(&snapshot, visit))?
         };
         let counts = verifier.finish()?;
         if self.json {

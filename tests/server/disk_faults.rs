@@ -5,7 +5,7 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::disk::{Disk, noise};
+use crate::disk::{Disk, files_in, noise};
 use crate::flows::{FLOW, counters, flow_app};
 use crate::harness::{BINARY, Server, eventually, lines, wait_for};
 use crate::limits::text;
@@ -93,6 +93,55 @@ fn a_truncation_makes_room_though_more_stays_than_is_free() {
     wait_for("room", || (disk.used_bytes() < used - 150 * MIB).then_some(()));
     server.post("/streams/goes", "x").ok();
     assert_eq!(server.get("/streams/stays/info").json()["events"], 60);
+}
+
+#[test]
+fn expiry_in_small_steps_makes_room_on_a_short_disk() {
+    let (disk, event) = (Disk::new(), noise(4 << 20));
+    let server = disk.serve(&RESERVE);
+    for (stream, events) in [("s", 40), ("other", 10)] {
+        server.put(&format!("/streams/{stream}"), "").ok();
+        (0..events).for_each(|_| drop(server.post(&format!("/streams/{stream}"), &event).ok()));
+    }
+    // This gives the journals back, whose room would let a merge do the work.
+    server.delete("/streams/other").ok();
+    wait_for("the journals", || (disk.used_bytes() < (160 + 74) * MIB).then_some(()));
+    let used = disk.used_bytes();
+    disk.resize(used + 40 * MIB);
+    server.post("/streams/s", "x").is(507);
+
+    for events in (20..40).rev() {
+        server.put("/streams/s/config", json!({"maxBytes": events * 4 * MIB + MIB}).to_string()).ok();
+        wait_for("a trim", || {
+            (server.get("/streams/s/info").json()["events"].as_u64() <= Some(events + 1)).then_some(())
+        });
+    }
+    wait_for("room", || (disk.used_bytes() < used - 40 * MIB).then_some(()));
+    server.delete("/streams/s").ok();
+    wait_for("the rest", || (disk.used_bytes() < 74 * MIB).then_some(()));
+}
+
+#[test]
+fn a_merge_that_has_no_room_runs_once_there_is_some_even_after_a_crash() {
+    let (disk, event) = (Disk::new(), noise(7 << 20));
+    let mut server = disk.serve(&RESERVE);
+    for stream in 0..6 {
+        server.put(&format!("/streams/s{stream}"), "").ok();
+        server.post(&format!("/streams/s{stream}"), &event).ok();
+    }
+    let common_tree = disk.data_dir().join("store/keyspaces/3");
+    let tree_bytes =
+        || files_in(&common_tree).iter().flat_map(|file| file.metadata()).map(|file| file.len()).sum::<u64>();
+    wait_for("a flush", || (tree_bytes() >= 21 * MIB).then_some(()));
+    disk.resize(disk.used_bytes() + 45 * MIB);
+    server.delete("/streams/s0").ok();
+    eventually(|| server.log().contains("waits for more room"), true);
+    assert!(tree_bytes() >= 42 * MIB);
+
+    server.crash();
+    disk.resize(1000 * MIB);
+    wait_for("the merge", || (tree_bytes() < 37 * MIB).then_some(()));
+    assert_eq!(server.get("/streams/s1/info").json()["events"], 1);
 }
 
 #[test]

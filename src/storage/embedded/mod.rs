@@ -15,6 +15,7 @@ mod tests;
 mod tracks;
 mod trees;
 mod view;
+mod waste;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -97,7 +98,7 @@ impl EmbeddedStore {
         let (sweeps, sweep_queue) = mpsc::channel();
 
         let committer = Committer::new(trees.clone(), published.clone(), sweeps.clone(), counters, clock, group);
-        let sweeper = Sweeper::new(trees.clone(), published.clone(), requests.clone());
+        let sweeper = Sweeper::new(trees.clone(), published.clone(), requests.clone())?;
         let threads = vec![
             spawn("sweeper", move || sweeper.run(&sweep_queue))?,
             spawn("committer", move || committer.run(&request_queue, mark))?,

@@ -28,6 +28,10 @@ impl Disk {
         let reserve_bytes = self.reserve_bytes.get().copied().unwrap_or(RESERVE_BYTES.min(all_bytes / 10));
         (all_bytes > 0).then_some(Room { free_bytes, reserve_bytes })
     }
+
+    pub fn is_short(&self) -> bool {
+        self.room().is_some_and(Room::is_short)
+    }
 }
 
 impl Room {

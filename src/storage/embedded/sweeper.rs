@@ -13,32 +13,28 @@ use tokio::sync::oneshot;
 use super::Published;
 use super::committer::Request;
 use super::tracks::{BUSY_BYTES, COMMON};
-use super::trees::{CHUNK_TREES, NO_LOG, Trees, chunk_key, log_key};
+use super::trees::{CHUNK_TREES, Trees, chunk_key, log_key};
+use super::waste::{self, Fit, KEYS, SLACK_BYTES, Waste};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::staged_log::StoredLog;
-use crate::storage::store::{Commit, LogId, Room, Snapshot};
+use crate::storage::store::{Commit, LogId, Snapshot};
 
 const CHUNKS_PER_BATCH: usize = 1024;
-/// Compaction is worth its cost once this much is dead, in trees of whose disk it is half.
-const DEAD_BYTES_TO_COMPACT: u64 = 16 << 20;
-const DEAD_BYTES_WHEN_SHORT: u64 = 1 << 20;
-/// A merge holds up all other compactions, and in the end the commits.
-const MERGE_BYTES_MAX: u64 = 2 << 30;
-/// So much of a log may fill whole files.
-const DEAD_BYTES_TO_DROP: u64 = 64 << 20;
-/// A busy store compacts by itself, so this waits for a pause in trimming.
+/// A trim of so much is worth giving the journals back too.
+const LARGE_TRIM_BYTES: u64 = 64 << 20;
+/// A busy tree compacts by itself, so this waits for a pause in which no more than a trickle is deleted.
 const PAUSE_TO_COMPACT: Duration = Duration::from_secs(2);
+const TRICKLE_BYTES: u64 = 128 << 10;
 
 const PAUSE_FOR_SNAPSHOTS: Duration = Duration::from_millis(100);
-/// How often it looks whether the disk has become so short that fewer dead bytes count.
-const PAUSE_FOR_SHORTAGE: Duration = Duration::from_secs(10);
+/// How often it looks whether the disk has become so short that fewer dead bytes count, or has room for a merge that is owed.
+const PAUSE_FOR_ROOM: Duration = Duration::from_secs(10);
 
 /// fjall drops a deleted value only in a compaction that no snapshot predates. It removes the old files and journals
 /// only at a later rotation of the memtables, again if no snapshot predates the compaction.
 enum Step {
-    /// With the trees of chunks to merge, and whether keys have been deleted.
-    Compact(Vec<usize>, bool),
+    Merge,
     Release(Release),
 }
 
@@ -66,8 +62,7 @@ pub struct Sweeper {
     /// Where each log's remaining chunks begin in each tree, so that a sweep need not cross old tombstones, and the bytes
     /// before its start.
     swept: HashMap<LogId, ([Offset; CHUNK_TREES], u64)>,
-    dead_bytes: [u64; CHUNK_TREES],
-    has_dead_keys: bool,
+    waste: Waste,
     /// What dropping files has made due.
     release: Option<Release>,
     /// What is to be done once the snapshots of an era are gone.
@@ -75,41 +70,33 @@ pub struct Sweeper {
 }
 
 impl Sweeper {
-    pub fn new(trees: Arc<Trees>, published: Arc<Published>, requests: Sender<Request>) -> Self {
-        Self {
-            trees,
-            published,
-            requests,
-            swept: HashMap::new(),
-            dead_bytes: [0; CHUNK_TREES],
-            has_dead_keys: false,
-            release: None,
-            next: None,
-        }
+    pub fn new(trees: Arc<Trees>, published: Arc<Published>, requests: Sender<Request>) -> Result<Self> {
+        let waste = Waste::load(&trees)?;
+        Ok(Self { trees, published, requests, swept: HashMap::new(), waste, release: None, next: None })
     }
 
     pub fn run(mut self, sweeps: &Receiver<Sweep>) {
         let view = self.published.view.read().clone();
         let mut due: BTreeSet<LogId> = view.log_ids().inspect_err(report).into_iter().flatten().collect();
         drop(view);
-        let mut quiet_since = Instant::now();
+        let (mut quiet_since, mut dead_bytes_then) = (Instant::now(), 0);
         loop {
             let pause = match self.next {
                 Some(_) => PAUSE_FOR_SNAPSHOTS,
-                None if self.should_compact() => PAUSE_TO_COMPACT,
-                None if self.dead_bytes != [0; CHUNK_TREES] => PAUSE_FOR_SHORTAGE,
+                None if self.release.is_some() || !self.waste.due(&self.trees).is_empty() => PAUSE_TO_COMPACT,
+                None if self.waste.all_dead_bytes() > 0 || !self.waste.owed().is_empty() => PAUSE_FOR_ROOM,
                 None => Duration::MAX,
             };
             let left = pause.saturating_sub(quiet_since.elapsed());
             if left.is_zero() && due.is_empty() {
                 drop(self.compact().inspect_err(report));
-                quiet_since = Instant::now();
+                (quiet_since, dead_bytes_then) = (Instant::now(), self.waste.all_dead_bytes());
                 continue;
             }
             match sweeps.recv_timeout(if due.is_empty() { left } else { Duration::ZERO }) {
                 Ok(Sweep::Log(log)) => drop(due.insert(log)),
-                Ok(Sweep::Dead(bytes)) => self.dead_bytes[COMMON] += bytes,
-                Ok(Sweep::Keys) => self.has_dead_keys = true,
+                Ok(Sweep::Dead(bytes)) => self.waste.dead_bytes[COMMON] += bytes,
+                Ok(Sweep::Keys) => self.waste.has_dead_keys = true,
                 Ok(Sweep::Close) | Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) if due.is_empty() => continue,
                 Err(RecvTimeoutError::Timeout) => {
@@ -117,14 +104,11 @@ impl Sweeper {
                 }
             }
             // What is begun, or badly needed, does not wait for a pause.
-            if self.next.is_none() && self.release.is_none() && !self.is_short() {
-                quiet_since = Instant::now();
+            let can_wait = self.next.is_none() && self.release.is_none() && !self.trees.disk.is_short();
+            if can_wait && self.waste.all_dead_bytes() > dead_bytes_then + TRICKLE_BYTES {
+                (quiet_since, dead_bytes_then) = (Instant::now(), self.waste.all_dead_bytes());
             }
         }
-    }
-
-    fn is_short(&self) -> bool {
-        self.trees.disk.room().is_some_and(Room::is_short)
     }
 
     /// Deletes up to one batch of chunks from each tree; returns whether there may be more.
@@ -135,26 +119,31 @@ impl Sweeper {
             if state.start == 0 || state.len() == 0 { state.start } else { view.chunk(log, state.start)?.stamp.first };
         drop(view);
         let (mut starts, bytes_before) = self.swept.get(&log).copied().unwrap_or_default();
-        let is_much = state.start_bytes.saturating_sub(bytes_before) >= DEAD_BYTES_TO_DROP;
+        let is_much = state.start_bytes.saturating_sub(bytes_before) >= LARGE_TRIM_BYTES;
         let was_large = state.end_bytes >= BUSY_BYTES;
         let (mut batch, mut more) = (self.trees.batch(), false);
         for (tree, from) in starts.iter_mut().enumerate().filter(|(tree, _)| *tree == COMMON || was_large) {
-            let dead = live.min(*from)..live;
             // While a log is on a track, only whole files go, since a tombstone would set off merges.
-            let stays = tree != COMMON && self.trees.has_chunks(tree, log, live)? && !self.is_short();
-            let has_dropped = (is_much || tree != COMMON) && self.trees.drop_files(tree, log, dead.clone())?;
+            let stays = tree != COMMON && self.trees.has_chunks(tree, log, live)? && !self.trees.disk.is_short();
+            let has_dropped = was_large && self.trees.drop_files(tree, log, live)?;
             if has_dropped {
-                self.release = self.release.max(Some(if stays { Release::Files } else { Release::Journals }));
+                let is_end = if tree == COMMON { is_much } else { !stays };
+                self.release = self.release.max(Some(if is_end { Release::Journals } else { Release::Files }));
+                // Those files may have had the tombstones of chunks in others.
+                *from = 0;
             }
             if stays {
                 continue;
             }
             let before = batch.len();
-            let rest = self.remove_chunks(&mut batch, tree, log, dead)?;
+            let rest = self.remove_chunks(&mut batch, tree, log, live.min(*from)..live)?;
             if has_dropped || batch.len() > before {
                 self.trees.anchor(&mut batch, tree);
             }
             (*from, more) = (rest.unwrap_or(live), more || rest.is_some());
+        }
+        if !batch.is_empty() {
+            self.waste.store(&self.trees, &mut batch);
         }
         if dropped && !more {
             return self.forget(log, batch, was_large).map(|()| false);
@@ -178,7 +167,7 @@ impl Sweeper {
                 return Ok(Some(first));
             }
             batch.remove(&self.trees.chunks[tree], chunk_key(log, first));
-            self.dead_bytes[tree] += size_bytes;
+            self.waste.dead_bytes[tree] += size_bytes;
         }
         Ok(None)
     }
@@ -195,42 +184,41 @@ impl Sweeper {
         self.trees.commit(batch)
     }
 
-    fn trees_to_merge(&self) -> Vec<usize> {
-        let is_short = self.is_short();
-        let is_worth = |tree: &usize| {
-            self.dead_bytes[*tree] > if is_short { 0 } else { self.trees.chunks[*tree].disk_space() / 2 }
-        };
-        let trees: Vec<_> = (0..CHUNK_TREES).filter(is_worth).collect();
-        let enough = if is_short { DEAD_BYTES_WHEN_SHORT } else { DEAD_BYTES_TO_COMPACT };
-        if trees.iter().map(|tree| self.dead_bytes[*tree]).sum::<u64>() >= enough { trees } else { Vec::new() }
-    }
-
-    fn is_worth_merging(&self) -> bool {
-        self.has_dead_keys || !self.trees_to_merge().is_empty()
-    }
-
-    fn should_compact(&self) -> bool {
-        self.release.is_some() || self.is_worth_merging()
-    }
-
-    /// A merge writes all that is alive anew before it frees anything, so it is left out if that may not fit.
-    fn merge(&self, trees: &[usize], has_dead_keys: bool) -> Result<()> {
-        let (view, mut live_bytes) = (self.published.view.read().clone(), DEAD_BYTES_TO_COMPACT);
-        for log in view.log_ids()? {
-            live_bytes += view.log(log)?.map_or(0, |state| state.size_bytes());
+    /// At most what a merge of the tree would write.
+    fn kept_bytes(&self, tree: usize) -> Result<u64> {
+        let (view, mut bytes) = (self.published.view.read().clone(), SLACK_BYTES);
+        let disk_bytes = waste::keyspace(&self.trees, tree).disk_space();
+        if tree == KEYS {
+            return Ok(disk_bytes);
         }
-        drop(view);
-        let Trees { state, chunks, disk, .. } = &*self.trees;
-        // Unless writes are refused, they may take all but the reserve meanwhile.
-        let margin = |room: Room| if room.is_short() { DEAD_BYTES_TO_COMPACT } else { room.reserve_bytes };
-        let fits = |bytes: u64| {
-            bytes <= MERGE_BYTES_MAX && disk.room().is_none_or(|room| bytes + margin(room) < room.free_bytes)
-        };
-        // A track may also have dead chunks without tombstones, which a merge keeps.
-        let kept = trees.iter().map(|tree| (&chunks[*tree], if *tree == COMMON { live_bytes } else { u64::MAX }));
-        for (tree, kept_bytes) in kept.chain(has_dead_keys.then_some((state, u64::MAX))) {
-            if fits(kept_bytes.min(tree.disk_space())) {
-                tree.major_compact().map_err(|error| self.trees.error(error))?;
+        for log in view.log_ids()? {
+            let state = view.log(log)?.unwrap_or_default();
+            if state.end_bytes >= BUSY_BYTES {
+                // Not its start: a track may have dead chunks without tombstones, which a merge keeps.
+                let from = self.swept.get(&log).map_or(0, |(starts, _)| starts[tree]);
+                bytes += self.trees.span_bytes(tree, log, from)?;
+            } else if tree == COMMON {
+                bytes += state.size_bytes();
+            }
+        }
+        Ok(bytes.min(disk_bytes))
+    }
+
+    fn fit(&self, tree: usize) -> Result<Fit> {
+        self.kept_bytes(tree).map(|bytes| waste::fit(&self.trees, bytes))
+    }
+
+    fn merge_owed(&mut self) -> Result<()> {
+        for tree in self.waste.owed() {
+            let fit = self.fit(tree)?;
+            if fit == Fit::WithMoreRoom {
+                tracing::info!("a merge that gives back the disk of deleted data waits for more room");
+                continue;
+            }
+            // One that fails is not tried again.
+            self.waste.settle(tree);
+            if fit == Fit::Now {
+                waste::keyspace(&self.trees, tree).major_compact().map_err(|error| self.trees.error(error))?;
             }
         }
         Ok(())
@@ -244,20 +232,20 @@ impl Sweeper {
             return self.await_snapshots(Step::Release(release));
         }
         match self.next.take() {
-            None if self.is_worth_merging() => {
-                let trees = self.trees_to_merge();
-                trees.iter().for_each(|tree| self.dead_bytes[*tree] = 0);
-                let step = Step::Compact(trees, std::mem::take(&mut self.has_dead_keys));
-                self.await_snapshots(step)
+            None => {
+                let mut should_merge = self.waste.owe_due(&self.trees);
+                for tree in self.waste.owed() {
+                    should_merge = should_merge || self.fit(tree)? != Fit::WithMoreRoom;
+                }
+                if should_merge { self.await_snapshots(Step::Merge) } else { Ok(()) }
             }
-            None => Ok(()),
             Some((step, era)) if era.strong_count() > 0 => {
                 self.next = Some((step, era));
                 Ok(())
             }
-            Some((Step::Compact(trees, has_dead_keys), _)) => {
+            Some((Step::Merge, _)) => {
                 self.rotate_memtables(Release::Journals)?;
-                self.merge(&trees, has_dead_keys)?;
+                self.merge_owed()?;
                 self.await_snapshots(Step::Release(Release::Journals))
             }
             Some((Step::Release(release), _)) => self.rotate_memtables(release),
@@ -265,7 +253,7 @@ impl Sweeper {
     }
 
     fn await_snapshots(&mut self, step: Step) -> Result<()> {
-        // The tombstone moves the sequence number past what came before.
+        // The write moves the sequence number past what came before.
         self.touch()?;
         self.next = Some((step, self.trees.end_era()));
         // An empty commit makes the committer replace the published snapshot.
@@ -275,7 +263,7 @@ impl Sweeper {
 
     fn touch(&self) -> Result<()> {
         let mut batch = self.trees.batch();
-        batch.remove(&self.trees.logs, log_key(NO_LOG));
+        self.waste.store(&self.trees, &mut batch);
         self.trees.commit(batch)
     }
 

@@ -6,7 +6,7 @@ use fjall::AbstractTree;
 use tempfile::TempDir;
 
 use super::tracks::{COMMON, TRACKS};
-use super::trees::{CHUNK_TREES, log_key};
+use super::trees::{CHUNK_TREES, TOP_RUNS_MAX, log_key};
 use super::{EmbeddedStore, import};
 use crate::model::clock::Clock;
 use crate::model::dial::Dial;
@@ -196,6 +196,64 @@ async fn a_dropped_log_stays_gone_from_its_track_and_keeps_no_journal() {
     rig.append(2, 1).await;
     rig.store.trees.rotate_memtables().unwrap();
     wait_for("the first to go", || !rig.directory.path().join("store/0.jnl").exists());
+}
+
+#[tokio::test]
+async fn small_trims_drop_a_large_logs_files_from_the_common_tree() {
+    let rig = Rig::with_logs(1).await;
+    for _ in 0..3 {
+        assert_eq!(rig.append(1, 4 * MIB).await, COMMON);
+        rig.store.trees.rotate_memtables().unwrap();
+        rig.pass_a_minute();
+    }
+    for step in 1..=5 {
+        let chunks = rig.chunks_of(1);
+        rig.apply(1, LogOp::Trim { before: step * MIB }).await;
+        wait_for("the sweep", || rig.chunks_of(1) < chunks);
+    }
+    wait_for("the first file to go", || !rig.files(COMMON).contains(&0));
+    assert!([1, 2].iter().all(|file| rig.files(COMMON).contains(file)), "nothing was merged");
+    assert_reads(&*rig.store.snapshot(), 1);
+}
+
+#[tokio::test]
+async fn deleted_logs_give_their_disk_back_through_a_restart_and_beside_endless_trims() {
+    let rig = Rig::with_logs(5).await;
+    for log in 1..=4 {
+        rig.append(log, 6 * MIB).await;
+    }
+    rig.store.trees.rotate_memtables().unwrap();
+    // It keeps the merge from running before the restart.
+    let frozen = rig.store.frozen_snapshot();
+    for log in 1..=4 {
+        rig.apply(log, LogOp::Drop).await;
+    }
+    wait_for("the sweep", || (1..=4).all(|log| rig.is_forgotten(log)));
+    assert!(rig.store.trees.chunks[COMMON].disk_space() > 24 << 20);
+    rig.store.close();
+    drop(frozen);
+
+    let (rig, start) = (rig.reopen(), Instant::now());
+    while rig.store.trees.chunks[COMMON].disk_space() > 4 << 20 {
+        assert!(start.elapsed() < Duration::from_secs(60));
+        rig.append(5, 1).await;
+        rig.apply(5, LogOp::Trim { before: Offset::MAX }).await;
+        std::thread::sleep(Duration::from_millis(100));
+    }
+}
+
+#[tokio::test]
+async fn commits_go_on_when_no_flush_is_left_to_set_off_a_compaction() {
+    let (rig, keys) = (Rig::with_logs(0).await, [b"a", b"z"].map(|key| Key::from(&key[..])));
+    let state = &rig.store.trees.state.tree;
+    for round in 0..=TOP_RUNS_MAX {
+        assert_eq!(state.l0_run_count(), round);
+        rig.write(keys.clone().map(|key| (key, Write::Put(round.to_string().into())))).await;
+        // Behind the back of fjall's workers.
+        state.flush_active_memtable(0).unwrap();
+    }
+    assert_eq!(state.l0_run_count(), 1);
+    assert_eq!(rig.store.snapshot().get(b"z").unwrap().unwrap(), TOP_RUNS_MAX.to_string());
 }
 
 #[tokio::test]

@@ -5,6 +5,7 @@
 //! | `state` | a store key | its value |
 //! | `logs` | log id | its [`StoredLog`](crate::storage::staged_log::StoredLog), which a dropped log keeps until its chunks are swept |
 //! | `logs` | one zero byte | the number of the last group |
+//! | `logs` | two zero bytes | the [waste](super::waste) |
 //! | `chunks`, `track1` to `track4` | log id, first offset | a chunk, which is in [one of them](super::tracks) |
 //! | `chunks`, `track1` to `track4` | one zero byte | nothing; see [`Trees::anchor`] |
 //! | `chunks` | 0, a number | a record of [counters](super::counters) |
@@ -13,6 +14,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
+use bytes::Bytes;
 use fjall::config::{CompressionPolicy, FilterPolicy, HashRatioPolicy, PartitioningPolicy, PinningPolicy};
 use fjall::{
     AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, LsmError, OwnedWriteBatch, PersistMode,
@@ -29,10 +31,13 @@ use super::room::Disk;
 use super::tracks::{COMMON, TRACKS};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
+use crate::storage::chunk::Chunk;
 use crate::storage::staged_log::words;
 use crate::storage::store::LogId;
 
 const MIB: u64 = 1 << 20;
+/// fjall itself halts writes at 30.
+pub const TOP_RUNS_MAX: usize = 26;
 /// No log has this id.
 pub const NO_LOG: LogId = LogId(0);
 
@@ -162,14 +167,27 @@ impl Trees {
         self.keyspaces().any(|keyspace| {
             let sealed = keyspace.sealed_memtable_count();
             all_sealed += sealed;
-            sealed >= 3 || all_sealed > CHUNK_TREES || keyspace.tree.l0_run_count() >= 26
+            sealed >= 3 || all_sealed > CHUNK_TREES || keyspace.tree.l0_run_count() >= TOP_RUNS_MAX
         })
+    }
+
+    /// fjall looks for a compaction only after a flush, and none comes while the commits wait.
+    fn resume_compactions(&self) -> Result<()> {
+        for keyspace in self.keyspaces().filter(|keyspace| keyspace.tree.l0_run_count() >= TOP_RUNS_MAX) {
+            if self.database.active_compactions() == 0 {
+                // With 0 it keeps every version of a key, and so needs to know of no snapshot.
+                let compacted = keyspace.tree.compact(keyspace.config.compaction_strategy.clone(), 0);
+                compacted.map_err(|error| self.error(error.into()))?;
+            }
+        }
+        Ok(())
     }
 
     /// Waits for flushes and compactions that are behind. fjall would do so a little later, and for ever if they fail.
     pub fn commit(&self, batch: OwnedWriteBatch) -> Result<()> {
         while self.is_behind() {
             self.pause()?;
+            self.resume_compactions()?;
         }
         batch.commit().map_err(|error| self.error(error))
     }
@@ -202,10 +220,10 @@ impl Trees {
         batch.insert(&self.chunks[tree], GROUP_KEY, []);
     }
 
-    /// Drops the files that hold only chunks at these offsets, and returns whether there were any. Unlike a compaction it
-    /// needs no room.
-    pub fn drop_files(&self, tree: usize, log: LogId, offsets: Range<Offset>) -> Result<bool> {
-        let (tree, keys) = (&self.chunks[tree].tree, chunk_key(log, offsets.start)..chunk_key(log, offsets.end));
+    /// Drops the files that hold only the log's chunks before an offset, and returns whether there were any. Unlike a
+    /// compaction it needs no room.
+    pub fn drop_files(&self, tree: usize, log: LogId, before: Offset) -> Result<bool> {
+        let (tree, keys) = (&self.chunks[tree].tree, chunk_key(log, 0)..chunk_key(log, before));
         let is_within = |key: &[u8]| (&keys.start[..]..&keys.end[..]).contains(&key);
         let has_any = tree
             .current_version()
@@ -233,6 +251,18 @@ impl Trees {
 
     pub fn has_chunks(&self, tree: usize, log: LogId, from: Offset) -> Result<bool> {
         self.chunk_starts(tree, log, from..Offset::MAX).next().transpose().map(|chunk| chunk.is_some())
+    }
+
+    /// The bytes of a log from its first chunk in the tree at or after an offset to its last there.
+    pub fn span_bytes(&self, tree: usize, log: LogId, from: Offset) -> Result<u64> {
+        let mut spans = self.chunks[tree].range(chunk_key(log, from)..chunk_key(log, Offset::MAX)).map(|entry| {
+            let (key, value) = entry.into_inner().map_err(engine_error)?;
+            let (size_bytes, [_, first]) = (value.len() as u64, words(&key)?);
+            let before = Chunk::decode(first, Bytes::from_owner(value))?.stamp.bytes_before;
+            Ok::<_, Error>(before..before + size_bytes)
+        });
+        let Some(first) = spans.next().transpose()? else { return Ok(0) };
+        Ok(spans.next_back().transpose()?.map_or(first.end, |last| last.end) - first.start)
     }
 
     /// Compares each table with the checksum of its whole file.
