@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 use flate2::read::MultiGzDecoder;
 use serde::Serialize;
 
@@ -50,17 +50,55 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
         Error::invalid(format!("line {line} is not valid UTF-8; save the text as UTF-8"))
     };
     refuse_unreadable_encoding(bytes).map_err(read_error)?;
-    if bytes.starts_with(&[0xff, 0xfe]) || bytes.starts_with(&[0xfe, 0xff]) {
+    if let Some((encoding, _)) = Encoding::for_bom(bytes).filter(|(encoding, _)| *encoding != UTF_8) {
         let mut text = String::new();
-        transcoded(bytes).read_to_string(&mut text).map_err(read_error)?;
+        Transcoded::new(bytes, encoding).read_to_string(&mut text).map_err(read_error)?;
         return Ok(Cow::Owned(text));
     }
     let text = str::from_utf8(bytes).map_err(|error| not_utf8(&bytes[..error.valid_up_to()]))?;
     Ok(Cow::Borrowed(text.trim_start_matches('\u{feff}')))
 }
 
-fn transcoded<R: Read>(source: R) -> impl Read {
-    DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source)
+/// UTF-16 with its byte-order mark, read as UTF-8. It fails where the text is damaged, rather than alter it.
+struct Transcoded<R> {
+    source: R,
+    decoder: Decoder,
+    text: Cursor<String>,
+    lines_before: usize,
+    end: Option<DecoderResult>,
+}
+
+impl<R: BufRead> Transcoded<R> {
+    fn new(source: R, encoding: &'static Encoding) -> Self {
+        let decoder = encoding.new_decoder_with_bom_removal();
+        Self { source, decoder, text: Cursor::default(), lines_before: 0, end: None }
+    }
+
+    fn decode_more(&mut self) -> io::Result<()> {
+        let bytes = self.source.fill_buf()?;
+        let (mut text, is_last) = (String::with_capacity(2 * bytes.len() + 16), bytes.is_empty());
+        let (result, read) = self.decoder.decode_to_string_without_replacement(bytes, &mut text, is_last);
+        self.source.consume(read);
+        self.lines_before += memchr::memchr_iter(b'\n', text.as_bytes()).count();
+        self.end = Some(result).filter(|result| is_last || matches!(result, DecoderResult::Malformed(..)));
+        self.text = Cursor::new(text);
+        Ok(())
+    }
+}
+
+impl<R: BufRead> Read for Transcoded<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.text.fill_buf()?.is_empty() {
+            match self.end {
+                None => self.decode_more()?,
+                Some(DecoderResult::Malformed(..)) => {
+                    return Err(io::Error::other(format!("line {} is not valid UTF-16", self.lines_before + 1)));
+                }
+                Some(_) => break,
+            }
+        }
+        self.text.read(buffer)
+    }
 }
 
 /// Refuses the encodings that would otherwise pass for text with NULs in it.
@@ -128,10 +166,18 @@ impl<'a> Lines<'a> {
                 let only_cr = !start.contains(&b'\n') && start[..start.len().saturating_sub(1)].contains(&b'\r');
                 if only_cr { b'\r' } else { b'\n' }
             };
-            let (seen, source) =
-                peek(source, is_live, |start| refuse_unreadable_encoding(start).map(|()| ending(start)))?;
-            let (seen, source) = (seen?, Box::new(transcoded(source)));
-            // The decoder's first read has only three bytes, and its second might wait.
+            let look =
+                |start: &[u8]| refuse_unreadable_encoding(start).map(|()| (ending(start), Encoding::for_bom(start)));
+            let (found, mut source) = peek(source, is_live, look)?;
+            let (seen, mark) = found?;
+            match mark {
+                None => return Ok((seen, source)),
+                Some((encoding, _)) if encoding != UTF_8 => {
+                    source = Box::new(Transcoded::new(BufReader::with_capacity(BLOCK_BYTES, source), encoding))
+                }
+                Some((_, mark_bytes)) => source.read_exact(&mut [0; 3][..mark_bytes])?,
+            }
+            // Another look might wait.
             if is_live { Ok((seen, source)) } else { peek(source, false, ending) }
         };
         let (ending, source) = open().map_err(read_error)?;
@@ -142,7 +188,7 @@ impl<'a> Lines<'a> {
     /// The next line without its ending. An empty line is returned too.
     pub fn next_line(&mut self) -> Result<Option<&[u8]>> {
         self.line.clear();
-        let mut bounded = self.source.by_ref().take(self.line_bytes_max as u64 + 2);
+        let mut bounded = self.source.by_ref().take(self.line_bytes_max as u64 + 3);
         let size = bounded.read_until(self.ending, &mut self.line).map_err(read_error)?;
         if size == 0 {
             return Ok(None);
@@ -150,7 +196,8 @@ impl<'a> Lines<'a> {
         self.number += 1;
         self.bytes_read += size as u64;
         let line = self.line.strip_suffix(&[self.ending]).unwrap_or(&self.line);
-        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        // A line that was converted twice ends in CR CR LF.
+        let line = line.strip_suffix(b"\r\r").or(line.strip_suffix(b"\r")).unwrap_or(line);
         if line.len() > self.line_bytes_max {
             let (number, limit) = (self.number, self.line_bytes_max);
             return Err(Error::too_large(format!("line {number} is longer than {limit} bytes (event_bytes_max)")));
@@ -188,6 +235,7 @@ mod tests {
             "één\ntwo\n".into(),
             "\u{feff}één\r\ntwo\r\n".into(),
             "één\rtwo\r".into(),
+            "één\r\r\ntwo\r\r\n".into(),
             utf16("\u{feff}één\r\ntwo\r\n", u16::to_le_bytes),
             utf16("\u{feff}één\ntwo", u16::to_be_bytes),
         ];
@@ -205,7 +253,13 @@ mod tests {
 
     #[test]
     fn errors_name_the_line_or_the_encoding() {
-        assert_eq!(lines(b"12345678\r\n").unwrap(), [b"12345678"]);
+        assert_eq!(lines(b"12345678\r\n12345678\r\r\n").unwrap(), [b"12345678"; 2]);
+        assert!(lines(b"12345678\r\r9\n").unwrap_err().message.starts_with("line 1 is longer"));
+        for damaged in [&b"\xff\xfea\0\n\0\0\xd8b\0"[..], b"\xfe\xff\0a\0\n\0"] {
+            for error in [lines(damaged).unwrap_err(), decode(damaged).unwrap_err()] {
+                assert!(error.message.ends_with("line 2 is not valid UTF-16"), "{error}");
+            }
+        }
         assert!(lines(b"ok\n123456789\n").unwrap_err().message.starts_with("line 2 is longer"));
         assert!(decode(b"ok\n\xe9").unwrap_err().message.starts_with("line 2 is not valid UTF-8"));
         assert!(lines(&utf16("no mark", u16::to_le_bytes)).unwrap_err().message.contains("UTF-16"));
