@@ -252,7 +252,12 @@ impl Batch<'_> {
 
     fn report(&self, rejected: &[(Offset, String)]) {
         if let Some((offset, error)) = rejected.last() {
-            self.task.note_error(format_args!("row {offset} of {} is now a dead letter: {error}", self.lane.name()));
+            match &self.lane.topic {
+                Some(topic) => self
+                    .task
+                    .note_error(format_args!("row {offset} of {} is now a dead letter: {error}", topic.id.name)),
+                None => self.task.note_error(format_args!("a replayed row is a dead letter again: {error}")),
+            }
         }
     }
 

@@ -9,7 +9,7 @@ use crate::model::error::{Error, Result, quoted};
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 const SAMPLE_RECORDS: usize = 200;
 const SAMPLE_BYTES: usize = 1 << 20;
-const TITLE_RECORDS_MAX: usize = 20;
+pub const TITLE_RECORDS_MAX: usize = 20;
 
 pub struct Header {
     pub delimiter: char,
@@ -57,7 +57,7 @@ impl Sample {
         }
     }
 
-    /// Whether the records from `from` on have only numbers in a column where the one before has a word.
+    /// Whether the records from `from` on have numbers, and else only gaps, in a column where the one before has a word.
     fn changes_kind(&self, from: usize) -> bool {
         let is_number = |record: &Record, place: usize| {
             record.cells.get(place).is_some_and(|cell| numbers::read(cell.trim()) != Reading::NoNumber)
@@ -65,20 +65,27 @@ impl Sample {
         let [above, below @ ..] = &self.records[from - 1..] else { return false };
         let mut words =
             (0..above.cells.len()).filter(|place| !above.cells[*place].is_empty() && !is_number(above, *place));
-        !below.is_empty() && words.any(|place| below.iter().all(|record| is_number(record, place)))
+        let is_empty =
+            |record: &Record, place: usize| record.cells.get(place).is_some_and(|cell| cell.trim().is_empty());
+        words.any(|place| {
+            below.iter().any(|record| is_number(record, place))
+                && below.iter().all(|record| is_number(record, place) || is_empty(record, place))
+        })
     }
 
     /// Whether the record that was guessed to be the header could as well be a title, or a row.
     fn is_unclear(&self, index: usize) -> bool {
         let (header, is_apart) = (&self.records[index], |pair: &[Record]| pair[1].line > pair[0].line + 1);
         let gaps: Vec<_> = self.records[index..].windows(2).map(is_apart).take(2).collect();
-        let may_be_title = gaps == [true, false] && (header.filled().count() == 1 || self.changes_kind(index + 2));
-        // Like `Smith, John` under the name of a single column.
-        let may_be_row = index > 0
-            && self.records[index - 1].cells.len() == 1
-            && !is_apart(&self.records[index - 1..])
-            && header.cells[1..].iter().all(|cell| cell.starts_with(' '))
-            && !self.changes_kind(index + 1);
+        let may_be_title = (gaps == [true, false] && (header.filled().count() == 1 || self.changes_kind(index + 2)))
+            || (is_comment(&header.cells[0]) && !gaps.is_empty() && self.changes_kind(index + 2));
+        // Like `Smith, John` under the name of a single column, or a row under a header with one name.
+        let may_be_row = index > 0 && !is_apart(&self.records[index - 1..]) && !self.changes_kind(index + 1) && {
+            let above = &self.records[index - 1];
+            let is_padded_title = above.cells.len() > 1 && !above.cells[0].trim().is_empty();
+            (above.cells.len() == 1 && header.cells[1..].iter().all(|cell| cell.starts_with(' ')))
+                || (index == 1 && !is_padded_title && above.filled().all(is_like_name))
+        };
         may_be_title || may_be_row
     }
 
@@ -100,6 +107,18 @@ impl Sample {
         let index = (0..self.records.len().min(TITLE_RECORDS_MAX)).find(|index| !is_title(*index))?;
         (self.records[index].filled().count() > 1).then(|| (index, as_wide(index)))
     }
+}
+
+pub fn is_comment(line: &str) -> bool {
+    ["# ", "//", "```"].iter().any(|mark| line.starts_with(mark))
+}
+
+/// A word or two, without the dates and punctuation that titles have.
+fn is_like_name(text: &str) -> bool {
+    let is_word = |word: &str| {
+        word.starts_with(char::is_alphabetic) && word.chars().all(|char| char.is_alphanumeric() || "_-.".contains(char))
+    };
+    text.split_whitespace().count() <= 2 && text.split_whitespace().all(is_word)
 }
 
 /// Excel's own way to name the delimiter.

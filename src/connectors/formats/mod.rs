@@ -10,8 +10,9 @@ mod tests;
 use std::sync::Arc;
 
 use encoding_rs::Encoding;
+use serde::de::IgnoredAny;
 
-use self::header::Header;
+use self::header::{Header, TITLE_RECORDS_MAX, is_comment};
 pub use self::lines::Content;
 use self::lines::Lines;
 use super::columns::{self, Columns, Marks};
@@ -49,21 +50,33 @@ enum Form {
 
 type Visitor<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
 
+/// Also JSON that is not one object a line, or has comments above it, so that it is refused and not read as CSV.
+fn looks_like_json(mut lines: Lines<'_>) -> Result<bool> {
+    let mut comments = 0;
+    while comments <= TITLE_RECORDS_MAX
+        && let Some(line) = lines.next()?.map(str::trim)
+    {
+        let is_whole = || line.starts_with(['{', '[']) && serde_json::from_str::<IgnoredAny>(line).is_ok();
+        let opens = |rest: &str| rest.is_empty() || rest.starts_with(['{', '[']);
+        match line {
+            "" => {}
+            _ if is_comment(line) => comments += 1,
+            _ if comments > 0 => return Ok(is_whole() || ["{", "["].contains(&line)),
+            _ => {
+                let is_list = line.strip_prefix('[').is_some_and(|rest| opens(rest.trim_start()));
+                return Ok(line.starts_with('{') || is_list || is_whole());
+            }
+        }
+    }
+    Ok(false)
+}
+
 impl<'a> Checked<'a> {
     /// `check` may refuse a row too, and may be shown it twice.
     pub fn new(file: Content<'a>, mut options: Options<'a>, check: Visitor<'_>) -> Result<Self> {
         options.encoding = Lines::choose_encoding(file, options.encoding, options.row_bytes_max, options.go_on)?;
         let open = || Lines::new(file, options.encoding, options.row_bytes_max);
-        let (mut lines, mut first) = (open()?, None);
-        while first.is_none()
-            && let Some(line) = lines.next()?
-        {
-            first = line.trim_start().get(..2).or(Some(line.trim()).filter(|line| !line.is_empty())).map(str::to_owned);
-        }
-        let form = match options
-            .is_json
-            .unwrap_or(first.is_some_and(|first| first.starts_with('{') || first == "[" || first == "[{"))
-        {
+        let form = match options.is_json.map_or_else(|| looks_like_json(open()?), Ok)? {
             true => Form::JsonLines,
             false => header::find(&open, options.delimiter, options.columns)?.map_or(Form::Empty, Form::Csv),
         };
