@@ -39,6 +39,8 @@ pub struct Rule {
     pub need: Need,
     pub is_audited: bool,
     pub takes_api_key: bool,
+    /// Whether the escapes in its URL may stand for bytes that are not UTF-8.
+    pub takes_bytes: bool,
     pub class: Class,
 }
 
@@ -50,6 +52,7 @@ impl Rule {
             need: Need::InNamespace(if only_reads { Role::Reader } else { Role::Writer }),
             is_audited: !only_reads,
             takes_api_key: true,
+            takes_bytes: false,
             class: Class::Usual,
         }
     }
@@ -121,8 +124,9 @@ pub fn admit(state: &State, request: &HttpRequest, rule: Rule) -> Result<()> {
     let secret = authorization(request, "bearer")
         .or(text(request, TOKEN_HEADER))
         .or(api_key(request).filter(|_| rule.takes_api_key));
-    let secret =
-        secret.ok_or_else(|| Error::unauthenticated("log in, and send the token as `Authorization: Bearer`"))?;
+    let secret = secret.ok_or_else(|| {
+        Error::unauthenticated("log in, and send the token as `Authorization: Bearer` or `X-Auth-Token`")
+    })?;
     let caller = state.fabric.accounts.recognize(&Secret(secret.to_owned()))?;
     let allowed = check_need(request, &caller, rule.need);
     request.extensions_mut().insert(caller);

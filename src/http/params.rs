@@ -1,6 +1,7 @@
 //! Turns a request's path, query and headers into checked values.
 
 use actix_web::{HttpMessage, HttpRequest, web};
+use percent_encoding::percent_decode_str;
 
 use super::routes::variable;
 use crate::model::clock::parse_seconds;
@@ -17,6 +18,26 @@ pub fn url(request: &HttpRequest, path: &str) -> String {
 
 pub fn segment<'a>(request: &'a HttpRequest, name: &str) -> &'a str {
     variable(request, name).unwrap_or_default()
+}
+
+/// Undoes all escapes, such as those that the router leaves in a variable of several segments.
+pub fn decoded(escaped: &str) -> Result<String> {
+    let text = percent_decode_str(escaped).decode_utf8().map(Into::into);
+    text.map_err(|_| Error::invalid(format!("the escapes in {} are not UTF-8", quoted(escaped))))
+}
+
+/// The router and the parser of queries put U+FFFD for bytes that are not UTF-8, which would make different names one.
+pub fn check_text(request: &HttpRequest) -> Result<()> {
+    let sent = request.uri().path_and_query().map_or("", |sent| sent.as_str());
+    if !sent.contains('%') {
+        return Ok(());
+    }
+    let is_escape =
+        |rest: &str| rest.as_bytes().get(..2).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit));
+    if !request.uri().path().split('%').skip(1).all(is_escape) {
+        return Err(Error::invalid("the path has a % that starts no escape; write it as %25"));
+    }
+    sent.split(['/', '?', '&']).try_for_each(|part| decoded(part).map(drop))
 }
 
 pub fn namespace(request: &HttpRequest) -> Namespace {

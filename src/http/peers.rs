@@ -38,7 +38,7 @@ pub fn duty(request: &HttpRequest) -> Option<Duty> {
     } else if let Some(handle) = variable(request, "handle") {
         return handle.parse().ok().map(Duty::Query);
     }
-    let service = variable(request, "service").filter(|_| request.path().ends_with("/heartbeat"))?;
+    let service = variable(request, "service").filter(|_| request.match_info().as_str().ends_with("/heartbeat"))?;
     let namespace = variable(request, "tenant")
         .map_or_else(|| Some(Namespace::default()), |tenant| Namespace::parse(tenant).ok())?;
     Some(Duty::Deadline(namespace, service.to_owned()))

@@ -18,13 +18,13 @@ use super::load::{Class, Place, Work};
 use super::openapi::About;
 use super::route_pattern::{Segment, Variables};
 use super::route_tree::Finder;
-use super::{audit, peers};
+use super::{audit, params, peers};
 use crate::actors::namespaces;
 use crate::model::access::Role;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
 
-/// The text of a variable in the route's path. Escapes are decoded, but for those of `%`, `/` and `+`.
+/// The text of a variable in the route's path. One of several segments keeps the escapes of `%`, `/` and `+`.
 pub fn variable<'a>(request: &'a HttpRequest, name: &str) -> Option<&'a str> {
     request.match_info().get(name)
 }
@@ -53,11 +53,13 @@ impl Endpoint {
         place: Place,
         handle: impl FnOnce() -> LocalBoxFuture<'static, HttpResponse>,
     ) -> HttpResponse {
-        let answer: LocalBoxFuture<'static, HttpResponse> =
-            match gate::admit(state, request, self.rule).and_then(|()| enter_namespace(state, request)) {
-                Ok(()) => handle(),
-                Err(error) => Box::pin(std::future::ready(api.refuse(request, error))),
-            };
+        let admitted = gate::admit(state, request, self.rule)
+            .and_then(|()| if self.rule.takes_bytes { Ok(()) } else { params::check_text(request) })
+            .and_then(|()| enter_namespace(state, request));
+        let answer: LocalBoxFuture<'static, HttpResponse> = match admitted {
+            Ok(()) => handle(),
+            Err(error) => Box::pin(std::future::ready(api.refuse(request, error))),
+        };
         // What has been passed to another node can't be taken back.
         let is_withdrawn = self.rule.class == Class::Waiting
             && !(state.fabric.services.cluster.is_shared() && peers::duty(request).is_some());
@@ -206,6 +208,12 @@ impl Path {
         self.amend(|rule| rule.takes_api_key = false)
     }
 
+    /// The handlers of all methods so far read the URL as it was sent.
+    pub fn takes_bytes(&mut self) -> &mut Self {
+        self.endpoints.iter_mut().for_each(|endpoint| endpoint.rule.takes_bytes = true);
+        self
+    }
+
     /// As metrics show it, like `/v2/streams/{stream}`.
     fn label(&self) -> String {
         self.segments.iter().map(Segment::label).collect()
@@ -243,11 +251,15 @@ impl Routes {
     fn resolve(&self, request: &mut ServiceRequest) -> Option<&Path> {
         let info = request.match_info_mut();
         let (place, variables) = self.find(info.as_str())?;
+        let path = &self.paths[place];
         for (name, range) in variables.iter() {
-            let text = info.as_str()[range.clone()].to_owned();
+            let text = &info.as_str()[range.clone()];
+            let is_single = |segment: &Segment| matches!(segment, Segment::Variable(own, _) if own == name);
+            let decoded = (text.contains('%') && path.segments.iter().any(is_single)).then(|| params::decoded(text));
+            let text = decoded.and_then(Result::ok).unwrap_or_else(|| text.to_owned());
             info.add_static(*name, text);
         }
-        Some(&self.paths[place])
+        Some(path)
     }
 
     pub async fn serve(

@@ -137,6 +137,7 @@ fn a_batch_answers_in_the_order_asked() {
     let paths = [
         "/reactor/collect.events?aggregate=true",
         "/reactor/apps/HelloWorld/process.events?start=1380323712&count=6000",
+        "/reactor/collect%2Eevents?aggregate=true",
     ];
     let answers = greeted().post("/metrics", json!(paths).to_string()).json();
     assert_eq!(answers[0], json!({"path": paths[0], "result": {"data": 3}, "error": null}));
@@ -144,6 +145,7 @@ fn a_batch_answers_in_the_order_asked() {
         (&answers[1]["path"], &answers[1]["result"]["end"], values(&answers[1]["result"])),
         (&json!(paths[1]), &json!(1_380_329_711), vec![0; 6000])
     );
+    assert_eq!(answers[2]["result"], json!({"data": 3}));
 }
 
 #[test]

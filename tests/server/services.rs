@@ -51,6 +51,26 @@ fn a_runnable_answers_any_method_and_path_in_a_transaction() {
 }
 
 #[test]
+fn escapes_that_are_not_utf8_are_refused_and_not_read_as_another_name() {
+    let server = Server::running(&service_app(ECHO, ""));
+    for (path, part) in [
+        (&*format!("{SERVICE}/methods/a/caf%E9"), "caf%E9"),
+        (&format!("{SERVICE}/methods/a?x=1&user=caf%E9"), "user=caf%E9"),
+        ("/apps/A/procedures/P/methods/run?code=%27%FF%27", "code=%27%FF%27"),
+    ] {
+        server.get(path).fails(400, &format!("{part}\" are not UTF-8"));
+    }
+    server.get(&format!("{SERVICE}/methods/%%34%31")).fails(400, "a % that starts no escape");
+    let api = server.under("/v3/namespaces/default");
+    api.post("/file/caf%E9/metadata/tags", r#"["latin"]"#).fails(400, "not UTF-8");
+    assert_eq!(api.get("/file/caf%EF%BF%BD/metadata/tags").json(), json!([]));
+    assert_eq!(counter(&server, "handled"), 0);
+
+    let echo = server.get(&format!("{SERVICE}/methods/caf%C3%A9%25E9?user=caf%C3%A9")).json();
+    assert_eq!((&echo["path"], &echo["query"]), (&json!("café%E9"), &json!({"user": "café"})));
+}
+
+#[test]
 fn runnables_are_scaled_live_and_each_has_its_own_routes() {
     let mut server = Server::running(&service_app(
         r#"one: { init: (ctx) => ctx.dataset("kv").increment("alive"), destroy: (ctx) => ctx.dataset("kv").increment("alive", -1),

@@ -33,6 +33,20 @@ fn rows_are_sent_all_or_none_and_read_by_partition() {
 }
 
 #[test]
+fn a_topic_is_reached_by_its_escaped_name() {
+    let site = Site::start();
+    let names = [("a/b", "a%2Fb"), ("a%2Fb", "a%252Fb"), ("50%", "50%25"), ("a+b", "a%2Bb"), ("c+d é", "c+d%20%C3%A9")];
+    let ids = names.map(|(name, _)| site.topic(name, 1));
+    for ((name, escaped), id) in names.into_iter().zip(ids) {
+        let row = json!({"name": name}).to_string();
+        site.post(&format!("/topics/{escaped}/events"), &row).ok();
+        for topic in [escaped, &id] {
+            assert_eq!(site.pluck(&format!("/topics/{topic}/events"), "body"), json!([row]));
+        }
+    }
+}
+
+#[test]
 fn a_flow_keeps_the_topics_that_it_started_with() {
     let mut site = Site::start();
     site.server.deploy("app.js", COPIER).ok();

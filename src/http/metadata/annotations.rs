@@ -6,7 +6,7 @@ use actix_web::http::Method;
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde_json::{Value, json};
 
-use super::{decoded, entity, named, named_example, of_entity};
+use super::{entity, named, named_example, of_entity};
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, json};
 use crate::http::openapi::{About, Operation, Shape};
@@ -150,7 +150,7 @@ pub const REMOVE: About = |it| {
 };
 
 pub async fn remove(state: State, request: HttpRequest) -> Reply {
-    let name = variable(&request, "name").map(decoded).transpose()?;
+    let name = variable(&request, "name").map(str::to_owned);
     let change = match variable(&request, "what") {
         Some("tags") => Change::RemoveTag(name),
         Some(_) => Change::RemoveProperty(name),

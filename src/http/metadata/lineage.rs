@@ -6,7 +6,7 @@ use std::ops::Range;
 use actix_web::HttpRequest;
 use serde_json::{Map, Value, json};
 
-use super::{decoded, entity, entity_id, id_example};
+use super::{entity, entity_id, id_example};
 use crate::http::error::{Reply, json};
 use crate::http::openapi::{self, About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::params::Query;
@@ -170,7 +170,7 @@ async fn both_ways(
 ) -> Reply {
     let query = Query::of(request, &["start", "end", "direction", "levels"])?;
     let (window_ms, levels, field) =
-        (window_ms(state, &query)?, levels(&query, 1)?, decoded(params::segment(request, "field"))?);
+        (window_ms(state, &query)?, levels(&query, 1)?, params::segment(request, "field").to_owned());
     let asked = query.text("direction").unwrap_or("both").to_lowercase();
     let mut directions = vec![("incoming", Direction::Incoming), ("outgoing", Direction::Outgoing)];
     directions.retain(|(name, _)| asked == "both" || asked == *name);

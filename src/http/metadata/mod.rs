@@ -11,7 +11,7 @@ use super::gate::Need;
 use super::openapi::{Operation, Shape};
 use super::params;
 use super::routes::Routes;
-use crate::model::error::{Error, Result};
+use crate::model::error::Result;
 use crate::model::metadata::entity::{Entity, Kind, is_program, key_of};
 use crate::model::metadata::{Metadata, NO_VERSION};
 
@@ -48,14 +48,9 @@ pub fn add_global_routes(routes: &mut Routes) {
     routes.at("/metadata/search").get(search::everywhere).about(search::EVERYWHERE).needs(Need::AnyUser);
 }
 
-/// The router leaves the escapes of `%`, `/` and `+` as they are.
-fn decoded(segment: &str) -> Result<String> {
-    let text = percent_encoding::percent_decode_str(segment).decode_utf8();
-    text.map(Into::into).map_err(|_| Error::invalid("the path is not UTF-8"))
-}
-
 fn entity(request: &HttpRequest) -> Result<Entity> {
-    let mut segments = params::segment(request, "entity").split('/').map(decoded).collect::<Result<Vec<_>>>()?;
+    let mut segments =
+        params::segment(request, "entity").split('/').map(params::decoded).collect::<Result<Vec<_>>>()?;
     if let [word, name, ..] = segments.as_mut_slice()
         && key_of(word) == "dataset"
     {

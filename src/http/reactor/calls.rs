@@ -2,7 +2,6 @@
 
 use actix_web::http::Method;
 use actix_web::{HttpRequest, HttpResponse, web};
-use percent_encoding::percent_decode_str;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
@@ -15,7 +14,6 @@ use crate::http::error::Reply;
 use crate::http::gate;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::{self, Query};
-use crate::model::error::Error;
 
 const TAG: &str = "Calls";
 
@@ -91,8 +89,7 @@ pub const SERVICE: About = |it| {
 pub async fn service(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
     let Body { bytes: body, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
-    let path = percent_decode_str(params::segment(&request, "path")).decode_utf8();
-    let path = path.map_err(|_| Error::invalid("the path is not UTF-8"))?.into_owned();
+    let path = params::decoded(params::segment(&request, "path"))?;
     // A caller's credentials are for this server, and not for the code that it runs.
     let headers = request.headers().iter().filter(|(name, _)| !gate::is_credential(name.as_str()));
     let headers = headers

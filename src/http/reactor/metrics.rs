@@ -66,7 +66,9 @@ fn is_context(segments: &[&str]) -> bool {
 }
 
 fn parse_selector(namespace: &Namespace, path: &str) -> Result<Selector> {
-    let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
+    let segments: Vec<_> =
+        path.split('/').filter(|segment| !segment.is_empty()).map(params::decoded).collect::<Result<_>>()?;
+    let segments: Vec<_> = segments.iter().map(String::as_str).collect();
     let [scope, context @ .., name] = segments.as_slice() else {
         return Err(Error::not_found(format!("{} is not SCOPE/CONTEXT/METRIC", quoted(path))));
     };

@@ -148,9 +148,15 @@ fn add_data(routes: &mut Routes) {
         .data()
         .delete(tables::delete)
         .about(tables::DELETE)
-        .data();
-    routes.at("/tables/{dataset}/rows/{row}/increment").post(tables::increment).about(tables::INCREMENT).data();
-    routes.at("/tables/{dataset}/rows").get(tables::scan).about(tables::SCAN);
+        .data()
+        .takes_bytes();
+    routes
+        .at("/tables/{dataset}/rows/{row}/increment")
+        .post(tables::increment)
+        .about(tables::INCREMENT)
+        .data()
+        .takes_bytes();
+    routes.at("/tables/{dataset}/rows").get(tables::scan).about(tables::SCAN).takes_bytes();
     routes.at("/tables/{dataset}").put(tables::create).about(tables::CREATE);
 
     routes.at("/data/datasets").get(datasets::list).about(datasets::LIST);
