@@ -1,6 +1,7 @@
 //! The classes of connector, and the settings that each takes.
 
 use super::config::Config;
+use super::dates::Order;
 use super::task::Task;
 use super::{dataset_sink, files, jdbc, perf, webhook};
 use crate::model::error::{Error, Result, listed, quoted};
@@ -58,8 +59,11 @@ use Need::{Default, Optional, Required};
 const DAY_MS: u64 = 86_400_000;
 const JDBC_URL: Kind = Url(&["jdbc:postgresql://", "jdbc:mysql://", "jdbc:mariadb://", "jdbc:sqlite:"]);
 
-const COMMON: &[Definition] =
-    &[("decimal.mark", Choice(&[".", ","]), Optional, "For columns that make a number of a text like 1,234")];
+const COMMON: &[Definition] = &[
+    ("decimal.mark", Choice(&[".", ","]), Optional, "For columns that make a number of a text like 1,234"),
+    ("date.order", Choice(&Order::NAMES), Optional, "The order of day, month and year in a date like 01/02/2024"),
+    ("date.year.min", Number(9900), Optional, "The earliest year that a year of two digits can mean"),
+];
 const SOURCE: &[Definition] =
     &[("key.column", Text, Optional, "The column, by its new name, whose value is each event's key")];
 const FTP: &[Definition] = &[

@@ -6,7 +6,8 @@ use base64::Engine;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::numbers::{self, Reading};
+use super::dates::DateStyle;
+use super::numbers::{self, Marks};
 use super::row::{Cell, Row};
 use crate::model::error::{Error, Result, listed, quoted};
 
@@ -26,6 +27,47 @@ pub enum DataType {
     String,
     Object,
     Row,
+    /// Text like `2024-06-01`.
+    Date,
+    /// Text like `12:00:00`, with 3, 6 or 9 more digits if it has a fraction.
+    Time,
+    /// Text like `2024-06-01T12:00:00`, with `Z` or an offset only if it was given one.
+    Timestamp,
+    /// A JSON number with all its digits, and without an exponent.
+    Decimal,
+}
+
+impl DataType {
+    /// As `columns` names them.
+    pub const NAMES: [&str; 15] = [
+        "STRING",
+        "BOOLEAN",
+        "BYTE",
+        "SHORT",
+        "INT",
+        "LONG",
+        "FLOAT",
+        "DOUBLE",
+        "DECIMAL",
+        "DATE",
+        "TIME",
+        "TIMESTAMP",
+        "BYTES",
+        "ROW",
+        "OBJECT",
+    ];
+
+    /// For the error about a value that is not of this type.
+    fn expected(self) -> String {
+        let example = match self {
+            Self::Bytes => " in base64",
+            Self::Date => " like 2024-06-01",
+            Self::Time => " like 12:00:00",
+            Self::Timestamp => " like 2024-06-01 12:00:00 or 2024-06-01T12:00:00+02:00",
+            _ => "",
+        };
+        format!("{self:?}").to_uppercase() + example
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -39,47 +81,24 @@ pub struct Column {
 #[derive(Debug, Clone, Default)]
 pub struct Columns(pub Vec<Column>);
 
-/// Which decimal mark a file uses, for the numbers that don't tell by themselves.
+/// How a file writes its numbers and dates, for those that don't tell by themselves.
 #[derive(Debug, Clone, Default)]
-pub struct Marks {
-    pub known: Option<char>,
-    /// Set while a file is first read through: ambiguous numbers then pass, and are noted.
-    pub is_learning: bool,
-    /// Whether some number has proved the point to be in use, and the comma.
-    pub proved: [bool; 2],
-    pub has_met_ambiguous: bool,
-    /// Semicolons are the delimiter where the comma is the decimal mark.
-    pub doubts_point: bool,
+pub struct Notation {
+    pub marks: Marks,
+    pub dates: DateStyle,
 }
 
-impl Marks {
-    pub fn end_learning(&mut self) {
-        self.is_learning = false;
-        self.known =
-            self.known.or((self.proved[0] != self.proved[1]).then_some(if self.proved[0] { '.' } else { ',' }));
+impl Notation {
+    /// Until the learning ends, ambiguous values pass, so that later ones can decide them.
+    pub fn begin_learning(&mut self) {
+        (self.marks.is_learning, self.dates.is_learning) = (true, true);
     }
 
-    fn number(&mut self, text: &str, is_whole: bool) -> Result<Option<String>> {
-        match (self.known, numbers::read(text)) {
-            (_, Reading::NoNumber) => Ok(None),
-            (_, Reading::Plain(json, mark)) => {
-                mark.into_iter().for_each(|mark| self.proved[usize::from(mark == ',')] = true);
-                Ok(Some(json))
-            }
-            (Some(mark), _) => Ok(numbers::with_mark(text, mark)),
-            _ if self.is_learning => {
-                self.has_met_ambiguous = true;
-                Ok(Some("0".to_owned()))
-            }
-            // That is how a program writes it.
-            (_, Reading::Ambiguous('.')) if !is_whole && !self.proved[1] && !self.doubts_point => {
-                Ok(numbers::with_mark(text, '.'))
-            }
-            (_, Reading::Ambiguous(mark)) => Err(Error::invalid(format!(
-                "in {} the {mark:?} may be a decimal mark or group thousands; set decimal.mark",
-                quoted(text)
-            ))),
-        }
+    /// Returns whether an ambiguous value has passed.
+    pub fn end_learning(&mut self) -> bool {
+        self.marks.end_learning();
+        self.dates.is_learning = false;
+        self.marks.has_met_ambiguous || self.dates.has_met_ambiguous
     }
 }
 
@@ -94,15 +113,20 @@ pub fn folded(name: &str) -> String {
 
 /// Where a name is among some others: as it stands, or else folded.
 pub fn position<'a>(name: &str, names: impl Iterator<Item = &'a str> + Clone) -> Result<usize> {
+    find(name, names.clone())?.ok_or_else(|| {
+        Error::invalid(format!("there is no column {}, only {:.300}", quoted(name), listed(names.map(quoted))))
+    })
+}
+
+/// [`position`] for a name that may be absent.
+pub fn find<'a>(name: &str, names: impl Iterator<Item = &'a str> + Clone) -> Result<Option<usize>> {
     if let Some(exact) = names.clone().position(|other| other == name) {
-        return Ok(exact);
+        return Ok(Some(exact));
     }
     let wanted = folded(name);
-    match names.clone().enumerate().filter(|(_, other)| folded(other) == wanted).collect::<Vec<_>>().as_slice() {
-        [(place, _)] => Ok(*place),
-        [] => {
-            Err(Error::invalid(format!("there is no column {}, only {:.300}", quoted(name), listed(names.map(quoted)))))
-        }
+    match names.enumerate().filter(|(_, other)| folded(other) == wanted).collect::<Vec<_>>().as_slice() {
+        [(place, _)] => Ok(Some(*place)),
+        [] => Ok(None),
         alike => Err(Error::invalid(format!(
             "the column {} could be any of {}",
             quoted(name),
@@ -111,36 +135,31 @@ pub fn position<'a>(name: &str, names: impl Iterator<Item = &'a str> + Clone) ->
     }
 }
 
-/// A JSON number without a fraction, also one like `5.0` or `1.2e3`.
-fn whole(json: &str) -> Option<i64> {
-    let digits = json
-        .split_once('.')
-        .filter(|(_, fraction)| fraction.bytes().all(|digit| digit == b'0'))
-        .map_or(json, |(digits, _)| digits);
-    // A spreadsheet writes a long number in this way once it has lost its last digits.
-    digits.parse().ok().or_else(|| {
-        json.parse::<f64>()
-            .ok()
-            .filter(|number| json.contains(['e', 'E']) && number.fract() == 0.0 && number.abs() < 1e11)
-            .map(|number| number as i64)
-    })
-}
-
 impl Column {
-    pub fn convert(&self, cell: Cell, marks: &mut Marks) -> Result<Cell> {
+    pub fn convert(&self, cell: Cell, notation: &mut Notation) -> Result<Cell> {
         let converted = match (self.kind, cell) {
             (_, cell @ Cell::Null) | (DataType::Object, cell) => Ok(cell),
             (DataType::String, Cell::Text(text) | Cell::Json(text)) => Ok(Cell::Text(text)),
             (_, Cell::Text(text)) if text.trim().is_empty() => Ok(Cell::Null),
-            (_, Cell::Text(text)) => self.parse(text.trim(), marks),
-            (_, Cell::Json(json)) => self.parse(&json, &mut Marks { known: Some('.'), ..Marks::default() }),
+            (_, Cell::Text(text)) => self.parse(text.trim(), notation),
+            (DataType::Decimal, Cell::Json(json)) => numbers::with_mark(&json, '.')
+                .and_then(|json| numbers::decimal(&json))
+                .map(Cell::Json)
+                .ok_or_else(|| self.refusal(&json)),
+            (_, Cell::Json(json)) => {
+                self.parse(&json, &mut Notation { marks: Marks::new(Some('.')), ..Notation::default() })
+            }
         };
         converted.map_err(|error| error.at(format_args!("column {}", quoted(&self.name))))
     }
 
-    fn parse(&self, text: &str, marks: &mut Marks) -> Result<Cell> {
+    fn refusal(&self, text: &str) -> Error {
+        Error::invalid(format!("{} is no {}", quoted(text), self.kind.expected()))
+    }
+
+    fn parse(&self, text: &str, Notation { marks, dates }: &mut Notation) -> Result<Cell> {
         let mut integer = |bits: u32| -> Result<_> {
-            let number = marks.number(text, true)?.and_then(|json| whole(&json));
+            let number = marks.number(text, true)?.and_then(|json| numbers::whole(&json));
             Ok(number
                 .filter(|number| matches!(number >> (bits - 1), 0 | -1))
                 .map(|number| Cell::Json(number.to_string())))
@@ -157,6 +176,13 @@ impl Column {
                     .filter(|json| json.parse::<f64>().is_ok_and(|number| number.abs() <= max))
                     .map(Cell::Json)
             }
+            DataType::Decimal => {
+                let exact = marks.number(text, false)?.filter(|json| !numbers::is_shortened(json));
+                exact.and_then(|json| numbers::decimal(&json)).map(Cell::Json)
+            }
+            DataType::Date => dates.read(text)?.and_then(|moment| moment.as_date()).map(Cell::Text),
+            DataType::Time => dates.read(text)?.and_then(|moment| moment.as_time()).map(Cell::Text),
+            DataType::Timestamp => dates.read(text)?.and_then(|moment| moment.as_timestamp()).map(Cell::Text),
             DataType::Boolean => match &*text.to_lowercase() {
                 "true" | "yes" | "1" | "t" | "y" => Some(Cell::Json("true".to_owned())),
                 "false" | "no" | "0" | "f" | "n" => Some(Cell::Json("false".to_owned())),
@@ -170,14 +196,7 @@ impl Column {
                 Row::parse(json.as_bytes()).and_then(|_| Cell::from_json(json)).ok()
             }
         };
-        let expected = || {
-            if self.kind == DataType::Bytes {
-                "BYTES in base64".to_owned()
-            } else {
-                format!("{:?}", self.kind).to_uppercase()
-            }
-        };
-        cell.ok_or_else(|| Error::invalid(format!("{} is no {}", quoted(text), expected())))
+        cell.ok_or_else(|| self.refusal(text))
     }
 }
 
@@ -220,13 +239,23 @@ impl Columns {
         }
     }
 
-    pub fn apply(&self, row: Row, marks: &mut Marks) -> Result<Row> {
+    /// For a row of a table, which must have every column.
+    pub fn apply(&self, row: Row, notation: &mut Notation) -> Result<Row> {
+        self.select(row, notation, |name, row| position(name, row.names()).map(Some))
+    }
+
+    /// For a JSON object, whose writer may leave out the members that are null.
+    pub fn apply_to_json(&self, row: Row, notation: &mut Notation) -> Result<Row> {
+        self.select(row, notation, |name, row| find(name, row.names()))
+    }
+
+    fn select(&self, row: Row, notation: &mut Notation, place: fn(&str, &Row) -> Result<Option<usize>>) -> Result<Row> {
         if self.0.is_empty() {
             return Ok(row);
         }
         let cell = |column: &Column| {
-            let place = position(&column.name, row.0.iter().map(|(name, _)| &**name))?;
-            Ok((column.new_name.clone(), column.convert(row.0[place].1.clone(), marks)?))
+            let cell = place(&column.name, &row)?.map_or(Cell::Null, |place| row.0[place].1.clone());
+            Ok((column.new_name.clone(), column.convert(cell, notation)?))
         };
         self.0.iter().map(cell).collect::<Result<_>>().map(Row)
     }

@@ -7,7 +7,9 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::class::{CLASSES, Class, Definition, Kind, Need};
-use super::columns::{Columns, Marks};
+use super::columns::{Columns, Notation};
+use super::dates::{DateStyle, Order};
+use super::numbers::Marks;
 use super::{files, merge};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
@@ -238,8 +240,11 @@ impl Config {
     }
 
     /// For a row that stands alone.
-    pub fn marks(&self) -> Marks {
-        Marks { known: self.text("decimal.mark").parse().ok(), ..Marks::default() }
+    pub fn marks(&self) -> Notation {
+        Notation {
+            marks: Marks::new(self.text("decimal.mark").parse().ok()),
+            dates: DateStyle::new(Order::named(self.text("date.order")), self.text("date.year.min").parse().ok()),
+        }
     }
 
     /// A setting that is a time, or a number of milliseconds.

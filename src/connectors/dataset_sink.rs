@@ -31,6 +31,14 @@ fn integer(text: &str) -> Result<i64> {
     text.parse().map_err(|_| Error::invalid(format!("{} is not a 64-bit integer", quoted(text))))
 }
 
+/// Milliseconds since the epoch, from that number or from a date or a timestamp.
+fn time_ms(task: &Task, text: &str) -> Result<i64> {
+    text.parse().or_else(|_| {
+        let time_ms = task.config.marks().dates.read(text)?.and_then(|moment| moment.epoch_ms());
+        time_ms.ok_or_else(|| Error::invalid(format!("{} is neither a 64-bit integer nor a timestamp", quoted(text))))
+    })
+}
+
 /// The columns other than the id's are named `family:qualifier`.
 fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<usize> {
     let (names, keys) = (task.config.names("dataset.key.column"), &table.layout.keys);
@@ -73,7 +81,7 @@ fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<usize> {
     match kind {
         DatasetType::KeyValueTable => set(VALUE_COLUMN, value),
         DatasetType::TimeseriesTable => {
-            set(&time_column(integer(row.required(config.text("dataset.time.column"))?)?), value)
+            set(&time_column(time_ms(task, row.required(config.text("dataset.time.column"))?)?), value)
         }
         DatasetType::ObjectStore => {
             row.write_json(&mut json);

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use encoding_rs::{Encoding, ISO_2022_JP, SHIFT_JIS, UTF_8, WINDOWS_1252};
 use serde_json::value::RawValue;
 
-use super::columns::{Column, Columns, DataType, Marks};
+use super::columns::{Column, Columns, DataType, Notation};
 use super::formats::lines::Lines;
 use super::formats::{Checked, Content, Options, records};
 use super::numbers::{self, Reading};
@@ -34,7 +34,20 @@ pub const TARGETS: &[Target] = &[
         check: csv_records,
         seeds: &[b"\0a, \"b\"\"\n\" ,c\n", b"\x05one\x01 t;wo\x01\x02\"\n"],
     },
-    Target { name: "cells", check: cells, seeds: &[b"-1.234,50E+3", b"1 234", b"Yes", b"YQ==", b"{\"a\": [1]}"] },
+    Target {
+        name: "cells",
+        check: cells,
+        seeds: &[
+            b"-1.234,50E+3",
+            b"1 234",
+            b"Yes",
+            b"15-Jun-24 1:05:07.5 PM +02",
+            b"13/1/2024",
+            b"9:05",
+            b"YQ==",
+            b"{\"a\": [1]}",
+        ],
+    },
 ];
 
 const ROW_BYTES_MAX: usize = 256;
@@ -62,7 +75,7 @@ fn rows(bytes: &[u8], encoding: &'static Encoding, columns: &Columns) -> Result<
         encoding,
         is_json: None,
         delimiter: None,
-        decimal_mark: None,
+        notation: &Notation::default(),
         columns,
         row_bytes_max: ROW_BYTES_MAX,
         go_on: &|| Ok(()),
@@ -123,7 +136,6 @@ fn csv_records(mut input: &[u8]) {
 }
 
 fn cells(input: &[u8]) {
-    use DataType::{Boolean, Byte, Bytes, Double, Float, Int, Long, Object, Short};
     let text = String::from_utf8_lossy(input);
     match numbers::read(&text) {
         Reading::Plain(json, _) => {
@@ -133,8 +145,9 @@ fn cells(input: &[u8]) {
         Reading::Ambiguous(_) => assert_ne!(numbers::with_mark(&text, '.'), numbers::with_mark(&text, ',')),
         Reading::NoNumber => {}
     }
-    for kind in [Bytes, Boolean, Byte, Short, Int, Long, Float, Double, DataType::String, Object, DataType::Row] {
-        let convert = |cell| column("a", kind).convert(cell, &mut Marks::default());
+    for name in DataType::NAMES {
+        let kind = serde_json::from_value(name.into()).unwrap();
+        let convert = |cell| column("a", kind).convert(cell, &mut Notation::default());
         if let Some(cell) = accepted(convert(Cell::Text(text.to_string()))) {
             assert_survives_as_json(&Row(vec![("a".into(), cell.clone())]));
             assert_eq!(convert(cell.clone()), Ok(cell));

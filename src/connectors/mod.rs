@@ -4,9 +4,10 @@
 //! kind `Unavailable` means that the other side may come back, and the task is started again; any other fails the connector.
 
 pub mod class;
-mod columns;
+pub mod columns;
 pub mod config;
 mod dataset_sink;
+mod dates;
 pub mod dead_letters;
 mod files;
 mod formats;

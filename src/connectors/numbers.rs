@@ -1,5 +1,10 @@
 //! Numbers as people write them: with a decimal point or comma, and perhaps with their thousands grouped.
 
+use crate::model::error::{Error, Result, quoted};
+
+/// The most digits that a `DECIMAL` may have, which is also the most that PostgreSQL lets a column declare.
+const DECIMAL_DIGITS_MAX: usize = 1000;
+
 /// What a number's text says.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Reading {
@@ -60,9 +65,105 @@ pub fn read(text: &str) -> Reading {
     }
 }
 
+/// Which decimal mark a file uses, for the numbers that don't tell by themselves.
+#[derive(Debug, Clone, Default)]
+pub struct Marks {
+    known: Option<char>,
+    /// Set while a file is first read through: ambiguous numbers then pass, and are noted.
+    pub is_learning: bool,
+    /// Whether some number has proved the point to be in use, and the comma.
+    proved: [bool; 2],
+    pub has_met_ambiguous: bool,
+    /// Semicolons are the delimiter where the comma is the decimal mark.
+    pub doubts_point: bool,
+}
+
+impl Marks {
+    pub fn new(known: Option<char>) -> Self {
+        Self { known, ..Self::default() }
+    }
+
+    pub fn end_learning(&mut self) {
+        self.is_learning = false;
+        self.known =
+            self.known.or((self.proved[0] != self.proved[1]).then_some(if self.proved[0] { '.' } else { ',' }));
+    }
+
+    /// The number as JSON, if the text is one.
+    pub fn number(&mut self, text: &str, is_whole: bool) -> Result<Option<String>> {
+        match (self.known, read(text)) {
+            (_, Reading::NoNumber) => Ok(None),
+            (_, Reading::Plain(json, mark)) => {
+                mark.into_iter().for_each(|mark| self.proved[usize::from(mark == ',')] = true);
+                Ok(Some(json))
+            }
+            (Some(mark), _) => Ok(with_mark(text, mark)),
+            _ if self.is_learning => {
+                self.has_met_ambiguous = true;
+                Ok(Some("0".to_owned()))
+            }
+            // That is how a program writes it.
+            (_, Reading::Ambiguous('.')) if !is_whole && !self.proved[1] && !self.doubts_point => {
+                Ok(with_mark(text, '.'))
+            }
+            (_, Reading::Ambiguous(mark)) => Err(Error::invalid(format!(
+                "in {} the {mark:?} may be a decimal mark or group thousands; set decimal.mark",
+                quoted(text)
+            ))),
+        }
+    }
+}
+
+/// Whether a JSON number is written as a spreadsheet writes a long one once it has lost its last digits.
+pub fn is_shortened(json: &str) -> bool {
+    json.contains('e') && json.parse::<f64>().is_ok_and(|number| number.fract() == 0.0 && number.abs() >= 1e11)
+}
+
+/// A JSON number without a fraction, also one like `5.0` or `1.2e3`.
+pub fn whole(json: &str) -> Option<i64> {
+    let digits = json
+        .split_once('.')
+        .filter(|(_, fraction)| fraction.bytes().all(|digit| digit == b'0'))
+        .map_or(json, |(digits, _)| digits);
+    digits.parse().ok().or_else(|| {
+        json.parse::<f64>()
+            .ok()
+            .filter(|number| json.contains('e') && number.fract() == 0.0 && !is_shortened(json))
+            .map(|number| number as i64)
+    })
+}
+
+/// A number from [`with_mark`] with its exponent worked into its digits, unless that makes too many.
+pub fn decimal(json: &str) -> Option<String> {
+    let (sign, unsigned) = json.strip_prefix('-').map_or(("", json), |rest| ("-", rest));
+    let (number, exponent) = unsigned.split_once('e').unwrap_or((unsigned, "0"));
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let point = whole.len().cast_signed() + exponent.parse::<isize>().ok()?;
+    let (zeros_before, point) = ("0".repeat((-point).max(0).cast_unsigned()), point.max(0).cast_unsigned());
+    let mut digits = format!("{zeros_before}{whole}{fraction}");
+    digits.push_str(&"0".repeat(point.saturating_sub(digits.len())));
+    let (whole, fraction) = digits.split_at(point);
+    with_mark(&format!("{sign}{whole}.{fraction}"), '.').filter(|_| digits.len() <= DECIMAL_DIGITS_MAX)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_decimal_keeps_every_digit_and_loses_its_exponent() {
+        for (json, digits) in [
+            ("12345678901234567890.1234567890", "12345678901234567890.1234567890"),
+            ("-1.50", "-1.50"),
+            ("1.5e3", "1500"),
+            ("1.2345e2", "123.45"),
+            ("-0.25e1", "-2.5"),
+            ("1.5e-3", "0.0015"),
+        ] {
+            assert_eq!(decimal(json).as_deref(), Some(digits));
+        }
+        assert_eq!((decimal("1e999").unwrap().len(), decimal("1e1000"), decimal("1e-1001")), (1000, None, None));
+    }
 
     #[test]
     fn a_number_is_read_unless_it_could_be_two() {

@@ -1,6 +1,7 @@
 //! A source of made-up rows, for trying a pipeline out. Their values come from the clock.
 
 use base64::Engine;
+use chrono::DateTime;
 
 use super::columns::{Column, DataType};
 use super::row::{Cell, Row};
@@ -8,7 +9,15 @@ use super::task::{Outbox, Task};
 use crate::model::error::Result;
 
 fn cell(column: &Column, now_ms: u64) -> Cell {
+    let now = |format: &str| {
+        let time = DateTime::from_timestamp_millis(now_ms.cast_signed()).unwrap_or_default();
+        Cell::Text(time.format(format).to_string())
+    };
     match column.kind {
+        DataType::Date => now("%F"),
+        DataType::Time => now("%T%.f"),
+        DataType::Timestamp => now("%FT%T%.fZ"),
+        DataType::Decimal => Cell::Json(format!("{}.{:03}", now_ms / 1000, now_ms % 1000)),
         DataType::Boolean => Cell::Json("false".to_owned()),
         DataType::Byte => Cell::Json((now_ms as i8).to_string()),
         DataType::Short => Cell::Json((now_ms as i16).to_string()),

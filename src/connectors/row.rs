@@ -6,6 +6,7 @@ use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
 use crate::model::error::{Error, Result, quoted};
+use crate::model::text::{as_str, without_lone_surrogates};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Cell {
@@ -17,6 +18,10 @@ pub enum Cell {
 
 impl Cell {
     pub fn from_json(json: &str) -> Result<Self> {
+        Self::from_mended_json(&without_lone_surrogates(json))
+    }
+
+    fn from_mended_json(json: &str) -> Result<Self> {
         Ok(match json.as_bytes().first() {
             Some(b'n') => Self::Null,
             Some(b'"') => Self::Text(
@@ -51,13 +56,21 @@ pub struct Row(pub Vec<(Arc<str>, Cell)>);
 impl Row {
     pub fn parse(json: &[u8]) -> Result<Self> {
         let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
-        let members: IndexMap<Arc<str>, &RawValue> = serde_json::from_slice(json)
+        let mended = as_str(json).map(without_lone_surrogates);
+        // For bytes that are not UTF-8, the parser says where they go wrong.
+        let members: IndexMap<Arc<str>, &RawValue> = mended
+            .as_deref()
+            .map_or_else(|| serde_json::from_slice(json), serde_json::from_str)
             .map_err(|error| Error::invalid(format!("{} is not a JSON object: {error}", quoted(json))))?;
         members
             .into_iter()
-            .map(|(name, json)| Ok((name, Cell::from_json(json.get())?)))
+            .map(|(name, json)| Ok((name, Cell::from_mended_json(json.get())?)))
             .collect::<Result<_>>()
             .map(Self)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> + Clone {
+        self.0.iter().map(|(name, _)| &**name)
     }
 
     pub fn get(&self, name: &str) -> Option<&Cell> {

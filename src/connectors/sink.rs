@@ -191,7 +191,7 @@ impl Batch<'_> {
                 self.task.trace(&[topic], &super::lineage::names(row))?;
             }
             match row
-                .and_then(|row| self.task.config.columns.apply(row, &mut self.task.config.marks()))
+                .and_then(|row| self.task.config.columns.apply_to_json(row, &mut self.task.config.marks()))
                 .and_then(|row| visit(offset, row))
             {
                 Ok(ControlFlow::Continue(())) => {}

@@ -36,6 +36,29 @@ pub fn count_json_values(json: &str) -> Result<usize> {
     Ok(count)
 }
 
+/// JSON with `\ufffd` for each escape of a surrogate that lacks its other half, as when an emoji was cut in two.
+/// JSON's grammar allows such an escape, but it is no character, so serde_json and databases refuse it.
+pub fn without_lone_surrogates(json: &str) -> Cow<'_, str> {
+    const ESCAPE_BYTES: usize = r"\ud83d".len();
+    let unit_at = |at: usize| u16::from_str_radix(json.get(at..at + ESCAPE_BYTES)?.strip_prefix(r"\u")?, 16).ok();
+    let (mut mended, mut next) = (Cow::Borrowed(json), 0);
+    for at in memchr::memchr_iter(b'\\', json.as_bytes()) {
+        if at < next {
+            continue;
+        }
+        // The escaped character may itself be a backslash.
+        next = at + 2;
+        match unit_at(at) {
+            Some(0xd800..0xdc00) if matches!(unit_at(at + ESCAPE_BYTES), Some(0xdc00..0xe000)) => {
+                next = at + 2 * ESCAPE_BYTES
+            }
+            Some(0xd800..0xe000) => mended.to_mut().replace_range(at..at + ESCAPE_BYTES, r"\ufffd"),
+            _ => {}
+        }
+    }
+    mended
+}
+
 /// `str::from_utf8` for hot paths, where most text is short and ASCII.
 #[inline]
 pub fn as_str(bytes: &[u8]) -> Option<&str> {
@@ -242,6 +265,20 @@ mod tests {
         for file in files {
             assert_eq!(lines(&file).unwrap(), ["één".as_bytes(), b"two"], "{file:?}");
             assert!(decode(&file).unwrap().starts_with("één"), "{file:?}");
+        }
+    }
+
+    #[test]
+    fn only_a_surrogate_without_its_other_half_is_replaced() {
+        for (json, mended) in [
+            (r#""x\ud83d""#, r#""x\ufffd""#),
+            (r#"{"\uDE00":["\ud83d\ud83d\ude00\n"]}"#, r#"{"\ufffd":["\ufffd\ud83d\ude00\n"]}"#),
+            (r#""\\\ud83d\\ude00""#, r#""\\\ufffd\\ude00""#),
+        ] {
+            assert_eq!(without_lone_surrogates(json), mended);
+        }
+        for json in [r#""é\ud83d\ude00\u00e9""#, r#""\\ud83d""#, r#""\ud8é"#, r#""\uéé€"#, "\\"] {
+            assert!(matches!(without_lone_surrogates(json), Cow::Borrowed(_)), "{json}");
         }
     }
 

@@ -142,8 +142,8 @@ fn a_sink_writes_quoted_csv_and_guards_against_formulas() {
 
     let plain = json!({"output.folder": site.path("plain"), "csv.guard.formulas": false, "csv.header": false});
     let sink = site.connect(site.folder_sink(&topic, merged([plain, columns(&[("=c", "STRING")])])));
-    eventually(|| published(&site.path("plain")).concat(), "=1+1\r\n-5\r\nZoë\r\n");
-    eventually(|| site.pluck(&format!("{sink}/dead-letters"), "body"), json!([r#"{"d":[1]}"#]));
+    eventually(|| published(&site.path("plain")).concat(), "=1+1\r\n-5\r\nZoë\r\n\"\"\r\n");
+    assert_eq!(site.count(&sink, "rejected"), 0);
 }
 
 #[test]

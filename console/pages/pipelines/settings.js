@@ -20,7 +20,7 @@ const COLUMN = [
   {
     key: "dataType",
     label: "Type",
-    options: ["STRING", "BOOLEAN", "BYTE", "SHORT", "INT", "LONG", "FLOAT", "DOUBLE", "BYTES", "ROW", "OBJECT"],
+    options: "STRING BOOLEAN BYTE SHORT INT LONG FLOAT DOUBLE DECIMAL DATE TIME TIMESTAMP BYTES ROW OBJECT".split(" "),
   },
 ];
 /** The settings that a stored connection stands for. */

@@ -215,7 +215,7 @@ impl Source<'_> {
             encoding: self.encoding,
             is_json: (!config.is("file.format", "auto")).then(|| config.is("file.format", "jsonl")),
             delimiter: config.optional("csv.delimiter").map(|delimiter| delimiter.parse().unwrap_or('\t')),
-            decimal_mark: config.marks().known,
+            notation: &config.marks(),
             columns: &config.columns,
             row_bytes_max: task.server.event_bytes_max,
             go_on: &|| task.go_on(),

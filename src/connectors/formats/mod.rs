@@ -15,7 +15,7 @@ use serde::de::IgnoredAny;
 use self::header::{Header, TITLE_RECORDS_MAX, is_comment};
 pub use self::lines::Content;
 use self::lines::Lines;
-use super::columns::{self, Columns, Marks};
+use super::columns::{self, Columns, Notation};
 use super::row::{Cell, Row};
 use crate::model::error::{Error, Result, quoted};
 
@@ -24,10 +24,10 @@ const ROWS_BETWEEN_CHECKS: u64 = 4096;
 #[derive(Clone, Copy)]
 pub struct Options<'a> {
     pub encoding: &'static Encoding,
-    /// `None` lets the file tell, as do the next two.
+    /// `None` lets the file tell, as does the next.
     pub is_json: Option<bool>,
     pub delimiter: Option<char>,
-    pub decimal_mark: Option<char>,
+    pub notation: &'a Notation,
     pub columns: &'a Columns,
     pub row_bytes_max: usize,
     /// Its error ends the reading.
@@ -39,7 +39,7 @@ pub struct Checked<'a> {
     file: Content<'a>,
     options: Options<'a>,
     form: Form,
-    marks: Marks,
+    notation: Notation,
 }
 
 enum Form {
@@ -80,12 +80,12 @@ impl<'a> Checked<'a> {
             true => Form::JsonLines,
             false => header::find(&open, options.delimiter, options.columns)?.map_or(Form::Empty, Form::Csv),
         };
-        let doubts_point = matches!(&form, Form::Csv(header) if header.delimiter == ';');
-        let marks = Marks { known: options.decimal_mark, is_learning: true, doubts_point, ..Marks::default() };
-        let mut checked = Self { file, options, form, marks };
+        let mut notation = options.notation.clone();
+        notation.marks.doubts_point = matches!(&form, Form::Csv(header) if header.delimiter == ';');
+        notation.begin_learning();
+        let mut checked = Self { file, options, form, notation };
         checked.read(check)?;
-        checked.marks.end_learning();
-        if checked.marks.has_met_ambiguous {
+        if checked.notation.end_learning() {
             checked.read(check)?;
         }
         Ok(checked)
@@ -110,7 +110,7 @@ impl<'a> Checked<'a> {
                     if let Some(row) =
                         Some(line.trim()).filter(|line| !line.is_empty()).map(|line| Row::parse(line.as_bytes()))
                     {
-                        take(lines.number, row.and_then(|row| columns.apply(row, &mut self.marks)))?;
+                        take(lines.number, row.and_then(|row| columns.apply_to_json(row, &mut self.notation)))?;
                     }
                 }
             }
@@ -122,7 +122,7 @@ impl<'a> Checked<'a> {
                 records::next(&mut lines, header.delimiter, header.is_spaced)?;
                 while let Some(record) = records::next(&mut lines, header.delimiter, header.is_spaced)? {
                     if !record.is_blank() {
-                        take(record.line, plan.row(record.cells, &mut self.marks))?;
+                        take(record.line, plan.row(record.cells, &mut self.notation))?;
                     }
                 }
             }
@@ -170,7 +170,7 @@ impl<'a> Plan<'a> {
         })
     }
 
-    fn row(&self, mut cells: Vec<String>, marks: &mut Marks) -> Result<Row> {
+    fn row(&self, mut cells: Vec<String>, notation: &mut Notation) -> Result<Row> {
         let names = &self.header.names;
         if cells.len() < self.width || cells.iter().skip(names.len()).any(|cell| !cell.trim().is_empty()) {
             return Err(Error::invalid(format!(
@@ -184,7 +184,7 @@ impl<'a> Plan<'a> {
             let cell = |((place, name), column): (&(usize, Arc<str>), &columns::Column)| {
                 // A row may end before the header's last cells if they have no names.
                 let text = cells.get(*place).cloned().unwrap_or_default();
-                Ok((name.clone(), column.convert(Cell::Text(text), marks)?))
+                Ok((name.clone(), column.convert(Cell::Text(text), notation)?))
             };
             return self.cells.iter().zip(&self.columns.0).map(cell).collect::<Result<_>>().map(Row);
         }

@@ -24,7 +24,7 @@ fn read(bytes: &[u8], columns: &Columns, encoding: &'static Encoding) -> Result<
         encoding,
         is_json: None,
         delimiter: None,
-        decimal_mark: None,
+        notation: &Notation::default(),
         columns,
         row_bytes_max: 1 << 20,
         go_on: &|| Ok(()),

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::clusters::{self, CLUSTER};
 use super::{counter, id, metrics_example, of_object, of_put, optional_id, sees_secrets, without_nulls};
 use crate::actors::connectors::{Action, Status};
+use crate::connectors::columns::DataType;
 use crate::connectors::config::{self, masked};
 use crate::connectors::dead_letters::Label;
 use crate::http::body::SMALL_JSON;
@@ -112,10 +113,9 @@ pub async fn get(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const PUT: About = |it| {
-    let types = ["STRING", "BOOLEAN", "BYTE", "SHORT", "INT", "LONG", "FLOAT", "DOUBLE", "BYTES", "ROW", "OBJECT"];
     let common = json!({
     "connector.class?": "dataset-sink", "connector.name?": "saver", "topics?": ["orders"], "numberOfTasks?": 1,
-    "columns?": [{ "name": "Unit Price", "newName?": "price", "dataType": types.join("|"), "order?": 1 }], "…": null,
+    "columns?": [{ "name": "Unit Price", "newName?": "price", "dataType": DataType::NAMES.join("|"), "order?": 1 }], "…": null,
     });
     let settings = Shape::like(common).member("numberOfTasks", json!({ "minimum": 1, "maximum": config::TASKS_MAX }));
     of_put(it, TAG, "a connector")
