@@ -132,7 +132,7 @@ interface SettingDefinition {
   defaultValue: string | null;
   documentation: string;
   choices?: string[];
-  reference?: string;
+  reference: "NONE" | "TOPIC" | "ftp" | "hdfs" | "jdbc";
 }
 
 interface ConnectorClass {

@@ -75,29 +75,16 @@ impl Applications {
 
     /// For an application that is stopped. If `expected` is given, the archive must declare that name.
     pub async fn deploy(&self, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<Name> {
-        self.install(self.check(namespace, archive, expected).await?).await
-    }
-
-    /// Deploys nothing unless `accept` takes what the archive declares.
-    pub async fn deploy_if(
-        &self,
-        namespace: &Namespace,
-        archive: Archive,
-        accept: impl FnOnce(&AppSpec) -> Result<()>,
-    ) -> Result<Name> {
-        let release = self.check(namespace, archive, None).await?;
-        accept(&release.spec)?;
-        self.install(release).await
-    }
-
-    async fn install(&self, Release { id, spec, archive, .. }: Release) -> Result<Name> {
-        let deploy = |txn: &mut Txn| {
-            apps::check_stopped(txn, &id, ", or deploy with ?restart=true")
-                .and_then(|()| apps::deploy(txn, &id.namespace, &spec, Some(&archive), self.services.clock.now_ms()))
-        };
-        self.services.database.transact(deploy).await?;
+        let Release { id, spec, archive, .. } = self.check(namespace, archive, expected).await?;
+        self.services.database.transact(|txn| self.install(txn, &id, &spec, &archive)).await?;
         self.forget_retired_metrics(&id, &spec);
         Ok(id.name)
+    }
+
+    /// Stores a checked archive of an application that is stopped.
+    pub(super) fn install(&self, txn: &mut Txn, id: &AppId, spec: &AppSpec, archive: &Archive) -> Result<()> {
+        apps::check_stopped(txn, id, ", or deploy with ?restart=true")?;
+        apps::deploy(txn, &id.namespace, spec, Some(archive), self.services.clock.now_ms())
     }
 
     pub(super) async fn check(

@@ -200,6 +200,14 @@ impl Column {
     }
 }
 
+/// A column's `order`, which Ohara's client sends in quotes.
+fn order<'de, D: serde::Deserializer<'de>>(json: D) -> Result<Option<std::num::NonZeroU32>, D::Error> {
+    let given = Option::<Value>::deserialize(json)?;
+    let text = given.map(|given| given.as_str().map_or_else(|| given.to_string(), str::to_owned));
+    let wrong = |text| serde::de::Error::custom(format!("order must be a whole number from 1, not {}", quoted(text)));
+    text.as_deref().map(|text| text.parse().map_err(|_| wrong(text))).transpose()
+}
+
 impl Columns {
     pub fn parse(json: &Value) -> Result<Self> {
         #[derive(Deserialize)]
@@ -208,6 +216,7 @@ impl Columns {
             name: String,
             new_name: Option<String>,
             data_type: DataType,
+            #[serde(default, deserialize_with = "order")]
             order: Option<std::num::NonZeroU32>,
         }
         let wrong = |cause: &dyn std::fmt::Display| {

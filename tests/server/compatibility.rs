@@ -11,6 +11,7 @@ use crate::kiji::{ROW, USERS, layout};
 use crate::lineage::ALWAYS;
 use crate::lineage_fields::operations;
 use crate::metadata::NAMESPACE;
+use crate::ohara_client::assert_is_broker_cluster;
 use crate::peers::provided;
 use crate::registry::{members, register, set};
 use crate::shell::Shell;
@@ -95,6 +96,7 @@ fn check(directory: &Path, format: u32) {
             .len()),
         [2, 1, 1, 1, 1]
     );
+    assert_is_broker_cluster(&v0.get("/brokers/b").json());
     assert_eq!(v3.get("/metadata/search?query=precious").json()["total"], 1);
     assert_eq!(v3.get("/streams/in/views/lines").json()["format"], "text");
     assert!(v3.get(&format!("/datasets/out/lineage/fields?{ALWAYS}")).ok().text().contains("fullName"));

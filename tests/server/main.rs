@@ -51,6 +51,7 @@ mod monitor;
 mod namespaces;
 mod nodes;
 mod ohara;
+mod ohara_client;
 mod open_lineage;
 mod openapi;
 mod overload;

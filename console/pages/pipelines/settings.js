@@ -28,6 +28,9 @@ const OF_CONNECTION = /^(ftp\.(hostname|port|user\..*)|hdfs\.url|(source|sink)\.
 
 /** @typedef {Record<string, any>} Settings */
 
+/** Whether a definition's `reference` is a kind of stored connection. @type {(reference: string) => boolean} */
+const isConnection = (reference) => reference !== "NONE" && reference !== "TOPIC";
+
 /** The stored settings as the form holds them. @type {(connector: Connector) => Settings} */
 function editable({ settings: { "tasks.max": numberOfTasks, columns = [], ...rest }, topics }) {
   /** @type {Record<string, any>[]} */
@@ -77,11 +80,11 @@ function Setting({
     "aria-required": required,
     onChange,
   };
-  const listed = reference
+  const listed = isConnection(reference)
     ? connections.filter(({ kind }) => kind === reference).map(({ id, name }) => [id, name])
     : (valueType === "BOOLEAN" ? ["true", "false"] : choices)?.map((choice) => [choice, choice]);
   if (listed) {
-    const unset = ["", reference ? "None" : defaultValue ? `Default (${defaultValue})` : "Default"];
+    const unset = ["", isConnection(reference) ? "None" : defaultValue ? `Default (${defaultValue})` : "Default"];
     const unlisted = text && !listed.some(([choice]) => choice === text) ? [[text, text]] : [];
     return html`<${Field} ...${shared} options=${[unset, ...listed, ...unlisted]} />`;
   }
@@ -136,7 +139,7 @@ export function SettingsForm({ connectorClass: { shortName, definitions }, conne
   const lock = refused
     ? explain(refused)
     : connector?.state && "Stop the connector to change its settings. It keeps its position.";
-  const hasConnection = definitions.some(({ reference, key }) => reference && settings[key]);
+  const hasConnection = definitions.some(({ reference, key }) => isConnection(reference) && settings[key]);
   const shown = definitions
     .filter(({ valueType }) => valueType !== "CLASS")
     .map((definition) =>
@@ -144,7 +147,7 @@ export function SettingsForm({ connectorClass: { shortName, definitions }, conne
     );
   const isMain = (/** @type {SettingDefinition} */ { key, required, reference, valueType }) =>
     required ||
-    reference ||
+    isConnection(reference) ||
     key === "connector.name" ||
     valueType === "TABLE" ||
     (!hasConnection && OF_CONNECTION.test(key));

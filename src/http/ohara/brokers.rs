@@ -71,6 +71,11 @@ fn render(request: &HttpRequest, broker: BrokerRecord) -> Value {
         "nodeNames": nodes.iter().map(|(host, _)| *host).collect::<Value>(),
         "clientPort": nodes.first().map(|(_, port)| port),
         "lastModified": broker.modified_ms,
+        // Ohara's client requires these of every cluster, and they are not known of one that others run.
+        "imageName": "",
+        "zookeeperClusterName": "",
+        "exporterPort": 0,
+        "jmxPort": 0,
     });
     let secret = |secret: String| Value::from(if sees_secrets(request) { secret } else { MASK.to_owned() });
     match broker.login {
@@ -92,6 +97,7 @@ fn shape() -> Shape {
     let broker = json!({
         "name": "main", "kind": "kafka|nats", "addresses": ["kafka.example.net:9092"], "tls": false,
         "nodeNames": ["kafka.example.net"], "clientPort": 9092, "lastModified": EXAMPLE_MS,
+        "imageName": "", "zookeeperClusterName": "", "exporterPort": 0, "jmxPort": 0,
         "user?": "flowstead", "password?": MASK, "mechanism?": MECHANISMS.join("|"), "token?": MASK,
     });
     Shape::like(broker).named("Broker")

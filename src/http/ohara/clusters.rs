@@ -1,9 +1,10 @@
 //! The version, and the three kinds of cluster. This server, with the nodes that share its store, is one cluster of each kind.
 
-use actix_web::HttpRequest;
+use actix_web::http::header::VARY;
+use actix_web::{HttpRequest, HttpResponse};
 use serde_json::{Value, json};
 
-use crate::connectors::class::{CLASSES, Class, Kind, Need};
+use super::classes::{self, Form, REVISION, VERSION};
 use crate::http::error::{Reply, json};
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::Query;
@@ -14,6 +15,11 @@ pub const TAG: &str = "Clusters";
 
 pub const CLUSTER: &str = "default";
 
+const DATABASES: [&str; 4] = ["postgresql", "mysql", "mariadb", "sqlite"];
+/// Only Ohara's own types of column, since its client fails on the name of any other.
+const DATA_TYPES: [&str; 11] =
+    ["BYTES", "BOOLEAN", "BYTE", "SHORT", "INT", "LONG", "FLOAT", "DOUBLE", "STRING", "OBJECT", "ROW"];
+
 /// The name that a request gives, in its body or as `?cluster=`, must be that of the one cluster.
 pub fn check(request: &HttpRequest, member: &str, given: Option<&str>) -> Result<()> {
     match given.or(Query::any(request)?.text("cluster")).filter(|name| *name != CLUSTER) {
@@ -23,102 +29,104 @@ pub fn check(request: &HttpRequest, member: &str, given: Option<&str>) -> Result
 }
 
 pub const INFO: About = |it| {
-    let info = json!({ "version": "0.1.0", "user": "flowstead", "revision": "v0.1.0", "date": "2026-12-20 18:03:09" });
-    it.is(TAG, "get version", "Get the server's version").gives(Shape::like(json!({ "versionInfo": info })))
+    let mut info = json!({
+    "versionInfo": { "version": "0.1.0", "user": "flowstead", "revision": "v0.1.0", "date": "2026-12-20 18:03:09" },
+    "brokers": "127.0.0.1:10000", "workers": "127.0.0.1:10000",
+    "supportedDatabases": DATABASES, "supportedDataTypes": DATA_TYPES,
+    });
+    classes::add_examples(&mut info, Form::Original);
+    it.is(TAG, "get version", "Get the server's version, and what it supports").gives(Shape::like(info))
 };
 
 /// The binary carries no commit and no builder, so that builds are reproducible. Its date is that of its file.
-pub async fn info() -> Reply {
+pub async fn info(request: HttpRequest) -> Reply {
     let built = std::env::current_exe()
         .and_then(|path| path.metadata()?.modified())
         .map(chrono::DateTime::<chrono::Utc>::from)
         .unwrap_or_default();
-    let version = env!("CARGO_PKG_VERSION");
-    json(
-        json!({ "versionInfo": { "version": version, "user": "flowstead", "revision": format!("v{version}"), "date": built.format("%F %T").to_string() } }),
-    )
-}
-
-fn class(class: &Class) -> Value {
-    let common = [
-        ("connector.name", "STRING", false, None, "A label for the connector"),
-        ("connector.class", "CLASS", true, None, "The class, by its full or its short name"),
-        ("topics", "LIST", true, None, "The topics that it writes or reads"),
-        (
-            "columns",
-            "TABLE",
-            class.needs_columns(),
-            None,
-            "Selects, renames, orders and converts the cells of each row",
-        ),
-        ("numberOfTasks", "INT", false, Some("1"), "How many tasks share the work"),
-    ];
-    let common = common.map(|(key, kind, required, default, text)| json!({ "key": key, "valueType": kind, "required": required, "defaultValue": default, "documentation": text }));
-    let own = class.definitions().map(|(key, kind, need, text)| {
-        let value_type = match kind {
-            Kind::Password => "PASSWORD",
-            Kind::Number(_) => "LONG",
-            Kind::Boolean => "BOOLEAN",
-            Kind::Duration => "DURATION",
-            _ => "STRING",
-        };
-        let default = if let Need::Default(default) = need { Some(default) } else { None };
-        let mut definition = json!({ "key": key, "valueType": value_type, "required": *need == Need::Required, "defaultValue": default, "documentation": text });
-        match kind {
-            Kind::Choice(choices) => definition["choices"] = json!(choices),
-            Kind::Connection(kind, _) => definition["reference"] = json!(kind),
-            _ => {}
-        }
-        definition
+    let address = request.connection_info().host().to_owned();
+    let mut info = json!({
+        "versionInfo": { "version": VERSION, "user": "flowstead", "revision": REVISION, "date": built.format("%F %T").to_string() },
+        "brokers": address,
+        "workers": address,
+        "supportedDatabases": DATABASES,
+        "supportedDataTypes": DATA_TYPES,
     });
-    let kind = if class.is_source { "source" } else { "sink" };
-    json!({ "className": class.full_name(), "shortName": class.short_name, "kind": kind, "definitions": common.into_iter().chain(own).collect::<Value>() })
+    classes::add(&mut info, Form::Original);
+    json(info)
 }
 
+/// Ohara's client requires the topics in which Kafka Connect keeps its state. They don't exist: the store holds that.
+fn worker_members(port: u16) -> Value {
+    let mut worker = json!({ "brokerClusterName": CLUSTER, "jarNames": [], "jmxPort": port, "groupId": CLUSTER });
+    for topic in ["status", "config", "offset"] {
+        worker[format!("{topic}TopicName")] = format!("{CLUSTER}-{topic}").into();
+        worker[format!("{topic}TopicPartitions")] = 1.into();
+        worker[format!("{topic}TopicReplications")] = 1.into();
+    }
+    worker
+}
+
+fn broker_members(port: u16) -> Value {
+    json!({ "zookeeperClusterName": CLUSTER, "maxReplications": 1, "exporterPort": port, "jmxPort": port })
+}
+
+fn zookeeper_members(port: u16, store: &str, state: &str) -> Value {
+    json!({ "store": store, "state": state, "peerPort": port, "electionPort": port })
+}
+
+/// The server has one port, which stands for each of those that Ohara's clusters have.
 pub fn built_in(state: &State, request: &HttpRequest, kind: &str) -> Result<Value> {
     let (address, services) = (request.app_config().local_addr(), &state.fabric.services);
     let mut nodes: Vec<_> =
         services.cluster.nodes()?.iter().filter_map(|node| Some(node.url.split_once("://")?.1.to_owned())).collect();
     nodes.extend((!services.cluster.is_shared()).then(|| address.ip().to_string()));
     nodes.sort();
-    let mut cluster = json!({ "name": CLUSTER, "imageName": concat!("flowstead:", env!("CARGO_PKG_VERSION")), "nodeNames": nodes, "clientPort": address.port() });
-    let names = |is_source| {
-        CLASSES.iter().filter(|class| class.is_source == is_source).map(Class::full_name).collect::<Value>()
-    };
+    let port = address.port();
+    let mut cluster =
+        json!({ "name": CLUSTER, "imageName": format!("flowstead:{VERSION}"), "nodeNames": nodes, "clientPort": port });
     let more = match kind {
         "workers" => {
-            json!({ "brokerClusterName": CLUSTER, "jarNames": [], "connectors": CLASSES.iter().map(class).collect::<Value>(), "sources": names(true), "sinks": names(false) })
+            let mut worker = worker_members(port);
+            classes::add(&mut worker, Form::of(request));
+            worker
         }
-        "brokers" => json!({ "zookeeperClusterName": CLUSTER, "maxReplications": 1 }),
-        _ => {
-            json!({ "store": if services.cluster.is_shared() { "postgres" } else { "embedded" }, "state": if services.database.store().health().is_ok() { "RUNNING" } else { "FAILED" } })
-        }
+        "brokers" => broker_members(port),
+        _ => zookeeper_members(
+            port,
+            if services.cluster.is_shared() { "postgres" } else { "embedded" },
+            if services.database.store().health().is_ok() { "RUNNING" } else { "FAILED" },
+        ),
     };
     more.as_object().into_iter().flatten().for_each(|(name, value)| cluster[name] = value.clone());
     Ok(cluster)
 }
 
 pub fn cluster_shape(it: &Operation) -> Shape {
-    let definition = json!({
-    "key": "file.format", "valueType": "STRING|CLASS|LIST|TABLE|INT|PASSWORD|LONG|BOOLEAN|DURATION", "required": false,
-    "defaultValue~": "csv", "documentation": "The format of the files", "choices?": ["csv"], "reference?": "ftp",
-    });
-    let [source, sink] = [&CLASSES[0], &CLASSES[1]].map(Class::full_name);
-    let class =
-        json!({ "className": sink, "shortName": "ftp-sink", "kind": "sink|source", "definitions": [definition] });
-    let (name, mut cluster) = if it.path_has("/workers") {
-        (
-            "WorkerCluster",
-            json!({ "brokerClusterName": CLUSTER, "jarNames": [], "connectors": [class], "sources": [source], "sinks": [sink] }),
-        )
-    } else if it.path_has("/brokers") {
-        ("BrokerCluster", json!({ "zookeeperClusterName": CLUSTER, "maxReplications": 1 }))
-    } else {
-        ("ZookeeperCluster", json!({ "store": "embedded|postgres", "state": "RUNNING|FAILED" }))
+    const PORT: u16 = 10000;
+    let shape = |name: &str, mut cluster: Value| {
+        (cluster["name"], cluster["imageName"]) = (CLUSTER.into(), "flowstead:0.1.0".into());
+        (cluster["nodeNames"], cluster["clientPort"]) = (json!(["127.0.0.1"]), PORT.into());
+        Shape::like(cluster).named(name)
     };
-    (cluster["name"], cluster["imageName"]) = (CLUSTER.into(), "flowstead:0.1.0".into());
-    (cluster["nodeNames"], cluster["clientPort"]) = (json!(["127.0.0.1"]), 10000.into());
-    Shape::like(cluster).named(name)
+    let worker = |name: &str, form: Form| {
+        let mut worker = worker_members(PORT);
+        classes::add_examples(&mut worker, form);
+        shape(name, worker)
+    };
+    if it.path_has("/workers") {
+        let for_whom = json!({ "description": "For Ohara's own client, whose `User-Agent` begins with `akka-http/`" });
+        worker("WorkerCluster", Form::Extended).or(worker("OriginalWorkerCluster", Form::Original).with(for_whom))
+    } else if it.path_has("/brokers") {
+        shape("BrokerCluster", broker_members(PORT))
+    } else {
+        shape("ZookeeperCluster", zookeeper_members(PORT, "embedded|postgres", "RUNNING|FAILED"))
+    }
+}
+
+/// The form of a worker cluster depends on the client, which a cache must know.
+fn reply(clusters: &Value) -> Reply {
+    Ok(HttpResponse::Ok().insert_header((VARY, "User-Agent")).json(clusters))
 }
 
 pub const LIST: About = |it| {
@@ -127,7 +135,7 @@ pub const LIST: About = |it| {
 };
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json([built_in(&state, &request, params::segment(&request, "kind"))?])
+    reply(&json!([built_in(&state, &request, params::segment(&request, "kind"))?]))
 }
 
 pub const GET: About = |it| {
@@ -140,5 +148,5 @@ pub const GET: About = |it| {
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     check(&request, "name", Some(params::segment(&request, "name")))
         .map_err(|error| Error::not_found(error.to_string()))?;
-    json(built_in(&state, &request, params::segment(&request, "kind"))?)
+    reply(&built_in(&state, &request, params::segment(&request, "kind"))?)
 }

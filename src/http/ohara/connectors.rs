@@ -118,6 +118,8 @@ pub const PUT: About = |it| {
     "columns?": [{ "name": "Unit Price", "newName?": "price", "dataType": DataType::NAMES.join("|"), "order?": 1 }], "…": null,
     });
     let settings = Shape::like(common).member("numberOfTasks", json!({ "minimum": 1, "maximum": config::TASKS_MAX }));
+    let quotable = json!({ "type": ["integer", "string"], "pattern": "^[1-9][0-9]*$" });
+    let settings = settings.nested("/properties/columns/items/properties/order", quotable);
     of_put(it, TAG, "a connector")
         .note("`GET /v0/workers` defines the settings of each class. They may be incomplete until it is started.")
         .takes(settings.example(settings_example()).named("ConnectorSettings"))

@@ -1,6 +1,7 @@
 //! The Ohara API: topics, connections, connectors, pipelines, stream apps, and the clusters that this server stands for.
 
 mod brokers;
+mod classes;
 mod clusters;
 mod connections;
 mod connectors;

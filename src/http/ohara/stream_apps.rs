@@ -4,7 +4,6 @@ use actix_web::{HttpRequest, web};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use uuid::Uuid;
 
 use super::{check_name, counter, id, metrics_example, of_object, without_nulls};
 use crate::actors::pipelines::{self, AppChange, StreamApp};
@@ -13,13 +12,13 @@ use crate::http::body::{Body, Limit, SMALL_JSON};
 use crate::http::error::{Reply, json};
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::{State, audit, params};
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, listed};
 use crate::model::names::{Name, ProgramKind};
-use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps::Archive;
 use crate::storage::catalog::pipelines::StreamAppRecord;
 
 const TAG: &str = "Stream apps";
+const UPLOAD_FIELDS_MAX: usize = 32;
 const SHAPE: &str = r#"{"app": "Shop", "flow": "Clean", "fromTopics": ["…"], "toTopics": ["…"], "instances": 1}"#;
 
 #[derive(Deserialize, JsonSchema)]
@@ -62,7 +61,7 @@ pub fn render(StreamApp { record, status, instances, progress }: &StreamApp) -> 
         "name": record.name,
         "app": record.flow.app.name,
         "flow": record.flow.name,
-        "jarName": record.upload.as_ref().map(|(_, name)| name),
+        "jarName": record.upload.as_ref().map_or("", |(_, name)| name),
         "fromTopics": record.from,
         "toTopics": record.to,
         "instances": instances,
@@ -87,21 +86,12 @@ fn new_app(state: &State, request: &HttpRequest, app: Name, flow: Option<&str>) 
             )));
         }
     };
-    let (name, flow) = (app.name.to_string(), app.program(ProgramKind::Flow, flow));
-    Ok(StreamAppRecord {
-        id: Uuid::new_v4(),
-        name,
-        flow,
-        from: Vec::new(),
-        to: Vec::new(),
-        upload: None,
-        modified_ms: 0,
-    })
+    Ok(StreamAppRecord::new(app.program(ProgramKind::Flow, flow)))
 }
 
 fn app_shape() -> Shape {
     let app = json!({
-    "id": EXAMPLE_ID, "name": "Clean", "app": "Clean", "flow": "Copy", "jarName?": "clean.js",
+    "id": EXAMPLE_ID, "name": "Clean", "app": "Clean", "flow": "Copy", "jarName": "clean.js",
     "fromTopics": [EXAMPLE_ID], "toTopics": [EXAMPLE_ID], "instances": 1, "lastModified": EXAMPLE_MS,
     "state?": "RUNNING|FAILED", "error?": "what holds it up", "metrics": metrics_example(),
     });
@@ -200,57 +190,42 @@ pub const UPLOAD: About = |it| {
     let module = r#"export default { name: "Clean", flows: { Copy: { flowlets: {
   copy: { from: "topic:from", process: (event, ctx) => ctx.send("topic:to", event.json()) } } } } };"#;
     let form = Shape::like(json!({ "streamapp": module })).member("streamapp", json!({ "format": "binary" }));
-    of_uploads(it, "upload stream app", "Deploy a file, and make its one flow a stream app")
+    of_uploads(it, "upload stream app", "Deploy files, and make the one flow of each a stream app")
+        .note("The field `streamapp` may be repeated. All files are deployed, or none.")
         .takes_as("multipart/form-data", form)
 };
 
-fn check_one_flow(spec: &AppSpec) -> Result<()> {
-    match spec.flows.len() {
-        1 => Ok(()),
-        0 => Err(Error::invalid(format!("application {} has 0 flows, and a stream app is a flow", spec.name))),
-        count => Err(Error::invalid(format!(
-            "application {} has {count} flows; deploy it with POST /v2/apps, and name one in POST /v0/stream",
-            spec.name
-        ))),
+/// The files in a multipart form's fields `streamapp`, of which there must be one at least.
+async fn archives_in(content_type: &str, body: web::Bytes) -> Result<Vec<Archive>> {
+    let wrong = |cause: &dyn std::fmt::Display| {
+        Error::invalid(format!("send a multipart form with each file as a field streamapp: {cause}"))
+    };
+    let boundary = multer::parse_boundary(content_type).map_err(|error| wrong(&error))?;
+    let mut form = multer::Multipart::new(futures_util::stream::iter([Ok::<_, Error>(body)]), boundary);
+    let mut archives = Vec::new();
+    for fields in 0.. {
+        let Some(field) = form.next_field().await.map_err(|error| wrong(&error))? else { break };
+        if fields == UPLOAD_FIELDS_MAX {
+            return Err(Error::too_large(format!("an upload may have {UPLOAD_FIELDS_MAX} fields; send it in parts")));
+        }
+        if field.name() == Some("streamapp") {
+            let name = check_name(field.file_name().map(str::to_owned))?.unwrap_or_else(|| "app.js".to_owned());
+            archives.push(Archive { name, bytes: field.bytes().await.map_err(|error| wrong(&error))?.into() });
+        }
     }
+    if archives.is_empty() { Err(wrong(&"there is none")) } else { Ok(archives) }
 }
 
-/// Deploys the archive in the form's field `streamapp`, and makes its flow a stream app. The id is a pipeline's.
+/// The id is a pipeline's.
 pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.fabric.services.settings.archive_bytes_max, "archive_bytes_max");
     let (Body { bytes, lease: _lease }, namespace) =
         (state.bodies.read(&request, payload, limit).await?, params::namespace(&request));
     let pipeline = pipelines::get(&state.fabric, &namespace, id(&request)?)?.record.id;
-    let wrong = |cause: &dyn std::fmt::Display| {
-        Error::invalid(format!("send a multipart form with the file as its first field, streamapp: {cause}"))
-    };
-    let boundary = multer::parse_boundary(params::header(&request, "content-type")?.unwrap_or_default())
-        .map_err(|error| wrong(&error))?;
-    let mut form = multer::Multipart::new(futures_util::stream::iter([Ok::<_, Error>(bytes)]), boundary);
-    let field = form
-        .next_field()
-        .await
-        .map_err(|error| wrong(&error))?
-        .filter(|field| field.name() == Some("streamapp"))
-        .ok_or_else(|| wrong(&"it is not there"))?;
-    let name = check_name(field.file_name().map(str::to_owned))?.unwrap_or_else(|| "app.js".to_owned());
-    let archive = Archive { name: name.clone(), bytes: field.bytes().await.map_err(|error| wrong(&error))?.into() };
-    let deployed = state.fabric.applications.deploy_if(&namespace, archive, check_one_flow).await?;
-    audit::describe(&request, &deployed);
-    let new = new_app(&state, &request, deployed, None)?;
-    let app = pipelines::apps(&state.fabric, &namespace)?
-        .into_iter()
-        .map(|app| app.record)
-        .find(|app| app.flow == new.flow)
-        .unwrap_or(new);
-    json([render(
-        &pipelines::put_app(
-            &state.fabric,
-            StreamAppRecord { upload: Some((pipeline, name)), ..app },
-            AppChange::default(),
-        )
-        .await?,
-    )])
+    let archives = archives_in(params::header(&request, "content-type")?.unwrap_or_default(), bytes.into()).await?;
+    let apps = pipelines::upload_apps(&state.fabric, &namespace, pipeline, archives).await?;
+    audit::describe(&request, listed(apps.iter().map(|app| &app.record.flow.app.name)));
+    json(apps.iter().map(render).collect::<Value>())
 }
 
 #[derive(Deserialize, JsonSchema)]

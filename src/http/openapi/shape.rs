@@ -117,6 +117,14 @@ impl Shape {
         self
     }
 
+    /// Adds keywords to the part of the schema at a JSON pointer.
+    pub fn nested(mut self, pointer: &str, keywords: Value) -> Self {
+        if let Some(part) = self.schema.pointer_mut(pointer) {
+            extend(part, keywords);
+        }
+        self
+    }
+
     pub fn list(self) -> Self {
         let example = self.example.map(|example| json!([example]));
         Self { schema: json!({ "type": "array", "items": self.schema }), example, ..self }

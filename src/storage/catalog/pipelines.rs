@@ -89,6 +89,12 @@ pub fn stream_app_of(txn: &mut Txn, flow: &ProgramId) -> Result<Option<StreamApp
 }
 
 impl StreamAppRecord {
+    /// It is named after the flow's application, and has no topics yet.
+    pub fn new(flow: ProgramId) -> Self {
+        let name = flow.app.name.to_string();
+        Self { id: Uuid::new_v4(), name, flow, from: Vec::new(), to: Vec::new(), upload: None, modified_ms: 0 }
+    }
+
     /// Fails if a topic that it names is gone, or it names none for a flow that `reads_from` them.
     pub fn check_topics(&self, txn: &mut Txn, reads_from: bool) -> Result<()> {
         if reads_from && self.from.is_empty() {
