@@ -13,9 +13,15 @@ use super::error::{Error, Result, quoted};
 pub struct Schedule {
     pub cron: String,
     pub timezone: String,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub description: String,
 }
 
 impl Schedule {
+    pub fn new(cron: &str, timezone: &str) -> Self {
+        Self { cron: cron.to_owned(), timezone: timezone.to_owned(), description: String::new() }
+    }
+
     fn parse(&self) -> Result<(Cron, Tz)> {
         // Six or seven fields are Quartz's syntax, which begins with seconds and counts Sunday as 1.
         let is_quartz = self.cron.split_whitespace().count() > 5;
@@ -51,7 +57,7 @@ mod tests {
     use super::*;
 
     fn firings(cron: &str, timezone: &str, after: &str) -> Vec<String> {
-        let schedule = Schedule { cron: cron.to_owned(), timezone: timezone.to_owned() };
+        let schedule = Schedule::new(cron, timezone);
         let start = DateTime::parse_from_rfc3339(after).unwrap().timestamp_millis() as u64;
         let times = std::iter::successors(Some(start), |time| schedule.next_after(*time).unwrap()).skip(1).take(2);
         times

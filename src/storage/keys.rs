@@ -431,6 +431,11 @@ pub fn metadata(entity: &Entity) -> Path<Metadata> {
     Path::new(b'D').entity(entity)
 }
 
+/// Of the entities whose paths begin with this key.
+pub fn metadata_under(namespace: &Namespace, first_key: &str) -> Path<Metadata> {
+    metadata(&Entity::root(namespace)).name(first_key)
+}
+
 pub fn index(namespace: &Namespace) -> Path<Hit> {
     Path::new(b'I').name(namespace.as_str())
 }

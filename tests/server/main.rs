@@ -45,6 +45,7 @@ mod lineage_fields;
 mod logs;
 mod manual;
 mod metadata;
+mod metadata_client;
 mod metadata_search;
 mod metrics;
 mod monitor;

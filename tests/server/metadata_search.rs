@@ -23,7 +23,7 @@ fn search(api: &Client, query: &str) -> Value {
 }
 
 #[track_caller]
-fn assert_finds(api: &Client, query: &str, expected: &[&str]) {
+pub fn assert_finds(api: &Client, query: &str, expected: &[&str]) {
     let mut found = names(&search(api, query));
     found.sort();
     assert_eq!(found, expected, "{query}");

@@ -32,6 +32,7 @@ export function segmentsOf(details) {
   ];
   return Object.entries(details)
     .filter(([key]) => !implied.includes(key))
+    .map(([key, name]) => [key === "program_run" && "program" in details ? "run" : key, name])
     .flatMap(([key, name]) => [wordFor(key === "program" ? (details.type?.toLowerCase() ?? key) : key), name]);
 }
 

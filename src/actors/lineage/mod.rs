@@ -26,6 +26,8 @@ use crate::storage::metadata::search::{Found, Search};
 use crate::storage::txn::Txn;
 use crate::storage::{keys, lineage, metadata};
 
+const UPGRADE_BATCH_RECORDS: usize = 200;
+
 pub struct Catalog {
     services: Services,
     workers: Workers,
@@ -35,6 +37,10 @@ pub struct Catalog {
 
 impl Catalog {
     pub(super) async fn start(services: Services) -> Result<Self> {
+        // The server must start even if it can't write, and its next start tries again.
+        if let Err(error) = upgrade_records(&services).await {
+            tracing::warn!("the metadata that an earlier version wrote has not been upgraded: {error}");
+        }
         Ok(Self {
             workers: Workers::load(&services.database, "metadata", 4)?,
             exporter: services.supervision.start(Placement::Here, services.clone()).await?,
@@ -125,6 +131,18 @@ impl Catalog {
         });
         read.await
     }
+}
+
+async fn upgrade_records(services: &Services) -> Result<()> {
+    let outdated = metadata::upgrade::outdated(&mut services.database.read())?;
+    for batch in outdated.chunks(UPGRADE_BATCH_RECORDS) {
+        let upgrade = |txn: &mut Txn| {
+            txn.use_reserve();
+            batch.iter().try_for_each(|entity| metadata::upgrade::upgrade(txn, entity))
+        };
+        services.database.transact(upgrade).await?;
+    }
+    Ok(())
 }
 
 /// Those of its schema, or else its columns in SQL.

@@ -85,7 +85,7 @@ impl Workflow {
 
     /// Adds a schedule: a cron expression, in a time zone such as `UTC` or `Europe/Berlin`.
     pub fn schedule(mut self, name: &str, cron: &str, timezone: &str) -> Self {
-        self.schedules.push((name.to_owned(), Schedule { cron: cron.to_owned(), timezone: timezone.to_owned() }));
+        self.schedules.push((name.to_owned(), Schedule::new(cron, timezone)));
         self
     }
 }

@@ -202,5 +202,5 @@ fn step(node: &Node<'_>) -> Result<Step> {
 fn schedule(node: &Node<'_>) -> Result<Schedule> {
     node.allow_only(&["description", "cron", "timezone"])?;
     let timezone = node.optional("timezone", Node::text)?.unwrap_or_else(|| "UTC".to_owned());
-    Ok(Schedule { cron: node.required("cron", Node::text)?, timezone })
+    Ok(Schedule { cron: node.required("cron", Node::text)?, timezone, description: node.description()? })
 }

@@ -30,7 +30,7 @@ impl Target {
     fn of(request: &HttpRequest) -> Result<Self> {
         let (entity, query) = (entity(request)?, Query::of(request, &["scope", "type", "aggregateRun", "showCustom"])?);
         let custom_type = query.text("type").map(key_of).filter(|_| entity.kind() == Kind::Custom);
-        if let Some(unknown) = custom_type.as_ref().filter(|given| entity.parts.iter().all(|(key, _)| key != *given)) {
+        if let Some(unknown) = custom_type.as_ref().filter(|given| !entity.has_key(given)) {
             return Err(Error::invalid(format!("type must be one of the entity's keys, not {}", quoted(unknown))));
         }
         let is_wanted = |scope: &&str| query.text("scope").is_none_or(|given| given.eq_ignore_ascii_case(scope));

@@ -12,7 +12,7 @@ use super::openapi::{Operation, Shape};
 use super::params;
 use super::routes::Routes;
 use crate::model::error::Result;
-use crate::model::metadata::entity::{Entity, Kind, is_program, key_of};
+use crate::model::metadata::entity::{Entity, Kind, RUN_TYPE, is_program, key_of};
 use crate::model::metadata::{Metadata, NO_VERSION};
 
 /// Under a namespace.
@@ -62,7 +62,7 @@ fn entity(request: &HttpRequest) -> Result<Entity> {
 /// A path names an entity by pairs of a key and a value.
 fn of_entity(it: Operation, id: &str, summary: &str) -> Operation {
     it.is("Metadata", id, summary)
-        .note("An entity is any number of pairs, like `apps/A/flows/F/runs/ID`.")
+        .note("An entity is any number of pairs, like `apps/A/flows/F/runs/ID` or `apps/A/type/Flow/programs/F`.")
         .spelled(&[
             ("", "of a namespace"),
             ("/{key}/{value}", "of an entity"),
@@ -82,13 +82,17 @@ fn of_entity(it: Operation, id: &str, summary: &str) -> Operation {
         .variable("partValue", Shape::text().example("price"), "The part's name")
 }
 
-fn details(entity: &Entity) -> Map<String, Value> {
+/// The two forms of an entity's name have different keys for a run.
+fn details(entity: &Entity, run_key: &str) -> Map<String, Value> {
     let mut details = vec![("namespace", entity.namespace.as_str().to_owned())];
     for (place, (key, value)) in entity.parts.iter().enumerate() {
         match (place, key.as_str()) {
             (0, "application") => details.extend([("application", value.clone()), ("version", NO_VERSION.to_owned())]),
             (1, key) if is_program(key) && entity.ancestor(2).kind() == Kind::Program => {
                 details.extend([("type", key[..1].to_uppercase() + &key[1..]), ("program", value.clone())]);
+            }
+            (2, "run") if entity.ancestor(3).kind() == Kind::Run && !entity.has_key(RUN_TYPE) => {
+                details.push((run_key, value.clone()));
             }
             _ => details.push((key, value.clone())),
         }
@@ -97,9 +101,13 @@ fn details(entity: &Entity) -> Map<String, Value> {
 }
 
 fn entity_id(entity: &Entity) -> Value {
-    let mut id = Value::from(details(entity));
-    let first = entity.parts.first().filter(|_| entity.kind() == Kind::Custom).map(|(key, _)| key.as_str());
-    id["entity"] = first.unwrap_or(entity.identity(None).0).to_uppercase().into();
+    let mut id = Value::from(details(entity, "run"));
+    let kind = match (entity.kind(), entity.parts.first()) {
+        (Kind::Custom, Some((first_key, _))) => first_key,
+        (Kind::View, _) => "stream_view",
+        _ => entity.identity(None).0,
+    };
+    id["entity"] = kind.to_uppercase().into();
     id
 }
 
@@ -118,7 +126,7 @@ fn id_example() -> Value {
 /// An object that names the entity in the older form, unless it is custom or the newer one is asked for.
 fn named(Metadata { entity, custom_type, .. }: &Metadata, shows_custom: bool) -> Value {
     if shows_custom || entity.kind() == Kind::Custom {
-        json!({"metadataEntity": {"details": details(entity), "type": entity.identity(custom_type.as_deref()).0}})
+        json!({"metadataEntity": {"details": details(entity, RUN_TYPE), "type": entity.identity(custom_type.as_deref()).0}})
     } else {
         json!({"entityId": entity_id(entity)})
     }

@@ -11,7 +11,7 @@ use crate::http::params::Query;
 use crate::http::{State, gate, params};
 use crate::model::access::{self, Role};
 use crate::model::error::{Error, Result, quoted};
-use crate::model::metadata::entity::{Kind, key_of};
+use crate::model::metadata::entity::{Kind, RUN_TYPE, key_of};
 use crate::model::metadata::terms::TERM_BYTES_MAX;
 use crate::model::metadata::{CREATED_PROPERTY, Metadata, NAME_PROPERTY};
 use crate::model::names::Namespace;
@@ -24,7 +24,7 @@ const OPTIONS: [&str; 10] =
 /// None stands for all.
 fn kinds(targets: &[String]) -> Result<Vec<Kind>> {
     let kind = |target: &String| {
-        serde_json::from_value(key_of(target).replace("program_run", "run").into()).map_err(|_| {
+        serde_json::from_value(key_of(target).replace(RUN_TYPE, "run").into()).map_err(|_| {
             Error::invalid(format!(
                 "target must be all, app, artifact, connector, dataset, namespace, program, run, schedule, stream, topic or view, not {}",
                 quoted(target)

@@ -8,6 +8,9 @@ use crate::model::names::{AppId, DatasetName, Name, Namespace, ProgramId};
 const VALUE_BYTES_MAX: usize = 256;
 const PATH_BYTES_MAX: usize = 2048;
 
+/// What CDAP calls a run, whose key here is `run`.
+pub const RUN_TYPE: &str = "program_run";
+
 /// Each key that the server knows, and its word in a URL. Programs come last.
 const KEYS: [(&str, &str); 17] = [
     ("application", "apps"),
@@ -97,14 +100,39 @@ impl Entity {
                     quoted(value)
                 )));
             }
-            if key == "namespace" || entity.parts.iter().any(|(earlier, _)| *earlier == key) {
+            if key == "namespace" || entity.has_key(&key) {
                 return Err(Error::invalid(format!("the path has the key {key} twice")));
             }
             if key != "version" || entity.kind() != Kind::Application {
                 entity = entity.child(&key, value);
             }
         }
-        Ok(entity)
+        Ok(entity.canonical())
+    }
+
+    pub fn has_key(&self, key: &str) -> bool {
+        self.parts.iter().any(|(known, _)| known == key)
+    }
+
+    /// With a program and a run under the keys that the server uses. CDAP names a program by two pairs, as in
+    /// `type/Service/programs/P`, and a run by the key `program_run`. No key comes to be there twice.
+    pub fn canonical(mut self) -> Self {
+        if let [(application, _), (type_key, kind), (program, name), ..] = self.parts.as_slice()
+            && matches!((&**application, &**type_key, &**program), ("application", "type", "program" | "programs"))
+            && let kind = key_of(kind)
+            && is_program(&kind)
+            && !self.has_key(&kind)
+        {
+            let program = (kind, name.clone());
+            self.parts.splice(1..3, [program]);
+        }
+        if self.parts.get(2).is_some_and(|(key, _)| key == RUN_TYPE)
+            && self.ancestor(2).kind() == Kind::Program
+            && !self.has_key("run")
+        {
+            "run".clone_into(&mut self.parts[2].0);
+        }
+        self
     }
 
     pub fn kind(&self) -> Kind {
@@ -136,7 +164,7 @@ impl Entity {
         let (key, name) = part.map_or(("namespace", self.namespace.as_str()), |(key, name)| (key, name));
         match self.kind() {
             Kind::Program => ("program", name),
-            Kind::Run => ("program_run", name),
+            Kind::Run => (RUN_TYPE, name),
             _ => (key, name),
         }
     }
@@ -168,5 +196,27 @@ impl From<&ProgramId> for Entity {
 impl From<&DatasetName> for Entity {
     fn from(name: &DatasetName) -> Self {
         Self::new(&name.namespace, "dataset", &name.name)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_program_and_its_run_have_one_path_however_they_are_spelt() {
+        for (path, canonical) in [
+            ("apps/A/versions/-SNAPSHOT/type/MapReduce/programs/P", "apps/A/mapreduce/P"),
+            ("application/A/type/SERVICE/program/P/program_run/1", "apps/A/services/P/runs/1"),
+            ("apps/A/type/Flow/programs/P/field/f", "apps/A/flows/P/field/f"),
+            ("apps/A/type/Recipe/programs/P", "apps/A/type/Recipe/programs/P"),
+            ("datasets/d/type/Flow/programs/P", "datasets/d/type/Flow/programs/P"),
+            ("apps/A/type/Flow/programs/P/flows/F", "apps/A/type/Flow/programs/P/flows/F"),
+            ("apps/A/flows/F/program_run/1/runs/2", "apps/A/flows/F/program_run/1/runs/2"),
+        ] {
+            let segments: Vec<_> = path.split('/').map(str::to_owned).collect();
+            let entity = Entity::parse(&Namespace::default(), &segments).unwrap();
+            assert_eq!(entity.segments().collect::<Vec<_>>().join("/"), canonical);
+        }
     }
 }

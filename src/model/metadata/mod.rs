@@ -124,6 +124,8 @@ impl Change {
         let texts = user.properties.iter().flat_map(|(key, value)| [key, value]).chain(&user.tags);
         match texts.map(String::len).sum() {
             ..=USER_BYTES_MAX => Ok(user),
+            // Two records that an upgrade has merged may be over the limit, and must be able to shrink.
+            _ if !matches!(self, Self::Add(_)) => Ok(user),
             size => Err(Error::invalid(format!(
                 "the entity's properties and tags would have {size} bytes; the limit is {USER_BYTES_MAX}"
             ))),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use serde_json::{Map, Value};
 
-use super::{CREATED_PROPERTY, Metadata, NAME_PROPERTY, SCHEMA_PROPERTY};
+use super::{Annotations, CREATED_PROPERTY, Metadata, NAME_PROPERTY, SCHEMA_PROPERTY};
 
 /// Longer ones are left out.
 pub const TERM_BYTES_MAX: usize = 512;
@@ -30,6 +30,21 @@ pub fn prefix(term: &str) -> String {
         Some("") => EVERY.to_owned(),
         Some(start) => folded(start),
     }
+}
+
+/// What follows the key in a query's term like `schema:amount` or `schema:*`.
+pub fn within_schema(term: &str) -> Option<&str> {
+    term.split_once(':').filter(|(key, _)| key.eq_ignore_ascii_case(SCHEMA_PROPERTY)).map(|(_, rest)| rest)
+}
+
+/// How often a query's term matches the entity's schema alone. `*` matches any schema once.
+pub fn schema_weight(metadata: &Metadata, term: &str) -> u32 {
+    if term == "*" {
+        return metadata.system.properties.contains_key(SCHEMA_PROPERTY).into();
+    }
+    let (mut terms, start) = (Terms::default(), prefix(term));
+    terms.add_fields(&metadata.system);
+    terms.0.iter().filter(|(field, _)| format!("{field}\0").starts_with(&start)).map(|(_, weight)| weight).sum()
 }
 
 /// In lower case, each with the number of properties, tags and fields that give it.
@@ -60,6 +75,17 @@ impl Terms {
         }
     }
 
+    fn add_fields(&mut self, system: &Annotations) {
+        let mut fields = Fields::default();
+        if let Some(schema) = system.properties.get(SCHEMA_PROPERTY).and_then(|schema| schema.parse().ok()) {
+            fields.walk_root(&schema);
+        }
+        for (name, kind) in fields.found {
+            self.add(&name);
+            self.add(&format!("{name}:{kind}"));
+        }
+    }
+
     pub fn of(metadata: &Metadata) -> Self {
         let (mut terms, Metadata { entity, custom_type, user, system }) = (Self::default(), metadata);
         if user.is_empty() && system.is_empty() {
@@ -70,14 +96,7 @@ impl Terms {
         texts.for_each(|(key, value)| terms.add_text(key, value));
         system.tags.iter().chain(&user.tags).for_each(|tag| terms.add_text("tags", tag));
 
-        let mut fields = Fields::default();
-        if let Some(schema) = system.properties.get(SCHEMA_PROPERTY).and_then(|schema| schema.parse().ok()) {
-            fields.walk_root(&schema);
-        }
-        for (name, kind) in fields.found {
-            terms.add(&name);
-            terms.add(&format!("{name}:{kind}"));
-        }
+        terms.add_fields(system);
         let orders = [(BY_NAME, NAME_PROPERTY), (BY_CREATION, CREATED_PROPERTY)];
         let sorted = orders.map(|(mark, key)| {
             Some(format!("{mark}{:.256}", system.properties.get(key)?.to_lowercase().replace('\0', "")))

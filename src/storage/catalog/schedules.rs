@@ -42,7 +42,11 @@ pub fn declare(txn: &mut Txn, app: &AppId, spec: &AppSpec, now_ms: TimeMs) -> Re
         let workflow = app.program(ProgramKind::Workflow, workflow.clone());
         for (name, schedule) in &spec.schedules {
             match old.iter().find(|old| old.workflow == workflow && old.name == *name) {
-                Some(kept) if kept.schedule == *schedule => drop(txn.save(&keys::schedule(&workflow, name), kept)),
+                // A new description must not skip a firing that is due.
+                Some(kept) if kept.schedule.cron == schedule.cron && kept.schedule.timezone == schedule.timezone => {
+                    let record = ScheduleRecord { schedule: schedule.clone(), ..kept.clone() };
+                    txn.save(&keys::schedule(&workflow, name), &record);
+                }
                 old => {
                     let is_suspended = old.is_some_and(|old| old.is_suspended);
                     let (workflow, name, schedule) = (workflow.clone(), name.clone(), schedule.clone());

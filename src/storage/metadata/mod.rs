@@ -2,6 +2,7 @@
 
 pub mod search;
 pub mod system;
+pub mod upgrade;
 
 use serde::{Deserialize, Serialize};
 

@@ -1,14 +1,17 @@
-//! Searches the index. A term costs one range of it, and only the records of the wanted page are read.
+//! Searches the index. A term costs one range of it, and only the records of the wanted page are read,
+//! unless the term is about schemas.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
+
+use bytes::Bytes;
 
 use super::Hit;
 use crate::model::error::{Error, Result};
 use crate::model::metadata::Metadata;
 use crate::model::metadata::entity::Kind;
-use crate::model::metadata::terms::{BY_CREATION, BY_NAME, prefix};
+use crate::model::metadata::terms::{BY_CREATION, BY_NAME, prefix, schema_weight, within_schema};
 use crate::model::names::Namespace;
 use crate::storage::keys;
 use crate::storage::store::Snapshot;
@@ -55,30 +58,55 @@ fn cursor_at(entries: &[Entry], place: usize) -> String {
     }
 }
 
+fn record_at(snapshot: &dyn Snapshot, key: &[u8]) -> Result<Bytes> {
+    snapshot.get(key)?.ok_or_else(|| Error::internal("the search index names a record that is missing"))
+}
+
 impl Search {
-    /// Shows `visit` the term, the record's key and the weight of each wanted entry that begins with `prefix`.
-    fn scan(&self, snapshot: &dyn Snapshot, prefix: &str, mut visit: impl FnMut(&[u8], &[u8], u32)) -> Result<()> {
+    /// Shows `visit` the term, the record's key and the value of each wanted entry that begins with `prefix`.
+    fn scan(&self, snapshot: &dyn Snapshot, prefix: &str, mut visit: impl FnMut(&[u8], &[u8], Hit)) -> Result<()> {
         self.namespaces.iter().try_for_each(|namespace| {
             let index = keys::index(namespace);
             snapshot.scan(&keys::prefix_range([index.bytes(), prefix.as_bytes()].concat()), &mut |key, value| {
-                let (Hit(weight, kind, is_hidden), rest) = (decode(key, value)?, &key[index.bytes().len()..]);
+                let (hit @ Hit(_, kind, is_hidden), rest) = (decode(key, value)?, &key[index.bytes().len()..]);
                 let is_shown = (self.shows_hidden || !is_hidden) && (self.shows_custom || kind != Kind::Custom);
                 if let Some(end) = memchr::memchr(0, rest)
                     .filter(|_| is_shown && (self.kinds.is_empty() || self.kinds.contains(&kind)))
                 {
-                    visit(&rest[..end], &rest[end + 1..], weight);
+                    visit(&rest[..end], &rest[end + 1..], hit);
                 }
                 Ok(ControlFlow::Continue(()))
             })
         })
     }
 
+    /// The keys of the records whose schemas match, with their weights. The index does not say which of an entity's
+    /// terms come of its schema, so it only gives the records to look at.
+    fn weigh_schemas(&self, snapshot: &dyn Snapshot, term: &str) -> Result<Vec<(Vec<u8>, u32)>> {
+        let (mut candidates, mut found) = (BTreeSet::new(), Vec::new());
+        self.scan(snapshot, &prefix(term), |_, key, Hit(_, kind, _)| {
+            if matches!(kind, Kind::Dataset | Kind::Stream | Kind::View) {
+                candidates.insert(key.to_vec());
+            }
+        })?;
+        for key in candidates {
+            let weight = schema_weight(&decode(&key, &record_at(snapshot, &key)?)?, term);
+            found.extend((weight > 0).then_some((key, weight)));
+        }
+        Ok(found)
+    }
+
     fn weigh(&self, snapshot: &dyn Snapshot, terms: &[String]) -> Result<Vec<Entry>> {
         let mut weights = BTreeMap::<_, u64>::new();
         for term in terms {
-            self.scan(snapshot, &prefix(term), |_, key, weight| {
+            self.scan(snapshot, &prefix(term), |_, key, Hit(weight, ..)| {
                 *weights.entry(key.to_vec()).or_default() += u64::from(weight)
             })?;
+            if let Some(term) = within_schema(term) {
+                for (key, weight) in self.weigh_schemas(snapshot, term)? {
+                    *weights.entry(key).or_default() += u64::from(weight);
+                }
+            }
         }
         let mut weights = Vec::from_iter(weights);
         weights.sort_by_key(|(_, weight)| Reverse(*weight));
@@ -109,8 +137,7 @@ impl Search {
         }
         let (mut page, mut size_bytes) = (Vec::new(), 0);
         for (_, key) in entries[start..].iter().skip(self.offset).take(self.limit) {
-            let value =
-                snapshot.get(key)?.ok_or_else(|| Error::internal("the search index names a record that is missing"))?;
+            let value = record_at(snapshot, key)?;
             size_bytes += value.len();
             if size_bytes > bytes_max {
                 return Err(Error::too_large(format!(

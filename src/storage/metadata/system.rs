@@ -4,7 +4,7 @@ use indexmap::IndexMap;
 use serde_json::{Map, Value, json};
 
 use super::{describe, forget, of_stream};
-use crate::model::clock::TimeMs;
+use crate::model::clock::{TimeMs, Ttl};
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::Result;
 use crate::model::kiji::layout::Layout;
@@ -76,9 +76,14 @@ pub fn dataset(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: Ti
     describe(txn, &name.into(), system.with(SCHEMA_PROPERTY, schema).tagged(["batch", "explore"]), now_ms)
 }
 
+/// CDAP shows the largest number that it has for a stream that keeps its events for ever.
+pub(super) fn ttl_ms(ttl: Ttl) -> u64 {
+    if ttl == Ttl::INFINITE { i64::MAX.cast_unsigned() } else { ttl.expiry_ms(0) }
+}
+
 /// Or a topic.
 pub fn stream(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
-    let system = Annotations::default().with("ttl", streams::get(txn, id)?.ttl.expiry_ms(0)).tagged(["explore"]);
+    let system = Annotations::default().with("ttl", ttl_ms(streams::get(txn, id)?.ttl)).tagged(["explore"]);
     let system = match txn.load(&keys::topic(id))? {
         Some(topic) => system.with("partitions", topic.partitions()).with(NAME_PROPERTY, topic.name),
         None => system.with(SCHEMA_PROPERTY, STREAM_SCHEMA),
@@ -129,7 +134,8 @@ pub fn app(txn: &mut Txn, id: &AppId, app: &AppRecord, now_ms: TimeMs) -> Result
         if let Some(workflow) = app.spec.workflows.get(name).filter(|_| kind == ProgramKind::Workflow) {
             program = program.tagged(workflow.steps.iter().map(|step| step.name()));
             for (name, schedule) in &workflow.schedules {
-                system = system.with(&format!("schedule:{name}"), format!("{name}:{}", schedule.cron));
+                let description = if schedule.description.is_empty() { &schedule.cron } else { &schedule.description };
+                system = system.with(&format!("schedule:{name}"), format!("{name}:{description:.1000}"));
             }
         }
         describe(txn, &(&id.program(kind, name.clone())).into(), program, now_ms)?;
