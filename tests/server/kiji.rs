@@ -103,6 +103,16 @@ fn instances_and_tables_are_listed_made_and_deleted() {
 }
 
 #[test]
+fn the_timestamp_and_schema_of_a_column_that_is_not_put_are_ignored() {
+    let (_server, kiji) = start();
+    let put =
+        kiji.put(&format!("{ROW}?info:name=Ada&timestamp=5&timestamp.info:email=7&schema.info:age=%22long%22"), "");
+    let cells = json!({"info": {"name": [{"timestamp": 5, "value": "Ada"}]}});
+    assert_eq!([&put.json()["cells"], &kiji.get(ROW).json()["cells"]], [&cells; 2]);
+    assert_refused(kiji.put(&format!("{ROW}?timestamp=5&timestamp.info:email=7"), ""), 400, "at least one cell");
+}
+
+#[test]
 fn the_documents_examples_work() {
     let (_server, kiji) = start();
     assert_eq!(
@@ -199,7 +209,7 @@ fn values_are_checked_and_a_bad_one_writes_nothing() {
         ("tags:=1&timestamp=9", "needs a qualifier"),
         ("info:age=1&schema.info:age=%22long%22&timestamp=9", "can't read the given one"),
         ("info:age=1&schema.info:age=int&timestamp=9", "not an Avro schema"),
-        ("timestamp.info:age=1&timestamp=9", "unknown parameter"),
+        ("timestamp.info:email=1&timestamp.info:email=2&timestamp=9", "given twice"),
         ("timestamp=-1", "whole number"),
         ("info:age=1", "timestamp is missing"),
     ] {

@@ -62,6 +62,7 @@ mod power_loss;
 mod process;
 mod programs;
 mod promote;
+mod reactor_client;
 mod registry;
 mod registry_feed;
 mod replay;

@@ -37,7 +37,7 @@ fn target_example() -> String {
 
 pub const PUT: About = |it| {
     of_table(it, "put Kiji cells", "Write the cells that the query names")
-        .note("`timestamp.COLUMN` and `schema.COLUMN` apply to one cell.")
+        .note("`timestamp.COLUMN` and `schema.COLUMN` apply to one cell, and are ignored if it is not put.")
         .query("timestamp", Shape::number().example(EXAMPLE_MS), "In milliseconds since the epoch")
         .required()
         .query("cells", Shape::map(json!({ "info:name": "Ada" })), "Each is a parameter `family:qualifier`")
@@ -46,7 +46,7 @@ pub const PUT: About = |it| {
 };
 
 pub async fn put(state: State, request: HttpRequest) -> Reply {
-    let (name, key, query) =
+    let (name, key, mut query) =
         (table_name(&state, &request)?, from_hex(params::segment(&request, "row"))?, Query::any(&request)?);
     let is_cell = |name: &str| name != "timestamp" && !name.starts_with("timestamp.") && !name.starts_with("schema.");
     let cells: Vec<_> = query.0.iter().filter(|(name, _)| is_cell(name)).cloned().collect();
@@ -54,7 +54,10 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
         .iter()
         .flat_map(|(column, _)| ["", "timestamp.", "schema."].map(|prefix| format!("{prefix}{column}")))
         .collect();
-    let query = query.only(&known.iter().map(String::as_str).chain(["timestamp"]).collect::<Vec<_>>())?;
+    let known: Vec<_> = known.iter().map(String::as_str).chain(["timestamp"]).collect();
+    // What is left is the timestamp or the schema of a column that is not put, which KijiREST ignores.
+    query.0.retain(|(name, _)| known.contains(&name.as_str()));
+    let query = query.only(&known)?;
     let timestamp =
         |name: &str| query.number(name).map(|time| time.map(|time| time.min(i64::MAX as u64).cast_signed()));
     let shared = timestamp("timestamp")?

@@ -22,7 +22,7 @@ use crate::model::spec::{AppSpec, Source};
 use crate::storage::catalog::apps::Archive;
 use crate::storage::catalog::versions::{Version, Wanted};
 
-const TAG: &str = "Applications";
+pub const TAG: &str = "Applications";
 const ARCHIVE_NAME_BYTES_MAX: usize = 255;
 
 fn summary(app: &AppSpec) -> Value {

@@ -73,14 +73,28 @@ pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(state.fabric.datasets.get(&params::dataset(&request)?)?))
 }
 
-pub const SUMMARIES: About = |it| {
+fn render_summary(DatasetRecord { name, spec, .. }: DatasetRecord) -> Value {
+    json!({ "type": "Dataset", "id": name.name, "name": name.name, "classname": class_name(spec.kind) })
+}
+
+fn summary_shape() -> Shape {
     let summary =
         json!({ "type": "Dataset", "id": "prices", "name": "prices", "classname": class_name(DatasetType::Table) });
+    Shape::like(summary).named("DatasetSummary")
+}
+
+pub const SUMMARY: About = |it| it.is(TAG, "get dataset summary", "Get a dataset in brief").gives(summary_shape());
+
+pub async fn summary(state: State, request: HttpRequest) -> Reply {
+    json(render_summary(state.fabric.datasets.get(&params::dataset(&request)?)?))
+}
+
+pub const SUMMARIES: About = |it| {
     match it.path_has("{app}") {
         true => it.is(TAG, "list datasets of app", "List the datasets that an application declares or reads"),
         false => it.is(TAG, "list dataset summaries", "List the datasets in brief"),
     }
-    .gives(Shape::like(summary).named("DatasetSummary").list())
+    .gives(summary_shape().list())
 };
 
 /// All datasets, or those that the path's application knows.
@@ -90,8 +104,7 @@ pub async fn summaries(state: State, request: HttpRequest) -> Reply {
     if let Some(known) = app.as_ref().map(|app| app.known_datasets()) {
         datasets.retain(|dataset| known.contains(&dataset.name.name));
     }
-    let summary = |DatasetRecord { name, spec, .. }| json!({ "type": "Dataset", "id": name.name, "name": name.name, "classname": class_name(spec.kind) });
-    json(datasets.into_iter().map(summary).collect::<Vec<_>>())
+    json(datasets.into_iter().map(render_summary).collect::<Vec<_>>())
 }
 
 #[derive(Deserialize, JsonSchema)]

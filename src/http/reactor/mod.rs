@@ -1,6 +1,7 @@
 //! The Reactor API, and its table of routes.
 
 mod apps;
+mod batch_programs;
 mod calls;
 mod consumers;
 mod datasets;
@@ -28,6 +29,7 @@ use crate::model::access::Role;
 const KINDS: &str = "{kind:flows|procedures|mapreduce|workflows|services}";
 const FLOW: &str = "/apps/{app}/{kind:flows}/{program}";
 const PROCEDURE: &str = "/apps/{app}/{kind:procedures}/{program}";
+const MAPREDUCE: &str = "/apps/{app}/{kind:mapreduce}/{program}";
 const WORKFLOW: &str = "/apps/{app}/{kind:workflows}/{program}";
 const SERVICE: &str = "/apps/{app}/{kind:services}/{program}";
 
@@ -175,6 +177,7 @@ fn add_data(routes: &mut Routes) {
         .about(datasets::DELETE_ALL)
         .needs(Need::InNamespace(Role::Admin));
     routes.at("/datasets").get(datasets::summaries).about(datasets::SUMMARIES);
+    routes.at("/datasets/{dataset}").get(datasets::summary).about(datasets::SUMMARY);
     routes.at("/datasets/{dataset}/truncate").post(datasets::truncate).about(datasets::TRUNCATE);
     routes.at("/datasets/{dataset}/{kind:flows}").get(apps::flows_of_dataset).about(apps::FLOWS_OF);
 }
@@ -212,6 +215,8 @@ fn add_programs(routes: &mut Routes) {
     routes.at(SERVICE).get(apps::service).about(apps::SERVICE);
     routes.at(FLOW).get(apps::flow).about(apps::FLOW);
     routes.at(PROCEDURE).get(apps::procedure).about(apps::PROCEDURE);
+    routes.at(MAPREDUCE).get(batch_programs::job).about(batch_programs::JOB);
+    routes.at(WORKFLOW).get(batch_programs::workflow).about(batch_programs::WORKFLOW);
 
     let program = format!("/apps/{{app}}/{KINDS}/{{program}}");
     let (flowlet, runnable) = (format!("{FLOW}/flowlets/{{flowlet}}"), format!("{SERVICE}/runnables/{{runnable}}"));

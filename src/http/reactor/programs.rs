@@ -39,7 +39,11 @@ fn arguments_shape() -> Shape {
     Shape::map(json!({ "threshold": "10" }))
 }
 
+/// Reactor takes no body, or `null`, for no arguments.
 fn parse_arguments(body: &Body) -> Result<Arguments> {
+    if body.text()?.is_none_or(|text| text.trim() == "null") {
+        return Ok(Arguments::new());
+    }
     as_strings("argument", body.json(r#"{"name": "value"}"#)?)
 }
 
@@ -51,8 +55,7 @@ pub const START: About = |it| {
 };
 
 pub async fn start(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
-    let arguments = if body.text()?.is_some() { parse_arguments(&body)? } else { Arguments::new() };
+    let arguments = parse_arguments(&state.bodies.read(&request, payload, SMALL_JSON).await?)?;
     state.fabric.programs.start_program(&params::program(&request)?, arguments).await?;
     done()
 }
@@ -89,8 +92,11 @@ pub async fn arguments(state: State, request: HttpRequest) -> Reply {
     json(state.fabric.programs.arguments(&params::program(&request)?)?)
 }
 
-pub const SAVE_ARGUMENTS: About =
-    |it| it.is(TAG, "save {owner} arguments", "Replace the saved arguments of a {owner}").takes(arguments_shape());
+pub const SAVE_ARGUMENTS: About = |it| {
+    it.is(TAG, "save {owner} arguments", "Replace the saved arguments of a {owner}")
+        .note("Without a body it clears them.")
+        .may_take(arguments_shape())
+};
 
 pub async fn save_arguments(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let arguments = parse_arguments(&state.bodies.read(&request, payload, SMALL_JSON).await?)?;

@@ -13,6 +13,7 @@ use crate::http::body::{Lease, Limit};
 use crate::http::error::{Reply, done, json};
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::params::{self, Query};
+use crate::http::routes::variable;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::check_keys_size;
 use crate::model::names::DatasetName;
@@ -22,10 +23,26 @@ use crate::storage::dataset::Columns;
 const TAG: &str = "Tables";
 const PAGE_ROWS_MAX: usize = 10_000;
 
+/// The parameters that Reactor has for a row.
+const ROW_PARAMETERS: [&str; 6] = ["columns", "start", "stop", "limit", "encoding", "counter"];
+
+/// A row's query with `&` between its parameters, and all `columns` as one list. Reactor also separates parameters
+/// with `;`. Here that does so only before the name of one, so that a column may still have it in its name.
+fn plain_row_query(sent: &str) -> String {
+    let separate = |query: String, name: &&str| query.replace(&format!(";{name}="), &format!("&{name}="));
+    let query = ROW_PARAMETERS.iter().fold(sent.to_owned(), separate);
+    let lists: Vec<_> = query.split('&').filter_map(|pair| pair.strip_prefix("columns=")).collect();
+    let columns = (!lists.is_empty()).then(|| format!("columns={}", lists.join(",")));
+    let others = query.split('&').filter(|pair| !pair.starts_with("columns="));
+    others.chain(columns.as_deref()).collect::<Vec<_>>().join("&")
+}
+
 /// A request to a table, with the encoding of all its keys and values.
 struct Call<'a> {
     request: &'a HttpRequest,
     table: DatasetName,
+    /// With its escapes.
+    sent_query: String,
     query: Query,
     encoding: Encoding,
     has_counters: bool,
@@ -34,9 +51,11 @@ struct Call<'a> {
 impl<'a> Call<'a> {
     fn new(state: &State, request: &'a HttpRequest, parameters: &[&str]) -> Result<Self> {
         let table = state.fabric.datasets.get(&params::dataset(request)?)?.name;
-        let query = Query::of(request, &[parameters, &["encoding", "counter"]].concat())?;
+        let sent = request.query_string();
+        let sent_query = if variable(request, "row").is_some() { plain_row_query(sent) } else { sent.to_owned() };
+        let query = Query::parse(&sent_query)?.only(&[parameters, &["encoding", "counter"]].concat())?;
         let encoding = query.text("encoding").map_or(Ok(Encoding::Ascii), Encoding::parse)?;
-        Ok(Self { request, table, encoding, has_counters: query.flag("counter")?.unwrap_or(false), query })
+        Ok(Self { request, table, encoding, has_counters: query.flag("counter")?.unwrap_or(false), sent_query, query })
     }
 
     /// From the path as it was sent, since routing spoils bytes that are not UTF-8. `after` segments follow the row.
@@ -47,7 +66,7 @@ impl<'a> Call<'a> {
 
     /// A parameter as it was sent, but with its spaces as escapes.
     fn sent(&self, name: &str) -> Option<String> {
-        let mut pairs = self.request.query_string().split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        let mut pairs = self.sent_query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
         pairs.find(|(key, _)| percent_decode_str(key).eq(name.bytes())).map(|(_, value)| value.replace('+', "%20"))
     }
 
@@ -128,7 +147,7 @@ fn of_call(it: Operation, id: &str, summary: &str) -> Operation {
 }
 
 fn choosing_columns(it: Operation) -> Operation {
-    it.query("columns", Shape::text(), "Names, separated by commas; or else give a range")
+    it.query("columns", Shape::text(), "Names, separated by commas, and it may be repeated; or else give a range")
         .query("start", Shape::text(), "The first column")
         .query("stop", Shape::text(), "The column to stop before")
 }

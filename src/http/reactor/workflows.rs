@@ -33,6 +33,10 @@ fn chosen(state: &State, request: &HttpRequest) -> Result<Option<ScheduleRecord>
     Ok(all(state, request)?.into_iter().find(|schedule| schedule.name.as_str() == wanted || id(schedule) == wanted))
 }
 
+pub fn step_type(step: &Step) -> &'static str {
+    if matches!(step, Step::MapReduce(_)) { "Mapreduce" } else { "Action" }
+}
+
 pub const CURRENT: About = |it| {
     let action = json!({ "name": "PurchaseHistoryBuilder", "type": "Mapreduce|Action" });
     it.is(TAG, "get workflow step", "Get the step that a workflow is at")
@@ -42,7 +46,7 @@ pub const CURRENT: About = |it| {
 
 pub async fn current(state: State, request: HttpRequest) -> Reply {
     let (number, step) = state.fabric.programs.current_step(&params::program(&request)?)?;
-    let kind = if matches!(step, Step::MapReduce(_)) { "Mapreduce" } else { "Action" };
+    let kind = step_type(&step);
     json(json!({ "state": "RUNNING", "currentAction": { "name": step.name(), "type": kind }, "currentStep": number }))
 }
 
