@@ -118,7 +118,7 @@ fn incomplete_settings_are_stored_but_do_not_start() {
         (json!({"topics": "t"}), "topics must be a list"),
         (json!({"columns": [column(1), column(1)]}), "shares its order"),
         (json!({"columns": [column(1), column(2)]}), "used twice"),
-        (columns(&[("a", "DATE")]), "DATE"),
+        (columns(&[("a", "MONEY")]), "MONEY"),
     ] {
         assert_refused(site.post("/connectors", settings.to_string()), 400, cause);
     }
