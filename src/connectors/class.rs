@@ -59,6 +59,8 @@ use Need::{Default, Optional, Required};
 const DAY_MS: u64 = 86_400_000;
 const JDBC_URL: Kind = Url(&["jdbc:postgresql://", "jdbc:mysql://", "jdbc:mariadb://", "jdbc:sqlite:"]);
 
+const AUTO_OR_BOOLEAN: Kind = Choice(&["auto", "true", "false"]);
+
 const COMMON: &[Definition] = &[
     ("decimal.mark", Choice(&[".", ","]), Optional, "For columns that make a number of a text like 1,234"),
     ("date.order", Choice(&Order::NAMES), Optional, "The order of day, month and year in a date like 01/02/2024"),
@@ -96,6 +98,13 @@ const READING: &[Definition] = &[
     ("file.stable.ms", Number(DAY_MS), Default("2000"), "How long a file must stay unchanged before it is read"),
     ("poll.interval.ms", Number(DAY_MS), Default("1000"), "The pause between looks at the folder"),
     ("csv.delimiter", Choice(&[",", ";", "tab", "|"]), Optional, "By default each file shows its own"),
+    (
+        "csv.header",
+        AUTO_OR_BOOLEAN,
+        Default("auto"),
+        "Whether the first line has names; with auto it is looked for, and needed",
+    ),
+    ("csv.quotes", AUTO_OR_BOOLEAN, Default("auto"), "Whether quotes enclose cells, or are text like any other"),
 ];
 const WRITING: &[Definition] = &[
     ("file.format", Choice(&["csv", "jsonl"]), Default("csv"), "The format of the files"),

@@ -85,7 +85,8 @@ pub fn masked(mut settings: Stored) -> Stored {
             *value = MASK.into();
         } else if let Some(url) = value.as_str().filter(|_| key.ends_with("url") || key == "uri") {
             // The path of a webhook is often its secret.
-            let end = url.match_indices('/').nth(2).filter(|_| url.starts_with("http")).map(|(end, _)| end);
+            let end =
+                url.match_indices('/').nth(2).filter(|_| url.to_lowercase().starts_with("http")).map(|(end, _)| end);
             *value = end.map_or_else(|| masked_url(url), |end| format!("{}/{MASK}", masked_url(&url[..end]))).into();
         }
     }
@@ -116,6 +117,11 @@ pub struct Config {
     values: HashMap<&'static str, String>,
 }
 
+/// The scheme of a web address may be in either letter case.
+fn begins_with(url: &str, beginning: &str) -> bool {
+    url.starts_with(beginning) || (beginning.starts_with("http") && url.to_lowercase().starts_with(beginning))
+}
+
 fn check((key, kind, ..): &Definition, text: &str, server: &Settings) -> Result<()> {
     let rule = match kind {
         _ if text.contains(['\0', '\r', '\n']) => "on one line".to_owned(),
@@ -132,7 +138,7 @@ fn check((key, kind, ..): &Definition, text: &str, server: &Settings) -> Result<
         Kind::Encoding if encoding_rs::Encoding::for_label_no_replacement(text.as_bytes()).is_none() => {
             "an encoding like UTF-8, windows-1252 or Shift_JIS".to_owned()
         }
-        Kind::Url(beginnings) if !beginnings.iter().any(|beginning| text.starts_with(beginning)) => {
+        Kind::Url(beginnings) if !beginnings.iter().any(|beginning| begins_with(text, beginning)) => {
             format!("a URL that begins with {}", beginnings.join(" or "))
         }
         Kind::Path => return files::within_roots(text, server).map(drop).map_err(|error| error.at(key)),

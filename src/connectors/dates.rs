@@ -174,6 +174,11 @@ impl DateStyle {
     }
 }
 
+/// Whether the text is a date or a time in any order and century.
+pub fn is_moment(text: &str) -> bool {
+    DateStyle { is_learning: true, ..DateStyle::new(None, Some(2000)) }.read(text).is_ok_and(|moment| moment.is_some())
+}
+
 /// A number of one or two digits.
 fn small_number(digits: &str) -> Option<u32> {
     digits.parse().ok().filter(|_| digits.len() <= 2 && digits.bytes().all(|byte| byte.is_ascii_digit()))

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use super::columns::{Column, Columns, DataType, Notation};
 use super::formats::lines::Lines;
-use super::formats::{Checked, Content, Options, records};
+use super::formats::{Checked, Content, CsvSettings, Options, records};
 use super::numbers::{self, Reading};
 use super::row::{Cell, Row};
 use crate::model::csv;
@@ -25,6 +25,7 @@ pub const TARGETS: &[Target] = &[
             b"\x04\x09sep=;\na;b\n1.234;x\n0,5;y\x1a",
             b"\x08\x09,a\n0,yes\n",
             b"\x0c\x09{\"a\":{\"n\":1},\"b\":null}\n",
+            b"\0\x09,a\t\ta\n\"x\t1\t2\n12\"\t3\t4\n",
             b"\x01\x09a\tb\r\xe9\t2\r",
             b"\0\x09a\0|\0b\0\n\0x\0|\0y\0",
         ],
@@ -74,7 +75,7 @@ fn rows(bytes: &[u8], encoding: &'static Encoding, columns: &Columns) -> Result<
     let options = Options {
         encoding,
         is_json: None,
-        delimiter: None,
+        csv: CsvSettings::default(),
         notation: &Notation::default(),
         columns,
         row_bytes_max: ROW_BYTES_MAX,
@@ -116,7 +117,8 @@ fn files(mut input: &[u8]) {
 fn split(bytes: &[u8], delimiter: char, is_spaced: bool) -> Result<Vec<Vec<String>>> {
     with_file(bytes, |file| {
         let mut lines = Lines::new(file, UTF_8, 1 << 20)?;
-        let records = std::iter::from_fn(|| records::next(&mut lines, delimiter, is_spaced).transpose());
+        let dialect = records::Dialect { delimiter, is_spaced, has_quotes: true };
+        let records = std::iter::from_fn(|| records::next(&mut lines, dialect).transpose());
         records.take(10_000).map(|record| Ok(record?.cells)).collect()
     })
 }

@@ -1,67 +1,161 @@
 //! A sink that posts rows as a JSON array, at least once. A request that is repeated has the same rows and the same
-//! `Idempotency-Key`.
+//! `Idempotency-Key`, and is not sent before the time that a `Retry-After` has named.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::config::{Config, MASK};
+use serde::{Deserialize, Serialize};
+use ureq::http::{HeaderMap, Response};
+use uuid::Uuid;
+
+use super::config::Config;
+use super::endpoint::{self, Endpoint};
 use super::row::Row;
 use super::sink::{self, Batch, Limits, Sink};
 use super::task::Task;
 use super::{trouble, web};
+use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::settings::Settings;
+use crate::storage::keys::Path;
 
 const BATCH_BYTES: u64 = 1 << 20;
+const REDIRECTS_MAX: usize = 5;
+/// The longest `Retry-After` that is kept to, so that a wrong one can't stall the sink for days.
+const RETRY_AFTER_MAX: Duration = Duration::from_secs(3600);
 
-struct Webhook(ureq::Agent);
+struct Webhook {
+    agent: ureq::Agent,
+    endpoint: Endpoint,
+}
+
+/// A wait that the webhook has asked for. It is stored, so that it holds for all tasks and through a restart.
+#[derive(Serialize, Deserialize)]
+struct Pause {
+    /// A stop and a start make another run, which tries at once.
+    run: Uuid,
+    until_ms: TimeMs,
+    reason: String,
+}
+
+impl Pause {
+    fn key(task: &Task) -> Path<Self> {
+        task.state(&["retry-after"])
+    }
+
+    fn current(task: &Task) -> Result<Option<Self>> {
+        let stored = task.database.read().load(&Self::key(task))?;
+        Ok(stored.filter(|pause| pause.run == task.run.id && pause.until_ms > task.clock.now_ms()))
+    }
+
+    /// Stores it, unless another task was asked to wait longer. Returns what the status is to show.
+    fn begin(task: &Task, time: Duration, answer: &str) -> Result<String> {
+        let until_ms = task.clock.now_ms() + time.as_millis() as u64;
+        let until = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(until_ms));
+        let reason = format!("{answer}; by its Retry-After, the next request waits until {until}");
+        let pause = Self { run: task.run.id, until_ms, reason };
+        task.commit(|txn| {
+            if txn.load(&Self::key(task))?.is_none_or(|other| other.run != pause.run || other.until_ms < until_ms) {
+                txn.save(&Self::key(task), &pause);
+            }
+            Ok(())
+        })?;
+        Ok(pause.reason)
+    }
+
+    /// A stop ends the wait at once.
+    fn wait_out(task: &Task) -> Result<()> {
+        while let Some(pause) = Self::current(task)? {
+            task.note_trouble(&pause.reason);
+            task.wait(Duration::from_millis(pause.until_ms.saturating_sub(task.clock.now_ms())), &mut [])?;
+        }
+        Ok(())
+    }
+}
+
+/// How long an answer asks its client to wait. A date counts from the answer's own, since the two clocks may differ.
+fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
+    let header = |name: &str| Some(headers.get(name)?.to_str().ok()?.trim());
+    let date = |name: &str| httpdate::parse_http_date(header(name)?).ok();
+    // The standard has whole seconds, and some services send a fraction.
+    let seconds = header("retry-after")?.parse::<f64>().ok().filter(|seconds| *seconds >= 0.0);
+    let time = match seconds {
+        Some(seconds) => Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX),
+        None => date("retry-after")?.duration_since(date("date").unwrap_or(now)).ok()?,
+    };
+    Some(time.min(RETRY_AFTER_MAX)).filter(|time| !time.is_zero())
+}
+
+fn endpoint_of(config: &Config) -> Result<Endpoint> {
+    Endpoint::parse(config.text("webhook.url"), config.optional("webhook.authorization"))
+        .map_err(|error| error.at("webhook.url"))
+}
 
 pub fn check(config: &Config, _: &Settings) -> Result<()> {
-    let url = config.text("webhook.url").parse::<ureq::http::Uri>().ok().filter(|url| url.host().is_some());
-    url.map(drop).ok_or_else(|| Error::invalid("webhook.url is not a valid URL"))
+    endpoint_of(config).map(drop)
 }
 
 pub fn run(task: &Task) -> Result<()> {
     let limits = Limits { rows: task.config.number("webhook.batch"), bytes: BATCH_BYTES, linger: Duration::ZERO };
-    sink::run(task, limits, &mut Webhook(web::agent(task.timeout())))
-}
-
-/// An answer may quote the request, and readers see it.
-fn without_secrets(task: &Task, text: String) -> String {
-    let secrets = task.config.text("webhook.url").splitn(4, '/').skip(3).flat_map(|path| path.split(['?', '&']));
-    let secrets = secrets.chain(task.config.text("webhook.authorization").split(' ').next_back());
-    secrets.filter(|secret| secret.len() > 3).fold(text, |text, secret| text.replace(secret, MASK))
+    // A task that is asked to wait ends, and waits here in its next life, where it holds no snapshot of the store.
+    Pause::wait_out(task)?;
+    sink::run(task, limits, &mut Webhook { agent: web::agent(task.timeout()), endpoint: endpoint_of(&task.config)? })
 }
 
 impl Webhook {
-    /// Halves a part that is refused for its content, down to the rows at fault.
-    fn post(&self, batch: &mut Batch<'_>, rows: &[(Offset, Row)]) -> Result<()> {
+    /// The answer at the end of any redirects.
+    fn send(&self, task: &Task, key: &str, body: &[u8]) -> Result<Response<ureq::Body>> {
+        let mut url = self.endpoint.url.clone();
+        for _ in 0..=REDIRECTS_MAX {
+            task.go_on()?;
+            let mut request =
+                self.agent.post(url.as_str()).content_type("application/json").header("Idempotency-Key", key);
+            if let Some(value) = &self.endpoint.authorization {
+                request = request.header("Authorization", value);
+            }
+            let response = request.send(body).map_err(|error| trouble("the webhook can't be reached", &error))?;
+            let status = response.status();
+            if !status.is_redirection() {
+                return Ok(response);
+            }
+            let location = response.headers().get("location").and_then(|value| str::from_utf8(value.as_bytes()).ok());
+            url = endpoint::redirect(&url, status.as_u16(), location)
+                .map_err(|cause| Error::unavailable(format!("the webhook answered {status}: {cause}")))?;
+        }
+        Err(Error::unavailable(format!("the webhook redirects more than {REDIRECTS_MAX} times")))
+    }
+
+    /// Halves a part that is refused for its content, down to the rows at fault. A half sits out one pause where it is
+    /// (`may_wait`), since a tight rate limit would otherwise make the halving begin anew for ever.
+    fn post(&self, batch: &mut Batch<'_>, rows: &[(Offset, Row)], may_wait: bool) -> Result<()> {
         let (Some((first, _)), Some((last, _))) = (rows.first(), rows.last()) else { return Ok(()) };
         let (task, mut body) = (batch.task, Vec::new());
-        task.go_on()?;
+        if may_wait {
+            Pause::wait_out(task)?;
+        } else if let Some(pause) = Pause::current(task)? {
+            return Err(Error::unavailable(pause.reason));
+        }
         for (index, (_, row)) in rows.iter().enumerate() {
             body.push(if index == 0 { b'[' } else { b',' });
             row.write_json(&mut body);
         }
         body.push(b']');
         let key = format!("{}-{}-{first}-{last}", task.connector.id, batch.lane.name());
-        let request = self
-            .0
-            .post(task.config.text("webhook.url"))
-            .content_type("application/json")
-            .header("Idempotency-Key", key);
-        let request = task
-            .config
-            .optional("webhook.authorization")
-            .into_iter()
-            .fold(request, |request, value| request.header("Authorization", value));
-        let mut response = request.send(&body).map_err(|error| trouble("the webhook can't be reached", &error))?;
-        let reason = without_secrets(task, format!("the webhook answered {}", web::reason(&mut response)));
+        let mut response = self.send(task, &key, &body)?;
+        let reason = self.endpoint.without_secrets(format!("the webhook answered {}", web::reason(&mut response)));
         match response.status().as_u16() {
             200..300 => {}
             400 | 413 | 422 if rows.len() == 1 => batch.reject(*first, reason),
-            400 | 413 | 422 => rows.chunks(rows.len().div_ceil(2)).try_for_each(|half| self.post(batch, half))?,
-            _ => return Err(Error::unavailable(reason)),
+            400 | 413 | 422 => rows.chunks(rows.len().div_ceil(2)).try_for_each(|half| self.post(batch, half, true))?,
+            _ => {
+                let now = UNIX_EPOCH + Duration::from_millis(task.clock.now_ms());
+                let Some(time) = retry_after(response.headers(), now) else { return Err(Error::unavailable(reason)) };
+                let reason = Pause::begin(task, time, &reason)?;
+                if !may_wait {
+                    return Err(Error::unavailable(reason));
+                }
+                Pause::wait_out(task).and_then(|()| self.post(batch, rows, false))?
+            }
         }
         Ok(())
     }
@@ -70,7 +164,34 @@ impl Webhook {
 impl Sink for Webhook {
     fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
         let rows = batch.promise().and_then(|()| batch.rows())?;
-        self.post(batch, &rows)?;
+        self.post(batch, &rows, false)?;
         batch.finish(None, |_| Ok(Vec::new()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_and_has_a_bound() {
+        let now = httpdate::parse_http_date("Sat, 01 Jun 2024 12:00:00 GMT").unwrap();
+        for (value, date, milliseconds) in [
+            ("6", "", Some(6000)),
+            ("0.5", "", Some(500)),
+            ("99999999999999999999999", "", Some(3_600_000)),
+            ("Sat, 01 Jun 2024 12:00:30 GMT", "", Some(30_000)),
+            ("Saturday, 01-Jun-24 12:00:30 GMT", "", Some(30_000)),
+            ("Sat Jun  1 11:00:30 2024", "Sat, 01 Jun 2024 11:00:20 GMT", Some(10_000)),
+            ("Sat, 01 Jun 2024 11:59:59 GMT", "", None),
+            ("0", "", None),
+            ("-5", "", None),
+            ("soon", "", None),
+        ] {
+            let mut headers = HeaderMap::new();
+            headers.insert("retry-after", value.parse().unwrap());
+            headers.insert("date", date.parse().unwrap());
+            assert_eq!(retry_after(&headers, now), milliseconds.map(Duration::from_millis), "{value}");
+        }
     }
 }

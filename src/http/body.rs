@@ -1,4 +1,4 @@
-//! Reads request bodies within their limits. `Content-Type` is ignored, since clients often omit it or
+//! Reads request bodies within their limits, and unpacks them. `Content-Type` is ignored, since clients often omit it or
 //! get it wrong.
 
 use std::collections::BTreeMap;
@@ -16,6 +16,8 @@ use serde_json::value::RawValue;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
+use super::coding::Coding;
+use crate::actors::off_thread;
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
 use crate::model::text;
@@ -170,7 +172,39 @@ impl Bodies {
         self.pieces(payload).discard(DISCARD_BYTES_MAX).await;
     }
 
-    pub async fn read(&self, request: &HttpRequest, payload: web::Payload, Limit(limit, name): Limit) -> Result<Body> {
+    /// The body without its `Content-Encoding`. The limit holds both before and after that is undone.
+    pub async fn read(&self, request: &HttpRequest, payload: web::Payload, limit: Limit) -> Result<Body> {
+        let body = self.read_as_sent(request, payload, limit).await?;
+        if body.is_empty() {
+            return Ok(body);
+        }
+        let Some(coding) = Coding::of(request)? else { return Ok(body) };
+        let bodies = self.clone();
+        Box::pin(off_thread(move || bodies.unpack(body, coding, limit))).await
+    }
+
+    fn unpack(
+        &self,
+        Body { bytes: packed, mut lease }: Body,
+        coding: Coding,
+        Limit(limit, name): Limit,
+    ) -> Result<Body> {
+        let bytes = coding.unpack(&packed, |size, step| {
+            if size > limit {
+                return Err(Error::too_large(format!("the body unpacks to more than {limit} bytes ({name})")));
+            }
+            self.extend_for_work(&mut lease, step)
+        })?;
+        Ok(Body { bytes, lease })
+    }
+
+    /// For a body that is passed on together with its headers.
+    pub async fn read_as_sent(
+        &self,
+        request: &HttpRequest,
+        payload: web::Payload,
+        Limit(limit, name): Limit,
+    ) -> Result<Body> {
         let too_large = || Error::too_large(format!("the body is larger than {limit} bytes ({name})"));
         let declared =
             request.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());

@@ -5,6 +5,7 @@ mod audit;
 mod backup;
 mod body;
 mod chunked;
+mod coding;
 mod console;
 mod error;
 #[cfg(test)]

@@ -54,7 +54,7 @@ pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload
     let stream =
         web::Payload::from_request(request, payload).await.map_err(|error| Error::invalid(error.to_string()))?;
     let limit = Limit(services.settings.event_bytes_max.max(SMALL_JSON.0), "event_bytes_max");
-    let body = state.bodies.read(request, stream, limit).await?;
+    let body = state.bodies.read_as_sent(request, stream, limit).await?;
     let passed = request
         .headers()
         .iter()

@@ -1,6 +1,7 @@
 //! Ids, specifications, errors, limits and time. Nothing here touches a disk, a socket or a runtime.
 
 pub mod access;
+pub mod batch;
 pub mod clock;
 pub mod consumer;
 pub mod csv;

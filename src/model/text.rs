@@ -138,11 +138,13 @@ fn refuse_unreadable_encoding(start: &[u8]) -> io::Result<()> {
     Err(io::Error::other(format!("it looks like {encoding}; save it as UTF-8")))
 }
 
-fn read_error(error: io::Error) -> Error {
+pub(super) fn read_error(error: io::Error) -> Error {
     Error::invalid(format!("the text can't be read: {error}"))
 }
 
 type Source<'a> = Box<dyn Read + Send + 'a>;
+/// A file's bytes once it is unpacked and any UTF-16 is UTF-8.
+pub type Text<'a> = BufReader<Source<'a>>;
 
 /// Shows `look` the first block of `source`, or if it `is_live` what has come with its first LF, and returns the source whole.
 fn peek<'a, T>(mut source: Source<'a>, is_live: bool, look: impl FnOnce(&[u8]) -> T) -> io::Result<(T, Source<'a>)> {
@@ -160,7 +162,7 @@ fn peek<'a, T>(mut source: Source<'a>, is_live: bool, look: impl FnOnce(&[u8]) -
 
 /// Splits a file into lines in constant memory. Bytes that are not UTF-8 pass through unchanged.
 pub struct Lines<'a> {
-    source: BufReader<Source<'a>>,
+    source: Text<'a>,
     ending: u8,
     line: Vec<u8>,
     line_bytes_max: usize,
@@ -226,6 +228,11 @@ impl<'a> Lines<'a> {
             return Err(Error::too_large(format!("line {number} is longer than {limit} bytes (event_bytes_max)")));
         }
         Ok(Some(line))
+    }
+
+    /// For text that is not split at its line endings: the rest of it, and the limit on a line.
+    pub fn into_text(self) -> (Text<'a>, usize) {
+        (self.source, self.line_bytes_max)
     }
 
     /// Bytes taken so far, after decompression.

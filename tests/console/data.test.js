@@ -40,6 +40,11 @@ test("a stream is created, sent to, and tailed through a pause", async ({ page, 
   await row(tail, "four").waitFor();
   assert.equal((await cells(tail))[1][3], "three");
 
+  await page.getByLabel("Body").fill("[\n  [5, 6]\n]");
+  await page.getByLabel("Split a JSON array into its items").check();
+  await button(page, "Send").click();
+  await row(tail, "[5,6]").waitFor();
+
   await button(page, "Retention").click();
   await answer(page, "Save", { "Seconds to keep an event": "7200" });
   await sees(group(page, "Keeps"), "2 h");

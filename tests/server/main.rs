@@ -3,6 +3,7 @@
 mod apps;
 mod authoring;
 mod backups;
+mod bodies;
 mod broker_servers;
 #[cfg(all(feature = "kafka", feature = "nats"))]
 mod brokers;
@@ -12,10 +13,13 @@ mod client;
 mod cluster;
 mod cluster_faults;
 mod compatibility;
+mod connector_columns;
 mod connector_databases;
 mod connector_files;
+mod connector_listings;
 mod connector_servers;
 mod connector_sinks;
+mod connector_webhook;
 mod console;
 mod consumers;
 mod damage;

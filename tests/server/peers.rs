@@ -8,7 +8,7 @@ use std::thread::spawn;
 use serde_json::Value;
 
 /// Has `serve` take each connection, until the state is dropped.
-fn listen<T: Send + 'static>(state: &Arc<Mutex<T>>, serve: fn(&Mutex<T>, TcpStream)) -> u16 {
+pub fn listen<T: Send + 'static>(state: &Arc<Mutex<T>>, serve: fn(&Mutex<T>, TcpStream)) -> u16 {
     let (listener, state) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::downgrade(state));
     let port = listener.local_addr().unwrap().port();
     spawn(move || {

@@ -13,10 +13,12 @@ import { toast } from "../../ui/toast.js";
 /** @param {{ id: string, isTopic: boolean }} props */
 export function Send({ id, isTopic }) {
   const [[key, setKey], [isBatch, setBatch]] = [useState(""), useState(false)];
+  const [isArray, setArray] = useState(false);
 
   /** @type {(body: string | Blob, asLines: boolean) => Promise<void>} */
   async function send(body, asLines) {
-    const url = isTopic ? scoped`/v0/topics/${id}/events` : scoped`/streams/${id}` + (asLines ? "/batch" : "");
+    const action = isArray ? "/batch?format=json-array" : asLines ? "/batch" : "";
+    const url = isTopic ? scoped`/v0/topics/${id}/events` : scoped`/streams/${id}` + action;
     const { events = 1 } = await api.post(url, { body, headers: key ? { "X-Event-Key": headerValue(key) } : {} });
     toast(`Sent ${counted(events, "event")}.`);
     refresh();
@@ -44,6 +46,7 @@ export function Send({ id, isTopic }) {
       />
       <${Field} label="Key" value=${key} onChange=${setKey} placeholder="Optional" />
       ${!isTopic && html`<${Check} label="One event for each line" checked=${isBatch} onChange=${setBatch} />`}
+      ${!isTopic && html`<${Check} label="Split a JSON array into its items" checked=${isArray} onChange=${setArray} />`}
       <${Problem} error=${error} />
       <div class="row">
         <${Button} label="Send" icon="send" look="primary" needs="writer" busy=${busy} />

@@ -1,7 +1,7 @@
 //! Sends the lines of a file or a pipe to a stream. Each batch has an idempotency key, so it is safe to try again.
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Seek};
+use std::io::{self, IsTerminal, Seek};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use serde_json::json;
 use super::{Client, pair, streams};
 use crate::cli::folder::file_error;
 use crate::cli::output::{bytes_bar, counted, note};
+use crate::model::batch::{Events, Format};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::text::Lines;
 
@@ -23,9 +24,11 @@ const PATIENCE: Duration = Duration::from_secs(30);
 #[derive(clap::Args)]
 #[command(after_help = "\
 The text may be gzipped, and be UTF-8 or UTF-16 with any line ending. Empty lines are skipped.
+JSON that is spread over several lines is refused, unless --format says how to split it.
 
 Examples:
   flowstead streams send orders orders.jsonl
+  flowstead streams send orders orders.json --format json-array
   flowstead streams send orders --event '{\"user\": \"u1\", \"amount\": 30}'
   tail -F access.log | flowstead streams send access --key shop")]
 pub struct SendEvents {
@@ -35,6 +38,9 @@ pub struct SendEvents {
     /// Send this text as one event instead
     #[arg(long, value_name = "TEXT", conflicts_with = "file", allow_hyphen_values = true)]
     event: Option<String>,
+    /// What an event is: `lines` for each line, `json-array` for each item of an array
+    #[arg(long, conflicts_with = "event", value_parser = Format::parse)]
+    format: Option<Format>,
     /// The key of every event
     #[arg(long)]
     key: Option<String>,
@@ -55,9 +61,8 @@ struct Tray {
 
 type Shared = (Mutex<Tray>, Condvar);
 
-fn fill(source: impl Read + Send, is_file: bool, line_bytes_max: usize, (tray, changed): &Shared) -> Result<()> {
-    let mut lines = if is_file { Lines::new(source, line_bytes_max) } else { Lines::live(source, line_bytes_max) }?;
-    while let Some(line) = lines.next_line()? {
+fn fill(mut events: Events<'_>, (tray, changed): &Shared) -> Result<()> {
+    while let Some(line) = events.next_event()? {
         let mut tray = tray.lock();
         changed.wait_while(&mut tray, |tray| tray.lines.len() >= BATCH_BYTES);
         if !line.is_empty() {
@@ -93,7 +98,7 @@ impl SendEvents {
     /// Halves a batch that is too large for the server.
     fn post_lines(&self, client: &Client, lines: &[u8], sent: &mut u64) -> Result<()> {
         // An empty line keeps the server from taking an event's first bytes for a mark of the file.
-        let Err(error) = self.post(client, "/batch", &[b"\n", lines].concat()) else {
+        let Err(error) = self.post(client, "/batch?format=lines", &[b"\n", lines].concat()) else {
             *sent += memchr::memchr_iter(b'\n', lines).count() as u64;
             return Ok(());
         };
@@ -117,8 +122,8 @@ impl SendEvents {
         let start = file.stream_position().map_err(unreadable)?;
         let bar = bytes_bar(&format!("Checking {}", name.display()), Some(about.len()));
         let read = || {
-            let mut lines = Lines::new(bar.wrap_read(file), self.event_bytes_max as usize)?;
-            while lines.next_line()?.is_some() {}
+            let mut events = Events::new(Lines::new(bar.wrap_read(file), self.event_bytes_max as usize)?, self.format);
+            while events.next_event()?.is_some() {}
             Ok(())
         };
         read().map_err(|error: Error| error.at(name.display()))?;
@@ -139,10 +144,12 @@ impl SendEvents {
         };
         let (shared, source, line_bytes_max) =
             (Arc::<Shared>::default(), bar.wrap_read(file), self.event_bytes_max as usize);
-        let reader = shared.clone();
+        let (reader, format) = (shared.clone(), self.format);
         // It is not joined, since after a failure here it may be waiting for a pipe for ever.
         std::thread::spawn(move || {
-            let end = fill(source, size.is_some(), line_bytes_max, &reader);
+            let lines =
+                if size.is_some() { Lines::new(source, line_bytes_max) } else { Lines::live(source, line_bytes_max) };
+            let end = lines.and_then(|lines| fill(Events::new(lines, format), &reader));
             reader.0.lock().end = Some(end);
             reader.1.notify_all();
         });

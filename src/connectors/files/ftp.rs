@@ -8,18 +8,22 @@ use std::time::{Duration, Instant};
 use suppaftp::types::FileType;
 use suppaftp::{FtpError, FtpResult, FtpStream, Mode, Status};
 
-use super::{Files, Inbox, Stamp, Watched, spool};
+use super::{Files, Inbox, Stamp, Watched, ftp_listing, spool};
 use crate::connectors::task::Task;
 use crate::connectors::trouble;
-use crate::model::error::Result;
+use crate::model::error::{Error, Result};
 
 /// Servers hang up on a connection that has been idle for some minutes.
 const IDLE_MAX: Duration = Duration::from_secs(30);
+/// To confirm that a folder is empty takes several requests, so it is not done at each look.
+const CONFIRMATION_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Ftp<'a> {
     task: &'a Task,
     /// With the time of its last use.
     connection: Option<(FtpStream, Instant)>,
+    /// When the input folder last proved to be readable.
+    confirmed: Option<Instant>,
 }
 
 fn connect(address: SocketAddr, timeout: Duration) -> FtpResult<TcpStream> {
@@ -54,7 +58,7 @@ fn within<T>(
 
 impl<'a> Ftp<'a> {
     pub fn new(task: &'a Task) -> Self {
-        Self { task, connection: None }
+        Self { task, connection: None, confirmed: None }
     }
 
     fn log_in(&self) -> FtpResult<FtpStream> {
@@ -94,6 +98,17 @@ impl<'a> Ftp<'a> {
         self.connection = Some((ftp, Instant::now()));
         Ok(value)
     }
+}
+
+/// For a path without a size. Servers refuse in the same way for a folder, a file that is gone, and one that is not allowed.
+fn is_withheld(ftp: &mut FtpStream, path: &str) -> FtpResult<bool> {
+    let (folder, name) = path.rsplit_once('/').unwrap_or((".", path));
+    // A name that is not UTF-8 has been altered, which the source reports by itself.
+    if name.contains(char::REPLACEMENT_CHARACTER) || within(ftp, path, |_| Ok(()))?.is_some() {
+        return Ok(false);
+    }
+    let folder = if folder.is_empty() { "/" } else { folder };
+    Ok(within(ftp, folder, |ftp| ftp_listing::has_plain_file(ftp, name))? == Some(true))
 }
 
 fn copy(task: &Task, from: &mut impl Read, to: &mut impl Write) -> FtpResult<()> {
@@ -143,20 +158,21 @@ impl Files for Ftp<'_> {
 
 impl Inbox for Ftp<'_> {
     fn list(&mut self, folder: &str) -> Result<Option<Vec<String>>> {
-        // Some servers answer for an empty folder as for a missing file.
-        let list = |ftp: &mut FtpStream| match ftp.nlst(None) {
-            Err(FtpError::UnexpectedResponse(response))
-                if matches!(response.status, Status::FileUnavailable | Status::RequestFileActionIgnored) =>
-            {
-                Ok(Vec::new())
-            }
-            names => names,
-        };
-        self.with(folder, |ftp| within(ftp, folder, list))
+        let is_confirmed = self.confirmed.is_some_and(|time| time.elapsed() < CONFIRMATION_INTERVAL);
+        let mut confirmed = self.confirmed;
+        let names = self.with(folder, |ftp| {
+            let home = ftp.pwd()?;
+            within(ftp, folder, |ftp| match ftp_listing::names(ftp)? {
+                Some(names) if is_confirmed || !names.is_empty() => Ok(names),
+                _ => ftp_listing::confirm(ftp, &home).inspect(|_| confirmed = Some(Instant::now())),
+            })
+        });
+        self.confirmed = confirmed;
+        names
     }
 
     fn stamp(&mut self, path: &str) -> Result<Option<Stamp>> {
-        self.with(path, |ftp| {
+        let stamp = self.with(path, |ftp| {
             // Some servers give sizes only in binary mode, which a listing may have left.
             ftp.transfer_type(FileType::Binary)?;
             let Some(size) = if_found(ftp.size(path))? else { return Ok(None) };
@@ -165,7 +181,13 @@ impl Inbox for Ftp<'_> {
                 time => time?.to_string(),
             };
             Ok(Some(Stamp { size_bytes: size as u64, modified }))
-        })
+        })?;
+        if stamp.is_none() && self.with(path, |ftp| is_withheld(ftp, path))? {
+            return Err(Error::forbidden(
+                "the FTP server lists it, but refuses to tell its size; allow the command SIZE",
+            ));
+        }
+        Ok(stamp)
     }
 
     fn open(&mut self, path: &str) -> Result<File> {

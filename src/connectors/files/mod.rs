@@ -1,6 +1,7 @@
 //! Connectors that read and write files, on any file system that can rename one.
 
 mod ftp;
+mod ftp_listing;
 mod hdfs;
 mod local;
 mod sink;
@@ -43,10 +44,10 @@ trait Files {
 
 /// A file system that sources can read.
 trait Inbox: Files {
-    /// The names of what it holds; `None` if there is no such folder.
+    /// The names of what it holds; `None` if there is no such folder. One that can't be read is an error.
     fn list(&mut self, folder: &str) -> Result<Option<Vec<String>>>;
 
-    /// `None` for anything but a plain file.
+    /// `None` for anything but a plain file. An error of the kind `Forbidden` is about this file alone.
     fn stamp(&mut self, path: &str) -> Result<Option<Stamp>>;
 
     /// The file itself, or a local copy.

@@ -12,10 +12,10 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::{Inbox, Stamp, Watched, join, spool, spool_failed};
 use crate::connectors::config::Config;
-use crate::connectors::formats::{Checked, Content, Options};
+use crate::connectors::formats::{Checked, Content, CsvSettings, Options};
 use crate::connectors::task::{Outbox, Task};
 use crate::model::clock::TimeMs;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::storage::catalog::connectors::Counter;
 use crate::storage::keys::Path;
 
@@ -69,7 +69,7 @@ struct Source<'a> {
 }
 
 pub fn run<'a>(task: &'a Task, files: &'a mut dyn Inbox, folders: &'a Folders<'a>, encoding: &str) -> Result<()> {
-    let missing = format!("the input folder {} does not exist", folders.input);
+    let missing = format!("the input folder {} does not exist, or may not be entered", folders.input);
     // Only for a connector that has just been started is that a mistake, and not an outage.
     let begun: Path<uuid::Uuid> = task.state(&["begun"]);
     if task.database.read().load(&begun)? != Some(task.run.id) {
@@ -86,6 +86,15 @@ pub fn run<'a>(task: &'a Task, files: &'a mut dyn Inbox, folders: &'a Folders<'a
             None => task.note_contact(),
         }
         task.wait(task.config.duration("poll.interval.ms"), &mut [])?;
+    }
+}
+
+fn csv_settings(config: &Config) -> CsvSettings {
+    let unless_auto = |key| (!config.is(key, "auto")).then(|| config.is(key, "true"));
+    CsvSettings {
+        delimiter: config.optional("csv.delimiter").map(|delimiter| delimiter.parse().unwrap_or('\t')),
+        has_header: unless_auto("csv.header"),
+        has_quotes: unless_auto("csv.quotes"),
     }
 }
 
@@ -124,7 +133,14 @@ impl Source<'_> {
         }
         let (mut unready, mut trouble) = (0, None);
         for name in names {
-            let Some(stamp) = self.files.stamp(&join(self.folders.input, &name))? else {
+            let stamp = match self.files.stamp(&join(self.folders.input, &name)) {
+                Err(error) if error.kind == Kind::Forbidden => {
+                    trouble = Some(error.at(format_args!("file {name}")));
+                    continue;
+                }
+                stamp => stamp?,
+            };
+            let Some(stamp) = stamp else {
                 if name.contains(char::REPLACEMENT_CHARACTER) {
                     trouble = Some(Error::invalid(format!("file {name}: its name is not UTF-8; rename it")));
                 }
@@ -214,7 +230,7 @@ impl Source<'_> {
         let options = Options {
             encoding: self.encoding,
             is_json: (!config.is("file.format", "auto")).then(|| config.is("file.format", "jsonl")),
-            delimiter: config.optional("csv.delimiter").map(|delimiter| delimiter.parse().unwrap_or('\t')),
+            csv: csv_settings(config),
             notation: &config.marks(),
             columns: &config.columns,
             row_bytes_max: task.server.event_bytes_max,
@@ -254,6 +270,12 @@ impl Source<'_> {
         };
         let (key, mut outbox) = (self.key(name), Outbox::default());
         let sent = checked.and_then(|mut checked| {
+            if let absent @ [_, ..] = checked.absent_columns()
+                && stamp.size_bytes > 0
+            {
+                let absent = listed(absent.iter().map(quoted));
+                task.note_error(format_args!("file {name}: no row has {absent:.300}, so that is null in each"));
+            }
             checked.read(&mut |row| {
                 progress.rows += 1;
                 if progress.rows > sent_before {

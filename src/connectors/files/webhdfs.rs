@@ -90,7 +90,16 @@ impl<'a> WebHdfs<'a> {
 
 impl Files for WebHdfs<'_> {
     fn exists(&mut self, path: &str) -> Result<bool> {
-        Ok(self.ask("GET", path, &[("op", "GETFILESTATUS")], &[200, 404])?.status() == 200)
+        let mut response = self.ask("GET", path, &[("op", "GETFILESTATUS")], &[200, 404])?;
+        let answer = response.body_mut().read_to_string().map_err(|error| trouble("WebHDFS", &error))?;
+        // A gateway's own 404 says nothing of the file, and a file that is taken for gone is not written again.
+        match answer.parse::<serde_json::Value>().unwrap_or_default() {
+            answer if answer["FileStatus"].is_object() => Ok(true),
+            answer if answer["RemoteException"]["exception"] == "FileNotFoundException" => Ok(false),
+            _ => {
+                Err(Error::unavailable(format!("{path}: the answer {} does not come from WebHDFS", response.status())))
+            }
+        }
     }
 
     fn make_folder(&mut self, path: &str) -> Result<()> {

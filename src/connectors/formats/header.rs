@@ -1,124 +1,85 @@
-//! Finds a CSV file's delimiter and its header, from its first records.
+//! Finds a CSV file's delimiter and its header from its first records, and gives each column a name of its own.
 
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
+
+use super::kinds;
 use super::lines::Lines;
-use super::records::{self, Record};
+use super::records::{Dialect, Record};
+use super::sample::{Guess, Sample, TITLE_RECORDS_MAX};
+use super::{CsvSettings, quotes};
 use crate::connectors::columns::{self, Columns};
-use crate::connectors::numbers::{self, Reading};
 use crate::model::error::{Error, Result, quoted};
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
-const SAMPLE_RECORDS: usize = 200;
-const SAMPLE_BYTES: usize = 1 << 20;
-pub const TITLE_RECORDS_MAX: usize = 20;
 
 pub struct Header {
-    pub delimiter: char,
-    /// Whether it has a space after each delimiter, and no other.
-    pub is_spaced: bool,
+    pub dialect: Dialect,
+    /// Of the header, or of the first row if the file has none.
     pub line: u64,
-    /// Trimmed; some may be empty.
+    pub is_in_file: bool,
+    /// Trimmed; some may be empty, or the same as others.
     pub names: Vec<String>,
 }
 
-/// The first records under one delimiter, as far as they can be read with it.
-struct Sample {
-    delimiter: char,
-    records: Vec<Record>,
-    error: Option<Error>,
-}
+impl Header {
+    fn of(sample: &Sample, index: usize) -> Self {
+        let Record { line, cells } = &sample.records[index];
+        let is_spaced =
+            !cells[0].starts_with(' ') && cells[1..].iter().all(|name| name.strip_prefix(' ') == Some(name.trim()));
+        let names = cells.iter().map(|name| name.trim().to_owned()).collect();
+        Self { dialect: Dialect { is_spaced, ..sample.dialect }, line: *line, is_in_file: true, names }
+    }
 
-impl Sample {
-    fn take(mut lines: Lines<'_>, delimiter: char, skips_first: bool) -> Result<Self> {
-        let (mut sample, mut size) = (Self { delimiter, records: Vec::new(), error: None }, 0);
-        if skips_first {
-            lines.next()?;
-        }
-        while sample.records.len() < SAMPLE_RECORDS && size < SAMPLE_BYTES && sample.error.is_none() {
-            match records::next(&mut lines, delimiter, false) {
-                Ok(Some(record)) if record.is_blank() => {}
-                Ok(Some(record)) => {
-                    size += sample.records.push_mut(record).cells.iter().map(|cell| cell.len() + 1).sum::<usize>()
+    /// For a file without a header. Its columns are `0`, `1` and so on, unless `columns` has other names for them.
+    fn made_up(sample: &Sample, columns: &Columns) -> Self {
+        let first = &sample.records[0];
+        let names = if columns.0.iter().all(|column| column.name.parse::<usize>().is_ok()) {
+            (0..first.cells.len()).map(|place| place.to_string()).collect()
+        } else {
+            columns.0.iter().map(|column| column.name.clone()).collect()
+        };
+        Self { dialect: sample.dialect, line: first.line, is_in_file: false, names }
+    }
+
+    /// Up to the last cell that has a name.
+    pub fn width(&self) -> usize {
+        self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1)
+    }
+
+    /// Whether these cells can be a row: there is one for each name, and those beyond the header are blank.
+    pub fn fits(&self, cells: impl Iterator<Item = impl AsRef<str>> + Clone) -> bool {
+        cells.clone().count() >= self.width()
+            && cells.skip(self.names.len()).all(|cell| cell.as_ref().trim().is_empty())
+    }
+
+    /// Where a column is. The empty name stands for the first that has none.
+    pub fn position(&self, name: &str, unique_names: &[String]) -> Result<usize> {
+        let nameless = self.names.iter().position(|own| own.is_empty() && name.is_empty());
+        nameless.map_or_else(|| columns::position(name, unique_names.iter().map(String::as_str)), Ok)
+    }
+
+    /// The names that pandas gives: `Unnamed: 2` for a blank one in the third place, and `a.1` for the second `a`.
+    /// A name that the file itself has is never given to another column.
+    pub fn unique_names(&self) -> Vec<String> {
+        let own =
+            |(place, name): (usize, &String)| if name.is_empty() { format!("Unnamed: {place}") } else { name.clone() };
+        let mut names: Vec<_> = self.names.iter().enumerate().map(own).collect();
+        let mut taken: HashSet<_> = names.iter().cloned().collect();
+        let (named, nameless): (Vec<_>, Vec<_>) = (0..names.len()).partition(|place| !self.names[*place].is_empty());
+        let mut next_suffix = HashMap::new();
+        for place in named.into_iter().chain(nameless) {
+            let suffix = next_suffix.entry(names[place].clone()).or_insert(0_usize);
+            if *suffix > 0 {
+                while !taken.insert(format!("{}.{suffix}", names[place])) {
+                    *suffix += 1;
                 }
-                Ok(None) => break,
-                Err(error) if error.is_of_environment() => return Err(error),
-                Err(error) => sample.error = Some(error),
+                names[place] = format!("{}.{suffix}", names[place]);
             }
+            *suffix += 1;
         }
-        Ok(sample)
+        names
     }
-
-    fn header(&self, record: &Record) -> Header {
-        Header {
-            delimiter: self.delimiter,
-            is_spaced: !record.cells[0].starts_with(' ')
-                && record.cells[1..].iter().all(|name| name.strip_prefix(' ') == Some(name.trim())),
-            line: record.line,
-            names: record.cells.iter().map(|name| name.trim().to_owned()).collect(),
-        }
-    }
-
-    /// Whether the records from `from` on have numbers, and else only gaps, in a column where the one before has a word.
-    fn changes_kind(&self, from: usize) -> bool {
-        let is_number = |record: &Record, place: usize| {
-            record.cells.get(place).is_some_and(|cell| numbers::read(cell.trim()) != Reading::NoNumber)
-        };
-        let [above, below @ ..] = &self.records[from - 1..] else { return false };
-        let mut words =
-            (0..above.cells.len()).filter(|place| !above.cells[*place].is_empty() && !is_number(above, *place));
-        let is_empty =
-            |record: &Record, place: usize| record.cells.get(place).is_some_and(|cell| cell.trim().is_empty());
-        words.any(|place| {
-            below.iter().any(|record| is_number(record, place))
-                && below.iter().all(|record| is_number(record, place) || is_empty(record, place))
-        })
-    }
-
-    /// Whether the record that was guessed to be the header could as well be a title, or a row.
-    fn is_unclear(&self, index: usize) -> bool {
-        let (header, is_apart) = (&self.records[index], |pair: &[Record]| pair[1].line > pair[0].line + 1);
-        let gaps: Vec<_> = self.records[index..].windows(2).map(is_apart).take(2).collect();
-        let may_be_title = (gaps == [true, false] && (header.filled().count() == 1 || self.changes_kind(index + 2)))
-            || (is_comment(&header.cells[0]) && !gaps.is_empty() && self.changes_kind(index + 2));
-        // Like `Smith, John` under the name of a single column, or a row under a header with one name.
-        let may_be_row = index > 0 && !is_apart(&self.records[index - 1..]) && !self.changes_kind(index + 1) && {
-            let above = &self.records[index - 1];
-            let is_padded_title = above.cells.len() > 1 && !above.cells[0].trim().is_empty();
-            (above.cells.len() == 1 && header.cells[1..].iter().all(|cell| cell.starts_with(' ')))
-                || (index == 1 && !is_padded_title && above.filled().all(is_like_name))
-        };
-        may_be_title || may_be_row
-    }
-
-    /// The first record that could be a header by its form, and how many records from there on are as wide.
-    fn guess(&self) -> Option<(usize, usize)> {
-        let as_wide = |from: usize| {
-            self.records[from..].iter().filter(|record| record.cells.len() == self.records[from].cells.len()).count()
-        };
-        // A title that has several cells is told from a header that does not fit its rows by the blank line under it.
-        let is_title = |index: usize| match &self.records[index..] {
-            [title, next, ..] => {
-                title.filled().count() == 1
-                    || (next.line > title.line + 1
-                        && as_wide(index + 1) > as_wide(index)
-                        && next.filled().count() > title.filled().count())
-            }
-            _ => false,
-        };
-        let index = (0..self.records.len().min(TITLE_RECORDS_MAX)).find(|index| !is_title(*index))?;
-        (self.records[index].filled().count() > 1).then(|| (index, as_wide(index)))
-    }
-}
-
-pub fn is_comment(line: &str) -> bool {
-    ["# ", "//", "```"].iter().any(|mark| line.starts_with(mark))
-}
-
-/// A word or two, without the dates and punctuation that titles have.
-fn is_like_name(text: &str) -> bool {
-    let is_word = |word: &str| {
-        word.starts_with(char::is_alphabetic) && word.chars().all(|char| char.is_alphanumeric() || "_-.".contains(char))
-    };
-    text.split_whitespace().count() <= 2 && text.split_whitespace().all(is_word)
 }
 
 /// Excel's own way to name the delimiter.
@@ -126,17 +87,14 @@ fn declared(first_line: &str) -> Option<char> {
     first_line.trim_matches(['"', ' ']).strip_prefix("sep=")?.parse().ok()
 }
 
-/// `None` for a file without rows. With `columns`, the header is the first record that has all their names.
-pub fn find<'a>(
-    open: &dyn Fn() -> Result<Lines<'a>>,
-    delimiter: Option<char>,
-    columns: &Columns,
-) -> Result<Option<Header>> {
+/// `None` for a file without rows.
+pub fn find<'a>(open: &dyn Fn() -> Result<Lines<'a>>, csv: CsvSettings, columns: &Columns) -> Result<Option<Header>> {
     let declared = open()?.next()?.and_then(declared);
-    let delimiters = declared.or(delimiter).map_or(DELIMITERS.to_vec(), |delimiter| vec![delimiter]);
+    let delimiters = declared.or(csv.delimiter).map_or(DELIMITERS.to_vec(), |delimiter| vec![delimiter]);
+    let take = |dialect| Sample::take(open()?, dialect, declared.is_some());
     let mut samples = delimiters
         .into_iter()
-        .map(|delimiter| Sample::take(open()?, delimiter, declared.is_some()))
+        .map(|delimiter| quotes::sample(&take, delimiter, csv.has_quotes))
         .collect::<Result<Vec<_>>>()?;
     if let Some(empty) = samples
         .iter()
@@ -145,54 +103,92 @@ pub fn find<'a>(
     {
         return samples.swap_remove(empty).error.map_or(Ok(None), Err);
     }
-    if !columns.0.is_empty() {
-        let has_all = |record: &&Record| {
-            columns
-                .0
-                .iter()
-                .all(|column| columns::position(&column.name, record.cells.iter().map(|name| name.trim())).is_ok())
-        };
-        let found = samples
-            .iter()
-            .filter_map(|sample| Some((sample, sample.records.iter().take(TITLE_RECORDS_MAX).find(has_all)?)));
-        // A single column reads under every delimiter, and best under one that its values do not hold.
-        let fitting = |sample: &Sample, header: &Record| {
-            sample.records.iter().filter(|record| record.cells.len() == header.cells.len()).count()
-        };
-        if let Some((sample, header)) = found.min_by_key(|(sample, header)| {
-            (std::cmp::Reverse(header.cells.len()), std::cmp::Reverse(fitting(sample, header)))
-        }) {
-            return Ok(Some(sample.header(header)));
+    let header = match csv.has_header {
+        Some(false) => Header::made_up(by_first_record(&samples)?, columns),
+        _ if !columns.0.is_empty()
+            && let Some(header) = by_names(&samples, columns) =>
+        {
+            header
         }
-    }
-    by_form(&samples).map(Some)
+        Some(true) => Header::of(by_first_record(&samples)?, 0),
+        None => by_shape(&samples)?,
+    };
+    Ok(Some(header))
 }
 
-fn by_form(samples: &[Sample]) -> Result<Header> {
-    let mut guesses: Vec<_> =
-        samples.iter().filter_map(|sample| sample.guess().map(|(index, fitting)| (sample, index, fitting))).collect();
-    guesses.sort_by_key(|(_, index, fitting)| (std::cmp::Reverse(*fitting), *index));
-    let (sample, index, is_alone) = match guesses.as_slice() {
-        [(first, index, fitting), (second, other_index, other_fitting), ..]
-            if (index, fitting) == (other_index, other_fitting) =>
-        {
-            let (line, one, other) = (first.records[*index].line, first.delimiter, second.delimiter);
-            return Err(Error::invalid(format!(
-                "line {line}: its cells may be separated by {one:?} or by {other:?}; set csv.delimiter"
-            )));
-        }
-        [(sample, index, fitting), ..] => (*sample, *index, *fitting == 1),
-        [] => (samples.iter().max_by_key(|sample| sample.records.len()).unwrap_or(&samples[0]), 0, false),
+/// The first record that has all the names of `columns`.
+fn by_names(samples: &[Sample], columns: &Columns) -> Option<Header> {
+    let has_all = |sample: &Sample, index: usize| {
+        let header = Header::of(sample, index);
+        let names = header.unique_names();
+        columns.0.iter().all(|column| header.position(&column.name, &names).is_ok())
     };
-    let header = &sample.records[index];
-    // What lies above it would be lost if it were the true header.
-    let number = header.filled().find(|name| index > 0 && numbers::read(name) != Reading::NoNumber);
-    match number.or(header.filled().next().filter(|_| (index > 0 && is_alone) || sample.is_unclear(index))) {
-        Some(cell) => Err(Error::invalid(format!(
-            "line {}: {} may or may not be a column's name, so the header is unclear; set columns",
+    let found = samples.iter().filter_map(|sample| {
+        Some((sample, (0..sample.records.len().min(TITLE_RECORDS_MAX)).find(|index| has_all(sample, *index))?))
+    });
+    // A single column reads under every delimiter, and best under one that its values do not hold.
+    let best =
+        found.min_by_key(|(sample, index)| Reverse((sample.records[*index].cells.len(), sample.fitting(*index))));
+    best.map(|(sample, index)| Header::of(sample, index))
+}
+
+/// The delimiter under which most records fit. `None` if the file has a single column under each.
+fn best_guess(samples: &[Sample], guess: fn(&Sample) -> Option<Guess>) -> Result<Option<(&Sample, Guess)>> {
+    let mut guesses: Vec<_> = samples.iter().filter_map(|sample| Some((sample, guess(sample)?))).collect();
+    guesses.sort_by_key(|(_, guess)| (Reverse(guess.fitting), guess.index));
+    match guesses.as_slice() {
+        [(first, guess), (second, other_guess), ..] if guess == other_guess => {
+            let (line, one, other) =
+                (first.records[guess.index].line, first.dialect.delimiter, second.dialect.delimiter);
+            Err(Error::invalid(format!(
+                "line {line}: its cells may be separated by {one:?} or by {other:?}; set csv.delimiter"
+            )))
+        }
+        guesses => Ok(guesses.first().copied()),
+    }
+}
+
+fn single_column(samples: &[Sample]) -> &Sample {
+    samples.iter().max_by_key(|sample| sample.records.len()).unwrap_or(&samples[0])
+}
+
+/// For a file that is known to have no title.
+fn by_first_record(samples: &[Sample]) -> Result<&Sample> {
+    if let Some((sample, _)) = best_guess(samples, Sample::first)? {
+        return Ok(sample);
+    }
+    match samples.iter().find_map(|sample| Some((sample, sample.guess()?))) {
+        Some((sample, guess)) => Err(Error::invalid(format!(
+            "line {}: it has several cells, and the first line has one; remove the title, or for a single column set \
+             csv.delimiter to one that no value has",
+            sample.records[guess.index].line
+        ))),
+        None => Ok(single_column(samples)),
+    }
+}
+
+fn by_shape(samples: &[Sample]) -> Result<Header> {
+    let best = best_guess(samples, Sample::guess)?;
+    let (sample, index) = best.map_or((single_column(samples), 0), |(sample, guess)| (sample, guess.index));
+    let (header, below) = (&sample.records[index], &sample.records[index + 1..]);
+    // What lies above it would be lost if that were the true header.
+    let number = header.filled().find(|name| index > 0 && kinds::is_number(name));
+    let number = number.filter(|_| !kinds::has_numbers_for_names(header, below));
+    let is_unclear = (index > 0 && sample.fitting(index) == 1) || sample.is_unclear(index);
+    if let Some(cell) = number.or(header.filled().next().filter(|_| is_unclear)) {
+        return Err(Error::invalid(format!(
+            "line {}: {} may or may not be a column's name, so the header is unclear; set columns or csv.header",
             header.line,
             quoted(cell)
+        )));
+    }
+    match sample.value_in(index) {
+        Some(value) => Err(Error::invalid(format!(
+            "line {}: {} looks like a value and not a column's name; set csv.header to false if the file has no header, \
+             or else to true",
+            header.line,
+            quoted(value)
         ))),
-        None => Ok(sample.header(header)),
+        None => Ok(Header::of(sample, index)),
     }
 }

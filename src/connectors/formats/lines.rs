@@ -116,6 +116,12 @@ impl<'a> Lines<'a> {
         Ok(())
     }
 
+    /// Goes forward so that this line is the next.
+    pub fn skip_to(&mut self, line: u64) -> Result<()> {
+        while self.number + 1 < line && self.next()?.is_some() {}
+        Ok(())
+    }
+
     /// The next line, without its ending.
     pub fn next(&mut self) -> Result<Option<&str>> {
         let mut searched = 0;

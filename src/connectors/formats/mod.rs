@@ -2,31 +2,46 @@
 //! cause, and the setting that decides it.
 
 mod header;
+#[cfg(test)]
+mod header_tests;
+mod kinds;
 pub mod lines;
+mod plan;
+mod quotes;
 pub mod records;
+mod sample;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
+use std::cell::Cell;
 
 use encoding_rs::Encoding;
 use serde::de::IgnoredAny;
 
-use self::header::{Header, TITLE_RECORDS_MAX, is_comment};
 pub use self::lines::Content;
 use self::lines::Lines;
+use self::plan::Plan;
+use self::sample::{TITLE_RECORDS_MAX, is_comment};
 use super::columns::{self, Columns, Notation};
-use super::row::{Cell, Row};
-use crate::model::error::{Error, Result, quoted};
+use super::row::Row;
+use crate::model::error::Result;
 
 const ROWS_BETWEEN_CHECKS: u64 = 4096;
+
+/// `None` lets each file tell.
+#[derive(Clone, Copy, Default)]
+pub struct CsvSettings {
+    pub delimiter: Option<char>,
+    pub has_header: Option<bool>,
+    pub has_quotes: Option<bool>,
+}
 
 #[derive(Clone, Copy)]
 pub struct Options<'a> {
     pub encoding: &'static Encoding,
-    /// `None` lets the file tell, as does the next.
+    /// `None` lets the file tell.
     pub is_json: Option<bool>,
-    pub delimiter: Option<char>,
+    pub csv: CsvSettings,
     pub notation: &'a Notation,
     pub columns: &'a Columns,
     pub row_bytes_max: usize,
@@ -38,14 +53,16 @@ pub struct Options<'a> {
 pub struct Checked<'a> {
     file: Content<'a>,
     options: Options<'a>,
-    form: Form,
+    form: Form<'a>,
     notation: Notation,
+    /// The names in `columns` that no JSON row has had so far.
+    absent: Vec<&'a str>,
 }
 
-enum Form {
+enum Form<'a> {
     Empty,
     JsonLines,
-    Csv(Header),
+    Csv(Plan<'a>),
 }
 
 type Visitor<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
@@ -71,19 +88,38 @@ fn looks_like_json(mut lines: Lines<'_>) -> Result<bool> {
     Ok(false)
 }
 
+/// `go_on` for a loop over rows, which calls it only now and then.
+fn seldom(go_on: &dyn Fn() -> Result<()>) -> impl Fn() -> Result<()> {
+    let count = Cell::new(0_u64);
+    move || {
+        count.update(|count| count + 1);
+        if count.get().is_multiple_of(ROWS_BETWEEN_CHECKS) { go_on() } else { Ok(()) }
+    }
+}
+
+impl<'a> Form<'a> {
+    fn of(file: Content<'a>, options: Options<'a>) -> Result<Self> {
+        let (open, go_on) = (|| Lines::new(file, options.encoding, options.row_bytes_max), seldom(options.go_on));
+        if options.is_json.map_or_else(|| looks_like_json(open()?), Ok)? {
+            return Ok(Self::JsonLines);
+        }
+        let Some(mut header) = header::find(&open, options.csv, options.columns)? else { return Ok(Self::Empty) };
+        header.dialect.has_quotes =
+            options.csv.has_quotes.map_or_else(|| quotes::enclose_cells(&open, &header, &go_on), Ok)?;
+        Plan::new(open()?, header, options.columns, &go_on).map(Self::Csv)
+    }
+}
+
 impl<'a> Checked<'a> {
     /// `check` may refuse a row too, and may be shown it twice.
     pub fn new(file: Content<'a>, mut options: Options<'a>, check: Visitor<'_>) -> Result<Self> {
         options.encoding = Lines::choose_encoding(file, options.encoding, options.row_bytes_max, options.go_on)?;
-        let open = || Lines::new(file, options.encoding, options.row_bytes_max);
-        let form = match options.is_json.map_or_else(|| looks_like_json(open()?), Ok)? {
-            true => Form::JsonLines,
-            false => header::find(&open, options.delimiter, options.columns)?.map_or(Form::Empty, Form::Csv),
-        };
-        let mut notation = options.notation.clone();
-        notation.marks.doubts_point = matches!(&form, Form::Csv(header) if header.delimiter == ';');
+        let (form, mut notation) = (Form::of(file, options)?, options.notation.clone());
+        notation.marks.doubts_point = matches!(&form, Form::Csv(plan) if plan.header.dialect.delimiter == ';');
         notation.begin_learning();
-        let mut checked = Self { file, options, form, notation };
+        let listed = options.columns.0.iter().map(|column| column.name.as_str());
+        let absent = listed.filter(|_| matches!(form, Form::JsonLines)).collect();
+        let mut checked = Self { file, options, form, notation, absent };
         checked.read(check)?;
         if checked.notation.end_learning() {
             checked.read(check)?;
@@ -91,115 +127,37 @@ impl<'a> Checked<'a> {
         Ok(checked)
     }
 
+    /// The columns that are null throughout because no JSON row has them, which may be a misspelling.
+    pub fn absent_columns(&self) -> &[&'a str] {
+        &self.absent
+    }
+
     pub fn read(&mut self, visit: Visitor<'_>) -> Result<()> {
-        let Options { columns, go_on, .. } = self.options;
+        let (columns, go_on) = (self.options.columns, seldom(self.options.go_on));
         let mut lines = Lines::new(self.file, self.options.encoding, self.options.row_bytes_max)?;
-        let mut count = 0_u64;
         let mut take = |line: u64, row: Result<Row>| {
-            count += 1;
-            if count.is_multiple_of(ROWS_BETWEEN_CHECKS) {
-                go_on()?;
-            }
+            go_on()?;
             row.and_then(|row| visit(&row))
                 .map_err(|error| if error.is_of_environment() { error } else { error.at(format_args!("line {line}")) })
         };
         match &self.form {
-            Form::Empty => {}
+            Form::Empty => Ok(()),
+            Form::Csv(plan) => plan::for_each_record(lines, &plan.header, |record| {
+                take(record.line, plan.row(record.cells, &mut self.notation))
+            }),
             Form::JsonLines => {
-                while let Some(line) = lines.next()? {
-                    if let Some(row) =
-                        Some(line.trim()).filter(|line| !line.is_empty()).map(|line| Row::parse(line.as_bytes()))
-                    {
-                        take(lines.number, row.and_then(|row| columns.apply_to_json(row, &mut self.notation)))?;
+                while let Some(line) = lines.next()?.map(str::trim) {
+                    if line.is_empty() {
+                        continue;
                     }
+                    let row = Row::parse(line.as_bytes()).and_then(|row| {
+                        self.absent.retain(|name| columns::find(name, row.names()) == Ok(None));
+                        columns.apply_to_json(row, &mut self.notation)
+                    });
+                    take(lines.number, row)?;
                 }
-            }
-            Form::Csv(header) => {
-                let plan =
-                    Plan::new(header, columns).map_err(|error| error.at(format_args!("line {}", header.line)))?;
-                // What lies above the header need not be CSV.
-                while lines.number + 1 < header.line && lines.next()?.is_some() {}
-                records::next(&mut lines, header.delimiter, header.is_spaced)?;
-                while let Some(record) = records::next(&mut lines, header.delimiter, header.is_spaced)? {
-                    if !record.is_blank() {
-                        take(record.line, plan.row(record.cells, &mut self.notation))?;
-                    }
-                }
+                Ok(())
             }
         }
-        Ok(())
-    }
-}
-
-/// How the cells of a CSV record become a row.
-struct Plan<'a> {
-    header: &'a Header,
-    columns: &'a Columns,
-    /// The place and name of each of the row's cells.
-    cells: Vec<(usize, Arc<str>)>,
-    /// Up to the last cell that has a name.
-    width: usize,
-}
-
-impl<'a> Plan<'a> {
-    fn new(header: &'a Header, columns: &'a Columns) -> Result<Self> {
-        let names = header.names.iter().map(String::as_str);
-        let mut seen = std::collections::HashSet::new();
-        let is_used = |name: &&str| {
-            !name.is_empty() && (columns.0.is_empty() || columns.0.iter().any(|column| column.name == *name))
-        };
-        if let Some(twice) = names.clone().filter(is_used).find(|name| !seen.insert(*name)) {
-            return Err(Error::invalid(format!("the header has the name {} twice", quoted(twice))));
-        }
-        let cells = match columns.0.as_slice() {
-            [] => names
-                .enumerate()
-                .filter(|(_, name)| !name.is_empty())
-                .map(|(place, name)| (place, name.into()))
-                .collect(),
-            chosen => chosen
-                .iter()
-                .map(|column| Ok((columns::position(&column.name, names.clone())?, column.new_name.clone())))
-                .collect::<Result<_>>()?,
-        };
-        Ok(Self {
-            header,
-            columns,
-            cells,
-            width: header.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1),
-        })
-    }
-
-    fn row(&self, mut cells: Vec<String>, notation: &mut Notation) -> Result<Row> {
-        let names = &self.header.names;
-        if cells.len() < self.width || cells.iter().skip(names.len()).any(|cell| !cell.trim().is_empty()) {
-            return Err(Error::invalid(format!(
-                "it has {} cells, and the header on line {} has {}",
-                cells.len(),
-                self.header.line,
-                self.width
-            )));
-        }
-        if !self.columns.0.is_empty() {
-            let cell = |((place, name), column): (&(usize, Arc<str>), &columns::Column)| {
-                // A row may end before the header's last cells if they have no names.
-                let text = cells.get(*place).cloned().unwrap_or_default();
-                Ok((name.clone(), column.convert(Cell::Text(text), notation)?))
-            };
-            return self.cells.iter().zip(&self.columns.0).map(cell).collect::<Result<_>>().map(Row);
-        }
-        if let Some(place) =
-            names.iter().zip(&cells).position(|(name, cell)| name.is_empty() && !cell.trim().is_empty())
-        {
-            return Err(Error::invalid(format!(
-                "cell {} has a value, and no name in the header; name it, or set columns",
-                place + 1
-            )));
-        }
-        Ok(Row(self
-            .cells
-            .iter()
-            .map(|(place, name)| (name.clone(), Cell::Text(std::mem::take(&mut cells[*place]))))
-            .collect()))
     }
 }

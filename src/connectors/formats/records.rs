@@ -4,6 +4,19 @@
 use super::lines::Lines;
 use crate::model::error::{Error, Result};
 
+/// An empty cell takes a byte in the file, and far more in memory.
+const CELLS_MAX: usize = 1_000_000;
+
+/// How a file separates its cells.
+#[derive(Clone, Copy)]
+pub struct Dialect {
+    pub delimiter: char,
+    /// Whether a space after a delimiter is part of it.
+    pub is_spaced: bool,
+    /// Whether a quote at the start of a cell encloses it. Otherwise it is a character like any other.
+    pub has_quotes: bool,
+}
+
 pub struct Record {
     /// Where it begins.
     pub line: u64,
@@ -20,11 +33,15 @@ impl Record {
     }
 }
 
-/// A line break within quotes becomes LF, whatever the file has. With `is_spaced`, a space after a delimiter is part of it.
-pub fn next(lines: &mut Lines<'_>, delimiter: char, is_spaced: bool) -> Result<Option<Record>> {
+/// A line break within quotes becomes LF, whatever the file has.
+pub fn next(lines: &mut Lines<'_>, Dialect { delimiter, is_spaced, has_quotes }: Dialect) -> Result<Option<Record>> {
     let (first, bytes_max, mut size) = (lines.number + 1, lines.bytes_max, 0);
     let (mut record, mut open) = (Record { line: first, cells: Vec::new() }, None::<String>);
-    let unclosed = || Error::invalid(format!("line {first}: a quote is opened and never closed"));
+    let unclosed = || {
+        Error::invalid(format!(
+            "line {first}: a quote is opened and never closed; if it is text, set csv.quotes to false"
+        ))
+    };
     loop {
         let Some(mut rest) = lines.next()? else { return open.map_or(Ok(None), |_| Err(unclosed())) };
         size += rest.len() + 1;
@@ -34,8 +51,11 @@ pub fn next(lines: &mut Lines<'_>, delimiter: char, is_spaced: bool) -> Result<O
             )));
         }
         loop {
+            if record.cells.len() >= CELLS_MAX {
+                return Err(Error::too_large(format!("line {first}: it has more than {CELLS_MAX} cells")));
+            }
             let Some(cell) = &mut open else {
-                if let Some(inside) = rest.trim_start_matches(' ').strip_prefix('"') {
+                if let Some(inside) = rest.trim_start_matches(' ').strip_prefix('"').filter(|_| has_quotes) {
                     (open, rest) = (Some(String::new()), inside);
                     continue;
                 }
@@ -64,7 +84,7 @@ pub fn next(lines: &mut Lines<'_>, delimiter: char, is_spaced: bool) -> Result<O
                 after => {
                     rest = after.strip_prefix(delimiter).ok_or_else(|| {
                         Error::invalid(format!(
-                            "line {first}: text follows a closing quote; double the quotes within a quoted cell"
+                            "line {first}: text follows a closing quote; double the quotes within a quoted cell, or set csv.quotes to false"
                         ))
                     })?
                 }

@@ -18,12 +18,16 @@ fn typed() -> Columns {
 }
 
 fn read(bytes: &[u8], columns: &Columns, encoding: &'static Encoding) -> Result<String> {
+    read_with(bytes, columns, encoding, CsvSettings::default())
+}
+
+pub fn read_with(bytes: &[u8], columns: &Columns, encoding: &'static Encoding, csv: CsvSettings) -> Result<String> {
     let (mut file, mut rows) = (tempfile::tempfile().unwrap(), Vec::new());
     file.write_all(&[bytes, b"what was added later"].concat()).unwrap();
     let options = Options {
         encoding,
         is_json: None,
-        delimiter: None,
+        csv,
         notation: &Notation::default(),
         columns,
         row_bytes_max: 1 << 20,
@@ -152,7 +156,6 @@ fn an_unclear_file_is_refused_with_its_line_and_cause() {
         (b"Customers\n\nemail\na@x\n", Columns::default(), "line 1: \"Customers\" may or may not"),
         (b"name\nSmith, John\nDoe, Jane\n", Columns::default(), "line 2: \"Smith\" may or may not"),
         (b"Full name\nSmith,John\nDoe,Jane\n", Columns::default(), "line 2: \"Smith\" may or may not"),
-        (b",city\nann,Oslo\nbob,Rome\n", Columns::default(), "line 2: \"ann\" may or may not"),
         (b"tags\nred|blue\ngreen|red\n", Columns::default(), "line 2: \"red\" may or may not"),
         (b"# exported, by me\nid,name\n1,a\n", Columns::default(), "line 1: \"# exported\" may or may not"),
         (b"// exported\n{\"a\": 1}\n", Columns::default(), "line 1: \"// exported\" is not a JSON object"),
@@ -161,8 +164,6 @@ fn an_unclear_file_is_refused_with_its_line_and_cause() {
         (b"[ {},\n {} ]", Columns::default(), "line 1: \"[ {},\" is not a JSON object"),
         (b"[1,2]\n[3,4]\n", Columns::default(), "line 1: \"[1,2]\" is not a JSON object"),
         (b"name;unit_price;qty\na;1.250;1\n", typed(), "line 2: column \"unit_price\": in \"1.250\" the '.' may be"),
-        (b"a,,a\n1,2,3\n", Columns::default(), "line 1: the header has the name \"a\" twice"),
-        (b"a,,b\n1,2,3\n", Columns::default(), "line 2: cell 2 has a value, and no name"),
         (b"PK\x03\x04", Columns::default(), "line 1: the file is a workbook"),
         (b"{\"a\": 1}\n\n[2]\n", Columns::default(), "line 3: \"[2]\" is not a JSON object"),
         (b"name,price,qty\na,1,2\n", typed(), "line 1: there is no column \"unit_price\""),

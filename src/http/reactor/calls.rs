@@ -10,6 +10,7 @@ use crate::apps::handlers;
 use crate::apps::services::Request;
 use crate::http::State;
 use crate::http::body::{Body, Limit, parse_object};
+use crate::http::coding::Coding;
 use crate::http::error::Reply;
 use crate::http::gate;
 use crate::http::openapi::{About, Operation, Shape};
@@ -88,11 +89,17 @@ pub const SERVICE: About = |it| {
 
 pub async fn service(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
-    let Body { bytes: body, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
+    // A handler may know an encoding that the server does not, so it gets such a body with its header.
+    let is_unpacked = matches!(Coding::of(&request), Ok(Some(_)));
+    let Body { bytes: body, lease: _lease } = match is_unpacked {
+        true => state.bodies.read(&request, payload, limit).await?,
+        false => state.bodies.read_as_sent(&request, payload, limit).await?,
+    };
     let path = params::decoded(params::segment(&request, "path"))?;
     // A caller's credentials are for this server, and not for the code that it runs.
     let headers = request.headers().iter().filter(|(name, _)| !gate::is_credential(name.as_str()));
     let headers = headers
+        .filter(|(name, _)| !is_unpacked || !["content-encoding", "content-length"].contains(&name.as_str()))
         .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned()))
         .collect();
     let (method, query) = (request.method().to_string(), Query::any(&request)?.0.into_iter().collect());

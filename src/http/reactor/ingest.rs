@@ -9,12 +9,14 @@ use crate::actors::streams::Intake;
 use crate::http::body::{Bodies, Body, Lease, Limit};
 use crate::http::error::Reply;
 use crate::http::openapi::{About, Operation, Shape, TEXT};
+use crate::http::params::Query;
 use crate::http::{State, params};
-use crate::model::error::{Error, Result, quoted};
+use crate::model::batch::{Events, Format};
+use crate::model::error::{Error, Result};
 use crate::model::event::Attributes;
 use crate::model::names::StreamId;
 use crate::model::settings::Settings;
-use crate::model::text::{GZIP_MAGIC, Lines};
+use crate::model::text::Lines;
 use crate::storage::chunk::BlockWriter;
 
 pub const KEY_HEADER: &str = "x-event-key";
@@ -93,6 +95,12 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
 pub const BATCH: About = |it| {
     appending(it.is("Streams", "send batch", "Append an event for each line, all or none"))
         .note("The body may be gzipped, or be UTF-16 with a byte-order mark.")
+        .note("Without `format`, JSON that is spread over several lines is refused.")
+        .query(
+            "format",
+            Shape::one_of(&Format::NAMES).example("lines"),
+            "With `json-array`, each item of an array is an event",
+        )
         .note(HEADERS_NOTE)
         .takes_as(TEXT, Shape::text().example("joe bought 3 apples for $2\nann bought 1 pear for $1\n"))
         .gives(Shape::like(json!({ "events": 2 })))
@@ -102,28 +110,17 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
     let settings = state.fabric.services.settings.clone();
     let body = state.bodies.read(&request, payload, Limit(settings.batch_bytes_max, "batch_bytes_max")).await?;
     let stream = state.fabric.streams.intake(&params::stream(&request)?)?;
-    check_encoding(&request, &body)?;
+    let format = Query::any(&request)?.text("format").map(Format::parse).transpose()?;
     let (attributes, bodies) = (attributes(&request, &stream.id)?, state.bodies.clone());
-    let (events, body_bytes, _lease) = off_thread(move || split(body, &attributes, &settings, &bodies)).await?;
+    let (events, body_bytes, _lease) = off_thread(move || split(body, format, &attributes, &settings, &bodies)).await?;
     let count = events.count();
     Ok(append(&state, &request, &stream, events, body_bytes).await?.json(json!({ "events": count })))
 }
 
-/// gzip is recognized by its content, so the header only has to be true.
-fn check_encoding(request: &HttpRequest, body: &[u8]) -> Result<()> {
-    match params::header(request, "content-encoding")?.map(str::to_ascii_lowercase).as_deref() {
-        None | Some("identity") => Ok(()),
-        Some("gzip" | "x-gzip") if body.starts_with(GZIP_MAGIC) => Ok(()),
-        Some("gzip" | "x-gzip") => Err(Error::invalid("Content-Encoding says gzip, but the body is not gzip")),
-        Some(other) => {
-            Err(Error::invalid(format!("the Content-Encoding {} is not supported; use gzip", quoted(other))))
-        }
-    }
-}
-
-/// One event for each line that is not empty. Returns them, the size of their bodies, and the lease on their memory.
+/// One event for each line that is not empty, or for each item. Returns them, the size of their bodies, and the lease on their memory.
 fn split(
     body: Body,
+    format: Option<Format>,
     attributes: &Attributes,
     settings: &Settings,
     bodies: &Bodies,
@@ -131,19 +128,19 @@ fn split(
     const LEASE_STEP_BYTES: u64 = 64 << 10;
     let (mut events, mut body_bytes) = (BlockWriter::default(), 0);
     let (mut lease, mut leased_bytes) = (Lease::default(), 0);
-    let mut lines = Lines::new(&*body, settings.event_bytes_max)?;
-    while let Some(line) = lines.next_line()? {
-        if !line.is_empty() {
-            events.push_alike(attributes.record(line));
-            body_bytes += line.len();
+    let mut batch = Events::new(Lines::new(&*body, settings.event_bytes_max)?, format);
+    while let Some(event) = batch.next_event()? {
+        if !event.is_empty() {
+            events.push_alike(attributes.record(event));
+            body_bytes += event.len();
         }
         let limit = settings.batch_bytes_max;
-        if lines.bytes_read() > limit as u64 {
+        if batch.bytes_read() > limit as u64 {
             return Err(Error::too_large(format!("the batch unpacks to more than {limit} bytes (batch_bytes_max)")));
         }
-        if lines.bytes_read() >= leased_bytes + LEASE_STEP_BYTES {
-            bodies.extend(&mut lease, (lines.bytes_read() - leased_bytes) as usize)?;
-            leased_bytes = lines.bytes_read();
+        if batch.bytes_read() >= leased_bytes + LEASE_STEP_BYTES {
+            bodies.extend(&mut lease, (batch.bytes_read() - leased_bytes) as usize)?;
+            leased_bytes = batch.bytes_read();
         }
     }
     Ok((events, body_bytes, lease))

@@ -1,0 +1,79 @@
+//! Tells a header from a first row by the kinds of their cells. A name differs in kind from the values below it, and
+//! a value does not. Where all cells are plain text there is no telling, and the first record counts as the header.
+
+use super::records::Record;
+use crate::connectors::dates;
+use crate::connectors::numbers::{self, Reading};
+
+/// What people and programs write for a value that they do not have.
+const MISSING: [&str; 8] = ["", "-", "?", "na", "n/a", "nan", "null", r"\n"];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Number,
+    Moment,
+    Boolean,
+    /// Of a mailbox or a web page.
+    Address,
+    Text,
+}
+
+pub fn is_number(cell: &str) -> bool {
+    numbers::read(cell.trim()) != Reading::NoNumber
+}
+
+/// `None` for a missing value.
+fn kind(cell: &str) -> Option<Kind> {
+    let cell = cell.trim();
+    let is_among = |words: &[&str]| words.iter().any(|word| word.eq_ignore_ascii_case(cell));
+    let is_mailbox = cell.split_once('@').is_some_and(|(user, host)| !user.is_empty() && host.contains('.'));
+    Some(match cell {
+        _ if is_among(&MISSING) => return None,
+        _ if is_number(cell) => Kind::Number,
+        _ if dates::is_moment(cell) => Kind::Moment,
+        _ if is_among(&["true", "false"]) => Kind::Boolean,
+        _ if (is_mailbox || cell.contains("://")) && !cell.contains(' ') => Kind::Address,
+        _ => Kind::Text,
+    })
+}
+
+fn column(records: &[Record], place: usize) -> impl Iterator<Item = Kind> {
+    records.iter().filter_map(move |record| kind(record.cells.get(place)?))
+}
+
+/// The cells in these places, if all are whole numbers.
+fn whole_numbers(record: &Record, places: &[usize]) -> Option<Vec<u32>> {
+    places.iter().map(|place| record.cells.get(*place)?.trim().parse().ok()).collect()
+}
+
+/// Whether the record's numbers name columns: years, as in `country,2019,2020`, or a table's axis, as in `,0,1,2`.
+pub fn has_numbers_for_names(record: &Record, below: &[Record]) -> bool {
+    let places: Vec<_> = (0..record.cells.len()).filter(|place| is_number(&record.cells[*place])).collect();
+    let Some(names) = whole_numbers(record, &places).filter(|names| !names.is_empty()) else { return false };
+    let is_axis = record.cells[0].trim().is_empty()
+        && names.len() == record.cells.len() - 1
+        && names.is_sorted_by(|left, right| left < right)
+        && below.iter().all(|row| !row.cells[0].trim().is_empty());
+    let are_years = |numbers: &[u32]| numbers.iter().all(|number| (1800..=2100).contains(number));
+    let is_series = |years: &[u32]| years.array_windows().all(|[left, right]| left.abs_diff(*right) == 1);
+    let is_alike = |row: &Record| {
+        whole_numbers(row, &places)
+            .is_some_and(|values| are_years(&values) && (is_series(&values) || !is_series(&names)))
+    };
+    is_axis || (names.len() > 1 && are_years(&names) && !below.iter().any(is_alike))
+}
+
+/// A cell of the record that is of the same kind as its column, unless another cell is clearly its column's name.
+pub fn value_among_names<'a>(record: &'a Record, below: &[Record]) -> Option<&'a str> {
+    let cells = || record.cells.iter().enumerate().filter_map(|(place, cell)| Some((place, kind(cell)?)));
+    let is_name = |(place, own): (usize, Kind)| {
+        let mut kinds = column(below, place);
+        kinds.next().is_some_and(|first| first != own && first != Kind::Text && kinds.all(|kind| kind == first))
+    };
+    let is_value = |(place, own): &(usize, Kind)| {
+        let alike = column(below, *place).filter(|kind| kind == own).count();
+        *own != Kind::Text && (below.is_empty() || 2 * alike > column(below, *place).count())
+    };
+    let (place, _) = cells().find(is_value)?;
+    (!cells().any(is_name) && !has_numbers_for_names(record, below)).then(|| record.cells[place].trim())
+}

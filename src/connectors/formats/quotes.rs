@@ -1,0 +1,101 @@
+//! Decides whether the quotes in a file enclose cells. With commas and semicolons they do, by RFC 4180. With tabs and
+//! bars, spreadsheets quote in the same way, but many programs write each row on one line and leave quotes as they are.
+//! Read as enclosing, two such quotes would join all the rows between them into one.
+
+use super::header::Header;
+use super::lines::Lines;
+use super::records::{self, Dialect, Record};
+use super::sample::Sample;
+use crate::model::error::{Error, Result};
+
+fn may_be_plain(delimiter: char) -> bool {
+    matches!(delimiter, '\t' | '|')
+}
+
+fn is_enclosed(cell: &str) -> bool {
+    let cell = cell.trim();
+    cell.len() > 1 && cell.starts_with('"') && cell.ends_with('"')
+}
+
+/// The first records, read in the way that shows the file's shape best. `has_quotes` is the setting.
+pub fn sample(take: &dyn Fn(Dialect) -> Result<Sample>, delimiter: char, has_quotes: Option<bool>) -> Result<Sample> {
+    let dialect = Dialect { delimiter, is_spaced: false, has_quotes: has_quotes.unwrap_or(true) };
+    let enclosed = take(dialect)?;
+    if has_quotes.is_some() || !may_be_plain(delimiter) {
+        return Ok(enclosed);
+    }
+    let plain = take(Dialect { has_quotes: false, ..dialect })?;
+    let is_better = plain.guess().is_some_and(|guess| {
+        guess.index + guess.fitting == plain.records.len()
+            && enclosed.guess().is_none_or(|other| other.fitting < guess.fitting)
+            && !plain.records[guess.index].cells.iter().any(|cell| is_enclosed(cell))
+    });
+    Ok(if is_better { plain } else { enclosed })
+}
+
+/// What a file's lines show when they are split at each delimiter.
+struct Survey {
+    has_opening_quote: bool,
+    /// Whether each has the header's width, and nothing that only a writer who quotes would write.
+    reads_as_plain: bool,
+}
+
+fn survey(mut lines: Lines<'_>, header: &Header, go_on: &dyn Fn() -> Result<()>) -> Result<Survey> {
+    let mut survey = Survey { has_opening_quote: false, reads_as_plain: true };
+    lines.skip_to(header.line)?;
+    let mut is_header = header.is_in_file;
+    while let Some(line) = go_on().and_then(|()| lines.next())? {
+        let mut cells = line.split(header.dialect.delimiter);
+        survey.reads_as_plain &= line.trim().is_empty() || header.fits(cells.clone());
+        if line.contains('"') {
+            survey.has_opening_quote |= cells.clone().any(|cell| cell.trim_start().starts_with('"'));
+            survey.reads_as_plain &= !cells.any(|cell| is_enclosed(cell) && (is_header || cell.contains("\"\"")));
+        }
+        is_header = false;
+    }
+    Ok(survey)
+}
+
+/// Whether a record has several lines, each of which is as wide as a row.
+fn joins_rows(record: &Record, header: &Header) -> bool {
+    let delimiter = header.dialect.delimiter;
+    record.cells.iter().any(|cell| cell.contains('\n')) && {
+        let text = record.cells.join(&delimiter.to_string());
+        text.split('\n').filter(|line| !line.is_empty()).all(|line| header.fits(line.split(delimiter)))
+    }
+}
+
+/// Reads the whole file, since the quote that tells may be anywhere in it.
+pub fn enclose_cells<'a>(
+    open: &dyn Fn() -> Result<Lines<'a>>,
+    header: &Header,
+    go_on: &dyn Fn() -> Result<()>,
+) -> Result<bool> {
+    if !may_be_plain(header.dialect.delimiter) || header.width() < 2 {
+        return Ok(true);
+    }
+    let Survey { has_opening_quote: true, reads_as_plain } = survey(open()?, header, go_on)? else { return Ok(true) };
+    let mut lines = open()?;
+    lines.skip_to(header.line)?;
+    loop {
+        match go_on().and_then(|()| records::next(&mut lines, Dialect { has_quotes: true, ..header.dialect })) {
+            Ok(None) => return Ok(true),
+            Ok(Some(record)) if record.is_blank() => {}
+            Ok(Some(record)) if reads_as_plain => {
+                if !header.fits(record.cells.iter()) || lines.number > record.line {
+                    return Ok(false);
+                }
+            }
+            Ok(Some(record)) if joins_rows(&record, header) => {
+                return Err(Error::invalid(format!(
+                    "line {}: a quote joins it to line {}, though each of the lines looks like a row; set csv.quotes",
+                    record.line, lines.number
+                )));
+            }
+            Ok(Some(_)) => {}
+            Err(error) if error.is_of_environment() => return Err(error),
+            // If neither way fits, the reading of the rows reports it.
+            Err(_) => return Ok(!reads_as_plain),
+        }
+    }
+}

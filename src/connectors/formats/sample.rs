@@ -1,0 +1,147 @@
+//! The first records of a CSV file under one delimiter, and what their shape says about where its header is.
+
+use super::kinds::{self, is_number};
+use super::lines::Lines;
+use super::records::{self, Dialect, Record};
+use crate::model::error::{Error, Result};
+
+const SAMPLE_RECORDS: usize = 200;
+const SAMPLE_BYTES: usize = 1 << 20;
+pub const TITLE_RECORDS_MAX: usize = 20;
+
+pub struct Sample {
+    pub dialect: Dialect,
+    /// Without blank ones.
+    pub records: Vec<Record>,
+    /// Why no more could be read in this dialect.
+    pub error: Option<Error>,
+}
+
+/// A record that could be the header by its shape.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Guess {
+    pub index: usize,
+    /// How many records from there on are as wide.
+    pub fitting: usize,
+}
+
+pub fn is_comment(line: &str) -> bool {
+    ["# ", "//", "```"].iter().any(|mark| line.starts_with(mark))
+}
+
+/// A word or two, without the dates and punctuation that titles have.
+fn is_like_name(text: &str) -> bool {
+    let is_word = |word: &str| {
+        word.starts_with(char::is_alphabetic) && word.chars().all(|char| char.is_alphanumeric() || "_-.".contains(char))
+    };
+    text.split_whitespace().count() <= 2 && text.split_whitespace().all(is_word)
+}
+
+impl Sample {
+    pub fn take(mut lines: Lines<'_>, dialect: Dialect, skips_first: bool) -> Result<Self> {
+        let (mut sample, mut size) = (Self { dialect, records: Vec::new(), error: None }, 0);
+        if skips_first {
+            lines.next()?;
+        }
+        while sample.records.len() < SAMPLE_RECORDS && size < SAMPLE_BYTES && sample.error.is_none() {
+            match records::next(&mut lines, dialect) {
+                Ok(Some(record)) if record.is_blank() => {}
+                Ok(Some(record)) => {
+                    size += sample.records.push_mut(record).cells.iter().map(|cell| cell.len() + 1).sum::<usize>()
+                }
+                Ok(None) => break,
+                Err(error) if error.is_of_environment() => return Err(error),
+                Err(error) => sample.error = Some(error),
+            }
+        }
+        Ok(sample)
+    }
+
+    /// How many records from this one on are as wide as it is.
+    pub fn fitting(&self, index: usize) -> usize {
+        self.records[index..].iter().filter(|record| record.cells.len() == self.records[index].cells.len()).count()
+    }
+
+    /// The first record that is no title, if it has several cells.
+    pub fn guess(&self) -> Option<Guess> {
+        let index = (0..self.records.len().min(TITLE_RECORDS_MAX)).find(|index| !self.is_title(*index))?;
+        let has_several = self.records[index].filled().count() > 1 || self.is_indexed_header(index);
+        has_several.then(|| Guess { index, fitting: self.fitting(index) })
+    }
+
+    /// The first record, if it has several cells.
+    pub fn first(&self) -> Option<Guess> {
+        (self.records.first()?.cells.len() > 1).then(|| Guess { index: 0, fitting: self.fitting(0) })
+    }
+
+    /// Whether the record that was guessed to be the header could as well be a title, or the row under a header.
+    pub fn is_unclear(&self, index: usize) -> bool {
+        self.may_be_title(index) || self.may_be_comment(index) || (index > 0 && self.may_be_under_header(index))
+    }
+
+    /// Whether a blank line lies between this record and the next. `None` for the last.
+    fn has_gap_below(&self, index: usize) -> Option<bool> {
+        Some(self.records.get(index + 1)?.line > self.records[index].line + 1)
+    }
+
+    /// Whether the record has a word in a column where those below it have numbers, and else only gaps.
+    fn heads_numbers(&self, index: usize) -> bool {
+        let Some([above, below @ ..]) = self.records.get(index..) else { return false };
+        let is_word = |place: &usize| !above.cells[*place].is_empty() && !is_number(&above.cells[*place]);
+        (0..above.cells.len()).filter(is_word).any(|place| {
+            let mut cells = below.iter().map(|record| record.cells.get(place));
+            cells.clone().flatten().any(|cell| is_number(cell))
+                && cells.all(|cell| cell.is_some_and(|cell| is_number(cell) || cell.trim().is_empty()))
+        })
+    }
+
+    fn is_title(&self, index: usize) -> bool {
+        let [title, next, ..] = &self.records[index..] else { return false };
+        if title.filled().count() == 1 {
+            return !self.is_indexed_header(index);
+        }
+        // A title that has several cells is told from a header that does not fit its rows by the blank line under it.
+        self.has_gap_below(index) == Some(true)
+            && self.fitting(index + 1) > self.fitting(index)
+            && next.filled().count() > title.filled().count()
+    }
+
+    /// Like `,city` above `ann,Oslo`, which is how pandas and R write one column beside its nameless index.
+    fn is_indexed_header(&self, index: usize) -> bool {
+        let [header, row, ..] = &self.records[index..] else { return false };
+        let ([corner, name], [key, _]) = (header.cells.as_slice(), row.cells.as_slice()) else { return false };
+        corner.trim().is_empty()
+            && !key.trim().is_empty()
+            && self.has_gap_below(index) == Some(false)
+            && !self.heads_numbers(index + 1)
+            && (is_like_name(name) || row.filled().any(is_number))
+    }
+
+    /// It stands apart from a block of records whose first could be the header.
+    fn may_be_title(&self, index: usize) -> bool {
+        self.has_gap_below(index) == Some(true)
+            && self.has_gap_below(index + 1) == Some(false)
+            && (self.records[index].filled().count() == 1 || self.heads_numbers(index + 1))
+    }
+
+    fn may_be_comment(&self, index: usize) -> bool {
+        is_comment(&self.records[index].cells[0]) && self.heads_numbers(index + 1)
+    }
+
+    /// Whether the title right above it could be a header with one name.
+    fn may_be_under_header(&self, index: usize) -> bool {
+        let (above, record) = (&self.records[index - 1], &self.records[index]);
+        if self.has_gap_below(index - 1) == Some(true) || self.heads_numbers(index) {
+            return false;
+        }
+        // Like `Smith, John`.
+        let is_one_value = above.cells.len() == 1 && record.cells[1..].iter().all(|cell| cell.starts_with(' '));
+        let is_padded_title = above.cells.len() > 1 && !above.cells[0].trim().is_empty();
+        is_one_value || (index == 1 && !is_padded_title && above.filled().all(is_like_name))
+    }
+
+    /// A cell that shows the record to be a row like those below it, and so no header.
+    pub fn value_in(&self, index: usize) -> Option<&str> {
+        kinds::value_among_names(&self.records[index], &self.records[index + 1..])
+    }
+}
