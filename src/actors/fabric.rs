@@ -73,7 +73,8 @@ pub struct Fabric {
 impl Services {
     pub(super) fn new(settings: Arc<Settings>, store: Arc<dyn Store>, clock: Clock) -> Result<Self> {
         let telemetry = Arc::new(Telemetry::new()?);
-        let database = Database::new(store, telemetry.commit_seconds.clone()).with_entities_max(settings.entities_max);
+        let database =
+            Database::new(store.clone(), telemetry.commit_seconds.clone()).with_entities_max(settings.entities_max);
         let meters = Meters::default();
         series::refresh(&mut database.read(), &meters)?;
         Ok(Self {
@@ -83,7 +84,7 @@ impl Services {
             stopping: watch::Sender::new(false),
             runs: Directory::default(),
             job_permits: Arc::new(Semaphore::new(settings.jobs_max)),
-            supervision: Supervision::new(settings.threads_max, settings.stall_limit()),
+            supervision: Supervision::new(settings.threads_max, settings.stall_limit()).with_store(store),
             settings,
             database,
             clock,

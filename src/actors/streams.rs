@@ -157,14 +157,18 @@ impl Streams {
     }
 
     pub fn intake(&self, id: &StreamId) -> Result<Arc<Intake>> {
-        let (changed, known) = &mut *self.intakes.lock();
-        if changed.has_changed().unwrap_or(true) {
-            changed.mark_unchanged();
-            known.clear();
-        }
-        if let Some(intake) = known.get(id) {
-            return Ok(intake.clone());
-        }
+        // The lock is not held across the read, which may wait for the database.
+        let changed_since = {
+            let (changed, known) = &mut *self.intakes.lock();
+            if changed.has_changed().unwrap_or(true) {
+                changed.mark_unchanged();
+                known.clear();
+            }
+            if let Some(intake) = known.get(id) {
+                return Ok(intake.clone());
+            }
+            changed.clone()
+        };
         streams::check_ordinary(id)?;
         let (stream, meter) = (self.get(id)?, |name| self.services.meters.system(&Place::of_stream(id), name));
         let intake = Arc::new(Intake {
@@ -174,7 +178,11 @@ impl Streams {
             events: meter("collect.events"),
             bytes: meter("collect.bytes"),
         });
-        Ok(known.entry(id.clone()).or_insert(intake).clone())
+        let (_, known) = &mut *self.intakes.lock();
+        if !changed_since.has_changed().unwrap_or(true) {
+            known.insert(id.clone(), intake.clone());
+        }
+        Ok(intake)
     }
 
     fn check_room(&self, snapshot: &dyn Snapshot, stream: &Intake) -> Result<()> {

@@ -88,7 +88,7 @@ async fn try_out(services: &Services, Release { id, spec, code, .. }: &Release) 
         let seed = InstanceSeed { services: services.clone(), run, code: code.clone(), component, index };
         let trial = services.supervision.spawn::<Trial>(seed.name(), Placement::Pool, (seed, txn.clone()));
         trial.tether.started().await.map_err(|reason| {
-            Error::unrunnable(format!("the old version goes on, since {} can't start: {reason}", trial.tether.name()))
+            reason.at(format_args!("the old version goes on, since {} can't start", trial.tether.name()))
         })?;
     }
     Ok(())

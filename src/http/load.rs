@@ -14,7 +14,7 @@ use actix_web::web::Bytes;
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::State;
+use super::{State, tasks};
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
 
@@ -162,7 +162,7 @@ impl Drop for Work {
         if let Some((handler, place)) = self.unfinished.take()
             && !(self.is_withdrawn || *self.state.fabric.services.stopping.borrow())
         {
-            actix_web::rt::spawn(async move {
+            tasks::spawn(&self.state, async move {
                 handler.await;
                 drop(place);
             });

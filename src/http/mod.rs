@@ -28,6 +28,7 @@ mod registry;
 mod route_pattern;
 mod route_tree;
 mod routes;
+mod tasks;
 #[cfg(test)]
 mod tests;
 
@@ -48,6 +49,7 @@ use self::load::Load;
 use self::routes::Routes;
 use crate::actors::fabric::Fabric;
 use crate::model::access::Role;
+use crate::storage::suspend;
 
 /// How long requests in flight may take to finish at shutdown.
 const SHUTDOWN_SECONDS: u64 = 10;
@@ -116,9 +118,10 @@ pub fn serve(
     let stopping = state.fabric.services.stopping.clone();
     let app = move || {
         let (routes, shared) = (Rc::new(routes()), state.clone());
-        App::new()
-            .app_data(state.clone())
-            .default_service(fn_service(move |request| routes.clone().serve(shared.clone(), request)))
+        suspend::forbid_blocking();
+        App::new().app_data(state.clone()).default_service(fn_service(move |request| {
+            tasks::serve(&shared, routes.clone().serve(shared.clone(), request))
+        }))
     };
     // The server's own handling of a shutdown signal would stop every arbiter, before the programs have drained.
     let server = HttpServer::new(app).tcp_nodelay(true).disable_signals().shutdown_timeout(SHUTDOWN_SECONDS);

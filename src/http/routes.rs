@@ -18,7 +18,7 @@ use super::load::{Class, Place, Work};
 use super::openapi::About;
 use super::route_pattern::{Segment, Variables};
 use super::route_tree::Finder;
-use super::{audit, params, peers};
+use super::{audit, params, peers, tasks};
 use crate::actors::namespaces;
 use crate::model::access::Role;
 use crate::model::error::{Error, Result, quoted};
@@ -383,10 +383,10 @@ impl Routes {
 
 /// A change goes on when its client hangs up, so its entry must too.
 async fn audited(state: &State, request: &HttpRequest, need: Need, answer: Work) -> HttpResponse {
-    let (state, request) = (state.clone(), request.clone());
-    let task = actix_web::rt::spawn(async move {
+    let (shared, request) = (state.clone(), request.clone());
+    let task = tasks::spawn(state, async move {
         let response = answer.await;
-        audit::record(&state, &request, need, response.status()).await;
+        audit::record(&shared, &request, need, response.status()).await;
         response
     });
     task.await.unwrap_or_else(|_| HttpResponse::InternalServerError().finish())

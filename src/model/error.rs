@@ -27,6 +27,8 @@ pub enum Kind {
     Unrunnable,
     /// The environment failed or is overloaded; the same request may work later.
     Unavailable,
+    /// The store is away or takes no writes. The work that met this is not at fault, and starts over.
+    Outage,
     /// The disk is short of room.
     Full,
     /// Damaged data or a bug.
@@ -61,7 +63,7 @@ impl Kind {
             Self::TooLarge => 413,
             Self::Unrunnable => 422,
             Self::Internal => 500,
-            Self::Unavailable => 503,
+            Self::Unavailable | Self::Outage => 503,
             Self::Full => 507,
         }
     }
@@ -124,6 +126,10 @@ impl Error {
         Self::new(Kind::Unavailable, message)
     }
 
+    pub fn outage(message: impl Into<String>) -> Self {
+        Self::new(Kind::Outage, message)
+    }
+
     pub fn internal(message: impl Into<String>) -> Self {
         Self::new(Kind::Internal, message)
     }
@@ -135,7 +141,11 @@ impl Error {
 
     /// Whether the same work may succeed later.
     pub fn may_pass(&self) -> bool {
-        matches!(self.kind, Kind::Unavailable | Kind::Full)
+        matches!(self.kind, Kind::Unavailable | Kind::Outage | Kind::Full)
+    }
+
+    pub fn is_outage(&self) -> bool {
+        self.kind == Kind::Outage
     }
 
     /// Says where the error happened, in front of its message.

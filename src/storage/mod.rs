@@ -35,6 +35,7 @@ mod staged_log;
 pub mod staging;
 pub mod state;
 pub mod store;
+pub mod suspend;
 pub mod txn;
 pub mod verify;
 mod watchers;

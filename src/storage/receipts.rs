@@ -36,7 +36,11 @@ impl Receipt {
     pub fn issue(&self, txn: &mut Txn, ttl_ms: u64) -> Result<bool> {
         let path = keys::receipt(self.log, &self.key);
         match txn.load(&path)?.filter(|earlier| earlier.time_ms + ttl_ms > self.time_ms) {
-            Some(earlier) if earlier.content == self.content => return Ok(false),
+            Some(earlier) if earlier.content == self.content => {
+                // A database may show a commit that its standby lacks. The answer to a write vouches for all before it.
+                txn.save(&path, &earlier);
+                return Ok(false);
+            }
             Some(_) => {
                 return Err(Error::unrunnable(format!(
                     "the Idempotency-Key {} was used for other events; use a new key for each request",

@@ -55,11 +55,6 @@ pub struct Room {
     pub reserve_bytes: u64,
 }
 
-/// Whether the reason for which an actor has ended is a shared store's, which comes back by itself.
-pub fn is_outage(reason: &str) -> bool {
-    reason.starts_with("the store ")
-}
-
 pub trait Store: Send + Sync {
     /// Shows at least every commit of this node that has succeeded so far.
     fn snapshot(&self) -> Arc<dyn Snapshot>;
@@ -74,6 +69,11 @@ pub trait Store: Send + Sync {
 
     /// Fails while the store can accept no commits.
     fn health(&self) -> Result<()>;
+
+    /// Whether reads are waiting for it now, so that whoever makes no progress is not to blame.
+    fn is_stalled(&self) -> bool {
+        false
+    }
 
     /// The last moment at which it was away. `None` if it never was.
     fn last_outage(&self) -> Option<Instant> {

@@ -12,6 +12,7 @@ mod brokers_ledger;
 mod client;
 mod cluster;
 mod cluster_faults;
+mod cluster_outages;
 mod compatibility;
 mod connector_columns;
 mod connector_databases;

@@ -40,7 +40,7 @@ impl Relay {
         let port = listen(&state, |state, client| {
             let (target, link, sockets) = &mut *state.lock().unwrap();
             if *link == Link::Up {
-                let server = TcpStream::connect(("127.0.0.1", *target)).unwrap();
+                let Ok(server) = TcpStream::connect(("127.0.0.1", *target)) else { return };
                 for (from, to) in [(&client, &server), (&server, &client)] {
                     let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
                     to.set_nodelay(true).unwrap();
@@ -50,6 +50,16 @@ impl Relay {
             sockets.extend((*link != Link::Down).then_some(client));
         });
         Self { port, state }
+    }
+
+    /// Cuts the connections that it has, too.
+    pub fn point_at(&self, target: u16) {
+        self.point_new_connections_at(target);
+        self.set(Link::Up);
+    }
+
+    pub fn point_new_connections_at(&self, target: u16) {
+        self.state.lock().unwrap().0 = target;
     }
 
     /// Cuts the connections that it has.

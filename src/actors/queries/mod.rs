@@ -192,14 +192,14 @@ impl Queries {
     ) -> Result<T> {
         let child = self.child(key)?;
         match child.tether.failure() {
-            Some(crash) => Err(Error::invalid(crash)),
+            Some(crash) => Err(Error::invalid(&crash.message)),
             None => child.ask(question).await.or_else(|error| self.child(key).and(Err(error))),
         }
     }
 
     pub async fn status(&self, key: &(Namespace, Uuid)) -> Result<Status> {
         match self.child(key)?.tether.failure() {
-            Some(crash) => Ok(Status { phase: Phase::Failed(Error::internal(crash)), rows: 0 }),
+            Some(crash) => Ok(Status { phase: Phase::Failed(Error::internal(&crash.message)), rows: 0 }),
             None => self.ask(key, async |query| Ok(query.status())).await,
         }
     }

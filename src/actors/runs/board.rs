@@ -119,7 +119,7 @@ impl Member {
     /// Why it is down, if it is.
     pub fn trouble(&self) -> Option<String> {
         if let Health::Restarting(reason) | Health::Failed(reason) = &*self.health.borrow() {
-            Some(reason.clone())
+            Some(reason.to_string())
         } else {
             None
         }

@@ -80,10 +80,12 @@ impl Guests {
         let mut health = instance.watch_health();
         let state = match health.borrow_and_update().clone() {
             Health::Starting => PostState::Starting,
+            // By the time that this can be told, the outage is over. It must not fail a run that is starting.
+            Health::Restarting(reason) if reason.is_outage() => PostState::Starting,
             Health::Running => PostState::Running,
-            Health::Restarting(reason) => PostState::Restarting(reason),
+            Health::Restarting(reason) => PostState::Restarting(reason.to_string()),
             Health::Stopped => return Ok(PostState::Stopped),
-            Health::Failed(reason) => return Ok(PostState::Failed(reason)),
+            Health::Failed(reason) => return Ok(PostState::Failed(reason.to_string())),
         };
         wakes.push(Wake::on_change(&health));
         Ok(state)

@@ -5,7 +5,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 
@@ -15,7 +15,7 @@ use super::instance::InstanceSeed;
 use super::task::{Duty, Shared, Task};
 use crate::actors::fabric::Services;
 use crate::actors::off_thread;
-use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
+use crate::actors::supervision::{Actor, Exit, Placement, Tether, Wake, stop_all};
 use crate::model::error::{Error, Result};
 use crate::model::meters::COMPLETION;
 use crate::model::names::Name;
@@ -25,11 +25,12 @@ use crate::storage::catalog::programs::{self, Ending};
 use crate::storage::outbox;
 use crate::storage::staging::{Stager, Staging};
 use crate::storage::store::Commit;
-use crate::storage::store::is_outage;
 use crate::storage::txn::Txn;
 use crate::storage::{keys, splits};
 
 const PROGRESS_PAUSE: Duration = Duration::from_millis(100);
+/// How long instances may take to resume after an outage of the store.
+const OUTAGE_AFTERMATH: Duration = Duration::from_secs(15);
 /// The component under which `before` and `after` run.
 const HOOKS: &str = "job";
 const MAPPERS: &str = "mappers";
@@ -44,7 +45,7 @@ struct Work {
     board: Arc<Board>,
     shared: RefCell<Option<Arc<Shared>>>,
     children: RefCell<Vec<Rc<Tether>>>,
-
+    began: Instant,
     outcome: Cell<Option<Result<()>>>,
 }
 
@@ -62,7 +63,7 @@ impl Actor for Job {
             return Err(Exit::Done);
         }
         let (shared, children, outcome) = Default::default();
-        let work = Work { seed, spec, board, shared, children, outcome };
+        let work = Work { seed, spec, board, shared, children, began: Instant::now(), outcome };
         work.show_progress([0, 0]);
         Ok(Self(Rc::new(work)))
     }
@@ -72,7 +73,7 @@ impl Actor for Job {
         match work.outcome.take() {
             None => Ok(Wake::on(async move { work.outcome.set(Some(work.run().await)) })),
             Some(Ok(())) => Err(Exit::Done),
-            Some(Err(error)) if is_outage(&error.message) => {
+            Some(Err(error)) if work.may_be_of_outage(&error) => {
                 work.stop_tasks().await;
                 Err(error.into())
             }
@@ -96,6 +97,12 @@ impl Drop for Job {
 }
 
 impl Work {
+    /// A call to a service that meets an outage fails like any other, so any failure just after one is tried again.
+    fn may_be_of_outage(&self, error: &Error) -> bool {
+        let is_recent = |last: Instant| last > self.began && last.elapsed() < OUTAGE_AFTERMATH;
+        error.is_outage() || self.seed.services.database.store().last_outage().is_some_and(is_recent)
+    }
+
     fn seed_of(&self, component: &'static str, index: usize) -> InstanceSeed {
         InstanceSeed {
             component: self.seed.run.program.component(Name::literal(component)),
@@ -195,9 +202,7 @@ impl Work {
         self.children.replace(tasks.clone());
         let ended = try_join_all(tasks.iter().map(async |task| {
             task.ended().await;
-            (task.health() == Health::Stopped)
-                .then_some(())
-                .ok_or_else(|| Error::unrunnable(task.failure().unwrap_or_default()))
+            task.failure().map_or(Ok(()), Err)
         }));
         let mut ended = std::pin::pin!(ended);
         loop {

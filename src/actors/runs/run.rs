@@ -174,8 +174,8 @@ impl Run {
     fn ending(&self) -> Option<Ending> {
         match self.driver.as_ref().map(Tether::health) {
             Some(Health::Stopped) => Some(Ending::Completed),
-            Some(Health::Failed(reason)) => Some(Ending::Failed(reason)),
-            _ => self.tethers().find_map(Tether::failure).map(Ending::Failed).or(self
+            Some(Health::Failed(reason)) => Some(Ending::Failed(reason.to_string())),
+            _ => self.tethers().find_map(Tether::failure).map(|reason| Ending::Failed(reason.to_string())).or(self
                 .seed
                 .board
                 .is_stopping()
@@ -185,7 +185,7 @@ impl Run {
 
     pub async fn wait_for_instances(&self) -> Result<()> {
         for tether in self.tethers() {
-            tether.started().await.map_err(|reason| Error::unrunnable(format!("{}: {reason}", tether.name())))?;
+            tether.started().await.map_err(|reason| reason.at(tether.name()))?;
         }
         Ok(())
     }

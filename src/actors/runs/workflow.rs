@@ -4,12 +4,11 @@
 use super::hook::{Hook, Occasion};
 use super::instance::InstanceSeed;
 use crate::actors::fabric::Services;
-use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
+use crate::actors::supervision::{Actor, Exit, Placement, Tether, Wake, stop_all};
 use crate::model::names::ProgramKind;
 use crate::model::spec::Step;
 use crate::storage::catalog::{programs, workflows};
 use crate::storage::keys;
-use crate::storage::store::is_outage;
 
 pub struct Workflow {
     seed: InstanceSeed,
@@ -26,9 +25,8 @@ impl Actor for Workflow {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        if let Some(hook) = self.hook.take().filter(|hook| hook.health() != Health::Stopped) {
-            let reason = hook.failure().unwrap_or_default();
-            return Err(if is_outage(&reason) { Exit::Crashed(reason) } else { Exit::GaveUp(reason) });
+        if let Some(reason) = self.hook.take().and_then(|hook| hook.failure()) {
+            return Err(if reason.is_outage() { reason.into() } else { Exit::GaveUp(reason.to_string()) });
         }
         let InstanceSeed { services: Services { database, clock, supervision, .. }, run, .. } = &self.seed;
         let runs_changed = Wake::on_change(&database.watch(&keys::all_runs()));

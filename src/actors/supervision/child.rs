@@ -20,9 +20,10 @@ pub enum Health {
     Starting,
     Running,
     /// It crashed for this reason, and will be started again.
-    Restarting(String),
+    Restarting(Error),
     Stopped,
-    Failed(String),
+    /// The reason is an outage, or else of the kind `Unrunnable`.
+    Failed(Error),
 }
 
 impl Health {
@@ -35,7 +36,7 @@ impl Health {
 pub struct Tether {
     pub(super) name: String,
     pub(super) health: watch::Receiver<Health>,
-    pub(super) first_start: watch::Receiver<Option<Result<(), String>>>,
+    pub(super) first_start: watch::Receiver<Option<Result<()>>>,
     pub(super) stop: watch::Sender<bool>,
 }
 
@@ -53,12 +54,12 @@ impl Tether {
     }
 
     /// Why the actor gave up, with its name.
-    pub fn failure(&self) -> Option<String> {
-        if let Health::Failed(reason) = self.health() { Some(format!("{}: {reason}", self.name)) } else { None }
+    pub fn failure(&self) -> Option<Error> {
+        if let Health::Failed(reason) = self.health() { Some(reason.at(&self.name)) } else { None }
     }
 
     /// Waits for the outcome of the first start, and gives the reason if it failed.
-    pub async fn started(&self) -> Result<(), String> {
+    pub async fn started(&self) -> Result<()> {
         let mut outcome = self.first_start.clone();
         outcome.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone()).unwrap_or(Ok(()))
     }

@@ -49,13 +49,15 @@ pub enum Exit {
     Done,
     /// It is started again.
     Crashed(String),
+    /// Like a crash, but the store is at fault and not the actor's work.
+    Outage(String),
     /// Starting again would not help; its parent decides what follows.
     GaveUp(String),
 }
 
 impl From<Error> for Exit {
     fn from(error: Error) -> Self {
-        Self::Crashed(error.to_string())
+        if error.is_outage() { Self::Outage(error.to_string()) } else { Self::Crashed(error.to_string()) }
     }
 }
 

@@ -16,6 +16,7 @@ use super::pool::{Pool, Seat};
 use super::{Actor, Exit};
 use crate::model::error::{Error, Result};
 use crate::model::log_line::one_line;
+use crate::storage::store::Store;
 
 const BACKOFF_MIN: Duration = Duration::from_millis(50);
 const BACKOFF_MAX: Duration = Duration::from_secs(10);
@@ -46,6 +47,8 @@ pub struct Supervision {
     restarts: Arc<Mutex<BTreeMap<&'static str, u64>>>,
     /// How long an actor may hold its thread.
     pub stall_limit: Duration,
+    /// The time in which this store does not answer counts against no actor.
+    store: Option<Arc<dyn Store>>,
 }
 
 impl Supervision {
@@ -55,7 +58,12 @@ impl Supervision {
             aside: Pool::new(THREADS_ASIDE).with_io(),
             restarts: Arc::default(),
             stall_limit,
+            store: None,
         }
+    }
+
+    pub fn with_store(self, store: Arc<dyn Store>) -> Self {
+        Self { store: Some(store), ..self }
     }
 
     /// How often actors of each role have been restarted.
@@ -66,7 +74,7 @@ impl Supervision {
     /// Spawns one of the server's own services, and waits until it has started.
     pub async fn start<A: Actor>(&self, placement: Placement, seed: A::Seed) -> Result<Child<A>> {
         let child = self.spawn(format!("the {} service", A::ROLE), placement, seed);
-        child.tether.started().await.map_err(Error::internal).map(|()| child)
+        child.tether.started().await.map_err(|reason| Error::internal(&reason.message)).map(|()| child)
     }
 
     pub fn spawn<A: Actor>(&self, name: String, placement: Placement, seed: A::Seed) -> Child<A> {
@@ -98,7 +106,7 @@ struct Supervisor<A: Actor> {
     placement: Placement,
     seed: A::Seed,
     health: watch::Sender<Health>,
-    first_start: watch::Sender<Option<Result<(), String>>>,
+    first_start: watch::Sender<Option<Result<()>>>,
     address: watch::Sender<Option<Addr<Host<A>>>>,
     stop_asked: watch::Receiver<bool>,
 }
@@ -119,20 +127,27 @@ impl<A: Actor> Supervisor<A> {
             // A life's vitals go when its thread lets go of it.
             stuck.retain(|vitals| vitals.strong_count() > 0);
             self.address.send_replace(None);
-            if let Exit::Crashed(reason) | Exit::GaveUp(reason) = &exit {
-                self.report_start(Err(reason.clone()));
-            }
-            let reason = match exit {
+            let (reason, restarts) = match exit {
                 Exit::Done => break Health::Stopped,
-                Exit::Crashed(reason) if A::RESTARTS && stuck.len() < STUCK_THREADS_MAX => reason,
-                Exit::Crashed(reason) | Exit::GaveUp(reason) => break Health::Failed(reason),
+                Exit::Crashed(reason) => (Error::unrunnable(reason), A::RESTARTS),
+                Exit::Outage(reason) => (Error::outage(reason), A::RESTARTS),
+                Exit::GaveUp(reason) => (Error::unrunnable(reason), false),
             };
+            self.report_start(Err(reason.clone()));
+            if !restarts || stuck.len() >= STUCK_THREADS_MAX {
+                break Health::Failed(reason);
+            }
             if born.elapsed() > BACKOFF_MAX {
                 backoff = BACKOFF_MIN;
             }
-            tracing::warn!("{} ended, and restarts in {} ms: {}", self.name, backoff.as_millis(), one_line(&reason));
+            tracing::warn!(
+                "{} ended, and restarts in {} ms: {}",
+                self.name,
+                backoff.as_millis(),
+                one_line(&reason.message)
+            );
             *self.supervision.restarts.lock().entry(A::ROLE).or_default() += 1;
-            A::restarting(&self.seed, &reason, is_stall);
+            A::restarting(&self.seed, &reason.message, is_stall);
             self.health.send_replace(Health::Restarting(reason));
             if tokio::time::timeout(backoff, stop_asked(self.stop_asked.clone())).await.is_ok() {
                 break Health::Stopped;
@@ -142,7 +157,7 @@ impl<A: Actor> Supervisor<A> {
         self.health.send_replace(end);
     }
 
-    fn report_start(&self, outcome: Result<(), String>) {
+    fn report_start(&self, outcome: Result<()>) {
         self.first_start.send_modify(|first| *first = first.take().or(Some(outcome)));
     }
 
@@ -186,6 +201,9 @@ impl<A: Actor> Supervisor<A> {
                     return Exit::Crashed("another instance blocked the thread that they share".to_owned());
                 }
                 _ = checks.tick() => {
+                    if self.supervision.store.as_ref().is_some_and(|store| store.is_stalled()) {
+                        continue;
+                    }
                     if running.check(&vitals.running) >= CHECKS_PER_STALL {
                         stuck.push(Arc::downgrade(&vitals));
                         seat.iter().for_each(Seat::abandon);

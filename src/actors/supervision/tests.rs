@@ -130,7 +130,7 @@ fn a_blocked_thread_is_left_behind_until_the_actor_has_lost_three() {
             block(&stuck, released).await;
         }
         stuck.tether.ended().await;
-        assert!(matches!(stuck.tether.health(), Health::Failed(reason) if reason.contains("held its thread")));
+        assert!(matches!(stuck.tether.health(), Health::Failed(reason) if reason.message.contains("held its thread")));
         started(&neighbour, &diary, 4).await;
         assert_eq!(bump(&neighbour).await, Ok(1));
     });

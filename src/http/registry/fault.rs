@@ -63,7 +63,7 @@ impl From<Error> for Fault {
             Kind::NotFound => (StatusCode::NOT_FOUND, "notFoundError"),
             Kind::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "requestTooLargeError"),
             Kind::Throttled => (StatusCode::TOO_MANY_REQUESTS, "rateLimitReached"),
-            Kind::Unavailable | Kind::Remote => (StatusCode::SERVICE_UNAVAILABLE, "systemFailureError"),
+            Kind::Unavailable | Kind::Outage | Kind::Remote => (StatusCode::SERVICE_UNAVAILABLE, "systemFailureError"),
             Kind::Full => (StatusCode::INSUFFICIENT_STORAGE, "systemFailureError"),
             Kind::Internal => {
                 tracing::error!("{error}");

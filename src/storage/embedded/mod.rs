@@ -108,7 +108,7 @@ impl EmbeddedStore {
 }
 
 fn closed() -> Error {
-    Error::unavailable("the store is closed")
+    Error::outage("the store is closed")
 }
 
 fn in_directory(error: Error, path: &Path) -> Error {

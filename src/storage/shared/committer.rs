@@ -2,6 +2,7 @@
 //!
 //! When the connection is lost during the second, the group may or may not have been committed. The next attempt takes
 //! the lock, which waits for that transaction's end, and looks for the group's id in the journal before it repeats anything.
+//! A group that it finds there is acknowledged only once the synchronous standbys have it too.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -71,7 +72,7 @@ fn weight_bytes(commit: &Commit) -> usize {
 }
 
 pub async fn run(node: Arc<Node>, clock: Clock, mut requests: mpsc::UnboundedReceiver<Request>) {
-    let (committer, mut is_open) = (Committer { node, clock, line: Line::default() }, true);
+    let (committer, mut is_open) = (Committer { node, clock, line: Line::for_journal() }, true);
     while is_open && let Some(Request::Commit(first, reply)) = requests.recv().await {
         let (mut bytes, mut commits, mut replies) = (weight_bytes(&first), vec![first], vec![reply]);
         while is_open && bytes < GROUP_BYTES_MAX && commits.len() < GROUP_COMMITS_MAX {
@@ -84,7 +85,8 @@ pub async fn run(node: Arc<Node>, clock: Clock, mut requests: mpsc::UnboundedRec
                 Err(_) => break,
             }
         }
-        let answers = committer.commit(&commits).await.unwrap_or_else(|error| vec![Err(error.into()); commits.len()]);
+        let answers = committer.node.health.watch_commit(committer.commit(&commits)).await;
+        let answers = answers.unwrap_or_else(|error| vec![Err(error.into()); commits.len()]);
         drop(commits);
         replies.into_iter().zip(answers).for_each(|(reply, answer)| drop(reply.send(answer)));
     }
@@ -98,7 +100,7 @@ struct Committer {
 
 impl Committer {
     async fn commit(&self, commits: &[Commit]) -> Result<Vec<Answer>> {
-        self.node.journal.health()?;
+        self.node.health.check_reads()?;
         let (mut sent, mut first_fault, mut is_unsure) = (None, None, false);
         loop {
             let fault = match self.attempt(commits, &mut sent).await {
@@ -114,7 +116,7 @@ impl Committer {
                     tokio::time::sleep(Duration::from_millis(100)).await
                 }
                 fault if is_unsure => {
-                    return Err(Error::unavailable(format!("{}; the write may have been applied", Error::from(fault))));
+                    return Err(Error::outage(format!("{}; the write may have been applied", Error::from(fault))));
                 }
                 fault => return Err(fault.into()),
             }
@@ -129,7 +131,7 @@ impl Committer {
     }
 
     async fn attempt(&self, commits: &[Commit], sent: &mut Option<Sent>) -> Result<Vec<Answer>, Fault> {
-        let connection = self.line.get(&self.node.pool.address).await?;
+        let connection = self.line.get(&self.node.pool.connector).await?;
         let transaction = async {
             let outcome = self.transact(&connection, commits, sent).await;
             if !matches!(outcome, Ok((_, true))) {
@@ -157,10 +159,10 @@ impl Committer {
             self.node.catch_up(connection).await?;
         }
         let seq = head.first().map(|head| head.get(0)).filter(|seq| *seq == self.node.journal.moment().seq + 1);
-        seq.ok_or_else(|| Fault::Transient(Error::unavailable("the store has taken its lock from this node")))
+        seq.ok_or_else(|| Fault::Transient(Error::outage("the store has taken its lock from this node")))
     }
 
-    /// Also returns whether it has committed the transaction.
+    /// Also returns whether it has ended the transaction.
     async fn transact(
         &self,
         connection: &Connection,
@@ -172,9 +174,11 @@ impl Committer {
             let found = connection.query("SELECT id FROM flowstead_journal WHERE seq = $1", &[&earlier.seq]).await?;
             let found = found
                 .first()
-                .ok_or_else(|| Error::unavailable("the store was away so long that the write's outcome is unknown"))?;
+                .ok_or_else(|| Error::outage("the store was away so long that the write's outcome is unknown"))?;
             if found.get::<_, i64>(0) == earlier.id {
-                return Ok((earlier.answers.clone(), false));
+                connection.run("ROLLBACK").await?;
+                connection.await_standbys().await?;
+                return Ok((earlier.answers.clone(), true));
             }
         }
         *sent = None;

@@ -1,25 +1,33 @@
 //! Connections to the database, each with its prepared statements.
+//!
+//! All connections of a node go to one host, which takes writes. When that changes, the others are closed.
 
 use std::collections::HashMap;
-use std::fmt;
+use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::task::AbortHandle;
-use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, Config, Row, Statement};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{AsyncMessage, Client, Row, Statement};
 
+use super::address::{Address, Host};
 use crate::model::error::{Error, Result};
 
 const POOL_SIZE: usize = 4;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a read, or a small write.
-const TIMEOUT: Duration = Duration::from_secs(10);
+pub const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A write that changes nothing. Its commit waits for the synchronous standbys, which then have all that was visible
+/// before it. While they are away one such write waits, and its lock has the others fail instead of piling up.
+const AWAIT_STANDBYS: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+    UPDATE flowstead_marks SET value = value WHERE name = 'format'";
+/// The function of PostgreSQL that warns when its wait for a standby is cancelled. The commit then reports success.
+const STANDBY_WAIT_ROUTINE: &str = "SyncRepWaitForLSN";
 
 /// A node that freezes while it has the lock must lose it before the others' leases run out.
 const SETTINGS: &str = "SET idle_in_transaction_session_timeout = 4000";
@@ -38,57 +46,6 @@ const WISHES: [&str; 8] = [
 
 pub type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 
-/// It shows no password.
-#[derive(Clone)]
-pub struct Address {
-    config: Config,
-    shown: String,
-}
-
-impl Address {
-    /// With `sslmode=require`, `verify-ca` or `verify-full` it uses TLS, and always checks the certificate.
-    pub fn parse(url: &str) -> Result<Self> {
-        let wrong = |cause: &dyn fmt::Display| {
-            Error::invalid(format!("the store must be a URL like postgres://user:password@host/database: {cause}"))
-        };
-        let parsed = url::Url::parse(url).map_err(|error| wrong(&error))?;
-        if !matches!(parsed.scheme(), "postgres" | "postgresql") {
-            return Err(wrong(&"it has another scheme"));
-        }
-        let url = ["verify-ca", "verify-full"]
-            .iter()
-            .fold(url.to_owned(), |url, mode| url.replace(&format!("sslmode={mode}"), "sslmode=require"));
-        let mut config: Config = url.parse().map_err(|error| wrong(&causes(&error)))?;
-        if config.get_ssl_mode() != SslMode::Require {
-            config.ssl_mode(SslMode::Disable);
-        }
-        config.application_name("flowstead").keepalives_idle(TIMEOUT);
-        // From what is really used, since another parser may take a part of the password for the host.
-        let host = config.get_hosts().first().map_or(String::new(), |host| match host {
-            Host::Tcp(name) => name.clone(),
-            Host::Unix(path) => path.display().to_string(),
-        });
-        let port = config.get_ports().first().map_or(String::new(), |port| format!(":{port}"));
-        Ok(Self { shown: format!("postgres://{host}{port}/{}", config.get_dbname().unwrap_or_default()), config })
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.shown)
-    }
-}
-
-pub fn tls(has_roots: bool) -> Result<MakeRustlsConnect> {
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(
-        has_roots.then(|| rustls_native_certs::load_native_certs().certs).into_iter().flatten(),
-    );
-    let tls = rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-    let tls = tls.with_safe_default_protocol_versions().map_err(|error| Error::internal(error.to_string()))?;
-    Ok(MakeRustlsConnect::new(tls.with_root_certificates(roots).with_no_client_auth()))
-}
-
 fn causes(error: &(dyn std::error::Error + 'static)) -> String {
     std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
@@ -102,16 +59,24 @@ pub enum Fault {
     Refused(Error),
 }
 
+fn away(cause: impl std::fmt::Display) -> Fault {
+    Fault::Lost(Error::outage(format!("the store is away: {cause}")))
+}
+
+fn silence(limit: Duration) -> String {
+    format!("it did not answer within {} s", limit.as_secs())
+}
+
 impl From<tokio_postgres::Error> for Fault {
     fn from(error: tokio_postgres::Error) -> Self {
         match error
             .as_db_error()
             .filter(|error| error.parsed_severity().is_none_or(|severity| severity == Severity::Error))
         {
-            None => Self::Lost(Error::unavailable(format!("the store is away: {}", causes(&error)))),
+            None => away(causes(&error)),
             Some(refusal) => {
                 let error =
-                    Error::unavailable(format!("the store failed: {} ({})", refusal.message(), refusal.code().code()));
+                    Error::outage(format!("the store failed: {} ({})", refusal.message(), refusal.code().code()));
                 let is_transient =
                     refusal.code().code().starts_with("40") || *refusal.code() == SqlState::LOCK_NOT_AVAILABLE;
                 if is_transient { Self::Transient(error) } else { Self::Refused(error) }
@@ -132,35 +97,109 @@ impl From<Fault> for Error {
     }
 }
 
+/// Finds the host that takes writes among those of an address.
+pub struct Connector {
+    address: Address,
+    /// The index of the host in use. Each change, even to the same value, closes all connections.
+    current: watch::Sender<usize>,
+}
+
+impl Connector {
+    pub fn new(address: &Address) -> Self {
+        Self { address: address.clone(), current: watch::Sender::new(0) }
+    }
+
+    /// Tries each host in turn, beginning with the one in use.
+    pub async fn open(&self) -> Result<Connection, Fault> {
+        let Address { hosts, connect_timeout, .. } = &self.address;
+        let (first, mut failures) = (*self.current.borrow(), Vec::new());
+        for index in (first..hosts.len()).chain(0..first) {
+            let opened = tokio::time::timeout(*connect_timeout, self.open_at(&hosts[index])).await;
+            match opened.unwrap_or_else(|_| Err(silence(*connect_timeout))) {
+                Ok(mut connection) => {
+                    if self.current.send_if_modified(|current| std::mem::replace(current, index) != index) {
+                        tracing::info!("the store is now at {}", hosts[index].shown);
+                    }
+                    connection.outdated.mark_unchanged();
+                    return Ok(connection);
+                }
+                Err(cause) if hosts.len() == 1 => failures.push(cause),
+                Err(cause) => failures.push(format!("{}: {cause}", hosts[index].shown)),
+            }
+        }
+        Err(away(failures.join("; ")))
+    }
+
+    async fn open_at(&self, host: &Host) -> Result<Connection, String> {
+        let failed = |error: tokio_postgres::Error| causes(&error);
+        let tls = self.address.tls.connector().map_err(|error| error.to_string())?;
+        let (client, mut socket) = host.config.connect(tls).await.map_err(failed)?;
+        let has_skipped_standby = Arc::new(AtomicBool::new(false));
+        let warned = has_skipped_standby.clone();
+        let driver = tokio::spawn(async move {
+            while let Some(Ok(message)) = poll_fn(|context| socket.poll_message(context)).await {
+                if matches!(message, AsyncMessage::Notice(notice) if notice.routine() == Some(STANDBY_WAIT_ROUTINE)) {
+                    warned.store(true, Ordering::SeqCst);
+                }
+            }
+        });
+        let connection = Connection {
+            client,
+            statements: Mutex::default(),
+            driver: driver.abort_handle(),
+            has_skipped_standby,
+            current: self.current.clone(),
+            outdated: self.current.subscribe(),
+        };
+        let client = &connection.client;
+        let is_read_only = client.query_typed_one("SHOW transaction_read_only", &[]).await.map_err(failed)?;
+        if is_read_only.try_get::<_, &str>(0).map_err(failed)? == "on" {
+            return Err("it is read-only, as a standby is".to_owned());
+        }
+        client.batch_execute(SETTINGS).await.map_err(failed)?;
+        futures_util::future::join_all(WISHES.map(|wish| client.batch_execute(wish))).await;
+        Ok(connection)
+    }
+}
+
 pub struct Connection {
     pub client: Client,
     statements: Mutex<HashMap<&'static str, Statement>>,
     driver: AbortHandle,
+    /// A commit has returned without the confirmation of a synchronous standby.
+    has_skipped_standby: Arc<AtomicBool>,
+    /// Those of its [`Connector`].
+    current: watch::Sender<usize>,
+    outdated: watch::Receiver<usize>,
 }
 
 impl Connection {
-    pub async fn open(address: &Address) -> Result<Self, Fault> {
-        let open = async {
-            let (client, driver) =
-                address.config.connect(tls(address.config.get_ssl_mode() == SslMode::Require)?).await?;
-            let connection = Self { client, statements: Mutex::default(), driver: tokio::spawn(driver).abort_handle() };
-            connection.client.batch_execute(SETTINGS).await?;
-            futures_util::future::join_all(WISHES.map(|wish| connection.client.batch_execute(wish))).await;
-            Ok(connection)
-        };
-        tokio::time::timeout(CONNECT_TIMEOUT, open).await.unwrap_or_else(|_| Err(silence(CONNECT_TIMEOUT)))
-    }
-
     pub fn is_closed(&self) -> bool {
-        self.client.is_closed() || self.driver.is_finished()
+        self.client.is_closed() || self.driver.is_finished() || self.outdated.has_changed().unwrap_or(true)
     }
 
-    /// Hangs up if the database does not answer in time.
+    fn hang_up(&self, cause: impl std::fmt::Display) -> Fault {
+        self.driver.abort();
+        away(cause)
+    }
+
+    /// A server that has become read-only is no longer the one to ask, for reads either.
+    fn fault(&self, error: tokio_postgres::Error) -> Fault {
+        if error.code() != Some(&SqlState::READ_ONLY_SQL_TRANSACTION) {
+            return error.into();
+        }
+        self.current.send_modify(|_| ());
+        self.hang_up("it has become read-only")
+    }
+
+    /// Hangs up if the database does not answer in time, or the node turns to another host.
     pub async fn within<T>(&self, limit: Duration, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
-        tokio::time::timeout(limit, work).await.unwrap_or_else(|_| {
-            self.driver.abort();
-            Err(silence(limit))
-        })
+        let mut outdated = self.outdated.clone();
+        tokio::select! {
+            biased;
+            outcome = tokio::time::timeout(limit, work) => outcome.unwrap_or_else(|_| Err(self.hang_up(silence(limit)))),
+            _ = outdated.changed() => Err(self.hang_up("its host no longer takes writes")),
+        }
     }
 
     pub async fn prepared(&self, sql: &'static str) -> Result<Statement, Fault> {
@@ -174,15 +213,31 @@ impl Connection {
 
     /// Once the statement is prepared, this sends it at its first poll. So those that are joined go out together, in order.
     pub async fn send(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>, Fault> {
-        Ok(self.client.query(&self.prepared(sql).await?, parameters).await?)
+        self.client.query(&self.prepared(sql).await?, parameters).await.map_err(|error| self.fault(error))
     }
 
     pub async fn query(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>, Fault> {
         self.within(TIMEOUT, self.send(sql, parameters)).await
     }
 
+    /// A commit that no standby has confirmed counts as one whose answer was lost.
     pub async fn run(&self, sql: &str) -> Result<(), Fault> {
-        Ok(self.client.batch_execute(sql).await?)
+        self.client.batch_execute(sql).await.map_err(|error| self.fault(error))?;
+        if self.has_skipped_standby.load(Ordering::SeqCst) {
+            return Err(self.hang_up("its wait for a synchronous standby was cancelled"));
+        }
+        Ok(())
+    }
+
+    /// Returns once all that is visible is as durable as a commit would be. A primary that restarts, or whose wait is
+    /// cancelled, shows commits that a failover would lose.
+    pub async fn await_standbys(&self) -> Result<(), Fault> {
+        self.within(TIMEOUT, self.run(AWAIT_STANDBYS)).await.map_err(|fault| {
+            self.hang_up(format_args!(
+                "it confirms no write, as when a synchronous standby is down ({})",
+                Error::from(fault)
+            ))
+        })
     }
 }
 
@@ -192,44 +247,54 @@ impl Drop for Connection {
     }
 }
 
-fn silence(limit: Duration) -> Fault {
-    Fault::Lost(Error::unavailable(format!("the store is away: it did not answer within {} s", limit.as_secs())))
-}
-
 /// One connection, which is opened when it is needed.
 #[derive(Default)]
-pub struct Line(tokio::sync::Mutex<Option<Arc<Connection>>>);
+pub struct Line {
+    connection: tokio::sync::Mutex<Option<Arc<Connection>>>,
+    awaits_standbys: bool,
+}
 
 impl Line {
-    pub async fn get(&self, address: &Address) -> Result<Arc<Connection>, Fault> {
-        let mut line = self.0.lock().await;
-        match line.as_ref().filter(|connection| !connection.is_closed()) {
-            Some(connection) => Ok(connection.clone()),
-            None => Ok(line.insert(Arc::new(Connection::open(address).await?)).clone()),
+    /// For one who reads the journal, and so decides which commits the node shows. After a restart of the database,
+    /// every connection is a new one.
+    pub fn for_journal() -> Self {
+        Self { awaits_standbys: true, ..Self::default() }
+    }
+
+    pub async fn get(&self, connector: &Connector) -> Result<Arc<Connection>, Fault> {
+        let mut line = self.connection.lock().await;
+        if let Some(connection) = line.as_ref().filter(|connection| !connection.is_closed()) {
+            return Ok(connection.clone());
         }
+        *line = None;
+        let connection = connector.open().await?;
+        if self.awaits_standbys {
+            connection.await_standbys().await?;
+        }
+        Ok(line.insert(Arc::new(connection)).clone())
     }
 }
 
 /// For statements outside a transaction, any number of which may share a connection.
 pub struct Pool {
-    pub address: Address,
+    pub connector: Connector,
     lines: [Line; POOL_SIZE],
     turns: AtomicUsize,
 }
 
 impl Pool {
     pub fn new(address: &Address) -> Self {
-        Self { address: address.clone(), lines: Default::default(), turns: AtomicUsize::new(0) }
+        Self { connector: Connector::new(address), lines: Default::default(), turns: AtomicUsize::new(0) }
     }
 
     /// One that no one else is using, if there is any.
     pub async fn get(&self) -> Result<Arc<Connection>, Fault> {
         let is_free = |line: &&Line| {
-            line.0.try_lock().is_ok_and(|line| line.as_ref().is_none_or(|used| Arc::strong_count(used) == 1))
+            line.connection.try_lock().is_ok_and(|line| line.as_ref().is_none_or(|used| Arc::strong_count(used) == 1))
         };
         let line = self.lines.iter().find(is_free);
         line.unwrap_or_else(|| &self.lines[self.turns.fetch_add(1, Ordering::Relaxed) % POOL_SIZE])
-            .get(&self.address)
+            .get(&self.connector)
             .await
     }
 }

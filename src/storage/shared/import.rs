@@ -6,9 +6,9 @@ use bytes::Bytes;
 use tokio::runtime::Runtime;
 
 use super::committer::{APPEND, ChunkColumns, PUT};
-use super::connection::{Address, Connection};
+use super::connection::{Connection, Connector};
 use super::schema::{self, Columns, FORMAT};
-use super::{wait_for, with_runtime};
+use super::{Address, wait_for, with_runtime};
 use crate::model::error::{Error, Result};
 use crate::storage::chunk::Chunk;
 use crate::storage::staged_log::StoredLog;
@@ -31,9 +31,9 @@ impl Import {
         const CLAIM: &str = "UPDATE flowstead_marks SET value = 0 WHERE name = 'format'
             AND (SELECT value FROM flowstead_marks WHERE name = 'head') = 0
             AND (value = 0 OR NOT EXISTS (SELECT 1 FROM flowstead_cells)) RETURNING value";
-        let address = address.clone();
+        let connector = Connector::new(address);
         let claim = async move {
-            let (connection, _) = schema::ensure(&address).await?;
+            let (connection, _) = schema::ensure(&connector).await?;
             if connection.query(CLAIM, &[]).await?.is_empty() {
                 return Err(Error::conflict(
                     "it has data already; migrate into an empty database, before any node starts on it",

@@ -12,7 +12,7 @@ use tokio_postgres::Row;
 use super::Node;
 use super::cache::{Chunks, Values};
 use super::changes::{self, Change};
-use super::connection::{Connection, Fault, Line};
+use super::connection::{Connection, Fault, Line, TIMEOUT};
 use super::schema::LOG_TAG;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
@@ -52,10 +52,6 @@ pub struct Journal {
     state: Mutex<State>,
     chunks: Mutex<Chunks>,
     chunk_bytes_max: usize,
-    /// Why the last look failed.
-    trouble: Mutex<Option<Error>>,
-    /// When a look last failed, or the first since then succeeded.
-    last_outage: Mutex<Option<Instant>>,
     clock: Clock,
     pub watchers: Watchers,
 }
@@ -81,8 +77,6 @@ impl Journal {
             state: Mutex::new(State { moment, history_end: Arc::default(), replaced: VecDeque::new(), values }),
             chunks: Mutex::default(),
             chunk_bytes_max: cache_bytes_max / 2,
-            trouble: Mutex::default(),
-            last_outage: Mutex::default(),
             clock,
             watchers: Watchers::default(),
         }
@@ -90,14 +84,6 @@ impl Journal {
 
     pub fn moment(&self) -> Arc<Moment> {
         self.state.lock().moment.clone()
-    }
-
-    pub fn health(&self) -> Result<()> {
-        self.trouble.lock().clone().map_or(Ok(()), Err)
-    }
-
-    pub fn last_outage(&self) -> Option<Instant> {
-        *self.last_outage.lock()
     }
 
     /// The oldest commit that a snapshot is at.
@@ -173,6 +159,15 @@ impl Node {
             // The node is new, or was away for longer than the journal is kept, or the database has lost commits.
             let last = connection.query("SELECT seq, id FROM flowstead_journal ORDER BY seq DESC LIMIT 1", &[]).await?;
             let last = last.first().ok_or_else(|| Error::internal("the store's journal is empty"))?;
+            // The journal ends before the node's commit, or has another under its number.
+            let has_lost_commits = last.get::<_, i64>(0) < since.seq
+                || rows.first().is_some_and(|first| first.get::<_, i64>(0) == since.seq);
+            if has_lost_commits {
+                tracing::error!(
+                    "the database has lost commits that this node had seen, as after a restore or a failover to an \
+                     asynchronous standby; the node goes on from what is left"
+                );
+            }
             self.journal.skip(since, last.get(0), last.get(1));
             return Ok(true);
         }
@@ -198,28 +193,24 @@ impl Node {
 
 /// One look answers all who asked before it began.
 pub async fn follow(node: Arc<Node>, mut asks: mpsc::UnboundedReceiver<oneshot::Sender<Result<()>>>) {
-    let (line, mut pause) = (Line::default(), PAUSE_MIN);
+    let (line, mut pause) = (Line::for_journal(), PAUSE_MIN);
     loop {
         let mut askers = Vec::new();
         if tokio::time::timeout(pause, asks.recv_many(&mut askers, usize::MAX)).await == Ok(0) {
             return;
         }
-        let look = async || node.catch_up(&*line.get(&node.pool.address).await?).await;
-        let outcome = match look().await {
-            // The connection may have been cut without the database being away.
-            Err(_) if node.journal.health().is_ok() => look().await,
-            outcome => outcome,
-        };
+        let look = async || node.catch_up(&*line.get(&node.pool.connector).await?).await;
+        let outcome = node.health.watch_look(async {
+            let began = Instant::now();
+            Ok(match look().await {
+                // The connection may have been cut without the database being away.
+                Err(_) if node.health.check_reads().is_ok() && began.elapsed() < TIMEOUT => look().await,
+                outcome => outcome,
+            }?)
+        });
+        let outcome = outcome.await;
         pause = if matches!(outcome, Ok(true)) { PAUSE_MIN } else { PAUSE_MAX.min(2 * pause) };
-        let outcome = outcome.map(drop).map_err(Error::from);
-        if outcome.is_err() || node.journal.health().is_err() {
-            *node.journal.last_outage.lock() = Some(Instant::now());
-        }
-        match (std::mem::replace(&mut *node.journal.trouble.lock(), outcome.clone().err()), &outcome) {
-            (None, Err(error)) => tracing::error!("{error}"),
-            (Some(_), Ok(())) => tracing::info!("the store is back"),
-            _ => {}
-        }
+        let outcome = outcome.map(drop);
         askers.into_iter().for_each(|asker| drop(asker.send(outcome.clone())));
     }
 }

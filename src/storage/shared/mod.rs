@@ -5,16 +5,19 @@
 //! reads the journal, which keeps its cache true and wakes its watchers. A snapshot is a number: replaced values are
 //! kept until no node has a snapshot from before them.
 
+mod address;
 mod cache;
 pub(super) mod changes;
 mod committer;
 mod connection;
 mod group;
+mod health;
 pub mod import;
 mod journal;
 mod reads;
 mod schema;
 mod sweeper;
+mod tls;
 mod view;
 
 use std::sync::Arc;
@@ -26,11 +29,14 @@ use tokio::runtime::{Handle, Runtime};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 
+pub use self::address::Address;
 use self::committer::Request;
 use self::connection::Pool;
-pub use self::connection::{Address, tls};
+use self::health::Health;
 use self::journal::Journal;
+pub use self::tls::tls;
 use super::store::{Commit, LogId, Rejection, Snapshot, Store};
+use super::suspend;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 
@@ -38,6 +44,7 @@ use crate::model::error::{Error, Result};
 struct Node {
     pool: Pool,
     journal: Journal,
+    health: Health,
     runtime: Handle,
 }
 
@@ -50,13 +57,18 @@ pub struct SharedStore {
 }
 
 fn closed() -> Error {
-    Error::unavailable("the store is closed")
+    Error::outage("the store is closed")
 }
 
-/// Blocks the calling thread, which may be one of another runtime, while `runtime` does the work.
+/// Waits while `runtime` does the work. That blocks the calling thread, unless it can [`suspend`] its task.
 fn wait_for<T: Send + 'static>(runtime: &Handle, work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
     let (reply, answer) = std::sync::mpsc::sync_channel(1);
-    runtime.spawn(async move { drop(reply.send(work.await)) });
+    let (done, is_done) = oneshot::channel();
+    runtime.spawn(async move {
+        drop(reply.send(work.await));
+        drop(done);
+    });
+    suspend::until(is_done);
     answer.recv().map_err(|_| closed())?
 }
 
@@ -97,16 +109,19 @@ impl SharedStore {
             let node = Arc::new(Node {
                 pool: Pool::new(address),
                 journal: Journal::new(cache_bytes_max, clock.clone()),
+                health: Health::default(),
                 runtime: runtime.clone(),
             });
             wait_for(runtime, async move {
-                if schema::ensure(&node.pool.address).await?.1 != schema::FORMAT && !is_importing {
+                if schema::ensure(&node.pool.connector).await?.1 != schema::FORMAT && !is_importing {
                     return Err(Error::conflict(
                         "a migration into it has not finished; let `flowstead migrate` end, or run it again",
                     ));
                 }
                 let connection = node.pool.get().await?;
                 node.catch_up(&connection).await?;
+                // The node shows nothing that a failover could take back.
+                connection.await_standbys().await?;
                 sweeper::hold(&node, &connection, reader).await?;
                 Ok(node)
             })
@@ -143,11 +158,15 @@ impl Store for SharedStore {
     }
 
     fn health(&self) -> Result<()> {
-        self.node.journal.health()
+        self.node.health.check_commits()
+    }
+
+    fn is_stalled(&self) -> bool {
+        self.node.health.is_stalled()
     }
 
     fn last_outage(&self) -> Option<Instant> {
-        self.node.journal.last_outage()
+        self.node.health.last_outage()
     }
 
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
@@ -161,7 +180,7 @@ impl Store for SharedStore {
         let (_, node) = (self.commits.send(Request::Close), self.node.clone());
         let leave = wait_for(runtime.handle(), async move {
             let _ = committer.await;
-            node.journal.health()?;
+            node.health.check_reads()?;
             sweeper::release(&*node.pool.get().await?, reader).await
         });
         if let Err(error) = leave {

@@ -33,7 +33,7 @@ const PAGE: &str = "
     ) AS found ORDER BY key NULLS FIRST LIMIT $6";
 
 fn too_old() -> Error {
-    Error::unavailable("the store no longer has this snapshot, since the node was cut off from it for too long")
+    Error::outage("the store no longer has this snapshot, since the node was cut off from it for too long")
 }
 
 pub async fn values(connection: &Connection, keys: &[Key], seq: i64) -> Result<Vec<Option<Bytes>>, Fault> {
@@ -77,7 +77,7 @@ pub async fn chunks(
     let mut chunks = rows.iter().map(decode).collect::<Result<Vec<_>>>()?;
     chunks.sort_by_key(|chunk| chunk.stamp.first);
     if chunks.first().is_none_or(|chunk| !chunk.offsets().contains(&offset)) {
-        return Err(Error::unavailable(format!("the store has no offset {offset} in log {}", log.0)).into());
+        return Err(Error::outage(format!("the store has no offset {offset} in log {}", log.0)).into());
     }
     Ok(chunks)
 }

@@ -14,7 +14,7 @@
 
 use aws_lc_rs::digest::{SHA256, digest};
 
-use super::connection::{Address, Connection, Fault};
+use super::connection::{Connection, Connector, Fault};
 use crate::model::error::{Error, Result};
 use crate::storage::store::{Key, LogId};
 
@@ -66,9 +66,9 @@ async fn create(connection: &Connection) -> Result<(), Fault> {
 }
 
 /// Returns a connection, and the format.
-pub async fn ensure(address: &Address) -> Result<(Connection, i64)> {
+pub async fn ensure(connector: &Connector) -> Result<(Connection, i64)> {
     const TRIES: u32 = 10;
-    let (connection, mut tries) = (Connection::open(address).await?, 0);
+    let (connection, mut tries) = (connector.open().await?, 0);
     loop {
         match format(&connection).await? {
             Some(format @ 0..=FORMAT) => return Ok((connection, format)),

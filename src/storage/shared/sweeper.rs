@@ -61,7 +61,7 @@ pub async fn run(node: Arc<Node>, reader: i64) {
     let line = Line::default();
     loop {
         let round = async {
-            let connection = line.get(&node.pool.address).await?;
+            let connection = line.get(&node.pool.connector).await?;
             hold(&node, &connection, reader).await?;
             sweep(&connection, reader).await
         };

@@ -1,13 +1,16 @@
-//! A snapshot of the shared store. What the node's cache lacks is asked of the database, while the calling thread waits.
+//! A snapshot of the shared store. What the node's cache lacks is asked of the database, while the caller waits.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
 use super::connection::{Connection, Fault};
+use super::health::STALL;
 use super::journal::Moment;
 use super::{Node, reads, schema, wait_for};
+use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::chunk::Chunk;
@@ -40,15 +43,24 @@ impl View {
         read: impl Fn(Arc<Connection>) -> BoxFuture<'static, Result<T, Fault>> + Send + Sync + 'static,
     ) -> Result<T> {
         let node = self.node.clone();
-        wait_for(&self.node.runtime, async move {
-            node.journal.health()?;
-            match read(node.pool.get().await?).await {
-                Err(Fault::Lost(_) | Fault::Transient(_)) if node.journal.health().is_ok() => {
-                    Ok(read(node.pool.get().await?).await?)
+        node.health.check_reads()?;
+        let began = Instant::now();
+        let answer = wait_for(&self.node.runtime, async move {
+            let twice = async {
+                match read(node.pool.get().await?).await {
+                    Err(Fault::Lost(_) | Fault::Transient(_)) => read(node.pool.get().await?).await,
+                    outcome => outcome,
                 }
-                outcome => Ok(outcome?),
+            };
+            tokio::select! {
+                outcome = twice => Ok(outcome?),
+                outage = node.health.outage() => Err(outage),
             }
-        })
+        });
+        if began.elapsed() > STALL {
+            Deadline::postpone_all(began.elapsed());
+        }
+        answer
     }
 }
 
