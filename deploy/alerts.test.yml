@@ -290,6 +290,29 @@ tests:
         eval_time: 30m
         exp_alerts: []
 
+  - name: a broker has just lost records
+    interval: 1m
+    input_series:
+      - series: flowstead_broker_rewinds{stream="t"}
+        values: 0x4 1x30
+    alert_rule_test:
+      - alertname: FlowsteadBrokerLostRecords
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: critical, stream: t }
+            exp_annotations:
+              summary: "A topic's broker has lost or dropped records. GET /v0/topics/t shows which."
+
+  - name: a broker lost records long ago
+    interval: 1m
+    input_series:
+      - series: flowstead_broker_rewinds{stream="t"}
+        values: 0x4 1x30
+    alert_rule_test:
+      - alertname: FlowsteadBrokerLostRecords
+        eval_time: 30m
+        exp_alerts: []
+
   - name: a tenth of calls fail
     interval: 1m
     input_series:

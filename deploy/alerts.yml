@@ -114,3 +114,10 @@ groups:
           severity: warning
         annotations:
           summary: "A topic's broker is away or refuses records. GET /v0/topics/{{ $labels.stream }} shows which."
+
+      - alert: FlowsteadBrokerLostRecords
+        expr: delta(flowstead_broker_rewinds[15m]) > 0 or delta(flowstead_broker_missed[15m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "A topic's broker has lost or dropped records. GET /v0/topics/{{ $labels.stream }} shows which."

@@ -1,15 +1,19 @@
 //! The inbound task, which copies the broker's topic into the mirror. Records and read positions are one commit.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::Survey;
 use super::message::Incoming;
 use super::task::Task;
+use super::{Survey, fingerprints};
+use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
 use crate::model::shares::BUCKETS;
-use crate::storage::catalog::brokers::{Lane, Mirrored};
+use crate::storage::catalog::brokers::{BrokerKind, Fingerprint, Lane, Mirrored};
 use crate::storage::catalog::{streams, topics};
+use crate::storage::keys;
 use crate::storage::txn::Txn;
 
 /// A stop is noticed within this.
@@ -20,16 +24,16 @@ const SURVEY_PAUSE: Duration = Duration::from_secs(2);
 pub fn run(task: &Task<'_, Mirrored>) -> Result<()> {
     let (client, remote) = (task.connect()?, &task.link.remote);
     loop {
-        let survey = client.survey(remote)?;
-        let mut missed = 0;
-        let side = task.commit(|txn, side| {
-            missed = resume(&mut side.progress, &survey);
-            follow_growth(task, txn, survey.lanes.len())
-        })?;
-        if missed > 0 {
-            tracing::warn!("topic {}: the broker dropped {missed} offsets before they were read", task.topic.name);
-        }
-        let from: Vec<_> = side.progress.lanes.iter().map(|lane| lane.next.unwrap_or(0)).collect();
+        let (mut survey, stored) = (client.survey(remote)?, task.side(&mut task.database.read())?.progress.lanes);
+        client.confirm_ends(
+            remote,
+            &mut survey,
+            &stored.iter().map(|lane| lane.next.unwrap_or(0)).collect::<Vec<_>>(),
+        )?;
+        let (mut lanes, mut unchecked) = resume_all(task, &survey)?;
+        let start =
+            |(lane, print): (&Lane, &Option<Fingerprint>)| print.map(|print| print.0).or(lane.next).unwrap_or(0);
+        let from: Vec<_> = lanes.iter().zip(&unchecked).map(start).collect();
         let (mut reader, mut surveyed) = (client.reader(remote, &from)?, Instant::now());
         loop {
             task.go_on()?;
@@ -39,32 +43,156 @@ pub fn run(task: &Task<'_, Mirrored>) -> Result<()> {
             if records.is_empty() && survey.is_none() {
                 continue;
             }
-            mirror(task, &records, &reader.reached(), survey.as_ref())?;
-            match survey {
-                Some(survey) if survey.lanes.len() != from.len() => break,
-                Some(_) => surveyed = Instant::now(),
-                None => {}
+            let (known, lost) = check_first_records(&lanes, &mut unchecked, &mut records);
+            if !lost.is_empty() {
+                step_back(task, &lost)?;
+                break;
             }
+            lanes = mirror(task, &records, &known, &reader.reached(survey.as_ref())?, survey.as_ref())?;
+            let Some(survey) = survey else { continue };
+            // Kafka's client fails by itself at an offset that is gone.
+            let has_shrunk = task.broker.kind == BrokerKind::Nats
+                && lanes.iter().zip(&survey.lanes).any(|(lane, held)| is_past(lane, held));
+            if has_shrunk || survey.lanes.len() != lanes.len() {
+                break;
+            }
+            surveyed = Instant::now();
         }
     }
 }
 
+/// Whether the lane has read further than the broker now reaches.
+fn is_past(lane: &Lane, held: &Range<u64>) -> bool {
+    lane.next > Some(held.end)
+}
+
+/// Runs `change` on the stored fingerprints of a lane.
+fn with_prints<T>(
+    task: &Task<'_, Mirrored>,
+    txn: &mut Txn,
+    lane: usize,
+    change: impl FnOnce(&mut Vec<Fingerprint>) -> T,
+) -> Result<T> {
+    let key = keys::fingerprints(task.link.outbox, lane);
+    let before = txn.load(&key)?.unwrap_or_default();
+    let mut prints = before.clone();
+    let value = change(&mut prints);
+    if prints != before {
+        txn.save(&key, &prints);
+    }
+    Ok(value)
+}
+
+/// Fits the positions to what the broker holds now. Returns the lanes, and what each must find first.
+fn resume_all(task: &Task<'_, Mirrored>, survey: &Survey) -> Result<(Vec<Lane>, Vec<Option<Fingerprint>>)> {
+    let (mut before, mut unchecked) = (Mirrored::default(), Vec::new());
+    let side = task.commit(|txn, side| {
+        (before, unchecked) = (side.progress.clone(), Vec::new());
+        side.progress.lanes.resize_with(survey.lanes.len(), Lane::default);
+        for (lane, held) in survey.lanes.iter().enumerate() {
+            unchecked.push(with_prints(task, txn, lane, |prints| {
+                resume(&mut side.progress, lane, prints, held, survey.created_ms);
+                fingerprints::to_check(prints, held)
+            })?);
+        }
+        follow_growth(task, txn, survey.lanes.len())
+    })?;
+    report_losses(task, &before, &side.progress);
+    Ok((side.progress.lanes, unchecked))
+}
+
+fn resume(
+    mirrored: &mut Mirrored,
+    lane: usize,
+    prints: &mut Vec<Fingerprint>,
+    held: &Range<u64>,
+    created_ms: Option<TimeMs>,
+) {
+    let lane = &mut mirrored.lanes[lane];
+    // Without a record to compare, a stream that is younger than one which was read from it has been made anew.
+    let is_anew = fingerprints::to_check(prints, held).is_none()
+        && lane.read_ms > 0
+        && created_ms.is_some_and(|created_ms| created_ms > lane.read_ms);
+    if is_anew || is_past(lane, held) {
+        let lost_from = if is_anew { 0 } else { held.end };
+        mirrored.rewinds += u64::from(fingerprints::step_back(lane, prints, lost_from));
+    }
+    if is_anew {
+        lane.read_ms = 0;
+    }
+    mirrored.missed += lane.next.map_or(0, |next| held.start.saturating_sub(next));
+    (lane.next, lane.end) = (lane.next.max(Some(held.start)), held.end);
+    lane.is_stepping_back &= fingerprints::to_check(prints, held).is_some();
+}
+
+fn report_losses(task: &Task<'_, Mirrored>, before: &Mirrored, after: &Mirrored) {
+    let (topic, missed) = (&task.topic.name, after.missed - before.missed);
+    if missed > 0 {
+        tracing::warn!("topic {topic}: the broker dropped {missed} offsets before they were read");
+    }
+    if after.rewinds > before.rewinds {
+        tracing::warn!("topic {topic}: the broker has lost records that were read from it, so reading goes back");
+    }
+}
+
+/// Compares each lane's first record with its fingerprint, and removes it if it was read before. Returns the lanes
+/// where all is well, and the others, each with the offset from which the broker has lost its records.
+fn check_first_records(
+    lanes: &[Lane],
+    unchecked: &mut [Option<Fingerprint>],
+    records: &mut Vec<Incoming>,
+) -> (Vec<usize>, Vec<(usize, u64)>) {
+    let (mut known, mut lost) = (Vec::new(), Vec::new());
+    records.retain(|record| {
+        let Some(print) = unchecked.get_mut(record.lane).and_then(Option::take) else { return true };
+        if fingerprints::is_lost(&lanes[record.lane], print, record) {
+            lost.push((record.lane, print.0));
+        } else {
+            known.push(record.lane);
+        }
+        record.offset > print.0
+    });
+    (known, lost)
+}
+
+fn step_back(task: &Task<'_, Mirrored>, lost: &[(usize, u64)]) -> Result<()> {
+    let mut before = Mirrored::default();
+    let side = task.commit(|txn, side| {
+        before = side.progress.clone();
+        for (index, lost_from) in lost {
+            let lane = &mut side.progress.lanes[*index];
+            let is_news = with_prints(task, txn, *index, |prints| fingerprints::step_back(lane, prints, *lost_from))?;
+            side.progress.rewinds += u64::from(is_news);
+        }
+        Ok(())
+    })?;
+    report_losses(task, &before, &side.progress);
+    Ok(())
+}
+
+/// Returns the lanes as they are afterwards.
 fn mirror(
     task: &Task<'_, Mirrored>,
     records: &[Incoming],
+    known: &[usize],
     reached: &[(usize, u64)],
     survey: Option<&Survey>,
-) -> Result<()> {
-    let mut kept = 0;
-    task.commit(|txn, side| {
+) -> Result<Vec<Lane>> {
+    let (mut kept, mut new_prints) = (0, BTreeMap::<usize, Vec<_>>::new());
+    records.iter().for_each(|record| new_prints.entry(record.lane).or_default().push(fingerprints::of(record)));
+    let side = task.commit(|txn, side| {
         let (log, lanes) = (streams::get(txn, &task.topic)?.log, &mut side.progress.lanes);
         kept = 0;
+        known.iter().for_each(|lane| lanes[*lane].is_stepping_back = false);
         for record in records {
             let lane = lanes.get_mut(record.lane).ok_or_else(|| Error::internal("a record came from no known lane"))?;
-            if pass(lane, &task.topic.name, record) {
+            if pass(lane, &task.topic.name, task.broker.kind, record) {
                 txn.append(log, record.attributes(&task.topic.name)?.record(&record.body));
                 kept += 1;
             }
+        }
+        for (lane, new) in &new_prints {
+            with_prints(task, txn, *lane, |prints| fingerprints::add(prints, new))?;
         }
         for (lane, offset) in reached {
             lanes.get_mut(*lane).into_iter().for_each(|lane| lane.next = lane.next.max(Some(*offset)));
@@ -77,33 +205,22 @@ fn mirror(
     })?;
     task.count("broker.mirrored", kept);
     task.count("broker.repeats", records.len() as u64 - kept);
-    Ok(())
+    Ok(side.progress.lanes)
 }
 
 /// Moves the lane past a record, and returns whether that is new.
-fn pass(lane: &mut Lane, topic: &Name, record: &Incoming) -> bool {
-    (lane.next, lane.read_ms) = (Some(record.offset + 1), record.time_ms);
+fn pass(lane: &mut Lane, topic: &Name, kind: BrokerKind, record: &Incoming) -> bool {
+    lane.next = Some(record.offset + 1);
+    // JetStream dates records itself, so those that it took after a loss are younger than all that were read before.
+    // Kafka's times are its producers', and prove nothing.
+    if kind == BrokerKind::Nats && record.offset < lane.reread_before && record.time_ms <= lane.read_ms {
+        return false;
+    }
+    (lane.read_ms, lane.reread_before) = (record.time_ms, 0);
     let serial = record.serial(topic);
     let is_new = serial.is_none() || serial > lane.newest_own;
     lane.newest_own = lane.newest_own.max(serial);
     is_new
-}
-
-/// Fits the positions to what the broker holds now. Returns how many offsets it dropped unread.
-fn resume(mirrored: &mut Mirrored, survey: &Survey) -> u64 {
-    mirrored.lanes.resize_with(survey.lanes.len(), Lane::default);
-    let mut missed = 0;
-    for (lane, held) in mirrored.lanes.iter_mut().zip(&survey.lanes) {
-        // A stream that is younger than a record which was read from it has been made anew.
-        let is_anew = lane.read_ms > 0 && survey.created_ms.is_some_and(|created_ms| created_ms > lane.read_ms);
-        if is_anew {
-            (lane.next, lane.read_ms) = (None, 0);
-        }
-        missed += lane.next.map_or(0, |next| held.start.saturating_sub(next));
-        (lane.next, lane.end) = (lane.next.max(Some(held.start)), held.end);
-    }
-    mirrored.missed += missed;
-    missed
 }
 
 /// Gives the topic the partitions that someone has added on the broker.
@@ -126,7 +243,12 @@ mod tests {
         // The last is a write to a store that was restored from a copy.
         let ids = ["t:5:0", "t:5:1", "u:5:0", "t:5:0", "u:5:0", "t:5:1", "t:5:2", "t:9:1"];
         let passed = (0..).zip(ids).map(|(offset, id)| {
-            pass(&mut lane, &topic, &Incoming { offset, id: Some(id.to_owned()), ..Incoming::default() })
+            pass(
+                &mut lane,
+                &topic,
+                BrokerKind::Nats,
+                &Incoming { offset, id: Some(id.to_owned()), ..Incoming::default() },
+            )
         });
         assert_eq!(passed.collect::<Vec<_>>(), [true, true, true, false, true, false, true, true]);
         assert_eq!(lane.next, Some(8));
@@ -134,14 +256,31 @@ mod tests {
 
     #[test]
     fn reading_resumes_within_what_the_broker_holds() {
-        let read = Lane { next: Some(10), read_ms: 500, ..Lane::default() };
-        let mut mirrored = Mirrored { lanes: vec![read.clone(), read.clone()], missed: 0 };
-        let nexts = |mirrored: &Mirrored| mirrored.lanes.iter().flat_map(|lane| lane.next).collect::<Vec<_>>();
-        assert_eq!(resume(&mut mirrored, &Survey { lanes: vec![0..20, 14..20, 3..5], created_ms: Some(400) }), 4);
-        assert_eq!((nexts(&mirrored), mirrored.lag(), mirrored.missed), (vec![10, 14, 3], 18, 4));
+        let resumed = |prints: &[u64], held: Range<u64>, created_ms| {
+            let lanes = vec![Lane { next: Some(10), read_ms: 500, ..Lane::default() }];
+            let mut mirrored = Mirrored { lanes, ..Mirrored::default() };
+            let mut prints = prints.iter().map(|offset| Fingerprint(*offset, 0)).collect();
+            // A second look at the same broker counts nothing again.
+            (0..2).for_each(|_| resume(&mut mirrored, 0, &mut prints, &held, Some(created_ms)));
+            (mirrored.lanes[0].next.unwrap(), mirrored.lag(), mirrored.missed, mirrored.rewinds)
+        };
+        assert_eq!(resumed(&[9], 0..20, 400), (10, 10, 0, 0));
+        assert_eq!(resumed(&[9], 14..20, 400), (14, 6, 4, 0));
+        assert_eq!(resumed(&[1, 4, 9], 1..7, 400), (5, 2, 0, 1));
+        // A lane of an earlier release has no fingerprints.
+        assert_eq!(resumed(&[], 3..5, 400), (3, 2, 0, 1));
+        assert_eq!(resumed(&[], 1..30, 600), (1, 29, 0, 1));
+    }
 
-        let mut mirrored = Mirrored { lanes: vec![read], missed: 0 };
-        assert_eq!(resume(&mut mirrored, &Survey { lanes: Vec::from_iter(Some(1..30)), created_ms: Some(600) }), 0);
-        assert_eq!(nexts(&mirrored), [1]);
+    #[test]
+    fn after_a_step_back_only_jetstreams_times_tell_old_records_from_new_ones() {
+        for (kind, expected) in [(BrokerKind::Nats, [false, false, true, true]), (BrokerKind::Kafka, [true; 4])] {
+            let mut lane = Lane { next: Some(100), read_ms: 500, ..Lane::default() };
+            fingerprints::step_back(&mut lane, &mut vec![Fingerprint(9, 0)], 50);
+            let passed = [(10, 400), (11, 500), (12, 900), (13, 900)].map(|(offset, time_ms)| {
+                pass(&mut lane, &Name::literal("t"), kind, &Incoming { offset, time_ms, ..Incoming::default() })
+            });
+            assert_eq!(passed, expected);
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! Kafka, through librdkafka. A lane is a partition. No offsets are committed to the broker.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
@@ -129,6 +130,17 @@ impl<'a> Kafka<'a> {
         (0..partitions.cast_signed()).map(offset).collect()
     }
 
+    fn consumer_config(&self) -> ClientConfig {
+        let mut config = self.config.clone();
+        // librdkafka assigns partitions only to a consumer that names a group. It never joins it.
+        config.set("group.id", "flowstead").set("enable.auto.commit", "false");
+        // The inbound task decides where to go on after a truncation, and counts what retention has dropped.
+        config.set("auto.offset.reset", "error").set("isolation.level", "read_committed");
+        config.set("queued.max.messages.kbytes", "16384").set("fetch.queue.backoff.ms", "10");
+        config.set("fetch.wait.max.ms", "100");
+        config
+    }
+
     /// Knowing it, the client builds no batch that is too large, and refuses a record that is.
     fn message_bytes_max(&self, topic: &str) -> Option<u64> {
         let (admin, options) = self.admin().ok()?;
@@ -136,6 +148,10 @@ impl<'a> Kafka<'a> {
         let configs = self.runtime.block_on(admin.describe_configs(&[ResourceSpecifier::Topic(topic)], &options));
         configs.ok()?.pop()?.ok()?.get("max.message.bytes")?.value.as_ref()?.parse().ok()
     }
+}
+
+fn is_of_one_node(error: &KafkaError) -> bool {
+    matches!(error, KafkaError::MessageConsumption(Code::BrokerTransportFailure | Code::Resolve))
 }
 
 fn partition_list(topic: &str, offsets: impl Iterator<Item = Offset>) -> Result<TopicPartitionList> {
@@ -188,17 +204,45 @@ impl Client for Kafka<'_> {
         Ok(Survey { lanes: starts.into_iter().zip(ends).map(|(start, end)| start..end).collect(), created_ms: None })
     }
 
+    /// Tansu gives the first offset of a partition's last batch, plus one, for its end.
+    fn confirm_ends(&self, topic: &str, survey: &mut Survey, wanted: &[u64]) -> Result<()> {
+        let (mut short, mut list) = (BTreeSet::new(), TopicPartitionList::new());
+        for (partition, (held, _)) in
+            (0..).zip(survey.lanes.iter().zip(wanted)).filter(|(_, (held, end))| held.end < **end)
+        {
+            list.add_partition_offset(topic, partition, Offset::Offset(held.end.cast_signed())).map_err(trouble)?;
+            short.insert(partition);
+        }
+        if short.is_empty() {
+            return Ok(());
+        }
+        let consumer: BaseConsumer =
+            self.consumer_config().set("enable.partition.eof", "true").create().map_err(trouble)?;
+        consumer.assign(&list).map_err(trouble)?;
+        let deadline = Instant::now() + self.timeout;
+        while !short.is_empty() {
+            match consumer.poll(deadline.saturating_duration_since(Instant::now())) {
+                Some(Ok(message)) => {
+                    let (lane, end) = (message.partition() as usize, message.offset().cast_unsigned() + 1);
+                    survey.lanes[lane].end = end;
+                    if end >= wanted[lane] {
+                        short.remove(&message.partition());
+                    }
+                }
+                Some(Err(KafkaError::PartitionEOF(partition))) => _ = short.remove(&partition),
+                Some(Err(error)) if is_of_one_node(&error) => {}
+                Some(Err(error)) => return Err(trouble(error)),
+                None => return Err(Error::unavailable("Kafka has not answered in time (broker_timeout_ms)")),
+            }
+        }
+        Ok(())
+    }
+
     fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>> {
-        let mut config = self.config.clone();
-        // librdkafka assigns partitions only to a consumer that names a group. It never joins it.
-        config.set("group.id", "flowstead").set("enable.auto.commit", "false");
-        config.set("auto.offset.reset", "earliest").set("isolation.level", "read_committed");
-        config.set("queued.max.messages.kbytes", "16384").set("fetch.queue.backoff.ms", "10");
-        config.set("fetch.wait.max.ms", "100");
-        let consumer: BaseConsumer = config.create().map_err(trouble)?;
+        let consumer: BaseConsumer = self.consumer_config().create().map_err(trouble)?;
         let offsets = from.iter().map(|offset| Offset::Offset(offset.cast_signed()));
         consumer.assign(&partition_list(topic, offsets)?).map_err(trouble)?;
-        Ok(Box::new(KafkaReader(consumer)))
+        Ok(Box::new(KafkaReader { consumer, has_read: false }))
     }
 
     fn writer(&self, topic: &str) -> Result<Box<dyn Writer + '_>> {
@@ -214,32 +258,36 @@ impl Client for Kafka<'_> {
     }
 }
 
-struct KafkaReader(BaseConsumer);
+struct KafkaReader {
+    consumer: BaseConsumer,
+    has_read: bool,
+}
 
 impl Reader for KafkaReader {
     fn read(&mut self, mut wait: Duration, records: &mut Vec<Incoming>) -> Result<()> {
         let mut size_bytes = 0;
         while size_bytes < BATCH_BYTES {
-            match self.0.poll(std::mem::take(&mut wait)) {
+            match self.consumer.poll(std::mem::take(&mut wait)) {
                 None => break,
                 Some(Ok(message)) => {
+                    self.has_read = true;
                     size_bytes += records.push_mut(incoming(&message)).size_bytes() + RECORD_OVERHEAD_BYTES
                 }
-                // The client reconnects by itself, and the next survey tells if no node is left.
-                Some(Err(KafkaError::MessageConsumption(Code::BrokerTransportFailure | Code::Resolve))) => {}
+                // At first the client may try a node that is down. The next survey tells if none is left.
+                Some(Err(error)) if !self.has_read && is_of_one_node(&error) => {}
                 Some(Err(error)) => return Err(trouble(error)),
             }
         }
         Ok(())
     }
 
-    fn reached(&self) -> Vec<(usize, u64)> {
-        let Ok(positions) = self.0.position() else { return Vec::new() };
+    fn reached(&self, _: Option<&Survey>) -> Result<Vec<(usize, u64)>> {
+        let Ok(positions) = self.consumer.position() else { return Ok(Vec::new()) };
         let reached = positions.elements().into_iter().filter_map(|lane| match lane.offset() {
             Offset::Offset(offset) => Some((lane.partition() as usize, offset.cast_unsigned())),
             _ => None,
         });
-        reached.collect()
+        Ok(reached.collect())
     }
 }
 
@@ -247,6 +295,7 @@ fn incoming(message: &BorrowedMessage<'_>) -> Incoming {
     let mut record = Incoming {
         lane: message.partition() as usize,
         offset: message.offset().cast_unsigned(),
+        time_ms: message.timestamp().to_millis().and_then(|time_ms| time_ms.try_into().ok()).unwrap_or(0),
         key: message.key().map(<[u8]>::to_vec),
         body: message.payload().unwrap_or_default().to_vec(),
         ..Incoming::default()

@@ -25,16 +25,21 @@ pub struct Outgoing {
 
 impl Outgoing {
     /// All of it follows from the entry, so it is the same each time that it is published.
-    pub fn new(topic: &Name, Entry { offset, time_ms, record }: Entry<'_>, partitions: u32) -> Self {
-        let spread = record.key.map_or(offset, |key| u64::from(murmur2(key) & 0x7fff_ffff));
+    pub fn new(topic: &Name, entry: Entry<'_>, partitions: u32) -> Self {
+        let (partition, Entry { offset, time_ms, record }) = (partition_of(&entry, partitions), entry);
         Self {
             id: format!("{topic}:{time_ms}:{offset}"),
-            partition: (spread % u64::from(partitions)) as u32,
+            partition,
             key: record.key.map(<[u8]>::to_vec),
             headers: parse_headers(record.headers),
             body: record.body.to_vec(),
         }
     }
+}
+
+pub fn partition_of(entry: &Entry<'_>, partitions: u32) -> u32 {
+    let spread = entry.record.key.map_or(entry.offset, |key| u64::from(murmur2(key) & 0x7fff_ffff));
+    (spread % u64::from(partitions)) as u32
 }
 
 /// The hash by which Kafka's Java client partitions. librdkafka has it too, but applies it to however many partitions

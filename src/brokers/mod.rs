@@ -6,6 +6,7 @@
 //!
 //! All of it blocks, and every wait has a time-out.
 
+mod fingerprints;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod inbound;
@@ -61,6 +62,12 @@ pub trait Client {
 
     fn survey(&self, topic: &str) -> Result<Survey>;
 
+    /// For a broker whose surveys may end too early: raises each lane's end as far as it holds records, but no further
+    /// than needed to reach the lane's offset in `wanted`.
+    fn confirm_ends(&self, _topic: &str, _survey: &mut Survey, _wanted: &[u64]) -> Result<()> {
+        Ok(())
+    }
+
     /// Reads each lane from an offset on.
     fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>>;
 
@@ -68,15 +75,18 @@ pub trait Client {
 }
 
 pub trait Reader {
-    /// Waits up to `wait` for a record, and adds those that have arrived, in the order of each lane.
+    /// Waits up to `wait` for a record, and adds those that have arrived, in the order of each lane. It fails
+    /// when it loses the broker, which may come back with other records.
     fn read(&mut self, wait: Duration, records: &mut Vec<Incoming>) -> Result<()>;
 
-    /// Lanes with the offset that they have reached, which is past offsets that hold no record.
-    fn reached(&self) -> Vec<(usize, u64)>;
+    /// Lanes with the offset that they have reached, which is past offsets that hold no record. `survey` is
+    /// one that was taken since the last read.
+    fn reached(&self, survey: Option<&Survey>) -> Result<Vec<(usize, u64)>>;
 }
 
 pub trait Writer {
-    /// After an error the writer is of no further use.
+    /// After an error the writer is of no further use. It adds nothing to a broker that may have lost what it wrote
+    /// before.
     fn publish(&mut self, records: &[Outgoing]) -> Result<Published>;
 }
 

@@ -5,8 +5,10 @@
 //! nats-server 2.15 a mismatch stops a replicated stream.
 
 use std::fmt::Display;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use async_nats::connection::State;
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, PullConsumer, pull};
 use async_nats::jetstream::response::Response;
 use async_nats::jetstream::stream::{Config, Info, RetentionPolicy};
@@ -81,6 +83,15 @@ impl<'a> Nats<'a> {
 
     fn within<T, E: Display>(&self, request: impl Future<Output = Result<T, E>>) -> Result<T> {
         within(self.runtime, self.timeout, request)
+    }
+
+    /// The client reconnects by itself, but a server that has restarted may have lost records.
+    fn check_connection(&self) -> Result<()> {
+        let is_first = self.client.statistics().connects.load(Ordering::Relaxed) <= 1;
+        if is_first && self.client.connection_state() == State::Connected {
+            return Ok(());
+        }
+        Err(trouble("the connection was lost"))
     }
 
     /// A request to JetStream's API. `None` if its stream does not exist.
@@ -192,8 +203,12 @@ impl Client for Nats<'_> {
 
     fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>> {
         let from = from.first().copied().unwrap_or(1);
-        let first = self.first_record(topic, from)?;
-        let start_sequence = first.as_ref().map_or(from, |first| first.offset + 1);
+        // The first may be one that was read before, and the second the one at which the last reader has failed.
+        let mut first = Vec::from_iter(self.first_record(topic, from)?);
+        if let [only] = &first[..] {
+            first.extend(self.first_record(topic, only.offset + 1)?);
+        }
+        let start_sequence = first.last().map_or(from, |last| last.offset + 1);
         let config = pull::Config {
             deliver_policy: DeliverPolicy::ByStartSequence { start_sequence },
             ack_policy: AckPolicy::None,
@@ -208,6 +223,9 @@ impl Client for Nats<'_> {
         let heard = Instant::now();
         Ok(Box::new(NatsReader {
             nats: self,
+            stream: topic.to_owned(),
+            next: start_sequence,
+            is_idle: false,
             first,
             consumer,
             inbox,
@@ -229,7 +247,12 @@ impl Client for Nats<'_> {
 /// stored position.
 struct NatsReader<'a> {
     nats: &'a Nats<'a>,
-    first: Option<Incoming>,
+    stream: String,
+    /// The sequence number after the last record.
+    next: u64,
+    /// The last read has brought nothing.
+    is_idle: bool,
+    first: Vec<Incoming>,
     consumer: PullConsumer,
     inbox: String,
     messages: Subscriber,
@@ -292,8 +315,8 @@ impl NatsReader<'_> {
 
 impl Reader for NatsReader<'_> {
     fn read(&mut self, mut wait: Duration, records: &mut Vec<Incoming>) -> Result<()> {
-        if let Some(first) = self.first.take() {
-            records.push(first);
+        if !self.first.is_empty() {
+            records.append(&mut self.first);
             return Ok(());
         }
         if self.owed == 0 {
@@ -314,14 +337,20 @@ impl Reader for NatsReader<'_> {
                 continue;
             }
             let (record, has_more) = self.take(message)?;
+            self.next = record.offset + 1;
             records.push(record);
             wait = if has_more { LINGER } else { Duration::ZERO };
         }
-        Ok(())
+        self.is_idle = records.is_empty();
+        self.nats.check_connection()
     }
 
-    fn reached(&self) -> Vec<(usize, u64)> {
-        Vec::new()
+    /// A consumer says nothing of deleted records, as those of a purged subject.
+    fn reached(&self, survey: Option<&Survey>) -> Result<Vec<(usize, u64)>> {
+        let end = survey.and_then(|survey| survey.lanes.first()).map(|held| held.end);
+        let Some(end) = end.filter(|end| self.is_idle && self.next < *end) else { return Ok(Vec::new()) };
+        let is_rest_deleted = self.nats.first_record(&self.stream, self.next)?.is_none();
+        Ok(is_rest_deleted.then_some((0, end)).into_iter().collect())
     }
 }
 
@@ -361,6 +390,7 @@ impl Writer for NatsWriter<'_> {
         let Some(pattern) = &self.subject else {
             return Ok(Published::Refused("the stream has no subject".to_owned()));
         };
+        self.nats.check_connection()?;
         let records = if self.has_batches { records } else { &records[..1] };
         let (client, batch, mut messages) = (&self.nats.client, Uuid::new_v4().simple().to_string(), Vec::new());
         for (number, record) in (1..).zip(records) {

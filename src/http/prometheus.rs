@@ -122,6 +122,7 @@ fn render(fabric: &Fabric) -> Result<String> {
             ("broker_outbox_lag", "Records that a topic has not published.", status.outbox_lag),
             ("broker_dead_letters", "Records of a topic that its broker has refused.", status.dead_letters),
             ("broker_missed", "Offsets that the broker dropped before a topic had mirrored them.", status.missed),
+            ("broker_rewinds", "Times that the broker had lost records which a topic had mirrored.", status.rewinds),
         ] {
             page.gauge(name, help.into(), labels(&Place::of_stream(&topic.id)), value as f64);
         }

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use uuid::Uuid;
 
 use super::catalog::apps::AppRecord;
-use super::catalog::brokers::{BrokerRecord, Mirrored, Side, Spread};
+use super::catalog::brokers::{BrokerRecord, Fingerprint, Mirrored, Side, Spread};
 use super::catalog::connectors::{ConnectionRecord, ConnectorRecord};
 use super::catalog::datasets::{DatasetId, DatasetRecord, Garbage, Owner};
 use super::catalog::namespaces::NamespaceRecord;
@@ -374,6 +374,11 @@ pub fn inbound(outbox: LogId) -> Path<Side<Mirrored>> {
 
 pub fn outbound(outbox: LogId) -> Path<Side<Spread>> {
     link_state(outbox).name("out")
+}
+
+/// Of records that were read from a lane, oldest first.
+pub fn fingerprints(outbox: LogId, lane: usize) -> Path<Vec<Fingerprint>> {
+    link_state(outbox).name("fingerprints").number(lane as u64)
 }
 
 /// Is there while the deletion of a topic waits for its tasks to end.

@@ -24,6 +24,8 @@ class Record(TypedDict):
     body: str
     key: NotRequired[str | None]
     headers: NotRequired[dict[str, str]]
+    # Kafka's timestamp, in milliseconds.
+    time: NotRequired[int]
     # The partition on Kafka, and the subject on NATS.
     place: NotRequired[int | str | None]
 
@@ -61,6 +63,7 @@ class Kafka:
                     record["body"].encode("latin-1"),
                     None if key is None else key.encode("latin-1"),
                     headers=list(record.get("headers", {}).items()),
+                    timestamp=record.get("time", 0),
                 )
             if producer.flush(TIMEOUT):
                 raise TimeoutError
@@ -108,8 +111,17 @@ class Nats:
     async def limit(self, bytes_max: int) -> None:
         await self.jetstream.update_stream(name=self.stream, subjects=[f"{self.stream}.>"], max_msg_size=bytes_max)
 
-    async def purge(self, _: None) -> None:
-        await self.jetstream.purge_stream(self.stream)
+    async def keep_readers_out(self, is_closed: bool) -> None:
+        """One consumer takes the only place. That limit can't be changed, so the stream is made anew."""
+        if not is_closed:
+            await self.jetstream.delete_consumer(self.stream, "only")
+            return
+        await self.jetstream.delete_stream(self.stream)
+        await self.jetstream.add_stream(name=self.stream, subjects=[f"{self.stream}.>"], max_consumers=1)
+        await self.jetstream.add_consumer(self.stream, durable_name="only")
+
+    async def purge(self, subject: str | None) -> None:
+        await self.jetstream.purge_stream(self.stream, subject=subject)
 
     async def delete(self, _: None) -> None:
         await self.jetstream.delete_stream(self.stream)

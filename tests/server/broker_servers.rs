@@ -127,6 +127,26 @@ impl Broker {
         self.nodes.iter_mut().filter(|node| node.process.is_none()).for_each(Node::start);
     }
 
+    /// Kills its nodes, runs a line of shell in their folder, and starts them again.
+    fn restart_after(&mut self, line: &str) {
+        self.nodes.iter_mut().for_each(Node::kill);
+        assert!(Command::new("sh").args(["-c", line]).current_dir(self.directory.path()).status().unwrap().success());
+        self.nodes.iter_mut().for_each(Node::start);
+    }
+
+    pub fn restart(&mut self) {
+        self.restart_after("true");
+    }
+
+    /// Copies the files of a single NATS server.
+    pub fn save_store(&mut self) {
+        self.restart_after("cp -a 0 saved");
+    }
+
+    pub fn restore_store(&mut self) {
+        self.restart_after("rm -r 0 && cp -a saved 0");
+    }
+
     pub fn try_ask(&self, command: &str, topic: &str, argument: &Value) -> Result<Value, String> {
         let mut input = tempfile::tempfile().unwrap();
         write!(input, "{argument}").and_then(|()| input.rewind()).unwrap();

@@ -4,6 +4,8 @@ mod apps;
 mod authoring;
 mod backups;
 mod bodies;
+#[cfg(all(feature = "kafka", feature = "nats"))]
+mod broker_losses;
 mod broker_servers;
 #[cfg(all(feature = "kafka", feature = "nats"))]
 mod brokers;

@@ -32,9 +32,10 @@ pub struct Order {
 pub struct Status {
     /// Offsets on the broker that are not in the mirror.
     pub mirror_lag: u64,
-    /// Records in the outbox.
+    /// Records that have yet to be published.
     pub outbox_lag: u64,
     pub missed: u64,
+    pub rewinds: u64,
     pub dead_letters: u64,
     pub error: Option<String>,
 }
@@ -50,10 +51,12 @@ fn status_in(txn: &mut Txn, topic: &TopicRecord) -> Result<Option<Status>> {
     else {
         return Ok(None);
     };
+    let unpublished = outbound.progress.unpublished(&log::state(&**txn.snapshot(), link.outbox)?);
     Ok(Some(Status {
         mirror_lag: inbound.progress.lag(),
-        outbox_lag: log::state(&**txn.snapshot(), link.outbox)?.len(),
+        outbox_lag: unpublished.end - unpublished.start,
         missed: inbound.progress.missed,
+        rewinds: inbound.progress.rewinds,
         dead_letters: log::state(&**txn.snapshot(), link.dead_letters)?.len(),
         error: outbound.error.or(inbound.error),
     }))
@@ -152,9 +155,10 @@ impl Release {
 
 /// An adopted topic lives on, so those who wrote to it expect their records to arrive.
 pub fn check_nothing_owed(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
-    let Some(link) = topic.link.as_ref().filter(|link| link.is_adopted) else { return Ok(()) };
-    let held = |log| log::state(&**txn.snapshot(), log).map(|state| state.len());
-    match held(link.outbox)? + held(link.dead_letters)? {
+    let is_adopted = topic.link.as_ref().is_some_and(|link| link.is_adopted);
+    // The tasks' records change all the time, and the deletion must not conflict with them.
+    let Some(status) = status_in(&mut txn.aside(), topic)?.filter(|_| is_adopted) else { return Ok(()) };
+    match status.outbox_lag + status.dead_letters {
         0 => Ok(()),
         count => Err(Error::conflict(format!(
             "{count} records of the outbox and the dead letters have not reached the broker; ?force=true drops them"

@@ -45,7 +45,7 @@ fn render(state: &State, topic: TopicRecord) -> Result<Value> {
     if let Some(status) = links::status(&state.fabric.services, &topic)? {
         (shown["mirrorLag"], shown["outboxLag"]) = (status.mirror_lag.into(), status.outbox_lag.into());
         (shown["missed"], shown["deadLetters"]) = (status.missed.into(), status.dead_letters.into());
-        shown["error"] = status.error.into();
+        (shown["rewinds"], shown["error"]) = (status.rewinds.into(), status.error.into());
     }
     Ok(without_nulls(shown))
 }
@@ -116,7 +116,8 @@ fn topic_shape() -> Shape {
     let topic = json!({
     "id": EXAMPLE_ID, "name": "orders", "brokerClusterName": CLUSTER, "lastModified": EXAMPLE_MS,
     "numberOfReplications": 1, "numberOfPartitions": 2, "brokerTopicName?": "orders", "adopted?": false,
-    "mirrorLag?": 0, "outboxLag?": 0, "missed?": 0, "deadLetters?": 0, "error?": "the broker does not answer",
+    "mirrorLag?": 0, "outboxLag?": 0, "missed?": 0, "rewinds?": 0, "deadLetters?": 0,
+    "error?": "the broker does not answer",
     });
     Shape::like(topic).named("Topic")
 }

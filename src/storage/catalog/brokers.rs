@@ -1,6 +1,8 @@
 //! External brokers, and what ties a topic to one. Such a topic's log is a mirror of the broker's topic, and its
 //! writers append to an outbox.
 
+use std::ops::Range;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -11,7 +13,7 @@ use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::Offset;
 use crate::model::names::{Name, Namespace};
 use crate::storage::keys::{self, Path};
-use crate::storage::store::{LogId, LogOp};
+use crate::storage::store::{LogId, LogOp, LogState};
 use crate::storage::txn::Txn;
 
 /// Each has two threads, and those of its clients.
@@ -85,13 +87,26 @@ pub struct Lane {
     pub end: u64,
     /// The last of the topic's own writes that was mirrored from here.
     pub newest_own: Option<Serial>,
+    /// The broker has lost records, and the newest one that it still has is not yet found.
+    #[serde(default)]
+    pub is_stepping_back: bool,
+    /// After a step back, records before this offset may have been read already.
+    #[serde(default)]
+    pub reread_before: u64,
 }
+
+/// The offset of a record on the broker, and a hash of what it held.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint(pub u64, pub u32);
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mirrored {
     pub lanes: Vec<Lane>,
     /// Offsets that the broker had dropped before they were read.
     pub missed: u64,
+    /// How often a lane was found to have lost records that were read from it.
+    #[serde(default)]
+    pub rewinds: u64,
 }
 
 impl Mirrored {
@@ -107,6 +122,16 @@ pub struct Spread {
     pub partitions: u32,
     /// A greater number, and the offset in the outbox from which it holds.
     pub growth: Option<(Offset, u32)>,
+    /// The broker has acknowledged the outbox up to here. Those records stay in it until they are mirrored.
+    #[serde(default)]
+    pub published: Offset,
+}
+
+impl Spread {
+    /// The offsets of the outbox that have yet to be published.
+    pub fn unpublished(&self, outbox: &LogState) -> Range<Offset> {
+        self.published.clamp(outbox.start, outbox.end)..outbox.end
+    }
 }
 
 pub fn side<T: DeserializeOwned>(txn: &mut Txn, path: &Path<Side<T>>) -> Result<Side<T>> {
@@ -153,7 +178,10 @@ pub fn attach(txn: &mut Txn, topic: &mut TopicRecord, remote: &Remote) -> Result
     stream.outbox = Some(outbox);
     txn.save(&keys::stream(&topic.id), &stream);
     txn.save(&keys::inbound(outbox), &Side::default());
-    txn.save(&keys::outbound(outbox), &Side { progress: Spread { partitions, growth: None }, ..Side::default() });
+    txn.save(
+        &keys::outbound(outbox),
+        &Side { progress: Spread { partitions, ..Spread::default() }, ..Side::default() },
+    );
     Ok(())
 }
 

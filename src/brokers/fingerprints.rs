@@ -1,0 +1,96 @@
+//! Notices that a broker has gone back in time, and finds where to read on.
+//!
+//! A broker that crashes, or is restored, may give the offsets of records that it has lost to new ones. So each lane
+//! remembers fingerprints of records that it has read: all of the last few, and ever fewer of the older ones. A reader
+//! begins at the newest of them. If the broker has another record there, the lane steps back to the one before.
+
+use std::ops::Range;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::message::Incoming;
+use crate::storage::catalog::brokers::{Fingerprint, Lane};
+
+/// So many of the newest offsets keep their fingerprints.
+const DENSE_OFFSETS: u64 = 16;
+
+/// The headers are left out, since NATS keeps them in no order.
+pub fn of(record: &Incoming) -> Fingerprint {
+    let parts = [record.id.as_deref().unwrap_or_default().as_bytes(), record.key.as_deref().unwrap_or_default()];
+    let hash =
+        parts.into_iter().chain([&*record.body]).fold(record.time_ms, |seed, part| xxh3_64_with_seed(part, seed));
+    Fingerprint(record.offset, hash as u32)
+}
+
+/// Adds those of new records, and drops others as far as no gap grows past half of its distance from the newest. So
+/// their number grows with the logarithm of the number of records.
+pub fn add(prints: &mut Vec<Fingerprint>, new: &[Fingerprint]) {
+    let newest = new.last().map_or(0, |print| print.0);
+    let mut kept: Vec<Fingerprint> = Vec::new();
+    for print in prints.drain(..).chain(new.iter().copied()) {
+        // A client may go back by itself, when the broker tells it of a truncation.
+        kept.truncate(kept.partition_point(|earlier| earlier.0 < print.0));
+        let gap_max = newest.saturating_sub(print.0).saturating_sub(DENSE_OFFSETS) / 2;
+        while kept.len() >= 2 && print.0 - kept[kept.len() - 2].0 <= gap_max {
+            kept.pop();
+        }
+        kept.push(print);
+    }
+    *prints = kept;
+}
+
+/// Whether the first record of a reader that began at `print` shows that the broker has lost what was read there.
+///
+/// A later record means that the one in question has been deleted or compacted. That says nothing by itself, but a
+/// lane which is already stepping back must go on until it finds a record that it knows.
+pub fn is_lost(lane: &Lane, print: Fingerprint, first: &Incoming) -> bool {
+    if first.offset == print.0 { of(first) != print } else { lane.is_stepping_back }
+}
+
+/// Forgets the records from `lost_from` on, and has the lane read on after the newest that is left. Returns whether
+/// this is the first sign of a loss.
+pub fn step_back(lane: &mut Lane, prints: &mut Vec<Fingerprint>, lost_from: u64) -> bool {
+    prints.retain(|print| print.0 < lost_from);
+    lane.reread_before = lane.next.unwrap_or(0).max(lane.reread_before).min(lost_from);
+    lane.next = prints.last().map(|print| print.0 + 1);
+    !std::mem::replace(&mut lane.is_stepping_back, true)
+}
+
+/// The fingerprint that a new reader must find again, if the broker should still hold its record.
+pub fn to_check(prints: &[Fingerprint], held: &Range<u64>) -> Option<Fingerprint> {
+    prints.last().copied().filter(|print| held.contains(&print.0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn few_are_kept_and_a_step_back_goes_at_most_half_as_far_again_as_the_loss() {
+        let (mut random, mut prints, mut end) = (fastrand::Rng::with_seed(1), Vec::new(), 0);
+        for _ in 0..2000 {
+            let batch = end..end + random.choice([1, 1, 7, 1000]).unwrap();
+            end = batch.end;
+            add(&mut prints, &batch.map(|offset| Fingerprint(offset, 0)).collect::<Vec<_>>());
+            assert!(prints.len() < 100 && prints[0].0 == 0 && prints.last().unwrap().0 == end - 1, "{prints:?}");
+            for [older, newer] in prints.array_windows() {
+                let (gap, distance) = (newer.0 - older.0, end - 1 - newer.0);
+                assert!(gap == 1 || (distance > DENSE_OFFSETS && gap <= distance / 2), "{prints:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_record_that_is_gone_counts_as_lost_only_while_the_lane_steps_back() {
+        let record = |offset, time_ms| Incoming { offset, time_ms, body: b"same".to_vec(), ..Incoming::default() };
+        let (mut lane, mut prints) = (Lane::default(), [1, 4, 5].map(|offset| of(&record(offset, 10))).to_vec());
+        let verdicts = |lane: &Lane, print| {
+            [(5, 10), (5, 11), (6, 10)].map(|(offset, time_ms)| is_lost(lane, print, &record(offset, time_ms)))
+        };
+        let newest = prints[2];
+        assert_eq!(verdicts(&lane, newest), [false, true, false]);
+        assert_eq!((step_back(&mut lane, &mut prints, 5), lane.next), (true, Some(5)));
+        assert_eq!(verdicts(&lane, newest), [false, true, true]);
+        assert_eq!((step_back(&mut lane, &mut prints, 1), lane.next), (false, None));
+    }
+}
