@@ -135,10 +135,15 @@ impl Streams {
             .map(|()| self.moved.send_replace(()))
     }
 
-    /// From an offset, which may be one that the stream no longer has, or else from its end.
-    pub fn tail(&self, id: &StreamId, from: Option<Offset>) -> Result<Tail> {
-        let (stream, end) = (self.get(id)?, self.info(id)?.live.end);
-        Ok(Tail { services: self.services.clone(), stream, next: from.unwrap_or(end).min(end) })
+    /// From where a client left off, or from an offset, or else from the end. The stream may no longer have either.
+    pub fn tail(&self, id: &StreamId, resumed: Option<Offset>, from: Option<Offset>) -> Result<Tail> {
+        let (stream, live) = (self.get(id)?, self.info(id)?.live);
+        let next = match resumed {
+            // The client has seen a stream that was deleted or restored since, so any event may be new to it.
+            Some(next) if next > live.end => live.start,
+            _ => resumed.or(from).unwrap_or(live.end).min(live.end),
+        };
+        Ok(Tail { services: self.services.clone(), stream, next })
     }
 }
 

@@ -140,7 +140,7 @@ impl Webhook {
             row.write_json(&mut body);
         }
         body.push(b']');
-        let key = format!("{}-{}-{first}-{last}", task.connector.id, batch.lane.name());
+        let key = batch.name_of(*first, *last);
         let mut response = self.send(task, &key, &body)?;
         let reason = self.endpoint.without_secrets(format!("the webhook answered {}", web::reason(&mut response)));
         match response.status().as_u16() {

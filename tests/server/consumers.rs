@@ -124,6 +124,8 @@ fn a_tail_follows_a_stream_until_it_or_the_server_ends() {
     server.get("/streams/s/tail").is(404);
 
     server.put("/streams/s", "").ok();
+    server.post("/streams/s", "of the new stream").ok();
+    assert_eq!(tail(&server, "", Some("10")).next(), Some(("0".to_owned(), json!("of the new stream"))));
     let mut last = tail(&server, "", None);
     assert!(server.terminate().success());
     assert_eq!(last.next(), None);

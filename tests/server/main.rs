@@ -78,6 +78,7 @@ mod schema;
 mod security;
 mod services;
 mod shell;
+mod sink_restores;
 mod site;
 #[cfg(feature = "sql")]
 mod sql;

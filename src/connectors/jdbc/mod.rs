@@ -1,6 +1,7 @@
 //! Connectors for the databases that a `jdbc:` URL can name. Names are always quoted, and values always parameters.
 
 mod mysql;
+mod offsets;
 mod postgres;
 mod sink;
 mod source;

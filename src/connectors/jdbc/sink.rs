@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 
 use base64::Engine;
 
+use super::offsets::{self, Offsets};
 use super::{Database, Dialect, Field, Parameter, no_table};
 use crate::connectors::columns::{self, DataType};
 use crate::connectors::row::{Cell, Row};
-use crate::connectors::sink::{self, Batch, Limits, Sink};
+use crate::connectors::sink::{self, Batch, Delivered, Lane, Limits, Sink};
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Offset;
 
-const OFFSETS: &str = "flowstead_offsets";
 const LIMITS: Limits = Limits { rows: 2000, bytes: 1 << 20, linger: Duration::ZERO };
 /// Below the limit of each database.
 const PARAMETERS_MAX: usize = 20_000;
@@ -45,8 +45,8 @@ pub fn run(task: &Task) -> Result<()> {
     if sink.database.fields(schema, name)?.is_empty() {
         sink.create_table()?;
     }
-    if sink.database.fields(schema, OFFSETS)?.is_empty() {
-        sink.create(OFFSETS, "lane VARCHAR(100) PRIMARY KEY, next_offset BIGINT NOT NULL")?;
+    if sink.database.fields(schema, offsets::TABLE)?.is_empty() {
+        sink.create(offsets::TABLE, offsets::DEFINITION)?;
     }
     sink.read_fields()?;
     task.note_contact();
@@ -69,7 +69,7 @@ fn sql_type(kind: DataType, dialect: Dialect, is_key: bool) -> &'static str {
     }
 }
 
-impl JdbcSink<'_> {
+impl<'a> JdbcSink<'a> {
     /// Tasks that create it at the same time may collide, and then try again.
     fn create(&mut self, name: &str, definition: &str) -> Result<()> {
         let sql = format!("CREATE TABLE IF NOT EXISTS {} ({definition})", self.database.table(self.schema, name));
@@ -196,23 +196,15 @@ impl JdbcSink<'_> {
         rows.chunks(rows.len().div_ceil(2)).try_for_each(|half| self.insert(batch, half))
     }
 
-    /// Moves the lane's position in the database to `end`, and returns where it was. The row stays locked.
-    fn advance(&mut self, lane: &str, end: Offset) -> Result<Offset> {
-        let (table, mark, dialect) =
-            (self.database.table(self.schema, OFFSETS), self.database.mark(0), self.database.dialect);
-        let (next, lock) = match dialect {
-            Dialect::Postgres => ("next_offset::text", " FOR UPDATE"),
-            Dialect::Mysql => ("next_offset", " FOR UPDATE"),
-            Dialect::Sqlite => ("next_offset", ""),
-        };
-        let found =
-            self.database.rows(&format!("SELECT {next} FROM {table} WHERE lane = {mark}{lock}"), &[lane.into()])?;
-        let before: Option<Offset> = found.first().and_then(|row| row[0].text()?.parse().ok());
-        let sql = match before {
-            Some(before) => format!("UPDATE {table} SET next_offset = {} WHERE lane = {mark}", end.max(before)),
-            None => format!("INSERT INTO {table} (lane, next_offset) VALUES ({mark}, {end})"),
-        };
-        self.database.rows(&sql, &[lane.into()]).map(|_| before.unwrap_or(0))
+    fn offsets(&mut self, lane: &Lane) -> Offsets<'_, 'a> {
+        Offsets { database: &mut self.database, schema: self.schema, lane: lane.id(&self.task.connector) }
+    }
+
+    fn reconnect_if_idle(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.used, Instant::now()).elapsed() > IDLE_MAX {
+            self.database = Database::connect(self.task, "sink")?;
+        }
+        Ok(())
     }
 
     fn write(&mut self, batch: &mut Batch<'_>) -> Result<()> {
@@ -222,10 +214,9 @@ impl JdbcSink<'_> {
             Dialect::Mysql => "START TRANSACTION",
             Dialect::Sqlite => "BEGIN IMMEDIATE",
         })?;
-        let delivered = self.advance(
-            &format!("{}/{}/{}", self.task.connector.id, batch.lane.name(), batch.lane.partition),
-            batch.range.end,
-        )?;
+        let before = self.offsets(batch.lane).lock()?;
+        let (delivered, after) = batch.compare(before)?;
+        self.offsets(batch.lane).replace(before, after)?;
         let mut rows = Vec::new();
         for (offset, row) in batch.rows()?.into_iter().filter(|(offset, _)| *offset >= delivered) {
             match self.values(row) {
@@ -241,10 +232,15 @@ impl JdbcSink<'_> {
 }
 
 impl Sink for JdbcSink<'_> {
+    fn delivered(&mut self, lane: &Lane) -> Result<Option<Delivered>> {
+        self.reconnect_if_idle()?;
+        self.database.connection.run("BEGIN")?;
+        let found = self.offsets(lane).lock()?;
+        self.database.connection.run("ROLLBACK").map(|()| found)
+    }
+
     fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
-        if std::mem::replace(&mut self.used, Instant::now()).elapsed() > IDLE_MAX {
-            self.database = Database::connect(self.task, "sink")?;
-        }
+        self.reconnect_if_idle()?;
         // The table may have gained a column.
         self.read_fields()?;
         // What is refused here is not one of the rows, and ending the connection rolls it all back.

@@ -157,8 +157,8 @@ pub async fn tail(state: State, request: HttpRequest) -> Reply {
         let wrong = || Error::invalid(format!("Last-Event-ID must be an offset, not {}", quoted(id)));
         id.parse::<i64>().ok().and_then(|last| last.checked_add(1)?.try_into().ok()).ok_or_else(wrong)
     });
-    let from = resumed.transpose()?.or(Query::of(&request, &["offset"])?.number("offset")?);
-    let tail = state.fabric.streams.tail(&params::stream(&request)?, from)?;
+    let (resumed, from) = (resumed.transpose()?, Query::of(&request, &["offset"])?.number("offset")?);
+    let tail = state.fabric.streams.tail(&params::stream(&request)?, resumed, from)?;
     // A client that reconnects before its first event must not skip any either.
     let first = Bytes::from(format!("id: {}\n\n", tail.next.cast_signed() - 1));
     let place = state.load.admit_poll()?;

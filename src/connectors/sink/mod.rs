@@ -3,6 +3,8 @@
 //! Rows wait in the topic and not in memory. Task `t` of `n` has the partitions that equal `t` modulo `n`, and no task
 //! reads past the point where a topic gained partitions until all have reached it, which keeps the order of each key.
 
+mod delivered;
+
 use std::collections::{BTreeSet, HashMap};
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::delivered::Delivered;
 use super::class::Class;
 use super::config;
 use super::dead_letters::{self, Label};
@@ -31,6 +34,8 @@ use crate::storage::txn::Txn;
 const REPLAYED: &str = "replayed";
 const PAUSE_FOR_OTHER_TASKS: Duration = Duration::from_millis(100);
 const PAUSE_MAX: Duration = Duration::from_secs(3600);
+/// How often a position that the other side keeps is compared with ours.
+const COMPARE_PAUSE: Duration = Duration::from_secs(30);
 const ENTRIES_BETWEEN_CHECKS: u64 = 4096;
 
 /// Rows are due at any of these.
@@ -44,6 +49,11 @@ pub struct Limits {
 pub trait Sink {
     /// Delivers the batch, or a first part of it, and has [`Batch::finish`] commit that.
     fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()>;
+
+    /// The position that the other side keeps, for a sink that calls [`Batch::compare`].
+    fn delivered(&mut self, _lane: &Lane) -> Result<Option<Delivered>> {
+        Ok(None)
+    }
 
     /// Gives a file its name, if an earlier life committed the file's rows and may not have done that.
     fn recover(&mut self, _temporary: &str, _path: &str) -> Result<()> {
@@ -59,6 +69,12 @@ struct Position {
     lettered: BTreeSet<Offset>,
     /// The end of a batch that may have been delivered, and so must be the same batch again.
     promised: Option<Offset>,
+    /// The time of that batch's last event, unless an earlier release has promised it.
+    #[serde(default)]
+    promised_ms: Option<TimeMs>,
+    /// The position that the other side had after the last batch, if it keeps one.
+    #[serde(default)]
+    delivered: Option<Delivered>,
     /// A file that is written, and the name that it is to get.
     publishing: Option<(String, String)>,
 }
@@ -74,6 +90,15 @@ pub struct Lane {
 impl Lane {
     pub fn name(&self) -> &str {
         self.topic.as_ref().map_or(REPLAYED, |topic| topic.id.name.as_str())
+    }
+
+    /// Tells it from the lanes of all connectors, in at most 77 characters.
+    pub fn id(&self, connector: &ConnectorRecord) -> String {
+        format!("{}/{}/{}", connector.id, self.name(), self.partition)
+    }
+
+    fn is_of(&self, task: &Task) -> bool {
+        self.partition as usize % task.run.tasks == task.index
     }
 
     fn key(&self, connector: &ConnectorRecord) -> Path<Position> {
@@ -165,6 +190,8 @@ pub struct Batch<'a> {
     pub range: Range<Offset>,
     snapshot: &'a dyn Snapshot,
     position: Position,
+    /// The other side's position once it has the batch.
+    delivered: Option<Delivered>,
     /// By their offsets.
     rejected: Vec<(Offset, String)>,
 }
@@ -218,6 +245,17 @@ impl Batch<'_> {
         })
     }
 
+    fn last_time_ms(&self) -> Result<TimeMs> {
+        Ok(self.snapshot.chunk(self.lane.log, self.range.end - 1)?.stamp.time_ms)
+    }
+
+    /// Names some rows of a batch that is promised, the same each time. A restored store gives old offsets to new
+    /// events, so the name has a time too.
+    pub fn name_of(&self, first: Offset, last: Offset) -> String {
+        let time = self.position.promised_ms.map(|time_ms| format!("-{time_ms}")).unwrap_or_default();
+        format!("{}-{}-{first}-{last}{time}", self.task.connector.id, self.lane.name())
+    }
+
     fn is_wanted(&self, entry: &Entry<'_>) -> bool {
         self.lane.holds(entry) && !self.position.lettered.contains(&entry.offset)
     }
@@ -266,6 +304,9 @@ impl Batch<'_> {
     pub fn promise(&mut self) -> Result<()> {
         self.rejected.sort();
         let mut position = Position { promised: Some(self.range.end), ..self.position.clone() };
+        if self.position.promised != position.promised {
+            position.promised_ms = Some(self.last_time_ms()?);
+        }
         position.lettered.extend(self.rejected.iter().map(|(offset, _)| offset));
         self.task.commit(|txn| {
             self.write_letters(txn, &self.rejected).map(|()| txn.save(&self.lane.key(&self.task.connector), &position))
@@ -283,7 +324,8 @@ impl Batch<'_> {
         mut write: impl FnMut(&mut Txn) -> Result<Vec<(Offset, String)>>,
     ) -> Result<()> {
         let lettered = self.position.lettered.range(self.range.end..).copied().collect();
-        let position = Position { next: self.range.end, lettered, promised: None, publishing };
+        let position =
+            Position { next: self.range.end, lettered, delivered: self.delivered, publishing, ..Position::default() };
         let rejected = self.task.commit(|txn| {
             let mut rejected = [self.rejected.clone(), write(txn)?].concat();
             rejected.sort();
@@ -358,10 +400,15 @@ pub fn run(task: &Task, limits: Limits, sink: &mut dyn Sink) -> Result<()> {
         .map(|lanes| store.watch(lanes[0].log))
         .collect();
     let mut changes = [logs, vec![task.database.watch(&keys::topics(task.namespace()))]].concat();
+    let mut next_comparison = Instant::now();
     loop {
+        if next_comparison <= Instant::now() {
+            delivered::follow_other_side(task, sink)?;
+            next_comparison = Instant::now() + COMPARE_PAUSE;
+        }
         changes.iter_mut().for_each(tokio::sync::watch::Receiver::mark_unchanged);
         let pause = round(task, limits, sink, &mut waiting)?;
-        task.wait(pause, &mut changes)?;
+        task.wait(pause.min(next_comparison.saturating_duration_since(Instant::now())), &mut changes)?;
     }
 }
 
@@ -388,9 +435,7 @@ fn round(
             .flat_map(|topic| &topic.eras)
             .map(|(from, _)| *from)
             .find(|from| *from > slowest.max(live.start));
-        for (lane, position) in
-            lanes.iter().zip(positions).filter(|(lane, _)| lane.partition as usize % task.run.tasks == task.index)
-        {
+        for (lane, position) in lanes.iter().zip(positions).filter(|(lane, _)| lane.is_of(task)) {
             let (key, start) = (lane.key(&task.connector), position.next.max(live.start));
             if let Some((temporary, path)) = &position.publishing {
                 return sink.recover(temporary, path).and_then(|()| lane.note_published(task)).map(|()| Duration::ZERO);
@@ -414,6 +459,7 @@ fn round(
                     range: rows.range.clone(),
                     snapshot: &**txn.snapshot(),
                     position,
+                    delivered: None,
                     rejected: Vec::new(),
                 })?;
                 (*rows, pause) = (Waiting::from(start), Duration::ZERO);
