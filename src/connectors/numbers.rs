@@ -1,5 +1,7 @@
 //! Numbers as people write them: with a decimal point or comma, and perhaps with their thousands grouped.
 
+use std::borrow::Cow;
+
 use crate::model::error::{Error, Result, quoted};
 
 /// The most digits that a `DECIMAL` may have, which is also the most that PostgreSQL lets a column declare.
@@ -65,6 +67,18 @@ pub fn read(text: &str) -> Reading {
     }
 }
 
+/// With ASCII for full-width characters, and with the sign in front where accountants write `(5)` or `5-`.
+fn in_usual_form(text: &str) -> Cow<'_, str> {
+    const FULL_WIDTH_OFFSET: u32 = '０' as u32 - '0' as u32;
+    let narrow = |wide: char| match wide {
+        '（'..='９' => char::from((u32::from(wide) - FULL_WIDTH_OFFSET) as u8),
+        other => other,
+    };
+    let text: Cow<'_, str> = if text.is_ascii() { text.into() } else { text.chars().map(narrow).collect() };
+    let unsigned = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).or(text.strip_suffix('-'));
+    unsigned.map(|digits| format!("-{digits}")).map_or(text, Cow::Owned)
+}
+
 /// Which decimal mark a file uses, for the numbers that don't tell by themselves.
 #[derive(Debug, Clone, Default)]
 pub struct Marks {
@@ -91,20 +105,21 @@ impl Marks {
 
     /// The number as JSON, if the text is one.
     pub fn number(&mut self, text: &str, is_whole: bool) -> Result<Option<String>> {
-        match (self.known, read(text)) {
+        let usual = in_usual_form(text);
+        match (self.known, read(&usual)) {
             (_, Reading::NoNumber) => Ok(None),
             (_, Reading::Plain(json, mark)) => {
                 mark.into_iter().for_each(|mark| self.proved[usize::from(mark == ',')] = true);
                 Ok(Some(json))
             }
-            (Some(mark), _) => Ok(with_mark(text, mark)),
+            (Some(mark), _) => Ok(with_mark(&usual, mark)),
             _ if self.is_learning => {
                 self.has_met_ambiguous = true;
                 Ok(Some("0".to_owned()))
             }
             // That is how a program writes it.
             (_, Reading::Ambiguous('.')) if !is_whole && !self.proved[1] && !self.doubts_point => {
-                Ok(with_mark(text, '.'))
+                Ok(with_mark(&usual, '.'))
             }
             (_, Reading::Ambiguous(mark)) => Err(Error::invalid(format!(
                 "in {} the {mark:?} may be a decimal mark or group thousands; set decimal.mark",
@@ -163,6 +178,15 @@ mod tests {
             assert_eq!(decimal(json).as_deref(), Some(digits));
         }
         assert_eq!((decimal("1e999").unwrap().len(), decimal("1e1000"), decimal("1e-1001")), (1000, None, None));
+    }
+
+    #[test]
+    fn a_numeric_column_takes_accountants_signs_and_full_width_digits() {
+        let number = |text| Marks::default().number(text, false).unwrap();
+        for text in ["(1,234.50)", "1.234,50-", "－１，２３４．５０"] {
+            assert_eq!(number(text).as_deref(), Some("-1234.50"), "{text}");
+        }
+        assert_eq!(["(-5)", "-5-", "(5", "()", "-"].map(number), [const { None }; 5]);
     }
 
     #[test]

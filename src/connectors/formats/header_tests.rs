@@ -55,6 +55,13 @@ fn a_column_without_a_name_is_left_out_only_if_it_has_no_value_at_all() {
 }
 
 #[test]
+fn names_of_groups_above_the_header_are_not_taken_for_it() {
+    let file = "Details,,Values,\nid,name,price,weight\n1,lamp,9.5,2\n";
+    assert_refused(file, AUTO, &[], "line 1: \"Details\" may or may not be a column's name");
+    assert_eq!(read(file, AUTO, &["name", "price"]), Ok(json!([{"name": "lamp", "price": "9.5"}])));
+}
+
+#[test]
 fn a_line_has_a_bounded_number_of_cells() {
     let csv = CsvSettings { delimiter: Some(','), ..AUTO };
     assert_refused(&format!("a{}", ",".repeat(1_000_000)), csv, &[], "line 1: it has more than 1000000 cells");

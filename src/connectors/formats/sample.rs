@@ -76,7 +76,10 @@ impl Sample {
 
     /// Whether the record that was guessed to be the header could as well be a title, or the row under a header.
     pub fn is_unclear(&self, index: usize) -> bool {
-        self.may_be_title(index) || self.may_be_comment(index) || (index > 0 && self.may_be_under_header(index))
+        self.may_be_title(index)
+            || self.may_be_comment(index)
+            || self.may_be_group_names(index)
+            || (index > 0 && self.may_be_under_header(index))
     }
 
     /// Whether a blank line lies between this record and the next. `None` for the last.
@@ -126,6 +129,15 @@ impl Sample {
 
     fn may_be_comment(&self, index: usize) -> bool {
         is_comment(&self.records[index].cells[0]) && self.heads_numbers(index + 1)
+    }
+
+    /// Like `Details,,Values,` above `id,name,price,weight`, which is what merged cells above a header become.
+    fn may_be_group_names(&self, index: usize) -> bool {
+        let [groups, names, ..] = &self.records[index..] else { return false };
+        let mut pairs = groups.cells.iter().zip(&names.cells).skip(1);
+        pairs.any(|(group, name)| group.trim().is_empty() && !name.trim().is_empty())
+            && !names.filled().any(is_number)
+            && self.heads_numbers(index + 1)
     }
 
     /// Whether the title right above it could be a header with one name.
