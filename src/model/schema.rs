@@ -156,6 +156,13 @@ impl Schema {
     }
 
     pub fn check(&self, json: &[u8]) -> Result<()> {
+        self.check_as_written(json).or_else(|error| match without_empty_fractions(json) {
+            plain if plain.len() < json.len() && error.kind == Kind::Invalid => self.check_as_written(&plain),
+            _ => Err(error),
+        })
+    }
+
+    fn check_as_written(&self, json: &[u8]) -> Result<()> {
         let value = serde_json::from_slice(json).map_err(|error| Error::invalid(format!("not JSON: {error}")))?;
         self.check_value(&Type::Record(0), &value, &mut CHECK_STEPS_MAX.clone())
     }
@@ -209,6 +216,20 @@ impl Schema {
 
 /// Unions of recursive records can take exponential time, which no call time limit would interrupt.
 const CHECK_STEPS_MAX: u32 = 20_000_000;
+
+/// JavaScript stores a number past 2^53, which has 16 digits, with `.0` after it. That is still a `long`.
+fn without_empty_fractions(json: &[u8]) -> Vec<u8> {
+    let (mut plain, mut copied) = (Vec::new(), 0);
+    for at in memchr::memmem::find_iter(json, b".0") {
+        let is_long = json[..at].last_chunk::<16>().is_some_and(|before| before.iter().all(u8::is_ascii_digit));
+        if is_long && json.get(at + 2).is_some_and(|next| b",]}".contains(next)) {
+            plain.extend(&json[copied..at]);
+            copied = at + 2;
+        }
+    }
+    plain.extend(&json[copied..]);
+    plain
+}
 
 fn is_avro_record(object: &Map<String, Value>) -> bool {
     object.get("type").is_some_and(|kind| kind == "record") && object.get("fields").is_some_and(Value::is_array)

@@ -46,6 +46,7 @@ pub fn install_globals<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()
     evaluated.finish::<()>()?;
     let helpers: Object = prelude.get::<_, Function>("default")?.call((host,))?;
     native::install_event(js, helpers.get("finishEvent")?)?;
+    native::install_date(js, helpers.get("toPrimitive")?, helpers.get("replaceDate")?)?;
     js.store_userdata(helpers).map(drop).map_err(|_| rquickjs::Error::Unknown)
 }
 
@@ -149,7 +150,7 @@ pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>, has_on_timer:
         args.check(ctx.change_timer(convert::key_text(&args.get(0), "the key")?.as_str(), None))
     })?;
     method(&object, "lineage", |ctx, args| {
-        args.check(ctx.declare_lineage(&convert::to_stored_json(&args.get(0), "the operations")?))
+        args.check(ctx.declare_lineage(&convert::to_plain_json(&args.get(0), "the operations")?))
     })?;
     method(&metrics, "count", |ctx, args| {
         let amount = optional(&args.get(1), |amount| convert::integer(amount, "the amount"))?;

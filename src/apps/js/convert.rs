@@ -7,7 +7,7 @@ use rquickjs::{
     BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value, qjs,
 };
 
-use super::native;
+use super::native::{self, LargeNumbers};
 use crate::model::error::{Error, listed, quoted};
 use crate::model::text::as_str;
 
@@ -227,27 +227,49 @@ pub fn from_text_or_bytes<'js>(js: &Ctx<'js>, bytes: &[u8]) -> Result<Value<'js>
 /// The body of an event or a request: text and bytes as they are, and anything else as JSON.
 pub fn body<'js>(value: &Value<'js>) -> Result<Blob<'js>> {
     let is_raw = value.is_string() || value.as_object().is_some_and(Object::is_typed_array::<u8>);
-    if is_raw { blob(value, "the body") } else { to_stored_json(value, "the body") }
+    if is_raw { blob(value, "the body") } else { to_plain_json(value, "the body") }
 }
 
-/// `None` for a value that JSON has no form for, such as `undefined`.
+/// As `JSON.stringify` writes it. `None` for a value that JSON has no form for, such as `undefined`.
 pub fn to_json<'js>(value: &Value<'js>) -> Result<Option<Blob<'js>>> {
-    if let Some(json) = native::stringify(value)? {
+    write_json(value, LargeNumbers::Plain)
+}
+
+fn write_json<'js>(value: &Value<'js>, large_numbers: LargeNumbers) -> Result<Option<Blob<'js>>> {
+    if let Some(json) = native::stringify(value, large_numbers)? {
         return Ok(Some(Blob::Owned(json)));
     }
-    let json = value.ctx().json_stringify(value.clone())?;
-    json.map(|json| json.to_cstring()?.validate().map(Blob::Text)).transpose()
+    let Some(json) = value.ctx().json_stringify(value.clone())? else { return Ok(None) };
+    let json = json.to_cstring()?.validate()?;
+    if large_numbers == LargeNumbers::WithFraction && has_long_integer(json.as_bytes()) {
+        return written_by("stringifyState", value).map(Some);
+    }
+    Ok(Some(Blob::Text(json)))
 }
 
-/// JSON for a value that is to be stored.
+/// The JSON that one of the prelude's helpers makes of a value.
+pub fn written_by<'js>(name: &str, value: &Value<'js>) -> Result<Blob<'js>> {
+    text(&super::bindings::helper(value.ctx(), name)?.call((value.clone(),))?, "the JSON").map(Blob::Text)
+}
+
+/// JSON for a value that JavaScript is to get back, in which a number can be told from a `BigInt`.
 pub fn to_stored_json<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> {
+    to_required_json(value, what, LargeNumbers::WithFraction)
+}
+
+/// JSON for other readers, to which `1700000000000000000.0` may not be an integer.
+pub fn to_plain_json<'js>(value: &Value<'js>, what: &str) -> Result<Blob<'js>> {
+    to_required_json(value, what, LargeNumbers::Plain)
+}
+
+fn to_required_json<'js>(value: &Value<'js>, what: &str, large_numbers: LargeNumbers) -> Result<Blob<'js>> {
     if value.is_promise() || value.as_object().is_some_and(is_opaque) {
         let message = format!(
             "{what} must be a JSON value; await a promise, turn bytes into text, and a Map or Set into an array"
         );
         return Err(Exception::throw_type(value.ctx(), &message));
     }
-    to_json(value)?.ok_or_else(|| wrong_type(value, what, "a JSON value"))
+    write_json(value, large_numbers)?.ok_or_else(|| wrong_type(value, what, "a JSON value"))
 }
 
 /// Parses JSON; an integer past 2^53 becomes a `BigInt`.

@@ -3,6 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::ptr::NonNull;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
 use indexmap::IndexMap;
-use rquickjs::{Coerced, Ctx, Exception, Function, Persistent, Runtime, Value};
+use rquickjs::{Coerced, Ctx, Exception, Function, Persistent, Runtime, Value, qjs};
 
 use super::limits::{Limits, Metered, STACK_BYTES_MAX};
 use super::modules::Modules;
@@ -58,6 +59,10 @@ impl Engine {
         let context = rquickjs::Context::full(&runtime).map_err(unstarted)?;
         let engine = Self { context, limits, desk: Rc::default(), rejections: Rc::default(), blamed: Cell::default() };
 
+        // SAFETY: the engine holds the runtime through its context, and takes the pointer back when it is dropped.
+        engine.context.with(|js| unsafe {
+            engine.limits.set_runtime(NonNull::new(qjs::JS_GetRuntime(js.as_raw().as_ptr())));
+        });
         let limits = engine.limits.clone();
         runtime.set_interrupt_handler(Some(Box::new(move || limits.should_interrupt())));
         let rejections = engine.rejections.clone();
@@ -170,6 +175,8 @@ impl Drop for Engine {
     fn drop(&mut self) {
         self.rejections.borrow_mut().clear();
         self.context.with(|js| native::uninstall(&js));
+        // SAFETY: this only makes the limits forget the runtime.
+        unsafe { self.limits.set_runtime(None) };
     }
 }
 

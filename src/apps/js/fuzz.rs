@@ -28,7 +28,11 @@ fn json(input: &[u8]) {
             let theirs = js.json_parse(text).unwrap();
             assert_eq!(shown(&ours), shown(&theirs));
             assert_eq!(ours.as_number().map(f64::to_bits), theirs.as_number().map(f64::to_bits));
-            assert!(native::stringify(&ours).unwrap().is_none_or(|json| Some(json) == shown(&theirs)));
+            assert!(
+                native::stringify(&ours, native::LargeNumbers::Plain)
+                    .unwrap()
+                    .is_none_or(|json| Some(json) == shown(&theirs))
+            );
         }
         native::uninstall(&js);
     });

@@ -21,7 +21,7 @@ pub const METHODS: &[(&str, Method)] = &[
 ];
 
 fn parsed<T: serde::de::DeserializeOwned>(value: &Value<'_>, what: &str) -> Result<T> {
-    serde_json::from_slice(&convert::to_stored_json(value, what)?)
+    serde_json::from_slice(&convert::to_plain_json(value, what)?)
         .map_err(|error| throw(value.ctx(), Error::invalid(format!("{what}: {error}"))))
 }
 

@@ -1,23 +1,30 @@
 //! The time and memory limits of one runtime. Passing one is remembered here, outside JavaScript, so
 //! `catch` can't hide it.
+//!
+//! Garbage does not count against the memory limit. Cycles can't be collected in the middle of an allocation, so one
+//! that passes the limit is granted, up to twice the limit, and the call fails if the heap is still too large after the
+//! next collection.
 
 use std::cell::Cell;
-use std::ptr::null_mut;
+use std::ptr::{NonNull, null_mut};
 use std::rc::Rc;
 use std::time::Duration;
 
 use rquickjs::allocator::{Allocator, RustAllocator};
+use rquickjs::qjs;
 
 use crate::model::clock::Deadline;
 use crate::model::settings::Settings;
 
 /// Half of a thread's stack, which leaves the rest to the host calls made at full depth.
 pub const STACK_BYTES_MAX: usize = 1 << 20;
-/// What may still be allocated past the limit, to build the error and its stack trace.
+/// What may still be allocated once a call has failed, to build the error and its stack trace.
 const RESERVE_BYTES: usize = 256 << 10;
 /// QuickJS polls for interrupts by counting operations, so a loop over a few slow built-ins would
 /// overrun its time by far. Such built-ins allocate a lot, so large allocations check the time too.
 const LARGE_BYTES: usize = 32 << 10;
+/// A heap that is nearly full still grows by this much between two collections.
+const COLLECTION_STEP_BYTES_MIN: usize = 256 << 10;
 
 #[derive(Debug, Clone, Copy)]
 enum Breach {
@@ -31,6 +38,11 @@ pub struct Limits {
     deadline: Cell<Deadline>,
     memory_bytes: Cell<usize>,
     breach: Cell<Option<Breach>>,
+    runtime: Cell<Option<NonNull<qjs::JSRuntime>>>,
+    /// The size at which the runtime was last told to collect. After a collection it sets another by itself.
+    threshold_bytes: Cell<usize>,
+    /// Whether the heap has passed its limit, and the verdict waits for a collection.
+    awaits_collection: Cell<bool>,
 }
 
 impl Limits {
@@ -41,7 +53,16 @@ impl Limits {
             deadline: Cell::new(Deadline::after(settings.call_timeout())),
             memory_bytes: Cell::new(0),
             breach: Cell::new(None),
+            runtime: Cell::new(None),
+            threshold_bytes: Cell::new(0),
+            awaits_collection: Cell::new(false),
         })
+    }
+
+    /// # Safety
+    /// The runtime must stay alive until this is called again with `None`.
+    pub unsafe fn set_runtime(&self, runtime: Option<NonNull<qjs::JSRuntime>>) {
+        self.runtime.set(runtime);
     }
 
     pub fn start_call(&self) {
@@ -56,7 +77,15 @@ impl Limits {
         self.breach.get().is_some()
     }
 
+    /// It may collect garbage, so the allocator must not call it.
     pub fn should_interrupt(&self) -> bool {
+        if self.awaits_collection.get() {
+            self.collect();
+        }
+        self.is_breached_or_late()
+    }
+
+    fn is_breached_or_late(&self) -> bool {
         if self.breach.get().is_none() && self.deadline.get().has_passed() {
             self.breach.set(Some(Breach::Time));
         }
@@ -75,16 +104,69 @@ impl Limits {
     }
 
     fn admits(&self, more_bytes: usize) -> bool {
-        if more_bytes >= LARGE_BYTES && self.should_interrupt() {
+        if more_bytes >= LARGE_BYTES && self.is_breached_or_late() {
             return false;
         }
         let total = self.memory_bytes.get().saturating_add(more_bytes);
-        if total <= self.memory_bytes_max {
+        total <= self.memory_bytes_max / 2 || self.admits_near_limit(more_bytes, total)
+    }
+
+    #[cold]
+    fn admits_near_limit(&self, more_bytes: usize, total: usize) -> bool {
+        let (limit, was_breached) = (self.memory_bytes_max, self.is_breached());
+        self.note_collection();
+        if total <= limit {
             return true;
         }
-        let earlier = self.breach.get();
-        self.breach.set(earlier.or(Some(Breach::Memory)));
-        earlier.is_some() && total <= self.memory_bytes_max + RESERVE_BYTES
+        if was_breached {
+            return total <= 2 * limit + RESERVE_BYTES;
+        }
+        if self.is_breached() || more_bytes > limit || total > 2 * limit || self.runtime.get().is_none() {
+            self.breach.set(Some(Breach::Memory));
+            return false;
+        }
+        // The runtime collects before it makes its next object.
+        self.set_threshold(0);
+        self.awaits_collection.set(true);
+        true
+    }
+
+    /// If the runtime has collected by itself, gives the verdict that waited for that, and brings the next collection
+    /// forward. The runtime would wait until the heap has grown by half, which may be past the limit.
+    fn note_collection(&self) {
+        let Some(runtime) = self.runtime.get() else { return };
+        // SAFETY: the runtime is alive, and this only reads a number of it.
+        let planned_bytes = unsafe { qjs::JS_GetGCThreshold(runtime.as_ptr()) } as usize;
+        if planned_bytes != self.threshold_bytes.get() {
+            self.plan_collection(planned_bytes / 3 * 2);
+        }
+    }
+
+    #[cold]
+    fn collect(&self) {
+        self.note_collection();
+        if let Some(runtime) = self.runtime.get().filter(|_| self.awaits_collection.get()) {
+            // SAFETY: the runtime is alive, and is between calls or polls for interrupts, where any object may be made.
+            unsafe { qjs::JS_RunGC(runtime.as_ptr()) };
+            self.plan_collection(self.memory_bytes.get());
+        }
+    }
+
+    /// Follows a collection that has left `live_bytes`.
+    fn plan_collection(&self, live_bytes: usize) {
+        if self.awaits_collection.take() && self.memory_bytes.get() > self.memory_bytes_max {
+            self.breach.update(|breach| breach.or(Some(Breach::Memory)));
+        }
+        let step_bytes = live_bytes.min(self.memory_bytes_max.saturating_sub(live_bytes)) / 2;
+        self.set_threshold(live_bytes + step_bytes.max(COLLECTION_STEP_BYTES_MIN));
+    }
+
+    fn set_threshold(&self, bytes: usize) {
+        self.threshold_bytes.set(bytes);
+        if let Some(runtime) = self.runtime.get() {
+            // SAFETY: the runtime is alive, and this only writes a number of it, which is safe within an allocation.
+            unsafe { qjs::JS_SetGCThreshold(runtime.as_ptr(), bytes as _) };
+        }
     }
 }
 

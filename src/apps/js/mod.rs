@@ -4,6 +4,7 @@
 mod bindings;
 mod convert;
 mod datasets;
+mod dates;
 mod definition;
 mod engine;
 #[cfg(any(test, fuzzing))]

@@ -30,6 +30,42 @@ function exactInteger(_key, value, { source }) {
 }
 
 /**
+ * Gives a number past 2^53 a fraction, so that it is not read back as a BigInt. From 1e21 on it has an exponent.
+ * @param {string} _key
+ * @param {unknown} value
+ * @returns {unknown}
+ */
+function keepNumber(_key, value) {
+  const isAmbiguous = typeof value === "number" && Math.abs(value) >= 2 ** 53 && Math.abs(value) < 1e21;
+  return isAmbiguous ? rawJSON(`${value}.0`) : value;
+}
+
+// An accumulator must not change when a transaction happens to end. So the values that JSON lacks have codes, which are
+// JSON numbers with a capital E, as JSON.stringify never writes them: 5E0 is 5n, 1E999 is Infinity, and 0E999 is NaN.
+
+/**
+ * @this {Record<string, unknown>}
+ * @param {string} key
+ * @param {unknown} value What the member's `toJSON` has made of it.
+ * @returns {unknown}
+ */
+function writeCode(key, value) {
+  const member = this[key];
+  if (typeof member === "bigint" && typeof value === "object") {
+    return Number.isSafeInteger(Number(member)) ? rawJSON(`${member}E0`) : value;
+  }
+  if (typeof value === "number" && !Number.isFinite(value)) return rawJSON(`${Math.sign(value) || 0}E999`);
+  return keepNumber(key, value);
+}
+
+/** @type {typeof exactInteger} */
+function readCode(key, value, context) {
+  if (typeof value !== "number") return value;
+  if (context.source === "0E999") return NaN;
+  return context.source.endsWith("E0") ? BigInt(value) : exactInteger(key, value, context);
+}
+
+/**
  * @param {unknown} value
  * @returns {string}
  */
@@ -46,12 +82,32 @@ function show(value) {
 /**
  * Refuses an accumulator that JSON would empty in silence.
  * @param {object} value
+ * @returns {boolean} Whether it holds a value that needs a code.
  */
 function checkStorable(value) {
   if (value instanceof Map || value instanceof Set) {
     throw new TypeError("the accumulator is stored as JSON; use an object or an array in place of a Map or Set");
   }
-  for (const member of Object.values(value)) if (typeof member === "object" && member) checkStorable(member);
+  let needsCodes = false;
+  for (const member of Object.values(value)) {
+    // Only NaN and the infinities differ from themselves by anything but 0.
+    if (typeof member === "number") needsCodes ||= member - member !== 0;
+    else if (typeof member === "object" ? member && checkStorable(member) : typeof member === "bigint")
+      needsCodes = true;
+  }
+  return needsCodes;
+}
+
+/**
+ * What the language makes of an object where either a string or a number will do.
+ * @param {{ [Symbol.toPrimitive]?: (hint: string) => unknown, valueOf?: () => unknown }} object
+ * @returns {unknown}
+ */
+function toPrimitive(object) {
+  const own = object[Symbol.toPrimitive];
+  if (own) return own.call(object, "default");
+  const value = object.valueOf ? object.valueOf() : object;
+  return Object(value) === value ? String(object) : value;
 }
 
 /**
@@ -118,6 +174,24 @@ export default function install(host) {
   return {
     /** @param {string} json */
     parseExactly: (json) => parse(json, exactInteger),
+
+    /** @param {unknown} value */
+    stringifyState: (value) => stringify(value, keepNumber),
+
+    /** @param {unknown} value */
+    stringifyAccumulator: (value) => stringify(value, writeCode),
+
+    /** @param {string} json */
+    parseAccumulator: (json) => parse(json, readCode),
+
+    toPrimitive,
+
+    /** @type {(constructor: DateConstructor, parse: DateConstructor["parse"]) => void} */
+    replaceDate(constructor, parse) {
+      Date.parse = Object.defineProperty(parse, "length", { value: 1 });
+      Object.defineProperties(constructor, Object.getOwnPropertyDescriptors(Date));
+      Date.prototype.constructor = globalThis.Date = constructor;
+    },
 
     /** @param {EventReaders} readers */
     finishEvent({ text, bytes, plainJson, headersJson, key, timestamp, offset }) {

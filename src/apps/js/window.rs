@@ -90,6 +90,15 @@ impl Window {
     }
 }
 
+/// Whether a number may have a capital `E`, with which the prelude writes the values that JSON lacks.
+fn may_have_codes(json: &[u8]) -> bool {
+    memchr::memchr_iter(b'E', json).any(|at| {
+        let after = json[at + 1..].strip_prefix(b"0").or_else(|| json[at + 1..].strip_prefix(b"999"));
+        json[..at].last().is_some_and(u8::is_ascii_digit)
+            && after.is_some_and(|after| after.first().is_none_or(|next| b",]}".contains(next)))
+    })
+}
+
 fn span<'js>(js: &Ctx<'js>, Range { start, end }: Range<EventMs>) -> rquickjs::Result<Value<'js>> {
     let span = Object::new(js.clone())?;
     span.set("start", start as f64).and_then(|()| span.set("end", end as f64)).map(|()| span.into_value())
@@ -134,14 +143,27 @@ impl Folder for Window {
     fn encode(&self, accumulator: &Held, json: &mut Vec<u8>) -> Result {
         self.instance.engine().run(|js| {
             let accumulator = accumulator.clone().restore(js)?;
-            if accumulator.is_object() {
-                helper(js, "checkStorable")?.call::<_, ()>((accumulator.clone(),))?;
+            let needs_codes = match accumulator.as_number() {
+                Some(number) => !number.is_finite(),
+                None if accumulator.is_object() => helper(js, "checkStorable")?.call((accumulator.clone(),))?,
+                None => accumulator.is_big_int(),
+            };
+            let mut text = convert::to_stored_json(&accumulator, "the accumulator")?;
+            if needs_codes {
+                text = convert::written_by("stringifyAccumulator", &accumulator)?;
             }
-            convert::to_stored_json(&accumulator, "the accumulator").map(|text| json.extend_from_slice(&text))
+            json.extend_from_slice(&text);
+            Ok(())
         })
     }
 
     fn decode(&self, json: &[u8]) -> Result<Held> {
-        self.instance.engine().run(|js| convert::from_json(js, json).map(|value| Persistent::save(js, value)))
+        self.instance.engine().run(|js| {
+            let accumulator = match may_have_codes(json) {
+                true => helper(js, "parseAccumulator")?.call((&*String::from_utf8_lossy(json),)),
+                false => convert::from_json(js, json),
+            };
+            accumulator.map(|value| Persistent::save(js, value))
+        })
     }
 }

@@ -1,8 +1,9 @@
 //! The few things that JavaScript does for every input, written against QuickJS's C interface: reading JSON,
-//! writing it, and the stream event. Through the safe bindings and QuickJS's own JSON they took most of a call.
+//! writing it, the stream event, and `new Date`. Through the safe bindings and QuickJS's own JSON they took most of a call.
 //!
 //! Here a `JSValue` that is returned is owned by the caller, and one that is passed is borrowed.
 
+mod date;
 mod event;
 mod parse;
 mod stringify;
@@ -14,9 +15,10 @@ use std::rc::Rc;
 use rquickjs::qjs::{self, JSAtom, JSClassID, JSContext, JSValue};
 use rquickjs::{Ctx, Error, Result, Value};
 
+pub use self::date::install_date;
 pub use self::event::{event, install_event};
 pub use self::parse::parse;
-pub use self::stringify::stringify;
+pub use self::stringify::{LargeNumbers, stringify};
 
 /// What a context keeps for this module.
 struct Cache {

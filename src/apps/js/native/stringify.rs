@@ -8,13 +8,23 @@ use super::{Cache, cache};
 const DEPTH_MAX: usize = 32;
 /// This memory is outside the runtime's limit.
 const BYTES_MAX: usize = 256 << 10;
+/// The numbers that are written as a `BigInt` is. Larger ones have an exponent.
+const AMBIGUOUS: std::ops::Range<f64> = (1u64 << 53) as f64..1e21;
 
-pub fn stringify(value: &Value<'_>) -> rquickjs::Result<Option<Vec<u8>>> {
+/// How to write a number past 2^53, whose digits alone are read back as a `BigInt`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum LargeNumbers {
+    Plain,
+    /// With `.0` after them.
+    WithFraction,
+}
+
+pub fn stringify(value: &Value<'_>, large_numbers: LargeNumbers) -> rquickjs::Result<Option<Vec<u8>>> {
     let raw = value.ctx().as_raw().as_ptr();
     // SAFETY: the engine has installed the cache, and the value is alive.
     unsafe {
         let cache = cache(raw);
-        let mut writer = Writer { raw, cache: &cache, json: Vec::with_capacity(128) };
+        let mut writer = Writer { raw, cache: &cache, large_numbers, json: Vec::with_capacity(128) };
         match writer.value(value.as_raw(), 0) {
             Ok(()) => Ok(Some(writer.json)),
             Err(Stop::Declined) => Ok(None),
@@ -31,6 +41,7 @@ enum Stop {
 struct Writer<'a> {
     raw: *mut JSContext,
     cache: &'a Cache,
+    large_numbers: LargeNumbers,
     json: Vec<u8>,
 }
 
@@ -83,6 +94,9 @@ impl Writer<'_> {
                 qjs::JS_TAG_NULL => plain(serde_json::Value::Null),
                 qjs::JS_TAG_FLOAT64 => match qjs::JS_VALUE_GET_FLOAT64(value) {
                     number if number.fract() == 0.0 && number.abs() < 1e15 => plain((number as i64).into()),
+                    number if AMBIGUOUS.contains(&number.abs()) && self.large_numbers == LargeNumbers::WithFraction => {
+                        self.text(value, false).map(|()| self.json.extend(b".0"))
+                    }
                     number if number.is_finite() => self.text(value, false),
                     _ => plain(serde_json::Value::Null),
                 },
