@@ -233,6 +233,10 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 512 << 20, value_parser = within::<usize>(MIB, 1024 * GIB))]
     pub query_memory_bytes_max: usize,
 
+    /// Disk in the data directory for what does not fit in one SQL query's memory; 0 fails such a query
+    #[arg(long, value_name = "N", default_value_t = 4 * GIB, value_parser = within::<u64>(0, 1024 * GIB))]
+    pub query_spill_bytes_max: u64,
+
     /// How long a SQL query may wait and run
     #[arg(long, value_name = "N", default_value_t = 300_000, value_parser = within::<u64>(1, DAY_MS))]
     pub query_timeout_ms: u64,

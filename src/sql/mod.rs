@@ -2,7 +2,8 @@
 //!
 //! DataFusion runs in a worker process, because nothing less can bound it: an expression can take any amount of
 //! memory, stack or time without asking. The worker can open no file or socket. It asks the server for tables and
-//! pages of their bytes, which come from one snapshot, and sends rows back as JSON.
+//! pages of their bytes, which come from one snapshot, and sends rows back as JSON. What does not fit in its memory goes
+//! to one file without a name, which it is started with.
 
 pub mod catalog;
 #[cfg(feature = "sql")]

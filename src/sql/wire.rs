@@ -13,6 +13,9 @@ pub struct Job {
     pub sql: String,
     pub namespace: String,
     pub memory_bytes_max: usize,
+    pub spill_bytes_max: u64,
+    /// Spilling leaves this much of the disk free.
+    pub disk_reserve_bytes: u64,
     pub row_bytes_max: usize,
     /// False only plans it.
     pub runs: bool,

@@ -4,6 +4,7 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -44,16 +45,17 @@ pub fn out_of_memory(memory_bytes_max: usize) -> String {
 
 impl Worker {
     /// Starts this binary again. The path stays good when an upgrade has replaced the file.
-    pub fn spawn() -> Result<Self> {
+    pub fn spawn(data_dir: &Path) -> Result<Self> {
         #[cfg(feature = "sql")]
         std::hint::black_box(&super::engine::ENTRY);
         let spawn = || -> io::Result<Self> {
             let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+            // On a full disk queries still run, as far as they fit in memory.
+            let spill = tempfile::tempfile_in(data_dir).map_or_else(|_| Stdio::null(), Stdio::from);
             let mut command = Command::new("/proc/self/exe");
             command.arg0("flowstead-sql").env(ROLE_VARIABLE, "1").process_group(0);
-            let process = Process(Some(
-                command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?,
-            ));
+            let process =
+                Process(Some(command.stdin(OwnedFd::from(theirs)).stdout(spill).stderr(Stdio::null()).spawn()?));
             ours.set_nonblocking(true)?;
             Ok(Self { process, socket: UnixStream::from_std(ours)?, memory_bytes_max: 0 })
         };

@@ -38,6 +38,7 @@ mod guarantees;
 mod harness;
 mod idempotency;
 mod javascript;
+mod javascript_values;
 mod jobs;
 mod kiji;
 mod kiji_layouts;
@@ -83,11 +84,15 @@ mod site;
 #[cfg(feature = "sql")]
 mod sql;
 #[cfg(feature = "sql")]
+mod sql_answers;
+#[cfg(feature = "sql")]
 mod sql_insert;
 #[cfg(feature = "sql")]
 mod sql_limits;
 #[cfg(feature = "sql")]
 mod sql_oracle;
+#[cfg(feature = "sql")]
+mod sql_spill;
 #[cfg(feature = "sql")]
 mod sql_tables;
 mod streams;

@@ -39,7 +39,11 @@ fn a_query_reaches_no_file_and_no_other_namespace() {
 
 #[test]
 fn passing_a_limit_fails_that_query_alone() {
-    let server = Server::with(&["--query-memory-bytes-max=8388608", "--query-results-bytes-max=1000000"]);
+    let server = Server::with(&[
+        "--query-memory-bytes-max=8388608",
+        "--query-spill-bytes-max=1000000",
+        "--query-results-bytes-max=1000000",
+    ]);
     let doubling = (0..40).fold("SELECT 'x' || value AS s FROM range(1)".to_owned(), |inner, _| {
         format!("SELECT s || s AS s FROM ({inner} LIMIT 1)")
     });

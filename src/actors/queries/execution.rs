@@ -40,11 +40,15 @@ async fn work(
 ) -> Result<()> {
     let (settings, mut worker) = (&seed.pool.services.settings, seed.pool.take_worker()?);
     let (sql, namespace) = (seed.sql.to_string(), seed.namespace.as_str().to_owned());
+    let room = seed.pool.services.database.store().room();
+    let disk_reserve_bytes = room.map(|room| room.reserve_bytes).or(settings.disk_reserve_bytes).unwrap_or(0);
     worker
         .begin(Job {
             sql,
             namespace,
             memory_bytes_max: settings.query_memory_bytes_max,
+            spill_bytes_max: settings.query_spill_bytes_max,
+            disk_reserve_bytes,
             row_bytes_max: settings.call_bytes_max,
             runs,
         })

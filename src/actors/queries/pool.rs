@@ -57,7 +57,7 @@ impl Pool {
     pub fn take_worker(&self) -> Result<Worker> {
         let idle = std::iter::from_fn(|| self.idle.lock().pop())
             .find_map(|(_, mut worker)| worker.is_reusable().then_some(worker));
-        idle.map_or_else(Worker::spawn, Ok)
+        idle.map_or_else(|| Worker::spawn(&self.services.settings.data_dir), Ok)
     }
 
     /// For a worker whose job has ended.

@@ -19,7 +19,7 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 use crate::model::shape::{Member, Shape};
-use crate::model::text::as_str;
+use crate::model::text::{as_str, without_lone_surrogates};
 
 pub fn fields(members: &[Member]) -> Fields {
     members.iter().map(|member| Field::new(&member.name, data_type(&member.shape), true)).collect()
@@ -64,7 +64,11 @@ pub fn lossy(bytes: &[u8]) -> Cow<'_, str> {
 /// The text of a JSON string.
 fn unquoted(json: &str) -> Option<Cow<'_, str>> {
     let inner = json.strip_prefix('"')?.strip_suffix('"')?;
-    if inner.contains('\\') { serde_json::from_str(json).ok().map(Cow::Owned) } else { Some(inner.into()) }
+    if inner.contains('\\') {
+        serde_json::from_str(&without_lone_surrogates(json)).ok().map(Cow::Owned)
+    } else {
+        Some(inner.into())
+    }
 }
 
 pub enum Builder<'a> {
@@ -136,7 +140,9 @@ impl<'a> Builder<'a> {
                 lengths.push(items.map(|items| items.len()));
             }
             Self::Map(_, keys, values, lengths) => {
-                let entries = json.and_then(|json| serde_json::from_str::<IndexMap<String, &RawValue>>(json).ok());
+                let json = json.map(without_lone_surrogates);
+                let entries =
+                    json.as_deref().and_then(|json| serde_json::from_str::<IndexMap<String, &RawValue>>(json).ok());
                 for (key, value) in entries.iter().flatten() {
                     keys.append_value(key);
                     values.push_json(Some(value.get()));
@@ -176,7 +182,7 @@ impl<'a> Builder<'a> {
 
 /// Also one that is written like `5.0` or `1e3`.
 fn integer(text: &str) -> Option<i64> {
-    text.parse().ok().or_else(|| {
+    text.parse().ok().or_else(|| text.strip_suffix(".0")?.parse().ok()).or_else(|| {
         text.parse::<f64>()
             .ok()
             .filter(|number| number.fract() == 0.0 && number.abs() < (1u64 << 53) as f64)
@@ -209,6 +215,10 @@ impl<'a> Record<'a> {
             let mut parser = serde_json::Deserializer::from_str(json);
             Picker { names: &self.names, values }.deserialize(&mut parser).and_then(|()| parser.end()).is_ok()
         });
+        // Only half a surrogate pair in a member's name gets here, so objects without one are read just once.
+        if let Some(Cow::Owned(mended)) = json.filter(|_| !is_object).map(without_lone_surrogates) {
+            return self.push_object(Some(&mended));
+        }
         self.builders
             .iter_mut()
             .zip(values)

@@ -1,4 +1,4 @@
-//! Hive's `get_json_object(json, '$.a.b[0]')`, for bodies and objects that have no schema.
+//! Hive's `get_json_object(json, '$.a[*].b')`, for bodies and objects that have no schema.
 
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 
 use super::link::said;
 use crate::model::error::quoted;
+use crate::model::text::without_lone_surrogates;
 
 pub fn function() -> ScalarUDF {
     let call = |arguments: &[ColumnarValue]| {
@@ -22,25 +23,147 @@ pub fn function() -> ScalarUDF {
     create_udf("get_json_object", vec![DataType::Utf8; 2], DataType::Utf8, Volatility::Immutable, Arc::new(call))
 }
 
-/// A string as its text, and anything else as JSON. `None` for null, or if it is not there.
-fn find(json: &str, path: &str) -> Result<Option<String>> {
-    let wrong = || said(format!("{} is not a path like $.name[0]", quoted(path)));
-    let mut rest = path.strip_prefix('$').ok_or_else(wrong)?;
-    let mut value = serde_json::from_str::<&RawValue>(json.trim_start_matches('\u{feff}')).ok();
+#[derive(Clone, Copy)]
+enum Step<'a> {
+    Member(&'a str),
+    /// `None` stands for `[*]`.
+    Item(Option<usize>),
+}
+
+fn steps(path: &str) -> Option<Vec<Step<'_>>> {
+    let (mut rest, mut steps) = (path.strip_prefix('$')?, Vec::new());
+    // Hive also writes the first item of an outermost array as `$.[0]`.
+    rest = rest.strip_prefix('.').filter(|rest| rest.starts_with('[')).unwrap_or(rest);
     while !rest.is_empty() {
+        let inner;
         if let Some(name) = rest.strip_prefix('.') {
-            let (name, after) = name.split_at(name.find(['.', '[']).unwrap_or(name.len()));
-            value = value.and_then(|value| {
-                serde_json::from_str::<IndexMap<String, &RawValue>>(value.get()).ok()?.get(name).copied()
-            });
-            rest = after;
+            (inner, rest) = name.split_at(name.find(['.', '[']).unwrap_or(name.len()));
+            steps.push(Step::Member(inner));
+        } else if let Some(name) = rest.strip_prefix("['") {
+            (inner, rest) = name.split_once("']")?;
+            steps.push(Step::Member(inner));
         } else {
-            let (index, after) = rest.strip_prefix('[').and_then(|rest| rest.split_once(']')).ok_or_else(wrong)?;
-            let index: usize = index.parse().map_err(|_| wrong())?;
-            value =
-                value.and_then(|value| serde_json::from_str::<Vec<&RawValue>>(value.get()).ok()?.get(index).copied());
-            rest = after;
+            (inner, rest) = rest.strip_prefix('[')?.split_once(']')?;
+            steps.push(Step::Item(if inner == "*" { None } else { Some(inner.parse().ok()?) }));
         }
     }
-    Ok(value.and_then(|value| serde_json::from_str(value.get()).unwrap_or_else(|_| Some(value.get().to_owned()))))
+    Some(steps)
+}
+
+/// The member of the outermost object that a path begins with.
+pub fn first_member(path: &str) -> Option<&str> {
+    match steps(path)?.first()? {
+        Step::Member(name) => Some(name),
+        Step::Item(_) => None,
+    }
+}
+
+/// What the steps so far have led to: a value of the document, or an array that is made of several.
+enum Found<'a> {
+    Value(&'a str),
+    Gathered(Vec<&'a str>),
+}
+
+impl<'a> Found<'a> {
+    fn items(self) -> Option<Vec<&'a str>> {
+        match self {
+            Self::Value(json) => items(json),
+            Self::Gathered(items) => Some(items),
+        }
+    }
+
+    /// The member of an array is that of each of its objects, with arrays among those joined.
+    fn member(self, name: &str) -> Option<Self> {
+        if let Self::Value(json) = self
+            && json.starts_with('{')
+        {
+            return member(json, name).map(Self::Value);
+        }
+        let members = self.items()?.into_iter().filter_map(|item| member(item, name)).filter(|json| *json != "null");
+        let gathered: Vec<_> = members.flat_map(|json| items(json).unwrap_or_else(|| vec![json])).collect();
+        (!gathered.is_empty()).then_some(Self::Gathered(gathered))
+    }
+
+    /// Applies subscripts that follow each other. A single match is not put in an array.
+    fn subscripted(self, subscripts: &[Step<'_>]) -> Option<Self> {
+        let (mut arrays, mut matches) = (vec![self.items()?], Vec::new());
+        for (place, subscript) in subscripts.iter().enumerate() {
+            if place > 0 {
+                arrays = matches.iter().copied().filter_map(items).collect();
+            }
+            matches = match subscript {
+                Step::Item(Some(index)) => arrays.iter().filter_map(|array| array.get(*index).copied()).collect(),
+                _ => arrays.concat(),
+            };
+        }
+        match matches[..] {
+            [] => None,
+            [json] => Some(Self::Value(json)),
+            _ => Some(Self::Gathered(matches)),
+        }
+    }
+}
+
+fn items(json: &str) -> Option<Vec<&str>> {
+    let items: Vec<&RawValue> = json.starts_with('[').then(|| serde_json::from_str(json).ok())??;
+    Some(items.into_iter().map(RawValue::get).collect())
+}
+
+fn member<'a>(json: &'a str, name: &str) -> Option<&'a str> {
+    Some(serde_json::from_str::<IndexMap<String, &'a RawValue>>(json).ok()?.get(name).copied()?.get())
+}
+
+/// A string as its text, and anything else as JSON. `None` for null, or if it is not there.
+fn find(json: &str, path: &str) -> Result<Option<String>> {
+    let steps =
+        steps(path).ok_or_else(|| said(format!("{} is not a path like $.name[0] or $.items[*].name", quoted(path))))?;
+    let json = without_lone_surrogates(json.trim_start_matches('\u{feff}'));
+    let root = serde_json::from_str::<&RawValue>(&json).ok().map(RawValue::get);
+    // Only within the document does Hive look for a member in an array.
+    let root = root.filter(|root| root.starts_with('{') || !matches!(steps.first(), Some(Step::Member(_))));
+    let runs = steps.chunk_by(|a, b| matches!((a, b), (Step::Item(_), Step::Item(_))));
+    let found = runs.fold(root.map(Found::Value), |found, run| match run {
+        [Step::Member(name)] => found?.member(name),
+        subscripts => found?.subscripted(subscripts),
+    });
+    Ok(found.and_then(|found| match found {
+        Found::Value(json) => serde_json::from_str(json).unwrap_or_else(|_| Some(json.to_owned())),
+        Found::Gathered(items) => Some(format!("[{}]", items.join(","))),
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_finds_what_it_finds_in_hive() {
+        let json = r#"{"items": [{"p": 1, "t": ["a","b"]}, {"p": null}, {"p": 2.50, "t": ["c"]}, 7], "one": [{"p": 3}],
+            "grid": [[1,2],[3],4], "none": [], "a.b": "dot", "\ud83d": "x\ud83d"}"#;
+        for (path, expected) in [
+            ("$.items[*].p", Some("[1,2.50]")),
+            ("$.items.p", Some("[1,2.50]")),
+            ("$.items[*].t", Some(r#"["a","b","c"]"#)),
+            ("$.items[*].t[2]", Some("c")),
+            ("$.items[0].t[*]", Some(r#"["a","b"]"#)),
+            ("$.items[*].absent", None),
+            ("$.one[*].p", Some("3")),
+            ("$.one.p", Some("[3]")),
+            ("$.grid[*][0]", Some("[1,3]")),
+            ("$.grid[*][1]", Some("2")),
+            ("$.grid[*][*]", Some("[1,2,3]")),
+            ("$.none[*]", None),
+            ("$.items[1].p", None),
+            ("$['a.b']", Some("dot")),
+            ("$.\u{fffd}", Some("x\u{fffd}")),
+        ] {
+            assert_eq!(find(json, path).unwrap().as_deref(), expected, "{path}");
+        }
+        for (path, expected) in [("$[*].p", Some("[1,2]")), ("$.[1].p", Some("2")), ("$.p", None)] {
+            assert_eq!(find(r#"[{"p":1},{"p":2}]"#, path).unwrap().as_deref(), expected, "{path}");
+        }
+        for path in ["items", "$.items[", "$.items[-1]", "$.items[0:2]", "$['a"] {
+            assert!(find(json, path).is_err(), "{path}");
+        }
+    }
 }

@@ -1,28 +1,40 @@
 //! The worker process: DataFusion, and all that only it needs.
 
+mod arithmetic;
 mod casts;
 mod columns;
 mod decode;
 mod json_path;
 mod link;
+mod memory;
+mod naming;
 mod plan;
 mod provider;
 mod pushdown;
 mod render;
+mod session;
+mod spill;
+mod statistics;
+mod sums;
 mod trace;
 
 use std::io;
-use std::os::fd::FromRawFd;
+use std::os::fd::{AsFd, FromRawFd};
 use std::os::unix::net::UnixStream;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::{SendableRecordBatchStream, SessionState};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::execute_stream;
 use futures_util::{FutureExt, StreamExt};
 
 use self::link::Link;
+use self::session::Strategy;
+use self::spill::Disk;
+use self::statistics::RowCounts;
 use super::wire::{Failure, Job, ToServer};
 use super::worker::ROLE_VARIABLE;
 
@@ -69,18 +81,32 @@ fn confine() -> io::Result<()> {
     if results == [0; 3] { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
+/// Standard output is the file to spill to. Whatever is printed from here on goes nowhere, as with standard error.
+fn take_disk() -> io::Result<Option<Arc<Disk>>> {
+    let file = io::stdout().as_fd().try_clone_to_owned()?;
+    // SAFETY: it takes only numbers.
+    if unsafe { libc::dup2(libc::STDERR_FILENO, libc::STDOUT_FILENO) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(Disk::new(file.into()))
+}
+
 fn serve() -> io::Result<()> {
     // SAFETY: the server made standard input a socket, and nothing else in this process uses it.
     let socket = unsafe { UnixStream::from_raw_fd(libc::STDIN_FILENO) };
     let (link, mut jobs) = Link::open(socket)?;
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(THREADS_MAX);
+    let disk = take_disk()?;
     confine()?;
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_stack_size(STACK_BYTES).build()?;
     runtime.block_on(async {
         while let Some(job) = jobs.recv().await {
-            let outcome = match AssertUnwindSafe(run(&link, &job, threads)).catch_unwind().await {
-                Ok(outcome) => outcome.map_err(|error| plan::failure(&error, &job)),
+            let disk = disk.as_ref().filter(|_| job.spill_bytes_max > 0);
+            let outcome = match AssertUnwindSafe(run(&link, &job, threads, disk)).catch_unwind().await {
+                Ok(outcome) => outcome.map_err(|error| {
+                    disk.and_then(|disk| disk.failure()).unwrap_or_else(|| plan::failure(&error, &job))
+                }),
                 Err(panic) => Err(Failure {
                     message: format!(
                         "the SQL engine failed: {}",
@@ -99,8 +125,9 @@ fn serve() -> io::Result<()> {
     Ok(())
 }
 
-async fn run(link: &Arc<Link>, job: &Job, threads: usize) -> Result<()> {
-    let session = plan::session(job, threads)?;
+async fn run(link: &Arc<Link>, job: &Job, threads: usize, disk: Option<&Arc<Disk>>) -> Result<()> {
+    let spill = disk.map(|disk| disk.begin_job(job));
+    let session = session::new(job, threads, spill.clone(), Strategy::Fast)?;
     let (plan, inserts) = plan::statement(&session, link, job).await?;
     let is_insert = inserts.is_some();
     let trace = if is_insert && !job.runs { trace::of_insert(&plan)? } else { Default::default() };
@@ -116,7 +143,35 @@ async fn run(link: &Arc<Link>, job: &Job, threads: usize) -> Result<()> {
     if !job.runs {
         return Ok(());
     }
-    let mut batches = execute_stream(session.create_physical_plan(&plan).await?, session.task_ctx())?;
+    let mut has_sent_rows = false;
+    let is_out_of_memory =
+        |error: &DataFusionError| matches!(error.find_root(), DataFusionError::ResourcesExhausted(_));
+    match send_rows(link, job, start(session, &plan).await?, is_insert, &mut has_sent_rows).await {
+        // The plan holds its tables, so it runs in another session too.
+        Err(error) if is_out_of_memory(&error) && spill.is_some() && !has_sent_rows => {
+            // Each partition takes a share of the memory, but with just one DataFusion plans no join that sorts.
+            let partitions = if plan::joins(&plan)? { 2 } else { 1 };
+            let session = session::new(job, partitions, spill, Strategy::Frugal)?;
+            send_rows(link, job, start(session, &plan).await?, is_insert, &mut has_sent_rows).await
+        }
+        outcome => outcome,
+    }
+}
+
+async fn start(mut session: SessionState, plan: &LogicalPlan) -> Result<SendableRecordBatchStream> {
+    if plan::joins(plan)? {
+        session.config_mut().set_extension(Arc::new(RowCounts::default()));
+    }
+    execute_stream(session.create_physical_plan(plan).await?, session.task_ctx())
+}
+
+async fn send_rows(
+    link: &Link,
+    job: &Job,
+    mut batches: SendableRecordBatchStream,
+    is_insert: bool,
+    has_sent_rows: &mut bool,
+) -> Result<()> {
     let (mut piece, mut count) = (Vec::new(), 0);
     while let Some(batch) = batches.next().await.transpose()? {
         let columns = batch.columns().iter().map(render::Column::new).collect::<Result<Vec<_>>>()?;
@@ -139,6 +194,7 @@ async fn run(link: &Arc<Link>, job: &Job, threads: usize) -> Result<()> {
             }
             count += 1;
             if piece.len() >= PIECE_BYTES {
+                *has_sent_rows = true;
                 link.tell(&ToServer::Rows(std::mem::take(&mut count)), &std::mem::take(&mut piece));
             }
         }

@@ -5,18 +5,13 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
-use datafusion::common::Diagnostic;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Diagnostic, SchemaError};
 use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
 use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::FunctionRegistry;
-use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
-use datafusion::execution::memory_pool::GreedyMemoryPool;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, WriteOp};
-use datafusion::prelude::SessionConfig;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{self, Spanned, visit_relations};
@@ -25,36 +20,13 @@ use datafusion::sql::sqlparser::parser::ParserError;
 use super::link::{Link, said};
 use super::provider::Provider;
 use super::render::hive_type;
-use super::{casts, json_path};
+use super::session::NESTING_MAX;
+use super::{casts, naming};
 use crate::sql::table::Table;
 use crate::sql::wire::{Answer, Failure, Job, Question};
 use crate::sql::worker::out_of_memory;
 
-const NESTING_MAX: usize = 100;
 const MESSAGE_CHARS_MAX: usize = 2000;
-
-pub fn session(job: &Job, threads: usize) -> Result<SessionState> {
-    let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
-    let runtime = RuntimeEnvBuilder::new()
-        .with_memory_pool(Arc::new(GreedyMemoryPool::new(job.memory_bytes_max)))
-        .with_disk_manager_builder(no_disk);
-    let mut config = SessionConfig::new()
-        .with_target_partitions(threads)
-        .with_default_catalog_and_schema("flowstead", job.namespace.to_lowercase());
-    config.options_mut().set("datafusion.sql_parser.recursion_limit", &NESTING_MAX.to_string())?;
-    config.options_mut().sql_parser.collect_spans = true;
-    // One type of string, which is that of the tables, spares their columns a cast.
-    config.options_mut().sql_parser.map_string_types_to_utf8view = false;
-    let mut session = SessionStateBuilder::new()
-        .with_config(config)
-        .with_runtime_env(runtime.build_arc()?)
-        .with_default_features()
-        .build();
-    session.register_udf(Arc::new(json_path::function()))?;
-    // This is what gives `now()` its value.
-    session.mark_start_execution();
-    Ok(session)
-}
 
 fn refused() -> DataFusionError {
     said("only SELECT, INSERT INTO, EXPLAIN, SHOW TABLES and DESCRIBE are supported")
@@ -108,9 +80,35 @@ fn listing<const N: usize>(names: [&str; N], columns: [Vec<String>; N]) -> Resul
     .build()
 }
 
+fn parse(session: &SessionState, job: &Job) -> Result<Statement> {
+    session.sql_to_statement(&job.sql, &session.config_options().sql_parser.dialect)
+}
+
+/// Names that show casts are the second choice, since the names of a result's columns change with them.
+async fn logical_plan(session: &SessionState, statement: Statement, job: &Job) -> Result<LogicalPlan> {
+    let error = match session.statement_to_plan(statement).await {
+        Ok(plan) => return Ok(plan),
+        Err(error) => error,
+    };
+    let mut statement = parse(session, job)?;
+    naming::name_in_full(&mut statement);
+    let is_about_names = matches!(error.find_root(), DataFusionError::SchemaError(cause, _)
+        if matches!(**cause, SchemaError::DuplicateUnqualifiedField { .. }));
+    session.statement_to_plan(statement).await.map_err(|second| if is_about_names { second } else { error })
+}
+
+/// Whether the plan has a join, or a subquery that may become one.
+pub fn joins(plan: &LogicalPlan) -> Result<bool> {
+    let walked = plan.apply_with_subqueries(|plan| match plan {
+        LogicalPlan::Join(_) | LogicalPlan::Subquery(_) => Ok(TreeNodeRecursion::Stop),
+        _ => Ok(TreeNodeRecursion::Continue),
+    });
+    Ok(walked? == TreeNodeRecursion::Stop)
+}
+
 /// The plan, and the table that its rows go to if it is an `INSERT`.
 pub async fn statement(session: &SessionState, link: &Arc<Link>, job: &Job) -> Result<(LogicalPlan, Option<Table>)> {
-    let statement = session.sql_to_statement(&job.sql, &session.config_options().sql_parser.dialect)?;
+    let statement = parse(session, job)?;
     match (&statement, innermost(&statement)?) {
         (Statement::Statement(_), show @ ast::Statement::ShowTables { .. }) if show.to_string() == "SHOW TABLES" => {
             let Answer::Names(names) = link.ask(link.job(), Question::Names).await?.0 else { return Err(refused()) };
@@ -132,7 +130,7 @@ pub async fn statement(session: &SessionState, link: &Arc<Link>, job: &Job) -> R
             schema.fields().iter().map(|field| (field.name().clone(), hive_type(field.data_type()))).unzip();
         return Ok((listing(["col_name", "data_type"], [names, types])?, None));
     }
-    let (plan, inserts) = match session.statement_to_plan(statement).await? {
+    let (plan, inserts) = match logical_plan(session, statement, job).await? {
         LogicalPlan::Dml(insert) if insert.op == WriteOp::Insert(InsertOp::Append) => {
             let target = source_as_provider(&insert.target)?;
             let table = (&*target as &dyn Any).downcast_ref::<Provider>().ok_or_else(refused)?.table.clone();

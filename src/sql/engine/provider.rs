@@ -14,6 +14,7 @@ use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures_util::{StreamExt, stream};
 
 use super::link::{Link, said};
+use super::statistics::RowCounts;
 use super::{columns, decode, pushdown};
 use crate::sql::ranges::Ranges;
 use crate::sql::table::{Form, Table};
@@ -61,7 +62,7 @@ impl TableProvider for Provider {
 
     async fn scan(
         &self,
-        _: &dyn Session,
+        session: &dyn Session,
         projection: Option<&[usize]>,
         predicates: &[Expr],
         limit: Option<usize>,
@@ -84,7 +85,11 @@ impl TableProvider for Provider {
             cursor: Vec::new(),
         };
         let pages = Arc::new(Pages { scan, schema: schema.clone(), job: self.link.job(), link: self.link.clone() });
-        Ok(Arc::new(StreamingTableExec::try_new(schema, vec![pages], None, [], false, limit)?))
+        let plan = Arc::new(StreamingTableExec::try_new(schema, vec![pages.clone()], None, [], false, limit)?);
+        let Some(counts) = session.config().get_extension::<RowCounts>() else { return Ok(plan) };
+        let scan = Scan { columns: Vec::new(), ..pages.scan.clone() };
+        let keys = Pages { scan, schema: Arc::new(Schema::empty()), job: pages.job, link: self.link.clone() };
+        counts.add(plan, keys.execute(session.task_ctx())).await
     }
 }
 

@@ -11,6 +11,7 @@ use datafusion::logical_expr::utils::grouping_set_to_exprlist;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, TableScan};
 
 use super::provider::Provider;
+use super::{json_path, naming};
 use crate::sql::table::Table;
 use crate::sql::wire::{Derived, Source, Trace};
 
@@ -27,7 +28,7 @@ fn bare(expression: &Expr) -> &Expr {
     match expression {
         Expr::Alias(alias) => bare(&alias.expr),
         Expr::Cast(cast) => bare(&cast.expr),
-        other => other,
+        other => naming::unwrapped(other).map_or(other, bare),
     }
 }
 
@@ -44,7 +45,7 @@ fn json_member(expression: &Expr) -> Option<(&Column, String)> {
     let Expr::ScalarFunction(call) = expression else { return None };
     let ("get_json_object", [text, path]) = (call.name(), call.args.as_slice()) else { return None };
     let (Expr::Column(column), Expr::Literal(path, _)) = (bare(text), bare(path)) else { return None };
-    Some((column, path.try_as_str()??.strip_prefix("$.")?.split(['.', '[']).next()?.to_owned()))
+    Some((column, json_path::first_member(path.try_as_str()??)?.to_owned()))
 }
 
 struct Tracer(Vec<Table>);

@@ -1,0 +1,185 @@
+//! The disk for sorts, groups and joins that outgrow their memory.
+//!
+//! The worker can open no file, so the server starts it with one that has no name, and DataFusion's files are lists of
+//! blocks in that. The system frees it when the worker ends, however it ends.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::error::Result;
+use datafusion::execution::{SpillFile, SpillWriter, TempFileFactory};
+use futures_util::{Stream, stream};
+use parking_lot::Mutex;
+
+use crate::sql::wire::{Failure, Job};
+
+const BLOCK_BYTES: u64 = 64 << 10;
+
+pub struct Disk {
+    file: File,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    length_bytes: u64,
+    /// The offsets of the blocks below that length which no file has.
+    free: Vec<u64>,
+    bytes_max: u64,
+    reserve_bytes: u64,
+    /// DataFusion passes on only the text of some errors, so the first is kept here.
+    failure: Option<Failure>,
+}
+
+impl Disk {
+    /// `None` if the server could make no file.
+    pub fn new(file: File) -> Option<Arc<Self>> {
+        file.metadata().ok()?.is_file().then(|| Arc::new(Self { file, state: Mutex::default() }))
+    }
+
+    pub fn begin_job(self: &Arc<Self>, job: &Job) -> Arc<dyn TempFileFactory> {
+        let mut state = self.state.lock();
+        (state.bytes_max, state.reserve_bytes, state.failure) = (job.spill_bytes_max, job.disk_reserve_bytes, None);
+        Arc::new(Factory(self.clone()))
+    }
+
+    /// Why the job could not spill, if it could not.
+    pub fn failure(&self) -> Option<Failure> {
+        self.state.lock().failure.clone()
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        let mut found = std::mem::MaybeUninit::<libc::statvfs>::uninit();
+        // SAFETY: the descriptor is open, and the struct is read only if the call has filled it.
+        let found =
+            unsafe { (libc::fstatvfs(self.file.as_raw_fd(), found.as_mut_ptr()) == 0).then(|| found.assume_init()) }?;
+        #[allow(clippy::useless_conversion, reason = "the fields are narrower on some targets")]
+        (found.f_blocks > 0).then(|| u64::from(found.f_bavail).saturating_mul(found.f_frsize.into()))
+    }
+
+    fn allocate(&self) -> Result<u64, String> {
+        let mut state = self.state.lock();
+        if let Some(offset) = state.free.pop() {
+            return Ok(offset);
+        }
+        let State { length_bytes: offset, bytes_max, reserve_bytes, .. } = *state;
+        if offset + BLOCK_BYTES > bytes_max {
+            return Err(format!(
+                "the query needs over {bytes_max} bytes of disk (query_spill_bytes_max) for what does not fit in its \
+                 memory (query_memory_bytes_max)"
+            ));
+        }
+        if self.free_bytes().is_some_and(|free_bytes| free_bytes < reserve_bytes.saturating_add(BLOCK_BYTES)) {
+            return Err(format!(
+                "the query does not fit in its memory (query_memory_bytes_max), and the disk has no room for the rest \
+                 above its reserve of {reserve_bytes} bytes (disk_reserve_bytes)"
+            ));
+        }
+        state.length_bytes += BLOCK_BYTES;
+        Ok(offset)
+    }
+
+    fn release(&self, offsets: &[u64]) {
+        let mut state = self.state.lock();
+        state.free.extend(offsets);
+        if state.free.len() as u64 * BLOCK_BYTES == state.length_bytes && self.file.set_len(0).is_ok() {
+            (state.free, state.length_bytes) = (Vec::new(), 0);
+        }
+    }
+
+    fn fail(&self, message: String) -> io::Error {
+        self.state.lock().failure.get_or_insert_with(|| Failure { message: message.clone(), is_limit: true });
+        io::Error::other(message)
+    }
+
+    fn broke(&self, error: &io::Error) -> io::Error {
+        self.fail(format!("the file for what does not fit in the query's memory failed: {error}"))
+    }
+}
+
+struct Factory(Arc<Disk>);
+
+impl TempFileFactory for Factory {
+    fn create_temp_file(&self, _: &str) -> Result<Arc<dyn SpillFile>> {
+        Ok(Arc::new(Handle(Arc::new(Blocks { disk: self.0.clone(), content: Mutex::default() }))))
+    }
+}
+
+/// One of DataFusion's files, which it may read while it still appends to it.
+struct Blocks {
+    disk: Arc<Disk>,
+    content: Mutex<Content>,
+}
+
+#[derive(Default)]
+struct Content {
+    offsets: Vec<u64>,
+    length_bytes: u64,
+}
+
+impl Blocks {
+    /// From `position` to the end of its block. `None` at the end of the file.
+    fn read(&self, position: u64) -> io::Result<Option<Bytes>> {
+        let (content, within) = (self.content.lock(), position % BLOCK_BYTES);
+        if position == content.length_bytes {
+            return Ok(None);
+        }
+        let mut bytes = vec![0; (BLOCK_BYTES - within).min(content.length_bytes - position) as usize];
+        let offset = content.offsets[(position / BLOCK_BYTES) as usize] + within;
+        self.disk.file.read_exact_at(&mut bytes, offset).map_err(|error| self.disk.broke(&error))?;
+        Ok(Some(bytes.into()))
+    }
+}
+
+impl Drop for Blocks {
+    fn drop(&mut self) {
+        self.disk.release(&self.content.get_mut().offsets);
+    }
+}
+
+struct Handle(Arc<Blocks>);
+
+impl SpillFile for Handle {
+    fn size(&self) -> Option<u64> {
+        Some(self.0.content.lock().length_bytes)
+    }
+
+    fn read_stream(&self) -> Result<Pin<Box<dyn Stream<Item = Result<Bytes>> + Send>>> {
+        Ok(Box::pin(stream::try_unfold((self.0.clone(), 0), |(blocks, position)| async move {
+            Ok(blocks.read(position)?.map(|bytes| (bytes.clone(), (blocks, position + bytes.len() as u64))))
+        })))
+    }
+
+    fn open_writer(&self) -> Result<Box<dyn SpillWriter>> {
+        Ok(Box::new(Self(self.0.clone())))
+    }
+}
+
+impl Write for Handle {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let (disk, mut content) = (&self.0.disk, self.0.content.lock());
+        let (block, within) = ((content.length_bytes / BLOCK_BYTES) as usize, content.length_bytes % BLOCK_BYTES);
+        if block == content.offsets.len() {
+            content.offsets.push(disk.allocate().map_err(|message| disk.fail(message))?);
+        }
+        let bytes = &bytes[..bytes.len().min((BLOCK_BYTES - within) as usize)];
+        disk.file.write_all_at(bytes, content.offsets[block] + within).map_err(|error| disk.broke(&error))?;
+        content.length_bytes += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl SpillWriter for Handle {
+    fn finish(&mut self) -> Result<()> {
+        Ok(())
+    }
+}
