@@ -268,6 +268,7 @@ pub static CLASSES: [Class; 10] = [
                     Required,
                     "A time or an integer that grows with each new or changed row",
                 ),
+                ("source.time.zone", Text, Optional, "The zone of that column's times, if it is not the database's"),
                 ("source.schema.pattern", Text, Optional, "The table's schema"),
                 ("source.schema.catalog", Text, Optional, "In MySQL, the table's database"),
                 ("mode", Choice(&["timestamp"]), Default("timestamp"), "How new rows are found"),
@@ -281,7 +282,7 @@ pub static CLASSES: [Class; 10] = [
             ],
             SOURCE,
         ],
-        check: |config, server| jdbc::check(config, server, "source"),
+        check: jdbc::check_source,
         run: jdbc::run_source,
     },
     Class {
@@ -310,8 +311,14 @@ pub static CLASSES: [Class; 10] = [
                 Optional,
                 "Columns, separated by commas, by which a row replaces an earlier one",
             ),
+            (
+                "sink.json.strings",
+                Choice(&["documents", "keep", "parse"]),
+                Optional,
+                "Which strings a JSON column takes for JSON text: objects and arrays, none, or all that are JSON",
+            ),
         ]],
-        check: |config, server| jdbc::check(config, server, "sink"),
+        check: jdbc::check_sink,
         run: jdbc::run_sink,
     },
     Class {

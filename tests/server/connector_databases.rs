@@ -4,41 +4,10 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::databases::{Database, Engine};
+use crate::databases::{Database, Engine, on_each_database};
 use crate::harness::{BINARY, Server, eventually};
 use crate::peers::provided;
 use crate::site::{Site, assert_each_once, columns, merged, numbered};
-
-macro_rules! on_each_database {
-    ($($contract:ident),* $(,)?) => {$(
-        mod $contract {
-            use super::*;
-
-            fn run(engine: Engine) {
-                let mut site = Site::start();
-                let database = Database::create(engine, &site);
-                super::$contract(&mut site, &database);
-            }
-
-            #[test]
-            fn sqlite() {
-                run(Engine::Sqlite);
-            }
-
-            #[test]
-            #[ignore = "needs the servers of scripts/test-integration"]
-            fn postgres() {
-                run(Engine::Postgres);
-            }
-
-            #[test]
-            #[ignore = "needs the servers of scripts/test-integration"]
-            fn mariadb() {
-                run(Engine::Mariadb);
-            }
-        }
-    )*};
-}
 
 on_each_database![
     rows_that_share_a_timestamp_or_commit_late_are_read_once,
@@ -184,7 +153,7 @@ fn tls_is_used_when_the_url_asks_and_the_certificate_is_checked() {
         Server::spawn(command)
     });
     let doubting = Site::start();
-    for engine in [Engine::Postgres, Engine::Mariadb] {
+    for engine in [Engine::Postgres, Engine::Mysql, Engine::Mariadb] {
         let sink = |site: &Site| {
             let (database, topic) = (Database::create(engine, site), site.topic("t", 1));
             let more = merged([columns(&[("n", "INT")]), json!({"sink.db.url": database.url() + "?sslmode=require"})]);

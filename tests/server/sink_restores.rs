@@ -76,7 +76,7 @@ fn rows_after_a_restore_arrive_in_sqlite() {
 #[test]
 #[ignore = "needs the servers of scripts/test-integration"]
 fn rows_after_a_restore_arrive_in_postgres_and_mariadb() {
-    [Engine::Postgres, Engine::Mariadb]
+    [Engine::Postgres, Engine::Mysql, Engine::Mariadb]
         .into_iter()
         .for_each(rows_after_a_restore_arrive_and_those_before_it_are_not_repeated);
 }

@@ -1,43 +1,54 @@
 //! SQLite, in a file within the server's roots.
 
 use rusqlite::types::ValueRef;
-use rusqlite::{ErrorCode, OpenFlags, params_from_iter};
+use rusqlite::{ErrorCode, OpenFlags, ffi, params_from_iter};
 
-use super::{Connection, Parameter, Visitor, base64_cell, failure, float_cell};
-use crate::connectors::files::within_roots;
+use super::address::SqliteFile;
+use super::{Connection, Parameter, Side, Visitor, base64_cell, failure, float_cell};
 use crate::connectors::row::Cell;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
 
-fn failed(error: rusqlite::Error) -> Error {
-    failure(
-        &error,
-        matches!(
-            error.sqlite_error_code(),
-            Some(ErrorCode::ConstraintViolation | ErrorCode::TypeMismatch | ErrorCode::TooBig)
-        ),
-    )
+pub struct Sqlite<'a> {
+    task: &'a Task,
+    /// As the URL has it.
+    file: String,
+    side: Side,
+    connection: rusqlite::Connection,
 }
 
-pub fn connect(task: &Task, path: &str, may_create: bool) -> Result<rusqlite::Connection> {
-    let flags =
-        OpenFlags::SQLITE_OPEN_READ_WRITE | if may_create { OpenFlags::SQLITE_OPEN_CREATE } else { OpenFlags::empty() };
-    let connection = rusqlite::Connection::open_with_flags(within_roots(path, &task.server)?, flags).map_err(failed)?;
+fn failed(error: rusqlite::Error) -> Error {
+    failure(&error, false)
+}
+
+/// For a statement that has been prepared. SQLite's general error then comes from a function that a value has failed.
+fn refused(error: rusqlite::Error) -> Error {
+    use ErrorCode::{ConstraintViolation, TooBig, TypeMismatch, Unknown};
+    failure(&error, matches!(error.sqlite_error_code(), Some(ConstraintViolation | TypeMismatch | TooBig | Unknown)))
+}
+
+pub fn connect<'a>(task: &'a Task, file: &str, side: Side) -> Result<Sqlite<'a>> {
+    let SqliteFile { path, pragmas, may_write, may_create } = SqliteFile::parse(file, &task.server)?;
+    let mut flags = if may_write { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
+    flags.set(OpenFlags::SQLITE_OPEN_CREATE, may_create && side == Side::Sink);
+    let connection = rusqlite::Connection::open_with_flags(path, flags).map_err(failed)?;
     connection.busy_timeout(task.timeout()).map_err(failed)?;
-    Ok(connection)
+    for (name, mut value) in [("foreign_keys", "on".to_owned())].into_iter().chain(pragmas) {
+        if name == "busy_timeout" {
+            value = value.parse::<u64>().unwrap_or(0).min(task.server.connector_timeout_ms).to_string();
+        }
+        connection.execute_batch(&format!("PRAGMA {name} = {value}")).map_err(failed)?;
+    }
+    Ok(Sqlite { task, file: file.to_owned(), side, connection })
 }
 
 fn value(parameter: &Parameter) -> ValueRef<'_> {
     match parameter {
-        Parameter::Cell(Cell::Null) => ValueRef::Null,
-        Parameter::Cell(Cell::Text(text)) => ValueRef::Text(text.as_bytes()),
-        // A column's affinity makes a number of the digits, and a column of text keeps them all.
-        Parameter::Cell(Cell::Json(json)) => {
-            let integer = json.parse().or_else(|_| json.parse::<bool>().map(i64::from)).map(ValueRef::Integer);
-            let real = json.parse().ok().filter(|real: &f64| real.to_string() == *json).map(ValueRef::Real);
-            integer.ok().or(real).unwrap_or(ValueRef::Text(json.as_bytes()))
-        }
+        Parameter::Null => ValueRef::Null,
+        Parameter::Text(text) | Parameter::ServerTime(text) => ValueRef::Text(text.as_bytes()),
         Parameter::Bytes(bytes) => ValueRef::Blob(bytes),
+        Parameter::Integer(number) => ValueRef::Integer(*number),
+        Parameter::Real(number) => ValueRef::Real(*number),
     }
 }
 
@@ -51,13 +62,40 @@ fn cell(value: ValueRef<'_>) -> Cell {
     }
 }
 
-impl Connection for rusqlite::Connection {
+impl Connection for Sqlite<'_> {
+    fn begin(&mut self) -> Result<()> {
+        // A connection would keep to its file, and to the pages in its cache, after a backup had been put in its place.
+        let mut fresh = connect(self.task, &self.file, self.side)?;
+        // It reads before the old one closes, since the last connection to close folds the write-ahead log into the file.
+        fresh.run(if self.side == Side::Sink { "BEGIN IMMEDIATE" } else { "BEGIN; PRAGMA schema_version" })?;
+        *self = fresh;
+        Ok(())
+    }
+
+    fn insert(&mut self, sql: &str, parameters: &[&Parameter]) -> Result<()> {
+        let mut statement = self.connection.prepare(sql).map_err(failed)?;
+        statement.execute(params_from_iter(parameters.iter().copied().map(value))).map(drop).map_err(refused)
+    }
+
+    fn has_rolled_back(&self) -> bool {
+        self.connection.is_autocommit()
+    }
+
+    fn has_deferred_violation(&self) -> bool {
+        let (mut now, mut most) = (0, 0);
+        // SAFETY: the handle is that of an open connection, and both pointers are to integers that outlive the call.
+        unsafe {
+            ffi::sqlite3_db_status(self.connection.handle(), ffi::SQLITE_DBSTATUS_DEFERRED_FKS, &mut now, &mut most, 0)
+        };
+        now != 0
+    }
+
     fn run(&mut self, sql: &str) -> Result<()> {
-        self.execute_batch(sql).map_err(failed)
+        self.connection.execute_batch(sql).map_err(failed)
     }
 
     fn query(&mut self, sql: &str, parameters: &[Parameter], visit: Visitor<'_>) -> Result<()> {
-        let mut statement = self.prepare(sql).map_err(failed)?;
+        let mut statement = self.connection.prepare(sql).map_err(failed)?;
         let (width, mut rows) = (
             statement.column_count(),
             statement.query(params_from_iter(parameters.iter().map(value))).map_err(failed)?,

@@ -1,7 +1,7 @@
 //! The sink's positions in the table `flowstead_offsets`. A lane has two rows: one for its next offset, and one for the
 //! time of the event before that. A second row needs no change to a table that an earlier release has created.
 
-use super::{Database, Dialect};
+use crate::connectors::jdbc::{Database, Dialect};
 use crate::connectors::sink::Delivered;
 use crate::model::error::Result;
 
@@ -20,7 +20,7 @@ impl Offsets<'_, '_> {
     }
 
     fn read(&mut self, row: &str) -> Result<Option<u64>> {
-        let (table, mark) = (self.database.table(self.schema, TABLE), self.database.mark(0));
+        let (table, mark) = (self.database.dialect.table(self.schema, TABLE), self.database.dialect.mark(0));
         let (value, lock) = match self.database.dialect {
             Dialect::Postgres => ("next_offset::text", " FOR UPDATE"),
             Dialect::Mysql => ("next_offset", " FOR UPDATE"),
@@ -32,7 +32,7 @@ impl Offsets<'_, '_> {
     }
 
     fn write(&mut self, row: &str, exists: bool, value: u64) -> Result<()> {
-        let (table, mark) = (self.database.table(self.schema, TABLE), self.database.mark(0));
+        let (table, mark) = (self.database.dialect.table(self.schema, TABLE), self.database.dialect.mark(0));
         let sql = match exists {
             true => format!("UPDATE {table} SET next_offset = {value} WHERE lane = {mark}"),
             false => format!("INSERT INTO {table} (lane, next_offset) VALUES ({mark}, {value})"),

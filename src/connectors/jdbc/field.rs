@@ -1,0 +1,115 @@
+//! A table's columns, with their types as far as the connectors must tell them apart.
+
+use super::Dialect;
+
+/// A domain has the kind of the type beneath it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Kind {
+    Integer,
+    Decimal,
+    /// Of four bytes.
+    Float,
+    Double,
+    Text,
+    Bytes,
+    Json,
+    Date,
+    Time,
+    /// A date and a time without a zone.
+    LocalTime,
+    /// PostgreSQL's `timestamptz`, and MySQL's `TIMESTAMP`.
+    Instant,
+    /// MySQL's.
+    Bits,
+    Year,
+    /// PostgreSQL's, with the character between elements.
+    Array(Box<Kind>, char),
+    Composite(Vec<(String, Kind)>),
+    Hstore,
+    Other,
+}
+
+impl Kind {
+    /// By the `data_type` of the information schema.
+    pub fn of_mysql(name: &str) -> Self {
+        match name {
+            "tinyint" | "smallint" | "mediumint" | "int" | "bigint" => Self::Integer,
+            "decimal" => Self::Decimal,
+            "float" => Self::Float,
+            "double" => Self::Double,
+            "char" | "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" | "enum" | "set" => Self::Text,
+            "binary" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" | "vector" => Self::Bytes,
+            "geometry" | "point" | "linestring" | "polygon" | "multipoint" | "multilinestring" | "multipolygon" => {
+                Self::Bytes
+            }
+            "geomcollection" | "geometrycollection" => Self::Bytes,
+            "json" => Self::Json,
+            "date" => Self::Date,
+            "time" => Self::Time,
+            "datetime" => Self::LocalTime,
+            "timestamp" => Self::Instant,
+            "bit" => Self::Bits,
+            "year" => Self::Year,
+            _ => Self::Other,
+        }
+    }
+
+    /// By the function that reads the type's text. The name of a type says nothing, since a user may choose any.
+    pub fn of_postgres(input: &str) -> Self {
+        match input {
+            "int2in" | "int4in" | "int8in" => Self::Integer,
+            "numeric_in" => Self::Decimal,
+            "byteain" => Self::Bytes,
+            "json_in" | "jsonb_in" => Self::Json,
+            "date_in" => Self::Date,
+            "time_in" | "timetz_in" => Self::Time,
+            "timestamp_in" => Self::LocalTime,
+            "timestamptz_in" => Self::Instant,
+            "hstore_in" => Self::Hstore,
+            _ => Self::Other,
+        }
+    }
+
+    /// By the parts of the declared type, as SQLite itself finds a column's affinity.
+    pub fn of_sqlite(declared: &str) -> Self {
+        let has = |parts: &[&str]| parts.iter().any(|part| declared.contains(part));
+        match declared {
+            "date" => Self::Date,
+            _ if has(&["int"]) => Self::Integer,
+            _ if has(&["blob", "binary", "bytea"]) => Self::Bytes,
+            _ if has(&["char", "clob", "text"]) => Self::Text,
+            _ if has(&["real", "floa", "doub"]) => Self::Double,
+            _ => Self::Other,
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Field {
+    pub name: String,
+    /// The type as the database shows it, such as `numeric(10,2)`.
+    pub declared: String,
+    pub kind: Kind,
+    /// Part of the primary key.
+    pub is_key: bool,
+    pub is_nullable: bool,
+    /// The database computes it from the other columns, and takes no value for it.
+    pub is_generated: bool,
+    /// It takes a value in an insert that insists, and none in an update.
+    pub is_identity: bool,
+}
+
+impl Field {
+    /// How many digits it keeps after the point, if it rounds the others away.
+    pub fn scale(&self, dialect: Dialect) -> Option<i64> {
+        let given = || self.declared.split_once(')')?.0.rsplit(['(', ',']).next()?.parse().ok();
+        match (&self.kind, dialect) {
+            (_, Dialect::Sqlite) => None,
+            (Kind::Integer, _) => Some(0),
+            (Kind::Decimal, _) => given(),
+            (Kind::Time | Kind::LocalTime | Kind::Instant, Dialect::Postgres) => given().or(Some(6)),
+            (Kind::Time | Kind::LocalTime | Kind::Instant, Dialect::Mysql) => given().or(Some(0)),
+            _ => None,
+        }
+    }
+}
