@@ -39,12 +39,57 @@ pub fn add(prints: &mut Vec<Fingerprint>, new: &[Fingerprint]) {
     *prints = kept;
 }
 
-/// Whether the first record of a reader that began at `print` shows that the broker has lost what was read there.
-///
-/// A later record means that the one in question has been deleted or compacted. That says nothing by itself, but a
-/// lane which is already stepping back must go on until it finds a record that it knows.
-pub fn is_lost(lane: &Lane, print: Fingerprint, first: &Incoming) -> bool {
-    if first.offset == print.0 { of(first) != print } else { lane.is_stepping_back }
+/// What a new reader must find on one lane before the records there count as new.
+#[derive(Clone, Copy, Default)]
+pub struct Check {
+    /// The reader begins here, and its first record is compared with this.
+    expected: Option<Fingerprint>,
+    /// Records before this offset have been read.
+    new_from: u64,
+    /// The broker no longer has the remembered records from this offset on.
+    deleted_from: Option<u64>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Same,
+    /// The broker has lost its records from this offset on.
+    Lost(u64),
+    /// The record is gone, as after a compaction. The next reader begins at an older one.
+    Unknown,
+}
+
+impl Check {
+    /// Prepares for a new reader, which begins at the newest remembered record that the broker should still hold.
+    pub fn begin(&mut self, prints: &[Fingerprint], held: &Range<u64>) {
+        let new_from = prints.last().map_or(0, |print| print.0 + 1);
+        // What was learnt holds only until the lane moves.
+        if std::mem::replace(&mut self.new_from, new_from) != new_from {
+            self.deleted_from = None;
+        }
+        let left = prints.partition_point(|print| self.deleted_from.is_none_or(|deleted| print.0 < deleted));
+        self.expected = to_check(&prints[..left], held);
+    }
+
+    pub fn start(&self, lane: &Lane) -> u64 {
+        self.expected.map(|print| print.0).or(lane.next).unwrap_or(0)
+    }
+
+    /// `None` for any record but the reader's first. A lane that is stepping back goes on until it finds one that it knows.
+    pub fn compare(&mut self, lane: &Lane, record: &Incoming) -> Option<Verdict> {
+        let expected = self.expected.take()?;
+        let is_deleted = record.offset != expected.0 && !lane.is_stepping_back;
+        self.deleted_from = is_deleted.then_some(expected.0).or(self.deleted_from);
+        Some(match of(record) == expected {
+            true => Verdict::Same,
+            false if is_deleted => Verdict::Unknown,
+            false => Verdict::Lost(expected.0),
+        })
+    }
+
+    pub fn is_new(&self, record: &Incoming) -> bool {
+        record.offset >= self.new_from
+    }
 }
 
 /// Forgets the records from `lost_from` on, and has the lane read on after the newest that is left. Returns whether
@@ -81,16 +126,24 @@ mod tests {
     }
 
     #[test]
-    fn a_record_that_is_gone_counts_as_lost_only_while_the_lane_steps_back() {
+    fn an_older_record_decides_when_the_newest_is_gone() {
         let record = |offset, time_ms| Incoming { offset, time_ms, body: b"same".to_vec(), ..Incoming::default() };
-        let (mut lane, mut prints) = (Lane::default(), [1, 4, 5].map(|offset| of(&record(offset, 10))).to_vec());
-        let verdicts = |lane: &Lane, print| {
-            [(5, 10), (5, 11), (6, 10)].map(|(offset, time_ms)| is_lost(lane, print, &record(offset, time_ms)))
+        let prints = [1, 4, 5].map(|offset| of(&record(offset, 10)));
+        let verdicts = |lane: &Lane, found: &[(u64, u64)]| {
+            let mut check = Check::default();
+            let read = |(offset, time_ms): &(u64, u64)| {
+                check.begin(&prints, &(0..9));
+                (check.start(lane), check.compare(lane, &record(*offset, *time_ms)).unwrap())
+            };
+            found.iter().map(read).collect::<Vec<_>>()
         };
-        let newest = prints[2];
-        assert_eq!(verdicts(&lane, newest), [false, true, false]);
-        assert_eq!((step_back(&mut lane, &mut prints, 5), lane.next), (true, Some(5)));
-        assert_eq!(verdicts(&lane, newest), [false, true, true]);
-        assert_eq!((step_back(&mut lane, &mut prints, 1), lane.next), (false, None));
+        let mut lane = Lane::default();
+        assert_eq!(verdicts(&lane, &[(5, 10)]), [(5, Verdict::Same)]);
+        assert_eq!(verdicts(&lane, &[(5, 11)]), [(5, Verdict::Lost(5))]);
+        assert_eq!(verdicts(&lane, &[(6, 10), (4, 10)]), [(5, Verdict::Unknown), (4, Verdict::Same)]);
+        assert_eq!(verdicts(&lane, &[(6, 11), (4, 11)]), [(5, Verdict::Unknown), (4, Verdict::Lost(4))]);
+        assert_eq!((step_back(&mut lane, &mut prints.to_vec(), 5), lane.next), (true, Some(5)));
+        assert_eq!(verdicts(&lane, &[(6, 10)]), [(5, Verdict::Lost(5))]);
+        assert_eq!((step_back(&mut lane, &mut prints.to_vec(), 1), lane.next), (false, None));
     }
 }

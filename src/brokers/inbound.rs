@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use super::Survey;
+use super::fingerprints::{self, Check, Verdict};
 use super::message::Incoming;
 use super::task::Task;
-use super::{Survey, fingerprints};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
@@ -22,7 +23,7 @@ const READ_WAIT: Duration = Duration::from_millis(250);
 const SURVEY_PAUSE: Duration = Duration::from_secs(2);
 
 pub fn run(task: &Task<'_, Mirrored>) -> Result<()> {
-    let (client, remote) = (task.connect()?, &task.link.remote);
+    let (client, remote, mut checks) = (task.connect()?, &task.link.remote, Vec::new());
     loop {
         let (mut survey, stored) = (client.survey(remote)?, task.side(&mut task.database.read())?.progress.lanes);
         client.confirm_ends(
@@ -30,10 +31,8 @@ pub fn run(task: &Task<'_, Mirrored>) -> Result<()> {
             &mut survey,
             &stored.iter().map(|lane| lane.next.unwrap_or(0)).collect::<Vec<_>>(),
         )?;
-        let (mut lanes, mut unchecked) = resume_all(task, &survey)?;
-        let start =
-            |(lane, print): (&Lane, &Option<Fingerprint>)| print.map(|print| print.0).or(lane.next).unwrap_or(0);
-        let from: Vec<_> = lanes.iter().zip(&unchecked).map(start).collect();
+        let mut lanes = resume_all(task, &survey, &mut checks)?;
+        let from: Vec<_> = lanes.iter().zip(&checks).map(|(lane, check)| check.start(lane)).collect();
         let (mut reader, mut surveyed) = (client.reader(remote, &from)?, Instant::now());
         loop {
             task.go_on()?;
@@ -43,11 +42,12 @@ pub fn run(task: &Task<'_, Mirrored>) -> Result<()> {
             if records.is_empty() && survey.is_none() {
                 continue;
             }
-            let (known, lost) = check_first_records(&lanes, &mut unchecked, &mut records);
-            if !lost.is_empty() {
-                step_back(task, &lost)?;
+            let verdicts = check_first_records(&lanes, &mut checks, &mut records);
+            if verdicts.iter().any(|(_, verdict)| *verdict != Verdict::Same) {
+                step_back(task, &verdicts)?;
                 break;
             }
+            let known: Vec<_> = verdicts.into_iter().map(|(lane, _)| lane).collect();
             lanes = mirror(task, &records, &known, &reader.reached(survey.as_ref())?, survey.as_ref())?;
             let Some(survey) = survey else { continue };
             // Kafka's client fails by itself at an offset that is gone.
@@ -83,22 +83,23 @@ fn with_prints<T>(
     Ok(value)
 }
 
-/// Fits the positions to what the broker holds now. Returns the lanes, and what each must find first.
-fn resume_all(task: &Task<'_, Mirrored>, survey: &Survey) -> Result<(Vec<Lane>, Vec<Option<Fingerprint>>)> {
-    let (mut before, mut unchecked) = (Mirrored::default(), Vec::new());
+/// Fits the positions to what the broker holds now, and prepares the checks. Returns the lanes.
+fn resume_all(task: &Task<'_, Mirrored>, survey: &Survey, checks: &mut Vec<Check>) -> Result<Vec<Lane>> {
+    let mut before = Mirrored::default();
+    checks.resize_with(survey.lanes.len(), Check::default);
     let side = task.commit(|txn, side| {
-        (before, unchecked) = (side.progress.clone(), Vec::new());
+        before = side.progress.clone();
         side.progress.lanes.resize_with(survey.lanes.len(), Lane::default);
         for (lane, held) in survey.lanes.iter().enumerate() {
-            unchecked.push(with_prints(task, txn, lane, |prints| {
+            with_prints(task, txn, lane, |prints| {
                 resume(&mut side.progress, lane, prints, held, survey.created_ms);
-                fingerprints::to_check(prints, held)
-            })?);
+                checks[lane].begin(prints, held);
+            })?;
         }
         follow_growth(task, txn, survey.lanes.len())
     })?;
     report_losses(task, &before, &side.progress);
-    Ok((side.progress.lanes, unchecked))
+    Ok(side.progress.lanes)
 }
 
 fn resume(
@@ -135,31 +136,23 @@ fn report_losses(task: &Task<'_, Mirrored>, before: &Mirrored, after: &Mirrored)
     }
 }
 
-/// Compares each lane's first record with its fingerprint, and removes it if it was read before. Returns the lanes
-/// where all is well, and the others, each with the offset from which the broker has lost its records.
-fn check_first_records(
-    lanes: &[Lane],
-    unchecked: &mut [Option<Fingerprint>],
-    records: &mut Vec<Incoming>,
-) -> (Vec<usize>, Vec<(usize, u64)>) {
-    let (mut known, mut lost) = (Vec::new(), Vec::new());
+/// Compares each lane's first record with its fingerprint, and removes the records that were read before.
+fn check_first_records(lanes: &[Lane], checks: &mut [Check], records: &mut Vec<Incoming>) -> Vec<(usize, Verdict)> {
+    let mut verdicts = Vec::new();
     records.retain(|record| {
-        let Some(print) = unchecked.get_mut(record.lane).and_then(Option::take) else { return true };
-        if fingerprints::is_lost(&lanes[record.lane], print, record) {
-            lost.push((record.lane, print.0));
-        } else {
-            known.push(record.lane);
-        }
-        record.offset > print.0
+        let Some(check) = checks.get_mut(record.lane) else { return true };
+        verdicts.extend(check.compare(&lanes[record.lane], record).map(|verdict| (record.lane, verdict)));
+        check.is_new(record)
     });
-    (known, lost)
+    verdicts
 }
 
-fn step_back(task: &Task<'_, Mirrored>, lost: &[(usize, u64)]) -> Result<()> {
+fn step_back(task: &Task<'_, Mirrored>, verdicts: &[(usize, Verdict)]) -> Result<()> {
     let mut before = Mirrored::default();
     let side = task.commit(|txn, side| {
         before = side.progress.clone();
-        for (index, lost_from) in lost {
+        for (index, verdict) in verdicts {
+            let Verdict::Lost(lost_from) = verdict else { continue };
             let lane = &mut side.progress.lanes[*index];
             let is_news = with_prints(task, txn, *index, |prints| fingerprints::step_back(lane, prints, *lost_from))?;
             side.progress.rewinds += u64::from(is_news);

@@ -81,7 +81,12 @@ impl<'a> Kafka<'a> {
         if needs_openssl && !cfg!(feature = "kafka-tls") {
             return Err(Error::invalid("TLS and SCRAM need a server that was built with the cargo feature kafka-tls"));
         }
-        let asker = config.create_with_context(Witness::default()).map_err(trouble)?;
+        // A partition's end must lie after our own writes, also behind another producer's open transaction.
+        let mut asker = config.clone();
+        let asker = asker
+            .set("isolation.level", "read_uncommitted")
+            .create_with_context(Witness::default())
+            .map_err(trouble)?;
         let kafka = Self { runtime, config, timeout, asker };
         kafka.asker.client().fetch_metadata(None, timeout).map_err(|error| kafka.unanswered(error))?;
         Ok(kafka)

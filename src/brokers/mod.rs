@@ -76,7 +76,8 @@ pub trait Client {
 
 pub trait Reader {
     /// Waits up to `wait` for a record, and adds those that have arrived, in the order of each lane. It fails
-    /// when it loses the broker, which may come back with other records.
+    /// when the broker may have lost records: with NATS at a lost connection, and with Kafka when the client reports
+    /// that or a truncation.
     fn read(&mut self, wait: Duration, records: &mut Vec<Incoming>) -> Result<()>;
 
     /// Lanes with the offset that they have reached, which is past offsets that hold no record. `survey` is
@@ -85,8 +86,8 @@ pub trait Reader {
 }
 
 pub trait Writer {
-    /// After an error the writer is of no further use. It adds nothing to a broker that may have lost what it wrote
-    /// before.
+    /// After an error the writer is of no further use. It fails rather than add to a broker that may have lost what it
+    /// wrote before. Kafka sees to that by the producer's sequence numbers, as long as it remembers the producer.
     fn publish(&mut self, records: &[Outgoing]) -> Result<Published>;
 }
 

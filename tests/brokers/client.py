@@ -131,7 +131,8 @@ class Nats:
             headers = dict(record.get("headers", {}))
             if (key := record.get("key")) is not None:
                 headers["Flowstead-Key"] = "".join(f"%{ord(char):02X}" for char in key)
-            await self.jetstream.publish(f"{self.stream}.outside", record["body"].encode("latin-1"), headers=headers)
+            subject = str(record.get("place") or f"{self.stream}.outside")
+            await self.jetstream.publish(subject, record["body"].encode("latin-1"), headers=headers)
 
     async def read(self, _: None) -> list[Record]:
         count = (await self.jetstream.stream_info(self.stream)).state.messages

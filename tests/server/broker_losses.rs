@@ -92,13 +92,20 @@ fn the_lag_ends_when_the_last_subject_of_a_stream_is_purged() {
     site.produce("t", numbered(0..3));
     mirrors(&site, 0..3);
     site.server.kill();
+    broker.ask("write", "t", json!([{"body": json!({"n": 3}).to_string(), "place": "t.kept"}]));
     write_outside(&broker, 90..95);
     broker.ask("purge", "t", json!("t.outside"));
     site.server.revive();
-    let lag = || site.get(&topic).json()["mirrorLag"].clone();
-    eventually(lag, json!(5));
-    eventually(lag, json!(0));
-    site.produce("t", numbered([3]));
     mirrors(&site, 0..4);
+    eventually(|| site.get(&topic).json()["mirrorLag"].clone(), json!(0));
+    write_outside(&broker, [4]);
+    mirrors(&site, 0..5);
+
+    // The record that a new reader would compare is gone too, which is no loss.
+    site.server.kill();
+    broker.ask("purge", "t", json!("t.outside"));
+    site.server.revive();
+    site.produce("t", numbered([5]));
+    mirrors(&site, 0..6);
     assert_eq!(site.get(&topic).json()["rewinds"], Value::from(0));
 }
