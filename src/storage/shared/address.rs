@@ -68,7 +68,9 @@ fn choice<T: Copy>(name: &str, value: &str, choices: &[(&str, T)]) -> Result<T> 
 }
 
 fn number(name: &str, value: &str) -> Result<u32> {
-    value.trim().parse().map_err(|_| wrong(format_args!("{name} must be a whole number")))
+    let number: i32 = value.trim().parse().map_err(|_| wrong(format_args!("{name} must be a whole number")))?;
+    // To libpq, a negative number is the same as 0.
+    Ok(number.max(0).cast_unsigned())
 }
 
 /// What the parts of a URL have said so far.
@@ -88,7 +90,8 @@ impl Draft {
     /// `user:password@host:port,host:port/database`, of which every part may be missing.
     fn read_location(&mut self, location: &str) -> Result<()> {
         // An `@` or a `/` that should have been escaped is taken for a part of the password.
-        let (credentials, rest) = location.rsplit_once('@').unwrap_or(("", location));
+        let at = location.split('/').next().and_then(|authority| authority.rfind('@')).or_else(|| location.rfind('@'));
+        let (credentials, rest) = at.map_or(("", location), |at| (&location[..at], &location[at + 1..]));
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
         let (hosts, database) = rest.split_once('/').unwrap_or((rest, ""));
         for (name, value) in [("user", user), ("password", password), ("dbname", database)] {
@@ -251,6 +254,7 @@ mod tests {
         for (url, shown) in [
             ("postgresql://u:p@a/db", "a:5432/db"),
             ("postgres://u:p@a:1,b,[::1]:3/db?target_session_attrs=read-write", "a:1,b:5432,[::1]:3/db"),
+            ("postgres://u:p@a/app@prod?connect_timeout=-1", "a:5432/app@prod"),
             ("postgres:///db?host=a,b&port=7", "a:7,b:7/db"),
             ("postgres://a/other?port=7&dbname=db", "a:7/db"),
             ("postgres://u@/db?host=/run/postgresql", "/run/postgresql:5432/db"),
