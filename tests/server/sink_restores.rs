@@ -106,11 +106,12 @@ fn a_database_that_is_restored_gets_the_rows_that_it_has_lost() {
     tables.iter().for_each(|table| drop(session.run(&format!("CREATE TABLE saved_{table} AS SELECT * FROM {table}"))));
     site.produce("t", numbered(11..=20));
     site.reaches(&sink, 20);
+    // The sink looks while the tables are empty.
+    tables.iter().for_each(|table| drop(session.run(&format!("DELETE FROM {table}"))));
+    ["pause", "resume"].iter().for_each(|action| drop(site.act(&sink, action)));
+    eventually(|| last_error(&site, &sink).contains("has no position"), true);
     session.run("BEGIN IMMEDIATE");
-    for table in tables {
-        session.run(&format!("DELETE FROM {table}"));
-        session.run(&format!("INSERT INTO {table} SELECT * FROM saved_{table}"));
-    }
+    tables.iter().for_each(|table| drop(session.run(&format!("INSERT INTO {table} SELECT * FROM saved_{table}"))));
     session.run("COMMIT");
     // It goes to one partition, and both must go back.
     site.produce("t", numbered([21]));

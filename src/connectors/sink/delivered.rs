@@ -36,7 +36,9 @@ impl Batch<'_> {
     /// Takes the other side's position. Returns the first offset that it lacks, and its position after this batch.
     pub fn compare(&mut self, found: Option<Delivered>) -> Result<(Offset, Delivered)> {
         let Position { next, promised, delivered: known, .. } = self.position;
-        if found < known {
+        if found.is_none() && known.is_some() {
+            note_missing(self.task, self.lane, next);
+        } else if found < known {
             // The next life of the task goes back.
             return Err(Error::unavailable("the other side has lost rows that it had taken"));
         }
@@ -65,21 +67,27 @@ pub(super) fn follow_other_side(task: &Task, sink: &mut dyn Sink) -> Result<()> 
     {
         let position = lane.position(&mut txn, &task.connector)?;
         let Some(known) = position.delivered else { continue };
-        let found = sink.delivered(lane)?;
-        if found >= Some(known) {
-            continue;
+        match sink.delivered(lane)? {
+            Some(found) if found >= known => {}
+            Some(found) => {
+                let next = found.end_in(&**txn.snapshot(), lane)?.min(position.next);
+                let moved = Position { next, delivered: Some(found), ..Position::default() };
+                task.commit(|txn| Ok(txn.save(&lane.key(&task.connector), &moved)))?;
+                let name = lane.name();
+                task.note_error(format_args!(
+                    "the other side has lost rows of {name}, which are sent again from offset {next}"
+                ));
+            }
+            // Ours stays, since a restore that is under way may yet bring an older one back.
+            None => note_missing(task, lane, position.next),
         }
-        let end = found.map(|found| found.end_in(&**txn.snapshot(), lane)).transpose()?;
-        let moved = match end {
-            Some(end) => Position { next: end.min(position.next), delivered: found, ..Position::default() },
-            None => Position { delivered: None, ..position },
-        };
-        task.commit(|txn| Ok(txn.save(&lane.key(&task.connector), &moved)))?;
-        let (name, next) = (lane.name(), moved.next);
-        task.note_error(match end {
-            Some(_) => format!("the other side has lost rows of {name}, which are sent again from offset {next}"),
-            None => format!("the other side has no position for {name}, and may lack its rows before offset {next}"),
-        });
     }
     Ok(())
+}
+
+fn note_missing(task: &Task, lane: &Lane, next: Offset) {
+    let name = lane.name();
+    task.note_error(format_args!(
+        "the other side has no position for {name}, and may lack its rows before offset {next}"
+    ));
 }
