@@ -132,6 +132,9 @@ async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>
             tracing::warn!("{} did not resume: {error}", run.board.record.program);
         }
     }
+    // A program that the new version lacks must be gone when the upgrade answers.
+    let ended = join_all(old.iter().filter(|_| switched.is_ok()).map(|run| run.board.stop()));
+    let _ = tokio::time::timeout(fabric.services.supervision.stall_limit, ended).await;
     switched
 }
 
