@@ -123,7 +123,9 @@ impl DateStyle {
                 self.in_open_order([first, second, third], separator)?
             }
             (&[first, second], Some(month), _) => {
-                let is_year_first = first.len() == 4 || (second.len() < 4 && self.order == Some(Order::Ymd));
+                let is_month_between = text.starts_with(first) && text.ends_with(second);
+                let is_year_first =
+                    first.len() == 4 || (is_month_between && second.len() < 4 && self.order == Some(Order::Ymd));
                 let (year, day) = if is_year_first { (first, second) } else { (second, first) };
                 self.day([year, &month.number_from_month().to_string(), day])?
             }
@@ -346,6 +348,7 @@ mod tests {
             (open(), &["12/31/99"], "1999-12-31"),
             (set(Order::Mdy), &["01/02/03", "2024-12-31"], "2003-01-02"),
             (set(Order::Ymd), &["01/02/03"], "2001-02-03"),
+            (set(Order::Ymd), &["June 15 24"], "2024-06-15"),
             (DateStyle::new(None, Some(1930)), &["3/15/45"], "1945-03-15"),
         ] {
             assert_eq!(file(style, dates).unwrap()[0], first, "{dates:?}");

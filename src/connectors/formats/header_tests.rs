@@ -45,6 +45,9 @@ fn blank_and_repeated_names_become_those_that_pandas_gives() {
         Ok(json!([{"a.1": "y", "Unnamed: 0": "0", "a": "x"}]))
     );
     assert_eq!(names(",city\nann,Oslo\nbob,Rome\n", AUTO), "Unnamed: 0,city");
+    assert_eq!(names("name,\nann,1\nbob,2\n", AUTO), "name,Unnamed: 1");
+    assert_eq!(names(",,name\n0,a,ann\n1,b,bob\n", AUTO), "Unnamed: 0,Unnamed: 1,name");
+    assert_eq!(names("name,,qty\nann,x,n/a\nbob,y,3\ncy,z,4\n", AUTO), "name,Unnamed: 1,qty");
     assert_eq!(names(",Sales\nname,qty\na,1\n", AUTO), "name,qty");
 }
 
@@ -83,6 +86,12 @@ fn a_first_line_of_values_is_no_header() {
         "2024-06-01,lamp\n2024-06-02,desk\n",
         "ann@a.example,Ann\nbob@b.example,Bob\n",
         "lamp,true\ndesk,false\n",
+        "1,lamp,TBD\n2,desk,80\n",
+        "1,lamp,2024-06-01\n2,desk,45444\n",
+        "A1,lamp,$9.50\nA2,desk,$80\n",
+        "a,GET,12%\nb,PUT,13%\n",
+        "alpha,1999,2004\nbeta,2001,\n",
+        "0,1,2\n3,4,5\n",
     ] {
         assert_refused(file, AUTO, &[], "looks like a value and not a column's name; set csv.header to false");
     }
@@ -96,6 +105,7 @@ fn years_dates_and_an_axis_may_be_names() {
         ("country,2019,2020", "Chad,2000,2010"),
         ("country,1990,2000,2015", "Chad,1.5,,3"),
         ("country,1/22/20,1/23/20", "Chad,0,1"),
+        ("0,1,2", "5.1,3.5,1.4"),
         ("id,1,2", "7,0.5,0.25"),
         ("label,true,false", "a,5,6"),
     ] {
@@ -149,5 +159,9 @@ fn quotes_enclose_cells_where_a_spreadsheet_wrote_them_or_a_setting_says_so() {
     }
     let mixed = "n\ttext\n1\t\"two\nlines\"\n2\t\"Wait\n3\t12\"\n";
     assert_refused(mixed, AUTO, &[], "line 4: a quote joins it to line 5");
+    for quoted in ["n\ttext\r\n1\t\"Total:\nlamp\t9\"\r\n2\tok\r\n", "n|text\n1|\"run:\ncat x | wc\"\n2|\"a, b\"\n"] {
+        assert_refused(quoted, AUTO, &[], "line 2: a quote joins it to line 3");
+        assert_eq!(read(quoted, enclosing, &["n"]), Ok(json!([{"n": "1"}, {"n": "2"}])));
+    }
     assert_refused("\"n\"\t\"text\"\n\"1\"\t\"cut", AUTO, &[], "line 2: a quote is opened and never closed");
 }

@@ -22,14 +22,18 @@ pub fn is_number(cell: &str) -> bool {
     numbers::read(cell.trim()) != Reading::NoNumber
 }
 
+pub fn is_missing(cell: &str) -> bool {
+    MISSING.iter().any(|word| word.eq_ignore_ascii_case(cell.trim()))
+}
+
 /// `None` for a missing value.
 fn kind(cell: &str) -> Option<Kind> {
     let cell = cell.trim();
     let is_among = |words: &[&str]| words.iter().any(|word| word.eq_ignore_ascii_case(cell));
     let is_mailbox = cell.split_once('@').is_some_and(|(user, host)| !user.is_empty() && host.contains('.'));
     Some(match cell {
-        _ if is_among(&MISSING) => return None,
-        _ if is_number(cell) => Kind::Number,
+        _ if is_missing(cell) => return None,
+        _ if is_number(cell.trim_matches(['$', '€', '£', '¥', '%'])) => Kind::Number,
         _ if dates::is_moment(cell) => Kind::Moment,
         _ if is_among(&["true", "false"]) => Kind::Boolean,
         _ if (is_mailbox || cell.contains("://")) && !cell.contains(' ') => Kind::Address,
@@ -57,13 +61,20 @@ pub fn has_numbers_for_names(record: &Record, below: &[Record]) -> bool {
     let are_years = |numbers: &[u32]| numbers.iter().all(|number| (1800..=2100).contains(number));
     let is_series = |years: &[u32]| years.array_windows().all(|[left, right]| left.abs_diff(*right) == 1);
     let is_alike = |row: &Record| {
-        whole_numbers(row, &places)
+        let filled = places.iter().filter(|place| row.cells.get(**place).is_some_and(|cell| !is_missing(cell)));
+        whole_numbers(row, &filled.copied().collect::<Vec<_>>())
+            .filter(|values| !values.is_empty())
             .is_some_and(|values| are_years(&values) && (is_series(&values) || !is_series(&names)))
     };
-    is_axis || (names.len() > 1 && are_years(&names) && !below.iter().any(is_alike))
+    // This is how pandas numbers columns that have no names.
+    let is_numbered = record.cells.len() > 2
+        && names.iter().copied().eq(0..record.cells.len() as u32)
+        && !below.iter().any(|row| whole_numbers(row, &places).is_some_and(|values| is_series(&values)));
+    is_axis || is_numbered || (names.len() > 1 && are_years(&names) && !below.iter().any(is_alike))
 }
 
 /// A cell of the record that is of the same kind as its column, unless another cell is clearly its column's name.
+/// A header seldom begins with a value, so one that does needs more names than values.
 pub fn value_among_names<'a>(record: &'a Record, below: &[Record]) -> Option<&'a str> {
     let cells = || record.cells.iter().enumerate().filter_map(|(place, cell)| Some((place, kind(cell)?)));
     let is_name = |(place, own): (usize, Kind)| {
@@ -75,5 +86,7 @@ pub fn value_among_names<'a>(record: &'a Record, below: &[Record]) -> Option<&'a
         *own != Kind::Text && (below.is_empty() || 2 * alike > column(below, *place).count())
     };
     let (place, _) = cells().find(is_value)?;
-    (!cells().any(is_name) && !has_numbers_for_names(record, below)).then(|| record.cells[place].trim())
+    let names_needed = if place == 0 { cells().filter(is_value).count() + 1 } else { 1 };
+    (cells().filter(|cell| is_name(*cell)).count() < names_needed && !has_numbers_for_names(record, below))
+        .then(|| record.cells[place].trim())
 }

@@ -29,6 +29,8 @@ pub struct Lines<'a> {
     taken: usize,
     end: Option<DecoderResult>,
     pub number: u64,
+    /// Whether the last line ended in CR LF.
+    pub ends_in_crlf: bool,
     pub bytes_max: usize,
 }
 
@@ -80,7 +82,16 @@ impl<'a> Lines<'a> {
         }
         let decoder = shown_encoding(&start)?.unwrap_or(encoding).new_decoder_with_bom_removal();
         let source = BufReader::with_capacity(BLOCK_BYTES, source);
-        Ok(Self { source, decoder, text: String::new(), taken: 0, end: None, number: 0, bytes_max })
+        Ok(Self {
+            source,
+            decoder,
+            text: String::new(),
+            taken: 0,
+            end: None,
+            number: 0,
+            ends_in_crlf: false,
+            bytes_max,
+        })
     }
 
     /// Most bytes are valid in an older encoding, so one that is set must not be used on a file that is in fact UTF-8.
@@ -161,6 +172,7 @@ impl<'a> Lines<'a> {
         };
         let line = &self.text[self.taken..self.taken + length];
         (self.taken, self.number) = (self.taken + length + ending, self.number + 1);
+        self.ends_in_crlf = ending > 1;
         if memchr::memchr(0, line.as_bytes()).is_some() {
             return Err(Error::invalid(format!("line {}: it has a zero byte, so the file is not text", self.number)));
         }

@@ -38,20 +38,27 @@ struct Survey {
     has_opening_quote: bool,
     /// Whether each has the header's width, and nothing that only a writer who quotes would write.
     reads_as_plain: bool,
+    /// Whether a cell is enclosed, or lines end in a bare LF under a header that ends in CR LF. Either is likely, but
+    /// not certain, to come from a writer who quotes.
+    hints_at_quoting: bool,
 }
 
 fn survey(mut lines: Lines<'_>, header: &Header, go_on: &dyn Fn() -> Result<()>) -> Result<Survey> {
-    let mut survey = Survey { has_opening_quote: false, reads_as_plain: true };
+    let mut survey = Survey { has_opening_quote: false, reads_as_plain: true, hints_at_quoting: false };
     lines.skip_to(header.line)?;
-    let mut is_header = header.is_in_file;
+    let (mut is_header, mut first_ends_in_crlf, mut has_other_ending) = (header.is_in_file, None, false);
     while let Some(line) = go_on().and_then(|()| lines.next())? {
+        // The last line need not have an ending.
+        survey.hints_at_quoting |= has_other_ending;
         let mut cells = line.split(header.dialect.delimiter);
         survey.reads_as_plain &= line.trim().is_empty() || header.fits(cells.clone());
         if line.contains('"') {
             survey.has_opening_quote |= cells.clone().any(|cell| cell.trim_start().starts_with('"'));
+            survey.hints_at_quoting |= cells.clone().any(is_enclosed);
             survey.reads_as_plain &= !cells.any(|cell| is_enclosed(cell) && (is_header || cell.contains("\"\"")));
         }
         is_header = false;
+        has_other_ending = *first_ends_in_crlf.get_or_insert(lines.ends_in_crlf) && !lines.ends_in_crlf;
     }
     Ok(survey)
 }
@@ -65,6 +72,12 @@ fn joins_rows(record: &Record, header: &Header) -> bool {
     }
 }
 
+fn joined_by_quote(first: u64, last: u64) -> Error {
+    Error::invalid(format!(
+        "line {first}: a quote joins it to line {last}, though each of the lines looks like a row; set csv.quotes"
+    ))
+}
+
 /// Reads the whole file, since the quote that tells may be anywhere in it.
 pub fn enclose_cells<'a>(
     open: &dyn Fn() -> Result<Lines<'a>>,
@@ -74,24 +87,23 @@ pub fn enclose_cells<'a>(
     if !may_be_plain(header.dialect.delimiter) || header.width() < 2 {
         return Ok(true);
     }
-    let Survey { has_opening_quote: true, reads_as_plain } = survey(open()?, header, go_on)? else { return Ok(true) };
-    let mut lines = open()?;
+    let Survey { has_opening_quote: true, reads_as_plain, hints_at_quoting } = survey(open()?, header, go_on)? else {
+        return Ok(true);
+    };
+    let (mut lines, mut doubt) = (open()?, None);
     lines.skip_to(header.line)?;
     loop {
         match go_on().and_then(|()| records::next(&mut lines, Dialect { has_quotes: true, ..header.dialect })) {
-            Ok(None) => return Ok(true),
+            Ok(None) => return doubt.map_or(Ok(true), Err),
             Ok(Some(record)) if record.is_blank() => {}
             Ok(Some(record)) if reads_as_plain => {
-                if !header.fits(record.cells.iter()) || lines.number > record.line {
+                let has_several_lines = lines.number > record.line;
+                if !header.fits(record.cells.iter()) || (has_several_lines && !hints_at_quoting) {
                     return Ok(false);
                 }
+                doubt = doubt.or_else(|| has_several_lines.then(|| joined_by_quote(record.line, lines.number)));
             }
-            Ok(Some(record)) if joins_rows(&record, header) => {
-                return Err(Error::invalid(format!(
-                    "line {}: a quote joins it to line {}, though each of the lines looks like a row; set csv.quotes",
-                    record.line, lines.number
-                )));
-            }
+            Ok(Some(record)) if joins_rows(&record, header) => return Err(joined_by_quote(record.line, lines.number)),
             Ok(Some(_)) => {}
             Err(error) if error.is_of_environment() => return Err(error),
             // If neither way fits, the reading of the rows reports it.

@@ -65,7 +65,7 @@ impl Sample {
     /// The first record that is no title, if it has several cells.
     pub fn guess(&self) -> Option<Guess> {
         let index = (0..self.records.len().min(TITLE_RECORDS_MAX)).find(|index| !self.is_title(*index))?;
-        let has_several = self.records[index].filled().count() > 1 || self.is_indexed_header(index);
+        let has_several = self.records[index].filled().count() > 1 || self.is_header_with_one_name(index);
         has_several.then(|| Guess { index, fitting: self.fitting(index) })
     }
 
@@ -90,7 +90,7 @@ impl Sample {
     /// Whether the record has a word in a column where those below it have numbers, and else only gaps.
     fn heads_numbers(&self, index: usize) -> bool {
         let Some([above, below @ ..]) = self.records.get(index..) else { return false };
-        let is_word = |place: &usize| !above.cells[*place].is_empty() && !is_number(&above.cells[*place]);
+        let is_word = |place: &usize| !kinds::is_missing(&above.cells[*place]) && !is_number(&above.cells[*place]);
         (0..above.cells.len()).filter(is_word).any(|place| {
             let mut cells = below.iter().map(|record| record.cells.get(place));
             cells.clone().flatten().any(|cell| is_number(cell))
@@ -101,12 +101,23 @@ impl Sample {
     fn is_title(&self, index: usize) -> bool {
         let [title, next, ..] = &self.records[index..] else { return false };
         if title.filled().count() == 1 {
-            return !self.is_indexed_header(index);
+            return !self.is_header_with_one_name(index);
         }
         // A title that has several cells is told from a header that does not fit its rows by the blank line under it.
         self.has_gap_below(index) == Some(true)
             && self.fitting(index + 1) > self.fitting(index)
             && next.filled().count() > title.filled().count()
+    }
+
+    /// Like `name,` above `ann,1`, which can't be a header itself.
+    fn is_header_with_one_name(&self, index: usize) -> bool {
+        let [header, row, _, ..] = &self.records[index..] else { return self.is_indexed_header(index) };
+        let is_above_rows = header.cells.len() > 1
+            && header.cells.len() == row.cells.len()
+            && header.filled().all(is_like_name)
+            && self.has_gap_below(index) == Some(false)
+            && self.value_in(index + 1).is_some();
+        is_above_rows || self.is_indexed_header(index)
     }
 
     /// Like `,city` above `ann,Oslo`, which is how pandas and R write one column beside its nameless index.
