@@ -17,11 +17,28 @@ pub enum Coding {
     Deflate,
 }
 
-/// Clients also put a character set or a media type into the header, and mean no compression by it.
-fn is_no_compression(name: &str) -> bool {
-    ["", "identity", "none", "binary", "8bit"].contains(&name)
-        || name.contains('/')
-        || encoding_rs::Encoding::for_label(name.as_bytes()).is_some()
+/// The registered codings and other usual compressions. Clients also put a character set, a media type or a word like
+/// `json` into the header, and mean no compression by it.
+fn is_compression(name: &str) -> bool {
+    const NAMES: [&str; 16] = [
+        "gzip",
+        "deflate",
+        "br",
+        "zstd",
+        "compress",
+        "aes128gcm",
+        "dcb",
+        "dcz",
+        "exi",
+        "pack200-gzip",
+        "bzip2",
+        "xz",
+        "lzma",
+        "lz4",
+        "snappy",
+        "zlib",
+    ];
+    NAMES.contains(&name.trim_start_matches("x-").trim_end_matches("-framed"))
 }
 
 impl Coding {
@@ -30,7 +47,7 @@ impl Coding {
         let mut names = Vec::new();
         for value in request.headers().get_all(CONTENT_ENCODING) {
             let value = String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase();
-            names.extend(value.split(',').map(str::trim).filter(|name| !is_no_compression(name)).map(str::to_owned));
+            names.extend(value.split(',').map(str::trim).filter(|name| is_compression(name)).map(str::to_owned));
         }
         if names.is_empty() {
             return Ok(None);

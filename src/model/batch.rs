@@ -40,10 +40,17 @@ fn is_unfinished_json(text: &[u8]) -> bool {
         && serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof())
 }
 
-/// Whether two lines are parts of one JSON value.
-fn continues_json(first: &[u8], second: &[u8]) -> bool {
-    let both = [first, b"\n", second].concat();
-    is_unfinished_json(&both) || serde_json::from_slice::<IgnoredAny>(&both).is_ok()
+/// Whether the first lines, of which none is blank, are parts of one JSON value. `None` if it takes another to tell.
+fn are_one_value(lines: &[&[u8]]) -> Option<bool> {
+    let is_whole = |text: &[u8]| serde_json::from_slice::<IgnoredAny>(text).is_ok();
+    let all = lines.join(&b'\n');
+    match lines {
+        // The items need not be valid, as with the `NaN` that Python writes.
+        [first, second] if first.trim_ascii() == b"[" && second.trim_ascii().starts_with(b"{") => Some(true),
+        // The first may be a line of JSON Lines that was cut short.
+        [first, second] if first.trim_ascii().len() > 1 && is_whole(second) && is_unfinished_json(&all) => None,
+        _ => Some(is_unfinished_json(&all) || is_whole(&all)),
+    }
 }
 
 impl<'a> Events<'a> {
@@ -106,8 +113,11 @@ fn check_start(lines: &mut Lines<'_>, ahead: &mut VecDeque<Vec<u8>>) -> Result<b
         if line.trim_ascii().is_empty() {
             continue;
         }
-        if !continues_json(&ahead[0], line) {
-            break;
+        let filled: Vec<_> = ahead.iter().map(Vec::as_slice).filter(|line| !line.trim_ascii().is_empty()).collect();
+        match are_one_value(&filled) {
+            None => continue,
+            Some(false) => break,
+            Some(true) => {}
         }
         return Err(Error::invalid(
             "the text is JSON that is spread over several lines, and each line would be an event; set format to \
@@ -281,6 +291,10 @@ mod tests {
             assert!(events(text, None).unwrap_err().message.contains("json-array"), "{text}");
             assert!(events(text, Some(Format::Lines)).unwrap().len() > 1);
         }
+        for text in ["[\n{\"a\":NaN},\n{}\n]", "{\"a\":\n{}\n}"] {
+            assert!(events(text, None).is_err(), "{text}");
+        }
+        assert_eq!(events("{\"a\":1,\"b\":\n{}\n{}\n", None).unwrap().len(), 3);
         for text in ["[1]\n[2]", "[INFO] a\n[WARN] b", "[\n\nINFO\nc", "{\"a\": \"cut\n{}", "[", "a\n[\n1\n]"] {
             assert_eq!(
                 events(text, None).unwrap(),

@@ -63,6 +63,7 @@ fn a_packed_body_that_is_damaged_or_too_large_adds_nothing() {
         send(coding, &whole[..whole.len() / 2]).fails(400, "can't be read");
     }
     assert_eq!(server.bodies("s"), json!([]));
+    send("json", b"{}").ok();
     send("gzip", &gzip([0; 100_000])).ok();
 }
 
