@@ -110,8 +110,10 @@ fn an_empty_ftp_folder_is_no_error_however_the_server_says_so() {
         "LIST -a" | "home LIST -a" => Ok(OWN_ENTRY),
         _ => Ok(""),
     };
+    let refuses_both: Answers = |command| Err(if command == "FEAT" { "500 Unknown" } else { "550 No files found." });
+    let has_only_nlst: Answers = |command| if command == "NLST" { Ok("") } else { Err("550 Permission denied") };
     let site = Site::start();
-    for answers in [refuses_nlst, vsftpd] {
+    for answers in [refuses_nlst, vsftpd, refuses_both, has_only_nlst] {
         let (source, ftp) = ftp_source(&site, answers);
         let looks = || ftp.lock().unwrap().commands.iter().filter(|command| *command == "NLST").count();
         wait_for("some looks at the folder", || (looks() > 3).then_some(()));

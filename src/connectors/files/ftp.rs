@@ -164,7 +164,9 @@ impl Inbox for Ftp<'_> {
             let home = ftp.pwd()?;
             within(ftp, folder, |ftp| match ftp_listing::names(ftp)? {
                 Some(names) if is_confirmed || !names.is_empty() => Ok(names),
-                _ => ftp_listing::confirm(ftp, &home).inspect(|_| confirmed = Some(Instant::now())),
+                names => {
+                    ftp_listing::confirm(ftp, &home, names.is_some()).inspect(|_| confirmed = Some(Instant::now()))
+                }
             })
         });
         self.confirmed = confirmed;

@@ -14,6 +14,13 @@ fn unless_refused<T>(result: FtpResult<T>) -> FtpResult<Option<T>> {
     }
 }
 
+/// Some servers have the same status for an empty folder as for one that may not be read, and only the text differs.
+fn says_empty(refusal: &FtpError) -> bool {
+    let FtpError::UnexpectedResponse(response) = refusal else { return false };
+    let text = String::from_utf8_lossy(&response.body).to_lowercase();
+    ["no files", "no data sets", "no members"].iter().any(|words| text.contains(words))
+}
+
 fn parse_list_line(line: &str) -> Option<File> {
     ListParser::parse_posix(line).or_else(|_| ListParser::parse_dos(line)).ok()
 }
@@ -41,7 +48,8 @@ pub fn names(ftp: &mut FtpStream) -> FtpResult<Option<Vec<String>>> {
 }
 
 /// For a folder of which [`names`] gave none: its files by another command, or an error if it can't be read.
-pub fn confirm(ftp: &mut FtpStream, home: &str) -> FtpResult<Vec<String>> {
+/// `has_listed` says that the server has answered `NLST`.
+pub fn confirm(ftp: &mut FtpStream, home: &str, has_listed: bool) -> FtpResult<Vec<String>> {
     let has_mlsd = unless_refused(ftp.feat())?.is_some_and(|features| features.contains_key("MLST"));
     let refusal = match has_mlsd.then(|| ftp.mlsd(None)) {
         Some(Ok(lines)) => return Ok(plain_files(lines.iter().filter_map(|line| ListParser::parse_mlsd(line).ok()))),
@@ -54,10 +62,12 @@ pub fn confirm(ftp: &mut FtpStream, home: &str) -> FtpResult<Vec<String>> {
         if let Some(refusal) = refusal {
             return Err(unlistable(refusal));
         }
-        lines = ftp.list(None).map_err(|error| match error {
-            FtpError::UnexpectedResponse(_) => unlistable(error),
-            broken => broken,
-        })?;
+        lines = match ftp.list(None) {
+            Err(refusal @ FtpError::UnexpectedResponse(_)) => {
+                return if has_listed || says_empty(&refusal) { Ok(Vec::new()) } else { Err(unlistable(refusal)) };
+            }
+            listed => listed?,
+        };
     }
     if lines.is_empty() && shows_own_entry(ftp, home)? {
         return Err(unlistable("its listing lacks even the entry \".\", which other folders have"));
