@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::databases::{Database, Engine};
 use crate::harness::{eventually, wait_for};
 use crate::site::{Site, columns, merged, names_in, published, settings};
 
@@ -123,4 +124,20 @@ fn a_time_series_takes_a_timestamp_as_milliseconds() {
     site.reaches(&sink, 3);
     assert_eq!(site.server.call("read", json!({})).json(), json!([5, 1500, 86_400_000]));
     assert!(site.pluck(&format!("{sink}/dead-letters"), "error").to_string().contains("set date.order"));
+}
+
+#[test]
+fn a_sink_tells_of_a_member_that_no_row_has_and_makes_up_no_key() {
+    let site = Site::start();
+    let (database, topic) = (Database::create(Engine::Sqlite, &site), site.topic("t", 1));
+    let mut session = database.session();
+    session.run("CREATE TABLE t (n INTEGER PRIMARY KEY, amout INTEGER)");
+    let more = merged([columns(&[("n", "INT"), ("amout", "INT")]), json!({"sink.key.columns": "n"})]);
+    let sink = site.connect(database.connector(&site, "sink", &topic, "t", more));
+    site.produce("t", [json!({"n": 1, "amount": 5}), json!({"amount": 99})]);
+    site.reaches(&sink, 1);
+    site.produce("t", [json!({"n": 3, "amount": 6})]);
+    site.reaches(&sink, 2);
+    assert_eq!((session.run("SELECT n FROM t"), site.count(&sink, "rejected")), (vec!["1".into(), "3".into()], 1));
+    assert!(site.get(&sink).json()["lastError"].to_string().contains("amout"));
 }

@@ -4,6 +4,7 @@
 //! reads past the point where a topic gained partitions until all have reached it, which keeps the order of each key.
 
 mod delivered;
+mod members;
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::{ControlFlow, Range};
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 pub use self::delivered::Delivered;
+use self::members::Members;
 use super::class::Class;
 use super::config;
 use super::dead_letters::{self, Label};
@@ -190,6 +192,7 @@ pub struct Batch<'a> {
     pub range: Range<Offset>,
     snapshot: &'a dyn Snapshot,
     position: Position,
+    members: &'a mut Members,
     /// The other side's position once it has the batch.
     delivered: Option<Delivered>,
     /// By their offsets.
@@ -200,7 +203,7 @@ impl Batch<'_> {
     /// Shows `visit` each row, with the connector's columns applied. One that it fails, or that is no row, is rejected.
     /// If it breaks, the batch ends before that row.
     pub fn read(&mut self, mut visit: impl FnMut(Offset, Row) -> Result<ControlFlow<()>>) -> Result<()> {
-        let mut reader = LogReader::new(self.lane.log);
+        let (mut reader, mut has_rows) = (LogReader::new(self.lane.log), false);
         self.rejected.clear();
         for offset in self.range.clone() {
             if offset.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
@@ -217,11 +220,8 @@ impl Batch<'_> {
             {
                 self.task.trace(&[topic], &super::lineage::names(row))?;
             }
-            match row
-                .and_then(|row| self.task.config.columns.apply_to_json(row, &mut self.task.config.marks()))
-                .and_then(|row| visit(offset, row))
-            {
-                Ok(ControlFlow::Continue(())) => {}
+            match row.and_then(|row| self.members.apply(self.task, row)).and_then(|row| visit(offset, row)) {
+                Ok(ControlFlow::Continue(())) => has_rows = true,
                 Ok(ControlFlow::Break(())) => {
                     self.range.end = offset;
                     break;
@@ -229,6 +229,9 @@ impl Batch<'_> {
                 Err(error) if error.is_of_environment() => return Err(error),
                 Err(error) => self.reject(offset, error),
             }
+        }
+        if has_rows {
+            self.members.report_unseen(self.task);
         }
         Ok(())
     }
@@ -400,14 +403,14 @@ pub fn run(task: &Task, limits: Limits, sink: &mut dyn Sink) -> Result<()> {
         .map(|lanes| store.watch(lanes[0].log))
         .collect();
     let mut changes = [logs, vec![task.database.watch(&keys::topics(task.namespace()))]].concat();
-    let mut next_comparison = Instant::now();
+    let (mut members, mut next_comparison) = (Members::new(task), Instant::now());
     loop {
         if next_comparison <= Instant::now() {
             delivered::follow_other_side(task, sink)?;
             next_comparison = Instant::now() + COMPARE_PAUSE;
         }
         changes.iter_mut().for_each(tokio::sync::watch::Receiver::mark_unchanged);
-        let pause = round(task, limits, sink, &mut waiting)?;
+        let pause = round(task, limits, sink, &mut members, &mut waiting)?;
         task.wait(pause.min(next_comparison.saturating_duration_since(Instant::now())), &mut changes)?;
     }
 }
@@ -417,6 +420,7 @@ fn round(
     task: &Task,
     limits: Limits,
     sink: &mut dyn Sink,
+    members: &mut Members,
     waiting: &mut HashMap<Vec<u8>, Waiting>,
 ) -> Result<Duration> {
     let (mut txn, mut pause, mut passed) =
@@ -459,6 +463,7 @@ fn round(
                     range: rows.range.clone(),
                     snapshot: &**txn.snapshot(),
                     position,
+                    members,
                     delivered: None,
                     rejected: Vec::new(),
                 })?;
