@@ -1,4 +1,4 @@
-//! Where a webhook's requests go. Its URL is read by the WHATWG URL standard, as browsers and most clients read it.
+//! Where the requests to a webhook or to an OpenLineage server go. Its URL is read by the WHATWG URL standard, as browsers and most clients read it.
 
 use base64::Engine;
 use percent_encoding::percent_decode_str;

@@ -9,7 +9,7 @@ pub mod config;
 mod dataset_sink;
 mod dates;
 pub mod dead_letters;
-mod endpoint;
+pub mod endpoint;
 mod files;
 mod formats;
 #[cfg(any(test, fuzzing))]

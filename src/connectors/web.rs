@@ -2,14 +2,16 @@
 
 use std::io::Read;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use ureq::http::Response;
+use ureq::http::{HeaderMap, Response};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use crate::model::log_line::one_line;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// The longest `Retry-After` that is kept to, so that a wrong one can't stall the sink for days.
+const RETRY_AFTER_MAX: Duration = Duration::from_secs(3600);
 const REASON_BYTES_MAX: u64 = 2048;
 
 /// `timeout` is for a whole request.
@@ -30,4 +32,44 @@ pub fn reason(response: &mut Response<ureq::Body>) -> String {
     let mut body = Vec::new();
     let _ = response.body_mut().as_reader().take(REASON_BYTES_MAX).read_to_end(&mut body);
     format!("{}: {}", response.status(), one_line(String::from_utf8_lossy(&body).trim()))
+}
+
+/// How long an answer asks its client to wait. A date counts from the answer's own, since the two clocks may differ.
+pub fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
+    let header = |name: &str| Some(headers.get(name)?.to_str().ok()?.trim());
+    let date = |name: &str| httpdate::parse_http_date(header(name)?).ok();
+    // The standard has whole seconds, and some services send a fraction.
+    let seconds = header("retry-after")?.parse::<f64>().ok().filter(|seconds| *seconds >= 0.0);
+    let time = match seconds {
+        Some(seconds) => Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX),
+        None => date("retry-after")?.duration_since(date("date").unwrap_or(now)).ok()?,
+    };
+    Some(time.min(RETRY_AFTER_MAX)).filter(|time| !time.is_zero())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_and_has_a_bound() {
+        let now = httpdate::parse_http_date("Sat, 01 Jun 2024 12:00:00 GMT").unwrap();
+        for (value, date, milliseconds) in [
+            ("6", "", Some(6000)),
+            ("0.5", "", Some(500)),
+            ("99999999999999999999999", "", Some(3_600_000)),
+            ("Sat, 01 Jun 2024 12:00:30 GMT", "", Some(30_000)),
+            ("Saturday, 01-Jun-24 12:00:30 GMT", "", Some(30_000)),
+            ("Sat Jun  1 11:00:30 2024", "Sat, 01 Jun 2024 11:00:20 GMT", Some(10_000)),
+            ("Sat, 01 Jun 2024 11:59:59 GMT", "", None),
+            ("0", "", None),
+            ("-5", "", None),
+            ("soon", "", None),
+        ] {
+            let mut headers = HeaderMap::new();
+            headers.insert("retry-after", value.parse().unwrap());
+            headers.insert("date", date.parse().unwrap());
+            assert_eq!(retry_after(&headers, now), milliseconds.map(Duration::from_millis), "{value}");
+        }
+    }
 }

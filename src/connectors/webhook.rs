@@ -1,10 +1,10 @@
 //! A sink that posts rows as a JSON array, at least once. A request that is repeated has the same rows and the same
 //! `Idempotency-Key`, and is not sent before the time that a `Retry-After` has named.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
-use ureq::http::{HeaderMap, Response};
+use ureq::http::Response;
 use uuid::Uuid;
 
 use super::config::Config;
@@ -21,8 +21,6 @@ use crate::storage::keys::Path;
 
 const BATCH_BYTES: u64 = 1 << 20;
 const REDIRECTS_MAX: usize = 5;
-/// The longest `Retry-After` that is kept to, so that a wrong one can't stall the sink for days.
-const RETRY_AFTER_MAX: Duration = Duration::from_secs(3600);
 
 struct Webhook {
     agent: ureq::Agent,
@@ -71,19 +69,6 @@ impl Pause {
         }
         Ok(())
     }
-}
-
-/// How long an answer asks its client to wait. A date counts from the answer's own, since the two clocks may differ.
-fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
-    let header = |name: &str| Some(headers.get(name)?.to_str().ok()?.trim());
-    let date = |name: &str| httpdate::parse_http_date(header(name)?).ok();
-    // The standard has whole seconds, and some services send a fraction.
-    let seconds = header("retry-after")?.parse::<f64>().ok().filter(|seconds| *seconds >= 0.0);
-    let time = match seconds {
-        Some(seconds) => Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX),
-        None => date("retry-after")?.duration_since(date("date").unwrap_or(now)).ok()?,
-    };
-    Some(time.min(RETRY_AFTER_MAX)).filter(|time| !time.is_zero())
 }
 
 fn endpoint_of(config: &Config) -> Result<Endpoint> {
@@ -149,7 +134,9 @@ impl Webhook {
             400 | 413 | 422 => rows.chunks(rows.len().div_ceil(2)).try_for_each(|half| self.post(batch, half, true))?,
             _ => {
                 let now = UNIX_EPOCH + Duration::from_millis(task.clock.now_ms());
-                let Some(time) = retry_after(response.headers(), now) else { return Err(Error::unavailable(reason)) };
+                let Some(time) = web::retry_after(response.headers(), now) else {
+                    return Err(Error::unavailable(reason));
+                };
                 let reason = Pause::begin(task, time, &reason)?;
                 if !may_wait {
                     return Err(Error::unavailable(reason));
@@ -166,32 +153,5 @@ impl Sink for Webhook {
         let rows = batch.promise().and_then(|()| batch.rows())?;
         self.post(batch, &rows, false)?;
         batch.finish(None, |_| Ok(Vec::new()))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn retry_after_is_seconds_or_a_date_and_has_a_bound() {
-        let now = httpdate::parse_http_date("Sat, 01 Jun 2024 12:00:00 GMT").unwrap();
-        for (value, date, milliseconds) in [
-            ("6", "", Some(6000)),
-            ("0.5", "", Some(500)),
-            ("99999999999999999999999", "", Some(3_600_000)),
-            ("Sat, 01 Jun 2024 12:00:30 GMT", "", Some(30_000)),
-            ("Saturday, 01-Jun-24 12:00:30 GMT", "", Some(30_000)),
-            ("Sat Jun  1 11:00:30 2024", "Sat, 01 Jun 2024 11:00:20 GMT", Some(10_000)),
-            ("Sat, 01 Jun 2024 11:59:59 GMT", "", None),
-            ("0", "", None),
-            ("-5", "", None),
-            ("soon", "", None),
-        ] {
-            let mut headers = HeaderMap::new();
-            headers.insert("retry-after", value.parse().unwrap());
-            headers.insert("date", date.parse().unwrap());
-            assert_eq!(retry_after(&headers, now), milliseconds.map(Duration::from_millis), "{value}");
-        }
     }
 }

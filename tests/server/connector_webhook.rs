@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
+use crate::harness::{Server, procedure_app, wait_for};
 use crate::peers::listen;
 use crate::site::{Site, merged, numbered, settings};
 
@@ -135,4 +136,14 @@ fn a_redirect_is_followed_only_if_it_keeps_the_rows_and_the_server() {
         error.contains(&format!("set webhook.url to the new address at http://127.0.0.1:{}\"", other.port)),
         "{error}"
     );
+}
+
+#[test]
+fn the_lineage_exporter_is_the_same_kind_of_client() {
+    let hook = Scripted::start(&["429 Slow\nRetry-After: 1"]);
+    let server = Server::with(&["--openlineage-url", &format!("http://ann:p%40ss@127.0.0.1:{}/lineage", hook.port)]);
+    server.launch(&procedure_app(""));
+    let requests = wait_for("a second request", || Some(hook.requests()).filter(|requests| requests.len() > 1));
+    assert!(requests[1].time - requests[0].time >= Duration::from_secs(1));
+    assert_eq!(requests[1].header("authorization"), Some("Basic YW5uOnBAc3M="));
 }

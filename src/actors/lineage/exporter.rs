@@ -4,11 +4,12 @@
 use std::cell::Cell;
 use std::ops::ControlFlow;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use crate::actors::fabric::Services;
 use crate::actors::off_thread;
 use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::connectors::endpoint::Endpoint;
 use crate::connectors::web;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::lineage::open_lineage;
@@ -67,13 +68,18 @@ impl Actor for Exporter {
 
 async fn send(services: &Services, agent: &ureq::Agent, page: &[Unsent]) -> Result<()> {
     let (mut sent, mut outcome, mut held_back) = (Vec::new(), Ok(()), None);
+    let mut pause = Duration::ZERO;
     for unsent in page {
         if held_back == Some(&unsent.run) {
             continue;
         }
         let (services, agent, event) = (services.clone(), agent.clone(), unsent.clone());
         match off_thread(move || post(&services, &agent, &event)).await {
-            Ok(()) => sent.push((keys::unsent(&unsent.run, unsent.is_start), unsent)),
+            Ok(Posted::RetryAfter(time)) => {
+                pause = time;
+                break;
+            }
+            Ok(Posted::Done) => sent.push((keys::unsent(&unsent.run, unsent.is_start), unsent)),
             // The fault may lie with this run's events, which must not hold up the others.
             Err(error) if error.kind == Kind::Remote => (outcome, held_back) = (Err(error), Some(&unsent.run)),
             Err(error) => {
@@ -90,10 +96,18 @@ async fn send(services: &Services, agent: &ureq::Agent, page: &[Unsent]) -> Resu
         }
         Ok(())
     });
-    forget.await.and(outcome)
+    let outcome = forget.await.and(outcome);
+    tokio::time::sleep(pause).await;
+    outcome
 }
 
-fn post(Services { database, settings, clock, .. }: &Services, agent: &ureq::Agent, unsent: &Unsent) -> Result<()> {
+enum Posted {
+    Done,
+    /// The endpoint has not taken the event, and wants no request for this long.
+    RetryAfter(Duration),
+}
+
+fn post(Services { database, settings, clock, .. }: &Services, agent: &ureq::Agent, unsent: &Unsent) -> Result<Posted> {
     let mut txn = database.read();
     let event = match txn.load(&keys::lineage_run(&unsent.run))? {
         Some(run) if unsent.is_start => open_lineage::start(&run),
@@ -101,14 +115,14 @@ fn post(Services { database, settings, clock, .. }: &Services, agent: &ureq::Age
         Some(run) if txn.load(&keys::unsent(&run.id, false))?.as_ref() == Some(unsent) => {
             open_lineage::state(&run, &lineage::deeds(&mut txn, &run.id)?, clock.now_ms())
         }
-        _ => return Ok(()),
+        _ => return Ok(Posted::Done),
     };
     drop(txn);
-    let request = agent.post(settings.openlineage_url.as_deref().unwrap_or_default()).content_type("application/json");
-    let request = settings
-        .openlineage_api_key
-        .iter()
-        .fold(request, |request, key| request.header("Authorization", format!("Bearer {}", key.0)));
+    let bearer = settings.openlineage_api_key.as_ref().map(|key| format!("Bearer {}", key.0));
+    let endpoint = Endpoint::parse(settings.openlineage_url.as_deref().unwrap_or_default(), bearer.as_deref())
+        .map_err(|error| error.at("openlineage_url"))?;
+    let request = agent.post(endpoint.url.as_str()).content_type("application/json");
+    let request = endpoint.authorization.iter().fold(request, |request, value| request.header("Authorization", value));
     let mut response = request
         .send(to_json(&event))
         .map_err(|error| Error::unavailable(format!("the OpenLineage endpoint can't be reached: {error}")))?;
@@ -116,8 +130,12 @@ fn post(Services { database, settings, clock, .. }: &Services, agent: &ureq::Age
     match response.status().as_u16() {
         200..300 => {}
         400 | 413 | 422 => tracing::warn!("{reason}; an event of run {} is dropped", unsent.run.id),
+        _ if let Some(time) = web::retry_after(response.headers(), SystemTime::now()) => {
+            tracing::warn!("{reason}; it is asked again in {} s", time.as_secs());
+            return Ok(Posted::RetryAfter(time));
+        }
         500 => return Err(Error::new(Kind::Remote, reason)),
         _ => return Err(Error::unavailable(reason)),
     }
-    Ok(())
+    Ok(Posted::Done)
 }
