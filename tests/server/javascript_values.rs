@@ -96,6 +96,11 @@ fn a_number_and_a_bigint_each_come_back_from_a_dataset_as_they_were() {
     console.throws("orders.put('k', { user: 'u', amount: 1e19 })", "expected a long");
     #[cfg(feature = "sql")]
     assert_eq!(console.0.sql("SELECT amount FROM orders"), json!([[10_000_000_000_000_000_i64]]));
+    #[cfg(feature = "sql")]
+    assert_eq!(
+        console.0.sql("SELECT CAST(get_json_object(value, '$[1]') AS BIGINT) FROM objects"),
+        json!([[-10_000_000_000_000_000_i64]])
+    );
     // What leaves for other programs is as JSON.stringify writes it.
     console.eval("ctx.send('out', [1e16])").ok();
     assert_eq!(console.0.bodies("out"), json!(["[10000000000000000]"]));

@@ -49,6 +49,38 @@ fn checked_operators_keep_their_order() {
 }
 
 #[test]
+fn checked_operators_work_within_every_clause_and_means_keep_their_scale() {
+    let (server, rows) = (Server::start(), "(VALUES (1, 10), (2, 20), (3, 5)) t(p, v)");
+    for (sql, expected) in [
+        ("SELECT rank() OVER (ORDER BY p * v DESC) FROM {} ORDER BY p", json!([[3], [1], [2]])),
+        ("SELECT sum(v) OVER (PARTITION BY p / 2 ORDER BY -p) FROM {} ORDER BY p", json!([[10], [25], [5]])),
+        ("SELECT rank() OVER (ORDER BY sum(v) - sum(p)) FROM {} GROUP BY p ORDER BY p", json!([[2], [3], [1]])),
+        ("SELECT sum(v) FILTER (WHERE p + 1 > 2) FROM {}", json!([[25]])),
+        (
+            "SELECT array_to_string(array_agg(p ORDER BY -v), ' '), first_value(p ORDER BY p * v) FROM {}",
+            json!([["2 1 3", 1]]),
+        ),
+        ("SELECT percentile_cont(0.5) WITHIN GROUP (ORDER BY p * v) = 15 FROM {}", json!([[true]])),
+        ("SELECT p / 2, sum(v) FROM {} GROUP BY ROLLUP (p / 2) ORDER BY 2", json!([[0, 10], [1, 25], [null, 35]])),
+        ("SELECT DISTINCT ON (p / 2) v FROM {} ORDER BY p / 2, -v", json!([[10], [20]])),
+        (
+            "SELECT sum(v) FILTER (WHERE p + 1 > 2) FROM {} GROUP BY p / 2 ORDER BY sum(v) FILTER (WHERE p + 1 > 2) LIMIT 1",
+            json!([[25]]),
+        ),
+        ("SELECT count(*) FROM {} JOIN (VALUES (2), (9)) u(q) ON p + 1 = q * 1", json!([[1]])),
+        ("SELECT p FROM {} WHERE v = (SELECT max(v * 1) FROM {}) LIMIT 1 + 1", json!([[2]])),
+    ] {
+        assert_eq!(server.sql(&sql.replace("{}", rows)), expected, "{sql}");
+    }
+    for kind in ["DECIMAL(9,2)", "DECIMAL(34,0)", "DECIMAL(35,2)", "DECIMAL(38,0)", "DECIMAL(50,1)"] {
+        for groups in ["", "GROUP BY v > 0"] {
+            let sql = format!("SELECT CAST(avg(CAST(p AS {kind})) AS DOUBLE) FROM {rows} {groups}");
+            assert_eq!(server.sql(&sql), json!([[2.0]]), "{sql}");
+        }
+    }
+}
+
+#[test]
 fn a_sum_that_fits_is_exact_whatever_the_order_of_its_rows() {
     let server = Server::start();
     let rows =

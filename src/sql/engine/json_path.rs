@@ -114,6 +114,12 @@ fn member<'a>(json: &'a str, name: &str) -> Option<&'a str> {
 }
 
 /// A string as its text, and anything else as JSON. `None` for null, or if it is not there.
+/// JavaScript stores a number past 2^53, which has 16 digits, with `.0` after it. It must still cast to a BIGINT.
+fn without_number_mark(json: &str) -> &str {
+    let is_long = |digits: &str| digits.len() >= 16 && digits.bytes().all(|byte| byte.is_ascii_digit());
+    json.strip_suffix(".0").filter(|number| is_long(number.trim_start_matches('-'))).unwrap_or(json)
+}
+
 fn find(json: &str, path: &str) -> Result<Option<String>> {
     let steps =
         steps(path).ok_or_else(|| said(format!("{} is not a path like $.name[0] or $.items[*].name", quoted(path))))?;
@@ -127,7 +133,7 @@ fn find(json: &str, path: &str) -> Result<Option<String>> {
         subscripts => found?.subscripted(subscripts),
     });
     Ok(found.and_then(|found| match found {
-        Found::Value(json) => serde_json::from_str(json).unwrap_or_else(|_| Some(json.to_owned())),
+        Found::Value(json) => serde_json::from_str(json).unwrap_or_else(|_| Some(without_number_mark(json).to_owned())),
         Found::Gathered(items) => Some(format!("[{}]", items.join(","))),
     }))
 }

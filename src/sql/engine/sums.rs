@@ -51,7 +51,9 @@ impl Exact {
     fn outcome(&self, call: &AccumulatorArgs<'_>) -> Option<Outcome> {
         let kind = call.return_field.data_type().clone();
         let more_decimals = match (call.expr_fields.first()?.data_type(), &kind) {
-            (DataType::Decimal256(_, before), DataType::Decimal256(_, after)) => after.abs_diff(*before),
+            (DataType::Decimal128(_, before) | DataType::Decimal256(_, before), DataType::Decimal256(_, after)) => {
+                after.abs_diff(*before)
+            }
             _ => 0,
         };
         let mean_factor = self.is_mean.then(|| i256::from_i128(10).wrapping_pow(more_decimals.into()));
