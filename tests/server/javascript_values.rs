@@ -58,7 +58,14 @@ fn a_date_is_read_as_node_reads_it() {
     let further =
         ["2024-06-01 19:00 CEST", "2024-06-01T12:00:00,0\u{2212}05", "2024-06-01-17:00", "6/1/2024 7:00:00pm"];
     assert_dates(&console, &further.map(|text| (text, five)));
-    assert_dates(&console, &[("0001-01-01 00:00:00Z", Some("0001-01-01T00:00:00.000Z"))]);
+    let first_day = Some("0001-01-01T00:00:00.000Z");
+    assert_dates(&console, &[("0001-01-01 00:00:00Z", first_day), ("Mon, 01 Jan 0001 00:00:00 GMT", first_day)]);
+    assert_eq!(
+        console
+            .eval("[new Date(2024, 2, 31, 1, 30), new Date(2024, 9, 27, 1, 30), new Date(99, 0), new Date(NaN, 0)]")
+            .json(),
+        json!(["2024-03-31T00:30:00.000Z", "2024-10-26T23:30:00.000Z", "1998-12-31T23:00:00.000Z", null])
+    );
 }
 
 #[test]

@@ -26,9 +26,13 @@ const ZONES: [(i64, &[&str]); 9] = [
 /// Milliseconds since 1970, or `None` for an invalid date. Text without a zone is in the server's.
 pub fn parse(text: &str) -> Option<i64> {
     let written = read(text)?;
-    let time_ms =
-        written.clock_ms - written.offset_ms.unwrap_or_else(|| offset_of_clock(written.clock_ms, local_offset));
+    let time_ms = written.offset_ms.map_or_else(|| local_time(written.clock_ms), |offset| written.clock_ms - offset);
     (time_ms.abs() <= TIME_MS_MAX).then_some(time_ms)
+}
+
+/// The time at which the server's clocks show `clock_ms`.
+pub fn local_time(clock_ms: i64) -> i64 {
+    clock_ms - offset_of_clock(clock_ms, local_offset)
 }
 
 fn read(text: &str) -> Option<Written> {
@@ -165,6 +169,8 @@ struct Parts {
     /// The year, month and day, as far as they are numbers, in the order in which they were written.
     day: Vec<i64>,
     named_month: Option<i64>,
+    /// One of those has four digits, so no century is added to a year such as `0001`.
+    has_whole_year: bool,
     /// Hours, minutes, seconds and milliseconds. Once the time has ended it has all four.
     time: Vec<i64>,
     is_afternoon: Option<bool>,
@@ -202,7 +208,9 @@ impl Parts {
         while !rest.0.is_empty() {
             let has_begun = !self.day.is_empty() || !self.time.is_empty();
             if let Some(digits) = rest.digits() {
+                let days_parts = self.day.len();
                 self.take_number(value(digits), &mut rest)?;
+                self.has_whole_year |= digits.len() >= 4 && self.day.len() > days_parts;
             } else if let Some(word) = rest.word() {
                 self.take_word(word, has_begun, &mut rest)?;
             } else if (self.offset_ms == Some(0) || !self.time.is_empty())
@@ -283,8 +291,9 @@ impl Parts {
             None => (first, second, third),
         };
         let year = match year {
-            0..50 if !is_iso => year + 2000,
-            50..100 if !is_iso => year + 1900,
+            _ if is_iso || self.has_whole_year => year,
+            0..50 => year + 2000,
+            50..100 => year + 1900,
             _ => year,
         };
         let [hours, minutes, seconds, ms] = [0, 1, 2, 3].map(|place| self.time.get(place).copied().unwrap_or(0));

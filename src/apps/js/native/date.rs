@@ -1,4 +1,4 @@
-//! A `Date` that reads text with [`dates::parse`], and leaves all else to QuickJS's own.
+//! A `Date` that reads text and finds local times with [`dates`], and leaves all else to QuickJS's own.
 
 use rquickjs::qjs::{self, JSContext, JSValue};
 use rquickjs::{Ctx, Function, Result, Value};
@@ -12,11 +12,12 @@ const LENGTH: i32 = 7;
 /// `replace` is given the new constructor and the new `Date.parse`.
 pub fn install_date<'js>(js: &Ctx<'js>, to_primitive: Function<'js>, replace: Function<'js>) -> Result<()> {
     let (raw, original) = (js.as_raw().as_ptr(), js.globals().get::<_, Value>("Date")?);
-    let mut data = [original.as_raw(), to_primitive.as_raw()];
-    // SAFETY: the function takes references of its own to the two values, which are those that `construct` expects.
+    let utc: Value = original.get::<rquickjs::Object>()?.get("UTC")?;
+    let mut data = [original.as_raw(), to_primitive.as_raw(), utc.as_raw()];
+    // SAFETY: the function takes references of its own to the three values, which are those that `construct` expects.
     let constructor = unsafe {
         let function =
-            qjs::JS_NewCFunctionData2(raw, Some(construct), c"Date".as_ptr(), LENGTH, 0, 2, data.as_mut_ptr());
+            qjs::JS_NewCFunctionData2(raw, Some(construct), c"Date".as_ptr(), LENGTH, 0, 3, data.as_mut_ptr());
         adopt(js, function).inspect(|_| _ = qjs::JS_SetConstructorBit(raw, function, true))?
     };
     replace.call((constructor, method(js, c"parse", parse)?))
@@ -55,7 +56,7 @@ unsafe extern "C" fn construct(
     // SAFETY: QuickJS passes `count` live arguments, and the values that the function was made with. The one value that
     // is made here and is not a number is freed.
     unsafe {
-        let (original, to_primitive) = (*data, *data.add(1));
+        let (original, to_primitive, utc) = (*data, *data.add(1), *data.add(2));
         if !qjs::JS_IsConstructor(raw, target) {
             return qjs::JS_Call(raw, original, qjs::JS_UNDEFINED, 0, arguments);
         }
@@ -64,8 +65,18 @@ unsafe extern "C" fn construct(
             let mut time = if qjs::JS_IsString(value) { time_of(raw, value) } else { value };
             if qjs::JS_IsException(time) { time } else { build(1, &raw mut time) }
         };
-        if count != 1 {
+        if count == 0 {
             return build(count, arguments);
+        }
+        // QuickJS looks the zone's offset up at the wrong time, and so is an hour off near a clock change.
+        if count > 1 {
+            let (clock, mut clock_ms) = (qjs::JS_Call(raw, utc, qjs::JS_UNDEFINED, count, arguments), f64::NAN);
+            if qjs::JS_IsException(clock) {
+                return clock;
+            }
+            qjs::JS_ToFloat64(raw, &raw mut clock_ms, clock);
+            let time_ms = if clock_ms.is_nan() { clock_ms } else { dates::local_time(clock_ms as i64) as f64 };
+            return build_from(qjs::JS_NewFloat64(time_ms));
         }
         if !qjs::JS_IsObject(*arguments) || qjs::JS_IsDate(*arguments) {
             return build_from(*arguments);
