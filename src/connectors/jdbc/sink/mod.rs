@@ -226,6 +226,10 @@ impl<'a> JdbcSink<'a> {
 
 impl Sink for JdbcSink<'_> {
     fn delivered(&mut self, lane: &Lane) -> Result<Option<Delivered>> {
+        // A connection stays with its file when a backup is moved into that file's place.
+        if self.database.dialect == Dialect::Sqlite {
+            self.database = Database::connect(self.task, Side::Sink)?;
+        }
         self.begin()?;
         let found = self.offsets(lane).lock()?;
         self.database.connection.run("ROLLBACK").map(|()| found)
