@@ -25,6 +25,9 @@ on_databases!(a_json_column_takes_strings_as_the_setting_says: postgres, mysql);
 on_databases!(numbers_reach_mysql_as_numbers: mysql, mariadb);
 on_databases!(mysql_merges_no_keys_that_only_its_collation_takes_for_one: mysql, mariadb);
 on_databases!(an_upsert_leaves_an_identity_column_alone: postgres);
+on_databases!(a_null_key_replaces_no_row: postgres, mysql, mariadb, sqlite);
+on_databases!(a_boolean_fits_one_character_and_a_word_is_no_bits: mysql, mariadb);
+on_databases!(a_time_with_a_zone_is_in_utc_within_arrays_and_composites: postgres);
 
 fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
@@ -59,7 +62,9 @@ fn every_type_and_awkward_name_survives_a_copy(site: &mut Site, database: &Datab
     let source =
         site.connect(database.connector(site, "source", &topic, from, json!({"source.timestamp.column.name": "id"})));
     assert_eq!(settled(site, &source, rows), NONE);
-    assert_eq!(site.topic_rows("t")[0].as_object().unwrap().len(), types.len() + 1);
+    let is_sent = |kind: &str| engine != Engine::Sqlite || !kind.contains(" AS (");
+    let sent = types.iter().filter(|(kind, _)| is_sent(kind)).count();
+    assert_eq!(site.topic_rows("t")[0].as_object().unwrap().len(), sent + 1);
 
     // The second sink replaces each row of the first.
     for more in [json!({}), json!({"sink.key.columns": "id"})] {
@@ -102,7 +107,8 @@ fn a_column_of_text_keeps_each_value_whatever_came_before(site: &mut Site, datab
         site.post(&format!("/topics/{topic}/events"), format!(r#"{{"n": {n}, "v": {value}}}"#)).ok();
         site.reaches(&sink, n + 1);
     }
-    assert_eq!(session.run("SELECT v FROM t ORDER BY n"), ["true", "007", "Zoë", "1.50", "1e3"]);
+    let yes = if database.engine == Engine::Postgres { "true" } else { "1" };
+    assert_eq!(session.run("SELECT v FROM t ORDER BY n"), [yes, "007", "Zoë", "1.50", "1e3"]);
 }
 
 fn a_created_table_keeps_the_digits_and_instants_of_its_columns(site: &mut Site, database: &Database) {
@@ -225,4 +231,32 @@ fn an_upsert_leaves_an_identity_column_alone(site: &mut Site, database: &Databas
     let rows = [r#"{"id": 7, "n": 0}"#, r#"{"id": 7, "n": 1}"#, r#"{"id": 7}"#, r#"{"n": 2}"#];
     assert_eq!(database.write(site, "t", json!({"sink.key.columns": "id"}), &rows), NONE);
     assert_eq!(session.run("SELECT concat(id, ' ', n) FROM t ORDER BY n"), ["7 1", "1 2"]);
+}
+
+fn a_null_key_replaces_no_row(site: &mut Site, database: &Database) {
+    let mut session = database.session();
+    session.script(
+        "CREATE TABLE t (id INTEGER UNIQUE, mail VARCHAR(9) UNIQUE, v TEXT); INSERT INTO t VALUES (NULL, 'a', 'first')",
+    );
+    let rows = [r#"{"id": null, "mail": "a", "v": "second"}"#, r#"{"id": null, "mail": "b", "v": "third"}"#];
+    assert_eq!(database.write(site, "t", json!({"sink.key.columns": "id"}), &rows).len(), 1);
+    assert_eq!(session.run("SELECT v FROM t ORDER BY mail"), ["first", "third"]);
+}
+
+fn a_boolean_fits_one_character_and_a_word_is_no_bits(site: &mut Site, database: &Database) {
+    let mut session = database.session();
+    session.run("CREATE TABLE t (c CHAR(1), wide BIT(32), narrow BIT(24))");
+    let rows =
+        [r#"{"c": true, "wide": "AAABAA=="}"#, r#"{"wide": "true"}"#, r#"{"wide": "many"}"#, r#"{"narrow": "true"}"#];
+    let refused = database.write(site, "t", json!({}), &rows);
+    assert_eq!(refused.iter().filter(|error| error.contains("is no number of bits")).count(), 3, "{refused:?}");
+    assert_eq!(session.run("SELECT concat_ws(' ', c, wide + 0) FROM t"), ["1 256"]);
+}
+
+fn a_time_with_a_zone_is_in_utc_within_arrays_and_composites(site: &mut Site, database: &Database) {
+    let (mut session, time) = (database.session(), "2024-06-01T14:00:00+02:00");
+    session.script("CREATE TYPE visit AS (at timestamp); CREATE TABLE t (list timestamp[], visit visit)");
+    let row = json!({"list": [time], "visit": {"at": time}}).to_string();
+    assert_eq!(database.write(site, "t", json!({}), &[&row]), NONE);
+    assert_eq!(session.run("SELECT unnest(list || (visit).at) FROM t"), ["2024-06-01 12:00:00"; 2]);
 }

@@ -7,6 +7,8 @@ use crate::site::{Site, assert_each_once};
 
 on_each_database![each_way_to_refuse_a_row_sets_only_that_row_aside];
 on_databases!(a_row_may_refer_to_a_later_one_under_a_deferred_key: sqlite);
+on_databases!(a_row_that_refers_to_a_later_one_is_not_refused_with_a_bad_one: sqlite);
+on_databases!(a_syntax_error_in_a_trigger_holds_the_rows_back: postgres);
 on_databases!(rows_around_max_allowed_packet_are_written_or_set_aside: mysql, mariadb);
 on_databases!(a_row_over_max_allowed_packet_and_the_sort_buffer_is_read: mysql, mariadb);
 on_databases!(half_an_emoji_becomes_a_replacement_character: postgres, mysql);
@@ -46,6 +48,11 @@ const POSTGRES: &[Refusal] = &[
     ("CREATE EXTENSION hstore; CREATE TABLE @ (n INTEGER, v hstore)", r#""a=>b""#, r#""a=b""#),
     ("CREATE EXTENSION ltree; CREATE TABLE @ (n INTEGER, v ltree)", r#""a.b""#, r#""a..b""#),
     ("CREATE TABLE @ (n INTEGER, v tsquery)", r#""a""#, r#""a & &""#),
+    (
+        "CREATE TABLE @ (n INTEGER, v text, q tsquery GENERATED ALWAYS AS (to_tsquery('english', v)) STORED)",
+        r#""fat""#,
+        r#""fat & & rat""#,
+    ),
     ("CREATE TABLE @ (n INTEGER, v regclass)", r#""pg_class""#, r#""missing""#),
     ("CREATE TABLE @ (n INTEGER, v INTEGER[])", "[1]", "[[1], 2]"),
     ("CREATE TABLE @ (n INTEGER, v jsonb)", "{}", r#"{"a": "\u0000"}"#),
@@ -111,6 +118,30 @@ fn a_row_may_refer_to_a_later_one_under_a_deferred_key(site: &mut Site, database
     session.run("CREATE TABLE t (n INTEGER PRIMARY KEY, parent INTEGER REFERENCES t DEFERRABLE INITIALLY DEFERRED)");
     assert_eq!(database.write(site, "t", json!({}), &[r#"{"n": 0, "parent": 1}"#, r#"{"n": 1}"#]).len(), 0);
     assert_each_once(&session.numbers("t"), 2);
+}
+
+fn a_row_that_refers_to_a_later_one_is_not_refused_with_a_bad_one(site: &mut Site, database: &Database) {
+    let mut session = database.session();
+    session.run("CREATE TABLE t (n INTEGER PRIMARY KEY, parent INTEGER REFERENCES t DEFERRABLE INITIALLY DEFERRED)");
+    // The row 5 comes twice, and must keep its later parent.
+    let rows = [(1, 4), (5, 4), (2, 99), (6, 1), (7, 2), (3, 3), (5, 3), (4, 4)]
+        .map(|(n, parent)| json!({"n": n, "parent": parent}).to_string());
+    let refused = database.write(site, "t", json!({"sink.key.columns": "n"}), &rows.each_ref().map(String::as_str));
+    assert_eq!(session.run("SELECT concat(n, parent) FROM t ORDER BY n"), ["14", "33", "44", "53", "61"]);
+    assert_eq!(refused.len(), 2, "{refused:?}");
+}
+
+fn a_syntax_error_in_a_trigger_holds_the_rows_back(site: &mut Site, database: &Database) {
+    database.session().script(
+        "CREATE TABLE t (n INTEGER); \
+         CREATE FUNCTION a() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN SELECT 1; RETURN new; END'; \
+         CREATE TRIGGER a BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION a()",
+    );
+    let topic = site.topic("t", 1);
+    site.produce(&topic, [json!({"n": 0})]);
+    let sink = site.connect(database.connector(site, "sink", &topic, "t", json!({})));
+    site.suffers(&sink, "RUNNING", "no destination for result data");
+    assert_eq!(site.count(&sink, "rejected"), 0);
 }
 
 /// The servers take a packet of 1 MiB.

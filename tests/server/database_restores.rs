@@ -15,7 +15,12 @@ on_each_database![
     a_restore_from_beyond_the_overlap_loses_no_row,
     a_table_that_is_emptied_and_filled_in_one_transaction_is_read_again,
     updates_and_deletes_send_no_row_again,
+    deleting_a_row_that_an_update_has_made_the_newest_sends_no_row_again,
+    a_column_that_takes_the_place_of_another_sends_no_row_again,
+    a_table_that_is_made_anew_with_another_column_is_read_again,
 ];
+on_databases!(a_backup_that_is_copied_over_the_file_loses_no_row: sqlite);
+on_databases!(a_truncation_is_found_beneath_a_partitioned_table_and_a_view: postgres);
 on_databases!(a_file_that_is_replaced_is_read_and_written_anew: sqlite);
 
 /// The column `state` is the same in all rows, as some are in most tables.
@@ -142,4 +147,71 @@ fn a_file_that_is_replaced_is_read_and_written_anew(site: &mut Site, database: &
     eventually(|| sent(site), [labels("a", 1..=20), labels("b", 11..=25)].concat());
     site.produce(&topic, [json!({"n": 1})]);
     eventually(|| session.run("SELECT n FROM written"), ["0", "1"]);
+}
+
+fn a_backup_that_is_copied_over_the_file_loses_no_row(site: &mut Site, database: &Database) {
+    let ((mut session, source), backup) = (read_up_to(site, database, 10, 400), site.path("backup.db"));
+    std::fs::copy(&database.name, &backup).unwrap();
+    insert(&mut session, "a", 401..=800);
+    site.reaches(&source, 800);
+    site.act(&source, "stop");
+    std::fs::copy(backup, &database.name).unwrap();
+    insert(&mut database.session(), "b", 401..=415);
+    site.act(&source, "start");
+    eventually(|| sent(site).ends_with(&labels("b", 401..=415)), true);
+    assert!(sent(site).len() <= 815 + 200);
+}
+
+fn a_truncation_is_found_beneath_a_partitioned_table_and_a_view(site: &mut Site, database: &Database) {
+    let mut session = database.session();
+    session.script(&format!(
+        "{CREATE} PARTITION BY RANGE (at); CREATE TABLE part PARTITION OF t DEFAULT; CREATE VIEW shown AS TABLE t"
+    ));
+    insert(&mut session, "a", 1..=10);
+    let sources = ["t", "shown"].map(|table| database.source(site, table, json!({})));
+    for source in &sources {
+        site.reaches(source, 10);
+        site.act(source, "stop");
+    }
+    session.run("TRUNCATE t");
+    insert(&mut session, "b", 1..=15);
+    for source in &sources {
+        site.act(source, "start");
+    }
+    eventually(|| sent(site), [labels("a", 1..=10), labels("b", 1..=15)].concat());
+    eventually(|| site.topic_rows("shown"), site.topic_rows("t"));
+}
+
+fn deleting_a_row_that_an_update_has_made_the_newest_sends_no_row_again(site: &mut Site, database: &Database) {
+    let (mut session, rows) = (database.session(), (1..=300).map(|id| format!("({id}, 'a{id}', 1700000000000)")));
+    session.run("CREATE TABLE t (id INTEGER PRIMARY KEY, v VARCHAR(9), at BIGINT)");
+    session.run(&format!("INSERT INTO t VALUES {}", rows.collect::<Vec<_>>().join(", ")));
+    let source = database.source(site, "t", json!({}));
+    site.reaches(&source, 300);
+    let first = sent(site).remove(0);
+    session.run(&format!("UPDATE t SET v = 'moved', at = at + 900000 WHERE v = '{first}'"));
+    site.reaches(&source, 301);
+    session.run("DELETE FROM t WHERE v = 'moved'");
+    notes(site, &source, "has lost its newest rows");
+    session.run("INSERT INTO t VALUES (301, 'last', 1700001000000)");
+    eventually(|| sent(site).split_off(300), ["moved", "last"]);
+}
+
+fn a_column_that_takes_the_place_of_another_sends_no_row_again(site: &mut Site, database: &Database) {
+    let (mut session, source) = read_up_to(site, database, 10, 300);
+    site.act(&source, "stop");
+    session.script("ALTER TABLE t DROP COLUMN state; ALTER TABLE t ADD active INTEGER NOT NULL DEFAULT 1");
+    session.run("INSERT INTO t VALUES (301, 'a301', 0)");
+    site.act(&source, "start");
+    eventually(|| sent(site), labels("a", 1..=301));
+}
+
+/// The only column that the rows have in common with the old ones is the same in all.
+fn a_table_that_is_made_anew_with_another_column_is_read_again(site: &mut Site, database: &Database) {
+    let (mut session, source) = read_up_to(site, database, 60_000, 10);
+    site.act(&source, "stop");
+    session.script("DROP TABLE t; CREATE TABLE t (at INTEGER PRIMARY KEY, title VARCHAR(9), state VARCHAR(9))");
+    insert(&mut session, "b", 1..=15);
+    site.act(&source, "start");
+    eventually(|| site.topic_rows("t").iter().filter(|row| row["title"].is_string()).count(), 15);
 }

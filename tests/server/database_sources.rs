@@ -10,12 +10,15 @@ use crate::site::{Site, assert_each_once, columns, merged};
 on_each_database![
     columns_come_and_go_without_a_row_being_sent_again,
     a_listed_column_that_is_dropped_fails_the_source,
+    new_rows_without_a_key_are_not_taken_for_old_ones_after_a_rename,
     the_hour_that_happens_twice_is_read_twice,
 ];
 on_databases!(a_key_may_be_added_and_dropped: postgres, mysql, mariadb);
 on_databases!(times_of_another_zone_are_named_and_then_read: postgres, mysql, mariadb);
 on_databases!(a_name_with_a_schema_names_the_setting: postgres, mysql, mariadb);
 on_databases!(a_column_of_another_type_is_no_cursor: postgres);
+on_databases!(a_generated_column_is_sent_only_if_it_is_asked_for: sqlite);
+on_databases!(a_domain_over_bytes_is_sent_as_its_text: postgres);
 
 fn columns_come_and_go_without_a_row_being_sent_again(site: &mut Site, database: &Database) {
     let mut session = database.session();
@@ -40,6 +43,53 @@ fn columns_come_and_go_without_a_row_being_sent_again(site: &mut Site, database:
             || site.topic_rows(table).into_iter().skip(3).filter_map(without_time).collect::<Vec<_>>(),
             [json!({"n": 2, "old": 1, "added": 7}), json!({"n": 0, "added": null}), json!({"n": 3, "renamed": 8})],
         );
+    }
+}
+
+fn new_rows_without_a_key_are_not_taken_for_old_ones_after_a_rename(site: &mut Site, database: &Database) {
+    let mut session = database.session();
+    session
+        .script("CREATE TABLE t (at DATE, amount INTEGER); INSERT INTO t VALUES ('2024-06-01', 1), ('2024-06-01', 2)");
+    let source = database.source(site, "t", json!({}));
+    site.reaches(&source, 2);
+    site.act(&source, "stop");
+    // The old rows are written anew, so that some new ones are read before them.
+    session.script(
+        "ALTER TABLE t RENAME COLUMN amount TO total; DELETE FROM t; INSERT INTO t VALUES ('2024-06-01', 99), \
+         ('2024-06-01', NULL), ('2024-06-01', 1), ('2024-06-01', 2), ('2024-06-01', 2), ('2024-06-03', 5)",
+    );
+    site.act(&source, "start");
+    let totals = || {
+        let mut totals: Vec<_> = site.topic_rows("t").iter().skip(2).map(|row| row["total"].as_u64()).collect();
+        totals.sort();
+        totals
+    };
+    eventually(totals, [None, Some(2), Some(5), Some(99)]);
+}
+
+fn a_generated_column_is_sent_only_if_it_is_asked_for(site: &mut Site, database: &Database) {
+    database.session().script("CREATE TABLE t (at INTEGER, twice INTEGER AS (at * 2)); INSERT INTO t VALUES (1)");
+    for (topic, more, row) in [
+        ("plain", json!({}), json!({"at": 1})),
+        ("listed", columns(&[("twice", "INT")]), json!({"twice": 2})),
+        ("followed", json!({"source.timestamp.column.name": "twice"}), json!({"at": 1, "twice": 2})),
+    ] {
+        site.reaches(&site.connect(database.connector(site, "source", &site.topic(topic, 1), "t", more)), 1);
+        assert_eq!(site.topic_rows(topic), [row]);
+    }
+}
+
+fn a_domain_over_bytes_is_sent_as_its_text(site: &mut Site, database: &Database) {
+    database.session().script(
+        r"CREATE DOMAIN picture AS bytea; CREATE TABLE t (at INTEGER, p picture, b bytea);
+          INSERT INTO t VALUES (1, '\x00ff', '\x00ff')",
+    );
+    for (topic, more, row) in [
+        ("plain", json!({}), json!({"at": 1, "p": r"\x00ff", "b": "AP8="})),
+        ("listed", columns(&[("p", "BYTES")]), json!({"p": "AP8="})),
+    ] {
+        site.reaches(&site.connect(database.connector(site, "source", &site.topic(topic, 1), "t", more)), 1);
+        assert_eq!(site.topic_rows(topic), [row]);
     }
 }
 

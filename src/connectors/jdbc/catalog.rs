@@ -24,6 +24,13 @@ const POSTGRES_TYPES: &str = "WITH RECURSIVE used (id) AS (\
     SELECT json_build_array(attname, atttypid) FROM pg_attribute \
     WHERE attrelid = typrelid AND attnum > 0 AND NOT attisdropped ORDER BY attnum)) \
     FROM pg_type WHERE oid = id) FROM used WHERE id <> 0";
+/// A view or a partitioned table has no file of its own, so the files of the tables beneath it count too.
+const POSTGRES_VERSION: &str = "WITH RECURSIVE used (id) AS (SELECT to_regclass($1)::oid \
+    UNION SELECT part FROM used, LATERAL (SELECT inhrelid FROM pg_inherits WHERE inhparent = id \
+    UNION ALL SELECT refobjid FROM pg_rewrite JOIN pg_depend ON objid = pg_rewrite.oid WHERE ev_class = id \
+    AND classid = 'pg_rewrite'::regclass AND refclassid = 'pg_class'::regclass) AS parts (part)) \
+    SELECT to_regclass($1)::oid || '/' || sum((SELECT relfilenode::bigint FROM pg_class WHERE oid = id)), \
+    extract(epoch FROM pg_postmaster_start_time())::text FROM used";
 const MYSQL_FIELDS: &str = "SELECT CAST(column_name AS CHAR), CAST(column_type AS CHAR), CAST(data_type AS CHAR), \
     column_key = 'PRI', is_nullable = 'YES', extra LIKE '%VIRTUAL GENERATED%' OR extra LIKE '%STORED GENERATED%', 0 \
     FROM information_schema.columns WHERE table_schema = coalesce(?, database()) AND table_name = ? \
@@ -128,11 +135,7 @@ impl Database<'_> {
     pub fn table_version(&mut self, table: TableName<'_>) -> Result<String> {
         let parameters = table.parameters(self.dialect);
         let parts: Vec<[String; 2]> = match self.dialect {
-            Dialect::Postgres => self.texts(
-                "SELECT oid || '/' || relfilenode, extract(epoch FROM pg_postmaster_start_time())::text \
-                 FROM pg_class WHERE oid = to_regclass($1)",
-                &parameters,
-            )?,
+            Dialect::Postgres => self.texts(POSTGRES_VERSION, &parameters)?,
             // The upper bits of a short UUID are the server's id and the time of its start.
             Dialect::Mysql => self.texts(
                 &format!(

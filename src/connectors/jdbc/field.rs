@@ -26,6 +26,8 @@ pub enum Kind {
     Array(Box<Kind>, char),
     Composite(Vec<(String, Kind)>),
     Hstore,
+    /// PostgreSQL's `int2vector` and `oidvector`.
+    Vector,
     Other,
 }
 
@@ -66,6 +68,7 @@ impl Kind {
             "timestamp_in" => Self::LocalTime,
             "timestamptz_in" => Self::Instant,
             "hstore_in" => Self::Hstore,
+            "int2vectorin" | "oidvectorin" => Self::Vector,
             _ => Self::Other,
         }
     }
@@ -100,15 +103,19 @@ pub struct Field {
 }
 
 impl Field {
+    /// The last number in the type's parentheses, such as the 8 of `bit(8)`.
+    pub fn size(&self) -> Option<i64> {
+        self.declared.split_once(')')?.0.rsplit(['(', ',']).next()?.parse().ok()
+    }
+
     /// How many digits it keeps after the point, if it rounds the others away.
     pub fn scale(&self, dialect: Dialect) -> Option<i64> {
-        let given = || self.declared.split_once(')')?.0.rsplit(['(', ',']).next()?.parse().ok();
         match (&self.kind, dialect) {
             (_, Dialect::Sqlite) => None,
             (Kind::Integer, _) => Some(0),
-            (Kind::Decimal, _) => given(),
-            (Kind::Time | Kind::LocalTime | Kind::Instant, Dialect::Postgres) => given().or(Some(6)),
-            (Kind::Time | Kind::LocalTime | Kind::Instant, Dialect::Mysql) => given().or(Some(0)),
+            (Kind::Decimal, _) => self.size(),
+            (Kind::Time | Kind::LocalTime | Kind::Instant, Dialect::Postgres) => self.size().or(Some(6)),
+            (Kind::Time | Kind::LocalTime | Kind::Instant, Dialect::Mysql) => self.size().or(Some(0)),
             _ => None,
         }
     }

@@ -31,6 +31,8 @@ const PASSING_CLASSES: [&str; 5] = ["08", "40", "53", "55", "57"];
 const ROW_ROUTINES: [&str; 2] = ["ExecWithCheckOptions", "exec_stmt_raise"];
 /// What types such as `hstore`, `ltree`, `tsquery` and `regclass` report for text that they can't read.
 const INPUT_CODES: [&str; 8] = ["XX000", "3F000", "42601", "42602", "42704", "42725", "42883", "42P01"];
+/// Those of them that blame a value even while the statement runs, as when a generated column calls `to_tsquery`.
+const SYNTAX_CODES: [&str; 2] = ["42601", "42602"];
 
 pub struct Postgres<'a> {
     task: &'a Task,
@@ -48,7 +50,10 @@ fn failed(error: tokio_postgres::Error) -> Error {
 fn refused(error: &tokio_postgres::Error, is_binding: bool) -> Error {
     let is_refusal = |error: &DbError| {
         let is_among = |codes: &[&str]| codes.iter().any(|code| error.code().code().starts_with(code));
+        // PL/pgSQL reports some faults in a trigger's own code as syntax errors without a position.
+        let is_of_plpgsql = error.file().is_some_and(|file| file.starts_with("pl_"));
         is_among(&ROW_CLASSES)
+            || (error.position().is_none() && is_among(&SYNTAX_CODES) && !is_of_plpgsql)
             || (error.routine().is_some_and(|routine| ROW_ROUTINES.contains(&routine)) && !is_among(&PASSING_CLASSES))
             || (is_binding && error.position().is_none() && is_among(&INPUT_CODES))
     };

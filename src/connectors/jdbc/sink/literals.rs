@@ -1,5 +1,6 @@
 //! The text that PostgreSQL reads for an array, a composite value or an hstore, from the JSON that it writes for them.
 
+use chrono::TimeDelta;
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
@@ -18,6 +19,10 @@ fn members(json: &str) -> Result<IndexMap<String, &RawValue>> {
     serde_json::from_str(json).map_err(|_| Error::invalid(format!("{} is no JSON object", quoted(json))))
 }
 
+fn elements(json: &str) -> Result<Vec<&RawValue>> {
+    serde_json::from_str(json).map_err(|_| Error::invalid(format!("{} is no JSON array", quoted(json))))
+}
+
 /// A value within another, in quotes; `None` for null.
 fn part(kind: &Kind, json: &RawValue) -> Result<Option<String>> {
     let text = match (kind, Cell::from_json(json.get())?) {
@@ -26,6 +31,7 @@ fn part(kind: &Kind, json: &RawValue) -> Result<Option<String>> {
         (Kind::Bytes, Cell::Text(text)) if !text.starts_with("\\x") => {
             super::values::bytes(&text)?.iter().fold("\\x".to_owned(), |hex, byte| hex + &format!("{byte:02x}"))
         }
+        (Kind::LocalTime, Cell::Text(text)) => super::values::on_clock(text, TimeDelta::zero()),
         (_, Cell::Text(text)) => text,
         (_, Cell::Json(json)) => literal(kind, &json)?,
     };
@@ -33,13 +39,12 @@ fn part(kind: &Kind, json: &RawValue) -> Result<Option<String>> {
 }
 
 fn array(element: &Kind, delimiter: char, json: &str, dimensions: usize) -> Result<String> {
-    let elements: Vec<&RawValue> =
-        serde_json::from_str(json).map_err(|_| Error::invalid(format!("{} is no JSON array", quoted(json))))?;
+    let elements = elements(json)?;
     if dimensions > DIMENSIONS_MAX {
         return Err(Error::invalid(format!("an array may have {DIMENSIONS_MAX} dimensions")));
     }
     let text = |json: &RawValue| {
-        if json.get().starts_with('[') && !matches!(element, Kind::Json | Kind::Array(..)) {
+        if json.get().starts_with('[') && !matches!(element, Kind::Json | Kind::Array(..) | Kind::Vector) {
             array(element, delimiter, json.get(), dimensions + 1)
         } else {
             Ok(part(element, json)?.unwrap_or_else(|| "NULL".to_owned()))
@@ -68,6 +73,10 @@ pub fn literal(kind: &Kind, json: &str) -> Result<String> {
                 Ok(format!("{}=>{}", in_quotes(&key), part(&Kind::Text, json)?.as_deref().unwrap_or("NULL")))
             };
             Ok(members(json)?.into_iter().map(pair).collect::<Result<Vec<_>>>()?.join(","))
+        }
+        // An oid is a string in JSON.
+        Kind::Vector => {
+            Ok(elements(json)?.iter().map(|json| json.get().trim_matches('"')).collect::<Vec<_>>().join(" "))
         }
         _ => Ok(json.to_owned()),
     }

@@ -81,12 +81,12 @@ fn on_conflict(dialect: Dialect, fields: &[&Field], keys: &[&Field]) -> String {
 }
 
 /// MySQL updates the row that is in the way in any unique key, and compares by the column's collation. So the first
-/// assignment fails the statement unless that row has exactly the same keys.
+/// assignment fails the statement unless that row has exactly the same keys, none of which is null.
 fn on_duplicate_key(fields: &[&Field], keys: &[&Field]) -> String {
     let name = |field: &Field| Dialect::Mysql.quote(&field.name);
     let is_same = |key: &&Field| match (name(key), &key.kind) {
-        (name, Kind::Text) => format!("CAST({name} AS BINARY) <=> CAST(VALUES({name}) AS BINARY)"),
-        (name, _) => format!("{name} <=> VALUES({name})"),
+        (name, Kind::Text) => format!("CAST({name} AS BINARY) = CAST(VALUES({name}) AS BINARY)"),
+        (name, _) => format!("{name} = VALUES({name})"),
     };
     let condition = keys.iter().map(is_same).collect::<Vec<_>>().join(" AND ");
     let guarded = name(keys.iter().find(|key| !key.is_generated).unwrap_or(&fields[0]));

@@ -77,13 +77,15 @@ impl Encoder {
             (_, Kind::Bytes, Cell::Text(text)) => bytes(&text).map(Parameter::Bytes),
             (Dialect::Sqlite, kind, cell) => Ok(sqlite(kind, cell)),
             (_, Kind::Bytes, Cell::Json(json)) => Err(Error::invalid(format!("{} is no text in base64", quoted(json)))),
-            (Dialect::Postgres, Kind::LocalTime, Cell::Text(text)) => Ok(on_clock(text, TimeDelta::zero())),
+            (Dialect::Postgres, Kind::LocalTime, Cell::Text(text)) => {
+                Ok(Parameter::Text(on_clock(text, TimeDelta::zero())))
+            }
             (Dialect::Postgres, _, Cell::Text(text)) => Ok(Parameter::Text(text)),
             (Dialect::Postgres, kind, Cell::Json(json)) => literal(kind, &json).map(Parameter::Text),
-            (Dialect::Mysql, Kind::Text | Kind::Json, Cell::Text(text) | Cell::Json(text)) => Ok(Parameter::Text(text)),
-            (Dialect::Mysql, kind, Cell::Text(text)) => self.mysql(kind, text),
-            (Dialect::Mysql, kind, Cell::Json(json)) => {
-                self.mysql(kind, json.parse().map_or(json, |boolean: bool| u8::from(boolean).to_string()))
+            (Dialect::Mysql, Kind::Json, Cell::Json(text)) => Ok(Parameter::Text(text)),
+            (Dialect::Mysql, _, Cell::Text(text)) => self.mysql(field, text),
+            (Dialect::Mysql, _, Cell::Json(json)) => {
+                self.mysql(field, json.parse().map_or(json, |boolean: bool| u8::from(boolean).to_string()))
             }
         }
     }
@@ -109,9 +111,9 @@ impl Encoder {
         }
     }
 
-    fn mysql(self, kind: &Kind, text: String) -> Result<Parameter> {
-        Ok(match kind {
-            Kind::Bits => Parameter::Text(bits(&text)?.to_string()),
+    fn mysql(self, field: &Field, text: String) -> Result<Parameter> {
+        Ok(match field.kind {
+            Kind::Bits => Parameter::Text(bits(&text, field.size().unwrap_or(1))?.to_string()),
             // As text, a single 0 is the year 2000.
             Kind::Year if text == "0" => "0000".into(),
             // The shortest text of the largest float is above its range when it is read as a double.
@@ -122,24 +124,25 @@ impl Encoder {
                     .map_or(text, |max| f64::from(max).to_string()),
             ),
             Kind::Date => Parameter::Text(zoned(&text).map_or(text, |time| time.date_naive().to_string())),
-            Kind::LocalTime => on_clock(text, TimeDelta::zero()),
+            Kind::LocalTime => Parameter::Text(on_clock(text, TimeDelta::zero())),
             Kind::Instant if zoned(&text).is_none() && !text.starts_with("0000-00-00") => Parameter::ServerTime(text),
-            Kind::Instant => on_clock(text, self.session_offset),
+            Kind::Instant => Parameter::Text(on_clock(text, self.session_offset)),
             _ => Parameter::Text(text),
         })
     }
 }
 
 /// A time with a zone becomes what a clock that is so far ahead of UTC shows. Other text stays as it is.
-fn on_clock(text: String, offset: TimeDelta) -> Parameter {
+pub fn on_clock(text: String, offset: TimeDelta) -> String {
     let shown = zoned(&text).and_then(|time| time.naive_utc().checked_add_signed(offset));
-    Parameter::Text(shown.map_or(text, |time| time.to_string()))
+    shown.map_or(text, |time| time.to_string())
 }
 
-/// A number, or its bytes in base64, as earlier releases of the source sent it.
-fn bits(text: &str) -> Result<u64> {
+/// A number, or in base64 as many bytes as `width` bits need, as earlier releases of the source sent it.
+fn bits(text: &str, width: i64) -> Result<u64> {
     let of_bytes = || {
-        let bytes = bytes(text).ok().filter(|bytes| (1..=8).contains(&bytes.len()))?;
+        let is_word = ["true", "null"].iter().any(|word| text.eq_ignore_ascii_case(word));
+        let bytes = bytes(text).ok().filter(|bytes| bytes.len() as i64 == (width + 7) / 8 && !is_word)?;
         Some(bytes.into_iter().fold(0, |number, byte| number << 8 | u64::from(byte)))
     };
     text.parse().ok().or_else(of_bytes).ok_or_else(|| Error::invalid(format!("{} is no number of bits", quoted(text))))
@@ -151,7 +154,8 @@ fn sqlite(kind: &Kind, cell: Cell) -> Parameter {
         (Kind::Double, Cell::Text(text)) if ["inf", "Infinity"].contains(&text.trim_start_matches('-')) => {
             Parameter::Real(if text.starts_with('-') { f64::NEG_INFINITY } else { f64::INFINITY })
         }
-        (_, Cell::Text(text)) | (Kind::Text, Cell::Json(text)) => Parameter::Text(text),
+        (_, Cell::Text(text)) => Parameter::Text(text),
+        (Kind::Text, Cell::Json(json)) if json.parse::<bool>().is_err() => Parameter::Text(json),
         // Of a number that a double would round, the column's affinity decides how much is kept.
         (_, Cell::Json(json)) => {
             let integer = json.parse().or_else(|_| json.parse::<bool>().map(i64::from)).map(Parameter::Integer);
@@ -195,7 +199,7 @@ mod tests {
             ("2024-06-01T12:00:00", "2024-06-01T12:00:00"),
             ("2024-06-01", "2024-06-01"),
         ] {
-            assert_eq!(on_clock(text.to_owned(), TimeDelta::hours(1)), shown.into());
+            assert_eq!(on_clock(text.to_owned(), TimeDelta::hours(1)), shown);
         }
     }
 }

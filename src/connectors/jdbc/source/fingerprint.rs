@@ -72,6 +72,14 @@ impl Fingerprint {
             && (is_among(&added, &dropped) || is_among(&dropped, &added))
     }
 
+    /// Whether it has the `earlier` row's value in every column that both have, and one of those is not `ignored`.
+    pub fn agrees_with(&self, earlier: &Self, ignored: &[u32]) -> bool {
+        let then = earlier.by_name();
+        let mut shared = self.columns.iter().filter(|(name, _)| then.contains_key(name));
+        shared.clone().all(|(name, value)| then[name] == *value)
+            && shared.any(|(name, value)| *value != NULL && !ignored.contains(name))
+    }
+
     /// Whether it differs from the `earlier` row in every column but the `ignored` ones, which an update seldom does.
     pub fn is_unlike(&self, earlier: &Self, ignored: &[u32]) -> bool {
         let then = earlier.by_name();

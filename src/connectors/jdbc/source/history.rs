@@ -25,6 +25,12 @@ pub struct History {
     /// Some rows that were sent, in the order of their positions, and the sparser the older they are. They show how far
     /// back a restore goes when that is beyond the overlap.
     samples: Vec<(i64, Fingerprint)>,
+    /// The row that was sent last.
+    #[serde(default)]
+    last: Fingerprint,
+    /// The columns in which two rows in succession have had the same value. Such a value does not identify a row.
+    #[serde(default)]
+    repeating: Vec<u32>,
 }
 
 /// What one poll checks the history with.
@@ -39,7 +45,24 @@ pub struct Check<'a, 'b> {
 
 impl History {
     pub fn new(verified: i64) -> Self {
-        Self { version: None, verified, samples: Vec::new() }
+        Self { version: None, verified, samples: Vec::new(), last: Fingerprint::default(), repeating: Vec::new() }
+    }
+
+    pub fn note_sent(&mut self, table: &Table, position: i64, row: &Fingerprint) {
+        // A sample that an update has moved on says nothing about the rows that stay at its old position.
+        self.samples.retain(|(earlier, sample)| *earlier >= position || !table.have_same_key(row, sample));
+        for (column, before) in row.columns.iter().zip(&self.last.columns) {
+            if column == before && !self.repeating.contains(&column.0) {
+                self.repeating.push(column.0);
+            }
+        }
+        self.last.clone_from(row);
+    }
+
+    /// Whether `row` is the `earlier` one. Where a column has been dropped and another added, the rest must show it.
+    pub fn is_same(&self, table: &Table, row: &Fingerprint, earlier: &Fingerprint) -> bool {
+        row.is_same_as(earlier)
+            || row.agrees_with(earlier, &[&table.key_names()[..], &[hash(&table.column)], &self.repeating].concat())
     }
 
     /// Keeps a row as a sample, if it lies `spacing` beyond the last.
@@ -79,12 +102,13 @@ impl History {
         if !(is_other || has_shrunk || was_unwatched || check.are_newest_unlike(floor, self.verified)?) {
             return Ok(Some(floor));
         }
-        let last_same = check.last_same(floor, self.verified)?;
+        let last_same = check.last_same(self, floor)?;
         let (mut lowered, mut is_restored) = (floor.min(newest.saturating_add(1)), false);
         if last_same.is_none() {
-            let is_strict = is_other || check.sent.keys(check.task, &[], i64::MAX, MANY_ROWS)?.len() == MANY_ROWS;
-            let (intact, is_contradicted) = check.compare(&self.samples, is_strict)?;
-            is_restored = is_contradicted || (is_other && has_shrunk);
+            let may_be_other = is_other || (has_shrunk && was_unwatched);
+            let is_strict = may_be_other || check.sent.keys(check.task, &[], i64::MAX, MANY_ROWS)?.len() == MANY_ROWS;
+            let (intact, is_contradicted) = check.compare(self, is_strict)?;
+            is_restored = is_contradicted || (may_be_other && has_shrunk);
             if is_restored {
                 lowered = lowered.min(intact.map_or(i64::MIN, |intact| intact.saturating_add(1)));
                 self.samples.retain(|(position, _)| Some(*position) <= intact);
@@ -126,13 +150,13 @@ impl Check<'_, '_> {
     }
 
     /// The position of the last row within the overlap that is as it was sent.
-    fn last_same(&mut self, floor: i64, verified: i64) -> Result<Option<i64>> {
+    fn last_same(&mut self, history: &History, floor: i64) -> Result<Option<i64>> {
         let (task, table) = (self.task, self.table);
         let (mut lookup, mut last) = (self.sent.lookup(task, table), None);
-        let until = verified.min(self.sent.highest.unwrap_or(i64::MIN));
+        let until = history.verified.min(self.sent.highest.unwrap_or(i64::MIN));
         table.select(self.database, &table.cursor.between(Some(floor), Some(until)), "", |row| {
             if let Some(found) = row.position.map(|position| lookup.find(position, &row)).transpose()?
-                && found.earlier.is_some_and(|earlier| found.fingerprint.is_same_as(&earlier))
+                && found.earlier.is_some_and(|earlier| history.is_same(table, &found.fingerprint, &earlier))
             {
                 last = row.position;
             }
@@ -143,15 +167,18 @@ impl Check<'_, '_> {
 
     /// The position of the last sample that the table still has, and whether another row stands in the place of a later
     /// one. Samples miss the updates after the overlap, so unless `is_strict`, a row counts if it has kept any value.
-    fn compare(&mut self, samples: &[(i64, Fingerprint)], is_strict: bool) -> Result<(Option<i64>, bool)> {
+    fn compare(&mut self, history: &History, is_strict: bool) -> Result<(Option<i64>, bool)> {
         let (task, table, mut intact, mut occupied) = (self.task, self.table, None, None);
+        let samples = &history.samples;
         if !samples.is_empty() {
             let positions: Vec<_> = samples.iter().map(|(position, _)| position.to_string()).collect();
             let condition = format!("{} IN ({})", table.cursor.sorted, positions.join(", "));
             table.select(self.database, &condition, "", |row| {
                 if let Some((_, sample)) = samples.iter().find(|(position, _)| Some(*position) == row.position) {
                     let now = table.fingerprint(&row);
-                    if now.is_same_as(sample) || !(is_strict || now.is_unlike(sample, &[hash(&table.column)])) {
+                    if history.is_same(table, &now, sample)
+                        || !(is_strict || now.is_unlike(sample, &[hash(&table.column)]))
+                    {
                         intact = row.position;
                     }
                     occupied = row.position;

@@ -54,6 +54,8 @@ struct Source<'a> {
     /// Up to which key the rows before the floor have been forgotten.
     forgotten: Vec<u8>,
     pending: Pending,
+    /// The floor stays at or below this position during this poll, since the next will find a row there.
+    floor_max: i64,
     /// What this life of the task has told the user, and need not repeat.
     mentioned: Vec<&'static str>,
 }
@@ -135,7 +137,7 @@ impl<'a> Source<'a> {
             task.commit(|txn| Ok(txn.save(&known, &table_name)))?;
         }
         let (stored, (forgotten, pending, mentioned)) = (progress.clone(), Default::default());
-        Ok(Self { task, name, scope, unit, sent, progress, stored, forgotten, pending, mentioned })
+        Ok(Self { task, name, scope, unit, sent, progress, stored, forgotten, pending, floor_max: i64::MAX, mentioned })
     }
 
     fn mention(&mut self, message: &'static str) {
@@ -191,6 +193,7 @@ impl<'a> Source<'a> {
     fn read(&mut self, database: &mut Database<'_>, table: &Table, now: Option<i64>) -> Result<bool> {
         let (mut lookup, floor) = (self.sent.lookup(self.task, table), self.progress.floor);
         let (mut has_news, mut last) = (false, floor.map(|floor| floor.saturating_sub(1)));
+        self.floor_max = i64::MAX;
         table.select(database, &table.cursor.between(floor, now), "", |row| {
             self.task.go_on()?;
             let Some(position) = row.position else {
@@ -218,12 +221,20 @@ impl<'a> Source<'a> {
     /// Adds to the next commit what the row needs. Returns whether it is sent.
     fn take(&mut self, table: &Table, position: i64, found: Found, row: Selected) -> bool {
         let (kept, mut is_new) = (table.kept(&found.fingerprint), found.earlier.is_none());
+        if found.was_mistaken {
+            self.floor_max = self.floor_max.min(position);
+        }
+        if let Some(history) = &self.progress.history
+            && found.earlier.as_ref().is_some_and(|earlier| !history.is_same(table, &kept, earlier))
+        {
+            is_new = position > history.verified;
+            if is_new { self.task.note_error(REUSED) } else { self.mention(UPDATED) }
+        }
         if let Some(history) = &mut self.progress.history {
-            history.sample(position, &kept, table.cursor.overlap / 2);
-            if found.earlier.as_ref().is_some_and(|earlier| !kept.is_same_as(earlier)) {
-                is_new = position > history.verified;
-                if is_new { self.task.note_error(REUSED) } else { self.mention(UPDATED) }
+            if is_new {
+                history.note_sent(table, position, &kept);
             }
+            history.sample(position, &kept, table.cursor.overlap / 2);
         }
         // A fingerprint follows the row's updates, so that they are not later taken for new rows.
         if is_new || (found.is_under_key && found.earlier.as_ref() != Some(&kept)) {
@@ -251,7 +262,8 @@ impl<'a> Source<'a> {
 
     fn commit(&mut self, table: &Table) -> Result<()> {
         let (task, Pending { mut outbox, newest, seen, rejected, .. }) = (self.task, std::mem::take(&mut self.pending));
-        self.progress.floor = self.progress.floor.max(newest.map(|newest| table.cursor.floor(newest)));
+        let reached = newest.map(|newest| table.cursor.floor(newest).min(self.floor_max));
+        self.progress.floor = self.progress.floor.max(reached);
         self.progress.history.iter_mut().for_each(History::thin);
         let floor = self.progress.floor.unwrap_or(i64::MIN);
         let mut stale = self.sent.keys(task, &self.forgotten, floor, 2 * ROWS_PER_COMMIT)?;

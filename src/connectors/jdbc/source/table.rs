@@ -31,6 +31,7 @@ pub struct Table {
     name_hashes: Vec<u32>,
     /// The places of the columns that tell rows apart: the primary key, or else all.
     identity: Vec<usize>,
+    has_key: bool,
     /// The columns whose plain value is not the one to send. They are selected once more, after the others.
     restated: Vec<(usize, Kind)>,
     selected: String,
@@ -51,6 +52,16 @@ fn instant(seconds: &Cell) -> Option<Cell> {
     Some(Cell::Text(format!("{}{}Z", time.format("%Y-%m-%dT%H:%M:%S"), fraction(micros))))
 }
 
+/// Earlier releases sent none of SQLite's generated columns, so a table that rows are copied to may lack them.
+fn without_unlisted_generated(fields: Vec<Field>, config: &Config) -> Result<Vec<Field>> {
+    let names =
+        config.columns.0.iter().map(|column| &*column.name).chain([config.text("source.timestamp.column.name")]);
+    let place = |name: &str| columns::position(name, fields.iter().map(|field| field.name.as_str()));
+    let listed = names.map(place).collect::<Result<Vec<_>>>()?;
+    let is_sent = |(place, field): &(usize, Field)| !field.is_generated || listed.contains(place);
+    Ok(fields.into_iter().enumerate().filter(is_sent).map(|(_, field)| field).collect())
+}
+
 impl Table {
     /// `None` if there is no such table. Within a transaction, the rows that are read next have these columns.
     pub fn read(database: &mut Database<'_>, name: TableName<'_>, config: &Config) -> Result<Option<Self>> {
@@ -60,9 +71,12 @@ impl Table {
             Dialect::Mysql => database.connection.run(&format!("SELECT 1 {from} LIMIT 0")),
             _ => Ok(()),
         };
-        let fields = database.fields(name)?;
+        let mut fields = database.fields(name)?;
         if fields.is_empty() {
             return Ok(None);
+        }
+        if database.dialect == Dialect::Sqlite {
+            fields = without_unlisted_generated(fields, config)?;
         }
         locked.and_then(|()| Self::new(database.dialect, from, &fields, config)).map(Some)
     }
@@ -77,8 +91,13 @@ impl Table {
         let cursor = Cursor::of(dialect, column, config)?;
 
         let sql = |field: &Field| format!("source.{}", dialect.quote(&field.name));
-        let plain = |field: &Field| if field.kind == Kind::Bytes { sql(field) } else { dialect.as_cell(&sql(field)) };
-        let (mut selected, mut restated): (Vec<_>, _) = (fields.iter().map(plain).collect(), Vec::new());
+        let plain = |(place, field): (usize, &Field)| {
+            // As in earlier releases, a domain over bytea is sent as its text, unless its name says that it holds bytes.
+            let is_named = ["bytea", "blob", "binary"].iter().any(|name| field.declared.to_lowercase().contains(name));
+            let is_base64 = field.kind == Kind::Bytes && (is_named || as_bytes.contains(&place));
+            if is_base64 { sql(field) } else { dialect.as_cell(&sql(field)) }
+        };
+        let (mut selected, mut restated): (Vec<_>, _) = (fields.iter().enumerate().map(plain).collect(), Vec::new());
         for (place, field) in fields.iter().enumerate().filter(|_| dialect == Dialect::Mysql) {
             selected.push(match field.kind {
                 Kind::Instant => format!("unix_timestamp({})", sql(field)),
@@ -105,6 +124,7 @@ impl Table {
             names: fields.iter().map(|field| field.name.as_str().into()).collect(),
             name_hashes: fields.iter().map(|field| hash(&field.name)).collect(),
             identity,
+            has_key,
             restated,
             selected: format!("{}{}", if needs_sort_hint { SORT_HINT } else { "" }, selected.join(", ")),
         })
@@ -129,6 +149,16 @@ impl Table {
     /// The hashes of the names of the columns that tell rows apart.
     pub fn identity_names(&self) -> Vec<u32> {
         self.identity.iter().map(|place| self.name_hashes[*place]).collect()
+    }
+
+    /// The hashes of the names of the primary key's columns.
+    pub fn key_names(&self) -> Vec<u32> {
+        if self.has_key { self.identity_names() } else { Vec::new() }
+    }
+
+    /// For the fingerprints of whole rows.
+    pub fn have_same_key(&self, one: &Fingerprint, other: &Fingerprint) -> bool {
+        self.has_key && self.identity.iter().all(|place| one.columns.get(*place) == other.columns.get(*place))
     }
 
     /// A hash of the values that tell the row apart. It is stored, so it must stay the same from release to release.
