@@ -246,7 +246,7 @@ impl Config {
     }
 
     /// For a row that stands alone.
-    pub fn marks(&self) -> Notation {
+    pub fn notation(&self) -> Notation {
         Notation {
             marks: Marks::new(self.text("decimal.mark").parse().ok()),
             dates: DateStyle::new(Order::named(self.text("date.order")), self.text("date.year.min").parse().ok()),

@@ -34,7 +34,7 @@ fn integer(text: &str) -> Result<i64> {
 /// Milliseconds since the epoch, from that number or from a date or a timestamp.
 fn time_ms(task: &Task, text: &str) -> Result<i64> {
     text.parse().or_else(|_| {
-        let time_ms = task.config.marks().dates.read(text)?.and_then(|moment| moment.epoch_ms());
+        let time_ms = task.config.notation().dates.read(text)?.and_then(|moment| moment.epoch_ms());
         time_ms.ok_or_else(|| Error::invalid(format!("{} is neither a 64-bit integer nor a timestamp", quoted(text))))
     })
 }

@@ -231,7 +231,7 @@ impl Source<'_> {
             encoding: self.encoding,
             is_json: (!config.is("file.format", "auto")).then(|| config.is("file.format", "jsonl")),
             csv: csv_settings(config),
-            notation: &config.marks(),
+            notation: &config.notation(),
             columns: &config.columns,
             row_bytes_max: task.server.event_bytes_max,
             go_on: &|| task.go_on(),

@@ -23,7 +23,7 @@ impl Members {
         self.unseen.retain(|name| columns::find(name, row.names()) == Ok(None));
         // A database may make up a key for a null, and a later row with that key would replace this one.
         self.keys.iter().try_for_each(|name| columns::position(name, row.names()).map(drop))?;
-        task.config.columns.apply_to_json(row, &mut task.config.marks())
+        task.config.columns.apply_to_json(row, &mut task.config.notation())
     }
 
     /// For when rows have been read. A member that none of them has may be misspelt.

@@ -251,7 +251,7 @@ impl<'a> Source<'a> {
 
     fn send(&mut self, row: &Row) {
         let (config, pending) = (&self.task.config, &mut self.pending);
-        let converted = config.columns.apply(row.clone(), &mut config.marks());
+        let converted = config.columns.apply(row.clone(), &mut config.notation());
         if let Err(error) = converted.and_then(|row| pending.outbox.push(self.task, &row)) {
             let mut json = Vec::new();
             row.write_json(&mut json);
