@@ -5,6 +5,7 @@ import assert from "node:assert/strict";
 import { existsSync, readFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { after, before, test } from "node:test";
+import { fileURLToPath } from "node:url";
 import { chromium } from "playwright-core";
 import { Server } from "./server.js";
 
@@ -79,6 +80,12 @@ async function watch(context, origin) {
   return faults;
 }
 
+/** Takes the scripts and styles from the folder instead of the binary, so that a change to them needs no build. */
+const serveFromFolder = (context) =>
+  context.route(/\/console\/.+\.(js|css)$/, (route) =>
+    route.fulfill({ path: fileURLToPath(new URL(`../..${new URL(route.request().url()).pathname}`, import.meta.url)) }),
+  );
+
 /** Returns the function that declares the file's tests. */
 export function suite(options) {
   let [server, browser, tests] = [undefined, undefined, 0];
@@ -96,6 +103,7 @@ export function suite(options) {
       t.after(() => context.close());
       context.setDefaultTimeout(WAIT_MS);
       const faults = await watch(context, server.origin);
+      if (process.env.CONSOLE_FROM_FOLDER) await serveFromFolder(context);
       const page = await context.newPage();
       const api = (method, path, ...rest) => server.call(method, `/v3/namespaces/${namespace}${path}`, ...rest);
       const open = (path = "") => page.goto(`${server.origin}/console/#/${namespace}${path}`);
