@@ -14,7 +14,7 @@ async function read(paths, range) {
   const results = [];
   for (let start = 0; start < paths.length; start += BATCH_PATHS_MAX) {
     const json = paths.slice(start, start + BATCH_PATHS_MAX).map((path) => `/reactor${path}?${range}`);
-    for (const { result } of await api.post(url, { json })) results.push(result.data);
+    for (const { result } of await api.post(url, { json, isRead: true })) results.push(result.data);
   }
   return results;
 }

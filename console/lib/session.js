@@ -2,7 +2,7 @@
 
 import { ApiError, api, challenges, credential, headerValue, path, tolerate } from "./api.js";
 import { route } from "./route.js";
-import { Store } from "./store.js";
+import { Store, savedStore } from "./store.js";
 
 /**
  * @typedef {object} Session
@@ -15,6 +15,9 @@ import { Store } from "./store.js";
  */
 
 export const session = new Store(/** @type {Session} */ ({ phase: "connecting" }));
+
+/** The time of the last log-out, by which all tabs tell it from a token that expired. */
+export const lastLogOut = savedStore("logged-out");
 
 /** @type {Role[]} */
 const ROLES = ["reader", "writer", "admin"];
@@ -49,6 +52,7 @@ export async function logOut() {
   // The token is forgotten here even if the server can't be told.
   await api.delete("/token").catch(() => {});
   session.set({ phase: "locked" });
+  lastLogOut.set(String(Date.now()));
   credential.set("");
 }
 

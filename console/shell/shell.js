@@ -91,7 +91,7 @@ export function Shell() {
     <button class="button skip" onClick=${focusPage}>Skip to the page</button>
     <${Sidebar} names=${names} user=${user} />
     <main tabindex="-1">
-      ${!isOnline && html`<${Notice}>The server does not answer, so this page may be out of date. Check that it is running; the console reconnects by itself.<//>`}
+      ${!isOnline && html`<${Notice} isStale>The server does not answer, so this page may be out of date. Check that it is running; the console reconnects by itself.<//>`}
       ${
         currentRole() === "reader" &&
         html`<${Notice} tone="quiet"

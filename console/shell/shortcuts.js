@@ -4,7 +4,7 @@ import { go } from "../lib/route.js";
 import { toggleTheme } from "../lib/theme.js";
 import { html, useLayoutEffect } from "../lib/view.js";
 import { Button } from "../ui/button.js";
-import { closeDialog, openDialog } from "../ui/dialog.js";
+import { closeDialog, isDialogInUse, openDialog } from "../ui/dialog.js";
 import { chooseAndDeploy } from "./deploy.js";
 import { openPalette } from "./palette.js";
 import { SECTIONS, sectionLink } from "./sections.js";
@@ -57,7 +57,7 @@ export function useShortcuts() {
     function press(event) {
       const action = actionFor(event);
       if (action) event.preventDefault();
-      action?.();
+      if (!isDialogInUse()) action?.();
     }
     addEventListener("keydown", press);
     return () => removeEventListener("keydown", press);

@@ -17,13 +17,14 @@ import { toast } from "./toast.js";
  * @property {Role} [needs] marks a change, after which the page's data is read again
  * @property {boolean} [busy]
  * @property {boolean} [disabled]
+ * @property {boolean} [repeats] quick clicks all count, where otherwise a double click is one
  */
 
 /**
  * A button that is busy, disabled or refused keeps the keyboard's focus, and a refused one says why.
  * @param {ButtonProps} props
  */
-export function Button({ label, run, icon, iconOnly, look, needs, busy, disabled }) {
+export function Button({ label, run, icon, iconOnly, look, needs, busy, disabled, repeats }) {
   const [isRunning, setRunning] = useState(false);
   const [refused, isBusy] = [refusal(needs), busy || isRunning];
 
@@ -53,6 +54,7 @@ export function Button({ label, run, icon, iconOnly, look, needs, busy, disabled
     aria-busy=${isBusy}
     aria-disabled=${disabled || isBusy}
     title=${refused ? explain(refused) : iconOnly ? label : undefined}
+    data-repeats=${repeats}
     onClick=${click}
   >
     ${icon && html`<${Icon} name=${refused && !iconOnly ? "lock" : icon} />`}${!iconOnly && label}

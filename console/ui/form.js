@@ -1,7 +1,10 @@
 // Labelled controls, and forms that show their own progress and failure.
 
-import { html, useId, useState } from "../lib/view.js";
+import { useDraft } from "../lib/draft.js";
+import { html, useId, useLayoutEffect, useRef, useState } from "../lib/view.js";
 import { Button } from "./button.js";
+import { explain } from "./states.js";
+import { toast } from "./toast.js";
 
 /**
  * @typedef {object} FieldProps
@@ -9,6 +12,7 @@ import { Button } from "./button.js";
  * @property {string} [name]
  * @property {string} [value] the control keeps its own unless `onChange` is given
  * @property {(value: string) => void} [onChange]
+ * @property {string} [draft] the key under which it keeps its own value as a draft
  * @property {string} [hint]
  * @property {string} [type] that of an input, or `textarea`
  * @property {(string | [value: string, label: string])[]} [options] makes it a list to choose from
@@ -23,7 +27,16 @@ import { Button } from "./button.js";
 export const NAME = { pattern: "[A-Za-z0-9_\\-]{1,128}", hint: "Letters, digits, - and _", required: true };
 
 /** Other props go to the control. @param {FieldProps} props */
-export function Field({ label, value, onChange, hint, type = "text", options, isMarked, ...rest }) {
+export const Field = (props) => html`<${props.draft ? DraftField : Control} ...${props} />`;
+
+/** @param {FieldProps} props */
+function DraftField({ draft = "", value = "", ...rest }) {
+  const [text, setText] = useDraft(draft, value, { secret: rest.type === "password" });
+  return html`<${Control} ...${rest} value=${text} onChange=${setText} />`;
+}
+
+/** @param {FieldProps} props */
+function Control({ label, value, onChange, hint, type = "text", options, isMarked, ...rest }) {
   const [id, [own, setOwn]] = [useId(), useState(value ?? "")];
   const shared = {
     id,
@@ -116,7 +129,9 @@ export function Rows({ noun, members, rows, onChange }) {
     </div>`;
   return html`<div class="stack tight">
     ${rows.map(line)}
-    <div><${Button} look="plain" icon="add" label=${`Add ${noun}`} run=${() => onChange([...rows, blank])} /></div>
+    <div>
+      <${Button} repeats look="plain" icon="add" label=${`Add ${noun}`} run=${() => onChange([...rows, blank])} />
+    </div>
   </div>`;
 }
 
@@ -125,20 +140,61 @@ export const NAME_AND_VALUE = [
   { key: "value", label: "Value" },
 ];
 
+/**
+ * Refuses rows whose name is blank or repeated, since saving them would drop one. Wholly empty rows are left out.
+ * @template {Record<string, string>} Row
+ * @param {Row[]} rows
+ * @param {string} noun as given to `Rows`
+ * @param {string} [key] the member that holds the name
+ */
+export function checkNames(rows, noun, key = "name") {
+  const isEmpty = (/** @type {Row} */ row) => Object.values(row).every((value) => !value);
+  const names = rows.map((row) => (row[key] ?? "").trim());
+  for (const [index, name] of names.entries()) {
+    if (isEmpty(rows[index])) continue;
+    if (!name) throw new Error(`${noun} ${index + 1} has no name. Give it one, or remove it`);
+    const first = names.indexOf(name);
+    if (first < index) {
+      throw new Error(`${noun}s ${first + 1} and ${index + 1} are both named "${name}". Rename or remove one`);
+    }
+  }
+  return rows.filter((row) => !isEmpty(row));
+}
+
+/** @type {(rows: Record<string, string>[], noun: string) => Record<string, string>} */
+export const toRecord = (rows, noun) =>
+  Object.fromEntries(checkNames(rows, noun).map(({ name, value }) => [name, value]));
+
+/** The browser points at an invalid control only if it is in view, and otherwise submits nothing and says nothing. */
+export function revealInvalidFields() {
+  /** @param {Event} event */
+  function reveal({ target }) {
+    const closed = () => /** @type {Element} */ (target).closest("details:not([open])");
+    for (let details = closed(); details; details = closed()) details.setAttribute("open", "");
+  }
+  addEventListener("invalid", reveal, true);
+}
+
 /** @param {(values: Record<string, string>) => unknown} work gets the values of the controls that have a name */
 export function useSubmit(work) {
   const [state, setState] = useState(/** @type {{ busy: boolean, error?: unknown }} */ ({ busy: false }));
+  // State changes only with the next render, which may come after a second submit.
+  const live = useRef({ isBusy: false, isShown: true }).current;
+  useLayoutEffect(() => () => void (live.isShown = false), []);
   /** @param {Event & { currentTarget: HTMLFormElement }} event */
   async function submit(event) {
     event.preventDefault();
-    if (state.busy) return;
+    if (live.isBusy) return;
+    live.isBusy = true;
     setState({ busy: true });
     try {
       await work(/** @type {Record<string, string>} */ (Object.fromEntries(new FormData(event.currentTarget))));
       setState({ busy: false });
     } catch (error) {
-      setState({ busy: false, error });
+      if (live.isShown) setState({ busy: false, error });
+      else toast(explain(error), "bad");
     }
+    live.isBusy = false;
   }
   return { ...state, submit };
 }

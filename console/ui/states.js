@@ -4,14 +4,15 @@ import { ApiError } from "../lib/api.js";
 import { capitalized, sentence } from "../lib/format.js";
 import { refresh } from "../lib/load.js";
 import { link } from "../lib/route.js";
-import { html } from "../lib/view.js";
+import { classes, html } from "../lib/view.js";
 import { Icon } from "./icon.js";
 
 /** An error's message, with a remedy where the server gives none. @param {unknown} error */
 export function explain(error) {
   const message = sentence(error instanceof Error ? error.message : String(error));
   if (!(error instanceof ApiError)) return message;
-  if (error.status === 0) return `${message} Check that it is running, and that you can reach it.`;
+  if (error.isUncertain) return `${message} This may or may not have happened, so check before you try again.`;
+  if (error.status === 0) return `${message} Check that the server is running, and that you can reach it.`;
   return error.lacksRole ? `${message} Ask an admin for a higher role, or log in as another user.` : message;
 }
 
@@ -24,15 +25,18 @@ export const Empty = ({ icon, title, text, command, children }) =>
     ${children && html`<div class="row">${children}</div>`}
   </div>`;
 
-/** @param {{ tone?: Tone, children: View }} props */
-export const Notice = ({ tone = "bad", children }) =>
-  html`<div class="notice ${tone}" role=${tone === "bad" ? "alert" : "status"}>
+/** What follows a notice that `isStale` loses its colours. @param {{ tone?: Tone, isStale?: boolean, children: View }} props */
+export const Notice = ({ tone = "bad", isStale, children }) =>
+  html`<div class=${classes("notice", tone, isStale && "stale")} role=${tone === "bad" ? "alert" : "status"}>
     <${Icon} name=${tone === "quiet" ? "lock" : "alert"} />
     <div>${children}</div>
   </div>`;
 
 /** @param {{ error: unknown }} props */
 export const Problem = ({ error }) => (error ? html`<${Notice}>${explain(error)}<//>` : null);
+
+/** @type {(error: unknown) => boolean} */
+export const isUncertain = (error) => error instanceof ApiError && error.isUncertain;
 
 /** @param {{ error: unknown, retry?: () => void }} props */
 export function Failure({ error, retry = refresh }) {
@@ -60,8 +64,8 @@ export function loaded({ data, error }, show) {
   if (error && (data === undefined || status === 403 || status === 404)) return html`<${Failure} error=${error} />`;
   if (data === undefined) return html`<div class="loading" role="progressbar" aria-label="Loading"></div>`;
   // The shell tells of a server that does not answer.
-  const isStale = Boolean(error) && status !== 0;
-  return [isStale && html`<${Notice} tone="warn">${`This is out of date. ${explain(error)}`}<//>`, show(data)];
+  const isStale = Boolean(error) && !(error instanceof ApiError && error.isServerSilent);
+  return [isStale && html`<${Notice} tone="warn" isStale>${`This is out of date. ${explain(error)}`}<//>`, show(data)];
 }
 
 /** @type {Record<string, Tone>} */

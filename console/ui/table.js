@@ -9,16 +9,17 @@ import { classes, html } from "../lib/view.js";
  * @property {string} title
  * @property {(row: T) => View} cell
  * @property {string} [note] beside the title
- * @property {"number" | "narrow" | "wide" | "actions"} [look]
+ * @property {"name" | "number" | "narrow" | "wide" | "actions"} [look]
  */
 
 /**
  * @template T
  * @param {T[]} rows
  * @param {Column<T>[]} columns
- * @param {{ key?: (row: T) => unknown, empty?: View, isTall?: boolean, isMarked?: (row: T) => boolean }} [options]
+ * @param {{ key?: (row: T) => unknown, empty?: View, isTall?: boolean, stacks?: boolean, isMarked?: (row: T) => boolean }} [options]
+ *   `stacks` shows each row as labelled lines on a narrow screen, so that no column is out of view
  */
-export function table(rows, columns, { key, empty, isTall, isMarked } = {}) {
+export function table(rows, columns, { key, empty, isTall, stacks, isMarked } = {}) {
   if (!rows.length && empty) return empty;
   /** @type {(column: Column<T>) => View} */
   const head = ({ title, note, look }) =>
@@ -28,9 +29,9 @@ export function table(rows, columns, { key, empty, isTall, isMarked } = {}) {
   /** @type {(row: T) => View} */
   const line = (row) =>
     html`<tr key=${key?.(row)} class=${classes(isMarked?.(row) && "marked")}>
-      ${columns.map(({ cell, look }) => html`<td class=${look}>${cell(row)}</td>`)}
+      ${columns.map(({ title, cell, look }) => html`<td class=${look} data-title=${stacks ? title : undefined}>${look === "name" ? html`<div>${cell(row)}</div>` : cell(row)}</td>`)}
     </tr>`;
-  return html`<div class=${classes("table", isTall && "tall")}>
+  return html`<div class=${classes("table", isTall && "tall", stacks && "stacks")}>
     <table>
       <thead>
         <tr>

@@ -50,6 +50,25 @@ export async function answer(page, verb, values = {}) {
   await gone(dialog);
 }
 
+/** Awaits `between` after the first click, so that the second meets whatever has come under the pointer. */
+export async function doubleClick(page, locator, between) {
+  await locator.click();
+  await between();
+  await page.mouse.down({ clickCount: 2 });
+  await page.mouse.up({ clickCount: 2 });
+}
+
+/** Lets the next request with that method reach the server, and drops its reply. `url` is as for `page.route`. */
+export async function loseReply(page, url, method) {
+  let isLost = false;
+  await page.route(url, async (route) => {
+    if (isLost || route.request().method() !== method) return route.fallback();
+    isLost = true;
+    await route.fetch();
+    await route.abort("connectionreset");
+  });
+}
+
 /** Clicks something that saves a file, and gives the file's text. */
 export async function saved(page, locator) {
   const [download] = await Promise.all([page.waitForEvent("download"), locator.click()]);

@@ -16,15 +16,17 @@ const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !n
 export class Server {
   #data = mkdtempSync(join(tmpdir(), "flowstead-console-"));
   #flags;
+  #env;
   #child;
   #token;
   origin;
 
   /** A secure server has the user `root`, as whom `call` acts. */
-  static async start({ secure = false } = {}) {
+  static async start({ secure = false, flags = [], env: settings = {} } = {}) {
     assert.ok(BINARY, "set FLOWSTEAD_BIN to the flowstead binary, or run scripts/test-integration --console");
     const server = new Server();
-    server.#flags = ["--data-dir", server.#data, ...(secure ? ["--secure"] : [])];
+    server.#flags = ["--data-dir", server.#data, ...(secure ? ["--secure"] : []), ...flags];
+    server.#env = { ...env, ...settings };
     if (secure) {
       const add = ["user", "add", "root", "--role", "admin", "--password-stdin", "--data-dir", server.#data];
       execFileSync(BINARY, add, { input: PASSWORD, env, stdio: "pipe" });
@@ -40,7 +42,7 @@ export class Server {
   /** Starts the process, on the port that it had if it has run before. */
   async resume() {
     const port = this.origin ? new URL(this.origin).port : "0";
-    this.#child = spawn(BINARY, ["serve", "--port", port, ...this.#flags], { env });
+    this.#child = spawn(BINARY, ["serve", "--port", port, ...this.#flags], { env: this.#env });
     let [output, log] = ["", ""];
     this.#child.stderr.on("data", (text) => (log += text));
     this.origin = await new Promise((resolve, reject) => {
@@ -52,9 +54,19 @@ export class Server {
     });
   }
 
+  /** The process keeps its connections and answers nothing, until `thaw`. */
+  freeze() {
+    this.#child.kill("SIGSTOP");
+  }
+
+  thaw() {
+    this.#child.kill("SIGCONT");
+  }
+
   async halt() {
     if (this.#child.exitCode !== null || this.#child.signalCode !== null) return;
     this.#child.kill();
+    this.thaw();
     await once(this.#child, "exit");
   }
 

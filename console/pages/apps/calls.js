@@ -16,7 +16,7 @@ import { Code } from "../../ui/value.js";
 import { Panel, isActive } from "./panel.js";
 import { LoadedScale } from "./scale.js";
 
-/** @param {{ program: Program, call: (values: Record<string, string>) => Promise<Response>, children: View }} props */
+/** @param {{ program: Program, call: (values: Record<string, string>) => Promise<import("../../lib/api.js").Reply>, children: View }} props */
 function CallForm({ program, call, children }) {
   const [reply, setReply] = useState(/** @type {{ text: string, tookMs: number } | null} */ (null));
   const { busy, error, submit } = useSubmit(async (values) => {
