@@ -7,6 +7,10 @@ import { useWidth } from "./size.js";
 
 const NODE = { width: 184, height: 54 };
 const NODE_WITH_FIGURES = { width: 204, height: 94 };
+/** A node grows to fit its name, up to about 50 characters. */
+const NODE_WIDTH_MAX = 460;
+/** The padding, border and icon of a node, and a little for a zoomed text's rounding. */
+const NODE_WIDTH_BESIDE_TEXT = 74;
 const MARGIN = 20;
 const ARROW = 7;
 /** A graph that would have to shrink further scrolls instead. */
@@ -30,18 +34,51 @@ const UPRIGHT_BELOW_WIDTH = 560;
  * @typedef {Point & { width: number, height: number }} Box
  */
 
+const ruler = /** @type {CanvasRenderingContext2D} */ (document.createElement("canvas").getContext("2d"));
+
+/** @type {(text: string, font: string) => number} */
+function textWidth(text, font) {
+  ruler.font = `${font} ${getComputedStyle(document.body).fontFamily}`;
+  return Math.ceil(ruler.measureText(text).width);
+}
+
+/** The note of a node with figures changes as they do, so it does not count. @param {GraphNode} node */
+function sizeOf({ title, note, figures }) {
+  const { width, height } = figures ? NODE_WITH_FIGURES : NODE;
+  const text = Math.max(textWidth(title, "bold 14px"), figures ? 0 : textWidth(note, "11.5px"));
+  return { width: Math.min(NODE_WIDTH_MAX, Math.max(width, text + NODE_WIDTH_BESIDE_TEXT)), height };
+}
+
 /** @type {(nodes: GraphNode[], edges: GraphEdge[], isUpright: boolean) => any} */
 function arrange(nodes, edges, isUpright) {
   const graph = new Layout({ multigraph: true });
   graph.setGraph({ rankdir: isUpright ? "TB" : "LR", nodesep: 18, ranksep: 56, marginx: MARGIN, marginy: MARGIN });
-  for (const { id, figures } of nodes) {
-    graph.setNode(id, { ...(figures ? NODE_WITH_FIGURES : NODE) });
-  }
+  for (const node of nodes) graph.setNode(node.id, sizeOf(node));
   edges.forEach(({ from, to, label }, index) => {
     graph.setEdge(from, to, label ? { width: label.length * 6.5, height: 16, labelpos: "c" } : {}, String(index));
   });
   layout(graph);
   return graph;
+}
+
+/**
+ * Left to right, unless the room is narrow or only top to bottom fits its width.
+ * @type {(laidOut: (isUpright: boolean) => any, room: number) => boolean}
+ */
+function standsUpright(laidOut, room) {
+  const fits = (/** @type {boolean} */ isUpright) => laidOut(isUpright).graph().width * SCALE_MIN <= room;
+  return room < UPRIGHT_BELOW_WIDTH || (!fits(false) && fits(true));
+}
+
+/**
+ * The node that is drawn first among those that lead to the given ones.
+ * @type {(graph: any, ids: string[], isUpright: boolean) => string}
+ */
+function sourceOf(graph, ids, isUpright) {
+  const upstream = new Set(ids);
+  for (const id of upstream) for (const before of graph.predecessors(id)) upstream.add(before);
+  const along = (/** @type {string} */ id) => graph.node(id)[isUpright ? "y" : "x"];
+  return [...upstream].sort((a, b) => along(a) - along(b))[0];
 }
 
 /**
@@ -100,24 +137,36 @@ function NodeCard({ node, box }) {
   </a>`;
 }
 
-/** The layout changes only with the shape, so figures can change under the pointer. @param {{ label: string, nodes: GraphNode[], edges: GraphEdge[] }} props */
-export function Graph({ label, nodes, edges: given }) {
+/**
+ * The layout changes only with the shape, so figures can change under the pointer. A graph that does not fit begins at
+ * its current node, or at its source if it has none or `startsAtSource` is set.
+ * @param {{ label: string, nodes: GraphNode[], edges: GraphEdge[], startsAtSource?: boolean }} props
+ */
+export function Graph({ label, nodes, edges: given, startsAtSource }) {
   const { ref, width: room } = useWidth();
-  const isUpright = room < UPRIGHT_BELOW_WIDTH;
   const ids = new Set(nodes.map(({ id }) => id));
   const edges = given.filter(({ from, to }) => from !== to && ids.has(from) && ids.has(to));
-  const shape = JSON.stringify([[...ids], edges.map(({ from, to, label }) => [from, to, label])]);
-  const graph = useMemo(
-    () => (room && ids.size ? arrange(nodes, edges, isUpright) : null),
-    [shape, isUpright, room > 0],
-  );
+  const shape = JSON.stringify([
+    nodes.map(({ id, title, note, figures }) => [id, title, !figures && note]),
+    edges.map(({ from, to, label }) => [from, to, label]),
+  ]);
+  const layouts = useMemo(() => /** @type {any[]} */ ([]), [shape]);
+  const laidOut = (/** @type {boolean} */ isUpright) =>
+    (layouts[Number(isUpright)] ??= arrange(nodes, edges, isUpright));
+  const isDrawn = room > 0 && ids.size > 0;
+  // The outer width decides, since the inner one depends on the scroll bar that the decision brings.
+  const isUpright = isDrawn && standsUpright(laidOut, ref.current?.offsetWidth ?? room);
+  const graph = isDrawn ? laidOut(isUpright) : null;
 
-  // A graph that does not fit begins with its current node in the middle.
   useLayoutEffect(() => {
-    const frame = ref.current?.getBoundingClientRect();
-    const node = ref.current?.querySelector("[aria-current=true]")?.getBoundingClientRect();
-    if (!frame || !node) return;
-    ref.current?.scrollBy(
+    if (!graph || !ref.current) return;
+    const current = nodes.find(({ isCurrent }) => isCurrent)?.id;
+    const first = current && !startsAtSource ? current : sourceOf(graph, current ? [current] : [...ids], isUpright);
+    const frame = ref.current.getBoundingClientRect();
+    const node = ref.current
+      .querySelectorAll(".node")
+      [nodes.findIndex(({ id }) => id === first)].getBoundingClientRect();
+    ref.current.scrollBy(
       node.x - frame.x - (frame.width - node.width) / 2,
       node.y - frame.y - (frame.height - node.height) / 2,
     );
