@@ -66,6 +66,7 @@ interface DeadLetter extends Payload {
   failedAt: number;
   error: string;
   source: string;
+  topicName?: string;
   offset?: Long;
   attempts?: number;
 }
@@ -102,11 +103,14 @@ interface Stage {
   error?: string;
   lag?: number;
   deadLetters?: number;
+  rejectedFiles?: number;
   metrics: { counters: { name: string; value: number }[] };
 }
 
 interface Connector extends Stage {
   topics: string[];
+  /** While it is started: the ids of the topics that its names meant then. */
+  runningTopics?: string[];
   settings: Record<string, any>;
   lastModified: number;
   lastProgress?: number;
@@ -132,6 +136,8 @@ interface SettingDefinition {
   defaultValue: string | null;
   documentation: string;
   choices?: string[];
+  /** Whether its value must lie within the server's `--connector-roots`. */
+  localPath?: boolean;
   reference: "NONE" | "TOPIC" | "ftp" | "hdfs" | "jdbc";
 }
 

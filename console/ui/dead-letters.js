@@ -52,8 +52,9 @@ export function DeadLetters({ url, owner, total, canReplay = true, children }) {
           { title: "Failed", look: "narrow", cell: ({ failedAt }) => moment(failedAt) },
           {
             title: "From",
-            cell: ({ source, offset }) =>
-              html`${source}${offset !== undefined && html`<small>${`offset ${count(offset)}`}</small>`}`,
+            look: "name",
+            cell: ({ source, topicName, offset }) =>
+              html`${topicName === undefined ? source : `topic:${topicName}`}${offset !== undefined && html`<small>${`offset ${count(offset)}`}</small>`}`,
           },
           { title: "Input", look: "wide", cell: (letter) => html`<${Value} text=${bodyOf(letter)} />` },
           {
@@ -62,7 +63,7 @@ export function DeadLetters({ url, owner, total, canReplay = true, children }) {
             cell: ({ error }) => html`<div class="toned bad"><${Value} text=${error} /></div>`,
           },
         ],
-        { key: ({ id }) => id },
+        { key: ({ id }) => id, stacks: true },
       )}`;
   });
 }

@@ -7,17 +7,15 @@ import { ask, askToDestroy } from "../../ui/dialog.js";
 import { Card } from "../../ui/page.js";
 import { table } from "../../ui/table.js";
 
+const URL_FORMS =
+  "Like jdbc:postgresql://host:5432/shop, jdbc:mysql://host:3306/shop, or jdbc:sqlite:/srv/files/shop.db with a path within the server's --connector-roots";
 const PASSWORD = { label: "Password", name: "password", type: "password", autocomplete: "new-password" };
 
 /** @type {Record<string, { label: string, fields: (import("../../ui/form.js").FieldProps & { name: string })[] }>} */
 const KINDS = {
   jdbc: {
     label: "Database",
-    fields: [
-      { label: "URL", name: "url", placeholder: "jdbc:postgresql://host/database", required: true },
-      { label: "User", name: "user" },
-      PASSWORD,
-    ],
+    fields: [{ label: "URL", name: "url", hint: URL_FORMS, required: true }, { label: "User", name: "user" }, PASSWORD],
   },
   ftp: {
     label: "FTP",
@@ -40,6 +38,10 @@ export async function readConnections() {
   return (await Promise.all(Object.keys(KINDS).map(ofKind))).flat();
 }
 
+/** Without what follows a `?` or stands before an `@`, which may be a password. @type {(connection: Connection) => string} */
+export const addressOf = ({ url, uri, hostname, port }) =>
+  (url ?? uri)?.replace(/\/\/.*@/, "//").replace(/[?;].*/, "") ?? `${hostname}:${port}`;
+
 /** @type {(kind: string, connection?: Connection) => void} */
 function edit(kind, connection) {
   const fields = [{ label: "Name", name: "name", required: true, value: "" }, ...KINDS[kind].fields];
@@ -54,12 +56,14 @@ function edit(kind, connection) {
   });
 }
 
-/** @param {{ connections: Connection[] }} props */
-export function Connections({ connections }) {
-  const remove = (/** @type {Connection} */ { kind, id, name }) =>
-    askToDestroy("Delete", name, "Connectors that refer to it will not be able to connect.", () =>
-      api.delete(scoped`/v0/${kind}/${id}`),
-    );
+/** @param {{ connections: Connection[], connectors: Connector[] }} props */
+export function Connections({ connections, connectors }) {
+  /** @param {Connection} connection */
+  function remove({ kind, id, name }) {
+    const users = connectors.filter(({ settings }) => settings[`${kind}.id`] === id).map(({ name }) => name);
+    const text = users.length ? `These connectors use it: ${users.join(", ")}.` : "No connector uses it.";
+    askToDestroy("Delete", name, text, () => api.delete(scoped`/v0/${kind}/${id}`));
+  }
   const tools = Object.entries(KINDS).map(
     ([kind, { label }]) => html`<${Button} label=${label} icon="add" needs="admin" run=${() => edit(kind)} />`,
   );
@@ -67,14 +71,9 @@ export function Connections({ connections }) {
     ${table(
       connections,
       [
-        { title: "Name", cell: ({ name }) => html`<strong>${name}</strong>` },
+        { title: "Name", look: "name", cell: ({ name }) => html`<strong>${name}</strong>` },
         { title: "Kind", cell: ({ kind }) => KINDS[kind].label },
-        // What follows a `?`, or stands before an `@`, may be a password.
-        {
-          title: "Address",
-          cell: ({ url, uri, hostname, port }) =>
-            html`<code>${(url ?? uri)?.replace(/\/\/.*@/, "//").replace(/[?;].*/, "") ?? `${hostname}:${port}`}</code>`,
-        },
+        { title: "Address", look: "name", cell: (connection) => html`<code>${addressOf(connection)}</code>` },
         {
           title: "Actions",
           look: "actions",
@@ -99,6 +98,7 @@ export function Connections({ connections }) {
       ],
       {
         key: ({ id }) => id,
+        stacks: true,
         empty: html`<p class="padded muted">
           Store an address and a log-in once, and choose it in any connector's form.
         </p>`,

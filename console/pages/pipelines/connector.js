@@ -1,7 +1,8 @@
-// One connector: choosing its class, and then its state, settings and dead letters.
+// One connector: choosing its class, and then its state, its settings and what it has set aside.
 
 import { api, scoped } from "../../lib/api.js";
-import { ago, count, rate, size } from "../../lib/format.js";
+import { useDraft } from "../../lib/draft.js";
+import { ago, count, rate, sentence, size } from "../../lib/format.js";
 import { LIVE_MS, useLoad } from "../../lib/load.js";
 import { amended, go, link, parameter } from "../../lib/route.js";
 import { html } from "../../lib/view.js";
@@ -10,9 +11,13 @@ import { DeadLetters } from "../../ui/dead-letters.js";
 import { askToDestroy } from "../../ui/dialog.js";
 import { Icon } from "../../ui/icon.js";
 import { Card, Figure, Heading, Tabs } from "../../ui/page.js";
-import { Empty, Notice, Status, loaded } from "../../ui/states.js";
+import { Empty, Notice, loaded } from "../../ui/states.js";
+import { Switch, action } from "./actions.js";
+import { draftKey, folderKeys, unsavedKeys } from "./edits.js";
+import { StageStatus, rejectsOf } from "./members.js";
+import { RejectedFiles } from "./rejected-files.js";
 import { SettingsForm } from "./settings.js";
-import { counter, findClass, measured, readClasses } from "./stages.js";
+import { counter, findClass, measured, readClasses, rejectsLink } from "./stages.js";
 
 /** @type {Record<string, string>} */
 const PURPOSES = {
@@ -60,24 +65,13 @@ export function NewConnectorPage() {
     )}`;
 }
 
-/** @type {(connector: Connector, label: string, icon: string) => View} */
-const action = ({ id }, label, icon) =>
-  html`<${Button}
-    label=${label}
-    icon=${icon}
-    needs="writer"
-    run=${() => api.put(scoped`/v0/connectors/${id}/${label.toLowerCase()}`)}
-  />`;
-
-/** @param {{ connector: Connector }} props */
-export const Switch = ({ connector }) =>
-  connector.state ? action(connector, "Stop", "stop") : action(connector, "Start", "start");
-
 /** @param {{ connector: Connector & { rate?: number } }} props */
 function Progress({ connector }) {
   const { state, error, lastError, lastProgress, lag } = connector;
   const [bytes, rejected] = [counter(connector, "bytes"), counter(connector, "rejected")];
-  return html`${error && html`<${Notice}>${error}<//>`}
+  const rejects = rejectsOf(connector);
+  return html`${error && html`<${Notice}>${sentence(error)}<//>`}
+  ${rejects && html`<${Notice} tone="warn">It has <a href=${rejectsLink(connector)}>${rejects}</a>.<//>`}
   ${!error && lastError && html`<${Notice} tone="warn">${`Its last error was ${ago(lastError.time)}: ${lastError.message}`}<//>`}
   ${
     state &&
@@ -89,44 +83,50 @@ function Progress({ connector }) {
         note=${`${size(bytes ?? 0)} since it started`}
       />
       ${lag !== undefined && html`<${Figure} label="Lag" value=${count(lag)} />`}
-      <${Figure} label="Rejected" value=${count(rejected)} tone=${rejected && "bad"} />
+      <${Figure} label="Rejected" value=${count(rejected)} note="since it started" tone=${rejected && "bad"} />
     </div>`
   }`;
 }
 
 /** @param {{ connector: Connector, classes: ConnectorClass[] }} props */
 function Details({ connector, classes }) {
-  const { id, name, className, deadLetters = 0, lastModified } = connector;
+  const { id, name, className, deadLetters = 0, rejectedFiles = 0 } = connector;
   const found = findClass(classes, className);
-  const current = parameter("tab") === "dead-letters" ? "dead-letters" : "settings";
+  // The tab tells of unsaved edits as they are made.
+  useDraft(draftKey(connector), {});
+  const readsFiles = Boolean(found && folderKeys(found));
+  /** @type {(id: string, label: string, total: number) => import("../../ui/page.js").Tab} */
+  const list = (id, label, total) => ({
+    id,
+    label,
+    href: amended({ tab: id }),
+    alarm: total ? count(total) : undefined,
+  });
   const tabs = [
-    { id: "settings", label: "Settings", href: amended({ tab: "" }) },
     {
-      id: "dead-letters",
-      label: "Dead letters",
-      href: amended({ tab: "dead-letters" }),
-      alarm: deadLetters ? count(deadLetters) : undefined,
+      id: "settings",
+      label: "Settings",
+      href: amended({ tab: "" }),
+      alarm: unsavedKeys(connector, found).length ? "unsaved" : undefined,
     },
+    // A source of files rejects them whole, and so makes no dead letters.
+    ...(readsFiles || rejectedFiles ? [list("rejected-files", "Rejected files", rejectedFiles)] : []),
+    ...(!readsFiles || deadLetters ? [list("dead-letters", "Dead letters", deadLetters)] : []),
   ];
-  return html`<${Card}>
-    <${Tabs} label=${`About ${name}`} tabs=${tabs} current=${current} />
-    ${
-      current === "dead-letters"
-        ? html`<${DeadLetters}
-            url=${scoped`/v0/connectors/${id}/dead-letters`}
-            owner=${name}
-            total=${deadLetters}
-            canReplay=${found?.kind === "sink"}
-          />`
-        : found
-          ? html`<${SettingsForm} key=${lastModified} connectorClass=${found} connector=${connector} />`
-          : html`<${Empty}
-              icon="alert"
-              title="Its class is unknown"
-              text="Delete it and create another, or set connector.class through the API."
-            />`
+  const asked = parameter("tab");
+  const current = (tabs.find((tab) => tab.id === asked) ?? tabs[asked === "dead-letters" ? 1 : 0]).id;
+
+  function content() {
+    if (current === "rejected-files") return html`<${RejectedFiles} connector=${connector} />`;
+    if (current === "dead-letters") {
+      const url = scoped`/v0/connectors/${id}/dead-letters`;
+      return html`<${DeadLetters} url=${url} owner=${name} total=${deadLetters} canReplay=${found?.kind === "sink"} />`;
     }
-  <//>`;
+    if (found) return html`<${SettingsForm} connectorClass=${found} connector=${connector} />`;
+    const text = "Delete it and create another, or set connector.class through the API.";
+    return html`<${Empty} icon="alert" title="Its class is unknown" text=${text} />`;
+  }
+  return html`<${Card}><${Tabs} label=${`About ${name}`} tabs=${tabs} current=${current} />${content()}<//>`;
 }
 
 /** @param {{ id: string }} props */
@@ -136,20 +136,23 @@ export function ConnectorPage({ id }) {
   const loading = useLoad(() => api.get(url).then(measured), [url], LIVE_MS);
   const [connector, classes] = [loading.data, useLoad(readClasses, [])];
   const remove = () =>
-    askToDestroy("Delete", connector?.name ?? id, "Its position and its dead letters go with it.", () =>
-      api.delete(url).then(() => go(link(["connectors"]))),
+    askToDestroy(
+      "Delete",
+      connector?.name ?? id,
+      "Its position, its dead letters and its list of rejected files go with it.",
+      () => api.delete(url).then(() => go(link(["connectors"]))),
     );
   return html`<${Heading}
       title=${connector?.name ?? "Connector"}
       parent=${["Connectors", link(["connectors"])]}
       about=${connector?.className}
-      badge=${connector && html`<${Status} state=${connector.state} error=${connector.error} />`}
+      badge=${connector && html`<${StageStatus} stages=${[connector]} />`}
     >
       ${
         connector &&
         html`<${Button} label="Delete" icon="trash" needs="admin" run=${remove} />
-          ${connector.state === "FAILED" && action(connector, "Start", "start")}
-          ${connector.state === "PAUSED" ? action(connector, "Resume", "start") : connector.state === "RUNNING" && action(connector, "Pause", "pause")}
+          ${connector.state === "FAILED" && action(connector, "Start")}
+          ${connector.state === "PAUSED" ? action(connector, "Resume") : connector.state === "RUNNING" && action(connector, "Pause")}
           <${Switch} connector=${connector} />`
       }
     <//>

@@ -1,18 +1,29 @@
 // The connectors of the namespace, and the connections that they use.
 
 import { findTopic, readTopics } from "../../lib/catalog.js";
-import { count, rate } from "../../lib/format.js";
+import { count, rate, sentence } from "../../lib/format.js";
 import { LIVE_MS, useLoad } from "../../lib/load.js";
 import { go, link } from "../../lib/route.js";
 import { html } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
 import { Filter, filtered } from "../../ui/filter.js";
 import { Card, Chips, Heading, Reference } from "../../ui/page.js";
-import { Empty, Status, loaded } from "../../ui/states.js";
-import { alarming, table } from "../../ui/table.js";
+import { Empty, loaded } from "../../ui/states.js";
+import { table } from "../../ui/table.js";
 import { Connections, readConnections } from "./connections.js";
-import { Switch } from "./connector.js";
-import { counter, readConnectors } from "./stages.js";
+import { Switch } from "./actions.js";
+import { StageStatus, rejectsOf } from "./members.js";
+import { counter, readConnectors, rejectsLink } from "./stages.js";
+
+/** @param {{ connector: Connector }} props */
+function State({ connector }) {
+  const [{ error }, rejects] = [connector, rejectsOf(connector)];
+  return html`<div class="connector-state">
+    <${StageStatus} stages=${[connector]} />
+    ${error && html`<small class="toned bad" title=${error}>${sentence(error)}</small>`}
+    ${rejects && html`<small><a class="toned bad" href=${rejectsLink(connector)}>${rejects}</a></small>`}
+  </div>`;
+}
 
 export function ConnectorsPage() {
   const all = useLoad(() => Promise.all([readConnectors(), readTopics(), readConnections()]), [], LIVE_MS);
@@ -51,32 +62,27 @@ export function ConnectorsPage() {
                           note=${className?.split(".").at(-1)}
                         />`,
                     },
+                    { title: "State", cell: (connector) => html`<${State} connector=${connector} />` },
                     {
                       title: "Topics",
-                      cell: (connector) =>
+                      cell: ({ runningTopics, topics: named }) =>
                         html`<${Chips}
-                          items=${connector.topics.map((name) => findTopic(topics, name)?.name ?? name)}
+                          items=${(runningTopics ?? named).map((name) => findTopic(topics, name)?.name ?? `${name} (not found)`)}
                         />`,
                     },
-                    { title: "State", cell: ({ state, error }) => html`<${Status} state=${state} error=${error} />` },
                     { title: "Rate", look: "number", cell: (connector) => rate(connector.rate) },
                     { title: "Rows", look: "number", cell: (connector) => count(counter(connector, "rows")) },
                     { title: "Lag", look: "number", cell: ({ lag }) => count(lag) },
-                    {
-                      title: "Dead letters",
-                      look: "number",
-                      cell: ({ deadLetters = 0 }) => alarming(deadLetters, "bad"),
-                    },
                     {
                       title: "Actions",
                       look: "actions",
                       cell: (connector) => html`<${Switch} connector=${connector} />`,
                     },
                   ],
-                  { key: ({ id }) => id, empty },
+                  { key: ({ id }) => id, empty, stacks: true },
                 ),
             )}
           <//>
-          <${Connections} connections=${connections} />`,
+          <${Connections} connections=${connections} connectors=${connectors} />`,
     )}`;
 }

@@ -2,136 +2,154 @@
 
 import { api, scoped } from "../../lib/api.js";
 import { measureStreams } from "../../lib/catalog.js";
-import { count, rate } from "../../lib/format.js";
+import { count, rate, sentence } from "../../lib/format.js";
 import { LIVE_MS, useLoad } from "../../lib/load.js";
 import { go, link } from "../../lib/route.js";
-import { html, useState } from "../../lib/view.js";
+import { html, useRef, useState } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
-import { DialogForm, askToDestroy, openDialog } from "../../ui/dialog.js";
-import { Check, toggled } from "../../ui/form.js";
+import { askToDestroy } from "../../ui/dialog.js";
 import { Graph } from "../../ui/graph.js";
 import { Card, Heading } from "../../ui/page.js";
-import { Empty, Notice, Status, loaded, toneOf } from "../../ui/states.js";
-import { counter, measured, readCandidates, stageLink } from "./stages.js";
+import { Empty, Notice, loaded } from "../../ui/states.js";
+import { toast } from "../../ui/toast.js";
+import { StageStatus, rejectsOf, stageTone, stateOf, switchMembers } from "./members.js";
+import { editPipeline } from "./pipeline-form.js";
+import { counter, readClasses, rejectsLink, stageLink } from "./stages.js";
+import { flowsOf, readMembers, wired } from "./wiring.js";
 
-/** @param {Pipeline} pipeline */
+/** @typedef {import("./wiring.js").Member} Member */
+/** @typedef {import("../../ui/graph.js").GraphNode} GraphNode */
+
+/** @param {import("./wiring.js").WiredPipeline} pipeline */
 async function measurePipeline(pipeline) {
-  const topics = pipeline.objects.filter(({ kind }) => kind === "topic");
-  const measures = await measureStreams(topics.map(({ id }) => id));
-  const objects = pipeline.objects.map((stage) => {
-    const measure = measures[topics.indexOf(stage)];
-    return { ...measured(stage), ...(measure && { rate: measure.rate }), events: measure?.events };
+  const ids = pipeline.channels.filter(({ type }) => type !== "missing").map(({ id }) => id);
+  const measures = await measureStreams(ids);
+  const channels = pipeline.channels.map((channel) => {
+    const measure = measures[ids.indexOf(channel.id)];
+    return { ...channel, rate: measure?.rate, events: measure?.events };
   });
-  return { ...pipeline, objects };
+  return { ...pipeline, channels };
 }
 
 /** @typedef {Awaited<ReturnType<typeof measurePipeline>>} MeasuredPipeline */
 
-/** @type {(stage: MeasuredPipeline["objects"][number]) => import("../../ui/graph.js").GraphNode} */
-function node(stage) {
-  const { id, name, kind, className, state = "STOPPED", error } = stage;
-  const shared = { id, title: name, href: stageLink(stage) };
-  const speed = { label: "rate", value: rate(stage.rate) };
-  if (kind === "topic") {
-    return {
-      ...shared,
-      note: "topic",
-      icon: "topic",
-      isData: true,
-      figures: [speed, { label: "events", value: count(stage.events) }],
-    };
-  }
-  const rejected = counter(stage, "rejected");
+/** @type {(channel: MeasuredPipeline["channels"][number]) => GraphNode} */
+function channelNode({ id, name, type, events, ...channel }) {
+  const shared = { id, title: name, isData: true };
+  if (type === "missing") return { ...shared, note: "no such topic", icon: "alert", tone: "bad" };
+  const figures = [
+    { label: "rate", value: rate(channel.rate) },
+    { label: "events", value: count(events) },
+  ];
+  return { ...shared, note: type, icon: type, href: link(["streams", id]), figures };
+}
+
+/** @type {(member: Member) => GraphNode} */
+function memberNode(member) {
+  const { id, name, kind, connectorClass, error, deadLetters = 0, rejectedFiles = 0 } = member;
+  const rejects = deadLetters + rejectedFiles;
   return {
-    ...shared,
-    note: `${className?.split(".").at(-1) ?? "stream app"} · ${state.toLowerCase()}`,
-    icon: error ? "alert" : kind === "streamApp" ? "flow" : "connector",
-    tone: toneOf(state, error),
+    id,
+    title: name,
+    href: stageLink(member),
+    note: `${kind === "streamApp" ? "stream app" : (connectorClass?.shortName ?? "connector")} · ${stateOf(member)}`,
+    icon: error || rejects ? "alert" : kind === "streamApp" ? "flow" : "connector",
+    tone: stageTone(member),
     figures: [
-      speed,
+      { label: "rate", value: rate(member.rate) },
       kind === "sink"
-        ? { label: "lag", value: count(stage.lag) }
-        : { label: "rows", value: count(counter(stage, "rows")) },
-      { label: "errors", value: count(rejected), tone: rejected ? "bad" : undefined },
+        ? { label: "lag", value: count(member.lag) }
+        : { label: "rows", value: count(counter(member, "rows")) },
+      { label: "rejected", value: count(rejects), tone: rejects ? "bad" : undefined },
     ],
   };
 }
 
-/** @param {{ pipeline?: Pipeline, candidates: Awaited<ReturnType<typeof readCandidates>> }} props */
-function PipelineForm({ pipeline, candidates }) {
-  const [chosen, setChosen] = useState(pipeline?.objects.map(({ id }) => id) ?? []);
-  async function save(/** @type {Record<string, string>} */ { name }) {
-    const flows = candidates
-      .filter(({ id }) => chosen.includes(id))
-      .flatMap(({ id, reads, writes }) => [
-        { from: id, to: writes },
-        ...reads.map((topic) => ({ from: topic, to: [id] })),
-      ]);
-    const json = { name, flows };
-    if (pipeline) await api.put(scoped`/v0/pipelines/${pipeline.id}`, { json });
-    else go(link(["pipelines", (await api.post(scoped`/v0/pipelines`, { json })).id]));
-  }
-  return html`<${DialogForm}
-    title=${pipeline ? "Edit the pipeline" : "New pipeline"}
-    text="Its members start and stop together. The topics that they name join them up."
-    fields=${[{ label: "Name", name: "name", value: pipeline?.name, required: true }]}
-    verb=${pipeline ? "Save" : "Create"}
-    run=${save}
-  >
-    <fieldset class="stack tight">
-      <legend>Members</legend>
-      ${candidates.map(
-        ({ id, name, note }) =>
-          html`<${Check}
-            label=${name}
-            checked=${chosen.includes(id)}
-            onChange=${(/** @type {boolean} */ isIn) => setChosen(toggled(chosen, id, isIn))}
-            ><small>${note}</small><//
-          >`,
-      )}
-      ${!candidates.length && html`<a href=${link(["connectors", "new"])}>There are no connectors yet. Create one first.</a>`}
-    </fieldset>
+/** @type {(member: Member, href?: string) => View} */
+const named = (member, href = stageLink(member)) => html`<a href=${href}>${member.name}</a>`;
+
+/** @param {{ outcomes: import("./members.js").Outcome[], dismiss: () => void }} props */
+const Report = ({ outcomes, dismiss }) =>
+  html`<${Notice}>
+    <div class="stack tight" role="group" aria-label="What became of each member">
+      ${outcomes.map(({ member, text }) => html`<p>${named(member)}${` ${text}`}</p>`)}
+      <div><${Button} label="Dismiss" run=${dismiss} /></div>
+    </div>
+  <//>`;
+
+/** @param {{ pipeline: MeasuredPipeline }} props */
+function UnwiredLinks({ pipeline: { id, members, unlinked, unwired } }) {
+  const update = () => api.put(scoped`/v0/pipelines/${id}`, { json: { flows: flowsOf(members, unlinked) } });
+  return html`<${Notice} tone="warn">
+    <div class="stack tight">
+      ${unwired.map(({ from, to }) => html`<p>${`The stored link from ${from} to ${to} is not wired, so no rows take it.`}</p>`)}
+      <p>The graph shows what the members read and write. Change their topics, or store the links as they are drawn.</p>
+      <div><${Button} label="Store the drawn links" needs="writer" run=${update} /></div>
+    </div>
   <//>`;
 }
 
-/** @param {Pipeline} [pipeline] */
-const edit = async (pipeline) =>
-  openDialog("Pipeline", html`<${PipelineForm} pipeline=${pipeline} candidates=${await readCandidates()} />`);
-
 /** @param {{ pipeline: MeasuredPipeline }} props */
 function PipelineCard({ pipeline }) {
-  const { id, name, flows, objects } = pipeline;
+  const { id, name, members, channels, links, unwired } = pipeline;
   const url = scoped`/v0/pipelines/${id}`;
-  const workers = objects.filter(({ kind }) => kind !== "topic");
-  const running = workers.filter(({ state }) => state === "RUNNING");
-  const isMoving = (/** @type {string} */ id) => objects.some((stage) => stage.id === id && Boolean(stage.rate));
-  const edges = flows.flatMap(({ from, to }) =>
-    to.map((to) => ({ from, to, isActive: isMoving(from) && isMoving(to) })),
-  );
+  const [failure, setFailure] = useState(/** @type {import("./members.js").Outcome[] | undefined} */ (undefined));
+  const [underWay, setUnderWay] = useState("");
+  /** @param {"start" | "stop"} verb */
+  async function switchAll(verb) {
+    setFailure(undefined);
+    setUnderWay(verb);
+    const outcomes = await switchMembers(members, verb);
+    setUnderWay("");
+    const failed = outcomes.filter(({ hasFailed }) => hasFailed).map(({ member }) => member.name);
+    if (!failed.length) return toast(outcomes.map(({ member, text }) => `${member.name} ${text}`).join(" "));
+    setFailure(outcomes);
+    // The page may have been left meanwhile.
+    toast(`${name} did not ${verb} completely. Look at ${failed.join(", ")}.`, "bad");
+  }
+  /** The opposite button waits, or else the two would overtake each other. @type {(label: string, verb: "start" | "stop", isUseful: boolean) => View} */
+  const switcher = (label, verb, isUseful) =>
+    (underWay ? underWay === verb : isUseful) &&
+    html`<${Button}
+      label=${label}
+      icon=${verb}
+      look=${verb === "start" ? "primary" : undefined}
+      needs="writer"
+      run=${() => switchAll(verb)}
+    />`;
   const remove = () =>
     askToDestroy("Delete", name, "Its topics, connectors and stream apps stay.", () =>
       api.delete(url).then(() => go(link(["pipelines"]))),
     );
-  const isPartial = running.length > 0 && running.length < workers.length;
-  return html`<section class="card panel" aria-label=${name}>
+  const isMoving = (/** @type {string} */ id) => [...members, ...channels].some((node) => node.id === id && node.rate);
+  const edges = links.map((link) => ({ ...link, isActive: isMoving(link.from) && isMoving(link.to) }));
+  const nodes = [...members.map(memberNode), ...channels.map(channelNode)];
+  return html`<section class="card panel pipeline" aria-label=${name}>
     <header>
       <h2><a href=${link(["pipelines", id])}>${name}</a></h2>
       <div class="row">
-        ${
-          isPartial
-            ? html`<span class="status warn">${`${running.length} of ${workers.length} running`}</span>`
-            : html`<${Status} state=${running[0]?.state ?? workers.find(({ state }) => state)?.state} />`
-        }
-        <${Button} label="Edit" icon="edit" needs="writer" run=${() => edit(pipeline)} />
+        <${StageStatus} stages=${members} />
+        <${Button} label="Edit" icon="edit" needs="writer" run=${() => editPipeline(pipeline)} />
         <${Button} label="Delete" icon="trash" needs="writer" run=${remove} />
-        ${workers.some(({ state }) => state) && html`<${Button} label="Stop" icon="stop" needs="writer" run=${() => api.put(`${url}/stop`)} />`}
-        ${running.length < workers.length && html`<${Button} label="Start" icon="start" look="primary" needs="writer" run=${() => api.put(`${url}/start`)} />`}
+        ${switcher(
+          "Stop",
+          "stop",
+          members.some(({ state }) => state),
+        )}
+        ${switcher(
+          "Start",
+          "start",
+          members.some(({ state }) => state !== "RUNNING"),
+        )}
       </div>
     </header>
-    ${workers.map(({ name, error }) => error && html`<${Notice}>${`${name}: ${error}`}<//>`)}
+    ${failure && html`<${Report} outcomes=${failure} dismiss=${() => setFailure(undefined)} />`}
+    ${members.map((member) => member.error && html`<${Notice}>${named(member)}${`: ${sentence(member.error)}`}<//>`)}
+    ${members.map((member) => rejectsOf(member) && html`<${Notice} tone="warn">${named(member, rejectsLink(member))}${` has ${rejectsOf(member)}.`}<//>`)}
+    ${unwired.length > 0 && html`<${UnwiredLinks} pipeline=${pipeline} />`}
     ${
-      objects.length
-        ? html`<${Graph} label=${`Graph of ${name}`} nodes=${objects.map(node)} edges=${edges} />`
+      nodes.length
+        ? html`<${Graph} label=${`Graph of ${name}`} nodes=${nodes} edges=${edges} />`
         : html`<${Empty} icon="pipeline" title="It has no members" text="Edit it to add connectors." />`
     }
   </section>`;
@@ -139,10 +157,13 @@ function PipelineCard({ pipeline }) {
 
 /** @param {{ id?: string }} props */
 export function PipelinesPage({ id }) {
+  const classes = useRef(/** @type {ConnectorClass[] | undefined} */ (undefined));
   async function read() {
     /** @type {Pipeline[]} */
     const found = id ? [await api.get(scoped`/v0/pipelines/${id}`)] : await api.get(scoped`/v0/pipelines`);
-    return Promise.all(found.sort((a, b) => a.name.localeCompare(b.name)).map(measurePipeline));
+    const members = found.length ? await readMembers((classes.current ??= await readClasses())) : [];
+    found.sort((a, b) => a.name.localeCompare(b.name));
+    return Promise.all(found.map((pipeline) => measurePipeline(wired(pipeline, members))));
   }
   const pipelines = useLoad(read, [id], LIVE_MS);
   const newConnector = html`<a class="button" href=${link(["connectors", "new"])}>New connector</a>`;
@@ -152,7 +173,13 @@ export function PipelinesPage({ id }) {
           >${newConnector}<//
         >`
       : html`<${Heading} title="Pipelines" about="Rows on their way from sources, through topics, to sinks">
-          ${newConnector}<${Button} label="New pipeline" icon="add" look="primary" needs="writer" run=${() => edit()} />
+          ${newConnector}<${Button}
+            label="New pipeline"
+            icon="add"
+            look="primary"
+            needs="writer"
+            run=${() => editPipeline()}
+          />
         <//>`
   }
   ${loaded(pipelines, (all) =>

@@ -1,194 +1,209 @@
 // A connector's form, made from the definitions that the server gives for its class. Like the server, it takes
-// settings that are incomplete; starting the connector checks them.
+// settings that are incomplete; starting the connector checks them. Whatever is set is either in view, or named in view.
 
-import { api, scoped } from "../../lib/api.js";
-import { findTopic, readTopics } from "../../lib/catalog.js";
+import { readTopics } from "../../lib/catalog.js";
+import { useDraft } from "../../lib/draft.js";
 import { refresh, useLoad } from "../../lib/load.js";
 import { go, link } from "../../lib/route.js";
 import { refusal } from "../../lib/session.js";
 import { html, useState } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
-import { Check, Field, Rows, toggled, useSubmit } from "../../ui/form.js";
+import { Check, useSubmit } from "../../ui/form.js";
 import { Notice, Problem, explain, loaded } from "../../ui/states.js";
 import { toast } from "../../ui/toast.js";
-import { createTopic } from "../streams/list.js";
-import { readConnections } from "./connections.js";
+import { addressOf, readConnections } from "./connections.js";
+import { Setting } from "./controls.js";
+import {
+  DELETES_FILES,
+  OF_CONNECTION,
+  changedKeys,
+  draftKey,
+  editable,
+  edited,
+  folderKeys,
+  isConnection,
+  isSet,
+  lostSecrets,
+  saveDraft,
+  withChanges,
+  withoutSecrets,
+} from "./edits.js";
+import { readConnectors, readWorkers } from "./stages.js";
 
-const COLUMN = [
-  { key: "name", label: "Name" },
-  { key: "newName", label: "New name" },
-  {
-    key: "dataType",
-    label: "Type",
-    options: "STRING BOOLEAN BYTE SHORT INT LONG FLOAT DOUBLE DECIMAL DATE TIME TIMESTAMP BYTES ROW OBJECT".split(" "),
-  },
-];
-/** The settings that a stored connection stands for. */
-const OF_CONNECTION = /^(ftp\.(hostname|port|user\..*)|hdfs\.url|(source|sink)\.db\..*)$/;
+/** @typedef {import("./edits.js").Settings} Settings */
+/** @typedef {{ connectorClass: ConnectorClass, connector?: Connector }} FormProps */
 
-/** @typedef {Record<string, any>} Settings */
+const CREATES_TABLE = "sink.auto.create";
+/** Optional settings that a user should decide on, and so need no looking for. */
+const PROMINENT = /^(connector\.name|columns|(ftp\.)?completed\.folder|sink\.auto\.create|webhook\.authorization)$/;
+/** Stored keys that have no control, and are not unknown either. */
+const IMPLIED = ["connector.class", "workerClusterName", DELETES_FILES];
 
-/** Whether a definition's `reference` is a kind of stored connection. @type {(reference: string) => boolean} */
-const isConnection = (reference) => reference !== "NONE" && reference !== "TOPIC";
-
-/** The stored settings as the form holds them. @type {(connector: Connector) => Settings} */
-function editable({ settings: { "tasks.max": numberOfTasks, columns = [], ...rest }, topics }) {
-  /** @type {Record<string, any>[]} */
-  const ordered = columns.toSorted(
-    (/** @type {Settings} */ a, /** @type {Settings} */ b) =>
-      (a.order ?? Number.MAX_VALUE) - (b.order ?? Number.MAX_VALUE),
-  );
-  const row = (/** @type {Settings} */ { name, newName, dataType = "STRING" }) => ({
-    name,
-    newName,
-    dataType: dataType.toUpperCase(),
-  });
-  return { ...rest, topics, numberOfTasks, columns: ordered.map(row) };
+async function readChoices() {
+  const [topics, connections, connectors, { connectorRoots: roots }] = await Promise.all([
+    readTopics(),
+    readConnections(),
+    readConnectors(),
+    readWorkers(),
+  ]);
+  return { topics, connections, roots, names: connectors.map(({ name }) => name) };
 }
 
-/** Empty settings are left out, so that they take their defaults. @type {(settings: Settings) => Settings} */
-function stored({ columns, numberOfTasks, ...rest }) {
-  const named = /** @type {Settings[]} */ (columns).filter(({ name, newName }) => name || newName);
-  /** @type {Settings} */
-  const all = {
-    ...rest,
-    numberOfTasks: numberOfTasks ? Number(numberOfTasks) : "",
-    columns: named.map(({ name, newName, dataType }) => ({ name, newName: newName || undefined, dataType })),
-  };
-  return Object.fromEntries(Object.entries(all).filter(([, value]) => (value ?? "") !== "" && value.length !== 0));
+/** A connector without a name would go by its id. @type {(connectorClass: ConnectorClass, taken: string[]) => Settings} */
+function presets({ shortName, definitions }, taken) {
+  let name = shortName;
+  for (let number = 2; taken.includes(name); number++) name = `${shortName} ${number}`;
+  const createsTable = definitions.some(({ key }) => key === CREATES_TABLE);
+  return { "connector.class": shortName, "connector.name": name, ...(createsTable && { [CREATES_TABLE]: "true" }) };
 }
 
-/**
- * @param {object} props
- * @param {SettingDefinition} props.definition
- * @param {unknown} props.value
- * @param {import("./connections.js").Connection[]} props.connections
- * @param {(value: string) => void} props.onChange
- */
-function Setting({
-  definition: { key, valueType, required, defaultValue, documentation, choices, reference },
-  value,
-  connections,
-  onChange,
-}) {
-  const text = String(value ?? "");
-  const shared = {
-    label: key,
-    hint: documentation,
-    value: text,
-    isMarked: required,
-    "aria-required": required,
-    onChange,
-  };
-  const listed = isConnection(reference)
-    ? connections.filter(({ kind }) => kind === reference).map(({ id, name }) => [id, name])
-    : (valueType === "BOOLEAN" ? ["true", "false"] : choices)?.map((choice) => [choice, choice]);
-  if (listed) {
-    const unset = ["", isConnection(reference) ? "None" : defaultValue ? `Default (${defaultValue})` : "Default"];
-    const unlisted = text && !listed.some(([choice]) => choice === text) ? [[text, text]] : [];
-    return html`<${Field} ...${shared} options=${[unset, ...listed, ...unlisted]} />`;
-  }
-  const isNumber = valueType === "INT" || valueType === "LONG";
-  const typed =
-    valueType === "PASSWORD"
-      ? { type: "password", autocomplete: "new-password" }
-      : isNumber && { inputmode: "numeric", pattern: "\\d+", title: "A whole number" };
-  return html`<${Field} ...${shared} ...${typed} placeholder=${defaultValue ?? undefined} />`;
-}
+/** @param {{ roots: string[], what: string }} props */
+const AllowedFolders = ({ roots, what }) =>
+  roots.length
+    ? html`<${Notice} tone="quiet"
+        >${`${what} must be an absolute path on the server, within ${roots.join(" or ")}.`}<//
+      >`
+    : html`<${Notice} tone="warn">
+        ${`${what} can't be used, since the server allows no folder. Start it with --connector-roots, as in --connector-roots /srv/files.`}
+      <//>`;
 
-/** @param {{ topics: Topic[], chosen: string[], onChange: (ids: string[]) => void }} props */
-function TopicChoice({ topics, chosen, onChange }) {
-  const ids = chosen.map((name) => findTopic(topics, name)?.id ?? name);
-  const missing = ids.filter((id) => !findTopic(topics, id)).map((id) => ({ id, name: `${id} (not found)` }));
-  return html`<div class="row loose">
-    ${[...topics.toSorted((a, b) => a.name.localeCompare(b.name)), ...missing].map(
-      ({ id, name }) =>
-        html`<${Check}
-          key=${id}
-          label=${name}
-          checked=${ids.includes(id)}
-          onChange=${(/** @type {boolean} */ isIn) => onChange(toggled(ids, id, isIn))}
-        />`,
-    )}
-    <${Button}
-      look="plain"
-      icon="add"
-      label="New topic"
-      needs="writer"
-      run=${() => createTopic(({ id }) => onChange([...ids, id]))}
-    />
+/** @param {{ isChosen: boolean, onChange: (isChosen: boolean) => void }} props */
+const Deletion = ({ isChosen, onChange }) =>
+  html`<div class="whole stack tight">
+    <${Check} label="Delete each file once it is read, and keep no copy" checked=${isChosen} onChange=${onChange} />
+    ${isChosen && html`<${Notice} tone="warn">Files that are put in the input folder are deleted for good.<//>`}
   </div>`;
-}
 
-/** @param {{ connectorClass: ConnectorClass, connector?: Connector }} props */
-export function SettingsForm({ connectorClass: { shortName, definitions }, connector }) {
-  const [settings, setSettings] = useState(
-    connector ? editable(connector) : { "connector.class": shortName, topics: [], columns: [] },
-  );
-  const choices = useLoad(() => Promise.all([readTopics(), readConnections()]), []);
-  const setter = (/** @type {string} */ key) => (/** @type {unknown} */ value) =>
-    setSettings((settings) => ({ ...settings, [key]: value }));
-  const { busy, error, submit } = useSubmit(async () => {
-    const url = connector ? scoped`/v0/connectors/${connector.id}` : scoped`/v0/connectors`;
-    const saved = await api.post(url, { json: stored(settings) });
-    toast(`Saved ${saved.name}. Start it when you are ready.`);
-    go(link(["connectors", saved.id]));
-    refresh();
-  });
+/** @type {(tone: Tone, text: string, label?: string, run?: () => void) => View} */
+const remark = (tone, text, label, run) =>
+  html`<div class="whole">
+    <${Notice} tone=${tone}>
+      <div class="stack tight">${text}${label && html`<div><${Button} label=${label} run=${run} /></div>`}</div>
+    <//>
+  </div>`;
+
+/** @param {FormProps & { choices: Awaited<ReturnType<typeof readChoices>> }} props */
+function Form({ connectorClass, connector: polled, choices: { topics, connections, roots, names } }) {
+  // The reply to a save is newer than the page's connector, until that has been read again.
+  const [reply, setReply] = useState(/** @type {Connector | undefined} */ (undefined));
+  const connector = polled && reply && reply.lastModified > polled.lastModified ? reply : polled;
+  const key = draftKey(connector ?? { id: `new/${connectorClass.shortName}` });
+  const secret = (/** @type {Settings} */ edits) => withoutSecrets(connectorClass, edits);
+  const [edits, setEdits, discard] = useDraft(key, /** @type {Settings} */ ({}), { secret });
+  const saved = editable(connectorClass, connector?.settings ?? presets(connectorClass, names));
   const refused = refusal("admin");
   const lock = refused
     ? explain(refused)
     : connector?.state && "Stop the connector to change its settings. It keeps its position.";
-  const hasConnection = definitions.some(({ reference, key }) => isConnection(reference) && settings[key]);
-  const shown = definitions
-    .filter(({ valueType }) => valueType !== "CLASS")
-    .map((definition) =>
-      hasConnection && OF_CONNECTION.test(definition.key) ? { ...definition, required: false } : definition,
-    );
-  const isMain = (/** @type {SettingDefinition} */ { key, required, reference, valueType }) =>
-    required ||
-    isConnection(reference) ||
-    key === "connector.name" ||
-    valueType === "TABLE" ||
-    (!hasConnection && OF_CONNECTION.test(key));
-  const [isOpen] = useState(shown.some((definition) => !isMain(definition) && settings[definition.key]));
-
-  return loaded(choices, ([topics, connections]) => {
-    /** @param {SettingDefinition} definition */
-    function control(definition) {
-      const { key, valueType, documentation, required } = definition;
-      if (valueType !== "LIST" && valueType !== "TABLE") {
-        return html`<${Setting}
-          key=${key}
-          definition=${definition}
-          value=${settings[key]}
-          connections=${connections}
-          onChange=${setter(key)}
-        />`;
-      }
-      return html`<fieldset key=${key} class="field whole">
-        <legend class=${required ? "required" : undefined}>${key}</legend>
-        <small>${documentation}</small>
-        ${
-          valueType === "LIST"
-            ? html`<${TopicChoice} topics=${topics} chosen=${settings[key]} onChange=${setter(key)} />`
-            : html`<${Rows} noun="column" members=${COLUMN} rows=${settings[key]} onChange=${setter(key)} />`
-        }
-      </fieldset>`;
-    }
-    const [main, others] = [shown.filter(isMain), shown.filter((definition) => !isMain(definition))];
-    const isTable = (/** @type {SettingDefinition} */ { valueType }) => Number(valueType === "TABLE");
-    return html`<form class="stack padded settings" onSubmit=${submit}>
-      ${lock && html`<${Notice} tone="quiet">${lock}<//>`}
-      <fieldset class="fields" disabled=${Boolean(lock)}>
-        ${main.sort((a, b) => isTable(a) - isTable(b)).map(control)}
-      </fieldset>
-      <details open=${isOpen}>
-        <summary>${`More settings (${others.length})`}</summary>
-        <fieldset class="fields" disabled=${Boolean(lock)}>${others.map(control)}</fieldset>
-      </details>
-      <${Problem} error=${error} />
-      ${!lock && html`<div class="row"><${Button} label=${connector ? "Save" : "Create"} look="primary" busy=${busy} /><small>Settings with a star are needed to start it.</small></div>`}
-    </form>`;
+  // A started connector shows the settings that it runs with.
+  const settings = lock ? saved : edited(connectorClass, saved, edits);
+  const change = (/** @type {Settings} */ changes) =>
+    setEdits((/** @type {Settings} */ edits) => withChanges(connectorClass, saved, edits, changes));
+  const { busy, error, submit } = useSubmit(async () => {
+    const page = location.hash;
+    const stored = await saveDraft(connectorClass, saved, key, connector?.id);
+    toast(`Saved ${stored.name}. Start it when you are ready.`);
+    setReply(stored);
+    if (!connector && page === location.hash) go(link(["connectors", stored.id]));
+    refresh();
   });
+
+  const definitions = connectorClass.definitions.filter(({ valueType }) => valueType !== "CLASS");
+  const connectionKey = definitions.find(({ reference }) => isConnection(reference))?.key ?? "";
+  const hasConnection = isSet(settings[connectionKey]);
+  const connection = connections.find(({ id }) => id === settings[connectionKey]);
+  const ownKeys = definitions.map(({ key }) => key).filter((key) => OF_CONNECTION.test(key));
+  const overriding = hasConnection ? ownKeys.filter((key) => isSet(settings[key])) : [];
+  const completedKey = folderKeys(connectorClass)?.completed;
+  const emptied = (/** @type {string[]} */ keys) => Object.fromEntries(keys.map((key) => [key, ""]));
+
+  /** The connector's own address and log-in would win over a connection's. @param {string} id */
+  function chooseConnection(id) {
+    const restored = Object.fromEntries(ownKeys.map((key) => [key, settings[key] || saved[key]]));
+    change({ ...(id ? emptied(ownKeys) : restored), [connectionKey]: id });
+  }
+
+  /** @type {(definition: SettingDefinition) => SettingDefinition} */
+  function adapted(definition) {
+    if (definition.key === completedKey) {
+      return { ...definition, required: true, documentation: "Where a file goes once it is read" };
+    }
+    if (definition.key === connectionKey && connection) {
+      const user = connection.user ? ` as ${connection.user}` : "";
+      return { ...definition, documentation: `It stands for ${addressOf(connection)}${user}` };
+    }
+    if (!hasConnection || !ownKeys.includes(definition.key)) return definition;
+    return {
+      ...definition,
+      required: false,
+      defaultValue: null,
+      documentation: "Set it only to overrule the connection",
+    };
+  }
+
+  /** @param {SettingDefinition} definition */
+  function control(definition) {
+    const { key } = definition;
+    const onChange =
+      key === connectionKey ? chooseConnection : (/** @type {unknown} */ value) => change({ [key]: value });
+    const field = html`<${Setting}
+      key=${key}
+      ...${{ definition, topics, connections, onChange }}
+      value=${settings[key]}
+    />`;
+    if (key === connectionKey && overriding.length) {
+      const text = `The connector's own settings win over the connection's: ${overriding.join(", ")}.`;
+      return [field, remark("warn", text, "Use the connection's", () => change(emptied(overriding)))];
+    }
+    if (key !== completedKey) return [field];
+    const choose = (/** @type {boolean} */ isChosen) => change({ [DELETES_FILES]: isChosen });
+    const deletion = html`<${Deletion} key=${DELETES_FILES} isChosen=${settings[DELETES_FILES]} onChange=${choose} />`;
+    return [!settings[DELETES_FILES] && field, deletion];
+  }
+
+  const isMain = (/** @type {SettingDefinition} */ { key, required }) =>
+    required || key === connectionKey || PROMINENT.test(key) || (!hasConnection && ownKeys.includes(key));
+  const isTable = (/** @type {SettingDefinition} */ { valueType }) => Number(valueType === "TABLE");
+  const shown = definitions.map(adapted);
+  const main = shown.filter(isMain).sort((a, b) => isTable(a) - isTable(b));
+  const others = shown.filter((definition) => !isMain(definition));
+  const setOthers = others.map(({ key }) => key).filter((key) => isSet(settings[key]));
+  const [isOpen] = useState(setOthers.length > 0);
+  const unknown = Object.keys(settings).filter(
+    (key) => isSet(settings[key]) && !IMPLIED.includes(key) && !definitions.some((known) => known.key === key),
+  );
+  const isSqlite = [connection?.url, ...ownKeys.map((key) => settings[key])].some((url) => /^jdbc:sqlite/.test(url));
+  const localPath = isSqlite ? "A SQLite file" : definitions.some(({ localPath }) => localPath) && "A folder";
+  const unsaved = changedKeys(saved, edits);
+  const lost = lostSecrets(edits);
+
+  return html`<form class="stack padded settings" onSubmit=${submit}>
+    ${lock && html`<${Notice} tone="quiet">${lock}<//>`}
+    ${lock && unsaved.length > 0 && remark("warn", `The saved settings are shown. Your changes to ${unsaved.join(", ")} are not saved, and have no effect.`, "Discard changes", discard)}
+    ${!lock && localPath && html`<${AllowedFolders} roots=${roots} what=${localPath} />`}
+    ${!lock && lost && remark("warn", `${lost} Type it again.`)}
+    <fieldset class="fields" disabled=${Boolean(lock)}>
+      ${main.flatMap(control)}
+      ${unknown.length > 0 && remark("warn", `A ${connectorClass.shortName} has no use for these stored settings: ${unknown.join(", ")}.`, "Remove them", () => change(emptied(unknown)))}
+    </fieldset>
+    <details open=${isOpen}>
+      <summary>
+        ${`More settings (${others.length})`}${setOthers.length > 0 && html`<small>${`Set: ${setOthers.join(", ")}`}</small>`}
+      </summary>
+      <fieldset class="fields" disabled=${Boolean(lock)}>${others.flatMap(control)}</fieldset>
+    </details>
+    <${Problem} error=${error} />
+    ${
+      !lock &&
+      html`<div class="row">
+        <${Button} label=${connector ? "Save" : "Create"} look="primary" busy=${busy} />
+        ${unsaved.length > 0 && html`<${Button} label="Discard changes" run=${discard} />`}
+        <small>Settings with a star are needed to start it.</small>
+      </div>`
+    }
+  </form>`;
 }
+
+/** @param {FormProps} props */
+export const SettingsForm = (props) =>
+  loaded(useLoad(readChoices, []), (choices) => html`<${Form} ...${props} choices=${choices} />`);

@@ -1,7 +1,6 @@
 // Connectors, topics and stream apps: the stages of a pipeline.
 
 import { api, scoped } from "../../lib/api.js";
-import { findTopic, readTopics } from "../../lib/catalog.js";
 import { growth } from "../../lib/metrics.js";
 import { link } from "../../lib/route.js";
 
@@ -21,8 +20,10 @@ export async function readConnectors() {
   return connectors.map(measured).sort((a, b) => a.name.localeCompare(b.name));
 }
 
-/** @type {() => Promise<ConnectorClass[]>} */
-export const readClasses = async () => (await api.get(scoped`/v0/workers`))[0].connectors;
+/** @type {() => Promise<{ connectors: ConnectorClass[], connectorRoots: string[] }>} */
+export const readWorkers = async () => (await api.get(scoped`/v0/workers`))[0];
+
+export const readClasses = async () => (await readWorkers()).connectors;
 
 /** A class goes by its short name, its full name, or the end of that. @type {(classes: ConnectorClass[], name?: string) => ConnectorClass | undefined} */
 export const findClass = (classes, name) =>
@@ -30,32 +31,11 @@ export const findClass = (classes, name) =>
 
 /** @param {Stage} stage */
 export function stageLink({ id, kind, app = "", flow = "" }) {
-  if (kind === "topic") return link(["streams", id]);
   return kind === "streamApp" ? link(["apps", app, "flows", flow]) : link(["connectors", id]);
 }
 
-/** What can be put in a pipeline, each with the ids of the topics that it reads and writes. */
-export async function readCandidates() {
-  /** @type {[Connector[], StreamApp[], ConnectorClass[], Topic[]]} */
-  const [connectors, apps, classes, topics] = await Promise.all([
-    readConnectors(),
-    api.get(scoped`/v0/stream`),
-    readClasses(),
-    readTopics(),
-  ]);
-  const ids = (/** @type {string[]} */ names) => names.flatMap((name) => findTopic(topics, name)?.id ?? []);
-  return [
-    ...connectors.map(({ id, name, className, topics }) => {
-      const found = findClass(classes, className);
-      const [reads, writes] = found?.kind === "source" ? [[], ids(topics)] : [ids(topics), []];
-      return { id, name, note: found?.shortName ?? "connector", reads, writes };
-    }),
-    ...apps.map(({ id, name, fromTopics, toTopics }) => ({
-      id,
-      name,
-      note: "stream app",
-      reads: ids(fromTopics),
-      writes: ids(toTopics),
-    })),
-  ];
+/** The tab that lists what it has set aside. @param {Stage} stage */
+export function rejectsLink({ id, kind, app = "", flow = "", rejectedFiles }) {
+  if (kind === "streamApp") return link(["apps", app, "flows", flow, "dead-letters"]);
+  return link(["connectors", id], { tab: rejectedFiles ? "rejected-files" : "dead-letters" });
 }
