@@ -73,7 +73,11 @@ export function Connections({ connections, connectors }) {
       [
         { title: "Name", look: "name", cell: ({ name }) => html`<strong>${name}</strong>` },
         { title: "Kind", cell: ({ kind }) => KINDS[kind].label },
-        { title: "Address", look: "name", cell: (connection) => html`<code>${addressOf(connection)}</code>` },
+        {
+          title: "Address",
+          look: "wide",
+          cell: (connection) => html`<span class="value">${addressOf(connection)}</span>`,
+        },
         {
           title: "Actions",
           look: "actions",

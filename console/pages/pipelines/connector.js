@@ -1,7 +1,7 @@
 // One connector: choosing its class, and then its state, its settings and what it has set aside.
 
 import { api, scoped } from "../../lib/api.js";
-import { useDraft } from "../../lib/draft.js";
+import { useDraft, writeDraft } from "../../lib/draft.js";
 import { ago, count, rate, sentence, size } from "../../lib/format.js";
 import { LIVE_MS, useLoad } from "../../lib/load.js";
 import { amended, go, link, parameter } from "../../lib/route.js";
@@ -140,7 +140,11 @@ export function ConnectorPage({ id }) {
       "Delete",
       connector?.name ?? id,
       "Its position, its dead letters and its list of rejected files go with it.",
-      () => api.delete(url).then(() => go(link(["connectors"]))),
+      () =>
+        api.delete(url).then(() => {
+          writeDraft(draftKey({ id }), undefined);
+          go(link(["connectors"]));
+        }),
     );
   return html`<${Heading}
       title=${connector?.name ?? "Connector"}

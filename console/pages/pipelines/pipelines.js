@@ -105,7 +105,7 @@ function PipelineCard({ pipeline }) {
     if (!failed.length) return toast(outcomes.map(({ member, text }) => `${member.name} ${text}`).join(" "));
     setFailure(outcomes);
     // The page may have been left meanwhile.
-    toast(`${name} did not ${verb} completely. Look at ${failed.join(", ")}.`, "bad");
+    toast(`The pipeline ${name} failed to ${verb} ${failed.join(", ")}.`, "bad");
   }
   /** The opposite button waits, or else the two would overtake each other. @type {(label: string, verb: "start" | "stop", isUseful: boolean) => View} */
   const switcher = (label, verb, isUseful) =>
