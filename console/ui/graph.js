@@ -52,7 +52,8 @@ function sizeOf({ title, note, figures }) {
 /** @type {(nodes: GraphNode[], edges: GraphEdge[], isUpright: boolean) => any} */
 function arrange(nodes, edges, isUpright) {
   const graph = new Layout({ multigraph: true });
-  graph.setGraph({ rankdir: isUpright ? "TB" : "LR", nodesep: 18, ranksep: 56, marginx: MARGIN, marginy: MARGIN });
+  const [rankdir, ranksep] = isUpright ? ["TB", 36] : ["LR", 56];
+  graph.setGraph({ rankdir, nodesep: 18, ranksep, marginx: MARGIN, marginy: MARGIN });
   for (const node of nodes) graph.setNode(node.id, sizeOf(node));
   edges.forEach(({ from, to, label }, index) => {
     graph.setEdge(from, to, label ? { width: label.length * 6.5, height: 16, labelpos: "c" } : {}, String(index));
