@@ -164,9 +164,8 @@ export function Graph({ label, nodes, edges: given, startsAtSource }) {
     const current = nodes.find(({ isCurrent }) => isCurrent)?.id;
     const first = current && !startsAtSource ? current : sourceOf(graph, current ? [current] : [...ids], isUpright);
     const frame = ref.current.getBoundingClientRect();
-    const node = ref.current
-      .querySelectorAll(".node")
-      [nodes.findIndex(({ id }) => id === first)].getBoundingClientRect();
+    const index = nodes.findIndex(({ id }) => id === first);
+    const node = ref.current.querySelectorAll(".node")[index].getBoundingClientRect();
     ref.current.scrollBy(
       node.x - frame.x - (frame.width - node.width) / 2,
       node.y - frame.y - (frame.height - node.height) / 2,
