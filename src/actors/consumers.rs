@@ -136,8 +136,20 @@ impl Streams {
     }
 
     /// From where a client left off, or from an offset, or else from the end. The stream may no longer have either.
-    pub fn tail(&self, id: &StreamId, resumed: Option<Offset>, from: Option<Offset>) -> Result<Tail> {
-        let (stream, live) = (self.get(id)?, self.info(id)?.live);
+    /// A client that gives a generation follows no other stream of the same name.
+    pub fn tail(
+        &self,
+        id: &StreamId,
+        generation: Option<u64>,
+        resumed: Option<Offset>,
+        from: Option<Offset>,
+    ) -> Result<Tail> {
+        let mut txn = self.services.database.read();
+        let stream = streams::get(&mut txn, id)?;
+        if generation.is_some_and(|generation| generation != stream.generation()) {
+            return Err(Error::conflict(format!("{id} has been deleted and created again; follow the new one anew")));
+        }
+        let live = stream.live(&**txn.snapshot(), self.services.clock.now_ms())?;
         let next = match resumed {
             // The client has seen a stream that was deleted or restored since, so any event may be new to it.
             Some(next) if next > live.end => live.start,

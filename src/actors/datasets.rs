@@ -84,9 +84,9 @@ impl Datasets {
                 }
             }
             for connector in txn.load_all(&keys::connectors(&name.namespace))? {
-                let is_writing = connector.run.is_some_and(|run| run.failure.is_none())
+                let is_writing = connector.run.as_ref().is_some_and(|run| run.failure.is_none())
                     && connector.settings.get("dataset.name").is_some_and(|written| written == name.name.as_str());
-                users.extend(is_writing.then(|| format!("connector {}", connector.id)));
+                users.extend(is_writing.then(|| connector.to_string()));
             }
             if users.is_empty() {
                 Ok(())

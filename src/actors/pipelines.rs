@@ -44,6 +44,16 @@ impl Object {
         }
     }
 
+    /// Puts its name in front of an error that does not have it.
+    fn blame(&self, error: Error) -> Error {
+        let name = match self {
+            Self::Topic(topic) => topic.to_string(),
+            Self::Connector(connector) => connector.record.to_string(),
+            Self::StreamApp(app) => app.record.to_string(),
+        };
+        if error.message.contains(&name) { error } else { error.at(name) }
+    }
+
     fn is_source(&self) -> bool {
         matches!(self, Self::Connector(connector) if connector.class.is_some_and(|class| class.is_source))
     }
@@ -125,7 +135,7 @@ pub async fn delete(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<
     let delete = fabric.services.database.transact(|txn| {
         let pipeline = pipelines::get(txn, namespace, id).and_then(|record| live(fabric, txn, namespace, record))?;
         if pipeline.objects.iter().any(Object::is_started) {
-            return Err(Error::conflict(format!("pipeline {id} has objects that are started; first stop it")));
+            return Err(Error::conflict(format!("{} has objects that are started; first stop it", pipeline.record)));
         }
         txn.delete(keys::pipeline(namespace, id).bytes());
         Ok(pipeline)
@@ -133,35 +143,48 @@ pub async fn delete(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<
     delete.await
 }
 
-/// Starts all of its objects, sources last, or stops them, sources first. Nothing is started unless the settings of
-/// every connector and stream app are fit to run.
+/// One error that tells of all, and is of the first one's kind.
+fn all_or_errors(errors: Vec<Error>) -> Result<()> {
+    let Some(first) = errors.first() else { return Ok(()) };
+    Err(Error::new(first.kind, errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")))
+}
+
+fn check_can_start(fabric: &Fabric, object: &Object) -> Result<()> {
+    let mut txn = fabric.services.database.read();
+    match object {
+        Object::Topic(_) => Ok(()),
+        Object::Connector(connector) => connectors::begin_run(&mut txn, &fabric.services, &connector.record).map(drop),
+        Object::StreamApp(app) => check_app_can_start(&mut txn, &app.record),
+    }
+}
+
+async fn switch_object(fabric: &Fabric, namespace: &Namespace, object: &Object, starts: bool) -> Result<()> {
+    match object {
+        Object::Topic(_) => Ok(()),
+        Object::Connector(connector) => {
+            let action = match &connector.record.run {
+                _ if !starts => Action::Stop,
+                Some(run) if run.is_paused && run.failure.is_none() => Action::Resume,
+                _ => Action::Start,
+            };
+            fabric.connectors.act(namespace, connector.record.id, action).await.map(drop)
+        }
+        Object::StreamApp(app) => switch_app(fabric, namespace, app.record.id, starts).await.map(drop),
+    }
+}
+
+/// Starts or resumes all of its objects, sources last, or stops them, sources first. Nothing is started unless the
+/// settings of every stopped connector and stream app are fit to run. After that, one that fails holds up no other.
 pub async fn switch(fabric: &Fabric, namespace: &Namespace, id: Uuid, starts: bool) -> Result<Pipeline> {
     let mut objects = get(fabric, namespace, id)?.objects;
     objects.sort_by_key(|object| (object.is_source() == starts, matches!(object, Object::Connector(_))));
-    for object in objects.iter().filter(|object| starts && !object.is_started()) {
-        let mut txn = fabric.services.database.read();
-        match object {
-            Object::Topic(_) => {}
-            Object::Connector(connector) => {
-                let trial = connectors::begin_run(&mut txn, &fabric.services, &connector.record);
-                trial.map_err(|error| error.at(format_args!("connector {}", connector.record.id)))?;
-            }
-            Object::StreamApp(app) => check_app_can_start(&mut txn, &app.record)?,
-        }
+    let stopped = objects.iter().filter(|object| starts && !object.is_started());
+    all_or_errors(stopped.filter_map(|object| Some(object.blame(check_can_start(fabric, object).err()?))).collect())?;
+    let mut errors = Vec::new();
+    for object in &objects {
+        errors.extend(switch_object(fabric, namespace, object, starts).await.err().map(|error| object.blame(error)));
     }
-    for object in objects {
-        match object {
-            Object::Topic(_) => {}
-            Object::Connector(connector) => drop(
-                fabric
-                    .connectors
-                    .act(namespace, connector.record.id, if starts { Action::Start } else { Action::Stop })
-                    .await?,
-            ),
-            Object::StreamApp(app) => drop(switch_app(fabric, namespace, app.record.id, starts).await?),
-        }
-    }
-    get(fabric, namespace, id)
+    all_or_errors(errors).and_then(|()| get(fabric, namespace, id))
 }
 
 pub fn apps(fabric: &Fabric, namespace: &Namespace) -> Result<Vec<StreamApp>> {
@@ -185,7 +208,7 @@ pub struct AppChange {
 
 fn check_app_stopped(txn: &mut Txn, app: &StreamAppRecord) -> Result<()> {
     txn.load(&keys::run(&app.flow))?
-        .map_or(Ok(()), |_| Err(Error::conflict(format!("stream app {} is running; first stop it", app.id))))
+        .map_or(Ok(()), |_| Err(Error::conflict(format!("{app} is running; first stop it"))))
 }
 
 /// A flow does not declare what it sends to, so every stream app must have a topic for that.
@@ -201,7 +224,7 @@ pub async fn put_app(fabric: &Fabric, app: StreamAppRecord, change: AppChange) -
     let put = fabric.services.database.transact(|txn| {
         let flowlets = programs::get(txn, flow).map_err(|error| Error::invalid(error.to_string()))?.instances;
         if let Some(other) = pipelines::stream_app_of(txn, flow)?.filter(|other| other.id != app.id) {
-            return Err(Error::conflict(format!("{flow} is the stream app {} already", other.id)));
+            return Err(Error::conflict(format!("{flow} is the {other} already")));
         }
         let mut side = |names: &Option<Vec<String>>, old: &Vec<Name>| match names {
             Some(names) => names

@@ -79,7 +79,11 @@ impl StreamsActor {
 }
 
 pub struct StreamInfo {
+    /// Tells the stream from earlier and later ones of its name.
+    pub generation: u64,
     pub ttl: Ttl,
+    /// What `bytes_max` is compared with.
+    pub size_bytes: u64,
     pub bytes_max: Option<u64>,
     pub live: Range<Offset>,
 }
@@ -150,7 +154,9 @@ impl Streams {
         let mut txn = self.services.database.read();
         let stream = streams::get(&mut txn, id)?;
         Ok(StreamInfo {
+            generation: stream.generation(),
             ttl: stream.ttl,
+            size_bytes: log::state(&**txn.snapshot(), stream.log)?.size_bytes(),
             bytes_max: stream.bytes_max,
             live: stream.live(&**txn.snapshot(), self.services.clock.now_ms())?,
         })

@@ -1,5 +1,7 @@
 //! Creates, changes and deletes topics. Their events are a stream's.
 
+use std::collections::HashMap;
+
 use super::brokers::links::{self, Release};
 use super::fabric::Services;
 use crate::model::error::{Error, Result, listed, quoted};
@@ -24,6 +26,12 @@ fn by_id(txn: &mut Txn, namespace: &Namespace, id: &str) -> Result<TopicRecord> 
         let named = |ids| Error::not_found(format!("{} is a topic's name; use its id here: {ids}", quoted(id)));
         Err(if ids.is_empty() { missing } else { named(listed(ids)) })
     })
+}
+
+/// The name of each topic, by the `topic:ID` that a dead letter has for it.
+pub fn names_by_source(services: &Services, namespace: &Namespace) -> Result<HashMap<String, String>> {
+    let topics = services.database.read().load_all(&keys::topics(namespace))?;
+    Ok(topics.into_iter().map(|topic| (format!("topic:{}", topic.id.name), topic.name)).collect())
 }
 
 /// By its id or its name.

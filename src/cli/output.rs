@@ -63,6 +63,12 @@ pub fn cell(value: &Value) -> String {
     }
 }
 
+/// A time that is given in milliseconds since the epoch.
+pub fn moment(time_ms: &Value) -> String {
+    let time = time_ms.as_i64().and_then(chrono::DateTime::from_timestamp_millis);
+    time.map(|time| time.format("%F %T UTC").to_string()).unwrap_or_default()
+}
+
 /// A number with commas between its thousands.
 pub fn grouped(number: u64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }

@@ -59,6 +59,9 @@ use Need::{Default, Optional, Required};
 const DAY_MS: u64 = 86_400_000;
 const JDBC_URL: Kind = Url(&["jdbc:postgresql://", "jdbc:mysql://", "jdbc:mariadb://", "jdbc:sqlite:"]);
 
+const JDBC_URL_FORMS: &str = "The database, like jdbc:postgresql://host:5432/shop, jdbc:mysql://host:3306/shop, or \
+    jdbc:sqlite:/srv/files/shop.db with an absolute path within the server's connector roots";
+
 const AUTO_OR_BOOLEAN: Kind = Choice(&["auto", "true", "false"]);
 
 const COMMON: &[Definition] = &[
@@ -258,7 +261,7 @@ pub static CLASSES: [Class; 10] = [
                     Optional,
                     "A JDBC connection that stands for the URL, user and password",
                 ),
-                ("source.db.url", JDBC_URL, Required, "The database"),
+                ("source.db.url", JDBC_URL, Required, JDBC_URL_FORMS),
                 ("source.db.username", Text, Optional, "The user to log in as"),
                 ("source.db.password", Password, Optional, "That user's password"),
                 ("source.table.name", Text, Required, "The table or view to read"),
@@ -300,10 +303,16 @@ pub static CLASSES: [Class; 10] = [
                 Optional,
                 "A JDBC connection that stands for the URL, user and password",
             ),
-            ("sink.db.url", JDBC_URL, Required, "The database"),
+            ("sink.db.url", JDBC_URL, Required, JDBC_URL_FORMS),
             ("sink.db.username", Text, Optional, "The user to log in as"),
             ("sink.db.password", Password, Optional, "That user's password"),
             ("sink.table.name", Text, Required, "The table to write; it is created from the columns if it is missing"),
+            (
+                "sink.auto.create",
+                Boolean,
+                Default("false"),
+                "Whether a missing table is created from the first rows, if no columns are given",
+            ),
             ("sink.schema.name", Text, Optional, "The table's schema"),
             (
                 "sink.key.columns",

@@ -131,7 +131,8 @@ impl TaskSeed {
     pub fn note_error(&self, message: impl std::fmt::Display) {
         let (message, last) = (one_line(&message.to_string()).to_string(), &mut self.report.lock().last_error);
         if last.as_ref().is_none_or(|(_, last)| *last != message) {
-            tracing::warn!("connector {}: {message}", self.connector.id);
+            // Labels need not be unique, so the log has the id as well.
+            tracing::warn!(id = %self.connector.id, "{}: {message}", self.connector);
         }
         *last = Some((self.clock.now_ms(), message));
     }

@@ -10,7 +10,7 @@ use super::State;
 use super::load::Class;
 use super::routes::variable;
 use crate::actors::accounts::Caller;
-use crate::actors::cluster::{NODE_HEADER, READ_ONLY_HEADER};
+use crate::actors::cluster::{NODE_HEADER, READ_ONLY_HEADER, USER_HEADER};
 use crate::model::access::{self, Role, Secret};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
@@ -70,6 +70,19 @@ pub fn caller(request: &HttpRequest) -> Option<Caller> {
     request.extensions().get().cloned()
 }
 
+/// Left with a request that another node has made.
+struct OfNode;
+
+pub fn is_of_node(request: &HttpRequest) -> bool {
+    request.extensions().contains::<OfNode>()
+}
+
+/// That of the caller, or of the user for whom another node has passed the request on.
+pub fn user_name(request: &HttpRequest) -> Option<String> {
+    let passed_on = || text(request, USER_HEADER).filter(|_| is_of_node(request)).map(str::to_owned);
+    caller(request).map(|caller| caller.user.name.as_str().to_owned()).or_else(passed_on)
+}
+
 fn text(request: &HttpRequest, name: impl header::AsHeaderName) -> Option<&str> {
     request.headers().get(name).map(|value| value.to_str().unwrap_or("?"))
 }
@@ -107,8 +120,11 @@ fn for_nodes() -> Error {
 pub fn admit_node(state: &State, request: &HttpRequest) -> Result<Option<bool>> {
     let is_meant =
         text(request, NODE_HEADER).map(|shown| state.fabric.services.cluster.recognize(shown)).transpose()?;
-    if is_meant.is_some() && request.headers().contains_key(READ_ONLY_HEADER) {
-        request.extensions_mut().insert(ReadOnly);
+    if is_meant.is_some() {
+        request.extensions_mut().insert(OfNode);
+        if request.headers().contains_key(READ_ONLY_HEADER) {
+            request.extensions_mut().insert(ReadOnly);
+        }
     }
     Ok(is_meant)
 }

@@ -1,5 +1,6 @@
 //! Turns a request's path, query and headers into checked values.
 
+use actix_web::http::header::HeaderName;
 use actix_web::{HttpMessage, HttpRequest, web};
 use percent_encoding::percent_decode_str;
 
@@ -9,6 +10,8 @@ use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramId, ProgramKind, StreamId};
 
 pub const DATASET_PREFIX: &str = "continuity.user.";
+pub const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
+static IDEMPOTENCY_HEADER: HeaderName = HeaderName::from_static("idempotency-key");
 
 /// The absolute URL of a path, as this request's client reaches the server.
 pub fn url(request: &HttpRequest, path: &str) -> String {
@@ -92,6 +95,20 @@ pub fn header_text<'a>(name: &str, value: &'a actix_web::http::header::HeaderVal
 
 pub fn header<'a>(request: &'a HttpRequest, name: &str) -> Result<Option<&'a str>> {
     request.headers().get(name).map(|value| header_text(name, value)).transpose()
+}
+
+pub fn idempotency_key(request: &HttpRequest) -> Result<Option<&str>> {
+    let Some(key) = request.headers().get(&IDEMPOTENCY_HEADER) else { return Ok(None) };
+    // The header's standard has its value in quotes, and most clients leave them out.
+    let key = header_text("Idempotency-Key", key)?;
+    let key = key.strip_prefix('"').and_then(|key| key.strip_suffix('"')).unwrap_or(key);
+    if !(1..=IDEMPOTENCY_KEY_BYTES_MAX).contains(&key.len()) {
+        return Err(Error::invalid(format!(
+            "an Idempotency-Key has 1 to {IDEMPOTENCY_KEY_BYTES_MAX} bytes, not {}",
+            key.len()
+        )));
+    }
+    Ok(Some(key))
 }
 
 pub struct Query(pub Vec<(String, String)>);

@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use actix_web::dev::Payload;
-use actix_web::http::StatusCode;
+use actix_web::http::{Method, StatusCode};
 use actix_web::web::Bytes;
 use actix_web::{FromRequest, HttpRequest, HttpResponse, web};
 
@@ -12,14 +12,14 @@ use super::error::{Reply, done};
 use super::openapi::About;
 use super::routes::variable;
 use super::{State, gate, params};
-use crate::actors::cluster::{Duty, Errand, NODE_HEADER, READ_ONLY_HEADER};
+use crate::actors::cluster::{Duty, Errand, NODE_HEADER, READ_ONLY_HEADER, USER_HEADER};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 
 const PIECE_BYTES: u64 = 256 << 10;
 /// They are about one connection, or are for the first node alone.
-const OWN_HEADERS: [&str; 9] = [
+const OWN_HEADERS: [&str; 10] = [
     "connection",
     "content-length",
     "transfer-encoding",
@@ -29,7 +29,16 @@ const OWN_HEADERS: [&str; 9] = [
     "date",
     NODE_HEADER,
     READ_ONLY_HEADER,
+    USER_HEADER,
 ];
+
+/// The `Idempotency-Key` of a request that submits a query. Its repeats must reach the node that has the query.
+fn submission_key(request: &HttpRequest) -> Option<&str> {
+    let submits = request.method() == Method::POST
+        && request.match_info().as_str().ends_with("/data/queries")
+        && variable(request, "program").is_none();
+    if submits { params::idempotency_key(request).ok()? } else { None }
+}
 
 /// What a request is about, if that is on one node. A malformed name is left to the handler.
 pub fn duty(request: &HttpRequest) -> Option<Duty> {
@@ -37,6 +46,8 @@ pub fn duty(request: &HttpRequest) -> Option<Duty> {
         return params::app(request).ok().map(Duty::Home);
     } else if let Some(handle) = variable(request, "handle") {
         return handle.parse().ok().map(Duty::Query);
+    } else if let Some(key) = submission_key(request) {
+        return Some(Duty::named(key));
     }
     let service = variable(request, "service").filter(|_| request.match_info().as_str().ends_with("/heartbeat"))?;
     let namespace = variable(request, "tenant")
@@ -61,6 +72,9 @@ pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload
         .filter(|(name, _)| !OWN_HEADERS.contains(&name.as_str()) && !gate::is_credential(name.as_str()));
     let mut headers: Vec<_> = passed.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect();
     headers.extend(gate::is_read_only(request).then(|| (READ_ONLY_HEADER.to_owned(), b"true".to_vec())));
+    if submission_key(request).is_some() {
+        headers.extend(gate::user_name(request).map(|name| (USER_HEADER.to_owned(), name.into_bytes())));
+    }
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
     let errand = Errand { headers, ..Errand::new(request.method().as_str(), path, body.bytes) };
     match services.cluster.forward(&duty, &errand).await? {

@@ -301,6 +301,10 @@ fn address(text: &str) -> Result<IpAddr, &'static str> {
 }
 
 impl Settings {
+    pub fn connector_roots(&self) -> impl Iterator<Item = &str> + Clone {
+        self.connector_roots.iter().flat_map(|roots| roots.split(',')).map(str::trim).filter(|root| !root.is_empty())
+    }
+
     /// Whatever the environment says.
     pub fn from_flags(flags: &[&str]) -> Self {
         let command = <Self as clap::Args>::augment_args(clap::Command::new("settings").no_binary_name(true));

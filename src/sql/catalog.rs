@@ -1,5 +1,6 @@
 //! What one query sees: a namespace in one snapshot, and the names of its tables.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::table::{Origin, Table};
@@ -24,8 +25,14 @@ pub struct Catalog {
     pub row_bytes_max: usize,
 }
 
+pub struct TableName {
+    pub name: String,
+    pub origin: Origin,
+    pub view: Option<Name>,
+}
+
 struct Entry {
-    /// With its own letter case and marks. No two have the same.
+    /// With its own letter case and marks.
     exact: String,
     aliases: Vec<String>,
     origin: Origin,
@@ -35,6 +42,14 @@ struct Entry {
 /// A name as it can be written without quotes.
 fn plain(name: &str) -> String {
     name.to_ascii_lowercase().replace(['.', '-', ' '], "_")
+}
+
+/// Of the tables that a name could mean, one whose exact name it is wins.
+fn narrowed<'a>(mut alike: Vec<&'a Entry>, name: &str) -> Vec<&'a Entry> {
+    if alike.iter().any(|entry| entry.exact == name) {
+        alike.retain(|entry| entry.exact == name);
+    }
+    alike
 }
 
 impl Entry {
@@ -94,28 +109,38 @@ impl Catalog {
         Ok(entries)
     }
 
-    /// A name for each table, sorted; plain where that is not ambiguous.
-    pub fn table_names(&self) -> Result<Vec<String>> {
-        let entries = self.entries()?;
+    /// A name for each table that means no other, sorted. It is plain where that is not ambiguous.
+    pub fn table_names(&self) -> Result<Vec<TableName>> {
+        let (entries, mut spelt) = (self.entries()?, HashMap::<_, Vec<_>>::new());
+        for entry in &entries {
+            let spellings: HashSet<_> = entry.spellings().iter().map(|spelling| plain(spelling)).collect();
+            spellings.into_iter().for_each(|spelling| spelt.entry(spelling).or_default().push(entry));
+        }
+        let is_unambiguous = |name: &String, entry: &Entry| {
+            let found = narrowed(spelt.get(&plain(name)).cloned().unwrap_or_default(), name);
+            matches!(*found, [only] if std::ptr::eq(only, entry))
+        };
         let is_feed = |entry: &&Entry| {
             entry.view.is_none() && entry.origin == Origin::Stream(Name::literal(crate::model::registry::FEED_STREAM))
         };
-        let mut names: Vec<_> =
-            entries.iter().filter(|entry| !is_feed(entry)).map(|entry| (plain(&entry.exact), &entry.exact)).collect();
-        names.sort();
-        let show = |alike: &[(String, &String)]| {
-            alike.iter().map(|(plain, exact)| if alike.len() == 1 { plain } else { exact }).cloned().collect::<Vec<_>>()
+        let mut shown: Vec<_> = entries.iter().filter(|entry| !is_feed(entry)).collect();
+        shown.sort_by_cached_key(|entry| (plain(&entry.exact), entry.exact.clone()));
+        let table_name = |entry: &Entry| {
+            let mut choices = [plain(&entry.exact), entry.exact.clone()].into_iter().chain(entry.aliases.clone());
+            TableName {
+                name: choices.find(|name| is_unambiguous(name, entry)).unwrap_or_else(|| entry.exact.clone()),
+                origin: entry.origin.clone(),
+                view: entry.view.as_ref().map(|view| view.name.clone()),
+            }
         };
-        Ok(names.chunk_by(|a, b| a.0 == b.0).flat_map(show).collect())
+        Ok(shown.into_iter().map(table_name).collect())
     }
 
     pub fn table(&self, name: &str) -> Result<Option<Table>> {
         let (entries, wanted) = (self.entries()?, plain(name));
-        let mut found: Vec<_> =
+        let alike =
             entries.iter().filter(|entry| entry.spellings().iter().any(|spelling| plain(spelling) == wanted)).collect();
-        if found.iter().any(|entry| entry.exact == name) {
-            found.retain(|entry| entry.exact == name);
-        }
+        let found = narrowed(alike, name);
         match found.as_slice() {
             [] => Ok(None),
             [Entry { origin: Origin::Dataset(name), .. }] => Table::of_dataset(&self.dataset(name)?).map(Some),

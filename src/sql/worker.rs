@@ -127,7 +127,9 @@ impl Worker {
 fn answer(catalog: &Catalog, question: Question) -> Result<(Answer, Vec<u8>)> {
     match question {
         Question::Table(name) => Ok((Answer::Table(catalog.table(&name)?), Vec::new())),
-        Question::Names => Ok((Answer::Names(catalog.table_names()?), Vec::new())),
+        Question::Names => {
+            Ok((Answer::Names(catalog.table_names()?.into_iter().map(|table| table.name).collect()), Vec::new()))
+        }
         Question::Page(scan) => scan::read_page(catalog, &scan).map(|(page, next)| (Answer::Page(next), page)),
     }
 }

@@ -15,6 +15,7 @@ use super::catalog::pipelines::{PipelineRecord, StreamAppRecord};
 use super::catalog::posts::Post;
 use super::catalog::programs::{FinishedRun, ProgramRecord, RunRecord};
 use super::catalog::registry::{ServiceRecord, ValueRecord};
+use super::catalog::rejected_files::{RejectedFile, Totals};
 use super::catalog::schedules::ScheduleRecord;
 use super::catalog::streams::StreamRecord;
 use super::catalog::topics::TopicRecord;
@@ -414,6 +415,28 @@ pub fn connector(namespace: &Namespace, id: Uuid) -> Path<ConnectorRecord> {
 /// What a connector's tasks keep, each kind of which has a type of its own.
 pub fn connector_state<T>(connector: Uuid, names: &[&str]) -> Path<T> {
     names.iter().fold(Path::new(b'q').uuid(connector), |path, name| path.name(name))
+}
+
+pub fn rejected_totals(connector: Uuid) -> Path<Totals> {
+    connector_state(connector, &["rejected totals"])
+}
+
+pub fn rejected_files(connector: Uuid) -> Path<RejectedFile> {
+    connector_state(connector, &["rejected file"])
+}
+
+/// Later ones sort first.
+pub fn rejected_file(connector: Uuid, id: u64) -> Path<RejectedFile> {
+    rejected_files(connector).number(!id)
+}
+
+/// The ids of the rejected files that had this name.
+pub fn rejections_of_name(connector: Uuid, name: &str) -> Path<u64> {
+    connector_state(connector, &["rejected name", name])
+}
+
+pub fn rejection_of_name(connector: Uuid, name: &str, id: u64) -> Path<u64> {
+    rejections_of_name(connector, name).number(id)
 }
 
 pub fn pipelines(namespace: &Namespace) -> Path<PipelineRecord> {

@@ -10,6 +10,7 @@ use crate::peers::provided;
 use crate::site::{Site, assert_each_once, columns, merged, numbered};
 
 on_each_database![
+    a_sink_may_create_its_table_from_the_first_rows,
     rows_that_share_a_timestamp_or_commit_late_are_read_once,
     a_sink_inserts_each_row_once_despite_kills,
     a_sink_replaces_by_key_and_sets_refused_rows_aside,
@@ -117,6 +118,27 @@ fn values_keep_their_types(site: &mut Site, database: &Database) {
     site.reaches(&site.connect(database.connector(site, "sink", &from, "t", typed.clone())), 2);
     site.reaches(&site.connect(database.connector(site, "source", &to, "t", typed)), 2);
     assert_eq!(site.topic_rows("to"), rows);
+}
+
+fn a_sink_may_create_its_table_from_the_first_rows(site: &mut Site, database: &Database) {
+    let (mut session, topic) = (database.session(), site.topic("t", 1));
+    let more = json!({"sink.auto.create": true, "sink.key.columns": "name"});
+    let sink = site.connect(database.connector(site, "sink", &topic, "t", more));
+    site.produce(&topic, [json!({})]);
+    eventually(|| site.count(&sink, "rejected"), 1);
+    site.produce(&topic, [json!({"name": "a", "n": 1, "ok": true}), json!({"name": "b", "n": 2, "items": [1]})]);
+    site.reaches(&sink, 2);
+    site.produce(&topic, [json!({"name": "a", "n": 2.5}), json!({"name": "c", "late": 1})]);
+    site.reaches(&sink, 3);
+    assert_eq!(session.run("SELECT name FROM t WHERE n = 2.5 AND ok"), ["a"]);
+    assert_eq!(session.run("SELECT items FROM t WHERE n = 2"), ["[1]"]);
+    assert_eq!(session.run("SELECT count(*) FROM t"), ["2"]);
+    eventually(|| site.count(&sink, "rejected"), 2);
+
+    let more = json!({"sink.auto.create": true, "sink.key.columns": "id"});
+    let keyless = site.topic("keyless", 1);
+    site.produce(&keyless, numbered(0..1));
+    site.suffers(&site.connect(database.connector(site, "sink", &keyless, "other", more)), "FAILED", "names \"id\"");
 }
 
 fn a_missing_table_fails_the_connector(site: &mut Site, database: &Database) {

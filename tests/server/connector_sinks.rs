@@ -109,7 +109,7 @@ fn events_that_are_removed_unread_are_counted_and_logged() {
     site.reaches(&sink, 2);
     assert_each_once(&hook.accepted(), 2);
     assert_eq!(site.count(&sink, "missed"), 5);
-    assert!(site.server.log().contains(&format!("5 events of {topic} expired or were truncated unread")));
+    assert!(site.server.log().contains(r#"5 events of topic "t" expired or were truncated unread"#));
 }
 
 #[test]

@@ -3,6 +3,7 @@ use std::io::{BufRead, BufReader};
 use serde_json::{Value, json};
 
 use crate::harness::{Client, Server, eventually, lines};
+use crate::streams::retention_info;
 
 /// A server with ten events in `s`, and the path of a new group.
 fn with_group() -> (Server, String) {
@@ -132,9 +133,26 @@ fn a_tail_follows_a_stream_until_it_or_the_server_ends() {
 }
 
 #[test]
+fn a_tail_that_names_a_generation_does_not_go_on_in_a_stream_that_was_made_again() {
+    let (mut server, _) = with_group();
+    let generation = |server: &Server| server.get("/streams/s/info").json()["generation"].as_u64().unwrap();
+    let first = generation(&server);
+    assert_eq!(tail(&server, &format!("?offset=2&generation={first}"), None).next().unwrap().1, "2");
+    assert!(server.get("/streams/s/info").json()["bytes"].as_u64().unwrap() >= 10);
+    server.post("/streams/s/truncate", "").ok();
+    server.crash();
+    assert_eq!(generation(&server), first);
+
+    server.delete("/streams/s").ok();
+    server.put("/streams/s", "").ok();
+    assert_ne!(generation(&server), first);
+    server.get(&format!("/streams/s/tail?offset=0&generation={first}")).fails(409, "deleted and created again");
+}
+
+#[test]
 fn a_stream_keeps_its_newest_bytes() {
     let (mut server, group) = with_group();
-    let info = |server: &Server| server.get("/streams/s/info").json();
+    let info = |server: &Server| retention_info(server, "s");
     server.put("/streams/s/config", r#"{"maxBytes": 2500, "ttl": 3600}"#).ok();
     (0..6).for_each(|_| drop(server.post("/streams/s", [b'x'; 1000]).ok()));
     assert_eq!(

@@ -20,6 +20,7 @@ mod connector_columns;
 mod connector_databases;
 mod connector_files;
 mod connector_listings;
+mod connector_rejections;
 mod connector_servers;
 mod connector_sinks;
 mod connector_webhook;
@@ -73,6 +74,7 @@ mod overload;
 mod packaging;
 mod peers;
 mod pgbouncer;
+mod pipelines;
 mod power_loss;
 mod process;
 mod programs;
@@ -96,6 +98,8 @@ mod sql_answers;
 mod sql_insert;
 #[cfg(feature = "sql")]
 mod sql_limits;
+#[cfg(feature = "sql")]
+mod sql_open_queries;
 #[cfg(feature = "sql")]
 mod sql_oracle;
 #[cfg(feature = "sql")]

@@ -210,3 +210,33 @@ fn a_field_named_type_is_found() {
     server.under("/v1").put(kiji::USERS, layout.to_string()).ok();
     assert_finds(&api, "type:long", &["alone", "pair", "users"]);
 }
+
+#[test]
+fn a_whole_tag_or_value_finds_only_the_entities_that_have_exactly_it() {
+    let server = Server::start();
+    let api = server.under(NAMESPACE);
+    let entities = [
+        ("a", "prod", "data team"),
+        ("b", "production", "web team"),
+        ("c", "pre-prod", "big data team"),
+        ("d", "PROD", "data\tteam"),
+        ("e", "test", ""),
+    ];
+    for (name, tag, owner) in entities {
+        tables(&api, &[name]);
+        api.post(&format!("/datasets/{name}/metadata/tags"), json!([tag]).to_string()).ok();
+        api.post(&format!("/datasets/{name}/metadata/properties"), json!({"owner": owner}).to_string()).ok();
+    }
+    assert_finds(&api, "prod", &["a", "c", "d"]);
+    assert_finds(&api, "*&tag=prod", &["a"]);
+    assert_finds(&api, "*&tag=prod&sort=entity-name asc", &["a"]);
+    assert_finds(&api, "web&tag=prod", &[]);
+    assert_finds(&api, "*&property=owner&value=data team", &["a"]);
+    assert_finds(&api, "*&property=owner&value=data%09team", &["d"]);
+    assert_finds(&api, "*&property=owner&value=", &["e"]);
+    assert_finds(&api, "*&property=owner&value=team", &[]);
+    assert_finds(&api, "*&property=owner&value=web team&tag=prod", &[]);
+    assert_finds(&api, "*&property=entity-name&value=b", &["b"]);
+    assert_eq!(search(&api, "*&tag=prod&limit=0")["total"], 1);
+    api.get("/metadata/search?query=*&property=owner").fails(400, "both property and value");
+}

@@ -342,7 +342,7 @@ fn a_stream_app_that_lacks_a_topic_names_the_member_and_its_pipeline_starts_noth
     let app = format!("/stream/{first}");
     let assert_stays = |member: &str, cause: &str| {
         for object in [&app, &pipeline] {
-            let cause = format!("{member} of stream app {first} {cause}");
+            let cause = format!("{member} of stream app \"Doubler\" {cause}");
             assert_refused(site.put(&format!("{object}/start"), ""), 400, &cause);
         }
         assert_eq!(
@@ -356,7 +356,7 @@ fn a_stream_app_that_lacks_a_topic_names_the_member_and_its_pipeline_starts_noth
     site.put(&app, json!({"toTopics": [to, gone]}).to_string()).ok();
     for (member, topic) in [("toTopics", &gone), ("fromTopics", &from)] {
         site.delete(&format!("/topics/{topic}")).ok();
-        assert_stays(member, &format!("names the topic {topic}, which has been deleted"));
+        assert_stays(member, &format!("names a topic that has been deleted, whose id was {topic}"));
     }
 }
 

@@ -175,3 +175,27 @@ fn the_feed_has_system_metadata_from_its_first_event() {
     assert!(properties["creation-time"].is_string(), "{properties}");
     assert_eq!(tags, json!(["explore"]));
 }
+
+#[test]
+fn the_feed_is_paged_back_from_its_newest_event_and_searched_as_a_whole() {
+    let (_server, registry) = start(&[]);
+    assert_eq!(members(&registry, "/events?reverse=true", "id"), json!([]));
+    register(&registry, "Early-Bird", 120);
+    (0..300).for_each(|n| set(&registry, &format!("key{n}"), "1"));
+    let (mut ids, mut query) = (Vec::new(), Some(String::new()));
+    while let Some(marker) = query {
+        let page = registry.get(&format!("/events?reverse=true&limit=130{marker}")).json();
+        ids.extend(page["values"].as_array().unwrap().iter().map(|event| event["id"].clone()));
+        query = page["metadata"]["next_marker"].as_str().map(|marker| format!("&marker={marker}"));
+    }
+    ids.reverse();
+    assert_eq!((ids.len(), json!(ids)), (301, members(&registry, "/events?limit=1000", "id")));
+
+    for filter in ["search=early-b", "search=JOIN+early", "type=service.join"] {
+        assert_eq!(members(&registry, &format!("/events?reverse=true&limit=5&{filter}"), "id"), json!([ids[0]]));
+    }
+    assert_eq!(members(&registry, "/events?reverse=true&limit=2&search=key29", "id"), json!([ids[300], ids[299]]));
+    for query in ["reverse=maybe", "reverse=true&wait=1", "reverse=true&marker=9b1deb4d-3b7d-4bad-9bdd-2b0d7b3dcb6d"] {
+        assert_fault(registry.get(&format!("/events?{query}")), 400, "badRequest");
+    }
+}

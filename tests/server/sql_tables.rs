@@ -222,3 +222,27 @@ fn key_predicates_and_limits_reach_the_scan() {
             .contains("full_filters=[t.row = ")
     );
 }
+
+#[test]
+fn each_table_is_listed_under_a_name_that_means_no_other() {
+    let server = Server::start();
+    let streams = ["web-logs", "web_logs", "Web_Logs", "Alone"].map(str::to_owned);
+    streams.iter().for_each(|stream| drop(server.put(&format!("/streams/{stream}"), "").ok()));
+    let topics = ["same", "same", "a\"b"].map(|name| server.under("/v0").topic(name, 1));
+    for stream in streams.iter().chain(&topics) {
+        server.post(&format!("/streams/{stream}"), stream).ok();
+    }
+    for dataset in ["stream_alone", "a-b", "a_b"] {
+        server.put(&format!("/tables/{dataset}"), "").ok();
+        server.put(&format!("/tables/{dataset}/rows/r"), json!({"c": dataset}).to_string()).ok();
+    }
+    let tables = server.get("/data/tables").json();
+    let tables = tables.as_array().unwrap();
+    assert_eq!(tables.len(), 10);
+    assert_eq!(server.sql("SHOW TABLES"), json!(tables.iter().map(|table| [&table["name"]]).collect::<Vec<_>>()));
+    for table in tables {
+        let (column, meant) = table.get("stream").map_or(("value", &table["dataset"]), |stream| ("body", stream));
+        let name = table["name"].as_str().unwrap().replace('"', "\"\"");
+        assert_eq!(server.sql(&format!("SELECT {column} FROM \"{name}\"")), json!([[meant]]), "{table}");
+    }
+}

@@ -19,6 +19,15 @@ fn dequeue(client: &Client, consumer: &str) -> Response {
     client.request("POST", "/streams/s/dequeue", &[("X-Continuity-ConsumerId", consumer)], "")
 }
 
+/// A stream's info, without the two numbers that depend on how it is stored.
+pub fn retention_info(server: &Server, stream: &str) -> serde_json::Value {
+    let mut info = server.get(&format!("/streams/{stream}/info")).json();
+    for member in ["generation", "bytes"] {
+        assert!(info.as_object_mut().unwrap().remove(member).unwrap().is_u64());
+    }
+    info
+}
+
 #[test]
 fn streams_are_created_listed_and_deleted() {
     let server = with_stream(&[]);
@@ -33,7 +42,7 @@ fn streams_are_created_listed_and_deleted() {
         json!({"type": "Stream", "id": "s", "name": "s", "specification": r#"{"name":"s"}"#})
     );
     assert_eq!(
-        server.get("/streams/s/info").json(),
+        retention_info(&server, "s"),
         json!({"name": "s", "ttl": i64::MAX / 1000, "events": 1, "startOffset": 0, "endOffset": 1})
     );
 

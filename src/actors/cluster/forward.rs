@@ -20,12 +20,15 @@ use crate::storage::keys;
 /// Has the id of the node that is meant, and the secret.
 pub const NODE_HEADER: &str = "x-flowstead-node";
 pub const READ_ONLY_HEADER: &str = "x-flowstead-read-only";
+/// Names the user who has submitted a query.
+pub const USER_HEADER: &str = "x-flowstead-user";
 /// A start, a stop or an upgrade may take minutes.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(600);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Longer than it takes for a dead node's work to move.
 const PATIENCE: Duration = Duration::from_secs(12);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+const ASK_TIMEOUT: Duration = Duration::from_secs(3);
 /// For one node.
 const WAITING_MAX: usize = 1024;
 const MISDIRECTED: u16 = 421;
@@ -66,6 +69,17 @@ async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Sen
     let thread = std::thread::Builder::new().name("forward".to_owned()).spawn(move || drop(reply.send(work())));
     thread.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?;
     answer.await.map_err(|_| Error::internal("a thread that forwards has panicked"))?
+}
+
+/// The status and the body.
+async fn read_whole(mut response: Response<Body>) -> Result<(u16, Vec<u8>)> {
+    let read = move || {
+        let mut body = Vec::new();
+        let read = response.body_mut().as_reader().read_to_end(&mut body);
+        read.map_err(|error| Error::unavailable(format!("another node's answer broke off: {error}")))?;
+        Ok((response.status().as_u16(), body))
+    };
+    off_thread(read).await
 }
 
 impl Member {
@@ -172,14 +186,18 @@ impl Cluster {
 
     /// [`Self::forward`], with the status and the body.
     pub async fn fetch(&self, duty: &Duty, errand: &Errand) -> Result<Option<(u16, Vec<u8>)>> {
-        let Some(mut response) = self.forward(duty, errand).await? else { return Ok(None) };
-        let read = move || {
-            let mut body = Vec::new();
-            let read = response.body_mut().as_reader().read_to_end(&mut body);
-            read.map_err(|error| Error::unavailable(format!("another node's answer broke off: {error}")))?;
-            Ok(Some((response.status().as_u16(), body)))
+        let Some(response) = self.forward(duty, errand).await? else { return Ok(None) };
+        read_whole(response).await.map(Some)
+    }
+
+    /// The body of each other node's answer, or `None` for a node that has not answered soon and well.
+    pub async fn ask_others(&self, errand: &Errand) -> Result<Vec<Option<Vec<u8>>>> {
+        let nodes = if self.is_shared() { self.nodes()? } else { Vec::new() };
+        let ask = async |node| {
+            let (status, body) = read_whole(self.send(node, errand, ASK_TIMEOUT).await.ok()?.ok()?).await.ok()?;
+            (status == 200).then_some(body)
         };
-        off_thread(read).await
+        Ok(join_all(nodes.iter().filter(|node| Some(node.id) != self.me()).map(ask)).await)
     }
 
     /// Has the node with the duty make a change. Returns false if that is this one.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, watch};
 use uuid::Uuid;
 
-pub use self::forward::{Errand, NODE_HEADER, READ_ONLY_HEADER, pause};
+pub use self::forward::{Errand, NODE_HEADER, READ_ONLY_HEADER, USER_HEADER, pause};
 pub(super) use self::membership::Membership;
 use self::membership::Pulse;
 use super::supervision::Wake;
@@ -140,9 +140,9 @@ impl Cluster {
         Ok(me)
     }
 
-    /// A handle for a query, which tells its node.
-    pub fn new_handle(&self) -> Uuid {
-        let mut handle = Uuid::new_v4().into_bytes();
+    /// Makes of an id a handle for a query, which tells that this is its node.
+    pub fn own_handle(&self, id: Uuid) -> Uuid {
+        let mut handle = id.into_bytes();
         self.me().inspect(|me| handle[..4].copy_from_slice(&me.as_bytes()[..4]));
         Uuid::from_bytes(handle)
     }

@@ -50,7 +50,7 @@ pub async fn delete(
 ) -> Result<ConnectionRecord> {
     let delete = services.database.transact(|txn| {
         let connection = connectors::connection(txn, namespace, kind, id)?;
-        connectors::delete_connection(txn, namespace, id).map(|()| connection)
+        connectors::delete_connection(txn, namespace, &connection).map(|()| connection)
     });
     delete.await
 }

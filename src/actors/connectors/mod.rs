@@ -2,6 +2,7 @@
 //! connectors.
 
 pub mod connections;
+pub mod rejected_files;
 mod task;
 
 use std::collections::HashMap;
@@ -26,7 +27,7 @@ use crate::model::metadata::{Annotations, NAME_PROPERTY};
 use crate::model::names::Namespace;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
 use crate::storage::catalog::nodes::TaskNews;
-use crate::storage::catalog::{namespaces, topics};
+use crate::storage::catalog::{self, namespaces, topics};
 use crate::storage::txn::Txn;
 use crate::storage::{keys, log, metadata};
 
@@ -52,6 +53,8 @@ pub struct Status {
     /// For a sink that is started.
     pub lag: Option<u64>,
     pub dead_letters: u64,
+    /// How many a source lists.
+    pub rejected_files: u64,
     pub tasks: Vec<TaskNews>,
 }
 
@@ -97,8 +100,7 @@ impl ConnectorsActor {
         reports.retain(|task, _| own.contains_key(task));
         for (task @ (_, index), (connector, run)) in own.into_iter().filter(|(_, (_, run))| run.is_active()) {
             self.tasks.entry(task).or_insert_with(|| {
-                let (name, report) =
-                    (format!("task {index} of connector {}", connector.id), reports.entry(task).or_default().clone());
+                let (name, report) = (format!("task {index} of {connector}"), reports.entry(task).or_default().clone());
                 let (database, clock, meters, server) =
                     (database.clone(), clock.clone(), meters.clone(), settings.clone());
                 supervision.spawn(
@@ -126,7 +128,7 @@ impl ConnectorsActor {
                 (Action::Start, _) => connector.run = Some(begin_run(txn, &services, &connector)?),
                 (Action::Stop, _) => connector.run = None,
                 (_, Some(run)) if run.failure.is_none() => run.is_paused = action == Action::Pause,
-                _ => return Err(Error::conflict(format!("connector {id} is not running; start it"))),
+                _ => return Err(Error::conflict(format!("{connector} is not running; start it"))),
             }
             connectors::save(txn, &connector, services.clock.now_ms())
         });
@@ -219,6 +221,7 @@ impl Connectors {
         let tasks = self.news().into_iter().chain(elsewhere).filter(is_its).collect();
         Ok(Status {
             dead_letters: log::state(&**txn.snapshot(), record.dead_letters)?.len(),
+            rejected_files: catalog::rejected_files::totals(txn, record.id)?.listed,
             record,
             class,
             counts,

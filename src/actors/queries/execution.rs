@@ -76,9 +76,7 @@ async fn plan_within(time_max: Duration, planning: impl Future<Output = Result<(
 
 pub async fn execute(seed: &QuerySeed) -> Result<Output> {
     let (pool, services) = (&seed.pool, &seed.pool.services);
-    let (snapshot, row_bytes_max) = (services.database.store().frozen_snapshot(), services.settings.call_bytes_max);
-    let catalog =
-        Catalog { snapshot, namespace: seed.namespace.clone(), now_ms: services.clock.now_ms(), row_bytes_max };
+    let catalog = pool.catalog(seed.namespace.clone());
 
     let (mut plan, planning) = (Plan::default(), pool.planning.acquire().await);
     let keep_plan = async |step| {

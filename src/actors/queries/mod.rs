@@ -4,10 +4,11 @@ mod execution;
 mod pool;
 mod query;
 mod results;
+mod submission;
 mod writer;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use parking_lot::RwLock;
@@ -17,13 +18,17 @@ use uuid::Uuid;
 use self::pool::Pool;
 use self::query::{Query, QuerySeed};
 pub use self::results::Results;
+pub use self::submission::{Description, ListedQuery, Submission};
 use super::fabric::Services;
+use super::off_thread;
 use super::supervision::{Actor, Child, Exit, Health, Placement, Tether, Wake, stop_all};
 use super::workers::Workers;
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
+use crate::sql::catalog::TableName;
 use crate::storage::catalog::datasets;
 use crate::storage::keys;
+use crate::storage::receipts::{Inserted, Receipt};
 
 #[derive(Clone)]
 pub enum Phase {
@@ -65,6 +70,10 @@ pub struct Status {
 }
 
 impl Status {
+    fn crashed(crash: &Error) -> Self {
+        Self { phase: Phase::Failed(Error::internal(&crash.message)), rows: 0 }
+    }
+
     pub fn results(self) -> Result<Option<Arc<Results>>> {
         match self.phase {
             Phase::Finished(results) => Ok(results),
@@ -74,7 +83,21 @@ impl Status {
     }
 }
 
-type Children = Arc<RwLock<HashMap<(Namespace, Uuid), Arc<Child<Query>>>>>;
+struct OpenQuery {
+    child: Arc<Child<Query>>,
+    description: Description,
+    receipt: Option<Receipt>,
+    /// It is weak, since the status holds the results, which must go when the query expires.
+    status: Weak<watch::Sender<Status>>,
+}
+
+impl OpenQuery {
+    fn has_expired(&self) -> bool {
+        self.child.tether.health() == Health::Stopped
+    }
+}
+
+type Children = Arc<RwLock<HashMap<(Namespace, Uuid), OpenQuery>>>;
 
 struct QueriesActor {
     pool: Arc<Pool>,
@@ -102,17 +125,33 @@ impl Actor for QueriesActor {
     }
 
     async fn stop(&mut self) {
-        let children: Vec<_> = self.children.read().values().cloned().collect();
+        let children: Vec<_> = self.children.read().values().map(|open| open.child.clone()).collect();
         stop_all(children.iter().map(|child| &child.tether)).await;
         self.pool.end_idle_workers(true);
     }
 }
 
+/// A query that a submission has started, or has found.
+struct Opened {
+    handle: Uuid,
+    is_repeat: bool,
+    /// `None` if its actor has crashed.
+    status: Option<watch::Receiver<Status>>,
+}
+
 impl QueriesActor {
-    fn open(&self, seed: QuerySeed) -> Result<Arc<Child<Query>>> {
+    fn open(&self, seed: QuerySeed, description: Description) -> Result<Opened> {
         let (Services { settings, supervision, .. }, mut children) = (&self.pool.services, self.children.write());
+        if let Some(receipt) = &seed.receipt {
+            for ((_, handle), open) in children.iter().filter(|(_, open)| !open.has_expired()) {
+                if open.receipt.as_ref().map_or(Ok(false), |earlier| receipt.repeats(earlier))? {
+                    let status = open.status.upgrade().map(|status| status.subscribe());
+                    return Ok(Opened { handle: *handle, is_repeat: true, status });
+                }
+            }
+        }
         if children.len() >= settings.queries_open_max {
-            children.retain(|_, child| !matches!(child.tether.health(), Health::Stopped | Health::Failed(_)));
+            children.retain(|_, open| !matches!(open.child.tether.health(), Health::Stopped | Health::Failed(_)));
         }
         if children.len() >= settings.queries_open_max {
             return Err(Error::unavailable(format!(
@@ -120,12 +159,12 @@ impl QueriesActor {
                 children.len()
             )));
         }
-        let key = (seed.namespace.clone(), seed.handle);
-        Ok(children
-            .entry(key)
-            .insert_entry(Arc::new(supervision.spawn("the query".to_owned(), Placement::Here, seed)))
-            .get()
-            .clone())
+        let opened = Opened { handle: seed.handle, is_repeat: false, status: Some(seed.status.subscribe()) };
+        let (key, receipt, status) =
+            ((seed.namespace.clone(), seed.handle), seed.receipt.clone(), Arc::downgrade(&seed.status));
+        let child = Arc::new(supervision.spawn("the query".to_owned(), Placement::Here, seed));
+        children.insert(key, OpenQuery { child, description, receipt, status });
+        Ok(opened)
     }
 }
 
@@ -153,36 +192,64 @@ impl Queries {
         &self.pool.running
     }
 
-    /// Returns once the query is planned. It sees all that was committed before, and nothing later.
-    pub async fn submit(&self, namespace: Namespace, sql: &str, may_write: bool) -> Result<Uuid> {
-        let ((status, mut seen), handle) =
-            (watch::channel(Status { phase: Phase::Initialized, rows: 0 }), self.pool.services.cluster.new_handle());
+    /// Returns once the query is planned, with its handle and whether the submission repeats an earlier one. It sees
+    /// all that was committed before, and nothing later.
+    pub async fn submit(&self, submission: Submission<'_>) -> Result<(Uuid, bool)> {
+        let Services { database, clock, settings, cluster, .. } = &self.pool.services;
+        let (description, receipt) = (submission.description(clock.now_ms()), submission.receipt(clock.now_ms()));
+        let inserted = match &receipt {
+            Some(receipt) => database.transact(|txn| receipt.inserted_before(txn, settings.idempotency_ttl_ms)).await?,
+            None => None,
+        };
+        // An insert that has committed is opened again as it ended.
+        let (handle, status) = match inserted {
+            Some(Inserted { handle, rows }) => (handle, Status { phase: Phase::Finished(None), rows }),
+            None => (Uuid::new_v4(), Status { phase: Phase::Initialized, rows: 0 }),
+        };
         let seed = QuerySeed {
             pool: self.pool.clone(),
-            handle,
-            namespace: namespace.clone(),
-            sql: sql.into(),
-            may_write,
-            status,
+            handle: cluster.own_handle(handle),
+            namespace: submission.namespace.clone(),
+            sql: submission.sql.into(),
+            may_write: submission.may_write,
+            receipt,
+            status: Arc::new(watch::Sender::new(status)),
         };
-        self.actor.ask(async move |actor| actor.open(seed)).await?;
+        let Opened { handle, is_repeat, status } =
+            self.actor.ask(async move |actor| actor.open(seed, description)).await?;
         // If the actor has crashed, the handle's status says why.
-        let phase = seen
-            .wait_for(|status| !matches!(status.phase, Phase::Initialized))
-            .await
-            .map(|status| status.phase.clone());
-        let Ok(Phase::Refused(error)) = phase else { return Ok(handle) };
-        self.children.write().remove(&(namespace, handle));
-        Err(error)
+        if let Some(mut status) = status {
+            let planned = status.wait_for(|status| !matches!(status.phase, Phase::Initialized)).await;
+            if let Ok(Phase::Refused(error)) = planned.map(|status| status.phase.clone()) {
+                self.children.write().remove(&(submission.namespace, handle));
+                return Err(error);
+            }
+        }
+        Ok((handle, is_repeat || inserted.is_some()))
+    }
+
+    /// Those of this node. Being listed does not put off a query's expiry.
+    pub fn list(&self, namespace: &Namespace) -> Vec<ListedQuery> {
+        let children = self.children.read();
+        let listed = children.iter().filter(|((of, _), open)| of == namespace && !open.has_expired());
+        let listed = listed.filter_map(|((_, handle), open)| {
+            let status = match open.child.tether.failure() {
+                Some(crash) => Status::crashed(&crash),
+                None => open.status.upgrade()?.borrow().clone(),
+            };
+            Some(ListedQuery { handle: *handle, description: open.description.clone(), status })
+        });
+        listed.filter(|query| !matches!(query.status.phase, Phase::Refused(_))).collect()
+    }
+
+    pub async fn tables(&self, namespace: Namespace) -> Result<Vec<TableName>> {
+        let catalog = self.pool.catalog(namespace);
+        off_thread(move || catalog.table_names()).await
     }
 
     fn child(&self, key: &(Namespace, Uuid)) -> Result<Arc<Child<Query>>> {
-        self.children
-            .read()
-            .get(key)
-            .filter(|child| child.tether.health() != Health::Stopped)
-            .cloned()
-            .ok_or_else(unknown)
+        let children = self.children.read();
+        children.get(key).filter(|open| !open.has_expired()).map(|open| open.child.clone()).ok_or_else(unknown)
     }
 
     async fn ask<T: Send + 'static>(
@@ -199,7 +266,7 @@ impl Queries {
 
     pub async fn status(&self, key: &(Namespace, Uuid)) -> Result<Status> {
         match self.child(key)?.tether.failure() {
-            Some(crash) => Ok(Status { phase: Phase::Failed(Error::internal(&crash.message)), rows: 0 }),
+            Some(crash) => Ok(Status::crashed(&crash)),
             None => self.ask(key, async |query| Ok(query.status())).await,
         }
     }
@@ -221,7 +288,7 @@ impl Queries {
                 phase.name()
             )));
         }
-        let child = self.children.write().remove(key).ok_or_else(unknown)?;
+        let child = self.children.write().remove(key).ok_or_else(unknown)?.child;
         stop_all([&child.tether]).await;
         Ok(())
     }

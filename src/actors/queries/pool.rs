@@ -10,6 +10,8 @@ use tokio::sync::{Semaphore, SemaphorePermit, watch};
 use crate::actors::fabric::Services;
 use crate::actors::workers::Workers;
 use crate::model::error::{Error, Kind, Result};
+use crate::model::names::Namespace;
+use crate::sql::catalog::Catalog;
 use crate::sql::worker::Worker;
 
 const RUNNING_DEFAULT: usize = 4;
@@ -40,6 +42,13 @@ impl Pool {
             idle_changed: watch::Sender::new(()),
             services,
         })
+    }
+
+    /// The namespace as it is now.
+    pub fn catalog(&self, namespace: Namespace) -> Catalog {
+        let Services { database, clock, settings, .. } = &self.services;
+        let (snapshot, row_bytes_max) = (database.store().frozen_snapshot(), settings.call_bytes_max);
+        Catalog { snapshot, namespace, now_ms: clock.now_ms(), row_bytes_max }
     }
 
     pub async fn turn_to_run(&self) -> Result<SemaphorePermit<'_>> {

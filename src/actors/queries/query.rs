@@ -21,6 +21,7 @@ use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
 use crate::storage::catalog::datasets::{self, Owner};
 use crate::storage::keys;
+use crate::storage::receipts::Receipt;
 
 #[derive(Clone)]
 pub struct QuerySeed {
@@ -29,7 +30,8 @@ pub struct QuerySeed {
     pub namespace: Namespace,
     pub sql: Arc<str>,
     pub may_write: bool,
-    pub status: watch::Sender<Status>,
+    pub receipt: Option<Receipt>,
+    pub status: Arc<watch::Sender<Status>>,
 }
 
 pub struct Query {
@@ -61,17 +63,22 @@ impl Actor for Query {
         }
         // A commit happens within a turn, so a cancellation comes either before it or too late.
         let mut datasets_changed = seed.pool.services.database.watch(&keys::all_datasets());
+        let rows = seed.status.borrow().rows;
         let end = match self.outcome.take().filter(|_| !self.has_ended()) {
             None => None,
             Some(Ok(Output::Results(results))) => Some(Phase::Finished(Some(results))),
-            Some(Ok(Output::Insert(writer))) => match writer.commit().await {
-                Ok(false) => {
+            Some(Ok(Output::Insert(writer))) => match writer.commit(rows, seed.receipt.as_ref()).await {
+                Ok(None) => {
                     return Ok(self.wait_for(async move {
                         let _ = datasets_changed.changed().await;
                         Ok(Output::Insert(writer))
                     }));
                 }
-                committed => Some(committed.map_or_else(Phase::Failed, |_| Phase::Finished(None))),
+                Ok(Some(rows)) => {
+                    seed.status.send_modify(|status| status.rows = rows);
+                    Some(Phase::Finished(None))
+                }
+                Err(error) => Some(Phase::Failed(error)),
             },
             Some(Err(error))
                 if matches!(seed.status.borrow().phase, Phase::Initialized) && error.kind != Kind::TooLarge =>

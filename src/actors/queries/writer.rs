@@ -8,6 +8,7 @@ use crate::model::error::Result;
 use crate::model::lineage::{Deeds, Outcome, Run};
 use crate::sql::insert::Insert;
 use crate::storage::lineage;
+use crate::storage::receipts::{Inserted, Receipt};
 use crate::storage::staging::{Attempts, Stager, Staging};
 
 const UNSTAGED_BYTES_MAX: usize = 128 << 10;
@@ -56,10 +57,16 @@ impl Writer {
         }
     }
 
-    /// Returns false, having done nothing, while the dataset has another layer to fold.
-    pub async fn commit(&self) -> Result<bool> {
+    /// Returns the number of rows: these, or those of an earlier submission with the same receipt, in which case nothing
+    /// is written. Returns `None`, having done nothing, while the dataset has another layer to fold.
+    pub async fn commit(&self, rows: u64, receipt: Option<&Receipt>) -> Result<Option<u64>> {
         let Services { database, clock, settings, .. } = &self.services;
         let commit = database.transact(|txn| {
+            if let Some(receipt) = receipt
+                && let Some(earlier) = receipt.inserted_before(txn, settings.idempotency_ttl_ms)?
+            {
+                return Ok(Some(earlier.rows));
+            }
             let now_ms = clock.now_ms();
             let is_written = match &self.staging {
                 Some(staging) => staging.publish(txn, now_ms)?,
@@ -70,7 +77,10 @@ impl Writer {
                 lineage::note(txn, &self.run.id, &self.deeds, now_ms)?;
                 lineage::end(txn, &self.run.id, Outcome::Completed, now_ms)?;
             }
-            Ok(is_written)
+            if let Some(receipt) = receipt.filter(|_| is_written) {
+                receipt.note_inserted(txn, Inserted { handle: self.run.id.id, rows }, now_ms);
+            }
+            Ok(is_written.then_some(rows))
         });
         commit.await
     }

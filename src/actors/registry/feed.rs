@@ -18,6 +18,9 @@ use crate::storage::txn::Txn;
 
 /// How far back the feed is read without a marker.
 const RECENT_MS: u64 = 3_600_000;
+/// For one page that is read backwards.
+const SEEN_EVENTS_MAX: u64 = 20_000;
+const WINDOW_EVENTS: u64 = 128;
 
 pub fn id_of(event: &Event) -> Uuid {
     timed_uuid(event.time_ms, event.offset)
@@ -81,4 +84,48 @@ fn read_now(
     let first =
         if is_exact { offset } else { live.start.max(log::first_since(snapshot, stream.log, &state, time_ms)?) };
     (first..live.end).take(count).map(|offset| reader.entry(snapshot, offset).map(Event::from)).collect()
+}
+
+pub struct Page {
+    pub events: Vec<Event>,
+    /// The id of the event that the next page begins with.
+    pub next: Option<Uuid>,
+}
+
+/// Up to `count` wanted events, from the marker or the newest event backwards. It looks at a limited number of events,
+/// so a page that has a next one may be short.
+pub fn read_reverse(
+    services: &Services,
+    namespace: &Namespace,
+    marker: Option<Uuid>,
+    count: usize,
+    is_wanted: impl Fn(&Event) -> bool,
+) -> Result<Page> {
+    let marker = marker.map(|id| split_timed_uuid(id).ok_or_else(|| Error::invalid("it is not the id of an event")));
+    let (marker, mut txn) = (marker.transpose()?, services.database.read());
+    let mut page = Page { events: Vec::new(), next: None };
+    let Some(stream) = txn.load(&keys::stream(&registry::feed_id(namespace)))? else { return Ok(page) };
+    let snapshot = &**txn.snapshot();
+    let (live, mut reader) = (stream.live(snapshot, services.clock.now_ms())?, LogReader::new(stream.log));
+    let mut end = match marker {
+        None => live.end,
+        Some((time_ms, offset)) if live.contains(&offset) && reader.entry(snapshot, offset)?.time_ms == time_ms => {
+            offset + 1
+        }
+        Some((time_ms, _)) => log::first_since(snapshot, stream.log, &log::state(snapshot, stream.log)?, time_ms + 1)?,
+    };
+    let last_seen = end.saturating_sub(SEEN_EVENTS_MAX);
+    // A log is cheap to read only forwards, so this steps back by windows.
+    while end > live.start {
+        let start = end.saturating_sub(WINDOW_EVENTS).max(live.start);
+        let window = (start..end).map(|offset| reader.entry(snapshot, offset).map(Event::from));
+        for event in window.collect::<Result<Vec<_>>>()?.into_iter().rev() {
+            if page.events.len() == count || event.offset < last_seen {
+                return Ok(Page { next: Some(id_of(&event)), ..page });
+            }
+            page.events.extend(is_wanted(&event).then_some(event));
+        }
+        end = start;
+    }
+    Ok(page)
 }

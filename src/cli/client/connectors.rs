@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::api::escaped;
-use super::{Client, sql};
+use super::{Client, rejected_files, sql};
 use crate::cli::output::cell;
 use crate::model::error::{Error, Result, listed, quoted};
 
@@ -55,6 +55,17 @@ Example:
     /// Resume a paused one
     #[command(after_help = "Example:\n  flowstead connectors resume files")]
     Resume(Named),
+    /// List the files that a source could not read, or dismiss them
+    #[command(after_help = "\
+Examples:
+  flowstead connectors rejected files
+  flowstead connectors rejected files --dismiss 7")]
+    Rejected {
+        #[command(flatten)]
+        named: Named,
+        #[command(flatten)]
+        options: rejected_files::Options,
+    },
     /// Delete a stopped one
     #[command(after_help = "Example:\n  flowstead connectors delete files")]
     Delete(Named),
@@ -122,7 +133,11 @@ impl Connectors {
             Action::List => {
                 let all: Vec<_> = client.get_list("/v0/connectors")?.iter().map(summary).collect();
                 let none = "There are no connectors; `flowstead connectors create` adds one.";
-                client.list(&all, &["name", "class", "state", "rows", "lag", "deadLetters", "id", "error"], none)
+                client.list(
+                    &all,
+                    &["name", "class", "state", "rows", "lag", "deadLetters", "rejectedFiles", "id", "error"],
+                    none,
+                )
             }
             Action::Create { file, start } => {
                 let settings = serde_json::from_str(&sql::read_text(&file)?);
@@ -141,6 +156,7 @@ impl Connectors {
             Action::Stop(named) => report("Stopped", act(named.find(client)?, "stop")?),
             Action::Pause(named) => report("Paused", act(named.find(client)?, "pause")?),
             Action::Resume(named) => report("Resumed", act(named.find(client)?, "resume")?),
+            Action::Rejected { named, options } => options.run(client, &path(&named.find(client)?)),
             Action::Delete(named) => {
                 report("Deleted", client.send("DELETE", &path(&named.find(client)?), Value::Null)?)
             }

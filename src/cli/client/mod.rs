@@ -9,6 +9,8 @@ mod dead_letters;
 pub mod login;
 pub mod logs;
 pub mod programs;
+mod queries;
+mod rejected_files;
 mod search;
 mod send;
 mod sql;
@@ -78,6 +80,7 @@ pub enum ClientCommand {
     Streams(streams::Streams),
     Datasets(datasets::Datasets),
     Sql(sql::Sql),
+    Queries(queries::Queries),
     Connectors(connectors::Connectors),
     Search(search::Search),
     Backup(backup::Backup),
@@ -106,6 +109,7 @@ impl ClientCommand {
             Self::Streams(command) => command.run(client),
             Self::Datasets(command) => command.run(client),
             Self::Sql(command) => command.run(client),
+            Self::Queries(command) => command.run(client),
             Self::Connectors(command) => command.run(client),
             Self::Search(command) => command.run(client),
             Self::Backup(command) => command.run(client),

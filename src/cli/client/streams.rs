@@ -106,7 +106,8 @@ fn body(event: &Value, is_terminal: bool) -> Vec<u8> {
 impl View {
     fn run(self, client: &Client) -> Result<()> {
         let (path, is_terminal) = (path(&self.stream), io::stdout().is_terminal());
-        let end = client.get(&format!("{path}/info"))?["endOffset"].as_u64().unwrap_or(0);
+        let info = client.get(&format!("{path}/info"))?;
+        let end = info["endOffset"].as_u64().unwrap_or(0);
         let last = self.last.or((self.follow && !self.all).then_some(0));
         let mut next = last.map_or(0, |last| end.saturating_sub(last));
         let show =
@@ -117,9 +118,11 @@ impl View {
             let mut events = serde_json::Deserializer::from_reader(BufReader::new(events.into_body().into_reader()));
             return events.deserialize_seq(Each(show)).map_err(|error| client.broken_off(error));
         }
+        // A server of an earlier release has no generations.
+        let generation = info["generation"].as_u64().map(|number| format!("&generation={number}")).unwrap_or_default();
         let mut is_away = false;
         loop {
-            match client.request("GET", &format!("{path}/tail?offset={next}"), &[], ()) {
+            match client.request("GET", &format!("{path}/tail?offset={next}{generation}"), &[], ()) {
                 Ok(tail) => {
                     is_away = false;
                     for line in BufReader::new(tail.into_body().into_reader()).lines().map_while(io::Result::ok) {

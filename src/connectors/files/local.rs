@@ -23,7 +23,7 @@ pub fn within_roots(text: &str, server: &Settings) -> Result<PathBuf> {
     if !path.is_absolute() || path.components().any(|part| part == Component::ParentDir) {
         return Err(Error::invalid(format!("the path {} must be absolute, and without ..", quoted(text))));
     }
-    let roots = server.connector_roots.iter().flat_map(|roots| roots.split(',')).map(|root| Path::new(root.trim()));
+    let roots = server.connector_roots().map(Path::new);
     // A root that is not mounted now may be later.
     for root in roots.clone().filter(|root| root.is_absolute() && path.starts_with(root)) {
         root.metadata().map_err(|error| trouble(root.display(), &error))?;

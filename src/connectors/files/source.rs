@@ -17,7 +17,9 @@ use crate::connectors::task::{Outbox, Task};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::storage::catalog::connectors::Counter;
+use crate::storage::catalog::rejected_files;
 use crate::storage::keys::Path;
+use crate::storage::txn::Txn;
 
 /// How programs name a file that they are still writing.
 const UNFINISHED_ENDINGS: [&str; 5] = [".tmp", ".part", ".partial", ".filepart", ".crdownload"];
@@ -57,6 +59,16 @@ struct Progress {
     outcome: Option<Result<(), String>>,
     /// Since when it has been missing.
     gone_ms: Option<TimeMs>,
+    #[serde(default)]
+    rejection: Option<Rejection>,
+}
+
+/// Ties a rejected file to its entry in the connector's list, until that says where the file has gone.
+#[derive(Clone, Serialize, Deserialize)]
+struct Rejection {
+    id: u64,
+    /// Committed before the move, so that a crash after it does not lose the path.
+    target: Option<String>,
 }
 
 struct Source<'a> {
@@ -171,8 +183,8 @@ impl Source<'_> {
         let (key, now_ms) = (self.key(&progress.name), self.task.clock.now_ms());
         match progress.gone_ms {
             None => {
-                let progress = Progress { outcome: None, gone_ms: Some(now_ms), ..progress };
-                self.task.commit(|txn| Ok(txn.save(&key, &progress))).map(drop)
+                let progress = Progress { outcome: None, gone_ms: Some(now_ms), rejection: None, ..progress };
+                self.task.commit(|txn| self.note_moved(txn, &key).map(|()| drop(txn.save(&key, &progress))))
             }
             Some(gone_ms) if now_ms > gone_ms + MEMORY_MS => self.forget(&progress.name),
             Some(_) => Ok(()),
@@ -180,10 +192,31 @@ impl Source<'_> {
     }
 
     fn forget(&self, name: &str) -> Result<()> {
+        let key = self.key(name);
+        self.task.commit(|txn| self.note_moved(txn, &key).map(|()| txn.delete(key.bytes())))
+    }
+
+    fn note_target(&self, name: &str, target: &str) -> Result<()> {
+        let key = self.key(name);
         self.task.commit(|txn| {
-            txn.delete(self.key(name).bytes());
+            if let Some(mut progress) = txn.load(&key)?
+                && let Some(rejection) = &mut progress.rejection
+            {
+                rejection.target = Some(target.to_owned());
+                txn.save(&key, &progress);
+            }
             Ok(())
         })
+    }
+
+    /// For a file that has left the input folder.
+    fn note_moved(&self, txn: &mut Txn, key: &Path<Progress>) -> Result<()> {
+        match txn.load(key)?.and_then(|progress| progress.rejection) {
+            Some(Rejection { id, target: Some(target) }) => {
+                rejected_files::note_moved(txn, self.task.connector.id, id, &target)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Returns false if the file turns out to be changing.
@@ -210,6 +243,7 @@ impl Source<'_> {
                 let mut note = spool(self.task)?;
                 writeln!(note, "{message}").map_err(spool_failed)?;
                 self.files.write(&format!("{target}.error.txt"), &mut note)?;
+                self.note_target(name, &target)?;
             }
             self.files.rename(&path, &target)?;
         } else {
@@ -243,6 +277,7 @@ impl Source<'_> {
             rows: 0,
             outcome: None,
             gone_ms: None,
+            rejection: None,
         };
         let mut trial = Outbox::default();
         let checked = Checked::new(Content { file: &file, size_bytes: stamp.size_bytes }, options, &mut |row| {
@@ -253,6 +288,8 @@ impl Source<'_> {
         {
             return Ok(None);
         }
+        // A file that changes before it is moved is rejected anew, and keeps one entry.
+        let unmoved = earlier.as_ref().and_then(|earlier| earlier.rejection.clone()).filter(|it| it.target.is_none());
         let sent_before = match earlier.filter(|earlier| earlier.rows > 0) {
             Some(earlier) if earlier.hash == progress.hash => earlier.rows,
             Some(earlier) if earlier.hash == hash(task, &file, earlier.stamp.size_bytes)? => {
@@ -291,12 +328,21 @@ impl Source<'_> {
                 }
             })
         });
-        let outcome = match sent {
+        let cause = match sent {
             Err(error) if error.is_of_environment() => return Err(error),
-            sent => sent.map_err(|error| format!("file {name}: {error}")),
+            sent => sent.err(),
         };
+        let outcome = cause.as_ref().map_or(Ok(()), |cause| Err(format!("file {name}: {cause}")));
         (progress.rows, progress.outcome) = (progress.rows.max(sent_before), Some(outcome.clone()));
         task.send(&mut outbox, |txn| {
+            let connector = task.connector.id;
+            if let Some(cause) = &cause {
+                unmoved.iter().try_for_each(|old| rejected_files::dismiss(txn, connector, old.id).map(drop))?;
+                let id = rejected_files::add(txn, connector, name, &cause.message, task.clock.now_ms())?;
+                progress.rejection = Some(Rejection { id, target: None });
+            } else {
+                rejected_files::note_read(txn, connector, name)?;
+            }
             txn.save(&key, &progress);
             task.count(txn, Counter::Rejected, outcome.is_err().into())
         })?;

@@ -47,7 +47,7 @@ impl Batch<'_> {
         if is_ahead {
             self.task.note_error(format_args!(
                 "the other side has later rows of {} than were sent from here, as after a restore; new rows follow them",
-                self.lane.name()
+                self.lane.label()
             ));
         }
         // If it has no time to tell the rows apart by, a repeat is better than a loss.
@@ -73,7 +73,7 @@ pub(super) fn follow_other_side(task: &Task, sink: &mut dyn Sink) -> Result<()> 
                 let next = found.end_in(&**txn.snapshot(), lane)?.min(position.next);
                 let moved = Position { next, delivered: Some(found), ..Position::default() };
                 task.commit(|txn| Ok(txn.save(&lane.key(&task.connector), &moved)))?;
-                let name = lane.name();
+                let name = lane.label();
                 task.note_error(format_args!(
                     "the other side has lost rows of {name}, which are sent again from offset {next}"
                 ));
@@ -86,7 +86,7 @@ pub(super) fn follow_other_side(task: &Task, sink: &mut dyn Sink) -> Result<()> 
 }
 
 fn note_missing(task: &Task, lane: &Lane, next: Offset) {
-    let name = lane.name();
+    let name = lane.label();
     task.note_error(format_args!(
         "the other side has no position for {name}, and may lack its rows before offset {next}"
     ));

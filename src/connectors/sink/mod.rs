@@ -5,6 +5,7 @@
 
 mod delivered;
 mod members;
+mod waiting;
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::{ControlFlow, Range};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::delivered::Delivered;
 use self::members::Members;
+use self::waiting::Waiting;
 use super::class::Class;
 use super::config;
 use super::dead_letters::{self, Label};
@@ -92,6 +94,10 @@ pub struct Lane {
 impl Lane {
     pub fn name(&self) -> &str {
         self.topic.as_ref().map_or(REPLAYED, |topic| topic.id.name.as_str())
+    }
+
+    fn label(&self) -> String {
+        self.topic.as_ref().map_or_else(|| "the replayed dead letters".to_owned(), ToString::to_string)
     }
 
     /// Tells it from the lanes of all connectors, in at most 77 characters.
@@ -292,14 +298,11 @@ impl Batch<'_> {
     }
 
     fn report(&self, rejected: &[(Offset, String)]) {
-        if let Some((offset, error)) = rejected.last() {
-            match &self.lane.topic {
-                Some(topic) => self
-                    .task
-                    .note_error(format_args!("row {offset} of {} is now a dead letter: {error}", topic.id.name)),
-                None => self.task.note_error(format_args!("a replayed row is a dead letter again: {error}")),
-            }
-        }
+        let Some((offset, error)) = rejected.last() else { return };
+        self.task.note_error(match &self.lane.topic {
+            Some(topic) => format!("row {offset} of {topic} is now a dead letter: {error}"),
+            None => format!("a replayed row is a dead letter again: {error}"),
+        });
     }
 
     /// For a sink that commits elsewhere: before it does, this keeps the batch's end and its dead letters, so that
@@ -353,46 +356,6 @@ impl Batch<'_> {
         })?;
         self.report(&rejected);
         Ok(())
-    }
-}
-
-/// The rows of a lane that have been counted and not yet delivered.
-struct Waiting {
-    range: Range<Offset>,
-    rows: u64,
-    bytes: u64,
-    since: Option<Instant>,
-}
-
-impl Waiting {
-    fn from(start: Offset) -> Self {
-        Self { range: start..start, rows: 0, bytes: 0, since: None }
-    }
-
-    /// Counts on up to `end`. Returns whether a limit on size is reached.
-    fn gather(
-        &mut self,
-        task: &Task,
-        snapshot: &dyn Snapshot,
-        lane: &Lane,
-        end: Offset,
-        limits: Limits,
-    ) -> Result<bool> {
-        let mut reader = LogReader::new(lane.log);
-        while self.range.end < end && self.rows < limits.rows && self.bytes < limits.bytes {
-            if self.range.end.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
-                task.go_on()?;
-            }
-            let entry = reader.entry(snapshot, self.range.end)?;
-            if lane.holds(&entry) {
-                (self.rows, self.bytes) = (self.rows + 1, self.bytes + entry.record.body.len() as u64);
-                // A row that waited through a restart or an outage has waited long enough.
-                let age = Duration::from_millis(task.clock.now_ms().saturating_sub(entry.time_ms)).min(limits.linger);
-                self.since.get_or_insert_with(|| Instant::now().checked_sub(age).unwrap_or_else(Instant::now));
-            }
-            self.range.end += 1;
-        }
-        Ok(self.rows >= limits.rows || self.bytes >= limits.bytes)
     }
 }
 
@@ -494,6 +457,6 @@ fn skip_expired(task: &Task, lane: &Lane, position: Position, start: Offset) -> 
     task.commit(|txn| {
         task.count(txn, Counter::Missed, missed).map(|()| txn.save(&lane.key(&task.connector), &position))
     })?;
-    task.note_error(format_args!("{gap} events of {} expired or were truncated unread", lane.name()));
+    task.note_error(format_args!("{gap} events of {} expired or were truncated unread", lane.label()));
     Ok(())
 }

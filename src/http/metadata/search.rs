@@ -15,11 +15,24 @@ use crate::model::metadata::entity::{Kind, RUN_TYPE, key_of};
 use crate::model::metadata::terms::TERM_BYTES_MAX;
 use crate::model::metadata::{CREATED_PROPERTY, Metadata, NAME_PROPERTY};
 use crate::model::names::Namespace;
-use crate::storage::metadata::search::{Order, Search};
+use crate::storage::metadata::search::{Exact, Order, Search};
 
 const TERMS_MAX: usize = 32;
-const OPTIONS: [&str; 10] =
-    ["query", "target", "sort", "offset", "limit", "cursor", "numCursors", "showHidden", "showCustom", "entityScope"];
+const OPTIONS: [&str; 13] = [
+    "query",
+    "tag",
+    "property",
+    "value",
+    "target",
+    "sort",
+    "offset",
+    "limit",
+    "cursor",
+    "numCursors",
+    "showHidden",
+    "showCustom",
+    "entityScope",
+];
 
 /// None stands for all.
 fn kinds(targets: &[String]) -> Result<Vec<Kind>> {
@@ -66,6 +79,17 @@ pub fn order(query: &Query, cursors: usize) -> Result<(Order, String)> {
     }
 }
 
+fn exact(query: &Query) -> Result<Vec<Exact>> {
+    // A property's value may be empty, which `text` takes for absent.
+    let value = query.0.iter().find(|(name, _)| name == "value").map(|(_, value)| value.clone());
+    let property = match (query.text("property"), value) {
+        (Some(key), Some(value)) => Some(Exact::Property { key: key.to_owned(), value }),
+        (None, None) => None,
+        _ => return Err(Error::invalid("give both property and value, or neither")),
+    };
+    Ok(query.text("tag").map(|tag| Exact::Tag(tag.to_owned())).into_iter().chain(property).collect())
+}
+
 fn result(metadata: &Metadata, shows_custom: bool) -> Value {
     let (mut result, scopes) =
         (named(metadata, shows_custom), [("SYSTEM", &metadata.system), ("USER", &metadata.user)]);
@@ -103,6 +127,9 @@ fn of_search(it: Operation, id: &str, summary: &str) -> Operation {
             "Terms like `money`, `owner:bill*` or `*`, of which any may match",
         )
         .required()
+        .query("tag", Shape::text(), "Only entities that have exactly this tag")
+        .query("property", Shape::text(), "Only entities in which this property is exactly `value`")
+        .query("value", Shape::text(), "The whole value of `property`")
         .query("target", Shape::one_of(&TARGETS).list(), "The kinds of entity")
         .query("offset", Shape::number(), "How many results to skip")
         .query("limit", Shape::number(), "The most results")
@@ -139,7 +166,7 @@ async fn search(state: &State, request: &HttpRequest, mut namespaces: Vec<Namesp
     let found = state
         .fabric
         .catalog
-        .search(Search { namespaces, order, kinds, shows_hidden, shows_custom, offset, limit })
+        .search(Search { exact: exact(&query)?, namespaces, order, kinds, shows_hidden, shows_custom, offset, limit })
         .await?;
     json(json!({
         "cursors": found.cursors,

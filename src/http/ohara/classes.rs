@@ -74,6 +74,7 @@ fn own_definition((key, kind, need, documentation): &Definition, form: Form) -> 
     match (form, kind) {
         (Form::Extended, Kind::Choice(choices)) => shown["choices"] = json!(choices),
         (Form::Extended, Kind::Connection(kind, _)) => shown["reference"] = json!(kind),
+        (Form::Extended, Kind::Path) => shown["localPath"] = true.into(),
         _ => {}
     }
     shown
@@ -123,6 +124,7 @@ pub fn add_examples(example: &mut Value, form: Form) {
     if form == Form::Extended {
         definition["valueType"] = "STRING|CLASS|LIST|TABLE|INT|PASSWORD|LONG|BOOLEAN|DURATION".into();
         (definition["reference"], definition["choices?"]) = ("NONE|TOPIC|ftp|hdfs|jdbc".into(), json!(["csv"]));
+        (definition["localPath?"], example["connectorRoots"]) = (true.into(), json!(["/srv/files"]));
     }
     let (source, sink) = (&CLASSES[0], &CLASSES[1]);
     example["connectors"] = json!([{

@@ -87,8 +87,11 @@ pub fn built_in(state: &State, request: &HttpRequest, kind: &str) -> Result<Valu
         json!({ "name": CLUSTER, "imageName": format!("flowstead:{VERSION}"), "nodeNames": nodes, "clientPort": port });
     let more = match kind {
         "workers" => {
-            let mut worker = worker_members(port);
-            classes::add(&mut worker, Form::of(request));
+            let (mut worker, form) = (worker_members(port), Form::of(request));
+            classes::add(&mut worker, form);
+            if form == Form::Extended {
+                worker["connectorRoots"] = services.settings.connector_roots().collect();
+            }
             worker
         }
         "brokers" => broker_members(port),

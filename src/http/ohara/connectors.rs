@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::clusters::{self, CLUSTER};
 use super::{counter, id, metrics_example, of_object, of_put, optional_id, sees_secrets, without_nulls};
 use crate::actors::connectors::{Action, Status};
+use crate::actors::topics;
 use crate::connectors::columns::DataType;
 use crate::connectors::config::{self, masked};
 use crate::connectors::dead_letters::Label;
@@ -18,7 +19,7 @@ use crate::http::{State, params};
 use crate::model::text::to_json;
 use crate::storage::catalog::connectors::Counter;
 
-const TAG: &str = "Connectors";
+pub const TAG: &str = "Connectors";
 const COMMON: [&str; 6] = ["connector.name", "connector.class", "topics", "columns", "tasks.max", "workerClusterName"];
 
 /// What a pipeline shows of a connector too.
@@ -46,15 +47,17 @@ pub fn summary(status: &Status) -> Value {
     let last_error = status.tasks.iter().filter_map(|task| task.last_error.as_ref()).max();
     without_nulls(json!({
         "id": record.id,
-        "name": record.settings.get("connector.name").cloned().unwrap_or_else(|| json!(record.id)),
+        "name": record.name(),
         "className": config::class_name(&record.settings),
         "lastModified": record.modified_ms,
         "state": state,
+        "runningTopics": run.map(|run| &run.topics),
         "error": run.and_then(|run| run.failure.clone()).or_else(trouble),
         "lastError": last_error.map(|(time_ms, message)| json!({ "time": time_ms, "message": message })),
         "lastProgress": status.tasks.iter().filter_map(|task| task.last_progress).max(),
         "lag": status.lag,
         "deadLetters": Some(status.dead_letters).filter(|count| *count > 0),
+        "rejectedFiles": Some(status.rejected_files).filter(|count| *count > 0),
         "metrics": { "counters": Counter::ALL.into_iter().filter_map(count).collect::<Value>() },
     }))
 }
@@ -83,9 +86,10 @@ fn settings_example() -> Value {
 fn connector_shape() -> Shape {
     let connector = json!({
     "id": EXAMPLE_ID, "name": "saver", "className?": "dataset-sink", "lastModified": EXAMPLE_MS,
-    "state?": "RUNNING|PAUSED|FAILED", "error?": "what holds it up",
+    "state?": "RUNNING|PAUSED|FAILED", "runningTopics?": [EXAMPLE_ID], "error?": "what holds it up",
     "lastError?": { "time": EXAMPLE_MS, "message": "what went wrong" }, "lastProgress?": EXAMPLE_MS,
-    "lag?": 0, "deadLetters?": 1, "metrics": metrics_example(), "topics": ["orders"], "schema": null,
+    "lag?": 0, "deadLetters?": 1, "rejectedFiles?": 1, "metrics": metrics_example(),
+    "topics": ["orders"], "schema": null,
     "numberOfTasks~": 1, "workerClusterName": CLUSTER, "configs": {}, "settings": {},
     });
     Shape::like(connector).named("Connector")
@@ -165,8 +169,8 @@ pub async fn act(state: State, request: HttpRequest) -> Reply {
 
 pub const DEAD_LETTERS: About = |it| {
     let letter = json!({
-    "id": 0, "failedAt": EXAMPLE_MS, "source": "orders", "offset?": 7, "error": "item is missing",
-    "body?": "{}", "bodyBase64?": "e30=",
+    "id": 0, "failedAt": EXAMPLE_MS, "source": "orders", "topicName?": "orders", "offset?": 7,
+    "error": "item is missing", "body?": "{}", "bodyBase64?": "e30=",
     });
     of_object(it, TAG, "list connector dead letters", "List a connector's dead letters")
         .query("from", Shape::number(), "The first id")
@@ -177,12 +181,22 @@ pub const DEAD_LETTERS: About = |it| {
 pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
+    let names = topics::names_by_source(&state.fabric.services, &params::namespace(&request))?;
     let letters = listing::respond(
         state.fabric.connectors.dead_letters(&params::namespace(&request), id(&request)?, from, limit)?,
         Frame::JSON,
-        |entry| {
+        move |entry| {
             let (Label { source, offset, error }, event) = (Label::of(&entry)?, json!(EventJson::from(entry)));
-            let letter = json!({ "id": entry.offset, "failedAt": entry.time_ms, "source": source, "offset": offset, "error": error, "body": event["body"], "bodyBase64": event["bodyBase64"] });
+            let letter = json!({
+                "id": entry.offset,
+                "failedAt": entry.time_ms,
+                "source": source,
+                "topicName": names.get(&source),
+                "offset": offset,
+                "error": error,
+                "body": event["body"],
+                "bodyBase64": event["bodyBase64"],
+            });
             Ok(to_json(&without_nulls(letter)))
         },
     );

@@ -6,6 +6,7 @@ mod clusters;
 mod connections;
 mod connectors;
 mod pipelines;
+mod rejected_files;
 mod stream_apps;
 mod topic_letters;
 mod topics;
@@ -115,6 +116,16 @@ pub fn add_routes(routes: &mut Routes) {
         .delete(connectors::delete_dead_letters)
         .about(connectors::DELETE_DEAD_LETTERS);
     routes.at("/connectors/{id}/dead-letters/replay").post(connectors::replay).about(connectors::REPLAY);
+    routes
+        .at("/connectors/{id}/rejected-files")
+        .get(rejected_files::list)
+        .about(rejected_files::LIST)
+        .delete(rejected_files::dismiss_all)
+        .about(rejected_files::DISMISS_ALL);
+    routes
+        .at("/connectors/{id}/rejected-files/{file}")
+        .delete(rejected_files::dismiss_one)
+        .about(rejected_files::DISMISS_ONE);
 
     routes.at("/pipelines").get(pipelines::list).about(pipelines::LIST).post(pipelines::put).about(pipelines::PUT);
     routes

@@ -247,7 +247,7 @@ pub async fn rename_upload(state: State, request: HttpRequest, payload: web::Pay
         .upload
         .as_ref()
         .map(|(pipeline, _)| *pipeline)
-        .ok_or_else(|| Error::not_found(format!("stream app {} was not uploaded here", app.id)))?;
+        .ok_or_else(|| Error::not_found(format!("{app} was not uploaded here")))?;
     let upload = check_name(Some(jar_name))?.map(|name| (pipeline, name));
     json(render(&pipelines::put_app(&state.fabric, StreamAppRecord { upload, ..app }, AppChange::default()).await?))
 }

@@ -147,6 +147,7 @@ pub const TAIL: About = |it| {
     it.is(TAG, "tail stream", "Follow a stream as server-sent events")
         .note("Each has the offset as its `id`, and the event's JSON as its `data`.")
         .query("offset", Shape::number().example(0), "The first offset; without it, the end")
+        .query("generation", Shape::number(), "That of the stream's info; a stream of another gets 409")
         .header("Last-Event-ID", Shape::new(json!({ "type": "integer", "minimum": -1 })), "The offset to resume after")
         .gives_as("text/event-stream", Shape::default())
 };
@@ -157,8 +158,9 @@ pub async fn tail(state: State, request: HttpRequest) -> Reply {
         let wrong = || Error::invalid(format!("Last-Event-ID must be an offset, not {}", quoted(id)));
         id.parse::<i64>().ok().and_then(|last| last.checked_add(1)?.try_into().ok()).ok_or_else(wrong)
     });
-    let (resumed, from) = (resumed.transpose()?, Query::of(&request, &["offset"])?.number("offset")?);
-    let tail = state.fabric.streams.tail(&params::stream(&request)?, resumed, from)?;
+    let (resumed, query) = (resumed.transpose()?, Query::of(&request, &["offset", "generation"])?);
+    let (generation, from) = (query.number("generation")?, query.number("offset")?);
+    let tail = state.fabric.streams.tail(&params::stream(&request)?, generation, resumed, from)?;
     // A client that reconnects before its first event must not skip any either.
     let first = Bytes::from(format!("id: {}\n\n", tail.next.cast_signed() - 1));
     let place = state.load.admit_poll()?;

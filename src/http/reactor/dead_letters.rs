@@ -1,11 +1,13 @@
 //! A flowlet's dead letters.
 
+use std::collections::HashMap;
+
 use actix_web::HttpRequest;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::actors::dead_letters;
+use crate::actors::{dead_letters, topics};
 use crate::http::State;
 use crate::http::error::{Reply, json};
 use crate::http::listing::{self, EventJson, Frame};
@@ -27,18 +29,23 @@ struct LetterJson<'a> {
     attempts: u64,
     error: &'a str,
     source: String,
+    /// If `source` has the id of a topic.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    topic_name: Option<&'a String>,
     #[serde(flatten)]
     input: EventJson<'a>,
 }
 
-fn render(letter: Entry<'_>) -> Result<Vec<u8>> {
+fn render(letter: Entry<'_>, topic_names: &HashMap<String, String>) -> Result<Vec<u8>> {
     let label = Label::of(&letter)?;
+    let source = label.source.to_string();
     Ok(to_json(&LetterJson {
         id: letter.offset,
         failed_at: letter.time_ms,
         attempts: label.attempts,
         error: &label.error,
-        source: label.source.to_string(),
+        topic_name: topic_names.get(&source),
+        source,
         input: label.original(&letter).into(),
     }))
 }
@@ -55,10 +62,11 @@ pub const LIST: About = |it| {
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
+    let topic_names = topics::names_by_source(&state.fabric.services, &params::namespace(&request))?;
     listing::respond(
         dead_letters::list(&state.fabric.services, &params::component(&request)?, from, limit)?,
         Frame::JSON,
-        render,
+        move |letter| render(letter, &topic_names),
     )
     .await
 }

@@ -1,6 +1,5 @@
 //! Takes events in, singly and in batches. A 200 means that they are synced.
 
-use actix_web::http::header::HeaderName;
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
 use serde_json::json;
 
@@ -20,15 +19,17 @@ use crate::model::text::Lines;
 use crate::storage::chunk::BlockWriter;
 
 pub const KEY_HEADER: &str = "x-event-key";
-static IDEMPOTENCY_HEADER: HeaderName = HeaderName::from_static("idempotency-key");
-const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
+pub const REPLAYED_HEADER: &str = "Idempotent-Replayed";
+
+pub fn idempotency_key_shape() -> Shape {
+    Shape::text().with(json!({ "minLength": 1, "maxLength": params::IDEMPOTENCY_KEY_BYTES_MAX }))
+}
 
 pub fn appending(it: Operation) -> Operation {
-    let key = Shape::text().with(json!({ "minLength": 1, "maxLength": IDEMPOTENCY_KEY_BYTES_MAX }));
     it.header("X-Event-Key", Shape::text().example("joe"), "The key of each event")
-        .header("Idempotency-Key", key, "A repeat adds nothing, and with other events gets 422")
+        .header("Idempotency-Key", idempotency_key_shape(), "A repeat adds nothing, and with other events gets 422")
         .answers(200, "The events are on disk")
-        .gives_header("Idempotent-Replayed", "`true` if the request was a repeat")
+        .gives_header(REPLAYED_HEADER, "`true` if the request was a repeat")
 }
 
 /// Appends the events, unless the request repeats one with the same `Idempotency-Key`, and begins the answer.
@@ -40,20 +41,11 @@ pub async fn append(
     body_bytes: usize,
 ) -> Result<HttpResponseBuilder> {
     let (streams, mut response) = (&state.fabric.streams, HttpResponse::Ok());
-    let Some(key) = request.headers().get(&IDEMPOTENCY_HEADER) else {
+    let Some(key) = params::idempotency_key(request)? else {
         return streams.append(stream, events, body_bytes).await.map(|()| response);
     };
-    // The header's standard has its value in quotes, and most clients leave them out.
-    let key = params::header_text("Idempotency-Key", key)?;
-    let key = key.strip_prefix('"').and_then(|key| key.strip_suffix('"')).unwrap_or(key);
-    if !(1..=IDEMPOTENCY_KEY_BYTES_MAX).contains(&key.len()) {
-        return Err(Error::invalid(format!(
-            "an Idempotency-Key has 1 to {IDEMPOTENCY_KEY_BYTES_MAX} bytes, not {}",
-            key.len()
-        )));
-    }
     if !Box::pin(streams.append_once(stream, events, body_bytes, key)).await? {
-        response.insert_header(("Idempotent-Replayed", "true"));
+        response.insert_header((REPLAYED_HEADER, "true"));
     }
     Ok(response)
 }

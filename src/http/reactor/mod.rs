@@ -127,7 +127,14 @@ fn add_data(routes: &mut Routes) {
         .delete(views::delete)
         .about(views::DELETE);
 
-    routes.at("/data/queries").post(queries::submit).about(queries::SUBMIT).call();
+    routes
+        .at("/data/queries")
+        .post(queries::submit)
+        .about(queries::SUBMIT)
+        .call()
+        .get(queries::listing::queries)
+        .about(queries::listing::QUERIES);
+    routes.at("/data/tables").get(queries::listing::tables).about(queries::listing::TABLES);
     routes
         .at("/data/queries/{handle}")
         .get(queries::status)

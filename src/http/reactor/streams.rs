@@ -85,15 +85,28 @@ pub async fn truncate(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const INFO: About = |it| {
-    let info = json!({ "name": "orders", "ttl": 86400, "events": 20, "startOffset": 100, "endOffset": 120, "maxBytes?": 1 << 30 });
-    it.is(TAG, "get stream info", "Get a stream's offsets and retention").gives(Shape::like(info).named("StreamInfo"))
+    let info = json!({
+        "name": "orders", "ttl": 86400, "events": 20, "startOffset": 100, "endOffset": 120, "generation": 17,
+        "bytes": 4096, "maxBytes?": 1 << 30,
+    });
+    it.is(TAG, "get stream info", "Get a stream's offsets and retention")
+        .note("`generation` changes when the stream is deleted and created again.")
+        .gives(Shape::like(info).named("StreamInfo"))
 };
 
 pub async fn info(state: State, request: HttpRequest) -> Reply {
     let id = params::stream(&request)?;
     let info = state.fabric.streams.info(&id)?;
     let (start, end) = (info.live.start, info.live.end);
-    let mut shown = json!({ "name": id.name, "ttl": info.ttl.seconds(), "events": end - start, "startOffset": start, "endOffset": end });
+    let mut shown = json!({
+        "name": id.name,
+        "ttl": info.ttl.seconds(),
+        "events": end - start,
+        "startOffset": start,
+        "endOffset": end,
+        "generation": info.generation,
+        "bytes": info.size_bytes,
+    });
     if let Some(bytes_max) = info.bytes_max {
         shown["maxBytes"] = bytes_max.into();
     }

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::paging::{Paging, page_shape, paged};
 use super::{Answer, Call, Fault, TAG};
+use crate::actors::off_thread;
 use crate::actors::registry::feed;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::model::error::{Error, Kind, listed};
@@ -23,10 +24,30 @@ fn render(event: &Event) -> Result<Value, Error> {
     )
 }
 
+struct Filter {
+    kind: Option<String>,
+    /// In lower case.
+    search: Option<String>,
+}
+
+impl Filter {
+    fn passes(&self, event: &Event) -> bool {
+        let matches = |event: Value| {
+            let (kind, payload) = (event["type"].as_str().unwrap_or_default(), &event["payload"]);
+            let subject = payload["id"].as_str().or(payload["configuration_value_id"].as_str()).unwrap_or_default();
+            self.kind.as_ref().is_none_or(|wanted| wanted == kind)
+                && self.search.as_ref().is_none_or(|text| format!("{kind} {subject}").to_lowercase().contains(text))
+        };
+        (self.kind.is_none() && self.search.is_none()) || render(event).is_ok_and(matches)
+    }
+}
+
 pub const LIST: About = |it| {
     let event = json!({ "id": EXAMPLE_ID, "timestamp": EXAMPLE_MS, "type": FeedEvent::TYPES.join("|"), "payload": {} });
     paged(it.is(TAG, "list registry events", "List the registry's events, oldest first"))
-        .note("Without a `marker`, it begins an hour ago.")
+        .note("Without a `marker`, it begins an hour ago, or with `reverse` at the newest event.")
+        .query("reverse", Shape::flag(false), "Newest first; it does not go with `wait`")
+        .query("search", Shape::text(), "Filters by text within the type and the id of the service or value")
         .query("type", Shape::one_of(&FeedEvent::TYPES), "Filters each page")
         .query("wait", Shape::number().with(json!({ "maximum": WAIT_SECONDS_MAX })), "Seconds to wait for an event")
         .gives(page_shape("RegistryEventPage", event))
@@ -48,16 +69,27 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
     if kind.is_some_and(|kind| !FeedEvent::TYPES.contains(&kind)) {
         return Err(Fault::invalid("type", format!("it is not one of {}", listed(FeedEvent::TYPES))));
     }
+    let filter = Filter { kind: kind.map(str::to_owned), search: paging.query.text("search").map(str::to_lowercase) };
+    let is_reverse = paging.query.flag("reverse").map_err(|error| Fault::invalid("reverse", error))? == Some(true);
+    if is_reverse && wait > 0 {
+        return Err(Fault::invalid("wait", "it does not go with reverse"));
+    }
     let _place = (wait > 0).then(|| state.load.admit_poll()).transpose()?;
-    let is_wanted = |event: &Event| kind.is_none_or(|kind| render(event).is_ok_and(|event| event["type"] == kind));
-    let events =
-        feed::read(&state.fabric.services, &namespace, marker, paging.limit + 1, Duration::from_secs(wait), is_wanted)
-            .await;
-    let events = events
-        .map_err(|error| if error.kind == Kind::Invalid { Fault::invalid("marker", error) } else { error.into() })?;
-    let values =
-        events.iter().take(paging.limit).filter(|event| is_wanted(event)).map(render).collect::<Result<_, _>>()?;
+    let (services, limit) = (&state.fabric.services, paging.limit);
+    let page = if is_reverse {
+        let services = services.clone();
+        off_thread(move || feed::read_reverse(&services, &namespace, marker, limit, |event| filter.passes(event))).await
+    } else {
+        let (is_wanted, wait) = (|event: &Event| filter.passes(event), Duration::from_secs(wait));
+        feed::read(services, &namespace, marker, limit + 1, wait, is_wanted).await.map(|events| feed::Page {
+            next: events.get(limit).map(feed::id_of),
+            events: events.into_iter().take(limit).filter(is_wanted).collect(),
+        })
+    };
+    let page =
+        page.map_err(|error| if error.kind == Kind::Invalid { Fault::invalid("marker", error) } else { error.into() })?;
+    let values = page.events.iter().map(render).collect::<Result<_, _>>()?;
     // The original shows no marker for events.
     paging.query.0.retain(|(name, _)| name != "marker");
-    paging.respond(&request, values, events.get(paging.limit).map(|next| feed::id_of(next).to_string()).as_deref())
+    paging.respond(&request, values, page.next.map(|next| next.to_string()).as_deref())
 }

@@ -32,6 +32,17 @@ pub fn prefix(term: &str) -> String {
     }
 }
 
+/// The start of the index entries of all entities that have this whole text under the key, and of some others. `None`
+/// if such a text is not indexed.
+pub fn prefix_of_whole(key: &str, text: &str) -> Option<String> {
+    let term = format!("{key}:{}", folded(text));
+    (key != SCHEMA_PROPERTY && is_indexed(&term)).then(|| folded(&term) + "\0")
+}
+
+fn is_indexed(term: &str) -> bool {
+    (1..=TERM_BYTES_MAX).contains(&term.len()) && !term.contains(char::is_control)
+}
+
 /// What follows the key in a query's term like `schema:amount` or `schema:*`.
 pub fn within_schema(term: &str) -> Option<&str> {
     term.split_once(':').filter(|(key, _)| key.eq_ignore_ascii_case(SCHEMA_PROPERTY)).map(|(_, rest)| rest)
@@ -53,7 +64,7 @@ pub struct Terms(pub BTreeMap<String, u32>);
 
 impl Terms {
     fn add(&mut self, term: &str) {
-        if (1..=TERM_BYTES_MAX).contains(&term.len()) && !term.contains(char::is_control) {
+        if is_indexed(term) {
             *self.0.entry(folded(term)).or_default() += 1;
         }
     }

@@ -147,8 +147,8 @@ pub fn delete(txn: &mut Txn, broker: &BrokerRecord) -> Result<()> {
     let mut topics = txn.load_all(&keys::topics(&broker.namespace))?;
     topics.retain(|topic| topic.link.as_ref().is_some_and(|link| link.broker == broker.name));
     if !topics.is_empty() {
-        let ids = listed(topics.iter().map(|topic| &topic.id.name));
-        return Err(Error::conflict(format!("broker {} is in use; first delete the topics {ids}", broker.name)));
+        let names = listed(topics.iter().map(|topic| quoted(&topic.name)));
+        return Err(Error::conflict(format!("broker {} is in use; first delete the topics {names}", broker.name)));
     }
     txn.delete(keys::broker(&broker.namespace, &broker.name).bytes());
     Ok(())

@@ -1,12 +1,14 @@
 //! The records of connectors, and of the connections that they may refer to. A connector is started exactly while
 //! its record has a run.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use crate::model::clock::TimeMs;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::{Outcome, Run, RunId};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::{Name, Namespace};
@@ -54,7 +56,34 @@ pub struct ConnectorRun {
     pub failure: Option<String>,
 }
 
+/// For messages, which name a connector by its id only if it has no label.
+impl fmt::Display for ConnectorRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "connector {}",
+            self.label().filter(|name| !name.is_empty()).map_or_else(|| self.id.to_string(), quoted)
+        )
+    }
+}
+
+impl fmt::Display for ConnectionRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = self.fields.get("name").and_then(Value::as_str).filter(|name| !name.is_empty());
+        write!(f, "connection {}", name.map_or_else(|| self.id.to_string(), quoted))
+    }
+}
+
 impl ConnectorRecord {
+    fn label(&self) -> Option<&str> {
+        self.settings.get("connector.name")?.as_str()
+    }
+
+    /// Its label, or else its id.
+    pub fn name(&self) -> String {
+        self.label().map_or_else(|| self.id.to_string(), str::to_owned)
+    }
+
     pub fn entity(&self) -> Entity {
         Entity::new(&self.namespace, "connector", self.id)
     }
@@ -115,10 +144,7 @@ pub fn save(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) -> Resul
 }
 
 pub fn check_stopped(connector: &ConnectorRecord) -> Result<()> {
-    connector
-        .run
-        .as_ref()
-        .map_or(Ok(()), |_| Err(Error::conflict(format!("connector {} is started; first stop it", connector.id))))
+    connector.run.as_ref().map_or(Ok(()), |_| Err(Error::conflict(format!("{connector} is started; first stop it"))))
 }
 
 pub fn delete(txn: &mut Txn, connector: &ConnectorRecord) -> Result<()> {
@@ -134,7 +160,8 @@ pub fn connection(txn: &mut Txn, namespace: &Namespace, kind: ConnectionKind, id
     txn.load(&keys::connection(namespace, id))?.filter(|connection| connection.kind == kind).ok_or_else(missing)
 }
 
-pub fn delete_connection(txn: &mut Txn, namespace: &Namespace, id: Uuid) -> Result<()> {
+pub fn delete_connection(txn: &mut Txn, namespace: &Namespace, connection: &ConnectionRecord) -> Result<()> {
+    let id = connection.id;
     let refers = |connector: &ConnectorRecord| {
         connector.settings.values().any(|value| value.as_str().and_then(|text| text.parse().ok()) == Some(id))
     };
@@ -143,7 +170,7 @@ pub fn delete_connection(txn: &mut Txn, namespace: &Namespace, id: Uuid) -> Resu
         .iter()
         .find(|connector| connector.run.is_some() && refers(connector))
     {
-        return Err(Error::conflict(format!("connection {id} is in use; first stop connector {}", user.id)));
+        return Err(Error::conflict(format!("{connection} is in use; first stop {user}")));
     }
     txn.delete(keys::connection(namespace, id).bytes());
     Ok(())

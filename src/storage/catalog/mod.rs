@@ -13,6 +13,7 @@ pub mod pipelines;
 pub mod posts;
 pub mod programs;
 pub mod registry;
+pub mod rejected_files;
 pub mod rewind;
 pub mod schedules;
 pub mod streams;

@@ -1,12 +1,14 @@
 //! Pipelines, which relate topics, connectors and stream apps; and stream apps, which bind a flow to topics.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::connectors::{self, ConnectorRecord};
 use super::topics::{Bindings, TopicRecord};
 use crate::model::clock::TimeMs;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{Name, Namespace, ProgramId};
 use crate::storage::keys;
 use crate::storage::txn::Txn;
@@ -45,6 +47,28 @@ pub enum Member {
     StreamApp(StreamAppRecord),
 }
 
+impl fmt::Display for PipelineRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "pipeline {}", quoted(&self.name))
+    }
+}
+
+impl fmt::Display for StreamAppRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "stream app {}", quoted(&self.name))
+    }
+}
+
+impl fmt::Display for Member {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Topic(topic) => topic.fmt(f),
+            Self::Connector(connector) => connector.fmt(f),
+            Self::StreamApp(app) => app.fmt(f),
+        }
+    }
+}
+
 pub fn get(txn: &mut Txn, namespace: &Namespace, id: Uuid) -> Result<PipelineRecord> {
     txn.load(&keys::pipeline(namespace, id))?.ok_or_else(|| Error::not_found(format!("pipeline {id} does not exist")))
 }
@@ -69,6 +93,7 @@ pub fn members(txn: &mut Txn, namespace: &Namespace, links: &mut Vec<Link>) -> R
 pub fn save(txn: &mut Txn, namespace: &Namespace, pipeline: &PipelineRecord) -> Result<()> {
     for Link { from, to } in &pipeline.links {
         if !to.is_empty() && to.iter().all(|id| id == from) {
+            let from = member(txn, namespace, *from)?.map_or_else(|| from.to_string(), |member| member.to_string());
             return Err(Error::invalid(format!("the flow from {from} leads only to itself")));
         }
         for id in [from].into_iter().chain(to) {
@@ -104,8 +129,7 @@ impl StreamAppRecord {
             for topic in topics {
                 if txn.get(keys::topic(&self.flow.app.namespace.stream(topic.clone())).bytes())?.is_none() {
                     return Err(Error::invalid(format!(
-                        "{member} of stream app {} names the topic {topic}, which has been deleted",
-                        self.id
+                        "{member} of {self} names a topic that has been deleted, whose id was {topic}"
                     )));
                 }
             }
@@ -114,7 +138,7 @@ impl StreamAppRecord {
     }
 
     pub fn lacks(&self, member: &str) -> Error {
-        Error::invalid(format!("{member} of stream app {} must name at least one topic", self.id))
+        Error::invalid(format!("{member} of {self} must name at least one topic"))
     }
 }
 

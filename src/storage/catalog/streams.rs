@@ -33,6 +33,11 @@ pub struct StreamRecord {
 }
 
 impl StreamRecord {
+    /// No other stream has or had the same log.
+    pub fn generation(&self) -> u64 {
+        self.log.0
+    }
+
     /// The log that writers append to.
     pub fn written_log(&self) -> LogId {
         self.outbox.unwrap_or(self.log)

@@ -2,6 +2,7 @@
 //! an event's partition follows from its key, or else its offset, and from the number of partitions at that offset.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -35,6 +36,12 @@ pub struct TopicRecord {
     /// For a topic on an external broker.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub link: Option<Link>,
+}
+
+impl fmt::Display for TopicRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "topic {}", quoted(&self.name))
+    }
 }
 
 impl TopicRecord {
@@ -160,12 +167,11 @@ pub fn delete(txn: &mut Txn, id: &StreamId) -> Result<()> {
         users.extend(run.topics.values().flatten().any(|topic| *topic == id.name).then(|| run.program.to_string()));
     }
     for connector in txn.load_all(&keys::connectors(namespace))? {
-        users.extend(
-            connector.run.filter(|run| run.topics.contains(&id.name)).map(|_| format!("connector {}", connector.id)),
-        );
+        users.extend(connector.run.as_ref().filter(|run| run.topics.contains(&id.name)).map(|_| connector.to_string()));
     }
     if !users.is_empty() {
-        return Err(Error::conflict(format!("topic {} is in use; first stop {}", id.name, listed(users))));
+        let topic = get(txn, namespace, id.name.as_str())?;
+        return Err(Error::conflict(format!("{topic} is in use; first stop {}", listed(users))));
     }
     metadata::of_stream(txn, id).and_then(|topic| metadata::forget(txn, &topic))?;
     txn.load(&keys::topic(id))?.map_or(Ok(()), |topic| brokers::detach(txn, &topic))?;

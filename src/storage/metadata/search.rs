@@ -1,5 +1,5 @@
 //! Searches the index. A term costs one range of it, and only the records of the wanted page are read,
-//! unless the term is about schemas.
+//! unless the term is about schemas, or a match must be exact.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,9 +9,9 @@ use bytes::Bytes;
 
 use super::Hit;
 use crate::model::error::{Error, Result};
-use crate::model::metadata::Metadata;
 use crate::model::metadata::entity::Kind;
-use crate::model::metadata::terms::{BY_CREATION, BY_NAME, prefix, schema_weight, within_schema};
+use crate::model::metadata::terms::{BY_CREATION, BY_NAME, prefix, prefix_of_whole, schema_weight, within_schema};
+use crate::model::metadata::{Annotations, Metadata};
 use crate::model::names::Namespace;
 use crate::storage::keys;
 use crate::storage::store::Snapshot;
@@ -24,7 +24,30 @@ pub enum Order {
     Sorted { is_by_name: bool, descends: bool, cursor: Option<String>, cursors: usize },
 }
 
+/// What an entity must have in one of its scopes, letter for letter.
+pub enum Exact {
+    Tag(String),
+    Property { key: String, value: String },
+}
+
+impl Exact {
+    fn is_in(&self, scope: &Annotations) -> bool {
+        match self {
+            Self::Tag(tag) => scope.tags.contains(tag),
+            Self::Property { key, value } => scope.properties.get(key) == Some(value),
+        }
+    }
+
+    fn prefix(&self) -> Option<String> {
+        match self {
+            Self::Tag(tag) => prefix_of_whole("tags", tag),
+            Self::Property { key, value } => prefix_of_whole(key, value),
+        }
+    }
+}
+
 pub struct Search {
+    pub exact: Vec<Exact>,
     pub namespaces: Vec<Namespace>,
     pub order: Order,
     /// Empty stands for all.
@@ -113,16 +136,37 @@ impl Search {
         Ok(weights.into_iter().map(|(key, _)| (String::new(), key)).collect())
     }
 
+    /// The index has pieces of texts too, and no letter case, so it only gives the records to look at.
+    fn keep_exact(&self, snapshot: &dyn Snapshot, mut entries: Vec<Entry>) -> Result<Vec<Entry>> {
+        if self.exact.is_empty() {
+            return Ok(entries);
+        }
+        for prefix in self.exact.iter().filter_map(Exact::prefix) {
+            let mut candidates = BTreeSet::new();
+            self.scan(snapshot, &prefix, |_, key, _| candidates.extend([key.to_vec()]))?;
+            entries.retain(|(_, key)| candidates.contains(key));
+        }
+        let mut kept = Vec::new();
+        for (term, key) in entries {
+            let Metadata { user, system, .. } = decode(&key, &record_at(snapshot, &key)?)?;
+            kept.extend(
+                self.exact.iter().all(|exact| exact.is_in(&user) || exact.is_in(&system)).then_some((term, key)),
+            );
+        }
+        Ok(kept)
+    }
+
     /// Fails if the page's records have more than `bytes_max`.
     pub fn run(&self, snapshot: &dyn Snapshot, bytes_max: usize) -> Result<Found> {
         let (mut entries, mut start, mut cursors) = (Vec::new(), 0, Vec::new());
         match &self.order {
-            Order::Matching(terms) => entries = self.weigh(snapshot, terms)?,
+            Order::Matching(terms) => entries = self.keep_exact(snapshot, self.weigh(snapshot, terms)?)?,
             Order::Sorted { is_by_name, descends, cursor, cursors: count } => {
                 let mark = if *is_by_name { BY_NAME } else { BY_CREATION };
                 self.scan(snapshot, mark, |term, key, _| {
                     entries.push((String::from_utf8_lossy(&term[mark.len()..]).into_owned(), key.to_vec()));
                 })?;
+                entries = self.keep_exact(snapshot, entries)?;
                 entries.sort_by(|a, b| if *descends { b.cmp(a) } else { a.cmp(b) });
                 if let Some((key, passed)) = cursor.as_deref().map(str::to_lowercase).as_deref().map(parse_cursor) {
                     start =

@@ -1,6 +1,7 @@
 //! Writes rows to a table, exactly once: each lane's position is in the table `flowstead_offsets`, and moves in the
 //! transaction that inserts its rows.
 
+mod inference;
 mod insertion;
 mod literals;
 mod offsets;
@@ -18,7 +19,7 @@ use super::catalog::TableName;
 use super::field::{Field, Kind};
 use super::mysql::SERVER_ZONE;
 use super::{Database, Dialect, Side};
-use crate::connectors::columns;
+use crate::connectors::columns::{self, Column};
 use crate::connectors::row::{Cell, Row};
 use crate::connectors::sink::{self, Batch, Delivered, Lane, Limits, Sink};
 use crate::connectors::task::Task;
@@ -34,6 +35,7 @@ struct JdbcSink<'a> {
     database: Database<'a>,
     used: Instant,
     table: TableName<'a>,
+    /// There are none while the table waits for its first rows, to be created from them.
     fields: Vec<Field>,
     /// The places of the fields by which a row replaces another.
     keys: Vec<usize>,
@@ -53,14 +55,21 @@ pub fn run(task: &Task) -> Result<()> {
         must_mention_json: config.optional("sink.json.strings").is_none(),
     };
     sink.database.connection.begin()?;
-    if sink.database.fields(sink.table)?.is_empty() {
-        sink.create_table()?;
+    let is_missing = sink.database.fields(sink.table)?.is_empty();
+    let waits_for_rows = is_missing && config.columns.0.is_empty();
+    if is_missing {
+        sink.check_may_create()?;
+    }
+    if is_missing && !waits_for_rows {
+        sink.create_table(&config.columns.0)?;
     }
     if sink.database.fields(TableName { name: offsets::TABLE, ..sink.table })?.is_empty() {
         sink.create(offsets::TABLE, offsets::DEFINITION)?;
     }
-    sink.read_fields()?;
-    sink.check_keys()?;
+    if !waits_for_rows {
+        sink.read_fields()?;
+        sink.check_keys()?;
+    }
     sink.database.connection.run("COMMIT")?;
     task.note_contact();
     sink::run(task, LIMITS, &mut sink)
@@ -76,23 +85,55 @@ impl<'a> JdbcSink<'a> {
             .map_err(|error| Error::unavailable(format!("can't create the table {}: {error}", quoted(name))))
     }
 
-    fn create_table(&mut self) -> Result<()> {
+    fn check_may_create(&mut self) -> Result<()> {
         let (config, database) = (&self.task.config, &mut self.database);
-        if config.columns.0.is_empty() {
-            return Err(database.no_table(self.table).at("without columns to create it from"));
+        if config.columns.0.is_empty() && !config.is("sink.auto.create", "true") {
+            let missing = database.no_table(self.table);
+            return Err(Error::invalid(format!(
+                "{missing}; to create it, give columns or set sink.auto.create to true"
+            )));
         }
         if let Some((schema, _)) = database.schema_advice(self.table).filter(|_| self.table.schema.is_none())
             && database.has_schema(schema)?
         {
             return Err(database.no_table(self.table));
         }
+        Ok(())
+    }
+
+    fn create_table(&mut self, columns: &[Column]) -> Result<()> {
+        let (config, database) = (&self.task.config, &mut self.database);
         let collation = match database.dialect {
             Dialect::Mysql => database.value("CAST(collation_name AS CHAR)", statements::EXACT_COLLATIONS)?,
             _ => None,
         };
         let (keys, collation) = (config.names("sink.key.columns"), collation.as_deref().unwrap_or("utf8mb4_bin"));
-        let definition = statements::definition(database.dialect, &config.columns.0, &keys, collation);
+        let definition = statements::definition(database.dialect, columns, &keys, collation);
         self.create(self.table.name, &definition)
+    }
+
+    /// Returns false, having rejected the batch's rows, if none of them has a member.
+    fn create_table_for(&mut self, batch: &mut Batch<'_>) -> Result<bool> {
+        let rows = batch.rows()?;
+        let columns = inference::columns(rows.iter().map(|(_, row)| row), self.database.dialect);
+        if columns.is_empty() {
+            rows.iter().for_each(|(offset, _)| batch.reject(*offset, "the row has no column that takes a value"));
+            return Ok(false);
+        }
+        let is_absent = |key: &&str| columns.iter().all(|column| *column.new_name != **key);
+        if let Some(key) = self.task.config.names("sink.key.columns").into_iter().find(is_absent) {
+            return Err(Error::invalid(format!(
+                "sink.key.columns names {}, but the first rows have only {:.300}",
+                quoted(key),
+                listed(columns.iter().map(|column| quoted(&column.name)))
+            )));
+        }
+        self.begin()?;
+        self.create_table(&columns)?;
+        // Another may have created it meanwhile.
+        self.read_fields()?;
+        self.check_keys()?;
+        self.database.connection.run("COMMIT").map(|()| true)
     }
 
     fn place(&self, name: &str) -> Result<usize> {
@@ -236,6 +277,9 @@ impl Sink for JdbcSink<'_> {
     }
 
     fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
+        if self.fields.is_empty() && !self.create_table_for(batch)? {
+            return batch.finish(None, |_| Ok(Vec::new()));
+        }
         self.begin()?;
         // The table may have gained a column.
         self.read_fields()?;

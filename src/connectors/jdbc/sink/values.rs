@@ -13,7 +13,7 @@ use crate::model::error::{Error, Result, quoted};
 use crate::model::text::without_lone_surrogates;
 
 /// A double holds every number of this many digits.
-const DOUBLE_DIGITS: usize = 15;
+pub const DOUBLE_DIGITS: usize = 15;
 
 #[derive(Clone, Copy)]
 pub struct Encoder {

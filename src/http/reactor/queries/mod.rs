@@ -1,6 +1,7 @@
 //! The Query API.
 
 mod formats;
+pub mod listing;
 
 use actix_web::http::{StatusCode, header};
 use actix_web::web::Bytes;
@@ -12,6 +13,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use self::formats::Download;
+use super::ingest::{REPLAYED_HEADER, idempotency_key_shape};
 use crate::actors::off_thread;
 use crate::actors::queries::{self, Phase, Status};
 use crate::http::body::{Limit, SMALL_JSON};
@@ -42,8 +44,14 @@ struct Submission {
 pub const SUBMIT: About = |it| {
     it.is(TAG, "submit query", "Submit a SQL statement")
         .note("`INSERT` needs the role `writer`. A build without the feature `sql` answers 501.")
+        .header(
+            "Idempotency-Key",
+            idempotency_key_shape(),
+            "A repeat runs nothing, and with another statement gets 422",
+        )
         .takes(Shape::of::<Submission>(json!({ "query": "SELECT ts, body FROM stream_purchaseStream LIMIT 10" })))
         .gives(Shape::like(json!({ "handle": EXAMPLE_ID })))
+        .gives_header(REPLAYED_HEADER, "`true` if the request was a repeat")
 };
 
 pub async fn submit(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -52,13 +60,18 @@ pub async fn submit(state: State, request: HttpRequest, payload: web::Payload) -
     if !cfg!(feature = "sql") {
         return Err(ApiError::new(StatusCode::NOT_IMPLEMENTED, "this server was built without the feature sql"));
     }
-    match state
-        .fabric
-        .queries
-        .submit(params::namespace(&request), query.trim_start_matches('\u{feff}'), !gate::is_read_only(&request))
-        .await
-    {
-        Ok(handle) => json(json!({ "handle": handle })),
+    let submission = queries::Submission {
+        namespace: params::namespace(&request),
+        sql: query.trim_start_matches('\u{feff}'),
+        may_write: !gate::is_read_only(&request),
+        user: gate::user_name(&request),
+        idempotency_key: params::idempotency_key(&request)?,
+    };
+    match state.fabric.queries.submit(submission).await {
+        Ok((handle, false)) => json(json!({ "handle": handle })),
+        Ok((handle, true)) => {
+            Ok(HttpResponse::Ok().insert_header((REPLAYED_HEADER, "true")).json(json!({ "handle": handle })))
+        }
         Err(error) if error.kind == Kind::Invalid => Err(Error::invalid(format!("[SQLState 42000] {error}")).into()),
         Err(error) => Err(error.into()),
     }

@@ -1,0 +1,61 @@
+//! Lists and cancels the SQL queries that are open on the server.
+
+use serde_json::{Value, json};
+
+use super::Client;
+use super::api::escaped;
+use crate::cli::output::{cell, counted, moment, note};
+use crate::model::error::Result;
+
+/// List the open SQL queries, or cancel one
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  flowstead queries\n  flowstead queries cancel 7f3c2a9e-5b1d-4c68-9a04-e2d6b8f1c357"
+)]
+pub struct Queries {
+    #[command(subcommand)]
+    action: Option<Action>,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List them, which is the default; only an admin sees those of other users
+    #[command(after_help = "Example:\n  flowstead queries list")]
+    List,
+    /// Cancel one that runs, or waits to run
+    #[command(after_help = "Example:\n  flowstead queries cancel 7f3c2a9e-5b1d-4c68-9a04-e2d6b8f1c357")]
+    Cancel { handle: String },
+}
+
+fn summary(query: &Value) -> Value {
+    let (mut summary, text) = (query.clone(), cell(&query["query"]));
+    summary["started"] = moment(&query["startedAt"]).into();
+    summary["query"] = format!("{:.80}", text.split_whitespace().collect::<Vec<_>>().join(" ")).into();
+    summary
+}
+
+impl Queries {
+    pub fn run(self, client: &Client) -> Result<()> {
+        match self.action.unwrap_or(Action::List) {
+            Action::List => {
+                let open = client.get("/v2/data/queries")?;
+                let queries = open["queries"].as_array().into_iter().flatten();
+                let queries: Vec<_> =
+                    queries.map(|query| if client.is_json { query.clone() } else { summary(query) }).collect();
+                client.list(
+                    &queries,
+                    &["handle", "status", "started", "user", "query"],
+                    "There are no open queries.",
+                )?;
+                if let Some(nodes @ 1..) = open["unreachableNodes"].as_u64() {
+                    note(format_args!("The queries of {} that did not answer are missing.", counted(nodes, "node")));
+                }
+                Ok(())
+            }
+            Action::Cancel { handle } => {
+                client.send("POST", &format!("/v2/data/queries/{}/cancel", escaped(&handle)), Value::Null)?;
+                client.done(format!("Cancelled {handle}"), json!({ "cancelled": handle }))
+            }
+        }
+    }
+}
