@@ -59,7 +59,8 @@ fn passing_a_limit_fails_that_query_alone() {
         assert_eq!(server.sql("SELECT count(*) FROM (SELECT * FROM range(50000))"), json!([[50_000]]));
     }
     (0..3).for_each(|_| assert_eq!(server.sql("SELECT * FROM range(60000)").as_array().unwrap().len(), 60_000));
-    Server::start().sql_fails(&format!("SELECT 1{}", "+1".repeat(400_000)), "nested too deeply");
+    // A tenth of this overflows the worker's stack. Much more would meet the time limit first on a busy machine.
+    Server::start().sql_fails(&format!("SELECT 1{}", "+1".repeat(30_000)), "nested too deeply");
     server.try_submit(&" ".repeat(1 << 20)).is(413);
     Server::with(&["--query-timeout-ms=500"]).sql_fails(ENDLESS, "query_timeout_ms");
 }
