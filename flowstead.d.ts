@@ -49,6 +49,8 @@ export interface DatasetDefinition {
 
 export interface Flow {
   description?: string;
+  /** Its name in an earlier version, or several, so that it keeps its positions, arguments and history. */
+  renamedFrom?: string | string[];
   flowlets: Record<string, Flowlet>;
 }
 
@@ -56,6 +58,8 @@ type Done = void | Promise<void>;
 
 export interface Flowlet {
   description?: string;
+  /** Its name in an earlier version, or several. Without this, a renamed flowlet reads its streams from their start. */
+  renamedFrom?: string | string[];
   /** `stream:S`, `topic:T`, `flowlet` or `flowlet.output`. */
   from?: string | string[];
   /** How instances divide the input. Default `fifo`. */

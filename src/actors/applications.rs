@@ -14,9 +14,10 @@ use crate::model::error::{Error, Result};
 use crate::model::meters::Place;
 use crate::model::names::{AppId, Name, Namespace};
 use crate::model::spec::{AppSpec, Arguments};
-use crate::storage::catalog::apps::{self, AppRecord, Archive};
+use crate::storage::catalog::apps::{self, AppRecord, Archive, DeployOptions, Deployment};
+use crate::storage::catalog::deploy_plan::{self, DeployPlan};
 use crate::storage::catalog::programs;
-use crate::storage::catalog::versions::Version;
+use crate::storage::catalog::versions::{self, Version};
 use crate::storage::keys;
 use crate::storage::txn::Txn;
 
@@ -30,13 +31,34 @@ pub struct Applications {
     pub(super) upgrading: Arc<tokio::sync::Mutex<()>>,
 }
 
+/// An archive as a user has sent it.
+pub struct Upload {
+    pub archive: Archive,
+    /// The name that the archive must declare.
+    pub expected: Option<Name>,
+    pub options: DeployOptions,
+}
+
+impl From<Archive> for Upload {
+    fn from(archive: Archive) -> Self {
+        Self { archive, expected: None, options: DeployOptions::default() }
+    }
+}
+
 /// An archive whose declaration has been checked.
 #[derive(Clone)]
-pub(super) struct Release {
+pub struct Release {
     pub id: AppId,
     pub spec: Arc<AppSpec>,
     pub archive: Arc<Archive>,
     pub code: Arc<dyn Code>,
+    pub options: DeployOptions,
+}
+
+impl Release {
+    pub fn deployment(&self) -> Deployment<'_> {
+        Deployment { id: &self.id, spec: &self.spec, archive: Some(&self.archive), options: self.options }
+    }
 }
 
 impl Applications {
@@ -52,7 +74,8 @@ impl Applications {
         let now_ms = services.clock.now_ms();
         let register = |txn: &mut Txn, spec: &AppSpec| {
             let id = Namespace::default().app(spec.name.clone());
-            apps::deploy(txn, &id.namespace, spec, None, now_ms).map_err(|error| error.at(&id))?;
+            let deployment = Deployment { id: &id, spec, archive: None, options: DeployOptions::default() };
+            apps::deploy(txn, deployment, now_ms).map_err(|error| error.at(&id))?;
             // Unless it is a job or a workflow, a program starts by itself the first time that it is seen. Later it
             // keeps the state it was left in.
             for program in spec
@@ -73,26 +96,35 @@ impl Applications {
         Ok(Self { services, native: Arc::new(native), workers, upgrading: Arc::default() })
     }
 
-    /// For an application that is stopped. If `expected` is given, the archive must declare that name.
-    pub async fn deploy(&self, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<Name> {
-        let Release { id, spec, archive, .. } = self.check(namespace, archive, expected).await?;
-        self.services.database.transact(|txn| self.install(txn, &id, &spec, &archive)).await?;
-        self.forget_retired_metrics(&id, &spec);
-        Ok(id.name)
+    /// For an application that is stopped.
+    pub async fn deploy(&self, release: &Release) -> Result<()> {
+        self.services.database.transact(|txn| self.install(txn, release)).await?;
+        self.forget_retired_metrics(&release.id, &release.spec);
+        Ok(())
     }
 
     /// Stores a checked archive of an application that is stopped.
-    pub(super) fn install(&self, txn: &mut Txn, id: &AppId, spec: &AppSpec, archive: &Archive) -> Result<()> {
-        apps::check_stopped(txn, id, ", or deploy with ?restart=true")?;
-        apps::deploy(txn, &id.namespace, spec, Some(archive), self.services.clock.now_ms())
+    pub(super) fn install(&self, txn: &mut Txn, release: &Release) -> Result<()> {
+        apps::check_stopped(txn, &release.id, ", or deploy with ?restart=true")?;
+        apps::deploy(txn, release.deployment(), self.services.clock.now_ms()).map(drop)
     }
 
-    pub(super) async fn check(
-        &self,
-        namespace: &Namespace,
-        archive: Archive,
-        expected: Option<Name>,
-    ) -> Result<Release> {
+    /// What a deploy would do, or why it would be refused. No instance is tried, since an `init` may call a service
+    /// that writes.
+    pub async fn dry_run(&self, release: Release, restarts: bool) -> Result<DeployPlan> {
+        let this = self.clone();
+        off_thread(move || {
+            let (txn, now_ms) = (this.services.database.read(), this.services.clock.now_ms());
+            deploy_plan::dry_run(txn, &release.id, &release.spec, now_ms, |txn| match restarts {
+                true => versions::replace(txn, release.deployment(), |_| true, now_ms).map(drop),
+                false => this.install(txn, &release),
+            })
+        })
+        .await
+    }
+
+    pub async fn check(&self, namespace: &Namespace, upload: Upload) -> Result<Release> {
+        let Upload { archive, expected, options } = upload;
         let _worker = self.workers.acquire(1).await?;
         let (spec, code) = self.read_declaration(archive.clone()).await?;
         let id = namespace.app(spec.name.clone());
@@ -102,7 +134,7 @@ impl Applications {
         if self.native.contains_key(&id) {
             return Err(Error::conflict(format!("{id} is built into this server; deploy under another name")));
         }
-        Ok(Release { id, spec: Arc::new(spec), archive: Arc::new(archive), code: Arc::new(code) })
+        Ok(Release { id, spec: Arc::new(spec), archive: Arc::new(archive), code: Arc::new(code), options })
     }
 
     /// Newest first.

@@ -26,6 +26,7 @@ use crate::apps::builder::NativeApp;
 use crate::apps::program_log::LogBook;
 use crate::model::clock::Clock;
 use crate::model::error::Result;
+use crate::model::incidents::Incidents;
 use crate::model::meters::Meters;
 use crate::model::settings::Settings;
 use crate::storage::database::Database;
@@ -43,6 +44,7 @@ pub struct Services {
     pub rates: Arc<Rates>,
     /// Set once the server takes no more requests.
     pub stopping: watch::Sender<bool>,
+    pub(super) incidents: Incidents,
     pub(super) book: Arc<LogBook>,
     pub(super) runs: Directory,
     /// A permit for each job that may hold a snapshot.
@@ -82,6 +84,7 @@ impl Services {
             book: LogBook::new(settings.log_lines_per_second_max, clock.clone(), meters.clone()),
             rates: Arc::new(Rates::new(settings.registry_requests_max, settings.registry_window_ms)),
             stopping: watch::Sender::new(false),
+            incidents: Incidents::default(),
             runs: Directory::default(),
             job_permits: Arc::new(Semaphore::new(settings.jobs_max)),
             supervision: Supervision::new(settings.threads_max, settings.stall_limit()).with_store(store),

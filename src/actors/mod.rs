@@ -17,7 +17,7 @@
 //! needs nothing alive, such as an append, goes from the handle straight to a commit.
 
 pub mod accounts;
-mod applications;
+pub mod applications;
 pub mod audit;
 pub mod brokers;
 pub mod cluster;
@@ -28,6 +28,7 @@ pub mod datasets;
 pub mod dead_letters;
 pub mod fabric;
 pub mod flowlet_state;
+pub mod health;
 mod janitor;
 pub mod kiji;
 pub mod lineage;

@@ -6,6 +6,9 @@ use super::workers::{WORKERS_MAX, Workers};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::storage::catalog::nodes::Bulletin;
 
+/// A node writes its bulletin each second, so that must stay small.
+const SHARED_INCIDENTS_MAX: usize = 200;
+
 pub struct SystemService<'a> {
     pub name: &'static str,
     pub description: &'static str,
@@ -39,7 +42,10 @@ pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
 /// What this node tells the others.
 pub fn bulletin(fabric: &Fabric) -> Bulletin {
     let trouble = |service: SystemService<'_>| Some((service.name.to_owned(), service.health?.err()?));
+    let mut incidents = fabric.services.incidents.current(fabric.services.clock.now_ms());
+    incidents.truncate(SHARED_INCIDENTS_MAX);
     Bulletin {
+        incidents,
         beats: 0,
         troubles: own_services(fabric).into_iter().filter_map(trouble).collect(),
         tasks: fabric.connectors.news(),

@@ -1,7 +1,5 @@
 //! Pipelines and stream apps, with the live state of what they name.
 
-use std::sync::Arc;
-
 use uuid::Uuid;
 
 use super::applications::Release;
@@ -12,7 +10,6 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::meters::Place;
 use crate::model::names::{Name, Namespace, ProgramId, ProgramKind};
-use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps::Archive;
 use crate::storage::catalog::pipelines::{self, Link, Member, PipelineRecord, StreamAppRecord};
 use crate::storage::catalog::topics::{self, TopicRecord};
@@ -261,15 +258,15 @@ pub async fn put_app(fabric: &Fabric, app: StreamAppRecord, change: AppChange) -
 /// A checked archive whose application has one flow.
 struct Upload {
     flow: ProgramId,
-    spec: Arc<AppSpec>,
-    archive: Arc<Archive>,
+    release: Release,
 }
 
 async fn check_upload(fabric: &Fabric, namespace: &Namespace, archive: Archive) -> Result<Upload> {
-    let Release { id, spec, archive, .. } = fabric.applications.check(namespace, archive, None).await?;
+    let release = fabric.applications.check(namespace, archive.into()).await?;
+    let Release { id, spec, .. } = &release;
     let flows: Vec<_> = spec.flows.keys().cloned().collect();
     match flows.as_slice() {
-        [flow] => Ok(Upload { flow: id.program(ProgramKind::Flow, flow.clone()), spec, archive }),
+        [flow] => Ok(Upload { flow: id.program(ProgramKind::Flow, flow.clone()), release }),
         [] => Err(Error::invalid(format!("application {} has 0 flows, and a stream app is a flow", id.name))),
         _ => Err(Error::invalid(format!(
             "application {} has {} flows; deploy it with POST /v2/apps, and name one in POST /v0/stream",
@@ -294,14 +291,15 @@ pub async fn upload_apps(
         if let Some(other) = uploads.iter().find(|other| other.flow.app == upload.flow.app) {
             return Err(Error::invalid(format!(
                 "{} and {file} both declare the application {}; give each a name of its own",
-                quoted(&other.archive.name),
-                upload.spec.name
+                quoted(&other.release.archive.name),
+                upload.flow.app.name
             )));
         }
         uploads.push(upload);
     }
-    let store = |txn: &mut Txn, Upload { flow, spec, archive }: &Upload| {
-        fabric.applications.install(txn, &flow.app, spec, archive).map_err(|error| error.at(quoted(&archive.name)))?;
+    let store = |txn: &mut Txn, Upload { flow, release }: &Upload| {
+        let archive = &release.archive;
+        fabric.applications.install(txn, release).map_err(|error| error.at(quoted(&archive.name)))?;
         let app = pipelines::stream_app_of(txn, flow)?.unwrap_or_else(|| StreamAppRecord::new(flow.clone()));
         let (upload, modified_ms) = (Some((pipeline, archive.name.clone())), fabric.services.clock.now_ms());
         let app = StreamAppRecord { upload, modified_ms, ..app };
@@ -309,7 +307,9 @@ pub async fn upload_apps(
     };
     let stored = fabric.services.database.transact(|txn| uploads.iter().map(|upload| store(txn, upload)).collect());
     let ids: Vec<Uuid> = stored.await?;
-    uploads.iter().for_each(|upload| fabric.applications.forget_retired_metrics(&upload.flow.app, &upload.spec));
+    uploads
+        .iter()
+        .for_each(|upload| fabric.applications.forget_retired_metrics(&upload.flow.app, &upload.release.spec));
     ids.into_iter().map(|id| app(fabric, namespace, id)).collect()
 }
 

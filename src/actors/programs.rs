@@ -199,9 +199,20 @@ impl Programs {
     }
 
     pub fn status(&self, id: &ProgramId) -> Result<Status> {
+        // In this order, a run that ends meanwhile is never taken for one that starts.
         let run = self.services.runs.active(id);
         let mut txn = self.services.database.read();
-        let failure = programs::get(&mut txn, id)?.record.failure;
+        programs::get(&mut txn, id)?;
+        self.status_of(&mut txn, id, run)
+    }
+
+    /// For a program that the transaction is known to have.
+    pub(super) fn status_in(&self, txn: &mut Txn, id: &ProgramId) -> Result<Status> {
+        self.status_of(txn, id, self.services.runs.active(id))
+    }
+
+    fn status_of(&self, txn: &mut Txn, id: &ProgramId, run: Option<Arc<ActiveRun>>) -> Result<Status> {
+        let failure = txn.load(&keys::program(id))?.and_then(|record| record.failure);
         let trouble = |run: &ActiveRun| {
             let members = run.board.members.lock();
             members

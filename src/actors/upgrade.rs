@@ -2,11 +2,12 @@
 //! One commit then ends their runs, deploys, and begins the next ones, so a crash at any point leaves one version running.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
-use super::applications::Release;
+use super::applications::{Release, Upload};
 use super::cluster::{Duty, Errand};
 use super::fabric::{Fabric, Services};
 use super::off_thread;
@@ -16,39 +17,72 @@ use super::runs::instance::InstanceSeed;
 use super::runs::trial::Trial;
 use super::supervision::Placement;
 use crate::model::error::{Error, Result};
-use crate::model::names::{AppId, Name, Namespace, ProgramKind};
-use crate::storage::catalog::apps::Archive;
+use crate::model::names::{AppId, ProgramKind};
+use crate::storage::catalog::apps::{self, DeployOptions, Deployment};
 use crate::storage::catalog::programs::{self, RunRecord};
 use crate::storage::catalog::versions::{self, Wanted};
 use crate::storage::keys;
 use crate::storage::txn::Txn;
 
-pub async fn deploy(fabric: &Fabric, namespace: &Namespace, archive: Archive, expected: Option<Name>) -> Result<Name> {
-    let release = fabric.applications.check(namespace, archive, expected).await?;
+/// Deploys an application whether or not it runs.
+pub async fn deploy(fabric: &Fabric, release: &Release) -> Result<()> {
     let errand = || Errand {
         headers: vec![("x-archive-name".to_owned(), release.archive.name.clone().into())],
-        ..Errand::new("PUT", format!("{}?restart=true", release.id.path()), release.archive.bytes.clone())
+        ..Errand::new(
+            "PUT",
+            format!("{}?restart=true&{}", release.id.path(), condition(release)),
+            release.archive.bytes.clone(),
+        )
     };
+    upgrade_at_home(fabric, release, errand).await
+}
+
+/// An earlier version, ready to be deployed as the newest.
+pub struct Rollback {
+    pub release: Release,
+    revision: u64,
+}
+
+impl Rollback {
+    pub async fn prepare(fabric: &Fabric, id: &AppId, wanted: Wanted, if_revision: Option<u64>) -> Result<Self> {
+        let (mut txn, app) = (fabric.services.database.read(), id.clone());
+        let read = off_thread(move || {
+            apps::check_revision(&mut txn, &app, if_revision)?;
+            let version = versions::find(&mut txn, &app, &wanted)?;
+            Ok((version.revision, version.archive.read(&txn)?))
+        });
+        let (revision, archive) = read.await?;
+        let upload = Upload { options: DeployOptions { if_revision, is_rollback: true }, ..archive.into() };
+        Ok(Self { release: fabric.applications.check(&id.namespace, upload).await?, revision })
+    }
+
+    pub async fn run(&self, fabric: &Fabric) -> Result<()> {
+        let Self { release, revision } = self;
+        let path = format!("{}/rollback?{}", release.id.path(), condition(release));
+        upgrade_at_home(fabric, release, || {
+            Errand::new("POST", path, format!(r#"{{"revision":{revision}}}"#).into_bytes())
+        })
+        .await
+    }
+}
+
+/// As a parameter of the request to another node.
+fn condition(release: &Release) -> String {
+    release.options.if_revision.map(|revision| format!("ifRevision={revision}")).unwrap_or_default()
+}
+
+/// `errand` is the request that has the application's node do it, if that is another.
+async fn upgrade_at_home(fabric: &Fabric, release: &Release, errand: impl FnOnce() -> Errand) -> Result<()> {
     if fabric.services.cluster.delegate(&Duty::Home(release.id.clone()), errand).await? {
-        return Ok(release.id.name);
+        return Ok(());
     }
     let _alone = fabric.applications.upgrading.lock().await;
-    let outcome = upgrade(fabric, &release).await;
+    let outcome = upgrade(fabric, release).await;
     // A version that was only tried has left series too.
     if let Ok(spec) = fabric.applications.get(&release.id) {
         fabric.applications.forget_retired_metrics(&release.id, &spec);
     }
-    outcome.map(|()| release.id.name)
-}
-
-async fn kept_archive(fabric: &Fabric, id: &AppId, wanted: Wanted) -> Result<Archive> {
-    let (mut txn, app) = (fabric.services.database.read(), id.clone());
-    off_thread(move || versions::archive(&mut txn, &app, &wanted)).await
-}
-
-/// Deploys an earlier archive as the newest version.
-pub async fn roll_back(fabric: &Fabric, id: &AppId, wanted: Wanted) -> Result<()> {
-    deploy(fabric, &id.namespace, kept_archive(fabric, id, wanted).await?, None).await.map(drop)
+    outcome
 }
 
 async fn upgrade(fabric: &Fabric, release: &Release) -> Result<()> {
@@ -64,9 +98,8 @@ async fn upgrade(fabric: &Fabric, release: &Release) -> Result<()> {
 
 /// Goes back to the version before, if that can go on from where the new one has come to.
 async fn undo(fabric: &Fabric, new: &Release) -> Result<()> {
-    let archive = kept_archive(fabric, &new.id, Wanted::Previous).await?;
-    let old = fabric.applications.check(&new.id.namespace, archive, None).await?;
-    if let Some(lost) = old.spec.first_lost_in(&new.spec) {
+    let old = Rollback::prepare(fabric, &new.id, Wanted::Previous, None).await?.release;
+    if let Some(lost) = old.spec.first_lost_in(&fabric.applications.get(&new.id)?) {
         return Err(Error::conflict(format!("it has replaced {lost}, which would begin anew")));
     }
     switch(fabric, &old).await?;
@@ -74,11 +107,11 @@ async fn undo(fabric: &Fabric, new: &Release) -> Result<()> {
 }
 
 /// Starts each instance in turn, in one transaction that has deployed the version and is never committed.
-async fn try_out(services: &Services, Release { id, spec, code, .. }: &Release) -> Result<()> {
+async fn try_out(services: &Services, release: &Release) -> Result<()> {
+    let (deployment, code) = (Deployment { archive: None, ..release.deployment() }, &release.code);
     let mut txn = services.database.read();
     let mut instances = Vec::new();
-    for run in versions::replace(&mut txn, id, spec, None, |_| true, services.clock.now_ms())?.into_iter().map(Arc::new)
-    {
+    for run in versions::replace(&mut txn, deployment, |_| true, services.clock.now_ms())?.into_iter().map(Arc::new) {
         for (name, count) in programs::get(&mut txn, &run.program)?.instances {
             instances.extend((0..count).map(|index| (run.clone(), run.program.component(name.clone()), index)));
         }
@@ -139,17 +172,21 @@ async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>
 }
 
 /// Within the Programs actor, so that no program is started or stopped meanwhile.
-async fn commit(actor: &ProgramsActor, Release { id, spec, archive, .. }: &Release) -> Result<Vec<Arc<ActiveRun>>> {
+async fn commit(actor: &ProgramsActor, release: &Release) -> Result<Vec<Arc<ActiveRun>>> {
+    let id = &release.id;
     let (services, old) = (&actor.services, active_runs(&actor.services, id)?);
     let before =
         |record: &RunRecord| old.iter().map(|run| &*run.board).find(|board| board.record.program == record.program);
     let is_resumed = |record: &RunRecord| before(record).is_none_or(|board| !board.is_stopping());
     let replace = |txn: &mut Txn| {
         let node = services.cluster.claim(txn, id)?;
-        let records = versions::replace(txn, id, spec, Some(archive), is_resumed, services.clock.now_ms())?;
+        let records = versions::replace(txn, release.deployment(), is_resumed, services.clock.now_ms())?;
         records.into_iter().map(|record| programs::assign(txn, record, node)).collect::<Result<Vec<_>>>()
     };
-    for record in services.database.transact(replace).await? {
+    let records = services.database.transact(replace).await?;
+    // They have drained, and a flow that has a new name must not count twice against `instances_max`.
+    old.iter().for_each(|run| run.board.reserved.store(0, Ordering::SeqCst));
+    for record in records {
         actor.launch(record.clone(), Phase::Running, before(&record))?;
     }
     old.iter().for_each(|run| run.board.ask_to_stop());

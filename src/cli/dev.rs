@@ -9,7 +9,7 @@ use clap::ArgMatches;
 
 use super::client::api::Api;
 use super::client::logs::Follower;
-use super::client::{apps, programs};
+use super::client::{deploy, programs};
 use super::output::{harmless, note, say};
 use super::server::{self, Running};
 use super::{config, folder};
@@ -49,7 +49,7 @@ struct Deployed {
 
 impl Deployed {
     fn replace(&mut self, api: &Api, archive: &Archive) -> Result<()> {
-        let app = apps::upload(api, archive, true)?;
+        let app = deploy::upgrade_at_once(api, archive)?;
         if app != self.app && !self.app.is_empty() {
             // It has been renamed, and must not go on under its old name.
             programs::stop_all(api, &self.app)?;

@@ -10,6 +10,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
+pub use crate::model::error::{counted, grouped};
+
 /// A longer cell does not widen its column.
 const COLUMN_WIDTH_MAX: usize = 60;
 
@@ -67,16 +69,6 @@ pub fn cell(value: &Value) -> String {
 pub fn moment(time_ms: &Value) -> String {
     let time = time_ms.as_i64().and_then(chrono::DateTime::from_timestamp_millis);
     time.map(|time| time.format("%F %T UTC").to_string()).unwrap_or_default()
-}
-
-/// A number with commas between its thousands.
-pub fn grouped(number: u64) -> String {
-    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
-}
-
-/// As in `1 row` and `2,000 rows`.
-pub fn counted(count: u64, noun: &str) -> String {
-    format!("{} {noun}{}", grouped(count), if count == 1 { "" } else { "s" })
 }
 
 /// The lines of a table whose first row is its head. A column of numbers is set to the right.

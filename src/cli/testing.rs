@@ -11,7 +11,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::client::api::Api;
 use super::client::logs::Follower;
-use super::client::{apps, programs};
+use super::client::{deploy, programs};
 use super::output::{counted, harmless, harmless_lines, say};
 use super::server::Running;
 use super::{config, folder};
@@ -86,7 +86,7 @@ impl Runtime {
         name: &str,
         settings: &Settings,
     ) -> Result<Option<String>> {
-        let app = apps::upload(&self.api, archive, false)?;
+        let app = deploy::upload(&self.api, archive, false, "")?;
         programs::start_all(&self.api, &app)?;
         self.advance(START_MS)?;
         let Err(failure) = suite.run(name, &app, settings, &self.dial, self.clone()) else { return Ok(None) };

@@ -11,6 +11,8 @@ pub mod error;
 pub mod event;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+pub mod health;
+pub mod incidents;
 pub mod kiji;
 pub mod lineage;
 pub mod log_line;

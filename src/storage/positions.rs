@@ -119,6 +119,11 @@ impl Positions {
         Ok(if unread.is_empty() { txn.load(&keys::parked(self.flowlet, input))?.unwrap_or_default() } else { unread })
     }
 
+    /// Whether the flowlet has a position in an input. Without one it begins at the input's start.
+    pub fn has(&self, txn: &mut Txn, input: LogId) -> Result<bool> {
+        Ok(!self.unread(txn, input)?.is_empty())
+    }
+
     /// The offset below which the flowlet has consumed all of an input.
     pub fn consumed(&self, txn: &mut Txn, input: LogId) -> Result<Offset> {
         Ok(self.unread(txn, input)?.iter().map(|share| share.from).min().unwrap_or(0))

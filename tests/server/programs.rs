@@ -93,7 +93,7 @@ fn every_kind_has_a_lifecycle_with_arguments_live_info_and_history() {
         let run = &server.get(&at("history")).json()[0];
         assert_eq!(
             run,
-            &json!({"runid": live["runid"], "start": run["start"], "end": run["end"], "status": "STOPPED"})
+            &json!({"runid": live["runid"], "start": run["start"], "end": run["end"], "status": "STOPPED", "outcome": "stopped"})
         );
         assert!(
             [began, run["start"].as_u64().unwrap(), run["end"].as_u64().unwrap(), now_seconds()].is_sorted(),

@@ -45,7 +45,7 @@ pub fn status(services: &Services, topic: &TopicRecord) -> Result<Option<Status>
     status_in(&mut services.database.read(), topic)
 }
 
-fn status_in(txn: &mut Txn, topic: &TopicRecord) -> Result<Option<Status>> {
+pub fn status_in(txn: &mut Txn, topic: &TopicRecord) -> Result<Option<Status>> {
     let Some(link) = &topic.link else { return Ok(None) };
     let Some((inbound, outbound)) = txn.load(&keys::inbound(link.outbox))?.zip(txn.load(&keys::outbound(link.outbox))?)
     else {

@@ -120,6 +120,9 @@ pub struct Report {
     pub bytes: u64,
     pub errors: u64,
     pub dead_letters: u64,
+    /// Inputs that were dropped after their retries, and why the last one failed.
+    pub skipped: u64,
+    pub skip_cause: String,
     pub late: u64,
     /// Stream events that expired or were truncated before this instance reached them.
     pub gap: u64,
@@ -335,7 +338,11 @@ impl Batch<'_> {
         };
         match self.plan.spec.on_failure {
             OnFailure::Stop => self.report.ending = Ending::Halt(format!("{what} failed: {failure}")),
-            OnFailure::Skip => self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}")),
+            OnFailure::Skip => {
+                self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}"));
+                self.report.skipped += 1;
+                self.report.skip_cause = failure.to_string();
+            }
             OnFailure::DeadLetter => {
                 self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
                 self.instance.ctx.with_txn(|txn| {

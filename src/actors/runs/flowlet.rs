@@ -19,6 +19,7 @@ use crate::apps::handlers;
 use crate::apps::panes::Windowed;
 use crate::model::dial::Follower;
 use crate::model::error::Result;
+use crate::model::incidents::{IncidentKind, Recorder};
 use crate::model::log_line::Level;
 use crate::model::meters::{BUSY_MICROS, Meter};
 use crate::model::spec::{OnFailure, Partition};
@@ -41,6 +42,7 @@ pub struct Flowlet {
     /// Built with the handler.
     panes: Option<Box<dyn Windowed>>,
     meters: Meters,
+    skips: Recorder,
     follower: Option<Follower>,
 }
 
@@ -78,6 +80,7 @@ impl Actor for Flowlet {
             timers: Timers::new(&seed, plan.alarms.clone())?,
             windows: plan.spec.window.map(|spec| Windows::new(&seed, &plan, spec)),
             panes: None,
+            skips: seed.recorder(IncidentKind::SkippedInput),
             follower: seed.services.clock.follower(),
             meters: Meters {
                 read: seed.meter("process.events.in"),
@@ -259,6 +262,7 @@ impl Flowlet {
         pace.after_commit(&report, began.elapsed());
         feeds.rotate_left(feeds_read);
         self.account(&report);
+        self.record_skips(&report);
         Ok(report.ending)
     }
 
@@ -271,7 +275,17 @@ impl Flowlet {
             self.count_busy(report.busy);
         }
         self.account(&Report { errors: report.errors, dead_letters: report.dead_letters, ..Report::default() });
+        self.record_skips(&report);
         if let Ending::Halt(reason) = report.ending { Err(Exit::GaveUp(reason)) } else { Ok(()) }
+    }
+
+    fn record_skips(&self, report: &Report) {
+        if report.skipped > 0 {
+            self.skips.failed(report.skipped, &report.skip_cause, self.seed.services.clock.now_ms());
+        }
+        if report.processed > report.skipped {
+            self.skips.succeeded();
+        }
     }
 
     fn account(&self, report: &Report) {
@@ -293,6 +307,9 @@ impl Flowlet {
         }
         if report.missed > 0 {
             meters.missed.count(report.missed);
+            let (cause, now_ms) =
+                ("they expired or were truncated before it read them", self.seed.services.clock.now_ms());
+            self.seed.recorder(IncidentKind::MissedEvents).failed(report.missed, cause, now_ms);
             self.desk
                 .instance
                 .report(Level::Warn, format_args!("{} events expired or were truncated unread", report.gap));

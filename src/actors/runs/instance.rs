@@ -18,6 +18,7 @@ use crate::apps::program_log::ProgramLog;
 use crate::apps::trail::Trail;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
+use crate::model::incidents::{IncidentKind, Recorder};
 use crate::model::lineage::RunId;
 use crate::model::log_line::Level;
 use crate::model::meters::{Meter, Place};
@@ -51,7 +52,12 @@ impl InstanceSeed {
         ProgramLog { book: self.services.book.clone(), component: self.component.clone(), instance: self.index }
     }
 
+    pub fn recorder(&self, kind: IncidentKind) -> Recorder {
+        self.services.incidents.recorder(self.run.id, &self.component, kind)
+    }
+
     pub fn report_restart(&self, reason: &str) {
+        self.recorder(IncidentKind::Restart).failed(1, reason, self.services.clock.now_ms());
         self.meter("process.restarts").count(1);
         self.log().report(Level::Error, format_args!("the instance restarts: {reason}"));
     }
@@ -223,6 +229,7 @@ pub struct Ticker {
     clock: Clock,
     ticks: Meter,
     errors: Meter,
+    incidents: Recorder,
 }
 
 impl Ticker {
@@ -234,6 +241,7 @@ impl Ticker {
             clock: seed.services.clock.clone(),
             ticks: seed.meter("process.ticks.processed"),
             errors: seed.meter("process.errors"),
+            incidents: seed.recorder(IncidentKind::FailedTick),
         }
     }
 
@@ -255,6 +263,10 @@ impl Ticker {
     pub fn ticked(&mut self, result: failure::Result) -> Option<String> {
         self.due = Some(self.now() + self.pause);
         if result.is_ok() { &self.ticks } else { &self.errors }.count(1);
+        match &result {
+            Ok(()) => self.incidents.succeeded(),
+            Err(failure) => self.incidents.failed(1, failure, self.clock.now_ms()),
+        }
         result.err().map(|failure| format!("a tick failed: {failure}"))
     }
 
@@ -267,20 +279,29 @@ impl Ticker {
 pub struct Answers {
     requests: Meter,
     failures: Meter,
+    incidents: Recorder,
 }
 
 impl Answers {
     pub fn new(seed: &InstanceSeed) -> Self {
-        Self { requests: seed.meter("query.requests"), failures: seed.meter("query.failures") }
+        Self {
+            requests: seed.meter("query.requests"),
+            failures: seed.meter("query.failures"),
+            incidents: seed.recorder(IncidentKind::FailedCall),
+        }
     }
 
     pub fn note(&self, instance: &Instance, what: &str, answer: &Answer) {
         self.requests.count(1);
         self.failures.count(u64::from(!matches!(answer, Ok(Ok(_)))));
-        if let Ok(Err(failure)) = answer
-            && failure.status().is_none()
-        {
-            instance.report(Level::Error, format_args!("{what} failed: {failure}"));
+        match answer {
+            // A failure with a status is an answer that the code has chosen.
+            Ok(Err(failure)) if failure.status().is_none() => {
+                instance.report(Level::Error, format_args!("{what} failed: {failure}"));
+                self.incidents.failed(1, format_args!("{what}: {failure}"), instance.clock.now_ms());
+            }
+            Ok(_) => self.incidents.succeeded(),
+            Err(_) => {}
         }
     }
 }

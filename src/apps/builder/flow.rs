@@ -17,17 +17,24 @@ pub struct Flow {
     pub(super) name: String,
     pub(super) description: String,
     pub(super) flowlets: Vec<FlowletDef>,
+    pub(super) renamed_from: Vec<String>,
 }
 
 impl Flow {
     /// A flow without flowlets.
     pub fn new(name: &str) -> Self {
-        Self { name: name.to_owned(), description: String::new(), flowlets: Vec::new() }
+        Self { name: name.to_owned(), description: String::new(), flowlets: Vec::new(), renamed_from: Vec::new() }
     }
 
     /// Sets the description.
     pub fn description(self, description: &str) -> Self {
         Self { description: description.to_owned(), ..self }
+    }
+
+    /// Adds a name that it had in an earlier version, so that it keeps its positions, arguments and history.
+    pub fn renamed_from(mut self, name: &str) -> Self {
+        self.renamed_from.push(name.to_owned());
+        self
     }
 
     /// Adds a flowlet.
@@ -42,6 +49,7 @@ impl Flow {
 pub struct FlowletDef {
     pub(super) name: String,
     pub(super) from: Vec<String>,
+    pub(super) renamed_from: Vec<String>,
     pub(super) spec: FlowletSpec,
     pub(super) factory: FlowletFactory,
 }
@@ -52,6 +60,7 @@ impl FlowletDef {
         Self {
             name: name.to_owned(),
             from: Vec::new(),
+            renamed_from: Vec::new(),
             spec: FlowletSpec::default(),
             factory: Box::new(move || (Box::new(factory()), None)),
         }
@@ -71,6 +80,12 @@ impl FlowletDef {
     /// Adds an input: `stream:S`, `flowlet` or `flowlet.output`.
     pub fn from(mut self, source: &str) -> Self {
         self.from.push(source.to_owned());
+        self
+    }
+
+    /// Adds a name that it had in an earlier version, so that it keeps its positions, timers, windows and dead letters.
+    pub fn renamed_from(mut self, name: &str) -> Self {
+        self.renamed_from.push(name.to_owned());
         self
     }
 

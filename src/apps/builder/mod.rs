@@ -121,7 +121,7 @@ impl Application {
             name,
             version: self.version,
             description: self.description,
-            streams: self.streams.iter().map(|name| Name::parse("stream", name)).collect::<Result<_>>()?,
+            streams: names("stream", &self.streams)?,
             datasets,
             flows: by_name("flow", self.flows, |flow| &flow.name, |name, flow| code.add_flow(name, flow))?,
             procedures: by_name(
@@ -154,6 +154,10 @@ impl Application {
 
 fn milliseconds(duration: Duration) -> u64 {
     duration.as_millis().try_into().unwrap_or(u64::MAX)
+}
+
+fn names<C: FromIterator<Name>>(what: &str, texts: &[String]) -> Result<C> {
+    texts.iter().map(|text| Name::parse(what, text)).collect()
 }
 
 fn insert_new<T>(map: &mut IndexMap<Name, T>, what: &str, name: Name, value: T) -> Result<()> {
@@ -203,10 +207,10 @@ impl NativeCode {
             |name, flowlet| {
                 self.flowlets.insert((program.clone(), name.clone()), flowlet.factory);
                 let from = flowlet.from.iter().map(|source| Source::parse(source)).collect::<Result<_>>()?;
-                Ok(FlowletSpec { from, ..flowlet.spec })
+                Ok(FlowletSpec { from, renamed_from: names("flowlet", &flowlet.renamed_from)?, ..flowlet.spec })
             },
         )?;
-        Ok(FlowSpec { description: flow.description, flowlets })
+        Ok(FlowSpec { description: flow.description, flowlets, renamed_from: names("flow", &flow.renamed_from)? })
     }
 
     fn add_service(&mut self, program: &Name, service: Service) -> Result<ServiceSpec> {

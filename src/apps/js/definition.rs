@@ -76,16 +76,32 @@ fn property(node: &Node<'_>) -> Result<String> {
 }
 
 fn flow(node: &Node<'_>) -> Result<FlowSpec> {
-    node.allow_only(&["description", "flowlets"])?;
+    node.allow_only(&["description", "renamedFrom", "flowlets"])?;
     Ok(FlowSpec {
         description: node.description()?,
         flowlets: node.required("flowlets", |node| node.named("flowlet", flowlet))?,
+        renamed_from: earlier_names(node, "flow")?,
     })
 }
 
+fn earlier_names(node: &Node<'_>, what: &str) -> Result<Vec<Name>> {
+    let name = |node: &Node| node.parsed(|name| Name::parse(what, name));
+    Ok(node.optional("renamedFrom", |node| node.list(name))?.unwrap_or_default())
+}
+
 fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
-    const SETTINGS: [&str; 9] =
-        ["description", "from", "partition", "instances", "batch", "retries", "onFailure", "tick", "window"];
+    const SETTINGS: [&str; 10] = [
+        "description",
+        "from",
+        "partition",
+        "instances",
+        "batch",
+        "retries",
+        "onFailure",
+        "tick",
+        "window",
+        "renamedFrom",
+    ];
     node.allow_only(&[SETTINGS.as_slice(), &["init", "process", "onTick", "onTimer", "destroy"]].concat())?;
     let default = FlowletSpec::default();
     let spec = FlowletSpec {
@@ -98,6 +114,7 @@ fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
         on_failure: node.optional("onFailure", Node::choice)?.unwrap_or_default(),
         tick_ms: node.optional("tick", tick)?,
         window: node.optional("window", window)?,
+        renamed_from: earlier_names(node, "flowlet")?,
     };
     check_lifecycle(node, spec.tick_ms)?;
     node.has_function("onTimer")?;

@@ -1,30 +1,11 @@
-//! Deploying, listing and deleting applications.
-
-use std::path::PathBuf;
+//! Listing, rolling back and deleting applications.
 
 use serde_json::{Value, json};
-use ureq::SendBody;
 
-use super::api::{Api, escaped};
-use super::{Client, programs};
-use crate::cli::folder;
-use crate::cli::output::{bytes_bar, cell};
-use crate::model::error::{Error, Kind, Result};
-use crate::storage::catalog::apps::Archive;
-
-/// Deploy an application from a file, a folder or a zip
-#[derive(clap::Args)]
-#[command(after_help = "Examples:\n  flowstead deploy shop --start\n  flowstead deploy app.js --restart")]
-pub struct Deploy {
-    /// Of a folder, the .js, .mjs and .json files are sent, without tests and node_modules
-    path: PathBuf,
-    /// Upgrade it if it is running; the old version goes on if the new one can't start
-    #[arg(long)]
-    restart: bool,
-    /// Then start its flows, procedures and services
-    #[arg(long)]
-    start: bool,
-}
+use super::Client;
+use super::api::escaped;
+use super::deploy::{self, Preview};
+use crate::model::error::Result;
 
 /// List applications, or delete one or roll it back
 #[derive(clap::Args)]
@@ -49,6 +30,8 @@ enum Action {
         /// [default: the one before]
         #[arg(long, value_name = "N")]
         revision: Option<u64>,
+        #[command(flatten)]
+        preview: Preview,
     },
     /// Delete a stopped application; its streams and datasets stay
     #[command(after_help = "Example:\n  flowstead apps delete Shop")]
@@ -57,34 +40,6 @@ enum Action {
 
 pub fn path(app: &str) -> String {
     format!("/v2/apps/{}", escaped(app))
-}
-
-/// Returns the name that the archive declares.
-pub fn upload(api: &Api, archive: &Archive, restarts: bool) -> Result<String> {
-    let (bar, size) = (
-        bytes_bar(&format!("Deploying {}", archive.name), Some(archive.bytes.len() as u64)),
-        archive.bytes.len().to_string(),
-    );
-    let (headers, mut body) =
-        ([("X-Archive-Name", archive.name.as_str()), ("Content-Length", &size)], bar.wrap_read(&*archive.bytes));
-    // A server that refuses early may hang up on a large body, so it is first asked without one.
-    api.get("/v2/ping")?;
-    let response =
-        api.request("POST", &format!("/v2/apps?restart={restarts}"), &headers, SendBody::from_reader(&mut body));
-    let response =
-        response.map_err(|error| Error::new(error.kind, error.message.replace("?restart=true", "--restart")))?;
-    let name = response.headers().get("location").and_then(|location| location.to_str().ok()?.rsplit('/').next());
-    name.map(str::to_owned).ok_or_else(|| Error::new(Kind::Remote, format!("{} did not name the application", api.url)))
-}
-
-impl Deploy {
-    pub fn run(self, client: &Client) -> Result<()> {
-        let app = upload(client, &folder::archive(&self.path)?, self.restart)?;
-        let started = if self.start { programs::start_all(client, &app) } else { Ok(Vec::new()) };
-        let started = started.map_err(|error| error.at(format!("{app} is deployed, but")))?;
-        let lines: String = started.iter().map(|program| format!("\nStarted {program}")).collect();
-        client.done(format!("Deployed {app}{lines}"), json!({ "app": app, "started": started }))
-    }
 }
 
 impl Apps {
@@ -102,11 +57,7 @@ impl Apps {
                 }
                 client.list(&versions, &["revision", "version", "archive", "deployed", "current"], "It has no archive.")
             }
-            Action::Rollback { app, revision } => {
-                client.send("POST", &format!("{}/rollback", path(&app)), json!({ "revision": revision }))?;
-                let current = client.get(&format!("{}/versions", path(&app)))?[0].take();
-                client.done(format!("Rolled {app} back, as revision {}", cell(&current["revision"])), current)
-            }
+            Action::Rollback { app, revision, preview } => deploy::roll_back(client, &app, revision, &preview),
             Action::Delete { app } => {
                 client.send("DELETE", &path(&app), Value::Null)?;
                 client.done(format!("Deleted {app}"), json!({ "deleted": app }))

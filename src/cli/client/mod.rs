@@ -1,11 +1,12 @@
 //! The commands that talk to a running server.
 
 pub mod api;
-pub mod apps;
+mod apps;
 mod backup;
 mod connectors;
 mod datasets;
 mod dead_letters;
+pub mod deploy;
 pub mod login;
 pub mod logs;
 pub mod programs;
@@ -14,6 +15,7 @@ mod rejected_files;
 mod search;
 mod send;
 mod sql;
+mod status;
 mod streams;
 
 use std::ffi::OsString;
@@ -68,11 +70,11 @@ pub fn arguments() -> Vec<OsString> {
 
 #[derive(clap::Subcommand)]
 pub enum ClientCommand {
-    Deploy(apps::Deploy),
+    Deploy(deploy::Deploy),
     Apps(apps::Apps),
     Start(programs::Start),
     Stop(programs::Stop),
-    Status(programs::ShowStatus),
+    Status(status::ShowStatus),
     Scale(programs::Scale),
     Logs(logs::Logs),
     Call(programs::Call),

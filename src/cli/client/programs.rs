@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::api::{Api, escaped};
 use super::{Client, apps, pair};
 use crate::cli::output::{cell, counted, emit, spinner};
-use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::model::names::ProgramKind;
 use crate::model::spec::Arguments;
 use crate::model::text::to_json;
@@ -26,7 +26,7 @@ pub struct Program {
 #[derive(Deserialize)]
 pub struct Status {
     pub status: String,
-    error: Option<String>,
+    pub error: Option<String>,
 }
 
 impl fmt::Display for Program {
@@ -94,6 +94,14 @@ pub fn select(api: &Api, target: &str, kind: Option<ProgramKind>) -> Result<Vec<
     Ok(all)
 }
 
+/// [`select`] for a command that takes no flowlet or runnable.
+pub fn select_whole(api: &Api, target: &str, kind: Option<ProgramKind>) -> Result<Vec<Program>> {
+    if !split(target)[2].is_empty() {
+        return Err(Error::invalid(format!("name APP or APP.PROGRAM, not {}", quoted(target))));
+    }
+    select(api, target, kind)
+}
+
 /// Those that run until they are stopped. Services come first, since the others may call them.
 pub fn in_starting_order(mut programs: Vec<Program>) -> Vec<Program> {
     programs.retain(|program| !program.kind.is_batch());
@@ -101,28 +109,39 @@ pub fn in_starting_order(mut programs: Vec<Program>) -> Vec<Program> {
     programs
 }
 
-/// Like the next, it returns those that were not so already.
-fn start_idle(api: &Api, programs: Vec<Program>, arguments: &Arguments) -> Result<Vec<Program>> {
-    let mut started = Vec::new();
+/// Changes each program that needs it, and returns those. One that fails keeps no other from its turn.
+fn change_each(programs: Vec<Program>, verb: &str, change: impl Fn(&Program) -> Result<bool>) -> Result<Vec<Program>> {
+    let (mut changed, mut failures) = (Vec::new(), Vec::new());
     for program in programs {
-        if !program.is_active(api)? {
-            started.push_mut(program).start(api, arguments)?;
+        match change(&program) {
+            Ok(is_changed) => changed.extend(is_changed.then_some(program)),
+            // The rest would meet the same server.
+            Err(error) if error.kind == Kind::Remote => return Err(error),
+            Err(error) => failures.push(error),
         }
     }
-    Ok(started)
+    let Some(kind) = failures.first().map(|error| error.kind) else { return Ok(changed) };
+    let mut lines: Vec<_> = failures.iter().map(ToString::to_string).collect();
+    lines.extend((!changed.is_empty()).then(|| format!("{verb} {} all the same", listed(&changed))));
+    Err(Error::new(kind, lines.join("\n")))
+}
+
+fn start_idle(api: &Api, programs: Vec<Program>, arguments: &Arguments) -> Result<Vec<Program>> {
+    change_each(programs, "Started", |program| {
+        if program.is_active(api)? { Ok(false) } else { program.start(api, arguments).map(|()| true) }
+    })
 }
 
 fn stop_active(api: &Api, mut programs: Vec<Program>) -> Result<Vec<Program>> {
     // A workflow takes its job with it.
     programs.sort_by_key(|program| (program.kind == ProgramKind::Service, program.kind != ProgramKind::Workflow));
-    let mut stopped = Vec::new();
-    for program in programs {
-        if program.is_active(api)? {
-            let _spinner = spinner(&format!("Stopping {program}"));
-            api.send("POST", &format!("{}/stop", stopped.push_mut(program).path()), Value::Null)?;
+    change_each(programs, "Stopped", |program| {
+        if !program.is_active(api)? {
+            return Ok(false);
         }
-    }
-    Ok(stopped)
+        let _spinner = spinner(&format!("Stopping {program}"));
+        api.send("POST", &format!("{}/stop", program.path()), Value::Null).map(|_| true)
+    })
 }
 
 pub fn start_all(api: &Api, app: &str) -> Result<Vec<Program>> {
@@ -157,15 +176,8 @@ impl Target {
         !split(&self.target)[1].is_empty()
     }
 
-    fn select_any(&self, api: &Api) -> Result<Vec<Program>> {
-        if !split(&self.target)[2].is_empty() {
-            return Err(Error::invalid(format!("name APP or APP.PROGRAM, not {}", quoted(&self.target))));
-        }
-        select(api, &self.target, self.kind)
-    }
-
     pub fn select(&self, api: &Api) -> Result<Vec<Program>> {
-        self.check_one(self.select_any(api)?)
+        self.check_one(select_whole(api, &self.target, self.kind)?)
     }
 
     fn check_one(&self, programs: Vec<Program>) -> Result<Vec<Program>> {
@@ -196,7 +208,7 @@ pub struct Start {
     /// A runtime argument for this run; may be repeated
     #[arg(long = "arg", value_name = "NAME=VALUE", value_parser = pair)]
     arguments: Vec<(String, String)>,
-    /// Wait for a job or a workflow to end, and fail if it does
+    /// Wait for a job or a workflow to end, and fail unless it completes
     #[arg(long)]
     wait: bool,
 }
@@ -219,6 +231,9 @@ impl Start {
             if let Some(error) = program.status(client)?.error {
                 return Err(Error::unrunnable(format!("{program} failed: {error}")));
             }
+            if client.get(&format!("{}/history?limit=1", program.path()))?[0]["outcome"] == "stopped" {
+                return Err(Error::unrunnable(format!("{program} was stopped before it had completed")));
+            }
         }
         report(client, "Started", &started, format!("Nothing of {} was left to start", self.target.target))
     }
@@ -236,37 +251,6 @@ impl Stop {
     pub fn run(self, client: &Client) -> Result<()> {
         let stopped = stop_active(client, self.target.select(client)?)?;
         report(client, "Stopped", &stopped, format!("{} was not running", self.target.target))
-    }
-}
-
-/// Show what runs, with the lag and the dead letters of flows; fails if a program has an error
-#[derive(clap::Args)]
-#[command(after_help = "Examples:\n  flowstead status\n  flowstead status Shop.Totals --json")]
-pub struct ShowStatus {
-    /// APP or APP.PROGRAM [default: all]
-    target: Option<String>,
-}
-
-impl ShowStatus {
-    pub fn run(self, client: &Client) -> Result<()> {
-        let (mut rows, mut troubled) = (Vec::new(), Vec::new());
-        for program in (Target { target: self.target.unwrap_or_default(), kind: None }).select_any(client)? {
-            let (Status { status, error }, flowlets) = (program.status(client)?, program.flowlets(client)?);
-            let sum =
-                |member: &str| flowlets.iter().filter_map(|flowlet| flowlet[member].as_u64()).reduce(|a, b| a + b);
-            troubled.extend(error.is_some().then(|| program.to_string()));
-            rows.push(json!({
-                "program": program,
-                "kind": program.kind.singular(),
-                "status": status,
-                "lag": sum("lag"),
-                "deadLetters": sum("deadLetters"),
-                "error": error,
-            }));
-        }
-        let none = "There are no programs; `flowstead deploy` adds an application.";
-        client.list(&rows, &["program", "kind", "status", "lag", "deadLetters", "error"], none)?;
-        if troubled.is_empty() { Ok(()) } else { Err(Error::unrunnable(format!("not in order: {}", listed(troubled)))) }
     }
 }
 

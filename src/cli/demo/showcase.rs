@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::actors::off_thread;
 use crate::cli::client::api::Api;
-use crate::cli::client::{apps, programs};
+use crate::cli::client::{deploy, programs};
 use crate::cli::output::{cell, note};
 use crate::model::error::{Kind, Result};
 use crate::storage::catalog::apps::Archive;
@@ -64,7 +64,8 @@ impl Showcase {
     }
 
     fn set_up(api: Api) -> Result<Self> {
-        let app = apps::upload(&api, &Archive { name: "web-analytics.js".to_owned(), bytes: SOURCE.into() }, true)?;
+        let app =
+            deploy::upload(&api, &Archive { name: "web-analytics.js".to_owned(), bytes: SOURCE.into() }, true, "")?;
         programs::start_all(&api, &app)?;
         let topic = ensure(&api, "topics", "demoOrders", json!({ "name": "demoOrders", "numberOfPartitions": 4 }))?;
         for stream in ["access", &topic] {

@@ -60,7 +60,7 @@ impl<'a> WordCount<'a> {
         // The progress is read off the metrics, which an earlier demo has left behind.
         fabric.services.meters.forget_within(&Place::of_app(&app));
         let archive = Archive { name: "word-count.js".to_owned(), bytes: SOURCE.into() };
-        fabric.applications.deploy(&app.namespace, archive, None).await?;
+        fabric.applications.deploy(&fabric.applications.check(&app.namespace, archive.into()).await?).await?;
         for program in [&flow, &procedure] {
             fabric.programs.start_program(program, Arguments::new()).await?;
         }

@@ -1,29 +1,23 @@
-//! Deploying and deleting applications, and listing them and their parts.
+//! Listing, promoting and deleting applications, and showing their parts.
 
-use actix_web::http::header::LOCATION;
-use actix_web::{HttpRequest, HttpResponse, web};
+use actix_web::{HttpRequest, web};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::actors::promote::{self, Target};
-use crate::actors::upgrade;
 use crate::http::audit;
-use crate::http::body::{Body, Limit, SMALL_JSON};
+use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, done, json};
 use crate::http::gate;
-use crate::http::openapi::{About, EXAMPLE_MS, Shape};
-use crate::http::params::Query;
+use crate::http::openapi::{About, Shape};
 use crate::http::{State, params};
 use crate::model::access::Secret;
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::{AppSpec, Source};
-use crate::storage::catalog::apps::Archive;
-use crate::storage::catalog::versions::{Version, Wanted};
 
 pub const TAG: &str = "Applications";
-const ARCHIVE_NAME_BYTES_MAX: usize = 255;
 
 fn summary(app: &AppSpec) -> Value {
     let mut summary = json!({ "type": "App", "id": app.name, "name": app.name, "description": app.description });
@@ -36,87 +30,6 @@ fn summary(app: &AppSpec) -> Value {
 fn app_shape() -> Shape {
     let app = json!({ "type": "App", "id": "Hello", "name": "Hello", "description": "Greets", "version?": "1.2.0" });
     Shape::like(app).named("App")
-}
-
-pub const DEPLOY: About = |it| {
-    let module =
-        r#"export default { name: "Hello", procedures: { Greeting: { methods: { greet: () => "Hello" } } } };"#;
-    let is_named = it.path_has("{app}");
-    let it = it
-        .variable("app", Shape::name().example("Hello"), "The name that the archive must declare")
-        .query("restart", Shape::flag(false), "Upgrade it even while its programs run")
-        .takes_as("application/octet-stream", Shape::bytes().example(module))
-        .gives_text("Deploy Complete")
-        .gives_header("Location", "The application's path")
-        .header("X-Archive-Name", Shape::text().example("hello.js"), "The file's name");
-    match is_named {
-        true => it.is(TAG, "deploy named app", "Deploy an ES module or a zip as this application"),
-        false => it.required().is(TAG, "deploy app", "Deploy an ES module or a zip"),
-    }
-};
-
-pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let limit = Limit(state.fabric.services.settings.archive_bytes_max, "archive_bytes_max");
-    let Body { bytes, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
-    let expected = params::optional_app(&request)?.map(|app| app.name);
-    let name = params::header(&request, "x-archive-name")?.or(expected.as_ref().map(|_| "app.js"));
-    let name = name.filter(|name| (1..=ARCHIVE_NAME_BYTES_MAX).contains(&name.len())).ok_or_else(|| {
-        Error::invalid(format!(
-            "send the file's name, of at most {ARCHIVE_NAME_BYTES_MAX} bytes, in a header: X-Archive-Name: app.js"
-        ))
-    })?;
-    let (namespace, archive) = (params::namespace(&request), Archive { name: name.to_owned(), bytes });
-    let app = if Query::any(&request)?.flag("restart")? == Some(true) {
-        upgrade::deploy(&state.fabric, &namespace, archive, expected).await?
-    } else {
-        state.fabric.applications.deploy(&namespace, archive, expected).await?
-    };
-    let location = namespace.app(app.clone()).path();
-    audit::describe(&request, app);
-    Ok(HttpResponse::Ok()
-        .insert_header((LOCATION, location))
-        .content_type("text/plain; charset=utf-8")
-        .body("Deploy Complete"))
-}
-
-pub const VERSIONS: About = |it| {
-    let version =
-        json!({ "revision": 3, "version~": "1.2.0", "archive": "app.js", "deployed": EXAMPLE_MS, "current": true });
-    it.is(TAG, "list app versions", "List an application's last ten deploys")
-        .gives(Shape::like(version).named("AppVersion").list())
-};
-
-pub async fn versions(state: State, request: HttpRequest) -> Reply {
-    let versions = state.fabric.applications.versions(&params::app(&request)?)?;
-    let render = |(place, Version { revision, version, deployed_ms, archive })| json!({ "revision": revision, "version": version, "archive": archive.name, "deployed": deployed_ms, "current": place == 0 });
-    json(versions.into_iter().enumerate().map(render).collect::<Value>())
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Rollback {
-    revision: Option<u64>,
-    version: Option<String>,
-}
-
-pub const ROLL_BACK: About = |it| {
-    it.is(TAG, "roll back app", "Upgrade an application to an earlier deploy")
-        .note("Give a `revision` or a `version`, or neither for the deploy before this one.")
-        .may_take(Shape::of::<Rollback>(json!({})))
-};
-
-pub async fn roll_back(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    const SHAPE: &str = r#"{"revision": 3} or {"version": "1.2.0"}"#;
-    Query::of(&request, &[])?;
-    let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
-    let wanted = match if body.text()?.is_some() { body.json(SHAPE)? } else { Rollback::default() } {
-        Rollback { revision: None, version: None } => Wanted::Previous,
-        Rollback { revision: Some(revision), version: None } => Wanted::Revision(revision),
-        Rollback { revision: None, version: Some(version) } => Wanted::Version(version),
-        _ => return Err(Error::invalid(format!("the body must be {SHAPE}, and not both")).into()),
-    };
-    upgrade::roll_back(&state.fabric, &params::app(&request)?, wanted).await?;
-    done()
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -6,6 +6,7 @@ mod calls;
 mod consumers;
 mod datasets;
 mod dead_letters;
+mod deploys;
 pub mod encoding;
 pub mod ingest;
 mod logs;
@@ -65,6 +66,7 @@ pub fn add_routes(routes: &mut Routes) {
 
     routes.at("/metrics").post(metrics::batch).about(metrics::BATCH).data().needs(Need::InNamespace(Role::Reader));
     routes.at("/metrics/{path:*}").get(metrics::single).about(metrics::SINGLE);
+    routes.at("/health").get(monitor::health).about(monitor::HEALTH);
     routes.at("/system/services").get(monitor::list).about(monitor::LIST).needs(Need::Everywhere(Role::Reader));
     routes
         .at("/system/services/status")
@@ -192,8 +194,8 @@ fn add_data(routes: &mut Routes) {
 fn add_programs(routes: &mut Routes) {
     routes
         .at("/apps")
-        .post(apps::deploy)
-        .about(apps::DEPLOY)
+        .post(deploys::deploy)
+        .about(deploys::DEPLOY)
         .get(apps::list)
         .about(apps::LIST)
         .delete(apps::delete_all)
@@ -201,8 +203,8 @@ fn add_programs(routes: &mut Routes) {
         .needs(Need::InNamespace(Role::Admin));
     routes
         .at("/apps/{app}")
-        .put(apps::deploy)
-        .about(apps::DEPLOY)
+        .put(deploys::deploy)
+        .about(deploys::DEPLOY)
         .get(apps::get)
         .about(apps::GET)
         .delete(apps::delete)
@@ -213,8 +215,8 @@ fn add_programs(routes: &mut Routes) {
         .about(apps::PROMOTE)
         .needs(Need::InNamespace(Role::Admin))
         .forwards_api_key();
-    routes.at("/apps/{app}/versions").get(apps::versions).about(apps::VERSIONS);
-    routes.at("/apps/{app}/rollback").post(apps::roll_back).about(apps::ROLL_BACK);
+    routes.at("/apps/{app}/versions").get(deploys::versions).about(deploys::VERSIONS);
+    routes.at("/apps/{app}/rollback").post(deploys::roll_back).about(deploys::ROLL_BACK);
     routes.at("/apps/{app}/streams").get(apps::streams).about(apps::STREAMS);
     routes.at("/apps/{app}/datasets").get(datasets::summaries).about(datasets::SUMMARIES);
     routes.at(format!("/{KINDS}")).get(apps::programs).about(apps::PROGRAMS);

@@ -1,4 +1,4 @@
-//! The Monitor API.
+//! The Monitor API, and the health report of a namespace.
 
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, web};
@@ -6,11 +6,14 @@ use serde_json::{Value, json};
 
 use super::programs::{instances_shape, parse_instances};
 use crate::actors::monitor::{self, SystemService};
+use crate::actors::{health, off_thread};
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{ApiError, Reply, done, json, text};
 use crate::http::openapi::{About, Operation, Shape};
-use crate::http::{State, params};
+use crate::http::{State, gate, params};
+use crate::model::access::{self, Role};
 use crate::model::error::{Error, Result};
+use crate::model::health::HealthReport;
 
 const TAG: &str = "Server";
 
@@ -30,6 +33,25 @@ fn of_service(it: Operation, id: &str, summary: &str) -> Operation {
 
 fn chosen<'a>(state: &'a State, request: &HttpRequest) -> Result<SystemService<'a>> {
     monitor::service(&state.fabric, params::segment(request, "service"))
+}
+
+pub const HEALTH: About = |it| {
+    let problem = json!({
+        "severity": "warning", "code": "deadLetters", "subject": "flowlet Shop.Totals.sum",
+        "message": "it has 1 dead letter to look at",
+        "program": { "app": "Shop", "type": "flows", "name": "Totals", "flowlet": "sum" },
+    });
+    let service = json!({ "name": "appfabric", "description": "Runs applications", "status": "OK" });
+    it.is(TAG, "get health report", "List every problem of the namespace and of the server")
+        .note("Answers 200 whatever it finds.")
+        .gives(Shape::of::<HealthReport>(json!({ "status": "warning", "problems": [problem], "services": [service] })))
+};
+
+pub async fn health(state: State, request: HttpRequest) -> Reply {
+    let sees_services =
+        gate::caller(&request).is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, None));
+    let (fabric, namespace) = (state.fabric.clone(), params::namespace(&request));
+    json(off_thread(move || health::check(&fabric, &namespace, sees_services)).await?)
 }
 
 pub const LIST: About = |it| {

@@ -158,8 +158,10 @@ pub fn program_or_runnable(state: &State, request: &HttpRequest) -> Result<(Prog
 
 pub const HISTORY: About = |it| {
     let (start, status) = (EXAMPLE_MS / 1000, "ERROR|STOPPED");
-    let run =
-        json!({ "runid": EXAMPLE_ID, "start": start, "end": start + 60, "status": status, "error?": "init failed" });
+    let run = json!({
+    "runid": EXAMPLE_ID, "start": start, "end": start + 60, "status": status,
+    "outcome": "failed|completed|stopped|unknown", "error?": "init failed",
+    });
     it.is(TAG, "list {owner} runs", "List a {owner}'s finished runs, newest first")
         .query("limit", Shape::count(100, i32::MAX as usize), "The most runs")
         .query("after", Shape::time(), "Only those that started from then on")
@@ -172,9 +174,16 @@ pub async fn history(state: State, request: HttpRequest) -> Reply {
     let (after, before) = (query.seconds("after", now_ms)?, query.end_seconds("before", now_ms)?);
     let started_ms = after.unwrap_or(0) * 1000..before.map_or(u64::MAX, |before| before * 1000);
     let (program, _) = program_or_runnable(&state, &request)?;
-    let render = |FinishedRun { id, started_ms, ended_ms, failure }| {
+    let render = |FinishedRun { id, started_ms, ended_ms, failure, is_complete }| {
         let status = if failure.is_some() { "ERROR" } else { "STOPPED" };
-        let mut run = json!({ "runid": id, "start": started_ms / 1000, "end": ended_ms / 1000, "status": status });
+        let outcome = match is_complete {
+            _ if failure.is_some() => "failed",
+            Some(true) => "completed",
+            None if program.kind.is_batch() => "unknown",
+            _ => "stopped",
+        };
+        let (start, end) = (started_ms / 1000, ended_ms / 1000);
+        let mut run = json!({ "runid": id, "start": start, "end": end, "status": status, "outcome": outcome });
         if let Some(failure) = failure {
             run["error"] = failure.into();
         }

@@ -6,7 +6,7 @@ use std::fmt;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::{check_count, check_instances, check_range, check_tick};
+use super::{check_count, check_instances, check_range, check_tick, renames};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
 use crate::model::window::{Shape, WindowSpec};
@@ -101,6 +101,9 @@ impl fmt::Display for Source {
 pub struct FlowSpec {
     pub description: String,
     pub flowlets: IndexMap<Name, FlowletSpec>,
+    /// Its earlier names.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub renamed_from: Vec<Name>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -114,6 +117,9 @@ pub struct FlowletSpec {
     pub on_failure: OnFailure,
     pub tick_ms: Option<u64>,
     pub window: Option<WindowSpec>,
+    /// Its earlier names.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub renamed_from: Vec<Name>,
 }
 
 impl Default for FlowletSpec {
@@ -128,6 +134,7 @@ impl Default for FlowletSpec {
             on_failure: OnFailure::default(),
             tick_ms: None,
             window: None,
+            renamed_from: Vec::new(),
         }
     }
 }
@@ -172,6 +179,7 @@ impl FlowSpec {
 
     pub(super) fn check(&self, path: &str) -> Result<()> {
         check_count("flowlets", self.flowlets.len(), 1).map_err(|error| error.at(path))?;
+        renames::check(path, &self.flowlets)?;
         for (name, flowlet) in &self.flowlets {
             self.check_flowlet(flowlet).map_err(|error| error.at(format!("{path}.{name}")))?;
         }

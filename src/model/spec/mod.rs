@@ -2,6 +2,7 @@
 
 mod batch;
 mod flow;
+mod renames;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::batch::{JobInput, MapReduceSpec, Step, WorkflowSpec};
 pub use self::flow::{FlowSpec, FlowletSpec, OnFailure, Partition, Source};
+pub use self::renames::{NewNames, Renames, renamed};
 use super::dataset::DatasetSpec;
 use super::error::{Error, Result};
 use super::names::{Name, ProgramKind};
@@ -88,6 +90,7 @@ impl AppSpec {
         check_count("streams", self.streams.len(), 0)?;
         check_count("datasets", self.datasets.len(), 0)?;
         check_count("programs", self.programs().count(), 0)?;
+        renames::check("flows", &self.flows)?;
         for (name, flow) in &self.flows {
             flow.check(&format!("flows.{name}.flowlets"))?;
         }
@@ -109,7 +112,8 @@ impl AppSpec {
 
     /// A program or a flowlet whose history, positions or windows a change to `next` discards.
     pub fn first_lost_in(&self, next: &Self) -> Option<String> {
-        let program = self.programs().find(|(kind, name, _)| next.components(*kind, name).is_none());
+        let this = Renames::between(self, next).apply(self);
+        let program = this.programs().find(|(kind, name, _)| next.components(*kind, name).is_none());
         let shape = |flowlet: &FlowletSpec| flowlet.window.map(|window| window.shape);
         let flowlet = |(flow, spec): (&Name, &FlowSpec)| {
             let is_kept = |name: &Name, was: &FlowletSpec| {
@@ -121,7 +125,7 @@ impl AppSpec {
         };
         program
             .map(|(kind, name, _)| format!("{} {name}", kind.singular()))
-            .or_else(|| self.flows.iter().find_map(flowlet))
+            .or_else(|| this.flows.iter().find_map(flowlet))
     }
 
     /// A program's scalable components with the instances that each declares, or `None` for an unknown program.

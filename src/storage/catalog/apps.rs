@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::programs::{Ending, RunRecord};
+use super::removed_flowlets::{self, RemovedFlowlet};
 use super::versions::{self, Version};
 use super::wiring::{FlowWiring, FlowletWiring};
 use super::{datasets, namespaces, programs, schedules, streams};
@@ -13,7 +15,7 @@ use crate::model::error::{Error, Kind, Result, listed};
 use crate::model::event::Record;
 use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramKind};
 use crate::model::registry::FEED_STREAM;
-use crate::model::spec::{AppSpec, FlowSpec, JobInput, Source};
+use crate::model::spec::{AppSpec, FlowSpec, JobInput, Renames, Source, renamed};
 use crate::storage::chunk::CHUNK_BYTES;
 use crate::storage::log::{self, LogReader};
 use crate::storage::store::{LogId, LogOp};
@@ -28,6 +30,26 @@ pub struct AppRecord {
     pub wiring: BTreeMap<Name, FlowWiring>,
     /// The deploys whose archives are kept, newest first. The first is this one.
     pub versions: Vec<Version>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) removed_flowlets: Vec<RemovedFlowlet>,
+}
+
+/// A version of an application that is to be deployed.
+#[derive(Clone, Copy)]
+pub struct Deployment<'a> {
+    pub id: &'a AppId,
+    pub spec: &'a AppSpec,
+    /// `None` for a Rust application.
+    pub archive: Option<&'a Archive>,
+    pub options: DeployOptions,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct DeployOptions {
+    /// Refuses the deploy unless the application is at this revision, which is 0 if it does not exist.
+    pub if_revision: Option<u64>,
+    /// Gives each flowlet that comes back the positions that it had.
+    pub is_rollback: bool,
 }
 
 /// An archive is kept in pieces, as a log.
@@ -67,6 +89,20 @@ impl StoredArchive {
 }
 
 impl AppRecord {
+    /// An application in Rust has no revisions, and gives 0.
+    pub fn revision(&self) -> u64 {
+        self.versions.first().map_or(0, |version| version.revision)
+    }
+
+    fn with_new_names(&self, renames: &Renames) -> Self {
+        let flow = |(name, wiring): (&Name, &FlowWiring)| {
+            let (name, mut wiring) = (renamed(&renames.flows, name), wiring.clone());
+            renames.flowlets.get(name).inspect(|new_names| wiring.rename_flowlets(new_names));
+            (name.clone(), wiring)
+        };
+        Self { spec: renames.apply(&self.spec), wiring: self.wiring.iter().map(flow).collect(), ..self.clone() }
+    }
+
     pub fn flow(&self, name: &Name) -> Result<(&FlowSpec, &FlowWiring)> {
         let missing = || Error::not_found(format!("application {} has no flow {name}", self.spec.name));
         self.spec.flows.get(name).zip(self.wiring.get(name)).ok_or_else(missing)
@@ -91,39 +127,93 @@ pub fn check_stopped(txn: &mut Txn, id: &AppId, advice: &str) -> Result<()> {
     Err(Error::conflict(format!("{id} is running; first stop {}{advice}", listed(runs.iter().map(|run| &run.program)))))
 }
 
-/// Creates or replaces an application. The caller sees to it that none of its code is running.
-pub fn deploy(
-    txn: &mut Txn,
-    namespace: &Namespace,
-    spec: &AppSpec,
-    archive: Option<&Archive>,
-    now_ms: TimeMs,
-) -> Result<()> {
-    namespaces::check_exists(txn, namespace)?;
-    let id = namespace.app(spec.name.clone());
-    declare_data(txn, namespace, spec, now_ms)?;
-    let old = txn.load(&keys::app(&id))?;
-    let mut wiring = old.as_ref().map(|old| old.wiring.clone()).unwrap_or_default();
+pub fn check_revision(txn: &mut Txn, id: &AppId, expected: Option<u64>) -> Result<()> {
+    let Some(expected) = expected else { return Ok(()) };
+    match txn.load(&keys::app(id))?.map_or(0, |app| app.revision()) {
+        revision if revision == expected => Ok(()),
+        revision => Err(Error::conflict(format!(
+            "{id} has changed meanwhile: it is at revision {revision}, not {expected}; look at its versions first"
+        ))),
+    }
+}
+
+/// Creates or replaces an application, and returns what that renames. The caller sees to it that none of its code is
+/// running.
+pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Result<Renames> {
+    let Deployment { id, spec, archive, options } = deployment;
+    namespaces::check_exists(txn, &id.namespace)?;
+    check_revision(txn, id, options.if_revision)?;
+    declare_data(txn, &id.namespace, spec, now_ms)?;
+    let stored = txn.load(&keys::app(id))?;
+    let renames = stored.as_ref().map(|stored| Renames::between(&stored.spec, spec)).unwrap_or_default();
+    let interrupted = move_renamed_flows(txn, id, &renames, now_ms)?;
+    // From here on, all is matched by name.
+    let old = stored.map(|stored| stored.with_new_names(&renames));
+    let wiring = rewire(txn, old.as_ref(), spec)?;
+    if let Some(old) = &old {
+        retire(txn, id, old, now_ms, |kind, name| spec.components(kind, name).is_some())?;
+    }
+    schedules::declare(txn, id, spec, now_ms)?;
+    let archive = archive.map(|archive| StoredArchive::write(txn, archive)).transpose()?;
+    let earlier = old.as_ref().map(|old| old.versions.clone()).unwrap_or_default();
+    let versions = versions::add(txn, earlier, spec, archive.clone(), now_ms);
+    let mut app = AppRecord { spec: spec.clone(), archive, wiring, versions, removed_flowlets: Vec::new() };
+    if let Some(old) = &old {
+        app.spec.remember_names_of(&old.spec);
+        removed_flowlets::update(txn, old, &mut app, options.is_rollback)?;
+    }
+    txn.save_entity("applications", &keys::app(id), &app)?;
+    metadata::system::app(txn, id, &app, now_ms)?;
+    old.map_or(Ok(()), |old| metadata::system::release_artifact(txn, &id.namespace, &old))?;
+    begin_again(txn, spec, &renames, interrupted, now_ms).map(|_| renames)
+}
+
+fn rewire(txn: &mut Txn, old: Option<&AppRecord>, spec: &AppSpec) -> Result<BTreeMap<Name, FlowWiring>> {
+    let mut wiring = old.map(|old| old.wiring.clone()).unwrap_or_default();
     for name in spec.flows.keys() {
         wiring.entry(name.clone()).or_default();
     }
     for (name, flow) in &mut wiring {
-        let (was, will_be) = (old.as_ref().and_then(|old| old.spec.flows.get(name)), spec.flows.get(name));
+        let (was, will_be) = (old.and_then(|old| old.spec.flows.get(name)), spec.flows.get(name));
         let fits = was.map_or(Ok(()), |was| flow.check_state_fits(txn, was, will_be));
         *flow = fits.and_then(|()| flow.rewire(txn, will_be)).map_err(|error| error.at(format!("flows.{name}")))?;
     }
     wiring.retain(|name, _| spec.flows.contains_key(name));
-    if let Some(old) = &old {
-        retire(txn, &id, old, now_ms, |kind, name| spec.components(kind, name).is_some())?;
+    Ok(wiring)
+}
+
+/// Moves the records of programs to the new names. Returns the runs that it had to end for that, which only an
+/// application in Rust has: its runs outlast the restart that upgrades it.
+fn move_renamed_flows(txn: &mut Txn, id: &AppId, renames: &Renames, now_ms: TimeMs) -> Result<Vec<RunRecord>> {
+    let (flow, mut ended) = (|name: &Name| id.program(ProgramKind::Flow, name.clone()), Vec::new());
+    for (old_name, name) in &renames.flows {
+        if let Some(run) = txn.load(&keys::run(&flow(old_name)))? {
+            programs::end_run(txn, ended.push_mut(run), &Ending::Stopped, now_ms)?;
+        }
+        programs::rename(txn, &flow(old_name), &flow(name), now_ms)?;
     }
-    schedules::declare(txn, &id, spec, now_ms)?;
-    let archive = archive.map(|archive| StoredArchive::write(txn, archive)).transpose()?;
-    let earlier = old.as_ref().map(|old| old.versions.clone()).unwrap_or_default();
-    let versions = versions::add(txn, earlier, spec, archive.clone(), now_ms);
-    let app = AppRecord { spec: spec.clone(), archive, wiring, versions };
-    txn.save_entity("applications", &keys::app(&id), &app)?;
-    metadata::system::app(txn, &id, &app, now_ms)?;
-    old.map_or(Ok(()), |old| metadata::system::release_artifact(txn, namespace, &old))
+    for (name, new_names) in renames.flowlets.iter().filter(|(_, new_names)| !new_names.is_empty()) {
+        programs::rename_components(txn, &flow(name), new_names)?;
+    }
+    Ok(ended)
+}
+
+/// Follows each ended run with one that has the same arguments, if the deployed version has its program.
+pub(super) fn begin_again(
+    txn: &mut Txn,
+    spec: &AppSpec,
+    renames: &Renames,
+    ended: Vec<RunRecord>,
+    now_ms: TimeMs,
+) -> Result<Vec<RunRecord>> {
+    let mut begun = Vec::new();
+    for run in ended {
+        let program = renames.program(&run.program);
+        if spec.components(program.kind, &program.name).is_some() {
+            begun.push(programs::begin_run(txn, &program, &run.arguments, None, now_ms)?);
+        }
+    }
+    Ok(begun)
 }
 
 /// Creates the dataset, or lays the declared properties over its own, unless another application relies on those.
@@ -210,5 +300,6 @@ pub fn delete(txn: &mut Txn, id: &AppId) -> Result<()> {
     txn.delete(keys::app(id).bytes());
     metadata::forget(txn, &id.into())?;
     metadata::system::release_artifact(txn, &id.namespace, &app)?;
-    app.wiring.values().try_for_each(|flow| flow.drop_all_but(txn, &FlowWiring::default()))
+    app.wiring.values().for_each(|flow| flow.drop_all_but(txn, &FlowWiring::default()));
+    removed_flowlets::forget_all(txn, &app)
 }

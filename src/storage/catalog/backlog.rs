@@ -32,7 +32,7 @@ pub fn of_flowlets(txn: &mut Txn, now_ms: TimeMs, is_wanted: impl Fn(&ComponentI
     Ok(backlogs)
 }
 
-fn flowlets(namespace: &Namespace, app: &AppRecord) -> impl Iterator<Item = ComponentId> {
+pub fn flowlets(namespace: &Namespace, app: &AppRecord) -> impl Iterator<Item = ComponentId> {
     app.spec.flows.iter().flat_map(|(name, flow)| {
         let program = namespace.app(app.spec.name.clone()).program(ProgramKind::Flow, name.clone());
         flow.flowlets.keys().map(move |name| program.component(name.clone()))
@@ -48,10 +48,24 @@ fn of_flowlet(txn: &mut Txn, app: &AppRecord, flowlet: ComponentId, now_ms: Time
         inputs += wiring::unread(txn, &positions, queue.log)?;
     }
     for stream in streams_read(txn, &flowlet, &flow.flowlets[&flowlet.name].from)? {
-        let live = stream.live(&**txn.snapshot(), now_ms)?;
-        inputs += live.end - positions.consumed(txn, stream.log)?.clamp(live.start, live.end);
+        inputs += unread_events(txn, &positions, &stream, now_ms)?;
     }
-    Ok(Backlog { flowlet, inputs, dead_letters: log::state(&**txn.snapshot(), own.dead_letters)?.len() })
+    Ok(Backlog { dead_letters: dead_letters(txn, app, &flowlet)?, flowlet, inputs })
+}
+
+pub fn dead_letters(txn: &Txn, app: &AppRecord, flowlet: &ComponentId) -> Result<u64> {
+    let log = app.flow(&flowlet.program.name)?.1.flowlets[&flowlet.name].dead_letters;
+    Ok(log::state(&**txn.snapshot(), log)?.len())
+}
+
+pub(super) fn unread_events(
+    txn: &mut Txn,
+    positions: &Positions,
+    stream: &StreamRecord,
+    now_ms: TimeMs,
+) -> Result<u64> {
+    let live = stream.live(&**txn.snapshot(), now_ms)?;
+    Ok(live.end - positions.consumed(txn, stream.log)?.clamp(live.start, live.end))
 }
 
 /// For each flowlet that reads the stream, the offset below which it has consumed all.
@@ -71,7 +85,7 @@ pub fn positions_in(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<Offset>>
     Ok(positions)
 }
 
-fn streams_read(txn: &mut Txn, flowlet: &ComponentId, sources: &[Source]) -> Result<Vec<StreamRecord>> {
+pub(super) fn streams_read(txn: &mut Txn, flowlet: &ComponentId, sources: &[Source]) -> Result<Vec<StreamRecord>> {
     let (namespace, program, mut streams) = (&flowlet.program.app.namespace, &flowlet.program, Vec::new());
     for source in sources {
         streams.extend(match source {

@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::datasets;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
+use crate::model::incidents::Incident;
 use crate::model::names::AppId;
 use crate::storage::keys;
 use crate::storage::txn::Txn;
@@ -28,6 +29,8 @@ pub struct Bulletin {
     /// Its system services that are down, each with the reason.
     pub troubles: Vec<(String, String)>,
     pub tasks: Vec<TaskNews>,
+    #[serde(default)]
+    pub incidents: Vec<Incident>,
 }
 
 /// Of a task of a connector's run.

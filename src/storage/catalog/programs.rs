@@ -8,13 +8,14 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::pipelines::StreamAppRecord;
 use super::topics::{self, Bindings};
 use super::{apps, datasets, pipelines, registry, streams, workflows};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::lineage::{Outcome, Run, RunId};
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
-use crate::model::spec::{Arguments, FlowSpec, Source, check_instances};
+use crate::model::spec::{Arguments, FlowSpec, NewNames, Source, check_instances};
 use crate::storage::store::LogOp;
 use crate::storage::txn::{self, Txn};
 use crate::storage::{keys, lineage, metadata};
@@ -60,6 +61,9 @@ pub struct FinishedRun {
     pub started_ms: TimeMs,
     pub ended_ms: TimeMs,
     pub failure: Option<String>,
+    /// Whether it did all of its work, as only a job or a workflow can. Records of an earlier release don't tell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub is_complete: Option<bool>,
 }
 
 pub struct Program {
@@ -236,7 +240,13 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
             .finished_runs;
     txn.save(
         &keys::finished_run(id, number),
-        &FinishedRun { id: run.id, started_ms: run.started_ms, ended_ms: now_ms, failure },
+        &FinishedRun {
+            id: run.id,
+            started_ms: run.started_ms,
+            ended_ms: now_ms,
+            failure,
+            is_complete: Some(*ending == Ending::Completed),
+        },
     );
     if let Some(oldest) = number.checked_sub(HISTORY_MAX) {
         txn.delete(keys::finished_run(id, oldest).bytes());
@@ -256,6 +266,38 @@ pub fn history(txn: &mut Txn, id: &ProgramId, started_ms: Range<TimeMs>, limit: 
         Ok(ControlFlow::Continue(()))
     })?;
     Ok(runs)
+}
+
+/// Moves all but the lineage of a stopped flow to its new name.
+pub(super) fn rename(txn: &mut Txn, old: &ProgramId, new: &ProgramId, now_ms: TimeMs) -> Result<()> {
+    if let Some(record) = txn.load(&keys::program(old))? {
+        txn.save(&keys::program(new), &record);
+        let newest_first = txn.load_all(&keys::finished_runs(old))?;
+        for (number, run) in (0..=record.finished_runs).rev().zip(&newest_first) {
+            txn.save(&keys::finished_run(new, number), run);
+        }
+    }
+    if let Some(log) = txn.load(&keys::program_log(old))? {
+        txn.save(&keys::program_log(new), &log);
+        txn.delete(keys::program_log(old).bytes());
+    }
+    if let Some(app) = pipelines::stream_app_of(txn, old)? {
+        txn.save(&keys::stream_app(&new.app.namespace, app.id), &StreamAppRecord { flow: new.clone(), ..app });
+    }
+    metadata::copy_user_scope(txn, &old.into(), &new.into())?;
+    forget(txn, old, now_ms)
+}
+
+/// Moves the numbers of instances that were set over HTTP to the new names.
+pub(super) fn rename_components(txn: &mut Txn, id: &ProgramId, new_names: &NewNames) -> Result<()> {
+    let Some(mut record) = txn.load(&keys::program(id))? else { return Ok(()) };
+    for (old_name, name) in new_names {
+        record.instances.remove(name);
+        let count = record.instances.remove(old_name);
+        record.instances.extend(count.map(|count| (name.clone(), count)));
+    }
+    txn.save(&keys::program(id), &record);
+    Ok(())
 }
 
 /// Removes all but the lineage of a program that its application no longer has.

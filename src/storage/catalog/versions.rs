@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::apps::{self, Archive, StoredArchive};
+use super::apps::{self, Deployment, StoredArchive};
 use super::programs::{self, Ending, RunRecord};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
@@ -55,7 +55,7 @@ pub enum Wanted {
     Version(String),
 }
 
-pub fn archive(txn: &mut Txn, id: &AppId, wanted: &Wanted) -> Result<Archive> {
+pub fn find(txn: &mut Txn, id: &AppId, wanted: &Wanted) -> Result<Version> {
     let versions = apps::get(txn, id)?.versions;
     let found = match wanted {
         Wanted::Previous => {
@@ -65,31 +65,23 @@ pub fn archive(txn: &mut Txn, id: &AppId, wanted: &Wanted) -> Result<Archive> {
         Wanted::Version(version) => versions.iter().find(|kept| kept.version.as_ref() == Some(version)),
     };
     let kept = listed(versions.iter().map(|kept| kept.revision));
-    found
-        .ok_or_else(|| Error::not_found(format!("{id} has no such version; it has the revisions {kept}")))?
-        .archive
-        .read(txn)
+    found.cloned().ok_or_else(|| Error::not_found(format!("{id} has no such version; it has the revisions {kept}")))
 }
 
 /// Ends the application's runs, which fences their instances, deploys, and begins a run with the same arguments for
 /// each program that `is_resumed` and that the new version still has.
 pub fn replace(
     txn: &mut Txn,
-    id: &AppId,
-    spec: &AppSpec,
-    archive: Option<&Archive>,
+    deployment: Deployment<'_>,
     is_resumed: impl Fn(&RunRecord) -> bool,
     now_ms: TimeMs,
 ) -> Result<Vec<RunRecord>> {
-    let runs = txn.load_all(&keys::runs_of_app(id))?;
+    let mut runs = txn.load_all(&keys::runs_of_app(deployment.id))?;
     if let Some(run) = runs.iter().find(|run| run.program.kind.is_batch()) {
         return Err(Error::conflict(format!("{} can't go on with other code; let it end, or stop it", run.program)));
     }
     runs.iter().try_for_each(|run| programs::end_run(txn, run, &Ending::Stopped, now_ms))?;
-    apps::deploy(txn, &id.namespace, spec, archive, now_ms)?;
-    let kept = runs
-        .into_iter()
-        .filter(is_resumed)
-        .filter(|run| spec.components(run.program.kind, &run.program.name).is_some());
-    kept.map(|run| programs::begin_run(txn, &run.program, &run.arguments, None, now_ms)).collect()
+    let renames = apps::deploy(txn, deployment, now_ms)?;
+    runs.retain(is_resumed);
+    apps::begin_again(txn, deployment.spec, &renames, runs, now_ms)
 }

@@ -1,5 +1,5 @@
 //! The logs behind a flow: a queue for each output that something reads, and each flowlet's dead letters
-//! and replays. They are kept by name from one version of an application to the next.
+//! and replays. They are kept by name from one version of an application to the next, and follow a rename.
 
 use std::collections::BTreeMap;
 
@@ -11,9 +11,9 @@ use super::topics::{self, Bindings};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::names::{Name, Namespace};
-use crate::model::spec::{FlowSpec, FlowletSpec, Source};
+use crate::model::spec::{FlowSpec, FlowletSpec, NewNames, Source, renamed};
 use crate::model::window::Lane;
-use crate::storage::positions::{self, FlowletId, Positions};
+use crate::storage::positions::{FlowletId, Positions};
 use crate::storage::state::StateId;
 use crate::storage::store::{LogId, LogOp};
 use crate::storage::txn::Txn;
@@ -85,6 +85,14 @@ impl FlowWiring {
         Ok(inlets)
     }
 
+    pub fn rename_flowlets(&mut self, new_names: &NewNames) {
+        self.flowlets = self.flowlets.iter().map(|(name, own)| (renamed(new_names, name).clone(), *own)).collect();
+        for queue in &mut self.queues {
+            queue.source.rename_flowlet(new_names);
+            queue.consumers.iter_mut().for_each(|name| *name = renamed(new_names, name).clone());
+        }
+    }
+
     /// The wiring for a new version of the flow (`None` to remove it), reusing what both versions have.
     /// It is refused if it would strand queued events or dead letters.
     pub fn rewire(&self, txn: &mut Txn, flow: Option<&FlowSpec>) -> Result<Self> {
@@ -111,7 +119,13 @@ impl FlowWiring {
             }
         }
         self.check_nothing_stranded(txn, &new)?;
-        self.drop_all_but(txn, &new)?;
+        // A new consumer begins at a queue's start, which must not hold what the old ones have all dealt with.
+        for (log, before) in self.consumed(txn)? {
+            if before > 0 && new.queues.iter().any(|queue| queue.log == log) {
+                txn.change_log(log, LogOp::Trim { before });
+            }
+        }
+        self.drop_all_but(txn, &new);
         Ok(new)
     }
 
@@ -171,8 +185,8 @@ impl FlowWiring {
         Ok(())
     }
 
-    /// Drops the logs and positions that `kept` does not have.
-    pub fn drop_all_but(&self, txn: &mut Txn, kept: &Self) -> Result<()> {
+    /// Drops the logs, timers and windows that `kept` does not have. Positions stay, for a rollback.
+    pub fn drop_all_but(&self, txn: &mut Txn, kept: &Self) {
         for queue in self.queues.iter().filter(|queue| kept.queue(&queue.source).is_none()) {
             txn.change_log(queue.log, LogOp::Drop);
         }
@@ -180,12 +194,10 @@ impl FlowWiring {
             txn.change_log(flowlet.dead_letters, LogOp::Drop);
             txn.change_log(flowlet.replays, LogOp::Drop);
             txn.delete(keys::dead_letter_moves(flowlet.id).bytes());
-            positions::forget(txn, flowlet.id)?;
             flowlet.timers.discard(txn);
             txn.delete(keys::bell(flowlet.timers).bytes());
             flowlet.windows.discard(txn);
         }
-        Ok(())
     }
 
     /// Each queue and replay log, with the offset below which all of its consumers are done.

@@ -92,6 +92,15 @@ pub fn describe(txn: &mut Txn, entity: &Entity, mut system: Annotations, now_ms:
     Ok(())
 }
 
+/// Gives a renamed entity the tags and properties that users gave it under its old name.
+pub fn copy_user_scope(txn: &mut Txn, from: &Entity, to: &Entity) -> Result<()> {
+    let (user, old) = (get(txn, from)?.user, get(txn, to)?);
+    if !user.is_empty() {
+        replace(txn, &old, &Metadata { user, ..old.clone() });
+    }
+    Ok(())
+}
+
 /// Removes the metadata of the entity, and of all within it.
 pub fn forget(txn: &mut Txn, entity: &Entity) -> Result<()> {
     for old in txn.load_all(&keys::metadata(entity))? {

@@ -1,5 +1,6 @@
 //! The contract of the store, and of transactions on top of it. With `TEST_STORE` it runs on the shared store.
 
+mod apps;
 mod brokers;
 mod datasets;
 mod kiji;

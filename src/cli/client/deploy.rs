@@ -1,0 +1,172 @@
+//! Deploying an application and rolling it back. Each first asks the server what it would do, and shows that.
+
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+use ureq::http::Response;
+use ureq::{Body, SendBody};
+
+use super::api::Api;
+use super::{Client, apps, programs};
+use crate::cli::folder;
+use crate::cli::output::{bytes_bar, cell, note};
+use crate::model::error::{Error, Kind, Result, counted};
+use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::deploy_plan::{DeployPlan, NewInput, Part, PlannedVersion};
+
+/// Deploy an application from a file, a folder or a zip
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  flowstead deploy shop --start\n  flowstead deploy app.js --restart --dry-run")]
+pub struct Deploy {
+    /// Of a folder, the .js, .mjs and .json files are sent, without tests and node_modules
+    path: PathBuf,
+    /// Upgrade it if it is running; the old version goes on if the new one can't start
+    #[arg(long)]
+    restart: bool,
+    /// Then start its flows, procedures and services
+    #[arg(long)]
+    start: bool,
+    #[command(flatten)]
+    preview: Preview,
+}
+
+#[derive(clap::Args)]
+pub struct Preview {
+    /// Only show what would be added, removed and read from its start
+    #[arg(long)]
+    dry_run: bool,
+    /// Don't ask, on a terminal, before a stream is read from its start
+    #[arg(long, short)]
+    yes: bool,
+}
+
+fn version_text(PlannedVersion { revision, version, archive }: &PlannedVersion) -> String {
+    let version = version.as_ref().map(|version| format!("version {version}, ")).unwrap_or_default();
+    format!("revision {revision} ({version}{archive})")
+}
+
+/// The inputs with events that a new version of an existing application would process from their start.
+fn read_again(plan: &DeployPlan) -> impl Iterator<Item = &NewInput> {
+    plan.reads_from_start.iter().filter(|input| input.events > 0 && plan.current.is_some())
+}
+
+fn describe(plan: &DeployPlan) -> String {
+    let (app, next) = (&plan.application, version_text(&plan.next));
+    let mut lines = vec![match &plan.current {
+        Some(current) => format!("{app} goes from {} to {next}", version_text(current)),
+        None => format!("{app} is new, as {next}"),
+    }];
+    let lists = [
+        ("adds", &plan.added),
+        ("removes", &plan.removed),
+        ("renames", &plan.renamed),
+        ("restarts", &plan.restarts),
+        ("stops", &plan.stops),
+    ];
+    for (verb, parts) in lists {
+        lines.extend(parts.iter().map(|Part { kind, name, from }| match from {
+            Some(from) => format!("  {verb} {kind} {from} to {name}"),
+            None => format!("  {verb} {kind} {name}"),
+        }));
+    }
+    for (inputs, place) in [(&plan.resumes, "from where it was"), (&plan.reads_from_start, "from its start")] {
+        lines.extend(inputs.iter().map(|NewInput { flowlet, stream, events }| {
+            format!("  {flowlet} reads {stream} {place}, which is {}", counted(*events, "event"))
+        }));
+    }
+    if read_again(plan).next().is_some() && plan.removed.iter().any(|part| part.kind == "flowlet") {
+        lines.push(
+            "If a flow or a flowlet was only renamed, declare `renamedFrom`, or its events count twice.".to_owned(),
+        );
+    }
+    lines.join("\n")
+}
+
+/// A script is never asked.
+fn confirm() -> Result<()> {
+    if !(io::stdin().is_terminal() && io::stderr().is_terminal()) {
+        return Ok(());
+    }
+    let mut answer = String::new();
+    let asked = write!(io::stderr(), "Go on? [y/N] ").and_then(|()| io::stdin().read_line(&mut answer));
+    if asked.is_ok() && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
+        return Ok(());
+    }
+    Err(Error::invalid("nothing was changed"))
+}
+
+/// A server that is older than dry runs would take one for a deploy. It lacks the health report too.
+fn has_dry_runs(api: &Api) -> Result<bool> {
+    // Being without a body, this also gets the refusal of a server that would hang up on a large upload.
+    api.get("/v2/ping")?;
+    Ok(api.exchange("GET", "/v2/health", &[], ())?.status() != 404)
+}
+
+impl Preview {
+    /// Shows the plan of the request that `send` makes with the given parameters. Returns the parameter that holds
+    /// the real request to that plan, or `None` if there is to be no such request.
+    fn show(&self, client: &Client, send: impl Fn(&str) -> Result<Response<Body>>) -> Result<Option<String>> {
+        if !has_dry_runs(client)? {
+            let too_old = || Error::invalid(format!("{} has no dry runs; upgrade that server", client.url));
+            return if self.dry_run { Err(too_old()) } else { Ok(Some(String::new())) };
+        }
+        let plan: DeployPlan = client.parse(send("dryRun=true")?)?;
+        if self.dry_run {
+            return client.done(describe(&plan), &plan).map(|()| None);
+        }
+        if plan.current.is_some() {
+            note(describe(&plan));
+        }
+        if !self.yes && !client.is_json && read_again(&plan).next().is_some() {
+            confirm()?;
+        }
+        Ok(Some(format!("ifRevision={}", plan.current.map_or(0, |current| current.revision))))
+    }
+}
+
+fn post(api: &Api, archive: &Archive, restarts: bool, parameter: &str) -> Result<Response<Body>> {
+    let bar = bytes_bar(&format!("Sending {}", archive.name), Some(archive.bytes.len() as u64));
+    let (size, mut body) = (archive.bytes.len().to_string(), bar.wrap_read(&*archive.bytes));
+    let headers = [("X-Archive-Name", archive.name.as_str()), ("Content-Length", &size)];
+    api.request("POST", &format!("/v2/apps?restart={restarts}&{parameter}"), &headers, SendBody::from_reader(&mut body))
+        .map_err(|error| Error::new(error.kind, error.message.replace("?restart=true", "--restart")))
+}
+
+/// `parameter` is added to the query. Returns the name that the archive declares.
+pub fn upload(api: &Api, archive: &Archive, restarts: bool, parameter: &str) -> Result<String> {
+    let response = post(api, archive, restarts, parameter)?;
+    let name = response.headers().get("location").and_then(|location| location.to_str().ok()?.rsplit('/').next());
+    name.map(str::to_owned).ok_or_else(|| Error::new(Kind::Remote, format!("{} did not name the application", api.url)))
+}
+
+/// Upgrades without a question, but tells of a stream that is read from its start. Returns the application's name.
+pub fn upgrade_at_once(api: &Api, archive: &Archive) -> Result<String> {
+    if has_dry_runs(api)? {
+        let plan: DeployPlan = api.parse(post(api, archive, true, "dryRun=true")?)?;
+        read_again(&plan).next().inspect(|_| note(describe(&plan)));
+    }
+    upload(api, archive, true, "")
+}
+
+impl Deploy {
+    pub fn run(self, client: &Client) -> Result<()> {
+        let archive = folder::archive(&self.path)?;
+        let shown = self.preview.show(client, |parameter| post(client, &archive, self.restart, parameter))?;
+        let Some(condition) = shown else { return Ok(()) };
+        let app = upload(client, &archive, self.restart, &condition)?;
+        let started = if self.start { programs::start_all(client, &app) } else { Ok(Vec::new()) };
+        let started = started.map_err(|error| error.at(format!("{app} is deployed, but")))?;
+        let lines: String = started.iter().map(|program| format!("\nStarted {program}")).collect();
+        client.done(format!("Deployed {app}{lines}"), json!({ "app": app, "started": started }))
+    }
+}
+
+pub fn roll_back(client: &Client, app: &str, revision: Option<u64>, preview: &Preview) -> Result<()> {
+    let (path, body) = (apps::path(app), json!({ "revision": revision }).to_string());
+    let send = |parameter: &str| client.request("POST", &format!("{path}/rollback?{parameter}"), &[], &body);
+    let Some(condition) = preview.show(client, send)? else { return Ok(()) };
+    send(&condition)?;
+    let current: Value = client.get(&format!("{path}/versions"))?[0].take();
+    client.done(format!("Rolled {app} back, as revision {}", cell(&current["revision"])), current)
+}

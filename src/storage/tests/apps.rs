@@ -1,0 +1,74 @@
+//! Deploys that HTTP can't make or can't see: those of a Rust application, and what is kept for a rollback.
+
+use super::Rig;
+use crate::apps::builder::{Application, Flow, FlowletDef};
+use crate::apps::handlers::Flowlet;
+use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
+use crate::model::spec::{Arguments, Partition};
+use crate::storage::catalog::apps::{self, Archive, Deployment};
+use crate::storage::catalog::programs;
+use crate::storage::keys;
+use crate::storage::positions::{FlowletId, Positions};
+use crate::storage::store::LogId;
+use crate::storage::txn::Txn;
+
+struct Idle;
+
+impl Flowlet for Idle {}
+
+fn flowlet(name: &str) -> FlowletDef {
+    FlowletDef::new(name, || Idle).from("stream:in")
+}
+
+async fn deploy(rig: &Rig, flow: Flow, archive: Option<&Archive>) -> AppId {
+    let spec = Application::new("A").stream("in").flow(flow).build().unwrap().spec;
+    let id = Namespace::default().app(spec.name.clone());
+    let deployment = Deployment { id: &id, spec: &spec, archive, options: Default::default() };
+    rig.database.transact(|txn| apps::deploy(txn, deployment, 0)).await.unwrap();
+    id
+}
+
+fn id_of(rig: &Rig, flow: &ProgramId, flowlet: &'static str) -> FlowletId {
+    apps::flowlet(&mut rig.database.read(), &flow.component(Name::literal(flowlet))).unwrap().id
+}
+
+#[tokio::test]
+async fn a_renamed_flow_in_rust_keeps_running_with_its_arguments_and_positions() {
+    let rig = Rig::new();
+    let app = deploy(&rig, Flow::new("F").flowlet(flowlet("a")), None).await;
+    let [old, new] = ["F", "G"].map(|name| app.program(ProgramKind::Flow, Name::literal(name)));
+    let arguments = Arguments::from([("given".to_owned(), "kept".to_owned())]);
+    rig.database.transact(|txn| programs::begin_run(txn, &old, &arguments, None, 0)).await.unwrap();
+    let id = id_of(&rig, &old, "a");
+
+    deploy(&rig, Flow::new("G").renamed_from("F").flowlet(flowlet("b").renamed_from("a")), None).await;
+    let run_of = |flow| rig.database.read().load(&keys::run(flow)).unwrap();
+    assert_eq!((run_of(&old), run_of(&new).unwrap().arguments), (None, arguments));
+    assert_eq!(id_of(&rig, &new, "b"), id);
+}
+
+#[tokio::test]
+async fn the_positions_of_a_removed_flowlet_go_with_its_last_version_or_with_the_application() {
+    let (rig, input) = (Rig::new(), LogId(1));
+    let archive = Archive { name: "app.js".to_owned(), bytes: Vec::new() };
+    let deploy_with = async |name: &'static str| {
+        let app = deploy(&rig, Flow::new("F").flowlet(flowlet(name)), Some(&archive)).await;
+        let id = id_of(&rig, &app.program(ProgramKind::Flow, Name::literal("F")), name);
+        let start = |txn: &mut Txn| Positions::load(txn, id)?.deal(txn, &[input], Partition::Fifo, 1);
+        rig.database.transact(start).await.unwrap();
+        (app, id)
+    };
+    let is_kept = |id| {
+        let txn = &mut rig.database.read();
+        Positions::load(txn, id).unwrap().has(txn, input).unwrap()
+    };
+    let ((app, first), (_, second)) = (deploy_with("a").await, deploy_with("b").await);
+    for _ in 3..=10 {
+        deploy_with("b").await;
+    }
+    assert!(is_kept(first));
+    let (_, third) = deploy_with("c").await;
+    assert_eq!([first, second, third].map(is_kept), [false, true, true]);
+    rig.database.transact(|txn| apps::delete(txn, &app)).await.unwrap();
+    assert_eq!([second, third].map(is_kept), [false, false]);
+}
