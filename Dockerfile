@@ -1,4 +1,4 @@
-# See docs/deployment.md. Both stages use one Debian release, since the binary links its C library.
+# See docs/operations/deployment.md. Both stages use one Debian release, since the binary links its C library.
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .

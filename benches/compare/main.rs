@@ -1,5 +1,5 @@
 //! Measures Flowstead beside its peers, in turn, on loopback. `cargo bench` runs everything, and
-//! `cargo bench -- sums latency --rounds 1` some of it. docs/performance.md has the method.
+//! `cargo bench -- sums latency --rounds 1` some of it. docs/reference/performance.md has the method.
 
 mod calls;
 mod catalog;

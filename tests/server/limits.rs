@@ -65,7 +65,7 @@ fn the_table_has_every_limit_setting_with_its_default() {
     // Their defaults depend on the machine, so the table has words for them.
     defaults.extend(["mapreduce_tasks", "disk_reserve_bytes"].map(|setting| (setting.to_owned(), None)));
     let mut documented = BTreeMap::new();
-    for row in include_str!("../../docs/limits.md").lines() {
+    for row in include_str!("../../docs/reference/limits.md").lines() {
         if let [_, _, value, setting, _, _] = row.split('|').map(str::trim).collect::<Vec<_>>()[..]
             && setting.starts_with('`')
         {

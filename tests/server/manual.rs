@@ -12,7 +12,7 @@ fn files(folders: &[&str], extension: &str) -> Vec<(PathBuf, String)> {
 
 #[test]
 fn each_test_beside_a_guarantee_exists() {
-    let (sources, page) = (files(&["src", "tests/server"], "rs"), include_str!("../../docs/guarantees.md"));
+    let (sources, page) = (files(&["src", "tests/server"], "rs"), include_str!("../../docs/reference/guarantees.md"));
     let cells = page.lines().filter_map(|line| line.split(" | ").nth(1));
     let names: Vec<_> = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
     assert!(names.len() > 30);

@@ -1,4 +1,4 @@
-//! Runs the commands of docs/tutorial.md, and compares what they print with what it shows.
+//! Runs the commands of docs/guides/tutorial.md, and compares what they print with what it shows.
 
 use crate::harness::eventually;
 use crate::shell::Shell;
@@ -22,7 +22,7 @@ impl PartialEq<&str> for Printed {
 
 #[test]
 fn the_tutorial_is_true() {
-    let blocks = include_str!("../../docs/tutorial.md").split("```console").skip(1);
+    let blocks = include_str!("../../docs/guides/tutorial.md").split("```console").skip(1);
     let steps = blocks.flat_map(|block| block.split_once("\n```").unwrap().0.split("\n$ ").skip(1));
     let (mut shell, mut server, mut count) = (Shell::new(""), None, 0);
     for (command, shown) in steps.map(|step| step.split_once('\n').unwrap_or((step, ""))) {

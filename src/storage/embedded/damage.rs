@@ -25,7 +25,7 @@ const MAGIC: &[u8] = b"FJL\x03";
 const BUFFER_BYTES: usize = 256 << 10;
 
 pub fn damaged(what: impl std::fmt::Display) -> Error {
-    Error::internal(format!("{what}; restore a backup, or see \"Damage\" in docs/operations.md"))
+    Error::internal(format!("{what}; restore a backup, or see \"Damage\" in docs/operations/server.md"))
 }
 
 fn unreadable(path: &Path, error: &io::Error) -> Error {
