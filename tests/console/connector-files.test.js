@@ -12,7 +12,7 @@ import {
   setting,
   settingsOf,
 } from "./connectors.js";
-import { answer, button, cells, gone, heading, link, region, row, sees, suite } from "./harness.js";
+import { answer, button, cells, doubleClick, gone, heading, link, region, row, sees, suite } from "./harness.js";
 
 const root = scratchFolder();
 const test = suite({ flags: ["--connector-roots", root] });
@@ -46,7 +46,7 @@ test("files are deleted only if that is chosen", async ({ page, main, api, open,
   const settings = folders(namespace, { "a.csv": CSV });
   await newTopic(api, "orders");
   await open("/connectors/new?class=folder-source");
-  await sees(main, `must be an absolute path on the server, within ${root}`);
+  await sees(main, `needs an absolute path on the server, within ${root}`);
   await fill(page, { ...settings, "completed.folder": "" });
   await page.getByLabel("orders").check();
   await button(main, "Create").click();
@@ -115,11 +115,13 @@ test("all rejected files are listed with their causes, after a stop and a restar
   );
 
   await open(`/connectors/${id}?tab=dead-letters`);
+  await page.reload();
   await sees(main, "27 rejected files, newest first");
   await gone(main.getByText("No dead letters"));
-  await button(main, "Dismiss bad10.csv").click();
+  const dismiss = main.getByRole("button", { name: /^Dismiss bad/ });
+  await doubleClick(page, dismiss.first(), () => sees(main, "26 rejected files"));
+  await page.reload();
   await sees(main, "26 rejected files, newest first");
-  await button(main, "Newer").click();
   await button(main, "Dismiss all").click();
   await answer(page, "Dismiss");
   await sees(main, "No rejected files");
@@ -153,7 +155,7 @@ test("the visible settings of a sink suffice for a new SQLite table", async (too
   await open("/connectors/new?class=jdbc-sink");
   await sees(main, /jdbc:postgresql:\/\/.*jdbc:mysql:\/\/.*jdbc:sqlite:\//);
   await fill(page, { "sink.db.url": url });
-  await sees(main, `A SQLite file must be an absolute path on the server, within ${root}`);
+  await sees(main, `A SQLite file needs an absolute path on the server, within ${root}`);
   await createAndStart(tools, "jdbc-sink", "store", "orders", { "sink.db.url": url, "sink.table.name": "sales" });
   await sees(main.getByRole("group", { name: "Rows" }).locator("strong"), /^1$/);
   const reading = { "source.db.url": url, "source.table.name": "sales", "source.timestamp.column.name": "id" };

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { becomes, fill, newConnector, newSource, newTopic, stateOf, webhook } from "./connectors.js";
-import { button, doubleClick, gone, group, link, region, row, sees, suite } from "./harness.js";
+import { answer, button, doubleClick, gone, group, heading, link, region, row, sees, suite } from "./harness.js";
 
 const test = suite();
 
@@ -119,6 +119,11 @@ test("a running connector is drawn with the topic that its name meant at the sta
   await newTopic(api, "orders");
   await open("/pipelines");
   await becomes(() => drawnLinks(page), ["till > sales"]);
+  await open(`/connectors/${source.id}`);
+  assert.deepEqual(
+    [await page.getByLabel("sales").isChecked(), await page.getByLabel("orders").isChecked()],
+    [true, false],
+  );
 });
 
 test("a stream app is drawn with all that its flow reads", async ({ page, api, open }) => {
@@ -135,6 +140,29 @@ test("a stream app is drawn with all that its flow reads", async ({ page, api, o
   await button(page, "Start").click();
   await sees(region(page, "Shop").locator(".status.good"), "Running");
   assert.equal((await api("GET", `/v0/stream/${app.id}`)).state, "RUNNING");
+});
+
+test("the members that are chosen for a pipeline outlast Back, but not Cancel", async ({ page, api, open }) => {
+  const source = await newSource(api, "till", []);
+  await newPipeline(api, [source]);
+  await newSource(api, "scale", []);
+  const isChosenInEdit = async () => {
+    await button(page, "Edit").click();
+    return page.getByLabel("scale").isChecked();
+  };
+  await open("/streams");
+  await link(page, "Pipelines").click();
+  assert.equal(await isChosenInEdit(), false);
+  await page.getByLabel("scale").check();
+  await answer(page, "Cancel");
+  assert.equal(await isChosenInEdit(), false);
+  await page.getByLabel("scale").check();
+  await page.goBack();
+  await heading(page, "Streams");
+  await page.goForward();
+  assert.equal(await isChosenInEdit(), true);
+  await answer(page, "Save");
+  await sees(group(page, "Graph of Shop"), "scale");
 });
 
 test("a double click starts, pauses, resumes or stops once", async ({ page, main, api, open }) => {

@@ -1,8 +1,9 @@
 // The dialog that names a pipeline and chooses its members.
 
 import { api, scoped } from "../../lib/api.js";
-import { go, link } from "../../lib/route.js";
-import { html, useState } from "../../lib/view.js";
+import { useDraft } from "../../lib/draft.js";
+import { go, link, route } from "../../lib/route.js";
+import { html, useLayoutEffect } from "../../lib/view.js";
 import { DialogForm, openDialog } from "../../ui/dialog.js";
 import { Check, toggled } from "../../ui/form.js";
 import { readClasses } from "./stages.js";
@@ -13,7 +14,12 @@ import { flowsOf, readMembers } from "./wiring.js";
 /** @param {{ pipeline?: WiredPipeline, candidates: import("./wiring.js").Member[] }} props */
 function PipelineForm({ pipeline, candidates }) {
   const members = pipeline?.members.map(({ id }) => id) ?? [];
-  const [chosen, setChosen] = useState(members);
+  const [chosen, setChosen, discard] = useDraft(`pipeline/${pipeline?.id ?? "new"}`, members);
+  // Like the dialog's name field, the choice outlasts leaving the page, but not Cancel.
+  useLayoutEffect(() => {
+    const page = route.value;
+    return () => void (page === route.value && discard());
+  }, []);
   async function save(/** @type {Record<string, string>} */ { name }) {
     const json = {
       name,
@@ -22,8 +28,9 @@ function PipelineForm({ pipeline, candidates }) {
         pipeline?.unlinked,
       ),
     };
-    if (pipeline) await api.put(scoped`/v0/pipelines/${pipeline.id}`, { json });
-    else go(link(["pipelines", (await api.post(scoped`/v0/pipelines`, { json })).id]));
+    const saved = await api.post(pipeline ? scoped`/v0/pipelines/${pipeline.id}` : scoped`/v0/pipelines`, { json });
+    discard();
+    if (!pipeline) go(link(["pipelines", saved.id]));
   }
   return html`<${DialogForm}
     title=${pipeline ? `Edit ${pipeline.name}` : "New pipeline"}

@@ -60,9 +60,7 @@ function presets({ shortName, definitions }, taken) {
 /** @param {{ roots: string[], what: string }} props */
 const AllowedFolders = ({ roots, what }) =>
   roots.length
-    ? html`<${Notice} tone="quiet"
-        >${`${what} must be an absolute path on the server, within ${roots.join(" or ")}.`}<//
-      >`
+    ? html`<${Notice} tone="quiet">${`${what} needs an absolute path on the server, within ${roots.join(" or ")}.`}<//>`
     : html`<${Notice} tone="warn">
         ${`${what} can't be used, since the server allows no folder. Start it with --connector-roots, as in --connector-roots /srv/files.`}
       <//>`;
@@ -96,7 +94,10 @@ function Form({ connectorClass, connector: polled, choices: { topics, connection
     ? explain(refused)
     : connector?.state && "Stop the connector to change its settings. It keeps its position.";
   // A started connector shows the settings that it runs with.
-  const settings = lock ? saved : edited(connectorClass, saved, edits);
+  /** @type {Settings} */
+  const settings = lock
+    ? { ...saved, topics: connector?.runningTopics ?? saved.topics }
+    : edited(connectorClass, saved, edits);
   const change = (/** @type {Settings} */ changes) =>
     setEdits((/** @type {Settings} */ edits) => withChanges(connectorClass, saved, edits, changes));
   const { busy, error, submit } = useSubmit(async () => {
@@ -172,8 +173,14 @@ function Form({ connectorClass, connector: polled, choices: { topics, connection
   const unknown = Object.keys(settings).filter(
     (key) => isSet(settings[key]) && !IMPLIED.includes(key) && !definitions.some((known) => known.key === key),
   );
-  const isSqlite = [connection?.url, ...ownKeys.map((key) => settings[key])].some((url) => /^jdbc:sqlite/.test(url));
-  const localPath = isSqlite ? "A SQLite file" : definitions.some(({ localPath }) => localPath) && "A folder";
+  const urls = [
+    connection?.url,
+    connection?.uri,
+    ...ownKeys.filter((key) => key.endsWith("url")).map((key) => settings[key]),
+  ];
+  const localPath = urls.some((url) => /^jdbc:sqlite/.test(url))
+    ? "A SQLite file"
+    : (urls.some((url) => /^file:/.test(url)) || definitions.some(({ localPath }) => localPath)) && "A folder";
   const unsaved = changedKeys(saved, edits);
   const lost = lostSecrets(edits);
 
