@@ -27,6 +27,14 @@ export function parseJson(text) {
   });
 }
 
+/**
+ * Each number becomes the string that it was written as, so `1.50` keeps its zero and `1e21` its form.
+ * @param {string} text
+ * @returns {any}
+ */
+export const parseJsonNumbersAsText = (text) =>
+  JSON.parse(text.replace(TOKEN, (token) => (/^[-\d]/.test(token) ? `"${token}"` : token)));
+
 /** @param {unknown} value */
 export function toJson(value) {
   const marked = JSON.stringify(value, (_, member) => (typeof member === "bigint" ? MARK + member : member));

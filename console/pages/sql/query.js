@@ -1,38 +1,64 @@
 // One query on the server, from its submission until its handle is closed.
 
-import { api, download, path, scoped } from "../../lib/api.js";
+import { ApiError, api, download, path, request, scoped } from "../../lib/api.js";
+import { parseJsonNumbersAsText } from "../../lib/json.js";
 
 const POLL_MS_MIN = 30;
 const POLL_MS_MAX = 500;
 
-/** @typedef {{ status: string, hasResults: boolean, rows?: number, error?: string }} QueryStatus */
+/**
+ * @typedef {object} QueryStatus
+ * @property {"INITIALIZED" | "PENDING" | "RUNNING" | "FINISHED" | "CANCELED" | "ERROR"} status
+ * @property {boolean} [hasResults]
+ * @property {number} [rows]
+ * @property {string} [error]
+ */
+
+/** @type {(status: QueryStatus["status"]) => boolean} */
+export const hasEnded = (status) => ["FINISHED", "CANCELED", "ERROR"].includes(status);
+
+/** Whether it has the word INSERT outside comments and quotes. @type {(text: string) => boolean} */
+export const mayWrite = (text) => /\binsert\b/i.test(text.replace(/--.*|\/\*[^]*?\*\/|'[^']*'|"[^"]*"/g, " "));
+
+/** No answer came, or only that of a proxy which got none. @type {(error: unknown) => boolean} */
+export const isLost = (error) => error instanceof ApiError && [0, 502, 504].includes(error.status);
 
 export class Query {
   #url;
 
-  /** @param {string} url */
-  constructor(url) {
-    this.#url = url;
-  }
-
-  /** @param {string} text */
-  static async submit(text) {
-    const url = scoped`/data/queries`;
-    return new Query(url + path`/${(await api.post(url, { json: { query: text } })).handle}`);
+  /**
+   * @param {string} queriesUrl
+   * @param {string} handle
+   */
+  constructor(queriesUrl, handle) {
+    this.#url = queriesUrl + path`/${handle}`;
+    this.handle = handle;
   }
 
   /**
-   * Waits for the query to finish or be cancelled, and rejects if it fails.
-   * @param {(rows: number) => void} [progress]
+   * @param {string} queriesUrl
+   * @param {string} text
+   * @param {string} [key] with that of an earlier submission, it gives that one's query
+   */
+  static async submit(queriesUrl, text, key) {
+    const headers = key ? { "Idempotency-Key": key } : undefined;
+    const { handle } = await api.post(queriesUrl, { json: { query: text }, headers, isRead: !mayWrite(text) });
+    return new Query(queriesUrl, handle);
+  }
+
+  /**
+   * Waits for the query to end. It keeps asking a server that is silent or overloaded, since the query goes on.
+   * @param {(status: QueryStatus["status"] | "SILENT", rows?: number) => void} [progress]
    * @returns {Promise<QueryStatus>}
    */
   async ended(progress) {
     for (let pauseMs = POLL_MS_MIN; ; pauseMs = Math.min(pauseMs * 1.5, POLL_MS_MAX)) {
-      /** @type {QueryStatus} */
-      const state = await api.get(this.#url);
-      if (state.status === "ERROR") throw new Error(state.error);
-      if (state.status === "FINISHED" || state.status === "CANCELED") return state;
-      progress?.(state.rows ?? 0);
+      /** @type {QueryStatus | undefined} */
+      const state = await api.get(this.#url).catch((error) => {
+        if (!isLost(error) && error.status !== 503) throw error;
+      });
+      if (state && hasEnded(state.status)) return state;
+      progress?.(state?.status ?? "SILENT", state?.rows);
       await new Promise((resolve) => setTimeout(resolve, pauseMs));
     }
   }
@@ -43,12 +69,14 @@ export class Query {
   }
 
   /**
+   * Numbers come as the text that the server wrote, since a decimal's digits and scale do not survive a `number`.
    * @param {number} size
    * @returns {Promise<unknown[][]>}
    */
   async next(size) {
+    const reply = await request("POST", `${this.#url}/next`, { json: { size }, isRead: true });
     /** @type {{ columns: unknown[] }[]} */
-    const rows = await api.post(`${this.#url}/next`, { json: { size } });
+    const rows = parseJsonNumbersAsText(await reply.text());
     return rows.map(({ columns }) => columns);
   }
 
@@ -74,9 +102,10 @@ export class Query {
 
 /** The first rows of a small query. @param {string} text */
 export async function readAll(text) {
-  const query = await Query.submit(text);
+  const query = await Query.submit(scoped`/data/queries`, text);
   try {
-    await query.ended();
+    const { status, error } = await query.ended();
+    if (status !== "FINISHED") throw new Error(error ?? "the query was cancelled");
     return await query.next(10_000);
   } finally {
     query.close();

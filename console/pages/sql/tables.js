@@ -1,11 +1,11 @@
 // The tables that a query can name, each with its columns on request.
 
-import { useLoad } from "../../lib/load.js";
+import { SLOW_MS, useLoad } from "../../lib/load.js";
 import { html, useState } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
 import { Card } from "../../ui/page.js";
 import { Empty, loaded } from "../../ui/states.js";
-import { quotedName, sampleQuery } from "./names.js";
+import { quotedName, readTables, sampleQuery } from "./names.js";
 import { readAll } from "./query.js";
 
 /** @param {{ name: string }} props */
@@ -41,17 +41,15 @@ function TableItem({ name, run }) {
 /** @param {{ run: (query: string) => void }} props */
 export const Tables = ({ run }) =>
   html`<${Card} title="Tables">
-    ${loaded(
-      useLoad(() => readAll("SHOW TABLES"), []),
-      (tables) =>
-        tables.length
-          ? html`<ul class="sql-tables">
-              ${tables.map(([name]) => html`<${TableItem} key=${name} name=${name} run=${run} />`)}
-            </ul>`
-          : html`<${Empty}
-              icon="dataset"
-              title="No tables yet"
-              text="Every dataset and stream that you create is one."
-            />`,
+    ${loaded(useLoad(readTables, [], SLOW_MS), (tables) =>
+      tables.length
+        ? html`<ul class="sql-tables">
+            ${tables.map(({ name }) => html`<${TableItem} key=${name} name=${name} run=${run} />`)}
+          </ul>`
+        : html`<${Empty}
+            icon="dataset"
+            title="No tables yet"
+            text="Every dataset and stream that you create is one."
+          />`,
     )}
   <//>`;
