@@ -72,6 +72,8 @@ interface DeadLetter extends Payload {
 }
 
 interface StreamInfo {
+  /** Changes when the stream is deleted and made again. */
+  generation: Long;
   ttl: Long;
   events: number;
   startOffset: number;

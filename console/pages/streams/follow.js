@@ -15,12 +15,13 @@ const FLOOD_CHARACTERS = 512 * 1024;
  * a stream that is faster than anyone can read has gaps.
  * @param {object} tail
  * @param {string} tail.url the stream's
+ * @param {Long} tail.generation the server refuses the tail of a later stream of the same name
  * @param {number} tail.from the lowest offset that is wanted
  * @param {AbortSignal} tail.signal
  * @param {(events: StreamEvent[]) => void} tail.deliver
  * @param {(error?: unknown) => void} tail.report without an error, it has connected
  */
-export async function follow({ url, from, signal, deliver, report }) {
+export async function follow({ url, generation, from, signal, deliver, report }) {
   /** @type {string[]} */
   let waiting = [];
   let characters = 0;
@@ -38,7 +39,7 @@ export async function follow({ url, from, signal, deliver, report }) {
     /** @type {StreamInfo} */
     const { startOffset, endOffset } = await api.get(`${url}/info`, { signal });
     const offset = Math.max(Math.min(from, endOffset), startOffset, endOffset - EVENTS_KEPT);
-    const { body } = await request("GET", `${url}/tail`, { query: { offset }, signal });
+    const { body } = await request("GET", `${url}/tail`, { query: { offset, generation: String(generation) }, signal });
     const reader = /** @type {ReadableStream} */ (body).pipeThrough(new TextDecoderStream()).getReader();
     report();
     let partial = "";

@@ -2,21 +2,22 @@
 
 import { ApiError, api, path, scoped } from "../../lib/api.js";
 import { measureStreams, programLink, readTopics } from "../../lib/catalog.js";
-import { count, rate, size } from "../../lib/format.js";
+import { count, counted, rate, size } from "../../lib/format.js";
 import { LIVE_MS, SLOW_MS, useLoad } from "../../lib/load.js";
 import { readSeries } from "../../lib/metrics.js";
 import { go, link } from "../../lib/route.js";
-import { html } from "../../lib/view.js";
+import { html, useRef, useState } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
-import { ask, askToDestroy } from "../../ui/dialog.js";
+import { askToDestroy } from "../../ui/dialog.js";
 import { Card, Figure, Heading, Reference } from "../../ui/page.js";
-import { loaded } from "../../ui/states.js";
-import { queryLink } from "../sql/names.js";
-import { FOREVER_SECONDS, kindOf, retention } from "./list.js";
+import { Notice, loaded } from "../../ui/states.js";
+import { QueryLink } from "../sql/names.js";
+import { kindOf, retention } from "./list.js";
+import { changeRetention } from "./retention.js";
 import { Send } from "./send.js";
 import { Tail } from "./tail.js";
 
-const GROUPS_SHOWN_MAX = 10;
+const GROUPS_AT_FIRST = 10;
 
 /** @param {string} id */
 async function readStream(id) {
@@ -29,46 +30,25 @@ async function readStream(id) {
   return { info, topic: topics.find((topic) => topic.id === id), events, bytes };
 }
 
-/** @type {(url: string, info: StreamInfo) => void} */
-function changeRetention(url, { ttl, maxBytes }) {
-  const whole = { pattern: "\\d+", placeholder: "No limit" };
-  ask({
-    title: "Retention",
-    text: "Events past a limit are deleted, read or not. Raising it again brings nothing back.",
-    fields: [
-      {
-        label: "Seconds to keep an event",
-        name: "ttl",
-        value: ttl < FOREVER_SECONDS ? String(ttl) : "",
-        hint: "A day has 86400",
-        ...whole,
-      },
-      { label: "Bytes to keep", name: "maxBytes", value: String(maxBytes ?? ""), ...whole },
-    ],
-    verb: "Save",
-    run: ({ ttl, maxBytes }) =>
-      api.put(`${url}/config`, {
-        json: { ttl: BigInt(ttl || FOREVER_SECONDS), maxBytes: maxBytes ? BigInt(maxBytes) : null },
-      }),
-  });
-}
-
 /** @param {{ url: string }} props */
 function Readers({ url }) {
   /** @type {import("../../lib/load.js").Loading<[Program[], { id: Long, lag: number }[]]>} */
   const readers = useLoad(() => Promise.all([api.get(`${url}/flows`), api.get(`${url}/consumers`)]), [url], SLOW_MS);
   const [flows = [], groups = []] = readers.data ?? [];
+  const [shown, setShown] = useState(GROUPS_AT_FIRST);
+  const hidden = groups.length - shown;
   if (!flows.length && !groups.length) return null;
   return html`<${Card} title="Read by" padded>
     ${flows.map((flow) => html`<${Reference} icon="flow" href=${programLink({ ...flow, kind: "flows" })} label=${flow.name} note=${`Flow of ${flow.app}`} />`)}
     ${groups
-      .slice(-GROUPS_SHOWN_MAX)
+      .slice(-shown)
       .map(
         ({ id, lag }) =>
           html`<p class="row between">
             <span>${`Consumer group ${id}`}</span><span class="muted">${`lag ${count(lag)}`}</span>
           </p>`,
       )}
+    ${hidden > 0 && html`<div><${Button} look="plain" label=${`Show ${counted(hidden, "older group")}`} run=${() => setShown(Infinity)} /></div>`}
   <//>`;
 }
 
@@ -78,6 +58,9 @@ export function StreamPage({ id }) {
   const stream = useLoad(() => readStream(id), [id], LIVE_MS);
   const { info, topic } = stream.data ?? {};
   const name = topic?.name ?? id;
+  const firstGeneration = useRef(info?.generation);
+  firstGeneration.current ??= info?.generation;
+  const isRemade = info && info.generation !== firstGeneration.current;
   const truncate = () =>
     askToDestroy("Truncate", name, "All its events are deleted, read or not.", () => api.post(`${url}/truncate`));
   const remove = () =>
@@ -92,9 +75,9 @@ export function StreamPage({ id }) {
     >
       ${
         info &&
-        html`<a class="button" href=${queryLink(`${topic ? "topic" : "stream"}_${name}`)}>Query</a>
+        html`<${QueryLink} stream=${id} />
           <a class="button" href=${link(["metadata", topic ? "topics" : "streams", id])}>Lineage</a>
-          <${Button} label="Retention" icon="clock" needs="writer" run=${() => changeRetention(url, info)} />
+          <${Button} label="Retention" icon="clock" needs="writer" run=${() => changeRetention(url, name, info)} />
           <${Button} label="Truncate" icon="close" needs="writer" run=${truncate} />
           <${Button} label="Delete" icon="trash" needs="writer" run=${remove} />`
       }
@@ -102,7 +85,8 @@ export function StreamPage({ id }) {
     ${loaded(
       stream,
       ({ info, events, bytes }) =>
-        html`<div class="figures">
+        html`${isRemade && html`<${Notice} tone="warn">This stream was deleted and made again. The page shows only the new one.<//>`}
+          <div class="figures">
             <${Figure} label="Events" value=${count(info.events)} />
             <${Figure} label="Rate" value=${rate(info.rate)} trend=${events.values.some(Boolean) && events.values} />
             <${Figure}
@@ -113,7 +97,7 @@ export function StreamPage({ id }) {
             <${Figure} label="Keeps" value=${retention(info)} />
           </div>
           <div class="columns wide">
-            <${Tail} url=${url} startOffset=${info.startOffset} />
+            <${Tail} key=${info.generation} url=${url} info=${info} />
             <div class="stack"><${Send} id=${id} isTopic=${Boolean(topic)} /><${Readers} url=${url} /></div>
           </div>`,
     )}`;

@@ -1,5 +1,6 @@
 // A stream's latest events, newest first, as they arrive.
 
+import { isReachable } from "../../lib/api.js";
 import { count, moment } from "../../lib/format.js";
 import { isVisible } from "../../lib/load.js";
 import { useStore } from "../../lib/store.js";
@@ -17,8 +18,12 @@ function body(event) {
   return html`<${Value} text=${bodyOf(event)} />${headers.length > 0 && html`<${Chips} items=${headers} />`}`;
 }
 
-/** @param {{ url: string, startOffset: number }} props events before `startOffset` are gone from the stream */
-export function Tail({ url, startOffset }) {
+/** A stream that was restored from a backup gives out offsets again. @type {(known: StreamEvent[], more: StreamEvent[]) => StreamEvent[]} */
+const joined = (known, more) =>
+  [...more.toReversed(), ...known.filter(({ offset }) => offset < more[0].offset)].slice(0, EVENTS_KEPT);
+
+/** It follows one generation of the stream, which must be its key. @param {{ url: string, info: StreamInfo }} props */
+export function Tail({ url, info: { generation, startOffset } }) {
   const [events, setEvents] = useState(/** @type {StreamEvent[]} */ ([]));
   const [link, setLink] = useState(/** @type {{ isUp?: boolean, error?: unknown }} */ ({}));
   const [isPaused, setPaused] = useState(false);
@@ -29,9 +34,10 @@ export function Tail({ url, startOffset }) {
     const stop = new AbortController();
     follow({
       url,
+      generation,
       from: events.length ? Number(events[0].offset) + 1 : 0,
       signal: stop.signal,
-      deliver: (more) => setEvents((known) => [...more.toReversed(), ...known].slice(0, EVENTS_KEPT)),
+      deliver: (more) => setEvents((known) => joined(known, more)),
       report: (error) => setLink({ isUp: !error, error }),
     });
     return () => stop.abort();
@@ -39,7 +45,9 @@ export function Tail({ url, startOffset }) {
 
   const shown = events.filter(({ offset }) => offset >= startOffset);
   const hasGap = shown.length > 0 && Number(shown[0].offset) - Number(shown.at(-1)?.offset) >= shown.length;
-  const [tone, state] = isPaused ? ["quiet", "Paused"] : link.isUp ? ["good", "Live"] : ["warn", "Connecting"];
+  const hasOlder = shown.length > 0 && Number(shown.at(-1)?.offset) > startOffset;
+  const isLive = useStore(isReachable) && link.isUp;
+  const [tone, state] = isPaused ? ["quiet", "Paused"] : isLive ? ["good", "Live"] : ["warn", "Connecting"];
   const tools = html`${hasGap && html`<small>Some events were skipped</small>`}
     <span class="status ${tone}" title=${link.error ? explain(link.error) : undefined}>${state}</span>
     <${Button}
@@ -73,6 +81,7 @@ export function Tail({ url, startOffset }) {
           />`,
         },
       )}
+      ${hasOlder && html`<p class="toolbar muted">${`The tail keeps the newest ${EVENTS_KEPT} events. Query reads the older ones.`}</p>`}
     </div>
   <//>`;
 }
