@@ -4,7 +4,8 @@ import { api, scoped } from "../../lib/api.js";
 import { plainDataset, programLink } from "../../lib/catalog.js";
 import { count, counted } from "../../lib/format.js";
 import { refresh, useLoad } from "../../lib/load.js";
-import { amend, amended, go, link, parameter } from "../../lib/route.js";
+import { amended, go, link, parameter } from "../../lib/route.js";
+import { useTypedParameter } from "../../lib/typed.js";
 import { html, useRef, useState } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
 import { askToDestroy } from "../../ui/dialog.js";
@@ -12,7 +13,8 @@ import { Card, Heading, Reference } from "../../ui/page.js";
 import { Empty, loaded } from "../../ui/states.js";
 import { table } from "../../ui/table.js";
 import { Value } from "../../ui/value.js";
-import { queryLink } from "../sql/names.js";
+import { QueryLink } from "../sql/names.js";
+import { looksLikeHex } from "./ranges.js";
 import { readPage } from "./rows.js";
 
 /** With more different columns than this, each row lists its own. */
@@ -29,6 +31,13 @@ function Cells({ cells }) {
   </div>`;
 }
 
+/** @param {import("./rows.js").Row} row */
+const keyCell = ({ key, isTextLikeHex }) =>
+  html`<div class="row nowrap">
+    <strong><${Value} text=${key} /></strong>
+    ${isTextLikeHex && html`<span class="chip" title="The key is this text, and not bytes shown as hex">text</span>`}
+  </div>`;
+
 /** @type {(dataset: Dataset, rows: import("./rows.js").Row[]) => View} */
 function rowTable({ type }, rows) {
   const names = [...new Set(rows.flatMap(({ cells }) => cells.map(([column]) => column)))];
@@ -43,7 +52,7 @@ function rowTable({ type }, rows) {
   return table(
     rows,
     [
-      { title: "Key", look: "narrow", cell: ({ key }) => html`<strong><${Value} text=${key} /></strong>` },
+      { title: "Key", look: "narrow", cell: keyCell },
       ...(names.length <= GRID_COLUMNS_MAX && !isSeries
         ? names.map(column)
         : [
@@ -53,7 +62,7 @@ function rowTable({ type }, rows) {
             },
           ]),
     ],
-    { key: ({ key }) => key, isTall: true },
+    { key: ({ id }) => id, isTall: true },
   );
 }
 
@@ -65,12 +74,12 @@ function Browser({ dataset }) {
   const earlier = useRef(/** @type {Map<string, string>} */ (new Map())).current;
   const next = page.data?.next;
   if (next) earlier.set(next, cursor);
-  const narrow = (/** @type {Edit} */ event) => amend({ prefix: event.currentTarget.value, cursor: "" });
+  const typed = useTypedParameter("prefix", { cursor: "" });
   const empty = prefix
     ? html`<${Empty}
         icon="search"
         title="No key begins with that"
-        text="Letter case matters. To search within values, use Query."
+        text="Letter case matters, and bytes are written as they are shown, like 0x00ff. To search within values, use Query."
       />`
     : html`<${Empty}
         icon="dataset"
@@ -80,13 +89,15 @@ function Browser({ dataset }) {
   return html`<${Card}>
     <div class="toolbar">
       <div class="row">
-        ${dataset.type !== "kijiTable" && html`<input type="search" aria-label="Key prefix" placeholder="Keys that begin with…" value=${prefix} onInput=${narrow} />`}
+        ${dataset.type !== "kijiTable" && html`<input type="search" aria-label="Key prefix" placeholder="Keys that begin with…" ...${typed} />`}
         ${page.data && html`<span class="muted">${counted(page.data.rows.length, "row") + (next || cursor ? " on this page" : "")}</span>`}
+        ${looksLikeHex(prefix) && html`<small>These keys begin with those bytes, or with that text.</small>`}
       </div>
       <div class="row">
         <${Button} label="Refresh" icon="replay" run=${refresh} />
         <${Button}
           iconOnly
+          repeats
           label="Previous page"
           icon="previous"
           disabled=${!cursor}
@@ -94,6 +105,7 @@ function Browser({ dataset }) {
         />
         <${Button}
           iconOnly
+          repeats
           label="Next page"
           icon="next"
           disabled=${!next}
@@ -145,7 +157,7 @@ export function DatasetPage({ name }) {
     >
       ${
         dataset.data &&
-        html`<a class="button" href=${queryLink(name)}>Query</a>
+        html`<${QueryLink} dataset=${dataset.data.name} />
           <a class="button" href=${link(["metadata", "datasets", name])}>Lineage</a>
           <${Button} label="Truncate" icon="close" needs="writer" run=${truncate} />
           <${Button} label="Delete" icon="trash" needs="writer" run=${remove} />`

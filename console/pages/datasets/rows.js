@@ -3,18 +3,20 @@
 import { api, path, request, scoped } from "../../lib/api.js";
 import { parseJson, toJson } from "../../lib/json.js";
 import { route } from "../../lib/route.js";
+import { keyRanges, looksLikeHex } from "./ranges.js";
 
 const PAGE_ROWS = 50;
 const utf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 
 /**
- * @typedef {{ key: string, cells: [column: string, value: string][] }} Row
+ * @typedef {object} Row
+ * @property {string} id unlike the key as it is shown, no other row has the same
+ * @property {string} key
+ * @property {boolean} [isTextLikeHex] the key is a text that could be taken for bytes
+ * @property {[column: string, value: string][]} cells
+ *
  * @typedef {{ rows: Row[], next?: string | null }} RowPage
  */
-
-/** @type {(text: string) => string} */
-const toHex = (text) =>
-  Array.from(new TextEncoder().encode(text), (byte) => byte.toString(16).padStart(2, "0")).join("");
 
 /** @type {(hex: string) => string | undefined} */
 function asText(hex) {
@@ -45,7 +47,8 @@ async function readKijiPage(name, cursor) {
   const text = await (await request("GET", url, { query: { limit: PAGE_ROWS + 1, start_rk: cursor } })).text();
   /** @type {{ entityId: string, rowKey: string, cells: Record<string, Record<string, { value: unknown }[]>> }[]} */
   const all = text.split("\r\n").filter(Boolean).map(parseJson);
-  const rows = all.slice(0, PAGE_ROWS).map(({ entityId, cells }) => ({
+  const rows = all.slice(0, PAGE_ROWS).map(({ entityId, rowKey, cells }) => ({
+    id: rowKey,
     key: entityId,
     cells: Object.entries(cells).flatMap(([family, columns]) =>
       Object.entries(columns).map(
@@ -60,12 +63,32 @@ async function readKijiPage(name, cursor) {
   return { rows, next: all.at(PAGE_ROWS)?.rowKey };
 }
 
+/**
+ * A page of the ranges, one after the other. A cursor into any but the first begins with the range's index and `~`.
+ * @param {string} name
+ * @param {import("./ranges.js").KeyRange[]} ranges
+ * @param {string} cursor
+ */
+async function scan(name, ranges, cursor) {
+  const url = scoped`/tables/${name}/rows`;
+  const [, first = "0", within] = /^(?:(\d)~)?(.*)$/s.exec(cursor) ?? [];
+  /** @type {{ row: string, columns: Record<string, string> }[]} */
+  const rows = [];
+  for (let index = Number(first); index < ranges.length; index += 1) {
+    if (rows.length === PAGE_ROWS) return { rows, next: `${index}~` };
+    const from = index === Number(first) ? within : "";
+    const query = { encoding: "hex", limit: PAGE_ROWS - rows.length, ...ranges[index], cursor: from };
+    const page = await api.get(url, { query });
+    rows.push(...page.rows);
+    if (page.next) return { rows, next: index ? `${index}~${page.next}` : String(page.next) };
+  }
+  return { rows };
+}
+
 /** @type {(dataset: Dataset, prefix: string, cursor: string) => Promise<RowPage>} */
 export async function readPage({ name, type, properties }, prefix, cursor) {
   if (type === "kijiTable") return readKijiPage(name, cursor);
-  const query = { encoding: "hex", limit: PAGE_ROWS, prefix: toHex(prefix), cursor };
-  /** @type {{ rows: { row: string, columns: Record<string, string> }[], next: string | null }} */
-  const page = await api.get(scoped`/tables/${name}/rows`, { query });
+  const page = await scan(name, keyRanges(prefix), cursor);
   /** @param {string} hex */
   function columnName(hex) {
     if (type === "timeseriesTable") return String(BigInt(`0x${hex}`) - 2n ** 63n);
@@ -73,7 +96,9 @@ export async function readPage({ name, type, properties }, prefix, cursor) {
   }
   // An object puts the names that look like numbers first.
   const rows = page.rows.map(({ row, columns }) => ({
+    id: row,
     key: shown(row),
+    isTextLikeHex: looksLikeHex(asText(row) ?? ""),
     cells: Object.keys(columns)
       .sort()
       .map(
