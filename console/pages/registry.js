@@ -1,39 +1,34 @@
 // The service registry: services, configuration values, and the feed of their changes.
 
-import { api, path } from "../lib/api.js";
-import { ago, duration, moment } from "../lib/format.js";
-import { toJson } from "../lib/json.js";
+import { api, path, tolerate } from "../lib/api.js";
+import { ago, duration } from "../lib/format.js";
 import { LIVE_MS, useLoad } from "../lib/load.js";
 import { link, route } from "../lib/route.js";
-import { html, useRef } from "../lib/view.js";
+import { html } from "../lib/view.js";
 import { Button } from "../ui/button.js";
 import { ask, askToDestroy } from "../ui/dialog.js";
 import { Filter, filtered } from "../ui/filter.js";
 import { Card, Chips, Heading, Tabs } from "../ui/page.js";
+import { askToReplace } from "../ui/replace.js";
 import { Empty, loaded } from "../ui/states.js";
 import { table } from "../ui/table.js";
 import { Value } from "../ui/value.js";
-
-const EVENTS_SHOWN_MAX = 200;
-const PAGES_MAX = 20;
+import { Feed } from "./registry-feed.js";
 
 /**
  * @typedef {{ id: string, tags: string[], metadata: Record<string, string>, heartbeat_timeout: number, last_seen: number | null }} Service
  * @typedef {{ id: string, value: string }} Setting
- * @typedef {{ id: string, timestamp: number, type: string, payload: Record<string, any> }} Change
  */
 
 const base = () => path`/v1.0/${route.value.namespace}`;
 
-/** A list of the registry, from a marker on. @type {(list: string, marker?: string) => Promise<any[]>} */
-export async function readRegistry(list, marker) {
-  const url = base() + list;
-  const all = [];
-  for (let pages = 0; pages < PAGES_MAX; pages += 1) {
+/** All of a list, whose length the registry's own limits bound. @type {(list: string) => Promise<any[]>} */
+export async function readRegistry(list) {
+  const [url, all] = [base() + list, /** @type {any[]} */ ([])];
+  for (let marker = ""; marker !== null;) {
     const { values, metadata } = await api.get(url, { query: { limit: 1000, marker } });
     all.push(...values);
     marker = metadata.next_marker;
-    if (!marker) break;
   }
   return all;
 }
@@ -101,6 +96,15 @@ function Services() {
 /** @type {(id: string) => string} */
 const settingUrl = (id) => base() + path`/configuration/${id}`;
 
+/** Asks before it overwrites a value other than the one that was seen. @type {(id: string, value: string, seen?: string) => Promise<void>} */
+async function saveSetting(id, value, seen) {
+  const url = settingUrl(id);
+  const save = () => api.put(url, { json: { value } });
+  const stored = (await api.get(url).catch(tolerate(404)))?.value;
+  if ([undefined, seen, value].includes(stored)) return save();
+  askToReplace(id, stored, value, save);
+}
+
 /** @param {Setting} [setting] */
 function editSetting(setting) {
   const value = { label: "Value", name: "value", type: "textarea", value: setting?.value, required: true };
@@ -114,7 +118,7 @@ function editSetting(setting) {
     title: setting ? `Change ${setting.id}` : "Set a value",
     fields: setting ? [value] : [id, value],
     verb: "Save",
-    run: (given) => api.put(settingUrl(setting?.id ?? given.id.trim()), { json: { value: given.value } }),
+    run: (given) => saveSetting(setting?.id ?? given.id.trim(), given.value, setting?.value),
   });
 }
 
@@ -136,7 +140,7 @@ function Configuration() {
         table(
           rows,
           [
-            { title: "Id", cell: ({ id }) => html`<strong>${id}</strong>` },
+            { title: "Id", look: "name", cell: ({ id }) => html`<strong>${id}</strong>` },
             { title: "Value", look: "wide", cell: ({ value }) => html`<${Value} text=${value} />` },
             {
               title: "Actions",
@@ -166,43 +170,7 @@ function Configuration() {
   );
 }
 
-function Events() {
-  const known = useRef(/** @type {Change[]} */ ([]));
-  // A marker's own event comes again.
-  async function readMore() {
-    const before = known.current;
-    const more = await readRegistry("/events", before.at(-1)?.id);
-    known.current = [...before, ...more.filter(({ id }) => id !== before.at(-1)?.id)].slice(-EVENTS_SHOWN_MAX);
-    return known.current.toReversed();
-  }
-  const subject = (/** @type {Change} */ { payload }) => payload.id ?? payload.configuration_value_id;
-  const empty = html`<${Empty}
-    icon="clock"
-    title="Nothing has happened in the last hour"
-    text="Services that join or leave, and values that change, appear here."
-  />`;
-  return loaded(useLoad(readMore, [], LIVE_MS), (all) =>
-    filtered(
-      all,
-      (change) => `${change.type} ${subject(change)}`,
-      (rows) =>
-        table(
-          rows,
-          [
-            { title: "Time", look: "narrow", cell: ({ timestamp }) => moment(timestamp) },
-            {
-              title: "Type",
-              look: "narrow",
-              cell: ({ type }) => html`<span class="chip ${type === "service.timeout" ? "bad" : ""}">${type}</span>`,
-            },
-            { title: "Of", cell: subject },
-            { title: "Payload", look: "wide", cell: ({ payload }) => html`<${Value} text=${toJson(payload)} />` },
-          ],
-          { key: ({ id }) => id, empty },
-        ),
-    ),
-  );
-}
+const Events = () => html`<${Feed} url=${`${base()}/events`} />`;
 
 const TABS = [
   { id: "services", label: "Services", content: Services },
