@@ -72,5 +72,8 @@ export function describe(segments, names) {
   };
 }
 
-/** @type {(term: string) => string} */
-export const searchLink = (term) => link(["metadata"], { q: term });
+/** To all that has exactly this tag. @type {(tag: string) => string} */
+export const tagLink = (tag) => link(["metadata"], { tag });
+
+/** To all whose property has exactly this value. @type {(property: string, value: string) => string} */
+export const propertyLink = (property, value) => link(["metadata"], { property, value });

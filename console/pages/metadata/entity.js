@@ -8,14 +8,24 @@ import { html } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
 import { ask } from "../../ui/dialog.js";
 import { Card, Chips, Heading } from "../../ui/page.js";
+import { askToReplace } from "../../ui/replace.js";
 import { loaded } from "../../ui/states.js";
 import { table } from "../../ui/table.js";
+import { toast } from "../../ui/toast.js";
 import { Value } from "../../ui/value.js";
 import { FOREVER_SECONDS } from "../streams/list.js";
-import { describe, entityUrl, readNames, searchLink } from "./entities.js";
+import { describe, entityUrl, propertyLink, readNames, tagLink } from "./entities.js";
 import { Fields, Lineage } from "./lineage.js";
 
 const RULE = "Up to 50 letters, digits, - and _";
+
+/** Asks first if the key has another value. @type {(url: string, key: string, value: string) => Promise<void>} */
+async function setProperty(url, key, value) {
+  const save = () => api.post(`${url}/properties`, { json: { [key]: value } });
+  const stored = await api.get(`${url}/properties`, { query: { scope: "user" } });
+  if (!Object.hasOwn(stored, key) || stored[key] === value) return save();
+  askToReplace(key, stored[key], value, save);
+}
 
 /** @param {{ url: string, annotations: Annotations }} props */
 function UserScope({ url, annotations: { tags, properties } }) {
@@ -34,24 +44,26 @@ function UserScope({ url, annotations: { tags, properties } }) {
         { label: "Value", name: "value", hint: "The same, and spaces", required: true },
       ],
       verb: "Set",
-      run: ({ key, value }) => api.post(`${url}/properties`, { json: { [key]: value } }),
+      run: ({ key, value }) => setProperty(url, key, value),
     });
-  /** @type {(kind: string, name: string, text: string, term: string) => View} */
-  const chip = (kind, name, text, term) =>
-    html`<span key=${term} class="chip removable ${kind === "tags" ? "accent" : ""}">
-      <a href=${searchLink(term)}>${text}</a>
+  /** @type {(kind: string, name: string, text: string, href: string) => View} */
+  const chip = (kind, name, text, href) =>
+    html`<span key=${href} class="chip removable ${kind === "tags" ? "accent" : ""}">
+      <a href=${href}>${text}</a>
       <${Button}
         iconOnly
         look="plain"
         icon="close"
         label=${`Remove ${name}`}
         needs="writer"
-        run=${() => api.delete(url + path`/${kind}/${name}`)}
+        run=${() => api.delete(url + path`/${kind}/${name}`).then(() => toast(`Removed ${text}.`))}
       />
     </span>`;
   const chips = [
-    ...tags.map((tag) => chip("tags", tag, tag, `tags:${tag}`)),
-    ...Object.entries(properties).map(([key, value]) => chip("properties", key, `${key}: ${value}`, `${key}:${value}`)),
+    ...tags.map((tag) => chip("tags", tag, tag, tagLink(tag))),
+    ...Object.entries(properties).map(([key, value]) =>
+      chip("properties", key, `${key}: ${value}`, propertyLink(key, value)),
+    ),
   ];
   const tools = html`<${Button} label="Tag" icon="add" needs="writer" run=${addTags} /><${Button}
       label="Property"

@@ -11,6 +11,8 @@ import { Empty, loaded } from "../../ui/states.js";
 import { describe, entityUrl, segmentsOfId } from "./entities.js";
 
 const NODES_MAX = 200;
+/** A graph that goes deeper has too many nodes to draw. */
+const ALL_LEVELS = String(NODES_MAX);
 const PERIODS = [
   ["1h", "Hour"],
   ["1d", "Day"],
@@ -20,7 +22,7 @@ const PERIODS = [
 const LEVELS = [
   ["1", "Direct"],
   ["3", "Near"],
-  ["10", "All"],
+  [ALL_LEVELS, "All"],
 ];
 
 /**
@@ -71,12 +73,12 @@ function LineageGraph({ segments, names, lineage: { relations, data, programs } 
       ? { from: program, to: data, label: accesses.includes("read") ? "and reads" : undefined }
       : { from: data, to: program },
   );
-  return html`<${Graph} label="Lineage graph" nodes=${nodes} edges=${edges} />`;
+  return html`<${Graph} label="Lineage graph" nodes=${nodes} edges=${edges} startsAtSource />`;
 }
 
 /** @param {Subject} props */
 export function Lineage({ segments, names }) {
-  const [url, levels] = [entityUrl(segments), parameter("levels") || "10"];
+  const [url, levels] = [entityUrl(segments), parameter("levels") || ALL_LEVELS];
   const query = { ...span(), levels, collapse: "run,access,component" };
   const lineage = useLoad(() => api.get(`${url}/lineage`, { query }), [url, period(), levels], SLOW_MS);
   const tools = html`<${Segments}
@@ -100,7 +102,7 @@ export function Lineage({ segments, names }) {
 function FieldKin({ url, field, names }) {
   /** @type {import("../../lib/load.js").Loading<{ incoming: Kin[], outgoing: Kin[] }>} */
   const kin = useLoad(
-    () => api.get(url + path`/lineage/fields/${field}`, { query: { ...span(), levels: 10 } }),
+    () => api.get(url + path`/lineage/fields/${field}`, { query: { ...span(), levels: ALL_LEVELS } }),
     [url, field, period()],
   );
   /** @param {Kin} kin */

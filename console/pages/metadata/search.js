@@ -3,17 +3,17 @@
 import { api, scoped } from "../../lib/api.js";
 import { count, counted } from "../../lib/format.js";
 import { useLoad } from "../../lib/load.js";
-import { amend, amended, go, parameter } from "../../lib/route.js";
-import { html, useEffect, useState } from "../../lib/view.js";
+import { amend, amended, go, parameter, queryString } from "../../lib/route.js";
+import { useTypedParameter } from "../../lib/typed.js";
+import { html } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
 import { Segments } from "../../ui/form.js";
 import { Card, Heading, Reference } from "../../ui/page.js";
 import { Empty, loaded } from "../../ui/states.js";
 import { table } from "../../ui/table.js";
-import { describe, readNames, searchLink, segmentsOf } from "./entities.js";
+import { describe, propertyLink, readNames, segmentsOf, tagLink } from "./entities.js";
 
 const PAGE_RESULTS = 25;
-const TYPING_PAUSE_MS = 200;
 const TARGETS = [
   ["", "All"],
   ["dataset", "Datasets"],
@@ -37,8 +37,8 @@ const asQuery = (text) =>
 /** @param {{ annotations?: Annotations }} props */
 const Terms = ({ annotations: { tags, properties } = { tags: [], properties: {} } }) =>
   html`<span class="row tight">
-    ${tags.map((tag) => html`<a class="chip accent" href=${searchLink(`tags:${tag}`)}>${tag}</a>`)}
-    ${Object.entries(properties).map(([key, value]) => html`<a class="chip" href=${searchLink(`${key}:${value}`)}>${`${key}: ${value}`}</a>`)}
+    ${tags.map((tag) => html`<a class="chip accent" href=${tagLink(tag)}>${tag}</a>`)}
+    ${Object.entries(properties).map(([key, value]) => html`<a class="chip" href=${propertyLink(key, value)}>${`${key}: ${value}`}</a>`)}
   </span>`;
 
 /** @type {(results: Found[], names: Map<string, string> | undefined) => View} */
@@ -67,17 +67,29 @@ function resultTable(results, names) {
   );
 }
 
+/** @param {{ text: string, isTag?: boolean, without: import("../../lib/route.js").Query }} props */
+const Condition = ({ text, isTag, without }) =>
+  html`<span class="chip removable ${isTag ? "accent" : ""}">
+    ${text}
+    <${Button}
+      iconOnly
+      look="plain"
+      icon="close"
+      label=${`Search without ${text}`}
+      run=${() => go(amended({ ...without, offset: "" }))}
+    />
+  </span>`;
+
 export function SearchPage() {
   const [asked, target, offset] = [parameter("q"), parameter("type"), Number(parameter("offset")) || 0];
-  const [text, setText] = useState(asked);
-  useEffect(() => setText(asked), [asked]);
-  useEffect(() => {
-    const timer = setTimeout(() => text !== asked && amend({ q: text, offset: "" }), TYPING_PAUSE_MS);
-    return () => clearTimeout(timer);
-  }, [text]);
-  const query = { query: asQuery(asked), target, offset, limit: PAGE_RESULTS, showCustom: "true" };
+  const typed = useTypedParameter("q", { offset: "" });
+  const [tag, property, value] = [parameter("tag"), parameter("property"), parameter("value")];
+  // A property's value may be empty, which `queryString` would leave out.
+  const query =
+    queryString({ query: asQuery(asked), target, tag, offset, limit: PAGE_RESULTS, showCustom: "true" }) +
+    (property && `&${new URLSearchParams({ property, value })}`);
   /** @type {import("../../lib/load.js").Loading<{ total: number, results: Found[] }>} */
-  const found = useLoad(() => api.get(scoped`/metadata/search`, { query }), [asked, target, offset]);
+  const found = useLoad(() => api.get(scoped`/metadata/search`, { query }), [query]);
   const [names, total] = [useLoad(readNames, []).data, found.data?.total ?? 0];
   const turn = (/** @type {number} */ pages) =>
     go(amended({ offset: Math.max(0, offset + pages * PAGE_RESULTS) || "" }));
@@ -95,9 +107,16 @@ export function SearchPage() {
       aria-label="Search"
       placeholder="Search, like orders, tags:production or owner:billing"
       spellcheck=${false}
-      value=${text}
-      onInput=${(/** @type {Edit} */ event) => setText(event.currentTarget.value)}
+      ...${typed}
     />
+    ${
+      (tag || property) &&
+      html`<div class="row">
+        <span class="muted">Only what has exactly</span>
+        ${tag && html`<${Condition} text=${tag} isTag without=${{ tag: "" }} />`}
+        ${property && html`<${Condition} text=${`${property}: ${value}`} without=${{ property: "", value: "" }} />`}
+      </div>`
+    }
     <${Card}>
       <div class="toolbar">
         <${Segments}
@@ -108,9 +127,17 @@ export function SearchPage() {
         />
         <div class="row">
           <span class="muted" role="status">${found.data && range}</span>
-          <${Button} iconOnly label="Previous page" icon="previous" disabled=${offset === 0} run=${() => turn(-1)} />
           <${Button}
             iconOnly
+            repeats
+            label="Previous page"
+            icon="previous"
+            disabled=${offset === 0}
+            run=${() => turn(-1)}
+          />
+          <${Button}
+            iconOnly
+            repeats
             label="Next page"
             icon="next"
             disabled=${offset + PAGE_RESULTS >= total}
