@@ -78,6 +78,7 @@ interface StreamInfo {
   events: number;
   startOffset: number;
   endOffset: number;
+  bytes: Long;
   maxBytes?: Long;
 }
 

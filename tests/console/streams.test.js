@@ -72,6 +72,9 @@ test("a retention that deletes events asks first, and says which", async ({ page
     await answer(page, "Cancel");
     assert.deepEqual(await api("GET", "/streams/clicks/info"), before);
   }
+  await button(page, "Retention").click();
+  await answer(page, "Save", { "Seconds to keep an event": "86400", "Bytes to keep": String(2 ** 30) });
+  await sees(group(page, "Keeps"), "1 d, 1 GiB");
   await propose("0", "");
   await answer(page, "Save and delete");
   await sees(group(page, "Events"), /^Events\s*0$/);

@@ -32,8 +32,10 @@ async function lossByAge(url, info, ttl, nowMs) {
 
 /** @type {(info: StreamInfo, maxBytes: bigint | null) => string | false} */
 function lossBySize(info, maxBytes) {
-  if (maxBytes === null || info.events === 0 || maxBytes >= (info.maxBytes ?? Infinity)) return false;
-  return `If its ${counted(info.events, "event")} take more than ${size(maxBytes)}, the oldest are deleted at once.`;
+  if (maxBytes === null || maxBytes >= (info.maxBytes ?? Infinity) || maxBytes >= info.bytes || !info.events)
+    return false;
+  const held = `Its ${counted(info.events, "event")} take ${size(info.bytes)}`;
+  return `${held}. Down to about ${size(maxBytes)}, the oldest are deleted at once.`;
 }
 
 /** @type {(url: string, name: string, info: StreamInfo) => void} */
