@@ -228,5 +228,6 @@ test("the registry lists services, edits values, and shows its feed", async ({
   assert.deepEqual(types, ["remove", "update", "update", "remove", "join", "join"]);
   await page.getByLabel("Filter").fill("db-1");
   await gone(row(page, "service.remove"));
+  await row(page, "db-1").waitFor();
   assert.equal((await cells(main)).length, 1);
 });
