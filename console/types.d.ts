@@ -31,6 +31,37 @@ interface AppVersion {
   current: boolean;
 }
 
+type Revision = Pick<AppVersion, "revision" | "version" | "archive">;
+
+/** What a deploy or a rollback would do. */
+interface DeployPlan {
+  application: string;
+  current: Revision | null;
+  next: Revision;
+  restarts: { type: string; name: string }[];
+  stops: { type: string; name: string }[];
+  added: { type: string; name: string }[];
+  removed: { type: string; name: string }[];
+  renamed: { type: string; name: string; from: string }[];
+  readsFromStart: { flowlet: string; stream: string; events: number }[];
+  resumes: { flowlet: string; stream: string; events: number }[];
+}
+
+interface HealthProblem {
+  severity: "warning" | "failure";
+  code: string;
+  subject: string;
+  message: string;
+  program?: { app: string; type: ProgramKind; name: string; flowlet?: string };
+  connector?: string;
+  topic?: string;
+}
+
+interface Health {
+  problems: HealthProblem[];
+  services: (Named & { status: string })[];
+}
+
 type ProgramKind = "flows" | "procedures" | "services" | "mapreduce" | "workflows";
 
 interface Program extends Named {
@@ -38,6 +69,8 @@ interface Program extends Named {
   kind: ProgramKind;
   status: string;
   error?: string;
+  /** From the health of its namespace. */
+  problems?: HealthProblem[];
 }
 
 interface Flowlet extends Named {

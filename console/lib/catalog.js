@@ -19,7 +19,7 @@ export const programPath = ({ app, kind, name }) => path`/apps/${app}/${kind}/${
 /** @type {(program: Program) => string} */
 export const programUrl = (program) => scoped`` + programPath(program);
 
-/** @type {(program: Program, tab?: string, query?: import("./route.js").Query) => string} */
+/** @type {(program: Pick<Program, "app" | "kind" | "name">, tab?: string, query?: import("./route.js").Query) => string} */
 export const programLink = ({ app, kind, name }, tab, query) =>
   link(["apps", app, kind, name, ...(tab ? [tab] : [])], query);
 

@@ -11,9 +11,9 @@ const DRAFTS_MAX = 50;
 const STORED_CHARACTERS_MAX = 100_000;
 
 /**
- * `true` keeps a draft out of the browser's storage. A function gives the part of it that may be stored.
+ * `true` keeps a draft out of the browser's storage. A function gives the part of it that may be stored, if any.
  * @template T
- * @typedef {boolean | ((value: T) => T)} Secret
+ * @typedef {boolean | ((value: T) => T | undefined)} Secret
  */
 
 /** @returns {Map<string, { value: any, stored?: string }>} */
@@ -55,12 +55,19 @@ const idOf = (key) => JSON.stringify([session.value.user, route.value.namespace,
 function put(id, value, secret = false) {
   drafts.delete(id);
   if (value !== undefined) {
-    const text = secret === true ? "" : toJson(secret ? secret(value) : value);
+    const storable = secret === true ? undefined : secret ? secret(value) : value;
+    const text = storable === undefined ? "" : toJson(storable);
     drafts.set(id, { value, stored: text.length <= STORED_CHARACTERS_MAX ? text : undefined });
   }
   for (const oldest of [...drafts.keys()].slice(0, -DRAFTS_MAX)) drafts.delete(oldest);
   persist();
 }
+
+/** A `secret` for free text, which is not stored if it speaks of one. @type {<T>(value: T) => T | undefined} */
+export const unlessSecret = (value) =>
+  /pass(w|phrase)|pwd|secret|token|credential|authorization|(api|access|private).?key|:\/\/[^/]*@/i.test(toJson(value))
+    ? undefined
+    : value;
 
 /** @type {(key: string) => any} */
 export const readDraft = (key) => drafts.get(idOf(key))?.value;
@@ -73,7 +80,7 @@ export const writeDraft = (key, value, { secret } = {}) => put(idOf(key), value,
  * @template T
  * @param {string} key
  * @param {T} initial
- * @param {{ secret?: Secret<T> }} [options]
+ * @param {{ secret?: Secret<NoInfer<T>> }} [options]
  * @returns {[value: T, set: (next: T | ((last: T) => T)) => void, discard: () => void]}
  */
 export function useDraft(key, initial, { secret } = {}) {

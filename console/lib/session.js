@@ -19,6 +19,8 @@ export const session = new Store(/** @type {Session} */ ({ phase: "connecting" }
 /** The time of the last log-out, by which all tabs tell it from a token that expired. */
 export const lastLogOut = savedStore("logged-out");
 
+const LOG_OUT_TIMEOUT_MS = 5000;
+
 /** @type {Role[]} */
 const ROLES = ["reader", "writer", "admin"];
 
@@ -48,13 +50,31 @@ export async function logIn(user, password) {
   credential.set(`${user}:${(await api.get("/token", { headers })).access_token}`);
 }
 
+/** The credentials that were logged out of without the server confirming it. They are kept in memory, to try again. */
+export const unrevoked = new Store(/** @type {string[]} */ ([]));
+
+/** A token that the server does not know is as good as revoked. @param {string} used */
+async function revoke(used) {
+  const headers = { Authorization: `Bearer ${used.slice(used.indexOf(":") + 1)}` };
+  await api.delete("/token", { headers, timeoutMs: LOG_OUT_TIMEOUT_MS }).catch(tolerate(401));
+}
+
+export async function revokeAgain() {
+  for (const used of unrevoked.value) {
+    await revoke(used);
+    unrevoked.set(unrevoked.value.filter((other) => other !== used));
+  }
+}
+
+/** The browser forgets the token even if the server can't be told. */
 export async function logOut() {
-  // The token is forgotten here even if the server can't be told.
-  await api.delete("/token").catch(() => {});
-  session.set({ phase: "locked" });
+  const used = credential.value;
+  await revoke(used).catch(() => unrevoked.set([...unrevoked.value, used]));
   lastLogOut.set(String(Date.now()));
   credential.set("");
 }
+
+lastLogOut.subscribe(() => session.set({ phase: "locked" }));
 
 /** The highest role in the page's namespace. */
 export function currentRole() {

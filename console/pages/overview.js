@@ -2,17 +2,19 @@
 
 import { api, scoped, tolerate } from "../lib/api.js";
 import { PROGRAM_KINDS, programLink, programPath, programUrl, readPrograms, readStreams } from "../lib/catalog.js";
-import { count, counted, rate, sum } from "../lib/format.js";
+import { count, rate, sum } from "../lib/format.js";
+import { problemsOf, useHealth } from "../lib/health.js";
 import { LIVE_MS, SLOW_MS, useLoad } from "../lib/load.js";
 import { readSeries } from "../lib/metrics.js";
 import { link, route } from "../lib/route.js";
 import { html } from "../lib/view.js";
 import { DeployButton, NoApps } from "../shell/deploy.js";
 import { RangeChoice, RateChart, Sparkline } from "../ui/chart.js";
-import { Icon } from "../ui/icon.js";
+import { HealthCard } from "../ui/health.js";
 import { Card, Figure, Heading, Reference } from "../ui/page.js";
 import { Status, loaded } from "../ui/states.js";
 import { table } from "../ui/table.js";
+import { StageStatus } from "./pipelines/members.js";
 import { readConnectors } from "./pipelines/stages.js";
 import { readRegistry } from "./registry.js";
 import { streamReference } from "./streams/list.js";
@@ -45,73 +47,16 @@ async function readProgramRows() {
 }
 
 async function readOverview() {
-  const [programs, streams, connectors, totals, system] = await Promise.all([
+  const [programs, streams, connectors, totals] = await Promise.all([
     readProgramRows(),
     readStreams(),
     readConnectors(),
     readSeries(["/collect.events", "/process.events", "/query.requests"]),
-    readSystem(),
   ]);
-  return { programs, streams, connectors, totals, system };
+  return { programs, streams, connectors, totals };
 }
 
 /** @typedef {Awaited<ReturnType<typeof readOverview>>} Overview */
-
-/**
- * Only a user with a grant in all namespaces may see the services. Others get the server's readiness.
- * @returns {Promise<(Named & { status: string })[]>}
- */
-async function readSystem() {
-  const services = await api.get("/v2/system/services").catch(tolerate(403));
-  return services ?? [{ name: "server", status: (await api.get("/readyz").catch(tolerate(503))) ? "OK" : "NOTOK" }];
-}
-
-/** @type {(overview: Overview) => { label: string, note: string, href?: string }[]} */
-function troubles({ programs, connectors, system }) {
-  /** @type {(label: string, letters: number | undefined, href: string) => ReturnType<typeof troubles>} */
-  const letters = (label, letters, href) =>
-    letters ? [{ label, note: `${counted(letters, "dead letter")} to look at`, href }] : [];
-  return [
-    ...system
-      .filter(({ status }) => status === "NOTOK")
-      .map(({ name }) => ({ label: name, note: "It is down; see the server's log" })),
-    ...programs.flatMap((program) => [
-      ...(program.error ? [{ label: program.name, note: program.error, href: programLink(program, "logs") }] : []),
-      ...program.flowlets.flatMap(({ name, deadLetters }) =>
-        letters(`${program.name} › ${name}`, deadLetters, programLink(program, "dead-letters", { flowlet: name })),
-      ),
-    ]),
-    ...connectors.flatMap(({ id, name, error, deadLetters }) => [
-      ...(error ? [{ label: name, note: error, href: link(["connectors", id]) }] : []),
-      ...letters(name, deadLetters, link(["connectors", id], { tab: "dead-letters" })),
-    ]),
-  ];
-}
-
-/** @param {{ overview: Overview }} props */
-function Health({ overview }) {
-  const found = troubles(overview);
-  const services = overview.system.filter(({ status }) => status !== "NA");
-  return html`<${Card} title="Health" padded>
-    <p class="verdict toned ${found.length ? "warn" : "good"}">
-      <${Icon} name=${found.length ? "alert" : "check"} />
-      ${found.length ? `${counted(found.length, "thing")} ${found.length === 1 ? "needs" : "need"} attention` : "All is well"}
-    </p>
-    ${
-      found.length
-        ? html`<div class="troubles">${found.map((trouble) => html`<${Reference} icon="next" ...${trouble} />`)}</div>`
-        : html`<p class="muted">No program or connector has an error, and there are no dead letters.</p>`
-    }
-    <ul class="services" aria-label="System services">
-      ${services.map(
-        ({ name, description, status }) =>
-          html`<li class="dot ${status === "OK" ? "good" : "bad"}" title=${description}>
-            ${name}<span class="unseen">${status === "OK" ? " is up" : " is down"}</span>
-          </li>`,
-      )}
-    </ul>
-  <//>`;
-}
 
 /** @param {{ overview: Overview }} props */
 function Figures({ overview: { programs, connectors, totals } }) {
@@ -131,8 +76,8 @@ function Figures({ overview: { programs, connectors, totals } }) {
 const seeAll = (section, total) =>
   html`<a href=${link([section])}>${total > ROWS_MAX ? `All ${count(total)}` : "Open"}</a>`;
 
-/** @param {{ programs: Overview["programs"] }} props */
-const Programs = ({ programs }) =>
+/** @param {{ programs: Overview["programs"], health?: Health }} props */
+const Programs = ({ programs, health }) =>
   html`<${Card} title="Programs" tools=${html`<a href=${link(["apps"])}>Applications</a>`}>
     ${table(
       programs,
@@ -149,7 +94,11 @@ const Programs = ({ programs }) =>
             />`;
           },
         },
-        { title: "State", cell: ({ status, error }) => html`<${Status} state=${status} error=${error} />` },
+        {
+          title: "State",
+          cell: (program) =>
+            html`<${Status} state=${program.status} error=${program.error} problems=${problemsOf(health, program)} />`,
+        },
         {
           title: "Last minute",
           cell: ({ series }) => series.values.some(Boolean) && html`<${Sparkline} values=${series.values} />`,
@@ -160,14 +109,15 @@ const Programs = ({ programs }) =>
           cell: ({ status, series }) => rate(status === "RUNNING" ? series.rate : undefined),
         },
       ],
-      { key: programPath, empty: html`<${NoApps} />` },
+      { key: programPath, stacks: true, empty: html`<${NoApps} />` },
     )}
   <//>`;
 
 /** @param {{ overview: Overview }} props */
 function Surroundings({ overview: { streams, connectors } }) {
+  const registry = useLoad(() => readRegistry("/services"), [], SLOW_MS);
   /** @type {{ id: string }[]} */
-  const services = useLoad(() => readRegistry("/services"), [], SLOW_MS).data ?? [];
+  const services = registry.data ?? [];
   const largest = streams.toSorted((a, b) => b.events - a.events).slice(0, ROWS_MAX);
   return html`<div class="stack">
     ${
@@ -195,7 +145,7 @@ function Surroundings({ overview: { streams, connectors } }) {
               cell: ({ id, name }) =>
                 html`<${Reference} icon="connector" href=${link(["connectors", id])} label=${name} />`,
             },
-            { title: "State", cell: ({ state, error }) => html`<${Status} state=${state} error=${error} />` },
+            { title: "State", cell: (connector) => html`<${StageStatus} stages=${[connector]} />` },
             { title: "Rate", look: "number", cell: (connector) => rate(connector.rate) },
           ],
           { key: ({ id }) => id },
@@ -206,7 +156,7 @@ function Surroundings({ overview: { streams, connectors } }) {
       services.length > 0 &&
       html`<${Card} title="Registered services" tools=${seeAll("registry", services.length)} padded>
         <ul class="row">
-          ${services.slice(0, ROWS_MAX).map(({ id }) => html`<li class="dot good">${id}</li>`)}
+          ${services.slice(0, ROWS_MAX).map(({ id }) => html`<li class="dot ${registry.error ? "quiet" : "good"}">${id}</li>`)}
         </ul>
       <//>`
     }
@@ -217,18 +167,18 @@ export function OverviewPage() {
   const overview = useLoad(readOverview, [], LIVE_MS);
   const version = useLoad(() => api.get(scoped`/v0/info`), []).data?.versionInfo.version;
   const about = `The namespace ${route.value.namespace}${version ? `, on Flowstead ${version}` : ""}`;
-  return html`<${Heading} title="Overview" about=${about}><${DeployButton} /><//> ${loaded(overview, (overview) =>
-      overview.programs.length + overview.streams.length + overview.connectors.length === 0
-        ? html`<div class="columns">
-            <${Card}><${NoApps} /><//><${Health} overview=${overview} />
-          </div>`
-        : html`<${Figures} overview=${overview} />
-            <div class="columns even">
-              <${Card} title="Events per second" tools=${html`<${RangeChoice} />`}><${RateChart} lines=${LINES} /><//>
-              <${Health} overview=${overview} />
-            </div>
-            <div class="columns">
-              <${Programs} programs=${overview.programs} /><${Surroundings} overview=${overview} />
-            </div>`,
-    )}`;
+  const reading = useHealth();
+  /** @param {Overview} overview */
+  function content(overview) {
+    const { programs, streams, connectors } = overview;
+    if (programs.length + streams.length + connectors.length === 0) return html`<${Card}><${NoApps} /><//>`;
+    return html`<${Figures} overview=${overview} />
+      <${Card} title="Events per second" tools=${html`<${RangeChoice} />`}><${RateChart} lines=${LINES} /><//>
+      <div class="columns">
+        <${Programs} programs=${programs} health=${reading.health} />
+        <${Surroundings} overview=${overview} />
+      </div>`;
+  }
+  return html`<${Heading} title="Overview" about=${about}><${DeployButton} /><//>
+    <${HealthCard} reading=${reading} />${loaded(overview, content)}`;
 }

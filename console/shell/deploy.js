@@ -1,76 +1,28 @@
 // Deploying a file, dropped anywhere on the console or chosen with a button.
 
-import { ApiError, api, headerValue, path, scoped } from "../lib/api.js";
-import { refresh } from "../lib/load.js";
-import { go, link, route } from "../lib/route.js";
+import { route } from "../lib/route.js";
 import { refusal } from "../lib/session.js";
 import { Store, useStore } from "../lib/store.js";
 import { html, useLayoutEffect, useState } from "../lib/view.js";
 import { Button } from "../ui/button.js";
-import { ask, closeDialog, openDialog } from "../ui/dialog.js";
-import { Empty, Problem, explain } from "../ui/states.js";
+import { isDialogInUse } from "../ui/dialog.js";
+import { Empty, explain } from "../ui/states.js";
 import { toast } from "../ui/toast.js";
+import { deployFile } from "./release.js";
 
 /** The name of the file that is on its way. */
 const underWay = new Store("");
-
-/** A deploy's answer does not name its application. @type {(url: string) => Promise<string | undefined>} */
-async function lastDeployed(url) {
-  /** @type {App[]} */
-  const apps = await api.get(url);
-  const times = await Promise.all(
-    apps.map(async ({ name }) => (await api.get(url + path`/${name}/versions`))[0]?.deployed ?? 0),
-  );
-  return apps[times.indexOf(Math.max(...times))]?.name;
-}
-
-/** @type {(file: File, restarts: boolean) => Promise<void>} */
-async function send(file, restarts) {
-  const [url, { namespace }] = [scoped`/apps`, route.value];
-  const headers = { "X-Archive-Name": headerValue(file.name) };
-  await api.post(url, { body: file, headers, query: { restart: restarts ? "true" : null } });
-  const name = await lastDeployed(url).catch(() => undefined);
-  toast(`${restarts ? "Upgraded" : "Deployed"} ${name ?? file.name}.`);
-  go(link(name ? ["apps", name] : ["apps"], {}, namespace));
-  refresh();
-}
-
-/** @type {(file: File, error: unknown) => void} */
-function showFailure(file, error) {
-  const title = `${file.name} was not deployed`;
-  openDialog(
-    title,
-    html`<div class="stack padded">
-      <h2>${title}</h2>
-      <${Problem} error=${error} />
-      <p class="muted">
-        An application is one JavaScript module, or a zip with app.js in it. Mend the file and drop it again.
-      </p>
-      <div class="row end"><${Button} label="Close" run=${closeDialog} /></div>
-    </div>`,
-  );
-}
 
 /** @param {File} file */
 async function deploy(file) {
   const refused = refusal("writer");
   if (refused) return toast(explain(refused), "bad");
-  underWay.set(file.name);
-  try {
-    await send(file, false);
-  } catch (error) {
-    if (!(error instanceof ApiError && error.status === 409 && error.message.includes("restart=true"))) {
-      return showFailure(file, error);
-    }
-    ask({
-      title: "Upgrade the running application?",
-      text: `${file.name} replaces an application that is running. The new version is tried first, and its programs then go on from where they were.`,
-      verb: "Upgrade",
-      run: () => send(file, true),
-    });
-  } finally {
-    underWay.set("");
+  if (underWay.value || isDialogInUse()) {
+    const other = underWay.value ? `Wait for ${underWay.value}` : "Finish the open dialog";
+    return toast(`${file.name} was not deployed. ${other}, and then try again.`, "bad");
   }
+  underWay.set(file.name);
+  await deployFile(file).finally(() => underWay.set(""));
 }
 
 export function chooseAndDeploy() {

@@ -3,8 +3,7 @@
 import { go } from "../lib/route.js";
 import { toggleTheme } from "../lib/theme.js";
 import { html, useLayoutEffect } from "../lib/view.js";
-import { Button } from "../ui/button.js";
-import { closeDialog, isDialogInUse, openDialog } from "../ui/dialog.js";
+import { isDialogInUse, tell } from "../ui/dialog.js";
 import { chooseAndDeploy } from "./deploy.js";
 import { openPalette } from "./palette.js";
 import { SECTIONS, sectionLink } from "./sections.js";
@@ -23,21 +22,17 @@ export function showShortcuts() {
     ["Close a dialog", "Esc"],
     ...SECTIONS.map(({ label, key }) => [label, "g", key]),
   ];
-  openDialog(
+  tell(
     "Keyboard shortcuts",
-    html`<div class="stack padded">
-      <h2>Keyboard shortcuts</h2>
-      <dl class="shortcuts">
-        ${shortcuts.map(
-          ([label, ...keys]) =>
-            html`<div>
-              <dt>${label}</dt>
-              <dd>${keys.map((key) => html`<kbd>${key}</kbd>`)}</dd>
-            </div>`,
-        )}
-      </dl>
-      <div class="row end"><${Button} label="Close" run=${closeDialog} /></div>
-    </div>`,
+    html`<dl class="shortcuts">
+      ${shortcuts.map(
+        ([label, ...keys]) =>
+          html`<div>
+            <dt>${label}</dt>
+            <dd>${keys.map((key) => html`<kbd>${key}</kbd>`)}</dd>
+          </div>`,
+      )}
+    </dl>`,
   );
 }
 

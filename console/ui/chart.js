@@ -10,7 +10,7 @@ import { html, useEffect, useRef } from "../lib/view.js";
 import uPlot from "../vendor/uplot.js";
 import { Segments } from "./form.js";
 import { useWidth } from "./size.js";
-import { Problem } from "./states.js";
+import { Problem, isServerSilent } from "./states.js";
 
 const HEIGHT = 210;
 /** The longer ranges end before the minute that is under way, which would look like a drop. */
@@ -81,7 +81,7 @@ export function RateChart({ lines }) {
     const rates = data?.map(({ values }) => values.map((value) => value / range.stepSeconds));
     if (data && rates) plot.current?.setData([data[0].times, ...rates]);
   }, [data, shade]);
-  return html`${!data && html`<${Problem} error=${error} />`}
+  return html`${(!data || !isServerSilent(error)) && html`<${Problem} error=${error} />`}
     <div class="chart" ref=${ref}></div>`;
 }
 

@@ -122,18 +122,24 @@ export function DialogForm({ title, text, fields = [], verb, isDestructive, run,
       refresh();
     }
   });
+  // In a dialog that scrolls, a failure would be below what is in view.
+  const form = useRef(/** @type {HTMLFormElement | null} */ (null));
+  useLayoutEffect(
+    () => void (error && form.current?.closest("dialog")?.scrollTo(0, form.current.scrollHeight)),
+    [error],
+  );
   /** @type {(field: import("./form.js").FieldProps) => View} */
   const control = ({ value, ...field }) =>
     html`<${Field}
       ...${field}
       value=${field.onChange || !Object.hasOwn(typed, field.name ?? "") ? value : typed[field.name ?? ""]}
     />`;
-  return html`<form class="stack padded" onSubmit=${submit} onInput=${keep}>
+  return html`<form class="stack padded" ref=${form} onSubmit=${submit} onInput=${keep}>
     <h2>${title}</h2>
     ${text && html`<p class="muted">${text}</p>`} ${fields.map(control)} ${children}
     <${Problem} error=${error} />
-    ${busy && html`<small role="status">This is under way, and can't be cancelled.</small>`}
     <div class="row end">
+      ${busy && html`<small role="status">This is under way, and can't be cancelled.</small>`}
       <${Button} label="Cancel" disabled=${busy} run=${cancel} />
       <${Button} label=${verb} look=${isDestructive ? "danger" : "primary"} busy=${busy} />
     </div>

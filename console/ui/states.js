@@ -1,7 +1,7 @@
 // What stands in for content that is loading, empty or failed. Each says what to do next.
 
 import { ApiError } from "../lib/api.js";
-import { capitalized, sentence } from "../lib/format.js";
+import { capitalized, counted, sentence } from "../lib/format.js";
 import { refresh } from "../lib/load.js";
 import { link } from "../lib/route.js";
 import { classes, html } from "../lib/view.js";
@@ -38,6 +38,9 @@ export const Problem = ({ error }) => (error ? html`<${Notice}>${explain(error)}
 /** @type {(error: unknown) => boolean} */
 export const isUncertain = (error) => error instanceof ApiError && error.isUncertain;
 
+/** @type {(error: unknown) => boolean} */
+export const isServerSilent = (error) => error instanceof ApiError && error.isServerSilent;
+
 /** @param {{ error: unknown, retry?: () => void }} props */
 export function Failure({ error, retry = refresh }) {
   const status = error instanceof ApiError ? error.status : 0;
@@ -64,7 +67,7 @@ export function loaded({ data, error }, show) {
   if (error && (data === undefined || status === 403 || status === 404)) return html`<${Failure} error=${error} />`;
   if (data === undefined) return html`<div class="loading" role="progressbar" aria-label="Loading"></div>`;
   // The shell tells of a server that does not answer.
-  const isStale = Boolean(error) && !(error instanceof ApiError && error.isServerSilent);
+  const isStale = Boolean(error) && !isServerSilent(error);
   return [isStale && html`<${Notice} tone="warn" isStale>${`This is out of date. ${explain(error)}`}<//>`, show(data)];
 }
 
@@ -72,6 +75,7 @@ export function loaded({ data, error }, show) {
 const TONES = {
   RUNNING: "good",
   SCHEDULED: "good",
+  COMPLETED: "good",
   STARTING: "warn",
   STOPPING: "warn",
   PAUSED: "warn",
@@ -83,8 +87,18 @@ const TONES = {
 /** @type {(state?: string, error?: string) => Tone} */
 export const toneOf = (state = "", error) => (state === "RUNNING" && error ? "warn" : (TONES[state] ?? "quiet"));
 
-/** @param {{ state?: string, error?: string }} props */
-export const Status = ({ state = "STOPPED", error }) =>
-  html`<span class="status ${toneOf(state, error)}" title=${error}>
+/** @type {(problems: HealthProblem[]) => Tone} */
+export const toneOfProblems = (problems) => (problems.some(({ severity }) => severity === "failure") ? "bad" : "warn");
+
+/** What runs with `problems` is not shown as well. @param {{ state?: string, error?: string, problems?: HealthProblem[] }} props */
+export function Status({ state = "STOPPED", error, problems = [] }) {
+  if (state === "RUNNING" && !error && problems.length) {
+    const title = problems.map(({ message }) => sentence(message)).join("\n");
+    return html`<span class="status ${toneOfProblems(problems)}" title=${title}>
+      ${`Running, ${counted(problems.length, "problem")}`}
+    </span>`;
+  }
+  return html`<span class="status ${toneOf(state, error)}" title=${error}>
     ${state === "RUNNING" && error ? "Retrying" : capitalized(state.toLowerCase())}
   </span>`;
+}

@@ -1,21 +1,22 @@
 import assert from "node:assert/strict";
-import { SHOP, answer, button, cells, gone, group, heading, link, region, row, saved, sees, suite } from "./harness.js";
+import {
+  SHOP,
+  answer,
+  button,
+  cells,
+  drop,
+  gone,
+  group,
+  heading,
+  link,
+  region,
+  row,
+  saved,
+  sees,
+  suite,
+} from "./harness.js";
 
 const test = suite();
-
-async function drop(page, name, text) {
-  const dataTransfer = await page.evaluateHandle(
-    ([name, text]) => {
-      const transfer = new DataTransfer();
-      transfer.items.add(new File([text], name));
-      return transfer;
-    },
-    [name, text],
-  );
-  await page.dispatchEvent("main", "dragenter", { dataTransfer });
-  await sees(page.getByRole("status"), "Drop to deploy");
-  await page.dispatchEvent("main", "drop", { dataTransfer });
-}
 
 const stock = (api, item) => api("PUT", `/tables/prices/rows/${item}`, { c: "3" });
 
@@ -31,7 +32,7 @@ test("the overview shows live rates, and links what needs attention", async ({ p
   await sees(row(region(page, "Streams"), "orders"), "50");
   await sees(group(page, "Dead letters"), "1");
   await sees(region(page, "Events per second").locator(".u-legend"), /Taken in\s*\d+\/s/);
-  await link(region(page, "Health"), /Totals › price/).click();
+  await link(region(page, "Health"), /Shop\.Totals\.price/).click();
   await sees(row(page, "cake"), "no price for cake");
 });
 
@@ -89,7 +90,7 @@ test("a flow's graph shows lag, rate and errors through start, scale and stop", 
   await link(flow, "History").click();
   await sees(flow.getByRole("table"), "Running");
   await button(flow, "Stop").click();
-  await sees(flow.getByRole("table"), "Ended");
+  await sees(flow.getByRole("table"), "Stopped");
   const [run] = await api("GET", "/apps/Shop/flows/Totals/history");
   assert.equal((await cells(flow))[0][3], run.runid);
 });
@@ -177,7 +178,7 @@ test("a workflow takes arguments, runs and is suspended; its application is dele
   await sees(row(workflow, "Yearly"), "Suspended");
   await link(workflow, "History").click();
   await button(workflow, "Run").click();
-  await sees(workflow.getByRole("table"), "Ended");
+  await sees(workflow.getByRole("table"), "Completed");
 
   await button(page, "Delete").click();
   await answer(page, "Delete");

@@ -50,6 +50,21 @@ export async function answer(page, verb, values = {}) {
   await gone(dialog);
 }
 
+/** Drops a file on the page. */
+export async function drop(page, name, text) {
+  const dataTransfer = await page.evaluateHandle(
+    ([name, text]) => {
+      const transfer = new DataTransfer();
+      transfer.items.add(new File([text], name));
+      return transfer;
+    },
+    [name, text],
+  );
+  await page.dispatchEvent("main", "dragenter", { dataTransfer });
+  await sees(page.getByRole("status"), "Drop to deploy");
+  await page.dispatchEvent("main", "drop", { dataTransfer });
+}
+
 /** Awaits `between` after the first click, so that the second meets whatever has come under the pointer. */
 export async function doubleClick(page, locator, between) {
   await locator.click();
@@ -67,6 +82,17 @@ export async function loseReply(page, url, method) {
     await route.fetch();
     await route.abort("connectionreset");
   });
+}
+
+/** Holds back the requests with that method, until the function that it gives is called. */
+export async function hold(page, url, method) {
+  let release;
+  const released = new Promise((resolve) => (release = resolve));
+  await page.route(url, async (route) => {
+    if (route.request().method() === method) await released;
+    await route.fallback();
+  });
+  return release;
 }
 
 /** Clicks something that saves a file, and gives the file's text. */
@@ -120,6 +146,8 @@ export function suite(options) {
       await server.call("PUT", `/v3/namespaces/${namespace}`);
       const context = await browser.newContext({ viewport: { width: 1280, height: 900 }, reducedMotion: "reduce" });
       t.after(() => context.close());
+      // A test that fails must not leave the next one without a server.
+      t.after(() => server.recover());
       context.setDefaultTimeout(WAIT_MS);
       const faults = await watch(context, server.origin);
       if (process.env.CONSOLE_FROM_FOLDER) await serveFromFolder(context);

@@ -117,3 +117,30 @@ test("a reader sees its one namespace, and is told why it can't change it", asyn
   await page.goto(`${server.origin}/console/#/default/apps`);
   await sees(main, "you have no role in it");
 });
+
+test("a log-out that the server missed says so, can be repeated, and drops drafts", async ({
+  page,
+  server,
+  open,
+  deployShop,
+}) => {
+  await deployShop();
+  await open("/apps/Shop");
+  const reading = page.waitForRequest(/\/versions/);
+  await logIn(page, "root");
+  const { authorization } = (await reading).headers();
+  const status = async () => (await fetch(`${server.origin}/v2/apps`, { headers: { authorization } })).status;
+  await page.getByLabel("Path").fill("items/7");
+  await server.halt();
+  await button(page, "Log out").click();
+  await sees(page.getByRole("alert"), "The token stays valid");
+  await button(page, "Try again").click();
+  await sees(page.getByRole("alert"), "still not confirmed");
+  await server.resume();
+  assert.equal(await status(), 200);
+  await button(page, "Try again").click();
+  await sees(page.getByRole("status"), "Your token is revoked");
+  assert.equal(await status(), 401);
+  await logIn(page, "root");
+  assert.equal(await page.getByLabel("Path").inputValue(), "");
+});

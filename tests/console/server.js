@@ -39,10 +39,10 @@ export class Server {
     return server;
   }
 
-  /** Starts the process, on the port that it had if it has run before. */
-  async resume() {
+  /** Starts the process, on the port that it had if it has run before. `flags` hold for this start alone. */
+  async resume(flags = []) {
     const port = this.origin ? new URL(this.origin).port : "0";
-    this.#child = spawn(BINARY, ["serve", "--port", port, ...this.#flags], { env: this.#env });
+    this.#child = spawn(BINARY, ["serve", "--port", port, ...this.#flags, ...flags], { env: this.#env });
     let [output, log] = ["", ""];
     this.#child.stderr.on("data", (text) => (log += text));
     this.origin = await new Promise((resolve, reject) => {
@@ -63,8 +63,18 @@ export class Server {
     this.#child.kill("SIGCONT");
   }
 
+  /** Undoes `freeze` and `halt`. */
+  async recover() {
+    if (this.#hasEnded()) await this.resume();
+    else this.thaw();
+  }
+
+  #hasEnded() {
+    return this.#child.exitCode !== null || this.#child.signalCode !== null;
+  }
+
   async halt() {
-    if (this.#child.exitCode !== null || this.#child.signalCode !== null) return;
+    if (this.#hasEnded()) return;
     this.#child.kill();
     this.thaw();
     await once(this.#child, "exit");

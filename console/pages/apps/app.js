@@ -1,21 +1,25 @@
 // An application: a panel for each of its programs, its data, and its versions.
 
 import { api, scoped } from "../../lib/api.js";
-import { programPath, programUrl, readPrograms } from "../../lib/catalog.js";
+import { programPath, readPrograms } from "../../lib/catalog.js";
 import { dateTime } from "../../lib/format.js";
+import { problemsOf, useHealth } from "../../lib/health.js";
 import { LIVE_MS, SLOW_MS, useLoad } from "../../lib/load.js";
 import { go, link } from "../../lib/route.js";
 import { html } from "../../lib/view.js";
+import { rollBack } from "../../shell/release.js";
 import { Button } from "../../ui/button.js";
-import { ask, askToDestroy } from "../../ui/dialog.js";
+import { askToDestroy } from "../../ui/dialog.js";
 import { Card, Heading, Reference } from "../../ui/page.js";
-import { loaded } from "../../ui/states.js";
+import { Notice, explain, isServerSilent, loaded } from "../../ui/states.js";
 import { table } from "../../ui/table.js";
 import { toast } from "../../ui/toast.js";
 import { ProcedurePanel, ServicePanel } from "./calls.js";
 import { FlowPanel } from "./flow.js";
 import { JobPanel, WorkflowPanel } from "./jobs.js";
 import { isActive } from "./panel.js";
+import { SendHelp } from "./send-help.js";
+import { switchAll } from "./switch-all.js";
 
 const PANELS = {
   flows: FlowPanel,
@@ -27,32 +31,38 @@ const PANELS = {
 /** The kinds that run until they are stopped, in the order in which they start: those that are called come first. */
 const LASTING = ["services", "procedures", "flows"];
 
-/** @param {{ url: string }} props */
-function Versions({ url }) {
+/** @param {{ url: string, name: string }} props */
+function Versions({ url, name }) {
   /** @type {import("../../lib/load.js").Loading<AppVersion[]>} */
   const versions = useLoad(() => api.get(`${url}/versions`), [url], SLOW_MS);
-  const rollBack = (/** @type {number} */ revision) =>
-    ask({
-      title: `Roll back to revision ${revision}?`,
-      text: "It is deployed as a new revision. Running programs go on with it from where they are.",
-      verb: "Roll back",
-      run: () => api.post(`${url}/rollback`, { json: { revision } }),
-    });
   return html`<${Card} title="Versions">
     ${loaded(versions, (rows) =>
-      table(rows, [
-        { title: "Revision", cell: ({ revision, version }) => (version ? `${revision} (${version})` : revision) },
-        { title: "File", cell: ({ archive }) => archive },
-        { title: "Deployed", cell: ({ deployed }) => dateTime(deployed) },
-        {
-          title: "Actions",
-          look: "actions",
-          cell: ({ current, revision }) =>
-            current
-              ? html`<span class="chip good">current</span>`
-              : html`<${Button} label="Roll back" icon="replay" needs="writer" run=${() => rollBack(revision)} />`,
-        },
-      ]),
+      table(
+        rows,
+        [
+          {
+            title: "Revision",
+            look: "name",
+            cell: ({ revision, version }) => (version ? `${revision} (${version})` : revision),
+          },
+          { title: "File", look: "name", cell: ({ archive }) => archive },
+          { title: "Deployed", cell: ({ deployed }) => dateTime(deployed) },
+          {
+            title: "Actions",
+            look: "actions",
+            cell: ({ current, revision }) =>
+              current
+                ? html`<span class="chip good">current</span>`
+                : html`<${Button}
+                    label="Roll back"
+                    icon="replay"
+                    needs="writer"
+                    run=${() => rollBack(name, revision)}
+                  />`,
+          },
+        ],
+        { stacks: true },
+      ),
     )}
   <//>`;
 }
@@ -83,11 +93,10 @@ export function AppPage({ name, within: [kind, programName, tab] }) {
   const [app, programs = []] = all.data ?? [];
   const stopped = LASTING.flatMap((kind) => programs.filter((program) => program.kind === kind && !isActive(program)));
   const active = programs.filter(isActive);
+  const flows = programs.filter(({ kind }) => kind === "flows");
+  const { health, error } = useHealth();
+  const unread = error && !isServerSilent(error) && `Problems of its programs may be missing here. ${explain(error)}`;
 
-  /** @type {(programs: Program[], action: string) => Promise<void>} */
-  async function switchAll(programs, action) {
-    for (const url of programs.map(programUrl)) await api.post(`${url}/${action}`);
-  }
   const remove = () =>
     askToDestroy(
       "Delete",
@@ -104,7 +113,11 @@ export function AppPage({ name, within: [kind, programName, tab] }) {
   function panel(program) {
     const isNamed = program.kind === kind && program.name === programName;
     const address = { isNamed, tab: isNamed ? tab : undefined, isFirst: program === programs[0] };
-    return html`<${PANELS[program.kind]} key=${programPath(program)} program=${program} address=${address} />`;
+    return html`<${PANELS[program.kind]}
+      key=${programPath(program)}
+      program=${{ ...program, problems: problemsOf(health, program) }}
+      address=${address}
+    />`;
   }
 
   return html`<${Heading}
@@ -124,7 +137,9 @@ export function AppPage({ name, within: [kind, programName, tab] }) {
     ${loaded(
       all,
       () =>
-        html`${programs.map(panel)}
-          <div class="columns"><${Versions} url=${url} /><${Data} url=${url} /></div>`,
+        html`${unread && html`<${Notice} tone="warn" isStale>${unread}<//>`}${flows.map(panel)}
+          <${SendHelp} url=${url} isFlowing=${!flows.length || flows.some(isActive)} />
+          ${programs.filter((program) => !flows.includes(program)).map(panel)}
+          <div class="columns"><${Versions} url=${url} name=${name} /><${Data} url=${url} /></div>`,
     )}`;
 }

@@ -2,6 +2,7 @@
 
 import { ApiError, api, path, request } from "../../lib/api.js";
 import { programPath, programUrl } from "../../lib/catalog.js";
+import { unlessSecret, useDraft } from "../../lib/draft.js";
 import { count, rate } from "../../lib/format.js";
 import { isJson } from "../../lib/json.js";
 import { LIVE_MS, SLOW_MS, useLoad } from "../../lib/load.js";
@@ -16,13 +17,13 @@ import { Code } from "../../ui/value.js";
 import { Panel, isActive } from "./panel.js";
 import { LoadedScale } from "./scale.js";
 
-/** @param {{ program: Program, call: (values: Record<string, string>) => Promise<import("../../lib/api.js").Reply>, children: View }} props */
+/** @param {{ program: Program, call: () => Promise<import("../../lib/api.js").Reply>, children: View }} props */
 function CallForm({ program, call, children }) {
-  const [reply, setReply] = useState(/** @type {{ text: string, tookMs: number } | null} */ (null));
-  const { busy, error, submit } = useSubmit(async (values) => {
+  const [reply, setReply] = useState(/** @type {{ status: number, text: string, tookMs: number } | null} */ (null));
+  const { busy, error, submit } = useSubmit(async () => {
     const beganMs = performance.now();
-    const text = await (await call(values)).text();
-    setReply({ text, tookMs: Math.round(performance.now() - beganMs) });
+    const answer = await call();
+    setReply({ status: answer.status, text: await answer.text(), tookMs: Math.round(performance.now() - beganMs) });
   });
   const status = error instanceof ApiError && error.status;
   const hint = isActive(program) ? "The reply appears here." : `Start ${program.name} to call it.`;
@@ -36,12 +37,31 @@ function CallForm({ program, call, children }) {
         error
           ? html`${Boolean(status) && html`<span class="chip bad">${status}</span>`}<${Problem} error=${error} />`
           : reply
-            ? html`<span class="chip good">${`200 in ${count(reply.tookMs)} ms`}</span><${Code} text=${reply.text} />`
+            ? html`<span class="chip good">${`${reply.status} in ${count(reply.tookMs)} ms`}</span
+                ><${Code} text=${reply.text} />`
             : html`<p class="muted">${hint}</p>`
       }
     </div>
   </div>`;
 }
+
+/**
+ * What is typed in a program's form, and the props that tie a field to a member of it.
+ * @template {Record<string, string>} T
+ * @param {Program} program
+ * @param {T} initial
+ */
+function useCallDraft(program, initial) {
+  const [typed, setTyped] = useDraft(`call${programPath(program)}`, initial, { secret: unlessSecret });
+  const bind = (/** @type {keyof T} */ name) => ({
+    value: typed[name],
+    onChange: (/** @type {string} */ value) => setTyped((last) => ({ ...last, [name]: value })),
+  });
+  return { typed, bind };
+}
+
+/** Escapes what can't be in an address, and leaves the escapes that are there. @type {(text: string) => string} */
+const encodeOnce = (text) => text.replace(/%(?![\da-f]{2})|[^\w%.~!$&()*+,;=:@/?-]/giu, encodeURIComponent);
 
 /** @param {{ parts: { name: string, url: string, context: string }[] }} props */
 function Instances({ parts }) {
@@ -63,7 +83,7 @@ function Instances({ parts }) {
     table(
       rows,
       [
-        { title: "Name", cell: ({ name }) => html`<strong>${name}</strong>` },
+        { title: "Name", look: "name", cell: ({ name }) => html`<strong>${name}</strong>` },
         { title: "Last minute", cell: ({ series }) => html`<${Sparkline} values=${series.values} />` },
         { title: "Rate", look: "number", cell: ({ series }) => rate(series.rate) },
         { title: "Calls", look: "number", cell: ({ calls }) => count(calls) },
@@ -84,20 +104,24 @@ export function ProcedurePanel({ program, address }) {
   const url = programUrl(program);
   /** @type {import("../../lib/load.js").Loading<{ methods: string[] }>} */
   const procedure = useLoad(() => api.get(url), [url], SLOW_MS);
+  const { typed, bind } = useCallDraft(program, { method: "", body: "" });
+  const methods = procedure.data?.methods ?? [];
+  const method = methods.includes(typed.method) ? typed.method : methods[0];
   // The text goes as it was typed, so that long numbers keep their digits.
-  async function call(/** @type {Record<string, string>} */ { method, body }) {
+  async function call() {
+    const { body } = typed;
     if (body.trim() && !isJson(body))
       throw new Error('the arguments are not JSON. Write an object like {"name": "value"}');
     return request("POST", url + path`/methods/${method}`, { body: body.trim() || "{}" });
   }
   const form = loaded(
     procedure,
-    ({ methods }) =>
+    () =>
       html`<${CallForm} program=${program} call=${call}>
-        <${Field} key=${methods.join()} label="Method" name="method" value=${methods[0]} options=${methods} />
+        <${Field} label="Method" ...${bind("method")} value=${method} options=${methods} />
         <${Field}
           label="Arguments"
-          name="body"
+          ...${bind("body")}
           type="textarea"
           placeholder='{"name": "value"}'
           hint="A JSON object, or nothing"
@@ -117,23 +141,23 @@ export function ServicePanel({ program, address }) {
   const url = programUrl(program);
   /** @type {import("../../lib/load.js").Loading<{ runnables: string[] }>} */
   const service = useLoad(() => api.get(url), [url], SLOW_MS);
-  const [method, setMethod] = useState("GET");
-  function call(/** @type {Record<string, string>} */ { target, body }) {
-    const [route, ...rest] = target.replace(/^\//, "").split("?");
-    const query = Object.fromEntries(new URLSearchParams(rest.join("?")));
-    return request(method, `${url}/methods/${route.split("/").map(encodeURIComponent).join("/")}`, { query, body });
+  const { typed, bind } = useCallDraft(program, { method: "GET", target: "", body: "" });
+  const { method, target, body } = typed;
+  function call() {
+    const [route, query] = encodeOnce(target.replace(/^\//, "")).split(/(\?.*)/);
+    return request(method, `${url}/methods/${route}`, { query, body: method === "GET" ? undefined : body });
   }
   const form = html`<${CallForm} program=${program} call=${call}>
     <div class="request-line">
+      <${Field} label="Method" ...${bind("method")} options=${["GET", "POST", "PUT", "PATCH", "DELETE"]} />
       <${Field}
-        label="Method"
-        value=${method}
-        onChange=${setMethod}
-        options=${["GET", "POST", "PUT", "PATCH", "DELETE"]}
+        label="Path"
+        ...${bind("target")}
+        hint="Sent as typed; what an address can't hold is escaped"
+        placeholder="items/7?detail=full"
       />
-      <${Field} label="Path" name="target" placeholder="items/7?detail=full" />
     </div>
-    ${method !== "GET" && html`<${Field} label="Body" name="body" type="textarea" />`}
+    ${method !== "GET" && html`<${Field} label="Body" ...${bind("body")} type="textarea" />`}
   <//>`;
   const instances = loaded(service, ({ runnables }) => {
     const part = (/** @type {string} */ name) => ({

@@ -10,7 +10,7 @@ import { html } from "../../lib/view.js";
 import { Sparkline } from "../../ui/chart.js";
 import { DeadLetters } from "../../ui/dead-letters.js";
 import { Graph } from "../../ui/graph.js";
-import { loaded, toneOf } from "../../ui/states.js";
+import { loaded, toneOf, toneOfProblems } from "../../ui/states.js";
 import { alarming, table } from "../../ui/table.js";
 import { Panel } from "./panel.js";
 import { Scale } from "./scale.js";
@@ -62,6 +62,11 @@ const roleOf = ({ from, window }) => (window ? "window" : from.length ? "flowlet
 /** @param {FlowProps} props */
 function FlowGraph({ program, flow: { flowlets, sources }, selected }) {
   const isRunning = program.status === "RUNNING";
+  /** @param {string} name */
+  function toneFor(name) {
+    const own = program.problems?.filter((problem) => problem.program?.flowlet === name) ?? [];
+    return own.length ? toneOfProblems(own) : toneOf(program.status, program.error);
+  }
   /** @type {import("../../ui/graph.js").GraphNode[]} */
   const nodes = [
     ...sources.map(({ id, type, name, stream, measure }) => ({
@@ -83,7 +88,7 @@ function FlowGraph({ program, flow: { flowlets, sources }, selected }) {
         ? counted(flowlet.deadLetters, "dead letter")
         : `${roleOf(flowlet)} · ${counted(flowlet.instances, "instance")}`,
       icon: flowlet.deadLetters ? "alert" : flowlet.window ? "clock" : "flowlet",
-      tone: flowlet.deadLetters ? "bad" : toneOf(program.status),
+      tone: flowlet.deadLetters ? "bad" : toneFor(flowlet.name),
       isCurrent: flowlet.name === selected,
       href: programLink(program, flowlet.deadLetters ? "dead-letters" : "flowlets", { flowlet: flowlet.name }),
       figures: [
@@ -118,7 +123,7 @@ const Flowlets = ({ program, flow, selected }) =>
     [
       {
         title: "Flowlet",
-        look: "narrow",
+        look: "name",
         cell: ({ name, description }) => html`<strong title=${description}>${name}</strong>`,
       },
       {

@@ -10,6 +10,7 @@ import { Button } from "../../ui/button.js";
 import { Empty, Status, loaded } from "../../ui/states.js";
 import { table } from "../../ui/table.js";
 import { Panel, isActive } from "./panel.js";
+import { LastRun } from "./runs.js";
 
 /** @param {{ context: string }} props */
 function Progress({ context }) {
@@ -28,7 +29,7 @@ function Progress({ context }) {
 /** @param {import("./panel.js").PanelProps} props */
 export const JobPanel = ({ program, address }) =>
   html`<${Panel} program=${program} address=${address}
-    >${isActive(program) && html`<${Progress} context=${programPath(program)} />`}<//
+    >${isActive(program) ? html`<${Progress} context=${programPath(program)} />` : html`<${LastRun} url=${programUrl(program)} />`}<//
   >`;
 
 /** Only a schedule that is not suspended has a next time. @param {string} url */
@@ -62,12 +63,13 @@ function Schedules({ url }) {
       table(
         schedules,
         [
-          { title: "Schedule", cell: ({ name }) => html`<strong>${name}</strong>` },
+          { title: "Schedule", look: "name", cell: ({ name }) => html`<strong>${name}</strong>` },
           { title: "State", cell: ({ status }) => html`<${Status} state=${status} />` },
           { title: "Next run", cell: ({ nextMs }) => (nextMs ? dateTime(nextMs) : "–") },
           { title: "Actions", look: "actions", cell: toggle },
         ],
         {
+          stacks: true,
           empty: html`<${Empty}
             icon="clock"
             title="No schedules"
@@ -89,6 +91,6 @@ export function WorkflowPanel({ program, address }) {
   const url = programUrl(program);
   const tabs = [{ id: "schedules", label: "Schedules", content: html`<${Schedules} url=${url} />` }];
   return html`<${Panel} program=${program} address=${address} tabs=${tabs}
-    >${isActive(program) && html`<${CurrentStep} url=${url} />`}<//
+    >${isActive(program) ? html`<${CurrentStep} url=${url} />` : html`<${LastRun} url=${url} />`}<//
   >`;
 }

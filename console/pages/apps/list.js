@@ -2,6 +2,7 @@
 
 import { api, scoped } from "../../lib/api.js";
 import { PROGRAM_KINDS, programLink, readPrograms } from "../../lib/catalog.js";
+import { problemsOf, useHealth } from "../../lib/health.js";
 import { LIVE_MS, useLoad } from "../../lib/load.js";
 import { link } from "../../lib/route.js";
 import { html } from "../../lib/view.js";
@@ -11,8 +12,8 @@ import { Icon } from "../../ui/icon.js";
 import { Card, Heading, Reference } from "../../ui/page.js";
 import { Status, loaded } from "../../ui/states.js";
 
-/** @param {{ app: App, programs: Program[] }} props */
-const AppCard = ({ app, programs }) =>
+/** @param {{ app: App, programs: Program[], health?: Health }} props */
+const AppCard = ({ app, programs, health }) =>
   html`<section class="card stack padded" aria-label=${app.name}>
     <div class="row nowrap">
       <span class="emblem"><${Icon} name="app" /></span>
@@ -29,7 +30,7 @@ const AppCard = ({ app, programs }) =>
         (program) =>
           html`<li class="row nowrap between">
             <${Reference} icon=${PROGRAM_KINDS[program.kind].icon} href=${programLink(program)} label=${program.name} />
-            <${Status} state=${program.status} error=${program.error} />
+            <${Status} state=${program.status} error=${program.error} problems=${problemsOf(health, program)} />
           </li>`,
       )}
     </ul>
@@ -38,6 +39,7 @@ const AppCard = ({ app, programs }) =>
 export function AppsPage() {
   /** @type {import("../../lib/load.js").Loading<[App[], Program[]]>} */
   const all = useLoad(() => Promise.all([api.get(scoped`/apps`), readPrograms()]), [], LIVE_MS);
+  const { health } = useHealth();
   return html`<${Heading} title="Applications" about="Drop a module or a zip on any page to deploy it"
       ><${Filter} /><${DeployButton}
     /><//>
@@ -48,7 +50,7 @@ export function AppsPage() {
         (shown) =>
           shown.length
             ? html`<div class="tiles">
-                ${shown.map((app) => html`<${AppCard} key=${app.name} app=${app} programs=${programs.filter((program) => program.app === app.name)} />`)}
+                ${shown.map((app) => html`<${AppCard} key=${app.name} app=${app} health=${health} programs=${programs.filter((program) => program.app === app.name)} />`)}
               </div>`
             : html`<${Card}><${NoApps} /><//>`,
       ),

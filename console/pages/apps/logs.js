@@ -75,7 +75,7 @@ function Lines({ url, level, wanted }) {
       ref=${box}
       onScroll=${scrolled}
     >
-      ${lines.length >= max && max < LINES_MAX && html`<${Button} look="plain" label="Show older lines" run=${showOlder} />`}
+      ${lines.length >= max && max < LINES_MAX && html`<${Button} repeats look="plain" label="Show older lines" run=${showOlder} />`}
       ${shown.map(({ log, offset }) => html`<${Line} key=${offset} text=${log} />`)}
       ${!shown.length && html`<p class="muted">None of the latest lines has that text.</p>`}
     </div>`;

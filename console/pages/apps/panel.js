@@ -4,9 +4,11 @@ import { api } from "../../lib/api.js";
 import { PROGRAM_KINDS, programLink, programUrl } from "../../lib/catalog.js";
 import { html, useEffect, useRef } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
+import { Problems } from "../../ui/health.js";
 import { Icon } from "../../ui/icon.js";
 import { Tabs } from "../../ui/page.js";
 import { Notice, Status } from "../../ui/states.js";
+import { toast } from "../../ui/toast.js";
 import { Logs } from "./logs.js";
 import { Arguments, History } from "./runs.js";
 
@@ -24,14 +26,14 @@ export const isActive = ({ status }) => status !== "STOPPED" && status !== "FAIL
 
 /** @param {{ program: Program }} props */
 export function StartOrStop({ program }) {
-  const startLabel = PROGRAM_KINDS[program.kind].metric ? "Start" : "Run";
-  const [action, label] = isActive(program) ? ["stop", "Stop"] : ["start", startLabel];
-  return html`<${Button}
-    label=${label}
-    icon=${action}
-    needs="writer"
-    run=${() => api.post(`${programUrl(program)}/${action}`)}
-  />`;
+  const isLasting = Boolean(PROGRAM_KINDS[program.kind].metric);
+  const [action, label] = isActive(program) ? ["stop", "Stop"] : ["start", isLasting ? "Start" : "Run"];
+  async function run() {
+    await api.post(`${programUrl(program)}/${action}`);
+    // A short run is over before its state is read again.
+    if (label === "Run") toast(`Started a run of ${program.name}.`);
+  }
+  return html`<${Button} label=${label} icon=${action} needs="writer" run=${run} />`;
 }
 
 /** Brings the panel that a link names into view. @param {boolean} isWanted */
@@ -56,6 +58,10 @@ export function Panel({ program, address, tabs: own = [], children }) {
     { id: "history", label: "History", content: html`<${History} url=${url} />` },
     { id: "arguments", label: "Arguments", content: html`<${Arguments} url=${url} />` },
   ];
+  // The program's own error and its dead letters have their places on the panel.
+  const problems = (program.problems ?? []).filter(
+    ({ code }) => code !== "deadLetters" && !(program.error && ["programFailed", "programRetrying"].includes(code)),
+  );
   // The address names one panel's tab. The others keep theirs.
   const chosen = useRef(address.tab);
   if (address.isNamed) chosen.current = address.tab;
@@ -74,10 +80,13 @@ export function Panel({ program, address, tabs: own = [], children }) {
         </div>
       </div>
       <div class="row">
-        <${Status} state=${program.status} error=${program.error} /><${StartOrStop} program=${program} />
+        <${Status} state=${program.status} error=${program.error} problems=${program.problems} /><${StartOrStop}
+          program=${program}
+        />
       </div>
     </header>
-    ${program.error && html`<${Notice}>${program.error}<//>`} ${children}
+    ${program.error && html`<${Notice}>${program.error}<//>`}
+    ${problems.length > 0 && html`<${Problems} problems=${problems} />`} ${children}
     <${Tabs}
       label=${`About ${program.name}`}
       current=${current.id}
