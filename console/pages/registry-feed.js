@@ -21,7 +21,7 @@ const COLUMNS = [
   {
     title: "Type",
     look: "narrow",
-    cell: ({ type }) => html`<span class="chip ${type === "service.timeout" ? "bad" : ""}">${type}</span>`,
+    cell: ({ type }) => html`<span class=${type === "service.timeout" ? "toned bad" : "muted"}>${type}</span>`,
   },
   { title: "Of", look: "name", cell: ({ payload }) => payload.id ?? payload.configuration_value_id },
   { title: "Payload", look: "wide", cell: ({ payload }) => html`<${Value} text=${toJson(payload)} />` },
@@ -74,7 +74,7 @@ function Pages({ url, search }) {
         />
       </div>
     </div>
-    ${loaded(page, ({ values }) => table(values, COLUMNS, { key: ({ id }) => id, empty }))}`;
+    ${loaded(page, ({ values }) => table(values, COLUMNS, { key: ({ id }) => id, empty, stacks: true }))}`;
 }
 
 /** Another filter begins at the newest event. @param {{ url: string }} props */

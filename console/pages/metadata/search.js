@@ -37,8 +37,8 @@ const asQuery = (text) =>
 /** @param {{ annotations?: Annotations }} props */
 const Terms = ({ annotations: { tags, properties } = { tags: [], properties: {} } }) =>
   html`<span class="row tight">
-    ${tags.map((tag) => html`<a class="chip accent" href=${tagLink(tag)}>${tag}</a>`)}
-    ${Object.entries(properties).map(([key, value]) => html`<a class="chip" href=${propertyLink(key, value)}>${`${key}: ${value}`}</a>`)}
+    ${tags.map((tag) => html`<a class="chip accent" href=${tagLink(tag)} title=${tag}>${tag}</a>`)}
+    ${Object.entries(properties).map(([key, value]) => html`<a class="chip" href=${propertyLink(key, value)} title=${`${key}: ${value}`}>${`${key}: ${value}`}</a>`)}
   </span>`;
 
 /** @type {(results: Found[], names: Map<string, string> | undefined) => View} */
@@ -63,7 +63,7 @@ function resultTable(results, names) {
       },
       { title: "Tags and properties", cell: ({ USER }) => html`<${Terms} annotations=${USER} />` },
     ],
-    { empty: html`<${Empty} icon="search" title="Nothing was found" text=${hint} />` },
+    { empty: html`<${Empty} icon="search" title="Nothing was found" text=${hint} />`, stacks: true },
   );
 }
 
