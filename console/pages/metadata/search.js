@@ -61,7 +61,7 @@ function resultTable(results, names) {
         cell: ({ SYSTEM }) =>
           html`<span class="muted">${SYSTEM?.properties.description ?? SYSTEM?.properties.type}</span>`,
       },
-      { title: "Tags and properties", cell: ({ USER }) => html`<${Terms} annotations=${USER} />` },
+      { title: "Metadata", cell: ({ USER }) => html`<${Terms} annotations=${USER} />` },
     ],
     { empty: html`<${Empty} icon="search" title="Nothing was found" text=${hint} />`, stacks: true },
   );
