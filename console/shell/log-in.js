@@ -9,6 +9,9 @@ import { closeDialog } from "../ui/dialog.js";
 import { Field, useSubmit } from "../ui/form.js";
 import { Notice, Problem } from "../ui/states.js";
 
+/** The icon can't be loaded from a server that is down. @param {{ currentTarget: HTMLElement }} event */
+const hide = ({ currentTarget }) => (currentTarget.hidden = true);
+
 /** Tells of a log-out that the server has not confirmed. */
 function Unrevoked() {
   const [isValid, [attempt, setAttempt]] = [useStore(unrevoked).length > 0, useState("")];
@@ -40,7 +43,7 @@ export function LogIn({ hasExpired }) {
   }, []);
   return html`<main class="gate">
     <form class="card stack padded" onSubmit=${submit}>
-      <img src="icon.svg" alt="" width="40" height="40" />
+      <img src="icon.svg" alt="" width="40" height="40" onError=${hide} />
       <h1>Log in to Flowstead</h1>
       <${Unrevoked} />
       ${hasExpired && !error && html`<${Notice} tone="warn">Your log-in has expired. Log in to go on where you were.<//>`}

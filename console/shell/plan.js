@@ -24,7 +24,7 @@ function FromStart({ plan: { readsFromStart }, isRollback }) {
             html`<li>${`${flowlet} will read ${stream} from its start: ${counted(events, "event")}.`}</li>`,
         )}
       </ul>
-      <p>Events that were processed under another name will be processed again, so totals may count them twice.</p>
+      <p>If these events were processed before under another name, totals may count them twice.</p>
       <p>
         ${`${remedy} `}<code>renamedFrom: "its other name"</code>${" in its declaration, which keeps its positions."}
       </p>

@@ -20,6 +20,9 @@ function commands(stream) {
   ];
 }
 
+/** @type {(command: string) => View} */
+const words = (command) => command.split(" ").map((word, index) => [index > 0 && " ", html`<span>${word}</span>`]);
+
 /** @param {{ url: string, isFlowing: boolean }} props `isFlowing` unless the application has flows and none runs */
 export function SendHelp({ url, isFlowing }) {
   /** @type {Named[]} */
@@ -49,7 +52,7 @@ export function SendHelp({ url, isFlowing }) {
         ([label, command]) =>
           html`<div class="field" role="group" aria-label=${label}>
             <small>${label}</small>
-            <pre class="code">${command}</pre>
+            <pre class="code command">${words(command)}</pre>
           </div>`,
       )}
     </div>
