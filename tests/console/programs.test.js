@@ -63,10 +63,10 @@ test("arguments with a blank or repeated name are refused", async ({ page, api, 
     await sees(flow.getByRole("alert"), refusal);
   }
   assert.deepEqual(await api("GET", url), { region: "north" });
-  await flow.getByLabel("Name of argument 2").fill("other");
+  await flow.getByLabel("Name of argument 2").fill("zone");
   await button(flow, "Save").click();
   await gone(button(flow, "Discard"));
-  assert.deepEqual(await api("GET", url), { region: "north", other: "south" });
+  assert.deepEqual(await api("GET", url), { region: "north", zone: "south" });
   assert.equal(await flow.getByLabel("Value of argument 2").inputValue(), "south");
 });
 
