@@ -37,7 +37,8 @@ pub enum Need {
     Default(&'static str),
 }
 
-/// A key, the kind of its value, whether it must be given, and what it means.
+/// A key, the kind of its value, whether it must be given, and what it means. The console's forms and
+/// `docs/reference/connector-settings.md` are made from these.
 pub type Definition = (&'static str, Kind, Need, &'static str);
 
 pub struct Class {
@@ -60,17 +61,31 @@ const DAY_MS: u64 = 86_400_000;
 const JDBC_URL: Kind = Url(&["jdbc:postgresql://", "jdbc:mysql://", "jdbc:mariadb://", "jdbc:sqlite:"]);
 
 const JDBC_URL_FORMS: &str = "The database, like jdbc:postgresql://host:5432/shop, jdbc:mysql://host:3306/shop, or \
-    jdbc:sqlite:/srv/files/shop.db with an absolute path within the server's connector roots";
+    jdbc:sqlite:/srv/files/shop.db with an absolute path within the server's connector roots.";
 
 const AUTO_OR_BOOLEAN: Kind = Choice(&["auto", "true", "false"]);
 
 const COMMON: &[Definition] = &[
-    ("decimal.mark", Choice(&[".", ","]), Optional, "For columns that make a number of a text like 1,234"),
-    ("date.order", Choice(&Order::NAMES), Optional, "The order of day, month and year in a date like 01/02/2024"),
-    ("date.year.min", Number(9900), Optional, "The earliest year that a year of two digits can mean"),
+    (
+        "decimal.mark",
+        Choice(&[".", ","]),
+        Optional,
+        "The decimal mark decides whether a column reads 1,234 as a fraction or as a whole number.",
+    ),
+    ("date.order", Choice(&Order::NAMES), Optional, "The order of day, month and year in a date like 01/02/2024."),
+    (
+        "date.year.min",
+        Number(9900),
+        Optional,
+        "The earliest year that two digits can mean. With 1950, 49 is 2049 and 50 is 1950.",
+    ),
 ];
-const SOURCE: &[Definition] =
-    &[("key.column", Text, Optional, "The column, by its new name, whose value is each event's key")];
+const SOURCE: &[Definition] = &[(
+    "key.column",
+    Text,
+    Optional,
+    "The column whose value becomes each event's key. If it is renamed, give its new name.",
+)];
 const FTP: &[Definition] = &[
     (
         "ftp.id",
@@ -84,44 +99,74 @@ const FTP: &[Definition] = &[
             ],
         ),
         Optional,
-        "An FTP connection that stands for the host, port, user and password",
+        "A saved FTP connection, which supplies the host, port, user and password.",
     ),
-    ("ftp.hostname", Text, Required, "The server's name or address"),
-    ("ftp.port", Number(65_535), Default("21"), "The server's port"),
-    ("ftp.user.name", Text, Required, "The user to log in as"),
-    ("ftp.user.password", Password, Required, "That user's password"),
+    ("ftp.hostname", Text, Required, "The FTP server's name or address."),
+    ("ftp.port", Number(65_535), Default("21"), "The FTP server's port."),
+    ("ftp.user.name", Text, Required, "The user to log in as."),
+    ("ftp.user.password", Password, Required, "The password to log in with."),
 ];
 const READING: &[Definition] = &[
     (
         "file.format",
         Choice(&["auto", "csv", "jsonl"]),
         Default("auto"),
-        "With auto, a file that begins with { is JSON Lines",
+        "With auto, a file that begins with { is read as JSON Lines, and any other as CSV.",
     ),
-    ("file.stable.ms", Number(DAY_MS), Default("2000"), "How long a file must stay unchanged before it is read"),
-    ("poll.interval.ms", Number(DAY_MS), Default("1000"), "The pause between looks at the folder"),
-    ("csv.delimiter", Choice(&[",", ";", "tab", "|"]), Optional, "By default each file shows its own"),
+    (
+        "file.stable.ms",
+        Number(DAY_MS),
+        Default("2000"),
+        "A file is read once it has not changed for this many milliseconds.",
+    ),
+    (
+        "poll.interval.ms",
+        Number(DAY_MS),
+        Default("1000"),
+        "The source waits this many milliseconds between checks for new files.",
+    ),
+    (
+        "csv.delimiter",
+        Choice(&[",", ";", "tab", "|"]),
+        Optional,
+        "The character between cells. If it is not set, it is detected in each file.",
+    ),
     (
         "csv.header",
         AUTO_OR_BOOLEAN,
         Default("auto"),
-        "Whether the first line has names; with auto it is looked for, and needed",
+        "Whether the first line names the columns. With auto, a file without a header is rejected.",
     ),
-    ("csv.quotes", AUTO_OR_BOOLEAN, Default("auto"), "Whether quotes enclose cells, or are text like any other"),
+    (
+        "csv.quotes",
+        AUTO_OR_BOOLEAN,
+        Default("auto"),
+        "With true, quotes enclose cells. With false, they are ordinary text. With auto, each file is examined.",
+    ),
 ];
 const WRITING: &[Definition] = &[
-    ("file.format", Choice(&["csv", "jsonl"]), Default("csv"), "The format of the files"),
+    ("file.format", Choice(&["csv", "jsonl"]), Default("csv"), "Files are written as CSV or as JSON Lines."),
     (
         "file.bytes.max",
         Number(1 << 30),
         Default("67108864"),
-        "A file is published once its rows have this size in the topic",
+        "A file is finished once its rows, as the topic stores them, add up to this many bytes.",
     ),
-    ("csv.guard.formulas", Boolean, Default("true"), "Whether text that a spreadsheet would run gets ' before it"),
+    (
+        "csv.guard.formulas",
+        Boolean,
+        Default("true"),
+        "Whether to put ' before text that a spreadsheet would run as a formula.",
+    ),
 ];
 const ROTATION: &[Definition] = &[
-    ("flush.line.count", Number(1 << 30), Default("1000000"), "A file is published at this many rows"),
-    ("rotate.interval.ms", Number(DAY_MS), Default("10000"), "A file is published this long after its first row"),
+    ("flush.line.count", Number(1 << 30), Default("1000000"), "A file is finished once it has this many rows."),
+    (
+        "rotate.interval.ms",
+        Number(DAY_MS),
+        Default("10000"),
+        "A file is finished this many milliseconds after its first row.",
+    ),
 ];
 const UTF8: Kind = Choice(&["UTF-8", "UTF8"]);
 
@@ -134,15 +179,20 @@ pub static CLASSES: [Class; 10] = [
         settings: &[
             FTP,
             &[
-                ("ftp.input.folder", Text, Required, "Where files arrive"),
-                ("ftp.error.folder", Text, Required, "Where a file goes that can't be read"),
+                ("ftp.input.folder", Text, Required, "The folder to read files from."),
+                ("ftp.error.folder", Text, Required, "A rejected file is moved to this folder."),
                 (
                     "ftp.completed.folder",
                     Text,
                     Optional,
-                    "Where a file goes once it is read; without it, it is deleted",
+                    "A file is moved to this folder once it has been read. If no folder is set, the file is deleted.",
                 ),
-                ("ftp.encode", Encoding, Default("UTF-8"), "The encoding of files that do not show their own"),
+                (
+                    "ftp.encode",
+                    Encoding,
+                    Default("UTF-8"),
+                    "The encoding of files that are not recognized as UTF-8 or UTF-16.",
+                ),
             ],
             READING,
             SOURCE,
@@ -158,9 +208,9 @@ pub static CLASSES: [Class; 10] = [
         settings: &[
             FTP,
             &[
-                ("ftp.output.folder", Text, Required, "Where files are published"),
-                ("ftp.needHeader", Boolean, Default("true"), "Whether a CSV file begins with the names of its columns"),
-                ("ftp.encode", UTF8, Default("UTF-8"), "Files are always UTF-8"),
+                ("ftp.output.folder", Text, Required, "The folder to write files to."),
+                ("ftp.needHeader", Boolean, Default("true"), "Whether a CSV file begins with a header line."),
+                ("ftp.encode", UTF8, Default("UTF-8"), "Files are always written in UTF-8."),
             ],
             WRITING,
             ROTATION,
@@ -175,10 +225,20 @@ pub static CLASSES: [Class; 10] = [
         is_parallel: true,
         settings: &[
             &[
-                ("input.folder", Path, Required, "Where files arrive"),
-                ("error.folder", Path, Required, "Where a file goes that can't be read"),
-                ("completed.folder", Path, Optional, "Where a file goes once it is read; without it, it is deleted"),
-                ("file.encoding", Encoding, Default("UTF-8"), "The encoding of files that do not show their own"),
+                ("input.folder", Path, Required, "The folder to read files from."),
+                ("error.folder", Path, Required, "A rejected file is moved to this folder."),
+                (
+                    "completed.folder",
+                    Path,
+                    Optional,
+                    "A file is moved to this folder once it has been read. If no folder is set, the file is deleted.",
+                ),
+                (
+                    "file.encoding",
+                    Encoding,
+                    Default("UTF-8"),
+                    "The encoding of files that are not recognized as UTF-8 or UTF-16.",
+                ),
             ],
             READING,
             SOURCE,
@@ -193,8 +253,8 @@ pub static CLASSES: [Class; 10] = [
         is_parallel: true,
         settings: &[
             &[
-                ("output.folder", Path, Required, "Where files are published"),
-                ("csv.header", Boolean, Default("true"), "Whether a CSV file begins with the names of its columns"),
+                ("output.folder", Path, Required, "The folder to write files to."),
+                ("csv.header", Boolean, Default("true"), "Whether a CSV file begins with a header line."),
             ],
             WRITING,
             ROTATION,
@@ -213,31 +273,46 @@ pub static CLASSES: [Class; 10] = [
                     "hdfs.id",
                     Connection(ConnectionKind::Hdfs, &[("uri", "hdfs.url")]),
                     Optional,
-                    "An HDFS connection that stands for the URL",
+                    "A saved HDFS connection, which supplies the URL.",
                 ),
-                ("hdfs.url", Url(&["hdfs://", "webhdfs://", "swebhdfs://", "file://"]), Required, "The file system"),
-                ("hdfs.user", Text, Optional, "The user to act as"),
-                ("tmp.dir", Text, Default("/tmp"), "Where files are written"),
-                ("data.dir", Text, Default("/data"), "Where files are published, by topic and partition"),
+                (
+                    "hdfs.url",
+                    Url(&["hdfs://", "webhdfs://", "swebhdfs://", "file://"]),
+                    Required,
+                    "The file system to write to, like hdfs://namenode:9000.",
+                ),
+                ("hdfs.user", Text, Optional, "The HDFS user to write as."),
+                (
+                    "tmp.dir",
+                    Text,
+                    Default("/tmp"),
+                    "Unfinished files are kept in this folder. It must differ from data.dir.",
+                ),
+                (
+                    "data.dir",
+                    Text,
+                    Default("/data"),
+                    "Finished files are moved below this folder, by topic and partition.",
+                ),
                 (
                     "datafile.prefix.name",
                     Text,
                     Default("part"),
-                    "What the names of files begin with; letters and digits",
+                    "File names begin with this prefix, which may have only ASCII letters and digits.",
                 ),
+                ("datafile.needheader", Boolean, Default("true"), "Whether a CSV file begins with a header line."),
+                ("datafile.encode", UTF8, Default("UTF-8"), "Files are always written in UTF-8."),
                 (
-                    "datafile.needheader",
-                    Boolean,
-                    Default("true"),
-                    "Whether a CSV file begins with the names of its columns",
+                    "flush.line.count",
+                    Number(1 << 30),
+                    Default("1000"),
+                    "A file is finished once it has this many rows.",
                 ),
-                ("datafile.encode", UTF8, Default("UTF-8"), "Files are always UTF-8"),
-                ("flush.line.count", Number(1 << 30), Default("1000"), "A file is published at this many rows"),
                 (
                     "rotate.interval.ms",
                     Number(DAY_MS),
                     Default("60000"),
-                    "A file is published this long after its first row",
+                    "A file is finished this many milliseconds after its first row.",
                 ),
             ],
             WRITING,
@@ -259,29 +334,54 @@ pub static CLASSES: [Class; 10] = [
                         &[("url", "source.db.url"), ("user", "source.db.username"), ("password", "source.db.password")],
                     ),
                     Optional,
-                    "A JDBC connection that stands for the URL, user and password",
+                    "A saved JDBC connection, which supplies the URL, user and password.",
                 ),
                 ("source.db.url", JDBC_URL, Required, JDBC_URL_FORMS),
-                ("source.db.username", Text, Optional, "The user to log in as"),
-                ("source.db.password", Password, Optional, "That user's password"),
-                ("source.table.name", Text, Required, "The table or view to read"),
+                ("source.db.username", Text, Optional, "The user to log in as."),
+                ("source.db.password", Password, Optional, "The password to log in with."),
+                ("source.table.name", Text, Required, "The table or view to read."),
                 (
                     "source.timestamp.column.name",
                     Text,
                     Required,
-                    "A time or an integer that grows with each new or changed row",
+                    "The column by which new rows are found. Its timestamp, date or integer must grow with each new or changed row.",
                 ),
-                ("source.time.zone", Text, Optional, "The zone of that column's times, if it is not the database's"),
-                ("source.schema.pattern", Text, Optional, "The table's schema"),
-                ("source.schema.catalog", Text, Optional, "In MySQL, the table's database"),
-                ("mode", Choice(&["timestamp"]), Default("timestamp"), "How new rows are found"),
+                (
+                    "source.time.zone",
+                    Text,
+                    Optional,
+                    "The time zone of the timestamp column, like Asia/Tokyo. Set it if it differs from the database's.",
+                ),
+                (
+                    "source.schema.pattern",
+                    Text,
+                    Optional,
+                    "The table's schema, or in MySQL its database. It is an exact name, not a pattern.",
+                ),
+                (
+                    "source.schema.catalog",
+                    Text,
+                    Optional,
+                    "In MySQL and MariaDB, the table's database. It is used only if source.schema.pattern is not set.",
+                ),
+                (
+                    "mode",
+                    Choice(&["timestamp"]),
+                    Default("timestamp"),
+                    "New rows are found by the timestamp column. There is no other mode.",
+                ),
                 (
                     "source.overlap.ms",
                     Number(30 * DAY_MS),
                     Default("60000"),
-                    "How far a row that commits late may lie behind the newest",
+                    "Each poll goes back this far from the newest row, to find rows that committed late. It counts milliseconds, or the units of an integer column.",
                 ),
-                ("poll.interval.ms", Number(DAY_MS), Default("1000"), "The pause between looks at the table"),
+                (
+                    "poll.interval.ms",
+                    Number(DAY_MS),
+                    Default("1000"),
+                    "The source waits this many milliseconds between checks for new rows.",
+                ),
             ],
             SOURCE,
         ],
@@ -301,30 +401,35 @@ pub static CLASSES: [Class; 10] = [
                     &[("url", "sink.db.url"), ("user", "sink.db.username"), ("password", "sink.db.password")],
                 ),
                 Optional,
-                "A JDBC connection that stands for the URL, user and password",
+                "A saved JDBC connection, which supplies the URL, user and password.",
             ),
             ("sink.db.url", JDBC_URL, Required, JDBC_URL_FORMS),
-            ("sink.db.username", Text, Optional, "The user to log in as"),
-            ("sink.db.password", Password, Optional, "That user's password"),
-            ("sink.table.name", Text, Required, "The table to write; it is created from the columns if it is missing"),
+            ("sink.db.username", Text, Optional, "The user to log in as."),
+            ("sink.db.password", Password, Optional, "The password to log in with."),
+            (
+                "sink.table.name",
+                Text,
+                Required,
+                "The table to write to. If it is missing and columns is set, it is created.",
+            ),
             (
                 "sink.auto.create",
                 Boolean,
                 Default("false"),
-                "Whether a missing table is created from the first rows, if no columns are given",
+                "Whether a missing table is created from the first rows when columns is not set.",
             ),
-            ("sink.schema.name", Text, Optional, "The table's schema"),
+            ("sink.schema.name", Text, Optional, "The table's schema, or in MySQL its database."),
             (
                 "sink.key.columns",
                 Text,
                 Optional,
-                "Columns, separated by commas, by which a row replaces an earlier one",
+                "The columns of a unique key, separated by commas. A row replaces the one that has the same values in them.",
             ),
             (
                 "sink.json.strings",
                 Choice(&["documents", "keep", "parse"]),
                 Optional,
-                "Which strings a JSON column takes for JSON text: objects and arrays, none, or all that are JSON",
+                "Which strings are parsed when they go into a JSON column: objects and arrays (documents, the default), none (keep), or any valid JSON (parse).",
             ),
         ]],
         check: jdbc::check_sink,
@@ -337,8 +442,8 @@ pub static CLASSES: [Class; 10] = [
         is_parallel: true,
         settings: &[
             &[
-                ("perf.batch", Number(1_000_000), Default("10"), "How many rows each task makes at a time"),
-                ("perf.frequence", Duration, Default("1 second"), "The pause between batches"),
+                ("perf.batch", Number(1_000_000), Default("10"), "Each task generates this many rows at a time."),
+                ("perf.frequence", Duration, Default("1 second"), "Each task waits this long between batches."),
             ],
             SOURCE,
         ],
@@ -351,9 +456,14 @@ pub static CLASSES: [Class; 10] = [
         is_source: false,
         is_parallel: true,
         settings: &[&[
-            ("webhook.url", Url(&["http://", "https://"]), Required, "Where rows are posted, as a JSON array"),
-            ("webhook.authorization", Password, Optional, "The value of the Authorization header"),
-            ("webhook.batch", Number(10_000), Default("100"), "The most rows in one request"),
+            ("webhook.url", Url(&["http://", "https://"]), Required, "Rows are posted to this URL as a JSON array."),
+            (
+                "webhook.authorization",
+                Password,
+                Optional,
+                "The value of each request's Authorization header, like Bearer TOKEN. It overrides a user and password in the URL.",
+            ),
+            ("webhook.batch", Number(10_000), Default("100"), "A request has at most this many rows."),
         ]],
         check: webhook::check,
         run: webhook::run,
@@ -364,20 +474,25 @@ pub static CLASSES: [Class; 10] = [
         is_source: false,
         is_parallel: true,
         settings: &[&[
-            ("dataset.name", Dataset, Required, "The dataset to write"),
+            ("dataset.name", Dataset, Required, "The dataset to write to, which must exist."),
             (
                 "dataset.key.column",
                 Text,
                 Required,
-                "The column that has the key; for a Kiji table, those of the id, separated by commas",
+                "The column that holds the key. For a Kiji table, list the columns of the entity id, separated by commas.",
             ),
             (
                 "dataset.value.column",
                 Text,
                 Default("value"),
-                "For a key-value table or a time series, the column that has the value",
+                "The column that holds the value, if the dataset is a key-value table or a time series.",
             ),
-            ("dataset.time.column", Text, Default("time"), "For a time series, the column that has the time"),
+            (
+                "dataset.time.column",
+                Text,
+                Default("time"),
+                "The column that holds the time, if the dataset is a time series.",
+            ),
         ]],
         check: |_, _| Ok(()),
         run: dataset_sink::run,

@@ -46,19 +46,29 @@ fn definition(key: &str, value_type: &str, need: Need, documentation: &str) -> V
 }
 
 /// The settings that every class has.
-fn core_definitions(class: &Class) -> Vec<Value> {
-    let mut topics = definition("topics", "LIST", Need::Required, "The topics that it writes or reads");
+pub(super) fn core_definitions(class: &Class) -> Vec<Value> {
+    let mut topics = definition(
+        "topics",
+        "LIST",
+        Need::Required,
+        "A source writes each row to all of these topics, and a sink reads them all.",
+    );
     topics["reference"] = "TOPIC".into();
     let need = if class.needs_columns() { Need::Required } else { Need::Optional };
     let mut columns =
-        definition("columns", "TABLE", need, "Selects, renames, orders and converts the cells of each row");
+        definition("columns", "TABLE", need, "These columns select, rename, order and convert the cells of each row.");
     columns["tableKeys"] = json!(["order", "dataType", "name", "newName"]);
     vec![
-        definition("connector.name", "STRING", Need::Optional, "A label for the connector"),
-        definition("connector.class", "CLASS", Need::Required, "The class, by its full or its short name"),
+        definition("connector.name", "STRING", Need::Optional, "The name under which the connector is shown."),
+        definition("connector.class", "CLASS", Need::Required, "The connector's class, by its short or its full name."),
         topics,
         columns,
-        definition("numberOfTasks", "INT", Need::Default("1"), "How many tasks share the work"),
+        definition(
+            "numberOfTasks",
+            "INT",
+            Need::Default("1"),
+            "This many tasks share the work. A jdbc-source always runs one.",
+        ),
     ]
 }
 
@@ -118,7 +128,7 @@ pub fn add(object: &mut Value, form: Form) {
 pub fn add_examples(example: &mut Value, form: Form) {
     let mut definition = json!({
     "key": "file.format", "displayName": "file.format", "valueType": "STRING|CLASS|LIST|TABLE|INT|PASSWORD|LONG|BOOLEAN",
-    "required": false, "defaultValue~": "csv", "documentation": "The format of the files", "reference": "NONE|TOPIC",
+    "required": false, "defaultValue~": "csv", "documentation": "Files are written as CSV or as JSON Lines.", "reference": "NONE|TOPIC",
     "tableKeys": ["name"], "editable": true, "internal": false, "group": "common|core", "orderInGroup": 0,
     });
     if form == Form::Extended {

@@ -7,6 +7,8 @@ mod connections;
 mod connectors;
 mod pipelines;
 mod rejected_files;
+#[cfg(test)]
+mod settings_page;
 mod stream_apps;
 mod topic_letters;
 mod topics;
