@@ -1,6 +1,9 @@
+use std::process::Command;
+
 use serde_json::{Value, json};
 
 use crate::harness::{Console, Server, eventually, now_seconds};
+use crate::peers::provided;
 
 const HELLO: &str = include_str!("../../examples/hello-world.js");
 const SAVER: &str = "apps/HelloWorld/flows/WhoFlow/flowlets/saver";
@@ -196,8 +199,8 @@ fn a_gauge_keeps_its_last_value_and_gaps_can_be_interpolated() {
     console.throws("ctx.metrics.count('n', -1)", "can't go down");
 }
 
-#[test]
-fn prometheus_gets_the_same_counters_with_lag_dead_letters_and_latencies() {
+/// A server with user metrics, lag and a dead letter, and the id of its consumer.
+fn with_every_kind_of_series() -> (Server, String) {
     let server = greeted();
     server.launch(&crate::flows::flow_app(
         "f: { from: 'stream:in', retries: 0, process: (event, ctx) => ctx.metrics.gauge('last', event.json()) }",
@@ -208,7 +211,20 @@ fn prometheus_gets_the_same_counters_with_lag_dead_letters_and_latencies() {
     server.post("/streams/in", "8").ok();
     let consumer = server.post("/streams/who/consumer-id", "").text();
     server.request("POST", "/streams/who/dequeue", &[("X-Continuity-ConsumerId", &consumer)], "").ok();
+    (server, consumer)
+}
 
+fn page_after_a_job() -> String {
+    let history = Server::running(include_str!("../../examples/purchase-history.js"));
+    history.post("/streams/purchaseStream", "joe bought 1 apple for $100").ok();
+    eventually(|| history.metric("reactor/store.writes"), 1);
+    history.run_to_end("/apps/PurchaseHistory/workflows/PurchaseHistoryWorkflow", "");
+    history.under("").get("/metrics").ok().text()
+}
+
+#[test]
+fn prometheus_gets_the_same_counters_with_lag_dead_letters_and_latencies() {
+    let (server, consumer) = with_every_kind_of_series();
     let page = server.under("").get("/metrics").ok().text();
     let saver = r#"namespace="default",app="HelloWorld",kind="flows",program="WhoFlow",component="saver""#;
     let f = r#"namespace="default",app="A",kind="flows",program="F",component="f""#;
@@ -231,27 +247,24 @@ fn prometheus_gets_the_same_counters_with_lag_dead_letters_and_latencies() {
         let count = page.lines().find_map(|line| line.strip_prefix(&format!("flowstead_{histogram}_seconds_count ")));
         assert!(count.is_some_and(|count| count != "0"), "{page}");
     }
-    let history = Server::running(include_str!("../../examples/purchase-history.js"));
-    history.post("/streams/purchaseStream", "joe bought 1 apple for $100").ok();
-    eventually(|| history.metric("reactor/store.writes"), 1);
-    history.run_to_end("/apps/PurchaseHistory/workflows/PurchaseHistoryWorkflow", "");
-    let with_jobs = history.under("").get("/metrics").ok().text();
+    let with_jobs = page_after_a_job();
     assert!(with_jobs.contains("program=\"PurchaseHistoryBuilder\",component=\"reducers\"} 100\n"), "{with_jobs}");
-    [page, with_jobs].iter().for_each(|page| check_with_promtool(page));
 
     server.post("/apps/A/procedures/P/stop", "").ok();
     server.delete("/apps/A").ok();
     assert!(!server.under("").get("/metrics").ok().text().contains("app=\"A\""));
 }
 
-/// Prometheus's own linter. CI installs it, and names it in `PROMTOOL`.
-fn check_with_promtool(page: &str) {
-    let Some(promtool) = std::env::var_os("PROMTOOL") else { return };
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, page).unwrap();
-    let output =
-        std::process::Command::new(promtool).args(["check", "metrics"]).stdin(file.reopen().unwrap()).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+#[test]
+#[ignore = "needs promtool"]
+fn promtool_accepts_the_prometheus_page() {
+    let (promtool, (server, _)) = (provided("PROMTOOL"), with_every_kind_of_series());
+    for page in [server.under("").get("/metrics").ok().text(), page_after_a_job()] {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, page).unwrap();
+        let output = Command::new(&promtool).args(["check", "metrics"]).stdin(file.reopen().unwrap()).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
 }
 
 #[test]

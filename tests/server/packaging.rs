@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::flows::flow_app;
 use crate::harness::{BINARY, Server, eventually};
+use crate::peers::provided;
 use crate::site::{Site, numbered};
 
 const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy");
@@ -81,10 +82,10 @@ fn each_alert_has_a_firing_and_a_quiet_case() {
     }
 }
 
-/// CI installs promtool, and names it in `PROMTOOL`.
 #[test]
+#[ignore = "needs promtool"]
 fn promtool_accepts_the_rules_and_passes_their_tests() {
-    let Some(promtool) = std::env::var_os("PROMTOOL") else { return };
+    let promtool = provided("PROMTOOL");
     for command in ["check rules alerts.yml", "test rules alerts.test.yml", "check config --syntax-only prometheus.yml"]
     {
         let output = Command::new(&promtool).args(command.split(' ')).current_dir(DEPLOY).output().unwrap();

@@ -121,7 +121,7 @@ impl Webhook {
     }
 }
 
-/// What `scripts/test-integration` says of the servers that it has started.
+/// What `scripts/test-integration` says of the servers that it has started and the tools that it has installed.
 pub fn provided(variable: &str) -> String {
     std::env::var(variable).unwrap_or_else(|_| panic!("{variable} is not set; run scripts/test-integration"))
 }
