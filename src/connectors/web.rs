@@ -31,7 +31,10 @@ pub fn agent(timeout: Duration) -> ureq::Agent {
 pub fn reason(response: &mut Response<ureq::Body>) -> String {
     let mut body = Vec::new();
     let _ = response.body_mut().as_reader().take(REASON_BYTES_MAX).read_to_end(&mut body);
-    format!("{}: {}", response.status(), one_line(String::from_utf8_lossy(&body).trim()))
+    match String::from_utf8_lossy(&body).trim() {
+        "" => response.status().to_string(),
+        body => format!("{}: {}", response.status(), one_line(body)),
+    }
 }
 
 /// How long an answer asks its client to wait. A date counts from the answer's own, since the two clocks may differ.
