@@ -99,7 +99,7 @@ impl ConsumerGroup {
             tracing::warn!(
                 "consumer {} of {}: {missed} events expired or were truncated unread",
                 self.id.0,
-                self.stream
+                streams::label(&*self.services.database.store().snapshot(), &self.stream)
             );
         }
         Ok(taken)

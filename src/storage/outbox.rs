@@ -4,11 +4,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::catalog::brokers::Link;
-use super::catalog::topics::TopicRecord;
+use super::catalog::streams;
 use super::keys;
 use super::log::{self, LogReader};
 use super::store::{LogId, LogOp, Snapshot, Store};
-use super::txn::{Txn, decode};
+use super::txn::Txn;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Headers, Offset, Record, parse_headers};
 use crate::model::names::StreamId;
@@ -23,11 +23,9 @@ pub fn is_full(snapshot: &dyn Snapshot, outbox: LogId, bytes_max: u64) -> Result
 
 pub fn check_room(snapshot: &dyn Snapshot, topic: &StreamId, outbox: LogId, bytes_max: u64) -> Result<()> {
     if is_full(snapshot, outbox, bytes_max)? {
-        let key = keys::topic(topic);
-        let record = snapshot.get(key.bytes())?.map(|value| decode::<TopicRecord>(key.bytes(), &value)).transpose()?;
         return Err(Error::unavailable(format!(
             "{} has {bytes_max} bytes waiting for its broker (outbox_bytes_max); try again",
-            record.map_or_else(|| topic.to_string(), |record| record.to_string())
+            streams::label(snapshot, topic)
         )));
     }
     Ok(())

@@ -63,6 +63,8 @@ fn messages_and_dead_letters_name_objects_as_their_users_do() {
         assert_eq!(refusal(site.delete(&path)), message);
     }
 
+    site.server.get(&format!("/streams/{topic}/views/v")).fails(404, r#"topic "orders" has no view v"#);
+
     site.produce(&topic, numbered(0..1));
     site.server.post(&format!("/streams/{topic}"), "no row").ok();
     eventually(

@@ -3,11 +3,11 @@
 use serde_json::{Value, json};
 
 use crate::harness::{Client, Response, Server, eventually};
-use crate::nodes::{members, new_store, node};
+use crate::nodes::{members, new_store, nodes};
 use crate::process::assert_says;
 use crate::shell::Shell;
 use crate::sql::ENDLESS;
-use crate::users::{key_for, log_in, secure_server, with_root};
+use crate::users::{PASSWORD, key_for, log_in, secure_server};
 
 /// It adds a row each time that it runs.
 const INSERT: &str = "INSERT INTO kv SELECT 'row ' || CAST(count(*) AS VARCHAR), 'v' FROM kv";
@@ -141,8 +141,9 @@ fn rows_carry_each_digit_of_a_decimal_and_of_a_long() {
 #[ignore = "needs PostgreSQL"]
 fn each_node_lists_all_queries_and_knows_a_repeat() {
     let store = new_store();
-    let first = with_root(node(&store, &["--secure"]));
-    let mut second = node(&store, &["--secure"]);
+    let add = format!("flowstead user add root --role admin --password-stdin --store '{store}'");
+    Shell::new("").line(&add, PASSWORD.as_bytes()).ok();
+    let [first, mut second] = nodes(&store, &["--secure"]);
     let root = log_in(&first, "root");
     let [here, there] = {
         let key = key_for(&root, "ann", json!({"role": "writer"}));

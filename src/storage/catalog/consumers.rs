@@ -15,7 +15,8 @@ pub fn add(txn: &mut Txn, id: &StreamId, consumers_max: i64) -> Result<ConsumerI
     let count = txn.load(&keys::consumer_count(log))?.unwrap_or(0);
     if count >= consumers_max {
         return Err(Error::conflict(format!(
-            "{id} has {consumers_max} consumer ids, the limit (consumers_max); reuse or delete one"
+            "{} has {consumers_max} consumer ids, the limit (consumers_max); reuse or delete one",
+            streams::label(&**txn.snapshot(), id)
         )));
     }
     // Ids are unique across streams, so one that is used on the wrong stream is noticed.

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::topics::TopicRecord;
 use super::{apps, namespaces, registry};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::consumer::Seek;
@@ -15,7 +16,7 @@ use crate::model::names::{Name, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
 use crate::model::view::View;
 use crate::storage::store::{LogId, LogOp, Snapshot};
-use crate::storage::txn::Txn;
+use crate::storage::txn::{Txn, decode};
 use crate::storage::{keys, log, metadata};
 
 const VIEWS_MAX: usize = 100;
@@ -71,9 +72,10 @@ impl StreamRecord {
                 Ok(log::first_since(snapshot, self.log, &log::state(snapshot, self.log)?, time_ms)?.max(start))
             }
             Seek::Offset(offset) if (start..=end).contains(&offset) => Ok(offset),
-            Seek::Offset(offset) => {
-                Err(Error::invalid(format!("the offset in {} must be from {start} to {end}, not {offset}", self.id)))
-            }
+            Seek::Offset(offset) => Err(Error::invalid(format!(
+                "the offset in {} must be from {start} to {end}, not {offset}",
+                label(snapshot, &self.id)
+            ))),
         }
     }
 }
@@ -89,6 +91,14 @@ pub fn check_ordinary(id: &StreamId) -> Result<()> {
     } else {
         Ok(())
     }
+}
+
+/// For a message. The stream of a topic is named by an id, so the topic's name stands for it.
+pub fn label(snapshot: &dyn Snapshot, id: &StreamId) -> String {
+    let key = keys::topic(id);
+    let topic =
+        snapshot.get(key.bytes()).ok().flatten().and_then(|value| decode::<TopicRecord>(key.bytes(), &value).ok());
+    topic.map_or_else(|| id.to_string(), |topic| topic.to_string())
 }
 
 pub fn missing(id: &StreamId) -> Error {
@@ -176,13 +186,14 @@ pub fn views(txn: &mut Txn, id: &StreamId) -> Result<Vec<View>> {
 
 pub fn view(txn: &mut Txn, id: &StreamId, name: &Name) -> Result<View> {
     get(txn, id)?;
-    txn.load(&keys::view(id, name))?.ok_or_else(|| Error::not_found(format!("{id} has no view {name}")))
+    let view = txn.load(&keys::view(id, name))?;
+    view.ok_or_else(|| Error::not_found(format!("{} has no view {name}", label(&**txn.snapshot(), id))))
 }
 
 /// Creates or replaces it.
 pub fn put_view(txn: &mut Txn, id: &StreamId, view: &View, now_ms: TimeMs) -> Result<()> {
     if views(txn, id)?.iter().filter(|other| other.name != view.name).count() >= VIEWS_MAX {
-        return Err(Error::conflict(format!("{id} has {VIEWS_MAX} views, the limit")));
+        return Err(Error::conflict(format!("{} has {VIEWS_MAX} views, the limit", label(&**txn.snapshot(), id))));
     }
     txn.save(&keys::view(id, &view.name), view);
     metadata::system::view(txn, id, view, now_ms)
