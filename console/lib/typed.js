@@ -20,14 +20,19 @@ export function useTypedParameter(name, changes) {
     return () => clearTimeout(timer.current);
   }, [inAddress]);
 
+  /** @param {string} value */
+  function write(value) {
+    clearTimeout(timer.current);
+    amend({ ...changes, [name]: value });
+    setTyped(null);
+  }
   /** @param {Edit} event */
   function onInput({ currentTarget: { value } }) {
     setTyped(value);
     clearTimeout(timer.current);
-    timer.current = setTimeout(() => {
-      amend({ ...changes, [name]: value });
-      setTyped(null);
-    }, TYPING_PAUSE_MS);
+    timer.current = setTimeout(() => write(value), TYPING_PAUSE_MS);
   }
-  return { value: typed ?? inAddress, onInput };
+  // A later change of the address would close a dialog that the user has opened meanwhile.
+  const onBlur = () => typed !== null && write(typed);
+  return { value: typed ?? inAddress, onInput, onBlur };
 }

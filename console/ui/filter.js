@@ -1,6 +1,7 @@
 // Narrows a page's list by a text, which is kept in the address.
 
 import { amend, parameter } from "../lib/route.js";
+import { useTypedParameter } from "../lib/typed.js";
 import { html } from "../lib/view.js";
 import { Empty } from "./states.js";
 
@@ -10,8 +11,7 @@ export const Filter = () =>
     type="search"
     aria-label="Filter"
     placeholder="Filter"
-    value=${parameter("filter")}
-    onInput=${(/** @type {Edit} */ event) => amend({ filter: event.currentTarget.value })}
+    ...${useTypedParameter("filter")}
   />`;
 
 /** @type {<T>(rows: T[], textOf: (row: T) => string, show: (rows: T[]) => View) => View} */

@@ -209,3 +209,28 @@ test("long names leave a program's state in view", async ({ page, api, open }) =
     assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), width);
   }
 });
+
+test("a filter keeps every letter where the browser limits changes of the address", async ({ page, open }) => {
+  await open("/datasets");
+  await page.evaluate(() => {
+    const replace = history.replaceState.bind(history);
+    let lastMs = -Infinity;
+    history.replaceState = (...given) => {
+      if (performance.now() - lastMs < 150) return;
+      lastMs = performance.now();
+      replace(...given);
+    };
+  });
+  const text = "the-totals-of-each-customer";
+  await page.getByLabel("Filter").pressSequentially(text);
+  await page.waitForURL(new RegExp(`filter=${text}$`));
+  assert.equal(await page.getByLabel("Filter").inputValue(), text);
+});
+
+test("a filter's last letters do not close the dialog that is opened after them", async ({ page, open }) => {
+  await open("/datasets");
+  await page.getByLabel("Filter").fill("totals");
+  await button(page, "New dataset").first().press("Enter");
+  await page.waitForURL(/filter=totals$/);
+  await page.getByRole("dialog").getByLabel("Name").fill("totals");
+});
