@@ -234,3 +234,16 @@ test("a filter's last letters do not close the dialog that is opened after them"
   await page.waitForURL(/filter=totals$/);
   await page.getByRole("dialog").getByLabel("Name").fill("totals");
 });
+
+test("no table or row of tabs of a program scrolls sideways in a narrow window", async ({ page, open, deployShop }) => {
+  await deployShop();
+  await page.setViewportSize({ width: 390, height: 700 });
+  await open("/apps/Shop/procedures/Lookup/instances");
+  for (const name of ["price", "Lookup"]) await page.getByRole("group", { name: `Instances of ${name}` }).waitFor();
+  const scrolling = await page
+    .locator(".table, .tabs")
+    .evaluateAll((tables) =>
+      tables.filter((table) => table.scrollWidth > table.clientWidth).map((table) => table.textContent),
+    );
+  assert.deepEqual(scrolling, []);
+});

@@ -94,7 +94,7 @@ function Instances({ parts }) {
           cell: ({ url, name }) => html`<${LoadedScale} url=${url} name=${name} />`,
         },
       ],
-      { key: ({ name }) => name },
+      { key: ({ name }) => name, stacks: true },
     ),
   );
 }

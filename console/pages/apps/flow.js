@@ -143,7 +143,7 @@ const Flowlets = ({ program, flow, selected }) =>
           html`<${Scale} url=${flowletUrl(program, name)} name=${name} instances=${instances} />`,
       },
     ],
-    { key: ({ name }) => name, isMarked: ({ name }) => name === selected },
+    { key: ({ name }) => name, isMarked: ({ name }) => name === selected, stacks: true },
   );
 
 /** @param {FlowProps} props */
