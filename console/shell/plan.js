@@ -1,6 +1,6 @@
 // What a deploy or a rollback would do, as its dry run tells.
 
-import { count, counted } from "../lib/format.js";
+import { counted } from "../lib/format.js";
 import { html } from "../lib/view.js";
 import { Notice } from "../ui/states.js";
 
@@ -8,26 +8,32 @@ import { Notice } from "../ui/states.js";
 export const revisionName = ({ revision, version }) => `revision ${revision}${version ? ` (${version})` : ""}`;
 
 /** @type {(plan: DeployPlan) => boolean} */
-export const repeatsEvents = ({ readsFromStart }) => readsFromStart.some(({ events }) => events > 0);
+export const repeatsEvents = ({ readsFromStart, resumes }) =>
+  [...readsFromStart, ...resumes].some(({ events }) => events > 0);
 
 /** @param {{ plan: DeployPlan, isRollback: boolean }} props */
-function FromStart({ plan: { readsFromStart }, isRollback }) {
-  const remedy = isRollback
-    ? "If it is a flowlet or flow that the current version has under another name, cancel, and deploy this version's file with"
-    : "If you renamed a flowlet or a flow, cancel, and deploy it with";
+function EarlierEvents({ plan: { readsFromStart, resumes }, isRollback }) {
+  /** @type {(readers: DeployPlan["resumes"], place: string) => View} */
+  const lines = (readers, place) =>
+    readers.map(
+      ({ flowlet, stream, events }) =>
+        events > 0 && html`<li>${`${flowlet} will read ${stream} from ${place}: ${counted(events, "event")}.`}</li>`,
+    );
   return html`<${Notice}>
     <div class="stack tight">
-      <strong>Streams will be read from their start</strong>
+      <strong>Earlier events will be read</strong>
       <ul>
-        ${readsFromStart.map(
-          ({ flowlet, stream, events }) =>
-            html`<li>${`${flowlet} will read ${stream} from its start: ${counted(events, "event")}.`}</li>`,
-        )}
+        ${lines(readsFromStart, "its start")}${lines(resumes, "where it was in an earlier version")}
       </ul>
       <p>If these events were processed before under another name, totals may count them twice.</p>
-      <p>
-        ${`${remedy} `}<code>renamedFrom: "its other name"</code>${" in its declaration, which keeps its positions."}
-      </p>
+      ${
+        // A rollback deploys stored code, to which nothing can be added.
+        !isRollback &&
+        html`<p>
+          If you renamed a flowlet or a flow, cancel, and deploy it with <code>renamedFrom: "its old name"</code> in its
+          declaration, which keeps its positions.
+        </p>`
+      }
     </div>
   <//>`;
 }
@@ -36,32 +42,39 @@ function FromStart({ plan: { readsFromStart }, isRollback }) {
 export function Plan({ plan, isRollback }) {
   /** @type {(part: { type: string, name: string }) => string} */
   const named = ({ type, name }) => `${type} ${name}`;
+  /** A stream app is no part of the file, so its going needs a reason. @type {typeof named} */
+  const removed = (part) =>
+    part.type === "stream app" ? `${named(part)}, which binds a removed flow to its topics` : named(part);
   /** @type {(revision: Revision) => string} */
   const described = (revision) => `${revisionName(revision)}, from ${revision.archive}`;
-  const repeats = repeatsEvents(plan);
+  const hasNoEvents = (/** @type {{ events: number }} */ { events }) => events === 0;
   /** @type {[label: string, lines: string[]][]} */
   const facts = [
     ["Application", [plan.application]],
     ["Current", [plan.current ? described(plan.current) : "none"]],
     ["New", [described(plan.next)]],
     ["Added", plan.added.map(named)],
-    ["Removed", plan.removed.map(named)],
+    ["Removed", plan.removed.map(removed)],
     ["Renamed", plan.renamed.map(({ type, name, from }) => `${type} ${from} to ${name}, which keeps its positions`)],
     [
       "From the start",
-      repeats ? [] : plan.readsFromStart.map(({ flowlet, stream }) => `${flowlet} reads ${stream}, which is empty`),
+      plan.readsFromStart
+        .filter(hasNoEvents)
+        .map(({ flowlet, stream }) => `${flowlet} reads ${stream}, which is empty`),
     ],
     [
       "Resumes",
-      plan.resumes.map(
-        ({ flowlet, stream, events }) =>
-          `${flowlet} reads ${stream} from where it was in an earlier version, ${count(events)} behind its end`,
-      ),
+      plan.resumes
+        .filter(hasNoEvents)
+        .map(
+          ({ flowlet, stream }) =>
+            `${flowlet} reads ${stream} from where it was in an earlier version, which is its end`,
+        ),
     ],
     ["Restarts", plan.restarts.map(named)],
     ["Stops", plan.stops.map(named)],
   ];
-  return html`${repeats && html`<${FromStart} plan=${plan} isRollback=${isRollback} />`}
+  return html`${repeatsEvents(plan) && html`<${EarlierEvents} plan=${plan} isRollback=${isRollback} />`}
     <dl class="facts">
       ${facts
         .filter(([, lines]) => lines.length)
@@ -73,5 +86,5 @@ export function Plan({ plan, isRollback }) {
             </div>`,
         )}
     </dl>
-    ${!plan.readsFromStart.length && html`<p class="muted">No flowlet will read a stream from its start.</p>`}`;
+    ${!plan.readsFromStart.length && !repeatsEvents(plan) && html`<p class="muted">No flowlet will read a stream from its start.</p>`}`;
 }

@@ -86,6 +86,28 @@ test("a rollback past an undeclared rename resumes where the old flowlet was", a
   assert.equal(await total(api), 60);
 });
 
+test("a rollback warns of the events that came while its flowlet had another name", async ({ page, api, open }) => {
+  await sumToThirty(api);
+  await api("POST", "/apps?restart=true", summing("2", "summer"), { "X-Archive-Name": "two.js" });
+  await api("POST", "/streams/numbers/batch", "1\n1");
+  await open("/apps/Sums");
+  await button(row(page, "one.js"), "Roll back").click();
+  await sees(
+    page.getByRole("dialog").getByRole("alert"),
+    /Add\.sum will read numbers from where it was.*: 2 events.*twice/s,
+  );
+});
+
+test("a rollback that reads a stream again warns, without advice that it can't follow", async ({ page, api, open }) => {
+  await api("POST", "/apps", summing("1", "sum"), { "X-Archive-Name": "one.js" });
+  await api("POST", "/apps", summing("2", "summer"), { "X-Archive-Name": "two.js" });
+  await api("POST", "/streams/numbers/batch", "10\n10\n10");
+  await open("/apps/Sums");
+  await button(row(page, "one.js"), "Roll back").click();
+  await sees(page.getByRole("dialog").getByRole("alert"), "Add.sum will read numbers from its start: 3 events");
+  assert.doesNotMatch(await page.getByRole("dialog").textContent(), /renamedFrom/);
+});
+
 test("a stopped application is replaced only as shown", async ({ page, api, open, deployShop }) => {
   await deployShop();
   await open();
