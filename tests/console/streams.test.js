@@ -125,3 +125,21 @@ test("every consumer group can be seen", async ({ page, api, open }) => {
   await button(page, "Show 2 older groups").click();
   await region(page, "Read by").getByText("Consumer group").nth(11).waitFor();
 });
+
+test("a new stream or topic can't take the name of one that exists", async ({ page, api, open }) => {
+  await api("PUT", "/streams/clicks");
+  await api("POST", "/v0/topics", { name: "orders" });
+  await open("/streams");
+  const dialog = page.getByRole("dialog");
+  for (const [kind, name] of [
+    ["stream", "clicks"],
+    ["topic", "orders"],
+  ]) {
+    await button(page, `New ${kind}`).click();
+    await dialog.getByLabel("Name").fill(name);
+    await button(dialog, "Create").click();
+    await sees(dialog.getByRole("alert"), `A ${kind} named "${name}" exists already`);
+    await answer(page, "Cancel");
+  }
+  assert.equal((await api("GET", "/v0/topics")).length, 1);
+});

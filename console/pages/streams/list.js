@@ -1,7 +1,7 @@
 // The streams and topics of the namespace.
 
 import { api, scoped } from "../../lib/api.js";
-import { readStreams } from "../../lib/catalog.js";
+import { listStreams, readStreams } from "../../lib/catalog.js";
 import { count, counted, duration, rate, size } from "../../lib/format.js";
 import { LIVE_MS, useLoad } from "../../lib/load.js";
 import { go, link } from "../../lib/route.js";
@@ -30,12 +30,27 @@ export const kindOf = (topic) => (topic ? `Topic with ${counted(topic.numberOfPa
 export const streamReference = ({ id, name, topic }) =>
   html`<${Reference} icon=${topic ? "topic" : "stream"} href=${link(["streams", id])} label=${name} />`;
 
+/**
+ * The server would take a stream that exists for the new one, and would make a second topic of the same name.
+ * @type {(kind: "stream" | "topic", name: string) => Promise<void>}
+ */
+async function refuseTaken(kind, name) {
+  const isTaken = (await listStreams()).some(
+    (other) => other.name === name && Boolean(other.topic) === (kind === "topic"),
+  );
+  if (isTaken) throw new Error(`a ${kind} named "${name}" exists already. Choose another name`);
+}
+
 const createStream = () =>
   ask({
     title: "New stream",
     fields: [{ label: "Name", name: "name", ...NAME }],
     verb: "Create",
-    run: ({ name }) => api.put(scoped`/streams/${name}`).then(() => go(link(["streams", name]))),
+    async run({ name }) {
+      await refuseTaken("stream", name);
+      await api.put(scoped`/streams/${name}`);
+      go(link(["streams", name]));
+    },
   });
 
 /** @param {(topic: Topic) => void} then */
@@ -55,8 +70,10 @@ export const createTopic = (then) =>
       },
     ],
     verb: "Create",
-    run: ({ name, partitions }) =>
-      api.post(scoped`/v0/topics`, { json: { name, numberOfPartitions: Number(partitions) } }).then(then),
+    async run({ name, partitions }) {
+      await refuseTaken("topic", name);
+      then(await api.post(scoped`/v0/topics`, { json: { name, numberOfPartitions: Number(partitions) } }));
+    },
   });
 
 export function StreamsPage() {
