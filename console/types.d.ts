@@ -140,6 +140,8 @@ interface Stage {
   lag?: number;
   deadLetters?: number;
   rejectedFiles?: number;
+  /** Of a stream app: what the health says of its flow. */
+  problems?: HealthProblem[];
   metrics: { counters: { name: string; value: number }[] };
 }
 

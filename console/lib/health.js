@@ -20,7 +20,7 @@ export function useHealth() {
   return { health: data, error, isOnline, isCurrent };
 }
 
-/** @type {(health: Health | undefined, program: Program) => HealthProblem[]} */
+/** @type {(health: Health | undefined, program: Pick<Program, "app" | "kind" | "name">) => HealthProblem[]} */
 export const problemsOf = (health, { app, kind, name }) =>
   health?.problems.filter(({ program }) => program?.app === app && program.type === kind && program.name === name) ??
   [];
@@ -37,3 +37,9 @@ export function problemLink({ code, program, connector, topic }) {
   // Truncating streams, or shortening their retention, makes room.
   return code === "diskFull" ? link(["streams"]) : undefined;
 }
+
+/** Leaves out what a page shows anyway: dead letters, and a program's own error. @type {(owner: { problems?: HealthProblem[], error?: string }) => HealthProblem[]} */
+export const furtherProblems = ({ problems = [], error }) =>
+  problems.filter(
+    ({ code }) => code !== "deadLetters" && !(error && ["programFailed", "programRetrying"].includes(code)),
+  );

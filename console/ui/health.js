@@ -4,7 +4,7 @@ import { capitalized, counted, moment, sentence } from "../lib/format.js";
 import { problemLink } from "../lib/health.js";
 import { html } from "../lib/view.js";
 import { Icon } from "./icon.js";
-import { explain, toneOfProblems } from "./states.js";
+import { Notice, explain, isServerSilent, toneOfProblems } from "./states.js";
 
 /** @param {{ problems: HealthProblem[] }} props */
 export const Problems = ({ problems }) =>
@@ -34,6 +34,12 @@ const Services = ({ services }) =>
   </ul>`;
 
 /** @typedef {ReturnType<typeof import("../lib/health.js").useHealth>} Reading */
+
+/** For a page whose states rely on the health. The shell tells of a silent server. @param {{ error: unknown }} props */
+export const UnreadHealth = ({ error }) =>
+  Boolean(error) &&
+  !isServerSilent(error) &&
+  html`<${Notice} tone="warn" isStale>${`Problems of programs may be missing here. ${explain(error)}`}<//>`;
 
 /** @type {(reading: Reading) => { tone: Tone, title: string, text?: string }} */
 function verdict({ health, error, isOnline, isCurrent }) {

@@ -92,6 +92,21 @@ test("health that can't be read is not well", async ({ page, open }) => {
   assert.deepEqual(await green(page), []);
 });
 
+test("no program is green while the health can't be read", async ({ page, main, open, deployShop }) => {
+  await deployShop("flows/Totals");
+  await page.route("**/health", (route) => route.fulfill({ status: 500, body: "the store failed" }));
+  for (const [path, title] of [
+    ["/apps", "Applications"],
+    ["/apps/Shop", "Shop"],
+  ]) {
+    await open(path);
+    await heading(page, title);
+    await sees(main.locator(".status"), "Running");
+    await sees(main.getByRole("status"), "Problems of programs may be missing");
+    assert.deepEqual(await green(page), [], path);
+  }
+});
+
 test("a change that a frozen server leaves unanswered may have happened", async ({
   page,
   server,

@@ -1,6 +1,19 @@
 import assert from "node:assert/strict";
 import { becomes, fill, newConnector, newSource, newTopic, stateOf, webhook } from "./connectors.js";
-import { answer, button, doubleClick, gone, group, heading, link, region, row, sees, suite } from "./harness.js";
+import {
+  answer,
+  button,
+  doubleClick,
+  gone,
+  group,
+  heading,
+  link,
+  loseReply,
+  region,
+  row,
+  sees,
+  suite,
+} from "./harness.js";
 
 const test = suite();
 
@@ -207,4 +220,18 @@ test("long names leave a connector's state and error in view", async ({ page, ma
       assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), width, path);
     }
   }
+});
+
+test("a pipeline whose stream app skips its inputs is not green", async ({ page, api, open }) => {
+  const [raw, clean] = [await newTopic(api, "raw"), await newTopic(api, "clean")];
+  const flowlet = `{ from: "topic:from", retries: 0, onFailure: "skip", process() { throw new Error("unreadable"); } }`;
+  const module = `export default { name: "Cleaner", flows: { Copy: { flowlets: { read: ${flowlet} } } } };`;
+  await api("POST", "/apps", module, { "X-Archive-Name": "cleaner.js" });
+  const app = await api("POST", "/v0/stream", { app: "Cleaner", fromTopics: ["raw"], toTopics: ["clean"] });
+  const { id } = await newPipeline(api, [raw, app], [app, clean]);
+  await api("PUT", `/v0/pipelines/${id}/start`);
+  await api("POST", `/v0/topics/${raw.id}/events`, { n: 1 });
+  await open("/pipelines");
+  await sees(region(page, "Shop").locator("header .status.warn"), "Running with errors");
+  await sees(region(page, "Shop").getByRole("list", { name: "Problems" }), /skipped/i);
 });

@@ -10,8 +10,9 @@ import { html } from "../../lib/view.js";
 import { rollBack } from "../../shell/release.js";
 import { Button } from "../../ui/button.js";
 import { askToDestroy } from "../../ui/dialog.js";
+import { UnreadHealth } from "../../ui/health.js";
 import { Card, Heading, Reference } from "../../ui/page.js";
-import { Notice, explain, isServerSilent, loaded } from "../../ui/states.js";
+import { loaded } from "../../ui/states.js";
 import { table } from "../../ui/table.js";
 import { toast } from "../../ui/toast.js";
 import { ProcedurePanel, ServicePanel } from "./calls.js";
@@ -95,7 +96,6 @@ export function AppPage({ name, within: [kind, programName, tab] }) {
   const active = programs.filter(isActive);
   const flows = programs.filter(({ kind }) => kind === "flows");
   const { health, error } = useHealth();
-  const unread = error && !isServerSilent(error) && `Problems of its programs may be missing here. ${explain(error)}`;
 
   const remove = () =>
     askToDestroy(
@@ -137,7 +137,7 @@ export function AppPage({ name, within: [kind, programName, tab] }) {
     ${loaded(
       all,
       () =>
-        html`${unread && html`<${Notice} tone="warn" isStale>${unread}<//>`}${flows.map(panel)}
+        html`<${UnreadHealth} error=${error} />${flows.map(panel)}
           <${SendHelp} url=${url} isFlowing=${!flows.length || flows.some(isActive)} />
           ${programs.filter((program) => !flows.includes(program)).map(panel)}
           <div class="columns"><${Versions} url=${url} name=${name} /><${Data} url=${url} /></div>`,

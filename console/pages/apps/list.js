@@ -8,6 +8,7 @@ import { link } from "../../lib/route.js";
 import { html } from "../../lib/view.js";
 import { DeployButton, NoApps } from "../../shell/deploy.js";
 import { Filter, filtered } from "../../ui/filter.js";
+import { UnreadHealth } from "../../ui/health.js";
 import { Icon } from "../../ui/icon.js";
 import { Card, Heading, Reference } from "../../ui/page.js";
 import { Status, loaded } from "../../ui/states.js";
@@ -39,10 +40,11 @@ const AppCard = ({ app, programs, health }) =>
 export function AppsPage() {
   /** @type {import("../../lib/load.js").Loading<[App[], Program[]]>} */
   const all = useLoad(() => Promise.all([api.get(scoped`/apps`), readPrograms()]), [], LIVE_MS);
-  const { health } = useHealth();
+  const { health, error } = useHealth();
   return html`<${Heading} title="Applications" about="Drop a module or a zip on any page to deploy it"
       ><${Filter} /><${DeployButton}
     /><//>
+    <${UnreadHealth} error=${error} />
     ${loaded(all, ([apps, programs]) =>
       filtered(
         apps,

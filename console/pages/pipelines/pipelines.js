@@ -3,12 +3,14 @@
 import { api, scoped } from "../../lib/api.js";
 import { measureStreams } from "../../lib/catalog.js";
 import { count, rate, sentence } from "../../lib/format.js";
+import { furtherProblems, problemsOf, useHealth } from "../../lib/health.js";
 import { LIVE_MS, useLoad } from "../../lib/load.js";
 import { go, link } from "../../lib/route.js";
 import { html, useRef, useState } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
 import { askToDestroy } from "../../ui/dialog.js";
 import { Graph } from "../../ui/graph.js";
+import { Problems, UnreadHealth } from "../../ui/health.js";
 import { Card, Heading } from "../../ui/page.js";
 import { Empty, Notice, loaded } from "../../ui/states.js";
 import { toast } from "../../ui/toast.js";
@@ -89,9 +91,19 @@ function UnwiredLinks({ pipeline: { id, members, unlinked, unwired } }) {
   <//>`;
 }
 
-/** @param {{ pipeline: MeasuredPipeline }} props */
-function PipelineCard({ pipeline }) {
-  const { id, name, members, channels, links, unwired } = pipeline;
+/** A flow that skips its inputs or fails its ticks still runs, and only the health tells. @type {(member: Member, health?: Health) => Member} */
+function withProblems(member, health) {
+  const { kind, app = "", flow = "" } = member;
+  return kind === "streamApp"
+    ? { ...member, problems: problemsOf(health, { app, kind: "flows", name: flow }) }
+    : member;
+}
+
+/** @param {{ pipeline: MeasuredPipeline, health?: Health }} props */
+function PipelineCard({ pipeline, health }) {
+  const { id, name, channels, links, unwired } = pipeline;
+  const members = pipeline.members.map((member) => withProblems(member, health));
+  const problems = members.flatMap(furtherProblems);
   const url = scoped`/v0/pipelines/${id}`;
   const [failure, setFailure] = useState(/** @type {import("./members.js").Outcome[] | undefined} */ (undefined));
   const [underWay, setUnderWay] = useState("");
@@ -146,6 +158,7 @@ function PipelineCard({ pipeline }) {
     ${failure && html`<${Report} outcomes=${failure} dismiss=${() => setFailure(undefined)} />`}
     ${members.map((member) => member.error && html`<${Notice}>${named(member)}${`: ${sentence(member.error)}`}<//>`)}
     ${members.map((member) => rejectsOf(member) && html`<${Notice} tone="warn">${named(member, rejectsLink(member))}${` has ${rejectsOf(member)}.`}<//>`)}
+    ${problems.length > 0 && html`<${Problems} problems=${problems} />`}
     ${unwired.length > 0 && html`<${UnwiredLinks} pipeline=${pipeline} />`}
     ${
       nodes.length
@@ -166,30 +179,32 @@ export function PipelinesPage({ id }) {
     return Promise.all(found.map((pipeline) => measurePipeline(wired(pipeline, members))));
   }
   const pipelines = useLoad(read, [id], LIVE_MS);
+  const { health, error } = useHealth();
   const newConnector = html`<a class="button" href=${link(["connectors", "new"])}>New connector</a>`;
   return html`${
-    id
-      ? html`<${Heading} title=${pipelines.data?.[0].name ?? "Pipeline"} parent=${["Pipelines", link(["pipelines"])]}
-          >${newConnector}<//
-        >`
-      : html`<${Heading} title="Pipelines" about="Rows on their way from sources, through topics, to sinks">
-          ${newConnector}<${Button}
-            label="New pipeline"
-            icon="add"
-            look="primary"
-            needs="writer"
-            run=${() => editPipeline()}
-          />
-        <//>`
-  }
-  ${loaded(pipelines, (all) =>
-    all.length
-      ? all.map((pipeline) => html`<${PipelineCard} key=${pipeline.id} pipeline=${pipeline} />`)
-      : html`<${Card}
-          ><${Empty}
-            icon="pipeline"
-            title="No pipelines yet"
-            text="Create a source and a sink that share a topic. A pipeline then shows them as a graph, and starts and stops them together."
-        /><//>`,
-  )}`;
+      id
+        ? html`<${Heading} title=${pipelines.data?.[0].name ?? "Pipeline"} parent=${["Pipelines", link(["pipelines"])]}
+            >${newConnector}<//
+          >`
+        : html`<${Heading} title="Pipelines" about="Rows on their way from sources, through topics, to sinks">
+            ${newConnector}<${Button}
+              label="New pipeline"
+              icon="add"
+              look="primary"
+              needs="writer"
+              run=${() => editPipeline()}
+            />
+          <//>`
+    }
+    <${UnreadHealth} error=${error} />
+    ${loaded(pipelines, (all) =>
+      all.length
+        ? all.map((pipeline) => html`<${PipelineCard} key=${pipeline.id} pipeline=${pipeline} health=${health} />`)
+        : html`<${Card}
+            ><${Empty}
+              icon="pipeline"
+              title="No pipelines yet"
+              text="Create a source and a sink that share a topic. A pipeline then shows them as a graph, and starts and stops them together."
+          /><//>`,
+    )}`;
 }
