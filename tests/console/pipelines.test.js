@@ -235,3 +235,14 @@ test("a pipeline whose stream app skips its inputs is not green", async ({ page,
   await sees(region(page, "Shop").locator("header .status.warn"), "Running with errors");
   await sees(region(page, "Shop").getByRole("list", { name: "Problems" }), /skipped/i);
 });
+
+test("a pipeline's Start goes on after one lost reply", async ({ page, api, open }) => {
+  const topic = await newTopic(api, "orders");
+  const [source, sink] = [await newSource(api, "till", ["orders"]), await newSink(api, "hook", ["orders"])];
+  await newPipeline(api, [source, topic], [topic, sink]);
+  await open("/pipelines");
+  await loseReply(page, `**/${sink.id}/start`, "PUT");
+  await button(page, "Start").click();
+  await sees(group(page, "What became of each member"), /hook may not have been started.*till was started/s);
+  assert.equal(await stateOf(api, source), "RUNNING");
+});

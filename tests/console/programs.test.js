@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { delimiter, dirname } from "node:path";
-import { SHOP, button, cells, gone, group, heading, link, region, sees, suite } from "./harness.js";
+import { SHOP, answer, button, cells, gone, group, heading, link, region, sees, suite } from "./harness.js";
 
 const test = suite();
 
@@ -68,6 +68,32 @@ test("arguments with a blank or repeated name are refused", async ({ page, api, 
   await gone(button(flow, "Discard"));
   assert.deepEqual(await api("GET", url), { region: "north", zone: "south" });
   assert.equal(await flow.getByLabel("Value of argument 2").inputValue(), "south");
+});
+
+test("a start asks about unsaved arguments, and Start all leaves their program out", async ({ page, api, open }) => {
+  await deploy(api, SHOP.replace("echo: (args) => args", "echo: (args, ctx) => ctx.args"));
+  await open("/apps/Shop/procedures/Lookup/arguments");
+  const [lookup, dialog] = [region(page, "Lookup"), page.getByRole("dialog")];
+  const running = () => api("POST", "/apps/Shop/procedures/Lookup/methods/echo", {});
+  await button(lookup, "Add argument").click();
+  await lookup.getByLabel("Name of argument 1").fill("region");
+  await lookup.getByLabel("Value of argument 1").fill("north");
+  await button(page, "Start all").click();
+  await sees(dialog.getByRole("listitem"), /Failed\s*Procedure Lookup.*not saved/s);
+  await answer(page, "Close");
+
+  await button(lookup, "Start").click();
+  await answer(page, "Save and start");
+  assert.deepEqual(await running(), { region: "north" });
+  await gone(button(lookup, "Discard"));
+
+  await button(lookup, "Stop").click();
+  await lookup.getByLabel("Value of argument 1").fill("south");
+  await button(lookup, "Start").click();
+  await dialog.getByRole("checkbox").check();
+  await answer(page, "Discard and start");
+  assert.deepEqual(await running(), { region: "north" });
+  assert.equal(await lookup.getByLabel("Value of argument 1").inputValue(), "north");
 });
 
 test("a service gets its path and query as they were typed", async ({ page, open, deployShop }) => {

@@ -2,6 +2,7 @@
 
 import { api } from "../../lib/api.js";
 import { PROGRAM_KINDS, programLink, programUrl } from "../../lib/catalog.js";
+import { furtherProblems } from "../../lib/health.js";
 import { html, useEffect, useRef } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
 import { Problems } from "../../ui/health.js";
@@ -9,8 +10,9 @@ import { Icon } from "../../ui/icon.js";
 import { Tabs } from "../../ui/page.js";
 import { Notice, Status } from "../../ui/states.js";
 import { toast } from "../../ui/toast.js";
+import { Arguments, askAboutArguments, hasUnsavedArguments } from "./arguments.js";
 import { Logs } from "./logs.js";
-import { Arguments, History } from "./runs.js";
+import { History } from "./runs.js";
 
 /** How long the panels above a linked one may go on growing, as their data arrives. */
 const SETTLE_MS = 1500;
@@ -28,11 +30,14 @@ export const isActive = ({ status }) => status !== "STOPPED" && status !== "FAIL
 export function StartOrStop({ program }) {
   const isLasting = Boolean(PROGRAM_KINDS[program.kind].metric);
   const [action, label] = isActive(program) ? ["stop", "Stop"] : ["start", isLasting ? "Start" : "Run"];
-  async function run() {
-    await api.post(`${programUrl(program)}/${action}`);
+  const url = programUrl(program);
+  async function send() {
+    await api.post(`${url}/${action}`);
     // A short run is over before its state is read again.
     if (label === "Run") toast(`Started a run of ${program.name}.`);
   }
+  const run = () =>
+    action === "start" && hasUnsavedArguments(url) ? askAboutArguments(url, program.name, send) : send();
   return html`<${Button} label=${label} icon=${action} needs="writer" run=${run} />`;
 }
 
@@ -58,10 +63,7 @@ export function Panel({ program, address, tabs: own = [], children }) {
     { id: "history", label: "History", content: html`<${History} url=${url} />` },
     { id: "arguments", label: "Arguments", content: html`<${Arguments} url=${url} />` },
   ];
-  // The program's own error and its dead letters have their places on the panel.
-  const problems = (program.problems ?? []).filter(
-    ({ code }) => code !== "deadLetters" && !(program.error && ["programFailed", "programRetrying"].includes(code)),
-  );
+  const problems = furtherProblems(program);
   // The address names one panel's tab. The others keep theirs.
   const chosen = useRef(address.tab);
   if (address.isNamed) chosen.current = address.tab;

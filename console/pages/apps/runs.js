@@ -1,15 +1,11 @@
-// A program's runs, and the arguments that the next one gets.
+// A program's runs.
 
 import { api } from "../../lib/api.js";
-import { unlessSecret, useDraft } from "../../lib/draft.js";
 import { dateTime, duration, moment } from "../../lib/format.js";
-import { LIVE_MS, refresh, useLoad } from "../../lib/load.js";
-import { html, useState } from "../../lib/view.js";
-import { Button } from "../../ui/button.js";
-import { NAME_AND_VALUE, Rows, toRecord, useSubmit } from "../../ui/form.js";
-import { Empty, Problem, Status, loaded } from "../../ui/states.js";
+import { LIVE_MS, useLoad } from "../../lib/load.js";
+import { html } from "../../lib/view.js";
+import { Empty, Status, loaded } from "../../ui/states.js";
 import { table } from "../../ui/table.js";
-import { toast } from "../../ui/toast.js";
 import { Value } from "../../ui/value.js";
 
 /** @typedef {{ runid: string, start: number, end?: number, status: string, outcome?: string, error?: string }} Run */
@@ -72,40 +68,4 @@ export const History = ({ url }) =>
           />`,
         },
       ),
-  );
-
-/** @param {{ url: string, saved: Record<string, string> }} props */
-function ArgumentsForm({ url, saved }) {
-  // What was just saved stands in for `saved` until that is read again.
-  const [latest, setLatest] = useState({ read: saved, saved });
-  const current = latest.read === saved ? latest.saved : saved;
-  const initial = Object.entries(current).map(
-    ([name, value]) => /** @type {Record<string, string>} */ ({ name, value }),
-  );
-  const [rows, setRows, discard] = useDraft(`arguments${url}`, initial, { secret: unlessSecret });
-  const { busy, error, submit } = useSubmit(async () => {
-    const json = toRecord(rows, "argument");
-    await api.put(`${url}/runtimeargs`, { json });
-    setLatest({ read: saved, saved: json });
-    // What was typed during the request is not saved, and stays.
-    setRows((typed) => (typed === rows ? initial : typed));
-    refresh();
-    toast("Saved. The arguments apply from the next start.");
-  });
-  return html`<form class="stack padded slim" onSubmit=${submit}>
-    <p class="muted">The program reads these as ctx.args, from its next start on.</p>
-    <${Rows} noun="argument" members=${NAME_AND_VALUE} rows=${rows} onChange=${setRows} />
-    <${Problem} error=${error} />
-    <div class="row">
-      <${Button} label="Save" look="primary" needs="writer" busy=${busy} />
-      ${rows !== initial && html`<${Button} label="Discard" run=${discard} /><small>These changes are not saved.</small>`}
-    </div>
-  </form>`;
-}
-
-/** @param {{ url: string }} props */
-export const Arguments = ({ url }) =>
-  loaded(
-    useLoad(() => api.get(`${url}/runtimeargs`), [url]),
-    (saved) => html`<${ArgumentsForm} url=${url} saved=${saved} />`,
   );

@@ -3,32 +3,34 @@
 import { api } from "../../lib/api.js";
 import { PROGRAM_KINDS, programUrl } from "../../lib/catalog.js";
 import { counted } from "../../lib/format.js";
+import { inTurn } from "../../lib/in-turn.js";
 import { html } from "../../lib/view.js";
 import { tell } from "../../ui/dialog.js";
-import { explain, isServerSilent, isUncertain } from "../../ui/states.js";
+import { explain } from "../../ui/states.js";
 import { toast } from "../../ui/toast.js";
+import { hasUnsavedArguments } from "./arguments.js";
 
 /** @type {(programs: Program[], action: "start" | "stop") => Promise<void>} */
 export async function switchAll(programs, action) {
   const done = action === "start" ? "Started" : "Stopped";
-  // The user may go to another namespace meanwhile.
-  const urls = programs.map(programUrl);
-  /** @type {{ tone: Tone, state: string, text?: string }[]} */
-  const results = [];
-  let isSilent = false;
-  for (const url of urls) {
-    if (isSilent) {
-      results.push({ tone: "quiet", state: "Not tried", text: "The server does not answer." });
-      continue;
-    }
-    try {
+  /** The user may go to another namespace meanwhile, so each program is looked at first. @param {Program} program */
+  function change(program) {
+    const url = programUrl(program);
+    const isUnsaved = action === "start" && hasUnsavedArguments(url);
+    return async () => {
+      if (isUnsaved) throw new Error("its arguments have changes that are not saved. Save or discard them first");
       await api.post(`${url}/${action}`);
-      results.push({ tone: "good", state: done });
-    } catch (error) {
-      isSilent = isServerSilent(error);
-      results.push({ tone: "bad", state: isUncertain(error) ? "Unknown" : "Failed", text: explain(error) });
-    }
+    };
   }
+  const results = (await inTurn(programs.map(change))).map(
+    ({ result, error }) =>
+      ({
+        done: { tone: "good", state: done, text: "" },
+        failed: { tone: "bad", state: "Failed", text: explain(error) },
+        unknown: { tone: "bad", state: "Unknown", text: explain(error) },
+        untried: { tone: "quiet", state: "Not tried", text: "The server does not answer." },
+      })[result],
+  );
   const succeeded = results.filter(({ state }) => state === done).length;
   if (succeeded === programs.length) return toast(`${done} ${programs.map(({ name }) => name).join(", ")}.`);
   tell(

@@ -1,7 +1,8 @@
 // The state of a pipeline, which is that of its members, and starting and stopping them together.
 
-import { ApiError, api, scoped } from "../../lib/api.js";
+import { api, scoped } from "../../lib/api.js";
 import { capitalized, counted } from "../../lib/format.js";
+import { inTurn } from "../../lib/in-turn.js";
 import { html } from "../../lib/view.js";
 import { explain, toneOf } from "../../ui/states.js";
 import { unsavedKeys } from "./edits.js";
@@ -24,10 +25,12 @@ export const rejectsOf = ({ rejectedFiles, deadLetters }) =>
 
 /** @type {(stage: Stage) => Tone} */
 export const stageTone = (stage) =>
-  stateOf(stage) === "running" && rejectsOf(stage) ? "warn" : toneOf(stage.state, stage.error);
+  stateOf(stage) === "running" && (rejectsOf(stage) || stage.problems?.length)
+    ? "warn"
+    : toneOf(stage.state, stage.error);
 
 /**
- * Of a connector or of a pipeline. It is green only while all of them run, and none has set anything aside.
+ * Of a connector or of a pipeline. It is green only while all of them run, and none has a problem or has set anything aside.
  * @param {{ stages: Stage[] }} props
  */
 export function StageStatus({ stages }) {
@@ -62,8 +65,8 @@ async function start(member, url) {
 }
 
 /**
- * Starts sources last and stops them first. A member that fails does not hold up the others, as it would in the
- * server's own start of a pipeline.
+ * Starts sources last and stops them first. The server's own start of a pipeline is not used, since it starts nothing
+ * if one member's settings are unfit, and knows nothing of unsaved edits.
  * @type {(members: Member[], verb: "start" | "stop") => Promise<Outcome[]>}
  */
 export async function switchMembers(members, verb) {
@@ -71,26 +74,18 @@ export async function switchMembers(members, verb) {
   const ordered = members.toSorted((a, b) => (rank(a) - rank(b)) * (verb === "start" ? 1 : -1));
   // The namespace of the page may change while this goes on.
   const urls = ordered.map((member) => urlOf(member, verb));
-  /** @type {Outcome[]} */
-  const outcomes = [];
-  let isAnswering = true;
-  for (const [index, member] of ordered.entries()) {
-    if (!isAnswering) {
-      outcomes.push({ member, text: "was not tried, since the server does not answer.", hasFailed: true });
-      continue;
-    }
-    try {
-      const url = urls[index];
-      outcomes.push({
-        member,
-        text: await (verb === "start" ? start(member, url) : api.put(url).then(() => "was stopped.")),
-      });
-    } catch (error) {
-      isAnswering = !(error instanceof ApiError && error.status === 0);
-      const isUncertain = error instanceof ApiError && error.isUncertain;
-      const text = `${isUncertain ? "may not have been" : "was not"} ${verb === "start" ? "started" : "stopped"}.`;
-      outcomes.push({ member, text: `${text} ${explain(error)}`, hasFailed: true });
-    }
-  }
-  return outcomes;
+  const stop = (/** @type {string} */ url) => api.put(url).then(() => "was stopped.");
+  const outcomes = await inTurn(
+    urls.map((url, index) => () => (verb === "start" ? start(ordered[index], url) : stop(url))),
+  );
+  const done = verb === "start" ? "started" : "stopped";
+  return outcomes.map(({ result, value = "", error }, index) => {
+    const texts = {
+      done: value,
+      failed: `was not ${done}. ${explain(error)}`,
+      unknown: `may not have been ${done}. ${explain(error)}`,
+      untried: "was not tried, since the server does not answer.",
+    };
+    return { member: ordered[index], text: texts[result], hasFailed: result !== "done" };
+  });
 }

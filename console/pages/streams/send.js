@@ -1,6 +1,6 @@
 // Sends events to a stream, or rows to a topic. A send that is repeated after a failure is stored once.
 
-import { ApiError, headerValue, request, scoped } from "../../lib/api.js";
+import { headerValue, request, scoped } from "../../lib/api.js";
 import { useDraft } from "../../lib/draft.js";
 import { counted } from "../../lib/format.js";
 import { idempotencyKey } from "../../lib/idempotency.js";
@@ -9,7 +9,7 @@ import { html } from "../../lib/view.js";
 import { Button } from "../../ui/button.js";
 import { Check, Field, useSubmit } from "../../ui/form.js";
 import { Card } from "../../ui/page.js";
-import { Notice, Problem } from "../../ui/states.js";
+import { Notice, Problem, isUncertain } from "../../ui/states.js";
 import { toast } from "../../ui/toast.js";
 
 const BLANK = { body: "", key: "", isBatch: false, isArray: false };
@@ -61,7 +61,6 @@ export function Send({ id, isTopic }) {
     if (file) await send(file, true);
   }
 
-  const isUncertain = error instanceof ApiError && error.isUncertain;
   return html`<${Card} title="Send">
     <form class="stack padded" onSubmit=${submit}>
       <${Field}
@@ -77,7 +76,7 @@ export function Send({ id, isTopic }) {
       ${!isTopic && html`<${Check} label="One event for each line" checked=${form.isBatch} onChange=${change("isBatch")} />`}
       ${!isTopic && html`<${Check} label="Split a JSON array into its items" checked=${form.isArray} onChange=${change("isArray")} />`}
       ${
-        isUncertain
+        isUncertain(error)
           ? html`<${Notice} tone="warn"
               >No answer came, so this may or may not have been stored. Send it again unchanged, and it is stored only
               once.<//
