@@ -170,3 +170,20 @@ fn each_node_lists_all_queries_and_knows_a_repeat() {
     }
     assert_eq!(here.sql("SELECT count(*) FROM kv"), json!([[6]]));
 }
+
+#[test]
+fn a_namespace_that_is_made_again_has_no_query_and_no_key_of_the_deleted_one() {
+    let server = Server::start();
+    let (all, team) = (server.under("/v3"), server.under("/v3/namespaces/team"));
+    let mut earlier: Option<String> = None;
+    for _ in 0..2 {
+        all.put("/namespaces/team", "").ok();
+        team.deploy("app.js", r#"export default { name: "A", datasets: { kv: "keyValueTable" } };"#).ok();
+        assert_eq!(listed(&team, "query"), json!([]));
+        earlier.inspect(|query| drop(team.get(query).is(404)));
+        let (query, is_repeat) = submit_once(&team, "key", INSERT);
+        assert_eq!((team.outcome(&query), is_repeat), (inserted_one(), false));
+        earlier = Some(query);
+        all.delete("/namespaces/team").ok();
+    }
+}

@@ -26,7 +26,7 @@ use super::workers::Workers;
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::sql::catalog::TableName;
-use crate::storage::catalog::datasets;
+use crate::storage::catalog::{datasets, namespaces};
 use crate::storage::keys;
 use crate::storage::receipts::{Inserted, Receipt};
 
@@ -85,6 +85,8 @@ impl Status {
 
 struct OpenQuery {
     child: Arc<Child<Query>>,
+    /// Of its namespace. The query holds rows of that, which a later namespace of the same name must not see.
+    generation: Uuid,
     description: Description,
     receipt: Option<Receipt>,
     /// It is weak, since the status holds the results, which must go when the query expires.
@@ -94,6 +96,10 @@ struct OpenQuery {
 impl OpenQuery {
     fn has_expired(&self) -> bool {
         self.child.tether.health() == Health::Stopped
+    }
+
+    fn is_open_in(&self, generation: Uuid) -> bool {
+        self.generation == generation && !self.has_expired()
     }
 }
 
@@ -140,7 +146,7 @@ struct Opened {
 }
 
 impl QueriesActor {
-    fn open(&self, seed: QuerySeed, description: Description) -> Result<Opened> {
+    fn open(&self, seed: QuerySeed, generation: Uuid, description: Description) -> Result<Opened> {
         let (Services { settings, supervision, .. }, mut children) = (&self.pool.services, self.children.write());
         if let Some(receipt) = &seed.receipt {
             for ((_, handle), open) in children.iter().filter(|(_, open)| !open.has_expired()) {
@@ -163,7 +169,7 @@ impl QueriesActor {
         let (key, receipt, status) =
             ((seed.namespace.clone(), seed.handle), seed.receipt.clone(), Arc::downgrade(&seed.status));
         let child = Arc::new(supervision.spawn("the query".to_owned(), Placement::Here, seed));
-        children.insert(key, OpenQuery { child, description, receipt, status });
+        children.insert(key, OpenQuery { child, generation, description, receipt, status });
         Ok(opened)
     }
 }
@@ -196,7 +202,8 @@ impl Queries {
     /// all that was committed before, and nothing later.
     pub async fn submit(&self, submission: Submission<'_>) -> Result<(Uuid, bool)> {
         let Services { database, clock, settings, cluster, .. } = &self.pool.services;
-        let (description, receipt) = (submission.description(clock.now_ms()), submission.receipt(clock.now_ms()));
+        let (generation, now_ms) = (self.generation(&submission.namespace)?, clock.now_ms());
+        let (description, receipt) = (submission.description(now_ms), submission.receipt(generation, now_ms));
         let inserted = match &receipt {
             Some(receipt) => database.transact(|txn| receipt.inserted_before(txn, settings.idempotency_ttl_ms)).await?,
             None => None,
@@ -216,7 +223,7 @@ impl Queries {
             status: Arc::new(watch::Sender::new(status)),
         };
         let Opened { handle, is_repeat, status } =
-            self.actor.ask(async move |actor| actor.open(seed, description)).await?;
+            self.actor.ask(async move |actor| actor.open(seed, generation, description)).await?;
         // If the actor has crashed, the handle's status says why.
         if let Some(mut status) = status {
             let planned = status.wait_for(|status| !matches!(status.phase, Phase::Initialized)).await;
@@ -229,9 +236,10 @@ impl Queries {
     }
 
     /// Those of this node. Being listed does not put off a query's expiry.
-    pub fn list(&self, namespace: &Namespace) -> Vec<ListedQuery> {
+    pub fn list(&self, namespace: &Namespace) -> Result<Vec<ListedQuery>> {
+        let generation = self.generation(namespace)?;
         let children = self.children.read();
-        let listed = children.iter().filter(|((of, _), open)| of == namespace && !open.has_expired());
+        let listed = children.iter().filter(|((of, _), open)| of == namespace && open.is_open_in(generation));
         let listed = listed.filter_map(|((_, handle), open)| {
             let status = match open.child.tether.failure() {
                 Some(crash) => Status::crashed(&crash),
@@ -239,7 +247,11 @@ impl Queries {
             };
             Some(ListedQuery { handle: *handle, description: open.description.clone(), status })
         });
-        listed.filter(|query| !matches!(query.status.phase, Phase::Refused(_))).collect()
+        Ok(listed.filter(|query| !matches!(query.status.phase, Phase::Refused(_))).collect())
+    }
+
+    fn generation(&self, namespace: &Namespace) -> Result<Uuid> {
+        namespaces::get(&mut self.pool.services.database.read(), namespace).map(|record| record.generation)
     }
 
     pub async fn tables(&self, namespace: Namespace) -> Result<Vec<TableName>> {
@@ -248,8 +260,9 @@ impl Queries {
     }
 
     fn child(&self, key: &(Namespace, Uuid)) -> Result<Arc<Child<Query>>> {
+        let generation = self.generation(&key.0)?;
         let children = self.children.read();
-        children.get(key).filter(|open| !open.has_expired()).map(|open| open.child.clone()).ok_or_else(unknown)
+        children.get(key).filter(|open| open.is_open_in(generation)).map(|open| open.child.clone()).ok_or_else(unknown)
     }
 
     async fn ask<T: Send + 'static>(

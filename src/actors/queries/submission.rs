@@ -37,9 +37,9 @@ impl Submission<'_> {
         Description { is_cut: sql.len() < self.sql.len(), sql, user: self.user.clone(), started_ms: now_ms }
     }
 
-    /// Each user has keys of their own in each namespace.
-    pub(super) fn receipt(&self, now_ms: TimeMs) -> Option<Receipt> {
-        let owner = format!("{} {}", self.namespace.as_str(), self.user.as_deref().unwrap_or_default());
+    /// Each user has keys of their own in each generation of a namespace.
+    pub(super) fn receipt(&self, generation: uuid::Uuid, now_ms: TimeMs) -> Option<Receipt> {
+        let owner = format!("{} {generation} {}", self.namespace.as_str(), self.user.as_deref().unwrap_or_default());
         self.idempotency_key.map(|key| Receipt::of_statement(&owner, key, self.sql, now_ms))
     }
 }

@@ -79,7 +79,7 @@ pub async fn instance(state: State, request: HttpRequest) -> Reply {
 pub const PUT_INSTANCE: About = |it| of_table(it, "create Kiji instance", "Create an instance").gives(link_shape());
 
 pub async fn put_instance(state: State, request: HttpRequest) -> Reply {
-    let record = NamespaceRecord { name: instance_name(&request)?, description: String::new() };
+    let record = NamespaceRecord::new(instance_name(&request)?, String::new());
     namespaces::create(&state.fabric.services, &record).await?;
     json(link(&record.name))
 }

@@ -42,7 +42,7 @@ fn name(request: &HttpRequest) -> Result<Namespace> {
     Namespace::parse(params::segment(request, "tenant"))
 }
 
-fn render(NamespaceRecord { name, description }: NamespaceRecord) -> Value {
+fn render(NamespaceRecord { name, description, .. }: NamespaceRecord) -> Value {
     json!({ "name": name, "description": description })
 }
 
@@ -83,7 +83,7 @@ async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Re
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
     let NamespaceDetails { description } =
         if body.text()?.is_some() { body.json(r#"{"description": "text"}"#)? } else { NamespaceDetails::default() };
-    namespaces::create(&state.fabric.services, &NamespaceRecord { name: name(&request)?, description }).await?;
+    namespaces::create(&state.fabric.services, &NamespaceRecord::new(name(&request)?, description)).await?;
     done()
 }
 

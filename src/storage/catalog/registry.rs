@@ -56,7 +56,7 @@ pub fn open_feed(txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result
     if txn.load(&keys::stream(&id))?.is_some() {
         return Ok(());
     }
-    namespaces::create(txn, &NamespaceRecord { name: namespace.clone(), description: String::new() })?;
+    namespaces::create(txn, &NamespaceRecord::new(namespace.clone(), String::new()))?;
     let stream = StreamRecord {
         id,
         log: txn.create_log()?,

@@ -12,7 +12,7 @@ use crate::storage::keys;
 fn the_topics_on_brokers_are_bounded_over_all_namespaces() {
     let rig = Rig::new();
     let mut txn = rig.database.read();
-    let other = NamespaceRecord { name: Namespace::parse("other").unwrap(), description: String::new() };
+    let other = NamespaceRecord::new(Namespace::parse("other").unwrap(), String::new());
     namespaces::create(&mut txn, &other).unwrap();
     let mut attach = |namespace: &str, number: usize| {
         let broker = BrokerRecord {

@@ -71,7 +71,7 @@ pub const QUERIES: About = |it| {
 pub async fn queries(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
     let namespace = params::namespace(&request);
-    let queries = state.fabric.queries.list(&namespace).into_iter().map(render).collect();
+    let queries = state.fabric.queries.list(&namespace)?.into_iter().map(render).collect();
     let mut all = OpenQueries { queries, unreachable_nodes: 0 };
     if !gate::is_of_node(&request) {
         let errand = Errand::new("GET", request.uri().path().to_owned(), "");
