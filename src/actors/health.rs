@@ -123,7 +123,7 @@ fn of_incident(incident: &Incident, now_ms: TimeMs) -> Problem {
         seconds @ ..7200 => format!("{} min", seconds / 60),
         seconds => format!("{} h", seconds / 3600),
     };
-    let (severity, since) = if *is_ongoing { (Failure, ", and none has succeeded since") } else { (Warning, "") };
+    let (severity, since) = if *is_ongoing { (Failure, ", and it keeps failing") } else { (Warning, "") };
     of_component(component, severity, code, format_args!("{what}, most recently {ago} ago{since}: {cause}"))
 }
 

@@ -1,10 +1,11 @@
 //! Recent failures that a program outlives, such as a tick that threw or an input that was skipped. They leave its
 //! status `RUNNING`, so the health report reads them here. They are kept in memory, on the node where they happened.
 
-use std::cell::Cell;
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -39,7 +40,7 @@ pub struct Incident {
     pub last_ms: TimeMs,
     /// Of the last one.
     pub cause: String,
-    /// Whether an instance has not succeeded since it began to fail.
+    /// Whether it keeps failing, with no success in between.
     pub is_ongoing: bool,
 }
 
@@ -49,9 +50,10 @@ impl Incident {
     }
 }
 
-type Key = (Uuid, ComponentId, IncidentKind);
+/// A run, one of its components, and what went wrong there.
+pub type Key = (Uuid, ComponentId, IncidentKind);
 
-/// Sums the incidents that several nodes report of the same component.
+/// Sums the incidents that several nodes or groups report of the same component. The newest come first.
 pub fn merge(mut incidents: Vec<Incident>) -> Vec<Incident> {
     incidents.sort_by_key(|incident| std::cmp::Reverse(incident.last_ms));
     let mut merged = indexmap::IndexMap::<Key, Incident>::new();
@@ -70,98 +72,91 @@ struct Entry {
     count: u64,
     last_ms: TimeMs,
     cause: String,
-    /// How many instances keep failing.
-    failing: usize,
+    /// The failures since the last success. Each recorder of the entry holds it too.
+    streak: Arc<AtomicU64>,
 }
 
 impl Entry {
-    fn is_current(&self, now_ms: TimeMs) -> bool {
-        self.failing > 0 || now_ms < self.last_ms + RECENT_MS
+    fn has_recorders(&self) -> bool {
+        Arc::strong_count(&self.streak) > 1
+    }
+
+    fn is_ongoing(&self, kind: IncidentKind) -> bool {
+        let streak_min = match kind {
+            // A tick has no input that could be at fault, and the next one may be a day away.
+            IncidentKind::FailedTick => 1,
+            IncidentKind::SkippedInput | IncidentKind::FailedCall => STREAK_MIN,
+            IncidentKind::MissedEvents | IncidentKind::Restart => return false,
+        };
+        self.has_recorders() && self.streak.load(Relaxed) >= streak_min
+    }
+
+    fn is_current(&self, kind: IncidentKind, now_ms: TimeMs) -> bool {
+        self.count > 0 && (self.is_ongoing(kind) || now_ms < self.last_ms + RECENT_MS)
     }
 }
 
+/// The entries by their keys and their groups.
 #[derive(Clone, Default)]
-pub struct Incidents(Arc<Mutex<HashMap<Key, Entry>>>);
+pub struct Incidents(Arc<Mutex<HashMap<(Key, usize), Entry>>>);
 
 impl Incidents {
-    /// For one life of one instance.
-    pub fn recorder(&self, run: Uuid, component: &ComponentId, kind: IncidentKind) -> Recorder {
-        Recorder { incidents: self.clone(), key: (run, component.clone(), kind), streak: Cell::new(0) }
+    /// The recorders of one `group` share a streak, which a success of any of them ends.
+    pub fn recorder(&self, key: Key, group: usize, now_ms: TimeMs) -> Recorder {
+        let mut entries = self.0.lock();
+        // Whenever the map would grow, so that it is bounded at a constant cost for each recorder.
+        if entries.len() == entries.capacity() {
+            entries.retain(|((_, _, kind), _), entry| entry.has_recorders() || entry.is_current(*kind, now_ms));
+        }
+        let streak = entries.entry((key.clone(), group)).or_default().streak.clone();
+        Recorder { incidents: self.clone(), key: (key, group), streak }
     }
 
     /// Those that go on or are recent, the most urgent first. They may be of runs that have ended.
     pub fn current(&self, now_ms: TimeMs) -> Vec<Incident> {
-        let mut entries = self.0.lock();
-        entries.retain(|_, entry| entry.is_current(now_ms));
-        let incident = |((run, component, kind), entry): (&Key, &Entry)| Incident {
-            run: *run,
-            component: component.clone(),
-            kind: *kind,
-            count: entry.count,
-            last_ms: entry.last_ms,
-            cause: entry.cause.clone(),
-            is_ongoing: entry.failing > 0,
+        let incident = |(((run, component, kind), _), entry): (&(Key, usize), &Entry)| {
+            entry.is_current(*kind, now_ms).then(|| Incident {
+                run: *run,
+                component: component.clone(),
+                kind: *kind,
+                count: entry.count,
+                last_ms: entry.last_ms,
+                cause: entry.cause.clone(),
+                is_ongoing: entry.is_ongoing(*kind),
+            })
         };
-        let mut all: Vec<_> = entries.iter().map(incident).collect();
-        all.sort_by_key(|incident| std::cmp::Reverse((incident.is_ongoing, incident.last_ms)));
+        let found = self.0.lock().iter().filter_map(incident).collect();
+        let mut all = merge(found);
+        all.sort_by_key(|incident| !incident.is_ongoing);
         all
     }
 }
 
-/// Tells of one instance's failures and successes. A success takes no lock unless it ends a streak.
+/// Tells of one instance's failures and successes. A success takes no lock.
 pub struct Recorder {
     incidents: Incidents,
-    key: Key,
-    streak: Cell<u64>,
+    key: (Key, usize),
+    streak: Arc<AtomicU64>,
 }
 
 impl Recorder {
-    fn is_failing(&self) -> bool {
-        match self.key.2 {
-            // A tick has no input that could be at fault, and the next one may be a day away.
-            IncidentKind::FailedTick => self.streak.get() > 0,
-            IncidentKind::SkippedInput | IncidentKind::FailedCall => self.streak.get() >= STREAK_MIN,
-            IncidentKind::MissedEvents | IncidentKind::Restart => false,
-        }
-    }
-
     #[cold]
     pub fn failed(&self, count: u64, cause: impl Display, now_ms: TimeMs) {
-        let (was_failing, cause) = (self.is_failing(), cause.to_string());
-        self.streak.set(self.streak.get() + count);
-        let mut entries = self.incidents.0.lock();
-        // Nothing else bounds the entries of a server whose health no one asks for.
-        if entries.get(&self.key).is_none_or(|entry| !entry.is_current(now_ms)) {
-            entries.retain(|_, entry| entry.is_current(now_ms));
+        let cause = format!("{:.CAUSE_CHARACTERS_MAX$}", cause.to_string().lines().next().unwrap_or_default());
+        if let Some(entry) = self.incidents.0.lock().get_mut(&self.key).filter(|_| count > 0) {
+            let ((_, _, kind), _) = self.key;
+            let earlier = if entry.is_current(kind, now_ms) { entry.count } else { 0 };
+            (entry.count, entry.last_ms, entry.cause) = (earlier + count, now_ms, cause);
+            self.streak.fetch_add(count, Relaxed);
         }
-        let entry = entries.entry(self.key.clone()).or_default();
-        entry.count += count;
-        entry.last_ms = now_ms;
-        entry.cause = format!("{:.CAUSE_CHARACTERS_MAX$}", cause.lines().next().unwrap_or_default());
-        entry.failing += usize::from(self.is_failing() && !was_failing);
     }
 
+    /// Reads before it writes, so that busy instances do not fight over the streak.
     #[inline]
     pub fn succeeded(&self) {
-        if self.streak.get() > 0 {
-            self.end_streak();
+        if self.streak.load(Relaxed) > 0 {
+            self.streak.store(0, Relaxed);
         }
-    }
-
-    #[cold]
-    fn end_streak(&self) {
-        if self.is_failing()
-            && let Some(entry) = self.incidents.0.lock().get_mut(&self.key)
-        {
-            entry.failing -= 1;
-        }
-        self.streak.set(0);
-    }
-}
-
-impl Drop for Recorder {
-    fn drop(&mut self) {
-        self.end_streak();
     }
 }
 
@@ -170,10 +165,10 @@ mod tests {
     use super::*;
     use crate::model::names::{Name, Namespace, ProgramKind};
 
-    fn recorder(incidents: &Incidents, kind: IncidentKind) -> Recorder {
+    fn recorder(incidents: &Incidents, kind: IncidentKind, group: usize) -> Recorder {
         let name = || Name::parse("name", "a").unwrap();
         let component = Namespace::default().app(name()).program(ProgramKind::Flow, name()).component(name());
-        incidents.recorder(Uuid::nil(), &component, kind)
+        incidents.recorder((Uuid::nil(), component, kind), group, 0)
     }
 
     fn seen(incidents: &Incidents, now_ms: TimeMs) -> Vec<(u64, bool)> {
@@ -183,7 +178,7 @@ mod tests {
     #[test]
     fn a_single_failure_is_forgotten_and_a_streak_lasts_until_a_success() {
         let incidents = Incidents::default();
-        let skips = recorder(&incidents, IncidentKind::SkippedInput);
+        let [skips, other_instance] = [0, 0].map(|group| recorder(&incidents, IncidentKind::SkippedInput, group));
         skips.failed(1, "bad\n  at app.js:1", 0);
         assert_eq!(incidents.current(0)[0].cause, "bad");
         assert_eq!(seen(&incidents, RECENT_MS - 1), [(1, false)]);
@@ -191,14 +186,14 @@ mod tests {
 
         skips.failed(2, "bad", RECENT_MS);
         assert_eq!(seen(&incidents, 9 * RECENT_MS), [(2, true)]);
-        skips.succeeded();
+        other_instance.succeeded();
         assert_eq!(seen(&incidents, 9 * RECENT_MS), []);
     }
 
     #[test]
-    fn an_incident_goes_on_while_any_instance_keeps_failing() {
+    fn an_incident_goes_on_while_any_group_keeps_failing() {
         let incidents = Incidents::default();
-        let [first, second] = [(); 2].map(|()| recorder(&incidents, IncidentKind::FailedTick));
+        let [first, second] = [0, 1].map(|group| recorder(&incidents, IncidentKind::FailedTick, group));
         [&first, &first, &second].into_iter().for_each(|ticks| ticks.failed(1, "bad", 0));
         first.succeeded();
         assert_eq!(seen(&incidents, 0), [(3, true)]);

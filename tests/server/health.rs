@@ -46,7 +46,7 @@ fn ticks_that_throw_are_a_failure_until_one_succeeds_and_gone_with_their_run() {
     eventually(|| health(&server), ["failure", "failure tickFailing flowlet A.Ticks.f"]);
     let problem = server.get("/health").json()["problems"][0].take();
     assert_eq!(problem["program"], json!({"app": "A", "type": "flows", "name": "Ticks", "flowlet": "f"}));
-    assert!(problem["message"].as_str().unwrap().contains("none has succeeded since: Error: broken"), "{problem}");
+    assert!(problem["message"].as_str().unwrap().contains("it keeps failing: Error: broken"), "{problem}");
 
     let shell = Shell::new(server.url());
     assert!(shell.run("status").fails(1, "flowlet A.Ticks.f").out.contains("failure: flowlet A.Ticks.f: "));
@@ -83,6 +83,29 @@ fn every_problem_of_the_programs_is_listed_with_the_failures_first() {
         "warning callsFailing procedure A.P",
     ];
     eventually(|| health(&server), all);
+}
+
+#[test]
+fn skips_are_a_failure_exactly_while_the_latest_inputs_or_timers_all_fail() {
+    let server = Server::start();
+    let app = r#"export default { name: "A", streams: ["in"], flows: { F: { flowlets: { f: {
+  from: "stream:in", retries: 0, onFailure: "skip", onTimer() { throw new Error("timer"); },
+  process(event, ctx) { if (event.json()) ctx.setTimer(event.text(), 0); },
+} } } } };"#;
+    server.deploy("app.js", app).ok();
+    server.post("/streams/in/batch", "0\nx\nx\nx\n").ok();
+    server.post("/apps/A/flows/F/start", "").ok();
+    let becomes = |severity: &str| {
+        eventually(|| health(&server), [severity.to_owned(), format!("{severity} inputsSkipped flowlet A.F.f")]);
+    };
+    becomes("failure");
+    server.post("/streams/in/batch", "x\nx\nx\n0\n").ok();
+    becomes("warning");
+    for number in 1..=3 {
+        server.post("/streams/in", number.to_string()).ok();
+        eventually(|| server.log_of("/apps/A/flows/F").matches("Error: timer").count(), number);
+    }
+    becomes("failure");
 }
 
 #[test]

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::desk::FlowletPlan;
 use super::instance::Instance;
+use super::skips::Skips;
 use crate::apps::context::{Called, Context, Continuation};
 use crate::apps::failure::{self, Failure};
 use crate::apps::handlers::{Flowlet, Input};
@@ -120,9 +121,7 @@ pub struct Report {
     pub bytes: u64,
     pub errors: u64,
     pub dead_letters: u64,
-    /// Inputs that were dropped after their retries, and why the last one failed.
-    pub skipped: u64,
-    pub skip_cause: String,
+    pub skips: Skips,
     pub late: u64,
     /// Stream events that expired or were truncated before this instance reached them.
     pub gap: u64,
@@ -340,8 +339,7 @@ impl Batch<'_> {
             OnFailure::Stop => self.report.ending = Ending::Halt(format!("{what} failed: {failure}")),
             OnFailure::Skip => {
                 self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}"));
-                self.report.skipped += 1;
-                self.report.skip_cause = failure.to_string();
+                self.report.skips.add(self.report.processed, failure);
             }
             OnFailure::DeadLetter => {
                 self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));

@@ -42,7 +42,9 @@ pub struct Flowlet {
     /// Built with the handler.
     panes: Option<Box<dyn Windowed>>,
     meters: Meters,
-    skips: Recorder,
+    skipped_inputs: Recorder,
+    /// Apart from the inputs, whose successes say nothing of `onTimer`.
+    skipped_timers: Recorder,
     follower: Option<Follower>,
 }
 
@@ -80,7 +82,8 @@ impl Actor for Flowlet {
             timers: Timers::new(&seed, plan.alarms.clone())?,
             windows: plan.spec.window.map(|spec| Windows::new(&seed, &plan, spec)),
             panes: None,
-            skips: seed.recorder(IncidentKind::SkippedInput),
+            skipped_inputs: seed.recorder(IncidentKind::SkippedInput),
+            skipped_timers: seed.recorder_in_group(IncidentKind::SkippedInput, 1),
             follower: seed.services.clock.follower(),
             meters: Meters {
                 read: seed.meter("process.events.in"),
@@ -262,7 +265,7 @@ impl Flowlet {
         pace.after_commit(&report, began.elapsed());
         feeds.rotate_left(feeds_read);
         self.account(&report);
-        self.record_skips(&report);
+        report.skips.record(report.processed, &self.skipped_inputs, &self.seed.services.clock);
         Ok(report.ending)
     }
 
@@ -275,17 +278,8 @@ impl Flowlet {
             self.count_busy(report.busy);
         }
         self.account(&Report { errors: report.errors, dead_letters: report.dead_letters, ..Report::default() });
-        self.record_skips(&report);
+        report.skips.record(report.processed, &self.skipped_timers, &self.seed.services.clock);
         if let Ending::Halt(reason) = report.ending { Err(Exit::GaveUp(reason)) } else { Ok(()) }
-    }
-
-    fn record_skips(&self, report: &Report) {
-        if report.skipped > 0 {
-            self.skips.failed(report.skipped, &report.skip_cause, self.seed.services.clock.now_ms());
-        }
-        if report.processed > report.skipped {
-            self.skips.succeeded();
-        }
     }
 
     fn account(&self, report: &Report) {

@@ -53,7 +53,13 @@ impl InstanceSeed {
     }
 
     pub fn recorder(&self, kind: IncidentKind) -> Recorder {
-        self.services.incidents.recorder(self.run.id, &self.component, kind)
+        // Each instance has ticks of its own, while inputs and calls go to any of them.
+        self.recorder_in_group(kind, if kind == IncidentKind::FailedTick { self.index } else { 0 })
+    }
+
+    pub fn recorder_in_group(&self, kind: IncidentKind, group: usize) -> Recorder {
+        let Services { incidents, clock, .. } = &self.services;
+        incidents.recorder((self.run.id, self.component.clone(), kind), group, clock.now_ms())
     }
 
     pub fn report_restart(&self, reason: &str) {

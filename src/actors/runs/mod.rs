@@ -14,6 +14,7 @@ mod job;
 mod procedure;
 pub mod run;
 mod runnable;
+mod skips;
 mod task;
 mod task_input;
 mod timers;
