@@ -115,7 +115,7 @@ impl Applications {
         let this = self.clone();
         off_thread(move || {
             let (txn, now_ms) = (this.services.database.read(), this.services.clock.now_ms());
-            deploy_plan::dry_run(txn, &release.id, &release.spec, now_ms, |txn| match restarts {
+            deploy_plan::dry_run(txn, release.deployment(), now_ms, |txn| match restarts {
                 true => versions::replace(txn, release.deployment(), |_| true, now_ms).map(drop),
                 false => this.install(txn, &release),
             })

@@ -52,7 +52,7 @@ impl Rollback {
             Ok((version.revision, version.archive.read(&txn)?))
         });
         let (revision, archive) = read.await?;
-        let upload = Upload { options: DeployOptions { if_revision, is_rollback: true }, ..archive.into() };
+        let upload = Upload { options: DeployOptions { if_revision, rollback_to: Some(revision) }, ..archive.into() };
         Ok(Self { release: fabric.applications.check(&id.namespace, upload).await?, revision })
     }
 

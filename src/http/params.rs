@@ -168,6 +168,17 @@ impl Query {
         self.text(name).map(parse).transpose()
     }
 
+    /// A deploy passes over parameters that it does not know, but a misspelt dry run must not deploy.
+    pub fn is_dry_run(&self) -> Result<bool> {
+        for (name, value) in &self.0 {
+            let is_meant = name.replace(['-', '_'], "").eq_ignore_ascii_case("dryRun");
+            if is_meant && (name != "dryRun" || value.is_empty()) {
+                return Err(Error::invalid(format!("write dryRun=true, not {}", quoted(format!("{name}={value}")))));
+            }
+        }
+        Ok(self.flag("dryRun")? == Some(true))
+    }
+
     /// Seconds since the epoch, or a time relative to `now`.
     pub fn seconds(&self, name: &str, now_ms: u64) -> Result<Option<u64>> {
         self.text(name).map(|text| parse_seconds(text, now_ms / 1000).map_err(|error| error.at(name))).transpose()

@@ -18,7 +18,7 @@ use crate::model::shares::{Share, buckets_of, deal};
 use crate::model::spec::Partition;
 use crate::model::window::{self, EventMs, Lane, Mark, NEVER};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct FlowletId(pub u64);
 

@@ -132,6 +132,54 @@ fn a_rollback_finds_the_positions_of_a_removed_flowlet() {
 }
 
 #[test]
+fn a_rollback_finds_the_very_flowlet_that_its_version_had() {
+    let server = Server::start();
+    with_total_of_30(&server);
+    let without_sum = first().replace(r#"increment("total""#, r#"increment("other""#).replace("sum: {", "other: {");
+    upgrade(&server, &without_sum).ok();
+    upgrade(&server, first()).ok();
+    settles_at(&server, "F", 60);
+    upgrade(&server, app("4", "F: {", r#"summer: { renamedFrom: "sum","#)).ok();
+    server.post("/streams/in", "1").ok();
+    settles_at(&server, "F", 61);
+    upgrade(&server, &without_sum).ok();
+    server.post("/apps/A/rollback", r#"{"revision": 3}"#).ok();
+    settles_at(&server, "F", 61);
+    // The first `sum` has read less than the one that took its place.
+    server.post("/apps/A/rollback", r#"{"revision": 1}"#).ok();
+    settles_at(&server, "F", 61);
+}
+
+#[test]
+fn a_name_that_is_used_again_belongs_to_a_new_flowlet() {
+    let server = Server::start();
+    with_total_of_30(&server);
+    upgrade(&server, app("2", "F: {", r#"summer: { renamedFrom: "sum","#)).ok();
+    let shown = plan(&server, &first());
+    assert_eq!((&shown["renamed"], &shown["readsFromStart"]), (&json!([]), &reads("F.sum", 2)));
+
+    upgrade(&server, app("3", "F: {", "sum: { tick: { everyMs: 1000 }, onTick() {} }, summer: {")).ok();
+    for path in ["rollback?dryRun=true", "rollback"] {
+        server.post(&format!("/apps/A/{path}"), r#"{"revision": 1}"#).fails(409, "summer was called sum");
+    }
+    for revision in [2, 1] {
+        server.post("/apps/A/rollback", json!({ "revision": revision }).to_string()).ok();
+        settles_at(&server, "F", 30);
+    }
+}
+
+#[test]
+fn a_dry_run_tells_of_a_stream_app_that_would_go_with_its_flow() {
+    let (server, flow) = (Server::start(), json!({ "name": "Sums", "app": "A", "flow": "F" }));
+    server.deploy("app.js", first()).ok();
+    let ohara = server.under("/v0");
+    ohara.post("/stream", flow.to_string()).ok();
+    let removed = plan(&server, &app("2", "G: {", "sum: {"))["removed"].take();
+    assert_eq!(removed[2], json!({ "type": "stream app", "name": "Sums" }));
+    ohara.post(&format!("/stream/jars/{}?dryRun=true", uuid::Uuid::nil()), "").fails(400, "has no dry run");
+}
+
+#[test]
 #[ignore = "needs the servers of scripts/test-integration"]
 fn a_rollback_finds_old_positions_through_any_node() {
     let [first, second] = nodes(&new_store(), &[]);

@@ -221,6 +221,9 @@ pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -
     let limit = Limit(state.fabric.services.settings.archive_bytes_max, "archive_bytes_max");
     let (Body { bytes, lease: _lease }, namespace) =
         (state.bodies.read(&request, payload, limit).await?, params::namespace(&request));
+    if params::Query::any(&request)?.is_dry_run()? {
+        return Err(Error::invalid("this route has no dry run; send the file to POST /v2/apps?dryRun=true").into());
+    }
     let pipeline = pipelines::get(&state.fabric, &namespace, id(&request)?)?.record.id;
     let archives = archives_in(params::header(&request, "content-type")?.unwrap_or_default(), bytes.into()).await?;
     let apps = pipelines::upload_apps(&state.fabric, &namespace, pipeline, archives).await?;

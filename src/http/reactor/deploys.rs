@@ -14,7 +14,7 @@ use crate::http::error::{Reply, done, json};
 use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::{State, audit, params};
-use crate::model::error::{Error, Result, quoted};
+use crate::model::error::Error;
 use crate::storage::catalog::apps::{Archive, DeployOptions};
 use crate::storage::catalog::deploy_plan::DeployPlan;
 use crate::storage::catalog::versions::{Version, Wanted};
@@ -34,17 +34,6 @@ fn with_dry_run(it: Operation) -> Operation {
     it.query("dryRun", Shape::flag(false), "Change nothing, and answer with what it would do, as JSON")
         .query("ifRevision", Shape::number(), "Answer 409 unless the application is at this revision; 0 if it is new")
         .gives(Shape::of::<DeployPlan>(plan))
-}
-
-/// A deploy passes over parameters that it does not know, but a misspelt dry run must not deploy.
-fn is_dry_run(query: &Query) -> Result<bool> {
-    for (name, value) in &query.0 {
-        let is_meant = name.replace(['-', '_'], "").eq_ignore_ascii_case("dryRun");
-        if is_meant && (name != "dryRun" || value.is_empty()) {
-            return Err(Error::invalid(format!("write dryRun=true, not {}", quoted(format!("{name}={value}")))));
-        }
-    }
-    Ok(query.flag("dryRun")? == Some(true))
 }
 
 async fn dry_run(state: &State, request: &HttpRequest, release: Release, restarts: bool) -> Reply {
@@ -80,8 +69,8 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
         ))
     })?;
     let query = Query::any(&request)?;
-    let (restarts, is_dry_run) = (query.flag("restart")? == Some(true), is_dry_run(&query)?);
-    let options = DeployOptions { if_revision: query.number("ifRevision")?, is_rollback: false };
+    let (restarts, is_dry_run) = (query.flag("restart")? == Some(true), query.is_dry_run()?);
+    let options = DeployOptions { if_revision: query.number("ifRevision")?, rollback_to: None };
     let upload = Upload { archive: Archive { name: name.to_owned(), bytes }, expected, options };
     let release = state.fabric.applications.check(&params::namespace(&request), upload).await?;
     if is_dry_run {
@@ -107,7 +96,7 @@ pub const VERSIONS: About = |it| {
 
 pub async fn versions(state: State, request: HttpRequest) -> Reply {
     let versions = state.fabric.applications.versions(&params::app(&request)?)?;
-    let render = |(place, Version { revision, version, deployed_ms, archive })| json!({ "revision": revision, "version": version, "archive": archive.name, "deployed": deployed_ms, "current": place == 0 });
+    let render = |(place, Version { revision, version, deployed_ms, archive, .. })| json!({ "revision": revision, "version": version, "archive": archive.name, "deployed": deployed_ms, "current": place == 0 });
     json(versions.into_iter().enumerate().map(render).collect::<Value>())
 }
 
@@ -128,7 +117,7 @@ pub const ROLL_BACK: About = |it| {
 pub async fn roll_back(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     const SHAPE: &str = r#"{"revision": 3} or {"version": "1.2.0"}"#;
     let query = Query::of(&request, &["dryRun", "ifRevision"])?;
-    let (is_dry_run, if_revision) = (is_dry_run(&query)?, query.number("ifRevision")?);
+    let (is_dry_run, if_revision) = (query.is_dry_run()?, query.number("ifRevision")?);
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
     let wanted = match if body.text()?.is_some() { body.json(SHAPE)? } else { Rollback::default() } {
         Rollback { revision: None, version: None } => Wanted::Previous,

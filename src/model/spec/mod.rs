@@ -112,7 +112,7 @@ impl AppSpec {
 
     /// A program or a flowlet whose history, positions or windows a change to `next` discards.
     pub fn first_lost_in(&self, next: &Self) -> Option<String> {
-        let this = Renames::between(self, next).apply(self);
+        let this = Renames::declared(self, next).apply(self);
         let program = this.programs().find(|(kind, name, _)| next.components(*kind, name).is_none());
         let shape = |flowlet: &FlowletSpec| flowlet.window.map(|window| window.shape);
         let flowlet = |(flow, spec): (&Name, &FlowSpec)| {

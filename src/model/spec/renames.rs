@@ -1,7 +1,4 @@
-//! Finds the flows and flowlets that have another name in the next version of an application.
-//!
-//! A declaration lists earlier names in `renamed_from`. The stored specification adds the names that each part has
-//! really had, so that a rollback, whose code knows nothing of the later names, finds the part too.
+//! The flows and flowlets that have another name in the next version of an application.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +8,7 @@ use super::{AppSpec, FlowSpec, FlowletSpec, Source, check_range};
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 
-/// How many earlier names a flow or a flowlet may declare, and how many are remembered.
+/// How many earlier names a flow or a flowlet may declare.
 const EARLIER_NAMES_MAX: usize = 20;
 
 /// New names by old ones.
@@ -57,28 +54,14 @@ pub(super) fn check<T: Renamable>(path: &str, parts: &IndexMap<Name, T>) -> Resu
     Ok(())
 }
 
-/// Pairs the parts that only `old` has with those that only `new` has. A part that keeps its name is never renamed.
-fn new_names<T: Renamable>(old: &IndexMap<Name, T>, new: &IndexMap<Name, T>) -> NewNames {
-    type Part<'a> = (&'a Name, &'a [Name]);
-    // The most direct evidence comes first: a declared rename, a rename that is undone, and a common earlier name.
-    let rules: [fn(Part<'_>, Part<'_>) -> bool; 3] = [
-        |old, new| new.1.contains(old.0),
-        |old, new| old.1.contains(new.0),
-        |old, new| old.1.iter().any(|name| new.1.contains(name)),
-    ];
-    let mut removed: Vec<_> = old.iter().filter(|(name, _)| !new.contains_key(*name)).collect();
-    let mut added: Vec<_> = new.iter().filter(|(name, _)| !old.contains_key(*name)).collect();
-    let mut pairs = NewNames::new();
-    for is_same in rules {
-        added.retain(|&(name, part)| {
-            let is_its =
-                |(old_name, old): &(&Name, &T)| is_same((old_name, old.earlier_names()), (name, part.earlier_names()));
-            let found = removed.iter().position(is_its).map(|place| removed.remove(place).0);
-            pairs.extend(found.map(|old_name| (old_name.clone(), name.clone())));
-            found.is_none()
-        });
-    }
-    pairs
+/// Pairs the parts that only `new` has with the first of their earlier names that `old` has.
+fn declared_names<T: Renamable>(old: &IndexMap<Name, T>, new: &IndexMap<Name, T>) -> NewNames {
+    let added = new.iter().filter(|(name, _)| !old.contains_key(*name));
+    let pair = |(name, part): (&Name, &T)| {
+        let earlier = part.earlier_names().iter().find(|earlier| old.contains_key(*earlier))?;
+        Some((earlier.clone(), name.clone()))
+    };
+    added.filter_map(pair).collect()
 }
 
 /// The name that a part has after the renames.
@@ -102,11 +85,12 @@ pub struct Renames {
 }
 
 impl Renames {
-    pub fn between(old: &AppSpec, new: &AppSpec) -> Self {
-        let flows = new_names(&old.flows, &new.flows);
+    /// Those that `new` declares with `renamed_from`.
+    pub fn declared(old: &AppSpec, new: &AppSpec) -> Self {
+        let flows = declared_names(&old.flows, &new.flows);
         let of_flow = |(name, flow): (&Name, &FlowSpec)| {
             let name = renamed(&flows, name);
-            Some((name.clone(), new_names(&flow.flowlets, &new.flows.get(name)?.flowlets)))
+            Some((name.clone(), declared_names(&flow.flowlets, &new.flows.get(name)?.flowlets)))
         };
         Self { flowlets: old.flows.iter().filter_map(of_flow).collect(), flows }
     }
@@ -121,39 +105,15 @@ impl Renames {
     pub fn apply(&self, old: &AppSpec) -> AppSpec {
         let (mut spec, none) = (old.clone(), NewNames::new());
         for (name, mut flow) in std::mem::take(&mut spec.flows) {
-            let name = take_new_name(&self.flows, name, &mut flow.renamed_from);
+            let name = renamed(&self.flows, &name).clone();
             let new_names = self.flowlets.get(&name).unwrap_or(&none);
             for (name, mut flowlet) in std::mem::take(&mut flow.flowlets) {
                 flowlet.from.iter_mut().for_each(|source| source.rename_flowlet(new_names));
-                flow.flowlets.insert(take_new_name(new_names, name, &mut flowlet.renamed_from), flowlet);
+                flow.flowlets.insert(renamed(new_names, &name).clone(), flowlet);
             }
             spec.flows.insert(name, flow);
         }
         spec
-    }
-}
-
-fn take_new_name(new_names: &NewNames, name: Name, earlier_names: &mut Vec<Name>) -> Name {
-    let Some(new_name) = new_names.get(&name) else { return name };
-    earlier_names.insert(0, name);
-    new_name.clone()
-}
-
-fn remember(name: &Name, declared: &mut Vec<Name>, had: &[Name]) {
-    let all: indexmap::IndexSet<_> = had.iter().chain(&*declared).filter(|earlier| *earlier != name).cloned().collect();
-    *declared = all.into_iter().take(EARLIER_NAMES_MAX).collect();
-}
-
-impl AppSpec {
-    /// Adds the earlier names that the version before knows. That one must have the new names already.
-    pub fn remember_names_of(&mut self, old: &Self) {
-        for (name, flow) in &mut self.flows {
-            let Some(old) = old.flows.get(name) else { continue };
-            remember(name, &mut flow.renamed_from, &old.renamed_from);
-            for (name, flowlet) in &mut flow.flowlets {
-                old.flowlets.get(name).inspect(|old| remember(name, &mut flowlet.renamed_from, &old.renamed_from));
-            }
-        }
     }
 }
 
@@ -176,16 +136,14 @@ mod tests {
             ("a", "b", ""),
             ("a", "b<a", "a>b"),
             ("b<a", "b<a", ""),
-            ("b<a", "a", "b>a"),
-            ("c<b<a", "a", "c>a"),
+            ("b<a", "a", ""),
             ("a", "c<b<a", "a>c"),
-            ("b<a", "c<a", "b>c"),
             ("b<a", "a b", ""),
             ("a b", "b<a", ""),
-            ("b<a a", "c<a", "a>c"),
+            ("a b", "c<a", "a>c"),
             ("a b", "c<a<b", "a>c"),
         ] {
-            let pairs = new_names(&flowlets(old), &flowlets(new));
+            let pairs = declared_names(&flowlets(old), &flowlets(new));
             let found: Vec<_> = pairs.iter().map(|(old, new)| format!("{old}>{new}")).collect();
             assert_eq!(found.join(" "), expected, "from {old} to {new}");
         }

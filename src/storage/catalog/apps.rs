@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::programs::{Ending, RunRecord};
-use super::removed_flowlets::{self, RemovedFlowlet};
 use super::versions::{self, Version};
 use super::wiring::{FlowWiring, FlowletWiring};
-use super::{datasets, namespaces, programs, schedules, streams};
+use super::{datasets, namespaces, programs, rollback, schedules, streams};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Kind, Result, listed};
@@ -30,8 +29,6 @@ pub struct AppRecord {
     pub wiring: BTreeMap<Name, FlowWiring>,
     /// The deploys whose archives are kept, newest first. The first is this one.
     pub versions: Vec<Version>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(super) removed_flowlets: Vec<RemovedFlowlet>,
 }
 
 /// A version of an application that is to be deployed.
@@ -48,8 +45,18 @@ pub struct Deployment<'a> {
 pub struct DeployOptions {
     /// Refuses the deploy unless the application is at this revision, which is 0 if it does not exist.
     pub if_revision: Option<u64>,
-    /// Gives each flowlet that comes back the positions that it had.
-    pub is_rollback: bool,
+    /// The revision that a rollback goes back to, whose flowlets get the positions that they had.
+    pub rollback_to: Option<u64>,
+}
+
+impl Deployment<'_> {
+    /// What it would rename in the present version.
+    pub fn renames(&self, present: &AppRecord) -> Result<Renames> {
+        match self.options.rollback_to {
+            Some(revision) => rollback::renames(present, self.spec, &rollback::ids_at(present, revision)),
+            None => Ok(Renames::declared(&present.spec, self.spec)),
+        }
+    }
 }
 
 /// An archive is kept in pieces, as a log.
@@ -145,10 +152,10 @@ pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Resu
     check_revision(txn, id, options.if_revision)?;
     declare_data(txn, &id.namespace, spec, now_ms)?;
     let stored = txn.load(&keys::app(id))?;
-    let renames = stored.as_ref().map(|stored| Renames::between(&stored.spec, spec)).unwrap_or_default();
+    let renames = stored.as_ref().map(|stored| deployment.renames(stored)).transpose()?.unwrap_or_default();
     let interrupted = move_renamed_flows(txn, id, &renames, now_ms)?;
     // From here on, all is matched by name.
-    let old = stored.map(|stored| stored.with_new_names(&renames));
+    let old = stored.as_ref().map(|stored| stored.with_new_names(&renames));
     let wiring = rewire(txn, old.as_ref(), spec)?;
     if let Some(old) = &old {
         retire(txn, id, old, now_ms, |kind, name| spec.components(kind, name).is_some())?;
@@ -157,10 +164,13 @@ pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Resu
     let archive = archive.map(|archive| StoredArchive::write(txn, archive)).transpose()?;
     let earlier = old.as_ref().map(|old| old.versions.clone()).unwrap_or_default();
     let versions = versions::add(txn, earlier, spec, archive.clone(), now_ms);
-    let mut app = AppRecord { spec: spec.clone(), archive, wiring, versions, removed_flowlets: Vec::new() };
-    if let Some(old) = &old {
-        app.spec.remember_names_of(&old.spec);
-        removed_flowlets::update(txn, old, &mut app, options.is_rollback)?;
+    let mut app = AppRecord { spec: spec.clone(), archive, wiring, versions };
+    if let Some((stored, old)) = stored.as_ref().zip(old.as_ref()) {
+        if let Some(revision) = options.rollback_to {
+            rollback::restore_ids(txn, old, &mut app, &rollback::ids_at(stored, revision))?;
+        }
+        rollback::remember_ids(stored, &mut app);
+        rollback::forget_unused_positions(txn, stored, Some(&app))?;
     }
     txn.save_entity("applications", &keys::app(id), &app)?;
     metadata::system::app(txn, id, &app, now_ms)?;
@@ -301,5 +311,5 @@ pub fn delete(txn: &mut Txn, id: &AppId) -> Result<()> {
     metadata::forget(txn, &id.into())?;
     metadata::system::release_artifact(txn, &id.namespace, &app)?;
     app.wiring.values().for_each(|flow| flow.drop_all_but(txn, &FlowWiring::default()));
-    removed_flowlets::forget_all(txn, &app)
+    rollback::forget_unused_positions(txn, &app, None)
 }

@@ -4,7 +4,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::apps::{self, AppRecord};
+use super::apps::{self, AppRecord, Deployment};
 use super::backlog;
 use super::versions::Version;
 use crate::model::clock::TimeMs;
@@ -48,7 +48,7 @@ pub struct PlannedVersion {
 
 #[derive(Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 pub struct Part {
-    /// `flow`, `flowlet`, `procedure`, `service`, `mapreduce`, `workflow`, `stream` or `dataset`.
+    /// `flow`, `flowlet`, `procedure`, `service`, `mapreduce`, `workflow`, `stream`, `dataset` or `stream app`.
     #[serde(rename = "type")]
     pub kind: String,
     /// A flowlet's is `FLOW.FLOWLET`.
@@ -70,7 +70,7 @@ pub struct NewInput {
 
 impl Part {
     fn new(kind: &str, name: impl ToString) -> Self {
-        Self { kind: kind.to_ascii_lowercase(), name: name.to_string(), from: None }
+        Self { kind: kind.to_owned(), name: name.to_string(), from: None }
     }
 
     fn flowlet(flow: &Name, name: &Name) -> Self {
@@ -141,24 +141,26 @@ fn missing_data(txn: &mut Txn, id: &AppId, spec: &AppSpec) -> Result<Vec<Part>> 
     Ok(parts)
 }
 
-/// Runs `deploy`, which installs `spec`, in a transaction that it then discards.
+/// Runs `deploy`, which carries out the deployment, in a transaction that it then discards.
 pub fn dry_run(
     mut txn: Txn,
-    id: &AppId,
-    spec: &AppSpec,
+    deployment: Deployment<'_>,
     now_ms: TimeMs,
     deploy: impl FnOnce(&mut Txn) -> Result<()>,
 ) -> Result<DeployPlan> {
-    let txn = &mut txn;
+    let (txn, Deployment { id, spec, .. }) = (&mut txn, deployment);
     let (old, old_runs) = (txn.load(&keys::app(id))?, txn.load_all(&keys::runs_of_app(id))?);
     let old_inputs = old.as_ref().map(|old| inputs_of(txn, id, old, now_ms)).transpose()?.unwrap_or_default();
     let new_data = missing_data(txn, id, spec)?;
+    let mut lost_stream_apps = txn.load_all(&keys::stream_apps(&id.namespace))?;
     deploy(txn)?;
+    let stream_apps = txn.load_all(&keys::stream_apps(&id.namespace))?;
+    lost_stream_apps.retain(|old| stream_apps.iter().all(|kept| kept.id != old.id));
     let new = apps::get(txn, id)?;
     let mut plan = DeployPlan { application: id.name.to_string(), next: version_of(&new), ..DeployPlan::default() };
     let mut parts = parts_of(spec);
     if let Some(old) = &old {
-        let renames = Renames::between(&old.spec, spec);
+        let renames = deployment.renames(old)?;
         plan.current = Some(version_of(old));
         plan.renamed = renamed_parts(&old.spec, &renames);
         plan.removed =
@@ -169,6 +171,7 @@ pub fn dry_run(
                 .push(Part::new(program.kind.singular(), program.name));
         }
     }
+    plan.removed.extend(lost_stream_apps.iter().map(|app| Part::new("stream app", &app.name)));
     plan.added = parts.into_iter().chain(new_data).collect();
     for input in inputs_of(txn, id, &new, now_ms)? {
         if old_inputs.iter().all(|old| old.id != input.id) {

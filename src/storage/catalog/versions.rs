@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::apps::{self, Deployment, StoredArchive};
 use super::programs::{self, Ending, RunRecord};
+use super::rollback::{self, FlowletIds};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::AppId;
@@ -21,6 +22,9 @@ pub struct Version {
     pub version: Option<String>,
     pub deployed_ms: TimeMs,
     pub archive: StoredArchive,
+    /// `None` if they are those of the version after it, or if it is the newest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) flowlet_ids: Option<FlowletIds>,
 }
 
 /// The list after a deploy. An application in Rust has no archive, and adds nothing.
@@ -33,7 +37,10 @@ pub(super) fn add(
 ) -> Vec<Version> {
     if let Some(archive) = archive {
         let revision = versions.first().map_or(1, |last| last.revision + 1);
-        versions.insert(0, Version { revision, version: spec.version.clone(), deployed_ms: now_ms, archive });
+        versions.insert(
+            0,
+            Version { revision, version: spec.version.clone(), deployed_ms: now_ms, archive, flowlet_ids: None },
+        );
         versions.drain(versions.len().min(VERSIONS_MAX)..).for_each(|oldest| oldest.archive.delete(txn));
     }
     versions
@@ -41,10 +48,11 @@ pub(super) fn add(
 
 /// After a version has been undone: drops it, and the one before, which is now the newest once more.
 pub fn forget_undone(txn: &mut Txn, id: &AppId) -> Result<()> {
-    let mut app = apps::get(txn, id)?;
+    let old = apps::get(txn, id)?;
+    let mut app = old.clone();
     app.versions.drain(1..app.versions.len().min(3)).for_each(|version| version.archive.delete(txn));
     txn.save(&keys::app(id), &app);
-    Ok(())
+    rollback::forget_unused_positions(txn, &old, Some(&app))
 }
 
 /// Which version to go back to.

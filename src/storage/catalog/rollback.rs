@@ -1,0 +1,129 @@
+//! Lets a rollback find the flowlets of an earlier version, whatever has been renamed or removed since.
+//!
+//! A flowlet's read positions are stored under its id, which a rename keeps. Each kept version knows the ids of its
+//! flowlets, and the positions under an id are deleted only once no kept version has that id.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::apps::AppRecord;
+use crate::model::error::{Error, Result};
+use crate::model::names::Name;
+use crate::model::spec::{AppSpec, FlowletSpec, NewNames, Renames, renamed};
+use crate::storage::positions::{self, FlowletId, Positions};
+use crate::storage::txn::Txn;
+
+/// By the names of the flow and of the flowlet.
+pub type FlowletIds = BTreeMap<Name, BTreeMap<Name, FlowletId>>;
+
+fn current_ids(app: &AppRecord) -> FlowletIds {
+    let flows = app.wiring.iter();
+    flows
+        .map(|(name, flow)| (name.clone(), flow.flowlets.iter().map(|(name, own)| (name.clone(), own.id)).collect()))
+        .collect()
+}
+
+fn each_id(ids: &FlowletIds) -> impl Iterator<Item = FlowletId> {
+    ids.values().flat_map(BTreeMap::values).copied()
+}
+
+/// The ids that the flowlets of a kept revision had.
+pub(super) fn ids_at(app: &AppRecord, revision: u64) -> FlowletIds {
+    let from_then_on = app.versions.iter().rev().filter(|version| version.revision >= revision);
+    from_then_on.filter_map(|version| version.flowlet_ids.clone()).next().unwrap_or_else(|| current_ids(app))
+}
+
+/// A part can't take back a name that another one has, since both would then lie under it.
+fn check_names_are_free<T>(what: &str, new_names: &NewNames, present: &BTreeMap<Name, T>) -> Result<()> {
+    match new_names.iter().find(|(_, name)| present.contains_key(*name)) {
+        None => Ok(()),
+        Some((present_name, name)) => Err(Error::conflict(format!(
+            "{what} {present_name} was called {name} in that version, and another {what} has that name now; \
+             first roll back to a version in between, or deploy one without {name}"
+        ))),
+    }
+}
+
+/// The renames that lead from the present version back to one whose flowlets had the ids `then`.
+pub(super) fn renames(app: &AppRecord, target: &AppSpec, then: &FlowletIds) -> Result<Renames> {
+    let (now, mut renames) = (current_ids(app), Renames::default());
+    for (name, flowlets) in &now {
+        let shares_flowlet = |(_, others): &(&Name, &BTreeMap<Name, FlowletId>)| {
+            others.values().any(|id| flowlets.values().any(|own| own == id))
+        };
+        let declared = || {
+            let mut earlier_names = app.spec.flows[name].renamed_from.iter();
+            earlier_names.find(|earlier| target.flows.contains_key(*earlier) && !target.flows.contains_key(name))
+        };
+        let old_name = then.iter().find(shares_flowlet).map(|(old_name, _)| old_name).or_else(declared);
+        let is_new = |old_name: &&Name| *old_name != name && renames.flows.values().all(|taken| taken != *old_name);
+        if let Some(old_name) = old_name.filter(is_new).filter(|old_name| target.flows.contains_key(*old_name)) {
+            renames.flows.insert(name.clone(), old_name.clone());
+        }
+    }
+    check_names_are_free("flow", &renames.flows, &now)?;
+    for (name, flowlets) in &now {
+        let flow = renamed(&renames.flows, name);
+        let Some((old_flowlets, spec)) = then.get(flow).zip(target.flows.get(flow)) else { continue };
+        let old_name = |(name, id): (&Name, &FlowletId)| {
+            let (old_name, _) = old_flowlets.iter().find(|(_, old_id)| *old_id == id)?;
+            (old_name != name && spec.flowlets.contains_key(old_name)).then(|| (name.clone(), old_name.clone()))
+        };
+        let new_names = flowlets.iter().filter_map(old_name).collect();
+        check_names_are_free("flowlet", &new_names, flowlets).map_err(|error| error.at(format!("flows.{flow}")))?;
+        renames.flowlets.insert(flow.clone(), new_names);
+    }
+    Ok(renames)
+}
+
+/// A window starts all of its instances at one offset, so it can't take over positions that differ.
+fn check_can_resume(txn: &mut Txn, id: FlowletId, spec: &FlowletSpec) -> Result<()> {
+    let positions = Positions::load(txn, id)?;
+    if spec.window.is_none() || positions.lanes().next().is_some() || positions.are_even(txn)? {
+        return Ok(());
+    }
+    Err(Error::conflict(
+        "it was removed while it had no window and its instances were at different places; \
+         first roll back to the last version that had it, and let the flow drain",
+    ))
+}
+
+/// Gives the flowlets that a rollback brings back the ids that they had `then`, and so their positions. `old` is the
+/// version that `new` replaces, with the new names.
+pub(super) fn restore_ids(txn: &mut Txn, old: &AppRecord, new: &mut AppRecord, then: &FlowletIds) -> Result<()> {
+    let in_use: BTreeSet<_> = each_id(&current_ids(new)).collect();
+    for (flow, wiring) in &mut new.wiring {
+        for (name, own) in &mut wiring.flowlets {
+            let spec = &new.spec.flows[flow].flowlets[name];
+            // A later flowlet with this name and these streams has taken over the work, and has come further.
+            let is_continued = old.spec.flows.get(flow).and_then(|flow| flow.flowlets.get(name)).is_some_and(|later| {
+                spec.from.iter().all(|source| !source.has_events() || later.from.contains(source))
+            });
+            let id = then.get(flow).and_then(|ids| ids.get(name)).filter(|id| !is_continued && !in_use.contains(id));
+            if let Some(id) = id {
+                check_can_resume(txn, *id, spec)
+                    .map_err(|error| error.at(format!("flowlet {flow}.{name} can't go on from where it was")))?;
+                own.id = *id;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Has the version that `new` replaces remember its ids, unless they are the same.
+pub(super) fn remember_ids(old: &AppRecord, new: &mut AppRecord) {
+    let (old_ids, new_ids) = (current_ids(old), current_ids(new));
+    if let Some(replaced) = new.versions.get_mut(1).filter(|_| new.archive.is_some() && old_ids != new_ids) {
+        replaced.flowlet_ids = Some(old_ids);
+    }
+}
+
+fn kept_ids(app: &AppRecord) -> BTreeSet<FlowletId> {
+    let earlier = app.versions.iter().filter_map(|version| version.flowlet_ids.as_ref());
+    earlier.chain([&current_ids(app)]).flat_map(each_id).collect()
+}
+
+/// Deletes the positions that `old` could use and `new` can't. Without `new` that is all of them.
+pub(super) fn forget_unused_positions(txn: &mut Txn, old: &AppRecord, new: Option<&AppRecord>) -> Result<()> {
+    let kept = new.map(kept_ids).unwrap_or_default();
+    kept_ids(old).difference(&kept).try_for_each(|id| positions::forget(txn, *id))
+}
