@@ -10,7 +10,7 @@ use super::apps::TAG;
 use crate::actors::applications::{Release, Upload};
 use crate::actors::upgrade;
 use crate::http::body::{Body, Limit, SMALL_JSON};
-use crate::http::error::{Reply, done, json};
+use crate::http::error::{Reply, json, text};
 use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::{State, audit, params};
@@ -112,6 +112,7 @@ pub const ROLL_BACK: About = |it| {
         .is(TAG, "roll back app", "Upgrade an application to an earlier deploy")
         .note("Give a `revision` or a `version`, or neither for the deploy before this one.")
         .may_take(Shape::of::<Rollback>(json!({})))
+        .gives_text("")
 };
 
 pub async fn roll_back(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -130,5 +131,5 @@ pub async fn roll_back(state: State, request: HttpRequest, payload: web::Payload
         return dry_run(&state, &request, rollback.release, true).await;
     }
     rollback.run(&state.fabric).await?;
-    done()
+    text("")
 }
