@@ -15,6 +15,8 @@ pub struct Epilogue(OnceLock<(Vec<Key>, Arc<Epilogue>)>);
 impl Epilogue {
     /// Records a commit at the end of the list and returns the new end.
     pub fn extend(&self, sorted_keys: Vec<Key>) -> Arc<Self> {
+        debug_assert!(sorted_keys.is_sorted(), "conflicts are found by binary search");
+        debug_assert!(self.0.get().is_none(), "only the end of the history may be extended");
         self.0.get_or_init(|| (sorted_keys, Arc::default())).1.clone()
     }
 

@@ -129,6 +129,14 @@ pub struct Commit {
 }
 
 impl Commit {
+    /// Conflicts are found by binary search, which would miss one in keys that are out of order. A debug build checks
+    /// every commit.
+    pub fn assert_invariants(&self) {
+        debug_assert!(self.writes.is_sorted_by(|(a, _), (b, _)| a < b), "a commit must write each key once, in order");
+        debug_assert!(self.writes.iter().all(|(key, _)| !key.is_empty()), "a key must begin with its tag");
+        debug_assert!(self.reads.iter().all(|reads| reads.keys.is_sorted()), "a commit's reads must be in order");
+    }
+
     /// Whether it adds users' data. Deleting, and changing the catalog, must work on a full disk.
     pub fn needs_room(&self) -> bool {
         let appends = self.logs.iter().any(|(_, op)| matches!(op, LogOp::Append { .. }));

@@ -143,6 +143,7 @@ impl<'a> Group<'a> {
             }
             keys.push(key);
         }
+        debug_assert!(sums.next().is_none(), "each increment has exactly one sum");
         self.counters.retire(2 * increments, |key, value| {
             drop(self.values.insert(key.clone(), Some(value.to_be_bytes().into())))
         });

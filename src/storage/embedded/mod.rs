@@ -151,6 +151,7 @@ impl Store for EmbeddedStore {
     }
 
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
+        commit.assert_invariants();
         let (reply, outcome) = oneshot::channel();
         // If the committer is gone, the reply is dropped with the request.
         let _ = self.requests.send(Request::Commit(commit, reply));

@@ -170,6 +170,7 @@ impl Store for SharedStore {
     }
 
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
+        commit.assert_invariants();
         let (reply, outcome) = oneshot::channel();
         let _ = self.commits.send(Request::Commit(commit, reply));
         Box::pin(async { outcome.await.unwrap_or_else(|_| Err(closed().into())) })

@@ -371,3 +371,10 @@ async fn counters_in_memory_read_like_any_value_through_snapshots_dumps_retireme
         assert!(contents(&*rig.database.store().snapshot()) == model, "round {round}");
     }
 }
+
+#[test]
+#[cfg(debug_assertions)]
+#[should_panic(expected = "each key once, in order")]
+fn a_commit_whose_writes_are_out_of_order_is_a_bug() {
+    drop(Rig::new().commit(writing(&[("b", put("")), ("a", put(""))])));
+}
