@@ -117,7 +117,7 @@ fn files(mut input: &[u8]) {
 fn split(bytes: &[u8], delimiter: char, is_spaced: bool) -> Result<Vec<Vec<String>>> {
     with_file(bytes, |file| {
         let mut lines = Lines::new(file, UTF_8, 1 << 20)?;
-        let dialect = records::Dialect { delimiter, is_spaced, has_quotes: true };
+        let dialect = csv::Dialect { delimiter, is_spaced, has_quotes: true };
         let records = std::iter::from_fn(|| records::next(&mut lines, dialect).transpose());
         records.take(10_000).map(|record| Ok(record?.cells)).collect()
     })

@@ -5,10 +5,11 @@ use std::collections::{HashMap, HashSet};
 
 use super::kinds;
 use super::lines::Lines;
-use super::records::{Dialect, Record};
+use super::records::Record;
 use super::sample::{Guess, Sample, TITLE_RECORDS_MAX};
 use super::{CsvSettings, quotes};
 use crate::connectors::columns::{self, Columns};
+use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result, quoted};
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];

@@ -4,8 +4,9 @@
 
 use super::header::Header;
 use super::lines::Lines;
-use super::records::{self, Dialect, Record};
+use super::records::{self, Record};
 use super::sample::Sample;
+use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result};
 
 fn may_be_plain(delimiter: char) -> bool {

@@ -2,7 +2,8 @@
 
 use super::kinds::{self, is_number};
 use super::lines::Lines;
-use super::records::{self, Dialect, Record};
+use super::records::{self, Record};
+use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result};
 
 const SAMPLE_RECORDS: usize = 200;

@@ -1,12 +1,12 @@
 //! Turns a page of a table into a batch of the columns that its scan needs.
 
-use csv_core::{ReadFieldResult, ReaderBuilder};
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::error::Result;
 
 use super::columns::{Builder, Record, lossy};
 
+use crate::model::csv;
 use crate::model::text::as_str;
 use crate::model::view::{Format, split_clf};
 use crate::sql::table::Form;
@@ -51,7 +51,6 @@ pub fn batch(scan: &Scan, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch>
         Builder::String(_) if evident_counter(value).is_some() => builder.push_integer(counter(value)),
         _ => builder.push_text(Some(value)),
     };
-    let mut bodies = Bodies::default();
 
     while let Some(first) = fields.next() {
         rows += 1;
@@ -80,7 +79,7 @@ pub fn batch(scan: &Scan, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch>
                 columns.fill(1, next(), |builder, headers| {
                     builder.push_json(as_str(headers).filter(|json| !json.is_empty()).or(Some("{}")))
                 });
-                bodies.push(&mut columns, next(), format, delimiter);
+                columns.push_body(next(), format, delimiter);
                 continue;
             }
         }
@@ -117,52 +116,24 @@ impl Columns<'_> {
     fn push_fields<'a>(&mut self, field: impl Fn(usize) -> Option<&'a [u8]>) {
         self.places.iter().zip(&mut self.rest.builders).for_each(|(place, builder)| builder.push_text(field(*place)));
     }
-}
 
-/// Reads the bodies of events.
-#[derive(Default)]
-struct Bodies {
-    csv: Option<csv_core::Reader>,
-}
-
-impl Bodies {
-    fn push(&mut self, columns: &mut Columns<'_>, body: &[u8], format: Format, delimiter: u8) {
-        if columns.places.is_empty() {
+    fn push_body(&mut self, body: &[u8], format: Format, delimiter: u8) {
+        if self.places.is_empty() {
             return;
         }
         let line = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
         let line = line.strip_suffix(b"\n").unwrap_or(line);
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         match format {
-            Format::Text => columns.push_fields(|_| Some(body)),
-            Format::Json => _ = columns.rest.push_object(Some(&lossy(line))),
+            Format::Text => self.push_fields(|_| Some(body)),
+            Format::Json => _ = self.rest.push_object(Some(&lossy(line))),
             Format::Clf => {
                 let fields = split_clf(line);
-                columns.push_fields(|place| fields.get(place)?.as_deref());
+                self.push_fields(|place| fields.get(place)?.as_deref());
             }
             Format::Csv | Format::Tsv => {
-                let fields = self.split(line, if format == Format::Tsv { b'\t' } else { delimiter });
-                columns.push_fields(|place| fields.get(place).map(Vec::as_slice));
-            }
-        }
-    }
-
-    fn split(&mut self, mut line: &[u8], delimiter: u8) -> Vec<Vec<u8>> {
-        let reader = self.csv.get_or_insert_with(|| ReaderBuilder::new().delimiter(delimiter).build());
-        reader.reset();
-        let (mut fields, mut text, mut length) = (Vec::new(), vec![0; line.len() + 1], 0);
-        loop {
-            let (result, read, written) = reader.read_field(line, &mut text[length..]);
-            (line, length) = (&line[read..], length + written);
-            match result {
-                ReadFieldResult::InputEmpty => {}
-                ReadFieldResult::Field { record_end } => {
-                    fields.push(text[..std::mem::take(&mut length)].to_vec());
-                    if record_end {
-                        return fields;
-                    }
-                }
-                ReadFieldResult::OutputFull | ReadFieldResult::End => return fields,
+                let fields = csv::split_leniently(line, if format == Format::Tsv { '\t' } else { delimiter.into() });
+                self.push_fields(|place| fields.get(place).map(Vec::as_slice));
             }
         }
     }
