@@ -1,4 +1,18 @@
 //! Finds the first route that a path matches. A tree of the literal segments narrows the table to a few.
+//!
+//! The `matchit` crate can't express the metadata and lineage routes, which have any number of `/KEY/VALUE` pairs in
+//! the middle of the path. Its catch-all must come last, and a route for each number of pairs ends at its limit of 25
+//! variables, while an entity may have hundreds of pairs. It fits the other routes once their choices are expanded,
+//! but a second matcher would have to stay beside it. Speed does not decide:
+//!
+//! | One look-up, cycling through | This module | `matchit` 0.9.2 |
+//! |---|---|---|
+//! | three paths of streams and procedures, which stay among the recent ones | 14 ns, 180 instructions | 58 ns, 880 |
+//! | one path for each of the 285 patterns | 285 ns, 5,300 instructions | 75 ns, 880 |
+//!
+//! The figures are from an optimized program that held only the two routers and the server's table, with the choices
+//! and up to four pairs expanded for `matchit`. A time is the best of 60 runs of 20,000 look-ups on two shared cores of
+//! an AMD EPYC, and callgrind counted the instructions.
 
 use std::cell::RefCell;
 
