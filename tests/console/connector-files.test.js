@@ -96,6 +96,8 @@ test("all rejected files are listed with their causes, after a stop and a restar
   await open("/pipelines");
   await sees(region(page, "Shop"), "files has 27 rejected files");
   await sees(main.locator(".status.warn"), "Running with errors");
+  await open();
+  await sees(region(main, "Connectors").locator(".status.warn"), "Running with errors");
   await api("PUT", `/v0/connectors/${id}/stop`);
   await server.halt();
   await server.resume();

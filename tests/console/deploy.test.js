@@ -108,6 +108,17 @@ test("a rollback that reads a stream again warns, without advice that it can't f
   assert.doesNotMatch(await page.getByRole("dialog").textContent(), /renamedFrom/);
 });
 
+test("an upgrade tells of a stream app that goes with its flow", async ({ page, api, open }) => {
+  await api("POST", "/apps", summing("1", "sum"), { "X-Archive-Name": "one.js" });
+  await api("POST", "/v0/stream", { app: "Sums", name: "adder" });
+  await open("/apps/Sums");
+  await heading(page, "Versions");
+  await drop(page, "two.js", summing("2", "sum").replace("Add:", "Plus:"));
+  await sees(group(page.getByRole("dialog"), "Removed"), "stream app adder, which binds a removed flow to its topics");
+  await answer(page, "Replace");
+  assert.deepEqual(await api("GET", "/v0/stream"), []);
+});
+
 test("a stopped application is replaced only as shown", async ({ page, api, open, deployShop }) => {
   await deployShop();
   await open();
