@@ -297,6 +297,9 @@ If a flow or a flowlet was only renamed, declare `renamedFrom`, or its events co
     assert!(
         shell.run("apps rollback A --dry-run").ok().contains("F.sum reads in from where it was, which is 0 events")
     );
+    server.post("/streams/in", "1").ok();
+    let declined = shell.line("script -qec 'flowstead apps rollback A' /dev/null", b"\n");
+    assert!(declined.code == 1 && declined.out.contains("from where it was, which is 1 event"), "{declined:?}");
     assert_eq!(shell.run("apps rollback A").ok(), "Rolled A back, as revision 3\n");
     assert!(on_terminal(b"y\n").ok().contains("Deployed A"));
 }

@@ -36,7 +36,7 @@ pub struct Preview {
     /// Only show what would be added, removed and read from its start
     #[arg(long)]
     dry_run: bool,
-    /// Don't ask, on a terminal, before a stream is read from its start
+    /// Don't ask, on a terminal, before a flowlet processes earlier events
     #[arg(long, short)]
     yes: bool,
 }
@@ -46,9 +46,13 @@ fn version_text(PlannedVersion { revision, version, archive }: &PlannedVersion) 
     format!("revision {revision} ({version}{archive})")
 }
 
-/// The inputs with events that a new version of an existing application would process from their start.
-fn read_again(plan: &DeployPlan) -> impl Iterator<Item = &NewInput> {
-    plan.reads_from_start.iter().filter(|input| input.events > 0 && plan.current.is_some())
+fn has_events(inputs: &[NewInput]) -> bool {
+    inputs.iter().any(|input| input.events > 0)
+}
+
+/// Whether a flowlet would process earlier events, which another flowlet of the application may have dealt with.
+fn reads_earlier_events(plan: &DeployPlan) -> bool {
+    plan.current.is_some() && (has_events(&plan.reads_from_start) || has_events(&plan.resumes))
 }
 
 fn describe(plan: &DeployPlan) -> String {
@@ -75,7 +79,7 @@ fn describe(plan: &DeployPlan) -> String {
             format!("  {flowlet} reads {stream} {place}, which is {}", counted(*events, "event"))
         }));
     }
-    if read_again(plan).next().is_some() && plan.removed.iter().any(|part| part.kind == "flowlet") {
+    if has_events(&plan.reads_from_start) && plan.removed.iter().any(|part| part.kind == "flowlet") {
         lines.push(
             "If a flow or a flowlet was only renamed, declare `renamedFrom`, or its events count twice.".to_owned(),
         );
@@ -118,7 +122,7 @@ impl Preview {
         if plan.current.is_some() {
             note(describe(&plan));
         }
-        if !self.yes && !client.is_json && read_again(&plan).next().is_some() {
+        if !self.yes && !client.is_json && reads_earlier_events(&plan) {
             confirm()?;
         }
         Ok(Some(format!("ifRevision={}", plan.current.map_or(0, |current| current.revision))))
@@ -144,7 +148,9 @@ pub fn upload(api: &Api, archive: &Archive, restarts: bool, parameter: &str) -> 
 pub fn upgrade_at_once(api: &Api, archive: &Archive) -> Result<String> {
     if has_dry_runs(api)? {
         let plan: DeployPlan = api.parse(post(api, archive, true, "dryRun=true")?)?;
-        read_again(&plan).next().inspect(|_| note(describe(&plan)));
+        if reads_earlier_events(&plan) {
+            note(describe(&plan));
+        }
     }
     upload(api, archive, true, "")
 }

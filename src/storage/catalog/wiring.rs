@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::programs::RunRecord;
 use super::streams::{self, StreamRecord};
 use super::topics::{self, Bindings};
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Result, counted};
 use crate::model::event::Offset;
 use crate::model::names::{Name, Namespace};
 use crate::model::spec::{FlowSpec, FlowletSpec, NewNames, Source, renamed};
@@ -149,8 +149,9 @@ impl FlowWiring {
                     + unread(txn, &positions, flowlet.replays)?;
                 if count > 0 {
                     return Err(Error::conflict(format!(
-                        "flowlet {name} would be removed with {count} dead letters; replay them, \
-                         or DELETE its dead-letters and the flow's queues"
+                        "flowlet {name} would be removed with {}; replay them, \
+                         or DELETE its dead-letters and the flow's queues",
+                        counted(count, "dead letter")
                     )));
                 }
             }
