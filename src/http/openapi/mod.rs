@@ -14,7 +14,7 @@ use actix_web::HttpResponse;
 use actix_web::http::header::ContentType;
 
 pub use self::operation::{About, JSON, Operation, TEXT};
-pub use self::shape::Shape;
+pub use self::shape::{Nullable, Shape};
 pub use self::variables::{EXAMPLE_ID, EXAMPLE_MS};
 use super::error::Reply;
 use crate::actors::off_thread;

@@ -1,7 +1,9 @@
 //! The schema of a value, with an example of it.
 
 use schemars::JsonSchema;
-use schemars::r#gen::SchemaSettings;
+use schemars::r#gen::{SchemaGenerator, SchemaSettings};
+use schemars::schema::{InstanceType, Schema, SingleOrVec};
+use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use super::EXAMPLE_ID;
@@ -76,15 +78,25 @@ impl Shape {
 
     /// The component for a type that a handler reads or writes.
     pub fn of<T: JsonSchema>(example: Value) -> Self {
-        let mut settings = SchemaSettings::draft2019_09();
-        settings.inline_subschemas = true;
-        let schema = settings.into_generator().into_root_schema_for::<T>().schema;
-        Self::new(json!(schema)).example(example).named(&T::schema_name())
+        Self::new(schema_of::<T>(SchemaSettings::draft2019_09())).example(example).named(&T::schema_name())
     }
 
-    /// The shape of an example. A member's name may end in marks: `?` if it may be absent, `~` if it may be null, and
-    /// `*` if it is a map with any keys. A string like `A|B` lists the choices, `null` stands for any value, and
-    /// a member `…` for further members.
+    /// The shape of a type, which tells an absent member from a null one, as the clients of a reply must. An `Option`
+    /// is a member that may be absent, so it needs `skip_serializing_if`. A member that may be null is a [`Nullable`].
+    /// Unlike [`Self::of`], it is a component only once it is [`Self::named`].
+    pub fn derived<T: JsonSchema>(example: Value) -> Self {
+        let settings = SchemaSettings::draft2019_09().with(|settings| settings.option_add_null_type = false);
+        let mut schema = schema_of::<T>(settings);
+        // The title would be the name of the Rust type, which is no part of the API.
+        schema.as_object_mut().map(|keywords| keywords.shift_remove("title"));
+        Self::new(schema).example(example)
+    }
+
+    /// The shape of an example, for a body that has no type because its members vary or it is handled as raw JSON.
+    ///
+    /// A member's name may end in marks: `?` if it may be absent, `~` if it may be null, and `*` if it is a map with
+    /// any keys. A string like `A|B` lists the choices, `null` stands for any value, and a member `…` for further
+    /// members.
     pub fn like(example: Value) -> Self {
         Self::new(infer(&example)).example(unmarked(example))
     }
@@ -117,6 +129,16 @@ impl Shape {
         self
     }
 
+    /// Describes a member that the type holds as raw JSON, and gives it its example.
+    pub fn member_like(mut self, name: &str, shape: Self) -> Self {
+        self.schema["properties"][name] = shape.schema;
+        if let (Some(example), Some(member)) = (&mut self.example, shape.example) {
+            example[name] = member;
+        }
+        self.components.extend(shape.components);
+        self
+    }
+
     /// Adds keywords to the part of the schema at a JSON pointer.
     pub fn nested(mut self, pointer: &str, keywords: Value) -> Self {
         if let Some(part) = self.schema.pointer_mut(pointer) {
@@ -134,6 +156,30 @@ impl Shape {
         self.components.extend(other.components);
         Self { schema: json!({ "anyOf": [self.schema, other.schema] }), ..self }
     }
+}
+
+/// A member of a reply that is always there, and is `null` when it has no value.
+#[derive(Serialize)]
+#[serde(transparent)]
+pub struct Nullable<T>(pub Option<T>);
+
+impl<T: JsonSchema> JsonSchema for Nullable<T> {
+    fn schema_name() -> String {
+        format!("Nullable_{}", T::schema_name())
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        let mut schema = T::json_schema(generator).into_object();
+        if let Some(SingleOrVec::Single(only)) = &schema.instance_type {
+            schema.instance_type = Some(vec![**only, InstanceType::Null].into());
+        }
+        schema.into()
+    }
+}
+
+fn schema_of<T: JsonSchema>(mut settings: SchemaSettings) -> Value {
+    settings.inline_subschemas = true;
+    json!(settings.into_generator().into_root_schema_for::<T>().schema)
 }
 
 fn extend(schema: &mut Value, keywords: Value) {

@@ -1,8 +1,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Shape, document};
+use super::{Nullable, Shape, document};
 use crate::http::route_pattern::Segment;
 use crate::http::routes;
 
@@ -73,4 +75,56 @@ fn an_examples_marks_become_its_schema() {
         shape.schema,
         json!({ "type": "object", "properties": properties, "required": ["state", "next", "sums"] })
     );
+}
+
+#[test]
+fn a_derived_shape_tells_an_absent_member_from_a_null_one() {
+    #[derive(Serialize, JsonSchema)]
+    struct Page {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        error: Option<String>,
+        next: Nullable<String>,
+    }
+    let empty = json!(Page { error: None, next: Nullable(None) });
+    assert_eq!(empty, json!({ "next": null }));
+    let properties = json!({ "error": { "type": "string" }, "next": { "type": ["string", "null"] } });
+    assert_eq!(
+        Shape::derived::<Page>(empty).schema,
+        json!({ "type": "object", "properties": properties, "required": ["next"] })
+    );
+}
+
+/// Lists the members that only one of an example and its schema has, at any depth.
+fn mismatches(example: &Value, schema: &Value, components: &Value) -> Vec<String> {
+    if let Some(reference) = schema["$ref"].as_str() {
+        return mismatches(example, &components[reference.rsplit('/').next().unwrap()], components);
+    }
+    let within = |example, schema| mismatches(example, schema, components);
+    match example {
+        Value::Array(items) => items.iter().flat_map(|item| within(item, &schema["items"])).collect(),
+        Value::Object(members) => {
+            let required = schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
+            let missing = required.filter(|name| !members.contains_key(*name)).map(|name| format!("{name} is missing"));
+            let others = &schema["additionalProperties"];
+            let wrong = members.iter().flat_map(|(name, value)| match schema["properties"].get(name) {
+                Some(member) => within(value, member),
+                None if schema["properties"].is_object() && others.is_null() => vec![format!("{name} is unknown")],
+                None => within(value, others),
+            });
+            missing.chain(wrong).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+#[test]
+fn the_example_of_a_reply_has_the_members_of_its_schema() {
+    let document = document::of(&routes());
+    for (path, method, shown) in operations(&document) {
+        for response in shown["responses"].as_object().unwrap().values() {
+            let body = &response["content"]["application/json"];
+            let found = mismatches(&body["example"], &body["schema"], &document["components"]["schemas"]);
+            assert!(found.is_empty(), "{method} {path}: {found:?}");
+        }
+    }
 }

@@ -1,9 +1,11 @@
 //! Listing, promoting and deleting applications, and showing their parts.
 
+use std::collections::BTreeSet;
+
 use actix_web::{HttpRequest, web};
 use schemars::JsonSchema;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use crate::actors::promote::{self, Target};
 use crate::http::audit;
@@ -15,21 +17,28 @@ use crate::http::{State, params};
 use crate::model::access::Secret;
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramId, ProgramKind};
-use crate::model::spec::{AppSpec, Source};
+use crate::model::spec::{AppSpec, Partition, Source};
 
 pub const TAG: &str = "Applications";
 
-fn summary(app: &AppSpec) -> Value {
-    let mut summary = json!({ "type": "App", "id": app.name, "name": app.name, "description": app.description });
-    if let Some(version) = &app.version {
-        summary["version"] = version.as_str().into();
-    }
-    summary
+#[derive(Serialize, JsonSchema)]
+struct AppJson<'a> {
+    #[serde(rename = "type")]
+    kind: &'static str,
+    id: &'a Name,
+    name: &'a Name,
+    description: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    version: Option<&'a str>,
+}
+
+fn summary(AppSpec { name, description, version, .. }: &AppSpec) -> AppJson<'_> {
+    AppJson { kind: "App", id: name, name, description, version: version.as_deref() }
 }
 
 fn app_shape() -> Shape {
-    let app = json!({ "type": "App", "id": "Hello", "name": "Hello", "description": "Greets", "version?": "1.2.0" });
-    Shape::like(app).named("App")
+    let app = json!({ "type": "App", "id": "Hello", "name": "Hello", "description": "Greets", "version": "1.2.0" });
+    Shape::derived::<AppJson>(app).named("App")
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -97,25 +106,45 @@ fn selected(state: &State, request: &HttpRequest) -> Result<Vec<AppSpec>> {
     }
 }
 
-pub const TYPE_NAMES: &str = "Flow|Procedure|Mapreduce|Workflow|Service";
+#[derive(Serialize, JsonSchema)]
+pub enum ProgramType {
+    Flow,
+    Procedure,
+    Mapreduce,
+    Workflow,
+    Service,
+}
 
-pub fn type_name(kind: ProgramKind) -> &'static str {
-    match kind {
-        ProgramKind::Flow => "Flow",
-        ProgramKind::Procedure => "Procedure",
-        ProgramKind::MapReduce => "Mapreduce",
-        ProgramKind::Workflow => "Workflow",
-        ProgramKind::Service => "Service",
+impl From<ProgramKind> for ProgramType {
+    fn from(kind: ProgramKind) -> Self {
+        match kind {
+            ProgramKind::Flow => Self::Flow,
+            ProgramKind::Procedure => Self::Procedure,
+            ProgramKind::MapReduce => Self::Mapreduce,
+            ProgramKind::Workflow => Self::Workflow,
+            ProgramKind::Service => Self::Service,
+        }
     }
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ProgramJson<'a> {
+    #[serde(rename = "type")]
+    kind: ProgramType,
+    app: &'a Name,
+    id: &'a Name,
+    name: &'a Name,
+    description: &'a str,
 }
 
 /// The programs of the path's kind that are wanted.
 fn list_programs(state: &State, request: &HttpRequest, is_wanted: impl Fn(&AppSpec, &ProgramId) -> bool) -> Reply {
     let (namespace, wanted, mut programs) = (params::namespace(request), params::kind(request), Vec::new());
-    for app in selected(state, request)? {
+    let apps = selected(state, request)?;
+    for app in &apps {
         for (kind, name, description) in app.programs().filter(|(kind, ..)| *kind == wanted) {
-            if is_wanted(&app, &namespace.app(app.name.clone()).program(kind, name.clone())) {
-                programs.push(json!({ "type": type_name(kind), "app": app.name, "id": name, "name": name, "description": description }));
+            if is_wanted(app, &namespace.app(app.name.clone()).program(kind, name.clone())) {
+                programs.push(ProgramJson { kind: kind.into(), app: &app.name, id: name, name, description });
             }
         }
     }
@@ -124,10 +153,10 @@ fn list_programs(state: &State, request: &HttpRequest, is_wanted: impl Fn(&AppSp
 
 fn programs_shape() -> Shape {
     let program = json!({
-    "type": TYPE_NAMES, "app": "PurchaseHistory", "id": "PurchaseFlow", "name": "PurchaseFlow",
+    "type": "Flow", "app": "PurchaseHistory", "id": "PurchaseFlow", "name": "PurchaseFlow",
     "description": "Stores purchases",
     });
-    Shape::like(program).named("Program").list()
+    Shape::derived::<ProgramJson>(program).named("Program").list()
 }
 
 pub const PROGRAMS: About = |it| {
@@ -171,48 +200,106 @@ pub async fn streams(state: State, request: HttpRequest) -> Reply {
     json(streams.iter().map(|stream| &stream.id.name).filter(is_its).map(super::streams::summary).collect::<Vec<_>>())
 }
 
+#[derive(Serialize, JsonSchema)]
+struct ServiceJson<'a> {
+    id: &'a Name,
+    name: &'a Name,
+    description: &'a str,
+    runnables: Vec<&'a Name>,
+}
+
 pub const SERVICE: About = |it| {
     let service = json!({ "id": "Catalog", "name": "Catalog", "description": "Gives ids", "runnables": ["lookup"] });
-    it.is(TAG, "get service", "Get a service with its runnables").gives(Shape::like(service).named("Service"))
+    it.is(TAG, "get service", "Get a service with its runnables")
+        .gives(Shape::derived::<ServiceJson>(service).named("Service"))
 };
 
 pub async fn service(state: State, request: HttpRequest) -> Reply {
     let id = params::program(&request)?;
     let app = state.fabric.applications.get(&id.app)?;
     let service = app.services.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
-    let runnables: Vec<_> = service.runnables.keys().collect();
-    json(json!({ "id": id.name, "name": id.name, "description": service.description, "runnables": runnables }))
+    let runnables = service.runnables.keys().collect();
+    json(ServiceJson { id: &id.name, name: &id.name, description: &service.description, runnables })
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ProcedureJson<'a> {
+    name: &'a Name,
+    description: &'a str,
+    methods: &'a BTreeSet<String>,
 }
 
 pub const PROCEDURE: About = |it| {
     let procedure = json!({ "name": "PurchaseProcedure", "description": "Gives a history", "methods": ["history"] });
-    it.is(TAG, "get procedure", "Get a procedure with its methods").gives(Shape::like(procedure).named("Procedure"))
+    it.is(TAG, "get procedure", "Get a procedure with its methods")
+        .gives(Shape::derived::<ProcedureJson>(procedure).named("Procedure"))
 };
 
 pub async fn procedure(state: State, request: HttpRequest) -> Reply {
     let id = params::program(&request)?;
     let app = state.fabric.applications.get(&id.app)?;
     let procedure = app.procedures.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
-    json(json!({ "name": id.name, "description": procedure.description, "methods": procedure.methods }))
+    json(ProcedureJson { name: &id.name, description: &procedure.description, methods: &procedure.methods })
 }
 
-fn input(source: &Source) -> Value {
-    match source {
-        Source::Stream(name) => json!({ "type": "stream", "name": name }),
-        Source::Topic(name) => json!({ "type": "topic", "name": name }),
-        Source::Flowlet { name, output: Some(output) } => json!({ "type": "flowlet", "name": name, "output": output }),
-        _ => json!({ "type": "flowlet", "name": source.to_string() }),
-    }
+#[derive(Serialize, JsonSchema)]
+struct FlowJson<'a> {
+    name: &'a Name,
+    description: &'a str,
+    flowlets: Vec<FlowletJson<'a>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct FlowletJson<'a> {
+    name: Name,
+    description: &'a str,
+    instances: usize,
+    #[schemars(with = "String")]
+    partition: Partition,
+    window: bool,
+    lag: u64,
+    dead_letters: u64,
+    from: Vec<InputJson<'a>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct InputJson<'a> {
+    #[serde(rename = "type")]
+    kind: InputType,
+    name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    output: Option<&'a Name>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum InputType {
+    Flowlet,
+    Stream,
+    Topic,
+}
+
+fn input(source: &Source) -> InputJson<'_> {
+    let (kind, name, output) = match source {
+        Source::Stream(name) => (InputType::Stream, name.to_string(), None),
+        Source::Topic(name) => (InputType::Topic, name.clone(), None),
+        Source::Flowlet { name, output: Some(output) } => (InputType::Flowlet, name.to_string(), Some(output)),
+        _ => (InputType::Flowlet, source.to_string(), None),
+    };
+    InputJson { kind, name, output }
 }
 
 pub const FLOW: About = |it| {
     let flowlet = json!({
-    "name": "collector", "description": "Stores purchases", "instances": 2, "partition": "fifo|roundRobin|hash",
+    "name": "collector", "description": "Stores purchases", "instances": 2, "partition": "fifo",
     "window": false, "lag": 0, "deadLetters": 0,
-    "from": [{ "type": "flowlet|stream|topic", "name": "reader", "output?": "large" }],
+    "from": [{ "type": "flowlet", "name": "reader", "output": "large" }],
     });
     let flow = json!({ "name": "PurchaseFlow", "description": "Reads purchases", "flowlets": [flowlet] });
-    it.is(TAG, "get flow", "Get a flow's graph, with what waits at each flowlet").gives(Shape::like(flow).named("Flow"))
+    let partitions = json!({ "enum": [Partition::Fifo, Partition::RoundRobin, Partition::Hash] });
+    let shape = Shape::derived::<FlowJson>(flow).nested("/properties/flowlets/items/properties/partition", partitions);
+    it.is(TAG, "get flow", "Get a flow's graph, with what waits at each flowlet").gives(shape.named("Flow"))
 };
 
 /// The graph, with what waits at each flowlet.
@@ -224,16 +311,16 @@ pub async fn flow(state: State, request: HttpRequest) -> Reply {
     for backlog in programs.backlogs(|flowlet| flowlet.program == id)? {
         // An upgrade may have come between the two reads.
         let Some(spec) = flow.flowlets.get(&backlog.flowlet.name) else { continue };
-        flowlets.push(json!({
-            "name": backlog.flowlet.name,
-            "description": spec.description,
-            "instances": programs.instances(&backlog.flowlet)?,
-            "partition": spec.partition,
-            "window": spec.window.is_some(),
-            "lag": backlog.inputs,
-            "deadLetters": backlog.dead_letters,
-            "from": spec.from.iter().map(input).collect::<Value>(),
-        }));
+        flowlets.push(FlowletJson {
+            instances: programs.instances(&backlog.flowlet)?,
+            name: backlog.flowlet.name,
+            description: &spec.description,
+            partition: spec.partition,
+            window: spec.window.is_some(),
+            lag: backlog.inputs,
+            dead_letters: backlog.dead_letters,
+            from: spec.from.iter().map(input).collect(),
+        });
     }
-    json(json!({ "name": id.name, "description": flow.description, "flowlets": flowlets }))
+    json(FlowJson { name: &id.name, description: &flow.description, flowlets })
 }

@@ -1,11 +1,16 @@
 //! The specifications of MapReduce jobs and workflows. Reactor's parser requires a `className` in each. No program
 //! here has a Java class, so that repeats its name.
 
+use std::collections::BTreeMap;
+
 use actix_web::HttpRequest;
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::apps::TAG;
-use super::workflows::step_type;
+use super::workflows::StepType;
 use crate::http::error::{Reply, json};
 use crate::http::openapi::{About, Shape};
 use crate::http::{State, params};
@@ -14,12 +19,21 @@ use crate::model::names::Name;
 use crate::model::schedule::Schedule;
 use crate::model::spec::{JobInput, MapReduceSpec, Step};
 
-fn render_job(name: &Name, job: &MapReduceSpec) -> Value {
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct JobJson<'a> {
+    class_name: &'a Name,
+    name: &'a Name,
+    description: &'a str,
+    input_data_set: String,
+}
+
+fn render_job<'a>(name: &'a Name, job: &'a MapReduceSpec) -> JobJson<'a> {
     let input = match &job.input {
         JobInput::Dataset(dataset) => dataset.to_string(),
         JobInput::Stream(stream) => format!("stream://{stream}"),
     };
-    json!({ "className": name, "name": name, "description": job.description, "inputDataSet": input })
+    JobJson { class_name: name, name, description: &job.description, input_data_set: input }
 }
 
 fn job_example() -> Value {
@@ -29,7 +43,7 @@ fn job_example() -> Value {
 pub const JOB: About = |it| {
     it.is(TAG, "get mapreduce", "Get a MapReduce job with its input")
         .note("An input that is a stream is `stream://NAME`.")
-        .gives(Shape::like(job_example()).named("MapReduce"))
+        .gives(Shape::derived::<JobJson>(job_example()).named("MapReduce"))
 };
 
 pub async fn job(state: State, request: HttpRequest) -> Reply {
@@ -39,15 +53,47 @@ pub async fn job(state: State, request: HttpRequest) -> Reply {
     json(render_job(&id.name, job))
 }
 
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct WorkflowJson<'a> {
+    class_name: &'a Name,
+    name: &'a Name,
+    description: &'a str,
+    actions: Vec<ActionJson<'a>>,
+    #[schemars(with = "BTreeMap<String, JobJson>")]
+    map_reduces: IndexMap<&'a Name, JobJson<'a>>,
+    schedules: Vec<ScheduleJson<'a>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct ActionJson<'a> {
+    class_name: &'a Name,
+    name: &'a Name,
+    description: &'a str,
+    #[serde(rename = "type")]
+    kind: StepType,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct ScheduleJson<'a> {
+    name: &'a Name,
+    description: &'a str,
+    cron_entry: &'a str,
+    timezone: &'a str,
+    action: &'static str,
+}
+
 pub const WORKFLOW: About = |it| {
     let workflow = json!({
     "className": "Nightly", "name": "Nightly", "description": "Runs every night",
-    "actions": [{ "className": "Totals", "name": "Totals", "description": "Adds up purchases", "type": "Mapreduce|Action" }],
-    "mapReduces*": { "Totals": job_example() },
+    "actions": [{ "className": "Totals", "name": "Totals", "description": "Adds up purchases", "type": "Mapreduce" }],
+    "mapReduces": { "Totals": job_example() },
     "schedules": [{ "name": "Daily", "description": "At four", "cronEntry": "0 4 * * *", "timezone": "UTC", "action": "START" }],
     });
     it.is(TAG, "get workflow", "Get a workflow with its steps and schedules")
-        .gives(Shape::like(workflow).named("Workflow"))
+        .gives(Shape::derived::<WorkflowJson>(workflow).named("Workflow"))
 };
 
 pub async fn workflow(state: State, request: HttpRequest) -> Reply {
@@ -57,19 +103,22 @@ pub async fn workflow(state: State, request: HttpRequest) -> Reply {
     let job_of = |step: &Step| app.mapreduce.get(step.name()).filter(|_| matches!(step, Step::MapReduce(_)));
     let actions = workflow.steps.iter().map(|step| {
         let description = job_of(step).map_or("", |job| &job.description);
-        json!({ "className": step.name(), "name": step.name(), "description": description, "type": step_type(step) })
+        ActionJson { class_name: step.name(), name: step.name(), description, kind: step.into() }
     });
-    let jobs =
-        workflow.steps.iter().filter_map(|step| Some((step.name().as_str(), render_job(step.name(), job_of(step)?))));
-    let schedules = workflow.schedules.iter().map(|(name, Schedule { cron, timezone, description })| {
-        json!({ "name": name, "description": description, "cronEntry": cron, "timezone": timezone, "action": "START" })
+    let jobs = workflow.steps.iter().filter_map(|step| Some((step.name(), render_job(step.name(), job_of(step)?))));
+    let schedules = workflow.schedules.iter().map(|(name, Schedule { cron, timezone, description })| ScheduleJson {
+        name,
+        description,
+        cron_entry: cron,
+        timezone,
+        action: "START",
     });
-    json(json!({
-        "className": id.name,
-        "name": id.name,
-        "description": workflow.description,
-        "actions": actions.collect::<Value>(),
-        "mapReduces": jobs.collect::<Value>(),
-        "schedules": schedules.collect::<Value>(),
-    }))
+    json(WorkflowJson {
+        class_name: &id.name,
+        name: &id.name,
+        description: &workflow.description,
+        actions: actions.collect(),
+        map_reduces: jobs.collect(),
+        schedules: schedules.collect(),
+    })
 }

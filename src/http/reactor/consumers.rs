@@ -9,7 +9,7 @@ use actix_web::{HttpRequest, HttpResponse, web};
 use futures_util::StreamExt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::replay;
 use crate::actors::consumer_group::Order;
@@ -46,12 +46,21 @@ fn group(request: &HttpRequest) -> Result<(StreamId, ConsumerId)> {
     Ok((params::stream(request)?, ConsumerId(consumer)))
 }
 
-fn render(Standing { id, offset, unacknowledged, lag }: Standing) -> Value {
-    json!({ "id": id.0, "offset": offset, "unacknowledged": unacknowledged, "lag": lag })
+#[derive(Serialize, JsonSchema)]
+struct GroupJson {
+    id: i64,
+    offset: Offset,
+    unacknowledged: u64,
+    lag: u64,
+}
+
+fn render(Standing { id, offset, unacknowledged, lag }: Standing) -> GroupJson {
+    GroupJson { id: id.0, offset, unacknowledged, lag }
 }
 
 fn group_shape() -> Shape {
-    Shape::like(json!({ "id": 1, "offset": 120, "unacknowledged": 20, "lag": 35 })).named("ConsumerGroup")
+    Shape::derived::<GroupJson>(json!({ "id": 1, "offset": 120, "unacknowledged": 20, "lag": 35 }))
+        .named("ConsumerGroup")
 }
 
 pub const LIST: About =
@@ -60,7 +69,7 @@ pub const LIST: About =
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let stream = params::stream(&request)?;
     let groups = off_thread(move || state.fabric.streams.consumers(&stream, None)).await?;
-    json(groups.into_iter().map(render).collect::<Value>())
+    json(groups.into_iter().map(render).collect::<Vec<_>>())
 }
 
 pub const GET: About = |it| of_group(it, "get consumer", "Get where a consumer group stands").gives(group_shape());
@@ -130,17 +139,22 @@ struct Acknowledgement {
     offsets: Vec<Offset>,
 }
 
+#[derive(Serialize, JsonSchema)]
+struct Acknowledged {
+    acknowledged: u64,
+}
+
 pub const ACKNOWLEDGE: About = |it| {
     of_group(it, "acknowledge events", "Acknowledge borrowed events")
         .takes(Shape::of::<Acknowledgement>(json!({ "offsets": [0, 1] })))
-        .gives(Shape::like(json!({ "acknowledged": 2 })))
+        .gives(Shape::derived::<Acknowledged>(json!({ "acknowledged": 2 })))
 };
 
 pub async fn acknowledge(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let Acknowledgement { offsets } =
         state.bodies.read(&request, payload, OFFSETS).await?.json(r#"{"offsets": [0, 1]}"#)?;
     let (stream, consumer) = group(&request)?;
-    json(json!({ "acknowledged": state.fabric.streams.acknowledge(&stream, consumer, offsets).await? }))
+    json(Acknowledged { acknowledged: state.fabric.streams.acknowledge(&stream, consumer, offsets).await? })
 }
 
 pub const TAIL: About = |it| {

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use actix_web::{HttpRequest, web};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::programs::as_strings;
 use crate::http::body::SMALL_JSON;
@@ -15,6 +15,7 @@ use crate::http::openapi::{About, Shape};
 use crate::http::{State, params};
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::names::Name;
 use crate::storage::catalog::datasets::DatasetRecord;
 
 const TAG: &str = "Datasets";
@@ -48,17 +49,28 @@ fn parse_type(name: &str) -> Result<DatasetType> {
     })
 }
 
-fn render(DatasetRecord { name, spec, .. }: DatasetRecord) -> Value {
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct DatasetJson {
+    name: String,
+    #[serde(rename = "type")]
+    #[schemars(with = "String")]
+    kind: Option<String>,
+    properties: BTreeMap<String, String>,
+    dataset_specs: Map<String, Value>,
+}
+
+fn render(DatasetRecord { name, spec, .. }: DatasetRecord) -> DatasetJson {
     let name = format!("{}{}", params::DATASET_PREFIX, name.name);
-    json!({ "name": name, "type": class_name(spec.kind), "properties": spec.properties, "datasetSpecs": {} })
+    DatasetJson { name, kind: class_name(spec.kind), properties: spec.properties, dataset_specs: Map::new() }
 }
 
 fn dataset_shape() -> Shape {
     let dataset = json!({
     "name": "continuity.user.prices", "type": class_name(DatasetType::Table),
-    "properties*": { "ttl": "3600" }, "datasetSpecs": {},
+    "properties": { "ttl": "3600" }, "datasetSpecs": {},
     });
-    Shape::like(dataset).named("Dataset")
+    Shape::derived::<DatasetJson>(dataset).named("Dataset")
 }
 
 pub const LIST: About = |it| it.is(TAG, "list datasets", "List the datasets").gives(dataset_shape().list());
@@ -73,14 +85,24 @@ pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(state.fabric.datasets.get(&params::dataset(&request)?)?))
 }
 
-fn render_summary(DatasetRecord { name, spec, .. }: DatasetRecord) -> Value {
-    json!({ "type": "Dataset", "id": name.name, "name": name.name, "classname": class_name(spec.kind) })
+#[derive(Serialize, JsonSchema)]
+struct DatasetSummary {
+    #[serde(rename = "type")]
+    kind: &'static str,
+    id: Name,
+    name: Name,
+    #[schemars(with = "String")]
+    classname: Option<String>,
+}
+
+fn render_summary(DatasetRecord { name, spec, .. }: DatasetRecord) -> DatasetSummary {
+    DatasetSummary { kind: "Dataset", id: name.name.clone(), name: name.name, classname: class_name(spec.kind) }
 }
 
 fn summary_shape() -> Shape {
     let summary =
         json!({ "type": "Dataset", "id": "prices", "name": "prices", "classname": class_name(DatasetType::Table) });
-    Shape::like(summary).named("DatasetSummary")
+    Shape::derived::<DatasetSummary>(summary).named("DatasetSummary")
 }
 
 pub const SUMMARY: About = |it| it.is(TAG, "get dataset summary", "Get a dataset in brief").gives(summary_shape());

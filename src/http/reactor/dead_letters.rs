@@ -71,22 +71,33 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     .await
 }
 
+#[derive(Serialize, JsonSchema)]
+struct Replayed {
+    replayed: u64,
+}
+
 pub const REPLAY: About = |it| {
     it.is(TAG, "replay dead letters", "Queue a flowlet's dead letters for it again")
-        .gives(Shape::like(json!({ "replayed": 2 })))
+        .gives(Shape::derived::<Replayed>(json!({ "replayed": 2 })))
 };
 
 pub async fn replay(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
-    json(json!({ "replayed": dead_letters::replay(&state.fabric.services, &params::component(&request)?).await? }))
+    json(Replayed { replayed: dead_letters::replay(&state.fabric.services, &params::component(&request)?).await? })
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Deleted {
+    deleted: u64,
 }
 
 pub const DELETE: About = |it| {
-    it.is(TAG, "delete dead letters", "Delete a flowlet's dead letters").gives(Shape::like(json!({ "deleted": 2 })))
+    it.is(TAG, "delete dead letters", "Delete a flowlet's dead letters")
+        .gives(Shape::derived::<Deleted>(json!({ "deleted": 2 })))
 };
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     // A filter that was ignored would delete more than was meant.
     Query::of(&request, &[])?;
-    json(json!({ "deleted": dead_letters::delete(&state.fabric.services, &params::component(&request)?).await? }))
+    json(Deleted { deleted: dead_letters::delete(&state.fabric.services, &params::component(&request)?).await? })
 }

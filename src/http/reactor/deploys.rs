@@ -3,15 +3,15 @@
 use actix_web::http::header::LOCATION;
 use actix_web::{HttpRequest, HttpResponse, web};
 use schemars::JsonSchema;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::apps::TAG;
 use crate::actors::applications::{Release, Upload};
 use crate::actors::upgrade;
 use crate::http::body::{Body, Limit, SMALL_JSON};
 use crate::http::error::{Reply, json, text};
-use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};
+use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::{State, audit, params};
 use crate::model::error::Error;
@@ -87,17 +87,32 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
         .body("Deploy Complete"))
 }
 
+#[derive(Serialize, JsonSchema)]
+struct VersionJson {
+    revision: u64,
+    version: Nullable<String>,
+    archive: String,
+    deployed: u64,
+    current: bool,
+}
+
 pub const VERSIONS: About = |it| {
     let version =
-        json!({ "revision": 3, "version~": "1.2.0", "archive": "app.js", "deployed": EXAMPLE_MS, "current": true });
+        json!({ "revision": 3, "version": "1.2.0", "archive": "app.js", "deployed": EXAMPLE_MS, "current": true });
     it.is(TAG, "list app versions", "List an application's last ten deploys")
-        .gives(Shape::like(version).named("AppVersion").list())
+        .gives(Shape::derived::<VersionJson>(version).named("AppVersion").list())
 };
 
 pub async fn versions(state: State, request: HttpRequest) -> Reply {
     let versions = state.fabric.applications.versions(&params::app(&request)?)?;
-    let render = |(place, Version { revision, version, deployed_ms, archive, .. })| json!({ "revision": revision, "version": version, "archive": archive.name, "deployed": deployed_ms, "current": place == 0 });
-    json(versions.into_iter().enumerate().map(render).collect::<Value>())
+    let render = |(place, Version { revision, version, deployed_ms, archive, .. })| VersionJson {
+        revision,
+        version: Nullable(version),
+        archive: archive.name,
+        deployed: deployed_ms,
+        current: place == 0,
+    };
+    json(versions.into_iter().enumerate().map(render).collect::<Vec<_>>())
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

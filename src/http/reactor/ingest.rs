@@ -1,6 +1,8 @@
 //! Takes events in, singly and in batches. A 200 means that they are synced.
 
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::json;
 
 use crate::actors::off_thread;
@@ -20,6 +22,11 @@ use crate::storage::chunk::BlockWriter;
 
 pub const KEY_HEADER: &str = "x-event-key";
 pub const REPLAYED_HEADER: &str = "Idempotent-Replayed";
+
+#[derive(Serialize, JsonSchema)]
+pub struct Appended {
+    pub events: u64,
+}
 
 pub fn idempotency_key_shape() -> Shape {
     Shape::text().with(json!({ "minLength": 1, "maxLength": params::IDEMPOTENCY_KEY_BYTES_MAX }))
@@ -95,7 +102,7 @@ pub const BATCH: About = |it| {
         )
         .note(HEADERS_NOTE)
         .takes_as(TEXT, Shape::text().example("joe bought 3 apples for $2\nann bought 1 pear for $1\n"))
-        .gives(Shape::like(json!({ "events": 2 })))
+        .gives(Shape::derived::<Appended>(json!({ "events": 2 })))
 };
 
 pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -106,7 +113,7 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
     let (attributes, bodies) = (attributes(&request, &stream.id)?, state.bodies.clone());
     let (events, body_bytes, _lease) = off_thread(move || split(body, format, &attributes, &settings, &bodies)).await?;
     let count = events.count();
-    Ok(append(&state, &request, &stream, events, body_bytes).await?.json(json!({ "events": count })))
+    Ok(append(&state, &request, &stream, events, body_bytes).await?.json(Appended { events: count }))
 }
 
 /// One event for each line that is not empty, or for each item. Returns them, the size of their bodies, and the lease on their memory.

@@ -2,6 +2,8 @@
 
 use actix_web::HttpRequest;
 use chrono::DateTime;
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::json;
 
 use super::programs::program_or_runnable;
@@ -98,6 +100,12 @@ pub async fn download(state: State, request: HttpRequest) -> Reply {
     lines.await
 }
 
+#[derive(Serialize, JsonSchema)]
+struct LineJson {
+    log: String,
+    offset: u64,
+}
+
 pub const PAGE: About = |it| {
     viewing(it.is(TAG, "get {direction} {owner} log lines", "Get the {direction} lines of a {owner}'s log"))
         .query(
@@ -106,7 +114,7 @@ pub const PAGE: About = |it| {
             "The line to go on from; without it, the latest lines",
         )
         .query("max", Shape::count(50, PAGE_LINES_MAX), "The most lines")
-        .gives(Shape::like(json!({ "log": LINE, "offset": 7 })).named("LogLine").list())
+        .gives(Shape::derived::<LineJson>(json!({ "log": LINE, "offset": 7 })).named("LogLine").list())
 };
 
 pub async fn page(state: State, request: HttpRequest) -> Reply {
@@ -119,5 +127,5 @@ pub async fn page(state: State, request: HttpRequest) -> Reply {
     let (count, view) = (query.count("max", 50, PAGE_LINES_MAX)?, View::parse(&state, &request, &query)?);
     let filter = view.clone();
     let lines = state.fabric.logs.near(&view.program, seek, count, move |line| filter.wants(line)).await?;
-    json(lines.iter().map(|(offset, line)| json!({ "log": view.render(line), "offset": offset })).collect::<Vec<_>>())
+    json(lines.iter().map(|(offset, line)| LineJson { log: view.render(line), offset: *offset }).collect::<Vec<_>>())
 }

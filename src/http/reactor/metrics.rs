@@ -241,14 +241,19 @@ pub async fn single(state: State, request: HttpRequest) -> Reply {
     json(answer_all(&state, vec![question]).await?.pop())
 }
 
+// `error` is always null, since one wrong path fails the whole request.
+#[derive(Serialize, JsonSchema)]
+struct BatchAnswer<'a> {
+    path: &'a str,
+    result: Answer,
+    error: (),
+}
+
 pub const BATCH: About = |it| {
     let path = "/reactor/collect.events?aggregate=true";
     it.is(TAG, "get metrics", "Get several metrics, each by its path and query")
-        .takes(Shape::like(json!([path])).with(json!({ "maxItems": PATHS_MAX })))
-        .gives(
-            Shape::like(json!([{ "path": path, "result": {}, "error": null }]))
-                .example(json!([{ "path": path, "result": { "data": 42 }, "error": null }])),
-        )
+        .takes(Shape::text().example(path).list().with(json!({ "maxItems": PATHS_MAX })))
+        .gives(Shape::derived::<BatchAnswer>(json!({ "path": path, "result": { "data": 42 }, "error": null })).list())
 };
 
 pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -266,11 +271,5 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
             .map_err(|error| Error::invalid(error.to_string()).at(quoted(whole)))
     };
     let answers = answer_all(&state, paths.iter().map(parse).collect::<Result<_>>()?).await?;
-    json(
-        paths
-            .iter()
-            .zip(answers)
-            .map(|(path, result)| json!({ "path": path, "result": result, "error": null }))
-            .collect::<Vec<_>>(),
-    )
+    json(paths.iter().zip(answers).map(|(path, result)| BatchAnswer { path, result, error: () }).collect::<Vec<_>>())
 }

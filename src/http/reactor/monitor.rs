@@ -1,8 +1,13 @@
 //! The Monitor API, and the health report of a namespace.
 
+use std::collections::BTreeMap;
+
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, web};
-use serde_json::{Value, json};
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::json;
 
 use super::programs::{instances_shape, parse_instances};
 use crate::actors::monitor::{self, SystemService};
@@ -17,13 +22,19 @@ use crate::model::health::HealthReport;
 
 const TAG: &str = "Server";
 
-const LABELS: &str = "OK|NOTOK|NA";
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+enum ServiceStatus {
+    Ok,
+    NotOk,
+    Na,
+}
 
-fn label(service: &SystemService<'_>) -> &'static str {
+fn label(service: &SystemService<'_>) -> ServiceStatus {
     match service.health {
-        Some(Ok(())) => "OK",
-        Some(Err(_)) => "NOTOK",
-        None => "NA",
+        Some(Ok(())) => ServiceStatus::Ok,
+        Some(Err(_)) => ServiceStatus::NotOk,
+        None => ServiceStatus::Na,
     }
 }
 
@@ -54,40 +65,58 @@ pub async fn health(state: State, request: HttpRequest) -> Reply {
     json(off_thread(move || health::check(&fabric, &namespace, sees_services)).await?)
 }
 
+// Reactor gives these numbers as strings.
+#[derive(Serialize, JsonSchema)]
+struct ServiceJson {
+    name: &'static str,
+    description: &'static str,
+    status: ServiceStatus,
+    logs: &'static str,
+    min: &'static str,
+    max: String,
+    requested: String,
+    provisioned: String,
+}
+
 pub const LIST: About = |it| {
     let service = json!({
-    "name": "appfabric", "description": "Runs applications", "status": LABELS, "logs": "NA",
+    "name": "appfabric", "description": "Runs applications", "status": "OK", "logs": "NA",
     "min": "1", "max": "64", "requested": "2", "provisioned": "2",
     });
     it.is(TAG, "list system services", "List the system services")
-        .gives(Shape::like(service).named("SystemService").list())
+        .gives(Shape::derived::<ServiceJson>(service).named("SystemService").list())
 };
 
 pub async fn list(state: State) -> Reply {
     let mut list = Vec::new();
     for service in monitor::services(&state.fabric) {
         let (requested, provisioned) = service.instances().await;
-        list.push(json!({
-            "name": service.name,
-            "description": service.description,
-            "status": label(&service),
-            "logs": "NA",
-            "min": "1",
-            "max": service.instances_max().to_string(),
-            "requested": requested.to_string(),
-            "provisioned": provisioned.to_string(),
-        }));
+        list.push(ServiceJson {
+            name: service.name,
+            description: service.description,
+            status: label(&service),
+            logs: "NA",
+            min: "1",
+            max: service.instances_max().to_string(),
+            requested: requested.to_string(),
+            provisioned: provisioned.to_string(),
+        });
     }
     json(list)
 }
 
 pub const STATUSES: About = |it| {
     it.is(TAG, "get system status", "Get the status of every system service")
-        .gives(Shape::map(json!({ "appfabric": LABELS })))
+        .gives(Shape::derived::<BTreeMap<String, ServiceStatus>>(json!({ "appfabric": "OK" })))
 };
 
 pub async fn statuses(state: State) -> Reply {
-    json(monitor::services(&state.fabric).iter().map(|service| (service.name, label(service))).collect::<Value>())
+    json(
+        monitor::services(&state.fabric)
+            .iter()
+            .map(|service| (service.name, label(service)))
+            .collect::<IndexMap<_, _>>(),
+    )
 }
 
 pub const STATUS: About = |it| {
@@ -103,14 +132,20 @@ pub async fn status(state: State, request: HttpRequest) -> Reply {
     text("OK")
 }
 
+#[derive(Serialize, JsonSchema)]
+struct ServiceInstances {
+    provisioned: usize,
+    requested: usize,
+}
+
 pub const INSTANCES: About = |it| {
     of_service(it, "get system service instances", "Get a system service's number of instances")
-        .gives(Shape::like(json!({ "provisioned": 2, "requested": 2 })))
+        .gives(Shape::derived::<ServiceInstances>(json!({ "provisioned": 2, "requested": 2 })))
 };
 
 pub async fn instances(state: State, request: HttpRequest) -> Reply {
     let (requested, provisioned) = chosen(&state, &request)?.instances().await;
-    json(json!({ "provisioned": provisioned, "requested": requested }))
+    json(ServiceInstances { provisioned, requested })
 }
 
 pub const SET_INSTANCES: About = |it| {

@@ -2,8 +2,8 @@
 
 use actix_web::{HttpRequest, web};
 use schemars::JsonSchema;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use crate::actors::namespaces;
 use crate::http::body::SMALL_JSON;
@@ -42,12 +42,18 @@ fn name(request: &HttpRequest) -> Result<Namespace> {
     Namespace::parse(params::segment(request, "tenant"))
 }
 
-fn render(NamespaceRecord { name, description, .. }: NamespaceRecord) -> Value {
-    json!({ "name": name, "description": description })
+#[derive(Serialize, JsonSchema)]
+struct NamespaceJson {
+    name: Namespace,
+    description: String,
+}
+
+fn render(NamespaceRecord { name, description, .. }: NamespaceRecord) -> NamespaceJson {
+    NamespaceJson { name, description }
 }
 
 fn namespace_shape() -> Shape {
-    Shape::like(json!({ "name": "team", "description": "Billing" })).named("Namespace")
+    Shape::derived::<NamespaceJson>(json!({ "name": "team", "description": "Billing" })).named("Namespace")
 }
 
 const LIST: About =

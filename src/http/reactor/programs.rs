@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 
 use actix_web::{HttpRequest, web};
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use serde_json::value::RawValue;
+use uuid::Uuid;
 
-use super::apps::{TYPE_NAMES, type_name};
+use super::apps::ProgramType;
 use crate::actors::programs::Status;
 use crate::http::body::{Body, SMALL_JSON};
 use crate::http::error::{Reply, done, json};
@@ -68,21 +70,38 @@ pub async fn stop(state: State, request: HttpRequest) -> Reply {
     done()
 }
 
+#[derive(Serialize, JsonSchema)]
+struct StatusJson {
+    status: ProgramState,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+enum ProgramState {
+    Running,
+    Starting,
+    Stopping,
+    Stopped,
+    Failed,
+}
+
 pub const STATUS: About = |it| {
-    let status = json!({ "status": "RUNNING|STARTING|STOPPING|STOPPED|FAILED", "error?": "an instance is down" });
-    it.is(TAG, "get {owner} status", "Get the status of a {owner}").gives(Shape::like(status).named("ProgramStatus"))
+    let status = json!({ "status": "RUNNING", "error": "an instance is down" });
+    it.is(TAG, "get {owner} status", "Get the status of a {owner}")
+        .gives(Shape::derived::<StatusJson>(status).named("ProgramStatus"))
 };
 
 pub async fn status(state: State, request: HttpRequest) -> Reply {
-    let status = match state.fabric.programs.status(&params::program(&request)?)? {
-        Status::Starting => "STARTING",
-        Status::Running(None) => "RUNNING",
-        Status::Running(Some(error)) => return json(json!({ "status": "RUNNING", "error": error })),
-        Status::Stopping => "STOPPING",
-        Status::Stopped => "STOPPED",
-        Status::Failed(error) => return json(json!({ "status": "FAILED", "error": error })),
+    let (status, error) = match state.fabric.programs.status(&params::program(&request)?)? {
+        Status::Starting => (ProgramState::Starting, None),
+        Status::Running(error) => (ProgramState::Running, error),
+        Status::Stopping => (ProgramState::Stopping, None),
+        Status::Stopped => (ProgramState::Stopped, None),
+        Status::Failed(error) => (ProgramState::Failed, Some(error)),
     };
-    json(json!({ "status": status }))
+    json(StatusJson { status, error })
 }
 
 pub const ARGUMENTS: About =
@@ -104,25 +123,38 @@ pub async fn save_arguments(state: State, request: HttpRequest, payload: web::Pa
     done()
 }
 
+#[derive(Serialize, JsonSchema)]
+struct Instances {
+    instances: usize,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RunnableInstances {
+    requested: usize,
+    provisioned: usize,
+}
+
 pub const INSTANCES: About = |it| {
-    let count =
-        if it.owner() == "runnable" { json!({ "requested": 2, "provisioned": 2 }) } else { json!({ "instances": 2 }) };
-    it.is(TAG, "get {owner} instances", "Get a {owner}'s number of instances").gives(Shape::like(count))
+    let shape = match it.owner() {
+        "runnable" => Shape::derived::<RunnableInstances>(json!({ "requested": 2, "provisioned": 2 })),
+        _ => Shape::derived::<Instances>(json!({ "instances": 2 })),
+    };
+    it.is(TAG, "get {owner} instances", "Get a {owner}'s number of instances").gives(shape)
 };
 
 pub async fn instances(state: State, request: HttpRequest) -> Reply {
     let id = params::component(&request)?;
     let requested = state.fabric.programs.instances(&id)?;
     if id.program.kind != ProgramKind::Service {
-        return json(json!({ "instances": requested }));
+        return json(Instances { instances: requested });
     }
     let members = state.fabric.programs.live(&id.program)?.map(|(_, members)| members).unwrap_or_default();
     let provisioned = members.iter().filter(|member| member.component == id.name && member.trouble().is_none()).count();
-    json(json!({ "requested": requested, "provisioned": provisioned }))
+    json(RunnableInstances { requested, provisioned })
 }
 
 pub fn instances_shape(max: usize) -> Shape {
-    Shape::like(json!({ "instances": 2 })).member("instances", json!({ "minimum": 1, "maximum": max }))
+    Shape::derived::<Instances>(json!({ "instances": 2 })).member("instances", json!({ "minimum": 1, "maximum": max }))
 }
 
 /// The number in a body like `{"instances": 2}`; `max` is for the message.
@@ -156,17 +188,45 @@ pub fn program_or_runnable(state: &State, request: &HttpRequest) -> Result<(Prog
     state.fabric.programs.instances(&runnable).map(|_| (runnable.program, Some(runnable.name)))
 }
 
+#[derive(Serialize, JsonSchema)]
+struct RunJson {
+    #[schemars(with = "String")]
+    runid: Uuid,
+    start: u64,
+    end: u64,
+    status: RunStatus,
+    outcome: RunOutcome,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+enum RunStatus {
+    Error,
+    Stopped,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum RunOutcome {
+    Failed,
+    Completed,
+    Stopped,
+    Unknown,
+}
+
 pub const HISTORY: About = |it| {
-    let (start, status) = (EXAMPLE_MS / 1000, "ERROR|STOPPED");
+    let start = EXAMPLE_MS / 1000;
     let run = json!({
-    "runid": EXAMPLE_ID, "start": start, "end": start + 60, "status": status,
-    "outcome": "failed|completed|stopped|unknown", "error?": "init failed",
+    "runid": EXAMPLE_ID, "start": start, "end": start + 60, "status": "ERROR",
+    "outcome": "failed", "error": "init failed",
     });
     it.is(TAG, "list {owner} runs", "List a {owner}'s finished runs, newest first")
         .query("limit", Shape::count(100, i32::MAX as usize), "The most runs")
         .query("after", Shape::time(), "Only those that started from then on")
         .query("before", Shape::time(), "Only those that started before then")
-        .gives(Shape::like(run).named("Run").list())
+        .gives(Shape::derived::<RunJson>(run).named("Run").list())
 };
 
 pub async fn history(state: State, request: HttpRequest) -> Reply {
@@ -175,57 +235,80 @@ pub async fn history(state: State, request: HttpRequest) -> Reply {
     let started_ms = after.unwrap_or(0) * 1000..before.map_or(u64::MAX, |before| before * 1000);
     let (program, _) = program_or_runnable(&state, &request)?;
     let render = |FinishedRun { id, started_ms, ended_ms, failure, is_complete }| {
-        let status = if failure.is_some() { "ERROR" } else { "STOPPED" };
+        let status = if failure.is_some() { RunStatus::Error } else { RunStatus::Stopped };
         let outcome = match is_complete {
-            _ if failure.is_some() => "failed",
-            Some(true) => "completed",
-            None if program.kind.is_batch() => "unknown",
-            _ => "stopped",
+            _ if failure.is_some() => RunOutcome::Failed,
+            Some(true) => RunOutcome::Completed,
+            None if program.kind.is_batch() => RunOutcome::Unknown,
+            _ => RunOutcome::Stopped,
         };
-        let (start, end) = (started_ms / 1000, ended_ms / 1000);
-        let mut run = json!({ "runid": id, "start": start, "end": end, "status": status, "outcome": outcome });
-        if let Some(failure) = failure {
-            run["error"] = failure.into();
-        }
-        run
+        RunJson { runid: id, start: started_ms / 1000, end: ended_ms / 1000, status, outcome, error: failure }
     };
     let runs = state.fabric.programs.history(&program, started_ms, query.count("limit", 100, i32::MAX as usize)?)?;
     json(runs.into_iter().map(render).collect::<Vec<_>>())
 }
 
+#[derive(Serialize, JsonSchema)]
+struct LiveInfo<'a> {
+    app: &'a Name,
+    #[serde(rename = "type")]
+    kind: ProgramType,
+    id: &'a Name,
+    #[serde(flatten)]
+    run: Option<LiveRun<'a>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct LiveRun<'a> {
+    runtime: &'static str,
+    #[schemars(with = "String")]
+    runid: Uuid,
+    start: u64,
+    containers: Vec<Container<'a>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Container<'a> {
+    #[serde(rename = "type")]
+    kind: &'static str,
+    name: &'a Name,
+    instance: usize,
+    #[schemars(with = "String")]
+    host: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node: Option<String>,
+}
+
 pub const LIVE_INFO: About = |it| {
-    let container = json!({ "type": "flowlet", "name": "reader", "instance": 0, "host": "127.0.0.1", "node?": "http://127.0.0.1:10000", "error?": "down" });
+    let container = json!({ "type": "flowlet", "name": "reader", "instance": 0, "host": "127.0.0.1", "node": "http://127.0.0.1:10000", "error": "down" });
     let info = json!({
-    "app": "PurchaseHistory", "type": TYPE_NAMES, "id": "PurchaseFlow",
-    "runtime?": "in-memory", "runid?": EXAMPLE_ID, "start?": EXAMPLE_MS / 1000, "containers?": [container],
+    "app": "PurchaseHistory", "type": "Flow", "id": "PurchaseFlow",
+    "runtime": "in-memory", "runid": EXAMPLE_ID, "start": EXAMPLE_MS / 1000, "containers": [container],
     });
     it.is(TAG, "get {owner} live info", "Get a {owner}'s current run and its instances")
-        .gives(Shape::like(info).named("LiveInfo"))
+        .gives(Shape::derived::<LiveInfo>(info).named("LiveInfo"))
 };
 
 pub async fn live_info(state: State, request: HttpRequest) -> Reply {
     let (id, runnable) = program_or_runnable(&state, &request)?;
-    let mut info = json!({ "app": id.app.name, "type": type_name(id.kind), "id": id.name });
+    let info = LiveInfo { app: &id.app.name, kind: id.kind.into(), id: &id.name, run: None };
     let Some((run, members)) = state.fabric.programs.live(&id)? else { return json(info) };
     let host = request.app_config().local_addr().ip().to_string();
     let members = members.iter().filter(|member| runnable.as_ref().is_none_or(|name| *name == member.component));
     let containers = members.map(|member| {
-        let mut container =
-            json!({ "type": id.kind.part(), "name": member.component, "instance": member.index, "host": host });
-        if let Some(trouble) = member.trouble() {
-            container["error"] = trouble.into();
-        }
-        if let Some(node) = state.fabric.programs.node_of(&run, member)? {
-            container["host"] = url::Url::parse(&node).ok().as_ref().and_then(url::Url::host_str).into();
-            container["node"] = node.into();
-        }
-        Ok(container)
+        let node = state.fabric.programs.node_of(&run, member)?;
+        let host = match &node {
+            Some(node) => url::Url::parse(node).ok().and_then(|url| url.host_str().map(str::to_owned)),
+            None => Some(host.clone()),
+        };
+        let (name, instance) = (&member.component, member.index);
+        Ok(Container { kind: id.kind.part(), name, instance, host, error: member.trouble(), node })
     });
-    info["runtime"] = "in-memory".into();
-    info["runid"] = run.id.to_string().into();
-    info["start"] = (run.started_ms / 1000).into();
-    info["containers"] = containers.collect::<Result<_>>()?;
-    json(info)
+    let containers = containers.collect::<Result<_>>()?;
+    let run = LiveRun { runtime: "in-memory", runid: run.id, start: run.started_ms / 1000, containers };
+    json(LiveInfo { run: Some(run), ..info })
 }
 
 pub const CLEAR_QUEUES: About =

@@ -2,13 +2,13 @@
 
 use actix_web::{HttpRequest, web};
 use schemars::JsonSchema;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use crate::actors::flowlet_state::{self, Windows};
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, done, json};
-use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};
+use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::consumer::Seek;
@@ -48,39 +48,59 @@ pub async fn read_seek(state: &State, request: &HttpRequest, payload: web::Paylo
     Ok((seek, from.as_deref().map(Source::parse).transpose()?))
 }
 
+#[derive(Serialize, JsonSchema)]
+struct MovedInput {
+    from: String,
+    offset: u64,
+}
+
 pub const SEEK: About = |it| {
     takes_seek(it.is(TAG, "seek flow", "Move a stopped flow within its streams"))
-        .gives(Shape::like(json!([{ "from": "stream:purchaseStream", "offset": 0 }])))
+        .gives(Shape::derived::<Vec<MovedInput>>(json!([{ "from": "stream:purchaseStream", "offset": 0 }])))
 };
 
 pub async fn seek(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (seek, from) = read_seek(&state, &request, payload).await?;
     let moved = state.fabric.programs.seek(&params::program(&request)?, from.as_ref(), seek).await?;
-    json(
-        moved.iter().map(|(source, offset)| json!({ "from": source.to_string(), "offset": offset })).collect::<Value>(),
-    )
+    let render = |(source, offset): (Source, u64)| MovedInput { from: source.to_string(), offset };
+    json(moved.into_iter().map(render).collect::<Vec<_>>())
+}
+
+#[derive(Serialize, JsonSchema)]
+struct TimersJson {
+    pending: u64,
+    next: Nullable<i64>,
 }
 
 pub const TIMERS: About = |it| {
     it.is(TAG, "get timers", "Count a flowlet's timers")
-        .gives(Shape::like(json!({ "pending": 3, "next~": EXAMPLE_MS })))
+        .gives(Shape::derived::<TimersJson>(json!({ "pending": 3, "next": EXAMPLE_MS })))
 };
 
 pub async fn timers(state: State, request: HttpRequest) -> Reply {
     let (pending, next_ms) = flowlet_state::timers(&state.fabric.services, &params::component(&request)?).await?;
-    json(json!({ "pending": pending, "next": next_ms }))
+    json(TimersJson { pending, next: Nullable(next_ms) })
+}
+
+#[derive(Serialize, JsonSchema)]
+struct WindowsJson {
+    watermark: Nullable<i64>,
+    open: u64,
+    next: Nullable<i64>,
 }
 
 pub const WINDOWS: About = |it| {
     it.is(TAG, "get windows", "Count a flowlet's open windows")
         .note("Answers 404 for a flowlet without a window.")
-        .gives(Shape::like(json!({ "watermark~": EXAMPLE_MS, "open": 3, "next~": EXAMPLE_MS + 60_000 })))
+        .gives(Shape::derived::<WindowsJson>(
+            json!({ "watermark": EXAMPLE_MS, "open": 3, "next": EXAMPLE_MS + 60_000 }),
+        ))
 };
 
 pub async fn windows(state: State, request: HttpRequest) -> Reply {
     let Windows { watermark_ms, open, first_end_ms } =
         flowlet_state::windows(&state.fabric.services, &params::component(&request)?).await?;
-    json(json!({ "watermark": watermark_ms, "open": open, "next": first_end_ms }))
+    json(WindowsJson { watermark: Nullable(watermark_ms), open, next: Nullable(first_end_ms) })
 }
 
 pub const CLEAR_TIMERS: About = |it| it.is(TAG, "clear timers", "Discard a flowlet's timers");

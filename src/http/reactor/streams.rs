@@ -3,7 +3,7 @@
 use actix_web::http::header::{HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use actix_web::{HttpRequest, HttpResponse, web};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::ingest::KEY_HEADER;
@@ -25,12 +25,20 @@ const TAG: &str = "Streams";
 /// The API's document and its first server spell the product's name differently.
 const CONSUMER_HEADERS: [&str; 2] = ["X-Continuity-ConsumerId", "X-Continuuity-ConsumerId"];
 
-pub fn summary(name: &Name) -> Value {
-    json!({ "type": "Stream", "id": name, "name": name })
+#[derive(Serialize, JsonSchema)]
+pub struct StreamSummary<'a> {
+    #[serde(rename = "type")]
+    kind: &'static str,
+    id: &'a Name,
+    name: &'a Name,
+}
+
+pub fn summary(name: &Name) -> StreamSummary<'_> {
+    StreamSummary { kind: "Stream", id: name, name }
 }
 
 pub fn summary_shape() -> Shape {
-    Shape::like(summary(&Name::literal("purchaseStream"))).named("StreamSummary")
+    Shape::derived::<StreamSummary>(json!(summary(&Name::literal("purchaseStream")))).named("StreamSummary")
 }
 
 pub const LIST: About = |it| it.is(TAG, "list streams", "List the streams").gives(summary_shape().list());
@@ -48,16 +56,21 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     )
 }
 
+#[derive(Serialize, JsonSchema)]
+struct StreamJson<'a> {
+    #[serde(flatten)]
+    summary: StreamSummary<'a>,
+    specification: String,
+}
+
 pub const GET: About = |it| {
     let stream = json!({ "type": "Stream", "id": "orders", "name": "orders", "specification": r#"{"name":"orders"}"# });
-    it.is(TAG, "get stream", "Get a stream").gives(Shape::like(stream).named("Stream"))
+    it.is(TAG, "get stream", "Get a stream").gives(Shape::derived::<StreamJson>(stream).named("Stream"))
 };
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     let name = state.fabric.streams.get(&params::stream(&request)?)?.id.name;
-    let mut stream = summary(&name);
-    stream["specification"] = json!({ "name": name }).to_string().into();
-    json(stream)
+    json(StreamJson { summary: summary(&name), specification: json!({ "name": name }).to_string() })
 }
 
 pub const CREATE: About = |it| it.is(TAG, "create stream", "Create a stream if it is missing");
@@ -84,33 +97,44 @@ pub async fn truncate(state: State, request: HttpRequest) -> Reply {
     done()
 }
 
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct InfoJson {
+    name: Name,
+    ttl: u64,
+    events: u64,
+    start_offset: u64,
+    end_offset: u64,
+    generation: u64,
+    bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_bytes: Option<u64>,
+}
+
 pub const INFO: About = |it| {
     let info = json!({
         "name": "orders", "ttl": 86400, "events": 20, "startOffset": 100, "endOffset": 120, "generation": 17,
-        "bytes": 4096, "maxBytes?": 1 << 30,
+        "bytes": 4096, "maxBytes": 1 << 30,
     });
     it.is(TAG, "get stream info", "Get a stream's offsets and retention")
         .note("`generation` changes when the stream is deleted and created again.")
-        .gives(Shape::like(info).named("StreamInfo"))
+        .gives(Shape::derived::<InfoJson>(info).named("StreamInfo"))
 };
 
 pub async fn info(state: State, request: HttpRequest) -> Reply {
     let id = params::stream(&request)?;
     let info = state.fabric.streams.info(&id)?;
     let (start, end) = (info.live.start, info.live.end);
-    let mut shown = json!({
-        "name": id.name,
-        "ttl": info.ttl.seconds(),
-        "events": end - start,
-        "startOffset": start,
-        "endOffset": end,
-        "generation": info.generation,
-        "bytes": info.size_bytes,
-    });
-    if let Some(bytes_max) = info.bytes_max {
-        shown["maxBytes"] = bytes_max.into();
-    }
-    json(shown)
+    json(InfoJson {
+        name: id.name,
+        ttl: info.ttl.seconds(),
+        events: end - start,
+        start_offset: start,
+        end_offset: end,
+        generation: info.generation,
+        bytes: info.size_bytes,
+        max_bytes: info.bytes_max,
+    })
 }
 
 #[derive(Deserialize, JsonSchema)]

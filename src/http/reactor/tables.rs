@@ -1,8 +1,12 @@
 //! The Data API: the rows of a dataset.
 
+use std::collections::BTreeMap;
+
 use actix_web::{HttpRequest, HttpResponse, web};
 use indexmap::IndexMap;
 use percent_encoding::percent_decode_str;
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -11,7 +15,7 @@ use crate::actors::datasets::Choice;
 use crate::http::State;
 use crate::http::body::{Lease, Limit};
 use crate::http::error::{Reply, done, json};
-use crate::http::openapi::{About, Operation, Shape};
+use crate::http::openapi::{About, Nullable, Operation, Shape};
 use crate::http::params::{self, Query};
 use crate::http::routes::variable;
 use crate::model::error::{Error, Result, quoted};
@@ -105,7 +109,7 @@ impl<'a> Call<'a> {
         text.parse::<i64>().map(|counter| counter.to_be_bytes().into()).map_err(not_integer)
     }
 
-    fn render(&self, columns: &Columns) -> Value {
+    fn render(&self, columns: &Columns) -> IndexMap<String, String> {
         let value = |value: &[u8]| match value.try_into() {
             Ok(counter) if self.has_counters => i64::from_be_bytes(counter).to_string(),
             _ => self.encoding.encode(value),
@@ -218,8 +222,21 @@ pub async fn delete(state: State, request: HttpRequest) -> Reply {
     done()
 }
 
+#[derive(Serialize, JsonSchema)]
+struct RowPage {
+    rows: Vec<RowJson>,
+    next: Nullable<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RowJson {
+    row: String,
+    #[schemars(with = "BTreeMap<String, String>")]
+    columns: IndexMap<String, String>,
+}
+
 pub const SCAN: About = |it| {
-    let page = json!({ "rows": [{ "row": "apple", "columns*": { "price": "2" } }], "next~": "cGVhcg." });
+    let page = json!({ "rows": [{ "row": "apple", "columns": { "price": "2" } }], "next": "cGVhcg." });
     of_call(it, "scan rows", "Read a page of rows")
         .query("start", Shape::text(), "The first row")
         .query("stop", Shape::text(), "The row to stop before")
@@ -228,7 +245,7 @@ pub const SCAN: About = |it| {
         .query("cursor", Shape::text(), "The `next` of the page before")
         .query("column", Shape::text(), "An indexed column to look `value` up in")
         .query("value", Shape::text(), "What `column` must hold")
-        .gives(Shape::like(page).named("RowPage"))
+        .gives(Shape::derived::<RowPage>(page).named("RowPage"))
 };
 
 pub async fn scan(state: State, request: HttpRequest) -> Reply {
@@ -247,11 +264,8 @@ pub async fn scan(state: State, request: HttpRequest) -> Reply {
     };
     let page =
         state.fabric.datasets.scan(&call.table, rows, matching, call.query.count("limit", 100, PAGE_ROWS_MAX)?).await?;
-    let rows = page
-        .rows
-        .iter()
-        .map(|(row, columns)| json!({ "row": call.encoding.encode(row), "columns": call.render(columns) }));
-    json(
-        json!({ "rows": rows.collect::<Value>(), "next": page.next.map(|cell| [cell.0, cell.1].map(|part| Encoding::Base64.encode(&part)).join(".")) }),
-    )
+    let row =
+        |(row, columns): &(Vec<u8>, Columns)| RowJson { row: call.encoding.encode(row), columns: call.render(columns) };
+    let next = page.next.map(|cell| [cell.0, cell.1].map(|part| Encoding::Base64.encode(&part)).join("."));
+    json(RowPage { rows: page.rows.iter().map(row).collect(), next: Nullable(next) })
 }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use actix_web::HttpRequest;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::TAG;
 use crate::actors::cluster::Errand;
@@ -15,6 +15,7 @@ use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::params::Query;
 use crate::http::{State, gate, params};
 use crate::model::access::{self, Role};
+use crate::model::names::Name;
 use crate::sql::catalog::TableName;
 use crate::sql::table::Origin;
 
@@ -92,19 +93,29 @@ pub async fn queries(state: State, request: HttpRequest) -> Reply {
     json(all)
 }
 
+#[derive(Serialize, JsonSchema)]
+struct SqlTable {
+    name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dataset: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stream: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    view: Option<Name>,
+}
+
 pub const TABLES: About = |it| {
-    let table = json!({ "name": "stream_orders_csv", "stream?": "orders", "view?": "csv", "dataset?": "totals" });
+    let table = json!({ "name": "stream_orders_csv", "stream": "orders", "view": "csv", "dataset": "totals" });
     it.is(TAG, "list sql tables", "List the tables of SQL, each with its stream or dataset")
         .note("A name may need double quotes. A topic's `stream` is its id.")
-        .gives(Shape::like(table).named("SqlTable").list())
+        .gives(Shape::derived::<SqlTable>(table).named("SqlTable").list())
 };
 
 pub async fn tables(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
-    let render = |TableName { name, origin, view }| match (origin, view) {
-        (Origin::Dataset(dataset), _) => json!({ "name": name, "dataset": dataset }),
-        (Origin::Stream(stream), None) => json!({ "name": name, "stream": stream }),
-        (Origin::Stream(stream), Some(view)) => json!({ "name": name, "stream": stream, "view": view }),
+    let render = |TableName { name, origin, view }| match origin {
+        Origin::Dataset(dataset) => SqlTable { name, dataset: Some(dataset), stream: None, view: None },
+        Origin::Stream(stream) => SqlTable { name, dataset: None, stream: Some(stream), view },
     };
-    json(state.fabric.queries.tables(params::namespace(&request)).await?.into_iter().map(render).collect::<Value>())
+    json(state.fabric.queries.tables(params::namespace(&request)).await?.into_iter().map(render).collect::<Vec<_>>())
 }

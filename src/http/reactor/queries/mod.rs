@@ -8,8 +8,8 @@ use actix_web::web::Bytes;
 use actix_web::{HttpRequest, HttpResponse, web};
 use futures_util::{StreamExt, stream};
 use schemars::JsonSchema;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 use uuid::Uuid;
 
 use self::formats::Download;
@@ -41,6 +41,12 @@ struct Submission {
     query: String,
 }
 
+#[derive(Serialize, JsonSchema)]
+struct Submitted {
+    #[schemars(with = "String")]
+    handle: Uuid,
+}
+
 pub const SUBMIT: About = |it| {
     it.is(TAG, "submit query", "Submit a SQL statement")
         .note("`INSERT` needs the role `writer`. A build without the feature `sql` answers 501.")
@@ -50,7 +56,7 @@ pub const SUBMIT: About = |it| {
             "A repeat runs nothing, and with another statement gets 422",
         )
         .takes(Shape::of::<Submission>(json!({ "query": "SELECT ts, body FROM stream_purchaseStream LIMIT 10" })))
-        .gives(Shape::like(json!({ "handle": EXAMPLE_ID })))
+        .gives(Shape::derived::<Submitted>(json!({ "handle": EXAMPLE_ID })))
         .gives_header(REPLAYED_HEADER, "`true` if the request was a repeat")
 };
 
@@ -68,36 +74,55 @@ pub async fn submit(state: State, request: HttpRequest, payload: web::Payload) -
         idempotency_key: params::idempotency_key(&request)?,
     };
     match state.fabric.queries.submit(submission).await {
-        Ok((handle, false)) => json(json!({ "handle": handle })),
+        Ok((handle, false)) => json(Submitted { handle }),
         Ok((handle, true)) => {
-            Ok(HttpResponse::Ok().insert_header((REPLAYED_HEADER, "true")).json(json!({ "handle": handle })))
+            Ok(HttpResponse::Ok().insert_header((REPLAYED_HEADER, "true")).json(Submitted { handle }))
         }
         Err(error) if error.kind == Kind::Invalid => Err(Error::invalid(format!("[SQLState 42000] {error}")).into()),
         Err(error) => Err(error.into()),
     }
 }
 
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct StatusJson {
+    status: &'static str,
+    has_results: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rows: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+}
+
 pub const STATUS: About = |it| {
-    let phases = "FINISHED|INITIALIZED|PENDING|RUNNING|CANCELED|ERROR";
-    let status = json!({ "status": phases, "hasResults": true, "rows?": 10, "error?": "only with ERROR" });
+    let phases = ["FINISHED", "INITIALIZED", "PENDING", "RUNNING", "CANCELED", "ERROR"];
+    let status = json!({ "status": "FINISHED", "hasResults": true, "rows": 10, "error": "only with ERROR" });
+    let shape = Shape::derived::<StatusJson>(status).member("status", json!({ "enum": phases })).named("QueryStatus");
     let id = if it.path_has("/status") { "get query status" } else { "get query" };
-    of_query(it, id, "Get a query's status").gives(Shape::like(status).named("QueryStatus"))
+    of_query(it, id, "Get a query's status").gives(shape)
 };
 
 pub async fn status(state: State, request: HttpRequest) -> Reply {
     let Status { phase, rows } = state.fabric.queries.status(&handle(&request)?).await?;
-    let mut status = json!({ "status": phase.name(), "hasResults": matches!(phase, Phase::Finished(Some(_))) });
-    match phase {
-        Phase::Failed(error) => status["error"] = error.to_string().into(),
-        Phase::Running | Phase::Finished(_) => status["rows"] = rows.into(),
-        _ => {}
-    }
-    json(status)
+    json(StatusJson {
+        status: phase.name(),
+        has_results: matches!(phase, Phase::Finished(Some(_))),
+        rows: matches!(phase, Phase::Running | Phase::Finished(_)).then_some(rows),
+        error: if let Phase::Failed(error) = phase { Some(error.to_string()) } else { None },
+    })
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ColumnJson<'a> {
+    name: &'a str,
+    #[serde(rename = "type")]
+    kind: &'a str,
+    position: usize,
 }
 
 pub const SCHEMA: About = |it| {
     of_query(it, "get query schema", "List the columns of a query's results")
-        .gives(Shape::like(json!([{ "name": "ts", "type": "BIGINT", "position": 1 }])))
+        .gives(Shape::derived::<Vec<ColumnJson>>(json!([{ "name": "ts", "type": "BIGINT", "position": 1 }])))
 };
 
 pub async fn schema(state: State, request: HttpRequest) -> Reply {
@@ -105,8 +130,8 @@ pub async fn schema(state: State, request: HttpRequest) -> Reply {
     let columns = results.iter().flat_map(|results| &results.columns).zip(1..);
     json(
         columns
-            .map(|(column, position)| json!({ "name": column.name, "type": column.hive_type, "position": position }))
-            .collect::<Value>(),
+            .map(|(column, position)| ColumnJson { name: &column.name, kind: &column.hive_type, position })
+            .collect::<Vec<_>>(),
     )
 }
 
