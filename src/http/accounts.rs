@@ -4,16 +4,17 @@ use actix_web::http::header;
 use actix_web::{HttpMessage, HttpRequest, HttpResponse, web};
 use base64::Engine;
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use uuid::Uuid;
 
 use super::State;
 use super::audit::{LoggingIn, describe};
 use super::body::SMALL_JSON;
-use super::error::{Reply, done, json};
+use super::error::{Refusal, RefusalCode, Reply, done, json};
 use super::gate::{self, Need};
 use super::listing::{self, Frame};
-use super::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
+use super::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Nullable, Operation, Shape};
 use super::params::{self, Query};
 use super::routes::Routes;
 use crate::actors::accounts::{Caller, Proof};
@@ -78,10 +79,20 @@ pub async fn log_in(
     accounts.log_in(address, name, proof, ttl_ms).await.map(|(token, caller)| (token, Some(caller)))
 }
 
+#[derive(Serialize, JsonSchema)]
+struct TokenJson {
+    access_token: String,
+    token_type: &'static str,
+    expires_in: u64,
+}
+
 const TOKEN: About = |it| {
     let token = json!({ "access_token": "fst_…", "token_type": "Bearer", "expires_in": 86400 });
     let summary = if it.path_has("extended") { "Log in for seven times as long" } else { "Log in" };
-    it.is(TAG, "log in", summary).alias("extended", "extended").with_password().gives(Shape::like(token).named("Token"))
+    it.is(TAG, "log in", summary)
+        .alias("extended", "extended")
+        .with_password()
+        .gives(Shape::derived::<TokenJson>(token).named("Token"))
 };
 
 async fn token(state: State, request: HttpRequest) -> Reply {
@@ -93,10 +104,10 @@ async fn token(state: State, request: HttpRequest) -> Reply {
         * if request.match_info().as_str() == "/token" { 1 } else { EXTENSION };
     match log_in(&state, &request, name, Proof::Password(Secret(password.to_owned())), ttl_ms).await {
         Ok((token, _)) => {
-            Ok(unkept(json!({ "access_token": token.0, "token_type": "Bearer", "expires_in": ttl_ms / 1000 })))
+            Ok(unkept(TokenJson { access_token: token.0, token_type: "Bearer", expires_in: ttl_ms / 1000 }))
         }
         Err(error) if error.kind == Kind::Unauthenticated => {
-            let body = json!({ "auth_uri": [params::url(&request, "/token")], "error": "invalid_grant", "error_description": error.to_string() });
+            let body = Refusal::new(&request, RefusalCode::InvalidGrant, &error);
             Ok(HttpResponse::Unauthorized()
                 .insert_header((header::WWW_AUTHENTICATE, r#"Basic realm="continuuity", charset="UTF-8""#))
                 .json(body))
@@ -106,7 +117,7 @@ async fn token(state: State, request: HttpRequest) -> Reply {
 }
 
 /// A reply with a secret in it, which no cache may keep.
-pub fn unkept(body: Value) -> HttpResponse {
+pub fn unkept(body: impl Serialize) -> HttpResponse {
     HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(body)
 }
 
@@ -133,13 +144,28 @@ fn name(request: &HttpRequest) -> Result<UserName> {
     UserName::parse(params::segment(request, "user"))
 }
 
-fn render_user(user: UserRecord) -> Value {
-    json!({ "name": user.name, "grants": user.grants, "hasPassword": user.password_hash.is_some() })
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct ShownUser {
+    name: UserName,
+    grants: Vec<ShownGrant>,
+    has_password: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ShownGrant {
+    role: Role,
+    namespace: Nullable<Namespace>,
+}
+
+fn render_user(UserRecord { name, password_hash, grants }: UserRecord) -> ShownUser {
+    let grant = |Grant { role, namespace }| ShownGrant { role, namespace: Nullable(namespace) };
+    ShownUser { name, grants: grants.into_iter().map(grant).collect(), has_password: password_hash.is_some() }
 }
 
 fn user_shape() -> Shape {
-    let grant = json!({ "role": "reader|writer|admin", "namespace~": "default" });
-    Shape::like(json!({ "name": "ada", "grants": [grant], "hasPassword": true })).named("User")
+    let grant = json!({ "role": "reader", "namespace": "default" });
+    Shape::derived::<ShownUser>(json!({ "name": "ada", "grants": [grant], "hasPassword": true })).named("User")
 }
 
 const USERS: About = |it| it.is(TAG, "list users", "List the users").gives(user_shape().list());
@@ -207,17 +233,35 @@ async fn delete_user(state: State, request: HttpRequest) -> Reply {
     done()
 }
 
-fn render_key(key: Credential) -> Value {
+#[derive(Serialize, JsonSchema)]
+struct ShownKey {
+    #[schemars(with = "String")]
+    id: Uuid,
+    description: String,
+    created: u64,
+    expires: Nullable<u64>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct NewKey {
+    #[serde(flatten)]
+    details: ShownKey,
+    key: String,
+}
+
+fn render_key(key: Credential) -> ShownKey {
     let description = if let Purpose::Key { description } = key.purpose { description } else { String::new() };
-    json!({ "id": key.id, "description": description, "created": key.created_ms, "expires": key.expires_ms })
+    ShownKey { id: key.id, description, created: key.created_ms, expires: Nullable(key.expires_ms) }
 }
 
 fn key_example() -> Value {
-    json!({ "id": EXAMPLE_ID, "description": "nightly import", "created": EXAMPLE_MS, "expires~": EXAMPLE_MS + 86_400_000 })
+    json!({ "id": EXAMPLE_ID, "description": "nightly import", "created": EXAMPLE_MS, "expires": EXAMPLE_MS + 86_400_000 })
 }
 
-const KEYS: About =
-    |it| of_user(it, "list keys", "List a user's API keys").gives(Shape::like(key_example()).named("Key").list());
+const KEYS: About = |it| {
+    of_user(it, "list keys", "List a user's API keys")
+        .gives(Shape::derived::<ShownKey>(key_example()).named("Key").list())
+};
 
 async fn keys(state: State, request: HttpRequest) -> Reply {
     json(state.fabric.accounts.keys(&name(&request)?)?.into_iter().map(render_key).collect::<Vec<_>>())
@@ -237,7 +281,7 @@ const ADD_KEY: About = |it| {
     key["key"] = "fsk_…".into();
     of_user(it, "create key", "Make an API key, which is shown only here")
         .may_take(Shape::of::<KeyJson>(json!({ "description": "nightly import", "ttl": 86400 })))
-        .gives(Shape::like(key).named("NewKey"))
+        .gives(Shape::derived::<NewKey>(key).named("NewKey"))
 };
 
 async fn add_key(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -262,9 +306,7 @@ async fn add_key(state: State, request: HttpRequest, payload: web::Payload) -> R
     let (secret, key) =
         state.fabric.accounts.add_key(&user, description, ttl.map(|seconds| u64::from(seconds.get()) * 1000)).await?;
     describe(&request, key.id);
-    let mut key = render_key(key);
-    key["key"] = secret.0.into();
-    Ok(unkept(key))
+    Ok(unkept(NewKey { details: render_key(key), key: secret.0 }))
 }
 
 const REVOKE_KEY: About = |it| {
@@ -280,11 +322,18 @@ async fn revoke_key(state: State, request: HttpRequest) -> Reply {
     done()
 }
 
-const REVOKE_TOKENS: About =
-    |it| of_user(it, "revoke tokens", "Revoke all of a user's tokens").gives(Shape::like(json!({ "revoked": 2 })));
+#[derive(Serialize, JsonSchema)]
+struct Revoked {
+    revoked: usize,
+}
+
+const REVOKE_TOKENS: About = |it| {
+    of_user(it, "revoke tokens", "Revoke all of a user's tokens")
+        .gives(Shape::derived::<Revoked>(json!({ "revoked": 2 })))
+};
 
 async fn revoke_tokens(state: State, request: HttpRequest) -> Reply {
-    json(json!({ "revoked": state.fabric.accounts.revoke_tokens(&name(&request)?).await? }))
+    json(Revoked { revoked: state.fabric.accounts.revoke_tokens(&name(&request)?).await? })
 }
 
 const AUDIT_LOG: About = |it| {

@@ -2,6 +2,9 @@
 
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, ResponseError};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::json;
 
 use super::openapi::{JSON, Shape, TEXT};
 use super::{gate, kiji, ohara, params, registry};
@@ -64,6 +67,34 @@ pub fn add_retry_after(response: &mut HttpResponseBuilder, status: StatusCode) {
     }
 }
 
+// The body of a 401 or a 403, as OAuth 2.0 has it.
+#[derive(Serialize, JsonSchema)]
+pub struct Refusal {
+    auth_uri: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<RefusalCode>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error_description: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum RefusalCode {
+    InsufficientScope,
+    InvalidToken,
+    InvalidGrant,
+}
+
+impl Refusal {
+    pub fn new(request: &HttpRequest, code: RefusalCode, error: &Error) -> Self {
+        Self {
+            auth_uri: vec![params::url(request, "/token")],
+            error: Some(code),
+            error_description: Some(error.to_string()),
+        }
+    }
+}
+
 /// Which shape a route's errors have.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Api {
@@ -91,13 +122,13 @@ impl Api {
             Self::Kiji => vec![(JSON, kiji::error_shape())],
             Self::Registry => vec![(JSON, registry::Fault::shape())],
             Self::Reactor => {
-                let refusal = serde_json::json!({
+                let refusal = json!({
                     "auth_uri": ["https://example.net:10000/token"],
-                    "error?": "insufficient_scope|invalid_token|invalid_grant",
-                    "error_description?": "this needs the role writer in namespace default, which ada does not have",
+                    "error": "insufficient_scope",
+                    "error_description": "this needs the role writer in namespace default, which ada does not have",
                 });
                 let message = Shape::text().example("stream orders does not exist\n");
-                vec![(TEXT, message), (JSON, Shape::like(refusal).named("Refusal"))]
+                vec![(TEXT, message), (JSON, Shape::derived::<Refusal>(refusal).named("Refusal"))]
             }
         }
     }
@@ -119,21 +150,22 @@ impl Api {
             Self::Registry => registry::Fault::from(error).respond(request),
             Self::Reactor if error.kind == Kind::Unauthenticated => challenge(request, &error),
             Self::Reactor if error.kind == Kind::Forbidden && gate::caller(request).is_some() => {
-                let uris = [params::url(request, "/token")];
-                HttpResponse::Forbidden().json(serde_json::json!({ "auth_uri": uris, "error": "insufficient_scope", "error_description": error.to_string() }))
+                HttpResponse::Forbidden().json(Refusal::new(request, RefusalCode::InsufficientScope, &error))
             }
             Self::Reactor => ApiError::from(error).error_response(),
         }
     }
 }
 
-/// An error as a JSON object, with what a client needs to log in or to try again.
-pub fn json_error(request: &HttpRequest, status: StatusCode, mut body: serde_json::Value) -> HttpResponse {
+/// Where to log in, for an error that calls for it.
+pub fn auth_uri(request: &HttpRequest, status: StatusCode) -> Option<Vec<String>> {
+    matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN).then(|| vec![params::url(request, "/token")])
+}
+
+/// An error as a JSON object, with the headers that a client needs to log in or to try again.
+pub fn json_error(status: StatusCode, body: impl Serialize) -> HttpResponse {
     let mut response = HttpResponse::build(status);
     add_retry_after(&mut response, status);
-    if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
-        body["auth_uri"] = serde_json::json!([params::url(request, "/token")]);
-    }
     if status == StatusCode::UNAUTHORIZED {
         response.insert_header((header::WWW_AUTHENTICATE, r#"Bearer realm="continuuity""#));
     }
@@ -141,14 +173,12 @@ pub fn json_error(request: &HttpRequest, status: StatusCode, mut body: serde_jso
 }
 
 fn challenge(request: &HttpRequest, error: &Error) -> HttpResponse {
-    let (mut body, mut challenge) = (
-        serde_json::json!({ "auth_uri": [params::url(request, "/token")] }),
-        r#"Bearer realm="continuuity""#.to_owned(),
-    );
+    let mut body = Refusal::new(request, RefusalCode::InvalidToken, error);
+    let mut challenge = r#"Bearer realm="continuuity""#.to_owned();
     if gate::has_credential(request) {
         challenge += &format!(r#", error="invalid_token", error_description="{error}""#);
-        body["error"] = "invalid_token".into();
-        body["error_description"] = error.to_string().into();
+    } else {
+        (body.error, body.error_description) = (None, None);
     }
     HttpResponse::Unauthorized().insert_header((header::WWW_AUTHENTICATE, challenge)).json(body)
 }
@@ -172,7 +202,7 @@ pub fn done() -> Reply {
     Ok(HttpResponse::Ok().finish())
 }
 
-pub fn json(value: impl serde::Serialize) -> Reply {
+pub fn json(value: impl Serialize) -> Reply {
     Ok(HttpResponse::Ok().json(value))
 }
 

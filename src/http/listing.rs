@@ -25,12 +25,12 @@ pub struct EventJson<'a> {
     offset: u64,
     /// When it was taken in, in milliseconds since the epoch.
     timestamp: u64,
-    key: Option<Cow<'a, str>>,
+    pub key: Option<Cow<'a, str>>,
     headers: Headers,
     #[serde(skip_serializing_if = "Option::is_none")]
-    body: Option<&'a str>,
+    pub body: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    body_base64: Option<String>,
+    pub body_base64: Option<String>,
 }
 
 impl EventJson<'_> {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Result, quoted};
@@ -11,9 +12,7 @@ const USER_NAME_BYTES_MAX: usize = 128;
 const PASSWORD_BYTES_MAX: usize = 1024;
 
 /// Each may do all that those before it may.
-#[derive(
-    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum, schemars::JsonSchema,
-)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub enum Role {
     Reader,
@@ -41,7 +40,7 @@ pub fn allows(grants: &[Grant], role: Role, namespace: Option<&Namespace>) -> bo
         .any(|grant| grant.role >= role && (grant.namespace.is_none() || grant.namespace.as_ref() == namespace))
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct UserName(String);
 

@@ -6,9 +6,11 @@ mod write;
 
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse, ResponseError, web};
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::error::{ApiError, json_error};
+use super::error::{ApiError, auth_uri, json_error};
 use super::gate::Need;
 use super::openapi::{About, Operation, Shape};
 use super::routes::Routes;
@@ -87,12 +89,22 @@ fn version() -> Value {
     json!({ "rest-version": "0.1.0", "kiji-software-version": env!("CARGO_PKG_VERSION"), "kiji-client-data-version": data_version })
 }
 
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct ErrorJson {
+    exception_name: &'static str,
+    exception: String,
+    status: u16,
+    #[serde(rename = "auth_uri", skip_serializing_if = "Option::is_none")]
+    auth_uri: Option<Vec<String>>,
+}
+
 pub fn error_shape() -> Shape {
     let error = json!({
     "exceptionName": "IllegalArgumentException", "exception": "the parameter eid is missing", "status": 400,
-    "auth_uri?": ["https://example.net:10000/token"],
+    "auth_uri": ["https://example.net:10000/token"],
     });
-    Shape::like(error).named("KijiError")
+    Shape::derived::<ErrorJson>(error).named("KijiError")
 }
 
 pub fn refuse(request: &HttpRequest, error: &ApiError) -> HttpResponse {
@@ -102,10 +114,10 @@ pub fn refuse(request: &HttpRequest, error: &ApiError) -> HttpResponse {
         StatusCode::CONFLICT => "IllegalStateException",
         _ => "WebApplicationException",
     };
+    let auth_uri = auth_uri(request, status);
     json_error(
-        request,
         status,
-        json!({ "exceptionName": name, "exception": error.to_string(), "status": status.as_u16() }),
+        ErrorJson { exception_name: name, exception: error.to_string(), status: status.as_u16(), auth_uri },
     )
 }
 

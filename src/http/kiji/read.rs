@@ -135,17 +135,24 @@ impl Wanted {
     }
 }
 
-pub const ENTITY_ID: About = |it| {
-    naming_row(of_table(it, "get Kiji row key", "Get the row key of an entity id"))
-        .required()
-        .gives(Shape::like(json!({ "rowKey": ROW_KEY })))
-};
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct RowKey {
+    row_key: String,
+}
+
+pub const ENTITY_ID: About =
+    |it| {
+        naming_row(of_table(it, "get Kiji row key", "Get the row key of an entity id"))
+            .required()
+            .gives(Shape::derived::<RowKey>(json!({ "rowKey": ROW_KEY })))
+    };
 
 pub async fn entity_id(state: State, request: HttpRequest) -> Reply {
     let (layout, query) =
         (kiji::layout(&state.fabric, &table_name(&state, &request)?)?, Query::of(&request, &["eid"])?);
     let id = query.text("eid").ok_or_else(|| Error::invalid("the parameter eid is missing"))?;
-    json(json!({ "rowKey": to_hex(&layout.keys.parse(id)?) }))
+    json(RowKey { row_key: to_hex(&layout.keys.parse(id)?) })
 }
 
 async fn one_row(

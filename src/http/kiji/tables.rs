@@ -1,7 +1,9 @@
 //! Instances, tables and their layouts.
 
 use actix_web::{HttpRequest, web};
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::{Map, Value, json};
 
 use super::{TAG, instance_name, of_table, table_name, table_uri};
 use crate::actors::{kiji, namespaces};
@@ -12,7 +14,7 @@ use crate::http::{State, gate};
 use crate::model::access::{self, Role};
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Kind, Result};
-use crate::model::names::Namespace;
+use crate::model::names::{DatasetName, Namespace};
 use crate::storage::catalog::namespaces::NamespaceRecord;
 
 const LAYOUT: Limit = Limit(256 << 10, "the limit for a layout");
@@ -28,12 +30,22 @@ fn served(state: &State, request: &HttpRequest) -> Result<Namespace> {
     }
 }
 
-fn link(instance: &Namespace) -> Value {
-    json!({ "name": instance, "uri": format!("/v1/instances/{}", instance.as_str()) })
+#[derive(Serialize, JsonSchema)]
+struct Link {
+    name: String,
+    uri: String,
+}
+
+fn link(instance: &Namespace) -> Link {
+    Link { name: instance.as_str().to_owned(), uri: format!("/v1/instances/{}", instance.as_str()) }
+}
+
+fn table_link(table: &DatasetName) -> Link {
+    Link { name: table.name.to_string(), uri: table_uri(table) }
 }
 
 fn link_shape() -> Shape {
-    Shape::like(link(&Namespace::default())).named("KijiLink")
+    Shape::derived::<Link>(json!(link(&Namespace::default()))).named("KijiLink")
 }
 
 pub const INSTANCES: About =
@@ -44,13 +56,33 @@ pub async fn instances(state: State, request: HttpRequest) -> Reply {
     let is_visible = |name: &&Namespace| {
         caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(name)))
     };
-    json(all.iter().map(|namespace| &namespace.name).filter(is_visible).map(link).collect::<Value>())
+    json(all.iter().map(|namespace| &namespace.name).filter(is_visible).map(link).collect::<Vec<_>>())
 }
 
-fn tables(state: &State, instance: &Namespace) -> Result<Value> {
+fn tables(state: &State, instance: &Namespace) -> Result<Vec<Link>> {
     let tables =
         state.fabric.datasets.list(instance)?.into_iter().filter(|dataset| dataset.spec.kind == DatasetType::KijiTable);
-    Ok(tables.map(|table| json!({ "name": table.name.name, "uri": table_uri(&table.name) })).collect())
+    Ok(tables.map(|table| table_link(&table.name)).collect())
+}
+
+#[derive(Serialize, JsonSchema)]
+struct InstanceJson {
+    name: Namespace,
+    tables: Vec<Link>,
+    layout_version: &'static str,
+    system_table: Entries,
+    schema_table: Entries,
+    meta_table: MetaTable,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Entries {
+    entries: Vec<Value>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct MetaTable {
+    tables: Map<String, Value>,
 }
 
 pub const INSTANCE: About = |it| {
@@ -60,20 +92,20 @@ pub const INSTANCE: About = |it| {
     });
     of_table(it, "get Kiji instance", "Get an instance")
         .note("Answers 403 if it does not exist.")
-        .gives(Shape::like(instance))
+        .gives(Shape::derived::<InstanceJson>(instance))
 };
 
 /// The three tables are Kiji's own bookkeeping, which is empty here.
 pub async fn instance(state: State, request: HttpRequest) -> Reply {
     let instance = served(&state, &request)?;
-    json(json!({
-        "name": instance,
-        "tables": tables(&state, &instance)?,
-        "layout_version": "system-1.0",
-        "system_table": { "entries": [] },
-        "schema_table": { "entries": [] },
-        "meta_table": { "tables": {} },
-    }))
+    json(InstanceJson {
+        tables: tables(&state, &instance)?,
+        name: instance,
+        layout_version: "system-1.0",
+        system_table: Entries { entries: Vec::new() },
+        schema_table: Entries { entries: Vec::new() },
+        meta_table: MetaTable { tables: Map::new() },
+    })
 }
 
 pub const PUT_INSTANCE: About = |it| of_table(it, "create Kiji instance", "Create an instance").gives(link_shape());
@@ -142,5 +174,5 @@ pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let name = table_name(&state, &request)?;
     kiji::layout(&state.fabric, &name)?;
     state.fabric.datasets.delete(std::slice::from_ref(&name)).await?;
-    json(json!({ "name": name.name, "uri": table_uri(&name) }))
+    json(table_link(&name))
 }

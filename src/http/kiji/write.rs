@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use actix_web::{HttpRequest, HttpResponse, web};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::read::{RowJson, choosing_cells, column_names, naming_row, row_shape, time_range};
@@ -145,13 +145,25 @@ fn key_of(layout: &Layout, id: &Value) -> Result<Vec<u8>> {
     id.as_str().map_or_else(|| layout.keys.key(id), |text| layout.keys.parse(text))
 }
 
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Written {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    entity_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    entity_ids: Option<Vec<String>>,
+    targets: Vec<String>,
+}
+
 pub const POST: About = |it| {
     let row =
         Shape::of::<PostedRow>(json!({ "entityId": "[7]", "cells": { "info": { "name": [{ "value": "Ada" }] } } }));
     of_table(it, "write Kiji rows", "Write a row, a list of rows, or the output of a scan")
         .takes(row.clone().or(row.list()))
         .answers(200, "With `entityId` for one row, and otherwise `entityIds`")
-        .gives(Shape::like(json!({ "entityId?": "[7]", "entityIds?": ["[7]"], "targets": [target_example()] })))
+        .gives(Shape::derived::<Written>(
+            json!({ "entityId": "[7]", "entityIds": ["[7]"], "targets": [target_example()] }),
+        ))
 };
 
 pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -193,10 +205,15 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
     let (ids, keys) = write.await?;
     let targets: Vec<_> = keys.iter().map(|key| target(&name, key)).collect();
     json(if let [id] = ids.as_slice() {
-        json!({ "entityId": id, "targets": targets })
+        Written { entity_id: Some(id.clone()), entity_ids: None, targets }
     } else {
-        json!({ "entityIds": ids, "targets": targets })
+        Written { entity_id: None, entity_ids: Some(ids), targets }
     })
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Deleted {
+    target: String,
 }
 
 pub const DELETE: About = |it| {
@@ -205,7 +222,7 @@ pub const DELETE: About = |it| {
         true => of_table(it, "delete Kiji row", summary),
         false => naming_row(of_table(it, "delete Kiji row by id", summary)).required(),
     };
-    choosing_cells(it).gives(Shape::like(json!({ "target": target_example() })))
+    choosing_cells(it).gives(Shape::derived::<Deleted>(json!({ "target": target_example() })))
 };
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
@@ -227,5 +244,5 @@ pub async fn delete(state: State, request: HttpRequest) -> Reply {
         let columns = (!columns.is_empty()).then(|| columns.concat());
         table.delete(&key, columns.as_ref(), &times, bytes_max).map(|()| key)
     });
-    json(json!({ "target": target(&name, &delete.await?) }))
+    json(Deleted { target: target(&name, &delete.await?) })
 }

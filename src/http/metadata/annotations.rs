@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 
 use actix_web::http::Method;
 use actix_web::{HttpRequest, HttpResponse, web};
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{entity, named, named_example, of_entity};
+use super::{EntityName, entity, named, named_example, of_entity};
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, json};
 use crate::http::openapi::{About, Operation, Shape};
@@ -66,7 +68,7 @@ fn of_target(it: Operation, id: &str, summary: &str) -> Operation {
 }
 
 fn annotations_shape(it: &Operation) -> Shape {
-    if it.path_has("/tags") { Shape::like(json!(["money"])) } else { Shape::map(json!({ "owner": "billing" })) }
+    if it.path_has("/tags") { Shape::text().example("money").list() } else { Shape::map(json!({ "owner": "billing" })) }
 }
 
 fn scope<'a>(metadata: &'a Metadata, name: &str) -> &'a Annotations {
@@ -86,12 +88,23 @@ pub async fn get_some(state: State, request: HttpRequest) -> Reply {
     if params::segment(&request, "what") == "tags" { json(all.tags) } else { json(all.properties) }
 }
 
+#[derive(Serialize, JsonSchema)]
+struct RecordJson<'a> {
+    #[serde(flatten)]
+    entity: EntityName,
+    scope: &'static str,
+    #[serde(flatten)]
+    annotations: &'a Annotations,
+}
+
 pub const GET_ALL: About = |it| {
-    let record = json!({ "scope": "USER|SYSTEM", "properties*": { "owner": "billing" }, "tags": ["money"] });
+    let record = json!({ "scope": "USER", "properties": { "owner": "billing" }, "tags": ["money"] });
+    let shape =
+        Shape::derived::<RecordJson>(named_example(record)).member("scope", json!({ "enum": ["USER", "SYSTEM"] }));
     of_target(it, "get metadata", "Get all metadata")
         .query("showCustom", Shape::flag(false), "Name every entity by `metadataEntity`")
         .query("aggregateRun", Shape::flag(true), "For a run, give what its program and its data had when it began")
-        .gives(Shape::like(named_example(record)).named("MetadataRecord").list())
+        .gives(shape.named("MetadataRecord").list())
 };
 
 pub async fn get_all(state: State, request: HttpRequest) -> Reply {
@@ -105,12 +118,14 @@ pub async fn get_all(state: State, request: HttpRequest) -> Reply {
         let metadata = catalog.get(entity).await?;
         vec![Metadata { custom_type: custom_type.or(metadata.custom_type), ..metadata }]
     };
-    let record = |metadata: &Metadata, name: &str| {
-        let (mut record, Annotations { properties, tags }) = (named(metadata, shows_custom), scope(metadata, name));
-        (record["scope"], record["properties"], record["tags"]) = (name.into(), json!(properties), json!(tags));
-        record
-    };
-    json(all.iter().flat_map(|metadata| scopes.iter().rev().map(|name| record(metadata, name))).collect::<Value>())
+    let records = all.iter().flat_map(|metadata| {
+        scopes.iter().rev().map(move |name| RecordJson {
+            entity: named(metadata, shows_custom),
+            scope: name,
+            annotations: scope(metadata, name),
+        })
+    });
+    json(records.collect::<Vec<_>>())
 }
 
 pub const ADD: About = |it| {

@@ -1,10 +1,15 @@
 //! The lineage of data and of its fields.
 
 use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use actix_web::HttpRequest;
-use serde_json::{Map, Value, json};
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::{Value, json};
+use uuid::Uuid;
 
 use super::{entity, entity_id, id_example};
 use crate::http::error::{Reply, json};
@@ -13,7 +18,7 @@ use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
-use crate::model::lineage::operations::{Direction, Field, Operation};
+use crate::model::lineage::operations::{Direction, Field, InputField, Operation};
 use crate::model::lineage::relations::{Collapse, Relation};
 use crate::model::lineage::{EXTERNAL, Mode};
 use crate::model::metadata::entity::{Entity, Kind};
@@ -78,16 +83,53 @@ fn label(entity: &Entity) -> String {
     [word, entity.namespace.as_str()].into_iter().chain(names).collect::<Vec<_>>().join(".")
 }
 
+#[derive(Serialize, JsonSchema)]
+struct GraphJson {
+    start: u64,
+    end: u64,
+    relations: Vec<RelationJson>,
+    #[schemars(with = "BTreeMap<String, NodeJson>")]
+    data: IndexMap<String, NodeJson>,
+    #[schemars(with = "BTreeMap<String, NodeJson>")]
+    programs: IndexMap<String, NodeJson>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RelationJson {
+    data: String,
+    program: String,
+    access: Access,
+    accesses: BTreeSet<Mode>,
+    #[schemars(with = "BTreeSet<String>")]
+    runs: BTreeSet<Uuid>,
+    components: BTreeSet<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum Access {
+    Write,
+    Read,
+    Both,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct NodeJson {
+    #[schemars(with = "BTreeMap<String, String>")]
+    entity_id: IndexMap<String, String>,
+}
+
 pub const GRAPH: About = |it| {
     let (data, program) = ("dataset.default.prices", "flows.default.Shop.Totals");
     let relation = json!({
-    "data": data, "program": program, "access": "write|read|both", "accesses": ["write|read"],
+    "data": data, "program": program, "access": "write", "accesses": ["write"],
     "runs": [EXAMPLE_ID], "components": ["saver"],
     });
     let flow = json!({ "application": "Shop", "type": "Flow", "program": "Totals", "entity": "PROGRAM" });
     let graph = json!({
     "start": EXAMPLE_MS / 1000, "end": EXAMPLE_MS / 1000 + 86400, "relations": [relation],
-    "data*": { data: { "entityId*": id_example() } }, "programs*": { program: { "entityId*": flow } },
+    "data": { data: { "entityId": id_example() } }, "programs": { program: { "entityId": flow } },
     });
     in_window(it, "get lineage", "Get the lineage")
         .spelled(&DATA[..3])
@@ -98,7 +140,7 @@ pub const GRAPH: About = |it| {
             "Joins relations that differ only in these",
         )
         .query("rollup", Shape::one_of(&["workflow"]), "A workflow stands for its steps")
-        .gives(Shape::like(graph).named("Lineage"))
+        .gives(Shape::derived::<GraphJson>(graph).named("Lineage"))
 };
 
 pub async fn graph(state: State, request: HttpRequest) -> Reply {
@@ -119,17 +161,30 @@ pub async fn graph(state: State, request: HttpRequest) -> Reply {
     collapse.workflow = query.text("rollup").is_some_and(|rollup| rollup.eq_ignore_ascii_case("workflow"));
     let (window_ms, levels) = (window_ms(&state, &query)?, levels(&query, 10)?);
     let graph = state.fabric.catalog.read(data(&request, false)?, move |mut txn, start| {
-        let (relations, mut data, mut programs) = (graph::around(&mut txn, &start, &window_ms, levels, collapse)?, Map::new(), Map::new());
-        let relation = |(touched, job, Relation { modes, runs, components }): (&Entity, &Entity, &Relation)| {
-            data.entry(label(touched)).or_insert_with(|| json!({"entityId": entity_id(touched)}));
-            programs.entry(label(job)).or_insert_with(|| json!({"entityId": entity_id(job)}));
-            let access = if modes.len() == 1 { json!(modes.first()) } else { json!("both") };
-            json!({"data": label(touched), "program": label(job), "access": access, "accesses": modes, "runs": runs, "components": components})
+        let relations = graph::around(&mut txn, &start, &window_ms, levels, collapse)?;
+        let (mut data, mut programs) = (IndexMap::new(), IndexMap::new());
+        let relation = |(touched, job, relation): (&Entity, &Entity, &Relation)| {
+            data.entry(label(touched)).or_insert_with(|| NodeJson { entity_id: entity_id(touched) });
+            programs.entry(label(job)).or_insert_with(|| NodeJson { entity_id: entity_id(job) });
+            let Relation { modes, runs, components } = relation.clone();
+            let access = match (modes.contains(&Mode::Read), modes.contains(&Mode::Write)) {
+                (true, false) => Access::Read,
+                (false, true) => Access::Write,
+                _ => Access::Both,
+            };
+            RelationJson { data: label(touched), program: label(job), access, accesses: modes, runs, components }
         };
-        let relations: Value = relations.iter().map(relation).collect();
-        Ok(json!({"start": window_ms.start / 1000, "end": window_ms.end / 1000, "relations": relations, "data": data, "programs": programs}))
+        let relations = relations.iter().map(relation).collect();
+        Ok(GraphJson { start: window_ms.start / 1000, end: window_ms.end / 1000, relations, data, programs })
     });
     json(graph.await?)
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(untagged)]
+enum FieldJson {
+    Name(String),
+    Current { name: String, lineage: bool },
 }
 
 pub const FIELDS: About = |it| {
@@ -137,7 +192,7 @@ pub const FIELDS: About = |it| {
         .spelled(&DATA)
         .query("prefix", Shape::text(), "What their names begin with")
         .query("includeCurrent", Shape::flag(false), "List all of a dataset's fields, as objects")
-        .gives(Shape::like(json!("price")).or(Shape::like(json!({ "name": "price", "lineage": true }))).list())
+        .gives(Shape::derived::<FieldJson>(json!("price")).list())
 };
 
 pub async fn fields(state: State, request: HttpRequest) -> Reply {
@@ -148,87 +203,154 @@ pub async fn fields(state: State, request: HttpRequest) -> Reply {
         state.fabric.catalog.fields(data(&request, true)?, window_ms(&state, &query)?, with_current).await?;
     fields.retain(|name, _| name.to_lowercase().starts_with(&prefix));
     let field = |(name, lineage): (String, bool)| {
-        if with_current { json!({"name": name, "lineage": lineage}) } else { name.into() }
+        if with_current { FieldJson::Current { name, lineage } } else { FieldJson::Name(name) }
     };
-    json(fields.into_iter().map(field).collect::<Value>())
+    json(fields.into_iter().map(field).collect::<Vec<_>>())
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Traced<T> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    incoming: Option<Vec<T>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    outgoing: Option<Vec<T>>,
 }
 
 /// `found` is an example of what is listed for each direction.
-fn traced(it: openapi::Operation, name: &str, found: Value) -> openapi::Operation {
+fn traced<T: JsonSchema>(it: openapi::Operation, name: &str, found: Value) -> openapi::Operation {
     it.spelled(&DATA)
         .variable("field", Shape::text().example("price"), "The field's name")
         .query("direction", Shape::one_of(&["incoming", "outgoing", "both"]), "`both` by default")
         .query("levels", levels_shape(1), "Through how many programs to follow it")
-        .gives(Shape::like(json!({ "incoming?": [found], "outgoing?": [found] })).named(name))
+        .gives(Shape::derived::<Traced<T>>(json!({ "incoming": [found], "outgoing": [found] })).named(name))
 }
 
 /// Answers what `trace` gives in each direction that is asked for.
-async fn both_ways(
+async fn both_ways<T: Serialize + Send + 'static>(
     state: &State,
     request: &HttpRequest,
-    trace: fn(&mut Tracer, Field, Direction, u64) -> Result<Value>,
+    trace: fn(&mut Tracer, Field, Direction, u64) -> Result<Vec<T>>,
 ) -> Reply {
     let query = Query::of(request, &["start", "end", "direction", "levels"])?;
     let (window_ms, levels, field) =
         (window_ms(state, &query)?, levels(&query, 1)?, params::segment(request, "field").to_owned());
     let asked = query.text("direction").unwrap_or("both").to_lowercase();
-    let mut directions = vec![("incoming", Direction::Incoming), ("outgoing", Direction::Outgoing)];
-    directions.retain(|(name, _)| asked == "both" || asked == *name);
-    if directions.is_empty() {
+    if !["incoming", "outgoing", "both"].contains(&asked.as_str()) {
         return Err(
             Error::invalid(format!("direction must be incoming, outgoing or both, not {}", quoted(asked))).into()
         );
     }
     let read = state.fabric.catalog.read(data(request, true)?, move |txn, data| {
         let mut tracer = Tracer::new(txn, window_ms);
-        let traced = directions
-            .into_iter()
-            .map(|(name, direction)| Ok((name, trace(&mut tracer, (data.clone(), field.clone()), direction, levels)?)));
-        traced.collect::<Result<Value>>()
+        let mut follow = |name: &str, direction| {
+            (asked == "both" || asked == name)
+                .then(|| trace(&mut tracer, (data.clone(), field.clone()), direction, levels))
+                .transpose()
+        };
+        Ok(Traced {
+            incoming: follow("incoming", Direction::Incoming)?,
+            outgoing: follow("outgoing", Direction::Outgoing)?,
+        })
     });
     json(read.await?)
 }
 
+#[derive(Serialize, JsonSchema)]
+struct FieldsJson {
+    #[schemars(with = "BTreeMap<String, String>")]
+    dataset: IndexMap<String, String>,
+    fields: BTreeSet<String>,
+}
+
 pub const SUMMARY: About = |it| {
-    let found = json!({ "dataset*": id_example(), "fields": ["price"] });
-    traced(in_window(it, "trace field", "Get the sources and uses of a field"), "FieldSummary", found)
+    let found = json!({ "dataset": id_example(), "fields": ["price"] });
+    traced::<FieldsJson>(in_window(it, "trace field", "Get the sources and uses of a field"), "FieldSummary", found)
 };
 
 pub async fn summary(state: State, request: HttpRequest) -> Reply {
     let summary = both_ways(&state, &request, |tracer, field, direction, levels| {
         let summary = tracer.summary(field, direction, levels)?.into_iter();
-        Ok(summary.map(|(data, fields)| json!({"dataset": entity_id(&data), "fields": fields})).collect())
+        Ok(summary.map(|(data, fields)| FieldsJson { dataset: entity_id(&data), fields }).collect())
     });
     summary.await
 }
 
+#[derive(Serialize, JsonSchema)]
+struct PathJson {
+    operations: Vec<OperationJson>,
+    programs: Vec<ProgramJson>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct ProgramJson {
+    #[schemars(with = "BTreeMap<String, String>")]
+    program: IndexMap<String, String>,
+    last_executed_time_in_seconds: u64,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct OperationJson {
+    name: String,
+    description: String,
+    inputs: Side<InputField>,
+    outputs: Side<String>,
+}
+
+// One of the two members is there.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Side<F> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    end_point: Option<EndPoint>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fields: Option<Vec<F>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct EndPoint {
+    name: String,
+    namespace: String,
+}
+
 /// Anything but a dataset has its kind before its name, as `ctx.lineage` takes it.
-fn end_point(data: &Entity) -> Value {
+fn end_point(data: &Entity) -> EndPoint {
     let values: Vec<_> = data.parts.iter().map(|(_, value)| value.as_str()).collect();
     let (namespace, name) = match data.kind() {
         Kind::Dataset => (data.namespace.as_str(), data.name().to_owned()),
         _ if data.parts[0].0 == EXTERNAL => (values[0], data.name().to_owned()),
         _ => (data.namespace.as_str(), format!("{}:{}", data.identity(None).0, values.join("."))),
     };
-    json!({"endPoint": {"name": name, "namespace": namespace}})
+    EndPoint { name, namespace: namespace.to_owned() }
 }
 
-fn operation(Operation { name, description, data, inputs, outputs, .. }: &Operation) -> Value {
-    let side = |mode, fields: Value| {
-        data.as_ref()
-            .filter(|(own, _)| *own == mode)
-            .map_or_else(|| json!({"fields": fields}), |(_, data)| end_point(data))
-    };
-    json!({"name": name, "description": description, "inputs": side(Mode::Read, json!(inputs)), "outputs": side(Mode::Write, json!(outputs))})
+fn side<F: Clone>(operation: &Operation, mode: Mode, fields: &[F]) -> Side<F> {
+    match &operation.data {
+        Some((own, data)) if *own == mode => Side { end_point: Some(end_point(data)), fields: None },
+        _ => Side { end_point: None, fields: Some(fields.to_vec()) },
+    }
+}
+
+fn operation(operation: &Operation) -> OperationJson {
+    OperationJson {
+        name: operation.name.clone(),
+        description: operation.description.clone(),
+        inputs: side(operation, Mode::Read, &operation.inputs),
+        outputs: side(operation, Mode::Write, &operation.outputs),
+    }
 }
 
 pub const OPERATIONS: About = |it| {
-    let side = json!({ "endPoint?": { "name": "prices", "namespace": "default" }, "fields?": [] });
+    let side = json!({ "endPoint": { "name": "prices", "namespace": "default" }, "fields": [] });
     let found = json!({
     "operations": [{ "name": "store", "description": "", "inputs": side, "outputs": side }],
-    "programs": [{ "program*": { "program": "Totals" }, "lastExecutedTimeInSeconds": EXAMPLE_MS / 1000 }],
+    "programs": [{ "program": { "program": "Totals" }, "lastExecutedTimeInSeconds": EXAMPLE_MS / 1000 }],
     });
-    traced(in_window(it, "list field operations", "List the operations on a field"), "FieldOperations", found)
+    traced::<PathJson>(
+        in_window(it, "list field operations", "List the operations on a field"),
+        "FieldOperations",
+        found,
+    )
 };
 
 pub async fn operations(state: State, request: HttpRequest) -> Reply {
@@ -236,8 +358,11 @@ pub async fn operations(state: State, request: HttpRequest) -> Reply {
         let paths = tracer.paths(field, direction, levels)?.into_iter().map(|(path, jobs)| {
             let mut jobs = Vec::from_iter(jobs);
             jobs.sort_by_key(|(_, last_ms)| Reverse(*last_ms));
-            let programs = jobs.iter().map(|(job, last_ms)| json!({"program": entity_id(job), "lastExecutedTimeInSeconds": last_ms / 1000}));
-            json!({"operations": path.0.iter().map(operation).collect::<Value>(), "programs": programs.collect::<Value>()})
+            let programs = jobs.iter().map(|(job, last_ms)| ProgramJson {
+                program: entity_id(job),
+                last_executed_time_in_seconds: last_ms / 1000,
+            });
+            PathJson { operations: path.0.iter().map(operation).collect(), programs: programs.collect() }
         });
         Ok(paths.collect())
     });

@@ -4,8 +4,13 @@ mod annotations;
 mod lineage;
 pub mod search;
 
+use std::collections::BTreeMap;
+
 use actix_web::HttpRequest;
-use serde_json::{Map, Value, json};
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::{Value, json};
 
 use super::gate::Need;
 use super::openapi::{Operation, Shape};
@@ -83,7 +88,7 @@ fn of_entity(it: Operation, id: &str, summary: &str) -> Operation {
 }
 
 /// The two forms of an entity's name have different keys for a run.
-fn details(entity: &Entity, run_key: &str) -> Map<String, Value> {
+fn details(entity: &Entity, run_key: &str) -> IndexMap<String, String> {
     let mut details = vec![("namespace", entity.namespace.as_str().to_owned())];
     for (place, (key, value)) in entity.parts.iter().enumerate() {
         match (place, key.as_str()) {
@@ -97,25 +102,25 @@ fn details(entity: &Entity, run_key: &str) -> Map<String, Value> {
             _ => details.push((key, value.clone())),
         }
     }
-    details.into_iter().map(|(key, value)| (key.to_owned(), value.into())).collect()
+    details.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
 }
 
-fn entity_id(entity: &Entity) -> Value {
-    let mut id = Value::from(details(entity, "run"));
+fn entity_id(entity: &Entity) -> IndexMap<String, String> {
+    let mut id = details(entity, "run");
     let kind = match (entity.kind(), entity.parts.first()) {
         (Kind::Custom, Some((first_key, _))) => first_key,
         (Kind::View, _) => "stream_view",
         _ => entity.identity(None).0,
     };
-    id["entity"] = kind.to_uppercase().into();
+    id.insert("entity".to_owned(), kind.to_uppercase());
     id
 }
 
 /// Adds the members of `named` to an example.
 fn named_example(mut example: Value) -> Value {
-    example["entityId?*"] = id_example();
-    example["metadataEntity?"] =
-        json!({ "details*": { "namespace": "default", "dataset": "prices" }, "type": "dataset" });
+    example["entityId"] = id_example();
+    example["metadataEntity"] =
+        json!({ "details": { "namespace": "default", "dataset": "prices" }, "type": "dataset" });
     example
 }
 
@@ -123,11 +128,34 @@ fn id_example() -> Value {
     json!({ "namespace": "default", "dataset": "prices", "entity": "DATASET" })
 }
 
+// One of the two members is there.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct EntityName {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<BTreeMap<String, String>>")]
+    entity_id: Option<IndexMap<String, String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    metadata_entity: Option<MetadataEntity>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct MetadataEntity {
+    #[schemars(with = "BTreeMap<String, String>")]
+    details: IndexMap<String, String>,
+    #[serde(rename = "type")]
+    kind: String,
+}
+
 /// An object that names the entity in the older form, unless it is custom or the newer one is asked for.
-fn named(Metadata { entity, custom_type, .. }: &Metadata, shows_custom: bool) -> Value {
+fn named(Metadata { entity, custom_type, .. }: &Metadata, shows_custom: bool) -> EntityName {
     if shows_custom || entity.kind() == Kind::Custom {
-        json!({"metadataEntity": {"details": details(entity, RUN_TYPE), "type": entity.identity(custom_type.as_deref()).0}})
+        let kind = entity.identity(custom_type.as_deref()).0.to_owned();
+        EntityName {
+            entity_id: None,
+            metadata_entity: Some(MetadataEntity { details: details(entity, RUN_TYPE), kind }),
+        }
     } else {
-        json!({"entityId": entity_id(entity)})
+        EntityName { entity_id: Some(entity_id(entity)), metadata_entity: None }
     }
 }

@@ -1,9 +1,13 @@
 //! Search, in one namespace or in all that the caller may read.
 
-use actix_web::HttpRequest;
-use serde_json::{Value, json};
+use std::collections::BTreeMap;
 
-use super::{named, named_example};
+use actix_web::HttpRequest;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::json;
+
+use super::{EntityName, named, named_example};
 use crate::actors::namespaces;
 use crate::http::error::{Reply, json};
 use crate::http::openapi::{About, Operation, Shape};
@@ -13,7 +17,7 @@ use crate::model::access::{self, Role};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::metadata::entity::{Kind, RUN_TYPE, key_of};
 use crate::model::metadata::terms::TERM_BYTES_MAX;
-use crate::model::metadata::{CREATED_PROPERTY, Metadata, NAME_PROPERTY};
+use crate::model::metadata::{Annotations, CREATED_PROPERTY, Metadata, NAME_PROPERTY};
 use crate::model::names::Namespace;
 use crate::storage::metadata::search::{Exact, Order, Search};
 
@@ -90,12 +94,40 @@ fn exact(query: &Query) -> Result<Vec<Exact>> {
     Ok(query.text("tag").map(|tag| Exact::Tag(tag.to_owned())).into_iter().chain(property).collect())
 }
 
-fn result(metadata: &Metadata, shows_custom: bool) -> Value {
-    let (mut result, scopes) =
-        (named(metadata, shows_custom), [("SYSTEM", &metadata.system), ("USER", &metadata.user)]);
-    result["metadata"] =
-        scopes.into_iter().filter(|(_, scope)| !scope.is_empty()).map(|(name, scope)| (name, json!(scope))).collect();
-    result
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct SearchResults<'a> {
+    cursors: Vec<String>,
+    limit: usize,
+    num_cursors: usize,
+    offset: usize,
+    show_hidden: bool,
+    sort: String,
+    total: usize,
+    entity_scope: Vec<EntityScope>,
+    results: Vec<SearchResult<'a>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+enum EntityScope {
+    User,
+    System,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct SearchResult<'a> {
+    #[serde(flatten)]
+    entity: EntityName,
+    metadata: BTreeMap<&'static str, &'a Annotations>,
+}
+
+fn result(metadata: &Metadata, shows_custom: bool) -> SearchResult<'_> {
+    let scopes = [("SYSTEM", &metadata.system), ("USER", &metadata.user)];
+    SearchResult {
+        entity: named(metadata, shows_custom),
+        metadata: scopes.into_iter().filter(|(_, scope)| !scope.is_empty()).collect(),
+    }
 }
 
 const TARGETS: [&str; 12] = [
@@ -114,11 +146,11 @@ const TARGETS: [&str; 12] = [
 ];
 
 fn of_search(it: Operation, id: &str, summary: &str) -> Operation {
-    let scope = json!({ "properties*": { "owner": "billing" }, "tags": ["money"] });
+    let scope = json!({ "properties": { "owner": "billing" }, "tags": ["money"] });
     let found = json!({
     "cursors": ["prices"], "limit": 10, "numCursors": 1, "offset": 0, "showHidden": false,
-    "sort": "entity-name ASC", "total": 1, "entityScope": ["USER|SYSTEM"],
-    "results": [named_example(json!({ "metadata*": { "USER": scope } }))],
+    "sort": "entity-name ASC", "total": 1, "entityScope": ["USER"],
+    "results": [named_example(json!({ "metadata": { "USER": scope } }))],
     });
     it.is("Metadata", id, summary)
         .query(
@@ -139,7 +171,7 @@ fn of_search(it: Operation, id: &str, summary: &str) -> Operation {
         .query("showHidden", Shape::flag(false), "Include names that begin with `_`")
         .query("showCustom", Shape::flag(false), "Include custom entities, and name all by `metadataEntity`")
         .query("entityScope", Shape::one_of(&["USER", "SYSTEM"]), "`SYSTEM` has no entities")
-        .gives(Shape::like(found).named("SearchResults"))
+        .gives(Shape::derived::<SearchResults>(found).named("SearchResults"))
 }
 
 async fn search(state: &State, request: &HttpRequest, mut namespaces: Vec<Namespace>) -> Reply {
@@ -151,12 +183,12 @@ async fn search(state: &State, request: &HttpRequest, mut namespaces: Vec<Namesp
     let (shows_hidden, shows_custom) =
         (query.flag("showHidden")? == Some(true), query.flag("showCustom")? == Some(true));
     let scopes = match query.text("entityScope").map(str::to_uppercase).as_deref() {
-        None => vec!["USER", "SYSTEM"],
-        Some("USER") => vec!["USER"],
+        None => vec![EntityScope::User, EntityScope::System],
+        Some("USER") => vec![EntityScope::User],
         // The server has no entities of its own.
         Some("SYSTEM") => {
             namespaces.clear();
-            vec!["SYSTEM"]
+            vec![EntityScope::System]
         }
         Some(other) => {
             return Err(Error::invalid(format!("entityScope must be USER or SYSTEM, not {}", quoted(other))).into());
@@ -168,17 +200,17 @@ async fn search(state: &State, request: &HttpRequest, mut namespaces: Vec<Namesp
         .catalog
         .search(Search { exact: exact(&query)?, namespaces, order, kinds, shows_hidden, shows_custom, offset, limit })
         .await?;
-    json(json!({
-        "cursors": found.cursors,
-        "limit": limit,
-        "numCursors": cursors,
-        "offset": offset,
-        "showHidden": shows_hidden,
-        "sort": sort,
-        "total": found.total,
-        "entityScope": scopes,
-        "results": found.page.iter().map(|metadata| result(metadata, shows_custom)).collect::<Value>(),
-    }))
+    json(SearchResults {
+        cursors: found.cursors,
+        limit,
+        num_cursors: cursors,
+        offset,
+        show_hidden: shows_hidden,
+        sort,
+        total: found.total,
+        entity_scope: scopes,
+        results: found.page.iter().map(|metadata| result(metadata, shows_custom)).collect(),
+    })
 }
 
 pub const IN_NAMESPACE: About = |it| of_search(it, "search metadata", "Search a namespace's metadata");

@@ -1,11 +1,12 @@
 //! Broker clusters: the built-in one, and the Kafka and NATS clusters that a namespace has registered.
 
 use actix_web::{HttpRequest, web};
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::clusters::{CLUSTER, TAG, built_in, cluster_shape};
-use super::{sees_secrets, without_nulls};
+use super::sees_secrets;
 use crate::actors::brokers::clusters;
 use crate::connectors::config::MASK;
 use crate::http::body::SMALL_JSON;
@@ -20,7 +21,7 @@ use crate::storage::catalog::brokers::{BrokerKind, BrokerRecord, Login};
 const ADDRESSES_MAX: usize = 32;
 const MECHANISMS: [&str; 3] = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"];
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Given {
     name: Option<String>,
     kind: BrokerKind,
@@ -61,31 +62,58 @@ fn split(address: &str) -> Option<(&str, u16)> {
     Some((host, port.parse().ok().filter(|port| *port > 0)?)).filter(|_| is_name || ipv6.is_some())
 }
 
-fn render(request: &HttpRequest, broker: BrokerRecord) -> Value {
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct BrokerJson {
+    name: Name,
+    kind: BrokerKind,
+    addresses: Vec<String>,
+    tls: bool,
+    node_names: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "u16")]
+    client_port: Option<u16>,
+    last_modified: u64,
+    image_name: &'static str,
+    zookeeper_cluster_name: &'static str,
+    exporter_port: u16,
+    jmx_port: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    user: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    password: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    mechanism: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token: Option<String>,
+}
+
+fn render(request: &HttpRequest, broker: BrokerRecord) -> BrokerJson {
     let nodes: Vec<_> = broker.addresses.iter().filter_map(|address| split(address)).collect();
-    let mut shown = json!({
-        "name": broker.name,
-        "kind": broker.kind,
-        "addresses": broker.addresses,
-        "tls": broker.tls,
-        "nodeNames": nodes.iter().map(|(host, _)| *host).collect::<Value>(),
-        "clientPort": nodes.first().map(|(_, port)| port),
-        "lastModified": broker.modified_ms,
-        // Ohara's client requires these of every cluster, and they are not known of one that others run.
-        "imageName": "",
-        "zookeeperClusterName": "",
-        "exporterPort": 0,
-        "jmxPort": 0,
-    });
-    let secret = |secret: String| Value::from(if sees_secrets(request) { secret } else { MASK.to_owned() });
-    match broker.login {
-        Some(Login::Password { user, password, mechanism }) => {
-            (shown["user"], shown["password"], shown["mechanism"]) = (user.into(), secret(password), mechanism.into());
-        }
-        Some(Login::Token(token)) => shown["token"] = secret(token),
-        None => {}
+    let secret = |secret: String| Some(if sees_secrets(request) { secret } else { MASK.to_owned() });
+    let (user, password, mechanism, token) = match broker.login {
+        Some(Login::Password { user, password, mechanism }) => (Some(user), secret(password), mechanism, None),
+        Some(Login::Token(token)) => (None, None, None, secret(token)),
+        None => (None, None, None, None),
+    };
+    BrokerJson {
+        name: broker.name,
+        kind: broker.kind,
+        node_names: nodes.iter().map(|(host, _)| (*host).to_owned()).collect(),
+        client_port: nodes.first().map(|(_, port)| *port),
+        addresses: broker.addresses,
+        tls: broker.tls,
+        last_modified: broker.modified_ms,
+        // Ohara's client requires these four of every cluster, and they are not known of one that others run.
+        image_name: "",
+        zookeeper_cluster_name: "",
+        exporter_port: 0,
+        jmx_port: 0,
+        user,
+        password,
+        mechanism,
+        token,
     }
-    without_nulls(shown)
 }
 
 /// The name of one that can be created, changed or deleted.
@@ -95,12 +123,12 @@ fn external(name: &str) -> Result<&str> {
 
 fn shape() -> Shape {
     let broker = json!({
-        "name": "main", "kind": "kafka|nats", "addresses": ["kafka.example.net:9092"], "tls": false,
+        "name": "main", "kind": "kafka", "addresses": ["kafka.example.net:9092"], "tls": false,
         "nodeNames": ["kafka.example.net"], "clientPort": 9092, "lastModified": EXAMPLE_MS,
         "imageName": "", "zookeeperClusterName": "", "exporterPort": 0, "jmxPort": 0,
-        "user?": "flowstead", "password?": MASK, "mechanism?": MECHANISMS.join("|"), "token?": MASK,
+        "user": "flowstead", "password": MASK, "mechanism": MECHANISMS[0], "token": MASK,
     });
-    Shape::like(broker).named("Broker")
+    Shape::derived::<BrokerJson>(broker).member("mechanism", json!({ "enum": MECHANISMS })).named("Broker")
 }
 
 fn of_broker(it: Operation, id: &str, summary: &str) -> Operation {
@@ -114,7 +142,7 @@ pub const LIST: About = |it| {
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let external = clusters::list(&state.fabric.services, &params::namespace(&request))?;
-    let external = external.into_iter().map(|broker| render(&request, broker));
+    let external = external.into_iter().map(|broker| json!(render(&request, broker)));
     json([built_in(&state, &request, "brokers")?].into_iter().chain(external).collect::<Value>())
 }
 
@@ -131,10 +159,6 @@ pub async fn get(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const PUT: About = |it| {
-    let given = json!({
-        "name?": "main", "kind": "kafka|nats", "addresses": ["kafka.example.net:9092"], "tls?": true,
-        "user?": "flowstead", "password?": "secret", "mechanism?": MECHANISMS.join("|"), "token?": "secret",
-    });
     let example = json!({ "name": "main", "kind": "kafka", "addresses": ["kafka.example.net:9092"] });
     let (id, summary) = if it.path_has("{name}") {
         ("change external broker", "Give an external broker new addresses or credentials")
@@ -143,7 +167,7 @@ pub const PUT: About = |it| {
     };
     of_broker(it, id, summary)
         .note("Answers 502 unless the broker answers.")
-        .takes(Shape::like(given).example(example))
+        .takes(Shape::derived::<Given>(example).member("mechanism", json!({ "enum": MECHANISMS })))
         .gives(shape())
 };
 

@@ -1,10 +1,13 @@
 //! Connectors, and their dead letters.
 
 use actix_web::{HttpRequest, web};
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+use uuid::Uuid;
 
 use super::clusters::{self, CLUSTER};
-use super::{counter, id, metrics_example, of_object, of_put, optional_id, sees_secrets, without_nulls};
+use super::{Deleted, Metrics, Replayed, counter, id, metrics_example, of_object, of_put, optional_id, sees_secrets};
 use crate::actors::connectors::{Action, Status};
 use crate::actors::topics;
 use crate::connectors::columns::DataType;
@@ -13,28 +16,86 @@ use crate::connectors::dead_letters::Label;
 use crate::http::body::SMALL_JSON;
 use crate::http::error::{Reply, json};
 use crate::http::listing::{self, EventJson, Frame};
-use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
+use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Nullable, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
+use crate::model::names::Name;
 use crate::model::text::to_json;
 use crate::storage::catalog::connectors::Counter;
 
 pub const TAG: &str = "Connectors";
 const COMMON: [&str; 6] = ["connector.name", "connector.class", "topics", "columns", "tasks.max", "workerClusterName"];
 
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Summary {
+    #[schemars(with = "String")]
+    id: Uuid,
+    name: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    class_name: Option<String>,
+    last_modified: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    state: Option<ConnectorState>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    running_topics: Option<Vec<Name>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_error: Option<LastError>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_progress: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lag: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dead_letters: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rejected_files: Option<u64>,
+    metrics: Metrics,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+enum ConnectorState {
+    Running,
+    Paused,
+    Failed,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct LastError {
+    time: u64,
+    message: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct ConnectorJson {
+    #[serde(flatten)]
+    summary: Summary,
+    #[schemars(with = "Vec<String>")]
+    topics: Value,
+    schema: Value,
+    number_of_tasks: Nullable<usize>,
+    worker_cluster_name: &'static str,
+    configs: Map<String, Value>,
+    settings: Map<String, Value>,
+}
+
 /// What a pipeline shows of a connector too.
-pub fn summary(status: &Status) -> Value {
+pub fn summary(status: &Status) -> Summary {
     let (record, run) = (&status.record, status.record.run.as_ref());
     let state = run.map(|run| {
         if run.failure.is_some() {
-            "FAILED"
+            ConnectorState::Failed
         } else if run.is_paused {
-            "PAUSED"
+            ConnectorState::Paused
         } else {
-            "RUNNING"
+            ConnectorState::Running
         }
     });
-    let trouble = || status.tasks.iter().find_map(|task| task.trouble.clone()).filter(|_| state == Some("RUNNING"));
+    let is_running = matches!(state, Some(ConnectorState::Running));
+    let trouble = || status.tasks.iter().find_map(|task| task.trouble.clone()).filter(|_| is_running);
     let count = |of: Counter| {
         let (unit, document) = match of {
             Counter::Rows => ("rows", "number of processed rows"),
@@ -45,38 +106,38 @@ pub fn summary(status: &Status) -> Value {
         run.map(|run| counter(of.name(), status.counts[of as usize], unit, document, run.started_ms))
     };
     let last_error = status.tasks.iter().filter_map(|task| task.last_error.as_ref()).max();
-    without_nulls(json!({
-        "id": record.id,
-        "name": record.name(),
-        "className": config::class_name(&record.settings),
-        "lastModified": record.modified_ms,
-        "state": state,
-        "runningTopics": run.map(|run| &run.topics),
-        "error": run.and_then(|run| run.failure.clone()).or_else(trouble),
-        "lastError": last_error.map(|(time_ms, message)| json!({ "time": time_ms, "message": message })),
-        "lastProgress": status.tasks.iter().filter_map(|task| task.last_progress).max(),
-        "lag": status.lag,
-        "deadLetters": Some(status.dead_letters).filter(|count| *count > 0),
-        "rejectedFiles": Some(status.rejected_files).filter(|count| *count > 0),
-        "metrics": { "counters": Counter::ALL.into_iter().filter_map(count).collect::<Value>() },
-    }))
+    Summary {
+        id: record.id,
+        name: record.name(),
+        class_name: config::class_name(&record.settings).map(str::to_owned),
+        last_modified: record.modified_ms,
+        state,
+        running_topics: run.map(|run| run.topics.clone()),
+        error: run.and_then(|run| run.failure.clone()).or_else(trouble),
+        last_error: last_error.cloned().map(|(time, message)| LastError { time, message }),
+        last_progress: status.tasks.iter().filter_map(|task| task.last_progress).max(),
+        lag: status.lag,
+        dead_letters: Some(status.dead_letters).filter(|count| *count > 0),
+        rejected_files: Some(status.rejected_files).filter(|count| *count > 0),
+        metrics: Metrics { counters: Counter::ALL.into_iter().filter_map(count).collect() },
+    }
 }
 
-fn render(request: &HttpRequest, status: Status) -> Value {
-    let mut shown = summary(&status);
+fn render(request: &HttpRequest, status: Status) -> ConnectorJson {
+    let summary = summary(&status);
     let settings = if sees_secrets(request) { status.record.settings } else { masked(status.record.settings) };
-    // Older clients read the settings from these members.
-    for (member, key) in [("topics", "topics"), ("schema", "columns")] {
-        shown[member] = settings.get(key).cloned().unwrap_or_else(|| json!([]));
+    let list = |key: &str| settings.get(key).cloned().unwrap_or_else(|| json!([]));
+    let own = settings.iter().filter(|(key, _)| !COMMON.contains(&key.as_str()));
+    ConnectorJson {
+        summary,
+        // Older clients read the settings from the members up to `configs`.
+        topics: list("topics"),
+        schema: list("columns"),
+        number_of_tasks: Nullable(config::tasks(&settings).ok()),
+        worker_cluster_name: CLUSTER,
+        configs: own.map(|(key, value)| (key.clone(), value.clone())).collect(),
+        settings,
     }
-    (shown["numberOfTasks"], shown["workerClusterName"]) = (config::tasks(&settings).ok().into(), CLUSTER.into());
-    shown["configs"] = settings
-        .iter()
-        .filter(|(key, _)| !COMMON.contains(&key.as_str()))
-        .map(|(key, value)| (key, value.clone()))
-        .collect();
-    shown["settings"] = settings.into();
-    shown
 }
 
 fn settings_example() -> Value {
@@ -85,14 +146,14 @@ fn settings_example() -> Value {
 
 fn connector_shape() -> Shape {
     let connector = json!({
-    "id": EXAMPLE_ID, "name": "saver", "className?": "dataset-sink", "lastModified": EXAMPLE_MS,
-    "state?": "RUNNING|PAUSED|FAILED", "runningTopics?": [EXAMPLE_ID], "error?": "what holds it up",
-    "lastError?": { "time": EXAMPLE_MS, "message": "what went wrong" }, "lastProgress?": EXAMPLE_MS,
-    "lag?": 0, "deadLetters?": 1, "rejectedFiles?": 1, "metrics": metrics_example(),
+    "id": EXAMPLE_ID, "name": "saver", "className": "dataset-sink", "lastModified": EXAMPLE_MS,
+    "state": "RUNNING", "runningTopics": [EXAMPLE_ID], "error": "what holds it up",
+    "lastError": { "time": EXAMPLE_MS, "message": "what went wrong" }, "lastProgress": EXAMPLE_MS,
+    "lag": 0, "deadLetters": 1, "rejectedFiles": 1, "metrics": metrics_example(),
     "topics": ["orders"], "schema": null,
-    "numberOfTasks~": 1, "workerClusterName": CLUSTER, "configs": {}, "settings": {},
+    "numberOfTasks": 1, "workerClusterName": CLUSTER, "configs": {}, "settings": {},
     });
-    Shape::like(connector).named("Connector")
+    Shape::derived::<ConnectorJson>(connector).named("Connector")
 }
 
 pub const LIST: About = |it| it.is(TAG, "list connectors", "List the connectors").gives(connector_shape().list());
@@ -105,7 +166,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
             .list(Some(&params::namespace(&request)))?
             .into_iter()
             .map(|status| render(&request, status))
-            .collect::<Value>(),
+            .collect::<Vec<_>>(),
     )
 }
 
@@ -167,15 +228,32 @@ pub async fn act(state: State, request: HttpRequest) -> Reply {
     json(render(&request, state.fabric.connectors.act(&params::namespace(&request), id(&request)?, action).await?))
 }
 
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct LetterJson<'a> {
+    id: u64,
+    failed_at: u64,
+    source: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    topic_name: Option<&'a String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    offset: Option<u64>,
+    error: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    body: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    body_base64: Option<String>,
+}
+
 pub const DEAD_LETTERS: About = |it| {
     let letter = json!({
-    "id": 0, "failedAt": EXAMPLE_MS, "source": "orders", "topicName?": "orders", "offset?": 7,
-    "error": "item is missing", "body?": "{}", "bodyBase64?": "e30=",
+    "id": 0, "failedAt": EXAMPLE_MS, "source": "orders", "topicName": "orders", "offset": 7,
+    "error": "item is missing", "body": "{}", "bodyBase64": "e30=",
     });
     of_object(it, TAG, "list connector dead letters", "List a connector's dead letters")
         .query("from", Shape::number(), "The first id")
         .query("limit", Shape::number(), "The most letters")
-        .gives(Shape::like(letter).named("ConnectorDeadLetter").list())
+        .gives(Shape::derived::<LetterJson>(letter).named("ConnectorDeadLetter").list())
 };
 
 pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
@@ -186,18 +264,17 @@ pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
         state.fabric.connectors.dead_letters(&params::namespace(&request), id(&request)?, from, limit)?,
         Frame::JSON,
         move |entry| {
-            let (Label { source, offset, error }, event) = (Label::of(&entry)?, json!(EventJson::from(entry)));
-            let letter = json!({
-                "id": entry.offset,
-                "failedAt": entry.time_ms,
-                "source": source,
-                "topicName": names.get(&source),
-                "offset": offset,
-                "error": error,
-                "body": event["body"],
-                "bodyBase64": event["bodyBase64"],
-            });
-            Ok(to_json(&without_nulls(letter)))
+            let (Label { source, offset, error }, event) = (Label::of(&entry)?, EventJson::from(entry));
+            Ok(to_json(&LetterJson {
+                id: entry.offset,
+                failed_at: entry.time_ms,
+                source: &source,
+                topic_name: names.get(&source),
+                offset,
+                error,
+                body: event.body,
+                body_base64: event.body_base64,
+            }))
         },
     );
     letters.await
@@ -205,22 +282,21 @@ pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
 
 pub const REPLAY: About = |it| {
     of_object(it, TAG, "replay connector dead letters", "Have a sink try its dead letters again")
-        .gives(Shape::like(json!({ "replayed": 2 })))
+        .gives(Shape::derived::<Replayed>(json!({ "replayed": 2 })))
 };
 
 pub async fn replay(state: State, request: HttpRequest) -> Reply {
-    json(
-        json!({ "replayed": state.fabric.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, true).await? }),
-    )
+    let replayed = state.fabric.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, true).await?;
+    json(Replayed { replayed })
 }
 
-pub const DELETE_DEAD_LETTERS: About = |it| {
-    of_object(it, TAG, "delete connector dead letters", "Delete a connector's dead letters")
-        .gives(Shape::like(json!({ "deleted": 2 })))
-};
+pub const DELETE_DEAD_LETTERS: About =
+    |it| {
+        of_object(it, TAG, "delete connector dead letters", "Delete a connector's dead letters")
+            .gives(Shape::derived::<Deleted>(json!({ "deleted": 2 })))
+    };
 
 pub async fn delete_dead_letters(state: State, request: HttpRequest) -> Reply {
-    json(
-        json!({ "deleted": state.fabric.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, false).await? }),
-    )
+    let deleted = state.fabric.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, false).await?;
+    json(Deleted { deleted })
 }

@@ -15,10 +15,12 @@ mod topics;
 
 use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpRequest, HttpResponse, ResponseError};
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::error::{ApiError, json_error};
+use super::error::{ApiError, auth_uri, json_error};
 use super::gate::{self, Need};
 use super::openapi::{EXAMPLE_MS, Operation, Shape};
 use super::params;
@@ -177,12 +179,21 @@ pub fn add_routes(routes: &mut Routes) {
     routes.at("/{kind:workers|zookeepers}/{name}").get(clusters::get).about(clusters::GET);
 }
 
+#[derive(Serialize, JsonSchema)]
+struct ErrorJson {
+    code: &'static str,
+    message: String,
+    stack: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    auth_uri: Option<Vec<String>>,
+}
+
 pub fn error_shape() -> Shape {
     let error = json!({
     "code": "java.lang.IllegalArgumentException", "message": "name is missing",
-    "stack": "java.lang.IllegalArgumentException: name is missing", "auth_uri?": ["https://example.net:10000/token"],
+    "stack": "java.lang.IllegalArgumentException: name is missing", "auth_uri": ["https://example.net:10000/token"],
     });
-    Shape::like(error).named("OharaError")
+    Shape::derived::<ErrorJson>(error).named("OharaError")
 }
 
 /// Ohara answers 400 for whatever breaks one of its rules.
@@ -196,11 +207,8 @@ pub fn refuse(request: &HttpRequest, error: &ApiError) -> HttpResponse {
         status if status.is_client_error() => (status, "java.lang.IllegalArgumentException"),
         status => (status, "java.lang.IllegalStateException"),
     };
-    json_error(
-        request,
-        status,
-        json!({ "code": code, "message": error.to_string(), "stack": format!("{code}: {error}") }),
-    )
+    let (message, stack) = (error.to_string(), format!("{code}: {error}"));
+    json_error(status, ErrorJson { code, message, stack, auth_uri: auth_uri(request, status) })
 }
 
 /// Ohara takes a `POST` to an object for a `PUT`.
@@ -244,16 +252,41 @@ fn sees_secrets(request: &HttpRequest) -> bool {
         .is_none_or(|caller| access::allows(&caller.user.grants, Role::Admin, Some(&params::namespace(request))))
 }
 
-fn counter(name: &str, value: i64, unit: &str, document: &str, started_ms: TimeMs) -> Value {
-    json!({ "name": name, "value": value, "unit": unit, "document": document, "startTime": started_ms })
+#[derive(Serialize, JsonSchema)]
+struct Metrics {
+    counters: Vec<CounterJson>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct CounterJson {
+    name: &'static str,
+    value: i64,
+    unit: &'static str,
+    document: &'static str,
+    start_time: TimeMs,
+}
+
+fn counter(
+    name: &'static str,
+    value: i64,
+    unit: &'static str,
+    document: &'static str,
+    started_ms: TimeMs,
+) -> CounterJson {
+    CounterJson { name, value, unit, document, start_time: started_ms }
 }
 
 fn metrics_example() -> Value {
     json!({ "counters": [counter("rows", 120, "rows", "number of processed rows", EXAMPLE_MS)] })
 }
 
-/// Ohara leaves out a member that has no value.
-fn without_nulls(mut object: Value) -> Value {
-    object.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
-    object
+#[derive(Serialize, JsonSchema)]
+struct Replayed {
+    replayed: u64,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Deleted {
+    deleted: u64,
 }

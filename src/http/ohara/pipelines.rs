@@ -1,10 +1,13 @@
 //! Pipelines.
 
+use std::collections::BTreeMap;
+
 use actix_web::{HttpRequest, web};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use uuid::Uuid;
 
 use super::clusters::{self, CLUSTER};
 use super::{check_name, connectors, id, metrics_example, of_object, of_put, optional_id, stream_apps};
@@ -24,9 +27,9 @@ fn object(object: &Object) -> Value {
             json!({ "name": topic.name, "lastModified": topic.modified_ms, "id": topic.id.name, "metrics": { "counters": [] } }),
             "topic",
         ),
-        Object::StreamApp(app) => (stream_apps::render(app), "streamApp"),
+        Object::StreamApp(app) => (json!(stream_apps::render(app)), "streamApp"),
         Object::Connector(connector) => (
-            connectors::summary(connector),
+            json!(connectors::summary(connector)),
             connector.class.map_or("connector", |class| if class.is_source { "source" } else { "sink" }),
         ),
     };
@@ -43,18 +46,40 @@ fn object(object: &Object) -> Value {
     shown
 }
 
-fn render(Pipeline { record, objects }: Pipeline) -> Value {
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct PipelineJson {
+    name: String,
+    last_modified: u64,
+    worker_cluster_name: &'static str,
+    flows: Vec<FlowJson>,
+    #[schemars(with = "BTreeMap<String, Vec<String>>")]
+    rules: IndexMap<Uuid, Vec<Uuid>>,
+    #[schemars(with = "String")]
+    id: Uuid,
+    objects: Vec<Value>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct FlowJson {
+    #[schemars(with = "String")]
+    from: Uuid,
+    #[schemars(with = "Vec<String>")]
+    to: Vec<Uuid>,
+}
+
+fn render(Pipeline { record, objects }: Pipeline) -> PipelineJson {
     let mut rules = IndexMap::<_, Vec<_>>::new();
     record.links.iter().for_each(|link| rules.entry(link.from).or_default().extend(link.to.iter().copied()));
-    json!({
-        "name": record.name,
-        "lastModified": record.modified_ms,
-        "workerClusterName": CLUSTER,
-        "flows": record.links,
-        "rules": rules,
-        "id": record.id,
-        "objects": objects.iter().map(object).collect::<Value>(),
-    })
+    PipelineJson {
+        name: record.name,
+        last_modified: record.modified_ms,
+        worker_cluster_name: CLUSTER,
+        flows: record.links.into_iter().map(|Link { from, to }| FlowJson { from, to }).collect(),
+        rules,
+        id: record.id,
+        objects: objects.iter().map(object).collect(),
+    }
 }
 
 fn pipeline_shape() -> Shape {
@@ -64,15 +89,15 @@ fn pipeline_shape() -> Shape {
     });
     let pipeline = json!({
     "id": EXAMPLE_ID, "name": "shop", "lastModified": EXAMPLE_MS, "workerClusterName": CLUSTER,
-    "flows": [{ "from": EXAMPLE_ID, "to": [EXAMPLE_ID] }], "rules*": { EXAMPLE_ID: [EXAMPLE_ID] }, "objects": [object],
+    "flows": [{ "from": EXAMPLE_ID, "to": [EXAMPLE_ID] }], "rules": { EXAMPLE_ID: [EXAMPLE_ID] },
     });
-    Shape::like(pipeline).named("Pipeline")
+    Shape::derived::<PipelineJson>(pipeline).member_like("objects", Shape::like(object).list()).named("Pipeline")
 }
 
 pub const LIST: About = |it| it.is(TAG, "list pipelines", "List the pipelines").gives(pipeline_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json(pipelines::list(&state.fabric, &params::namespace(&request))?.into_iter().map(render).collect::<Value>())
+    json(pipelines::list(&state.fabric, &params::namespace(&request))?.into_iter().map(render).collect::<Vec<_>>())
 }
 
 pub const GET: About =

@@ -2,10 +2,11 @@
 
 use actix_web::{HttpRequest, web};
 use schemars::JsonSchema;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use uuid::Uuid;
 
-use super::{check_name, counter, id, metrics_example, of_object, without_nulls};
+use super::{Metrics, check_name, counter, id, metrics_example, of_object};
 use crate::actors::pipelines::{self, AppChange, StreamApp};
 use crate::actors::programs::Status;
 use crate::http::body::{Body, Limit, SMALL_JSON};
@@ -46,30 +47,57 @@ impl Given {
     }
 }
 
-pub fn render(StreamApp { record, status, instances, progress }: &StreamApp) -> Value {
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AppJson {
+    #[schemars(with = "String")]
+    id: Uuid,
+    name: String,
+    app: Name,
+    flow: Name,
+    jar_name: String,
+    from_topics: Vec<Name>,
+    to_topics: Vec<Name>,
+    instances: usize,
+    last_modified: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    state: Option<AppState>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    metrics: Metrics,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+enum AppState {
+    Running,
+    Failed,
+}
+
+pub fn render(StreamApp { record, status, instances, progress }: &StreamApp) -> AppJson {
     let (state, error) = match status {
         Status::Stopped => (None, None),
-        Status::Failed(error) => (Some("FAILED"), Some(error)),
-        Status::Running(error) => (Some("RUNNING"), error.as_ref()),
-        Status::Starting | Status::Stopping => (Some("RUNNING"), None),
+        Status::Failed(error) => (Some(AppState::Failed), Some(error)),
+        Status::Running(error) => (Some(AppState::Running), error.as_ref()),
+        Status::Starting | Status::Stopping => (Some(AppState::Running), None),
     };
     let counters = progress.iter().map(|(started_ms, inputs)| {
         counter("rows", *inputs, "rows", "inputs that the flowlets have ever processed", *started_ms)
     });
-    without_nulls(json!({
-        "id": record.id,
-        "name": record.name,
-        "app": record.flow.app.name,
-        "flow": record.flow.name,
-        "jarName": record.upload.as_ref().map_or("", |(_, name)| name),
-        "fromTopics": record.from,
-        "toTopics": record.to,
-        "instances": instances,
-        "lastModified": record.modified_ms,
-        "state": state,
-        "error": error,
-        "metrics": { "counters": counters.collect::<Value>() },
-    }))
+    AppJson {
+        id: record.id,
+        name: record.name.clone(),
+        app: record.flow.app.name.clone(),
+        flow: record.flow.name.clone(),
+        jar_name: record.upload.as_ref().map_or("", |(_, name)| name).to_owned(),
+        from_topics: record.from.clone(),
+        to_topics: record.to.clone(),
+        instances: *instances,
+        last_modified: record.modified_ms,
+        state,
+        error: error.cloned(),
+        metrics: Metrics { counters: counters.collect() },
+    }
 }
 
 /// Without a name for the flow, the application must have just one.
@@ -93,9 +121,9 @@ fn app_shape() -> Shape {
     let app = json!({
     "id": EXAMPLE_ID, "name": "Clean", "app": "Clean", "flow": "Copy", "jarName": "clean.js",
     "fromTopics": [EXAMPLE_ID], "toTopics": [EXAMPLE_ID], "instances": 1, "lastModified": EXAMPLE_MS,
-    "state?": "RUNNING|FAILED", "error?": "what holds it up", "metrics": metrics_example(),
+    "state": "RUNNING", "error": "what holds it up", "metrics": metrics_example(),
     });
-    Shape::like(app).named("StreamApp")
+    Shape::derived::<AppJson>(app).named("StreamApp")
 }
 
 fn of_app(it: Operation, id: &str, summary: &str) -> Operation {
@@ -109,7 +137,7 @@ fn of_uploads(it: Operation, id: &str, summary: &str) -> Operation {
 pub const LIST: About = |it| it.is(TAG, "list stream apps", "List the stream apps").gives(app_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json(pipelines::apps(&state.fabric, &params::namespace(&request))?.iter().map(render).collect::<Value>())
+    json(pipelines::apps(&state.fabric, &params::namespace(&request))?.iter().map(render).collect::<Vec<_>>())
 }
 
 pub const GET: About = |it| of_app(it, "get stream app", "Get a stream app");
@@ -182,7 +210,7 @@ pub async fn uploads(state: State, request: HttpRequest) -> Reply {
         apps.iter()
             .filter(|app| app.record.upload.as_ref().is_some_and(|(id, _)| *id == pipeline))
             .map(render)
-            .collect::<Value>(),
+            .collect::<Vec<_>>(),
     )
 }
 
@@ -228,7 +256,7 @@ pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -
     let archives = archives_in(params::header(&request, "content-type")?.unwrap_or_default(), bytes.into()).await?;
     let apps = pipelines::upload_apps(&state.fabric, &namespace, pipeline, archives).await?;
     audit::describe(&request, listed(apps.iter().map(|app| &app.record.flow.app.name)));
-    json(apps.iter().map(render).collect::<Value>())
+    json(apps.iter().map(render).collect::<Vec<_>>())
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -1,10 +1,12 @@
 //! The records that a topic's external broker has refused.
 
 use actix_web::HttpRequest;
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::json;
 
 use super::topics::TAG;
-use super::{of_object, without_nulls};
+use super::{Deleted, Replayed, of_object};
 use crate::actors::brokers::links;
 use crate::http::error::{Reply, json};
 use crate::http::listing::{self, EventJson, Frame};
@@ -12,18 +14,34 @@ use crate::http::openapi::{About, EXAMPLE_MS, Shape};
 use crate::http::params::Query;
 use crate::http::{State, params};
 use crate::model::error::Result;
+use crate::model::event::Headers;
 use crate::model::text::to_json;
 use crate::storage::outbox::Refusal;
 
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct LetterJson<'a> {
+    id: u64,
+    failed_at: u64,
+    error: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<&'a str>,
+    headers: Headers,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    body: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    body_base64: Option<String>,
+}
+
 pub const LIST: About = |it| {
     let letter = json!({
-        "id": 0, "failedAt": EXAMPLE_MS, "error": "the message is too large", "key?": "u1",
-        "headers*": { "source": "shop" }, "body?": "{}", "bodyBase64?": "e30=",
+        "id": 0, "failedAt": EXAMPLE_MS, "error": "the message is too large", "key": "u1",
+        "headers": { "source": "shop" }, "body": "{}", "bodyBase64": "e30=",
     });
     of_object(it, TAG, "list topic dead letters", "List the records that a topic's broker has refused")
         .query("from", Shape::number(), "The first id")
         .query("limit", Shape::number(), "The most letters")
-        .gives(Shape::like(letter).named("TopicDeadLetter").list())
+        .gives(Shape::derived::<LetterJson>(letter).named("TopicDeadLetter").list())
 };
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
@@ -31,16 +49,16 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
     let letters = links::dead_letters(&state.fabric.services, &params::namespace(&request), id, from, limit)?;
     let listed = listing::respond(letters, Frame::JSON, |entry| {
-        let (Refusal { error, headers }, event) = (Refusal::of(&entry)?, json!(EventJson::from(entry)));
-        Ok(to_json(&without_nulls(json!({
-            "id": entry.offset,
-            "failedAt": entry.time_ms,
-            "error": error,
-            "key": event["key"],
-            "headers": headers,
-            "body": event["body"],
-            "bodyBase64": event["bodyBase64"],
-        }))))
+        let (Refusal { error, headers }, event) = (Refusal::of(&entry)?, EventJson::from(entry));
+        Ok(to_json(&LetterJson {
+            id: entry.offset,
+            failed_at: entry.time_ms,
+            error,
+            key: event.key.as_deref(),
+            headers,
+            body: event.body,
+            body_base64: event.body_base64,
+        }))
     });
     listed.await
 }
@@ -51,19 +69,22 @@ async fn take_dead_letters(state: &State, request: &HttpRequest, replays: bool) 
 }
 
 pub const REPLAY: About = |it| {
-    of_object(it, TAG, "replay topic dead letters", "Publish a topic's dead letters again")
-        .gives(Shape::like(json!({ "replayed": 2 })))
+    of_object(it, TAG, "replay topic dead letters", "Publish a topic's dead letters again").gives(Shape::derived::<
+        Replayed,
+    >(
+        json!({ "replayed": 2 }),
+    ))
 };
 
 pub async fn replay(state: State, request: HttpRequest) -> Reply {
-    json(json!({ "replayed": take_dead_letters(&state, &request, true).await? }))
+    json(Replayed { replayed: take_dead_letters(&state, &request, true).await? })
 }
 
 pub const DELETE: About = |it| {
     of_object(it, TAG, "delete topic dead letters", "Delete a topic's dead letters")
-        .gives(Shape::like(json!({ "deleted": 2 })))
+        .gives(Shape::derived::<Deleted>(json!({ "deleted": 2 })))
 };
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    json(json!({ "deleted": take_dead_letters(&state, &request, false).await? }))
+    json(Deleted { deleted: take_dead_letters(&state, &request, false).await? })
 }

@@ -4,11 +4,11 @@ use actix_web::{HttpRequest, web};
 use schemars::JsonSchema;
 use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::json;
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 
 use super::clusters::CLUSTER;
-use super::{check_name, of_object, sees_secrets, without_nulls};
+use super::{check_name, of_object, sees_secrets};
 use crate::actors::brokers::links::{self, Order};
 use crate::actors::streams::Selection;
 use crate::actors::{off_thread, topics};
@@ -18,10 +18,11 @@ use crate::http::error::{Reply, json};
 use crate::http::listing::{self, EventJson, Frame};
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::params::Query;
-use crate::http::reactor::ingest::{self, KEY_HEADER};
+use crate::http::reactor::ingest::{self, Appended, KEY_HEADER};
 use crate::http::{State, params};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Attributes, Entry};
+use crate::model::names::Name;
 use crate::model::text::{count_json_values, to_json};
 use crate::storage::catalog::topics::TopicRecord;
 use crate::storage::chunk::BlockWriter;
@@ -30,24 +31,53 @@ pub const TAG: &str = "Topics";
 /// Kafka counts them in 16 bits.
 const REPLICATIONS_MAX: i64 = i16::MAX as i64;
 
-fn render(state: &State, topic: TopicRecord) -> Result<Value> {
-    let link = topic.link.as_ref();
-    let mut shown = json!({
-        "name": topic.name,
-        "brokerClusterName": link.map_or(CLUSTER, |link| link.broker.as_str()),
-        "lastModified": topic.modified_ms,
-        "numberOfReplications": link.map_or(1, |link| link.replications),
-        "id": topic.id.name,
-        "numberOfPartitions": topic.partitions(),
-        "brokerTopicName": link.map(|link| &link.remote),
-        "adopted": link.map(|link| link.is_adopted),
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct TopicJson {
+    name: String,
+    broker_cluster_name: String,
+    last_modified: u64,
+    number_of_replications: u32,
+    id: Name,
+    number_of_partitions: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    broker_topic_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    adopted: Option<bool>,
+    #[serde(flatten)]
+    link_status: Option<LinkStatus>,
+}
+
+// Only a topic of an external broker has these.
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct LinkStatus {
+    mirror_lag: u64,
+    outbox_lag: u64,
+    missed: u64,
+    dead_letters: u64,
+    rewinds: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+}
+
+fn render(state: &State, topic: TopicRecord) -> Result<TopicJson> {
+    let link_status = links::status(&state.fabric.services, &topic)?.map(|status| {
+        let links::Status { mirror_lag, outbox_lag, missed, dead_letters, rewinds, error } = status;
+        LinkStatus { mirror_lag, outbox_lag, missed, dead_letters, rewinds, error }
     });
-    if let Some(status) = links::status(&state.fabric.services, &topic)? {
-        (shown["mirrorLag"], shown["outboxLag"]) = (status.mirror_lag.into(), status.outbox_lag.into());
-        (shown["missed"], shown["deadLetters"]) = (status.missed.into(), status.dead_letters.into());
-        (shown["rewinds"], shown["error"]) = (status.rewinds.into(), status.error.into());
-    }
-    Ok(without_nulls(shown))
+    let (link, number_of_partitions) = (topic.link.as_ref(), topic.partitions());
+    Ok(TopicJson {
+        name: topic.name,
+        broker_cluster_name: link.map_or(CLUSTER, |link| link.broker.as_str()).to_owned(),
+        last_modified: topic.modified_ms,
+        number_of_replications: link.map_or(1, |link| link.replications),
+        id: topic.id.name,
+        number_of_partitions,
+        broker_topic_name: link.map(|link| link.remote.clone()),
+        adopted: link.map(|link| link.is_adopted),
+        link_status,
+    })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -115,11 +145,11 @@ impl Given {
 fn topic_shape() -> Shape {
     let topic = json!({
     "id": EXAMPLE_ID, "name": "orders", "brokerClusterName": CLUSTER, "lastModified": EXAMPLE_MS,
-    "numberOfReplications": 1, "numberOfPartitions": 2, "brokerTopicName?": "orders", "adopted?": false,
-    "mirrorLag?": 0, "outboxLag?": 0, "missed?": 0, "rewinds?": 0, "deadLetters?": 0,
-    "error?": "the broker does not answer",
+    "numberOfReplications": 1, "numberOfPartitions": 2, "brokerTopicName": "orders", "adopted": false,
+    "mirrorLag": 0, "outboxLag": 0, "missed": 0, "rewinds": 0, "deadLetters": 0,
+    "error": "the broker does not answer",
     });
-    Shape::like(topic).named("Topic")
+    Shape::derived::<TopicJson>(topic).named("Topic")
 }
 
 fn change_shape() -> Shape {
@@ -138,7 +168,7 @@ pub const LIST: About = |it| it.is(TAG, "list topics", "List the topics").gives(
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let topics = topics::list(&state.fabric.services, &params::namespace(&request))?;
-    json(topics.into_iter().map(|topic| render(&state, topic)).collect::<Result<Value>>()?)
+    json(topics.into_iter().map(|topic| render(&state, topic)).collect::<Result<Vec<_>>>()?)
 }
 
 pub const GET: About = |it| of_object(it, TAG, "get topic", "Get a topic").gives(topic_shape());
@@ -202,7 +232,7 @@ pub const SEND: About = |it| {
     ingest::appending(of_rows(it, "send rows", "Append rows to a topic, all or none"))
         .note("The body is one row, a list of them, or one on each line.")
         .takes(Shape::object().or(Shape::object().list()).example(json!({ "item": "apple", "price": 2 })))
-        .gives(Shape::like(json!({ "events": 1 })))
+        .gives(Shape::derived::<Appended>(json!({ "events": 1 })))
 };
 
 /// Visits the items of a list until one is refused, without holding them all.
@@ -265,7 +295,7 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
     });
     let (events, bytes, _lease) = split.await?;
     let count = events.count();
-    Ok(ingest::append(&state, &request, &stream, events, bytes).await?.json(json!({ "events": count })))
+    Ok(ingest::append(&state, &request, &stream, events, bytes).await?.json(Appended { events: count }))
 }
 
 #[derive(Serialize, JsonSchema)]

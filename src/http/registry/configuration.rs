@@ -35,11 +35,11 @@ fn of_value(it: Operation, id: &str, summary: &str) -> Operation {
 
 pub const READ: About = |it| {
     let value = json!({ "id": "port", "value": "5432" });
-    let page = page_shape("ConfigurationPage", value.clone());
+    let page = page_shape::<ValueRecord>(value.clone()).named("ConfigurationPage");
     match it.path_has("{id}") {
         true => paged(of_value(it, "get configuration value", "Get a configuration value"))
             .note("An id that ends in a slash lists that namespace.")
-            .gives(Shape::like(value).named("ConfigurationValue").or(page)),
+            .gives(Shape::derived::<ValueRecord>(value).named("ConfigurationValue").or(page)),
         false => paged(it.is(TAG, "list configuration", "List the configuration values")).gives(page),
     }
 };
@@ -56,11 +56,7 @@ pub async fn read(Call { state, request, namespace, .. }: Call, _: web::Payload)
     let paging = Paging::of(&request)?;
     let (values, next) =
         registry.values(&namespace, within.as_ref().map_or("", ConfigId::as_str), paging.marker(), paging.limit)?;
-    paging.respond(
-        &request,
-        values.iter().map(|value| json!(value)).collect(),
-        next.as_ref().map(|next| next.id.as_str()),
-    )
+    paging.respond(&request, values, next.as_ref().map(|next| next.id.as_str()))
 }
 
 pub const SET: About = |it| {

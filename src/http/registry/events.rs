@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use actix_web::web;
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Value, json};
+use uuid::Uuid;
 
 use super::paging::{Paging, page_shape, paged};
 use super::{Answer, Call, Fault, TAG};
@@ -16,12 +19,27 @@ use crate::model::registry::FeedEvent;
 
 const WAIT_SECONDS_MAX: u64 = 60;
 
-fn render(event: &Event) -> Result<Value, Error> {
+#[derive(Serialize, JsonSchema)]
+struct EventJson {
+    #[schemars(with = "String")]
+    id: Uuid,
+    timestamp: u64,
+    #[serde(rename = "type")]
+    #[schemars(with = "String")]
+    kind: Value,
+    #[schemars(with = "serde_json::Map<String, Value>")]
+    payload: Value,
+}
+
+fn render(event: &Event) -> Result<EventJson, Error> {
     let mut body: Value = serde_json::from_slice(&event.body)
         .map_err(|error| Error::internal(format!("an event is damaged: {error}")))?;
-    Ok(
-        json!({ "id": feed::id_of(event), "timestamp": event.time_ms, "type": body["type"].take(), "payload": body["payload"].take() }),
-    )
+    Ok(EventJson {
+        id: feed::id_of(event),
+        timestamp: event.time_ms,
+        kind: body["type"].take(),
+        payload: body["payload"].take(),
+    })
 }
 
 struct Filter {
@@ -32,8 +50,8 @@ struct Filter {
 
 impl Filter {
     fn passes(&self, event: &Event) -> bool {
-        let matches = |event: Value| {
-            let (kind, payload) = (event["type"].as_str().unwrap_or_default(), &event["payload"]);
+        let matches = |event: EventJson| {
+            let (kind, payload) = (event.kind.as_str().unwrap_or_default(), &event.payload);
             let subject = payload["id"].as_str().or(payload["configuration_value_id"].as_str()).unwrap_or_default();
             self.kind.as_ref().is_none_or(|wanted| wanted == kind)
                 && self.search.as_ref().is_none_or(|text| format!("{kind} {subject}").to_lowercase().contains(text))
@@ -43,14 +61,16 @@ impl Filter {
 }
 
 pub const LIST: About = |it| {
-    let event = json!({ "id": EXAMPLE_ID, "timestamp": EXAMPLE_MS, "type": FeedEvent::TYPES.join("|"), "payload": {} });
+    let event = json!({ "id": EXAMPLE_ID, "timestamp": EXAMPLE_MS, "type": FeedEvent::TYPES[0], "payload": {} });
+    let page = page_shape::<EventJson>(event)
+        .nested("/properties/values/items/properties/type", json!({ "enum": FeedEvent::TYPES }));
     paged(it.is(TAG, "list registry events", "List the registry's events, oldest first"))
         .note("Without a `marker`, it begins an hour ago, or with `reverse` at the newest event.")
         .query("reverse", Shape::flag(false), "Newest first; it does not go with `wait`")
         .query("search", Shape::text(), "Filters by text within the type and the id of the service or value")
         .query("type", Shape::one_of(&FeedEvent::TYPES), "Filters each page")
         .query("wait", Shape::number().with(json!({ "maximum": WAIT_SECONDS_MAX })), "Seconds to wait for an event")
-        .gives(page_shape("RegistryEventPage", event))
+        .gives(page.named("RegistryEventPage"))
 };
 
 pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {

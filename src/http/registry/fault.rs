@@ -1,10 +1,13 @@
 //! The registry's errors: `{type, code, message, details, txnId}`.
 
-use actix_web::http::{StatusCode, header};
+use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse};
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::json;
+use uuid::Uuid;
 
-use crate::http::error::add_retry_after;
+use crate::http::error::json_error;
 use crate::http::openapi::{EXAMPLE_ID, Shape};
 use crate::http::params;
 use crate::model::error::{Error, Kind};
@@ -14,6 +17,20 @@ pub struct Fault {
     kind: &'static str,
     message: String,
     details: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct FaultJson {
+    #[serde(rename = "type")]
+    kind: &'static str,
+    code: u16,
+    message: String,
+    details: String,
+    #[schemars(with = "String")]
+    txn_id: Uuid,
+    #[serde(rename = "auth_uri", skip_serializing_if = "Option::is_none")]
+    auth_uri: Option<Vec<String>>,
 }
 
 impl Fault {
@@ -32,23 +49,19 @@ impl Fault {
     pub fn shape() -> Shape {
         let fault = json!({
         "type": "badRequest", "code": 400, "message": "Validation error for key 'id'", "details": "it is immutable",
-        "txnId": EXAMPLE_ID, "auth_uri?": ["https://example.net:10000/v2.0/tokens"],
+        "txnId": EXAMPLE_ID, "auth_uri": ["https://example.net:10000/v2.0/tokens"],
         });
-        Shape::like(fault).named("RegistryError")
+        Shape::derived::<FaultJson>(fault).named("RegistryError")
     }
 
     pub fn respond(self, request: &HttpRequest) -> HttpResponse {
         let Self { status, kind, message, details } = self;
-        let mut body = json!({ "type": kind, "code": status.as_u16(), "message": message, "details": details, "txnId": uuid::Uuid::new_v4() });
-        let mut response = HttpResponse::build(status);
-        add_retry_after(&mut response, status);
-        if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
-            body["auth_uri"] = json!([params::url(request, "/v2.0/tokens"), params::url(request, "/token")]);
-        }
-        if status == StatusCode::UNAUTHORIZED {
-            response.insert_header((header::WWW_AUTHENTICATE, r#"Bearer realm="continuuity""#));
-        }
-        response.json(body)
+        let auth_uri = matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
+            .then(|| vec![params::url(request, "/v2.0/tokens"), params::url(request, "/token")]);
+        json_error(
+            status,
+            FaultJson { kind, code: status.as_u16(), message, details, txn_id: Uuid::new_v4(), auth_uri },
+        )
     }
 }
 

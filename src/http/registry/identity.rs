@@ -3,7 +3,7 @@
 use actix_web::{HttpRequest, HttpResponse, web};
 use chrono::{DateTime, SecondsFormat};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Answer, Fault};
@@ -50,6 +50,48 @@ pub fn add_routes(routes: &mut Routes) {
     routes.at("/tokens").post(handler).about(LOG_IN).log_in();
 }
 
+#[derive(Serialize, JsonSchema)]
+struct LoggedIn<'a> {
+    access: Access<'a>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Access<'a> {
+    token: Token<'a>,
+    service_catalog: Vec<CatalogEntry<'a>>,
+    user: Named<'a>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Token<'a> {
+    id: String,
+    expires: String,
+    tenant: Named<'a>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct CatalogEntry<'a> {
+    name: &'static str,
+    #[serde(rename = "type")]
+    kind: &'static str,
+    endpoints: Vec<Endpoint<'a>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Endpoint<'a> {
+    tenant_id: &'a str,
+    #[serde(rename = "publicURL")]
+    public_url: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Named<'a> {
+    id: &'a str,
+    name: &'a str,
+}
+
 const LOG_IN: About = |it| {
     let endpoint = json!({ "tenantId": "default", "publicURL": "https://example.net:10000/v1.0/default" });
     let access = json!({
@@ -60,7 +102,7 @@ const LOG_IN: About = |it| {
     let credentials = json!({ "passwordCredentials": { "username": "ada", "password": "correct horse" } });
     it.is("Accounts", "log in by identity", "Log in as to OpenStack Identity 2.0")
         .takes(Shape::of::<Body>(json!({ "auth": credentials })))
-        .gives(Shape::like(json!({ "access": access })))
+        .gives(Shape::derived::<LoggedIn>(json!({ "access": access })))
 };
 
 async fn log_in(state: &State, request: &HttpRequest, payload: web::Payload) -> Result<HttpResponse, Fault> {
@@ -89,10 +131,11 @@ fn respond(request: &HttpRequest, user: &str, token: Secret, expires_ms: u64, te
     let expires = DateTime::from_timestamp_millis(expires_ms.cast_signed())
         .unwrap_or_default()
         .to_rfc3339_opts(SecondsFormat::Millis, false);
-    let endpoints = json!([{ "tenantId": tenant, "publicURL": params::url(request, &format!("/v1.0/{tenant}")) }]);
-    Ok(accounts::unkept(json!({ "access": {
-        "token": { "id": token.0, "expires": expires, "tenant": { "id": tenant, "name": tenant } },
-        "serviceCatalog": [{ "name": "cloudServers", "type": "compute", "endpoints": endpoints }],
-        "user": { "id": user, "name": user },
-    } })))
+    let endpoints = vec![Endpoint { tenant_id: tenant, public_url: params::url(request, &format!("/v1.0/{tenant}")) }];
+    let access = Access {
+        token: Token { id: token.0, expires, tenant: Named { id: tenant, name: tenant } },
+        service_catalog: vec![CatalogEntry { name: "cloudServers", kind: "compute", endpoints }],
+        user: Named { id: user, name: user },
+    };
+    Ok(accounts::unkept(LoggedIn { access }))
 }

@@ -8,10 +8,14 @@ pub mod identity;
 mod paging;
 mod services;
 
+use std::collections::BTreeMap;
+
 use actix_web::http::StatusCode;
 use actix_web::http::header::{HeaderName, HeaderValue};
 use actix_web::{HttpRequest, HttpResponse, web};
 use futures_util::future::LocalBoxFuture;
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::json;
 
 pub use self::fault::Fault;
@@ -135,19 +139,42 @@ fn window(state: &State) -> String {
     }
 }
 
+#[derive(Serialize, JsonSchema)]
+struct Limits {
+    resource: ResourceLimits,
+    rate: BTreeMap<&'static str, RateLimit>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ResourceLimits {
+    session: u64,
+    service: i64,
+    configuration_value: i64,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RateLimit {
+    limit: u64,
+    used: u64,
+    window: String,
+}
+
 const LIMITS: About = |it| {
     let limits = json!({
     "resource": { "session": SESSIONS_MAX, "service": 200, "configuration_value": 1000 },
-    "rate*": { RATE_PATTERN: { "limit": 500_000, "used": 12, "window": "24.0 hours" } },
+    "rate": { RATE_PATTERN: { "limit": 500_000, "used": 12, "window": "24.0 hours" } },
     });
     it.is(TAG, "get registry limits", "Get the registry's limits and their use")
-        .gives(Shape::like(limits).named("Limits"))
+        .gives(Shape::derived::<Limits>(limits).named("Limits"))
 };
 
 async fn limits(Call { state, requests_used, .. }: Call, _: web::Payload) -> Answer {
     let settings = &state.fabric.services.settings;
-    Ok(HttpResponse::Ok().json(json!({
-        "resource": { "session": SESSIONS_MAX, "service": settings.registry_services_max, "configuration_value": settings.registry_values_max },
-        "rate": { RATE_PATTERN: { "limit": settings.registry_requests_max, "used": requests_used, "window": window(&state) } },
-    })))
+    let resource = ResourceLimits {
+        session: SESSIONS_MAX,
+        service: settings.registry_services_max,
+        configuration_value: settings.registry_values_max,
+    };
+    let rate = RateLimit { limit: settings.registry_requests_max, used: requests_used, window: window(&state) };
+    Ok(HttpResponse::Ok().json(Limits { resource, rate: [(RATE_PATTERN, rate)].into() }))
 }

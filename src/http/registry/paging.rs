@@ -3,10 +3,12 @@
 use actix_web::http::StatusCode;
 use actix_web::{HttpRequest, HttpResponse};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{Answer, Fault};
-use crate::http::openapi::{Operation, Shape};
+use crate::http::openapi::{Nullable, Operation, Shape};
 use crate::http::params::{self, Query};
 use crate::model::event::check_key_size;
 
@@ -14,12 +16,27 @@ pub fn paged(it: Operation) -> Operation {
     it.query("limit", Shape::count(100, 1000), "The most values").query("marker", Shape::text(), "The first id")
 }
 
-pub fn page_shape(name: &str, value: Value) -> Shape {
+#[derive(Serialize, JsonSchema)]
+struct Page<'a, T> {
+    values: Vec<T>,
+    metadata: PageMetadata<'a>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct PageMetadata<'a> {
+    count: usize,
+    limit: usize,
+    marker: Nullable<&'a str>,
+    next_marker: Nullable<&'a str>,
+    next_href: Nullable<String>,
+}
+
+pub fn page_shape<T: JsonSchema>(value: Value) -> Shape {
     let metadata = json!({
-    "count": 1, "limit": 1, "marker~": "db1", "next_marker~": "db2",
-    "next_href~": "http://localhost:10000/services?limit=1&marker=db2",
+    "count": 1, "limit": 1, "marker": "db1", "next_marker": "db2",
+    "next_href": "http://localhost:10000/services?limit=1&marker=db2",
     });
-    Shape::like(json!({ "values": [value], "metadata": metadata })).named(name)
+    Shape::derived::<Page<T>>(json!({ "values": [value], "metadata": metadata }))
 }
 
 pub struct Paging {
@@ -41,7 +58,7 @@ impl Paging {
         self.query.text("marker").unwrap_or_default()
     }
 
-    pub fn respond(&self, request: &HttpRequest, values: Vec<Value>, next_marker: Option<&str>) -> Answer {
+    pub fn respond(&self, request: &HttpRequest, values: Vec<impl Serialize>, next_marker: Option<&str>) -> Answer {
         const ESCAPED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
         let next_href = next_marker.map(|marker| {
             let others = self
@@ -55,7 +72,13 @@ impl Paging {
                 .map(|pair| [pair.0, pair.1].map(|part| utf8_percent_encode(part, ESCAPED).to_string()).join("="));
             params::url(request, &format!("{}?{}", request.path(), pairs.collect::<Vec<_>>().join("&")))
         });
-        let metadata = json!({ "count": values.len(), "limit": self.limit, "marker": self.query.text("marker"), "next_marker": next_marker, "next_href": next_href });
-        Ok(HttpResponse::Ok().json(json!({ "values": values, "metadata": metadata })))
+        let metadata = PageMetadata {
+            count: values.len(),
+            limit: self.limit,
+            marker: Nullable(self.query.text("marker")),
+            next_marker: Nullable(next_marker),
+            next_href: Nullable(next_href),
+        };
+        Ok(HttpResponse::Ok().json(Page { values, metadata }))
     }
 }

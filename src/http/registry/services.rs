@@ -1,13 +1,18 @@
 //! Services and their heartbeats.
 
+use std::collections::BTreeMap;
+
 use actix_web::http::header::LOCATION;
 use actix_web::{HttpRequest, HttpResponse, web};
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Value, json};
+use uuid::Uuid;
 
 use super::fields::{self, Fields};
 use super::paging::{Paging, page_shape, paged};
 use super::{Answer, Call, Fault, TAG};
-use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};
+use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::params;
 use crate::model::registry::{ServiceId, ServiceSpec, split_timed_uuid};
 use crate::storage::catalog::registry::ServiceRecord;
@@ -20,8 +25,26 @@ fn id_field(value: &Value) -> Result<ServiceId, String> {
     ServiceId::parse(fields::text(value)?).map_err(|error| error.to_string())
 }
 
-fn render(ServiceRecord { spec, last_seen, .. }: ServiceRecord) -> Value {
-    json!({ "id": spec.id, "tags": spec.tags, "metadata": spec.metadata, "heartbeat_timeout": spec.heartbeat_timeout, "last_seen": last_seen })
+#[derive(Serialize, JsonSchema)]
+struct ServiceJson {
+    id: ServiceId,
+    tags: Vec<String>,
+    metadata: BTreeMap<String, String>,
+    // It is never null, though the published description allows for that.
+    #[schemars(with = "Nullable<u64>")]
+    heartbeat_timeout: u64,
+    last_seen: Nullable<u64>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct TokenJson {
+    #[schemars(with = "String")]
+    token: Uuid,
+}
+
+fn render(ServiceRecord { spec, last_seen, .. }: ServiceRecord) -> ServiceJson {
+    let ServiceSpec { id, tags, metadata, heartbeat_timeout } = spec;
+    ServiceJson { id, tags, metadata, heartbeat_timeout, last_seen: Nullable(last_seen) }
 }
 
 const TOKEN_EXAMPLE: &str = "36865510-af8a-11f1-8000-5e1d4c689a04";
@@ -32,7 +55,7 @@ fn of_service(it: Operation, id: &str, summary: &str) -> Operation {
 }
 
 fn service_example() -> Value {
-    json!({ "id": "db1", "tags": ["mysql"], "metadata*": { "port": "3306" }, "heartbeat_timeout~": 30, "last_seen~": EXAMPLE_MS })
+    json!({ "id": "db1", "tags": ["mysql"], "metadata": { "port": "3306" }, "heartbeat_timeout": 30, "last_seen": EXAMPLE_MS })
 }
 
 /// `given` has the members beside `tags` and `metadata`.
@@ -46,13 +69,13 @@ fn fields_shape(mut given: Value) -> Shape {
 }
 
 fn token_shape() -> Shape {
-    Shape::like(json!({ "token": TOKEN_EXAMPLE })).named("HeartbeatToken")
+    Shape::derived::<TokenJson>(json!({ "token": TOKEN_EXAMPLE })).named("HeartbeatToken")
 }
 
 pub const LIST: About = |it| {
     paged(it.is(TAG, "list registered services", "List the registered services"))
         .query("tag", Shape::text(), "Only those with this tag")
-        .gives(page_shape("RegisteredServicePage", service_example()))
+        .gives(page_shape::<ServiceJson>(service_example()).named("RegisteredServicePage"))
 };
 
 pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
@@ -74,7 +97,7 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
 
 pub const GET: About = |it| {
     of_service(it, "get registered service", "Get a registered service")
-        .gives(Shape::like(service_example()).named("RegisteredService"))
+        .gives(Shape::derived::<ServiceJson>(service_example()).named("RegisteredService"))
 };
 
 pub async fn get(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
@@ -104,7 +127,7 @@ pub async fn create(Call { state, request, namespace, .. }: Call, payload: web::
     let spec = Fields::read(&state, &request, payload, r#"{"id": "web-1", "heartbeat_timeout": 30}"#, parse).await?;
     let location = params::url(&request, &format!("{}/{}", request.path(), spec.id.as_str()));
     let token = state.fabric.registry.add_service(namespace, spec).await?;
-    Ok(HttpResponse::Created().insert_header((LOCATION, location)).json(json!({ "token": token })))
+    Ok(HttpResponse::Created().insert_header((LOCATION, location)).json(TokenJson { token }))
 }
 
 pub const UPDATE: About = |it| {
@@ -161,5 +184,5 @@ pub async fn heartbeat(Call { state, request, namespace, .. }: Call, payload: we
     let token =
         Fields::read(&state, &request, payload, r#"{"token": "…"}"#, |body| body.required("token", token)).await?;
     Ok(HttpResponse::Ok()
-        .json(json!({ "token": state.fabric.registry.heartbeat(namespace, id(&request)?, token).await? })))
+        .json(TokenJson { token: state.fabric.registry.heartbeat(namespace, id(&request)?, token).await? }))
 }

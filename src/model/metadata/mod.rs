@@ -5,6 +5,7 @@ pub mod terms;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use self::entity::Entity;
@@ -19,7 +20,7 @@ pub const SCHEMA_PROPERTY: &str = "schema";
 /// What the API shows as the version of every application, and of an artifact that declares none.
 pub const NO_VERSION: &str = "-SNAPSHOT";
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Annotations {
     pub properties: BTreeMap<String, String>,
     pub tags: BTreeSet<String>,
