@@ -199,17 +199,34 @@ impl Positions {
         }
     }
 
-    /// For a flow that is stopped, like the next.
-    pub fn seek(mut self, txn: &mut Txn, input: LogId, offset: Offset) {
+    /// Takes over another flowlet's position in an input, if that is further. The flow must be stopped.
+    pub fn catch_up_with(self, txn: &mut Txn, other: &Self, input: LogId) -> Result<()> {
+        if other.has(txn, input)?
+            && (!self.has(txn, input)? || other.consumed(txn, input)? > self.consumed(txn, input)?)
+        {
+            let unread = other.unread(txn, input)?;
+            self.set_unread(txn, input, unread);
+        }
+        Ok(())
+    }
+
+    /// The flow must be stopped.
+    pub fn seek(self, txn: &mut Txn, input: LogId, offset: Offset) {
+        self.set_unread(txn, input, vec![Share::onward(offset)]);
+    }
+
+    fn set_unread(mut self, txn: &mut Txn, input: LogId, unread: Vec<Share>) {
+        let offset = unread.iter().map(|share| share.from).min().unwrap_or(0);
         for hand in &mut self.hands {
             hand.inputs.remove(&input);
             hand.lanes.iter_mut().filter_map(|lane| lane.marks.get_mut(&input.0)).for_each(|mark| mark.offset = offset);
         }
         txn.delete(keys::unclaimed(self.flowlet, input).bytes());
-        txn.save(&keys::parked(self.flowlet, input), &vec![Share::onward(offset)]);
+        txn.save(&keys::parked(self.flowlet, input), &unread);
         self.save(txn);
     }
 
+    /// The flow must be stopped.
     pub fn forget_time(mut self, txn: &mut Txn) {
         self.hands.iter_mut().flat_map(|hand| &mut hand.lanes).for_each(Lane::forget_time);
         self.save(txn);

@@ -151,6 +151,42 @@ fn a_rollback_finds_the_very_flowlet_that_its_version_had() {
 }
 
 #[test]
+fn a_rollback_undoes_a_deploy_that_added_a_flow_again_by_mistake() {
+    let server = Server::start();
+    with_total_of_30(&server);
+    upgrade(&server, app("2", "G: {", "other: {")).ok();
+    upgrade(&server, first()).ok();
+    server.post("/apps/A/rollback", r#"{"revision": 1}"#).ok();
+    server.post("/apps/A/flows/F/start", "").ok();
+    server.post("/streams/in", "1").ok();
+    settles_at(&server, "F", 31);
+
+    upgrade(&server, app("5", "F: {", r#"summer: { renamedFrom: "sum","#)).ok();
+    server.post("/apps/A/rollback", r#"{"revision": 1}"#).ok();
+    settles_at(&server, "F", 31);
+}
+
+#[test]
+fn a_rollback_keeps_the_open_windows_of_a_later_flowlet_with_the_same_name() {
+    let app = |name: &str, stream: &str| {
+        format!(
+            r#"export default {{ name: "A", streams: ["s", "t", "out"], flows: {{ F: {{ flowlets: {{ {name}: {{
+  from: "stream:{stream}", window: {{ sizeMs: 1000, time: (event) => event.json(), initial: () => [],
+    add: (times, event) => [...times, event.json()], close: (_, times, __, ctx) => ctx.send("out", times) }},
+}} }} }} }} }};"#
+        )
+    };
+    let server = Server::running(&app("a", "s"));
+    upgrade(&server, app("b", "t")).ok();
+    upgrade(&server, app("a", "t")).ok();
+    server.post("/streams/t/batch", "100\n200\n").ok();
+    eventually(|| server.get("/apps/A/flows/F").json()["flowlets"][0]["lag"].take(), 0);
+    server.post("/apps/A/rollback", r#"{"revision": 1}"#).ok();
+    server.post("/streams/s/batch", "300\n5000\n").ok();
+    eventually(|| server.bodies("out"), json!(["[100,200,300]"]));
+}
+
+#[test]
 fn a_name_that_is_used_again_belongs_to_a_new_flowlet() {
     let server = Server::start();
     with_total_of_30(&server);

@@ -167,7 +167,7 @@ pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Resu
     let mut app = AppRecord { spec: spec.clone(), archive, wiring, versions };
     if let Some((stored, old)) = stored.as_ref().zip(old.as_ref()) {
         if let Some(revision) = options.rollback_to {
-            rollback::restore_ids(txn, old, &mut app, &rollback::ids_at(stored, revision))?;
+            rollback::restore_positions(txn, id, old, &mut app, &rollback::ids_at(stored, revision))?;
         }
         rollback::remember_ids(stored, &mut app);
         rollback::forget_unused_positions(txn, stored, Some(&app))?;

@@ -6,8 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::apps::AppRecord;
+use super::backlog;
 use crate::model::error::{Error, Result};
-use crate::model::names::Name;
+use crate::model::names::{AppId, Name, ProgramKind};
 use crate::model::spec::{AppSpec, FlowletSpec, NewNames, Renames, renamed};
 use crate::storage::positions::{self, FlowletId, Positions};
 use crate::storage::txn::Txn;
@@ -87,26 +88,46 @@ fn check_can_resume(txn: &mut Txn, id: FlowletId, spec: &FlowletSpec) -> Result<
     ))
 }
 
-/// Gives the flowlets that a rollback brings back the ids that they had `then`, and so their positions. `old` is the
-/// version that `new` replaces, with the new names.
-pub(super) fn restore_ids(txn: &mut Txn, old: &AppRecord, new: &mut AppRecord, then: &FlowletIds) -> Result<()> {
-    let in_use: BTreeSet<_> = each_id(&current_ids(new)).collect();
+/// Gives the flowlets of a rollback the positions that they had under the ids `then`. `old` is the version that `new`
+/// replaces, with the new names.
+pub(super) fn restore_positions(
+    txn: &mut Txn,
+    app: &AppId,
+    old: &AppRecord,
+    new: &mut AppRecord,
+    then: &FlowletIds,
+) -> Result<()> {
+    let (in_use, mut merged): (BTreeSet<_>, _) = (each_id(&current_ids(new)).collect(), Vec::new());
     for (flow, wiring) in &mut new.wiring {
         for (name, own) in &mut wiring.flowlets {
-            let spec = &new.spec.flows[flow].flowlets[name];
-            // A later flowlet with this name and these streams has taken over the work, and has come further.
-            let is_continued = old.spec.flows.get(flow).and_then(|flow| flow.flowlets.get(name)).is_some_and(|later| {
-                spec.from.iter().all(|source| !source.has_events() || later.from.contains(source))
-            });
-            let id = then.get(flow).and_then(|ids| ids.get(name)).filter(|id| !is_continued && !in_use.contains(id));
-            if let Some(id) = id {
-                check_can_resume(txn, *id, spec)
+            let id = then.get(flow).and_then(|ids| ids.get(name)).filter(|id| !in_use.contains(id));
+            let (Some(&id), spec) = (id, &new.spec.flows[flow].flowlets[name]) else { continue };
+            if old.wiring.get(flow).is_some_and(|wiring| wiring.flowlets.contains_key(name)) {
+                // A later flowlet has the name. Its queues and windows belong to its own id, so that id stays.
+                let flowlet = app.program(ProgramKind::Flow, flow.clone()).component(name.clone());
+                for stream in backlog::streams_read(txn, &flowlet, &spec.from)? {
+                    let earlier = Positions::load(txn, id)?;
+                    Positions::load(txn, own.id)?.catch_up_with(txn, &earlier, stream.log)?;
+                }
+                merged.push((id, own.id));
+            } else {
+                check_can_resume(txn, id, spec)
                     .map_err(|error| error.at(format!("flowlet {flow}.{name} can't go on from where it was")))?;
-                own.id = *id;
+                own.id = id;
             }
         }
     }
+    merged.into_iter().for_each(|(earlier, later)| replace_id(new, earlier, later));
     Ok(())
+}
+
+/// Has the kept versions take two flowlets for one, unless they had both side by side.
+fn replace_id(app: &mut AppRecord, earlier: FlowletId, later: FlowletId) {
+    for ids in app.versions.iter_mut().filter_map(|version| version.flowlet_ids.as_mut()) {
+        if each_id(ids).all(|id| id != later) {
+            ids.values_mut().flat_map(BTreeMap::values_mut).filter(|id| **id == earlier).for_each(|id| *id = later);
+        }
+    }
 }
 
 /// Has the version that `new` replaces remember its ids, unless they are the same.
