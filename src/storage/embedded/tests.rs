@@ -54,7 +54,9 @@ impl Rig {
     }
 
     async fn write(&self, writes: impl IntoIterator<Item = (Key, Write)>) {
-        self.store.commit(Commit { writes: writes.into_iter().collect(), ..Commit::default() }).await.unwrap();
+        let mut writes: Vec<_> = writes.into_iter().collect();
+        writes.sort_by(|(a, _), (b, _)| a.cmp(b));
+        self.store.commit(Commit { writes, ..Commit::default() }).await.unwrap();
     }
 
     async fn apply(&self, log: u64, op: LogOp) {
