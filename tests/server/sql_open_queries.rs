@@ -101,8 +101,10 @@ fn a_repeated_insert_runs_once_even_after_a_close_or_a_crash() {
 
     server.delete(&query).ok();
     for _ in ["closed", "crashed"] {
-        assert_eq!(submit_once(&server, "k", INSERT), (query.clone(), true));
-        assert_eq!(server.get(&query).json(), inserted_one());
+        let (repeat, is_repeat) = submit_once(&server, "k", INSERT);
+        // In a cluster a handle's first group names its node, which has another id after a restart.
+        assert_eq!((repeat.split_once('-').unwrap().1, is_repeat), (query.split_once('-').unwrap().1, true));
+        assert_eq!(server.get(&repeat).json(), inserted_one());
         server.crash();
     }
     submit_with(&server, "k", "SELECT 1").fails(422, "another statement");
