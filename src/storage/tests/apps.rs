@@ -1,10 +1,8 @@
 //! Deploys that HTTP can't make or can't see: those of a Rust application, and what is kept for a rollback.
 
 use super::Rig;
-use crate::apps::builder::{Application, Flow, FlowletDef};
-use crate::apps::handlers::Flowlet;
 use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
-use crate::model::spec::{Arguments, Partition};
+use crate::model::spec::{AppSpec, Arguments, FlowSpec, FlowletSpec, Partition};
 use crate::storage::catalog::apps::{self, Archive, Deployment};
 use crate::storage::catalog::programs;
 use crate::storage::keys;
@@ -12,16 +10,27 @@ use crate::storage::positions::{FlowletId, Positions};
 use crate::storage::store::LogId;
 use crate::storage::txn::Txn;
 
-struct Idle;
+/// A name, and then the earlier ones.
+type Names<'a> = &'a [&'static str];
 
-impl Flowlet for Idle {}
-
-fn flowlet(name: &str) -> FlowletDef {
-    FlowletDef::new(name, || Idle).from("stream:in")
-}
-
-async fn deploy(rig: &Rig, flow: Flow, archive: Option<&Archive>) -> AppId {
-    let spec = Application::new("A").stream("in").flow(flow).build().unwrap().spec;
+/// Deploys an application with one flow of one flowlet.
+async fn deploy(rig: &Rig, flow: Names<'_>, flowlet: Names<'_>, archive: Option<&Archive>) -> AppId {
+    let earlier = |names: Names<'_>| names[1..].iter().copied().map(Name::literal).collect();
+    let own = FlowletSpec { tick_ms: Some(1000), renamed_from: earlier(flowlet), ..FlowletSpec::default() };
+    let flowlets = [(Name::literal(flowlet[0]), own)].into();
+    let flow_spec = FlowSpec { description: String::new(), flowlets, renamed_from: earlier(flow) };
+    let spec = AppSpec {
+        name: Name::literal("A"),
+        version: None,
+        description: String::new(),
+        streams: Default::default(),
+        datasets: Default::default(),
+        flows: [(Name::literal(flow[0]), flow_spec)].into(),
+        procedures: Default::default(),
+        mapreduce: Default::default(),
+        workflows: Default::default(),
+        services: Default::default(),
+    };
     let id = Namespace::default().app(spec.name.clone());
     let deployment = Deployment { id: &id, spec: &spec, archive, options: Default::default() };
     rig.database.transact(|txn| apps::deploy(txn, deployment, 0)).await.unwrap();
@@ -35,13 +44,13 @@ fn id_of(rig: &Rig, flow: &ProgramId, flowlet: &'static str) -> FlowletId {
 #[tokio::test]
 async fn a_renamed_flow_in_rust_keeps_running_with_its_arguments_and_positions() {
     let rig = Rig::new();
-    let app = deploy(&rig, Flow::new("F").flowlet(flowlet("a")), None).await;
+    let app = deploy(&rig, &["F"], &["a"], None).await;
     let [old, new] = ["F", "G"].map(|name| app.program(ProgramKind::Flow, Name::literal(name)));
     let arguments = Arguments::from([("given".to_owned(), "kept".to_owned())]);
     rig.database.transact(|txn| programs::begin_run(txn, &old, &arguments, None, 0)).await.unwrap();
     let id = id_of(&rig, &old, "a");
 
-    deploy(&rig, Flow::new("G").renamed_from("F").flowlet(flowlet("b").renamed_from("a")), None).await;
+    deploy(&rig, &["G", "F"], &["b", "a"], None).await;
     let run_of = |flow| rig.database.read().load(&keys::run(flow)).unwrap();
     assert_eq!((run_of(&old), run_of(&new).unwrap().arguments), (None, arguments));
     assert_eq!(id_of(&rig, &new, "b"), id);
@@ -52,7 +61,7 @@ async fn the_positions_of_a_removed_flowlet_go_with_its_last_version_or_with_the
     let (rig, input) = (Rig::new(), LogId(1));
     let archive = Archive { name: "app.js".to_owned(), bytes: Vec::new() };
     let deploy_with = async |name: &'static str| {
-        let app = deploy(&rig, Flow::new("F").flowlet(flowlet(name)), Some(&archive)).await;
+        let app = deploy(&rig, &["F"], &[name], Some(&archive)).await;
         let id = id_of(&rig, &app.program(ProgramKind::Flow, Name::literal("F")), name);
         let start = |txn: &mut Txn| Positions::load(txn, id)?.deal(txn, &[input], Partition::Fifo, 1);
         rig.database.transact(start).await.unwrap();
