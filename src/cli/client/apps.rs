@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::Client;
 use super::api::escaped;
 use super::deploy::{self, Preview};
+use crate::cli::output::moment;
 use crate::model::error::Result;
 
 /// List applications, or delete one or roll it back
@@ -52,8 +53,7 @@ impl Apps {
             Action::Versions { app } => {
                 let mut versions = client.get_list(&format!("{}/versions", path(&app)))?;
                 for version in versions.iter_mut().filter(|_| !client.is_json) {
-                    let time = version["deployed"].as_i64().and_then(chrono::DateTime::from_timestamp_millis);
-                    version["deployed"] = time.map(|time| time.format("%F %T UTC").to_string()).into();
+                    version["deployed"] = moment(&version["deployed"]).into();
                 }
                 client.list(&versions, &["revision", "version", "archive", "deployed", "current"], "It has no archive.")
             }
