@@ -24,56 +24,36 @@ use crate::storage::catalog::versions::{self, Wanted};
 use crate::storage::keys;
 use crate::storage::txn::Txn;
 
-/// Deploys an application whether or not it runs.
-pub async fn deploy(fabric: &Fabric, release: &Release) -> Result<()> {
-    let errand = || Errand {
-        headers: vec![("x-archive-name".to_owned(), release.archive.name.clone().into())],
-        ..Errand::new(
-            "PUT",
-            format!("{}?restart=true&{}", release.id.path(), condition(release)),
-            release.archive.bytes.clone(),
-        )
-    };
-    upgrade_at_home(fabric, release, errand).await
-}
-
 /// An earlier version, ready to be deployed as the newest.
-pub struct Rollback {
-    pub release: Release,
-    revision: u64,
+pub async fn earlier_release(fabric: &Fabric, id: &AppId, wanted: Wanted, if_revision: Option<u64>) -> Result<Release> {
+    let (mut txn, app) = (fabric.services.database.read(), id.clone());
+    let read = off_thread(move || {
+        apps::check_revision(&mut txn, &app, if_revision)?;
+        let version = versions::find(&mut txn, &app, &wanted)?;
+        let options = DeployOptions { if_revision, rollback_to: Some(version.revision) };
+        Ok(Upload { options, ..version.archive.read(&txn)?.into() })
+    });
+    fabric.applications.check(&id.namespace, read.await?).await
 }
 
-impl Rollback {
-    pub async fn prepare(fabric: &Fabric, id: &AppId, wanted: Wanted, if_revision: Option<u64>) -> Result<Self> {
-        let (mut txn, app) = (fabric.services.database.read(), id.clone());
-        let read = off_thread(move || {
-            apps::check_revision(&mut txn, &app, if_revision)?;
-            let version = versions::find(&mut txn, &app, &wanted)?;
-            Ok((version.revision, version.archive.read(&txn)?))
-        });
-        let (revision, archive) = read.await?;
-        let upload = Upload { options: DeployOptions { if_revision, rollback_to: Some(revision) }, ..archive.into() };
-        Ok(Self { release: fabric.applications.check(&id.namespace, upload).await?, revision })
-    }
-
-    pub async fn run(&self, fabric: &Fabric) -> Result<()> {
-        let Self { release, revision } = self;
-        let path = format!("{}/rollback?{}", release.id.path(), condition(release));
-        upgrade_at_home(fabric, release, || {
-            Errand::new("POST", path, format!(r#"{{"revision":{revision}}}"#).into_bytes())
-        })
-        .await
+/// The request that has another node deploy the release.
+fn errand_for(Release { id, archive, options, .. }: &Release) -> Errand {
+    let condition = options.if_revision.map(|revision| format!("ifRevision={revision}")).unwrap_or_default();
+    match options.rollback_to {
+        Some(revision) => {
+            let body = format!(r#"{{"revision":{revision}}}"#);
+            Errand::new("POST", format!("{}/rollback?{condition}", id.path()), body)
+        }
+        None => Errand {
+            headers: vec![("x-archive-name".to_owned(), archive.name.clone().into())],
+            ..Errand::new("PUT", format!("{}?restart=true&{condition}", id.path()), archive.bytes.clone())
+        },
     }
 }
 
-/// As a parameter of the request to another node.
-fn condition(release: &Release) -> String {
-    release.options.if_revision.map(|revision| format!("ifRevision={revision}")).unwrap_or_default()
-}
-
-/// `errand` is the request that has the application's node do it, if that is another.
-async fn upgrade_at_home(fabric: &Fabric, release: &Release, errand: impl FnOnce() -> Errand) -> Result<()> {
-    if fabric.services.cluster.delegate(&Duty::Home(release.id.clone()), errand).await? {
+/// Deploys an application whether or not it runs, on the node that has its runs.
+pub async fn deploy(fabric: &Fabric, release: &Release) -> Result<()> {
+    if fabric.services.cluster.delegate(&Duty::Home(release.id.clone()), || errand_for(release)).await? {
         return Ok(());
     }
     let _alone = fabric.applications.upgrading.lock().await;
@@ -98,8 +78,8 @@ async fn upgrade(fabric: &Fabric, release: &Release) -> Result<()> {
 
 /// Goes back to the version before, if that can go on from where the new one has come to.
 async fn undo(fabric: &Fabric, new: &Release) -> Result<()> {
-    let old = Rollback::prepare(fabric, &new.id, Wanted::Previous, None).await?.release;
-    if let Some(lost) = old.spec.first_lost_in(&fabric.applications.get(&new.id)?) {
+    let old = earlier_release(fabric, &new.id, Wanted::Previous, None).await?;
+    if let Some(lost) = old.spec.first_lost_in(&new.spec) {
         return Err(Error::conflict(format!("it has replaced {lost}, which would begin anew")));
     }
     switch(fabric, &old).await?;

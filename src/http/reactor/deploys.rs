@@ -141,10 +141,10 @@ pub async fn roll_back(state: State, request: HttpRequest, payload: web::Payload
         Rollback { revision: None, version: Some(version) } => Wanted::Version(version),
         _ => return Err(Error::invalid(format!("the body must be {SHAPE}, and not both")).into()),
     };
-    let rollback = upgrade::Rollback::prepare(&state.fabric, &params::app(&request)?, wanted, if_revision).await?;
+    let release = upgrade::earlier_release(&state.fabric, &params::app(&request)?, wanted, if_revision).await?;
     if is_dry_run {
-        return dry_run(&state, &request, rollback.release, true).await;
+        return dry_run(&state, &request, release, true).await;
     }
-    rollback.run(&state.fabric).await?;
+    upgrade::deploy(&state.fabric, &release).await?;
     text("")
 }
