@@ -1,7 +1,8 @@
 //! The targets of `scripts/fuzz`. Each folder keeps its own, where its private parsers are in reach.
 
+use crate::connectors::{self, brokers};
 pub use crate::model::fuzz::Target;
-use crate::{apps, brokers, connectors, http, model, storage};
+use crate::{apps, http, model, storage};
 
 /// Those of all folders.
 pub fn targets() -> impl Iterator<Item = &'static Target> {

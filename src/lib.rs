@@ -26,10 +26,9 @@
 
 mod actors;
 mod apps;
-#[cfg_attr(not(all(feature = "kafka", feature = "nats")), allow(dead_code))]
-mod brokers;
 mod cli;
 mod connectors;
+mod control;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod http;
@@ -38,21 +37,21 @@ mod model;
 mod sql;
 mod storage;
 
-pub use apps::builder::{
+pub use apps::api::builder::{
     Application, Flow, FlowletDef, MapReduceDef, ProcedureDef, RunnableDef, Service, Windows, Workflow,
 };
+pub use apps::api::datasets::{IndexedTable, KeyValueTable, ObjectStore, Row, Table, TimeseriesTable};
+pub use apps::api::handlers::{Call, Flowlet, Input, Procedure, Reply};
+pub use apps::api::jobs::{Group, Item, MapReduce};
+pub use apps::api::kiji::KijiTable;
+pub use apps::api::services::{Request, Runnable};
+pub use apps::api::windows::Window;
 pub use apps::context::{Context, Route};
-pub use apps::datasets::{IndexedTable, KeyValueTable, ObjectStore, Row, Table, TimeseriesTable};
 pub use apps::failure::{Failure, Result};
-pub use apps::handlers::{Call, Flowlet, Input, Procedure, Reply};
-pub use apps::jobs::{Group, Item, MapReduce};
-pub use apps::kiji::KijiTable;
-pub use apps::services::{Request, Runnable};
-pub use apps::windows::Window;
 #[doc(hidden)]
 pub use cli::main;
 pub use cli::serve;
 pub use model::dataset::DatasetType;
 pub use model::log_line::Level;
 pub use model::spec::{OnFailure, Partition};
-pub use storage::cells::Scan;
+pub use storage::dataset::cells::Scan;

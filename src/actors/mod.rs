@@ -16,43 +16,20 @@
 //! Actors own what is alive: threads, timers, caches. What is true is in the store, so an operation that
 //! needs nothing alive, such as an append, goes from the handle straight to a commit.
 
-pub mod accounts;
-pub mod applications;
-pub mod audit;
 pub mod brokers;
 pub mod cluster;
 pub mod connectors;
-pub mod consumer_group;
-pub mod consumers;
-pub mod datasets;
-pub mod dead_letters;
-pub mod fabric;
-pub mod flowlet_state;
-pub mod health;
-mod janitor;
-pub mod kiji;
-pub mod lineage;
-pub mod logs;
-pub mod metrics;
-pub mod monitor;
-pub mod namespaces;
-pub mod pages;
-pub mod pipelines;
+mod flow;
+pub mod housekeeping;
+pub mod instance;
+pub mod job;
 pub mod programs;
-pub mod promote;
 pub mod queries;
-mod receipts;
 pub mod registry;
-mod runs;
-pub mod scheduler;
-mod stream;
+pub mod root;
+pub mod serving;
 pub mod streams;
-mod supervision;
-pub mod telemetry;
-pub mod timekeeper;
-pub mod topics;
-pub mod upgrade;
-mod workers;
+pub mod supervision;
 
 use crate::model::error::{Error, Result};
 

@@ -8,7 +8,7 @@ use std::path::Path;
 use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
 
-use crate::apps::archive::{ENTRY, FILES_MAX, is_module};
+use crate::apps::package::archive::{ENTRY, FILES_MAX, is_module};
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::apps::Archive;
 

@@ -21,7 +21,7 @@ use clap::{ArgMatches, Command, CommandFactory, FromArgMatches};
 use self::client::ClientCommand;
 use self::output::say;
 use self::server::Running;
-use crate::apps::builder::Application;
+use crate::apps::api::builder::Application;
 use crate::model::error::{Error, Kind, Result};
 
 const HELP: &str = "\

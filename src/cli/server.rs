@@ -14,14 +14,14 @@ use tracing_subscriber::prelude::*;
 
 use super::output::say;
 use super::{store, tls};
-use crate::actors::fabric::Fabric;
-use crate::actors::monitor;
-use crate::apps::builder::NativeApp;
+use crate::actors::root::Fabric;
+use crate::apps::api::builder::NativeApp;
+use crate::control::monitor;
 use crate::http;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
-use crate::storage::embedded::EmbeddedStore;
+use crate::storage::engine::embedded::EmbeddedStore;
 
 /// For this long a server whose store has failed tells its clients and its load balancer so.
 const FAILURE_NOTICE: Duration = Duration::from_secs(2);

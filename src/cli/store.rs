@@ -11,12 +11,12 @@ use super::output::{bytes_bar, counted, grouped, say, table};
 use super::server::log_to_stderr;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
-use crate::storage::copy::{self, Source, Tally, Visit};
-use crate::storage::embedded::{EmbeddedStore, import};
-use crate::storage::shared::{Address, SharedStore};
-use crate::storage::store::Store;
-use crate::storage::verify::Verifier;
-use crate::storage::{backup, migrate};
+use crate::storage::backup::copy::{self, Source, Tally, Visit};
+use crate::storage::backup::verify::Verifier;
+use crate::storage::backup::{file, migrate};
+use crate::storage::engine::embedded::{EmbeddedStore, import};
+use crate::storage::engine::postgres::{Address, SharedStore};
+use crate::storage::engine::store::Store;
 
 /// For the commands that open a store and serve nothing.
 pub const CACHE_BYTES: usize = 16 << 20;
@@ -87,7 +87,7 @@ pub struct Restore {
 impl Restore {
     pub fn run(self) -> Result<()> {
         let address = self.store.as_deref().map(Address::parse).transpose()?;
-        let source = |visit: Visit<'_>| backup::read(open_backup(&self.path)?, visit);
+        let source = |visit: Visit<'_>| file::read(open_backup(&self.path)?, visit);
         // A bad one must leave nothing behind.
         let tally = verify_backup(&self.path)?.tally;
         if let Some(address) = address {
@@ -167,7 +167,7 @@ fn open_backup(path: &Path) -> Result<Box<dyn BufRead>> {
 }
 
 fn verify_backup(path: &Path) -> Result<Verifier> {
-    verify(&|visit| backup::read(open_backup(path)?, visit).map_err(|error| error.at(path.display())))
+    verify(&|visit| file::read(open_backup(path)?, visit).map_err(|error| error.at(path.display())))
 }
 
 fn verify(source: Source<'_>) -> Result<Verifier> {

@@ -15,13 +15,14 @@ use super::client::{deploy, programs};
 use super::output::{counted, harmless, harmless_lines, say};
 use super::server::Running;
 use super::{config, folder};
-use crate::actors::fabric::Services;
-use crate::actors::{off_thread, timekeeper};
-use crate::apps::archive::Sources;
+use crate::actors::off_thread;
+use crate::actors::root::Services;
 use crate::apps::js::suite::{Stage, Suite};
+use crate::apps::package::archive::Sources;
+use crate::control::test_clock;
 use crate::model::clock::{Clock, TimeMs};
-use crate::model::dial::Dial;
 use crate::model::error::{Error, Result, quoted};
+use crate::model::manual_clock::Dial;
 use crate::model::settings::Settings;
 use crate::storage::catalog::apps::Archive;
 
@@ -68,7 +69,7 @@ struct Runtime {
 
 impl Runtime {
     fn advance(&self, to_ms: TimeMs) -> Result<()> {
-        let advance = timekeeper::advance(&self.services, &self.dial, to_ms);
+        let advance = test_clock::advance(&self.services, &self.dial, to_ms);
         let advanced = self.handle.block_on(async { tokio::time::timeout_at(self.deadline.into(), advance).await });
         advanced.map_err(|_| {
             let reached = chrono::DateTime::from_timestamp_millis(self.dial.now_ms().cast_signed()).unwrap_or_default();

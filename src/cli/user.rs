@@ -4,15 +4,15 @@ use std::path::PathBuf;
 
 use super::client::login::read_password;
 use super::output::say;
-use crate::actors::accounts::Accounts;
+use crate::control::accounts::Accounts;
 use crate::model::access::{Grant, Role, UserName};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
 use crate::model::text;
-use crate::storage::audit::{self, AuditEntry};
-use crate::storage::database::Database;
-use crate::storage::embedded::EmbeddedStore;
+use crate::storage::engine::embedded::EmbeddedStore;
+use crate::storage::log::audit::{self, AuditEntry};
+use crate::storage::txn::database::Database;
 
 /// Manage users while the server is stopped; a running one has routes for it
 #[derive(clap::Subcommand)]

@@ -1,9 +1,11 @@
 //! The classes of connector, and the settings that each takes.
 
 use super::config::Config;
-use super::dates::Order;
+use super::rows::dates::Order;
+use super::sinks::{dataset, webhook};
+use super::sources::perf;
 use super::task::Task;
-use super::{dataset_sink, files, jdbc, perf, webhook};
+use super::{databases, file_systems};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::settings::Settings;
 use crate::storage::catalog::connectors::ConnectionKind;
@@ -197,8 +199,8 @@ pub static CLASSES: [Class; 10] = [
             READING,
             SOURCE,
         ],
-        check: files::check_ftp_source,
-        run: files::run_ftp_source,
+        check: file_systems::check_ftp_source,
+        run: file_systems::run_ftp_source,
     },
     Class {
         short_name: "ftp-sink",
@@ -216,7 +218,7 @@ pub static CLASSES: [Class; 10] = [
             ROTATION,
         ],
         check: |_, _| Ok(()),
-        run: files::run_ftp_sink,
+        run: file_systems::run_ftp_sink,
     },
     Class {
         short_name: "folder-source",
@@ -243,8 +245,8 @@ pub static CLASSES: [Class; 10] = [
             READING,
             SOURCE,
         ],
-        check: files::check_folder_source,
-        run: files::run_folder_source,
+        check: file_systems::check_folder_source,
+        run: file_systems::run_folder_source,
     },
     Class {
         short_name: "folder-sink",
@@ -260,7 +262,7 @@ pub static CLASSES: [Class; 10] = [
             ROTATION,
         ],
         check: |_, _| Ok(()),
-        run: files::run_folder_sink,
+        run: file_systems::run_folder_sink,
     },
     Class {
         short_name: "hdfs-sink",
@@ -317,8 +319,8 @@ pub static CLASSES: [Class; 10] = [
             ],
             WRITING,
         ],
-        check: files::check_hdfs_sink,
-        run: files::run_hdfs_sink,
+        check: file_systems::check_hdfs_sink,
+        run: file_systems::run_hdfs_sink,
     },
     Class {
         short_name: "jdbc-source",
@@ -385,8 +387,8 @@ pub static CLASSES: [Class; 10] = [
             ],
             SOURCE,
         ],
-        check: jdbc::check_source,
-        run: jdbc::run_source,
+        check: databases::check_source,
+        run: databases::run_source,
     },
     Class {
         short_name: "jdbc-sink",
@@ -432,8 +434,8 @@ pub static CLASSES: [Class; 10] = [
                 "Which strings are parsed when they go into a JSON column: objects and arrays (documents, the default), none (keep), or any valid JSON (parse).",
             ),
         ]],
-        check: jdbc::check_sink,
-        run: jdbc::run_sink,
+        check: databases::check_sink,
+        run: databases::run_sink,
     },
     Class {
         short_name: "perf-source",
@@ -495,7 +497,7 @@ pub static CLASSES: [Class; 10] = [
             ),
         ]],
         check: |_, _| Ok(()),
-        run: dataset_sink::run,
+        run: dataset::run,
     },
 ];
 

@@ -7,10 +7,10 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::class::{CLASSES, Class, Definition, Kind, Need};
-use super::columns::{Columns, Notation};
-use super::dates::{DateStyle, Order};
-use super::numbers::Marks;
-use super::{files, merge};
+use super::rows::columns::{Columns, Notation};
+use super::rows::dates::{DateStyle, Order};
+use super::rows::numbers::Marks;
+use super::{file_systems, merge};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
 use crate::model::settings::Settings;
@@ -141,7 +141,7 @@ fn check((key, kind, ..): &Definition, text: &str, server: &Settings) -> Result<
         Kind::Url(beginnings) if !beginnings.iter().any(|beginning| begins_with(text, beginning)) => {
             format!("a URL that begins with {}", beginnings.join(" or "))
         }
-        Kind::Path => return files::within_roots(text, server).map(drop).map_err(|error| error.at(key)),
+        Kind::Path => return file_systems::within_roots(text, server).map(drop).map_err(|error| error.at(key)),
         _ => return Ok(()),
     };
     let shown =

@@ -6,9 +6,9 @@ use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
 use crate::model::text::to_json;
 use crate::storage::catalog::connectors::ConnectorRecord;
-use crate::storage::keys;
+use crate::storage::engine::store::LogOp;
 use crate::storage::log::{self, LogReader};
-use crate::storage::store::LogOp;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 const MOVED_BYTES_MAX: usize = 8 << 20;

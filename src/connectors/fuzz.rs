@@ -6,11 +6,11 @@ use std::os::unix::fs::FileExt;
 use encoding_rs::{Encoding, ISO_2022_JP, SHIFT_JIS, UTF_8, WINDOWS_1252};
 use serde_json::value::RawValue;
 
-use super::columns::{Column, Columns, DataType, Notation};
 use super::formats::lines::Lines;
 use super::formats::{Checked, Content, CsvSettings, Options, records};
-use super::numbers::{self, Reading};
-use super::row::{Cell, Row};
+use super::rows::columns::{Column, Columns, DataType, Notation};
+use super::rows::numbers::{self, Reading};
+use super::rows::{Cell, Row};
 use crate::model::csv;
 use crate::model::error::Result;
 use crate::model::fuzz::{Target, accepted, choice, gzip, marked, plain};

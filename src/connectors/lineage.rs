@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::columns::{self, COLUMNS_MAX};
 use super::config::Config;
-use super::row::Row;
+use super::rows::Row;
+use super::rows::columns::{self, COLUMNS_MAX};
 use super::task::Task;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::Result;

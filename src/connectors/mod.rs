@@ -3,27 +3,24 @@
 //! A task is plain blocking code on a thread of its own, which runs until it is stopped or fails. An error of the
 //! kind `Unavailable` means that the other side may come back, and the task is started again; any other fails the connector.
 
+#[cfg_attr(not(all(feature = "kafka", feature = "nats")), allow(dead_code))]
+pub mod brokers;
 pub mod class;
-pub mod columns;
 pub mod config;
-mod dataset_sink;
-mod dates;
+mod databases;
 pub mod dead_letters;
 pub mod endpoint;
-mod files;
+mod file_systems;
 mod formats;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod jdbc;
 mod lineage;
 mod merge;
-mod numbers;
-mod perf;
-pub mod row;
-pub mod sink;
+pub mod rows;
+pub mod sinks;
+pub mod sources;
 pub mod task;
 pub mod web;
-mod webhook;
 
 use crate::model::error::Error;
 

@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use uuid::Uuid;
 
 use super::config::Config;
-use super::row::Row;
+use super::rows::Row;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
 use crate::model::event::Attributes;
@@ -20,12 +20,12 @@ use crate::model::meters::{Meters, Place};
 use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
-use crate::storage::catalog::streams;
-use crate::storage::chunk::BlockWriter;
-use crate::storage::database::Database;
-use crate::storage::keys::{self, Path};
+use crate::storage::catalog::{outbox, streams};
+use crate::storage::engine::chunk::BlockWriter;
+use crate::storage::lineage;
+use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
-use crate::storage::{lineage, outbox};
+use crate::storage::txn::database::Database;
 
 /// A source commits once it has gathered this much.
 const OUTBOX_BYTES: usize = 1 << 20;

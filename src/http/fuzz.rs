@@ -1,9 +1,9 @@
 //! Fuzz targets for the parts of a URL that have a syntax of their own.
 
-use super::metadata::search::order;
-use super::params::Query;
-use super::reactor::encoding::Encoding;
-use super::reactor::metrics::{POINTS_MAX, Question};
+use super::api::metadata::search::order;
+use super::api::reactor::encoding::Encoding;
+use super::api::reactor::metrics::{POINTS_MAX, Question};
+use super::server::params::Query;
 use crate::model::fuzz::{Target, accepted};
 use crate::model::metadata::entity::Entity;
 use crate::model::metadata::terms::{self, Terms};

@@ -1,34 +1,12 @@
 //! The HTTP APIs, one folder each. A handler parses, asks the fabric once, and renders.
 
-mod accounts;
-mod audit;
-mod backup;
-mod body;
-mod chunked;
-mod coding;
-mod console;
-mod error;
+pub mod api;
 #[cfg(test)]
 mod faults;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod gate;
-mod health;
-mod kiji;
-mod listing;
-mod load;
-mod metadata;
-mod ohara;
 mod openapi;
-mod params;
-mod peers;
-mod prometheus;
-mod reactor;
-mod registry;
-mod route_pattern;
-mod route_tree;
-mod routes;
-mod tasks;
+pub mod server;
 #[cfg(test)]
 mod tests;
 
@@ -42,14 +20,17 @@ use actix_web::dev::fn_service;
 use actix_web::{App, HttpServer, web};
 use tokio::sync::Semaphore;
 
-use self::body::Bodies;
-use self::error::Api;
-use self::gate::Need;
-use self::load::Load;
-use self::routes::Routes;
-use crate::actors::fabric::Fabric;
+use self::api::system::{backup, console, health, prometheus};
+use self::api::{accounts, kiji, metadata, ohara, reactor, registry};
+use self::server::admission::{self, Load};
+use self::server::auth::Need;
+use self::server::body::Bodies;
+use self::server::reply::Api;
+use self::server::routes::Routes;
+use self::server::{audit, peers, tasks};
+use crate::actors::root::Fabric;
 use crate::model::access::Role;
-use crate::storage::suspend;
+use crate::storage::engine::suspend;
 
 /// How long requests in flight may take to finish at shutdown.
 const SHUTDOWN_SECONDS: u64 = 10;
@@ -111,9 +92,9 @@ pub fn serve(
     fabric: Arc<Fabric>,
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
-    load::time_out_replies(&listener, fabric.services.settings.reply_timeout_ms)?;
+    admission::time_out_replies(&listener, fabric.services.settings.reply_timeout_ms)?;
     let workers = std::thread::available_parallelism().map_or(2, usize::from);
-    let connections_each = load::connections_max(&fabric.services.settings).div_ceil(workers);
+    let connections_each = admission::connections_max(&fabric.services.settings).div_ceil(workers);
     let state = web::Data::new(Shared::new(fabric));
     let stopping = state.fabric.services.stopping.clone();
     let app = move || {

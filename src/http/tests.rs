@@ -8,13 +8,14 @@ use actix_web::http::Method;
 use actix_web::test::TestRequest;
 use actix_web::web;
 
-use super::{Shared, routes};
-use crate::actors::fabric::Fabric;
+use super::Shared;
+use super::routes;
+use crate::actors::root::Fabric;
 use crate::model::access::{Grant, Role, UserName};
 use crate::model::clock::Clock;
 use crate::model::names::Namespace;
 use crate::model::settings::Settings;
-use crate::storage::embedded::EmbeddedStore;
+use crate::storage::engine::embedded::EmbeddedStore;
 
 #[test]
 fn every_route_is_closed_but_for_those_named_here() {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::dial::{Dial, Follower};
 use super::error::{Error, Result, quoted};
+use super::manual_clock::{Dial, Follower};
 
 /// Milliseconds since the Unix epoch.
 pub type TimeMs = u64;

@@ -10,8 +10,8 @@ use crate::model::names::{Name, Namespace};
 use crate::model::view::View;
 use crate::storage::catalog::{datasets, streams};
 use crate::storage::dataset::Dataset;
-use crate::storage::keys;
-use crate::storage::store::Snapshot;
+use crate::storage::engine::store::Snapshot;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 const DATASET_PREFIXES: [&str; 3] = ["", "continuity_user_", "continuuity_user_"];

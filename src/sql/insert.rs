@@ -15,9 +15,9 @@ use crate::model::settings::Settings;
 use crate::model::shape::{Member, Shape};
 use crate::model::text::to_json;
 use crate::storage::catalog::datasets;
-use crate::storage::cells::{VALUE_COLUMN, time_column};
+use crate::storage::dataset::cells::{VALUE_COLUMN, time_column};
+use crate::storage::dataset::kiji::{self, Put};
 use crate::storage::dataset::{Access, Dataset};
-use crate::storage::kiji::{self, Put};
 use crate::storage::txn::Txn;
 
 pub struct Insert {

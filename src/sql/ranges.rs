@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::storage::cells::column_time;
-use crate::storage::keys::prefix_range;
+use crate::storage::dataset::cells::column_time;
+use crate::storage::records::keys::prefix_range;
 
 /// From the first, inclusive, to the second, exclusive; `None` is the end of everything.
 pub type Span = (Vec<u8>, Option<Vec<u8>>);

@@ -13,11 +13,11 @@ use crate::model::kiji::layout::Layout;
 use crate::model::names::Name;
 use crate::model::text::to_json;
 use crate::storage::catalog::streams;
-use crate::storage::cells::{self, column_time, write_key};
 use crate::storage::dataset::Access;
-use crate::storage::kiji::{self, Request};
+use crate::storage::dataset::cells::{self, column_time, write_key};
+use crate::storage::dataset::kiji::{self, Request};
+use crate::storage::engine::store::KeyRange;
 use crate::storage::log::{self, LogReader};
-use crate::storage::store::KeyRange;
 
 const PAGE_ROWS: usize = 8192;
 const PAGE_BYTES: usize = 2 << 20;

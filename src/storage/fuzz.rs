@@ -3,9 +3,9 @@
 use bytes::Bytes;
 
 use super::catalog::datasets::DatasetId;
-use super::cells;
-use super::chunk::{self, Block, BlockWriter, Chunk, Stamp};
-use super::shared::changes::{self, Change};
+use super::dataset::cells;
+use super::engine::chunk::{self, Block, BlockWriter, Chunk, Stamp};
+use super::engine::postgres::changes::{self, Change};
 use crate::model::event::Record;
 use crate::model::fuzz::{Target, choice};
 

@@ -1,15 +1,16 @@
 //! Keeps a mirror within `mirror_bytes_max`, as far as its readers allow.
 
-use crate::actors::fabric::Services;
-use crate::connectors::sink;
+use crate::actors::root::Services;
+use crate::connectors::sinks;
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::names::StreamId;
 use crate::storage::catalog::streams::StreamRecord;
 use crate::storage::catalog::{backlog, consumers};
-use crate::storage::store::LogOp;
+use crate::storage::engine::store::LogOp;
+use crate::storage::log;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-use crate::storage::{keys, log};
 
 pub async fn trim(services: &Services, topic: &StreamId) -> Result<()> {
     let (bytes_max, now_ms) = (services.settings.mirror_bytes_max, services.clock.now_ms());
@@ -35,7 +36,7 @@ fn first_unread(txn: &mut Txn, stream: &StreamRecord) -> Result<Offset> {
     let mut needed = backlog::positions_in(txn, stream)?;
     needed.extend(consumers::list(txn, stream)?.iter().map(|(_, group)| group.first_needed()));
     for connector in txn.load_all(&keys::connectors(&stream.id.namespace))? {
-        needed.extend(sink::first_needed(txn, &connector, stream)?);
+        needed.extend(sinks::first_needed(txn, &connector, stream)?);
     }
     Ok(needed.into_iter().min().unwrap_or(Offset::MAX))
 }

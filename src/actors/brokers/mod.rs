@@ -1,7 +1,5 @@
 //! The Brokers actor, which keeps the two tasks of each topic that is on an external broker, and trims its mirror.
 
-pub mod clusters;
-pub mod links;
 mod mirror;
 mod task;
 #[cfg(all(test, feature = "kafka"))]
@@ -13,14 +11,14 @@ use std::time::Duration;
 
 use self::task::BrokerTask;
 use super::cluster::Duty;
-use super::fabric::Services;
+use super::root::Services;
 use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
-use crate::brokers::task::{Direction, TaskSeed};
+use crate::connectors::brokers::task::{Direction, TaskSeed};
 use crate::model::error::Result;
 use crate::model::names::StreamId;
 use crate::storage::catalog::brokers::{self, BrokerRecord, Link};
-use crate::storage::keys;
-use crate::storage::store::LogId;
+use crate::storage::engine::store::LogId;
+use crate::storage::records::keys;
 
 const TRIM_PAUSE: Duration = Duration::from_secs(2);
 
@@ -121,7 +119,7 @@ impl Brokers {
         services.supervision.start(Placement::Aside, services.clone()).await.map(Self)
     }
 
-    pub(super) fn tether(&self) -> &Tether {
+    pub fn tether(&self) -> &Tether {
         &self.0.tether
     }
 }

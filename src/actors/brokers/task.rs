@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::actors::supervision::{Actor, Exit, Wake};
-use crate::brokers::task::{Leash, TaskSeed};
+use crate::connectors::brokers::task::{Leash, TaskSeed};
 use crate::model::error::{Error, Result};
 
 /// How long a stop waits for a step to end. After that the thread is left to its time-out.

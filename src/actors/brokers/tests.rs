@@ -7,8 +7,9 @@ use rdkafka::mocking::MockCluster;
 use rdkafka::producer::DefaultProducerContext;
 use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
 
-use super::{Brokers, links};
-use crate::actors::fabric::Services;
+use super::Brokers;
+use crate::actors::root::Services;
+use crate::control::broker_topics;
 use crate::model::clock::Clock;
 use crate::model::event::{Event, Record};
 use crate::model::names::{Name, Namespace};
@@ -16,9 +17,9 @@ use crate::model::settings::Settings;
 use crate::storage::catalog::brokers::{self, BrokerKind, BrokerRecord, Remote};
 use crate::storage::catalog::streams::{self, StreamRecord};
 use crate::storage::catalog::topics::{self, TopicRecord};
-use crate::storage::embedded::EmbeddedStore;
-use crate::storage::keys;
+use crate::storage::engine::embedded::EmbeddedStore;
 use crate::storage::log::{self, LogReader};
+use crate::storage::records::keys;
 
 const KEYS: u64 = 16;
 
@@ -130,7 +131,7 @@ fn no_record_passes_one_that_kafka_refuses_and_only_that_one_is_given_up() {
         rig.write(0..2000).await;
         let _tasks = Brokers::start(rig.services.clone()).await.unwrap();
         rig.assert_mirrors_in_order_per_key(1..2000).await;
-        assert_eq!(links::status(&rig.services, &rig.topic).unwrap().unwrap().dead_letters, 1);
+        assert_eq!(broker_topics::status(&rig.services, &rig.topic).unwrap().unwrap().dead_letters, 1);
     });
 }
 
@@ -165,9 +166,9 @@ fn a_broker_too_many_is_not_stored() {
             login: None,
             modified_ms: 0,
         });
-        super::clusters::put(&services, &first, false).await.unwrap();
-        let refusal = super::clusters::put(&services, &second, false).await.unwrap_err();
+        crate::control::brokers::put(&services, &first, false).await.unwrap();
+        let refusal = crate::control::brokers::put(&services, &second, false).await.unwrap_err();
         assert!(refusal.message.contains("1 brokers (entities_max)"), "{refusal}");
-        assert_eq!(super::clusters::list(&services, &first.namespace).unwrap().len(), 1);
+        assert_eq!(crate::control::brokers::list(&services, &first.namespace).unwrap().len(), 1);
     });
 }

@@ -15,7 +15,7 @@ use super::{Cluster, Duty, Member};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Kind, Result};
 use crate::storage::catalog::nodes::NodeRecord;
-use crate::storage::keys;
+use crate::storage::records::keys;
 
 /// Has the id of the node that is meant, and the secret.
 pub const NODE_HEADER: &str = "x-flowstead-node";
@@ -232,8 +232,8 @@ mod tests {
     use super::*;
     use crate::model::clock::Clock;
     use crate::model::settings::Settings;
-    use crate::storage::database::Database;
-    use crate::storage::embedded::EmbeddedStore;
+    use crate::storage::engine::embedded::EmbeddedStore;
+    use crate::storage::txn::database::Database;
 
     #[tokio::test]
     async fn a_request_too_many_for_one_node_is_refused_unsent() {

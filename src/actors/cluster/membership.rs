@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 use uuid::Uuid;
 
 use super::Member;
-use crate::actors::fabric::Services;
+use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::Result;
 use crate::storage::catalog::nodes::{self, Bulletin, NodeRecord};
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 const PAUSE: Duration = Duration::from_secs(1);

@@ -20,9 +20,9 @@ use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Namespace};
 use crate::model::settings::Settings;
 use crate::storage::catalog::nodes::{self, Bulletin, NodeRecord};
-use crate::storage::database::Database;
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 
 /// Work that is on one node at a time.
 #[derive(Clone)]

@@ -1,8 +1,6 @@
 //! The Connectors actor, which keeps the tasks of every connector whose record says that it runs, and the handle for
 //! connectors.
 
-pub mod connections;
-pub mod rejected_files;
 mod task;
 
 use std::collections::HashMap;
@@ -13,13 +11,12 @@ use uuid::Uuid;
 
 use self::task::ConnectorTask;
 use super::cluster::Duty;
-use super::fabric::Services;
-use super::pages::Pages;
+use super::root::Services;
 use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
 use crate::connectors::class::Class;
 use crate::connectors::config::{self, Config, Stored};
 use crate::connectors::task::{Report, TaskSeed, place};
-use crate::connectors::{dead_letters, sink};
+use crate::connectors::{dead_letters, sinks};
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -28,8 +25,10 @@ use crate::model::names::Namespace;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
 use crate::storage::catalog::nodes::TaskNews;
 use crate::storage::catalog::{self, namespaces, topics};
+use crate::storage::log::pages::Pages;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-use crate::storage::{keys, log, metadata};
+use crate::storage::{log, metadata};
 
 /// Each has a thread.
 const TASKS_MAX: usize = 512;
@@ -138,7 +137,7 @@ impl ConnectorsActor {
 }
 
 /// Fails if the connector's settings are not fit to run.
-pub(super) fn begin_run(txn: &mut Txn, services: &Services, connector: &ConnectorRecord) -> Result<ConnectorRun> {
+pub fn begin_run(txn: &mut Txn, services: &Services, connector: &ConnectorRecord) -> Result<ConnectorRun> {
     let (class, mut topics) = (Config::load(txn, connector, &services.settings)?.class, Vec::new());
     for topic in config::topics(&connector.settings)? {
         let topic = topics::find(txn, &connector.namespace, &topic)
@@ -195,12 +194,12 @@ impl Connectors {
         })
     }
 
-    pub(super) fn tether(&self) -> &Tether {
+    pub fn tether(&self) -> &Tether {
         &self.actor.tether
     }
 
     /// Of this node's tasks.
-    pub(super) fn news(&self) -> Vec<TaskNews> {
+    pub fn news(&self) -> Vec<TaskNews> {
         let news = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<Report>>)| {
             let Report { trouble, last_error, last_progress, .. } = report.lock().clone();
             TaskNews { run: *run, trouble, last_error, last_progress }
@@ -208,14 +207,14 @@ impl Connectors {
         self.reports.lock().iter().map(news).collect()
     }
 
-    pub(super) fn status_of(&self, txn: &mut Txn, record: ConnectorRecord) -> Result<Status> {
+    pub fn status_of(&self, txn: &mut Txn, record: ConnectorRecord) -> Result<Status> {
         let class = config::class_name(&record.settings).and_then(|name| Class::find(name).ok());
         let mut counts = [0; Counter::ALL.len()];
         for counter in Counter::ALL {
             counts[counter as usize] = counter_of(txn.get(counter.key(record.id).bytes())?.as_deref())?;
         }
         let is_reading = record.run.is_some() && class.is_some_and(|class| !class.is_source);
-        let lag = is_reading.then(|| sink::lag(txn, &record, self.services.clock.now_ms())).transpose()?;
+        let lag = is_reading.then(|| sinks::lag(txn, &record, self.services.clock.now_ms())).transpose()?;
         let elsewhere = self.services.cluster.bulletins()?.into_iter().flat_map(|(_, bulletin)| bulletin.tasks);
         let is_its = |task: &TaskNews| record.run.as_ref().is_some_and(|run| run.id == task.run);
         let tasks = self.news().into_iter().chain(elsewhere).filter(is_its).collect();

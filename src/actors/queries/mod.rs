@@ -19,16 +19,16 @@ use self::pool::Pool;
 use self::query::{Query, QuerySeed};
 pub use self::results::Results;
 pub use self::submission::{Description, ListedQuery, Submission};
-use super::fabric::Services;
 use super::off_thread;
+use super::root::Services;
+use super::supervision::concurrency_limit::Workers;
 use super::supervision::{Actor, Child, Exit, Health, Placement, Tether, Wake, stop_all};
-use super::workers::Workers;
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::sql::catalog::TableName;
 use crate::storage::catalog::{datasets, namespaces};
-use crate::storage::keys;
-use crate::storage::receipts::{Inserted, Receipt};
+use crate::storage::log::idempotency::{Inserted, Receipt};
+use crate::storage::records::keys;
 
 #[derive(Clone)]
 pub enum Phase {
@@ -190,11 +190,11 @@ impl Queries {
         })
     }
 
-    pub(super) fn tether(&self) -> &Tether {
+    pub fn tether(&self) -> &Tether {
         &self.actor.tether
     }
 
-    pub(super) fn workers(&self) -> &Workers {
+    pub fn workers(&self) -> &Workers {
         &self.pool.running
     }
 

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
-use crate::actors::fabric::Services;
-use crate::actors::workers::Workers;
+use crate::actors::root::Services;
+use crate::actors::supervision::concurrency_limit::Workers;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
 use crate::sql::catalog::Catalog;

@@ -20,8 +20,8 @@ use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
 use crate::storage::catalog::datasets::{self, Owner};
-use crate::storage::keys;
-use crate::storage::receipts::Receipt;
+use crate::storage::log::idempotency::Receipt;
+use crate::storage::records::keys;
 
 #[derive(Clone)]
 pub struct QuerySeed {

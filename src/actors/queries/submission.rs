@@ -3,7 +3,7 @@
 use super::Status;
 use crate::model::clock::TimeMs;
 use crate::model::names::Namespace;
-use crate::storage::receipts::Receipt;
+use crate::storage::log::idempotency::Receipt;
 
 const LISTED_SQL_CHARS_MAX: usize = 10_000;
 

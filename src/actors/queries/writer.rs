@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::actors::fabric::Services;
 use crate::actors::off_thread;
+use crate::actors::root::Services;
 use crate::model::error::Result;
 use crate::model::lineage::{Deeds, Outcome, Run};
 use crate::sql::insert::Insert;
+use crate::storage::job::staging::{Attempts, Stager, Staging};
 use crate::storage::lineage;
-use crate::storage::receipts::{Inserted, Receipt};
-use crate::storage::staging::{Attempts, Stager, Staging};
+use crate::storage::log::idempotency::{Inserted, Receipt};
 
 const UNSTAGED_BYTES_MAX: usize = 128 << 10;
 

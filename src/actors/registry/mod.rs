@@ -1,9 +1,7 @@
 //! The Registry actor, which supervises a Service for each service that sends heartbeats, and the handle for the
 //! registry. They have a thread of their own, so that no other work delays a heartbeat.
 
-pub mod feed;
-mod joins;
-mod rates;
+mod registrations;
 mod service;
 
 use std::collections::HashMap;
@@ -13,19 +11,19 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use uuid::Uuid;
 
-use self::joins::Joins;
-pub use self::rates::{Rates, Usage};
+use self::registrations::Joins;
 use self::service::{Service, ServiceSeed, new_token};
 use super::cluster::Duty;
-use super::fabric::Services;
 use super::off_thread;
+use super::root::Services;
 use super::supervision::{Actor, Child, Exit, Health, Placement, Tether, Wake, stop_all};
+pub use crate::control::registry_rates::{Rates, Usage};
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::model::registry::{ConfigId, ServiceId, ServiceSpec};
 use crate::storage::catalog::namespaces;
 use crate::storage::catalog::registry::{self, Lease, ServiceRecord, ValueRecord};
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 /// Each with its registration. Written by the actor alone. Handles read it, so that a heartbeat waits behind no registration.
@@ -137,7 +135,7 @@ impl Registry {
         Ok(Self { services, actor, children, joins: Joins::default() })
     }
 
-    pub(super) fn tether(&self) -> &Tether {
+    pub fn tether(&self) -> &Tether {
         &self.actor.tether
     }
 

@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use uuid::Uuid;
 
-use crate::actors::fabric::Services;
+use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::model::registry::{ServiceId, timed_uuid};
 use crate::storage::catalog::registry::{self, Lease, ServiceRecord};
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 /// A token is random, but for its time, which is its deadline.

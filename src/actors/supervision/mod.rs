@@ -2,6 +2,7 @@
 //! and starts it again from its seed, and so from committed state, with backoff.
 
 mod child;
+pub mod concurrency_limit;
 mod host;
 mod pool;
 mod supervisor;

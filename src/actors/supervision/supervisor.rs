@@ -16,7 +16,7 @@ use super::pool::{Pool, Seat};
 use super::{Actor, Exit};
 use crate::model::error::{Error, Result};
 use crate::model::log_line::one_line;
-use crate::storage::store::Store;
+use crate::storage::engine::store::Store;
 
 const BACKOFF_MIN: Duration = Duration::from_millis(50);
 const BACKOFF_MAX: Duration = Duration::from_secs(10);

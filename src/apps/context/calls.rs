@@ -5,10 +5,10 @@ use std::rc::Rc;
 
 use futures_util::future::LocalBoxFuture;
 
+use super::lineage_recorder::{Data, Trail};
 use super::{Context, Emits, Environment, Shared, State};
+use crate::apps::api::handlers::Reply;
 use crate::apps::failure::{self, Failure, catch_panic};
-use crate::apps::handlers::Reply;
-use crate::apps::trail::{Data, Trail};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::Mode;

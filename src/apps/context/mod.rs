@@ -1,6 +1,11 @@
 //! The context of one instance: all that user code can do, done inside the instance's current transaction.
 
 mod calls;
+pub mod cells;
+pub mod lineage_recorder;
+pub mod pending_metrics;
+pub mod program_log;
+pub mod timers;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -12,30 +17,29 @@ use std::sync::Arc;
 use serde::Serialize;
 
 pub use self::calls::{Called, Continuation, Returned};
-use super::cells::OpenDatasets;
+use self::cells::OpenDatasets;
+use self::lineage_recorder::{Data, Trail, Use};
+use self::pending_metrics::{Change, Slot, Tally};
+use self::program_log::ProgramLog;
+use self::timers::{Alarms, Unrung};
+use super::api::services::Door;
 use super::failure::{self, Failure};
-use super::program_log::ProgramLog;
-use super::services::Door;
-use super::tally::{Change, Slot, Tally};
-use super::timers::{Alarms, Unrung};
-use super::trail::{Data, Trail, Use};
 use crate::model::clock::TimeMs;
-use crate::model::dial::Dial;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::event::{Attributes, Record, check_key_size};
 use crate::model::lineage::Mode;
 use crate::model::log_line::Level;
+use crate::model::manual_clock::Dial;
 use crate::model::meters::{Meters, USER_SERIES_PER_APP_MAX};
 use crate::model::names::{ComponentId, Name, Namespace, ProgramKind};
 use crate::model::registry::ConfigId;
 use crate::model::settings::Settings;
 use crate::storage::catalog::programs::RunRecord;
-use crate::storage::catalog::streams::StreamRecord;
+use crate::storage::catalog::streams::{self, StreamRecord};
 use crate::storage::catalog::topics::{self, Bindings};
-use crate::storage::catalog::{registry, streams};
-use crate::storage::outbox;
-use crate::storage::staging::SHUFFLE;
-use crate::storage::store::LogId;
+use crate::storage::catalog::{outbox, registry};
+use crate::storage::engine::store::LogId;
+use crate::storage::job::staging::SHUFFLE;
 use crate::storage::txn::Txn;
 
 /// What an instance is told about itself.

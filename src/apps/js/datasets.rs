@@ -6,11 +6,11 @@ use rquickjs::{Array, Ctx, IntoJs, Object, Result, Value};
 
 use super::bindings::record;
 use super::convert::{self, Args, Blob, Options, define, throw};
-use crate::apps::cells::Cells;
 use crate::apps::context::Context;
+use crate::apps::context::cells::Cells;
 use crate::model::dataset::{DatasetType, ValueType, counter_of};
 use crate::model::error::{Error, quoted};
-use crate::storage::cells::{Scan, VALUE_COLUMN, column_time, time_column};
+use crate::storage::dataset::cells::{Scan, VALUE_COLUMN, column_time, time_column};
 use crate::storage::dataset::{Columns, Dataset, KeyedRow};
 
 pub type Method = for<'js> fn(&Cells, &Args<'_, 'js>) -> Result<Value<'js>>;

@@ -17,10 +17,10 @@ use rquickjs::{Coerced, Ctx, Exception, Function, Persistent, Runtime, Value, qj
 use super::limits::{Limits, Metered, STACK_BYTES_MAX};
 use super::modules::Modules;
 use super::{bindings, convert, native};
-use crate::apps::archive::Sources;
+use crate::apps::api::services::ServiceCall;
+use crate::apps::context::program_log::ProgramLog;
 use crate::apps::failure::{Failure, Result};
-use crate::apps::program_log::ProgramLog;
-use crate::apps::services::ServiceCall;
+use crate::apps::package::archive::Sources;
 use crate::model::settings::Settings;
 
 /// What the host functions leave for the engine during a call.

@@ -8,12 +8,12 @@ use rquickjs::{Ctx, Function, IntoJs, Object, Persistent, Value};
 
 use super::engine::{Engine, settle};
 use super::{bindings, convert, datasets, modules, native};
-use crate::apps::archive::Sources;
+use crate::apps::api::handlers::{Call, Flowlet, Input, Procedure, Reply};
+use crate::apps::api::jobs::{Content, Group, Item, MapReduce};
+use crate::apps::api::services::{Request, Runnable};
 use crate::apps::context::Context;
 use crate::apps::failure::{Failure, Result};
-use crate::apps::handlers::{Call, Flowlet, Input, Procedure, Reply};
-use crate::apps::jobs::{Content, Group, Item, MapReduce};
-use crate::apps::services::{Request, Runnable};
+use crate::apps::package::archive::Sources;
 
 #[derive(Clone)]
 pub struct Instance(Rc<Inner>);

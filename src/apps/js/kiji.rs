@@ -5,8 +5,8 @@ use rquickjs::{Ctx, IntoJs, Result, Value};
 use super::bindings::record;
 use super::convert::{self, Args, Options, throw};
 use super::datasets::{Method, entries, limit};
-use crate::apps::cells::Cells;
-use crate::apps::kiji::Entities;
+use crate::apps::api::kiji::Entities;
+use crate::apps::context::cells::Cells;
 use crate::model::error::Error;
 use crate::model::text::to_json;
 

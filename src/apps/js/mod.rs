@@ -22,13 +22,13 @@ use std::sync::Arc;
 
 use self::engine::Engine;
 use self::instance::Instance;
-use super::archive::Sources;
+use super::api::handlers::{Action, Built, Code, Procedure};
+use super::api::jobs::MapReduce;
+use super::api::open_windows::{Panes, Windowed};
+use super::api::services::Runnable;
 use super::context::Context;
 use super::failure;
-use super::handlers::{Action, Built, Code, Procedure};
-use super::jobs::MapReduce;
-use super::panes::{Panes, Windowed};
-use super::services::Runnable;
+use super::package::archive::Sources;
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
 use crate::model::settings::Settings;

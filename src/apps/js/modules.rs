@@ -7,7 +7,7 @@ use rquickjs::module::Declared;
 use rquickjs::{Ctx, Exception, Module, Object, Result, Value};
 
 use super::convert::throw;
-use crate::apps::archive::Sources;
+use crate::apps::package::archive::Sources;
 use crate::model::error::{Error, quoted};
 use crate::model::text;
 

@@ -7,11 +7,11 @@ use rquickjs::{Ctx, Exception, Function, Module, Object, Value};
 use super::convert::{self, define};
 use super::engine::{Engine, settle};
 use super::{bindings, modules};
-use crate::apps::archive::Sources;
 use crate::apps::failure;
+use crate::apps::package::archive::Sources;
 use crate::model::clock::TimeMs;
-use crate::model::dial::Dial;
 use crate::model::error::Result;
+use crate::model::manual_clock::Dial;
 use crate::model::settings::Settings;
 
 /// The runtime that one test has to itself. Each method returns once the programs have done all that is due.

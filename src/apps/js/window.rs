@@ -7,10 +7,10 @@ use rquickjs::{Ctx, Exception, IntoJs, Object, Persistent, Value};
 use super::bindings::helper;
 use super::instance::Instance;
 use super::{convert, native};
+use crate::apps::api::handlers::Input;
+use crate::apps::api::windows::Folder;
 use crate::apps::context::Context;
 use crate::apps::failure::Result;
-use crate::apps::handlers::Input;
-use crate::apps::windows::Folder;
 use crate::model::window::EventMs;
 
 type Held = Persistent<Value<'static>>;

@@ -10,8 +10,8 @@ use crate::cli::folder::file_error;
 use crate::cli::output::bytes_bar;
 use crate::cli::store::summary;
 use crate::model::error::{Error, Result};
-use crate::storage::backup;
-use crate::storage::copy::Tally;
+use crate::storage::backup::copy::Tally;
+use crate::storage::backup::file;
 
 /// Save a consistent copy of all data of a running server
 #[derive(clap::Args)]
@@ -53,7 +53,7 @@ impl Backup {
         let (body, bar) = (client.request("POST", "/v3/backup", &[], "")?.into_body(), bytes_bar("Saving", None));
         let mut tee = Tee { from: bar.wrap_read(body.into_reader()), to: BufWriter::new(&file), write_error: None };
         let mut tally = Tally::default();
-        let read = backup::read(BufReader::with_capacity(256 << 10, &mut tee), &mut |item| {
+        let read = file::read(BufReader::with_capacity(256 << 10, &mut tee), &mut |item| {
             tally.add(item);
             Ok(())
         });

@@ -7,9 +7,9 @@ use std::ops::ControlFlow;
 use serde::Deserialize;
 
 use super::text::Text;
-use crate::actors::fabric::Fabric;
 use crate::actors::off_thread;
 use crate::actors::programs::{MethodCall, Status};
+use crate::actors::root::Fabric;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Record;
@@ -17,9 +17,9 @@ use crate::model::meters::{Place, Scope, Selector};
 use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
 use crate::model::spec::Arguments;
 use crate::storage::catalog::apps::Archive;
-use crate::storage::cells::{Scan, split_key};
-use crate::storage::chunk::BlockWriter;
-use crate::storage::keys;
+use crate::storage::dataset::cells::{Scan, split_key};
+use crate::storage::engine::chunk::BlockWriter;
+use crate::storage::records::keys;
 
 const SOURCE: &str = include_str!("../../../examples/word-count.js");
 const BATCH_BYTES: usize = 1 << 20;

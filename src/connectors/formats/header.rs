@@ -3,12 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
-use super::kinds;
 use super::lines::Lines;
 use super::records::Record;
 use super::sample::{Guess, Sample, TITLE_RECORDS_MAX};
-use super::{CsvSettings, quotes};
-use crate::connectors::columns::{self, Columns};
+use super::{CsvSettings, kinds, quotes};
+use crate::connectors::rows::columns::{self, Columns};
 use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result, quoted};
 

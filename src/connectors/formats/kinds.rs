@@ -2,8 +2,8 @@
 //! a value does not. Where all cells are plain text there is no telling, and the first record counts as the header.
 
 use super::records::Record;
-use crate::connectors::dates;
-use crate::connectors::numbers::{self, Reading};
+use crate::connectors::rows::dates;
+use crate::connectors::rows::numbers::{self, Reading};
 
 /// What people and programs write for a value that they do not have.
 const MISSING: [&str; 8] = ["", "-", "?", "na", "n/a", "nan", "null", r"\n"];

@@ -22,8 +22,8 @@ pub use self::lines::Content;
 use self::lines::Lines;
 use self::plan::Plan;
 use self::sample::{TITLE_RECORDS_MAX, is_comment};
-use super::columns::{self, Columns, Notation};
-use super::row::Row;
+use super::rows::Row;
+use super::rows::columns::{self, Columns, Notation};
 use crate::model::error::Result;
 
 const ROWS_BETWEEN_CHECKS: u64 = 4096;

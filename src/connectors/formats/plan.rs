@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::header::Header;
 use super::lines::Lines;
 use super::records::{self, Record};
-use crate::connectors::columns::{Column, Columns, Notation};
-use crate::connectors::row::{Cell, Row};
+use crate::connectors::rows::columns::{Column, Columns, Notation};
+use crate::connectors::rows::{Cell, Row};
 use crate::model::error::{Error, Result};
 
 pub struct Plan<'a> {

@@ -15,11 +15,11 @@ use serde_json::{Value, json};
 
 use self::history::Transaction;
 use self::store::{FAULTS, FaultyStore};
-use crate::actors::fabric::Fabric;
+use crate::actors::root::Fabric;
 use crate::model::clock::Clock;
 use crate::model::settings::Settings;
-use crate::storage::embedded::EmbeddedStore;
-use crate::storage::store::Store;
+use crate::storage::engine::embedded::EmbeddedStore;
+use crate::storage::engine::store::Store;
 
 const FLOW: &str = "/apps/A/flows/F";
 const NAMES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];

@@ -9,8 +9,8 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use crate::model::error::{Error, Result};
-use crate::storage::embedded::EmbeddedStore;
-use crate::storage::store::{Commit, LogId, Rejection, Snapshot, Store};
+use crate::storage::engine::embedded::EmbeddedStore;
+use crate::storage::engine::store::{Commit, LogId, Rejection, Snapshot, Store};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fault {

@@ -7,10 +7,10 @@ use serde_json::{Map, Value, json};
 
 use super::operation::{Parameter, Response};
 use super::{Operation, Shape, variables};
-use crate::http::error::Api;
-use crate::http::gate::{self, Need, Rule};
-use crate::http::route_pattern::Segment;
-use crate::http::routes::{Entry, Routes};
+use crate::http::server::auth::{self, Need, Rule};
+use crate::http::server::reply::Api;
+use crate::http::server::route_pattern::Segment;
+use crate::http::server::routes::{Entry, Routes};
 
 /// Those shown for an endpoint that takes every method.
 const METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
@@ -195,8 +195,8 @@ pub fn of(routes: &Routes) -> Value {
             "responses": document.errors,
             "securitySchemes": {
                 "bearer": { "type": "http", "scheme": "bearer", "description": "A token or an API key" },
-                "authToken": in_header(gate::TOKEN_HEADER),
-                "apiKey": in_header(gate::API_KEY_HEADERS[0]),
+                "authToken": in_header(auth::TOKEN_HEADER),
+                "apiKey": in_header(auth::API_KEY_HEADERS[0]),
                 "basic": { "type": "http", "scheme": "basic" },
             },
         },

@@ -16,7 +16,7 @@ use actix_web::http::header::ContentType;
 pub use self::operation::{About, JSON, Operation, TEXT};
 pub use self::shape::{Nullable, Shape};
 pub use self::variables::{EXAMPLE_ID, EXAMPLE_MS};
-use super::error::Reply;
+use super::server::reply::Reply;
 use crate::actors::off_thread;
 use crate::model::text::to_json;
 

@@ -5,8 +5,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{Nullable, Shape, document};
-use crate::http::route_pattern::Segment;
 use crate::http::routes;
+use crate::http::server::route_pattern::Segment;
 
 /// Each with its path and its method.
 fn operations(document: &Value) -> impl Iterator<Item = (&str, &str, &Value)> {

@@ -14,8 +14,8 @@ pub use self::flow::{FlowSpec, FlowletSpec, OnFailure, Partition, Source};
 pub use self::renames::{NewNames, Renames, renamed};
 use super::dataset::DatasetSpec;
 use super::error::{Error, Result};
+use super::input_ranges::BUCKETS;
 use super::names::{Name, ProgramKind};
-use super::shares::BUCKETS;
 
 pub const INSTANCES_MAX: usize = BUCKETS;
 const TICK_MS_MAX: u64 = 366 * 86_400_000;

@@ -11,7 +11,7 @@ use crate::model::text::as_str;
 use crate::model::view::{Format, split_clf};
 use crate::sql::table::Form;
 use crate::sql::wire::{self, Scan};
-use crate::storage::cells::column_time;
+use crate::storage::dataset::cells::column_time;
 
 fn counter(bytes: &[u8]) -> Option<i64> {
     bytes.try_into().ok().map(i64::from_be_bytes)

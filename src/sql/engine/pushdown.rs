@@ -6,7 +6,7 @@ use datafusion::logical_expr::{Between, BinaryExpr, Expr, Operator};
 
 use crate::model::shape::{Member, Shape};
 use crate::sql::ranges::{Ranges, Span, after, past_prefix};
-use crate::storage::cells::time_column;
+use crate::storage::dataset::cells::time_column;
 
 /// A literal of the column's type.
 fn literal(expr: &Expr, column: &Member) -> Option<Vec<u8>> {

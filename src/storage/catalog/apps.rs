@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::programs::{Ending, RunRecord};
+use super::programs::{self, Ending, RunRecord};
 use super::versions::{self, Version};
 use super::wiring::{FlowWiring, FlowletWiring};
-use super::{datasets, namespaces, programs, rollback, schedules, streams};
+use super::{datasets, namespaces, rollback, schedules, streams};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Kind, Result, listed};
@@ -15,11 +15,12 @@ use crate::model::event::Record;
 use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramKind};
 use crate::model::registry::FEED_STREAM;
 use crate::model::spec::{AppSpec, FlowSpec, JobInput, Renames, Source, renamed};
-use crate::storage::chunk::CHUNK_BYTES;
+use crate::storage::engine::chunk::CHUNK_BYTES;
+use crate::storage::engine::store::{LogId, LogOp};
 use crate::storage::log::{self, LogReader};
-use crate::storage::store::{LogId, LogOp};
+use crate::storage::metadata;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-use crate::storage::{keys, metadata};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct AppRecord {

@@ -2,16 +2,16 @@
 
 use super::apps::AppRecord;
 use super::streams::StreamRecord;
-use super::wiring;
-use super::{pipelines, topics};
+use super::{pipelines, topics, wiring};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::names::{ComponentId, Namespace, ProgramKind};
 use crate::model::spec::Source;
-use crate::storage::positions::Positions;
+use crate::storage::checkpoint::positions::Positions;
+use crate::storage::log;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-use crate::storage::{keys, log};
 
 pub struct Backlog {
     pub flowlet: ComponentId,

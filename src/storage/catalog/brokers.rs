@@ -13,8 +13,8 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::Offset;
 use crate::model::names::{Name, Namespace};
-use crate::storage::keys::{self, Path};
-use crate::storage::store::{LogId, LogOp, LogState};
+use crate::storage::engine::store::{LogId, LogOp, LogState};
+use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
 
 /// Each has two threads, and those of its clients.

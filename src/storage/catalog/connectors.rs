@@ -12,8 +12,8 @@ use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::{Outcome, Run, RunId};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::{Name, Namespace};
-use crate::storage::keys::{self, Path};
-use crate::storage::store::{LogId, LogOp};
+use crate::storage::engine::store::{LogId, LogOp};
+use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
 use crate::storage::{lineage, metadata};
 

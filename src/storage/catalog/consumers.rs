@@ -6,8 +6,9 @@ use super::streams::{self, StreamRecord};
 use crate::model::consumer::Group;
 use crate::model::error::{Error, Result};
 use crate::model::names::{ConsumerId, StreamId};
+use crate::storage::log;
+use crate::storage::records::keys;
 use crate::storage::txn::{self, Txn};
-use crate::storage::{keys, log};
 
 /// Makes a group that begins at the stream's first event.
 pub fn add(txn: &mut Txn, id: &StreamId, consumers_max: i64) -> Result<ConsumerId> {

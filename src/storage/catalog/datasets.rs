@@ -9,10 +9,10 @@ use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Result};
 use crate::model::names::{DatasetName, ProgramId};
-use crate::storage::keys::{self, Path};
-use crate::storage::layers::{Layer, LayerId};
+use crate::storage::checkpoint::keyed_state::StateId;
+use crate::storage::dataset::staged_writes::{Layer, LayerId};
 use crate::storage::metadata;
-use crate::storage::state::StateId;
+use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

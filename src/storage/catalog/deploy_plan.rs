@@ -11,9 +11,9 @@ use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::names::{AppId, Name};
 use crate::model::spec::{AppSpec, Renames, renamed};
-use crate::storage::keys;
-use crate::storage::positions::{FlowletId, Positions};
-use crate::storage::store::LogId;
+use crate::storage::checkpoint::positions::{FlowletId, Positions};
+use crate::storage::engine::store::LogId;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]

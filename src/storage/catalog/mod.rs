@@ -2,6 +2,7 @@
 //! over a transaction, so that several can commit as one.
 
 pub mod apps;
+pub mod assignments;
 pub mod backlog;
 pub mod brokers;
 pub mod connectors;
@@ -10,8 +11,9 @@ pub mod datasets;
 pub mod deploy_plan;
 pub mod namespaces;
 pub mod nodes;
+pub mod outbox;
 pub mod pipelines;
-pub mod posts;
+pub mod program_logs;
 pub mod programs;
 pub mod registry;
 pub mod rejected_files;

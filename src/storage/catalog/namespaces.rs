@@ -7,8 +7,9 @@ use super::{apps, brokers, datasets, pipelines, registry, streams};
 use crate::model::error::{Error, Result};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-use crate::storage::{keys, lineage, metadata};
+use crate::storage::{lineage, metadata};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct NamespaceRecord {

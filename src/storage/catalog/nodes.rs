@@ -10,7 +10,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::incidents::Incident;
 use crate::model::names::AppId;
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

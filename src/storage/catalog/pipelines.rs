@@ -10,7 +10,7 @@ use super::topics::{Bindings, TopicRecord};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{Name, Namespace, ProgramId};
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -8,17 +8,18 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::pipelines::StreamAppRecord;
+use super::pipelines::{self, StreamAppRecord};
 use super::topics::{self, Bindings};
-use super::{apps, datasets, pipelines, registry, streams, workflows};
+use super::{apps, datasets, registry, streams, workflows};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::lineage::{Outcome, Run, RunId};
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, FlowSpec, NewNames, Source, check_instances};
-use crate::storage::store::LogOp;
+use crate::storage::engine::store::LogOp;
+use crate::storage::records::keys;
 use crate::storage::txn::{self, Txn};
-use crate::storage::{keys, lineage, metadata};
+use crate::storage::{lineage, metadata};
 
 /// Finished runs that a program's history keeps.
 const HISTORY_MAX: u64 = 1000;

@@ -16,8 +16,8 @@ use crate::model::event::Record;
 use crate::model::names::{Name, Namespace, ProgramId, StreamId};
 use crate::model::registry::{ConfigId, FEED_STREAM, FeedEvent, SERVICE_ID_CHARS_MAX, ServiceId, ServiceSpec};
 use crate::model::text::to_json;
-use crate::storage::keys::{self, Path};
 use crate::storage::metadata;
+use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::{self, Txn};
 
 const FEED_TTL_SECONDS: u64 = 7 * 86_400;

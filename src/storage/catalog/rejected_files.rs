@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::{Txn, decode};
 
 /// For one connector.
@@ -126,8 +126,8 @@ mod tests {
 
     use super::*;
     use crate::model::clock::Clock;
-    use crate::storage::embedded::EmbeddedStore;
-    use crate::storage::store::Store;
+    use crate::storage::engine::embedded::EmbeddedStore;
+    use crate::storage::engine::store::Store;
 
     #[test]
     fn a_full_list_drops_its_oldest_entry_and_counts_that() {

@@ -9,9 +9,9 @@ use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
 use crate::model::names::{ComponentId, Name, ProgramId};
 use crate::model::spec::Source;
-use crate::storage::keys;
-use crate::storage::positions::Positions;
-use crate::storage::state::StateId;
+use crate::storage::checkpoint::keyed_state::StateId;
+use crate::storage::checkpoint::positions::Positions;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 fn stopped(txn: &mut Txn, flow: &ProgramId) -> Result<AppRecord> {

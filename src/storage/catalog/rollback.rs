@@ -10,7 +10,7 @@ use super::backlog;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Name, ProgramKind};
 use crate::model::spec::{AppSpec, FlowletSpec, NewNames, Renames, renamed};
-use crate::storage::positions::{self, FlowletId, Positions};
+use crate::storage::checkpoint::positions::{self, FlowletId, Positions};
 use crate::storage::txn::Txn;
 
 /// By the names of the flow and of the flowlet.

@@ -9,7 +9,7 @@ use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Name, ProgramId, ProgramKind};
 use crate::model::schedule::Schedule;
 use crate::model::spec::{AppSpec, Arguments};
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -15,9 +15,10 @@ use crate::model::metadata::entity::Entity;
 use crate::model::names::{Name, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
 use crate::model::view::View;
-use crate::storage::store::{LogId, LogOp, Snapshot};
+use crate::storage::engine::store::{LogId, LogOp, Snapshot};
+use crate::storage::records::keys;
 use crate::storage::txn::{Txn, decode};
-use crate::storage::{keys, log, metadata};
+use crate::storage::{log, metadata};
 
 const VIEWS_MAX: usize = 100;
 

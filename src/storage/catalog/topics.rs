@@ -12,10 +12,11 @@ use super::streams::{self, StreamRecord};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::{Entry, Offset};
+use crate::model::input_ranges::{BUCKETS, key_bucket};
 use crate::model::names::{Name, Namespace, StreamId};
-use crate::model::shares::{BUCKETS, key_bucket};
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-use crate::storage::{keys, log, metadata};
+use crate::storage::{log, metadata};
 
 const NAMES_KEPT: usize = 16;
 

@@ -6,7 +6,7 @@ use uuid::Uuid;
 use crate::model::access::{self, Grant, Role, UserName};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 const KEYS_MAX: usize = 100;

@@ -9,7 +9,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::AppId;
 use crate::model::spec::AppSpec;
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 const VERSIONS_MAX: usize = 10;

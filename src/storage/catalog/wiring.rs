@@ -13,11 +13,12 @@ use crate::model::event::Offset;
 use crate::model::names::{Name, Namespace};
 use crate::model::spec::{FlowSpec, FlowletSpec, NewNames, Source, renamed};
 use crate::model::window::Lane;
-use crate::storage::positions::{FlowletId, Positions};
-use crate::storage::state::StateId;
-use crate::storage::store::{LogId, LogOp};
+use crate::storage::checkpoint::keyed_state::StateId;
+use crate::storage::checkpoint::positions::{FlowletId, Positions};
+use crate::storage::engine::store::{LogId, LogOp};
+use crate::storage::log;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-use crate::storage::{keys, log};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct FlowWiring {

@@ -7,7 +7,7 @@ use super::programs::{self, RunRecord};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::names::ProgramId;
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

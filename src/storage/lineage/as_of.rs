@@ -9,8 +9,9 @@ use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::{Run, RunId};
 use crate::model::metadata::entity::{Entity, Kind};
 use crate::model::metadata::{Annotations, Metadata};
+use crate::storage::metadata;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-use crate::storage::{keys, metadata};
 
 /// Before `old` changes.
 pub fn keep_for_runs(txn: &mut Txn, old: &Metadata) -> Result<()> {

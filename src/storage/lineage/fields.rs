@@ -14,7 +14,7 @@ use crate::model::lineage::operations::{Direction, Field, InputField, Operations
 use crate::model::metadata::entity::{Entity, Kind};
 use crate::model::names::Name;
 use crate::model::view::{Format, View};
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 /// The field of a stream that has an event's bytes.

@@ -88,9 +88,9 @@ mod tests {
     use crate::model::error::Kind;
     use crate::model::lineage::{Access, Deeds, Mode, Run, RunId};
     use crate::model::names::Namespace;
-    use crate::storage::embedded::EmbeddedStore;
+    use crate::storage::engine::embedded::EmbeddedStore;
+    use crate::storage::engine::store::Store;
     use crate::storage::lineage::{begin, note};
-    use crate::storage::store::Store;
 
     #[test]
     fn a_graph_with_a_relation_too_many_is_refused_until_it_is_collapsed() {

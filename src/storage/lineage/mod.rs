@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::keys;
+use super::records::keys;
 use super::txn::{Txn, decode};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;

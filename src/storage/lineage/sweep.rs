@@ -11,9 +11,10 @@ use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::lineage::{Run, RunId};
 use crate::model::metadata::entity::{Entity, Kind};
-use crate::storage::store::Snapshot;
+use crate::storage::engine::store::Snapshot;
+use crate::storage::metadata;
+use crate::storage::records::keys;
 use crate::storage::txn::{Txn, decode};
-use crate::storage::{keys, metadata};
 
 pub enum Stale {
     Run(RunId),

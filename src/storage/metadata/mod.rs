@@ -7,8 +7,9 @@ pub mod upgrade;
 use serde::{Deserialize, Serialize};
 
 use super::catalog::{namespaces, topics};
+use super::lineage;
+use super::records::keys;
 use super::txn::Txn;
-use super::{keys, lineage};
 use crate::model::clock::TimeMs;
 use crate::model::error::{self, Error, Result, quoted};
 use crate::model::metadata::entity::{Entity, Kind};

@@ -13,8 +13,8 @@ use crate::model::metadata::entity::Kind;
 use crate::model::metadata::terms::{BY_CREATION, BY_NAME, prefix, prefix_of_whole, schema_weight, within_schema};
 use crate::model::metadata::{Annotations, Metadata};
 use crate::model::names::Namespace;
-use crate::storage::keys;
-use crate::storage::store::Snapshot;
+use crate::storage::engine::store::Snapshot;
+use crate::storage::records::keys;
 use crate::storage::txn::decode;
 
 pub enum Order {

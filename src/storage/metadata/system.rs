@@ -15,7 +15,7 @@ use crate::model::shape::Shape;
 use crate::model::view::View;
 use crate::storage::catalog::apps::AppRecord;
 use crate::storage::catalog::streams;
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 const STREAM_SCHEMA: &str = r#"{"type":"record","name":"stringBody","fields":[{"name":"body","type":"string"}]}"#;

@@ -9,7 +9,7 @@ use crate::model::error::Result;
 use crate::model::metadata::entity::{Entity, Kind};
 use crate::model::metadata::{Annotations, Metadata};
 use crate::storage::catalog::namespaces;
-use crate::storage::keys;
+use crate::storage::records::keys;
 use crate::storage::txn::{Txn, decode};
 
 /// The TTL of a stream that has none was rounded down to whole seconds.

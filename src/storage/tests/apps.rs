@@ -5,9 +5,9 @@ use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
 use crate::model::spec::{AppSpec, Arguments, FlowSpec, FlowletSpec, Partition};
 use crate::storage::catalog::apps::{self, Archive, Deployment};
 use crate::storage::catalog::programs;
-use crate::storage::keys;
-use crate::storage::positions::{FlowletId, Positions};
-use crate::storage::store::LogId;
+use crate::storage::checkpoint::positions::{FlowletId, Positions};
+use crate::storage::engine::store::LogId;
+use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 /// A name, and then the earlier ones.

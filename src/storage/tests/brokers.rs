@@ -6,7 +6,7 @@ use crate::model::names::{Name, Namespace};
 use crate::storage::catalog::brokers::{self, BrokerKind, BrokerRecord, Remote};
 use crate::storage::catalog::namespaces::{self, NamespaceRecord};
 use crate::storage::catalog::topics;
-use crate::storage::keys;
+use crate::storage::records::keys;
 
 #[test]
 fn the_topics_on_brokers_are_bounded_over_all_namespaces() {

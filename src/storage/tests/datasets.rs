@@ -5,10 +5,10 @@ use crate::model::dataset::{DatasetSpec, DatasetType, counter_of};
 use crate::model::error::Result;
 use crate::model::names::{Name, Namespace};
 use crate::storage::catalog::datasets::{DatasetId, DatasetRecord};
-use crate::storage::cells::{self, Scan, Section};
+use crate::storage::dataset::cells::{self, Scan, Section};
+use crate::storage::dataset::staged_writes::{Layer, LayerId};
 use crate::storage::dataset::{Access, Dataset};
-use crate::storage::layers::{Layer, LayerId};
-use crate::storage::store::Write;
+use crate::storage::engine::store::Write;
 use crate::storage::txn::{Txn, counter_bytes};
 
 fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: Option<Layer>) -> Dataset {

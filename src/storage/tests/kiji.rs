@@ -8,9 +8,8 @@ use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::kiji::cell_schema::Given;
 use crate::model::names::{Name, Namespace};
 use crate::storage::catalog::datasets::{DatasetId, DatasetRecord};
-use crate::storage::cells;
-use crate::storage::dataset::Dataset;
-use crate::storage::kiji::{ALL_TIME, Put, Request, Table};
+use crate::storage::dataset::kiji::{ALL_TIME, Put, Request, Table};
+use crate::storage::dataset::{Dataset, cells};
 use crate::storage::txn::Txn;
 
 const ID: DatasetId = DatasetId(1);

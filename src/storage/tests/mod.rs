@@ -19,17 +19,17 @@ use bytes::Bytes;
 use tempfile::TempDir;
 
 use super::catalog::streams;
-use super::chunk::BlockWriter;
-use super::database::{Attempts, Database, Outcome};
-use super::embedded::EmbeddedStore;
+use super::engine::chunk::BlockWriter;
+use super::engine::embedded::EmbeddedStore;
+use super::engine::postgres::{Address, SharedStore};
+use super::engine::store::{Commit, LogId, LogOp, Reads, Rejection, Store, Write};
 use super::log::{self, LogReader};
-use super::shared::{Address, SharedStore};
-use super::store::{Commit, LogId, LogOp, Reads, Rejection, Store, Write};
+use super::txn::database::{Attempts, Database, Outcome};
 use super::txn::{Txn, counter_bytes};
 use crate::model::clock::{Clock, Ttl};
 use crate::model::dataset::counter_of;
-use crate::model::dial::Dial;
 use crate::model::event::Record;
+use crate::model::manual_clock::Dial;
 use crate::model::names::{Name, Namespace};
 
 const LOG: LogId = LogId(1 << 40);
@@ -329,7 +329,7 @@ async fn a_transaction_behaves_like_a_map_with_a_savepoint() {
 async fn counters_in_memory_read_like_any_value_through_snapshots_dumps_retirement_and_restarts() {
     let (mut rig, mut model) = (Rig::new(), BTreeMap::<[u8; 3], i64>::new());
     let mut random = fastrand::Rng::with_seed(1);
-    let contents = |snapshot: &dyn super::store::Snapshot| {
+    let contents = |snapshot: &dyn super::engine::store::Snapshot| {
         let mut found = BTreeMap::new();
         let scanned = snapshot.scan(&(b"k".to_vec()..b"l".to_vec()), &mut |key, value| {
             found.insert(<[u8; 3]>::try_from(key).unwrap(), counter_of(Some(value))?);

@@ -3,7 +3,8 @@ use std::ops::{ControlFlow, Range};
 
 use super::Rig;
 use crate::model::meters::{Meters, Place};
-use crate::storage::{keys, series};
+use crate::storage::metric_series;
+use crate::storage::records::keys;
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
@@ -17,7 +18,7 @@ async fn old_points_are_rolled_up_without_changing_their_sum_and_then_go() {
         counter.count(amount);
         other.count(1000);
         let fold = meters.fold();
-        rig.database.transact(|txn| series::record(txn, start + after, &fold)).await.unwrap();
+        rig.database.transact(|txn| metric_series::record(txn, start + after, &fold)).await.unwrap();
     }
     let stored = rig.database.read().load_all(&keys::all_series()).unwrap();
     let counted = stored.iter().find(|series| series.key.name == "counted").unwrap();
@@ -25,8 +26,9 @@ async fn old_points_are_rolled_up_without_changing_their_sum_and_then_go() {
 
     let read = |seconds: Range<u64>, now| {
         let mut points = Vec::new();
-        let visit = |interval: series::Interval| points.push((interval.start - start, interval.sum));
-        series::read(&*rig.database.store().snapshot(), &HashSet::from([counted.id]), seconds, 1, now, visit).unwrap();
+        let visit = |interval: metric_series::Interval| points.push((interval.start - start, interval.sum));
+        metric_series::read(&*rig.database.store().snapshot(), &HashSet::from([counted.id]), seconds, 1, now, visit)
+            .unwrap();
         points.sort_unstable();
         points
     };
@@ -42,7 +44,7 @@ async fn old_points_are_rolled_up_without_changing_their_sum_and_then_go() {
         (400 * DAY + HOUR, vec![(HOUR, 16)], 1),
         (401 * DAY, vec![], 0),
     ] {
-        assert!(!rig.database.transact(|txn| series::expire(txn, start + age)).await.unwrap());
+        assert!(!rig.database.transact(|txn| metric_series::expire(txn, start + age)).await.unwrap());
         assert_eq!(read(start..start + DAY, start + age), expected, "{age}");
         let mut count = 0;
         let all = keys::prefix_range(vec![keys::points(0, 0).tag()]);

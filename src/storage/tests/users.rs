@@ -5,7 +5,7 @@ use uuid::Uuid;
 use super::Rig;
 use crate::model::access::UserName;
 use crate::storage::catalog::users::{self, Credential, Purpose};
-use crate::storage::keys;
+use crate::storage::records::keys;
 
 #[test]
 fn a_token_too_many_revokes_the_oldest() {

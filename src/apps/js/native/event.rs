@@ -8,7 +8,7 @@ use rquickjs::{Ctx, Error, Function, Object, Result, Value};
 
 use super::parse::parse_raw;
 use super::{Method, adopt, cache, method, string};
-use crate::apps::handlers::unmarked;
+use crate::apps::api::handlers::unmarked;
 use crate::model::event::{Entry, Record};
 use crate::model::text::as_str;
 

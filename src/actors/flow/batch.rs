@@ -1,0 +1,411 @@
+//! One batch of a flowlet instance: as many inputs as fit its bounds, in one transaction with the
+//! positions after them. An input that fails is taken back alone, and the ones before it go through.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::batch_runner::FlowletPlan;
+use super::skips::Skips;
+use crate::actors::instance::Instance;
+use crate::apps::api::handlers::{Flowlet, Input};
+use crate::apps::context::lineage_recorder::Data;
+use crate::apps::context::{Called, Context, Continuation};
+use crate::apps::failure::{self, Failure};
+use crate::model::clock::{Deadline, TimeMs};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::event::{Entry, Offset};
+use crate::model::input_ranges::Share;
+use crate::model::log_line::Level;
+use crate::model::names::Namespace;
+use crate::model::spec::{OnFailure, Source};
+use crate::storage::catalog::streams;
+use crate::storage::catalog::wiring::Inlet;
+use crate::storage::checkpoint::keyed_state::StateId;
+use crate::storage::engine::store::{LogId, Snapshot};
+use crate::storage::log::dead_letters::{self, Label};
+use crate::storage::log::{self, LogReader};
+use crate::storage::txn::Txn;
+
+/// A batch takes no more inputs once its transaction is this large.
+const TXN_BYTES: usize = 16 << 20;
+/// The input that a call is handling: its log, which is 0 between calls, and its offset.
+#[derive(Default)]
+pub struct Current(AtomicU64, AtomicU64);
+
+/// Outlives an instance, so that the next one knows which input cost it its thread.
+#[derive(Default)]
+pub struct Suspects {
+    current: Mutex<Arc<Current>>,
+    stalled: Mutex<Vec<Stall>>,
+}
+
+/// Tells one input from every other: its log and its offset. A timer or a window has a hash for its offset.
+pub type Place = (LogId, Offset);
+
+/// The place of a timer or a window, whose state's id no log has.
+pub fn place_of(state: StateId, stored_key: &[u8]) -> Place {
+    (LogId(state.0), xxhash_rust::xxh3::xxh3_64(stored_key))
+}
+
+type Stall = (Place, String);
+
+/// What one life of an instance knows of failing inputs.
+pub struct Troubles {
+    current: Arc<Current>,
+    /// Inputs that are not tried again, since each try costs a thread.
+    stalled: Vec<Stall>,
+    /// By log: the input that is being retried, and how often it has failed.
+    pub strikes: HashMap<LogId, (Offset, u64)>,
+}
+
+impl Suspects {
+    /// For a new life of the instance, which must not share the cell with a thread that was left behind.
+    pub fn begin_life(&self) -> Troubles {
+        let current = Arc::<Current>::default();
+        self.current.lock().clone_from(&current);
+        Troubles { current, stalled: self.stalled.lock().clone(), strikes: HashMap::new() }
+    }
+
+    pub fn blame_current(&self, reason: &str) {
+        let current = self.current.lock();
+        self.stalled.lock().push(((LogId(current.0.load(Relaxed)), current.1.load(Relaxed)), reason.to_owned()));
+    }
+}
+
+/// An input with its reader.
+pub struct Feed {
+    pub inlet: Inlet,
+    pub reader: LogReader,
+}
+
+impl Feed {
+    pub fn new(inlet: Inlet) -> Self {
+        Self { reader: LogReader::new(inlet.log), inlet }
+    }
+
+    /// The offsets that can be read now.
+    pub fn live(&self, txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result<Range<Offset>> {
+        if let Some(name) = &self.inlet.stream {
+            return streams::get(txn, &namespace.stream(name.clone()))?.live(&**txn.snapshot(), now_ms);
+        }
+        log::state(&**txn.snapshot(), self.inlet.log).map(|state| state.start..state.end)
+    }
+}
+
+/// Why a batch ended.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub enum Ending {
+    #[default]
+    CaughtUp,
+    Full,
+    /// The batch stops before an input that failed and has retries left.
+    Retry {
+        place: Place,
+        failures: u64,
+    },
+    /// The batch stops before an input that must stop the flow.
+    Halt(String),
+}
+
+#[derive(Debug, Default)]
+pub struct Report {
+    pub ending: Ending,
+    /// Inputs that were applied or given up on.
+    pub processed: u64,
+    pub bytes: u64,
+    pub errors: u64,
+    pub dead_letters: u64,
+    pub skips: Skips,
+    pub late: u64,
+    /// Stream events that expired or were truncated before this instance reached them.
+    pub gap: u64,
+    /// Its part of those.
+    pub missed: u64,
+    /// When the oldest event behind the inputs was taken in.
+    pub origin_ms: Option<TimeMs>,
+    /// Time spent on the inputs, without the commit.
+    pub busy: Duration,
+}
+
+impl Report {
+    #[inline]
+    pub fn note_origin(&mut self, origin_ms: TimeMs) {
+        self.origin_ms = Some(self.origin_ms.map_or(origin_ms, |oldest| oldest.min(origin_ms)));
+    }
+}
+
+pub struct Batch<'a> {
+    pub instance: &'a Instance,
+    pub troubles: &'a Troubles,
+    pub plan: &'a FlowletPlan,
+    /// Emptied by a call that spoils it, which ends the batch.
+    pub handler: &'a mut Option<Box<dyn Flowlet>>,
+    pub deadline: Deadline,
+    pub report: Report,
+}
+
+impl Batch<'_> {
+    /// The snapshot to read an input from, and its offsets there.
+    pub fn open(&self, feed: &Feed) -> Result<(Arc<dyn Snapshot>, Range<Offset>)> {
+        let ctx = &self.instance.ctx;
+        ctx.with_txn(|txn| Ok((txn.snapshot().clone(), feed.live(txn, ctx.namespace(), ctx.now_ms())?)))
+    }
+
+    /// Tells lineage of an input that has been read.
+    pub fn note_read(&self, inlet: &Inlet) {
+        inlet.stream.iter().for_each(|stream| self.instance.ctx.note_read(Data::Stream(stream.clone())));
+    }
+
+    /// A replayed dead letter counts as a read of the input that it first came from.
+    #[cold]
+    pub fn note_replayed(&self, source: &Source) {
+        let inlets = self.plan.inlets.iter().filter(|inlet| inlet.source.as_ref() == Some(source));
+        inlets.for_each(|inlet| self.note_read(inlet));
+    }
+
+    /// Moves a share past what its input no longer has.
+    pub fn skip_gap(&mut self, inlet: &Inlet, share: &mut Share, live_start: Offset) {
+        let first_live = live_start.clamp(share.from, share.to);
+        if inlet.stream.is_some() {
+            self.report.gap += first_live - share.from;
+            self.report.missed += share.part_of(first_live - share.from);
+        }
+        share.from = first_live;
+    }
+
+    /// Works off `shares` in order, moving each past what the batch has dealt with.
+    pub async fn read(&mut self, feed: &mut Feed, shares: &mut Vec<Share>) -> Result<()> {
+        let ((snapshot, live), inputs_before) = (self.open(feed)?, self.report.processed + self.report.errors);
+        let snapshot = &*snapshot;
+        while let Some(share) = shares.first_mut() {
+            self.skip_gap(&feed.inlet, share, live.start);
+            while let Some(rest) = self.work(snapshot, feed, share, live.end)? {
+                let result = self.instance.ctx.finish_call(rest).await;
+                let entry = feed.reader.entry(snapshot, share.from)?;
+                share.from += u64::from(self.end_input(&feed.inlet, &entry, result)?);
+            }
+            if share.from < share.to {
+                break;
+            }
+            shares.remove(0);
+        }
+        if self.report.processed + self.report.errors > inputs_before {
+            self.note_read(&feed.inlet);
+        }
+        Ok(())
+    }
+
+    /// Goes through a share until it or the batch ends, or until a call has to wait, whose rest it returns.
+    #[inline(never)]
+    fn work(
+        &mut self,
+        snapshot: &dyn Snapshot,
+        feed: &mut Feed,
+        share: &mut Share,
+        end: Offset,
+    ) -> Result<Option<Continuation>> {
+        let Feed { inlet, reader } = feed;
+        while share.from < share.to.min(end) && self.report.ending == Ending::CaughtUp {
+            let chunk = reader.chunk(snapshot, share.from)?;
+            let (origin_ms, end) = (chunk.stamp.origin_ms, chunk.offsets().end.min(share.to).min(end));
+            while share.from < end && matches!(self.report.ending, Ending::CaughtUp) {
+                let entry = chunk.entry(share.from)?;
+                if share.holds(&entry) {
+                    self.report.note_origin(origin_ms);
+                    let result = match self.begin_input(inlet, &entry)? {
+                        Called::Done(result) => result,
+                        Called::Waiting(rest) => return Ok(Some(rest)),
+                    };
+                    share.from += u64::from(self.end_input(inlet, &entry, result)?);
+                } else {
+                    share.from += 1;
+                }
+            }
+            // Passing the records of other instances takes time too.
+            if self.report.ending == Ending::CaughtUp && self.deadline.has_passed() {
+                self.report.ending = Ending::Full;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Returns whether the input is done with.
+    #[inline]
+    fn end_input(&mut self, inlet: &Inlet, entry: &Entry<'_>, result: failure::Result) -> Result<bool> {
+        self.leave();
+        if let Err(failure) = result {
+            let place = (inlet.log, entry.offset);
+            if !with_original(inlet, entry, |source, original| self.give_up(place, source, original, &failure))? {
+                return Ok(false);
+            }
+        }
+        self.report.processed += 1;
+        self.report.bytes += entry.record.body.len() as u64;
+        if self.is_spent()? || self.report.processed >= self.plan.spec.batch || self.deadline.has_passed() {
+            self.report.ending = Ending::Full;
+        }
+        Ok(true)
+    }
+
+    /// Whether its transaction or its handler can take no more.
+    #[inline]
+    pub fn is_spent(&self) -> Result<bool> {
+        let txn_is_full = self.instance.ctx.with_txn(|txn| Ok(txn.size_bytes() >= TXN_BYTES || txn.is_doomed()))?;
+        Ok(txn_is_full || self.handler.is_none() || self.instance.is_contending())
+    }
+
+    pub fn stall(&self, place: Place) -> Option<&str> {
+        self.troubles.stalled.iter().find(|(stalled, _)| *stalled == place).map(|(_, reason)| reason.as_str())
+    }
+
+    /// Begins a call on behalf of an input, which is blamed if the thread stalls before [`Self::leave`].
+    #[inline]
+    pub fn enter(
+        &mut self,
+        place: Place,
+        call: impl FnOnce(&mut dyn Flowlet, &Context) -> failure::Result,
+    ) -> Result<Called<()>> {
+        if let Some(reason) = self.stall(place) {
+            return Ok(Called::Done(Err(Failure::traced(reason, ""))));
+        }
+        let (ctx, handler) =
+            (&self.instance.ctx, self.handler.as_mut().ok_or_else(|| Error::internal("a batch has no handler"))?);
+        self.troubles.current.1.store(place.1, Relaxed);
+        self.troubles.current.0.store(place.0.0, Relaxed);
+        Ok(ctx.begin_call(|| call(&mut **handler, ctx)))
+    }
+
+    #[inline]
+    pub fn leave(&self) {
+        self.troubles.current.0.store(0, Relaxed);
+    }
+
+    /// Waits for the end of a call, and leaves it.
+    pub async fn finish(&self, called: Called<()>) -> failure::Result {
+        let result = match called {
+            Called::Done(result) => result,
+            Called::Waiting(rest) => self.instance.ctx.finish_call(rest).await,
+        };
+        self.leave();
+        result
+    }
+
+    #[inline]
+    fn begin_input(&mut self, inlet: &Inlet, entry: &Entry<'_>) -> Result<Called<()>> {
+        let place = (inlet.log, entry.offset);
+        with_original(inlet, entry, |source, entry| {
+            if inlet.source.is_none() {
+                self.note_replayed(source);
+            }
+            let input = Input { entry, is_event: source.has_events() };
+            self.enter(place, |handler, ctx| match source {
+                Source::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),
+                _ => handler.process(&input, ctx),
+            })
+        })
+    }
+
+    /// Ends the batch before an input that has failed, if it has retries left. Otherwise returns how often it failed.
+    pub fn strike(&mut self, place: Place, failure: &Failure) -> Option<u64> {
+        self.handler.take_if(|_| failure.spoils_instance());
+        let earlier = self.troubles.strikes.get(&place.0).filter(|(offset, _)| *offset == place.1);
+        let failures = earlier.map_or(0, |(_, failures)| *failures) + 1;
+        // A service that it needs may have stopped before it, which is not the input's fault.
+        if (failures <= self.plan.spec.retries || *self.instance.server_stopping.borrow())
+            && self.stall(place).is_none()
+        {
+            self.report.ending = Ending::Retry { place, failures };
+            return None;
+        }
+        Some(failures)
+    }
+
+    /// Deals with an input that has failed. Returns false if the batch must stop before it.
+    #[cold]
+    pub fn give_up(&mut self, place: Place, source: &Source, input: &Entry<'_>, failure: &Failure) -> Result<bool> {
+        self.report.errors += 1;
+        let Some(failures) = self.strike(place, failure) else { return Ok(false) };
+        let what = match source {
+            Source::Timer | Source::Window => format!("a {source} of {}", quoted(input.record.key.unwrap_or_default())),
+            _ => format!("input {} of {source}", input.offset),
+        };
+        match self.plan.spec.on_failure {
+            OnFailure::Stop => self.report.ending = Ending::Halt(format!("{what} failed: {failure}")),
+            OnFailure::Skip => {
+                self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}"));
+                self.report.skips.add(self.report.processed, failure);
+            }
+            OnFailure::DeadLetter => {
+                self.instance.report(Level::Error, format_args!("{what} is now a dead letter: {failure}"));
+                self.instance.ctx.with_txn(|txn| {
+                    dead_letters::add(txn, &self.plan.wiring, source, input, failures, failure.to_string());
+                    Ok(())
+                })?;
+                self.report.dead_letters += 1;
+            }
+        }
+        Ok(self.plan.spec.on_failure != OnFailure::Stop)
+    }
+}
+
+/// Shows `visit` an input as it first arrived. That is in its label for a replayed dead letter, and for a stream's event
+/// that a window has passed on as late, which is the only record in a queue that has headers.
+#[inline]
+pub fn with_original<T>(
+    inlet: &Inlet,
+    entry: &Entry<'_>,
+    visit: impl FnOnce(&Source, &Entry<'_>) -> Result<T>,
+) -> Result<T> {
+    match &inlet.source {
+        Some(source) if entry.record.headers.is_empty() || source.has_events() => visit(source, entry),
+        _ => Label::of(entry).and_then(|label| visit(&label.source, &label.original(entry))),
+    }
+}
+
+/// Adapts the size of batches. Under a backlog they grow, since a long batch merges more writes and
+/// syncs less. They shrink after a conflict, since a long batch loses more, and after a slow commit,
+/// since every other commit waits behind it.
+pub struct Pace {
+    pub duration: Duration,
+    /// How many inputs to claim at once under `fifo`: about what one batch takes.
+    pub claim: u64,
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self { duration: Self::DURATION_MIN, claim: 1 }
+    }
+}
+
+impl Pace {
+    const DURATION_MIN: Duration = Duration::from_millis(5);
+    const DURATION_MAX: Duration = Duration::from_millis(500);
+    const COMMIT_MAX: Duration = Duration::from_millis(100);
+
+    /// `elapsed` covers the batch and its commit.
+    pub fn after_commit(&mut self, report: &Report, elapsed: Duration) {
+        if report.ending == Ending::Full {
+            let is_slow = elapsed > self.duration + Self::COMMIT_MAX;
+            self.duration =
+                self.duration.mul_f32(if is_slow { 0.8 } else { 2.5 }).clamp(Self::DURATION_MIN, Self::DURATION_MAX);
+            self.claim = report.processed.max(1);
+        } else {
+            self.claim = self.claim.max(report.processed * 2);
+        }
+    }
+
+    pub fn after_conflict(&mut self) {
+        self.duration = Self::DURATION_MIN.max(self.duration / 4);
+    }
+}
+
+/// The pause before an input is tried again: 1 ms, and four times longer each time, up to a second.
+pub fn retry_pause(failures: u64) -> Duration {
+    Duration::from_millis(4u64.pow(failures.clamp(1, 6) as u32 - 1).min(1000))
+}

@@ -1,0 +1,140 @@
+//! Fires the timers of one instance, in the order of their times. It holds only its place among them in memory.
+
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::watch;
+
+use super::batch::{Batch, Ending, Report, place_of, retry_pause};
+use super::batch_runner::Desk;
+use crate::actors::instance::InstanceSeed;
+use crate::actors::supervision::Wake;
+use crate::apps::context::timers::Alarms;
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::model::event::{Entry, Record};
+use crate::model::input_ranges::{buckets_of, has_key};
+use crate::model::spec::Source;
+use crate::storage::checkpoint::keyed_state::split_key;
+use crate::storage::records::keys;
+use crate::storage::txn::database::Database;
+
+const BATCH_DURATION: Duration = Duration::from_millis(100);
+const PAGE_KEYS: usize = 4096;
+const PAGE_BYTES: usize = 4 << 20;
+/// How far ahead it looks, and so the longest that it sleeps: the wall clock can jump.
+const HORIZON_MS: i64 = 10_000;
+
+pub struct Timers {
+    alarms: Alarms,
+    instance: usize,
+    /// The time and the key before which this instance has no timer.
+    next: (i64, Vec<u8>),
+    /// When a timer that has failed is tried again.
+    retry: Option<Instant>,
+    database: Database,
+    /// In a cluster: signals when any bell in the store has rung, and what this flowlet's showed last.
+    far_bell: Option<(watch::Receiver<()>, Option<Bytes>)>,
+}
+
+impl Timers {
+    pub fn new(seed: &InstanceSeed, alarms: Alarms) -> Result<Self> {
+        let (database, bell) = (seed.services.database.clone(), keys::bell(alarms.state));
+        let rings = (alarms.is_spread && alarms.bells.len() > 1).then(|| database.watch(&bell));
+        let snapshot = database.store().snapshot();
+        let far_bell = rings.map(|rings| snapshot.get(bell.bytes()).map(|count| (rings, count))).transpose()?;
+        let next = (alarms.state.survey(&*snapshot, 1)?.1.unwrap_or(i64::MAX), Vec::new());
+        Ok(Self { alarms, instance: seed.index, next, retry: None, database, far_bell })
+    }
+
+    /// The first timer of all, if an instance on another node has set any since the last call; or else the greatest time.
+    fn hear_far_bell(&mut self) -> Result<i64> {
+        let Some((rings, heard)) = self.far_bell.as_mut().filter(|(rings, _)| rings.has_changed().unwrap_or(false))
+        else {
+            return Ok(i64::MAX);
+        };
+        rings.mark_unchanged();
+        let snapshot = self.database.store().snapshot();
+        let count = snapshot.get(keys::bell(self.alarms.state).bytes())?;
+        if std::mem::replace(heard, count) == *heard {
+            return Ok(i64::MAX);
+        }
+        Ok(self.alarms.state.survey(&*snapshot, 1)?.1.unwrap_or(i64::MAX))
+    }
+
+    /// Fires a batch of those that are due, if any are.
+    pub async fn fire(&mut self, desk: &mut Desk, now_ms: TimeMs) -> Result<Option<Report>> {
+        let rung = (self.hear_far_bell()?.min(self.alarms.bells[self.instance].take()), Vec::new());
+        if rung < self.next {
+            self.next = rung;
+        }
+        self.retry.take_if(|retry| *retry <= Instant::now());
+        if self.next.0 > now_ms.cast_signed() || self.retry.is_some() || desk.handler.is_none() {
+            return Ok(None);
+        }
+        let fired = desk.run(BATCH_DURATION, async |batch, _| self.fire_page(batch, now_ms.cast_signed()).await);
+        let Some((report, next)) = fired.await? else { return Ok(None) };
+        if let Ending::Retry { failures, .. } = report.ending {
+            self.retry = Some(Instant::now() + retry_pause(failures));
+        }
+        self.next = next;
+        Ok(Some(report))
+    }
+
+    /// Returns the first that is left.
+    async fn fire_page(&self, batch: &mut Batch<'_>, now_ms: i64) -> Result<(i64, Vec<u8>)> {
+        let (state, buckets, ctx) =
+            (self.alarms.state, buckets_of(self.instance, self.alarms.bells.len()), &batch.instance.ctx);
+        let (mut due, mut next, mut passed, mut bytes) = (Vec::new(), (now_ms + HORIZON_MS, Vec::new()), 0, 0);
+        let range = state.by_time(self.next.0, &self.next.1)..state.by_time(next.0, b"");
+        ctx.with_txn(|txn| Ok(txn.snapshot().clone()))?.scan(&range, &mut |stored, _| {
+            let (time_ms, key) = split_key(stored)?;
+            if time_ms > now_ms || passed == PAGE_KEYS || bytes > PAGE_BYTES {
+                next = (time_ms, key.to_vec());
+                return Ok(ControlFlow::Break(()));
+            }
+            (passed, bytes) = (passed + 1, bytes + key.len());
+            due.extend(has_key(buckets, key).then(|| (time_ms, key.to_vec())));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        for (fired, (time_ms, key)) in (0..).zip(due) {
+            if fired > 0 && (batch.is_spent()? || fired == batch.plan.spec.batch || batch.deadline.has_passed()) {
+                return Ok((time_ms, key));
+            }
+            // An earlier one may have moved it. The read also makes this commit conflict with any other that does.
+            if ctx.with_txn(|txn| state.timer(txn, &key))? != Some(time_ms) {
+                continue;
+            }
+            let (place, clear) = (place_of(state, &state.by_time(time_ms, &key)), || {
+                ctx.with_txn(|txn| state.set_timer(txn, &key, None))
+            });
+            let called = batch.enter(place, |handler, ctx| {
+                clear()?;
+                handler.on_timer(&String::from_utf8_lossy(&key), time_ms.cast_unsigned(), ctx)
+            })?;
+            if let Err(failure) = batch.finish(called).await {
+                let record = Record { key: Some(&key), ..Record::default() };
+                let letter = Entry { offset: 0, time_ms: time_ms.cast_unsigned(), record };
+                if !batch.give_up(place, &Source::Timer, &letter, &failure)? {
+                    return Ok((time_ms, key));
+                }
+                clear()?;
+            }
+            batch.report.processed += 1;
+        }
+        Ok(next)
+    }
+
+    pub fn wake(&self, now_ms: TimeMs) -> Wake {
+        let wait = (self.next.0 < i64::MAX).then(|| (self.next.0 - now_ms.cast_signed()).clamp(0, HORIZON_MS));
+        let due = match (self.retry, wait) {
+            (Some(retry), _) => Wake::after(retry.saturating_duration_since(Instant::now())),
+            (None, Some(0)) => Wake::soon(),
+            (None, Some(wait_ms)) => Wake::after(Duration::from_millis(wait_ms.cast_unsigned())),
+            (None, None) => Wake::never(),
+        };
+        let rung = Wake::on(self.alarms.bells[self.instance].rung.clone().notified_owned());
+        Wake::first_of([due, rung].into_iter().chain(self.far_bell.as_ref().map(|(rings, _)| Wake::on_change(rings))))
+    }
+}

@@ -1,0 +1,352 @@
+//! One batch of a lane: adds inputs to their windows, and closes those that the watermark has passed.
+//!
+//! A call that fails may leave an accumulator half changed, which no savepoint covers. So the batch is given up and run
+//! again up to that step, and a failure is dealt with only when it is the first step of its batch.
+
+use std::ops::{ControlFlow, Range};
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use crate::actors::flow::batch::{Batch, Ending, Feed, Place, place_of, with_original};
+use crate::apps::api::handlers::Input;
+use crate::apps::api::open_windows::{Scope, Taken, Windowed};
+use crate::apps::context::Called;
+use crate::apps::failure::{self, Failure, catch_panic};
+use crate::model::clock::Deadline;
+use crate::model::error::{Error, Result};
+use crate::model::event::{Entry, Offset, Record};
+use crate::model::input_ranges::{BUCKETS, Share, has_key};
+use crate::model::log_line::Level;
+use crate::model::spec::{OnFailure, Source};
+use crate::model::text::to_json;
+use crate::model::window::{EventMs, LATE, Lane, NEVER, WindowSpec};
+use crate::storage::catalog::wiring::Inlet;
+use crate::storage::checkpoint::keyed_state::{split_key, split_time};
+use crate::storage::log::dead_letters::Label;
+
+/// The most windows that a batch holds in memory.
+const PANES_MAX: usize = 200_000;
+const PAGE_KEYS: usize = 4096;
+const PAGE_BYTES: usize = 4 << 20;
+/// Closing goes on this long past the batch's time, since what is left must be written to the store.
+const CLOSING_GRACE: Duration = Duration::from_millis(250);
+
+pub struct Fold<'a, 'b> {
+    pub batch: &'a mut Batch<'b>,
+    panes: &'a mut dyn Windowed,
+    pub lane: &'a mut Lane,
+    spec: WindowSpec,
+    ahead_ms: u64,
+    steps: u64,
+    steps_max: u64,
+    closing_deadline: Deadline,
+    /// Whether a step has stored windows, which this batch's snapshot does not show, so that it can close none.
+    has_flushed: bool,
+    /// The stored key from which windows are still to be closed.
+    pub resume: Option<Vec<u8>>,
+    /// Set when the batch is given up: the steps that the next may take.
+    pub narrowed: Option<u64>,
+}
+
+/// The body of a window's dead letter.
+#[derive(Deserialize)]
+struct Letter<'a> {
+    start: EventMs,
+    end: EventMs,
+    #[serde(borrow)]
+    accumulator: &'a RawValue,
+}
+
+impl<'a, 'b> Fold<'a, 'b> {
+    pub fn new(
+        batch: &'a mut Batch<'b>,
+        panes: &'a mut dyn Windowed,
+        lane: &'a mut Lane,
+        spec: WindowSpec,
+        ahead_ms: u64,
+        steps_max: u64,
+        resume: Option<Vec<u8>>,
+    ) -> Self {
+        let closing_deadline = Deadline::about(batch.deadline.left() + CLOSING_GRACE);
+        Self {
+            batch,
+            panes,
+            lane,
+            spec,
+            ahead_ms,
+            steps: 0,
+            steps_max,
+            closing_deadline,
+            has_flushed: false,
+            resume,
+            narrowed: None,
+        }
+    }
+
+    /// Whether there is room for another step. If not, the batch ends.
+    #[inline]
+    fn goes_on(&mut self, deadline: Deadline) -> Result<bool> {
+        if !matches!(self.batch.report.ending, Ending::CaughtUp | Ending::Full) {
+            return Ok(false);
+        }
+        let is_full = self.steps >= self.steps_max || self.batch.is_spent()? || self.steps > 0 && deadline.has_passed();
+        if is_full {
+            self.batch.report.ending = Ending::Full;
+        }
+        Ok(!is_full)
+    }
+
+    #[inline]
+    fn enter(
+        &mut self,
+        place: Place,
+        call: impl FnOnce(&mut dyn Windowed, &Scope<'_>) -> failure::Result,
+    ) -> Result<Called<()>> {
+        let (shape, state) = (self.spec.shape, self.batch.plan.wiring.windows);
+        self.batch.enter(place, |_, ctx| call(self.panes, &Scope { ctx, shape, state, lane: self.lane }))
+    }
+
+    #[cold]
+    fn narrow(&mut self, steps: u64, failure: &Failure) -> Error {
+        self.batch.handler.take_if(|_| failure.spoils_instance());
+        self.narrowed = Some(steps);
+        Error::conflict("the batch runs again")
+    }
+
+    /// For a failure that may have changed an accumulator. Unless that gives the batch up, it is the batch's last step.
+    fn isolate(&mut self, failure: &Failure) -> Result<()> {
+        if self.steps > 0 {
+            return Err(self.narrow(self.steps, failure));
+        }
+        self.panes.clear();
+        self.steps_max = 1;
+        Ok(())
+    }
+
+    /// Takes inputs before `until`. With `others_ms`, the input is in order, and each time moves the watermark at once, up to that.
+    pub async fn read(&mut self, feed: &mut Feed, until: Offset, others_ms: Option<EventMs>) -> Result<()> {
+        let ((snapshot, live), log) = (self.batch.open(feed)?, feed.inlet.log.0);
+        let mut mark = self.lane.marks[&log];
+        let mut share = Share::of_buckets(self.lane.buckets, mark.offset);
+        self.batch.skip_gap(&feed.inlet, &mut share, live.start);
+        mark.offset = share.from;
+        let end = live.end.min(until);
+        while mark.offset < end && self.batch.report.ending == Ending::CaughtUp {
+            let chunk = feed.reader.chunk(&*snapshot, mark.offset)?;
+            let end = chunk.offsets().end.min(end);
+            self.batch.report.note_origin(chunk.stamp.origin_ms);
+            self.batch.note_read(&feed.inlet);
+            while mark.offset < end && self.goes_on(self.batch.deadline)? {
+                let entry = chunk.entry(mark.offset)?;
+                let taken = match feed.inlet.source {
+                    Some(_) => self.take(&feed.inlet, &entry)?,
+                    None => Box::pin(self.replay(&feed.inlet, &entry)).await?.then_some(NEVER),
+                };
+                let Some(time_ms) = taken else { break };
+                (mark.offset, mark.seen_ms, self.steps) = (mark.offset + 1, mark.seen_ms.max(time_ms), self.steps + 1);
+                if let Some(others_ms) = others_ms {
+                    mark.trusted_ms = mark.seen_ms;
+                    let watermark_ms = mark.seen_ms.min(others_ms).saturating_sub(self.spec.lateness_ms);
+                    self.lane.watermark_ms = self.lane.watermark_ms.max(watermark_ms);
+                }
+                if self.panes.count() >= PANES_MAX {
+                    self.batch.report.ending = Ending::Full;
+                    break;
+                }
+            }
+            self.close_due().await?;
+        }
+        self.lane.marks.insert(log, mark);
+        Ok(())
+    }
+
+    /// Returns the input's time, which is [`NEVER`] if it has none, or `None` if the batch must stop before it.
+    #[inline]
+    fn take(&mut self, inlet: &Inlet, entry: &Entry<'_>) -> Result<Option<EventMs>> {
+        // The clock of the log, unlike the present one, is the same for every instance, and over a backlog.
+        let (place, latest_ms) = ((inlet.log, entry.offset), (entry.time_ms + self.ahead_ms).cast_signed());
+        with_original(inlet, entry, |source, original| {
+            let (input, is_alone) = (Input { entry: original, is_event: source.has_events() }, self.steps_max == 1);
+            let (mut taken, mut stored_ms) = (Taken::Unread, NEVER);
+            let called = self.enter(place, |panes, scope| {
+                panes.take(&input, latest_ms, scope, &mut taken)?;
+                if let Taken::Late(_) = taken {
+                    let label = if input.is_event { to_json(&Label::new(source, original)) } else { Vec::new() };
+                    scope.ctx.emit_record(Record { headers: &label, ..original.record }, Some(LATE))?;
+                }
+                // So that an accumulator which can't be stored is blamed on this input.
+                if is_alone {
+                    stored_ms = panes.flush(scope)?;
+                }
+                Ok(())
+            })?;
+            self.batch.leave();
+            self.lane.stored_ms = self.lane.stored_ms.max(stored_ms);
+            self.has_flushed |= stored_ms > NEVER;
+            let is_own = match taken {
+                // No other instance knows of a stall.
+                Taken::Unread if self.batch.stall(place).is_some() => true,
+                Taken::Unread => self.lane.buckets >> (entry.offset % BUCKETS as u64) & 1 == 1,
+                taken => !matches!(taken, Taken::Foreign(_)),
+            };
+            match called {
+                Called::Done(Ok(())) => self.batch.report.late += u64::from(matches!(taken, Taken::Late(_))),
+                Called::Done(Err(failure)) => {
+                    if taken != Taken::Unread || failure.spoils_instance() {
+                        self.isolate(&failure)?;
+                    }
+                    if !self.give_up(place, source, original, &failure, is_own)? {
+                        return Ok(None);
+                    }
+                }
+                Called::Waiting(_) => return Err(Error::internal("a window waited while it took an input")),
+            }
+            self.batch.report.processed += u64::from(is_own);
+            self.batch.report.bytes += u64::from(is_own) * entry.record.body.len() as u64;
+            Ok(Some(match taken {
+                Taken::Unread => NEVER,
+                Taken::Foreign(time_ms) | Taken::Own(time_ms) | Taken::Late(time_ms) => time_ms,
+            }))
+        })
+    }
+
+    /// An input without a key or a time fails in every instance. All try it as often, and one keeps the dead letter.
+    #[cold]
+    fn give_up(
+        &mut self,
+        place: Place,
+        source: &Source,
+        input: &Entry<'_>,
+        failure: &Failure,
+        is_own: bool,
+    ) -> Result<bool> {
+        if is_own || self.batch.plan.spec.on_failure == OnFailure::Stop {
+            return self.batch.give_up(place, source, input, failure);
+        }
+        let is_passed = self.batch.strike(place, failure).is_some();
+        if is_passed && failure.spoils_instance() {
+            self.batch
+                .instance
+                .report(Level::Warn, format_args!("input {} of {source} is passed: {failure}", input.offset));
+        }
+        Ok(is_passed)
+    }
+
+    /// Returns whether the dead letter is done with.
+    async fn replay(&mut self, inlet: &Inlet, letter: &Entry<'_>) -> Result<bool> {
+        let (label, place) = (Label::of(letter)?, (inlet.log, letter.offset));
+        let key = String::from_utf8_lossy(letter.record.key.unwrap_or_default());
+        self.batch.note_replayed(&label.source);
+        let called = match label.source {
+            Source::Timer | Source::Window if !has_key(self.lane.buckets, key.as_bytes()) => return Ok(true),
+            Source::Timer => self.batch.enter(place, |handler, ctx| handler.on_timer(&key, label.time_ms, ctx))?,
+            Source::Window => self.enter(place, |panes, scope| {
+                let Letter { start, end, accumulator } = serde_json::from_slice(letter.record.body)?;
+                panes.close_again(&key, start..end, accumulator.get().as_bytes(), scope.ctx)
+            })?,
+            _ => return self.take(inlet, letter).map(|time_ms| time_ms.is_some()),
+        };
+        let Err(failure) = self.batch.finish(called).await else { return Ok(true) };
+        self.isolate(&failure)?;
+        self.batch.give_up(place, &label.source, &label.original(letter), &failure)
+    }
+
+    /// Closes the windows that end at or before the watermark, in the order of their ends, while the batch has room.
+    pub async fn close_due(&mut self) -> Result<()> {
+        if self.has_flushed {
+            return self.goes_on(self.closing_deadline).map(drop);
+        }
+        let (ctx, state) = (&self.batch.instance.ctx, self.batch.plan.wiring.windows);
+        let (watermark_ms, buckets) = (self.lane.watermark_ms, self.lane.buckets);
+        while self.lane.closed_ms < watermark_ms.min(self.lane.stored_ms) {
+            let from = self.resume.take().unwrap_or_else(|| state.by_time(self.lane.closed_ms + 1, b""));
+            let (mut page, mut bytes, mut next) = (Vec::new(), 0, None);
+            let range = from..state.by_time(watermark_ms + 1, b"");
+            ctx.with_txn(|txn| {
+                txn.snapshot().scan(&range, &mut |stored, value| {
+                    if page.len() == PAGE_KEYS || bytes > PAGE_BYTES {
+                        next = Some(stored.to_vec());
+                        return Ok(ControlFlow::Break(()));
+                    }
+                    if has_key(buckets, split_key(stored)?.1) && !txn.has_written(stored) {
+                        bytes += stored.len() + value.len();
+                        page.push((stored.to_vec(), value.to_vec()));
+                    }
+                    Ok(ControlFlow::Continue(()))
+                })
+            })?;
+            for (stored, value) in page {
+                let ((end_ms, key), (start_ms, json)) = (split_key(&stored)?, split_time(&value)?);
+                let is_closed = self.close_held(end_ms - 1).await?
+                    && self.goes_on(self.closing_deadline)?
+                    && self.close_stored(place_of(state, &stored), key, start_ms..end_ms, json).await?;
+                if !is_closed {
+                    // What is held here will be stored too, and perhaps before this key.
+                    self.resume = self.panes.first_end().is_none_or(|first_ms| first_ms > end_ms).then_some(stored);
+                    return Ok(());
+                }
+            }
+            self.resume = next;
+            if self.resume.is_none() {
+                break;
+            }
+        }
+        self.close_held(watermark_ms).await.map(drop)
+    }
+
+    /// Closes those in memory that end up to this time, before which none is stored. Returns whether it closed all.
+    async fn close_held(&mut self, until_ms: EventMs) -> Result<bool> {
+        let place = place_of(self.batch.plan.wiring.windows, b"");
+        while self.panes.first_end().is_some_and(|end_ms| end_ms <= until_ms) {
+            if !self.goes_on(self.closing_deadline)? {
+                return Ok(false);
+            }
+            let called = self.enter(place, |panes, scope| panes.close_first(scope))?;
+            if let Err(failure) = self.batch.finish(called).await {
+                return Err(self.narrow(self.steps.max(1), &failure));
+            }
+            self.steps += 1;
+        }
+        self.lane.closed_ms = self.lane.closed_ms.max(until_ms);
+        Ok(true)
+    }
+
+    /// Returns whether the window is done with.
+    async fn close_stored(&mut self, place: Place, key: &[u8], span: Range<EventMs>, json: &[u8]) -> Result<bool> {
+        let name = String::from_utf8_lossy(key);
+        let called = self.enter(place, |panes, scope| panes.close_stored(&name, span.clone(), json, scope))?;
+        if let Err(failure) = self.batch.finish(called).await {
+            self.isolate(&failure)?;
+            let Range { start, end } = span;
+            let body = [format!(r#"{{"start":{start},"end":{end},"accumulator":"#).as_bytes(), json, b"}"].concat();
+            let record = Record { key: Some(key), headers: &[], body: &body };
+            let letter = Entry { offset: 0, time_ms: end.max(0).cast_unsigned(), record };
+            if !self.batch.give_up(place, &Source::Window, &letter, &failure)? {
+                return Ok(false);
+            }
+            self.in_scope(|panes, scope| panes.forget(&name, end, scope))
+                .map_err(|failure| Error::internal(failure.to_string()))?;
+        }
+        self.steps += 1;
+        Ok(true)
+    }
+
+    fn in_scope<T>(
+        &mut self,
+        work: impl FnOnce(&mut dyn Windowed, &Scope<'_>) -> failure::Result<T>,
+    ) -> failure::Result<T> {
+        let (ctx, state) = (&self.batch.instance.ctx, self.batch.plan.wiring.windows);
+        catch_panic(|| work(self.panes, &Scope { ctx, shape: self.spec.shape, state, lane: self.lane }))
+    }
+
+    /// Stores the windows that are still open.
+    pub fn finish(&mut self) -> Result<()> {
+        match self.in_scope(|panes, scope| panes.flush(scope)) {
+            Ok(last_end_ms) => self.lane.stored_ms = self.lane.stored_ms.max(last_end_ms),
+            Err(failure) => return Err(self.narrow((self.steps / 2).max(1), &failure)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,169 @@
+//! The batches of an instance that has windows, and its watermark.
+//!
+//! A window's key is known only to the user's code, so every instance reads every input, and keeps those of its own
+//! buckets. All therefore see the same times in the same order, and agree on what is late without a word between them.
+
+mod fold;
+mod upstream;
+
+use std::time::Duration;
+
+use self::fold::Fold;
+pub use self::upstream::Stage;
+use self::upstream::{Activity, Upstream};
+use super::batch::{Ending, Feed, Report};
+use super::batch_runner::{Desk, FlowletPlan};
+use crate::actors::instance::InstanceSeed;
+use crate::actors::root::Services;
+use crate::actors::supervision::Wake;
+use crate::apps::api::open_windows::Windowed;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::meters::Meter;
+use crate::model::window::{self, Lane, NEVER, WindowSpec};
+use crate::storage::checkpoint::positions::Positions;
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+/// The wall clock can jump, so no wait for it is longer.
+const WAIT_MAX_MS: u64 = 60_000;
+
+pub struct Windows {
+    spec: WindowSpec,
+    services: Services,
+    /// One for each input, but for replayed dead letters.
+    upstream: Vec<Upstream>,
+    /// A producer gets the whole idle time to come back after a restart.
+    started_ms: TimeMs,
+    /// The most inputs and closings in the next batch, which narrows down on one that fails.
+    steps_max: u64,
+    /// The buckets of a lane, and the stored key where its closing of windows goes on.
+    resume: Option<(u128, Vec<u8>)>,
+    watermark: Meter,
+    /// What the watermark waits for, besides inputs.
+    pub wake: Option<Wake>,
+    /// The time among that.
+    pub due_ms: Option<TimeMs>,
+}
+
+/// What else can move a watermark.
+#[derive(Default)]
+struct Pending {
+    time_ms: Option<TimeMs>,
+    upstream: bool,
+}
+
+impl Windows {
+    pub fn new(seed: &InstanceSeed, plan: &FlowletPlan, spec: WindowSpec) -> Self {
+        let inputs = plan.inlets.iter().zip(&plan.upstream).filter(|(inlet, _)| inlet.source.is_some());
+        Self {
+            spec,
+            services: seed.services.clone(),
+            upstream: inputs.map(|(inlet, stages)| Upstream::new(inlet.log, stages.clone())).collect(),
+            started_ms: seed.services.clock.now_ms(),
+            steps_max: plan.spec.batch,
+            resume: None,
+            watermark: seed.meter("process.watermark"),
+            wake: None,
+            due_ms: None,
+        }
+    }
+
+    /// Returns the report and the number of feeds that it came to. `None` means that it must run again.
+    pub async fn run(
+        &mut self,
+        desk: &mut Desk,
+        panes: &mut dyn Windowed,
+        feeds: &mut [Feed],
+        duration: Duration,
+    ) -> Result<Option<(Report, usize)>> {
+        let (progress, mut narrowed) = (self.services.database.watch(&keys::all_hands()), None);
+        let watermark_ms = desk.hand.hand.lanes.iter().map(|lane| lane.watermark_ms).min();
+        let batch = desk.run(duration, async |batch, hand| {
+            let has_several = hand.lanes.len() > 1;
+            let (lane, ahead) =
+                hand.lanes.split_first_mut().ok_or_else(|| Error::internal("an instance has no lane"))?;
+            let resume = self.resume.take().filter(|(buckets, _)| *buckets == lane.buckets).map(|(_, key)| key);
+            let ahead_ms = self.services.settings.event_time_ahead_ms_max;
+            let mut fold = Fold::new(batch, panes, lane, self.spec, ahead_ms, self.steps_max, resume);
+            let done = self.work(&mut fold, feeds, ahead.first()).await;
+            narrowed = fold.narrowed;
+            let done = done.map(|done| (done, fold.resume.take().map(|key| (fold.lane.buckets, key))))?;
+            if has_several && batch.report.ending == Ending::CaughtUp {
+                batch.report.ending = Ending::Full;
+            }
+            window::join(&mut hand.lanes);
+            Ok(done)
+        });
+        let outcome = batch.await;
+        panes.clear();
+        if let Some(steps) = narrowed {
+            self.steps_max = steps;
+            return Ok(None);
+        }
+        let Some((report, ((feeds_read, pending), resume))) = outcome? else { return Ok(None) };
+        (self.steps_max, self.resume) = ((2 * self.steps_max).min(desk.plan.spec.batch), resume);
+        let wait = |time_ms: TimeMs| time_ms.saturating_sub(self.services.clock.now_ms()).min(WAIT_MAX_MS);
+        self.due_ms = pending.time_ms;
+        let time = pending.time_ms.map(|time_ms| Wake::after(Duration::from_millis(wait(time_ms))));
+        self.wake = Some(Wake::first_of(time.into_iter().chain(pending.upstream.then(|| Wake::on_change(&progress)))));
+        if desk.hand.hand.lanes.iter().map(|lane| lane.watermark_ms).min() != watermark_ms {
+            let all = Positions::load(&mut self.services.database.read(), desk.plan.wiring.id)?;
+            all.watermark_ms().into_iter().for_each(|time_ms| self.watermark.set(time_ms));
+        }
+        Ok(Some((report, feeds_read)))
+    }
+
+    /// A lane reads no further than the one ahead of it, so that the two meet.
+    async fn work(
+        &mut self,
+        fold: &mut Fold<'_, '_>,
+        feeds: &mut [Feed],
+        ahead: Option<&Lane>,
+    ) -> Result<(usize, Pending)> {
+        let (ctx, mut feeds_read) = (&fold.batch.instance.ctx, 0);
+        let mut txn = ctx.with_txn(|txn| Ok(txn.aside()))?;
+        fold.close_due().await?;
+        while let Some(feed) = feeds.get_mut(feeds_read).filter(|_| fold.batch.report.ending == Ending::CaughtUp) {
+            let log = feed.inlet.log;
+            let until = ahead.and_then(|lane| lane.marks.get(&log.0)).map_or(u64::MAX, |mark| mark.offset);
+            let (own, others): (Vec<_>, Vec<_>) = self.upstream.iter().partition(|upstream| upstream.log == log);
+            let is_in_order = own.first().map_or(Ok(false), |upstream| upstream.is_in_order(&mut txn))?;
+            let others_ms = others.iter().map(|upstream| fold.lane.marks[&upstream.log.0].trusted_ms).min();
+            fold.read(feed, until, is_in_order.then_some(others_ms.unwrap_or(i64::MAX))).await?;
+            feeds_read += 1;
+        }
+        let pending = self.move_watermark(&mut txn, fold.lane, ctx.now_ms())?;
+        fold.close_due().await?;
+        fold.finish().map(|()| (feeds_read, pending))
+    }
+
+    fn move_watermark(&mut self, txn: &mut Txn, lane: &mut Lane, now_ms: TimeMs) -> Result<Pending> {
+        let WindowSpec { shape, lateness_ms, idle_ms } = self.spec;
+        let (mut pending, mut active_ms, mut newest_ms) = (Pending::default(), None, NEVER);
+        for upstream in &mut self.upstream {
+            let Some(mark) = lane.marks.get_mut(&upstream.log.0) else { continue };
+            upstream.advance(txn, mark)?;
+            let activity =
+                idle_ms.map(|idle_ms| upstream.activity(txn, mark, self.started_ms, idle_ms, now_ms)).transpose()?;
+            pending.upstream |= upstream.is_waiting() || activity == Some(Activity::HeldUp);
+            if let Some(Activity::QuietUntil(due_ms)) = activity {
+                pending.time_ms = Some(pending.time_ms.map_or(due_ms, |first_ms| first_ms.min(due_ms)));
+            }
+            if activity != Some(Activity::Idle) {
+                active_ms = Some(mark.trusted_ms.min(active_ms.unwrap_or(i64::MAX)));
+            }
+            newest_ms = newest_ms.max(mark.seen_ms);
+        }
+        lane.watermark_ms = lane.watermark_ms.max(active_ms.unwrap_or(newest_ms).saturating_sub(lateness_ms));
+        if active_ms.is_none() && newest_ms > NEVER {
+            // With every input idle it follows the wall clock, but no further than is needed to close what is open.
+            let (last_end_ms, wall_ms) = (shape.last_end(newest_ms), now_ms.cast_signed() - lateness_ms);
+            let reached_ms = if wall_ms >= last_end_ms { last_end_ms } else { shape.steps_around(wall_ms).0 };
+            lane.watermark_ms = lane.watermark_ms.max(reached_ms);
+            let next_ms = shape.steps_around(lane.watermark_ms).1.min(last_end_ms);
+            pending.time_ms = (lane.watermark_ms < last_end_ms).then_some((next_ms + lateness_ms).cast_unsigned());
+        }
+        Ok(pending)
+    }
+}

@@ -1,0 +1,228 @@
+//! The Janitor actor, which does the background work of datasets a page at a time: it folds published layers,
+//! deletes garbage, and deletes expired cells and surplus versions. Readers depend on none of it.
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use crate::actors::root::Services;
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::model::error::{Kind, Result};
+use crate::storage::catalog::datasets::{DatasetId, DatasetRecord, Garbage};
+use crate::storage::dataset::cells::{self, Section};
+use crate::storage::dataset::{Dataset, kiji};
+use crate::storage::engine::store::KeyRange;
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+const GARBAGE_KEYS_PER_COMMIT: usize = 4096;
+const PAUSE_FOR_ROOM: Duration = Duration::from_secs(2);
+/// A dataset is searched for expired cells twice within its TTL, within these bounds.
+const EXPIRY_PAUSE_MIN: Duration = Duration::from_secs(5);
+const EXPIRY_PAUSE_MAX: Duration = Duration::from_secs(3600);
+
+pub struct Janitor {
+    services: Services,
+    /// What is left of each unfinished chore, so that no page crosses the tombstones of the last.
+    cursors: HashMap<Chore, KeyRange>,
+    /// When each dataset is to be searched, if ever, and the revision of its layout by which that was planned.
+    next_expiry: HashMap<DatasetId, (Option<Instant>, u32)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Chore {
+    Fold(DatasetId),
+    Collect(Garbage),
+    Expire(DatasetId),
+}
+
+impl Actor for Janitor {
+    const ROLE: &str = "dataset";
+    type Seed = Services;
+
+    async fn start(services: Services) -> Result<Self, Exit> {
+        Ok(Self { services, cursors: HashMap::new(), next_expiry: HashMap::new() })
+    }
+
+    /// Does a page of each kind of chore.
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+            return Ok(wake);
+        }
+        let database = &self.services.database;
+        let changes = [database.watch(&keys::all_datasets()), database.watch(&keys::all_garbage())];
+        let datasets = database.read().load_all(&keys::all_datasets())?;
+        let garbage = database.read().load_all(&keys::all_garbage())?;
+        let exists = |id: &DatasetId| datasets.iter().any(|dataset| dataset.id == *id);
+        self.cursors.retain(|chore, _| if let Chore::Fold(id) | Chore::Expire(id) = chore { exists(id) } else { true });
+        self.next_expiry.retain(|id, _| exists(id));
+
+        let mut expiring = None;
+        for dataset in &datasets {
+            let layout = dataset.spec.layout.as_deref();
+            let pause = dataset
+                .spec
+                .ttl()?
+                .map(|ttl| Duration::from_secs(ttl.seconds()) / 2)
+                .or_else(|| layout.and_then(kiji::pause_between_sweeps));
+            let revision = layout.map_or(1, |layout| layout.revision);
+            if pause.is_none() && revision == 1 {
+                continue;
+            }
+            if self.next_expiry.get(&dataset.id).is_none_or(|(_, planned_by)| *planned_by != revision) {
+                self.next_expiry.insert(dataset.id, (Some(Instant::now() + EXPIRY_PAUSE_MIN), revision));
+                self.cursors.remove(&Chore::Expire(dataset.id));
+            }
+            if self.next_expiry[&dataset.id].0.is_some_and(|due| due <= Instant::now()) {
+                expiring = expiring.or(Some((dataset, pause, revision)));
+            }
+        }
+        let mut next_fold = None;
+        if let Some(dataset) = datasets.iter().find(|dataset| dataset.layer.is_some()) {
+            match self.fold(dataset).await {
+                Err(error) if error.kind == Kind::Full => next_fold = Some(Wake::after(PAUSE_FOR_ROOM)),
+                folded => drop(folded?),
+            }
+        }
+        if let Some(garbage) = garbage.first() {
+            self.collect(*garbage).await?;
+        }
+        if let Some((dataset, pause, revision)) = expiring
+            && self.expire(dataset).await?
+        {
+            let due = pause.map(|pause| Instant::now() + pause.clamp(EXPIRY_PAUSE_MIN, EXPIRY_PAUSE_MAX));
+            self.next_expiry.insert(dataset.id, (due, revision));
+        }
+        if !self.cursors.is_empty() {
+            return Ok(Wake::soon());
+        }
+        let due = self
+            .next_expiry
+            .values()
+            .filter_map(|(due, _)| *due)
+            .min()
+            .map(|due| Wake::after(due.saturating_duration_since(Instant::now())));
+        Ok(Wake::first_of(changes.iter().map(Wake::on_change).chain(due).chain(next_fold)))
+    }
+}
+
+impl Janitor {
+    /// Commits one page of a chore. `page` shortens the range by what it has done. Returns whether that was all.
+    async fn advance(
+        &mut self,
+        chore: Chore,
+        whole: KeyRange,
+        page: impl Fn(&mut Txn, &mut KeyRange) -> Result<()>,
+    ) -> Result<bool> {
+        let range = self.cursors.remove(&chore).unwrap_or(whole);
+        let rest = self.services.database.transact(|txn| {
+            let mut rest = range.clone();
+            if !matches!(chore, Chore::Fold(_)) {
+                txn.use_reserve();
+            }
+            page(txn, &mut rest).map(|()| rest)
+        });
+        self.cursors.extend(Some((chore, rest.await?)).filter(|(_, rest)| !rest.is_empty()));
+        Ok(!self.cursors.contains_key(&chore))
+    }
+
+    async fn fold(&mut self, dataset: &DatasetRecord) -> Result<bool> {
+        let page = |txn: &mut Txn, rest: &mut KeyRange| {
+            let Some((layer, current)) = dataset.layer.zip(reload(txn, dataset, rest)?) else { return Ok(()) };
+            *rest = layer.fold_some(txn, rest)?;
+            if rest.is_empty() {
+                txn.save(&keys::dataset(&current.name), &DatasetRecord { layer: None, ..current.clone() });
+            }
+            Ok(())
+        };
+        self.advance(Chore::Fold(dataset.id), cells::all_sections(dataset.id), page).await
+    }
+
+    async fn expire(&mut self, dataset: &DatasetRecord) -> Result<bool> {
+        let (now_ms, is_kiji) = (self.services.clock.now_ms(), dataset.spec.layout.is_some());
+        let page = |txn: &mut Txn, rest: &mut KeyRange| {
+            let Some(current) = reload(txn, dataset, rest)? else { return Ok(()) };
+            let (dataset, mut key) = (Dataset::new(current)?, Vec::new());
+            let mut access = dataset.access(txn, &mut key, now_ms);
+            if is_kiji { access.kiji()?.sweep_some(rest) } else { access.expire_some(rest) }
+        };
+        let keys = if is_kiji { cells::all_sections(dataset.id) } else { cells::section(dataset.id, Section::Stamps) };
+        self.advance(Chore::Expire(dataset.id), keys, page).await
+    }
+
+    async fn collect(&mut self, garbage: Garbage) -> Result<bool> {
+        let prefix = match garbage {
+            Garbage::Cells(dataset) => {
+                self.services.database.forget_gate(dataset);
+                keys::cells(dataset)
+            }
+            Garbage::Layer(layer) => keys::layer(layer),
+            Garbage::State(state) => {
+                self.services.database.forget_gate(DatasetId(state.0));
+                keys::state(state)
+            }
+        };
+        let page = |txn: &mut Txn, rest: &mut KeyRange| {
+            let mut found = Vec::new();
+            txn.snapshot().scan(rest, &mut |key, _| {
+                found.push(key.to_vec());
+                Ok(if found.len() > GARBAGE_KEYS_PER_COMMIT {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                })
+            })?;
+            rest.start = found.get(GARBAGE_KEYS_PER_COMMIT).unwrap_or(&rest.end).clone();
+            found.iter().for_each(|key| txn.delete(key));
+            if rest.is_empty() {
+                txn.delete(keys::garbage(garbage).bytes());
+            }
+            Ok(())
+        };
+        self.advance(Chore::Collect(garbage), keys::prefix_range(prefix.into()), page).await
+    }
+}
+
+/// The dataset's record in this transaction. If it has been truncated or deleted, nothing is left to do.
+fn reload(txn: &mut Txn, dataset: &DatasetRecord, rest: &mut KeyRange) -> Result<Option<DatasetRecord>> {
+    let current = txn.load(&keys::dataset(&dataset.name))?.filter(|current| current.id == dataset.id);
+    if current.is_none() {
+        rest.start.clone_from(&rest.end);
+    }
+    Ok(current)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::control::datasets::Datasets;
+    use crate::model::clock::Clock;
+    use crate::model::names::{Name, Namespace};
+    use crate::model::settings::Settings;
+    use crate::storage::engine::embedded::EmbeddedStore;
+
+    #[test]
+    fn the_cells_of_a_truncated_dataset_are_deleted_in_the_background() {
+        actix::System::new().block_on(async {
+            let directory = tempfile::tempdir().unwrap();
+            let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
+            let services = Services::new(Arc::new(Settings::from_flags(&[])), store, Clock::system()).unwrap();
+            let (datasets, name) =
+                (Datasets::start(services.clone()).await.unwrap(), Namespace::default().dataset(Name::literal("d")));
+            datasets.ensure_table(&name).await.unwrap();
+            let columns =
+                (0..3 * GARBAGE_KEYS_PER_COMMIT).map(|column| (column.to_be_bytes().into(), Vec::new())).collect();
+            datasets.write_row(&name, b"row", &columns).await.unwrap();
+            let cells = cells::all_sections(datasets.get(&name).unwrap().id);
+
+            let mut changed = services.database.watch(&keys::all_garbage());
+            datasets.truncate(&name).await.unwrap();
+            while !services.database.read().load_all(&keys::all_garbage()).unwrap().is_empty() {
+                tokio::time::timeout(Duration::from_secs(60), changed.changed()).await.unwrap().unwrap();
+            }
+            services.database.read().scan(cells, &mut |key, _| panic!("{key:?} is left")).unwrap();
+        });
+    }
+}

@@ -1,0 +1,53 @@
+//! The actor that keeps lineage within its limits.
+
+use std::time::{Duration, Instant};
+
+use crate::actors::off_thread;
+use crate::actors::root::Services;
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::storage::lineage::sweep::{self, Stale};
+use crate::storage::records::keys;
+
+const REMOVALS_PER_COMMIT: usize = 200;
+/// It looks again once a run has begun or ended, but rests this many times as long as its last look took.
+const REST_FACTOR: u32 = 500;
+const QUICK_LOOK: Duration = Duration::from_millis(50);
+const REST_MIN: Duration = Duration::from_secs(1);
+const PAUSE_MAX: Duration = Duration::from_secs(86_400);
+
+pub struct Sweeper {
+    services: Services,
+    stale: Vec<Stale>,
+    next_look: Option<Wake>,
+}
+
+impl Actor for Sweeper {
+    const ROLE: &str = "lineage sweeper";
+    type Seed = Services;
+
+    async fn start(services: Services) -> Result<Self, Exit> {
+        Ok(Self { services, stale: Vec::new(), next_look: None })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+            return Ok(wake);
+        }
+        let Services { database, settings, clock, .. } = &self.services;
+        if self.next_look.is_none() {
+            let (changed, began) = (database.watch(&keys::all_lineage_runs()), Instant::now());
+            let (snapshot, runs_max) = (database.store().frozen_snapshot(), settings.lineage_runs_max);
+            let oldest_ms = clock.now_ms().saturating_sub(settings.lineage_retention_ms);
+            self.stale = off_thread(move || sweep::find(&*snapshot, runs_max, oldest_ms)).await?;
+            let (rest, mut changed) =
+                ((began.elapsed().saturating_sub(QUICK_LOOK) * REST_FACTOR).max(REST_MIN), changed);
+            self.next_look = Some(Wake::on(async move {
+                tokio::time::sleep(rest).await;
+                let _ = tokio::time::timeout(PAUSE_MAX, changed.changed()).await;
+            }));
+        }
+        let part: Vec<_> = self.stale.drain(..self.stale.len().min(REMOVALS_PER_COMMIT)).collect();
+        database.transact(|txn| part.iter().try_for_each(|stale| sweep::remove(txn, stale))).await?;
+        Ok(self.next_look.take_if(|_| self.stale.is_empty()).unwrap_or_else(Wake::soon))
+    }
+}

@@ -1,0 +1,174 @@
+//! The Metrics actor, which folds the meters into a stored point each second, and the handle that answers
+//! queries: totals from the meters, and series from the store.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use tokio::sync::watch;
+
+use crate::actors::root::Services;
+use crate::actors::supervision::concurrency_limit::Workers;
+use crate::actors::supervision::{Actor, Child, Exit, Placement, Tether, Wake};
+use crate::model::error::Result;
+use crate::model::meters::{BUSY_MICROS, COMPLETION, Scope, Selector};
+use crate::storage::metric_series;
+use crate::storage::records::keys;
+
+const SECONDS_PER_HOUR: u64 = 3600;
+
+struct MetricsActor {
+    services: Services,
+    /// The second of the last fold, to which the next one's changes belong.
+    second: u64,
+    /// The last hour in which nothing was left to roll up.
+    rolled_up: u64,
+    /// In a cluster, signals that any node has stored series.
+    stored: Option<watch::Receiver<()>>,
+}
+
+impl Actor for MetricsActor {
+    const ROLE: &str = "metrics";
+    type Seed = Services;
+
+    async fn start(services: Services) -> Result<Self, Exit> {
+        let mut stored = services.cluster.is_shared().then(|| services.database.watch(&keys::all_series()));
+        stored.iter_mut().for_each(watch::Receiver::mark_changed);
+        Ok(Self { stored, second: services.clock.now_ms() / 1000, rolled_up: 0, services })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        self.fold().await?;
+        let Services { database, clock, telemetry, .. } = &self.services;
+        telemetry.settle();
+        let hour = self.second / SECONDS_PER_HOUR;
+        if self.rolled_up != hour && !database.transact(|txn| metric_series::expire(txn, self.second)).await? {
+            self.rolled_up = hour;
+        }
+        let left_ms = (self.second + 1).saturating_mul(1000).saturating_sub(clock.now_ms());
+        Ok(Wake::after(Duration::from_millis(left_ms.min(1000))))
+    }
+
+    async fn stop(&mut self) {
+        if let Err(error) = self.fold().await {
+            tracing::warn!("the last metrics were not stored: {error}");
+        }
+    }
+}
+
+impl MetricsActor {
+    async fn fold(&mut self) -> Result<()> {
+        let Services { database, clock, meters, .. } = &self.services;
+        let (second, fold) = (std::mem::replace(&mut self.second, clock.now_ms() / 1000), meters.fold());
+        if let Err(error) = database.transact(|txn| metric_series::record(txn, second, &fold)).await {
+            meters.unfold(fold);
+            return Err(error);
+        }
+        if let Some(stored) = self.stored.as_mut().filter(|stored| stored.has_changed().unwrap_or(false)) {
+            stored.mark_unchanged();
+            metric_series::refresh(&mut database.read(), meters)?;
+        }
+        Ok(())
+    }
+}
+
+/// `count` points of `step` seconds each.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Span {
+    pub start: u64,
+    pub step: u64,
+    pub count: usize,
+}
+
+pub struct Metrics {
+    services: Services,
+    actor: Child<MetricsActor>,
+    pub workers: Workers,
+}
+
+impl Metrics {
+    pub async fn start(services: Services) -> Result<Self> {
+        let actor = services.supervision.start(Placement::Aside, services.clone()).await?;
+        Ok(Self { workers: Workers::load(&services.database, "metrics", 1)?, services, actor })
+    }
+
+    pub fn tether(&self) -> &Tether {
+        &self.actor.tether
+    }
+
+    /// The sum of the chosen counters' totals and gauges' values. A percentage is averaged instead.
+    pub fn total(&self, selector: &Selector) -> i64 {
+        let series = self.services.meters.select(selector);
+        let sum = series.iter().fold(0i64, |sum, series| sum.saturating_add(series.value));
+        if is_system(selector, COMPLETION) { sum / series.len().max(1) as i64 } else { sum }
+    }
+
+    /// Stores what has happened so far in this second, so that a series shows it.
+    pub async fn flush(&self) {
+        if let Err(error) = self.actor.ask(async |actor| actor.fold().await).await {
+            tracing::debug!("a series is read without its latest point: {error}");
+        }
+    }
+
+    /// In a cluster, has the meters and the series show all that any node has counted so far.
+    pub async fn gather(&self) {
+        if self.services.cluster.is_shared() {
+            self.services.cluster.flush_others().await;
+            self.flush().await;
+        }
+    }
+
+    /// Where only a coarser interval is left, its sum is at its first point. Busy time is given as a percentage.
+    pub async fn series(&self, selector: Selector, span: Span) -> Result<Vec<i64>> {
+        let Services { database, clock, meters, .. } = self.services.clone();
+        let read = self.workers.run(move || {
+            let chosen = meters.select(&selector);
+            let ids: HashSet<u64> = chosen.iter().map(|series| series.id).collect();
+            let (mut points, count) = (vec![0; span.count], chosen.len().max(1) as i64);
+            let is_busy = is_system(&selector, BUSY_MICROS);
+            let seconds = span.start..span.start + span.step * span.count as u64;
+            metric_series::read(
+                &*database.store().frozen_snapshot(),
+                &ids,
+                seconds,
+                span.step,
+                clock.now_ms() / 1000,
+                |interval| {
+                    points[((interval.start - span.start) / span.step) as usize] = match interval.sum {
+                        micros if is_busy => {
+                            micros.unsigned_abs().div_ceil(10_000 * interval.length * count as u64) as i64
+                        }
+                        sum if is_system(&selector, COMPLETION) => sum / count,
+                        sum => sum,
+                    };
+                },
+            )?;
+            if is_busy {
+                spread_back(&mut points);
+            }
+            Ok(points)
+        });
+        read.await
+    }
+}
+
+fn is_system(selector: &Selector, name: &str) -> bool {
+    selector.scope == Scope::System && selector.name == name
+}
+
+/// Work is counted when it ends, so what a point has beyond 100 percent was done during those before it.
+fn spread_back(percents: &mut [i64]) {
+    let mut excess = 0;
+    for percent in percents.iter_mut().rev() {
+        (*percent, excess) = ((*percent + excess).min(100), (*percent + excess - 100).max(0));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_long_call_makes_each_of_its_seconds_busy() {
+        let mut percents = [0, 10, 0, 0, 350, 0, 40];
+        super::spread_back(&mut percents);
+        assert_eq!(percents, [0, 60, 100, 100, 100, 0, 40]);
+    }
+}

@@ -1,0 +1,318 @@
+//! What the actors that run user code have in common: a context, and transactions fenced by their run.
+
+pub mod call_queue;
+pub mod run_state;
+pub mod service_client;
+
+use std::fmt::Display;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use self::call_queue::Answer;
+use self::service_client::{Current, door};
+use super::root::Services;
+use super::supervision::{Exit, Wake};
+use crate::apps::api::handlers::{Code, Reply};
+use crate::apps::context::lineage_recorder::Trail;
+use crate::apps::context::program_log::ProgramLog;
+use crate::apps::context::{Context, Emits, Environment, Returned};
+use crate::apps::failure::{self, Failure, catch_panic};
+use crate::model::clock::{Clock, TimeMs};
+use crate::model::error::{Error, Result};
+use crate::model::incidents::{IncidentKind, Recorder};
+use crate::model::lineage::RunId;
+use crate::model::log_line::Level;
+use crate::model::meters::{Meter, Place};
+use crate::model::names::{ComponentId, ProgramKind};
+use crate::model::text::to_json;
+use crate::storage::catalog::programs::RunRecord;
+use crate::storage::engine::store::Key;
+use crate::storage::lineage;
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+use crate::storage::txn::database::{Attempts, Database, Outcome};
+
+#[derive(Clone)]
+pub struct InstanceSeed {
+    pub services: Services,
+    pub run: Arc<RunRecord>,
+    pub code: Arc<dyn Code>,
+    pub component: ComponentId,
+    pub index: usize,
+}
+
+impl InstanceSeed {
+    pub fn name(&self) -> String {
+        format!("{} #{}", self.component, self.index)
+    }
+
+    pub fn meter(&self, name: &str) -> Meter {
+        self.services.meters.system(&Place::of_component(&self.component), name)
+    }
+
+    fn log(&self) -> ProgramLog {
+        ProgramLog { book: self.services.book.clone(), component: self.component.clone(), instance: self.index }
+    }
+
+    pub fn recorder(&self, kind: IncidentKind) -> Recorder {
+        // Each instance has ticks of its own, while inputs and calls go to any of them.
+        self.recorder_in_group(kind, if kind == IncidentKind::FailedTick { self.index } else { 0 })
+    }
+
+    pub fn recorder_in_group(&self, kind: IncidentKind, group: usize) -> Recorder {
+        let Services { incidents, clock, .. } = &self.services;
+        incidents.recorder((self.run.id, self.component.clone(), kind), group, clock.now_ms())
+    }
+
+    pub fn report_restart(&self, reason: &str) {
+        self.recorder(IncidentKind::Restart).failed(1, reason, self.services.clock.now_ms());
+        self.meter("process.restarts").count(1);
+        self.log().report(Level::Error, format_args!("the instance restarts: {reason}"));
+    }
+}
+
+pub struct Instance {
+    pub ctx: Context,
+    pub server_stopping: tokio::sync::watch::Receiver<bool>,
+    database: Database,
+    clock: Clock,
+    run_fence: (Key, Bytes),
+    /// `None` if lineage is not recorded.
+    traced: Option<RunId>,
+    current: Rc<Current>,
+    serves: bool,
+}
+
+impl Instance {
+    pub fn new(seed: &InstanceSeed, emits: Emits) -> Self {
+        let Services { settings, database, meters, clock, .. } = seed.services.clone();
+        let current = Rc::<Current>::default();
+        let door = door(seed.services.clone(), current.clone());
+        Self {
+            traced: settings.lineage.then(|| RunId::from(&*seed.run)),
+            ctx: Context::new(Environment {
+                log: seed.log(),
+                run: seed.run.clone(),
+                emits,
+                door,
+                settings,
+                meters,
+                dial: clock.dial().cloned(),
+            }),
+            clock,
+            database,
+            server_stopping: seed.services.stopping.subscribe(),
+            run_fence: (keys::run(&seed.run.program).key(), to_json(&*seed.run).into()),
+            current,
+            serves: seed.run.program.kind == ProgramKind::Service,
+        }
+    }
+
+    pub fn report(&self, level: Level, message: impl Display) {
+        self.ctx.program_log().report(level, message);
+    }
+
+    /// Whether this attempt follows a conflict and has called a service. It should then take no more inputs,
+    /// so that the conflicts of one input count against no other.
+    pub fn is_contending(&self) -> bool {
+        self.current.conflicts.get() > 0 && self.current.has_called.get()
+    }
+
+    /// Adds what the instance has newly used to its run's lineage. That comes before the commit of the work, so that
+    /// no result is ever without it.
+    #[cold]
+    pub async fn record_trail(&self) -> Result<()> {
+        if let Some(run) = self.traced.as_ref().filter(|_| self.ctx.with_trail(|trail| trail.has_news())) {
+            let record = self.database.transact(|txn| {
+                let deeds = self.ctx.with_trail(|trail| trail.news(txn, &self.ctx.program_log().component))?;
+                lineage::note(txn, run, &deeds, self.clock.now_ms())
+            });
+            record.await?;
+        }
+        self.ctx.with_trail(Trail::forget_news);
+        Ok(())
+    }
+
+    /// Runs `work` in a transaction once. `None` means that nothing was applied and it must run again.
+    pub async fn attempt<T>(
+        &self,
+        attempts: &mut Attempts,
+        work: impl AsyncFnOnce(&Context) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let (mut txn, priority) = self.database.begin(attempts).await;
+        txn.fence(self.run_fence.0.clone(), self.run_fence.1.clone());
+        self.current.conflicts.set(attempts.conflicts());
+        self.current.has_priority.set(attempts.has_priority());
+        self.current.has_called.set(false);
+        let (txn, value) = self.ctx.within(txn, self.clock.now_ms(), work(&self.ctx)).await;
+        if self.ctx.with_trail(|trail| trail.has_news()) {
+            if value.is_err() || txn.is_doomed() {
+                self.ctx.with_trail(Trail::abandon);
+            }
+            Box::pin(self.record_trail()).await.inspect_err(|_| self.ctx.settle(false))?;
+        }
+        let outcome = match value {
+            Ok(value) => self
+                .database
+                .commit(txn, priority, attempts)
+                .await
+                .map(|outcome| (outcome == Outcome::Committed).then_some(value)),
+            Err(error) => Err(error),
+        };
+        self.ctx.settle(matches!(outcome, Ok(Some(_))));
+        outcome
+    }
+
+    /// Runs `work` until it commits.
+    pub async fn transact<T>(&self, mut work: impl AsyncFnMut(&Context) -> Result<T>) -> Result<T> {
+        let mut attempts = if self.serves { Attempts::of_service() } else { Attempts::default() };
+        loop {
+            if let Some(value) = self.attempt(&mut attempts, &mut work).await? {
+                return Ok(value);
+            }
+        }
+    }
+
+    /// Makes one call in a transaction of its own, to which `finish` may add. A call that spoils the handler drops it.
+    pub async fn call<H: ?Sized, T: Returned>(
+        &self,
+        handler: &mut Option<Box<H>>,
+        call: impl Fn(&mut H, &Context) -> failure::Result<T>,
+        finish: impl Fn(&mut Txn, &failure::Result<T>) -> Result<()>,
+    ) -> Result<failure::Result<T>> {
+        // A spoilt handler can't be called again, so its failure stands if the commit has to be repeated.
+        let mut spoilt = Failure::traced("the instance is being rebuilt", "");
+        let run = self.transact(async |ctx| {
+            let result = match handler.as_deref_mut() {
+                Some(handler) => ctx.call(|| call(handler, ctx)).await,
+                None => Err(spoilt.clone()),
+            };
+            if let Some(failure) = result.as_ref().err().filter(|failure| failure.spoils_instance()) {
+                (*handler, spoilt) = (None, failure.clone());
+            }
+            ctx.with_txn(|txn| finish(txn, &result)).map(|()| result)
+        });
+        run.await
+    }
+
+    /// [`Self::call`] for someone who waits for the reply. Services that a read-only call asks may not write either.
+    pub async fn answer<H: ?Sized>(
+        &self,
+        handler: &mut Option<Box<H>>,
+        is_read_only: bool,
+        call: impl Fn(&mut H, &Context) -> failure::Result<Reply>,
+    ) -> Answer {
+        let check = |txn: &mut Txn, _: &failure::Result<Reply>| match is_read_only && txn.has_writes() {
+            true => Err(Error::forbidden("this call writes, and its caller may only read; nothing was changed")),
+            false => Ok(()),
+        };
+        self.current.is_read_only.set(is_read_only);
+        let answer = self.call(handler, call, check).await;
+        self.current.is_read_only.set(false);
+        answer
+    }
+
+    pub fn report_destroy(&self, outcome: Result<failure::Result>) {
+        if let Err(failure) = outcome.map_err(|error| Failure::traced(&error.message, "")).flatten() {
+            self.report(Level::Error, format_args!("destroy failed: {failure}"));
+        }
+    }
+}
+
+/// Builds a handler. Failing to is a crash of its actor.
+pub fn build<T>(factory: impl FnOnce() -> failure::Result<T>) -> Result<T, Exit> {
+    catch_panic(factory).map_err(|failure| Exit::Crashed(failure.to_string()))
+}
+
+pub fn init_failed(failure: Failure) -> Exit {
+    Exit::Crashed(format!("init failed: {failure}"))
+}
+
+/// When the next tick is due, for an instance that has ticks.
+pub struct Ticker {
+    pause: Duration,
+    /// Like [`Self::now`].
+    due: Option<Duration>,
+    began: Instant,
+    clock: Clock,
+    ticks: Meter,
+    errors: Meter,
+    incidents: Recorder,
+}
+
+impl Ticker {
+    pub fn new(seed: &InstanceSeed, pause_ms: Option<u64>) -> Self {
+        Self {
+            pause: Duration::from_millis(pause_ms.unwrap_or(0)),
+            due: pause_ms.map(|_| Duration::ZERO),
+            began: Instant::now(),
+            clock: seed.services.clock.clone(),
+            ticks: seed.meter("process.ticks.processed"),
+            errors: seed.meter("process.errors"),
+            incidents: seed.recorder(IncidentKind::FailedTick),
+        }
+    }
+
+    /// The system's wall clock can be set back, and a dial can't.
+    fn now(&self) -> Duration {
+        self.clock.dial().map_or_else(|| self.began.elapsed(), |dial| Duration::from_millis(dial.now_ms()))
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.due.is_some_and(|due| due <= self.now())
+    }
+
+    /// On a dial.
+    pub fn due_ms(&self) -> Option<TimeMs> {
+        self.due.map(|due| due.as_millis() as TimeMs)
+    }
+
+    /// Counts a tick, and returns what to report if it failed.
+    pub fn ticked(&mut self, result: failure::Result) -> Option<String> {
+        self.due = Some(self.now() + self.pause);
+        if result.is_ok() { &self.ticks } else { &self.errors }.count(1);
+        match &result {
+            Ok(()) => self.incidents.succeeded(),
+            Err(failure) => self.incidents.failed(1, failure, self.clock.now_ms()),
+        }
+        result.err().map(|failure| format!("a tick failed: {failure}"))
+    }
+
+    pub fn wake(&self) -> Option<Wake> {
+        self.due.map(|due| Wake::after(due.saturating_sub(self.now())))
+    }
+}
+
+/// Counts and logs the answers of a procedure or a runnable.
+pub struct Answers {
+    requests: Meter,
+    failures: Meter,
+    incidents: Recorder,
+}
+
+impl Answers {
+    pub fn new(seed: &InstanceSeed) -> Self {
+        Self {
+            requests: seed.meter("query.requests"),
+            failures: seed.meter("query.failures"),
+            incidents: seed.recorder(IncidentKind::FailedCall),
+        }
+    }
+
+    pub fn note(&self, instance: &Instance, what: &str, answer: &Answer) {
+        self.requests.count(1);
+        self.failures.count(u64::from(!matches!(answer, Ok(Ok(_)))));
+        match answer {
+            // A failure with a status is an answer that the code has chosen.
+            Ok(Err(failure)) if failure.status().is_none() => {
+                instance.report(Level::Error, format_args!("{what} failed: {failure}"));
+                self.incidents.failed(1, format_args!("{what}: {failure}"), instance.clock.now_ms());
+            }
+            Ok(_) => self.incidents.succeeded(),
+            Err(_) => {}
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Carries an instance's calls to services, on this node or on another.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::run_state;
+use crate::actors::cluster::{Duty, Errand, READ_ONLY_HEADER};
+use crate::actors::root::Services;
+use crate::apps::api::handlers::Reply;
+use crate::apps::api::services::{Door, Request};
+use crate::model::error::{Error, Result};
+use crate::model::names::ProgramId;
+
+/// A transaction that loses this often, priority and all, is losing to the services that it calls.
+const CONFLICTS_WITH_SERVICES_MAX: u32 = 10;
+
+/// What the door knows of the current attempt.
+#[derive(Default)]
+pub struct Current {
+    pub conflicts: Cell<u32>,
+    pub has_priority: Cell<bool>,
+    pub has_called: Cell<bool>,
+    pub is_read_only: Cell<bool>,
+}
+
+fn errand(id: &ProgramId, request: &Request) -> Errand {
+    let escaped = |text: &str| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string();
+    let query: Vec<_> =
+        request.query.iter().map(|(name, value)| format!("{}={}", escaped(name), escaped(value))).collect();
+    let path = format!("{}/methods/{}?{}", id.path(), escaped(&request.path), query.join("&"));
+    let headers = request.is_read_only.then(|| (READ_ONLY_HEADER.to_owned(), b"true".to_vec()));
+    Errand { headers: headers.into_iter().collect(), ..Errand::new(&request.method, path, request.body.clone()) }
+}
+
+fn refused(error: Error) -> (u16, String) {
+    (error.kind.http_status(), error.to_string())
+}
+
+/// `None` once the service is on this node.
+async fn call_elsewhere(
+    services: &Services,
+    id: &ProgramId,
+    request: &Request,
+) -> Result<Option<Reply>, (u16, String)> {
+    match services.cluster.fetch(&Duty::Home(id.app.clone()), &errand(id, request)).await.map_err(refused)? {
+        Some((200, body)) => Ok(Some(Reply(body))),
+        Some((status, body)) => {
+            let (message, name) = (String::from_utf8_lossy(&body), id.to_string());
+            Err((
+                status,
+                if message.starts_with(&name) {
+                    message.trim_end().to_owned()
+                } else {
+                    format!("{name}: {}", message.trim_end())
+                },
+            ))
+        }
+        None => Ok(None),
+    }
+}
+
+pub fn door(services: Services, current: Rc<Current>) -> Door {
+    Box::new(move |id, request| {
+        current.has_called.set(true);
+        let (services, request) = (services.clone(), Request { is_read_only: current.is_read_only.get(), ..request });
+        let (conflicts, loan) =
+            (current.conflicts.get(), current.has_priority.get().then(|| services.database.lend_priority()));
+        let submit = {
+            let (services, id) = (services.clone(), id.clone());
+            move |request| run_state::submit(&services, &id, |intake| intake.request(request))
+        };
+        // A call to this node is under way from now on, and not only once it is waited for.
+        let begun = match conflicts {
+            CONFLICTS_WITH_SERVICES_MAX.. => Ok(Err(Error::conflict(format!(
+                "this call has conflicted {conflicts} times; {id} may be writing what its caller reads"
+            )))),
+            _ if services.cluster.is_shared() && services.runs.active(&id).is_none() => Err(request),
+            _ => Ok(submit(request)),
+        };
+        Box::pin(async move {
+            let _loan = loan;
+            let ticket = match begun {
+                Ok(ticket) => ticket,
+                Err(request) => match call_elsewhere(&services, &id, &request).await? {
+                    Some(reply) => return Ok(reply),
+                    None => {
+                        run_state::await_arrival(&services, &id).await;
+                        submit(request)
+                    }
+                },
+            };
+            let answer = ticket.map_err(refused)?.answer().await.map_err(|error| refused(error.at(&id)))?;
+            answer.map_err(|failure| (failure.status().unwrap_or(500), format!("{id}: {failure}")))
+        })
+    })
+}

@@ -1,0 +1,63 @@
+//! The actor of one call that stands alone: a workflow's step, or `after` of a job that did not succeed. What
+//! follows from the call is recorded in its own transaction, so it takes effect once.
+
+use crate::actors::instance::{Instance, InstanceSeed, build};
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::apps::api::handlers::Action;
+use crate::apps::context::Emits;
+use crate::model::error::Error;
+use crate::model::log_line::Level;
+use crate::storage::catalog::programs::{self, Ending};
+use crate::storage::catalog::workflows;
+
+#[derive(Clone)]
+pub enum Occasion {
+    Step(usize),
+    JobEnded(Ending),
+}
+
+pub struct Hook {
+    seed: InstanceSeed,
+    occasion: Occasion,
+}
+
+impl Actor for Hook {
+    const ROLE: &str = "hook";
+    const RESTARTS: bool = false;
+    type Seed = (InstanceSeed, Occasion);
+
+    async fn start((seed, occasion): Self::Seed) -> Result<Self, Exit> {
+        Ok(Self { seed, occasion })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let InstanceSeed { services, run, code, component, .. } = &self.seed;
+        let instance = Instance::new(&self.seed, Emits::Nothing);
+        let action: Action = match self.occasion {
+            Occasion::Step(number) => build(|| code.action(&run.program.name, number, &instance.ctx))?,
+            Occasion::JobEnded(_) => {
+                let mut job = build(|| code.mapreduce(&run.program.name, &instance.ctx))?;
+                Box::new(move |ctx| job.after(false, ctx))
+            }
+        };
+        let mut action = Some(action);
+        let result = instance.call(
+            &mut action,
+            |action, ctx| action(ctx),
+            |txn, result| match &self.occasion {
+                Occasion::Step(number) if workflows::progress(txn, &run.program)?.steps_done != *number => {
+                    Err(Error::conflict("the step has run already"))
+                }
+                Occasion::Step(_) => {
+                    let failure = result.as_ref().err().map(|failure| format!("{component} failed: {failure}"));
+                    workflows::end_step(txn, &run.program, failure)
+                }
+                Occasion::JobEnded(ending) => programs::end_run(txn, run, ending, services.clock.now_ms()),
+            },
+        );
+        if let (Err(failure), Occasion::JobEnded(_)) = (result.await?, &self.occasion) {
+            instance.report(Level::Error, format_args!("after failed: {failure}"));
+        }
+        Err(Exit::Done)
+    }
+}

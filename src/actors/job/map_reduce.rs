@@ -1,0 +1,239 @@
+//! The actor of a running MapReduce job. It takes a snapshot, runs the tasks of each phase in turn, and publishes
+//! what they staged in the commit that ends the run. A job that is resumed begins again.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use futures_util::future::try_join_all;
+
+use super::hook::{Hook, Occasion};
+use super::task::{Duty, Shared, Task};
+use crate::actors::instance::InstanceSeed;
+use crate::actors::instance::run_state::Board;
+use crate::actors::off_thread;
+use crate::actors::root::Services;
+use crate::actors::supervision::{Actor, Exit, Placement, Tether, Wake, stop_all};
+use crate::model::error::{Error, Result};
+use crate::model::meters::COMPLETION;
+use crate::model::names::Name;
+use crate::model::spec::MapReduceSpec;
+use crate::storage::catalog::programs::{self, Ending};
+use crate::storage::catalog::{datasets, outbox};
+use crate::storage::engine::store::Commit;
+use crate::storage::job::splits;
+use crate::storage::job::staging::{Stager, Staging};
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+const PROGRESS_PAUSE: Duration = Duration::from_millis(100);
+/// How long instances may take to resume after an outage of the store.
+const OUTAGE_AFTERMATH: Duration = Duration::from_secs(15);
+/// The component under which `before` and `after` run.
+const HOOKS: &str = "job";
+const MAPPERS: &str = "mappers";
+const REDUCERS: &str = "reducers";
+
+pub struct Job(Rc<Work>);
+
+/// The job's work runs between the actor's turns, so that it can be stopped at any point.
+struct Work {
+    seed: InstanceSeed,
+    spec: MapReduceSpec,
+    board: Arc<Board>,
+    shared: RefCell<Option<Arc<Shared>>>,
+    children: RefCell<Vec<Rc<Tether>>>,
+    began: Instant,
+    outcome: Cell<Option<Result<()>>>,
+}
+
+impl Actor for Job {
+    const ROLE: &str = "job";
+    type Seed = (InstanceSeed, (MapReduceSpec, Arc<Board>));
+
+    async fn start((seed, (spec, board)): Self::Seed) -> Result<Self, Exit> {
+        let begin = |txn: &mut Txn| match programs::is_current(txn, &seed.run)? {
+            true => datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(&seed.run.program)))
+                .map(|()| true),
+            false => Ok(false),
+        };
+        if !seed.services.database.transact(begin).await? {
+            return Err(Exit::Done);
+        }
+        let (shared, children, outcome) = Default::default();
+        let work = Work { seed, spec, board, shared, children, began: Instant::now(), outcome };
+        work.show_progress([0, 0]);
+        Ok(Self(Rc::new(work)))
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let work = self.0.clone();
+        match work.outcome.take() {
+            None => Ok(Wake::on(async move { work.outcome.set(Some(work.run().await)) })),
+            Some(Ok(())) => Err(Exit::Done),
+            Some(Err(error)) if work.may_be_of_outage(&error) => {
+                work.stop_tasks().await;
+                Err(error.into())
+            }
+            Some(Err(error)) => {
+                work.abandon(Ending::Failed(error.message.clone())).await;
+                Err(Exit::GaveUp(error.to_string()))
+            }
+        }
+    }
+
+    /// When the server drains, the job has not ended, and so `after` is not called.
+    async fn stop(&mut self) {
+        if self.0.board.is_stopping() { self.0.abandon(Ending::Stopped).await } else { self.0.stop_tasks().await }
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.0.shared.borrow().iter().for_each(|shared| shared.cancel());
+    }
+}
+
+impl Work {
+    /// A call to a service that meets an outage fails like any other, so any failure just after one is tried again.
+    fn may_be_of_outage(&self, error: &Error) -> bool {
+        let is_recent = |last: Instant| last > self.began && last.elapsed() < OUTAGE_AFTERMATH;
+        error.is_outage() || self.seed.services.database.store().last_outage().is_some_and(is_recent)
+    }
+
+    fn seed_of(&self, component: &'static str, index: usize) -> InstanceSeed {
+        InstanceSeed {
+            component: self.seed.run.program.component(Name::literal(component)),
+            index,
+            ..self.seed.clone()
+        }
+    }
+
+    fn show_progress(&self, percents: [i64; 2]) {
+        for (component, percent) in [MAPPERS, REDUCERS].into_iter().zip(percents) {
+            self.seed_of(component, 0).meter(COMPLETION).set(percent);
+        }
+    }
+
+    async fn run(&self) -> Result<()> {
+        let Services { settings, job_permits, database, clock, .. } = &self.seed.services;
+        let open = database.once_folded(async || {
+            let permit = job_permits.acquire().await;
+            Ok(Staging::open(database, Stager::Job(self.seed.run.clone()), settings.batch_bytes_max, clock.now_ms())?
+                .map(|staging| (permit, staging)))
+        });
+        let (_permit, staging) = open.await?;
+        let shared = Arc::new(Shared::new(staging, self.spec.clone(), settings));
+        self.shared.replace(Some(shared.clone()));
+        let late =
+            |_| Error::unavailable(format!("the job ran for over {} ms (job_timeout_ms)", settings.job_timeout_ms));
+        tokio::time::timeout(Duration::from_millis(settings.job_timeout_ms), self.run_phases(&shared))
+            .await
+            .map_err(late)??;
+        self.wait_for_brokers(&shared.staging).await?;
+
+        let publish = |txn: &mut Txn| {
+            programs::check_current(txn, &self.seed.run)?;
+            let is_published = shared.staging.publish(txn, clock.now_ms())?;
+            is_published.then(|| programs::end_run(txn, &self.seed.run, &Ending::Completed, clock.now_ms())).transpose()
+        };
+        database.once_folded(async || database.transact(publish).await).await
+    }
+
+    /// Waits while a topic that the job has sent to has too much to publish.
+    async fn wait_for_brokers(&self, staging: &Staging) -> Result<()> {
+        let Services { settings, database, .. } = &self.seed.services;
+        let streams = database.read().load_all(&keys::streams(&self.seed.run.program.app.namespace))?;
+        for log in streams.iter().filter_map(|stream| stream.outbox).filter(|log| staging.has_sent_to(*log)) {
+            while let Some(mut changed) = outbox::wait_for_room(database.store(), log, settings.outbox_bytes_max)? {
+                let _ = changed.changed().await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn run_phases(&self, shared: &Arc<Shared>) -> Result<()> {
+        self.run_tasks(shared, HOOKS, [Duty::Before]).await?;
+        let (planner, namespace, now_ms) =
+            (shared.clone(), self.seed.run.program.app.namespace.clone(), shared.staging.now_ms);
+        let plan = move || {
+            splits::plan(planner.staging.frozen(), &namespace, &planner.spec.input, now_ms, || planner.check_wanted())
+        };
+        let splits = off_thread(plan).await?;
+        let mappers = splits.len().min(self.seed.services.settings.mapreduce_tasks);
+        shared.mapped.total.store(splits.len() as u64, Relaxed);
+        *shared.splits.lock() = splits.into();
+        self.run_tasks(shared, MAPPERS, vec![Duty::Map; mappers]).await?;
+
+        shared.mapped.finish();
+        let partitions = std::mem::take(&mut *shared.partitions.lock());
+        shared.reduced.total.store(partitions.iter().flatten().map(|segment| segment.size_bytes()).sum(), Relaxed);
+        self.run_tasks(
+            shared,
+            REDUCERS,
+            partitions.into_iter().filter(|segments| !segments.is_empty()).map(Duty::Reduce),
+        )
+        .await?;
+        shared.reduced.finish();
+        self.run_tasks(shared, HOOKS, [Duty::After]).await
+    }
+
+    /// Returns once all of the tasks are done, or one has failed.
+    async fn run_tasks(
+        &self,
+        shared: &Arc<Shared>,
+        component: &'static str,
+        duties: impl IntoIterator<Item = Duty>,
+    ) -> Result<()> {
+        let spawn = |(index, duty)| {
+            let seed = self.seed_of(component, index);
+            Rc::new(
+                self.seed
+                    .services
+                    .supervision
+                    .spawn::<Task>(seed.name(), Placement::Pool, (seed, shared.clone(), duty))
+                    .tether,
+            )
+        };
+        let tasks: Vec<_> = duties.into_iter().enumerate().map(spawn).collect();
+        self.board.show_members([(&Name::literal(component), tasks.iter().map(|task| &**task))]);
+        self.children.replace(tasks.clone());
+        let ended = try_join_all(tasks.iter().map(async |task| {
+            task.ended().await;
+            task.failure().map_or(Ok(()), Err)
+        }));
+        let mut ended = std::pin::pin!(ended);
+        loop {
+            let outcome = tokio::time::timeout(PROGRESS_PAUSE, &mut ended).await;
+            self.show_progress([shared.mapped.percent(), shared.reduced.percent()]);
+            if let Ok(outcome) = outcome {
+                return outcome.map(drop);
+            }
+        }
+    }
+
+    async fn stop_tasks(&self) {
+        self.shared.take().inspect(|shared| shared.cancel());
+        stop_all(self.children.take().iter().map(|task| &**task)).await;
+    }
+
+    /// Ends the run without its output, in the transaction of `after(false)`.
+    async fn abandon(&self, ending: Ending) {
+        self.stop_tasks().await;
+        // The publishing commit may be under way. An empty one returns after it.
+        let database = &self.seed.services.database;
+        let _ = database.apply(Commit::default()).await;
+        if programs::is_current(&mut database.read(), &self.seed.run) == Ok(false) {
+            return;
+        }
+        let seed = self.seed_of(HOOKS, 0);
+        let hook = self.seed.services.supervision.spawn::<Hook>(
+            seed.name(),
+            Placement::Pool,
+            (seed, Occasion::JobEnded(ending)),
+        );
+        hook.tether.ended().await;
+    }
+}

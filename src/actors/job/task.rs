@@ -1,0 +1,288 @@
+//! The actor of one task of a job: a mapper, a reducer, or a hook. It works in batches, each a transaction
+//! that is staged, and sorts what it emits within its part of the job's memory.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::task_input::{Groups, Items, Once, TaskInput};
+use crate::actors::instance::{Instance, InstanceSeed, build};
+use crate::actors::supervision::{Actor, Exit, Wake, show_progress};
+use crate::apps::api::jobs::MapReduce;
+use crate::apps::context::Emits;
+use crate::apps::context::lineage_recorder::Data;
+use crate::model::clock::Deadline;
+use crate::model::error::{Error, Result};
+use crate::model::meters::Place;
+use crate::model::settings::Settings;
+use crate::model::spec::{JobInput, MapReduceSpec};
+use crate::storage::job::shuffle::{FAN_IN, Merger, Segment, Sorter, SpillFile};
+use crate::storage::job::splits::Split;
+use crate::storage::job::staging::{Attempts, Staged, Staging};
+
+const BATCH_DURATION: Duration = Duration::from_millis(100);
+const BATCH_BYTES_MAX: usize = 4 << 20;
+
+/// What the tasks of one job share.
+pub struct Shared {
+    pub staging: Staging,
+    pub spec: MapReduceSpec,
+    /// Those that no mapper has claimed.
+    pub splits: Mutex<VecDeque<Split>>,
+    /// What the mappers have spilled for each reducer.
+    pub partitions: Mutex<Vec<Vec<Segment>>>,
+    /// In splits.
+    pub mapped: Progress,
+    /// In bytes.
+    pub reduced: Progress,
+    pub task_bytes_max: usize,
+    pub row_bytes_max: usize,
+    is_cancelled: AtomicBool,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    pub done: AtomicU64,
+    pub total: AtomicU64,
+}
+
+impl Progress {
+    pub fn percent(&self) -> i64 {
+        (100 * self.done.load(Relaxed) / self.total.load(Relaxed).max(1)).min(100) as i64
+    }
+
+    pub fn finish(&self) {
+        self.done.store(self.total.load(Relaxed).max(1), Relaxed);
+    }
+}
+
+impl Shared {
+    pub fn new(staging: Staging, spec: MapReduceSpec, settings: &Settings) -> Self {
+        Self {
+            staging,
+            spec,
+            splits: Mutex::default(),
+            partitions: Mutex::new(vec![Vec::new(); settings.mapreduce_tasks]),
+            mapped: Progress::default(),
+            reduced: Progress::default(),
+            task_bytes_max: settings.shuffle_bytes_max / settings.mapreduce_tasks,
+            row_bytes_max: settings.call_bytes_max,
+            is_cancelled: AtomicBool::new(false),
+        }
+    }
+
+    pub fn cancel(&self) {
+        self.is_cancelled.store(true, Relaxed);
+    }
+
+    pub fn check_wanted(&self) -> Result<()> {
+        if self.is_cancelled.load(Relaxed) { Err(Error::conflict("the job has ended")) } else { Ok(()) }
+    }
+
+    /// A sorter is emptied at this size. That leaves room for its sorted copy, and for what a combiner makes of that.
+    fn sorter_bytes_max(&self) -> usize {
+        self.task_bytes_max / 3
+    }
+}
+
+#[derive(Clone)]
+pub enum Duty {
+    Before,
+    Map,
+    Reduce(Vec<Segment>),
+    After,
+}
+
+enum Stage {
+    Hook(Once),
+    Mapping(Box<Items>, Sorter),
+    Merging(VecDeque<Segment>),
+    Reducing(Groups),
+}
+
+pub struct Task {
+    stage: Stage,
+    worker: Worker,
+}
+
+struct Worker {
+    seed: InstanceSeed,
+    shared: Arc<Shared>,
+    job: Box<dyn MapReduce>,
+    instance: Instance,
+    file: Option<SpillFile>,
+}
+
+impl Actor for Task {
+    const ROLE: &str = "task";
+    const RESTARTS: bool = false;
+    type Seed = (InstanceSeed, Arc<Shared>, Duty);
+
+    async fn start((seed, shared, duty): Self::Seed) -> Result<Self, Exit> {
+        let emits = if matches!(duty, Duty::Map) && shared.spec.reduces { Emits::Pairs } else { Emits::Nothing };
+        let stage = match duty {
+            Duty::Before | Duty::After => Stage::Hook(Once { is_before: matches!(duty, Duty::Before), is_done: false }),
+            Duty::Map => Stage::Mapping(Items::new(shared.clone()).into(), Sorter::default()),
+            Duty::Reduce(segments) => Stage::Merging(segments.into()),
+        };
+        let instance = Instance::new(&seed, emits);
+        if let Stage::Mapping(..) = stage {
+            instance.ctx.note_read(match shared.spec.input.clone() {
+                JobInput::Dataset(name) => Data::Dataset(name),
+                JobInput::Stream(name) => Data::Stream(name),
+            });
+            instance.record_trail().await?;
+        }
+        let job = build(|| seed.code.mapreduce(&seed.run.program.name, &instance.ctx))?;
+        Ok(Self { stage, worker: Worker { seed, shared, job, instance, file: None } })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let worker = &mut self.worker;
+        let goes_on = match &mut self.stage {
+            Stage::Hook(once) => worker.run_batch(once).await?.is_some(),
+            Stage::Mapping(items, sorter) => worker.map(items, sorter).await?,
+            Stage::Merging(segments) if segments.len() > FAN_IN => worker.merge(segments).map(|()| true)?,
+            Stage::Merging(segments) => {
+                self.stage =
+                    Stage::Reducing(Groups::new(worker.shared.clone(), std::mem::take(segments).into(), false)?);
+                true
+            }
+            Stage::Reducing(groups) => worker.reduce(groups).await?,
+        };
+        if goes_on { Ok(Wake::soon()) } else { Err(Exit::Done) }
+    }
+}
+
+/// Waits without being taken for stuck: another task may hold the turn to stage for as long as it makes progress.
+async fn patiently<T>(wait: impl Future<Output = T>) -> T {
+    let mut wait = std::pin::pin!(wait);
+    loop {
+        match tokio::time::timeout(BATCH_DURATION, &mut wait).await {
+            Ok(value) => return value,
+            Err(_) => show_progress(),
+        }
+    }
+}
+
+impl Worker {
+    /// Stages one batch, and returns it with the number of entries that it took. `None` at the end of the input.
+    async fn run_batch(&mut self, input: &mut impl TaskInput) -> Result<Option<(Staged, u64)>> {
+        let Self { shared, job, instance, .. } = self;
+        let ctx = &instance.ctx;
+        let (mut attempts, bytes_max) = (Attempts::default(), shared.sorter_bytes_max().min(BATCH_BYTES_MAX));
+        while let Some(mark) = input.mark()? {
+            let deadline = Deadline::about(BATCH_DURATION);
+            let calls = async {
+                let mut entries = 0;
+                loop {
+                    shared.check_wanted()?;
+                    let taken = input.call_next(&mut **job, ctx).await?;
+                    entries += taken;
+                    if taken == 0 || deadline.has_passed() || ctx.with_txn(|txn| Ok(txn.size_bytes() >= bytes_max))? {
+                        return Ok::<_, Error>(entries);
+                    }
+                }
+            };
+            let (txn, entries) = ctx.within(shared.staging.begin(&attempts), shared.staging.now_ms, calls).await;
+            instance.record_trail().await?;
+            // A call that met an earlier call's bad increment is not the one to blame; the next attempt finds that.
+            let entries = if txn.is_doomed() { 0 } else { entries? };
+            let staged = patiently(shared.staging.commit(txn, &mut attempts)).await?;
+            ctx.settle(staged.is_some());
+            show_progress();
+            match staged {
+                Some(staged) => return Ok(Some((staged, entries))),
+                None => input.rewind(mark)?,
+            }
+        }
+        Ok(None)
+    }
+
+    fn count(&self, entries_in: u64, entries_out: u64) {
+        self.seed.meter("process.entries.in").count(entries_in);
+        self.seed.meter("process.entries.out").count(entries_out);
+    }
+
+    /// Returns whether there may be more.
+    async fn map(&mut self, items: &mut Items, sorter: &mut Sorter) -> Result<bool> {
+        let batch = self.run_batch(items).await?;
+        if let Some((Staged { pairs, outputs }, entries)) = &batch {
+            self.count(
+                *entries,
+                if self.shared.spec.reduces { pairs.iter().map(|block| block.count).sum() } else { *outputs },
+            );
+            if let JobInput::Dataset(name) = &self.shared.spec.input {
+                self.seed.services.meters.count_use(&Place::of_component(&self.seed.component), name, *entries, 0, 0);
+            }
+            sorter.extend(pairs);
+        }
+        let bytes_max = self.shared.sorter_bytes_max();
+        if batch.is_some() && sorter.size_bytes() < bytes_max {
+            return Ok(true);
+        }
+        if self.shared.spec.combines {
+            let mut groups = Groups::new(self.shared.clone(), vec![sorter.take_segment()?], true)?;
+            while let Some((combined, _)) = self.run_batch(&mut groups).await? {
+                sorter.extend(&combined.pairs);
+                if sorter.size_bytes() >= bytes_max {
+                    self.spill(sorter)?;
+                }
+            }
+        }
+        // What a combiner has made small stays in memory, to be combined again.
+        if batch.is_none() || sorter.size_bytes() >= bytes_max / 2 {
+            self.spill(sorter)?;
+        }
+        Ok(batch.is_some())
+    }
+
+    fn file(&mut self) -> Result<&mut SpillFile> {
+        self.seed.services.database.store().room().map_or(Ok(()), |room| room.check())?;
+        match &mut self.file {
+            Some(file) => Ok(file),
+            none => Ok(none.insert(SpillFile::create(&self.seed.services.settings.data_dir)?)),
+        }
+    }
+
+    fn spill(&mut self, sorter: &mut Sorter) -> Result<()> {
+        if sorter.size_bytes() == 0 {
+            return Ok(());
+        }
+        let mut spilled = vec![Vec::new(); self.seed.services.settings.mapreduce_tasks];
+        sorter.spill(self.file()?, &mut spilled)?;
+        self.seed.meter("shuffle.spills").count(1);
+        self.seed.meter("shuffle.bytes").count(spilled.iter().flatten().map(Segment::size_bytes).sum());
+        for (partition, segments) in self.shared.partitions.lock().iter_mut().zip(spilled) {
+            partition.extend(segments);
+        }
+        Ok(())
+    }
+
+    /// Replaces the oldest segments by one.
+    fn merge(&mut self, segments: &mut VecDeque<Segment>) -> Result<()> {
+        let (shared, count) = (self.shared.clone(), FAN_IN.min(segments.len() - FAN_IN + 1));
+        let (mut merger, file) = (Merger::new(segments.drain(..count).collect(), shared.task_bytes_max)?, self.file()?);
+        while let Some((key, value)) = merger.peek() {
+            file.push(key, value)?;
+            merger.advance()?;
+            show_progress();
+            shared.check_wanted()?;
+        }
+        segments.extend(file.end_segment()?);
+        Ok(())
+    }
+
+    /// Returns whether there may be more.
+    async fn reduce(&mut self, groups: &mut Groups) -> Result<bool> {
+        let unread = groups.unread_bytes();
+        let Some((staged, entries)) = self.run_batch(groups).await? else { return Ok(false) };
+        self.count(entries, staged.outputs);
+        self.shared.reduced.done.fetch_add(unread - groups.unread_bytes(), Relaxed);
+        Ok(true)
+    }
+}

@@ -1,0 +1,176 @@
+//! What a task works through, one call at a time. A batch that conflicts is run again, so each kind of input
+//! can return to a mark.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::task::Shared;
+use crate::actors::supervision::show_progress;
+use crate::apps::api::handlers::Input;
+use crate::apps::api::jobs::{Content, Group, Item, MapReduce, Pairs};
+use crate::apps::context::Context;
+use crate::apps::failure;
+
+use crate::model::error::{Error, Result, quoted};
+use crate::storage::dataset::KeyedRow;
+use crate::storage::job::shuffle::{Merger, Segment};
+use crate::storage::job::splits::{self, Split};
+use crate::storage::log::LogReader;
+
+pub trait TaskInput {
+    type Mark;
+
+    /// Is asked before each batch. `None` at the end of the input.
+    fn mark(&mut self) -> Result<Option<Self::Mark>>;
+
+    fn rewind(&mut self, mark: Self::Mark) -> Result<()>;
+
+    /// Makes the next call, and returns how many entries it took: 0 if the batch must end here.
+    async fn call_next(&mut self, job: &mut dyn MapReduce, ctx: &Context) -> Result<u64>;
+}
+
+fn failed(what: impl std::fmt::Display, failure: failure::Failure) -> Error {
+    Error::unrunnable(format!("{what} failed: {failure}"))
+}
+
+/// `before`, or `after` of a job that has gone well.
+pub struct Once {
+    pub is_before: bool,
+    pub is_done: bool,
+}
+
+impl TaskInput for Once {
+    type Mark = ();
+
+    fn mark(&mut self) -> Result<Option<()>> {
+        Ok((!self.is_done).then_some(()))
+    }
+
+    fn rewind(&mut self, (): ()) -> Result<()> {
+        self.is_done = false;
+        Ok(())
+    }
+
+    async fn call_next(&mut self, job: &mut dyn MapReduce, ctx: &Context) -> Result<u64> {
+        self.is_done = true;
+        let result = ctx.call(|| if self.is_before { job.before(ctx) } else { job.after(true, ctx) }).await;
+        result.map(|()| 0).map_err(|failure| failed(if self.is_before { "before" } else { "after" }, failure))
+    }
+}
+
+/// The splits that a mapper claims. A batch stays within one.
+pub struct Items {
+    shared: Arc<Shared>,
+    /// Its cells begin after `page`.
+    split: Option<Split>,
+    page: VecDeque<Rc<KeyedRow>>,
+    reader: Option<LogReader>,
+}
+
+impl Items {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, split: None, page: VecDeque::new(), reader: None }
+    }
+}
+
+impl TaskInput for Items {
+    type Mark = (Split, VecDeque<Rc<KeyedRow>>);
+
+    fn mark(&mut self) -> Result<Option<Self::Mark>> {
+        if self.page.is_empty() && self.split.take_if(|split| split.is_empty()).is_some() {
+            self.shared.mapped.done.fetch_add(1, Relaxed);
+        }
+        self.split = self.split.take().or_else(|| self.shared.splits.lock().pop_front());
+        Ok(self.split.clone().map(|split| (split, self.page.clone())))
+    }
+
+    fn rewind(&mut self, (split, page): Self::Mark) -> Result<()> {
+        (self.split, self.page) = (Some(split), page);
+        Ok(())
+    }
+
+    async fn call_next(&mut self, job: &mut dyn MapReduce, ctx: &Context) -> Result<u64> {
+        let snapshot = self.shared.staging.frozen();
+        match &mut self.split {
+            Some(Split::Events(log, offsets)) => {
+                let Some(offset) = offsets.next() else { return Ok(0) };
+                let entry = self.reader.get_or_insert_with(|| LogReader::new(*log)).entry(&**snapshot, offset)?;
+                let item = Item(Content::Event(Input { entry: &entry, is_event: true }));
+                ctx.call(|| job.map(&item, ctx))
+                    .await
+                    .map_err(|failure| failed(format_args!("map of event {offset}"), failure))?;
+            }
+            Some(Split::Cells(dataset, cells)) => {
+                if self.page.is_empty() && !cells.is_empty() {
+                    let rows;
+                    (rows, cells.start) = splits::read_page(
+                        snapshot,
+                        dataset,
+                        cells,
+                        self.shared.row_bytes_max,
+                        self.shared.staging.now_ms,
+                    )?;
+                    self.page = rows.into_iter().map(Rc::new).collect();
+                }
+                let Some(row) = self.page.pop_front() else { return Ok(0) };
+                let item = Item(Content::Row(dataset, &row.0, &row.1));
+                ctx.call(|| job.map(&item, ctx))
+                    .await
+                    .map_err(|failure| failed(format_args!("map of key {}", quoted(&row.0)), failure))?;
+            }
+            None => return Ok(0),
+        }
+        Ok(1)
+    }
+}
+
+/// Sorted pairs, a key at a time, for `reduce` or for `combine`.
+pub struct Groups {
+    shared: Arc<Shared>,
+    pairs: Rc<RefCell<Pairs>>,
+    combines: bool,
+}
+
+impl Groups {
+    pub fn new(shared: Arc<Shared>, segments: Vec<Segment>, combines: bool) -> Result<Self> {
+        let job = shared.clone();
+        let on_progress = Rc::new(move || {
+            show_progress();
+            job.check_wanted()
+        });
+        let pairs = Pairs { merger: Merger::new(segments, shared.task_bytes_max)?, count: 0, on_progress };
+        Ok(Self { shared, pairs: Rc::new(RefCell::new(pairs)), combines })
+    }
+
+    pub fn unread_bytes(&self) -> u64 {
+        self.pairs.borrow().merger.unread().iter().map(Segment::size_bytes).sum()
+    }
+}
+
+impl TaskInput for Groups {
+    type Mark = Vec<Segment>;
+
+    fn mark(&mut self) -> Result<Option<Vec<Segment>>> {
+        let merger = &self.pairs.borrow().merger;
+        Ok(merger.peek().map(|_| merger.unread()))
+    }
+
+    fn rewind(&mut self, segments: Vec<Segment>) -> Result<()> {
+        Self::new(self.shared.clone(), segments, self.combines).map(|groups| *self = groups)
+    }
+
+    async fn call_next(&mut self, job: &mut dyn MapReduce, ctx: &Context) -> Result<u64> {
+        let Some(group) = Group::first_of(&self.pairs) else { return Ok(0) };
+        let before = self.pairs.borrow().count;
+        let result = ctx.call(|| if self.combines { job.combine(&group, ctx) } else { job.reduce(&group, ctx) }).await;
+        let name = if self.combines { "combine" } else { "reduce" };
+        result.map_err(|failure| {
+            failed(format_args!("{name} of key {:.80}", String::from_utf8_lossy(&group.key)), failure)
+        })?;
+        while group.next_value(|_| ())?.is_some() {}
+        Ok(self.pairs.borrow().count - before)
+    }
+}

@@ -1,0 +1,67 @@
+//! The actor of a running workflow. It keeps nothing of its own: each turn reads how far the run has come,
+//! and begins the next step if none is under way.
+
+use super::hook::{Hook, Occasion};
+use crate::actors::instance::InstanceSeed;
+use crate::actors::root::Services;
+use crate::actors::supervision::{Actor, Exit, Placement, Tether, Wake, stop_all};
+use crate::model::names::ProgramKind;
+use crate::model::spec::Step;
+use crate::storage::catalog::{programs, workflows};
+use crate::storage::records::keys;
+
+pub struct Workflow {
+    seed: InstanceSeed,
+    steps: Vec<Step>,
+    hook: Option<Tether>,
+}
+
+impl Actor for Workflow {
+    const ROLE: &str = "workflow";
+    type Seed = (InstanceSeed, Vec<Step>);
+
+    async fn start((seed, steps): Self::Seed) -> Result<Self, Exit> {
+        Ok(Self { seed, steps, hook: None })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(reason) = self.hook.take().and_then(|hook| hook.failure()) {
+            return Err(if reason.is_outage() { reason.into() } else { Exit::GaveUp(reason.to_string()) });
+        }
+        let InstanceSeed { services: Services { database, clock, supervision, .. }, run, .. } = &self.seed;
+        let runs_changed = Wake::on_change(&database.watch(&keys::all_runs()));
+        let next = database.transact(|txn| {
+            let progress = workflows::progress(txn, &run.program)?;
+            let step = self.steps.get(progress.steps_done).filter(|_| progress.failure.is_none());
+            let step = if programs::is_current(txn, run)? { step } else { None };
+            if let Some(Step::MapReduce(job)) = step {
+                workflows::begin_job(
+                    txn,
+                    run,
+                    &run.program.app.program(ProgramKind::MapReduce, job.clone()),
+                    clock.now_ms(),
+                )?;
+            }
+            Ok((progress, step))
+        });
+        match next.await {
+            Err(error) if error.may_pass() => Err(error.into()),
+            Err(error) => Err(Exit::GaveUp(error.to_string())),
+            Ok((progress, None)) => Err(progress.failure.map_or(Exit::Done, Exit::GaveUp)),
+            Ok((_, Some(Step::MapReduce(_)))) => Ok(runs_changed),
+            Ok((progress, Some(Step::Action(name)))) => {
+                let seed = InstanceSeed { component: run.program.component(name.clone()), ..self.seed.clone() };
+                let hook = supervision.spawn::<Hook>(
+                    seed.component.to_string(),
+                    Placement::Pool,
+                    (seed, Occasion::Step(progress.steps_done)),
+                );
+                Ok(Wake::on(self.hook.insert(hook.tether).ended()))
+            }
+        }
+    }
+
+    async fn stop(&mut self) {
+        stop_all(&self.hook).await;
+    }
+}

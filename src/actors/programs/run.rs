@@ -1,0 +1,323 @@
+//! The actor of one run of a program: keeps the right number of instances, trims the flow's queues, and
+//! ends the run when it is stopped, when an instance gives up, or when its job or workflow is done.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::OptionFuture;
+use indexmap::IndexMap;
+use tokio::sync::Notify;
+
+use super::remote_instance::Envoy;
+use crate::actors::flow::batch_runner::FlowletPlan;
+use crate::actors::flow::flowlet::Flowlet;
+use crate::actors::instance::InstanceSeed;
+use crate::actors::instance::run_state::{Board, Intake, Phase};
+use crate::actors::job::map_reduce::Job;
+use crate::actors::job::workflow::Workflow;
+use crate::actors::root::Services;
+use crate::actors::serving::procedure::Procedure;
+use crate::actors::serving::runnable::{Runnable, RunnablePlan};
+use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
+use crate::apps::api::handlers::Code;
+use crate::control::applications::Applications;
+use crate::model::error::{Error, Result};
+use crate::model::log_line::Level;
+use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
+use crate::storage::catalog::apps::AppRecord;
+use crate::storage::catalog::programs::{self, Ending};
+use crate::storage::catalog::workflows;
+use crate::storage::engine::store::{Commit, LogOp};
+use crate::storage::log;
+use crate::storage::records::keys;
+
+/// Progress within this time is trimmed in one commit.
+const TRIM_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Clone)]
+pub struct RunSeed {
+    pub services: Services,
+    pub applications: Applications,
+    pub board: Arc<Board>,
+}
+
+pub struct Run {
+    seed: RunSeed,
+    app: AppRecord,
+    code: Arc<dyn Code>,
+    instances: IndexMap<Name, Vec<Tether>>,
+    /// The job or the workflow.
+    driver: Option<Tether>,
+    /// It has no instances, and its calls wait, until an upgrade succeeds it or fails.
+    is_drained: bool,
+    progress: Arc<Notify>,
+}
+
+impl RunSeed {
+    fn program(&self) -> &ProgramId {
+        &self.board.record.program
+    }
+
+    /// Records the end of the run, whose instances have stopped.
+    async fn end(&self, ending: Ending) -> Exit {
+        let Self { services: Services { database, clock, book, .. }, board, .. } = self;
+        if let Err(error) =
+            database.transact(|txn| programs::end_run(txn, &board.record, &ending, clock.now_ms())).await
+        {
+            return error.into();
+        }
+        match &ending {
+            Ending::Failed(failure) => {
+                book.note(self.program(), Level::Error, format_args!("the run failed: {failure}"))
+            }
+            Ending::Stopped => tracing::info!("{} stopped", self.program()),
+            Ending::Completed => tracing::info!("{} completed", self.program()),
+        }
+        board.close_intake();
+        board.phase.send_modify(|phase| {
+            *phase = Phase::Ended {
+                start_failure: ending.failure().filter(|_| *phase == Phase::Starting).map(str::to_owned),
+            }
+        });
+        Exit::Done
+    }
+}
+
+impl Actor for Run {
+    const ROLE: &str = "run";
+    type Seed = RunSeed;
+
+    async fn start(seed: RunSeed) -> Result<Self, Exit> {
+        if seed.board.is_stopping() {
+            return Err(seed.end(Ending::Stopped).await);
+        }
+        match Self::launch(seed.clone()).await {
+            Ok(run) => Ok(run),
+            // The store may recover; nothing else here will.
+            Err(error) if error.may_pass() => Err(error.into()),
+            Err(error) => Err(seed.end(Ending::Failed(error.to_string())).await),
+        }
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let phase = self.seed.board.phase.subscribe();
+        if let Some(ending) = self.ending() {
+            stop_all(self.tethers()).await;
+            let job = workflows::running_job(&mut self.seed.services.database.read(), self.seed.program())?;
+            if let Some(job) = job.and_then(|job| self.seed.services.runs.active(&job.program)) {
+                job.board.stop().await;
+            }
+            self.trim_queues().await?;
+            return Err(self.seed.end(ending).await);
+        }
+        if !self.is_whole() {
+            self.rescale().await?;
+        }
+        // Instances on other nodes show their progress only in the store.
+        let Services { cluster, database, .. } = &self.seed.services;
+        let is_spread = cluster.is_shared() && self.seed.program().kind == ProgramKind::Flow;
+        let mut hands = is_spread.then(|| database.watch(&keys::all_hands()));
+        self.trim_queues().await?;
+        let progress = self.progress.clone().notified_owned();
+        let progress = Wake::on(async move {
+            tokio::select! {
+                () = progress => {}
+                Some(_) = OptionFuture::from(hands.as_mut().map(|hands| hands.changed())) => {}
+            }
+            tokio::time::sleep(TRIM_PAUSE).await;
+        });
+        let ends = self.tethers().map(Tether::ended).map(Wake::on);
+        Ok(Wake::first_of(ends.chain([progress, Wake::on_change(&phase)])))
+    }
+
+    async fn stop(&mut self) {
+        stop_all(self.tethers()).await;
+        self.seed.board.close_intake();
+        self.seed.board.phase.send_replace(Phase::Ended { start_failure: None });
+    }
+}
+
+impl Run {
+    async fn launch(seed: RunSeed) -> Result<Self> {
+        let (app, code) = seed.applications.load(&seed.program().app).await?;
+        let mut run = Self {
+            seed,
+            app,
+            code,
+            instances: IndexMap::new(),
+            driver: None,
+            is_drained: false,
+            progress: Arc::default(),
+        };
+        run.driver = run.spawn_driver();
+        let mut outcome = run.rescale().await;
+        if outcome.is_ok() && *run.seed.board.phase.borrow() == Phase::Starting {
+            outcome = run.wait_for_instances().await;
+        }
+        if let Err(error) = outcome {
+            stop_all(run.tethers()).await;
+            return Err(error);
+        }
+        run.seed.board.phase.send_modify(|phase| {
+            if *phase == Phase::Starting {
+                *phase = Phase::Running;
+            }
+        });
+        tracing::info!("{} is running", run.seed.program());
+        Ok(run)
+    }
+
+    fn tethers(&self) -> impl Iterator<Item = &Tether> {
+        self.instances.values().flatten().chain(&self.driver)
+    }
+
+    /// How the run must end now, if it must.
+    fn ending(&self) -> Option<Ending> {
+        match self.driver.as_ref().map(Tether::health) {
+            Some(Health::Stopped) => Some(Ending::Completed),
+            Some(Health::Failed(reason)) => Some(Ending::Failed(reason.to_string())),
+            _ => self.tethers().find_map(Tether::failure).map(|reason| Ending::Failed(reason.to_string())).or(self
+                .seed
+                .board
+                .is_stopping()
+                .then_some(Ending::Stopped)),
+        }
+    }
+
+    pub async fn wait_for_instances(&self) -> Result<()> {
+        for tether in self.tethers() {
+            tether.started().await.map_err(|reason| reason.at(tether.name()))?;
+        }
+        Ok(())
+    }
+
+    pub async fn drain(&mut self) {
+        stop_all(self.tethers()).await;
+        self.instances.clear();
+        self.is_drained = true;
+    }
+
+    pub async fn resume(&mut self) -> Result<()> {
+        self.is_drained = false;
+        self.rescale().await
+    }
+
+    /// Brings every component to the number of instances that the catalog asks for.
+    pub async fn rescale(&mut self) -> Result<()> {
+        if self.is_drained {
+            return Ok(());
+        }
+        // A turn must follow, to watch the new instances or to finish what fails here.
+        self.progress.notify_one();
+        let program = self.seed.program().clone();
+        let Services { database, runs, settings, .. } = &self.seed.services;
+        let counts = programs::get(&mut database.read(), &program)?.instances;
+        runs.reserve(&self.seed.board, counts.values().sum(), settings.instances_max)?;
+        for (name, count) in counts {
+            if self.instances.get(&name).map(Vec::len) != Some(count) {
+                let component = program.component(name);
+                match program.kind {
+                    ProgramKind::Flow => self.rescale_flowlet(component, count).await?,
+                    _ => self.rescale_server(component, count).await,
+                }
+                self.seed.board.show_members(&self.instances);
+            }
+        }
+        Ok(())
+    }
+
+    /// A failed [`Self::rescale`] may have left a flowlet without instances.
+    fn is_whole(&self) -> bool {
+        self.instances.values().all(|instances| !instances.is_empty())
+    }
+
+    fn spawn<A: Actor<Seed = (InstanceSeed, T)>, T>(&self, component: &ComponentId, index: usize, shared: T) -> Tether {
+        let RunSeed { services, board, .. } = &self.seed;
+        let (run, code, component) = (board.record.clone(), self.code.clone(), component.clone());
+        let seed = InstanceSeed { services: services.clone(), run, code, component, index };
+        // A job, a workflow or an envoy runs no user code itself.
+        let (name, placement) = match self.seed.program().kind {
+            ProgramKind::MapReduce | ProgramKind::Workflow => (self.seed.program().to_string(), Placement::Here),
+            ProgramKind::Flow if services.cluster.is_shared() => (seed.name(), Placement::Here),
+            _ => (seed.name(), Placement::Pool),
+        };
+        services.supervision.spawn::<A>(name, placement, (seed, shared)).tether
+    }
+
+    fn spawn_driver(&self) -> Option<Tether> {
+        let (program, spec) = (self.seed.program(), &self.app.spec);
+        let whole = program.component(program.name.clone());
+        match program.kind {
+            ProgramKind::MapReduce => {
+                Some(self.spawn::<Job, _>(&whole, 0, (spec.mapreduce[&program.name].clone(), self.seed.board.clone())))
+            }
+            ProgramKind::Workflow => {
+                Some(self.spawn::<Workflow, _>(&whole, 0, spec.workflows[&program.name].steps.clone()))
+            }
+            ProgramKind::Flow | ProgramKind::Procedure | ProgramKind::Service => None,
+        }
+    }
+
+    /// The old instances drain first, and dealing the positions again fences any that could not.
+    async fn rescale_flowlet(&mut self, component: ComponentId, count: usize) -> Result<()> {
+        stop_all(&self.instances.insert(component.name.clone(), Vec::new()).unwrap_or_default()).await;
+        let RunSeed { services, board, .. } = &self.seed;
+        let deal = services.database.transact(|txn| {
+            programs::check_current(txn, &board.record)?;
+            let plan = FlowletPlan::load(txn, &self.app, &board.record, &component.name, count)?;
+            // An envoy that was waiting to restart has left its post.
+            txn.delete_range(keys::posts_of_flowlet(&component).range())?;
+            plan.deal(txn).map(|()| FlowletPlan { progress: self.progress.clone(), ..plan })
+        });
+        let plan = Arc::new(deal.await?);
+        let spawn = |index| match services.cluster.is_shared() {
+            true => self.spawn::<Envoy, _>(&component, index, (count, uuid::Uuid::new_v4())),
+            false => self.spawn::<Flowlet, _>(&component, index, plan.clone()),
+        };
+        let instances = (0..count).map(spawn).collect();
+        self.instances.insert(component.name, instances);
+        Ok(())
+    }
+
+    /// For a procedure or a runnable, whose instances hold nothing that must move.
+    async fn rescale_server(&mut self, component: ComponentId, count: usize) {
+        let mut instances = self.instances.swap_remove(&component.name).unwrap_or_default();
+        stop_all(&instances.split_off(count.min(instances.len()))).await;
+        for index in instances.len()..count {
+            instances.extend(match &self.seed.board.intake {
+                Intake::Methods(_, calls) => Some(self.spawn::<Procedure, _>(&component, index, calls.clone())),
+                Intake::Runnables(queues) => {
+                    let tick_ms = self.app.spec.services[&component.program.name].runnables[&component.name].tick_ms;
+                    Some(self.spawn::<Runnable, _>(
+                        &component,
+                        index,
+                        RunnablePlan { tick_ms, calls: queues.get(&component.name).cloned() },
+                    ))
+                }
+                Intake::Nowhere => None,
+            });
+        }
+        self.instances.insert(component.name, instances);
+    }
+
+    async fn trim_queues(&self) -> Result<()> {
+        let program = self.seed.program();
+        if program.kind != ProgramKind::Flow || self.is_drained {
+            return Ok(());
+        }
+        let database = &self.seed.services.database;
+        let (mut txn, mut logs) = (database.read(), Vec::new());
+        for (queue, before) in self.app.flow(&program.name)?.1.consumed(&mut txn)? {
+            if before > log::state(&**txn.snapshot(), queue)?.start {
+                logs.push((queue, LogOp::Trim { before }));
+            }
+        }
+        drop(txn);
+        if logs.is_empty() {
+            return Ok(());
+        }
+        // Positions only advance, so the commit need not check them; it would rarely pass if it did.
+        let trim = database.apply(Commit { logs, ..Commit::default() }).await;
+        trim.map_err(|rejection| Error::unavailable(format!("can't trim the queues: {rejection:?}")))
+    }
+}

@@ -1,0 +1,74 @@
+//! The Scheduler actor, which records a run of each workflow that is due, and the handle for schedules.
+
+use std::time::Duration;
+
+use crate::actors::cluster::Duty;
+use crate::actors::root::Services;
+use crate::actors::supervision::{Actor, Child, Exit, Placement, Tether, Wake};
+use crate::model::error::Result;
+use crate::model::log_line::Level;
+use crate::model::manual_clock::Follower;
+use crate::model::names::{Name, ProgramId};
+use crate::storage::catalog::schedules::{self, ScheduleRecord};
+use crate::storage::records::keys;
+
+/// The wall clock can jump, so no wait is longer.
+const PAUSE_MAX: Duration = Duration::from_secs(30);
+
+struct SchedulerActor(Services, Option<Follower>);
+
+impl Actor for SchedulerActor {
+    const ROLE: &str = "scheduler";
+    type Seed = Services;
+
+    async fn start(services: Services) -> Result<Self, Exit> {
+        let follower = services.clock.follower();
+        Ok(Self(services, follower))
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        self.1.iter_mut().for_each(Follower::begin_turn);
+        let Services { database, clock, book, cluster, .. } = &self.0;
+        // A firing changes its schedule, and so brings the next turn.
+        let changed = Wake::on_change(&database.watch(&keys::all_schedules()));
+        let changed = Wake::first_of([changed, Wake::on_change(&cluster.changes())]);
+        let (mut all, now_ms) = (Vec::new(), clock.now_ms());
+        for schedule in database.read().load_all(&keys::all_schedules())? {
+            all.extend(cluster.has(&Duty::named(keys::schedules(&schedule.workflow).bytes()))?.then_some(schedule));
+        }
+        for ScheduleRecord { workflow, name, .. } in all.iter().filter(|schedule| schedule.is_due(now_ms)) {
+            if let Some(reason) = database.transact(|txn| schedules::fire(txn, workflow, name, clock.now_ms())).await? {
+                book.note(workflow, Level::Warn, format_args!("schedule {name} skipped a run: {reason}"));
+            }
+        }
+        let next_ms = all.iter().filter_map(|schedule| schedule.next_ms).min();
+        let due =
+            next_ms.map(|next_ms| Wake::after(Duration::from_millis(next_ms.saturating_sub(now_ms)).min(PAUSE_MAX)));
+        let round = self.1.as_ref().map(|follower| Wake::on(follower.rest(next_ms)));
+        Ok(Wake::first_of([due, round, Some(changed)].into_iter().flatten()))
+    }
+}
+
+pub struct Scheduler {
+    services: Services,
+    actor: Child<SchedulerActor>,
+}
+
+impl Scheduler {
+    pub async fn start(services: Services) -> Result<Self> {
+        Ok(Self { actor: services.supervision.start(Placement::Here, services.clone()).await?, services })
+    }
+
+    pub fn tether(&self) -> &Tether {
+        &self.actor.tether
+    }
+
+    pub fn list(&self, workflow: &ProgramId) -> Result<Vec<ScheduleRecord>> {
+        schedules::list(&mut self.services.database.read(), workflow)
+    }
+
+    pub async fn set_suspended(&self, workflow: &ProgramId, name: &Name, is_suspended: bool) -> Result<()> {
+        let Services { database, clock, .. } = &self.services;
+        database.transact(|txn| schedules::set_suspended(txn, workflow, name, is_suspended, clock.now_ms())).await
+    }
+}

@@ -1,0 +1,67 @@
+//! The actor of one procedure instance: takes a call, runs it in one transaction, and answers once that
+//! has committed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::actors::instance::call_queue::{Calls, WaitingCall};
+use crate::actors::instance::run_state::MethodCall;
+use crate::actors::instance::{Answers, Instance, InstanceSeed, build};
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::apps::api::handlers::{self, Call};
+use crate::apps::context::Emits;
+use crate::model::clock::Deadline;
+
+/// Short calls share a turn, which costs more than one of them.
+const TURN_DURATION: Duration = Duration::from_millis(5);
+
+pub struct Procedure {
+    seed: InstanceSeed,
+    calls: Arc<Calls<MethodCall>>,
+    /// Absent after a call has spoilt it.
+    handler: Option<Box<dyn handlers::Procedure>>,
+    instance: Instance,
+    answers: Answers,
+}
+
+impl Actor for Procedure {
+    const ROLE: &str = "procedure";
+    type Seed = (InstanceSeed, Arc<Calls<MethodCall>>);
+
+    async fn start((seed, calls): Self::Seed) -> Result<Self, Exit> {
+        let (instance, answers) = (Instance::new(&seed, Emits::Nothing), Answers::new(&seed));
+        let mut procedure = Self { seed, calls, handler: None, instance, answers };
+        procedure.build().map(|()| procedure)
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let deadline = Deadline::about(TURN_DURATION);
+        while !deadline.has_passed() {
+            self.build()?;
+            let Some(WaitingCall { request: MethodCall { method, arguments, is_read_only }, reply, .. }) =
+                self.calls.pop()
+            else {
+                return Ok(self.calls.arrival());
+            };
+            let call = Call { method: &method, arguments: &arguments };
+            let answer =
+                self.instance.answer(&mut self.handler, is_read_only, |handler, ctx| handler.call(&call, ctx)).await;
+            self.answers.note(&self.instance, &method, &answer);
+            let _ = reply.send(answer);
+        }
+        Ok(Wake::soon())
+    }
+
+    fn restarting((seed, _): &Self::Seed, reason: &str, _: bool) {
+        seed.report_restart(reason);
+    }
+}
+
+impl Procedure {
+    fn build(&mut self) -> Result<(), Exit> {
+        if self.handler.is_none() {
+            self.handler = Some(build(|| self.seed.code.procedure(&self.seed.component.name, &self.instance.ctx))?);
+        }
+        Ok(())
+    }
+}

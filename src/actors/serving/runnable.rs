@@ -1,0 +1,96 @@
+//! The actor of one instance of a service's runnable. Each turn is at most one tick and one request, each in
+//! a transaction of its own.
+
+use std::sync::Arc;
+
+use crate::actors::instance::call_queue::{Calls, WaitingCall};
+use crate::actors::instance::{Answers, Instance, InstanceSeed, Ticker, build, init_failed};
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::apps::api::services::{self, Request};
+use crate::apps::context::{Context, Emits, Returned};
+use crate::apps::failure;
+use crate::model::error::Result;
+use crate::model::log_line::Level;
+use crate::model::manual_clock::Follower;
+
+#[derive(Clone)]
+pub struct RunnablePlan {
+    pub tick_ms: Option<u64>,
+    /// `None` for a runnable that takes no requests.
+    pub calls: Option<Arc<Calls<Request>>>,
+}
+
+pub struct Runnable {
+    seed: InstanceSeed,
+    calls: Option<Arc<Calls<Request>>>,
+    /// Absent after a call has spoilt it.
+    handler: Option<Box<dyn services::Runnable>>,
+    instance: Instance,
+    ticker: Ticker,
+    answers: Answers,
+    follower: Option<Follower>,
+}
+
+impl Actor for Runnable {
+    const ROLE: &str = "runnable";
+    type Seed = (InstanceSeed, RunnablePlan);
+
+    async fn start((seed, RunnablePlan { tick_ms, calls }): Self::Seed) -> Result<Self, Exit> {
+        let (instance, ticker, answers) =
+            (Instance::new(&seed, Emits::Nothing), Ticker::new(&seed, tick_ms), Answers::new(&seed));
+        let mut runnable =
+            Self { follower: seed.services.clock.follower(), seed, calls, handler: None, instance, ticker, answers };
+        runnable.build().await.map(|()| runnable)
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        self.follower.iter_mut().for_each(Follower::begin_turn);
+        self.build().await?;
+        if self.ticker.is_due() {
+            let result = self.call(|handler, ctx| handler.on_tick(ctx)).await?;
+            self.ticker.ticked(result).inspect(|reason| self.instance.report(Level::Error, reason));
+            self.build().await?;
+        }
+        let Some(WaitingCall { request, reply, .. }) = self.calls.as_ref().and_then(|calls| calls.pop()) else {
+            let round = self.follower.as_ref().map(|follower| Wake::on(follower.rest(self.ticker.due_ms())));
+            let arrival = self.calls.as_ref().map(|calls| calls.arrival());
+            return Ok(Wake::first_of([arrival, self.ticker.wake(), round].into_iter().flatten()));
+        };
+        let answer = self
+            .instance
+            .answer(&mut self.handler, request.is_read_only, |handler, ctx| handler.handle(&request, ctx))
+            .await;
+        self.answers.note(&self.instance, "a request", &answer);
+        let _ = reply.send(answer);
+        Ok(Wake::soon())
+    }
+
+    async fn stop(&mut self) {
+        if self.handler.is_some() {
+            let outcome = self.call(|handler, ctx| handler.destroy(ctx)).await;
+            self.instance.report_destroy(outcome);
+        }
+    }
+
+    fn restarting((seed, _): &Self::Seed, reason: &str, _: bool) {
+        seed.report_restart(reason);
+    }
+}
+
+impl Runnable {
+    async fn build(&mut self) -> Result<(), Exit> {
+        if self.handler.is_some() {
+            return Ok(());
+        }
+        let InstanceSeed { code, component, .. } = &self.seed;
+        self.handler = Some(build(|| code.runnable(&component.program.name, &component.name, &self.instance.ctx))?);
+        self.call(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
+    }
+
+    async fn call<T: Returned>(
+        &mut self,
+        call: impl Fn(&mut dyn services::Runnable, &Context) -> failure::Result<T>,
+    ) -> Result<failure::Result<T>> {
+        self.instance.call(&mut self.handler, |handler, ctx| call(handler, ctx), |_, _| Ok(())).await
+    }
+}

@@ -1,0 +1,107 @@
+//! The actor of one consumer group: hands each event of a stream to one of the group's clients at a time.
+
+use crate::actors::root::Services;
+use crate::actors::supervision::{Actor, Exit};
+use crate::model::clock::TimeMs;
+use crate::model::consumer::{Group, Seek};
+use crate::model::error::Result;
+use crate::model::event::{Entry, Offset};
+use crate::model::meters::Place;
+use crate::model::names::{ConsumerId, StreamId};
+use crate::storage::catalog::consumers;
+use crate::storage::catalog::streams::{self, StreamRecord};
+use crate::storage::engine::store::Snapshot;
+use crate::storage::log::LogReader;
+use crate::storage::records::keys;
+
+/// A read takes no more events once it has this much.
+const READ_BYTES: usize = 4 << 20;
+
+pub struct Order<T> {
+    pub limit: usize,
+    /// How long the client has to acknowledge. Without it, the events are given for good.
+    pub loan_ms: Option<u64>,
+    /// Is also told how often the event has now been given.
+    pub render: fn(Entry<'_>, u32) -> T,
+}
+
+pub struct Taken<T> {
+    pub events: Vec<T>,
+    /// When the first unacknowledged event is given again.
+    pub first_due_ms: Option<TimeMs>,
+}
+
+pub struct ConsumerGroup {
+    services: Services,
+    stream: StreamId,
+    id: ConsumerId,
+    reader: LogReader,
+}
+
+impl Actor for ConsumerGroup {
+    const ROLE: &str = "consumer group";
+    type Seed = (Services, StreamRecord, ConsumerId);
+
+    async fn start((services, stream, id): Self::Seed) -> Result<Self, Exit> {
+        Ok(Self { services, reader: LogReader::new(stream.log), stream: stream.id, id })
+    }
+}
+
+impl ConsumerGroup {
+    async fn change<T>(
+        &mut self,
+        mut change: impl FnMut(&mut Group, &StreamRecord, &dyn Snapshot, &mut LogReader) -> Result<T>,
+    ) -> Result<T> {
+        let changed = self.services.database.transact(|txn| {
+            let stream = streams::get(txn, &self.stream)?;
+            let before = consumers::get(txn, &stream, self.id)?;
+            let mut group = before.clone();
+            let value = change(&mut group, &stream, &**txn.snapshot(), &mut self.reader)?;
+            if group != before {
+                txn.save(&keys::consumer(stream.log, self.id), &group);
+            }
+            Ok(value)
+        });
+        changed.await
+    }
+
+    pub async fn acknowledge(&mut self, sorted_offsets: &[Offset]) -> Result<u64> {
+        self.change(|group, _, _, _| Ok(group.acknowledge(sorted_offsets))).await
+    }
+
+    pub async fn seek(&mut self, seek: Seek) -> Result<()> {
+        let now_ms = self.services.clock.now_ms();
+        self.change(|group, stream, snapshot, _| {
+            stream.find(snapshot, seek, now_ms).map(|offset| *group = Group::at(offset))
+        })
+        .await
+    }
+
+    pub async fn take<T>(&mut self, Order { limit, loan_ms, render }: Order<T>) -> Result<Taken<T>> {
+        let now_ms = self.services.clock.now_ms();
+        let take = self.change(|group, stream, snapshot, reader| {
+            let (live, mut events, mut bytes) = (stream.live(snapshot, now_ms)?, Vec::new(), 0);
+            let missed = group.skip_to(live.start);
+            group.give(live.end, now_ms, loan_ms.map(|loan_ms| now_ms + loan_ms), |offset, deliveries| {
+                if events.len() == limit || bytes >= READ_BYTES {
+                    return Ok(false);
+                }
+                let entry = reader.entry(snapshot, offset)?;
+                bytes += entry.record.size_bytes();
+                events.push(render(entry, deliveries));
+                Ok(true)
+            })?;
+            Ok((Taken { events, first_due_ms: group.first_due_ms() }, missed))
+        });
+        let (taken, missed) = take.await?;
+        if missed > 0 {
+            self.services.meters.system(&Place::of_stream(&self.stream), "consume.events.missed").count(missed);
+            tracing::warn!(
+                "consumer {} of {}: {missed} events expired or were truncated unread",
+                self.id.0,
+                streams::label(&*self.services.database.store().snapshot(), &self.stream)
+            );
+        }
+        Ok(taken)
+    }
+}

@@ -1,0 +1,46 @@
+//! The actor that deletes idempotency keys once they have expired. No request depends on it.
+
+use std::time::Duration;
+
+use crate::actors::root::Services;
+use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::model::clock::TimeMs;
+use crate::storage::log::idempotency;
+use crate::storage::records::keys;
+
+const PAUSE_MIN: Duration = Duration::from_secs(1);
+/// The wall clock can jump, so no wait is longer.
+const PAUSE_MAX: Duration = Duration::from_secs(3600);
+/// A receipt is committed within this long of its time.
+const COMMIT_MS_MAX: u64 = 60_000;
+
+pub struct Receipts {
+    services: Services,
+    /// None is older, so no search crosses the tombstones before it.
+    oldest_ms: TimeMs,
+}
+
+impl Actor for Receipts {
+    const ROLE: &str = "receipts";
+    type Seed = Services;
+
+    async fn start(services: Services) -> Result<Self, Exit> {
+        Ok(Self { services, oldest_ms: 0 })
+    }
+
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+            return Ok(wake);
+        }
+        let Services { database, clock, settings, .. } = &self.services;
+        let (issued, now_ms) = (database.watch(&keys::all_receipts()), clock.now_ms());
+        let before_ms = now_ms.saturating_sub(settings.idempotency_ttl_ms);
+        let next_ms = database.transact(|txn| idempotency::expire_some(txn, self.oldest_ms, before_ms)).await?;
+        self.oldest_ms = next_ms.unwrap_or(now_ms).min(now_ms.saturating_sub(COMMIT_MS_MAX));
+        Ok(match next_ms.map(|next_ms| next_ms.checked_sub(before_ms)) {
+            None => Wake::on_change(&issued),
+            Some(None) => Wake::soon(),
+            Some(Some(wait_ms)) => Wake::after(Duration::from_millis(wait_ms).clamp(PAUSE_MIN, PAUSE_MAX)),
+        })
+    }
+}

@@ -1,0 +1,304 @@
+//! The Streams actor, which keeps a Stream actor for each stream that needs one, and the handle for all
+//! work on streams.
+
+pub mod consumer_group;
+pub mod consumers;
+pub mod idempotency_expiry;
+pub mod stream;
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use self::consumer_group::ConsumerGroup;
+use self::idempotency_expiry::Receipts;
+use self::stream::Stream;
+use super::root::Services;
+use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
+use crate::model::clock::{TimeMs, Ttl};
+use crate::model::error::Result;
+use crate::model::event::Offset;
+use crate::model::meters::{Meter, Place};
+use crate::model::names::{ConsumerId, Name, Namespace, StreamId};
+use crate::model::view::View;
+use crate::storage::catalog::outbox;
+use crate::storage::catalog::streams::{self, Retention, StreamRecord};
+use crate::storage::engine::chunk::BlockWriter;
+use crate::storage::engine::store::{Commit, LogId, LogOp, Producer, Rejection, Snapshot};
+use crate::storage::log;
+use crate::storage::log::idempotency::Receipt;
+use crate::storage::log::pages::Pages;
+use crate::storage::records::keys;
+
+/// A stream's actor starts when it first has work: events to expire, or a consumer to serve.
+struct StreamsActor {
+    services: Services,
+    children: HashMap<LogId, Arc<Child<Stream>>>,
+    receipts: Child<Receipts>,
+}
+
+impl Actor for StreamsActor {
+    const ROLE: &str = "streams";
+    type Seed = Services;
+
+    async fn start(services: Services) -> Result<Self, Exit> {
+        let receipts = services.supervision.start(Placement::Here, services.clone()).await?;
+        Ok(Self { services, children: HashMap::new(), receipts })
+    }
+
+    /// Starts the actors of streams that expire events, and lets go of those of deleted ones.
+    async fn turn(&mut self) -> Result<Wake, Exit> {
+        let changed = self.services.database.watch(&keys::all_streams());
+        let streams = self.services.database.read().load_all(&keys::all_streams())?;
+        let logs: HashSet<_> = streams.iter().map(|stream| stream.log).collect();
+        self.children.retain(|log, _| logs.contains(log));
+        for stream in streams.iter().filter(|stream| !stream.keeps_all()) {
+            self.child(stream);
+        }
+        Ok(Wake::on_change(&changed))
+    }
+
+    async fn stop(&mut self) {
+        stop_all(self.children.values().map(|child| &child.tether).chain([&self.receipts.tether])).await;
+    }
+}
+
+impl StreamsActor {
+    fn child(&mut self, stream: &StreamRecord) -> Arc<Child<Stream>> {
+        let services = &self.services;
+        let spawn = || {
+            services.supervision.spawn(
+                stream.id.to_string(),
+                Placement::Here,
+                (services.clone(), stream.id.clone(), stream.log),
+            )
+        };
+        self.children.entry(stream.log).or_insert_with(|| Arc::new(spawn())).clone()
+    }
+
+    fn find(&mut self, id: &StreamId) -> Result<Arc<Child<Stream>>> {
+        Ok(self.child(&streams::get(&mut self.services.database.read(), id)?))
+    }
+}
+
+pub struct StreamInfo {
+    /// Tells the stream from earlier and later ones of its name.
+    pub generation: u64,
+    pub ttl: Ttl,
+    /// What `bytes_max` is compared with.
+    pub size_bytes: u64,
+    pub bytes_max: Option<u64>,
+    pub live: Range<Offset>,
+}
+
+/// Which events to list. Times are half open, like offsets.
+#[derive(Clone)]
+pub struct Selection {
+    pub from: Offset,
+    pub times_ms: Range<TimeMs>,
+    pub limit: u64,
+}
+
+/// What an append needs to know of its stream.
+pub struct Intake {
+    pub id: StreamId,
+    log: LogId,
+    is_outbox: bool,
+    events: Meter,
+    bytes: Meter,
+}
+
+impl Intake {
+    fn count(&self, events: u64, body_bytes: usize) {
+        self.events.count(events);
+        self.bytes.count(body_bytes as u64);
+    }
+}
+
+type Intakes = foldhash::HashMap<StreamId, Arc<Intake>>;
+
+pub struct Streams {
+    pub(super) services: Services,
+    /// Emptied whenever any stream's record changes.
+    intakes: Mutex<(watch::Receiver<()>, Intakes)>,
+    /// Signals when a consumer group has been moved or deleted.
+    pub(super) moved: watch::Sender<()>,
+    actor: Child<StreamsActor>,
+}
+
+impl Streams {
+    pub(super) async fn start(services: Services) -> Result<Self> {
+        let intakes = Mutex::new((services.database.watch(&keys::all_streams()), Intakes::default()));
+        Ok(Self {
+            intakes,
+            moved: watch::Sender::new(()),
+            actor: services.supervision.start(Placement::Here, services.clone()).await?,
+            services,
+        })
+    }
+
+    pub fn tether(&self) -> &Tether {
+        &self.actor.tether
+    }
+
+    pub async fn create(&self, id: &StreamId) -> Result<()> {
+        self.services.database.transact(|txn| streams::create(txn, id, self.services.clock.now_ms())).await
+    }
+
+    pub fn list(&self, namespace: &Namespace) -> Result<Vec<StreamRecord>> {
+        self.services.database.read().load_all(&keys::streams(namespace))
+    }
+
+    pub fn get(&self, id: &StreamId) -> Result<StreamRecord> {
+        streams::get(&mut self.services.database.read(), id)
+    }
+
+    pub fn info(&self, id: &StreamId) -> Result<StreamInfo> {
+        let mut txn = self.services.database.read();
+        let stream = streams::get(&mut txn, id)?;
+        Ok(StreamInfo {
+            generation: stream.generation(),
+            ttl: stream.ttl,
+            size_bytes: log::state(&**txn.snapshot(), stream.log)?.size_bytes(),
+            bytes_max: stream.bytes_max,
+            live: stream.live(&**txn.snapshot(), self.services.clock.now_ms())?,
+        })
+    }
+
+    pub fn intake(&self, id: &StreamId) -> Result<Arc<Intake>> {
+        // The lock is not held across the read, which may wait for the database.
+        let changed_since = {
+            let (changed, known) = &mut *self.intakes.lock();
+            if changed.has_changed().unwrap_or(true) {
+                changed.mark_unchanged();
+                known.clear();
+            }
+            if let Some(intake) = known.get(id) {
+                return Ok(intake.clone());
+            }
+            changed.clone()
+        };
+        streams::check_ordinary(id)?;
+        let (stream, meter) = (self.get(id)?, |name| self.services.meters.system(&Place::of_stream(id), name));
+        let intake = Arc::new(Intake {
+            id: id.clone(),
+            log: stream.written_log(),
+            is_outbox: stream.outbox.is_some(),
+            events: meter("collect.events"),
+            bytes: meter("collect.bytes"),
+        });
+        let (_, known) = &mut *self.intakes.lock();
+        if !changed_since.has_changed().unwrap_or(true) {
+            known.insert(id.clone(), intake.clone());
+        }
+        Ok(intake)
+    }
+
+    fn check_room(&self, snapshot: &dyn Snapshot, stream: &Intake) -> Result<()> {
+        outbox::check_room(snapshot, &stream.id, stream.log, self.services.settings.outbox_bytes_max)
+    }
+
+    /// Appends all of the events or none, and returns once they are synced. The committer merges the
+    /// appends that wait together, so no actor stands between.
+    pub async fn append(&self, stream: &Intake, events: BlockWriter, body_bytes: usize) -> Result<()> {
+        let count = events.count();
+        if count == 0 {
+            return Ok(());
+        }
+        if stream.is_outbox {
+            self.check_room(&*self.services.database.store().snapshot(), stream)?;
+        }
+        let logs = vec![(stream.log, LogOp::Append { producer: Producer::default(), blocks: events.into_blocks() })];
+        match self.services.database.apply(Commit { logs, ..Commit::default() }).await {
+            Ok(()) => {}
+            Err(Rejection::Failed(error)) => return Err(error),
+            Err(_) => return Err(streams::missing(&stream.id)),
+        }
+        stream.count(count, body_bytes);
+        Ok(())
+    }
+
+    /// [`Self::append`], unless the stream remembers these events under this key. Returns whether they were new.
+    pub async fn append_once(
+        &self,
+        stream: &Intake,
+        events: BlockWriter,
+        body_bytes: usize,
+        key: &str,
+    ) -> Result<bool> {
+        let (Services { database, clock, settings, .. }, count, blocks) =
+            (&self.services, events.count(), events.into_blocks());
+        let receipt = Receipt::new(stream.log, key, &blocks, clock.now_ms());
+        let append = database.transact(|txn| {
+            txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
+            let is_new = receipt.issue(txn, settings.idempotency_ttl_ms)?;
+            if is_new && count > 0 {
+                if stream.is_outbox {
+                    self.check_room(&**txn.snapshot(), stream)?;
+                }
+                txn.append_blocks(stream.log, blocks.clone());
+            }
+            Ok(is_new)
+        });
+        let is_new = append.await?;
+        if is_new {
+            stream.count(count, body_bytes);
+        }
+        Ok(is_new)
+    }
+
+    pub fn events(&self, id: &StreamId, selection: &Selection) -> Result<Pages> {
+        let mut txn = self.services.database.read();
+        let stream = streams::get(&mut txn, id)?;
+        let snapshot = &**txn.snapshot();
+        let state = log::state(snapshot, stream.log)?;
+        let since = |time_ms| log::first_since(snapshot, stream.log, &state, time_ms);
+        let live = stream.live(snapshot, self.services.clock.now_ms())?;
+        let from = live.start.max(selection.from).max(since(selection.times_ms.start)?);
+        let to = since(selection.times_ms.end)?.min(from.saturating_add(selection.limit));
+        Ok(Pages::new(self.services.database.clone(), stream.log, from..to))
+    }
+
+    pub fn views(&self, id: &StreamId) -> Result<Vec<View>> {
+        streams::views(&mut self.services.database.read(), id)
+    }
+
+    pub fn view(&self, id: &StreamId, name: &Name) -> Result<View> {
+        streams::view(&mut self.services.database.read(), id, name)
+    }
+
+    pub async fn put_view(&self, id: &StreamId, view: &View) -> Result<()> {
+        view.fields()?;
+        self.services.database.transact(|txn| streams::put_view(txn, id, view, self.services.clock.now_ms())).await
+    }
+
+    pub async fn delete_view(&self, id: &StreamId, name: &Name) -> Result<()> {
+        self.services.database.transact(|txn| streams::delete_view(txn, id, name)).await
+    }
+
+    pub async fn truncate(&self, id: &StreamId) -> Result<()> {
+        streams::check_ordinary(id)?;
+        self.services.database.transact(|txn| streams::truncate(txn, id)).await
+    }
+
+    pub async fn retain(&self, id: StreamId, retention: Retention) -> Result<()> {
+        streams::check_ordinary(&id)?;
+        self.services.database.transact(|txn| streams::retain(txn, &id, retention, self.services.clock.now_ms())).await
+    }
+
+    pub async fn delete(&self, id: &StreamId) -> Result<()> {
+        streams::check_ordinary(id)?;
+        self.services.database.transact(|txn| streams::delete(txn, id)).await?;
+        self.services.meters.forget_within(&Place::of_stream(id));
+        Ok(())
+    }
+
+    pub(super) async fn group(&self, id: &StreamId, consumer: ConsumerId) -> Result<Arc<Child<ConsumerGroup>>> {
+        let id = id.clone();
+        let stream = self.actor.ask(async move |actor| actor.find(&id)).await?;
+        stream.ask(async move |stream| stream.group(consumer)).await
+    }
+}

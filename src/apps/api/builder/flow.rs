@@ -1,0 +1,166 @@
+//! Declares flows.
+
+use std::time::Duration;
+
+use super::milliseconds;
+use crate::apps::api::handlers::{Built, Flowlet};
+use crate::apps::api::open_windows::Panes;
+use crate::apps::api::windows::{Native, Window};
+use crate::model::spec::{FlowletSpec, OnFailure, Partition};
+use crate::model::window::{Shape, WindowSpec};
+
+pub(super) type FlowletFactory = Box<dyn Fn() -> Built + Send + Sync>;
+
+/// An acyclic graph of flowlets.
+#[must_use]
+pub struct Flow {
+    pub(super) name: String,
+    pub(super) description: String,
+    pub(super) flowlets: Vec<FlowletDef>,
+    pub(super) renamed_from: Vec<String>,
+}
+
+impl Flow {
+    /// A flow without flowlets.
+    pub fn new(name: &str) -> Self {
+        Self { name: name.to_owned(), description: String::new(), flowlets: Vec::new(), renamed_from: Vec::new() }
+    }
+
+    /// Sets the description.
+    pub fn description(self, description: &str) -> Self {
+        Self { description: description.to_owned(), ..self }
+    }
+
+    /// Adds a name that it had in an earlier version, so that it keeps its positions, arguments and history.
+    pub fn renamed_from(mut self, name: &str) -> Self {
+        self.renamed_from.push(name.to_owned());
+        self
+    }
+
+    /// Adds a flowlet.
+    pub fn flowlet(mut self, flowlet: FlowletDef) -> Self {
+        self.flowlets.push(flowlet);
+        self
+    }
+}
+
+/// A flowlet's place in its flow, and how to build its instances.
+#[must_use]
+pub struct FlowletDef {
+    pub(super) name: String,
+    pub(super) from: Vec<String>,
+    pub(super) renamed_from: Vec<String>,
+    pub(super) spec: FlowletSpec,
+    pub(super) factory: FlowletFactory,
+}
+
+impl FlowletDef {
+    /// `factory` builds each instance, on the thread where it will run.
+    pub fn new<F: Flowlet>(name: &str, factory: impl Fn() -> F + Send + Sync + 'static) -> Self {
+        Self {
+            name: name.to_owned(),
+            from: Vec::new(),
+            renamed_from: Vec::new(),
+            spec: FlowletSpec::default(),
+            factory: Box::new(move || (Box::new(factory()), None)),
+        }
+    }
+
+    /// A flowlet that folds its inputs into windows. Late inputs go to its output `late`.
+    pub fn windowed<W: Window>(name: &str, windows: Windows, factory: impl Fn() -> W + Send + Sync + 'static) -> Self {
+        struct NoHandlers;
+        impl Flowlet for NoHandlers {}
+        Self {
+            spec: FlowletSpec { window: Some(windows.0), ..FlowletSpec::default() },
+            factory: Box::new(move || (Box::new(NoHandlers), Some(Box::new(Panes::new(Native(factory())))))),
+            ..Self::new(name, || NoHandlers)
+        }
+    }
+
+    /// Adds an input: `stream:S`, `flowlet` or `flowlet.output`.
+    pub fn from(mut self, source: &str) -> Self {
+        self.from.push(source.to_owned());
+        self
+    }
+
+    /// Adds a name that it had in an earlier version, so that it keeps its positions, timers, windows and dead letters.
+    pub fn renamed_from(mut self, name: &str) -> Self {
+        self.renamed_from.push(name.to_owned());
+        self
+    }
+
+    /// Sets how the instances divide the input.
+    pub fn partition(mut self, partition: Partition) -> Self {
+        self.spec.partition = partition;
+        self
+    }
+
+    /// Sets the number of instances, which is 1 by default.
+    pub fn instances(mut self, instances: usize) -> Self {
+        self.spec.instances = instances;
+        self
+    }
+
+    /// Sets the most inputs in one transaction.
+    pub fn batch(mut self, inputs: u64) -> Self {
+        self.spec.batch = inputs;
+        self
+    }
+
+    /// Sets how often a failing input is tried again, which is 3 by default.
+    pub fn retries(mut self, retries: u64) -> Self {
+        self.spec.retries = retries;
+        self
+    }
+
+    /// Sets what happens to an input that has used up its retries.
+    pub fn on_failure(mut self, policy: OnFailure) -> Self {
+        self.spec.on_failure = policy;
+        self
+    }
+
+    /// Has [`Flowlet::on_tick`] called with this pause between calls.
+    pub fn tick(mut self, every: Duration) -> Self {
+        self.spec.tick_ms = Some(milliseconds(every));
+        self
+    }
+}
+
+/// How event time is cut into windows, and when they close.
+#[derive(Debug, Clone, Copy)]
+#[must_use]
+pub struct Windows(WindowSpec);
+
+impl Windows {
+    fn of(shape: Shape) -> Self {
+        Self(WindowSpec { shape, lateness_ms: 0, idle_ms: None })
+    }
+
+    /// Each begins where the last has ended.
+    pub fn tumbling(size: Duration) -> Self {
+        Self::sliding(size, size)
+    }
+
+    /// One begins at each multiple of `slide`.
+    pub fn sliding(size: Duration, slide: Duration) -> Self {
+        Self::of(Shape::Fixed {
+            size_ms: milliseconds(size).cast_signed(),
+            slide_ms: milliseconds(slide).cast_signed(),
+        })
+    }
+
+    /// One ends when its key has had no event for `gap`.
+    pub fn sessions(gap: Duration) -> Self {
+        Self::of(Shape::Session { gap_ms: milliseconds(gap).cast_signed() })
+    }
+
+    /// Sets how far the watermark stays behind the newest event, which is not at all by default.
+    pub fn lateness(self, lateness: Duration) -> Self {
+        Self(WindowSpec { lateness_ms: milliseconds(lateness).cast_signed(), ..self.0 })
+    }
+
+    /// An input that has been silent this long holds the watermark back no more.
+    pub fn idle(self, idle: Duration) -> Self {
+        Self(WindowSpec { idle_ms: Some(milliseconds(idle)), ..self.0 })
+    }
+}

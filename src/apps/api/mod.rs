@@ -1,0 +1,10 @@
+//! The public Rust API: the traits that an application implements, and the types that its handlers are given.
+
+pub mod builder;
+pub mod datasets;
+pub mod handlers;
+pub mod jobs;
+pub mod kiji;
+pub mod open_windows;
+pub mod services;
+pub mod windows;

@@ -1,0 +1,315 @@
+//! The open windows that one transaction has touched. They are written to the store only at its end, so a window that
+//! opens and closes within it never is. After a failure they may be half changed, and must be dropped.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+
+use super::handlers::Input;
+use super::windows::Folder;
+use crate::apps::context::Context;
+use crate::apps::failure::{Failure, Result};
+use crate::model::error::Error;
+use crate::model::event::check_key_size;
+use crate::model::input_ranges::has_key;
+use crate::model::window::{EventMs, Lane, NEVER, Shape, TIME_MS_MAX};
+use crate::storage::checkpoint::keyed_state::{StateId, split_time, time_bytes};
+use crate::storage::engine::store::Key;
+
+/// What the runtime tells each call.
+pub struct Scope<'a> {
+    pub ctx: &'a Context,
+    pub shape: Shape,
+    pub state: StateId,
+    pub lane: &'a Lane,
+}
+
+/// How far an input has come, which is known even if it then fails.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Taken {
+    Unread,
+    /// Its key is another instance's.
+    Foreign(EventMs),
+    Own(EventMs),
+    Late(EventMs),
+}
+
+pub trait Windowed {
+    /// Adds an input to its open windows. It fails if its time is after `latest_ms`.
+    fn take(&mut self, input: &Input<'_>, latest_ms: EventMs, scope: &Scope<'_>, taken: &mut Taken) -> Result;
+
+    /// The end of the first window here.
+    fn first_end(&self) -> Option<EventMs>;
+
+    fn close_first(&mut self, scope: &Scope<'_>) -> Result;
+
+    /// Closes a window that the store has as `json`, which is out of date if the window is here too.
+    fn close_stored(&mut self, key: &str, span: Range<EventMs>, json: &[u8], scope: &Scope<'_>) -> Result;
+
+    /// For a window that had become a dead letter.
+    fn close_again(&mut self, key: &str, span: Range<EventMs>, json: &[u8], ctx: &Context) -> Result;
+
+    /// Deletes a stored window.
+    fn forget(&mut self, key: &str, end_ms: EventMs, scope: &Scope<'_>) -> Result;
+
+    /// Moves all to the store, and returns the last end among them.
+    fn flush(&mut self, scope: &Scope<'_>) -> Result<EventMs>;
+
+    fn count(&self) -> usize;
+
+    fn clear(&mut self);
+}
+
+/// A window's start, and its accumulator.
+type Pane<F> = (EventMs, <F as Folder>::Accumulator);
+
+/// The folder is last, since JavaScript's accumulators must not outlive it.
+pub struct Panes<F: Folder> {
+    by_end: BTreeMap<EventMs, IndexMap<Key, Pane<F>, RandomState>>,
+    count: usize,
+    /// By key: whether the store has a list of its sessions, and the list.
+    sessions: IndexMap<Key, (bool, Vec<Range<EventMs>>), RandomState>,
+    key: String,
+    folder: F,
+}
+
+fn failure(error: Error) -> Failure {
+    Failure::traced(&error.message, "")
+}
+
+impl Scope<'_> {
+    fn peek(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.ctx.with_txn(|txn| txn.peek(key)).map_err(failure)
+    }
+
+    fn write(&self, key: &[u8], value: Option<Vec<u8>>) -> Result {
+        let written = self.ctx.with_txn(|txn| {
+            match value {
+                Some(value) => txn.put(key, value.into()),
+                None => txn.delete(key),
+            }
+            Ok(())
+        });
+        written.map_err(failure)
+    }
+}
+
+#[cold]
+fn out_of_range(time_ms: EventMs, latest_ms: EventMs) -> Failure {
+    let fault = if time_ms > latest_ms {
+        format!("is after {latest_ms}, and so too far ahead of the clock (event_time_ahead_ms_max)")
+    } else {
+        format!("is before -{TIME_MS_MAX}")
+    };
+    Failure::traced(&format!("the event time {time_ms} {fault}; times are milliseconds since the epoch"), "")
+}
+
+impl<F: Folder> Panes<F> {
+    pub fn new(folder: F) -> Self {
+        Self { by_end: BTreeMap::new(), count: 0, sessions: IndexMap::default(), key: String::new(), folder }
+    }
+
+    fn load(&self, key: &[u8], end_ms: EventMs, scope: &Scope<'_>) -> Result<Option<Pane<F>>> {
+        if end_ms > scope.lane.stored_ms {
+            return Ok(None);
+        }
+        let Some(stored) = scope.peek(&scope.state.by_time(end_ms, key))? else { return Ok(None) };
+        let (start_ms, json) = split_time(&stored).map_err(failure)?;
+        Ok(Some((start_ms, self.folder.decode(json)?)))
+    }
+
+    fn insert(&mut self, key: &[u8], end_ms: EventMs, pane: Pane<F>) {
+        self.by_end.entry(end_ms).or_default().insert(key.into(), pane);
+        self.count += 1;
+    }
+
+    fn remove(&mut self, key: &[u8], end_ms: EventMs) -> Option<Pane<F>> {
+        let panes = self.by_end.get_mut(&end_ms)?;
+        let pane = panes.swap_remove(key)?;
+        if panes.is_empty() {
+            self.by_end.remove(&end_ms);
+        }
+        self.count -= 1;
+        Some(pane)
+    }
+
+    #[inline]
+    fn add_to(&mut self, key: &[u8], span: Range<EventMs>, event: &F::Event<'_>, scope: &Scope<'_>) -> Result {
+        if let Some((_, accumulator)) = self.by_end.get_mut(&span.end).and_then(|panes| panes.get_mut(key)) {
+            return self.folder.add(accumulator, event);
+        }
+        let mut accumulator =
+            self.load(key, span.end, scope)?.map_or_else(|| self.folder.initial(), |pane| Ok(pane.1))?;
+        self.folder.add(&mut accumulator, event)?;
+        self.insert(key, span.end, (span.start, accumulator));
+        Ok(())
+    }
+
+    fn sessions_of(&mut self, key: &[u8], scope: &Scope<'_>) -> Result<&mut Vec<Range<EventMs>>> {
+        let index = match self.sessions.get_index_of(key) {
+            Some(index) => index,
+            None => {
+                let stored = if scope.lane.stored_ms > NEVER { scope.peek(&scope.state.by_key(key))? } else { None };
+                let span = |pair: &[u8; 16]| split_time(pair).and_then(|(start, rest)| Ok(start..split_time(rest)?.0));
+                let spans = stored.as_deref().unwrap_or_default().as_chunks().0.iter().map(span);
+                let spans = spans.collect::<std::result::Result<_, _>>().map_err(failure)?;
+                self.sessions.insert_full(key.into(), (stored.is_some(), spans)).0
+            }
+        };
+        Ok(&mut self.sessions[index].1)
+    }
+
+    /// Returns false if the event is late: it meets no open session, and its own would have closed.
+    fn add_to_session(
+        &mut self,
+        key: &[u8],
+        mut span: Range<EventMs>,
+        event: &F::Event<'_>,
+        scope: &Scope<'_>,
+    ) -> Result<bool> {
+        let watermark_ms = scope.lane.watermark_ms;
+        let meets = |other: &mut Range<EventMs>| other.end > watermark_ms.max(span.start) && other.start < span.end;
+        let mut met: Vec<_> = self.sessions_of(key, scope)?.extract_if(.., meets).collect();
+        if met.is_empty() && span.end <= watermark_ms {
+            return Ok(false);
+        }
+        met.sort_by_key(|other| other.start);
+        let mut merged = None;
+        for other in met {
+            let mut pane = self.remove(key, other.end);
+            if pane.is_none() {
+                pane = self.load(key, other.end, scope)?;
+                scope.write(&scope.state.by_time(other.end, key), None)?;
+            }
+            let (_, accumulator) = pane.ok_or_else(|| failure(Error::internal("a session is missing")))?;
+            span = span.start.min(other.start)..span.end.max(other.end);
+            match &mut merged {
+                Some(earlier) => self.folder.merge(earlier, accumulator)?,
+                None => merged = Some(accumulator),
+            }
+        }
+        let mut accumulator = merged.map_or_else(|| self.folder.initial(), Ok)?;
+        self.folder.add(&mut accumulator, event)?;
+        self.insert(key, span.end, (span.start, accumulator));
+        self.sessions_of(key, scope)?.push(span);
+        Ok(true)
+    }
+
+    fn end_session(&mut self, key: &[u8], end_ms: EventMs, scope: &Scope<'_>) -> Result {
+        if let Shape::Session { .. } = scope.shape {
+            self.sessions_of(key, scope)?.retain(|span| span.end != end_ms);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn take_as(
+        &mut self,
+        key: &mut String,
+        input: &Input<'_>,
+        latest_ms: EventMs,
+        scope: &Scope<'_>,
+        taken: &mut Taken,
+    ) -> Result {
+        let (event, time_ms) = self.folder.locate(input, key)?;
+        if !(-TIME_MS_MAX..=latest_ms).contains(&time_ms) {
+            return Err(out_of_range(time_ms, latest_ms));
+        }
+        let key = key.as_bytes();
+        check_key_size("window's key", key).map_err(failure)?;
+        if !has_key(scope.lane.buckets, key) {
+            *taken = Taken::Foreign(time_ms);
+            return Ok(());
+        }
+        *taken = Taken::Own(time_ms);
+        let last_end_ms = scope.shape.last_end(time_ms);
+        let is_in_time = match scope.shape {
+            Shape::Session { .. } => self.add_to_session(key, time_ms..last_end_ms, &event, scope)?,
+            Shape::Fixed { size_ms, slide_ms } => {
+                let mut end_ms = last_end_ms;
+                while end_ms > time_ms.max(scope.lane.watermark_ms) {
+                    self.add_to(key, end_ms - size_ms..end_ms, &event, scope)?;
+                    end_ms -= slide_ms;
+                }
+                end_ms < last_end_ms
+            }
+        };
+        if !is_in_time {
+            *taken = Taken::Late(time_ms);
+        }
+        Ok(())
+    }
+}
+
+impl<F: Folder> Windowed for Panes<F> {
+    fn take(&mut self, input: &Input<'_>, latest_ms: EventMs, scope: &Scope<'_>, taken: &mut Taken) -> Result {
+        let mut key = std::mem::take(&mut self.key);
+        key.clear();
+        let result = self.take_as(&mut key, input, latest_ms, scope, taken);
+        self.key = key;
+        result
+    }
+
+    fn first_end(&self) -> Option<EventMs> {
+        self.by_end.first_key_value().map(|(end_ms, _)| *end_ms)
+    }
+
+    fn close_first(&mut self, scope: &Scope<'_>) -> Result {
+        let Some(mut first) = self.by_end.first_entry() else { return Ok(()) };
+        let (end_ms, last) = (*first.key(), first.get_mut().pop());
+        if first.get().is_empty() {
+            first.remove();
+        }
+        let Some((key, (start_ms, accumulator))) = last else { return Ok(()) };
+        self.count -= 1;
+        self.end_session(&key, end_ms, scope)?;
+        self.folder.close(&String::from_utf8_lossy(&key), accumulator, start_ms..end_ms, scope.ctx)
+    }
+
+    fn close_stored(&mut self, key: &str, span: Range<EventMs>, json: &[u8], scope: &Scope<'_>) -> Result {
+        self.forget(key, span.end, scope)?;
+        match self.remove(key.as_bytes(), span.end) {
+            Some((_, accumulator)) => self.folder.close(key, accumulator, span, scope.ctx),
+            None => self.close_again(key, span, json, scope.ctx),
+        }
+    }
+
+    fn close_again(&mut self, key: &str, span: Range<EventMs>, json: &[u8], ctx: &Context) -> Result {
+        self.folder.close(key, self.folder.decode(json)?, span, ctx)
+    }
+
+    fn forget(&mut self, key: &str, end_ms: EventMs, scope: &Scope<'_>) -> Result {
+        scope.write(&scope.state.by_time(end_ms, key.as_bytes()), None)?;
+        self.end_session(key.as_bytes(), end_ms, scope)
+    }
+
+    fn flush(&mut self, scope: &Scope<'_>) -> Result<EventMs> {
+        let last_end_ms = self.by_end.last_key_value().map_or(NEVER, |(end_ms, _)| *end_ms);
+        for (end_ms, panes) in &self.by_end {
+            for (key, (start_ms, accumulator)) in panes {
+                let mut value = time_bytes(*start_ms).to_vec();
+                self.folder.encode(accumulator, &mut value)?;
+                scope.ctx.check_value_size("accumulator", &value[size_of::<EventMs>()..]).map_err(failure)?;
+                scope.write(&scope.state.by_time(*end_ms, key), Some(value))?;
+            }
+        }
+        for (key, (_, spans)) in self.sessions.iter().filter(|(_, (is_stored, spans))| *is_stored || !spans.is_empty())
+        {
+            let value: Vec<u8> = spans.iter().flat_map(|span| [span.start, span.end]).flat_map(time_bytes).collect();
+            scope.write(&scope.state.by_key(key), Some(value).filter(|value| !value.is_empty()))?;
+        }
+        self.clear();
+        Ok(last_end_ms)
+    }
+
+    fn count(&self) -> usize {
+        self.count.max(self.sessions.len())
+    }
+
+    fn clear(&mut self) {
+        (self.by_end, self.count, self.sessions) = Default::default();
+    }
+}

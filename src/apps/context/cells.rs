@@ -1,0 +1,253 @@
+//! A dataset as a handler holds it: rows of columns of bytes, within the call's limits and counted in its
+//! metrics. The typed views of both languages are thin layers over this.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::lineage_recorder::{Data, Use};
+use super::pending_metrics::{self, Change};
+use super::{Context, State};
+use crate::model::dataset::DatasetType;
+use crate::model::error::{Error, Result};
+use crate::model::lineage::Mode;
+use crate::model::meters::Place;
+use crate::model::names::{DatasetName, Name};
+use crate::storage::dataset::cells::{Scan, column_time, time_column};
+use crate::storage::dataset::{Access, CellVisitor, Columns, Dataset, KeyedRow, Rows};
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+/// The datasets that an instance has asked for.
+#[derive(Default)]
+pub struct OpenDatasets {
+    slots: Vec<Slot>,
+    /// Reused for every cell key, so that a repeated key allocates nothing.
+    key: Vec<u8>,
+}
+
+struct Slot {
+    dataset: Rc<Dataset>,
+    /// The record that `dataset` was parsed from.
+    stored: Bytes,
+    /// Whether the current transaction has read the record.
+    looked_up: bool,
+    /// Reads, writes, both, and bytes written.
+    meters: [pending_metrics::Slot; 4],
+    /// Reading it, and writing it.
+    uses: [Use; 2],
+}
+
+/// Reads a dataset's record, and parses it unless it is the one that is `known`.
+fn look_up(txn: &mut Txn, name: &DatasetName, known: Option<&Bytes>) -> Result<Option<(Rc<Dataset>, Bytes)>> {
+    let path = keys::dataset(name);
+    let stored = txn.get(path.bytes())?;
+    if known.is_some() && stored.as_ref() == known {
+        return Ok(None);
+    }
+    let missing = || Error::not_found(format!("{name} does not exist; add it to the application's `datasets`"));
+    let (record, stored) = txn.load(&path)?.zip(stored).ok_or_else(missing)?;
+    Ok(Some((Rc::new(Dataset::new(record)?), stored)))
+}
+
+impl OpenDatasets {
+    pub fn forget_lookups(&mut self) {
+        self.slots.iter_mut().for_each(|slot| slot.looked_up = false);
+    }
+}
+
+impl Slot {
+    #[inline]
+    fn refresh(&mut self, txn: &mut Txn) -> Result<()> {
+        if !self.looked_up {
+            if let Some(changed) = look_up(txn, &self.dataset.record.name, Some(&self.stored))? {
+                (self.dataset, self.stored) = changed;
+            }
+            self.looked_up = true;
+        }
+        Ok(())
+    }
+}
+
+/// What an operation counts as.
+#[derive(Clone, Copy)]
+pub enum Usage {
+    Read,
+    Write { bytes: usize },
+    Both { bytes: usize },
+}
+
+/// Stays valid for the life of the instance, across transactions.
+pub struct Cells {
+    pub(crate) ctx: Context,
+    slot: usize,
+    pub kind: DatasetType,
+}
+
+impl Cells {
+    pub fn open(ctx: &Context, name: &str) -> Result<Self> {
+        ctx.operate(|txn, state| {
+            let known = state.datasets.slots.iter().position(|slot| slot.dataset.record.name.name.as_str() == name);
+            let slot = known.map_or_else(|| Self::add_slot(ctx, txn, state, name), Ok)?;
+            state.datasets.slots[slot].refresh(txn)?;
+            Ok(Self { ctx: ctx.share(), slot, kind: state.datasets.slots[slot].dataset.kind() })
+        })
+    }
+
+    #[cold]
+    fn add_slot(ctx: &Context, txn: &mut Txn, state: &mut State, name: &str) -> Result<usize> {
+        let name = ctx.namespace().dataset(Name::parse_dotted("dataset", name)?);
+        let slot = look_up(txn, &name, None)?.map(|(dataset, stored)| {
+            let meters = ctx.meters().of_dataset(&Place::of_component(ctx.component()), &name.name);
+            let uses = [Mode::Read, Mode::Write].map(|mode| state.trail.place(Data::Dataset(name.name.clone()), mode));
+            Slot { dataset, stored, looked_up: true, uses, meters: meters.map(|meter| state.tally.add_slot(meter)) }
+        });
+        state.datasets.slots.extend(slot);
+        Ok(state.datasets.slots.len() - 1)
+    }
+
+    #[inline]
+    pub fn expect(self, kind: DatasetType) -> Result<Self> {
+        if self.kind == kind { Ok(self) } else { Err(wrong_kind(&*self.dataset()?, kind)) }
+    }
+
+    /// The dataset as this transaction sees it.
+    pub fn dataset(&self) -> Result<Rc<Dataset>> {
+        self.ctx.operate(|txn, state| {
+            let slot = &mut state.datasets.slots[self.slot];
+            slot.refresh(txn).map(|()| slot.dataset.clone())
+        })
+    }
+
+    #[inline]
+    pub(crate) fn operate<T>(&self, usage: Usage, operation: impl FnOnce(&mut Access<'_>) -> Result<T>) -> Result<T> {
+        self.ctx.operate(|txn, state| {
+            let OpenDatasets { slots, key } = &mut state.datasets;
+            let slot = &mut slots[self.slot];
+            slot.refresh(txn)?;
+            if slot.dataset.kind() != self.kind {
+                return Err(wrong_kind(&slot.dataset, self.kind));
+            }
+            let value = operation(&mut slot.dataset.access(txn, key, self.ctx.now_ms()))?;
+            let amounts = match usage {
+                Usage::Read => [1, 0, 1, 0],
+                Usage::Write { bytes } => [0, 1, 1, bytes as i64],
+                Usage::Both { bytes } => [1, 1, 2, bytes as i64],
+            };
+            for (place, amount) in slot.uses.into_iter().zip(amounts) {
+                if amount > 0 {
+                    state.trail.note(place);
+                }
+            }
+            for (meter, amount) in slot.meters.into_iter().zip(amounts) {
+                if amount > 0 {
+                    state.tally.change(meter, Change::Add(amount));
+                }
+            }
+            Ok(value)
+        })
+    }
+
+    /// Fails if the call can't write this much more.
+    pub fn check_room(&self, bytes: usize) -> Result<()> {
+        self.ctx.with_txn(|txn| self.ctx.check_room(txn, bytes).map(drop))
+    }
+
+    pub fn get(&self, row: &[u8], column: &[u8]) -> Result<Option<Bytes>> {
+        self.operate(Usage::Read, |access| access.get(row, column))
+    }
+
+    pub fn get_counter(&self, row: &[u8], column: &[u8]) -> Result<i64> {
+        self.operate(Usage::Read, |access| access.get_counter(row, column))
+    }
+
+    /// `None` deletes the cell.
+    pub fn set(&self, row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.operate(Usage::Write { bytes: value.map_or(0, <[u8]>::len) }, |access| {
+            let fits = self.ctx.check_value_size("value", value.unwrap_or_default());
+            fits.map_err(|error| access.dataset.locate(error, row, column))?;
+            access.set(row, column, value)
+        })
+    }
+
+    pub fn increment(&self, row: &[u8], column: &[u8], amount: i64) -> Result<()> {
+        self.operate(Usage::Write { bytes: size_of::<i64>() }, |access| access.increment(row, column, amount))
+    }
+
+    pub fn increment_and_get(&self, row: &[u8], column: &[u8], amount: i64) -> Result<i64> {
+        self.operate(Usage::Both { bytes: size_of::<i64>() }, |access| access.increment_and_get(row, column, amount))
+    }
+
+    pub fn compare_and_swap(
+        &self,
+        row: &[u8],
+        column: &[u8],
+        expected: Option<&[u8]>,
+        value: Option<&[u8]>,
+    ) -> Result<bool> {
+        let matches = self.get(row, column)?.as_deref() == expected;
+        if matches {
+            self.set(row, column, value)?;
+        }
+        Ok(matches)
+    }
+
+    pub fn delete_row(&self, row: &[u8]) -> Result<()> {
+        self.operate(Usage::Write { bytes: 0 }, |access| {
+            access.delete_columns(row, &Scan::all(), self.ctx.check_room(access.txn, 0)?).map(drop)
+        })
+    }
+
+    /// Gathers what `visit` shows, up to the scan's limit, and charges the call for it.
+    fn gather(
+        &self,
+        scan: &Scan,
+        take: fn(&mut Rows, &[u8], &[u8], &[u8]) -> bool,
+        visit: impl FnOnce(&mut Access<'_>, CellVisitor<'_>) -> Result<()>,
+    ) -> Result<Vec<KeyedRow>> {
+        self.operate(Usage::Read, |access| {
+            let mut rows = Rows::new(scan.limit.unwrap_or(usize::MAX), usize::MAX, self.ctx.check_room(access.txn, 0)?);
+            visit(access, &mut |row, column, value| take(&mut rows, row, column, value))?;
+            access.txn.charge(rows.size_bytes);
+            Ok(rows.rows)
+        })
+    }
+
+    /// The columns of one row; the scan's bounds and limit apply to columns.
+    pub fn columns(&self, row: &[u8], scan: &Scan) -> Result<Columns> {
+        let cells = self.gather(scan, Rows::take_cell, |access, visit| access.visit_columns(row, scan, visit))?;
+        Ok(cells.into_iter().flat_map(|(_, cell)| cell).collect())
+    }
+
+    pub fn rows(&self, scan: &Scan) -> Result<Vec<KeyedRow>> {
+        self.gather(scan, Rows::take, |access, visit| access.visit_rows(scan, visit))
+    }
+
+    /// The entries of a dataset that has one value a row.
+    pub fn values(&self, scan: &Scan) -> Result<Columns> {
+        Ok(self.rows(scan)?.into_iter().filter_map(|(key, mut cell)| Some((key, cell.pop()?.1))).collect())
+    }
+
+    /// The rows whose indexed column holds `value`.
+    pub fn look_up(&self, column: &[u8], value: &[u8], scan: &Scan) -> Result<Vec<KeyedRow>> {
+        self.gather(scan, Rows::take, |access, visit| access.visit_matches(column, value, scan, visit))
+    }
+
+    /// The entries of a time series from `start` on and before `stop`, oldest first.
+    pub fn entries(
+        &self,
+        key: &[u8],
+        start: Option<i64>,
+        stop: Option<i64>,
+        limit: Option<usize>,
+    ) -> Result<Vec<(i64, Vec<u8>)>> {
+        let scan = Scan::all().start(time_column(start.unwrap_or(i64::MIN))).limit(limit.unwrap_or(usize::MAX));
+        let scan = stop.into_iter().fold(scan, |scan, stop| scan.stop(time_column(stop)));
+        Ok(self.columns(key, &scan)?.into_iter().map(|(column, value)| (column_time(&column), value)).collect())
+    }
+}
+
+#[cold]
+fn wrong_kind(dataset: &Dataset, expected: DatasetType) -> Error {
+    Error::invalid(format!("{} has the type {}, not {expected}", dataset.record.name, dataset.kind()))
+}

@@ -1,0 +1,3 @@
+//! An application's code as it is deployed.
+
+pub mod archive;

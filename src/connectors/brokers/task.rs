@@ -1,0 +1,151 @@
+//! What a topic's inbound or outbound task runs with. Each life takes the task's record under a new epoch, which is a
+//! condition of all its commits, so any node may start one at any time.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::runtime::Runtime;
+use tokio::sync::watch;
+use uuid::Uuid;
+
+use super::{Client, connect, inbound, outbound, with_runtime};
+use crate::model::clock::Clock;
+use crate::model::error::{Error, Result};
+use crate::model::log_line::one_line;
+use crate::model::meters::{Meters, Place};
+use crate::model::names::StreamId;
+use crate::model::settings::Settings;
+use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Side};
+use crate::storage::records::keys::{self, Path};
+use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
+
+/// No wait by choice is longer, so a task shows within this that it is alive.
+pub(super) const PAUSE_MAX: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Inbound,
+    Outbound,
+}
+
+#[derive(Clone)]
+pub struct TaskSeed {
+    pub database: Database,
+    pub clock: Clock,
+    pub meters: Meters,
+    pub settings: Arc<Settings>,
+    pub broker: Arc<BrokerRecord>,
+    pub topic: StreamId,
+    pub link: Link,
+    pub direction: Direction,
+}
+
+/// What joins a task's thread to its actor.
+pub struct Leash {
+    /// Its sender is dropped to stop the task.
+    pub alive: watch::Receiver<()>,
+    /// When the task was last seen to get on.
+    pub seen: Arc<Mutex<Instant>>,
+}
+
+impl TaskSeed {
+    /// Runs one life of the task, which ends well only by a stop.
+    pub fn live(&self, leash: &Leash) -> Result<()> {
+        with_runtime(|runtime| match self.direction {
+            Direction::Inbound => Task::live(self, leash, runtime, keys::inbound(self.link.outbox), inbound::run),
+            Direction::Outbound => Task::live(self, leash, runtime, keys::outbound(self.link.outbox), outbound::run),
+        })
+    }
+}
+
+/// `T` is its progress.
+pub(super) struct Task<'a, T> {
+    seed: &'a TaskSeed,
+    leash: &'a Leash,
+    runtime: &'a Runtime,
+    path: Path<Side<T>>,
+    epoch: Uuid,
+}
+
+impl<T> std::ops::Deref for Task<'_, T> {
+    type Target = TaskSeed;
+
+    fn deref(&self) -> &TaskSeed {
+        self.seed
+    }
+}
+
+impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
+    fn live(
+        seed: &'a TaskSeed,
+        leash: &'a Leash,
+        runtime: &'a Runtime,
+        path: Path<Side<T>>,
+        run: fn(&Self) -> Result<()>,
+    ) -> Result<()> {
+        let task = Self { seed, leash, runtime, path, epoch: Uuid::new_v4() };
+        let take = seed.database.transact(|txn| {
+            brokers::side(txn, &task.path).map(|side| txn.save(&task.path, &Side { epoch: task.epoch, ..side }))
+        });
+        match runtime.block_on(take).and_then(|_| run(&task)) {
+            Err(error) if task.go_on().is_ok() => {
+                let message = format!("{:.1000}", one_line(&error.message).to_string());
+                // If this fails too, the task has been replaced or the store is away, and the first error says more.
+                let _ = task.commit(|_, side| {
+                    side.error = Some(message.clone());
+                    Ok(())
+                });
+                Err(error)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn connect(&self) -> Result<Box<dyn Client + 'a>> {
+        connect(self.runtime, &self.broker, self.settings.broker_timeout())
+    }
+
+    /// Shows that the task is getting on, and ends it if it has been stopped.
+    pub fn go_on(&self) -> Result<()> {
+        *self.leash.seen.lock() = Instant::now();
+        self.leash.alive.has_changed().map(drop).map_err(|_| Error::unavailable("the task has been stopped"))
+    }
+
+    /// Waits for a change, a stop or [`PAUSE_MAX`], whichever comes first.
+    pub fn wait(&self, changes: &mut [watch::Receiver<()>]) -> Result<()> {
+        let mut alive = self.leash.alive.clone();
+        let changes = changes.iter_mut().chain([&mut alive]).map(|change| Box::pin(change.changed()));
+        drop(self.runtime.block_on(tokio::time::timeout(PAUSE_MAX, futures_util::future::select_all(changes))));
+        self.go_on()
+    }
+
+    /// Its record, unless another life has taken it.
+    pub fn side(&self, txn: &mut Txn) -> Result<Side<T>> {
+        Some(brokers::side(txn, &self.path)?)
+            .filter(|side| side.epoch == self.epoch)
+            .ok_or_else(|| Error::unavailable("the task has been started elsewhere"))
+    }
+
+    /// Runs a transaction that may change the task's record, and returns that.
+    pub fn commit(&self, mut work: impl FnMut(&mut Txn, &mut Side<T>) -> Result<()>) -> Result<Side<T>> {
+        self.runtime.block_on(self.database.transact(|txn| {
+            let before = self.side(txn)?;
+            let mut side = before.clone();
+            work(txn, &mut side)?;
+            if side != before {
+                txn.save(&self.path, &side);
+            }
+            Ok(side)
+        }))
+    }
+
+    pub fn count(&self, metric: &str, amount: u64) {
+        if amount > 0 {
+            self.meters.system(&Place::of_stream(&self.topic), metric).count(amount);
+        }
+    }
+}

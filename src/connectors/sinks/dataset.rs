@@ -1,0 +1,122 @@
+//! A sink into a dataset. Its rows commit with its position.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::{Batch, Limits, Sink};
+use crate::connectors::rows::{Cell, Row};
+use crate::connectors::sinks;
+use crate::connectors::task::{Task, place};
+use crate::model::dataset::{DatasetType, ValueType};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::event::check_keys_size;
+use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::entity::ComponentType;
+use crate::model::names::{DatasetName, Name};
+use crate::storage::catalog::datasets;
+use crate::storage::dataset::cells::{VALUE_COLUMN, time_column};
+use crate::storage::dataset::kiji::{Put, Table};
+use crate::storage::dataset::{Access, Dataset};
+
+const LIMITS: Limits = Limits { rows: 5000, bytes: 2 << 20, linger: Duration::ZERO };
+
+struct DatasetSink(DatasetName);
+
+pub fn run(task: &Task) -> Result<()> {
+    let name = task.namespace().dataset(Name::parse_dotted("dataset", task.config.text("dataset.name"))?);
+    sinks::run(task, LIMITS, &mut DatasetSink(name))
+}
+
+fn integer(text: &str) -> Result<i64> {
+    text.parse().map_err(|_| Error::invalid(format!("{} is not a 64-bit integer", quoted(text))))
+}
+
+/// Milliseconds since the epoch, from that number or from a date or a timestamp.
+fn time_ms(task: &Task, text: &str) -> Result<i64> {
+    text.parse().or_else(|_| {
+        let time_ms = task.config.notation().dates.read(text)?.and_then(|moment| moment.epoch_ms());
+        time_ms.ok_or_else(|| Error::invalid(format!("{} is neither a 64-bit integer nor a timestamp", quoted(text))))
+    })
+}
+
+/// The columns other than the id's are named `family:qualifier`.
+fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<usize> {
+    let (names, keys) = (task.config.names("dataset.key.column"), &table.layout.keys);
+    let component = |(place, name): (usize, &&str)| match keys.components.get(place).map(|component| component.kind) {
+        None | Some(ComponentType::String) => row.required(name).map(Value::from),
+        Some(_) => row.required(name).and_then(integer).map(Value::from),
+    };
+    let mut id = names.iter().enumerate().map(component).collect::<Result<Vec<_>>>()?;
+    let key = keys.key(&if id.len() == 1 { id.remove(0) } else { id.into() })?;
+    let cells = row.0.iter().filter(|(name, _)| !names.contains(&&**name));
+    let bytes: usize = cells.clone().filter_map(|(_, cell)| cell.text()).map(str::len).sum();
+    let puts: Vec<_> = cells
+        .filter_map(|(column, cell)| {
+            Some(Put { column, timestamp: None, value: Given::Text(cell.text()?), schema: None })
+        })
+        .collect();
+    table.put(&key, &puts, task.server.event_bytes_max, &mut { task.server.call_bytes_max }).map(|()| bytes)
+}
+
+/// Returns the size of the values that it has written.
+fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<usize> {
+    if access.dataset.kind() == DatasetType::KijiTable {
+        return write_entity(task, &mut access.kiji()?, row);
+    }
+    let (config, kind, is_counter) =
+        (&task.config, access.dataset.kind(), access.dataset.value_type == ValueType::Counter);
+    let (key_column, mut json) = (config.text("dataset.key.column"), Vec::new());
+    let key = row.required(key_column)?.as_bytes();
+    let mut set = |column: &[u8], cell: Option<&Cell>| {
+        let cell = cell.ok_or_else(|| {
+            Error::invalid(format!("the row has no column {}", quoted(config.text("dataset.value.column"))))
+        })?;
+        let value = cell.text().map(|text| {
+            if is_counter { integer(text).map(|counter| counter.to_be_bytes().into()) } else { Ok(Vec::from(text)) }
+        });
+        let value = value.transpose()?;
+        access.set(key, column, value.as_deref()).map(|()| value.as_ref().map_or(0, Vec::len))
+    };
+    let value = row.get(config.text("dataset.value.column"));
+    match kind {
+        DatasetType::KeyValueTable => set(VALUE_COLUMN, value),
+        DatasetType::TimeseriesTable => {
+            set(&time_column(time_ms(task, row.required(config.text("dataset.time.column"))?)?), value)
+        }
+        DatasetType::ObjectStore => {
+            row.write_json(&mut json);
+            access.set(key, VALUE_COLUMN, Some(&json)).map(|()| json.len())
+        }
+        _ => {
+            check_keys_size(key, row.0.len() - 1, task.server.call_bytes_max)?;
+            let cells = row.0.iter().filter(|(name, _)| **name != *key_column);
+            cells.map(|(name, cell)| set(name.as_bytes(), Some(cell))).sum()
+        }
+    }
+}
+
+impl Sink for DatasetSink {
+    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
+        let (task, rows) = (batch.task, batch.rows()?);
+        let (mut writes, mut bytes) = (0, 0);
+        batch.finish(None, |txn| {
+            (writes, bytes) = (0, 0);
+            let (dataset, mut key, mut rejected) =
+                (Dataset::new(datasets::get(txn, &self.0)?)?, Vec::new(), Vec::new());
+            for (offset, row) in &rows {
+                txn.keep();
+                match write(task, &mut dataset.access(txn, &mut key, task.clock.now_ms()), row) {
+                    Err(error) if !error.is_of_environment() => {
+                        txn.undo();
+                        rejected.push((*offset, error.to_string()));
+                    }
+                    written => (writes, bytes) = (writes + 1, bytes + written? as u64),
+                }
+            }
+            Ok(rejected)
+        })?;
+        task.meters.count_use(&place(&task.connector), &self.0.name, 0, writes, bytes);
+        Ok(())
+    }
+}

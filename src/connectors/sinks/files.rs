@@ -1,0 +1,201 @@
+//! Writes rows to files, exactly once. A file is written under a temporary name; the position then commits with the
+//! name that it is to get; and it is renamed, by this life or the next. So it does not matter who takes files away.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use indexmap::IndexSet;
+use uuid::Uuid;
+
+use super::{Batch, Limits, Sink};
+use crate::connectors::file_systems::{Files, join, spool, spool_failed};
+use crate::connectors::rows::columns::COLUMNS_MAX;
+use crate::connectors::rows::{Row, numbers};
+use crate::connectors::sinks;
+use crate::connectors::task::Task;
+use crate::model::csv;
+use crate::model::error::{Error, Result};
+use crate::storage::records::keys::Path;
+
+pub enum Naming<'a> {
+    /// All files in this folder.
+    Flat(&'a str),
+    ByPartition {
+        temporary: String,
+        data: String,
+        prefix: &'a str,
+    },
+}
+
+impl Naming<'_> {
+    fn temporary_folder(&self) -> &str {
+        match self {
+            Self::Flat(folder) => folder,
+            Self::ByPartition { temporary, .. } => temporary,
+        }
+    }
+}
+
+struct FileSink<'a> {
+    task: &'a Task,
+    files: &'a mut dyn Files,
+    naming: Naming<'a>,
+    has_header: bool,
+    /// The path under which the next file is written. It is also stored, for the next life to clear away.
+    temporary: String,
+}
+
+pub fn run<'a>(task: &'a Task, files: &'a mut dyn Files, naming: Naming<'a>, has_header: bool) -> Result<()> {
+    let mut sink = FileSink { task, files, naming, has_header, temporary: String::new() };
+    sink.files.make_folder(sink.naming.temporary_folder())?;
+    task.note_contact();
+    // What the last life was writing when it ended is of no use.
+    if let Some(left) =
+        task.commit(|txn| txn.load(&sink.temporary_key()))?.filter(|left| sink.files.exists(left).unwrap_or(false))
+    {
+        sink.files.remove(&left)?;
+    }
+    sink.temporary = sink.new_temporary();
+    task.commit(|txn| Ok(txn.save(&sink.temporary_key(), &sink.temporary)))?;
+    let config = &task.config;
+    sinks::run(
+        task,
+        Limits {
+            rows: config.number("flush.line.count"),
+            bytes: config.number("file.bytes.max"),
+            linger: config.duration("rotate.interval.ms"),
+        },
+        &mut sink,
+    )
+}
+
+fn csv_line<'a>(cells: impl Iterator<Item = Option<&'a str>>, guards: bool, line: &mut Vec<u8>) {
+    let start = line.len();
+    for (index, cell) in cells.enumerate() {
+        line.extend((index > 0).then_some(b','));
+        // A negative number is no formula.
+        let is_number = |text: &str| {
+            text.strip_prefix('-')
+                .is_some_and(|digits| !digits.starts_with(['-', '+']) && numbers::with_mark(digits, '.').is_some())
+        };
+        line.extend(cell.map(|text| csv::field(text, guards && !is_number(text))).unwrap_or_default().bytes());
+    }
+    // A blank line would be no row.
+    line.extend(if line.len() == start { &b"\"\"\r\n"[..] } else { b"\r\n" });
+}
+
+impl FileSink<'_> {
+    /// No two files have the same, so one that is gone has been published.
+    fn new_temporary(&self) -> String {
+        join(self.naming.temporary_folder(), &format!(".{}.tmp", Uuid::new_v4()))
+    }
+
+    fn temporary_key(&self) -> Path<String> {
+        self.task.state(&["temporary", &self.task.index.to_string()])
+    }
+
+    fn is_json(&self) -> bool {
+        self.task.config.is("file.format", "jsonl")
+    }
+
+    /// The folder and the name.
+    fn place(&self, batch: &Batch<'_>) -> (String, String) {
+        let (topic, partition, start, end) =
+            (batch.lane.name(), batch.lane.partition, batch.range.start, batch.range.end);
+        let extension = if self.is_json() { "jsonl" } else { "csv" };
+        match &self.naming {
+            Naming::Flat(folder) => (
+                (*folder).to_owned(),
+                format!("{}_{partition}_{topic:.8}_{start:012}.{extension}", self.task.connector.id),
+            ),
+            Naming::ByPartition { data, prefix, .. } => (
+                join(data, &format!("{topic}/partition{partition}")),
+                format!("{prefix}-{start:09}-{end:09}.{extension}"),
+            ),
+        }
+    }
+
+    /// A CSV file has every column of its rows. `None` if all were rejected.
+    fn render(&self, batch: &mut Batch<'_>) -> Result<Option<File>> {
+        let mut names = IndexSet::new();
+        loop {
+            if let (file, true) = self.render_with(batch, &mut names)? {
+                return Ok(file);
+            }
+        }
+    }
+
+    /// Adds to `names`, and says whether that left the lines that were written as they should be.
+    fn render_with(&self, batch: &mut Batch<'_>, names: &mut IndexSet<Arc<str>>) -> Result<(Option<File>, bool)> {
+        let (mut out, guards) = (BufWriter::new(spool(self.task)?), self.task.config.is("csv.guard.formulas", "true"));
+        let (is_json, mut width, mut line) = (self.is_json(), None, Vec::new());
+        batch.read(|_, row: Row| {
+            line.clear();
+            if is_json {
+                width = Some(0);
+                row.write_json(&mut line);
+                line.push(b'\n');
+                return out.write_all(&line).map(ControlFlow::Continue).map_err(spool_failed);
+            }
+            if !(1..=COLUMNS_MAX).contains(&row.0.len()) {
+                return Err(Error::invalid(format!("a row of CSV must have 1 to {COLUMNS_MAX} columns")));
+            }
+            let new: Vec<_> =
+                row.0.iter().map(|(name, _)| name).filter(|name| !names.contains(*name)).cloned().collect();
+            if names.len() + new.len() > COLUMNS_MAX {
+                return Ok(ControlFlow::Break(()));
+            }
+            names.extend(new);
+            if width.is_none() && self.has_header {
+                csv_line(names.iter().map(|name| Some(&**name)), guards, &mut line);
+            }
+            if *width.get_or_insert(names.len()) == names.len() {
+                csv_line(names.iter().map(|name| row.get(name)?.text()), guards, &mut line);
+            }
+            out.write_all(&line).map(ControlFlow::Continue).map_err(spool_failed)
+        })?;
+        let file = width.map(|_| out.into_inner().map_err(|error| spool_failed(error.into_error()))).transpose()?;
+        Ok((file, width.is_none_or(|width| width == names.len())))
+    }
+
+    fn publish(&mut self, temporary: &str, path: &str) -> Result<()> {
+        let taken = self.files.exists(path)?.then(|| path.rsplit_once('.')).flatten();
+        self.files.rename(
+            temporary,
+            &taken
+                .map_or_else(|| path.to_owned(), |(stem, extension)| format!("{stem}.{}.{extension}", Uuid::new_v4())),
+        )
+    }
+}
+
+impl Sink for FileSink<'_> {
+    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
+        let Some(mut content) = self.render(batch)? else { return batch.finish(None, |_| Ok(Vec::new())) };
+        let ((folder, name), next) = (self.place(batch), self.new_temporary());
+        let (temporary, path) = (std::mem::replace(&mut self.temporary, next), join(&folder, &name));
+        self.files.make_folder(&folder)?;
+        self.files.write(&temporary, &mut content)?;
+
+        batch.finish(Some((temporary.clone(), path.clone())), |txn| {
+            txn.save(&self.temporary_key(), &self.temporary);
+            Ok(Vec::new())
+        })?;
+        self.publish(&temporary, &path).and_then(|()| batch.lane.note_published(self.task))
+    }
+
+    fn recover(&mut self, temporary: &str, path: &str) -> Result<()> {
+        if self.files.exists(temporary)? {
+            return self
+                .files
+                .make_folder(path.rsplit_once('/').unwrap_or_default().0)
+                .and_then(|()| self.publish(temporary, path));
+        }
+        if !self.files.exists(path)? {
+            self.task
+                .note_error(format_args!("{path} is gone, as is {temporary}; it counts as published and taken away"));
+        }
+        Ok(())
+    }
+}

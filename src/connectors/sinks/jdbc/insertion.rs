@@ -1,0 +1,141 @@
+//! Inserts a batch's rows, and finds those that the database refuses.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::ControlFlow;
+
+use super::statements;
+use crate::connectors::databases::field::Field;
+use crate::connectors::databases::{Database, Parameter};
+use crate::connectors::task::Task;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+
+/// Below the limit of each database.
+const PARAMETERS_MAX: usize = 20_000;
+/// How often the rows that wait for another are tried again.
+const RETRIES_MAX: usize = 10;
+
+pub struct Values {
+    pub offset: Offset,
+    /// Among the table's fields.
+    pub places: Vec<usize>,
+    pub parameters: Vec<Parameter>,
+}
+
+/// It outlasts a transaction, since in SQLite it can take several to find all the rows at fault.
+pub struct Insertion<'a> {
+    pub task: &'a Task,
+    /// In quotes.
+    pub table: String,
+    pub fields: &'a [Field],
+    pub keys: Vec<&'a Field>,
+    pub findings: Findings,
+}
+
+#[derive(Default)]
+pub struct Findings {
+    pub refused: BTreeMap<Offset, Error>,
+    /// The rows of a statement that rolled the transaction back. Each then gets a statement of its own.
+    suspects: BTreeSet<Offset>,
+    /// The refused rows that have violated a deferred constraint, perhaps only because they refer to a later row.
+    waiting: BTreeSet<Offset>,
+    deferred: DeferredCheck,
+}
+
+/// When deferred constraints are checked. A batch goes through these in turn until it violates none.
+#[derive(Default, Clone, Copy, PartialEq)]
+enum DeferredCheck {
+    #[default]
+    AtEnd,
+    /// After each statement, and with retries. That changes the order of the rows, so it is always rolled back.
+    Search,
+    /// Without the rows that the search has refused.
+    AtEndAgain,
+    EachStatement,
+}
+
+impl Insertion<'_> {
+    /// Breaks if it has rolled the transaction back, and must be called again in a new one.
+    pub fn attempt(&mut self, database: &mut Database<'_>, rows: &[Values]) -> Result<ControlFlow<()>> {
+        let left: Vec<_> = rows.iter().filter(|row| !self.findings.refused.contains_key(&row.offset)).collect();
+        let suspects = self.findings.suspects.clone();
+        let go_together = |a: &&Values, b: &&Values| {
+            a.places == b.places && !suspects.contains(&a.offset) && !suspects.contains(&b.offset)
+        };
+        for alike in left.chunk_by(go_together) {
+            for part in alike.chunks((PARAMETERS_MAX / alike[0].places.len()).max(1)) {
+                if self.insert(database, part)?.is_break() {
+                    return Ok(ControlFlow::Break(()));
+                }
+            }
+        }
+        self.findings.deferred = match (self.findings.deferred, database.connection.has_deferred_violation()) {
+            (DeferredCheck::Search, _) => {
+                if self.retry(database, rows)?.is_break() {
+                    return Ok(ControlFlow::Break(()));
+                }
+                DeferredCheck::AtEndAgain
+            }
+            (DeferredCheck::AtEnd, true) => DeferredCheck::Search,
+            (DeferredCheck::AtEndAgain, true) => DeferredCheck::EachStatement,
+            _ => return Ok(ControlFlow::Continue(())),
+        };
+        database.connection.run("ROLLBACK").map(ControlFlow::Break)
+    }
+
+    /// Inserts the waiting rows while that lets more of them in: backwards and forwards in turn, for chains either way.
+    fn retry(&mut self, database: &mut Database<'_>, rows: &[Values]) -> Result<ControlFlow<()>> {
+        let mut rows: Vec<_> = rows.iter().collect();
+        for _ in 0..RETRIES_MAX {
+            let before = self.findings.waiting.len();
+            rows.reverse();
+            for row in &rows {
+                if self.findings.waiting.remove(&row.offset) {
+                    self.findings.refused.remove(&row.offset);
+                    if self.insert(database, &[*row])?.is_break() {
+                        return Ok(ControlFlow::Break(()));
+                    }
+                }
+            }
+            if self.findings.waiting.len() == before {
+                break;
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// The rows have the same columns. A part that is refused is halved, down to the rows at fault.
+    fn insert(&mut self, database: &mut Database<'_>, rows: &[&Values]) -> Result<ControlFlow<()>> {
+        let fields: Vec<_> = rows[0].places.iter().map(|place| &self.fields[*place]).collect();
+        let parameters: Vec<_> = rows.iter().flat_map(|row| &row.parameters).collect();
+        let sql = statements::insert(database.dialect, &self.table, &fields, &self.keys, &parameters);
+        let connection = &mut database.connection;
+        self.task.go_on().and_then(|()| connection.run("SAVEPOINT part"))?;
+        let checks_now = matches!(self.findings.deferred, DeferredCheck::Search | DeferredCheck::EachStatement);
+        let error = match connection.insert(&sql, &parameters) {
+            Ok(()) if checks_now && connection.has_deferred_violation() => {
+                if let [row] = rows {
+                    self.findings.waiting.insert(row.offset);
+                }
+                Error::invalid("the database: a deferred FOREIGN KEY constraint failed")
+            }
+            Ok(()) => return connection.run("RELEASE SAVEPOINT part").map(ControlFlow::Continue),
+            Err(error) if error.is_of_environment() => return Err(error),
+            Err(error) => error,
+        };
+        if let [row] = rows {
+            self.findings.refused.insert(row.offset, error);
+        }
+        if connection.has_rolled_back() {
+            self.findings.suspects.extend(rows.iter().map(|row| row.offset));
+            return Ok(ControlFlow::Break(()));
+        }
+        ["ROLLBACK TO SAVEPOINT part", "RELEASE SAVEPOINT part"].into_iter().try_for_each(|sql| connection.run(sql))?;
+        for half in rows.chunks(rows.len().div_ceil(2)).filter(|_| rows.len() > 1) {
+            if self.insert(database, half)?.is_break() {
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+}

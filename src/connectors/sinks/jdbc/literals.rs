@@ -1,0 +1,106 @@
+//! The text that PostgreSQL reads for an array, a composite value or an hstore, from the JSON that it writes for them.
+
+use chrono::TimeDelta;
+use indexmap::IndexMap;
+use serde_json::value::RawValue;
+
+use crate::connectors::databases::field::Kind;
+use crate::connectors::rows::Cell;
+use crate::model::error::{Error, Result, quoted};
+
+/// As in PostgreSQL.
+const DIMENSIONS_MAX: usize = 6;
+
+fn in_quotes(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+fn members(json: &str) -> Result<IndexMap<String, &RawValue>> {
+    serde_json::from_str(json).map_err(|_| Error::invalid(format!("{} is no JSON object", quoted(json))))
+}
+
+fn elements(json: &str) -> Result<Vec<&RawValue>> {
+    serde_json::from_str(json).map_err(|_| Error::invalid(format!("{} is no JSON array", quoted(json))))
+}
+
+/// A value within another, in quotes; `None` for null.
+fn part(kind: &Kind, json: &RawValue) -> Result<Option<String>> {
+    let text = match (kind, Cell::from_json(json.get())?) {
+        (_, Cell::Null) => return Ok(None),
+        (Kind::Json, _) => json.get().to_owned(),
+        (Kind::Bytes, Cell::Text(text)) if !text.starts_with("\\x") => {
+            super::values::bytes(&text)?.iter().fold("\\x".to_owned(), |hex, byte| hex + &format!("{byte:02x}"))
+        }
+        (Kind::LocalTime, Cell::Text(text)) => super::values::on_clock(text, TimeDelta::zero()),
+        (_, Cell::Text(text)) => text,
+        (_, Cell::Json(json)) => literal(kind, &json)?,
+    };
+    Ok(Some(in_quotes(&text)))
+}
+
+fn array(element: &Kind, delimiter: char, json: &str, dimensions: usize) -> Result<String> {
+    let elements = elements(json)?;
+    if dimensions > DIMENSIONS_MAX {
+        return Err(Error::invalid(format!("an array may have {DIMENSIONS_MAX} dimensions")));
+    }
+    let text = |json: &RawValue| {
+        if json.get().starts_with('[') && !matches!(element, Kind::Json | Kind::Array(..) | Kind::Vector) {
+            array(element, delimiter, json.get(), dimensions + 1)
+        } else {
+            Ok(part(element, json)?.unwrap_or_else(|| "NULL".to_owned()))
+        }
+    };
+    Ok(format!("{{{}}}", elements.into_iter().map(text).collect::<Result<Vec<_>>>()?.join(&delimiter.to_string())))
+}
+
+/// For any other kind, the JSON as it stands.
+pub fn literal(kind: &Kind, json: &str) -> Result<String> {
+    match kind {
+        Kind::Array(element, delimiter) => array(element, *delimiter, json, 1),
+        Kind::Composite(attributes) => {
+            let mut members = members(json)?;
+            let text = |(name, kind): &(String, Kind)| {
+                Ok(members.swap_remove(name).map(|json| part(kind, json)).transpose()?.flatten().unwrap_or_default())
+            };
+            let texts = attributes.iter().map(text).collect::<Result<Vec<_>>>()?;
+            match members.first() {
+                Some((name, _)) => Err(Error::invalid(format!("its type has no attribute {}", quoted(name)))),
+                None => Ok(format!("({})", texts.join(","))),
+            }
+        }
+        Kind::Hstore => {
+            let pair = |(key, json): (String, &RawValue)| {
+                Ok(format!("{}=>{}", in_quotes(&key), part(&Kind::Text, json)?.as_deref().unwrap_or("NULL")))
+            };
+            Ok(members(json)?.into_iter().map(pair).collect::<Result<Vec<_>>>()?.join(","))
+        }
+        // An oid is a string in JSON.
+        Kind::Vector => {
+            Ok(elements(json)?.iter().map(|json| json.get().trim_matches('"')).collect::<Vec<_>>().join(" "))
+        }
+        _ => Ok(json.to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn json_becomes_the_literal_of_its_type_or_is_refused() {
+        let list = |kind| Kind::Array(Box::new(kind), ',');
+        let pair = Kind::Composite(vec![("a".to_owned(), Kind::Text), ("b".to_owned(), list(Kind::Integer))]);
+        for (kind, json, text) in [
+            (list(Kind::Text), r#"[["a\"", "NULL"], [null, "\\"]]"#, r#"{{"a\"","NULL"},{NULL,"\\"}}"#),
+            (list(Kind::Json), r#"[[1], "1"]"#, r#"{"[1]","\"1\""}"#),
+            (list(Kind::Bytes), r#"["AP8=", "\\x01"]"#, r#"{"\\x00ff","\\x01"}"#),
+            (pair.clone(), r#"{"b": [1]}"#, r#"(,"{\"1\"}")"#),
+            (Kind::Hstore, r#"{"a": null, "b": 1}"#, r#""a"=>NULL,"b"=>"1""#),
+        ] {
+            assert_eq!(literal(&kind, json).unwrap(), text);
+        }
+        for (kind, json) in [(pair, r#"{"c": 1}"#), (list(Kind::Text), "[[[[[[[1]]]]]]]"), (Kind::Hstore, "[]")] {
+            assert!(literal(&kind, json).is_err(), "{json}");
+        }
+    }
+}

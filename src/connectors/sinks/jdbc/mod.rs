@@ -1,0 +1,291 @@
+//! Writes rows to a table, exactly once: each lane's position is in the table `flowstead_offsets`, and moves in the
+//! transaction that inserts its rows.
+
+mod inference;
+mod insertion;
+mod literals;
+mod offsets;
+mod statements;
+mod values;
+
+use std::time::{Duration, Instant};
+
+use chrono::{FixedOffset, TimeDelta};
+
+use self::insertion::{Findings, Insertion, Values};
+use self::offsets::Offsets;
+use self::values::{Encoder, JsonStrings};
+use super::{Batch, Delivered, Lane, Limits, Sink};
+use crate::connectors::databases::catalog::TableName;
+use crate::connectors::databases::field::{Field, Kind};
+use crate::connectors::databases::mysql::SERVER_ZONE;
+use crate::connectors::databases::{Database, Dialect, Side};
+use crate::connectors::rows::columns::{self, Column};
+use crate::connectors::rows::{Cell, Row};
+use crate::connectors::sinks;
+use crate::connectors::task::Task;
+use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::event::Offset;
+
+const LIMITS: Limits = Limits { rows: 2000, bytes: 1 << 20, linger: Duration::ZERO };
+/// Servers and firewalls hang up on a connection that has been idle.
+pub const IDLE_MAX: Duration = Duration::from_secs(60);
+
+struct JdbcSink<'a> {
+    task: &'a Task,
+    database: Database<'a>,
+    used: Instant,
+    table: TableName<'a>,
+    /// There are none while the table waits for its first rows, to be created from them.
+    fields: Vec<Field>,
+    /// The places of the fields by which a row replaces another.
+    keys: Vec<usize>,
+    /// Whether the user has yet to hear that a string was taken for JSON without being asked.
+    must_mention_json: bool,
+}
+
+pub fn run(task: &Task) -> Result<()> {
+    let config = &task.config;
+    let mut sink = JdbcSink {
+        task,
+        database: Database::connect(task, Side::Sink)?,
+        used: Instant::now(),
+        table: TableName { schema: config.optional("sink.schema.name"), name: config.text("sink.table.name") },
+        fields: Vec::new(),
+        keys: Vec::new(),
+        must_mention_json: config.optional("sink.json.strings").is_none(),
+    };
+    sink.database.connection.begin()?;
+    let is_missing = sink.database.fields(sink.table)?.is_empty();
+    let waits_for_rows = is_missing && config.columns.0.is_empty();
+    if is_missing {
+        sink.check_may_create()?;
+    }
+    if is_missing && !waits_for_rows {
+        sink.create_table(&config.columns.0)?;
+    }
+    if sink.database.fields(TableName { name: offsets::TABLE, ..sink.table })?.is_empty() {
+        sink.create(offsets::TABLE, offsets::DEFINITION)?;
+    }
+    if !waits_for_rows {
+        sink.read_fields()?;
+        sink.check_keys()?;
+    }
+    sink.database.connection.run("COMMIT")?;
+    task.note_contact();
+    sinks::run(task, LIMITS, &mut sink)
+}
+
+impl<'a> JdbcSink<'a> {
+    /// Tasks that create it at the same time may collide, and then try again.
+    fn create(&mut self, name: &str, definition: &str) -> Result<()> {
+        let table = self.database.dialect.table(self.table.schema, name);
+        self.database
+            .connection
+            .run(&format!("CREATE TABLE IF NOT EXISTS {table} ({definition})"))
+            .map_err(|error| Error::unavailable(format!("can't create the table {}: {error}", quoted(name))))
+    }
+
+    fn check_may_create(&mut self) -> Result<()> {
+        let (config, database) = (&self.task.config, &mut self.database);
+        if config.columns.0.is_empty() && !config.is("sink.auto.create", "true") {
+            let missing = database.no_table(self.table);
+            return Err(Error::invalid(format!(
+                "{missing}; to create it, give columns or set sink.auto.create to true"
+            )));
+        }
+        if let Some((schema, _)) = database.schema_advice(self.table).filter(|_| self.table.schema.is_none())
+            && database.has_schema(schema)?
+        {
+            return Err(database.no_table(self.table));
+        }
+        Ok(())
+    }
+
+    fn create_table(&mut self, columns: &[Column]) -> Result<()> {
+        let (config, database) = (&self.task.config, &mut self.database);
+        let collation = match database.dialect {
+            Dialect::Mysql => database.value("CAST(collation_name AS CHAR)", statements::EXACT_COLLATIONS)?,
+            _ => None,
+        };
+        let (keys, collation) = (config.names("sink.key.columns"), collation.as_deref().unwrap_or("utf8mb4_bin"));
+        let definition = statements::definition(database.dialect, columns, &keys, collation);
+        self.create(self.table.name, &definition)
+    }
+
+    /// Returns false, having rejected the batch's rows, if none of them has a member.
+    fn create_table_for(&mut self, batch: &mut Batch<'_>) -> Result<bool> {
+        let rows = batch.rows()?;
+        let columns = inference::columns(rows.iter().map(|(_, row)| row), self.database.dialect);
+        if columns.is_empty() {
+            rows.iter().for_each(|(offset, _)| batch.reject(*offset, "the row has no column that takes a value"));
+            return Ok(false);
+        }
+        let is_absent = |key: &&str| columns.iter().all(|column| *column.new_name != **key);
+        if let Some(key) = self.task.config.names("sink.key.columns").into_iter().find(is_absent) {
+            return Err(Error::invalid(format!(
+                "sink.key.columns names {}, but the first rows have only {:.300}",
+                quoted(key),
+                listed(columns.iter().map(|column| quoted(&column.name)))
+            )));
+        }
+        self.begin()?;
+        self.create_table(&columns)?;
+        // Another may have created it meanwhile.
+        self.read_fields()?;
+        self.check_keys()?;
+        self.database.connection.run("COMMIT").map(|()| true)
+    }
+
+    fn place(&self, name: &str) -> Result<usize> {
+        columns::position(name, self.fields.iter().map(|field| field.name.as_str()))
+            .map_err(|error| error.at(format_args!("table {}", quoted(self.table.name))))
+    }
+
+    fn read_fields(&mut self) -> Result<()> {
+        self.fields = self.database.fields(self.table)?;
+        if self.fields.is_empty() {
+            return Err(Error::unavailable(self.database.no_table(self.table).to_string()));
+        }
+        self.task.config.columns.0.iter().try_for_each(|column| self.place(&column.new_name).map(drop))?;
+        let keys = self.task.config.names("sink.key.columns");
+        self.keys = keys.into_iter().map(|name| self.place(name)).collect::<Result<_>>()?;
+        Ok(())
+    }
+
+    /// The other databases refuse a statement whose keys are not unique. MySQL would add a row in place of replacing one.
+    fn check_keys(&mut self) -> Result<()> {
+        if self.keys.is_empty() || self.database.dialect != Dialect::Mysql {
+            return Ok(());
+        }
+        let names: Vec<_> = self.keys.iter().map(|place| &self.fields[*place].name).collect();
+        match self.database.mysql_unique_keys(self.table)? {
+            Some(unique) if !unique.iter().any(|key| key.iter().all(|column| names.contains(&column))) => {
+                Err(Error::invalid(format!(
+                    "sink.key.columns must be a unique key of the table {}, which has none on {}",
+                    quoted(self.table.name),
+                    listed(names.into_iter().map(quoted))
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// In a zone where an hour happens twice, MySQL can't be told which of the two a TIMESTAMP means. So the session
+    /// gets the fixed offset that the server has now, which also leaves defaults such as `NOW()` as they would be.
+    fn fix_session_offset(&mut self) -> Result<TimeDelta> {
+        if self.database.dialect != Dialect::Mysql || self.fields.iter().all(|field| field.kind != Kind::Instant) {
+            return Ok(TimeDelta::zero());
+        }
+        self.database.connection.run(&format!("SET time_zone = {SERVER_ZONE}"))?;
+        let seconds = self.database.integer("timestampdiff(SECOND, utc_timestamp(), now())")?;
+        let offset = i32::try_from(seconds).ok().and_then(FixedOffset::east_opt);
+        let offset = offset.ok_or_else(|| Error::unavailable(format!("the database is {seconds} s ahead of UTC")))?;
+        self.database.connection.run(&format!("SET time_zone = '{offset}'")).map(|()| TimeDelta::seconds(seconds))
+    }
+
+    fn values(&mut self, encoder: Encoder, offset: Offset, row: Row) -> Result<Values> {
+        let mut values = Values { offset, places: Vec::new(), parameters: Vec::new() };
+        for (index, (name, cell)) in row.0.into_iter().enumerate() {
+            let place = self.place(&name)?;
+            let field = &self.fields[place];
+            if field.is_generated {
+                continue;
+            }
+            if self.must_mention_json
+                && matches!((&field.kind, &cell), (Kind::Json, Cell::Text(text)) if values::is_document(text))
+            {
+                self.must_mention_json = false;
+                self.task.note_error(format_args!(
+                    "a string for the column {} holds a JSON object or array, and is stored as that; \
+                     set sink.json.strings to keep if it is to stay a string, or else to documents",
+                    quoted(&field.name)
+                ));
+            }
+            // With `columns`, a row has exactly their cells, in their order.
+            let declared = self.task.config.columns.0.get(index).map(|column| column.kind);
+            let parameter = encoder.encode(field, declared, cell);
+            values.parameters.push(parameter.map_err(|error| error.at(format_args!("column {}", quoted(&*name))))?);
+            values.places.push(place);
+        }
+        let places = &values.places;
+        if places.is_empty() || places.iter().enumerate().any(|(index, place)| places[..index].contains(place)) {
+            return Err(Error::invalid("the row has no column that takes a value, or two that mean the same"));
+        }
+        Ok(values)
+    }
+
+    fn offsets(&mut self, lane: &Lane) -> Offsets<'_, 'a> {
+        Offsets { database: &mut self.database, schema: self.table.schema, lane: lane.id(&self.task.connector) }
+    }
+
+    /// Opens a transaction, on a new connection if the last has been idle.
+    fn begin(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.used, Instant::now()).elapsed() > IDLE_MAX {
+            self.database = Database::connect(self.task, Side::Sink)?;
+        }
+        self.database.connection.begin()
+    }
+
+    fn encoder(&mut self) -> Result<Encoder> {
+        let json_strings = match &*self.task.config.text("sink.json.strings").to_lowercase() {
+            "keep" => JsonStrings::Keep,
+            "parse" => JsonStrings::Parse,
+            _ => JsonStrings::Documents,
+        };
+        Ok(Encoder { dialect: self.database.dialect, session_offset: self.fix_session_offset()?, json_strings })
+    }
+
+    fn write(&mut self, batch: &mut Batch<'_>) -> Result<()> {
+        let before = self.offsets(batch.lane).lock()?;
+        let ((delivered, after), encoder, mut rows) = (batch.compare(before)?, self.encoder()?, Vec::new());
+        self.offsets(batch.lane).replace(before, after)?;
+        for (offset, row) in batch.rows()?.into_iter().filter(|(offset, _)| *offset >= delivered) {
+            match self.values(encoder, offset, row) {
+                Ok(values) => rows.push(values),
+                Err(error) => batch.reject(offset, error),
+            }
+        }
+        let fields = self.fields.clone();
+        let mut insertion = Insertion {
+            task: self.task,
+            table: self.table.sql(self.database.dialect),
+            fields: &fields,
+            keys: self.keys.iter().map(|place| &fields[*place]).collect(),
+            findings: Findings::default(),
+        };
+        while insertion.attempt(&mut self.database, &rows)?.is_break() {
+            self.begin()?;
+            if self.offsets(batch.lane).lock()? != before {
+                return Err(Error::unavailable("another task has moved the position in the database"));
+            }
+            self.offsets(batch.lane).replace(before, after)?;
+        }
+        insertion.findings.refused.into_iter().for_each(|(offset, error)| batch.reject(offset, error));
+        batch.promise().and_then(|()| self.database.connection.run("COMMIT"))
+    }
+}
+
+impl Sink for JdbcSink<'_> {
+    fn delivered(&mut self, lane: &Lane) -> Result<Option<Delivered>> {
+        // A connection stays with its file when a backup is moved into that file's place.
+        if self.database.dialect == Dialect::Sqlite {
+            self.database = Database::connect(self.task, Side::Sink)?;
+        }
+        self.begin()?;
+        let found = self.offsets(lane).lock()?;
+        self.database.connection.run("ROLLBACK").map(|()| found)
+    }
+
+    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
+        if self.fields.is_empty() && !self.create_table_for(batch)? {
+            return batch.finish(None, |_| Ok(Vec::new()));
+        }
+        self.begin()?;
+        // The table may have gained a column.
+        self.read_fields()?;
+        // What is refused here is not one of the rows, and ending the connection rolls it all back.
+        self.write(batch).map_err(|error| Error::unavailable(error.to_string()))?;
+        batch.finish(None, |_| Ok(Vec::new()))
+    }
+}

@@ -1,0 +1,50 @@
+//! The rows of a lane that have been counted and not yet delivered.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::{ENTRIES_BETWEEN_CHECKS, Lane, Limits};
+use crate::connectors::task::Task;
+use crate::model::error::Result;
+use crate::model::event::Offset;
+use crate::storage::engine::store::Snapshot;
+use crate::storage::log::LogReader;
+
+pub struct Waiting {
+    pub range: Range<Offset>,
+    rows: u64,
+    bytes: u64,
+    pub since: Option<Instant>,
+}
+
+impl Waiting {
+    pub fn from(start: Offset) -> Self {
+        Self { range: start..start, rows: 0, bytes: 0, since: None }
+    }
+
+    /// Counts on up to `end`. Returns whether a limit on size is reached.
+    pub fn gather(
+        &mut self,
+        task: &Task,
+        snapshot: &dyn Snapshot,
+        lane: &Lane,
+        end: Offset,
+        limits: Limits,
+    ) -> Result<bool> {
+        let mut reader = LogReader::new(lane.log);
+        while self.range.end < end && self.rows < limits.rows && self.bytes < limits.bytes {
+            if self.range.end.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
+                task.go_on()?;
+            }
+            let entry = reader.entry(snapshot, self.range.end)?;
+            if lane.holds(&entry) {
+                (self.rows, self.bytes) = (self.rows + 1, self.bytes + entry.record.body.len() as u64);
+                // A row that waited through a restart or an outage has waited long enough.
+                let age = Duration::from_millis(task.clock.now_ms().saturating_sub(entry.time_ms)).min(limits.linger);
+                self.since.get_or_insert_with(|| Instant::now().checked_sub(age).unwrap_or_else(Instant::now));
+            }
+            self.range.end += 1;
+        }
+        Ok(self.rows >= limits.rows || self.bytes >= limits.bytes)
+    }
+}

@@ -1,0 +1,354 @@
+//! Reads the files of a folder, each exactly once. A file is read through before any of its rows is sent. Its identity
+//! and its count of rows then commit with them, so a crash or a failed move repeats nothing.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{Read, Seek, Write};
+use std::time::Instant;
+
+use encoding_rs::Encoding;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{Xxh3, xxh3_64};
+
+use crate::connectors::config::Config;
+use crate::connectors::file_systems::{Inbox, Stamp, Watched, join, spool, spool_failed};
+use crate::connectors::formats::{Checked, Content, CsvSettings, Options};
+use crate::connectors::task::{Outbox, Task};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Kind, Result, listed, quoted};
+use crate::storage::catalog::connectors::Counter;
+use crate::storage::catalog::rejected_files;
+use crate::storage::records::keys::Path;
+use crate::storage::txn::Txn;
+
+/// How programs name a file that they are still writing.
+const UNFINISHED_ENDINGS: [&str; 5] = [".tmp", ".part", ".partial", ".filepart", ".crdownload"];
+/// A look at the folder ends at this many files that are not ready, since each costs a remote server some requests.
+const UNREADY_FILES_MAX: usize = 1000;
+/// An empty file waits this many times longer, since a program may open its output long before it writes.
+const EMPTY_WAIT_FACTOR: u32 = 30;
+/// A file that goes by itself is remembered this long, since a listing can be wrong and a disk can come back.
+const MEMORY_MS: u64 = 7 * 86_400_000;
+
+pub struct Folders<'a> {
+    input: &'a str,
+    error: &'a str,
+    completed: Option<&'a str>,
+}
+
+impl<'a> Folders<'a> {
+    pub fn of(config: &'a Config, prefix: &str) -> Result<Self> {
+        let folder = |name: &str| config.optional(&format!("{prefix}{name}.folder"));
+        let input = folder("input").unwrap_or_default();
+        let is_input = |other: &str| std::path::Path::new(other) == std::path::Path::new(input);
+        if let Some(name) = ["error", "completed"].into_iter().find(|name| folder(name).is_some_and(is_input)) {
+            return Err(Error::invalid(format!("{prefix}{name}.folder must differ from {prefix}input.folder")));
+        }
+        Ok(Self { input, error: folder("error").unwrap_or_default(), completed: folder("completed") })
+    }
+}
+
+/// A file that is still in the input folder, and of which something has been committed.
+#[derive(Clone, Serialize, Deserialize)]
+struct Progress {
+    name: String,
+    stamp: Stamp,
+    hash: String,
+    rows: u64,
+    /// Once it only has to be moved: whether it was read, or else why not.
+    outcome: Option<Result<(), String>>,
+    /// Since when it has been missing.
+    gone_ms: Option<TimeMs>,
+    #[serde(default)]
+    rejection: Option<Rejection>,
+}
+
+/// Ties a rejected file to its entry in the connector's list, until that says where the file has gone.
+#[derive(Clone, Serialize, Deserialize)]
+struct Rejection {
+    id: u64,
+    /// Committed before the move, so that a crash after it does not lose the path.
+    target: Option<String>,
+}
+
+struct Source<'a> {
+    task: &'a Task,
+    files: &'a mut dyn Inbox,
+    folders: &'a Folders<'a>,
+    encoding: &'static Encoding,
+    /// Since when each file has been as it is.
+    seen: HashMap<String, (Stamp, Instant)>,
+}
+
+pub fn run<'a>(task: &'a Task, files: &'a mut dyn Inbox, folders: &'a Folders<'a>, encoding: &str) -> Result<()> {
+    let missing = format!("the input folder {} does not exist, or may not be entered", folders.input);
+    // Only for a connector that has just been started is that a mistake, and not an outage.
+    let begun: Path<uuid::Uuid> = task.state(&["begun"]);
+    if task.database.read().load(&begun)? != Some(task.run.id) {
+        files.list(folders.input)?.ok_or_else(|| Error::invalid(&missing))?;
+        task.commit(|txn| Ok(txn.save(&begun, &task.run.id)))?;
+    }
+    [folders.error].into_iter().chain(folders.completed).try_for_each(|folder| files.make_folder(folder))?;
+    let encoding = Encoding::for_label(encoding.as_bytes()).unwrap_or(encoding_rs::UTF_8);
+    let mut source = Source { task, files, folders, encoding, seen: HashMap::new() };
+    loop {
+        let names = source.files.list(folders.input)?.ok_or_else(|| Error::unavailable(&missing))?;
+        match source.poll(names)? {
+            Some(error) => task.note_trouble(error),
+            None => task.note_contact(),
+        }
+        task.wait(task.config.duration("poll.interval.ms"), &mut [])?;
+    }
+}
+
+fn csv_settings(config: &Config) -> CsvSettings {
+    let unless_auto = |key| (!config.is(key, "auto")).then(|| config.is(key, "true"));
+    CsvSettings {
+        delimiter: config.optional("csv.delimiter").map(|delimiter| delimiter.parse().unwrap_or('\t')),
+        has_header: unless_auto("csv.header"),
+        has_quotes: unless_auto("csv.quotes"),
+    }
+}
+
+fn hash(task: &Task, mut file: &File, size_bytes: u64) -> Result<String> {
+    file.rewind().map_err(spool_failed)?;
+    let (mut hasher, mut block, mut file) = (Xxh3::new(), vec![0; 1 << 20], Watched(task, file.take(size_bytes)));
+    while let length @ 1.. = file.read(&mut block).map_err(spool_failed)? {
+        hasher.update(&block[..length]);
+    }
+    Ok(format!("{:032x}", hasher.digest128()))
+}
+
+impl Source<'_> {
+    fn key(&self, name: &str) -> Path<Progress> {
+        self.task.state(&["file", name])
+    }
+
+    fn is_mine(&self, name: &str) -> bool {
+        let is_unfinished = name.starts_with(['.', '~'])
+            || UNFINISHED_ENDINGS.iter().any(|ending| name.to_ascii_lowercase().ends_with(ending));
+        !is_unfinished
+            && name.len() <= 1024
+            && !name.contains(['/', '\0', '\r', '\n'])
+            && xxh3_64(name.as_bytes()) as usize % self.task.run.tasks == self.task.index
+    }
+
+    /// Returns why a file is held up, if one is.
+    fn poll(&mut self, mut names: Vec<String>) -> Result<Option<Error>> {
+        names.retain(|name| self.is_mine(name));
+        names.sort();
+        self.seen.retain(|name, _| names.binary_search(name).is_ok());
+        for progress in self.task.database.read().load_all::<Progress>(&self.task.state(&["file"]))? {
+            if self.is_mine(&progress.name) && names.binary_search(&progress.name).is_err() {
+                self.note_gone(progress)?;
+            }
+        }
+        let (mut unready, mut trouble) = (0, None);
+        for name in names {
+            let stamp = match self.files.stamp(&join(self.folders.input, &name)) {
+                Err(error) if error.kind == Kind::Forbidden => {
+                    trouble = Some(error.at(format_args!("file {name}")));
+                    continue;
+                }
+                stamp => stamp?,
+            };
+            let Some(stamp) = stamp else {
+                if name.contains(char::REPLACEMENT_CHARACTER) {
+                    trouble = Some(Error::invalid(format!("file {name}: its name is not UTF-8; rename it")));
+                }
+                continue;
+            };
+            let since = self
+                .seen
+                .remove(&name)
+                .filter(|(earlier, _)| *earlier == stamp)
+                .map_or_else(Instant::now, |(_, since)| since);
+            let factor = if stamp.size_bytes == 0 { EMPTY_WAIT_FACTOR } else { 1 };
+            let is_stable = since.elapsed() >= self.task.config.duration("file.stable.ms") * factor;
+            // One file that can't be opened or moved holds up no other.
+            match if is_stable { self.take(&name, &stamp) } else { Ok(false) } {
+                Ok(true) => continue,
+                Ok(false) => unready += 1,
+                Err(error) => trouble = self.task.go_on().map(|()| Some(error.at(format_args!("file {name}"))))?,
+            }
+            self.seen.insert(name, (stamp, since));
+            if unready == UNREADY_FILES_MAX {
+                break;
+            }
+        }
+        Ok(trouble)
+    }
+
+    fn note_gone(&self, progress: Progress) -> Result<()> {
+        let (key, now_ms) = (self.key(&progress.name), self.task.clock.now_ms());
+        match progress.gone_ms {
+            None => {
+                let progress = Progress { outcome: None, gone_ms: Some(now_ms), rejection: None, ..progress };
+                self.task.commit(|txn| self.note_moved(txn, &key).map(|()| drop(txn.save(&key, &progress))))
+            }
+            Some(gone_ms) if now_ms > gone_ms + MEMORY_MS => self.forget(&progress.name),
+            Some(_) => Ok(()),
+        }
+    }
+
+    fn forget(&self, name: &str) -> Result<()> {
+        let key = self.key(name);
+        self.task.commit(|txn| self.note_moved(txn, &key).map(|()| txn.delete(key.bytes())))
+    }
+
+    fn note_target(&self, name: &str, target: &str) -> Result<()> {
+        let key = self.key(name);
+        self.task.commit(|txn| {
+            if let Some(mut progress) = txn.load(&key)?
+                && let Some(rejection) = &mut progress.rejection
+            {
+                rejection.target = Some(target.to_owned());
+                txn.save(&key, &progress);
+            }
+            Ok(())
+        })
+    }
+
+    /// For a file that has left the input folder.
+    fn note_moved(&self, txn: &mut Txn, key: &Path<Progress>) -> Result<()> {
+        match txn.load(key)?.and_then(|progress| progress.rejection) {
+            Some(Rejection { id, target: Some(target) }) => {
+                rejected_files::note_moved(txn, self.task.connector.id, id, &target)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns false if the file turns out to be changing.
+    fn take(&mut self, name: &str, stamp: &Stamp) -> Result<bool> {
+        let (path, earlier) = (join(self.folders.input, name), self.task.database.read().load(&self.key(name))?);
+        // Under the name of one that was gone, only the very same file is no new one.
+        let outcome = match earlier.filter(|earlier| earlier.gone_ms.is_none() || earlier.stamp == *stamp) {
+            Some(Progress { stamp: earlier, outcome: Some(outcome), .. }) if earlier == *stamp => outcome,
+            earlier => match self.import(&path, name, stamp, earlier)? {
+                Some(outcome) => outcome,
+                None => return Ok(false),
+            },
+        };
+        if self.files.stamp(&path)?.as_ref() != Some(stamp) {
+            return Ok(false);
+        }
+        if let Some(folder) = if outcome.is_ok() { self.folders.completed } else { Some(self.folders.error) } {
+            self.files.make_folder(folder)?;
+            let mut target = join(folder, name);
+            if self.files.exists(&target)? {
+                target = format!("{target}.{}", uuid::Uuid::new_v4());
+            }
+            if let Err(message) = &outcome {
+                let mut note = spool(self.task)?;
+                writeln!(note, "{message}").map_err(spool_failed)?;
+                self.files.write(&format!("{target}.error.txt"), &mut note)?;
+                self.note_target(name, &target)?;
+            }
+            self.files.rename(&path, &target)?;
+        } else {
+            self.files.remove(&path)?;
+        }
+        self.forget(name).map(|()| true)
+    }
+
+    /// Sends the rows that have not been sent. `None` if the file is changing.
+    fn import(
+        &mut self,
+        path: &str,
+        name: &str,
+        stamp: &Stamp,
+        earlier: Option<Progress>,
+    ) -> Result<Option<Result<(), String>>> {
+        let (task, config, file) = (self.task, &self.task.config, self.files.open(path)?);
+        let options = Options {
+            encoding: self.encoding,
+            is_json: (!config.is("file.format", "auto")).then(|| config.is("file.format", "jsonl")),
+            csv: csv_settings(config),
+            notation: &config.notation(),
+            columns: &config.columns,
+            row_bytes_max: task.server.event_bytes_max,
+            go_on: &|| task.go_on(),
+        };
+        let mut progress = Progress {
+            name: name.to_owned(),
+            stamp: stamp.clone(),
+            hash: hash(task, &file, stamp.size_bytes)?,
+            rows: 0,
+            outcome: None,
+            gone_ms: None,
+            rejection: None,
+        };
+        let mut trial = Outbox::default();
+        let checked = Checked::new(Content { file: &file, size_bytes: stamp.size_bytes }, options, &mut |row| {
+            trial.check(task, row).map(drop)
+        });
+        if self.files.stamp(path)?.as_ref() != Some(stamp)
+            || file.metadata().map_err(spool_failed)?.len() != stamp.size_bytes
+        {
+            return Ok(None);
+        }
+        // A file that changes before it is moved is rejected anew, and keeps one entry.
+        let unmoved = earlier.as_ref().and_then(|earlier| earlier.rejection.clone()).filter(|it| it.target.is_none());
+        let sent_before = match earlier.filter(|earlier| earlier.rows > 0) {
+            Some(earlier) if earlier.hash == progress.hash => earlier.rows,
+            Some(earlier) if earlier.hash == hash(task, &file, earlier.stamp.size_bytes)? => {
+                task.note_error(format_args!("file {name} has grown after {} of its rows were sent", earlier.rows));
+                earlier.rows
+            }
+            Some(earlier) => {
+                task.note_error(format_args!(
+                    "file {name} has changed after {} of its rows were sent, and is read again from its beginning",
+                    earlier.rows
+                ));
+                0
+            }
+            None => 0,
+        };
+        let (key, mut outbox) = (self.key(name), Outbox::default());
+        let sent = checked.and_then(|mut checked| {
+            if let absent @ [_, ..] = checked.absent_columns()
+                && stamp.size_bytes > 0
+            {
+                let absent = listed(absent.iter().map(quoted));
+                task.note_error(format_args!("file {name}: no row has {absent:.300}, so that is null in each"));
+            }
+            checked.read(&mut |row| {
+                progress.rows += 1;
+                if progress.rows > sent_before {
+                    outbox.push(task, row)?;
+                }
+                if outbox.is_full() {
+                    task.send(&mut outbox, |txn| {
+                        txn.save(&key, &progress);
+                        Ok(())
+                    })
+                } else {
+                    Ok(())
+                }
+            })
+        });
+        let cause = match sent {
+            Err(error) if error.is_of_environment() => return Err(error),
+            sent => sent.err(),
+        };
+        let outcome = cause.as_ref().map_or(Ok(()), |cause| Err(format!("file {name}: {cause}")));
+        (progress.rows, progress.outcome) = (progress.rows.max(sent_before), Some(outcome.clone()));
+        task.send(&mut outbox, |txn| {
+            let connector = task.connector.id;
+            if let Some(cause) = &cause {
+                unmoved.iter().try_for_each(|old| rejected_files::dismiss(txn, connector, old.id).map(drop))?;
+                let id = rejected_files::add(txn, connector, name, &cause.message, task.clock.now_ms())?;
+                progress.rejection = Some(Rejection { id, target: None });
+            } else {
+                rejected_files::note_read(txn, connector, name)?;
+            }
+            txn.save(&key, &progress);
+            task.count(txn, Counter::Rejected, outcome.is_err().into())
+        })?;
+        if let Err(message) = &outcome {
+            task.note_error(message);
+        }
+        Ok(Some(outcome))
+    }
+}

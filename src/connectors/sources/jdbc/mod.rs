@@ -1,0 +1,294 @@
+//! Reads the new rows of a table, each once. Every poll reads again from an overlap before the newest timestamp, so
+//! it finds rows that share a timestamp or committed late. The rows within the overlap are remembered by timestamp and
+//! key, in the commit that sends them.
+
+mod cursor;
+mod fingerprint;
+mod history;
+mod sent;
+mod table;
+
+use std::time::Instant;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+pub use self::cursor::time_zone;
+use self::cursor::{MINUTE, Unit};
+use self::history::{Check, History};
+use self::sent::{Found, Sent};
+use self::table::{Selected, Table};
+use crate::connectors::databases::catalog::TableName;
+use crate::connectors::databases::{Database, Dialect, Side};
+use crate::connectors::dead_letters::{self, Label};
+use crate::connectors::rows::Row;
+use crate::connectors::task::{Outbox, Task};
+use crate::model::error::{Error, Result, quoted};
+use crate::storage::catalog::connectors::Counter;
+use crate::storage::records::keys::Path;
+
+const ROWS_PER_COMMIT: usize = 5000;
+/// A commit has about this many bytes of dead letters at most, and as many of fingerprints.
+const BYTES_PER_COMMIT: usize = 1 << 20;
+/// A poll is followed by a pause of at least this many times its length, so that a wide overlap is no burden.
+const REST_FACTOR: u32 = 5;
+/// No two time zones are further apart.
+const ZONES_APART_MAX: i64 = 26 * 60 * MINUTE;
+const UNDATED: &str =
+    "some rows have no time or integer of 64 bits in the timestamp column, and are not read until they do";
+const UPDATED: &str = "a row has changed since it was sent, and is not sent again, since its value in the timestamp \
+    column is the same";
+const REUSED: &str =
+    "the table has other rows under values that were sent before, as after a restore; they are sent too";
+const FUTURE: &str = "some rows are dated in the future, and wait until then";
+
+struct Source<'a> {
+    task: &'a Task,
+    name: TableName<'a>,
+    /// Of the table and its column, so that a connector which is given another begins anew.
+    scope: String,
+    unit: Unit,
+    sent: Sent,
+    progress: Progress,
+    /// The progress as it was last committed.
+    stored: Progress,
+    /// Up to which key the rows before the floor have been forgotten.
+    forgotten: Vec<u8>,
+    pending: Pending,
+    /// The floor stays at or below this position during this poll, since the next will find a row there.
+    floor_max: i64,
+    /// What this life of the task has told the user, and need not repeat.
+    mentioned: Vec<&'static str>,
+}
+
+#[derive(Clone, PartialEq)]
+struct Progress {
+    /// Rows before this position are not looked for any more.
+    floor: Option<i64>,
+    /// For an integer cursor.
+    history: Option<History>,
+}
+
+/// What the next commit holds.
+#[derive(Default)]
+struct Pending {
+    outbox: Outbox,
+    /// The position of the last row that it sends.
+    newest: Option<i64>,
+    /// The position, key and fingerprint of each row to remember.
+    seen: Vec<(i64, Vec<u8>, Vec<u8>)>,
+    rejected: Vec<(String, Vec<u8>)>,
+    bytes: usize,
+}
+
+fn floor_key(task: &Task, scope: &str) -> Path<i64> {
+    task.state(&["floor", scope])
+}
+
+fn history_key(task: &Task, scope: &str) -> Path<History> {
+    task.state(&["history", scope])
+}
+
+pub fn run(task: &Task) -> Result<()> {
+    let (config, mut database) = (&task.config, Database::connect(task, Side::Source)?);
+    let schema = config
+        .optional("source.schema.pattern")
+        .or(config.optional("source.schema.catalog").filter(|_| database.dialect == Dialect::Mysql));
+    let mut source = Source::open(task, &mut database, TableName { schema, name: config.text("source.table.name") })?;
+    let mut is_first = true;
+    loop {
+        let began = Instant::now();
+        let has_news = source.poll(&mut database, std::mem::take(&mut is_first))?;
+        task.wait(
+            config.duration("poll.interval.ms").max(began.elapsed() * if has_news { 0 } else { REST_FACTOR }),
+            &mut [],
+        )?;
+    }
+}
+
+impl<'a> Source<'a> {
+    fn open(task: &'a Task, database: &mut Database<'_>, name: TableName<'a>) -> Result<Self> {
+        // Not the whole URL: the same database can get another address.
+        let place = task.config.text("source.db.url").split('?').next().and_then(|place| place.rsplit('/').next());
+        let table_name = format!("{} {}", place.unwrap_or_default(), name.sql(database.dialect));
+        let known = task.state::<String>(&["table"]);
+        let is_known = task.database.read().load(&known)?.as_ref() == Some(&table_name);
+        database.connection.begin()?;
+        let Some(table) = Table::read(database, name, &task.config)? else {
+            // A table that was there before is probably being restored or made anew.
+            let error = database.no_table(name);
+            return Err(if is_known { Error::unavailable(error.to_string()) } else { error });
+        };
+        let scope = format!("{:016x}", xxh3_64(format!("{table_name} {}", table.column).as_bytes()));
+        let (floor, sent, unit) =
+            (task.database.read().load(&floor_key(task, &scope))?, Sent::load(task, &scope)?, table.cursor.unit);
+        let history = task.database.read().load(&history_key(task, &scope))?;
+        let history = history.or_else(|| Some(History::new(sent.highest.unwrap_or(i64::MIN))));
+        let progress = Progress { floor, history: history.filter(|_| unit == Unit::Integer) };
+        let undated = format!("{} WHERE {} IS NULL LIMIT 1", table.from, table.cursor.position);
+        if floor.is_none() && database.value("1", &undated).is_ok_and(|found| found.is_some()) {
+            task.note_error(UNDATED);
+        }
+        database.connection.run("ROLLBACK")?;
+        if database.dialect == Dialect::Mysql && unit == Unit::Instant {
+            // Such a column is shown in the session's zone, where an hour can happen twice.
+            database.connection.run("SET time_zone = '+00:00'")?;
+        }
+        if !is_known {
+            task.commit(|txn| Ok(txn.save(&known, &table_name)))?;
+        }
+        let (stored, (forgotten, pending, mentioned)) = (progress.clone(), Default::default());
+        Ok(Self { task, name, scope, unit, sent, progress, stored, forgotten, pending, floor_max: i64::MAX, mentioned })
+    }
+
+    fn mention(&mut self, message: &'static str) {
+        if !self.mentioned.contains(&message) {
+            self.mentioned.push(message);
+            self.task.note_error(message);
+        }
+    }
+
+    /// Returns whether there were new rows.
+    fn poll(&mut self, database: &mut Database<'_>, is_first_poll: bool) -> Result<bool> {
+        let task = self.task;
+        database.connection.begin()?;
+        let table = Table::read(database, self.name, &task.config)?;
+        let table = table.ok_or_else(|| Error::unavailable(database.no_table(self.name).to_string()))?;
+        if table.cursor.unit != self.unit {
+            return Err(Error::unavailable(format!("the column {} has changed its type", quoted(&table.column))));
+        }
+        if let Some(history) = &mut self.progress.history {
+            let version = database.table_version(self.name)?;
+            let check = Check { task, database, table: &table, sent: &self.sent, version, is_first_poll };
+            self.progress.floor = history.check(check, self.progress.floor)?;
+            if self.progress.floor < self.stored.floor {
+                self.forgotten.clear();
+            }
+        }
+        let now = table.cursor.now(database)?;
+        let has_news = self.read(database, &table, now)?;
+        let is_ahead = now.map_or(Ok(false), |now| {
+            let soon = table.cursor.between(Some(now + MINUTE), Some(now + ZONES_APART_MAX));
+            database.value("1", &format!("{} WHERE {soon} LIMIT 1", table.from)).map(|found| found.is_some())
+        })?;
+        database.connection.run("COMMIT")?;
+        if !self.pending.seen.is_empty() || self.progress != self.stored {
+            self.commit(&table)?;
+        }
+        if is_ahead && self.unit == Unit::LocalTime && table.cursor.zone.is_none() {
+            task.note_trouble(format_args!(
+                "some rows wait because the column {} is ahead of the database's clock; if it holds the times of \
+                 another zone, set source.time.zone to that, such as UTC",
+                quoted(&table.column)
+            ));
+        } else {
+            task.note_contact();
+            if is_ahead {
+                self.mention(FUTURE);
+            }
+        }
+        Ok(has_news)
+    }
+
+    /// Goes through the rows from the floor to `now`, and returns whether there were new ones.
+    fn read(&mut self, database: &mut Database<'_>, table: &Table, now: Option<i64>) -> Result<bool> {
+        let (mut lookup, floor) = (self.sent.lookup(self.task, table), self.progress.floor);
+        let (mut has_news, mut last) = (false, floor.map(|floor| floor.saturating_sub(1)));
+        self.floor_max = i64::MAX;
+        table.select(database, &table.cursor.between(floor, now), "", |row| {
+            self.task.go_on()?;
+            let Some(position) = row.position else {
+                self.task.note_error(UNDATED);
+                return Ok(());
+            };
+            last = Some(position);
+            has_news |= self.take(table, position, lookup.find(position, &row)?, row);
+            let Pending { outbox, seen, bytes, .. } = &self.pending;
+            if outbox.is_full() || seen.len() == ROWS_PER_COMMIT || *bytes >= BYTES_PER_COMMIT {
+                // More rows may follow at this position.
+                self.verify(position.saturating_sub(1));
+                self.commit(table)?;
+            }
+            Ok(())
+        })?;
+        last.into_iter().for_each(|last| self.verify(last));
+        Ok(has_news)
+    }
+
+    fn verify(&mut self, position: i64) {
+        self.progress.history.iter_mut().for_each(|history| history.verified = history.verified.max(position));
+    }
+
+    /// Adds to the next commit what the row needs. Returns whether it is sent.
+    fn take(&mut self, table: &Table, position: i64, found: Found, row: Selected) -> bool {
+        let (kept, mut is_new) = (table.kept(&found.fingerprint), found.earlier.is_none());
+        if found.was_mistaken {
+            self.floor_max = self.floor_max.min(position);
+        }
+        if let Some(history) = &self.progress.history
+            && found.earlier.as_ref().is_some_and(|earlier| !history.is_same(table, &kept, earlier))
+        {
+            is_new = position > history.verified;
+            if is_new { self.task.note_error(REUSED) } else { self.mention(UPDATED) }
+        }
+        if let Some(history) = &mut self.progress.history {
+            if is_new {
+                history.note_sent(table, position, &kept);
+            }
+            history.sample(position, &kept, table.cursor.overlap / 2);
+        }
+        // A fingerprint follows the row's updates, so that they are not later taken for new rows.
+        if is_new || (found.is_under_key && found.earlier.as_ref() != Some(&kept)) {
+            let bytes = kept.to_bytes();
+            self.pending.bytes += bytes.len();
+            self.pending.seen.push((position, found.key, bytes));
+        }
+        if is_new {
+            self.pending.newest = Some(position);
+            self.send(&table.row(row));
+        }
+        is_new
+    }
+
+    fn send(&mut self, row: &Row) {
+        let (config, pending) = (&self.task.config, &mut self.pending);
+        let converted = config.columns.apply(row.clone(), &mut config.notation());
+        if let Err(error) = converted.and_then(|row| pending.outbox.push(self.task, &row)) {
+            let mut json = Vec::new();
+            row.write_json(&mut json);
+            pending.bytes += json.len();
+            pending.rejected.push((error.to_string(), json));
+        }
+    }
+
+    fn commit(&mut self, table: &Table) -> Result<()> {
+        let (task, Pending { mut outbox, newest, seen, rejected, .. }) = (self.task, std::mem::take(&mut self.pending));
+        let reached = newest.map(|newest| table.cursor.floor(newest).min(self.floor_max));
+        self.progress.floor = self.progress.floor.max(reached);
+        self.progress.history.iter_mut().for_each(History::thin);
+        let floor = self.progress.floor.unwrap_or(i64::MIN);
+        let mut stale = self.sent.keys(task, &self.forgotten, floor, 2 * ROWS_PER_COMMIT)?;
+        task.send(&mut outbox, |txn| {
+            stale.iter().for_each(|key| txn.delete(key));
+            for (_, key, fingerprint) in seen.iter().filter(|(position, ..)| *position >= floor) {
+                txn.put(key, fingerprint.clone().into());
+            }
+            for (error, row) in &rejected {
+                let label = Label { source: format!("table:{}", self.name.name), offset: None, error: error.clone() };
+                dead_letters::add(txn, &task.connector, &label, row);
+            }
+            if let Some(floor) = &self.progress.floor {
+                txn.save(&floor_key(task, &self.scope), floor);
+            }
+            if let Some(history) = &self.progress.history {
+                txn.save(&history_key(task, &self.scope), history);
+            }
+            task.count(txn, Counter::Rejected, rejected.len() as u64)
+        })?;
+        if let Some((error, _)) = rejected.last() {
+            task.note_error(format_args!("a row is now a dead letter: {error}"));
+        }
+        (self.sent.highest, self.stored) = (self.sent.highest.max(newest), self.progress.clone());
+        self.forgotten = stale.pop().unwrap_or_else(|| std::mem::take(&mut self.forgotten));
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+//! A source of made-up rows, for trying a pipeline out. Their values come from the clock.
+
+use base64::Engine;
+use chrono::DateTime;
+
+use crate::connectors::rows::columns::{Column, DataType};
+use crate::connectors::rows::{Cell, Row};
+use crate::connectors::task::{Outbox, Task};
+use crate::model::error::Result;
+
+fn cell(column: &Column, now_ms: u64) -> Cell {
+    let now = |format: &str| {
+        let time = DateTime::from_timestamp_millis(now_ms.cast_signed()).unwrap_or_default();
+        Cell::Text(time.format(format).to_string())
+    };
+    match column.kind {
+        DataType::Date => now("%F"),
+        DataType::Time => now("%T%.f"),
+        DataType::Timestamp => now("%FT%T%.fZ"),
+        DataType::Decimal => Cell::Json(format!("{}.{:03}", now_ms / 1000, now_ms % 1000)),
+        DataType::Boolean => Cell::Json("false".to_owned()),
+        DataType::Byte => Cell::Json((now_ms as i8).to_string()),
+        DataType::Short => Cell::Json((now_ms as i16).to_string()),
+        DataType::Int => Cell::Json((now_ms as i32).to_string()),
+        DataType::Long | DataType::Float | DataType::Double | DataType::Object => Cell::Json(now_ms.to_string()),
+        DataType::String => Cell::Text(now_ms.to_string()),
+        DataType::Bytes => Cell::Text(base64::engine::general_purpose::STANDARD.encode(now_ms.to_be_bytes())),
+        DataType::Row => Cell::Json(format!(r#"{{"time":{now_ms}}}"#)),
+    }
+}
+
+pub fn run(task: &Task) -> Result<()> {
+    loop {
+        let (now_ms, mut outbox) = (task.clock.now_ms(), Outbox::default());
+        let row =
+            Row(task.config.columns.0.iter().map(|column| (column.new_name.clone(), cell(column, now_ms))).collect());
+        for left in (0..task.config.number("perf.batch")).rev() {
+            outbox.push(task, &row)?;
+            if left == 0 || outbox.is_full() {
+                task.go_on().and_then(|()| task.send(&mut outbox, |_| Ok(())))?;
+            }
+        }
+        task.wait(task.config.duration("perf.frequence"), &mut [])?;
+    }
+}

@@ -1,0 +1,201 @@
+//! What is done to a topic on a broker and not to others. A change is first tried on a snapshot, so that the broker is
+//! not touched for a request that would be refused here.
+
+use std::time::Duration;
+
+use super::brokers::{self as clusters, visit};
+use crate::actors::root::Services;
+use crate::connectors::brokers::check_topic_name;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::model::input_ranges::BUCKETS;
+use crate::model::names::Namespace;
+use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Remote};
+use crate::storage::catalog::outbox;
+use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::log;
+use crate::storage::log::pages::Pages;
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+/// No node says that the tasks have ended if none was running them.
+const CLOSE_WAIT: Duration = Duration::from_secs(5);
+
+/// A topic that is asked for.
+pub struct Order {
+    pub name: String,
+    pub broker: String,
+    pub remote: String,
+    pub partitions: Option<u32>,
+    pub replications: Option<u32>,
+    pub adopts: bool,
+}
+
+pub struct Status {
+    /// Offsets on the broker that are not in the mirror.
+    pub mirror_lag: u64,
+    /// Records that have yet to be published.
+    pub outbox_lag: u64,
+    pub missed: u64,
+    pub rewinds: u64,
+    pub dead_letters: u64,
+    pub error: Option<String>,
+}
+
+/// `None` for a topic that is on no broker, or is gone.
+pub fn status(services: &Services, topic: &TopicRecord) -> Result<Option<Status>> {
+    status_in(&mut services.database.read(), topic)
+}
+
+pub fn status_in(txn: &mut Txn, topic: &TopicRecord) -> Result<Option<Status>> {
+    let Some(link) = &topic.link else { return Ok(None) };
+    let Some((inbound, outbound)) = txn.load(&keys::inbound(link.outbox))?.zip(txn.load(&keys::outbound(link.outbox))?)
+    else {
+        return Ok(None);
+    };
+    let unpublished = outbound.progress.unpublished(&log::state(&**txn.snapshot(), link.outbox)?);
+    Ok(Some(Status {
+        mirror_lag: inbound.progress.lag(),
+        outbox_lag: unpublished.end - unpublished.start,
+        missed: inbound.progress.missed,
+        rewinds: inbound.progress.rewinds,
+        dead_letters: log::state(&**txn.snapshot(), link.dead_letters)?.len(),
+        error: outbound.error.or(inbound.error),
+    }))
+}
+
+/// Those of every namespace.
+pub fn statuses(services: &Services) -> Result<Vec<(TopicRecord, Status)>> {
+    let (mut txn, mut all) = (services.database.read(), Vec::new());
+    for topic in txn.load_all(&keys::all_topics())? {
+        all.extend(status_in(&mut txn, &topic)?.map(|status| (topic, status)));
+    }
+    Ok(all)
+}
+
+pub async fn create(services: &Services, namespace: &Namespace, order: Order) -> Result<TopicRecord> {
+    let broker = clusters::get(services, namespace, &order.broker)
+        .map_err(|error| Error::invalid(format!("brokerClusterName: {error}")))?;
+    check_topic_name(broker.kind, &order.remote)?;
+    let mut remote = Remote {
+        broker: broker.name.clone(),
+        name: order.remote.clone(),
+        partitions: order.partitions.unwrap_or(1),
+        replications: order.replications.unwrap_or(1),
+        is_adopted: order.adopts,
+    };
+    let record = |txn: &mut Txn, partitions: u32, remote: &Remote| {
+        let mut topic = topics::create(txn, namespace, &order.name, partitions, services.clock.now_ms())?;
+        brokers::attach(txn, &mut topic, remote).map(|()| topic)
+    };
+    record(&mut services.database.read(), remote.partitions, &remote)?;
+    let asked = remote.clone();
+    let existing = visit(services, &broker, move |client| match (client.describe(&asked.name)?, asked.is_adopted) {
+        (None, false) => client.create(&asked.name, asked.partitions, asked.replications).map(|()| None),
+        (None, true) => Err(Error::invalid(format!("there is no topic {} to adopt", asked.name))),
+        (Some(_), false) => Err(Error::conflict(format!("the topic {} exists; set adopt to use it", asked.name))),
+        (shape, true) => Ok(shape),
+    });
+    if let Some(shape) = existing.await? {
+        (remote.partitions, remote.replications) = (shape.partitions.unwrap_or(remote.partitions), shape.replications);
+        check_same("numberOfPartitions", order.partitions, remote.partitions)?;
+        check_same("numberOfReplications", order.replications, remote.replications)?;
+    }
+    services.database.transact(|txn| record(txn, remote.partitions.min(BUCKETS as u32), &remote)).await
+}
+
+pub fn check_same(member: &str, given: Option<u32>, actual: u32) -> Result<()> {
+    given
+        .filter(|given| *given != actual)
+        .map_or(Ok(()), |given| Err(Error::invalid(format!("{member} is {actual} on the broker, not {given}"))))
+}
+
+/// Adds partitions on the broker, if the topic is on one.
+pub async fn grow(services: &Services, topic: &TopicRecord, partitions: u32) -> Result<()> {
+    let Some(Link { broker, remote, .. }) = topic.link.clone().filter(|_| partitions != topic.partitions()) else {
+        return Ok(());
+    };
+    topics::update(&mut services.database.read(), topic.clone(), None, Some(partitions), services.clock.now_ms())?;
+    let broker = clusters::get(services, &topic.id.namespace, broker.as_str())?;
+    visit(services, &broker, move |client| client.grow(&remote, partitions)).await
+}
+
+/// The broker's topic, if it was created for this one and so goes with it.
+pub struct Release(BrokerRecord, Link);
+
+impl Release {
+    /// Fails if the broker does not answer.
+    pub async fn prepare(services: &Services, topic: &TopicRecord) -> Result<Option<Self>> {
+        let Some(link) = topic.link.clone().filter(|link| !link.is_adopted) else { return Ok(None) };
+        topics::delete(&mut services.database.read(), &topic.id)?;
+        let broker = clusters::get(services, &topic.id.namespace, link.broker.as_str())?;
+        visit(services, &broker, |_| Ok(())).await.map(|()| Some(Self(broker, link)))
+    }
+
+    /// For the transaction that has deleted the topic.
+    pub fn announce(&self, txn: &mut Txn) {
+        txn.save(&keys::closing(self.1.outbox), &());
+    }
+
+    /// The tasks end first, on whichever node they run: librdkafka 2.16 crashes at Tansu's answer to a fetch from a
+    /// deleted topic.
+    pub async fn finish(self, services: &Services) -> Result<()> {
+        let (Self(broker, Link { remote, outbox, .. }), database) = (self, &services.database);
+        let left = format!("the topic is deleted here, but {remote} is left on the broker");
+        let closed = async {
+            let mut changed = database.watch(&keys::closing(outbox));
+            while database.read().load(&keys::closing(outbox)).is_ok_and(|mark| mark.is_some()) {
+                let _ = changed.changed().await;
+            }
+        };
+        if tokio::time::timeout(CLOSE_WAIT, closed).await.is_err() {
+            database.transact(|txn| brokers::note_closed(txn, outbox)).await.map_err(|error| error.at(&left))?;
+        }
+        visit(services, &broker, move |client| client.delete(&remote)).await.map_err(|error| error.at(&left))
+    }
+}
+
+/// An adopted topic lives on, so those who wrote to it expect their records to arrive.
+pub fn check_nothing_owed(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
+    let is_adopted = topic.link.as_ref().is_some_and(|link| link.is_adopted);
+    // The tasks' records change all the time, and the deletion must not conflict with them.
+    let Some(status) = status_in(&mut txn.aside(), topic)?.filter(|_| is_adopted) else { return Ok(()) };
+    match status.outbox_lag + status.dead_letters {
+        0 => Ok(()),
+        count => Err(Error::conflict(format!(
+            "{count} records of the outbox and the dead letters have not reached the broker; ?force=true drops them"
+        ))),
+    }
+}
+
+fn link_of(txn: &mut Txn, namespace: &Namespace, name: &str) -> Result<(TopicRecord, Link)> {
+    let topic = topics::find(txn, namespace, name)?;
+    let link =
+        topic.link.clone().ok_or_else(|| Error::invalid("only a topic on an external broker has dead letters"))?;
+    Ok((topic, link))
+}
+
+pub fn dead_letters(services: &Services, namespace: &Namespace, name: &str, from: Offset, limit: u64) -> Result<Pages> {
+    let mut txn = services.database.read();
+    let log = link_of(&mut txn, namespace, name)?.1.dead_letters;
+    let state = log::state(&**txn.snapshot(), log)?;
+    let from = from.max(state.start);
+    Ok(Pages::new(services.database.clone(), log, from..state.end.min(from.saturating_add(limit))))
+}
+
+/// Replays or deletes the dead letters that there are now, and returns how many.
+pub async fn take_dead_letters(services: &Services, namespace: &Namespace, name: &str, replays: bool) -> Result<u64> {
+    let (topic, link) = link_of(&mut services.database.read(), namespace, name)?;
+    let (end, mut total) = (log::state(&*services.database.store().snapshot(), link.dead_letters)?.end, 0);
+    let take_some = |txn: &mut Txn| {
+        topics::get(txn, namespace, topic.id.name.as_str())?;
+        if replays && log::state(&**txn.snapshot(), link.dead_letters)?.start < end {
+            outbox::check_room(&**txn.snapshot(), &topic.id, link.outbox, services.settings.outbox_bytes_max)?;
+        }
+        outbox::take_dead_letters(txn, &link, end, replays)
+    };
+    while let count @ 1.. = services.database.transact(take_some).await? {
+        total += count;
+    }
+    Ok(total)
+}

@@ -1,0 +1,56 @@
+//! The stored connections to FTP servers, HDFS and databases.
+
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+use crate::actors::root::Services;
+use crate::model::error::Result;
+use crate::model::names::Namespace;
+use crate::storage::catalog::connectors::{self, ConnectionKind, ConnectionRecord};
+use crate::storage::catalog::namespaces;
+use crate::storage::records::keys;
+
+pub fn list(services: &Services, namespace: &Namespace, kind: ConnectionKind) -> Result<Vec<ConnectionRecord>> {
+    Ok(services
+        .database
+        .read()
+        .load_all(&keys::connections(namespace))?
+        .into_iter()
+        .filter(|connection| connection.kind == kind)
+        .collect())
+}
+
+pub fn get(services: &Services, namespace: &Namespace, kind: ConnectionKind, id: Uuid) -> Result<ConnectionRecord> {
+    connectors::connection(&mut services.database.read(), namespace, kind, id)
+}
+
+/// Creates one, or replaces the fields of one. A running connector takes them up when it next connects.
+pub async fn put(
+    services: &Services,
+    namespace: &Namespace,
+    kind: ConnectionKind,
+    id: Option<Uuid>,
+    fields: Map<String, Value>,
+) -> Result<ConnectionRecord> {
+    let connection =
+        ConnectionRecord { id: id.unwrap_or_else(Uuid::new_v4), kind, fields, modified_ms: services.clock.now_ms() };
+    let put = services.database.transact(|txn| {
+        namespaces::check_exists(txn, namespace)?;
+        id.map(|id| connectors::connection(txn, namespace, kind, id)).transpose()?;
+        txn.save_entity("connections", &keys::connection(namespace, connection.id), &connection)
+    });
+    put.await.map(|()| connection)
+}
+
+pub async fn delete(
+    services: &Services,
+    namespace: &Namespace,
+    kind: ConnectionKind,
+    id: Uuid,
+) -> Result<ConnectionRecord> {
+    let delete = services.database.transact(|txn| {
+        let connection = connectors::connection(txn, namespace, kind, id)?;
+        connectors::delete_connection(txn, namespace, &connection).map(|()| connection)
+    });
+    delete.await
+}

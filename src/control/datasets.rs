@@ -1,0 +1,206 @@
+//! The handle for datasets, and for reading and writing their rows from outside any program.
+
+use crate::actors::housekeeping::dataset_cleaner::Janitor;
+use crate::actors::root::Services;
+use crate::actors::supervision::concurrency_limit::Workers;
+use crate::actors::supervision::{Child, Placement, Tether};
+use crate::model::dataset::{DatasetSpec, DatasetType};
+use crate::model::error::{Error, Result, listed};
+use crate::model::meters::Place;
+use crate::model::names::{DatasetName, Namespace, ProgramId};
+use crate::model::spec::AppSpec;
+use crate::storage::catalog::apps;
+use crate::storage::catalog::datasets::{self, DatasetRecord};
+use crate::storage::dataset::cells::Scan;
+use crate::storage::dataset::{Access, CellVisitor, Columns, Dataset, Rows};
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+/// A page of rows ends once it is this large.
+const PAGE_BYTES: usize = 4 << 20;
+
+/// Some columns of a row.
+pub enum Choice {
+    Listed(Vec<Vec<u8>>),
+    Range(Scan),
+}
+
+pub struct Datasets {
+    services: Services,
+    janitor: Child<Janitor>,
+    pub(super) workers: Workers,
+}
+
+impl Datasets {
+    pub async fn start(services: Services) -> Result<Self> {
+        let janitor = services.supervision.start(Placement::Aside, services.clone()).await?;
+        Ok(Self { workers: Workers::load(&services.database, "dataset.executor", 4)?, services, janitor })
+    }
+
+    pub fn tether(&self) -> &Tether {
+        &self.janitor.tether
+    }
+
+    pub fn list(&self, namespace: &Namespace) -> Result<Vec<DatasetRecord>> {
+        self.services.database.read().load_all(&keys::datasets(namespace))
+    }
+
+    pub fn get(&self, name: &DatasetName) -> Result<DatasetRecord> {
+        datasets::get(&mut self.services.database.read(), name)
+    }
+
+    pub async fn create(&self, name: &DatasetName, spec: &DatasetSpec) -> Result<()> {
+        self.services.database.transact(|txn| datasets::create(txn, name, spec, self.services.clock.now_ms())).await
+    }
+
+    /// Leaves an existing table as it is.
+    pub async fn ensure_table(&self, name: &DatasetName) -> Result<()> {
+        let spec = DatasetSpec::new(DatasetType::Table, Default::default())?;
+        let ensure = self.services.database.transact(|txn| match txn.load(&keys::dataset(name))? {
+            Some(existing) if existing.spec.kind == spec.kind => Ok(()),
+            _ => datasets::create(txn, name, &spec, self.services.clock.now_ms()),
+        });
+        ensure.await
+    }
+
+    pub async fn truncate(&self, name: &DatasetName) -> Result<()> {
+        self.services.database.transact(|txn| datasets::truncate(txn, name)).await
+    }
+
+    /// Whether the program's application declares the dataset, or the program has ever opened it.
+    pub fn is_used_by(&self, name: &DatasetName, app: &AppSpec, program: &ProgramId) -> bool {
+        app.known_datasets().contains(&name.name)
+            || self.services.meters.has_dataset(&Place::of_program(program), &name.name)
+    }
+
+    /// Deletes all of them or none.
+    pub async fn delete(&self, names: &[DatasetName]) -> Result<()> {
+        let delete = |txn: &mut Txn, name: &DatasetName| {
+            datasets::delete(txn, name)?;
+            let mut users = Vec::new();
+            for run in txn.load_all(&keys::runs(&name.namespace))? {
+                if self.is_used_by(name, &apps::get(txn, &run.program.app)?.spec, &run.program) {
+                    users.push(run.program.to_string());
+                }
+            }
+            for connector in txn.load_all(&keys::connectors(&name.namespace))? {
+                let is_writing = connector.run.as_ref().is_some_and(|run| run.failure.is_none())
+                    && connector.settings.get("dataset.name").is_some_and(|written| written == name.name.as_str());
+                users.extend(is_writing.then(|| connector.to_string()));
+            }
+            if users.is_empty() {
+                Ok(())
+            } else {
+                Err(Error::conflict(format!("{name} is in use; first stop {}", listed(users))))
+            }
+        };
+        self.services.database.transact(|txn| names.iter().try_for_each(|name| delete(txn, name))).await?;
+        for DatasetName { namespace, name } in names {
+            let place = Place::new(namespace, []);
+            self.services.meters.forget(|key| key.dataset.as_ref() == Some(name) && place.encloses(&key.place));
+        }
+        Ok(())
+    }
+
+    pub(super) fn count(&self, name: &DatasetName, reads: usize, writes: usize, bytes: usize) {
+        let user = Place::new(&name.namespace, ["tables"]);
+        self.services.meters.count_use(&user, &name.name, reads as u64, writes as u64, bytes as u64);
+    }
+
+    async fn read(
+        &self,
+        name: &DatasetName,
+        mut rows: Rows,
+        take: fn(&mut Rows, &[u8], &[u8], &[u8]) -> bool,
+        visit: impl FnOnce(&mut Access<'_>, CellVisitor<'_>) -> Result<()> + Send + 'static,
+    ) -> Result<Rows> {
+        let (services, dataset) = (self.services.clone(), name.clone());
+        let read = self.workers.run(move || {
+            let mut txn = Txn::new(services.database.store().frozen_snapshot(), false);
+            open(&mut txn, &services, &dataset, |access| {
+                visit(access, &mut |row, column, value| take(&mut rows, row, column, value))
+            })?;
+            rows.check_whole().map(|()| rows)
+        });
+        read.await.inspect(|_| self.count(name, 1, 0, 0))
+    }
+
+    pub async fn read_row(&self, name: &DatasetName, row: Vec<u8>, choice: Choice, limit: usize) -> Result<Columns> {
+        let cells = Rows::new(limit, usize::MAX, self.services.settings.call_bytes_max);
+        let cells = self.read(name, cells, Rows::take_cell, move |access, visit| match choice {
+            Choice::Range(columns) => access.visit_columns(&row, &columns, visit),
+            Choice::Listed(mut columns) => {
+                columns.sort();
+                columns.dedup();
+                for column in columns {
+                    if access.get(&row, &column)?.is_some_and(|value| !visit(&row, &column, &value)) {
+                        break;
+                    }
+                }
+                Ok(())
+            }
+        });
+        Ok(cells.await?.rows.into_iter().flat_map(|(_, cell)| cell).collect())
+    }
+
+    /// A page of the rows that `scan` covers, and of those only the ones whose indexed column holds a value, if given.
+    pub async fn scan(
+        &self,
+        name: &DatasetName,
+        scan: Scan,
+        matching: Option<(Vec<u8>, Vec<u8>)>,
+        limit: usize,
+    ) -> Result<Rows> {
+        let rows = Rows::new(limit, PAGE_BYTES, usize::MAX);
+        let page = self.read(name, rows, Rows::take_until_full, move |access, visit| match matching {
+            Some((column, value)) => access.visit_matches(&column, &value, &scan, visit),
+            None => access.visit_rows(&scan, visit),
+        });
+        page.await
+    }
+
+    async fn change<T>(&self, name: &DatasetName, work: impl Fn(&mut Access<'_>) -> Result<T>) -> Result<T> {
+        self.services.database.transact(|txn| open(txn, &self.services, name, &work)).await
+    }
+
+    pub async fn write_row(&self, name: &DatasetName, row: &[u8], columns: &Columns) -> Result<()> {
+        self.change(name, |access| columns.iter().try_for_each(|(column, value)| access.set(row, column, Some(value))))
+            .await?;
+        self.count(name, 0, columns.len(), columns.iter().map(|(_, value)| value.len()).sum());
+        Ok(())
+    }
+
+    /// Returns the new value of each counter.
+    pub async fn increment(&self, name: &DatasetName, row: &[u8], amounts: &[(Vec<u8>, i64)]) -> Result<Vec<i64>> {
+        let add = |access: &mut Access<'_>| {
+            amounts.iter().map(|(column, amount)| access.increment_and_get(row, column, *amount)).collect()
+        };
+        let sums = self.change(name, add).await?;
+        self.count(name, amounts.len(), amounts.len(), amounts.len() * size_of::<i64>());
+        Ok(sums)
+    }
+
+    pub async fn delete_cells(&self, name: &DatasetName, row: &[u8], choice: &Choice) -> Result<()> {
+        let delete = self.change(name, |access| match choice {
+            Choice::Range(columns) => {
+                access.delete_columns(row, columns, self.services.settings.call_bytes_max).map(drop)
+            }
+            Choice::Listed(columns) => columns.iter().try_for_each(|column| access.set(row, column, None)),
+        });
+        delete.await.map(|()| self.count(name, 0, 1, 0))
+    }
+}
+
+fn open<T>(
+    txn: &mut Txn,
+    services: &Services,
+    name: &DatasetName,
+    work: impl FnOnce(&mut Access<'_>) -> Result<T>,
+) -> Result<T> {
+    let dataset = Dataset::new(datasets::get(txn, name)?)?;
+    if dataset.kind() == DatasetType::KijiTable {
+        let path = format!("/v1/instances/{}/tables/{}/rows", name.namespace.as_str(), name.name);
+        return Err(Error::invalid(format!("{name} is a kijiTable; its rows are under {path}")));
+    }
+    work(&mut dataset.access(txn, &mut Vec::new(), services.clock.now_ms()))
+}

@@ -1,0 +1,41 @@
+//! Lists, replays and deletes the dead letters of a flowlet, whether or not its flow is running.
+
+use crate::actors::root::Services;
+use crate::model::error::Result;
+use crate::model::event::Offset;
+use crate::model::names::ComponentId;
+use crate::storage::catalog::apps;
+use crate::storage::log::pages::Pages;
+use crate::storage::log::{self, dead_letters};
+
+pub fn list(services: &Services, id: &ComponentId, from: Offset, limit: u64) -> Result<Pages> {
+    let mut txn = services.database.read();
+    let letters = apps::flowlet(&mut txn, id)?.dead_letters;
+    let state = log::state(&**txn.snapshot(), letters)?;
+    let from = from.max(state.start);
+    Ok(Pages::new(services.database.clone(), letters, from..state.end.min(from.saturating_add(limit))))
+}
+
+/// Hands the flowlet the letters that it has now, and returns how many. One that fails again during the
+/// replay is a new letter, and stays.
+pub async fn replay(services: &Services, id: &ComponentId) -> Result<u64> {
+    let (mut end, mut replayed) = (None, 0);
+    loop {
+        let some = services.database.transact(|txn| {
+            let flowlet = apps::flowlet(txn, id)?;
+            let end = *end.get_or_insert(log::state(&**txn.snapshot(), flowlet.dead_letters)?.end);
+            dead_letters::replay_some(txn, &flowlet, end)
+        });
+        match some.await? {
+            0 => return Ok(replayed),
+            count => replayed += count,
+        }
+    }
+}
+
+pub async fn delete(services: &Services, id: &ComponentId) -> Result<u64> {
+    services
+        .database
+        .transact(|txn| apps::flowlet(txn, id).and_then(|flowlet| dead_letters::delete_all(txn, &flowlet)))
+        .await
+}

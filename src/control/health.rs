@@ -1,0 +1,165 @@
+//! Works out what is wrong in a namespace and in the server beneath it. The console and `flowstead status` both show
+//! this report, so they can't disagree. It is made anew for each request, and keeps no state.
+
+use std::fmt::Display;
+
+use super::{broker_topics, monitor};
+use crate::actors::connectors;
+use crate::actors::programs::Status;
+use crate::actors::root::Fabric;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Result, counted};
+use crate::model::health::Severity::{Failure, Warning};
+use crate::model::health::{HealthReport, Problem, ProgramPlace, ServiceHealth, Severity};
+use crate::model::incidents::{self, Incident, IncidentKind};
+use crate::model::names::{ComponentId, Namespace, ProgramId, ProgramKind};
+use crate::storage::catalog::backlog;
+use crate::storage::catalog::connectors::Counter;
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+const MESSAGE_CHARACTERS_MAX: usize = 1000;
+
+fn problem(severity: Severity, code: &str, subject: impl Display, message: impl Display) -> Problem {
+    let message = format!("{:.MESSAGE_CHARACTERS_MAX$}", message.to_string().trim_end());
+    let (code, subject) = (code.to_owned(), subject.to_string());
+    Problem { severity, code, subject, message, program: None, connector: None, topic: None }
+}
+
+fn place_of(id: &ProgramId) -> ProgramPlace {
+    let (app, kind, name) = (id.app.name.to_string(), id.kind.plural().to_owned(), id.name.to_string());
+    ProgramPlace { app, kind, name, flowlet: None }
+}
+
+fn of_component(id: &ComponentId, severity: Severity, code: &str, message: impl Display) -> Problem {
+    let flowlet = (id.program.kind == ProgramKind::Flow).then(|| id.name.to_string());
+    Problem { program: Some(ProgramPlace { flowlet, ..place_of(&id.program) }), ..problem(severity, code, id, message) }
+}
+
+/// The causes of the system services' failures may name nodes and files, so only those who `see_services` get them.
+pub fn check(fabric: &Fabric, namespace: &Namespace, sees_services: bool) -> Result<HealthReport> {
+    let (mut problems, mut services) = (Vec::from_iter(of_disk(fabric)), Vec::new());
+    for service in monitor::services(fabric) {
+        let Some(health) = service.health else { continue };
+        let (name, description) = (service.name.to_owned(), service.description.to_owned());
+        let status = if health.is_ok() { "OK" } else { "NOTOK" }.to_owned();
+        problems.extend(health.err().map(|cause| {
+            let cause = if sees_services { &cause } else { "an admin of the server can see why" };
+            problem(Failure, "serviceDown", format_args!("system service {name}"), format_args!("it is down: {cause}"))
+        }));
+        services.extend(sees_services.then_some(ServiceHealth { name, description, status }));
+    }
+    let mut txn = fabric.services.database.read();
+    of_programs(fabric, &mut txn, namespace, &mut problems)?;
+    of_incidents(fabric, &mut txn, namespace, &mut problems)?;
+    fabric.connectors.list(Some(namespace))?.iter().for_each(|connector| of_connector(connector, &mut problems));
+    of_topics(&mut txn, namespace, &mut problems)?;
+    Ok(HealthReport::new(problems, services))
+}
+
+fn of_disk(fabric: &Fabric) -> Option<Problem> {
+    let room = fabric.services.database.store().room()?;
+    if let Err(error) = room.check() {
+        return Some(problem(Failure, "diskFull", "server", format_args!("writes are refused, since {error}")));
+    }
+    let (free, reserve) = (room.free_bytes, room.reserve_bytes);
+    let message =
+        format!("the disk has {free} bytes left, and writes are refused below {reserve} (disk_reserve_bytes)");
+    (free / 2 < reserve).then(|| problem(Warning, "diskNearlyFull", "server", message))
+}
+
+fn of_programs(fabric: &Fabric, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
+    for app in txn.load_all(&keys::apps(namespace))? {
+        for (kind, name, _) in app.spec.programs() {
+            let id = namespace.app(app.spec.name.clone()).program(kind, name.clone());
+            let (code, message) = match fabric.programs.status_in(txn, &id)? {
+                Status::Failed(cause) => ("programFailed", format!("its last run failed: {cause}")),
+                Status::Running(Some(cause)) => ("programRetrying", format!("an instance is down: {cause}")),
+                _ => continue,
+            };
+            problems.push(Problem { program: Some(place_of(&id)), ..problem(Failure, code, &id, message) });
+        }
+        for flowlet in backlog::flowlets(namespace, &app) {
+            if let count @ 1.. = backlog::dead_letters(txn, &app, &flowlet)? {
+                problems.push(of_component(&flowlet, Warning, "deadLetters", dead_letters(count)));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn dead_letters(count: u64) -> String {
+    format!("it has {} to look at", counted(count, "dead letter"))
+}
+
+fn of_incidents(fabric: &Fabric, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
+    let (services, now_ms) = (&fabric.services, fabric.services.clock.now_ms());
+    let mut all = services.incidents.current(now_ms);
+    all.extend(services.cluster.bulletins()?.into_iter().flat_map(|(_, bulletin)| bulletin.incidents));
+    all.retain(|incident| incident.component.program.app.namespace == *namespace);
+    let mut all = incidents::merge(all);
+    // By name, so that a list which is read again and again keeps its order.
+    all.sort_by_cached_key(|incident| (incident.component.to_string(), incident.kind));
+    for incident in all {
+        if txn.load(&keys::run(&incident.component.program))?.is_some_and(|run| run.id == incident.run) {
+            problems.push(of_incident(&incident, now_ms));
+        }
+    }
+    Ok(())
+}
+
+fn of_incident(incident: &Incident, now_ms: TimeMs) -> Problem {
+    let Incident { component, kind, count, last_ms, cause, is_ongoing, .. } = incident;
+    let (code, what) = match kind {
+        IncidentKind::FailedTick => ("tickFailing", format!("{} failed", counted(*count, "tick"))),
+        IncidentKind::SkippedInput => ("inputsSkipped", format!("it skipped {}", counted(*count, "input"))),
+        IncidentKind::MissedEvents => ("eventsMissed", format!("it missed {}", counted(*count, "event"))),
+        IncidentKind::FailedCall => ("callsFailing", format!("{} failed", counted(*count, "call"))),
+        IncidentKind::Restart => ("restarts", format!("it was restarted {}", counted(*count, "time"))),
+    };
+    let ago = match now_ms.saturating_sub(*last_ms) / 1000 {
+        seconds @ ..120 => format!("{seconds} s"),
+        seconds @ ..7200 => format!("{} min", seconds / 60),
+        seconds => format!("{} h", seconds / 3600),
+    };
+    let (severity, since) = if *is_ongoing { (Failure, ", and it keeps failing") } else { (Warning, "") };
+    of_component(component, severity, code, format_args!("{what}, most recently {ago} ago{since}: {cause}"))
+}
+
+fn of_connector(status: &connectors::Status, problems: &mut Vec<Problem>) {
+    let record = &status.record;
+    let mut add = |severity, code, message: String| {
+        let problem = problem(severity, code, format_args!("connector {}", record.name()), message);
+        problems.push(Problem { connector: Some(record.id.to_string()), ..problem });
+    };
+    if let Some(run) = &record.run {
+        let trouble = status.tasks.iter().find_map(|task| task.trouble.as_ref()).filter(|_| run.is_active());
+        run.failure.iter().for_each(|cause| add(Failure, "connectorFailed", format!("it has failed: {cause}")));
+        trouble.into_iter().for_each(|cause| add(Failure, "connectorRetrying", format!("it keeps trying: {cause}")));
+        if let missed @ 1.. = status.counts[Counter::Missed as usize] {
+            let missed = counted(missed.unsigned_abs(), "event");
+            add(Warning, "eventsMissed", format!("since it was started, {missed} expired before it could read them"));
+        }
+    }
+    if status.dead_letters > 0 {
+        add(Warning, "deadLetters", dead_letters(status.dead_letters));
+    }
+    if status.rejected_files > 0 {
+        add(Warning, "rejectedFiles", format!("it has rejected {}", counted(status.rejected_files, "file")));
+    }
+}
+
+fn of_topics(txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
+    for topic in txn.load_all(&keys::topics(namespace))? {
+        let Some(status) = broker_topics::status_in(txn, &topic)? else { continue };
+        let subject = format!("topic {}", topic.name);
+        let error = status
+            .error
+            .map(|cause| problem(Failure, "brokerError", &subject, format_args!("its broker fails: {cause}")));
+        let letters = (status.dead_letters > 0)
+            .then(|| problem(Warning, "deadLetters", &subject, dead_letters(status.dead_letters)));
+        let linked = |problem| Problem { topic: Some(topic.id.name.to_string()), ..problem };
+        problems.extend(error.into_iter().chain(letters).map(linked));
+    }
+    Ok(())
+}

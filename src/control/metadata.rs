@@ -1,0 +1,157 @@
+//! The handle for metadata and lineage, which owns the two actors that work on lineage in the background.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use serde_json::value::{RawValue, to_raw_value};
+
+use crate::actors::housekeeping::lineage_exporter::Exporter;
+use crate::actors::housekeeping::lineage_sweeper::Sweeper;
+use crate::actors::root::Services;
+use crate::actors::supervision::concurrency_limit::Workers;
+use crate::actors::supervision::{Child, Placement, Tether};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::lineage::open_lineage;
+use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NAME_PROPERTY};
+use crate::model::names::{Name, Namespace};
+use crate::sql::table::Table;
+use crate::storage::dataset::Dataset;
+use crate::storage::lineage::fields::Tracer;
+use crate::storage::metadata::search::{Found, Search};
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+use crate::storage::{lineage, metadata};
+
+const UPGRADE_BATCH_RECORDS: usize = 200;
+
+pub struct Catalog {
+    services: Services,
+    workers: Workers,
+    exporter: Child<Exporter>,
+    sweeper: Child<Sweeper>,
+}
+
+impl Catalog {
+    pub async fn start(services: Services) -> Result<Self> {
+        // The server must start even if it can't write, and its next start tries again.
+        if let Err(error) = upgrade_records(&services).await {
+            tracing::warn!("the metadata that an earlier version wrote has not been upgraded: {error}");
+        }
+        Ok(Self {
+            workers: Workers::load(&services.database, "metadata", 4)?,
+            exporter: services.supervision.start(Placement::Here, services.clone()).await?,
+            sweeper: services.supervision.start(Placement::Here, services.clone()).await?,
+            services,
+        })
+    }
+
+    pub fn tethers(&self) -> [&Tether; 2] {
+        [&self.exporter.tether, &self.sweeper.tether]
+    }
+
+    /// Reads on a thread of its own. `read` is given the entity that the user means.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        entity: Entity,
+        read: impl FnOnce(Txn, Entity) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let database = self.services.database.clone();
+        let read = self.workers.run(move || {
+            let mut txn = Txn::new(database.store().frozen_snapshot(), false);
+            metadata::meant(&mut txn, entity).and_then(|entity| read(txn, entity))
+        });
+        read.await
+    }
+
+    /// The system scope of a run comes from its lineage, which keeps runs out of searches that are not for them.
+    pub async fn get(&self, entity: Entity) -> Result<Metadata> {
+        let get = self.read(entity, |mut txn, entity| {
+            let mut metadata = metadata::get(&mut txn, &entity)?;
+            if entity.kind() == Kind::Run
+                && let Some(run) = lineage::as_of::find(&mut txn, &entity)?
+            {
+                metadata.system =
+                    Annotations::default().with(NAME_PROPERTY, run.id.id).with(CREATED_PROPERTY, run.id.started_ms);
+            }
+            Ok(metadata)
+        });
+        get.await
+    }
+
+    pub async fn change(&self, entity: &Entity, custom_type: Option<&str>, change: &Change) -> Result<()> {
+        let change = |txn: &mut Txn| {
+            metadata::meant(txn, entity.clone()).and_then(|entity| metadata::change(txn, &entity, custom_type, change))
+        };
+        self.services.database.transact(change).await
+    }
+
+    pub async fn search(&self, search: Search) -> Result<Found> {
+        let (database, bytes_max) = (self.services.database.clone(), self.services.settings.call_bytes_max);
+        self.workers.run(move || search.run(&*database.store().frozen_snapshot(), bytes_max)).await
+    }
+
+    /// Each with whether it has lineage. `with_current` adds those that a dataset has now.
+    pub async fn fields(
+        &self,
+        data: Entity,
+        window_ms: Range<TimeMs>,
+        with_current: bool,
+    ) -> Result<BTreeMap<String, bool>> {
+        let read = self.read(data, move |mut txn, data| {
+            let current = if with_current { current_fields(&mut txn, &data)? } else { Vec::new() };
+            let traced = Tracer::new(txn, window_ms).fields(&data)?.into_iter().map(|field| (field, true));
+            Ok(current.into_iter().map(|field| (field, false)).chain(traced).collect())
+        });
+        read.await
+    }
+
+    /// The events of the runs that were active within the window, in the order of their starts.
+    pub async fn open_lineage(&self, namespace: &Namespace, window_ms: Range<TimeMs>) -> Result<Vec<Box<RawValue>>> {
+        let (now_ms, bytes_max) = (self.services.clock.now_ms(), self.services.settings.call_bytes_max);
+        let read = self.read(Entity::root(namespace), move |mut txn, root| {
+            let (mut runs, mut events, mut bytes) = (lineage::runs(&mut txn, &root, &window_ms)?, Vec::new(), 0);
+            runs.sort_by_key(|run| (run.id.started_ms, run.parent.is_some()));
+            for run in runs {
+                let deeds = lineage::deeds(&mut txn, &run.id)?;
+                for event in [open_lineage::start(&run), open_lineage::state(&run, &deeds, now_ms)] {
+                    let event = to_raw_value(&event).map_err(|error| Error::internal(error.to_string()))?;
+                    bytes += events.push_mut(event).get().len();
+                }
+                if bytes > bytes_max {
+                    return Err(Error::too_large(format!(
+                        "the events have over {bytes_max} bytes (call_bytes_max); give a shorter time"
+                    )));
+                }
+            }
+            Ok(events)
+        });
+        read.await
+    }
+}
+
+async fn upgrade_records(services: &Services) -> Result<()> {
+    let outdated = metadata::upgrade::outdated(&mut services.database.read())?;
+    for batch in outdated.chunks(UPGRADE_BATCH_RECORDS) {
+        let upgrade = |txn: &mut Txn| {
+            txn.use_reserve();
+            batch.iter().try_for_each(|entity| metadata::upgrade::upgrade(txn, entity))
+        };
+        services.database.transact(upgrade).await?;
+    }
+    Ok(())
+}
+
+/// Those of its schema, or else its columns in SQL.
+fn current_fields(txn: &mut Txn, data: &Entity) -> Result<Vec<String>> {
+    let name = Name::parse_dotted("dataset", data.name()).ok().filter(|_| data.kind() == Kind::Dataset);
+    let Some(record) = name.map(|name| txn.load(&keys::dataset(&data.namespace.dataset(name)))).transpose()?.flatten()
+    else {
+        return Ok(Vec::new());
+    };
+    Ok(match record.spec.schema()? {
+        Some(schema) => schema.fields().into_iter().map(|(name, _)| name).collect(),
+        None => Table::of_dataset(&Dataset::new(record)?)?.columns.into_iter().map(|column| column.stored).collect(),
+    })
+}

@@ -1,0 +1,24 @@
+//! The operations that every listener shares, and that need no actor of their own.
+
+pub mod accounts;
+pub mod applications;
+pub mod audit;
+pub mod broker_topics;
+pub mod brokers;
+pub mod connections;
+pub mod datasets;
+pub mod dead_letters;
+pub mod flowlet_state;
+pub mod health;
+pub mod kiji;
+pub mod metadata;
+pub mod monitor;
+pub mod namespaces;
+pub mod pipelines;
+pub mod promote;
+pub mod registry_feed;
+pub mod registry_rates;
+pub mod rejected_files;
+pub mod test_clock;
+pub mod topics;
+pub mod upgrade;

@@ -1,0 +1,42 @@
+//! Lists and dismisses the files that a source has rejected, whether or not it is started.
+
+use uuid::Uuid;
+
+use crate::actors::root::Services;
+use crate::model::error::Result;
+use crate::model::names::Namespace;
+use crate::storage::catalog::connectors;
+use crate::storage::catalog::rejected_files::{self, RejectedFile, Totals};
+
+#[derive(Clone, Copy)]
+pub enum Dismissal {
+    One(u64),
+    /// The entry with this id, and all older ones.
+    Through(u64),
+}
+
+/// Up to `count` entries whose ids are below `before`, newest first.
+pub fn list(
+    services: &Services,
+    namespace: &Namespace,
+    connector: Uuid,
+    before: u64,
+    count: usize,
+) -> Result<(Vec<RejectedFile>, Totals)> {
+    let mut txn = services.database.read();
+    connectors::get(&mut txn, namespace, connector)?;
+    let files = rejected_files::list(&mut txn, connector, before.saturating_sub(1), count)?;
+    Ok((files, rejected_files::totals(&mut txn, connector)?))
+}
+
+/// Returns how many entries have gone. The files stay where they are.
+pub async fn dismiss(services: &Services, namespace: &Namespace, connector: Uuid, which: Dismissal) -> Result<u64> {
+    let dismiss = services.database.transact(|txn| {
+        connectors::get(txn, namespace, connector)?;
+        match which {
+            Dismissal::One(id) => rejected_files::dismiss(txn, connector, id),
+            Dismissal::Through(id) => rejected_files::dismiss_through(txn, connector, id),
+        }
+    });
+    dismiss.await
+}

@@ -1,0 +1,56 @@
+//! Moves the dial of an application's test, and waits for the programs to do all that is due.
+
+use std::time::Duration;
+
+use crate::actors::instance::run_state::Board;
+use crate::actors::root::Services;
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::model::manual_clock::Dial;
+use crate::storage::catalog::{apps, backlog};
+use crate::storage::records::keys;
+
+/// From one snapshot: when the first timer is due, or the present if a job runs, a run is ending or an input waits.
+fn first_work_ms(services: &Services, now_ms: TimeMs) -> Result<Option<TimeMs>> {
+    let mut txn = services.database.read();
+    let runs = txn.load_all(&keys::all_runs())?;
+    let is_running = |program: &_| runs.iter().any(|run| run.program == *program);
+    let backlogs = backlog::of_flowlets(&mut txn, now_ms, |flowlet| is_running(&flowlet.program))?;
+    let has_job = runs.iter().any(|run| run.program.kind.is_batch());
+    // A run logs its failure, and changes its status, only after its record has gone.
+    let is_ending = |board: &Board| !board.has_ended() && runs.iter().all(|run| run.id != board.record.id);
+    let has_ending = services.runs.0.read().values().any(|run| is_ending(&run.board));
+    if has_job || has_ending || backlogs.iter().any(|backlog| backlog.inputs > 0) {
+        return Ok(Some(now_ms));
+    }
+    let mut times = Vec::new();
+    for backlog in &backlogs {
+        times.extend(apps::flowlet(&mut txn, &backlog.flowlet)?.timers.survey(&**txn.snapshot(), 1)?.1);
+    }
+    Ok(times.into_iter().min().map(i64::cast_unsigned))
+}
+
+/// Returns once nothing more can happen at the present time, with the next time at which something will.
+pub async fn settle(services: &Services, dial: &Dial) -> Result<Option<TimeMs>> {
+    loop {
+        // One flowlet's progress can move the watermark of another that has rested already.
+        let progress = services.database.watch(&keys::all_hands());
+        let due_ms = dial.round().await.into_iter().chain(first_work_ms(services, dial.now_ms())?).min();
+        if due_ms.is_some_and(|due_ms| due_ms <= dial.now_ms()) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        } else if !progress.has_changed().unwrap_or(false) {
+            return Ok(due_ms);
+        }
+    }
+}
+
+/// Stops on the way at each time when something is due.
+pub async fn advance(services: &Services, dial: &Dial, to_ms: TimeMs) -> Result<()> {
+    loop {
+        let due_ms = settle(services, dial).await?;
+        if dial.now_ms() >= to_ms {
+            return Ok(());
+        }
+        dial.set(due_ms.map_or(to_ms, |due_ms| due_ms.min(to_ms)));
+    }
+}

@@ -1,0 +1,88 @@
+//! Creates, changes and deletes topics. Their events are a stream's.
+
+use std::collections::HashMap;
+
+use super::broker_topics::{self, Release};
+use crate::actors::root::Services;
+use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::meters::Place;
+use crate::model::names::Namespace;
+use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+pub fn list(services: &Services, namespace: &Namespace) -> Result<Vec<TopicRecord>> {
+    services.database.read().load_all(&keys::topics(namespace))
+}
+
+pub fn get(services: &Services, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
+    by_id(&mut services.database.read(), namespace, id)
+}
+
+fn by_id(txn: &mut Txn, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
+    topics::get(txn, namespace, id).or_else(|missing| {
+        let all = txn.load_all(&keys::topics(namespace))?;
+        let ids: Vec<_> = all.iter().filter(|topic| topic.name == id).map(|topic| &topic.id.name).collect();
+        let named = |ids| Error::not_found(format!("{} is a topic's name; use its id here: {ids}", quoted(id)));
+        Err(if ids.is_empty() { missing } else { named(listed(ids)) })
+    })
+}
+
+/// The name of each topic, by the `topic:ID` that a dead letter has for it.
+pub fn names_by_source(services: &Services, namespace: &Namespace) -> Result<HashMap<String, String>> {
+    let topics = services.database.read().load_all(&keys::topics(namespace))?;
+    Ok(topics.into_iter().map(|topic| (format!("topic:{}", topic.id.name), topic.name)).collect())
+}
+
+/// By its id or its name.
+pub fn find(services: &Services, namespace: &Namespace, name: &str) -> Result<TopicRecord> {
+    topics::find(&mut services.database.read(), namespace, name)
+}
+
+pub async fn create(services: &Services, namespace: &Namespace, name: &str, partitions: u32) -> Result<TopicRecord> {
+    services.database.transact(|txn| topics::create(txn, namespace, name, partitions, services.clock.now_ms())).await
+}
+
+pub async fn update(
+    services: &Services,
+    namespace: &Namespace,
+    id: &str,
+    name: Option<&str>,
+    partitions: Option<u32>,
+) -> Result<TopicRecord> {
+    if let Some(partitions) = partitions {
+        broker_topics::grow(services, &get(services, namespace, id)?, partitions).await?;
+    }
+    let update = services.database.transact(|txn| {
+        by_id(txn, namespace, id)
+            .and_then(|topic| topics::update(txn, topic, name, partitions, services.clock.now_ms()))
+    });
+    let topic = update.await?;
+    settle(services, topic).await
+}
+
+/// The topic once a growth that is under way has its offset.
+pub async fn settle(services: &Services, topic: TopicRecord) -> Result<TopicRecord> {
+    services.database.transact(|txn| topics::settle(txn, &topic.id)).await?;
+    get(services, &topic.id.namespace, topic.id.name.as_str())
+}
+
+/// `is_forced` leaves an external broker as it is, whatever it has or lacks.
+pub async fn delete(services: &Services, namespace: &Namespace, id: &str, is_forced: bool) -> Result<TopicRecord> {
+    let release = if is_forced { None } else { Release::prepare(services, &get(services, namespace, id)?).await? };
+    let delete = services.database.transact(|txn| {
+        let topic = by_id(txn, namespace, id)?;
+        if !is_forced {
+            broker_topics::check_nothing_owed(txn, &topic)?;
+        }
+        topics::delete(txn, &topic.id)?;
+        release.iter().for_each(|release| release.announce(txn));
+        Ok(topic)
+    });
+    let topic = delete.await?;
+    services.meters.forget_within(&Place::of_stream(&topic.id));
+    if let Some(release) = release {
+        release.finish(services).await?;
+    }
+    Ok(topic)
+}

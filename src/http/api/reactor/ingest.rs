@@ -1,0 +1,146 @@
+//! Takes events in, singly and in batches. A 200 means that they are synced.
+
+use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::actors::off_thread;
+use crate::actors::streams::Intake;
+use crate::http::State;
+use crate::http::openapi::{About, Operation, Shape, TEXT};
+use crate::http::server::body::{Bodies, Body, Lease, Limit};
+use crate::http::server::params::{self, Query};
+use crate::http::server::reply::Reply;
+use crate::model::batch::{Events, Format};
+use crate::model::error::{Error, Result};
+use crate::model::event::Attributes;
+use crate::model::names::StreamId;
+use crate::model::settings::Settings;
+use crate::model::text::Lines;
+use crate::storage::engine::chunk::BlockWriter;
+
+pub const KEY_HEADER: &str = "x-event-key";
+pub const REPLAYED_HEADER: &str = "Idempotent-Replayed";
+
+#[derive(Serialize, JsonSchema)]
+pub struct Appended {
+    pub events: u64,
+}
+
+pub fn idempotency_key_shape() -> Shape {
+    Shape::text().with(json!({ "minLength": 1, "maxLength": params::IDEMPOTENCY_KEY_BYTES_MAX }))
+}
+
+pub fn appending(it: Operation) -> Operation {
+    it.header("X-Event-Key", Shape::text().example("joe"), "The key of each event")
+        .header("Idempotency-Key", idempotency_key_shape(), "A repeat adds nothing, and with other events gets 422")
+        .answers(200, "The events are on disk")
+        .gives_header(REPLAYED_HEADER, "`true` if the request was a repeat")
+}
+
+/// Appends the events, unless the request repeats one with the same `Idempotency-Key`, and begins the answer.
+pub async fn append(
+    state: &State,
+    request: &HttpRequest,
+    stream: &Intake,
+    events: BlockWriter,
+    body_bytes: usize,
+) -> Result<HttpResponseBuilder> {
+    let (streams, mut response) = (&state.fabric.streams, HttpResponse::Ok());
+    let Some(key) = params::idempotency_key(request)? else {
+        return streams.append(stream, events, body_bytes).await.map(|()| response);
+    };
+    if !Box::pin(streams.append_once(stream, events, body_bytes, key)).await? {
+        response.insert_header((REPLAYED_HEADER, "true"));
+    }
+    Ok(response)
+}
+
+const HEADERS_NOTE: &str = "A request header `STREAM.name` becomes the event header `name`.";
+
+/// The key, and the headers that begin with `<stream>.` in any letter case.
+fn attributes(request: &HttpRequest, stream: &StreamId) -> Result<Attributes> {
+    let (stream, mut key, mut headers) = (stream.name.as_str(), None, Vec::new());
+    for (name, value) in request.headers().iter().map(|(name, value)| (name.as_str(), value)) {
+        if let Some((prefix, rest)) = name.split_at_checked(stream.len())
+            && let Some(property) = rest.strip_prefix('.')
+            && prefix.eq_ignore_ascii_case(stream)
+        {
+            headers.push((property, params::header_text(name, value)?));
+        } else if name == KEY_HEADER && key.is_none() {
+            key = Some(params::header_text(name, value)?);
+        }
+    }
+    Attributes::new(key, headers)
+}
+
+pub const SEND: About = |it| {
+    appending(it.is("Streams", "send event", "Append the body as one event"))
+        .note(HEADERS_NOTE)
+        .takes_as("application/octet-stream", Shape::bytes().example("joe bought 3 apples for $2"))
+};
+
+pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
+    let Body { bytes, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
+    let stream = state.fabric.streams.intake(&params::stream(&request)?)?;
+    let (mut events, body_bytes) = (BlockWriter::default(), bytes.len());
+    events.push(attributes(&request, &stream.id)?.record(&bytes));
+    drop(bytes);
+    Ok(append(&state, &request, &stream, events, body_bytes).await?.finish())
+}
+
+pub const BATCH: About = |it| {
+    appending(it.is("Streams", "send batch", "Append an event for each line, all or none"))
+        .note("The body may be gzipped, or be UTF-16 with a byte-order mark.")
+        .note("Without `format`, JSON that is spread over several lines is refused.")
+        .query(
+            "format",
+            Shape::one_of(&Format::NAMES).example("lines"),
+            "With `json-array`, each item of an array is an event",
+        )
+        .note(HEADERS_NOTE)
+        .takes_as(TEXT, Shape::text().example("joe bought 3 apples for $2\nann bought 1 pear for $1\n"))
+        .gives(Shape::derived::<Appended>(json!({ "events": 2 })))
+};
+
+pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
+    let settings = state.fabric.services.settings.clone();
+    let body = state.bodies.read(&request, payload, Limit(settings.batch_bytes_max, "batch_bytes_max")).await?;
+    let stream = state.fabric.streams.intake(&params::stream(&request)?)?;
+    let format = Query::any(&request)?.text("format").map(Format::parse).transpose()?;
+    let (attributes, bodies) = (attributes(&request, &stream.id)?, state.bodies.clone());
+    let (events, body_bytes, _lease) = off_thread(move || split(body, format, &attributes, &settings, &bodies)).await?;
+    let count = events.count();
+    Ok(append(&state, &request, &stream, events, body_bytes).await?.json(Appended { events: count }))
+}
+
+/// One event for each line that is not empty, or for each item. Returns them, the size of their bodies, and the lease on their memory.
+fn split(
+    body: Body,
+    format: Option<Format>,
+    attributes: &Attributes,
+    settings: &Settings,
+    bodies: &Bodies,
+) -> Result<(BlockWriter, usize, Lease)> {
+    const LEASE_STEP_BYTES: u64 = 64 << 10;
+    let (mut events, mut body_bytes) = (BlockWriter::default(), 0);
+    let (mut lease, mut leased_bytes) = (Lease::default(), 0);
+    let mut batch = Events::new(Lines::new(&*body, settings.event_bytes_max)?, format);
+    while let Some(event) = batch.next_event()? {
+        if !event.is_empty() {
+            events.push_alike(attributes.record(event));
+            body_bytes += event.len();
+        }
+        let limit = settings.batch_bytes_max;
+        if batch.bytes_read() > limit as u64 {
+            return Err(Error::too_large(format!("the batch unpacks to more than {limit} bytes (batch_bytes_max)")));
+        }
+        if batch.bytes_read() >= leased_bytes + LEASE_STEP_BYTES {
+            bodies.extend(&mut lease, (batch.bytes_read() - leased_bytes) as usize)?;
+            leased_bytes = batch.bytes_read();
+        }
+    }
+    Ok((events, body_bytes, lease))
+}

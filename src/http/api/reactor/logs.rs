@@ -1,0 +1,131 @@
+//! The Logging API.
+
+use actix_web::HttpRequest;
+use chrono::DateTime;
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::json;
+
+use super::programs::program_or_runnable;
+use crate::actors::housekeeping::logs::Seek;
+use crate::http::State;
+use crate::http::openapi::{About, Operation, Shape};
+use crate::http::server::listing::{self, Frame};
+use crate::http::server::params::{self, Query};
+use crate::http::server::reply::{Reply, json, text};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::log_line::{Level, LogLine, one_line};
+use crate::model::names::{Name, ProgramId, ProgramKind};
+use crate::storage::catalog::program_logs;
+
+const TAG: &str = "Logs";
+const PAGE_LINES_MAX: usize = 10_000;
+
+/// Which lines a request wants, and how they are shown.
+#[derive(Clone)]
+struct View {
+    program: ProgramId,
+    runnable: Option<Name>,
+    level_min: Level,
+    escapes: bool,
+}
+
+impl View {
+    fn parse(state: &State, request: &HttpRequest, query: &Query) -> Result<Self> {
+        let level = |filter: &str| {
+            let level = filter.strip_prefix("loglevel=").and_then(Level::parse);
+            level.ok_or_else(|| {
+                Error::invalid(format!("filter must be loglevel=DEBUG, INFO, WARN or ERROR, not {}", quoted(filter)))
+            })
+        };
+        let (program, runnable) = program_or_runnable(state, request)?;
+        let level_min = query.text("filter").map_or(Ok(Level::Debug), level)?;
+        Ok(Self { program, runnable, level_min, escapes: query.flag("escape")?.unwrap_or(true) })
+    }
+
+    fn wants(&self, line: &LogLine) -> bool {
+        let is_of = |runnable: &Name| line.origin.as_ref().is_none_or(|(name, _)| name == runnable.as_str());
+        line.level >= self.level_min && self.runnable.as_ref().is_none_or(is_of)
+    }
+
+    fn render(&self, LogLine { time_ms, level, origin, place, message }: &LogLine) -> String {
+        let time = DateTime::from_timestamp_millis(time_ms.cast_signed()).unwrap_or_default().format("%F %T,%3f");
+        let thread = match (origin, self.program.kind) {
+            (Some((name, instance)), ProgramKind::Flow) => format!("FlowletProcessDriver-{name}-{instance}-executor"),
+            (Some((name, instance)), kind) => format!("{}-{name}-{instance}", kind.part()),
+            (None, kind) => format!("{}-{}", kind.singular(), self.program.name),
+        };
+        let place =
+            place.as_ref().map_or("flowstead@-1".to_owned(), |(file, line)| format!("{}@{line}", one_line(file)));
+        let line = format!("{time} - {:<5} [{thread}:{place}] - {}\n", level.label(), one_line(message));
+        const ENTITIES: [(char, &str); 5] =
+            [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
+        ENTITIES.iter().filter(|_| self.escapes).fold(line, |line, (special, entity)| line.replace(*special, entity))
+    }
+}
+
+const LINE: &str = "2026-12-20 18:03:09,793 - INFO  [flow-PurchaseFlow:app.js@12] - saved\n";
+
+fn viewing(it: Operation) -> Operation {
+    it.query("escape", Shape::flag(true), "Escape the lines for HTML").query(
+        "filter",
+        Shape::matching("loglevel=(DEBUG|INFO|WARN|ERROR)"),
+        "The lowest level to show",
+    )
+}
+
+pub const DOWNLOAD: About = |it| {
+    viewing(it.is(TAG, "get {owner} log", "Get a {owner}'s log as text"))
+        .query("start", Shape::time().example("now-1h"), "From this time on")
+        .required()
+        .query("stop", Shape::time().example("now"), "Before this time; one like `now` takes in that second")
+        .required()
+        .gives_text(LINE)
+};
+
+pub async fn download(state: State, request: HttpRequest) -> Reply {
+    let (query, now_ms) =
+        (Query::of(&request, &["start", "stop", "escape", "filter"])?, state.fabric.services.clock.now_ms());
+    let times_ms = match (query.seconds("start", now_ms)?, query.end_seconds("stop", now_ms)?) {
+        (Some(start), Some(stop)) if start < stop => start * 1000..stop * 1000,
+        (Some(_), Some(_)) => return Err(Error::invalid("stop must be after start").into()),
+        _ => return Err(Error::invalid("give start and stop, in seconds since the epoch").into()),
+    };
+    let view = View::parse(&state, &request, &query)?;
+    let Some(pages) = state.fabric.logs.during(&view.program, &times_ms).await? else { return text("") };
+    let lines = listing::respond(pages, Frame::LINES, move |entry| {
+        let line = program_logs::parse(&entry)?;
+        Ok(if times_ms.contains(&line.time_ms) && view.wants(&line) { view.render(&line).into() } else { Vec::new() })
+    });
+    lines.await
+}
+
+#[derive(Serialize, JsonSchema)]
+struct LineJson {
+    log: String,
+    offset: u64,
+}
+
+pub const PAGE: About = |it| {
+    viewing(it.is(TAG, "get {direction} {owner} log lines", "Get the {direction} lines of a {owner}'s log"))
+        .query(
+            "fromOffset",
+            Shape::number().with(json!({ "minimum": -1 })),
+            "The line to go on from; without it, the latest lines",
+        )
+        .query("max", Shape::count(50, PAGE_LINES_MAX), "The most lines")
+        .gives(Shape::derived::<LineJson>(json!({ "log": LINE, "offset": 7 })).named("LogLine").list())
+};
+
+pub async fn page(state: State, request: HttpRequest) -> Reply {
+    let query = Query::of(&request, &["fromOffset", "max", "escape", "filter"])?;
+    let from = if query.text("fromOffset") == Some("-1") { None } else { query.number("fromOffset")? };
+    let seek = match from {
+        Some(offset) if params::segment(&request, "direction") == "next" => Seek::After(offset),
+        from => Seek::Before(from),
+    };
+    let (count, view) = (query.count("max", 50, PAGE_LINES_MAX)?, View::parse(&state, &request, &query)?);
+    let filter = view.clone();
+    let lines = state.fabric.logs.near(&view.program, seek, count, move |line| filter.wants(line)).await?;
+    json(lines.iter().map(|(offset, line)| LineJson { log: view.render(line), offset: *offset }).collect::<Vec<_>>())
+}

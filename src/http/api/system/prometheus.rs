@@ -1,0 +1,159 @@
+//! The Prometheus page. Counters and gauges go through a new recorder at each scrape, so they are the meters
+//! that the metrics API reads, and a series goes when its entity does.
+
+use actix_web::HttpResponse;
+use metrics::{Key, Label, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+use crate::actors::off_thread;
+use crate::actors::root::Fabric;
+use crate::connectors::task::place;
+use crate::control::{broker_topics, monitor};
+use crate::http::State;
+use crate::http::openapi::About;
+use crate::http::server::reply::Reply;
+use crate::model::error::Result;
+use crate::model::histograms::METADATA;
+use crate::model::meters::{Place, Scope, SeriesRecord};
+
+/// A stream may have any number of consumer ids, and only its newest are shown.
+const CONSUMER_GROUPS_MAX: usize = 100;
+
+pub const PAGE: About = |it| {
+    it.is("Metrics", "scrape metrics", "Get the metrics of all namespaces for Prometheus")
+        .gives_text("flowstead_system_service_up{service=\"streams\"} 1\n")
+};
+
+pub async fn page(state: State) -> Reply {
+    state.fabric.metrics.gather().await;
+    let page = off_thread(move || render(&state.fabric)).await?;
+    Ok(HttpResponse::Ok().content_type("text/plain; version=0.0.4; charset=utf-8").body(page))
+}
+
+struct Page(PrometheusRecorder);
+
+impl Page {
+    fn counter(&self, name: &str, help: String, labels: Vec<Label>, value: u64) {
+        let name = format!("flowstead_{name}_total");
+        self.0.describe_counter(name.clone().into(), None, help.into());
+        self.0.register_counter(&Key::from_parts(name, labels), &METADATA).absolute(value);
+    }
+
+    fn gauge(&self, name: &str, help: String, labels: Vec<Label>, value: f64) {
+        let name = format!("flowstead_{name}");
+        self.0.describe_gauge(name.clone().into(), None, help.into());
+        self.0.register_gauge(&Key::from_parts(name, labels), &METADATA).set(value);
+    }
+
+    fn series(&self, SeriesRecord { key, value, is_gauge, .. }: SeriesRecord) {
+        let mut labels = labels(&key.place);
+        labels.extend(key.dataset.map(|dataset| Label::new("dataset", dataset.to_string())));
+        let (name, help) = match key.scope {
+            Scope::System => (key.name.replace('.', "_"), format!("The metric {} of the metrics API.", key.name)),
+            Scope::User => {
+                // A user's name is a label, so that it can clash with nothing.
+                labels.push(Label::new("metric", key.name));
+                (if is_gauge { "user_value" } else { "user" }.to_owned(), "The metrics of applications.".to_owned())
+            }
+        };
+        if is_gauge {
+            self.gauge(&name, help, labels, value as f64)
+        } else {
+            self.counter(&name, help, labels, value.cast_unsigned())
+        }
+    }
+}
+
+fn labels(place: &Place) -> Vec<Label> {
+    let pairs = match *place.segments().collect::<Vec<_>>() {
+        [namespace, "streams", stream] => vec![("namespace", namespace), ("stream", stream)],
+        [namespace, "connectors", connector] => vec![("namespace", namespace), ("connector", connector)],
+        [namespace, "apps", app, kind, program, ref inner @ ..] => {
+            let outer = [("namespace", namespace), ("app", app), ("kind", kind), ("program", program)];
+            outer.into_iter().chain(inner.last().map(|component| ("component", *component))).collect()
+        }
+        [namespace, ..] => vec![("namespace", namespace)],
+        [] => Vec::new(),
+    };
+    pairs.into_iter().map(|(name, value)| Label::new(name, value.to_owned())).collect()
+}
+
+fn render(fabric: &Fabric) -> Result<String> {
+    let page = Page(PrometheusBuilder::new().build_recorder());
+    fabric.services.meters.all().into_iter().for_each(|series| page.series(series));
+    for backlog in fabric.programs.backlogs(|_| true)? {
+        let labels = labels(&Place::of_component(&backlog.flowlet));
+        page.gauge(
+            "process_events_pending",
+            "Inputs that wait for a flowlet: its lag.".into(),
+            labels.clone(),
+            backlog.inputs as f64,
+        );
+        page.gauge("dead_letters", "Dead letters that a flowlet holds.".into(), labels, backlog.dead_letters as f64);
+    }
+    for (stream, consumer, lag) in fabric.streams.lags(CONSUMER_GROUPS_MAX)? {
+        let mut labels = labels(&Place::of_stream(&stream));
+        labels.push(Label::new("consumer", consumer.0.to_string()));
+        page.gauge(
+            "consumer_lag",
+            "Events that a consumer group has not dequeued or acknowledged.".into(),
+            labels,
+            lag as f64,
+        );
+    }
+    for connector in fabric.connectors.list(None)?.into_iter().filter(|connector| connector.record.run.is_some()) {
+        let labels = labels(&place(&connector.record));
+        let is_up = connector.record.run.is_some_and(|run| run.failure.is_none())
+            && connector.tasks.iter().all(|task| task.trouble.is_none());
+        page.gauge(
+            "connector_up",
+            "Whether a started connector is free of trouble.".into(),
+            labels.clone(),
+            f64::from(is_up),
+        );
+        connector.lag.into_iter().for_each(|lag| {
+            page.gauge("connector_lag", "Events that a sink has not passed.".into(), labels.clone(), lag as f64)
+        });
+    }
+    for (topic, status) in broker_topics::statuses(&fabric.services)? {
+        for (name, help, value) in [
+            ("broker_up", "Whether a topic and its external broker are in touch.", status.error.is_none().into()),
+            ("broker_mirror_lag", "Offsets on the broker that a topic has not mirrored.", status.mirror_lag),
+            ("broker_outbox_lag", "Records that a topic has not published.", status.outbox_lag),
+            ("broker_dead_letters", "Records of a topic that its broker has refused.", status.dead_letters),
+            ("broker_missed", "Offsets that the broker dropped before a topic had mirrored them.", status.missed),
+            ("broker_rewinds", "Times that the broker had lost records which a topic had mirrored.", status.rewinds),
+        ] {
+            page.gauge(name, help.into(), labels(&Place::of_stream(&topic.id)), value as f64);
+        }
+    }
+    if let Some(room) = fabric.services.database.store().room() {
+        page.gauge("disk_free_bytes", "Room on the data directory's disk.".into(), Vec::new(), room.free_bytes as f64);
+        page.gauge(
+            "disk_reserve_bytes",
+            "The room below which writes are refused.".into(),
+            Vec::new(),
+            room.reserve_bytes as f64,
+        );
+    }
+    for (role, restarts) in monitor::restarts(fabric) {
+        page.counter(
+            "actor_restarts",
+            "Restarts of actors since the server started.".into(),
+            vec![Label::new("role", role)],
+            restarts,
+        );
+    }
+    for service in monitor::services(fabric) {
+        if let Some(health) = service.health {
+            let labels = vec![Label::new("service", service.name)];
+            page.gauge(
+                "system_service_up",
+                "Whether a system service is healthy.".into(),
+                labels,
+                f64::from(health.is_ok()),
+            );
+        }
+    }
+    Ok(page.0.handle().render() + &fabric.services.telemetry.render())
+}

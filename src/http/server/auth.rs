@@ -1,0 +1,205 @@
+//! The one gate in front of every route. With `--secure` it asks for a credential and a grant. Without, it keeps
+//! web pages from driving the server through their visitor's browser.
+
+use std::net::IpAddr;
+
+use actix_web::http::{Method, header};
+use actix_web::{HttpMessage, HttpRequest};
+
+use super::admission::Class;
+use super::routes::variable;
+use crate::actors::cluster::{NODE_HEADER, READ_ONLY_HEADER, USER_HEADER};
+use crate::control::accounts::Caller;
+use crate::http::State;
+use crate::model::access::{self, Role, Secret};
+use crate::model::error::{Error, Result, quoted};
+use crate::model::names::Namespace;
+use crate::model::settings::Settings;
+
+pub const API_KEY_HEADERS: [&str; 2] = ["x-continuity-apikey", "x-continuuity-apikey"];
+pub const TOKEN_HEADER: &str = "x-auth-token";
+static SITE_HEADER: header::HeaderName = header::HeaderName::from_static("sec-fetch-site");
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Nothing,
+    AnyUser,
+    /// A role in the namespace of the path.
+    InNamespace(Role),
+    /// A role that is not limited to a namespace.
+    Everywhere(Role),
+    /// To be the user in the path, or an admin everywhere.
+    Ownership,
+    /// To be another node of the cluster.
+    Node,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rule {
+    pub need: Need,
+    pub is_audited: bool,
+    pub takes_api_key: bool,
+    /// Whether the escapes in its URL may stand for bytes that are not UTF-8.
+    pub takes_bytes: bool,
+    pub class: Class,
+}
+
+impl Rule {
+    /// What a route gets unless it says otherwise.
+    pub fn usual(method: Option<&Method>) -> Self {
+        let only_reads = method == Some(&Method::GET);
+        Self {
+            need: Need::InNamespace(if only_reads { Role::Reader } else { Role::Writer }),
+            is_audited: !only_reads,
+            takes_api_key: true,
+            takes_bytes: false,
+            class: Class::Usual,
+        }
+    }
+}
+
+/// Left with a request that may not write, though its route might.
+struct ReadOnly;
+
+pub fn is_read_only(request: &HttpRequest) -> bool {
+    request.extensions().contains::<ReadOnly>()
+}
+
+/// `None` when security is off.
+pub fn caller(request: &HttpRequest) -> Option<Caller> {
+    request.extensions().get().cloned()
+}
+
+/// Left with a request that another node has made.
+struct OfNode;
+
+pub fn is_of_node(request: &HttpRequest) -> bool {
+    request.extensions().contains::<OfNode>()
+}
+
+/// That of the caller, or of the user for whom another node has passed the request on.
+pub fn user_name(request: &HttpRequest) -> Option<String> {
+    let passed_on = || text(request, USER_HEADER).filter(|_| is_of_node(request)).map(str::to_owned);
+    caller(request).map(|caller| caller.user.name.as_str().to_owned()).or_else(passed_on)
+}
+
+fn text(request: &HttpRequest, name: impl header::AsHeaderName) -> Option<&str> {
+    request.headers().get(name).map(|value| value.to_str().unwrap_or("?"))
+}
+
+/// What follows a scheme like `Bearer` in the `Authorization` header.
+pub fn authorization<'a>(request: &'a HttpRequest, scheme: &str) -> Option<&'a str> {
+    let (given, rest) = text(request, header::AUTHORIZATION)?.split_once(' ')?;
+    given.eq_ignore_ascii_case(scheme).then_some(rest.trim())
+}
+
+pub fn api_key(request: &HttpRequest) -> Option<&str> {
+    API_KEY_HEADERS.into_iter().find_map(|name| text(request, name)).filter(|key| !key.is_empty())
+}
+
+pub fn has_credential(request: &HttpRequest) -> bool {
+    authorization(request, "bearer").or(text(request, TOKEN_HEADER)).or(api_key(request)).is_some()
+}
+
+/// HTTP/2 has it in the URI.
+pub fn host(request: &HttpRequest) -> Option<&str> {
+    request.uri().authority().map(|authority| authority.as_str()).or_else(|| text(request, header::HOST))
+}
+
+/// Whether a header may hold one.
+pub fn is_credential(name: &str) -> bool {
+    ["authorization", "proxy-authorization", "cookie", TOKEN_HEADER, NODE_HEADER].contains(&name)
+        || API_KEY_HEADERS.contains(&name)
+}
+
+fn for_nodes() -> Error {
+    Error::forbidden("only the nodes of a cluster use this route")
+}
+
+/// For a request that says it is of another node, which has admitted its user: whether it is meant for this one.
+pub fn admit_node(state: &State, request: &HttpRequest) -> Result<Option<bool>> {
+    let is_meant =
+        text(request, NODE_HEADER).map(|shown| state.fabric.services.cluster.recognize(shown)).transpose()?;
+    if is_meant.is_some() {
+        request.extensions_mut().insert(OfNode);
+        if request.headers().contains_key(READ_ONLY_HEADER) {
+            request.extensions_mut().insert(ReadOnly);
+        }
+    }
+    Ok(is_meant)
+}
+
+pub fn admit(state: &State, request: &HttpRequest, rule: Rule) -> Result<()> {
+    let settings = &state.fabric.services.settings;
+    if !settings.secure {
+        return if rule.need == Need::Node { Err(for_nodes()) } else { check_browser(settings, request) };
+    }
+    if rule.need == Need::Nothing {
+        return Ok(());
+    }
+    let secret = authorization(request, "bearer")
+        .or(text(request, TOKEN_HEADER))
+        .or(api_key(request).filter(|_| rule.takes_api_key));
+    let secret = secret.ok_or_else(|| {
+        Error::unauthenticated("log in, and send the token as `Authorization: Bearer` or `X-Auth-Token`")
+    })?;
+    let caller = state.fabric.accounts.recognize(&Secret(secret.to_owned()))?;
+    let allowed = check_need(request, &caller, rule.need);
+    request.extensions_mut().insert(caller);
+    allowed
+}
+
+fn check_need(request: &HttpRequest, Caller { user, .. }: &Caller, need: Need) -> Result<()> {
+    let (role, namespace) = match need {
+        Need::Nothing | Need::AnyUser => return Ok(()),
+        Need::Ownership if variable(request, "user") == Some(user.name.as_str()) => return Ok(()),
+        Need::Node => return Err(for_nodes()),
+        Need::Ownership => (Role::Admin, None),
+        Need::Everywhere(role) => (role, None),
+        Need::InNamespace(role) => {
+            let named = variable(request, "namespace").or_else(|| variable(request, "tenant"));
+            (role, Some(named.map_or_else(|| Ok(Namespace::default()), Namespace::parse)?))
+        }
+    };
+    if !access::allows(&user.grants, role, namespace.as_ref()) {
+        let place = namespace.map_or("over the whole server".to_owned(), |namespace| format!("in {namespace}"));
+        return Err(Error::forbidden(format!("this needs the role {role} {place}, which {} does not have", user.name)));
+    }
+    if !access::allows(&user.grants, Role::Writer, namespace.as_ref()) {
+        request.extensions_mut().insert(ReadOnly);
+    }
+    Ok(())
+}
+
+/// A page can reach this server under a name of its own, by pointing that name here; or under ours, and then the
+/// browser says that the request comes from elsewhere.
+fn check_browser(settings: &Settings, request: &HttpRequest) -> Result<()> {
+    let host = host(request);
+    if let Some(host) = host.filter(|host| !is_known_host(settings, host)) {
+        return Err(Error::forbidden(format!(
+            "the host {} is unknown; add it to allowed_hosts, or use --secure",
+            quoted(host)
+        )));
+    }
+    let is_other_origin = |origin: &str| {
+        origin.split_once("://").zip(host).is_none_or(|((_, origin), host)| !origin.eq_ignore_ascii_case(host))
+    };
+    let is_foreign = text(request, header::ORIGIN).is_some_and(is_other_origin)
+        || text(request, &SITE_HEADER).is_some_and(|site| !matches!(site, "same-origin" | "none"));
+    match *request.method() {
+        _ if !is_foreign => {}
+        Method::GET => drop(request.extensions_mut().insert(ReadOnly)),
+        _ => return Err(Error::forbidden("a page of another origin may not write to this server")),
+    }
+    Ok(())
+}
+
+fn is_known_host(settings: &Settings, host: &str) -> bool {
+    let digits = host.bytes().rev().take_while(u8::is_ascii_digit).count();
+    let name = host[..host.len() - digits].strip_suffix(':').unwrap_or(host);
+    let is_listed = |hosts: &String| hosts.split(',').any(|known| known.trim().eq_ignore_ascii_case(name));
+    name == "127.0.0.1"
+        || name.eq_ignore_ascii_case("localhost")
+        || settings.allowed_hosts.iter().any(is_listed)
+        || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+}

@@ -1,0 +1,123 @@
+//! Requests in a cluster: those that another node must answer, and those that come from one.
+
+use std::io::Read;
+
+use actix_web::dev::Payload;
+use actix_web::http::{Method, StatusCode};
+use actix_web::web::Bytes;
+use actix_web::{FromRequest, HttpRequest, HttpResponse, web};
+
+use super::body::{Limit, SMALL_JSON};
+use super::reply::{Reply, done};
+use super::routes::variable;
+use super::{auth, params};
+use crate::actors::cluster::{Duty, Errand, NODE_HEADER, READ_ONLY_HEADER, USER_HEADER};
+use crate::actors::off_thread;
+use crate::http::State;
+use crate::http::openapi::About;
+use crate::model::error::{Error, Result};
+use crate::model::names::Namespace;
+
+const PIECE_BYTES: u64 = 256 << 10;
+/// They are about one connection, or are for the first node alone.
+const OWN_HEADERS: [&str; 10] = [
+    "connection",
+    "content-length",
+    "transfer-encoding",
+    "expect",
+    "te",
+    "upgrade",
+    "date",
+    NODE_HEADER,
+    READ_ONLY_HEADER,
+    USER_HEADER,
+];
+
+/// The `Idempotency-Key` of a request that submits a query. Its repeats must reach the node that has the query.
+fn submission_key(request: &HttpRequest) -> Option<&str> {
+    let submits = request.method() == Method::POST
+        && request.match_info().as_str().ends_with("/data/queries")
+        && variable(request, "program").is_none();
+    if submits { params::idempotency_key(request).ok()? } else { None }
+}
+
+/// What a request is about, if that is on one node. A malformed name is left to the handler.
+pub fn duty(request: &HttpRequest) -> Option<Duty> {
+    if variable(request, "program").is_some() {
+        return params::app(request).ok().map(Duty::Home);
+    } else if let Some(handle) = variable(request, "handle") {
+        return handle.parse().ok().map(Duty::Query);
+    } else if let Some(key) = submission_key(request) {
+        return Some(Duty::named(key));
+    }
+    let service = variable(request, "service").filter(|_| request.match_info().as_str().ends_with("/heartbeat"))?;
+    let namespace = variable(request, "tenant")
+        .map_or_else(|| Some(Namespace::default()), |tenant| Namespace::parse(tenant).ok())?;
+    Some(Duty::Deadline(namespace, service.to_owned()))
+}
+
+/// The answer of the node that must give it. `None` means that this one must, and `payload` is then still to be read.
+pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload) -> Result<Option<HttpResponse>> {
+    let services = &state.fabric.services;
+    let Some(duty) = duty(request) else { return Ok(None) };
+    if services.cluster.elsewhere(&duty)?.is_none() {
+        return Ok(None);
+    }
+    let stream =
+        web::Payload::from_request(request, payload).await.map_err(|error| Error::invalid(error.to_string()))?;
+    let limit = Limit(services.settings.event_bytes_max.max(SMALL_JSON.0), "event_bytes_max");
+    let body = state.bodies.read_as_sent(request, stream, limit).await?;
+    let passed = request
+        .headers()
+        .iter()
+        .filter(|(name, _)| !OWN_HEADERS.contains(&name.as_str()) && !auth::is_credential(name.as_str()));
+    let mut headers: Vec<_> = passed.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect();
+    headers.extend(auth::is_read_only(request).then(|| (READ_ONLY_HEADER.to_owned(), b"true".to_vec())));
+    if submission_key(request).is_some() {
+        headers.extend(auth::user_name(request).map(|name| (USER_HEADER.to_owned(), name.into_bytes())));
+    }
+    let path = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
+    let errand = Errand { headers, ..Errand::new(request.method().as_str(), path, body.bytes) };
+    match services.cluster.forward(&duty, &errand).await? {
+        Some(answer) => relay(answer).await.map(Some),
+        None => {
+            *payload = errand.body.into();
+            Ok(None)
+        }
+    }
+}
+
+async fn relay(answer: ureq::http::Response<ureq::Body>) -> Result<HttpResponse> {
+    let mut response =
+        HttpResponse::build(StatusCode::from_u16(answer.status().as_u16()).unwrap_or(StatusCode::BAD_GATEWAY));
+    for (name, value) in answer.headers().iter().filter(|(name, _)| !OWN_HEADERS.contains(&name.as_str())) {
+        response.append_header((name.as_str(), value.as_bytes()));
+    }
+    let next = |mut rest: ureq::BodyReader<'static>| {
+        off_thread(move || {
+            let mut piece = Vec::new();
+            let read = rest.by_ref().take(PIECE_BYTES).read_to_end(&mut piece);
+            read.map_err(|error| Error::unavailable(format!("another node's answer broke off: {error}")))?;
+            Ok((!piece.is_empty()).then(|| (Bytes::from(piece), rest)))
+        })
+    };
+    Ok(match next(answer.into_body().into_reader()).await? {
+        Some((first, rest)) if first.len() as u64 == PIECE_BYTES => {
+            let pieces = futures_util::stream::try_unfold(rest, next);
+            response.streaming(futures_util::StreamExt::chain(futures_util::stream::iter([Ok(first)]), pieces))
+        }
+        whole => response.body(whole.map(|(whole, _)| whole).unwrap_or_default()),
+    })
+}
+
+/// For a request of another node that is meant for one which had this address before, or that comes too late.
+pub fn misdirected() -> HttpResponse {
+    HttpResponse::build(StatusCode::MISDIRECTED_REQUEST).insert_header((NODE_HEADER, "other")).finish()
+}
+
+pub const FLUSH: About = |it| it.is("Server", "flush node", "Store the metrics and log lines that this node holds");
+
+pub async fn flush(state: State) -> Reply {
+    tokio::join!(state.fabric.metrics.flush(), state.fabric.logs.flush());
+    done()
+}

@@ -1,0 +1,164 @@
+//! A backup file. This file is part of the storage format.
+//!
+//! ```text
+//! backup = "Flowstead backup 1\n" item* end
+//! item   = kind:u8 key_length:u32 value_length:u32 key value
+//! ```
+//!
+//! | Kind | Key | Value |
+//! |---|---|---|
+//! | `v` | a store key | its value |
+//! | `l` | log id | its [`StoredLog`] |
+//! | `c` | log id, first offset | a chunk |
+//! | `e`, the end | | XXH3-128 of all items before |
+//!
+//! Integers are big-endian. The keys of each kind ascend.
+
+use std::collections::HashMap;
+use std::io::{self, BufRead, Read};
+
+use bytes::Buf;
+
+use super::copy::{Item, Source, Tally, Visit, head};
+use crate::model::error::{Error, Result};
+use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::staged_log::{StoredLog, words};
+use crate::storage::engine::store::LogId;
+
+const MAGIC: &str = "Flowstead backup ";
+const VERSION: u32 = 1;
+const END: u8 = b'e';
+
+pub fn write(source: Source<'_>, mut put: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    put(format!("{MAGIC}{VERSION}\n").as_bytes())?;
+    let mut tally = Tally::default();
+    let mut put_item =
+        |kind, key: &[u8], value: &[u8]| [&head(kind, key, value), key, value].into_iter().try_for_each(&mut put);
+    source(&mut |item| {
+        let (kind, key, value) = item.parts();
+        tally.add(item);
+        put_item(kind, &key, &value)
+    })?;
+    put_item(END, &[], &tally.checksum().to_be_bytes())
+}
+
+fn damaged() -> Error {
+    Error::invalid("the backup is damaged")
+}
+
+fn unreadable(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => Error::invalid("the backup is cut short"),
+        _ => Error::invalid(format!("can't read the backup: {error}")),
+    }
+}
+
+/// Takes no more memory than there are bytes, whatever the length says.
+fn fill(from: &mut impl Read, length: u32, part: &mut Vec<u8>) -> Result<()> {
+    part.clear();
+    match from.take(length.into()).read_to_end(part) {
+        Ok(count) if count < length as usize => Err(unreadable(io::ErrorKind::UnexpectedEof.into())),
+        read => read.map(drop).map_err(unreadable),
+    }
+}
+
+/// The items are known to be right only once it has returned.
+pub fn read(mut from: impl BufRead, visit: Visit<'_>) -> Result<()> {
+    let (mut key, mut value, mut tally) = (Vec::new(), Vec::new(), Tally::default());
+    from.by_ref().take(64).read_until(b'\n', &mut key).map_err(unreadable)?;
+    match str::from_utf8(&key).ok().and_then(|line| line.strip_prefix(MAGIC)?.strip_suffix('\n')?.parse::<u32>().ok()) {
+        Some(VERSION) => {}
+        Some(newer) if newer > VERSION => {
+            return Err(Error::conflict(format!(
+                "it has format {newer}, newer than this Flowstead's format {VERSION}; upgrade Flowstead"
+            )));
+        }
+        _ => return Err(Error::invalid("it is not a backup of Flowstead")),
+    }
+    let mut last_keys = HashMap::<u8, Vec<u8>>::new();
+    loop {
+        let mut head = [0; 9];
+        from.read_exact(&mut head).map_err(unreadable)?;
+        fill(&mut from, (&head[1..]).get_u32(), &mut key)?;
+        fill(&mut from, (&head[5..]).get_u32(), &mut value)?;
+        let item = match (head[0], key.len()) {
+            (b'v', 1..=0xffff) => Ok(Item::Value(&key, &value)),
+            (b'l', 8) => StoredLog::decode(&value).and_then(|stored| {
+                let (is_sound, [log]) = (!stored.dropped && stored.state.start <= stored.state.end, words(&key)?);
+                (is_sound && stored.encode() == value)
+                    .then_some(Item::Log(LogId(log), stored.state))
+                    .ok_or_else(damaged)
+            }),
+            (b'c', 16) => words(&key).and_then(|[log, first]| {
+                Ok(Item::Chunk(LogId(log), Chunk::decode(first, std::mem::take(&mut value).into())?))
+            }),
+            (END, 0) if value == tally.checksum().to_be_bytes() && from.fill_buf().map_err(unreadable)?.is_empty() => {
+                return Ok(());
+            }
+            _ => Err(damaged()),
+        };
+        let item = item.map_err(|_| damaged())?;
+        let last_key = last_keys.entry(head[0]).or_default();
+        if key <= *last_key {
+            return Err(damaged());
+        }
+        last_key.clone_from(&key);
+        tally.add(&item);
+        visit(&item)?;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::storage::engine::chunk::{self, Block, Stamp};
+    use crate::storage::engine::store::LogState;
+
+    fn written(items: &[Item<'_>]) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        write(&|visit| items.iter().try_for_each(visit), |piece| {
+            bytes.extend_from_slice(piece);
+            Ok(())
+        })
+        .unwrap();
+        bytes
+    }
+
+    #[test]
+    fn keys_that_do_not_ascend_are_damage() {
+        for (second, is_whole) in [(b"a", false), (b"b", false), (b"c", true)] {
+            let bytes = written(&[Item::Value(b"b", b""), Item::Value(second, b"")]);
+            assert_eq!(read(&*bytes, &mut |_| Ok(())).is_ok(), is_whole);
+        }
+    }
+
+    #[test]
+    fn any_damage_is_noticed() {
+        let stamp = Stamp { first: 4, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 0 };
+        let chunk =
+            Chunk::decode(4, chunk::encode(stamp, &Block { count: 1, bytes: b"\0\x01x".to_vec() }).into()).unwrap();
+        let items = [
+            Item::Value(b"key", b"value"),
+            Item::Log(LogId(1), LogState { start: 4, end: 5, ..LogState::default() }),
+            Item::Chunk(LogId(1), chunk),
+        ];
+        let bytes = written(&items);
+        let mut rest = items.iter();
+        read(&*bytes, &mut |item| {
+            assert_eq!(item.parts(), rest.next().unwrap().parts());
+            Ok(())
+        })
+        .unwrap();
+        assert!(rest.next().is_none());
+        let fails = |bytes: &[u8]| read(bytes, &mut |_| Ok(())).is_err();
+        assert!(fails(&[&bytes[..], b"x"].concat()));
+        for index in 0..bytes.len() {
+            assert!(fails(&bytes[..index]), "cut at {index}");
+            for bit in 0..8 {
+                let mut flipped = bytes.clone();
+                flipped[index] ^= 1 << bit;
+                assert!(fails(&flipped), "bit {bit} of byte {index}");
+            }
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! Copies a store or a backup into an empty shared store, and reads the copy back before any node may use it.
+
+use super::copy::{self, Item, Source, Tally};
+use crate::model::error::{Error, Result};
+use crate::storage::engine::postgres::import::Import;
+use crate::storage::engine::postgres::{Address, SharedStore};
+use crate::storage::engine::store::Store;
+
+const CACHE_BYTES: usize = 16 << 20;
+
+/// `progress` is told the bytes so far, and while the copy is being checked, those of the whole.
+pub fn run(source: Source<'_>, address: &Address, progress: impl Fn(u64, Option<u64>)) -> Result<Tally> {
+    let mut import = Import::begin(address).map_err(|error| error.at(address))?;
+    let (mut copied, mut found) = (Tally::default(), Tally::default());
+    source(&mut |item| {
+        copied.add(item);
+        progress(copied.bytes, None);
+        match *item {
+            Item::Value(key, value) => import.put(key, value),
+            Item::Log(log, state) => import.put_log(log, state),
+            Item::Chunk(log, ref chunk) => import.put_chunk(log, chunk),
+        }
+    })?;
+    import.flush()?;
+    let store = SharedStore::open_unfinished(address, CACHE_BYTES)?;
+    copy::walk(&store.frozen_snapshot(), &mut |item| {
+        found.add(item);
+        progress(found.bytes, Some(copied.bytes));
+        Ok(())
+    })?;
+    if found.checksum() != copied.checksum() {
+        return Err(Error::internal("the copy differs from its source, so no node will open it"));
+    }
+    import.finish().map(|()| copied)
+}

@@ -1,0 +1,6 @@
+//! Copies of a whole store: backup files, migration and verification.
+
+pub mod copy;
+pub mod file;
+pub mod migrate;
+pub mod verify;

@@ -1,0 +1,167 @@
+//! Reads every record and event of a store or a backup as the server would, and counts them by their kind.
+
+use std::collections::BTreeMap;
+
+use serde::de::{DeserializeOwned, IgnoredAny};
+
+use super::copy::{Item, Tally};
+use crate::model::consumer::Group;
+use crate::model::error::{Error, Result, quoted};
+use crate::model::event::Offset;
+use crate::model::input_ranges::Share;
+use crate::model::lineage::Run;
+use crate::model::lineage::operations::Operations;
+use crate::model::metadata::{Annotations, Metadata};
+use crate::model::meters::SeriesRecord;
+use crate::model::registry::ServiceId;
+use crate::model::view::View;
+use crate::storage::catalog::apps::AppRecord;
+use crate::storage::catalog::brokers::BrokerRecord;
+use crate::storage::catalog::connectors::{ConnectionRecord, ConnectorRecord};
+use crate::storage::catalog::datasets::{DatasetRecord, Garbage};
+use crate::storage::catalog::namespaces::NamespaceRecord;
+use crate::storage::catalog::pipelines::{PipelineRecord, StreamAppRecord};
+use crate::storage::catalog::programs::{FinishedRun, ProgramRecord, RunRecord};
+use crate::storage::catalog::registry::{ServiceRecord, ValueRecord};
+use crate::storage::catalog::schedules::ScheduleRecord;
+use crate::storage::catalog::streams::StreamRecord;
+use crate::storage::catalog::topics::TopicRecord;
+use crate::storage::catalog::users::{Credential, UserRecord};
+use crate::storage::catalog::workflows::Progress;
+use crate::storage::checkpoint::positions::Hand;
+use crate::storage::dataset::staged_writes::LayerId;
+use crate::storage::engine::store::LogId;
+use crate::storage::lineage::{Deed, Shared, Unsent};
+use crate::storage::log::idempotency::Receipt;
+use crate::storage::metadata::Hit;
+use crate::storage::txn::decode;
+
+type Check = fn(&[u8], &[u8]) -> Result<()>;
+
+fn json<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<()> {
+    decode::<T>(key, value).map(drop)
+}
+
+fn raw(_: &[u8], _: &[u8]) -> Result<()> {
+    Ok(())
+}
+
+/// By the tags of [`super::keys`], but for those that no copy has.
+const KINDS: &[(u8, &str, Check)] = &[
+    (b'#', "the last id", json::<u64>),
+    (b's', "streams", json::<StreamRecord>),
+    (b'v', "views", json::<View>),
+    (b'g', "consumer groups", json::<Group>),
+    (b'G', "counts of consumer groups", raw),
+    (b'j', "idempotency keys", json::<Receipt>),
+    (b'O', "expiries of idempotency keys", raw),
+    (b'n', "namespaces", json::<NamespaceRecord>),
+    (b'd', "datasets", json::<DatasetRecord>),
+    (b'c', "cells", raw),
+    (b'l', "staged cells", raw),
+    (b'x', "deletions under way", json::<Garbage>),
+    (b'Y', "layers of queries", json::<LayerId>),
+    (b'y', "layers of jobs", json::<LayerId>),
+    (b'a', "applications", json::<AppRecord>),
+    (b'p', "programs", json::<ProgramRecord>),
+    (b'r', "runs", json::<RunRecord>),
+    (b'H', "finished runs", json::<FinishedRun>),
+    (b'w', "workflows under way", json::<Progress>),
+    (b'S', "schedules", json::<ScheduleRecord>),
+    (b'L', "logs of programs", json::<LogId>),
+    (b'h', "positions of instances", json::<Hand>),
+    (b'u', "shared positions", json::<Offset>),
+    (b'k', "parked positions", json::<Vec<Share>>),
+    (b'm', "moves of dead letters", json::<u64>),
+    (b'E', "timers and windows", raw),
+    (b'M', "metric series", json::<SeriesRecord>),
+    (b'P', "metric points", raw),
+    (b'z', "pool sizes", json::<usize>),
+    (b'V', "services", json::<ServiceRecord>),
+    (b'A', "announced services", json::<ServiceId>),
+    (b'C', "configuration values", json::<ValueRecord>),
+    (b'N', "counts in the registry", raw),
+    (b't', "topics", json::<TopicRecord>),
+    (b'B', "brokers", json::<BrokerRecord>),
+    (b'f', "positions on brokers", json::<IgnoredAny>),
+    (b'i', "connections", json::<ConnectionRecord>),
+    (b'o', "connectors", json::<ConnectorRecord>),
+    (b'q', "states of connectors", raw),
+    (b'e', "pipelines", json::<PipelineRecord>),
+    (b'b', "stream apps", json::<StreamAppRecord>),
+    (b'D', "metadata", json::<Metadata>),
+    (b'I', "search terms", json::<Hit>),
+    (b'R', "runs in the lineage", json::<Run>),
+    (b'Q', "accesses", json::<Deed>),
+    (b'X', "programs by their data", json::<Shared<()>>),
+    (b'F', "field operations", json::<Shared<Operations>>),
+    (b'Z', "metadata as of runs", json::<Annotations>),
+    (b'W', "unsent lineage events", json::<Unsent>),
+    (b'U', "users", json::<UserRecord>),
+    (b'K', "tokens and keys", json::<Credential>),
+    (b'J', "tokens and keys by user", json::<Credential>),
+    (b'T', "the audit log", json::<LogId>),
+    (b'5', "timer bells of a cluster", raw),
+    (b'6', "stray services of a cluster", raw),
+];
+
+pub struct Verifier {
+    pub tally: Tally,
+    /// In the order of [`KINDS`].
+    counts: Vec<u64>,
+    /// The streams whose logs have not come yet.
+    awaited: BTreeMap<LogId, String>,
+}
+
+impl Default for Verifier {
+    fn default() -> Self {
+        Self { tally: Tally::default(), counts: vec![0; KINDS.len()], awaited: BTreeMap::new() }
+    }
+}
+
+impl Verifier {
+    pub fn check(&mut self, item: &Item<'_>) -> Result<()> {
+        self.tally.add(item);
+        match item {
+            Item::Value(key, value) => {
+                let kind = KINDS.iter().position(|(tag, ..)| key.first() == Some(tag));
+                let kind =
+                    kind.ok_or_else(|| Error::internal(format!("the record {} is of no known kind", quoted(key))))?;
+                self.counts[kind] += 1;
+                KINDS[kind].2(key, value)?;
+                if key[0] == crate::storage::records::keys::all_streams().tag() {
+                    let stream: StreamRecord = decode(key, value)?;
+                    self.awaited.insert(stream.log, stream.id.name.to_string());
+                }
+            }
+            Item::Log(log, _) => _ = self.awaited.remove(log),
+            Item::Chunk(_, chunk) => {
+                chunk.clone().entry(chunk.offsets().end.saturating_sub(1).max(chunk.stamp.first))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The number of records of each kind.
+    pub fn finish(&self) -> Result<Vec<(&'static str, u64)>> {
+        match self.awaited.values().next() {
+            Some(stream) => Err(Error::internal(format!("the events of stream {stream} are missing"))),
+            None => Ok(KINDS.iter().zip(&self.counts).map(|((_, name, _), count)| (*name, *count)).collect()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_tag_has_a_kind() {
+        let tags: Vec<u8> = include_bytes!("../records/keys.rs")
+            .windows(4)
+            .filter_map(|text| if let [b'b', b'\'', tag, b'\''] = text { Some(*tag) } else { None })
+            .collect();
+        assert!(tags.len() > 50);
+        for tag in tags.into_iter().filter(|tag| !crate::storage::records::keys::is_of_nodes(&[*tag])) {
+            assert_eq!(super::KINDS.iter().filter(|kind| kind.0 == tag).count(), 1, "{}", char::from(tag));
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The outbox of a topic on a broker: its bound, and the records that the broker has refused.
+//! Writers look for room before they append, so each may pass the bound by one commit.
+
+use serde::{Deserialize, Serialize};
+
+use super::brokers::Link;
+use super::streams;
+use crate::model::error::{Error, Result};
+use crate::model::event::{Entry, Headers, Offset, Record, parse_headers};
+use crate::model::names::StreamId;
+use crate::model::text::to_json;
+use crate::storage::engine::store::{LogId, LogOp, Snapshot, Store};
+use crate::storage::log::{self, LogReader};
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+const MOVED_BYTES_MAX: usize = 8 << 20;
+
+/// One that has been dropped is not.
+pub fn is_full(snapshot: &dyn Snapshot, outbox: LogId, bytes_max: u64) -> Result<bool> {
+    Ok(snapshot.log(outbox)?.is_some_and(|state| state.size_bytes() >= bytes_max))
+}
+
+pub fn check_room(snapshot: &dyn Snapshot, topic: &StreamId, outbox: LogId, bytes_max: u64) -> Result<()> {
+    if is_full(snapshot, outbox, bytes_max)? {
+        return Err(Error::unavailable(format!(
+            "{} has {bytes_max} bytes waiting for its broker (outbox_bytes_max); try again",
+            streams::label(snapshot, topic)
+        )));
+    }
+    Ok(())
+}
+
+/// If the outbox is full, what signals when it may no longer be.
+pub fn wait_for_room(
+    store: &dyn Store,
+    outbox: LogId,
+    bytes_max: u64,
+) -> Result<Option<tokio::sync::watch::Receiver<()>>> {
+    if !is_full(&*store.snapshot(), outbox, bytes_max)? {
+        return Ok(None);
+    }
+    let changed = store.watch(outbox);
+    // A trim may have come just before the watch began.
+    Ok(is_full(&*store.snapshot(), outbox, bytes_max)?.then_some(changed))
+}
+
+/// It stands where an event has its headers.
+#[derive(Serialize, Deserialize)]
+pub struct Refusal {
+    pub error: String,
+    pub headers: Headers,
+}
+
+impl Refusal {
+    pub fn of(letter: &Entry<'_>) -> Result<Self> {
+        serde_json::from_slice(letter.record.headers)
+            .map_err(|error| Error::internal(format!("a dead letter is damaged: {error}")))
+    }
+}
+
+pub fn add_dead_letter(txn: &mut Txn, link: &Link, record: Record<'_>, error: &str) {
+    let refusal = Refusal { error: error.to_owned(), headers: parse_headers(record.headers) };
+    txn.append(link.dead_letters, Record { headers: &to_json(&refusal), ..record });
+}
+
+/// Takes the first letters before `end` off their log, back into the outbox or to be gone. Returns how many.
+pub fn take_dead_letters(txn: &mut Txn, link: &Link, end: Offset, replays: bool) -> Result<u64> {
+    // Makes two of these conflict.
+    let moves = txn.load(&keys::refusal_moves(link.outbox))?.unwrap_or(0);
+    txn.save(&keys::refusal_moves(link.outbox), &(moves + 1));
+    let (snapshot, mut reader) = (txn.snapshot().clone(), LogReader::new(link.dead_letters));
+    let start = log::state(&*snapshot, link.dead_letters)?.start;
+    let mut before = if replays { start } else { end.max(start) };
+    while before < end && txn.size_bytes() < MOVED_BYTES_MAX {
+        let letter = reader.entry(&*snapshot, before)?;
+        let Refusal { headers, .. } = Refusal::of(&letter)?;
+        let headers = if headers.is_empty() { Vec::new() } else { to_json(&headers) };
+        txn.append(link.outbox, Record { headers: &headers, ..letter.record });
+        before += 1;
+    }
+    txn.change_log(link.dead_letters, LogOp::Trim { before });
+    Ok(before - start)
+}

@@ -1,0 +1,122 @@
+//! What a flowlet keeps for its keys: its timers, or its open windows. Each has an id, under which are two sections.
+//!
+//! | Section | Key | A timer's value | A window's value |
+//! |---|---|---|---|
+//! | `t` | a time, a key | nothing; the time is when it is due | its start, and its accumulator's JSON; the time is its end |
+//! | `k` | a key | when it is due | the start and end of each of the key's sessions |
+//!
+//! Times are big-endian, with the sign bit flipped. No key names an instance, so rescaling moves nothing.
+
+use std::ops::ControlFlow;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::model::error::{Error, Result};
+use crate::storage::catalog::datasets::{self, Garbage};
+use crate::storage::engine::store::{KeyRange, Snapshot};
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+const BY_TIME: u8 = b't';
+const BY_KEY: u8 = b'k';
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct StateId(pub u64);
+
+pub fn time_bytes(time_ms: i64) -> [u8; 8] {
+    (time_ms ^ i64::MIN).to_be_bytes()
+}
+
+/// The time at the beginning of some bytes, and the rest.
+pub fn split_time(bytes: &[u8]) -> Result<(i64, &[u8])> {
+    let (time, rest) = bytes.split_first_chunk().ok_or_else(|| Error::internal("a timer or a window is damaged"))?;
+    Ok((i64::from_be_bytes(*time) ^ i64::MIN, rest))
+}
+
+/// The time and the key in a key of the section by time.
+pub fn split_key(stored: &[u8]) -> Result<(i64, &[u8])> {
+    split_time(stored.get(keys::CELLS_PREFIX_BYTES + 1..).unwrap_or_default())
+}
+
+impl StateId {
+    pub fn new(txn: &mut Txn) -> Result<Self> {
+        txn.next_id().map(Self)
+    }
+
+    /// Leaves all that it holds to the Janitor.
+    pub fn discard(self, txn: &mut Txn) {
+        datasets::discard(txn, Garbage::State(self));
+    }
+
+    pub fn by_time(self, time_ms: i64, key: &[u8]) -> Vec<u8> {
+        [keys::state(self).as_slice(), &[BY_TIME], &time_bytes(time_ms), key].concat()
+    }
+
+    pub fn by_key(self, key: &[u8]) -> Vec<u8> {
+        [keys::state(self).as_slice(), &[BY_KEY], key].concat()
+    }
+
+    fn all_by_time(self) -> KeyRange {
+        self.by_time(i64::MIN, b"")..self.by_time(i64::MAX, b"")
+    }
+
+    /// How many timers or windows it holds, up to `limit`, and the time of the first.
+    pub fn survey(self, snapshot: &dyn Snapshot, limit: u64) -> Result<(u64, Option<i64>)> {
+        let (mut count, mut first_ms) = (0, None);
+        snapshot.scan(&self.all_by_time(), &mut |key, _| {
+            first_ms.get_or_insert(split_key(key)?.0);
+            count += 1;
+            Ok(if count < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+        })?;
+        Ok((count, first_ms))
+    }
+
+    pub fn timer(self, txn: &mut Txn, key: &[u8]) -> Result<Option<i64>> {
+        txn.get(&self.by_key(key))?.map(|time| split_time(&time).map(|(time_ms, _)| time_ms)).transpose()
+    }
+
+    /// Replaces the key's timer, or clears it.
+    pub fn set_timer(self, txn: &mut Txn, key: &[u8], time_ms: Option<i64>) -> Result<()> {
+        let old_ms = self.timer(txn, key)?;
+        if old_ms == time_ms {
+            return Ok(());
+        }
+        old_ms.inspect(|old_ms| txn.delete(&self.by_time(*old_ms, key)));
+        match time_ms {
+            Some(time_ms) => {
+                txn.put(&self.by_time(time_ms, key), Bytes::new());
+                txn.put(&self.by_key(key), Bytes::copy_from_slice(&time_bytes(time_ms)));
+            }
+            None => txn.delete(&self.by_key(key)),
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::model::clock::Clock;
+    use crate::storage::engine::embedded::EmbeddedStore;
+    use crate::storage::txn::database::Database;
+
+    #[tokio::test]
+    async fn counting_stops_at_its_limit() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
+        let database = Database::new(store, metrics::Histogram::noop());
+        let set = database.transact(|txn| {
+            let state = StateId::new(txn)?;
+            (7..11_i64).try_for_each(|time_ms| state.set_timer(txn, &time_bytes(time_ms), Some(time_ms)))?;
+            Ok(state)
+        });
+        let state = set.await.unwrap();
+        let snapshot = database.store().snapshot();
+        let found = [3, 4, 5].map(|limit| state.survey(&*snapshot, limit).unwrap());
+        assert_eq!(found, [(3, Some(7)), (4, Some(7)), (4, Some(7))]);
+    }
+}

@@ -1,0 +1,427 @@
+//! The rules of a dataset's cells: what a value may be, when it expires, and how it is indexed. Handlers and
+//! the HTTP API both go through here.
+
+pub mod cells;
+pub mod kiji;
+pub mod staged_writes;
+
+use std::ops::ControlFlow;
+
+use bytes::Bytes;
+
+use self::cells::{Scan, Section, VALUE_COLUMN, split_key, write_key};
+use super::catalog::datasets::DatasetRecord;
+use super::engine::store::{KeyRange, Visitor};
+use super::txn::{Txn, counter_bytes};
+use crate::model::clock::{TimeMs, Ttl};
+use crate::model::dataset::{DatasetType, ValueType, counter_of, counter_sum};
+use crate::model::error::{Error, Result, listed, quoted};
+use crate::model::event::check_key_size;
+use crate::model::schema::Schema;
+
+const PAGE_CELLS: usize = 256;
+const PAGE_BYTES: usize = 1 << 20;
+
+/// Column names with their values, in order.
+pub type Columns = Vec<(Vec<u8>, Vec<u8>)>;
+
+pub type KeyedRow = (Vec<u8>, Columns);
+
+/// Is shown the row, column and value of each cell, while it returns true.
+pub type CellVisitor<'a> = &'a mut dyn FnMut(&[u8], &[u8], &[u8]) -> bool;
+
+/// A dataset's record with its properties parsed.
+pub struct Dataset {
+    pub record: DatasetRecord,
+    pub value_type: ValueType,
+    pub ttl: Option<Ttl>,
+    pub schema: Option<Schema>,
+    indexed: Vec<String>,
+}
+
+impl Dataset {
+    pub fn new(record: DatasetRecord) -> Result<Self> {
+        let spec = &record.spec;
+        let (value_type, ttl, schema) = (spec.value_type()?.unwrap_or_default(), spec.ttl()?, spec.schema()?);
+        Ok(Self {
+            indexed: spec.indexed_columns().into_iter().map(str::to_owned).collect(),
+            value_type,
+            ttl,
+            schema,
+            record,
+        })
+    }
+
+    pub fn kind(&self) -> DatasetType {
+        self.record.spec.kind
+    }
+
+    /// `key` is scratch space, so that a repeated cell allocates nothing.
+    pub fn access<'a>(&'a self, txn: &'a mut Txn, key: &'a mut Vec<u8>, now_ms: TimeMs) -> Access<'a> {
+        Access { dataset: self, txn, key, now_ms }
+    }
+
+    /// Names the cell that an error is about.
+    #[cold]
+    pub fn locate(&self, error: Error, row: &[u8], column: &[u8]) -> Error {
+        match error.kind {
+            _ if error.is_of_environment() => error,
+            _ if self.kind().has_columns() => {
+                error.at(format!("{}, row {}, column {}", self.record.name, quoted(row), quoted(column)))
+            }
+            _ => error.at(format!("{}, key {}", self.record.name, quoted(row))),
+        }
+    }
+
+    fn is_indexed(&self, column: &[u8]) -> bool {
+        self.indexed.iter().any(|indexed| indexed.as_bytes() == column)
+    }
+
+    fn check_column(&self, column: &[u8]) -> Result<()> {
+        match self.kind() {
+            DatasetType::KeyValueTable | DatasetType::ObjectStore if column != VALUE_COLUMN => {
+                Err(Error::invalid(format!("its only column is \"c\", not {}", quoted(column))))
+            }
+            DatasetType::TimeseriesTable if column.len() != 8 => {
+                Err(Error::invalid("its columns are times, of 8 bytes each"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn check_value(&self, value: &[u8]) -> Result<()> {
+        match &self.schema {
+            Some(schema) if self.kind() == DatasetType::ObjectStore => schema.check(value),
+            _ if self.kind() == DatasetType::ObjectStore => serde_json::from_slice::<serde::de::IgnoredAny>(value)
+                .map(drop)
+                .map_err(|error| Error::invalid(format!("not JSON: {error}"))),
+            _ if self.value_type == ValueType::Counter => counter_of(Some(value)).map(drop),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// A dataset within a transaction.
+pub struct Access<'a> {
+    pub dataset: &'a Dataset,
+    pub txn: &'a mut Txn,
+    key: &'a mut Vec<u8>,
+    pub(super) now_ms: TimeMs,
+}
+
+/// Reads and writes of any key of the dataset, through its published layer if it has one.
+pub(super) struct Raw<'a>(&'a DatasetRecord, &'a mut Txn);
+
+impl Raw<'_> {
+    pub(super) fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+        match self.0.layer {
+            Some(layer) => layer.get(self.1, key),
+            None => self.1.get(key),
+        }
+    }
+
+    pub(super) fn scan(&mut self, range: KeyRange, visit: Visitor<'_>) -> Result<()> {
+        match self.0.layer {
+            Some(layer) => layer.scan(self.1, range, visit),
+            None => self.1.scan(range, visit),
+        }
+    }
+
+    /// The first entries of the range, which is shortened by them.
+    pub(super) fn take_page(&mut self, range: &mut KeyRange) -> Result<Columns> {
+        let (mut page, mut bytes, mut next) = (Columns::new(), 0, range.end.clone());
+        self.scan(range.clone(), &mut |key, value| {
+            if page.len() == PAGE_CELLS || bytes >= PAGE_BYTES {
+                next = key.to_vec();
+                return Ok(ControlFlow::Break(()));
+            }
+            bytes += key.len() + value.len();
+            page.push((key.to_vec(), value.to_vec()));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        range.start = next;
+        Ok(page)
+    }
+
+    pub(super) fn for_writing(&mut self, key: &[u8]) -> Result<&mut Txn> {
+        self.0.layer.map_or(Ok(()), |layer| layer.fold_cell(self.1, key))?;
+        Ok(self.1)
+    }
+
+    pub(super) fn set(&mut self, key: &[u8], value: Option<Bytes>) -> Result<()> {
+        match value {
+            Some(value) => self.for_writing(key)?.put(key, value),
+            None => self.for_writing(key)?.delete(key),
+        }
+        Ok(())
+    }
+}
+
+impl Access<'_> {
+    pub(super) fn raw(&mut self) -> Raw<'_> {
+        Raw(&self.dataset.record, self.txn)
+    }
+
+    #[inline]
+    fn at_cell<T>(
+        &mut self,
+        row: &[u8],
+        column: &[u8],
+        operation: impl FnOnce(&mut Self, &[u8]) -> Result<T>,
+    ) -> Result<T> {
+        check_key_size("key", row)?;
+        check_key_size("column", column)?;
+        let mut key = std::mem::take(self.key);
+        write_key(&mut key, self.dataset.record.id, row, column);
+        let result = operation(self, &key);
+        *self.key = key;
+        result.map_err(|error| self.dataset.locate(error, row, column))
+    }
+
+    fn is_past_ttl(&self, stamp: Option<&[u8]>) -> Result<bool> {
+        let Some((ttl, stamp)) = self.dataset.ttl.zip(stamp) else { return Ok(false) };
+        Ok(ttl.expiry_ms(counter_of(Some(stamp))?.cast_unsigned()) <= self.now_ms)
+    }
+
+    fn has_expired(&mut self, key: &[u8]) -> Result<bool> {
+        if self.dataset.ttl.is_none() {
+            return Ok(false);
+        }
+        let stamp = self.raw().get(&cells::in_section(key, Section::Stamps))?;
+        self.is_past_ttl(stamp.as_deref())
+    }
+
+    fn stamp(&mut self, key: &[u8], exists: bool) -> Result<()> {
+        if self.dataset.ttl.is_none() {
+            return Ok(());
+        }
+        let now = exists.then(|| counter_bytes(self.now_ms.cast_signed()));
+        self.raw().set(&cells::in_section(key, Section::Stamps), now)
+    }
+
+    fn read(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+        let value = self.raw().get(key)?;
+        Ok(if value.is_some() && self.has_expired(key)? { None } else { value })
+    }
+
+    fn write(&mut self, key: &[u8], row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
+        if let Some(value) = value {
+            self.dataset.check_column(column)?;
+            self.dataset.check_value(value)?;
+        }
+        if self.dataset.is_indexed(column) {
+            let (id, old) = (self.dataset.record.id, self.raw().get(key)?);
+            for (value, entry) in [(old.as_deref(), None), (value, Some(Bytes::new()))] {
+                value.map_or(Ok(()), |value| self.raw().set(&cells::index_key(id, column, value, row), entry))?;
+            }
+        }
+        self.stamp(key, value.is_some())?;
+        self.raw().set(key, value.map(Bytes::copy_from_slice))
+    }
+
+    pub fn get(&mut self, row: &[u8], column: &[u8]) -> Result<Option<Bytes>> {
+        self.at_cell(row, column, Self::read)
+    }
+
+    pub fn get_counter(&mut self, row: &[u8], column: &[u8]) -> Result<i64> {
+        self.at_cell(row, column, |access, key| counter_of(access.read(key)?.as_deref()))
+    }
+
+    /// `None` deletes the cell.
+    pub fn set(&mut self, row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.at_cell(row, column, |access, key| access.write(key, row, column, value))
+    }
+
+    pub fn increment_and_get(&mut self, row: &[u8], column: &[u8], amount: i64) -> Result<i64> {
+        self.at_cell(row, column, |access, key| {
+            let sum = counter_sum(counter_of(access.read(key)?.as_deref())?, amount)?;
+            access.write(key, row, column, Some(&sum.to_be_bytes())).map(|()| sum)
+        })
+    }
+
+    /// Blind, unless the counter must be read: to index it, or because it may have expired.
+    pub fn increment(&mut self, row: &[u8], column: &[u8], amount: i64) -> Result<()> {
+        let was_blind = self.at_cell(row, column, |access, key| {
+            let dataset = access.dataset;
+            if dataset.is_indexed(column)
+                || dataset.kind() == DatasetType::ObjectStore
+                || access.may_have_expired(key)?
+            {
+                return Ok(false);
+            }
+            dataset.check_column(column)?;
+            access.stamp(key, true)?;
+            access.raw().for_writing(key)?.add(key, amount).map(|()| true)
+        })?;
+        if was_blind { Ok(()) } else { self.increment_and_get(row, column, amount).map(drop) }
+    }
+
+    /// Looks without making the commit depend on it: a concurrent write can only renew the cell.
+    fn may_have_expired(&self, key: &[u8]) -> Result<bool> {
+        if self.dataset.ttl.is_none() {
+            return Ok(false);
+        }
+        let stamp = self.txn.snapshot().get(&cells::in_section(key, Section::Stamps))?;
+        Ok(self.dataset.record.layer.is_some() || self.is_past_ttl(stamp.as_deref())?)
+    }
+
+    fn visit(&mut self, scan: &Scan, range: KeyRange, visit: CellVisitor<'_>) -> Result<()> {
+        scan.check_bounds().and_then(|()| self.visit_range(range, visit))
+    }
+
+    pub fn visit_range(&mut self, mut range: KeyRange, visit: CellVisitor<'_>) -> Result<()> {
+        let mut show = |key: &[u8], value: &[u8]| {
+            let (row, column) = split_key(key);
+            if visit(&row, column, value) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        };
+        if self.dataset.ttl.is_none() {
+            return self.raw().scan(range, &mut |key, value| Ok(show(key, value)));
+        }
+        while !range.is_empty() {
+            let page = self.raw().take_page(&mut range)?;
+            let Some(((first, _), (last, _))) = page.first().zip(page.last()) else { break };
+            // One scan for the page's stamps, which unlike reading each leaves nothing behind in the transaction.
+            let [first, mut end] = [first, last].map(|key| cells::in_section(key, Section::Stamps));
+            end.push(0);
+            let mut stamps = std::collections::HashMap::new();
+            self.raw().scan(first..end, &mut |key, stamp| {
+                stamps.insert(cells::in_section(key, Section::Cells), stamp.to_vec());
+                Ok(ControlFlow::Continue(()))
+            })?;
+            for (key, value) in page {
+                if !self.is_past_ttl(stamps.get(&key).map(Vec::as_slice))? && show(&key, &value).is_break() {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The cells of the rows that `rows` covers. Its limit is the visitor's business.
+    pub fn visit_rows(&mut self, rows: &Scan, visit: CellVisitor<'_>) -> Result<()> {
+        self.visit(rows, rows.over_rows(self.dataset.record.id), visit)
+    }
+
+    pub fn visit_columns(&mut self, row: &[u8], columns: &Scan, visit: CellVisitor<'_>) -> Result<()> {
+        check_key_size("key", row)?;
+        self.visit(columns, columns.over_columns(self.dataset.record.id, row), visit)
+    }
+
+    /// The cells of the rows, among `rows`, whose indexed `column` holds `value`.
+    pub fn visit_matches(&mut self, column: &[u8], value: &[u8], rows: &Scan, visit: CellVisitor<'_>) -> Result<()> {
+        if !self.dataset.is_indexed(column) {
+            let (name, indexed) = (&self.dataset.record.name, listed(&self.dataset.indexed));
+            return Err(Error::invalid(format!(
+                "{name} has no index on the column {}; it indexes {indexed}",
+                quoted(column)
+            )));
+        }
+        rows.check_bounds()?;
+        let (mut range, mut goes_on) = (rows.over_index(self.dataset.record.id, column, value), true);
+        while !range.is_empty() {
+            for (entry, _) in self.raw().take_page(&mut range)? {
+                // An entry is only a hint: it holds a hash, and outlives a cell that expired or that a job replaced.
+                let row = cells::indexed_row(&entry);
+                if self.get(row, column)?.as_deref() == Some(value) {
+                    self.visit_columns(row, &rows.columns_of(row), &mut |row, column, value| {
+                        goes_on = visit(row, column, value);
+                        goes_on
+                    })?;
+                }
+                if !goes_on {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many cells it deleted. It fails if their keys take over `bytes_max`.
+    pub fn delete_columns(&mut self, row: &[u8], columns: &Scan, bytes_max: usize) -> Result<usize> {
+        let mut found = Rows::new(1, bytes_max, bytes_max);
+        self.visit_columns(row, columns, &mut |row, column, _| found.take(row, column, &[]))?;
+        found.check_whole()?;
+        let columns = found.rows.pop().unwrap_or_default().1;
+        columns.iter().try_for_each(|(column, _)| self.set(row, column, None)).map(|()| columns.len())
+    }
+
+    /// Deletes the expired cells among the first of a range of stamps, which is shortened by them.
+    pub fn expire_some(&mut self, stamps: &mut KeyRange) -> Result<()> {
+        for (key, stamp) in self.raw().take_page(stamps)? {
+            if self.is_past_ttl(Some(&stamp))? {
+                let (row, column) = split_key(&key);
+                self.set(&row, column, None)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Gathers visited cells into rows, within a number of rows and of bytes.
+pub struct Rows {
+    pub rows: Vec<KeyedRow>,
+    pub size_bytes: usize,
+    /// The row and column that there was no room for.
+    pub next: Option<(Vec<u8>, Vec<u8>)>,
+    rows_max: usize,
+    /// No new row is begun past the first, and no cell is taken past the second.
+    bytes_max: (usize, usize),
+}
+
+impl Rows {
+    const CELL_OVERHEAD_BYTES: usize = 64;
+
+    pub fn new(rows_max: usize, page_bytes: usize, bytes_max: usize) -> Self {
+        Self { rows: Vec::new(), size_bytes: 0, next: None, rows_max, bytes_max: (page_bytes, bytes_max) }
+    }
+
+    pub fn take(&mut self, row: &[u8], column: &[u8], value: &[u8]) -> bool {
+        match self.rows.last_mut() {
+            Some((last, columns)) if last == row => columns.push((column.to_vec(), value.to_vec())),
+            _ => return self.take_as_row(row, column, value),
+        }
+        self.size_bytes += column.len() + value.len() + Self::CELL_OVERHEAD_BYTES;
+        !self.is_overfull()
+    }
+
+    /// Begins a row with the cell, even if the last row has the same key.
+    pub fn take_as_row(&mut self, row: &[u8], column: &[u8], value: &[u8]) -> bool {
+        if self.rows.len() == self.rows_max || self.size_bytes > self.bytes_max.0 {
+            self.next = Some((row.to_vec(), column.to_vec()));
+            return false;
+        }
+        self.size_bytes += row.len();
+        self.rows.push((row.to_vec(), Columns::new()));
+        self.take(row, column, value)
+    }
+
+    /// For a page that may end inside a row.
+    pub fn take_until_full(&mut self, row: &[u8], column: &[u8], value: &[u8]) -> bool {
+        if self.size_bytes > self.bytes_max.0 {
+            self.take_as_row(row, column, value)
+        } else {
+            self.take(row, column, value)
+        }
+    }
+
+    /// For the cells of one row, so that the limit on rows applies to them.
+    pub fn take_cell(&mut self, _row: &[u8], column: &[u8], value: &[u8]) -> bool {
+        self.take_as_row(&[], column, value)
+    }
+
+    /// Whether the last row is cut short.
+    pub fn is_overfull(&self) -> bool {
+        self.size_bytes > self.bytes_max.1
+    }
+
+    /// Fails if the last row is cut short.
+    pub fn check_whole(&self) -> Result<()> {
+        if !self.is_overfull() {
+            return Ok(());
+        }
+        let limit = self.bytes_max.1;
+        Err(Error::too_large(format!(
+            "the row does not fit in {limit} bytes (call_bytes_max); take its columns in ranges"
+        )))
+    }
+}

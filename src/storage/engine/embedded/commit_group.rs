@@ -1,0 +1,230 @@
+//! One group of commits on its way to a single sync. Each commit is checked against the durable state
+//! and the commits staged before it, and is then staged whole or not at all.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use fjall::Slice;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+
+use super::counters::{Counters, Found};
+use super::dedicated_trees::{COMMON, Tracks};
+use super::snapshot::View;
+use super::trees::{GROUP_KEY, NO_LOG, Trees, chunk_key, log_key};
+use crate::model::clock::TimeMs;
+use crate::model::dataset::counter_of;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::storage::engine::chunk;
+use crate::storage::engine::staged_log::StagedLog;
+use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Snapshot, Write};
+use crate::storage::engine::write_history::Epilogue;
+
+/// Roughly what a memtable spends on a key beyond its bytes.
+const ENTRY_BYTES: usize = 64;
+
+pub struct Group<'a> {
+    durable: &'a View,
+    counters: &'a mut Counters,
+    history_end: &'a mut Arc<Epilogue>,
+    now_ms: TimeMs,
+    /// Each key once: fjall gives a whole batch one sequence number.
+    values: IndexMap<Key, Option<Slice>, RandomState>,
+    logs: BTreeMap<LogId, StagedLog>,
+    tags: [bool; 256],
+    size_bytes: usize,
+}
+
+/// What a group changed.
+pub struct Changes {
+    /// The first bytes of the keys that it wrote.
+    pub tags: [bool; 256],
+    pub logs: Vec<LogChange>,
+    /// Of the counters' records that it replaced.
+    pub dead_bytes: u64,
+    pub has_deleted: bool,
+}
+
+pub struct LogChange {
+    pub log: LogId,
+    pub trimmed: bool,
+    pub dropped: bool,
+}
+
+impl<'a> Group<'a> {
+    pub fn new(
+        durable: &'a View,
+        counters: &'a mut Counters,
+        history_end: &'a mut Arc<Epilogue>,
+        now_ms: TimeMs,
+    ) -> Self {
+        Self {
+            durable,
+            counters,
+            history_end,
+            now_ms,
+            values: IndexMap::default(),
+            logs: BTreeMap::new(),
+            tags: [false; 256],
+            size_bytes: 0,
+        }
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        self.size_bytes
+    }
+
+    pub fn stage(&mut self, commit: Commit) -> Result<(), Rejection> {
+        for (key, expected) in &commit.fences {
+            if self.current(key)?.as_ref() != Some(expected) {
+                return Err(Rejection::Fenced);
+            }
+        }
+        if let Some(reads) = &commit.reads {
+            check_unchanged(reads)?;
+        }
+        let trim_bytes = self.check_logs(&commit.logs)?;
+        let sums = self.sums(&commit.writes)?;
+
+        // Nothing below can fail.
+        self.stage_writes(commit.writes, sums);
+        for ((log, op), trim_bytes) in commit.logs.into_iter().zip(trim_bytes) {
+            self.size_bytes += op.size_bytes();
+            self.logs.entry(log).or_default().apply(op, trim_bytes, self.now_ms);
+        }
+        Ok(())
+    }
+
+    /// For a key that the table of counters does not hold.
+    fn current(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        match self.values.get(key) {
+            Some(staged) => Ok(staged.as_deref().map(Bytes::copy_from_slice)),
+            None => self.durable.in_tree(key),
+        }
+    }
+
+    /// The new value of each counter that `writes` adds to.
+    fn sums(&self, writes: &[(Key, Write)]) -> Result<Vec<(Found, i64)>, Rejection> {
+        let mut sums = Vec::new();
+        for (key, write) in writes {
+            let Write::Add(delta) = write else { continue };
+            let found = self.counters.find(key);
+            let counter = match found.value {
+                None => counter_of(self.current(key)?.as_deref()).ok(),
+                held => held,
+            };
+            let sum = counter.and_then(|counter| counter.checked_add(*delta));
+            sums.push((found, sum.ok_or_else(|| Rejection::BadDelta(key.clone()))?));
+        }
+        Ok(sums)
+    }
+
+    fn stage_writes(&mut self, writes: Vec<(Key, Write)>, sums: Vec<(Found, i64)>) {
+        if writes.is_empty() {
+            return;
+        }
+        let (increments, mut sums) = (sums.len(), sums.into_iter());
+        let mut keys = Vec::with_capacity(writes.len());
+        for (key, write) in writes {
+            self.tags[usize::from(key[0])] = true;
+            self.size_bytes += key.len();
+            if let Write::Add(_) = write {
+                if let Some((_, sum)) = sums.next().filter(|(found, sum)| self.counters.store(&key, *found, *sum)) {
+                    self.values.insert(key.clone(), Some(sum.to_be_bytes().into()));
+                }
+            } else {
+                self.counters.vacate(&key);
+                let value = if let Write::Put(value) = write { Some(Slice::from(&*value)) } else { None };
+                self.size_bytes += value.as_ref().map_or(0, |value| value.len());
+                self.values.insert(key.clone(), value);
+            }
+            keys.push(key);
+        }
+        debug_assert!(sums.next().is_none(), "each increment has exactly one sum");
+        self.counters.retire(2 * increments, |key, value| {
+            drop(self.values.insert(key.clone(), Some(value.to_be_bytes().into())))
+        });
+        *self.history_end = self.history_end.extend(keys);
+    }
+
+    /// Checks that every log exists. For each trim, finds the bytes that lie before its new start.
+    fn check_logs(&mut self, ops: &[(LogId, LogOp)]) -> Result<Vec<u64>, Rejection> {
+        let mut created = Vec::new();
+        let mut trim_bytes = Vec::with_capacity(ops.len());
+        for (log, op) in ops {
+            if matches!(op, LogOp::Create) {
+                created.push(*log);
+            } else if !created.contains(log) && self.load_log(*log)?.is_none_or(|staged| staged.stored.dropped) {
+                return Err(Rejection::Conflict);
+            }
+            trim_bytes.push(if let LogOp::Trim { before } = op { self.bytes_before(*log, *before)? } else { 0 });
+        }
+        Ok(trim_bytes)
+    }
+
+    fn load_log(&mut self, log: LogId) -> Result<Option<&StagedLog>> {
+        if !self.logs.contains_key(&log)
+            && let Some(stored) = self.durable.stored_log(log)?
+        {
+            self.logs.insert(log, StagedLog { stored, ..StagedLog::default() });
+        }
+        Ok(self.logs.get(&log))
+    }
+
+    fn bytes_before(&self, log: LogId, offset: Offset) -> Result<u64> {
+        let known = self.durable.log(log)?.unwrap_or_default().bytes_before(offset);
+        known.map_or_else(|| self.durable.chunk(log, offset).map(|chunk| chunk.stamp.bytes_before), Ok)
+    }
+
+    /// Writes the group as one batch and syncs it, under the number after `last`.
+    pub fn write(self, trees: &Trees, tracks: &mut Tracks, last: &mut u64) -> Result<Changes> {
+        let records = self.counters.take_records();
+        let mut changes = Changes {
+            tags: self.tags,
+            logs: Vec::with_capacity(self.logs.len()),
+            dead_bytes: records.replaced_bytes,
+            has_deleted: self.values.values().any(Option::is_none),
+        };
+        let mut batch = trees.batch();
+        for (key, value) in self.values {
+            match value {
+                Some(value) => batch.insert(&trees.state, &*key, value),
+                None => batch.remove(&trees.state, &*key),
+            }
+        }
+
+        if !records.replaced.is_empty() {
+            trees.anchor(&mut batch, COMMON);
+        }
+        records.replaced.for_each(|number| batch.remove(&trees.chunks[COMMON], chunk_key(NO_LOG, number)));
+        for (number, record) in records.new {
+            batch.insert(&trees.chunks[COMMON], chunk_key(NO_LOG, number), record);
+        }
+        for (log, StagedLog { stored, chunks, trimmed }) in self.logs {
+            batch.insert(&trees.logs, log_key(log), stored.encode());
+            let bytes = chunks.iter().map(|(_, block)| block.bytes.len() as u64).sum();
+            let tree = &trees.chunks[tracks.choose(trees, log, stored.state, bytes, self.now_ms)?];
+            for (stamp, block) in chunks {
+                batch.insert(tree, chunk_key(log, stamp.first), chunk::encode(stamp, &block));
+            }
+            changes.logs.push(LogChange { log, trimmed, dropped: stored.dropped });
+        }
+        if let entries @ 1.. = batch.len() {
+            batch.insert(&trees.logs, GROUP_KEY, (*last + 1).to_be_bytes());
+            trees.commit(batch)?;
+            trees.holders.lock().count_written(self.size_bytes + ENTRY_BYTES * entries);
+            *last += 1;
+        }
+        Ok(changes)
+    }
+}
+
+fn check_unchanged(reads: &Reads) -> Result<(), Rejection> {
+    let view = (&*reads.snapshot as &dyn Any).downcast_ref::<View>();
+    let view = view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?;
+    let epilogue = view.epilogue.lock().clone().ok_or(Rejection::Conflict)?;
+    if epilogue.touches(&reads.keys, &reads.ranges) { Err(Rejection::Conflict) } else { Ok(()) }
+}

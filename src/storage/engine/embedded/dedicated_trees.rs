@@ -1,0 +1,81 @@
+//! Chooses the tree for new chunks. A tree that takes the chunks of one log only has files that never overlap, so it never
+//! rewrites them, and they can be dropped whole. So a busy log gets a **track**, one of a few such trees, to itself.
+//!
+//! The choice is not stored. Readers and the sweeper look in every tree.
+
+use std::collections::HashMap;
+
+use fjall::AbstractTree;
+
+use super::trees::{Trees, engine_error};
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::storage::engine::store::{LogId, LogState};
+
+pub const TRACKS: usize = 4;
+/// The tree of all other logs. The tracks follow it.
+pub const COMMON: usize = 0;
+
+/// A log is busy while it holds this much, and takes as much again in a period. The first leaves out a queue whose reader keeps
+/// up, since its chunks die in the memtable. The second leaves out a trickle, which would make many small files.
+pub const BUSY_BYTES: u64 = 8 << 20;
+/// It must also take one part in so many of all that is appended, or the limit on the journals would flush it in small files.
+const SHARES: u64 = 32;
+const PERIOD_MS: u64 = 60_000;
+/// To add a file to a tree, fjall compares all pairs of its files, and readers wait meanwhile.
+const FILES_MAX: usize = 512;
+
+#[derive(Default)]
+pub struct Tracks {
+    holders: [Option<LogId>; TRACKS],
+    period_start_ms: TimeMs,
+    /// In this period, by the logs that are large enough.
+    appended: HashMap<LogId, u64>,
+    all_appended: u64,
+}
+
+impl Tracks {
+    /// The tree for `bytes` that have been appended to a log, which leave it in `state`.
+    pub fn choose(&mut self, trees: &Trees, log: LogId, state: LogState, bytes: u64, now_ms: TimeMs) -> Result<usize> {
+        self.end_period(now_ms);
+        self.all_appended += bytes;
+        if bytes == 0 || state.size_bytes() < BUSY_BYTES {
+            return Ok(COMMON);
+        }
+        *self.appended.entry(log).or_default() += bytes;
+        let files = |tree: usize| trees.chunks[tree].tree.table_count();
+        match (COMMON + 1..).zip(&mut self.holders).find(|(_, holder)| **holder == Some(log)) {
+            Some((tree, _)) if files(tree) < FILES_MAX => return Ok(tree),
+            Some((_, holder)) => *holder = None,
+            None => {}
+        }
+        if !self.is_busy(log) {
+            return Ok(COMMON);
+        }
+        let mut free = Vec::new();
+        for (tree, holder) in (COMMON + 1..).zip(self.holders) {
+            if holder.is_none() && files(tree) < FILES_MAX {
+                free.push((!trees.has_chunks(tree, log, state.start)?, files(tree), tree));
+            }
+        }
+        // One that it has been on, or else the emptiest.
+        let Some((.., tree)) = free.into_iter().min() else { return Ok(COMMON) };
+        // A file with the chunks of two logs may overlap later ones.
+        trees.chunks[tree].rotate_memtable().map_err(engine_error)?;
+        self.holders[tree - 1] = Some(log);
+        Ok(tree)
+    }
+
+    fn is_busy(&self, log: LogId) -> bool {
+        self.appended.get(&log).is_some_and(|bytes| *bytes >= BUSY_BYTES.max(self.all_appended / SHARES))
+    }
+
+    /// If it is over, takes their tracks from the logs that were not busy in it.
+    fn end_period(&mut self, now_ms: TimeMs) {
+        let periods = now_ms.abs_diff(self.period_start_ms) / PERIOD_MS;
+        if periods > 0 {
+            let holders = self.holders.map(|holder| holder.filter(|log| periods == 1 && self.is_busy(*log)));
+            *self = Self { holders, period_start_ms: now_ms, ..Self::default() };
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The free space on the data directory's disk, and the reserve that users' data may not take.
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::sync::OnceLock;
+
+use crate::model::error::{Error, Kind, Result};
+use crate::storage::engine::store::Room;
+
+const RESERVE_BYTES: u64 = 1 << 30;
+
+pub struct Disk {
+    /// Any file on it.
+    pub file: File,
+    pub reserve_bytes: OnceLock<u64>,
+}
+
+impl Disk {
+    /// `None` for a file system that does not tell.
+    #[allow(clippy::useless_conversion, reason = "the fields are narrower on some targets")]
+    pub fn room(&self) -> Option<Room> {
+        let mut found = std::mem::MaybeUninit::<libc::statvfs>::uninit();
+        // SAFETY: the descriptor is open, and the struct is read only if the call has filled it.
+        let found =
+            unsafe { (libc::fstatvfs(self.file.as_raw_fd(), found.as_mut_ptr()) == 0).then(|| found.assume_init()) }?;
+        let [free_bytes, all_bytes] =
+            [found.f_bavail, found.f_blocks].map(|blocks| u64::from(blocks).saturating_mul(found.f_frsize.into()));
+        let reserve_bytes = self.reserve_bytes.get().copied().unwrap_or(RESERVE_BYTES.min(all_bytes / 10));
+        (all_bytes > 0).then_some(Room { free_bytes, reserve_bytes })
+    }
+
+    pub fn is_short(&self) -> bool {
+        self.room().is_some_and(Room::is_short)
+    }
+}
+
+impl Room {
+    pub fn is_short(self) -> bool {
+        self.free_bytes < self.reserve_bytes
+    }
+
+    pub fn check(self) -> Result<()> {
+        if !self.is_short() {
+            return Ok(());
+        }
+        let Self { free_bytes, reserve_bytes } = self;
+        let remedy = "truncate or delete something, or make room";
+        Err(Error::new(
+            Kind::Full,
+            format!(
+                "the disk has {free_bytes} bytes left, below its reserve of {reserve_bytes} (disk_reserve_bytes); {remedy}"
+            ),
+        ))
+    }
+}

@@ -1,0 +1,41 @@
+//! Fills a new data directory with the keys and logs of another store, as they are. No server opens it until that is finished.
+//!
+//! The items come in order, so they go straight into the trees' files, without a journal or a merge.
+
+use std::path::Path;
+
+use super::dedicated_trees::COMMON;
+use super::directory::{Directory, Purpose};
+use super::in_directory;
+use super::trees::{Trees, chunk_key, engine_error, log_key};
+use crate::model::error::Result;
+use crate::storage::backup::copy::{Item, Source};
+use crate::storage::engine::staged_log::StoredLog;
+
+const CACHE_BYTES: usize = 16 << 20;
+
+/// Discards what an earlier import has left unfinished. If it fails, it gives its disk back.
+pub fn run(source: Source<'_>, path: &Path) -> Result<()> {
+    let import = Directory::open(path, Purpose::Restore).and_then(|directory| {
+        fill(source, &directory).inspect_err(|_| drop(std::fs::remove_dir_all(directory.store_path())))?;
+        directory.finish()
+    });
+    import.map_err(|error| in_directory(error, path))
+}
+
+fn fill(source: Source<'_>, directory: &Directory) -> Result<()> {
+    let trees = Trees::open(directory, CACHE_BYTES)?;
+    let [state, logs, chunks] =
+        [&trees.state, &trees.logs, &trees.chunks[COMMON]].map(|tree| tree.start_ingestion().map_err(engine_error));
+    let (mut state, mut logs, mut chunks) = (state?, logs?, chunks?);
+    source(&mut |item| {
+        let written = match *item {
+            Item::Value(key, value) => state.write(key, value),
+            Item::Log(log, state) => logs.write(log_key(log), StoredLog { state, dropped: false }.encode()),
+            Item::Chunk(log, ref chunk) => chunks.write(chunk_key(log, chunk.stamp.first), chunk.encode()),
+        };
+        written.map_err(engine_error)
+    })?;
+    [state, logs, chunks].into_iter().try_for_each(|files| files.finish().map_err(engine_error))?;
+    trees.await_empty_top()
+}

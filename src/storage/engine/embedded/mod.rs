@@ -1,0 +1,179 @@
+//! The store for one machine, on fjall. One thread commits, and another reclaims the disk of trimmed logs.
+
+mod commit_group;
+mod committer;
+mod counters;
+mod damage;
+mod dead_bytes;
+mod dedicated_trees;
+mod directory;
+mod free_space;
+pub mod import;
+mod reader;
+mod snapshot;
+mod sweeper;
+mod sync_marker;
+#[cfg(test)]
+mod tests;
+mod trees;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Sender};
+use std::thread::JoinHandle;
+
+use futures_util::future::BoxFuture;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{oneshot, watch};
+
+use self::committer::{Committer, Request};
+use self::directory::{Directory, FORMAT_VERSION, Purpose, unusable};
+use self::snapshot::View;
+use self::sweeper::{Sweep, Sweeper};
+use self::sync_marker::Mark;
+use self::trees::{Trees, keyspaces_of};
+use super::store::{Commit, LogId, Rejection, Room, Snapshot, Store};
+use super::watchers::Watchers;
+use crate::model::clock::Clock;
+use crate::model::error::{Error, Result};
+
+/// What the committer shows to readers.
+struct Published {
+    /// Only the committer takes fjall snapshots, and only between its batches: a flush that ends while a
+    /// batch is being applied advances fjall's visible sequence number past the half-applied batch.
+    view: RwLock<Arc<View>>,
+    watchers: Watchers,
+}
+
+pub struct EmbeddedStore {
+    trees: Arc<Trees>,
+    published: Arc<Published>,
+    requests: Sender<Request>,
+    sweeps: Sender<Sweep>,
+    /// The sweeper and the committer, in the order they must end.
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    _directory: Directory,
+}
+
+impl EmbeddedStore {
+    pub fn open(path: &Path, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
+        Self::start(path, cache_bytes_max, clock).map_err(|error| in_directory(error, path))
+    }
+
+    pub fn with_reserve(self, bytes: Option<u64>) -> Self {
+        bytes.inspect(|bytes| _ = self.trees.disk.reserve_bytes.set(*bytes));
+        self
+    }
+
+    pub fn check_files(&self) -> Result<()> {
+        self.trees.check_files()
+    }
+
+    pub fn is_in(path: &Path) -> bool {
+        path.join("FORMAT").is_file()
+    }
+
+    /// Fails if another server has the directory. Creates nothing.
+    pub fn check_free(path: &Path) -> Result<()> {
+        Directory::check_free(path).map_err(|error| in_directory(error, path))
+    }
+
+    fn start(path: &Path, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
+        let directory = Directory::open(path, Purpose::Serve)?;
+        let mark = Mark::open(&directory.mark_path()).map_err(unusable)?;
+        if let Some(format) = directory.format {
+            damage::prepare(&directory.store_path(), keyspaces_of(format), mark.group)?;
+            directory.discard_keyspaces_after(keyspaces_of(format)).map_err(unusable)?;
+        }
+        let trees = Trees::open(&directory, cache_bytes_max / 2)?;
+        let group = trees.last_group()?;
+        damage::check_reaches(group, mark.group)?;
+        if directory.format != Some(FORMAT_VERSION) {
+            directory.finish()?;
+        }
+        let counters = trees.read_counters(cache_bytes_max / 2)?;
+        let view = RwLock::new(Arc::new(View::new(&trees, Arc::default(), counters.view.clone())));
+        let published = Arc::new(Published { view, watchers: Watchers::default() });
+        let (requests, request_queue) = mpsc::channel();
+        let (sweeps, sweep_queue) = mpsc::channel();
+
+        let committer = Committer::new(trees.clone(), published.clone(), sweeps.clone(), counters, clock, group);
+        let sweeper = Sweeper::new(trees.clone(), published.clone(), requests.clone())?;
+        let threads = vec![
+            spawn("sweeper", move || sweeper.run(&sweep_queue))?,
+            spawn("committer", move || committer.run(&request_queue, mark))?,
+        ];
+        Ok(Self { trees, published, requests, sweeps, threads: Mutex::new(threads), _directory: directory })
+    }
+}
+
+fn closed() -> Error {
+    Error::outage("the store is closed")
+}
+
+fn in_directory(error: Error, path: &Path) -> Error {
+    error.at(format!("data directory {}", path.display()))
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    let spawned = std::thread::Builder::new().name(name.to_owned()).spawn(work);
+    spawned.map_err(|error| Error::unavailable(format!("can't start the {name} thread: {error}")))
+}
+
+impl Drop for EmbeddedStore {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Store for EmbeddedStore {
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        self.published.view.read().clone()
+    }
+
+    fn frozen_snapshot(&self) -> Arc<dyn Snapshot> {
+        Arc::new(self.published.view.read().without_history())
+    }
+
+    fn health(&self) -> Result<()> {
+        if self.threads.lock().last().is_none_or(JoinHandle::is_finished) {
+            return Err(closed());
+        }
+        self.trees.failure.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    fn failure(&self) -> Option<watch::Receiver<Option<Error>>> {
+        Some(self.trees.failure.subscribe())
+    }
+
+    fn room(&self) -> Option<Room> {
+        self.trees.disk.room()
+    }
+
+    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
+        commit.assert_invariants();
+        let (reply, outcome) = oneshot::channel();
+        // If the committer is gone, the reply is dropped with the request.
+        let _ = self.requests.send(Request::Commit(commit, reply));
+        Box::pin(async { outcome.await.unwrap_or_else(|_| Err(closed().into())) })
+    }
+
+    fn close(&self) {
+        // A thread that has ended already needs no telling.
+        let _ = self.sweeps.send(Sweep::Close);
+        let _ = self.requests.send(Request::Close);
+        for thread in self.threads.lock().drain(..) {
+            if thread.join().is_err() {
+                tracing::error!("a storage thread had panicked");
+            }
+        }
+    }
+
+    fn watch(&self, log: LogId) -> watch::Receiver<()> {
+        self.published.watchers.of_log(log)
+    }
+
+    fn watch_keys(&self, tag: u8) -> watch::Receiver<()> {
+        self.published.watchers.of_keys(tag)
+    }
+}

@@ -1,0 +1,141 @@
+//! Reads the keyspaces as of one moment.
+//!
+//! While a snapshot of fjall is open, every later memtable stays in memory. So a reader that is held for long takes
+//! the files and memtables of its own moment, and gives the snapshot up once much has been written. Until then its
+//! point reads use the snapshot, which is faster.
+
+use std::collections::VecDeque;
+use std::ops::{Bound, Range};
+use std::sync::{Arc, Weak};
+
+use fjall::{AbstractTree, Keyspace, Readable, Slice, Snapshot};
+use parking_lot::RwLock;
+
+const BYTES_TO_LET_GO: usize = 32 << 20;
+
+pub type Entries = Box<dyn DoubleEndedIterator<Item = fjall::Result<(Slice, Slice)>>>;
+type Version = Box<dyn Fn((Bound<&[u8]>, Bound<&[u8]>)) -> Entries + Send + Sync>;
+
+pub struct Lasting {
+    snapshot: RwLock<Option<Snapshot>>,
+    versions: Vec<(Keyspace, Version)>,
+}
+
+#[derive(Clone)]
+pub enum Reader {
+    Brief(Snapshot),
+    Lasting(Arc<Lasting>),
+}
+
+impl Lasting {
+    fn range(&self, keyspace: &Keyspace, range: (Bound<&[u8]>, Bound<&[u8]>)) -> Entries {
+        let version = self.versions.iter().find(|(own, _)| own == keyspace);
+        version.map_or_else(|| Box::new(std::iter::empty()) as Entries, |(_, version)| version(range))
+    }
+}
+
+impl Reader {
+    #[inline]
+    pub fn get(&self, keyspace: &Keyspace, key: &[u8]) -> fjall::Result<Option<Slice>> {
+        match self {
+            Self::Brief(snapshot) => snapshot.get(keyspace, key),
+            Self::Lasting(lasting) => match &*lasting.snapshot.read() {
+                Some(snapshot) => snapshot.get(keyspace, key),
+                None => {
+                    let found = lasting.range(keyspace, (Bound::Included(key), Bound::Included(key))).next();
+                    found.map(|entry| entry.map(|(_, value)| value)).transpose()
+                }
+            },
+        }
+    }
+
+    pub fn range(&self, keyspace: &Keyspace, range: Range<&[u8]>) -> Entries {
+        match self {
+            Self::Brief(snapshot) => Box::new(snapshot.range(keyspace, range).map(fjall::Guard::into_inner)),
+            Self::Lasting(lasting) => {
+                lasting.range(keyspace, (Bound::Included(range.start), Bound::Excluded(range.end)))
+            }
+        }
+    }
+}
+
+/// The lasting readers that still have their snapshots, each with the bytes that had been written before it.
+#[derive(Default)]
+pub struct Holders {
+    readers: VecDeque<(usize, Weak<Lasting>)>,
+    written_bytes: usize,
+}
+
+impl Holders {
+    pub fn make_lasting<'a>(&mut self, reader: &Reader, keyspaces: impl Iterator<Item = &'a Keyspace>) -> Reader {
+        let Reader::Brief(snapshot) = reader else { return reader.clone() };
+        let pin = |keyspace: &Keyspace| {
+            let (seqno, version) =
+                (snapshot.seqno(), keyspace.tree.get_version_history_lock().get_version_for_snapshot(snapshot.seqno()));
+            let read: Version = Box::new(move |range| {
+                let entries = lsm_tree::Tree::create_internal_range::<&[u8], _>(version.clone(), &range, seqno, None);
+                Box::new(entries.map(|entry| Ok(entry.map(|entry| (entry.key.user_key, entry.value))?)))
+            });
+            (keyspace.clone(), read)
+        };
+        let lasting =
+            Arc::new(Lasting { snapshot: RwLock::new(Some(snapshot.clone())), versions: keyspaces.map(pin).collect() });
+        if self.readers.len() == self.readers.capacity() {
+            self.readers.retain(|(_, reader)| reader.strong_count() > 0);
+        }
+        self.readers.push_back((self.written_bytes, Arc::downgrade(&lasting)));
+        Reader::Lasting(lasting)
+    }
+
+    pub fn count_written(&mut self, bytes: usize) {
+        self.written_bytes = self.written_bytes.wrapping_add(bytes);
+        while let Some((_, reader)) =
+            self.readers.pop_front_if(|(before, _)| self.written_bytes.wrapping_sub(*before) > BYTES_TO_LET_GO)
+        {
+            reader.upgrade().inspect(|reader| *reader.snapshot.write() = None);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::ControlFlow;
+
+    use super::*;
+    use crate::model::clock::Clock;
+    use crate::storage::engine::embedded::EmbeddedStore;
+    use crate::storage::engine::store::{Commit, Store, Write};
+
+    #[tokio::test]
+    async fn a_frozen_snapshot_keeps_its_moment_and_no_later_memtable() {
+        let directory = tempfile::tempdir().unwrap();
+        let store = EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap();
+        let write = async |key: &[u8], write| {
+            store.commit(Commit { writes: vec![(key.into(), write)], ..Commit::default() }).await.unwrap()
+        };
+        for key in [b"a", b"b", b"c"] {
+            write(key, Write::Put("old".into())).await;
+            if key == b"b" {
+                store.trees.rotate_memtables().unwrap();
+            }
+        }
+        write(b"a", Write::Delete).await;
+        let frozen = store.frozen_snapshot();
+        write(b"b", Write::Delete).await;
+        for key in [b"a", b"c", b"d"].iter().cycle().take(12) {
+            write(*key, Write::Put(vec![0; BYTES_TO_LET_GO / 4].into())).await;
+            store.trees.rotate_memtables().unwrap();
+        }
+        store.trees.state.major_compact().unwrap();
+        assert!(store.trees.state.tree.get_version_history_lock().memtable_size_sum() < BYTES_TO_LET_GO as u64);
+
+        let mut found = Vec::new();
+        let mut visit = |key: &[u8], value: &[u8]| {
+            found.push([key, value].concat());
+            Ok(ControlFlow::Continue(()))
+        };
+        frozen.scan(&(b"a".to_vec()..b"z".to_vec()), &mut visit).unwrap();
+        assert_eq!(found, [b"bold", b"cold"]);
+        assert_eq!([b"a", b"b", b"c", b"d"].map(|key| frozen.get(key).unwrap().is_some()), [false, true, true, false]);
+    }
+}

@@ -1,0 +1,39 @@
+//! The file `SYNCED`, with the number of a group that is on the disk, by which a lost end of the journal is noticed.
+//! It is never synced itself, since an older number is true too.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use crate::storage::engine::staged_log::words;
+
+const PAUSE: Duration = Duration::from_secs(1);
+
+pub struct Mark {
+    file: File,
+    pub group: u64,
+    written: Instant,
+}
+
+impl Mark {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let file = File::options().read(true).write(true).create(true).truncate(false).open(path)?;
+        let group =
+            words(&std::fs::read(path)?).ok().filter(|[group, check]| *check == !group).map_or(0, |[group, _]| group);
+        Ok(Self { file, group, written: Instant::now() })
+    }
+
+    /// `None` if it has this number.
+    pub fn due_in(&self, group: u64) -> Option<Duration> {
+        (group != self.group).then(|| PAUSE.saturating_sub(self.written.elapsed()))
+    }
+
+    pub fn write(&mut self, group: u64) {
+        (self.group, self.written) = (group, Instant::now());
+        if let Err(error) = self.file.write_all_at(&[group, !group].map(u64::to_be_bytes).concat(), 0) {
+            tracing::warn!("can't write the file SYNCED: {error}");
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! What a node remembers of values and chunks. A key's newest version here holds up to the last commit that the node has read.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+
+use crate::model::event::Offset;
+use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::store::{Key, LogId};
+
+/// Enough for a snapshot that is a few commits old to find a key that changes with each.
+const VERSIONS_MAX: usize = 4;
+/// Roughly what a version costs beyond its bytes.
+const OVERHEAD_BYTES: usize = 128;
+
+/// Each with the commit from which it holds; the newest last.
+type Versions = Vec<(i64, Option<Bytes>)>;
+
+/// Keys are young until the young fill half of it. Then the old are dropped, and the young become the old.
+pub struct Values {
+    young: HashMap<Key, Versions>,
+    old: HashMap<Key, Versions>,
+    young_bytes: usize,
+    bytes_max: usize,
+}
+
+fn size_bytes(key: &[u8], versions: &Versions) -> usize {
+    key.len() + versions.iter().map(|(_, value)| OVERHEAD_BYTES + value.as_ref().map_or(0, Bytes::len)).sum::<usize>()
+}
+
+impl Values {
+    pub fn new(bytes_max: usize) -> Self {
+        Self { young: HashMap::default(), old: HashMap::default(), young_bytes: 0, bytes_max }
+    }
+
+    pub fn get(&mut self, key: &[u8], seq: i64) -> Option<Option<Bytes>> {
+        let find =
+            |versions: &Versions| versions.iter().rfind(|(from, _)| *from <= seq).map(|(_, value)| value.clone());
+        if let Some(versions) = self.young.get(key) {
+            return find(versions);
+        }
+        let (key, versions) = self.old.remove_entry(key)?;
+        let found = find(&versions);
+        self.insert(key, versions);
+        found
+    }
+
+    fn insert(&mut self, key: Key, versions: Versions) {
+        if self.young_bytes > self.bytes_max / 2 {
+            (self.old, self.young_bytes) = (std::mem::take(&mut self.young), 0);
+        }
+        self.young_bytes += size_bytes(&key, &versions);
+        self.young.insert(key, versions);
+    }
+
+    pub fn remove(&mut self, key: &[u8]) -> Versions {
+        let young = self.young.remove(key).inspect(|versions| self.young_bytes -= size_bytes(key, versions));
+        young.or_else(|| self.old.remove(key)).unwrap_or_default()
+    }
+
+    /// The value must hold from `seq` on, as far as the node has read.
+    pub fn put(&mut self, key: Key, seq: i64, value: Option<Bytes>) {
+        let mut versions = self.remove(&key);
+        versions.retain(|(from, _)| *from < seq);
+        versions.drain(..versions.len().saturating_sub(VERSIONS_MAX - 1));
+        versions.reserve_exact(1);
+        versions.push((seq, value));
+        self.insert(key, versions);
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::new(self.bytes_max);
+    }
+}
+
+/// The chunks that were written or read last. A chunk never changes.
+#[derive(Default)]
+pub struct Chunks {
+    chunks: BTreeMap<(LogId, Offset), Chunk>,
+    order: VecDeque<(LogId, Offset)>,
+    size_bytes: usize,
+}
+
+impl Chunks {
+    pub fn get(&self, log: LogId, offset: Offset) -> Option<Chunk> {
+        let (_, chunk) = self.chunks.range((log, 0)..=(log, offset)).next_back()?;
+        chunk.offsets().contains(&offset).then(|| chunk.clone())
+    }
+
+    pub fn put(&mut self, log: LogId, chunk: Chunk, bytes_max: usize) {
+        let (key, size) = ((log, chunk.stamp.first), |chunk: &Chunk| chunk.size_bytes() + 2 * OVERHEAD_BYTES);
+        if !self.chunks.contains_key(&key) {
+            self.size_bytes += size(&chunk);
+            self.chunks.insert(*self.order.push_back_mut(key), chunk);
+        }
+        while let Some(oldest) = self.order.pop_front_if(|_| self.size_bytes > bytes_max) {
+            self.size_bytes -= self.chunks.remove(&oldest).as_ref().map_or(0, size);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_that_are_not_used_give_way() {
+        let mut values = Values::new(100 * (4 + OVERHEAD_BYTES));
+        for number in 0..1000_u32 {
+            values.put(number.to_be_bytes()[..].into(), 1, None);
+            assert_eq!(values.get(&0_u32.to_be_bytes(), 1), Some(None));
+            // Each half ends with the key that fills it.
+            assert!(values.young.len() + values.old.len() <= 102);
+        }
+        assert_eq!([1_u32, 999].map(|number| values.get(&number.to_be_bytes(), 1)), [None, Some(None)]);
+    }
+}

@@ -1,0 +1,133 @@
+//! One group of commits, checked under the lock against the store's newest state and each other.
+
+use std::any::Any;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::connection::{Connection, Fault};
+use super::journal::Moment;
+use super::schema::log_key;
+use super::snapshot::View;
+use super::{Node, reads};
+use crate::model::clock::TimeMs;
+use crate::model::dataset::counter_of;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::storage::engine::staged_log::{StagedLog, StoredLog};
+use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Write};
+use crate::storage::engine::write_history::Epilogue;
+use crate::storage::txn::counter_bytes;
+
+#[derive(Default)]
+pub struct Group {
+    /// The stored value of every key that the checks need.
+    stored: HashMap<Key, Option<Bytes>>,
+    /// The bytes before each offset that a log is trimmed to.
+    trim_bytes: HashMap<(LogId, Offset), u64>,
+    /// The start and the end of what the group has written.
+    history: Option<(Arc<Epilogue>, Arc<Epilogue>)>,
+    pub values: BTreeMap<Key, Option<Bytes>>,
+    pub logs: BTreeMap<LogId, StagedLog>,
+}
+
+impl Group {
+    /// Reads all that staging these commits will ask for.
+    pub async fn prepare(node: &Node, connection: &Connection, at: &Moment, commits: &[Commit]) -> Result<Self, Fault> {
+        let (mut group, mut missing) = (Self::default(), Vec::new());
+        for commit in commits {
+            let counters =
+                commit.writes.iter().filter(|(_, write)| matches!(write, Write::Add(_))).map(|(key, _)| key.clone());
+            let logs = commit.logs.iter().map(|(log, _)| log_key(*log));
+            for key in commit.fences.iter().map(|(key, _)| key.clone()).chain(counters).chain(logs) {
+                group.stored.entry(key).or_insert_with_key(|key| {
+                    let cached = node.journal.cached(key, at);
+                    missing.extend(cached.is_none().then(|| key.clone()));
+                    cached.flatten()
+                });
+            }
+        }
+        if !missing.is_empty() {
+            for (value, key) in reads::values(connection, &missing, at.seq).await?.into_iter().zip(missing) {
+                node.journal.remember(key.clone(), at, value.clone());
+                group.stored.insert(key, value);
+            }
+        }
+        for (log, op) in commits.iter().flat_map(|commit| &commit.logs) {
+            let LogOp::Trim { before } = *op else { continue };
+            let cached = || node.journal.cached_chunk(*log, before).map(|chunk| chunk.stamp.bytes_before);
+            let bytes = match group.stored_log(*log)?.unwrap_or_default().state.bytes_before(before).or_else(cached) {
+                Some(bytes) => bytes,
+                None => reads::chunks(connection, *log, before, false).await?[0].stamp.bytes_before,
+            };
+            group.trim_bytes.insert((*log, before), bytes);
+        }
+        Ok(group)
+    }
+
+    fn current(&self, key: &Key) -> Option<&Bytes> {
+        self.values.get(key).or_else(|| self.stored.get(key))?.as_ref()
+    }
+
+    fn stored_log(&self, log: LogId) -> Result<Option<StoredLog>> {
+        self.current(&log_key(log)).map(|bytes| StoredLog::decode(bytes)).transpose()
+    }
+
+    fn check_unchanged(&self, Reads { snapshot, keys, ranges }: &Reads) -> Result<(), Rejection> {
+        let view = (&**snapshot as &dyn Any).downcast_ref::<View>();
+        let since = view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?.epilogue();
+        let is_touched = since.is_none_or(|since| since.touches(keys, ranges))
+            || self.history.as_ref().is_some_and(|(start, _)| start.touches(keys, ranges));
+        if is_touched { Err(Rejection::Conflict) } else { Ok(()) }
+    }
+
+    /// Stages it whole, or not at all.
+    pub fn stage(&mut self, commit: &Commit, now_ms: TimeMs) -> Result<(), Rejection> {
+        if commit.fences.iter().any(|(key, expected)| self.current(key) != Some(expected)) {
+            return Err(Rejection::Fenced);
+        }
+        commit.reads.iter().try_for_each(|reads| self.check_unchanged(reads))?;
+        let mut logs = HashMap::new();
+        for (log, op) in &commit.logs {
+            let known =
+                self.logs.get(log).map(|staged| staged.stored).or(logs.get(log).copied()).or(self.stored_log(*log)?);
+            let known = known.or(matches!(op, LogOp::Create).then(StoredLog::default));
+            logs.insert(*log, known.filter(|stored| !stored.dropped).ok_or(Rejection::Conflict)?);
+        }
+        let value = |(key, write): &(Key, Write)| match write {
+            Write::Put(value) => Ok(Some(value.clone())),
+            Write::Delete => Ok(None),
+            Write::Add(delta) => {
+                let sum = counter_of(self.current(key).map(|value| &**value))
+                    .ok()
+                    .and_then(|counter| counter.checked_add(*delta));
+                sum.map(|sum| Some(counter_bytes(sum))).ok_or_else(|| Rejection::BadDelta(key.clone()))
+            }
+        };
+        let values = commit.writes.iter().map(value).collect::<Result<Vec<_>, _>>()?;
+
+        // Nothing below can fail.
+        let keys: Vec<_> = commit.writes.iter().map(|(key, _)| key.clone()).collect();
+        self.values.extend(keys.iter().cloned().zip(values));
+        let (_, end) = self.history.get_or_insert_with(|| {
+            let start = Arc::<Epilogue>::default();
+            (start.clone(), start)
+        });
+        *end = end.extend(keys);
+        for (log, op) in &commit.logs {
+            let trim_bytes = if let LogOp::Trim { before } = op { self.trim_bytes[&(*log, *before)] } else { 0 };
+            let staged =
+                self.logs.entry(*log).or_insert_with(|| StagedLog { stored: logs[log], ..StagedLog::default() });
+            staged.apply(op.clone(), trim_bytes, now_ms);
+        }
+        Ok(())
+    }
+
+    /// Adds the states of the logs to the values.
+    pub fn finish(&mut self) {
+        for (log, StagedLog { stored, .. }) in &self.logs {
+            self.values.insert(log_key(*log), (!stored.dropped).then(|| stored.encode().into()));
+        }
+    }
+}

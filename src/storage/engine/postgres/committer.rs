@@ -1,0 +1,254 @@
+//! Group commit, in two round trips: one takes the lock and reads the journal, and one writes and commits.
+//!
+//! When the connection is lost during the second, the group may or may not have been committed. The next attempt takes
+//! the lock, which waits for that transaction's end, and looks for the group's id in the journal before it repeats anything.
+//! A group that it finds there is acknowledged only once the synchronous standbys have it too.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use tokio::sync::{mpsc, oneshot};
+
+use super::changes::{self, Change};
+use super::commit_group::Group;
+use super::connection::{Connection, Fault, Line, Parameters};
+use super::journal::ROWS_SINCE;
+use super::schema::Columns;
+use super::{Node, random_id};
+use crate::model::clock::Clock;
+use crate::model::error::{Error, Result};
+use crate::storage::engine::chunk::{self, Chunk};
+use crate::storage::engine::store::{Commit, LogId, Rejection, Write};
+
+/// A group takes no more commits once it has either, which bounds how long it holds the lock.
+const GROUP_BYTES_MAX: usize = 8 << 20;
+const GROUP_COMMITS_MAX: usize = 4096;
+/// What a key counts for, since the database spends more on a row than on its bytes.
+const ROW_BYTES: usize = 256;
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a group is tried again, or its outcome is looked for.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+const LOCK: &str = "UPDATE flowstead_marks SET value = value + 1 WHERE name = 'head' RETURNING value";
+/// The database ends a frozen node's transaction by itself only between statements.
+const EVICT: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE backend_xid = (SELECT xmax FROM flowstead_marks WHERE name = 'head')
+    AND wait_event_type = 'Client' AND state_change < now() - INTERVAL '3 seconds'";
+const RETIRE: &str = "INSERT INTO flowstead_past (lead, digest, died, rest, born, value)
+    SELECT c.lead, c.digest, $3, c.rest, c.born, c.value
+    FROM unnest($1::bytea[], $2::bytea[]) AS k (lead, digest) JOIN flowstead_cells c ON c.lead = k.lead AND c.digest = k.digest";
+const DELETE: &str = "DELETE FROM flowstead_cells c USING unnest($1::bytea[], $2::bytea[]) AS k (lead, digest)
+    WHERE c.lead = k.lead AND c.digest = k.digest";
+pub const PUT: &str = "INSERT INTO flowstead_cells (lead, digest, rest, value, born)
+    SELECT *, $5::bigint FROM unnest($1::bytea[], $2::bytea[], $3::bytea[], $4::bytea[])
+    ON CONFLICT (lead, digest) DO UPDATE SET value = excluded.value, born = excluded.born";
+pub const APPEND: &str = "INSERT INTO flowstead_chunks (log, first, next, bytes)
+    SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bytea[])";
+const TRIM: &str =
+    "INSERT INTO flowstead_trims (log, start, seq) SELECT *, $3::bigint FROM unnest($1::bigint[], $2::bigint[])";
+const NOTE: &str = "INSERT INTO flowstead_journal (seq, id, changes) VALUES ($1, $2, $3)";
+
+type Answer = Result<(), Rejection>;
+
+/// The queue of these is bounded by its senders, as that of the embedded store is.
+pub enum Request {
+    Commit(Commit, oneshot::Sender<Answer>),
+    Close,
+}
+
+/// A group that was sent to be committed.
+struct Sent {
+    seq: i64,
+    id: i64,
+    answers: Vec<Answer>,
+}
+
+fn weight_bytes(commit: &Commit) -> usize {
+    let value_bytes = |write: &Write| if let Write::Put(value) = write { value.len() } else { 0 };
+    let writes = commit.writes.iter().map(|(key, write)| ROW_BYTES + key.len() + value_bytes(write));
+    writes.chain(commit.logs.iter().map(|(_, op)| op.size_bytes())).sum()
+}
+
+pub async fn run(node: Arc<Node>, clock: Clock, mut requests: mpsc::UnboundedReceiver<Request>) {
+    let (committer, mut is_open) = (Committer { node, clock, line: Line::for_journal() }, true);
+    while is_open && let Some(Request::Commit(first, reply)) = requests.recv().await {
+        let (mut bytes, mut commits, mut replies) = (weight_bytes(&first), vec![first], vec![reply]);
+        while is_open && bytes < GROUP_BYTES_MAX && commits.len() < GROUP_COMMITS_MAX {
+            match requests.try_recv() {
+                Ok(Request::Commit(commit, reply)) => {
+                    bytes += weight_bytes(commits.push_mut(commit));
+                    replies.push(reply);
+                }
+                Ok(Request::Close) => is_open = false,
+                Err(_) => break,
+            }
+        }
+        let answers = committer.node.health.watch_commit(committer.commit(&commits)).await;
+        let answers = answers.unwrap_or_else(|error| vec![Err(error.into()); commits.len()]);
+        drop(commits);
+        replies.into_iter().zip(answers).for_each(|(reply, answer)| drop(reply.send(answer)));
+    }
+}
+
+struct Committer {
+    node: Arc<Node>,
+    clock: Clock,
+    line: Line,
+}
+
+impl Committer {
+    async fn commit(&self, commits: &[Commit]) -> Result<Vec<Answer>> {
+        self.node.health.check_reads()?;
+        let (mut sent, mut first_fault, mut is_unsure) = (None, None, false);
+        loop {
+            let fault = match self.attempt(commits, &mut sent).await {
+                Ok(answers) => return Ok(answers),
+                Err(fault) => fault,
+            };
+            let (is_first, since) = (first_fault.is_none(), *first_fault.get_or_insert_with(Instant::now));
+            is_unsure = sent.is_some() && (is_unsure || matches!(fault, Fault::Lost(_)));
+            match fault {
+                Fault::Transient(_) if since.elapsed() < PATIENCE => self.evict_frozen().await,
+                Fault::Lost(_) if is_first => {}
+                Fault::Lost(_) if is_unsure && since.elapsed() < PATIENCE => {
+                    tokio::time::sleep(Duration::from_millis(100)).await
+                }
+                fault if is_unsure => {
+                    return Err(Error::outage(format!("{}; the write may have been applied", Error::from(fault))));
+                }
+                fault => return Err(fault.into()),
+            }
+        }
+    }
+
+    /// Other servers of this protocol may refuse it.
+    async fn evict_frozen(&self) {
+        if let Ok(connection) = self.node.pool.get().await {
+            let _ = connection.query(EVICT, &[]).await;
+        }
+    }
+
+    async fn attempt(&self, commits: &[Commit], sent: &mut Option<Sent>) -> Result<Vec<Answer>, Fault> {
+        let connection = self.line.get(&self.node.pool.connector).await?;
+        let transaction = async {
+            let outcome = self.transact(&connection, commits, sent).await;
+            if !matches!(outcome, Ok((_, true))) {
+                // If this fails, the connection is closed, which has the same effect.
+                let _ = connection.run("ROLLBACK").await;
+            }
+            outcome.map(|(answers, _)| answers)
+        };
+        connection.within(ATTEMPT_TIMEOUT, transaction).await
+    }
+
+    /// Returns the number of the next commit, with the node at the one before it.
+    async fn lock(&self, connection: &Connection) -> Result<i64, Fault> {
+        try_join_all([LOCK, ROWS_SINCE, RETIRE, DELETE, PUT, APPEND, TRIM, NOTE].map(|sql| connection.prepared(sql)))
+            .await?;
+        let since = self.node.journal.moment();
+        let (parameters, none): (Parameters<'_>, Parameters<'_>) = (&[&since.seq], &[]);
+        let ((), head, rows) = futures_util::future::try_join3(
+            connection.run("BEGIN"),
+            connection.send(LOCK, none),
+            connection.send(ROWS_SINCE, parameters),
+        )
+        .await?;
+        if self.node.take_rows(connection, &since, &rows).await? {
+            self.node.catch_up(connection).await?;
+        }
+        let seq = head.first().map(|head| head.get(0)).filter(|seq| *seq == self.node.journal.moment().seq + 1);
+        seq.ok_or_else(|| Fault::Transient(Error::outage("the store has taken its lock from this node")))
+    }
+
+    /// Also returns whether it has ended the transaction.
+    async fn transact(
+        &self,
+        connection: &Connection,
+        commits: &[Commit],
+        sent: &mut Option<Sent>,
+    ) -> Result<(Vec<Answer>, bool), Fault> {
+        let seq = self.lock(connection).await?;
+        if let Some(earlier) = sent.as_ref().filter(|earlier| earlier.seq < seq) {
+            let found = connection.query("SELECT id FROM flowstead_journal WHERE seq = $1", &[&earlier.seq]).await?;
+            let found = found
+                .first()
+                .ok_or_else(|| Error::outage("the store was away so long that the write's outcome is unknown"))?;
+            if found.get::<_, i64>(0) == earlier.id {
+                connection.run("ROLLBACK").await?;
+                connection.await_standbys().await?;
+                return Ok((earlier.answers.clone(), true));
+            }
+        }
+        *sent = None;
+        let mut group = Group::prepare(&self.node, connection, &self.node.journal.moment(), commits).await?;
+        let answers: Vec<_> = commits.iter().map(|commit| group.stage(commit, self.clock.now_ms())).collect();
+        group.finish();
+        if group.values.is_empty() {
+            return Ok((answers, false));
+        }
+        let id = sent.insert(Sent { seq, id: random_id(), answers: answers.clone() }).id;
+        for (log, chunk) in write(connection, &group, seq, id).await? {
+            self.node.journal.remember_chunk(log, chunk);
+        }
+        self.node.journal.apply(
+            seq,
+            id,
+            group.values.into_iter().map(|(key, value)| (key, Change::To(value))).collect(),
+        );
+        Ok((answers, true))
+    }
+}
+
+/// Chunks as arrays for [`APPEND`].
+#[derive(Default)]
+pub struct ChunkColumns {
+    pub numbers: [Vec<i64>; 3],
+    pub bytes: Vec<Vec<u8>>,
+}
+
+impl ChunkColumns {
+    pub fn push(&mut self, log: LogId, offsets: std::ops::Range<u64>, bytes: Vec<u8>) {
+        self.numbers
+            .iter_mut()
+            .zip([log.0, offsets.start, offsets.end])
+            .for_each(|(column, number)| column.push(number.cast_signed()));
+        self.bytes.push(bytes);
+    }
+}
+
+/// Writes and commits, and returns the new chunks.
+async fn write(connection: &Connection, group: &Group, seq: i64, id: i64) -> Result<Vec<(LogId, Chunk)>, Fault> {
+    let keys =
+        |is_put| Columns::of(group.values.iter().filter(|(_, value)| value.is_some() == is_put).map(|(key, _)| key));
+    let (put, deleted) = (keys(true), keys(false));
+    let values: Vec<&[u8]> = group.values.values().filter_map(Option::as_deref).collect();
+    let (mut chunks, mut trims) = (ChunkColumns::default(), (Vec::new(), Vec::new()));
+    for (log, staged) in &group.logs {
+        for (stamp, block) in staged.chunks.iter().filter(|(_, block)| block.count > 0) {
+            chunks.push(*log, stamp.first..stamp.first + block.count, chunk::encode(*stamp, block));
+        }
+        trims.extend(staged.trimmed.then_some((log.0.cast_signed(), staged.stored.state.start.cast_signed())));
+    }
+    let (changes, [logs, firsts, nexts]) = (changes::encode(&group.values), &chunks.numbers);
+    let statements: [(_, Parameters<'_>, usize); 7] = [
+        (RETIRE, &[&put.leads, &put.digests, &seq], values.len()),
+        (RETIRE, &[&deleted.leads, &deleted.digests, &seq], deleted.leads.len()),
+        (PUT, &[&put.leads, &put.digests, &put.rests, &values, &seq], values.len()),
+        (DELETE, &[&deleted.leads, &deleted.digests], deleted.leads.len()),
+        (APPEND, &[logs, firsts, nexts, &chunks.bytes], logs.len()),
+        (TRIM, &[&trims.0, &trims.1, &seq], trims.0.len()),
+        (NOTE, &[&seq, &id, &changes], 1),
+    ];
+    let mut writes = Vec::new();
+    for (sql, parameters, rows) in statements {
+        writes.extend((rows > 0).then(|| connection.send(sql, parameters)));
+    }
+    // After a statement that fails, the database takes the COMMIT for a ROLLBACK.
+    futures_util::future::try_join(try_join_all(writes), connection.run("COMMIT")).await?;
+    let decode = |((log, first), bytes): ((&i64, &i64), Vec<u8>)| {
+        Ok((LogId(log.cast_unsigned()), Chunk::decode(first.cast_unsigned(), Bytes::from(bytes))?))
+    };
+    logs.iter().zip(firsts).zip(chunks.bytes).map(decode).collect()
+}

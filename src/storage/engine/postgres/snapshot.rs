@@ -1,0 +1,121 @@
+//! A snapshot of the shared store. What the node's cache lacks is asked of the database, while the caller waits.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+use super::connection::{Connection, Fault};
+use super::health::STALL;
+use super::journal::Moment;
+use super::{Node, reads, schema, wait_for};
+use crate::model::clock::Deadline;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::staged_log::StoredLog;
+use crate::storage::engine::store::{Key, KeyRange, LogId, LogState, Snapshot, Visitor};
+use crate::storage::engine::write_history::Epilogue;
+
+/// Most scans stop early, so their pages grow between these numbers of rows.
+const PAGE_ROWS_MIN: i64 = 32;
+const PAGE_ROWS_MAX: i64 = 2048;
+
+pub struct View {
+    node: Arc<Node>,
+    moment: Arc<Moment>,
+    can_commit: bool,
+}
+
+impl View {
+    pub(super) fn new(node: Arc<Node>, can_commit: bool) -> Self {
+        Self { moment: node.journal.moment(), node, can_commit }
+    }
+
+    /// What was written after it, if a commit may rest on it.
+    pub fn epilogue(&self) -> Option<Arc<Epilogue>> {
+        self.moment.epilogue.lock().clone().filter(|_| self.can_commit)
+    }
+
+    fn ask<T: Send + 'static>(
+        &self,
+        read: impl Fn(Arc<Connection>) -> BoxFuture<'static, Result<T, Fault>> + Send + Sync + 'static,
+    ) -> Result<T> {
+        let node = self.node.clone();
+        node.health.check_reads()?;
+        let began = Instant::now();
+        let answer = wait_for(&self.node.runtime, async move {
+            let twice = async {
+                match read(node.pool.get().await?).await {
+                    Err(Fault::Lost(_) | Fault::Transient(_)) => read(node.pool.get().await?).await,
+                    outcome => outcome,
+                }
+            };
+            tokio::select! {
+                outcome = twice => Ok(outcome?),
+                outage = node.health.outage() => Err(outage),
+            }
+        });
+        if began.elapsed() > STALL {
+            Deadline::postpone_all(began.elapsed());
+        }
+        answer
+    }
+}
+
+impl Snapshot for View {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        if let Some(value) = self.node.journal.cached(key, &self.moment) {
+            return Ok(value);
+        }
+        let (wanted, seq) = (Key::from(key), self.moment.seq);
+        let values = self.ask(move |connection| {
+            let keys = [wanted.clone()];
+            Box::pin(async move { reads::values(&connection, &keys, seq).await })
+        });
+        let value = values?.pop().flatten();
+        self.node.journal.remember(key.into(), &self.moment, value.clone());
+        Ok(value)
+    }
+
+    fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
+        let (mut rest, mut rows_max, seq) = (range.clone(), PAGE_ROWS_MIN, self.moment.seq);
+        while !rest.is_empty() {
+            let asked = rest.clone();
+            let page = self.ask(move |connection| {
+                let range = asked.clone();
+                Box::pin(async move { reads::page(&connection, &range, seq, rows_max).await })
+            })?;
+            rest.start =
+                page.get(rows_max as usize - 1).map_or(rest.end.clone(), |(last, _)| [last.as_slice(), &[0]].concat());
+            for (key, value) in page {
+                let value = value.map_or_else(|| self.get(&key), |value| Ok(Some(value.into())))?;
+                if visit(&key, &value.ok_or_else(|| Error::internal("a value that was scanned is missing"))?)?
+                    .is_break()
+                {
+                    return Ok(());
+                }
+            }
+            rows_max = PAGE_ROWS_MAX.min(4 * rows_max);
+        }
+        Ok(())
+    }
+
+    fn log(&self, log: LogId) -> Result<Option<LogState>> {
+        self.get(&schema::log_key(log))?.map(|bytes| StoredLog::decode(&bytes).map(|stored| stored.state)).transpose()
+    }
+
+    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
+        let journal = &self.node.journal;
+        if let Some(chunk) = journal.cached_chunk(log, offset) {
+            return Ok(chunk);
+        }
+        let is_in_order = offset.checked_sub(1).is_some_and(|before| journal.cached_chunk(log, before).is_some());
+        let mut chunks = self.ask(move |connection| {
+            Box::pin(async move { reads::chunks(&connection, log, offset, is_in_order).await })
+        })?;
+        chunks.iter().for_each(|chunk| journal.remember_chunk(log, chunk.clone()));
+        Ok(chunks.swap_remove(0))
+    }
+}

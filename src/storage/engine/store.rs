@@ -1,0 +1,210 @@
+//! The seam between Flowstead and a storage engine: snapshots to read, and one atomic commit to write.
+//! A snapshot shows only what is durable, and a commit succeeds only once it is.
+
+use std::any::Any;
+use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use super::chunk::{Block, Chunk};
+pub use super::key::Key;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::storage::records::keys;
+
+pub type KeyRange = Range<Vec<u8>>;
+
+/// Is shown keys and values in key order, until it breaks or fails.
+pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct LogId(pub u64);
+
+/// A log holds the offsets `start..end`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct LogState {
+    pub start: Offset,
+    pub end: Offset,
+    /// Bytes ever appended before the chunk that holds `start`, and before `end`.
+    pub start_bytes: u64,
+    pub end_bytes: u64,
+    /// When the newest chunk was written. Times never decrease along a log.
+    pub time_ms: TimeMs,
+}
+
+impl LogState {
+    pub fn len(&self) -> u64 {
+        self.end - self.start
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.end_bytes - self.start_bytes
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Room {
+    pub free_bytes: u64,
+    pub reserve_bytes: u64,
+}
+
+pub trait Store: Send + Sync {
+    /// Shows at least every commit of this node that has succeeded so far.
+    fn snapshot(&self) -> Arc<dyn Snapshot>;
+
+    /// Resolves once snapshots show every commit that has succeeded so far on any node. `None` if there is no other node.
+    fn catch_up(&self) -> Option<BoxFuture<'static, Result<()>>> {
+        None
+    }
+
+    /// A snapshot to hold for long. It can't be the basis of a commit, so it keeps no history alive.
+    fn frozen_snapshot(&self) -> Arc<dyn Snapshot>;
+
+    /// Fails while the store can accept no commits.
+    fn health(&self) -> Result<()>;
+
+    /// Whether reads are waiting for it now, so that whoever makes no progress is not to blame.
+    fn is_stalled(&self) -> bool {
+        false
+    }
+
+    /// The last moment at which it was away. `None` if it never was.
+    fn last_outage(&self) -> Option<Instant> {
+        None
+    }
+
+    /// Tells of a failure that only a restart mends. `None` for a store that comes back by itself.
+    fn failure(&self) -> Option<watch::Receiver<Option<Error>>> {
+        None
+    }
+
+    /// `None` unless it has a disk of its own.
+    fn room(&self) -> Option<Room> {
+        None
+    }
+
+    /// Applies all of the commit or none of it. Dropping the future does not withdraw the commit.
+    fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>>;
+
+    /// Finishes the commits that are waiting, and refuses later ones.
+    fn close(&self);
+
+    /// Signals after each later change to the log, once a snapshot shows it.
+    fn watch(&self, log: LogId) -> watch::Receiver<()>;
+
+    /// Signals after each later write of a key that begins with this byte, once a snapshot shows it.
+    fn watch_keys(&self, tag: u8) -> watch::Receiver<()>;
+}
+
+pub trait Snapshot: Any + Send + Sync {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
+
+    fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()>;
+
+    /// `None` for a log that was never created, or was dropped.
+    fn log(&self, log: LogId) -> Result<Option<LogState>>;
+
+    /// The chunk that holds `offset`, which must be within the log.
+    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk>;
+}
+
+#[derive(Default)]
+pub struct Commit {
+    pub reads: Option<Reads>,
+    /// Keys that must hold exactly these values: the epochs of the commit's owner.
+    pub fences: Vec<(Key, Bytes)>,
+    /// Sorted by key, each key once.
+    pub writes: Vec<(Key, Write)>,
+    /// Applied in order.
+    pub logs: Vec<(LogId, LogOp)>,
+    /// It is the server's own bookkeeping, which a limit keeps small.
+    pub may_use_reserve: bool,
+}
+
+impl Commit {
+    /// Conflicts are found by binary search, which would miss one in keys that are out of order. A debug build checks
+    /// every commit.
+    pub fn assert_invariants(&self) {
+        debug_assert!(self.writes.is_sorted_by(|(a, _), (b, _)| a < b), "a commit must write each key once, in order");
+        debug_assert!(self.writes.iter().all(|(key, _)| !key.is_empty()), "a key must begin with its tag");
+        debug_assert!(self.reads.iter().all(|reads| reads.keys.is_sorted()), "a commit's reads must be in order");
+    }
+
+    /// Whether it adds users' data. Deleting, and changing the catalog, must work on a full disk.
+    pub fn needs_room(&self) -> bool {
+        let appends = self.logs.iter().any(|(_, op)| matches!(op, LogOp::Append { .. }));
+        let adds = |(key, write): &(Key, Write)| *write != Write::Delete && keys::is_data(key);
+        !self.may_use_reserve && (appends || self.writes.iter().any(adds))
+    }
+}
+
+/// Keys and ranges that must not have been written since the snapshot.
+pub struct Reads {
+    pub snapshot: Arc<dyn Snapshot>,
+    /// Sorted.
+    pub keys: Vec<Key>,
+    pub ranges: Vec<KeyRange>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Write {
+    Put(Bytes),
+    Delete,
+    /// Adds to whatever counter the key holds at commit.
+    Add(i64),
+}
+
+/// Who appends, and because of what.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Producer {
+    /// A flowlet instance, or 0 for anything else.
+    pub id: u64,
+    /// When the oldest event that led to these records was taken in. `None` if they begin here.
+    pub origin_ms: Option<TimeMs>,
+}
+
+#[derive(Clone)]
+pub enum LogOp {
+    Create,
+    /// The records get their offsets and their time at commit.
+    Append {
+        producer: Producer,
+        blocks: Vec<Block>,
+    },
+    /// Moves the log's start up to `before`, or to its end if that is less. Disk is reclaimed later.
+    Trim {
+        before: Offset,
+    },
+    Drop,
+}
+
+impl LogOp {
+    pub fn size_bytes(&self) -> usize {
+        if let Self::Append { blocks, .. } = self { blocks.iter().map(|block| block.bytes.len()).sum() } else { 0 }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Rejection {
+    /// Something that was read has changed, or a log is gone.
+    Conflict,
+    /// A fence does not hold: someone else owns the work now.
+    Fenced,
+    /// The delta on this key overflowed or met a value that is not a counter.
+    BadDelta(Key),
+    /// The store failed. The commit may or may not have been applied.
+    Failed(Error),
+}
+
+impl From<Error> for Rejection {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}

@@ -1,0 +1,319 @@
+//! The transactions of a job's tasks, or of a large SQL insert.
+//! Each reads the job's snapshot with the job's own layers laid over it,
+//! and its writes go into those layers. They are serializable among themselves, and invisible to everyone
+//! else until one commit publishes them all.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::model::clock::TimeMs;
+use crate::model::dataset::{counter_of, counter_sum};
+use crate::model::error::{Error, Result};
+use crate::model::event::Offset;
+use crate::model::names::DatasetName;
+use crate::storage::catalog::datasets::{self, DatasetId, DatasetRecord, Owner};
+use crate::storage::catalog::programs::{self, RunRecord};
+use crate::storage::dataset::cells::{self, Section};
+use crate::storage::dataset::staged_writes::{Layer, LayerId, Reader};
+use crate::storage::engine::chunk::{Block, Chunk};
+use crate::storage::engine::store::{
+    Commit, Key, KeyRange, LogId, LogOp, LogState, Reads, Rejection, Snapshot, Visitor, Write,
+};
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
+
+/// Stands for the shuffle among a task's appends. No stored log has this id.
+pub const SHUFFLE: LogId = LogId(0);
+
+pub enum Stager {
+    Job(Arc<RunRecord>),
+    /// A query's handle, and the dataset that it writes.
+    Query(uuid::Uuid, DatasetName),
+}
+
+impl Stager {
+    fn owner(&self) -> Owner<'_> {
+        match self {
+            Self::Job(run) => Owner::Job(&run.program),
+            Self::Query(handle, _) => Owner::Query(*handle),
+        }
+    }
+
+    fn begin_layer(&self, txn: &mut Txn) -> Result<LayerId> {
+        if let Self::Job(run) = self {
+            programs::check_current(txn, run)?;
+        }
+        datasets::begin_layer(txn, self.owner())
+    }
+}
+
+impl Database {
+    /// Repeats an attempt that published layers hold up, whenever one may have been folded.
+    pub async fn once_folded<T>(&self, attempt: impl AsyncFn() -> Result<Option<T>>) -> Result<T> {
+        loop {
+            let mut changed = self.watch(&keys::all_datasets());
+            if let Some(value) = attempt().await? {
+                return Ok(value);
+            }
+            let _ = changed.changed().await;
+        }
+    }
+}
+
+pub struct Staging {
+    database: Database,
+    stager: Stager,
+    frozen: Arc<dyn Snapshot>,
+    /// When the snapshot was taken. Nothing expires for the job after that.
+    pub now_ms: TimeMs,
+    /// The namespace's datasets as the snapshot shows them.
+    datasets: HashMap<DatasetId, DatasetRecord>,
+    layers: Mutex<HashMap<DatasetId, Layer>>,
+    /// Held by the one task that may write the layers.
+    turn: Arc<tokio::sync::Mutex<()>>,
+    /// Events for streams, which wait in memory for the publishing commit.
+    sends: Mutex<Sends>,
+    send_bytes_max: usize,
+}
+
+#[derive(Default)]
+struct Sends {
+    blocks: Vec<(LogId, Vec<Block>)>,
+    size_bytes: usize,
+}
+
+/// What one piece of a task's work has learnt from its failed attempts.
+#[derive(Default)]
+pub struct Attempts {
+    /// Kept from a conflict on, so that the next attempt can't lose.
+    turn: Option<tokio::sync::OwnedMutexGuard<()>>,
+    checks_deltas: bool,
+}
+
+/// What a transaction left behind.
+#[derive(Default)]
+pub struct Staged {
+    /// What it appended to [`SHUFFLE`].
+    pub pairs: Vec<Block>,
+    /// The cells that it wrote and the events that it sent.
+    pub outputs: u64,
+}
+
+impl Staging {
+    /// `None` while a dataset that it may write has an earlier layer, which must be folded first.
+    pub fn open(database: &Database, stager: Stager, send_bytes_max: usize, now_ms: TimeMs) -> Result<Option<Self>> {
+        let frozen = database.store().frozen_snapshot();
+        let mut txn = Txn::new(frozen.clone(), false);
+        let datasets = match &stager {
+            Stager::Job(run) => txn.load_all(&keys::datasets(&run.program.app.namespace))?,
+            Stager::Query(_, dataset) => vec![datasets::get(&mut txn, dataset)?],
+        };
+        Ok(datasets.iter().all(|dataset| dataset.layer.is_none()).then(|| Self {
+            database: database.clone(),
+            stager,
+            frozen,
+            now_ms,
+            datasets: datasets.into_iter().map(|dataset| (dataset.id, dataset)).collect(),
+            layers: Mutex::default(),
+            turn: Arc::default(),
+            sends: Mutex::default(),
+            send_bytes_max,
+        }))
+    }
+
+    /// The job's snapshot, without what it has staged.
+    pub fn frozen(&self) -> &Arc<dyn Snapshot> {
+        &self.frozen
+    }
+
+    fn view(&self) -> View {
+        // The snapshot comes first, so that every layer that it shows is in the map.
+        let latest = self.database.store().snapshot();
+        View { frozen: self.frozen.clone(), latest, layers: self.layers.lock().clone() }
+    }
+
+    pub fn begin(&self, attempts: &Attempts) -> Txn {
+        Txn::new(Arc::new(self.view()), attempts.checks_deltas)
+    }
+
+    /// `None` means that nothing was staged, and that the work must run again with the same `attempts`.
+    pub async fn commit(&self, txn: Txn, attempts: &mut Attempts) -> Result<Option<Staged>> {
+        let staged = match txn.into_commit() {
+            Ok(Some(commit)) => self.stage(commit, attempts).await,
+            Ok(None) => Ok(Staged::default()),
+            Err(rejection) => Err(rejection),
+        };
+        match staged {
+            Ok(staged) => {
+                *attempts = Attempts::default();
+                return Ok(Some(staged));
+            }
+            Err(Rejection::BadDelta(_)) => attempts.checks_deltas = true,
+            Err(Rejection::Conflict | Rejection::Fenced) => {}
+            Err(Rejection::Failed(error)) => return Err(error),
+        }
+        Ok(None)
+    }
+
+    async fn stage(&self, commit: Commit, attempts: &mut Attempts) -> Result<Staged, Rejection> {
+        if !commit.writes.is_empty() {
+            if attempts.turn.is_none() {
+                attempts.turn = Some(self.turn.clone().lock_owned().await);
+                // An attempt that has had the turn from its beginning needs no check.
+                if let Some(reads) = commit.reads.as_ref().and_then(|reads| self.reads_of_layers(reads)) {
+                    self.database.store().commit(Commit { reads: Some(reads), ..Commit::default() }).await?;
+                }
+            }
+            self.view().check_deltas(&commit.writes)?;
+            self.write(&commit.writes).await?;
+        }
+        let outputs = commit.writes.iter().filter(|(key, _)| cells::is_in(key, Section::Cells)).count() as u64;
+        let (mut staged, mut sends) = (Staged { pairs: Vec::new(), outputs }, self.sends.lock());
+        for (log, op) in commit.logs {
+            match op {
+                LogOp::Append { blocks, .. } if log == SHUFFLE => staged.pairs = blocks,
+                LogOp::Append { blocks, .. } => {
+                    staged.outputs += blocks.iter().map(|block| block.count).sum::<u64>();
+                    sends.size_bytes += blocks.iter().map(|block| block.bytes.len()).sum::<usize>();
+                    sends.blocks.push((log, blocks));
+                }
+                _ => {}
+            }
+        }
+        if sends.size_bytes > self.send_bytes_max {
+            let limit = self.send_bytes_max;
+            return Err(
+                Error::too_large(format!("the job has sent over {limit} bytes to streams (batch_bytes_max)")).into()
+            );
+        }
+        Ok(staged)
+    }
+
+    /// Nothing but the layers changes under a task, so its reads are checked against those alone.
+    fn reads_of_layers(&self, reads: &Reads) -> Option<Reads> {
+        let layers = self.layers.lock();
+        let layer = |key: &[u8]| layers.get(&keys::dataset_of(key)?);
+        let mut keys: Vec<Key> = reads.keys.iter().filter_map(|key| Some(Key::from(&*layer(key)?.key(key)))).collect();
+        keys.sort_unstable();
+        let in_layer =
+            |range: &KeyRange| layer(&range.start).map(|layer| layer.key(&range.start)..layer.key(&range.end));
+        let ranges: Vec<_> = reads.ranges.iter().filter_map(in_layer).collect();
+        let view = (&*reads.snapshot as &dyn std::any::Any).downcast_ref::<View>()?;
+        (!keys.is_empty() || !ranges.is_empty()).then(|| Reads { snapshot: view.latest.clone(), keys, ranges })
+    }
+
+    async fn write(&self, writes: &[(Key, Write)]) -> Result<()> {
+        let mut parts = Vec::new();
+        for writes in writes.chunk_by(|(a, _), (b, _)| keys::dataset_of(a) == keys::dataset_of(b)) {
+            let dataset =
+                keys::dataset_of(&writes[0].0).ok_or_else(|| Error::internal("a task wrote outside the datasets"))?;
+            let known = self.layers.lock().get(&dataset).copied();
+            let layer = match known {
+                Some(layer) => layer,
+                None => Layer::staged(self.database.transact(|txn| self.stager.begin_layer(txn)).await?),
+            };
+            self.layers.lock().insert(dataset, layer);
+            parts.push((layer, writes));
+        }
+        let write = self.database.transact(|txn| {
+            for (layer, writes) in &parts {
+                txn.load(&keys::staged_layer(self.stager.owner(), layer.id))?
+                    .ok_or_else(|| Error::conflict("the work has been ended"))?;
+                writes.iter().try_for_each(|(cell, write)| layer.stage(txn, cell, write))?;
+            }
+            Ok(())
+        });
+        write.await
+    }
+
+    pub fn has_sent_to(&self, log: LogId) -> bool {
+        self.sends.lock().blocks.iter().any(|(sent_to, _)| *sent_to == log)
+    }
+
+    /// Adds all of the job's output to `txn`. Returns false, and adds nothing, while a dataset that it wrote
+    /// has another job's layer.
+    pub fn publish(&self, txn: &mut Txn, now_ms: TimeMs) -> Result<bool> {
+        txn.keep();
+        for (dataset, layer) in self.layers.lock().iter() {
+            if !datasets::publish_layer(
+                txn,
+                self.stager.owner(),
+                Layer { published_ms: Some(now_ms), ..*layer },
+                &self.datasets[dataset],
+            )? {
+                txn.undo();
+                return Ok(false);
+            }
+        }
+        for (log, blocks) in &self.sends.lock().blocks {
+            txn.snapshot()
+                .log(*log)?
+                .ok_or_else(|| Error::conflict("a stream that the job sent to has been deleted"))?;
+            txn.append_blocks(*log, blocks.clone());
+        }
+        Ok(true)
+    }
+}
+
+struct View {
+    frozen: Arc<dyn Snapshot>,
+    /// Where the layers are read.
+    latest: Arc<dyn Snapshot>,
+    layers: HashMap<DatasetId, Layer>,
+}
+
+impl View {
+    fn layer_over(&self, key: &[u8]) -> Option<Layer> {
+        self.layers.get(&keys::dataset_of(key)?).copied()
+    }
+
+    fn source(&self, key: &[u8]) -> &dyn Snapshot {
+        if keys::is_in_layer(key) { &*self.latest } else { &*self.frozen }
+    }
+
+    fn check_deltas(&self, writes: &[(Key, Write)]) -> Result<(), Rejection> {
+        for (cell, write) in writes {
+            if let Write::Add(delta) = write {
+                let sum =
+                    counter_of(Snapshot::get(self, cell)?.as_deref()).and_then(|counter| counter_sum(counter, *delta));
+                sum.map_err(|_| Rejection::BadDelta(cell.clone()))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Reader for &View {
+    fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.source(key).get(key)
+    }
+
+    fn scan(&mut self, range: KeyRange, visit: Visitor<'_>) -> Result<()> {
+        self.source(&range.start).scan(&range, visit)
+    }
+}
+
+impl Snapshot for View {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.layer_over(key).map_or_else(|| self.frozen.get(key), |layer| layer.get(&mut &*self, key))
+    }
+
+    fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
+        match self.layer_over(&range.start) {
+            Some(layer) => layer.scan(&mut &*self, range.clone(), visit),
+            None => self.frozen.scan(range, visit),
+        }
+    }
+
+    fn log(&self, log: LogId) -> Result<Option<LogState>> {
+        self.frozen.log(log)
+    }
+
+    fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
+        self.frozen.chunk(log, offset)
+    }
+}

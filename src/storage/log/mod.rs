@@ -1,0 +1,72 @@
+//! Reading a log by offset or by time.
+
+pub mod audit;
+pub mod dead_letters;
+pub mod idempotency;
+pub mod pages;
+
+use super::engine::chunk::{Chunk, Stamp};
+use super::engine::store::{LogId, LogState, Snapshot};
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::event::{Entry, Offset};
+
+/// Keeps the last chunk it read, so reading in order touches the store once a chunk.
+pub struct LogReader {
+    log: LogId,
+    chunk: Option<Chunk>,
+}
+
+impl LogReader {
+    pub fn new(log: LogId) -> Self {
+        Self { log, chunk: None }
+    }
+
+    /// `offset` must be within the log as `snapshot` shows it.
+    pub fn chunk(&mut self, snapshot: &dyn Snapshot, offset: Offset) -> Result<&mut Chunk> {
+        self.chunk.take_if(|chunk| !chunk.offsets().contains(&offset));
+        match &mut self.chunk {
+            Some(chunk) => Ok(chunk),
+            empty => Ok(empty.insert(snapshot.chunk(self.log, offset)?)),
+        }
+    }
+
+    pub fn entry(&mut self, snapshot: &dyn Snapshot, offset: Offset) -> Result<Entry<'_>> {
+        self.chunk(snapshot, offset)?.entry(offset)
+    }
+}
+
+/// The state of a log that the catalog in the same snapshot, or a running program, refers to.
+pub fn state(snapshot: &dyn Snapshot, log: LogId) -> Result<LogState> {
+    snapshot.log(log)?.ok_or_else(|| Error::internal(format!("log {} is missing", log.0)))
+}
+
+/// The first offset written at or after `time_ms`, or the log's end.
+pub fn first_since(snapshot: &dyn Snapshot, log: LogId, state: &LogState, time_ms: TimeMs) -> Result<Offset> {
+    if state.time_ms < time_ms {
+        return Ok(state.end);
+    }
+    first_where(snapshot, log, state, |stamp| stamp.time_ms >= time_ms)
+}
+
+/// The first offset whose chunk `is_reached`, or the log's end. Once true along the log, it must stay true.
+pub fn first_where(
+    snapshot: &dyn Snapshot,
+    log: LogId,
+    state: &LogState,
+    is_reached: impl Fn(&Stamp) -> bool,
+) -> Result<Offset> {
+    let (mut low, mut high) = (state.start, state.end);
+    // The start is probed first because it is the usual answer.
+    let mut probe = low;
+    while low < high {
+        let chunk = snapshot.chunk(log, probe)?;
+        if is_reached(&chunk.stamp) {
+            high = chunk.offsets().start.max(low);
+        } else {
+            low = chunk.offsets().end;
+        }
+        probe = low.midpoint(high);
+    }
+    Ok(low)
+}

@@ -1,0 +1,3 @@
+//! What is stored under which key.
+
+pub mod keys;

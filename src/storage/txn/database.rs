@@ -1,0 +1,218 @@
+//! Runs transactions against a store until they commit.
+//!
+//! Concurrency is optimistic. A transaction that keeps losing gets priority: it closes the gates of the
+//! datasets it uses before it takes its snapshot, and other writers on this node wait until it is done.
+//! While such a transaction waits for a service, services pass all gates, or the two would wait for each other.
+//! Gates only help progress; correctness rests on the store's checks alone.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use metrics::Histogram;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedRwLockWriteGuard, RwLock, watch};
+
+use super::Txn;
+use crate::model::error::{Error, Result};
+use crate::storage::catalog::datasets::DatasetId;
+use crate::storage::engine::store::{Commit, Key, Rejection, Store};
+use crate::storage::records::keys::{LAST_ID_TAG, Path, dataset_of, state_of};
+
+const CONFLICTS_BEFORE_PRIORITY: u32 = 2;
+/// The counter that numbers logs and datasets is the catalog's one hot key, so it has a gate too.
+const ID_COUNTER: DatasetId = DatasetId(0);
+/// A gate that stays closed this long is given up, since its holder may be stuck for good.
+const GATE_WAIT_MAX: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub struct Database {
+    store: Arc<dyn Store>,
+    commit_seconds: Histogram,
+    gates: Arc<Mutex<HashMap<DatasetId, Arc<RwLock<()>>>>>,
+    /// How many transactions with priority are waiting for a service.
+    loans: watch::Sender<usize>,
+    entities_max: usize,
+}
+
+/// What one piece of work has learnt from its failed commits.
+#[derive(Default)]
+pub struct Attempts {
+    conflicts: u32,
+    datasets: BTreeSet<DatasetId>,
+    checks_deltas: bool,
+    serves: bool,
+}
+
+impl Attempts {
+    /// For the work of a service, which other transactions may be waiting for.
+    pub fn of_service() -> Self {
+        Self { serves: true, ..Self::default() }
+    }
+
+    pub fn conflicts(&self) -> u32 {
+        self.conflicts
+    }
+
+    pub fn has_priority(&self) -> bool {
+        self.conflicts >= CONFLICTS_BEFORE_PRIORITY
+    }
+}
+
+/// The gates that a transaction has closed. They open when this is dropped.
+pub struct Priority {
+    _closed: Vec<OwnedRwLockWriteGuard<()>>,
+}
+
+/// Lets services pass the gates until it is dropped.
+pub struct Loan(watch::Sender<usize>);
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.0.send_modify(|loans| *loans -= 1);
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[must_use]
+pub enum Outcome {
+    Committed,
+    /// Nothing was applied; run the work again with the same [`Attempts`].
+    Again,
+}
+
+impl Database {
+    pub fn new(store: Arc<dyn Store>, commit_seconds: Histogram) -> Self {
+        Self { store, commit_seconds, gates: Arc::default(), loans: watch::Sender::new(0), entities_max: usize::MAX }
+    }
+
+    pub fn with_entities_max(self, entities_max: usize) -> Self {
+        Self { entities_max, ..self }
+    }
+
+    pub fn store(&self) -> &dyn Store {
+        &*self.store
+    }
+
+    /// A transaction for reading only.
+    pub fn read(&self) -> Txn {
+        Txn::new(self.store.snapshot(), false)
+    }
+
+    fn gate(&self, dataset: DatasetId) -> Arc<RwLock<()>> {
+        self.gates.lock().entry(dataset).or_default().clone()
+    }
+
+    /// Signals after each later write of a record of this type.
+    pub fn watch<T>(&self, records: &Path<T>) -> watch::Receiver<()> {
+        self.store.watch_keys(records.tag())
+    }
+
+    pub fn forget_gate(&self, dataset: DatasetId) {
+        self.gates.lock().remove(&dataset);
+    }
+
+    pub fn lend_priority(&self) -> Loan {
+        self.loans.send_modify(|loans| *loans += 1);
+        Loan(self.loans.clone())
+    }
+
+    /// `None` if the wait was given up, or a service went past on a loan.
+    async fn wait_at_gate<G, F: Future<Output = G>>(
+        &self,
+        dataset: DatasetId,
+        attempts: &Attempts,
+        enter: fn(Arc<RwLock<()>>) -> F,
+    ) -> Option<G> {
+        tokio::select! {
+            biased;
+            guard = enter(self.gate(dataset)) => Some(guard),
+            () = async { tokio::time::sleep(GATE_WAIT_MAX).await } => {
+                self.forget_gate(dataset);
+                None
+            }
+            () = async { drop(self.loans.subscribe().wait_for(|loans| *loans > 0).await) }, if attempts.serves => None,
+        }
+    }
+
+    pub async fn begin(&self, attempts: &Attempts) -> (Txn, Priority) {
+        let mut closed = Vec::new();
+        if attempts.has_priority() {
+            // Everyone takes gates in the order of their ids, so no two wait for each other.
+            for dataset in &attempts.datasets {
+                closed.extend(self.wait_at_gate(*dataset, attempts, RwLock::write_owned).await);
+            }
+        }
+        (Txn::new(self.store.snapshot(), attempts.checks_deltas), Priority { _closed: closed })
+    }
+
+    pub async fn commit(&self, txn: Txn, _priority: Priority, attempts: &mut Attempts) -> Result<Outcome> {
+        let result = match txn.into_commit() {
+            Ok(Some(commit)) => self.submit(commit, attempts).await,
+            Ok(None) => Ok(()),
+            Err(rejection) => Err(rejection),
+        };
+        match result {
+            Ok(()) => {
+                *attempts = Attempts { serves: attempts.serves, ..Attempts::default() };
+                return Ok(Outcome::Committed);
+            }
+            Err(Rejection::Conflict) => attempts.conflicts += 1,
+            Err(Rejection::BadDelta(_)) => attempts.checks_deltas = true,
+            Err(Rejection::Fenced) => return Err(Error::unavailable("the program was stopped or its work was moved")),
+            Err(Rejection::Failed(error)) => return Err(error),
+        }
+        Ok(Outcome::Again)
+    }
+
+    async fn submit(&self, commit: Commit, attempts: &mut Attempts) -> Result<(), Rejection> {
+        let used = &mut attempts.datasets;
+        let written = datasets_of(commit.writes.iter().map(|(key, _)| key));
+        used.extend(&written);
+        if let Some(reads) = &commit.reads {
+            used.extend(datasets_of(reads.keys.iter()));
+            used.extend(reads.ranges.iter().filter_map(|range| dataset_of(&range.start)));
+        }
+        let mut passing = Vec::new();
+        if !attempts.has_priority() {
+            for dataset in written {
+                passing.extend(self.wait_at_gate(dataset, attempts, RwLock::read_owned).await);
+            }
+        }
+        self.apply(commit).await
+    }
+
+    /// Commits without a transaction, for writes that depend on no read.
+    pub async fn apply(&self, commit: Commit) -> Result<(), Rejection> {
+        let began = Instant::now();
+        let result = self.store.commit(commit).await;
+        self.commit_seconds.record(began.elapsed());
+        result
+    }
+
+    /// Runs `work` again until it commits or fails. A failure writes nothing.
+    pub async fn transact<T>(&self, mut work: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        let mut attempts = Attempts::default();
+        loop {
+            let (mut txn, priority) = self.begin(&attempts).await;
+            let value = work(&mut txn)?;
+            txn.check_entities(self.entities_max)?;
+            if self.commit(txn, priority, &mut attempts).await? == Outcome::Committed {
+                return Ok(value);
+            }
+        }
+    }
+}
+
+fn datasets_of<'a>(sorted_keys: impl Iterator<Item = &'a Key>) -> Vec<DatasetId> {
+    let mut datasets = Vec::new();
+    // Instances may contend for one timer as for a cell, and no dataset has the id of a flowlet's state.
+    let other =
+        |key: &Key| state_of(key).map(|state| DatasetId(state.0)).or((**key == [LAST_ID_TAG]).then_some(ID_COUNTER));
+    for dataset in sorted_keys.filter_map(|key| dataset_of(key).or_else(|| other(key))) {
+        if datasets.last() != Some(&dataset) {
+            datasets.push(dataset);
+        }
+    }
+    datasets
+}
