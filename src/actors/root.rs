@@ -11,21 +11,21 @@ use super::housekeeping::logs::Logs;
 use super::housekeeping::metrics::Metrics;
 use super::instance::run_state::Directory;
 use super::programs::Programs;
-use super::programs::node_agent::Guests;
+use super::programs::node_agent::NodeAgent;
 use super::programs::scheduler::Scheduler;
 use super::queries::Queries;
 use super::registry::{Rates, Registry};
 use super::streams::Streams;
-use super::supervision::{Placement, Supervision, Tether};
+use super::supervision::{ActorHandle, Placement, Supervision};
 use crate::apps::api::builder::NativeApp;
-use crate::apps::context::program_log::LogBook;
+use crate::apps::context::program_log::LogBuffer;
 use crate::control::accounts::Accounts;
 pub use crate::control::applications::Applications;
 use crate::control::datasets::Datasets;
 use crate::control::metadata::Catalog;
 use crate::model::clock::Clock;
 use crate::model::error::Result;
-use crate::model::histograms::Telemetry;
+use crate::model::histograms::Histograms;
 use crate::model::incidents::Incidents;
 use crate::model::meters::Meters;
 use crate::model::settings::Settings;
@@ -40,12 +40,12 @@ pub struct Services {
     pub cluster: Cluster,
     pub clock: Clock,
     pub meters: Meters,
-    pub telemetry: Arc<Telemetry>,
+    pub histograms: Arc<Histograms>,
     pub rates: Arc<Rates>,
     /// Set once the server takes no more requests.
     pub stopping: watch::Sender<bool>,
     pub incidents: Incidents,
-    pub book: Arc<LogBook>,
+    pub log_buffer: Arc<LogBuffer>,
     pub runs: Directory,
     /// A permit for each job that may hold a snapshot.
     pub job_permits: Arc<Semaphore>,
@@ -68,20 +68,20 @@ pub struct Fabric {
     pub catalog: Catalog,
     pub accounts: Accounts,
     /// In a cluster.
-    pub guests: Option<Tether>,
-    pub membership: Option<Tether>,
+    pub node_agent: Option<ActorHandle>,
+    pub membership: Option<ActorHandle>,
 }
 
 impl Services {
     pub fn new(settings: Arc<Settings>, store: Arc<dyn Store>, clock: Clock) -> Result<Self> {
-        let telemetry = Arc::new(Telemetry::new()?);
+        let histograms = Arc::new(Histograms::new()?);
         let database =
-            Database::new(store.clone(), telemetry.commit_seconds.clone()).with_entities_max(settings.entities_max);
+            Database::new(store.clone(), histograms.commit_seconds.clone()).with_entities_max(settings.entities_max);
         let meters = Meters::default();
         metric_series::refresh(&mut database.read(), &meters)?;
         Ok(Self {
             cluster: Cluster::new(database.clone(), &settings),
-            book: LogBook::new(settings.log_lines_per_second_max, clock.clone(), meters.clone()),
+            log_buffer: LogBuffer::new(settings.log_lines_per_second_max, clock.clone(), meters.clone()),
             rates: Arc::new(Rates::new(settings.registry_requests_max, settings.registry_window_ms)),
             stopping: watch::Sender::new(false),
             incidents: Incidents::default(),
@@ -92,7 +92,7 @@ impl Services {
             database,
             clock,
             meters,
-            telemetry,
+            histograms,
         })
     }
 }
@@ -107,16 +107,16 @@ impl Fabric {
     ) -> Result<Self> {
         let services = Services::new(settings, store, clock)?;
         let applications = Applications::register(services.clone(), native).await?;
-        let (mut membership, mut guests) = (None, None);
+        let (mut membership, mut node_agent) = (None, None);
         if services.cluster.is_shared() {
             membership =
-                Some(services.supervision.start::<Membership>(Placement::Aside, services.clone()).await?.tether);
-            let seed = (services.clone(), applications.clone());
-            guests = Some(services.supervision.start::<Guests>(Placement::Here, seed).await?.tether);
+                Some(services.supervision.start::<Membership>(Placement::Aside, services.clone()).await?.handle);
+            let args = (services.clone(), applications.clone());
+            node_agent = Some(services.supervision.start::<NodeAgent>(Placement::Here, args).await?.handle);
         }
         Ok(Self {
             membership,
-            guests,
+            node_agent,
             metrics: Metrics::start(services.clone()).await?,
             logs: Logs::start(services.clone()).await?,
             streams: Streams::start(services.clone()).await?,
@@ -136,12 +136,12 @@ impl Fabric {
 
     /// Lets every instance finish its transaction. What was running stays recorded as running.
     pub async fn drain(&self) {
-        super::supervision::stop_all(self.catalog.tethers()).await;
+        super::supervision::stop_all(self.catalog.handles()).await;
         // Each goes before those that store what it does.
         let Self { connectors, queries, registry, scheduler, programs, streams, datasets, logs, metrics, .. } = self;
-        let working = [connectors.tether(), queries.tether(), registry.tether(), scheduler.tether(), programs.tether()];
-        let storing = [self.brokers.tether(), streams.tether(), datasets.tether(), logs.tether(), metrics.tether()];
-        for service in working.into_iter().chain(&self.guests).chain(storing).chain(&self.membership) {
+        let working = [connectors.handle(), queries.handle(), registry.handle(), scheduler.handle(), programs.handle()];
+        let storing = [self.brokers.handle(), streams.handle(), datasets.handle(), logs.handle(), metrics.handle()];
+        for service in working.into_iter().chain(&self.node_agent).chain(storing).chain(&self.membership) {
             super::supervision::stop_all([service]).await;
         }
     }

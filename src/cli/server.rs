@@ -72,7 +72,7 @@ impl Running {
         fabric
             .services
             .cluster
-            .report_with(move || reporter.upgrade().map(|fabric| monitor::bulletin(&fabric)).unwrap_or_default());
+            .report_with(move || reporter.upgrade().map(|fabric| monitor::heartbeat(&fabric)).unwrap_or_default());
         if fabric.services.settings.secure && fabric.accounts.users()?.is_empty() {
             tracing::warn!(
                 "no one can log in; stop the server and run `flowstead user add NAME --role admin --password-stdin`"
@@ -111,7 +111,7 @@ impl Running {
         // A node hands its work over without waiting for idle connections to close.
         let leaving = async {
             asked.await;
-            self.fabric.services.cluster.close_doors().await;
+            self.fabric.services.cluster.stop_admitting().await;
         };
         let ended = tokio::select! {
             ended = &mut http => Some(ended),

@@ -11,11 +11,11 @@ use super::output::{bytes_bar, counted, grouped, say, table};
 use super::server::log_to_stderr;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
-use crate::storage::backup::copy::{self, Source, Tally, Visit};
+use crate::storage::backup::copy::{self, Digest, ItemSource, Visit};
 use crate::storage::backup::verify::Verifier;
 use crate::storage::backup::{file, migrate};
 use crate::storage::engine::embedded::{EmbeddedStore, import};
-use crate::storage::engine::postgres::{Address, SharedStore};
+use crate::storage::engine::postgres::{Address, PostgresStore};
 use crate::storage::engine::store::Store;
 
 /// For the commands that open a store and serve nothing.
@@ -29,7 +29,7 @@ pub fn open(
     clock: Clock,
 ) -> Result<Arc<dyn Store>> {
     Ok(match url {
-        Some(url) => Arc::new(SharedStore::open(&Address::parse(url)?, cache_bytes_max, clock)?),
+        Some(url) => Arc::new(PostgresStore::open(&Address::parse(url)?, cache_bytes_max, clock)?),
         None => Arc::new(EmbeddedStore::open(data_dir, cache_bytes_max, clock)?.with_reserve(reserve_bytes)),
     })
 }
@@ -89,15 +89,15 @@ impl Restore {
         let address = self.store.as_deref().map(Address::parse).transpose()?;
         let source = |visit: Visit<'_>| file::read(open_backup(&self.path)?, visit);
         // A bad one must leave nothing behind.
-        let tally = verify_backup(&self.path)?.tally;
+        let digest = verify_backup(&self.path)?.digest;
         if let Some(address) = address {
             return copy_to_shared(&source, &address);
         }
-        let bar = bytes_bar("Restoring", Some(tally.bytes));
+        let bar = bytes_bar("Restoring", Some(digest.bytes));
         let shown = |visit: Visit<'_>| source(&mut |item| visit(item).map(|()| bar.inc(item.size_bytes() as u64)));
         import::run(&shown, &self.data_dir)?;
         drop(bar);
-        say(format_args!("Restored {} to {}", summary(&tally), self.data_dir.display()));
+        say(format_args!("Restored {} to {}", summary(&digest), self.data_dir.display()));
         Ok(())
     }
 }
@@ -140,7 +140,7 @@ impl Verify {
         table(&[vec!["KIND".to_owned(), "KEYS".to_owned()]].into_iter().chain(rows).collect::<Vec<_>>())
             .into_iter()
             .for_each(say);
-        say(format_args!("{} is whole: {}", path.display(), summary(&verifier.tally)));
+        say(format_args!("{} is whole: {}", path.display(), summary(&verifier.digest)));
         Ok(())
     }
 }
@@ -170,7 +170,7 @@ fn verify_backup(path: &Path) -> Result<Verifier> {
     verify(&|visit| file::read(open_backup(path)?, visit).map_err(|error| error.at(path.display())))
 }
 
-fn verify(source: Source<'_>) -> Result<Verifier> {
+fn verify(source: ItemSource<'_>) -> Result<Verifier> {
     let (mut verifier, bar) = (Verifier::default(), bytes_bar("Checking", None));
     source(&mut |item| {
         bar.inc(item.size_bytes() as u64);
@@ -179,7 +179,7 @@ fn verify(source: Source<'_>) -> Result<Verifier> {
     verifier.finish().map(drop).map(|()| verifier)
 }
 
-fn copy_to_shared(source: Source<'_>, address: &Address) -> Result<()> {
+fn copy_to_shared(source: ItemSource<'_>, address: &Address) -> Result<()> {
     let bar = bytes_bar("Copying", None);
     let copied = migrate::run(source, address, |bytes, total| {
         if let Some(total) = total.filter(|_| bar.length().is_none()) {
@@ -193,6 +193,11 @@ fn copy_to_shared(source: Source<'_>, address: &Address) -> Result<()> {
     Ok(())
 }
 
-pub fn summary(tally: &Tally) -> String {
-    format!("{} and {} in {}", counted(tally.keys, "key"), counted(tally.records, "record"), counted(tally.logs, "log"))
+pub fn summary(digest: &Digest) -> String {
+    format!(
+        "{} and {} in {}",
+        counted(digest.keys, "key"),
+        counted(digest.records, "record"),
+        counted(digest.logs, "log")
+    )
 }

@@ -22,7 +22,7 @@ use crate::apps::package::archive::Sources;
 use crate::control::test_clock;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result, quoted};
-use crate::model::manual_clock::Dial;
+use crate::model::manual_clock::ManualClock;
 use crate::model::settings::Settings;
 use crate::storage::catalog::apps::Archive;
 
@@ -61,7 +61,7 @@ struct Outcome {
 struct Runtime {
     api: Api,
     services: Services,
-    dial: Dial,
+    manual_clock: ManualClock,
     handle: Handle,
     deadline: Instant,
     printed: parking_lot::Mutex<Vec<String>>,
@@ -69,10 +69,11 @@ struct Runtime {
 
 impl Runtime {
     fn advance(&self, to_ms: TimeMs) -> Result<()> {
-        let advance = test_clock::advance(&self.services, &self.dial, to_ms);
+        let advance = test_clock::advance(&self.services, &self.manual_clock, to_ms);
         let advanced = self.handle.block_on(async { tokio::time::timeout_at(self.deadline.into(), advance).await });
         advanced.map_err(|_| {
-            let reached = chrono::DateTime::from_timestamp_millis(self.dial.now_ms().cast_signed()).unwrap_or_default();
+            let reached =
+                chrono::DateTime::from_timestamp_millis(self.manual_clock.now_ms().cast_signed()).unwrap_or_default();
             Error::unavailable(format!(
                 "the time was up (--timeout-ms) with the clock at {reached}; setTime jumps over ticks"
             ))
@@ -90,7 +91,7 @@ impl Runtime {
         let app = deploy::upload(&self.api, archive, false, "")?;
         programs::start_all(&self.api, &app)?;
         self.advance(START_MS)?;
-        let Err(failure) = suite.run(name, &app, settings, &self.dial, self.clone()) else { return Ok(None) };
+        let Err(failure) = suite.run(name, &app, settings, &self.manual_clock, self.clone()) else { return Ok(None) };
         let log = Follower::new(programs::select(&self.api, &app, None)?, None).latest(&self.api, 20)?;
         self.printed.lock().extend(log.iter().map(ToString::to_string));
         Ok(Some(failure.to_string().replace("(call_timeout_ms)", "(--timeout-ms)")))
@@ -105,12 +106,12 @@ impl Stage for Runtime {
         let headers: Vec<_> = headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
         let mut response = self.api.exchange(method, path, &headers, body)?;
         let reply = (response.status().as_u16(), self.api.read(&mut response)?);
-        self.advance(self.dial.now_ms()).map(|()| reply)
+        self.advance(self.manual_clock.now_ms()).map(|()| reply)
     }
 
     fn move_clock(&self, to_ms: TimeMs, jumps: bool) -> Result<()> {
         if jumps {
-            self.dial.set(to_ms);
+            self.manual_clock.set(to_ms);
         }
         self.advance(to_ms)
     }
@@ -129,14 +130,15 @@ impl Testing {
     }
 
     async fn run_one(&self, archive: &Archive, sources: &Arc<Sources>, name: &str) -> Result<Outcome> {
-        let (began, directory, dial) = (Instant::now(), config::temporary_directory()?, Dial::new(START_MS));
+        let (began, directory, manual_clock) =
+            (Instant::now(), config::temporary_directory()?, ManualClock::new(START_MS));
         let data_dir = directory.path().to_owned();
         let settings = Settings { port: 0, data_dir, log_level: LevelFilter::OFF, ..Settings::from_flags(&[]) };
-        let server = Running::start_on(Clock::of_dial(&dial), settings, Vec::new()).await?;
+        let server = Running::start_on(Clock::of_manual_clock(&manual_clock), settings, Vec::new()).await?;
         let runtime = Arc::new(Runtime {
             api: Api::at(&server.url),
             services: server.fabric.services.clone(),
-            dial,
+            manual_clock,
             handle: Handle::current(),
             deadline: Instant::now() + Duration::from_millis(self.timeout_ms),
             printed: Default::default(),

@@ -9,7 +9,7 @@ use super::task::Task;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::Result;
 use crate::model::lineage::operations::{InputField, Operations};
-use crate::model::lineage::{Access, Deeds, Mode, external};
+use crate::model::lineage::{Access, Mode, RunActivity, external};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::Name;
 use crate::storage::catalog::datasets;
@@ -70,7 +70,7 @@ pub fn names(row: &Row) -> Vec<Arc<str>> {
 }
 
 /// `topics` are those that it has read or written. Without `columns`, its fields are those of a row, `names`.
-pub fn deeds(txn: &mut Txn, task: &Task, topics: &[Name], names: &[Arc<str>]) -> Result<Deeds> {
+pub fn deeds(txn: &mut Txn, task: &Task, topics: &[Name], names: &[Arc<str>]) -> Result<RunActivity> {
     let (config, namespace) = (&task.config, task.namespace());
     let dataset = config
         .optional("dataset.name")
@@ -108,5 +108,5 @@ pub fn deeds(txn: &mut Txn, task: &Task, topics: &[Name], names: &[Arc<str>]) ->
 
     let access = |mode| move |data| Access { data, mode, component: None };
     let accesses = sources.into_iter().map(access(Mode::Read)).chain(targets.into_iter().map(access(Mode::Write)));
-    Ok(Deeds { accesses: accesses.collect(), operations: vec![operations] })
+    Ok(RunActivity { accesses: accesses.collect(), operations: vec![operations] })
 }

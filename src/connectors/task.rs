@@ -43,7 +43,7 @@ pub struct Report {
 }
 
 #[derive(Clone)]
-pub struct TaskSeed {
+pub struct TaskArgs {
     pub database: Database,
     pub clock: Clock,
     pub meters: Meters,
@@ -55,7 +55,7 @@ pub struct TaskSeed {
 }
 
 pub struct Task {
-    seed: TaskSeed,
+    seed: TaskArgs,
     pub config: Config,
     /// Tells this life of the task from every other, which it has fenced.
     pub epoch: Uuid,
@@ -71,9 +71,9 @@ pub struct Task {
 }
 
 impl std::ops::Deref for Task {
-    type Target = TaskSeed;
+    type Target = TaskArgs;
 
-    fn deref(&self) -> &TaskSeed {
+    fn deref(&self) -> &TaskArgs {
         &self.seed
     }
 }
@@ -86,7 +86,7 @@ fn stopped() -> Error {
     Error::unavailable("the task has been stopped")
 }
 
-impl TaskSeed {
+impl TaskArgs {
     /// Runs one life of the task, which ends well only by a stop.
     pub fn live(self, alive: watch::Receiver<()>) -> Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::actors::off_thread;
 use crate::actors::root::Services;
-use crate::actors::supervision::concurrency_limit::Workers;
+use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
 use crate::apps::api::builder::NativeApp;
 use crate::apps::api::handlers::Code;
 use crate::apps::js::JsCode;
@@ -26,7 +26,7 @@ pub struct Applications {
     services: Services,
     native: Arc<HashMap<AppId, Arc<dyn Code>>>,
     /// Each deploy evaluates a module, with a thread and a JavaScript heap of its own.
-    pub(super) workers: Arc<Workers>,
+    pub(super) workers: Arc<ConcurrencyLimit>,
     /// Held during an upgrade.
     pub(super) upgrading: Arc<tokio::sync::Mutex<()>>,
 }
@@ -92,7 +92,7 @@ impl Applications {
         for app in &apps {
             services.database.transact(|txn| register(txn, &app.spec)).await?;
         }
-        let workers = Arc::new(Workers::load(&services.database, "appfabric", 2)?);
+        let workers = Arc::new(ConcurrencyLimit::load(&services.database, "appfabric", 2)?);
         Ok(Self { services, native: Arc::new(native), workers, upgrading: Arc::default() })
     }
 
@@ -178,7 +178,7 @@ impl Applications {
     /// Deletes all of them or none.
     pub async fn delete(&self, ids: &[AppId]) -> Result<()> {
         self.services.database.transact(|txn| ids.iter().try_for_each(|id| apps::delete(txn, id))).await?;
-        self.services.book.forget(|program| ids.contains(&program.app));
+        self.services.log_buffer.forget(|program| ids.contains(&program.app));
         ids.iter().for_each(|id| self.services.meters.forget_within(&Place::of_app(id)));
         Ok(())
     }

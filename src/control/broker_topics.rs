@@ -8,7 +8,7 @@ use crate::actors::root::Services;
 use crate::connectors::brokers::check_topic_name;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::model::input_ranges::BUCKETS;
+use crate::model::input_ranges::KEY_GROUPS;
 use crate::model::names::Namespace;
 use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Remote};
 use crate::storage::catalog::outbox;
@@ -101,7 +101,7 @@ pub async fn create(services: &Services, namespace: &Namespace, order: Order) ->
         check_same("numberOfPartitions", order.partitions, remote.partitions)?;
         check_same("numberOfReplications", order.replications, remote.replications)?;
     }
-    services.database.transact(|txn| record(txn, remote.partitions.min(BUCKETS as u32), &remote)).await
+    services.database.transact(|txn| record(txn, remote.partitions.min(KEY_GROUPS as u32), &remote)).await
 }
 
 pub fn check_same(member: &str, given: Option<u32>, actual: u32) -> Result<()> {

@@ -1,9 +1,9 @@
 //! The handle for datasets, and for reading and writing their rows from outside any program.
 
-use crate::actors::housekeeping::dataset_cleaner::Janitor;
+use crate::actors::housekeeping::dataset_cleaner::DatasetCleaner;
 use crate::actors::root::Services;
-use crate::actors::supervision::concurrency_limit::Workers;
-use crate::actors::supervision::{Child, Placement, Tether};
+use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
+use crate::actors::supervision::{ActorHandle, Child, Placement};
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result, listed};
 use crate::model::meters::Place;
@@ -27,18 +27,18 @@ pub enum Choice {
 
 pub struct Datasets {
     services: Services,
-    janitor: Child<Janitor>,
-    pub(super) workers: Workers,
+    cleaner: Child<DatasetCleaner>,
+    pub(super) workers: ConcurrencyLimit,
 }
 
 impl Datasets {
     pub async fn start(services: Services) -> Result<Self> {
-        let janitor = services.supervision.start(Placement::Aside, services.clone()).await?;
-        Ok(Self { workers: Workers::load(&services.database, "dataset.executor", 4)?, services, janitor })
+        let cleaner = services.supervision.start(Placement::Aside, services.clone()).await?;
+        Ok(Self { workers: ConcurrencyLimit::load(&services.database, "dataset.executor", 4)?, services, cleaner })
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.janitor.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.cleaner.handle
     }
 
     pub fn list(&self, namespace: &Namespace) -> Result<Vec<DatasetRecord>> {

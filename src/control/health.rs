@@ -95,7 +95,7 @@ fn dead_letters(count: u64) -> String {
 fn of_incidents(fabric: &Fabric, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
     let (services, now_ms) = (&fabric.services, fabric.services.clock.now_ms());
     let mut all = services.incidents.current(now_ms);
-    all.extend(services.cluster.bulletins()?.into_iter().flat_map(|(_, bulletin)| bulletin.incidents));
+    all.extend(services.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.incidents));
     all.retain(|incident| incident.component.program.app.namespace == *namespace);
     let mut all = incidents::merge(all);
     // By name, so that a list which is read again and again keeps its order.

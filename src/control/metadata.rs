@@ -8,8 +8,8 @@ use serde_json::value::{RawValue, to_raw_value};
 use crate::actors::housekeeping::lineage_exporter::Exporter;
 use crate::actors::housekeeping::lineage_sweeper::Sweeper;
 use crate::actors::root::Services;
-use crate::actors::supervision::concurrency_limit::Workers;
-use crate::actors::supervision::{Child, Placement, Tether};
+use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
+use crate::actors::supervision::{ActorHandle, Child, Placement};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::open_lineage;
@@ -28,7 +28,7 @@ const UPGRADE_BATCH_RECORDS: usize = 200;
 
 pub struct Catalog {
     services: Services,
-    workers: Workers,
+    workers: ConcurrencyLimit,
     exporter: Child<Exporter>,
     sweeper: Child<Sweeper>,
 }
@@ -40,15 +40,15 @@ impl Catalog {
             tracing::warn!("the metadata that an earlier version wrote has not been upgraded: {error}");
         }
         Ok(Self {
-            workers: Workers::load(&services.database, "metadata", 4)?,
+            workers: ConcurrencyLimit::load(&services.database, "metadata", 4)?,
             exporter: services.supervision.start(Placement::Here, services.clone()).await?,
             sweeper: services.supervision.start(Placement::Here, services.clone()).await?,
             services,
         })
     }
 
-    pub fn tethers(&self) -> [&Tether; 2] {
-        [&self.exporter.tether, &self.sweeper.tether]
+    pub fn handles(&self) -> [&ActorHandle; 2] {
+        [&self.exporter.handle, &self.sweeper.handle]
     }
 
     /// Reads on a thread of its own. `read` is given the entity that the user means.

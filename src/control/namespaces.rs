@@ -21,7 +21,7 @@ pub async fn create(services: &Services, record: &NamespaceRecord) -> Result<()>
 pub async fn delete(services: &Services, name: &Namespace) -> Result<()> {
     services.database.transact(|txn| namespaces::delete(txn, name)).await?;
     services.rates.forget(name);
-    services.book.forget(|program| program.app.namespace == *name);
+    services.log_buffer.forget(|program| program.app.namespace == *name);
     services.meters.forget_within(&Place::new(name, []));
     Ok(())
 }

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use crate::actors::instance::run_state::Board;
+use crate::actors::instance::run_state::RunState;
 use crate::actors::root::Services;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
-use crate::model::manual_clock::Dial;
+use crate::model::manual_clock::ManualClock;
 use crate::storage::catalog::{apps, backlog};
 use crate::storage::records::keys;
 
@@ -18,8 +18,9 @@ fn first_work_ms(services: &Services, now_ms: TimeMs) -> Result<Option<TimeMs>> 
     let backlogs = backlog::of_flowlets(&mut txn, now_ms, |flowlet| is_running(&flowlet.program))?;
     let has_job = runs.iter().any(|run| run.program.kind.is_batch());
     // A run logs its failure, and changes its status, only after its record has gone.
-    let is_ending = |board: &Board| !board.has_ended() && runs.iter().all(|run| run.id != board.record.id);
-    let has_ending = services.runs.0.read().values().any(|run| is_ending(&run.board));
+    let is_ending =
+        |run_state: &RunState| !run_state.has_ended() && runs.iter().all(|run| run.id != run_state.record.id);
+    let has_ending = services.runs.0.read().values().any(|run| is_ending(&run.run_state));
     if has_job || has_ending || backlogs.iter().any(|backlog| backlog.inputs > 0) {
         return Ok(Some(now_ms));
     }
@@ -31,12 +32,13 @@ fn first_work_ms(services: &Services, now_ms: TimeMs) -> Result<Option<TimeMs>> 
 }
 
 /// Returns once nothing more can happen at the present time, with the next time at which something will.
-pub async fn settle(services: &Services, dial: &Dial) -> Result<Option<TimeMs>> {
+pub async fn settle(services: &Services, manual_clock: &ManualClock) -> Result<Option<TimeMs>> {
     loop {
         // One flowlet's progress can move the watermark of another that has rested already.
-        let progress = services.database.watch(&keys::all_hands());
-        let due_ms = dial.round().await.into_iter().chain(first_work_ms(services, dial.now_ms())?).min();
-        if due_ms.is_some_and(|due_ms| due_ms <= dial.now_ms()) {
+        let progress = services.database.watch(&keys::all_checkpoints());
+        let due_ms =
+            manual_clock.round().await.into_iter().chain(first_work_ms(services, manual_clock.now_ms())?).min();
+        if due_ms.is_some_and(|due_ms| due_ms <= manual_clock.now_ms()) {
             tokio::time::sleep(Duration::from_millis(1)).await;
         } else if !progress.has_changed().unwrap_or(false) {
             return Ok(due_ms);
@@ -45,12 +47,12 @@ pub async fn settle(services: &Services, dial: &Dial) -> Result<Option<TimeMs>> 
 }
 
 /// Stops on the way at each time when something is due.
-pub async fn advance(services: &Services, dial: &Dial, to_ms: TimeMs) -> Result<()> {
+pub async fn advance(services: &Services, manual_clock: &ManualClock, to_ms: TimeMs) -> Result<()> {
     loop {
-        let due_ms = settle(services, dial).await?;
-        if dial.now_ms() >= to_ms {
+        let due_ms = settle(services, manual_clock).await?;
+        if manual_clock.now_ms() >= to_ms {
             return Ok(());
         }
-        dial.set(due_ms.map_or(to_ms, |due_ms| due_ms.min(to_ms)));
+        manual_clock.set(due_ms.map_or(to_ms, |due_ms| due_ms.min(to_ms)));
     }
 }

@@ -8,12 +8,12 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 
 use super::applications::{Release, Upload};
-use crate::actors::cluster::{Duty, Errand};
-use crate::actors::instance::InstanceSeed;
+use crate::actors::cluster::{PeerRequest, ShardKey};
+use crate::actors::instance::InstanceArgs;
 use crate::actors::instance::run_state::{ActiveRun, Phase};
 use crate::actors::off_thread;
 use crate::actors::programs::ProgramsActor;
-use crate::actors::programs::init_check::Trial;
+use crate::actors::programs::init_check::InitCheck;
 use crate::actors::root::{Fabric, Services};
 use crate::actors::supervision::Placement;
 use crate::model::error::{Error, Result};
@@ -37,23 +37,23 @@ pub async fn earlier_release(fabric: &Fabric, id: &AppId, wanted: Wanted, if_rev
 }
 
 /// The request that has another node deploy the release.
-fn errand_for(Release { id, archive, options, .. }: &Release) -> Errand {
+fn peer_request_for(Release { id, archive, options, .. }: &Release) -> PeerRequest {
     let condition = options.if_revision.map(|revision| format!("ifRevision={revision}")).unwrap_or_default();
     match options.rollback_to {
         Some(revision) => {
             let body = format!(r#"{{"revision":{revision}}}"#);
-            Errand::new("POST", format!("{}/rollback?{condition}", id.path()), body)
+            PeerRequest::new("POST", format!("{}/rollback?{condition}", id.path()), body)
         }
-        None => Errand {
+        None => PeerRequest {
             headers: vec![("x-archive-name".to_owned(), archive.name.clone().into())],
-            ..Errand::new("PUT", format!("{}?restart=true&{condition}", id.path()), archive.bytes.clone())
+            ..PeerRequest::new("PUT", format!("{}?restart=true&{condition}", id.path()), archive.bytes.clone())
         },
     }
 }
 
 /// Deploys an application whether or not it runs, on the node that has its runs.
 pub async fn deploy(fabric: &Fabric, release: &Release) -> Result<()> {
-    if fabric.services.cluster.delegate(&Duty::Home(release.id.clone()), || errand_for(release)).await? {
+    if fabric.services.cluster.delegate(&ShardKey::Home(release.id.clone()), || peer_request_for(release)).await? {
         return Ok(());
     }
     let _alone = fabric.applications.upgrading.lock().await;
@@ -98,10 +98,10 @@ async fn try_out(services: &Services, release: &Release) -> Result<()> {
     }
     let txn = Arc::new(Mutex::new(Some(txn)));
     for (run, component, index) in instances {
-        let seed = InstanceSeed { services: services.clone(), run, code: code.clone(), component, index };
-        let trial = services.supervision.spawn::<Trial>(seed.name(), Placement::Pool, (seed, txn.clone()));
-        trial.tether.started().await.map_err(|reason| {
-            reason.at(format_args!("the old version goes on, since {} can't start", trial.tether.name()))
+        let args = InstanceArgs { services: services.clone(), run, code: code.clone(), component, index };
+        let init_check = services.supervision.spawn::<InitCheck>(args.name(), Placement::Pool, (args, txn.clone()));
+        init_check.handle.started().await.map_err(|reason| {
+            reason.at(format_args!("the old version goes on, since {} can't start", init_check.handle.name()))
         })?;
     }
     Ok(())
@@ -114,7 +114,7 @@ fn active_runs(services: &Services, id: &AppId) -> Result<Vec<Arc<ActiveRun>>> {
 
 /// A run that does not answer is fenced by the commit.
 async fn drain(runs: &[Arc<ActiveRun>], is_service: bool) {
-    let runs = runs.iter().filter(|run| (run.board.record.program.kind == ProgramKind::Service) == is_service);
+    let runs = runs.iter().filter(|run| (run.run_state.record.program.kind == ProgramKind::Service) == is_service);
     let drain = async |run: &Arc<ActiveRun>| {
         let drained = run.child.ask(async |run| {
             run.drain().await;
@@ -129,7 +129,7 @@ async fn drain(runs: &[Arc<ActiveRun>], is_service: bool) {
 async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>>> {
     let mut old = active_runs(&fabric.services, &release.id)?;
     // A job that has begun since the trial fails the commit.
-    old.retain(|run| !run.board.record.program.kind.is_batch());
+    old.retain(|run| !run.run_state.record.program.kind.is_batch());
     let switched = async {
         // Services go last, since the others may be calling them.
         drain(&old, false).await;
@@ -142,11 +142,11 @@ async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>
     let switched = switched.await;
     for run in old.iter().filter(|_| switched.is_err()) {
         if let Err(error) = run.child.ask(async |run| run.resume().await).await {
-            tracing::warn!("{} did not resume: {error}", run.board.record.program);
+            tracing::warn!("{} did not resume: {error}", run.run_state.record.program);
         }
     }
     // A program that the new version lacks must be gone when the upgrade answers.
-    let ended = join_all(old.iter().filter(|_| switched.is_ok()).map(|run| run.board.stop()));
+    let ended = join_all(old.iter().filter(|_| switched.is_ok()).map(|run| run.run_state.stop()));
     let _ = tokio::time::timeout(fabric.services.supervision.stall_limit, ended).await;
     switched
 }
@@ -155,9 +155,10 @@ async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>
 async fn commit(actor: &ProgramsActor, release: &Release) -> Result<Vec<Arc<ActiveRun>>> {
     let id = &release.id;
     let (services, old) = (&actor.services, active_runs(&actor.services, id)?);
-    let before =
-        |record: &RunRecord| old.iter().map(|run| &*run.board).find(|board| board.record.program == record.program);
-    let is_resumed = |record: &RunRecord| before(record).is_none_or(|board| !board.is_stopping());
+    let before = |record: &RunRecord| {
+        old.iter().map(|run| &*run.run_state).find(|run_state| run_state.record.program == record.program)
+    };
+    let is_resumed = |record: &RunRecord| before(record).is_none_or(|run_state| !run_state.is_stopping());
     let replace = |txn: &mut Txn| {
         let node = services.cluster.claim(txn, id)?;
         let records = versions::replace(txn, release.deployment(), is_resumed, services.clock.now_ms())?;
@@ -165,10 +166,10 @@ async fn commit(actor: &ProgramsActor, release: &Release) -> Result<Vec<Arc<Acti
     };
     let records = services.database.transact(replace).await?;
     // They have drained, and a flow that has a new name must not count twice against `instances_max`.
-    old.iter().for_each(|run| run.board.reserved.store(0, Ordering::SeqCst));
+    old.iter().for_each(|run| run.run_state.reserved.store(0, Ordering::SeqCst));
     for record in records {
         actor.launch(record.clone(), Phase::Running, before(&record))?;
     }
-    old.iter().for_each(|run| run.board.ask_to_stop());
+    old.iter().for_each(|run| run.run_state.ask_to_stop());
     active_runs(services, id)
 }

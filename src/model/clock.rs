@@ -6,34 +6,36 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Result, quoted};
-use super::manual_clock::{Dial, Follower};
+use super::manual_clock::{Follower, ManualClock};
 
 /// Milliseconds since the Unix epoch.
 pub type TimeMs = u64;
 
 /// The system's, unless it has a dial.
 #[derive(Clone)]
-pub struct Clock(Option<Dial>);
+pub struct Clock(Option<ManualClock>);
 
 impl Clock {
     pub fn system() -> Self {
         Self(None)
     }
 
-    pub fn of_dial(dial: &Dial) -> Self {
-        Self(Some(dial.clone()))
+    pub fn of_manual_clock(manual_clock: &ManualClock) -> Self {
+        Self(Some(manual_clock.clone()))
     }
 
     pub fn now_ms(&self) -> TimeMs {
-        self.0.as_ref().map_or_else(|| chrono::Utc::now().timestamp_millis().try_into().unwrap_or(0), Dial::now_ms)
+        self.0
+            .as_ref()
+            .map_or_else(|| chrono::Utc::now().timestamp_millis().try_into().unwrap_or(0), ManualClock::now_ms)
     }
 
-    pub fn dial(&self) -> Option<&Dial> {
+    pub fn manual_clock(&self) -> Option<&ManualClock> {
         self.0.as_ref()
     }
 
     pub fn follower(&self) -> Option<Follower> {
-        self.dial().map(Dial::follower)
+        self.manual_clock().map(ManualClock::follower)
     }
 }
 

@@ -29,13 +29,13 @@ struct Loan {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Group {
+pub struct ConsumerGroupState {
     pub next: Offset,
     /// In the order of their offsets.
     loans: Vec<Loan>,
 }
 
-impl Group {
+impl ConsumerGroupState {
     pub fn at(next: Offset) -> Self {
         Self { next, loans: Vec::new() }
     }
@@ -125,7 +125,7 @@ mod tests {
 
     #[test]
     fn a_group_at_its_limit_is_given_only_what_is_overdue_or_is_given_for_good() {
-        let mut group = Group::at(0);
+        let mut group = ConsumerGroupState::at(0);
         let mut give = |now_ms: TimeMs, due_ms: Option<TimeMs>| {
             let mut count = 0;
             let take = |_, _| {
@@ -147,7 +147,7 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             // By offset: when it is due, and how often it was given.
             let (mut group, mut open) =
-                (Group::at(0), (0..60).map(|offset| (offset, (0, 0))).collect::<BTreeMap<_, _>>());
+                (ConsumerGroupState::at(0), (0..60).map(|offset| (offset, (0, 0))).collect::<BTreeMap<_, _>>());
             for now_ms in 0..80 {
                 let (limit, due_ms, mut given) = (random.usize(1..9), now_ms + random.u64(1..6), Vec::new());
                 let take = |offset, count| Ok(given.len() < limit && given.push_mut((offset, count)).1 > 0);

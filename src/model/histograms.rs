@@ -9,7 +9,7 @@ pub const METADATA: Metadata<'static> = Metadata::new("flowstead", Level::INFO, 
 const BUCKETS_SECONDS: [f64; 16] =
     [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0];
 
-pub struct Telemetry {
+pub struct Histograms {
     recorder: PrometheusRecorder,
     pub commit_seconds: Histogram,
     pub end_to_end_seconds: Histogram,
@@ -20,7 +20,7 @@ fn histogram(recorder: &PrometheusRecorder, name: &'static str, help: &'static s
     recorder.register_histogram(&Key::from_parts(name, labels), &METADATA)
 }
 
-impl Telemetry {
+impl Histograms {
     pub fn new() -> Result<Self> {
         let builder = PrometheusBuilder::new().set_buckets(&BUCKETS_SECONDS);
         let recorder = builder.map_err(|error| Error::internal(error.to_string()))?.build_recorder();

@@ -8,8 +8,8 @@ use super::event::{Entry, Offset};
 use super::spec::Partition;
 
 /// One bit of a `u128` each. The count and the hash are part of the storage format.
-pub const BUCKETS: usize = 128;
-const ALL_BUCKETS: u128 = u128::MAX;
+pub const KEY_GROUPS: usize = 128;
+const ALL_KEY_GROUPS: u128 = u128::MAX;
 const ENDLESS: Offset = Offset::MAX;
 
 /// What puts a record in its bucket.
@@ -20,32 +20,33 @@ enum Spread {
     Offset,
 }
 
-pub fn key_bucket(key: Option<&[u8]>) -> u64 {
-    key.map_or(0, |key| xxhash_rust::xxh3::xxh3_64(key) % BUCKETS as u64)
+pub fn key_group_of(key: Option<&[u8]>) -> u64 {
+    key.map_or(0, |key| xxhash_rust::xxh3::xxh3_64(key) % KEY_GROUPS as u64)
 }
 
 /// Those that an instance owns.
-pub fn buckets_of(instance: usize, instances: usize) -> u128 {
-    (instance..BUCKETS).step_by(instances).fold(0, |mask, bucket| mask | 1u128 << bucket)
+pub fn owned_key_groups(instance: usize, instances: usize) -> u128 {
+    (instance..KEY_GROUPS).step_by(instances).fold(0, |mask, key_group| mask | 1u128 << key_group)
 }
 
 #[inline]
-pub fn has_key(buckets: u128, key: &[u8]) -> bool {
-    buckets == ALL_BUCKETS || buckets >> key_bucket(Some(key)) & 1 == 1
+pub fn has_key(key_groups: u128, key: &[u8]) -> bool {
+    key_groups == ALL_KEY_GROUPS || key_groups >> key_group_of(Some(key)) & 1 == 1
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Share {
+pub struct InputRange {
     spread: Spread,
-    buckets: u128,
+    #[serde(rename = "buckets")]
+    key_groups: u128,
     pub from: Offset,
     pub to: Offset,
 }
 
-impl Share {
+impl InputRange {
     /// Every record in `from..to`.
     pub fn between(from: Offset, to: Offset) -> Self {
-        Self { spread: Spread::Offset, buckets: ALL_BUCKETS, from, to }
+        Self { spread: Spread::Offset, key_groups: ALL_KEY_GROUPS, from, to }
     }
 
     /// Every record from `from` on, those not yet written included.
@@ -54,84 +55,86 @@ impl Share {
     }
 
     /// The records with keys in these buckets, from `from` on.
-    pub fn of_buckets(buckets: u128, from: Offset) -> Self {
-        Self { spread: Spread::Key, buckets, from, to: ENDLESS }
+    pub fn of_key_groups(key_groups: u128, from: Offset) -> Self {
+        Self { spread: Spread::Key, key_groups, from, to: ENDLESS }
     }
 
     /// What this share reports of a gap of `count` records. Their keys are gone, so it goes by its part of the buckets.
     pub fn part_of(&self, count: u64) -> u64 {
-        (count * u64::from(self.buckets.count_ones())).div_ceil(BUCKETS as u64)
+        (count * u64::from(self.key_groups.count_ones())).div_ceil(KEY_GROUPS as u64)
     }
 
     /// Whether a record in this share's range is in one of its buckets.
     #[inline]
     pub fn holds(&self, entry: &Entry<'_>) -> bool {
-        if self.buckets == ALL_BUCKETS {
+        if self.key_groups == ALL_KEY_GROUPS {
             return true;
         }
-        let bucket = match self.spread {
-            Spread::Key => key_bucket(entry.record.key),
-            Spread::Offset => entry.offset % BUCKETS as u64,
+        let key_group = match self.spread {
+            Spread::Key => key_group_of(entry.record.key),
+            Spread::Offset => entry.offset % KEY_GROUPS as u64,
         };
-        self.buckets >> bucket & 1 == 1
+        self.key_groups >> key_group & 1 == 1
     }
 }
 
 #[derive(Debug)]
-pub struct Deal {
+pub struct RangeAssignment {
     /// Each instance's shares, in the order to read them.
-    pub hands: Vec<Vec<Share>>,
+    pub per_instance: Vec<Vec<InputRange>>,
     /// Under `fifo` with several instances: where the input begins that no instance has claimed.
     pub unclaimed: Option<Offset>,
 }
 
-/// Deals the unread shares of one input to `instances` instances (1 to [`BUCKETS`]).
-pub fn deal(unread: &[Share], partition: Partition, instances: usize) -> Deal {
+/// Deals the unread shares of one input to `instances` instances (1 to [`KEY_GROUPS`]).
+pub fn assign(unread: &[InputRange], partition: Partition, instances: usize) -> RangeAssignment {
     // Past the frontier no bucket has been read, so there the partitioning is free to change.
     let frontier = unread.iter().filter(|share| share.to == ENDLESS).map(|share| share.from).max().unwrap_or(0);
     let mut shares = Vec::new();
     for spread in [Spread::Key, Spread::Offset] {
         let behind = unread.iter().filter(|share| share.spread == spread);
-        shares.extend(overlay(behind.map(|share| Share { to: share.to.min(frontier), ..*share }).collect()));
+        shares.extend(overlay(behind.map(|share| InputRange { to: share.to.min(frontier), ..*share }).collect()));
     }
     shares.sort_by_key(|share| share.from);
 
     let claims = partition == Partition::Fifo && instances > 1;
     if !claims {
         let spread = if partition == Partition::Hash { Spread::Key } else { Spread::Offset };
-        shares.push(Share { spread, ..Share::onward(frontier) });
+        shares.push(InputRange { spread, ..InputRange::onward(frontier) });
     }
-    Deal {
-        hands: (0..instances).map(|instance| hand(&shares, instance, instances)).collect(),
+    RangeAssignment {
+        per_instance: (0..instances).map(|instance| ranges_of_instance(&shares, instance, instances)).collect(),
         unclaimed: claims.then_some(frontier),
     }
 }
 
 /// Cuts shares of one spread at all their bounds and unites the pieces that cover the same offsets.
-fn overlay(shares: Vec<Share>) -> Vec<Share> {
+fn overlay(shares: Vec<InputRange>) -> Vec<InputRange> {
     let mut bounds: Vec<Offset> = shares.iter().flat_map(|share| [share.from, share.to]).collect();
     bounds.sort_unstable();
     bounds.dedup();
     let piece = |&[from, to]: &[Offset; 2]| {
         let covering = shares.iter().filter(|share| share.from <= from && to <= share.to);
-        covering.map(|share| Share { from, to, ..*share }).reduce(|a, b| Share { buckets: a.buckets | b.buckets, ..a })
+        covering
+            .map(|share| InputRange { from, to, ..*share })
+            .reduce(|a, b| InputRange { key_groups: a.key_groups | b.key_groups, ..a })
     };
     bounds.array_windows().filter_map(piece).collect()
 }
 
-fn hand(shares: &[Share], instance: usize, instances: usize) -> Vec<Share> {
-    let owned = buckets_of(instance, instances);
-    let mut hand: Vec<Share> = Vec::new();
-    for share in shares.iter().map(|share| Share { buckets: share.buckets & owned, ..*share }) {
-        match hand.last_mut() {
-            _ if share.buckets == 0 => {}
-            Some(last) if (last.spread, last.buckets, last.to) == (share.spread, share.buckets, share.from) => {
+fn ranges_of_instance(shares: &[InputRange], instance: usize, instances: usize) -> Vec<InputRange> {
+    let owned = owned_key_groups(instance, instances);
+    let mut ranges_of_instance: Vec<InputRange> = Vec::new();
+    for share in shares.iter().map(|share| InputRange { key_groups: share.key_groups & owned, ..*share }) {
+        match ranges_of_instance.last_mut() {
+            _ if share.key_groups == 0 => {}
+            Some(last) if (last.spread, last.key_groups, last.to) == (share.spread, share.key_groups, share.from) => {
                 last.to = share.to
             }
-            _ => hand.push(share),
+            _ => ranges_of_instance.push(share),
         }
     }
-    hand
+    ranges_of_instance
 }
 
 #[cfg(test)]
@@ -147,15 +150,15 @@ mod tests {
         let (mut unread, mut read) = (Vec::new(), Vec::new());
         for round in (0..12).rev() {
             let partition = partitions[rng.usize(..partitions.len())];
-            let Deal { mut hands, mut unclaimed } =
-                deal(&unread, partition, *rng.choice(&[1, 2, 3, 7, BUCKETS]).unwrap());
-            for hand in &mut hands {
+            let RangeAssignment { mut per_instance, mut unclaimed } =
+                assign(&unread, partition, *rng.choice(&[1, 2, 3, 7, KEY_GROUPS]).unwrap());
+            for ranges_of_instance in &mut per_instance {
                 if let Some(next) = &mut unclaimed {
                     let to = if round == 0 { RECORDS } else { (*next + rng.u64(..9)).min(RECORDS) };
-                    hand.push(Share::between(std::mem::replace(next, to), to));
+                    ranges_of_instance.push(InputRange::between(std::mem::replace(next, to), to));
                 }
                 let mut budget = if round == 0 { u64::MAX } else { rng.u64(..80) };
-                for share in hand {
+                for share in ranges_of_instance {
                     while share.from < share.to.min(RECORDS) && budget > 0 {
                         let key = [(share.from % 23) as u8];
                         let record = Record { key: Some(&key), ..Record::default() };
@@ -167,7 +170,7 @@ mod tests {
                     }
                 }
             }
-            unread = hands.into_iter().flatten().chain(unclaimed.map(Share::onward)).collect();
+            unread = per_instance.into_iter().flatten().chain(unclaimed.map(InputRange::onward)).collect();
         }
         read
     }
@@ -195,7 +198,7 @@ mod tests {
     #[test]
     fn the_bucket_of_a_key_never_changes() {
         // XXH3-64 of the empty input is 0x2D06800538D394C2.
-        assert_eq!(key_bucket(Some(b"")), 0xC2 % 128);
-        assert_eq!(key_bucket(None), 0);
+        assert_eq!(key_group_of(Some(b"")), 0xC2 % 128);
+        assert_eq!(key_group_of(None), 0);
     }
 }

@@ -17,9 +17,9 @@ struct State {
 }
 
 #[derive(Clone)]
-pub struct Dial(watch::Sender<State>);
+pub struct ManualClock(watch::Sender<State>);
 
-impl Dial {
+impl ManualClock {
     pub fn new(now_ms: TimeMs) -> Self {
         Self(watch::Sender::new(State { now_ms, ..State::default() }))
     }
@@ -48,31 +48,31 @@ impl Dial {
             (id, state.followers_made) = (state.followers_made, state.followers_made + 1);
             state.rests.insert(id, None);
         });
-        Follower { dial: self.clone(), id, round: 0 }
+        Follower { manual_clock: self.clone(), id, round: 0 }
     }
 }
 
 pub struct Follower {
-    dial: Dial,
+    manual_clock: ManualClock,
     id: u64,
     round: u64,
 }
 
 impl Follower {
     pub fn begin_turn(&mut self) {
-        self.round = self.dial.0.borrow().round;
+        self.round = self.manual_clock.0.borrow().round;
     }
 
     /// Ends a turn that has left no work until `due_ms`. The future resolves at the next round.
     pub fn rest(&self, due_ms: Option<TimeMs>) -> impl Future<Output = ()> + use<> {
-        let (round, mut changes) = (self.round, self.dial.0.subscribe());
-        self.dial.0.send_modify(|state| _ = state.rests.insert(self.id, Some((round, due_ms))));
+        let (round, mut changes) = (self.round, self.manual_clock.0.subscribe());
+        self.manual_clock.0.send_modify(|state| _ = state.rests.insert(self.id, Some((round, due_ms))));
         async move { drop(changes.wait_for(|state| state.round != round).await) }
     }
 }
 
 impl Drop for Follower {
     fn drop(&mut self) {
-        self.dial.0.send_modify(|state| _ = state.rests.remove(&self.id));
+        self.manual_clock.0.send_modify(|state| _ = state.rests.remove(&self.id));
     }
 }

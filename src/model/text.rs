@@ -142,12 +142,16 @@ pub(super) fn read_error(error: io::Error) -> Error {
     Error::invalid(format!("the text can't be read: {error}"))
 }
 
-type Source<'a> = Box<dyn Read + Send + 'a>;
+type ByteReader<'a> = Box<dyn Read + Send + 'a>;
 /// A file's bytes once it is unpacked and any UTF-16 is UTF-8.
-pub type Text<'a> = BufReader<Source<'a>>;
+pub type Text<'a> = BufReader<ByteReader<'a>>;
 
 /// Shows `look` the first block of `source`, or if it `is_live` what has come with its first LF, and returns the source whole.
-fn peek<'a, T>(mut source: Source<'a>, is_live: bool, look: impl FnOnce(&[u8]) -> T) -> io::Result<(T, Source<'a>)> {
+fn peek<'a, T>(
+    mut source: ByteReader<'a>,
+    is_live: bool,
+    look: impl FnOnce(&[u8]) -> T,
+) -> io::Result<(T, ByteReader<'a>)> {
     let mut start = Vec::new();
     if is_live {
         let mut buffered = BufReader::new(source);
@@ -180,8 +184,8 @@ impl<'a> Lines<'a> {
         Self::open(Box::new(source), line_bytes_max, true)
     }
 
-    fn open(source: Source<'a>, line_bytes_max: usize, is_live: bool) -> Result<Self> {
-        let open = || -> io::Result<(u8, Source<'a>)> {
+    fn open(source: ByteReader<'a>, line_bytes_max: usize, is_live: bool) -> Result<Self> {
+        let open = || -> io::Result<(u8, ByteReader<'a>)> {
             let (gzipped, mut source) = peek(source, is_live, |start| start.starts_with(GZIP_MAGIC))?;
             if gzipped {
                 source = Box::new(MultiGzDecoder::new(source));

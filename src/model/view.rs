@@ -33,7 +33,7 @@ pub enum Format {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct View {
+pub struct StreamView {
     #[schemars(with = "String")]
     pub name: Name,
     pub format: Format,
@@ -42,7 +42,7 @@ pub struct View {
     pub delimiter: Option<char>,
 }
 
-impl View {
+impl StreamView {
     /// Also checks that the parts of the view fit each other.
     pub fn fields(&self) -> Result<Vec<(String, Shape)>> {
         if let Some(delimiter) = self

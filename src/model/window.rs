@@ -55,7 +55,7 @@ pub struct WindowSpec {
 
 /// A lane's place in one input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct InputProgress {
     pub offset: Offset,
     /// The greatest event time before the offset.
     pub seen_ms: EventMs,
@@ -63,7 +63,7 @@ pub struct Mark {
     pub trusted_ms: EventMs,
 }
 
-impl Mark {
+impl InputProgress {
     pub fn at(offset: Offset) -> Self {
         Self { offset, seen_ms: NEVER, trusted_ms: NEVER }
     }
@@ -71,10 +71,11 @@ impl Mark {
 
 /// Buckets of keys that have come equally far. An instance has one, but for a while after a rescaling.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lane {
-    pub buckets: u128,
+pub struct KeyGroupProgress {
+    #[serde(rename = "buckets")]
+    pub key_groups: u128,
     /// By the id of the input's log.
-    pub marks: BTreeMap<u64, Mark>,
+    pub marks: BTreeMap<u64, InputProgress>,
     /// A window that ends at or before this takes no more events.
     pub watermark_ms: EventMs,
     /// All that end at or before this have been closed.
@@ -83,20 +84,20 @@ pub struct Lane {
     pub stored_ms: EventMs,
 }
 
-impl Default for Lane {
+impl Default for KeyGroupProgress {
     fn default() -> Self {
-        Self { buckets: u128::MAX, marks: BTreeMap::new(), watermark_ms: NEVER, closed_ms: NEVER, stored_ms: NEVER }
+        Self { key_groups: u128::MAX, marks: BTreeMap::new(), watermark_ms: NEVER, closed_ms: NEVER, stored_ms: NEVER }
     }
 }
 
-impl Lane {
+impl KeyGroupProgress {
     pub fn has_open_windows(&self) -> bool {
         self.stored_ms > self.closed_ms
     }
 
     pub fn forget_time(&mut self) {
-        let marks = self.marks.iter().map(|(log, mark)| (*log, Mark::at(mark.offset))).collect();
-        *self = Self { buckets: self.buckets, marks, ..Self::default() };
+        let marks = self.marks.iter().map(|(log, mark)| (*log, InputProgress::at(mark.offset))).collect();
+        *self = Self { key_groups: self.key_groups, marks, ..Self::default() };
     }
 
     fn offsets(&self) -> Vec<Offset> {
@@ -105,12 +106,12 @@ impl Lane {
 }
 
 /// Joins the lanes that have met, and puts first the one that is furthest behind. All must have the same inputs.
-pub fn join(lanes: &mut Vec<Lane>) {
+pub fn join(lanes: &mut Vec<KeyGroupProgress>) {
     lanes.sort_by_cached_key(|lane| (lane.offsets().iter().sum::<Offset>(), lane.offsets()));
     lanes.dedup_by(|other, lane| {
         let has_met = other.offsets() == lane.offsets();
         if has_met {
-            lane.buckets |= other.buckets;
+            lane.key_groups |= other.key_groups;
             lane.watermark_ms = lane.watermark_ms.max(other.watermark_ms);
             lane.closed_ms = lane.closed_ms.min(other.closed_ms);
             lane.stored_ms = lane.stored_ms.max(other.stored_ms);

@@ -7,7 +7,7 @@ use super::table::{Origin, Table};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::{Name, Namespace};
-use crate::model::view::View;
+use crate::model::view::StreamView;
 use crate::storage::catalog::{datasets, streams};
 use crate::storage::dataset::Dataset;
 use crate::storage::engine::store::Snapshot;
@@ -36,7 +36,7 @@ struct Entry {
     exact: String,
     aliases: Vec<String>,
     origin: Origin,
-    view: Option<View>,
+    view: Option<StreamView>,
 }
 
 /// A name as it can be written without quotes.

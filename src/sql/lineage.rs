@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::catalog::Catalog;
 use super::table::{Origin, Table};
-use super::wire::{Source, Trace};
+use super::wire::{ColumnOrigin, Trace};
 use crate::model::error::Result;
 use crate::model::lineage::operations::{InputField, Operations};
-use crate::model::lineage::{Access, Deeds, Mode};
+use crate::model::lineage::{Access, Mode, RunActivity};
 use crate::model::metadata::entity::{Entity, Kind};
 use crate::storage::lineage::fields::{BODY, read_view};
 use crate::storage::metadata;
@@ -27,9 +27,9 @@ fn read<'a>(
     operations: &mut Operations,
     table: &Table,
     data: &Entity,
-    sources: Vec<&'a Source>,
-) -> Vec<(&'a Source, InputField)> {
-    let name = |source: &Source| match (&table.columns[source.column].stored, &source.member) {
+    sources: Vec<&'a ColumnOrigin>,
+) -> Vec<(&'a ColumnOrigin, InputField)> {
+    let name = |source: &ColumnOrigin| match (&table.columns[source.column].stored, &source.member) {
         (column, Some(member)) if column == BODY && data.kind() == Kind::Topic && table.view.is_none() => {
             member.clone()
         }
@@ -61,8 +61,8 @@ fn read<'a>(
     fields
 }
 
-pub fn deeds(catalog: &Catalog, target: &Table, trace: &Trace) -> Result<Deeds> {
-    let (mut deeds, mut operations, mut fields) = (Deeds::default(), Operations::default(), BTreeMap::new());
+pub fn deeds(catalog: &Catalog, target: &Table, trace: &Trace) -> Result<RunActivity> {
+    let (mut deeds, mut operations, mut fields) = (RunActivity::default(), Operations::default(), BTreeMap::new());
     for (place, table) in trace.tables.iter().enumerate() {
         let data = entity(catalog, table)?;
         let sources =

@@ -8,7 +8,7 @@ use crate::model::kiji::entity::ComponentType;
 use crate::model::kiji::layout::Layout;
 use crate::model::names::Name;
 use crate::model::shape::{Member, Shape, members};
-use crate::model::view::{Format, View};
+use crate::model::view::{Format, StreamView};
 use crate::storage::dataset::Dataset;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -40,7 +40,7 @@ pub enum Form {
 pub struct Table {
     pub name: String,
     pub origin: Origin,
-    pub view: Option<Box<View>>,
+    pub view: Option<Box<StreamView>>,
     pub form: Form,
     pub columns: Vec<Member>,
     /// How many of the first columns a scan can be narrowed by.
@@ -80,8 +80,8 @@ impl Table {
         Ok(Self { name: name.to_string(), origin: Origin::Dataset(name.clone()), view: None, form, columns, keys })
     }
 
-    pub fn of_stream(name: String, stream: &Name, view: Option<&View>) -> Result<Self> {
-        let fields = view.map_or_else(|| Ok(vec![("body".to_owned(), Shape::String)]), View::fields)?;
+    pub fn of_stream(name: String, stream: &Name, view: Option<&StreamView>) -> Result<Self> {
+        let fields = view.map_or_else(|| Ok(vec![("body".to_owned(), Shape::String)]), StreamView::fields)?;
         let own = vec![("ts".to_owned(), Shape::Long), ("headers".to_owned(), Shape::Map(Shape::String.into()))];
         let (format, delimiter) =
             (view.map_or(Format::Text, |view| view.format), view.and_then(|view| view.delimiter).unwrap_or(','));

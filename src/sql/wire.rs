@@ -85,14 +85,14 @@ pub struct Trace {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Derived {
-    pub sources: BTreeSet<Source>,
+    pub sources: BTreeSet<ColumnOrigin>,
     /// The last one on its way; `None` for a copy.
     pub expression: Option<String>,
 }
 
 /// The places of a table and of its column, and the member that is taken from the column's JSON.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Source {
+pub struct ColumnOrigin {
     pub table: usize,
     pub column: usize,
     pub member: Option<String>,

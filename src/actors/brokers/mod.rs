@@ -10,10 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::task::BrokerTask;
-use super::cluster::Duty;
+use super::cluster::ShardKey;
 use super::root::Services;
-use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
-use crate::connectors::brokers::task::{Direction, TaskSeed};
+use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
+use crate::connectors::brokers::task::{Direction, TaskArgs};
 use crate::model::error::Result;
 use crate::model::names::StreamId;
 use crate::storage::catalog::brokers::{self, BrokerRecord, Link};
@@ -36,7 +36,7 @@ struct Tasks {
 
 impl Actor for BrokersActor {
     const ROLE: &str = "brokers";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         Ok(Self { services, tasks: HashMap::new() })
@@ -58,7 +58,7 @@ impl Actor for BrokersActor {
     }
 
     async fn stop(&mut self) {
-        stop_all(self.tasks.values().flat_map(|tasks| &tasks.children).map(|task| &task.tether)).await;
+        stop_all(self.tasks.values().flat_map(|tasks| &tasks.children).map(|task| &task.handle)).await;
     }
 }
 
@@ -68,7 +68,7 @@ impl BrokersActor {
         let (mut txn, mut wanted) = (self.services.database.read(), HashMap::new());
         for topic in txn.load_all(&keys::all_topics())? {
             if let Some(link) = topic.link
-                && self.services.cluster.has_in(&mut txn, &Duty::named(keys::topic(&topic.id).bytes()))?
+                && self.services.cluster.has_in(&mut txn, &ShardKey::named(keys::topic(&topic.id).bytes()))?
             {
                 let broker = brokers::get(&mut txn, &topic.id.namespace, link.broker.as_str())?;
                 wanted.insert(topic.id, (link, Arc::new(broker)));
@@ -82,7 +82,7 @@ impl BrokersActor {
         let stale =
             self.tasks.extract_if(|topic, tasks| wanted.get(topic).is_none_or(|(_, broker)| *broker != tasks.broker));
         let stale: Vec<_> = stale.map(|(_, tasks)| tasks).collect();
-        stop_all(stale.iter().flat_map(|tasks| &tasks.children).map(|task| &task.tether)).await;
+        stop_all(stale.iter().flat_map(|tasks| &tasks.children).map(|task| &task.handle)).await;
         for tasks in stale {
             self.services.database.transact(|txn| brokers::note_closed(txn, tasks.outbox)).await?;
         }
@@ -106,9 +106,9 @@ impl BrokersActor {
         let Services { database, clock, meters, settings, supervision, .. } = self.services.clone();
         let way = if direction == Direction::Inbound { "inbound" } else { "outbound" };
         let (name, broker) = (format!("the {way} task of topic {}", topic.name), broker.clone());
-        let seed =
-            TaskSeed { database, clock, meters, settings, broker, topic: topic.clone(), link: link.clone(), direction };
-        supervision.spawn(name, Placement::Here, seed)
+        let args =
+            TaskArgs { database, clock, meters, settings, broker, topic: topic.clone(), link: link.clone(), direction };
+        supervision.spawn(name, Placement::Here, args)
     }
 }
 
@@ -119,7 +119,7 @@ impl Brokers {
         services.supervision.start(Placement::Aside, services.clone()).await.map(Self)
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.0.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.0.handle
     }
 }

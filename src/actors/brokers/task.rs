@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::actors::supervision::{Actor, Exit, Wake};
-use crate::connectors::brokers::task::{Leash, TaskSeed};
+use crate::connectors::brokers::task::{TaskArgs, ThreadControl};
 use crate::model::error::{Error, Result};
 
 /// How long a stop waits for a step to end. After that the thread is left to its time-out.
@@ -28,18 +28,18 @@ pub struct BrokerTask {
 
 impl Actor for BrokerTask {
     const ROLE: &str = "broker task";
-    type Seed = TaskSeed;
+    type Args = TaskArgs;
 
-    async fn start(seed: TaskSeed) -> Result<Self, Exit> {
+    async fn start(args: TaskArgs) -> Result<Self, Exit> {
         let ((alive, is_alive), (tell, outcome)) = (watch::channel(()), watch::channel(None));
         let (stuck_limit, seen) = (
-            STUCK_MIN.max(seed.settings.broker_timeout() * TIMEOUTS_UNTIL_STUCK),
+            STUCK_MIN.max(args.settings.broker_timeout() * TIMEOUTS_UNTIL_STUCK),
             Arc::new(Mutex::new(Instant::now())),
         );
-        let leash = Leash { alive: is_alive, seen: seen.clone() };
+        let control = ThreadControl { alive: is_alive, seen: seen.clone() };
         let thread = std::thread::Builder::new()
             .name("broker".to_owned())
-            .spawn(move || tell.send_replace(Some(seed.live(&leash))));
+            .spawn(move || tell.send_replace(Some(args.live(&control))));
         thread.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?;
         Ok(Self { stuck_limit, alive: Some(alive), seen, outcome })
     }

@@ -11,7 +11,7 @@ use ureq::http::{Request, Response};
 use ureq::{Body, Timeout};
 use uuid::Uuid;
 
-use super::{Cluster, Duty, Member};
+use super::{Cluster, Member, ShardKey};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Kind, Result};
 use crate::storage::catalog::nodes::NodeRecord;
@@ -34,7 +34,7 @@ const WAITING_MAX: usize = 1024;
 const MISDIRECTED: u16 = 421;
 
 #[derive(Clone, Default)]
-pub struct Errand {
+pub struct PeerRequest {
     pub method: String,
     /// With its query.
     pub path: String,
@@ -42,7 +42,7 @@ pub struct Errand {
     pub body: Bytes,
 }
 
-impl Errand {
+impl PeerRequest {
     pub fn new(method: &str, path: String, body: impl Into<Bytes>) -> Self {
         Self { method: method.to_owned(), path, headers: Vec::new(), body: body.into() }
     }
@@ -113,16 +113,17 @@ impl Cluster {
     async fn send(
         &self,
         node: &NodeRecord,
-        errand: &Errand,
+        peer_request: &PeerRequest,
         limit: Duration,
     ) -> Result<Result<Response<Body>, String>> {
         let member = self.member.as_ref().ok_or_else(|| Error::internal("there is no other node"))?;
         let agent = member.agent.clone();
         let secret = self.database.read().load(&keys::node_secret())?.unwrap_or_default();
-        let request = Request::builder().method(errand.method.as_str()).uri(format!("{}{}", node.url, errand.path));
         let request =
-            errand.headers.iter().fold(request, |request, (name, value)| request.header(name, value.as_slice()));
-        let (request, body) = (request.header(NODE_HEADER, format!("{} {secret}", node.id)), errand.body.clone());
+            Request::builder().method(peer_request.method.as_str()).uri(format!("{}{}", node.url, peer_request.path));
+        let request =
+            peer_request.headers.iter().fold(request, |request, (name, value)| request.header(name, value.as_slice()));
+        let (request, body) = (request.header(NODE_HEADER, format!("{} {secret}", node.id)), peer_request.body.clone());
         let Some(seat) = member.seat_for(node.id) else {
             return Err(Error::unavailable(format!(
                 "{WAITING_MAX} requests wait for the node at {} already",
@@ -158,19 +159,19 @@ impl Cluster {
     }
 
     /// The node that has the duty, unless it is this one or there is none.
-    pub fn elsewhere(&self, duty: &Duty) -> Result<Option<NodeRecord>> {
+    pub fn elsewhere(&self, shard_key: &ShardKey) -> Result<Option<NodeRecord>> {
         if !self.is_shared() {
             return Ok(None);
         }
-        Ok(duty.node(&mut self.database.read())?.filter(|node| Some(node.id) != self.me()))
+        Ok(shard_key.node(&mut self.database.read())?.filter(|node| Some(node.id) != self.me()))
     }
 
     /// The answer of the node that has the duty, or `None` once that is this one. While the node can't be reached it
     /// waits for the duty to move.
-    pub async fn forward(&self, duty: &Duty, errand: &Errand) -> Result<Option<Response<Body>>> {
+    pub async fn forward(&self, shard_key: &ShardKey, peer_request: &PeerRequest) -> Result<Option<Response<Body>>> {
         let began = Instant::now();
-        while let Some(node) = self.elsewhere(duty)? {
-            match self.send(&node, errand, TIMEOUT).await? {
+        while let Some(node) = self.elsewhere(shard_key)? {
+            match self.send(&node, peer_request, TIMEOUT).await? {
                 Ok(response) => return Ok(Some(response)),
                 Err(cause) if began.elapsed() > PATIENCE => {
                     return Err(Error::unavailable(format!(
@@ -185,24 +186,25 @@ impl Cluster {
     }
 
     /// [`Self::forward`], with the status and the body.
-    pub async fn fetch(&self, duty: &Duty, errand: &Errand) -> Result<Option<(u16, Vec<u8>)>> {
-        let Some(response) = self.forward(duty, errand).await? else { return Ok(None) };
+    pub async fn fetch(&self, shard_key: &ShardKey, peer_request: &PeerRequest) -> Result<Option<(u16, Vec<u8>)>> {
+        let Some(response) = self.forward(shard_key, peer_request).await? else { return Ok(None) };
         read_whole(response).await.map(Some)
     }
 
     /// The body of each other node's answer, or `None` for a node that has not answered soon and well.
-    pub async fn ask_others(&self, errand: &Errand) -> Result<Vec<Option<Vec<u8>>>> {
+    pub async fn ask_others(&self, peer_request: &PeerRequest) -> Result<Vec<Option<Vec<u8>>>> {
         let nodes = if self.is_shared() { self.nodes()? } else { Vec::new() };
         let ask = async |node| {
-            let (status, body) = read_whole(self.send(node, errand, ASK_TIMEOUT).await.ok()?.ok()?).await.ok()?;
+            let (status, body) = read_whole(self.send(node, peer_request, ASK_TIMEOUT).await.ok()?.ok()?).await.ok()?;
             (status == 200).then_some(body)
         };
         Ok(join_all(nodes.iter().filter(|node| Some(node.id) != self.me()).map(ask)).await)
     }
 
     /// Has the node with the duty make a change. Returns false if that is this one.
-    pub async fn delegate(&self, duty: &Duty, errand: impl FnOnce() -> Errand) -> Result<bool> {
-        let answer = if self.elsewhere(duty)?.is_some() { self.fetch(duty, &errand()).await? } else { None };
+    pub async fn delegate(&self, shard_key: &ShardKey, peer_request: impl FnOnce() -> PeerRequest) -> Result<bool> {
+        let answer =
+            if self.elsewhere(shard_key)?.is_some() { self.fetch(shard_key, &peer_request()).await? } else { None };
         match answer {
             None => Ok(false),
             Some((200, _)) => self.catch_up().await.map(|()| true),
@@ -217,11 +219,11 @@ impl Cluster {
 
     /// Has the other nodes store the metrics and the log lines that they hold, as far as they answer soon.
     pub async fn flush_others(&self) {
-        let errand = Errand::new("POST", "/v3/cluster/flush".to_owned(), "");
+        let peer_request = PeerRequest::new("POST", "/v3/cluster/flush".to_owned(), "");
         let mut others = if self.is_shared() { self.nodes().unwrap_or_default() } else { return };
         others.retain(|node| Some(node.id) != self.me());
         if !others.is_empty() {
-            join_all(others.iter().map(|node| self.send(node, &errand, FLUSH_TIMEOUT))).await;
+            join_all(others.iter().map(|node| self.send(node, &peer_request, FLUSH_TIMEOUT))).await;
             drop(self.catch_up().await);
         }
     }
@@ -245,8 +247,8 @@ mod tests {
         let node = NodeRecord { id: Uuid::new_v4(), url, seat: String::new() };
 
         let mut seats: Vec<_> = (0..1024).map(|_| member.seat_for(node.id).unwrap()).collect();
-        let errand = Errand::new("GET", "/healthz".to_owned(), "");
-        let refusal = cluster.send(&node, &errand, FLUSH_TIMEOUT).await.err().unwrap();
+        let peer_request = PeerRequest::new("GET", "/healthz".to_owned(), "");
+        let refusal = cluster.send(&node, &peer_request, FLUSH_TIMEOUT).await.err().unwrap();
         assert!(refusal.kind == Kind::Unavailable && refusal.message.contains("1024 requests wait"), "{refusal}");
         peer.set_nonblocking(true).unwrap();
         assert_eq!(peer.accept().unwrap_err().kind(), ErrorKind::WouldBlock);

@@ -13,7 +13,7 @@ use super::Member;
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::Result;
-use crate::storage::catalog::nodes::{self, Bulletin, NodeRecord};
+use crate::storage::catalog::nodes::{self, NodeHeartbeat, NodeRecord};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -61,7 +61,7 @@ pub struct Membership {
 
 impl Actor for Membership {
     const ROLE: &str = "membership";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         let member = services.cluster.member.clone().ok_or(Exit::Done)?;
@@ -101,8 +101,8 @@ impl Membership {
     /// Joins if it is no member. At its start it replaces the node that has had its address or its seat.
     async fn beat(&mut self, is_first: bool) -> Result<()> {
         let Self { services, member, seat, .. } = &*self;
-        let bulletin =
-            Bulletin { beats: self.beats + 1, ..member.reporter.get().map(|report| report()).unwrap_or_default() };
+        let heartbeat =
+            NodeHeartbeat { beats: self.beats + 1, ..member.reporter.get().map(|report| report()).unwrap_or_default() };
         let beat = |txn: &mut Txn| {
             let (all, mut id) = (nodes::list(txn)?, *member.id.lock());
             let joins = all.iter().all(|node| node.id != id);
@@ -117,7 +117,7 @@ impl Membership {
                     txn.save(&keys::node_secret(), &format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple()));
                 }
             }
-            txn.save(&keys::bulletin(id), &bulletin);
+            txn.save(&keys::heartbeat(id), &heartbeat);
             Ok(joins)
         };
         if services.database.transact(beat).await? && !is_first {
@@ -128,8 +128,8 @@ impl Membership {
     }
 
     async fn watch_others(&mut self) -> Result<()> {
-        let (others, mut known) = (self.services.cluster.bulletins()?, std::mem::take(&mut self.silences));
-        for (node, Bulletin { beats, .. }) in others {
+        let (others, mut known) = (self.services.cluster.heartbeats()?, std::mem::take(&mut self.silences));
+        for (node, NodeHeartbeat { beats, .. }) in others {
             let earlier = known.remove(&node.id).filter(|silence| silence.beats == beats);
             let silence = match earlier {
                 Some(silence) => Silence { own_beats: silence.own_beats + 1, ..silence },
@@ -139,7 +139,7 @@ impl Membership {
                 self.silences.insert(node.id, silence);
                 continue;
             }
-            let remove = |txn: &mut Txn| match txn.load(&keys::bulletin(node.id))? {
+            let remove = |txn: &mut Txn| match txn.load(&keys::heartbeat(node.id))? {
                 Some(last) if last.beats == beats => nodes::remove(txn, node.id).map(|()| true),
                 _ => Ok(false),
             };

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, watch};
 use uuid::Uuid;
 
-pub use self::forward::{Errand, NODE_HEADER, READ_ONLY_HEADER, USER_HEADER, pause};
+pub use self::forward::{NODE_HEADER, PeerRequest, READ_ONLY_HEADER, USER_HEADER, pause};
 pub(super) use self::membership::Membership;
 use self::membership::Pulse;
 use super::supervision::Wake;
@@ -19,14 +19,14 @@ use crate::connectors::web;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Namespace};
 use crate::model::settings::Settings;
-use crate::storage::catalog::nodes::{self, Bulletin, NodeRecord};
+use crate::storage::catalog::nodes::{self, NodeHeartbeat, NodeRecord};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
 /// Work that is on one node at a time.
 #[derive(Clone)]
-pub enum Duty {
+pub enum ShardKey {
     /// An application's runs, with their calls and jobs.
     Home(AppId),
     Query(Uuid),
@@ -36,7 +36,7 @@ pub enum Duty {
     Part(Vec<u8>, usize),
 }
 
-impl Duty {
+impl ShardKey {
     pub fn named(name: impl AsRef<[u8]>) -> Self {
         Self::Part(name.as_ref().to_owned(), 0)
     }
@@ -62,7 +62,7 @@ struct Member {
     /// Each request that this node is answering holds a share, until it leaves.
     visits: Arc<RwLock<()>>,
     pulse: Mutex<Pulse>,
-    reporter: OnceLock<Box<dyn Fn() -> Bulletin + Send + Sync>>,
+    reporter: OnceLock<Box<dyn Fn() -> NodeHeartbeat + Send + Sync>>,
 }
 
 #[derive(Clone)]
@@ -104,7 +104,7 @@ impl Cluster {
     }
 
     /// Admits no more requests, and resolves once the others are answered. Without a cluster it never does.
-    pub async fn close_doors(&self) {
+    pub async fn stop_admitting(&self) {
         match &self.member {
             Some(member) => std::mem::forget(member.visits.clone().write_owned().await),
             None => std::future::pending().await,
@@ -117,18 +117,18 @@ impl Cluster {
     }
 
     /// If the transaction commits, the duty was still this node's then.
-    pub fn has_in(&self, txn: &mut Txn, duty: &Duty) -> Result<bool> {
-        Ok(!self.is_shared() || duty.node(txn)?.map(|node| node.id) == self.me())
+    pub fn has_in(&self, txn: &mut Txn, shard_key: &ShardKey) -> Result<bool> {
+        Ok(!self.is_shared() || shard_key.node(txn)?.map(|node| node.id) == self.me())
     }
 
-    pub fn has(&self, duty: &Duty) -> Result<bool> {
-        Ok(!self.is_shared() || self.has_in(&mut self.database.read(), duty)?)
+    pub fn has(&self, shard_key: &ShardKey) -> Result<bool> {
+        Ok(!self.is_shared() || self.has_in(&mut self.database.read(), shard_key)?)
     }
 
     /// For an actor whose work one node does for all: what to wait for if that is another.
     pub(super) fn stand_by(&self, name: impl AsRef<[u8]>) -> Result<Option<Wake>> {
         let changed = Wake::on_change(&self.changes());
-        Ok((!self.has(&Duty::named(name))?).then_some(changed))
+        Ok((!self.has(&ShardKey::named(name))?).then_some(changed))
     }
 
     /// The id to give the application's runs. Fails unless this node is their home.
@@ -157,16 +157,16 @@ impl Cluster {
     }
 
     /// Says what this node's bulletin is to tell.
-    pub fn report_with(&self, reporter: impl Fn() -> Bulletin + Send + Sync + 'static) {
+    pub fn report_with(&self, reporter: impl Fn() -> NodeHeartbeat + Send + Sync + 'static) {
         self.member.as_ref().inspect(|member| drop(member.reporter.set(Box::new(reporter))));
     }
 
     /// Those of the other nodes, which are up to a second old.
-    pub fn bulletins(&self) -> Result<Vec<(NodeRecord, Bulletin)>> {
-        let (mut txn, mut bulletins) = (self.database.read(), Vec::new());
+    pub fn heartbeats(&self) -> Result<Vec<(NodeRecord, NodeHeartbeat)>> {
+        let (mut txn, mut heartbeats) = (self.database.read(), Vec::new());
         for node in nodes::list(&mut txn)?.into_iter().filter(|node| Some(node.id) != self.me()) {
-            bulletins.extend(txn.load(&keys::bulletin(node.id))?.map(|bulletin| (node, bulletin)));
+            heartbeats.extend(txn.load(&keys::heartbeat(node.id))?.map(|heartbeat| (node, heartbeat)));
         }
-        Ok(bulletins)
+        Ok(heartbeats)
     }
 }

@@ -10,12 +10,12 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 use self::task::ConnectorTask;
-use super::cluster::Duty;
+use super::cluster::ShardKey;
 use super::root::Services;
-use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
+use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
 use crate::connectors::class::Class;
 use crate::connectors::config::{self, Config, Stored};
-use crate::connectors::task::{Report, TaskSeed, place};
+use crate::connectors::task::{Report, TaskArgs, place};
 use crate::connectors::{dead_letters, sinks};
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
@@ -23,7 +23,7 @@ use crate::model::event::Offset;
 use crate::model::metadata::{Annotations, NAME_PROPERTY};
 use crate::model::names::Namespace;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
-use crate::storage::catalog::nodes::TaskNews;
+use crate::storage::catalog::nodes::TaskStatus;
 use crate::storage::catalog::{self, namespaces, topics};
 use crate::storage::log::pages::Pages;
 use crate::storage::records::keys;
@@ -54,7 +54,7 @@ pub struct Status {
     pub dead_letters: u64,
     /// How many a source lists.
     pub rejected_files: u64,
-    pub tasks: Vec<TaskNews>,
+    pub tasks: Vec<TaskStatus>,
 }
 
 struct ConnectorsActor {
@@ -66,9 +66,9 @@ struct ConnectorsActor {
 
 impl Actor for ConnectorsActor {
     const ROLE: &str = "connectors";
-    type Seed = (Services, Reports);
+    type Args = (Services, Reports);
 
-    async fn start((services, reports): Self::Seed) -> Result<Self, Exit> {
+    async fn start((services, reports): Self::Args) -> Result<Self, Exit> {
         Ok(Self { services, reports, tasks: HashMap::new() })
     }
 
@@ -79,7 +79,7 @@ impl Actor for ConnectorsActor {
     }
 
     async fn stop(&mut self) {
-        stop_all(self.tasks.values().map(|task| &task.tether)).await;
+        stop_all(self.tasks.values().map(|task| &task.handle)).await;
     }
 }
 
@@ -89,7 +89,7 @@ impl ConnectorsActor {
         let (mut txn, mut own) = (database.read(), HashMap::new());
         for connector in txn.load_all(&keys::all_connectors())?.into_iter().map(Arc::new) {
             for (run, index) in connector.run.iter().flat_map(|run| (0..run.tasks).map(move |index| (run, index))) {
-                if cluster.has_in(&mut txn, &Duty::Part(connector.id.into(), index))? {
+                if cluster.has_in(&mut txn, &ShardKey::Part(connector.id.into(), index))? {
                     own.insert((run.id, index), (connector.clone(), run.clone()));
                 }
             }
@@ -105,7 +105,7 @@ impl ConnectorsActor {
                 supervision.spawn(
                     name,
                     Placement::Here,
-                    TaskSeed { database, clock, meters, server, connector, run, index, report },
+                    TaskArgs { database, clock, meters, server, connector, run, index, report },
                 )
             });
         }
@@ -118,7 +118,7 @@ impl ConnectorsActor {
         // They end first, so that what they are in the middle of can still commit.
         if let Some(run) = run.filter(|_| matches!(action, Action::Stop | Action::Pause)) {
             let tasks: Vec<_> = self.tasks.extract_if(|(of, _), _| *of == run.id).collect();
-            stop_all(tasks.iter().map(|(_, task)| &task.tether)).await;
+            stop_all(tasks.iter().map(|(_, task)| &task.handle)).await;
         }
         let change = services.database.transact(|txn| {
             let mut connector = connectors::get(txn, namespace, id)?;
@@ -194,15 +194,15 @@ impl Connectors {
         })
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.actor.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.actor.handle
     }
 
     /// Of this node's tasks.
-    pub fn news(&self) -> Vec<TaskNews> {
+    pub fn news(&self) -> Vec<TaskStatus> {
         let news = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<Report>>)| {
             let Report { trouble, last_error, last_progress, .. } = report.lock().clone();
-            TaskNews { run: *run, trouble, last_error, last_progress }
+            TaskStatus { run: *run, trouble, last_error, last_progress }
         };
         self.reports.lock().iter().map(news).collect()
     }
@@ -215,8 +215,8 @@ impl Connectors {
         }
         let is_reading = record.run.is_some() && class.is_some_and(|class| !class.is_source);
         let lag = is_reading.then(|| sinks::lag(txn, &record, self.services.clock.now_ms())).transpose()?;
-        let elsewhere = self.services.cluster.bulletins()?.into_iter().flat_map(|(_, bulletin)| bulletin.tasks);
-        let is_its = |task: &TaskNews| record.run.as_ref().is_some_and(|run| run.id == task.run);
+        let elsewhere = self.services.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.tasks);
+        let is_its = |task: &TaskStatus| record.run.as_ref().is_some_and(|run| run.id == task.run);
         let tasks = self.news().into_iter().chain(elsewhere).filter(is_its).collect();
         Ok(Status {
             dead_letters: log::state(&**txn.snapshot(), record.dead_letters)?.len(),

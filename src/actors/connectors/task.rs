@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
 use crate::actors::supervision::{Actor, Exit, Wake};
-use crate::connectors::task::TaskSeed;
+use crate::connectors::task::TaskArgs;
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::connectors;
 
@@ -16,7 +16,7 @@ const STOP_WAIT: Duration = Duration::from_secs(3);
 const TIMEOUTS_UNTIL_STUCK: u32 = 4;
 
 pub struct ConnectorTask {
-    seed: TaskSeed,
+    args: TaskArgs,
     /// Dropped to stop the thread.
     alive: Option<watch::Sender<()>>,
     /// Its sender goes with the thread.
@@ -25,39 +25,39 @@ pub struct ConnectorTask {
 
 impl Actor for ConnectorTask {
     const ROLE: &str = "connector task";
-    type Seed = TaskSeed;
+    type Args = TaskArgs;
 
-    async fn start(seed: TaskSeed) -> Result<Self, Exit> {
-        let ((alive, is_alive), (tell, outcome), task) = (watch::channel(()), watch::channel(None), seed.clone());
-        seed.report.lock().busy_since = Some(Instant::now());
+    async fn start(args: TaskArgs) -> Result<Self, Exit> {
+        let ((alive, is_alive), (tell, outcome), task) = (watch::channel(()), watch::channel(None), args.clone());
+        args.report.lock().busy_since = Some(Instant::now());
         let thread = std::thread::Builder::new()
             .name("connector".to_owned())
             .spawn(move || tell.send_replace(Some(task.live(is_alive))));
         thread.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?;
-        Ok(Self { seed, alive: Some(alive), outcome })
+        Ok(Self { args, alive: Some(alive), outcome })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let (limit, has_ended) = (self.seed.timeout() * TIMEOUTS_UNTIL_STUCK, self.outcome.has_changed().is_err());
+        let (limit, has_ended) = (self.args.timeout() * TIMEOUTS_UNTIL_STUCK, self.outcome.has_changed().is_err());
         let outcome = self.outcome.borrow_and_update().clone();
         let error = match outcome {
             Some(Ok(())) => return Err(Exit::Done),
             Some(Err(error)) => error,
             None if has_ended => Error::unavailable("the task's thread panicked"),
-            None if self.seed.report.lock().busy_since.is_some_and(|since| since.elapsed() > limit) => {
+            None if self.args.report.lock().busy_since.is_some_and(|since| since.elapsed() > limit) => {
                 Error::unavailable(format!("it made no progress for {} ms", limit.as_millis()))
             }
-            None => return Ok(Wake::first_of([Wake::on_change(&self.outcome), Wake::after(self.seed.timeout())])),
+            None => return Ok(Wake::first_of([Wake::on_change(&self.outcome), Wake::after(self.args.timeout())])),
         };
         if error.may_pass() {
             return Err(error.into());
         }
-        self.seed.note_error(&error);
-        let fail = self.seed.database.transact(|txn| {
-            let mut connector = connectors::get(txn, self.seed.namespace(), self.seed.connector.id)?;
-            if let Some(run) = connector.run.as_mut().filter(|run| run.id == self.seed.run.id && run.is_active()) {
+        self.args.note_error(&error);
+        let fail = self.args.database.transact(|txn| {
+            let mut connector = connectors::get(txn, self.args.namespace(), self.args.connector.id)?;
+            if let Some(run) = connector.run.as_mut().filter(|run| run.id == self.args.run.id && run.is_active()) {
                 run.failure = Some(error.to_string());
-                connectors::save(txn, &connector, self.seed.clock.now_ms())?;
+                connectors::save(txn, &connector, self.args.clock.now_ms())?;
             }
             Ok(())
         });
@@ -70,8 +70,8 @@ impl Actor for ConnectorTask {
         let _ = tokio::time::timeout(STOP_WAIT, self.outcome.wait_for(Option::is_some)).await;
     }
 
-    fn restarting(seed: &TaskSeed, reason: &str, _: bool) {
-        let mut report = seed.report.lock();
-        (report.trouble, report.last_error) = (Some(reason.to_owned()), Some((seed.clock.now_ms(), reason.to_owned())));
+    fn restarting(args: &TaskArgs, reason: &str, _: bool) {
+        let mut report = args.report.lock();
+        (report.trouble, report.last_error) = (Some(reason.to_owned()), Some((args.clock.now_ms(), reason.to_owned())));
     }
 }

@@ -20,12 +20,12 @@ use crate::apps::failure::{self, Failure};
 use crate::model::clock::{Deadline, TimeMs};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Entry, Offset};
-use crate::model::input_ranges::Share;
+use crate::model::input_ranges::InputRange;
 use crate::model::log_line::Level;
 use crate::model::names::Namespace;
-use crate::model::spec::{OnFailure, Source};
+use crate::model::spec::{InputSource, OnFailure};
 use crate::storage::catalog::streams;
-use crate::storage::catalog::wiring::Inlet;
+use crate::storage::catalog::wiring::InputWiring;
 use crate::storage::checkpoint::keyed_state::StateId;
 use crate::storage::engine::store::{LogId, Snapshot};
 use crate::storage::log::dead_letters::{self, Label};
@@ -40,7 +40,7 @@ pub struct Current(AtomicU64, AtomicU64);
 
 /// Outlives an instance, so that the next one knows which input cost it its thread.
 #[derive(Default)]
-pub struct Suspects {
+pub struct FailureIsolation {
     current: Mutex<Arc<Current>>,
     stalled: Mutex<Vec<Stall>>,
 }
@@ -64,7 +64,7 @@ pub struct Troubles {
     pub strikes: HashMap<LogId, (Offset, u64)>,
 }
 
-impl Suspects {
+impl FailureIsolation {
     /// For a new life of the instance, which must not share the cell with a thread that was left behind.
     pub fn begin_life(&self) -> Troubles {
         let current = Arc::<Current>::default();
@@ -80,12 +80,12 @@ impl Suspects {
 
 /// An input with its reader.
 pub struct Feed {
-    pub inlet: Inlet,
+    pub inlet: InputWiring,
     pub reader: LogReader,
 }
 
 impl Feed {
-    pub fn new(inlet: Inlet) -> Self {
+    pub fn new(inlet: InputWiring) -> Self {
         Self { reader: LogReader::new(inlet.log), inlet }
     }
 
@@ -158,19 +158,19 @@ impl Batch<'_> {
     }
 
     /// Tells lineage of an input that has been read.
-    pub fn note_read(&self, inlet: &Inlet) {
+    pub fn note_read(&self, inlet: &InputWiring) {
         inlet.stream.iter().for_each(|stream| self.instance.ctx.note_read(Data::Stream(stream.clone())));
     }
 
     /// A replayed dead letter counts as a read of the input that it first came from.
     #[cold]
-    pub fn note_replayed(&self, source: &Source) {
-        let inlets = self.plan.inlets.iter().filter(|inlet| inlet.source.as_ref() == Some(source));
-        inlets.for_each(|inlet| self.note_read(inlet));
+    pub fn note_replayed(&self, source: &InputSource) {
+        let inputs = self.plan.inputs.iter().filter(|inlet| inlet.source.as_ref() == Some(source));
+        inputs.for_each(|inlet| self.note_read(inlet));
     }
 
     /// Moves a share past what its input no longer has.
-    pub fn skip_gap(&mut self, inlet: &Inlet, share: &mut Share, live_start: Offset) {
+    pub fn skip_gap(&mut self, inlet: &InputWiring, share: &mut InputRange, live_start: Offset) {
         let first_live = live_start.clamp(share.from, share.to);
         if inlet.stream.is_some() {
             self.report.gap += first_live - share.from;
@@ -180,7 +180,7 @@ impl Batch<'_> {
     }
 
     /// Works off `shares` in order, moving each past what the batch has dealt with.
-    pub async fn read(&mut self, feed: &mut Feed, shares: &mut Vec<Share>) -> Result<()> {
+    pub async fn read(&mut self, feed: &mut Feed, shares: &mut Vec<InputRange>) -> Result<()> {
         let ((snapshot, live), inputs_before) = (self.open(feed)?, self.report.processed + self.report.errors);
         let snapshot = &*snapshot;
         while let Some(share) = shares.first_mut() {
@@ -207,7 +207,7 @@ impl Batch<'_> {
         &mut self,
         snapshot: &dyn Snapshot,
         feed: &mut Feed,
-        share: &mut Share,
+        share: &mut InputRange,
         end: Offset,
     ) -> Result<Option<Continuation>> {
         let Feed { inlet, reader } = feed;
@@ -237,7 +237,7 @@ impl Batch<'_> {
 
     /// Returns whether the input is done with.
     #[inline]
-    fn end_input(&mut self, inlet: &Inlet, entry: &Entry<'_>, result: failure::Result) -> Result<bool> {
+    fn end_input(&mut self, inlet: &InputWiring, entry: &Entry<'_>, result: failure::Result) -> Result<bool> {
         self.leave();
         if let Err(failure) = result {
             let place = (inlet.log, entry.offset);
@@ -297,7 +297,7 @@ impl Batch<'_> {
     }
 
     #[inline]
-    fn begin_input(&mut self, inlet: &Inlet, entry: &Entry<'_>) -> Result<Called<()>> {
+    fn begin_input(&mut self, inlet: &InputWiring, entry: &Entry<'_>) -> Result<Called<()>> {
         let place = (inlet.log, entry.offset);
         with_original(inlet, entry, |source, entry| {
             if inlet.source.is_none() {
@@ -305,7 +305,7 @@ impl Batch<'_> {
             }
             let input = Input { entry, is_event: source.has_events() };
             self.enter(place, |handler, ctx| match source {
-                Source::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),
+                InputSource::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),
                 _ => handler.process(&input, ctx),
             })
         })
@@ -328,11 +328,19 @@ impl Batch<'_> {
 
     /// Deals with an input that has failed. Returns false if the batch must stop before it.
     #[cold]
-    pub fn give_up(&mut self, place: Place, source: &Source, input: &Entry<'_>, failure: &Failure) -> Result<bool> {
+    pub fn give_up(
+        &mut self,
+        place: Place,
+        source: &InputSource,
+        input: &Entry<'_>,
+        failure: &Failure,
+    ) -> Result<bool> {
         self.report.errors += 1;
         let Some(failures) = self.strike(place, failure) else { return Ok(false) };
         let what = match source {
-            Source::Timer | Source::Window => format!("a {source} of {}", quoted(input.record.key.unwrap_or_default())),
+            InputSource::Timer | InputSource::Window => {
+                format!("a {source} of {}", quoted(input.record.key.unwrap_or_default()))
+            }
             _ => format!("input {} of {source}", input.offset),
         };
         match self.plan.spec.on_failure {
@@ -358,9 +366,9 @@ impl Batch<'_> {
 /// that a window has passed on as late, which is the only record in a queue that has headers.
 #[inline]
 pub fn with_original<T>(
-    inlet: &Inlet,
+    inlet: &InputWiring,
     entry: &Entry<'_>,
-    visit: impl FnOnce(&Source, &Entry<'_>) -> Result<T>,
+    visit: impl FnOnce(&InputSource, &Entry<'_>) -> Result<T>,
 ) -> Result<T> {
     match &inlet.source {
         Some(source) if entry.record.headers.is_empty() || source.has_events() => visit(source, entry),

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
 use super::batch::{Ending, Feed, Pace, Report, retry_pause};
-use super::batch_runner::{Desk, FlowletPlan};
+use super::batch_runner::{BatchRunner, FlowletPlan};
 use super::timers::Timers;
 use super::windows::Windows;
-use crate::actors::instance::{Instance, InstanceSeed, Ticker, build, init_failed};
+use crate::actors::instance::{Instance, InstanceArgs, Ticker, build, init_failed};
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::handlers;
@@ -24,15 +24,15 @@ use crate::model::manual_clock::Follower;
 use crate::model::meters::{BUSY_MICROS, Meter};
 use crate::model::spec::{OnFailure, Partition};
 use crate::storage::catalog::outbox;
-use crate::storage::checkpoint::positions::HeldHand;
+use crate::storage::checkpoint::positions::OwnedCheckpoint;
 use crate::storage::log;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Attempts;
 
 pub struct Flowlet {
-    seed: InstanceSeed,
+    args: InstanceArgs,
     plan: Arc<FlowletPlan>,
-    desk: Desk,
+    runner: BatchRunner,
     /// Rotated after each batch, so that a busy input starves no other.
     feeds: Vec<Feed>,
     arrivals: Vec<watch::Receiver<()>>,
@@ -63,39 +63,46 @@ type Hook = fn(&mut (dyn handlers::Flowlet + 'static), &Context) -> failure::Res
 
 impl Actor for Flowlet {
     const ROLE: &str = "flowlet";
-    type Seed = (InstanceSeed, Arc<FlowletPlan>);
+    type Args = (InstanceArgs, Arc<FlowletPlan>);
 
-    async fn start((seed, plan): Self::Seed) -> Result<Self, Exit> {
-        let instance = Instance::new(&seed, Emits::Values(plan.outlets.clone(), plan.alarms.clone()));
+    async fn start((args, plan): Self::Args) -> Result<Self, Exit> {
+        let instance = Instance::new(&args, Emits::Values(plan.outlets.clone(), plan.alarms.clone()));
         let take = |txn: &mut Txn| {
-            plan.post.iter().try_for_each(|post| post.check_held(txn))?;
-            HeldHand::take(txn, plan.wiring.id, seed.index)
+            plan.assignment.iter().try_for_each(|post| post.check_held(txn))?;
+            OwnedCheckpoint::take(txn, plan.wiring.id, args.index)
         };
-        let hand = instance.transact(async |ctx| ctx.with_txn(take)).await?;
-        let store = seed.services.database.store();
-        let troubles = plan.suspects[seed.index].begin_life();
+        let checkpoint = instance.transact(async |ctx| ctx.with_txn(take)).await?;
+        let store = args.services.database.store();
+        let troubles = plan.suspects[args.index].begin_life();
         let mut flowlet = Self {
-            desk: Desk { plan: plan.clone(), handler: None, instance, hand, attempts: Attempts::default(), troubles },
-            feeds: plan.inlets.iter().cloned().map(Feed::new).collect(),
-            arrivals: plan.inlets.iter().map(|inlet| store.watch(inlet.log)).collect(),
-            pace: Pace::default(),
-            ticker: Ticker::new(&seed, plan.spec.tick_ms),
-            timers: Timers::new(&seed, plan.alarms.clone())?,
-            windows: plan.spec.window.map(|spec| Windows::new(&seed, &plan, spec)),
-            panes: None,
-            skipped_inputs: seed.recorder(IncidentKind::SkippedInput),
-            skipped_timers: seed.recorder_in_group(IncidentKind::SkippedInput, 1),
-            follower: seed.services.clock.follower(),
-            meters: Meters {
-                read: seed.meter("process.events.in"),
-                processed: seed.meter("process.events.processed"),
-                bytes: seed.meter("process.bytes"),
-                errors: seed.meter("process.errors"),
-                dead_letters: seed.meter("process.dead.letters"),
-                missed: seed.meter("process.events.missed"),
-                busy_micros: seed.meter(BUSY_MICROS),
+            runner: BatchRunner {
+                plan: plan.clone(),
+                handler: None,
+                instance,
+                checkpoint,
+                attempts: Attempts::default(),
+                troubles,
             },
-            seed,
+            feeds: plan.inputs.iter().cloned().map(Feed::new).collect(),
+            arrivals: plan.inputs.iter().map(|inlet| store.watch(inlet.log)).collect(),
+            pace: Pace::default(),
+            ticker: Ticker::new(&args, plan.spec.tick_ms),
+            timers: Timers::new(&args, plan.alarms.clone())?,
+            windows: plan.spec.window.map(|spec| Windows::new(&args, &plan, spec)),
+            panes: None,
+            skipped_inputs: args.recorder(IncidentKind::SkippedInput),
+            skipped_timers: args.recorder_in_group(IncidentKind::SkippedInput, 1),
+            follower: args.services.clock.follower(),
+            meters: Meters {
+                read: args.meter("process.events.in"),
+                processed: args.meter("process.events.processed"),
+                bytes: args.meter("process.bytes"),
+                errors: args.meter("process.errors"),
+                dead_letters: args.meter("process.dead.letters"),
+                missed: args.meter("process.events.missed"),
+                busy_micros: args.meter(BUSY_MICROS),
+            },
+            args,
             plan,
         };
         flowlet.build().await?;
@@ -104,7 +111,7 @@ impl Actor for Flowlet {
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.follower.iter_mut().for_each(Follower::begin_turn);
-        if self.desk.handler.is_none() {
+        if self.runner.handler.is_none() {
             self.build().await?;
         }
         if let Some(room) = self.wait_for_room()? {
@@ -124,22 +131,22 @@ impl Actor for Flowlet {
         Ok(match ending {
             Ending::Halt(reason) => return Err(Exit::GaveUp(reason)),
             Ending::Retry { failures, .. } => Wake::after(retry_pause(failures)),
-            Ending::CaughtUp if !has_claim && self.desk.handler.is_some() => self.rest(),
+            Ending::CaughtUp if !has_claim && self.runner.handler.is_some() => self.rest(),
             Ending::CaughtUp | Ending::Full => Wake::soon(),
         })
     }
 
     async fn stop(&mut self) {
-        if self.desk.handler.is_some() {
+        if self.runner.handler.is_some() {
             let outcome = self.run_hook(|handler, ctx| handler.destroy(ctx)).await;
-            self.desk.instance.report_destroy(outcome);
+            self.runner.instance.report_destroy(outcome);
         }
     }
 
-    fn restarting((seed, plan): &Self::Seed, reason: &str, is_stall: bool) {
-        seed.report_restart(reason);
+    fn restarting((args, plan): &Self::Args, reason: &str, is_stall: bool) {
+        args.report_restart(reason);
         if is_stall {
-            plan.suspects[seed.index].blame_current(reason);
+            plan.suspects[args.index].blame_current(reason);
         }
     }
 }
@@ -147,7 +154,7 @@ impl Actor for Flowlet {
 impl Flowlet {
     /// All that can give it work again.
     fn rest(&mut self) -> Wake {
-        let timer = self.timers.wake(self.seed.services.clock.now_ms());
+        let timer = self.timers.wake(self.args.services.clock.now_ms());
         let watermark = self.windows.as_mut().and_then(|windows| windows.wake.take());
         let round = self.follower.as_ref().map(|follower| {
             let watermark_ms = self.windows.as_ref().and_then(|windows| windows.due_ms);
@@ -158,21 +165,21 @@ impl Flowlet {
     }
 
     async fn build(&mut self) -> Result<(), Exit> {
-        let InstanceSeed { code, component, .. } = &self.seed;
+        let InstanceArgs { code, component, .. } = &self.args;
         self.panes = None;
         let (handler, panes) =
-            build(|| code.flowlet(&component.program.name, &component.name, &self.desk.instance.ctx))?;
-        (self.desk.handler, self.panes) = (Some(handler), panes);
+            build(|| code.flowlet(&component.program.name, &component.name, &self.runner.instance.ctx))?;
+        (self.runner.handler, self.panes) = (Some(handler), panes);
         self.run_hook(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
     }
 
     /// Runs a handler that has no input, in a transaction of its own.
     async fn run_hook(&mut self, hook: Hook) -> Result<failure::Result> {
         let fence = |txn: &mut Txn, _: &failure::Result| {
-            self.desk.hand.fence(txn);
+            self.runner.checkpoint.fence(txn);
             Ok(())
         };
-        self.desk.instance.call(&mut self.desk.handler, hook, fence).await
+        self.runner.instance.call(&mut self.runner.handler, hook, fence).await
     }
 
     async fn tick(&mut self) -> Result<(), Exit> {
@@ -181,7 +188,7 @@ impl Flowlet {
         self.count_busy(began.elapsed());
         match self.ticker.ticked(result) {
             Some(reason) if self.plan.spec.on_failure == OnFailure::Stop => return Err(Exit::GaveUp(reason)),
-            Some(reason) => self.desk.instance.report(Level::Error, reason),
+            Some(reason) => self.runner.instance.report(Level::Error, reason),
             None => {}
         }
         Ok(())
@@ -193,7 +200,7 @@ impl Flowlet {
 
     /// What to wait for, if one of this flowlet's queues is full, or the outbox of a topic that it has sent to.
     fn wait_for_room(&self) -> Result<Option<Wake>> {
-        let (store, limit) = (self.seed.services.database.store(), self.seed.services.settings.queue_bytes_max);
+        let (store, limit) = (self.args.services.database.store(), self.args.services.settings.queue_bytes_max);
         let is_full = |queue| log::state(&*store.snapshot(), queue).map(|state| state.size_bytes() >= limit);
         for (_, queue) in &self.plan.outlets {
             if is_full(*queue)? {
@@ -202,8 +209,8 @@ impl Flowlet {
                 return Ok(Some(if is_full(*queue)? { Wake::on_change(&changed) } else { Wake::soon() }));
             }
         }
-        for log in self.desk.instance.ctx.outboxes() {
-            if let Some(changed) = outbox::wait_for_room(store, log, self.seed.services.settings.outbox_bytes_max)? {
+        for log in self.runner.instance.ctx.outboxes() {
+            if let Some(changed) = outbox::wait_for_room(store, log, self.args.services.settings.outbox_bytes_max)? {
                 return Ok(Some(Wake::on_change(&changed)));
             }
         }
@@ -213,46 +220,46 @@ impl Flowlet {
     /// Under `fifo`, takes some of what no instance has claimed, unless earlier claims are unfinished.
     /// Returns whether the hand holds anything.
     async fn claim(&mut self) -> Result<bool> {
-        let is_empty = |hand: &HeldHand| hand.hand.inputs.values().all(Vec::is_empty);
-        if !is_empty(&self.desk.hand) {
+        let is_empty = |checkpoint: &OwnedCheckpoint| checkpoint.checkpoint.inputs.values().all(Vec::is_empty);
+        if !is_empty(&self.runner.checkpoint) {
             return Ok(true);
         }
-        let InstanceSeed { services, component, .. } = &self.seed;
+        let InstanceArgs { services, component, .. } = &self.args;
         // No more than a fair part, so that a short backlog of slow inputs is spread too.
         let count = |available: u64| {
             available.div_ceil(self.plan.instances as u64).min(self.pace.claim).min(self.plan.spec.batch)
         };
-        let claim = self.desk.instance.transact(async |ctx| {
+        let claim = self.runner.instance.transact(async |ctx| {
             ctx.with_txn(|txn| {
-                let mut hand = self.desk.hand.clone();
-                hand.fence(txn);
+                let mut checkpoint = self.runner.checkpoint.clone();
+                checkpoint.fence(txn);
                 for feed in &self.feeds {
                     let live = feed.live(txn, &component.program.app.namespace, services.clock.now_ms())?;
-                    hand.claim(txn, feed.inlet.log, live, count)?;
+                    checkpoint.claim(txn, feed.inlet.log, live, count)?;
                 }
-                if !is_empty(&hand) {
-                    hand.save(txn);
+                if !is_empty(&checkpoint) {
+                    checkpoint.save(txn);
                 }
-                Ok(hand)
+                Ok(checkpoint)
             })
         });
-        self.desk.hand = claim.await?;
-        Ok(!is_empty(&self.desk.hand))
+        self.runner.checkpoint = claim.await?;
+        Ok(!is_empty(&self.runner.checkpoint))
     }
 
     async fn run_batch(&mut self) -> Result<Ending> {
-        let Self { desk, feeds, pace, windows, panes, .. } = self;
-        if desk.handler.is_none() {
+        let Self { runner, feeds, pace, windows, panes, .. } = self;
+        if runner.handler.is_none() {
             return Ok(Ending::Full);
         }
         let began = Instant::now();
         let outcome = if let (Some(windows), Some(panes)) = (windows, panes) {
-            Box::pin(windows.run(desk, &mut **panes, feeds, pace.duration)).await
+            Box::pin(windows.run(runner, &mut **panes, feeds, pace.duration)).await
         } else {
-            let batch = desk.run(pace.duration, async |batch, hand| {
+            let batch = runner.run(pace.duration, async |batch, checkpoint| {
                 let mut feeds_read = 0;
                 while let Some(feed) = feeds.get_mut(feeds_read).filter(|_| batch.report.ending == Ending::CaughtUp) {
-                    batch.read(feed, hand.inputs.entry(feed.inlet.log).or_default()).await?;
+                    batch.read(feed, checkpoint.inputs.entry(feed.inlet.log).or_default()).await?;
                     feeds_read += 1;
                 }
                 Ok(feeds_read)
@@ -266,20 +273,20 @@ impl Flowlet {
         pace.after_commit(&report, began.elapsed());
         feeds.rotate_left(feeds_read);
         self.account(&report);
-        report.skips.record(report.processed, &self.skipped_inputs, &self.seed.services.clock);
+        report.skips.record(report.processed, &self.skipped_inputs, &self.args.services.clock);
         Ok(report.ending)
     }
 
     async fn fire_timers(&mut self) -> Result<(), Exit> {
-        let Some(report) = self.timers.fire(&mut self.desk, self.seed.services.clock.now_ms()).await? else {
+        let Some(report) = self.timers.fire(&mut self.runner, self.args.services.clock.now_ms()).await? else {
             return Ok(());
         };
         if report.processed > 0 {
-            self.seed.meter("process.timers.fired").count(report.processed);
+            self.args.meter("process.timers.fired").count(report.processed);
             self.count_busy(report.busy);
         }
         self.account(&Report { errors: report.errors, dead_letters: report.dead_letters, ..Report::default() });
-        report.skips.record(report.processed, &self.skipped_timers, &self.seed.services.clock);
+        report.skips.record(report.processed, &self.skipped_timers, &self.args.services.clock);
         if let Ending::Halt(reason) = report.ending { Err(Exit::GaveUp(reason)) } else { Ok(()) }
     }
 
@@ -294,18 +301,18 @@ impl Flowlet {
             self.count_busy(report.busy);
         }
         if let Some(origin_ms) = report.origin_ms.filter(|_| self.plan.outlets.is_empty()) {
-            let Services { telemetry, clock, .. } = &self.seed.services;
-            telemetry.end_to_end_seconds.record(Duration::from_millis(clock.now_ms().saturating_sub(origin_ms)));
+            let Services { histograms, clock, .. } = &self.args.services;
+            histograms.end_to_end_seconds.record(Duration::from_millis(clock.now_ms().saturating_sub(origin_ms)));
         }
         if report.late > 0 {
-            self.seed.meter("process.events.late").count(report.late);
+            self.args.meter("process.events.late").count(report.late);
         }
         if report.missed > 0 {
             meters.missed.count(report.missed);
             let (cause, now_ms) =
-                ("they expired or were truncated before it read them", self.seed.services.clock.now_ms());
-            self.seed.recorder(IncidentKind::MissedEvents).failed(report.missed, cause, now_ms);
-            self.desk
+                ("they expired or were truncated before it read them", self.args.services.clock.now_ms());
+            self.args.recorder(IncidentKind::MissedEvents).failed(report.missed, cause, now_ms);
+            self.runner
                 .instance
                 .report(Level::Warn, format_args!("{} events expired or were truncated unread", report.gap));
         }

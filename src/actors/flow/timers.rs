@@ -7,15 +7,15 @@ use bytes::Bytes;
 use tokio::sync::watch;
 
 use super::batch::{Batch, Ending, Report, place_of, retry_pause};
-use super::batch_runner::Desk;
-use crate::actors::instance::InstanceSeed;
+use super::batch_runner::BatchRunner;
+use crate::actors::instance::InstanceArgs;
 use crate::actors::supervision::Wake;
-use crate::apps::context::timers::Alarms;
+use crate::apps::context::timers::FlowletTimers;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::{Entry, Record};
-use crate::model::input_ranges::{buckets_of, has_key};
-use crate::model::spec::Source;
+use crate::model::input_ranges::{has_key, owned_key_groups};
+use crate::model::spec::InputSource;
 use crate::storage::checkpoint::keyed_state::split_key;
 use crate::storage::records::keys;
 use crate::storage::txn::database::Database;
@@ -27,7 +27,7 @@ const PAGE_BYTES: usize = 4 << 20;
 const HORIZON_MS: i64 = 10_000;
 
 pub struct Timers {
-    alarms: Alarms,
+    alarms: FlowletTimers,
     instance: usize,
     /// The time and the key before which this instance has no timer.
     next: (i64, Vec<u8>),
@@ -39,13 +39,13 @@ pub struct Timers {
 }
 
 impl Timers {
-    pub fn new(seed: &InstanceSeed, alarms: Alarms) -> Result<Self> {
-        let (database, bell) = (seed.services.database.clone(), keys::bell(alarms.state));
+    pub fn new(args: &InstanceArgs, alarms: FlowletTimers) -> Result<Self> {
+        let (database, bell) = (args.services.database.clone(), keys::bell(alarms.state));
         let rings = (alarms.is_spread && alarms.bells.len() > 1).then(|| database.watch(&bell));
         let snapshot = database.store().snapshot();
         let far_bell = rings.map(|rings| snapshot.get(bell.bytes()).map(|count| (rings, count))).transpose()?;
         let next = (alarms.state.survey(&*snapshot, 1)?.1.unwrap_or(i64::MAX), Vec::new());
-        Ok(Self { alarms, instance: seed.index, next, retry: None, database, far_bell })
+        Ok(Self { alarms, instance: args.index, next, retry: None, database, far_bell })
     }
 
     /// The first timer of all, if an instance on another node has set any since the last call; or else the greatest time.
@@ -64,16 +64,16 @@ impl Timers {
     }
 
     /// Fires a batch of those that are due, if any are.
-    pub async fn fire(&mut self, desk: &mut Desk, now_ms: TimeMs) -> Result<Option<Report>> {
+    pub async fn fire(&mut self, runner: &mut BatchRunner, now_ms: TimeMs) -> Result<Option<Report>> {
         let rung = (self.hear_far_bell()?.min(self.alarms.bells[self.instance].take()), Vec::new());
         if rung < self.next {
             self.next = rung;
         }
         self.retry.take_if(|retry| *retry <= Instant::now());
-        if self.next.0 > now_ms.cast_signed() || self.retry.is_some() || desk.handler.is_none() {
+        if self.next.0 > now_ms.cast_signed() || self.retry.is_some() || runner.handler.is_none() {
             return Ok(None);
         }
-        let fired = desk.run(BATCH_DURATION, async |batch, _| self.fire_page(batch, now_ms.cast_signed()).await);
+        let fired = runner.run(BATCH_DURATION, async |batch, _| self.fire_page(batch, now_ms.cast_signed()).await);
         let Some((report, next)) = fired.await? else { return Ok(None) };
         if let Ending::Retry { failures, .. } = report.ending {
             self.retry = Some(Instant::now() + retry_pause(failures));
@@ -84,8 +84,8 @@ impl Timers {
 
     /// Returns the first that is left.
     async fn fire_page(&self, batch: &mut Batch<'_>, now_ms: i64) -> Result<(i64, Vec<u8>)> {
-        let (state, buckets, ctx) =
-            (self.alarms.state, buckets_of(self.instance, self.alarms.bells.len()), &batch.instance.ctx);
+        let (state, key_groups, ctx) =
+            (self.alarms.state, owned_key_groups(self.instance, self.alarms.bells.len()), &batch.instance.ctx);
         let (mut due, mut next, mut passed, mut bytes) = (Vec::new(), (now_ms + HORIZON_MS, Vec::new()), 0, 0);
         let range = state.by_time(self.next.0, &self.next.1)..state.by_time(next.0, b"");
         ctx.with_txn(|txn| Ok(txn.snapshot().clone()))?.scan(&range, &mut |stored, _| {
@@ -95,7 +95,7 @@ impl Timers {
                 return Ok(ControlFlow::Break(()));
             }
             (passed, bytes) = (passed + 1, bytes + key.len());
-            due.extend(has_key(buckets, key).then(|| (time_ms, key.to_vec())));
+            due.extend(has_key(key_groups, key).then(|| (time_ms, key.to_vec())));
             Ok(ControlFlow::Continue(()))
         })?;
         for (fired, (time_ms, key)) in (0..).zip(due) {
@@ -116,7 +116,7 @@ impl Timers {
             if let Err(failure) = batch.finish(called).await {
                 let record = Record { key: Some(&key), ..Record::default() };
                 let letter = Entry { offset: 0, time_ms: time_ms.cast_unsigned(), record };
-                if !batch.give_up(place, &Source::Timer, &letter, &failure)? {
+                if !batch.give_up(place, &InputSource::Timer, &letter, &failure)? {
                     return Ok((time_ms, key));
                 }
                 clear()?;

@@ -21,7 +21,7 @@ const PAUSE_FOR_ROOM: Duration = Duration::from_secs(2);
 const EXPIRY_PAUSE_MIN: Duration = Duration::from_secs(5);
 const EXPIRY_PAUSE_MAX: Duration = Duration::from_secs(3600);
 
-pub struct Janitor {
+pub struct DatasetCleaner {
     services: Services,
     /// What is left of each unfinished chore, so that no page crosses the tombstones of the last.
     cursors: HashMap<Chore, KeyRange>,
@@ -36,9 +36,9 @@ enum Chore {
     Expire(DatasetId),
 }
 
-impl Actor for Janitor {
+impl Actor for DatasetCleaner {
     const ROLE: &str = "dataset";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         Ok(Self { services, cursors: HashMap::new(), next_expiry: HashMap::new() })
@@ -106,7 +106,7 @@ impl Actor for Janitor {
     }
 }
 
-impl Janitor {
+impl DatasetCleaner {
     /// Commits one page of a chore. `page` shortens the range by what it has done. Returns whether that was all.
     async fn advance(
         &mut self,
@@ -156,7 +156,7 @@ impl Janitor {
                 self.services.database.forget_gate(dataset);
                 keys::cells(dataset)
             }
-            Garbage::Layer(layer) => keys::layer(layer),
+            Garbage::StagedWrites(layer) => keys::layer(layer),
             Garbage::State(state) => {
                 self.services.database.forget_gate(DatasetId(state.0));
                 keys::state(state)

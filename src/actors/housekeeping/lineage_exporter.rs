@@ -31,7 +31,7 @@ pub struct Exporter {
 
 impl Actor for Exporter {
     const ROLE: &str = "lineage exporter";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         let agent = services.settings.openlineage_url.as_ref().map(|_| web::agent(TIMEOUT));

@@ -23,7 +23,7 @@ pub struct Sweeper {
 
 impl Actor for Sweeper {
     const ROLE: &str = "lineage sweeper";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         Ok(Self { services, stale: Vec::new(), next_look: None })

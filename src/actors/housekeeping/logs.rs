@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::actors::off_thread;
 use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, Child, Exit, Placement, Tether, Wake};
+use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
@@ -33,7 +33,7 @@ struct LogsActor {
 
 impl Actor for LogsActor {
     const ROLE: &str = "log";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         Ok(Self { services, next_trim: Instant::now() })
@@ -41,7 +41,7 @@ impl Actor for LogsActor {
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.save().await?;
-        let Services { database, settings, clock, book, .. } = &self.services;
+        let Services { database, settings, clock, log_buffer, .. } = &self.services;
         if self.next_trim <= Instant::now() {
             let trim_all = |txn: &mut Txn| {
                 let logs = txn.load_all(&keys::all_program_logs())?;
@@ -50,7 +50,7 @@ impl Actor for LogsActor {
             database.transact(trim_all).await?;
             self.next_trim = Instant::now() + TRIM_PAUSE;
         }
-        let written = book.written.clone().notified_owned();
+        let written = log_buffer.written.clone().notified_owned();
         let written = Wake::on(async {
             written.await;
             tokio::time::sleep(SAVE_PAUSE).await;
@@ -67,8 +67,8 @@ impl Actor for LogsActor {
 
 impl LogsActor {
     async fn save(&self) -> Result<()> {
-        let Services { database, settings, clock, book, .. } = &self.services;
-        let pages = book.take();
+        let Services { database, settings, clock, log_buffer, .. } = &self.services;
+        let pages = log_buffer.take();
         let append = |txn: &mut Txn| {
             pages
                 .iter()
@@ -96,8 +96,8 @@ impl Logs {
         Ok(Self { actor: services.supervision.start(Placement::Aside, services.clone()).await?, services })
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.actor.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.actor.handle
     }
 
     /// Stores the lines that wait on this node.

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use crate::actors::root::Services;
-use crate::actors::supervision::concurrency_limit::Workers;
-use crate::actors::supervision::{Actor, Child, Exit, Placement, Tether, Wake};
+use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
+use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake};
 use crate::model::error::Result;
 use crate::model::meters::{BUSY_MICROS, COMPLETION, Scope, Selector};
 use crate::storage::metric_series;
@@ -28,7 +28,7 @@ struct MetricsActor {
 
 impl Actor for MetricsActor {
     const ROLE: &str = "metrics";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         let mut stored = services.cluster.is_shared().then(|| services.database.watch(&keys::all_series()));
@@ -38,8 +38,8 @@ impl Actor for MetricsActor {
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.fold().await?;
-        let Services { database, clock, telemetry, .. } = &self.services;
-        telemetry.settle();
+        let Services { database, clock, histograms, .. } = &self.services;
+        histograms.settle();
         let hour = self.second / SECONDS_PER_HOUR;
         if self.rolled_up != hour && !database.transact(|txn| metric_series::expire(txn, self.second)).await? {
             self.rolled_up = hour;
@@ -82,17 +82,17 @@ pub struct Span {
 pub struct Metrics {
     services: Services,
     actor: Child<MetricsActor>,
-    pub workers: Workers,
+    pub workers: ConcurrencyLimit,
 }
 
 impl Metrics {
     pub async fn start(services: Services) -> Result<Self> {
         let actor = services.supervision.start(Placement::Aside, services.clone()).await?;
-        Ok(Self { workers: Workers::load(&services.database, "metrics", 1)?, services, actor })
+        Ok(Self { workers: ConcurrencyLimit::load(&services.database, "metrics", 1)?, services, actor })
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.actor.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.actor.handle
     }
 
     /// The sum of the chosen counters' totals and gauges' values. A percentage is averaged instead.

@@ -12,11 +12,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use self::call_queue::Answer;
-use self::service_client::{Current, door};
+use self::service_client::{Current, service_client};
 use super::root::Services;
 use super::supervision::{Exit, Wake};
 use crate::apps::api::handlers::{Code, Reply};
-use crate::apps::context::lineage_recorder::Trail;
+use crate::apps::context::lineage_recorder::LineageRecorder;
 use crate::apps::context::program_log::ProgramLog;
 use crate::apps::context::{Context, Emits, Environment, Returned};
 use crate::apps::failure::{self, Failure, catch_panic};
@@ -36,7 +36,7 @@ use crate::storage::txn::Txn;
 use crate::storage::txn::database::{Attempts, Database, Outcome};
 
 #[derive(Clone)]
-pub struct InstanceSeed {
+pub struct InstanceArgs {
     pub services: Services,
     pub run: Arc<RunRecord>,
     pub code: Arc<dyn Code>,
@@ -44,7 +44,7 @@ pub struct InstanceSeed {
     pub index: usize,
 }
 
-impl InstanceSeed {
+impl InstanceArgs {
     pub fn name(&self) -> String {
         format!("{} #{}", self.component, self.index)
     }
@@ -54,7 +54,7 @@ impl InstanceSeed {
     }
 
     fn log(&self) -> ProgramLog {
-        ProgramLog { book: self.services.book.clone(), component: self.component.clone(), instance: self.index }
+        ProgramLog { buffer: self.services.log_buffer.clone(), component: self.component.clone(), instance: self.index }
     }
 
     pub fn recorder(&self, kind: IncidentKind) -> Recorder {
@@ -87,27 +87,27 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub fn new(seed: &InstanceSeed, emits: Emits) -> Self {
-        let Services { settings, database, meters, clock, .. } = seed.services.clone();
+    pub fn new(args: &InstanceArgs, emits: Emits) -> Self {
+        let Services { settings, database, meters, clock, .. } = args.services.clone();
         let current = Rc::<Current>::default();
-        let door = door(seed.services.clone(), current.clone());
+        let service_client = service_client(args.services.clone(), current.clone());
         Self {
-            traced: settings.lineage.then(|| RunId::from(&*seed.run)),
+            traced: settings.lineage.then(|| RunId::from(&*args.run)),
             ctx: Context::new(Environment {
-                log: seed.log(),
-                run: seed.run.clone(),
+                log: args.log(),
+                run: args.run.clone(),
                 emits,
-                door,
+                service_client,
                 settings,
                 meters,
-                dial: clock.dial().cloned(),
+                manual_clock: clock.manual_clock().cloned(),
             }),
             clock,
             database,
-            server_stopping: seed.services.stopping.subscribe(),
-            run_fence: (keys::run(&seed.run.program).key(), to_json(&*seed.run).into()),
+            server_stopping: args.services.stopping.subscribe(),
+            run_fence: (keys::run(&args.run.program).key(), to_json(&*args.run).into()),
             current,
-            serves: seed.run.program.kind == ProgramKind::Service,
+            serves: args.run.program.kind == ProgramKind::Service,
         }
     }
 
@@ -124,15 +124,15 @@ impl Instance {
     /// Adds what the instance has newly used to its run's lineage. That comes before the commit of the work, so that
     /// no result is ever without it.
     #[cold]
-    pub async fn record_trail(&self) -> Result<()> {
-        if let Some(run) = self.traced.as_ref().filter(|_| self.ctx.with_trail(|trail| trail.has_news())) {
+    pub async fn record_lineage(&self) -> Result<()> {
+        if let Some(run) = self.traced.as_ref().filter(|_| self.ctx.with_lineage(|lineage| lineage.has_news())) {
             let record = self.database.transact(|txn| {
-                let deeds = self.ctx.with_trail(|trail| trail.news(txn, &self.ctx.program_log().component))?;
+                let deeds = self.ctx.with_lineage(|lineage| lineage.news(txn, &self.ctx.program_log().component))?;
                 lineage::note(txn, run, &deeds, self.clock.now_ms())
             });
             record.await?;
         }
-        self.ctx.with_trail(Trail::forget_news);
+        self.ctx.with_lineage(LineageRecorder::forget_news);
         Ok(())
     }
 
@@ -148,11 +148,11 @@ impl Instance {
         self.current.has_priority.set(attempts.has_priority());
         self.current.has_called.set(false);
         let (txn, value) = self.ctx.within(txn, self.clock.now_ms(), work(&self.ctx)).await;
-        if self.ctx.with_trail(|trail| trail.has_news()) {
+        if self.ctx.with_lineage(|lineage| lineage.has_news()) {
             if value.is_err() || txn.is_doomed() {
-                self.ctx.with_trail(Trail::abandon);
+                self.ctx.with_lineage(LineageRecorder::abandon);
             }
-            Box::pin(self.record_trail()).await.inspect_err(|_| self.ctx.settle(false))?;
+            Box::pin(self.record_lineage()).await.inspect_err(|_| self.ctx.settle(false))?;
         }
         let outcome = match value {
             Ok(value) => self
@@ -244,21 +244,23 @@ pub struct Ticker {
 }
 
 impl Ticker {
-    pub fn new(seed: &InstanceSeed, pause_ms: Option<u64>) -> Self {
+    pub fn new(args: &InstanceArgs, pause_ms: Option<u64>) -> Self {
         Self {
             pause: Duration::from_millis(pause_ms.unwrap_or(0)),
             due: pause_ms.map(|_| Duration::ZERO),
             began: Instant::now(),
-            clock: seed.services.clock.clone(),
-            ticks: seed.meter("process.ticks.processed"),
-            errors: seed.meter("process.errors"),
-            incidents: seed.recorder(IncidentKind::FailedTick),
+            clock: args.services.clock.clone(),
+            ticks: args.meter("process.ticks.processed"),
+            errors: args.meter("process.errors"),
+            incidents: args.recorder(IncidentKind::FailedTick),
         }
     }
 
     /// The system's wall clock can be set back, and a dial can't.
     fn now(&self) -> Duration {
-        self.clock.dial().map_or_else(|| self.began.elapsed(), |dial| Duration::from_millis(dial.now_ms()))
+        self.clock
+            .manual_clock()
+            .map_or_else(|| self.began.elapsed(), |manual_clock| Duration::from_millis(manual_clock.now_ms()))
     }
 
     pub fn is_due(&self) -> bool {
@@ -294,11 +296,11 @@ pub struct Answers {
 }
 
 impl Answers {
-    pub fn new(seed: &InstanceSeed) -> Self {
+    pub fn new(args: &InstanceArgs) -> Self {
         Self {
-            requests: seed.meter("query.requests"),
-            failures: seed.meter("query.failures"),
-            incidents: seed.recorder(IncidentKind::FailedCall),
+            requests: args.meter("query.requests"),
+            failures: args.meter("query.failures"),
+            incidents: args.recorder(IncidentKind::FailedCall),
         }
     }
 

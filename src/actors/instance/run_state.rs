@@ -15,7 +15,7 @@ use super::call_queue::{Calls, Ticket};
 use crate::actors::cluster;
 use crate::actors::programs::run::Run;
 use crate::actors::root::Services;
-use crate::actors::supervision::{Child, Health, Tether};
+use crate::actors::supervision::{ActorHandle, Child, Health};
 use crate::apps::api::services::Request;
 use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::model::names::{Name, ProgramId, ProgramKind};
@@ -46,13 +46,13 @@ pub struct MethodCall {
 }
 
 /// Where a program takes calls.
-pub enum Intake {
+pub enum CallQueues {
     Nowhere,
     Methods(BTreeSet<String>, Arc<Calls<MethodCall>>),
     Runnables(IndexMap<Name, Arc<Calls<Request>>>),
 }
 
-impl Intake {
+impl CallQueues {
     fn new(app: &AppSpec, id: &ProgramId, waiting_max: usize) -> Result<Self> {
         app.components(id.kind, &id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
         Ok(match id.kind {
@@ -126,30 +126,30 @@ impl Member {
     }
 }
 
-pub struct Board {
+pub struct RunState {
     pub record: Arc<RunRecord>,
     pub phase: watch::Sender<Phase>,
     pub members: Mutex<Vec<Member>>,
-    pub intake: Intake,
+    pub call_queues: CallQueues,
     /// Whether a run of another version has taken its calls over.
     pub is_succeeded: AtomicBool,
     /// Its share of `instances_max`, taken before the instances are made.
     pub reserved: AtomicUsize,
 }
 
-impl Board {
-    pub fn close_intake(&self) {
+impl RunState {
+    pub fn close_call_queues(&self) {
         if !self.is_succeeded.load(Ordering::SeqCst) {
-            self.intake.close();
+            self.call_queues.close();
         }
     }
 
     /// Gives the next run the calls that wait, and any that are on their way.
-    pub fn hand_over(&self, next: &mut Intake) {
+    pub fn hand_over(&self, next: &mut CallQueues) {
         self.is_succeeded.store(true, Ordering::SeqCst);
-        match (&self.intake, next) {
-            (Intake::Methods(_, calls), Intake::Methods(_, next)) => *next = calls.clone(),
-            (Intake::Runnables(runnables), Intake::Runnables(next)) => {
+        match (&self.call_queues, next) {
+            (CallQueues::Methods(_, calls), CallQueues::Methods(_, next)) => *next = calls.clone(),
+            (CallQueues::Runnables(runnables), CallQueues::Runnables(next)) => {
                 for (name, calls) in runnables {
                     next.get_mut(name).map_or_else(|| calls.close(), |next| *next = calls.clone());
                 }
@@ -166,18 +166,18 @@ impl Board {
         *self.phase.borrow() == Phase::Stopping
     }
 
-    pub fn show_members<'a, T: IntoIterator<Item = &'a Tether>>(
+    pub fn show_members<'a, T: IntoIterator<Item = &'a ActorHandle>>(
         &self,
         components: impl IntoIterator<Item = (&'a Name, T)>,
     ) {
         let mut members = Vec::new();
-        for (name, tethers) in components {
-            let member = |(index, tether): (usize, &Tether)| Member {
+        for (name, handles) in components {
+            let member = |(index, handle): (usize, &ActorHandle)| Member {
                 component: name.clone(),
                 index,
-                health: tether.watch_health(),
+                health: handle.watch_health(),
             };
-            members.extend(tethers.into_iter().enumerate().map(member));
+            members.extend(handles.into_iter().enumerate().map(member));
         }
         *self.members.lock() = members;
     }
@@ -203,7 +203,7 @@ impl Board {
 
 pub struct ActiveRun {
     pub child: Child<Run>,
-    pub board: Arc<Board>,
+    pub run_state: Arc<RunState>,
 }
 
 /// Written by the Programs actor alone.
@@ -212,19 +212,19 @@ pub struct Directory(pub Arc<RwLock<HashMap<ProgramId, Arc<ActiveRun>>>>);
 
 impl Directory {
     pub fn active(&self, id: &ProgramId) -> Option<Arc<ActiveRun>> {
-        self.0.read().get(id).filter(|run| !run.board.has_ended()).cloned()
+        self.0.read().get(id).filter(|run| !run.run_state.has_ended()).cloned()
     }
 
     /// Sets the number of instances that a run may have, if the others leave room for it.
-    pub fn reserve(&self, board: &Board, instances: usize, instances_max: usize) -> Result<()> {
+    pub fn reserve(&self, run_state: &RunState, instances: usize, instances_max: usize) -> Result<()> {
         let runs = self.0.write();
-        let others = runs.iter().filter(|(id, run)| **id != board.record.program && !run.board.has_ended());
-        let total = instances + others.map(|(_, run)| run.board.reserved.load(Ordering::SeqCst)).sum::<usize>();
+        let others = runs.iter().filter(|(id, run)| **id != run_state.record.program && !run.run_state.has_ended());
+        let total = instances + others.map(|(_, run)| run.run_state.reserved.load(Ordering::SeqCst)).sum::<usize>();
         if total > instances_max {
             let message = format!("{total} instances would run; the limit is {instances_max} (instances_max)");
             return Err(Error::new(Kind::Exhausted, message));
         }
-        board.reserved.store(instances, Ordering::SeqCst);
+        run_state.reserved.store(instances, Ordering::SeqCst);
         Ok(())
     }
 }
@@ -244,11 +244,11 @@ pub async fn await_arrival(services: &Services, id: &ProgramId) {
 }
 
 /// Hands a call to a program. One that could never be answered is told so even while the program is stopped.
-pub fn submit(services: &Services, id: &ProgramId, push: impl FnOnce(&Intake) -> Result<Ticket>) -> Result<Ticket> {
+pub fn submit(services: &Services, id: &ProgramId, push: impl FnOnce(&CallQueues) -> Result<Ticket>) -> Result<Ticket> {
     match services.runs.active(id) {
-        Some(run) => push(&run.board.intake).map_err(|error| error.at(id)),
+        Some(run) => push(&run.run_state.call_queues).map_err(|error| error.at(id)),
         None => {
-            push(&Intake::load(services, id)?).map_err(|error| error.at(id))?;
+            push(&CallQueues::load(services, id)?).map_err(|error| error.at(id))?;
             let is_recorded = services.database.read().load(&keys::run(id))?.is_some();
             Err(Error::unavailable(format!(
                 "{id} is {}",

@@ -6,10 +6,10 @@ use std::rc::Rc;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::run_state;
-use crate::actors::cluster::{Duty, Errand, READ_ONLY_HEADER};
+use crate::actors::cluster::{PeerRequest, READ_ONLY_HEADER, ShardKey};
 use crate::actors::root::Services;
 use crate::apps::api::handlers::Reply;
-use crate::apps::api::services::{Door, Request};
+use crate::apps::api::services::{Request, ServiceClient};
 use crate::model::error::{Error, Result};
 use crate::model::names::ProgramId;
 
@@ -25,13 +25,16 @@ pub struct Current {
     pub is_read_only: Cell<bool>,
 }
 
-fn errand(id: &ProgramId, request: &Request) -> Errand {
+fn peer_request(id: &ProgramId, request: &Request) -> PeerRequest {
     let escaped = |text: &str| utf8_percent_encode(text, NON_ALPHANUMERIC).to_string();
     let query: Vec<_> =
         request.query.iter().map(|(name, value)| format!("{}={}", escaped(name), escaped(value))).collect();
     let path = format!("{}/methods/{}?{}", id.path(), escaped(&request.path), query.join("&"));
     let headers = request.is_read_only.then(|| (READ_ONLY_HEADER.to_owned(), b"true".to_vec()));
-    Errand { headers: headers.into_iter().collect(), ..Errand::new(&request.method, path, request.body.clone()) }
+    PeerRequest {
+        headers: headers.into_iter().collect(),
+        ..PeerRequest::new(&request.method, path, request.body.clone())
+    }
 }
 
 fn refused(error: Error) -> (u16, String) {
@@ -44,7 +47,7 @@ async fn call_elsewhere(
     id: &ProgramId,
     request: &Request,
 ) -> Result<Option<Reply>, (u16, String)> {
-    match services.cluster.fetch(&Duty::Home(id.app.clone()), &errand(id, request)).await.map_err(refused)? {
+    match services.cluster.fetch(&ShardKey::Home(id.app.clone()), &peer_request(id, request)).await.map_err(refused)? {
         Some((200, body)) => Ok(Some(Reply(body))),
         Some((status, body)) => {
             let (message, name) = (String::from_utf8_lossy(&body), id.to_string());
@@ -61,7 +64,7 @@ async fn call_elsewhere(
     }
 }
 
-pub fn door(services: Services, current: Rc<Current>) -> Door {
+pub fn service_client(services: Services, current: Rc<Current>) -> ServiceClient {
     Box::new(move |id, request| {
         current.has_called.set(true);
         let (services, request) = (services.clone(), Request { is_read_only: current.is_read_only.get(), ..request });
@@ -69,7 +72,7 @@ pub fn door(services: Services, current: Rc<Current>) -> Door {
             (current.conflicts.get(), current.has_priority.get().then(|| services.database.lend_priority()));
         let submit = {
             let (services, id) = (services.clone(), id.clone());
-            move |request| run_state::submit(&services, &id, |intake| intake.request(request))
+            move |request| run_state::submit(&services, &id, |call_queues| call_queues.request(request))
         };
         // A call to this node is under way from now on, and not only once it is waited for.
         let begun = match conflicts {

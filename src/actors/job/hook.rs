@@ -1,7 +1,7 @@
 //! The actor of one call that stands alone: a workflow's step, or `after` of a job that did not succeed. What
 //! follows from the call is recorded in its own transaction, so it takes effect once.
 
-use crate::actors::instance::{Instance, InstanceSeed, build};
+use crate::actors::instance::{Instance, InstanceArgs, build};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::handlers::Action;
 use crate::apps::context::Emits;
@@ -17,22 +17,22 @@ pub enum Occasion {
 }
 
 pub struct Hook {
-    seed: InstanceSeed,
+    args: InstanceArgs,
     occasion: Occasion,
 }
 
 impl Actor for Hook {
     const ROLE: &str = "hook";
     const RESTARTS: bool = false;
-    type Seed = (InstanceSeed, Occasion);
+    type Args = (InstanceArgs, Occasion);
 
-    async fn start((seed, occasion): Self::Seed) -> Result<Self, Exit> {
-        Ok(Self { seed, occasion })
+    async fn start((args, occasion): Self::Args) -> Result<Self, Exit> {
+        Ok(Self { args, occasion })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let InstanceSeed { services, run, code, component, .. } = &self.seed;
-        let instance = Instance::new(&self.seed, Emits::Nothing);
+        let InstanceArgs { services, run, code, component, .. } = &self.args;
+        let instance = Instance::new(&self.args, Emits::Nothing);
         let action: Action = match self.occasion {
             Occasion::Step(number) => build(|| code.action(&run.program.name, number, &instance.ctx))?,
             Occasion::JobEnded(_) => {

@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 use futures_util::future::try_join_all;
 
 use super::hook::{Hook, Occasion};
-use super::task::{Duty, Shared, Task};
-use crate::actors::instance::InstanceSeed;
-use crate::actors::instance::run_state::Board;
+use super::task::{Shared, Task, TaskKind};
+use crate::actors::instance::InstanceArgs;
+use crate::actors::instance::run_state::RunState;
 use crate::actors::off_thread;
 use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, Exit, Placement, Tether, Wake, stop_all};
+use crate::actors::supervision::{Actor, ActorHandle, Exit, Placement, Wake, stop_all};
 use crate::model::error::{Error, Result};
 use crate::model::meters::COMPLETION;
 use crate::model::names::Name;
@@ -40,30 +40,30 @@ pub struct Job(Rc<Work>);
 
 /// The job's work runs between the actor's turns, so that it can be stopped at any point.
 struct Work {
-    seed: InstanceSeed,
+    args: InstanceArgs,
     spec: MapReduceSpec,
-    board: Arc<Board>,
+    run_state: Arc<RunState>,
     shared: RefCell<Option<Arc<Shared>>>,
-    children: RefCell<Vec<Rc<Tether>>>,
+    children: RefCell<Vec<Rc<ActorHandle>>>,
     began: Instant,
     outcome: Cell<Option<Result<()>>>,
 }
 
 impl Actor for Job {
     const ROLE: &str = "job";
-    type Seed = (InstanceSeed, (MapReduceSpec, Arc<Board>));
+    type Args = (InstanceArgs, (MapReduceSpec, Arc<RunState>));
 
-    async fn start((seed, (spec, board)): Self::Seed) -> Result<Self, Exit> {
-        let begin = |txn: &mut Txn| match programs::is_current(txn, &seed.run)? {
-            true => datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(&seed.run.program)))
+    async fn start((args, (spec, run_state)): Self::Args) -> Result<Self, Exit> {
+        let begin = |txn: &mut Txn| match programs::is_current(txn, &args.run)? {
+            true => datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(&args.run.program)))
                 .map(|()| true),
             false => Ok(false),
         };
-        if !seed.services.database.transact(begin).await? {
+        if !args.services.database.transact(begin).await? {
             return Err(Exit::Done);
         }
         let (shared, children, outcome) = Default::default();
-        let work = Work { seed, spec, board, shared, children, began: Instant::now(), outcome };
+        let work = Work { args, spec, run_state, shared, children, began: Instant::now(), outcome };
         work.show_progress([0, 0]);
         Ok(Self(Rc::new(work)))
     }
@@ -86,7 +86,7 @@ impl Actor for Job {
 
     /// When the server drains, the job has not ended, and so `after` is not called.
     async fn stop(&mut self) {
-        if self.0.board.is_stopping() { self.0.abandon(Ending::Stopped).await } else { self.0.stop_tasks().await }
+        if self.0.run_state.is_stopping() { self.0.abandon(Ending::Stopped).await } else { self.0.stop_tasks().await }
     }
 }
 
@@ -100,28 +100,28 @@ impl Work {
     /// A call to a service that meets an outage fails like any other, so any failure just after one is tried again.
     fn may_be_of_outage(&self, error: &Error) -> bool {
         let is_recent = |last: Instant| last > self.began && last.elapsed() < OUTAGE_AFTERMATH;
-        error.is_outage() || self.seed.services.database.store().last_outage().is_some_and(is_recent)
+        error.is_outage() || self.args.services.database.store().last_outage().is_some_and(is_recent)
     }
 
-    fn seed_of(&self, component: &'static str, index: usize) -> InstanceSeed {
-        InstanceSeed {
-            component: self.seed.run.program.component(Name::literal(component)),
+    fn args_of(&self, component: &'static str, index: usize) -> InstanceArgs {
+        InstanceArgs {
+            component: self.args.run.program.component(Name::literal(component)),
             index,
-            ..self.seed.clone()
+            ..self.args.clone()
         }
     }
 
     fn show_progress(&self, percents: [i64; 2]) {
         for (component, percent) in [MAPPERS, REDUCERS].into_iter().zip(percents) {
-            self.seed_of(component, 0).meter(COMPLETION).set(percent);
+            self.args_of(component, 0).meter(COMPLETION).set(percent);
         }
     }
 
     async fn run(&self) -> Result<()> {
-        let Services { settings, job_permits, database, clock, .. } = &self.seed.services;
+        let Services { settings, job_permits, database, clock, .. } = &self.args.services;
         let open = database.once_folded(async || {
             let permit = job_permits.acquire().await;
-            Ok(Staging::open(database, Stager::Job(self.seed.run.clone()), settings.batch_bytes_max, clock.now_ms())?
+            Ok(Staging::open(database, Stager::Job(self.args.run.clone()), settings.batch_bytes_max, clock.now_ms())?
                 .map(|staging| (permit, staging)))
         });
         let (_permit, staging) = open.await?;
@@ -135,17 +135,17 @@ impl Work {
         self.wait_for_brokers(&shared.staging).await?;
 
         let publish = |txn: &mut Txn| {
-            programs::check_current(txn, &self.seed.run)?;
+            programs::check_current(txn, &self.args.run)?;
             let is_published = shared.staging.publish(txn, clock.now_ms())?;
-            is_published.then(|| programs::end_run(txn, &self.seed.run, &Ending::Completed, clock.now_ms())).transpose()
+            is_published.then(|| programs::end_run(txn, &self.args.run, &Ending::Completed, clock.now_ms())).transpose()
         };
         database.once_folded(async || database.transact(publish).await).await
     }
 
     /// Waits while a topic that the job has sent to has too much to publish.
     async fn wait_for_brokers(&self, staging: &Staging) -> Result<()> {
-        let Services { settings, database, .. } = &self.seed.services;
-        let streams = database.read().load_all(&keys::streams(&self.seed.run.program.app.namespace))?;
+        let Services { settings, database, .. } = &self.args.services;
+        let streams = database.read().load_all(&keys::streams(&self.args.run.program.app.namespace))?;
         for log in streams.iter().filter_map(|stream| stream.outbox).filter(|log| staging.has_sent_to(*log)) {
             while let Some(mut changed) = outbox::wait_for_room(database.store(), log, settings.outbox_bytes_max)? {
                 let _ = changed.changed().await;
@@ -155,17 +155,17 @@ impl Work {
     }
 
     async fn run_phases(&self, shared: &Arc<Shared>) -> Result<()> {
-        self.run_tasks(shared, HOOKS, [Duty::Before]).await?;
+        self.run_tasks(shared, HOOKS, [TaskKind::Before]).await?;
         let (planner, namespace, now_ms) =
-            (shared.clone(), self.seed.run.program.app.namespace.clone(), shared.staging.now_ms);
+            (shared.clone(), self.args.run.program.app.namespace.clone(), shared.staging.now_ms);
         let plan = move || {
             splits::plan(planner.staging.frozen(), &namespace, &planner.spec.input, now_ms, || planner.check_wanted())
         };
         let splits = off_thread(plan).await?;
-        let mappers = splits.len().min(self.seed.services.settings.mapreduce_tasks);
+        let mappers = splits.len().min(self.args.services.settings.mapreduce_tasks);
         shared.mapped.total.store(splits.len() as u64, Relaxed);
         *shared.splits.lock() = splits.into();
-        self.run_tasks(shared, MAPPERS, vec![Duty::Map; mappers]).await?;
+        self.run_tasks(shared, MAPPERS, vec![TaskKind::Map; mappers]).await?;
 
         shared.mapped.finish();
         let partitions = std::mem::take(&mut *shared.partitions.lock());
@@ -173,11 +173,11 @@ impl Work {
         self.run_tasks(
             shared,
             REDUCERS,
-            partitions.into_iter().filter(|segments| !segments.is_empty()).map(Duty::Reduce),
+            partitions.into_iter().filter(|segments| !segments.is_empty()).map(TaskKind::Reduce),
         )
         .await?;
         shared.reduced.finish();
-        self.run_tasks(shared, HOOKS, [Duty::After]).await
+        self.run_tasks(shared, HOOKS, [TaskKind::After]).await
     }
 
     /// Returns once all of the tasks are done, or one has failed.
@@ -185,20 +185,20 @@ impl Work {
         &self,
         shared: &Arc<Shared>,
         component: &'static str,
-        duties: impl IntoIterator<Item = Duty>,
+        duties: impl IntoIterator<Item = TaskKind>,
     ) -> Result<()> {
-        let spawn = |(index, duty)| {
-            let seed = self.seed_of(component, index);
+        let spawn = |(index, kind)| {
+            let args = self.args_of(component, index);
             Rc::new(
-                self.seed
+                self.args
                     .services
                     .supervision
-                    .spawn::<Task>(seed.name(), Placement::Pool, (seed, shared.clone(), duty))
-                    .tether,
+                    .spawn::<Task>(args.name(), Placement::Pool, (args, shared.clone(), kind))
+                    .handle,
             )
         };
         let tasks: Vec<_> = duties.into_iter().enumerate().map(spawn).collect();
-        self.board.show_members([(&Name::literal(component), tasks.iter().map(|task| &**task))]);
+        self.run_state.show_members([(&Name::literal(component), tasks.iter().map(|task| &**task))]);
         self.children.replace(tasks.clone());
         let ended = try_join_all(tasks.iter().map(async |task| {
             task.ended().await;
@@ -223,17 +223,17 @@ impl Work {
     async fn abandon(&self, ending: Ending) {
         self.stop_tasks().await;
         // The publishing commit may be under way. An empty one returns after it.
-        let database = &self.seed.services.database;
+        let database = &self.args.services.database;
         let _ = database.apply(Commit::default()).await;
-        if programs::is_current(&mut database.read(), &self.seed.run) == Ok(false) {
+        if programs::is_current(&mut database.read(), &self.args.run) == Ok(false) {
             return;
         }
-        let seed = self.seed_of(HOOKS, 0);
-        let hook = self.seed.services.supervision.spawn::<Hook>(
-            seed.name(),
+        let args = self.args_of(HOOKS, 0);
+        let hook = self.args.services.supervision.spawn::<Hook>(
+            args.name(),
             Placement::Pool,
-            (seed, Occasion::JobEnded(ending)),
+            (args, Occasion::JobEnded(ending)),
         );
-        hook.tether.ended().await;
+        hook.handle.ended().await;
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::task_input::{Groups, Items, Once, TaskInput};
-use crate::actors::instance::{Instance, InstanceSeed, build};
+use crate::actors::instance::{Instance, InstanceArgs, build};
 use crate::actors::supervision::{Actor, Exit, Wake, show_progress};
 use crate::apps::api::jobs::MapReduce;
 use crate::apps::context::Emits;
@@ -90,7 +90,7 @@ impl Shared {
 }
 
 #[derive(Clone)]
-pub enum Duty {
+pub enum TaskKind {
     Before,
     Map,
     Reduce(Vec<Segment>),
@@ -110,7 +110,7 @@ pub struct Task {
 }
 
 struct Worker {
-    seed: InstanceSeed,
+    args: InstanceArgs,
     shared: Arc<Shared>,
     job: Box<dyn MapReduce>,
     instance: Instance,
@@ -120,25 +120,27 @@ struct Worker {
 impl Actor for Task {
     const ROLE: &str = "task";
     const RESTARTS: bool = false;
-    type Seed = (InstanceSeed, Arc<Shared>, Duty);
+    type Args = (InstanceArgs, Arc<Shared>, TaskKind);
 
-    async fn start((seed, shared, duty): Self::Seed) -> Result<Self, Exit> {
-        let emits = if matches!(duty, Duty::Map) && shared.spec.reduces { Emits::Pairs } else { Emits::Nothing };
-        let stage = match duty {
-            Duty::Before | Duty::After => Stage::Hook(Once { is_before: matches!(duty, Duty::Before), is_done: false }),
-            Duty::Map => Stage::Mapping(Items::new(shared.clone()).into(), Sorter::default()),
-            Duty::Reduce(segments) => Stage::Merging(segments.into()),
+    async fn start((args, shared, kind): Self::Args) -> Result<Self, Exit> {
+        let emits = if matches!(kind, TaskKind::Map) && shared.spec.reduces { Emits::Pairs } else { Emits::Nothing };
+        let stage = match kind {
+            TaskKind::Before | TaskKind::After => {
+                Stage::Hook(Once { is_before: matches!(kind, TaskKind::Before), is_done: false })
+            }
+            TaskKind::Map => Stage::Mapping(Items::new(shared.clone()).into(), Sorter::default()),
+            TaskKind::Reduce(segments) => Stage::Merging(segments.into()),
         };
-        let instance = Instance::new(&seed, emits);
+        let instance = Instance::new(&args, emits);
         if let Stage::Mapping(..) = stage {
             instance.ctx.note_read(match shared.spec.input.clone() {
                 JobInput::Dataset(name) => Data::Dataset(name),
                 JobInput::Stream(name) => Data::Stream(name),
             });
-            instance.record_trail().await?;
+            instance.record_lineage().await?;
         }
-        let job = build(|| seed.code.mapreduce(&seed.run.program.name, &instance.ctx))?;
-        Ok(Self { stage, worker: Worker { seed, shared, job, instance, file: None } })
+        let job = build(|| args.code.mapreduce(&args.run.program.name, &instance.ctx))?;
+        Ok(Self { stage, worker: Worker { args, shared, job, instance, file: None } })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
@@ -189,7 +191,7 @@ impl Worker {
                 }
             };
             let (txn, entries) = ctx.within(shared.staging.begin(&attempts), shared.staging.now_ms, calls).await;
-            instance.record_trail().await?;
+            instance.record_lineage().await?;
             // A call that met an earlier call's bad increment is not the one to blame; the next attempt finds that.
             let entries = if txn.is_doomed() { 0 } else { entries? };
             let staged = patiently(shared.staging.commit(txn, &mut attempts)).await?;
@@ -204,8 +206,8 @@ impl Worker {
     }
 
     fn count(&self, entries_in: u64, entries_out: u64) {
-        self.seed.meter("process.entries.in").count(entries_in);
-        self.seed.meter("process.entries.out").count(entries_out);
+        self.args.meter("process.entries.in").count(entries_in);
+        self.args.meter("process.entries.out").count(entries_out);
     }
 
     /// Returns whether there may be more.
@@ -217,7 +219,7 @@ impl Worker {
                 if self.shared.spec.reduces { pairs.iter().map(|block| block.count).sum() } else { *outputs },
             );
             if let JobInput::Dataset(name) = &self.shared.spec.input {
-                self.seed.services.meters.count_use(&Place::of_component(&self.seed.component), name, *entries, 0, 0);
+                self.args.services.meters.count_use(&Place::of_component(&self.args.component), name, *entries, 0, 0);
             }
             sorter.extend(pairs);
         }
@@ -242,10 +244,10 @@ impl Worker {
     }
 
     fn file(&mut self) -> Result<&mut SpillFile> {
-        self.seed.services.database.store().room().map_or(Ok(()), |room| room.check())?;
+        self.args.services.database.store().room().map_or(Ok(()), |room| room.check())?;
         match &mut self.file {
             Some(file) => Ok(file),
-            none => Ok(none.insert(SpillFile::create(&self.seed.services.settings.data_dir)?)),
+            none => Ok(none.insert(SpillFile::create(&self.args.services.settings.data_dir)?)),
         }
     }
 
@@ -253,10 +255,10 @@ impl Worker {
         if sorter.size_bytes() == 0 {
             return Ok(());
         }
-        let mut spilled = vec![Vec::new(); self.seed.services.settings.mapreduce_tasks];
+        let mut spilled = vec![Vec::new(); self.args.services.settings.mapreduce_tasks];
         sorter.spill(self.file()?, &mut spilled)?;
-        self.seed.meter("shuffle.spills").count(1);
-        self.seed.meter("shuffle.bytes").count(spilled.iter().flatten().map(Segment::size_bytes).sum());
+        self.args.meter("shuffle.spills").count(1);
+        self.args.meter("shuffle.bytes").count(spilled.iter().flatten().map(Segment::size_bytes).sum());
         for (partition, segments) in self.shared.partitions.lock().iter_mut().zip(spilled) {
             partition.extend(segments);
         }

@@ -2,33 +2,33 @@
 //! and begins the next step if none is under way.
 
 use super::hook::{Hook, Occasion};
-use crate::actors::instance::InstanceSeed;
+use crate::actors::instance::InstanceArgs;
 use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, Exit, Placement, Tether, Wake, stop_all};
+use crate::actors::supervision::{Actor, ActorHandle, Exit, Placement, Wake, stop_all};
 use crate::model::names::ProgramKind;
 use crate::model::spec::Step;
 use crate::storage::catalog::{programs, workflows};
 use crate::storage::records::keys;
 
 pub struct Workflow {
-    seed: InstanceSeed,
+    args: InstanceArgs,
     steps: Vec<Step>,
-    hook: Option<Tether>,
+    hook: Option<ActorHandle>,
 }
 
 impl Actor for Workflow {
     const ROLE: &str = "workflow";
-    type Seed = (InstanceSeed, Vec<Step>);
+    type Args = (InstanceArgs, Vec<Step>);
 
-    async fn start((seed, steps): Self::Seed) -> Result<Self, Exit> {
-        Ok(Self { seed, steps, hook: None })
+    async fn start((args, steps): Self::Args) -> Result<Self, Exit> {
+        Ok(Self { args, steps, hook: None })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         if let Some(reason) = self.hook.take().and_then(|hook| hook.failure()) {
             return Err(if reason.is_outage() { reason.into() } else { Exit::GaveUp(reason.to_string()) });
         }
-        let InstanceSeed { services: Services { database, clock, supervision, .. }, run, .. } = &self.seed;
+        let InstanceArgs { services: Services { database, clock, supervision, .. }, run, .. } = &self.args;
         let runs_changed = Wake::on_change(&database.watch(&keys::all_runs()));
         let next = database.transact(|txn| {
             let progress = workflows::progress(txn, &run.program)?;
@@ -50,13 +50,13 @@ impl Actor for Workflow {
             Ok((progress, None)) => Err(progress.failure.map_or(Exit::Done, Exit::GaveUp)),
             Ok((_, Some(Step::MapReduce(_)))) => Ok(runs_changed),
             Ok((progress, Some(Step::Action(name)))) => {
-                let seed = InstanceSeed { component: run.program.component(name.clone()), ..self.seed.clone() };
+                let args = InstanceArgs { component: run.program.component(name.clone()), ..self.args.clone() };
                 let hook = supervision.spawn::<Hook>(
-                    seed.component.to_string(),
+                    args.component.to_string(),
                     Placement::Pool,
-                    (seed, Occasion::Step(progress.steps_done)),
+                    (args, Occasion::Step(progress.steps_done)),
                 );
-                Ok(Wake::on(self.hook.insert(hook.tether).ended()))
+                Ok(Wake::on(self.hook.insert(hook.handle).ended()))
             }
         }
     }

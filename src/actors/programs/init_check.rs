@@ -4,31 +4,31 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::actors::instance::{Instance, InstanceSeed, build, init_failed};
+use crate::actors::instance::{Instance, InstanceArgs, build, init_failed};
 use crate::actors::supervision::{Actor, Exit};
 use crate::apps::context::Emits;
-use crate::apps::context::timers::Alarms;
+use crate::apps::context::timers::FlowletTimers;
 use crate::model::names::{ComponentId, ProgramKind};
 use crate::storage::catalog::apps;
 use crate::storage::txn::Txn;
 
-pub struct Trial;
+pub struct InitCheck;
 
-impl Actor for Trial {
+impl Actor for InitCheck {
     const ROLE: &str = "trial";
     const RESTARTS: bool = false;
-    type Seed = (InstanceSeed, Arc<Mutex<Option<Txn>>>);
+    type Args = (InstanceArgs, Arc<Mutex<Option<Txn>>>);
 
-    async fn start((seed, shared): Self::Seed) -> Result<Self, Exit> {
-        let InstanceSeed { services, code, component: id @ ComponentId { program, name }, .. } = &seed;
+    async fn start((args, shared): Self::Args) -> Result<Self, Exit> {
+        let InstanceArgs { services, code, component: id @ ComponentId { program, name }, .. } = &args;
         let mut txn = shared.lock().take().ok_or_else(|| Exit::GaveUp("an earlier trial has not ended".to_owned()))?;
         let emits = if program.kind == ProgramKind::Flow {
             let outlets = apps::get(&mut txn, &program.app)?.flow(&program.name)?.1.outlets(name);
-            Emits::Values(outlets, Alarms::new(apps::flowlet(&mut txn, id)?.timers, 1))
+            Emits::Values(outlets, FlowletTimers::new(apps::flowlet(&mut txn, id)?.timers, 1))
         } else {
             Emits::Nothing
         };
-        let ctx = &Instance::new(&seed, emits).ctx;
+        let ctx = &Instance::new(&args, emits).ctx;
         let init = async {
             match program.kind {
                 ProgramKind::Flow => {

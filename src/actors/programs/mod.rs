@@ -10,13 +10,13 @@ pub mod scheduler;
 use std::ops::Range;
 use std::sync::Arc;
 
-use self::run::RunSeed;
-use super::cluster::{Duty, Errand};
+use self::run::RunArgs;
+use super::cluster::{PeerRequest, ShardKey};
 use super::instance::call_queue::{Answer, Ticket};
-use super::instance::run_state::{self, ActiveRun, Board, Intake, Phase};
+use super::instance::run_state::{self, ActiveRun, CallQueues, Phase, RunState};
 pub use super::instance::run_state::{Member, MethodCall};
 use super::root::Services;
-use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
+use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
 use crate::apps::api::services::Request;
 use crate::control::applications::Applications;
 use crate::model::clock::TimeMs;
@@ -24,9 +24,9 @@ use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::names::{ComponentId, ProgramId, ProgramKind};
-use crate::model::spec::{Arguments, Source, Step};
+use crate::model::spec::{Arguments, InputSource, Step};
 use crate::model::text::to_json;
-use crate::storage::catalog::assignments::PostState;
+use crate::storage::catalog::assignments::AssignmentState;
 use crate::storage::catalog::backlog::{self, Backlog};
 use crate::storage::catalog::programs::{self, FinishedRun, RunRecord};
 use crate::storage::catalog::{apps, rewind, workflows};
@@ -41,7 +41,7 @@ pub struct ProgramsActor {
 
 impl Actor for ProgramsActor {
     const ROLE: &str = "program";
-    type Seed = Self;
+    type Args = Self;
 
     async fn start(actor: Self) -> Result<Self, Exit> {
         actor.services.runs.0.write().clear();
@@ -60,8 +60,9 @@ impl Actor for ProgramsActor {
         // Services go last, since the others may be calling them.
         let runs = self.services.runs.0.read().values().cloned().collect::<Vec<_>>();
         for is_service in [false, true] {
-            let runs = runs.iter().filter(|run| (run.board.record.program.kind == ProgramKind::Service) == is_service);
-            stop_all(runs.map(|run| &run.child.tether)).await;
+            let runs =
+                runs.iter().filter(|run| (run.run_state.record.program.kind == ProgramKind::Service) == is_service);
+            stop_all(runs.map(|run| &run.child.handle)).await;
         }
     }
 }
@@ -71,13 +72,13 @@ impl ProgramsActor {
     async fn own_records(&self) -> Result<Vec<RunRecord>> {
         let Services { database, cluster, runs, .. } = &self.services;
         let me = cluster.me();
-        runs.0.write().retain(|_, run| run.board.record.node == me);
+        runs.0.write().retain(|_, run| run.run_state.record.node == me);
         let adopt = |txn: &mut Txn| {
             let mut own = Vec::new();
             for record in txn.aside().load_all(&keys::all_runs())? {
                 if record.node == me {
                     own.push(record);
-                } else if cluster.has_in(&mut txn.aside(), &Duty::Home(record.program.app.clone()))?
+                } else if cluster.has_in(&mut txn.aside(), &ShardKey::Home(record.program.app.clone()))?
                     && cluster.claim(txn, &record.program.app)? == me
                 {
                     own.push(programs::assign(txn, record, me)?);
@@ -93,36 +94,40 @@ impl ProgramsActor {
         // A workflow that ends takes its job's record with it, even if that job was launched only just now.
         for run in self.services.runs.0.read().values() {
             if run
-                .board
+                .run_state
                 .record
                 .parent
                 .as_ref()
                 .is_some_and(|parent| records.iter().all(|record| record.program != *parent))
             {
-                run.board.ask_to_stop();
+                run.run_state.ask_to_stop();
             }
         }
         for record in records {
-            if self.services.runs.active(&record.program).is_none_or(|run| run.board.record.id != record.id) {
+            if self.services.runs.active(&record.program).is_none_or(|run| run.run_state.record.id != record.id) {
                 self.launch(record, Phase::Running, None)?;
             }
         }
         Ok(())
     }
 
-    pub fn launch(&self, record: RunRecord, phase: Phase, before: Option<&Board>) -> Result<Arc<Board>> {
+    pub fn launch(&self, record: RunRecord, phase: Phase, before: Option<&RunState>) -> Result<Arc<RunState>> {
         let (services, id) = (&self.services, record.program.clone());
-        let (mut intake, phase) = (Intake::load(services, &id)?, tokio::sync::watch::Sender::new(phase));
-        before.inspect(|before| before.hand_over(&mut intake));
+        let (mut call_queues, phase) = (CallQueues::load(services, &id)?, tokio::sync::watch::Sender::new(phase));
+        before.inspect(|before| before.hand_over(&mut call_queues));
         let (members, is_succeeded, reserved) = Default::default();
-        let board = Arc::new(Board { record: Arc::new(record), phase, members, intake, is_succeeded, reserved });
-        let seed =
-            RunSeed { services: services.clone(), applications: self.applications.clone(), board: board.clone() };
-        let child = services.supervision.spawn(id.to_string(), Placement::Here, seed);
+        let run_state =
+            Arc::new(RunState { record: Arc::new(record), phase, members, call_queues, is_succeeded, reserved });
+        let args = RunArgs {
+            services: services.clone(),
+            applications: self.applications.clone(),
+            run_state: run_state.clone(),
+        };
+        let child = services.supervision.spawn(id.to_string(), Placement::Here, args);
         let mut runs = services.runs.0.write();
-        runs.retain(|_, run| !run.board.has_ended());
-        runs.insert(id, Arc::new(ActiveRun { child, board: board.clone() }));
-        Ok(board)
+        runs.retain(|_, run| !run.run_state.has_ended());
+        runs.insert(id, Arc::new(ActiveRun { child, run_state: run_state.clone() }));
+        Ok(run_state)
     }
 }
 
@@ -143,12 +148,12 @@ pub struct Programs {
 
 impl Programs {
     pub async fn start(services: Services, applications: Applications) -> Result<Self> {
-        let seed = ProgramsActor { services: services.clone(), applications };
-        Ok(Self { actor: services.supervision.start(Placement::Here, seed).await?, services })
+        let args = ProgramsActor { services: services.clone(), applications };
+        Ok(Self { actor: services.supervision.start(Placement::Here, args).await?, services })
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.actor.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.actor.handle
     }
 
     async fn in_time<T>(&self, id: &ProgramId, change: impl Future<Output = T>) -> Result<T> {
@@ -158,8 +163,8 @@ impl Programs {
 
     /// Has the program's node do it by this route. Returns false if that is this one.
     async fn delegate(&self, id: &ProgramId, method: &str, action: &str, body: Vec<u8>) -> Result<bool> {
-        let errand = || Errand::new(method, format!("{}/{action}", id.path()), body);
-        self.services.cluster.delegate(&Duty::Home(id.app.clone()), errand).await
+        let peer_request = || PeerRequest::new(method, format!("{}/{action}", id.path()), body);
+        self.services.cluster.delegate(&ShardKey::Home(id.app.clone()), peer_request).await
     }
 
     /// Returns once every instance has been built and has run its `init`.
@@ -177,8 +182,8 @@ impl Programs {
             });
             actor.launch(begin.await?, Phase::Starting, None)
         };
-        let board = self.actor.ask(begin).await?;
-        match self.in_time(id, board.wait_for(|phase| *phase != Phase::Starting)).await? {
+        let run_state = self.actor.ask(begin).await?;
+        match self.in_time(id, run_state.wait_for(|phase| *phase != Phase::Starting)).await? {
             Some(Phase::Ended { start_failure: Some(failure) }) => {
                 Err(Error::unrunnable(format!("{id} can't start: {failure}")))
             }
@@ -195,13 +200,13 @@ impl Programs {
         // Through the actor, so that a start or an upgrade which is under way is seen.
         let ask = async move |actor: &mut ProgramsActor| {
             actor.launch_recorded().await?;
-            Ok(actor.services.runs.active(&program).inspect(|run| run.board.ask_to_stop()))
+            Ok(actor.services.runs.active(&program).inspect(|run| run.run_state.ask_to_stop()))
         };
         let Some(run) = self.actor.ask(ask).await? else {
             programs::get(&mut self.services.database.read(), id)?;
             return Err(Error::conflict(format!("{id} is not running")));
         };
-        self.in_time(id, run.board.stop()).await
+        self.in_time(id, run.run_state.stop()).await
     }
 
     pub fn status(&self, id: &ProgramId) -> Result<Status> {
@@ -220,21 +225,23 @@ impl Programs {
     fn status_of(&self, txn: &mut Txn, id: &ProgramId, run: Option<Arc<ActiveRun>>) -> Result<Status> {
         let failure = txn.load(&keys::program(id))?.and_then(|record| record.failure);
         let trouble = |run: &ActiveRun| {
-            let members = run.board.members.lock();
+            let members = run.run_state.members.lock();
             members
                 .iter()
                 .find_map(|member| Some(format!("{} #{}: {}", member.component, member.index, member.trouble()?)))
         };
-        let phase = run.as_ref().map(|run| run.board.phase.borrow().clone());
+        let phase = run.as_ref().map(|run| run.run_state.phase.borrow().clone());
         Ok(match (phase, txn.load(&keys::run(id))?) {
             (Some(Phase::Running), _) => Status::Running(run.as_deref().and_then(trouble)),
             (Some(Phase::Stopping), _) => Status::Stopping,
             (None, Some(run)) if run.node.is_some_and(|node| Some(node) != self.services.cluster.me()) => {
-                Status::Running(txn.load_all(&keys::posts(id))?.into_iter().find_map(|post| match post.state {
-                    PostState::Restarting(reason) => {
-                        Some(format!("{} #{}: {reason}", post.flowlet.name, post.instance))
+                Status::Running(txn.load_all(&keys::assignments(id))?.into_iter().find_map(|assignment| {
+                    match assignment.state {
+                        AssignmentState::Restarting(reason) => {
+                            Some(format!("{} #{}: {reason}", assignment.flowlet.name, assignment.instance))
+                        }
+                        _ => None,
                     }
-                    _ => None,
                 }))
             }
             (_, Some(_)) => Status::Starting,
@@ -245,17 +252,21 @@ impl Programs {
     /// The current run with its instances, if there is one.
     pub fn live(&self, id: &ProgramId) -> Result<Option<(Arc<RunRecord>, Vec<Member>)>> {
         programs::get(&mut self.services.database.read(), id)?;
-        Ok(self.services.runs.active(id).map(|run| (run.board.record.clone(), run.board.members.lock().clone())))
+        Ok(self
+            .services
+            .runs
+            .active(id)
+            .map(|run| (run.run_state.record.clone(), run.run_state.members.lock().clone())))
     }
 
     /// In a cluster, the URL of the node that an instance is on.
     pub fn node_of(&self, run: &RunRecord, member: &Member) -> Result<Option<String>> {
-        let post = self
+        let assignment = self
             .services
             .database
             .read()
-            .load(&keys::post(&run.program.component(member.component.clone()), member.index))?;
-        let id = post.map(|post| post.node).or(run.node);
+            .load(&keys::assignment(&run.program.component(member.component.clone()), member.index))?;
+        let id = assignment.map(|assignment| assignment.node).or(run.node);
         Ok(self.services.cluster.nodes()?.into_iter().find(|node| Some(node.id) == id).map(|node| node.url))
     }
 
@@ -305,14 +316,15 @@ impl Programs {
             let save = database.transact(|txn| {
                 programs::set_instances(txn, &id, count)?;
                 let total = programs::get(txn, &id.program)?.instances.values().sum();
-                runs.active(&id.program).map_or(Ok(()), |run| runs.reserve(&run.board, total, settings.instances_max))
+                runs.active(&id.program)
+                    .map_or(Ok(()), |run| runs.reserve(&run.run_state, total, settings.instances_max))
             });
             save.await
         };
         self.actor.ask(save).await?;
         let Some(run) = self.services.runs.active(&program) else { return Ok(()) };
         let rescaled = run.child.ask(async |run| run.rescale().await).await;
-        if run.board.has_ended() { Ok(()) } else { rescaled }
+        if run.run_state.has_ended() { Ok(()) } else { rescaled }
     }
 
     /// Discards what waits in a stopped flow's queues.
@@ -321,7 +333,12 @@ impl Programs {
     }
 
     /// Moves a stopped flow within `only`, or within all its streams and topics.
-    pub async fn seek(&self, id: &ProgramId, only: Option<&Source>, seek: Seek) -> Result<Vec<(Source, Offset)>> {
+    pub async fn seek(
+        &self,
+        id: &ProgramId,
+        only: Option<&InputSource>,
+        seek: Seek,
+    ) -> Result<Vec<(InputSource, Offset)>> {
         self.services.database.transact(|txn| rewind::seek(txn, id, only, seek, self.services.clock.now_ms())).await
     }
 
@@ -330,17 +347,17 @@ impl Programs {
         backlog::of_flowlets(&mut self.services.database.read(), self.services.clock.now_ms(), is_wanted)
     }
 
-    async fn submit(&self, id: &ProgramId, push: impl FnOnce(&Intake) -> Result<Ticket>) -> Answer {
+    async fn submit(&self, id: &ProgramId, push: impl FnOnce(&CallQueues) -> Result<Ticket>) -> Answer {
         run_state::await_arrival(&self.services, id).await;
         let ticket = run_state::submit(&self.services, id, push)?;
         ticket.answer_within(self.services.supervision.stall_limit).await.map_err(|error| error.at(id))
     }
 
     pub async fn call(&self, procedure: &ProgramId, call: MethodCall) -> Answer {
-        self.submit(procedure, |intake| intake.call(call)).await
+        self.submit(procedure, |call_queues| call_queues.call(call)).await
     }
 
     pub async fn request(&self, service: &ProgramId, request: Request) -> Answer {
-        self.submit(service, |intake| intake.request(request)).await
+        self.submit(service, |call_queues| call_queues.request(request)).await
     }
 }

@@ -7,54 +7,59 @@ use uuid::Uuid;
 
 use crate::actors::flow::batch_runner::FlowletPlan;
 use crate::actors::flow::flowlet::Flowlet;
-use crate::actors::instance::InstanceSeed;
+use crate::actors::instance::InstanceArgs;
 use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
+use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wake, stop_all};
 use crate::apps::api::handlers::Code;
 use crate::control::applications::Applications;
 use crate::model::error::Result;
 use crate::model::names::AppId;
 use crate::storage::catalog::apps::AppRecord;
-use crate::storage::catalog::assignments::{Post, PostState};
+use crate::storage::catalog::assignments::{Assignment, AssignmentState};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 type Loaded = HashMap<AppId, (AppRecord, Arc<dyn Code>)>;
 
-pub struct Guests {
+pub struct NodeAgent {
     services: Services,
     applications: Applications,
     /// By their tickets.
-    instances: HashMap<Uuid, Tether>,
+    instances: HashMap<Uuid, ActorHandle>,
 }
 
-impl Actor for Guests {
+impl Actor for NodeAgent {
     const ROLE: &str = "guests";
-    type Seed = (Services, Applications);
+    type Args = (Services, Applications);
 
-    async fn start((services, applications): Self::Seed) -> Result<Self, Exit> {
+    async fn start((services, applications): Self::Args) -> Result<Self, Exit> {
         Ok(Self { services, applications, instances: HashMap::new() })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         let Services { database, cluster, .. } = self.services.clone();
-        let mut wakes = vec![Wake::on_change(&database.watch(&keys::all_posts())), Wake::on_change(&cluster.changes())];
-        let mut posts = database.read().load_all(&keys::all_posts())?;
-        posts.retain(|post| {
-            Some(post.node) == cluster.me() && !matches!(post.state, PostState::Stopped | PostState::Failed(_))
+        let mut wakes =
+            vec![Wake::on_change(&database.watch(&keys::all_assignments())), Wake::on_change(&cluster.changes())];
+        let mut assignments = database.read().load_all(&keys::all_assignments())?;
+        assignments.retain(|assignment| {
+            Some(assignment.node) == cluster.me()
+                && !matches!(assignment.state, AssignmentState::Stopped | AssignmentState::Failed(_))
         });
-        self.instances.retain(|ticket, _| posts.iter().any(|post| post.ticket == *ticket));
+        self.instances.retain(|ticket, _| assignments.iter().any(|assignment| assignment.ticket == *ticket));
         let (mut loaded, mut news) = (Loaded::new(), Vec::new());
-        for post in &posts {
-            let state = match self.attend(post, &mut loaded, &mut wakes).await {
-                Err(error) if !error.may_pass() => PostState::Failed(error.to_string()),
+        for assignment in &assignments {
+            let state = match self.attend(assignment, &mut loaded, &mut wakes).await {
+                Err(error) if !error.may_pass() => AssignmentState::Failed(error.to_string()),
                 state => state?,
             };
-            news.extend((state != post.state).then_some((post, state)));
+            news.extend((state != assignment.state).then_some((assignment, state)));
         }
         let tell = |txn: &mut Txn| {
-            for (post, state) in &news {
-                post.reload(txn)?.into_iter().for_each(|post| Post { state: state.clone(), ..post }.save(txn));
+            for (assignment, state) in &news {
+                assignment
+                    .reload(txn)?
+                    .into_iter()
+                    .for_each(|assignment| Assignment { state: state.clone(), ..assignment }.save(txn));
             }
             Ok(())
         };
@@ -67,45 +72,50 @@ impl Actor for Guests {
     }
 }
 
-impl Guests {
-    async fn attend(&mut self, post: &Post, loaded: &mut Loaded, wakes: &mut Vec<Wake>) -> Result<PostState> {
-        if post.is_wanted && !self.instances.contains_key(&post.ticket) {
-            let instance = self.spawn(post, loaded).await?;
-            self.instances.extend(instance.map(|instance| (post.ticket, instance)));
+impl NodeAgent {
+    async fn attend(
+        &mut self,
+        assignment: &Assignment,
+        loaded: &mut Loaded,
+        wakes: &mut Vec<Wake>,
+    ) -> Result<AssignmentState> {
+        if assignment.is_wanted && !self.instances.contains_key(&assignment.ticket) {
+            let instance = self.spawn(assignment, loaded).await?;
+            self.instances.extend(instance.map(|instance| (assignment.ticket, instance)));
         }
-        let Some(instance) = self.instances.get(&post.ticket) else { return Ok(PostState::Stopped) };
-        if !post.is_wanted {
+        let Some(instance) = self.instances.get(&assignment.ticket) else { return Ok(AssignmentState::Stopped) };
+        if !assignment.is_wanted {
             instance.ask_to_stop();
         }
         let mut health = instance.watch_health();
         let state = match health.borrow_and_update().clone() {
-            Health::Starting => PostState::Starting,
+            Health::Starting => AssignmentState::Starting,
             // By the time that this can be told, the outage is over. It must not fail a run that is starting.
-            Health::Restarting(reason) if reason.is_outage() => PostState::Starting,
-            Health::Running => PostState::Running,
-            Health::Restarting(reason) => PostState::Restarting(reason.to_string()),
-            Health::Stopped => return Ok(PostState::Stopped),
-            Health::Failed(reason) => return Ok(PostState::Failed(reason.to_string())),
+            Health::Restarting(reason) if reason.is_outage() => AssignmentState::Starting,
+            Health::Running => AssignmentState::Running,
+            Health::Restarting(reason) => AssignmentState::Restarting(reason.to_string()),
+            Health::Stopped => return Ok(AssignmentState::Stopped),
+            Health::Failed(reason) => return Ok(AssignmentState::Failed(reason.to_string())),
         };
         wakes.push(Wake::on_change(&health));
         Ok(state)
     }
 
     /// `None` if the post has gone meanwhile. If it has not, neither has its run, and so the code is that run's.
-    async fn spawn(&self, post: &Post, loaded: &mut Loaded) -> Result<Option<Tether>> {
-        let program = &post.flowlet.program;
+    async fn spawn(&self, assignment: &Assignment, loaded: &mut Loaded) -> Result<Option<ActorHandle>> {
+        let program = &assignment.flowlet.program;
         if !loaded.contains_key(&program.app) {
             loaded.insert(program.app.clone(), self.applications.load(&program.app).await?);
         }
         let ((app, code), mut txn) = (&loaded[&program.app], self.services.database.read());
-        let Some((run, _)) = txn.load(&keys::run(program))?.zip(post.reload(&mut txn)?) else { return Ok(None) };
-        let mut plan = FlowletPlan::load(&mut txn, app, &run, &post.flowlet.name, post.instances)?;
-        (plan.post, plan.alarms.is_spread) = (Some(post.clone()), true);
+        let Some((run, _)) = txn.load(&keys::run(program))?.zip(assignment.reload(&mut txn)?) else { return Ok(None) };
+        let mut plan = FlowletPlan::load(&mut txn, app, &run, &assignment.flowlet.name, assignment.instances)?;
+        (plan.assignment, plan.alarms.is_spread) = (Some(assignment.clone()), true);
         let (services, run, code, component) =
-            (self.services.clone(), Arc::new(run), code.clone(), post.flowlet.clone());
-        let seed = InstanceSeed { services, run, code, component, index: post.instance };
+            (self.services.clone(), Arc::new(run), code.clone(), assignment.flowlet.clone());
+        let args = InstanceArgs { services, run, code, component, index: assignment.instance };
         Ok(Some(
-            self.services.supervision.spawn::<Flowlet>(seed.name(), Placement::Pool, (seed, Arc::new(plan))).tether,
+            self.services.supervision.spawn::<Flowlet>(args.name(), Placement::Pool, (args, Arc::new(plan))).handle,
         ))
     }
 }

@@ -3,29 +3,29 @@
 
 use uuid::Uuid;
 
-use crate::actors::cluster::Duty;
-use crate::actors::instance::InstanceSeed;
+use crate::actors::cluster::ShardKey;
+use crate::actors::instance::InstanceArgs;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::assignments::{Post, PostState};
+use crate::storage::catalog::assignments::{Assignment, AssignmentState};
 use crate::storage::catalog::{nodes, programs};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-pub struct Envoy {
-    seed: InstanceSeed,
+pub struct RemoteInstance {
+    args: InstanceArgs,
     instances: usize,
     /// The same in each of its lives.
     id: Uuid,
 }
 
-impl Actor for Envoy {
+impl Actor for RemoteInstance {
     const ROLE: &str = "envoy";
     /// With the number of instances, and its id.
-    type Seed = (InstanceSeed, (usize, Uuid));
+    type Args = (InstanceArgs, (usize, Uuid));
 
-    async fn start((seed, (instances, id)): Self::Seed) -> Result<Self, Exit> {
-        let envoy = Self { seed, instances, id };
+    async fn start((args, (instances, id)): Self::Args) -> Result<Self, Exit> {
+        let envoy = Self { args, instances, id };
         while let (false, changed) = envoy.attend().await? {
             changed.await;
         }
@@ -39,49 +39,52 @@ impl Actor for Envoy {
     async fn stop(&mut self) {
         let recall = async {
             while let (changed, false) =
-                (self.changed(), self.seed.services.database.transact(|txn| self.recall(txn)).await?)
+                (self.changed(), self.args.services.database.transact(|txn| self.recall(txn)).await?)
             {
                 changed.await;
             }
             Ok::<_, Error>(())
         };
         // The next deal of its positions, or the end of its run, fences an instance that does not answer.
-        if !matches!(tokio::time::timeout(self.seed.services.supervision.stall_limit, recall).await, Ok(Ok(()))) {
-            tracing::warn!("{} has not said that it has stopped", self.seed.name());
+        if !matches!(tokio::time::timeout(self.args.services.supervision.stall_limit, recall).await, Ok(Ok(()))) {
+            tracing::warn!("{} has not said that it has stopped", self.args.name());
         }
     }
 }
 
-impl Envoy {
+impl RemoteInstance {
     /// Resolves at the first change from now on.
     fn changed(&self) -> impl Future<Output = ()> + use<> {
-        let services = &self.seed.services;
-        let (mut posts, mut nodes) = (services.database.watch(&keys::all_posts()), services.cluster.changes());
+        let services = &self.args.services;
+        let (mut assignments, mut nodes) =
+            (services.database.watch(&keys::all_assignments()), services.cluster.changes());
         async move {
             tokio::select! {
-                _ = posts.changed() => {}
+                _ = assignments.changed() => {}
                 _ = nodes.changed() => {}
             }
         }
     }
 
     /// Its own post, unless the node there is gone.
-    fn held(&self, txn: &mut Txn) -> Result<Option<Post>> {
-        let (post, nodes) = (txn.load(&keys::post(&self.seed.component, self.seed.index))?, nodes::list(txn)?);
-        Ok(post.filter(|post| post.envoy == self.id && nodes.iter().any(|node| node.id == post.node)))
+    fn held(&self, txn: &mut Txn) -> Result<Option<Assignment>> {
+        let (assignment, nodes) =
+            (txn.load(&keys::assignment(&self.args.component, self.args.index))?, nodes::list(txn)?);
+        Ok(assignment
+            .filter(|assignment| assignment.envoy == self.id && nodes.iter().any(|node| node.id == assignment.node)))
     }
 
     /// Returns whether the instance runs, and when to look again.
     async fn attend(&self) -> Result<(bool, impl Future<Output = ()> + use<>), Exit> {
-        let (InstanceSeed { services, run, component, index, .. }, changed) = (&self.seed, self.changed());
+        let (InstanceArgs { services, run, component, index, .. }, changed) = (&self.args, self.changed());
         let place = |txn: &mut Txn| {
             programs::check_current(txn, run)?;
-            let node = Duty::Part(keys::post(component, 0).bytes().to_vec(), *index).node(txn)?;
+            let node = ShardKey::Part(keys::assignment(component, 0).bytes().to_vec(), *index).node(txn)?;
             let node = node.ok_or_else(|| Error::unavailable("the cluster has no node"))?.id;
-            let post = match self.held(txn)?.filter(|post| post.state != PostState::Stopped) {
-                Some(post) if post.node == node || !post.is_wanted => return Ok(post.state),
-                Some(post) => Post { is_wanted: false, ..post },
-                None => Post {
+            let assignment = match self.held(txn)?.filter(|assignment| assignment.state != AssignmentState::Stopped) {
+                Some(assignment) if assignment.node == node || !assignment.is_wanted => return Ok(assignment.state),
+                Some(assignment) => Assignment { is_wanted: false, ..assignment },
+                None => Assignment {
                     flowlet: component.clone(),
                     instance: *index,
                     instances: self.instances,
@@ -89,31 +92,31 @@ impl Envoy {
                     node,
                     ticket: Uuid::new_v4(),
                     is_wanted: true,
-                    state: PostState::Starting,
+                    state: AssignmentState::Starting,
                 },
             };
-            post.save(txn);
-            Ok(post.state)
+            assignment.save(txn);
+            Ok(assignment.state)
         };
         match services.database.transact(place).await? {
-            PostState::Restarting(reason) => Err(Exit::Crashed(reason)),
-            PostState::Failed(reason) => Err(Exit::GaveUp(reason)),
-            state => Ok((state == PostState::Running, changed)),
+            AssignmentState::Restarting(reason) => Err(Exit::Crashed(reason)),
+            AssignmentState::Failed(reason) => Err(Exit::GaveUp(reason)),
+            state => Ok((state == AssignmentState::Running, changed)),
         }
     }
 
     /// Returns whether the instance has ended.
     fn recall(&self, txn: &mut Txn) -> Result<bool> {
         match self.held(txn)? {
-            Some(post) if matches!(post.state, PostState::Stopped | PostState::Failed(_)) => {
-                txn.delete(keys::post(&post.flowlet, post.instance).bytes());
+            Some(assignment) if matches!(assignment.state, AssignmentState::Stopped | AssignmentState::Failed(_)) => {
+                txn.delete(keys::assignment(&assignment.flowlet, assignment.instance).bytes());
                 Ok(true)
             }
-            Some(post) if post.is_wanted => {
-                Post { is_wanted: false, ..post }.save(txn);
+            Some(assignment) if assignment.is_wanted => {
+                Assignment { is_wanted: false, ..assignment }.save(txn);
                 Ok(false)
             }
-            post => Ok(post.is_none()),
+            assignment => Ok(assignment.is_none()),
         }
     }
 }

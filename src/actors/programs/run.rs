@@ -8,17 +8,17 @@ use futures_util::future::OptionFuture;
 use indexmap::IndexMap;
 use tokio::sync::Notify;
 
-use super::remote_instance::Envoy;
+use super::remote_instance::RemoteInstance;
 use crate::actors::flow::batch_runner::FlowletPlan;
 use crate::actors::flow::flowlet::Flowlet;
-use crate::actors::instance::InstanceSeed;
-use crate::actors::instance::run_state::{Board, Intake, Phase};
+use crate::actors::instance::InstanceArgs;
+use crate::actors::instance::run_state::{CallQueues, Phase, RunState};
 use crate::actors::job::map_reduce::Job;
 use crate::actors::job::workflow::Workflow;
 use crate::actors::root::Services;
 use crate::actors::serving::procedure::Procedure;
 use crate::actors::serving::runnable::{Runnable, RunnablePlan};
-use crate::actors::supervision::{Actor, Exit, Health, Placement, Tether, Wake, stop_all};
+use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wake, stop_all};
 use crate::apps::api::handlers::Code;
 use crate::control::applications::Applications;
 use crate::model::error::{Error, Result};
@@ -35,46 +35,46 @@ use crate::storage::records::keys;
 const TRIM_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
-pub struct RunSeed {
+pub struct RunArgs {
     pub services: Services,
     pub applications: Applications,
-    pub board: Arc<Board>,
+    pub run_state: Arc<RunState>,
 }
 
 pub struct Run {
-    seed: RunSeed,
+    args: RunArgs,
     app: AppRecord,
     code: Arc<dyn Code>,
-    instances: IndexMap<Name, Vec<Tether>>,
+    instances: IndexMap<Name, Vec<ActorHandle>>,
     /// The job or the workflow.
-    driver: Option<Tether>,
+    driver: Option<ActorHandle>,
     /// It has no instances, and its calls wait, until an upgrade succeeds it or fails.
     is_drained: bool,
     progress: Arc<Notify>,
 }
 
-impl RunSeed {
+impl RunArgs {
     fn program(&self) -> &ProgramId {
-        &self.board.record.program
+        &self.run_state.record.program
     }
 
     /// Records the end of the run, whose instances have stopped.
     async fn end(&self, ending: Ending) -> Exit {
-        let Self { services: Services { database, clock, book, .. }, board, .. } = self;
+        let Self { services: Services { database, clock, log_buffer, .. }, run_state, .. } = self;
         if let Err(error) =
-            database.transact(|txn| programs::end_run(txn, &board.record, &ending, clock.now_ms())).await
+            database.transact(|txn| programs::end_run(txn, &run_state.record, &ending, clock.now_ms())).await
         {
             return error.into();
         }
         match &ending {
             Ending::Failed(failure) => {
-                book.note(self.program(), Level::Error, format_args!("the run failed: {failure}"))
+                log_buffer.note(self.program(), Level::Error, format_args!("the run failed: {failure}"))
             }
             Ending::Stopped => tracing::info!("{} stopped", self.program()),
             Ending::Completed => tracing::info!("{} completed", self.program()),
         }
-        board.close_intake();
-        board.phase.send_modify(|phase| {
+        run_state.close_call_queues();
+        run_state.phase.send_modify(|phase| {
             *phase = Phase::Ended {
                 start_failure: ending.failure().filter(|_| *phase == Phase::Starting).map(str::to_owned),
             }
@@ -85,63 +85,63 @@ impl RunSeed {
 
 impl Actor for Run {
     const ROLE: &str = "run";
-    type Seed = RunSeed;
+    type Args = RunArgs;
 
-    async fn start(seed: RunSeed) -> Result<Self, Exit> {
-        if seed.board.is_stopping() {
-            return Err(seed.end(Ending::Stopped).await);
+    async fn start(args: RunArgs) -> Result<Self, Exit> {
+        if args.run_state.is_stopping() {
+            return Err(args.end(Ending::Stopped).await);
         }
-        match Self::launch(seed.clone()).await {
+        match Self::launch(args.clone()).await {
             Ok(run) => Ok(run),
             // The store may recover; nothing else here will.
             Err(error) if error.may_pass() => Err(error.into()),
-            Err(error) => Err(seed.end(Ending::Failed(error.to_string())).await),
+            Err(error) => Err(args.end(Ending::Failed(error.to_string())).await),
         }
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let phase = self.seed.board.phase.subscribe();
+        let phase = self.args.run_state.phase.subscribe();
         if let Some(ending) = self.ending() {
-            stop_all(self.tethers()).await;
-            let job = workflows::running_job(&mut self.seed.services.database.read(), self.seed.program())?;
-            if let Some(job) = job.and_then(|job| self.seed.services.runs.active(&job.program)) {
-                job.board.stop().await;
+            stop_all(self.handles()).await;
+            let job = workflows::running_job(&mut self.args.services.database.read(), self.args.program())?;
+            if let Some(job) = job.and_then(|job| self.args.services.runs.active(&job.program)) {
+                job.run_state.stop().await;
             }
             self.trim_queues().await?;
-            return Err(self.seed.end(ending).await);
+            return Err(self.args.end(ending).await);
         }
         if !self.is_whole() {
             self.rescale().await?;
         }
         // Instances on other nodes show their progress only in the store.
-        let Services { cluster, database, .. } = &self.seed.services;
-        let is_spread = cluster.is_shared() && self.seed.program().kind == ProgramKind::Flow;
-        let mut hands = is_spread.then(|| database.watch(&keys::all_hands()));
+        let Services { cluster, database, .. } = &self.args.services;
+        let is_spread = cluster.is_shared() && self.args.program().kind == ProgramKind::Flow;
+        let mut checkpoints = is_spread.then(|| database.watch(&keys::all_checkpoints()));
         self.trim_queues().await?;
         let progress = self.progress.clone().notified_owned();
         let progress = Wake::on(async move {
             tokio::select! {
                 () = progress => {}
-                Some(_) = OptionFuture::from(hands.as_mut().map(|hands| hands.changed())) => {}
+                Some(_) = OptionFuture::from(checkpoints.as_mut().map(|checkpoints| checkpoints.changed())) => {}
             }
             tokio::time::sleep(TRIM_PAUSE).await;
         });
-        let ends = self.tethers().map(Tether::ended).map(Wake::on);
+        let ends = self.handles().map(ActorHandle::ended).map(Wake::on);
         Ok(Wake::first_of(ends.chain([progress, Wake::on_change(&phase)])))
     }
 
     async fn stop(&mut self) {
-        stop_all(self.tethers()).await;
-        self.seed.board.close_intake();
-        self.seed.board.phase.send_replace(Phase::Ended { start_failure: None });
+        stop_all(self.handles()).await;
+        self.args.run_state.close_call_queues();
+        self.args.run_state.phase.send_replace(Phase::Ended { start_failure: None });
     }
 }
 
 impl Run {
-    async fn launch(seed: RunSeed) -> Result<Self> {
-        let (app, code) = seed.applications.load(&seed.program().app).await?;
+    async fn launch(args: RunArgs) -> Result<Self> {
+        let (app, code) = args.applications.load(&args.program().app).await?;
         let mut run = Self {
-            seed,
+            args,
             app,
             code,
             instances: IndexMap::new(),
@@ -151,48 +151,48 @@ impl Run {
         };
         run.driver = run.spawn_driver();
         let mut outcome = run.rescale().await;
-        if outcome.is_ok() && *run.seed.board.phase.borrow() == Phase::Starting {
+        if outcome.is_ok() && *run.args.run_state.phase.borrow() == Phase::Starting {
             outcome = run.wait_for_instances().await;
         }
         if let Err(error) = outcome {
-            stop_all(run.tethers()).await;
+            stop_all(run.handles()).await;
             return Err(error);
         }
-        run.seed.board.phase.send_modify(|phase| {
+        run.args.run_state.phase.send_modify(|phase| {
             if *phase == Phase::Starting {
                 *phase = Phase::Running;
             }
         });
-        tracing::info!("{} is running", run.seed.program());
+        tracing::info!("{} is running", run.args.program());
         Ok(run)
     }
 
-    fn tethers(&self) -> impl Iterator<Item = &Tether> {
+    fn handles(&self) -> impl Iterator<Item = &ActorHandle> {
         self.instances.values().flatten().chain(&self.driver)
     }
 
     /// How the run must end now, if it must.
     fn ending(&self) -> Option<Ending> {
-        match self.driver.as_ref().map(Tether::health) {
+        match self.driver.as_ref().map(ActorHandle::health) {
             Some(Health::Stopped) => Some(Ending::Completed),
             Some(Health::Failed(reason)) => Some(Ending::Failed(reason.to_string())),
-            _ => self.tethers().find_map(Tether::failure).map(|reason| Ending::Failed(reason.to_string())).or(self
-                .seed
-                .board
-                .is_stopping()
-                .then_some(Ending::Stopped)),
+            _ => self
+                .handles()
+                .find_map(ActorHandle::failure)
+                .map(|reason| Ending::Failed(reason.to_string()))
+                .or(self.args.run_state.is_stopping().then_some(Ending::Stopped)),
         }
     }
 
     pub async fn wait_for_instances(&self) -> Result<()> {
-        for tether in self.tethers() {
-            tether.started().await.map_err(|reason| reason.at(tether.name()))?;
+        for handle in self.handles() {
+            handle.started().await.map_err(|reason| reason.at(handle.name()))?;
         }
         Ok(())
     }
 
     pub async fn drain(&mut self) {
-        stop_all(self.tethers()).await;
+        stop_all(self.handles()).await;
         self.instances.clear();
         self.is_drained = true;
     }
@@ -209,10 +209,10 @@ impl Run {
         }
         // A turn must follow, to watch the new instances or to finish what fails here.
         self.progress.notify_one();
-        let program = self.seed.program().clone();
-        let Services { database, runs, settings, .. } = &self.seed.services;
+        let program = self.args.program().clone();
+        let Services { database, runs, settings, .. } = &self.args.services;
         let counts = programs::get(&mut database.read(), &program)?.instances;
-        runs.reserve(&self.seed.board, counts.values().sum(), settings.instances_max)?;
+        runs.reserve(&self.args.run_state, counts.values().sum(), settings.instances_max)?;
         for (name, count) in counts {
             if self.instances.get(&name).map(Vec::len) != Some(count) {
                 let component = program.component(name);
@@ -220,7 +220,7 @@ impl Run {
                     ProgramKind::Flow => self.rescale_flowlet(component, count).await?,
                     _ => self.rescale_server(component, count).await,
                 }
-                self.seed.board.show_members(&self.instances);
+                self.args.run_state.show_members(&self.instances);
             }
         }
         Ok(())
@@ -231,26 +231,33 @@ impl Run {
         self.instances.values().all(|instances| !instances.is_empty())
     }
 
-    fn spawn<A: Actor<Seed = (InstanceSeed, T)>, T>(&self, component: &ComponentId, index: usize, shared: T) -> Tether {
-        let RunSeed { services, board, .. } = &self.seed;
-        let (run, code, component) = (board.record.clone(), self.code.clone(), component.clone());
-        let seed = InstanceSeed { services: services.clone(), run, code, component, index };
+    fn spawn<A: Actor<Args = (InstanceArgs, T)>, T>(
+        &self,
+        component: &ComponentId,
+        index: usize,
+        shared: T,
+    ) -> ActorHandle {
+        let RunArgs { services, run_state, .. } = &self.args;
+        let (run, code, component) = (run_state.record.clone(), self.code.clone(), component.clone());
+        let args = InstanceArgs { services: services.clone(), run, code, component, index };
         // A job, a workflow or an envoy runs no user code itself.
-        let (name, placement) = match self.seed.program().kind {
-            ProgramKind::MapReduce | ProgramKind::Workflow => (self.seed.program().to_string(), Placement::Here),
-            ProgramKind::Flow if services.cluster.is_shared() => (seed.name(), Placement::Here),
-            _ => (seed.name(), Placement::Pool),
+        let (name, placement) = match self.args.program().kind {
+            ProgramKind::MapReduce | ProgramKind::Workflow => (self.args.program().to_string(), Placement::Here),
+            ProgramKind::Flow if services.cluster.is_shared() => (args.name(), Placement::Here),
+            _ => (args.name(), Placement::Pool),
         };
-        services.supervision.spawn::<A>(name, placement, (seed, shared)).tether
+        services.supervision.spawn::<A>(name, placement, (args, shared)).handle
     }
 
-    fn spawn_driver(&self) -> Option<Tether> {
-        let (program, spec) = (self.seed.program(), &self.app.spec);
+    fn spawn_driver(&self) -> Option<ActorHandle> {
+        let (program, spec) = (self.args.program(), &self.app.spec);
         let whole = program.component(program.name.clone());
         match program.kind {
-            ProgramKind::MapReduce => {
-                Some(self.spawn::<Job, _>(&whole, 0, (spec.mapreduce[&program.name].clone(), self.seed.board.clone())))
-            }
+            ProgramKind::MapReduce => Some(self.spawn::<Job, _>(
+                &whole,
+                0,
+                (spec.mapreduce[&program.name].clone(), self.args.run_state.clone()),
+            )),
             ProgramKind::Workflow => {
                 Some(self.spawn::<Workflow, _>(&whole, 0, spec.workflows[&program.name].steps.clone()))
             }
@@ -261,17 +268,17 @@ impl Run {
     /// The old instances drain first, and dealing the positions again fences any that could not.
     async fn rescale_flowlet(&mut self, component: ComponentId, count: usize) -> Result<()> {
         stop_all(&self.instances.insert(component.name.clone(), Vec::new()).unwrap_or_default()).await;
-        let RunSeed { services, board, .. } = &self.seed;
-        let deal = services.database.transact(|txn| {
-            programs::check_current(txn, &board.record)?;
-            let plan = FlowletPlan::load(txn, &self.app, &board.record, &component.name, count)?;
+        let RunArgs { services, run_state, .. } = &self.args;
+        let assign = services.database.transact(|txn| {
+            programs::check_current(txn, &run_state.record)?;
+            let plan = FlowletPlan::load(txn, &self.app, &run_state.record, &component.name, count)?;
             // An envoy that was waiting to restart has left its post.
-            txn.delete_range(keys::posts_of_flowlet(&component).range())?;
-            plan.deal(txn).map(|()| FlowletPlan { progress: self.progress.clone(), ..plan })
+            txn.delete_range(keys::assignments_of_flowlet(&component).range())?;
+            plan.assign(txn).map(|()| FlowletPlan { progress: self.progress.clone(), ..plan })
         });
-        let plan = Arc::new(deal.await?);
+        let plan = Arc::new(assign.await?);
         let spawn = |index| match services.cluster.is_shared() {
-            true => self.spawn::<Envoy, _>(&component, index, (count, uuid::Uuid::new_v4())),
+            true => self.spawn::<RemoteInstance, _>(&component, index, (count, uuid::Uuid::new_v4())),
             false => self.spawn::<Flowlet, _>(&component, index, plan.clone()),
         };
         let instances = (0..count).map(spawn).collect();
@@ -284,9 +291,9 @@ impl Run {
         let mut instances = self.instances.swap_remove(&component.name).unwrap_or_default();
         stop_all(&instances.split_off(count.min(instances.len()))).await;
         for index in instances.len()..count {
-            instances.extend(match &self.seed.board.intake {
-                Intake::Methods(_, calls) => Some(self.spawn::<Procedure, _>(&component, index, calls.clone())),
-                Intake::Runnables(queues) => {
+            instances.extend(match &self.args.run_state.call_queues {
+                CallQueues::Methods(_, calls) => Some(self.spawn::<Procedure, _>(&component, index, calls.clone())),
+                CallQueues::Runnables(queues) => {
                     let tick_ms = self.app.spec.services[&component.program.name].runnables[&component.name].tick_ms;
                     Some(self.spawn::<Runnable, _>(
                         &component,
@@ -294,18 +301,18 @@ impl Run {
                         RunnablePlan { tick_ms, calls: queues.get(&component.name).cloned() },
                     ))
                 }
-                Intake::Nowhere => None,
+                CallQueues::Nowhere => None,
             });
         }
         self.instances.insert(component.name, instances);
     }
 
     async fn trim_queues(&self) -> Result<()> {
-        let program = self.seed.program();
+        let program = self.args.program();
         if program.kind != ProgramKind::Flow || self.is_drained {
             return Ok(());
         }
-        let database = &self.seed.services.database;
+        let database = &self.args.services.database;
         let (mut txn, mut logs) = (database.read(), Vec::new());
         for (queue, before) in self.app.flow(&program.name)?.1.consumed(&mut txn)? {
             if before > log::state(&**txn.snapshot(), queue)?.start {

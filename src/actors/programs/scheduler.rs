@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::actors::cluster::Duty;
+use crate::actors::cluster::ShardKey;
 use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, Child, Exit, Placement, Tether, Wake};
+use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake};
 use crate::model::error::Result;
 use crate::model::log_line::Level;
 use crate::model::manual_clock::Follower;
@@ -19,7 +19,7 @@ struct SchedulerActor(Services, Option<Follower>);
 
 impl Actor for SchedulerActor {
     const ROLE: &str = "scheduler";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         let follower = services.clock.follower();
@@ -28,17 +28,17 @@ impl Actor for SchedulerActor {
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.1.iter_mut().for_each(Follower::begin_turn);
-        let Services { database, clock, book, cluster, .. } = &self.0;
+        let Services { database, clock, log_buffer, cluster, .. } = &self.0;
         // A firing changes its schedule, and so brings the next turn.
         let changed = Wake::on_change(&database.watch(&keys::all_schedules()));
         let changed = Wake::first_of([changed, Wake::on_change(&cluster.changes())]);
         let (mut all, now_ms) = (Vec::new(), clock.now_ms());
         for schedule in database.read().load_all(&keys::all_schedules())? {
-            all.extend(cluster.has(&Duty::named(keys::schedules(&schedule.workflow).bytes()))?.then_some(schedule));
+            all.extend(cluster.has(&ShardKey::named(keys::schedules(&schedule.workflow).bytes()))?.then_some(schedule));
         }
         for ScheduleRecord { workflow, name, .. } in all.iter().filter(|schedule| schedule.is_due(now_ms)) {
             if let Some(reason) = database.transact(|txn| schedules::fire(txn, workflow, name, clock.now_ms())).await? {
-                book.note(workflow, Level::Warn, format_args!("schedule {name} skipped a run: {reason}"));
+                log_buffer.note(workflow, Level::Warn, format_args!("schedule {name} skipped a run: {reason}"));
             }
         }
         let next_ms = all.iter().filter_map(|schedule| schedule.next_ms).min();
@@ -59,8 +59,8 @@ impl Scheduler {
         Ok(Self { actor: services.supervision.start(Placement::Here, services.clone()).await?, services })
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.actor.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.actor.handle
     }
 
     pub fn list(&self, workflow: &ProgramId) -> Result<Vec<ScheduleRecord>> {

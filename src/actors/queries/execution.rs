@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::query::QuerySeed;
+use super::query::QueryArgs;
 use super::results::Results;
 use super::writer::Writer;
 use super::{Phase, Status};
@@ -33,14 +33,14 @@ fn failed(Failure { message, is_limit }: Failure) -> Error {
 
 /// Has a worker do the job, and shows `take` each step before the last.
 async fn work(
-    seed: &QuerySeed,
+    args: &QueryArgs,
     catalog: &Catalog,
     runs: bool,
     mut take: impl AsyncFnMut(Step) -> Result<()>,
 ) -> Result<()> {
-    let (settings, mut worker) = (&seed.pool.services.settings, seed.pool.take_worker()?);
-    let (sql, namespace) = (seed.sql.to_string(), seed.namespace.as_str().to_owned());
-    let room = seed.pool.services.database.store().room();
+    let (settings, mut worker) = (&args.pool.services.settings, args.pool.take_worker()?);
+    let (sql, namespace) = (args.sql.to_string(), args.namespace.as_str().to_owned());
+    let room = args.pool.services.database.store().room();
     let disk_reserve_bytes = room.map(|room| room.reserve_bytes).or(settings.disk_reserve_bytes).unwrap_or(0);
     worker
         .begin(Job {
@@ -64,7 +64,7 @@ async fn work(
     let outcome = worker.watch(steps).await?;
     // After a failure some of the query's tasks may still be at work.
     if outcome.is_ok() || !runs {
-        seed.pool.give_back(worker);
+        args.pool.give_back(worker);
     }
     outcome.map_err(failed)
 }
@@ -74,9 +74,9 @@ async fn plan_within(time_max: Duration, planning: impl Future<Output = Result<(
     tokio::time::timeout(time_max, planning).await.map_err(slow)?
 }
 
-pub async fn execute(seed: &QuerySeed) -> Result<Output> {
-    let (pool, services) = (&seed.pool, &seed.pool.services);
-    let catalog = pool.catalog(seed.namespace.clone());
+pub async fn execute(args: &QueryArgs) -> Result<Output> {
+    let (pool, services) = (&args.pool, &args.pool.services);
+    let catalog = pool.catalog(args.namespace.clone());
 
     let (mut plan, planning) = (Plan::default(), pool.planning.acquire().await);
     let keep_plan = async |step| {
@@ -85,33 +85,33 @@ pub async fn execute(seed: &QuerySeed) -> Result<Output> {
         }
         Ok(())
     };
-    plan_within(PLANNING_MAX, work(seed, &catalog, false, keep_plan)).await?;
+    plan_within(PLANNING_MAX, work(args, &catalog, false, keep_plan)).await?;
     drop(planning);
     let mut output = match plan.inserts {
-        Some(_) if !seed.may_write => {
-            return Err(Error::forbidden(format!("INSERT needs the role writer in {}", seed.namespace)));
+        Some(_) if !args.may_write => {
+            return Err(Error::forbidden(format!("INSERT needs the role writer in {}", args.namespace)));
         }
         Some(table) => {
             let deeds = lineage::deeds(&catalog, &table, &plan.trace)?;
-            let insert = Insert::new(&seed.namespace, table, &services.settings)?;
+            let insert = Insert::new(&args.namespace, table, &services.settings)?;
             let id = RunId {
-                job: Entity::new(&seed.namespace, "insert", &insert.dataset.name),
-                id: seed.handle,
+                job: Entity::new(&args.namespace, "insert", &insert.dataset.name),
+                id: args.handle,
                 started_ms: catalog.now_ms,
             };
-            let run = Run { sql: Some(format!("{:.TRACED_SQL_CHARS_MAX$}", seed.sql)), ..Run::new(id) };
+            let run = Run { sql: Some(format!("{:.TRACED_SQL_CHARS_MAX$}", args.sql)), ..Run::new(id) };
             Output::Insert(Writer::new(services.clone(), run, deeds, insert).into())
         }
         None => Output::Results(Arc::new(Results::new(pool, plan.columns))),
     };
 
-    let enter = |phase| seed.status.send_replace(Status { phase, rows: 0 });
+    let enter = |phase| args.status.send_replace(Status { phase, rows: 0 });
     enter(Phase::Pending);
     let _turn = pool.turn_to_run().await?;
     enter(Phase::Running);
     let take_rows = async |step| {
         let Step::Rows(count, rows) = step else { return Ok(()) };
-        seed.status.send_modify(|status| status.rows += count);
+        args.status.send_modify(|status| status.rows += count);
         match &mut output {
             Output::Insert(writer) => writer.add(rows).await,
             Output::Results(results) => {
@@ -120,7 +120,7 @@ pub async fn execute(seed: &QuerySeed) -> Result<Output> {
             }
         }
     };
-    work(seed, &catalog, true, take_rows).await.map(|()| output)
+    work(args, &catalog, true, take_rows).await.map(|()| output)
 }
 
 #[cfg(test)]

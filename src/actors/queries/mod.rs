@@ -16,18 +16,18 @@ use tokio::sync::watch;
 use uuid::Uuid;
 
 use self::pool::Pool;
-use self::query::{Query, QuerySeed};
+use self::query::{Query, QueryArgs};
 pub use self::results::Results;
 pub use self::submission::{Description, ListedQuery, Submission};
 use super::off_thread;
 use super::root::Services;
-use super::supervision::concurrency_limit::Workers;
-use super::supervision::{Actor, Child, Exit, Health, Placement, Tether, Wake, stop_all};
+use super::supervision::concurrency_limit::ConcurrencyLimit;
+use super::supervision::{Actor, ActorHandle, Child, Exit, Health, Placement, Wake, stop_all};
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::sql::catalog::TableName;
 use crate::storage::catalog::{datasets, namespaces};
-use crate::storage::log::idempotency::{Inserted, Receipt};
+use crate::storage::log::idempotency::{IdempotencyRecord, Inserted};
 use crate::storage::records::keys;
 
 #[derive(Clone)]
@@ -88,14 +88,14 @@ struct OpenQuery {
     /// Of its namespace. The query holds rows of that, which a later namespace of the same name must not see.
     generation: Uuid,
     description: Description,
-    receipt: Option<Receipt>,
+    receipt: Option<IdempotencyRecord>,
     /// It is weak, since the status holds the results, which must go when the query expires.
     status: Weak<watch::Sender<Status>>,
 }
 
 impl OpenQuery {
     fn has_expired(&self) -> bool {
-        self.child.tether.health() == Health::Stopped
+        self.child.handle.health() == Health::Stopped
     }
 
     fn is_open_in(&self, generation: Uuid) -> bool {
@@ -112,9 +112,9 @@ struct QueriesActor {
 
 impl Actor for QueriesActor {
     const ROLE: &str = "queries";
-    type Seed = (Arc<Pool>, Children);
+    type Args = (Arc<Pool>, Children);
 
-    async fn start((pool, children): Self::Seed) -> Result<Self, Exit> {
+    async fn start((pool, children): Self::Args) -> Result<Self, Exit> {
         children.write().clear();
         pool.end_idle_workers(true);
         let staged = pool.services.cluster.me().map_or_else(keys::layers_of_queries, keys::layers_of_node);
@@ -132,7 +132,7 @@ impl Actor for QueriesActor {
 
     async fn stop(&mut self) {
         let children: Vec<_> = self.children.read().values().map(|open| open.child.clone()).collect();
-        stop_all(children.iter().map(|child| &child.tether)).await;
+        stop_all(children.iter().map(|child| &child.handle)).await;
         self.pool.end_idle_workers(true);
     }
 }
@@ -146,9 +146,9 @@ struct Opened {
 }
 
 impl QueriesActor {
-    fn open(&self, seed: QuerySeed, generation: Uuid, description: Description) -> Result<Opened> {
+    fn open(&self, args: QueryArgs, generation: Uuid, description: Description) -> Result<Opened> {
         let (Services { settings, supervision, .. }, mut children) = (&self.pool.services, self.children.write());
-        if let Some(receipt) = &seed.receipt {
+        if let Some(receipt) = &args.receipt {
             for ((_, handle), open) in children.iter().filter(|(_, open)| !open.has_expired()) {
                 if open.receipt.as_ref().map_or(Ok(false), |earlier| receipt.repeats(earlier))? {
                     let status = open.status.upgrade().map(|status| status.subscribe());
@@ -157,7 +157,7 @@ impl QueriesActor {
             }
         }
         if children.len() >= settings.queries_open_max {
-            children.retain(|_, open| !matches!(open.child.tether.health(), Health::Stopped | Health::Failed(_)));
+            children.retain(|_, open| !matches!(open.child.handle.health(), Health::Stopped | Health::Failed(_)));
         }
         if children.len() >= settings.queries_open_max {
             return Err(Error::unavailable(format!(
@@ -165,10 +165,10 @@ impl QueriesActor {
                 children.len()
             )));
         }
-        let opened = Opened { handle: seed.handle, is_repeat: false, status: Some(seed.status.subscribe()) };
+        let opened = Opened { handle: args.handle, is_repeat: false, status: Some(args.status.subscribe()) };
         let (key, receipt, status) =
-            ((seed.namespace.clone(), seed.handle), seed.receipt.clone(), Arc::downgrade(&seed.status));
-        let child = Arc::new(supervision.spawn("the query".to_owned(), Placement::Here, seed));
+            ((args.namespace.clone(), args.handle), args.receipt.clone(), Arc::downgrade(&args.status));
+        let child = Arc::new(supervision.spawn("the query".to_owned(), Placement::Here, args));
         children.insert(key, OpenQuery { child, generation, description, receipt, status });
         Ok(opened)
     }
@@ -190,11 +190,11 @@ impl Queries {
         })
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.actor.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.actor.handle
     }
 
-    pub fn workers(&self) -> &Workers {
+    pub fn workers(&self) -> &ConcurrencyLimit {
         &self.pool.running
     }
 
@@ -213,7 +213,7 @@ impl Queries {
             Some(Inserted { handle, rows }) => (handle, Status { phase: Phase::Finished(None), rows }),
             None => (Uuid::new_v4(), Status { phase: Phase::Initialized, rows: 0 }),
         };
-        let seed = QuerySeed {
+        let args = QueryArgs {
             pool: self.pool.clone(),
             handle: cluster.own_handle(handle),
             namespace: submission.namespace.clone(),
@@ -223,7 +223,7 @@ impl Queries {
             status: Arc::new(watch::Sender::new(status)),
         };
         let Opened { handle, is_repeat, status } =
-            self.actor.ask(async move |actor| actor.open(seed, generation, description)).await?;
+            self.actor.ask(async move |actor| actor.open(args, generation, description)).await?;
         // If the actor has crashed, the handle's status says why.
         if let Some(mut status) = status {
             let planned = status.wait_for(|status| !matches!(status.phase, Phase::Initialized)).await;
@@ -241,7 +241,7 @@ impl Queries {
         let children = self.children.read();
         let listed = children.iter().filter(|((of, _), open)| of == namespace && open.is_open_in(generation));
         let listed = listed.filter_map(|((_, handle), open)| {
-            let status = match open.child.tether.failure() {
+            let status = match open.child.handle.failure() {
                 Some(crash) => Status::crashed(&crash),
                 None => open.status.upgrade()?.borrow().clone(),
             };
@@ -271,14 +271,14 @@ impl Queries {
         question: impl AsyncFnOnce(&mut Query) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let child = self.child(key)?;
-        match child.tether.failure() {
+        match child.handle.failure() {
             Some(crash) => Err(Error::invalid(&crash.message)),
             None => child.ask(question).await.or_else(|error| self.child(key).and(Err(error))),
         }
     }
 
     pub async fn status(&self, key: &(Namespace, Uuid)) -> Result<Status> {
-        match self.child(key)?.tether.failure() {
+        match self.child(key)?.handle.failure() {
             Some(crash) => Ok(Status::crashed(&crash)),
             None => self.ask(key, async |query| Ok(query.status())).await,
         }
@@ -302,7 +302,7 @@ impl Queries {
             )));
         }
         let child = self.children.write().remove(key).ok_or_else(unknown)?.child;
-        stop_all([&child.tether]).await;
+        stop_all([&child.handle]).await;
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
 use crate::actors::root::Services;
-use crate::actors::supervision::concurrency_limit::Workers;
+use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
 use crate::sql::catalog::Catalog;
@@ -22,7 +22,7 @@ const IDLE_MAX: Duration = Duration::from_secs(60);
 
 pub struct Pool {
     pub services: Services,
-    pub running: Workers,
+    pub running: ConcurrencyLimit,
     pub planning: Semaphore,
     pub result_bytes: Arc<AtomicU64>,
     waiting: Semaphore,
@@ -34,7 +34,7 @@ pub struct Pool {
 impl Pool {
     pub fn new(services: Services) -> Result<Self> {
         Ok(Self {
-            running: Workers::load(&services.database, "explore.service", RUNNING_DEFAULT)?,
+            running: ConcurrencyLimit::load(&services.database, "explore.service", RUNNING_DEFAULT)?,
             planning: Semaphore::new(PLANNING_MAX),
             result_bytes: Arc::default(),
             waiting: Semaphore::new(services.settings.queries_waiting_max),

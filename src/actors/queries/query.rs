@@ -20,22 +20,22 @@ use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
 use crate::storage::catalog::datasets::{self, Owner};
-use crate::storage::log::idempotency::Receipt;
+use crate::storage::log::idempotency::IdempotencyRecord;
 use crate::storage::records::keys;
 
 #[derive(Clone)]
-pub struct QuerySeed {
+pub struct QueryArgs {
     pub pool: Arc<Pool>,
     pub handle: Uuid,
     pub namespace: Namespace,
     pub sql: Arc<str>,
     pub may_write: bool,
-    pub receipt: Option<Receipt>,
+    pub receipt: Option<IdempotencyRecord>,
     pub status: Arc<watch::Sender<Status>>,
 }
 
 pub struct Query {
-    seed: QuerySeed,
+    args: QueryArgs,
     deadline: Instant,
     /// Ends the wait that the actor is in, and with it the execution.
     abort: Option<AbortHandle>,
@@ -49,25 +49,25 @@ pub struct Query {
 impl Actor for Query {
     const ROLE: &str = "query";
     const RESTARTS: bool = false;
-    type Seed = QuerySeed;
+    type Args = QueryArgs;
 
-    async fn start(seed: QuerySeed) -> Result<Self, Exit> {
-        let deadline = Instant::now() + Duration::from_millis(seed.pool.services.settings.query_timeout_ms);
-        Ok(Self { seed, deadline, abort: None, outcome: Rc::default(), last_used: Instant::now(), position: 0 })
+    async fn start(args: QueryArgs) -> Result<Self, Exit> {
+        let deadline = Instant::now() + Duration::from_millis(args.pool.services.settings.query_timeout_ms);
+        Ok(Self { args, deadline, abort: None, outcome: Rc::default(), last_used: Instant::now(), position: 0 })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let seed = self.seed.clone();
+        let args = self.args.clone();
         if self.abort.is_none() && !self.has_ended() {
-            return Ok(self.wait_for(async move { execute(&seed).await }));
+            return Ok(self.wait_for(async move { execute(&args).await }));
         }
         // A commit happens within a turn, so a cancellation comes either before it or too late.
-        let mut datasets_changed = seed.pool.services.database.watch(&keys::all_datasets());
-        let rows = seed.status.borrow().rows;
+        let mut datasets_changed = args.pool.services.database.watch(&keys::all_datasets());
+        let rows = args.status.borrow().rows;
         let end = match self.outcome.take().filter(|_| !self.has_ended()) {
             None => None,
             Some(Ok(Output::Results(results))) => Some(Phase::Finished(Some(results))),
-            Some(Ok(Output::Insert(writer))) => match writer.commit(rows, seed.receipt.as_ref()).await {
+            Some(Ok(Output::Insert(writer))) => match writer.commit(rows, args.receipt.as_ref()).await {
                 Ok(None) => {
                     return Ok(self.wait_for(async move {
                         let _ = datasets_changed.changed().await;
@@ -75,13 +75,13 @@ impl Actor for Query {
                     }));
                 }
                 Ok(Some(rows)) => {
-                    seed.status.send_modify(|status| status.rows = rows);
+                    args.status.send_modify(|status| status.rows = rows);
                     Some(Phase::Finished(None))
                 }
                 Err(error) => Some(Phase::Failed(error)),
             },
             Some(Err(error))
-                if matches!(seed.status.borrow().phase, Phase::Initialized) && error.kind != Kind::TooLarge =>
+                if matches!(args.status.borrow().phase, Phase::Initialized) && error.kind != Kind::TooLarge =>
             {
                 Some(Phase::Refused(error))
             }
@@ -89,7 +89,7 @@ impl Actor for Query {
         };
         end.into_iter().for_each(|phase| self.end(phase));
         self.discard_staged().await?;
-        let expiry = self.last_used + Duration::from_millis(seed.pool.services.settings.query_expiry_ms);
+        let expiry = self.last_used + Duration::from_millis(args.pool.services.settings.query_expiry_ms);
         if expiry <= Instant::now() { Err(Exit::Done) } else { Ok(Wake::on(tokio::time::sleep_until(expiry))) }
     }
 
@@ -101,11 +101,11 @@ impl Actor for Query {
 
 impl Query {
     fn has_ended(&self) -> bool {
-        self.seed.status.borrow().phase.has_ended()
+        self.args.status.borrow().phase.has_ended()
     }
 
     fn end(&mut self, phase: Phase) {
-        self.seed.status.send_modify(|status| status.phase = phase);
+        self.args.status.send_modify(|status| status.phase = phase);
         self.last_used = Instant::now();
     }
 
@@ -114,20 +114,20 @@ impl Query {
         let ((work, abort), outcome) = (abortable(tokio::time::timeout_at(self.deadline, work)), self.outcome.clone());
         let late = Error::too_large(format!(
             "the query took over {} ms (query_timeout_ms)",
-            self.seed.pool.services.settings.query_timeout_ms
+            self.args.pool.services.settings.query_timeout_ms
         ));
         self.abort = Some(abort);
         Wake::on(async move { outcome.set(work.await.ok().map(|in_time| in_time.unwrap_or(Err(late)))) })
     }
 
     async fn discard_staged(&self) -> Result<()> {
-        let staged = keys::staged_layers(Owner::Query(self.seed.handle));
-        self.seed.pool.services.database.transact(|txn| datasets::discard_layers(txn, &staged)).await
+        let staged = keys::staged_layers(Owner::Query(self.args.handle));
+        self.args.pool.services.database.transact(|txn| datasets::discard_layers(txn, &staged)).await
     }
 
     pub fn status(&mut self) -> Status {
         self.last_used = Instant::now();
-        self.seed.status.borrow().clone()
+        self.args.status.borrow().clone()
     }
 
     pub fn cancel(&mut self) -> Result<()> {

@@ -3,7 +3,7 @@
 use super::Status;
 use crate::model::clock::TimeMs;
 use crate::model::names::Namespace;
-use crate::storage::log::idempotency::Receipt;
+use crate::storage::log::idempotency::IdempotencyRecord;
 
 const LISTED_SQL_CHARS_MAX: usize = 10_000;
 
@@ -38,8 +38,8 @@ impl Submission<'_> {
     }
 
     /// Each user has keys of their own in each generation of a namespace.
-    pub(super) fn receipt(&self, generation: uuid::Uuid, now_ms: TimeMs) -> Option<Receipt> {
+    pub(super) fn receipt(&self, generation: uuid::Uuid, now_ms: TimeMs) -> Option<IdempotencyRecord> {
         let owner = format!("{} {generation} {}", self.namespace.as_str(), self.user.as_deref().unwrap_or_default());
-        self.idempotency_key.map(|key| Receipt::of_statement(&owner, key, self.sql, now_ms))
+        self.idempotency_key.map(|key| IdempotencyRecord::of_statement(&owner, key, self.sql, now_ms))
     }
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use crate::actors::off_thread;
 use crate::actors::root::Services;
 use crate::model::error::Result;
-use crate::model::lineage::{Deeds, Outcome, Run};
+use crate::model::lineage::{Outcome, Run, RunActivity};
 use crate::sql::insert::Insert;
 use crate::storage::job::staging::{Attempts, Stager, Staging};
 use crate::storage::lineage;
-use crate::storage::log::idempotency::{Inserted, Receipt};
+use crate::storage::log::idempotency::{IdempotencyRecord, Inserted};
 
 const UNSTAGED_BYTES_MAX: usize = 128 << 10;
 
@@ -17,14 +17,14 @@ pub struct Writer {
     services: Services,
     /// Its id is the query's handle. It is recorded only if it commits.
     run: Run,
-    deeds: Deeds,
+    deeds: RunActivity,
     insert: Arc<Insert>,
     unstaged: Vec<u8>,
     staging: Option<Staging>,
 }
 
 impl Writer {
-    pub fn new(services: Services, run: Run, deeds: Deeds, insert: Insert) -> Self {
+    pub fn new(services: Services, run: Run, deeds: RunActivity, insert: Insert) -> Self {
         Self { services, run, deeds, insert: Arc::new(insert), unstaged: Vec::new(), staging: None }
     }
 
@@ -59,7 +59,7 @@ impl Writer {
 
     /// Returns the number of rows: these, or those of an earlier submission with the same receipt, in which case nothing
     /// is written. Returns `None`, having done nothing, while the dataset has another layer to fold.
-    pub async fn commit(&self, rows: u64, receipt: Option<&Receipt>) -> Result<Option<u64>> {
+    pub async fn commit(&self, rows: u64, receipt: Option<&IdempotencyRecord>) -> Result<Option<u64>> {
         let Services { database, clock, settings, .. } = &self.services;
         let commit = database.transact(|txn| {
             if let Some(receipt) = receipt

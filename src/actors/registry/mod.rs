@@ -12,11 +12,11 @@ use parking_lot::RwLock;
 use uuid::Uuid;
 
 use self::registrations::Joins;
-use self::service::{Service, ServiceSeed, new_token};
-use super::cluster::Duty;
+use self::service::{Service, ServiceArgs, new_token};
+use super::cluster::ShardKey;
 use super::off_thread;
 use super::root::Services;
-use super::supervision::{Actor, Child, Exit, Health, Placement, Tether, Wake, stop_all};
+use super::supervision::{Actor, ActorHandle, Child, Exit, Health, Placement, Wake, stop_all};
 pub use crate::control::registry_rates::{Rates, Usage};
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
@@ -35,8 +35,8 @@ pub type Page<T> = (Vec<T>, Option<T>);
 /// Services that are registered on other nodes within this time are found in one search.
 const STRAYS_PAUSE: Duration = Duration::from_millis(250);
 
-fn deadline(namespace: &Namespace, id: &ServiceId) -> Duty {
-    Duty::Deadline(namespace.clone(), id.as_str().to_owned())
+fn deadline(namespace: &Namespace, id: &ServiceId) -> ShardKey {
+    ShardKey::Deadline(namespace.clone(), id.as_str().to_owned())
 }
 
 struct RegistryActor {
@@ -48,9 +48,9 @@ struct RegistryActor {
 
 impl Actor for RegistryActor {
     const ROLE: &str = "registry";
-    type Seed = (Services, Children);
+    type Args = (Services, Children);
 
-    async fn start((services, children): Self::Seed) -> Result<Self, Exit> {
+    async fn start((services, children): Self::Args) -> Result<Self, Exit> {
         children.write().clear();
         let mut actor = Self { services, children, counted: 0 };
         actor.follow_records()?;
@@ -73,7 +73,7 @@ impl Actor for RegistryActor {
 
     async fn stop(&mut self) {
         let children: Vec<_> = self.children.read().values().map(|(_, child)| child.clone()).collect();
-        stop_all(children.iter().map(|child| &child.tether)).await;
+        stop_all(children.iter().map(|child| &child.handle)).await;
     }
 }
 
@@ -95,12 +95,12 @@ impl RegistryActor {
             return Ok(());
         }
         let is_watching = |(watched, child): &(Uuid, Arc<Child<Service>>)| {
-            *watched == lease.id && child.tether.health() != Health::Stopped
+            *watched == lease.id && child.handle.health() != Health::Stopped
         };
         if self.children.read().get(&key).is_some_and(is_watching) {
             return Ok(());
         }
-        let seed = ServiceSeed {
+        let args = ServiceArgs {
             services: self.services.clone(),
             namespace: namespace.clone(),
             id: spec.id.clone(),
@@ -109,12 +109,12 @@ impl RegistryActor {
         let child = self.services.supervision.spawn(
             format!("service {} of {namespace}", spec.id.as_str()),
             Placement::Here,
-            seed,
+            args,
         );
         let mut children = self.children.write();
         children.insert(key, (lease.id, Arc::new(child)));
         if children.len() > 2 * self.counted {
-            children.retain(|_, (_, child)| child.tether.health() != Health::Stopped);
+            children.retain(|_, (_, child)| child.handle.health() != Health::Stopped);
             self.counted = children.len();
         }
         Ok(())
@@ -135,8 +135,8 @@ impl Registry {
         Ok(Self { services, actor, children, joins: Joins::default() })
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.actor.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.actor.handle
     }
 
     /// A namespace that does not exist yet has no count, so that reading made-up ones takes no memory.

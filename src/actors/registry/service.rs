@@ -22,14 +22,14 @@ pub fn new_token(now_ms: TimeMs, timeout_seconds: u64) -> Uuid {
 }
 
 #[derive(Clone)]
-pub struct ServiceSeed {
+pub struct ServiceArgs {
     pub services: Services,
     pub namespace: Namespace,
     pub id: ServiceId,
     pub lease: Uuid,
 }
 
-impl ServiceSeed {
+impl ServiceArgs {
     /// `None` once the service has gone, even if another has its id now.
     fn load(&self, txn: &mut Txn) -> Result<Option<ServiceRecord>> {
         let service = txn.load(&keys::service(&self.namespace, self.id.as_str()))?;
@@ -38,7 +38,7 @@ impl ServiceSeed {
 }
 
 pub struct Service {
-    seed: ServiceSeed,
+    args: ServiceArgs,
     deadline: Instant,
     /// The heartbeat that the deadline follows from.
     last_seen: Option<TimeMs>,
@@ -50,12 +50,12 @@ pub struct Service {
 
 impl Actor for Service {
     const ROLE: &str = "registered service";
-    type Seed = ServiceSeed;
+    type Args = ServiceArgs;
 
-    async fn start(seed: ServiceSeed) -> Result<Self, Exit> {
-        let ServiceRecord { spec, last_seen, .. } = seed.load(&mut seed.services.database.read())?.ok_or(Exit::Done)?;
+    async fn start(args: ServiceArgs) -> Result<Self, Exit> {
+        let ServiceRecord { spec, last_seen, .. } = args.load(&mut args.services.database.read())?.ok_or(Exit::Done)?;
         Ok(Self {
-            seed,
+            args,
             last_seen,
             deadline: Instant::now() + Duration::from_secs(spec.heartbeat_timeout),
             is_fresh: true,
@@ -68,15 +68,15 @@ impl Actor for Service {
             return Ok(Wake::first_of([Wake::after(left), Wake::on_change(&self.brought_forward.subscribe())]));
         }
         // No heartbeat can arrive now, so the silence says nothing.
-        if *self.seed.services.stopping.borrow() {
+        if *self.args.services.stopping.borrow() {
             return Ok(Wake::never());
         }
-        let ServiceSeed { services: Services { database, cluster, .. }, namespace, id, .. } = &self.seed;
-        let service = self.seed.load(&mut database.read())?.ok_or(Exit::Done)?;
+        let ServiceArgs { services: Services { database, cluster, .. }, namespace, id, .. } = &self.args;
+        let service = self.args.load(&mut database.read())?.ok_or(Exit::Done)?;
         let timeout = Duration::from_secs(service.spec.heartbeat_timeout);
         let was_cut_off = cluster.was_cut_off_within(timeout).await;
         let time_out = |txn: &mut Txn| {
-            let Some(service) = self.seed.load(txn)? else { return Ok(None) };
+            let Some(service) = self.args.load(txn)? else { return Ok(None) };
             // A heartbeat may have gone to a node that had the deadline for a moment, or may have found the store away.
             if service.last_seen != self.last_seen || was_cut_off {
                 return Ok(Some(service.last_seen));
@@ -94,14 +94,14 @@ impl Actor for Service {
 impl Service {
     /// Spends a token, and returns the next.
     pub async fn heartbeat(&mut self, token: Uuid) -> Result<Uuid> {
-        let Services { database, clock, .. } = &self.seed.services;
+        let Services { database, clock, .. } = &self.args.services;
         let beat = database.transact(|txn| {
             let is_valid = |lease: &Lease| lease.token == token || (self.is_fresh && lease.previous_token == token);
-            let service = self.seed.load(txn)?.filter(|service| service.lease.as_ref().is_some_and(is_valid));
+            let service = self.args.load(txn)?.filter(|service| service.lease.as_ref().is_some_and(is_valid));
             let service = service
                 .ok_or_else(|| Error::not_found("the token is unknown or spent; send the one from the last reply"))?;
             let (now_ms, timeout) = (clock.now_ms(), service.spec.heartbeat_timeout);
-            let lease = Lease { id: self.seed.lease, token: new_token(now_ms, timeout), previous_token: token };
+            let lease = Lease { id: self.args.lease, token: new_token(now_ms, timeout), previous_token: token };
             registry::save_service(
                 txn,
                 &ServiceRecord { last_seen: Some(now_ms), lease: Some(lease.clone()), ..service },

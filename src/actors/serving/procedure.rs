@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::actors::instance::call_queue::{Calls, WaitingCall};
 use crate::actors::instance::run_state::MethodCall;
-use crate::actors::instance::{Answers, Instance, InstanceSeed, build};
+use crate::actors::instance::{Answers, Instance, InstanceArgs, build};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::handlers::{self, Call};
 use crate::apps::context::Emits;
@@ -16,7 +16,7 @@ use crate::model::clock::Deadline;
 const TURN_DURATION: Duration = Duration::from_millis(5);
 
 pub struct Procedure {
-    seed: InstanceSeed,
+    args: InstanceArgs,
     calls: Arc<Calls<MethodCall>>,
     /// Absent after a call has spoilt it.
     handler: Option<Box<dyn handlers::Procedure>>,
@@ -26,11 +26,11 @@ pub struct Procedure {
 
 impl Actor for Procedure {
     const ROLE: &str = "procedure";
-    type Seed = (InstanceSeed, Arc<Calls<MethodCall>>);
+    type Args = (InstanceArgs, Arc<Calls<MethodCall>>);
 
-    async fn start((seed, calls): Self::Seed) -> Result<Self, Exit> {
-        let (instance, answers) = (Instance::new(&seed, Emits::Nothing), Answers::new(&seed));
-        let mut procedure = Self { seed, calls, handler: None, instance, answers };
+    async fn start((args, calls): Self::Args) -> Result<Self, Exit> {
+        let (instance, answers) = (Instance::new(&args, Emits::Nothing), Answers::new(&args));
+        let mut procedure = Self { args, calls, handler: None, instance, answers };
         procedure.build().map(|()| procedure)
     }
 
@@ -52,15 +52,15 @@ impl Actor for Procedure {
         Ok(Wake::soon())
     }
 
-    fn restarting((seed, _): &Self::Seed, reason: &str, _: bool) {
-        seed.report_restart(reason);
+    fn restarting((args, _): &Self::Args, reason: &str, _: bool) {
+        args.report_restart(reason);
     }
 }
 
 impl Procedure {
     fn build(&mut self) -> Result<(), Exit> {
         if self.handler.is_none() {
-            self.handler = Some(build(|| self.seed.code.procedure(&self.seed.component.name, &self.instance.ctx))?);
+            self.handler = Some(build(|| self.args.code.procedure(&self.args.component.name, &self.instance.ctx))?);
         }
         Ok(())
     }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use crate::actors::instance::call_queue::{Calls, WaitingCall};
-use crate::actors::instance::{Answers, Instance, InstanceSeed, Ticker, build, init_failed};
+use crate::actors::instance::{Answers, Instance, InstanceArgs, Ticker, build, init_failed};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::services::{self, Request};
 use crate::apps::context::{Context, Emits, Returned};
@@ -21,7 +21,7 @@ pub struct RunnablePlan {
 }
 
 pub struct Runnable {
-    seed: InstanceSeed,
+    args: InstanceArgs,
     calls: Option<Arc<Calls<Request>>>,
     /// Absent after a call has spoilt it.
     handler: Option<Box<dyn services::Runnable>>,
@@ -33,13 +33,13 @@ pub struct Runnable {
 
 impl Actor for Runnable {
     const ROLE: &str = "runnable";
-    type Seed = (InstanceSeed, RunnablePlan);
+    type Args = (InstanceArgs, RunnablePlan);
 
-    async fn start((seed, RunnablePlan { tick_ms, calls }): Self::Seed) -> Result<Self, Exit> {
+    async fn start((args, RunnablePlan { tick_ms, calls }): Self::Args) -> Result<Self, Exit> {
         let (instance, ticker, answers) =
-            (Instance::new(&seed, Emits::Nothing), Ticker::new(&seed, tick_ms), Answers::new(&seed));
+            (Instance::new(&args, Emits::Nothing), Ticker::new(&args, tick_ms), Answers::new(&args));
         let mut runnable =
-            Self { follower: seed.services.clock.follower(), seed, calls, handler: None, instance, ticker, answers };
+            Self { follower: args.services.clock.follower(), args, calls, handler: None, instance, ticker, answers };
         runnable.build().await.map(|()| runnable)
     }
 
@@ -72,8 +72,8 @@ impl Actor for Runnable {
         }
     }
 
-    fn restarting((seed, _): &Self::Seed, reason: &str, _: bool) {
-        seed.report_restart(reason);
+    fn restarting((args, _): &Self::Args, reason: &str, _: bool) {
+        args.report_restart(reason);
     }
 }
 
@@ -82,7 +82,7 @@ impl Runnable {
         if self.handler.is_some() {
             return Ok(());
         }
-        let InstanceSeed { code, component, .. } = &self.seed;
+        let InstanceArgs { code, component, .. } = &self.args;
         self.handler = Some(build(|| code.runnable(&component.program.name, &component.name, &self.instance.ctx))?);
         self.call(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
     }

@@ -3,7 +3,7 @@
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit};
 use crate::model::clock::TimeMs;
-use crate::model::consumer::{Group, Seek};
+use crate::model::consumer::{ConsumerGroupState, Seek};
 use crate::model::error::Result;
 use crate::model::event::{Entry, Offset};
 use crate::model::meters::Place;
@@ -40,9 +40,9 @@ pub struct ConsumerGroup {
 
 impl Actor for ConsumerGroup {
     const ROLE: &str = "consumer group";
-    type Seed = (Services, StreamRecord, ConsumerId);
+    type Args = (Services, StreamRecord, ConsumerId);
 
-    async fn start((services, stream, id): Self::Seed) -> Result<Self, Exit> {
+    async fn start((services, stream, id): Self::Args) -> Result<Self, Exit> {
         Ok(Self { services, reader: LogReader::new(stream.log), stream: stream.id, id })
     }
 }
@@ -50,7 +50,7 @@ impl Actor for ConsumerGroup {
 impl ConsumerGroup {
     async fn change<T>(
         &mut self,
-        mut change: impl FnMut(&mut Group, &StreamRecord, &dyn Snapshot, &mut LogReader) -> Result<T>,
+        mut change: impl FnMut(&mut ConsumerGroupState, &StreamRecord, &dyn Snapshot, &mut LogReader) -> Result<T>,
     ) -> Result<T> {
         let changed = self.services.database.transact(|txn| {
             let stream = streams::get(txn, &self.stream)?;
@@ -72,7 +72,7 @@ impl ConsumerGroup {
     pub async fn seek(&mut self, seek: Seek) -> Result<()> {
         let now_ms = self.services.clock.now_ms();
         self.change(|group, stream, snapshot, _| {
-            stream.find(snapshot, seek, now_ms).map(|offset| *group = Group::at(offset))
+            stream.find(snapshot, seek, now_ms).map(|offset| *group = ConsumerGroupState::at(offset))
         })
         .await
     }

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::Streams;
 use super::consumer_group::{Order, Taken};
 use crate::actors::root::Services;
-use crate::model::consumer::{Group, Seek};
+use crate::model::consumer::{ConsumerGroupState, Seek};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::event::{Event, Offset};
 use crate::model::names::{ConsumerId, StreamId};
@@ -51,9 +51,14 @@ impl Streams {
             .map(|()| self.moved.send_replace(()))
     }
 
-    fn standings(&self, txn: &Txn, stream: &StreamRecord, groups: Vec<(ConsumerId, Group)>) -> Result<Vec<Standing>> {
+    fn standings(
+        &self,
+        txn: &Txn,
+        stream: &StreamRecord,
+        groups: Vec<(ConsumerId, ConsumerGroupState)>,
+    ) -> Result<Vec<Standing>> {
         let live = stream.live(&**txn.snapshot(), self.services.clock.now_ms())?;
-        let standing = |(id, mut group): (ConsumerId, Group)| {
+        let standing = |(id, mut group): (ConsumerId, ConsumerGroupState)| {
             group.skip_to(live.start);
             Standing { id, offset: group.next, unacknowledged: group.unacknowledged(), lag: group.lag(&live) }
         };

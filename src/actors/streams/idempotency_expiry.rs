@@ -14,15 +14,15 @@ const PAUSE_MAX: Duration = Duration::from_secs(3600);
 /// A receipt is committed within this long of its time.
 const COMMIT_MS_MAX: u64 = 60_000;
 
-pub struct Receipts {
+pub struct IdempotencyExpiry {
     services: Services,
     /// None is older, so no search crosses the tombstones before it.
     oldest_ms: TimeMs,
 }
 
-impl Actor for Receipts {
+impl Actor for IdempotencyExpiry {
     const ROLE: &str = "receipts";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         Ok(Self { services, oldest_ms: 0 })
@@ -33,7 +33,7 @@ impl Actor for Receipts {
             return Ok(wake);
         }
         let Services { database, clock, settings, .. } = &self.services;
-        let (issued, now_ms) = (database.watch(&keys::all_receipts()), clock.now_ms());
+        let (issued, now_ms) = (database.watch(&keys::all_idempotency_records()), clock.now_ms());
         let before_ms = now_ms.saturating_sub(settings.idempotency_ttl_ms);
         let next_ms = database.transact(|txn| idempotency::expire_some(txn, self.oldest_ms, before_ms)).await?;
         self.oldest_ms = next_ms.unwrap_or(now_ms).min(now_ms.saturating_sub(COMMIT_MS_MAX));

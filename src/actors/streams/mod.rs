@@ -14,22 +14,22 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use self::consumer_group::ConsumerGroup;
-use self::idempotency_expiry::Receipts;
+use self::idempotency_expiry::IdempotencyExpiry;
 use self::stream::Stream;
 use super::root::Services;
-use super::supervision::{Actor, Child, Exit, Placement, Tether, Wake, stop_all};
+use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::meters::{Meter, Place};
 use crate::model::names::{ConsumerId, Name, Namespace, StreamId};
-use crate::model::view::View;
+use crate::model::view::StreamView;
 use crate::storage::catalog::outbox;
 use crate::storage::catalog::streams::{self, Retention, StreamRecord};
 use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::engine::store::{Commit, LogId, LogOp, Producer, Rejection, Snapshot};
 use crate::storage::log;
-use crate::storage::log::idempotency::Receipt;
+use crate::storage::log::idempotency::IdempotencyRecord;
 use crate::storage::log::pages::Pages;
 use crate::storage::records::keys;
 
@@ -37,12 +37,12 @@ use crate::storage::records::keys;
 struct StreamsActor {
     services: Services,
     children: HashMap<LogId, Arc<Child<Stream>>>,
-    receipts: Child<Receipts>,
+    receipts: Child<IdempotencyExpiry>,
 }
 
 impl Actor for StreamsActor {
     const ROLE: &str = "streams";
-    type Seed = Services;
+    type Args = Services;
 
     async fn start(services: Services) -> Result<Self, Exit> {
         let receipts = services.supervision.start(Placement::Here, services.clone()).await?;
@@ -62,7 +62,7 @@ impl Actor for StreamsActor {
     }
 
     async fn stop(&mut self) {
-        stop_all(self.children.values().map(|child| &child.tether).chain([&self.receipts.tether])).await;
+        stop_all(self.children.values().map(|child| &child.handle).chain([&self.receipts.handle])).await;
     }
 }
 
@@ -140,8 +140,8 @@ impl Streams {
         })
     }
 
-    pub fn tether(&self) -> &Tether {
-        &self.actor.tether
+    pub fn handle(&self) -> &ActorHandle {
+        &self.actor.handle
     }
 
     pub async fn create(&self, id: &StreamId) -> Result<()> {
@@ -231,7 +231,7 @@ impl Streams {
     ) -> Result<bool> {
         let (Services { database, clock, settings, .. }, count, blocks) =
             (&self.services, events.count(), events.into_blocks());
-        let receipt = Receipt::new(stream.log, key, &blocks, clock.now_ms());
+        let receipt = IdempotencyRecord::new(stream.log, key, &blocks, clock.now_ms());
         let append = database.transact(|txn| {
             txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
             let is_new = receipt.issue(txn, settings.idempotency_ttl_ms)?;
@@ -262,15 +262,15 @@ impl Streams {
         Ok(Pages::new(self.services.database.clone(), stream.log, from..to))
     }
 
-    pub fn views(&self, id: &StreamId) -> Result<Vec<View>> {
+    pub fn views(&self, id: &StreamId) -> Result<Vec<StreamView>> {
         streams::views(&mut self.services.database.read(), id)
     }
 
-    pub fn view(&self, id: &StreamId, name: &Name) -> Result<View> {
+    pub fn view(&self, id: &StreamId, name: &Name) -> Result<StreamView> {
         streams::view(&mut self.services.database.read(), id, name)
     }
 
-    pub async fn put_view(&self, id: &StreamId, view: &View) -> Result<()> {
+    pub async fn put_view(&self, id: &StreamId, view: &StreamView) -> Result<()> {
         view.fields()?;
         self.services.database.transact(|txn| streams::put_view(txn, id, view, self.services.clock.now_ms())).await
     }

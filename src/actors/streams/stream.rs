@@ -31,9 +31,9 @@ pub struct Stream {
 
 impl Actor for Stream {
     const ROLE: &str = "stream";
-    type Seed = (Services, StreamId, LogId);
+    type Args = (Services, StreamId, LogId);
 
-    async fn start((services, id, log): Self::Seed) -> Result<Self, Exit> {
+    async fn start((services, id, log): Self::Args) -> Result<Self, Exit> {
         Ok(Self { services, id, log, groups: IndexMap::new() })
     }
 
@@ -73,7 +73,7 @@ impl Actor for Stream {
     }
 
     async fn stop(&mut self) {
-        stop_all(self.groups.values().map(|group| &group.tether)).await;
+        stop_all(self.groups.values().map(|group| &group.handle)).await;
     }
 }
 
@@ -85,9 +85,9 @@ impl Stream {
                 let mut txn = self.services.database.read();
                 let stream = streams::get(&mut txn, &self.id)?;
                 consumers::get(&mut txn, &stream, consumer)?;
-                let (name, seed) =
+                let (name, args) =
                     (format!("consumer {} of {}", consumer.0, self.id), (self.services.clone(), stream, consumer));
-                Arc::new(self.services.supervision.spawn(name, Placement::Here, seed))
+                Arc::new(self.services.supervision.spawn(name, Placement::Here, args))
             }
         };
         if self.groups.len() >= ACTIVE_GROUPS_MAX {

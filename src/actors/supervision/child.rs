@@ -33,14 +33,14 @@ impl Health {
 }
 
 /// The hold on an actor that takes no messages.
-pub struct Tether {
+pub struct ActorHandle {
     pub(super) name: String,
     pub(super) health: watch::Receiver<Health>,
     pub(super) first_start: watch::Receiver<Option<Result<()>>>,
     pub(super) stop: watch::Sender<bool>,
 }
 
-impl Tether {
+impl ActorHandle {
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -75,16 +75,16 @@ impl Tether {
 }
 
 /// Stops the actors together, and returns once each has finished its work or been given up on.
-pub async fn stop_all<'a>(tethers: impl IntoIterator<Item = &'a Tether>) {
-    let stopping: Vec<_> = tethers.into_iter().collect();
-    stopping.iter().for_each(|tether| tether.ask_to_stop());
-    for tether in stopping {
-        tether.ended().await;
+pub async fn stop_all<'a>(handles: impl IntoIterator<Item = &'a ActorHandle>) {
+    let stopping: Vec<_> = handles.into_iter().collect();
+    stopping.iter().for_each(|handle| handle.ask_to_stop());
+    for handle in stopping {
+        handle.ended().await;
     }
 }
 
 pub struct Child<A: Actor> {
-    pub tether: Tether,
+    pub handle: ActorHandle,
     pub(super) address: watch::Receiver<Option<Addr<Host<A>>>>,
     pub(super) admission: Arc<Semaphore>,
 }
@@ -95,7 +95,7 @@ impl<A: Actor> Child<A> {
         &self,
         question: impl AsyncFnOnce(&mut A) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let unavailable = |state: &str| Error::unavailable(format!("{} {state}; try again", self.tether.name));
+        let unavailable = |state: &str| Error::unavailable(format!("{} {state}; try again", self.handle.name));
         let permit = self.admission.clone().try_acquire_owned();
         let permit = permit.map_err(|_| unavailable(&format!("is overloaded with {LETTERS_MAX} requests")))?;
         let mut address = self.address.clone();

@@ -7,16 +7,16 @@ use crate::model::error::{Error, Result};
 use crate::storage::records::keys;
 use crate::storage::txn::database::Database;
 
-pub const WORKERS_MAX: usize = 64;
+pub const CONCURRENCY_MAX: usize = 64;
 
-pub struct Workers {
+pub struct ConcurrencyLimit {
     database: Database,
     service: &'static str,
     permits: Semaphore,
     size: Mutex<usize>,
 }
 
-impl Workers {
+impl ConcurrencyLimit {
     pub fn load(database: &Database, service: &'static str, default: usize) -> Result<Self> {
         let size = database.read().load(&keys::pool_size(service))?.unwrap_or(default);
         Ok(Self { database: database.clone(), service, permits: Semaphore::new(size), size: Mutex::new(size) })

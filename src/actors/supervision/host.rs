@@ -126,10 +126,10 @@ impl<A: Actor> Handler<Letter<A>> for Host<A> {
 }
 
 /// One life of an actor, on the current thread. `started` gets its address once it has started.
-pub async fn live<A: Actor>(seed: A::Seed, vitals: Arc<Vitals>, started: oneshot::Sender<Addr<Host<A>>>) -> Exit {
+pub async fn live<A: Actor>(args: A::Args, vitals: Arc<Vitals>, started: oneshot::Sender<Addr<Host<A>>>) -> Exit {
     let life = async {
         vitals.working.beat();
-        let actor = match A::start(seed).await {
+        let actor = match A::start(args).await {
             Ok(actor) => actor,
             Err(exit) => return exit,
         };

@@ -14,7 +14,7 @@ use std::time::Duration;
 use futures_util::future::{LocalBoxFuture, pending, select_all};
 use tokio::sync::watch;
 
-pub use self::child::{Child, Health, Tether, stop_all};
+pub use self::child::{ActorHandle, Child, Health, stop_all};
 pub use self::host::show_progress;
 pub use self::supervisor::{Placement, Supervision};
 use crate::model::error::Error;
@@ -22,7 +22,7 @@ use crate::model::error::Error;
 /// An actor does one thing at a time: a message, or a turn of its own work.
 pub trait Actor: Sized + Unpin + 'static {
     /// What every start of this actor begins from.
-    type Seed: Clone + Send + 'static;
+    type Args: Clone + Send + 'static;
 
     /// Names this kind of actor in metrics.
     const ROLE: &'static str;
@@ -30,7 +30,7 @@ pub trait Actor: Sized + Unpin + 'static {
     /// False for an actor whose work can't be taken up from committed state. Its crash is then its parent's business.
     const RESTARTS: bool = true;
 
-    async fn start(seed: Self::Seed) -> Result<Self, Exit>;
+    async fn start(args: Self::Args) -> Result<Self, Exit>;
 
     /// Does a bounded piece of work, and says when there will be more. Messages are handled between turns.
     async fn turn(&mut self) -> Result<Wake, Exit> {
@@ -41,7 +41,7 @@ pub trait Actor: Sized + Unpin + 'static {
     async fn stop(&mut self) {}
 
     /// Runs on the parent's thread before each restart. `is_stall` means that the actor held its thread too long.
-    fn restarting(_seed: &Self::Seed, _reason: &str, _is_stall: bool) {}
+    fn restarting(_args: &Self::Args, _reason: &str, _is_stall: bool) {}
 }
 
 /// Why an actor ended.

@@ -35,9 +35,9 @@ impl Drop for Worker {
 }
 
 /// A place on a thread. The thread ends when its last seat is dropped.
-pub struct Seat(Arc<Worker>);
+pub struct ThreadLease(Arc<Worker>);
 
-impl Seat {
+impl ThreadLease {
     pub fn spawn(&self, work: impl FnOnce() + Send + 'static) {
         self.0.arbiter.spawn_fn(work);
     }
@@ -67,17 +67,17 @@ impl Pool {
         Self { has_io: true, ..self }
     }
 
-    pub fn seat(&self) -> Result<Seat> {
+    pub fn seat(&self) -> Result<ThreadLease> {
         let mut workers = self.workers.lock();
         workers.retain(|worker| worker.upgrade().is_some_and(|worker| !*worker.is_lost.borrow()));
         if workers.len() >= self.threads_max
             && let Some(least_busy) = workers.iter().min_by_key(|worker| worker.strong_count()).and_then(Weak::upgrade)
         {
-            return Ok(Seat(least_busy));
+            return Ok(ThreadLease(least_busy));
         }
         let worker = Arc::new(self.start_worker()?);
         workers.push(Arc::downgrade(&worker));
-        Ok(Seat(worker))
+        Ok(ThreadLease(worker))
     }
 
     fn start_worker(&self) -> Result<Worker> {

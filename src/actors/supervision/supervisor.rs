@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::MissedTickBehavior;
 
-use super::child::{Child, Health, LETTERS_MAX, Tether};
+use super::child::{ActorHandle, Child, Health, LETTERS_MAX};
 use super::host::{Host, Letter, Pulse, Vitals, live};
-use super::pool::{Pool, Seat};
+use super::pool::{Pool, ThreadLease};
 use super::{Actor, Exit};
 use crate::model::error::{Error, Result};
 use crate::model::log_line::one_line;
@@ -72,12 +72,12 @@ impl Supervision {
     }
 
     /// Spawns one of the server's own services, and waits until it has started.
-    pub async fn start<A: Actor>(&self, placement: Placement, seed: A::Seed) -> Result<Child<A>> {
-        let child = self.spawn(format!("the {} service", A::ROLE), placement, seed);
-        child.tether.started().await.map_err(|reason| Error::internal(&reason.message)).map(|()| child)
+    pub async fn start<A: Actor>(&self, placement: Placement, args: A::Args) -> Result<Child<A>> {
+        let child = self.spawn(format!("the {} service", A::ROLE), placement, args);
+        child.handle.started().await.map_err(|reason| Error::internal(&reason.message)).map(|()| child)
     }
 
-    pub fn spawn<A: Actor>(&self, name: String, placement: Placement, seed: A::Seed) -> Child<A> {
+    pub fn spawn<A: Actor>(&self, name: String, placement: Placement, args: A::Args) -> Child<A> {
         self.restarts.lock().entry(A::ROLE).or_default();
         let (health, health_seen) = watch::channel(Health::Starting);
         let (address, address_seen) = watch::channel(None);
@@ -87,7 +87,7 @@ impl Supervision {
             name: name.clone(),
             supervision: self.clone(),
             placement,
-            seed,
+            args,
             health,
             first_start,
             address,
@@ -95,8 +95,8 @@ impl Supervision {
         };
         // The tether sees this task end, through the health channel.
         actix::spawn(supervisor.run());
-        let tether = Tether { name, health: health_seen, first_start: first_start_seen, stop };
-        Child { tether, address: address_seen, admission: Arc::new(Semaphore::new(LETTERS_MAX)) }
+        let handle = ActorHandle { name, health: health_seen, first_start: first_start_seen, stop };
+        Child { handle, address: address_seen, admission: Arc::new(Semaphore::new(LETTERS_MAX)) }
     }
 }
 
@@ -104,7 +104,7 @@ struct Supervisor<A: Actor> {
     name: String,
     supervision: Supervision,
     placement: Placement,
-    seed: A::Seed,
+    args: A::Args,
     health: watch::Sender<Health>,
     first_start: watch::Sender<Option<Result<()>>>,
     address: watch::Sender<Option<Addr<Host<A>>>>,
@@ -147,7 +147,7 @@ impl<A: Actor> Supervisor<A> {
                 one_line(&reason.message)
             );
             *self.supervision.restarts.lock().entry(A::ROLE).or_default() += 1;
-            A::restarting(&self.seed, &reason.message, is_stall);
+            A::restarting(&self.args, &reason.message, is_stall);
             self.health.send_replace(Health::Restarting(reason));
             if tokio::time::timeout(backoff, stop_asked(self.stop_asked.clone())).await.is_ok() {
                 break Health::Stopped;
@@ -173,7 +173,7 @@ impl<A: Actor> Supervisor<A> {
         };
         let vitals = Arc::new(Vitals::default());
         let (started, mut address) = oneshot::channel();
-        let mut ended = begin_life::<A>(seat.as_ref(), self.seed.clone(), vitals.clone(), started);
+        let mut ended = begin_life::<A>(seat.as_ref(), self.args.clone(), vitals.clone(), started);
 
         let limit = self.supervision.stall_limit;
         let mut checks = tokio::time::interval(limit / CHECKS_PER_STALL);
@@ -197,7 +197,7 @@ impl<A: Actor> Supervisor<A> {
                     is_stopping = true;
                     self.address.borrow().iter().for_each(|address| address.do_send(Letter::stop()));
                 }
-                Some(()) = OptionFuture::from(seat.as_ref().map(Seat::lost)) => {
+                Some(()) = OptionFuture::from(seat.as_ref().map(ThreadLease::lost)) => {
                     return Exit::Crashed("another instance blocked the thread that they share".to_owned());
                 }
                 _ = checks.tick() => {
@@ -206,7 +206,7 @@ impl<A: Actor> Supervisor<A> {
                     }
                     if running.check(&vitals.running) >= CHECKS_PER_STALL {
                         stuck.push(Arc::downgrade(&vitals));
-                        seat.iter().for_each(Seat::abandon);
+                        seat.iter().for_each(ThreadLease::abandon);
                         return Exit::Crashed(format!("it held its thread for over {} ms without returning", limit.as_millis()));
                     }
                     if working.check(&vitals.working) >= CHECKS_PER_STALL * WAITING_STALLS_MAX {
@@ -220,8 +220,8 @@ impl<A: Actor> Supervisor<A> {
 
 /// Dropping the receiver ends the life at its next await.
 fn begin_life<A: Actor>(
-    seat: Option<&Seat>,
-    seed: A::Seed,
+    seat: Option<&ThreadLease>,
+    args: A::Args,
     vitals: Arc<Vitals>,
     started: oneshot::Sender<Addr<Host<A>>>,
 ) -> oneshot::Receiver<Exit> {
@@ -231,7 +231,7 @@ fn begin_life<A: Actor>(
             let exit = tokio::select! {
                 biased;
                 () = report.closed() => return,
-                exit = live::<A>(seed, vitals, started) => exit,
+                exit = live::<A>(args, vitals, started) => exit,
             };
             let _ = report.send(exit);
         });

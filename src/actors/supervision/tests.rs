@@ -18,7 +18,7 @@ struct Probe {
 
 impl Actor for Probe {
     const ROLE: &str = "probe";
-    type Seed = Diary;
+    type Args = Diary;
 
     async fn start(diary: Diary) -> Result<Self, Exit> {
         diary.lock().push("start");
@@ -57,7 +57,7 @@ async fn until(is_reached: impl Fn() -> bool) {
 }
 
 async fn started(child: &Child<Probe>, diary: &Diary, times: usize) {
-    until(|| diary.lock().len() >= times && child.tether.health() == Health::Running).await;
+    until(|| diary.lock().len() >= times && child.handle.health() == Health::Running).await;
 }
 
 /// Blocks the actor's thread until the sender of `release` is dropped.
@@ -67,7 +67,7 @@ async fn block(child: &Child<Probe>, release: Receiver<()>) {
 }
 
 #[test]
-fn a_panic_restarts_the_actor_from_its_seed() {
+fn a_panic_restarts_the_actor_from_its_args() {
     actix::System::new().block_on(async {
         for placement in [Placement::Here, Placement::Pool] {
             let (child, diary) = probe(&supervision(1, 60_000), placement);
@@ -75,7 +75,7 @@ fn a_panic_restarts_the_actor_from_its_seed() {
             assert_eq!(child.ask::<()>(async |_| panic!("on purpose")).await.unwrap_err().kind, Kind::Unavailable);
             started(&child, &diary, 2).await;
             assert_eq!(bump(&child).await, Ok(1));
-            stop_all([&child.tether]).await;
+            stop_all([&child.handle]).await;
             assert_eq!(*diary.lock(), ["start", "start", "stop"]);
             assert_eq!(bump(&child).await.unwrap_err().kind, Kind::Unavailable);
         }
@@ -95,7 +95,7 @@ fn dropping_a_child_stops_it() {
 fn a_letter_too_many_is_refused_and_never_runs() {
     actix::System::new().block_on(async {
         let (child, _) = probe(&supervision(1, 60_000), Placement::Here);
-        child.tether.started().await.unwrap();
+        child.handle.started().await.unwrap();
         // The actor shares this thread, so it reads no letter before the next await.
         let send = || unconstrained(bump(&child)).now_or_never();
         (0..4096).for_each(|_| assert_eq!(send(), None));
@@ -129,8 +129,8 @@ fn a_blocked_thread_is_left_behind_until_the_actor_has_lost_three() {
             releases.push(release);
             block(&stuck, released).await;
         }
-        stuck.tether.ended().await;
-        assert!(matches!(stuck.tether.health(), Health::Failed(reason) if reason.message.contains("held its thread")));
+        stuck.handle.ended().await;
+        assert!(matches!(stuck.handle.health(), Health::Failed(reason) if reason.message.contains("held its thread")));
         started(&neighbour, &diary, 4).await;
         assert_eq!(bump(&neighbour).await, Ok(1));
     });
@@ -141,9 +141,9 @@ struct Ticker(tokio::sync::watch::Receiver<()>, u32);
 
 impl Actor for Ticker {
     const ROLE: &str = "ticker";
-    type Seed = tokio::sync::watch::Receiver<()>;
+    type Args = tokio::sync::watch::Receiver<()>;
 
-    async fn start(changes: Self::Seed) -> Result<Self, Exit> {
+    async fn start(changes: Self::Args) -> Result<Self, Exit> {
         Ok(Self(changes, 0))
     }
 

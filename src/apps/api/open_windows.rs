@@ -15,7 +15,7 @@ use crate::apps::failure::{Failure, Result};
 use crate::model::error::Error;
 use crate::model::event::check_key_size;
 use crate::model::input_ranges::has_key;
-use crate::model::window::{EventMs, Lane, NEVER, Shape, TIME_MS_MAX};
+use crate::model::window::{EventMs, KeyGroupProgress, NEVER, Shape, TIME_MS_MAX};
 use crate::storage::checkpoint::keyed_state::{StateId, split_time, time_bytes};
 use crate::storage::engine::store::Key;
 
@@ -24,7 +24,7 @@ pub struct Scope<'a> {
     pub ctx: &'a Context,
     pub shape: Shape,
     pub state: StateId,
-    pub lane: &'a Lane,
+    pub lane: &'a KeyGroupProgress,
 }
 
 /// How far an input has come, which is known even if it then fails.
@@ -220,7 +220,7 @@ impl<F: Folder> Panes<F> {
         }
         let key = key.as_bytes();
         check_key_size("window's key", key).map_err(failure)?;
-        if !has_key(scope.lane.buckets, key) {
+        if !has_key(scope.lane.key_groups, key) {
             *taken = Taken::Foreign(time_ms);
             return Ok(());
         }

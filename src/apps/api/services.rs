@@ -93,7 +93,7 @@ impl Request {
 pub type ServiceCall = LocalBoxFuture<'static, std::result::Result<Reply, (u16, String)>>;
 
 /// Sends a request to a service.
-pub type Door = Box<dyn Fn(ProgramId, Request) -> ServiceCall>;
+pub type ServiceClient = Box<dyn Fn(ProgramId, Request) -> ServiceCall>;
 
 impl Context {
     /// Calls a service of this application, or `App.Service`, and waits for its reply on this thread. The
@@ -141,6 +141,9 @@ impl Context {
             Ok(())
         })?;
         let path = path.strip_prefix('/').unwrap_or(path).to_owned();
-        Ok(self.door()(id, Request { method: method.to_owned(), path, body: body.to_vec(), ..Request::default() }))
+        Ok(self.service_client()(
+            id,
+            Request { method: method.to_owned(), path, body: body.to_vec(), ..Request::default() },
+        ))
     }
 }

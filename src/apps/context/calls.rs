@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use futures_util::future::LocalBoxFuture;
 
-use super::lineage_recorder::{Data, Trail};
+use super::lineage_recorder::{Data, LineageRecorder};
 use super::{Context, Emits, Environment, Shared, State};
 use crate::apps::api::handlers::Reply;
 use crate::apps::failure::{self, Failure, catch_panic};
@@ -54,7 +54,7 @@ impl Context {
         let mut state = State { topics: env.run.topics.clone(), ..State::default() };
         if matches!(env.emits, Emits::Values(..)) {
             let meter = env.meters.system(&Place::of_component(&env.log.component), "process.events.out");
-            state.emitted = Some(state.tally.add_slot(meter));
+            state.emitted = Some(state.pending_metrics.add_slot(meter));
         }
         let (txn, now_ms, continuation, scratch) = Default::default();
         Self(Rc::new(Shared { env, txn, now_ms, continuation, scratch, state: RefCell::new(state) }))
@@ -108,7 +108,7 @@ impl Context {
             result = Err(Failure::traced(&error.message, ""));
         }
         let state = &mut *self.0.state.borrow_mut();
-        state.tally.end_call(result.is_ok());
+        state.pending_metrics.end_call(result.is_ok());
         state.trail.end_call(result.is_ok());
         if result.is_err() {
             state.forget_lookups();
@@ -124,14 +124,14 @@ impl Context {
         trail.note(place);
     }
 
-    pub(crate) fn with_trail<T>(&self, work: impl FnOnce(&mut Trail) -> T) -> T {
+    pub(crate) fn with_lineage<T>(&self, work: impl FnOnce(&mut LineageRecorder) -> T) -> T {
         work(&mut self.0.state.borrow_mut().trail)
     }
 
     /// Says how the last transaction ended, which decides whether its metrics count.
     pub(crate) fn settle(&self, committed: bool) {
         let state = &mut *self.0.state.borrow_mut();
-        state.tally.end_txn(committed);
+        state.pending_metrics.end_txn(committed);
         self.alarms().inspect(|alarms| alarms.ring(std::mem::take(&mut state.unrung)));
     }
 }

@@ -100,7 +100,13 @@ impl Cells {
         let slot = look_up(txn, &name, None)?.map(|(dataset, stored)| {
             let meters = ctx.meters().of_dataset(&Place::of_component(ctx.component()), &name.name);
             let uses = [Mode::Read, Mode::Write].map(|mode| state.trail.place(Data::Dataset(name.name.clone()), mode));
-            Slot { dataset, stored, looked_up: true, uses, meters: meters.map(|meter| state.tally.add_slot(meter)) }
+            Slot {
+                dataset,
+                stored,
+                looked_up: true,
+                uses,
+                meters: meters.map(|meter| state.pending_metrics.add_slot(meter)),
+            }
         });
         state.datasets.slots.extend(slot);
         Ok(state.datasets.slots.len() - 1)
@@ -141,7 +147,7 @@ impl Cells {
             }
             for (meter, amount) in slot.meters.into_iter().zip(amounts) {
                 if amount > 0 {
-                    state.tally.change(meter, Change::Add(amount));
+                    state.pending_metrics.change(meter, Change::Add(amount));
                 }
             }
             Ok(value)

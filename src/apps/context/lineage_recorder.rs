@@ -12,7 +12,7 @@ use super::Context;
 use crate::apps::failure;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::operations::Operations;
-use crate::model::lineage::{Access, Deeds, Mode};
+use crate::model::lineage::{Access, Mode, RunActivity};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::{ComponentId, Name, Namespace, ProgramKind};
 use crate::storage::catalog::topics;
@@ -41,7 +41,7 @@ enum News {
 }
 
 #[derive(Default)]
-pub struct Trail {
+pub struct LineageRecorder {
     /// Whether each is recorded or among the news.
     uses: IndexMap<(Data, Mode), bool, RandomState>,
     declared: HashSet<u128>,
@@ -50,7 +50,7 @@ pub struct Trail {
     kept: usize,
 }
 
-impl Trail {
+impl LineageRecorder {
     pub fn place(&mut self, data: Data, mode: Mode) -> Use {
         let entry = self.uses.entry((data, mode));
         let place = Use(entry.index());
@@ -103,8 +103,8 @@ impl Trail {
         (self.news, self.kept) = (Vec::new(), 0);
     }
 
-    pub fn news(&self, txn: &mut Txn, ComponentId { program, name }: &ComponentId) -> Result<Deeds> {
-        let (namespace, mut deeds) = (&program.app.namespace, Deeds::default());
+    pub fn news(&self, txn: &mut Txn, ComponentId { program, name }: &ComponentId) -> Result<RunActivity> {
+        let (namespace, mut deeds) = (&program.app.namespace, RunActivity::default());
         let component = (program.kind != ProgramKind::Procedure).then(|| name.to_string());
         for news in &self.news {
             match news {

@@ -18,18 +18,18 @@ use serde::Serialize;
 
 pub use self::calls::{Called, Continuation, Returned};
 use self::cells::OpenDatasets;
-use self::lineage_recorder::{Data, Trail, Use};
-use self::pending_metrics::{Change, Slot, Tally};
+use self::lineage_recorder::{Data, LineageRecorder, Use};
+use self::pending_metrics::{Change, PendingMetrics, Slot};
 use self::program_log::ProgramLog;
-use self::timers::{Alarms, Unrung};
-use super::api::services::Door;
+use self::timers::{FlowletTimers, PendingWakeups};
+use super::api::services::ServiceClient;
 use super::failure::{self, Failure};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::event::{Attributes, Record, check_key_size};
 use crate::model::lineage::Mode;
 use crate::model::log_line::Level;
-use crate::model::manual_clock::Dial;
+use crate::model::manual_clock::ManualClock;
 use crate::model::meters::{Meters, USER_SERIES_PER_APP_MAX};
 use crate::model::names::{ComponentId, Name, Namespace, ProgramKind};
 use crate::model::registry::ConfigId;
@@ -48,18 +48,18 @@ pub struct Environment {
     pub log: ProgramLog,
     pub run: Arc<RunRecord>,
     pub emits: Emits,
-    pub door: Door,
+    pub service_client: ServiceClient,
     pub settings: Arc<Settings>,
     pub meters: Meters,
     /// The clock, if a test moves it.
-    pub dial: Option<Dial>,
+    pub manual_clock: Option<ManualClock>,
 }
 
 /// What `emit` means to an instance.
 pub enum Emits {
     /// A flowlet's values, with the queue of each output that something reads; `None` is the unnamed output.
     /// A flowlet also has timers.
-    Values(Vec<(Option<Name>, LogId)>, Alarms),
+    Values(Vec<(Option<Name>, LogId)>, FlowletTimers),
     /// A mapper's pairs.
     Pairs,
     Nothing,
@@ -87,9 +87,9 @@ pub(super) struct State {
     /// The run's topics, and those that the instance has sent to.
     topics: Bindings,
     outboxes: Vec<LogId>,
-    pub tally: Tally,
-    pub trail: Trail,
-    pub unrung: Unrung,
+    pub pending_metrics: PendingMetrics,
+    pub trail: LineageRecorder,
+    pub unrung: PendingWakeups,
     /// Counts a flowlet's emits.
     emitted: Option<Slot>,
     warned_of_outlet: bool,
@@ -214,12 +214,12 @@ impl Context {
         &self.0.env.meters
     }
 
-    pub(super) fn alarms(&self) -> Option<&Alarms> {
+    pub(super) fn alarms(&self) -> Option<&FlowletTimers> {
         if let Emits::Values(_, alarms) = &self.0.env.emits { Some(alarms) } else { None }
     }
 
-    pub(super) fn door(&self) -> &Door {
-        &self.0.env.door
+    pub(super) fn service_client(&self) -> &ServiceClient {
+        &self.0.env.service_client
     }
 
     pub(crate) fn now_ms(&self) -> TimeMs {
@@ -235,8 +235,8 @@ impl Context {
         &self.0.env.settings
     }
 
-    pub(super) fn dial(&self) -> Option<&Dial> {
-        self.0.env.dial.as_ref()
+    pub(super) fn manual_clock(&self) -> Option<&ManualClock> {
+        self.0.env.manual_clock.as_ref()
     }
 
     pub(crate) fn namespace(&self) -> &Namespace {
@@ -295,7 +295,7 @@ impl Context {
         let outlet = outlets.iter().find(|(name, _)| name.as_ref().map(Name::as_str) == output);
         self.operate(|txn, state| {
             if let Some(emitted) = state.emitted {
-                state.tally.change(emitted, Change::Add(1));
+                state.pending_metrics.change(emitted, Change::Add(1));
             }
             if let Some((_, queue)) = outlet {
                 txn.append(*queue, record);
@@ -369,13 +369,14 @@ impl Context {
             return Err(Error::invalid(format!("the count {} can't go down; use a gauge", quoted(metric))));
         }
         let (env, state) = (&self.0.env, &mut *self.0.state.borrow_mut());
-        let mut slot = state.tally.named(metric);
+        let mut slot = state.pending_metrics.named(metric);
         if slot.is_none() {
             Name::parse_dotted("metric", metric)?;
-            slot = env.meters.user(self.component(), metric).map(|meter| state.tally.add_named(metric, meter));
+            slot =
+                env.meters.user(self.component(), metric).map(|meter| state.pending_metrics.add_named(metric, meter));
         }
         if let Some(slot) = slot {
-            state.tally.change(slot, change);
+            state.pending_metrics.change(slot, change);
         } else if !std::mem::replace(&mut state.warned_of_series, true) {
             let limit = USER_SERIES_PER_APP_MAX;
             self.program_log().report(

@@ -26,7 +26,7 @@ struct Pending {
 }
 
 #[derive(Default)]
-pub struct Tally {
+pub struct PendingMetrics {
     pending: Vec<Pending>,
     by_name: IndexMap<String, Slot, RandomState>,
     call: u64,
@@ -35,7 +35,7 @@ pub struct Tally {
 #[derive(Debug, Clone, Copy)]
 pub struct Slot(usize);
 
-impl Tally {
+impl PendingMetrics {
     pub fn add_slot(&mut self, meter: Meter) -> Slot {
         self.pending.push(Pending { meter, in_txn: Changes::default(), before: (self.call, Changes::default()) });
         Slot(self.pending.len() - 1)

@@ -17,7 +17,7 @@ use crate::model::names::{ComponentId, ProgramId};
 const UNSAVED_SECONDS_MAX: u64 = 4;
 
 /// The lines that are not stored yet.
-pub struct LogBook {
+pub struct LogBuffer {
     pages: Mutex<HashMap<ProgramId, Page>>,
     /// Signals that there is something to take.
     pub written: Arc<Notify>,
@@ -34,7 +34,7 @@ struct Page {
     dropped: u64,
 }
 
-impl LogBook {
+impl LogBuffer {
     pub fn new(lines_per_second_max: u64, clock: Clock, meters: Meters) -> Arc<Self> {
         Arc::new(Self { pages: Mutex::default(), written: Arc::default(), lines_per_second_max, clock, meters })
     }
@@ -111,7 +111,7 @@ fn echo(origin: &dyn Display, level: Level, message: &str) {
 /// One instance's way into the book.
 #[derive(Clone)]
 pub struct ProgramLog {
-    pub book: Arc<LogBook>,
+    pub buffer: Arc<LogBuffer>,
     pub component: ComponentId,
     pub instance: usize,
 }
@@ -119,12 +119,12 @@ pub struct ProgramLog {
 impl ProgramLog {
     /// `place` finds the user's file and line, and is called only for a line that is kept.
     pub fn write(&self, level: Level, message: &dyn Display, place: impl FnOnce() -> Option<(String, u32)>) {
-        let Self { book, component, instance } = self;
-        if book.admits(&component.program) {
+        let Self { buffer, component, instance } = self;
+        if buffer.admits(&component.program) {
             let origin = Some((component.name.to_string(), *instance));
-            let line = LogLine { origin, place: place(), ..book.line(level, message) };
+            let line = LogLine { origin, place: place(), ..buffer.line(level, message) };
             echo(&format_args!("{component} #{instance}"), level, &line.message);
-            book.with_page(&component.program, |page| page.lines.push(line));
+            buffer.with_page(&component.program, |page| page.lines.push(line));
         }
     }
 

@@ -11,18 +11,18 @@ use super::Context;
 use crate::apps::failure;
 use crate::model::error::{Error, Result};
 use crate::model::event::check_key_size;
-use crate::model::input_ranges::key_bucket;
+use crate::model::input_ranges::key_group_of;
 use crate::model::window::TIME_MS_MAX;
 use crate::storage::checkpoint::keyed_state::StateId;
 use crate::storage::records::keys;
 
 /// Tells an instance of timers that were set since it last looked.
-pub struct Bell {
+pub struct TimerNotifier {
     earliest_ms: AtomicI64,
     pub rung: Arc<Notify>,
 }
 
-impl Bell {
+impl TimerNotifier {
     /// The earliest of them, or the greatest time.
     pub fn take(&self) -> i64 {
         self.earliest_ms.swap(i64::MAX, SeqCst)
@@ -31,24 +31,24 @@ impl Bell {
 
 /// A flowlet's timers, with a bell for each instance.
 #[derive(Clone)]
-pub struct Alarms {
+pub struct FlowletTimers {
     pub state: StateId,
-    pub bells: Arc<[Bell]>,
+    pub bells: Arc<[TimerNotifier]>,
     /// Whether other instances may be on other nodes, where only a bell in the store is heard.
     pub is_spread: bool,
 }
 
 /// By instance, the earliest timer that the current transaction has set.
-pub type Unrung = BTreeMap<usize, i64>;
+pub type PendingWakeups = BTreeMap<usize, i64>;
 
-impl Alarms {
+impl FlowletTimers {
     pub fn new(state: StateId, instances: usize) -> Self {
-        let bell = |_| Bell { earliest_ms: i64::MAX.into(), rung: Arc::default() };
+        let bell = |_| TimerNotifier { earliest_ms: i64::MAX.into(), rung: Arc::default() };
         Self { state, bells: (0..instances).map(bell).collect(), is_spread: false }
     }
 
     /// Once the transaction has ended, in whatever way: a needless look costs little.
-    pub(super) fn ring(&self, unrung: Unrung) {
+    pub(super) fn ring(&self, unrung: PendingWakeups) {
         for (instance, time_ms) in unrung {
             self.bells[instance].earliest_ms.fetch_min(time_ms, SeqCst);
             self.bells[instance].rung.notify_one();
@@ -79,7 +79,7 @@ impl Context {
         let time_ms = time_ms.map(u64::cast_signed);
         self.operate(|txn, state| {
             if let Some(time_ms) = time_ms {
-                let owner = key_bucket(Some(key.as_bytes())) as usize % alarms.bells.len();
+                let owner = key_group_of(Some(key.as_bytes())) as usize % alarms.bells.len();
                 state.unrung.entry(owner).and_modify(|first_ms| *first_ms = time_ms.min(*first_ms)).or_insert(time_ms);
                 if alarms.is_spread && owner != self.instance() {
                     txn.add(keys::bell(alarms.state).bytes(), 1)?;

@@ -9,7 +9,7 @@ use rquickjs::object::Property;
 use rquickjs::{Ctx, Exception, Function, IntoJs, Module, Object, Result, Value};
 
 use super::convert::{self, Args, define, optional};
-use super::engine::{Desk, users_frames};
+use super::engine::{CallState, users_frames};
 use super::limits::Limits;
 use super::{datasets, native};
 use crate::apps::api::handlers::Reply;
@@ -22,7 +22,7 @@ use crate::apps::failure::Failure;
 use crate::model::error::{Kind, quoted};
 use crate::model::event::{Attributes, Entry, HEADERS_BYTES_MAX, Record};
 use crate::model::log_line::Level;
-use crate::model::manual_clock::Dial;
+use crate::model::manual_clock::ManualClock;
 use crate::model::names::ProgramKind;
 
 pub const PRELUDE_NAME: &str = "flowstead:prelude";
@@ -51,8 +51,8 @@ pub fn install_globals<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()
 }
 
 /// Makes `Date` tell the dial's time.
-pub fn follow_dial(js: &Ctx<'_>, dial: Dial) -> Result<()> {
-    helper(js, "replaceClock")?.call((Function::new(js.clone(), move || dial.now_ms() as f64)?,))
+pub fn follow_manual_clock(js: &Ctx<'_>, manual_clock: ManualClock) -> Result<()> {
+    helper(js, "replaceClock")?.call((Function::new(js.clone(), move || manual_clock.now_ms() as f64)?,))
 }
 
 /// The file and line of the user's innermost frame, which reads `at name (file:line:column)` or `at file:line:column`.
@@ -135,7 +135,12 @@ pub fn record<'js, V: IntoJs<'js>>(
     Ok(object)
 }
 
-pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>, has_on_timer: bool) -> Result<Object<'js>> {
+pub fn context<'js>(
+    js: &Ctx<'js>,
+    ctx: &Context,
+    call_state: &Rc<CallState>,
+    has_on_timer: bool,
+) -> Result<Object<'js>> {
     let object = Object::new(js.clone())?;
     let metrics = Object::new(js.clone())?;
     let method = |object: &Object<'js>, name, call: fn(&Context, &Args<'_, 'js>) -> Result<()>| {
@@ -143,8 +148,8 @@ pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>, has_on_timer:
         define(object, name, move |args| call(&ctx, args))
     };
     method(&object, "emit", if ctx.component().program.kind == ProgramKind::MapReduce { emit_pair } else { emit })?;
-    let (sender, senders_desk) = (ctx.share(), desk.clone());
-    define(&object, "send", move |args| send(&sender, args, &senders_desk))?;
+    let (sender, senders_call_state) = (ctx.share(), call_state.clone());
+    define(&object, "send", move |args| send(&sender, args, &senders_call_state))?;
     method(&object, "setTimer", if has_on_timer || ctx.alarms().is_none() { set_timer } else { refuse_timer })?;
     method(&object, "clearTimer", |ctx, args| {
         args.check(ctx.change_timer(convert::key_text(&args.get(0), "the key")?.as_str(), None))
@@ -168,9 +173,9 @@ pub fn context<'js>(js: &Ctx<'js>, ctx: &Context, desk: &Rc<Desk>, has_on_timer:
     })?;
     let opener = ctx.share();
     define(&object, "dataset", move |args| datasets::open(&opener, args))?;
-    let (caller, desk, failing) = (ctx.share(), desk.clone(), desk.clone());
+    let (caller, call_state, failing) = (ctx.share(), call_state.clone(), call_state.clone());
     define(&object, "fail", move |args| fail(args, &failing))?;
-    define(&object, "service", move |args| call_service(&caller, args, &desk))?;
+    define(&object, "service", move |args| call_service(&caller, args, &call_state))?;
     object.set("metrics", metrics)?;
     object.set("args", strings(js, ctx.args())?)?;
     object.set("instance", ctx.instance())?;
@@ -205,15 +210,15 @@ fn emit_pair(ctx: &Context, args: &Args<'_, '_>) -> Result<()> {
 }
 
 /// `service(name, path, body, number)`, which the prelude wraps.
-fn call_service(ctx: &Context, args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
+fn call_service(ctx: &Context, args: &Args<'_, '_>, call_state: &CallState) -> Result<()> {
     let (service, path) = (convert::text(&args.get(0), "the service")?, convert::key_text(&args.get(1), "the path")?);
     let (body, number) = (optional(&args.get(2), convert::body)?, args.get(3).get::<u32>()?);
     let call = args.check(ctx.begin_service_call(service.as_str(), path.as_str(), body.as_deref()))?;
-    desk.calls.borrow().push(Box::pin(call.map(move |answer| (number, answer))));
+    call_state.calls.borrow().push(Box::pin(call.map(move |answer| (number, answer))));
     Ok(())
 }
 
-fn send(ctx: &Context, args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
+fn send(ctx: &Context, args: &Args<'_, '_>, call_state: &CallState) -> Result<()> {
     let (stream, body) = (convert::text(&args.get(0), "the stream")?, convert::body(&args.get(1))?);
     let options = args.options(2, &["key", "headers"])?;
     let key = options.get("key", convert::key_text)?;
@@ -236,7 +241,7 @@ fn send(ctx: &Context, args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
     let attributes = args.check(Attributes::new(key.as_ref().map(|key| key.as_str()), headers))?;
     let sent = ctx.send_event(stream.as_str(), &body, &attributes);
     if let Some(error) = sent.as_ref().err().filter(|error| error.kind == Kind::Unavailable) {
-        desk.refusal.replace(Some(Failure::with_status(503, error)));
+        call_state.refusal.replace(Some(Failure::with_status(503, error)));
     }
     args.check(sent)
 }
@@ -245,7 +250,7 @@ fn change_metric(ctx: &Context, args: &Args<'_, '_>, change: Change) -> Result<(
     args.check(ctx.change_metric(convert::text(&args.get(0), "the metric's name")?.as_str(), change))
 }
 
-fn fail(args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
+fn fail(args: &Args<'_, '_>, call_state: &CallState) -> Result<()> {
     let status = convert::integer(&args.get(0), "the status")?;
     let Ok(status @ 400..600) = u16::try_from(status) else {
         return Err(Exception::throw_range(args.js(), &format!("the status must be from 400 to 599, not {status}")));
@@ -253,6 +258,6 @@ fn fail(args: &Args<'_, '_>, desk: &Desk) -> Result<()> {
     let message =
         optional(&args.get(1), |message| message.get::<rquickjs::Coerced<rquickjs::String>>()?.0.to_string_lossy())?;
     let message = message.unwrap_or_default();
-    desk.refusal.replace(Some(Failure::with_status(status, &message)));
+    call_state.refusal.replace(Some(Failure::with_status(status, &message)));
     Err(Exception::throw_message(args.js(), &message))
 }

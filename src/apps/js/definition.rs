@@ -9,8 +9,8 @@ use crate::model::error::Result;
 use crate::model::names::Name;
 use crate::model::schedule::Schedule;
 use crate::model::spec::{
-    AppSpec, FlowSpec, FlowletSpec, JobInput, MapReduceSpec, ProcedureSpec, RunnableSpec, ServiceSpec, Source, Step,
-    WorkflowSpec,
+    AppSpec, FlowSpec, FlowletSpec, InputSource, JobInput, MapReduceSpec, ProcedureSpec, RunnableSpec, ServiceSpec,
+    Step, WorkflowSpec,
 };
 use crate::model::window::{Shape, WindowSpec};
 
@@ -106,7 +106,7 @@ fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
     let default = FlowletSpec::default();
     let spec = FlowletSpec {
         description: node.description()?,
-        from: node.optional("from", |node| node.list(|source| source.parsed(Source::parse)))?.unwrap_or_default(),
+        from: node.optional("from", |node| node.list(|source| source.parsed(InputSource::parse)))?.unwrap_or_default(),
         partition: node.optional("partition", Node::choice)?.unwrap_or_default(),
         instances: node.optional("instances", Node::count)?.unwrap_or(default.instances),
         batch: node.optional("batch", Node::whole)?.unwrap_or(default.batch),

@@ -25,7 +25,7 @@ use crate::model::settings::Settings;
 
 /// What the host functions leave for the engine during a call.
 #[derive(Default)]
-pub struct Desk {
+pub struct CallState {
     /// The failure that `ctx.fail` asked for. It stands even if the exception is caught.
     pub refusal: RefCell<Option<Failure>>,
     /// Calls to services, each under the number of its promise.
@@ -42,7 +42,7 @@ const REJECTIONS_MAX: usize = 10_000;
 pub struct Engine {
     context: rquickjs::Context,
     pub limits: Rc<Limits>,
-    pub desk: Rc<Desk>,
+    pub call_state: Rc<CallState>,
     /// Rejected promises that nothing handles so far, by identity.
     rejections: Rc<RefCell<Rejections>>,
     /// Where the failing handler is defined, for exceptions that carry no trace.
@@ -57,7 +57,8 @@ impl Engine {
         runtime.set_max_stack_size(STACK_BYTES_MAX);
         runtime.set_loader(Modules(sources.clone()), Modules(sources));
         let context = rquickjs::Context::full(&runtime).map_err(unstarted)?;
-        let engine = Self { context, limits, desk: Rc::default(), rejections: Rc::default(), blamed: Cell::default() };
+        let engine =
+            Self { context, limits, call_state: Rc::default(), rejections: Rc::default(), blamed: Cell::default() };
 
         // SAFETY: the engine holds the runtime through its context, and takes the pointer back when it is dropped.
         engine.context.with(|js| unsafe {
@@ -117,12 +118,12 @@ impl Engine {
     }
 
     pub fn is_waiting(&self) -> bool {
-        !self.desk.calls.borrow().is_empty() && !self.limits.is_breached()
+        !self.call_state.calls.borrow().is_empty() && !self.limits.is_breached()
     }
 
     /// Hands JavaScript the services' answers as they come, until none is outstanding or time is up.
     pub async fn wait_for_services(&self) -> Result<(), Thrown> {
-        let next = || std::future::poll_fn(|task| self.desk.calls.borrow_mut().poll_next_unpin(task));
+        let next = || std::future::poll_fn(|task| self.call_state.calls.borrow_mut().poll_next_unpin(task));
         while self.is_waiting() {
             match tokio::time::timeout(self.limits.time_left().max(Duration::from_millis(1)), next()).await {
                 Ok(Some((number, answer))) => self.step(|js| bindings::settle_service_call(js, number, answer))?,
@@ -137,7 +138,7 @@ impl Engine {
     pub fn conclude<T>(&self, result: Result<T, Thrown>) -> Result<T> {
         // The clock is read again, since a few slow built-ins can pass the time limit without QuickJS asking.
         let is_clean = !self.limits.should_interrupt()
-            && self.desk.refusal.borrow().is_none()
+            && self.call_state.refusal.borrow().is_none()
             && self.rejections.borrow().is_empty();
         match result {
             Ok(value) if is_clean && !self.is_waiting() => Ok(value),
@@ -147,15 +148,15 @@ impl Engine {
 
     #[cold]
     fn conclude_badly<T>(&self, mut result: Result<T, Thrown>) -> Result<T> {
-        if !self.desk.calls.borrow().is_empty() {
-            self.desk.calls.borrow_mut().clear();
+        if !self.call_state.calls.borrow().is_empty() {
+            self.call_state.calls.borrow_mut().clear();
             drop(self.step(|js| bindings::helper(js, "forgetCalls")?.call::<_, ()>(())));
         }
         if let Some((_, (unhandled, _))) = self.rejections.borrow_mut().drain(..).next() {
             result = result.and(Err(unhandled));
         }
 
-        let (refusal, blamed) = (self.desk.refusal.take(), self.blamed.take());
+        let (refusal, blamed) = (self.call_state.refusal.take(), self.blamed.take());
         let trace = result
             .as_ref()
             .err()

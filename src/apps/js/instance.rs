@@ -83,11 +83,12 @@ impl Instance {
     pub fn new(sources: &Arc<Sources>, path: &[&str], ctx: &Context) -> Result<Self> {
         let engine = Engine::new(sources.clone(), ctx.settings(), Some(ctx.program_log().clone()))?;
         let (this, context, has_on_timer) = engine.run(|js| {
-            ctx.dial().map_or(Ok(()), |dial| bindings::follow_dial(js, dial.clone()))?;
+            ctx.manual_clock()
+                .map_or(Ok(()), |manual_clock| bindings::follow_manual_clock(js, manual_clock.clone()))?;
             let definition = modules::evaluate(js, &sources.entry)?.get::<Object>()?;
             let this = path.iter().try_fold(definition, |object, member| object.get::<_, Object>(*member))?;
             let has_on_timer = this.get::<_, Value>("onTimer")?.is_function();
-            let context = bindings::context(js, ctx, &engine.desk, has_on_timer)?;
+            let context = bindings::context(js, ctx, &engine.call_state, has_on_timer)?;
             Ok((Persistent::save(js, this), Persistent::save(js, context), has_on_timer))
         })?;
         Ok(Self(Rc::new(Inner { this, context, last: RefCell::default(), has_on_timer, engine })))

@@ -11,7 +11,7 @@ use crate::apps::failure;
 use crate::apps::package::archive::Sources;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
-use crate::model::manual_clock::Dial;
+use crate::model::manual_clock::ManualClock;
 use crate::model::settings::Settings;
 
 /// The runtime that one test has to itself. Each method returns once the programs have done all that is due.
@@ -46,11 +46,11 @@ impl Suite {
         name: &str,
         app: &str,
         settings: &Settings,
-        dial: &Dial,
+        manual_clock: &ManualClock,
         stage: Arc<dyn Stage>,
     ) -> failure::Result {
         Engine::new(self.0.clone(), settings, None)?.run(|js| {
-            bindings::follow_dial(js, dial.clone())?;
+            bindings::follow_manual_clock(js, manual_clock.clone())?;
             let (harness, evaluated) =
                 Module::declare(js.clone(), format!("{}:suite", bindings::PRELUDE_NAME), include_str!("suite.js"))?
                     .eval()?;

@@ -10,7 +10,7 @@ use crate::cli::folder::file_error;
 use crate::cli::output::bytes_bar;
 use crate::cli::store::summary;
 use crate::model::error::{Error, Result};
-use crate::storage::backup::copy::Tally;
+use crate::storage::backup::copy::Digest;
 use crate::storage::backup::file;
 
 /// Save a consistent copy of all data of a running server
@@ -52,9 +52,9 @@ impl Backup {
         let file = tempfile::Builder::new().prefix(".flowstead-backup").tempfile_in(folder).map_err(unwritable)?;
         let (body, bar) = (client.request("POST", "/v3/backup", &[], "")?.into_body(), bytes_bar("Saving", None));
         let mut tee = Tee { from: bar.wrap_read(body.into_reader()), to: BufWriter::new(&file), write_error: None };
-        let mut tally = Tally::default();
+        let mut digest = Digest::default();
         let read = file::read(BufReader::with_capacity(256 << 10, &mut tee), &mut |item| {
-            tally.add(item);
+            digest.add(item);
             Ok(())
         });
         tee.write_error.take().map_or_else(|| tee.to.flush(), Err).map_err(unwritable)?;
@@ -66,8 +66,7 @@ impl Backup {
             std::fs::File::open(folder)?.sync_all()
         };
         keep().map_err(unwritable)?;
-        let counts =
-            json!({ "path": path.to_string_lossy(), "keys": tally.keys, "logs": tally.logs, "records": tally.records });
-        client.done(format!("Saved {} to {}", summary(&tally), path.display()), counts)
+        let counts = json!({ "path": path.to_string_lossy(), "keys": digest.keys, "logs": digest.logs, "records": digest.records });
+        client.done(format!("Saved {} to {}", summary(&digest), path.display()), counts)
     }
 }

@@ -37,7 +37,7 @@ enum Action {
         ttl: Option<u64>,
     },
     Send(send::SendEvents),
-    View(View),
+    View(ViewArgs),
     /// Delete all of its events
     #[command(after_help = "Example:\n  flowstead streams truncate orders")]
     Truncate {
@@ -57,7 +57,7 @@ Examples:
   flowstead streams view orders               all of them
   flowstead streams view orders --first 10
   flowstead streams view orders --last 10 -f  the last ten, and then new ones as they come")]
-struct View {
+struct ViewArgs {
     stream: String,
     /// Only the oldest N
     #[arg(long, value_name = "N", conflicts_with_all = ["last", "all", "follow"])]
@@ -103,7 +103,7 @@ fn body(event: &Value, is_terminal: bool) -> Vec<u8> {
     if is_terminal { harmless(&String::from_utf8_lossy(&bytes)).into() } else { bytes }
 }
 
-impl View {
+impl ViewArgs {
     fn run(self, client: &Client) -> Result<()> {
         let (path, is_terminal) = (path(&self.stream), io::stdout().is_terminal());
         let info = client.get(&format!("{path}/info"))?;

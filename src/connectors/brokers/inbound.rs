@@ -10,7 +10,7 @@ use super::message::Incoming;
 use super::task::Task;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
-use crate::model::input_ranges::BUCKETS;
+use crate::model::input_ranges::KEY_GROUPS;
 use crate::model::names::Name;
 use crate::storage::catalog::brokers::{BrokerKind, Fingerprint, Lane, Mirrored};
 use crate::storage::catalog::{streams, topics};
@@ -219,7 +219,7 @@ fn pass(lane: &mut Lane, topic: &Name, kind: BrokerKind, record: &Incoming) -> b
 /// Gives the topic the partitions that someone has added on the broker.
 fn follow_growth(task: &Task<'_, Mirrored>, txn: &mut Txn, lanes: usize) -> Result<()> {
     let (topic, count) =
-        (topics::get(txn, &task.topic.namespace, task.topic.name.as_str())?, lanes.min(BUCKETS) as u32);
+        (topics::get(txn, &task.topic.namespace, task.topic.name.as_str())?, lanes.min(KEY_GROUPS) as u32);
     if count > topic.partitions() {
         topics::update(txn, topic, None, Some(count), task.clock.now_ms())?;
     }

@@ -33,7 +33,7 @@ pub enum Direction {
 }
 
 #[derive(Clone)]
-pub struct TaskSeed {
+pub struct TaskArgs {
     pub database: Database,
     pub clock: Clock,
     pub meters: Meters,
@@ -45,49 +45,49 @@ pub struct TaskSeed {
 }
 
 /// What joins a task's thread to its actor.
-pub struct Leash {
+pub struct ThreadControl {
     /// Its sender is dropped to stop the task.
     pub alive: watch::Receiver<()>,
     /// When the task was last seen to get on.
     pub seen: Arc<Mutex<Instant>>,
 }
 
-impl TaskSeed {
+impl TaskArgs {
     /// Runs one life of the task, which ends well only by a stop.
-    pub fn live(&self, leash: &Leash) -> Result<()> {
+    pub fn live(&self, control: &ThreadControl) -> Result<()> {
         with_runtime(|runtime| match self.direction {
-            Direction::Inbound => Task::live(self, leash, runtime, keys::inbound(self.link.outbox), inbound::run),
-            Direction::Outbound => Task::live(self, leash, runtime, keys::outbound(self.link.outbox), outbound::run),
+            Direction::Inbound => Task::live(self, control, runtime, keys::inbound(self.link.outbox), inbound::run),
+            Direction::Outbound => Task::live(self, control, runtime, keys::outbound(self.link.outbox), outbound::run),
         })
     }
 }
 
 /// `T` is its progress.
 pub(super) struct Task<'a, T> {
-    seed: &'a TaskSeed,
-    leash: &'a Leash,
+    seed: &'a TaskArgs,
+    control: &'a ThreadControl,
     runtime: &'a Runtime,
     path: Path<Side<T>>,
     epoch: Uuid,
 }
 
 impl<T> std::ops::Deref for Task<'_, T> {
-    type Target = TaskSeed;
+    type Target = TaskArgs;
 
-    fn deref(&self) -> &TaskSeed {
+    fn deref(&self) -> &TaskArgs {
         self.seed
     }
 }
 
 impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
     fn live(
-        seed: &'a TaskSeed,
-        leash: &'a Leash,
+        seed: &'a TaskArgs,
+        control: &'a ThreadControl,
         runtime: &'a Runtime,
         path: Path<Side<T>>,
         run: fn(&Self) -> Result<()>,
     ) -> Result<()> {
-        let task = Self { seed, leash, runtime, path, epoch: Uuid::new_v4() };
+        let task = Self { seed, control, runtime, path, epoch: Uuid::new_v4() };
         let take = seed.database.transact(|txn| {
             brokers::side(txn, &task.path).map(|side| txn.save(&task.path, &Side { epoch: task.epoch, ..side }))
         });
@@ -111,13 +111,13 @@ impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
 
     /// Shows that the task is getting on, and ends it if it has been stopped.
     pub fn go_on(&self) -> Result<()> {
-        *self.leash.seen.lock() = Instant::now();
-        self.leash.alive.has_changed().map(drop).map_err(|_| Error::unavailable("the task has been stopped"))
+        *self.control.seen.lock() = Instant::now();
+        self.control.alive.has_changed().map(drop).map_err(|_| Error::unavailable("the task has been stopped"))
     }
 
     /// Waits for a change, a stop or [`PAUSE_MAX`], whichever comes first.
     pub fn wait(&self, changes: &mut [watch::Receiver<()>]) -> Result<()> {
-        let mut alive = self.leash.alive.clone();
+        let mut alive = self.control.alive.clone();
         let changes = changes.iter_mut().chain([&mut alive]).map(|change| Box::pin(change.changed()));
         drop(self.runtime.block_on(tokio::time::timeout(PAUSE_MAX, futures_util::future::select_all(changes))));
         self.go_on()

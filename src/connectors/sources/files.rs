@@ -71,7 +71,7 @@ struct Rejection {
     target: Option<String>,
 }
 
-struct Source<'a> {
+struct FileSource<'a> {
     task: &'a Task,
     files: &'a mut dyn Inbox,
     folders: &'a Folders<'a>,
@@ -90,7 +90,7 @@ pub fn run<'a>(task: &'a Task, files: &'a mut dyn Inbox, folders: &'a Folders<'a
     }
     [folders.error].into_iter().chain(folders.completed).try_for_each(|folder| files.make_folder(folder))?;
     let encoding = Encoding::for_label(encoding.as_bytes()).unwrap_or(encoding_rs::UTF_8);
-    let mut source = Source { task, files, folders, encoding, seen: HashMap::new() };
+    let mut source = FileSource { task, files, folders, encoding, seen: HashMap::new() };
     loop {
         let names = source.files.list(folders.input)?.ok_or_else(|| Error::unavailable(&missing))?;
         match source.poll(names)? {
@@ -119,7 +119,7 @@ fn hash(task: &Task, mut file: &File, size_bytes: u64) -> Result<String> {
     Ok(format!("{:032x}", hasher.digest128()))
 }
 
-impl Source<'_> {
+impl FileSource<'_> {
     fn key(&self, name: &str) -> Path<Progress> {
         self.task.state(&["file", name])
     }

@@ -13,12 +13,12 @@ const WINDOW_MS: u64 = 60_000;
 const TALLIES_MAX: usize = 100_000;
 
 /// An address, a name, or both. The limit on a name alone is high, so that a stranger can't easily lock a user out.
-type Source = (Option<IpAddr>, Option<UserName>);
+type LoginOrigin = (Option<IpAddr>, Option<UserName>);
 
 #[derive(Default)]
-pub struct Throttle(Mutex<HashMap<Source, (TimeMs, u32)>>);
+pub struct Throttle(Mutex<HashMap<LoginOrigin, (TimeMs, u32)>>);
 
-fn limits(address: IpAddr, name: &UserName) -> [(Source, u32); 3] {
+fn limits(address: IpAddr, name: &UserName) -> [(LoginOrigin, u32); 3] {
     // One client usually has a whole /64.
     let address = Some(match address.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
@@ -42,7 +42,7 @@ impl Throttle {
         if tallies.len() >= TALLIES_MAX {
             tallies.retain(|_, (since_ms, _)| is_current(*since_ms));
         }
-        let is_spent = |(source, limit): &(Source, u32)| {
+        let is_spent = |(source, limit): &(LoginOrigin, u32)| {
             tallies.get(source).is_some_and(|(since_ms, count)| is_current(*since_ms) && count >= limit)
         };
         if tallies.len() >= TALLIES_MAX || limits.iter().any(is_spent) {

@@ -11,7 +11,7 @@ use super::body::{Limit, SMALL_JSON};
 use super::reply::{Reply, done};
 use super::routes::variable;
 use super::{auth, params};
-use crate::actors::cluster::{Duty, Errand, NODE_HEADER, READ_ONLY_HEADER, USER_HEADER};
+use crate::actors::cluster::{NODE_HEADER, PeerRequest, READ_ONLY_HEADER, ShardKey, USER_HEADER};
 use crate::actors::off_thread;
 use crate::http::State;
 use crate::http::openapi::About;
@@ -42,25 +42,25 @@ fn submission_key(request: &HttpRequest) -> Option<&str> {
 }
 
 /// What a request is about, if that is on one node. A malformed name is left to the handler.
-pub fn duty(request: &HttpRequest) -> Option<Duty> {
+pub fn shard_key(request: &HttpRequest) -> Option<ShardKey> {
     if variable(request, "program").is_some() {
-        return params::app(request).ok().map(Duty::Home);
+        return params::app(request).ok().map(ShardKey::Home);
     } else if let Some(handle) = variable(request, "handle") {
-        return handle.parse().ok().map(Duty::Query);
+        return handle.parse().ok().map(ShardKey::Query);
     } else if let Some(key) = submission_key(request) {
-        return Some(Duty::named(key));
+        return Some(ShardKey::named(key));
     }
     let service = variable(request, "service").filter(|_| request.match_info().as_str().ends_with("/heartbeat"))?;
     let namespace = variable(request, "tenant")
         .map_or_else(|| Some(Namespace::default()), |tenant| Namespace::parse(tenant).ok())?;
-    Some(Duty::Deadline(namespace, service.to_owned()))
+    Some(ShardKey::Deadline(namespace, service.to_owned()))
 }
 
 /// The answer of the node that must give it. `None` means that this one must, and `payload` is then still to be read.
 pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload) -> Result<Option<HttpResponse>> {
     let services = &state.fabric.services;
-    let Some(duty) = duty(request) else { return Ok(None) };
-    if services.cluster.elsewhere(&duty)?.is_none() {
+    let Some(shard_key) = shard_key(request) else { return Ok(None) };
+    if services.cluster.elsewhere(&shard_key)?.is_none() {
         return Ok(None);
     }
     let stream =
@@ -77,11 +77,11 @@ pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload
         headers.extend(auth::user_name(request).map(|name| (USER_HEADER.to_owned(), name.into_bytes())));
     }
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
-    let errand = Errand { headers, ..Errand::new(request.method().as_str(), path, body.bytes) };
-    match services.cluster.forward(&duty, &errand).await? {
+    let peer_request = PeerRequest { headers, ..PeerRequest::new(request.method().as_str(), path, body.bytes) };
+    match services.cluster.forward(&shard_key, &peer_request).await? {
         Some(answer) => relay(answer).await.map(Some),
         None => {
-            *payload = errand.body.into();
+            *payload = peer_request.body.into();
             Ok(None)
         }
     }

@@ -62,7 +62,7 @@ impl Endpoint {
         };
         // What has been passed to another node can't be taken back.
         let is_withdrawn = self.rule.class == Class::Waiting
-            && !(state.fabric.services.cluster.is_shared() && peers::duty(request).is_some());
+            && !(state.fabric.services.cluster.is_shared() && peers::shard_key(request).is_some());
         let answer = Work::new(answer, place, is_withdrawn, state.clone());
         if self.rule.is_audited { audited(state, request, self.rule.need, answer).await } else { answer.await }
     }
@@ -373,7 +373,7 @@ impl Routes {
             state
                 .fabric
                 .services
-                .telemetry
+                .histograms
                 .http_seconds(labels.into_iter().map(|(name, value)| Label::new(name, value)).collect())
         };
         endpoint.seconds[usize::from(class)].get_or_init(register).record(began.elapsed());

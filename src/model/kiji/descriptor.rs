@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::cell_schema::CellSchema;
 use super::entity::{Component, HASH_BYTES_MAX, KeyFormat};
-use super::layout::{Family, Group, Label, Layout, Retention, Typed, UNLIMITED};
+use super::layout::{Family, Label, Layout, LocalityGroup, Retention, Typed, UNLIMITED};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::NAME_BYTES_MAX;
 
@@ -273,7 +273,7 @@ impl Layout {
                         .and_then(|_| record.number(name, 0, 1, UNLIMITED as usize))
                         .map(|limit| limit as u32)
                 };
-                Ok(Group {
+                Ok(LocalityGroup {
                     label,
                     retention: Retention { max_versions: limit("max_versions")?, ttl_seconds: limit("ttl_seconds")? },
                     in_memory: record.optional("in_memory")?.unwrap_or(false),
@@ -332,7 +332,7 @@ impl Layout {
             let map_schema = family.map_schema.as_ref().map(|typed| wrap("CellSchema", show_typed(typed)));
             show_label(&family.label, json!({ "map_schema": map_schema, "columns": columns.collect::<Value>() }))
         };
-        let group = |Group { label, retention, in_memory, compression, families }: &Group| {
+        let group = |LocalityGroup { label, retention, in_memory, compression, families }: &LocalityGroup| {
             let (Retention { max_versions, ttl_seconds }, families) =
                 (retention, families.iter().map(family).collect::<Value>());
             show_label(

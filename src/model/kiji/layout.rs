@@ -20,7 +20,7 @@ pub struct Layout {
     pub revision: u32,
     pub last_id: u32,
     pub keys: KeyFormat,
-    pub groups: Vec<Group>,
+    pub groups: Vec<LocalityGroup>,
 }
 
 /// What groups, families and columns have in common.
@@ -34,7 +34,7 @@ pub struct Label {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Group {
+pub struct LocalityGroup {
     pub label: Label,
     pub retention: Retention,
     pub in_memory: bool,

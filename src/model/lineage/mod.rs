@@ -76,7 +76,7 @@ impl Run {
 
 /// What a run has done.
 #[derive(Debug, Clone, Default)]
-pub struct Deeds {
+pub struct RunActivity {
     pub accesses: Vec<Access>,
     pub operations: Vec<Operations>,
 }

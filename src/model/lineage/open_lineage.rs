@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Map, Value, json};
 
 use super::operations::{Direction, Field};
-use super::{Deeds, EXTERNAL, Mode, Outcome, Run};
+use super::{EXTERNAL, Mode, Outcome, Run, RunActivity};
 use crate::model::clock::TimeMs;
 use crate::model::metadata::entity::Entity;
 
@@ -30,7 +30,7 @@ fn name(entity: &Entity) -> Value {
     }
 }
 
-fn datasets(deeds: &Deeds, mode: Mode) -> Value {
+fn datasets(deeds: &RunActivity, mode: Mode) -> Value {
     let accessed = deeds.accesses.iter().filter(|access| access.mode == mode);
     let mut all: BTreeMap<_, BTreeMap<&String, BTreeSet<Field>>> =
         accessed.map(|access| (&access.data, BTreeMap::new())).collect();
@@ -67,7 +67,7 @@ fn datasets(deeds: &Deeds, mode: Mode) -> Value {
     all.into_iter().map(dataset).collect()
 }
 
-fn event(run: &Run, kind: &str, time_ms: TimeMs, deeds: &Deeds) -> Value {
+fn event(run: &Run, kind: &str, time_ms: TimeMs, deeds: &RunActivity) -> Value {
     let time = chrono::DateTime::from_timestamp_millis(time_ms.cast_signed()).unwrap_or_default();
     let mut event = json!({
         "eventType": kind,
@@ -90,11 +90,11 @@ fn event(run: &Run, kind: &str, time_ms: TimeMs, deeds: &Deeds) -> Value {
 }
 
 pub fn start(run: &Run) -> Value {
-    event(run, "START", run.id.started_ms, &Deeds::default())
+    event(run, "START", run.id.started_ms, &RunActivity::default())
 }
 
 /// How the run ended, or else what it has done so far.
-pub fn state(run: &Run, deeds: &Deeds, now_ms: TimeMs) -> Value {
+pub fn state(run: &Run, deeds: &RunActivity, now_ms: TimeMs) -> Value {
     match &run.ended {
         None => event(run, "RUNNING", now_ms, deeds),
         Some((ended_ms, Outcome::Completed)) => event(run, "COMPLETE", *ended_ms, deeds),
@@ -127,7 +127,7 @@ mod tests {
 
     #[test]
     fn one_link_too_many_leaves_all_outputs_without_column_lineage() {
-        let mut deeds = Deeds { accesses: Vec::new(), operations: vec![mixing("a", 100)] };
+        let mut deeds = RunActivity { accesses: Vec::new(), operations: vec![mixing("a", 100)] };
         let outputs = datasets(&deeds, Mode::Write);
         let fields = outputs[0]["facets"]["columnLineage"]["fields"].as_object().unwrap();
         assert_eq!(fields.values().map(|field| field["inputFields"].as_array().unwrap().len()).sum::<usize>(), 10_000);

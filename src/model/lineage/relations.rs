@@ -36,11 +36,11 @@ pub struct Relation {
 }
 
 /// The data, the job, and then what has not been collapsed.
-type Group = (Entity, Entity, Option<Mode>, Option<Uuid>, Option<String>);
+type CollapseKey = (Entity, Entity, Option<Mode>, Option<Uuid>, Option<String>);
 
 pub struct Relations {
     collapse: Collapse,
-    groups: BTreeMap<Group, Relation>,
+    groups: BTreeMap<CollapseKey, Relation>,
 }
 
 impl Relations {

@@ -48,7 +48,7 @@ pub enum OnFailure {
 /// Where a flowlet's input comes from.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Source {
+pub enum InputSource {
     Stream(Name),
     /// By its id or its name.
     Topic(String),
@@ -61,7 +61,7 @@ pub enum Source {
     Window,
 }
 
-impl Source {
+impl InputSource {
     /// Whether its inputs are events, as opposed to a flowlet's values.
     pub fn has_events(&self) -> bool {
         matches!(self, Self::Stream(_) | Self::Topic(_))
@@ -84,7 +84,7 @@ impl Source {
     }
 }
 
-impl fmt::Display for Source {
+impl fmt::Display for InputSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Stream(name) => write!(f, "stream:{name}"),
@@ -109,7 +109,7 @@ pub struct FlowSpec {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct FlowletSpec {
     pub description: String,
-    pub from: Vec<Source>,
+    pub from: Vec<InputSource>,
     pub partition: Partition,
     pub instances: usize,
     pub batch: u64,
@@ -157,17 +157,17 @@ fn check_window(flowlet: &FlowletSpec, window: &WindowSpec) -> Result<()> {
 }
 
 impl FlowSpec {
-    pub fn sources(&self) -> impl Iterator<Item = &Source> {
+    pub fn sources(&self) -> impl Iterator<Item = &InputSource> {
         self.flowlets.values().flat_map(|flowlet| &flowlet.from)
     }
 
     /// The flowlets that lead to a source, each after those that lead to it.
-    pub fn upstream<'a>(&'a self, source: &'a Source) -> Vec<&'a Name> {
+    pub fn upstream<'a>(&'a self, source: &'a InputSource) -> Vec<&'a Name> {
         let (mut found, mut stack) = (indexmap::IndexSet::new(), vec![(source, false)]);
         while let Some((source, is_explored)) = stack.pop() {
             match source {
-                Source::Flowlet { name, .. } if is_explored => drop(found.insert(name)),
-                Source::Flowlet { name, .. } if !found.contains(name) => {
+                InputSource::Flowlet { name, .. } if is_explored => drop(found.insert(name)),
+                InputSource::Flowlet { name, .. } if !found.contains(name) => {
                     stack.push((source, true));
                     stack.extend(self.flowlets[name].from.iter().map(|source| (source, false)));
                 }
@@ -203,7 +203,7 @@ impl FlowSpec {
             if flowlet.from[..index].contains(source) {
                 return Err(Error::invalid(format!("`from` names {source} twice")));
             }
-            if let Source::Flowlet { name, .. } = source
+            if let InputSource::Flowlet { name, .. } = source
                 && !self.flowlets.contains_key(name)
             {
                 return Err(Error::invalid(format!(
@@ -218,7 +218,7 @@ impl FlowSpec {
     fn find_cycle(&self) -> Option<Vec<&Name>> {
         let upstream_among = |name: &Name, among: &BTreeSet<&Name>| {
             self.flowlets[name].from.iter().find_map(|source| match source {
-                Source::Flowlet { name, .. } if among.contains(name) => Some(name),
+                InputSource::Flowlet { name, .. } if among.contains(name) => Some(name),
                 _ => None,
             })
         };

@@ -10,14 +10,14 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 pub use self::batch::{JobInput, MapReduceSpec, Step, WorkflowSpec};
-pub use self::flow::{FlowSpec, FlowletSpec, OnFailure, Partition, Source};
+pub use self::flow::{FlowSpec, FlowletSpec, InputSource, OnFailure, Partition};
 pub use self::renames::{NewNames, Renames, renamed};
 use super::dataset::DatasetSpec;
 use super::error::{Error, Result};
-use super::input_ranges::BUCKETS;
+use super::input_ranges::KEY_GROUPS;
 use super::names::{Name, ProgramKind};
 
-pub const INSTANCES_MAX: usize = BUCKETS;
+pub const INSTANCES_MAX: usize = KEY_GROUPS;
 const TICK_MS_MAX: u64 = 366 * 86_400_000;
 /// The most members in any one list of a declaration.
 const MEMBERS_MAX: u64 = 1000;
@@ -152,7 +152,8 @@ impl AppSpec {
         let of_flow =
             self.flows.get(program).filter(|_| kind == ProgramKind::Flow).into_iter().flat_map(FlowSpec::sources);
         let of_job = self.mapreduce.get(program).filter(|_| kind == ProgramKind::MapReduce).map(|job| &job.input);
-        let of_flow = of_flow.filter_map(|source| if let Source::Stream(name) = source { Some(name) } else { None });
+        let of_flow =
+            of_flow.filter_map(|source| if let InputSource::Stream(name) = source { Some(name) } else { None });
         of_flow
             .chain(of_job.and_then(|input| if let JobInput::Stream(name) = input { Some(name) } else { None }))
             .collect()

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
 
-use super::{AppSpec, FlowSpec, FlowletSpec, Source, check_range};
+use super::{AppSpec, FlowSpec, FlowletSpec, InputSource, check_range};
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 
@@ -69,7 +69,7 @@ pub fn renamed<'a>(new_names: &'a NewNames, name: &'a Name) -> &'a Name {
     new_names.get(name).unwrap_or(name)
 }
 
-impl Source {
+impl InputSource {
     pub fn rename_flowlet(&mut self, new_names: &NewNames) {
         if let Self::Flowlet { name, .. } = self {
             *name = renamed(new_names, name).clone();

@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, TableScan};
 use super::provider::Provider;
 use super::{json_path, naming};
 use crate::sql::table::Table;
-use crate::sql::wire::{Derived, Source, Trace};
+use crate::sql::wire::{ColumnOrigin, Derived, Trace};
 
 const EXPRESSION_CHARS_MAX: usize = 200;
 
@@ -63,7 +63,9 @@ impl Tracer {
                     let Derived { sources, expression } = look_up(scope, column);
                     let member = Some(member).filter(|_| expression.is_none());
                     derived.sources.extend(
-                        sources.into_iter().map(|source| Source { member: source.member.or(member.clone()), ..source }),
+                        sources
+                            .into_iter()
+                            .map(|source| ColumnOrigin { member: source.member.or(member.clone()), ..source }),
                     );
                     return Ok(TreeNodeRecursion::Jump);
                 }
@@ -92,7 +94,11 @@ impl Tracer {
             LogicalPlan::TableScan(scan) => {
                 let table = table_of(scan).and_then(|table| self.0.iter().position(|known| known.name == table.name));
                 let source = |name: &String| {
-                    Some(Source { table: table?, column: scan.source.schema().index_of(name).ok()?, member: None })
+                    Some(ColumnOrigin {
+                        table: table?,
+                        column: scan.source.schema().index_of(name).ok()?,
+                        member: None,
+                    })
                 };
                 let derived = |name| Derived { sources: source(name).into_iter().collect(), expression: None };
                 plan.schema().fields().iter().map(|field| derived(field.name())).collect()

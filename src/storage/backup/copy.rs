@@ -46,11 +46,11 @@ impl Item<'_> {
 pub type Visit<'a> = &'a mut dyn FnMut(&Item<'_>) -> Result<()>;
 
 /// Shows every item in turn.
-pub type Source<'a> = &'a dyn Fn(Visit<'_>) -> Result<()>;
+pub type ItemSource<'a> = &'a dyn Fn(Visit<'_>) -> Result<()>;
 
 /// Two of these are equal only after the same items.
 #[derive(Default)]
-pub struct Tally {
+pub struct Digest {
     pub keys: u64,
     pub logs: u64,
     pub records: u64,
@@ -58,7 +58,7 @@ pub struct Tally {
     checksum: Xxh3,
 }
 
-impl Tally {
+impl Digest {
     pub fn add(&mut self, item: &Item<'_>) {
         match item {
             Item::Value(..) => self.keys += 1,

@@ -19,7 +19,7 @@ use std::io::{self, BufRead, Read};
 
 use bytes::Buf;
 
-use super::copy::{Item, Source, Tally, Visit, head};
+use super::copy::{Digest, Item, ItemSource, Visit, head};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::chunk::Chunk;
 use crate::storage::engine::staged_log::{StoredLog, words};
@@ -29,17 +29,17 @@ const MAGIC: &str = "Flowstead backup ";
 const VERSION: u32 = 1;
 const END: u8 = b'e';
 
-pub fn write(source: Source<'_>, mut put: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+pub fn write(source: ItemSource<'_>, mut put: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
     put(format!("{MAGIC}{VERSION}\n").as_bytes())?;
-    let mut tally = Tally::default();
+    let mut digest = Digest::default();
     let mut put_item =
         |kind, key: &[u8], value: &[u8]| [&head(kind, key, value), key, value].into_iter().try_for_each(&mut put);
     source(&mut |item| {
         let (kind, key, value) = item.parts();
-        tally.add(item);
+        digest.add(item);
         put_item(kind, &key, &value)
     })?;
-    put_item(END, &[], &tally.checksum().to_be_bytes())
+    put_item(END, &[], &digest.checksum().to_be_bytes())
 }
 
 fn damaged() -> Error {
@@ -64,7 +64,7 @@ fn fill(from: &mut impl Read, length: u32, part: &mut Vec<u8>) -> Result<()> {
 
 /// The items are known to be right only once it has returned.
 pub fn read(mut from: impl BufRead, visit: Visit<'_>) -> Result<()> {
-    let (mut key, mut value, mut tally) = (Vec::new(), Vec::new(), Tally::default());
+    let (mut key, mut value, mut digest) = (Vec::new(), Vec::new(), Digest::default());
     from.by_ref().take(64).read_until(b'\n', &mut key).map_err(unreadable)?;
     match str::from_utf8(&key).ok().and_then(|line| line.strip_prefix(MAGIC)?.strip_suffix('\n')?.parse::<u32>().ok()) {
         Some(VERSION) => {}
@@ -92,7 +92,7 @@ pub fn read(mut from: impl BufRead, visit: Visit<'_>) -> Result<()> {
             (b'c', 16) => words(&key).and_then(|[log, first]| {
                 Ok(Item::Chunk(LogId(log), Chunk::decode(first, std::mem::take(&mut value).into())?))
             }),
-            (END, 0) if value == tally.checksum().to_be_bytes() && from.fill_buf().map_err(unreadable)?.is_empty() => {
+            (END, 0) if value == digest.checksum().to_be_bytes() && from.fill_buf().map_err(unreadable)?.is_empty() => {
                 return Ok(());
             }
             _ => Err(damaged()),
@@ -103,7 +103,7 @@ pub fn read(mut from: impl BufRead, visit: Visit<'_>) -> Result<()> {
             return Err(damaged());
         }
         last_key.clone_from(&key);
-        tally.add(&item);
+        digest.add(&item);
         visit(&item)?;
     }
 }

@@ -1,17 +1,17 @@
 //! Copies a store or a backup into an empty shared store, and reads the copy back before any node may use it.
 
-use super::copy::{self, Item, Source, Tally};
+use super::copy::{self, Digest, Item, ItemSource};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::postgres::import::Import;
-use crate::storage::engine::postgres::{Address, SharedStore};
+use crate::storage::engine::postgres::{Address, PostgresStore};
 use crate::storage::engine::store::Store;
 
 const CACHE_BYTES: usize = 16 << 20;
 
 /// `progress` is told the bytes so far, and while the copy is being checked, those of the whole.
-pub fn run(source: Source<'_>, address: &Address, progress: impl Fn(u64, Option<u64>)) -> Result<Tally> {
+pub fn run(source: ItemSource<'_>, address: &Address, progress: impl Fn(u64, Option<u64>)) -> Result<Digest> {
     let mut import = Import::begin(address).map_err(|error| error.at(address))?;
-    let (mut copied, mut found) = (Tally::default(), Tally::default());
+    let (mut copied, mut found) = (Digest::default(), Digest::default());
     source(&mut |item| {
         copied.add(item);
         progress(copied.bytes, None);
@@ -22,7 +22,7 @@ pub fn run(source: Source<'_>, address: &Address, progress: impl Fn(u64, Option<
         }
     })?;
     import.flush()?;
-    let store = SharedStore::open_unfinished(address, CACHE_BYTES)?;
+    let store = PostgresStore::open_unfinished(address, CACHE_BYTES)?;
     copy::walk(&store.frozen_snapshot(), &mut |item| {
         found.add(item);
         progress(found.bytes, Some(copied.bytes));

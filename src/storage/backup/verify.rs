@@ -4,17 +4,17 @@ use std::collections::BTreeMap;
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::copy::{Item, Tally};
-use crate::model::consumer::Group;
+use super::copy::{Digest, Item};
+use crate::model::consumer::ConsumerGroupState;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Offset;
-use crate::model::input_ranges::Share;
+use crate::model::input_ranges::InputRange;
 use crate::model::lineage::Run;
 use crate::model::lineage::operations::Operations;
 use crate::model::metadata::{Annotations, Metadata};
 use crate::model::meters::SeriesRecord;
 use crate::model::registry::ServiceId;
-use crate::model::view::View;
+use crate::model::view::StreamView;
 use crate::storage::catalog::apps::AppRecord;
 use crate::storage::catalog::brokers::BrokerRecord;
 use crate::storage::catalog::connectors::{ConnectionRecord, ConnectorRecord};
@@ -28,11 +28,11 @@ use crate::storage::catalog::streams::StreamRecord;
 use crate::storage::catalog::topics::TopicRecord;
 use crate::storage::catalog::users::{Credential, UserRecord};
 use crate::storage::catalog::workflows::Progress;
-use crate::storage::checkpoint::positions::Hand;
-use crate::storage::dataset::staged_writes::LayerId;
+use crate::storage::checkpoint::positions::Checkpoint;
+use crate::storage::dataset::staged_writes::StagedWritesId;
 use crate::storage::engine::store::LogId;
-use crate::storage::lineage::{Deed, Shared, Unsent};
-use crate::storage::log::idempotency::Receipt;
+use crate::storage::lineage::{LineageEvent, Shared, Unsent};
+use crate::storage::log::idempotency::IdempotencyRecord;
 use crate::storage::metadata::Hit;
 use crate::storage::txn::decode;
 
@@ -50,18 +50,18 @@ fn raw(_: &[u8], _: &[u8]) -> Result<()> {
 const KINDS: &[(u8, &str, Check)] = &[
     (b'#', "the last id", json::<u64>),
     (b's', "streams", json::<StreamRecord>),
-    (b'v', "views", json::<View>),
-    (b'g', "consumer groups", json::<Group>),
+    (b'v', "views", json::<StreamView>),
+    (b'g', "consumer groups", json::<ConsumerGroupState>),
     (b'G', "counts of consumer groups", raw),
-    (b'j', "idempotency keys", json::<Receipt>),
+    (b'j', "idempotency keys", json::<IdempotencyRecord>),
     (b'O', "expiries of idempotency keys", raw),
     (b'n', "namespaces", json::<NamespaceRecord>),
     (b'd', "datasets", json::<DatasetRecord>),
     (b'c', "cells", raw),
     (b'l', "staged cells", raw),
     (b'x', "deletions under way", json::<Garbage>),
-    (b'Y', "layers of queries", json::<LayerId>),
-    (b'y', "layers of jobs", json::<LayerId>),
+    (b'Y', "layers of queries", json::<StagedWritesId>),
+    (b'y', "layers of jobs", json::<StagedWritesId>),
     (b'a', "applications", json::<AppRecord>),
     (b'p', "programs", json::<ProgramRecord>),
     (b'r', "runs", json::<RunRecord>),
@@ -69,9 +69,9 @@ const KINDS: &[(u8, &str, Check)] = &[
     (b'w', "workflows under way", json::<Progress>),
     (b'S', "schedules", json::<ScheduleRecord>),
     (b'L', "logs of programs", json::<LogId>),
-    (b'h', "positions of instances", json::<Hand>),
+    (b'h', "positions of instances", json::<Checkpoint>),
     (b'u', "shared positions", json::<Offset>),
-    (b'k', "parked positions", json::<Vec<Share>>),
+    (b'k', "parked positions", json::<Vec<InputRange>>),
     (b'm', "moves of dead letters", json::<u64>),
     (b'E', "timers and windows", raw),
     (b'M', "metric series", json::<SeriesRecord>),
@@ -92,7 +92,7 @@ const KINDS: &[(u8, &str, Check)] = &[
     (b'D', "metadata", json::<Metadata>),
     (b'I', "search terms", json::<Hit>),
     (b'R', "runs in the lineage", json::<Run>),
-    (b'Q', "accesses", json::<Deed>),
+    (b'Q', "accesses", json::<LineageEvent>),
     (b'X', "programs by their data", json::<Shared<()>>),
     (b'F', "field operations", json::<Shared<Operations>>),
     (b'Z', "metadata as of runs", json::<Annotations>),
@@ -106,7 +106,7 @@ const KINDS: &[(u8, &str, Check)] = &[
 ];
 
 pub struct Verifier {
-    pub tally: Tally,
+    pub digest: Digest,
     /// In the order of [`KINDS`].
     counts: Vec<u64>,
     /// The streams whose logs have not come yet.
@@ -115,13 +115,13 @@ pub struct Verifier {
 
 impl Default for Verifier {
     fn default() -> Self {
-        Self { tally: Tally::default(), counts: vec![0; KINDS.len()], awaited: BTreeMap::new() }
+        Self { digest: Digest::default(), counts: vec![0; KINDS.len()], awaited: BTreeMap::new() }
     }
 }
 
 impl Verifier {
     pub fn check(&mut self, item: &Item<'_>) -> Result<()> {
-        self.tally.add(item);
+        self.digest.add(item);
         match item {
             Item::Value(key, value) => {
                 let kind = KINDS.iter().position(|(tag, ..)| key.first() == Some(tag));

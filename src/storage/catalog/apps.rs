@@ -14,7 +14,7 @@ use crate::model::error::{Error, Kind, Result, listed};
 use crate::model::event::Record;
 use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramKind};
 use crate::model::registry::FEED_STREAM;
-use crate::model::spec::{AppSpec, FlowSpec, JobInput, Renames, Source, renamed};
+use crate::model::spec::{AppSpec, FlowSpec, InputSource, JobInput, Renames, renamed};
 use crate::storage::engine::chunk::CHUNK_BYTES;
 use crate::storage::engine::store::{LogId, LogOp};
 use crate::storage::log::{self, LogReader};
@@ -265,7 +265,7 @@ fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, now_ms: Ti
         for (flowlet, source) in
             flow.flowlets.iter().flat_map(|(name, flowlet)| flowlet.from.iter().map(move |from| (name, from)))
         {
-            if let Source::Stream(name) = source
+            if let InputSource::Stream(name) = source
                 && txn.load(&keys::stream(&namespace.stream(name.clone())))?.is_none()
             {
                 return Err(Error::invalid(format!(

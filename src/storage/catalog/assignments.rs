@@ -9,7 +9,7 @@ use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum PostState {
+pub enum AssignmentState {
     Starting,
     Running,
     Restarting(String),
@@ -18,7 +18,7 @@ pub enum PostState {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Post {
+pub struct Assignment {
     pub flowlet: ComponentId,
     pub instance: usize,
     pub instances: usize,
@@ -28,17 +28,19 @@ pub struct Post {
     /// New each time that the instance is placed.
     pub ticket: Uuid,
     pub is_wanted: bool,
-    pub state: PostState,
+    pub state: AssignmentState,
 }
 
-impl Post {
+impl Assignment {
     pub fn save(&self, txn: &mut Txn) {
-        txn.save(&keys::post(&self.flowlet, self.instance), self);
+        txn.save(&keys::assignment(&self.flowlet, self.instance), self);
     }
 
     /// As it is now, unless the instance has been placed anew or is gone.
     pub fn reload(&self, txn: &mut Txn) -> Result<Option<Self>> {
-        Ok(txn.load(&keys::post(&self.flowlet, self.instance))?.filter(|post| post.ticket == self.ticket))
+        Ok(txn
+            .load(&keys::assignment(&self.flowlet, self.instance))?
+            .filter(|assignment| assignment.ticket == self.ticket))
     }
 
     pub fn check_held(&self, txn: &mut Txn) -> Result<()> {

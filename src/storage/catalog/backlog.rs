@@ -7,7 +7,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::names::{ComponentId, Namespace, ProgramKind};
-use crate::model::spec::Source;
+use crate::model::spec::InputSource;
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::log;
 use crate::storage::records::keys;
@@ -85,12 +85,12 @@ pub fn positions_in(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<Offset>>
     Ok(positions)
 }
 
-pub(super) fn streams_read(txn: &mut Txn, flowlet: &ComponentId, sources: &[Source]) -> Result<Vec<StreamRecord>> {
+pub(super) fn streams_read(txn: &mut Txn, flowlet: &ComponentId, sources: &[InputSource]) -> Result<Vec<StreamRecord>> {
     let (namespace, program, mut streams) = (&flowlet.program.app.namespace, &flowlet.program, Vec::new());
     for source in sources {
         streams.extend(match source {
-            Source::Stream(name) => Vec::from_iter(txn.load(&keys::stream(&namespace.stream(name.clone())))?),
-            Source::Topic(name) => {
+            InputSource::Stream(name) => Vec::from_iter(txn.load(&keys::stream(&namespace.stream(name.clone())))?),
+            InputSource::Topic(name) => {
                 let bindings = txn
                     .load(&keys::run(program))?
                     .map_or_else(|| pipelines::bindings(txn, program), |run| Ok(run.topics))?;

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::streams::{self, StreamRecord};
-use crate::model::consumer::Group;
+use crate::model::consumer::ConsumerGroupState;
 use crate::model::error::{Error, Result};
 use crate::model::names::{ConsumerId, StreamId};
 use crate::storage::log;
@@ -24,12 +24,12 @@ pub fn add(txn: &mut Txn, id: &StreamId, consumers_max: i64) -> Result<ConsumerI
     let consumer = ConsumerId(txn.next_id()?.cast_signed());
     let start = log::state(&**txn.snapshot(), log)?.start;
     txn.save(&keys::consumer_count(log), &(count + 1));
-    txn.save(&keys::consumer(log, consumer), &Group::at(start));
+    txn.save(&keys::consumer(log, consumer), &ConsumerGroupState::at(start));
     Ok(consumer)
 }
 
 /// Oldest first.
-pub fn list(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<(ConsumerId, Group)>> {
+pub fn list(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<(ConsumerId, ConsumerGroupState)>> {
     let mut consumers = Vec::new();
     txn.scan(keys::consumers(stream.log).range(), &mut |key, value| {
         consumers
@@ -39,7 +39,7 @@ pub fn list(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<(ConsumerId, Gro
     Ok(consumers)
 }
 
-pub fn get(txn: &mut Txn, stream: &StreamRecord, consumer: ConsumerId) -> Result<Group> {
+pub fn get(txn: &mut Txn, stream: &StreamRecord, consumer: ConsumerId) -> Result<ConsumerGroupState> {
     txn.load(&keys::consumer(stream.log, consumer))?.ok_or_else(|| {
         Error::not_found(format!(
             "{} never issued the consumer id {}, or it was deleted; POST to its consumer-id for one",

@@ -10,7 +10,7 @@ use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Result};
 use crate::model::names::{DatasetName, ProgramId};
 use crate::storage::checkpoint::keyed_state::StateId;
-use crate::storage::dataset::staged_writes::{Layer, LayerId};
+use crate::storage::dataset::staged_writes::{StagedWrites, StagedWritesId};
 use crate::storage::metadata;
 use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
@@ -25,14 +25,15 @@ pub struct DatasetRecord {
     pub id: DatasetId,
     pub spec: DatasetSpec,
     /// A published layer that is not yet folded into the cells.
-    pub layer: Option<Layer>,
+    pub layer: Option<StagedWrites>,
 }
 
 /// Keys that nothing refers to any more.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Garbage {
     Cells(DatasetId),
-    Layer(LayerId),
+    #[serde(rename = "Layer")]
+    StagedWrites(StagedWritesId),
     State(StateId),
 }
 
@@ -63,7 +64,7 @@ pub fn define(txn: &mut Txn, record: &DatasetRecord, now_ms: TimeMs) -> Result<(
 fn discard_cells(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
     let record = get(txn, name)?;
     discard(txn, Garbage::Cells(record.id));
-    record.layer.into_iter().for_each(|layer| discard(txn, Garbage::Layer(layer.id)));
+    record.layer.into_iter().for_each(|layer| discard(txn, Garbage::StagedWrites(layer.id)));
     Ok(record)
 }
 
@@ -87,15 +88,15 @@ pub enum Owner<'a> {
 }
 
 /// A new layer, which belongs to its owner until it is published or discarded.
-pub fn begin_layer(txn: &mut Txn, owner: Owner<'_>) -> Result<LayerId> {
-    let layer = LayerId(txn.next_id()?);
+pub fn begin_layer(txn: &mut Txn, owner: Owner<'_>) -> Result<StagedWritesId> {
+    let layer = StagedWritesId(txn.next_id()?);
     txn.save(&keys::staged_layer(owner, layer), &layer);
     Ok(layer)
 }
 
 /// Returns false if an earlier layer of the dataset is still being folded. `staged_for` is the dataset as
 /// the owner saw it; a truncation since then counts as an earlier write.
-pub fn publish_layer(txn: &mut Txn, owner: Owner<'_>, layer: Layer, staged_for: &DatasetRecord) -> Result<bool> {
+pub fn publish_layer(txn: &mut Txn, owner: Owner<'_>, layer: StagedWrites, staged_for: &DatasetRecord) -> Result<bool> {
     let record = get(txn, &staged_for.name)?;
     txn.load(&keys::staged_layer(owner, layer.id))?.ok_or_else(|| Error::conflict("the work has been ended"))?;
     // A later layout of the same Kiji table reads the cells of an earlier one.
@@ -111,7 +112,7 @@ pub fn publish_layer(txn: &mut Txn, owner: Owner<'_>, layer: Layer, staged_for: 
 }
 
 /// Discards what has been staged under these keys and not published.
-pub fn discard_layers(txn: &mut Txn, staged: &Path<LayerId>) -> Result<()> {
-    txn.load_all(staged)?.into_iter().for_each(|layer| discard(txn, Garbage::Layer(layer)));
+pub fn discard_layers(txn: &mut Txn, staged: &Path<StagedWritesId>) -> Result<()> {
+    txn.load_all(staged)?.into_iter().for_each(|layer| discard(txn, Garbage::StagedWrites(layer)));
     txn.delete_range(staged.range())
 }

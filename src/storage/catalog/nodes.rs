@@ -24,18 +24,18 @@ pub struct NodeRecord {
 
 /// What a node says of itself each second.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Bulletin {
+pub struct NodeHeartbeat {
     pub beats: u64,
     /// Its system services that are down, each with the reason.
     pub troubles: Vec<(String, String)>,
-    pub tasks: Vec<TaskNews>,
+    pub tasks: Vec<TaskStatus>,
     #[serde(default)]
     pub incidents: Vec<Incident>,
 }
 
 /// Of a task of a connector's run.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct TaskNews {
+pub struct TaskStatus {
     pub run: Uuid,
     pub trouble: Option<String>,
     pub last_error: Option<(TimeMs, String)>,
@@ -58,7 +58,7 @@ pub fn add(txn: &mut Txn, node: NodeRecord) -> Result<()> {
 pub fn remove(txn: &mut Txn, id: Uuid) -> Result<()> {
     let others: Vec<_> = list(txn)?.into_iter().filter(|node| node.id != id).collect();
     txn.save(&keys::nodes(), &others);
-    txn.delete(keys::bulletin(id).bytes());
+    txn.delete(keys::heartbeat(id).bytes());
     datasets::discard_layers(txn, &keys::layers_of_node(id))
 }
 

@@ -15,7 +15,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::lineage::{Outcome, Run, RunId};
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
-use crate::model::spec::{Arguments, FlowSpec, NewNames, Source, check_instances};
+use crate::model::spec::{Arguments, FlowSpec, InputSource, NewNames, check_instances};
 use crate::storage::engine::store::LogOp;
 use crate::storage::records::keys;
 use crate::storage::txn::{self, Txn};
@@ -160,7 +160,8 @@ fn resolve_topics(txn: &mut Txn, id: &ProgramId) -> Result<Bindings> {
     let (spec, mut bindings) = (apps::get(txn, &id.app)?.spec, pipelines::bindings(txn, id)?);
     let sources =
         spec.flows.get(&id.name).filter(|_| id.kind == ProgramKind::Flow).into_iter().flat_map(FlowSpec::sources);
-    let read = sources.filter_map(|source| if let Source::Topic(name) = source { Some(name.clone()) } else { None });
+    let read =
+        sources.filter_map(|source| if let InputSource::Topic(name) = source { Some(name.clone()) } else { None });
     let read: Vec<_> = read.collect();
     if let Some(app) = pipelines::stream_app_of(txn, id)? {
         app.check_topics(txn, read.iter().any(|name| name == "from"))?;
@@ -179,7 +180,7 @@ pub fn assign(txn: &mut Txn, run: RunRecord, node: Option<Uuid>) -> Result<RunRe
     }
     let run = RunRecord { node, ..run };
     txn.save(&keys::run(&run.program), &run);
-    txn.delete_range(keys::posts(&run.program).range()).map(|()| run)
+    txn.delete_range(keys::assignments(&run.program).range()).map(|()| run)
 }
 
 pub fn is_current(txn: &mut Txn, run: &RunRecord) -> Result<bool> {
@@ -230,8 +231,8 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
     lineage::end(txn, &run.into(), outcome, now_ms)?;
     txn.delete(keys::run(id).bytes());
     // They are not read, since the instances may still be writing how they are.
-    for post in txn.aside().load_all(&keys::posts(id))? {
-        txn.delete(keys::post(&post.flowlet, post.instance).bytes());
+    for assignment in txn.aside().load_all(&keys::assignments(id))? {
+        txn.delete(keys::assignment(&assignment.flowlet, assignment.instance).bytes());
     }
     registry::withdraw(txn, id)?;
     txn.delete(keys::progress(id).bytes());
@@ -316,7 +317,7 @@ pub fn forget(txn: &mut Txn, id: &ProgramId, now_ms: TimeMs) -> Result<()> {
     pipelines::stream_app_of(txn, id)?
         .into_iter()
         .for_each(|app| txn.delete(keys::stream_app(&id.app.namespace, app.id).bytes()));
-    txn.delete_range(keys::posts(id).range())?;
+    txn.delete_range(keys::assignments(id).range())?;
     txn.delete_range(keys::schedules(id).range())?;
     txn.delete_range(keys::finished_runs(id).range())
 }

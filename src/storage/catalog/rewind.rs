@@ -8,7 +8,7 @@ use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
 use crate::model::names::{ComponentId, Name, ProgramId};
-use crate::model::spec::Source;
+use crate::model::spec::InputSource;
 use crate::storage::checkpoint::keyed_state::StateId;
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::records::keys;
@@ -47,10 +47,10 @@ pub fn clear_windows(txn: &mut Txn, id: &ComponentId) -> Result<()> {
 pub fn seek(
     txn: &mut Txn,
     id: &ProgramId,
-    only: Option<&Source>,
+    only: Option<&InputSource>,
     seek: Seek,
     now_ms: TimeMs,
-) -> Result<Vec<(Source, Offset)>> {
+) -> Result<Vec<(InputSource, Offset)>> {
     let (app, namespace) = (stopped(txn, id)?, &id.app.namespace);
     let ((flow, wired), bindings) = (app.flow(&id.name)?, pipelines::bindings(txn, id)?);
     let (mut moved, mut rewound) = (indexmap::IndexMap::new(), Vec::new());

@@ -14,7 +14,7 @@ use crate::model::event::Offset;
 use crate::model::metadata::entity::Entity;
 use crate::model::names::{Name, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
-use crate::model::view::View;
+use crate::model::view::StreamView;
 use crate::storage::engine::store::{LogId, LogOp, Snapshot};
 use crate::storage::records::keys;
 use crate::storage::txn::{Txn, decode};
@@ -181,18 +181,18 @@ fn running_readers(txn: &mut Txn, id: &StreamId) -> Result<Vec<ProgramId>> {
     Ok(readers)
 }
 
-pub fn views(txn: &mut Txn, id: &StreamId) -> Result<Vec<View>> {
+pub fn views(txn: &mut Txn, id: &StreamId) -> Result<Vec<StreamView>> {
     get(txn, id).and_then(|_| txn.load_all(&keys::views(id)))
 }
 
-pub fn view(txn: &mut Txn, id: &StreamId, name: &Name) -> Result<View> {
+pub fn view(txn: &mut Txn, id: &StreamId, name: &Name) -> Result<StreamView> {
     get(txn, id)?;
     let view = txn.load(&keys::view(id, name))?;
     view.ok_or_else(|| Error::not_found(format!("{} has no view {name}", label(&**txn.snapshot(), id))))
 }
 
 /// Creates or replaces it.
-pub fn put_view(txn: &mut Txn, id: &StreamId, view: &View, now_ms: TimeMs) -> Result<()> {
+pub fn put_view(txn: &mut Txn, id: &StreamId, view: &StreamView, now_ms: TimeMs) -> Result<()> {
     if views(txn, id)?.iter().filter(|other| other.name != view.name).count() >= VIEWS_MAX {
         return Err(Error::conflict(format!("{} has {VIEWS_MAX} views, the limit", label(&**txn.snapshot(), id))));
     }

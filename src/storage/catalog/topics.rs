@@ -12,7 +12,7 @@ use super::streams::{self, StreamRecord};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::{Entry, Offset};
-use crate::model::input_ranges::{BUCKETS, key_bucket};
+use crate::model::input_ranges::{KEY_GROUPS, key_group_of};
 use crate::model::names::{Name, Namespace, StreamId};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -52,7 +52,7 @@ impl TopicRecord {
 
     pub fn partition_of(&self, entry: &Entry<'_>) -> u32 {
         let count = self.eras.iter().rfind(|(from, _)| *from <= entry.offset).map_or(1, |(_, count)| *count);
-        (entry.record.key.map_or(entry.offset, |key| key_bucket(Some(key))) % u64::from(count)) as u32
+        (entry.record.key.map_or(entry.offset, |key| key_group_of(Some(key))) % u64::from(count)) as u32
     }
 }
 
@@ -61,8 +61,8 @@ fn check_partitions(count: u32, min: u32) -> Result<()> {
         _ if count < min && min > 1 => {
             Err(Error::invalid(format!("numberOfPartitions can't be lowered from {min} to {count}")))
         }
-        _ if count == 0 || count as usize > BUCKETS => {
-            Err(Error::invalid(format!("numberOfPartitions must be from 1 to {BUCKETS}, not {count}")))
+        _ if count == 0 || count as usize > KEY_GROUPS => {
+            Err(Error::invalid(format!("numberOfPartitions must be from 1 to {KEY_GROUPS}, not {count}")))
         }
         _ => Ok(()),
     }

@@ -11,8 +11,8 @@ use super::topics::{self, Bindings};
 use crate::model::error::{Error, Result, counted};
 use crate::model::event::Offset;
 use crate::model::names::{Name, Namespace};
-use crate::model::spec::{FlowSpec, FlowletSpec, NewNames, Source, renamed};
-use crate::model::window::Lane;
+use crate::model::spec::{FlowSpec, FlowletSpec, InputSource, NewNames, renamed};
+use crate::model::window::KeyGroupProgress;
 use crate::storage::checkpoint::keyed_state::StateId;
 use crate::storage::checkpoint::positions::{FlowletId, Positions};
 use crate::storage::engine::store::{LogId, LogOp};
@@ -37,53 +37,57 @@ pub struct FlowletWiring {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Queue {
-    pub source: Source,
+    pub source: InputSource,
     pub log: LogId,
     pub consumers: Vec<Name>,
 }
 
 /// One input of a flowlet.
 #[derive(Debug, Clone)]
-pub struct Inlet {
+pub struct InputWiring {
     /// `None` for replayed dead letters, which each name their own.
-    pub source: Option<Source>,
+    pub source: Option<InputSource>,
     /// The stream or topic that it is, if any.
     pub stream: Option<Name>,
     pub log: LogId,
 }
 
 impl FlowWiring {
-    fn queue(&self, source: &Source) -> Option<&Queue> {
+    fn queue(&self, source: &InputSource) -> Option<&Queue> {
         self.queues.iter().find(|queue| queue.source == *source)
     }
 
     /// The queue of each of a flowlet's outputs that something reads.
     pub fn outlets(&self, flowlet: &Name) -> Vec<(Option<Name>, LogId)> {
         let outlet = |queue: &Queue| match &queue.source {
-            Source::Flowlet { name, output } if name == flowlet => Some((output.clone(), queue.log)),
+            InputSource::Flowlet { name, output } if name == flowlet => Some((output.clone(), queue.log)),
             _ => None,
         };
         self.queues.iter().filter_map(outlet).collect()
     }
 
-    pub fn inlets(&self, txn: &mut Txn, run: &RunRecord, flow: &FlowSpec, flowlet: &Name) -> Result<Vec<Inlet>> {
-        let (namespace, mut inlets) = (
+    pub fn inputs(&self, txn: &mut Txn, run: &RunRecord, flow: &FlowSpec, flowlet: &Name) -> Result<Vec<InputWiring>> {
+        let (namespace, mut inputs) = (
             &run.program.app.namespace,
-            vec![Inlet { source: None, stream: None, log: self.flowlets[flowlet].replays }],
+            vec![InputWiring { source: None, stream: None, log: self.flowlets[flowlet].replays }],
         );
         for source in &flow.flowlets[flowlet].from {
             if !source.has_events() {
                 let log = self.queue(source).ok_or_else(|| Error::internal(format!("{source} has no queue")))?.log;
-                inlets.push(Inlet { source: Some(source.clone()), stream: None, log });
+                inputs.push(InputWiring { source: Some(source.clone()), stream: None, log });
             }
             // A topic may be named both by its id and by its name.
             for stream in streams_of(txn, namespace, &run.topics, source)? {
-                if inlets.iter().all(|inlet| inlet.log != stream.log) {
-                    inlets.push(Inlet { source: Some(source.clone()), stream: Some(stream.id.name), log: stream.log });
+                if inputs.iter().all(|inlet| inlet.log != stream.log) {
+                    inputs.push(InputWiring {
+                        source: Some(source.clone()),
+                        stream: Some(stream.id.name),
+                        log: stream.log,
+                    });
                 }
             }
         }
-        Ok(inlets)
+        Ok(inputs)
     }
 
     pub fn rename_flowlets(&mut self, new_names: &NewNames) {
@@ -110,7 +114,7 @@ impl FlowWiring {
                 },
             };
             new.flowlets.insert(name.clone(), wiring);
-            for source in flowlet.from.iter().filter(|source| matches!(source, Source::Flowlet { .. })) {
+            for source in flowlet.from.iter().filter(|source| matches!(source, InputSource::Flowlet { .. })) {
                 if let Some(queue) = new.queues.iter_mut().find(|queue| queue.source == *source) {
                     queue.consumers.push(name.clone());
                 } else {
@@ -167,7 +171,9 @@ impl FlowWiring {
             let positions = Positions::load(txn, flowlet.id)?;
             let shape = |spec: &FlowletSpec| spec.window.map(|window| window.shape);
             let obstacle = match will_be {
-                _ if shape(was) != will_be.and_then(shape) && positions.lanes().any(Lane::has_open_windows) => {
+                _ if shape(was) != will_be.and_then(shape)
+                    && positions.lanes().any(KeyGroupProgress::has_open_windows) =>
+                {
                     "has open windows that the new version could not close; let them close, or DELETE its windows"
                 }
                 None if flowlet.timers.survey(&**txn.snapshot(), 1)?.0 > 0 => {
@@ -230,11 +236,11 @@ pub fn streams_of(
     txn: &mut Txn,
     namespace: &Namespace,
     bindings: &Bindings,
-    source: &Source,
+    source: &InputSource,
 ) -> Result<Vec<StreamRecord>> {
     match source {
-        Source::Stream(name) => Ok(vec![streams::get(txn, &namespace.stream(name.clone()))?]),
-        Source::Topic(name) => topics::resolve(txn, namespace, bindings, name),
+        InputSource::Stream(name) => Ok(vec![streams::get(txn, &namespace.stream(name.clone()))?]),
+        InputSource::Topic(name) => topics::resolve(txn, namespace, bindings, name),
         _ => Ok(Vec::new()),
     }
 }

@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::model::input_ranges::{Share, buckets_of, deal};
+use crate::model::input_ranges::{InputRange, assign, owned_key_groups};
 use crate::model::spec::Partition;
-use crate::model::window::{self, EventMs, Lane, Mark, NEVER};
+use crate::model::window::{self, EventMs, InputProgress, KeyGroupProgress, NEVER};
 use crate::storage::engine::store::LogId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -23,42 +23,42 @@ use crate::storage::txn::Txn;
 pub struct FlowletId(pub u64);
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Hand {
+pub struct Checkpoint {
     epoch: u64,
-    pub inputs: BTreeMap<LogId, Vec<Share>>,
+    pub inputs: BTreeMap<LogId, Vec<InputRange>>,
     /// What an instance with windows has in place of `inputs`.
-    pub lanes: Vec<Lane>,
+    pub lanes: Vec<KeyGroupProgress>,
     /// Whether the flowlet has ever had several instances, so that its queues may be out of its inputs' order.
     pub was_shared: bool,
 }
 
 /// A hand in the possession of a running instance.
 #[derive(Clone)]
-pub struct HeldHand {
-    pub hand: Hand,
+pub struct OwnedCheckpoint {
+    pub checkpoint: Checkpoint,
     flowlet: FlowletId,
     instance: usize,
     stored: Bytes,
 }
 
-impl HeldHand {
+impl OwnedCheckpoint {
     /// Takes the hand over from whoever held it.
     pub fn take(txn: &mut Txn, flowlet: FlowletId, instance: usize) -> Result<Self> {
-        let path = keys::hand(flowlet, instance);
-        let mut hand = txn.load(&path)?.ok_or_else(|| Error::unavailable("the instance has been scaled away"))?;
-        hand.epoch += 1;
-        Ok(Self { stored: txn.save(&path, &hand), hand, flowlet, instance })
+        let path = keys::checkpoint(flowlet, instance);
+        let mut checkpoint = txn.load(&path)?.ok_or_else(|| Error::unavailable("the instance has been scaled away"))?;
+        checkpoint.epoch += 1;
+        Ok(Self { stored: txn.save(&path, &checkpoint), checkpoint, flowlet, instance })
     }
 
     /// Makes the transaction one of this instance's.
     pub fn fence(&self, txn: &mut Txn) {
-        txn.fence(keys::hand(self.flowlet, self.instance).key(), self.stored.clone());
+        txn.fence(keys::checkpoint(self.flowlet, self.instance).key(), self.stored.clone());
         txn.set_producer(self.flowlet.0 << 8 | self.instance as u64);
     }
 
     /// Writes the hand. Hold on to this value only if the transaction commits.
     pub fn save(&mut self, txn: &mut Txn) {
-        self.stored = txn.save(&keys::hand(self.flowlet, self.instance), &self.hand);
+        self.stored = txn.save(&keys::checkpoint(self.flowlet, self.instance), &self.checkpoint);
     }
 
     /// Under `fifo`, adds up to `count(available)` unclaimed records of an input to the hand.
@@ -75,7 +75,7 @@ impl HeldHand {
         let first_live = from.max(live.start);
         let to = first_live + count(live.end - first_live);
         txn.save(&path, &to);
-        self.hand.inputs.entry(input).or_default().push(Share::between(from, to));
+        self.checkpoint.inputs.entry(input).or_default().push(InputRange::between(from, to));
         Ok(())
     }
 }
@@ -83,21 +83,21 @@ impl HeldHand {
 /// A flowlet's positions over all of its instances.
 pub struct Positions {
     flowlet: FlowletId,
-    hands: Vec<Hand>,
+    checkpoints: Vec<Checkpoint>,
 }
 
 impl Positions {
     pub fn load(txn: &mut Txn, flowlet: FlowletId) -> Result<Self> {
         // Hands are numbered from 0 without gaps. Point reads skip the old versions that a scan would cross.
-        let mut hands = Vec::new();
-        while let Some(hand) = txn.load(&keys::hand(flowlet, hands.len()))? {
-            hands.push(hand);
+        let mut checkpoints = Vec::new();
+        while let Some(checkpoint) = txn.load(&keys::checkpoint(flowlet, checkpoints.len()))? {
+            checkpoints.push(checkpoint);
         }
-        Ok(Self { flowlet, hands })
+        Ok(Self { flowlet, checkpoints })
     }
 
-    pub fn lanes(&self) -> impl Iterator<Item = &Lane> {
-        self.hands.iter().flat_map(|hand| &hand.lanes)
+    pub fn lanes(&self) -> impl Iterator<Item = &KeyGroupProgress> {
+        self.checkpoints.iter().flat_map(|checkpoint| &checkpoint.lanes)
     }
 
     /// That of the slowest instance, once it has one.
@@ -107,15 +107,18 @@ impl Positions {
 
     fn inputs(&self) -> BTreeSet<LogId> {
         let of_lanes = self.lanes().flat_map(|lane| lane.marks.keys().copied().map(LogId));
-        self.hands.iter().flat_map(|hand| hand.inputs.keys().copied()).chain(of_lanes).collect()
+        self.checkpoints.iter().flat_map(|checkpoint| checkpoint.inputs.keys().copied()).chain(of_lanes).collect()
     }
 
-    fn unread(&self, txn: &mut Txn, input: LogId) -> Result<Vec<Share>> {
-        let held = self.hands.iter().filter_map(|hand| hand.inputs.get(&input)).flatten().copied();
-        let in_lanes =
-            self.lanes().filter_map(|lane| Some(Share::of_buckets(lane.buckets, lane.marks.get(&input.0)?.offset)));
-        let unread: Vec<_> =
-            held.chain(in_lanes).chain(txn.load(&keys::unclaimed(self.flowlet, input))?.map(Share::onward)).collect();
+    fn unread(&self, txn: &mut Txn, input: LogId) -> Result<Vec<InputRange>> {
+        let held = self.checkpoints.iter().filter_map(|checkpoint| checkpoint.inputs.get(&input)).flatten().copied();
+        let in_lanes = self
+            .lanes()
+            .filter_map(|lane| Some(InputRange::of_key_groups(lane.key_groups, lane.marks.get(&input.0)?.offset)));
+        let unread: Vec<_> = held
+            .chain(in_lanes)
+            .chain(txn.load(&keys::unclaimed(self.flowlet, input))?.map(InputRange::onward))
+            .collect();
         Ok(if unread.is_empty() { txn.load(&keys::parked(self.flowlet, input))?.unwrap_or_default() } else { unread })
     }
 
@@ -143,59 +146,62 @@ impl Positions {
 
     /// Replaces the hands with `instances` new ones, fencing every earlier holder. An input that the
     /// flowlet has never read is dealt from its start.
-    pub fn deal(self, txn: &mut Txn, inputs: &[LogId], partition: Partition, instances: usize) -> Result<()> {
-        let deals = inputs.iter().map(|input| Ok(deal(&self.unread(txn, *input)?, partition, instances)));
-        let deals = deals.collect::<Result<Vec<_>>>()?;
-        let mut hands = self.collect(txn, inputs, instances)?;
-        for (input, deal) in inputs.iter().zip(deals) {
-            for (hand, shares) in hands.iter_mut().zip(deal.hands) {
-                hand.inputs.insert(*input, shares);
+    pub fn assign(self, txn: &mut Txn, inputs: &[LogId], partition: Partition, instances: usize) -> Result<()> {
+        let assignments = inputs.iter().map(|input| Ok(assign(&self.unread(txn, *input)?, partition, instances)));
+        let assignments = assignments.collect::<Result<Vec<_>>>()?;
+        let mut checkpoints = self.collect(txn, inputs, instances)?;
+        for (input, assign) in inputs.iter().zip(assignments) {
+            for (checkpoint, shares) in checkpoints.iter_mut().zip(assign.per_instance) {
+                checkpoint.inputs.insert(*input, shares);
             }
-            if let Some(unclaimed) = deal.unclaimed {
+            if let Some(unclaimed) = assign.unclaimed {
                 txn.save(&keys::unclaimed(self.flowlet, *input), &unclaimed);
             }
         }
-        Self { hands, ..self }.save(txn);
+        Self { checkpoints, ..self }.save(txn);
         Ok(())
     }
 
-    /// [`Self::deal`] for a flowlet with windows.
-    pub fn deal_lanes(self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<()> {
+    /// [`Self::assign`] for a flowlet with windows.
+    pub fn assign_key_groups(self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<()> {
         let mut lanes: Vec<_> = self.lanes().cloned().collect();
-        lanes.extend(lanes.is_empty().then(Lane::default));
+        lanes.extend(lanes.is_empty().then(KeyGroupProgress::default));
         for input in inputs {
-            let new = Mark::at(self.consumed(txn, *input)?);
+            let new = InputProgress::at(self.consumed(txn, *input)?);
             for lane in &mut lanes {
                 lane.marks.entry(input.0).or_insert(new);
             }
         }
         lanes.iter_mut().for_each(|lane| lane.marks.retain(|log, _| inputs.contains(&LogId(*log))));
-        let mut hands = self.collect(txn, inputs, instances)?;
-        for (instance, hand) in hands.iter_mut().enumerate() {
-            let part = |lane: &Lane| Lane { buckets: lane.buckets & buckets_of(instance, instances), ..lane.clone() };
-            hand.lanes = lanes.iter().map(part).filter(|lane| lane.buckets != 0).collect();
-            window::join(&mut hand.lanes);
+        let mut checkpoints = self.collect(txn, inputs, instances)?;
+        for (instance, checkpoint) in checkpoints.iter_mut().enumerate() {
+            let part = |lane: &KeyGroupProgress| KeyGroupProgress {
+                key_groups: lane.key_groups & owned_key_groups(instance, instances),
+                ..lane.clone()
+            };
+            checkpoint.lanes = lanes.iter().map(part).filter(|lane| lane.key_groups != 0).collect();
+            window::join(&mut checkpoint.lanes);
         }
-        Self { hands, ..self }.save(txn);
+        Self { checkpoints, ..self }.save(txn);
         Ok(())
     }
 
     /// Deletes the hands, and returns empty ones of a later epoch.
-    fn collect(&self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<Vec<Hand>> {
+    fn collect(&self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<Vec<Checkpoint>> {
         // An input that this version does not read keeps its position, for one that reads it again.
         for dropped in self.inputs().into_iter().filter(|log| !inputs.contains(log)) {
             let unread = self.unread(txn, dropped)?;
             txn.save(&keys::parked(self.flowlet, dropped), &unread);
         }
-        collect_hands(txn, self.flowlet)?;
-        let epoch = self.hands.iter().map(|hand| hand.epoch).max().unwrap_or(0) + 1;
-        let was_shared = instances > 1 || self.hands.iter().any(|hand| hand.was_shared);
-        Ok(vec![Hand { epoch, was_shared, ..Hand::default() }; instances])
+        delete_checkpoints(txn, self.flowlet)?;
+        let epoch = self.checkpoints.iter().map(|checkpoint| checkpoint.epoch).max().unwrap_or(0) + 1;
+        let was_shared = instances > 1 || self.checkpoints.iter().any(|checkpoint| checkpoint.was_shared);
+        Ok(vec![Checkpoint { epoch, was_shared, ..Checkpoint::default() }; instances])
     }
 
     fn save(&self, txn: &mut Txn) {
-        for (instance, hand) in self.hands.iter().enumerate() {
-            txn.save(&keys::hand(self.flowlet, instance), hand);
+        for (instance, checkpoint) in self.checkpoints.iter().enumerate() {
+            txn.save(&keys::checkpoint(self.flowlet, instance), checkpoint);
         }
     }
 
@@ -212,14 +218,18 @@ impl Positions {
 
     /// The flow must be stopped.
     pub fn seek(self, txn: &mut Txn, input: LogId, offset: Offset) {
-        self.set_unread(txn, input, vec![Share::onward(offset)]);
+        self.set_unread(txn, input, vec![InputRange::onward(offset)]);
     }
 
-    fn set_unread(mut self, txn: &mut Txn, input: LogId, unread: Vec<Share>) {
+    fn set_unread(mut self, txn: &mut Txn, input: LogId, unread: Vec<InputRange>) {
         let offset = unread.iter().map(|share| share.from).min().unwrap_or(0);
-        for hand in &mut self.hands {
-            hand.inputs.remove(&input);
-            hand.lanes.iter_mut().filter_map(|lane| lane.marks.get_mut(&input.0)).for_each(|mark| mark.offset = offset);
+        for checkpoint in &mut self.checkpoints {
+            checkpoint.inputs.remove(&input);
+            checkpoint
+                .lanes
+                .iter_mut()
+                .filter_map(|lane| lane.marks.get_mut(&input.0))
+                .for_each(|mark| mark.offset = offset);
         }
         txn.delete(keys::unclaimed(self.flowlet, input).bytes());
         txn.save(&keys::parked(self.flowlet, input), &unread);
@@ -228,17 +238,20 @@ impl Positions {
 
     /// The flow must be stopped.
     pub fn forget_time(mut self, txn: &mut Txn) {
-        self.hands.iter_mut().flat_map(|hand| &mut hand.lanes).for_each(Lane::forget_time);
+        self.checkpoints
+            .iter_mut()
+            .flat_map(|checkpoint| &mut checkpoint.lanes)
+            .for_each(KeyGroupProgress::forget_time);
         self.save(txn);
     }
 }
 
 pub fn forget(txn: &mut Txn, flowlet: FlowletId) -> Result<()> {
-    collect_hands(txn, flowlet)?;
+    delete_checkpoints(txn, flowlet)?;
     txn.delete_range(keys::all_parked(flowlet).range())
 }
 
-fn collect_hands(txn: &mut Txn, flowlet: FlowletId) -> Result<()> {
-    txn.delete_range(keys::hands(flowlet).range())?;
+fn delete_checkpoints(txn: &mut Txn, flowlet: FlowletId) -> Result<()> {
+    txn.delete_range(keys::checkpoints(flowlet).range())?;
     txn.delete_range(keys::all_unclaimed(flowlet).range())
 }

@@ -21,11 +21,11 @@ const PAGE_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct LayerId(pub u64);
+pub struct StagedWritesId(pub u64);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Layer {
-    pub id: LayerId,
+pub struct StagedWrites {
+    pub id: StagedWritesId,
     /// Once it is published, its cells count as written at this time.
     pub published_ms: Option<TimeMs>,
 }
@@ -80,8 +80,8 @@ fn apply(write: &Write, stored: Option<&[u8]>) -> Option<Bytes> {
     }
 }
 
-impl Layer {
-    pub fn staged(id: LayerId) -> Self {
+impl StagedWrites {
+    pub fn staged(id: StagedWritesId) -> Self {
         Self { id, published_ms: None }
     }
 

@@ -50,7 +50,7 @@ impl LogState {
 }
 
 #[derive(Clone, Copy)]
-pub struct Room {
+pub struct FreeSpace {
     pub free_bytes: u64,
     pub reserve_bytes: u64,
 }
@@ -86,7 +86,7 @@ pub trait Store: Send + Sync {
     }
 
     /// `None` unless it has a disk of its own.
-    fn room(&self) -> Option<Room> {
+    fn room(&self) -> Option<FreeSpace> {
         None
     }
 

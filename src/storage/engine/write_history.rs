@@ -10,9 +10,9 @@ pub const TRANSACTION_AGE_MS_MAX: u64 = 300_000;
 
 /// Everything written after some moment: the next commit's sorted keys, and what follows them.
 #[derive(Default)]
-pub struct Epilogue(OnceLock<(Vec<Key>, Arc<Epilogue>)>);
+pub struct WriteHistory(OnceLock<(Vec<Key>, Arc<WriteHistory>)>);
 
-impl Epilogue {
+impl WriteHistory {
     /// Records a commit at the end of the list and returns the new end.
     pub fn extend(&self, sorted_keys: Vec<Key>) -> Arc<Self> {
         debug_assert!(sorted_keys.is_sorted(), "conflicts are found by binary search");
@@ -44,7 +44,7 @@ fn reaches_into(written: &[Key], range: &KeyRange) -> bool {
     written.get(first).is_some_and(|key| **key < *range.end)
 }
 
-impl Drop for Epilogue {
+impl Drop for WriteHistory {
     /// Unlinks in a loop; recursion would overflow the stack on a long list.
     fn drop(&mut self) {
         let mut rest = self.0.take();

@@ -17,7 +17,7 @@ use crate::model::names::DatasetName;
 use crate::storage::catalog::datasets::{self, DatasetId, DatasetRecord, Owner};
 use crate::storage::catalog::programs::{self, RunRecord};
 use crate::storage::dataset::cells::{self, Section};
-use crate::storage::dataset::staged_writes::{Layer, LayerId, Reader};
+use crate::storage::dataset::staged_writes::{Reader, StagedWrites, StagedWritesId};
 use crate::storage::engine::chunk::{Block, Chunk};
 use crate::storage::engine::store::{
     Commit, Key, KeyRange, LogId, LogOp, LogState, Reads, Rejection, Snapshot, Visitor, Write,
@@ -43,7 +43,7 @@ impl Stager {
         }
     }
 
-    fn begin_layer(&self, txn: &mut Txn) -> Result<LayerId> {
+    fn begin_layer(&self, txn: &mut Txn) -> Result<StagedWritesId> {
         if let Self::Job(run) = self {
             programs::check_current(txn, run)?;
         }
@@ -72,7 +72,7 @@ pub struct Staging {
     pub now_ms: TimeMs,
     /// The namespace's datasets as the snapshot shows them.
     datasets: HashMap<DatasetId, DatasetRecord>,
-    layers: Mutex<HashMap<DatasetId, Layer>>,
+    layers: Mutex<HashMap<DatasetId, StagedWrites>>,
     /// Held by the one task that may write the layers.
     turn: Arc<tokio::sync::Mutex<()>>,
     /// Events for streams, which wait in memory for the publishing commit.
@@ -130,10 +130,10 @@ impl Staging {
         &self.frozen
     }
 
-    fn view(&self) -> View {
+    fn view(&self) -> StagedSnapshot {
         // The snapshot comes first, so that every layer that it shows is in the map.
         let latest = self.database.store().snapshot();
-        View { frozen: self.frozen.clone(), latest, layers: self.layers.lock().clone() }
+        StagedSnapshot { frozen: self.frozen.clone(), latest, layers: self.layers.lock().clone() }
     }
 
     pub fn begin(&self, attempts: &Attempts) -> Txn {
@@ -202,7 +202,7 @@ impl Staging {
         let in_layer =
             |range: &KeyRange| layer(&range.start).map(|layer| layer.key(&range.start)..layer.key(&range.end));
         let ranges: Vec<_> = reads.ranges.iter().filter_map(in_layer).collect();
-        let view = (&*reads.snapshot as &dyn std::any::Any).downcast_ref::<View>()?;
+        let view = (&*reads.snapshot as &dyn std::any::Any).downcast_ref::<StagedSnapshot>()?;
         (!keys.is_empty() || !ranges.is_empty()).then(|| Reads { snapshot: view.latest.clone(), keys, ranges })
     }
 
@@ -214,7 +214,7 @@ impl Staging {
             let known = self.layers.lock().get(&dataset).copied();
             let layer = match known {
                 Some(layer) => layer,
-                None => Layer::staged(self.database.transact(|txn| self.stager.begin_layer(txn)).await?),
+                None => StagedWrites::staged(self.database.transact(|txn| self.stager.begin_layer(txn)).await?),
             };
             self.layers.lock().insert(dataset, layer);
             parts.push((layer, writes));
@@ -242,7 +242,7 @@ impl Staging {
             if !datasets::publish_layer(
                 txn,
                 self.stager.owner(),
-                Layer { published_ms: Some(now_ms), ..*layer },
+                StagedWrites { published_ms: Some(now_ms), ..*layer },
                 &self.datasets[dataset],
             )? {
                 txn.undo();
@@ -259,15 +259,15 @@ impl Staging {
     }
 }
 
-struct View {
+struct StagedSnapshot {
     frozen: Arc<dyn Snapshot>,
     /// Where the layers are read.
     latest: Arc<dyn Snapshot>,
-    layers: HashMap<DatasetId, Layer>,
+    layers: HashMap<DatasetId, StagedWrites>,
 }
 
-impl View {
-    fn layer_over(&self, key: &[u8]) -> Option<Layer> {
+impl StagedSnapshot {
+    fn layer_over(&self, key: &[u8]) -> Option<StagedWrites> {
         self.layers.get(&keys::dataset_of(key)?).copied()
     }
 
@@ -287,7 +287,7 @@ impl View {
     }
 }
 
-impl Reader for &View {
+impl Reader for &StagedSnapshot {
     fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
         self.source(key).get(key)
     }
@@ -297,7 +297,7 @@ impl Reader for &View {
     }
 }
 
-impl Snapshot for View {
+impl Snapshot for StagedSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.layer_over(key).map_or_else(|| self.frozen.get(key), |layer| layer.get(&mut &*self, key))
     }

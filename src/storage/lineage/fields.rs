@@ -6,14 +6,14 @@ use std::rc::Rc;
 
 use indexmap::IndexMap;
 
-use super::{Deed, jobs, operations, runs};
+use super::{LineageEvent, jobs, operations, runs};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::lineage::Mode;
 use crate::model::lineage::operations::{Direction, Field, InputField, Operations};
 use crate::model::metadata::entity::{Entity, Kind};
 use crate::model::names::Name;
-use crate::model::view::{Format, View};
+use crate::model::view::{Format, StreamView};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -21,7 +21,12 @@ use crate::storage::txn::Txn;
 pub const BODY: &str = "body";
 
 /// Adds how the view makes these of its fields. Those of a topic's JSON are the topic's own.
-pub fn read_view(operations: &mut Operations, stream: &Entity, view: &View, fields: Vec<String>) -> Vec<InputField> {
+pub fn read_view(
+    operations: &mut Operations,
+    stream: &Entity,
+    view: &StreamView,
+    fields: Vec<String>,
+) -> Vec<InputField> {
     let is_row = stream.kind() == Kind::Topic && view.format == Format::Json;
     if is_row {
         return operations.read(stream, fields);
@@ -49,7 +54,7 @@ impl Tracer {
         let (txn, mut seen, mut ways) = (&mut self.txn, HashSet::new(), Vec::new());
         for run in runs(txn, job, &self.window_ms)? {
             for deed in txn.load_all(&keys::deeds(&run.id))? {
-                if let Deed::Operations(hash) = deed
+                if let LineageEvent::Operations(hash) = deed
                     && seen.insert(hash)
                 {
                     let by = Some((job.clone(), run.id.started_ms));
@@ -65,7 +70,7 @@ impl Tracer {
         let name =
             Name::parse("stream", stream.name()).ok().filter(|_| matches!(stream.kind(), Kind::Stream | Kind::Topic));
         let views = name.map(|name| self.txn.load_all(&keys::views(&data.namespace.stream(name)))).transpose()?;
-        let way = |view: View| {
+        let way = |view: StreamView| {
             let mut operations = Operations::default();
             let fields =
                 read_view(&mut operations, &stream, &view, view.fields()?.into_iter().map(|(name, _)| name).collect());

@@ -86,7 +86,7 @@ mod tests {
     use super::*;
     use crate::model::clock::Clock;
     use crate::model::error::Kind;
-    use crate::model::lineage::{Access, Deeds, Mode, Run, RunId};
+    use crate::model::lineage::{Access, Mode, Run, RunActivity, RunId};
     use crate::model::names::Namespace;
     use crate::storage::engine::embedded::EmbeddedStore;
     use crate::storage::engine::store::Store;
@@ -99,7 +99,7 @@ mod tests {
         let mut txn = Txn::new(store.snapshot(), false);
         let [data, job] = ["dataset", "insert"].map(|key| Entity::new(&Namespace::default(), key, "d"));
         let access = Access { data: data.clone(), mode: Mode::Write, component: None };
-        let deeds = Deeds { accesses: vec![access], operations: Vec::new() };
+        let deeds = RunActivity { accesses: vec![access], operations: Vec::new() };
         for started_ms in 1..=3 {
             let run = Run::new(RunId { job: job.clone(), id: Uuid::new_v4(), started_ms });
             begin(&mut txn, &run);

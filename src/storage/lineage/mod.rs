@@ -17,13 +17,13 @@ use super::txn::{Txn, decode};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::lineage::operations::Operations;
-use crate::model::lineage::{Access, Deeds, Mode, Outcome, Run, RunId};
+use crate::model::lineage::{Access, Mode, Outcome, Run, RunActivity, RunId};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
 use crate::model::text::to_json;
 
 #[derive(Serialize, Deserialize)]
-pub enum Deed {
+pub enum LineageEvent {
     Access(Access),
     /// The hash under which the job keeps them for all its runs.
     Operations(Uuid),
@@ -64,9 +64,10 @@ pub fn begin(txn: &mut Txn, run: &Run) {
 fn retract_output(txn: &mut Txn, run: &RunId) -> Result<()> {
     for deed in txn.aside().load_all(&keys::deeds(run))? {
         match deed {
-            Deed::Access(access) if access.mode == Mode::Read || access.component.as_deref() == Some("job") => {}
-            Deed::Access(access) => txn.delete(keys::deed(run, hash(&access)).bytes()),
-            Deed::Operations(hash) => txn.delete(keys::deed(run, hash).bytes()),
+            LineageEvent::Access(access) if access.mode == Mode::Read || access.component.as_deref() == Some("job") => {
+            }
+            LineageEvent::Access(access) => txn.delete(keys::deed(run, hash(&access)).bytes()),
+            LineageEvent::Operations(hash) => txn.delete(keys::deed(run, hash).bytes()),
         }
     }
     Ok(())
@@ -85,7 +86,7 @@ pub fn end(txn: &mut Txn, id: &RunId, outcome: Outcome, now_ms: TimeMs) -> Resul
 }
 
 /// Does nothing for a run that has ended, whose instances can commit nothing either.
-pub fn note(txn: &mut Txn, run: &RunId, deeds: &Deeds, now_ms: TimeMs) -> Result<()> {
+pub fn note(txn: &mut Txn, run: &RunId, deeds: &RunActivity, now_ms: TimeMs) -> Result<()> {
     if txn.load(&keys::lineage_run(run))?.is_none_or(|run| run.ended.is_some()) {
         return Ok(());
     }
@@ -99,13 +100,13 @@ pub fn note(txn: &mut Txn, run: &RunId, deeds: &Deeds, now_ms: TimeMs) -> Result
         txn.save(&keys::touch(data, &run.job), &Shared { job: run.job.clone(), used_ms: now_ms, value: () });
     }
     for access in &deeds.accesses {
-        txn.save(&keys::deed(run, hash(access)), &Deed::Access(access.clone()));
+        txn.save(&keys::deed(run, hash(access)), &LineageEvent::Access(access.clone()));
     }
     for operations in &deeds.operations {
         let (hash, shared) =
             (hash(operations), Shared { job: run.job.clone(), used_ms: now_ms, value: operations.clone() });
         txn.save(&keys::operations(&run.job, hash), &shared);
-        txn.save(&keys::deed(run, hash), &Deed::Operations(hash));
+        txn.save(&keys::deed(run, hash), &LineageEvent::Operations(hash));
     }
     announce(txn, run, false);
     Ok(())
@@ -127,7 +128,7 @@ fn jobs(txn: &mut Txn, data: &Entity) -> Result<Vec<Entity>> {
 }
 
 fn accesses(txn: &mut Txn, run: &RunId) -> Result<Vec<Access>> {
-    let access = |deed| if let Deed::Access(access) = deed { Some(access) } else { None };
+    let access = |deed| if let LineageEvent::Access(access) = deed { Some(access) } else { None };
     Ok(txn.load_all(&keys::deeds(run))?.into_iter().filter_map(access).collect())
 }
 
@@ -135,12 +136,12 @@ fn operations(txn: &mut Txn, job: &Entity, hash: Uuid) -> Result<Option<Operatio
     Ok(txn.load(&keys::operations(job, hash))?.map(|shared| shared.value))
 }
 
-pub fn deeds(txn: &mut Txn, run: &RunId) -> Result<Deeds> {
-    let mut deeds = Deeds::default();
+pub fn deeds(txn: &mut Txn, run: &RunId) -> Result<RunActivity> {
+    let mut deeds = RunActivity::default();
     for deed in txn.load_all(&keys::deeds(run))? {
         match deed {
-            Deed::Access(access) => deeds.accesses.push(access),
-            Deed::Operations(hash) => deeds.operations.extend(operations(txn, &run.job, hash)?),
+            LineageEvent::Access(access) => deeds.accesses.push(access),
+            LineageEvent::Operations(hash) => deeds.operations.extend(operations(txn, &run.job, hash)?),
         }
     }
     Ok(deeds)

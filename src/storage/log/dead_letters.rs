@@ -8,7 +8,7 @@ use super::LogReader;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
-use crate::model::spec::Source;
+use crate::model::spec::InputSource;
 use crate::model::text::to_json;
 use crate::storage::catalog::wiring::FlowletWiring;
 use crate::storage::engine::store::LogOp;
@@ -20,7 +20,7 @@ const REPLAY_BYTES_PER_COMMIT: usize = 4 << 20;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Label {
-    pub source: Source,
+    pub source: InputSource,
     pub offset: Offset,
     pub time_ms: TimeMs,
     /// The input's [`Record::headers`].
@@ -30,7 +30,7 @@ pub struct Label {
 }
 
 impl Label {
-    pub fn new(source: &Source, input: &Entry<'_>) -> Self {
+    pub fn new(source: &InputSource, input: &Entry<'_>) -> Self {
         let (source, headers) = (source.clone(), String::from_utf8_lossy(input.record.headers).into_owned());
         Self { source, offset: input.offset, time_ms: input.time_ms, headers, attempts: 0, error: String::new() }
     }
@@ -50,7 +50,14 @@ impl Label {
     }
 }
 
-pub fn add(txn: &mut Txn, flowlet: &FlowletWiring, source: &Source, input: &Entry<'_>, attempts: u64, error: String) {
+pub fn add(
+    txn: &mut Txn,
+    flowlet: &FlowletWiring,
+    source: &InputSource,
+    input: &Entry<'_>,
+    attempts: u64,
+    error: String,
+) {
     let label = Label { attempts, error, ..Label::new(source, input) };
     txn.append(flowlet.dead_letters, Record { headers: &to_json(&label), ..input.record });
 }

@@ -19,7 +19,7 @@ const EXPIRED_PER_COMMIT: usize = 4096;
 const STATEMENTS: LogId = LogId(0);
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Receipt {
+pub struct IdempotencyRecord {
     log: LogId,
     key: String,
     time_ms: TimeMs,
@@ -36,7 +36,7 @@ pub struct Inserted {
     pub rows: u64,
 }
 
-impl Receipt {
+impl IdempotencyRecord {
     pub fn new(log: LogId, key: &str, blocks: &[Block], now_ms: TimeMs) -> Self {
         let mut hasher = Xxh3::new();
         blocks.iter().for_each(|block| hasher.update(&block.bytes));
@@ -79,7 +79,7 @@ impl Receipt {
 
     fn save(&self, txn: &mut Txn) {
         txn.save(&keys::receipt(self.log, &self.key), self);
-        txn.save(&keys::receipts_at(self.time_ms).of_stream(self.log, &self.key), self);
+        txn.save(&keys::idempotency_records_at(self.time_ms).of_stream(self.log, &self.key), self);
     }
 
     /// What an earlier submission of the statement has committed.
@@ -105,9 +105,9 @@ impl Receipt {
 pub fn expire_some(txn: &mut Txn, from_ms: TimeMs, before_ms: TimeMs) -> Result<Option<TimeMs>> {
     let (mut expired, mut next_ms) = (Vec::new(), None);
     txn.snapshot().scan(
-        &(keys::receipts_at(from_ms).range().start..keys::all_receipts().range().end),
+        &(keys::idempotency_records_at(from_ms).range().start..keys::all_idempotency_records().range().end),
         &mut |key, value| {
-            let receipt: Receipt = decode(key, value)?;
+            let receipt: IdempotencyRecord = decode(key, value)?;
             if receipt.time_ms >= before_ms || expired.len() == EXPIRED_PER_COMMIT {
                 next_ms = Some(receipt.time_ms);
                 return Ok(ControlFlow::Break(()));

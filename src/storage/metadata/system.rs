@@ -12,7 +12,7 @@ use crate::model::metadata::entity::Entity;
 use crate::model::metadata::{Annotations, NAME_PROPERTY, NO_VERSION, SCHEMA_PROPERTY};
 use crate::model::names::{AppId, DatasetName, Namespace, ProgramKind, StreamId};
 use crate::model::shape::Shape;
-use crate::model::view::View;
+use crate::model::view::StreamView;
 use crate::storage::catalog::apps::AppRecord;
 use crate::storage::catalog::streams;
 use crate::storage::records::keys;
@@ -91,7 +91,7 @@ pub fn stream(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
     of_stream(txn, id).and_then(|entity| describe(txn, &entity, system, now_ms))
 }
 
-pub fn view(txn: &mut Txn, id: &StreamId, view: &View, now_ms: TimeMs) -> Result<()> {
+pub fn view(txn: &mut Txn, id: &StreamId, view: &StreamView, now_ms: TimeMs) -> Result<()> {
     let schema = match &view.schema {
         Some(Value::String(text)) => text.clone(),
         Some(schema) => schema.to_string(),

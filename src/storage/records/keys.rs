@@ -6,9 +6,9 @@ use std::marker::PhantomData;
 use uuid::Uuid;
 
 use crate::model::access::UserName;
-use crate::model::consumer::Group;
+use crate::model::consumer::ConsumerGroupState;
 use crate::model::event::Offset;
-use crate::model::input_ranges::Share;
+use crate::model::input_ranges::InputRange;
 use crate::model::lineage::operations::Operations;
 use crate::model::lineage::{Run, RunId};
 use crate::model::metadata::entity::Entity;
@@ -17,14 +17,14 @@ use crate::model::meters::{SeriesKey, SeriesRecord};
 use crate::model::names::{AppId, ComponentId, ConsumerId, DatasetName, Name, Namespace, ProgramId, StreamId};
 use crate::model::registry::ServiceId;
 use crate::model::text::to_json;
-use crate::model::view::View;
+use crate::model::view::StreamView;
 use crate::storage::catalog::apps::AppRecord;
-use crate::storage::catalog::assignments::Post;
+use crate::storage::catalog::assignments::Assignment;
 use crate::storage::catalog::brokers::{BrokerRecord, Fingerprint, Mirrored, Side, Spread};
 use crate::storage::catalog::connectors::{ConnectionRecord, ConnectorRecord};
 use crate::storage::catalog::datasets::{DatasetId, DatasetRecord, Garbage, Owner};
 use crate::storage::catalog::namespaces::NamespaceRecord;
-use crate::storage::catalog::nodes::{Bulletin, NodeRecord};
+use crate::storage::catalog::nodes::{NodeHeartbeat, NodeRecord};
 use crate::storage::catalog::pipelines::{PipelineRecord, StreamAppRecord};
 use crate::storage::catalog::programs::{FinishedRun, ProgramRecord, RunRecord};
 use crate::storage::catalog::registry::{ServiceRecord, ValueRecord};
@@ -35,11 +35,11 @@ use crate::storage::catalog::topics::TopicRecord;
 use crate::storage::catalog::users::{Credential, UserRecord};
 use crate::storage::catalog::workflows::Progress;
 use crate::storage::checkpoint::keyed_state::StateId;
-use crate::storage::checkpoint::positions::{FlowletId, Hand};
-use crate::storage::dataset::staged_writes::LayerId;
+use crate::storage::checkpoint::positions::{Checkpoint, FlowletId};
+use crate::storage::dataset::staged_writes::StagedWritesId;
 use crate::storage::engine::store::{Key, KeyRange, LogId};
-use crate::storage::lineage::{Deed, Shared, Unsent};
-use crate::storage::log::idempotency::Receipt;
+use crate::storage::lineage::{LineageEvent, Shared, Unsent};
+use crate::storage::log::idempotency::IdempotencyRecord;
 use crate::storage::metadata::Hit;
 
 /// A key, or a prefix of keys, whose values are `T` as JSON.
@@ -128,11 +128,11 @@ pub fn stream(id: &StreamId) -> Path<StreamRecord> {
     streams(&id.namespace).name(id.name.as_str())
 }
 
-pub fn views(stream: &StreamId) -> Path<View> {
+pub fn views(stream: &StreamId) -> Path<StreamView> {
     Path::new(b'v').name(stream.namespace.as_str()).name(stream.name.as_str())
 }
 
-pub fn view(stream: &StreamId, name: &Name) -> Path<View> {
+pub fn view(stream: &StreamId, name: &Name) -> Path<StreamView> {
     views(stream).name(name.as_str())
 }
 
@@ -140,28 +140,28 @@ pub fn consumer_count(stream: LogId) -> Path<i64> {
     Path::new(b'G').number(stream.0)
 }
 
-pub fn consumers(stream: LogId) -> Path<Group> {
+pub fn consumers(stream: LogId) -> Path<ConsumerGroupState> {
     Path::new(b'g').number(stream.0)
 }
 
-pub fn consumer(stream: LogId, id: ConsumerId) -> Path<Group> {
+pub fn consumer(stream: LogId, id: ConsumerId) -> Path<ConsumerGroupState> {
     consumers(stream).number(id.0.cast_unsigned())
 }
 
-pub fn receipt(stream: LogId, key: &str) -> Path<Receipt> {
+pub fn receipt(stream: LogId, key: &str) -> Path<IdempotencyRecord> {
     Path::new(b'j').of_stream(stream, key)
 }
 
 /// By their time.
-pub fn all_receipts() -> Path<Receipt> {
+pub fn all_idempotency_records() -> Path<IdempotencyRecord> {
     Path::new(b'O')
 }
 
-pub fn receipts_at(time_ms: u64) -> Path<Receipt> {
-    all_receipts().number(time_ms)
+pub fn idempotency_records_at(time_ms: u64) -> Path<IdempotencyRecord> {
+    all_idempotency_records().number(time_ms)
 }
 
-impl Path<Receipt> {
+impl Path<IdempotencyRecord> {
     pub fn of_stream(self, stream: LogId, key: &str) -> Self {
         self.number(stream.0).name(key)
     }
@@ -192,30 +192,31 @@ pub fn all_garbage() -> Path<Garbage> {
 }
 
 pub fn garbage(garbage: Garbage) -> Path<Garbage> {
-    let (Garbage::Cells(DatasetId(id)) | Garbage::Layer(LayerId(id)) | Garbage::State(StateId(id))) = garbage;
+    let (Garbage::Cells(DatasetId(id)) | Garbage::StagedWrites(StagedWritesId(id)) | Garbage::State(StateId(id))) =
+        garbage;
     all_garbage().number(id)
 }
 
 /// Those of SQL queries.
-pub fn layers_of_queries() -> Path<LayerId> {
+pub fn layers_of_queries() -> Path<StagedWritesId> {
     Path::new(b'Y')
 }
 
 /// A node's handles begin as its id does.
-pub fn layers_of_node(node: Uuid) -> Path<LayerId> {
+pub fn layers_of_node(node: Uuid) -> Path<StagedWritesId> {
     let mut path = layers_of_queries();
     path.0.extend(node.to_string().bytes().take(8));
     path
 }
 
-pub fn staged_layers(owner: Owner<'_>) -> Path<LayerId> {
+pub fn staged_layers(owner: Owner<'_>) -> Path<StagedWritesId> {
     match owner {
         Owner::Job(job) => Path::new(b'y').program(job),
         Owner::Query(handle) => layers_of_queries().name(&handle.to_string()),
     }
 }
 
-pub fn staged_layer(owner: Owner<'_>, layer: LayerId) -> Path<LayerId> {
+pub fn staged_layer(owner: Owner<'_>, layer: StagedWritesId) -> Path<StagedWritesId> {
     staged_layers(owner).number(layer.0)
 }
 
@@ -489,11 +490,11 @@ pub fn lineage_run(run: &RunId) -> Path<Run> {
     lineage_runs(&run.job).name("").number(!run.started_ms).uuid(run.id)
 }
 
-pub fn deeds(run: &RunId) -> Path<Deed> {
+pub fn deeds(run: &RunId) -> Path<LineageEvent> {
     Path::new(b'Q').run(run)
 }
 
-pub fn deed(run: &RunId, hash: Uuid) -> Path<Deed> {
+pub fn deed(run: &RunId, hash: Uuid) -> Path<LineageEvent> {
     deeds(run).uuid(hash)
 }
 
@@ -560,16 +561,16 @@ pub fn audit_log() -> Path<LogId> {
     Path::new(b'T')
 }
 
-pub fn all_hands() -> Path<Hand> {
+pub fn all_checkpoints() -> Path<Checkpoint> {
     Path::new(b'h')
 }
 
-pub fn hands(flowlet: FlowletId) -> Path<Hand> {
-    all_hands().number(flowlet.0)
+pub fn checkpoints(flowlet: FlowletId) -> Path<Checkpoint> {
+    all_checkpoints().number(flowlet.0)
 }
 
-pub fn hand(flowlet: FlowletId, instance: usize) -> Path<Hand> {
-    hands(flowlet).number(instance as u64)
+pub fn checkpoint(flowlet: FlowletId, instance: usize) -> Path<Checkpoint> {
+    checkpoints(flowlet).number(instance as u64)
 }
 
 pub fn all_unclaimed(flowlet: FlowletId) -> Path<Offset> {
@@ -580,12 +581,12 @@ pub fn unclaimed(flowlet: FlowletId, input: LogId) -> Path<Offset> {
     all_unclaimed(flowlet).number(input.0)
 }
 
-pub fn all_parked(flowlet: FlowletId) -> Path<Vec<Share>> {
+pub fn all_parked(flowlet: FlowletId) -> Path<Vec<InputRange>> {
     Path::new(b'k').number(flowlet.0)
 }
 
 /// What a flowlet had not read of an input when it last had it.
-pub fn parked(flowlet: FlowletId, input: LogId) -> Path<Vec<Share>> {
+pub fn parked(flowlet: FlowletId, input: LogId) -> Path<Vec<InputRange>> {
     all_parked(flowlet).number(input.0)
 }
 
@@ -599,7 +600,7 @@ pub fn nodes() -> Path<Vec<NodeRecord>> {
     Path::new(b'1')
 }
 
-pub fn bulletin(node: Uuid) -> Path<Bulletin> {
+pub fn heartbeat(node: Uuid) -> Path<NodeHeartbeat> {
     Path::new(b'2').uuid(node)
 }
 
@@ -608,20 +609,20 @@ pub fn node_secret() -> Path<String> {
     Path::new(b'3')
 }
 
-pub fn all_posts() -> Path<Post> {
+pub fn all_assignments() -> Path<Assignment> {
     Path::new(b'4')
 }
 
-pub fn posts(flow: &ProgramId) -> Path<Post> {
-    all_posts().program(flow)
+pub fn assignments(flow: &ProgramId) -> Path<Assignment> {
+    all_assignments().program(flow)
 }
 
-pub fn posts_of_flowlet(flowlet: &ComponentId) -> Path<Post> {
-    posts(&flowlet.program).name(flowlet.name.as_str())
+pub fn assignments_of_flowlet(flowlet: &ComponentId) -> Path<Assignment> {
+    assignments(&flowlet.program).name(flowlet.name.as_str())
 }
 
-pub fn post(flowlet: &ComponentId, instance: usize) -> Path<Post> {
-    posts_of_flowlet(flowlet).number(instance as u64)
+pub fn assignment(flowlet: &ComponentId, instance: usize) -> Path<Assignment> {
+    assignments_of_flowlet(flowlet).number(instance as u64)
 }
 
 /// In a cluster, counts the timers that a flowlet's instances have set for each other. It is not JSON.
@@ -651,7 +652,7 @@ pub fn cells(dataset: DatasetId) -> [u8; CELLS_PREFIX_BYTES] {
 }
 
 /// Stands in for a dataset's prefix in the keys of a layer.
-pub fn layer(layer: LayerId) -> [u8; CELLS_PREFIX_BYTES] {
+pub fn layer(layer: StagedWritesId) -> [u8; CELLS_PREFIX_BYTES] {
     tagged(LAYER_TAG, layer.0)
 }
 
@@ -672,7 +673,7 @@ pub fn is_data(key: &[u8]) -> bool {
 /// Whether it is about the nodes that run now, and so belongs in no copy.
 pub fn is_of_nodes(key: &[u8]) -> bool {
     key.first().is_some_and(|tag| {
-        [nodes().tag(), bulletin(Uuid::nil()).tag(), node_secret().tag(), all_posts().tag()].contains(tag)
+        [nodes().tag(), heartbeat(Uuid::nil()).tag(), node_secret().tag(), all_assignments().tag()].contains(tag)
     })
 }
 

@@ -63,7 +63,7 @@ async fn the_positions_of_a_removed_flowlet_go_with_its_last_version_or_with_the
     let deploy_with = async |name: &'static str| {
         let app = deploy(&rig, &["F"], &[name], Some(&archive)).await;
         let id = id_of(&rig, &app.program(ProgramKind::Flow, Name::literal("F")), name);
-        let start = |txn: &mut Txn| Positions::load(txn, id)?.deal(txn, &[input], Partition::Fifo, 1);
+        let start = |txn: &mut Txn| Positions::load(txn, id)?.assign(txn, &[input], Partition::Fifo, 1);
         rig.database.transact(start).await.unwrap();
         (app, id)
     };

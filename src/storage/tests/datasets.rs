@@ -6,12 +6,12 @@ use crate::model::error::Result;
 use crate::model::names::{Name, Namespace};
 use crate::storage::catalog::datasets::{DatasetId, DatasetRecord};
 use crate::storage::dataset::cells::{self, Scan, Section};
-use crate::storage::dataset::staged_writes::{Layer, LayerId};
+use crate::storage::dataset::staged_writes::{StagedWrites, StagedWritesId};
 use crate::storage::dataset::{Access, Dataset};
 use crate::storage::engine::store::Write;
 use crate::storage::txn::{Txn, counter_bytes};
 
-fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: Option<Layer>) -> Dataset {
+fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: Option<StagedWrites>) -> Dataset {
     let spec =
         DatasetSpec::new(kind, properties.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect())
             .unwrap();
@@ -55,7 +55,7 @@ async fn a_layer_is_unseen_until_published_and_then_reads_the_same_at_every_stag
     for seed in 0..12 {
         // Some layers take several pages.
         let (mut random, rows) = (fastrand::Rng::with_seed(seed), if seed % 4 == 0 { 3000 } else { 10 });
-        let (layer, mut model) = (Layer::staged(LayerId(seed)), BTreeMap::new());
+        let (layer, mut model) = (StagedWrites::staged(StagedWritesId(seed)), BTreeMap::new());
         let (plain, layered) =
             (dataset(seed, DatasetType::Table, &[], None), dataset(seed, DatasetType::Table, &[], Some(layer)));
         let write = async |dataset: &Dataset, random: &mut fastrand::Rng, model: &mut BTreeMap<u16, i64>| {
@@ -124,15 +124,16 @@ async fn a_cell_expires_exactly_at_its_ttl_and_is_then_reclaimed_with_its_index_
 
 #[tokio::test]
 async fn the_cells_of_a_layer_live_from_its_publication_on() {
-    let (rig, id) = (Rig::new(), LayerId(9));
+    let (rig, id) = (Rig::new(), StagedWritesId(9));
     let with = |layer| dataset(1, DatasetType::Table, &[("ttl", "10")], layer);
     let mut written = rig.database.read();
     with(None).access(&mut written, &mut Vec::new(), 0).increment(&[0, 1], b"c", 5).unwrap();
     let writes = written.into_commit().unwrap().unwrap().writes;
-    let stage = |txn: &mut Txn| writes.iter().try_for_each(|(key, write)| Layer::staged(id).stage(txn, key, write));
+    let stage =
+        |txn: &mut Txn| writes.iter().try_for_each(|(key, write)| StagedWrites::staged(id).stage(txn, key, write));
     rig.database.transact(stage).await.unwrap();
 
-    let published = Layer { id, published_ms: Some(60_000) };
+    let published = StagedWrites { id, published_ms: Some(60_000) };
     for layer in [Some(published), None] {
         assert_eq!(change(&rig, &with(layer), 69_999, counters).await, [(1, 5)].into());
         assert_eq!(change(&rig, &with(layer), 70_000, counters).await, [].into());

@@ -21,7 +21,7 @@ use tempfile::TempDir;
 use super::catalog::streams;
 use super::engine::chunk::BlockWriter;
 use super::engine::embedded::EmbeddedStore;
-use super::engine::postgres::{Address, SharedStore};
+use super::engine::postgres::{Address, PostgresStore};
 use super::engine::store::{Commit, LogId, LogOp, Reads, Rejection, Store, Write};
 use super::log::{self, LogReader};
 use super::txn::database::{Attempts, Database, Outcome};
@@ -29,14 +29,14 @@ use super::txn::{Txn, counter_bytes};
 use crate::model::clock::{Clock, Ttl};
 use crate::model::dataset::counter_of;
 use crate::model::event::Record;
-use crate::model::manual_clock::Dial;
+use crate::model::manual_clock::ManualClock;
 use crate::model::names::{Name, Namespace};
 
 const LOG: LogId = LogId(1 << 40);
 
 struct Rig {
     database: Database,
-    dial: Dial,
+    manual_clock: ManualClock,
     directory: TempDir,
     /// Of the shared store, if it is on that.
     url: Option<String>,
@@ -44,21 +44,21 @@ struct Rig {
 
 impl Rig {
     fn new() -> Self {
-        Self::open(TempDir::new().unwrap(), schema::of_this_run(), Dial::new(1_000_000))
+        Self::open(TempDir::new().unwrap(), schema::of_this_run(), ManualClock::new(1_000_000))
     }
 
-    fn open(directory: TempDir, url: Option<String>, dial: Dial) -> Self {
-        let (cache_bytes, clock) = (128 << 10, Clock::of_dial(&dial));
+    fn open(directory: TempDir, url: Option<String>, manual_clock: ManualClock) -> Self {
+        let (cache_bytes, clock) = (128 << 10, Clock::of_manual_clock(&manual_clock));
         let store: Arc<dyn Store> = match &url {
-            Some(url) => Arc::new(SharedStore::open(&Address::parse(url).unwrap(), cache_bytes, clock).unwrap()),
+            Some(url) => Arc::new(PostgresStore::open(&Address::parse(url).unwrap(), cache_bytes, clock).unwrap()),
             None => Arc::new(EmbeddedStore::open(directory.path(), cache_bytes, clock).unwrap()),
         };
-        Self { database: Database::new(store, metrics::Histogram::noop()), dial, directory, url }
+        Self { database: Database::new(store, metrics::Histogram::noop()), manual_clock, directory, url }
     }
 
     fn reopen(self) -> Self {
         drop(self.database);
-        Self::open(self.directory, self.url, self.dial)
+        Self::open(self.directory, self.url, self.manual_clock)
     }
 
     fn commit(&self, commit: Commit) -> impl Future<Output = Result<(), Rejection>> + use<> {
@@ -175,11 +175,11 @@ async fn only_a_write_to_what_was_read_conflicts() {
 
 #[tokio::test]
 async fn a_transaction_conflicts_after_five_minutes() {
-    let rig = Rig::open(TempDir::new().unwrap(), schema::of_this_run(), Dial::new(0));
+    let rig = Rig::open(TempDir::new().unwrap(), schema::of_this_run(), ManualClock::new(0));
     let old = [(300_000, Ok(())), (300_001, Err(Rejection::Conflict))].map(|case| (rig.reads(&["a"], &[]), case));
     rig.commit(writing(&[("b", put(""))])).await.unwrap();
     for (reads, (age_ms, expected)) in old {
-        rig.dial.set(age_ms);
+        rig.manual_clock.set(age_ms);
         rig.commit(writing(&[("b", put(""))])).await.unwrap();
         assert_eq!(rig.commit(Commit { reads, ..writing(&[("c", put(""))]) }).await, expected);
     }
@@ -252,7 +252,7 @@ async fn events_expire_exactly_at_their_ttl_even_if_the_clock_steps_back() {
     let create = |txn: &mut Txn| streams::create(txn, &id, 0).and_then(|()| streams::get(txn, &id));
     let stream = streams::StreamRecord { ttl: Ttl::from_seconds(10), ..rig.database.transact(create).await.unwrap() };
     for time_ms in [100_000, 101_000, 50_000, 105_000] {
-        rig.dial.set(time_ms);
+        rig.manual_clock.set(time_ms);
         rig.commit(on_log(stream.log, append(&["", ""]))).await.unwrap();
     }
     let live = |now_ms| stream.live(&*rig.database.store().snapshot(), now_ms).unwrap();

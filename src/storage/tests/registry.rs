@@ -12,7 +12,7 @@ const WEEK_MS: u64 = 7 * 86_400_000;
 async fn an_event_leaves_the_feed_after_a_week() {
     let (rig, namespace) = (Rig::new(), Namespace::default());
     let value = ValueRecord { id: ConfigId::parse("key").unwrap(), value: "v".to_owned() };
-    let start_ms = rig.dial.now_ms();
+    let start_ms = rig.manual_clock.now_ms();
     rig.database.transact(|txn| registry::set_value(txn, &namespace, &value, 1, start_ms)).await.unwrap();
     let feed = streams::get(&mut rig.database.read(), &registry::feed_id(&namespace)).unwrap();
     let live = |age_ms: u64| feed.live(&*rig.database.store().snapshot(), start_ms + age_ms).unwrap();

@@ -12,7 +12,7 @@ fn database() -> String {
 }
 
 fn node(url: &str) -> Rig {
-    Rig::open(TempDir::new().unwrap(), Some(url.to_owned()), Dial::new(1_000_000))
+    Rig::open(TempDir::new().unwrap(), Some(url.to_owned()), ManualClock::new(1_000_000))
 }
 
 async fn catch_up(rig: &Rig) {

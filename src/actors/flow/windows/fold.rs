@@ -17,12 +17,12 @@ use crate::apps::failure::{self, Failure, catch_panic};
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
-use crate::model::input_ranges::{BUCKETS, Share, has_key};
+use crate::model::input_ranges::{InputRange, KEY_GROUPS, has_key};
 use crate::model::log_line::Level;
-use crate::model::spec::{OnFailure, Source};
+use crate::model::spec::{InputSource, OnFailure};
 use crate::model::text::to_json;
-use crate::model::window::{EventMs, LATE, Lane, NEVER, WindowSpec};
-use crate::storage::catalog::wiring::Inlet;
+use crate::model::window::{EventMs, KeyGroupProgress, LATE, NEVER, WindowSpec};
+use crate::storage::catalog::wiring::InputWiring;
 use crate::storage::checkpoint::keyed_state::{split_key, split_time};
 use crate::storage::log::dead_letters::Label;
 
@@ -36,7 +36,7 @@ const CLOSING_GRACE: Duration = Duration::from_millis(250);
 pub struct Fold<'a, 'b> {
     pub batch: &'a mut Batch<'b>,
     panes: &'a mut dyn Windowed,
-    pub lane: &'a mut Lane,
+    pub lane: &'a mut KeyGroupProgress,
     spec: WindowSpec,
     ahead_ms: u64,
     steps: u64,
@@ -63,7 +63,7 @@ impl<'a, 'b> Fold<'a, 'b> {
     pub fn new(
         batch: &'a mut Batch<'b>,
         panes: &'a mut dyn Windowed,
-        lane: &'a mut Lane,
+        lane: &'a mut KeyGroupProgress,
         spec: WindowSpec,
         ahead_ms: u64,
         steps_max: u64,
@@ -129,7 +129,7 @@ impl<'a, 'b> Fold<'a, 'b> {
     pub async fn read(&mut self, feed: &mut Feed, until: Offset, others_ms: Option<EventMs>) -> Result<()> {
         let ((snapshot, live), log) = (self.batch.open(feed)?, feed.inlet.log.0);
         let mut mark = self.lane.marks[&log];
-        let mut share = Share::of_buckets(self.lane.buckets, mark.offset);
+        let mut share = InputRange::of_key_groups(self.lane.key_groups, mark.offset);
         self.batch.skip_gap(&feed.inlet, &mut share, live.start);
         mark.offset = share.from;
         let end = live.end.min(until);
@@ -164,7 +164,7 @@ impl<'a, 'b> Fold<'a, 'b> {
 
     /// Returns the input's time, which is [`NEVER`] if it has none, or `None` if the batch must stop before it.
     #[inline]
-    fn take(&mut self, inlet: &Inlet, entry: &Entry<'_>) -> Result<Option<EventMs>> {
+    fn take(&mut self, inlet: &InputWiring, entry: &Entry<'_>) -> Result<Option<EventMs>> {
         // The clock of the log, unlike the present one, is the same for every instance, and over a backlog.
         let (place, latest_ms) = ((inlet.log, entry.offset), (entry.time_ms + self.ahead_ms).cast_signed());
         with_original(inlet, entry, |source, original| {
@@ -188,7 +188,7 @@ impl<'a, 'b> Fold<'a, 'b> {
             let is_own = match taken {
                 // No other instance knows of a stall.
                 Taken::Unread if self.batch.stall(place).is_some() => true,
-                Taken::Unread => self.lane.buckets >> (entry.offset % BUCKETS as u64) & 1 == 1,
+                Taken::Unread => self.lane.key_groups >> (entry.offset % KEY_GROUPS as u64) & 1 == 1,
                 taken => !matches!(taken, Taken::Foreign(_)),
             };
             match called {
@@ -217,7 +217,7 @@ impl<'a, 'b> Fold<'a, 'b> {
     fn give_up(
         &mut self,
         place: Place,
-        source: &Source,
+        source: &InputSource,
         input: &Entry<'_>,
         failure: &Failure,
         is_own: bool,
@@ -235,14 +235,16 @@ impl<'a, 'b> Fold<'a, 'b> {
     }
 
     /// Returns whether the dead letter is done with.
-    async fn replay(&mut self, inlet: &Inlet, letter: &Entry<'_>) -> Result<bool> {
+    async fn replay(&mut self, inlet: &InputWiring, letter: &Entry<'_>) -> Result<bool> {
         let (label, place) = (Label::of(letter)?, (inlet.log, letter.offset));
         let key = String::from_utf8_lossy(letter.record.key.unwrap_or_default());
         self.batch.note_replayed(&label.source);
         let called = match label.source {
-            Source::Timer | Source::Window if !has_key(self.lane.buckets, key.as_bytes()) => return Ok(true),
-            Source::Timer => self.batch.enter(place, |handler, ctx| handler.on_timer(&key, label.time_ms, ctx))?,
-            Source::Window => self.enter(place, |panes, scope| {
+            InputSource::Timer | InputSource::Window if !has_key(self.lane.key_groups, key.as_bytes()) => {
+                return Ok(true);
+            }
+            InputSource::Timer => self.batch.enter(place, |handler, ctx| handler.on_timer(&key, label.time_ms, ctx))?,
+            InputSource::Window => self.enter(place, |panes, scope| {
                 let Letter { start, end, accumulator } = serde_json::from_slice(letter.record.body)?;
                 panes.close_again(&key, start..end, accumulator.get().as_bytes(), scope.ctx)
             })?,
@@ -259,7 +261,7 @@ impl<'a, 'b> Fold<'a, 'b> {
             return self.goes_on(self.closing_deadline).map(drop);
         }
         let (ctx, state) = (&self.batch.instance.ctx, self.batch.plan.wiring.windows);
-        let (watermark_ms, buckets) = (self.lane.watermark_ms, self.lane.buckets);
+        let (watermark_ms, key_groups) = (self.lane.watermark_ms, self.lane.key_groups);
         while self.lane.closed_ms < watermark_ms.min(self.lane.stored_ms) {
             let from = self.resume.take().unwrap_or_else(|| state.by_time(self.lane.closed_ms + 1, b""));
             let (mut page, mut bytes, mut next) = (Vec::new(), 0, None);
@@ -270,7 +272,7 @@ impl<'a, 'b> Fold<'a, 'b> {
                         next = Some(stored.to_vec());
                         return Ok(ControlFlow::Break(()));
                     }
-                    if has_key(buckets, split_key(stored)?.1) && !txn.has_written(stored) {
+                    if has_key(key_groups, split_key(stored)?.1) && !txn.has_written(stored) {
                         bytes += stored.len() + value.len();
                         page.push((stored.to_vec(), value.to_vec()));
                     }
@@ -323,7 +325,7 @@ impl<'a, 'b> Fold<'a, 'b> {
             let body = [format!(r#"{{"start":{start},"end":{end},"accumulator":"#).as_bytes(), json, b"}"].concat();
             let record = Record { key: Some(key), headers: &[], body: &body };
             let letter = Entry { offset: 0, time_ms: end.max(0).cast_unsigned(), record };
-            if !self.batch.give_up(place, &Source::Window, &letter, &failure)? {
+            if !self.batch.give_up(place, &InputSource::Window, &letter, &failure)? {
                 return Ok(false);
             }
             self.in_scope(|panes, scope| panes.forget(&name, end, scope))

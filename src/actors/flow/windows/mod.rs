@@ -12,15 +12,15 @@ use self::fold::Fold;
 pub use self::upstream::Stage;
 use self::upstream::{Activity, Upstream};
 use super::batch::{Ending, Feed, Report};
-use super::batch_runner::{Desk, FlowletPlan};
-use crate::actors::instance::InstanceSeed;
+use super::batch_runner::{BatchRunner, FlowletPlan};
+use crate::actors::instance::InstanceArgs;
 use crate::actors::root::Services;
 use crate::actors::supervision::Wake;
 use crate::apps::api::open_windows::Windowed;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::meters::Meter;
-use crate::model::window::{self, Lane, NEVER, WindowSpec};
+use crate::model::window::{self, KeyGroupProgress, NEVER, WindowSpec};
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -54,16 +54,16 @@ struct Pending {
 }
 
 impl Windows {
-    pub fn new(seed: &InstanceSeed, plan: &FlowletPlan, spec: WindowSpec) -> Self {
-        let inputs = plan.inlets.iter().zip(&plan.upstream).filter(|(inlet, _)| inlet.source.is_some());
+    pub fn new(args: &InstanceArgs, plan: &FlowletPlan, spec: WindowSpec) -> Self {
+        let inputs = plan.inputs.iter().zip(&plan.upstream).filter(|(inlet, _)| inlet.source.is_some());
         Self {
             spec,
-            services: seed.services.clone(),
+            services: args.services.clone(),
             upstream: inputs.map(|(inlet, stages)| Upstream::new(inlet.log, stages.clone())).collect(),
-            started_ms: seed.services.clock.now_ms(),
+            started_ms: args.services.clock.now_ms(),
             steps_max: plan.spec.batch,
             resume: None,
-            watermark: seed.meter("process.watermark"),
+            watermark: args.meter("process.watermark"),
             wake: None,
             due_ms: None,
         }
@@ -72,27 +72,28 @@ impl Windows {
     /// Returns the report and the number of feeds that it came to. `None` means that it must run again.
     pub async fn run(
         &mut self,
-        desk: &mut Desk,
+        runner: &mut BatchRunner,
         panes: &mut dyn Windowed,
         feeds: &mut [Feed],
         duration: Duration,
     ) -> Result<Option<(Report, usize)>> {
-        let (progress, mut narrowed) = (self.services.database.watch(&keys::all_hands()), None);
-        let watermark_ms = desk.hand.hand.lanes.iter().map(|lane| lane.watermark_ms).min();
-        let batch = desk.run(duration, async |batch, hand| {
-            let has_several = hand.lanes.len() > 1;
+        let (progress, mut narrowed) = (self.services.database.watch(&keys::all_checkpoints()), None);
+        let watermark_ms = runner.checkpoint.checkpoint.lanes.iter().map(|lane| lane.watermark_ms).min();
+        let batch = runner.run(duration, async |batch, checkpoint| {
+            let has_several = checkpoint.lanes.len() > 1;
             let (lane, ahead) =
-                hand.lanes.split_first_mut().ok_or_else(|| Error::internal("an instance has no lane"))?;
-            let resume = self.resume.take().filter(|(buckets, _)| *buckets == lane.buckets).map(|(_, key)| key);
+                checkpoint.lanes.split_first_mut().ok_or_else(|| Error::internal("an instance has no lane"))?;
+            let resume =
+                self.resume.take().filter(|(key_groups, _)| *key_groups == lane.key_groups).map(|(_, key)| key);
             let ahead_ms = self.services.settings.event_time_ahead_ms_max;
             let mut fold = Fold::new(batch, panes, lane, self.spec, ahead_ms, self.steps_max, resume);
             let done = self.work(&mut fold, feeds, ahead.first()).await;
             narrowed = fold.narrowed;
-            let done = done.map(|done| (done, fold.resume.take().map(|key| (fold.lane.buckets, key))))?;
+            let done = done.map(|done| (done, fold.resume.take().map(|key| (fold.lane.key_groups, key))))?;
             if has_several && batch.report.ending == Ending::CaughtUp {
                 batch.report.ending = Ending::Full;
             }
-            window::join(&mut hand.lanes);
+            window::join(&mut checkpoint.lanes);
             Ok(done)
         });
         let outcome = batch.await;
@@ -102,13 +103,13 @@ impl Windows {
             return Ok(None);
         }
         let Some((report, ((feeds_read, pending), resume))) = outcome? else { return Ok(None) };
-        (self.steps_max, self.resume) = ((2 * self.steps_max).min(desk.plan.spec.batch), resume);
+        (self.steps_max, self.resume) = ((2 * self.steps_max).min(runner.plan.spec.batch), resume);
         let wait = |time_ms: TimeMs| time_ms.saturating_sub(self.services.clock.now_ms()).min(WAIT_MAX_MS);
         self.due_ms = pending.time_ms;
         let time = pending.time_ms.map(|time_ms| Wake::after(Duration::from_millis(wait(time_ms))));
         self.wake = Some(Wake::first_of(time.into_iter().chain(pending.upstream.then(|| Wake::on_change(&progress)))));
-        if desk.hand.hand.lanes.iter().map(|lane| lane.watermark_ms).min() != watermark_ms {
-            let all = Positions::load(&mut self.services.database.read(), desk.plan.wiring.id)?;
+        if runner.checkpoint.checkpoint.lanes.iter().map(|lane| lane.watermark_ms).min() != watermark_ms {
+            let all = Positions::load(&mut self.services.database.read(), runner.plan.wiring.id)?;
             all.watermark_ms().into_iter().for_each(|time_ms| self.watermark.set(time_ms));
         }
         Ok(Some((report, feeds_read)))
@@ -119,7 +120,7 @@ impl Windows {
         &mut self,
         fold: &mut Fold<'_, '_>,
         feeds: &mut [Feed],
-        ahead: Option<&Lane>,
+        ahead: Option<&KeyGroupProgress>,
     ) -> Result<(usize, Pending)> {
         let (ctx, mut feeds_read) = (&fold.batch.instance.ctx, 0);
         let mut txn = ctx.with_txn(|txn| Ok(txn.aside()))?;
@@ -138,7 +139,7 @@ impl Windows {
         fold.finish().map(|()| (feeds_read, pending))
     }
 
-    fn move_watermark(&mut self, txn: &mut Txn, lane: &mut Lane, now_ms: TimeMs) -> Result<Pending> {
+    fn move_watermark(&mut self, txn: &mut Txn, lane: &mut KeyGroupProgress, now_ms: TimeMs) -> Result<Pending> {
         let WindowSpec { shape, lateness_ms, idle_ms } = self.spec;
         let (mut pending, mut active_ms, mut newest_ms) = (Pending::default(), None, NEVER);
         for upstream in &mut self.upstream {

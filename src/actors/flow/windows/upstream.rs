@@ -7,8 +7,8 @@
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
-use crate::model::window::{EventMs, Mark, NEVER};
-use crate::storage::catalog::wiring::Inlet;
+use crate::model::window::{EventMs, InputProgress, NEVER};
+use crate::storage::catalog::wiring::InputWiring;
 use crate::storage::checkpoint::positions::{FlowletId, Positions};
 use crate::storage::engine::store::LogId;
 use crate::storage::log;
@@ -23,7 +23,7 @@ const BACKLOG_MS: u64 = 100;
 pub struct Stage {
     pub flowlet: FlowletId,
     /// Without its replayed dead letters.
-    pub inlets: Vec<Inlet>,
+    pub inputs: Vec<InputWiring>,
 }
 
 struct Wave {
@@ -67,7 +67,9 @@ impl Upstream {
 
     pub fn is_in_order(&self, txn: &mut Txn) -> Result<bool> {
         for stage in &self.stages {
-            if stage.inlets.len() > 1 || txn.load(&keys::hand(stage.flowlet, 0))?.is_some_and(|hand| hand.was_shared) {
+            if stage.inputs.len() > 1
+                || txn.load(&keys::checkpoint(stage.flowlet, 0))?.is_some_and(|checkpoint| checkpoint.was_shared)
+            {
                 return Ok(false);
             }
         }
@@ -81,7 +83,7 @@ impl Upstream {
     fn cut_ms(&self, txn: &mut Txn) -> Result<TimeMs> {
         let (snapshot, mut cut_ms) = (txn.snapshot().clone(), 0);
         for stage in &self.stages {
-            for inlet in stage.inlets.iter().filter(|inlet| inlet.stream.is_some()) {
+            for inlet in stage.inputs.iter().filter(|inlet| inlet.stream.is_some()) {
                 let (frontier, state) = (
                     Positions::load(txn, stage.flowlet)?.frontier(txn, inlet.log)?,
                     log::state(&*snapshot, inlet.log)?,
@@ -104,13 +106,13 @@ impl Upstream {
             Ok((log, if is_stream { log::first_since(snapshot, log, &state, cut_ms + 1)? } else { state.end }))
         };
         let goals: Result<_> = match self.stages.get(stage) {
-            Some(stage) => stage.inlets.iter().map(|inlet| goal(inlet.log, inlet.stream.is_some())).collect(),
+            Some(stage) => stage.inputs.iter().map(|inlet| goal(inlet.log, inlet.stream.is_some())).collect(),
             None => goal(self.log, false).map(|goal| vec![goal]),
         };
         Ok(Wave { seen_ms, cut_ms, stage, goals: goals?, closed_ms: None })
     }
 
-    fn has_passed(&self, txn: &mut Txn, wave: &mut Wave, mark: &Mark) -> Result<bool> {
+    fn has_passed(&self, txn: &mut Txn, wave: &mut Wave, mark: &InputProgress) -> Result<bool> {
         let Some(stage) = self.stages.get(wave.stage) else {
             return Ok(wave.goals.iter().all(|(_, goal)| mark.offset >= *goal));
         };
@@ -125,7 +127,7 @@ impl Upstream {
     }
 
     /// Trusts as much of what the mark has seen as the snapshot allows.
-    pub fn advance(&mut self, txn: &mut Txn, mark: &mut Mark) -> Result<()> {
+    pub fn advance(&mut self, txn: &mut Txn, mark: &mut InputProgress) -> Result<()> {
         while mark.trusted_ms < mark.seen_ms {
             let mut wave = match self.wave.take() {
                 Some(wave) => wave,
@@ -148,7 +150,7 @@ impl Upstream {
     pub fn activity(
         &self,
         txn: &mut Txn,
-        mark: &Mark,
+        mark: &InputProgress,
         since_ms: TimeMs,
         idle_ms: u64,
         now_ms: TimeMs,
@@ -163,7 +165,7 @@ impl Upstream {
         }
         for stage in &self.stages {
             let positions = Positions::load(txn, stage.flowlet)?;
-            for inlet in &stage.inlets {
+            for inlet in &stage.inputs {
                 let state = log::state(&*snapshot, inlet.log)?;
                 let next = positions.consumed(txn, inlet.log)?.max(state.start);
                 if next < state.end

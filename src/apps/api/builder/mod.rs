@@ -25,7 +25,7 @@ use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
 use crate::model::spec::{
-    AppSpec, FlowSpec, FlowletSpec, JobInput, MapReduceSpec, ServiceSpec, Source, Step, WorkflowSpec,
+    AppSpec, FlowSpec, FlowletSpec, InputSource, JobInput, MapReduceSpec, ServiceSpec, Step, WorkflowSpec,
 };
 
 type Factory<T> = Box<dyn Fn() -> Box<T> + Send + Sync>;
@@ -206,7 +206,7 @@ impl NativeCode {
             |flowlet| &flowlet.name,
             |name, flowlet| {
                 self.flowlets.insert((program.clone(), name.clone()), flowlet.factory);
-                let from = flowlet.from.iter().map(|source| Source::parse(source)).collect::<Result<_>>()?;
+                let from = flowlet.from.iter().map(|source| InputSource::parse(source)).collect::<Result<_>>()?;
                 Ok(FlowletSpec { from, renamed_from: names("flowlet", &flowlet.renamed_from)?, ..flowlet.spec })
             },
         )?;

@@ -41,7 +41,7 @@ const REUSED: &str =
     "the table has other rows under values that were sent before, as after a restore; they are sent too";
 const FUTURE: &str = "some rows are dated in the future, and wait until then";
 
-struct Source<'a> {
+struct JdbcSource<'a> {
     task: &'a Task,
     name: TableName<'a>,
     /// Of the table and its column, so that a connector which is given another begins anew.
@@ -93,7 +93,8 @@ pub fn run(task: &Task) -> Result<()> {
     let schema = config
         .optional("source.schema.pattern")
         .or(config.optional("source.schema.catalog").filter(|_| database.dialect == Dialect::Mysql));
-    let mut source = Source::open(task, &mut database, TableName { schema, name: config.text("source.table.name") })?;
+    let mut source =
+        JdbcSource::open(task, &mut database, TableName { schema, name: config.text("source.table.name") })?;
     let mut is_first = true;
     loop {
         let began = Instant::now();
@@ -105,7 +106,7 @@ pub fn run(task: &Task) -> Result<()> {
     }
 }
 
-impl<'a> Source<'a> {
+impl<'a> JdbcSource<'a> {
     fn open(task: &'a Task, database: &mut Database<'_>, name: TableName<'a>) -> Result<Self> {
         // Not the whole URL: the same database can get another address.
         let place = task.config.text("source.db.url").split('?').next().and_then(|place| place.rsplit('/').next());

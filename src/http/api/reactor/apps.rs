@@ -16,7 +16,7 @@ use crate::http::server::{audit, auth, params};
 use crate::model::access::Secret;
 use crate::model::error::{Error, Result};
 use crate::model::names::{Name, ProgramId, ProgramKind};
-use crate::model::spec::{AppSpec, Partition, Source};
+use crate::model::spec::{AppSpec, InputSource, Partition};
 
 pub const TAG: &str = "Applications";
 
@@ -279,11 +279,11 @@ enum InputType {
     Topic,
 }
 
-fn input(source: &Source) -> InputJson<'_> {
+fn input(source: &InputSource) -> InputJson<'_> {
     let (kind, name, output) = match source {
-        Source::Stream(name) => (InputType::Stream, name.to_string(), None),
-        Source::Topic(name) => (InputType::Topic, name.clone(), None),
-        Source::Flowlet { name, output: Some(output) } => (InputType::Flowlet, name.to_string(), Some(output)),
+        InputSource::Stream(name) => (InputType::Stream, name.to_string(), None),
+        InputSource::Topic(name) => (InputType::Topic, name.clone(), None),
+        InputSource::Flowlet { name, output: Some(output) } => (InputType::Flowlet, name.to_string(), Some(output)),
         _ => (InputType::Flowlet, source.to_string(), None),
     };
     InputJson { kind, name, output }

@@ -23,14 +23,14 @@ const PAGE_LINES_MAX: usize = 10_000;
 
 /// Which lines a request wants, and how they are shown.
 #[derive(Clone)]
-struct View {
+struct LogSelection {
     program: ProgramId,
     runnable: Option<Name>,
     level_min: Level,
     escapes: bool,
 }
 
-impl View {
+impl LogSelection {
     fn parse(state: &State, request: &HttpRequest, query: &Query) -> Result<Self> {
         let level = |filter: &str| {
             let level = filter.strip_prefix("loglevel=").and_then(Level::parse);
@@ -91,7 +91,7 @@ pub async fn download(state: State, request: HttpRequest) -> Reply {
         (Some(_), Some(_)) => return Err(Error::invalid("stop must be after start").into()),
         _ => return Err(Error::invalid("give start and stop, in seconds since the epoch").into()),
     };
-    let view = View::parse(&state, &request, &query)?;
+    let view = LogSelection::parse(&state, &request, &query)?;
     let Some(pages) = state.fabric.logs.during(&view.program, &times_ms).await? else { return text("") };
     let lines = listing::respond(pages, Frame::LINES, move |entry| {
         let line = program_logs::parse(&entry)?;
@@ -124,7 +124,7 @@ pub async fn page(state: State, request: HttpRequest) -> Reply {
         Some(offset) if params::segment(&request, "direction") == "next" => Seek::After(offset),
         from => Seek::Before(from),
     };
-    let (count, view) = (query.count("max", 50, PAGE_LINES_MAX)?, View::parse(&state, &request, &query)?);
+    let (count, view) = (query.count("max", 50, PAGE_LINES_MAX)?, LogSelection::parse(&state, &request, &query)?);
     let filter = view.clone();
     let lines = state.fabric.logs.near(&view.program, seek, count, move |line| filter.wants(line)).await?;
     json(lines.iter().map(|(offset, line)| LineJson { log: view.render(line), offset: *offset }).collect::<Vec<_>>())

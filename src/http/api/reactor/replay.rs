@@ -13,7 +13,7 @@ use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, done, json};
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result};
-use crate::model::spec::Source;
+use crate::model::spec::InputSource;
 
 const TAG: &str = "Programs";
 
@@ -34,7 +34,11 @@ pub fn takes_seek(it: Operation) -> Operation {
 }
 
 /// Where to go, and within which of a flow's inputs.
-pub async fn read_seek(state: &State, request: &HttpRequest, payload: web::Payload) -> Result<(Seek, Option<Source>)> {
+pub async fn read_seek(
+    state: &State,
+    request: &HttpRequest,
+    payload: web::Payload,
+) -> Result<(Seek, Option<InputSource>)> {
     const SHAPE: &str = r#"{"to": "start"}, {"to": "end"}, {"offset": 100} or {"time": 1797750000000}"#;
     Query::of(request, &[])?;
     let Position { to, offset, time, from } = state.bodies.read(request, payload, SMALL_JSON).await?.json(SHAPE)?;
@@ -45,7 +49,7 @@ pub async fn read_seek(state: &State, request: &HttpRequest, payload: web::Paylo
         (None, None, Some(time_ms)) => Seek::Time(time_ms),
         _ => return Err(Error::invalid(format!("the body must be one of {SHAPE}"))),
     };
-    Ok((seek, from.as_deref().map(Source::parse).transpose()?))
+    Ok((seek, from.as_deref().map(InputSource::parse).transpose()?))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -62,7 +66,7 @@ pub const SEEK: About = |it| {
 pub async fn seek(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (seek, from) = read_seek(&state, &request, payload).await?;
     let moved = state.fabric.programs.seek(&params::program(&request)?, from.as_ref(), seek).await?;
-    let render = |(source, offset): (Source, u64)| MovedInput { from: source.to_string(), offset };
+    let render = |(source, offset): (InputSource, u64)| MovedInput { from: source.to_string(), offset };
     json(moved.into_iter().map(render).collect::<Vec<_>>())
 }
 

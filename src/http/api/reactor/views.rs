@@ -12,7 +12,7 @@ use crate::http::server::params;
 use crate::http::server::reply::{Reply, done, json};
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
-use crate::model::view::{Format, View};
+use crate::model::view::{Format, StreamView};
 
 const TAG: &str = "SQL";
 const SHAPE: &str = r#"{"format": "csv", "schema": {"user": "string", "amount": "long"}}"#;
@@ -22,7 +22,9 @@ fn name(request: &HttpRequest) -> Result<Name> {
 }
 
 fn view_shape() -> Shape {
-    Shape::of::<View>(json!({ "name": "lines", "format": "csv", "schema": { "user": "string" }, "delimiter": ";" }))
+    Shape::of::<StreamView>(
+        json!({ "name": "lines", "format": "csv", "schema": { "user": "string" }, "delimiter": ";" }),
+    )
 }
 
 pub const LIST: About = |it| it.is(TAG, "list views", "List a stream's views").gives(view_shape().list());
@@ -69,7 +71,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     state
         .fabric
         .streams
-        .put_view(&params::stream(&request)?, &View { name: name(&request)?, format, schema, delimiter })
+        .put_view(&params::stream(&request)?, &StreamView { name: name(&request)?, format, schema, delimiter })
         .await?;
     done()
 }

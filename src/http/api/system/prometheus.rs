@@ -155,5 +155,5 @@ fn render(fabric: &Fabric) -> Result<String> {
             );
         }
     }
-    Ok(page.0.handle().render() + &fabric.services.telemetry.render())
+    Ok(page.0.handle().render() + &fabric.services.histograms.render())
 }

@@ -11,8 +11,8 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::counters::{Counters, Found};
-use super::dedicated_trees::{COMMON, Tracks};
-use super::snapshot::View;
+use super::dedicated_trees::{COMMON, DedicatedTrees};
+use super::snapshot::EmbeddedSnapshot;
 use super::trees::{GROUP_KEY, NO_LOG, Trees, chunk_key, log_key};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
@@ -21,15 +21,15 @@ use crate::model::event::Offset;
 use crate::storage::engine::chunk;
 use crate::storage::engine::staged_log::StagedLog;
 use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Snapshot, Write};
-use crate::storage::engine::write_history::Epilogue;
+use crate::storage::engine::write_history::WriteHistory;
 
 /// Roughly what a memtable spends on a key beyond its bytes.
 const ENTRY_BYTES: usize = 64;
 
-pub struct Group<'a> {
-    durable: &'a View,
+pub struct CommitGroup<'a> {
+    durable: &'a EmbeddedSnapshot,
     counters: &'a mut Counters,
-    history_end: &'a mut Arc<Epilogue>,
+    history_end: &'a mut Arc<WriteHistory>,
     now_ms: TimeMs,
     /// Each key once: fjall gives a whole batch one sequence number.
     values: IndexMap<Key, Option<Slice>, RandomState>,
@@ -54,11 +54,11 @@ pub struct LogChange {
     pub dropped: bool,
 }
 
-impl<'a> Group<'a> {
+impl<'a> CommitGroup<'a> {
     pub fn new(
-        durable: &'a View,
+        durable: &'a EmbeddedSnapshot,
         counters: &'a mut Counters,
-        history_end: &'a mut Arc<Epilogue>,
+        history_end: &'a mut Arc<WriteHistory>,
         now_ms: TimeMs,
     ) -> Self {
         Self {
@@ -180,7 +180,7 @@ impl<'a> Group<'a> {
     }
 
     /// Writes the group as one batch and syncs it, under the number after `last`.
-    pub fn write(self, trees: &Trees, tracks: &mut Tracks, last: &mut u64) -> Result<Changes> {
+    pub fn write(self, trees: &Trees, tracks: &mut DedicatedTrees, last: &mut u64) -> Result<Changes> {
         let records = self.counters.take_records();
         let mut changes = Changes {
             tags: self.tags,
@@ -223,8 +223,8 @@ impl<'a> Group<'a> {
 }
 
 fn check_unchanged(reads: &Reads) -> Result<(), Rejection> {
-    let view = (&*reads.snapshot as &dyn Any).downcast_ref::<View>();
+    let view = (&*reads.snapshot as &dyn Any).downcast_ref::<EmbeddedSnapshot>();
     let view = view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?;
-    let epilogue = view.epilogue.lock().clone().ok_or(Rejection::Conflict)?;
-    if epilogue.touches(&reads.keys, &reads.ranges) { Err(Rejection::Conflict) } else { Ok(()) }
+    let write_history = view.write_history.lock().clone().ok_or(Rejection::Conflict)?;
+    if write_history.touches(&reads.keys, &reads.ranges) { Err(Rejection::Conflict) } else { Ok(()) }
 }

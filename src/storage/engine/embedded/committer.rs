@@ -9,16 +9,16 @@ use std::sync::{Arc, Weak};
 use tokio::sync::oneshot;
 
 use super::Published;
-use super::commit_group::{Changes, Group};
+use super::commit_group::{Changes, CommitGroup};
 use super::counters::Counters;
-use super::dedicated_trees::Tracks;
-use super::snapshot::View;
+use super::dedicated_trees::DedicatedTrees;
+use super::snapshot::EmbeddedSnapshot;
 use super::sweeper::Sweep;
-use super::sync_marker::Mark;
+use super::sync_marker::SyncMarker;
 use super::trees::Trees;
 use crate::model::clock::{Clock, TimeMs};
 use crate::storage::engine::store::{Commit, Rejection};
-use crate::storage::engine::write_history::{Epilogue, TRANSACTION_AGE_MS_MAX};
+use crate::storage::engine::write_history::{TRANSACTION_AGE_MS_MAX, WriteHistory};
 
 /// A group takes no more commits once it has either, which bounds the wait of its first.
 const GROUP_BYTES_MAX: usize = 8 << 20;
@@ -38,10 +38,10 @@ pub struct Committer {
     published: Arc<Published>,
     sweeps: Sender<Sweep>,
     counters: Counters,
-    tracks: Tracks,
-    history_end: Arc<Epilogue>,
+    tracks: DedicatedTrees,
+    history_end: Arc<WriteHistory>,
     /// Snapshots that transactions may still hold, with the time when each was replaced.
-    replaced: VecDeque<(TimeMs, Weak<View>)>,
+    replaced: VecDeque<(TimeMs, Weak<EmbeddedSnapshot>)>,
     clock: Clock,
     /// The number of the last group that is synced.
     group: u64,
@@ -57,13 +57,13 @@ impl Committer {
         clock: Clock,
         group: u64,
     ) -> Self {
-        let history_end = published.view.read().epilogue.lock().clone().unwrap_or_default();
+        let history_end = published.view.read().write_history.lock().clone().unwrap_or_default();
         Self {
             trees,
             published,
             sweeps,
             counters,
-            tracks: Tracks::default(),
+            tracks: DedicatedTrees::default(),
             history_end,
             replaced: VecDeque::new(),
             clock,
@@ -72,7 +72,7 @@ impl Committer {
         }
     }
 
-    pub fn run(mut self, requests: &Receiver<Request>, mut mark: Mark) {
+    pub fn run(mut self, requests: &Receiver<Request>, mut mark: SyncMarker) {
         loop {
             let request = match mark.due_in(self.group) {
                 Some(wait) if wait.is_zero() => Err(RecvTimeoutError::Timeout),
@@ -109,7 +109,7 @@ impl Committer {
         let room = self.check_room();
         let durable = self.published.view.read().clone();
         let admit = |commit: &Commit| if room.is_err() && commit.needs_room() { room.clone() } else { Ok(()) };
-        let mut group = Group::new(&durable, &mut self.counters, &mut self.history_end, self.clock.now_ms());
+        let mut group = CommitGroup::new(&durable, &mut self.counters, &mut self.history_end, self.clock.now_ms());
         let mut answers = vec![(reply, admit(&first).and_then(|()| group.stage(first)))];
         let mut open = true;
         while open && group.size_bytes() < GROUP_BYTES_MAX && answers.len() < GROUP_COMMITS_MAX {
@@ -134,7 +134,7 @@ impl Committer {
     }
 
     fn publish(&mut self, changes: &Changes) {
-        let view = Arc::new(View::new(&self.trees, self.history_end.clone(), self.counters.view.clone()));
+        let view = Arc::new(EmbeddedSnapshot::new(&self.trees, self.history_end.clone(), self.counters.view.clone()));
         let old = std::mem::replace(&mut *self.published.view.write(), view);
         let now_ms = self.clock.now_ms();
         self.replaced.push_back((now_ms, Arc::downgrade(&old)));
@@ -142,7 +142,7 @@ impl Committer {
             .replaced
             .pop_front_if(|(since_ms, view)| view.strong_count() == 0 || *since_ms + TRANSACTION_AGE_MS_MAX < now_ms)
         {
-            view.upgrade().inspect(|view| drop(view.epilogue.lock().take()));
+            view.upgrade().inspect(|view| drop(view.write_history.lock().take()));
         }
         self.published.watchers.keys_changed(&changes.tags);
         if changes.dead_bytes > 0 {

@@ -7,7 +7,7 @@ use super::dedicated_trees::COMMON;
 use super::trees::{CHUNK_TREES, Trees, engine_error};
 use crate::model::error::Result;
 use crate::storage::engine::staged_log::words;
-use crate::storage::engine::store::Room;
+use crate::storage::engine::store::FreeSpace;
 
 /// In `logs`. Its value is a word of dead bytes for each tree of chunks, and one with a bit for each merge that is owed.
 const WASTE_KEY: [u8; 2] = [0, 0];
@@ -23,7 +23,7 @@ const MERGE_BYTES_MAX: u64 = 2 << 30;
 pub const SLACK_BYTES: u64 = 16 << 20;
 
 #[derive(Default)]
-pub struct Waste {
+pub struct DeadBytes {
     /// Since a merge was last found due.
     pub dead_bytes: [u64; CHUNK_TREES],
     pub has_dead_keys: bool,
@@ -46,7 +46,7 @@ pub fn keyspace(trees: &Trees, tree: usize) -> &Keyspace {
 /// A merge writes all that it keeps anew before it frees anything.
 pub fn fit(trees: &Trees, kept_bytes: u64) -> Fit {
     // Unless writes are refused, they may take all but the reserve meanwhile.
-    let margin = |room: Room| if room.is_short() { SLACK_BYTES } else { room.reserve_bytes };
+    let margin = |room: FreeSpace| if room.is_short() { SLACK_BYTES } else { room.reserve_bytes };
     match trees.disk.room() {
         _ if kept_bytes > MERGE_BYTES_MAX => Fit::Never,
         Some(room) if kept_bytes + margin(room) >= room.free_bytes => Fit::WithMoreRoom,
@@ -54,7 +54,7 @@ pub fn fit(trees: &Trees, kept_bytes: u64) -> Fit {
     }
 }
 
-impl Waste {
+impl DeadBytes {
     pub fn load(trees: &Trees) -> Result<Self> {
         let Some(stored) = trees.logs.get(WASTE_KEY).map_err(engine_error)? else { return Ok(Self::default()) };
         let [dead_bytes @ .., owed] = words::<{ CHUNK_TREES + 1 }>(&stored)?;

@@ -26,7 +26,7 @@ const PERIOD_MS: u64 = 60_000;
 const FILES_MAX: usize = 512;
 
 #[derive(Default)]
-pub struct Tracks {
+pub struct DedicatedTrees {
     holders: [Option<LogId>; TRACKS],
     period_start_ms: TimeMs,
     /// In this period, by the logs that are large enough.
@@ -34,7 +34,7 @@ pub struct Tracks {
     all_appended: u64,
 }
 
-impl Tracks {
+impl DedicatedTrees {
     /// The tree for `bytes` that have been appended to a log, which leave it in `state`.
     pub fn choose(&mut self, trees: &Trees, log: LogId, state: LogState, bytes: u64, now_ms: TimeMs) -> Result<usize> {
         self.end_period(now_ms);

@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::sync::OnceLock;
 
 use crate::model::error::{Error, Kind, Result};
-use crate::storage::engine::store::Room;
+use crate::storage::engine::store::FreeSpace;
 
 const RESERVE_BYTES: u64 = 1 << 30;
 
@@ -18,7 +18,7 @@ pub struct Disk {
 impl Disk {
     /// `None` for a file system that does not tell.
     #[allow(clippy::useless_conversion, reason = "the fields are narrower on some targets")]
-    pub fn room(&self) -> Option<Room> {
+    pub fn room(&self) -> Option<FreeSpace> {
         let mut found = std::mem::MaybeUninit::<libc::statvfs>::uninit();
         // SAFETY: the descriptor is open, and the struct is read only if the call has filled it.
         let found =
@@ -26,15 +26,15 @@ impl Disk {
         let [free_bytes, all_bytes] =
             [found.f_bavail, found.f_blocks].map(|blocks| u64::from(blocks).saturating_mul(found.f_frsize.into()));
         let reserve_bytes = self.reserve_bytes.get().copied().unwrap_or(RESERVE_BYTES.min(all_bytes / 10));
-        (all_bytes > 0).then_some(Room { free_bytes, reserve_bytes })
+        (all_bytes > 0).then_some(FreeSpace { free_bytes, reserve_bytes })
     }
 
     pub fn is_short(&self) -> bool {
-        self.room().is_some_and(Room::is_short)
+        self.room().is_some_and(FreeSpace::is_short)
     }
 }
 
-impl Room {
+impl FreeSpace {
     pub fn is_short(self) -> bool {
         self.free_bytes < self.reserve_bytes
     }

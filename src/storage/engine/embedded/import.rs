@@ -9,13 +9,13 @@ use super::directory::{Directory, Purpose};
 use super::in_directory;
 use super::trees::{Trees, chunk_key, engine_error, log_key};
 use crate::model::error::Result;
-use crate::storage::backup::copy::{Item, Source};
+use crate::storage::backup::copy::{Item, ItemSource};
 use crate::storage::engine::staged_log::StoredLog;
 
 const CACHE_BYTES: usize = 16 << 20;
 
 /// Discards what an earlier import has left unfinished. If it fails, it gives its disk back.
-pub fn run(source: Source<'_>, path: &Path) -> Result<()> {
+pub fn run(source: ItemSource<'_>, path: &Path) -> Result<()> {
     let import = Directory::open(path, Purpose::Restore).and_then(|directory| {
         fill(source, &directory).inspect_err(|_| drop(std::fs::remove_dir_all(directory.store_path())))?;
         directory.finish()
@@ -23,7 +23,7 @@ pub fn run(source: Source<'_>, path: &Path) -> Result<()> {
     import.map_err(|error| in_directory(error, path))
 }
 
-fn fill(source: Source<'_>, directory: &Directory) -> Result<()> {
+fn fill(source: ItemSource<'_>, directory: &Directory) -> Result<()> {
     let trees = Trees::open(directory, CACHE_BYTES)?;
     let [state, logs, chunks] =
         [&trees.state, &trees.logs, &trees.chunks[COMMON]].map(|tree| tree.start_ingestion().map_err(engine_error));

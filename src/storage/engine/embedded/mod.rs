@@ -28,11 +28,11 @@ use tokio::sync::{oneshot, watch};
 
 use self::committer::{Committer, Request};
 use self::directory::{Directory, FORMAT_VERSION, Purpose, unusable};
-use self::snapshot::View;
+use self::snapshot::EmbeddedSnapshot;
 use self::sweeper::{Sweep, Sweeper};
-use self::sync_marker::Mark;
+use self::sync_marker::SyncMarker;
 use self::trees::{Trees, keyspaces_of};
-use super::store::{Commit, LogId, Rejection, Room, Snapshot, Store};
+use super::store::{Commit, FreeSpace, LogId, Rejection, Snapshot, Store};
 use super::watchers::Watchers;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
@@ -41,7 +41,7 @@ use crate::model::error::{Error, Result};
 struct Published {
     /// Only the committer takes fjall snapshots, and only between its batches: a flush that ends while a
     /// batch is being applied advances fjall's visible sequence number past the half-applied batch.
-    view: RwLock<Arc<View>>,
+    view: RwLock<Arc<EmbeddedSnapshot>>,
     watchers: Watchers,
 }
 
@@ -80,7 +80,7 @@ impl EmbeddedStore {
 
     fn start(path: &Path, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
         let directory = Directory::open(path, Purpose::Serve)?;
-        let mark = Mark::open(&directory.mark_path()).map_err(unusable)?;
+        let mark = SyncMarker::open(&directory.mark_path()).map_err(unusable)?;
         if let Some(format) = directory.format {
             damage::prepare(&directory.store_path(), keyspaces_of(format), mark.group)?;
             directory.discard_keyspaces_after(keyspaces_of(format)).map_err(unusable)?;
@@ -92,7 +92,7 @@ impl EmbeddedStore {
             directory.finish()?;
         }
         let counters = trees.read_counters(cache_bytes_max / 2)?;
-        let view = RwLock::new(Arc::new(View::new(&trees, Arc::default(), counters.view.clone())));
+        let view = RwLock::new(Arc::new(EmbeddedSnapshot::new(&trees, Arc::default(), counters.view.clone())));
         let published = Arc::new(Published { view, watchers: Watchers::default() });
         let (requests, request_queue) = mpsc::channel();
         let (sweeps, sweep_queue) = mpsc::channel();
@@ -146,7 +146,7 @@ impl Store for EmbeddedStore {
         Some(self.trees.failure.subscribe())
     }
 
-    fn room(&self) -> Option<Room> {
+    fn room(&self) -> Option<FreeSpace> {
         self.trees.disk.room()
     }
 

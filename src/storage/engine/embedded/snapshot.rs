@@ -15,29 +15,29 @@ use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
 use crate::storage::engine::staged_log::{StoredLog, words};
 use crate::storage::engine::store::{KeyRange, LogId, LogState, Snapshot, Visitor};
-use crate::storage::engine::write_history::Epilogue;
+use crate::storage::engine::write_history::WriteHistory;
 use crate::storage::txn::counter_bytes;
 
 /// How many offsets back the search for a chunk's beginning goes in each round. A tree that does not have the chunk may have
 /// any number of tombstones before it.
 const LOOKS_BACK: [u64; 3] = [1 << 10, 1 << 16, u64::MAX];
 
-pub struct View {
+pub struct EmbeddedSnapshot {
     reader: Reader,
     counters: CounterView,
     /// What was written after this snapshot, unless it is frozen or too old.
-    pub epilogue: Mutex<Option<Arc<Epilogue>>>,
+    pub write_history: Mutex<Option<Arc<WriteHistory>>>,
     trees: Arc<Trees>,
     era: Arc<()>,
 }
 
-impl View {
-    pub fn new(trees: &Arc<Trees>, epilogue: Arc<Epilogue>, counters: CounterView) -> Self {
+impl EmbeddedSnapshot {
+    pub fn new(trees: &Arc<Trees>, write_history: Arc<WriteHistory>, counters: CounterView) -> Self {
         let era = trees.era();
         Self {
             reader: Reader::Brief(trees.database.snapshot()),
             counters,
-            epilogue: Mutex::new(Some(epilogue)),
+            write_history: Mutex::new(Some(write_history)),
             trees: trees.clone(),
             era,
         }
@@ -47,7 +47,7 @@ impl View {
         Self {
             reader: self.trees.holders.lock().make_lasting(&self.reader, self.trees.keyspaces()),
             counters: self.counters.clone(),
-            epilogue: Mutex::new(None),
+            write_history: Mutex::new(None),
             trees: self.trees.clone(),
             era: self.era.clone(),
         }
@@ -81,7 +81,7 @@ impl View {
     }
 }
 
-impl Snapshot for View {
+impl Snapshot for EmbeddedSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.counters.get(key).map_or_else(|| self.in_tree(key), |counter| Ok(Some(counter_bytes(counter))))
     }

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use super::Published;
 use super::committer::Request;
-use super::dead_bytes::{self, Fit, KEYS, SLACK_BYTES, Waste};
+use super::dead_bytes::{self, DeadBytes, Fit, KEYS, SLACK_BYTES};
 use super::dedicated_trees::{BUSY_BYTES, COMMON};
 use super::trees::{CHUNK_TREES, Trees, chunk_key, log_key};
 use crate::model::error::Result;
@@ -62,7 +62,7 @@ pub struct Sweeper {
     /// Where each log's remaining chunks begin in each tree, so that a sweep need not cross old tombstones, and the bytes
     /// before its start.
     swept: HashMap<LogId, ([Offset; CHUNK_TREES], u64)>,
-    waste: Waste,
+    waste: DeadBytes,
     /// What dropping files has made due.
     release: Option<Release>,
     /// What is to be done once the snapshots of an era are gone.
@@ -71,7 +71,7 @@ pub struct Sweeper {
 
 impl Sweeper {
     pub fn new(trees: Arc<Trees>, published: Arc<Published>, requests: Sender<Request>) -> Result<Self> {
-        let waste = Waste::load(&trees)?;
+        let waste = DeadBytes::load(&trees)?;
         Ok(Self { trees, published, requests, swept: HashMap::new(), waste, release: None, next: None })
     }
 

@@ -11,13 +11,13 @@ use crate::storage::engine::staged_log::words;
 
 const PAUSE: Duration = Duration::from_secs(1);
 
-pub struct Mark {
+pub struct SyncMarker {
     file: File,
     pub group: u64,
     written: Instant,
 }
 
-impl Mark {
+impl SyncMarker {
     pub fn open(path: &Path) -> io::Result<Self> {
         let file = File::options().read(true).write(true).create(true).truncate(false).open(path)?;
         let group =

@@ -10,7 +10,7 @@ use super::trees::{CHUNK_TREES, TOP_RUNS_MAX, log_key};
 use super::{EmbeddedStore, import};
 use crate::model::clock::Clock;
 use crate::model::event::{Offset, Record};
-use crate::model::manual_clock::Dial;
+use crate::model::manual_clock::ManualClock;
 use crate::storage::backup::copy;
 use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Snapshot, Store, Write};
@@ -21,7 +21,7 @@ const MIB: u64 = 1024;
 
 struct Rig {
     store: EmbeddedStore,
-    dial: Dial,
+    manual_clock: ManualClock,
     directory: TempDir,
 }
 
@@ -31,7 +31,7 @@ fn body(log: u64, offset: Offset) -> Vec<u8> {
 
 impl Rig {
     async fn with_logs(count: u64) -> Self {
-        let rig = Self::open(TempDir::new().unwrap(), Dial::new(1_000_000));
+        let rig = Self::open(TempDir::new().unwrap(), ManualClock::new(1_000_000));
         for log in 1..=count {
             rig.apply(log, LogOp::Create).await;
         }
@@ -39,19 +39,23 @@ impl Rig {
         rig
     }
 
-    fn open(directory: TempDir, dial: Dial) -> Self {
-        Self { store: EmbeddedStore::open(directory.path(), 1 << 20, Clock::of_dial(&dial)).unwrap(), dial, directory }
+    fn open(directory: TempDir, manual_clock: ManualClock) -> Self {
+        Self {
+            store: EmbeddedStore::open(directory.path(), 1 << 20, Clock::of_manual_clock(&manual_clock)).unwrap(),
+            manual_clock,
+            directory,
+        }
     }
 
     fn reopen(self) -> Self {
         drop(self.store);
-        Self::open(self.directory, self.dial)
+        Self::open(self.directory, self.manual_clock)
     }
 
     fn restore(self) -> Self {
         let directory = TempDir::new().unwrap();
         import::run(&|visit| copy::walk(&self.store.frozen_snapshot(), visit), directory.path()).unwrap();
-        Self::open(directory, self.dial)
+        Self::open(directory, self.manual_clock)
     }
 
     async fn write(&self, writes: impl IntoIterator<Item = (Key, Write)>) {
@@ -65,7 +69,7 @@ impl Rig {
     }
 
     fn pass_a_minute(&self) {
-        self.dial.set(self.dial.now_ms() + 60_000);
+        self.manual_clock.set(self.manual_clock.now_ms() + 60_000);
     }
 
     fn end(&self, log: u64) -> Offset {
@@ -148,13 +152,13 @@ async fn a_format_file_that_was_set_back_discards_no_track() {
         if is_flushed {
             rig.store.trees.rotate_memtables().unwrap();
         }
-        let (Rig { store, directory, dial }, set) = (rig, std::fs::write);
+        let (Rig { store, directory, manual_clock }, set) = (rig, std::fs::write);
         drop(store);
         set(directory.path().join("FORMAT"), "1").unwrap();
         let refusal = EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).err().unwrap();
         assert!(refusal.message.contains("a newer format than its FORMAT file says"), "{refusal}");
         set(directory.path().join("FORMAT"), "2").unwrap();
-        assert_reads(&*Rig::open(directory, dial).store.snapshot(), 1);
+        assert_reads(&*Rig::open(directory, manual_clock).store.snapshot(), 1);
     }
 }
 

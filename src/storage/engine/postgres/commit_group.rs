@@ -7,9 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::connection::{Connection, Fault};
-use super::journal::Moment;
+use super::journal::SnapshotVersion;
 use super::schema::log_key;
-use super::snapshot::View;
+use super::snapshot::PostgresSnapshot;
 use super::{Node, reads};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
@@ -17,24 +17,29 @@ use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::staged_log::{StagedLog, StoredLog};
 use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Write};
-use crate::storage::engine::write_history::Epilogue;
+use crate::storage::engine::write_history::WriteHistory;
 use crate::storage::txn::counter_bytes;
 
 #[derive(Default)]
-pub struct Group {
+pub struct CommitGroup {
     /// The stored value of every key that the checks need.
     stored: HashMap<Key, Option<Bytes>>,
     /// The bytes before each offset that a log is trimmed to.
     trim_bytes: HashMap<(LogId, Offset), u64>,
     /// The start and the end of what the group has written.
-    history: Option<(Arc<Epilogue>, Arc<Epilogue>)>,
+    history: Option<(Arc<WriteHistory>, Arc<WriteHistory>)>,
     pub values: BTreeMap<Key, Option<Bytes>>,
     pub logs: BTreeMap<LogId, StagedLog>,
 }
 
-impl Group {
+impl CommitGroup {
     /// Reads all that staging these commits will ask for.
-    pub async fn prepare(node: &Node, connection: &Connection, at: &Moment, commits: &[Commit]) -> Result<Self, Fault> {
+    pub async fn prepare(
+        node: &Node,
+        connection: &Connection,
+        at: &SnapshotVersion,
+        commits: &[Commit],
+    ) -> Result<Self, Fault> {
         let (mut group, mut missing) = (Self::default(), Vec::new());
         for commit in commits {
             let counters =
@@ -75,8 +80,9 @@ impl Group {
     }
 
     fn check_unchanged(&self, Reads { snapshot, keys, ranges }: &Reads) -> Result<(), Rejection> {
-        let view = (&**snapshot as &dyn Any).downcast_ref::<View>();
-        let since = view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?.epilogue();
+        let view = (&**snapshot as &dyn Any).downcast_ref::<PostgresSnapshot>();
+        let since =
+            view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?.write_history();
         let is_touched = since.is_none_or(|since| since.touches(keys, ranges))
             || self.history.as_ref().is_some_and(|(start, _)| start.touches(keys, ranges));
         if is_touched { Err(Rejection::Conflict) } else { Ok(()) }
@@ -111,7 +117,7 @@ impl Group {
         let keys: Vec<_> = commit.writes.iter().map(|(key, _)| key.clone()).collect();
         self.values.extend(keys.iter().cloned().zip(values));
         let (_, end) = self.history.get_or_insert_with(|| {
-            let start = Arc::<Epilogue>::default();
+            let start = Arc::<WriteHistory>::default();
             (start.clone(), start)
         });
         *end = end.extend(keys);

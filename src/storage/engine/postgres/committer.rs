@@ -12,7 +12,7 @@ use futures_util::future::try_join_all;
 use tokio::sync::{mpsc, oneshot};
 
 use super::changes::{self, Change};
-use super::commit_group::Group;
+use super::commit_group::CommitGroup;
 use super::connection::{Connection, Fault, Line, Parameters};
 use super::journal::ROWS_SINCE;
 use super::schema::Columns;
@@ -182,7 +182,7 @@ impl Committer {
             }
         }
         *sent = None;
-        let mut group = Group::prepare(&self.node, connection, &self.node.journal.moment(), commits).await?;
+        let mut group = CommitGroup::prepare(&self.node, connection, &self.node.journal.moment(), commits).await?;
         let answers: Vec<_> = commits.iter().map(|commit| group.stage(commit, self.clock.now_ms())).collect();
         group.finish();
         if group.values.is_empty() {
@@ -219,7 +219,7 @@ impl ChunkColumns {
 }
 
 /// Writes and commits, and returns the new chunks.
-async fn write(connection: &Connection, group: &Group, seq: i64, id: i64) -> Result<Vec<(LogId, Chunk)>, Fault> {
+async fn write(connection: &Connection, group: &CommitGroup, seq: i64, id: i64) -> Result<Vec<(LogId, Chunk)>, Fault> {
     let keys =
         |is_put| Columns::of(group.values.iter().filter(|(_, value)| value.is_some() == is_put).map(|(key, _)| key));
     let (put, deleted) = (keys(true), keys(false));

@@ -21,7 +21,7 @@ use crate::storage::engine::chunk::Chunk;
 use crate::storage::engine::staged_log::words;
 use crate::storage::engine::store::{Key, LogId};
 use crate::storage::engine::watchers::Watchers;
-use crate::storage::engine::write_history::{Epilogue, TRANSACTION_AGE_MS_MAX};
+use crate::storage::engine::write_history::{TRANSACTION_AGE_MS_MAX, WriteHistory};
 
 /// The pause between two looks at the journal doubles while other nodes commit nothing.
 const PAUSE_MIN: Duration = Duration::from_millis(4);
@@ -33,18 +33,18 @@ pub const ROWS_SINCE: &str = "SELECT seq, id, CASE WHEN seq = $1 THEN ''::bytea 
     FROM flowstead_journal WHERE seq >= $1 ORDER BY seq LIMIT 32";
 
 /// The state of the store after one commit.
-pub struct Moment {
+pub struct SnapshotVersion {
     pub seq: i64,
     id: i64,
     /// What was written since, unless that is too much or is not known.
-    pub epilogue: Mutex<Option<Arc<Epilogue>>>,
+    pub write_history: Mutex<Option<Arc<WriteHistory>>>,
 }
 
 struct State {
-    moment: Arc<Moment>,
-    history_end: Arc<Epilogue>,
+    moment: Arc<SnapshotVersion>,
+    history_end: Arc<WriteHistory>,
     /// Moments that snapshots may still hold, with the time when each was replaced.
-    replaced: VecDeque<(TimeMs, Weak<Moment>)>,
+    replaced: VecDeque<(TimeMs, Weak<SnapshotVersion>)>,
     values: Values,
 }
 
@@ -58,20 +58,20 @@ pub struct Journal {
 
 impl State {
     fn move_to(&mut self, seq: i64, id: i64, now_ms: TimeMs) {
-        let moment = Arc::new(Moment { seq, id, epilogue: Mutex::new(Some(self.history_end.clone())) });
+        let moment = Arc::new(SnapshotVersion { seq, id, write_history: Mutex::new(Some(self.history_end.clone())) });
         self.replaced.push_back((now_ms, Arc::downgrade(&std::mem::replace(&mut self.moment, moment))));
         self.cut_histories(now_ms.saturating_sub(TRANSACTION_AGE_MS_MAX));
     }
 
     fn cut_histories(&mut self, before_ms: TimeMs) {
         let old = self.replaced.iter().take_while(|(since_ms, _)| *since_ms < before_ms);
-        old.filter_map(|(_, moment)| moment.upgrade()).for_each(|moment| drop(moment.epilogue.lock().take()));
+        old.filter_map(|(_, moment)| moment.upgrade()).for_each(|moment| drop(moment.write_history.lock().take()));
     }
 }
 
 impl Journal {
     pub fn new(cache_bytes_max: usize, clock: Clock) -> Self {
-        let moment = Arc::new(Moment { seq: -1, id: 0, epilogue: Mutex::default() });
+        let moment = Arc::new(SnapshotVersion { seq: -1, id: 0, write_history: Mutex::default() });
         let values = Values::new(cache_bytes_max / 2);
         Self {
             state: Mutex::new(State { moment, history_end: Arc::default(), replaced: VecDeque::new(), values }),
@@ -82,7 +82,7 @@ impl Journal {
         }
     }
 
-    pub fn moment(&self) -> Arc<Moment> {
+    pub fn moment(&self) -> Arc<SnapshotVersion> {
         self.state.lock().moment.clone()
     }
 
@@ -93,14 +93,14 @@ impl Journal {
         state.replaced.iter().find_map(|(_, moment)| moment.upgrade()).map_or(state.moment.seq, |moment| moment.seq)
     }
 
-    pub fn cached(&self, key: &[u8], at: &Moment) -> Option<Option<Bytes>> {
+    pub fn cached(&self, key: &[u8], at: &SnapshotVersion) -> Option<Option<Bytes>> {
         self.state.lock().values.get(key, at.seq)
     }
 
     /// Keeps a value that was read at a moment, unless it has changed since.
-    pub fn remember(&self, key: Key, at: &Moment, value: Option<Bytes>) {
+    pub fn remember(&self, key: Key, at: &SnapshotVersion, value: Option<Bytes>) {
         let mut state = self.state.lock();
-        if at.epilogue.lock().as_ref().is_some_and(|since| !since.touches(std::slice::from_ref(&key), &[])) {
+        if at.write_history.lock().as_ref().is_some_and(|since| !since.touches(std::slice::from_ref(&key), &[])) {
             state.values.put(key, at.seq, value);
         }
     }
@@ -138,7 +138,7 @@ impl Journal {
     }
 
     /// Forgets all that it knows, and goes on from this commit. Every open transaction will conflict.
-    fn skip(&self, from: &Arc<Moment>, seq: i64, id: i64) {
+    fn skip(&self, from: &Arc<SnapshotVersion>, seq: i64, id: i64) {
         let mut state = self.state.lock();
         if Arc::ptr_eq(&state.moment, from) {
             state.values.clear();
@@ -154,7 +154,12 @@ impl Journal {
 
 impl Node {
     /// Takes the answer to [`ROWS_SINCE`] for a moment. Returns whether there may be more.
-    pub async fn take_rows(&self, connection: &Connection, since: &Arc<Moment>, rows: &[Row]) -> Result<bool, Fault> {
+    pub async fn take_rows(
+        &self,
+        connection: &Connection,
+        since: &Arc<SnapshotVersion>,
+        rows: &[Row],
+    ) -> Result<bool, Fault> {
         if rows.first().is_none_or(|first| (first.get(0), first.get(1)) != (since.seq, since.id)) {
             // The node is new, or was away for longer than the journal is kept, or the database has lost commits.
             let last = connection.query("SELECT seq, id FROM flowstead_journal ORDER BY seq DESC LIMIT 1", &[]).await?;

@@ -48,7 +48,7 @@ struct Node {
     runtime: Handle,
 }
 
-pub struct SharedStore {
+pub struct PostgresStore {
     node: Arc<Node>,
     commits: mpsc::UnboundedSender<Request>,
     catch_ups: mpsc::UnboundedSender<oneshot::Sender<Result<()>>>,
@@ -92,7 +92,7 @@ fn random_id() -> i64 {
     (high ^ low).cast_signed()
 }
 
-impl SharedStore {
+impl PostgresStore {
     /// Creates the tables if they are missing.
     pub fn open(address: &Address, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
         Self::start(address, cache_bytes_max, clock, false)
@@ -136,15 +136,15 @@ impl SharedStore {
     }
 }
 
-impl Drop for SharedStore {
+impl Drop for PostgresStore {
     fn drop(&mut self) {
         self.close();
     }
 }
 
-impl Store for SharedStore {
+impl Store for PostgresStore {
     fn snapshot(&self) -> Arc<dyn Snapshot> {
-        Arc::new(snapshot::View::new(self.node.clone(), true))
+        Arc::new(snapshot::PostgresSnapshot::new(self.node.clone(), true))
     }
 
     fn catch_up(&self) -> Option<BoxFuture<'static, Result<()>>> {
@@ -154,7 +154,7 @@ impl Store for SharedStore {
     }
 
     fn frozen_snapshot(&self) -> Arc<dyn Snapshot> {
-        Arc::new(snapshot::View::new(self.node.clone(), false))
+        Arc::new(snapshot::PostgresSnapshot::new(self.node.clone(), false))
     }
 
     fn health(&self) -> Result<()> {

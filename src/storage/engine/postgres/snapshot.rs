@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 
 use super::connection::{Connection, Fault};
 use super::health::STALL;
-use super::journal::Moment;
+use super::journal::SnapshotVersion;
 use super::{Node, reads, schema, wait_for};
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
@@ -16,26 +16,26 @@ use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
 use crate::storage::engine::staged_log::StoredLog;
 use crate::storage::engine::store::{Key, KeyRange, LogId, LogState, Snapshot, Visitor};
-use crate::storage::engine::write_history::Epilogue;
+use crate::storage::engine::write_history::WriteHistory;
 
 /// Most scans stop early, so their pages grow between these numbers of rows.
 const PAGE_ROWS_MIN: i64 = 32;
 const PAGE_ROWS_MAX: i64 = 2048;
 
-pub struct View {
+pub struct PostgresSnapshot {
     node: Arc<Node>,
-    moment: Arc<Moment>,
+    moment: Arc<SnapshotVersion>,
     can_commit: bool,
 }
 
-impl View {
+impl PostgresSnapshot {
     pub(super) fn new(node: Arc<Node>, can_commit: bool) -> Self {
         Self { moment: node.journal.moment(), node, can_commit }
     }
 
     /// What was written after it, if a commit may rest on it.
-    pub fn epilogue(&self) -> Option<Arc<Epilogue>> {
-        self.moment.epilogue.lock().clone().filter(|_| self.can_commit)
+    pub fn write_history(&self) -> Option<Arc<WriteHistory>> {
+        self.moment.write_history.lock().clone().filter(|_| self.can_commit)
     }
 
     fn ask<T: Send + 'static>(
@@ -64,7 +64,7 @@ impl View {
     }
 }
 
-impl Snapshot for View {
+impl Snapshot for PostgresSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         if let Some(value) = self.node.journal.cached(key, &self.moment) {
             return Ok(value);

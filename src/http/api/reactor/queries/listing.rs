@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::TAG;
-use crate::actors::cluster::Errand;
+use crate::actors::cluster::PeerRequest;
 use crate::actors::queries::{Description, ListedQuery, Phase};
 use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
@@ -76,8 +76,8 @@ pub async fn queries(state: State, request: HttpRequest) -> Reply {
     let queries = state.fabric.queries.list(&namespace)?.into_iter().map(render).collect();
     let mut all = OpenQueries { queries, unreachable_nodes: 0 };
     if !auth::is_of_node(&request) {
-        let errand = Errand::new("GET", request.uri().path().to_owned(), "");
-        for answer in state.fabric.services.cluster.ask_others(&errand).await? {
+        let peer_request = PeerRequest::new("GET", request.uri().path().to_owned(), "");
+        for answer in state.fabric.services.cluster.ask_others(&peer_request).await? {
             match answer.and_then(|body| serde_json::from_slice::<OpenQueries>(&body).ok()) {
                 Some(theirs) => all.queries.extend(theirs.queries),
                 None => all.unreachable_nodes += 1,
