@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::clock::Ttl;
@@ -182,6 +183,10 @@ pub fn counter_of(value: Option<&[u8]>) -> Result<i64> {
     let Some(bytes) = value else { return Ok(0) };
     let not_counter = |_| Error::invalid(format!("the value {} is not an 8-byte counter", quoted(bytes)));
     bytes.try_into().map(i64::from_be_bytes).map_err(not_counter)
+}
+
+pub fn counter_bytes(counter: i64) -> Bytes {
+    Bytes::copy_from_slice(&counter.to_be_bytes())
 }
 
 pub fn counter_sum(counter: i64, delta: i64) -> Result<i64> {

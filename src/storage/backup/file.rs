@@ -19,9 +19,10 @@ use std::io::{self, BufRead, Read};
 
 use bytes::Buf;
 
-use super::copy::{Digest, Item, ItemSource, Visit, head};
+use super::copy::{Digest, head, item_parts};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::dump::{Item, ItemSource, Visit};
 use crate::storage::engine::staged_log::{StoredLog, words};
 use crate::storage::engine::store::LogId;
 
@@ -35,7 +36,7 @@ pub fn write(source: ItemSource<'_>, mut put: impl FnMut(&[u8]) -> Result<()>) -
     let mut put_item =
         |kind, key: &[u8], value: &[u8]| [&head(kind, key, value), key, value].into_iter().try_for_each(&mut put);
     source(&mut |item| {
-        let (kind, key, value) = item.parts();
+        let (kind, key, value) = item_parts(item);
         digest.add(item);
         put_item(kind, &key, &value)
     })?;
@@ -145,7 +146,7 @@ mod tests {
         let bytes = written(&items);
         let mut rest = items.iter();
         read(&*bytes, &mut |item| {
-            assert_eq!(item.parts(), rest.next().unwrap().parts());
+            assert_eq!(item_parts(item), item_parts(rest.next().unwrap()));
             Ok(())
         })
         .unwrap();

@@ -1,7 +1,8 @@
 //! Copies a store or a backup into an empty shared store, and reads the copy back before any node may use it.
 
-use super::copy::{self, Digest, Item, ItemSource};
+use super::copy::{self, Digest};
 use crate::model::error::{Error, Result};
+use crate::storage::engine::dump::{Item, ItemSource};
 use crate::storage::engine::postgres::import::Import;
 use crate::storage::engine::postgres::{Address, PostgresStore};
 use crate::storage::engine::store::Store;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::copy::{Digest, Item};
+use super::copy::Digest;
 use crate::model::consumer::ConsumerGroupState;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::Offset;
@@ -30,6 +30,7 @@ use crate::storage::catalog::users::{Credential, UserRecord};
 use crate::storage::catalog::workflows::Progress;
 use crate::storage::checkpoint::positions::Checkpoint;
 use crate::storage::dataset::staged_writes::StagedWritesId;
+use crate::storage::engine::dump::Item;
 use crate::storage::engine::store::LogId;
 use crate::storage::lineage::{LineageEvent, Shared, Unsent};
 use crate::storage::log::idempotency::IdempotencyRecord;

@@ -10,11 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::cells::{self, Section};
 use crate::model::clock::TimeMs;
-use crate::model::dataset::{counter_of, counter_sum};
+use crate::model::dataset::{counter_bytes, counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::store::{KeyRange, Visitor, Write};
 use crate::storage::records::keys::{self, CELLS_PREFIX_BYTES};
-use crate::storage::txn::{Txn, counter_bytes, overlay};
+use crate::storage::txn::{Txn, overlay};
 
 const PAGE_CELLS: usize = 1024;
 const PAGE_BYTES: usize = 1 << 20;

@@ -1,11 +1,13 @@
 //! The `Store` trait, and its two back ends.
 
 pub mod chunk;
+mod commit_queue;
+pub mod dump;
 pub mod embedded;
-pub mod key;
+mod key;
 pub mod postgres;
 pub mod staged_log;
 pub mod store;
 pub mod suspend;
-pub mod watchers;
-pub mod write_history;
+mod watchers;
+mod write_history;

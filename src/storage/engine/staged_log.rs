@@ -30,13 +30,6 @@ pub fn words<const N: usize>(bytes: &[u8]) -> Result<[u64; N]> {
     words.map(|words| words.map(u64::from_be_bytes)).ok_or_else(|| Error::internal("the record of a log is damaged"))
 }
 
-impl LogState {
-    /// The bytes before an offset, unless that takes a look at its chunk.
-    pub fn bytes_before(&self, offset: Offset) -> Option<u64> {
-        (offset <= self.start).then_some(self.start_bytes).or((offset >= self.end).then_some(self.end_bytes))
-    }
-}
-
 #[derive(Default)]
 pub struct StagedLog {
     pub stored: StoredLog,

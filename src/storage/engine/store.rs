@@ -14,9 +14,8 @@ use tokio::sync::watch;
 use super::chunk::{Block, Chunk};
 pub use super::key::Key;
 use crate::model::clock::TimeMs;
-use crate::model::error::{Error, Result};
+use crate::model::error::{Error, Kind, Result};
 use crate::model::event::Offset;
-use crate::storage::records::keys;
 
 pub type KeyRange = Range<Vec<u8>>;
 
@@ -47,12 +46,37 @@ impl LogState {
     pub fn size_bytes(&self) -> u64 {
         self.end_bytes - self.start_bytes
     }
+
+    /// The bytes before an offset, unless that takes a look at its chunk.
+    pub fn bytes_before(&self, offset: Offset) -> Option<u64> {
+        (offset <= self.start).then_some(self.start_bytes).or((offset >= self.end).then_some(self.end_bytes))
+    }
 }
 
 #[derive(Clone, Copy)]
 pub struct FreeSpace {
     pub free_bytes: u64,
     pub reserve_bytes: u64,
+}
+
+impl FreeSpace {
+    pub fn is_short(self) -> bool {
+        self.free_bytes < self.reserve_bytes
+    }
+
+    pub fn check(self) -> Result<()> {
+        if !self.is_short() {
+            return Ok(());
+        }
+        let Self { free_bytes, reserve_bytes } = self;
+        let remedy = "truncate or delete something, or make room";
+        Err(Error::new(
+            Kind::Full,
+            format!(
+                "the disk has {free_bytes} bytes left, below its reserve of {reserve_bytes} (disk_reserve_bytes); {remedy}"
+            ),
+        ))
+    }
 }
 
 pub trait Store: Send + Sync {
@@ -124,6 +148,8 @@ pub struct Commit {
     pub writes: Vec<(Key, Write)>,
     /// Applied in order.
     pub logs: Vec<(LogId, LogOp)>,
+    /// Whether `writes` puts or increments a cell, a timer or a window. The store itself can't tell these from records.
+    pub writes_user_data: bool,
     /// It is the server's own bookkeeping, which a limit keeps small.
     pub may_use_reserve: bool,
 }
@@ -140,8 +166,7 @@ impl Commit {
     /// Whether it adds users' data. Deleting, and changing the catalog, must work on a full disk.
     pub fn needs_room(&self) -> bool {
         let appends = self.logs.iter().any(|(_, op)| matches!(op, LogOp::Append { .. }));
-        let adds = |(key, write): &(Key, Write)| *write != Write::Delete && keys::is_data(key);
-        !self.may_use_reserve && (appends || self.writes.iter().any(adds))
+        !self.may_use_reserve && (appends || self.writes_user_data)
     }
 }
 

@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 
 use super::Rig;
-use crate::model::dataset::{DatasetSpec, DatasetType, counter_of};
+use crate::model::dataset::{DatasetSpec, DatasetType, counter_bytes, counter_of};
 use crate::model::error::Result;
 use crate::model::names::{Name, Namespace};
 use crate::storage::catalog::datasets::{DatasetId, DatasetRecord};
@@ -9,7 +9,7 @@ use crate::storage::dataset::cells::{self, Scan, Section};
 use crate::storage::dataset::staged_writes::{StagedWrites, StagedWritesId};
 use crate::storage::dataset::{Access, Dataset};
 use crate::storage::engine::store::Write;
-use crate::storage::txn::{Txn, counter_bytes};
+use crate::storage::txn::Txn;
 
 fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: Option<StagedWrites>) -> Dataset {
     let spec =

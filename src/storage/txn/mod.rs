@@ -18,7 +18,7 @@ use super::engine::chunk::{Block, BlockWriter};
 use super::engine::store::{Commit, Key, KeyRange, LogId, LogOp, Producer, Reads, Rejection, Snapshot, Visitor, Write};
 use super::records::keys::{self, Path};
 use crate::model::clock::TimeMs;
-use crate::model::dataset::{counter_of, counter_sum};
+use crate::model::dataset::{counter_bytes, counter_of, counter_sum};
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::event::Record;
 use crate::model::text::to_json;
@@ -309,11 +309,13 @@ impl Txn {
         let mut keys: Vec<_> = self.reads.into_keys().collect();
         keys.sort_unstable();
         let reads = Reads { snapshot: self.snapshot, keys, ranges: self.ranges };
+        let writes_user_data = writes.iter().any(|(key, write)| *write != Write::Delete && keys::is_data(key));
         Ok(Some(Commit {
             reads: Some(reads),
             fences: self.fences,
             writes,
             logs,
+            writes_user_data,
             may_use_reserve: self.may_use_reserve,
         }))
     }
@@ -393,10 +395,6 @@ impl Txn {
 pub fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
     serde_json::from_slice(value)
         .map_err(|error| Error::internal(format!("the record {} is damaged: {error}", quoted(key))))
-}
-
-pub fn counter_bytes(counter: i64) -> Bytes {
-    Bytes::copy_from_slice(&counter.to_be_bytes())
 }
 
 /// What a key holds after a buffered write. A bad delta is the fault of the call that made it, not of

@@ -5,14 +5,13 @@ use std::ops::{ControlFlow, Range};
 use bytes::Bytes;
 
 use super::{ALL_TIME, Table, split_column, split_version, stamp_key, version_key, versions_within};
-use crate::model::dataset::{counter_of, counter_sum};
+use crate::model::dataset::{counter_bytes, counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 use crate::model::kiji::avro::Avro;
 use crate::model::kiji::cell_schema::Given;
 use crate::model::kiji::layout::{Column, Selection, Slot, UNLIMITED};
 use crate::storage::dataset::cells::split_key;
 use crate::storage::engine::store::KeyRange;
-use crate::storage::txn::counter_bytes;
 
 /// Up to this `max_versions`, a write deletes the version that it pushes out. Beyond, counting them would cost
 /// too much, and that is left to the sweep.

@@ -11,9 +11,10 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::counters::{Counters, Found};
-use super::dedicated_trees::{COMMON, DedicatedTrees};
+use super::dedicated_trees::DedicatedTrees;
+use super::layout::{COMMON, GROUP_KEY, NO_LOG, chunk_key, log_key};
 use super::snapshot::EmbeddedSnapshot;
-use super::trees::{GROUP_KEY, NO_LOG, Trees, chunk_key, log_key};
+use super::trees::Trees;
 use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};

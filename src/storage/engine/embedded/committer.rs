@@ -6,32 +6,18 @@ use std::collections::VecDeque;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Weak};
 
-use tokio::sync::oneshot;
-
-use super::Published;
 use super::commit_group::{Changes, CommitGroup};
 use super::counters::Counters;
 use super::dedicated_trees::DedicatedTrees;
+use super::published::Published;
 use super::snapshot::EmbeddedSnapshot;
 use super::sweeper::Sweep;
 use super::sync_marker::SyncMarker;
 use super::trees::Trees;
 use crate::model::clock::{Clock, TimeMs};
+use crate::storage::engine::commit_queue::{GROUP_BYTES_MAX, GROUP_COMMITS_MAX, Reply, Request};
 use crate::storage::engine::store::{Commit, Rejection};
 use crate::storage::engine::write_history::{TRANSACTION_AGE_MS_MAX, WriteHistory};
-
-/// A group takes no more commits once it has either, which bounds the wait of its first.
-const GROUP_BYTES_MAX: usize = 8 << 20;
-const GROUP_COMMITS_MAX: usize = 4096;
-
-pub type Reply = oneshot::Sender<Result<(), Rejection>>;
-
-/// The queue of these is bounded by its senders: each has one commit in flight, or a share of the
-/// memory for requests.
-pub enum Request {
-    Commit(Commit, Reply),
-    Close,
-}
 
 pub struct Committer {
     trees: Arc<Trees>,

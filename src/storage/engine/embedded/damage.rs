@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use bytes::Buf;
 use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
-use super::trees::{GROUP_KEY, KEYSPACES};
+use super::layout::{GROUP_KEY, KEYSPACES};
 use crate::model::error::{Error, Result};
 
 const START: u8 = 1;

@@ -3,14 +3,12 @@
 
 use fjall::{Keyspace, OwnedWriteBatch};
 
-use super::dedicated_trees::COMMON;
-use super::trees::{CHUNK_TREES, Trees, engine_error};
+use super::layout::{CHUNK_TREES, COMMON, WASTE_KEY};
+use super::trees::{Trees, engine_error};
 use crate::model::error::Result;
 use crate::storage::engine::staged_log::words;
 use crate::storage::engine::store::FreeSpace;
 
-/// In `logs`. Its value is a word of dead bytes for each tree of chunks, and one with a bit for each merge that is owed.
-const WASTE_KEY: [u8; 2] = [0, 0];
 /// The tree of keys counts as the one after those of chunks.
 pub const KEYS: usize = CHUNK_TREES;
 

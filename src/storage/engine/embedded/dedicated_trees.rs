@@ -7,14 +7,11 @@ use std::collections::HashMap;
 
 use fjall::AbstractTree;
 
+use super::layout::{COMMON, TRACKS};
 use super::trees::{Trees, engine_error};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::storage::engine::store::{LogId, LogState};
-
-pub const TRACKS: usize = 4;
-/// The tree of all other logs. The tracks follow it.
-pub const COMMON: usize = 0;
 
 /// A log is busy while it holds this much, and takes as much again in a period. The first leaves out a queue whose reader keeps
 /// up, since its chunks die in the memtable. The second leaves out a trickle, which would make many small files.

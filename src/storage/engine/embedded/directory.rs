@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use super::trees::KEYSPACES;
+use super::layout::KEYSPACES;
 use crate::model::error::{Error, Result, quoted};
 
 pub const FORMAT_VERSION: u32 = 2;
@@ -31,6 +31,10 @@ pub struct Directory {
 
 pub fn unusable(error: io::Error) -> Error {
     Error::unavailable(format!("{error}; choose another with --data-dir"))
+}
+
+pub fn in_directory(error: Error, path: &Path) -> Error {
+    error.at(format!("data directory {}", path.display()))
 }
 
 impl Directory {

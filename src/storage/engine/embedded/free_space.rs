@@ -4,7 +4,6 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::sync::OnceLock;
 
-use crate::model::error::{Error, Kind, Result};
 use crate::storage::engine::store::FreeSpace;
 
 const RESERVE_BYTES: u64 = 1 << 30;
@@ -31,25 +30,5 @@ impl Disk {
 
     pub fn is_short(&self) -> bool {
         self.room().is_some_and(FreeSpace::is_short)
-    }
-}
-
-impl FreeSpace {
-    pub fn is_short(self) -> bool {
-        self.free_bytes < self.reserve_bytes
-    }
-
-    pub fn check(self) -> Result<()> {
-        if !self.is_short() {
-            return Ok(());
-        }
-        let Self { free_bytes, reserve_bytes } = self;
-        let remedy = "truncate or delete something, or make room";
-        Err(Error::new(
-            Kind::Full,
-            format!(
-                "the disk has {free_bytes} bytes left, below its reserve of {reserve_bytes} (disk_reserve_bytes); {remedy}"
-            ),
-        ))
     }
 }

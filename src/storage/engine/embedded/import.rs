@@ -4,12 +4,11 @@
 
 use std::path::Path;
 
-use super::dedicated_trees::COMMON;
-use super::directory::{Directory, Purpose};
-use super::in_directory;
-use super::trees::{Trees, chunk_key, engine_error, log_key};
+use super::directory::{Directory, Purpose, in_directory};
+use super::layout::{COMMON, chunk_key, log_key};
+use super::trees::{Trees, engine_error};
 use crate::model::error::Result;
-use crate::storage::backup::copy::{Item, ItemSource};
+use crate::storage::engine::dump::{Item, ItemSource};
 use crate::storage::engine::staged_log::StoredLog;
 
 const CACHE_BYTES: usize = 16 << 20;

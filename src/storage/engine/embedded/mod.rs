@@ -9,6 +9,8 @@ mod dedicated_trees;
 mod directory;
 mod free_space;
 pub mod import;
+mod layout;
+mod published;
 mod reader;
 mod snapshot;
 mod sweeper;
@@ -26,24 +28,19 @@ use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{oneshot, watch};
 
-use self::committer::{Committer, Request};
-use self::directory::{Directory, FORMAT_VERSION, Purpose, unusable};
+use self::committer::Committer;
+use self::directory::{Directory, FORMAT_VERSION, Purpose, in_directory, unusable};
+use self::layout::keyspaces_of;
+use self::published::Published;
 use self::snapshot::EmbeddedSnapshot;
 use self::sweeper::{Sweep, Sweeper};
 use self::sync_marker::SyncMarker;
-use self::trees::{Trees, keyspaces_of};
+use self::trees::Trees;
+use super::commit_queue::{Request, closed};
 use super::store::{Commit, FreeSpace, LogId, Rejection, Snapshot, Store};
 use super::watchers::Watchers;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
-
-/// What the committer shows to readers.
-struct Published {
-    /// Only the committer takes fjall snapshots, and only between its batches: a flush that ends while a
-    /// batch is being applied advances fjall's visible sequence number past the half-applied batch.
-    view: RwLock<Arc<EmbeddedSnapshot>>,
-    watchers: Watchers,
-}
 
 pub struct EmbeddedStore {
     trees: Arc<Trees>,
@@ -105,14 +102,6 @@ impl EmbeddedStore {
         ];
         Ok(Self { trees, published, requests, sweeps, threads: Mutex::new(threads), _directory: directory })
     }
-}
-
-fn closed() -> Error {
-    Error::outage("the store is closed")
-}
-
-fn in_directory(error: Error, path: &Path) -> Error {
-    error.at(format!("data directory {}", path.display()))
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {

@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 use fjall::{AbstractTree, Keyspace, Readable, Slice, Snapshot};
 use parking_lot::RwLock;
 
-const BYTES_TO_LET_GO: usize = 32 << 20;
+pub const BYTES_TO_LET_GO: usize = 32 << 20;
 
 pub type Entries = Box<dyn DoubleEndedIterator<Item = fjall::Result<(Slice, Slice)>>>;
 type Version = Box<dyn Fn((Bound<&[u8]>, Bound<&[u8]>)) -> Entries + Send + Sync>;
@@ -94,48 +94,5 @@ impl Holders {
         {
             reader.upgrade().inspect(|reader| *reader.snapshot.write() = None);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::ops::ControlFlow;
-
-    use super::*;
-    use crate::model::clock::Clock;
-    use crate::storage::engine::embedded::EmbeddedStore;
-    use crate::storage::engine::store::{Commit, Store, Write};
-
-    #[tokio::test]
-    async fn a_frozen_snapshot_keeps_its_moment_and_no_later_memtable() {
-        let directory = tempfile::tempdir().unwrap();
-        let store = EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap();
-        let write = async |key: &[u8], write| {
-            store.commit(Commit { writes: vec![(key.into(), write)], ..Commit::default() }).await.unwrap()
-        };
-        for key in [b"a", b"b", b"c"] {
-            write(key, Write::Put("old".into())).await;
-            if key == b"b" {
-                store.trees.rotate_memtables().unwrap();
-            }
-        }
-        write(b"a", Write::Delete).await;
-        let frozen = store.frozen_snapshot();
-        write(b"b", Write::Delete).await;
-        for key in [b"a", b"c", b"d"].iter().cycle().take(12) {
-            write(*key, Write::Put(vec![0; BYTES_TO_LET_GO / 4].into())).await;
-            store.trees.rotate_memtables().unwrap();
-        }
-        store.trees.state.major_compact().unwrap();
-        assert!(store.trees.state.tree.get_version_history_lock().memtable_size_sum() < BYTES_TO_LET_GO as u64);
-
-        let mut found = Vec::new();
-        let mut visit = |key: &[u8], value: &[u8]| {
-            found.push([key, value].concat());
-            Ok(ControlFlow::Continue(()))
-        };
-        frozen.scan(&(b"a".to_vec()..b"z".to_vec()), &mut visit).unwrap();
-        assert_eq!(found, [b"bold", b"cold"]);
-        assert_eq!([b"a", b"b", b"c", b"d"].map(|key| frozen.get(key).unwrap().is_some()), [false, true, true, false]);
     }
 }

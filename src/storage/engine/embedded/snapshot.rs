@@ -8,15 +8,16 @@ use fjall::{Keyspace, Slice};
 use parking_lot::Mutex;
 
 use super::counters::CounterView;
+use super::layout::{NO_LOG, chunk_key, log_key};
 use super::reader::Reader;
-use super::trees::{NO_LOG, Trees, chunk_key, log_key};
+use super::trees::Trees;
+use crate::model::dataset::counter_bytes;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
 use crate::storage::engine::staged_log::{StoredLog, words};
 use crate::storage::engine::store::{KeyRange, LogId, LogState, Snapshot, Visitor};
 use crate::storage::engine::write_history::WriteHistory;
-use crate::storage::txn::counter_bytes;
 
 /// How many offsets back the search for a chunk's beginning goes in each round. A tree that does not have the chunk may have
 /// any number of tombstones before it.

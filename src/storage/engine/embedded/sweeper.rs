@@ -10,13 +10,14 @@ use std::time::{Duration, Instant};
 use fjall::OwnedWriteBatch;
 use tokio::sync::oneshot;
 
-use super::Published;
-use super::committer::Request;
 use super::dead_bytes::{self, DeadBytes, Fit, KEYS, SLACK_BYTES};
-use super::dedicated_trees::{BUSY_BYTES, COMMON};
-use super::trees::{CHUNK_TREES, Trees, chunk_key, log_key};
+use super::dedicated_trees::BUSY_BYTES;
+use super::layout::{CHUNK_TREES, COMMON, chunk_key, log_key};
+use super::published::Published;
+use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::event::Offset;
+use crate::storage::engine::commit_queue::Request;
 use crate::storage::engine::staged_log::StoredLog;
 use crate::storage::engine::store::{Commit, LogId, Snapshot};
 

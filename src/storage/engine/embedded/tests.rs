@@ -1,23 +1,25 @@
 //! Logs whose chunks are spread over the common tree and the tracks.
 
+use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
 use fjall::AbstractTree;
 use tempfile::TempDir;
 
-use super::dedicated_trees::{COMMON, TRACKS};
-use super::trees::{CHUNK_TREES, TOP_RUNS_MAX, log_key};
+use super::layout::{CHUNK_TREES, COMMON, TRACKS, log_key};
+use super::reader::BYTES_TO_LET_GO;
+use super::trees::TOP_RUNS_MAX;
 use super::{EmbeddedStore, import};
 use crate::model::clock::Clock;
 use crate::model::event::{Offset, Record};
 use crate::model::manual_clock::ManualClock;
-use crate::storage::backup::copy;
 use crate::storage::engine::chunk::BlockWriter;
+use crate::storage::engine::dump::{self, Visit};
 use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Snapshot, Store, Write};
-use crate::storage::records::keys;
 
 /// A record has a KiB, so this many are a MiB.
 const MIB: u64 = 1024;
+const LOGS_MAX: u64 = 6;
 
 struct Rig {
     store: EmbeddedStore,
@@ -31,11 +33,12 @@ fn body(log: u64, offset: Offset) -> Vec<u8> {
 
 impl Rig {
     async fn with_logs(count: u64) -> Self {
+        assert!(count <= LOGS_MAX);
         let rig = Self::open(TempDir::new().unwrap(), ManualClock::new(1_000_000));
         for log in 1..=count {
             rig.apply(log, LogOp::Create).await;
         }
-        rig.write([(keys::last_id().key(), Write::Put(count.to_string().into()))]).await;
+        rig.write([(Key::from(&b"#"[..]), Write::Put(count.to_string().into()))]).await;
         rig
     }
 
@@ -54,7 +57,12 @@ impl Rig {
 
     fn restore(self) -> Self {
         let directory = TempDir::new().unwrap();
-        import::run(&|visit| copy::walk(&self.store.frozen_snapshot(), visit), directory.path()).unwrap();
+        let source = |visit: Visit<'_>| {
+            let snapshot = self.store.frozen_snapshot();
+            dump::walk_values(&*snapshot, visit)?;
+            dump::walk_logs(&*snapshot, LOGS_MAX, visit)
+        };
+        import::run(&source, directory.path()).unwrap();
         Self::open(directory, self.manual_clock)
     }
 
@@ -319,4 +327,37 @@ async fn logs_read_whole_and_leave_nothing_through_trims_changes_of_track_restar
     wait_for("the sweep", || (1..=6).all(|log| rig.is_forgotten(log)));
     let rig = rig.reopen();
     assert_eq!((1..=6).map(|log| rig.chunks_of(log)).sum::<usize>(), 0);
+}
+
+#[tokio::test]
+async fn a_frozen_snapshot_keeps_its_moment_and_no_later_memtable() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap();
+    let write = async |key: &[u8], write| {
+        store.commit(Commit { writes: vec![(key.into(), write)], ..Commit::default() }).await.unwrap()
+    };
+    for key in [b"a", b"b", b"c"] {
+        write(key, Write::Put("old".into())).await;
+        if key == b"b" {
+            store.trees.rotate_memtables().unwrap();
+        }
+    }
+    write(b"a", Write::Delete).await;
+    let frozen = store.frozen_snapshot();
+    write(b"b", Write::Delete).await;
+    for key in [b"a", b"c", b"d"].iter().cycle().take(12) {
+        write(*key, Write::Put(vec![0; BYTES_TO_LET_GO / 4].into())).await;
+        store.trees.rotate_memtables().unwrap();
+    }
+    store.trees.state.major_compact().unwrap();
+    assert!(store.trees.state.tree.get_version_history_lock().memtable_size_sum() < BYTES_TO_LET_GO as u64);
+
+    let mut found = Vec::new();
+    let mut visit = |key: &[u8], value: &[u8]| {
+        found.push([key, value].concat());
+        Ok(ControlFlow::Continue(()))
+    };
+    frozen.scan(&(b"a".to_vec()..b"z".to_vec()), &mut visit).unwrap();
+    assert_eq!(found, [b"bold", b"cold"]);
+    assert_eq!([b"a", b"b", b"c", b"d"].map(|key| frozen.get(key).unwrap().is_some()), [false, true, true, false]);
 }

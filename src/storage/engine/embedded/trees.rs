@@ -1,14 +1,5 @@
-//! The fjall keyspaces.
-//!
-//! | Keyspace | Key | Value |
-//! |---|---|---|
-//! | `state` | a store key | its value |
-//! | `logs` | log id | its [`StoredLog`](crate::storage::staged_log::StoredLog), which a dropped log keeps until its chunks are swept |
-//! | `logs` | one zero byte | the number of the last group |
-//! | `logs` | two zero bytes | the [waste](super::waste) |
-//! | `chunks`, `track1` to `track4` | log id, first offset | a chunk, which is in [one of them](super::tracks) |
-//! | `chunks`, `track1` to `track4` | one zero byte | nothing; see [`Trees::anchor`] |
-//! | `chunks` | 0, a number | a record of [counters](super::counters) |
+//! The open fjall database and its trees: synced batches, flushes, and the queries that the sweeper makes of files.
+//! [`layout`](super::layout) says what each tree holds.
 
 use std::fs::File;
 use std::ops::Range;
@@ -25,9 +16,9 @@ use tokio::sync::watch;
 
 use super::counters::Counters;
 use super::damage::{self, damaged};
-use super::dedicated_trees::{COMMON, TRACKS};
 use super::directory::{Directory, Purpose, unusable};
 use super::free_space::Disk;
+use super::layout::{CHUNK_TREES, COMMON, GROUP_KEY, NO_LOG, TRACKS, chunk_key, log_key};
 use super::reader::Holders;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -38,19 +29,6 @@ use crate::storage::engine::store::LogId;
 const MIB: u64 = 1 << 20;
 /// fjall itself halts writes at 30.
 pub const TOP_RUNS_MAX: usize = 26;
-/// No log has this id.
-pub const NO_LOG: LogId = LogId(0);
-
-pub const GROUP_KEY: [u8; 1] = [0];
-pub const CHUNK_TREES: usize = 1 + TRACKS;
-/// fjall numbers them from 1 on, in the order of their creation.
-pub const KEYSPACES: usize = 2 + CHUNK_TREES;
-
-/// Format 1 has no tracks. Opening it adds them.
-pub fn keyspaces_of(format: u32) -> usize {
-    if format == 1 { KEYSPACES - TRACKS } else { KEYSPACES }
-}
-
 pub fn engine_error(error: fjall::Error) -> Error {
     match error {
         fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) => {
@@ -290,12 +268,4 @@ impl Trees {
     pub fn end_era(&self) -> Weak<()> {
         Arc::downgrade(&std::mem::take(&mut *self.era.lock()))
     }
-}
-
-pub fn log_key(log: LogId) -> [u8; 8] {
-    log.0.to_be_bytes()
-}
-
-pub fn chunk_key(log: LogId, first: Offset) -> [u8; 16] {
-    (u128::from(log.0) << 64 | u128::from(first)).to_be_bytes()
 }

@@ -230,7 +230,7 @@ impl Address {
         }
         let mut hosts = (0..count).map(|index| draft.host(index)).collect::<Result<Vec<_>>>()?;
         if draft.shuffles {
-            hosts.sort_by_cached_key(|_| super::random_id());
+            hosts.sort_by_cached_key(|_| uuid::Uuid::new_v4());
         }
         // A file that can't be read is told of now, and not as an outage.
         draft.tls.connector()?;

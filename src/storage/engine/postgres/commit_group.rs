@@ -8,17 +8,17 @@ use bytes::Bytes;
 
 use super::connection::{Connection, Fault};
 use super::journal::SnapshotVersion;
+use super::node::Node;
+use super::reads;
 use super::schema::log_key;
 use super::snapshot::PostgresSnapshot;
-use super::{Node, reads};
 use crate::model::clock::TimeMs;
-use crate::model::dataset::counter_of;
+use crate::model::dataset::{counter_bytes, counter_of};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::staged_log::{StagedLog, StoredLog};
 use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Write};
 use crate::storage::engine::write_history::WriteHistory;
-use crate::storage::txn::counter_bytes;
 
 #[derive(Default)]
 pub struct CommitGroup {

@@ -9,22 +9,19 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use super::changes::{self, Change};
 use super::commit_group::CommitGroup;
 use super::connection::{Connection, Fault, Line, Parameters};
-use super::journal::ROWS_SINCE;
-use super::schema::Columns;
-use super::{Node, random_id};
+use super::node::{Node, ROWS_SINCE};
+use super::schema::{Columns, random_id};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::storage::engine::chunk::{self, Chunk};
+use crate::storage::engine::commit_queue::{GROUP_BYTES_MAX, GROUP_COMMITS_MAX, Request};
 use crate::storage::engine::store::{Commit, LogId, Rejection, Write};
 
-/// A group takes no more commits once it has either, which bounds how long it holds the lock.
-const GROUP_BYTES_MAX: usize = 8 << 20;
-const GROUP_COMMITS_MAX: usize = 4096;
 /// What a key counts for, since the database spends more on a row than on its bytes.
 const ROW_BYTES: usize = 256;
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -51,12 +48,6 @@ const TRIM: &str =
 const NOTE: &str = "INSERT INTO flowstead_journal (seq, id, changes) VALUES ($1, $2, $3)";
 
 type Answer = Result<(), Rejection>;
-
-/// The queue of these is bounded by its senders, as that of the embedded store is.
-pub enum Request {
-    Commit(Commit, oneshot::Sender<Answer>),
-    Close,
-}
 
 /// A group that was sent to be committed.
 struct Sent {

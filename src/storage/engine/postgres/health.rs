@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::model::error::{Error, Result};
+use crate::storage::engine::commit_queue::closed;
 
 /// A read that takes longer has waited for the database, and its caller is not to blame for the time.
 pub const STALL: Duration = Duration::from_millis(250);
@@ -42,7 +43,7 @@ impl Health {
     /// Resolves once the database is found to be away.
     pub async fn outage(&self) -> Error {
         let error = self.read_error.subscribe().wait_for(Option::is_some).await.ok().and_then(|error| error.clone());
-        error.unwrap_or_else(super::closed)
+        error.unwrap_or_else(closed)
     }
 
     /// A database that answers reads may still take no writes, as when it waits for a standby.

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::runtime::Runtime;
 
+use super::address::Address;
 use super::committer::{APPEND, ChunkColumns, PUT};
 use super::connection::{Connection, Connector};
+use super::runtime::{wait_for, with_runtime};
 use super::schema::{self, Columns, FORMAT};
-use super::{Address, wait_for, with_runtime};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::commit_queue::closed;
 use crate::storage::engine::staged_log::StoredLog;
 use crate::storage::engine::store::{Key, LogId, LogState};
 
@@ -53,7 +55,7 @@ impl Import {
     }
 
     fn wait_for(&self, work: impl Future<Output = Result<()>> + Send + 'static) -> Result<()> {
-        wait_for(self.runtime.as_ref().ok_or_else(super::closed)?.handle(), work)
+        wait_for(self.runtime.as_ref().ok_or_else(closed)?.handle(), work)
     }
 
     fn count(&mut self, bytes: usize) -> Result<()> {

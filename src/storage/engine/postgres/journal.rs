@@ -2,20 +2,14 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
-use tokio_postgres::Row;
 
-use super::Node;
 use super::cache::{Chunks, Values};
-use super::changes::{self, Change};
-use super::connection::{Connection, Fault, Line, TIMEOUT};
+use super::changes::Change;
 use super::schema::LOG_TAG;
 use crate::model::clock::{Clock, TimeMs};
-use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
 use crate::storage::engine::staged_log::words;
@@ -23,19 +17,10 @@ use crate::storage::engine::store::{Key, LogId};
 use crate::storage::engine::watchers::Watchers;
 use crate::storage::engine::write_history::{TRANSACTION_AGE_MS_MAX, WriteHistory};
 
-/// The pause between two looks at the journal doubles while other nodes commit nothing.
-const PAUSE_MIN: Duration = Duration::from_millis(4);
-const PAUSE_MAX: Duration = Duration::from_millis(64);
-const PAGE_ROWS: usize = 32;
-
-/// The first row must be the one that the node has read last.
-pub const ROWS_SINCE: &str = "SELECT seq, id, CASE WHEN seq = $1 THEN ''::bytea ELSE changes END
-    FROM flowstead_journal WHERE seq >= $1 ORDER BY seq LIMIT 32";
-
 /// The state of the store after one commit.
 pub struct SnapshotVersion {
     pub seq: i64,
-    id: i64,
+    pub id: i64,
     /// What was written since, unless that is too much or is not known.
     pub write_history: Mutex<Option<Arc<WriteHistory>>>,
 }
@@ -138,7 +123,7 @@ impl Journal {
     }
 
     /// Forgets all that it knows, and goes on from this commit. Every open transaction will conflict.
-    fn skip(&self, from: &Arc<SnapshotVersion>, seq: i64, id: i64) {
+    pub fn skip(&self, from: &Arc<SnapshotVersion>, seq: i64, id: i64) {
         let mut state = self.state.lock();
         if Arc::ptr_eq(&state.moment, from) {
             state.values.clear();
@@ -149,73 +134,5 @@ impl Journal {
             drop(state);
             self.watchers.anything_changed();
         }
-    }
-}
-
-impl Node {
-    /// Takes the answer to [`ROWS_SINCE`] for a moment. Returns whether there may be more.
-    pub async fn take_rows(
-        &self,
-        connection: &Connection,
-        since: &Arc<SnapshotVersion>,
-        rows: &[Row],
-    ) -> Result<bool, Fault> {
-        if rows.first().is_none_or(|first| (first.get(0), first.get(1)) != (since.seq, since.id)) {
-            // The node is new, or was away for longer than the journal is kept, or the database has lost commits.
-            let last = connection.query("SELECT seq, id FROM flowstead_journal ORDER BY seq DESC LIMIT 1", &[]).await?;
-            let last = last.first().ok_or_else(|| Error::internal("the store's journal is empty"))?;
-            // The journal ends before the node's commit, or has another under its number.
-            let has_lost_commits = last.get::<_, i64>(0) < since.seq
-                || rows.first().is_some_and(|first| first.get::<_, i64>(0) == since.seq);
-            if has_lost_commits {
-                tracing::error!(
-                    "the database has lost commits that this node had seen, as after a restore or a failover to an \
-                     asynchronous standby; the node goes on from what is left"
-                );
-            }
-            self.journal.skip(since, last.get(0), last.get(1));
-            return Ok(true);
-        }
-        for row in &rows[1..] {
-            self.journal.apply(row.get(0), row.get(1), changes::decode(row.get(2))?);
-        }
-        Ok(rows.len() == PAGE_ROWS)
-    }
-
-    /// Returns whether it has found any commit.
-    pub async fn catch_up(&self, connection: &Connection) -> Result<bool, Fault> {
-        let mut has_found = false;
-        loop {
-            let since = self.journal.moment();
-            let rows = connection.query(ROWS_SINCE, &[&since.seq]).await?;
-            has_found |= rows.len() > 1;
-            if !self.take_rows(connection, &since, &rows).await? {
-                return Ok(has_found);
-            }
-        }
-    }
-}
-
-/// One look answers all who asked before it began.
-pub async fn follow(node: Arc<Node>, mut asks: mpsc::UnboundedReceiver<oneshot::Sender<Result<()>>>) {
-    let (line, mut pause) = (Line::for_journal(), PAUSE_MIN);
-    loop {
-        let mut askers = Vec::new();
-        if tokio::time::timeout(pause, asks.recv_many(&mut askers, usize::MAX)).await == Ok(0) {
-            return;
-        }
-        let look = async || node.catch_up(&*line.get(&node.pool.connector).await?).await;
-        let outcome = node.health.watch_look(async {
-            let began = Instant::now();
-            Ok(match look().await {
-                // The connection may have been cut without the database being away.
-                Err(_) if node.health.check_reads().is_ok() && began.elapsed() < TIMEOUT => look().await,
-                outcome => outcome,
-            }?)
-        });
-        let outcome = outcome.await;
-        pause = if matches!(outcome, Ok(true)) { PAUSE_MIN } else { PAUSE_MAX.min(2 * pause) };
-        let outcome = outcome.map(drop);
-        askers.into_iter().for_each(|asker| drop(asker.send(outcome.clone())));
     }
 }

@@ -11,10 +11,13 @@ pub mod changes;
 mod commit_group;
 mod committer;
 mod connection;
+mod follower;
 mod health;
 pub mod import;
 mod journal;
+mod node;
 mod reads;
+mod runtime;
 mod schema;
 mod snapshot;
 mod sweeper;
@@ -25,28 +28,21 @@ use std::time::Instant;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::runtime::{Handle, Runtime};
+use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 
 pub use self::address::Address;
-use self::committer::Request;
 use self::connection::Pool;
 use self::health::Health;
 use self::journal::Journal;
+use self::node::Node;
+use self::runtime::{wait_for, with_runtime};
 pub use self::tls::tls;
+use super::commit_queue::{Request, closed};
 use super::store::{Commit, LogId, Rejection, Snapshot, Store};
-use super::suspend;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
-
-/// What the tasks of the store, and its snapshots, have in common.
-struct Node {
-    pool: Pool,
-    journal: Journal,
-    health: Health,
-    runtime: Handle,
-}
 
 pub struct PostgresStore {
     node: Arc<Node>,
@@ -54,42 +50,6 @@ pub struct PostgresStore {
     catch_ups: mpsc::UnboundedSender<oneshot::Sender<Result<()>>>,
     /// The runtime, its committer, and the id under which this node holds its snapshots.
     running: Mutex<Option<(Runtime, JoinHandle<()>, i64)>>,
-}
-
-fn closed() -> Error {
-    Error::outage("the store is closed")
-}
-
-/// Waits while `runtime` does the work. That blocks the calling thread, unless it can [`suspend`] its task.
-fn wait_for<T: Send + 'static>(runtime: &Handle, work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
-    let (reply, answer) = std::sync::mpsc::sync_channel(1);
-    let (done, is_done) = oneshot::channel();
-    runtime.spawn(async move {
-        drop(reply.send(work.await));
-        drop(done);
-    });
-    suspend::until(is_done);
-    answer.recv().map_err(|_| closed())?
-}
-
-/// Runs `start` with a new runtime, which it returns unless that fails.
-fn with_runtime<T>(start: impl FnOnce(&Handle) -> Result<T>) -> Result<(Runtime, T)> {
-    // One thread can check a large group of commits while the other goes on reading.
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(2).thread_name("store").enable_all().build();
-    let runtime = runtime.map_err(|error| Error::unavailable(format!("can't start the store's threads: {error}")))?;
-    match start(runtime.handle()) {
-        Ok(value) => Ok((runtime, value)),
-        Err(error) => {
-            runtime.shutdown_background();
-            Err(error)
-        }
-    }
-}
-
-fn random_id() -> i64 {
-    let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
-    (high ^ low).cast_signed()
 }
 
 impl PostgresStore {
@@ -104,7 +64,7 @@ impl PostgresStore {
     }
 
     fn start(address: &Address, cache_bytes_max: usize, clock: Clock, is_importing: bool) -> Result<Self> {
-        let reader = random_id();
+        let reader = schema::random_id();
         let (runtime, node) = with_runtime(|runtime| {
             let node = Arc::new(Node {
                 pool: Pool::new(address),
@@ -129,7 +89,7 @@ impl PostgresStore {
         .map_err(|error| error.at(address))?;
         let ((commits, commit_queue), (catch_ups, catch_up_queue)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        runtime.spawn(journal::follow(node.clone(), catch_up_queue));
+        runtime.spawn(follower::run(node.clone(), catch_up_queue));
         runtime.spawn(sweeper::run(node.clone(), reader));
         let committer = runtime.spawn(committer::run(node.clone(), clock, commit_queue));
         Ok(Self { node, commits, catch_ups, running: Mutex::new(Some((runtime, committer, reader))) })

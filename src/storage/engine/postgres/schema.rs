@@ -88,6 +88,12 @@ pub async fn ensure(connector: &Connector) -> Result<(Connection, i64)> {
     }
 }
 
+/// An id for a row of the journal or of the readers.
+pub fn random_id() -> i64 {
+    let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+    (high ^ low).cast_signed()
+}
+
 pub fn log_key(log: LogId) -> Key {
     [&[LOG_TAG], log.0.to_be_bytes().as_slice()].concat().as_slice().into()
 }

@@ -4,8 +4,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Node;
 use super::connection::{Connection, Fault, Line};
+use super::node::Node;
 use crate::model::error::Result;
 
 const PAUSE: Duration = Duration::from_secs(1);

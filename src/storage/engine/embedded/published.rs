@@ -1,0 +1,15 @@
+//! The newest durable snapshot, which the committer replaces after each sync, and the watchers that it then wakes.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::snapshot::EmbeddedSnapshot;
+use crate::storage::engine::watchers::Watchers;
+
+pub struct Published {
+    /// Only the committer takes fjall snapshots, and only between its batches: a flush that ends while a
+    /// batch is being applied advances fjall's visible sequence number past the half-applied batch.
+    pub view: RwLock<Arc<EmbeddedSnapshot>>,
+    pub watchers: Watchers,
+}
