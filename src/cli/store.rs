@@ -14,9 +14,9 @@ use crate::model::error::{Error, Result};
 use crate::storage::backup::copy::{self, Digest};
 use crate::storage::backup::verify::Verifier;
 use crate::storage::backup::{file, migrate};
-use crate::storage::engine::dump::{ItemSource, Visit};
+use crate::storage::engine::dump::{ItemSource, ItemVisitor};
 use crate::storage::engine::embedded::{EmbeddedStore, import};
-use crate::storage::engine::postgres::{Address, PostgresStore};
+use crate::storage::engine::postgres::{PostgresAddress, PostgresStore};
 use crate::storage::engine::store::Store;
 
 /// For the commands that open a store and serve nothing.
@@ -30,7 +30,7 @@ pub fn open(
     clock: Clock,
 ) -> Result<Arc<dyn Store>> {
     Ok(match url {
-        Some(url) => Arc::new(PostgresStore::open(&Address::parse(url)?, cache_bytes_max, clock)?),
+        Some(url) => Arc::new(PostgresStore::open(&PostgresAddress::parse(url)?, cache_bytes_max, clock)?),
         None => Arc::new(EmbeddedStore::open(data_dir, cache_bytes_max, clock)?.with_reserve(reserve_bytes)),
     })
 }
@@ -62,7 +62,7 @@ pub struct Migrate {
 
 impl Migrate {
     pub fn run(self) -> Result<()> {
-        let (address, source) = (Address::parse(&self.store)?, open_existing(&self.data_dir)?);
+        let (address, source) = (PostgresAddress::parse(&self.store)?, open_existing(&self.data_dir)?);
         copy_to_shared(&|visit| copy::walk(&source.frozen_snapshot(), visit), &address)
     }
 }
@@ -87,15 +87,16 @@ pub struct Restore {
 
 impl Restore {
     pub fn run(self) -> Result<()> {
-        let address = self.store.as_deref().map(Address::parse).transpose()?;
-        let source = |visit: Visit<'_>| file::read(open_backup(&self.path)?, visit);
+        let address = self.store.as_deref().map(PostgresAddress::parse).transpose()?;
+        let source = |visit: ItemVisitor<'_>| file::read(open_backup(&self.path)?, visit);
         // A bad one must leave nothing behind.
         let digest = verify_backup(&self.path)?.digest;
         if let Some(address) = address {
             return copy_to_shared(&source, &address);
         }
         let bar = bytes_bar("Restoring", Some(digest.bytes));
-        let shown = |visit: Visit<'_>| source(&mut |item| visit(item).map(|()| bar.inc(item.size_bytes() as u64)));
+        let shown =
+            |visit: ItemVisitor<'_>| source(&mut |item| visit(item).map(|()| bar.inc(item.size_bytes() as u64)));
         import::run(&shown, &self.data_dir)?;
         drop(bar);
         say(format_args!("Restored {} to {}", summary(&digest), self.data_dir.display()));
@@ -180,7 +181,7 @@ fn verify(source: ItemSource<'_>) -> Result<Verifier> {
     verifier.finish().map(drop).map(|()| verifier)
 }
 
-fn copy_to_shared(source: ItemSource<'_>, address: &Address) -> Result<()> {
+fn copy_to_shared(source: ItemSource<'_>, address: &PostgresAddress) -> Result<()> {
     let bar = bytes_bar("Copying", None);
     let copied = migrate::run(source, address, |bytes, total| {
         if let Some(total) = total.filter(|_| bar.length().is_none()) {

@@ -5,7 +5,7 @@ use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::log;
 use crate::storage::log::audit::{self, AuditEntry};
-use crate::storage::log::pages::Pages;
+use crate::storage::log::pages::LogPages;
 
 /// What it tells of has happened already, so a failure here goes to the server's log and no further.
 pub async fn record(services: &Services, entry: &AuditEntry) {
@@ -17,10 +17,10 @@ pub async fn record(services: &Services, entry: &AuditEntry) {
 }
 
 /// Up to `limit` entries from an offset on, or else the latest. `None` before the first entry.
-pub fn read(services: &Services, from: Option<Offset>, limit: u64) -> Result<Option<Pages>> {
+pub fn read(services: &Services, from: Option<Offset>, limit: u64) -> Result<Option<LogPages>> {
     let mut txn = services.database.read();
     let Some(log) = audit::log_id(&mut txn)? else { return Ok(None) };
     let state = log::state(&**txn.snapshot(), log)?;
     let from = from.unwrap_or(state.end.saturating_sub(limit)).max(state.start);
-    Ok(Some(Pages::new(services.database.clone(), log, from..state.end.min(from.saturating_add(limit)))))
+    Ok(Some(LogPages::new(services.database.clone(), log, from..state.end.min(from.saturating_add(limit)))))
 }

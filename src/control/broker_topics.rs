@@ -14,7 +14,7 @@ use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Remote};
 use crate::storage::catalog::outbox;
 use crate::storage::catalog::topics::{self, TopicRecord};
 use crate::storage::log;
-use crate::storage::log::pages::Pages;
+use crate::storage::log::pages::LogPages;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -159,7 +159,7 @@ impl Release {
 pub fn check_nothing_owed(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
     let is_adopted = topic.link.as_ref().is_some_and(|link| link.is_adopted);
     // The tasks' records change all the time, and the deletion must not conflict with them.
-    let Some(status) = status_in(&mut txn.aside(), topic)?.filter(|_| is_adopted) else { return Ok(()) };
+    let Some(status) = status_in(&mut txn.untracked(), topic)?.filter(|_| is_adopted) else { return Ok(()) };
     match status.outbox_lag + status.dead_letters {
         0 => Ok(()),
         count => Err(Error::conflict(format!(
@@ -175,12 +175,18 @@ fn link_of(txn: &mut Txn, namespace: &Namespace, name: &str) -> Result<(TopicRec
     Ok((topic, link))
 }
 
-pub fn dead_letters(services: &Services, namespace: &Namespace, name: &str, from: Offset, limit: u64) -> Result<Pages> {
+pub fn dead_letters(
+    services: &Services,
+    namespace: &Namespace,
+    name: &str,
+    from: Offset,
+    limit: u64,
+) -> Result<LogPages> {
     let mut txn = services.database.read();
     let log = link_of(&mut txn, namespace, name)?.1.dead_letters;
     let state = log::state(&**txn.snapshot(), log)?;
     let from = from.max(state.start);
-    Ok(Pages::new(services.database.clone(), log, from..state.end.min(from.saturating_add(limit))))
+    Ok(LogPages::new(services.database.clone(), log, from..state.end.min(from.saturating_add(limit))))
 }
 
 /// Replays or deletes the dead letters that there are now, and returns how many.

@@ -5,15 +5,15 @@ use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::names::ComponentId;
 use crate::storage::catalog::apps;
-use crate::storage::log::pages::Pages;
+use crate::storage::log::pages::LogPages;
 use crate::storage::log::{self, dead_letters};
 
-pub fn list(services: &Services, id: &ComponentId, from: Offset, limit: u64) -> Result<Pages> {
+pub fn list(services: &Services, id: &ComponentId, from: Offset, limit: u64) -> Result<LogPages> {
     let mut txn = services.database.read();
     let letters = apps::flowlet(&mut txn, id)?.dead_letters;
     let state = log::state(&**txn.snapshot(), letters)?;
     let from = from.max(state.start);
-    Ok(Pages::new(services.database.clone(), letters, from..state.end.min(from.saturating_add(limit))))
+    Ok(LogPages::new(services.database.clone(), letters, from..state.end.min(from.saturating_add(limit))))
 }
 
 /// Hands the flowlet the letters that it has now, and returns how many. One that fails again during the

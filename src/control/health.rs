@@ -58,7 +58,7 @@ pub fn check(fabric: &Fabric, namespace: &Namespace, sees_services: bool) -> Res
 }
 
 fn of_disk(fabric: &Fabric) -> Option<Problem> {
-    let room = fabric.services.database.store().room()?;
+    let room = fabric.services.database.store().free_space()?;
     if let Err(error) = room.check() {
         return Some(problem(Failure, "diskFull", "server", format_args!("writes are refused, since {error}")));
     }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::catalog::datasets::DatasetId;
 use super::dataset::cells;
-use super::engine::chunk::{self, Block, BlockWriter, Chunk, Stamp};
+use super::engine::chunk::{self, Block, BlockWriter, Chunk, ChunkHeader};
 use super::engine::postgres::changes::{self, Change};
 use crate::model::event::Record;
 use crate::model::fuzz::{Target, choice};
@@ -23,10 +23,10 @@ pub const TARGETS: &[Target] = &[
     Target { name: "cell-keys", check: cell_keys, seeds: &[b"row\0,column,row,\0\xff"] },
 ];
 
-const STAMP: Stamp = Stamp { first: 7, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 3 };
+const HEADER: ChunkHeader = ChunkHeader { first: 7, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 3 };
 
 fn chunks(input: &[u8]) {
-    drop(Chunk::decode(STAMP.first, Bytes::copy_from_slice(input)));
+    drop(Chunk::decode(HEADER.first, Bytes::copy_from_slice(input)));
     if let Some((count, records)) = input.split_first_chunk() {
         read_forged(&Block { count: u64::from_be_bytes(*count), bytes: records.to_vec() });
     }
@@ -35,8 +35,8 @@ fn chunks(input: &[u8]) {
 
 /// Any bytes, under a true checksum.
 fn read_forged(block: &Block) {
-    let bytes = chunk::encode(STAMP, block);
-    let Ok(mut chunk) = Chunk::decode(STAMP.first, bytes.clone().into()) else { return };
+    let bytes = chunk::encode(HEADER, block);
+    let Ok(mut chunk) = Chunk::decode(HEADER.first, bytes.clone().into()) else { return };
     assert_eq!(chunk.encode(), bytes);
     let (mut in_order, mut offsets) = (chunk.clone(), chunk.offsets().take(32));
     block.for_each(|record| {
@@ -65,16 +65,16 @@ fn write_and_read(input: &[u8]) {
             None => writer.push(*written.push_mut(own)),
         }
         if is_set(3) {
-            writer.undo();
+            writer.rollback_to_savepoint();
             written.truncate(kept);
         } else if is_set(4) {
-            writer.keep();
+            writer.set_savepoint();
             kept = written.len();
         }
     }
     let mut written = written.into_iter();
     for block in writer.into_blocks() {
-        let mut chunk = Chunk::decode(STAMP.first, chunk::encode(STAMP, &block).into()).unwrap();
+        let mut chunk = Chunk::decode(HEADER.first, chunk::encode(HEADER, &block).into()).unwrap();
         for offset in chunk.offsets() {
             assert_eq!(Some(chunk.entry(offset).unwrap().record), written.next());
         }

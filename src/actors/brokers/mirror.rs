@@ -21,7 +21,7 @@ pub async fn trim(services: &Services, topic: &StreamId) -> Result<()> {
             let within =
                 StreamRecord { bytes_max: Some(bytes_max), ..stream.clone() }.live(&**txn.snapshot(), now_ms)?;
             // Readers commit all the time, and the trim would never win against them.
-            let before = within.start.min(first_unread(&mut txn.aside(), &stream)?);
+            let before = within.start.min(first_unread(&mut txn.untracked(), &stream)?);
             if before > state.start {
                 txn.change_log(stream.log, LogOp::Trim { before });
             }

@@ -25,7 +25,7 @@ use crate::model::names::Namespace;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
 use crate::storage::catalog::nodes::TaskStatus;
 use crate::storage::catalog::{self, namespaces, topics};
-use crate::storage::log::pages::Pages;
+use crate::storage::log::pages::LogPages;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 use crate::storage::{log, metadata};
@@ -284,11 +284,11 @@ impl Connectors {
         self.get(namespace, id)
     }
 
-    pub fn dead_letters(&self, namespace: &Namespace, id: Uuid, from: Offset, limit: u64) -> Result<Pages> {
+    pub fn dead_letters(&self, namespace: &Namespace, id: Uuid, from: Offset, limit: u64) -> Result<LogPages> {
         let mut txn = self.services.database.read();
         let log = connectors::get(&mut txn, namespace, id)?.dead_letters;
         let state = log::state(&**txn.snapshot(), log)?;
-        Ok(Pages::new(
+        Ok(LogPages::new(
             self.services.database.clone(),
             log,
             from.max(state.start)..state.end.min(from.max(state.start).saturating_add(limit)),

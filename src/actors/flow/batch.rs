@@ -28,7 +28,7 @@ use crate::storage::catalog::streams;
 use crate::storage::catalog::wiring::InputWiring;
 use crate::storage::checkpoint::keyed_state::StateId;
 use crate::storage::engine::store::{LogId, Snapshot};
-use crate::storage::log::dead_letters::{self, Label};
+use crate::storage::log::dead_letters::{self, DeadLetterLabel};
 use crate::storage::log::{self, LogReader};
 use crate::storage::txn::Txn;
 
@@ -213,7 +213,7 @@ impl Batch<'_> {
         let Feed { inlet, reader } = feed;
         while share.from < share.to.min(end) && self.report.ending == Ending::CaughtUp {
             let chunk = reader.chunk(snapshot, share.from)?;
-            let (origin_ms, end) = (chunk.stamp.origin_ms, chunk.offsets().end.min(share.to).min(end));
+            let (origin_ms, end) = (chunk.header.origin_ms, chunk.offsets().end.min(share.to).min(end));
             while share.from < end && matches!(self.report.ending, Ending::CaughtUp) {
                 let entry = chunk.entry(share.from)?;
                 if share.holds(&entry) {
@@ -372,7 +372,7 @@ pub fn with_original<T>(
 ) -> Result<T> {
     match &inlet.source {
         Some(source) if entry.record.headers.is_empty() || source.has_events() => visit(source, entry),
-        _ => Label::of(entry).and_then(|label| visit(&label.source, &label.original(entry))),
+        _ => DeadLetterLabel::of(entry).and_then(|label| visit(&label.source, &label.original(entry))),
     }
 }
 

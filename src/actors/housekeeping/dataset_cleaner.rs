@@ -153,12 +153,12 @@ impl DatasetCleaner {
     async fn collect(&mut self, garbage: Garbage) -> Result<bool> {
         let prefix = match garbage {
             Garbage::Cells(dataset) => {
-                self.services.database.forget_gate(dataset);
+                self.services.database.forget_priority_lock(dataset);
                 keys::cells(dataset)
             }
             Garbage::StagedWrites(layer) => keys::layer(layer),
             Garbage::State(state) => {
-                self.services.database.forget_gate(DatasetId(state.0));
+                self.services.database.forget_priority_lock(DatasetId(state.0));
                 keys::state(state)
             }
         };

@@ -14,7 +14,7 @@ use crate::model::log_line::LogLine;
 use crate::model::names::ProgramId;
 use crate::storage::catalog::{program_logs, programs};
 use crate::storage::engine::store::LogId;
-use crate::storage::log::pages::Pages;
+use crate::storage::log::pages::LogPages;
 use crate::storage::log::{self, LogReader};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -120,13 +120,13 @@ impl Logs {
     }
 
     /// Covers every line written within `times_ms`, and some later ones.
-    pub async fn during(&self, program: &ProgramId, times_ms: &Range<TimeMs>) -> Result<Option<Pages>> {
+    pub async fn during(&self, program: &ProgramId, times_ms: &Range<TimeMs>) -> Result<Option<LogPages>> {
         let Some((txn, log, kept)) = self.open(program).await? else { return Ok(None) };
         let snapshot = &**txn.snapshot();
         let state = log::state(snapshot, log)?;
         let since = |time_ms| log::first_since(snapshot, log, &state, time_ms);
         let offsets = kept.start.max(since(times_ms.start)?)..since(times_ms.end.saturating_add(DELAY_MS_MAX))?;
-        Ok(Some(Pages::new(self.services.database.clone(), log, offsets)))
+        Ok(Some(LogPages::new(self.services.database.clone(), log, offsets)))
     }
 
     /// The nearest `count` lines that are wanted, oldest first.

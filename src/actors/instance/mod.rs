@@ -33,7 +33,7 @@ use crate::storage::engine::store::Key;
 use crate::storage::lineage;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-use crate::storage::txn::database::{Attempts, Database, Outcome};
+use crate::storage::txn::database::{Attempts, CommitOutcome, Database};
 
 #[derive(Clone)]
 pub struct InstanceArgs {
@@ -159,7 +159,7 @@ impl Instance {
                 .database
                 .commit(txn, priority, attempts)
                 .await
-                .map(|outcome| (outcome == Outcome::Committed).then_some(value)),
+                .map(|outcome| (outcome == CommitOutcome::Committed).then_some(value)),
             Err(error) => Err(error),
         };
         self.ctx.settle(matches!(outcome, Ok(Some(_))));

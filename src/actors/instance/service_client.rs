@@ -69,7 +69,7 @@ pub fn service_client(services: Services, current: Rc<Current>) -> ServiceClient
         current.has_called.set(true);
         let (services, request) = (services.clone(), Request { is_read_only: current.is_read_only.get(), ..request });
         let (conflicts, loan) =
-            (current.conflicts.get(), current.has_priority.get().then(|| services.database.lend_priority()));
+            (current.conflicts.get(), current.has_priority.get().then(|| services.database.lease_priority()));
         let submit = {
             let (services, id) = (services.clone(), id.clone());
             move |request| run_state::submit(&services, &id, |call_queues| call_queues.request(request))

@@ -244,7 +244,7 @@ impl Worker {
     }
 
     fn file(&mut self) -> Result<&mut SpillFile> {
-        self.args.services.database.store().room().map_or(Ok(()), |room| room.check())?;
+        self.args.services.database.store().free_space().map_or(Ok(()), |room| room.check())?;
         match &mut self.file {
             Some(file) => Ok(file),
             none => Ok(none.insert(SpillFile::create(&self.args.services.settings.data_dir)?)),

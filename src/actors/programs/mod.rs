@@ -75,10 +75,10 @@ impl ProgramsActor {
         runs.0.write().retain(|_, run| run.run_state.record.node == me);
         let adopt = |txn: &mut Txn| {
             let mut own = Vec::new();
-            for record in txn.aside().load_all(&keys::all_runs())? {
+            for record in txn.untracked().load_all(&keys::all_runs())? {
                 if record.node == me {
                     own.push(record);
-                } else if cluster.has_in(&mut txn.aside(), &ShardKey::Home(record.program.app.clone()))?
+                } else if cluster.has_in(&mut txn.untracked(), &ShardKey::Home(record.program.app.clone()))?
                     && cluster.claim(txn, &record.program.app)? == me
                 {
                     own.push(programs::assign(txn, record, me)?);

@@ -40,7 +40,7 @@ async fn work(
 ) -> Result<()> {
     let (settings, mut worker) = (&args.pool.services.settings, args.pool.take_worker()?);
     let (sql, namespace) = (args.sql.to_string(), args.namespace.as_str().to_owned());
-    let room = args.pool.services.database.store().room();
+    let room = args.pool.services.database.store().free_space();
     let disk_reserve_bytes = room.map(|room| room.reserve_bytes).or(settings.disk_reserve_bytes).unwrap_or(0);
     worker
         .begin(Job {

@@ -15,7 +15,7 @@ use crate::model::event::{Event, Offset};
 use crate::model::names::{ConsumerId, StreamId};
 use crate::storage::catalog::consumers;
 use crate::storage::catalog::streams::{self, StreamRecord};
-use crate::storage::log::pages::Pages;
+use crate::storage::log::pages::LogPages;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -173,7 +173,7 @@ pub struct Tail {
 
 impl Tail {
     /// The events from `next` on, of which there are none if `wait` has passed. `None` once the stream or the server is gone.
-    pub async fn more(&mut self, wait: Duration) -> Result<Option<Pages>> {
+    pub async fn more(&mut self, wait: Duration) -> Result<Option<LogPages>> {
         let (Services { database, clock, stopping, .. }, deadline) = (&self.services, Instant::now() + wait);
         while !*stopping.borrow() {
             let (appended, mut txn) = (database.store().watch(self.stream.log), database.read());
@@ -185,7 +185,7 @@ impl Tail {
             drop(txn);
             self.next = self.next.max(live.start);
             if self.next < live.end || Instant::now() >= deadline {
-                return Ok(Some(Pages::new(database.clone(), stream.log, self.next..live.end)));
+                return Ok(Some(LogPages::new(database.clone(), stream.log, self.next..live.end)));
             }
             await_change(&self.services, &mut [appended], deadline).await;
         }

@@ -30,7 +30,7 @@ use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::engine::store::{Commit, LogId, LogOp, Producer, Rejection, Snapshot};
 use crate::storage::log;
 use crate::storage::log::idempotency::IdempotencyRecord;
-use crate::storage::log::pages::Pages;
+use crate::storage::log::pages::LogPages;
 use crate::storage::records::keys;
 
 /// A stream's actor starts when it first has work: events to expire, or a consumer to serve.
@@ -250,7 +250,7 @@ impl Streams {
         Ok(is_new)
     }
 
-    pub fn events(&self, id: &StreamId, selection: &Selection) -> Result<Pages> {
+    pub fn events(&self, id: &StreamId, selection: &Selection) -> Result<LogPages> {
         let mut txn = self.services.database.read();
         let stream = streams::get(&mut txn, id)?;
         let snapshot = &**txn.snapshot();
@@ -259,7 +259,7 @@ impl Streams {
         let live = stream.live(snapshot, self.services.clock.now_ms())?;
         let from = live.start.max(selection.from).max(since(selection.times_ms.start)?);
         let to = since(selection.times_ms.end)?.min(from.saturating_add(selection.limit));
-        Ok(Pages::new(self.services.database.clone(), stream.log, from..to))
+        Ok(LogPages::new(self.services.database.clone(), stream.log, from..to))
     }
 
     pub fn views(&self, id: &StreamId) -> Result<Vec<StreamView>> {

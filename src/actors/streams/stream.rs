@@ -66,7 +66,7 @@ impl Actor for Stream {
         });
         let oldest = (state.len() > 0).then(|| snapshot.chunk(self.log, state.start)).transpose()?;
         let expired = oldest.map(|oldest| {
-            let wait_ms = stream.ttl.expiry_ms(oldest.stamp.time_ms).saturating_sub(clock.now_ms());
+            let wait_ms = stream.ttl.expiry_ms(oldest.header.time_ms).saturating_sub(clock.now_ms());
             Wake::after(Duration::from_millis(wait_ms).clamp(TRIM_PAUSE_MIN, TRIM_PAUSE_MAX))
         });
         Ok(Wake::first_of([retention_changed].into_iter().chain(grown).chain(expired)))

@@ -82,7 +82,7 @@ fn failure(error: Error) -> Failure {
 
 impl Scope<'_> {
     fn peek(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.ctx.with_txn(|txn| txn.peek(key)).map_err(failure)
+        self.ctx.with_txn(|txn| txn.get_untracked(key)).map_err(failure)
     }
 
     fn write(&self, key: &[u8], value: Option<Vec<u8>>) -> Result {

@@ -89,7 +89,7 @@ impl Context {
     #[inline]
     pub(crate) fn begin_call<T: Returned>(&self, handler: impl FnOnce() -> failure::Result<T>) -> Called<T> {
         if let Some(txn) = &mut *self.0.txn.borrow_mut() {
-            txn.keep();
+            txn.set_savepoint();
         }
         let result = catch_panic(handler);
         self.0.continuation.take().map_or_else(|| Called::Done(self.end_call(result)), Called::Waiting)
@@ -112,7 +112,7 @@ impl Context {
         state.trail.end_call(result.is_ok());
         if result.is_err() {
             state.forget_lookups();
-            self.0.txn.borrow_mut().iter_mut().for_each(Txn::undo);
+            self.0.txn.borrow_mut().iter_mut().for_each(Txn::rollback_to_savepoint);
         }
         result
     }

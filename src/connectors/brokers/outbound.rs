@@ -131,7 +131,7 @@ fn await_mirror(task: &Task<'_, Spread>, client: &dyn Client) -> Result<()> {
 
 /// Those of the inbound task. No commit depends on them, since they change all the time.
 fn lanes(task: &Task<'_, Spread>, txn: &mut Txn) -> Result<Vec<Lane>> {
-    Ok(brokers::side(&mut txn.aside(), &keys::inbound(task.link.outbox))?.progress.lanes)
+    Ok(brokers::side(&mut txn.untracked(), &keys::inbound(task.link.outbox))?.progress.lanes)
 }
 
 fn has_mirrored(lanes: &[Lane], held: &[Range<u64>]) -> bool {

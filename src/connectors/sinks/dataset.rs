@@ -105,10 +105,10 @@ impl Sink for DatasetSink {
             let (dataset, mut key, mut rejected) =
                 (Dataset::new(datasets::get(txn, &self.0)?)?, Vec::new(), Vec::new());
             for (offset, row) in &rows {
-                txn.keep();
+                txn.set_savepoint();
                 match write(task, &mut dataset.access(txn, &mut key, task.clock.now_ms()), row) {
                     Err(error) if !error.is_of_environment() => {
-                        txn.undo();
+                        txn.rollback_to_savepoint();
                         rejected.push((*offset, error.to_string()));
                     }
                     written => (writes, bytes) = (writes + 1, bytes + written? as u64),

@@ -259,7 +259,7 @@ impl Batch<'_> {
     }
 
     fn last_time_ms(&self) -> Result<TimeMs> {
-        Ok(self.snapshot.chunk(self.lane.log, self.range.end - 1)?.stamp.time_ms)
+        Ok(self.snapshot.chunk(self.lane.log, self.range.end - 1)?.header.time_ms)
     }
 
     /// Names some rows of a batch that is promised, the same each time. A restored store gives old offsets to new

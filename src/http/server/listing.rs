@@ -15,7 +15,7 @@ use crate::actors::off_thread;
 use crate::http::openapi::EXAMPLE_MS;
 use crate::model::error::Result;
 use crate::model::event::{Entry, Headers, parse_headers};
-use crate::storage::log::pages::Pages;
+use crate::storage::log::pages::LogPages;
 
 /// An event as JSON. The body is text if it is UTF-8, and base64 otherwise.
 #[derive(Serialize, JsonSchema)]
@@ -72,7 +72,7 @@ impl Frame {
 }
 
 struct Listing<R> {
-    pages: Pages,
+    pages: LogPages,
     frame: Frame,
     render: R,
     is_open: bool,
@@ -108,7 +108,7 @@ impl<R: Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
 
 /// An entry that renders as nothing is left out.
 pub async fn respond(
-    pages: Pages,
+    pages: LogPages,
     frame: Frame,
     render: impl Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static,
 ) -> Reply {

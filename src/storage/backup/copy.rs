@@ -6,7 +6,7 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::model::error::Result;
-use crate::storage::engine::dump::{self, Item, Visit};
+use crate::storage::engine::dump::{self, DumpItem, ItemVisitor};
 use crate::storage::engine::staged_log::StoredLog;
 use crate::storage::engine::store::Snapshot;
 use crate::storage::records::keys;
@@ -23,11 +23,11 @@ pub struct Digest {
 }
 
 impl Digest {
-    pub fn add(&mut self, item: &Item<'_>) {
+    pub fn add(&mut self, item: &DumpItem<'_>) {
         match item {
-            Item::Value(..) => self.keys += 1,
-            Item::Log(_, state) => (self.logs, self.records) = (self.logs + 1, self.records + state.len()),
-            Item::Chunk(..) => {}
+            DumpItem::Value(..) => self.keys += 1,
+            DumpItem::Log(_, state) => (self.logs, self.records) = (self.logs + 1, self.records + state.len()),
+            DumpItem::Chunk(..) => {}
         }
         let (kind, key, value) = item_parts(item);
         self.bytes += item.size_bytes() as u64;
@@ -42,14 +42,14 @@ impl Digest {
 }
 
 /// The kind, key and value that an item has in a backup file.
-pub(super) fn item_parts<'a>(item: &Item<'a>) -> (u8, Cow<'a, [u8]>, Cow<'a, [u8]>) {
+pub(super) fn item_parts<'a>(item: &DumpItem<'a>) -> (u8, Cow<'a, [u8]>, Cow<'a, [u8]>) {
     match *item {
-        Item::Value(key, value) => (b'v', key.into(), value.into()),
-        Item::Log(log, state) => {
+        DumpItem::Value(key, value) => (b'v', key.into(), value.into()),
+        DumpItem::Log(log, state) => {
             (b'l', log.0.to_be_bytes().to_vec().into(), StoredLog { state, dropped: false }.encode().into())
         }
-        Item::Chunk(log, ref chunk) => {
-            (b'c', [log.0, chunk.stamp.first].map(u64::to_be_bytes).concat().into(), chunk.encode().into())
+        DumpItem::Chunk(log, ref chunk) => {
+            (b'c', [log.0, chunk.header.first].map(u64::to_be_bytes).concat().into(), chunk.encode().into())
         }
     }
 }
@@ -62,9 +62,9 @@ pub(super) fn head(kind: u8, key: &[u8], value: &[u8]) -> [u8; 9] {
 }
 
 /// It leaves out who the nodes are, so that a copy's nodes never speak to those of the original.
-pub fn walk(snapshot: &Arc<dyn Snapshot>, visit: Visit<'_>) -> Result<()> {
+pub fn walk(snapshot: &Arc<dyn Snapshot>, visit: ItemVisitor<'_>) -> Result<()> {
     dump::walk_values(&**snapshot, &mut |item| match item {
-        Item::Value(key, _) if keys::is_of_nodes(key) => Ok(()),
+        DumpItem::Value(key, _) if keys::is_of_nodes(key) => Ok(()),
         _ => visit(item),
     })?;
     let last_id = Txn::new(snapshot.clone(), false).load(&keys::last_id())?.unwrap_or(0);

@@ -22,7 +22,7 @@ use bytes::Buf;
 use super::copy::{Digest, head, item_parts};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::chunk::Chunk;
-use crate::storage::engine::dump::{Item, ItemSource, Visit};
+use crate::storage::engine::dump::{DumpItem, ItemSource, ItemVisitor};
 use crate::storage::engine::staged_log::{StoredLog, words};
 use crate::storage::engine::store::LogId;
 
@@ -64,7 +64,7 @@ fn fill(from: &mut impl Read, length: u32, part: &mut Vec<u8>) -> Result<()> {
 }
 
 /// The items are known to be right only once it has returned.
-pub fn read(mut from: impl BufRead, visit: Visit<'_>) -> Result<()> {
+pub fn read(mut from: impl BufRead, visit: ItemVisitor<'_>) -> Result<()> {
     let (mut key, mut value, mut digest) = (Vec::new(), Vec::new(), Digest::default());
     from.by_ref().take(64).read_until(b'\n', &mut key).map_err(unreadable)?;
     match str::from_utf8(&key).ok().and_then(|line| line.strip_prefix(MAGIC)?.strip_suffix('\n')?.parse::<u32>().ok()) {
@@ -83,15 +83,15 @@ pub fn read(mut from: impl BufRead, visit: Visit<'_>) -> Result<()> {
         fill(&mut from, (&head[1..]).get_u32(), &mut key)?;
         fill(&mut from, (&head[5..]).get_u32(), &mut value)?;
         let item = match (head[0], key.len()) {
-            (b'v', 1..=0xffff) => Ok(Item::Value(&key, &value)),
+            (b'v', 1..=0xffff) => Ok(DumpItem::Value(&key, &value)),
             (b'l', 8) => StoredLog::decode(&value).and_then(|stored| {
                 let (is_sound, [log]) = (!stored.dropped && stored.state.start <= stored.state.end, words(&key)?);
                 (is_sound && stored.encode() == value)
-                    .then_some(Item::Log(LogId(log), stored.state))
+                    .then_some(DumpItem::Log(LogId(log), stored.state))
                     .ok_or_else(damaged)
             }),
             (b'c', 16) => words(&key).and_then(|[log, first]| {
-                Ok(Item::Chunk(LogId(log), Chunk::decode(first, std::mem::take(&mut value).into())?))
+                Ok(DumpItem::Chunk(LogId(log), Chunk::decode(first, std::mem::take(&mut value).into())?))
             }),
             (END, 0) if value == digest.checksum().to_be_bytes() && from.fill_buf().map_err(unreadable)?.is_empty() => {
                 return Ok(());
@@ -112,10 +112,10 @@ pub fn read(mut from: impl BufRead, visit: Visit<'_>) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::storage::engine::chunk::{self, Block, Stamp};
+    use crate::storage::engine::chunk::{self, Block, ChunkHeader};
     use crate::storage::engine::store::LogState;
 
-    fn written(items: &[Item<'_>]) -> Vec<u8> {
+    fn written(items: &[DumpItem<'_>]) -> Vec<u8> {
         let mut bytes = Vec::new();
         write(&|visit| items.iter().try_for_each(visit), |piece| {
             bytes.extend_from_slice(piece);
@@ -128,20 +128,20 @@ mod tests {
     #[test]
     fn keys_that_do_not_ascend_are_damage() {
         for (second, is_whole) in [(b"a", false), (b"b", false), (b"c", true)] {
-            let bytes = written(&[Item::Value(b"b", b""), Item::Value(second, b"")]);
+            let bytes = written(&[DumpItem::Value(b"b", b""), DumpItem::Value(second, b"")]);
             assert_eq!(read(&*bytes, &mut |_| Ok(())).is_ok(), is_whole);
         }
     }
 
     #[test]
     fn any_damage_is_noticed() {
-        let stamp = Stamp { first: 4, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 0 };
+        let header = ChunkHeader { first: 4, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 0 };
         let chunk =
-            Chunk::decode(4, chunk::encode(stamp, &Block { count: 1, bytes: b"\0\x01x".to_vec() }).into()).unwrap();
+            Chunk::decode(4, chunk::encode(header, &Block { count: 1, bytes: b"\0\x01x".to_vec() }).into()).unwrap();
         let items = [
-            Item::Value(b"key", b"value"),
-            Item::Log(LogId(1), LogState { start: 4, end: 5, ..LogState::default() }),
-            Item::Chunk(LogId(1), chunk),
+            DumpItem::Value(b"key", b"value"),
+            DumpItem::Log(LogId(1), LogState { start: 4, end: 5, ..LogState::default() }),
+            DumpItem::Chunk(LogId(1), chunk),
         ];
         let bytes = written(&items);
         let mut rest = items.iter();

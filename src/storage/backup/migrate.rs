@@ -2,24 +2,24 @@
 
 use super::copy::{self, Digest};
 use crate::model::error::{Error, Result};
-use crate::storage::engine::dump::{Item, ItemSource};
+use crate::storage::engine::dump::{DumpItem, ItemSource};
 use crate::storage::engine::postgres::import::Import;
-use crate::storage::engine::postgres::{Address, PostgresStore};
+use crate::storage::engine::postgres::{PostgresAddress, PostgresStore};
 use crate::storage::engine::store::Store;
 
 const CACHE_BYTES: usize = 16 << 20;
 
 /// `progress` is told the bytes so far, and while the copy is being checked, those of the whole.
-pub fn run(source: ItemSource<'_>, address: &Address, progress: impl Fn(u64, Option<u64>)) -> Result<Digest> {
+pub fn run(source: ItemSource<'_>, address: &PostgresAddress, progress: impl Fn(u64, Option<u64>)) -> Result<Digest> {
     let mut import = Import::begin(address).map_err(|error| error.at(address))?;
     let (mut copied, mut found) = (Digest::default(), Digest::default());
     source(&mut |item| {
         copied.add(item);
         progress(copied.bytes, None);
         match *item {
-            Item::Value(key, value) => import.put(key, value),
-            Item::Log(log, state) => import.put_log(log, state),
-            Item::Chunk(log, ref chunk) => import.put_chunk(log, chunk),
+            DumpItem::Value(key, value) => import.put(key, value),
+            DumpItem::Log(log, state) => import.put_log(log, state),
+            DumpItem::Chunk(log, ref chunk) => import.put_chunk(log, chunk),
         }
     })?;
     import.flush()?;

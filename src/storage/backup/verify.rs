@@ -30,7 +30,7 @@ use crate::storage::catalog::users::{Credential, UserRecord};
 use crate::storage::catalog::workflows::Progress;
 use crate::storage::checkpoint::positions::Checkpoint;
 use crate::storage::dataset::staged_writes::StagedWritesId;
-use crate::storage::engine::dump::Item;
+use crate::storage::engine::dump::DumpItem;
 use crate::storage::engine::store::LogId;
 use crate::storage::lineage::{LineageEvent, Shared, Unsent};
 use crate::storage::log::idempotency::IdempotencyRecord;
@@ -121,10 +121,10 @@ impl Default for Verifier {
 }
 
 impl Verifier {
-    pub fn check(&mut self, item: &Item<'_>) -> Result<()> {
+    pub fn check(&mut self, item: &DumpItem<'_>) -> Result<()> {
         self.digest.add(item);
         match item {
-            Item::Value(key, value) => {
+            DumpItem::Value(key, value) => {
                 let kind = KINDS.iter().position(|(tag, ..)| key.first() == Some(tag));
                 let kind =
                     kind.ok_or_else(|| Error::internal(format!("the record {} is of no known kind", quoted(key))))?;
@@ -135,9 +135,9 @@ impl Verifier {
                     self.awaited.insert(stream.log, stream.id.name.to_string());
                 }
             }
-            Item::Log(log, _) => _ = self.awaited.remove(log),
-            Item::Chunk(_, chunk) => {
-                chunk.clone().entry(chunk.offsets().end.saturating_sub(1).max(chunk.stamp.first))?;
+            DumpItem::Log(log, _) => _ = self.awaited.remove(log),
+            DumpItem::Chunk(_, chunk) => {
+                chunk.clone().entry(chunk.offsets().end.saturating_sub(1).max(chunk.header.first))?;
             }
         }
         Ok(())

@@ -231,7 +231,7 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
     lineage::end(txn, &run.into(), outcome, now_ms)?;
     txn.delete(keys::run(id).bytes());
     // They are not read, since the instances may still be writing how they are.
-    for assignment in txn.aside().load_all(&keys::assignments(id))? {
+    for assignment in txn.untracked().load_all(&keys::assignments(id))? {
         txn.delete(keys::assignment(&assignment.flowlet, assignment.instance).bytes());
     }
     registry::withdraw(txn, id)?;

@@ -88,6 +88,8 @@ pub fn fire(txn: &mut Txn, workflow: &ProgramId, name: &Name, now_ms: TimeMs) ->
         return Ok(None);
     };
     record.save_after(txn, now_ms)?;
-    txn.keep();
-    Ok(programs::begin_run(txn, workflow, &Arguments::new(), None, now_ms).inspect_err(|_| txn.undo()).err())
+    txn.set_savepoint();
+    Ok(programs::begin_run(txn, workflow, &Arguments::new(), None, now_ms)
+        .inspect_err(|_| txn.rollback_to_savepoint())
+        .err())
 }

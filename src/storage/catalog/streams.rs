@@ -55,7 +55,7 @@ impl StreamRecord {
         if let Some(bytes_max) = self.bytes_max.filter(|bytes_max| state.size_bytes() > *bytes_max) {
             let within =
                 log::first_where(snapshot, self.log, &state, |stamp| stamp.bytes_before + bytes_max > state.end_bytes)?;
-            start = start.max(snapshot.chunk(self.log, within.max(state.start + 1) - 1)?.stamp.first);
+            start = start.max(snapshot.chunk(self.log, within.max(state.start + 1) - 1)?.header.first);
         }
         Ok(start..state.end)
     }

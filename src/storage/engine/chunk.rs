@@ -58,8 +58,8 @@ impl Block {
 #[derive(Debug, Clone, Default)]
 pub struct BlockWriter {
     blocks: Vec<Block>,
-    /// The number of blocks, and the last one's count and length, at the last [`Self::keep`].
-    kept: (usize, u64, usize),
+    /// The number of blocks, and the last one's count and length, at the last [`Self::set_savepoint`].
+    savepoint: (usize, u64, usize),
 }
 
 impl BlockWriter {
@@ -96,13 +96,13 @@ impl BlockWriter {
     }
 
     #[inline]
-    pub fn keep(&mut self) {
-        self.kept = self.blocks.last().map_or((0, 0, 0), |last| (self.blocks.len(), last.count, last.bytes.len()));
+    pub fn set_savepoint(&mut self) {
+        self.savepoint = self.blocks.last().map_or((0, 0, 0), |last| (self.blocks.len(), last.count, last.bytes.len()));
     }
 
-    /// Takes back what was pushed since the last [`Self::keep`].
-    pub fn undo(&mut self) {
-        let (blocks, count, length) = self.kept;
+    /// Takes back what was pushed since the last [`Self::set_savepoint`].
+    pub fn rollback_to_savepoint(&mut self) {
+        let (blocks, count, length) = self.savepoint;
         self.blocks.truncate(blocks);
         if let Some(last) = self.blocks.last_mut() {
             last.count = count;
@@ -121,7 +121,7 @@ impl BlockWriter {
 
 /// What a commit says about a block when it becomes a chunk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Stamp {
+pub struct ChunkHeader {
     pub first: Offset,
     pub time_ms: TimeMs,
     /// When the oldest event that led to this chunk was taken in.
@@ -132,13 +132,13 @@ pub struct Stamp {
     pub producer: u64,
 }
 
-pub fn encode(stamp: Stamp, block: &Block) -> Vec<u8> {
+pub fn encode(header: ChunkHeader, block: &Block) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(HEADER_BYTES + block.bytes.len());
-    for word in [0, block.count, stamp.time_ms, stamp.origin_ms, stamp.bytes_before, stamp.producer] {
+    for word in [0, block.count, header.time_ms, header.origin_ms, header.bytes_before, header.producer] {
         bytes.extend_from_slice(&word.to_be_bytes());
     }
     bytes.extend_from_slice(&block.bytes);
-    let checksum = xxh3_64_with_seed(&bytes[8..], stamp.first);
+    let checksum = xxh3_64_with_seed(&bytes[8..], header.first);
     bytes[..8].copy_from_slice(&checksum.to_be_bytes());
     bytes
 }
@@ -146,7 +146,7 @@ pub fn encode(stamp: Stamp, block: &Block) -> Vec<u8> {
 /// A verified chunk, with a read position that makes reading in order cheap.
 #[derive(Debug, Clone)]
 pub struct Chunk {
-    pub stamp: Stamp,
+    pub header: ChunkHeader,
     count: u64,
     records: Bytes,
     cursor: Cursor,
@@ -211,13 +211,13 @@ impl Chunk {
         if checksum != xxh3_64_with_seed(&bytes[8..], first) || count > count_max {
             return Err(damaged(first));
         }
-        let stamp = Stamp { first, time_ms, origin_ms, bytes_before, producer };
-        Ok(Self { stamp, count, records: bytes.slice(HEADER_BYTES..), cursor: Cursor::default() })
+        let header = ChunkHeader { first, time_ms, origin_ms, bytes_before, producer };
+        Ok(Self { header, count, records: bytes.slice(HEADER_BYTES..), cursor: Cursor::default() })
     }
 
     /// As it is stored.
     pub fn encode(&self) -> Vec<u8> {
-        encode(self.stamp, &Block { count: self.count, bytes: self.records.to_vec() })
+        encode(self.header, &Block { count: self.count, bytes: self.records.to_vec() })
     }
 
     pub fn size_bytes(&self) -> usize {
@@ -226,13 +226,13 @@ impl Chunk {
 
     #[inline]
     pub fn offsets(&self) -> Range<Offset> {
-        self.stamp.first..self.stamp.first + self.count
+        self.header.first..self.header.first + self.count
     }
 
     /// `offset` must be within [`Self::offsets`].
     #[inline(always)]
     pub fn entry(&mut self, offset: Offset) -> Result<Entry<'_>> {
-        let wanted = offset - self.stamp.first + 1;
+        let wanted = offset - self.header.first + 1;
         if self.cursor.parsed > wanted {
             self.cursor = Cursor::default();
         }
@@ -240,10 +240,10 @@ impl Chunk {
             if self.cursor.advance(&self.records).is_none() {
                 // It may hold the key and headers of the record that it could not finish.
                 self.cursor = Cursor::default();
-                return Err(damaged(self.stamp.first));
+                return Err(damaged(self.header.first));
             }
         }
-        Ok(Entry { offset, time_ms: self.stamp.time_ms, record: self.cursor.record(&self.records) })
+        Ok(Entry { offset, time_ms: self.header.time_ms, record: self.cursor.record(&self.records) })
     }
 }
 
@@ -251,10 +251,10 @@ impl Chunk {
 mod tests {
     use super::*;
 
-    const STAMP: Stamp = Stamp { first: 7, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 3 };
+    const HEADER: ChunkHeader = ChunkHeader { first: 7, time_ms: 1, origin_ms: 1, bytes_before: 2, producer: 3 };
 
     fn encoded(writer: BlockWriter) -> Vec<u8> {
-        encode(STAMP, &writer.into_blocks()[0])
+        encode(HEADER, &writer.into_blocks()[0])
     }
 
     #[test]
@@ -265,23 +265,23 @@ mod tests {
         let mut writer = BlockWriter::default();
         writer.push_alike(records[0]);
         writer.push_alike(records[1]);
-        writer.keep();
+        writer.set_savepoint();
         writer.push(Record { body: &[0; CHUNK_BYTES], ..keyed });
         writer.push(keyed);
-        writer.undo();
+        writer.rollback_to_savepoint();
         writer.push(records[2]);
 
         let mut chunk = Chunk::decode(7, encoded(writer).into()).unwrap();
-        assert_eq!((chunk.stamp, chunk.offsets()), (STAMP, 7..10));
+        assert_eq!((chunk.header, chunk.offsets()), (HEADER, 7..10));
         for index in [1, 1, 2, 0] {
             assert_eq!(chunk.entry(7 + index as u64).unwrap().record, records[index]);
         }
     }
 
     #[test]
-    fn a_count_that_the_chunk_has_no_room_for_is_damage() {
+    fn a_count_that_the_chunk_is_too_short_for_is_damage() {
         let offsets = |first, count| {
-            let bytes = encode(Stamp { first, ..STAMP }, &Block { count, bytes: vec![0; 4] });
+            let bytes = encode(ChunkHeader { first, ..HEADER }, &Block { count, bytes: vec![0; 4] });
             Chunk::decode(first, bytes.into()).ok().map(|chunk| chunk.offsets())
         };
         assert_eq!(offsets(7, 2), Some(7..9));
@@ -291,7 +291,7 @@ mod tests {
     #[test]
     fn a_record_that_is_cut_short_leaves_the_one_before_as_it_was() {
         let block = Block { count: 2, bytes: b"\x01\x01k\x01a\x01\x01x\x09".to_vec() };
-        let mut chunk = Chunk::decode(7, encode(STAMP, &block).into()).unwrap();
+        let mut chunk = Chunk::decode(7, encode(HEADER, &block).into()).unwrap();
         assert!(chunk.entry(8).is_err());
         assert_eq!(chunk.entry(7).unwrap().record, Record { key: Some(b"k"), headers: b"", body: b"a" });
     }

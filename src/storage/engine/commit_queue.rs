@@ -13,10 +13,10 @@ use crate::model::error::Error;
 pub const GROUP_BYTES_MAX: usize = 8 << 20;
 pub const GROUP_COMMITS_MAX: usize = 4096;
 
-pub type Reply = oneshot::Sender<Result<(), Rejection>>;
+pub type CommitReply = oneshot::Sender<Result<(), Rejection>>;
 
-pub enum Request {
-    Commit(Commit, Reply),
+pub enum CommitRequest {
+    Commit(Commit, CommitReply),
     /// Ends the committer, after the commits that were sent before.
     Close,
 }

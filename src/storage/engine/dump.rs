@@ -9,13 +9,13 @@ use super::store::{LogId, LogState, Snapshot};
 use crate::model::error::Result;
 
 /// A part of a dump. The values come first, in the order of their keys. Then comes each log, followed by its chunks.
-pub enum Item<'a> {
+pub enum DumpItem<'a> {
     Value(&'a [u8], &'a [u8]),
     Log(LogId, LogState),
     Chunk(LogId, Chunk),
 }
 
-impl Item<'_> {
+impl DumpItem<'_> {
     pub fn size_bytes(&self) -> usize {
         match self {
             Self::Value(key, value) => key.len() + value.len(),
@@ -25,25 +25,26 @@ impl Item<'_> {
     }
 }
 
-pub type Visit<'a> = &'a mut dyn FnMut(&Item<'_>) -> Result<()>;
+pub type ItemVisitor<'a> = &'a mut dyn FnMut(&DumpItem<'_>) -> Result<()>;
 
 /// A function that calls a visitor with every item of a store or a backup, in order.
-pub type ItemSource<'a> = &'a dyn Fn(Visit<'_>) -> Result<()>;
+pub type ItemSource<'a> = &'a dyn Fn(ItemVisitor<'_>) -> Result<()>;
 
-pub fn walk_values(snapshot: &dyn Snapshot, visit: Visit<'_>) -> Result<()> {
-    snapshot.scan(&(vec![0]..vec![0xff]), &mut |key, value| visit(&Item::Value(key, value)).map(ControlFlow::Continue))
+pub fn walk_values(snapshot: &dyn Snapshot, visit: ItemVisitor<'_>) -> Result<()> {
+    snapshot
+        .scan(&(vec![0]..vec![0xff]), &mut |key, value| visit(&DumpItem::Value(key, value)).map(ControlFlow::Continue))
 }
 
 /// Visits each log whose id is at most `last_id`, and its chunks. A snapshot can't list its logs.
-pub fn walk_logs(snapshot: &dyn Snapshot, last_id: u64, visit: Visit<'_>) -> Result<()> {
+pub fn walk_logs(snapshot: &dyn Snapshot, last_id: u64, visit: ItemVisitor<'_>) -> Result<()> {
     for log in (1..=last_id).map(LogId) {
         let Some(state) = snapshot.log(log)? else { continue };
-        visit(&Item::Log(log, state))?;
+        visit(&DumpItem::Log(log, state))?;
         let mut offset = state.start;
         while offset < state.end {
             let chunk = snapshot.chunk(log, offset)?;
             offset = chunk.offsets().end;
-            visit(&Item::Chunk(log, chunk))?;
+            visit(&DumpItem::Chunk(log, chunk))?;
         }
     }
     Ok(())

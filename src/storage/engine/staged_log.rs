@@ -1,6 +1,6 @@
 //! What a group of commits makes of a log, in any back end.
 
-use super::chunk::{Block, CHUNK_BYTES, Stamp};
+use super::chunk::{Block, CHUNK_BYTES, ChunkHeader};
 use super::store::{LogOp, LogState, Producer};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
@@ -33,7 +33,7 @@ pub fn words<const N: usize>(bytes: &[u8]) -> Result<[u64; N]> {
 #[derive(Default)]
 pub struct StagedLog {
     pub stored: StoredLog,
-    pub chunks: Vec<(Stamp, Block)>,
+    pub chunks: Vec<(ChunkHeader, Block)>,
     pub trimmed: bool,
 }
 
@@ -57,8 +57,8 @@ impl StagedLog {
         let state = &mut self.stored.state;
         state.time_ms = state.time_ms.max(now_ms);
         let (time_ms, origin_ms) = (state.time_ms, producer.origin_ms.unwrap_or(state.time_ms));
-        let stamp =
-            Stamp { first: state.end, time_ms, origin_ms, bytes_before: state.end_bytes, producer: producer.id };
+        let header =
+            ChunkHeader { first: state.end, time_ms, origin_ms, bytes_before: state.end_bytes, producer: producer.id };
         state.end += block.count;
         state.end_bytes += block.bytes.len() as u64;
         match self.chunks.last_mut() {
@@ -70,7 +70,7 @@ impl StagedLog {
                 open.count += block.count;
                 open.bytes.extend_from_slice(&block.bytes);
             }
-            _ => self.chunks.push((stamp, block)),
+            _ => self.chunks.push((header, block)),
         }
     }
 

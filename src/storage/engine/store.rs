@@ -110,7 +110,7 @@ pub trait Store: Send + Sync {
     }
 
     /// `None` unless it has a disk of its own.
-    fn room(&self) -> Option<FreeSpace> {
+    fn free_space(&self) -> Option<FreeSpace> {
         None
     }
 
@@ -141,7 +141,7 @@ pub trait Snapshot: Any + Send + Sync {
 
 #[derive(Default)]
 pub struct Commit {
-    pub reads: Option<Reads>,
+    pub reads: Option<ReadSet>,
     /// Keys that must hold exactly these values: the epochs of the commit's owner.
     pub fences: Vec<(Key, Bytes)>,
     /// Sorted by key, each key once.
@@ -164,14 +164,14 @@ impl Commit {
     }
 
     /// Whether it adds users' data. Deleting, and changing the catalog, must work on a full disk.
-    pub fn needs_room(&self) -> bool {
+    pub fn needs_free_space(&self) -> bool {
         let appends = self.logs.iter().any(|(_, op)| matches!(op, LogOp::Append { .. }));
         !self.may_use_reserve && (appends || self.writes_user_data)
     }
 }
 
 /// Keys and ranges that must not have been written since the snapshot.
-pub struct Reads {
+pub struct ReadSet {
     pub snapshot: Arc<dyn Snapshot>,
     /// Sorted.
     pub keys: Vec<Key>,

@@ -20,7 +20,7 @@ use crate::storage::dataset::cells::{self, Section};
 use crate::storage::dataset::staged_writes::{Reader, StagedWrites, StagedWritesId};
 use crate::storage::engine::chunk::{Block, Chunk};
 use crate::storage::engine::store::{
-    Commit, Key, KeyRange, LogId, LogOp, LogState, Reads, Rejection, Snapshot, Visitor, Write,
+    Commit, Key, KeyRange, LogId, LogOp, LogState, ReadSet, Rejection, Snapshot, Visitor, Write,
 };
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -194,7 +194,7 @@ impl Staging {
     }
 
     /// Nothing but the layers changes under a task, so its reads are checked against those alone.
-    fn reads_of_layers(&self, reads: &Reads) -> Option<Reads> {
+    fn reads_of_layers(&self, reads: &ReadSet) -> Option<ReadSet> {
         let layers = self.layers.lock();
         let layer = |key: &[u8]| layers.get(&keys::dataset_of(key)?);
         let mut keys: Vec<Key> = reads.keys.iter().filter_map(|key| Some(Key::from(&*layer(key)?.key(key)))).collect();
@@ -203,7 +203,7 @@ impl Staging {
             |range: &KeyRange| layer(&range.start).map(|layer| layer.key(&range.start)..layer.key(&range.end));
         let ranges: Vec<_> = reads.ranges.iter().filter_map(in_layer).collect();
         let view = (&*reads.snapshot as &dyn std::any::Any).downcast_ref::<StagedSnapshot>()?;
-        (!keys.is_empty() || !ranges.is_empty()).then(|| Reads { snapshot: view.latest.clone(), keys, ranges })
+        (!keys.is_empty() || !ranges.is_empty()).then(|| ReadSet { snapshot: view.latest.clone(), keys, ranges })
     }
 
     async fn write(&self, writes: &[(Key, Write)]) -> Result<()> {
@@ -237,7 +237,7 @@ impl Staging {
     /// Adds all of the job's output to `txn`. Returns false, and adds nothing, while a dataset that it wrote
     /// has another job's layer.
     pub fn publish(&self, txn: &mut Txn, now_ms: TimeMs) -> Result<bool> {
-        txn.keep();
+        txn.set_savepoint();
         for (dataset, layer) in self.layers.lock().iter() {
             if !datasets::publish_layer(
                 txn,
@@ -245,7 +245,7 @@ impl Staging {
                 StagedWrites { published_ms: Some(now_ms), ..*layer },
                 &self.datasets[dataset],
             )? {
-                txn.undo();
+                txn.rollback_to_savepoint();
                 return Ok(false);
             }
         }

@@ -44,7 +44,7 @@ fn gather(txn: &mut Txn, run: &RunId, has_ended: bool) -> Result<Vec<(Entity, An
 /// For a run that is ending. It reads outside the transaction, so that no stream of changes can keep a run from its end.
 pub fn settle(txn: &mut Txn, run: &RunId) -> Result<()> {
     if run.job.kind() == Kind::Program {
-        let (needed, snapshot) = (gather(&mut txn.aside(), run, false)?, txn.snapshot().clone());
+        let (needed, snapshot) = (gather(&mut txn.untracked(), run, false)?, txn.snapshot().clone());
         snapshot.scan(&keys::all_kept_metadata(run).range(), &mut |key, _| {
             txn.delete(key);
             Ok(ControlFlow::Continue(()))

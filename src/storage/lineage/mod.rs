@@ -62,7 +62,7 @@ pub fn begin(txn: &mut Txn, run: &Run) {
 
 /// What mappers and reducers wrote was never published. The component `job` includes `after`, whose writes stay.
 fn retract_output(txn: &mut Txn, run: &RunId) -> Result<()> {
-    for deed in txn.aside().load_all(&keys::deeds(run))? {
+    for deed in txn.untracked().load_all(&keys::deeds(run))? {
         match deed {
             LineageEvent::Access(access) if access.mode == Mode::Read || access.component.as_deref() == Some("job") => {
             }

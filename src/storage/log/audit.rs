@@ -33,8 +33,8 @@ pub fn append(txn: &mut Txn, entry: &AuditEntry, bytes_max: u64) -> Result<()> {
             let snapshot = txn.snapshot().clone();
             let state = log::state(&*snapshot, log)?;
             if state.size_bytes() > bytes_max {
-                let before = log::first_where(&*snapshot, log, &state, |stamp| {
-                    stamp.bytes_before >= state.end_bytes - bytes_max
+                let before = log::first_where(&*snapshot, log, &state, |header| {
+                    header.bytes_before >= state.end_bytes - bytes_max
                 })?;
                 txn.change_log(log, LogOp::Trim { before });
             }

@@ -1,5 +1,5 @@
 //! Inputs that kept failing. A dead letter is a record in its flowlet's own log, with the input's key
-//! and body as they were, and a [`Label`] in place of the headers. Replaying moves letters to a second
+//! and body as they were, and a [`DeadLetterLabel`] in place of the headers. Replaying moves letters to a second
 //! log, which the flowlet reads as one more input; no other consumer sees them again.
 
 use serde::{Deserialize, Serialize};
@@ -19,7 +19,7 @@ use crate::storage::txn::Txn;
 const REPLAY_BYTES_PER_COMMIT: usize = 4 << 20;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Label {
+pub struct DeadLetterLabel {
     pub source: InputSource,
     pub offset: Offset,
     pub time_ms: TimeMs,
@@ -29,7 +29,7 @@ pub struct Label {
     pub error: String,
 }
 
-impl Label {
+impl DeadLetterLabel {
     pub fn new(source: &InputSource, input: &Entry<'_>) -> Self {
         let (source, headers) = (source.clone(), String::from_utf8_lossy(input.record.headers).into_owned());
         Self { source, offset: input.offset, time_ms: input.time_ms, headers, attempts: 0, error: String::new() }
@@ -58,7 +58,7 @@ pub fn add(
     attempts: u64,
     error: String,
 ) {
-    let label = Label { attempts, error, ..Label::new(source, input) };
+    let label = DeadLetterLabel { attempts, error, ..DeadLetterLabel::new(source, input) };
     txn.append(flowlet.dead_letters, Record { headers: &to_json(&label), ..input.record });
 }
 
@@ -76,7 +76,7 @@ pub fn replay_some(txn: &mut Txn, flowlet: &FlowletWiring, before: Offset) -> Re
     let state = log::state(&*snapshot, flowlet.dead_letters)?;
     let mut reader = LogReader::new(flowlet.dead_letters);
     let mut next = state.start;
-    txn.keep();
+    txn.set_savepoint();
     while next < before.min(state.end) && txn.bytes_since_savepoint() < REPLAY_BYTES_PER_COMMIT {
         txn.append(flowlet.replays, reader.entry(&*snapshot, next)?.record);
         next += 1;

@@ -5,7 +5,7 @@ pub mod dead_letters;
 pub mod idempotency;
 pub mod pages;
 
-use super::engine::chunk::{Chunk, Stamp};
+use super::engine::chunk::{Chunk, ChunkHeader};
 use super::engine::store::{LogId, LogState, Snapshot};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
@@ -46,7 +46,7 @@ pub fn first_since(snapshot: &dyn Snapshot, log: LogId, state: &LogState, time_m
     if state.time_ms < time_ms {
         return Ok(state.end);
     }
-    first_where(snapshot, log, state, |stamp| stamp.time_ms >= time_ms)
+    first_where(snapshot, log, state, |header| header.time_ms >= time_ms)
 }
 
 /// The first offset whose chunk `is_reached`, or the log's end. Once true along the log, it must stay true.
@@ -54,14 +54,14 @@ pub fn first_where(
     snapshot: &dyn Snapshot,
     log: LogId,
     state: &LogState,
-    is_reached: impl Fn(&Stamp) -> bool,
+    is_reached: impl Fn(&ChunkHeader) -> bool,
 ) -> Result<Offset> {
     let (mut low, mut high) = (state.start, state.end);
     // The start is probed first because it is the usual answer.
     let mut probe = low;
     while low < high {
         let chunk = snapshot.chunk(log, probe)?;
-        if is_reached(&chunk.stamp) {
+        if is_reached(&chunk.header) {
             high = chunk.offsets().start.max(low);
         } else {
             low = chunk.offsets().end;

@@ -12,14 +12,14 @@ use crate::storage::txn::database::Database;
 const PAGE_BYTES: usize = 256 << 10;
 const ENTRY_OVERHEAD_BYTES: usize = 64;
 
-pub struct Pages {
+pub struct LogPages {
     database: Database,
     log: LogId,
     reader: LogReader,
     offsets: Range<Offset>,
 }
 
-impl Pages {
+impl LogPages {
     pub fn new(database: Database, log: LogId, offsets: Range<Offset>) -> Self {
         Self { database, log, reader: LogReader::new(log), offsets }
     }

@@ -4,11 +4,11 @@ mod apps;
 mod brokers;
 mod datasets;
 mod kiji;
+mod postgres;
 mod registry;
 #[path = "../../../tests/server/schema.rs"]
 mod schema;
 mod series;
-mod shared;
 mod users;
 
 use std::collections::BTreeMap;
@@ -21,11 +21,11 @@ use tempfile::TempDir;
 use super::catalog::streams;
 use super::engine::chunk::BlockWriter;
 use super::engine::embedded::EmbeddedStore;
-use super::engine::postgres::{Address, PostgresStore};
-use super::engine::store::{Commit, LogId, LogOp, Reads, Rejection, Store, Write};
+use super::engine::postgres::{PostgresAddress, PostgresStore};
+use super::engine::store::{Commit, LogId, LogOp, ReadSet, Rejection, Store, Write};
 use super::log::{self, LogReader};
 use super::txn::Txn;
-use super::txn::database::{Attempts, Database, Outcome};
+use super::txn::database::{Attempts, CommitOutcome, Database};
 use crate::model::clock::{Clock, Ttl};
 use crate::model::dataset::{counter_bytes, counter_of};
 use crate::model::event::Record;
@@ -50,7 +50,9 @@ impl Rig {
     fn open(directory: TempDir, url: Option<String>, manual_clock: ManualClock) -> Self {
         let (cache_bytes, clock) = (128 << 10, Clock::of_manual_clock(&manual_clock));
         let store: Arc<dyn Store> = match &url {
-            Some(url) => Arc::new(PostgresStore::open(&Address::parse(url).unwrap(), cache_bytes, clock).unwrap()),
+            Some(url) => {
+                Arc::new(PostgresStore::open(&PostgresAddress::parse(url).unwrap(), cache_bytes, clock).unwrap())
+            }
             None => Arc::new(EmbeddedStore::open(directory.path(), cache_bytes, clock).unwrap()),
         };
         Self { database: Database::new(store, metrics::Histogram::noop()), manual_clock, directory, url }
@@ -69,10 +71,10 @@ impl Rig {
         self.database.store().snapshot().get(key.as_bytes()).unwrap()
     }
 
-    fn reads(&self, keys: &[&str], ranges: &[(&str, &str)]) -> Option<Reads> {
+    fn reads(&self, keys: &[&str], ranges: &[(&str, &str)]) -> Option<ReadSet> {
         let keys = keys.iter().map(|key| key.as_bytes().into()).collect();
         let ranges = ranges.iter().map(|(start, end)| start.as_bytes().to_vec()..end.as_bytes().to_vec()).collect();
-        Some(Reads { snapshot: self.database.store().snapshot(), keys, ranges })
+        Some(ReadSet { snapshot: self.database.store().snapshot(), keys, ranges })
     }
 
     fn bodies(&self, log: LogId) -> Vec<String> {
@@ -263,7 +265,9 @@ async fn events_expire_exactly_at_their_ttl_even_if_the_clock_steps_back() {
 async fn a_scan_that_stopped_early_depends_only_on_what_it_saw() {
     let rig = Rig::new();
     rig.commit(writing(&[("b", put("")), ("d", put(""))])).await.unwrap();
-    for (intruder, expected) in [("c", Outcome::Committed), ("b", Outcome::Again), ("a", Outcome::Again)] {
+    for (intruder, expected) in
+        [("c", CommitOutcome::Committed), ("b", CommitOutcome::Retry), ("a", CommitOutcome::Retry)]
+    {
         let mut attempts = Attempts::default();
         let (mut txn, priority) = rig.database.begin(&attempts).await;
         txn.scan(b"a".to_vec()..b"x".to_vec(), &mut |_, _| Ok(ControlFlow::Break(()))).unwrap();
@@ -310,11 +314,11 @@ async fn a_transaction_behaves_like_a_map_with_a_savepoint() {
                         );
                     }
                     5 => {
-                        txn.keep();
+                        txn.set_savepoint();
                         saved = model.clone();
                     }
                     _ => {
-                        txn.undo();
+                        txn.rollback_to_savepoint();
                         model = saved.clone();
                     }
                 }

@@ -23,15 +23,15 @@ const CONFLICTS_BEFORE_PRIORITY: u32 = 2;
 /// The counter that numbers logs and datasets is the catalog's one hot key, so it has a gate too.
 const ID_COUNTER: DatasetId = DatasetId(0);
 /// A gate that stays closed this long is given up, since its holder may be stuck for good.
-const GATE_WAIT_MAX: Duration = Duration::from_secs(10);
+const PRIORITY_LOCK_WAIT_MAX: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Database {
     store: Arc<dyn Store>,
     commit_seconds: Histogram,
-    gates: Arc<Mutex<HashMap<DatasetId, Arc<RwLock<()>>>>>,
+    priority_locks: Arc<Mutex<HashMap<DatasetId, Arc<RwLock<()>>>>>,
     /// How many transactions with priority are waiting for a service.
-    loans: watch::Sender<usize>,
+    leases: watch::Sender<usize>,
     entities_max: usize,
 }
 
@@ -41,13 +41,13 @@ pub struct Attempts {
     conflicts: u32,
     datasets: BTreeSet<DatasetId>,
     checks_deltas: bool,
-    serves: bool,
+    is_service: bool,
 }
 
 impl Attempts {
     /// For the work of a service, which other transactions may be waiting for.
     pub fn of_service() -> Self {
-        Self { serves: true, ..Self::default() }
+        Self { is_service: true, ..Self::default() }
     }
 
     pub fn conflicts(&self) -> u32 {
@@ -60,30 +60,36 @@ impl Attempts {
 }
 
 /// The gates that a transaction has closed. They open when this is dropped.
-pub struct Priority {
-    _closed: Vec<OwnedRwLockWriteGuard<()>>,
+pub struct PriorityGuard {
+    _locks: Vec<OwnedRwLockWriteGuard<()>>,
 }
 
 /// Lets services pass the gates until it is dropped.
-pub struct Loan(watch::Sender<usize>);
+pub struct PriorityLease(watch::Sender<usize>);
 
-impl Drop for Loan {
+impl Drop for PriorityLease {
     fn drop(&mut self) {
-        self.0.send_modify(|loans| *loans -= 1);
+        self.0.send_modify(|leases| *leases -= 1);
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
-pub enum Outcome {
+pub enum CommitOutcome {
     Committed,
     /// Nothing was applied; run the work again with the same [`Attempts`].
-    Again,
+    Retry,
 }
 
 impl Database {
     pub fn new(store: Arc<dyn Store>, commit_seconds: Histogram) -> Self {
-        Self { store, commit_seconds, gates: Arc::default(), loans: watch::Sender::new(0), entities_max: usize::MAX }
+        Self {
+            store,
+            commit_seconds,
+            priority_locks: Arc::default(),
+            leases: watch::Sender::new(0),
+            entities_max: usize::MAX,
+        }
     }
 
     pub fn with_entities_max(self, entities_max: usize) -> Self {
@@ -99,8 +105,8 @@ impl Database {
         Txn::new(self.store.snapshot(), false)
     }
 
-    fn gate(&self, dataset: DatasetId) -> Arc<RwLock<()>> {
-        self.gates.lock().entry(dataset).or_default().clone()
+    fn priority_lock(&self, dataset: DatasetId) -> Arc<RwLock<()>> {
+        self.priority_locks.lock().entry(dataset).or_default().clone()
     }
 
     /// Signals after each later write of a record of this type.
@@ -108,45 +114,45 @@ impl Database {
         self.store.watch_keys(records.tag())
     }
 
-    pub fn forget_gate(&self, dataset: DatasetId) {
-        self.gates.lock().remove(&dataset);
+    pub fn forget_priority_lock(&self, dataset: DatasetId) {
+        self.priority_locks.lock().remove(&dataset);
     }
 
-    pub fn lend_priority(&self) -> Loan {
-        self.loans.send_modify(|loans| *loans += 1);
-        Loan(self.loans.clone())
+    pub fn lease_priority(&self) -> PriorityLease {
+        self.leases.send_modify(|leases| *leases += 1);
+        PriorityLease(self.leases.clone())
     }
 
     /// `None` if the wait was given up, or a service went past on a loan.
-    async fn wait_at_gate<G, F: Future<Output = G>>(
+    async fn acquire_priority_lock<G, F: Future<Output = G>>(
         &self,
         dataset: DatasetId,
         attempts: &Attempts,
-        enter: fn(Arc<RwLock<()>>) -> F,
+        acquire: fn(Arc<RwLock<()>>) -> F,
     ) -> Option<G> {
         tokio::select! {
             biased;
-            guard = enter(self.gate(dataset)) => Some(guard),
-            () = async { tokio::time::sleep(GATE_WAIT_MAX).await } => {
-                self.forget_gate(dataset);
+            guard = acquire(self.priority_lock(dataset)) => Some(guard),
+            () = async { tokio::time::sleep(PRIORITY_LOCK_WAIT_MAX).await } => {
+                self.forget_priority_lock(dataset);
                 None
             }
-            () = async { drop(self.loans.subscribe().wait_for(|loans| *loans > 0).await) }, if attempts.serves => None,
+            () = async { drop(self.leases.subscribe().wait_for(|leases| *leases > 0).await) }, if attempts.is_service => None,
         }
     }
 
-    pub async fn begin(&self, attempts: &Attempts) -> (Txn, Priority) {
-        let mut closed = Vec::new();
+    pub async fn begin(&self, attempts: &Attempts) -> (Txn, PriorityGuard) {
+        let mut locks = Vec::new();
         if attempts.has_priority() {
             // Everyone takes gates in the order of their ids, so no two wait for each other.
             for dataset in &attempts.datasets {
-                closed.extend(self.wait_at_gate(*dataset, attempts, RwLock::write_owned).await);
+                locks.extend(self.acquire_priority_lock(*dataset, attempts, RwLock::write_owned).await);
             }
         }
-        (Txn::new(self.store.snapshot(), attempts.checks_deltas), Priority { _closed: closed })
+        (Txn::new(self.store.snapshot(), attempts.checks_deltas), PriorityGuard { _locks: locks })
     }
 
-    pub async fn commit(&self, txn: Txn, _priority: Priority, attempts: &mut Attempts) -> Result<Outcome> {
+    pub async fn commit(&self, txn: Txn, _priority: PriorityGuard, attempts: &mut Attempts) -> Result<CommitOutcome> {
         let result = match txn.into_commit() {
             Ok(Some(commit)) => self.submit(commit, attempts).await,
             Ok(None) => Ok(()),
@@ -154,15 +160,15 @@ impl Database {
         };
         match result {
             Ok(()) => {
-                *attempts = Attempts { serves: attempts.serves, ..Attempts::default() };
-                return Ok(Outcome::Committed);
+                *attempts = Attempts { is_service: attempts.is_service, ..Attempts::default() };
+                return Ok(CommitOutcome::Committed);
             }
             Err(Rejection::Conflict) => attempts.conflicts += 1,
             Err(Rejection::BadDelta(_)) => attempts.checks_deltas = true,
             Err(Rejection::Fenced) => return Err(Error::unavailable("the program was stopped or its work was moved")),
             Err(Rejection::Failed(error)) => return Err(error),
         }
-        Ok(Outcome::Again)
+        Ok(CommitOutcome::Retry)
     }
 
     async fn submit(&self, commit: Commit, attempts: &mut Attempts) -> Result<(), Rejection> {
@@ -173,10 +179,10 @@ impl Database {
             used.extend(datasets_of(reads.keys.iter()));
             used.extend(reads.ranges.iter().filter_map(|range| dataset_of(&range.start)));
         }
-        let mut passing = Vec::new();
+        let mut shared_locks = Vec::new();
         if !attempts.has_priority() {
             for dataset in written {
-                passing.extend(self.wait_at_gate(dataset, attempts, RwLock::read_owned).await);
+                shared_locks.extend(self.acquire_priority_lock(dataset, attempts, RwLock::read_owned).await);
             }
         }
         self.apply(commit).await
@@ -197,7 +203,7 @@ impl Database {
             let (mut txn, priority) = self.begin(&attempts).await;
             let value = work(&mut txn)?;
             txn.check_entities(self.entities_max)?;
-            if self.commit(txn, priority, &mut attempts).await? == Outcome::Committed {
+            if self.commit(txn, priority, &mut attempts).await? == CommitOutcome::Committed {
                 return Ok(value);
             }
         }

@@ -15,7 +15,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::engine::chunk::{Block, BlockWriter};
-use super::engine::store::{Commit, Key, KeyRange, LogId, LogOp, Producer, Reads, Rejection, Snapshot, Visitor, Write};
+use super::engine::store::{
+    Commit, Key, KeyRange, LogId, LogOp, Producer, ReadSet, Rejection, Snapshot, Visitor, Write,
+};
 use super::records::keys::{self, Path};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_bytes, counter_of, counter_sum};
@@ -45,7 +47,7 @@ pub struct Txn {
     /// Why this transaction can't commit, even if its user swallows the error.
     doom: Option<Rejection>,
     /// The kinds of entity that it adds to, by their tag and their name.
-    grown: Vec<(u8, &'static str)>,
+    added_entity_kinds: Vec<(u8, &'static str)>,
 }
 
 #[derive(Default)]
@@ -73,7 +75,7 @@ impl Txn {
             checks_deltas,
             may_use_reserve: false,
             doom: None,
-            grown: Vec::new(),
+            added_entity_kinds: Vec::new(),
         }
     }
 
@@ -83,7 +85,7 @@ impl Txn {
     }
 
     /// A transaction on the same snapshot, whose reads this one's commit does not check.
-    pub fn aside(&self) -> Self {
+    pub fn untracked(&self) -> Self {
         Self::new(self.snapshot.clone(), false)
     }
 
@@ -111,7 +113,7 @@ impl Txn {
         self.doom.is_some()
     }
 
-    fn note_store_failure<T>(&mut self, result: Result<T>) -> Result<T> {
+    fn doom_on_store_failure<T>(&mut self, result: Result<T>) -> Result<T> {
         if let Err(error) = &result
             && error.is_of_environment()
         {
@@ -124,7 +126,7 @@ impl Txn {
         if let Some(value) = self.reads.get(key) {
             return Ok(value.clone());
         }
-        let value = self.note_store_failure(self.snapshot.get(key))?;
+        let value = self.doom_on_store_failure(self.snapshot.get(key))?;
         self.charge(key.len() + value.as_ref().map_or(0, Bytes::len));
         self.reads.insert(key.into(), value.clone());
         Ok(value)
@@ -137,8 +139,8 @@ impl Txn {
     }
 
     /// [`Self::get`] for a key that a fence protects, and that is no counter. The commit does not check it.
-    pub fn peek(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
-        if self.has_written(key) { self.get(key) } else { self.note_store_failure(self.snapshot.get(key)) }
+    pub fn get_untracked(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+        if self.has_written(key) { self.get(key) } else { self.doom_on_store_failure(self.snapshot.get(key)) }
     }
 
     pub fn has_written(&self, key: &[u8]) -> bool {
@@ -163,7 +165,7 @@ impl Txn {
         };
         self.charge(read.start.len() + read.end.len());
         self.ranges.push(read);
-        self.note_store_failure(result.map(drop))
+        self.doom_on_store_failure(result.map(drop))
     }
 
     fn replace(&mut self, index: usize, write: Write) {
@@ -189,7 +191,7 @@ impl Txn {
         }
     }
 
-    /// Memory held for [`Self::undo`], which [`Self::keep`] frees.
+    /// Memory held for [`Self::rollback_to_savepoint`], which [`Self::set_savepoint`] frees.
     #[inline]
     pub fn undo_bytes(&self) -> usize {
         self.savepoint.replaced.len() * size_of::<(usize, Write)>()
@@ -267,18 +269,18 @@ impl Txn {
 
     /// Moves the savepoint to here.
     #[inline]
-    pub fn keep(&mut self) {
+    pub fn set_savepoint(&mut self) {
         let savepoint = &mut self.savepoint;
 
         (savepoint.writes, savepoint.size_bytes) = (self.writes.len(), self.size_bytes);
         savepoint.replaced.clear();
         for (_, writer) in &mut self.appends {
-            writer.keep();
+            writer.set_savepoint();
         }
     }
 
     /// Returns to the savepoint. Reads since then are still checked, since a failure may follow from them.
-    pub fn undo(&mut self) {
+    pub fn rollback_to_savepoint(&mut self) {
         for (index, write) in self.savepoint.replaced.drain(..).rev() {
             self.writes[index] = write;
         }
@@ -289,7 +291,7 @@ impl Txn {
         }
 
         self.size_bytes = self.savepoint.size_bytes;
-        self.appends.iter_mut().for_each(|(_, writer)| writer.undo());
+        self.appends.iter_mut().for_each(|(_, writer)| writer.rollback_to_savepoint());
     }
 
     /// `None` when nothing was written: the snapshot is then the transaction's place in the serial order.
@@ -308,7 +310,7 @@ impl Txn {
         writes.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
         let mut keys: Vec<_> = self.reads.into_keys().collect();
         keys.sort_unstable();
-        let reads = Reads { snapshot: self.snapshot, keys, ranges: self.ranges };
+        let reads = ReadSet { snapshot: self.snapshot, keys, ranges: self.ranges };
         let writes_user_data = writes.iter().any(|(key, write)| *write != Write::Delete && keys::is_data(key));
         Ok(Some(Commit {
             reads: Some(reads),
@@ -345,8 +347,8 @@ impl Txn {
 
     /// [`Self::save`] for a record that users can add more of, and that is listed with all of its kind.
     pub fn save_entity<T: Serialize>(&mut self, kind: &'static str, path: &Path<T>, record: &T) -> Result<()> {
-        if self.get(path.bytes())?.is_none() && !self.grown.contains(&(path.tag(), kind)) {
-            self.grown.push((path.tag(), kind));
+        if self.get(path.bytes())?.is_none() && !self.added_entity_kinds.contains(&(path.tag(), kind)) {
+            self.added_entity_kinds.push((path.tag(), kind));
         }
         self.save(path, record);
         Ok(())
@@ -354,7 +356,7 @@ impl Txn {
 
     /// Counts each kind once, however many of it were added.
     pub fn check_entities(&mut self, entities_max: usize) -> Result<()> {
-        for (tag, kind) in std::mem::take(&mut self.grown) {
+        for (tag, kind) in std::mem::take(&mut self.added_entity_kinds) {
             let mut count = 0;
             self.scan(keys::prefix_range(vec![tag]), &mut |_, _| {
                 count += 1;

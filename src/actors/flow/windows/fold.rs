@@ -24,7 +24,7 @@ use crate::model::text::to_json;
 use crate::model::window::{EventMs, KeyGroupProgress, LATE, NEVER, WindowSpec};
 use crate::storage::catalog::wiring::InputWiring;
 use crate::storage::checkpoint::keyed_state::{split_key, split_time};
-use crate::storage::log::dead_letters::Label;
+use crate::storage::log::dead_letters::DeadLetterLabel;
 
 /// The most windows that a batch holds in memory.
 const PANES_MAX: usize = 200_000;
@@ -136,7 +136,7 @@ impl<'a, 'b> Fold<'a, 'b> {
         while mark.offset < end && self.batch.report.ending == Ending::CaughtUp {
             let chunk = feed.reader.chunk(&*snapshot, mark.offset)?;
             let end = chunk.offsets().end.min(end);
-            self.batch.report.note_origin(chunk.stamp.origin_ms);
+            self.batch.report.note_origin(chunk.header.origin_ms);
             self.batch.note_read(&feed.inlet);
             while mark.offset < end && self.goes_on(self.batch.deadline)? {
                 let entry = chunk.entry(mark.offset)?;
@@ -173,7 +173,8 @@ impl<'a, 'b> Fold<'a, 'b> {
             let called = self.enter(place, |panes, scope| {
                 panes.take(&input, latest_ms, scope, &mut taken)?;
                 if let Taken::Late(_) = taken {
-                    let label = if input.is_event { to_json(&Label::new(source, original)) } else { Vec::new() };
+                    let label =
+                        if input.is_event { to_json(&DeadLetterLabel::new(source, original)) } else { Vec::new() };
                     scope.ctx.emit_record(Record { headers: &label, ..original.record }, Some(LATE))?;
                 }
                 // So that an accumulator which can't be stored is blamed on this input.
@@ -236,7 +237,7 @@ impl<'a, 'b> Fold<'a, 'b> {
 
     /// Returns whether the dead letter is done with.
     async fn replay(&mut self, inlet: &InputWiring, letter: &Entry<'_>) -> Result<bool> {
-        let (label, place) = (Label::of(letter)?, (inlet.log, letter.offset));
+        let (label, place) = (DeadLetterLabel::of(letter)?, (inlet.log, letter.offset));
         let key = String::from_utf8_lossy(letter.record.key.unwrap_or_default());
         self.batch.note_replayed(&label.source);
         let called = match label.source {

@@ -123,7 +123,7 @@ impl Windows {
         ahead: Option<&KeyGroupProgress>,
     ) -> Result<(usize, Pending)> {
         let (ctx, mut feeds_read) = (&fold.batch.instance.ctx, 0);
-        let mut txn = ctx.with_txn(|txn| Ok(txn.aside()))?;
+        let mut txn = ctx.with_txn(|txn| Ok(txn.untracked()))?;
         fold.close_due().await?;
         while let Some(feed) = feeds.get_mut(feeds_read).filter(|_| fold.batch.report.ending == Ending::CaughtUp) {
             let log = feed.inlet.log;

@@ -90,7 +90,7 @@ impl Upstream {
                 );
                 cut_ms = cut_ms.max(match frontier {
                     0 => 0,
-                    _ if frontier > state.start => snapshot.chunk(inlet.log, frontier - 1)?.stamp.time_ms,
+                    _ if frontier > state.start => snapshot.chunk(inlet.log, frontier - 1)?.header.time_ms,
                     _ => state.time_ms,
                 });
             }
@@ -169,7 +169,8 @@ impl Upstream {
                 let state = log::state(&*snapshot, inlet.log)?;
                 let next = positions.consumed(txn, inlet.log)?.max(state.start);
                 if next < state.end
-                    && snapshot.chunk(inlet.log, next)?.stamp.origin_ms <= due_ms.max(now_ms.saturating_sub(BACKLOG_MS))
+                    && snapshot.chunk(inlet.log, next)?.header.origin_ms
+                        <= due_ms.max(now_ms.saturating_sub(BACKLOG_MS))
                 {
                     return Ok(Activity::HeldUp);
                 }

@@ -16,7 +16,7 @@ use crate::http::server::reply::{Reply, json};
 use crate::model::error::Result;
 use crate::model::event::Entry;
 use crate::model::text::to_json;
-use crate::storage::log::dead_letters::Label;
+use crate::storage::log::dead_letters::DeadLetterLabel;
 
 const TAG: &str = "Dead letters";
 
@@ -37,7 +37,7 @@ struct LetterJson<'a> {
 }
 
 fn render(letter: Entry<'_>, topic_names: &HashMap<String, String>) -> Result<Vec<u8>> {
-    let label = Label::of(&letter)?;
+    let label = DeadLetterLabel::of(&letter)?;
     let source = label.source.to_string();
     Ok(to_json(&LetterJson {
         id: letter.offset,

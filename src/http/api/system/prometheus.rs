@@ -127,7 +127,7 @@ fn render(fabric: &Fabric) -> Result<String> {
             page.gauge(name, help.into(), labels(&Place::of_stream(&topic.id)), value as f64);
         }
     }
-    if let Some(room) = fabric.services.database.store().room() {
+    if let Some(room) = fabric.services.database.store().free_space() {
         page.gauge("disk_free_bytes", "Room on the data directory's disk.".into(), Vec::new(), room.free_bytes as f64);
         page.gauge(
             "disk_reserve_bytes",

@@ -10,7 +10,7 @@ use fjall::Slice;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
-use super::counters::{Counters, Found};
+use super::counters::{CounterLookup, Counters};
 use super::dedicated_trees::DedicatedTrees;
 use super::layout::{COMMON, GROUP_KEY, NO_LOG, chunk_key, log_key};
 use super::snapshot::EmbeddedSnapshot;
@@ -21,7 +21,7 @@ use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk;
 use crate::storage::engine::staged_log::StagedLog;
-use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Snapshot, Write};
+use crate::storage::engine::store::{Commit, Key, LogId, LogOp, ReadSet, Rejection, Snapshot, Write};
 use crate::storage::engine::write_history::WriteHistory;
 
 /// Roughly what a memtable spends on a key beyond its bytes.
@@ -40,7 +40,7 @@ pub struct CommitGroup<'a> {
 }
 
 /// What a group changed.
-pub struct Changes {
+pub struct GroupChanges {
     /// The first bytes of the keys that it wrote.
     pub tags: [bool; 256],
     pub logs: Vec<LogChange>,
@@ -108,7 +108,7 @@ impl<'a> CommitGroup<'a> {
     }
 
     /// The new value of each counter that `writes` adds to.
-    fn sums(&self, writes: &[(Key, Write)]) -> Result<Vec<(Found, i64)>, Rejection> {
+    fn sums(&self, writes: &[(Key, Write)]) -> Result<Vec<(CounterLookup, i64)>, Rejection> {
         let mut sums = Vec::new();
         for (key, write) in writes {
             let Write::Add(delta) = write else { continue };
@@ -123,7 +123,7 @@ impl<'a> CommitGroup<'a> {
         Ok(sums)
     }
 
-    fn stage_writes(&mut self, writes: Vec<(Key, Write)>, sums: Vec<(Found, i64)>) {
+    fn stage_writes(&mut self, writes: Vec<(Key, Write)>, sums: Vec<(CounterLookup, i64)>) {
         if writes.is_empty() {
             return;
         }
@@ -145,7 +145,7 @@ impl<'a> CommitGroup<'a> {
             keys.push(key);
         }
         debug_assert!(sums.next().is_none(), "each increment has exactly one sum");
-        self.counters.retire(2 * increments, |key, value| {
+        self.counters.write_back_some(2 * increments, |key, value| {
             drop(self.values.insert(key.clone(), Some(value.to_be_bytes().into())))
         });
         *self.history_end = self.history_end.extend(keys);
@@ -177,13 +177,18 @@ impl<'a> CommitGroup<'a> {
 
     fn bytes_before(&self, log: LogId, offset: Offset) -> Result<u64> {
         let known = self.durable.log(log)?.unwrap_or_default().bytes_before(offset);
-        known.map_or_else(|| self.durable.chunk(log, offset).map(|chunk| chunk.stamp.bytes_before), Ok)
+        known.map_or_else(|| self.durable.chunk(log, offset).map(|chunk| chunk.header.bytes_before), Ok)
     }
 
     /// Writes the group as one batch and syncs it, under the number after `last`.
-    pub fn write(self, trees: &Trees, tracks: &mut DedicatedTrees, last: &mut u64) -> Result<Changes> {
+    pub fn write_and_sync(
+        self,
+        trees: &Trees,
+        dedicated_trees: &mut DedicatedTrees,
+        last_group: &mut u64,
+    ) -> Result<GroupChanges> {
         let records = self.counters.take_records();
-        let mut changes = Changes {
+        let mut changes = GroupChanges {
             tags: self.tags,
             logs: Vec::with_capacity(self.logs.len()),
             dead_bytes: records.replaced_bytes,
@@ -207,25 +212,25 @@ impl<'a> CommitGroup<'a> {
         for (log, StagedLog { stored, chunks, trimmed }) in self.logs {
             batch.insert(&trees.logs, log_key(log), stored.encode());
             let bytes = chunks.iter().map(|(_, block)| block.bytes.len() as u64).sum();
-            let tree = &trees.chunks[tracks.choose(trees, log, stored.state, bytes, self.now_ms)?];
-            for (stamp, block) in chunks {
-                batch.insert(tree, chunk_key(log, stamp.first), chunk::encode(stamp, &block));
+            let tree = &trees.chunks[dedicated_trees.choose(trees, log, stored.state, bytes, self.now_ms)?];
+            for (header, block) in chunks {
+                batch.insert(tree, chunk_key(log, header.first), chunk::encode(header, &block));
             }
             changes.logs.push(LogChange { log, trimmed, dropped: stored.dropped });
         }
         if let entries @ 1.. = batch.len() {
-            batch.insert(&trees.logs, GROUP_KEY, (*last + 1).to_be_bytes());
-            trees.commit(batch)?;
-            trees.holders.lock().count_written(self.size_bytes + ENTRY_BYTES * entries);
-            *last += 1;
+            batch.insert(&trees.logs, GROUP_KEY, (*last_group + 1).to_be_bytes());
+            trees.write_synced(batch)?;
+            trees.frozen_readers.lock().count_written(self.size_bytes + ENTRY_BYTES * entries);
+            *last_group += 1;
         }
         Ok(changes)
     }
 }
 
-fn check_unchanged(reads: &Reads) -> Result<(), Rejection> {
-    let view = (&*reads.snapshot as &dyn Any).downcast_ref::<EmbeddedSnapshot>();
-    let view = view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?;
-    let write_history = view.write_history.lock().clone().ok_or(Rejection::Conflict)?;
+fn check_unchanged(reads: &ReadSet) -> Result<(), Rejection> {
+    let snapshot = (&*reads.snapshot as &dyn Any).downcast_ref::<EmbeddedSnapshot>();
+    let snapshot = snapshot.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?;
+    let write_history = snapshot.write_history.lock().clone().ok_or(Rejection::Conflict)?;
     if write_history.touches(&reads.keys, &reads.ranges) { Err(Rejection::Conflict) } else { Ok(()) }
 }

@@ -6,108 +6,110 @@ use std::collections::VecDeque;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Weak};
 
-use super::commit_group::{Changes, CommitGroup};
+use super::commit_group::{CommitGroup, GroupChanges};
 use super::counters::Counters;
 use super::dedicated_trees::DedicatedTrees;
 use super::published::Published;
 use super::snapshot::EmbeddedSnapshot;
-use super::sweeper::Sweep;
+use super::sweeper::SweepRequest;
 use super::sync_marker::SyncMarker;
 use super::trees::Trees;
 use crate::model::clock::{Clock, TimeMs};
-use crate::storage::engine::commit_queue::{GROUP_BYTES_MAX, GROUP_COMMITS_MAX, Reply, Request};
+use crate::storage::engine::commit_queue::{CommitReply, CommitRequest, GROUP_BYTES_MAX, GROUP_COMMITS_MAX};
 use crate::storage::engine::store::{Commit, Rejection};
 use crate::storage::engine::write_history::{TRANSACTION_AGE_MS_MAX, WriteHistory};
 
 pub struct Committer {
     trees: Arc<Trees>,
     published: Arc<Published>,
-    sweeps: Sender<Sweep>,
+    sweeps: Sender<SweepRequest>,
     counters: Counters,
-    tracks: DedicatedTrees,
+    dedicated_trees: DedicatedTrees,
     history_end: Arc<WriteHistory>,
     /// Snapshots that transactions may still hold, with the time when each was replaced.
     replaced: VecDeque<(TimeMs, Weak<EmbeddedSnapshot>)>,
     clock: Clock,
     /// The number of the last group that is synced.
-    group: u64,
-    was_short_of_room: bool,
+    last_group: u64,
+    was_short_of_space: bool,
 }
 
 impl Committer {
     pub fn new(
         trees: Arc<Trees>,
         published: Arc<Published>,
-        sweeps: Sender<Sweep>,
+        sweeps: Sender<SweepRequest>,
         counters: Counters,
         clock: Clock,
-        group: u64,
+        last_group: u64,
     ) -> Self {
-        let history_end = published.view.read().write_history.lock().clone().unwrap_or_default();
+        let history_end = published.snapshot.read().write_history.lock().clone().unwrap_or_default();
         Self {
             trees,
             published,
             sweeps,
             counters,
-            tracks: DedicatedTrees::default(),
+            dedicated_trees: DedicatedTrees::default(),
             history_end,
             replaced: VecDeque::new(),
             clock,
-            group,
-            was_short_of_room: false,
+            last_group,
+            was_short_of_space: false,
         }
     }
 
-    pub fn run(mut self, requests: &Receiver<Request>, mut mark: SyncMarker) {
+    pub fn run(mut self, requests: &Receiver<CommitRequest>, mut sync_marker: SyncMarker) {
         loop {
-            let request = match mark.due_in(self.group) {
+            let request = match sync_marker.due_in(self.last_group) {
                 Some(wait) if wait.is_zero() => Err(RecvTimeoutError::Timeout),
                 Some(wait) => requests.recv_timeout(wait),
                 None => requests.recv().map_err(RecvTimeoutError::from),
             };
             let failure = self.trees.failure.borrow().clone();
             match (request, failure) {
-                (Err(RecvTimeoutError::Timeout), _) => mark.write(self.group),
-                (Ok(Request::Commit(_, reply)), Some(error)) => drop(reply.send(Err(error.into()))),
-                (Ok(Request::Commit(commit, reply)), None) => {
+                (Err(RecvTimeoutError::Timeout), _) => sync_marker.write(self.last_group),
+                (Ok(CommitRequest::Commit(_, reply)), Some(error)) => drop(reply.send(Err(error.into()))),
+                (Ok(CommitRequest::Commit(commit, reply)), None) => {
                     if !self.commit_group(commit, reply, requests) {
                         break;
                     }
                 }
-                (Ok(Request::Close) | Err(RecvTimeoutError::Disconnected), _) => break,
+                (Ok(CommitRequest::Close) | Err(RecvTimeoutError::Disconnected), _) => break,
             }
         }
-        mark.write(self.group);
+        sync_marker.write(self.last_group);
     }
 
-    fn check_room(&mut self) -> Result<(), Rejection> {
-        let room = self.trees.disk.room().map_or(Ok(()), |room| room.check());
-        match (std::mem::replace(&mut self.was_short_of_room, room.is_err()), &room) {
+    fn check_free_space(&mut self) -> Result<(), Rejection> {
+        let space_check = self.trees.disk.free_space().map_or(Ok(()), |space| space.check());
+        match (std::mem::replace(&mut self.was_short_of_space, space_check.is_err()), &space_check) {
             (false, Err(error)) => tracing::error!("{error}"),
             (true, Ok(())) => tracing::info!("the disk has room again"),
             _ => {}
         }
-        Ok(room?)
+        Ok(space_check?)
     }
 
     /// Returns whether to go on.
-    fn commit_group(&mut self, first: Commit, reply: Reply, requests: &Receiver<Request>) -> bool {
-        let room = self.check_room();
-        let durable = self.published.view.read().clone();
-        let admit = |commit: &Commit| if room.is_err() && commit.needs_room() { room.clone() } else { Ok(()) };
+    fn commit_group(&mut self, first: Commit, reply: CommitReply, requests: &Receiver<CommitRequest>) -> bool {
+        let space_check = self.check_free_space();
+        let durable = self.published.snapshot.read().clone();
+        let admit = |commit: &Commit| {
+            if space_check.is_err() && commit.needs_free_space() { space_check.clone() } else { Ok(()) }
+        };
         let mut group = CommitGroup::new(&durable, &mut self.counters, &mut self.history_end, self.clock.now_ms());
         let mut answers = vec![(reply, admit(&first).and_then(|()| group.stage(first)))];
-        let mut open = true;
-        while open && group.size_bytes() < GROUP_BYTES_MAX && answers.len() < GROUP_COMMITS_MAX {
+        let mut is_open = true;
+        while is_open && group.size_bytes() < GROUP_BYTES_MAX && answers.len() < GROUP_COMMITS_MAX {
             match requests.try_recv() {
-                Ok(Request::Commit(commit, reply)) => {
+                Ok(CommitRequest::Commit(commit, reply)) => {
                     answers.push((reply, admit(&commit).and_then(|()| group.stage(commit))))
                 }
-                Ok(Request::Close) => open = false,
+                Ok(CommitRequest::Close) => is_open = false,
                 Err(_) => break,
             }
         }
-        let written = group.write(&self.trees, &mut self.tracks, &mut self.group);
+        let written = group.write_and_sync(&self.trees, &mut self.dedicated_trees, &mut self.last_group);
         match &written {
             Ok(changes) => self.publish(changes),
             Err(error) => self.trees.fail(error.clone()),
@@ -116,31 +118,31 @@ impl Committer {
         for (reply, answer) in answers {
             let _ = reply.send(written.as_ref().map_or_else(|error| Err(error.clone().into()), |_| answer));
         }
-        open
+        is_open
     }
 
-    fn publish(&mut self, changes: &Changes) {
-        let view = Arc::new(EmbeddedSnapshot::new(&self.trees, self.history_end.clone(), self.counters.view.clone()));
-        let old = std::mem::replace(&mut *self.published.view.write(), view);
+    fn publish(&mut self, changes: &GroupChanges) {
+        let snapshot =
+            Arc::new(EmbeddedSnapshot::new(&self.trees, self.history_end.clone(), self.counters.snapshot.clone()));
+        let old = std::mem::replace(&mut *self.published.snapshot.write(), snapshot);
         let now_ms = self.clock.now_ms();
         self.replaced.push_back((now_ms, Arc::downgrade(&old)));
-        while let Some((_, view)) = self
-            .replaced
-            .pop_front_if(|(since_ms, view)| view.strong_count() == 0 || *since_ms + TRANSACTION_AGE_MS_MAX < now_ms)
-        {
-            view.upgrade().inspect(|view| drop(view.write_history.lock().take()));
+        while let Some((_, snapshot)) = self.replaced.pop_front_if(|(since_ms, snapshot)| {
+            snapshot.strong_count() == 0 || *since_ms + TRANSACTION_AGE_MS_MAX < now_ms
+        }) {
+            snapshot.upgrade().inspect(|snapshot| drop(snapshot.write_history.lock().take()));
         }
         self.published.watchers.keys_changed(&changes.tags);
         if changes.dead_bytes > 0 {
-            let _ = self.sweeps.send(Sweep::Dead(changes.dead_bytes));
+            let _ = self.sweeps.send(SweepRequest::DeadBytes(changes.dead_bytes));
         }
-        if changes.has_deleted && self.was_short_of_room {
-            let _ = self.sweeps.send(Sweep::Keys);
+        if changes.has_deleted && self.was_short_of_space {
+            let _ = self.sweeps.send(SweepRequest::DeletedKeys);
         }
         for change in &changes.logs {
             self.published.watchers.log_changed(change.log, change.dropped);
             if change.trimmed {
-                let _ = self.sweeps.send(Sweep::Log(change.log));
+                let _ = self.sweeps.send(SweepRequest::Log(change.log));
             }
         }
     }

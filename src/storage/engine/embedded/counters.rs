@@ -29,12 +29,12 @@ const ENTRY_OVERHEAD_BYTES: usize = size_of::<u16>() + size_of::<i64>();
 /// The table as one snapshot shows it. Keys are only ever added, so all snapshots share them; a page of values
 /// is copied when it is first changed after a snapshot.
 #[derive(Clone, Default)]
-pub struct CounterView {
+pub struct CounterSnapshot {
     keys: Arc<RwLock<IndexSet<Key, RandomState>>>,
     pages: Arc<Vec<Arc<[i64; PAGE_SLOTS]>>>,
 }
 
-impl CounterView {
+impl CounterSnapshot {
     fn value(&self, slot: usize) -> Option<i64> {
         self.pages.get(slot / PAGE_SLOTS).map(|page| page[slot % PAGE_SLOTS]).filter(|value| *value != VACANT)
     }
@@ -58,13 +58,13 @@ impl CounterView {
 
 /// Where a counter is, and its value if the table holds it.
 #[derive(Clone, Copy)]
-pub struct Found {
+pub struct CounterLookup {
     slot: Option<usize>,
     pub value: Option<i64>,
 }
 
 /// What a group must write for the table.
-pub struct Records {
+pub struct CounterRecords {
     pub replaced: Range<u64>,
     pub replaced_bytes: u64,
     /// By number.
@@ -74,13 +74,13 @@ pub struct Records {
 /// The committer's side.
 #[derive(Default)]
 pub struct Counters {
-    pub view: CounterView,
+    pub snapshot: CounterSnapshot,
     /// By slot: whether the records have it, and so the tree does not.
     is_recorded: Vec<bool>,
     size_bytes: usize,
     bytes_max: usize,
     /// The slots before this have been written back.
-    retired: usize,
+    written_back: usize,
     unwritten: Vec<Vec<u8>>,
     numbers: Range<u64>,
     records_bytes: usize,
@@ -116,16 +116,16 @@ impl Counters {
         while !record.is_empty() {
             let (key, value, rest) =
                 split_entry(record).ok_or_else(|| Error::internal("a record of counters is damaged"))?;
-            let slot = self.view.slot(key).unwrap_or_else(|| self.add_slot(key.into()));
+            let slot = self.snapshot.slot(key).unwrap_or_else(|| self.add_slot(key.into()));
             self.set_recorded(slot, key, value);
             record = rest;
         }
         Ok(())
     }
 
-    pub fn find(&self, key: &[u8]) -> Found {
-        let slot = self.view.slot(key);
-        Found { slot, value: slot.and_then(|slot| self.view.value(slot)) }
+    pub fn find(&self, key: &[u8]) -> CounterLookup {
+        let slot = self.snapshot.slot(key);
+        CounterLookup { slot, value: slot.and_then(|slot| self.snapshot.value(slot)) }
     }
 
     fn is_full(&self) -> bool {
@@ -135,14 +135,14 @@ impl Counters {
     fn add_slot(&mut self, key: Key) -> usize {
         self.size_bytes += SLOT_BYTES + key.heap_bytes();
         self.is_recorded.push(false);
-        self.view.keys.write().insert_full(key).0
+        self.snapshot.keys.write().insert_full(key).0
     }
 
     fn set_recorded(&mut self, slot: usize, key: &[u8], value: i64) {
         let (is_recorded, bytes) = (value != VACANT, key.len() + ENTRY_OVERHEAD_BYTES);
         let was_recorded = std::mem::replace(&mut self.is_recorded[slot], is_recorded);
         self.dump_bytes = self.dump_bytes + usize::from(is_recorded) * bytes - usize::from(was_recorded) * bytes;
-        self.view.set(slot, value);
+        self.snapshot.set(slot, value);
     }
 
     fn vacate_slot(&mut self, slot: usize, key: &[u8]) {
@@ -153,7 +153,7 @@ impl Counters {
     }
 
     /// Takes the sum of an increment. Returns whether it must also be written to the tree.
-    pub fn store(&mut self, key: &Key, found: Found, sum: i64) -> bool {
+    pub fn store(&mut self, key: &Key, found: CounterLookup, sum: i64) -> bool {
         match (found.slot, found.value) {
             (Some(slot), Some(_)) if sum == VACANT => self.vacate_slot(slot, key),
             (Some(slot), Some(_)) => {
@@ -164,7 +164,7 @@ impl Counters {
             _ if self.is_full() => {}
             (slot, _) => {
                 let slot = slot.unwrap_or_else(|| self.add_slot(key.clone()));
-                self.view.set(slot, sum);
+                self.snapshot.set(slot, sum);
             }
         }
         true
@@ -172,38 +172,39 @@ impl Counters {
 
     /// For a key that is about to be put or deleted in the tree.
     pub fn vacate(&mut self, key: &[u8]) {
-        if let Found { slot: Some(slot), value: Some(_) } = self.find(key) {
+        if let CounterLookup { slot: Some(slot), value: Some(_) } = self.find(key) {
             self.vacate_slot(slot, key);
         }
     }
 
     /// If the table is full, hands the next `count` slots back. `write` must put their values in the tree.
-    pub fn retire(&mut self, count: usize, mut write: impl FnMut(&Key, i64)) {
+    pub fn write_back_some(&mut self, count: usize, mut write: impl FnMut(&Key, i64)) {
         if !self.is_full() {
             return;
         }
-        let keys = self.view.keys.clone();
-        let (keys, first) = (keys.read(), self.retired);
-        self.retired = keys.len().min(first + count);
-        for slot in first..self.retired {
-            if let Some(value) = self.view.value(slot).filter(|_| self.is_recorded[slot]) {
+        let keys = self.snapshot.keys.clone();
+        let (keys, first) = (keys.read(), self.written_back);
+        self.written_back = keys.len().min(first + count);
+        for slot in first..self.written_back {
+            if let Some(value) = self.snapshot.value(slot).filter(|_| self.is_recorded[slot]) {
                 write(&keys[slot], value);
             }
             self.vacate_slot(slot, &keys[slot]);
         }
-        if self.retired == keys.len() {
-            (self.view, self.is_recorded, self.size_bytes, self.retired) = Default::default();
+        if self.written_back == keys.len() {
+            (self.snapshot, self.is_recorded, self.size_bytes, self.written_back) = Default::default();
         }
     }
 
-    pub fn take_records(&mut self) -> Records {
+    pub fn take_records(&mut self) -> CounterRecords {
         let size =
             |records: &[Vec<u8>]| records.iter().map(|record| record.len() + RECORD_OVERHEAD_BYTES).sum::<usize>();
         let (mut new, mut replaced, mut replaced_bytes) = (std::mem::take(&mut self.unwritten), 0..0, 0);
         if !new.is_empty() && self.records_bytes + size(&new) > 2 * self.dump_bytes + self.bytes_max / 8 {
             new.clear();
-            for (slot, key) in self.view.keys.read().iter().enumerate().filter(|(slot, _)| self.is_recorded[*slot]) {
-                push_entry(&mut new, key, self.view.value(slot).unwrap_or(VACANT));
+            for (slot, key) in self.snapshot.keys.read().iter().enumerate().filter(|(slot, _)| self.is_recorded[*slot])
+            {
+                push_entry(&mut new, key, self.snapshot.value(slot).unwrap_or(VACANT));
             }
             replaced = std::mem::replace(&mut self.numbers.start, self.numbers.end)..self.numbers.end;
             replaced_bytes = std::mem::take(&mut self.records_bytes) as u64;
@@ -211,6 +212,6 @@ impl Counters {
         self.records_bytes += size(&new);
         let first = self.numbers.end;
         self.numbers.end += new.len() as u64;
-        Records { replaced, replaced_bytes, new: (first..).zip(new).collect() }
+        CounterRecords { replaced, replaced_bytes, new: (first..).zip(new).collect() }
     }
 }

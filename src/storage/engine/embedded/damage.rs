@@ -35,7 +35,7 @@ fn unreadable(path: &Path, error: &io::Error) -> Error {
     }
 }
 
-struct Batch {
+struct JournalBatch {
     bytes: u64,
     seqno: u64,
     group: Option<u64>,
@@ -49,12 +49,12 @@ fn take<const N: usize>(from: &mut impl Read) -> io::Result<[u8; N]> {
 }
 
 /// `None` unless a whole one begins here.
-fn batch(from: &mut impl BufRead) -> io::Result<Option<Batch>> {
+fn read_batch(from: &mut impl BufRead) -> io::Result<Option<JournalBatch>> {
     let mut read = || {
         let (start, mut checksum) = (take::<13>(from)?, Xxh3::new());
         let (count, mut batch) = (
             (&start[1..]).get_u32_le(),
-            Batch { bytes: 26, seqno: (&start[5..]).get_u64_le(), group: None, keyspace: 0 },
+            JournalBatch { bytes: 26, seqno: (&start[5..]).get_u64_le(), group: None, keyspace: 0 },
         );
         if start[0] != START || count == 0 {
             return Ok(None);
@@ -96,20 +96,20 @@ fn hash(from: &mut impl BufRead, checksum: &mut Xxh3) -> io::Result<()> {
 
 /// How far the journals have been read.
 #[derive(Default)]
-struct Reached {
+struct JournalPosition {
     seqno: Option<u64>,
     group: Option<u64>,
     keyspace: u64,
 }
 
 /// What follows a journal's last good batch.
-enum Tail {
+enum JournalTail {
     Nothing,
     Torn(u64),
     Damaged(u64),
 }
 
-fn read_journal(path: &Path, reached: &mut Reached) -> io::Result<Tail> {
+fn read_journal(path: &Path, reached: &mut JournalPosition) -> io::Result<JournalTail> {
     let (mut file, mut end) = (BufReader::with_capacity(BUFFER_BYTES, File::open(path)?), 0);
     // After a sync that failed, Linux may go on showing pages that the disk never got.
     // SAFETY: the descriptor is open, and the call takes no memory.
@@ -118,14 +118,14 @@ fn read_journal(path: &Path, reached: &mut Reached) -> io::Result<Tail> {
         libc::posix_fadvise(std::os::fd::AsRawFd::as_raw_fd(file.get_ref()), 0, 0, libc::POSIX_FADV_DONTNEED)
     };
     let before = reached.group;
-    while let Some(batch) = batch(&mut file)? {
+    while let Some(batch) = read_batch(&mut file)? {
         // Within a journal that was mended by hand, the numbers may skip what only the tables have.
         let skips = reached.group == before && before.zip(batch.group).is_some_and(|(last, next)| next != last + 1);
         // No checksum covers the seqno.
         if skips || reached.seqno >= Some(batch.seqno) {
-            return Ok(Tail::Damaged(end));
+            return Ok(JournalTail::Damaged(end));
         }
-        *reached = Reached {
+        *reached = JournalPosition {
             seqno: Some(batch.seqno),
             group: batch.group.or(reached.group),
             keyspace: batch.keyspace.max(reached.keyspace),
@@ -137,7 +137,7 @@ fn read_journal(path: &Path, reached: &mut Reached) -> io::Result<Tail> {
     // A new journal is 64 MiB of zeros.
     loop {
         match file.fill_buf()? {
-            [] => return Ok(Tail::Nothing),
+            [] => return Ok(JournalTail::Nothing),
             piece if piece != &zeros[..piece.len()] => break,
             piece => {
                 let length = piece.len();
@@ -147,11 +147,11 @@ fn read_journal(path: &Path, reached: &mut Reached) -> io::Result<Tail> {
     }
     file.read_to_end(&mut rest)?;
     for item in memchr::memchr_iter(ITEM, &rest).filter(|item| *item >= 13 && rest[item - 13] == START) {
-        if batch(&mut &rest[item - 13..])?.is_some_and(|later| Some(later.seqno) > reached.seqno) {
-            return Ok(Tail::Damaged(end));
+        if read_batch(&mut &rest[item - 13..])?.is_some_and(|later| Some(later.seqno) > reached.seqno) {
+            return Ok(JournalTail::Damaged(end));
         }
     }
-    Ok(Tail::Torn(end))
+    Ok(JournalTail::Torn(end))
 }
 
 fn journals(store: &Path) -> io::Result<Vec<PathBuf>> {
@@ -195,26 +195,29 @@ pub fn check_reaches(group: u64, synced: u64) -> Result<()> {
 }
 
 /// Cuts a torn batch off. If there is any other damage, it fails and changes nothing.
-pub fn prepare(store: &Path, keyspaces: usize, synced: u64) -> Result<()> {
+pub fn check_and_repair(store: &Path, keyspaces: usize, synced: u64) -> Result<()> {
     let version = store.join("version");
     version.metadata().map_err(|error| unreadable(&version, &error))?;
     // fjall keeps one of its own before ours.
     (0..=keyspaces).try_for_each(|number| check_manifest(&store.join(format!("keyspaces/{number}"))))?;
-    let (journals, mut reached, mut torn) =
-        (journals(store).map_err(|error| unreadable(store, &error))?, Reached::default(), None::<(&PathBuf, u64)>);
+    let (journals, mut reached, mut torn) = (
+        journals(store).map_err(|error| unreadable(store, &error))?,
+        JournalPosition::default(),
+        None::<(&PathBuf, u64)>,
+    );
     journals.first().ok_or_else(|| damaged(format_args!("{} has no journal", store.display())))?;
     let damaged_after = |path: &Path, end| damaged(format_args!("{} is damaged after byte {end}", path.display()));
     for path in &journals {
         let (before, tail) =
             (reached.seqno, read_journal(path, &mut reached).map_err(|error| unreadable(path, &error))?);
         // fjall may begin another journal after a write has failed, but writes nothing to it.
-        if let Some((path, end)) = torn.filter(|_| reached.seqno != before || !matches!(tail, Tail::Nothing)) {
+        if let Some((path, end)) = torn.filter(|_| reached.seqno != before || !matches!(tail, JournalTail::Nothing)) {
             return Err(damaged_after(path, end));
         }
         match tail {
-            Tail::Nothing => {}
-            Tail::Torn(end) if reached.group.is_none_or(|group| group >= synced) => torn = Some((path, end)),
-            Tail::Torn(end) | Tail::Damaged(end) => return Err(damaged_after(path, end)),
+            JournalTail::Nothing => {}
+            JournalTail::Torn(end) if reached.group.is_none_or(|group| group >= synced) => torn = Some((path, end)),
+            JournalTail::Torn(end) | JournalTail::Damaged(end) => return Err(damaged_after(path, end)),
         }
     }
     check_reaches(reached.group.unwrap_or(synced), synced)?;

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use fjall::AbstractTree;
 
-use super::layout::{COMMON, TRACKS};
+use super::layout::{COMMON, DEDICATED_TREES};
 use super::trees::{Trees, engine_error};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
@@ -17,14 +17,14 @@ use crate::storage::engine::store::{LogId, LogState};
 /// up, since its chunks die in the memtable. The second leaves out a trickle, which would make many small files.
 pub const BUSY_BYTES: u64 = 8 << 20;
 /// It must also take one part in so many of all that is appended, or the limit on the journals would flush it in small files.
-const SHARES: u64 = 32;
+const BUSY_FRACTION_DIVISOR: u64 = 32;
 const PERIOD_MS: u64 = 60_000;
 /// To add a file to a tree, fjall compares all pairs of its files, and readers wait meanwhile.
 const FILES_MAX: usize = 512;
 
 #[derive(Default)]
 pub struct DedicatedTrees {
-    holders: [Option<LogId>; TRACKS],
+    owners: [Option<LogId>; DEDICATED_TREES],
     period_start_ms: TimeMs,
     /// In this period, by the logs that are large enough.
     appended: HashMap<LogId, u64>,
@@ -41,17 +41,17 @@ impl DedicatedTrees {
         }
         *self.appended.entry(log).or_default() += bytes;
         let files = |tree: usize| trees.chunks[tree].tree.table_count();
-        match (COMMON + 1..).zip(&mut self.holders).find(|(_, holder)| **holder == Some(log)) {
+        match (COMMON + 1..).zip(&mut self.owners).find(|(_, owner)| **owner == Some(log)) {
             Some((tree, _)) if files(tree) < FILES_MAX => return Ok(tree),
-            Some((_, holder)) => *holder = None,
+            Some((_, owner)) => *owner = None,
             None => {}
         }
         if !self.is_busy(log) {
             return Ok(COMMON);
         }
         let mut free = Vec::new();
-        for (tree, holder) in (COMMON + 1..).zip(self.holders) {
-            if holder.is_none() && files(tree) < FILES_MAX {
+        for (tree, owner) in (COMMON + 1..).zip(self.owners) {
+            if owner.is_none() && files(tree) < FILES_MAX {
                 free.push((!trees.has_chunks(tree, log, state.start)?, files(tree), tree));
             }
         }
@@ -59,20 +59,20 @@ impl DedicatedTrees {
         let Some((.., tree)) = free.into_iter().min() else { return Ok(COMMON) };
         // A file with the chunks of two logs may overlap later ones.
         trees.chunks[tree].rotate_memtable().map_err(engine_error)?;
-        self.holders[tree - 1] = Some(log);
+        self.owners[tree - 1] = Some(log);
         Ok(tree)
     }
 
     fn is_busy(&self, log: LogId) -> bool {
-        self.appended.get(&log).is_some_and(|bytes| *bytes >= BUSY_BYTES.max(self.all_appended / SHARES))
+        self.appended.get(&log).is_some_and(|bytes| *bytes >= BUSY_BYTES.max(self.all_appended / BUSY_FRACTION_DIVISOR))
     }
 
     /// If it is over, takes their tracks from the logs that were not busy in it.
     fn end_period(&mut self, now_ms: TimeMs) {
         let periods = now_ms.abs_diff(self.period_start_ms) / PERIOD_MS;
         if periods > 0 {
-            let holders = self.holders.map(|holder| holder.filter(|log| periods == 1 && self.is_busy(*log)));
-            *self = Self { holders, period_start_ms: now_ms, ..Self::default() };
+            let owners = self.owners.map(|owner| owner.filter(|log| periods == 1 && self.is_busy(*log)));
+            *self = Self { owners, period_start_ms: now_ms, ..Self::default() };
         }
     }
 }

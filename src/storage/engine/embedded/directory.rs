@@ -16,7 +16,7 @@ const RESTORING: &str = "restoring";
 const ENTRIES: [&str; 4] = ["FORMAT", "LOCK", "SYNCED", "store"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
+pub enum OpenMode {
     Serve,
     Restore,
 }
@@ -25,7 +25,7 @@ pub struct Directory {
     pub path: PathBuf,
     /// As it was found, or `None` if its store is empty. Unless it is today's, [`Self::finish`] is still to be called.
     pub format: Option<u32>,
-    pub purpose: Purpose,
+    pub mode: OpenMode,
     _lock: File,
 }
 
@@ -38,16 +38,16 @@ pub fn in_directory(error: Error, path: &Path) -> Error {
 }
 
 impl Directory {
-    pub fn open(path: &Path, purpose: Purpose) -> Result<Self> {
+    pub fn open(path: &Path, mode: OpenMode) -> Result<Self> {
         // The format is read before anything is written, so a directory that is refused stays untouched.
-        read_format(path, purpose)?;
+        read_format(path, mode)?;
         fs::create_dir_all(path).map_err(unusable)?;
         make_private(path).map_err(unusable)?;
         let lock = File::options().create(true).append(true).open(path.join("LOCK")).map_err(unusable)?;
         take_lock(&lock)?;
-        let directory = Self { path: path.to_owned(), format: read_format(path, purpose)?, purpose, _lock: lock };
+        let directory = Self { path: path.to_owned(), format: read_format(path, mode)?, mode, _lock: lock };
         if directory.format.is_none() {
-            directory.clear(if purpose == Purpose::Serve { CREATING } else { RESTORING }).map_err(unusable)?;
+            directory.clear(if mode == OpenMode::Serve { CREATING } else { RESTORING }).map_err(unusable)?;
         }
         if directory.store_path().exists() {
             close_to_others(&directory.store_path()).map_err(unusable)?;
@@ -60,7 +60,7 @@ impl Directory {
         if self.store_path().exists() {
             fs::remove_dir_all(self.store_path())?;
         }
-        File::create(self.mark_path())?.sync_all()?;
+        File::create(self.sync_marker_path())?.sync_all()?;
         fs::create_dir(self.store_path())
     }
 
@@ -76,7 +76,7 @@ impl Directory {
             .map_err(unusable)
     }
 
-    pub fn mark_path(&self) -> PathBuf {
+    pub fn sync_marker_path(&self) -> PathBuf {
         self.path.join("SYNCED")
     }
 
@@ -118,7 +118,7 @@ fn take_lock(lock: &File) -> Result<()> {
     })
 }
 
-fn read_format(path: &Path, purpose: Purpose) -> Result<Option<u32>> {
+fn read_format(path: &Path, mode: OpenMode) -> Result<Option<u32>> {
     let text = match fs::read(path.join("FORMAT")) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(unusable(error)),
         Err(_) if path.join("store").exists() => {
@@ -127,10 +127,10 @@ fn read_format(path: &Path, purpose: Purpose) -> Result<Option<u32>> {
         Err(_) => return Ok(None),
         Ok(text) => text,
     };
-    match (String::from_utf8_lossy(&text).trim(), purpose) {
-        (CREATING, _) | (RESTORING, Purpose::Restore) => Ok(None),
+    match (String::from_utf8_lossy(&text).trim(), mode) {
+        (CREATING, _) | (RESTORING, OpenMode::Restore) => Ok(None),
         (RESTORING, _) => Err(Error::conflict("a restore into it has not finished; let it end, or run it again")),
-        (_, Purpose::Restore) => Err(Error::conflict("it has data already; restore into a new one")),
+        (_, OpenMode::Restore) => Err(Error::conflict("it has data already; restore into a new one")),
         _ => check_format(&text).map(Some),
     }
 }

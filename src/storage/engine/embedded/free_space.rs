@@ -17,7 +17,7 @@ pub struct Disk {
 impl Disk {
     /// `None` for a file system that does not tell.
     #[allow(clippy::useless_conversion, reason = "the fields are narrower on some targets")]
-    pub fn room(&self) -> Option<FreeSpace> {
+    pub fn free_space(&self) -> Option<FreeSpace> {
         let mut found = std::mem::MaybeUninit::<libc::statvfs>::uninit();
         // SAFETY: the descriptor is open, and the struct is read only if the call has filled it.
         let found =
@@ -29,6 +29,6 @@ impl Disk {
     }
 
     pub fn is_short(&self) -> bool {
-        self.room().is_some_and(FreeSpace::is_short)
+        self.free_space().is_some_and(FreeSpace::is_short)
     }
 }

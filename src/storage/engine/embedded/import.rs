@@ -4,18 +4,18 @@
 
 use std::path::Path;
 
-use super::directory::{Directory, Purpose, in_directory};
+use super::directory::{Directory, OpenMode, in_directory};
 use super::layout::{COMMON, chunk_key, log_key};
 use super::trees::{Trees, engine_error};
 use crate::model::error::Result;
-use crate::storage::engine::dump::{Item, ItemSource};
+use crate::storage::engine::dump::{DumpItem, ItemSource};
 use crate::storage::engine::staged_log::StoredLog;
 
 const CACHE_BYTES: usize = 16 << 20;
 
 /// Discards what an earlier import has left unfinished. If it fails, it gives its disk back.
 pub fn run(source: ItemSource<'_>, path: &Path) -> Result<()> {
-    let import = Directory::open(path, Purpose::Restore).and_then(|directory| {
+    let import = Directory::open(path, OpenMode::Restore).and_then(|directory| {
         fill(source, &directory).inspect_err(|_| drop(std::fs::remove_dir_all(directory.store_path())))?;
         directory.finish()
     });
@@ -29,12 +29,12 @@ fn fill(source: ItemSource<'_>, directory: &Directory) -> Result<()> {
     let (mut state, mut logs, mut chunks) = (state?, logs?, chunks?);
     source(&mut |item| {
         let written = match *item {
-            Item::Value(key, value) => state.write(key, value),
-            Item::Log(log, state) => logs.write(log_key(log), StoredLog { state, dropped: false }.encode()),
-            Item::Chunk(log, ref chunk) => chunks.write(chunk_key(log, chunk.stamp.first), chunk.encode()),
+            DumpItem::Value(key, value) => state.write(key, value),
+            DumpItem::Log(log, state) => logs.write(log_key(log), StoredLog { state, dropped: false }.encode()),
+            DumpItem::Chunk(log, ref chunk) => chunks.write(chunk_key(log, chunk.header.first), chunk.encode()),
         };
         written.map_err(engine_error)
     })?;
     [state, logs, chunks].into_iter().try_for_each(|files| files.finish().map_err(engine_error))?;
-    trees.await_empty_top()
+    trees.await_empty_level_zero()
 }

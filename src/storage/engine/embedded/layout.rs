@@ -13,7 +13,7 @@
 use crate::model::event::Offset;
 use crate::storage::engine::store::LogId;
 
-pub const TRACKS: usize = 4;
+pub const DEDICATED_TREES: usize = 4;
 /// The tree of all other logs. The tracks follow it.
 pub const COMMON: usize = 0;
 
@@ -22,15 +22,15 @@ pub const NO_LOG: LogId = LogId(0);
 
 pub const GROUP_KEY: [u8; 1] = [0];
 /// In `logs`. Its value is a word of dead bytes for each tree of chunks, and one with a bit for each merge that is owed.
-pub const WASTE_KEY: [u8; 2] = [0, 0];
+pub const DEAD_BYTES_KEY: [u8; 2] = [0, 0];
 
-pub const CHUNK_TREES: usize = 1 + TRACKS;
+pub const CHUNK_TREES: usize = 1 + DEDICATED_TREES;
 /// fjall numbers them from 1 on, in the order of their creation.
 pub const KEYSPACES: usize = 2 + CHUNK_TREES;
 
 /// Format 1 has no tracks. Opening it adds them.
 pub fn keyspaces_of(format: u32) -> usize {
-    if format == 1 { KEYSPACES - TRACKS } else { KEYSPACES }
+    if format == 1 { KEYSPACES - DEDICATED_TREES } else { KEYSPACES }
 }
 
 pub fn log_key(log: LogId) -> [u8; 8] {

@@ -29,14 +29,14 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{oneshot, watch};
 
 use self::committer::Committer;
-use self::directory::{Directory, FORMAT_VERSION, Purpose, in_directory, unusable};
+use self::directory::{Directory, FORMAT_VERSION, OpenMode, in_directory, unusable};
 use self::layout::keyspaces_of;
 use self::published::Published;
 use self::snapshot::EmbeddedSnapshot;
-use self::sweeper::{Sweep, Sweeper};
+use self::sweeper::{SweepRequest, Sweeper};
 use self::sync_marker::SyncMarker;
 use self::trees::Trees;
-use super::commit_queue::{Request, closed};
+use super::commit_queue::{CommitRequest, closed};
 use super::store::{Commit, FreeSpace, LogId, Rejection, Snapshot, Store};
 use super::watchers::Watchers;
 use crate::model::clock::Clock;
@@ -45,8 +45,8 @@ use crate::model::error::{Error, Result};
 pub struct EmbeddedStore {
     trees: Arc<Trees>,
     published: Arc<Published>,
-    requests: Sender<Request>,
-    sweeps: Sender<Sweep>,
+    requests: Sender<CommitRequest>,
+    sweeps: Sender<SweepRequest>,
     /// The sweeper and the committer, in the order they must end.
     threads: Mutex<Vec<JoinHandle<()>>>,
     _directory: Directory,
@@ -76,21 +76,21 @@ impl EmbeddedStore {
     }
 
     fn start(path: &Path, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
-        let directory = Directory::open(path, Purpose::Serve)?;
-        let mark = SyncMarker::open(&directory.mark_path()).map_err(unusable)?;
+        let directory = Directory::open(path, OpenMode::Serve)?;
+        let sync_marker = SyncMarker::open(&directory.sync_marker_path()).map_err(unusable)?;
         if let Some(format) = directory.format {
-            damage::prepare(&directory.store_path(), keyspaces_of(format), mark.group)?;
+            damage::check_and_repair(&directory.store_path(), keyspaces_of(format), sync_marker.group)?;
             directory.discard_keyspaces_after(keyspaces_of(format)).map_err(unusable)?;
         }
         let trees = Trees::open(&directory, cache_bytes_max / 2)?;
         let group = trees.last_group()?;
-        damage::check_reaches(group, mark.group)?;
+        damage::check_reaches(group, sync_marker.group)?;
         if directory.format != Some(FORMAT_VERSION) {
             directory.finish()?;
         }
         let counters = trees.read_counters(cache_bytes_max / 2)?;
-        let view = RwLock::new(Arc::new(EmbeddedSnapshot::new(&trees, Arc::default(), counters.view.clone())));
-        let published = Arc::new(Published { view, watchers: Watchers::default() });
+        let snapshot = RwLock::new(Arc::new(EmbeddedSnapshot::new(&trees, Arc::default(), counters.snapshot.clone())));
+        let published = Arc::new(Published { snapshot, watchers: Watchers::default() });
         let (requests, request_queue) = mpsc::channel();
         let (sweeps, sweep_queue) = mpsc::channel();
 
@@ -98,7 +98,7 @@ impl EmbeddedStore {
         let sweeper = Sweeper::new(trees.clone(), published.clone(), requests.clone())?;
         let threads = vec![
             spawn("sweeper", move || sweeper.run(&sweep_queue))?,
-            spawn("committer", move || committer.run(&request_queue, mark))?,
+            spawn("committer", move || committer.run(&request_queue, sync_marker))?,
         ];
         Ok(Self { trees, published, requests, sweeps, threads: Mutex::new(threads), _directory: directory })
     }
@@ -117,11 +117,11 @@ impl Drop for EmbeddedStore {
 
 impl Store for EmbeddedStore {
     fn snapshot(&self) -> Arc<dyn Snapshot> {
-        self.published.view.read().clone()
+        self.published.snapshot.read().clone()
     }
 
     fn frozen_snapshot(&self) -> Arc<dyn Snapshot> {
-        Arc::new(self.published.view.read().without_history())
+        Arc::new(self.published.snapshot.read().frozen())
     }
 
     fn health(&self) -> Result<()> {
@@ -135,22 +135,22 @@ impl Store for EmbeddedStore {
         Some(self.trees.failure.subscribe())
     }
 
-    fn room(&self) -> Option<FreeSpace> {
-        self.trees.disk.room()
+    fn free_space(&self) -> Option<FreeSpace> {
+        self.trees.disk.free_space()
     }
 
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
         commit.assert_invariants();
         let (reply, outcome) = oneshot::channel();
         // If the committer is gone, the reply is dropped with the request.
-        let _ = self.requests.send(Request::Commit(commit, reply));
+        let _ = self.requests.send(CommitRequest::Commit(commit, reply));
         Box::pin(async { outcome.await.unwrap_or_else(|_| Err(closed().into())) })
     }
 
     fn close(&self) {
         // A thread that has ended already needs no telling.
-        let _ = self.sweeps.send(Sweep::Close);
-        let _ = self.requests.send(Request::Close);
+        let _ = self.sweeps.send(SweepRequest::Close);
+        let _ = self.requests.send(CommitRequest::Close);
         for thread in self.threads.lock().drain(..) {
             if thread.join().is_err() {
                 tracing::error!("a storage thread had panicked");

@@ -11,38 +11,38 @@ use std::sync::{Arc, Weak};
 use fjall::{AbstractTree, Keyspace, Readable, Slice, Snapshot};
 use parking_lot::RwLock;
 
-pub const BYTES_TO_LET_GO: usize = 32 << 20;
+pub const BYTES_BEFORE_RELEASE: usize = 32 << 20;
 
 pub type Entries = Box<dyn DoubleEndedIterator<Item = fjall::Result<(Slice, Slice)>>>;
-type Version = Box<dyn Fn((Bound<&[u8]>, Bound<&[u8]>)) -> Entries + Send + Sync>;
+type PinnedVersion = Box<dyn Fn((Bound<&[u8]>, Bound<&[u8]>)) -> Entries + Send + Sync>;
 
-pub struct Lasting {
+pub struct FrozenReader {
     snapshot: RwLock<Option<Snapshot>>,
-    versions: Vec<(Keyspace, Version)>,
+    versions: Vec<(Keyspace, PinnedVersion)>,
 }
 
 #[derive(Clone)]
-pub enum Reader {
-    Brief(Snapshot),
-    Lasting(Arc<Lasting>),
+pub enum TreeReader {
+    Live(Snapshot),
+    Frozen(Arc<FrozenReader>),
 }
 
-impl Lasting {
+impl FrozenReader {
     fn range(&self, keyspace: &Keyspace, range: (Bound<&[u8]>, Bound<&[u8]>)) -> Entries {
         let version = self.versions.iter().find(|(own, _)| own == keyspace);
         version.map_or_else(|| Box::new(std::iter::empty()) as Entries, |(_, version)| version(range))
     }
 }
 
-impl Reader {
+impl TreeReader {
     #[inline]
     pub fn get(&self, keyspace: &Keyspace, key: &[u8]) -> fjall::Result<Option<Slice>> {
         match self {
-            Self::Brief(snapshot) => snapshot.get(keyspace, key),
-            Self::Lasting(lasting) => match &*lasting.snapshot.read() {
+            Self::Live(snapshot) => snapshot.get(keyspace, key),
+            Self::Frozen(frozen) => match &*frozen.snapshot.read() {
                 Some(snapshot) => snapshot.get(keyspace, key),
                 None => {
-                    let found = lasting.range(keyspace, (Bound::Included(key), Bound::Included(key))).next();
+                    let found = frozen.range(keyspace, (Bound::Included(key), Bound::Included(key))).next();
                     found.map(|entry| entry.map(|(_, value)| value)).transpose()
                 }
             },
@@ -51,46 +51,46 @@ impl Reader {
 
     pub fn range(&self, keyspace: &Keyspace, range: Range<&[u8]>) -> Entries {
         match self {
-            Self::Brief(snapshot) => Box::new(snapshot.range(keyspace, range).map(fjall::Guard::into_inner)),
-            Self::Lasting(lasting) => {
-                lasting.range(keyspace, (Bound::Included(range.start), Bound::Excluded(range.end)))
-            }
+            Self::Live(snapshot) => Box::new(snapshot.range(keyspace, range).map(fjall::Guard::into_inner)),
+            Self::Frozen(frozen) => frozen.range(keyspace, (Bound::Included(range.start), Bound::Excluded(range.end))),
         }
     }
 }
 
 /// The lasting readers that still have their snapshots, each with the bytes that had been written before it.
 #[derive(Default)]
-pub struct Holders {
-    readers: VecDeque<(usize, Weak<Lasting>)>,
+pub struct FrozenReaders {
+    readers: VecDeque<(usize, Weak<FrozenReader>)>,
     written_bytes: usize,
 }
 
-impl Holders {
-    pub fn make_lasting<'a>(&mut self, reader: &Reader, keyspaces: impl Iterator<Item = &'a Keyspace>) -> Reader {
-        let Reader::Brief(snapshot) = reader else { return reader.clone() };
+impl FrozenReaders {
+    pub fn freeze<'a>(&mut self, reader: &TreeReader, keyspaces: impl Iterator<Item = &'a Keyspace>) -> TreeReader {
+        let TreeReader::Live(snapshot) = reader else { return reader.clone() };
         let pin = |keyspace: &Keyspace| {
             let (seqno, version) =
                 (snapshot.seqno(), keyspace.tree.get_version_history_lock().get_version_for_snapshot(snapshot.seqno()));
-            let read: Version = Box::new(move |range| {
+            let read: PinnedVersion = Box::new(move |range| {
                 let entries = lsm_tree::Tree::create_internal_range::<&[u8], _>(version.clone(), &range, seqno, None);
                 Box::new(entries.map(|entry| Ok(entry.map(|entry| (entry.key.user_key, entry.value))?)))
             });
             (keyspace.clone(), read)
         };
-        let lasting =
-            Arc::new(Lasting { snapshot: RwLock::new(Some(snapshot.clone())), versions: keyspaces.map(pin).collect() });
+        let frozen = Arc::new(FrozenReader {
+            snapshot: RwLock::new(Some(snapshot.clone())),
+            versions: keyspaces.map(pin).collect(),
+        });
         if self.readers.len() == self.readers.capacity() {
             self.readers.retain(|(_, reader)| reader.strong_count() > 0);
         }
-        self.readers.push_back((self.written_bytes, Arc::downgrade(&lasting)));
-        Reader::Lasting(lasting)
+        self.readers.push_back((self.written_bytes, Arc::downgrade(&frozen)));
+        TreeReader::Frozen(frozen)
     }
 
     pub fn count_written(&mut self, bytes: usize) {
         self.written_bytes = self.written_bytes.wrapping_add(bytes);
         while let Some((_, reader)) =
-            self.readers.pop_front_if(|(before, _)| self.written_bytes.wrapping_sub(*before) > BYTES_TO_LET_GO)
+            self.readers.pop_front_if(|(before, _)| self.written_bytes.wrapping_sub(*before) > BYTES_BEFORE_RELEASE)
         {
             reader.upgrade().inspect(|reader| *reader.snapshot.write() = None);
         }

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use fjall::{Keyspace, Slice};
 use parking_lot::Mutex;
 
-use super::counters::CounterView;
+use super::counters::CounterSnapshot;
 use super::layout::{NO_LOG, chunk_key, log_key};
-use super::reader::Reader;
+use super::reader::TreeReader;
 use super::trees::Trees;
 use crate::model::dataset::counter_bytes;
 use crate::model::error::{Error, Result};
@@ -21,41 +21,41 @@ use crate::storage::engine::write_history::WriteHistory;
 
 /// How many offsets back the search for a chunk's beginning goes in each round. A tree that does not have the chunk may have
 /// any number of tombstones before it.
-const LOOKS_BACK: [u64; 3] = [1 << 10, 1 << 16, u64::MAX];
+const SEARCH_DISTANCES: [u64; 3] = [1 << 10, 1 << 16, u64::MAX];
 
 pub struct EmbeddedSnapshot {
-    reader: Reader,
-    counters: CounterView,
+    reader: TreeReader,
+    counters: CounterSnapshot,
     /// What was written after this snapshot, unless it is frozen or too old.
     pub write_history: Mutex<Option<Arc<WriteHistory>>>,
     trees: Arc<Trees>,
-    era: Arc<()>,
+    generation: Arc<()>,
 }
 
 impl EmbeddedSnapshot {
-    pub fn new(trees: &Arc<Trees>, write_history: Arc<WriteHistory>, counters: CounterView) -> Self {
-        let era = trees.era();
+    pub fn new(trees: &Arc<Trees>, write_history: Arc<WriteHistory>, counters: CounterSnapshot) -> Self {
+        let generation = trees.generation();
         Self {
-            reader: Reader::Brief(trees.database.snapshot()),
+            reader: TreeReader::Live(trees.database.snapshot()),
             counters,
             write_history: Mutex::new(Some(write_history)),
             trees: trees.clone(),
-            era,
+            generation,
         }
     }
 
-    pub fn without_history(&self) -> Self {
+    pub fn frozen(&self) -> Self {
         Self {
-            reader: self.trees.holders.lock().make_lasting(&self.reader, self.trees.keyspaces()),
+            reader: self.trees.frozen_readers.lock().freeze(&self.reader, self.trees.keyspaces()),
             counters: self.counters.clone(),
             write_history: Mutex::new(None),
             trees: self.trees.clone(),
-            era: self.era.clone(),
+            generation: self.generation.clone(),
         }
     }
 
     fn read(&self, keyspace: &Keyspace, key: &[u8]) -> Result<Option<Slice>> {
-        self.reader.get(keyspace, key).map_err(|error| self.trees.error(error))
+        self.reader.get(keyspace, key).map_err(|error| self.trees.record_error(error))
     }
 
     fn range(
@@ -63,7 +63,7 @@ impl EmbeddedSnapshot {
         keyspace: &Keyspace,
         range: Range<&[u8]>,
     ) -> impl DoubleEndedIterator<Item = Result<(Slice, Slice)>> + use<'_> {
-        self.reader.range(keyspace, range).map(|entry| entry.map_err(|error| self.trees.error(error)))
+        self.reader.range(keyspace, range).map(|entry| entry.map_err(|error| self.trees.record_error(error)))
     }
 
     /// The value in the tree, which a counter in memory overrides.
@@ -110,7 +110,9 @@ impl Snapshot for EmbeddedSnapshot {
                 return Chunk::decode(offset, Bytes::from_owner(value));
             }
         }
-        for (back, tree) in LOOKS_BACK.iter().flat_map(|back| self.trees.chunks.iter().map(move |tree| (back, tree))) {
+        for (back, tree) in
+            SEARCH_DISTANCES.iter().flat_map(|back| self.trees.chunks.iter().map(move |tree| (back, tree)))
+        {
             let (from, to) = (chunk_key(log, offset.saturating_sub(*back)), chunk_key(log, offset));
             let Some((key, value)) = self.range(tree, &from[..]..&to[..]).next_back().transpose()? else { continue };
             let chunk = words(&key).and_then(|[_, first]| Chunk::decode(first, Bytes::from_owner(value)))?;

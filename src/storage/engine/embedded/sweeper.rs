@@ -10,14 +10,14 @@ use std::time::{Duration, Instant};
 use fjall::OwnedWriteBatch;
 use tokio::sync::oneshot;
 
-use super::dead_bytes::{self, DeadBytes, Fit, KEYS, SLACK_BYTES};
+use super::dead_bytes::{self, DeadBytes, MergeFit, SLACK_BYTES, STATE_TREE};
 use super::dedicated_trees::BUSY_BYTES;
 use super::layout::{CHUNK_TREES, COMMON, chunk_key, log_key};
 use super::published::Published;
 use super::trees::Trees;
 use crate::model::error::Result;
 use crate::model::event::Offset;
-use crate::storage::engine::commit_queue::Request;
+use crate::storage::engine::commit_queue::CommitRequest;
 use crate::storage::engine::staged_log::StoredLog;
 use crate::storage::engine::store::{Commit, LogId, Snapshot};
 
@@ -30,110 +30,116 @@ const TRICKLE_BYTES: u64 = 128 << 10;
 
 const PAUSE_FOR_SNAPSHOTS: Duration = Duration::from_millis(100);
 /// How often it looks whether the disk has become so short that fewer dead bytes count, or has room for a merge that is owed.
-const PAUSE_FOR_ROOM: Duration = Duration::from_secs(10);
+const PAUSE_FOR_SPACE: Duration = Duration::from_secs(10);
 
 /// fjall drops a deleted value only in a compaction that no snapshot predates. It removes the old files and journals
 /// only at a later rotation of the memtables, again if no snapshot predates the compaction.
-enum Step {
+enum ReclaimStep {
     Merge,
-    Release(Release),
+    Release(ReleaseScope),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Release {
+enum ReleaseScope {
     /// The rotation of any one memtable does for these.
     Files,
     /// And the files.
     Journals,
 }
 
-pub enum Sweep {
+pub enum SweepRequest {
     Log(LogId),
     /// The committer has deleted this many bytes in the common tree.
-    Dead(u64),
+    DeadBytes(u64),
     /// It has deleted keys while the disk is short of room.
-    Keys,
+    DeletedKeys,
     Close,
 }
 
 pub struct Sweeper {
     trees: Arc<Trees>,
     published: Arc<Published>,
-    requests: Sender<Request>,
+    requests: Sender<CommitRequest>,
     /// Where each log's remaining chunks begin in each tree, so that a sweep need not cross old tombstones, and the bytes
     /// before its start.
     swept: HashMap<LogId, ([Offset; CHUNK_TREES], u64)>,
-    waste: DeadBytes,
+    dead_bytes: DeadBytes,
     /// What dropping files has made due.
-    release: Option<Release>,
+    release: Option<ReleaseScope>,
     /// What is to be done once the snapshots of an era are gone.
-    next: Option<(Step, Weak<()>)>,
+    next: Option<(ReclaimStep, Weak<()>)>,
 }
 
 impl Sweeper {
-    pub fn new(trees: Arc<Trees>, published: Arc<Published>, requests: Sender<Request>) -> Result<Self> {
-        let waste = DeadBytes::load(&trees)?;
-        Ok(Self { trees, published, requests, swept: HashMap::new(), waste, release: None, next: None })
+    pub fn new(trees: Arc<Trees>, published: Arc<Published>, requests: Sender<CommitRequest>) -> Result<Self> {
+        let dead_bytes = DeadBytes::load(&trees)?;
+        Ok(Self { trees, published, requests, swept: HashMap::new(), dead_bytes, release: None, next: None })
     }
 
-    pub fn run(mut self, sweeps: &Receiver<Sweep>) {
-        let view = self.published.view.read().clone();
-        let mut due: BTreeSet<LogId> = view.log_ids().inspect_err(report).into_iter().flatten().collect();
-        drop(view);
+    pub fn run(mut self, sweeps: &Receiver<SweepRequest>) {
+        let snapshot = self.published.snapshot.read().clone();
+        let mut due_logs: BTreeSet<LogId> = snapshot.log_ids().inspect_err(log_failure).into_iter().flatten().collect();
+        drop(snapshot);
         let (mut quiet_since, mut dead_bytes_then) = (Instant::now(), 0);
         loop {
             let pause = match self.next {
                 Some(_) => PAUSE_FOR_SNAPSHOTS,
-                None if self.release.is_some() || !self.waste.due(&self.trees).is_empty() => PAUSE_TO_COMPACT,
-                None if self.waste.all_dead_bytes() > 0 || !self.waste.owed().is_empty() => PAUSE_FOR_ROOM,
+                None if self.release.is_some() || !self.dead_bytes.due_merges(&self.trees).is_empty() => {
+                    PAUSE_TO_COMPACT
+                }
+                None if self.dead_bytes.total() > 0 || !self.dead_bytes.pending_merges().is_empty() => PAUSE_FOR_SPACE,
                 None => Duration::MAX,
             };
             let left = pause.saturating_sub(quiet_since.elapsed());
-            if left.is_zero() && due.is_empty() {
-                drop(self.compact().inspect_err(report));
-                (quiet_since, dead_bytes_then) = (Instant::now(), self.waste.all_dead_bytes());
+            if left.is_zero() && due_logs.is_empty() {
+                drop(self.advance_reclaim().inspect_err(log_failure));
+                (quiet_since, dead_bytes_then) = (Instant::now(), self.dead_bytes.total());
                 continue;
             }
-            match sweeps.recv_timeout(if due.is_empty() { left } else { Duration::ZERO }) {
-                Ok(Sweep::Log(log)) => drop(due.insert(log)),
-                Ok(Sweep::Dead(bytes)) => self.waste.dead_bytes[COMMON] += bytes,
-                Ok(Sweep::Keys) => self.waste.has_dead_keys = true,
-                Ok(Sweep::Close) | Err(RecvTimeoutError::Disconnected) => return,
-                Err(RecvTimeoutError::Timeout) if due.is_empty() => continue,
+            match sweeps.recv_timeout(if due_logs.is_empty() { left } else { Duration::ZERO }) {
+                Ok(SweepRequest::Log(log)) => drop(due_logs.insert(log)),
+                Ok(SweepRequest::DeadBytes(bytes)) => self.dead_bytes.by_tree[COMMON] += bytes,
+                Ok(SweepRequest::DeletedKeys) => self.dead_bytes.has_dead_keys = true,
+                Ok(SweepRequest::Close) | Err(RecvTimeoutError::Disconnected) => return,
+                Err(RecvTimeoutError::Timeout) if due_logs.is_empty() => continue,
                 Err(RecvTimeoutError::Timeout) => {
-                    due.retain(|log| self.sweep(*log).inspect_err(report).unwrap_or(false))
+                    due_logs.retain(|log| self.sweep(*log).inspect_err(log_failure).unwrap_or(false))
                 }
             }
             // What is begun, or badly needed, does not wait for a pause.
             let can_wait = self.next.is_none() && self.release.is_none() && !self.trees.disk.is_short();
-            if can_wait && self.waste.all_dead_bytes() > dead_bytes_then + TRICKLE_BYTES {
-                (quiet_since, dead_bytes_then) = (Instant::now(), self.waste.all_dead_bytes());
+            if can_wait && self.dead_bytes.total() > dead_bytes_then + TRICKLE_BYTES {
+                (quiet_since, dead_bytes_then) = (Instant::now(), self.dead_bytes.total());
             }
         }
     }
 
     /// Deletes up to one batch of chunks from each tree; returns whether there may be more.
     fn sweep(&mut self, log: LogId) -> Result<bool> {
-        let view = self.published.view.read().clone();
-        let Some(StoredLog { state, dropped }) = view.stored_log(log)? else { return Ok(false) };
-        let live =
-            if state.start == 0 || state.len() == 0 { state.start } else { view.chunk(log, state.start)?.stamp.first };
-        drop(view);
+        let snapshot = self.published.snapshot.read().clone();
+        let Some(StoredLog { state, dropped }) = snapshot.stored_log(log)? else { return Ok(false) };
+        let live = if state.start == 0 || state.len() == 0 {
+            state.start
+        } else {
+            snapshot.chunk(log, state.start)?.header.first
+        };
+        drop(snapshot);
         let (mut starts, bytes_before) = self.swept.get(&log).copied().unwrap_or_default();
-        let is_much = state.start_bytes.saturating_sub(bytes_before) >= LARGE_TRIM_BYTES;
+        let is_large_trim = state.start_bytes.saturating_sub(bytes_before) >= LARGE_TRIM_BYTES;
         let was_large = state.end_bytes >= BUSY_BYTES;
         let (mut batch, mut more) = (self.trees.batch(), false);
         for (tree, from) in starts.iter_mut().enumerate().filter(|(tree, _)| *tree == COMMON || was_large) {
             // While a log is on a track, only whole files go, since a tombstone would set off merges.
-            let stays = tree != COMMON && self.trees.has_chunks(tree, log, live)? && !self.trees.disk.is_short();
+            let is_dedicated = tree != COMMON && self.trees.has_chunks(tree, log, live)? && !self.trees.disk.is_short();
             let has_dropped = was_large && self.trees.drop_files(tree, log, live)?;
             if has_dropped {
-                let is_end = if tree == COMMON { is_much } else { !stays };
-                self.release = self.release.max(Some(if is_end { Release::Journals } else { Release::Files }));
+                let frees_journals = if tree == COMMON { is_large_trim } else { !is_dedicated };
+                self.release =
+                    self.release.max(Some(if frees_journals { ReleaseScope::Journals } else { ReleaseScope::Files }));
                 // Those files may have had the tombstones of chunks in others.
                 *from = 0;
             }
-            if stays {
+            if is_dedicated {
                 continue;
             }
             let before = batch.len();
@@ -144,12 +150,12 @@ impl Sweeper {
             (*from, more) = (rest.unwrap_or(live), more || rest.is_some());
         }
         if !batch.is_empty() {
-            self.waste.store(&self.trees, &mut batch);
+            self.dead_bytes.store(&self.trees, &mut batch);
         }
         if dropped && !more {
-            return self.forget(log, batch, was_large).map(|()| false);
+            return self.remove_log_record(log, batch, was_large).map(|()| false);
         }
-        self.trees.commit(batch)?;
+        self.trees.write_synced(batch)?;
         self.swept.insert(log, (starts, state.start_bytes));
         Ok(more)
     }
@@ -168,32 +174,32 @@ impl Sweeper {
                 return Ok(Some(first));
             }
             batch.remove(&self.trees.chunks[tree], chunk_key(log, first));
-            self.waste.dead_bytes[tree] += size_bytes;
+            self.dead_bytes.by_tree[tree] += size_bytes;
         }
         Ok(None)
     }
 
     /// Removes the record of a dropped log, with or after the last batch of its sweep.
-    fn forget(&mut self, log: LogId, mut batch: OwnedWriteBatch, was_large: bool) -> Result<()> {
+    fn remove_log_record(&mut self, log: LogId, mut batch: OwnedWriteBatch, was_large: bool) -> Result<()> {
         if was_large {
             // Until the anchors are flushed, a restart may replay the chunks of dropped files, and only the record leads to them.
-            self.trees.commit(std::mem::replace(&mut batch, self.trees.batch()))?;
+            self.trees.write_synced(std::mem::replace(&mut batch, self.trees.batch()))?;
             self.trees.chunks.iter().try_for_each(|tree| self.trees.flush(tree))?;
         }
         batch.remove(&self.trees.logs, log_key(log));
         self.swept.remove(&log);
-        self.trees.commit(batch)
+        self.trees.write_synced(batch)
     }
 
     /// At most what a merge of the tree would write.
     fn kept_bytes(&self, tree: usize) -> Result<u64> {
-        let (view, mut bytes) = (self.published.view.read().clone(), SLACK_BYTES);
+        let (snapshot, mut bytes) = (self.published.snapshot.read().clone(), SLACK_BYTES);
         let disk_bytes = dead_bytes::keyspace(&self.trees, tree).disk_space();
-        if tree == KEYS {
+        if tree == STATE_TREE {
             return Ok(disk_bytes);
         }
-        for log in view.log_ids()? {
-            let state = view.log(log)?.unwrap_or_default();
+        for log in snapshot.log_ids()? {
+            let state = snapshot.log(log)?.unwrap_or_default();
             if state.end_bytes >= BUSY_BYTES {
                 // Not its start: a track may have dead chunks without tombstones, which a merge keeps.
                 let from = self.swept.get(&log).map_or(0, |(starts, _)| starts[tree]);
@@ -205,79 +211,81 @@ impl Sweeper {
         Ok(bytes.min(disk_bytes))
     }
 
-    fn fit(&self, tree: usize) -> Result<Fit> {
-        self.kept_bytes(tree).map(|bytes| dead_bytes::fit(&self.trees, bytes))
+    fn merge_fit(&self, tree: usize) -> Result<MergeFit> {
+        self.kept_bytes(tree).map(|bytes| dead_bytes::merge_fit(&self.trees, bytes))
     }
 
-    fn merge_owed(&mut self) -> Result<()> {
-        for tree in self.waste.owed() {
-            let fit = self.fit(tree)?;
-            if fit == Fit::WithMoreRoom {
+    fn run_pending_merges(&mut self) -> Result<()> {
+        for tree in self.dead_bytes.pending_merges() {
+            let merge_fit = self.merge_fit(tree)?;
+            if merge_fit == MergeFit::WithMoreSpace {
                 tracing::info!("a merge that gives back the disk of deleted data waits for more room");
                 continue;
             }
             // One that fails is not tried again.
-            self.waste.settle(tree);
-            if fit == Fit::Now {
-                dead_bytes::keyspace(&self.trees, tree).major_compact().map_err(|error| self.trees.error(error))?;
+            self.dead_bytes.clear_pending_merge(tree);
+            if merge_fit == MergeFit::Now {
+                dead_bytes::keyspace(&self.trees, tree)
+                    .major_compact()
+                    .map_err(|error| self.trees.record_error(error))?;
             }
         }
         Ok(())
     }
 
     /// Takes the next step towards giving the disk back, if no snapshot is in its way.
-    fn compact(&mut self) -> Result<()> {
+    fn advance_reclaim(&mut self) -> Result<()> {
         if self.next.is_none()
             && let Some(release) = self.release.take()
         {
-            return self.await_snapshots(Step::Release(release));
+            return self.await_snapshots(ReclaimStep::Release(release));
         }
         match self.next.take() {
             None => {
-                let mut should_merge = self.waste.owe_due(&self.trees);
-                for tree in self.waste.owed() {
-                    should_merge = should_merge || self.fit(tree)? != Fit::WithMoreRoom;
+                let mut should_merge = self.dead_bytes.schedule_due_merges(&self.trees);
+                for tree in self.dead_bytes.pending_merges() {
+                    should_merge = should_merge || self.merge_fit(tree)? != MergeFit::WithMoreSpace;
                 }
-                if should_merge { self.await_snapshots(Step::Merge) } else { Ok(()) }
+                if should_merge { self.await_snapshots(ReclaimStep::Merge) } else { Ok(()) }
             }
-            Some((step, era)) if era.strong_count() > 0 => {
-                self.next = Some((step, era));
+            Some((step, generation)) if generation.strong_count() > 0 => {
+                self.next = Some((step, generation));
                 Ok(())
             }
-            Some((Step::Merge, _)) => {
-                self.rotate_memtables(Release::Journals)?;
-                self.merge_owed()?;
-                self.await_snapshots(Step::Release(Release::Journals))
+            Some((ReclaimStep::Merge, _)) => {
+                self.rotate_memtables(ReleaseScope::Journals)?;
+                self.run_pending_merges()?;
+                self.await_snapshots(ReclaimStep::Release(ReleaseScope::Journals))
             }
-            Some((Step::Release(release), _)) => self.rotate_memtables(release),
+            Some((ReclaimStep::Release(release), _)) => self.rotate_memtables(release),
         }
     }
 
-    fn await_snapshots(&mut self, step: Step) -> Result<()> {
+    fn await_snapshots(&mut self, step: ReclaimStep) -> Result<()> {
         // The write moves the sequence number past what came before.
-        self.touch()?;
-        self.next = Some((step, self.trees.end_era()));
+        self.store_dead_bytes()?;
+        self.next = Some((step, self.trees.end_generation()));
         // An empty commit makes the committer replace the published snapshot.
-        let _ = self.requests.send(Request::Commit(Commit::default(), oneshot::channel().0));
+        let _ = self.requests.send(CommitRequest::Commit(Commit::default(), oneshot::channel().0));
         Ok(())
     }
 
-    fn touch(&self) -> Result<()> {
+    fn store_dead_bytes(&self) -> Result<()> {
         let mut batch = self.trees.batch();
-        self.waste.store(&self.trees, &mut batch);
-        self.trees.commit(batch)
+        self.dead_bytes.store(&self.trees, &mut batch);
+        self.trees.write_synced(batch)
     }
 
-    fn rotate_memtables(&self, release: Release) -> Result<()> {
+    fn rotate_memtables(&self, release: ReleaseScope) -> Result<()> {
         // An empty memtable does not rotate.
-        self.touch()?;
+        self.store_dead_bytes()?;
         match release {
-            Release::Files => self.trees.flush(&self.trees.logs),
-            Release::Journals => self.trees.rotate_memtables(),
+            ReleaseScope::Files => self.trees.flush(&self.trees.logs),
+            ReleaseScope::Journals => self.trees.rotate_memtables(),
         }
     }
 }
 
-fn report(error: &crate::model::error::Error) {
+fn log_failure(error: &crate::model::error::Error) {
     tracing::warn!("can't reclaim disk space: {error}");
 }

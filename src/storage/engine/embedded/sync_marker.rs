@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 
 use crate::storage::engine::staged_log::words;
 
-const PAUSE: Duration = Duration::from_secs(1);
+const WRITE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct SyncMarker {
     file: File,
     pub group: u64,
-    written: Instant,
+    written_at: Instant,
 }
 
 impl SyncMarker {
@@ -22,16 +22,16 @@ impl SyncMarker {
         let file = File::options().read(true).write(true).create(true).truncate(false).open(path)?;
         let group =
             words(&std::fs::read(path)?).ok().filter(|[group, check]| *check == !group).map_or(0, |[group, _]| group);
-        Ok(Self { file, group, written: Instant::now() })
+        Ok(Self { file, group, written_at: Instant::now() })
     }
 
     /// `None` if it has this number.
     pub fn due_in(&self, group: u64) -> Option<Duration> {
-        (group != self.group).then(|| PAUSE.saturating_sub(self.written.elapsed()))
+        (group != self.group).then(|| WRITE_INTERVAL.saturating_sub(self.written_at.elapsed()))
     }
 
     pub fn write(&mut self, group: u64) {
-        (self.group, self.written) = (group, Instant::now());
+        (self.group, self.written_at) = (group, Instant::now());
         if let Err(error) = self.file.write_all_at(&[group, !group].map(u64::to_be_bytes).concat(), 0) {
             tracing::warn!("can't write the file SYNCED: {error}");
         }

@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 use fjall::AbstractTree;
 use tempfile::TempDir;
 
-use super::layout::{CHUNK_TREES, COMMON, TRACKS, log_key};
-use super::reader::BYTES_TO_LET_GO;
-use super::trees::TOP_RUNS_MAX;
+use super::layout::{CHUNK_TREES, COMMON, DEDICATED_TREES, log_key};
+use super::reader::BYTES_BEFORE_RELEASE;
+use super::trees::LEVEL_ZERO_RUNS_MAX;
 use super::{EmbeddedStore, import};
 use crate::model::clock::Clock;
 use crate::model::event::{Offset, Record};
 use crate::model::manual_clock::ManualClock;
 use crate::storage::engine::chunk::BlockWriter;
-use crate::storage::engine::dump::{self, Visit};
+use crate::storage::engine::dump::{self, ItemVisitor};
 use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Snapshot, Store, Write};
 
 /// A record has a KiB, so this many are a MiB.
@@ -57,7 +57,7 @@ impl Rig {
 
     fn restore(self) -> Self {
         let directory = TempDir::new().unwrap();
-        let source = |visit: Visit<'_>| {
+        let source = |visit: ItemVisitor<'_>| {
             let snapshot = self.store.frozen_snapshot();
             dump::walk_values(&*snapshot, visit)?;
             dump::walk_logs(&*snapshot, LOGS_MAX, visit)
@@ -123,14 +123,14 @@ fn wait_for(what: &str, is_done: impl Fn() -> bool) {
 }
 
 #[tokio::test]
-async fn only_a_log_that_is_large_and_busy_has_a_track_and_only_while_it_is() {
+async fn only_a_log_that_is_large_and_busy_has_a_dedicated_tree_and_only_while_it_is() {
     let rig = Rig::with_logs(6).await;
     for _ in 0..5 {
         assert_eq!(rig.append(6, 4 * MIB).await, COMMON, "a queue whose reader keeps up");
         rig.apply(6, LogOp::Trim { before: Offset::MAX }).await;
     }
     for log in 1..=5 {
-        assert_eq!(rig.append(log, 8 * MIB).await, if log <= TRACKS as u64 { log as usize } else { COMMON });
+        assert_eq!(rig.append(log, 8 * MIB).await, if log <= DEDICATED_TREES as u64 { log as usize } else { COMMON });
     }
     rig.pass_a_minute();
     assert_eq!([rig.append(1, 8 * MIB).await, rig.append(2, 1).await], [1, 2]);
@@ -144,7 +144,7 @@ async fn only_a_log_that_is_large_and_busy_has_a_track_and_only_while_it_is() {
 }
 
 #[tokio::test]
-async fn a_log_with_a_small_share_of_the_writes_has_no_track() {
+async fn a_log_with_a_small_part_of_the_writes_has_no_dedicated_tree() {
     let rig = Rig::with_logs(2).await;
     for _ in 0..8 {
         rig.append(1, 32 * MIB).await;
@@ -153,7 +153,7 @@ async fn a_log_with_a_small_share_of_the_writes_has_no_track() {
 }
 
 #[tokio::test]
-async fn a_format_file_that_was_set_back_discards_no_track() {
+async fn a_format_file_that_was_set_back_discards_no_dedicated_tree() {
     for is_flushed in [false, true] {
         let rig = Rig::with_logs(1).await;
         rig.append(1, 8 * MIB).await;
@@ -171,7 +171,7 @@ async fn a_format_file_that_was_set_back_discards_no_track() {
 }
 
 #[tokio::test]
-async fn a_track_rewrites_nothing_though_other_logs_grow_and_its_own_is_trimmed() {
+async fn a_dedicated_tree_rewrites_nothing_though_other_logs_grow_and_its_own_is_trimmed() {
     let rig = Rig::with_logs(3).await;
     for round in 0..12 {
         assert_eq!(
@@ -191,7 +191,7 @@ async fn a_track_rewrites_nothing_though_other_logs_grow_and_its_own_is_trimmed(
 }
 
 #[tokio::test]
-async fn a_dropped_log_stays_gone_from_its_track_and_keeps_no_journal() {
+async fn a_dropped_log_stays_gone_from_its_dedicated_tree_and_keeps_no_journal() {
     let rig = Rig::with_logs(2).await;
     assert_eq!(rig.append(1, 8 * MIB).await, 1);
     rig.store.trees.rotate_memtables().unwrap();
@@ -261,14 +261,14 @@ async fn deleted_logs_give_their_disk_back_through_a_restart_and_beside_endless_
 async fn commits_go_on_when_no_flush_is_left_to_set_off_a_compaction() {
     let (rig, keys) = (Rig::with_logs(0).await, [b"a", b"z"].map(|key| Key::from(&key[..])));
     let state = &rig.store.trees.state.tree;
-    for round in 0..=TOP_RUNS_MAX {
+    for round in 0..=LEVEL_ZERO_RUNS_MAX {
         assert_eq!(state.l0_run_count(), round);
         rig.write(keys.clone().map(|key| (key, Write::Put(round.to_string().into())))).await;
         // Behind the back of fjall's workers.
         state.flush_active_memtable(0).unwrap();
     }
     assert_eq!(state.l0_run_count(), 1);
-    assert_eq!(rig.store.snapshot().get(b"z").unwrap().unwrap(), TOP_RUNS_MAX.to_string());
+    assert_eq!(rig.store.snapshot().get(b"z").unwrap().unwrap(), LEVEL_ZERO_RUNS_MAX.to_string());
 }
 
 #[tokio::test]
@@ -299,7 +299,7 @@ async fn a_restored_store_is_compressed_and_what_is_written_later_wins() {
 }
 
 #[tokio::test]
-async fn logs_read_whole_and_leave_nothing_through_trims_changes_of_track_restarts_and_restores() {
+async fn logs_read_whole_and_leave_nothing_through_trims_changes_of_dedicated_tree_restarts_and_restores() {
     let (mut rig, mut random) = (Rig::with_logs(6).await, fastrand::Rng::with_seed(7));
     let mut frozen = rig.store.frozen_snapshot();
     for _ in 0..120 {
@@ -330,7 +330,7 @@ async fn logs_read_whole_and_leave_nothing_through_trims_changes_of_track_restar
 }
 
 #[tokio::test]
-async fn a_frozen_snapshot_keeps_its_moment_and_no_later_memtable() {
+async fn a_frozen_snapshot_keeps_its_contents_and_no_later_memtable() {
     let directory = tempfile::tempdir().unwrap();
     let store = EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap();
     let write = async |key: &[u8], write| {
@@ -346,11 +346,11 @@ async fn a_frozen_snapshot_keeps_its_moment_and_no_later_memtable() {
     let frozen = store.frozen_snapshot();
     write(b"b", Write::Delete).await;
     for key in [b"a", b"c", b"d"].iter().cycle().take(12) {
-        write(*key, Write::Put(vec![0; BYTES_TO_LET_GO / 4].into())).await;
+        write(*key, Write::Put(vec![0; BYTES_BEFORE_RELEASE / 4].into())).await;
         store.trees.rotate_memtables().unwrap();
     }
     store.trees.state.major_compact().unwrap();
-    assert!(store.trees.state.tree.get_version_history_lock().memtable_size_sum() < BYTES_TO_LET_GO as u64);
+    assert!(store.trees.state.tree.get_version_history_lock().memtable_size_sum() < BYTES_BEFORE_RELEASE as u64);
 
     let mut found = Vec::new();
     let mut visit = |key: &[u8], value: &[u8]| {

@@ -16,10 +16,10 @@ use tokio::sync::watch;
 
 use super::counters::Counters;
 use super::damage::{self, damaged};
-use super::directory::{Directory, Purpose, unusable};
+use super::directory::{Directory, OpenMode, unusable};
 use super::free_space::Disk;
-use super::layout::{CHUNK_TREES, COMMON, GROUP_KEY, NO_LOG, TRACKS, chunk_key, log_key};
-use super::reader::Holders;
+use super::layout::{CHUNK_TREES, COMMON, DEDICATED_TREES, GROUP_KEY, NO_LOG, chunk_key, log_key};
+use super::reader::FrozenReaders;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
@@ -28,7 +28,7 @@ use crate::storage::engine::store::LogId;
 
 const MIB: u64 = 1 << 20;
 /// fjall itself halts writes at 30.
-pub const TOP_RUNS_MAX: usize = 26;
+pub const LEVEL_ZERO_RUNS_MAX: usize = 26;
 pub fn engine_error(error: fjall::Error) -> Error {
     match error {
         fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) => {
@@ -60,8 +60,8 @@ pub struct Trees {
     pub disk: Disk,
     /// The failure after which no write is accepted.
     pub failure: watch::Sender<Option<Error>>,
-    pub holders: Mutex<Holders>,
-    era: Mutex<Arc<()>>,
+    pub frozen_readers: Mutex<FrozenReaders>,
+    generation: Mutex<Arc<()>>,
 }
 
 impl Trees {
@@ -77,15 +77,15 @@ impl Trees {
             .map_err(engine_error)?;
         let keyspace = |name: &str, options| database.keyspace(name, || options).map_err(engine_error);
         let sized = |memtable_bytes| KeyspaceCreateOptions::default().max_memtable_size(memtable_bytes);
-        let merged = |memtable_bytes| match directory.purpose {
-            Purpose::Serve => sized(memtable_bytes),
-            Purpose::Restore => deep_from_level_one(sized(memtable_bytes)),
+        let merged = |memtable_bytes| match directory.mode {
+            OpenMode::Serve => sized(memtable_bytes),
+            OpenMode::Restore => deep_from_level_one(sized(memtable_bytes)),
         };
         // A hash index in each block spares point reads their binary search.
         let state = keyspace("state", merged(32 * MIB).data_block_hash_ratio_policy(HashRatioPolicy::all(1.33)))?;
         let logs = keyspace("logs", sized(4 * MIB))?;
         let mut chunks = vec![keyspace("chunks", merged(16 * MIB))?];
-        for number in 1..=TRACKS {
+        for number in 1..=DEDICATED_TREES {
             // By default a new file is not compressed and keeps its index in memory until a merge, and a track has none.
             let options = sized(16 * MIB)
                 .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
@@ -102,8 +102,8 @@ impl Trees {
             database,
             disk,
             failure: watch::Sender::new(None),
-            holders: Mutex::default(),
-            era: Mutex::default(),
+            frozen_readers: Mutex::default(),
+            generation: Mutex::default(),
         }))
     }
 
@@ -121,7 +121,7 @@ impl Trees {
     }
 
     /// A disk that has failed once is not trusted with more.
-    pub fn error(&self, error: fjall::Error) -> Error {
+    pub fn record_error(&self, error: fjall::Error) -> Error {
         let is_of_disk = matches!(&error, fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) if error.raw_os_error() == Some(libc::EIO));
         let error = engine_error(error);
         if is_of_disk {
@@ -145,29 +145,29 @@ impl Trees {
         self.keyspaces().any(|keyspace| {
             let sealed = keyspace.sealed_memtable_count();
             all_sealed += sealed;
-            sealed >= 3 || all_sealed > CHUNK_TREES || keyspace.tree.l0_run_count() >= TOP_RUNS_MAX
+            sealed >= 3 || all_sealed > CHUNK_TREES || keyspace.tree.l0_run_count() >= LEVEL_ZERO_RUNS_MAX
         })
     }
 
     /// fjall looks for a compaction only after a flush, and none comes while the commits wait.
     fn resume_compactions(&self) -> Result<()> {
-        for keyspace in self.keyspaces().filter(|keyspace| keyspace.tree.l0_run_count() >= TOP_RUNS_MAX) {
+        for keyspace in self.keyspaces().filter(|keyspace| keyspace.tree.l0_run_count() >= LEVEL_ZERO_RUNS_MAX) {
             if self.database.active_compactions() == 0 {
                 // With 0 it keeps every version of a key, and so needs to know of no snapshot.
                 let compacted = keyspace.tree.compact(keyspace.config.compaction_strategy.clone(), 0);
-                compacted.map_err(|error| self.error(error.into()))?;
+                compacted.map_err(|error| self.record_error(error.into()))?;
             }
         }
         Ok(())
     }
 
     /// Waits for flushes and compactions that are behind. fjall would do so a little later, and for ever if they fail.
-    pub fn commit(&self, batch: OwnedWriteBatch) -> Result<()> {
+    pub fn write_synced(&self, batch: OwnedWriteBatch) -> Result<()> {
         while self.is_behind() {
             self.pause()?;
             self.resume_compactions()?;
         }
-        batch.commit().map_err(|error| self.error(error))
+        batch.commit().map_err(|error| self.record_error(error))
     }
 
     /// Unlike fjall's own wait, this ends when the flush fails, and does not wait for later memtables.
@@ -185,7 +185,7 @@ impl Trees {
     }
 
     /// Waits until an import's files have moved down from level 0, where the first merge would rewrite them all.
-    pub fn await_empty_top(&self) -> Result<()> {
+    pub fn await_empty_level_zero(&self) -> Result<()> {
         while self.keyspaces().any(|keyspace| keyspace.tree.l0_run_count() > 0) {
             self.pause()?;
         }
@@ -209,7 +209,7 @@ impl Trees {
             .map(|table| &table.metadata.key_range)
             .any(|range| is_within(range.min()) && is_within(range.max()));
         if has_any {
-            tree.drop_range(keys).map_err(|error| self.error(error.into()))?;
+            tree.drop_range(keys).map_err(|error| self.record_error(error.into()))?;
         }
         Ok(has_any)
     }
@@ -236,7 +236,7 @@ impl Trees {
         let mut spans = self.chunks[tree].range(chunk_key(log, from)..chunk_key(log, Offset::MAX)).map(|entry| {
             let (key, value) = entry.into_inner().map_err(engine_error)?;
             let (size_bytes, [_, first]) = (value.len() as u64, words(&key)?);
-            let before = Chunk::decode(first, Bytes::from_owner(value))?.stamp.bytes_before;
+            let before = Chunk::decode(first, Bytes::from_owner(value))?.header.bytes_before;
             Ok::<_, Error>(before..before + size_bytes)
         });
         let Some(first) = spans.next().transpose()? else { return Ok(0) };
@@ -260,12 +260,12 @@ impl Trees {
     }
 
     /// Every view holds the era in which it was taken.
-    pub fn era(&self) -> Arc<()> {
-        self.era.lock().clone()
+    pub fn generation(&self) -> Arc<()> {
+        self.generation.lock().clone()
     }
 
     /// What it returns is dead once all views that were taken before are.
-    pub fn end_era(&self) -> Weak<()> {
-        Arc::downgrade(&std::mem::take(&mut *self.era.lock()))
+    pub fn end_generation(&self) -> Weak<()> {
+        Arc::downgrade(&std::mem::take(&mut *self.generation.lock()))
     }
 }

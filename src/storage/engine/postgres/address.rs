@@ -44,7 +44,7 @@ pub struct Host {
 
 /// It shows no password.
 #[derive(Clone)]
-pub struct Address {
+pub struct PostgresAddress {
     /// In the order in which they are tried. There is at least one.
     pub(super) hosts: Vec<Host>,
     pub(super) tls: TlsSettings,
@@ -53,29 +53,32 @@ pub struct Address {
 }
 
 /// No message quotes the URL, since any part of a malformed one may be a part of its password.
-fn wrong(cause: impl fmt::Display) -> Error {
+fn invalid_url(cause: impl fmt::Display) -> Error {
     Error::invalid(format!("the store must be a URL like postgres://user:password@host/database: {cause}"))
 }
 
 fn decoded(text: &str) -> Result<String> {
-    percent_decode_str(text).decode_utf8().map(Into::into).map_err(|_| wrong("it has an escape that is not UTF-8"))
+    percent_decode_str(text)
+        .decode_utf8()
+        .map(Into::into)
+        .map_err(|_| invalid_url("it has an escape that is not UTF-8"))
 }
 
 fn choice<T: Copy>(name: &str, value: &str, choices: &[(&str, T)]) -> Result<T> {
     let found = choices.iter().find(|(word, _)| *word == value).map(|(_, meaning)| *meaning);
     let words = || crate::model::error::listed(choices.iter().map(|(word, _)| word));
-    found.ok_or_else(|| wrong(format_args!("{name} must be one of {}", words())))
+    found.ok_or_else(|| invalid_url(format_args!("{name} must be one of {}", words())))
 }
 
 fn number(name: &str, value: &str) -> Result<u32> {
-    let number: i32 = value.trim().parse().map_err(|_| wrong(format_args!("{name} must be a whole number")))?;
+    let number: i32 = value.trim().parse().map_err(|_| invalid_url(format_args!("{name} must be a whole number")))?;
     // To libpq, a negative number is the same as 0.
     Ok(number.max(0).cast_unsigned())
 }
 
 /// What the parts of a URL have said so far.
 #[derive(Default)]
-struct Draft {
+struct ParsedUrl {
     /// All but the host and the port.
     config: Config,
     names: Vec<String>,
@@ -86,7 +89,7 @@ struct Draft {
     shuffles: bool,
 }
 
-impl Draft {
+impl ParsedUrl {
     /// `user:password@host:port,host:port/database`, of which every part may be missing.
     fn read_location(&mut self, location: &str) -> Result<()> {
         // An `@` or a `/` that should have been escaped is taken for a part of the password.
@@ -99,7 +102,7 @@ impl Draft {
         }
         for host in hosts.split(',') {
             let (name, port) = match host.strip_prefix('[') {
-                Some(ipv6) => ipv6.split_once(']').ok_or_else(|| wrong("a `[` has no `]`"))?,
+                Some(ipv6) => ipv6.split_once(']').ok_or_else(|| invalid_url("a `[` has no `]`"))?,
                 None => host.split_at(host.find(':').unwrap_or(host.len())),
             };
             self.names.push(decoded(name)?);
@@ -112,7 +115,7 @@ impl Draft {
     fn read_parameters(&mut self, query: &str) -> Result<()> {
         let mut lists: [Vec<String>; 3] = Default::default();
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-            let (name, value) = pair.split_once('=').ok_or_else(|| wrong("a parameter has no `=`"))?;
+            let (name, value) = pair.split_once('=').ok_or_else(|| invalid_url("a parameter has no `=`"))?;
             let name = decoded(name)?;
             match ["host", "hostaddr", "port"].iter().position(|list| *list == name) {
                 Some(list) => lists[list].extend(decoded(value)?.split(',').map(str::to_owned)),
@@ -164,8 +167,8 @@ impl Draft {
                 config.channel_binding(choice(name, value, &modes)?);
             }
             "gssencmode" => choice(name, value, &[("disable", ()), ("prefer", ())])?,
-            "ssl" => tls.mode = choice(name, value, &[("true", Some(super::tls::Mode::Require))])?,
-            "sslmode" => tls.mode = Some(choice(name, value, &super::tls::Mode::ALL)?),
+            "ssl" => tls.mode = choice(name, value, &[("true", Some(super::tls::TlsMode::Require))])?,
+            "sslmode" => tls.mode = Some(choice(name, value, &super::tls::TlsMode::ALL)?),
             "sslnegotiation" => tls.is_direct = choice(name, value, &[("postgres", false), ("direct", true)])?,
             "sslrootcert" => tls.roots = Some(value.into()),
             "sslcert" => tls.certificate = Some(value.into()),
@@ -176,8 +179,8 @@ impl Draft {
                 tls.needs_version_1_3 = choice(name, value, &versions)?;
             }
             _ if IGNORED.contains(&name) => {}
-            _ if UNSUPPORTED.contains(&name) => return Err(wrong(format_args!("{name} is not supported"))),
-            _ => return Err(wrong(format_args!("libpq has no parameter {}", crate::model::error::quoted(name)))),
+            _ if UNSUPPORTED.contains(&name) => return Err(invalid_url(format_args!("{name} is not supported"))),
+            _ => return Err(invalid_url(format_args!("libpq has no parameter {}", crate::model::error::quoted(name)))),
         }
         Ok(())
     }
@@ -185,11 +188,12 @@ impl Draft {
     fn host(&self, index: usize) -> Result<Host> {
         let item = |list: &[String], index: usize| list.get(index).filter(|item| !item.is_empty()).cloned();
         let (address, mut config) = (item(&self.addresses, index), self.config.clone());
-        let name = item(&self.names, index).or(address.clone()).ok_or_else(|| wrong("it names no host"))?;
+        let name = item(&self.names, index).or(address.clone()).ok_or_else(|| invalid_url("it names no host"))?;
         let port = item(&self.ports, if self.ports.len() == 1 { 0 } else { index });
-        let port = port.map_or(Ok(DEFAULT_PORT), |port| port.parse().map_err(|_| wrong("a port is no number")))?;
+        let port =
+            port.map_or(Ok(DEFAULT_PORT), |port| port.parse().map_err(|_| invalid_url("a port is no number")))?;
         if let Some(address) = address {
-            config.hostaddr(address.parse().map_err(|_| wrong("a hostaddr is no IP address"))?);
+            config.hostaddr(address.parse().map_err(|_| invalid_url("a hostaddr is no IP address"))?);
         }
         // As in libpq, a Unix socket has no TLS.
         if name.starts_with('/') {
@@ -208,37 +212,37 @@ impl Draft {
     }
 }
 
-impl Address {
+impl PostgresAddress {
     pub fn parse(url: &str) -> Result<Self> {
         let rest = ["postgres://", "postgresql://"].iter().find_map(|scheme| url.strip_prefix(scheme));
-        let rest = rest.ok_or_else(|| wrong("it has another scheme"))?;
+        let rest = rest.ok_or_else(|| invalid_url("it has another scheme"))?;
         // A `?` in the password does not begin the parameters, and an `@` in one of those does not end the password.
         let after_password = rest.find(['@', '/', '=']).filter(|at| rest[*at..].starts_with('@')).unwrap_or(0);
         let (location, query) =
             rest.split_at(rest[after_password..].find('?').map_or(rest.len(), |at| after_password + at));
 
-        let mut draft = Draft::default();
-        draft.config.application_name("flowstead").keepalives_idle(KEEPALIVES_IDLE);
-        draft.read_location(location)?;
-        draft.read_parameters(query.trim_start_matches('?'))?;
-        let count = draft.names.len().max(draft.addresses.len());
-        let has_names = draft.names.iter().any(|name| !name.is_empty());
-        if ![1, count].contains(&draft.ports.len())
-            || (has_names && !draft.addresses.is_empty() && draft.names.len() != draft.addresses.len())
+        let mut parsed = ParsedUrl::default();
+        parsed.config.application_name("flowstead").keepalives_idle(KEEPALIVES_IDLE);
+        parsed.read_location(location)?;
+        parsed.read_parameters(query.trim_start_matches('?'))?;
+        let count = parsed.names.len().max(parsed.addresses.len());
+        let has_names = parsed.names.iter().any(|name| !name.is_empty());
+        if ![1, count].contains(&parsed.ports.len())
+            || (has_names && !parsed.addresses.is_empty() && parsed.names.len() != parsed.addresses.len())
         {
-            return Err(wrong("its lists of hosts, addresses and ports differ in length"));
+            return Err(invalid_url("its lists of hosts, addresses and ports differ in length"));
         }
-        let mut hosts = (0..count).map(|index| draft.host(index)).collect::<Result<Vec<_>>>()?;
-        if draft.shuffles {
+        let mut hosts = (0..count).map(|index| parsed.host(index)).collect::<Result<Vec<_>>>()?;
+        if parsed.shuffles {
             hosts.sort_by_cached_key(|_| uuid::Uuid::new_v4());
         }
         // A file that can't be read is told of now, and not as an outage.
-        draft.tls.connector()?;
-        Ok(Self { hosts, tls: draft.tls, connect_timeout: draft.connect_timeout.unwrap_or(CONNECT_TIMEOUT) })
+        parsed.tls.connector()?;
+        Ok(Self { hosts, tls: parsed.tls, connect_timeout: parsed.connect_timeout.unwrap_or(CONNECT_TIMEOUT) })
     }
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for PostgresAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let hosts: Vec<_> = self.hosts.iter().map(|host| host.shown.as_str()).collect();
         write!(f, "postgres://{}/{}", hosts.join(","), self.hosts[0].config.get_dbname().unwrap_or_default())
@@ -262,7 +266,7 @@ mod tests {
             ("postgres:///db?hostaddr=127.0.0.1,127.0.0.2&port=1,2", "127.0.0.1:1,127.0.0.2:2/db"),
             ("postgres://a?user=me@example&dbname=db&client_encoding=utf8&gssencmode=disable", "a:5432/db"),
         ] {
-            assert_eq!(Address::parse(url).unwrap().to_string(), format!("postgres://{shown}"), "{url}");
+            assert_eq!(PostgresAddress::parse(url).unwrap().to_string(), format!("postgres://{shown}"), "{url}");
         }
     }
 
@@ -271,7 +275,7 @@ mod tests {
         for (written, password) in
             [("p%40%20%FF", &b"p@ \xff"[..]), ("a@b", b"a@b"), ("12/b", b"12/b"), ("a?b", b"a?b")]
         {
-            let address = Address::parse(&format!("postgres://u:{written}@h/db?connect_timeout=2")).unwrap();
+            let address = PostgresAddress::parse(&format!("postgres://u:{written}@h/db?connect_timeout=2")).unwrap();
             assert_eq!(address.hosts[0].config.get_password(), Some(password));
             assert_eq!((&*address.to_string(), address.connect_timeout.as_secs()), ("postgres://h:5432/db", 2));
         }
@@ -290,7 +294,7 @@ mod tests {
             ("a/db?sslrootcert=/missing.pem", "sslrootcert /missing.pem"),
             ("a/db?sslmode=require&sslkey=key.pem", "sslcert and sslkey"),
         ] {
-            let refusal = Address::parse(&format!("postgres://u:secret@{rest}")).err().unwrap().to_string();
+            let refusal = PostgresAddress::parse(&format!("postgres://u:secret@{rest}")).err().unwrap().to_string();
             assert!(refusal.contains(cause) && !refusal.contains("secret"), "{refusal}");
         }
     }

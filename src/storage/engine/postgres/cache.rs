@@ -18,7 +18,7 @@ const OVERHEAD_BYTES: usize = 128;
 type Versions = Vec<(i64, Option<Bytes>)>;
 
 /// Keys are young until the young fill half of it. Then the old are dropped, and the young become the old.
-pub struct Values {
+pub struct ValueCache {
     young: HashMap<Key, Versions>,
     old: HashMap<Key, Versions>,
     young_bytes: usize,
@@ -29,7 +29,7 @@ fn size_bytes(key: &[u8], versions: &Versions) -> usize {
     key.len() + versions.iter().map(|(_, value)| OVERHEAD_BYTES + value.as_ref().map_or(0, Bytes::len)).sum::<usize>()
 }
 
-impl Values {
+impl ValueCache {
     pub fn new(bytes_max: usize) -> Self {
         Self { young: HashMap::default(), old: HashMap::default(), young_bytes: 0, bytes_max }
     }
@@ -76,20 +76,20 @@ impl Values {
 
 /// The chunks that were written or read last. A chunk never changes.
 #[derive(Default)]
-pub struct Chunks {
+pub struct ChunkCache {
     chunks: BTreeMap<(LogId, Offset), Chunk>,
     order: VecDeque<(LogId, Offset)>,
     size_bytes: usize,
 }
 
-impl Chunks {
+impl ChunkCache {
     pub fn get(&self, log: LogId, offset: Offset) -> Option<Chunk> {
         let (_, chunk) = self.chunks.range((log, 0)..=(log, offset)).next_back()?;
         chunk.offsets().contains(&offset).then(|| chunk.clone())
     }
 
     pub fn put(&mut self, log: LogId, chunk: Chunk, bytes_max: usize) {
-        let (key, size) = ((log, chunk.stamp.first), |chunk: &Chunk| chunk.size_bytes() + 2 * OVERHEAD_BYTES);
+        let (key, size) = ((log, chunk.header.first), |chunk: &Chunk| chunk.size_bytes() + 2 * OVERHEAD_BYTES);
         if !self.chunks.contains_key(&key) {
             self.size_bytes += size(&chunk);
             self.chunks.insert(*self.order.push_back_mut(key), chunk);
@@ -106,7 +106,7 @@ mod tests {
 
     #[test]
     fn values_that_are_not_used_give_way() {
-        let mut values = Values::new(100 * (4 + OVERHEAD_BYTES));
+        let mut values = ValueCache::new(100 * (4 + OVERHEAD_BYTES));
         for number in 0..1000_u32 {
             values.put(number.to_be_bytes()[..].into(), 1, None);
             assert_eq!(values.get(&0_u32.to_be_bytes(), 1), Some(None));

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::connection::{Connection, Fault};
+use super::connection::{Connection, SqlFailure};
 use super::journal::SnapshotVersion;
-use super::node::Node;
+use super::node::NodeState;
 use super::reads;
 use super::schema::log_key;
 use super::snapshot::PostgresSnapshot;
@@ -17,7 +17,7 @@ use crate::model::dataset::{counter_bytes, counter_of};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::staged_log::{StagedLog, StoredLog};
-use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Reads, Rejection, Write};
+use crate::storage::engine::store::{Commit, Key, LogId, LogOp, ReadSet, Rejection, Write};
 use crate::storage::engine::write_history::WriteHistory;
 
 #[derive(Default)]
@@ -35,11 +35,11 @@ pub struct CommitGroup {
 impl CommitGroup {
     /// Reads all that staging these commits will ask for.
     pub async fn prepare(
-        node: &Node,
+        node: &NodeState,
         connection: &Connection,
         at: &SnapshotVersion,
         commits: &[Commit],
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, SqlFailure> {
         let (mut group, mut missing) = (Self::default(), Vec::new());
         for commit in commits {
             let counters =
@@ -47,25 +47,26 @@ impl CommitGroup {
             let logs = commit.logs.iter().map(|(log, _)| log_key(*log));
             for key in commit.fences.iter().map(|(key, _)| key.clone()).chain(counters).chain(logs) {
                 group.stored.entry(key).or_insert_with_key(|key| {
-                    let cached = node.journal.cached(key, at);
-                    missing.extend(cached.is_none().then(|| key.clone()));
-                    cached.flatten()
+                    let cached_value = node.journal.cached_value(key, at);
+                    missing.extend(cached_value.is_none().then(|| key.clone()));
+                    cached_value.flatten()
                 });
             }
         }
         if !missing.is_empty() {
             for (value, key) in reads::values(connection, &missing, at.seq).await?.into_iter().zip(missing) {
-                node.journal.remember(key.clone(), at, value.clone());
+                node.journal.cache_value(key.clone(), at, value.clone());
                 group.stored.insert(key, value);
             }
         }
         for (log, op) in commits.iter().flat_map(|commit| &commit.logs) {
             let LogOp::Trim { before } = *op else { continue };
-            let cached = || node.journal.cached_chunk(*log, before).map(|chunk| chunk.stamp.bytes_before);
-            let bytes = match group.stored_log(*log)?.unwrap_or_default().state.bytes_before(before).or_else(cached) {
-                Some(bytes) => bytes,
-                None => reads::chunks(connection, *log, before, false).await?[0].stamp.bytes_before,
-            };
+            let cached_value = || node.journal.cached_chunk(*log, before).map(|chunk| chunk.header.bytes_before);
+            let bytes =
+                match group.stored_log(*log)?.unwrap_or_default().state.bytes_before(before).or_else(cached_value) {
+                    Some(bytes) => bytes,
+                    None => reads::chunks(connection, *log, before, false).await?[0].header.bytes_before,
+                };
             group.trim_bytes.insert((*log, before), bytes);
         }
         Ok(group)
@@ -79,10 +80,11 @@ impl CommitGroup {
         self.current(&log_key(log)).map(|bytes| StoredLog::decode(bytes)).transpose()
     }
 
-    fn check_unchanged(&self, Reads { snapshot, keys, ranges }: &Reads) -> Result<(), Rejection> {
-        let view = (&**snapshot as &dyn Any).downcast_ref::<PostgresSnapshot>();
-        let since =
-            view.ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?.write_history();
+    fn check_unchanged(&self, ReadSet { snapshot, keys, ranges }: &ReadSet) -> Result<(), Rejection> {
+        let snapshot = (&**snapshot as &dyn Any).downcast_ref::<PostgresSnapshot>();
+        let since = snapshot
+            .ok_or_else(|| Error::internal("a commit came with the snapshot of another store"))?
+            .write_history();
         let is_touched = since.is_none_or(|since| since.touches(keys, ranges))
             || self.history.as_ref().is_some_and(|(start, _)| start.touches(keys, ranges));
         if is_touched { Err(Rejection::Conflict) } else { Ok(()) }

@@ -13,27 +13,27 @@ use tokio::sync::mpsc;
 
 use super::changes::{self, Change};
 use super::commit_group::CommitGroup;
-use super::connection::{Connection, Fault, Line, Parameters};
-use super::node::{Node, ROWS_SINCE};
-use super::schema::{Columns, random_id};
+use super::connection::{Connection, ConnectionSlot, Parameters, SqlFailure};
+use super::node::{NodeState, ROWS_SINCE};
+use super::schema::{KeyColumns, random_id};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::storage::engine::chunk::{self, Chunk};
-use crate::storage::engine::commit_queue::{GROUP_BYTES_MAX, GROUP_COMMITS_MAX, Request};
+use crate::storage::engine::commit_queue::{CommitRequest, GROUP_BYTES_MAX, GROUP_COMMITS_MAX};
 use crate::storage::engine::store::{Commit, LogId, Rejection, Write};
 
 /// What a key counts for, since the database spends more on a row than on its bytes.
 const ROW_BYTES: usize = 256;
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a group is tried again, or its outcome is looked for.
-const PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_TIME_MAX: Duration = Duration::from_secs(10);
 
 const LOCK: &str = "UPDATE flowstead_marks SET value = value + 1 WHERE name = 'head' RETURNING value";
 /// The database ends a frozen node's transaction by itself only between statements.
-const EVICT: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+const EVICT_FROZEN: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE backend_xid = (SELECT xmax FROM flowstead_marks WHERE name = 'head')
     AND wait_event_type = 'Client' AND state_change < now() - INTERVAL '3 seconds'";
-const RETIRE: &str = "INSERT INTO flowstead_past (lead, digest, died, rest, born, value)
+const KEEP_PAST_VALUES: &str = "INSERT INTO flowstead_past (lead, digest, died, rest, born, value)
     SELECT c.lead, c.digest, $3, c.rest, c.born, c.value
     FROM unnest($1::bytea[], $2::bytea[]) AS k (lead, digest) JOIN flowstead_cells c ON c.lead = k.lead AND c.digest = k.digest";
 const DELETE: &str = "DELETE FROM flowstead_cells c USING unnest($1::bytea[], $2::bytea[]) AS k (lead, digest)
@@ -45,12 +45,12 @@ pub const APPEND: &str = "INSERT INTO flowstead_chunks (log, first, next, bytes)
     SELECT * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bytea[])";
 const TRIM: &str =
     "INSERT INTO flowstead_trims (log, start, seq) SELECT *, $3::bigint FROM unnest($1::bigint[], $2::bigint[])";
-const NOTE: &str = "INSERT INTO flowstead_journal (seq, id, changes) VALUES ($1, $2, $3)";
+const JOURNAL: &str = "INSERT INTO flowstead_journal (seq, id, changes) VALUES ($1, $2, $3)";
 
 type Answer = Result<(), Rejection>;
 
 /// A group that was sent to be committed.
-struct Sent {
+struct SentGroup {
     seq: i64,
     id: i64,
     answers: Vec<Answer>,
@@ -62,21 +62,21 @@ fn weight_bytes(commit: &Commit) -> usize {
     writes.chain(commit.logs.iter().map(|(_, op)| op.size_bytes())).sum()
 }
 
-pub async fn run(node: Arc<Node>, clock: Clock, mut requests: mpsc::UnboundedReceiver<Request>) {
-    let (committer, mut is_open) = (Committer { node, clock, line: Line::for_journal() }, true);
-    while is_open && let Some(Request::Commit(first, reply)) = requests.recv().await {
+pub async fn run(node: Arc<NodeState>, clock: Clock, mut requests: mpsc::UnboundedReceiver<CommitRequest>) {
+    let (committer, mut is_open) = (Committer { node, clock, slot: ConnectionSlot::for_journal() }, true);
+    while is_open && let Some(CommitRequest::Commit(first, reply)) = requests.recv().await {
         let (mut bytes, mut commits, mut replies) = (weight_bytes(&first), vec![first], vec![reply]);
         while is_open && bytes < GROUP_BYTES_MAX && commits.len() < GROUP_COMMITS_MAX {
             match requests.try_recv() {
-                Ok(Request::Commit(commit, reply)) => {
+                Ok(CommitRequest::Commit(commit, reply)) => {
                     bytes += weight_bytes(commits.push_mut(commit));
                     replies.push(reply);
                 }
-                Ok(Request::Close) => is_open = false,
+                Ok(CommitRequest::Close) => is_open = false,
                 Err(_) => break,
             }
         }
-        let answers = committer.node.health.watch_commit(committer.commit(&commits)).await;
+        let answers = committer.node.health.track_commit(committer.commit(&commits)).await;
         let answers = answers.unwrap_or_else(|error| vec![Err(error.into()); commits.len()]);
         drop(commits);
         replies.into_iter().zip(answers).for_each(|(reply, answer)| drop(reply.send(answer)));
@@ -84,32 +84,32 @@ pub async fn run(node: Arc<Node>, clock: Clock, mut requests: mpsc::UnboundedRec
 }
 
 struct Committer {
-    node: Arc<Node>,
+    node: Arc<NodeState>,
     clock: Clock,
-    line: Line,
+    slot: ConnectionSlot,
 }
 
 impl Committer {
     async fn commit(&self, commits: &[Commit]) -> Result<Vec<Answer>> {
         self.node.health.check_reads()?;
-        let (mut sent, mut first_fault, mut is_unsure) = (None, None, false);
+        let (mut sent, mut first_failure, mut is_unsure) = (None, None, false);
         loop {
-            let fault = match self.attempt(commits, &mut sent).await {
+            let failure = match self.attempt(commits, &mut sent).await {
                 Ok(answers) => return Ok(answers),
-                Err(fault) => fault,
+                Err(failure) => failure,
             };
-            let (is_first, since) = (first_fault.is_none(), *first_fault.get_or_insert_with(Instant::now));
-            is_unsure = sent.is_some() && (is_unsure || matches!(fault, Fault::Lost(_)));
-            match fault {
-                Fault::Transient(_) if since.elapsed() < PATIENCE => self.evict_frozen().await,
-                Fault::Lost(_) if is_first => {}
-                Fault::Lost(_) if is_unsure && since.elapsed() < PATIENCE => {
+            let (is_first, since) = (first_failure.is_none(), *first_failure.get_or_insert_with(Instant::now));
+            is_unsure = sent.is_some() && (is_unsure || matches!(failure, SqlFailure::Lost(_)));
+            match failure {
+                SqlFailure::Transient(_) if since.elapsed() < RETRY_TIME_MAX => self.evict_frozen().await,
+                SqlFailure::Lost(_) if is_first => {}
+                SqlFailure::Lost(_) if is_unsure && since.elapsed() < RETRY_TIME_MAX => {
                     tokio::time::sleep(Duration::from_millis(100)).await
                 }
-                fault if is_unsure => {
-                    return Err(Error::outage(format!("{}; the write may have been applied", Error::from(fault))));
+                failure if is_unsure => {
+                    return Err(Error::outage(format!("{}; the write may have been applied", Error::from(failure))));
                 }
-                fault => return Err(fault.into()),
+                failure => return Err(failure.into()),
             }
         }
     }
@@ -117,12 +117,12 @@ impl Committer {
     /// Other servers of this protocol may refuse it.
     async fn evict_frozen(&self) {
         if let Ok(connection) = self.node.pool.get().await {
-            let _ = connection.query(EVICT, &[]).await;
+            let _ = connection.query(EVICT_FROZEN, &[]).await;
         }
     }
 
-    async fn attempt(&self, commits: &[Commit], sent: &mut Option<Sent>) -> Result<Vec<Answer>, Fault> {
-        let connection = self.line.get(&self.node.pool.connector).await?;
+    async fn attempt(&self, commits: &[Commit], sent: &mut Option<SentGroup>) -> Result<Vec<Answer>, SqlFailure> {
+        let connection = self.slot.get(&self.node.pool.factory).await?;
         let transaction = async {
             let outcome = self.transact(&connection, commits, sent).await;
             if !matches!(outcome, Ok((_, true))) {
@@ -135,10 +135,13 @@ impl Committer {
     }
 
     /// Returns the number of the next commit, with the node at the one before it.
-    async fn lock(&self, connection: &Connection) -> Result<i64, Fault> {
-        try_join_all([LOCK, ROWS_SINCE, RETIRE, DELETE, PUT, APPEND, TRIM, NOTE].map(|sql| connection.prepared(sql)))
-            .await?;
-        let since = self.node.journal.moment();
+    async fn lock(&self, connection: &Connection) -> Result<i64, SqlFailure> {
+        try_join_all(
+            [LOCK, ROWS_SINCE, KEEP_PAST_VALUES, DELETE, PUT, APPEND, TRIM, JOURNAL]
+                .map(|sql| connection.prepared(sql)),
+        )
+        .await?;
+        let since = self.node.journal.version();
         let (parameters, none): (Parameters<'_>, Parameters<'_>) = (&[&since.seq], &[]);
         let ((), head, rows) = futures_util::future::try_join3(
             connection.run("BEGIN"),
@@ -146,11 +149,11 @@ impl Committer {
             connection.send(ROWS_SINCE, parameters),
         )
         .await?;
-        if self.node.take_rows(connection, &since, &rows).await? {
+        if self.node.apply_journal_rows(connection, &since, &rows).await? {
             self.node.catch_up(connection).await?;
         }
-        let seq = head.first().map(|head| head.get(0)).filter(|seq| *seq == self.node.journal.moment().seq + 1);
-        seq.ok_or_else(|| Fault::Transient(Error::outage("the store has taken its lock from this node")))
+        let seq = head.first().map(|head| head.get(0)).filter(|seq| *seq == self.node.journal.version().seq + 1);
+        seq.ok_or_else(|| SqlFailure::Transient(Error::outage("the store has taken its lock from this node")))
     }
 
     /// Also returns whether it has ended the transaction.
@@ -158,8 +161,8 @@ impl Committer {
         &self,
         connection: &Connection,
         commits: &[Commit],
-        sent: &mut Option<Sent>,
-    ) -> Result<(Vec<Answer>, bool), Fault> {
+        sent: &mut Option<SentGroup>,
+    ) -> Result<(Vec<Answer>, bool), SqlFailure> {
         let seq = self.lock(connection).await?;
         if let Some(earlier) = sent.as_ref().filter(|earlier| earlier.seq < seq) {
             let found = connection.query("SELECT id FROM flowstead_journal WHERE seq = $1", &[&earlier.seq]).await?;
@@ -173,15 +176,15 @@ impl Committer {
             }
         }
         *sent = None;
-        let mut group = CommitGroup::prepare(&self.node, connection, &self.node.journal.moment(), commits).await?;
+        let mut group = CommitGroup::prepare(&self.node, connection, &self.node.journal.version(), commits).await?;
         let answers: Vec<_> = commits.iter().map(|commit| group.stage(commit, self.clock.now_ms())).collect();
         group.finish();
         if group.values.is_empty() {
             return Ok((answers, false));
         }
-        let id = sent.insert(Sent { seq, id: random_id(), answers: answers.clone() }).id;
-        for (log, chunk) in write(connection, &group, seq, id).await? {
-            self.node.journal.remember_chunk(log, chunk);
+        let id = sent.insert(SentGroup { seq, id: random_id(), answers: answers.clone() }).id;
+        for (log, chunk) in write_and_commit(connection, &group, seq, id).await? {
+            self.node.journal.cache_chunk(log, chunk);
         }
         self.node.journal.apply(
             seq,
@@ -210,27 +213,32 @@ impl ChunkColumns {
 }
 
 /// Writes and commits, and returns the new chunks.
-async fn write(connection: &Connection, group: &CommitGroup, seq: i64, id: i64) -> Result<Vec<(LogId, Chunk)>, Fault> {
+async fn write_and_commit(
+    connection: &Connection,
+    group: &CommitGroup,
+    seq: i64,
+    id: i64,
+) -> Result<Vec<(LogId, Chunk)>, SqlFailure> {
     let keys =
-        |is_put| Columns::of(group.values.iter().filter(|(_, value)| value.is_some() == is_put).map(|(key, _)| key));
+        |is_put| KeyColumns::of(group.values.iter().filter(|(_, value)| value.is_some() == is_put).map(|(key, _)| key));
     let (put, deleted) = (keys(true), keys(false));
     let values: Vec<&[u8]> = group.values.values().filter_map(Option::as_deref).collect();
     let (mut chunks, mut trims) = (ChunkColumns::default(), (Vec::new(), Vec::new()));
     for (log, staged) in &group.logs {
-        for (stamp, block) in staged.chunks.iter().filter(|(_, block)| block.count > 0) {
-            chunks.push(*log, stamp.first..stamp.first + block.count, chunk::encode(*stamp, block));
+        for (header, block) in staged.chunks.iter().filter(|(_, block)| block.count > 0) {
+            chunks.push(*log, header.first..header.first + block.count, chunk::encode(*header, block));
         }
         trims.extend(staged.trimmed.then_some((log.0.cast_signed(), staged.stored.state.start.cast_signed())));
     }
     let (changes, [logs, firsts, nexts]) = (changes::encode(&group.values), &chunks.numbers);
     let statements: [(_, Parameters<'_>, usize); 7] = [
-        (RETIRE, &[&put.leads, &put.digests, &seq], values.len()),
-        (RETIRE, &[&deleted.leads, &deleted.digests, &seq], deleted.leads.len()),
+        (KEEP_PAST_VALUES, &[&put.leads, &put.digests, &seq], values.len()),
+        (KEEP_PAST_VALUES, &[&deleted.leads, &deleted.digests, &seq], deleted.leads.len()),
         (PUT, &[&put.leads, &put.digests, &put.rests, &values, &seq], values.len()),
         (DELETE, &[&deleted.leads, &deleted.digests], deleted.leads.len()),
         (APPEND, &[logs, firsts, nexts, &chunks.bytes], logs.len()),
         (TRIM, &[&trims.0, &trims.1, &seq], trims.0.len()),
-        (NOTE, &[&seq, &id, &changes], 1),
+        (JOURNAL, &[&seq, &id, &changes], 1),
     ];
     let mut writes = Vec::new();
     for (sql, parameters, rows) in statements {

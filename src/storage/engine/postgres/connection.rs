@@ -15,7 +15,7 @@ use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{AsyncMessage, Client, Row, Statement};
 
-use super::address::{Address, Host};
+use super::address::{Host, PostgresAddress};
 use crate::model::error::{Error, Result};
 
 const POOL_SIZE: usize = 4;
@@ -33,7 +33,7 @@ const STANDBY_WAIT_ROUTINE: &str = "SyncRepWaitForLSN";
 const SETTINGS: &str = "SET idle_in_transaction_session_timeout = 4000";
 /// They are tried one by one, since other servers of this protocol lack some. Every statement here is meant to walk
 /// an index, also while the tables have no statistics.
-const WISHES: [&str; 8] = [
+const OPTIONAL_SETTINGS: [&str; 8] = [
     "SET lock_timeout = 2000",
     "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
     "SET jit = off",
@@ -51,7 +51,7 @@ fn causes(error: &(dyn std::error::Error + 'static)) -> String {
 }
 
 /// Why a statement failed.
-pub enum Fault {
+pub enum SqlFailure {
     /// The connection is gone, and with it the news of what was under way.
     Lost(Error),
     /// A serialization failure, or another of the kind that goes away when the transaction is run again.
@@ -59,15 +59,15 @@ pub enum Fault {
     Refused(Error),
 }
 
-fn away(cause: impl std::fmt::Display) -> Fault {
-    Fault::Lost(Error::outage(format!("the store is away: {cause}")))
+fn away(cause: impl std::fmt::Display) -> SqlFailure {
+    SqlFailure::Lost(Error::outage(format!("the store is away: {cause}")))
 }
 
-fn silence(limit: Duration) -> String {
+fn timed_out(limit: Duration) -> String {
     format!("it did not answer within {} s", limit.as_secs())
 }
 
-impl From<tokio_postgres::Error> for Fault {
+impl From<tokio_postgres::Error> for SqlFailure {
     fn from(error: tokio_postgres::Error) -> Self {
         match error
             .as_db_error()
@@ -85,42 +85,45 @@ impl From<tokio_postgres::Error> for Fault {
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for SqlFailure {
     fn from(error: Error) -> Self {
         Self::Refused(error)
     }
 }
 
-impl From<Fault> for Error {
-    fn from((Fault::Lost(error) | Fault::Transient(error) | Fault::Refused(error)): Fault) -> Self {
+impl From<SqlFailure> for Error {
+    fn from((SqlFailure::Lost(error) | SqlFailure::Transient(error) | SqlFailure::Refused(error)): SqlFailure) -> Self {
         error
     }
 }
 
 /// Finds the host that takes writes among those of an address.
-pub struct Connector {
-    address: Address,
+pub struct ConnectionFactory {
+    address: PostgresAddress,
     /// The index of the host in use. Each change, even to the same value, closes all connections.
-    current: watch::Sender<usize>,
+    current_host: watch::Sender<usize>,
 }
 
-impl Connector {
-    pub fn new(address: &Address) -> Self {
-        Self { address: address.clone(), current: watch::Sender::new(0) }
+impl ConnectionFactory {
+    pub fn new(address: &PostgresAddress) -> Self {
+        Self { address: address.clone(), current_host: watch::Sender::new(0) }
     }
 
     /// Tries each host in turn, beginning with the one in use.
-    pub async fn open(&self) -> Result<Connection, Fault> {
-        let Address { hosts, connect_timeout, .. } = &self.address;
-        let (first, mut failures) = (*self.current.borrow(), Vec::new());
+    pub async fn open(&self) -> Result<Connection, SqlFailure> {
+        let PostgresAddress { hosts, connect_timeout, .. } = &self.address;
+        let (first, mut failures) = (*self.current_host.borrow(), Vec::new());
         for index in (first..hosts.len()).chain(0..first) {
             let opened = tokio::time::timeout(*connect_timeout, self.open_at(&hosts[index])).await;
-            match opened.unwrap_or_else(|_| Err(silence(*connect_timeout))) {
+            match opened.unwrap_or_else(|_| Err(timed_out(*connect_timeout))) {
                 Ok(mut connection) => {
-                    if self.current.send_if_modified(|current| std::mem::replace(current, index) != index) {
+                    if self
+                        .current_host
+                        .send_if_modified(|current_host| std::mem::replace(current_host, index) != index)
+                    {
                         tracing::info!("the store is now at {}", hosts[index].shown);
                     }
-                    connection.outdated.mark_unchanged();
+                    connection.host_changes.mark_unchanged();
                     return Ok(connection);
                 }
                 Err(cause) if hosts.len() == 1 => failures.push(cause),
@@ -148,8 +151,8 @@ impl Connector {
             statements: Mutex::default(),
             driver: driver.abort_handle(),
             has_skipped_standby,
-            current: self.current.clone(),
-            outdated: self.current.subscribe(),
+            current_host: self.current_host.clone(),
+            host_changes: self.current_host.subscribe(),
         };
         let client = &connection.client;
         let is_read_only = client.query_typed_one("SHOW transaction_read_only", &[]).await.map_err(failed)?;
@@ -157,7 +160,7 @@ impl Connector {
             return Err("it is read-only, as a standby is".to_owned());
         }
         client.batch_execute(SETTINGS).await.map_err(failed)?;
-        futures_util::future::join_all(WISHES.map(|wish| client.batch_execute(wish))).await;
+        futures_util::future::join_all(OPTIONAL_SETTINGS.map(|setting| client.batch_execute(setting))).await;
         Ok(connection)
     }
 }
@@ -168,41 +171,45 @@ pub struct Connection {
     driver: AbortHandle,
     /// A commit has returned without the confirmation of a synchronous standby.
     has_skipped_standby: Arc<AtomicBool>,
-    /// Those of its [`Connector`].
-    current: watch::Sender<usize>,
-    outdated: watch::Receiver<usize>,
+    /// Those of its [`ConnectionFactory`].
+    current_host: watch::Sender<usize>,
+    host_changes: watch::Receiver<usize>,
 }
 
 impl Connection {
     pub fn is_closed(&self) -> bool {
-        self.client.is_closed() || self.driver.is_finished() || self.outdated.has_changed().unwrap_or(true)
+        self.client.is_closed() || self.driver.is_finished() || self.host_changes.has_changed().unwrap_or(true)
     }
 
-    fn hang_up(&self, cause: impl std::fmt::Display) -> Fault {
+    fn hang_up(&self, cause: impl std::fmt::Display) -> SqlFailure {
         self.driver.abort();
         away(cause)
     }
 
     /// A server that has become read-only is no longer the one to ask, for reads either.
-    fn fault(&self, error: tokio_postgres::Error) -> Fault {
+    fn failure(&self, error: tokio_postgres::Error) -> SqlFailure {
         if error.code() != Some(&SqlState::READ_ONLY_SQL_TRANSACTION) {
             return error.into();
         }
-        self.current.send_modify(|_| ());
+        self.current_host.send_modify(|_| ());
         self.hang_up("it has become read-only")
     }
 
     /// Hangs up if the database does not answer in time, or the node turns to another host.
-    pub async fn within<T>(&self, limit: Duration, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
-        let mut outdated = self.outdated.clone();
+    pub async fn within<T>(
+        &self,
+        limit: Duration,
+        work: impl Future<Output = Result<T, SqlFailure>>,
+    ) -> Result<T, SqlFailure> {
+        let mut host_changes = self.host_changes.clone();
         tokio::select! {
             biased;
-            outcome = tokio::time::timeout(limit, work) => outcome.unwrap_or_else(|_| Err(self.hang_up(silence(limit)))),
-            _ = outdated.changed() => Err(self.hang_up("its host no longer takes writes")),
+            outcome = tokio::time::timeout(limit, work) => outcome.unwrap_or_else(|_| Err(self.hang_up(timed_out(limit)))),
+            _ = host_changes.changed() => Err(self.hang_up("its host no longer takes writes")),
         }
     }
 
-    pub async fn prepared(&self, sql: &'static str) -> Result<Statement, Fault> {
+    pub async fn prepared(&self, sql: &'static str) -> Result<Statement, SqlFailure> {
         if let Some(statement) = self.statements.lock().get(sql) {
             return Ok(statement.clone());
         }
@@ -212,17 +219,17 @@ impl Connection {
     }
 
     /// Once the statement is prepared, this sends it at its first poll. So those that are joined go out together, in order.
-    pub async fn send(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>, Fault> {
-        self.client.query(&self.prepared(sql).await?, parameters).await.map_err(|error| self.fault(error))
+    pub async fn send(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>, SqlFailure> {
+        self.client.query(&self.prepared(sql).await?, parameters).await.map_err(|error| self.failure(error))
     }
 
-    pub async fn query(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>, Fault> {
+    pub async fn query(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>, SqlFailure> {
         self.within(TIMEOUT, self.send(sql, parameters)).await
     }
 
     /// A commit that no standby has confirmed counts as one whose answer was lost.
-    pub async fn run(&self, sql: &str) -> Result<(), Fault> {
-        self.client.batch_execute(sql).await.map_err(|error| self.fault(error))?;
+    pub async fn run(&self, sql: &str) -> Result<(), SqlFailure> {
+        self.client.batch_execute(sql).await.map_err(|error| self.failure(error))?;
         if self.has_skipped_standby.load(Ordering::SeqCst) {
             return Err(self.hang_up("its wait for a synchronous standby was cancelled"));
         }
@@ -231,11 +238,11 @@ impl Connection {
 
     /// Returns once all that is visible is as durable as a commit would be. A primary that restarts, or whose wait is
     /// cancelled, shows commits that a failover would lose.
-    pub async fn await_standbys(&self) -> Result<(), Fault> {
-        self.within(TIMEOUT, self.run(AWAIT_STANDBYS)).await.map_err(|fault| {
+    pub async fn await_standbys(&self) -> Result<(), SqlFailure> {
+        self.within(TIMEOUT, self.run(AWAIT_STANDBYS)).await.map_err(|failure| {
             self.hang_up(format_args!(
                 "it confirms no write, as when a synchronous standby is down ({})",
-                Error::from(fault)
+                Error::from(failure)
             ))
         })
     }
@@ -249,52 +256,52 @@ impl Drop for Connection {
 
 /// One connection, which is opened when it is needed.
 #[derive(Default)]
-pub struct Line {
+pub struct ConnectionSlot {
     connection: tokio::sync::Mutex<Option<Arc<Connection>>>,
     awaits_standbys: bool,
 }
 
-impl Line {
+impl ConnectionSlot {
     /// For one who reads the journal, and so decides which commits the node shows. After a restart of the database,
     /// every connection is a new one.
     pub fn for_journal() -> Self {
         Self { awaits_standbys: true, ..Self::default() }
     }
 
-    pub async fn get(&self, connector: &Connector) -> Result<Arc<Connection>, Fault> {
-        let mut line = self.connection.lock().await;
-        if let Some(connection) = line.as_ref().filter(|connection| !connection.is_closed()) {
+    pub async fn get(&self, factory: &ConnectionFactory) -> Result<Arc<Connection>, SqlFailure> {
+        let mut slot = self.connection.lock().await;
+        if let Some(connection) = slot.as_ref().filter(|connection| !connection.is_closed()) {
             return Ok(connection.clone());
         }
-        *line = None;
-        let connection = connector.open().await?;
+        *slot = None;
+        let connection = factory.open().await?;
         if self.awaits_standbys {
             connection.await_standbys().await?;
         }
-        Ok(line.insert(Arc::new(connection)).clone())
+        Ok(slot.insert(Arc::new(connection)).clone())
     }
 }
 
 /// For statements outside a transaction, any number of which may share a connection.
 pub struct Pool {
-    pub connector: Connector,
-    lines: [Line; POOL_SIZE],
-    turns: AtomicUsize,
+    pub factory: ConnectionFactory,
+    slots: [ConnectionSlot; POOL_SIZE],
+    next_slot: AtomicUsize,
 }
 
 impl Pool {
-    pub fn new(address: &Address) -> Self {
-        Self { connector: Connector::new(address), lines: Default::default(), turns: AtomicUsize::new(0) }
+    pub fn new(address: &PostgresAddress) -> Self {
+        Self { factory: ConnectionFactory::new(address), slots: Default::default(), next_slot: AtomicUsize::new(0) }
     }
 
     /// One that no one else is using, if there is any.
-    pub async fn get(&self) -> Result<Arc<Connection>, Fault> {
-        let is_free = |line: &&Line| {
-            line.connection.try_lock().is_ok_and(|line| line.as_ref().is_none_or(|used| Arc::strong_count(used) == 1))
+    pub async fn get(&self) -> Result<Arc<Connection>, SqlFailure> {
+        let is_free = |slot: &&ConnectionSlot| {
+            slot.connection.try_lock().is_ok_and(|slot| slot.as_ref().is_none_or(|used| Arc::strong_count(used) == 1))
         };
-        let line = self.lines.iter().find(is_free);
-        line.unwrap_or_else(|| &self.lines[self.turns.fetch_add(1, Ordering::Relaxed) % POOL_SIZE])
-            .get(&self.connector)
+        let slot = self.slots.iter().find(is_free);
+        slot.unwrap_or_else(|| &self.slots[self.next_slot.fetch_add(1, Ordering::Relaxed) % POOL_SIZE])
+            .get(&self.factory)
             .await
     }
 }

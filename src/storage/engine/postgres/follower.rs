@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::connection::{Line, TIMEOUT};
-use super::node::Node;
+use super::connection::{ConnectionSlot, TIMEOUT};
+use super::node::NodeState;
 use crate::model::error::Result;
 
 /// The pause between two looks at the journal doubles while other nodes commit nothing.
@@ -14,25 +14,25 @@ const PAUSE_MIN: Duration = Duration::from_millis(4);
 const PAUSE_MAX: Duration = Duration::from_millis(64);
 
 /// One look answers all who asked before it began.
-pub async fn run(node: Arc<Node>, mut asks: mpsc::UnboundedReceiver<oneshot::Sender<Result<()>>>) {
-    let (line, mut pause) = (Line::for_journal(), PAUSE_MIN);
+pub async fn run(node: Arc<NodeState>, mut requests: mpsc::UnboundedReceiver<oneshot::Sender<Result<()>>>) {
+    let (slot, mut pause) = (ConnectionSlot::for_journal(), PAUSE_MIN);
     loop {
-        let mut askers = Vec::new();
-        if tokio::time::timeout(pause, asks.recv_many(&mut askers, usize::MAX)).await == Ok(0) {
+        let mut waiters = Vec::new();
+        if tokio::time::timeout(pause, requests.recv_many(&mut waiters, usize::MAX)).await == Ok(0) {
             return;
         }
-        let look = async || node.catch_up(&*line.get(&node.pool.connector).await?).await;
-        let outcome = node.health.watch_look(async {
+        let poll = async || node.catch_up(&*slot.get(&node.pool.factory).await?).await;
+        let outcome = node.health.track_poll(async {
             let began = Instant::now();
-            Ok(match look().await {
+            Ok(match poll().await {
                 // The connection may have been cut without the database being away.
-                Err(_) if node.health.check_reads().is_ok() && began.elapsed() < TIMEOUT => look().await,
+                Err(_) if node.health.check_reads().is_ok() && began.elapsed() < TIMEOUT => poll().await,
                 outcome => outcome,
             }?)
         });
         let outcome = outcome.await;
         pause = if matches!(outcome, Ok(true)) { PAUSE_MIN } else { PAUSE_MAX.min(2 * pause) };
         let outcome = outcome.map(drop);
-        askers.into_iter().for_each(|asker| drop(asker.send(outcome.clone())));
+        waiters.into_iter().for_each(|waiter| drop(waiter.send(outcome.clone())));
     }
 }

@@ -19,12 +19,12 @@ const COMMIT_TIME_MAX: Duration = Duration::from_secs(10);
 pub struct Health {
     /// Why the last look at the journal failed.
     read_error: watch::Sender<Option<Error>>,
-    state: Mutex<State>,
+    state: Mutex<HealthState>,
 }
 
 #[derive(Default)]
-struct State {
-    look_began: Option<Instant>,
+struct HealthState {
+    poll_began: Option<Instant>,
     commit_began: Option<Instant>,
     /// Why the last group of commits failed.
     commit_error: Option<Error>,
@@ -58,23 +58,23 @@ impl Health {
     }
 
     pub fn is_stalled(&self) -> bool {
-        self.check_reads().is_err() || has_taken(self.state.lock().look_began, STALL)
+        self.check_reads().is_err() || has_taken(self.state.lock().poll_began, STALL)
     }
 
     pub fn last_outage(&self) -> Option<Instant> {
         let state = self.state.lock();
-        if has_taken(state.look_began, OUTAGE) { Some(Instant::now()) } else { state.last_outage }
+        if has_taken(state.poll_began, OUTAGE) { Some(Instant::now()) } else { state.last_outage }
     }
 
     /// Keeps track of one look at the journal.
-    pub async fn watch_look<T>(&self, look: impl Future<Output = Result<T>>) -> Result<T> {
-        self.state.lock().look_began = Some(Instant::now());
-        let outcome = look.await;
+    pub async fn track_poll<T>(&self, poll: impl Future<Output = Result<T>>) -> Result<T> {
+        self.state.lock().poll_began = Some(Instant::now());
+        let outcome = poll.await;
         let error = outcome.as_ref().err().cloned();
         let earlier = self.check_reads().err();
         {
             let mut state = self.state.lock();
-            if has_taken(state.look_began.take(), OUTAGE) || error.is_some() || earlier.is_some() {
+            if has_taken(state.poll_began.take(), OUTAGE) || error.is_some() || earlier.is_some() {
                 state.last_outage = Some(Instant::now());
             }
         }
@@ -89,7 +89,7 @@ impl Health {
     }
 
     /// Keeps track of one group of commits.
-    pub async fn watch_commit<T>(&self, commit: impl Future<Output = Result<T>>) -> Result<T> {
+    pub async fn track_commit<T>(&self, commit: impl Future<Output = Result<T>>) -> Result<T> {
         self.state.lock().commit_began = Some(Instant::now());
         let outcome = commit.await;
         let mut state = self.state.lock();

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::runtime::Runtime;
 
-use super::address::Address;
+use super::address::PostgresAddress;
 use super::committer::{APPEND, ChunkColumns, PUT};
-use super::connection::{Connection, Connector};
+use super::connection::{Connection, ConnectionFactory};
 use super::runtime::{wait_for, with_runtime};
-use super::schema::{self, Columns, FORMAT};
+use super::schema::{self, FORMAT, KeyColumns};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::chunk::Chunk;
 use crate::storage::engine::commit_queue::closed;
@@ -29,13 +29,13 @@ pub struct Import {
 
 impl Import {
     /// Discards what an earlier import has left unfinished.
-    pub fn begin(address: &Address) -> Result<Self> {
+    pub fn begin(address: &PostgresAddress) -> Result<Self> {
         const CLAIM: &str = "UPDATE flowstead_marks SET value = 0 WHERE name = 'format'
             AND (SELECT value FROM flowstead_marks WHERE name = 'head') = 0
             AND (value = 0 OR NOT EXISTS (SELECT 1 FROM flowstead_cells)) RETURNING value";
-        let connector = Connector::new(address);
+        let factory = ConnectionFactory::new(address);
         let claim = async move {
-            let (connection, _) = schema::ensure(&connector).await?;
+            let (connection, _) = schema::ensure(&factory).await?;
             if connection.query(CLAIM, &[]).await?.is_empty() {
                 return Err(Error::conflict(
                     "it has data already; migrate into an empty database, before any node starts on it",
@@ -82,7 +82,7 @@ impl Import {
             (self.connection.clone(), std::mem::take(&mut self.values), std::mem::take(&mut self.chunks));
         self.size_bytes = 0;
         self.wait_for(async move {
-            let keys = Columns::of(pairs.iter().map(|(key, _)| key).collect::<Vec<_>>());
+            let keys = KeyColumns::of(pairs.iter().map(|(key, _)| key).collect::<Vec<_>>());
             let values: Vec<&[u8]> = pairs.iter().map(|(_, value)| &**value).collect();
             connection.send(PUT, &[&keys.leads, &keys.digests, &keys.rests, &values, &0i64]).await?;
             let [logs, firsts, nexts] = &chunks.numbers;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::cache::{Chunks, Values};
+use super::cache::{ChunkCache, ValueCache};
 use super::changes::Change;
 use super::schema::LOG_TAG;
 use crate::model::clock::{Clock, TimeMs};
@@ -25,41 +25,41 @@ pub struct SnapshotVersion {
     pub write_history: Mutex<Option<Arc<WriteHistory>>>,
 }
 
-struct State {
-    moment: Arc<SnapshotVersion>,
+struct JournalState {
+    version: Arc<SnapshotVersion>,
     history_end: Arc<WriteHistory>,
     /// Moments that snapshots may still hold, with the time when each was replaced.
     replaced: VecDeque<(TimeMs, Weak<SnapshotVersion>)>,
-    values: Values,
+    values: ValueCache,
 }
 
 pub struct Journal {
-    state: Mutex<State>,
-    chunks: Mutex<Chunks>,
+    state: Mutex<JournalState>,
+    chunks: Mutex<ChunkCache>,
     chunk_bytes_max: usize,
     clock: Clock,
     pub watchers: Watchers,
 }
 
-impl State {
+impl JournalState {
     fn move_to(&mut self, seq: i64, id: i64, now_ms: TimeMs) {
-        let moment = Arc::new(SnapshotVersion { seq, id, write_history: Mutex::new(Some(self.history_end.clone())) });
-        self.replaced.push_back((now_ms, Arc::downgrade(&std::mem::replace(&mut self.moment, moment))));
-        self.cut_histories(now_ms.saturating_sub(TRANSACTION_AGE_MS_MAX));
+        let version = Arc::new(SnapshotVersion { seq, id, write_history: Mutex::new(Some(self.history_end.clone())) });
+        self.replaced.push_back((now_ms, Arc::downgrade(&std::mem::replace(&mut self.version, version))));
+        self.drop_histories(now_ms.saturating_sub(TRANSACTION_AGE_MS_MAX));
     }
 
-    fn cut_histories(&mut self, before_ms: TimeMs) {
+    fn drop_histories(&mut self, before_ms: TimeMs) {
         let old = self.replaced.iter().take_while(|(since_ms, _)| *since_ms < before_ms);
-        old.filter_map(|(_, moment)| moment.upgrade()).for_each(|moment| drop(moment.write_history.lock().take()));
+        old.filter_map(|(_, version)| version.upgrade()).for_each(|version| drop(version.write_history.lock().take()));
     }
 }
 
 impl Journal {
     pub fn new(cache_bytes_max: usize, clock: Clock) -> Self {
-        let moment = Arc::new(SnapshotVersion { seq: -1, id: 0, write_history: Mutex::default() });
-        let values = Values::new(cache_bytes_max / 2);
+        let version = Arc::new(SnapshotVersion { seq: -1, id: 0, write_history: Mutex::default() });
+        let values = ValueCache::new(cache_bytes_max / 2);
         Self {
-            state: Mutex::new(State { moment, history_end: Arc::default(), replaced: VecDeque::new(), values }),
+            state: Mutex::new(JournalState { version, history_end: Arc::default(), replaced: VecDeque::new(), values }),
             chunks: Mutex::default(),
             chunk_bytes_max: cache_bytes_max / 2,
             clock,
@@ -67,23 +67,27 @@ impl Journal {
         }
     }
 
-    pub fn moment(&self) -> Arc<SnapshotVersion> {
-        self.state.lock().moment.clone()
+    pub fn version(&self) -> Arc<SnapshotVersion> {
+        self.state.lock().version.clone()
     }
 
     /// The oldest commit that a snapshot is at.
     pub fn oldest_seq(&self) -> i64 {
         let mut state = self.state.lock();
-        state.replaced.retain(|(_, moment)| moment.strong_count() > 0);
-        state.replaced.iter().find_map(|(_, moment)| moment.upgrade()).map_or(state.moment.seq, |moment| moment.seq)
+        state.replaced.retain(|(_, version)| version.strong_count() > 0);
+        state
+            .replaced
+            .iter()
+            .find_map(|(_, version)| version.upgrade())
+            .map_or(state.version.seq, |version| version.seq)
     }
 
-    pub fn cached(&self, key: &[u8], at: &SnapshotVersion) -> Option<Option<Bytes>> {
+    pub fn cached_value(&self, key: &[u8], at: &SnapshotVersion) -> Option<Option<Bytes>> {
         self.state.lock().values.get(key, at.seq)
     }
 
     /// Keeps a value that was read at a moment, unless it has changed since.
-    pub fn remember(&self, key: Key, at: &SnapshotVersion, value: Option<Bytes>) {
+    pub fn cache_value(&self, key: Key, at: &SnapshotVersion, value: Option<Bytes>) {
         let mut state = self.state.lock();
         if at.write_history.lock().as_ref().is_some_and(|since| !since.touches(std::slice::from_ref(&key), &[])) {
             state.values.put(key, at.seq, value);
@@ -94,14 +98,14 @@ impl Journal {
         self.chunks.lock().get(log, offset)
     }
 
-    pub fn remember_chunk(&self, log: LogId, chunk: Chunk) {
+    pub fn cache_chunk(&self, log: LogId, chunk: Chunk) {
         self.chunks.lock().put(log, chunk, self.chunk_bytes_max);
     }
 
     /// Does nothing unless it is the next commit: the committer and the follower may both bring it.
     pub fn apply(&self, seq: i64, id: i64, changes: Vec<(Key, Change)>) {
         let (mut state, mut tags, mut logs, mut keys) = (self.state.lock(), [false; 256], Vec::new(), Vec::new());
-        if seq != state.moment.seq + 1 {
+        if seq != state.version.seq + 1 {
             return;
         }
         for (key, change) in changes {
@@ -123,14 +127,14 @@ impl Journal {
     }
 
     /// Forgets all that it knows, and goes on from this commit. Every open transaction will conflict.
-    pub fn skip(&self, from: &Arc<SnapshotVersion>, seq: i64, id: i64) {
+    pub fn reset_to(&self, from: &Arc<SnapshotVersion>, seq: i64, id: i64) {
         let mut state = self.state.lock();
-        if Arc::ptr_eq(&state.moment, from) {
+        if Arc::ptr_eq(&state.version, from) {
             state.values.clear();
             state.history_end = Arc::default();
             state.move_to(seq, id, self.clock.now_ms());
-            state.cut_histories(TimeMs::MAX);
-            *self.chunks.lock() = Chunks::default();
+            state.drop_histories(TimeMs::MAX);
+            *self.chunks.lock() = ChunkCache::default();
             drop(state);
             self.watchers.anything_changed();
         }

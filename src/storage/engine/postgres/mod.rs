@@ -32,21 +32,21 @@ use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 
-pub use self::address::Address;
+pub use self::address::PostgresAddress;
 use self::connection::Pool;
 use self::health::Health;
 use self::journal::Journal;
-use self::node::Node;
+use self::node::NodeState;
 use self::runtime::{wait_for, with_runtime};
 pub use self::tls::tls;
-use super::commit_queue::{Request, closed};
+use super::commit_queue::{CommitRequest, closed};
 use super::store::{Commit, LogId, Rejection, Snapshot, Store};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 
 pub struct PostgresStore {
-    node: Arc<Node>,
-    commits: mpsc::UnboundedSender<Request>,
+    node: Arc<NodeState>,
+    commits: mpsc::UnboundedSender<CommitRequest>,
     catch_ups: mpsc::UnboundedSender<oneshot::Sender<Result<()>>>,
     /// The runtime, its committer, and the id under which this node holds its snapshots.
     running: Mutex<Option<(Runtime, JoinHandle<()>, i64)>>,
@@ -54,26 +54,26 @@ pub struct PostgresStore {
 
 impl PostgresStore {
     /// Creates the tables if they are missing.
-    pub fn open(address: &Address, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
+    pub fn open(address: &PostgresAddress, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
         Self::start(address, cache_bytes_max, clock, false)
     }
 
     /// For the one who imports into it, to read back.
-    pub fn open_unfinished(address: &Address, cache_bytes_max: usize) -> Result<Self> {
+    pub fn open_unfinished(address: &PostgresAddress, cache_bytes_max: usize) -> Result<Self> {
         Self::start(address, cache_bytes_max, Clock::system(), true)
     }
 
-    fn start(address: &Address, cache_bytes_max: usize, clock: Clock, is_importing: bool) -> Result<Self> {
-        let reader = schema::random_id();
+    fn start(address: &PostgresAddress, cache_bytes_max: usize, clock: Clock, is_importing: bool) -> Result<Self> {
+        let reader_id = schema::random_id();
         let (runtime, node) = with_runtime(|runtime| {
-            let node = Arc::new(Node {
+            let node = Arc::new(NodeState {
                 pool: Pool::new(address),
                 journal: Journal::new(cache_bytes_max, clock.clone()),
                 health: Health::default(),
                 runtime: runtime.clone(),
             });
             wait_for(runtime, async move {
-                if schema::ensure(&node.pool.connector).await?.1 != schema::FORMAT && !is_importing {
+                if schema::ensure(&node.pool.factory).await?.1 != schema::FORMAT && !is_importing {
                     return Err(Error::conflict(
                         "a migration into it has not finished; let `flowstead migrate` end, or run it again",
                     ));
@@ -82,7 +82,7 @@ impl PostgresStore {
                 node.catch_up(&connection).await?;
                 // The node shows nothing that a failover could take back.
                 connection.await_standbys().await?;
-                sweeper::hold(&node, &connection, reader).await?;
+                sweeper::register_reader(&node, &connection, reader_id).await?;
                 Ok(node)
             })
         })
@@ -90,9 +90,9 @@ impl PostgresStore {
         let ((commits, commit_queue), (catch_ups, catch_up_queue)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         runtime.spawn(follower::run(node.clone(), catch_up_queue));
-        runtime.spawn(sweeper::run(node.clone(), reader));
+        runtime.spawn(sweeper::run(node.clone(), reader_id));
         let committer = runtime.spawn(committer::run(node.clone(), clock, commit_queue));
-        Ok(Self { node, commits, catch_ups, running: Mutex::new(Some((runtime, committer, reader))) })
+        Ok(Self { node, commits, catch_ups, running: Mutex::new(Some((runtime, committer, reader_id))) })
     }
 }
 
@@ -132,17 +132,17 @@ impl Store for PostgresStore {
     fn commit(&self, commit: Commit) -> BoxFuture<'static, Result<(), Rejection>> {
         commit.assert_invariants();
         let (reply, outcome) = oneshot::channel();
-        let _ = self.commits.send(Request::Commit(commit, reply));
+        let _ = self.commits.send(CommitRequest::Commit(commit, reply));
         Box::pin(async { outcome.await.unwrap_or_else(|_| Err(closed().into())) })
     }
 
     fn close(&self) {
-        let Some((runtime, committer, reader)) = self.running.lock().take() else { return };
-        let (_, node) = (self.commits.send(Request::Close), self.node.clone());
+        let Some((runtime, committer, reader_id)) = self.running.lock().take() else { return };
+        let (_, node) = (self.commits.send(CommitRequest::Close), self.node.clone());
         let leave = wait_for(runtime.handle(), async move {
             let _ = committer.await;
             node.health.check_reads()?;
-            sweeper::release(&*node.pool.get().await?, reader).await
+            sweeper::unregister_reader(&*node.pool.get().await?, reader_id).await
         });
         if let Err(error) = leave {
             tracing::debug!("the store keeps this node's snapshots a little longer: {error}");

@@ -6,7 +6,7 @@ use tokio::runtime::Handle;
 use tokio_postgres::Row;
 
 use super::changes;
-use super::connection::{Connection, Fault, Pool};
+use super::connection::{Connection, Pool, SqlFailure};
 use super::health::Health;
 use super::journal::{Journal, SnapshotVersion};
 use crate::model::error::Error;
@@ -17,21 +17,21 @@ const PAGE_ROWS: usize = 32;
 pub const ROWS_SINCE: &str = "SELECT seq, id, CASE WHEN seq = $1 THEN ''::bytea ELSE changes END
     FROM flowstead_journal WHERE seq >= $1 ORDER BY seq LIMIT 32";
 
-pub struct Node {
+pub struct NodeState {
     pub pool: Pool,
     pub journal: Journal,
     pub health: Health,
     pub runtime: Handle,
 }
 
-impl Node {
+impl NodeState {
     /// Takes the answer to [`ROWS_SINCE`] for a moment. Returns whether there may be more.
-    pub async fn take_rows(
+    pub async fn apply_journal_rows(
         &self,
         connection: &Connection,
         since: &Arc<SnapshotVersion>,
         rows: &[Row],
-    ) -> Result<bool, Fault> {
+    ) -> Result<bool, SqlFailure> {
         if rows.first().is_none_or(|first| (first.get(0), first.get(1)) != (since.seq, since.id)) {
             // The node is new, or was away for longer than the journal is kept, or the database has lost commits.
             let last = connection.query("SELECT seq, id FROM flowstead_journal ORDER BY seq DESC LIMIT 1", &[]).await?;
@@ -45,7 +45,7 @@ impl Node {
                      asynchronous standby; the node goes on from what is left"
                 );
             }
-            self.journal.skip(since, last.get(0), last.get(1));
+            self.journal.reset_to(since, last.get(0), last.get(1));
             return Ok(true);
         }
         for row in &rows[1..] {
@@ -55,13 +55,13 @@ impl Node {
     }
 
     /// Returns whether it has found any commit.
-    pub async fn catch_up(&self, connection: &Connection) -> Result<bool, Fault> {
+    pub async fn catch_up(&self, connection: &Connection) -> Result<bool, SqlFailure> {
         let mut has_found = false;
         loop {
-            let since = self.journal.moment();
+            let since = self.journal.version();
             let rows = connection.query(ROWS_SINCE, &[&since.seq]).await?;
             has_found |= rows.len() > 1;
-            if !self.take_rows(connection, &since, &rows).await? {
+            if !self.apply_journal_rows(connection, &since, &rows).await? {
                 return Ok(has_found);
             }
         }

@@ -3,8 +3,8 @@
 
 use bytes::Bytes;
 
-use super::connection::{Connection, Fault};
-use super::schema::{self, Columns};
+use super::connection::{Connection, SqlFailure};
+use super::schema::{self, KeyColumns};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
@@ -36,8 +36,8 @@ fn too_old() -> Error {
     Error::outage("the store no longer has this snapshot, since the node was cut off from it for too long")
 }
 
-pub async fn values(connection: &Connection, keys: &[Key], seq: i64) -> Result<Vec<Option<Bytes>>, Fault> {
-    let (columns, mut values) = (Columns::of(keys), vec![None; keys.len()]);
+pub async fn values(connection: &Connection, keys: &[Key], seq: i64) -> Result<Vec<Option<Bytes>>, SqlFailure> {
+    let (columns, mut values) = (KeyColumns::of(keys), vec![None; keys.len()]);
     for row in connection.query(VALUES, &[&columns.leads, &columns.digests, &seq]).await? {
         let place = row.get::<_, Option<i64>>(0).ok_or_else(too_old)?;
         values[place as usize - 1] = row.get::<_, Option<&[u8]>>(1).map(Bytes::copy_from_slice);
@@ -51,7 +51,7 @@ pub async fn page(
     range: &KeyRange,
     seq: i64,
     rows_max: i64,
-) -> Result<Vec<(Vec<u8>, Option<Vec<u8>>)>, Fault> {
+) -> Result<Vec<(Vec<u8>, Option<Vec<u8>>)>, SqlFailure> {
     let leads = [&range.start, &range.end].map(|key| schema::lead(key));
     let rows = connection.query(PAGE, &[&leads[0], &leads[1], &range.start, &range.end, &seq, &rows_max]).await?;
     rows.iter().map(|row| Ok((row.get::<_, Option<_>>(0).ok_or_else(too_old)?, row.get(1)))).collect()
@@ -63,7 +63,7 @@ pub async fn chunks(
     log: LogId,
     offset: Offset,
     reads_ahead: bool,
-) -> Result<Vec<Chunk>, Fault> {
+) -> Result<Vec<Chunk>, SqlFailure> {
     const CHUNKS: &str = "
         (SELECT first, bytes FROM flowstead_chunks WHERE log = $1 AND first <= $2 ORDER BY first DESC LIMIT 1)
         UNION ALL
@@ -75,7 +75,7 @@ pub async fn chunks(
         Chunk::decode(row.get::<_, i64>(0).cast_unsigned(), Bytes::copy_from_slice(row.get(1)))
     };
     let mut chunks = rows.iter().map(decode).collect::<Result<Vec<_>>>()?;
-    chunks.sort_by_key(|chunk| chunk.stamp.first);
+    chunks.sort_by_key(|chunk| chunk.header.first);
     if chunks.first().is_none_or(|chunk| !chunk.offsets().contains(&offset)) {
         return Err(Error::outage(format!("the store has no offset {offset} in log {}", log.0)).into());
     }

@@ -14,7 +14,7 @@
 
 use aws_lc_rs::digest::{SHA256, digest};
 
-use super::connection::{Connection, Connector, Fault};
+use super::connection::{Connection, ConnectionFactory, SqlFailure};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::store::{Key, LogId};
 
@@ -39,25 +39,25 @@ const TABLES: [&str; 9] = [
 ];
 
 /// PostgreSQL's compression would take longer than the write that it saves. Other servers may refuse these.
-const WISHES: [&str; 2] = [
+const OPTIONAL_STATEMENTS: [&str; 2] = [
     "ALTER TABLE flowstead_chunks ALTER bytes SET STORAGE EXTERNAL",
     "ALTER TABLE flowstead_journal ALTER changes SET STORAGE EXTERNAL",
 ];
 
 /// `None` if there are no tables yet.
-async fn format(connection: &Connection) -> Result<Option<i64>, Fault> {
+async fn format(connection: &Connection) -> Result<Option<i64>, SqlFailure> {
     match connection.client.query_opt("SELECT value FROM flowstead_marks WHERE name = 'format'", &[]).await {
         Err(error) if error.code() == Some(&tokio_postgres::error::SqlState::UNDEFINED_TABLE) => Ok(None),
         row => Ok(row?.map(|row| row.get(0))),
     }
 }
 
-async fn create(connection: &Connection) -> Result<(), Fault> {
+async fn create(connection: &Connection) -> Result<(), SqlFailure> {
     for statement in TABLES {
         connection.run(statement).await?;
     }
-    for wish in WISHES {
-        let _ = connection.run(wish).await;
+    for statement in OPTIONAL_STATEMENTS {
+        let _ = connection.run(statement).await;
     }
     let marks = format!(
         "INSERT INTO flowstead_marks VALUES ('head', 0), ('horizon', 0), ('format', {FORMAT}) ON CONFLICT DO NOTHING"
@@ -66,9 +66,9 @@ async fn create(connection: &Connection) -> Result<(), Fault> {
 }
 
 /// Returns a connection, and the format.
-pub async fn ensure(connector: &Connector) -> Result<(Connection, i64)> {
+pub async fn ensure(factory: &ConnectionFactory) -> Result<(Connection, i64)> {
     const TRIES: u32 = 10;
-    let (connection, mut tries) = (connector.open().await?, 0);
+    let (connection, mut tries) = (factory.open().await?, 0);
     loop {
         match format(&connection).await? {
             Some(format @ 0..=FORMAT) => return Ok((connection, format)),
@@ -81,7 +81,7 @@ pub async fn ensure(connector: &Connector) -> Result<(Connection, i64)> {
         }
         // Nodes that start together get in each other's way.
         match create(&connection).await {
-            Err(fault) if tries == TRIES => return Err(fault.into()),
+            Err(failure) if tries == TRIES => return Err(failure.into()),
             Err(_) => tokio::time::sleep(std::time::Duration::from_millis(50)).await,
             Ok(()) => {}
         }
@@ -104,13 +104,13 @@ pub fn lead(key: &[u8]) -> &[u8] {
 
 /// Keys as arrays for `unnest`.
 #[derive(Default)]
-pub struct Columns<'a> {
+pub struct KeyColumns<'a> {
     pub leads: Vec<&'a [u8]>,
     pub digests: Vec<Vec<u8>>,
     pub rests: Vec<&'a [u8]>,
 }
 
-impl<'a> Columns<'a> {
+impl<'a> KeyColumns<'a> {
     pub fn of(keys: impl IntoIterator<Item = &'a Key>) -> Self {
         let mut columns = Self::default();
         for (lead, rest) in keys.into_iter().map(|key| key.split_at(key.len().min(LEAD_BYTES))) {

@@ -6,10 +6,10 @@ use std::time::Instant;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
-use super::connection::{Connection, Fault};
+use super::connection::{Connection, SqlFailure};
 use super::health::STALL;
 use super::journal::SnapshotVersion;
-use super::node::Node;
+use super::node::NodeState;
 use super::runtime::wait_for;
 use super::{reads, schema};
 use crate::model::clock::Deadline;
@@ -25,37 +25,37 @@ const PAGE_ROWS_MIN: i64 = 32;
 const PAGE_ROWS_MAX: i64 = 2048;
 
 pub struct PostgresSnapshot {
-    node: Arc<Node>,
-    moment: Arc<SnapshotVersion>,
+    node: Arc<NodeState>,
+    version: Arc<SnapshotVersion>,
     can_commit: bool,
 }
 
 impl PostgresSnapshot {
-    pub(super) fn new(node: Arc<Node>, can_commit: bool) -> Self {
-        Self { moment: node.journal.moment(), node, can_commit }
+    pub(super) fn new(node: Arc<NodeState>, can_commit: bool) -> Self {
+        Self { version: node.journal.version(), node, can_commit }
     }
 
     /// What was written after it, if a commit may rest on it.
     pub fn write_history(&self) -> Option<Arc<WriteHistory>> {
-        self.moment.write_history.lock().clone().filter(|_| self.can_commit)
+        self.version.write_history.lock().clone().filter(|_| self.can_commit)
     }
 
-    fn ask<T: Send + 'static>(
+    fn query<T: Send + 'static>(
         &self,
-        read: impl Fn(Arc<Connection>) -> BoxFuture<'static, Result<T, Fault>> + Send + Sync + 'static,
+        read: impl Fn(Arc<Connection>) -> BoxFuture<'static, Result<T, SqlFailure>> + Send + Sync + 'static,
     ) -> Result<T> {
         let node = self.node.clone();
         node.health.check_reads()?;
         let began = Instant::now();
         let answer = wait_for(&self.node.runtime, async move {
-            let twice = async {
+            let with_retry = async {
                 match read(node.pool.get().await?).await {
-                    Err(Fault::Lost(_) | Fault::Transient(_)) => read(node.pool.get().await?).await,
+                    Err(SqlFailure::Lost(_) | SqlFailure::Transient(_)) => read(node.pool.get().await?).await,
                     outcome => outcome,
                 }
             };
             tokio::select! {
-                outcome = twice => Ok(outcome?),
+                outcome = with_retry => Ok(outcome?),
                 outage = node.health.outage() => Err(outage),
             }
         });
@@ -68,24 +68,24 @@ impl PostgresSnapshot {
 
 impl Snapshot for PostgresSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        if let Some(value) = self.node.journal.cached(key, &self.moment) {
+        if let Some(value) = self.node.journal.cached_value(key, &self.version) {
             return Ok(value);
         }
-        let (wanted, seq) = (Key::from(key), self.moment.seq);
-        let values = self.ask(move |connection| {
+        let (wanted, seq) = (Key::from(key), self.version.seq);
+        let values = self.query(move |connection| {
             let keys = [wanted.clone()];
             Box::pin(async move { reads::values(&connection, &keys, seq).await })
         });
         let value = values?.pop().flatten();
-        self.node.journal.remember(key.into(), &self.moment, value.clone());
+        self.node.journal.cache_value(key.into(), &self.version, value.clone());
         Ok(value)
     }
 
     fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
-        let (mut rest, mut rows_max, seq) = (range.clone(), PAGE_ROWS_MIN, self.moment.seq);
+        let (mut rest, mut rows_max, seq) = (range.clone(), PAGE_ROWS_MIN, self.version.seq);
         while !rest.is_empty() {
             let asked = rest.clone();
-            let page = self.ask(move |connection| {
+            let page = self.query(move |connection| {
                 let range = asked.clone();
                 Box::pin(async move { reads::page(&connection, &range, seq, rows_max).await })
             })?;
@@ -114,10 +114,10 @@ impl Snapshot for PostgresSnapshot {
             return Ok(chunk);
         }
         let is_in_order = offset.checked_sub(1).is_some_and(|before| journal.cached_chunk(log, before).is_some());
-        let mut chunks = self.ask(move |connection| {
+        let mut chunks = self.query(move |connection| {
             Box::pin(async move { reads::chunks(&connection, log, offset, is_in_order).await })
         })?;
-        chunks.iter().for_each(|chunk| journal.remember_chunk(log, chunk.clone()));
+        chunks.iter().for_each(|chunk| journal.cache_chunk(log, chunk.clone()));
         Ok(chunks.swap_remove(0))
     }
 }

@@ -17,14 +17,14 @@ use crate::model::error::{Error, Result};
 
 /// The values of `sslmode`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
+pub enum TlsMode {
     Disable,
     Prefer,
     Require,
     VerifyFull,
 }
 
-impl Mode {
+impl TlsMode {
     pub const ALL: [(&str, Self); 6] = [
         ("disable", Self::Disable),
         ("allow", Self::Prefer),
@@ -38,7 +38,7 @@ impl Mode {
 /// What a URL's parameters say about TLS.
 #[derive(Clone, Default)]
 pub struct TlsSettings {
-    pub mode: Option<Mode>,
+    pub mode: Option<TlsMode>,
     /// A file of authorities, or `system`.
     pub roots: Option<PathBuf>,
     pub certificate: Option<PathBuf>,
@@ -50,7 +50,7 @@ pub struct TlsSettings {
 
 /// For a connection that checks the server against the system's authorities, or uses no TLS.
 pub fn tls(has_roots: bool) -> Result<MakeRustlsConnect> {
-    TlsSettings { mode: has_roots.then_some(Mode::VerifyFull), ..TlsSettings::default() }.connector()
+    TlsSettings { mode: has_roots.then_some(TlsMode::VerifyFull), ..TlsSettings::default() }.connector()
 }
 
 fn unreadable(parameter: &str, path: &Path, cause: impl std::fmt::Display) -> Error {
@@ -69,9 +69,9 @@ impl TlsSettings {
     pub fn wire_mode(&self) -> SslMode {
         let has_files = self.roots.is_some() || self.certificate.is_some();
         match self.mode {
-            Some(Mode::Require | Mode::VerifyFull) => SslMode::Require,
+            Some(TlsMode::Require | TlsMode::VerifyFull) => SslMode::Require,
             None if has_files => SslMode::Require,
-            Some(Mode::Prefer) if has_files => SslMode::Prefer,
+            Some(TlsMode::Prefer) if has_files => SslMode::Prefer,
             _ => SslMode::Disable,
         }
     }
@@ -85,7 +85,7 @@ impl TlsSettings {
         let is_used = self.wire_mode() != SslMode::Disable;
         let builder = match self.roots.as_deref().filter(|path| is_used && *path != Path::new("system")) {
             Some(path) => {
-                let verifier = RootFileVerifier::new(path, self.mode == Some(Mode::VerifyFull), provider)?;
+                let verifier = RootFileVerifier::new(path, self.mode == Some(TlsMode::VerifyFull), provider)?;
                 builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier))
             }
             None => {

@@ -51,7 +51,7 @@ async fn nodes_see_and_conflict_with_each_other_at_any_isolation_level() {
 }
 
 /// Passes connections on. Of every three COMMITs it loses the first, and the answer to the second.
-fn unreliable_way(url: &str, commits: Arc<AtomicU32>) -> String {
+fn unreliable_proxy(url: &str, commits: Arc<AtomicU32>) -> String {
     let (mut url, listener) = (url::Url::parse(url).unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
     let server = (url.host_str().unwrap().to_owned(), url.port().unwrap());
     url.set_port(Some(listener.local_addr().unwrap().port())).unwrap();
@@ -87,7 +87,7 @@ fn unreliable_way(url: &str, commits: Arc<AtomicU32>) -> String {
 #[ignore = "needs PostgreSQL"]
 async fn a_commit_whose_answer_is_lost_is_applied_once() {
     let (url, commits) = (database(), Arc::<AtomicU32>::default());
-    let (steady, shaky) = (node(&url), node(&unreliable_way(&url, commits.clone())));
+    let (steady, shaky) = (node(&url), node(&unreliable_proxy(&url, commits.clone())));
     steady.commit(on_log(LOG, LogOp::Create)).await.unwrap();
     for _ in 0..10 {
         let commit = || Commit { logs: vec![(LOG, append(&["x"]))], ..writing(&[("n", Write::Add(1))]) };
