@@ -14,8 +14,9 @@ use tracing_subscriber::prelude::*;
 
 use super::output::say;
 use super::{store, tls};
-use crate::actors::root::Fabric;
+use crate::actors::root::Root;
 use crate::apps::api::builder::NativeApp;
+use crate::control::Control;
 use crate::control::monitor;
 use crate::http;
 use crate::model::clock::Clock;
@@ -27,7 +28,8 @@ use crate::storage::engine::embedded::EmbeddedStore;
 const FAILURE_NOTICE: Duration = Duration::from_secs(2);
 
 pub struct Running {
-    pub fabric: Arc<Fabric>,
+    pub control: Arc<Control>,
+    pub root: Arc<Root>,
     pub url: String,
     http: JoinHandle<std::io::Result<()>>,
     stopping: watch::Sender<bool>,
@@ -67,28 +69,27 @@ impl Running {
         let url = settings.store.as_ref().map(|url| url.0.as_str());
         let store =
             store::open(&settings.data_dir, url, settings.cache_bytes_max, settings.disk_reserve_bytes, clock.clone())?;
-        let fabric = Arc::new(Fabric::start(Arc::new(settings), store, clock, native).await?);
-        let reporter = Arc::downgrade(&fabric);
-        fabric
-            .services
-            .cluster
-            .report_with(move || reporter.upgrade().map(|fabric| monitor::heartbeat(&fabric)).unwrap_or_default());
-        if fabric.services.settings.secure && fabric.accounts.users()?.is_empty() {
+        let control = Arc::new(Control::start(Arc::new(settings), store, clock, native).await?);
+        let root = control.root.clone();
+        let reporter = Arc::downgrade(&control);
+        root.cluster
+            .report_with(move || reporter.upgrade().map(|control| monitor::heartbeat(&control)).unwrap_or_default());
+        if root.settings.secure && control.accounts.users()?.is_empty() {
             tracing::warn!(
                 "no one can log in; stop the server and run `flowstead user add NAME --role admin --password-stdin`"
             );
         }
-        if let Some(failure) = fabric.services.database.store().failure() {
+        if let Some(failure) = root.database.store().failure() {
             actix::spawn(stop_on_failure(failure, stopping.clone()));
         }
-        let server = http::serve(listener, tls, fabric.clone(), stopped(&stopping));
+        let server = http::serve(listener, tls, control.clone(), stopped(&stopping));
         let server = server.map_err(|error| Error::unavailable(format!("can't serve on {address}: {error}")))?;
         let shown = if address.ip().is_unspecified() {
             SocketAddr::new(Ipv4Addr::LOCALHOST.into(), address.port())
         } else {
             address
         };
-        Ok(Self { fabric, url: format!("{scheme}://{shown}"), http: actix::spawn(server), stopping, signals })
+        Ok(Self { control, root, url: format!("{scheme}://{shown}"), http: actix::spawn(server), stopping, signals })
     }
 
     pub fn announce(self) -> Self {
@@ -111,16 +112,16 @@ impl Running {
         // A node hands its work over without waiting for idle connections to close.
         let leaving = async {
             asked.await;
-            self.fabric.services.cluster.stop_admitting().await;
+            self.root.cluster.stop_admitting().await;
         };
         let ended = tokio::select! {
             ended = &mut http => Some(ended),
             () = leaving => None,
         };
-        self.fabric.drain().await;
+        self.root.drain().await;
         let served = if let Some(ended) = ended { ended } else { http.await };
         let served = served.unwrap_or_else(|panic| Err(std::io::Error::other(panic)));
-        let store = self.fabric.services.database.store();
+        let store = self.root.database.store();
         store.close();
         self.signals.abort();
         store.failure().and_then(|failure| failure.borrow().clone()).map_or(Ok(()), Err)?;

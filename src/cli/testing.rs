@@ -16,7 +16,7 @@ use super::output::{counted, harmless, harmless_lines, say};
 use super::server::Running;
 use super::{config, folder};
 use crate::actors::off_thread;
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::apps::js::suite::{Stage, Suite};
 use crate::apps::package::archive::Sources;
 use crate::control::test_clock;
@@ -60,7 +60,7 @@ struct Outcome {
 
 struct Runtime {
     api: Api,
-    services: Services,
+    root: Arc<Root>,
     manual_clock: ManualClock,
     handle: Handle,
     deadline: Instant,
@@ -69,7 +69,7 @@ struct Runtime {
 
 impl Runtime {
     fn advance(&self, to_ms: TimeMs) -> Result<()> {
-        let advance = test_clock::advance(&self.services, &self.manual_clock, to_ms);
+        let advance = test_clock::advance(&self.root, &self.manual_clock, to_ms);
         let advanced = self.handle.block_on(async { tokio::time::timeout_at(self.deadline.into(), advance).await });
         advanced.map_err(|_| {
             let reached =
@@ -137,7 +137,7 @@ impl Testing {
         let server = Running::start_on(Clock::of_manual_clock(&manual_clock), settings, Vec::new()).await?;
         let runtime = Arc::new(Runtime {
             api: Api::at(&server.url),
-            services: server.fabric.services.clone(),
+            root: server.root.clone(),
             manual_clock,
             handle: Handle::current(),
             deadline: Instant::now() + Duration::from_millis(self.timeout_ms),

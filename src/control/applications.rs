@@ -1,30 +1,39 @@
-//! Deploys and deletes applications, and finds the code of a deployed one.
+//! Deploys and deletes applications.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::actors::off_thread;
-use crate::actors::root::Services;
+use crate::actors::programs::code_loader::CodeLoader;
+use crate::actors::root::Root;
+use crate::actors::supervision::Supervision;
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
-use crate::apps::api::builder::NativeApp;
 use crate::apps::api::handlers::Code;
+use crate::apps::context::program_log::LogBuffer;
 use crate::apps::js::JsCode;
 use crate::apps::package::archive::Sources;
+use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
+use crate::model::meters::Meters;
 use crate::model::meters::Place;
 use crate::model::names::{AppId, Name, Namespace};
-use crate::model::spec::{AppSpec, Arguments};
-use crate::storage::catalog::apps::{self, AppRecord, Archive, DeployOptions, Deployment};
+use crate::model::settings::Settings;
+use crate::model::spec::AppSpec;
+use crate::storage::catalog::apps::{self, Archive, DeployOptions, Deployment};
 use crate::storage::catalog::deploy_plan::{self, DeployPlan};
-use crate::storage::catalog::programs;
 use crate::storage::catalog::versions::{self, Version};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 
 #[derive(Clone)]
 pub struct Applications {
-    services: Services,
-    native: Arc<HashMap<AppId, Arc<dyn Code>>>,
+    database: Database,
+    clock: Clock,
+    settings: Arc<Settings>,
+    meters: Meters,
+    log_buffer: Arc<LogBuffer>,
+    supervision: Supervision,
+    code_loader: CodeLoader,
     /// Each deploy evaluates a module, with a thread and a JavaScript heap of its own.
     pub(super) workers: Arc<ConcurrencyLimit>,
     /// Held during an upgrade.
@@ -62,43 +71,23 @@ impl Release {
 }
 
 impl Applications {
-    /// Deploys the applications that are built into this binary, before anything runs.
-    pub async fn register(services: Services, apps: Vec<NativeApp>) -> Result<Self> {
-        let mut native = HashMap::new();
-        for NativeApp { spec, code } in &apps {
-            let id = Namespace::default().app(spec.name.clone());
-            if native.insert(id.clone(), code.clone()).is_some() {
-                return Err(Error::invalid(format!("{id} is registered twice")));
-            }
-        }
-        let now_ms = services.clock.now_ms();
-        let register = |txn: &mut Txn, spec: &AppSpec| {
-            let id = Namespace::default().app(spec.name.clone());
-            let deployment = Deployment { id: &id, spec, archive: None, options: DeployOptions::default() };
-            apps::deploy(txn, deployment, now_ms).map_err(|error| error.at(&id))?;
-            // Unless it is a job or a workflow, a program starts by itself the first time that it is seen. Later it
-            // keeps the state it was left in.
-            for program in spec
-                .programs()
-                .filter(|(kind, ..)| !kind.is_batch())
-                .map(|(kind, name, _)| id.program(kind, name.clone()))
-            {
-                if txn.load(&keys::program(&program))?.is_none() {
-                    programs::begin_run(txn, &program, &Arguments::new(), None, now_ms)?;
-                }
-            }
-            Ok(())
-        };
-        for app in &apps {
-            services.database.transact(|txn| register(txn, &app.spec)).await?;
-        }
-        let workers = Arc::new(ConcurrencyLimit::load(&services.database, "appfabric", 2)?);
-        Ok(Self { services, native: Arc::new(native), workers, upgrading: Arc::default() })
+    pub fn new(root: &Root) -> Result<Self> {
+        Ok(Self {
+            database: root.database.clone(),
+            clock: root.clock.clone(),
+            settings: root.settings.clone(),
+            meters: root.meters.clone(),
+            log_buffer: root.log_buffer.clone(),
+            supervision: root.supervision.clone(),
+            code_loader: root.code_loader.clone(),
+            workers: Arc::new(ConcurrencyLimit::load(&root.database, "appfabric", 2)?),
+            upgrading: Arc::default(),
+        })
     }
 
     /// For an application that is stopped.
     pub async fn deploy(&self, release: &Release) -> Result<()> {
-        self.services.database.transact(|txn| self.install(txn, release)).await?;
+        self.database.transact(|txn| self.install(txn, release)).await?;
         self.forget_retired_metrics(&release.id, &release.spec);
         Ok(())
     }
@@ -106,7 +95,7 @@ impl Applications {
     /// Stores a checked archive of an application that is stopped.
     pub(super) fn install(&self, txn: &mut Txn, release: &Release) -> Result<()> {
         apps::check_stopped(txn, &release.id, ", or deploy with ?restart=true")?;
-        apps::deploy(txn, release.deployment(), self.services.clock.now_ms()).map(drop)
+        apps::deploy(txn, release.deployment(), self.clock.now_ms()).map(drop)
     }
 
     /// What a deploy would do, or why it would be refused. No instance is tried, since an `init` may call a service
@@ -114,7 +103,7 @@ impl Applications {
     pub async fn dry_run(&self, release: Release, restarts: bool) -> Result<DeployPlan> {
         let this = self.clone();
         off_thread(move || {
-            let (txn, now_ms) = (this.services.database.read(), this.services.clock.now_ms());
+            let (txn, now_ms) = (this.database.read(), this.clock.now_ms());
             deploy_plan::dry_run(txn, release.deployment(), now_ms, |txn| match restarts {
                 true => versions::replace(txn, release.deployment(), |_| true, now_ms).map(drop),
                 false => this.install(txn, &release),
@@ -131,7 +120,7 @@ impl Applications {
         if let Some(expected) = expected.filter(|expected| *expected != spec.name) {
             return Err(Error::invalid(format!("the archive declares the name {}, not {expected}", spec.name)));
         }
-        if self.native.contains_key(&id) {
+        if self.code_loader.is_native(&id) {
             return Err(Error::conflict(format!("{id} is built into this server; deploy under another name")));
         }
         Ok(Release { id, spec: Arc::new(spec), archive: Arc::new(archive), code: Arc::new(code), options })
@@ -139,7 +128,7 @@ impl Applications {
 
     /// Newest first.
     pub fn versions(&self, id: &AppId) -> Result<Vec<Version>> {
-        apps::get(&mut self.services.database.read(), id).map(|app| app.versions)
+        apps::get(&mut self.database.read(), id).map(|app| app.versions)
     }
 
     /// Drops the series of programs, flowlets and runnables that this version does not have.
@@ -152,11 +141,11 @@ impl Applications {
             if kind.is_batch() { &mut kept } else { &mut programs }.push(Place::of_program(&program));
         }
         let is_kept = |place: &Place| programs.contains(place) || kept.iter().any(|kept| kept.encloses(place));
-        self.services.meters.forget(|key| app.encloses(&key.place) && !is_kept(&key.place));
+        self.meters.forget(|key| app.encloses(&key.place) && !is_kept(&key.place));
     }
 
     async fn read_declaration(&self, archive: Archive) -> Result<(AppSpec, JsCode)> {
-        let (settings, supervision) = (self.services.settings.clone(), &self.services.supervision);
+        let (settings, supervision) = (self.settings.clone(), &self.supervision);
         let read = move || {
             let code = JsCode::new(Sources::unpack(archive, settings.archive_bytes_max)?);
             Ok((code.declaration(&settings)?, code))
@@ -168,30 +157,18 @@ impl Applications {
     }
 
     pub fn list(&self, namespace: &Namespace) -> Result<Vec<AppSpec>> {
-        Ok(self.services.database.read().load_all(&keys::apps(namespace))?.into_iter().map(|app| app.spec).collect())
+        Ok(self.database.read().load_all(&keys::apps(namespace))?.into_iter().map(|app| app.spec).collect())
     }
 
     pub fn get(&self, id: &AppId) -> Result<AppSpec> {
-        apps::get(&mut self.services.database.read(), id).map(|app| app.spec)
+        apps::get(&mut self.database.read(), id).map(|app| app.spec)
     }
 
     /// Deletes all of them or none.
     pub async fn delete(&self, ids: &[AppId]) -> Result<()> {
-        self.services.database.transact(|txn| ids.iter().try_for_each(|id| apps::delete(txn, id))).await?;
-        self.services.log_buffer.forget(|program| ids.contains(&program.app));
-        ids.iter().for_each(|id| self.services.meters.forget_within(&Place::of_app(id)));
+        self.database.transact(|txn| ids.iter().try_for_each(|id| apps::delete(txn, id))).await?;
+        self.log_buffer.forget(|program| ids.contains(&program.app));
+        ids.iter().for_each(|id| self.meters.forget_within(&Place::of_app(id)));
         Ok(())
-    }
-
-    pub async fn load(&self, id: &AppId) -> Result<(AppRecord, Arc<dyn Code>)> {
-        let mut txn = self.services.database.read();
-        let app = apps::get(&mut txn, id)?;
-        let Some(stored) = app.archive.clone() else {
-            let elsewhere = || Error::unrunnable(format!("{id} is written in Rust, and this binary does not have it"));
-            return Ok((app, self.native.get(id).cloned().ok_or_else(elsewhere)?));
-        };
-        // It was within the limit when it was deployed, and a lower limit since must not strand it.
-        let sources = off_thread(move || Sources::unpack(stored.read(&txn)?, usize::MAX / 2)).await?;
-        Ok((app, Arc::new(JsCode::new(sources))))
     }
 }

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::brokers::{self as clusters, visit};
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::connectors::brokers::check_topic_name;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -43,8 +43,8 @@ pub struct Status {
 }
 
 /// `None` for a topic that is on no broker, or is gone.
-pub fn status(services: &Services, topic: &TopicRecord) -> Result<Option<Status>> {
-    status_in(&mut services.database.read(), topic)
+pub fn status(root: &Root, topic: &TopicRecord) -> Result<Option<Status>> {
+    status_in(&mut root.database.read(), topic)
 }
 
 pub fn status_in(txn: &mut Txn, topic: &TopicRecord) -> Result<Option<Status>> {
@@ -65,16 +65,16 @@ pub fn status_in(txn: &mut Txn, topic: &TopicRecord) -> Result<Option<Status>> {
 }
 
 /// Those of every namespace.
-pub fn statuses(services: &Services) -> Result<Vec<(TopicRecord, Status)>> {
-    let (mut txn, mut all) = (services.database.read(), Vec::new());
+pub fn statuses(root: &Root) -> Result<Vec<(TopicRecord, Status)>> {
+    let (mut txn, mut all) = (root.database.read(), Vec::new());
     for topic in txn.load_all(&keys::all_topics())? {
         all.extend(status_in(&mut txn, &topic)?.map(|status| (topic, status)));
     }
     Ok(all)
 }
 
-pub async fn create(services: &Services, namespace: &Namespace, order: Order) -> Result<TopicRecord> {
-    let broker = clusters::get(services, namespace, &order.broker)
+pub async fn create(root: &Root, namespace: &Namespace, order: Order) -> Result<TopicRecord> {
+    let broker = clusters::get(root, namespace, &order.broker)
         .map_err(|error| Error::invalid(format!("brokerClusterName: {error}")))?;
     check_topic_name(broker.kind, &order.remote)?;
     let mut remote = Remote {
@@ -85,12 +85,12 @@ pub async fn create(services: &Services, namespace: &Namespace, order: Order) ->
         is_adopted: order.adopts,
     };
     let record = |txn: &mut Txn, partitions: u32, remote: &Remote| {
-        let mut topic = topics::create(txn, namespace, &order.name, partitions, services.clock.now_ms())?;
+        let mut topic = topics::create(txn, namespace, &order.name, partitions, root.clock.now_ms())?;
         brokers::attach(txn, &mut topic, remote).map(|()| topic)
     };
-    record(&mut services.database.read(), remote.partitions, &remote)?;
+    record(&mut root.database.read(), remote.partitions, &remote)?;
     let asked = remote.clone();
-    let existing = visit(services, &broker, move |client| match (client.describe(&asked.name)?, asked.is_adopted) {
+    let existing = visit(root, &broker, move |client| match (client.describe(&asked.name)?, asked.is_adopted) {
         (None, false) => client.create(&asked.name, asked.partitions, asked.replications).map(|()| None),
         (None, true) => Err(Error::invalid(format!("there is no topic {} to adopt", asked.name))),
         (Some(_), false) => Err(Error::conflict(format!("the topic {} exists; set adopt to use it", asked.name))),
@@ -101,7 +101,7 @@ pub async fn create(services: &Services, namespace: &Namespace, order: Order) ->
         check_same("numberOfPartitions", order.partitions, remote.partitions)?;
         check_same("numberOfReplications", order.replications, remote.replications)?;
     }
-    services.database.transact(|txn| record(txn, remote.partitions.min(KEY_GROUPS as u32), &remote)).await
+    root.database.transact(|txn| record(txn, remote.partitions.min(KEY_GROUPS as u32), &remote)).await
 }
 
 pub fn check_same(member: &str, given: Option<u32>, actual: u32) -> Result<()> {
@@ -111,13 +111,13 @@ pub fn check_same(member: &str, given: Option<u32>, actual: u32) -> Result<()> {
 }
 
 /// Adds partitions on the broker, if the topic is on one.
-pub async fn grow(services: &Services, topic: &TopicRecord, partitions: u32) -> Result<()> {
+pub async fn grow(root: &Root, topic: &TopicRecord, partitions: u32) -> Result<()> {
     let Some(Link { broker, remote, .. }) = topic.link.clone().filter(|_| partitions != topic.partitions()) else {
         return Ok(());
     };
-    topics::update(&mut services.database.read(), topic.clone(), None, Some(partitions), services.clock.now_ms())?;
-    let broker = clusters::get(services, &topic.id.namespace, broker.as_str())?;
-    visit(services, &broker, move |client| client.grow(&remote, partitions)).await
+    topics::update(&mut root.database.read(), topic.clone(), None, Some(partitions), root.clock.now_ms())?;
+    let broker = clusters::get(root, &topic.id.namespace, broker.as_str())?;
+    visit(root, &broker, move |client| client.grow(&remote, partitions)).await
 }
 
 /// The broker's topic, if it was created for this one and so goes with it.
@@ -125,11 +125,11 @@ pub struct Release(BrokerRecord, Link);
 
 impl Release {
     /// Fails if the broker does not answer.
-    pub async fn prepare(services: &Services, topic: &TopicRecord) -> Result<Option<Self>> {
+    pub async fn prepare(root: &Root, topic: &TopicRecord) -> Result<Option<Self>> {
         let Some(link) = topic.link.clone().filter(|link| !link.is_adopted) else { return Ok(None) };
-        topics::delete(&mut services.database.read(), &topic.id)?;
-        let broker = clusters::get(services, &topic.id.namespace, link.broker.as_str())?;
-        visit(services, &broker, |_| Ok(())).await.map(|()| Some(Self(broker, link)))
+        topics::delete(&mut root.database.read(), &topic.id)?;
+        let broker = clusters::get(root, &topic.id.namespace, link.broker.as_str())?;
+        visit(root, &broker, |_| Ok(())).await.map(|()| Some(Self(broker, link)))
     }
 
     /// For the transaction that has deleted the topic.
@@ -139,8 +139,8 @@ impl Release {
 
     /// The tasks end first, on whichever node they run: librdkafka 2.16 crashes at Tansu's answer to a fetch from a
     /// deleted topic.
-    pub async fn finish(self, services: &Services) -> Result<()> {
-        let (Self(broker, Link { remote, outbox, .. }), database) = (self, &services.database);
+    pub async fn finish(self, root: &Root) -> Result<()> {
+        let (Self(broker, Link { remote, outbox, .. }), database) = (self, &root.database);
         let left = format!("the topic is deleted here, but {remote} is left on the broker");
         let closed = async {
             let mut changed = database.watch(&keys::closing(outbox));
@@ -151,7 +151,7 @@ impl Release {
         if tokio::time::timeout(CLOSE_WAIT, closed).await.is_err() {
             database.transact(|txn| brokers::note_closed(txn, outbox)).await.map_err(|error| error.at(&left))?;
         }
-        visit(services, &broker, move |client| client.delete(&remote)).await.map_err(|error| error.at(&left))
+        visit(root, &broker, move |client| client.delete(&remote)).await.map_err(|error| error.at(&left))
     }
 }
 
@@ -175,32 +175,26 @@ fn link_of(txn: &mut Txn, namespace: &Namespace, name: &str) -> Result<(TopicRec
     Ok((topic, link))
 }
 
-pub fn dead_letters(
-    services: &Services,
-    namespace: &Namespace,
-    name: &str,
-    from: Offset,
-    limit: u64,
-) -> Result<LogPages> {
-    let mut txn = services.database.read();
+pub fn dead_letters(root: &Root, namespace: &Namespace, name: &str, from: Offset, limit: u64) -> Result<LogPages> {
+    let mut txn = root.database.read();
     let log = link_of(&mut txn, namespace, name)?.1.dead_letters;
     let state = log::state(&**txn.snapshot(), log)?;
     let from = from.max(state.start);
-    Ok(LogPages::new(services.database.clone(), log, from..state.end.min(from.saturating_add(limit))))
+    Ok(LogPages::new(root.database.clone(), log, from..state.end.min(from.saturating_add(limit))))
 }
 
 /// Replays or deletes the dead letters that there are now, and returns how many.
-pub async fn take_dead_letters(services: &Services, namespace: &Namespace, name: &str, replays: bool) -> Result<u64> {
-    let (topic, link) = link_of(&mut services.database.read(), namespace, name)?;
-    let (end, mut total) = (log::state(&*services.database.store().snapshot(), link.dead_letters)?.end, 0);
+pub async fn take_dead_letters(root: &Root, namespace: &Namespace, name: &str, replays: bool) -> Result<u64> {
+    let (topic, link) = link_of(&mut root.database.read(), namespace, name)?;
+    let (end, mut total) = (log::state(&*root.database.store().snapshot(), link.dead_letters)?.end, 0);
     let take_some = |txn: &mut Txn| {
         topics::get(txn, namespace, topic.id.name.as_str())?;
         if replays && log::state(&**txn.snapshot(), link.dead_letters)?.start < end {
-            outbox::check_room(&**txn.snapshot(), &topic.id, link.outbox, services.settings.outbox_bytes_max)?;
+            outbox::check_room(&**txn.snapshot(), &topic.id, link.outbox, root.settings.outbox_bytes_max)?;
         }
         outbox::take_dead_letters(txn, &link, end, replays)
     };
-    while let count @ 1.. = services.database.transact(take_some).await? {
+    while let count @ 1.. = root.database.transact(take_some).await? {
         total += count;
     }
     Ok(total)

@@ -1,7 +1,7 @@
 //! The stored records of external brokers.
 
 use crate::actors::off_thread;
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::connectors::brokers::Client;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
@@ -10,21 +10,21 @@ use crate::storage::catalog::namespaces;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-pub fn list(services: &Services, namespace: &Namespace) -> Result<Vec<BrokerRecord>> {
-    services.database.read().load_all(&keys::brokers(namespace))
+pub fn list(root: &Root, namespace: &Namespace) -> Result<Vec<BrokerRecord>> {
+    root.database.read().load_all(&keys::brokers(namespace))
 }
 
-pub fn get(services: &Services, namespace: &Namespace, name: &str) -> Result<BrokerRecord> {
-    brokers::get(&mut services.database.read(), namespace, name)
+pub fn get(root: &Root, namespace: &Namespace, name: &str) -> Result<BrokerRecord> {
+    brokers::get(&mut root.database.read(), namespace, name)
 }
 
 /// Connects for one piece of work that a request waits for.
 pub(super) async fn visit<T: Send + 'static>(
-    services: &Services,
+    root: &Root,
     broker: &BrokerRecord,
     work: impl FnOnce(&dyn Client) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let (visited, timeout) = (broker.clone(), services.settings.broker_timeout());
+    let (visited, timeout) = (broker.clone(), root.settings.broker_timeout());
     off_thread(move || crate::connectors::brokers::visit(&visited, timeout, work)).await.map_err(|error| {
         let kind = if error.kind == Kind::Unavailable { Kind::Remote } else { error.kind };
         Error::new(kind, format!("broker {}: {error}", broker.name))
@@ -32,8 +32,8 @@ pub(super) async fn visit<T: Send + 'static>(
 }
 
 /// Stores a broker that answers. The tasks of one that is replaced connect anew.
-pub async fn put(services: &Services, broker: &BrokerRecord, replaces: bool) -> Result<()> {
-    let (BrokerRecord { namespace, name, .. }, database) = (broker, &services.database);
+pub async fn put(root: &Root, broker: &BrokerRecord, replaces: bool) -> Result<()> {
+    let (BrokerRecord { namespace, name, .. }, database) = (broker, &root.database);
     let save = |txn: &mut Txn| {
         namespaces::check_exists(txn, namespace)?;
         if replaces && brokers::get(txn, namespace, name.as_str())?.kind != broker.kind {
@@ -45,13 +45,50 @@ pub async fn put(services: &Services, broker: &BrokerRecord, replaces: bool) -> 
         txn.save_entity("brokers", &keys::broker(namespace, name), broker)
     };
     save(&mut database.read())?;
-    visit(services, broker, |_| Ok(())).await?;
+    visit(root, broker, |_| Ok(())).await?;
     database.transact(save).await
 }
 
-pub async fn delete(services: &Services, namespace: &Namespace, name: &str) -> Result<BrokerRecord> {
-    let delete = services.database.transact(|txn| {
+pub async fn delete(root: &Root, namespace: &Namespace, name: &str) -> Result<BrokerRecord> {
+    let delete = root.database.transact(|txn| {
         brokers::get(txn, namespace, name).and_then(|broker| brokers::delete(txn, &broker).map(|()| broker))
     });
     delete.await
+}
+
+#[cfg(all(test, feature = "kafka"))]
+mod tests {
+    use std::sync::Arc;
+
+    use rdkafka::mocking::MockCluster;
+
+    use super::*;
+    use crate::model::clock::Clock;
+    use crate::model::names::Name;
+    use crate::model::settings::Settings;
+    use crate::storage::catalog::brokers::BrokerKind;
+    use crate::storage::engine::embedded::EmbeddedStore;
+
+    #[test]
+    fn a_broker_too_many_is_not_stored() {
+        actix::System::new().block_on(async {
+            let (kafka, directory) = (MockCluster::new(1).unwrap(), tempfile::tempdir().unwrap());
+            let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
+            let settings = Arc::new(Settings::from_flags(&["--entities-max=1"]));
+            let root = Root::start(settings, store, Clock::system(), Vec::new()).await.unwrap();
+            let [first, second] = ["a", "b"].map(|name| BrokerRecord {
+                namespace: Namespace::default(),
+                name: Name::literal(name),
+                kind: BrokerKind::Kafka,
+                addresses: vec![kafka.bootstrap_servers()],
+                tls: false,
+                login: None,
+                modified_ms: 0,
+            });
+            put(&root, &first, false).await.unwrap();
+            let refusal = put(&root, &second, false).await.unwrap_err();
+            assert!(refusal.message.contains("1 brokers (entities_max)"), "{refusal}");
+            assert_eq!(list(&root, &first.namespace).unwrap().len(), 1);
+        });
+    }
 }

@@ -3,15 +3,15 @@
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::model::error::Result;
 use crate::model::names::Namespace;
 use crate::storage::catalog::connectors::{self, ConnectionKind, ConnectionRecord};
 use crate::storage::catalog::namespaces;
 use crate::storage::records::keys;
 
-pub fn list(services: &Services, namespace: &Namespace, kind: ConnectionKind) -> Result<Vec<ConnectionRecord>> {
-    Ok(services
+pub fn list(root: &Root, namespace: &Namespace, kind: ConnectionKind) -> Result<Vec<ConnectionRecord>> {
+    Ok(root
         .database
         .read()
         .load_all(&keys::connections(namespace))?
@@ -20,21 +20,21 @@ pub fn list(services: &Services, namespace: &Namespace, kind: ConnectionKind) ->
         .collect())
 }
 
-pub fn get(services: &Services, namespace: &Namespace, kind: ConnectionKind, id: Uuid) -> Result<ConnectionRecord> {
-    connectors::connection(&mut services.database.read(), namespace, kind, id)
+pub fn get(root: &Root, namespace: &Namespace, kind: ConnectionKind, id: Uuid) -> Result<ConnectionRecord> {
+    connectors::connection(&mut root.database.read(), namespace, kind, id)
 }
 
 /// Creates one, or replaces the fields of one. A running connector takes them up when it next connects.
 pub async fn put(
-    services: &Services,
+    root: &Root,
     namespace: &Namespace,
     kind: ConnectionKind,
     id: Option<Uuid>,
     fields: Map<String, Value>,
 ) -> Result<ConnectionRecord> {
     let connection =
-        ConnectionRecord { id: id.unwrap_or_else(Uuid::new_v4), kind, fields, modified_ms: services.clock.now_ms() };
-    let put = services.database.transact(|txn| {
+        ConnectionRecord { id: id.unwrap_or_else(Uuid::new_v4), kind, fields, modified_ms: root.clock.now_ms() };
+    let put = root.database.transact(|txn| {
         namespaces::check_exists(txn, namespace)?;
         id.map(|id| connectors::connection(txn, namespace, kind, id)).transpose()?;
         txn.save_entity("connections", &keys::connection(namespace, connection.id), &connection)
@@ -42,13 +42,8 @@ pub async fn put(
     put.await.map(|()| connection)
 }
 
-pub async fn delete(
-    services: &Services,
-    namespace: &Namespace,
-    kind: ConnectionKind,
-    id: Uuid,
-) -> Result<ConnectionRecord> {
-    let delete = services.database.transact(|txn| {
+pub async fn delete(root: &Root, namespace: &Namespace, kind: ConnectionKind, id: Uuid) -> Result<ConnectionRecord> {
+    let delete = root.database.transact(|txn| {
         let connection = connectors::connection(txn, namespace, kind, id)?;
         connectors::delete_connection(txn, namespace, &connection).map(|()| connection)
     });

@@ -1,13 +1,16 @@
 //! The handle for datasets, and for reading and writing their rows from outside any program.
 
-use crate::actors::housekeeping::dataset_cleaner::DatasetCleaner;
-use crate::actors::root::Services;
+use std::sync::Arc;
+
+use crate::actors::root::Root;
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
-use crate::actors::supervision::{ActorHandle, Child, Placement};
+use crate::model::clock::Clock;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result, listed};
+use crate::model::meters::Meters;
 use crate::model::meters::Place;
 use crate::model::names::{DatasetName, Namespace, ProgramId};
+use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps;
 use crate::storage::catalog::datasets::{self, DatasetRecord};
@@ -15,6 +18,7 @@ use crate::storage::dataset::cells::Scan;
 use crate::storage::dataset::{Access, CellVisitor, Columns, Dataset, Rows};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 
 /// A page of rows ends once it is this large.
 const PAGE_BYTES: usize = 4 << 20;
@@ -26,51 +30,53 @@ pub enum Choice {
 }
 
 pub struct Datasets {
-    services: Services,
-    cleaner: Child<DatasetCleaner>,
+    pub(super) database: Database,
+    pub(super) clock: Clock,
+    settings: Arc<Settings>,
+    meters: Meters,
     pub(super) workers: ConcurrencyLimit,
 }
 
 impl Datasets {
-    pub async fn start(services: Services) -> Result<Self> {
-        let cleaner = services.supervision.start(Placement::Aside, services.clone()).await?;
-        Ok(Self { workers: ConcurrencyLimit::load(&services.database, "dataset.executor", 4)?, services, cleaner })
-    }
-
-    pub fn handle(&self) -> &ActorHandle {
-        &self.cleaner.handle
+    pub fn new(root: &Root) -> Result<Self> {
+        Ok(Self {
+            database: root.database.clone(),
+            clock: root.clock.clone(),
+            settings: root.settings.clone(),
+            meters: root.meters.clone(),
+            workers: ConcurrencyLimit::load(&root.database, "dataset.executor", 4)?,
+        })
     }
 
     pub fn list(&self, namespace: &Namespace) -> Result<Vec<DatasetRecord>> {
-        self.services.database.read().load_all(&keys::datasets(namespace))
+        self.database.read().load_all(&keys::datasets(namespace))
     }
 
     pub fn get(&self, name: &DatasetName) -> Result<DatasetRecord> {
-        datasets::get(&mut self.services.database.read(), name)
+        datasets::get(&mut self.database.read(), name)
     }
 
     pub async fn create(&self, name: &DatasetName, spec: &DatasetSpec) -> Result<()> {
-        self.services.database.transact(|txn| datasets::create(txn, name, spec, self.services.clock.now_ms())).await
+        self.database.transact(|txn| datasets::create(txn, name, spec, self.clock.now_ms())).await
     }
 
     /// Leaves an existing table as it is.
     pub async fn ensure_table(&self, name: &DatasetName) -> Result<()> {
         let spec = DatasetSpec::new(DatasetType::Table, Default::default())?;
-        let ensure = self.services.database.transact(|txn| match txn.load(&keys::dataset(name))? {
+        let ensure = self.database.transact(|txn| match txn.load(&keys::dataset(name))? {
             Some(existing) if existing.spec.kind == spec.kind => Ok(()),
-            _ => datasets::create(txn, name, &spec, self.services.clock.now_ms()),
+            _ => datasets::create(txn, name, &spec, self.clock.now_ms()),
         });
         ensure.await
     }
 
     pub async fn truncate(&self, name: &DatasetName) -> Result<()> {
-        self.services.database.transact(|txn| datasets::truncate(txn, name)).await
+        self.database.transact(|txn| datasets::truncate(txn, name)).await
     }
 
     /// Whether the program's application declares the dataset, or the program has ever opened it.
     pub fn is_used_by(&self, name: &DatasetName, app: &AppSpec, program: &ProgramId) -> bool {
-        app.known_datasets().contains(&name.name)
-            || self.services.meters.has_dataset(&Place::of_program(program), &name.name)
+        app.known_datasets().contains(&name.name) || self.meters.has_dataset(&Place::of_program(program), &name.name)
     }
 
     /// Deletes all of them or none.
@@ -94,17 +100,17 @@ impl Datasets {
                 Err(Error::conflict(format!("{name} is in use; first stop {}", listed(users))))
             }
         };
-        self.services.database.transact(|txn| names.iter().try_for_each(|name| delete(txn, name))).await?;
+        self.database.transact(|txn| names.iter().try_for_each(|name| delete(txn, name))).await?;
         for DatasetName { namespace, name } in names {
             let place = Place::new(namespace, []);
-            self.services.meters.forget(|key| key.dataset.as_ref() == Some(name) && place.encloses(&key.place));
+            self.meters.forget(|key| key.dataset.as_ref() == Some(name) && place.encloses(&key.place));
         }
         Ok(())
     }
 
     pub(super) fn count(&self, name: &DatasetName, reads: usize, writes: usize, bytes: usize) {
         let user = Place::new(&name.namespace, ["tables"]);
-        self.services.meters.count_use(&user, &name.name, reads as u64, writes as u64, bytes as u64);
+        self.meters.count_use(&user, &name.name, reads as u64, writes as u64, bytes as u64);
     }
 
     async fn read(
@@ -114,10 +120,10 @@ impl Datasets {
         take: fn(&mut Rows, &[u8], &[u8], &[u8]) -> bool,
         visit: impl FnOnce(&mut Access<'_>, CellVisitor<'_>) -> Result<()> + Send + 'static,
     ) -> Result<Rows> {
-        let (services, dataset) = (self.services.clone(), name.clone());
+        let (database, clock, dataset) = (self.database.clone(), self.clock.clone(), name.clone());
         let read = self.workers.run(move || {
-            let mut txn = Txn::new(services.database.store().frozen_snapshot(), false);
-            open(&mut txn, &services, &dataset, |access| {
+            let mut txn = Txn::new(database.store().frozen_snapshot(), false);
+            open(&mut txn, &clock, &dataset, |access| {
                 visit(access, &mut |row, column, value| take(&mut rows, row, column, value))
             })?;
             rows.check_whole().map(|()| rows)
@@ -126,7 +132,7 @@ impl Datasets {
     }
 
     pub async fn read_row(&self, name: &DatasetName, row: Vec<u8>, choice: Choice, limit: usize) -> Result<Columns> {
-        let cells = Rows::new(limit, usize::MAX, self.services.settings.call_bytes_max);
+        let cells = Rows::new(limit, usize::MAX, self.settings.call_bytes_max);
         let cells = self.read(name, cells, Rows::take_cell, move |access, visit| match choice {
             Choice::Range(columns) => access.visit_columns(&row, &columns, visit),
             Choice::Listed(mut columns) => {
@@ -160,7 +166,7 @@ impl Datasets {
     }
 
     async fn change<T>(&self, name: &DatasetName, work: impl Fn(&mut Access<'_>) -> Result<T>) -> Result<T> {
-        self.services.database.transact(|txn| open(txn, &self.services, name, &work)).await
+        self.database.transact(|txn| open(txn, &self.clock, name, &work)).await
     }
 
     pub async fn write_row(&self, name: &DatasetName, row: &[u8], columns: &Columns) -> Result<()> {
@@ -182,9 +188,7 @@ impl Datasets {
 
     pub async fn delete_cells(&self, name: &DatasetName, row: &[u8], choice: &Choice) -> Result<()> {
         let delete = self.change(name, |access| match choice {
-            Choice::Range(columns) => {
-                access.delete_columns(row, columns, self.services.settings.call_bytes_max).map(drop)
-            }
+            Choice::Range(columns) => access.delete_columns(row, columns, self.settings.call_bytes_max).map(drop),
             Choice::Listed(columns) => columns.iter().try_for_each(|column| access.set(row, column, None)),
         });
         delete.await.map(|()| self.count(name, 0, 1, 0))
@@ -193,7 +197,7 @@ impl Datasets {
 
 fn open<T>(
     txn: &mut Txn,
-    services: &Services,
+    clock: &Clock,
     name: &DatasetName,
     work: impl FnOnce(&mut Access<'_>) -> Result<T>,
 ) -> Result<T> {
@@ -202,5 +206,5 @@ fn open<T>(
         let path = format!("/v1/instances/{}/tables/{}/rows", name.namespace.as_str(), name.name);
         return Err(Error::invalid(format!("{name} is a kijiTable; its rows are under {path}")));
     }
-    work(&mut dataset.access(txn, &mut Vec::new(), services.clock.now_ms()))
+    work(&mut dataset.access(txn, &mut Vec::new(), clock.now_ms()))
 }

@@ -1,6 +1,6 @@
 //! Lists, replays and deletes the dead letters of a flowlet, whether or not its flow is running.
 
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::names::ComponentId;
@@ -8,20 +8,20 @@ use crate::storage::catalog::apps;
 use crate::storage::log::pages::LogPages;
 use crate::storage::log::{self, dead_letters};
 
-pub fn list(services: &Services, id: &ComponentId, from: Offset, limit: u64) -> Result<LogPages> {
-    let mut txn = services.database.read();
+pub fn list(root: &Root, id: &ComponentId, from: Offset, limit: u64) -> Result<LogPages> {
+    let mut txn = root.database.read();
     let letters = apps::flowlet(&mut txn, id)?.dead_letters;
     let state = log::state(&**txn.snapshot(), letters)?;
     let from = from.max(state.start);
-    Ok(LogPages::new(services.database.clone(), letters, from..state.end.min(from.saturating_add(limit))))
+    Ok(LogPages::new(root.database.clone(), letters, from..state.end.min(from.saturating_add(limit))))
 }
 
 /// Hands the flowlet the letters that it has now, and returns how many. One that fails again during the
 /// replay is a new letter, and stays.
-pub async fn replay(services: &Services, id: &ComponentId) -> Result<u64> {
+pub async fn replay(root: &Root, id: &ComponentId) -> Result<u64> {
     let (mut end, mut replayed) = (None, 0);
     loop {
-        let some = services.database.transact(|txn| {
+        let some = root.database.transact(|txn| {
             let flowlet = apps::flowlet(txn, id)?;
             let end = *end.get_or_insert(log::state(&**txn.snapshot(), flowlet.dead_letters)?.end);
             dead_letters::replay_some(txn, &flowlet, end)
@@ -33,9 +33,8 @@ pub async fn replay(services: &Services, id: &ComponentId) -> Result<u64> {
     }
 }
 
-pub async fn delete(services: &Services, id: &ComponentId) -> Result<u64> {
-    services
-        .database
+pub async fn delete(root: &Root, id: &ComponentId) -> Result<u64> {
+    root.database
         .transact(|txn| apps::flowlet(txn, id).and_then(|flowlet| dead_letters::delete_all(txn, &flowlet)))
         .await
 }

@@ -1,7 +1,7 @@
 //! Shows and discards the timers and the windows of a flowlet.
 
 use crate::actors::off_thread;
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::model::error::{Error, Result};
 use crate::model::names::ComponentId;
 use crate::model::window::EventMs;
@@ -12,15 +12,15 @@ use crate::storage::checkpoint::positions::Positions;
 /// Counting stops here.
 const COUNT_MAX: u64 = 10_000_000;
 
-async fn survey(services: &Services, state: StateId) -> Result<(u64, Option<i64>)> {
-    let snapshot = services.database.store().frozen_snapshot();
+async fn survey(root: &Root, state: StateId) -> Result<(u64, Option<i64>)> {
+    let snapshot = root.database.store().frozen_snapshot();
     off_thread(move || state.survey(&*snapshot, COUNT_MAX)).await
 }
 
 /// How many are pending, and when the first is due.
-pub async fn timers(services: &Services, id: &ComponentId) -> Result<(u64, Option<i64>)> {
-    let state = apps::flowlet(&mut services.database.read(), id)?.timers;
-    survey(services, state).await
+pub async fn timers(root: &Root, id: &ComponentId) -> Result<(u64, Option<i64>)> {
+    let state = apps::flowlet(&mut root.database.read(), id)?.timers;
+    survey(root, state).await
 }
 
 pub struct Windows {
@@ -30,22 +30,22 @@ pub struct Windows {
     pub first_end_ms: Option<EventMs>,
 }
 
-pub async fn windows(services: &Services, id: &ComponentId) -> Result<Windows> {
-    let mut txn = services.database.read();
+pub async fn windows(root: &Root, id: &ComponentId) -> Result<Windows> {
+    let mut txn = root.database.read();
     let flowlet = apps::flowlet(&mut txn, id)?;
     if apps::get(&mut txn, &id.program.app)?.flow(&id.program.name)?.0.flowlets[&id.name].window.is_none() {
         return Err(Error::not_found(format!("{id} has no window")));
     }
     let watermark_ms = Positions::load(&mut txn, flowlet.id)?.watermark_ms();
     drop(txn);
-    let (open, first_end_ms) = survey(services, flowlet.windows).await?;
+    let (open, first_end_ms) = survey(root, flowlet.windows).await?;
     Ok(Windows { watermark_ms, open, first_end_ms })
 }
 
-pub async fn clear_timers(services: &Services, id: &ComponentId) -> Result<()> {
-    services.database.transact(|txn| rewind::clear_timers(txn, id)).await
+pub async fn clear_timers(root: &Root, id: &ComponentId) -> Result<()> {
+    root.database.transact(|txn| rewind::clear_timers(txn, id)).await
 }
 
-pub async fn clear_windows(services: &Services, id: &ComponentId) -> Result<()> {
-    services.database.transact(|txn| rewind::clear_windows(txn, id)).await
+pub async fn clear_windows(root: &Root, id: &ComponentId) -> Result<()> {
+    root.database.transact(|txn| rewind::clear_windows(txn, id)).await
 }

@@ -3,10 +3,11 @@
 
 use std::fmt::Display;
 
+use super::handle::Control;
 use super::{broker_topics, monitor};
 use crate::actors::connectors;
 use crate::actors::programs::Status;
-use crate::actors::root::Fabric;
+use crate::actors::root::Root;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Result, counted};
 use crate::model::health::Severity::{Failure, Warning};
@@ -37,9 +38,10 @@ fn of_component(id: &ComponentId, severity: Severity, code: &str, message: impl 
 }
 
 /// The causes of the system services' failures may name nodes and files, so only those who `see_services` get them.
-pub fn check(fabric: &Fabric, namespace: &Namespace, sees_services: bool) -> Result<HealthReport> {
-    let (mut problems, mut services) = (Vec::from_iter(of_disk(fabric)), Vec::new());
-    for service in monitor::services(fabric) {
+pub fn check(control: &Control, namespace: &Namespace, sees_services: bool) -> Result<HealthReport> {
+    let root = &*control.root;
+    let (mut problems, mut services) = (Vec::from_iter(of_disk(root)), Vec::new());
+    for service in monitor::services(control) {
         let Some(health) = service.health else { continue };
         let (name, description) = (service.name.to_owned(), service.description.to_owned());
         let status = if health.is_ok() { "OK" } else { "NOTOK" }.to_owned();
@@ -49,16 +51,16 @@ pub fn check(fabric: &Fabric, namespace: &Namespace, sees_services: bool) -> Res
         }));
         services.extend(sees_services.then_some(ServiceHealth { name, description, status }));
     }
-    let mut txn = fabric.services.database.read();
-    of_programs(fabric, &mut txn, namespace, &mut problems)?;
-    of_incidents(fabric, &mut txn, namespace, &mut problems)?;
-    fabric.connectors.list(Some(namespace))?.iter().for_each(|connector| of_connector(connector, &mut problems));
+    let mut txn = root.database.read();
+    of_programs(root, &mut txn, namespace, &mut problems)?;
+    of_incidents(root, &mut txn, namespace, &mut problems)?;
+    root.connectors.list(Some(namespace))?.iter().for_each(|connector| of_connector(connector, &mut problems));
     of_topics(&mut txn, namespace, &mut problems)?;
     Ok(HealthReport::new(problems, services))
 }
 
-fn of_disk(fabric: &Fabric) -> Option<Problem> {
-    let room = fabric.services.database.store().free_space()?;
+fn of_disk(root: &Root) -> Option<Problem> {
+    let room = root.database.store().free_space()?;
     if let Err(error) = room.check() {
         return Some(problem(Failure, "diskFull", "server", format_args!("writes are refused, since {error}")));
     }
@@ -68,11 +70,11 @@ fn of_disk(fabric: &Fabric) -> Option<Problem> {
     (free / 2 < reserve).then(|| problem(Warning, "diskNearlyFull", "server", message))
 }
 
-fn of_programs(fabric: &Fabric, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
+fn of_programs(root: &Root, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
     for app in txn.load_all(&keys::apps(namespace))? {
         for (kind, name, _) in app.spec.programs() {
             let id = namespace.app(app.spec.name.clone()).program(kind, name.clone());
-            let (code, message) = match fabric.programs.status_in(txn, &id)? {
+            let (code, message) = match root.programs.status_in(txn, &id)? {
                 Status::Failed(cause) => ("programFailed", format!("its last run failed: {cause}")),
                 Status::Running(Some(cause)) => ("programRetrying", format!("an instance is down: {cause}")),
                 _ => continue,
@@ -92,10 +94,10 @@ fn dead_letters(count: u64) -> String {
     format!("it has {} to look at", counted(count, "dead letter"))
 }
 
-fn of_incidents(fabric: &Fabric, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
-    let (services, now_ms) = (&fabric.services, fabric.services.clock.now_ms());
-    let mut all = services.incidents.current(now_ms);
-    all.extend(services.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.incidents));
+fn of_incidents(root: &Root, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
+    let now_ms = root.clock.now_ms();
+    let mut all = root.incidents.current(now_ms);
+    all.extend(root.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.incidents));
     all.retain(|incident| incident.component.program.app.namespace == *namespace);
     let mut all = incidents::merge(all);
     // By name, so that a list which is read again and again keeps its order.

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::datasets::Datasets;
 use crate::actors::off_thread;
-use crate::actors::root::{Fabric, Services};
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result};
 use crate::model::kiji::layout::Layout;
@@ -19,15 +19,15 @@ fn record(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
     txn.load(&keys::dataset(name))?.filter(|record| record.spec.kind == DatasetType::KijiTable).ok_or_else(missing)
 }
 
-pub fn layout(fabric: &Fabric, name: &DatasetName) -> Result<Arc<Layout>> {
-    Dataset::new(record(&mut fabric.services.database.read(), name)?)?.layout().cloned()
+pub fn layout(datasets: &Datasets, name: &DatasetName) -> Result<Arc<Layout>> {
+    Dataset::new(record(&mut datasets.database.read(), name)?)?.layout().cloned()
 }
 
 /// Creates the table, or changes its layout.
-pub async fn lay_out(fabric: &Fabric, name: &DatasetName, descriptor: String) -> Result<()> {
+pub async fn lay_out(datasets: &Datasets, name: &DatasetName, descriptor: String) -> Result<()> {
     let declared = DatasetSpec::new(DatasetType::KijiTable, [("layout".to_owned(), descriptor)].into())?;
-    let now_ms = fabric.services.clock.now_ms();
-    let change = fabric.services.database.transact(|txn| {
+    let now_ms = datasets.clock.now_ms();
+    let change = datasets.database.transact(|txn| {
         let Some(stored) = txn.load(&keys::dataset(name))? else {
             return datasets::create(txn, name, &declared, now_ms);
         };
@@ -48,27 +48,25 @@ fn open<T>(
 
 /// Runs `work` on one snapshot, on a thread where it may block.
 pub async fn read<T: Send + 'static>(
-    fabric: &Fabric,
+    datasets: &Datasets,
     name: &DatasetName,
     work: impl FnOnce(&mut Table<'_, '_>) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let (services, table) = (fabric.services.clone(), name.clone());
-    let read = move || {
-        open(&mut Txn::new(services.database.store().frozen_snapshot(), false), &table, services.clock.now_ms(), work)
-    };
-    fabric.datasets.workers.run(read).await.inspect(|_| fabric.datasets.count(name, 1, 0, 0))
+    let (database, clock, table) = (datasets.database.clone(), datasets.clock.clone(), name.clone());
+    let read = move || open(&mut Txn::new(database.store().frozen_snapshot(), false), &table, clock.now_ms(), work);
+    datasets.workers.run(read).await.inspect(|_| datasets.count(name, 1, 0, 0))
 }
 
 /// Runs `work` as one transaction, on a thread where it may block. `writes` and `bytes` are for the dataset's metrics.
 pub async fn change<T: Send + 'static>(
-    fabric: &Fabric,
+    datasets: &Datasets,
     name: &DatasetName,
     (writes, bytes): (usize, usize),
     work: impl Fn(&mut Table<'_, '_>) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let (Services { database, clock, .. }, table, runtime) =
-        (fabric.services.clone(), name.clone(), tokio::runtime::Handle::current());
+    let (database, clock, table, runtime) =
+        (datasets.database.clone(), datasets.clock.clone(), name.clone(), tokio::runtime::Handle::current());
     let change =
         off_thread(move || runtime.block_on(database.transact(|txn| open(txn, &table, clock.now_ms(), &work))));
-    change.await.inspect(|_| fabric.datasets.count(name, 0, writes, bytes))
+    change.await.inspect(|_| datasets.count(name, 0, writes, bytes))
 }

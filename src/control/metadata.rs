@@ -1,54 +1,45 @@
-//! The handle for metadata and lineage, which owns the two actors that work on lineage in the background.
+//! Reads, changes and searches the metadata of entities, and reads their lineage.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde_json::value::{RawValue, to_raw_value};
 
-use crate::actors::housekeeping::lineage_exporter::Exporter;
-use crate::actors::housekeeping::lineage_sweeper::Sweeper;
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
-use crate::actors::supervision::{ActorHandle, Child, Placement};
+use crate::model::clock::Clock;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::open_lineage;
 use crate::model::metadata::entity::{Entity, Kind};
 use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NAME_PROPERTY};
 use crate::model::names::{Name, Namespace};
+use crate::model::settings::Settings;
 use crate::sql::table::Table;
 use crate::storage::dataset::Dataset;
 use crate::storage::lineage::fields::Tracer;
 use crate::storage::metadata::search::{Found, Search};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 use crate::storage::{lineage, metadata};
 
-const UPGRADE_BATCH_RECORDS: usize = 200;
-
-pub struct Catalog {
-    services: Services,
+pub struct MetadataService {
+    database: Database,
+    clock: Clock,
+    settings: Arc<Settings>,
     workers: ConcurrencyLimit,
-    exporter: Child<Exporter>,
-    sweeper: Child<Sweeper>,
 }
 
-impl Catalog {
-    pub async fn start(services: Services) -> Result<Self> {
-        // The server must start even if it can't write, and its next start tries again.
-        if let Err(error) = upgrade_records(&services).await {
-            tracing::warn!("the metadata that an earlier version wrote has not been upgraded: {error}");
-        }
+impl MetadataService {
+    pub fn new(root: &Root) -> Result<Self> {
         Ok(Self {
-            workers: ConcurrencyLimit::load(&services.database, "metadata", 4)?,
-            exporter: services.supervision.start(Placement::Here, services.clone()).await?,
-            sweeper: services.supervision.start(Placement::Here, services.clone()).await?,
-            services,
+            database: root.database.clone(),
+            clock: root.clock.clone(),
+            settings: root.settings.clone(),
+            workers: ConcurrencyLimit::load(&root.database, "metadata", 4)?,
         })
-    }
-
-    pub fn handles(&self) -> [&ActorHandle; 2] {
-        [&self.exporter.handle, &self.sweeper.handle]
     }
 
     /// Reads on a thread of its own. `read` is given the entity that the user means.
@@ -57,7 +48,7 @@ impl Catalog {
         entity: Entity,
         read: impl FnOnce(Txn, Entity) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let database = self.services.database.clone();
+        let database = self.database.clone();
         let read = self.workers.run(move || {
             let mut txn = Txn::new(database.store().frozen_snapshot(), false);
             metadata::meant(&mut txn, entity).and_then(|entity| read(txn, entity))
@@ -84,11 +75,11 @@ impl Catalog {
         let change = |txn: &mut Txn| {
             metadata::meant(txn, entity.clone()).and_then(|entity| metadata::change(txn, &entity, custom_type, change))
         };
-        self.services.database.transact(change).await
+        self.database.transact(change).await
     }
 
     pub async fn search(&self, search: Search) -> Result<Found> {
-        let (database, bytes_max) = (self.services.database.clone(), self.services.settings.call_bytes_max);
+        let (database, bytes_max) = (self.database.clone(), self.settings.call_bytes_max);
         self.workers.run(move || search.run(&*database.store().frozen_snapshot(), bytes_max)).await
     }
 
@@ -109,7 +100,7 @@ impl Catalog {
 
     /// The events of the runs that were active within the window, in the order of their starts.
     pub async fn open_lineage(&self, namespace: &Namespace, window_ms: Range<TimeMs>) -> Result<Vec<Box<RawValue>>> {
-        let (now_ms, bytes_max) = (self.services.clock.now_ms(), self.services.settings.call_bytes_max);
+        let (now_ms, bytes_max) = (self.clock.now_ms(), self.settings.call_bytes_max);
         let read = self.read(Entity::root(namespace), move |mut txn, root| {
             let (mut runs, mut events, mut bytes) = (lineage::runs(&mut txn, &root, &window_ms)?, Vec::new(), 0);
             runs.sort_by_key(|run| (run.id.started_ms, run.parent.is_some()));
@@ -129,18 +120,6 @@ impl Catalog {
         });
         read.await
     }
-}
-
-async fn upgrade_records(services: &Services) -> Result<()> {
-    let outdated = metadata::upgrade::outdated(&mut services.database.read())?;
-    for batch in outdated.chunks(UPGRADE_BATCH_RECORDS) {
-        let upgrade = |txn: &mut Txn| {
-            txn.use_reserve();
-            batch.iter().try_for_each(|entity| metadata::upgrade::upgrade(txn, entity))
-        };
-        services.database.transact(upgrade).await?;
-    }
-    Ok(())
 }
 
 /// Those of its schema, or else its columns in SQL.

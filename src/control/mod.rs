@@ -9,6 +9,7 @@ pub mod connections;
 pub mod datasets;
 pub mod dead_letters;
 pub mod flowlet_state;
+mod handle;
 pub mod health;
 pub mod kiji;
 pub mod metadata;
@@ -17,8 +18,9 @@ pub mod namespaces;
 pub mod pipelines;
 pub mod promote;
 pub mod registry_feed;
-pub mod registry_rates;
 pub mod rejected_files;
 pub mod test_clock;
 pub mod topics;
 pub mod upgrade;
+
+pub use self::handle::Control;

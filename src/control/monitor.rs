@@ -1,6 +1,7 @@
 //! The system services of the monitor API, as views of the actors that do their work.
 
-use crate::actors::root::Fabric;
+use super::handle::Control;
+use crate::actors::root::Root;
 use crate::actors::supervision::concurrency_limit::{CONCURRENCY_MAX, ConcurrencyLimit};
 use crate::actors::supervision::{ActorHandle, Health};
 use crate::model::error::{Error, Result, listed, quoted};
@@ -27,9 +28,9 @@ fn health_of(handles: &[&ActorHandle]) -> Option<Result<(), String>> {
 }
 
 /// Each is down if it is on any node. Sorted by name.
-pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
-    let heartbeats = fabric.services.cluster.heartbeats().unwrap_or_default();
-    own_services(fabric).map(|mut service| {
+pub fn services(control: &Control) -> [SystemService<'_>; 8] {
+    let heartbeats = control.root.cluster.heartbeats().unwrap_or_default();
+    own_services(control).map(|mut service| {
         for (node, heartbeat) in &heartbeats {
             if let Some((_, reason)) = heartbeat.troubles.iter().find(|(name, _)| name == service.name) {
                 service.health = service.health.map(|own| own.and(Err(format!("on {}: {reason}", node.url))));
@@ -40,41 +41,42 @@ pub fn services(fabric: &Fabric) -> [SystemService<'_>; 8] {
 }
 
 /// What this node tells the others.
-pub fn heartbeat(fabric: &Fabric) -> NodeHeartbeat {
+pub fn heartbeat(control: &Control) -> NodeHeartbeat {
     let trouble = |service: SystemService<'_>| Some((service.name.to_owned(), service.health?.err()?));
-    let mut incidents = fabric.services.incidents.current(fabric.services.clock.now_ms());
+    let mut incidents = control.root.incidents.current(control.root.clock.now_ms());
     incidents.truncate(SHARED_INCIDENTS_MAX);
     NodeHeartbeat {
         incidents,
         beats: 0,
-        troubles: own_services(fabric).into_iter().filter_map(trouble).collect(),
-        tasks: fabric.connectors.news(),
+        troubles: own_services(control).into_iter().filter_map(trouble).collect(),
+        tasks: control.root.connectors.news(),
     }
 }
 
-fn own_services(fabric: &Fabric) -> [SystemService<'_>; 8] {
-    let Fabric { services, streams, datasets, applications, programs, scheduler, logs, metrics, .. } = fabric;
-    let store = services.database.store().health().map_err(|error| error.to_string());
-    let running = [programs.handle(), scheduler.handle(), fabric.registry.handle(), fabric.connectors.handle()];
+fn own_services(control: &Control) -> [SystemService<'_>; 8] {
+    let Control { root, applications, datasets, .. } = control;
+    let Root { streams, programs, scheduler, logs, metrics, .. } = &**root;
+    let store = root.database.store().health().map_err(|error| error.to_string());
+    let running = [programs.handle(), scheduler.handle(), root.registry.handle(), root.connectors.handle()];
     let service = |name, description, health, workers| SystemService { name, description, health, workers };
     [
         service(
             "appfabric",
             "Deploys, runs and schedules programs",
-            health_of(&running.into_iter().chain(&fabric.node_agent).chain(&fabric.membership).collect::<Vec<_>>()),
+            health_of(&running.into_iter().chain(&root.node_agent).chain(&root.membership).collect::<Vec<_>>()),
             Some(&*applications.workers),
         ),
         service(
             "dataset.executor",
             "Reads tables, and reclaims the space of datasets",
-            health_of(&[datasets.handle()]),
+            health_of(&[&root.dataset_cleaner]),
             Some(&datasets.workers),
         ),
         service(
             "explore.service",
             "Answers SQL queries",
-            health_of(&[fabric.queries.handle()]).filter(|_| cfg!(feature = "sql")),
-            Some(fabric.queries.workers()),
+            health_of(&[root.queries.handle()]).filter(|_| cfg!(feature = "sql")),
+            Some(root.queries.workers()),
         ),
         service("log.saver", "Stores the logs of programs", health_of(&[logs.handle()]), None),
         service("metrics", "Answers queries for metrics", health_of(&[metrics.handle()]), Some(&metrics.workers)),
@@ -87,30 +89,30 @@ fn own_services(fabric: &Fabric) -> [SystemService<'_>; 8] {
         service(
             "streams",
             "Serves consumers, and expires events",
-            health_of(&[streams.handle(), fabric.brokers.handle()]),
+            health_of(&[streams.handle(), root.brokers.handle()]),
             None,
         ),
         service("transaction", "Checks and syncs commits", Some(store), None),
     ]
 }
 
-pub fn service<'a>(fabric: &'a Fabric, name: &str) -> Result<SystemService<'a>> {
-    let known = || listed(services(fabric).map(|service| service.name));
+pub fn service<'a>(control: &'a Control, name: &str) -> Result<SystemService<'a>> {
+    let known = || listed(services(control).map(|service| service.name));
     let missing = || Error::not_found(format!("there is no system service {}; there are {}", quoted(name), known()));
-    services(fabric).into_iter().find(|service| service.name == name).ok_or_else(missing)
+    services(control).into_iter().find(|service| service.name == name).ok_or_else(missing)
 }
 
 /// Fails with the first thing that keeps this node from doing all of its work.
-pub fn check_ready(fabric: &Fabric) -> Result<()> {
-    own_services(fabric)
+pub fn check_ready(control: &Control) -> Result<()> {
+    own_services(control)
         .into_iter()
         .filter_map(|service| service.health)
         .collect::<Result<(), _>>()
         .map_err(Error::unavailable)
 }
 
-pub fn restarts(fabric: &Fabric) -> impl Iterator<Item = (&'static str, u64)> {
-    fabric.services.supervision.restarts().into_iter()
+pub fn restarts(control: &Control) -> impl Iterator<Item = (&'static str, u64)> {
+    control.root.supervision.restarts().into_iter()
 }
 
 impl SystemService<'_> {

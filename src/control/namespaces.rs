@@ -1,27 +1,27 @@
 //! Creates, lists and deletes namespaces.
 
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::model::error::Result;
 use crate::model::meters::Place;
 use crate::model::names::Namespace;
 use crate::storage::catalog::namespaces::{self, NamespaceRecord};
 
-pub fn list(services: &Services) -> Result<Vec<NamespaceRecord>> {
-    namespaces::list(&mut services.database.read())
+pub fn list(root: &Root) -> Result<Vec<NamespaceRecord>> {
+    namespaces::list(&mut root.database.read())
 }
 
-pub fn get(services: &Services, name: &Namespace) -> Result<NamespaceRecord> {
-    namespaces::get(&mut services.database.read(), name)
+pub fn get(root: &Root, name: &Namespace) -> Result<NamespaceRecord> {
+    namespaces::get(&mut root.database.read(), name)
 }
 
-pub async fn create(services: &Services, record: &NamespaceRecord) -> Result<()> {
-    services.database.transact(|txn| namespaces::create(txn, record)).await
+pub async fn create(root: &Root, record: &NamespaceRecord) -> Result<()> {
+    root.database.transact(|txn| namespaces::create(txn, record)).await
 }
 
-pub async fn delete(services: &Services, name: &Namespace) -> Result<()> {
-    services.database.transact(|txn| namespaces::delete(txn, name)).await?;
-    services.rates.forget(name);
-    services.log_buffer.forget(|program| program.app.namespace == *name);
-    services.meters.forget_within(&Place::new(name, []));
+pub async fn delete(root: &Root, name: &Namespace) -> Result<()> {
+    root.database.transact(|txn| namespaces::delete(txn, name)).await?;
+    root.rates.forget(name);
+    root.log_buffer.forget(|program| program.app.namespace == *name);
+    root.meters.forget_within(&Place::new(name, []));
     Ok(())
 }

@@ -3,9 +3,10 @@
 use uuid::Uuid;
 
 use super::applications::Release;
+use super::handle::Control;
 use crate::actors::connectors::{self, Action};
 use crate::actors::programs::Status;
-use crate::actors::root::Fabric;
+use crate::actors::root::Root;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::meters::Place;
@@ -61,9 +62,9 @@ pub struct Pipeline {
     pub objects: Vec<Object>,
 }
 
-fn live_app(fabric: &Fabric, txn: &mut Txn, record: StreamAppRecord) -> Result<StreamApp> {
+fn live_app(root: &Root, txn: &mut Txn, record: StreamAppRecord) -> Result<StreamApp> {
     let instances = programs::get(txn, &record.flow)?.instances.into_values().max().unwrap_or(1);
-    let (place, series) = (Place::of_program(&record.flow), || fabric.services.meters.all().into_iter());
+    let (place, series) = (Place::of_program(&record.flow), || root.meters.all().into_iter());
     let processed = || {
         series()
             .filter(|series| series.key.name == "process.events.processed" && place.encloses(&series.key.place))
@@ -71,43 +72,43 @@ fn live_app(fabric: &Fabric, txn: &mut Txn, record: StreamAppRecord) -> Result<S
             .sum()
     };
     let progress = txn.load(&keys::run(&record.flow))?.map(|run| (run.started_ms, processed()));
-    Ok(StreamApp { status: fabric.programs.status(&record.flow)?, record, instances, progress })
+    Ok(StreamApp { status: root.programs.status(&record.flow)?, record, instances, progress })
 }
 
-fn live(fabric: &Fabric, txn: &mut Txn, namespace: &Namespace, mut record: PipelineRecord) -> Result<Pipeline> {
+fn live(root: &Root, txn: &mut Txn, namespace: &Namespace, mut record: PipelineRecord) -> Result<Pipeline> {
     let members = pipelines::members(txn, namespace, &mut record.links)?;
     let object = |member| match member {
         Member::Topic(topic) => Ok(Object::Topic(topic)),
         Member::Connector(connector) => {
-            fabric.connectors.status_of(txn, connector).map(|status| Object::Connector(status.into()))
+            root.connectors.status_of(txn, connector).map(|status| Object::Connector(status.into()))
         }
-        Member::StreamApp(app) => live_app(fabric, txn, app).map(Object::StreamApp),
+        Member::StreamApp(app) => live_app(root, txn, app).map(Object::StreamApp),
     };
     Ok(Pipeline { record, objects: members.into_iter().map(object).collect::<Result<_>>()? })
 }
 
-pub fn list(fabric: &Fabric, namespace: &Namespace) -> Result<Vec<Pipeline>> {
-    let mut txn = fabric.services.database.read();
+pub fn list(root: &Root, namespace: &Namespace) -> Result<Vec<Pipeline>> {
+    let mut txn = root.database.read();
     txn.load_all(&keys::pipelines(namespace))?
         .into_iter()
-        .map(|record| live(fabric, &mut txn, namespace, record))
+        .map(|record| live(root, &mut txn, namespace, record))
         .collect()
 }
 
-pub fn get(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
-    let mut txn = fabric.services.database.read();
-    pipelines::get(&mut txn, namespace, id).and_then(|record| live(fabric, &mut txn, namespace, record))
+pub fn get(root: &Root, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
+    let mut txn = root.database.read();
+    pipelines::get(&mut txn, namespace, id).and_then(|record| live(root, &mut txn, namespace, record))
 }
 
 /// Creates one, or changes what is given of one.
 pub async fn put(
-    fabric: &Fabric,
+    root: &Root,
     namespace: &Namespace,
     id: Option<Uuid>,
     name: Option<String>,
     links: Option<Vec<Link>>,
 ) -> Result<Pipeline> {
-    let put = fabric.services.database.transact(|txn| {
+    let put = root.database.transact(|txn| {
         namespaces::check_exists(txn, namespace)?;
         let mut old = id.map(|id| pipelines::get(txn, namespace, id)).transpose()?;
         old.iter_mut().try_for_each(|old| pipelines::members(txn, namespace, &mut old.links).map(drop))?;
@@ -116,21 +117,17 @@ pub async fn put(
             .or(old.as_ref().map(|old| old.name.clone()))
             .ok_or_else(|| Error::invalid("name is missing"))?;
         let links = links.clone().or(old.map(|old| old.links)).unwrap_or_default();
-        let record = PipelineRecord {
-            id: id.unwrap_or_else(Uuid::new_v4),
-            name,
-            links,
-            modified_ms: fabric.services.clock.now_ms(),
-        };
+        let record =
+            PipelineRecord { id: id.unwrap_or_else(Uuid::new_v4), name, links, modified_ms: root.clock.now_ms() };
         pipelines::save(txn, namespace, &record).map(|()| record.id)
     });
-    get(fabric, namespace, put.await?)
+    get(root, namespace, put.await?)
 }
 
 /// Its objects stay.
-pub async fn delete(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
-    let delete = fabric.services.database.transact(|txn| {
-        let pipeline = pipelines::get(txn, namespace, id).and_then(|record| live(fabric, txn, namespace, record))?;
+pub async fn delete(root: &Root, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
+    let delete = root.database.transact(|txn| {
+        let pipeline = pipelines::get(txn, namespace, id).and_then(|record| live(root, txn, namespace, record))?;
         if pipeline.objects.iter().any(Object::is_started) {
             return Err(Error::conflict(format!("{} has objects that are started; first stop it", pipeline.record)));
         }
@@ -146,16 +143,16 @@ fn all_or_errors(errors: Vec<Error>) -> Result<()> {
     Err(Error::new(first.kind, errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")))
 }
 
-fn check_can_start(fabric: &Fabric, object: &Object) -> Result<()> {
-    let mut txn = fabric.services.database.read();
+fn check_can_start(root: &Root, object: &Object) -> Result<()> {
+    let mut txn = root.database.read();
     match object {
         Object::Topic(_) => Ok(()),
-        Object::Connector(connector) => connectors::begin_run(&mut txn, &fabric.services, &connector.record).map(drop),
+        Object::Connector(connector) => connectors::begin_run(&mut txn, &root.services, &connector.record).map(drop),
         Object::StreamApp(app) => check_app_can_start(&mut txn, &app.record),
     }
 }
 
-async fn switch_object(fabric: &Fabric, namespace: &Namespace, object: &Object, starts: bool) -> Result<()> {
+async fn switch_object(root: &Root, namespace: &Namespace, object: &Object, starts: bool) -> Result<()> {
     match object {
         Object::Topic(_) => Ok(()),
         Object::Connector(connector) => {
@@ -164,34 +161,34 @@ async fn switch_object(fabric: &Fabric, namespace: &Namespace, object: &Object, 
                 Some(run) if run.is_paused && run.failure.is_none() => Action::Resume,
                 _ => Action::Start,
             };
-            fabric.connectors.act(namespace, connector.record.id, action).await.map(drop)
+            root.connectors.act(namespace, connector.record.id, action).await.map(drop)
         }
-        Object::StreamApp(app) => switch_app(fabric, namespace, app.record.id, starts).await.map(drop),
+        Object::StreamApp(app) => switch_app(root, namespace, app.record.id, starts).await.map(drop),
     }
 }
 
 /// Starts or resumes all of its objects, sources last, or stops them, sources first. Nothing is started unless the
 /// settings of every stopped connector and stream app are fit to run. After that, one that fails holds up no other.
-pub async fn switch(fabric: &Fabric, namespace: &Namespace, id: Uuid, starts: bool) -> Result<Pipeline> {
-    let mut objects = get(fabric, namespace, id)?.objects;
+pub async fn switch(root: &Root, namespace: &Namespace, id: Uuid, starts: bool) -> Result<Pipeline> {
+    let mut objects = get(root, namespace, id)?.objects;
     objects.sort_by_key(|object| (object.is_source() == starts, matches!(object, Object::Connector(_))));
     let stopped = objects.iter().filter(|object| starts && !object.is_started());
-    all_or_errors(stopped.filter_map(|object| Some(object.blame(check_can_start(fabric, object).err()?))).collect())?;
+    all_or_errors(stopped.filter_map(|object| Some(object.blame(check_can_start(root, object).err()?))).collect())?;
     let mut errors = Vec::new();
     for object in &objects {
-        errors.extend(switch_object(fabric, namespace, object, starts).await.err().map(|error| object.blame(error)));
+        errors.extend(switch_object(root, namespace, object, starts).await.err().map(|error| object.blame(error)));
     }
-    all_or_errors(errors).and_then(|()| get(fabric, namespace, id))
+    all_or_errors(errors).and_then(|()| get(root, namespace, id))
 }
 
-pub fn apps(fabric: &Fabric, namespace: &Namespace) -> Result<Vec<StreamApp>> {
-    let mut txn = fabric.services.database.read();
-    txn.load_all(&keys::stream_apps(namespace))?.into_iter().map(|record| live_app(fabric, &mut txn, record)).collect()
+pub fn apps(root: &Root, namespace: &Namespace) -> Result<Vec<StreamApp>> {
+    let mut txn = root.database.read();
+    txn.load_all(&keys::stream_apps(namespace))?.into_iter().map(|record| live_app(root, &mut txn, record)).collect()
 }
 
-pub fn app(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<StreamApp> {
-    let mut txn = fabric.services.database.read();
-    pipelines::stream_app(&mut txn, namespace, id).and_then(|record| live_app(fabric, &mut txn, record))
+pub fn app(root: &Root, namespace: &Namespace, id: Uuid) -> Result<StreamApp> {
+    let mut txn = root.database.read();
+    pipelines::stream_app(&mut txn, namespace, id).and_then(|record| live_app(root, &mut txn, record))
 }
 
 /// What is to be changed of a stream app. Topics are named by id or name.
@@ -215,10 +212,10 @@ fn check_app_can_start(txn: &mut Txn, app: &StreamAppRecord) -> Result<()> {
 }
 
 /// Stores a new stream app, or a change of one. Its instances may change while it runs, and its topics may not.
-pub async fn put_app(fabric: &Fabric, app: StreamAppRecord, change: AppChange) -> Result<StreamApp> {
+pub async fn put_app(root: &Root, app: StreamAppRecord, change: AppChange) -> Result<StreamApp> {
     let (namespace, flow) = (&app.flow.app.namespace, &app.flow);
     change.instances.map_or(Ok(()), crate::model::spec::check_instances)?;
-    let put = fabric.services.database.transact(|txn| {
+    let put = root.database.transact(|txn| {
         let flowlets = programs::get(txn, flow).map_err(|error| Error::invalid(error.to_string()))?.instances;
         if let Some(other) = pipelines::stream_app_of(txn, flow)?.filter(|other| other.id != app.id) {
             return Err(Error::conflict(format!("{flow} is the {other} already")));
@@ -241,18 +238,17 @@ pub async fn put_app(fabric: &Fabric, app: StreamAppRecord, change: AppChange) -
         if (&from, &to) != (&app.from, &app.to) {
             check_app_stopped(txn, &app)?;
         }
-        let (name, modified_ms) =
-            (change.name.clone().unwrap_or_else(|| app.name.clone()), fabric.services.clock.now_ms());
+        let (name, modified_ms) = (change.name.clone().unwrap_or_else(|| app.name.clone()), root.clock.now_ms());
         let record = StreamAppRecord { name, from, to, modified_ms, ..app.clone() };
         txn.save_entity("stream apps", &keys::stream_app(namespace, app.id), &record)?;
         Ok(flowlets)
     });
     for (flowlet, _) in put.await? {
         if let Some(count) = change.instances {
-            fabric.programs.set_instances(flow.component(flowlet), count).await?;
+            root.programs.set_instances(flow.component(flowlet), count).await?;
         }
     }
-    self::app(fabric, namespace, app.id)
+    self::app(root, namespace, app.id)
 }
 
 /// A checked archive whose application has one flow.
@@ -261,8 +257,8 @@ struct Upload {
     release: Release,
 }
 
-async fn check_upload(fabric: &Fabric, namespace: &Namespace, archive: Archive) -> Result<Upload> {
-    let release = fabric.applications.check(namespace, archive.into()).await?;
+async fn check_upload(control: &Control, namespace: &Namespace, archive: Archive) -> Result<Upload> {
+    let release = control.applications.check(namespace, archive.into()).await?;
     let Release { id, spec, .. } = &release;
     let flows: Vec<_> = spec.flows.keys().cloned().collect();
     match flows.as_slice() {
@@ -279,15 +275,16 @@ async fn check_upload(fabric: &Fabric, namespace: &Namespace, archive: Archive) 
 /// Deploys the archives and makes the flow of each a stream app, all in one commit. A flow that is one already
 /// keeps its id and its topics.
 pub async fn upload_apps(
-    fabric: &Fabric,
+    control: &Control,
     namespace: &Namespace,
     pipeline: Uuid,
     archives: Vec<Archive>,
 ) -> Result<Vec<StreamApp>> {
+    let root = &*control.root;
     let mut uploads: Vec<Upload> = Vec::new();
     for archive in archives {
         let file = quoted(&archive.name);
-        let upload = check_upload(fabric, namespace, archive).await.map_err(|error| error.at(&file))?;
+        let upload = check_upload(control, namespace, archive).await.map_err(|error| error.at(&file))?;
         if let Some(other) = uploads.iter().find(|other| other.flow.app == upload.flow.app) {
             return Err(Error::invalid(format!(
                 "{} and {file} both declare the application {}; give each a name of its own",
@@ -299,41 +296,41 @@ pub async fn upload_apps(
     }
     let store = |txn: &mut Txn, Upload { flow, release }: &Upload| {
         let archive = &release.archive;
-        fabric.applications.install(txn, release).map_err(|error| error.at(quoted(&archive.name)))?;
+        control.applications.install(txn, release).map_err(|error| error.at(quoted(&archive.name)))?;
         let app = pipelines::stream_app_of(txn, flow)?.unwrap_or_else(|| StreamAppRecord::new(flow.clone()));
-        let (upload, modified_ms) = (Some((pipeline, archive.name.clone())), fabric.services.clock.now_ms());
+        let (upload, modified_ms) = (Some((pipeline, archive.name.clone())), root.clock.now_ms());
         let app = StreamAppRecord { upload, modified_ms, ..app };
         txn.save_entity("stream apps", &keys::stream_app(namespace, app.id), &app).map(|()| app.id)
     };
-    let stored = fabric.services.database.transact(|txn| uploads.iter().map(|upload| store(txn, upload)).collect());
+    let stored = root.database.transact(|txn| uploads.iter().map(|upload| store(txn, upload)).collect());
     let ids: Vec<Uuid> = stored.await?;
     uploads
         .iter()
-        .for_each(|upload| fabric.applications.forget_retired_metrics(&upload.flow.app, &upload.release.spec));
-    ids.into_iter().map(|id| app(fabric, namespace, id)).collect()
+        .for_each(|upload| control.applications.forget_retired_metrics(&upload.flow.app, &upload.release.spec));
+    ids.into_iter().map(|id| app(root, namespace, id)).collect()
 }
 
 /// Its application stays.
-pub async fn delete_app(fabric: &Fabric, namespace: &Namespace, id: Uuid) -> Result<StreamApp> {
-    let app = app(fabric, namespace, id)?;
-    let delete = fabric.services.database.transact(|txn| {
+pub async fn delete_app(root: &Root, namespace: &Namespace, id: Uuid) -> Result<StreamApp> {
+    let app = app(root, namespace, id)?;
+    let delete = root.database.transact(|txn| {
         check_app_stopped(txn, &app.record).map(|()| txn.delete(keys::stream_app(namespace, id).bytes()))
     });
     delete.await.map(|()| app)
 }
 
 /// Doing it again changes nothing.
-pub async fn switch_app(fabric: &Fabric, namespace: &Namespace, id: Uuid, starts: bool) -> Result<StreamApp> {
-    let StreamApp { record, progress, .. } = app(fabric, namespace, id)?;
+pub async fn switch_app(root: &Root, namespace: &Namespace, id: Uuid, starts: bool) -> Result<StreamApp> {
+    let StreamApp { record, progress, .. } = app(root, namespace, id)?;
     if starts && progress.is_none() {
-        check_app_can_start(&mut fabric.services.database.read(), &record)?;
+        check_app_can_start(&mut root.database.read(), &record)?;
     }
     let flow = record.flow;
     let switched = if starts {
-        fabric.programs.start_program(&flow, Default::default()).await
+        root.programs.start_program(&flow, Default::default()).await
     } else {
-        fabric.programs.stop_program(&flow).await
+        root.programs.stop_program(&flow).await
     };
     switched.or_else(|error| if error.kind == Kind::Conflict { Ok(()) } else { Err(error) })?;
-    app(fabric, namespace, id)
+    app(root, namespace, id)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ureq::http::Uri;
 
 use crate::actors::off_thread;
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::connectors::web;
 use crate::model::access::Secret;
 use crate::model::error::{Error, Kind, Result, quoted};
@@ -49,8 +49,8 @@ impl Target {
 }
 
 /// Deploys into the namespace of the same name.
-pub async fn promote(services: &Services, id: AppId, target: Target, api_key: Secret) -> Result<()> {
-    let mut txn = services.database.read();
+pub async fn promote(root: &Root, id: AppId, target: Target, api_key: Secret) -> Result<()> {
+    let mut txn = root.database.read();
     let stored = apps::get(&mut txn, &id)?.archive;
     let stored =
         stored.ok_or_else(|| Error::conflict(format!("{id} is built into this server, and has no archive")))?;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Event, Offset};
@@ -28,15 +28,15 @@ pub fn id_of(event: &Event) -> Uuid {
 
 /// Up to `count` events from the marker on. Unless they are that many, it waits up to `wait` for a wanted one after the marker.
 pub async fn read(
-    services: &Services,
+    root: &Root,
     namespace: &Namespace,
     marker: Option<Uuid>,
     count: usize,
     wait: Duration,
     is_wanted: impl Fn(&Event) -> bool,
 ) -> Result<Vec<Event>> {
-    let mut stopping = services.stopping.subscribe();
-    let (Services { database, clock, .. }, deadline) = (services, tokio::time::Instant::now() + wait);
+    let mut stopping = root.stopping.subscribe();
+    let (Root { database, clock, .. }, deadline) = (root, tokio::time::Instant::now() + wait);
     let start = match marker.map(split_timed_uuid) {
         None => (clock.now_ms().saturating_sub(RECENT_MS), Offset::MAX),
         Some(Some(start)) => start,
@@ -95,18 +95,18 @@ pub struct Page {
 /// Up to `count` wanted events, from the marker or the newest event backwards. It looks at a limited number of events,
 /// so a page that has a next one may be short.
 pub fn read_reverse(
-    services: &Services,
+    root: &Root,
     namespace: &Namespace,
     marker: Option<Uuid>,
     count: usize,
     is_wanted: impl Fn(&Event) -> bool,
 ) -> Result<Page> {
     let marker = marker.map(|id| split_timed_uuid(id).ok_or_else(|| Error::invalid("it is not the id of an event")));
-    let (marker, mut txn) = (marker.transpose()?, services.database.read());
+    let (marker, mut txn) = (marker.transpose()?, root.database.read());
     let mut page = Page { events: Vec::new(), next: None };
     let Some(stream) = txn.load(&keys::stream(&registry::feed_id(namespace)))? else { return Ok(page) };
     let snapshot = &**txn.snapshot();
-    let (live, mut reader) = (stream.live(snapshot, services.clock.now_ms())?, LogReader::new(stream.log));
+    let (live, mut reader) = (stream.live(snapshot, root.clock.now_ms())?, LogReader::new(stream.log));
     let mut end = match marker {
         None => live.end,
         Some((time_ms, offset)) if live.contains(&offset) && reader.entry(snapshot, offset)?.time_ms == time_ms => {

@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::model::error::Result;
 use crate::model::names::Namespace;
 use crate::storage::catalog::connectors;
@@ -17,21 +17,21 @@ pub enum Dismissal {
 
 /// Up to `count` entries whose ids are below `before`, newest first.
 pub fn list(
-    services: &Services,
+    root: &Root,
     namespace: &Namespace,
     connector: Uuid,
     before: u64,
     count: usize,
 ) -> Result<(Vec<RejectedFile>, Totals)> {
-    let mut txn = services.database.read();
+    let mut txn = root.database.read();
     connectors::get(&mut txn, namespace, connector)?;
     let files = rejected_files::list(&mut txn, connector, before.saturating_sub(1), count)?;
     Ok((files, rejected_files::totals(&mut txn, connector)?))
 }
 
 /// Returns how many entries have gone. The files stay where they are.
-pub async fn dismiss(services: &Services, namespace: &Namespace, connector: Uuid, which: Dismissal) -> Result<u64> {
-    let dismiss = services.database.transact(|txn| {
+pub async fn dismiss(root: &Root, namespace: &Namespace, connector: Uuid, which: Dismissal) -> Result<u64> {
+    let dismiss = root.database.transact(|txn| {
         connectors::get(txn, namespace, connector)?;
         match which {
             Dismissal::One(id) => rejected_files::dismiss(txn, connector, id),

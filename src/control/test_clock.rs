@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::actors::instance::run_state::RunState;
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::manual_clock::ManualClock;
@@ -11,8 +11,8 @@ use crate::storage::catalog::{apps, backlog};
 use crate::storage::records::keys;
 
 /// From one snapshot: when the first timer is due, or the present if a job runs, a run is ending or an input waits.
-fn first_work_ms(services: &Services, now_ms: TimeMs) -> Result<Option<TimeMs>> {
-    let mut txn = services.database.read();
+fn first_work_ms(root: &Root, now_ms: TimeMs) -> Result<Option<TimeMs>> {
+    let mut txn = root.database.read();
     let runs = txn.load_all(&keys::all_runs())?;
     let is_running = |program: &_| runs.iter().any(|run| run.program == *program);
     let backlogs = backlog::of_flowlets(&mut txn, now_ms, |flowlet| is_running(&flowlet.program))?;
@@ -20,7 +20,7 @@ fn first_work_ms(services: &Services, now_ms: TimeMs) -> Result<Option<TimeMs>> 
     // A run logs its failure, and changes its status, only after its record has gone.
     let is_ending =
         |run_state: &RunState| !run_state.has_ended() && runs.iter().all(|run| run.id != run_state.record.id);
-    let has_ending = services.runs.0.read().values().any(|run| is_ending(&run.run_state));
+    let has_ending = root.runs.0.read().values().any(|run| is_ending(&run.run_state));
     if has_job || has_ending || backlogs.iter().any(|backlog| backlog.inputs > 0) {
         return Ok(Some(now_ms));
     }
@@ -32,12 +32,11 @@ fn first_work_ms(services: &Services, now_ms: TimeMs) -> Result<Option<TimeMs>> 
 }
 
 /// Returns once nothing more can happen at the present time, with the next time at which something will.
-pub async fn settle(services: &Services, manual_clock: &ManualClock) -> Result<Option<TimeMs>> {
+pub async fn settle(root: &Root, manual_clock: &ManualClock) -> Result<Option<TimeMs>> {
     loop {
         // One flowlet's progress can move the watermark of another that has rested already.
-        let progress = services.database.watch(&keys::all_checkpoints());
-        let due_ms =
-            manual_clock.round().await.into_iter().chain(first_work_ms(services, manual_clock.now_ms())?).min();
+        let progress = root.database.watch(&keys::all_checkpoints());
+        let due_ms = manual_clock.round().await.into_iter().chain(first_work_ms(root, manual_clock.now_ms())?).min();
         if due_ms.is_some_and(|due_ms| due_ms <= manual_clock.now_ms()) {
             tokio::time::sleep(Duration::from_millis(1)).await;
         } else if !progress.has_changed().unwrap_or(false) {
@@ -47,9 +46,9 @@ pub async fn settle(services: &Services, manual_clock: &ManualClock) -> Result<O
 }
 
 /// Stops on the way at each time when something is due.
-pub async fn advance(services: &Services, manual_clock: &ManualClock, to_ms: TimeMs) -> Result<()> {
+pub async fn advance(root: &Root, manual_clock: &ManualClock, to_ms: TimeMs) -> Result<()> {
     loop {
-        let due_ms = settle(services, manual_clock).await?;
+        let due_ms = settle(root, manual_clock).await?;
         if manual_clock.now_ms() >= to_ms {
             return Ok(());
         }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::broker_topics::{self, Release};
-use crate::actors::root::Services;
+use crate::actors::root::Root;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::meters::Place;
 use crate::model::names::Namespace;
@@ -11,12 +11,12 @@ use crate::storage::catalog::topics::{self, TopicRecord};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-pub fn list(services: &Services, namespace: &Namespace) -> Result<Vec<TopicRecord>> {
-    services.database.read().load_all(&keys::topics(namespace))
+pub fn list(root: &Root, namespace: &Namespace) -> Result<Vec<TopicRecord>> {
+    root.database.read().load_all(&keys::topics(namespace))
 }
 
-pub fn get(services: &Services, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
-    by_id(&mut services.database.read(), namespace, id)
+pub fn get(root: &Root, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
+    by_id(&mut root.database.read(), namespace, id)
 }
 
 fn by_id(txn: &mut Txn, namespace: &Namespace, id: &str) -> Result<TopicRecord> {
@@ -29,48 +29,47 @@ fn by_id(txn: &mut Txn, namespace: &Namespace, id: &str) -> Result<TopicRecord> 
 }
 
 /// The name of each topic, by the `topic:ID` that a dead letter has for it.
-pub fn names_by_source(services: &Services, namespace: &Namespace) -> Result<HashMap<String, String>> {
-    let topics = services.database.read().load_all(&keys::topics(namespace))?;
+pub fn names_by_source(root: &Root, namespace: &Namespace) -> Result<HashMap<String, String>> {
+    let topics = root.database.read().load_all(&keys::topics(namespace))?;
     Ok(topics.into_iter().map(|topic| (format!("topic:{}", topic.id.name), topic.name)).collect())
 }
 
 /// By its id or its name.
-pub fn find(services: &Services, namespace: &Namespace, name: &str) -> Result<TopicRecord> {
-    topics::find(&mut services.database.read(), namespace, name)
+pub fn find(root: &Root, namespace: &Namespace, name: &str) -> Result<TopicRecord> {
+    topics::find(&mut root.database.read(), namespace, name)
 }
 
-pub async fn create(services: &Services, namespace: &Namespace, name: &str, partitions: u32) -> Result<TopicRecord> {
-    services.database.transact(|txn| topics::create(txn, namespace, name, partitions, services.clock.now_ms())).await
+pub async fn create(root: &Root, namespace: &Namespace, name: &str, partitions: u32) -> Result<TopicRecord> {
+    root.database.transact(|txn| topics::create(txn, namespace, name, partitions, root.clock.now_ms())).await
 }
 
 pub async fn update(
-    services: &Services,
+    root: &Root,
     namespace: &Namespace,
     id: &str,
     name: Option<&str>,
     partitions: Option<u32>,
 ) -> Result<TopicRecord> {
     if let Some(partitions) = partitions {
-        broker_topics::grow(services, &get(services, namespace, id)?, partitions).await?;
+        broker_topics::grow(root, &get(root, namespace, id)?, partitions).await?;
     }
-    let update = services.database.transact(|txn| {
-        by_id(txn, namespace, id)
-            .and_then(|topic| topics::update(txn, topic, name, partitions, services.clock.now_ms()))
+    let update = root.database.transact(|txn| {
+        by_id(txn, namespace, id).and_then(|topic| topics::update(txn, topic, name, partitions, root.clock.now_ms()))
     });
     let topic = update.await?;
-    settle(services, topic).await
+    settle(root, topic).await
 }
 
 /// The topic once a growth that is under way has its offset.
-pub async fn settle(services: &Services, topic: TopicRecord) -> Result<TopicRecord> {
-    services.database.transact(|txn| topics::settle(txn, &topic.id)).await?;
-    get(services, &topic.id.namespace, topic.id.name.as_str())
+pub async fn settle(root: &Root, topic: TopicRecord) -> Result<TopicRecord> {
+    root.database.transact(|txn| topics::settle(txn, &topic.id)).await?;
+    get(root, &topic.id.namespace, topic.id.name.as_str())
 }
 
 /// `is_forced` leaves an external broker as it is, whatever it has or lacks.
-pub async fn delete(services: &Services, namespace: &Namespace, id: &str, is_forced: bool) -> Result<TopicRecord> {
-    let release = if is_forced { None } else { Release::prepare(services, &get(services, namespace, id)?).await? };
-    let delete = services.database.transact(|txn| {
+pub async fn delete(root: &Root, namespace: &Namespace, id: &str, is_forced: bool) -> Result<TopicRecord> {
+    let release = if is_forced { None } else { Release::prepare(root, &get(root, namespace, id)?).await? };
+    let delete = root.database.transact(|txn| {
         let topic = by_id(txn, namespace, id)?;
         if !is_forced {
             broker_topics::check_nothing_owed(txn, &topic)?;
@@ -80,9 +79,9 @@ pub async fn delete(services: &Services, namespace: &Namespace, id: &str, is_for
         Ok(topic)
     });
     let topic = delete.await?;
-    services.meters.forget_within(&Place::of_stream(&topic.id));
+    root.meters.forget_within(&Place::of_stream(&topic.id));
     if let Some(release) = release {
-        release.finish(services).await?;
+        release.finish(root).await?;
     }
     Ok(topic)
 }

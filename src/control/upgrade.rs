@@ -8,13 +8,14 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 
 use super::applications::{Release, Upload};
+use super::handle::Control;
 use crate::actors::cluster::{PeerRequest, ShardKey};
 use crate::actors::instance::InstanceArgs;
 use crate::actors::instance::run_state::{ActiveRun, Phase};
 use crate::actors::off_thread;
 use crate::actors::programs::ProgramsActor;
 use crate::actors::programs::init_check::InitCheck;
-use crate::actors::root::{Fabric, Services};
+use crate::actors::root::Services;
 use crate::actors::supervision::Placement;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, ProgramKind};
@@ -25,15 +26,20 @@ use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 /// An earlier version, ready to be deployed as the newest.
-pub async fn earlier_release(fabric: &Fabric, id: &AppId, wanted: Wanted, if_revision: Option<u64>) -> Result<Release> {
-    let (mut txn, app) = (fabric.services.database.read(), id.clone());
+pub async fn earlier_release(
+    control: &Control,
+    id: &AppId,
+    wanted: Wanted,
+    if_revision: Option<u64>,
+) -> Result<Release> {
+    let (mut txn, app) = (control.root.database.read(), id.clone());
     let read = off_thread(move || {
         apps::check_revision(&mut txn, &app, if_revision)?;
         let version = versions::find(&mut txn, &app, &wanted)?;
         let options = DeployOptions { if_revision, rollback_to: Some(version.revision) };
         Ok(Upload { options, ..version.archive.read(&txn)?.into() })
     });
-    fabric.applications.check(&id.namespace, read.await?).await
+    control.applications.check(&id.namespace, read.await?).await
 }
 
 /// The request that has another node deploy the release.
@@ -52,38 +58,38 @@ fn peer_request_for(Release { id, archive, options, .. }: &Release) -> PeerReque
 }
 
 /// Deploys an application whether or not it runs, on the node that has its runs.
-pub async fn deploy(fabric: &Fabric, release: &Release) -> Result<()> {
-    if fabric.services.cluster.delegate(&ShardKey::Home(release.id.clone()), || peer_request_for(release)).await? {
+pub async fn deploy(control: &Control, release: &Release) -> Result<()> {
+    if control.root.cluster.delegate(&ShardKey::Home(release.id.clone()), || peer_request_for(release)).await? {
         return Ok(());
     }
-    let _alone = fabric.applications.upgrading.lock().await;
-    let outcome = upgrade(fabric, release).await;
+    let _alone = control.applications.upgrading.lock().await;
+    let outcome = upgrade(control, release).await;
     // A version that was only tried has left series too.
-    if let Ok(spec) = fabric.applications.get(&release.id) {
-        fabric.applications.forget_retired_metrics(&release.id, &spec);
+    if let Ok(spec) = control.applications.get(&release.id) {
+        control.applications.forget_retired_metrics(&release.id, &spec);
     }
     outcome
 }
 
-async fn upgrade(fabric: &Fabric, release: &Release) -> Result<()> {
-    try_out(&fabric.services, release).await?;
+async fn upgrade(control: &Control, release: &Release) -> Result<()> {
+    try_out(&control.root.services, release).await?;
     let await_start = async |run: Arc<ActiveRun>| run.child.ask(async |run| run.wait_for_instances().await).await;
-    let started = join_all(switch(fabric, release).await?.into_iter().map(await_start)).await;
+    let started = join_all(switch(control, release).await?.into_iter().map(await_start)).await;
     let Err(failure) = started.into_iter().collect::<Result<()>>() else { return Ok(()) };
-    Err(Error::unrunnable(match undo(fabric, release).await {
+    Err(Error::unrunnable(match undo(control, release).await {
         Ok(()) => format!("the old version is back, since the new one did not start: {failure}"),
         Err(error) => format!("the new version has not started, and keeps trying: {failure}\nIt stays, since {error}"),
     }))
 }
 
 /// Goes back to the version before, if that can go on from where the new one has come to.
-async fn undo(fabric: &Fabric, new: &Release) -> Result<()> {
-    let old = earlier_release(fabric, &new.id, Wanted::Previous, None).await?;
+async fn undo(control: &Control, new: &Release) -> Result<()> {
+    let old = earlier_release(control, &new.id, Wanted::Previous, None).await?;
     if let Some(lost) = old.spec.first_lost_in(&new.spec) {
         return Err(Error::conflict(format!("it has replaced {lost}, which would begin anew")));
     }
-    switch(fabric, &old).await?;
-    fabric.services.database.transact(|txn| versions::forget_undone(txn, &old.id)).await
+    switch(control, &old).await?;
+    control.root.database.transact(|txn| versions::forget_undone(txn, &old.id)).await
 }
 
 /// Starts each instance in turn, in one transaction that has deployed the version and is never committed.
@@ -126,18 +132,18 @@ async fn drain(runs: &[Arc<ActiveRun>], is_service: bool) {
 }
 
 /// Returns the new runs.
-async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>>> {
-    let mut old = active_runs(&fabric.services, &release.id)?;
+async fn switch(control: &Control, release: &Release) -> Result<Vec<Arc<ActiveRun>>> {
+    let mut old = active_runs(&control.root.services, &release.id)?;
     // A job that has begun since the trial fails the commit.
     old.retain(|run| !run.run_state.record.program.kind.is_batch());
     let switched = async {
         // Services go last, since the others may be calling them.
         drain(&old, false).await;
         // The data is now what the real instances will find.
-        try_out(&fabric.services, release).await?;
+        try_out(&control.root.services, release).await?;
         drain(&old, true).await;
         let release = release.clone();
-        fabric.programs.actor.ask(async move |actor| commit(actor, &release).await).await
+        control.root.programs.actor.ask(async move |actor| commit(actor, &release).await).await
     };
     let switched = switched.await;
     for run in old.iter().filter(|_| switched.is_err()) {
@@ -147,7 +153,7 @@ async fn switch(fabric: &Fabric, release: &Release) -> Result<Vec<Arc<ActiveRun>
     }
     // A program that the new version lacks must be gone when the upgrade answers.
     let ended = join_all(old.iter().filter(|_| switched.is_ok()).map(|run| run.run_state.stop()));
-    let _ = tokio::time::timeout(fabric.services.supervision.stall_limit, ended).await;
+    let _ = tokio::time::timeout(control.root.supervision.stall_limit, ended).await;
     switched
 }
 

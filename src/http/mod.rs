@@ -28,7 +28,8 @@ use self::server::body::Bodies;
 use self::server::reply::Api;
 use self::server::routes::Routes;
 use self::server::{audit, peers, tasks};
-use crate::actors::root::Fabric;
+use crate::actors::root::Root;
+use crate::control::Control;
 use crate::model::access::Role;
 use crate::storage::engine::suspend;
 
@@ -41,7 +42,8 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 type State = web::Data<Shared>;
 
 pub struct Shared {
-    fabric: Arc<Fabric>,
+    control: Arc<Control>,
+    root: Arc<Root>,
     bodies: Bodies,
     load: Load,
     refusals: audit::Refusals,
@@ -49,13 +51,15 @@ pub struct Shared {
 }
 
 impl Shared {
-    fn new(fabric: Arc<Fabric>) -> Self {
+    fn new(control: Arc<Control>) -> Self {
+        let root = control.root.clone();
         Self {
-            bodies: Bodies::new(&fabric.services.settings),
-            load: Load::new(&fabric.services.settings),
+            bodies: Bodies::new(&root.settings),
+            load: Load::new(&root.settings),
             refusals: Default::default(),
             backups: Arc::new(Semaphore::new(BACKUPS_MAX)),
-            fabric,
+            control,
+            root,
         }
     }
 }
@@ -89,14 +93,14 @@ fn routes() -> Routes {
 pub fn serve(
     listener: TcpListener,
     tls: Option<rustls::ServerConfig>,
-    fabric: Arc<Fabric>,
+    control: Arc<Control>,
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
-    admission::time_out_replies(&listener, fabric.services.settings.reply_timeout_ms)?;
+    admission::time_out_replies(&listener, control.root.settings.reply_timeout_ms)?;
     let workers = std::thread::available_parallelism().map_or(2, usize::from);
-    let connections_each = admission::connections_max(&fabric.services.settings).div_ceil(workers);
-    let state = web::Data::new(Shared::new(fabric));
-    let stopping = state.fabric.services.stopping.clone();
+    let connections_each = admission::connections_max(&control.root.settings).div_ceil(workers);
+    let state = web::Data::new(Shared::new(control));
+    let stopping = state.root.stopping.clone();
     let app = move || {
         let (routes, shared) = (Rc::new(routes()), state.clone());
         suspend::forbid_blocking();

@@ -10,7 +10,7 @@ use actix_web::web;
 
 use super::Shared;
 use super::routes;
-use crate::actors::root::Fabric;
+use crate::control::Control;
 use crate::model::access::{Grant, Role, UserName};
 use crate::model::clock::Clock;
 use crate::model::names::Namespace;
@@ -22,16 +22,16 @@ fn every_route_is_closed_but_for_those_named_here() {
     actix::System::new().block_on(async {
         let (directory, settings) = (tempfile::tempdir().unwrap(), Arc::new(Settings::from_flags(&["--secure"])));
         let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
-        let fabric = Arc::new(Fabric::start(settings.clone(), store, Clock::system(), Vec::new()).await.unwrap());
-        let (state, routes) = (web::Data::new(Shared::new(fabric.clone())), Rc::new(routes()));
+        let control = Arc::new(Control::start(settings.clone(), store, Clock::system(), Vec::new()).await.unwrap());
+        let (state, routes) = (web::Data::new(Shared::new(control.clone())), Rc::new(routes()));
         assert!(routes.examples().len() > 200);
 
         // The routes that do not answer `refusal` to a user with this grant, or to a stranger.
         let passed = async |grant: Option<Grant>, refusal: u16, is_tried: fn(&Method) -> bool| {
             let (user, mut passed) = (UserName::parse("tester").unwrap(), BTreeSet::new());
-            fabric.accounts.put_user(&user, None, Some(grant.as_slice())).await.unwrap();
+            control.accounts.put_user(&user, None, Some(grant.as_slice())).await.unwrap();
             let key = if grant.is_some() {
-                fabric.accounts.add_key(&user, String::new(), None).await.unwrap().0.0
+                control.accounts.add_key(&user, String::new(), None).await.unwrap().0.0
             } else {
                 String::new()
             };

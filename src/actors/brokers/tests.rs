@@ -9,7 +9,6 @@ use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
 
 use super::Brokers;
 use crate::actors::root::Services;
-use crate::control::broker_topics;
 use crate::model::clock::Clock;
 use crate::model::event::{Event, Record};
 use crate::model::names::{Name, Namespace};
@@ -131,7 +130,8 @@ fn no_record_passes_one_that_kafka_refuses_and_only_that_one_is_given_up() {
         rig.write(0..2000).await;
         let _tasks = Brokers::start(rig.services.clone()).await.unwrap();
         rig.assert_mirrors_in_order_per_key(1..2000).await;
-        assert_eq!(broker_topics::status(&rig.services, &rig.topic).unwrap().unwrap().dead_letters, 1);
+        let dead_letters = rig.topic.link.as_ref().unwrap().dead_letters;
+        assert_eq!(log::state(&*rig.services.database.store().snapshot(), dead_letters).unwrap().len(), 1);
     });
 }
 
@@ -147,28 +147,5 @@ fn two_nodes_that_run_the_same_tasks_mirror_each_write_once() {
         rig.until(|| rig.services.supervision.restarts()["broker task"] > 0).await;
         drop(second);
         rig.assert_mirrors_in_order_per_key(0..10_000).await;
-    });
-}
-
-#[test]
-fn a_broker_too_many_is_not_stored() {
-    actix::System::new().block_on(async {
-        let (kafka, directory) = (MockCluster::new(1).unwrap(), tempfile::tempdir().unwrap());
-        let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
-        let settings = Arc::new(Settings::from_flags(&["--entities-max=1"]));
-        let services = Services::new(settings, store, Clock::system()).unwrap();
-        let [first, second] = ["a", "b"].map(|name| BrokerRecord {
-            namespace: Namespace::default(),
-            name: Name::literal(name),
-            kind: BrokerKind::Kafka,
-            addresses: vec![kafka.bootstrap_servers()],
-            tls: false,
-            login: None,
-            modified_ms: 0,
-        });
-        crate::control::brokers::put(&services, &first, false).await.unwrap();
-        let refusal = crate::control::brokers::put(&services, &second, false).await.unwrap_err();
-        assert!(refusal.message.contains("1 brokers (entities_max)"), "{refusal}");
-        assert_eq!(crate::control::brokers::list(&services, &first.namespace).unwrap().len(), 1);
     });
 }

@@ -197,10 +197,12 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::control::datasets::Datasets;
+    use crate::actors::supervision::Placement;
     use crate::model::clock::Clock;
+    use crate::model::dataset::{DatasetSpec, DatasetType};
     use crate::model::names::{Name, Namespace};
     use crate::model::settings::Settings;
+    use crate::storage::catalog::datasets;
     use crate::storage::engine::embedded::EmbeddedStore;
 
     #[test]
@@ -209,16 +211,22 @@ mod tests {
             let directory = tempfile::tempdir().unwrap();
             let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
             let services = Services::new(Arc::new(Settings::from_flags(&[])), store, Clock::system()).unwrap();
-            let (datasets, name) =
-                (Datasets::start(services.clone()).await.unwrap(), Namespace::default().dataset(Name::literal("d")));
-            datasets.ensure_table(&name).await.unwrap();
-            let columns =
-                (0..3 * GARBAGE_KEYS_PER_COMMIT).map(|column| (column.to_be_bytes().into(), Vec::new())).collect();
-            datasets.write_row(&name, b"row", &columns).await.unwrap();
-            let cells = cells::all_sections(datasets.get(&name).unwrap().id);
+            let _cleaner =
+                services.supervision.start::<DatasetCleaner>(Placement::Aside, services.clone()).await.unwrap();
+            let (database, name) = (&services.database, Namespace::default().dataset(Name::literal("d")));
+            let spec = DatasetSpec::new(DatasetType::Table, Default::default()).unwrap();
+            database.transact(|txn| datasets::create(txn, &name, &spec, 0)).await.unwrap();
+            let fill = database.transact(|txn| {
+                let (dataset, mut key) = (Dataset::new(datasets::get(txn, &name)?)?, Vec::new());
+                let mut access = dataset.access(txn, &mut key, 0);
+                (0..3 * GARBAGE_KEYS_PER_COMMIT)
+                    .try_for_each(|column| access.set(b"row", &column.to_be_bytes(), Some(&[])))
+            });
+            fill.await.unwrap();
+            let cells = cells::all_sections(datasets::get(&mut database.read(), &name).unwrap().id);
 
             let mut changed = services.database.watch(&keys::all_garbage());
-            datasets.truncate(&name).await.unwrap();
+            database.transact(|txn| datasets::truncate(txn, &name)).await.unwrap();
             while !services.database.read().load_all(&keys::all_garbage()).unwrap().is_empty() {
                 tokio::time::timeout(Duration::from_secs(60), changed.changed()).await.unwrap().unwrap();
             }

@@ -1,6 +1,7 @@
 //! The Programs actor, which supervises a Run for each run that the store records, and the handle that starts,
 //! stops, scales and calls them. The actor itself never waits for user code, so one program can't hold up another.
 
+pub mod code_loader;
 pub mod init_check;
 pub mod node_agent;
 pub mod remote_instance;
@@ -17,8 +18,8 @@ use super::instance::run_state::{self, ActiveRun, CallQueues, Phase, RunState};
 pub use super::instance::run_state::{Member, MethodCall};
 use super::root::Services;
 use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
+use crate::actors::programs::code_loader::CodeLoader;
 use crate::apps::api::services::Request;
-use crate::control::applications::Applications;
 use crate::model::clock::TimeMs;
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result};
@@ -36,7 +37,7 @@ use crate::storage::txn::Txn;
 #[derive(Clone)]
 pub struct ProgramsActor {
     pub services: Services,
-    applications: Applications,
+    code_loader: CodeLoader,
 }
 
 impl Actor for ProgramsActor {
@@ -118,11 +119,8 @@ impl ProgramsActor {
         let (members, is_succeeded, reserved) = Default::default();
         let run_state =
             Arc::new(RunState { record: Arc::new(record), phase, members, call_queues, is_succeeded, reserved });
-        let args = RunArgs {
-            services: services.clone(),
-            applications: self.applications.clone(),
-            run_state: run_state.clone(),
-        };
+        let args =
+            RunArgs { services: services.clone(), code_loader: self.code_loader.clone(), run_state: run_state.clone() };
         let child = services.supervision.spawn(id.to_string(), Placement::Here, args);
         let mut runs = services.runs.0.write();
         runs.retain(|_, run| !run.run_state.has_ended());
@@ -147,8 +145,8 @@ pub struct Programs {
 }
 
 impl Programs {
-    pub async fn start(services: Services, applications: Applications) -> Result<Self> {
-        let args = ProgramsActor { services: services.clone(), applications };
+    pub async fn start(services: Services, code_loader: CodeLoader) -> Result<Self> {
+        let args = ProgramsActor { services: services.clone(), code_loader };
         Ok(Self { actor: services.supervision.start(Placement::Here, args).await?, services })
     }
 

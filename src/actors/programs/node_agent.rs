@@ -8,10 +8,10 @@ use uuid::Uuid;
 use crate::actors::flow::batch_runner::FlowletPlan;
 use crate::actors::flow::flowlet::Flowlet;
 use crate::actors::instance::InstanceArgs;
+use crate::actors::programs::code_loader::CodeLoader;
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wake, stop_all};
 use crate::apps::api::handlers::Code;
-use crate::control::applications::Applications;
 use crate::model::error::Result;
 use crate::model::names::AppId;
 use crate::storage::catalog::apps::AppRecord;
@@ -23,17 +23,17 @@ type Loaded = HashMap<AppId, (AppRecord, Arc<dyn Code>)>;
 
 pub struct NodeAgent {
     services: Services,
-    applications: Applications,
+    code_loader: CodeLoader,
     /// By their tickets.
     instances: HashMap<Uuid, ActorHandle>,
 }
 
 impl Actor for NodeAgent {
     const ROLE: &str = "guests";
-    type Args = (Services, Applications);
+    type Args = (Services, CodeLoader);
 
-    async fn start((services, applications): Self::Args) -> Result<Self, Exit> {
-        Ok(Self { services, applications, instances: HashMap::new() })
+    async fn start((services, code_loader): Self::Args) -> Result<Self, Exit> {
+        Ok(Self { services, code_loader, instances: HashMap::new() })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
@@ -105,7 +105,7 @@ impl NodeAgent {
     async fn spawn(&self, assignment: &Assignment, loaded: &mut Loaded) -> Result<Option<ActorHandle>> {
         let program = &assignment.flowlet.program;
         if !loaded.contains_key(&program.app) {
-            loaded.insert(program.app.clone(), self.applications.load(&program.app).await?);
+            loaded.insert(program.app.clone(), self.code_loader.load(&program.app).await?);
         }
         let ((app, code), mut txn) = (&loaded[&program.app], self.services.database.read());
         let Some((run, _)) = txn.load(&keys::run(program))?.zip(assignment.reload(&mut txn)?) else { return Ok(None) };

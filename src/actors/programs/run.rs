@@ -15,12 +15,12 @@ use crate::actors::instance::InstanceArgs;
 use crate::actors::instance::run_state::{CallQueues, Phase, RunState};
 use crate::actors::job::map_reduce::Job;
 use crate::actors::job::workflow::Workflow;
+use crate::actors::programs::code_loader::CodeLoader;
 use crate::actors::root::Services;
 use crate::actors::serving::procedure::Procedure;
 use crate::actors::serving::runnable::{Runnable, RunnablePlan};
 use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wake, stop_all};
 use crate::apps::api::handlers::Code;
-use crate::control::applications::Applications;
 use crate::model::error::{Error, Result};
 use crate::model::log_line::Level;
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
@@ -37,7 +37,7 @@ const TRIM_PAUSE: Duration = Duration::from_millis(50);
 #[derive(Clone)]
 pub struct RunArgs {
     pub services: Services,
-    pub applications: Applications,
+    pub code_loader: CodeLoader,
     pub run_state: Arc<RunState>,
 }
 
@@ -139,7 +139,7 @@ impl Actor for Run {
 
 impl Run {
     async fn launch(args: RunArgs) -> Result<Self> {
-        let (app, code) = args.applications.load(&args.program().app).await?;
+        let (app, code) = args.code_loader.load(&args.program().app).await?;
         let mut run = Self {
             args,
             app,

@@ -1,6 +1,7 @@
 //! The Registry actor, which supervises a Service for each service that sends heartbeats, and the handle for the
 //! registry. They have a thread of their own, so that no other work delays a heartbeat.
 
+pub mod rates;
 mod registrations;
 mod service;
 
@@ -11,13 +12,13 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use uuid::Uuid;
 
+pub use self::rates::{Rates, Usage};
 use self::registrations::Joins;
 use self::service::{Service, ServiceArgs, new_token};
 use super::cluster::ShardKey;
 use super::off_thread;
 use super::root::Services;
 use super::supervision::{Actor, ActorHandle, Child, Exit, Health, Placement, Wake, stop_all};
-pub use crate::control::registry_rates::{Rates, Usage};
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::model::registry::{ConfigId, ServiceId, ServiceSpec};

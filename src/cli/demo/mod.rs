@@ -66,7 +66,7 @@ impl Demo {
 type Counted<'a> = (WordCount<'a>, Instant, Vec<(Name, u64)>);
 
 async fn count<'a>(server: &'a Running, text: &Text<'_>) -> Result<Counted<'a>> {
-    let app = WordCount::deploy(&server.fabric).await?;
+    let app = WordCount::deploy(&server.control).await?;
     let size = if text.bytes < 1_000_000 {
         format!("{} bytes", grouped(text.bytes))
     } else {

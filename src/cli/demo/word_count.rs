@@ -9,7 +9,8 @@ use serde::Deserialize;
 use super::text::Text;
 use crate::actors::off_thread;
 use crate::actors::programs::{MethodCall, Status};
-use crate::actors::root::Fabric;
+use crate::actors::root::Root;
+use crate::control::Control;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Record;
@@ -29,7 +30,7 @@ pub const COUNTER: &str = "counter";
 pub const ASSOCIATOR: &str = "associator";
 
 pub struct WordCount<'a> {
-    fabric: &'a Fabric,
+    root: &'a Root,
     app: AppId,
     flow: ProgramId,
     procedure: ProgramId,
@@ -43,32 +44,30 @@ pub struct Stats {
 }
 
 impl<'a> WordCount<'a> {
-    pub async fn deploy(fabric: &'a Fabric) -> Result<Self> {
+    pub async fn deploy(control: &'a Control) -> Result<Self> {
+        let root = &*control.root;
         let app = Namespace::default().app(Name::parse("application", "WordCount")?);
         let flow = app.program(ProgramKind::Flow, Name::parse("flow", "WordCounter")?);
         let procedure = app.program(ProgramKind::Procedure, Name::parse("procedure", "RetrieveCounts")?);
         // A data directory from an earlier demo has resumed both.
         for program in [&flow, &procedure] {
-            if fabric
-                .programs
-                .status(program)
-                .is_ok_and(|status| matches!(status, Status::Running(_) | Status::Starting))
+            if root.programs.status(program).is_ok_and(|status| matches!(status, Status::Running(_) | Status::Starting))
             {
-                fabric.programs.stop_program(program).await?;
+                root.programs.stop_program(program).await?;
             }
         }
         // The progress is read off the metrics, which an earlier demo has left behind.
-        fabric.services.meters.forget_within(&Place::of_app(&app));
+        root.meters.forget_within(&Place::of_app(&app));
         let archive = Archive { name: "word-count.js".to_owned(), bytes: SOURCE.into() };
-        fabric.applications.deploy(&fabric.applications.check(&app.namespace, archive.into()).await?).await?;
+        control.applications.deploy(&control.applications.check(&app.namespace, archive.into()).await?).await?;
         for program in [&flow, &procedure] {
-            fabric.programs.start_program(program, Arguments::new()).await?;
+            root.programs.start_program(program, Arguments::new()).await?;
         }
-        Ok(Self { fabric, app, flow, procedure })
+        Ok(Self { root, app, flow, procedure })
     }
 
     pub async fn feed(&self, text: &Text<'_>) -> Result<()> {
-        let stream = self.fabric.streams.intake(&self.app.namespace.stream(Name::parse("stream", "wordStream")?))?;
+        let stream = self.root.streams.intake(&self.app.namespace.stream(Name::parse("stream", "wordStream")?))?;
         let mut lines = text.open()?;
         loop {
             let read = off_thread(move || {
@@ -87,7 +86,7 @@ impl<'a> WordCount<'a> {
             if bytes == 0 {
                 return Ok(());
             }
-            self.fabric.streams.append(&stream, events, bytes).await?;
+            self.root.streams.append(&stream, events, bytes).await?;
             lines = rest;
         }
     }
@@ -96,7 +95,7 @@ impl<'a> WordCount<'a> {
         let path = ["apps", self.app.name.as_str(), "flows", self.flow.name.as_str(), "flowlets", flowlet];
         let selector =
             Selector { scope, place: Place::new(&self.app.namespace, path), name: metric.to_owned(), dataset: None };
-        self.fabric.metrics.total(&selector).unsigned_abs()
+        self.root.metrics.total(&selector).unsigned_abs()
     }
 
     pub fn processed(&self, flowlet: &str) -> u64 {
@@ -109,7 +108,7 @@ impl<'a> WordCount<'a> {
 
     /// The flowlets that hold dead letters, with how many.
     pub fn dead_letters(&self) -> Result<Vec<(Name, u64)>> {
-        let backlogs = self.fabric.programs.backlogs(|flowlet| flowlet.program == self.flow)?.into_iter();
+        let backlogs = self.root.programs.backlogs(|flowlet| flowlet.program == self.flow)?.into_iter();
         Ok(backlogs
             .filter(|backlog| backlog.dead_letters > 0)
             .map(|backlog| (backlog.flowlet.name, backlog.dead_letters))
@@ -118,19 +117,17 @@ impl<'a> WordCount<'a> {
 
     /// Whether no input waits for any of the chosen flowlets.
     pub fn is_caught_up(&self, is_chosen: impl Fn(&str) -> bool) -> Result<bool> {
-        if let Status::Failed(error) | Status::Running(Some(error)) = self.fabric.programs.status(&self.flow)? {
+        if let Status::Failed(error) | Status::Running(Some(error)) = self.root.programs.status(&self.flow)? {
             return Err(Error::unrunnable(format!("{} failed: {error}", self.flow)));
         }
-        let backlogs = self
-            .fabric
-            .programs
-            .backlogs(|flowlet| flowlet.program == self.flow && is_chosen(flowlet.name.as_str()))?;
+        let backlogs =
+            self.root.programs.backlogs(|flowlet| flowlet.program == self.flow && is_chosen(flowlet.name.as_str()))?;
         Ok(backlogs.iter().all(|backlog| backlog.inputs == 0))
     }
 
     pub async fn stats(&self) -> Result<Stats> {
         let reply = self
-            .fabric
+            .root
             .programs
             .call(
                 &self.procedure,
@@ -142,7 +139,7 @@ impl<'a> WordCount<'a> {
     }
 
     pub fn top_words(&self, count: usize) -> Result<Vec<(String, u64)>> {
-        let mut txn = self.fabric.services.database.read();
+        let mut txn = self.root.database.read();
         let counts = txn.load(&keys::dataset(&self.app.namespace.dataset(Name::literal("wordCounts"))))?;
         let counts = counts.ok_or_else(|| Error::not_found("dataset wordCounts does not exist"))?;
         let mut top = BinaryHeap::new();

@@ -67,8 +67,8 @@ pub async fn log_in(
     proof: Proof,
     ttl_ms: u64,
 ) -> Result<(Secret, Option<Caller>)> {
-    let accounts = &state.fabric.accounts;
-    if !state.fabric.services.settings.secure {
+    let accounts = &state.control.accounts;
+    if !state.root.settings.secure {
         return Ok((Secret(uuid::Uuid::new_v4().to_string()), None));
     }
     // A name that is no user's may be a password typed in the wrong place.
@@ -100,8 +100,8 @@ async fn token(state: State, request: HttpRequest) -> Reply {
         .and_then(|basic| base64::engine::general_purpose::STANDARD.decode(basic).ok());
     let basic = basic.and_then(|basic| String::from_utf8(basic).ok()).unwrap_or_default();
     let (name, password) = basic.split_once(':').unwrap_or_default();
-    let ttl_ms = state.fabric.services.settings.token_ttl_ms
-        * if request.match_info().as_str() == "/token" { 1 } else { EXTENSION };
+    let ttl_ms =
+        state.root.settings.token_ttl_ms * if request.match_info().as_str() == "/token" { 1 } else { EXTENSION };
     match log_in(&state, &request, name, Proof::Password(Secret(password.to_owned())), ttl_ms).await {
         Ok((token, _)) => {
             Ok(unkept(TokenJson { access_token: token.0, token_type: "Bearer", expires_in: ttl_ms / 1000 }))
@@ -126,7 +126,7 @@ const LOG_OUT: About = |it| it.is(TAG, "log out", "Revoke the request's token");
 async fn log_out(state: State, request: HttpRequest) -> Reply {
     match auth::caller(&request).map(|caller| caller.credential) {
         Some(key) if key.is_key() => return Err(Error::invalid("this is an API key; revoke it under its user").into()),
-        Some(token) => state.fabric.accounts.revoke(&token.user, &token.id.to_string()).await?,
+        Some(token) => state.control.accounts.revoke(&token.user, &token.id.to_string()).await?,
         None => {}
     }
     done()
@@ -171,13 +171,13 @@ fn user_shape() -> Shape {
 const USERS: About = |it| it.is(TAG, "list users", "List the users").gives(user_shape().list());
 
 async fn users(state: State) -> Reply {
-    json(state.fabric.accounts.users()?.into_iter().map(render_user).collect::<Vec<_>>())
+    json(state.control.accounts.users()?.into_iter().map(render_user).collect::<Vec<_>>())
 }
 
 const USER: About = |it| of_user(it, "get user", "Get a user").gives(user_shape());
 
 async fn user(state: State, request: HttpRequest) -> Reply {
-    json(render_user(state.fabric.accounts.user(&name(&request)?)?))
+    json(render_user(state.control.accounts.user(&name(&request)?)?))
 }
 
 // A misspelt `namespace` must not grant everything.
@@ -219,7 +219,7 @@ async fn put_user(state: State, request: HttpRequest, payload: web::Payload) -> 
     let grants = grants.map(|grants| grants.into_iter().map(grant).collect::<Result<Vec<_>>>()).transpose()?;
     describe(&request, json!({ "grants": grants, "setsPassword": password.is_some() }));
     state
-        .fabric
+        .control
         .accounts
         .put_user(&name(&request)?, password.map(Secret::password).transpose()?, grants.as_deref())
         .await?;
@@ -229,7 +229,7 @@ async fn put_user(state: State, request: HttpRequest, payload: web::Payload) -> 
 const DELETE_USER: About = |it| of_user(it, "delete user", "Delete a user");
 
 async fn delete_user(state: State, request: HttpRequest) -> Reply {
-    state.fabric.accounts.delete_user(&name(&request)?).await?;
+    state.control.accounts.delete_user(&name(&request)?).await?;
     done()
 }
 
@@ -264,7 +264,7 @@ const KEYS: About = |it| {
 };
 
 async fn keys(state: State, request: HttpRequest) -> Reply {
-    json(state.fabric.accounts.keys(&name(&request)?)?.into_iter().map(render_key).collect::<Vec<_>>())
+    json(state.control.accounts.keys(&name(&request)?)?.into_iter().map(render_key).collect::<Vec<_>>())
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -304,7 +304,7 @@ async fn add_key(state: State, request: HttpRequest, payload: web::Payload) -> R
         .into());
     }
     let (secret, key) =
-        state.fabric.accounts.add_key(&user, description, ttl.map(|seconds| u64::from(seconds.get()) * 1000)).await?;
+        state.control.accounts.add_key(&user, description, ttl.map(|seconds| u64::from(seconds.get()) * 1000)).await?;
     describe(&request, key.id);
     Ok(unkept(NewKey { details: render_key(key), key: secret.0 }))
 }
@@ -318,7 +318,7 @@ const REVOKE_KEY: About = |it| {
 };
 
 async fn revoke_key(state: State, request: HttpRequest) -> Reply {
-    state.fabric.accounts.revoke(&name(&request)?, params::segment(&request, "key")).await?;
+    state.control.accounts.revoke(&name(&request)?, params::segment(&request, "key")).await?;
     done()
 }
 
@@ -333,7 +333,7 @@ const REVOKE_TOKENS: About = |it| {
 };
 
 async fn revoke_tokens(state: State, request: HttpRequest) -> Reply {
-    json(Revoked { revoked: state.fabric.accounts.revoke_tokens(&name(&request)?).await? })
+    json(Revoked { revoked: state.control.accounts.revoke_tokens(&name(&request)?).await? })
 }
 
 const AUDIT_LOG: About = |it| {
@@ -349,9 +349,7 @@ const AUDIT_LOG: About = |it| {
 
 async fn audit_log(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;
-    let Some(pages) =
-        audit::read(&state.fabric.services, query.number("from")?, query.number("limit")?.unwrap_or(100))?
-    else {
+    let Some(pages) = audit::read(&state.root, query.number("from")?, query.number("limit")?.unwrap_or(100))? else {
         return json([(); 0]);
     };
     let entries = listing::respond(pages, Frame::JSON, |entry| {

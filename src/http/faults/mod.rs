@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use self::history::Transaction;
 use self::store::{FAULTS, FaultyStore};
-use crate::actors::root::Fabric;
+use crate::control::Control;
 use crate::model::clock::Clock;
 use crate::model::settings::Settings;
 use crate::storage::engine::embedded::EmbeddedStore;
@@ -185,20 +185,20 @@ fn run(seed: u64) {
     actix::System::new().block_on(async {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}/v2", listener.local_addr().unwrap());
-        let fabric = Arc::new(
-            Fabric::start(Arc::new(Settings::from_flags(&[])), store.clone(), Clock::system(), Vec::new())
+        let control = Arc::new(
+            Control::start(Arc::new(Settings::from_flags(&[])), store.clone(), Clock::system(), Vec::new())
                 .await
                 .unwrap(),
         );
         let (end, ended) = tokio::sync::oneshot::channel::<()>();
-        let server = actix::spawn(super::serve(listener, None, fabric.clone(), async { drop(ended.await) }).unwrap());
+        let server = actix::spawn(super::serve(listener, None, control.clone(), async { drop(ended.await) }).unwrap());
         let (store, agent) = (store.clone(), crate::connectors::web::agent(Duration::from_secs(120)));
         let driven =
             tokio::task::spawn_blocking(move || drive(&Client { url, agent, ticks: AtomicU64::new(0) }, &store, seed))
                 .await;
         drop(end);
         server.await.unwrap().unwrap();
-        fabric.drain().await;
+        control.root.drain().await;
         driven.unwrap();
     });
     store.close();

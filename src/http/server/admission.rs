@@ -161,7 +161,7 @@ impl Future for Work {
 impl Drop for Work {
     fn drop(&mut self) {
         if let Some((handler, place)) = self.unfinished.take()
-            && !(self.is_withdrawn || *self.state.fabric.services.stopping.borrow())
+            && !(self.is_withdrawn || *self.state.root.stopping.borrow())
         {
             tasks::spawn(&self.state, async move {
                 handler.await;

@@ -41,13 +41,13 @@ pub fn describe(request: &HttpRequest, detail: impl std::fmt::Display) {
 }
 
 pub async fn record(state: &State, request: &HttpRequest, need: Need, status: StatusCode) {
-    let (services, user) = (&state.fabric.services, auth::caller(request).map(|caller| caller.user.name));
+    let (root, user) = (&state.root, auth::caller(request).map(|caller| caller.user.name));
     let logging_in = request.extensions_mut().remove::<LoggingIn>();
     let is_told = match (&logging_in, &user) {
         (Some(_), _) => status != StatusCode::TOO_MANY_REQUESTS,
         _ if need == Need::Nothing => false,
         (_, Some(user)) if status == StatusCode::FORBIDDEN => {
-            state.refusals.has_room(user, services.clock.now_ms() / 60_000)
+            state.refusals.has_room(user, root.clock.now_ms() / 60_000)
         }
         _ => !status.is_client_error(),
     };
@@ -67,5 +67,5 @@ pub async fn record(state: &State, request: &HttpRequest, need: Need, status: St
         detail: request.extensions_mut().remove().map(|Detail(detail)| detail),
         status: Some(status.as_u16()),
     };
-    audit::record(services, &entry).await;
+    audit::record(root, &entry).await;
 }

@@ -118,8 +118,7 @@ fn for_nodes() -> Error {
 
 /// For a request that says it is of another node, which has admitted its user: whether it is meant for this one.
 pub fn admit_node(state: &State, request: &HttpRequest) -> Result<Option<bool>> {
-    let is_meant =
-        text(request, NODE_HEADER).map(|shown| state.fabric.services.cluster.recognize(shown)).transpose()?;
+    let is_meant = text(request, NODE_HEADER).map(|shown| state.root.cluster.recognize(shown)).transpose()?;
     if is_meant.is_some() {
         request.extensions_mut().insert(OfNode);
         if request.headers().contains_key(READ_ONLY_HEADER) {
@@ -130,7 +129,7 @@ pub fn admit_node(state: &State, request: &HttpRequest) -> Result<Option<bool>> 
 }
 
 pub fn admit(state: &State, request: &HttpRequest, rule: Rule) -> Result<()> {
-    let settings = &state.fabric.services.settings;
+    let settings = &state.root.settings;
     if !settings.secure {
         return if rule.need == Need::Node { Err(for_nodes()) } else { check_browser(settings, request) };
     }
@@ -143,7 +142,7 @@ pub fn admit(state: &State, request: &HttpRequest, rule: Rule) -> Result<()> {
     let secret = secret.ok_or_else(|| {
         Error::unauthenticated("log in, and send the token as `Authorization: Bearer` or `X-Auth-Token`")
     })?;
-    let caller = state.fabric.accounts.recognize(&Secret(secret.to_owned()))?;
+    let caller = state.control.accounts.recognize(&Secret(secret.to_owned()))?;
     let allowed = check_need(request, &caller, rule.need);
     request.extensions_mut().insert(caller);
     allowed

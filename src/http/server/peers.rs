@@ -58,14 +58,14 @@ pub fn shard_key(request: &HttpRequest) -> Option<ShardKey> {
 
 /// The answer of the node that must give it. `None` means that this one must, and `payload` is then still to be read.
 pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload) -> Result<Option<HttpResponse>> {
-    let services = &state.fabric.services;
+    let root = &state.root;
     let Some(shard_key) = shard_key(request) else { return Ok(None) };
-    if services.cluster.elsewhere(&shard_key)?.is_none() {
+    if root.cluster.elsewhere(&shard_key)?.is_none() {
         return Ok(None);
     }
     let stream =
         web::Payload::from_request(request, payload).await.map_err(|error| Error::invalid(error.to_string()))?;
-    let limit = Limit(services.settings.event_bytes_max.max(SMALL_JSON.0), "event_bytes_max");
+    let limit = Limit(root.settings.event_bytes_max.max(SMALL_JSON.0), "event_bytes_max");
     let body = state.bodies.read_as_sent(request, stream, limit).await?;
     let passed = request
         .headers()
@@ -78,7 +78,7 @@ pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload
     }
     let path = request.uri().path_and_query().map_or("/", |path| path.as_str()).to_owned();
     let peer_request = PeerRequest { headers, ..PeerRequest::new(request.method().as_str(), path, body.bytes) };
-    match services.cluster.forward(&shard_key, &peer_request).await? {
+    match root.cluster.forward(&shard_key, &peer_request).await? {
         Some(answer) => relay(answer).await.map(Some),
         None => {
             *payload = peer_request.body.into();
@@ -118,6 +118,6 @@ pub fn misdirected() -> HttpResponse {
 pub const FLUSH: About = |it| it.is("Server", "flush node", "Store the metrics and log lines that this node holds");
 
 pub async fn flush(state: State) -> Reply {
-    tokio::join!(state.fabric.metrics.flush(), state.fabric.logs.flush());
+    tokio::join!(state.root.metrics.flush(), state.root.logs.flush());
     done()
 }

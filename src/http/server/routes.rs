@@ -62,7 +62,7 @@ impl Endpoint {
         };
         // What has been passed to another node can't be taken back.
         let is_withdrawn = self.rule.class == Class::Waiting
-            && !(state.fabric.services.cluster.is_shared() && peers::shard_key(request).is_some());
+            && !(state.root.cluster.is_shared() && peers::shard_key(request).is_some());
         let answer = Work::new(answer, place, is_withdrawn, state.clone());
         if self.rule.is_audited { audited(state, request, self.rule.need, answer).await } else { answer.await }
     }
@@ -76,7 +76,7 @@ impl Endpoint {
         place: Place,
         mut payload: Payload,
     ) -> Result<HttpResponse> {
-        let Some(_visit) = state.fabric.services.cluster.admit() else {
+        let Some(_visit) = state.root.cluster.admit() else {
             let is_of_node = auth::admit_node(state, request)?.is_some();
             return if is_of_node {
                 Ok(peers::misdirected())
@@ -86,7 +86,7 @@ impl Endpoint {
         };
         // The health checks and the console's files answer while the store is away too.
         if self.rule.need != Need::Nothing || self.rule.is_audited {
-            state.fabric.services.cluster.catch_up().await?;
+            state.root.cluster.catch_up().await?;
         }
         let (handler, shared, asked) = (self.handler.clone(), state.clone(), request.clone());
         let answer = Box::pin(async move {
@@ -351,7 +351,7 @@ impl Routes {
                 Box::pin(state.bodies.discard(payload)).await;
                 path.api.refuse(request, error)
             }
-            Ok(place) if state.fabric.services.cluster.is_shared() => {
+            Ok(place) if state.root.cluster.is_shared() => {
                 let answer = Box::pin(endpoint.answer_in_cluster(path.api, state, request, place, payload));
                 answer.await.unwrap_or_else(|error| path.api.refuse(request, error))
             }
@@ -371,8 +371,7 @@ impl Routes {
             let method = endpoint.method.as_ref().map_or("ANY".to_owned(), Method::to_string);
             let labels = [("method", method), ("route", path.label()), ("status", format!("{class}xx"))];
             state
-                .fabric
-                .services
+                .root
                 .histograms
                 .http_seconds(labels.into_iter().map(|(name, value)| Label::new(name, value)).collect())
         };
@@ -395,7 +394,7 @@ async fn audited(state: &State, request: &HttpRequest, need: Need, answer: Work)
 /// Leaves the path's namespace with the request, if it has one and that exists.
 fn enter_namespace(state: &State, request: &HttpRequest) -> Result<()> {
     if let Some(name) = variable(request, "namespace") {
-        let namespace = namespaces::get(&state.fabric.services, &Namespace::parse(name)?)?.name;
+        let namespace = namespaces::get(&state.root, &Namespace::parse(name)?)?.name;
         request.extensions_mut().insert(namespace);
     }
     Ok(())

@@ -142,7 +142,7 @@ fn instance_name(request: &HttpRequest) -> Result<Namespace> {
 
 /// The path's table, in an instance that exists.
 fn table_name(state: &State, request: &HttpRequest) -> Result<DatasetName> {
-    let instance = namespaces::get(&state.fabric.services, &instance_name(request)?)?.name;
+    let instance = namespaces::get(&state.root, &instance_name(request)?)?.name;
     Ok(instance.dataset(Name::parse_dotted("table", params::segment(request, "table"))?))
 }
 

@@ -121,7 +121,7 @@ impl Wanted {
             columns: None,
             versions_max,
             times: time_range(query)?,
-            bytes_max: state.fabric.services.settings.call_bytes_max,
+            bytes_max: state.root.settings.call_bytes_max,
         };
         Ok(Self(column_names(query).map(str::to_owned).collect(), request))
     }
@@ -150,7 +150,7 @@ pub const ENTITY_ID: About =
 
 pub async fn entity_id(state: State, request: HttpRequest) -> Reply {
     let (layout, query) =
-        (kiji::layout(&state.fabric, &table_name(&state, &request)?)?, Query::of(&request, &["eid"])?);
+        (kiji::layout(&state.control.datasets, &table_name(&state, &request)?)?, Query::of(&request, &["eid"])?);
     let id = query.text("eid").ok_or_else(|| Error::invalid("the parameter eid is missing"))?;
     json(RowKey { row_key: to_hex(&layout.keys.parse(id)?) })
 }
@@ -162,7 +162,7 @@ async fn one_row(
     key: impl FnOnce(&Layout) -> Result<Vec<u8>> + Send + 'static,
     end: &str,
 ) -> Reply {
-    let read = kiji::read(&state.fabric, name, move |table| {
+    let read = kiji::read(&state.control.datasets, name, move |table| {
         let row = table.row(&key(table.layout)?, &wanted.request(table.layout)?)?;
         Ok(to_json(&RowJson::new(table.layout, &row.key, row.cells())?))
     });
@@ -192,7 +192,7 @@ struct Scanner {
 impl Scanner {
     async fn next(self) -> Result<(Bytes, Option<Self>)> {
         let (wanted, rows, rows_left) = (self.wanted.clone(), self.rows.clone(), self.rows_left);
-        let read = kiji::read(&self.state.fabric, &self.name, move |table| {
+        let read = kiji::read(&self.state.control.datasets, &self.name, move |table| {
             let (page, mut piece) =
                 (table.page(table.cells_of(&rows), &wanted.request(table.layout)?, rows_left)?, Vec::new());
             for row in &page.rows {

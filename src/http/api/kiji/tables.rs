@@ -23,7 +23,7 @@ const LAYOUT: Limit = Limit(256 << 10, "the limit for a layout");
 /// KijiREST answers 403 for an instance that it does not serve.
 fn served(state: &State, request: &HttpRequest) -> Result<Namespace> {
     let name = instance_name(request)?;
-    match namespaces::get(&state.fabric.services, &name) {
+    match namespaces::get(&state.root, &name) {
         Err(error) if error.kind == Kind::NotFound => {
             Err(Error::forbidden(format!("instance {} does not exist", name.as_str())))
         }
@@ -53,7 +53,7 @@ pub const INSTANCES: About =
     |it| it.is(TAG, "list Kiji instances", "List the instances that the caller may read").gives(link_shape().list());
 
 pub async fn instances(state: State, request: HttpRequest) -> Reply {
-    let (caller, all) = (auth::caller(&request), namespaces::list(&state.fabric.services)?);
+    let (caller, all) = (auth::caller(&request), namespaces::list(&state.root)?);
     let is_visible = |name: &&Namespace| {
         caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(name)))
     };
@@ -61,8 +61,12 @@ pub async fn instances(state: State, request: HttpRequest) -> Reply {
 }
 
 fn tables(state: &State, instance: &Namespace) -> Result<Vec<Link>> {
-    let tables =
-        state.fabric.datasets.list(instance)?.into_iter().filter(|dataset| dataset.spec.kind == DatasetType::KijiTable);
+    let tables = state
+        .control
+        .datasets
+        .list(instance)?
+        .into_iter()
+        .filter(|dataset| dataset.spec.kind == DatasetType::KijiTable);
     Ok(tables.map(|table| table_link(&table.name)).collect())
 }
 
@@ -113,7 +117,7 @@ pub const PUT_INSTANCE: About = |it| of_table(it, "create Kiji instance", "Creat
 
 pub async fn put_instance(state: State, request: HttpRequest) -> Reply {
     let record = NamespaceRecord::new(instance_name(&request)?, String::new());
-    namespaces::create(&state.fabric.services, &record).await?;
+    namespaces::create(&state.root, &record).await?;
     json(link(&record.name))
 }
 
@@ -122,7 +126,7 @@ pub const DELETE_INSTANCE: About =
 
 pub async fn delete_instance(state: State, request: HttpRequest) -> Reply {
     let name = instance_name(&request)?;
-    namespaces::delete(&state.fabric.services, &name).await?;
+    namespaces::delete(&state.root, &name).await?;
     json(link(&name))
 }
 
@@ -153,7 +157,7 @@ pub const GET: About = |it| of_table(it, "get Kiji layout", "Get a table's layou
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     served(&state, &request)?;
     let name = table_name(&state, &request)?;
-    json(kiji::layout(&state.fabric, &name)?.show(name.name.as_str()))
+    json(kiji::layout(&state.control.datasets, &name)?.show(name.name.as_str()))
 }
 
 pub const PUT: About = |it| {
@@ -165,15 +169,15 @@ pub const PUT: About = |it| {
 
 pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (body, name) = (state.bodies.read(&request, payload, LAYOUT).await?, table_name(&state, &request)?);
-    kiji::lay_out(&state.fabric, &name, body.text()?.unwrap_or_default().into_owned()).await?;
-    json(kiji::layout(&state.fabric, &name)?.show(name.name.as_str()))
+    kiji::lay_out(&state.control.datasets, &name, body.text()?.unwrap_or_default().into_owned()).await?;
+    json(kiji::layout(&state.control.datasets, &name)?.show(name.name.as_str()))
 }
 
 pub const DELETE: About = |it| of_table(it, "delete Kiji table", "Delete a table").gives(link_shape());
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let name = table_name(&state, &request)?;
-    kiji::layout(&state.fabric, &name)?;
-    state.fabric.datasets.delete(std::slice::from_ref(&name)).await?;
+    kiji::layout(&state.control.datasets, &name)?;
+    state.control.datasets.delete(std::slice::from_ref(&name)).await?;
     json(table_link(&name))
 }

@@ -74,10 +74,10 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
         Ok((column, value, timestamp.or(Some(shared)), schema))
     };
     let cells = cells.into_iter().map(cell).collect::<Result<Vec<_>>>()?;
-    let (target, value_bytes_max) = (target(&name, &key), state.fabric.services.settings.event_bytes_max);
-    let row_bytes_max = state.fabric.services.settings.call_bytes_max;
+    let (target, value_bytes_max) = (target(&name, &key), state.root.settings.event_bytes_max);
+    let row_bytes_max = state.root.settings.call_bytes_max;
     let write = kiji::change(
-        &state.fabric,
+        &state.control.datasets,
         &name,
         (cells.len(), cells.iter().map(|(_, value, ..)| value.len()).sum()),
         move |table| {
@@ -168,9 +168,9 @@ pub const POST: About = |it| {
 };
 
 pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let (name, value_bytes_max) = (table_name(&state, &request)?, state.fabric.services.settings.event_bytes_max);
+    let (name, value_bytes_max) = (table_name(&state, &request)?, state.root.settings.event_bytes_max);
     let mut body = state.bodies.read(&request, payload, Limit(value_bytes_max, "event_bytes_max")).await?;
-    let (bodies, bytes_max) = (state.bodies.clone(), state.fabric.services.settings.call_bytes_max);
+    let (bodies, bytes_max) = (state.bodies.clone(), state.root.settings.call_bytes_max);
     let parse = off_thread(move || {
         bodies.extend_for_json(&mut body)?;
         let rows = parse_rows(&body.text()?.unwrap_or_default())?;
@@ -179,7 +179,7 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
     });
     let (rows, body) = parse.await?;
     let writes = rows.iter().flat_map(|(_, cells)| cells).map(|(_, versions)| versions.len()).sum();
-    let write = kiji::change(&state.fabric, &name, (writes, body.len()), move |table| {
+    let write = kiji::change(&state.control.datasets, &name, (writes, body.len()), move |table| {
         let mut room = bytes_max;
         let mut write = |(id, cells): &Posted| {
             let key = key_of(table.layout, id)?;
@@ -233,9 +233,8 @@ pub async fn delete(state: State, request: HttpRequest) -> Reply {
     if let Some((empty, _)) = query.0.iter().find(|(_, value)| value.is_empty()) {
         return Err(Error::invalid(format!("the parameter {} is empty", quoted(empty))).into());
     }
-    let (times, hex, bytes_max) =
-        (time_range(&query)?, hex.map(str::to_owned), state.fabric.services.settings.call_bytes_max);
-    let delete = kiji::change(&state.fabric, &name, (1, 0), move |table| {
+    let (times, hex, bytes_max) = (time_range(&query)?, hex.map(str::to_owned), state.root.settings.call_bytes_max);
+    let delete = kiji::change(&state.control.datasets, &name, (1, 0), move |table| {
         let key = match (&hex, query.text("eid")) {
             (Some(hex), _) => from_hex(hex)?,
             (None, Some(id)) => table.layout.keys.parse(id)?,

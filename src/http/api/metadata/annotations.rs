@@ -50,7 +50,7 @@ impl Target {
         if !self.scopes.contains(&"USER") {
             return Err(Error::invalid("scope must be user, since only the server changes the system scope").into());
         }
-        state.fabric.catalog.change(&self.entity, self.custom_type.as_deref(), &change).await?;
+        state.control.metadata.change(&self.entity, self.custom_type.as_deref(), &change).await?;
         let done = if matches!(change, Change::Add(_)) { "added" } else { "deleted" };
         Ok(HttpResponse::Ok()
             .content_type("text/plain; charset=utf-8")
@@ -83,7 +83,7 @@ pub const GET_SOME: About = |it| {
 /// Where both scopes have a key, the user's value shows.
 pub async fn get_some(state: State, request: HttpRequest) -> Reply {
     let (target, mut all) = (Target::of(&request)?, Annotations::default());
-    let metadata = state.fabric.catalog.get(target.entity).await?;
+    let metadata = state.control.metadata.get(target.entity).await?;
     target.scopes.iter().for_each(|name| all.extend(scope(&metadata, name).clone()));
     if params::segment(&request, "what") == "tags" { json(all.tags) } else { json(all.properties) }
 }
@@ -109,7 +109,7 @@ pub const GET_ALL: About = |it| {
 
 pub async fn get_all(state: State, request: HttpRequest) -> Reply {
     let Target { entity, custom_type, query, mut scopes } = Target::of(&request)?;
-    let (catalog, shows_custom) = (&state.fabric.catalog, query.flag("showCustom")? == Some(true));
+    let (catalog, shows_custom) = (&state.control.metadata, query.flag("showCustom")? == Some(true));
     let all = if entity.kind() == Kind::Run && query.flag("aggregateRun")? != Some(false) {
         scopes.retain(|scope| *scope == "USER");
         let kept = catalog.read(entity, |mut txn, run| as_of::get(&mut txn, &run)).await?;

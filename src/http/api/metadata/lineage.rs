@@ -50,7 +50,7 @@ fn levels_shape(default: u64) -> Shape {
 
 /// An end like `now` takes in the second that is under way, which a run may just have begun in.
 fn window_ms(state: &State, query: &Query) -> Result<Range<TimeMs>> {
-    let now_ms = state.fabric.services.clock.now_ms();
+    let now_ms = state.root.clock.now_ms();
     let [start, end] = ["start", "end"].map(|name| {
         query.seconds(name, now_ms)?.ok_or_else(|| Error::invalid(format!("the parameter {name} is missing")))
     });
@@ -160,7 +160,7 @@ pub async fn graph(state: State, request: HttpRequest) -> Reply {
     let query = query.only(&["start", "end", "levels", "collapse", "rollup"])?;
     collapse.workflow = query.text("rollup").is_some_and(|rollup| rollup.eq_ignore_ascii_case("workflow"));
     let (window_ms, levels) = (window_ms(&state, &query)?, levels(&query, 10)?);
-    let graph = state.fabric.catalog.read(data(&request, false)?, move |mut txn, start| {
+    let graph = state.control.metadata.read(data(&request, false)?, move |mut txn, start| {
         let relations = graph::around(&mut txn, &start, &window_ms, levels, collapse)?;
         let (mut data, mut programs) = (IndexMap::new(), IndexMap::new());
         let relation = |(touched, job, relation): (&Entity, &Entity, &Relation)| {
@@ -200,7 +200,7 @@ pub async fn fields(state: State, request: HttpRequest) -> Reply {
     let (prefix, with_current) =
         (query.text("prefix").unwrap_or_default().to_lowercase(), query.flag("includeCurrent")? == Some(true));
     let mut fields =
-        state.fabric.catalog.fields(data(&request, true)?, window_ms(&state, &query)?, with_current).await?;
+        state.control.metadata.fields(data(&request, true)?, window_ms(&state, &query)?, with_current).await?;
     fields.retain(|name, _| name.to_lowercase().starts_with(&prefix));
     let field = |(name, lineage): (String, bool)| {
         if with_current { FieldJson::Current { name, lineage } } else { FieldJson::Name(name) }
@@ -240,7 +240,7 @@ async fn both_ways<T: Serialize + Send + 'static>(
             Error::invalid(format!("direction must be incoming, outgoing or both, not {}", quoted(asked))).into()
         );
     }
-    let read = state.fabric.catalog.read(data(request, true)?, move |txn, data| {
+    let read = state.control.metadata.read(data(request, true)?, move |txn, data| {
         let mut tracer = Tracer::new(txn, window_ms);
         let mut follow = |name: &str, direction| {
             (asked == "both" || asked == name)
@@ -376,5 +376,5 @@ pub const OPEN_LINEAGE: About = |it| {
 
 pub async fn open_lineage(state: State, request: HttpRequest) -> Reply {
     let window_ms = window_ms(&state, &Query::of(&request, &["start", "end"])?)?;
-    json(state.fabric.catalog.open_lineage(&params::namespace(&request), window_ms).await?)
+    json(state.control.metadata.open_lineage(&params::namespace(&request), window_ms).await?)
 }

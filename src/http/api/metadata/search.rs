@@ -197,8 +197,8 @@ async fn search(state: &State, request: &HttpRequest, mut namespaces: Vec<Namesp
     };
     let (order, sort) = order(&query, cursors)?;
     let found = state
-        .fabric
-        .catalog
+        .control
+        .metadata
         .search(Search { exact: exact(&query)?, namespaces, order, kinds, shows_hidden, shows_custom, offset, limit })
         .await?;
     json(SearchResults {
@@ -224,7 +224,7 @@ pub const EVERYWHERE: About =
     |it| of_search(it, "search all metadata", "Search all namespaces that the caller may read");
 
 pub async fn everywhere(state: State, request: HttpRequest) -> Reply {
-    let (caller, all) = (auth::caller(&request), namespaces::list(&state.fabric.services)?);
+    let (caller, all) = (auth::caller(&request), namespaces::list(&state.root)?);
     let is_visible = |name: &Namespace| {
         caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(name)))
     };

@@ -142,7 +142,7 @@ pub const LIST: About = |it| {
 };
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    let external = brokers::list(&state.fabric.services, &params::namespace(&request))?;
+    let external = brokers::list(&state.root, &params::namespace(&request))?;
     let external = external.into_iter().map(|broker| json!(render(&request, broker)));
     json([built_in(&state, &request, "brokers")?].into_iter().chain(external).collect::<Value>())
 }
@@ -155,7 +155,7 @@ pub const GET: About = |it| {
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     match params::segment(&request, "name") {
         CLUSTER => json(built_in(&state, &request, "brokers")?),
-        name => json(render(&request, brokers::get(&state.fabric.services, &params::namespace(&request), name)?)),
+        name => json(render(&request, brokers::get(&state.root, &params::namespace(&request), name)?)),
     }
 }
 
@@ -178,7 +178,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     if !(1..=ADDRESSES_MAX).contains(&given.addresses.len()) || given.addresses.iter().any(|one| split(one).is_none()) {
         return Err(Error::invalid(format!("addresses must be 1 to {ADDRESSES_MAX} strings like host:port")).into());
     }
-    let (services, replaced) = (&state.fabric.services, variable(&request, "name"));
+    let (root, replaced) = (&state.root, variable(&request, "name"));
     let name = replaced.or(given.name.as_deref()).ok_or_else(|| Error::invalid("name is missing"))?;
     let broker = BrokerRecord {
         namespace: params::namespace(&request),
@@ -187,9 +187,9 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
         login: given.login()?,
         addresses: given.addresses,
         tls: given.tls,
-        modified_ms: services.clock.now_ms(),
+        modified_ms: root.clock.now_ms(),
     };
-    brokers::put(services, &broker, replaced.is_some()).await?;
+    brokers::put(root, &broker, replaced.is_some()).await?;
     json(render(&request, broker))
 }
 
@@ -198,5 +198,5 @@ pub const DELETE: About =
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let name = external(params::segment(&request, "name"))?;
-    json(render(&request, brokers::delete(&state.fabric.services, &params::namespace(&request), name).await?))
+    json(render(&request, brokers::delete(&state.root, &params::namespace(&request), name).await?))
 }

@@ -77,10 +77,10 @@ fn zookeeper_members(port: u16, store: &str, state: &str) -> Value {
 
 /// The server has one port, which stands for each of those that Ohara's clusters have.
 pub fn built_in(state: &State, request: &HttpRequest, kind: &str) -> Result<Value> {
-    let (address, services) = (request.app_config().local_addr(), &state.fabric.services);
+    let (address, root) = (request.app_config().local_addr(), &state.root);
     let mut nodes: Vec<_> =
-        services.cluster.nodes()?.iter().filter_map(|node| Some(node.url.split_once("://")?.1.to_owned())).collect();
-    nodes.extend((!services.cluster.is_shared()).then(|| address.ip().to_string()));
+        root.cluster.nodes()?.iter().filter_map(|node| Some(node.url.split_once("://")?.1.to_owned())).collect();
+    nodes.extend((!root.cluster.is_shared()).then(|| address.ip().to_string()));
     nodes.sort();
     let port = address.port();
     let mut cluster =
@@ -90,15 +90,15 @@ pub fn built_in(state: &State, request: &HttpRequest, kind: &str) -> Result<Valu
             let (mut worker, form) = (worker_members(port), Form::of(request));
             classes::add(&mut worker, form);
             if form == Form::Extended {
-                worker["connectorRoots"] = services.settings.connector_roots().collect();
+                worker["connectorRoots"] = root.settings.connector_roots().collect();
             }
             worker
         }
         "brokers" => broker_members(port),
         _ => zookeeper_members(
             port,
-            if services.cluster.is_shared() { "postgres" } else { "embedded" },
-            if services.database.store().health().is_ok() { "RUNNING" } else { "FAILED" },
+            if root.cluster.is_shared() { "postgres" } else { "embedded" },
+            if root.database.store().health().is_ok() { "RUNNING" } else { "FAILED" },
         ),
     };
     more.as_object().into_iter().flatten().for_each(|(name, value)| cluster[name] = value.clone());

@@ -58,7 +58,7 @@ fn giving(it: Operation, form: fn(Shape) -> Shape) -> Operation {
 pub const LIST: About = |it| giving(it.is(TAG, "list {kind} connections", "List the {kind} connections"), Shape::list);
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    let connections = connections::list(&state.fabric.services, &params::namespace(&request), kind(&request).0)?;
+    let connections = connections::list(&state.root, &params::namespace(&request), kind(&request).0)?;
     json(connections.into_iter().map(|connection| render(&request, connection)).collect::<Value>())
 }
 
@@ -67,7 +67,7 @@ pub const GET: About = |it| giving(of_object(it, TAG, "get {kind} connection", "
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(
         &request,
-        connections::get(&state.fabric.services, &params::namespace(&request), kind(&request).0, id(&request)?)?,
+        connections::get(&state.root, &params::namespace(&request), kind(&request).0, id(&request)?)?,
     ))
 }
 
@@ -99,8 +99,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     let fields = names.iter().map(field).collect::<Result<Map<_, _>>>()?;
     json(render(
         &request,
-        connections::put(&state.fabric.services, &params::namespace(&request), kind, optional_id(&request)?, fields)
-            .await?,
+        connections::put(&state.root, &params::namespace(&request), kind, optional_id(&request)?, fields).await?,
     ))
 }
 
@@ -110,7 +109,6 @@ pub const DELETE: About =
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(
         &request,
-        connections::delete(&state.fabric.services, &params::namespace(&request), kind(&request).0, id(&request)?)
-            .await?,
+        connections::delete(&state.root, &params::namespace(&request), kind(&request).0, id(&request)?).await?,
     ))
 }

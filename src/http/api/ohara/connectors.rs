@@ -161,7 +161,7 @@ pub const LIST: About = |it| it.is(TAG, "list connectors", "List the connectors"
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(
         state
-            .fabric
+            .root
             .connectors
             .list(Some(&params::namespace(&request)))?
             .into_iter()
@@ -174,7 +174,7 @@ pub const GET: About =
     |it| of_object(it, TAG, "get connector", "Get a connector's settings and state").gives(connector_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    json(render(&request, state.fabric.connectors.get(&params::namespace(&request), id(&request)?)?))
+    json(render(&request, state.root.connectors.get(&params::namespace(&request), id(&request)?)?))
 }
 
 pub const PUT: About = |it| {
@@ -198,7 +198,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
         .await?
         .secret_json(r#"{"connector.class": "ftp-source", "topics": ["…"]}"#)?;
     let (namespace, id) = (params::namespace(&request), optional_id(&request)?);
-    let old = id.map(|id| state.fabric.connectors.get(&namespace, id)).transpose()?;
+    let old = id.map(|id| state.root.connectors.get(&namespace, id)).transpose()?;
     let mut settings = config::normalize(given, old.as_ref().map(|old| &old.record))?;
     clusters::check(
         &request,
@@ -206,14 +206,14 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
         settings.get("workerClusterName").map(|name| name.as_str().unwrap_or("?")),
     )?;
     settings.insert("workerClusterName".to_owned(), CLUSTER.into());
-    json(render(&request, state.fabric.connectors.put(&namespace, id, settings).await?))
+    json(render(&request, state.root.connectors.put(&namespace, id, settings).await?))
 }
 
 pub const DELETE: About =
     |it| of_object(it, TAG, "delete connector", "Delete a stopped connector").gives(connector_shape());
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    json(render(&request, state.fabric.connectors.delete(&params::namespace(&request), id(&request)?).await?))
+    json(render(&request, state.root.connectors.delete(&params::namespace(&request), id(&request)?).await?))
 }
 
 pub const ACT: About = |it| of_object(it, TAG, "{action} connector", "{action} a connector").gives(connector_shape());
@@ -225,7 +225,7 @@ pub async fn act(state: State, request: HttpRequest) -> Reply {
         "resume" => Action::Resume,
         _ => Action::Stop,
     };
-    json(render(&request, state.fabric.connectors.act(&params::namespace(&request), id(&request)?, action).await?))
+    json(render(&request, state.root.connectors.act(&params::namespace(&request), id(&request)?, action).await?))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -259,9 +259,9 @@ pub const DEAD_LETTERS: About = |it| {
 pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
-    let names = topics::names_by_source(&state.fabric.services, &params::namespace(&request))?;
+    let names = topics::names_by_source(&state.root, &params::namespace(&request))?;
     let letters = listing::respond(
-        state.fabric.connectors.dead_letters(&params::namespace(&request), id(&request)?, from, limit)?,
+        state.root.connectors.dead_letters(&params::namespace(&request), id(&request)?, from, limit)?,
         Frame::JSON,
         move |entry| {
             let (Label { source, offset, error }, event) = (Label::of(&entry)?, EventJson::from(entry));
@@ -286,7 +286,7 @@ pub const REPLAY: About = |it| {
 };
 
 pub async fn replay(state: State, request: HttpRequest) -> Reply {
-    let replayed = state.fabric.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, true).await?;
+    let replayed = state.root.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, true).await?;
     json(Replayed { replayed })
 }
 
@@ -297,6 +297,6 @@ pub const DELETE_DEAD_LETTERS: About =
     };
 
 pub async fn delete_dead_letters(state: State, request: HttpRequest) -> Reply {
-    let deleted = state.fabric.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, false).await?;
+    let deleted = state.root.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, false).await?;
     json(Deleted { deleted })
 }

@@ -98,14 +98,14 @@ fn pipeline_shape() -> Shape {
 pub const LIST: About = |it| it.is(TAG, "list pipelines", "List the pipelines").gives(pipeline_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json(pipelines::list(&state.fabric, &params::namespace(&request))?.into_iter().map(render).collect::<Vec<_>>())
+    json(pipelines::list(&state.root, &params::namespace(&request))?.into_iter().map(render).collect::<Vec<_>>())
 }
 
 pub const GET: About =
     |it| of_object(it, TAG, "get pipeline", "Get a pipeline with the state of its objects").gives(pipeline_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    json(render(pipelines::get(&state.fabric, &params::namespace(&request), id(&request)?)?))
+    json(render(pipelines::get(&state.root, &params::namespace(&request), id(&request)?)?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -149,7 +149,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     let links = flows.map(|flows| flows.into_iter().map(link).collect::<Result<_>>()).transpose()?;
     json(render(
         pipelines::put(
-            &state.fabric,
+            &state.root,
             &params::namespace(&request),
             optional_id(&request)?,
             check_name(given.name)?,
@@ -163,7 +163,7 @@ pub const DELETE: About =
     |it| of_object(it, TAG, "delete pipeline", "Delete a stopped pipeline; its objects stay").gives(pipeline_shape());
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    json(render(pipelines::delete(&state.fabric, &params::namespace(&request), id(&request)?).await?))
+    json(render(pipelines::delete(&state.root, &params::namespace(&request), id(&request)?).await?))
 }
 
 pub const SWITCH: About =
@@ -172,7 +172,7 @@ pub const SWITCH: About =
 pub async fn switch(state: State, request: HttpRequest) -> Reply {
     json(render(
         pipelines::switch(
-            &state.fabric,
+            &state.root,
             &params::namespace(&request),
             id(&request)?,
             params::segment(&request, "action") == "start",

@@ -61,7 +61,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     let (before, limit) =
         (query.number("before")?.unwrap_or(u64::MAX), query.count("limit", PAGE_FILES_DEFAULT, PAGE_FILES_MAX)?);
     let (files, totals) =
-        rejected_files::list(&state.fabric.services, &params::namespace(&request), id(&request)?, before, limit + 1)?;
+        rejected_files::list(&state.root, &params::namespace(&request), id(&request)?, before, limit + 1)?;
     let next = (files.len() > limit).then(|| files[limit - 1].id);
     let files = files.into_iter().take(limit).map(render).collect();
     json(FilePage { files, total: totals.listed, dropped: totals.dropped, next: Nullable(next) })
@@ -73,8 +73,8 @@ struct Dismissed {
 }
 
 async fn dismiss(state: &State, request: &HttpRequest, which: Dismissal) -> Reply {
-    let (services, namespace) = (&state.fabric.services, params::namespace(request));
-    json(Dismissed { dismissed: rejected_files::dismiss(services, &namespace, id(request)?, which).await? })
+    let (root, namespace) = (&state.root, params::namespace(request));
+    json(Dismissed { dismissed: rejected_files::dismiss(root, &namespace, id(request)?, which).await? })
 }
 
 pub const DISMISS_ONE: About = |it| {

@@ -104,7 +104,7 @@ pub fn render(StreamApp { record, status, instances, progress }: &StreamApp) -> 
 /// Without a name for the flow, the application must have just one.
 fn new_app(state: &State, request: &HttpRequest, app: Name, flow: Option<&str>) -> Result<StreamAppRecord> {
     let app = params::namespace(request).app(app);
-    let flows = state.fabric.applications.get(&app).map_err(|error| Error::invalid(error.to_string()))?.flows;
+    let flows = state.control.applications.get(&app).map_err(|error| Error::invalid(error.to_string()))?.flows;
     let flow = match (flow, flows.keys().next()) {
         (Some(flow), _) => Name::parse("flow", flow)?,
         (None, Some(only)) if flows.len() == 1 => only.clone(),
@@ -138,13 +138,13 @@ fn of_uploads(it: Operation, id: &str, summary: &str) -> Operation {
 pub const LIST: About = |it| it.is(TAG, "list stream apps", "List the stream apps").gives(app_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json(pipelines::apps(&state.fabric, &params::namespace(&request))?.iter().map(render).collect::<Vec<_>>())
+    json(pipelines::apps(&state.root, &params::namespace(&request))?.iter().map(render).collect::<Vec<_>>())
 }
 
 pub const GET: About = |it| of_app(it, "get stream app", "Get a stream app");
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    json(render(&pipelines::app(&state.fabric, &params::namespace(&request), id(&request)?)?))
+    json(render(&pipelines::app(&state.root, &params::namespace(&request), id(&request)?)?))
 }
 
 pub const CREATE: About = |it| {
@@ -160,7 +160,7 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
         given.app.as_deref().ok_or_else(|| Error::invalid(format!("app is missing; send {SHAPE}")))?,
     )?;
     json(render(
-        &pipelines::put_app(&state.fabric, new_app(&state, &request, app, given.flow.as_deref())?, given.change()?)
+        &pipelines::put_app(&state.root, new_app(&state, &request, app, given.flow.as_deref())?, given.change()?)
             .await?,
     ))
 }
@@ -172,19 +172,19 @@ pub const UPDATE: About = |it| {
 
 pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let given: Given = state.bodies.read(&request, payload, SMALL_JSON).await?.json(SHAPE)?;
-    let app = pipelines::app(&state.fabric, &params::namespace(&request), id(&request)?)?.record;
+    let app = pipelines::app(&state.root, &params::namespace(&request), id(&request)?)?.record;
     if given.app.as_deref().is_some_and(|name| name != app.flow.app.name.as_str())
         || given.flow.as_deref().is_some_and(|name| name != app.flow.name.as_str())
     {
         return Err(Error::invalid("the app and flow of a stream app can't change; make another").into());
     }
-    json(render(&pipelines::put_app(&state.fabric, app, given.change()?).await?))
+    json(render(&pipelines::put_app(&state.root, app, given.change()?).await?))
 }
 
 pub const DELETE: About = |it| of_app(it, "delete stream app", "Delete a stream app; its application stays");
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    json(render(&pipelines::delete_app(&state.fabric, &params::namespace(&request), id(&request)?).await?))
+    json(render(&pipelines::delete_app(&state.root, &params::namespace(&request), id(&request)?).await?))
 }
 
 pub const SWITCH: About = |it| of_app(it, "{action} stream app", "{action} a stream app");
@@ -192,7 +192,7 @@ pub const SWITCH: About = |it| of_app(it, "{action} stream app", "{action} a str
 pub async fn switch(state: State, request: HttpRequest) -> Reply {
     json(render(
         &pipelines::switch_app(
-            &state.fabric,
+            &state.root,
             &params::namespace(&request),
             id(&request)?,
             params::segment(&request, "action") == "start",
@@ -206,7 +206,7 @@ pub const UPLOADS: About =
 
 /// The id is a pipeline's.
 pub async fn uploads(state: State, request: HttpRequest) -> Reply {
-    let (pipeline, apps) = (id(&request)?, pipelines::apps(&state.fabric, &params::namespace(&request))?);
+    let (pipeline, apps) = (id(&request)?, pipelines::apps(&state.root, &params::namespace(&request))?);
     json(
         apps.iter()
             .filter(|app| app.record.upload.as_ref().is_some_and(|(id, _)| *id == pipeline))
@@ -247,15 +247,15 @@ async fn archives_in(content_type: &str, body: web::Bytes) -> Result<Vec<Archive
 
 /// The id is a pipeline's.
 pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let limit = Limit(state.fabric.services.settings.archive_bytes_max, "archive_bytes_max");
+    let limit = Limit(state.root.settings.archive_bytes_max, "archive_bytes_max");
     let (Body { bytes, lease: _lease }, namespace) =
         (state.bodies.read(&request, payload, limit).await?, params::namespace(&request));
     if params::Query::any(&request)?.is_dry_run()? {
         return Err(Error::invalid("this route has no dry run; send the file to POST /v2/apps?dryRun=true").into());
     }
-    let pipeline = pipelines::get(&state.fabric, &namespace, id(&request)?)?.record.id;
+    let pipeline = pipelines::get(&state.root, &namespace, id(&request)?)?.record.id;
     let archives = archives_in(params::header(&request, "content-type")?.unwrap_or_default(), bytes.into()).await?;
-    let apps = pipelines::upload_apps(&state.fabric, &namespace, pipeline, archives).await?;
+    let apps = pipelines::upload_apps(&state.control, &namespace, pipeline, archives).await?;
     audit::describe(&request, listed(apps.iter().map(|app| &app.record.flow.app.name)));
     json(apps.iter().map(render).collect::<Vec<_>>())
 }
@@ -274,12 +274,12 @@ pub const RENAME_UPLOAD: About = |it| {
 pub async fn rename_upload(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let UploadName { jar_name } =
         state.bodies.read(&request, payload, SMALL_JSON).await?.json(r#"{"jarName": "app.zip"}"#)?;
-    let app = pipelines::app(&state.fabric, &params::namespace(&request), id(&request)?)?.record;
+    let app = pipelines::app(&state.root, &params::namespace(&request), id(&request)?)?.record;
     let pipeline = app
         .upload
         .as_ref()
         .map(|(pipeline, _)| *pipeline)
         .ok_or_else(|| Error::not_found(format!("{app} was not uploaded here")))?;
     let upload = check_name(Some(jar_name))?.map(|name| (pipeline, name));
-    json(render(&pipelines::put_app(&state.fabric, StreamAppRecord { upload, ..app }, AppChange::default()).await?))
+    json(render(&pipelines::put_app(&state.root, StreamAppRecord { upload, ..app }, AppChange::default()).await?))
 }

@@ -47,7 +47,7 @@ pub const LIST: About = |it| {
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let (query, id) = (Query::of(&request, &["from", "limit"])?, params::segment(&request, "id"));
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
-    let letters = broker_topics::dead_letters(&state.fabric.services, &params::namespace(&request), id, from, limit)?;
+    let letters = broker_topics::dead_letters(&state.root, &params::namespace(&request), id, from, limit)?;
     let listed = listing::respond(letters, Frame::JSON, |entry| {
         let (Refusal { error, headers }, event) = (Refusal::of(&entry)?, EventJson::from(entry));
         Ok(to_json(&LetterJson {
@@ -65,7 +65,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
 
 async fn take_dead_letters(state: &State, request: &HttpRequest, replays: bool) -> Result<u64> {
     let (namespace, id) = (params::namespace(request), params::segment(request, "id"));
-    broker_topics::take_dead_letters(&state.fabric.services, &namespace, id, replays).await
+    broker_topics::take_dead_letters(&state.root, &namespace, id, replays).await
 }
 
 pub const REPLAY: About = |it| {

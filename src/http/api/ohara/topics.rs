@@ -63,7 +63,7 @@ struct LinkStatus {
 }
 
 fn render(state: &State, topic: TopicRecord) -> Result<TopicJson> {
-    let link_status = broker_topics::status(&state.fabric.services, &topic)?.map(|status| {
+    let link_status = broker_topics::status(&state.root, &topic)?.map(|status| {
         let broker_topics::Status { mirror_lag, outbox_lag, missed, dead_letters, rewinds, error } = status;
         LinkStatus { mirror_lag, outbox_lag, missed, dead_letters, rewinds, error }
     });
@@ -168,14 +168,14 @@ fn of_rows(it: Operation, id: &str, summary: &str) -> Operation {
 pub const LIST: About = |it| it.is(TAG, "list topics", "List the topics").gives(topic_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    let topics = topics::list(&state.fabric.services, &params::namespace(&request))?;
+    let topics = topics::list(&state.root, &params::namespace(&request))?;
     json(topics.into_iter().map(|topic| render(&state, topic)).collect::<Result<Vec<_>>>()?)
 }
 
 pub const GET: About = |it| of_object(it, TAG, "get topic", "Get a topic").gives(topic_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    let topic = topics::get(&state.fabric.services, &params::namespace(&request), params::segment(&request, "id"))?;
+    let topic = topics::get(&state.root, &params::namespace(&request), params::segment(&request, "id"))?;
     json(render(&state, topic)?)
 }
 
@@ -183,12 +183,12 @@ pub const CREATE: About =
     |it| it.is(TAG, "create topic", "Create a topic, which needs a name").takes(change_shape()).gives(topic_shape());
 
 pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let (given, services, namespace) =
-        (Given::read(&state, &request, payload).await?, &state.fabric.services, params::namespace(&request));
+    let (given, root, namespace) =
+        (Given::read(&state, &request, payload).await?, &state.root, params::namespace(&request));
     let name = given.name.clone().ok_or_else(|| Error::invalid("name is missing"))?;
     let Some(broker) = given.broker_cluster_name.clone().filter(|broker| broker != CLUSTER) else {
         given.check_built_in()?;
-        let topic = topics::create(services, &namespace, &name, given.number_of_partitions.unwrap_or(1)).await?;
+        let topic = topics::create(root, &namespace, &name, given.number_of_partitions.unwrap_or(1)).await?;
         return json(render(&state, topic)?);
     };
     // It would open whatever the broker's credentials reach.
@@ -203,7 +203,7 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
         name,
         broker,
     };
-    json(render(&state, broker_topics::create(services, &namespace, order).await?)?)
+    json(render(&state, broker_topics::create(root, &namespace, order).await?)?)
 }
 
 pub const UPDATE: About = |it| {
@@ -211,10 +211,10 @@ pub const UPDATE: About = |it| {
 };
 
 pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let (given, services) = (Given::read(&state, &request, payload).await?, &state.fabric.services);
+    let (given, root) = (Given::read(&state, &request, payload).await?, &state.root);
     let (namespace, id) = (params::namespace(&request), params::segment(&request, "id"));
-    given.check_stays(&topics::get(services, &namespace, id)?)?;
-    let topic = topics::update(services, &namespace, id, given.name.as_deref(), given.number_of_partitions).await?;
+    given.check_stays(&topics::get(root, &namespace, id)?)?;
+    let topic = topics::update(root, &namespace, id, given.name.as_deref(), given.number_of_partitions).await?;
     json(render(&state, topic)?)
 }
 
@@ -226,7 +226,7 @@ pub const DELETE: About = |it| {
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let (id, is_forced) = (params::segment(&request, "id"), Query::any(&request)?.flag("force")?.unwrap_or(false));
-    json(render(&state, topics::delete(&state.fabric.services, &params::namespace(&request), id, is_forced).await?)?)
+    json(render(&state, topics::delete(&state.root, &params::namespace(&request), id, is_forced).await?)?)
 }
 
 pub const SEND: About = |it| {
@@ -268,15 +268,14 @@ fn for_each_row(text: &str, mut visit: impl FnMut(&RawValue) -> Result<()>) -> R
 
 /// One row, a list of them, or one on each line; all or none.
 pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let services = &state.fabric.services;
-    let body =
-        state.bodies.read(&request, payload, Limit(services.settings.batch_bytes_max, "batch_bytes_max")).await?;
+    let root = &state.root;
+    let body = state.bodies.read(&request, payload, Limit(root.settings.batch_bytes_max, "batch_bytes_max")).await?;
     let stream = state
-        .fabric
+        .root
         .streams
-        .intake(&topics::find(services, &params::namespace(&request), params::segment(&request, "id"))?.id)?;
+        .intake(&topics::find(root, &params::namespace(&request), params::segment(&request, "id"))?.id)?;
     let (attributes, bytes_max) =
-        (Attributes::new(params::header(&request, KEY_HEADER)?, [])?, services.settings.event_bytes_max);
+        (Attributes::new(params::header(&request, KEY_HEADER)?, [])?, root.settings.event_bytes_max);
     let split = off_thread(move || {
         let (mut events, mut bytes) = (BlockWriter::default(), 0);
         for_each_row(&body.text()?.unwrap_or_default(), |row| {
@@ -315,12 +314,10 @@ pub const EVENTS: About = |it| {
 };
 
 pub async fn events(state: State, request: HttpRequest) -> Reply {
-    let (query, services) = (Query::of(&request, &["partition", "offset", "limit"])?, &state.fabric.services);
-    let topic = topics::settle(
-        services,
-        topics::find(services, &params::namespace(&request), params::segment(&request, "id"))?,
-    )
-    .await?;
+    let (query, root) = (Query::of(&request, &["partition", "offset", "limit"])?, &state.root);
+    let topic =
+        topics::settle(root, topics::find(root, &params::namespace(&request), params::segment(&request, "id"))?)
+            .await?;
     let (wanted, limit) = (query.number("partition")?, query.number("limit")?.unwrap_or(u64::MAX));
     if wanted.is_some_and(|partition| partition >= topic.partitions().into()) {
         return Err(Error::invalid(format!("the topic's partitions are 0 to {}", topic.partitions() - 1)).into());
@@ -333,7 +330,7 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
     if wanted.is_some() && limit < u64::MAX {
         // The limit is on the partition's events, so first find how many of the topic's that takes.
         let (mut pages, partition) =
-            (state.fabric.streams.events(&id, &Selection { limit: u64::MAX, ..selection.clone() })?, partition.clone());
+            (state.root.streams.events(&id, &Selection { limit: u64::MAX, ..selection.clone() })?, partition.clone());
         let count = off_thread(move || {
             let (mut passed, mut found) = (0, 0);
             while found < limit && !pages.is_done() {
@@ -347,7 +344,7 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         });
         selection.limit = count.await?;
     }
-    let listed = listing::respond(state.fabric.streams.events(&id, &selection)?, Frame::JSON, move |entry| {
+    let listed = listing::respond(state.root.streams.events(&id, &selection)?, Frame::JSON, move |entry| {
         Ok(partition(&entry)
             .map(|partition| to_json(&TopicEvent { partition, event: entry.into() }))
             .unwrap_or_default())

@@ -58,24 +58,24 @@ pub async fn promote(state: State, request: HttpRequest, payload: web::Payload) 
     let Destination { hostname } =
         state.bodies.read(&request, payload, SMALL_JSON).await?.json(r#"{"hostname": "example.net"}"#)?;
     let (id, target) = (params::app(&request)?, Target::parse(&hostname)?);
-    state.fabric.applications.get(&id)?;
+    state.control.applications.get(&id)?;
     let api_key = auth::api_key(&request)
         .ok_or_else(|| Error::invalid("send the target's API key in the header X-Continuity-APIKey"))?;
     audit::describe(&request, &hostname);
-    promote::promote(&state.fabric.services, id, target, Secret(api_key.to_owned())).await?;
+    promote::promote(&state.root, id, target, Secret(api_key.to_owned())).await?;
     done()
 }
 
 pub const LIST: About = |it| it.is(TAG, "list apps", "List the applications").gives(app_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json(state.fabric.applications.list(&params::namespace(&request))?.iter().map(summary).collect::<Vec<_>>())
+    json(state.control.applications.list(&params::namespace(&request))?.iter().map(summary).collect::<Vec<_>>())
 }
 
 pub const GET: About = |it| it.is(TAG, "get app", "Get an application").gives(app_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    json(summary(&state.fabric.applications.get(&params::app(&request)?)?))
+    json(summary(&state.control.applications.get(&params::app(&request)?)?))
 }
 
 pub const DELETE: About = |it| {
@@ -84,14 +84,14 @@ pub const DELETE: About = |it| {
 };
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    state.fabric.applications.delete(&[params::app(&request)?]).await?;
+    state.control.applications.delete(&[params::app(&request)?]).await?;
     done()
 }
 
 pub const DELETE_ALL: About = |it| it.is(TAG, "delete all apps", "Delete all applications");
 
 pub async fn delete_all(state: State, request: HttpRequest) -> Reply {
-    let (namespace, applications) = (params::namespace(&request), &state.fabric.applications);
+    let (namespace, applications) = (params::namespace(&request), &state.control.applications);
     let ids: Vec<_> = applications.list(&namespace)?.into_iter().map(|app| namespace.app(app.name)).collect();
     applications.delete(&ids).await?;
     done()
@@ -100,8 +100,8 @@ pub async fn delete_all(state: State, request: HttpRequest) -> Reply {
 /// The application in the path, or all of them.
 fn selected(state: &State, request: &HttpRequest) -> Result<Vec<AppSpec>> {
     match params::optional_app(request)? {
-        Some(id) => Ok(vec![state.fabric.applications.get(&id)?]),
-        None => state.fabric.applications.list(&params::namespace(request)),
+        Some(id) => Ok(vec![state.control.applications.get(&id)?]),
+        None => state.control.applications.list(&params::namespace(request)),
     }
 }
 
@@ -174,13 +174,13 @@ pub const FLOWS_OF: About =
     |it| it.is(TAG, "list flows of {owner}", "List the flows that use a {owner}").gives(programs_shape());
 
 pub async fn flows_of_stream(state: State, request: HttpRequest) -> Reply {
-    let stream = state.fabric.streams.get(&params::stream(&request)?)?.id.name;
+    let stream = state.root.streams.get(&params::stream(&request)?)?.id.name;
     list_programs(&state, &request, |app, flow| app.input_streams(flow.kind, &flow.name).contains(&stream))
 }
 
 pub async fn flows_of_dataset(state: State, request: HttpRequest) -> Reply {
-    let dataset = state.fabric.datasets.get(&params::dataset(&request)?)?.name;
-    list_programs(&state, &request, |app, flow| state.fabric.datasets.is_used_by(&dataset, app, flow))
+    let dataset = state.control.datasets.get(&params::dataset(&request)?)?.name;
+    list_programs(&state, &request, |app, flow| state.control.datasets.is_used_by(&dataset, app, flow))
 }
 
 pub const STREAMS: About = |it| {
@@ -190,12 +190,12 @@ pub const STREAMS: About = |it| {
 
 /// Those that the application declares or reads, and that exist.
 pub async fn streams(state: State, request: HttpRequest) -> Reply {
-    let app = state.fabric.applications.get(&params::app(&request)?)?;
+    let app = state.control.applications.get(&params::app(&request)?)?;
     let is_its = |name: &&Name| {
         app.streams.contains(*name)
             || app.programs().any(|(kind, program, _)| app.input_streams(kind, program).contains(name))
     };
-    let streams = state.fabric.streams.list(&params::namespace(&request))?;
+    let streams = state.root.streams.list(&params::namespace(&request))?;
     json(streams.iter().map(|stream| &stream.id.name).filter(is_its).map(super::streams::summary).collect::<Vec<_>>())
 }
 
@@ -215,7 +215,7 @@ pub const SERVICE: About = |it| {
 
 pub async fn service(state: State, request: HttpRequest) -> Reply {
     let id = params::program(&request)?;
-    let app = state.fabric.applications.get(&id.app)?;
+    let app = state.control.applications.get(&id.app)?;
     let service = app.services.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
     let runnables = service.runnables.keys().collect();
     json(ServiceJson { id: &id.name, name: &id.name, description: &service.description, runnables })
@@ -236,7 +236,7 @@ pub const PROCEDURE: About = |it| {
 
 pub async fn procedure(state: State, request: HttpRequest) -> Reply {
     let id = params::program(&request)?;
-    let app = state.fabric.applications.get(&id.app)?;
+    let app = state.control.applications.get(&id.app)?;
     let procedure = app.procedures.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
     json(ProcedureJson { name: &id.name, description: &procedure.description, methods: &procedure.methods })
 }
@@ -303,8 +303,8 @@ pub const FLOW: About = |it| {
 
 /// The graph, with what waits at each flowlet.
 pub async fn flow(state: State, request: HttpRequest) -> Reply {
-    let (id, programs) = (params::program(&request)?, &state.fabric.programs);
-    let app = state.fabric.applications.get(&id.app)?;
+    let (id, programs) = (params::program(&request)?, &state.root.programs);
+    let app = state.control.applications.get(&id.app)?;
     let flow = app.flows.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
     let mut flowlets = Vec::new();
     for backlog in programs.backlogs(|flowlet| flowlet.program == id)? {

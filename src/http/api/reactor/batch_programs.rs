@@ -49,7 +49,7 @@ pub const JOB: About = |it| {
 
 pub async fn job(state: State, request: HttpRequest) -> Reply {
     let id = params::program(&request)?;
-    let app = state.fabric.applications.get(&id.app)?;
+    let app = state.control.applications.get(&id.app)?;
     let job = app.mapreduce.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
     json(render_job(&id.name, job))
 }
@@ -99,7 +99,7 @@ pub const WORKFLOW: About = |it| {
 
 pub async fn workflow(state: State, request: HttpRequest) -> Reply {
     let id = params::program(&request)?;
-    let app = state.fabric.applications.get(&id.app)?;
+    let app = state.control.applications.get(&id.app)?;
     let workflow = app.workflows.get(&id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
     let job_of = |step: &Step| app.mapreduce.get(step.name()).filter(|_| matches!(step, Step::MapReduce(_)));
     let actions = workflow.steps.iter().map(|step| {

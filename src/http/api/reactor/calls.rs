@@ -33,7 +33,7 @@ async fn call(state: &State, request: &HttpRequest, arguments: String) -> Reply 
     let method = params::segment(request, "method").to_owned();
     render(
         state
-            .fabric
+            .root
             .programs
             .call(
                 &params::program(request)?,
@@ -49,7 +49,7 @@ pub const POST: About = |it| {
 };
 
 pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
+    let limit = Limit(state.root.settings.event_bytes_max, "event_bytes_max");
     let body = state.bodies.read(&request, payload, limit).await?;
     let Some(arguments) = body.text()? else { return get(state, request).await };
     parse_object::<IgnoredAny>(&arguments, r#"{"word": "a"}"#)?;
@@ -88,7 +88,7 @@ pub const SERVICE: About = |it| {
 };
 
 pub async fn service(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
+    let limit = Limit(state.root.settings.event_bytes_max, "event_bytes_max");
     // A handler may know an encoding that the server does not, so it gets such a body with its header.
     let is_unpacked = matches!(Coding::of(&request), Ok(Some(_)));
     let Body { bytes: body, lease: _lease } = match is_unpacked {
@@ -105,7 +105,7 @@ pub async fn service(state: State, request: HttpRequest, payload: web::Payload) 
     let (method, query) = (request.method().to_string(), Query::any(&request)?.0.into_iter().collect());
     render(
         state
-            .fabric
+            .root
             .programs
             .request(
                 &params::program(&request)?,

@@ -68,7 +68,7 @@ pub const LIST: About =
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let stream = params::stream(&request)?;
-    let groups = off_thread(move || state.fabric.streams.consumers(&stream, None)).await?;
+    let groups = off_thread(move || state.root.streams.consumers(&stream, None)).await?;
     json(groups.into_iter().map(render).collect::<Vec<_>>())
 }
 
@@ -76,14 +76,14 @@ pub const GET: About = |it| of_group(it, "get consumer", "Get where a consumer g
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     let (stream, consumer) = group(&request)?;
-    json(state.fabric.streams.consumers(&stream, Some(consumer))?.pop().map(render))
+    json(state.root.streams.consumers(&stream, Some(consumer))?.pop().map(render))
 }
 
 pub const DELETE: About = |it| of_group(it, "delete consumer", "Delete a consumer group");
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let (stream, consumer) = group(&request)?;
-    state.fabric.streams.delete_consumer(&stream, consumer).await?;
+    state.root.streams.delete_consumer(&stream, consumer).await?;
     done()
 }
 
@@ -97,7 +97,7 @@ pub async fn seek(state: State, request: HttpRequest, payload: web::Payload) -> 
     if from.is_some() {
         return Err(Error::invalid("`from` is for flows; a group has one stream").into());
     }
-    state.fabric.streams.seek(&stream, consumer, seek).await?;
+    state.root.streams.seek(&stream, consumer, seek).await?;
     get(state, request).await
 }
 
@@ -129,7 +129,7 @@ pub async fn read(state: State, request: HttpRequest) -> Reply {
         render: |entry, deliveries| to_json(&LentEvent { event: entry.into(), deliveries }),
     };
     let _place = (wait_ms > 0).then(|| state.load.admit_poll()).transpose()?;
-    let events = state.fabric.streams.read(&stream, consumer, order, Duration::from_millis(wait_ms)).await?;
+    let events = state.root.streams.read(&stream, consumer, order, Duration::from_millis(wait_ms)).await?;
     Ok(HttpResponse::Ok().content_type(ContentType::json()).body([b"[", &*events.join(&b','), b"]"].concat()))
 }
 
@@ -154,7 +154,7 @@ pub async fn acknowledge(state: State, request: HttpRequest, payload: web::Paylo
     let Acknowledgement { offsets } =
         state.bodies.read(&request, payload, OFFSETS).await?.json(r#"{"offsets": [0, 1]}"#)?;
     let (stream, consumer) = group(&request)?;
-    json(Acknowledged { acknowledged: state.fabric.streams.acknowledge(&stream, consumer, offsets).await? })
+    json(Acknowledged { acknowledged: state.root.streams.acknowledge(&stream, consumer, offsets).await? })
 }
 
 pub const TAIL: About = |it| {
@@ -174,7 +174,7 @@ pub async fn tail(state: State, request: HttpRequest) -> Reply {
     });
     let (resumed, query) = (resumed.transpose()?, Query::of(&request, &["offset", "generation"])?);
     let (generation, from) = (query.number("generation")?, query.number("offset")?);
-    let tail = state.fabric.streams.tail(&params::stream(&request)?, generation, resumed, from)?;
+    let tail = state.root.streams.tail(&params::stream(&request)?, generation, resumed, from)?;
     // A client that reconnects before its first event must not skip any either.
     let first = Bytes::from(format!("id: {}\n\n", tail.next.cast_signed() - 1));
     let place = state.load.admit_poll()?;

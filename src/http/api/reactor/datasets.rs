@@ -77,13 +77,13 @@ fn dataset_shape() -> Shape {
 pub const LIST: About = |it| it.is(TAG, "list datasets", "List the datasets").gives(dataset_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json(state.fabric.datasets.list(&params::namespace(&request))?.into_iter().map(render).collect::<Vec<_>>())
+    json(state.control.datasets.list(&params::namespace(&request))?.into_iter().map(render).collect::<Vec<_>>())
 }
 
 pub const GET: About = |it| it.is(TAG, "get dataset", "Get a dataset's type and properties").gives(dataset_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    json(render(state.fabric.datasets.get(&params::dataset(&request)?)?))
+    json(render(state.control.datasets.get(&params::dataset(&request)?)?))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -109,7 +109,7 @@ fn summary_shape() -> Shape {
 pub const SUMMARY: About = |it| it.is(TAG, "get dataset summary", "Get a dataset in brief").gives(summary_shape());
 
 pub async fn summary(state: State, request: HttpRequest) -> Reply {
-    json(render_summary(state.fabric.datasets.get(&params::dataset(&request)?)?))
+    json(render_summary(state.control.datasets.get(&params::dataset(&request)?)?))
 }
 
 pub const SUMMARIES: About = |it| {
@@ -122,8 +122,8 @@ pub const SUMMARIES: About = |it| {
 
 /// All datasets, or those that the path's application knows.
 pub async fn summaries(state: State, request: HttpRequest) -> Reply {
-    let app = params::optional_app(&request)?.map(|id| state.fabric.applications.get(&id)).transpose()?;
-    let mut datasets = state.fabric.datasets.list(&params::namespace(&request))?;
+    let app = params::optional_app(&request)?.map(|id| state.control.applications.get(&id)).transpose()?;
+    let mut datasets = state.control.datasets.list(&params::namespace(&request))?;
     if let Some(known) = app.as_ref().map(|app| app.known_datasets()) {
         datasets.retain(|dataset| known.contains(&dataset.name.name));
     }
@@ -150,7 +150,7 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
     let DatasetDefinition { type_name, properties } =
         body.json(r#"{"typeName": "table", "properties": {"ttl": "3600"}}"#)?;
     let spec = DatasetSpec::new(parse_type(&type_name)?, as_strings("property", properties.unwrap_or_default())?)?;
-    state.fabric.datasets.create(&params::dataset(&request)?, &spec).await?;
+    state.control.datasets.create(&params::dataset(&request)?, &spec).await?;
     done()
 }
 
@@ -158,14 +158,14 @@ pub const DELETE: About =
     |it| it.is(TAG, "delete dataset", "Delete a dataset").note("Answers 409 while a program runs that may use it.");
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    state.fabric.datasets.delete(&[params::dataset(&request)?]).await?;
+    state.control.datasets.delete(&[params::dataset(&request)?]).await?;
     done()
 }
 
 pub const DELETE_ALL: About = |it| it.is(TAG, "delete all datasets", "Delete all datasets, or none");
 
 pub async fn delete_all(state: State, request: HttpRequest) -> Reply {
-    let datasets = &state.fabric.datasets;
+    let datasets = &state.control.datasets;
     let names: Vec<_> = datasets.list(&params::namespace(&request))?.into_iter().map(|dataset| dataset.name).collect();
     datasets.delete(&names).await?;
     done()
@@ -175,6 +175,6 @@ pub const TRUNCATE: About =
     |it| it.is(TAG, "truncate dataset", "Empty a dataset, even while it is in use").alias("/admin/", "by admin path");
 
 pub async fn truncate(state: State, request: HttpRequest) -> Reply {
-    state.fabric.datasets.truncate(&params::dataset(&request)?).await?;
+    state.control.datasets.truncate(&params::dataset(&request)?).await?;
     done()
 }

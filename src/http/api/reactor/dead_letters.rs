@@ -62,9 +62,9 @@ pub const LIST: About = |it| {
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
-    let topic_names = topics::names_by_source(&state.fabric.services, &params::namespace(&request))?;
+    let topic_names = topics::names_by_source(&state.root, &params::namespace(&request))?;
     listing::respond(
-        dead_letters::list(&state.fabric.services, &params::component(&request)?, from, limit)?,
+        dead_letters::list(&state.root, &params::component(&request)?, from, limit)?,
         Frame::JSON,
         move |letter| render(letter, &topic_names),
     )
@@ -83,7 +83,7 @@ pub const REPLAY: About = |it| {
 
 pub async fn replay(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
-    json(Replayed { replayed: dead_letters::replay(&state.fabric.services, &params::component(&request)?).await? })
+    json(Replayed { replayed: dead_letters::replay(&state.root, &params::component(&request)?).await? })
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -99,5 +99,5 @@ pub const DELETE: About = |it| {
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     // A filter that was ignored would delete more than was meant.
     Query::of(&request, &[])?;
-    json(Deleted { deleted: dead_letters::delete(&state.fabric.services, &params::component(&request)?).await? })
+    json(Deleted { deleted: dead_letters::delete(&state.root, &params::component(&request)?).await? })
 }

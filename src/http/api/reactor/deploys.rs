@@ -39,7 +39,7 @@ fn with_dry_run(it: Operation) -> Operation {
 
 async fn dry_run(state: &State, request: &HttpRequest, release: Release, restarts: bool) -> Reply {
     audit::describe(request, format_args!("{} (dry run)", release.id.name));
-    json(state.fabric.applications.dry_run(release, restarts).await?)
+    json(state.control.applications.dry_run(release, restarts).await?)
 }
 
 pub const DEPLOY: About = |it| {
@@ -60,7 +60,7 @@ pub const DEPLOY: About = |it| {
 };
 
 pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let limit = Limit(state.fabric.services.settings.archive_bytes_max, "archive_bytes_max");
+    let limit = Limit(state.root.settings.archive_bytes_max, "archive_bytes_max");
     let Body { bytes, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
     let expected = params::optional_app(&request)?.map(|app| app.name);
     let name = params::header(&request, "x-archive-name")?.or(expected.as_ref().map(|_| "app.js"));
@@ -73,13 +73,13 @@ pub async fn deploy(state: State, request: HttpRequest, payload: web::Payload) -
     let (restarts, is_dry_run) = (query.flag("restart")? == Some(true), query.is_dry_run()?);
     let options = DeployOptions { if_revision: query.number("ifRevision")?, rollback_to: None };
     let upload = Upload { archive: Archive { name: name.to_owned(), bytes }, expected, options };
-    let release = state.fabric.applications.check(&params::namespace(&request), upload).await?;
+    let release = state.control.applications.check(&params::namespace(&request), upload).await?;
     if is_dry_run {
         return dry_run(&state, &request, release, restarts).await;
     } else if restarts {
-        upgrade::deploy(&state.fabric, &release).await?;
+        upgrade::deploy(&state.control, &release).await?;
     } else {
-        state.fabric.applications.deploy(&release).await?;
+        state.control.applications.deploy(&release).await?;
     }
     audit::describe(&request, &release.id.name);
     Ok(HttpResponse::Ok()
@@ -105,7 +105,7 @@ pub const VERSIONS: About = |it| {
 };
 
 pub async fn versions(state: State, request: HttpRequest) -> Reply {
-    let versions = state.fabric.applications.versions(&params::app(&request)?)?;
+    let versions = state.control.applications.versions(&params::app(&request)?)?;
     let render = |(place, Version { revision, version, deployed_ms, archive, .. })| VersionJson {
         revision,
         version: Nullable(version),
@@ -142,10 +142,10 @@ pub async fn roll_back(state: State, request: HttpRequest, payload: web::Payload
         Rollback { revision: None, version: Some(version) } => Wanted::Version(version),
         _ => return Err(Error::invalid(format!("the body must be {SHAPE}, and not both")).into()),
     };
-    let release = upgrade::earlier_release(&state.fabric, &params::app(&request)?, wanted, if_revision).await?;
+    let release = upgrade::earlier_release(&state.control, &params::app(&request)?, wanted, if_revision).await?;
     if is_dry_run {
         return dry_run(&state, &request, release, true).await;
     }
-    upgrade::deploy(&state.fabric, &release).await?;
+    upgrade::deploy(&state.control, &release).await?;
     text("")
 }

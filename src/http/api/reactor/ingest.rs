@@ -47,7 +47,7 @@ pub async fn append(
     events: BlockWriter,
     body_bytes: usize,
 ) -> Result<HttpResponseBuilder> {
-    let (streams, mut response) = (&state.fabric.streams, HttpResponse::Ok());
+    let (streams, mut response) = (&state.root.streams, HttpResponse::Ok());
     let Some(key) = params::idempotency_key(request)? else {
         return streams.append(stream, events, body_bytes).await.map(|()| response);
     };
@@ -82,9 +82,9 @@ pub const SEND: About = |it| {
 };
 
 pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
+    let limit = Limit(state.root.settings.event_bytes_max, "event_bytes_max");
     let Body { bytes, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
-    let stream = state.fabric.streams.intake(&params::stream(&request)?)?;
+    let stream = state.root.streams.intake(&params::stream(&request)?)?;
     let (mut events, body_bytes) = (BlockWriter::default(), bytes.len());
     events.push(attributes(&request, &stream.id)?.record(&bytes));
     drop(bytes);
@@ -106,9 +106,9 @@ pub const BATCH: About = |it| {
 };
 
 pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let settings = state.fabric.services.settings.clone();
+    let settings = state.root.settings.clone();
     let body = state.bodies.read(&request, payload, Limit(settings.batch_bytes_max, "batch_bytes_max")).await?;
-    let stream = state.fabric.streams.intake(&params::stream(&request)?)?;
+    let stream = state.root.streams.intake(&params::stream(&request)?)?;
     let format = Query::any(&request)?.text("format").map(Format::parse).transpose()?;
     let (attributes, bodies) = (attributes(&request, &stream.id)?, state.bodies.clone());
     let (events, body_bytes, _lease) = off_thread(move || split(body, format, &attributes, &settings, &bodies)).await?;

@@ -84,15 +84,14 @@ pub const DOWNLOAD: About = |it| {
 };
 
 pub async fn download(state: State, request: HttpRequest) -> Reply {
-    let (query, now_ms) =
-        (Query::of(&request, &["start", "stop", "escape", "filter"])?, state.fabric.services.clock.now_ms());
+    let (query, now_ms) = (Query::of(&request, &["start", "stop", "escape", "filter"])?, state.root.clock.now_ms());
     let times_ms = match (query.seconds("start", now_ms)?, query.end_seconds("stop", now_ms)?) {
         (Some(start), Some(stop)) if start < stop => start * 1000..stop * 1000,
         (Some(_), Some(_)) => return Err(Error::invalid("stop must be after start").into()),
         _ => return Err(Error::invalid("give start and stop, in seconds since the epoch").into()),
     };
     let view = LogSelection::parse(&state, &request, &query)?;
-    let Some(pages) = state.fabric.logs.during(&view.program, &times_ms).await? else { return text("") };
+    let Some(pages) = state.root.logs.during(&view.program, &times_ms).await? else { return text("") };
     let lines = listing::respond(pages, Frame::LINES, move |entry| {
         let line = program_logs::parse(&entry)?;
         Ok(if times_ms.contains(&line.time_ms) && view.wants(&line) { view.render(&line).into() } else { Vec::new() })
@@ -126,6 +125,6 @@ pub async fn page(state: State, request: HttpRequest) -> Reply {
     };
     let (count, view) = (query.count("max", 50, PAGE_LINES_MAX)?, LogSelection::parse(&state, &request, &query)?);
     let filter = view.clone();
-    let lines = state.fabric.logs.near(&view.program, seek, count, move |line| filter.wants(line)).await?;
+    let lines = state.root.logs.near(&view.program, seek, count, move |line| filter.wants(line)).await?;
     json(lines.iter().map(|(offset, line)| LineJson { log: view.render(line), offset: *offset }).collect::<Vec<_>>())
 }

@@ -156,13 +156,13 @@ impl Question {
         let Self { selector, span, interpolation } = self;
         let Some(span) = span else {
             if (selector.scope, selector.name.as_str()) != (Scope::System, PENDING) {
-                return Ok(Answer::Aggregate { data: state.fabric.metrics.total(&selector) });
+                return Ok(Answer::Aggregate { data: state.root.metrics.total(&selector) });
             }
             let backlogs =
-                state.fabric.programs.backlogs(|flowlet| selector.place.encloses(&Place::of_component(flowlet)))?;
+                state.root.programs.backlogs(|flowlet| selector.place.encloses(&Place::of_component(flowlet)))?;
             return Ok(Answer::Aggregate { data: backlogs.iter().map(|backlog| backlog.inputs.cast_signed()).sum() });
         };
-        let mut values = state.fabric.metrics.series(selector, span).await?;
+        let mut values = state.root.metrics.series(selector, span).await?;
         interpolation.inspect(|interpolation| interpolation.fill(&mut values));
         let time = |index: usize| span.start + index as u64 * span.step;
         let data = values.into_iter().enumerate().map(|(index, value)| Point { time: time(index), value }).collect();
@@ -188,10 +188,10 @@ impl Interpolation {
 
 async fn answer_all(state: &State, questions: Vec<Question>) -> Result<Vec<Answer>> {
     let points: usize = questions.iter().filter_map(|question| question.span).map(|span| span.count).sum();
-    state.fabric.metrics.gather().await;
+    state.root.metrics.gather().await;
     if points > 0 {
         check_points(points as u64)?;
-        state.fabric.metrics.flush().await;
+        state.root.metrics.flush().await;
     }
     let mut answers = Vec::new();
     for question in questions {
@@ -236,7 +236,7 @@ pub const SINGLE: About = |it| {
 };
 
 pub async fn single(state: State, request: HttpRequest) -> Reply {
-    let (path, now_ms) = (params::segment(&request, "path"), state.fabric.services.clock.now_ms());
+    let (path, now_ms) = (params::segment(&request, "path"), state.root.clock.now_ms());
     let question = Question::parse(&params::namespace(&request), path, request.query_string(), now_ms)?;
     json(answer_all(&state, vec![question]).await?.pop())
 }
@@ -264,7 +264,7 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
     if paths.len() > PATHS_MAX {
         return Err(Error::invalid(format!("the list has {} paths; the limit is {PATHS_MAX}", paths.len())).into());
     }
-    let (namespace, now_ms) = (params::namespace(&request), state.fabric.services.clock.now_ms());
+    let (namespace, now_ms) = (params::namespace(&request), state.root.clock.now_ms());
     let parse = |whole: &String| {
         let (path, query) = whole.split_once('?').unwrap_or((whole, ""));
         Question::parse(&namespace, path, query, now_ms)

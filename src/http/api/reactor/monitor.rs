@@ -45,7 +45,7 @@ fn of_service(it: Operation, id: &str, summary: &str) -> Operation {
 }
 
 fn chosen<'a>(state: &'a State, request: &HttpRequest) -> Result<SystemService<'a>> {
-    monitor::service(&state.fabric, params::segment(request, "service"))
+    monitor::service(&state.control, params::segment(request, "service"))
 }
 
 pub const HEALTH: About = |it| {
@@ -63,8 +63,8 @@ pub const HEALTH: About = |it| {
 pub async fn health(state: State, request: HttpRequest) -> Reply {
     let sees_services =
         auth::caller(&request).is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, None));
-    let (fabric, namespace) = (state.fabric.clone(), params::namespace(&request));
-    json(off_thread(move || health::check(&fabric, &namespace, sees_services)).await?)
+    let (control, namespace) = (state.control.clone(), params::namespace(&request));
+    json(off_thread(move || health::check(&control, &namespace, sees_services)).await?)
 }
 
 // Reactor gives these numbers as strings.
@@ -91,7 +91,7 @@ pub const LIST: About = |it| {
 
 pub async fn list(state: State) -> Reply {
     let mut list = Vec::new();
-    for service in monitor::services(&state.fabric) {
+    for service in monitor::services(&state.control) {
         let (requested, provisioned) = service.instances().await;
         list.push(ServiceJson {
             name: service.name,
@@ -114,7 +114,7 @@ pub const STATUSES: About = |it| {
 
 pub async fn statuses(state: State) -> Reply {
     json(
-        monitor::services(&state.fabric)
+        monitor::services(&state.control)
             .iter()
             .map(|service| (service.name, label(service)))
             .collect::<IndexMap<_, _>>(),

@@ -62,7 +62,7 @@ const LIST: About =
 
 /// Those that the caller may read.
 async fn list(state: State, request: HttpRequest) -> Reply {
-    let (caller, mut namespaces) = (auth::caller(&request), namespaces::list(&state.fabric.services)?);
+    let (caller, mut namespaces) = (auth::caller(&request), namespaces::list(&state.root)?);
     namespaces.retain(|namespace| {
         caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(&namespace.name)))
     });
@@ -72,7 +72,7 @@ async fn list(state: State, request: HttpRequest) -> Reply {
 const GET: About = |it| of_namespace(it, "get namespace", "Get a namespace").gives(namespace_shape());
 
 async fn get(state: State, request: HttpRequest) -> Reply {
-    json(render(namespaces::get(&state.fabric.services, &name(&request)?)?))
+    json(render(namespaces::get(&state.root, &name(&request)?)?))
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -90,7 +90,7 @@ async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Re
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
     let NamespaceDetails { description } =
         if body.text()?.is_some() { body.json(r#"{"description": "text"}"#)? } else { NamespaceDetails::default() };
-    namespaces::create(&state.fabric.services, &NamespaceRecord::new(name(&request)?, description)).await?;
+    namespaces::create(&state.root, &NamespaceRecord::new(name(&request)?, description)).await?;
     done()
 }
 
@@ -100,6 +100,6 @@ const DELETE: About = |it| {
 };
 
 async fn delete(state: State, request: HttpRequest) -> Reply {
-    namespaces::delete(&state.fabric.services, &name(&request)?).await?;
+    namespaces::delete(&state.root, &name(&request)?).await?;
     done()
 }

@@ -58,7 +58,7 @@ pub const START: About = |it| {
 
 pub async fn start(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let arguments = parse_arguments(&state.bodies.read(&request, payload, SMALL_JSON).await?)?;
-    state.fabric.programs.start_program(&params::program(&request)?, arguments).await?;
+    state.root.programs.start_program(&params::program(&request)?, arguments).await?;
     done()
 }
 
@@ -66,7 +66,7 @@ pub const STOP: About =
     |it| it.is(TAG, "stop {owner}", "Stop a {owner}").note("Answers once every instance has finished its transaction.");
 
 pub async fn stop(state: State, request: HttpRequest) -> Reply {
-    state.fabric.programs.stop_program(&params::program(&request)?).await?;
+    state.root.programs.stop_program(&params::program(&request)?).await?;
     done()
 }
 
@@ -94,7 +94,7 @@ pub const STATUS: About = |it| {
 };
 
 pub async fn status(state: State, request: HttpRequest) -> Reply {
-    let (status, error) = match state.fabric.programs.status(&params::program(&request)?)? {
+    let (status, error) = match state.root.programs.status(&params::program(&request)?)? {
         Status::Starting => (ProgramState::Starting, None),
         Status::Running(error) => (ProgramState::Running, error),
         Status::Stopping => (ProgramState::Stopping, None),
@@ -108,7 +108,7 @@ pub const ARGUMENTS: About =
     |it| it.is(TAG, "get {owner} arguments", "Get the saved arguments of a {owner}").gives(arguments_shape());
 
 pub async fn arguments(state: State, request: HttpRequest) -> Reply {
-    json(state.fabric.programs.arguments(&params::program(&request)?)?)
+    json(state.root.programs.arguments(&params::program(&request)?)?)
 }
 
 pub const SAVE_ARGUMENTS: About = |it| {
@@ -119,7 +119,7 @@ pub const SAVE_ARGUMENTS: About = |it| {
 
 pub async fn save_arguments(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let arguments = parse_arguments(&state.bodies.read(&request, payload, SMALL_JSON).await?)?;
-    state.fabric.programs.save_arguments(&params::program(&request)?, &arguments).await?;
+    state.root.programs.save_arguments(&params::program(&request)?, &arguments).await?;
     done()
 }
 
@@ -144,11 +144,11 @@ pub const INSTANCES: About = |it| {
 
 pub async fn instances(state: State, request: HttpRequest) -> Reply {
     let id = params::component(&request)?;
-    let requested = state.fabric.programs.instances(&id)?;
+    let requested = state.root.programs.instances(&id)?;
     if id.program.kind != ProgramKind::Service {
         return json(Instances { instances: requested });
     }
-    let members = state.fabric.programs.live(&id.program)?.map(|(_, members)| members).unwrap_or_default();
+    let members = state.root.programs.live(&id.program)?.map(|(_, members)| members).unwrap_or_default();
     let provisioned = members.iter().filter(|member| member.component == id.name && member.trouble().is_none()).count();
     json(RunnableInstances { requested, provisioned })
 }
@@ -175,7 +175,7 @@ pub const SET_INSTANCES: About = |it| {
 
 pub async fn set_instances(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let count = parse_instances(&state.bodies.read(&request, payload, SMALL_JSON).await?, INSTANCES_MAX)?;
-    state.fabric.programs.set_instances(params::component(&request)?, count).await?;
+    state.root.programs.set_instances(params::component(&request)?, count).await?;
     done()
 }
 
@@ -185,7 +185,7 @@ pub fn program_or_runnable(state: &State, request: &HttpRequest) -> Result<(Prog
         return Ok((params::program(request)?, None));
     }
     let runnable = params::component(request)?;
-    state.fabric.programs.instances(&runnable).map(|_| (runnable.program, Some(runnable.name)))
+    state.root.programs.instances(&runnable).map(|_| (runnable.program, Some(runnable.name)))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -230,7 +230,7 @@ pub const HISTORY: About = |it| {
 };
 
 pub async fn history(state: State, request: HttpRequest) -> Reply {
-    let (query, now_ms) = (Query::of(&request, &["limit", "after", "before"])?, state.fabric.services.clock.now_ms());
+    let (query, now_ms) = (Query::of(&request, &["limit", "after", "before"])?, state.root.clock.now_ms());
     let (after, before) = (query.seconds("after", now_ms)?, query.end_seconds("before", now_ms)?);
     let started_ms = after.unwrap_or(0) * 1000..before.map_or(u64::MAX, |before| before * 1000);
     let (program, _) = program_or_runnable(&state, &request)?;
@@ -244,7 +244,7 @@ pub async fn history(state: State, request: HttpRequest) -> Reply {
         };
         RunJson { runid: id, start: started_ms / 1000, end: ended_ms / 1000, status, outcome, error: failure }
     };
-    let runs = state.fabric.programs.history(&program, started_ms, query.count("limit", 100, i32::MAX as usize)?)?;
+    let runs = state.root.programs.history(&program, started_ms, query.count("limit", 100, i32::MAX as usize)?)?;
     json(runs.into_iter().map(render).collect::<Vec<_>>())
 }
 
@@ -294,11 +294,11 @@ pub const LIVE_INFO: About = |it| {
 pub async fn live_info(state: State, request: HttpRequest) -> Reply {
     let (id, runnable) = program_or_runnable(&state, &request)?;
     let info = LiveInfo { app: &id.app.name, kind: id.kind.into(), id: &id.name, run: None };
-    let Some((run, members)) = state.fabric.programs.live(&id)? else { return json(info) };
+    let Some((run, members)) = state.root.programs.live(&id)? else { return json(info) };
     let host = request.app_config().local_addr().ip().to_string();
     let members = members.iter().filter(|member| runnable.as_ref().is_none_or(|name| *name == member.component));
     let containers = members.map(|member| {
-        let node = state.fabric.programs.node_of(&run, member)?;
+        let node = state.root.programs.node_of(&run, member)?;
         let host = match &node {
             Some(node) => url::Url::parse(node).ok().and_then(|url| url.host_str().map(str::to_owned)),
             None => Some(host.clone()),
@@ -315,6 +315,6 @@ pub const CLEAR_QUEUES: About =
     |it| it.is(TAG, "clear flow queues", "Discard what waits between the flowlets of a stopped flow");
 
 pub async fn clear_queues(state: State, request: HttpRequest) -> Reply {
-    state.fabric.programs.clear_queues(&params::program(&request)?).await?;
+    state.root.programs.clear_queues(&params::program(&request)?).await?;
     done()
 }

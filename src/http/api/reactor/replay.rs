@@ -65,7 +65,7 @@ pub const SEEK: About = |it| {
 
 pub async fn seek(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (seek, from) = read_seek(&state, &request, payload).await?;
-    let moved = state.fabric.programs.seek(&params::program(&request)?, from.as_ref(), seek).await?;
+    let moved = state.root.programs.seek(&params::program(&request)?, from.as_ref(), seek).await?;
     let render = |(source, offset): (InputSource, u64)| MovedInput { from: source.to_string(), offset };
     json(moved.into_iter().map(render).collect::<Vec<_>>())
 }
@@ -82,7 +82,7 @@ pub const TIMERS: About = |it| {
 };
 
 pub async fn timers(state: State, request: HttpRequest) -> Reply {
-    let (pending, next_ms) = flowlet_state::timers(&state.fabric.services, &params::component(&request)?).await?;
+    let (pending, next_ms) = flowlet_state::timers(&state.root, &params::component(&request)?).await?;
     json(TimersJson { pending, next: Nullable(next_ms) })
 }
 
@@ -103,7 +103,7 @@ pub const WINDOWS: About = |it| {
 
 pub async fn windows(state: State, request: HttpRequest) -> Reply {
     let Windows { watermark_ms, open, first_end_ms } =
-        flowlet_state::windows(&state.fabric.services, &params::component(&request)?).await?;
+        flowlet_state::windows(&state.root, &params::component(&request)?).await?;
     json(WindowsJson { watermark: Nullable(watermark_ms), open, next: Nullable(first_end_ms) })
 }
 
@@ -111,7 +111,7 @@ pub const CLEAR_TIMERS: About = |it| it.is(TAG, "clear timers", "Discard a flowl
 
 pub async fn clear_timers(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
-    flowlet_state::clear_timers(&state.fabric.services, &params::component(&request)?).await?;
+    flowlet_state::clear_timers(&state.root, &params::component(&request)?).await?;
     done()
 }
 
@@ -119,6 +119,6 @@ pub const CLEAR_WINDOWS: About = |it| it.is(TAG, "clear windows", "Discard a flo
 
 pub async fn clear_windows(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
-    flowlet_state::clear_windows(&state.fabric.services, &params::component(&request)?).await?;
+    flowlet_state::clear_windows(&state.root, &params::component(&request)?).await?;
     done()
 }

@@ -46,7 +46,7 @@ pub const LIST: About = |it| it.is(TAG, "list streams", "List the streams").give
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(
         state
-            .fabric
+            .root
             .streams
             .list(&params::namespace(&request))?
             .iter()
@@ -69,14 +69,14 @@ pub const GET: About = |it| {
 };
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    let name = state.fabric.streams.get(&params::stream(&request)?)?.id.name;
+    let name = state.root.streams.get(&params::stream(&request)?)?.id.name;
     json(StreamJson { summary: summary(&name), specification: json!({ "name": name }).to_string() })
 }
 
 pub const CREATE: About = |it| it.is(TAG, "create stream", "Create a stream if it is missing");
 
 pub async fn create(state: State, request: HttpRequest) -> Reply {
-    state.fabric.streams.create(&params::stream(&request)?).await?;
+    state.root.streams.create(&params::stream(&request)?).await?;
     done()
 }
 
@@ -86,14 +86,14 @@ pub const DELETE: About = |it| {
 };
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    state.fabric.streams.delete(&params::stream(&request)?).await?;
+    state.root.streams.delete(&params::stream(&request)?).await?;
     done()
 }
 
 pub const TRUNCATE: About = |it| it.is(TAG, "truncate stream", "Delete all events; offsets carry on");
 
 pub async fn truncate(state: State, request: HttpRequest) -> Reply {
-    state.fabric.streams.truncate(&params::stream(&request)?).await?;
+    state.root.streams.truncate(&params::stream(&request)?).await?;
     done()
 }
 
@@ -123,7 +123,7 @@ pub const INFO: About = |it| {
 
 pub async fn info(state: State, request: HttpRequest) -> Reply {
     let id = params::stream(&request)?;
-    let info = state.fabric.streams.info(&id)?;
+    let info = state.root.streams.info(&id)?;
     let (start, end) = (info.live.start, info.live.end);
     json(InfoJson {
         name: id.name,
@@ -161,7 +161,7 @@ pub const CONFIGURE: About = |it| {
 
 pub async fn configure(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
-    let id = state.fabric.streams.get(&params::stream(&request)?)?.id;
+    let id = state.root.streams.get(&params::stream(&request)?)?.id;
     let StreamConfig { ttl, bytes_max } = body.json(r#"{"ttl": 86400}"#)?;
     let wrong = |rule: &str, value: &Value| Error::invalid(format!("{rule}, not {:.80}", value.to_string()));
     let ttl = ttl.map(|ttl| {
@@ -175,7 +175,7 @@ pub async fn configure(state: State, request: HttpRequest, payload: web::Payload
         _ => Err(wrong("maxBytes must be a positive whole number, or null for no limit", &bytes)),
     });
     if ttl.is_some() || bytes_max.is_some() {
-        state.fabric.streams.retain(id, Retention { ttl: ttl.transpose()?, bytes_max: bytes_max.transpose()? }).await?;
+        state.root.streams.retain(id, Retention { ttl: ttl.transpose()?, bytes_max: bytes_max.transpose()? }).await?;
     }
     done()
 }
@@ -203,7 +203,7 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         times_ms: start..end,
         limit: query.number("limit")?.unwrap_or(u64::MAX),
     };
-    let pages = state.fabric.streams.events(&params::stream(&request)?, &selection)?;
+    let pages = state.root.streams.events(&params::stream(&request)?, &selection)?;
     listing::respond(pages, Frame::JSON, |entry| Ok(to_json(&EventJson::from(entry)))).await
 }
 
@@ -214,7 +214,7 @@ pub const CONSUMER_ID: About = |it| {
 };
 
 pub async fn consumer_id(state: State, request: HttpRequest) -> Reply {
-    let ConsumerId(id) = state.fabric.streams.add_consumer(&params::stream(&request)?).await?;
+    let ConsumerId(id) = state.root.streams.add_consumer(&params::stream(&request)?).await?;
     let mut response = HttpResponse::Ok();
     for name in CONSUMER_HEADERS {
         response.insert_header((name, id));
@@ -247,7 +247,7 @@ pub const DEQUEUE: About = |it| {
 
 pub async fn dequeue(state: State, request: HttpRequest) -> Reply {
     let (consumer, id) = (consumer(&request)?, params::stream(&request)?);
-    let Some(mut event) = state.fabric.streams.dequeue(&id, consumer).await? else {
+    let Some(mut event) = state.root.streams.dequeue(&id, consumer).await? else {
         return Ok(HttpResponse::NoContent().finish());
     };
     for (name, value) in

@@ -54,7 +54,7 @@ struct Call<'a> {
 
 impl<'a> Call<'a> {
     fn new(state: &State, request: &'a HttpRequest, parameters: &[&str]) -> Result<Self> {
-        let table = state.fabric.datasets.get(&params::dataset(request)?)?.name;
+        let table = state.control.datasets.get(&params::dataset(request)?)?.name;
         let sent = request.query_string();
         let sent_query = if variable(request, "row").is_some() { plain_row_query(sent) } else { sent.to_owned() };
         let query = Query::parse(&sent_query)?.only(&[parameters, &["encoding", "counter"]].concat())?;
@@ -125,14 +125,14 @@ impl<'a> Call<'a> {
         row: &[u8],
         shape: &str,
     ) -> Result<(Vec<(Vec<u8>, T)>, Lease)> {
-        let limit = Limit(state.fabric.services.settings.event_bytes_max, "event_bytes_max");
+        let limit = Limit(state.root.settings.event_bytes_max, "event_bytes_max");
         let mut body = state.bodies.read(self.request, payload, limit).await?;
         state.bodies.extend_for_json(&mut body)?;
         let members: IndexMap<String, T> = body.json(shape)?;
         if members.is_empty() {
             return Err(Error::invalid(format!("the body names no column; send an object like {shape}")));
         }
-        let bytes = check_keys_size(row, members.len(), state.fabric.services.settings.call_bytes_max)? + body.len();
+        let bytes = check_keys_size(row, members.len(), state.root.settings.call_bytes_max)? + body.len();
         state.bodies.extend_for_work(&mut body.lease, bytes)?;
         let columns = members.into_iter().map(|(column, value)| Ok((self.encoding.decode(&column)?, value)));
         Ok((columns.collect::<Result<_>>()?, body.lease))
@@ -162,7 +162,7 @@ pub const CREATE: About = |it| {
 };
 
 pub async fn create(state: State, request: HttpRequest) -> Reply {
-    state.fabric.datasets.ensure_table(&params::dataset(&request)?).await?;
+    state.control.datasets.ensure_table(&params::dataset(&request)?).await?;
     done()
 }
 
@@ -176,7 +176,7 @@ pub const READ: About = |it| {
 pub async fn read(state: State, request: HttpRequest) -> Reply {
     let call = Call::new(&state, &request, &["columns", "start", "stop", "limit"])?;
     let limit = call.query.count("limit", usize::MAX, usize::MAX)?;
-    let columns = state.fabric.datasets.read_row(&call.table, call.row(0)?, call.columns()?, limit).await?;
+    let columns = state.control.datasets.read_row(&call.table, call.row(0)?, call.columns()?, limit).await?;
     if columns.is_empty() { Ok(HttpResponse::NoContent().finish()) } else { json(call.render(&columns)) }
 }
 
@@ -191,7 +191,7 @@ pub async fn write(state: State, request: HttpRequest, payload: web::Payload) ->
     let (columns, _lease) = call.body::<String>(&state, payload, &row, r#"{"column": "value"}"#).await?;
     let columns =
         columns.into_iter().map(|(column, value)| Ok((column, call.decode_value(&value)?))).collect::<Result<_>>()?;
-    state.fabric.datasets.write_row(&call.table, &row, &columns).await?;
+    state.control.datasets.write_row(&call.table, &row, &columns).await?;
     done()
 }
 
@@ -205,7 +205,7 @@ pub async fn increment(state: State, request: HttpRequest, payload: web::Payload
     let call = Call::new(&state, &request, &[])?;
     let row = call.row(1)?;
     let (amounts, _lease) = call.body::<i64>(&state, payload, &row, r#"{"column": 1}"#).await?;
-    let sums = state.fabric.datasets.increment(&call.table, &row, &amounts).await?;
+    let sums = state.control.datasets.increment(&call.table, &row, &amounts).await?;
     json(amounts.iter().map(|(column, _)| call.encoding.encode(column)).zip(sums).collect::<Value>())
 }
 
@@ -215,10 +215,10 @@ pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let call = Call::new(&state, &request, &["columns", "start", "stop"])?;
     let (row, choice, mut lease) = (call.row(0)?, call.columns()?, Lease::default());
     if let Choice::Listed(columns) = &choice {
-        let bytes = check_keys_size(&row, columns.len(), state.fabric.services.settings.call_bytes_max)?;
+        let bytes = check_keys_size(&row, columns.len(), state.root.settings.call_bytes_max)?;
         state.bodies.extend_for_work(&mut lease, bytes)?;
     }
-    state.fabric.datasets.delete_cells(&call.table, &row, &choice).await?;
+    state.control.datasets.delete_cells(&call.table, &row, &choice).await?;
     done()
 }
 
@@ -262,8 +262,11 @@ pub async fn scan(state: State, request: HttpRequest) -> Reply {
         (None, None) => None,
         _ => return Err(Error::invalid("give both column and value, or neither").into()),
     };
-    let page =
-        state.fabric.datasets.scan(&call.table, rows, matching, call.query.count("limit", 100, PAGE_ROWS_MAX)?).await?;
+    let page = state
+        .control
+        .datasets
+        .scan(&call.table, rows, matching, call.query.count("limit", 100, PAGE_ROWS_MAX)?)
+        .await?;
     let row =
         |(row, columns): &(Vec<u8>, Columns)| RowJson { row: call.encoding.encode(row), columns: call.render(columns) };
     let next = page.next.map(|cell| [cell.0, cell.1].map(|part| Encoding::Base64.encode(&part)).join("."));

@@ -30,13 +30,13 @@ fn view_shape() -> Shape {
 pub const LIST: About = |it| it.is(TAG, "list views", "List a stream's views").gives(view_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json(state.fabric.streams.views(&params::stream(&request)?)?)
+    json(state.root.streams.views(&params::stream(&request)?)?)
 }
 
 pub const GET: About = |it| it.is(TAG, "get view", "Get a view").gives(view_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    json(state.fabric.streams.view(&params::stream(&request)?, &name(&request)?)?)
+    json(state.root.streams.view(&params::stream(&request)?, &name(&request)?)?)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -69,7 +69,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     let wrong = |error| Error::invalid(format!("the body must be a JSON object like {SHAPE}: {error}"));
     let ViewDefinition { format, schema, delimiter, .. } = serde_json::from_value(body).map_err(wrong)?;
     state
-        .fabric
+        .root
         .streams
         .put_view(&params::stream(&request)?, &StreamView { name: name(&request)?, format, schema, delimiter })
         .await?;
@@ -79,6 +79,6 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
 pub const DELETE: About = |it| it.is(TAG, "delete view", "Delete a view");
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    state.fabric.streams.delete_view(&params::stream(&request)?, &name(&request)?).await?;
+    state.root.streams.delete_view(&params::stream(&request)?, &name(&request)?).await?;
     done()
 }

@@ -23,7 +23,7 @@ fn id(ScheduleRecord { workflow, name, .. }: &ScheduleRecord) -> String {
 }
 
 fn all(state: &State, request: &HttpRequest) -> Result<Vec<ScheduleRecord>> {
-    state.fabric.scheduler.list(&params::program(request)?)
+    state.root.scheduler.list(&params::program(request)?)
 }
 
 fn of_schedule(it: Operation, id: &str, summary: &str) -> Operation {
@@ -72,7 +72,7 @@ pub const CURRENT: About = |it| {
 };
 
 pub async fn current(state: State, request: HttpRequest) -> Reply {
-    let (number, step) = state.fabric.programs.current_step(&params::program(&request)?)?;
+    let (number, step) = state.root.programs.current_step(&params::program(&request)?)?;
     let current_action = CurrentAction { name: step.name(), kind: StepType::from(&step) };
     json(Progress { state: "RUNNING", current_action, current_step: number })
 }
@@ -139,6 +139,6 @@ pub async fn change_schedule(state: State, request: HttpRequest) -> Reply {
     let missing =
         || Error::not_found(format!("the workflow has no schedule {}", quoted(params::segment(&request, "schedule"))));
     let ScheduleRecord { workflow, name, .. } = chosen(&state, &request)?.ok_or_else(missing)?;
-    state.fabric.scheduler.set_suspended(&workflow, &name, params::segment(&request, "change") == "suspend").await?;
+    state.root.scheduler.set_suspended(&workflow, &name, params::segment(&request, "change") == "suspend").await?;
     json("OK")
 }

@@ -45,7 +45,7 @@ pub const READ: About = |it| {
 };
 
 pub async fn read(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
-    let (path, registry) = (path(&request), &state.fabric.registry);
+    let (path, registry) = (path(&request), &state.root.registry);
     if !is_namespace(&path) {
         return Ok(HttpResponse::Ok().json(registry.value(&namespace, id(&path)?)?));
     }
@@ -71,7 +71,7 @@ pub async fn set(Call { state, request, namespace, .. }: Call, payload: web::Pay
     if is_namespace(&path) {
         return Err(Fault::invalid("id", "a path that ends in a slash is a namespace, which has no value"));
     }
-    state.fabric.registry.set_value(&namespace, &ValueRecord { id: id(&path)?, value }).await?;
+    state.root.registry.set_value(&namespace, &ValueRecord { id: id(&path)?, value }).await?;
     Ok(HttpResponse::NoContent().insert_header((LOCATION, params::url(&request, request.path()))).finish())
 }
 
@@ -83,6 +83,6 @@ pub async fn delete(Call { state, request, namespace, .. }: Call, _: web::Payloa
     if is_namespace(&path) {
         return Err(Error::not_found("a namespace is not a value; delete its values one by one").into());
     }
-    state.fabric.registry.remove_value(&namespace, &id(&path)?).await?;
+    state.root.registry.remove_value(&namespace, &id(&path)?).await?;
     Ok(HttpResponse::NoContent().finish())
 }

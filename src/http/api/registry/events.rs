@@ -95,16 +95,14 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
         return Err(Fault::invalid("wait", "it does not go with reverse"));
     }
     let _place = (wait > 0).then(|| state.load.admit_poll()).transpose()?;
-    let (services, limit) = (&state.fabric.services, paging.limit);
+    let (root, limit) = (&state.root, paging.limit);
     let page = if is_reverse {
-        let services = services.clone();
-        off_thread(move || {
-            registry_feed::read_reverse(&services, &namespace, marker, limit, |event| filter.passes(event))
-        })
-        .await
+        let root = root.clone();
+        off_thread(move || registry_feed::read_reverse(&root, &namespace, marker, limit, |event| filter.passes(event)))
+            .await
     } else {
         let (is_wanted, wait) = (|event: &Event| filter.passes(event), Duration::from_secs(wait));
-        registry_feed::read(services, &namespace, marker, limit + 1, wait, is_wanted).await.map(|events| {
+        registry_feed::read(root, &namespace, marker, limit + 1, wait, is_wanted).await.map(|events| {
             registry_feed::Page {
                 next: events.get(limit).map(registry_feed::id_of),
                 events: events.into_iter().take(limit).filter(is_wanted).collect(),

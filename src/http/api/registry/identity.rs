@@ -115,12 +115,12 @@ async fn log_in(state: &State, request: &HttpRequest, payload: web::Payload) -> 
         (None, Some(password)) => (password.username, Proof::Password(Secret(password.password))),
         (None, None) => return Err(Error::invalid(format!("the body has no credentials; send {SHAPE}")).into()),
     };
-    let services = &state.fabric.services;
-    let (token, caller) = accounts::log_in(state, request, &name, proof, services.settings.token_ttl_ms).await?;
+    let root = &state.root;
+    let (token, caller) = accounts::log_in(state, request, &name, proof, root.settings.token_ttl_ms).await?;
     let expires_ms = caller
         .as_ref()
         .and_then(|caller| caller.credential.expires_ms)
-        .unwrap_or(services.clock.now_ms() + services.settings.token_ttl_ms);
+        .unwrap_or(root.clock.now_ms() + root.settings.token_ttl_ms);
     // Someone who has no part in the default namespace is sent to their first.
     let grants = caller
         .map(|caller| caller.user.grants)

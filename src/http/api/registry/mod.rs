@@ -98,12 +98,9 @@ fn counted<F: Future<Output = Answer> + 'static>(
                     Ok(namespace) => namespace,
                     Err(error) => return Fault::invalid("tenant", error).respond(&request),
                 };
-            let registry = &state.fabric.registry;
-            let (usage, limit, window) = (
-                registry.count_request(&namespace, may_refuse),
-                state.fabric.services.rates.requests_max,
-                window(&state),
-            );
+            let registry = &state.root.registry;
+            let (usage, limit, window) =
+                (registry.count_request(&namespace, may_refuse), state.root.rates.requests_max, window(&state));
             let answer = match usage.is_refused {
                 true => Err(Fault::new(
                     StatusCode::BAD_REQUEST,
@@ -133,7 +130,7 @@ fn counted<F: Future<Output = Answer> + 'static>(
 }
 
 fn window(state: &State) -> String {
-    match state.fabric.services.rates.window_ms {
+    match state.root.rates.window_ms {
         window_ms @ 3_600_000.. => format!("{:.1} hours", window_ms as f64 / 3.6e6),
         window_ms => format!("{:.1} seconds", window_ms as f64 / 1e3),
     }
@@ -169,7 +166,7 @@ const LIMITS: About = |it| {
 };
 
 async fn limits(Call { state, requests_used, .. }: Call, _: web::Payload) -> Answer {
-    let settings = &state.fabric.services.settings;
+    let settings = &state.root.settings;
     let resource = ResourceLimits {
         session: SESSIONS_MAX,
         service: settings.registry_services_max,

@@ -87,7 +87,7 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
         .transpose()
         .map_err(|reason| Fault::invalid("tag", reason))?;
     let (services, next) =
-        state.fabric.registry.services(namespace, paging.marker().to_owned(), paging.limit, tag).await?;
+        state.root.registry.services(namespace, paging.marker().to_owned(), paging.limit, tag).await?;
     paging.respond(
         &request,
         services.into_iter().map(render).collect(),
@@ -101,7 +101,7 @@ pub const GET: About = |it| {
 };
 
 pub async fn get(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
-    Ok(HttpResponse::Ok().json(render(state.fabric.registry.service(&namespace, &id(&request)?)?)))
+    Ok(HttpResponse::Ok().json(render(state.root.registry.service(&namespace, &id(&request)?)?)))
 }
 
 pub const CREATE: About = |it| {
@@ -126,7 +126,7 @@ pub async fn create(Call { state, request, namespace, .. }: Call, payload: web::
     };
     let spec = Fields::read(&state, &request, payload, r#"{"id": "web-1", "heartbeat_timeout": 30}"#, parse).await?;
     let location = params::url(&request, &format!("{}/{}", request.path(), spec.id.as_str()));
-    let token = state.fabric.registry.add_service(namespace, spec).await?;
+    let token = state.root.registry.add_service(namespace, spec).await?;
     Ok(HttpResponse::Created().insert_header((LOCATION, location)).json(TokenJson { token }))
 }
 
@@ -155,14 +155,14 @@ pub async fn update(Call { state, request, namespace, .. }: Call, payload: web::
         tags.iter().for_each(|tags| spec.tags.clone_from(tags));
         metadata.iter().for_each(|metadata| spec.metadata.clone_from(metadata));
     };
-    state.fabric.registry.change_service(&namespace, &id, change).await?;
+    state.root.registry.change_service(&namespace, &id, change).await?;
     Ok(HttpResponse::NoContent().insert_header((LOCATION, params::url(&request, request.path()))).finish())
 }
 
 pub const DELETE: About = |it| of_service(it, "remove registered service", "Remove a service").answers(204, "Removed");
 
 pub async fn delete(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
-    state.fabric.registry.remove_service(&namespace, &id(&request)?).await?;
+    state.root.registry.remove_service(&namespace, &id(&request)?).await?;
     Ok(HttpResponse::NoContent().finish())
 }
 
@@ -184,5 +184,5 @@ pub async fn heartbeat(Call { state, request, namespace, .. }: Call, payload: we
     let token =
         Fields::read(&state, &request, payload, r#"{"token": "…"}"#, |body| body.required("token", token)).await?;
     Ok(HttpResponse::Ok()
-        .json(TokenJson { token: state.fabric.registry.heartbeat(namespace, id(&request)?, token).await? }))
+        .json(TokenJson { token: state.root.registry.heartbeat(namespace, id(&request)?, token).await? }))
 }

@@ -28,9 +28,9 @@ pub async fn make(state: State) -> Reply {
         .clone()
         .try_acquire_owned()
         .map_err(|_| Error::unavailable("two backups are being made already"))?;
-    let services = &state.fabric.services;
+    let root = &state.root;
     let (snapshot, patience) =
-        (services.database.store().frozen_snapshot(), Duration::from_millis(services.settings.body_timeout_ms));
+        (root.database.store().frozen_snapshot(), Duration::from_millis(root.settings.body_timeout_ms));
     let ((sender, mut pieces), runtime) = (mpsc::channel(2), tokio::runtime::Handle::current());
     tokio::task::spawn_blocking(move || {
         // A reader that stalls would keep the snapshot, and with it all that is deleted meanwhile.

@@ -8,11 +8,7 @@ use crate::model::error::{Error, Result};
 
 fn answer(state: &State, health: Result<()>) -> Reply {
     health.map_err(|error| {
-        if state.fabric.services.settings.secure {
-            Error::unavailable("not healthy; see the monitor API")
-        } else {
-            error
-        }
+        if state.root.settings.secure { Error::unavailable("not healthy; see the monitor API") } else { error }
     })?;
     text("OK\n")
 }
@@ -25,14 +21,14 @@ pub const ALIVE: About = |it| {
 
 /// Fails only when a restart is the remedy.
 pub async fn alive(state: State) -> Reply {
-    let services = &state.fabric.services;
+    let root = &state.root;
     // A shared store comes back by itself.
-    answer(&state, if services.cluster.is_shared() { Ok(()) } else { services.database.store().health() })
+    answer(&state, if root.cluster.is_shared() { Ok(()) } else { root.database.store().health() })
 }
 
 pub const READY: About =
     |it| it.is("Server", "check readiness", "Check that every system service is up").gives_text("OK\n");
 
 pub async fn ready(state: State) -> Reply {
-    answer(&state, monitor::check_ready(&state.fabric))
+    answer(&state, monitor::check_ready(&state.control))
 }

@@ -6,8 +6,8 @@ use metrics::{Key, Label, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use crate::actors::off_thread;
-use crate::actors::root::Fabric;
 use crate::connectors::task::place;
+use crate::control::Control;
 use crate::control::{broker_topics, monitor};
 use crate::http::State;
 use crate::http::openapi::About;
@@ -25,8 +25,8 @@ pub const PAGE: About = |it| {
 };
 
 pub async fn page(state: State) -> Reply {
-    state.fabric.metrics.gather().await;
-    let page = off_thread(move || render(&state.fabric)).await?;
+    state.root.metrics.gather().await;
+    let page = off_thread(move || render(&state.control)).await?;
     Ok(HttpResponse::Ok().content_type("text/plain; version=0.0.4; charset=utf-8").body(page))
 }
 
@@ -78,10 +78,11 @@ fn labels(place: &Place) -> Vec<Label> {
     pairs.into_iter().map(|(name, value)| Label::new(name, value.to_owned())).collect()
 }
 
-fn render(fabric: &Fabric) -> Result<String> {
+fn render(control: &Control) -> Result<String> {
+    let root = &*control.root;
     let page = Page(PrometheusBuilder::new().build_recorder());
-    fabric.services.meters.all().into_iter().for_each(|series| page.series(series));
-    for backlog in fabric.programs.backlogs(|_| true)? {
+    root.meters.all().into_iter().for_each(|series| page.series(series));
+    for backlog in root.programs.backlogs(|_| true)? {
         let labels = labels(&Place::of_component(&backlog.flowlet));
         page.gauge(
             "process_events_pending",
@@ -91,7 +92,7 @@ fn render(fabric: &Fabric) -> Result<String> {
         );
         page.gauge("dead_letters", "Dead letters that a flowlet holds.".into(), labels, backlog.dead_letters as f64);
     }
-    for (stream, consumer, lag) in fabric.streams.lags(CONSUMER_GROUPS_MAX)? {
+    for (stream, consumer, lag) in root.streams.lags(CONSUMER_GROUPS_MAX)? {
         let mut labels = labels(&Place::of_stream(&stream));
         labels.push(Label::new("consumer", consumer.0.to_string()));
         page.gauge(
@@ -101,7 +102,7 @@ fn render(fabric: &Fabric) -> Result<String> {
             lag as f64,
         );
     }
-    for connector in fabric.connectors.list(None)?.into_iter().filter(|connector| connector.record.run.is_some()) {
+    for connector in root.connectors.list(None)?.into_iter().filter(|connector| connector.record.run.is_some()) {
         let labels = labels(&place(&connector.record));
         let is_up = connector.record.run.is_some_and(|run| run.failure.is_none())
             && connector.tasks.iter().all(|task| task.trouble.is_none());
@@ -115,7 +116,7 @@ fn render(fabric: &Fabric) -> Result<String> {
             page.gauge("connector_lag", "Events that a sink has not passed.".into(), labels.clone(), lag as f64)
         });
     }
-    for (topic, status) in broker_topics::statuses(&fabric.services)? {
+    for (topic, status) in broker_topics::statuses(root)? {
         for (name, help, value) in [
             ("broker_up", "Whether a topic and its external broker are in touch.", status.error.is_none().into()),
             ("broker_mirror_lag", "Offsets on the broker that a topic has not mirrored.", status.mirror_lag),
@@ -127,7 +128,7 @@ fn render(fabric: &Fabric) -> Result<String> {
             page.gauge(name, help.into(), labels(&Place::of_stream(&topic.id)), value as f64);
         }
     }
-    if let Some(room) = fabric.services.database.store().free_space() {
+    if let Some(room) = root.database.store().free_space() {
         page.gauge("disk_free_bytes", "Room on the data directory's disk.".into(), Vec::new(), room.free_bytes as f64);
         page.gauge(
             "disk_reserve_bytes",
@@ -136,7 +137,7 @@ fn render(fabric: &Fabric) -> Result<String> {
             room.reserve_bytes as f64,
         );
     }
-    for (role, restarts) in monitor::restarts(fabric) {
+    for (role, restarts) in monitor::restarts(control) {
         page.counter(
             "actor_restarts",
             "Restarts of actors since the server started.".into(),
@@ -144,7 +145,7 @@ fn render(fabric: &Fabric) -> Result<String> {
             restarts,
         );
     }
-    for service in monitor::services(fabric) {
+    for service in monitor::services(control) {
         if let Some(health) = service.health {
             let labels = vec![Label::new("service", service.name)];
             page.gauge(
@@ -155,5 +156,5 @@ fn render(fabric: &Fabric) -> Result<String> {
             );
         }
     }
-    Ok(page.0.handle().render() + &fabric.services.histograms.render())
+    Ok(page.0.handle().render() + &root.histograms.render())
 }

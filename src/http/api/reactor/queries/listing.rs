@@ -73,11 +73,11 @@ pub const QUERIES: About = |it| {
 pub async fn queries(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
     let namespace = params::namespace(&request);
-    let queries = state.fabric.queries.list(&namespace)?.into_iter().map(render).collect();
+    let queries = state.root.queries.list(&namespace)?.into_iter().map(render).collect();
     let mut all = OpenQueries { queries, unreachable_nodes: 0 };
     if !auth::is_of_node(&request) {
         let peer_request = PeerRequest::new("GET", request.uri().path().to_owned(), "");
-        for answer in state.fabric.services.cluster.ask_others(&peer_request).await? {
+        for answer in state.root.cluster.ask_others(&peer_request).await? {
             match answer.and_then(|body| serde_json::from_slice::<OpenQueries>(&body).ok()) {
                 Some(theirs) => all.queries.extend(theirs.queries),
                 None => all.unreachable_nodes += 1,
@@ -118,5 +118,5 @@ pub async fn tables(state: State, request: HttpRequest) -> Reply {
         Origin::Dataset(dataset) => SqlTable { name, dataset: Some(dataset), stream: None, view: None },
         Origin::Stream(stream) => SqlTable { name, dataset: None, stream: Some(stream), view },
     };
-    json(state.fabric.queries.tables(params::namespace(&request)).await?.into_iter().map(render).collect::<Vec<_>>())
+    json(state.root.queries.tables(params::namespace(&request)).await?.into_iter().map(render).collect::<Vec<_>>())
 }

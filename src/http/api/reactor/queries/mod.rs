@@ -74,7 +74,7 @@ pub async fn submit(state: State, request: HttpRequest, payload: web::Payload) -
         user: auth::user_name(&request),
         idempotency_key: params::idempotency_key(&request)?,
     };
-    match state.fabric.queries.submit(submission).await {
+    match state.root.queries.submit(submission).await {
         Ok((handle, false)) => json(Submitted { handle }),
         Ok((handle, true)) => {
             Ok(HttpResponse::Ok().insert_header((REPLAYED_HEADER, "true")).json(Submitted { handle }))
@@ -104,7 +104,7 @@ pub const STATUS: About = |it| {
 };
 
 pub async fn status(state: State, request: HttpRequest) -> Reply {
-    let Status { phase, rows } = state.fabric.queries.status(&handle(&request)?).await?;
+    let Status { phase, rows } = state.root.queries.status(&handle(&request)?).await?;
     json(StatusJson {
         status: phase.name(),
         has_results: matches!(phase, Phase::Finished(Some(_))),
@@ -127,7 +127,7 @@ pub const SCHEMA: About = |it| {
 };
 
 pub async fn schema(state: State, request: HttpRequest) -> Reply {
-    let results = state.fabric.queries.status(&handle(&request)?).await?.results()?;
+    let results = state.root.queries.status(&handle(&request)?).await?.results()?;
     let columns = results.iter().flat_map(|results| &results.columns).zip(1..);
     json(
         columns
@@ -152,7 +152,7 @@ pub async fn next(state: State, request: HttpRequest, payload: web::Payload) -> 
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
     let size = if body.text()?.is_some() { body.json::<BatchRequest>(r#"{"size": 100}"#)?.size } else { None };
     let Some((results, rows)) =
-        state.fabric.queries.next(&handle(&request)?, size.map_or(DEFAULT_BATCH_ROWS, usize::from)).await?
+        state.root.queries.next(&handle(&request)?, size.map_or(DEFAULT_BATCH_ROWS, usize::from)).await?
     else {
         return json([(); 0]);
     };
@@ -176,7 +176,7 @@ pub async fn download(state: State, request: HttpRequest) -> Reply {
         Some(other) => return Err(Error::invalid(format!("format must be csv or jsonl, not {}", quoted(other))).into()),
     };
     let results = state
-        .fabric
+        .root
         .queries
         .status(&handle(&request)?)
         .await?
@@ -199,13 +199,13 @@ pub async fn download(state: State, request: HttpRequest) -> Reply {
 pub const CANCEL: About = |it| of_query(it, "cancel query", "Cancel a query that has not ended");
 
 pub async fn cancel(state: State, request: HttpRequest) -> Reply {
-    state.fabric.queries.cancel(&handle(&request)?).await?;
+    state.root.queries.cancel(&handle(&request)?).await?;
     done()
 }
 
 pub const CLOSE: About = |it| of_query(it, "close query", "Close a query that has ended");
 
 pub async fn close(state: State, request: HttpRequest) -> Reply {
-    state.fabric.queries.close(&handle(&request)?).await?;
+    state.root.queries.close(&handle(&request)?).await?;
     done()
 }

@@ -1,0 +1,76 @@
+//! Finds the code of a deployed application: in its stored archive, or in this binary if it is written in Rust.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use crate::actors::off_thread;
+use crate::apps::api::builder::NativeApp;
+use crate::apps::api::handlers::Code;
+use crate::apps::js::JsCode;
+use crate::apps::package::archive::Sources;
+use crate::model::clock::Clock;
+use crate::model::error::{Error, Result};
+use crate::model::names::{AppId, Namespace};
+use crate::model::spec::{AppSpec, Arguments};
+use crate::storage::catalog::apps::{self, AppRecord, DeployOptions, Deployment};
+use crate::storage::catalog::programs;
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
+
+#[derive(Clone)]
+pub struct CodeLoader {
+    database: Database,
+    native: Arc<HashMap<AppId, Arc<dyn Code>>>,
+}
+
+impl CodeLoader {
+    /// Deploys the applications that are built into this binary, before anything runs.
+    pub async fn register(database: &Database, clock: &Clock, apps: Vec<NativeApp>) -> Result<Self> {
+        let mut native = HashMap::new();
+        for NativeApp { spec, code } in &apps {
+            let id = Namespace::default().app(spec.name.clone());
+            if native.insert(id.clone(), code.clone()).is_some() {
+                return Err(Error::invalid(format!("{id} is registered twice")));
+            }
+        }
+        let now_ms = clock.now_ms();
+        let register = |txn: &mut Txn, spec: &AppSpec| {
+            let id = Namespace::default().app(spec.name.clone());
+            let deployment = Deployment { id: &id, spec, archive: None, options: DeployOptions::default() };
+            apps::deploy(txn, deployment, now_ms).map_err(|error| error.at(&id))?;
+            // Unless it is a job or a workflow, a program starts by itself the first time that it is seen. Later it
+            // keeps the state it was left in.
+            for program in spec
+                .programs()
+                .filter(|(kind, ..)| !kind.is_batch())
+                .map(|(kind, name, _)| id.program(kind, name.clone()))
+            {
+                if txn.load(&keys::program(&program))?.is_none() {
+                    programs::begin_run(txn, &program, &Arguments::new(), None, now_ms)?;
+                }
+            }
+            Ok(())
+        };
+        for app in &apps {
+            database.transact(|txn| register(txn, &app.spec)).await?;
+        }
+        Ok(Self { database: database.clone(), native: Arc::new(native) })
+    }
+
+    pub fn is_native(&self, id: &AppId) -> bool {
+        self.native.contains_key(id)
+    }
+
+    pub async fn load(&self, id: &AppId) -> Result<(AppRecord, Arc<dyn Code>)> {
+        let mut txn = self.database.read();
+        let app = apps::get(&mut txn, id)?;
+        let Some(stored) = app.archive.clone() else {
+            let elsewhere = || Error::unrunnable(format!("{id} is written in Rust, and this binary does not have it"));
+            return Ok((app, self.native.get(id).cloned().ok_or_else(elsewhere)?));
+        };
+        // It was within the limit when it was deployed, and a lower limit since must not strand it.
+        let sources = off_thread(move || Sources::unpack(stored.read(&txn)?, usize::MAX / 2)).await?;
+        Ok((app, Arc::new(JsCode::new(sources))))
+    }
+}
