@@ -33,7 +33,7 @@ fn chunks(input: &[u8]) {
     write_and_read(input);
 }
 
-/// Any bytes, under a true checksum.
+/// Reads a chunk that holds arbitrary bytes under a correct checksum.
 fn read_forged(block: &Block) {
     let bytes = chunk::encode(HEADER, block);
     let Ok(mut chunk) = Chunk::decode(HEADER.first, bytes.clone().into()) else { return };

@@ -1,4 +1,4 @@
-//! All that a store holds, item by item, for a backup, a migration or a check.
+//! Walks all that a copy of a store holds, for a backup, a migration or a check, and computes the copy's digest.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::storage::engine::store::Snapshot;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-/// Two of these are equal only after the same items.
+/// The counts and the checksum of a sequence of items. Two checksums are equal only after the same items.
 #[derive(Default)]
 pub struct Digest {
     pub keys: u64,
@@ -54,6 +54,7 @@ pub(super) fn item_parts<'a>(item: &DumpItem<'a>) -> (u8, Cow<'a, [u8]>, Cow<'a,
     }
 }
 
+/// The bytes before an item's key in a backup file: its kind, and the lengths of its key and value.
 pub(super) fn head(kind: u8, key: &[u8], value: &[u8]) -> [u8; 9] {
     let mut head = [kind; 9];
     head[1..5].copy_from_slice(&(key.len() as u32).to_be_bytes());
@@ -61,7 +62,8 @@ pub(super) fn head(kind: u8, key: &[u8], value: &[u8]) -> [u8; 9] {
     head
 }
 
-/// It leaves out who the nodes are, so that a copy's nodes never speak to those of the original.
+/// Visits every item of the snapshot but the records of the cluster's nodes, so that a copy's nodes never speak to
+/// those of the original.
 pub fn walk(snapshot: &Arc<dyn Snapshot>, visit: ItemVisitor<'_>) -> Result<()> {
     dump::walk_values(&**snapshot, &mut |item| match item {
         DumpItem::Value(key, _) if keys::is_of_nodes(key) => Ok(()),

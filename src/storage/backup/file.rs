@@ -54,7 +54,7 @@ fn unreadable(error: io::Error) -> Error {
     }
 }
 
-/// Takes no more memory than there are bytes, whatever the length says.
+/// Reads `length` bytes into `part`. It allocates only for bytes that are there, so a damaged length is harmless.
 fn fill(from: &mut impl Read, length: u32, part: &mut Vec<u8>) -> Result<()> {
     part.clear();
     match from.take(length.into()).read_to_end(part) {
@@ -63,7 +63,7 @@ fn fill(from: &mut impl Read, length: u32, part: &mut Vec<u8>) -> Result<()> {
     }
 }
 
-/// The items are known to be right only once it has returned.
+/// Visits the items of a backup. The checksum comes last, so they are known to be right only once this has succeeded.
 pub fn read(mut from: impl BufRead, visit: ItemVisitor<'_>) -> Result<()> {
     let (mut key, mut value, mut digest) = (Vec::new(), Vec::new(), Digest::default());
     from.by_ref().take(64).read_until(b'\n', &mut key).map_err(unreadable)?;

@@ -1,4 +1,4 @@
-//! Copies a store or a backup into an empty shared store, and reads the copy back before any node may use it.
+//! Copies a store or a backup into an empty PostgreSQL store, and reads the copy back before any node may use it.
 
 use super::copy::{self, Digest};
 use crate::model::error::{Error, Result};
@@ -9,7 +9,7 @@ use crate::storage::engine::store::Store;
 
 const CACHE_BYTES: usize = 16 << 20;
 
-/// `progress` is told the bytes so far, and while the copy is being checked, those of the whole.
+/// `progress` is given the bytes done so far and, while the copy is being checked, the total bytes.
 pub fn run(source: ItemSource<'_>, address: &PostgresAddress, progress: impl Fn(u64, Option<u64>)) -> Result<Digest> {
     let mut import = Import::begin(address).map_err(|error| error.at(address))?;
     let (mut copied, mut found) = (Digest::default(), Digest::default());

@@ -47,7 +47,7 @@ fn raw(_: &[u8], _: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// By the tags of [`super::keys`], but for those that no copy has.
+/// The name and the check for each tag of [`keys`](crate::storage::records::keys), except the tags that no copy has.
 const KINDS: &[(u8, &str, Check)] = &[
     (b'#', "the last id", json::<u64>),
     (b's', "streams", json::<StreamRecord>),
@@ -108,7 +108,7 @@ const KINDS: &[(u8, &str, Check)] = &[
 
 pub struct Verifier {
     pub digest: Digest,
-    /// In the order of [`KINDS`].
+    /// The number of records of each kind, in the order of [`KINDS`].
     counts: Vec<u64>,
     /// The streams whose logs have not come yet.
     awaited: BTreeMap<LogId, String>,

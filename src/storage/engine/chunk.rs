@@ -17,14 +17,14 @@ use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
 
 const HEADER_BYTES: usize = 48;
-/// Its flags, and the length of an empty body.
+/// The size of the smallest record: its flags, and the length of an empty body.
 const RECORD_BYTES_MIN: usize = 2;
 /// A chunk is closed once it is this large; one record can make it larger.
 pub const CHUNK_BYTES: usize = 64 << 10;
 
 const HAS_KEY: u8 = 1;
 const HAS_HEADERS: u8 = 2;
-/// The key and headers are those of the record before.
+/// The flag of a record whose key and headers are those of the record before it.
 const REPEATS: u8 = 4;
 
 /// Encoded records that have no offsets yet. Blocks can be concatenated.
@@ -58,7 +58,7 @@ impl Block {
 #[derive(Debug, Clone, Default)]
 pub struct BlockWriter {
     blocks: Vec<Block>,
-    /// The number of blocks, and the last one's count and length, at the last [`Self::set_savepoint`].
+    /// The number of blocks, and the last block's count and length, at the last [`Self::set_savepoint`].
     savepoint: (usize, u64, usize),
 }
 
@@ -74,7 +74,7 @@ impl BlockWriter {
 
     pub fn push(&mut self, record: Record<'_>) {
         let block = self.open_block();
-        // Its flags and three lengths take at most this.
+        // A record's flags and three lengths take at most 16 bytes.
         block.bytes.reserve(record.size_bytes() + 16);
         let headers = Some(record.headers).filter(|headers| !headers.is_empty());
         block.bytes.push(record.key.map_or(0, |_| HAS_KEY) | headers.map_or(0, |_| HAS_HEADERS));
@@ -84,7 +84,7 @@ impl BlockWriter {
         block.count += 1;
     }
 
-    /// Pushes a record whose key and headers are those of the last one, storing them once a block.
+    /// Pushes a record whose key and headers are those of the previous record. They are stored only once in each block.
     pub fn push_alike(&mut self, record: Record<'_>) {
         let block = self.open_block();
         if block.count == 0 {
@@ -119,7 +119,7 @@ impl BlockWriter {
     }
 }
 
-/// What a commit says about a block when it becomes a chunk.
+/// What a block is given at commit, when it becomes a chunk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct ChunkHeader {
     pub first: Offset,
@@ -128,7 +128,7 @@ pub struct ChunkHeader {
     pub origin_ms: TimeMs,
     /// Bytes ever appended to the log before this chunk.
     pub bytes_before: u64,
-    /// The flowlet instance that wrote it, or 0 for anything else.
+    /// The flowlet instance that wrote the chunk, or 0 for any other writer.
     pub producer: u64,
 }
 
@@ -215,7 +215,7 @@ impl Chunk {
         Ok(Self { header, count, records: bytes.slice(HEADER_BYTES..), cursor: Cursor::default() })
     }
 
-    /// As it is stored.
+    /// The chunk's bytes as they are stored.
     pub fn encode(&self) -> Vec<u8> {
         encode(self.header, &Block { count: self.count, bytes: self.records.to_vec() })
     }
@@ -238,7 +238,7 @@ impl Chunk {
         }
         while self.cursor.parsed < wanted {
             if self.cursor.advance(&self.records).is_none() {
-                // It may hold the key and headers of the record that it could not finish.
+                // The cursor may hold the key and headers of the record that it could not finish.
                 self.cursor = Cursor::default();
                 return Err(damaged(self.header.first));
             }

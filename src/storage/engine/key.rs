@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 const INLINE_BYTES_MAX: usize = 30;
 
-/// Between 1 and 65,535 bytes.
+/// A key of between 1 and 65,535 bytes. Its first byte is its tag.
 #[derive(Debug, Clone)]
 pub enum Key {
     Inline(u8, [u8; INLINE_BYTES_MAX]),
@@ -28,7 +28,7 @@ impl From<&[u8]> for Key {
 }
 
 impl Key {
-    /// What it takes beyond its own size.
+    /// The memory that the key takes on the heap.
     pub fn heap_bytes(&self) -> usize {
         if let Self::Shared(bytes) = self { bytes.len() + 2 * size_of::<usize>() } else { 0 }
     }
@@ -62,7 +62,7 @@ impl Hash for Key {
 impl Ord for Key {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        // Zeros pad an inline key, so its bytes and then its length sort as it does.
+        // An inline key is padded with zeros, so comparing the padded bytes and then the length gives the keys' order.
         let words = |length: &u8, bytes: &[u8; INLINE_BYTES_MAX]| {
             let word = |bytes: Option<&[u8; 16]>| bytes.map_or(0, |bytes| u128::from_be_bytes(*bytes));
             (word(bytes.first_chunk()), word(bytes.last_chunk()), *length)

@@ -1,4 +1,5 @@
-//! What a group of commits makes of a log, in any back end.
+//! Applies the log operations of a commit group in memory, for both back ends. This is where appended records get their
+//! offsets and their time.
 
 use super::chunk::{Block, CHUNK_BYTES, ChunkHeader};
 use super::store::{LogOp, LogState, Producer};
@@ -6,7 +7,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 
-/// A log's state as stored: the five words of its [`LogState`], and a sixth that is 1 once it is dropped.
+/// A log's state as stored: the five 64-bit words of its [`LogState`], and a sixth that is 1 once the log is dropped.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct StoredLog {
     pub state: LogState,
@@ -25,11 +26,13 @@ impl StoredLog {
     }
 }
 
+/// Reads the first `N` big-endian 64-bit words of a stored key or value.
 pub fn words<const N: usize>(bytes: &[u8]) -> Result<[u64; N]> {
     let words = bytes.as_chunks::<8>().0.first_chunk::<N>();
     words.map(|words| words.map(u64::from_be_bytes)).ok_or_else(|| Error::internal("the record of a log is damaged"))
 }
 
+/// A log as the commits staged so far leave it, with the chunks that are still to be written.
 #[derive(Default)]
 pub struct StagedLog {
     pub stored: StoredLog,
@@ -38,7 +41,7 @@ pub struct StagedLog {
 }
 
 impl StagedLog {
-    /// `trim_bytes` are the bytes that lie before a trim's new start.
+    /// For a trim, `trim_bytes` is the number of bytes ever appended before the log's new start.
     pub fn apply(&mut self, op: LogOp, trim_bytes: u64, now_ms: TimeMs) {
         match op {
             LogOp::Create => {}

@@ -1,5 +1,5 @@
-//! The seam between Flowstead and a storage engine: snapshots to read, and one atomic commit to write.
-//! A snapshot shows only what is durable, and a commit succeeds only once it is.
+//! The interface between Flowstead and a back end: snapshots to read, and one atomic commit to write. A snapshot shows
+//! only what is durable, and a commit succeeds only once it is durable.
 
 use std::any::Any;
 use std::ops::{ControlFlow, Range};
@@ -19,7 +19,7 @@ use crate::model::event::Offset;
 
 pub type KeyRange = Range<Vec<u8>>;
 
-/// Is shown keys and values in key order, until it breaks or fails.
+/// A callback that a scan calls with each key and value in key order, until the callback breaks or fails.
 pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -47,12 +47,13 @@ impl LogState {
         self.end_bytes - self.start_bytes
     }
 
-    /// The bytes before an offset, unless that takes a look at its chunk.
+    /// The bytes ever appended before an offset, or `None` if only the offset's chunk can tell.
     pub fn bytes_before(&self, offset: Offset) -> Option<u64> {
         (offset <= self.start).then_some(self.start_bytes).or((offset >= self.end).then_some(self.end_bytes))
     }
 }
 
+/// The free space on a store's disk, and the reserve within it that users' data may not take.
 #[derive(Clone, Copy)]
 pub struct FreeSpace {
     pub free_bytes: u64,
@@ -83,33 +84,34 @@ pub trait Store: Send + Sync {
     /// Shows at least every commit of this node that has succeeded so far.
     fn snapshot(&self) -> Arc<dyn Snapshot>;
 
-    /// Resolves once snapshots show every commit that has succeeded so far on any node. `None` if there is no other node.
+    /// Resolves once snapshots show every commit that has succeeded so far on any node. `None` for a store that has
+    /// only one node.
     fn catch_up(&self) -> Option<BoxFuture<'static, Result<()>>> {
         None
     }
 
-    /// A snapshot to hold for long. It can't be the basis of a commit, so it keeps no history alive.
+    /// A snapshot that may be held for long. It can't be the basis of a commit, so it keeps no write history alive.
     fn frozen_snapshot(&self) -> Arc<dyn Snapshot>;
 
     /// Fails while the store can accept no commits.
     fn health(&self) -> Result<()>;
 
-    /// Whether reads are waiting for it now, so that whoever makes no progress is not to blame.
+    /// Whether reads are waiting for the store, in which case an actor that makes no progress is not to blame.
     fn is_stalled(&self) -> bool {
         false
     }
 
-    /// The last moment at which it was away. `None` if it never was.
+    /// The last time at which the store was unreachable, or `None` if it never was.
     fn last_outage(&self) -> Option<Instant> {
         None
     }
 
-    /// Tells of a failure that only a restart mends. `None` for a store that comes back by itself.
+    /// A channel that reports a failure which only a restart mends. `None` for a store that recovers by itself.
     fn failure(&self) -> Option<watch::Receiver<Option<Error>>> {
         None
     }
 
-    /// `None` unless it has a disk of its own.
+    /// `None` unless the store has a disk of its own.
     fn free_space(&self) -> Option<FreeSpace> {
         None
     }
@@ -139,18 +141,20 @@ pub trait Snapshot: Any + Send + Sync {
     fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk>;
 }
 
+/// One atomic change to the store. `reads` and `fences` are its conditions, and `writes` and `logs` its effects.
 #[derive(Default)]
 pub struct Commit {
     pub reads: Option<ReadSet>,
     /// Keys that must hold exactly these values: the epochs of the commit's owner.
     pub fences: Vec<(Key, Bytes)>,
-    /// Sorted by key, each key once.
+    /// The writes, sorted by key, with each key once.
     pub writes: Vec<(Key, Write)>,
-    /// Applied in order.
+    /// The operations on logs, which are applied in this order.
     pub logs: Vec<(LogId, LogOp)>,
-    /// Whether `writes` puts or increments a cell, a timer or a window. The store itself can't tell these from records.
+    /// Whether `writes` puts or increments a cell, a timer or a window. The engine can't tell those from other keys.
     pub writes_user_data: bool,
-    /// It is the server's own bookkeeping, which a limit keeps small.
+    /// Whether the commit may go ahead on a full disk. That is for the server's own bookkeeping, which limits keep
+    /// small.
     pub may_use_reserve: bool,
 }
 
@@ -163,7 +167,8 @@ impl Commit {
         debug_assert!(self.reads.iter().all(|reads| reads.keys.is_sorted()), "a commit's reads must be in order");
     }
 
-    /// Whether it adds users' data. Deleting, and changing the catalog, must work on a full disk.
+    /// Whether the commit adds users' data, and so is refused on a full disk. Deleting, and changing the catalog, must
+    /// still work then.
     pub fn needs_free_space(&self) -> bool {
         let appends = self.logs.iter().any(|(_, op)| matches!(op, LogOp::Append { .. }));
         !self.may_use_reserve && (appends || self.writes_user_data)
@@ -173,7 +178,7 @@ impl Commit {
 /// Keys and ranges that must not have been written since the snapshot.
 pub struct ReadSet {
     pub snapshot: Arc<dyn Snapshot>,
-    /// Sorted.
+    /// The keys that were read, sorted.
     pub keys: Vec<Key>,
     pub ranges: Vec<KeyRange>,
 }
@@ -186,7 +191,7 @@ pub enum Write {
     Add(i64),
 }
 
-/// Who appends, and because of what.
+/// The writer of an append, and the age of the input that caused it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Producer {
     /// A flowlet instance, or 0 for anything else.
@@ -218,7 +223,7 @@ impl LogOp {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Rejection {
-    /// Something that was read has changed, or a log is gone.
+    /// A key that was read has changed, the snapshot is too old to tell, or a log is gone.
     Conflict,
     /// A fence does not hold: someone else owns the work now.
     Fenced,

@@ -1,4 +1,4 @@
-//! Lets a read wait for the shared store without blocking an event loop.
+//! Lets a read wait for the PostgreSQL store without blocking an event loop.
 //!
 //! Reads are synchronous, and in a cluster they may have to ask the database. A future that is wrapped in
 //! [`Suspendable`] is polled on a stack of its own. When it reads, that stack is set aside until the answer has come,
@@ -22,17 +22,17 @@ use tokio::sync::oneshot;
 const STACK_BYTES: usize = 2 << 20;
 const SPARE_STACKS_MAX: usize = 16;
 
-/// It resolves when its sender is dropped.
+/// The signal that a read has its answer. It resolves when its sender is dropped.
 pub type Signal = oneshot::Receiver<()>;
 
 thread_local! {
-    /// The way out of the coroutine that is running now, if one is.
+    /// The handle that suspends the running coroutine, if one is running.
     static YIELDER: Cell<Option<NonNull<Yielder<(), Signal>>>> = const { Cell::new(None) };
     static SPARE_STACKS: RefCell<Vec<DefaultStack>> = const { RefCell::new(Vec::new()) };
     static FORBIDS_BLOCKING: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Has a debug build panic if a read would block this thread.
+/// Makes a debug build panic if a read would block this thread.
 pub fn forbid_blocking() {
     FORBIDS_BLOCKING.set(true);
 }
@@ -62,7 +62,7 @@ type Polled<T> = (LocalBoxFuture<'static, T>, Poll<T>);
 /// One poll of a future, which ends when the reads in it have their answers.
 struct OnePoll<T> {
     coroutine: Coroutine<(), Signal, Polled<T>>,
-    /// What it waits for, or last waited for.
+    /// The signal that the poll waits for, or last waited for.
     signal: Option<Signal>,
 }
 
@@ -92,9 +92,9 @@ impl<T: 'static> OnePoll<T> {
 
 /// A future whose reads of the store suspend its task and not its thread.
 pub struct Suspendable<T: 'static> {
-    /// Between two polls.
+    /// The future, while no poll is under way.
     future: Option<LocalBoxFuture<'static, T>>,
-    /// Within one.
+    /// The poll that is under way, which owns the future meanwhile.
     polling: Option<OnePoll<T>>,
 }
 

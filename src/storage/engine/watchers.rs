@@ -1,4 +1,5 @@
-//! Those who wait for a store's changes.
+//! Wakes the tasks that wait for a log or a kind of key to change. A back end signals a change only once a snapshot
+//! shows it.
 
 use std::collections::HashMap;
 
@@ -10,7 +11,7 @@ use super::store::LogId;
 #[derive(Default)]
 pub struct Watchers {
     logs: Mutex<HashMap<LogId, watch::Sender<()>>>,
-    /// By the first byte of the keys.
+    /// The watchers of keys, by the keys' tag (their first byte).
     keys: Mutex<HashMap<u8, watch::Sender<()>>>,
 }
 

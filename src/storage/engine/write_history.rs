@@ -1,14 +1,17 @@
-//! The keys that each commit wrote, as a list that only grows at its end. A snapshot points at the place
-//! where it was taken, so history lives exactly as long as a transaction could still need it.
+//! The keys that each commit wrote, as a linked list that only grows at its end. A transaction conflicts if the list,
+//! from its snapshot on, has a key that it read.
+//!
+//! A snapshot points at the place in the list where it was taken, so history lives exactly as long as a transaction
+//! could still need it.
 
 use std::sync::{Arc, OnceLock};
 
 use super::store::{Key, KeyRange};
 
-/// An older transaction conflicts, so that one which is stuck does not keep every later commit's keys in memory.
+/// A transaction older than this conflicts, so that a stuck one does not keep every later commit's keys in memory.
 pub const TRANSACTION_AGE_MS_MAX: u64 = 300_000;
 
-/// Everything written after some moment: the next commit's sorted keys, and what follows them.
+/// Everything written after some snapshot: the next commit's sorted keys, and the history that follows them.
 #[derive(Default)]
 pub struct WriteHistory(OnceLock<(Vec<Key>, Arc<WriteHistory>)>);
 
@@ -20,6 +23,7 @@ impl WriteHistory {
         self.0.get_or_init(|| (sorted_keys, Arc::default())).1.clone()
     }
 
+    /// Whether a commit in this history wrote one of the keys, or a key within one of the ranges.
     pub fn touches(&self, sorted_keys: &[Key], ranges: &[KeyRange]) -> bool {
         let commits = std::iter::successors(self.0.get(), |(_, next)| next.0.get());
         commits

@@ -11,7 +11,7 @@ use crate::storage::log;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-/// Never a whole body, a query or a header, which is where secrets are.
+/// One audited action. It never holds a whole body, a query or a header, which is where secrets are.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct AuditEntry {
     pub user: Option<UserName>,

@@ -1,4 +1,5 @@
-//! Reading a log by offset or by time.
+//! Reads a log by offset or by time. The sub-modules read a log in pages, and keep the audit log, flowlets' dead
+//! letters and the idempotency records of appends.
 
 pub mod audit;
 pub mod dead_letters;
@@ -11,7 +12,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset};
 
-/// Keeps the last chunk it read, so reading in order touches the store once a chunk.
+/// A reader that keeps the last chunk it read, so reading in order touches the store once for each chunk.
 pub struct LogReader {
     log: LogId,
     chunk: Option<Chunk>,
@@ -49,7 +50,8 @@ pub fn first_since(snapshot: &dyn Snapshot, log: LogId, state: &LogState, time_m
     first_where(snapshot, log, state, |header| header.time_ms >= time_ms)
 }
 
-/// The first offset whose chunk `is_reached`, or the log's end. Once true along the log, it must stay true.
+/// The first offset whose chunk `is_reached`, or the log's end. This is a binary search, so once `is_reached` is true
+/// of a chunk, it must be true of all later ones.
 pub fn first_where(
     snapshot: &dyn Snapshot,
     log: LogId,

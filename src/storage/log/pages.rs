@@ -28,7 +28,7 @@ impl LogPages {
         self.offsets.is_empty()
     }
 
-    /// Shows `visit` the entries of the next page.
+    /// Calls `visit` with each entry of the next page.
     pub fn next(&mut self, mut visit: impl FnMut(Entry<'_>) -> Result<()>) -> Result<()> {
         let snapshot = self.database.store().snapshot();
         self.offsets.start =

@@ -10,7 +10,7 @@ use crate::storage::engine::store::LogId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-/// A name, and then the earlier ones.
+/// A current name, followed by its earlier names.
 type Names<'a> = &'a [&'static str];
 
 /// Deploys an application with one flow of one flowlet.

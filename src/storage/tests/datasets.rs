@@ -1,3 +1,5 @@
+//! Datasets under staged writes and under a TTL.
+
 use std::collections::BTreeMap;
 
 use super::Rig;
@@ -53,7 +55,7 @@ fn random_write(random: &mut fastrand::Rng, rows: u16, model: &mut BTreeMap<u16,
 async fn a_layer_is_unseen_until_published_and_then_reads_the_same_at_every_stage_of_folding() {
     let rig = Rig::new();
     for seed in 0..12 {
-        // Some layers take several pages.
+        // Some sets of staged writes take several pages to fold in.
         let (mut random, rows) = (fastrand::Rng::with_seed(seed), if seed % 4 == 0 { 3000 } else { 10 });
         let (layer, mut model) = (StagedWrites::staged(StagedWritesId(seed)), BTreeMap::new());
         let (plain, layered) =

@@ -1,3 +1,5 @@
+//! The versions of Kiji cells, and the sweep that reclaims them.
+
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
@@ -14,7 +16,7 @@ use crate::storage::txn::Txn;
 
 const ID: DatasetId = DatasetId(1);
 
-/// With the map families `f`, of numbers, and `n`, of counters.
+/// A table with the map families `f`, of numbers, and `n`, of counters.
 fn table(max_versions: u32, ttl_seconds: u32, deletes: bool, old: Option<&Dataset>) -> Dataset {
     let families = json!([{"name": "f", "delete": deletes, "map_schema": {"type": "INLINE", "value": "\"long\""}}, {"name": "n", "map_schema": {"type": "COUNTER"}}]);
     let group = json!({"name": "g", "max_versions": max_versions, "ttl_seconds": ttl_seconds, "families": families});
@@ -145,7 +147,7 @@ fn versions_that_a_job_has_written_over_do_not_come_back() {
         })
         .unwrap();
         with(&mut txn, &dataset, 0, |table| [20, 30].map(|time| put(table, "f:a", time, 0)));
-        // This is what folding the job's layer does.
+        // This is what folding in the job's staged writes does.
         let (key, value) = newest.unwrap();
         if job_deletes {
             txn.delete(&key)

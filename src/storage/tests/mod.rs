@@ -1,4 +1,4 @@
-//! The contract of the store, and of transactions on top of it. With `TEST_STORE` it runs on the shared store.
+//! The contract of the store, and of transactions on top of it. With `TEST_STORE` it runs on the PostgreSQL store.
 
 mod apps;
 mod brokers;
@@ -38,7 +38,7 @@ struct Rig {
     database: Database,
     manual_clock: ManualClock,
     directory: TempDir,
-    /// Of the shared store, if it is on that.
+    /// The URL of the PostgreSQL store, or `None` for the embedded store.
     url: Option<String>,
 }
 

@@ -1,4 +1,4 @@
-//! What the shared store must do beyond the contract: several nodes, lost connections, and deleting what is old.
+//! What the PostgreSQL store must do beyond the contract: several nodes, lost connections, and deleting what is old.
 
 use std::io::{Read, Write as _};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -50,7 +50,8 @@ async fn nodes_see_and_conflict_with_each_other_at_any_isolation_level() {
     }
 }
 
-/// Passes connections on. Of every three COMMITs it loses the first, and the answer to the second.
+/// Starts a proxy to the database and returns its URL. Of every three COMMITs it loses the first, and the answer to the
+/// second.
 fn unreliable_proxy(url: &str, commits: Arc<AtomicU32>) -> String {
     let (mut url, listener) = (url::Url::parse(url).unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
     let server = (url.host_str().unwrap().to_owned(), url.port().unwrap());
@@ -130,7 +131,8 @@ async fn what_is_old_is_deleted_once_no_node_has_a_snapshot_of_it() {
     drop((txn, held));
     wait_for("NOT EXISTS (SELECT 1 FROM flowstead_past UNION SELECT 1 FROM flowstead_chunks UNION SELECT 1 FROM flowstead_trims)").await;
 
-    // As if the node had been forgotten: a wrong answer would be worse than none.
+    // The horizon passes the snapshot, as if the node had been silent too long. A wrong answer would be worse than
+    // none.
     let stale = reader.database.store().snapshot();
     schema::execute(&url, "UPDATE flowstead_marks SET value = 3 WHERE name = 'horizon'");
     assert!(stale.get(b"unread").unwrap_err().message.contains("no longer has this snapshot"));

@@ -1,3 +1,5 @@
+//! The roll-up and expiry of metric series, over more time than a server can be watched.
+
 use std::collections::HashSet;
 use std::ops::{ControlFlow, Range};
 

@@ -1,9 +1,12 @@
-//! Runs transactions against a store until they commit.
+//! Runs transactions against a store until they commit. [`Database::transact`] is the whole loop; a caller with a loop
+//! of its own uses [`Database::begin`] and [`Database::commit`].
 //!
-//! Concurrency is optimistic. A transaction that keeps losing gets priority: it closes the gates of the
-//! datasets it uses before it takes its snapshot, and other writers on this node wait until it is done.
-//! While such a transaction waits for a service, services pass all gates, or the two would wait for each other.
-//! Gates only help progress; correctness rests on the store's checks alone.
+//! Concurrency is optimistic. A transaction that keeps losing gets priority: it takes the **priority lock** of each
+//! dataset that it uses before it takes its snapshot. Other writers on this node hold those locks shared while they
+//! commit, so they wait until it is done. While a transaction with priority waits for a service, services bypass all
+//! priority locks, or the two would wait for each other.
+//!
+//! The locks only help progress; correctness rests on the store's checks alone.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -20,9 +23,9 @@ use crate::storage::engine::store::{Commit, Key, Rejection, Store};
 use crate::storage::records::keys::{LAST_ID_TAG, Path, dataset_of, state_of};
 
 const CONFLICTS_BEFORE_PRIORITY: u32 = 2;
-/// The counter that numbers logs and datasets is the catalog's one hot key, so it has a gate too.
+/// The counter that numbers logs and datasets is the catalog's one hot key, so it has a priority lock too.
 const ID_COUNTER: DatasetId = DatasetId(0);
-/// A gate that stays closed this long is given up, since its holder may be stuck for good.
+/// After this wait a priority lock is abandoned and replaced, since its holder may be stuck for good.
 const PRIORITY_LOCK_WAIT_MAX: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
@@ -45,7 +48,7 @@ pub struct Attempts {
 }
 
 impl Attempts {
-    /// For the work of a service, which other transactions may be waiting for.
+    /// The attempts for the work of a service, which other transactions may be waiting for.
     pub fn of_service() -> Self {
         Self { is_service: true, ..Self::default() }
     }
@@ -59,12 +62,12 @@ impl Attempts {
     }
 }
 
-/// The gates that a transaction has closed. They open when this is dropped.
+/// The priority locks that a transaction holds. Dropping this releases them.
 pub struct PriorityGuard {
     _locks: Vec<OwnedRwLockWriteGuard<()>>,
 }
 
-/// Lets services pass the gates until it is dropped.
+/// Lets services bypass the priority locks until it is dropped.
 pub struct PriorityLease(watch::Sender<usize>);
 
 impl Drop for PriorityLease {
@@ -123,7 +126,7 @@ impl Database {
         PriorityLease(self.leases.clone())
     }
 
-    /// `None` if the wait was given up, or a service went past on a loan.
+    /// `None` if the wait was given up, or if a service bypassed the lock under a [`PriorityLease`].
     async fn acquire_priority_lock<G, F: Future<Output = G>>(
         &self,
         dataset: DatasetId,
@@ -141,10 +144,11 @@ impl Database {
         }
     }
 
+    /// Begins a transaction, after taking its priority locks if it has lost often enough.
     pub async fn begin(&self, attempts: &Attempts) -> (Txn, PriorityGuard) {
         let mut locks = Vec::new();
         if attempts.has_priority() {
-            // Everyone takes gates in the order of their ids, so no two wait for each other.
+            // Transactions with priority take their locks in the order of the ids, so no two wait for each other.
             for dataset in &attempts.datasets {
                 locks.extend(self.acquire_priority_lock(*dataset, attempts, RwLock::write_owned).await);
             }
@@ -152,6 +156,8 @@ impl Database {
         (Txn::new(self.store.snapshot(), attempts.checks_deltas), PriorityGuard { _locks: locks })
     }
 
+    /// Commits a transaction and returns once it is durable. A rejection that running it again can cure is recorded in
+    /// `attempts`.
     pub async fn commit(&self, txn: Txn, _priority: PriorityGuard, attempts: &mut Attempts) -> Result<CommitOutcome> {
         let result = match txn.into_commit() {
             Ok(Some(commit)) => self.submit(commit, attempts).await,
@@ -171,6 +177,8 @@ impl Database {
         Ok(CommitOutcome::Retry)
     }
 
+    /// Records which datasets the commit uses, waits for any transaction with priority on those that it writes, and
+    /// sends it to the store.
     async fn submit(&self, commit: Commit, attempts: &mut Attempts) -> Result<(), Rejection> {
         let used = &mut attempts.datasets;
         let written = datasets_of(commit.writes.iter().map(|(key, _)| key));
@@ -188,7 +196,8 @@ impl Database {
         self.apply(commit).await
     }
 
-    /// Commits without a transaction, for writes that depend on no read.
+    /// Sends a commit straight to the store, and measures how long it takes. Writes that depend on no read need no
+    /// transaction, and may call this directly.
     pub async fn apply(&self, commit: Commit) -> Result<(), Rejection> {
         let began = Instant::now();
         let result = self.store.commit(commit).await;
@@ -212,7 +221,7 @@ impl Database {
 
 fn datasets_of<'a>(sorted_keys: impl Iterator<Item = &'a Key>) -> Vec<DatasetId> {
     let mut datasets = Vec::new();
-    // Instances may contend for one timer as for a cell, and no dataset has the id of a flowlet's state.
+    // Instances may contend for one timer as for a cell, so a flowlet's state has a lock too. No dataset has its id.
     let other =
         |key: &Key| state_of(key).map(|state| DatasetId(state.0)).or((**key == [LAST_ID_TAG]).then_some(ID_COUNTER));
     for dataset in sorted_keys.filter_map(|key| dataset_of(key).or_else(|| other(key))) {

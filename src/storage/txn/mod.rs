@@ -1,5 +1,8 @@
-//! A transaction: reads from one snapshot, buffers its writes, and remembers what it read so that the
-//! commit can check that none of it changed. One savepoint lets a batch take back a single input.
+//! Optimistic transactions. A [`Txn`] reads from one snapshot, buffers its writes, and remembers what it read so that
+//! the commit can check that none of it changed. One savepoint lets a batch take back a single input.
+//!
+//! To commit, [`Database::commit`](database::Database::commit) turns the transaction into a [`Commit`] with
+//! [`Txn::into_commit`], and passes that to the store. [`engine`](super::engine) describes the steps from there.
 
 pub mod database;
 pub mod overlay;
@@ -41,12 +44,12 @@ pub struct Txn {
     producer: Producer,
     size_bytes: usize,
     savepoint: Savepoint,
-    /// Deltas read their counter at once, so that a bad one fails in the call that made it.
+    /// Whether each increment reads its counter at once, so that a bad delta fails in the call that made it.
     checks_deltas: bool,
     may_use_reserve: bool,
     /// Why this transaction can't commit, even if its user swallows the error.
     doom: Option<Rejection>,
-    /// The kinds of entity that it adds to, by their tag and their name.
+    /// The kinds of entity that the transaction adds to, by their tag and their name, for [`Self::check_entities`].
     added_entity_kinds: Vec<(u8, &'static str)>,
 }
 
@@ -79,7 +82,7 @@ impl Txn {
         }
     }
 
-    /// For reads that the commit need not check, such as those of a log.
+    /// The snapshot itself, for reads that the commit need not check, such as those of a log.
     pub fn snapshot(&self) -> &Arc<dyn Snapshot> {
         &self.snapshot
     }
@@ -138,7 +141,7 @@ impl Txn {
         written_value(key, &write, stored.as_deref(), &mut self.doom)
     }
 
-    /// [`Self::get`] for a key that a fence protects, and that is no counter. The commit does not check it.
+    /// [`Self::get`] for a key that a fence protects and that is not a counter. The commit does not check this read.
     pub fn get_untracked(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
         if self.has_written(key) { self.get(key) } else { self.doom_on_store_failure(self.snapshot.get(key)) }
     }
@@ -191,7 +194,7 @@ impl Txn {
         }
     }
 
-    /// Memory held for [`Self::rollback_to_savepoint`], which [`Self::set_savepoint`] frees.
+    /// The memory held for [`Self::rollback_to_savepoint`], which [`Self::set_savepoint`] frees.
     #[inline]
     pub fn undo_bytes(&self) -> usize {
         self.savepoint.replaced.len() * size_of::<(usize, Write)>()
@@ -254,7 +257,7 @@ impl Txn {
         self.fences.push((key, value));
     }
 
-    /// Lets it commit on a full disk.
+    /// Lets the transaction commit on a full disk.
     pub fn use_reserve(&mut self) {
         self.may_use_reserve = true;
     }
@@ -294,7 +297,8 @@ impl Txn {
         self.appends.iter_mut().for_each(|(_, writer)| writer.rollback_to_savepoint());
     }
 
-    /// `None` when nothing was written: the snapshot is then the transaction's place in the serial order.
+    /// The commit to send to the store, or `None` if nothing was written: the snapshot is then the transaction's place
+    /// in the serial order. Fails if the transaction is doomed.
     pub fn into_commit(self) -> Result<Option<Commit>, Rejection> {
         if let Some(rejection) = self.doom {
             return Err(rejection);
@@ -338,7 +342,7 @@ impl Txn {
         Ok(records)
     }
 
-    /// Returns the bytes as stored, for a later [`Self::fence`].
+    /// Writes a record, and returns its bytes as stored, for a later [`Self::fence`].
     pub fn save<T: Serialize>(&mut self, path: &Path<T>, record: &T) -> Bytes {
         let value = Bytes::from(to_json(record));
         self.put(path.bytes(), value.clone());
@@ -354,7 +358,8 @@ impl Txn {
         Ok(())
     }
 
-    /// Counts each kind once, however many of it were added.
+    /// Fails if there are more than `entities_max` entities of a kind that [`Self::save_entity`] has added to. Each
+    /// kind is counted once, however many of it were added.
     pub fn check_entities(&mut self, entities_max: usize) -> Result<()> {
         for (tag, kind) in std::mem::take(&mut self.added_entity_kinds) {
             let mut count = 0;

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use crate::model::error::Result;
 use crate::storage::engine::store::{Visitor, Write};
 
-/// Shows `visit` what `scan` finds, with the sorted `writes` laid over it. `resolve` gives a written key's
-/// value from its write and its stored value. Returns the key at which `visit` stopped, if it did.
+/// Calls `visit` with what `scan` finds, with the sorted `writes` laid over it. `resolve` gives a written key's value
+/// from its write and its stored value. Returns the key at which `visit` stopped, if it did.
 pub fn merge<'a>(
     scan: impl FnOnce(Visitor<'_>) -> Result<()>,
     writes: impl Iterator<Item = (&'a [u8], &'a Write)>,

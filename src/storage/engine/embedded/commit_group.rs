@@ -32,7 +32,8 @@ pub struct CommitGroup<'a> {
     counters: &'a mut Counters,
     history_end: &'a mut Arc<WriteHistory>,
     now_ms: TimeMs,
-    /// Each key once: fjall gives a whole batch one sequence number.
+    /// The last staged value of each key, or `None` for a deletion. A batch may hold a key only once, because fjall
+    /// gives the whole batch one sequence number.
     values: IndexMap<Key, Option<Slice>, RandomState>,
     logs: BTreeMap<LogId, StagedLog>,
     tags: [bool; 256],
@@ -41,10 +42,10 @@ pub struct CommitGroup<'a> {
 
 /// What a group changed.
 pub struct GroupChanges {
-    /// The first bytes of the keys that it wrote.
+    /// The tags (first bytes) of the keys that the group wrote.
     pub tags: [bool; 256],
     pub logs: Vec<LogChange>,
-    /// Of the counters' records that it replaced.
+    /// The size of the counter records that the group replaced.
     pub dead_bytes: u64,
     pub has_deleted: bool,
 }
@@ -78,6 +79,7 @@ impl<'a> CommitGroup<'a> {
         self.size_bytes
     }
 
+    /// Checks the commit's conditions and, if they hold, adds its effects to the group.
     pub fn stage(&mut self, commit: Commit) -> Result<(), Rejection> {
         for (key, expected) in &commit.fences {
             if self.current(key)?.as_ref() != Some(expected) {
@@ -99,7 +101,7 @@ impl<'a> CommitGroup<'a> {
         Ok(())
     }
 
-    /// For a key that the table of counters does not hold.
+    /// A key's value after the commits staged so far. The key must not be a counter that is held in memory.
     fn current(&self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.values.get(key) {
             Some(staged) => Ok(staged.as_deref().map(Bytes::copy_from_slice)),
@@ -180,7 +182,8 @@ impl<'a> CommitGroup<'a> {
         known.map_or_else(|| self.durable.chunk(log, offset).map(|chunk| chunk.header.bytes_before), Ok)
     }
 
-    /// Writes the group as one batch and syncs it, under the number after `last`.
+    /// Writes the group as one batch and syncs it, as the group after `last_group`. An empty group is not written and
+    /// takes no number.
     pub fn write_and_sync(
         self,
         trees: &Trees,

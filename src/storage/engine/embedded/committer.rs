@@ -1,6 +1,6 @@
-//! Group commit. The committer takes every waiting commit, writes one batch, syncs once, publishes a new
-//! snapshot and only then answers. After a failed write it accepts nothing more, because what the disk
-//! holds is then unknown.
+//! Group commit. The committer thread stages every waiting commit in a [`CommitGroup`], writes that as one batch, syncs
+//! once, publishes a new snapshot and only then answers. After a failed write it accepts nothing more, because what the
+//! disk holds is then unknown.
 
 use std::collections::VecDeque;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
@@ -58,6 +58,7 @@ impl Committer {
         }
     }
 
+    /// Commits groups until the store closes, and updates the sync marker between them.
     pub fn run(mut self, requests: &Receiver<CommitRequest>, mut sync_marker: SyncMarker) {
         loop {
             let request = match sync_marker.due_in(self.last_group) {
@@ -90,7 +91,7 @@ impl Committer {
         Ok(space_check?)
     }
 
-    /// Returns whether to go on.
+    /// Commits `first` and the commits that wait behind it as one group. Returns false if the store is closing.
     fn commit_group(&mut self, first: Commit, reply: CommitReply, requests: &Receiver<CommitRequest>) -> bool {
         let space_check = self.check_free_space();
         let durable = self.published.snapshot.read().clone();
@@ -121,6 +122,8 @@ impl Committer {
         is_open
     }
 
+    /// Shows a synced group to readers, expires the snapshots that are too old to commit, and tells the watchers and
+    /// the sweeper what has changed.
     fn publish(&mut self, changes: &GroupChanges) {
         let snapshot =
             Arc::new(EmbeddedSnapshot::new(&self.trees, self.history_end.clone(), self.counters.snapshot.clone()));

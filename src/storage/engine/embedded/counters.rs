@@ -1,11 +1,12 @@
 //! Counters that are incremented again and again, kept in memory so that an increment costs no write to a tree.
 //!
-//! A counter's first increment goes to the `state` tree, so scans find its key there. Later ones change only
-//! its slot here, which overrides the tree, and add to a packed record that is synced with their group. At
-//! start-up the records are replayed. Once they are long, one dump replaces them. Once the table is full, its
-//! slots are written back to the tree a few at a time, and it begins anew.
+//! A counter's first increment goes to the `state` tree, so scans find its key there. Later increments change only its
+//! slot in the table here, which overrides the tree, and add to a packed record that is synced with their commit group.
+//! At start-up the records are replayed. Once they are long, one dump of the table replaces them. Once the table is
+//! full, its slots are written back to the tree a few at a time, and it begins anew.
 //!
-//! A record is a list of `key length:u16, key, value:i64`, big-endian, in which [`VACANT`] hands a key back to the tree.
+//! A record is a list of `key length:u16, key, value:i64`, big-endian, in which the value [`VACANT`] hands a key back
+//! to the tree.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use parking_lot::RwLock;
 use crate::model::error::{Error, Result};
 use crate::storage::engine::store::Key;
 
-/// A counter with this value lives in the tree.
+/// The value of a slot whose counter lives in the tree. A counter that really has this value is kept there too.
 const VACANT: i64 = i64::MIN;
 const PAGE_SLOTS: usize = 1024;
 const SLOT_BYTES: usize = 64;
@@ -56,26 +57,26 @@ impl CounterSnapshot {
     }
 }
 
-/// Where a counter is, and its value if the table holds it.
+/// A counter's slot if it has one, and its value if the table holds it.
 #[derive(Clone, Copy)]
 pub struct CounterLookup {
     slot: Option<usize>,
     pub value: Option<i64>,
 }
 
-/// What a group must write for the table.
+/// The records that a commit group must delete and write for the table.
 pub struct CounterRecords {
     pub replaced: Range<u64>,
     pub replaced_bytes: u64,
-    /// By number.
+    /// The records to write, each with its number.
     pub new: Vec<(u64, Vec<u8>)>,
 }
 
-/// The committer's side.
+/// The table of counters as the committer changes it.
 #[derive(Default)]
 pub struct Counters {
     pub snapshot: CounterSnapshot,
-    /// By slot: whether the records have it, and so the tree does not.
+    /// For each slot, whether its value is in the records, in which case the tree's value is out of date.
     is_recorded: Vec<bool>,
     size_bytes: usize,
     bytes_max: usize,
@@ -84,7 +85,7 @@ pub struct Counters {
     unwritten: Vec<Vec<u8>>,
     numbers: Range<u64>,
     records_bytes: usize,
-    /// What a dump would take.
+    /// The size that a dump of the table would have.
     dump_bytes: usize,
 }
 
@@ -109,7 +110,7 @@ impl Counters {
         Self { bytes_max, ..Self::default() }
     }
 
-    /// Replays a record. They must come in order.
+    /// Replays a stored record. The records must come in the order of their numbers.
     pub fn replay(&mut self, number: u64, mut record: &[u8]) -> Result<()> {
         self.numbers = if self.numbers.is_empty() { number } else { self.numbers.start }..number + 1;
         self.records_bytes += record.len() + RECORD_OVERHEAD_BYTES;
@@ -152,7 +153,7 @@ impl Counters {
         self.set_recorded(slot, key, VACANT);
     }
 
-    /// Takes the sum of an increment. Returns whether it must also be written to the tree.
+    /// Stores a counter's value after an increment. Returns whether the value must also be written to the tree.
     pub fn store(&mut self, key: &Key, found: CounterLookup, sum: i64) -> bool {
         match (found.slot, found.value) {
             (Some(slot), Some(_)) if sum == VACANT => self.vacate_slot(slot, key),
@@ -170,14 +171,14 @@ impl Counters {
         true
     }
 
-    /// For a key that is about to be put or deleted in the tree.
+    /// Hands a key back to the tree, where it is about to be put or deleted.
     pub fn vacate(&mut self, key: &[u8]) {
         if let CounterLookup { slot: Some(slot), value: Some(_) } = self.find(key) {
             self.vacate_slot(slot, key);
         }
     }
 
-    /// If the table is full, hands the next `count` slots back. `write` must put their values in the tree.
+    /// If the table is full, hands the next `count` slots back to the tree. `write` must put their values there.
     pub fn write_back_some(&mut self, count: usize, mut write: impl FnMut(&Key, i64)) {
         if !self.is_full() {
             return;

@@ -1,10 +1,11 @@
-//! Finds the damage that fjall would pass over. It cuts a journal off at the first entry that it can't read, and takes a
-//! keyspace without a manifest for one that was never finished.
+//! Finds the damage that fjall would pass over. fjall cuts a journal off at the first entry that it can't read, and
+//! takes a keyspace without a manifest for one that was never finished.
 //!
-//! Each batch is synced before the next is written, so only the last can be torn. A journal of fjall 3 is:
+//! Each batch is synced before the next is written, so only the last can be torn. A journal of fjall 3 is as follows.
+//! Its integers are little-endian, and the checksum is XXH3-64 of the items.
 //!
 //! ```text
-//! batch = 1 count:u32 seqno:u64 item* 3 checksum:u64 "FJL\x03"        little-endian; the checksum is XXH3-64 of the items
+//! batch = 1 count:u32 seqno:u64 item* 3 checksum:u64 "FJL\x03"
 //! item  = 2 type:u8 compression:u8 keyspace:u64 key_length:u16 length:u32 stored_length:u32 key value
 //! ```
 
@@ -39,7 +40,7 @@ struct JournalBatch {
     bytes: u64,
     seqno: u64,
     group: Option<u64>,
-    /// The highest that it writes to.
+    /// The highest keyspace that the batch writes to.
     keyspace: u64,
 }
 
@@ -48,7 +49,7 @@ fn take<const N: usize>(from: &mut impl Read) -> io::Result<[u8; N]> {
     from.read_exact(&mut bytes).map(|()| bytes)
 }
 
-/// `None` unless a whole one begins here.
+/// `None` unless a whole, valid batch begins here.
 fn read_batch(from: &mut impl BufRead) -> io::Result<Option<JournalBatch>> {
     let mut read = || {
         let (start, mut checksum) = (take::<13>(from)?, Xxh3::new());
@@ -119,7 +120,8 @@ fn read_journal(path: &Path, reached: &mut JournalPosition) -> io::Result<Journa
     };
     let before = reached.group;
     while let Some(batch) = read_batch(&mut file)? {
-        // Within a journal that was mended by hand, the numbers may skip what only the tables have.
+        // Group numbers are checked only from one journal to the next. Within a journal that was mended by hand, they
+        // may skip groups that only the tables have.
         let skips = reached.group == before && before.zip(batch.group).is_some_and(|(last, next)| next != last + 1);
         // No checksum covers the seqno.
         if skips || reached.seqno >= Some(batch.seqno) {
@@ -194,11 +196,11 @@ pub fn check_reaches(group: u64, synced: u64) -> Result<()> {
     Ok(())
 }
 
-/// Cuts a torn batch off. If there is any other damage, it fails and changes nothing.
+/// Cuts a torn last batch off the journal. If there is any other damage, this fails and changes nothing.
 pub fn check_and_repair(store: &Path, keyspaces: usize, synced: u64) -> Result<()> {
     let version = store.join("version");
     version.metadata().map_err(|error| unreadable(&version, &error))?;
-    // fjall keeps one of its own before ours.
+    // Keyspace 0 is fjall's own.
     (0..=keyspaces).try_for_each(|number| check_manifest(&store.join(format!("keyspaces/{number}"))))?;
     let (journals, mut reached, mut torn) = (
         journals(store).map_err(|error| unreadable(store, &error))?,

@@ -1,5 +1,6 @@
-//! Counts what has been deleted from the trees, and decides when a merge that gives its disk back is worth its cost and
-//! has room. The counts are stored, since after a restart the tombstones hide what they have deleted.
+//! Counts the bytes that have been deleted from the trees, and decides when a merge that gives their disk space back is
+//! worth its cost and fits on the disk. The counts are stored, since after a restart the tombstones hide what they have
+//! deleted.
 
 use fjall::{Keyspace, OwnedWriteBatch};
 
@@ -9,31 +10,32 @@ use crate::model::error::Result;
 use crate::storage::engine::staged_log::words;
 use crate::storage::engine::store::FreeSpace;
 
-/// The tree of keys counts as the one after those of chunks.
+/// The index that stands for the `state` tree, after those of the chunk trees.
 pub const STATE_TREE: usize = CHUNK_TREES;
 
-/// A merge is worth its cost once this much is dead, in trees of whose disk it is half.
+/// Merging is worth its cost once this much is dead, counting only the trees that are more than half dead.
 const DEAD_BYTES_TO_MERGE: u64 = 16 << 20;
 const DEAD_BYTES_WHEN_SHORT: u64 = 1 << 20;
-/// A merge holds up all other compactions, and in the end the commits.
+/// The most that a merge may write, since it holds up all other compactions, and in the end the commits.
 const MERGE_BYTES_MAX: u64 = 2 << 30;
-/// For what a tree holds besides the events of its logs, and for other writes during a merge.
+/// An allowance for what a tree holds besides the events of its logs, and for other writes during a merge.
 pub const SLACK_BYTES: u64 = 16 << 20;
 
 #[derive(Default)]
 pub struct DeadBytes {
-    /// Since a merge was last found due.
+    /// The dead bytes of each chunk tree since its merge was last scheduled.
     pub by_tree: [u64; CHUNK_TREES],
     pub has_dead_keys: bool,
-    /// The merges that were found due and have not run.
+    /// The trees whose merge is scheduled and has not run.
     pending_merges: [bool; STATE_TREE + 1],
 }
 
+/// Whether a merge can run.
 #[derive(PartialEq, Eq)]
 pub enum MergeFit {
     Now,
     WithMoreSpace,
-    /// It is left to fjall's own compactions.
+    /// The merge is too large, so the tree is left to fjall's own compactions.
     Never,
 }
 
@@ -41,9 +43,9 @@ pub fn keyspace(trees: &Trees, tree: usize) -> &Keyspace {
     trees.chunks.get(tree).unwrap_or(&trees.state)
 }
 
-/// A merge writes all that it keeps anew before it frees anything.
+/// Whether a merge that keeps `kept_bytes` fits on the disk. It rewrites all that it keeps before it frees anything.
 pub fn merge_fit(trees: &Trees, kept_bytes: u64) -> MergeFit {
-    // Unless writes are refused, they may take all but the reserve meanwhile.
+    // Unless writes are being refused, they may fill the disk up to the reserve during the merge.
     let margin = |free_space: FreeSpace| if free_space.is_short() { SLACK_BYTES } else { free_space.reserve_bytes };
     match trees.disk.free_space() {
         _ if kept_bytes > MERGE_BYTES_MAX => MergeFit::Never,
@@ -95,7 +97,7 @@ impl DeadBytes {
         due
     }
 
-    /// Makes what is due owed, and returns whether there was any.
+    /// Makes the merges that are due pending, and returns whether there were any.
     pub fn schedule_due_merges(&mut self, trees: &Trees) -> bool {
         let due = self.due_merges(trees);
         for tree in &due {

@@ -1,5 +1,6 @@
-//! Chooses the tree for new chunks. A tree that takes the chunks of one log only has files that never overlap, so it never
-//! rewrites them, and they can be dropped whole. So a busy log gets a **track**, one of a few such trees, to itself.
+//! Chooses the tree for new chunks. A tree that takes the chunks of only one log has files that never overlap, so it
+//! never rewrites them, and they can be dropped whole. A busy log therefore gets one of a few **dedicated trees** to
+//! itself.
 //!
 //! The choice is not stored. Readers and the sweeper look in every tree.
 
@@ -13,20 +14,23 @@ use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::storage::engine::store::{LogId, LogState};
 
-/// A log is busy while it holds this much, and takes as much again in a period. The first leaves out a queue whose reader keeps
-/// up, since its chunks die in the memtable. The second leaves out a trickle, which would make many small files.
+/// A log is busy while it holds this much, and is appended as much again in a period. The first condition leaves out a
+/// queue whose reader keeps up, since its chunks die in the memtable. The second leaves out a trickle, which would make
+/// many small files.
 pub const BUSY_BYTES: u64 = 8 << 20;
-/// It must also take one part in so many of all that is appended, or the limit on the journals would flush it in small files.
+/// A busy log must also take one part in so many of all appended bytes, or the limit on the journals' size would flush
+/// its tree in small files.
 const BUSY_FRACTION_DIVISOR: u64 = 32;
 const PERIOD_MS: u64 = 60_000;
-/// To add a file to a tree, fjall compares all pairs of its files, and readers wait meanwhile.
+/// A dedicated tree is full at this many files. To add a file, fjall compares all pairs of a tree's files, and readers
+/// wait meanwhile.
 const FILES_MAX: usize = 512;
 
 #[derive(Default)]
 pub struct DedicatedTrees {
     owners: [Option<LogId>; DEDICATED_TREES],
     period_start_ms: TimeMs,
-    /// In this period, by the logs that are large enough.
+    /// The bytes appended in this period to each log that holds at least [`BUSY_BYTES`].
     appended: HashMap<LogId, u64>,
     all_appended: u64,
 }
@@ -55,7 +59,7 @@ impl DedicatedTrees {
                 free.push((!trees.has_chunks(tree, log, state.start)?, files(tree), tree));
             }
         }
-        // One that it has been on, or else the emptiest.
+        // Prefer a tree that has live chunks of this log, and then the one with the fewest files.
         let Some((.., tree)) = free.into_iter().min() else { return Ok(COMMON) };
         // A file with the chunks of two logs may overlap later ones.
         trees.chunks[tree].rotate_memtable().map_err(engine_error)?;
@@ -67,7 +71,7 @@ impl DedicatedTrees {
         self.appended.get(&log).is_some_and(|bytes| *bytes >= BUSY_BYTES.max(self.all_appended / BUSY_FRACTION_DIVISOR))
     }
 
-    /// If it is over, takes their tracks from the logs that were not busy in it.
+    /// If the period is over, takes the dedicated trees from the logs that were not busy in it.
     fn end_period(&mut self, now_ms: TimeMs) {
         let periods = now_ms.abs_diff(self.period_start_ms) / PERIOD_MS;
         if periods > 0 {

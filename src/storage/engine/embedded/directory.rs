@@ -23,7 +23,8 @@ pub enum OpenMode {
 
 pub struct Directory {
     pub path: PathBuf,
-    /// As it was found, or `None` if its store is empty. Unless it is today's, [`Self::finish`] is still to be called.
+    /// The format that the directory had when it was opened, or `None` if its store is empty. Unless that is
+    /// [`FORMAT_VERSION`], [`Self::finish`] is still to be called.
     pub format: Option<u32>,
     pub mode: OpenMode,
     _lock: File,
@@ -64,12 +65,14 @@ impl Directory {
         fs::create_dir(self.store_path())
     }
 
-    /// Those that its format does not have are empty, and are left by an upgrade that was cut short.
+    /// Deletes the keyspaces that the directory's format does not have. They are empty, and left by an upgrade that was
+    /// cut short.
     pub fn discard_keyspaces_after(&self, last: usize) -> io::Result<()> {
         let folders = (last + 1..=KEYSPACES).map(|number| self.store_path().join(format!("keyspaces/{number}")));
         folders.filter(|folder| folder.exists()).try_for_each(fs::remove_dir_all)
     }
 
+    /// Syncs the store, and then records that it is whole and has the current format.
     pub fn finish(&self) -> Result<()> {
         sync_tree(&self.store_path())
             .and_then(|()| write_format(&self.path, &FORMAT_VERSION.to_string()))
@@ -97,7 +100,8 @@ fn close_to_others(path: &Path) -> io::Result<()> {
     }
 }
 
-/// A directory that also holds other things, or is someone else's, keeps its mode; the store within it is private anyway.
+/// Closes the directory to other users. If it also holds other things, or is someone else's, it keeps its mode; the
+/// store within it is private anyway.
 fn make_private(path: &Path) -> io::Result<()> {
     let is_ours = |entry: io::Result<fs::DirEntry>| {
         entry.is_ok_and(|entry| ENTRIES.iter().any(|name| entry.file_name() == *name))
@@ -145,7 +149,7 @@ fn check_format(text: &[u8]) -> Result<u32> {
     }
 }
 
-/// fjall does not sync the entry of every folder that it makes.
+/// Syncs a folder and those within it, since fjall does not sync the entry of every folder that it makes.
 fn sync_tree(folder: &Path) -> io::Result<()> {
     for entry in folder.read_dir()? {
         let path = entry?.path();
@@ -161,7 +165,7 @@ fn write_format(directory: &Path, text: &str) -> io::Result<()> {
     let mut file = File::create(&draft)?;
     file.write_all(format!("{text}\n").as_bytes())?;
     file.sync_all()?;
-    // What the text speaks of must be there before it is.
+    // The entries that the new text vouches for must be durable before the text is.
     File::open(directory)?.sync_all()?;
     fs::rename(draft, directory.join("FORMAT"))?;
     File::open(directory)?.sync_all()?;

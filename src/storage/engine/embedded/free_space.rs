@@ -9,13 +9,13 @@ use crate::storage::engine::store::FreeSpace;
 const RESERVE_BYTES: u64 = 1 << 30;
 
 pub struct Disk {
-    /// Any file on it.
+    /// Any open file on the disk, by which to ask its file system.
     pub file: File,
     pub reserve_bytes: OnceLock<u64>,
 }
 
 impl Disk {
-    /// `None` for a file system that does not tell.
+    /// `None` for a file system that does not report its size.
     #[allow(clippy::useless_conversion, reason = "the fields are narrower on some targets")]
     pub fn free_space(&self) -> Option<FreeSpace> {
         let mut found = std::mem::MaybeUninit::<libc::statvfs>::uninit();

@@ -1,4 +1,5 @@
-//! Fills a new data directory with the keys and logs of another store, as they are. No server opens it until that is finished.
+//! Fills a new data directory with the keys and logs of another store, unchanged. No server opens the directory until
+//! the import has finished.
 //!
 //! The items come in order, so they go straight into the trees' files, without a journal or a merge.
 
@@ -13,7 +14,7 @@ use crate::storage::engine::staged_log::StoredLog;
 
 const CACHE_BYTES: usize = 16 << 20;
 
-/// Discards what an earlier import has left unfinished. If it fails, it gives its disk back.
+/// Discards what an earlier import has left unfinished. An import that fails deletes what it has written.
 pub fn run(source: ItemSource<'_>, path: &Path) -> Result<()> {
     let import = Directory::open(path, OpenMode::Restore).and_then(|directory| {
         fill(source, &directory).inspect_err(|_| drop(std::fs::remove_dir_all(directory.store_path())))?;

@@ -1,4 +1,5 @@
-//! The store for one machine, on fjall. One thread commits, and another reclaims the disk of trimmed logs.
+//! The store for one machine, on the LSM trees of fjall. The [`committer`] thread makes commits durable, and the
+//! [`sweeper`] thread reclaims the disk space of trimmed logs. [`layout`] says what is stored where.
 
 mod commit_group;
 mod committer;
@@ -70,7 +71,7 @@ impl EmbeddedStore {
         path.join("FORMAT").is_file()
     }
 
-    /// Fails if another server has the directory. Creates nothing.
+    /// Fails if another server has locked the directory. Creates nothing.
     pub fn check_free(path: &Path) -> Result<()> {
         Directory::check_free(path).map_err(|error| in_directory(error, path))
     }
@@ -148,7 +149,7 @@ impl Store for EmbeddedStore {
     }
 
     fn close(&self) {
-        // A thread that has ended already needs no telling.
+        // A send fails only if its thread has ended already.
         let _ = self.sweeps.send(SweepRequest::Close);
         let _ = self.requests.send(CommitRequest::Close);
         for thread in self.threads.lock().drain(..) {

@@ -8,8 +8,8 @@ use super::snapshot::EmbeddedSnapshot;
 use crate::storage::engine::watchers::Watchers;
 
 pub struct Published {
-    /// Only the committer takes fjall snapshots, and only between its batches: a flush that ends while a
-    /// batch is being applied advances fjall's visible sequence number past the half-applied batch.
+    /// Only the committer takes fjall snapshots, and only between its batches: a flush that ends while a batch is being
+    /// applied advances fjall's visible sequence number past the half-applied batch.
     pub snapshot: RwLock<Arc<EmbeddedSnapshot>>,
     pub watchers: Watchers,
 }

@@ -1,8 +1,8 @@
-//! Reads the keyspaces as of one moment.
+//! Reads the keyspaces as of one snapshot.
 //!
-//! While a snapshot of fjall is open, every later memtable stays in memory. So a reader that is held for long takes
-//! the files and memtables of its own moment, and gives the snapshot up once much has been written. Until then its
-//! point reads use the snapshot, which is faster.
+//! While a snapshot of fjall is open, every later memtable stays in memory. So a frozen reader, which may be held for
+//! long, pins the files and memtables of its own version, and releases fjall's snapshot once much has been written.
+//! Until then its point reads use that snapshot, which is faster.
 
 use std::collections::VecDeque;
 use std::ops::{Bound, Range};
@@ -11,9 +11,11 @@ use std::sync::{Arc, Weak};
 use fjall::{AbstractTree, Keyspace, Readable, Slice, Snapshot};
 use parking_lot::RwLock;
 
+/// A frozen reader releases fjall's snapshot once this much has been written after it.
 pub const BYTES_BEFORE_RELEASE: usize = 32 << 20;
 
 pub type Entries = Box<dyn DoubleEndedIterator<Item = fjall::Result<(Slice, Slice)>>>;
+/// Reads a range from the files and memtables that a tree had at a snapshot.
 type PinnedVersion = Box<dyn Fn((Bound<&[u8]>, Bound<&[u8]>)) -> Entries + Send + Sync>;
 
 pub struct FrozenReader {
@@ -57,7 +59,7 @@ impl TreeReader {
     }
 }
 
-/// The lasting readers that still have their snapshots, each with the bytes that had been written before it.
+/// The frozen readers that still have fjall's snapshots, each with the bytes that had been written before it.
 #[derive(Default)]
 pub struct FrozenReaders {
     readers: VecDeque<(usize, Weak<FrozenReader>)>,

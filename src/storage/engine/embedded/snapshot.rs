@@ -19,14 +19,15 @@ use crate::storage::engine::staged_log::{StoredLog, words};
 use crate::storage::engine::store::{KeyRange, LogId, LogState, Snapshot, Visitor};
 use crate::storage::engine::write_history::WriteHistory;
 
-/// How many offsets back the search for a chunk's beginning goes in each round. A tree that does not have the chunk may have
-/// any number of tombstones before it.
+/// How many offsets back the search for a chunk's beginning goes in each round. It begins with short distances, because
+/// a tree that does not have the chunk may have any number of tombstones before it.
 const SEARCH_DISTANCES: [u64; 3] = [1 << 10, 1 << 16, u64::MAX];
 
 pub struct EmbeddedSnapshot {
     reader: TreeReader,
     counters: CounterSnapshot,
-    /// What was written after this snapshot, unless it is frozen or too old.
+    /// What was written after this snapshot. `None` if the snapshot is frozen or too old, and then its commits
+    /// conflict.
     pub write_history: Mutex<Option<Arc<WriteHistory>>>,
     trees: Arc<Trees>,
     generation: Arc<()>,
@@ -68,7 +69,7 @@ impl EmbeddedSnapshot {
 
     /// The value in the tree, which a counter in memory overrides.
     pub fn in_tree(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        // A copy, because the value would otherwise pin the whole block that it lies in.
+        // The value is copied, because it would otherwise pin the whole block that it lies in.
         Ok(self.read(&self.trees.state, key)?.map(|value| Bytes::copy_from_slice(&value)))
     }
 

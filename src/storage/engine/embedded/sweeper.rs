@@ -1,5 +1,6 @@
-//! Gives back the disk of trimmed and dropped logs. A log's start is what readers obey, so sweeping is
-//! invisible, and is simply done again after a crash.
+//! The thread that gives back the disk space of trimmed and dropped logs. It deletes their chunks, and later merges the
+//! trees that are mostly dead. Readers go by a log's start, so sweeping is invisible, and is simply done again after a
+//! crash.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
@@ -22,36 +23,41 @@ use crate::storage::engine::staged_log::StoredLog;
 use crate::storage::engine::store::{Commit, LogId, Snapshot};
 
 const CHUNKS_PER_BATCH: usize = 1024;
-/// A trim of so much is worth giving the journals back too.
+/// After a trim of this size, the journals are worth deleting too.
 const LARGE_TRIM_BYTES: u64 = 64 << 20;
-/// A busy tree compacts by itself, so this waits for a pause in which no more than a trickle is deleted.
+/// A busy tree compacts by itself, so a merge waits for a pause this long in which at most [`TRICKLE_BYTES`] are
+/// deleted.
 const PAUSE_TO_COMPACT: Duration = Duration::from_secs(2);
 const TRICKLE_BYTES: u64 = 128 << 10;
 
 const PAUSE_FOR_SNAPSHOTS: Duration = Duration::from_millis(100);
-/// How often it looks whether the disk has become so short that fewer dead bytes count, or has room for a merge that is owed.
+/// How often the sweeper checks whether the disk has become so short of space that fewer dead bytes are worth a merge,
+/// or has enough space for a pending merge.
 const PAUSE_FOR_SPACE: Duration = Duration::from_secs(10);
 
-/// fjall drops a deleted value only in a compaction that no snapshot predates. It removes the old files and journals
-/// only at a later rotation of the memtables, again if no snapshot predates the compaction.
+/// A step in giving disk space back, which first waits for older snapshots. fjall drops a deleted value only in a
+/// compaction that no snapshot predates. It removes the old files and journals only at a later rotation of the
+/// memtables, again if no snapshot predates the compaction.
 enum ReclaimStep {
     Merge,
     Release(ReleaseScope),
 }
 
+/// What a rotation of memtables is to make fjall remove from the disk.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum ReleaseScope {
-    /// The rotation of any one memtable does for these.
+    /// The trees' obsolete files, for which rotating any one memtable is enough.
     Files,
-    /// And the files.
+    /// The old journals as well as the files, for which every memtable must be flushed.
     Journals,
 }
 
 pub enum SweepRequest {
+    /// The log has been trimmed or dropped.
     Log(LogId),
     /// The committer has deleted this many bytes in the common tree.
     DeadBytes(u64),
-    /// It has deleted keys while the disk is short of room.
+    /// The committer has deleted keys while the disk is short of space.
     DeletedKeys,
     Close,
 }
@@ -60,13 +66,13 @@ pub struct Sweeper {
     trees: Arc<Trees>,
     published: Arc<Published>,
     requests: Sender<CommitRequest>,
-    /// Where each log's remaining chunks begin in each tree, so that a sweep need not cross old tombstones, and the bytes
-    /// before its start.
+    /// For each log, the offset at which its remaining chunks begin in each tree, so that a sweep need not cross old
+    /// tombstones, and the bytes before the log's start at its last sweep.
     swept: HashMap<LogId, ([Offset; CHUNK_TREES], u64)>,
     dead_bytes: DeadBytes,
-    /// What dropping files has made due.
+    /// The release that is due because files were dropped.
     release: Option<ReleaseScope>,
-    /// What is to be done once the snapshots of an era are gone.
+    /// The step to take once the snapshots of a generation are gone.
     next: Option<(ReclaimStep, Weak<()>)>,
 }
 
@@ -106,7 +112,7 @@ impl Sweeper {
                     due_logs.retain(|log| self.sweep(*log).inspect_err(log_failure).unwrap_or(false))
                 }
             }
-            // What is begun, or badly needed, does not wait for a pause.
+            // Work that has begun, or that a full disk needs, does not wait for a pause in the deletes.
             let can_wait = self.next.is_none() && self.release.is_none() && !self.trees.disk.is_short();
             if can_wait && self.dead_bytes.total() > dead_bytes_then + TRICKLE_BYTES {
                 (quiet_since, dead_bytes_then) = (Instant::now(), self.dead_bytes.total());
@@ -129,14 +135,15 @@ impl Sweeper {
         let was_large = state.end_bytes >= BUSY_BYTES;
         let (mut batch, mut more) = (self.trees.batch(), false);
         for (tree, from) in starts.iter_mut().enumerate().filter(|(tree, _)| *tree == COMMON || was_large) {
-            // While a log is on a track, only whole files go, since a tombstone would set off merges.
+            // While a log has live chunks in a dedicated tree, only whole files are dropped from that tree, since a
+            // tombstone would set off merges.
             let is_dedicated = tree != COMMON && self.trees.has_chunks(tree, log, live)? && !self.trees.disk.is_short();
             let has_dropped = was_large && self.trees.drop_files(tree, log, live)?;
             if has_dropped {
                 let frees_journals = if tree == COMMON { is_large_trim } else { !is_dedicated };
                 self.release =
                     self.release.max(Some(if frees_journals { ReleaseScope::Journals } else { ReleaseScope::Files }));
-                // Those files may have had the tombstones of chunks in others.
+                // The dropped files may have held the tombstones of chunks in other files.
                 *from = 0;
             }
             if is_dedicated {
@@ -160,7 +167,7 @@ impl Sweeper {
         Ok(more)
     }
 
-    /// Returns where the rest begins, if they were too many.
+    /// Adds the removal of dead chunks to the batch. If they are too many, returns the offset at which the rest begin.
     fn remove_chunks(
         &mut self,
         batch: &mut OwnedWriteBatch,
@@ -182,7 +189,8 @@ impl Sweeper {
     /// Removes the record of a dropped log, with or after the last batch of its sweep.
     fn remove_log_record(&mut self, log: LogId, mut batch: OwnedWriteBatch, was_large: bool) -> Result<()> {
         if was_large {
-            // Until the anchors are flushed, a restart may replay the chunks of dropped files, and only the record leads to them.
+            // Until the anchors are flushed, a restart may replay the chunks of dropped files, and only the log's
+            // record leads the sweeper to them.
             self.trees.write_synced(std::mem::replace(&mut batch, self.trees.batch()))?;
             self.trees.chunks.iter().try_for_each(|tree| self.trees.flush(tree))?;
         }
@@ -191,7 +199,7 @@ impl Sweeper {
         self.trees.write_synced(batch)
     }
 
-    /// At most what a merge of the tree would write.
+    /// An upper bound on what a merge of the tree would write.
     fn kept_bytes(&self, tree: usize) -> Result<u64> {
         let (snapshot, mut bytes) = (self.published.snapshot.read().clone(), SLACK_BYTES);
         let disk_bytes = dead_bytes::keyspace(&self.trees, tree).disk_space();
@@ -201,7 +209,8 @@ impl Sweeper {
         for log in snapshot.log_ids()? {
             let state = snapshot.log(log)?.unwrap_or_default();
             if state.end_bytes >= BUSY_BYTES {
-                // Not its start: a track may have dead chunks without tombstones, which a merge keeps.
+                // This is not the log's start: a dedicated tree may have dead chunks without tombstones, which a merge
+                // keeps.
                 let from = self.swept.get(&log).map_or(0, |(starts, _)| starts[tree]);
                 bytes += self.trees.span_bytes(tree, log, from)?;
             } else if tree == COMMON {
@@ -222,7 +231,7 @@ impl Sweeper {
                 tracing::info!("a merge that gives back the disk of deleted data waits for more room");
                 continue;
             }
-            // One that fails is not tried again.
+            // A merge that fails is not tried again.
             self.dead_bytes.clear_pending_merge(tree);
             if merge_fit == MergeFit::Now {
                 dead_bytes::keyspace(&self.trees, tree)
@@ -233,7 +242,7 @@ impl Sweeper {
         Ok(())
     }
 
-    /// Takes the next step towards giving the disk back, if no snapshot is in its way.
+    /// Takes the next step towards giving disk space back, unless an older snapshot is in its way.
     fn advance_reclaim(&mut self) -> Result<()> {
         if self.next.is_none()
             && let Some(release) = self.release.take()

@@ -1,5 +1,6 @@
-//! The file `SYNCED`, with the number of a group that is on the disk, by which a lost end of the journal is noticed.
-//! It is never synced itself, since an older number is true too.
+//! The sync marker: the file `SYNCED`, which holds the number of a commit group that is known to be on the disk. A
+//! journal that ends before that group has lost acknowledged writes. The file is never synced itself, since an older
+//! number is true too.
 
 use std::fs::File;
 use std::io;
@@ -25,7 +26,7 @@ impl SyncMarker {
         Ok(Self { file, group, written_at: Instant::now() })
     }
 
-    /// `None` if it has this number.
+    /// How long until the marker should be written, or `None` if it holds this group's number already.
     pub fn due_in(&self, group: u64) -> Option<Duration> {
         (group != self.group).then(|| WRITE_INTERVAL.saturating_sub(self.written_at.elapsed()))
     }

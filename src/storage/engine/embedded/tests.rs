@@ -1,4 +1,4 @@
-//! Logs whose chunks are spread over the common tree and the tracks.
+//! What is particular to the embedded store: dedicated trees, giving disk space back, restores and frozen snapshots.
 
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
@@ -17,7 +17,7 @@ use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::engine::dump::{self, ItemVisitor};
 use crate::storage::engine::store::{Commit, Key, LogId, LogOp, Snapshot, Store, Write};
 
-/// A record has a KiB, so this many are a MiB.
+/// The number of records that make a MiB, since each has a KiB.
 const MIB: u64 = 1024;
 const LOGS_MAX: u64 = 6;
 
@@ -84,7 +84,7 @@ impl Rig {
         self.store.snapshot().log(LogId(log)).unwrap().unwrap().end
     }
 
-    /// Returns the tree that has taken them.
+    /// Appends records, and returns the tree that has taken them.
     async fn append(&self, log: u64, records: u64) -> usize {
         let (first, mut writer) = (self.end(log), BlockWriter::default());
         (first..first + records).for_each(|at| writer.push(Record { body: &body(log, at), ..Record::default() }));
@@ -238,7 +238,7 @@ async fn deleted_logs_give_their_disk_back_through_a_restart_and_beside_endless_
         rig.append(log, 6 * MIB).await;
     }
     rig.store.trees.rotate_memtables().unwrap();
-    // It keeps the merge from running before the restart.
+    // This snapshot keeps the merge from running before the restart.
     let frozen = rig.store.frozen_snapshot();
     for log in 1..=4 {
         rig.apply(log, LogOp::Drop).await;
@@ -264,7 +264,7 @@ async fn commits_go_on_when_no_flush_is_left_to_set_off_a_compaction() {
     for round in 0..=LEVEL_ZERO_RUNS_MAX {
         assert_eq!(state.l0_run_count(), round);
         rig.write(keys.clone().map(|key| (key, Write::Put(round.to_string().into())))).await;
-        // Behind the back of fjall's workers.
+        // This flush bypasses fjall's workers, so it sets off no compaction.
         state.flush_active_memtable(0).unwrap();
     }
     assert_eq!(state.l0_run_count(), 1);

@@ -27,7 +27,7 @@ use crate::storage::engine::staged_log::words;
 use crate::storage::engine::store::LogId;
 
 const MIB: u64 = 1 << 20;
-/// fjall itself halts writes at 30.
+/// Commits wait while a tree has this many runs in level 0. fjall itself halts writes at 30.
 pub const LEVEL_ZERO_RUNS_MAX: usize = 26;
 pub fn engine_error(error: fjall::Error) -> Error {
     match error {
@@ -42,8 +42,9 @@ pub fn engine_error(error: fjall::Error) -> Error {
     }
 }
 
-/// fjall writes an import's files in the form of level 1, and no merge need ever touch them. So that level gets the form of the
-/// deep ones: compressed, with indexes and filters that are read in parts. A tree keeps the options that it was created with.
+/// fjall writes an import's files with the options of level 1, and no merge need ever touch them. So that level gets
+/// the options of the deep levels: compressed, with indexes and filters that are read in parts. A tree keeps the
+/// options that it was created with.
 fn deep_from_level_one(options: KeyspaceCreateOptions) -> KeyspaceCreateOptions {
     options
         .data_block_compression_policy(CompressionPolicy::new([CompressionType::None, CompressionType::Lz4]))
@@ -54,7 +55,7 @@ fn deep_from_level_one(options: KeyspaceCreateOptions) -> KeyspaceCreateOptions 
 pub struct Trees {
     pub state: Keyspace,
     pub logs: Keyspace,
-    /// The common tree, and then the tracks.
+    /// The chunk trees: the common tree, and then the dedicated ones.
     pub chunks: Vec<Keyspace>,
     pub database: Database,
     pub disk: Disk,
@@ -86,7 +87,8 @@ impl Trees {
         let logs = keyspace("logs", sized(4 * MIB))?;
         let mut chunks = vec![keyspace("chunks", merged(16 * MIB))?];
         for number in 1..=DEDICATED_TREES {
-            // By default a new file is not compressed and keeps its index in memory until a merge, and a track has none.
+            // By default a new file is not compressed and keeps its index in memory until it is merged, which in a
+            // dedicated tree it never is.
             let options = sized(16 * MIB)
                 .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
                 .index_block_pinning_policy(PinningPolicy::disabled())
@@ -111,7 +113,8 @@ impl Trees {
         [&self.state, &self.logs].into_iter().chain(&self.chunks)
     }
 
-    /// Every batch of a running store is synced, which lets [`damage`] tell a torn one from a damaged one.
+    /// A batch that is synced when it is written. Every batch of a running store is, which lets [`damage`] tell a torn
+    /// batch from a damaged one.
     pub fn batch(&self) -> OwnedWriteBatch {
         self.database.batch().durability(Some(PersistMode::SyncData))
     }
@@ -120,7 +123,8 @@ impl Trees {
         self.failure.send_if_modified(|failure| failure.is_none() && failure.replace(error).is_none());
     }
 
-    /// A disk that has failed once is not trusted with more.
+    /// Converts an error of fjall. After `EIO` it also fails the store, since a disk that has failed once is not
+    /// trusted with more writes.
     pub fn record_error(&self, error: fjall::Error) -> Error {
         let is_of_disk = matches!(&error, fjall::Error::Io(error) | fjall::Error::Storage(LsmError::Io(error)) if error.raw_os_error() == Some(libc::EIO));
         let error = engine_error(error);
@@ -134,7 +138,7 @@ impl Trees {
         self.logs.get(GROUP_KEY).map_err(engine_error)?.map_or(Ok(0), |number| words(&number).map(|[number]| number))
     }
 
-    /// Fails if fjall's workers have.
+    /// Sleeps briefly, and fails if fjall's background workers have failed.
     fn pause(&self) -> Result<()> {
         std::thread::sleep(std::time::Duration::from_millis(10));
         self.database.persist(PersistMode::Buffer).map_err(engine_error)
@@ -153,7 +157,8 @@ impl Trees {
     fn resume_compactions(&self) -> Result<()> {
         for keyspace in self.keyspaces().filter(|keyspace| keyspace.tree.l0_run_count() >= LEVEL_ZERO_RUNS_MAX) {
             if self.database.active_compactions() == 0 {
-                // With 0 it keeps every version of a key, and so needs to know of no snapshot.
+                // With a threshold of 0 the compaction keeps every version of a key, and so needs to know of no
+                // snapshot.
                 let compacted = keyspace.tree.compact(keyspace.config.compaction_strategy.clone(), 0);
                 compacted.map_err(|error| self.record_error(error.into()))?;
             }
@@ -161,7 +166,8 @@ impl Trees {
         Ok(())
     }
 
-    /// Waits for flushes and compactions that are behind. fjall would do so a little later, and for ever if they fail.
+    /// Writes and syncs a batch from [`Self::batch`]. It first waits for flushes and compactions that are behind: fjall
+    /// would do so a little later, but would wait for ever if they failed.
     pub fn write_synced(&self, batch: OwnedWriteBatch) -> Result<()> {
         while self.is_behind() {
             self.pause()?;
@@ -170,7 +176,8 @@ impl Trees {
         batch.commit().map_err(|error| self.record_error(error))
     }
 
-    /// Unlike fjall's own wait, this ends when the flush fails, and does not wait for later memtables.
+    /// Flushes a tree's memtable and waits for that. Unlike fjall's own wait, this ends when the flush fails, and does
+    /// not wait for later memtables.
     pub fn flush(&self, tree: &Keyspace) -> Result<()> {
         let newest = tree.tree.get_highest_memtable_seqno();
         tree.rotate_memtable().map_err(engine_error)?;
@@ -192,14 +199,15 @@ impl Trees {
         Ok(())
     }
 
-    /// Must go with every removal from a tree of chunks. fjall takes the newest entry in a tree's files for how far the tree
-    /// is flushed. If that entry went, it would keep every journal until the tree's next write, and replay what was dropped.
+    /// Adds an empty entry to a chunk tree, which must go with every removal from that tree. fjall takes the newest
+    /// entry in a tree's files for how far the tree is flushed. If that entry were removed, fjall would keep every
+    /// journal until the tree's next write, and replay what was dropped.
     pub fn anchor(&self, batch: &mut OwnedWriteBatch, tree: usize) {
         batch.insert(&self.chunks[tree], GROUP_KEY, []);
     }
 
     /// Drops the files that hold only the log's chunks before an offset, and returns whether there were any. Unlike a
-    /// compaction it needs no room.
+    /// compaction, this needs no free space.
     pub fn drop_files(&self, tree: usize, log: LogId, before: Offset) -> Result<bool> {
         let (tree, keys) = (&self.chunks[tree].tree, chunk_key(log, 0)..chunk_key(log, before));
         let is_within = |key: &[u8]| (&keys.start[..]..&keys.end[..]).contains(&key);
@@ -259,12 +267,12 @@ impl Trees {
         Ok(counters)
     }
 
-    /// Every view holds the era in which it was taken.
+    /// A token that every snapshot holds, so that the sweeper can wait for all snapshots from before some point.
     pub fn generation(&self) -> Arc<()> {
         self.generation.lock().clone()
     }
 
-    /// What it returns is dead once all views that were taken before are.
+    /// Begins a new generation. The returned reference is dead once all snapshots of the ended one have been dropped.
     pub fn end_generation(&self) -> Weak<()> {
         Arc::downgrade(&std::mem::take(&mut *self.generation.lock()))
     }

@@ -16,10 +16,10 @@ const DEFAULT_PORT: u16 = 5432;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVES_IDLE: Duration = Duration::from_secs(10);
 
-/// These make no difference to a client that speaks UTF-8, and has neither GSSAPI nor compression in TLS.
+/// Parameters that make no difference to a client that speaks UTF-8, and has neither GSSAPI nor compression in TLS.
 const IGNORED: [&str; 6] =
     ["client_encoding", "fallback_application_name", "sslcompression", "krbsrvname", "gsslib", "gssdelegation"];
-/// libpq has these, and we can't do what they ask.
+/// Parameters of libpq that this client can't honour.
 const UNSUPPORTED: [&str; 11] = [
     "passfile",
     "service",
@@ -38,17 +38,17 @@ const UNSUPPORTED: [&str; 11] = [
 #[derive(Clone)]
 pub struct Host {
     pub config: Config,
-    /// Its name and port, for messages.
+    /// The host's name and port, for messages.
     pub shown: String,
 }
 
-/// It shows no password.
+/// The parsed URL of a PostgreSQL store. It is displayed without its password.
 #[derive(Clone)]
 pub struct PostgresAddress {
-    /// In the order in which they are tried. There is at least one.
+    /// The hosts, in the order in which they are tried. There is at least one.
     pub(super) hosts: Vec<Host>,
     pub(super) tls: TlsSettings,
-    /// For each host.
+    /// The time limit for connecting to one host.
     pub(super) connect_timeout: Duration,
 }
 
@@ -79,7 +79,7 @@ fn number(name: &str, value: &str) -> Result<u32> {
 /// What the parts of a URL have said so far.
 #[derive(Default)]
 struct ParsedUrl {
-    /// All but the host and the port.
+    /// Every setting but the host and the port.
     config: Config,
     names: Vec<String>,
     addresses: Vec<String>,
@@ -90,7 +90,7 @@ struct ParsedUrl {
 }
 
 impl ParsedUrl {
-    /// `user:password@host:port,host:port/database`, of which every part may be missing.
+    /// Reads `user:password@host:port,host:port/database`, of which every part may be missing.
     fn read_location(&mut self, location: &str) -> Result<()> {
         // An `@` or a `/` that should have been escaped is taken for a part of the password.
         let at = location.split('/').next().and_then(|authority| authority.rfind('@')).or_else(|| location.rfind('@'));
@@ -236,7 +236,7 @@ impl PostgresAddress {
         if parsed.shuffles {
             hosts.sort_by_cached_key(|_| uuid::Uuid::new_v4());
         }
-        // A file that can't be read is told of now, and not as an outage.
+        // A TLS file that can't be read is reported at once, and not later as an outage.
         parsed.tls.connector()?;
         Ok(Self { hosts, tls: parsed.tls, connect_timeout: parsed.connect_timeout.unwrap_or(CONNECT_TIMEOUT) })
     }

@@ -1,4 +1,5 @@
-//! What a node remembers of values and chunks. A key's newest version here holds up to the last commit that the node has read.
+//! A node's caches of values and chunks. The newest cached version of a key is valid up to the last commit that the
+//! node has read.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -14,10 +15,11 @@ const VERSIONS_MAX: usize = 4;
 /// Roughly what a version costs beyond its bytes.
 const OVERHEAD_BYTES: usize = 128;
 
-/// Each with the commit from which it holds; the newest last.
+/// A key's values, oldest first, each with the number of the commit from which it is valid.
 type Versions = Vec<(i64, Option<Bytes>)>;
 
-/// Keys are young until the young fill half of it. Then the old are dropped, and the young become the old.
+/// A cache with two generations. A key that is used becomes young. Once the young keys fill half of the cache, the old
+/// ones are dropped, and the young become the old.
 pub struct ValueCache {
     young: HashMap<Key, Versions>,
     old: HashMap<Key, Versions>,
@@ -59,7 +61,7 @@ impl ValueCache {
         young.or_else(|| self.old.remove(key)).unwrap_or_default()
     }
 
-    /// The value must hold from `seq` on, as far as the node has read.
+    /// The value must be valid from commit `seq` up to the last commit that the node has read.
     pub fn put(&mut self, key: Key, seq: i64, value: Option<Bytes>) {
         let mut versions = self.remove(&key);
         versions.retain(|(from, _)| *from < seq);

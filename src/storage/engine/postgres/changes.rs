@@ -4,7 +4,7 @@
 //! changes = (length:u32 key length:u32 value)*        in the order of the keys
 //! ```
 //!
-//! Two lengths stand in for a value: one for a deletion, and one for a value that is too large to repeat here.
+//! Two special lengths stand in for a value: one for a deletion, and one for a value that is too large to repeat here.
 
 use bytes::{Buf, Bytes};
 

@@ -26,7 +26,7 @@ pub struct CommitGroup {
     stored: HashMap<Key, Option<Bytes>>,
     /// The bytes before each offset that a log is trimmed to.
     trim_bytes: HashMap<(LogId, Offset), u64>,
-    /// The start and the end of what the group has written.
+    /// The start and the end of the group's own write history, against which its later commits are checked.
     history: Option<(Arc<WriteHistory>, Arc<WriteHistory>)>,
     pub values: BTreeMap<Key, Option<Bytes>>,
     pub logs: BTreeMap<LogId, StagedLog>,
@@ -90,7 +90,8 @@ impl CommitGroup {
         if is_touched { Err(Rejection::Conflict) } else { Ok(()) }
     }
 
-    /// Stages it whole, or not at all.
+    /// Checks the commit's conditions and, if they hold, adds its effects to the group. It is staged whole or not at
+    /// all.
     pub fn stage(&mut self, commit: &Commit, now_ms: TimeMs) -> Result<(), Rejection> {
         if commit.fences.iter().any(|(key, expected)| self.current(key) != Some(expected)) {
             return Err(Rejection::Fenced);

@@ -1,8 +1,8 @@
 //! Group commit, in two round trips: one takes the lock and reads the journal, and one writes and commits.
 //!
 //! When the connection is lost during the second, the group may or may not have been committed. The next attempt takes
-//! the lock, which waits for that transaction's end, and looks for the group's id in the journal before it repeats anything.
-//! A group that it finds there is acknowledged only once the synchronous standbys have it too.
+//! the lock, which waits for that transaction's end, and looks for the group's id in the journal before it repeats
+//! anything. A group that it finds there is acknowledged only once the synchronous standbys have it too.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,14 +22,14 @@ use crate::storage::engine::chunk::{self, Chunk};
 use crate::storage::engine::commit_queue::{CommitRequest, GROUP_BYTES_MAX, GROUP_COMMITS_MAX};
 use crate::storage::engine::store::{Commit, LogId, Rejection, Write};
 
-/// What a key counts for, since the database spends more on a row than on its bytes.
+/// What each written key adds to a group's size, since the database spends more on a row than on its bytes.
 const ROW_BYTES: usize = 256;
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a group is tried again, or its outcome is looked for.
 const RETRY_TIME_MAX: Duration = Duration::from_secs(10);
 
 const LOCK: &str = "UPDATE flowstead_marks SET value = value + 1 WHERE name = 'head' RETURNING value";
-/// The database ends a frozen node's transaction by itself only between statements.
+/// Ends the session of a frozen node that holds the lock. The database does so by itself only between statements.
 const EVICT_FROZEN: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE backend_xid = (SELECT xmax FROM flowstead_marks WHERE name = 'head')
     AND wait_event_type = 'Client' AND state_change < now() - INTERVAL '3 seconds'";
@@ -49,7 +49,7 @@ const JOURNAL: &str = "INSERT INTO flowstead_journal (seq, id, changes) VALUES (
 
 type Answer = Result<(), Rejection>;
 
-/// A group that was sent to be committed.
+/// A group that was sent to the database, kept so that a retry can find out whether it was committed.
 struct SentGroup {
     seq: i64,
     id: i64,
@@ -90,6 +90,7 @@ struct Committer {
 }
 
 impl Committer {
+    /// Commits a group, with retries, and returns the answer to each of its commits.
     async fn commit(&self, commits: &[Commit]) -> Result<Vec<Answer>> {
         self.node.health.check_reads()?;
         let (mut sent, mut first_failure, mut is_unsure) = (None, None, false);
@@ -114,7 +115,7 @@ impl Committer {
         }
     }
 
-    /// Other servers of this protocol may refuse it.
+    /// Failure is ignored, since other databases that speak PostgreSQL's protocol may refuse the statement.
     async fn evict_frozen(&self) {
         if let Ok(connection) = self.node.pool.get().await {
             let _ = connection.query(EVICT_FROZEN, &[]).await;
@@ -134,7 +135,8 @@ impl Committer {
         connection.within(ATTEMPT_TIMEOUT, transaction).await
     }
 
-    /// Returns the number of the next commit, with the node at the one before it.
+    /// Begins a transaction, takes the lock, and brings the node up to the newest commit. Returns the next commit's
+    /// number.
     async fn lock(&self, connection: &Connection) -> Result<i64, SqlFailure> {
         try_join_all(
             [LOCK, ROWS_SINCE, KEEP_PAST_VALUES, DELETE, PUT, APPEND, TRIM, JOURNAL]
@@ -156,7 +158,7 @@ impl Committer {
         seq.ok_or_else(|| SqlFailure::Transient(Error::outage("the store has taken its lock from this node")))
     }
 
-    /// Also returns whether it has ended the transaction.
+    /// Checks and writes the group under the lock. Returns the answers, and whether the SQL transaction has ended.
     async fn transact(
         &self,
         connection: &Connection,
@@ -212,7 +214,7 @@ impl ChunkColumns {
     }
 }
 
-/// Writes and commits, and returns the new chunks.
+/// Sends the group's statements and the `COMMIT` in one round trip, and returns the new chunks.
 async fn write_and_commit(
     connection: &Connection,
     group: &CommitGroup,

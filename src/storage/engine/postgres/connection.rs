@@ -1,6 +1,6 @@
 //! Connections to the database, each with its prepared statements.
 //!
-//! All connections of a node go to one host, which takes writes. When that changes, the others are closed.
+//! All connections of a node go to the one host that takes writes. When another host takes over, they are closed.
 
 use std::collections::HashMap;
 use std::future::poll_fn;
@@ -19,11 +19,12 @@ use super::address::{Host, PostgresAddress};
 use crate::model::error::{Error, Result};
 
 const POOL_SIZE: usize = 4;
-/// For a read, or a small write.
+/// The time limit for a read or a small write.
 pub const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A write that changes nothing. Its commit waits for the synchronous standbys, which then have all that was visible
-/// before it. While they are away one such write waits, and its lock has the others fail instead of piling up.
+/// before it. While the standbys are down, one such write waits, and its lock makes the others fail instead of piling
+/// up.
 const AWAIT_STANDBYS: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
     UPDATE flowstead_marks SET value = value WHERE name = 'format'";
 /// The function of PostgreSQL that warns when its wait for a standby is cancelled. The commit then reports success.
@@ -31,8 +32,8 @@ const STANDBY_WAIT_ROUTINE: &str = "SyncRepWaitForLSN";
 
 /// A node that freezes while it has the lock must lose it before the others' leases run out.
 const SETTINGS: &str = "SET idle_in_transaction_session_timeout = 4000";
-/// They are tried one by one, since other servers of this protocol lack some. Every statement here is meant to walk
-/// an index, also while the tables have no statistics.
+/// Settings that are tried one by one and may fail, since other databases that speak this protocol lack some. Every
+/// statement of the store is meant to walk an index, even while the tables have no statistics.
 const OPTIONAL_SETTINGS: [&str; 8] = [
     "SET lock_timeout = 2000",
     "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
@@ -52,7 +53,7 @@ fn causes(error: &(dyn std::error::Error + 'static)) -> String {
 
 /// Why a statement failed.
 pub enum SqlFailure {
-    /// The connection is gone, and with it the news of what was under way.
+    /// The connection is gone, so the outcome of what was under way is unknown.
     Lost(Error),
     /// A serialization failure, or another of the kind that goes away when the transaction is run again.
     Transient(Error),
@@ -97,7 +98,7 @@ impl From<SqlFailure> for Error {
     }
 }
 
-/// Finds the host that takes writes among those of an address.
+/// Opens connections, to whichever of an address's hosts takes writes.
 pub struct ConnectionFactory {
     address: PostgresAddress,
     /// The index of the host in use. Each change, even to the same value, closes all connections.
@@ -171,8 +172,9 @@ pub struct Connection {
     driver: AbortHandle,
     /// A commit has returned without the confirmation of a synchronous standby.
     has_skipped_standby: Arc<AtomicBool>,
-    /// Those of its [`ConnectionFactory`].
+    /// The [`ConnectionFactory`]'s channel, on which this connection can report that its host no longer takes writes.
     current_host: watch::Sender<usize>,
+    /// A receiver of `current_host`. Any change after the connection was opened makes the connection count as closed.
     host_changes: watch::Receiver<usize>,
 }
 
@@ -186,7 +188,7 @@ impl Connection {
         away(cause)
     }
 
-    /// A server that has become read-only is no longer the one to ask, for reads either.
+    /// Classifies an error. A host that has become read-only is given up, for reads too, which closes all connections.
     fn failure(&self, error: tokio_postgres::Error) -> SqlFailure {
         if error.code() != Some(&SqlState::READ_ONLY_SQL_TRANSACTION) {
             return error.into();
@@ -218,7 +220,8 @@ impl Connection {
         Ok(statement)
     }
 
-    /// Once the statement is prepared, this sends it at its first poll. So those that are joined go out together, in order.
+    /// Runs a statement with no time limit. Once prepared, it is sent at the future's first poll, so the statements of
+    /// joined futures go out together, in order.
     pub async fn send(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>, SqlFailure> {
         self.client.query(&self.prepared(sql).await?, parameters).await.map_err(|error| self.failure(error))
     }
@@ -227,7 +230,7 @@ impl Connection {
         self.within(TIMEOUT, self.send(sql, parameters)).await
     }
 
-    /// A commit that no standby has confirmed counts as one whose answer was lost.
+    /// Runs SQL without parameters. A commit that no standby has confirmed counts as one whose answer was lost.
     pub async fn run(&self, sql: &str) -> Result<(), SqlFailure> {
         self.client.batch_execute(sql).await.map_err(|error| self.failure(error))?;
         if self.has_skipped_standby.load(Ordering::SeqCst) {
@@ -254,7 +257,7 @@ impl Drop for Connection {
     }
 }
 
-/// One connection, which is opened when it is needed.
+/// A place for one connection, which is opened when it is needed, and again after it has closed.
 #[derive(Default)]
 pub struct ConnectionSlot {
     connection: tokio::sync::Mutex<Option<Arc<Connection>>>,
@@ -262,8 +265,8 @@ pub struct ConnectionSlot {
 }
 
 impl ConnectionSlot {
-    /// For one who reads the journal, and so decides which commits the node shows. After a restart of the database,
-    /// every connection is a new one.
+    /// A slot for a task that reads the journal, and so decides which commits the node shows. Each new connection first
+    /// waits for the standbys. That covers a restart of the database, after which every connection is new.
     pub fn for_journal() -> Self {
         Self { awaits_standbys: true, ..Self::default() }
     }
@@ -282,7 +285,7 @@ impl ConnectionSlot {
     }
 }
 
-/// For statements outside a transaction, any number of which may share a connection.
+/// Connections for statements outside a transaction, any number of which may share a connection.
 pub struct Pool {
     pub factory: ConnectionFactory,
     slots: [ConnectionSlot; POOL_SIZE],
@@ -294,7 +297,7 @@ impl Pool {
         Self { factory: ConnectionFactory::new(address), slots: Default::default(), next_slot: AtomicUsize::new(0) }
     }
 
-    /// One that no one else is using, if there is any.
+    /// An idle connection if there is one, or else each connection in turn.
     pub async fn get(&self) -> Result<Arc<Connection>, SqlFailure> {
         let is_free = |slot: &&ConnectionSlot| {
             slot.connection.try_lock().is_ok_and(|slot| slot.as_ref().is_none_or(|used| Arc::strong_count(used) == 1))

@@ -9,11 +9,11 @@ use super::connection::{ConnectionSlot, TIMEOUT};
 use super::node::NodeState;
 use crate::model::error::Result;
 
-/// The pause between two looks at the journal doubles while other nodes commit nothing.
+/// The pause between two polls of the journal doubles while other nodes commit nothing.
 const PAUSE_MIN: Duration = Duration::from_millis(4);
 const PAUSE_MAX: Duration = Duration::from_millis(64);
 
-/// One look answers all who asked before it began.
+/// Polls after each pause, and at once when a caller asks to catch up. One poll answers all who asked before it began.
 pub async fn run(node: Arc<NodeState>, mut requests: mpsc::UnboundedReceiver<oneshot::Sender<Result<()>>>) {
     let (slot, mut pause) = (ConnectionSlot::for_journal(), PAUSE_MIN);
     loop {

@@ -10,14 +10,14 @@ use crate::storage::engine::commit_queue::closed;
 
 /// A read that takes longer has waited for the database, and its caller is not to blame for the time.
 pub const STALL: Duration = Duration::from_millis(250);
-/// A look at the journal that takes longer counts as an outage, even if it succeeds.
+/// A poll of the journal that takes longer counts as an outage, even if it succeeds.
 const OUTAGE: Duration = Duration::from_secs(2);
 /// A node whose commit has been under way for longer is not ready.
 const COMMIT_TIME_MAX: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Health {
-    /// Why the last look at the journal failed.
+    /// Why the last poll of the journal failed.
     read_error: watch::Sender<Option<Error>>,
     state: Mutex<HealthState>,
 }
@@ -40,7 +40,7 @@ impl Health {
         self.read_error.borrow().clone().map_or(Ok(()), Err)
     }
 
-    /// Resolves once the database is found to be away.
+    /// Resolves once a poll finds the database unreachable.
     pub async fn outage(&self) -> Error {
         let error = self.read_error.subscribe().wait_for(Option::is_some).await.ok().and_then(|error| error.clone());
         error.unwrap_or_else(closed)
@@ -66,7 +66,7 @@ impl Health {
         if has_taken(state.poll_began, OUTAGE) { Some(Instant::now()) } else { state.last_outage }
     }
 
-    /// Keeps track of one look at the journal.
+    /// Runs one poll of the journal, and records its duration and outcome.
     pub async fn track_poll<T>(&self, poll: impl Future<Output = Result<T>>) -> Result<T> {
         self.state.lock().poll_began = Some(Instant::now());
         let outcome = poll.await;
@@ -88,7 +88,7 @@ impl Health {
         outcome
     }
 
-    /// Keeps track of one group of commits.
+    /// Runs the commit of one group, and records its duration and outcome.
     pub async fn track_commit<T>(&self, commit: impl Future<Output = Result<T>>) -> Result<T> {
         self.state.lock().commit_began = Some(Instant::now());
         let outcome = commit.await;

@@ -1,4 +1,5 @@
-//! Fills an empty shared store with the keys and logs of another, as they are. No node can open it until that is finished.
+//! Fills an empty PostgreSQL store with the keys and logs of another store, unchanged. No node can open it until the
+//! import has finished.
 
 use std::sync::Arc;
 

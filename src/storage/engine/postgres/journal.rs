@@ -1,4 +1,5 @@
-//! A node's place in the order of commits, and the task that keeps it at the end.
+//! What a node knows of the journal: the newest commit that it has read, the write history up to that commit, and
+//! caches of values and chunks. Commits are applied strictly in order, and that keeps the cached values current.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
@@ -17,18 +18,18 @@ use crate::storage::engine::store::{Key, LogId};
 use crate::storage::engine::watchers::Watchers;
 use crate::storage::engine::write_history::{TRANSACTION_AGE_MS_MAX, WriteHistory};
 
-/// The state of the store after one commit.
+/// The version of the store after one commit, which is what a snapshot reads.
 pub struct SnapshotVersion {
     pub seq: i64,
     pub id: i64,
-    /// What was written since, unless that is too much or is not known.
+    /// What was written after this version. `None` if the version is too old, or the node has missed commits since.
     pub write_history: Mutex<Option<Arc<WriteHistory>>>,
 }
 
 struct JournalState {
     version: Arc<SnapshotVersion>,
     history_end: Arc<WriteHistory>,
-    /// Moments that snapshots may still hold, with the time when each was replaced.
+    /// Versions that snapshots may still hold, with the time when each was replaced.
     replaced: VecDeque<(TimeMs, Weak<SnapshotVersion>)>,
     values: ValueCache,
 }
@@ -71,7 +72,7 @@ impl Journal {
         self.state.lock().version.clone()
     }
 
-    /// The oldest commit that a snapshot is at.
+    /// The number of the oldest commit that a snapshot of this node reads.
     pub fn oldest_seq(&self) -> i64 {
         let mut state = self.state.lock();
         state.replaced.retain(|(_, version)| version.strong_count() > 0);
@@ -82,11 +83,12 @@ impl Journal {
             .map_or(state.version.seq, |version| version.seq)
     }
 
+    /// `None` if the cache does not know the key at this version, and `Some(None)` if it knows the key to be absent.
     pub fn cached_value(&self, key: &[u8], at: &SnapshotVersion) -> Option<Option<Bytes>> {
         self.state.lock().values.get(key, at.seq)
     }
 
-    /// Keeps a value that was read at a moment, unless it has changed since.
+    /// Caches a value that was read at a version, unless the key may have changed since.
     pub fn cache_value(&self, key: Key, at: &SnapshotVersion, value: Option<Bytes>) {
         let mut state = self.state.lock();
         if at.write_history.lock().as_ref().is_some_and(|since| !since.touches(std::slice::from_ref(&key), &[])) {
@@ -102,7 +104,8 @@ impl Journal {
         self.chunks.lock().put(log, chunk, self.chunk_bytes_max);
     }
 
-    /// Does nothing unless it is the next commit: the committer and the follower may both bring it.
+    /// Moves the node on by one commit, and wakes the watchers. Any commit but the next is ignored, since the committer
+    /// and the follower may both bring the same one.
     pub fn apply(&self, seq: i64, id: i64, changes: Vec<(Key, Change)>) {
         let (mut state, mut tags, mut logs, mut keys) = (self.state.lock(), [false; 256], Vec::new(), Vec::new());
         if seq != state.version.seq + 1 {
@@ -126,7 +129,8 @@ impl Journal {
         logs.into_iter().for_each(|(log, is_dropped)| self.watchers.log_changed(log, is_dropped));
     }
 
-    /// Forgets all that it knows, and goes on from this commit. Every open transaction will conflict.
+    /// Clears the caches and the write history, and goes on from commit `seq`, unless the node has already moved on
+    /// from the version `from`. Every open transaction will conflict.
     pub fn reset_to(&self, from: &Arc<SnapshotVersion>, seq: i64, id: i64) {
         let mut state = self.state.lock();
         if Arc::ptr_eq(&state.version, from) {

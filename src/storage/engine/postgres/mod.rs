@@ -1,9 +1,10 @@
 //! The store for a cluster, in PostgreSQL.
 //!
-//! Commits are numbered. A node takes the next number by locking one row, checks its waiting commits against all before
-//! them, and writes them as one SQL transaction, with a row in the journal that names what they changed. Every node
-//! reads the journal, which keeps its cache true and wakes its watchers. A snapshot is a number: replaced values are
-//! kept until no node has a snapshot from before them.
+//! Commits are numbered. A node's [`committer`] takes the next number by locking one row, checks its waiting commits
+//! against all before them, and writes them as one SQL transaction, with a row in the journal table that names what
+//! they changed. Every node's [`follower`] reads that table, which keeps the node's cache current and wakes its
+//! watchers. A snapshot is a commit's number: replaced values are kept until no node has a snapshot from before them,
+//! and then the [`sweeper`] deletes them. [`schema`] describes the tables.
 
 mod address;
 mod cache;
@@ -48,17 +49,17 @@ pub struct PostgresStore {
     node: Arc<NodeState>,
     commits: mpsc::UnboundedSender<CommitRequest>,
     catch_ups: mpsc::UnboundedSender<oneshot::Sender<Result<()>>>,
-    /// The runtime, its committer, and the id under which this node holds its snapshots.
+    /// The runtime, the committer's task, and the id under which this node registers its snapshots. `None` once closed.
     running: Mutex<Option<(Runtime, JoinHandle<()>, i64)>>,
 }
 
 impl PostgresStore {
-    /// Creates the tables if they are missing.
+    /// Opens the store, and creates its tables if they are missing.
     pub fn open(address: &PostgresAddress, cache_bytes_max: usize, clock: Clock) -> Result<Self> {
         Self::start(address, cache_bytes_max, clock, false)
     }
 
-    /// For the one who imports into it, to read back.
+    /// Opens a store whose import has not finished, so that the importer can read it back.
     pub fn open_unfinished(address: &PostgresAddress, cache_bytes_max: usize) -> Result<Self> {
         Self::start(address, cache_bytes_max, Clock::system(), true)
     }

@@ -11,9 +11,10 @@ use super::health::Health;
 use super::journal::{Journal, SnapshotVersion};
 use crate::model::error::Error;
 
+/// The `LIMIT` of [`ROWS_SINCE`].
 const PAGE_ROWS: usize = 32;
 
-/// The first row must be the one that the node has read last.
+/// A page of the journal from commit `$1` on. The first row must be the one that the node has read last.
 pub const ROWS_SINCE: &str = "SELECT seq, id, CASE WHEN seq = $1 THEN ''::bytea ELSE changes END
     FROM flowstead_journal WHERE seq >= $1 ORDER BY seq LIMIT 32";
 
@@ -25,7 +26,7 @@ pub struct NodeState {
 }
 
 impl NodeState {
-    /// Takes the answer to [`ROWS_SINCE`] for a moment. Returns whether there may be more.
+    /// Applies the rows that [`ROWS_SINCE`] returned for the version `since`. Returns whether there may be more.
     pub async fn apply_journal_rows(
         &self,
         connection: &Connection,
@@ -54,7 +55,7 @@ impl NodeState {
         Ok(rows.len() == PAGE_ROWS)
     }
 
-    /// Returns whether it has found any commit.
+    /// Reads the journal to its end. Returns whether there was any new commit.
     pub async fn catch_up(&self, connection: &Connection) -> Result<bool, SqlFailure> {
         let mut has_found = false;
         loop {

@@ -18,7 +18,7 @@ const VALUES: &str = "
     FROM unnest($1::bytea[], $2::bytea[]) WITH ORDINALITY AS k (lead, digest, place)
     UNION ALL SELECT NULL, NULL FROM flowstead_marks WHERE name = 'horizon' AND value > $3";
 
-/// A large value is left out, which bounds the size of a page.
+/// A page of a scan. Large values are left out, which bounds the size of the page.
 const PAGE: &str = "
     SELECT key, value FROM (
         (SELECT lead || rest AS key, CASE WHEN length(value) <= 8192 THEN value END AS value FROM flowstead_cells

@@ -7,7 +7,7 @@ use crate::model::error::{Error, Result};
 use crate::storage::engine::commit_queue::closed;
 use crate::storage::engine::suspend;
 
-/// Waits while `runtime` does the work. That blocks the calling thread, unless it can [`suspend`] its task.
+/// Waits while `runtime` does the work. That blocks the calling thread, unless the caller's task can [`suspend`].
 pub fn wait_for<T: Send + 'static>(
     runtime: &Handle,
     work: impl Future<Output = Result<T>> + Send + 'static,
@@ -22,7 +22,7 @@ pub fn wait_for<T: Send + 'static>(
     answer.recv().map_err(|_| closed())?
 }
 
-/// Runs `start` with a new runtime, which it returns unless that fails.
+/// Runs `start` with a new runtime, and returns the runtime unless `start` fails.
 pub fn with_runtime<T>(start: impl FnOnce(&Handle) -> Result<T>) -> Result<(Runtime, T)> {
     // One thread can check a large group of commits while the other goes on reading.
     let runtime =

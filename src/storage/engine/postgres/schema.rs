@@ -2,7 +2,7 @@
 //!
 //! | `flowstead_…` | Holds |
 //! |---|---|
-//! | `marks` | the `format`, which is 0 during a migration; the `head`, the number of the last commit; the `horizon`, the oldest snapshot that can be read |
+//! | `marks` | the three numbers `format`, `head` and `horizon` |
 //! | `cells` | each key's value, and the commit in which it was `born` |
 //! | `past` | values that were replaced or deleted, and the commit in which each `died` |
 //! | `chunks` | the chunks of logs, with the offsets `first..next` |
@@ -10,7 +10,11 @@
 //! | `journal` | what each commit [changed](super::changes), under a random id |
 //! | `readers` | each node's oldest snapshot |
 //!
-//! An index can't hold a long key, so a key is its `lead`, and the `rest` with its `digest`. A log's state is a cell.
+//! The `format` is 0 during a migration. The `head` is the number of the last commit, and its row is the commit lock.
+//! The `horizon` is the oldest snapshot that can be read.
+//!
+//! An index can't hold a long key, so a key is split into its `lead` and the `rest`, and is indexed by the lead and the
+//! rest's `digest`. A log's state is a row of `cells`, under [`log_key`].
 
 use aws_lc_rs::digest::{SHA256, digest};
 
@@ -20,7 +24,7 @@ use crate::storage::engine::store::{Key, LogId};
 
 pub const FORMAT: i64 = 1;
 const LEAD_BYTES: usize = 1024;
-/// No key of the store begins with it.
+/// The first byte of the keys that hold logs' states. No other key begins with it.
 pub const LOG_TAG: u8 = 0xff;
 
 const TABLES: [&str; 9] = [
@@ -38,7 +42,8 @@ const TABLES: [&str; 9] = [
     "INSERT INTO flowstead_journal VALUES (0, 0, '') ON CONFLICT DO NOTHING",
 ];
 
-/// PostgreSQL's compression would take longer than the write that it saves. Other servers may refuse these.
+/// Statements that turn PostgreSQL's compression off, which would cost more time than it saves in writing. Other
+/// databases that speak this protocol may refuse them.
 const OPTIONAL_STATEMENTS: [&str; 2] = [
     "ALTER TABLE flowstead_chunks ALTER bytes SET STORAGE EXTERNAL",
     "ALTER TABLE flowstead_journal ALTER changes SET STORAGE EXTERNAL",
@@ -65,7 +70,7 @@ async fn create(connection: &Connection) -> Result<(), SqlFailure> {
     connection.run(&marks).await
 }
 
-/// Returns a connection, and the format.
+/// Creates the tables if they are missing. Returns a connection, and the store's format.
 pub async fn ensure(factory: &ConnectionFactory) -> Result<(Connection, i64)> {
     const TRIES: u32 = 10;
     let (connection, mut tries) = (factory.open().await?, 0);

@@ -1,4 +1,5 @@
-//! A snapshot of the shared store. What the node's cache lacks is asked of the database, while the caller waits.
+//! A snapshot of the PostgreSQL store. A read that misses the node's cache queries the database, while the caller
+//! waits.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -35,11 +36,13 @@ impl PostgresSnapshot {
         Self { version: node.journal.version(), node, can_commit }
     }
 
-    /// What was written after it, if a commit may rest on it.
+    /// What was written after this snapshot, or `None` if no commit may be based on the snapshot.
     pub fn write_history(&self) -> Option<Arc<WriteHistory>> {
         self.version.write_history.lock().clone().filter(|_| self.can_commit)
     }
 
+    /// Runs a read on a pooled connection and waits for it. It is tried once more after a lost connection or a
+    /// transient failure, and given up when the database is found to be unreachable.
     fn query<T: Send + 'static>(
         &self,
         read: impl Fn(Arc<Connection>) -> BoxFuture<'static, Result<T, SqlFailure>> + Send + Sync + 'static,

@@ -1,5 +1,6 @@
-//! Tells the other nodes of this one's oldest snapshot. The node with the lowest id also moves the horizon up to the
-//! oldest of all, and deletes what lies before it.
+//! The task that deletes what no snapshot can read any more. Each node registers its oldest snapshot in the table of
+//! readers. The node with the lowest id also moves the horizon up to the oldest snapshot of all, and deletes the
+//! values, chunks and journal rows that lie before it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,11 +11,11 @@ use crate::model::error::Result;
 
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// A node that is silent for this long loses its snapshots.
+/// A node that is silent for 30 seconds loses its snapshots.
 const DELETE_SILENT_READERS: &str = "DELETE FROM flowstead_readers WHERE seen < now() - INTERVAL '30 seconds'";
 const ADVANCE_HORIZON: &str = "UPDATE flowstead_marks SET value = GREATEST(value, (SELECT min(seq) FROM flowstead_readers))
     WHERE name = 'horizon' AND $1 = (SELECT min(id) FROM flowstead_readers WHERE seen > now() - INTERVAL '5 seconds') RETURNING value";
-/// Each deletes a page, and says whether that was full.
+/// Each statement deletes a page of old rows, and returns whether the page was full.
 const DELETE_PAGES: [&str; 2] = [
     "WITH gone AS (DELETE FROM flowstead_past p
         USING (SELECT lead, digest, died FROM flowstead_past WHERE died <= $1 ORDER BY died LIMIT 10000) AS old

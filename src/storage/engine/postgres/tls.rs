@@ -48,7 +48,8 @@ pub struct TlsSettings {
     pub needs_version_1_3: bool,
 }
 
-/// For a connection that checks the server against the system's authorities, or uses no TLS.
+/// A TLS connector that checks the server against the system's authorities. Without `has_roots` it trusts none, which
+/// suits a connection that uses no TLS.
 pub fn tls(has_roots: bool) -> Result<MakeRustlsConnect> {
     TlsSettings { mode: has_roots.then_some(TlsMode::VerifyFull), ..TlsSettings::default() }.connector()
 }
@@ -143,7 +144,8 @@ impl ServerCertVerifier for RootFileVerifier {
         // The usual check looks at the dates first, then at the chain, and at the name last.
         match self.usual.verify_server_cert(certificate, intermediates, name, ocsp, now) {
             Err(rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) => {}
-            // It refuses an authority's certificate as a server's, which is what `openssl req -x509` makes.
+            // The usual check refuses an authority's certificate as a server's, but `openssl req -x509` makes just
+            // that.
             Err(rustls::Error::InvalidCertificate(Other(_))) if self.roots.iter().any(|root| root == certificate) => {}
             outcome => return outcome,
         }
