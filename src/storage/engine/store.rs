@@ -164,6 +164,7 @@ impl Commit {
     pub fn assert_invariants(&self) {
         debug_assert!(self.writes.is_sorted_by(|(a, _), (b, _)| a < b), "a commit must write each key once, in order");
         debug_assert!(self.writes.iter().all(|(key, _)| !key.is_empty()), "a key must begin with its tag");
+        debug_assert!(self.writes.iter().all(|(key, _)| key[0] < 0xff), "the tag 0xff is reserved for the engine");
         debug_assert!(self.reads.iter().all(|reads| reads.keys.is_sorted()), "a commit's reads must be in order");
     }
 

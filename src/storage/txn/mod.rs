@@ -303,6 +303,10 @@ impl Txn {
         if let Some(rejection) = self.doom {
             return Err(rejection);
         }
+        debug_assert!(
+            self.sorted.as_ref().is_none_or(|sorted| sorted.len() == self.writes.len()),
+            "scans must have seen exactly the buffered writes"
+        );
         let mut logs = self.log_ops;
         for (log, writer) in self.appends.into_iter().filter(|(_, writer)| writer.count() > 0) {
             logs.push((log, LogOp::Append { producer: self.producer, blocks: writer.into_blocks() }));

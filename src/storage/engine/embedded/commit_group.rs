@@ -103,6 +103,7 @@ impl<'a> CommitGroup<'a> {
 
     /// A key's value after the commits staged so far. The key must not be a counter that is held in memory.
     fn current(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        debug_assert!(self.counters.find(key).value.is_none(), "the tree's value of a counter in memory may be stale");
         match self.values.get(key) {
             Some(staged) => Ok(staged.as_deref().map(Bytes::copy_from_slice)),
             None => self.durable.in_tree(key),
@@ -159,6 +160,7 @@ impl<'a> CommitGroup<'a> {
         let mut trim_bytes = Vec::with_capacity(ops.len());
         for (log, op) in ops {
             if matches!(op, LogOp::Create) {
+                debug_assert_ne!(*log, NO_LOG, "the records of counters are stored under this id");
                 created.push(*log);
             } else if !created.contains(log) && self.load_log(*log)?.is_none_or(|staged| staged.stored.dropped) {
                 return Err(Rejection::Conflict);
