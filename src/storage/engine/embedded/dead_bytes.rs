@@ -46,10 +46,10 @@ pub fn keyspace(trees: &Trees, tree: usize) -> &Keyspace {
 /// Whether a merge that keeps `kept_bytes` fits on the disk. It rewrites all that it keeps before it frees anything.
 pub fn merge_fit(trees: &Trees, kept_bytes: u64) -> MergeFit {
     // Unless writes are being refused, they may fill the disk up to the reserve during the merge.
-    let margin = |free_space: FreeSpace| if free_space.is_short() { SLACK_BYTES } else { free_space.reserve_bytes };
+    let margin = |space: FreeSpace| if space.is_short() { SLACK_BYTES } else { space.reserve_bytes };
     match trees.disk.free_space() {
         _ if kept_bytes > MERGE_BYTES_MAX => MergeFit::Never,
-        Some(free_space) if kept_bytes + margin(free_space) >= free_space.free_bytes => MergeFit::WithMoreSpace,
+        Some(space) if kept_bytes + margin(space) >= space.free_bytes => MergeFit::WithMoreSpace,
         _ => MergeFit::Now,
     }
 }

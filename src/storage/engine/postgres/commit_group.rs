@@ -47,9 +47,9 @@ impl CommitGroup {
             let logs = commit.logs.iter().map(|(log, _)| log_key(*log));
             for key in commit.fences.iter().map(|(key, _)| key.clone()).chain(counters).chain(logs) {
                 group.stored.entry(key).or_insert_with_key(|key| {
-                    let cached_value = node.journal.cached_value(key, at);
-                    missing.extend(cached_value.is_none().then(|| key.clone()));
-                    cached_value.flatten()
+                    let cached = node.journal.cached_value(key, at);
+                    missing.extend(cached.is_none().then(|| key.clone()));
+                    cached.flatten()
                 });
             }
         }
@@ -61,12 +61,11 @@ impl CommitGroup {
         }
         for (log, op) in commits.iter().flat_map(|commit| &commit.logs) {
             let LogOp::Trim { before } = *op else { continue };
-            let cached_value = || node.journal.cached_chunk(*log, before).map(|chunk| chunk.header.bytes_before);
-            let bytes =
-                match group.stored_log(*log)?.unwrap_or_default().state.bytes_before(before).or_else(cached_value) {
-                    Some(bytes) => bytes,
-                    None => reads::chunks(connection, *log, before, false).await?[0].header.bytes_before,
-                };
+            let cached = || node.journal.cached_chunk(*log, before).map(|chunk| chunk.header.bytes_before);
+            let bytes = match group.stored_log(*log)?.unwrap_or_default().state.bytes_before(before).or_else(cached) {
+                Some(bytes) => bytes,
+                None => reads::chunks(connection, *log, before, false).await?[0].header.bytes_before,
+            };
             group.trim_bytes.insert((*log, before), bytes);
         }
         Ok(group)

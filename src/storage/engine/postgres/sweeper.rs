@@ -29,9 +29,9 @@ const DELETE_CHUNKS: &str = "WITH gone AS (DELETE FROM flowstead_chunks WHERE lo
     SELECT count(*) >= 256 FROM gone";
 
 pub async fn register_reader(node: &NodeState, connection: &Connection, reader_id: i64) -> Result<(), SqlFailure> {
-    const HOLD: &str = "INSERT INTO flowstead_readers (id, seq, seen) VALUES ($1, $2, now())
+    const REGISTER: &str = "INSERT INTO flowstead_readers (id, seq, seen) VALUES ($1, $2, now())
         ON CONFLICT (id) DO UPDATE SET seq = excluded.seq, seen = excluded.seen";
-    connection.query(HOLD, &[&reader_id, &node.journal.oldest_seq()]).await.map(drop)
+    connection.query(REGISTER, &[&reader_id, &node.journal.oldest_seq()]).await.map(drop)
 }
 
 pub async fn unregister_reader(connection: &Connection, reader_id: i64) -> Result<()> {
