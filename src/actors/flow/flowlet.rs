@@ -14,7 +14,7 @@ use crate::actors::instance::{Instance, InstanceArgs, Ticker, build, init_failed
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::handlers;
-use crate::apps::api::open_windows::Windowed;
+use crate::apps::context::open_windows::Windowed;
 use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
 use crate::model::error::Result;

@@ -6,9 +6,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::jobs::MapReduce;
-use super::open_windows::Windowed;
 use super::services::Runnable;
 use crate::apps::context::Context;
+use crate::apps::context::open_windows::Windowed;
 use crate::apps::failure::{Failure, Result};
 use crate::model::event::{Entry, parse_headers};
 use crate::model::names::Name;

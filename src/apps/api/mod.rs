@@ -5,6 +5,5 @@ pub mod datasets;
 pub mod handlers;
 pub mod jobs;
 pub mod kiji;
-pub mod open_windows;
 pub mod services;
 pub mod windows;

@@ -3,6 +3,7 @@
 mod calls;
 pub mod cells;
 pub mod lineage_recorder;
+pub mod open_windows;
 pub mod pending_metrics;
 pub mod program_log;
 pub mod timers;

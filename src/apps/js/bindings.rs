@@ -11,7 +11,7 @@ use rquickjs::{Ctx, Exception, Function, IntoJs, Module, Object, Result, Value};
 use super::convert::{self, Args, define, optional};
 use super::engine::{CallState, users_frames};
 use super::limits::Limits;
-use super::{datasets, native};
+use super::{datasets, ffi};
 use crate::apps::api::handlers::Reply;
 use crate::apps::api::jobs::Group;
 use crate::apps::api::services::Request;
@@ -45,8 +45,8 @@ pub fn install_globals<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()
     let (prelude, evaluated) = Module::declare(js.clone(), PRELUDE_NAME, include_str!("prelude.js"))?.eval()?;
     evaluated.finish::<()>()?;
     let helpers: Object = prelude.get::<_, Function>("default")?.call((host,))?;
-    native::install_event(js, helpers.get("finishEvent")?)?;
-    native::install_date(js, helpers.get("toPrimitive")?, helpers.get("replaceDate")?)?;
+    ffi::install_event(js, helpers.get("finishEvent")?)?;
+    ffi::install_date(js, helpers.get("toPrimitive")?, helpers.get("replaceDate")?)?;
     js.store_userdata(helpers).map(drop).map_err(|_| rquickjs::Error::Unknown)
 }
 
@@ -88,10 +88,8 @@ fn decode(args: &Args<'_, '_>) -> Result<String> {
 }
 
 pub fn request<'js>(js: &Ctx<'js>, request: &Request) -> Result<Value<'js>> {
-    let body = native::event(
-        js,
-        &Entry { offset: 0, time_ms: 0, record: Record { body: &request.body, ..Record::default() } },
-    )?;
+    let body =
+        ffi::event(js, &Entry { offset: 0, time_ms: 0, record: Record { body: &request.body, ..Record::default() } })?;
     helper(js, "makeRequest")?.call((
         body,
         request.method(),

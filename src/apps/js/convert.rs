@@ -7,7 +7,7 @@ use rquickjs::{
     BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value, qjs,
 };
 
-use super::native::{self, LargeNumbers};
+use super::ffi::{self, LargeNumbers};
 use crate::model::error::{Error, listed, quoted};
 use crate::model::text::as_str;
 
@@ -68,7 +68,7 @@ impl<'js> Args<'_, 'js> {
             return Ok(options);
         }
         let object = plain_object(&value).ok_or_else(|| wrong_type(&value, "the options", "an object"))?;
-        native::for_each_member(&object, |name, value| {
+        ffi::for_each_member(&object, |name, value| {
             let Some(known) = known.iter().find(|known| known.as_bytes() == name) else {
                 let message = format!("unknown option {}; the options are {}", quoted(name), listed(known));
                 return Err(Exception::throw_type(self.js(), &message));
@@ -101,7 +101,7 @@ pub fn optional<'js, T>(value: &Value<'js>, convert: impl FnOnce(&Value<'js>) ->
 pub fn plain_object<'js>(value: &Value<'js>) -> Option<Object<'js>> {
     value
         .as_object()
-        .filter(|object| native::is_ordinary(value) || (value.type_of() == Type::Object && !is_opaque(object)))
+        .filter(|object| ffi::is_ordinary(value) || (value.type_of() == Type::Object && !is_opaque(object)))
         .cloned()
 }
 
@@ -236,7 +236,7 @@ pub fn to_json<'js>(value: &Value<'js>) -> Result<Option<Blob<'js>>> {
 }
 
 fn write_json<'js>(value: &Value<'js>, large_numbers: LargeNumbers) -> Result<Option<Blob<'js>>> {
-    if let Some(json) = native::stringify(value, large_numbers)? {
+    if let Some(json) = ffi::stringify(value, large_numbers)? {
         return Ok(Some(Blob::Owned(json)));
     }
     let Some(json) = value.ctx().json_stringify(value.clone())? else { return Ok(None) };
@@ -274,7 +274,7 @@ fn to_required_json<'js>(value: &Value<'js>, what: &str, large_numbers: LargeNum
 
 /// Parses JSON; an integer past 2^53 becomes a `BigInt`.
 pub fn from_json<'js>(js: &Ctx<'js>, json: &[u8]) -> Result<Value<'js>> {
-    if let Some(value) = as_str(json).and_then(|json| native::parse(js, json)) {
+    if let Some(value) = as_str(json).and_then(|json| ffi::parse(js, json)) {
         return value;
     }
     if has_long_integer(json) {

@@ -16,7 +16,7 @@ use rquickjs::{Coerced, Ctx, Exception, Function, Persistent, Runtime, Value, qj
 
 use super::limits::{Limits, Metered, STACK_BYTES_MAX};
 use super::modules::Modules;
-use super::{bindings, convert, native};
+use super::{bindings, convert, ffi};
 use crate::apps::api::services::ServiceCall;
 use crate::apps::context::program_log::ProgramLog;
 use crate::apps::failure::{Failure, Result};
@@ -77,7 +77,7 @@ impl Engine {
                 rejections.borrow_mut().entry(identity).or_insert((thrown, Persistent::save(&js, promise)));
             }
         })));
-        engine.context.with(|js| native::install(&js)).map_err(unstarted)?;
+        engine.context.with(|js| ffi::install(&js)).map_err(unstarted)?;
         engine.run(|js| bindings::install_globals(js, log))?;
         Ok(engine)
     }
@@ -175,7 +175,7 @@ impl Engine {
 impl Drop for Engine {
     fn drop(&mut self) {
         self.rejections.borrow_mut().clear();
-        self.context.with(|js| native::uninstall(&js));
+        self.context.with(|js| ffi::uninstall(&js));
         // SAFETY: this only makes the limits forget the runtime.
         unsafe { self.limits.set_runtime(None) };
     }

@@ -3,7 +3,7 @@
 use rquickjs::context::intrinsic;
 use rquickjs::{Context, Runtime, Value};
 
-use super::native;
+use super::ffi;
 use crate::model::fuzz::Target;
 
 pub const TARGETS: &[Target] = &[Target {
@@ -19,21 +19,21 @@ pub const TARGETS: &[Target] = &[Target {
 fn json(input: &[u8]) {
     let runtime = Runtime::new().unwrap();
     Context::custom::<intrinsic::Json>(&runtime).unwrap().with(|js| {
-        native::install(&js).unwrap();
+        ffi::install(&js).unwrap();
         let shown = |value: &Value<'_>| {
             value.ctx().json_stringify(value.clone()).unwrap().map(|json| json.to_string().unwrap().into_bytes())
         };
         for text in String::from_utf8_lossy(input).split('\0') {
-            let Some(ours) = native::parse(&js, text).transpose().unwrap() else { continue };
+            let Some(ours) = ffi::parse(&js, text).transpose().unwrap() else { continue };
             let theirs = js.json_parse(text).unwrap();
             assert_eq!(shown(&ours), shown(&theirs));
             assert_eq!(ours.as_number().map(f64::to_bits), theirs.as_number().map(f64::to_bits));
             assert!(
-                native::stringify(&ours, native::LargeNumbers::Plain)
+                ffi::stringify(&ours, ffi::LargeNumbers::Plain)
                     .unwrap()
                     .is_none_or(|json| Some(json) == shown(&theirs))
             );
         }
-        native::uninstall(&js);
+        ffi::uninstall(&js);
     });
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rquickjs::{Ctx, Function, IntoJs, Object, Persistent, Value};
 
 use super::engine::{Engine, settle};
-use super::{bindings, convert, datasets, modules, native};
+use super::{bindings, convert, datasets, ffi, modules};
 use crate::apps::api::handlers::{Call, Flowlet, Input, Procedure, Reply};
 use crate::apps::api::jobs::{Content, Group, Item, MapReduce};
 use crate::apps::api::services::{Request, Runnable};
@@ -123,7 +123,7 @@ impl Instance {
                 member.map_or_else(|| inner.this.clone().restore(js), |member| member.clone().restore(js)?.get())?;
             let Some(handler) = inner.handler(&this, name)? else { return Ok(Standing::Done(Reply(Vec::new()))) };
             let context = inner.context.clone().restore(js)?;
-            let returned = inner.blamed(js, name, native::call(&handler, &this, &arguments(js)?, &context))?;
+            let returned = inner.blamed(js, name, ffi::call(&handler, &this, &arguments(js)?, &context))?;
             // A promise job may yet call a service.
             if returned.is_promise() || engine.is_waiting() {
                 return Ok(Standing::Waiting(Persistent::save(js, returned)));
@@ -168,7 +168,7 @@ impl Instance {
 
     #[inline]
     pub fn input<'js>(js: &Ctx<'js>, input: &Input<'_>) -> rquickjs::Result<Value<'js>> {
-        if input.is_event { native::event(js, input.entry) } else { convert::from_json(js, input.bytes()) }
+        if input.is_event { ffi::event(js, input.entry) } else { convert::from_json(js, input.bytes()) }
     }
 
     pub fn hook(&self, name: &str, ctx: &Context) -> Result {
@@ -271,7 +271,7 @@ impl MapReduce for Instance {
 
     fn map(&mut self, item: &Item<'_>, ctx: &Context) -> Result {
         let reply = self.invoke("map", ctx, Use::Nothing, |js| match &item.0 {
-            Content::Event(event) => Ok([(event.offset() as f64).into_js(js)?, native::event(js, event.entry)?]),
+            Content::Event(event) => Ok([(event.offset() as f64).into_js(js)?, ffi::event(js, event.entry)?]),
             Content::Row(dataset, key, columns) => datasets::map_arguments(js, dataset, key, columns),
         });
         reply.map(drop)

@@ -162,13 +162,13 @@ impl<'js> Node<'js> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::apps::js::native;
+    use crate::apps::js::ffi;
 
     #[test]
     fn a_definition_is_bounded_to_the_byte() {
         let runtime = rquickjs::Runtime::new().unwrap();
         rquickjs::Context::full(&runtime).unwrap().with(|js| {
-            native::install(&js).unwrap();
+            ffi::install(&js).unwrap();
             // Each of 4,096 members has a name of four bytes, and 32 more.
             let read = |extra: usize| {
                 let members = format!("(_, n) => [`${{1000 + n}}`, 'x'.repeat(4060 + (n ? 0 : {extra}))]");
@@ -177,7 +177,7 @@ mod tests {
             };
             assert_eq!(read(0), Ok(()));
             assert_eq!(read(1), Err(Error::too_large("the definition takes over 16777216 bytes to read")));
-            native::uninstall(&js);
+            ffi::uninstall(&js);
         });
     }
 }

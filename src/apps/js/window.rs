@@ -6,7 +6,7 @@ use rquickjs::{Ctx, Exception, IntoJs, Object, Persistent, Value};
 
 use super::bindings::helper;
 use super::instance::Instance;
-use super::{convert, native};
+use super::{convert, ffi};
 use crate::apps::api::handlers::Input;
 use crate::apps::api::windows::Folder;
 use crate::apps::context::Context;
@@ -76,7 +76,7 @@ impl Window {
         last: &Value<'js>,
     ) -> rquickjs::Result<Value<'js>> {
         let js = last.ctx();
-        native::call(&handler.clone().restore(js)?, &self.this.clone().restore(js)?, first, last)
+        ffi::call(&handler.clone().restore(js)?, &self.this.clone().restore(js)?, first, last)
     }
 
     fn fold(&self, handler: &Held, name: &str, accumulator: &mut Held, other: &Held) -> Result {

@@ -16,7 +16,7 @@ use super::batch_runner::{BatchRunner, FlowletPlan};
 use crate::actors::instance::InstanceArgs;
 use crate::actors::root::Services;
 use crate::actors::supervision::Wake;
-use crate::apps::api::open_windows::Windowed;
+use crate::apps::context::open_windows::Windowed;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::meters::Meter;

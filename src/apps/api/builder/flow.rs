@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::milliseconds;
 use crate::apps::api::handlers::{Built, Flowlet};
-use crate::apps::api::open_windows::Panes;
 use crate::apps::api::windows::{Native, Window};
+use crate::apps::context::open_windows::Panes;
 use crate::model::spec::{FlowletSpec, OnFailure, Partition};
 use crate::model::window::{Shape, WindowSpec};
 

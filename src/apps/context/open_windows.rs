@@ -8,9 +8,9 @@ use bytes::Bytes;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
-use super::handlers::Input;
-use super::windows::Folder;
-use crate::apps::context::Context;
+use super::Context;
+use crate::apps::api::handlers::Input;
+use crate::apps::api::windows::Folder;
 use crate::apps::failure::{Failure, Result};
 use crate::model::error::Error;
 use crate::model::event::check_key_size;

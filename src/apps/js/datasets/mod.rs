@@ -1,5 +1,7 @@
 //! The objects that `ctx.dataset(name)` returns.
 
+pub mod kiji;
+
 use std::rc::Rc;
 
 use rquickjs::{Array, Ctx, IntoJs, Object, Result, Value};
@@ -33,7 +35,7 @@ pub fn open<'js>(ctx: &Context, args: &Args<'_, 'js>) -> Result<Object<'js>> {
         DatasetType::KeyValueTable => [CELL_METHODS, &[("scan", scan_values)]],
         DatasetType::IndexedTable => [CELL_METHODS, &[("getRow", get_row), ("scan", scan_rows), ("lookup", look_up)]],
         DatasetType::TimeseriesTable => [CELL_METHODS, &[("read", read_entries)]],
-        DatasetType::KijiTable => [super::kiji::METHODS, &[]],
+        DatasetType::KijiTable => [kiji::METHODS, &[]],
         DatasetType::ObjectStore => {
             [&[("get", get_object), ("put", put_object), ("delete", delete)], &[("scan", scan_values)]]
         }

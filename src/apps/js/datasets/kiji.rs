@@ -2,11 +2,11 @@
 
 use rquickjs::{Ctx, IntoJs, Result, Value};
 
-use super::bindings::record;
-use super::convert::{self, Args, Options, throw};
-use super::datasets::{Method, entries, limit};
+use super::{Method, entries, limit};
 use crate::apps::api::kiji::Entities;
 use crate::apps::context::cells::Cells;
+use crate::apps::js::bindings::record;
+use crate::apps::js::convert::{self, Args, Options, throw};
 use crate::model::error::Error;
 use crate::model::text::to_json;
 
