@@ -37,17 +37,20 @@ mod model;
 mod sql;
 mod storage;
 
-pub use apps::api::builder::{
-    Application, Flow, FlowletDef, MapReduceDef, ProcedureDef, RunnableDef, Service, Windows, Workflow,
-};
+pub use apps::api::builder::application::Application;
+pub use apps::api::builder::batch::{MapReduceDef, Workflow};
+pub use apps::api::builder::flow::{Flow, FlowletDef, Windows};
+pub use apps::api::builder::serving::{ProcedureDef, RunnableDef, Service};
 pub use apps::api::datasets::{IndexedTable, KeyValueTable, ObjectStore, Row, Table, TimeseriesTable};
-pub use apps::api::handlers::{Call, Flowlet, Input, Procedure, Reply};
+pub use apps::api::handlers::{Flowlet, Procedure};
 pub use apps::api::jobs::{Group, Item, MapReduce};
 pub use apps::api::kiji::KijiTable;
-pub use apps::api::services::{Request, Runnable};
+pub use apps::api::services::Runnable;
 pub use apps::api::windows::Window;
-pub use apps::context::{Context, Route};
+pub use apps::context::Context;
+pub use apps::context::outputs::Route;
 pub use apps::failure::{Failure, Result};
+pub use apps::payload::{Call, Input, Reply, Request};
 #[doc(hidden)]
 pub use cli::main;
 pub use cli::serve;

@@ -21,7 +21,6 @@ use super::queries::Queries;
 use super::registry::{Rates, Registry};
 use super::streams::Streams;
 use super::supervision::{ActorHandle, Placement, Supervision};
-use crate::apps::api::builder::NativeApp;
 use crate::apps::context::program_log::LogBuffer;
 use crate::model::clock::Clock;
 use crate::model::error::Result;

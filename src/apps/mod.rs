@@ -6,3 +6,4 @@ pub mod context;
 pub mod failure;
 pub mod js;
 pub mod package;
+pub mod payload;

@@ -21,7 +21,8 @@ use clap::{ArgMatches, Command, CommandFactory, FromArgMatches};
 use self::client::ClientCommand;
 use self::output::say;
 use self::server::Running;
-use crate::apps::api::builder::Application;
+use crate::apps::api::builder::application::Application;
+use crate::apps::package::native::NativeApp;
 use crate::model::error::{Error, Kind, Result};
 
 const HELP: &str = "\
@@ -120,7 +121,7 @@ pub fn main() -> ExitCode {
 pub fn serve(applications: impl IntoIterator<Item = Application>) -> ExitCode {
     finish(async {
         let matches = config::parse(config::with_settings(Command::new("flowstead")))?;
-        let native = applications.into_iter().map(Application::build).collect::<Result<_>>()?;
+        let native = applications.into_iter().map(NativeApp::build).collect::<Result<_>>()?;
         Running::start(parsed(&matches), native).await?.announce().finish().await
     })
 }

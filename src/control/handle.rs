@@ -7,7 +7,7 @@ use super::applications::Applications;
 use super::datasets::Datasets;
 use super::metadata::MetadataService;
 use crate::actors::root::Root;
-use crate::apps::api::builder::NativeApp;
+use crate::apps::package::native::NativeApp;
 use crate::model::clock::Clock;
 use crate::model::error::Result;
 use crate::model::settings::Settings;

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use crate::actors::supervision::Wake;
-use crate::apps::api::handlers::Reply;
 use crate::apps::failure::Failure;
+use crate::apps::payload::Reply;
 use crate::model::error::{Error, Result};
 
 /// The outer error is the runtime's, and the inner one the handler's.

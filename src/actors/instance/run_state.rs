@@ -16,7 +16,7 @@ use crate::actors::cluster;
 use crate::actors::programs::run::Run;
 use crate::actors::root::Services;
 use crate::actors::supervision::{ActorHandle, Child, Health};
-use crate::apps::api::services::Request;
+use crate::apps::payload::Request;
 use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::AppSpec;

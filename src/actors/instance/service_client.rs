@@ -8,8 +8,8 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::run_state;
 use crate::actors::cluster::{PeerRequest, READ_ONLY_HEADER, ShardKey};
 use crate::actors::root::Services;
-use crate::apps::api::handlers::Reply;
-use crate::apps::api::services::{Request, ServiceClient};
+use crate::apps::context::ServiceClient;
+use crate::apps::payload::{Reply, Request};
 use crate::model::error::{Error, Result};
 use crate::model::names::ProgramId;
 

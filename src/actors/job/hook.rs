@@ -3,8 +3,8 @@
 
 use crate::actors::instance::{Instance, InstanceArgs, build};
 use crate::actors::supervision::{Actor, Exit, Wake};
-use crate::apps::api::handlers::Action;
 use crate::apps::context::Emits;
+use crate::apps::package::code::Action;
 use crate::model::error::Error;
 use crate::model::log_line::Level;
 use crate::storage::catalog::programs::{self, Ending};

@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::task::Shared;
 use crate::actors::supervision::show_progress;
-use crate::apps::api::handlers::Input;
 use crate::apps::api::jobs::{Content, Group, Item, MapReduce, Pairs};
 use crate::apps::context::Context;
 use crate::apps::failure;
+use crate::apps::payload::Input;
 
 use crate::model::error::{Error, Result, quoted};
 use crate::storage::dataset::KeyedRow;

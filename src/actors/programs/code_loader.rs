@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::actors::off_thread;
-use crate::apps::api::builder::NativeApp;
-use crate::apps::api::handlers::Code;
 use crate::apps::js::JsCode;
 use crate::apps::package::archive::Sources;
+use crate::apps::package::code::Code;
+use crate::apps::package::native::NativeApp;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Namespace};

@@ -11,6 +11,7 @@ pub mod scheduler;
 use std::ops::Range;
 use std::sync::Arc;
 
+use self::code_loader::CodeLoader;
 use self::run::RunArgs;
 use super::cluster::{PeerRequest, ShardKey};
 use super::instance::call_queue::{Answer, Ticket};
@@ -18,8 +19,7 @@ use super::instance::run_state::{self, ActiveRun, CallQueues, Phase, RunState};
 pub use super::instance::run_state::{Member, MethodCall};
 use super::root::Services;
 use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
-use crate::actors::programs::code_loader::CodeLoader;
-use crate::apps::api::services::Request;
+use crate::apps::payload::Request;
 use crate::model::clock::TimeMs;
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result};

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
+use super::code_loader::CodeLoader;
 use crate::actors::flow::batch_runner::FlowletPlan;
 use crate::actors::flow::flowlet::Flowlet;
 use crate::actors::instance::InstanceArgs;
-use crate::actors::programs::code_loader::CodeLoader;
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wake, stop_all};
-use crate::apps::api::handlers::Code;
+use crate::apps::package::code::Code;
 use crate::model::error::Result;
 use crate::model::names::AppId;
 use crate::storage::catalog::apps::AppRecord;

@@ -8,8 +8,9 @@ use crate::actors::instance::call_queue::{Calls, WaitingCall};
 use crate::actors::instance::run_state::MethodCall;
 use crate::actors::instance::{Answers, Instance, InstanceArgs, build};
 use crate::actors::supervision::{Actor, Exit, Wake};
-use crate::apps::api::handlers::{self, Call};
+use crate::apps::api::handlers;
 use crate::apps::context::Emits;
+use crate::apps::payload::Call;
 use crate::model::clock::Deadline;
 
 /// Short calls share a turn, which costs more than one of them.

@@ -6,9 +6,9 @@ use std::rc::Rc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::handlers::{Input, unmarked};
 use crate::apps::context::Context;
 use crate::apps::failure::{Failure, Result};
+use crate::apps::payload::{Input, unmarked};
 use crate::model::error;
 use crate::storage::dataset::cells::column_time;
 use crate::storage::dataset::{Columns, Dataset};

@@ -5,9 +5,10 @@ use std::ops::Range;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::handlers::Input;
 use crate::apps::context::Context;
+use crate::apps::context::window_functions::Folder;
 use crate::apps::failure::{Failure, Result};
+use crate::apps::payload::Input;
 use crate::model::window::EventMs;
 
 /// Folds inputs into windows of event time, for each key.
@@ -44,28 +45,7 @@ pub trait Window: 'static {
     fn close(&self, key: &str, accumulator: Self::Accumulator, span: Range<i64>, ctx: &Context) -> Result;
 }
 
-pub trait Folder: 'static {
-    type Event<'a>;
-    type Accumulator;
-
-    /// Returns the event and its time, and puts its key in `key`, which is empty.
-    fn locate<'a>(&self, input: &Input<'a>, key: &mut String) -> Result<(Self::Event<'a>, EventMs)>;
-
-    fn initial(&self) -> Result<Self::Accumulator>;
-
-    fn add(&self, accumulator: &mut Self::Accumulator, event: &Self::Event<'_>) -> Result;
-
-    fn merge(&self, earlier: &mut Self::Accumulator, later: Self::Accumulator) -> Result;
-
-    fn close(&self, key: &str, accumulator: Self::Accumulator, span: Range<EventMs>, ctx: &Context) -> Result;
-
-    /// Appends its JSON.
-    fn encode(&self, accumulator: &Self::Accumulator, json: &mut Vec<u8>) -> Result;
-
-    fn decode(&self, json: &[u8]) -> Result<Self::Accumulator>;
-}
-
-pub struct Native<W>(pub W);
+pub(super) struct Native<W>(pub W);
 
 impl<W: Window> Folder for Native<W> {
     type Event<'a> = W::Event<'a>;

@@ -3,20 +3,15 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use futures_util::future::LocalBoxFuture;
-
 use super::lineage_recorder::{Data, LineageRecorder};
-use super::{Context, Emits, Environment, Shared, State};
-use crate::apps::api::handlers::Reply;
+use super::{Context, Continuation, Emits, Environment, Shared, State};
 use crate::apps::failure::{self, Failure, catch_panic};
+use crate::apps::payload::Reply;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::Mode;
 use crate::model::meters::Place;
 use crate::storage::txn::Txn;
-
-/// The rest of a call that waits for a service.
-pub type Continuation = LocalBoxFuture<'static, failure::Result<Reply>>;
 
 /// Where a call stands once its handler has returned.
 pub enum Called<T> {

@@ -5,69 +5,18 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::lineage_recorder::{Data, Use};
-use super::pending_metrics::{self, Change};
+use super::lineage_recorder::Data;
+use super::open_datasets::{OpenDatasets, Slot, look_up};
+use super::pending_metrics::Change;
 use super::{Context, State};
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::Mode;
 use crate::model::meters::Place;
-use crate::model::names::{DatasetName, Name};
+use crate::model::names::Name;
 use crate::storage::dataset::cells::{Scan, column_time, time_column};
 use crate::storage::dataset::{Access, CellVisitor, Columns, Dataset, KeyedRow, Rows};
-use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-
-/// The datasets that an instance has asked for.
-#[derive(Default)]
-pub struct OpenDatasets {
-    slots: Vec<Slot>,
-    /// Reused for every cell key, so that a repeated key allocates nothing.
-    key: Vec<u8>,
-}
-
-struct Slot {
-    dataset: Rc<Dataset>,
-    /// The record that `dataset` was parsed from.
-    stored: Bytes,
-    /// Whether the current transaction has read the record.
-    looked_up: bool,
-    /// Reads, writes, both, and bytes written.
-    meters: [pending_metrics::Slot; 4],
-    /// Reading it, and writing it.
-    uses: [Use; 2],
-}
-
-/// Reads a dataset's record, and parses it unless it is the one that is `known`.
-fn look_up(txn: &mut Txn, name: &DatasetName, known: Option<&Bytes>) -> Result<Option<(Rc<Dataset>, Bytes)>> {
-    let path = keys::dataset(name);
-    let stored = txn.get(path.bytes())?;
-    if known.is_some() && stored.as_ref() == known {
-        return Ok(None);
-    }
-    let missing = || Error::not_found(format!("{name} does not exist; add it to the application's `datasets`"));
-    let (record, stored) = txn.load(&path)?.zip(stored).ok_or_else(missing)?;
-    Ok(Some((Rc::new(Dataset::new(record)?), stored)))
-}
-
-impl OpenDatasets {
-    pub fn forget_lookups(&mut self) {
-        self.slots.iter_mut().for_each(|slot| slot.looked_up = false);
-    }
-}
-
-impl Slot {
-    #[inline]
-    fn refresh(&mut self, txn: &mut Txn) -> Result<()> {
-        if !self.looked_up {
-            if let Some(changed) = look_up(txn, &self.dataset.record.name, Some(&self.stored))? {
-                (self.dataset, self.stored) = changed;
-            }
-            self.looked_up = true;
-        }
-        Ok(())
-    }
-}
 
 /// What an operation counts as.
 #[derive(Clone, Copy)]
@@ -79,7 +28,7 @@ pub enum Usage {
 
 /// Stays valid for the life of the instance, across transactions.
 pub struct Cells {
-    pub(crate) ctx: Context,
+    pub(super) ctx: Context,
     slot: usize,
     pub kind: DatasetType,
 }
@@ -126,7 +75,7 @@ impl Cells {
     }
 
     #[inline]
-    pub(crate) fn operate<T>(&self, usage: Usage, operation: impl FnOnce(&mut Access<'_>) -> Result<T>) -> Result<T> {
+    pub(super) fn operate<T>(&self, usage: Usage, operation: impl FnOnce(&mut Access<'_>) -> Result<T>) -> Result<T> {
         self.ctx.operate(|txn, state| {
             let OpenDatasets { slots, key } = &mut state.datasets;
             let slot = &mut slots[self.slot];

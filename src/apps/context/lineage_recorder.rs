@@ -5,11 +5,8 @@ use std::collections::HashSet;
 
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
-use serde::Serialize;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::Context;
-use crate::apps::failure;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::operations::Operations;
 use crate::model::lineage::{Access, Mode, RunActivity};
@@ -69,6 +66,29 @@ impl LineageRecorder {
     #[inline]
     pub fn has_news(&self) -> bool {
         !self.news.is_empty()
+    }
+
+    /// Adds a list of field operations, unless the instance has declared the same JSON before.
+    pub(super) fn declare(&mut self, txn: &mut Txn, namespace: &Namespace, json: &[u8]) -> Result<()> {
+        let hash = xxh3_128(json);
+        if self.declared.contains(&hash) {
+            return Ok(());
+        }
+        if json.len() > DECLARATION_BYTES_MAX || self.declared.len() == DECLARATIONS_MAX {
+            return Err(Error::too_large(format!(
+                "an instance may declare {DECLARATIONS_MAX} different lists of operations, each of {DECLARATION_BYTES_MAX} bytes"
+            )));
+        }
+        let operations =
+            Operations::declared(json, |name, other| match other.filter(|other| *other != namespace.as_str()) {
+                Some(other) => {
+                    Err(Error::invalid(format!("its endPoint must be in {namespace}, not in {}", quoted(other))))
+                }
+                None => end_point(txn, namespace, name),
+            })?;
+        self.declared.insert(hash);
+        self.news.push(News::Operations(hash, operations));
+        Ok(())
     }
 
     /// A call that fails has still read what it read.
@@ -143,35 +163,4 @@ fn end_point(txn: &mut Txn, namespace: &Namespace, name: &str) -> Result<Entity>
         _ => return Err(Error::invalid(format!("an endPoint is a dataset, stream or topic, and no {}", quoted(kind)))),
     };
     metadata::of_stream(txn, &stream)
-}
-
-impl Context {
-    /// Declares how this program makes the fields that it writes. `operations` is a list in the form that the lineage
-    /// API answers with, such as `serde_json::json!` makes. Declaring the same again costs little and changes nothing.
-    #[track_caller]
-    pub fn lineage(&self, operations: &(impl Serialize + ?Sized)) -> failure::Result {
-        Ok(self.declare_lineage(&serde_json::to_vec(operations)?)?)
-    }
-
-    pub(crate) fn declare_lineage(&self, json: &[u8]) -> Result<()> {
-        let (namespace, hash) = (self.namespace(), xxh3_128(json));
-        self.operate(|txn, state| {
-            let trail = &mut state.trail;
-            if trail.declared.contains(&hash) {
-                return Ok(());
-            }
-            if json.len() > DECLARATION_BYTES_MAX || trail.declared.len() == DECLARATIONS_MAX {
-                return Err(Error::too_large(format!(
-                    "an instance may declare {DECLARATIONS_MAX} different lists of operations, each of {DECLARATION_BYTES_MAX} bytes"
-                )));
-            }
-            let operations = Operations::declared(json, |name, other| match other.filter(|other| *other != namespace.as_str()) {
-                Some(other) => Err(Error::invalid(format!("its endPoint must be in {namespace}, not in {}", quoted(other)))),
-                None => end_point(txn, namespace, name),
-            })?;
-            trail.declared.insert(hash);
-            trail.news.push(News::Operations(hash, operations));
-            Ok(())
-        })
-    }
 }

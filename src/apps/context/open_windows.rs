@@ -9,9 +9,9 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::Context;
-use crate::apps::api::handlers::Input;
-use crate::apps::api::windows::Folder;
+use super::window_functions::Folder;
 use crate::apps::failure::{Failure, Result};
+use crate::apps::payload::Input;
 use crate::model::error::Error;
 use crate::model::event::check_key_size;
 use crate::model::input_ranges::has_key;

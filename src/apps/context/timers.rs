@@ -7,14 +7,11 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use tokio::sync::Notify;
 
-use super::Context;
-use crate::apps::failure;
-use crate::model::error::{Error, Result};
-use crate::model::event::check_key_size;
+use crate::model::error::Result;
 use crate::model::input_ranges::key_group_of;
-use crate::model::window::TIME_MS_MAX;
 use crate::storage::checkpoint::keyed_state::StateId;
 use crate::storage::records::keys;
+use crate::storage::txn::Txn;
 
 /// Tells an instance of timers that were set since it last looked.
 pub struct TimerNotifier {
@@ -47,45 +44,31 @@ impl FlowletTimers {
         Self { state, bells: (0..instances).map(bell).collect(), is_spread: false }
     }
 
+    /// Sets or clears a key's timer on behalf of `instance`, and adds the key's owner to the instances to wake.
+    #[inline]
+    pub(super) fn change(
+        &self,
+        txn: &mut Txn,
+        unrung: &mut PendingWakeups,
+        instance: usize,
+        key: &str,
+        time_ms: Option<i64>,
+    ) -> Result<()> {
+        if let Some(time_ms) = time_ms {
+            let owner = key_group_of(Some(key.as_bytes())) as usize % self.bells.len();
+            unrung.entry(owner).and_modify(|first_ms| *first_ms = time_ms.min(*first_ms)).or_insert(time_ms);
+            if self.is_spread && owner != instance {
+                txn.add(keys::bell(self.state).bytes(), 1)?;
+            }
+        }
+        self.state.set_timer(txn, key.as_bytes(), time_ms)
+    }
+
     /// Once the transaction has ended, in whatever way: a needless look costs little.
     pub(super) fn ring(&self, unrung: PendingWakeups) {
         for (instance, time_ms) in unrung {
             self.bells[instance].earliest_ms.fetch_min(time_ms, SeqCst);
             self.bells[instance].rung.notify_one();
         }
-    }
-}
-
-impl Context {
-    /// Has [`Flowlet::on_timer`](crate::Flowlet::on_timer) called for the key once the wall clock reaches this many
-    /// milliseconds since the Unix epoch. It replaces the key's earlier timer.
-    #[track_caller]
-    pub fn set_timer(&self, key: &str, time_ms: u64) -> failure::Result {
-        Ok(self.change_timer(key, Some(time_ms))?)
-    }
-
-    /// Removes the key's timer, if it has one.
-    #[track_caller]
-    pub fn clear_timer(&self, key: &str) -> failure::Result {
-        Ok(self.change_timer(key, None)?)
-    }
-
-    pub(crate) fn change_timer(&self, key: &str, time_ms: Option<u64>) -> Result<()> {
-        let alarms = self.alarms().ok_or_else(|| Error::invalid("only a flowlet has timers"))?;
-        check_key_size("key", key.as_bytes())?;
-        if let Some(time_ms) = time_ms.filter(|time_ms| *time_ms > TIME_MS_MAX.cast_unsigned()) {
-            return Err(Error::invalid(format!("a timer's time may be up to {TIME_MS_MAX} ms, not {time_ms}")));
-        }
-        let time_ms = time_ms.map(u64::cast_signed);
-        self.operate(|txn, state| {
-            if let Some(time_ms) = time_ms {
-                let owner = key_group_of(Some(key.as_bytes())) as usize % alarms.bells.len();
-                state.unrung.entry(owner).and_modify(|first_ms| *first_ms = time_ms.min(*first_ms)).or_insert(time_ms);
-                if alarms.is_spread && owner != self.instance() {
-                    txn.add(keys::bell(alarms.state).bytes(), 1)?;
-                }
-            }
-            alarms.state.set_timer(txn, key.as_bytes(), time_ms)
-        })
     }
 }

@@ -1,91 +1,25 @@
-//! The globals, the stream event and the `ctx` object that JavaScript sees.
+//! The objects that JavaScript handlers are given: `ctx`, a service's request, and the iterator over a group's values.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use encoding_rs::Encoding;
 use futures_util::FutureExt;
-use rquickjs::object::Property;
-use rquickjs::{Ctx, Exception, Function, IntoJs, Module, Object, Result, Value};
+use rquickjs::{Ctx, Exception, IntoJs, Object, Result, Value};
 
-use super::convert::{self, Args, define, optional};
-use super::engine::{CallState, users_frames};
+use super::convert::{self, Args, define, optional, record};
+use super::engine::CallState;
 use super::limits::Limits;
+use super::prelude::helper;
 use super::{datasets, ffi};
-use crate::apps::api::handlers::Reply;
 use crate::apps::api::jobs::Group;
-use crate::apps::api::services::Request;
+use crate::apps::context::Context;
+use crate::apps::context::outputs::Route;
 use crate::apps::context::pending_metrics::Change;
-use crate::apps::context::program_log::ProgramLog;
-use crate::apps::context::{Context, Route};
 use crate::apps::failure::Failure;
-use crate::model::error::{Kind, quoted};
+use crate::apps::payload::Request;
+use crate::model::error::Kind;
 use crate::model::event::{Attributes, Entry, HEADERS_BYTES_MAX, Record};
-use crate::model::log_line::Level;
-use crate::model::manual_clock::ManualClock;
 use crate::model::names::ProgramKind;
-
-pub const PRELUDE_NAME: &str = "flowstead:prelude";
-
-/// Runs the prelude, and keeps the helpers that it returns where user code can't reach them.
-pub fn install_globals<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()> {
-    let host = Object::new(js.clone())?;
-    define(&host, "log", move |args| {
-        let level = Level::parse(convert::text(&args.get(0), "the level")?.as_str()).unwrap_or(Level::Info);
-        if let Some(log) = &log {
-            log.write(level, &convert::text(&args.get(1), "the message")?.as_str(), || caller(args.js()));
-        }
-        Ok(())
-    })?;
-    define(&host, "parse", |args| convert::from_json(args.js(), &convert::blob(&args.get(0), "the JSON")?))?;
-    define(&host, "encode", |args| convert::from_bytes(args.js(), &convert::blob(&args.get(0), "the text")?))?;
-    define(&host, "encodingName", |args| Ok(encoding(args)?.name().to_ascii_lowercase()))?;
-    define(&host, "decode", decode)?;
-
-    let (prelude, evaluated) = Module::declare(js.clone(), PRELUDE_NAME, include_str!("prelude.js"))?.eval()?;
-    evaluated.finish::<()>()?;
-    let helpers: Object = prelude.get::<_, Function>("default")?.call((host,))?;
-    ffi::install_event(js, helpers.get("finishEvent")?)?;
-    ffi::install_date(js, helpers.get("toPrimitive")?, helpers.get("replaceDate")?)?;
-    js.store_userdata(helpers).map(drop).map_err(|_| rquickjs::Error::Unknown)
-}
-
-/// Makes `Date` tell the dial's time.
-pub fn follow_manual_clock(js: &Ctx<'_>, manual_clock: ManualClock) -> Result<()> {
-    helper(js, "replaceClock")?.call((Function::new(js.clone(), move || manual_clock.now_ms() as f64)?,))
-}
-
-/// The file and line of the user's innermost frame, which reads `at name (file:line:column)` or `at file:line:column`.
-fn caller(js: &Ctx<'_>) -> Option<(String, u32)> {
-    let stack = Exception::from_message(js.clone(), "").ok()?.stack()?;
-    let frame = users_frames(&stack).next()?.strip_prefix("at ")?;
-    let place = frame.strip_suffix(')').and_then(|frame| frame.split_once(" (")).map_or(frame, |(_, place)| place);
-    let (file, line) = place.rsplit_once(':')?.0.rsplit_once(':')?;
-    Some((file.to_owned(), line.parse().ok()?))
-}
-
-pub fn helper<'js>(js: &Ctx<'js>, name: &str) -> Result<Function<'js>> {
-    js.userdata::<Object>().ok_or(rquickjs::Error::Unknown)?.get(name)
-}
-
-fn encoding(args: &Args<'_, '_>) -> Result<&'static Encoding> {
-    let label = convert::text(&args.get(0), "the encoding")?;
-    Encoding::for_label_no_replacement(label.as_bytes())
-        .ok_or_else(|| Exception::throw_range(args.js(), &format!("unknown encoding {}", quoted(label.as_bytes()))))
-}
-
-/// `decode(encoding, bytes, fatal, ignoreBOM)`
-fn decode(args: &Args<'_, '_>) -> Result<String> {
-    let (encoding, bytes) = (encoding(args)?, convert::blob(&args.get(1), "the input")?);
-    let (text, is_malformed) = match args.get(3).as_bool() {
-        Some(true) => encoding.decode_without_bom_handling(&bytes),
-        _ => encoding.decode_with_bom_removal(&bytes),
-    };
-    if is_malformed && args.get(2).as_bool() == Some(true) {
-        return Err(Exception::throw_type(args.js(), &format!("the input is not valid {}", encoding.name())));
-    }
-    Ok(text.into_owned())
-}
 
 pub fn request<'js>(js: &Ctx<'js>, request: &Request) -> Result<Value<'js>> {
     let body =
@@ -109,28 +43,8 @@ pub fn values<'js>(js: &Ctx<'js>, group: Group, limits: Rc<Limits>) -> Result<Va
     helper(js, "makeValues")?.call((source,))
 }
 
-pub fn settle_service_call(js: &Ctx<'_>, number: u32, answer: std::result::Result<Reply, (u16, String)>) -> Result<()> {
-    match answer {
-        Ok(reply) => helper(js, "settleCall")?.call((number, 200, convert::from_json(js, &reply.0)?)),
-        Err((status, message)) => helper(js, "settleCall")?.call((number, status, message)),
-    }
-}
-
 fn strings<'js>(js: &Ctx<'js>, map: &BTreeMap<String, String>) -> Result<Object<'js>> {
     record(js, map.iter().map(|(name, value)| Ok((name, value.as_str()))))
-}
-
-/// An object with these members, any of which may be named `__proto__`.
-pub fn record<'js, V: IntoJs<'js>>(
-    js: &Ctx<'js>,
-    members: impl IntoIterator<Item = Result<(impl AsRef<str>, V)>>,
-) -> Result<Object<'js>> {
-    let object = Object::new(js.clone())?;
-    for member in members {
-        let (name, value) = member?;
-        object.prop(name.as_ref(), Property::from(value).writable().enumerable().configurable())?;
-    }
-    Ok(object)
 }
 
 pub fn context<'js>(

@@ -3,11 +3,13 @@
 use std::ops::Deref;
 
 use rquickjs::function::{IntoJsFunc, ParamRequirement, Params};
+use rquickjs::object::Property;
 use rquickjs::{
     BigInt, CString, Coerced, Ctx, Exception, Function, IntoJs, Object, Result, Type, TypedArray, Value, qjs,
 };
 
 use super::ffi::{self, LargeNumbers};
+use super::prelude::helper;
 use crate::model::error::{Error, listed, quoted};
 use crate::model::text::as_str;
 
@@ -224,6 +226,19 @@ pub fn from_text_or_bytes<'js>(js: &Ctx<'js>, bytes: &[u8]) -> Result<Value<'js>
     str::from_utf8(bytes).map_or_else(|_| from_bytes(js, bytes), |text| text.into_js(js))
 }
 
+/// An object with these members, any of which may be named `__proto__`.
+pub fn record<'js, V: IntoJs<'js>>(
+    js: &Ctx<'js>,
+    members: impl IntoIterator<Item = Result<(impl AsRef<str>, V)>>,
+) -> Result<Object<'js>> {
+    let object = Object::new(js.clone())?;
+    for member in members {
+        let (name, value) = member?;
+        object.prop(name.as_ref(), Property::from(value).writable().enumerable().configurable())?;
+    }
+    Ok(object)
+}
+
 /// The body of an event or a request: text and bytes as they are, and anything else as JSON.
 pub fn body<'js>(value: &Value<'js>) -> Result<Blob<'js>> {
     let is_raw = value.is_string() || value.as_object().is_some_and(Object::is_typed_array::<u8>);
@@ -249,7 +264,7 @@ fn write_json<'js>(value: &Value<'js>, large_numbers: LargeNumbers) -> Result<Op
 
 /// The JSON that one of the prelude's helpers makes of a value.
 pub fn written_by<'js>(name: &str, value: &Value<'js>) -> Result<Blob<'js>> {
-    text(&super::bindings::helper(value.ctx(), name)?.call((value.clone(),))?, "the JSON").map(Blob::Text)
+    text(&helper(value.ctx(), name)?.call((value.clone(),))?, "the JSON").map(Blob::Text)
 }
 
 /// JSON for a value that JavaScript is to get back, in which a number can be told from a `BigInt`.
@@ -278,7 +293,7 @@ pub fn from_json<'js>(js: &Ctx<'js>, json: &[u8]) -> Result<Value<'js>> {
         return value;
     }
     if has_long_integer(json) {
-        return super::bindings::helper(js, "parseExactly")?.call((&*String::from_utf8_lossy(json),));
+        return helper(js, "parseExactly")?.call((&*String::from_utf8_lossy(json),));
     }
     js.json_parse(json)
 }

@@ -16,8 +16,9 @@ use rquickjs::{Coerced, Ctx, Exception, Function, Persistent, Runtime, Value, qj
 
 use super::limits::{Limits, Metered, STACK_BYTES_MAX};
 use super::modules::Modules;
-use super::{bindings, convert, ffi};
-use crate::apps::api::services::ServiceCall;
+use super::prelude::{helper, users_frames};
+use super::{convert, ffi, globals};
+use crate::apps::context::ServiceCall;
 use crate::apps::context::program_log::ProgramLog;
 use crate::apps::failure::{Failure, Result};
 use crate::apps::package::archive::Sources;
@@ -78,7 +79,7 @@ impl Engine {
             }
         })));
         engine.context.with(|js| ffi::install(&js)).map_err(unstarted)?;
-        engine.run(|js| bindings::install_globals(js, log))?;
+        engine.run(|js| globals::install(js, log))?;
         Ok(engine)
     }
 
@@ -126,7 +127,7 @@ impl Engine {
         let next = || std::future::poll_fn(|task| self.call_state.calls.borrow_mut().poll_next_unpin(task));
         while self.is_waiting() {
             match tokio::time::timeout(self.limits.time_left().max(Duration::from_millis(1)), next()).await {
-                Ok(Some((number, answer))) => self.step(|js| bindings::settle_service_call(js, number, answer))?,
+                Ok(Some((number, answer))) => self.step(|js| settle_service_call(js, number, answer))?,
                 _ => drop(self.limits.should_interrupt()),
             }
         }
@@ -150,7 +151,7 @@ impl Engine {
     fn conclude_badly<T>(&self, mut result: Result<T, Thrown>) -> Result<T> {
         if !self.call_state.calls.borrow().is_empty() {
             self.call_state.calls.borrow_mut().clear();
-            drop(self.step(|js| bindings::helper(js, "forgetCalls")?.call::<_, ()>(())));
+            drop(self.step(|js| helper(js, "forgetCalls")?.call::<_, ()>(())));
         }
         if let Some((_, (unhandled, _))) = self.rejections.borrow_mut().drain(..).next() {
             result = result.and(Err(unhandled));
@@ -223,6 +224,9 @@ impl Thrown {
     }
 }
 
-pub fn users_frames(stack: &str) -> impl Iterator<Item = &str> {
-    stack.lines().map(str::trim).filter(|frame| !frame.ends_with("(native)") && !frame.contains(bindings::PRELUDE_NAME))
+fn settle_service_call(js: &Ctx<'_>, number: u32, answer: <ServiceCall as Future>::Output) -> rquickjs::Result<()> {
+    match answer {
+        Ok(reply) => helper(js, "settleCall")?.call((number, 200, convert::from_json(js, &reply.0)?)),
+        Err((status, message)) => helper(js, "settleCall")?.call((number, status, message)),
+    }
 }

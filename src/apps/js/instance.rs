@@ -7,13 +7,14 @@ use std::sync::Arc;
 use rquickjs::{Ctx, Function, IntoJs, Object, Persistent, Value};
 
 use super::engine::{Engine, settle};
-use super::{bindings, convert, datasets, ffi, modules};
-use crate::apps::api::handlers::{Call, Flowlet, Input, Procedure, Reply};
+use super::{bindings, convert, datasets, ffi, globals, modules};
+use crate::apps::api::handlers::{Flowlet, Procedure};
 use crate::apps::api::jobs::{Content, Group, Item, MapReduce};
-use crate::apps::api::services::{Request, Runnable};
+use crate::apps::api::services::Runnable;
 use crate::apps::context::Context;
 use crate::apps::failure::{Failure, Result};
 use crate::apps::package::archive::Sources;
+use crate::apps::payload::{Call, Input, Reply, Request};
 
 #[derive(Clone)]
 pub struct Instance(Rc<Inner>);
@@ -83,8 +84,7 @@ impl Instance {
     pub fn new(sources: &Arc<Sources>, path: &[&str], ctx: &Context) -> Result<Self> {
         let engine = Engine::new(sources.clone(), ctx.settings(), Some(ctx.program_log().clone()))?;
         let (this, context, has_on_timer) = engine.run(|js| {
-            ctx.manual_clock()
-                .map_or(Ok(()), |manual_clock| bindings::follow_manual_clock(js, manual_clock.clone()))?;
+            ctx.manual_clock().map_or(Ok(()), |manual_clock| globals::follow_manual_clock(js, manual_clock.clone()))?;
             let definition = modules::evaluate(js, &sources.entry)?.get::<Object>()?;
             let this = path.iter().try_fold(definition, |object, member| object.get::<_, Object>(*member))?;
             let has_on_timer = this.get::<_, Value>("onTimer")?.is_function();

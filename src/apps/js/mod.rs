@@ -10,10 +10,12 @@ mod engine;
 mod ffi;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod globals;
 mod instance;
 mod limits;
 mod modules;
 mod node;
+mod prelude;
 pub mod suite;
 mod window;
 
@@ -21,13 +23,14 @@ use std::sync::Arc;
 
 use self::engine::Engine;
 use self::instance::Instance;
-use super::api::handlers::{Action, Built, Code, Procedure};
+use super::api::handlers::Procedure;
 use super::api::jobs::MapReduce;
 use super::api::services::Runnable;
 use super::context::Context;
 use super::context::open_windows::{Panes, Windowed};
 use super::failure;
 use super::package::archive::Sources;
+use super::package::code::{Action, Built, Code};
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
 use crate::model::settings::Settings;

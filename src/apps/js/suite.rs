@@ -6,7 +6,7 @@ use rquickjs::{Ctx, Exception, Function, Module, Object, Value};
 
 use super::convert::{self, define};
 use super::engine::{Engine, settle};
-use super::{bindings, modules};
+use super::{globals, modules, prelude};
 use crate::apps::failure;
 use crate::apps::package::archive::Sources;
 use crate::model::clock::TimeMs;
@@ -50,9 +50,9 @@ impl Suite {
         stage: Arc<dyn Stage>,
     ) -> failure::Result {
         Engine::new(self.0.clone(), settings, None)?.run(|js| {
-            bindings::follow_manual_clock(js, manual_clock.clone())?;
+            globals::follow_manual_clock(js, manual_clock.clone())?;
             let (harness, evaluated) =
-                Module::declare(js.clone(), format!("{}:suite", bindings::PRELUDE_NAME), include_str!("suite.js"))?
+                Module::declare(js.clone(), format!("{}:suite", prelude::PRELUDE_NAME), include_str!("suite.js"))?
                     .eval()?;
             evaluated.finish::<()>()?;
             let run: Function = harness.get::<_, Function>("default")?.call((host(js, stage)?, app))?;

@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use rquickjs::{Ctx, Exception, IntoJs, Object, Persistent, Value};
 
-use super::bindings::helper;
 use super::instance::Instance;
+use super::prelude::helper;
 use super::{convert, ffi};
-use crate::apps::api::handlers::Input;
-use crate::apps::api::windows::Folder;
 use crate::apps::context::Context;
+use crate::apps::context::window_functions::Folder;
 use crate::apps::failure::Result;
+use crate::apps::payload::Input;
 use crate::model::window::EventMs;
 
 type Held = Persistent<Value<'static>>;

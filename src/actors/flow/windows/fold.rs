@@ -10,10 +10,10 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::actors::flow::batch::{Batch, Ending, Feed, Place, place_of, with_original};
-use crate::apps::api::handlers::Input;
-use crate::apps::context::Called;
+use crate::apps::context::calls::Called;
 use crate::apps::context::open_windows::{Scope, Taken, Windowed};
 use crate::apps::failure::{self, Failure, catch_panic};
+use crate::apps::payload::Input;
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};

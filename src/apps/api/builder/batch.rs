@@ -8,17 +8,17 @@ use crate::apps::context::Context;
 use crate::apps::failure::Result;
 use crate::model::schedule::Schedule;
 
-pub(super) type SharedAction = Arc<dyn Fn(&Context) -> Result + Send + Sync>;
+pub(in crate::apps) type SharedAction = Arc<dyn Fn(&Context) -> Result + Send + Sync>;
 
 /// A job's input and phases, and how to build its tasks.
 #[must_use]
 pub struct MapReduceDef {
-    pub(super) name: String,
-    pub(super) description: String,
-    pub(super) input: String,
-    pub(super) combines: bool,
-    pub(super) reduces: bool,
-    pub(super) factory: Factory<dyn MapReduce>,
+    pub(in crate::apps) name: String,
+    pub(in crate::apps) description: String,
+    pub(in crate::apps) input: String,
+    pub(in crate::apps) combines: bool,
+    pub(in crate::apps) reduces: bool,
+    pub(in crate::apps) factory: Factory<dyn MapReduce>,
 }
 
 impl MapReduceDef {
@@ -54,10 +54,10 @@ impl MapReduceDef {
 /// Steps that run in order, by hand or on a schedule.
 #[must_use]
 pub struct Workflow {
-    pub(super) name: String,
-    pub(super) description: String,
-    pub(super) steps: Vec<(String, Option<SharedAction>)>,
-    pub(super) schedules: Vec<(String, Schedule)>,
+    pub(in crate::apps) name: String,
+    pub(in crate::apps) description: String,
+    pub(in crate::apps) steps: Vec<(String, Option<SharedAction>)>,
+    pub(in crate::apps) schedules: Vec<(String, Schedule)>,
 }
 
 impl Workflow {

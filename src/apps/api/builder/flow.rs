@@ -2,22 +2,25 @@
 
 use std::time::Duration;
 
-use super::milliseconds;
-use crate::apps::api::handlers::{Built, Flowlet};
+use super::{Factory, milliseconds};
+use crate::apps::api::handlers::Flowlet;
 use crate::apps::api::windows::{Native, Window};
-use crate::apps::context::open_windows::Panes;
+use crate::apps::context::open_windows::{Panes, Windowed};
 use crate::model::spec::{FlowletSpec, OnFailure, Partition};
 use crate::model::window::{Shape, WindowSpec};
 
-pub(super) type FlowletFactory = Box<dyn Fn() -> Built + Send + Sync>;
+pub(in crate::apps) struct FlowletFactory {
+    pub handlers: Factory<dyn Flowlet>,
+    pub windows: Option<Factory<dyn Windowed>>,
+}
 
 /// An acyclic graph of flowlets.
 #[must_use]
 pub struct Flow {
-    pub(super) name: String,
-    pub(super) description: String,
-    pub(super) flowlets: Vec<FlowletDef>,
-    pub(super) renamed_from: Vec<String>,
+    pub(in crate::apps) name: String,
+    pub(in crate::apps) description: String,
+    pub(in crate::apps) flowlets: Vec<FlowletDef>,
+    pub(in crate::apps) renamed_from: Vec<String>,
 }
 
 impl Flow {
@@ -47,11 +50,11 @@ impl Flow {
 /// A flowlet's place in its flow, and how to build its instances.
 #[must_use]
 pub struct FlowletDef {
-    pub(super) name: String,
-    pub(super) from: Vec<String>,
-    pub(super) renamed_from: Vec<String>,
-    pub(super) spec: FlowletSpec,
-    pub(super) factory: FlowletFactory,
+    pub(in crate::apps) name: String,
+    pub(in crate::apps) from: Vec<String>,
+    pub(in crate::apps) renamed_from: Vec<String>,
+    pub(in crate::apps) spec: FlowletSpec,
+    pub(in crate::apps) factory: FlowletFactory,
 }
 
 impl FlowletDef {
@@ -62,7 +65,7 @@ impl FlowletDef {
             from: Vec::new(),
             renamed_from: Vec::new(),
             spec: FlowletSpec::default(),
-            factory: Box::new(move || (Box::new(factory()), None)),
+            factory: FlowletFactory { handlers: Box::new(move || Box::new(factory())), windows: None },
         }
     }
 
@@ -72,7 +75,10 @@ impl FlowletDef {
         impl Flowlet for NoHandlers {}
         Self {
             spec: FlowletSpec { window: Some(windows.0), ..FlowletSpec::default() },
-            factory: Box::new(move || (Box::new(NoHandlers), Some(Box::new(Panes::new(Native(factory())))))),
+            factory: FlowletFactory {
+                handlers: Box::new(|| Box::new(NoHandlers)),
+                windows: Some(Box::new(move || Box::new(Panes::new(Native(factory()))))),
+            },
             ..Self::new(name, || NoHandlers)
         }
     }

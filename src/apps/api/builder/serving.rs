@@ -10,9 +10,9 @@ use crate::model::spec::{ProcedureSpec, RunnableSpec};
 /// A procedure's methods, and how to build its instances.
 #[must_use]
 pub struct ProcedureDef {
-    pub(super) name: String,
-    pub(super) spec: ProcedureSpec,
-    pub(super) factory: Factory<dyn Procedure>,
+    pub(in crate::apps) name: String,
+    pub(in crate::apps) spec: ProcedureSpec,
+    pub(in crate::apps) factory: Factory<dyn Procedure>,
 }
 
 impl ProcedureDef {
@@ -42,9 +42,9 @@ impl ProcedureDef {
 /// A set of runnables that start and stop together.
 #[must_use]
 pub struct Service {
-    pub(super) name: String,
-    pub(super) description: String,
-    pub(super) runnables: Vec<RunnableDef>,
+    pub(in crate::apps) name: String,
+    pub(in crate::apps) description: String,
+    pub(in crate::apps) runnables: Vec<RunnableDef>,
 }
 
 impl Service {
@@ -68,9 +68,9 @@ impl Service {
 /// What calls a runnable, and how to build its instances.
 #[must_use]
 pub struct RunnableDef {
-    pub(super) name: String,
-    pub(super) spec: RunnableSpec,
-    pub(super) factory: Factory<dyn Runnable>,
+    pub(in crate::apps) name: String,
+    pub(in crate::apps) spec: RunnableSpec,
+    pub(in crate::apps) factory: Factory<dyn Runnable>,
 }
 
 impl RunnableDef {

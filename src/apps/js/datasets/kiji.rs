@@ -2,11 +2,10 @@
 
 use rquickjs::{Ctx, IntoJs, Result, Value};
 
-use super::{Method, entries, limit};
-use crate::apps::api::kiji::Entities;
+use super::tables::{Method, entries, limit};
 use crate::apps::context::cells::Cells;
-use crate::apps::js::bindings::record;
-use crate::apps::js::convert::{self, Args, Options, throw};
+use crate::apps::context::kiji::Entities;
+use crate::apps::js::convert::{self, Args, Options, record, throw};
 use crate::model::error::Error;
 use crate::model::text::to_json;
 

@@ -3,7 +3,7 @@
 use rquickjs::qjs::{self, JSContext, JSValue};
 use rquickjs::{Ctx, Function, Result, Value};
 
-use super::{adopt, method};
+use super::values::{adopt, method};
 use crate::apps::js::dates;
 
 /// How many arguments `Date` declares.

@@ -6,9 +6,10 @@ use std::ptr::NonNull;
 use rquickjs::qjs::{self, JSContext, JSRuntime, JSValue};
 use rquickjs::{Ctx, Error, Function, Object, Result, Value};
 
+use super::cache::cache;
 use super::parse::parse_raw;
-use super::{Method, adopt, cache, method, string};
-use crate::apps::api::handlers::unmarked;
+use super::values::{Method, adopt, method, string};
+use crate::apps::payload::unmarked;
 use crate::model::event::{Entry, Record};
 use crate::model::text::as_str;
 

@@ -1,97 +1,16 @@
 //! Reads JSON straight into JavaScript values. It declines whatever is wrong or unusual, which is left to
 //! QuickJS, so that errors are that parser's.
 
-use rquickjs::qjs::{self, JSAtom, JSContext, JSValue};
+use rquickjs::qjs::{self, JSContext, JSValue};
 use rquickjs::{Ctx, Result, Value};
 
-use super::{adopt, cache, string};
+use super::cache::cache;
+use super::shapes::{Place, Shapes};
+use super::values::{adopt, new_atom, string};
 
 const DEPTH_MAX: usize = 64;
-const SHAPES_MAX: usize = 512;
-const BRANCHES_MAX: usize = 16;
-const MEMBERS_MAX: usize = 64;
-const NAME_BYTES_MAX: usize = 64;
 /// Any integer with this many digits is below 2^53.
 const EXACT_DIGITS_MAX: usize = 15;
-
-/// The sequences of member names that have been seen, as a tree. Each node keeps an object with those members
-/// alive, so that QuickJS finds that layout again instead of building it for every object.
-#[derive(Default)]
-pub struct Shapes {
-    first: Vec<usize>,
-    nodes: Vec<Shape>,
-}
-
-struct Shape {
-    name: Box<str>,
-    atoms: Vec<JSAtom>,
-    example: JSValue,
-    next: Vec<usize>,
-}
-
-/// Where in [`Shapes`] an object stands.
-#[derive(Clone, Copy)]
-enum Place {
-    Start,
-    At(usize),
-    Outside,
-}
-
-impl Shapes {
-    /// # Safety
-    /// `raw` must be the context that the shapes were made in.
-    pub unsafe fn free(self, raw: *mut JSContext) {
-        for shape in self.nodes {
-            // SAFETY: each node owns its example and its last atom.
-            unsafe {
-                qjs::JS_FreeValue(raw, shape.example);
-                shape.atoms.last().inspect(|atom| qjs::JS_FreeAtom(raw, **atom));
-            }
-        }
-    }
-
-    /// The node for one more member, if there is one or there is room for one.
-    unsafe fn step(&mut self, raw: *mut JSContext, place: Place, name: &str) -> Option<usize> {
-        let (branches, atoms) = match place {
-            Place::Start => (&self.first, [].as_slice()),
-            Place::At(node) => (&self.nodes[node].next, self.nodes[node].atoms.as_slice()),
-            Place::Outside => return None,
-        };
-        if let Some(known) = branches.iter().find(|node| *self.nodes[**node].name == *name) {
-            return Some(*known);
-        }
-        if self.nodes.len() == SHAPES_MAX
-            || branches.len() == BRANCHES_MAX
-            || atoms.len() == MEMBERS_MAX
-            || name.len() > NAME_BYTES_MAX
-        {
-            return None;
-        }
-        // SAFETY: the context is alive, and the new node takes the atom and the example.
-        let shape = unsafe {
-            let atoms = [atoms, &[new_atom(raw, name)?]].concat();
-            let example = qjs::JS_NewObject(raw);
-            for atom in atoms.iter().filter(|_| !qjs::JS_IsException(example)) {
-                qjs::JS_DefinePropertyValue(raw, example, *atom, qjs::JS_NULL, qjs::JS_PROP_C_W_E as _);
-            }
-            Shape { name: name.into(), atoms, example, next: Vec::new() }
-        };
-        let node = self.nodes.len();
-        self.nodes.push(shape);
-        if let Place::At(parent) = place { &mut self.nodes[parent].next } else { &mut self.first }.push(node);
-        Some(node)
-    }
-}
-
-unsafe fn new_atom(raw: *mut JSContext, name: &str) -> Option<JSAtom> {
-    // SAFETY: the context is alive, and the string is freed once the atom has its own reference.
-    unsafe {
-        let name = Some(string(raw, name)).filter(|name| !qjs::JS_IsException(*name))?;
-        let atom = qjs::JS_ValueToAtom(raw, name);
-        qjs::JS_FreeValue(raw, name);
-        (atom != qjs::JS_ATOM_NULL).then_some(atom)
-    }
-}
 
 /// `None` if it declines, which it also does when memory runs out.
 pub fn parse<'js>(js: &Ctx<'js>, json: &str) -> Option<Result<Value<'js>>> {
@@ -254,7 +173,7 @@ impl<'a> Parser<'a> {
                 let name = parser.eat(b'"').then(|| parser.text()).flatten().filter(|_| parser.eat(b':'))?;
                 let node = parser.shapes.step(raw, place, &name);
                 place = node.map_or(Place::Outside, Place::At);
-                let known = node.and_then(|node| parser.shapes.nodes[node].atoms.last().copied());
+                let known = node.and_then(|node| parser.shapes.atom(node));
                 let atom = known.or_else(|| new_atom(raw, &name))?;
                 let defined = parser
                     .value(depth)

@@ -3,7 +3,7 @@
 use rquickjs::qjs::{self, JSContext, JSValue};
 use rquickjs::{Error, Value};
 
-use super::{Cache, cache};
+use super::cache::{Cache, cache};
 
 const DEPTH_MAX: usize = 32;
 /// This memory is outside the runtime's limit.

@@ -6,8 +6,7 @@ use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 use crate::actors::programs::MethodCall;
-use crate::apps::api::handlers;
-use crate::apps::api::services::Request;
+use crate::apps::payload::{self, Request};
 use crate::http::State;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::auth;
@@ -25,7 +24,7 @@ fn of_call(it: Operation) -> Operation {
         .gives(Shape::any())
 }
 
-fn render(reply: handlers::Reply) -> Reply {
+fn render(reply: payload::Reply) -> Reply {
     Ok(HttpResponse::Ok().content_type("application/json").body(reply.0))
 }
 

@@ -1,0 +1,125 @@
+//! The operations on a Kiji table that both languages share. Entity ids and values cross as JSON.
+
+use std::ops::Range;
+
+use serde_json::Value;
+
+use super::cells::{Cells, Usage};
+use crate::model::error::Result;
+use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::layout::Selection;
+use crate::storage::dataset::cells::Scan;
+use crate::storage::dataset::kiji::{ALL_TIME, Put, Request, Row, Table, Version};
+
+/// An entity's id, and the newest JSON under each `family:qualifier`.
+pub type Entity = (Value, Vec<(String, Vec<u8>)>);
+
+/// Which entities a scan covers, in the order of their row keys.
+#[derive(Default)]
+pub struct Entities {
+    /// The first components of their ids.
+    pub prefix: Vec<Value>,
+    /// The id of the first.
+    pub start: Option<Value>,
+    pub limit: Option<usize>,
+}
+
+/// Families and columns by name. No names stand for all.
+fn select(table: &Table<'_, '_>, names: &[String]) -> Result<Option<Selection>> {
+    let selections = names.iter().map(|name| table.layout.select(name)).collect::<Result<Vec<_>>>()?;
+    Ok((!names.is_empty()).then(|| selections.concat()))
+}
+
+fn entity(table: &Table<'_, '_>, row: &Row<'_>) -> Entity {
+    (table.layout.keys.id(&row.key), row.newest().map(|(column, json)| (column, json.to_vec())).collect())
+}
+
+impl Cells {
+    /// `operation` is given the room that the call has left, and returns how much of that its result takes.
+    fn kiji<T>(
+        &self,
+        usage: Usage,
+        operation: impl FnOnce(&mut Table<'_, '_>, usize) -> Result<(T, usize)>,
+    ) -> Result<T> {
+        self.operate(usage, |access| {
+            let room = self.ctx.check_room(access.txn, 0)?;
+            let (value, size_bytes) = operation(&mut access.kiji()?, room)?;
+            if size_bytes > 0 {
+                access.txn.charge(size_bytes);
+            }
+            Ok(value)
+        })
+    }
+
+    pub fn kiji_versions(
+        &self,
+        id: &Value,
+        column: &str,
+        times: Range<i64>,
+        versions_max: usize,
+    ) -> Result<Vec<Version>> {
+        self.kiji(Usage::Read, |table, bytes_max| {
+            let request =
+                Request { columns: None, versions_max, times: times.start.max(0)..times.end.max(0), bytes_max };
+            let versions = table.versions(&table.layout.keys.key(id)?, table.layout.column(column)?, &request)?;
+            let size_bytes = versions.iter().skip(1).map(|version| version.json.len()).sum();
+            Ok((versions, size_bytes))
+        })
+    }
+
+    pub fn kiji_get(&self, id: &Value, column: &str) -> Result<Option<Vec<u8>>> {
+        Ok(self.kiji_versions(id, column, ALL_TIME, 1)?.pop().map(|version| version.json))
+    }
+
+    pub fn kiji_row(&self, id: &Value, columns: &[String]) -> Result<Entity> {
+        self.kiji(Usage::Read, |table, room| {
+            let row = table.row(&table.layout.keys.key(id)?, &Request::newest(select(table, columns)?, room))?;
+            Ok((entity(table, &row), row.size_bytes))
+        })
+    }
+
+    pub fn kiji_scan(&self, Entities { prefix, start, limit }: &Entities, columns: &[String]) -> Result<Vec<Entity>> {
+        self.kiji(Usage::Read, |table, room| {
+            let (keys, limit) = (&table.layout.keys, limit.unwrap_or(usize::MAX));
+            let scan = Scan::all().prefix(if prefix.is_empty() { Vec::new() } else { keys.prefix(prefix)? });
+            let mut cells = table.cells_of(&scan.start(start.as_ref().map_or(Ok(Vec::new()), |id| keys.key(id))?));
+            let (request, mut entities, mut size_bytes) =
+                (Request::newest(select(table, columns)?, room), Vec::new(), 0);
+            // Once it has no room left, the call fails for what it is charged.
+            while !cells.is_empty() && entities.len() < limit && size_bytes <= room {
+                let page = table.page(cells, &request, limit - entities.len())?;
+                size_bytes += page.rows.iter().map(|row| row.size_bytes).sum::<usize>();
+                entities.extend(page.rows.iter().map(|row| entity(table, row)));
+                cells = page.rest;
+            }
+            Ok((entities, size_bytes))
+        })
+    }
+
+    /// Checks every value first, so that a bad one leaves the row as it was.
+    pub fn kiji_put(&self, id: &Value, cells: &[(String, Value)], timestamp: Option<i64>) -> Result<()> {
+        let (bytes, value_bytes_max) =
+            (cells.iter().map(|(_, value)| value.to_string().len()).sum(), self.ctx.settings().event_bytes_max);
+        self.kiji(Usage::Write { bytes }, |table, mut room| {
+            let puts: Vec<_> = cells
+                .iter()
+                .map(|(column, value)| Put { column, timestamp, value: Given::Json(value), schema: None })
+                .collect();
+            table.put(&table.layout.keys.key(id)?, &puts, value_bytes_max, &mut room).map(|()| ((), 0))
+        })
+    }
+
+    pub fn kiji_increment(&self, id: &Value, column: &str, amount: i64) -> Result<()> {
+        self.kiji(Usage::Write { bytes: size_of::<i64>() }, |table, _| {
+            table.increment(&table.layout.keys.key(id)?, column, amount).map(|()| ((), 0))
+        })
+    }
+
+    pub fn kiji_delete(&self, id: &Value, columns: &[String]) -> Result<()> {
+        self.kiji(Usage::Write { bytes: 0 }, |table, room| {
+            table
+                .delete(&table.layout.keys.key(id)?, select(table, columns)?.as_ref(), &ALL_TIME, room)
+                .map(|()| ((), 0))
+        })
+    }
+}

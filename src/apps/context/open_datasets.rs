@@ -1,0 +1,65 @@
+//! The datasets that an instance has opened. Each transaction reads a dataset's record again, so that its commit
+//! depends on the record, but parses it only if it has changed.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::lineage_recorder::Use;
+use super::pending_metrics;
+use crate::model::error::{Error, Result};
+use crate::model::names::DatasetName;
+use crate::storage::dataset::Dataset;
+use crate::storage::records::keys;
+use crate::storage::txn::Txn;
+
+/// The datasets that an instance has asked for.
+#[derive(Default)]
+pub struct OpenDatasets {
+    pub slots: Vec<Slot>,
+    /// Reused for every cell key, so that a repeated key allocates nothing.
+    pub key: Vec<u8>,
+}
+
+pub struct Slot {
+    pub dataset: Rc<Dataset>,
+    /// The record that `dataset` was parsed from.
+    pub stored: Bytes,
+    /// Whether the current transaction has read the record.
+    pub looked_up: bool,
+    /// Reads, writes, both, and bytes written.
+    pub meters: [pending_metrics::Slot; 4],
+    /// Reading it, and writing it.
+    pub uses: [Use; 2],
+}
+
+/// Reads a dataset's record, and parses it unless it is the one that is `known`.
+pub fn look_up(txn: &mut Txn, name: &DatasetName, known: Option<&Bytes>) -> Result<Option<(Rc<Dataset>, Bytes)>> {
+    let path = keys::dataset(name);
+    let stored = txn.get(path.bytes())?;
+    if known.is_some() && stored.as_ref() == known {
+        return Ok(None);
+    }
+    let missing = || Error::not_found(format!("{name} does not exist; add it to the application's `datasets`"));
+    let (record, stored) = txn.load(&path)?.zip(stored).ok_or_else(missing)?;
+    Ok(Some((Rc::new(Dataset::new(record)?), stored)))
+}
+
+impl OpenDatasets {
+    pub fn forget_lookups(&mut self) {
+        self.slots.iter_mut().for_each(|slot| slot.looked_up = false);
+    }
+}
+
+impl Slot {
+    #[inline]
+    pub fn refresh(&mut self, txn: &mut Txn) -> Result<()> {
+        if !self.looked_up {
+            if let Some(changed) = look_up(txn, &self.dataset.record.name, Some(&self.stored))? {
+                (self.dataset, self.stored) = changed;
+            }
+            self.looked_up = true;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,66 @@
+//! The atoms, class ids and object shapes that are looked up or made once for each QuickJS context.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use rquickjs::qjs::{self, JSAtom, JSClassID, JSContext};
+use rquickjs::{Ctx, Result, Value};
+
+use super::shapes::Shapes;
+
+/// What a context keeps for this module.
+pub struct Cache {
+    pub shapes: RefCell<Shapes>,
+    pub to_json: JSAtom,
+    pub object_class: JSClassID,
+    pub array_class: JSClassID,
+    pub event_class: JSClassID,
+}
+
+thread_local! {
+    /// By context, whose own opaque pointer belongs to the bindings. A thread seldom has more than one.
+    static CACHES: RefCell<Vec<(*mut JSContext, Rc<Cache>)>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Must be called before anything else here, and [`uninstall`] before the context goes.
+pub fn install(js: &Ctx<'_>) -> Result<()> {
+    let (object, array) = (rquickjs::Object::new(js.clone())?, rquickjs::Array::new(js.clone())?);
+    let raw = js.as_raw().as_ptr();
+    // SAFETY: the context and both values are alive.
+    unsafe {
+        let cache = Cache {
+            shapes: RefCell::default(),
+            to_json: qjs::JS_NewAtom(raw, c"toJSON".as_ptr()),
+            object_class: qjs::JS_GetClassID(object.as_raw()),
+            array_class: qjs::JS_GetClassID(array.as_raw()),
+            event_class: qjs::JS_NewClassID(qjs::JS_GetRuntime(raw), &mut 0),
+        };
+        CACHES.with_borrow_mut(|caches| caches.push((raw, Rc::new(cache))));
+    }
+    Ok(())
+}
+
+pub fn uninstall(js: &Ctx<'_>) {
+    let raw = js.as_raw().as_ptr();
+    let own = CACHES.try_with(|caches| caches.borrow_mut().extract_if(.., |(context, _)| *context == raw).next());
+    if let Ok(Some((_, cache))) = own {
+        // SAFETY: both were made in this context, which is still alive.
+        unsafe {
+            cache.shapes.take().free(raw);
+            qjs::JS_FreeAtom(raw, cache.to_json);
+        }
+    }
+}
+
+#[inline]
+pub fn cache(raw: *mut JSContext) -> Rc<Cache> {
+    let own =
+        CACHES.with_borrow(|caches| caches.iter().find(|(context, _)| *context == raw).map(|(_, cache)| cache.clone()));
+    own.expect("an engine installs its cache before it runs any code")
+}
+
+/// Whether it is an object of no built-in class.
+pub fn is_ordinary(value: &Value<'_>) -> bool {
+    // SAFETY: this only reads the class of a live value.
+    unsafe { qjs::JS_GetClassID(value.as_raw()) == cache(value.ctx().as_raw().as_ptr()).object_class }
+}
