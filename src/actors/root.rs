@@ -22,6 +22,7 @@ use super::registry::{Rates, Registry};
 use super::streams::Streams;
 use super::supervision::{ActorHandle, Placement, Supervision};
 use crate::apps::context::program_log::LogBuffer;
+use crate::apps::package::native::NativeApp;
 use crate::model::clock::Clock;
 use crate::model::error::Result;
 use crate::model::histograms::Histograms;
