@@ -4,7 +4,7 @@ use base64::Engine;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::config::MASK;
+use super::stored_settings::MASK;
 use crate::model::error::{Error, Result};
 
 /// It has no `Debug`, since it holds secrets.

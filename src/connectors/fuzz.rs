@@ -6,8 +6,9 @@ use std::os::unix::fs::FileExt;
 use encoding_rs::{Encoding, ISO_2022_JP, SHIFT_JIS, UTF_8, WINDOWS_1252};
 use serde_json::value::RawValue;
 
+use super::formats::csv_settings::CsvSettings;
 use super::formats::lines::Lines;
-use super::formats::{Checked, Content, CsvSettings, Options, records};
+use super::formats::{Checked, Content, Options, records};
 use super::rows::columns::{Column, Columns, DataType, Notation};
 use super::rows::numbers::{self, Reading};
 use super::rows::{Cell, Row};

@@ -4,7 +4,7 @@
 use indexmap::IndexMap;
 use serde_json::{Value, json};
 
-use super::config::{Stored, text_of};
+use super::stored_settings::{StoredSettings, columns, key_of, tasks, text_of, topics};
 use crate::model::error::{Error, Result, quoted};
 use crate::storage::catalog::connectors::ConnectorRecord;
 
@@ -19,18 +19,11 @@ struct Mention {
     is_in_settings: bool,
 }
 
-/// The key under which a member is stored.
-pub fn key_of(member: &str) -> &str {
-    match member {
-        "name" => "connector.name",
-        "className" => "connector.class",
-        "schema" => "columns",
-        "numberOfTasks" => "tasks.max",
-        key => key,
-    }
-}
-
-fn gather(mut object: Stored, is_in_settings: bool, mentions: &mut IndexMap<String, Vec<Mention>>) -> Result<()> {
+fn gather(
+    mut object: StoredSettings,
+    is_in_settings: bool,
+    mentions: &mut IndexMap<String, Vec<Mention>>,
+) -> Result<()> {
     object.retain(|_, value| !value.is_null());
     if object.contains_key("connector.name") {
         object.shift_remove("name");
@@ -70,18 +63,18 @@ fn choose(key: &str, mut mentions: Vec<Mention>, shown: Option<&Value>) -> Resul
 }
 
 /// `old` is the connector that the request replaces.
-pub fn settings(mut request: Stored, old: Option<&ConnectorRecord>) -> Result<Stored> {
+fn merge(mut request: StoredSettings, old: Option<&ConnectorRecord>) -> Result<StoredSettings> {
     let (id, has_settings) = (request.get("id").cloned(), request.get("settings").is_some_and(Value::is_object));
     let is_own_reply =
         has_settings && old.is_some_and(|old| request.get("lastModified") == Some(&json!(old.modified_ms)));
-    let mut shown: Stored = [("topics", json!([])), ("columns", json!([])), ("tasks.max", json!(1))]
+    let mut shown: StoredSettings = [("topics", json!([])), ("columns", json!([])), ("tasks.max", json!(1))]
         .into_iter()
         .chain(id.map(|id| ("connector.name", id)))
         .map(|(key, value)| (key.to_owned(), value))
         .collect();
     shown.extend(old.into_iter().flat_map(|old| old.settings.clone()));
     request.retain(|member, _| !STATUS.contains(&member.as_str()));
-    let (mut mentions, mut settings) = (IndexMap::new(), Stored::new());
+    let (mut mentions, mut settings) = (IndexMap::new(), StoredSettings::new());
     gather(request, false, &mut mentions)?;
     for (key, mut mentions) in mentions {
         // What a reply merely repeats does not bring back a key that was taken out of its `settings`.
@@ -92,4 +85,16 @@ pub fn settings(mut request: Stored, old: Option<&ConnectorRecord>) -> Result<St
         settings.extend(choose(&key, mentions, shown)?.map(|value| (key, value)));
     }
     Ok(settings)
+}
+
+/// Settings as they are stored. They may be incomplete, but the common ones must be well formed.
+pub fn normalize(request: StoredSettings, old: Option<&ConnectorRecord>) -> Result<StoredSettings> {
+    let given = merge(request, old)?;
+    if let Some(key) = ["connector.name", "connector.class"]
+        .into_iter()
+        .find(|key| given.get(*key).is_some_and(|value| !value.is_string()))
+    {
+        return Err(Error::invalid(format!("{key} must be a string")));
+    }
+    topics(&given).and(tasks(&given)).and(columns(&given)).map(|_| given)
 }

@@ -5,20 +5,26 @@
 
 #[cfg_attr(not(all(feature = "kafka", feature = "nats")), allow(dead_code))]
 pub mod brokers;
-pub mod class;
-pub mod config;
+pub mod classes;
+mod config;
+pub mod connector;
 mod databases;
 pub mod dead_letters;
+pub mod definition;
+pub mod delivery;
 pub mod endpoint;
 mod file_systems;
 mod formats;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod lineage;
-mod merge;
+mod local_paths;
+pub mod masking;
+pub mod merge;
 pub mod rows;
-pub mod sinks;
-pub mod sources;
+mod sinks;
+mod sources;
+pub mod stored_settings;
 pub mod task;
 pub mod web;
 

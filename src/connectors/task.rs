@@ -11,24 +11,18 @@ use tokio::sync::watch;
 use uuid::Uuid;
 
 use super::config::Config;
-use super::rows::Row;
+use super::lineage::Lineage;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
-use crate::model::event::Attributes;
 use crate::model::log_line::one_line;
 use crate::model::meters::{Meters, Place};
 use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
-use crate::storage::catalog::{outbox, streams};
-use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::lineage;
 use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
-
-/// A source commits once it has gathered this much.
-const OUTBOX_BYTES: usize = 1 << 20;
 
 /// What a task tells of itself. It outlasts the task's restarts.
 #[derive(Debug, Clone, Default)]
@@ -55,8 +49,9 @@ pub struct TaskArgs {
 }
 
 pub struct Task {
-    seed: TaskArgs,
+    args: TaskArgs,
     pub config: Config,
+    lineage: Lineage,
     /// Tells this life of the task from every other, which it has fenced.
     pub epoch: Uuid,
     pub runtime: Runtime,
@@ -65,7 +60,7 @@ pub struct Task {
     /// What the transaction that is being built has counted.
     counted: RefCell<[u64; Counter::ALL.len()]>,
     /// The columns of the first row that it sent.
-    names: OnceCell<Vec<Arc<str>>>,
+    pub(super) first_column_names: OnceCell<Vec<Arc<str>>>,
     /// The topics whose lineage this life has recorded.
     traced: RefCell<Vec<Name>>,
 }
@@ -74,7 +69,7 @@ impl std::ops::Deref for Task {
     type Target = TaskArgs;
 
     fn deref(&self) -> &TaskArgs {
-        &self.seed
+        &self.args
     }
 }
 
@@ -87,23 +82,6 @@ fn stopped() -> Error {
 }
 
 impl TaskArgs {
-    /// Runs one life of the task, which ends well only by a stop.
-    pub fn live(self, alive: watch::Receiver<()>) -> Result<()> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .map_err(|error| super::trouble("can't start", &error))?;
-        let config = Config::load(&mut self.database.read(), &self.connector, &self.server)?;
-        let (counted, names, traced) = Default::default();
-        let task = Task { seed: self, config, epoch: Uuid::new_v4(), runtime, alive, counted, names, traced };
-        let outcome = task.runtime.block_on(
-            task.database.transact(|txn| task.check_run(txn).map(|()| txn.save(&task.epoch_key(), &task.epoch))),
-        );
-        outcome
-            .and_then(|_| (task.config.class.run)(&task))
-            .or_else(|error| if task.is_stopped() { Ok(()) } else { Err(error) })
-    }
-
     pub fn namespace(&self) -> &Namespace {
         &self.connector.namespace
     }
@@ -139,6 +117,22 @@ impl TaskArgs {
 }
 
 impl Task {
+    pub(super) fn new(args: TaskArgs, config: Config, lineage: Lineage, alive: watch::Receiver<()>) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .map_err(|error| super::trouble("can't start", &error))?;
+        let (counted, first_column_names, traced) = Default::default();
+        Ok(Self { args, config, lineage, epoch: Uuid::new_v4(), runtime, alive, counted, first_column_names, traced })
+    }
+
+    /// Stores this incarnation's epoch, after which no earlier incarnation can commit.
+    pub(super) fn fence_predecessors(&self) -> Result<()> {
+        let fence =
+            self.database.transact(|txn| self.check_run(txn).map(|()| txn.save(&self.epoch_key(), &self.epoch)));
+        self.runtime.block_on(fence).map(drop)
+    }
+
     fn epoch_key(&self) -> Path<Uuid> {
         self.state(&["epoch", &self.index.to_string()])
     }
@@ -148,7 +142,7 @@ impl Task {
         run.filter(|run| run.id == self.run.id && run.is_active()).map(drop).ok_or_else(stopped)
     }
 
-    fn is_stopped(&self) -> bool {
+    pub(super) fn is_stopped(&self) -> bool {
         self.alive.has_changed().is_err()
     }
 
@@ -212,7 +206,8 @@ impl Task {
         if topics.iter().any(|topic| self.is_untraced(topic)) {
             let (run, now_ms) = (self.connector.run_id(&self.run), self.clock.now_ms());
             self.commit(|txn| {
-                super::lineage::deeds(txn, self, topics, names)
+                self.lineage
+                    .activity(txn, self.namespace(), &self.config.columns, topics, names)
                     .and_then(|deeds| lineage::note(txn, &run, &deeds, now_ms))
             })?;
             self.traced.borrow_mut().extend_from_slice(topics);
@@ -223,68 +218,5 @@ impl Task {
     pub fn count(&self, txn: &mut Txn, counter: Counter, amount: u64) -> Result<()> {
         self.counted.borrow_mut()[counter as usize] += amount;
         if amount == 0 { Ok(()) } else { txn.add(counter.key(self.connector.id).bytes(), amount.cast_signed()) }
-    }
-
-    /// Waits while a topic on an external broker has too much to publish.
-    fn wait_for_broker(&self, topic: &Name) -> Result<()> {
-        let stream = streams::get(&mut self.database.read(), &self.namespace().stream(topic.clone()))?;
-        let Some(log) = stream.outbox else { return Ok(()) };
-        while let Some(changed) = outbox::wait_for_room(self.database.store(), log, self.server.outbox_bytes_max)? {
-            self.wait(self.timeout(), &mut [changed])?;
-        }
-        Ok(())
-    }
-
-    /// Sends the rows to every topic, in one commit with what `remember` writes.
-    pub fn send(&self, outbox: &mut Outbox, mut remember: impl FnMut(&mut Txn) -> Result<()>) -> Result<()> {
-        let Outbox { events, bytes, .. } = std::mem::take(outbox);
-        let (rows, blocks) = (events.count(), events.into_blocks());
-        self.names.get().map_or(Ok(()), |names| self.trace(&self.run.topics, names))?;
-        self.run.topics.iter().filter(|_| rows > 0).try_for_each(|topic| self.wait_for_broker(topic))?;
-        self.commit(|txn| {
-            for topic in self.run.topics.iter().filter(|_| rows > 0) {
-                let log = streams::get(txn, &self.namespace().stream(topic.clone()))?.written_log();
-                txn.append_blocks(log, blocks.clone());
-            }
-            self.count(txn, Counter::Rows, rows)
-                .and(self.count(txn, Counter::Bytes, bytes as u64))
-                .and_then(|()| remember(txn))
-        })
-    }
-}
-
-/// The rows that a source has gathered for its next commit.
-#[derive(Default)]
-pub struct Outbox {
-    events: BlockWriter,
-    bytes: usize,
-    scratch: Vec<u8>,
-}
-
-impl Outbox {
-    /// Fails if the row can't be an event.
-    pub fn check(&mut self, task: &Task, row: &Row) -> Result<Attributes> {
-        self.scratch.clear();
-        row.write_json(&mut self.scratch);
-        if self.scratch.len() > task.server.event_bytes_max {
-            return Err(Error::too_large(format!(
-                "the row has over {} bytes (event_bytes_max)",
-                task.server.event_bytes_max
-            )));
-        }
-        let key = task.config.optional("key.column").map(|column| row.required(column)).transpose()?;
-        Attributes::new(key, [])
-    }
-
-    pub fn push(&mut self, task: &Task, row: &Row) -> Result<()> {
-        let attributes = self.check(task, row)?;
-        task.names.get_or_init(|| super::lineage::names(row));
-        self.events.push(attributes.record(&self.scratch));
-        self.bytes += self.scratch.len();
-        Ok(())
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.bytes >= OUTBOX_BYTES
     }
 }

@@ -25,7 +25,7 @@ pub(super) async fn visit<T: Send + 'static>(
     work: impl FnOnce(&dyn Client) -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let (visited, timeout) = (broker.clone(), root.settings.broker_timeout());
-    off_thread(move || crate::connectors::brokers::visit(&visited, timeout, work)).await.map_err(|error| {
+    off_thread(move || crate::connectors::brokers::with_client(&visited, timeout, work)).await.map_err(|error| {
         let kind = if error.kind == Kind::Unavailable { Kind::Remote } else { error.kind };
         Error::new(kind, format!("broker {}: {error}", broker.name))
     })

@@ -53,7 +53,7 @@ impl Object {
     }
 
     fn is_source(&self) -> bool {
-        matches!(self, Self::Connector(connector) if connector.class.is_some_and(|class| class.is_source))
+        matches!(self, Self::Connector(connector) if connector.class.is_some_and(|class| class.is_source()))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Keeps a mirror within `mirror_bytes_max`, as far as its readers allow.
 
 use crate::actors::root::Services;
-use crate::connectors::sinks;
+use crate::connectors::{classes, delivery};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::names::StreamId;
@@ -36,7 +36,9 @@ fn first_unread(txn: &mut Txn, stream: &StreamRecord) -> Result<Offset> {
     let mut needed = backlog::positions_in(txn, stream)?;
     needed.extend(consumers::list(txn, stream)?.iter().map(|(_, group)| group.first_needed()));
     for connector in txn.load_all(&keys::connectors(&stream.id.namespace))? {
-        needed.extend(sinks::first_needed(txn, &connector, stream)?);
+        if classes::of(&connector.settings).is_some_and(|class| !class.is_source()) {
+            needed.extend(delivery::first_needed(txn, &connector, stream)?);
+        }
     }
     Ok(needed.into_iter().min().unwrap_or(Offset::MAX))
 }

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::connectors::brokers::run_task;
 use crate::connectors::brokers::task::{TaskArgs, ThreadControl};
 use crate::model::error::{Error, Result};
 
@@ -39,7 +40,7 @@ impl Actor for BrokerTask {
         let control = ThreadControl { alive: is_alive, seen: seen.clone() };
         let thread = std::thread::Builder::new()
             .name("broker".to_owned())
-            .spawn(move || tell.send_replace(Some(args.live(&control))));
+            .spawn(move || tell.send_replace(Some(run_task(&args, &control))));
         thread.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?;
         Ok(Self { stuck_limit, alive: Some(alive), seen, outcome })
     }

@@ -13,10 +13,10 @@ use self::task::ConnectorTask;
 use super::cluster::ShardKey;
 use super::root::Services;
 use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
-use crate::connectors::class::Class;
-use crate::connectors::config::{self, Config, Stored};
+use crate::connectors::connector::Connector;
+use crate::connectors::stored_settings::{self, StoredSettings};
 use crate::connectors::task::{Report, TaskArgs, place};
-use crate::connectors::{dead_letters, sinks};
+use crate::connectors::{classes, dead_letters, delivery};
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -46,7 +46,7 @@ pub enum Action {
 
 pub struct Status {
     pub record: ConnectorRecord,
-    pub class: Option<&'static Class>,
+    pub class: Option<&'static dyn Connector>,
     /// By [`Counter::ALL`].
     pub counts: [i64; Counter::ALL.len()],
     /// For a sink that is started.
@@ -138,8 +138,9 @@ impl ConnectorsActor {
 
 /// Fails if the connector's settings are not fit to run.
 pub fn begin_run(txn: &mut Txn, services: &Services, connector: &ConnectorRecord) -> Result<ConnectorRun> {
-    let (class, mut topics) = (Config::load(txn, connector, &services.settings)?.class, Vec::new());
-    for topic in config::topics(&connector.settings)? {
+    let (class, _) = classes::configure(txn, connector, &services.settings)?;
+    let mut topics = Vec::new();
+    for topic in stored_settings::topics(&connector.settings)? {
         let topic = topics::find(txn, &connector.namespace, &topic)
             .map_err(|error| Error::invalid(format!("topics: {error}")))?
             .id
@@ -149,7 +150,7 @@ pub fn begin_run(txn: &mut Txn, services: &Services, connector: &ConnectorRecord
     if topics.is_empty() {
         return Err(Error::invalid("topics must name at least one topic"));
     }
-    let tasks = if class.is_parallel { config::tasks(&connector.settings)? } else { 1 };
+    let tasks = if class.is_parallel() { stored_settings::tasks(&connector.settings)? } else { 1 };
     let others = txn
         .load_all(&keys::all_connectors())?
         .into_iter()
@@ -169,13 +170,13 @@ pub fn begin_run(txn: &mut Txn, services: &Services, connector: &ConnectorRecord
     })
 }
 
-fn system_metadata(settings: &Stored) -> Annotations {
-    let class = config::class_name(settings).and_then(|name| Class::find(name).ok());
+fn system_metadata(settings: &StoredSettings) -> Annotations {
+    let class = classes::of(settings);
     let name = settings.get("connector.name").and_then(|name| name.as_str()).unwrap_or_default();
     let system = Annotations::default()
         .with(NAME_PROPERTY, format!("{name:.256}"))
-        .with("type", class.map_or("", |class| class.short_name));
-    system.tagged(class.map(|class| if class.is_source { "Source" } else { "Sink" }))
+        .with("type", class.map_or("", |class| class.short_name()));
+    system.tagged(class.map(|class| if class.is_source() { "Source" } else { "Sink" }))
 }
 
 pub struct Connectors {
@@ -208,13 +209,13 @@ impl Connectors {
     }
 
     pub fn status_of(&self, txn: &mut Txn, record: ConnectorRecord) -> Result<Status> {
-        let class = config::class_name(&record.settings).and_then(|name| Class::find(name).ok());
+        let class = classes::of(&record.settings);
         let mut counts = [0; Counter::ALL.len()];
         for counter in Counter::ALL {
             counts[counter as usize] = counter_of(txn.get(counter.key(record.id).bytes())?.as_deref())?;
         }
-        let is_reading = record.run.is_some() && class.is_some_and(|class| !class.is_source);
-        let lag = is_reading.then(|| sinks::lag(txn, &record, self.services.clock.now_ms())).transpose()?;
+        let is_reading = record.run.is_some() && class.is_some_and(|class| !class.is_source());
+        let lag = is_reading.then(|| delivery::lag(txn, &record, self.services.clock.now_ms())).transpose()?;
         let elsewhere = self.services.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.tasks);
         let is_its = |task: &TaskStatus| record.run.as_ref().is_some_and(|run| run.id == task.run);
         let tasks = self.news().into_iter().chain(elsewhere).filter(is_its).collect();
@@ -244,7 +245,7 @@ impl Connectors {
     }
 
     /// Creates a connector, or replaces the settings of a stopped one.
-    pub async fn put(&self, namespace: &Namespace, id: Option<Uuid>, settings: Stored) -> Result<Status> {
+    pub async fn put(&self, namespace: &Namespace, id: Option<Uuid>, settings: StoredSettings) -> Result<Status> {
         let put = self.services.database.transact(|txn| {
             let (settings, modified_ms) = (settings.clone(), self.services.clock.now_ms());
             let connector = match id {
@@ -298,7 +299,7 @@ impl Connectors {
     /// Replays or deletes the dead letters that there are now, and returns how many.
     pub async fn take_dead_letters(&self, namespace: &Namespace, id: Uuid, replays: bool) -> Result<u64> {
         let (Status { record, class, .. }, database) = (self.get(namespace, id)?, &self.services.database);
-        if replays && class.is_none_or(|class| class.is_source) {
+        if replays && class.is_none_or(|class| class.is_source()) {
             return Err(Error::invalid("only a sink replays; mend the rows in their table, which sends them anew"));
         }
         let (end, mut total) = (log::state(&*database.store().snapshot(), record.dead_letters)?.end, 0);

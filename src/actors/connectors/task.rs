@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
 use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::connectors::classes;
 use crate::connectors::task::TaskArgs;
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::connectors;
@@ -32,7 +33,7 @@ impl Actor for ConnectorTask {
         args.report.lock().busy_since = Some(Instant::now());
         let thread = std::thread::Builder::new()
             .name("connector".to_owned())
-            .spawn(move || tell.send_replace(Some(task.live(is_alive))));
+            .spawn(move || tell.send_replace(Some(classes::run_task(task, is_alive))));
         thread.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?;
         Ok(Self { args, alive: Some(alive), outcome })
     }

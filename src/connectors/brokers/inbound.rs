@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::Survey;
+use super::client::Survey;
 use super::fingerprints::{self, Check, Verdict};
 use super::message::Incoming;
 use super::task::Task;

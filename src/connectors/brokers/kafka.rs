@@ -17,8 +17,8 @@ use rdkafka::producer::{BaseRecord, Producer, ProducerContext, ThreadedProducer}
 use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
 use tokio::runtime::Runtime;
 
+use super::client::{BATCH_BYTES, Client, Published, Reader, Shape, Survey, Writer, no_such_topic};
 use super::message::{Incoming, Outgoing};
-use super::{BATCH_BYTES, Client, Published, Reader, Shape, Survey, Writer, no_such_topic};
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::brokers::{BrokerRecord, Login};
 

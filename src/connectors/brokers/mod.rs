@@ -1,11 +1,13 @@
 //! Topics on Kafka and NATS JetStream: a client for each, and the two tasks that join a topic to its broker.
 //!
 //! A write may reach the broker more than once, but always in the same lane, and never for the first time before an
-//! earlier write to that lane. Each [`Writer`] keeps that promise, and with it the inbound task knows a repeat from
+//! earlier write to that lane. Each [`Writer`](client::Writer) keeps that promise, and with it the inbound task knows a repeat from
 //! one number a lane.
 //!
 //! All of it blocks, and every wait has a time-out.
 
+mod client;
+mod connect;
 mod fingerprints;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -18,132 +20,17 @@ mod nats;
 mod outbound;
 pub mod task;
 
-use std::ops::Range;
-use std::time::Duration;
+pub use self::client::{Client, check_topic_name};
+pub use self::connect::with_client;
+use self::connect::with_runtime;
+use self::task::{Direction, Task, TaskArgs, ThreadControl};
+use crate::model::error::Result;
+use crate::storage::records::keys;
 
-use tokio::runtime::Runtime;
-
-use self::message::{Incoming, Outgoing};
-use crate::model::clock::TimeMs;
-use crate::model::error::{Error, Result};
-use crate::storage::catalog::brokers::{BrokerKind, BrokerRecord};
-
-/// The most that is read or published for one commit. One record may be larger.
-const BATCH_BYTES: usize = 4 << 20;
-/// JetStream allows no more in an atomic batch.
-const BATCH_RECORDS_MAX: usize = 1000;
-
-#[derive(Debug, Clone, Copy)]
-pub struct Shape {
-    /// `None` where the broker has no such number.
-    pub partitions: Option<u32>,
-    pub replications: u32,
-}
-
-/// What a broker holds of a topic.
-pub struct Survey {
-    pub lanes: Vec<Range<u64>>,
-    /// By the broker's clock, if it tells.
-    pub created_ms: Option<TimeMs>,
-}
-
-/// An error of the kind `Unavailable` means that the broker did not answer, and `Invalid` that it said no.
-pub trait Client {
-    /// `None` if there is no such topic.
-    fn describe(&self, topic: &str) -> Result<Option<Shape>>;
-
-    fn create(&self, topic: &str, partitions: u32, replications: u32) -> Result<()>;
-
-    /// Does nothing to a topic that has as many.
-    fn grow(&self, topic: &str, partitions: u32) -> Result<()>;
-
-    /// Does nothing if there is no such topic.
-    fn delete(&self, topic: &str) -> Result<()>;
-
-    fn survey(&self, topic: &str) -> Result<Survey>;
-
-    /// For a broker whose surveys may end too early: raises each lane's end as far as it holds records, but no further
-    /// than needed to reach the lane's offset in `wanted`.
-    fn confirm_ends(&self, _topic: &str, _survey: &mut Survey, _wanted: &[u64]) -> Result<()> {
-        Ok(())
-    }
-
-    /// Reads each lane from an offset on.
-    fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>>;
-
-    fn writer(&self, topic: &str) -> Result<Box<dyn Writer + '_>>;
-}
-
-pub trait Reader {
-    /// Waits up to `wait` for a record, and adds those that have arrived, in the order of each lane. It fails
-    /// when the broker may have lost records: with NATS at a lost connection, and with Kafka when the client reports
-    /// that or a truncation.
-    fn read(&mut self, wait: Duration, records: &mut Vec<Incoming>) -> Result<()>;
-
-    /// Lanes with the offset that they have reached, which is past offsets that hold no record. `survey` is
-    /// one that was taken since the last read.
-    fn reached(&self, survey: Option<&Survey>) -> Result<Vec<(usize, u64)>>;
-}
-
-pub trait Writer {
-    /// After an error the writer is of no further use. It fails rather than add to a broker that may have lost what it
-    /// wrote before. Kafka sees to that by the producer's sequence numbers, as long as it remembers the producer.
-    fn publish(&mut self, records: &[Outgoing]) -> Result<Published>;
-}
-
-pub enum Published {
-    /// The broker has stored this many from the front, at least one.
-    Stored(usize),
-    /// The broker will never take these together. If it is one, it will never take that one.
-    Refused(String),
-}
-
-/// Runs `work` on a thread that may block, with the runtime that a client needs.
-fn with_runtime<T>(work: impl FnOnce(&Runtime) -> Result<T>) -> Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(|error| Error::unavailable(format!("can't start a broker's client: {error}")))?;
-    // The NATS client spawns tasks when parts of it are dropped.
-    let outcome = {
-        let _context = runtime.enter();
-        work(&runtime)
-    };
-    // A look-up of a host's name may still hang.
-    runtime.shutdown_background();
-    outcome
-}
-
-/// Succeeds only if the broker answers.
-#[cfg_attr(not(any(feature = "kafka", feature = "nats")), allow(unused_variables))]
-fn connect<'a>(runtime: &'a Runtime, broker: &BrokerRecord, timeout: Duration) -> Result<Box<dyn Client + 'a>> {
-    match broker.kind {
-        #[cfg(feature = "kafka")]
-        BrokerKind::Kafka => Ok(Box::new(kafka::Kafka::connect(runtime, broker, timeout)?)),
-        #[cfg(not(feature = "kafka"))]
-        BrokerKind::Kafka => Err(Error::invalid("this server was built without the cargo feature kafka")),
-        #[cfg(feature = "nats")]
-        BrokerKind::Nats => Ok(Box::new(nats::Nats::connect(runtime, broker, timeout)?)),
-        #[cfg(not(feature = "nats"))]
-        BrokerKind::Nats => Err(Error::invalid("this server was built without the cargo feature nats")),
-    }
-}
-
-/// Connects for one piece of work.
-pub fn visit<T>(broker: &BrokerRecord, timeout: Duration, work: impl FnOnce(&dyn Client) -> Result<T>) -> Result<T> {
-    with_runtime(|runtime| work(&*connect(runtime, broker, timeout)?))
-}
-
-/// A name that both the broker and its subjects or files can hold.
-pub fn check_topic_name(kind: BrokerKind, name: &str) -> Result<()> {
-    let marks = if kind == BrokerKind::Kafka { "-_." } else { "-_" };
-    if (1..250).contains(&name.len()) && name.chars().all(|char| char.is_ascii_alphanumeric() || marks.contains(char)) {
-        return Ok(());
-    }
-    Err(Error::invalid(format!(
-        "{} can't name a topic on this broker; give a brokerTopicName of 1 to 249 letters, digits and {marks}",
-        crate::model::error::quoted(name)
-    )))
-}
-
-fn no_such_topic(topic: &str) -> Error {
-    Error::invalid(format!("the broker has no topic {topic}"))
+/// Runs one incarnation of a topic's inbound or outbound task on the calling thread. It returns `Ok` only after a stop.
+pub fn run_task(args: &TaskArgs, control: &ThreadControl) -> Result<()> {
+    with_runtime(|runtime| match args.direction {
+        Direction::Inbound => Task::run(args, control, runtime, keys::inbound(args.link.outbox), inbound::run),
+        Direction::Outbound => Task::run(args, control, runtime, keys::outbound(args.link.outbox), outbound::run),
+    })
 }

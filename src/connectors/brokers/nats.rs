@@ -23,8 +23,8 @@ use serde_json::json;
 use tokio::runtime::Runtime;
 use uuid::Uuid;
 
+use super::client::{BATCH_BYTES, BATCH_RECORDS_MAX, Client, Published, Reader, Shape, Survey, Writer, no_such_topic};
 use super::message::{Incoming, Outgoing};
-use super::{BATCH_BYTES, BATCH_RECORDS_MAX, Client, Published, Reader, Shape, Survey, Writer, no_such_topic};
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::brokers::{BrokerRecord, Login};
 

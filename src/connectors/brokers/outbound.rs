@@ -4,9 +4,9 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use super::client::{BATCH_BYTES, BATCH_RECORDS_MAX, Client, Published};
 use super::message::{Outgoing, partition_of};
 use super::task::Task;
-use super::{BATCH_BYTES, BATCH_RECORDS_MAX, Client, Published};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::catalog::brokers::{self, BrokerKind, Lane, Serial, Spread};

@@ -11,7 +11,8 @@ use tokio::runtime::Runtime;
 use tokio::sync::watch;
 use uuid::Uuid;
 
-use super::{Client, connect, inbound, outbound, with_runtime};
+use super::client::Client;
+use super::connect::connect;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::log_line::one_line;
@@ -19,7 +20,7 @@ use crate::model::meters::{Meters, Place};
 use crate::model::names::StreamId;
 use crate::model::settings::Settings;
 use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Side};
-use crate::storage::records::keys::{self, Path};
+use crate::storage::records::keys::Path;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
@@ -52,19 +53,9 @@ pub struct ThreadControl {
     pub seen: Arc<Mutex<Instant>>,
 }
 
-impl TaskArgs {
-    /// Runs one life of the task, which ends well only by a stop.
-    pub fn live(&self, control: &ThreadControl) -> Result<()> {
-        with_runtime(|runtime| match self.direction {
-            Direction::Inbound => Task::live(self, control, runtime, keys::inbound(self.link.outbox), inbound::run),
-            Direction::Outbound => Task::live(self, control, runtime, keys::outbound(self.link.outbox), outbound::run),
-        })
-    }
-}
-
 /// `T` is its progress.
 pub(super) struct Task<'a, T> {
-    seed: &'a TaskArgs,
+    args: &'a TaskArgs,
     control: &'a ThreadControl,
     runtime: &'a Runtime,
     path: Path<Side<T>>,
@@ -75,20 +66,21 @@ impl<T> std::ops::Deref for Task<'_, T> {
     type Target = TaskArgs;
 
     fn deref(&self) -> &TaskArgs {
-        self.seed
+        self.args
     }
 }
 
 impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
-    fn live(
-        seed: &'a TaskArgs,
+    /// Takes the record at `path` under a new epoch, and calls `run`. An error is stored in the record, to be shown.
+    pub fn run(
+        args: &'a TaskArgs,
         control: &'a ThreadControl,
         runtime: &'a Runtime,
         path: Path<Side<T>>,
         run: fn(&Self) -> Result<()>,
     ) -> Result<()> {
-        let task = Self { seed, control, runtime, path, epoch: Uuid::new_v4() };
-        let take = seed.database.transact(|txn| {
+        let task = Self { args, control, runtime, path, epoch: Uuid::new_v4() };
+        let take = args.database.transact(|txn| {
             brokers::side(txn, &task.path).map(|side| txn.save(&task.path, &Side { epoch: task.epoch, ..side }))
         });
         match runtime.block_on(take).and_then(|_| run(&task)) {

@@ -2,11 +2,18 @@
 
 use std::path::PathBuf;
 
-use super::Side;
 use crate::connectors::config::Config;
-use crate::connectors::file_systems::within_roots;
+use crate::connectors::definition::ValueKind;
+use crate::connectors::lineage::{OtherSide, split_url};
+use crate::connectors::local_paths::within_roots;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::settings::Settings;
+
+pub const JDBC_URL: ValueKind =
+    ValueKind::Url(&["jdbc:postgresql://", "jdbc:mysql://", "jdbc:mariadb://", "jdbc:sqlite:"]);
+
+pub const JDBC_URL_FORMS: &str = "The database, like jdbc:postgresql://host:5432/shop, jdbc:mysql://host:3306/shop, or \
+    jdbc:sqlite:/srv/files/shop.db with an absolute path within the server's connector roots.";
 
 const BOOLEANS: &[&str] = &["true", "false", "on", "off", "yes", "no", "1", "0"];
 /// The parameters of a SQLite URL that are pragmas, and the values that each takes. An empty list stands for an integer.
@@ -25,6 +32,38 @@ const MODES: &[&str] = &["ro", "rw", "rwc"];
 const IGNORED: [&str; 6] =
     ["cache", "date_class", "date_precision", "date_string_format", "shared_cache", "transaction_mode"];
 
+/// The keys of the settings by which a connector class names its database and its table.
+pub struct SettingKeys {
+    pub url: &'static str,
+    pub user: &'static str,
+    pub password: &'static str,
+    pub schema: &'static str,
+    pub table: &'static str,
+}
+
+impl SettingKeys {
+    /// The URL without `jdbc:`.
+    pub(super) fn url<'a>(&self, config: &'a Config) -> &'a str {
+        config.text(self.url).trim_start_matches("jdbc:")
+    }
+
+    /// Fails unless the URL names a server, or a SQLite file that connectors may use.
+    pub fn check_url(&self, config: &Config, server: &Settings) -> Result<()> {
+        match self.url(config).strip_prefix("sqlite:") {
+            Some(file) => SqliteFile::parse(file, server).map(drop).map_err(|error| error.at(self.url)),
+            None => Address::parse(config, self).map(drop),
+        }
+    }
+
+    /// The table as lineage names it: `database.schema.table` within the system that the URL names.
+    pub fn table_in_lineage(&self, config: &Config) -> OtherSide {
+        let (system, path) = split_url(config.text(self.url));
+        let database = if system == "sqlite" { &path } else { path.trim_start_matches('/') };
+        let names = [Some(database), config.optional(self.schema), config.optional(self.table)];
+        OtherSide::external(system, names.into_iter().flatten().collect::<Vec<_>>().join("."))
+    }
+}
+
 /// Where a server is, and how to log in.
 pub struct Address {
     pub host: String,
@@ -41,14 +80,13 @@ fn decoded(text: &str) -> String {
 }
 
 impl Address {
-    pub fn parse(config: &Config, side: Side) -> Result<Self> {
-        let invalid =
-            || Error::invalid(format!("{} must be like jdbc:postgresql://host:5432/database", side.key("db.url")));
-        let url = url::Url::parse(super::url(config, side)).map_err(|_| invalid())?;
+    pub fn parse(config: &Config, keys: &SettingKeys) -> Result<Self> {
+        let invalid = || Error::invalid(format!("{} must be like jdbc:postgresql://host:5432/database", keys.url));
+        let url = url::Url::parse(keys.url(config)).map_err(|_| invalid())?;
         let option = |name: &str| {
             url.query_pairs().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.into_owned())
         };
-        let setting = |name: &str| config.optional(&side.key(name)).map(str::to_owned);
+        let setting = |key: &str| config.optional(key).map(str::to_owned);
         let is_optional = |mode: &str| {
             ["false", "disable", "disabled", "allow", "prefer", "preferred"].contains(&&*mode.to_lowercase())
         };
@@ -56,8 +94,8 @@ impl Address {
             host: url.host_str().ok_or_else(invalid)?.trim_matches(['[', ']']).to_owned(),
             port: url.port(),
             database: decoded(url.path().trim_start_matches('/')),
-            user: setting("db.username").or_else(|| option("user")).unwrap_or_else(|| decoded(url.username())),
-            password: setting("db.password").or_else(|| option("password")).or_else(|| url.password().map(decoded)),
+            user: setting(keys.user).or_else(|| option("user")).unwrap_or_else(|| decoded(url.username())),
+            password: setting(keys.password).or_else(|| option("password")).or_else(|| url.password().map(decoded)),
             uses_tls: ["sslmode", "ssl", "useSSL", "requireSSL"]
                 .into_iter()
                 .filter_map(option)

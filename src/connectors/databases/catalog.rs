@@ -5,8 +5,10 @@ use std::os::unix::fs::MetadataExt;
 
 use serde::Deserialize;
 
+use super::Database;
+use super::connection::Parameter;
+use super::dialect::Dialect;
 use super::field::{Field, Kind};
-use super::{Database, Dialect, Parameter, Side};
 use crate::model::error::{Error, Result, quoted};
 
 const POSTGRES_FIELDS: &str = "SELECT attname::text, format_type(atttypid, atttypmod), atttypid::text, \
@@ -156,8 +158,7 @@ impl Database<'_> {
     /// For a name like `sales.refunds`: the first part, and how to say that it is a schema.
     pub fn schema_advice<'a>(&self, table: TableName<'a>) -> Option<(&'a str, String)> {
         let (schema, name) = table.name.split_once('.').filter(|_| self.dialect != Dialect::Sqlite)?;
-        let setting = if self.side == Side::Source { "source.schema.pattern" } else { "sink.schema.name" };
-        let (table_setting, shown) = (self.side.key("table.name"), quoted(schema));
+        let (setting, table_setting, shown) = (self.keys.schema, self.keys.table, quoted(schema));
         Some((
             schema,
             format!("for a table in a schema, set {setting} to {shown} and {table_setting} to {}", quoted(name)),

@@ -1,6 +1,6 @@
 //! A table's columns, with their types as far as the connectors must tell them apart.
 
-use super::Dialect;
+use super::dialect::Dialect;
 
 /// A domain has the kind of the type beneath it.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -5,7 +5,9 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{Column, Conn, OptsBuilder, SslOpts, Value};
 
 use super::address::Address;
-use super::{Connection, Parameter, Side, Visitor, base64_cell, failure, float_cell, fraction, server_timeouts};
+use super::connection::{
+    Connection, Parameter, Purpose, Visitor, base64_cell, failure, float_cell, fraction, server_timeouts,
+};
 use crate::connectors::rows::{Cell, numbers};
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
@@ -59,7 +61,7 @@ fn refused(error: mysql_async::Error) -> Error {
     failure(&error, ROW_CLASSES.iter().any(|class| server.state.starts_with(class)) || ROW_CODES.contains(&server.code))
 }
 
-pub fn connect(task: &Task, address: Address, side: Side) -> Result<Mysql<'_>> {
+pub fn connect(task: &Task, address: Address, purpose: Purpose) -> Result<Mysql<'_>> {
     let roots = || rustls_native_certs::load_native_certs().certs.iter().map(|root| root.to_vec().into()).collect();
     let tls = address.uses_tls.then(|| SslOpts::default().with_disable_built_in_roots(true).with_root_certs(roots()));
     let options = OptsBuilder::default()
@@ -81,10 +83,10 @@ pub fn connect(task: &Task, address: Address, side: Side) -> Result<Mysql<'_>> {
          lock_wait_timeout = {lock}, {SERVER_ZONE} = @@time_zone",
         u64::MAX
     ))?;
-    mysql.run(&match side {
-        Side::Source => "SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ".to_owned(),
+    mysql.run(&match purpose {
+        Purpose::Read => "SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ".to_owned(),
         // Otherwise a value that does not fit its column may be cut, and an id of 0 replaced, in silence.
-        Side::Sink => format!(
+        Purpose::Write => format!(
             "SET sql_mode = concat_ws(',', nullif(@@sql_mode, ''), 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO'), \
              innodb_lock_wait_timeout = {lock}, wait_timeout = {idle}"
         ),

@@ -14,7 +14,7 @@ use tokio_postgres::types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked
 use tokio_postgres::{Client, Config};
 
 use super::address::Address;
-use super::{Connection, Parameter, Side, Visitor, failure, server_timeouts};
+use super::connection::{Connection, Parameter, Purpose, Visitor, base64_cell, failure, server_timeouts};
 use crate::connectors::rows::Cell;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
@@ -60,7 +60,7 @@ fn refused(error: &tokio_postgres::Error, is_binding: bool) -> Error {
     failure(error, error.as_db_error().is_some_and(is_refusal))
 }
 
-pub fn connect(task: &Task, address: Address, side: Side) -> Result<Postgres<'_>> {
+pub fn connect(task: &Task, address: Address, purpose: Purpose) -> Result<Postgres<'_>> {
     let mut config = Config::new();
     config
         .host(address.host)
@@ -75,14 +75,14 @@ pub fn connect(task: &Task, address: Address, side: Side) -> Result<Postgres<'_>
         task.within_time(config.connect(postgres::tls(address.uses_tls)?))?.map_err(|error| failure(&error, false))?;
     // It runs while the task waits for the client, and ends with the task's runtime.
     task.runtime.spawn(connection);
-    let begin = match side {
+    let begin = match purpose {
         // With other styles, a value's text may lose digits, or mean something else to the next server.
-        Side::Source => {
+        Purpose::Read => {
             "BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL extra_float_digits = 3; SET LOCAL DateStyle = ISO; \
              SET LOCAL IntervalStyle = postgres; SET LOCAL bytea_output = hex"
         }
         // A constraint that waited for the commit could not be narrowed to its row.
-        Side::Sink => "BEGIN; SET CONSTRAINTS ALL IMMEDIATE",
+        Purpose::Write => "BEGIN; SET CONSTRAINTS ALL IMMEDIATE",
     };
     let (lock, idle) = server_timeouts(task);
     let opening = format!(
@@ -119,7 +119,7 @@ impl FromSql<'_> for Cell {
     fn from_sql(kind: &Type, raw: &[u8]) -> Result<Self, Boxed> {
         Ok(match *kind {
             Type::JSON => Self::from_json(str::from_utf8(raw)?.trim())?,
-            Type::BYTEA => super::base64_cell(raw),
+            Type::BYTEA => base64_cell(raw),
             _ => Self::Text(str::from_utf8(raw)?.to_owned()),
         })
     }

@@ -4,7 +4,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{ErrorCode, OpenFlags, ffi, params_from_iter};
 
 use super::address::SqliteFile;
-use super::{Connection, Parameter, Side, Visitor, base64_cell, failure, float_cell};
+use super::connection::{Connection, Parameter, Purpose, Visitor, base64_cell, failure, float_cell};
 use crate::connectors::rows::Cell;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
@@ -13,7 +13,7 @@ pub struct Sqlite<'a> {
     task: &'a Task,
     /// As the URL has it.
     file: String,
-    side: Side,
+    purpose: Purpose,
     connection: rusqlite::Connection,
 }
 
@@ -27,10 +27,10 @@ fn refused(error: rusqlite::Error) -> Error {
     failure(&error, matches!(error.sqlite_error_code(), Some(ConstraintViolation | TypeMismatch | TooBig | Unknown)))
 }
 
-pub fn connect<'a>(task: &'a Task, file: &str, side: Side) -> Result<Sqlite<'a>> {
+pub fn connect<'a>(task: &'a Task, file: &str, purpose: Purpose) -> Result<Sqlite<'a>> {
     let SqliteFile { path, pragmas, may_write, may_create } = SqliteFile::parse(file, &task.server)?;
     let mut flags = if may_write { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
-    flags.set(OpenFlags::SQLITE_OPEN_CREATE, may_create && side == Side::Sink);
+    flags.set(OpenFlags::SQLITE_OPEN_CREATE, may_create && purpose == Purpose::Write);
     let connection = rusqlite::Connection::open_with_flags(path, flags).map_err(failed)?;
     connection.busy_timeout(task.timeout()).map_err(failed)?;
     for (name, mut value) in [("foreign_keys", "on".to_owned())].into_iter().chain(pragmas) {
@@ -39,7 +39,7 @@ pub fn connect<'a>(task: &'a Task, file: &str, side: Side) -> Result<Sqlite<'a>>
         }
         connection.execute_batch(&format!("PRAGMA {name} = {value}")).map_err(failed)?;
     }
-    Ok(Sqlite { task, file: file.to_owned(), side, connection })
+    Ok(Sqlite { task, file: file.to_owned(), purpose, connection })
 }
 
 fn value(parameter: &Parameter) -> ValueRef<'_> {
@@ -65,9 +65,9 @@ fn cell(value: ValueRef<'_>) -> Cell {
 impl Connection for Sqlite<'_> {
     fn begin(&mut self) -> Result<()> {
         // A connection would keep to its file, and to the pages in its cache, after a backup had been put in its place.
-        let mut fresh = connect(self.task, &self.file, self.side)?;
+        let mut fresh = connect(self.task, &self.file, self.purpose)?;
         // It reads before the old one closes, since the last connection to close folds the write-ahead log into the file.
-        fresh.run(if self.side == Side::Sink { "BEGIN IMMEDIATE" } else { "BEGIN; PRAGMA schema_version" })?;
+        fresh.run(if self.purpose == Purpose::Write { "BEGIN IMMEDIATE" } else { "BEGIN; PRAGMA schema_version" })?;
         *self = fresh;
         Ok(())
     }

@@ -9,9 +9,33 @@ use suppaftp::types::FileType;
 use suppaftp::{FtpError, FtpResult, FtpStream, Mode, Status};
 
 use super::{Files, Inbox, Stamp, Watched, ftp_listing, spool};
+use crate::connectors::config::Config;
+use crate::connectors::definition::{Definition, ValueKind};
 use crate::connectors::task::Task;
 use crate::connectors::trouble;
 use crate::model::error::{Error, Result};
+use crate::storage::catalog::connectors::ConnectionKind;
+
+/// The settings that name the server and the login.
+pub const SETTINGS: &[Definition] = &[
+    Definition::optional(
+        "ftp.id",
+        ValueKind::Connection(
+            ConnectionKind::Ftp,
+            &[
+                ("hostname", "ftp.hostname"),
+                ("port", "ftp.port"),
+                ("user", "ftp.user.name"),
+                ("password", "ftp.user.password"),
+            ],
+        ),
+        "A saved FTP connection, which supplies the host, port, user and password.",
+    ),
+    Definition::required("ftp.hostname", ValueKind::Text, "The FTP server's name or address."),
+    Definition::with_default("ftp.port", ValueKind::Number(65_535), "21", "The FTP server's port."),
+    Definition::required("ftp.user.name", ValueKind::Text, "The user to log in as."),
+    Definition::required("ftp.user.password", ValueKind::Password, "The password to log in with."),
+];
 
 /// Servers hang up on a connection that has been idle for some minutes.
 const IDLE_MAX: Duration = Duration::from_secs(30);
@@ -24,6 +48,11 @@ pub struct Ftp<'a> {
     connection: Option<(FtpStream, Instant)>,
     /// When the input folder last proved to be readable.
     confirmed: Option<Instant>,
+}
+
+/// The server's URL, without the login.
+pub fn server_url(config: &Config) -> String {
+    format!("ftp://{}:{}", config.text("ftp.hostname"), config.text("ftp.port"))
 }
 
 fn connect(address: SocketAddr, timeout: Duration) -> FtpResult<TcpStream> {

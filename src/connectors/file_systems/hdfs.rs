@@ -19,10 +19,10 @@ pub struct Hdfs<'a> {
 }
 
 impl<'a> Hdfs<'a> {
-    pub fn connect(task: &'a Task, url: &Url) -> Result<Self> {
+    pub fn connect(task: &'a Task, url: &Url, user: Option<&str>) -> Result<Self> {
         let builder =
             ClientBuilder::new().with_url(&url[..Position::AfterPort]).with_io_runtime(task.runtime.handle().clone());
-        let client = task.config.optional("hdfs.user").into_iter().fold(builder, ClientBuilder::with_user).build();
+        let client = user.into_iter().fold(builder, ClientBuilder::with_user).build();
         Ok(Self { task, client: client.map_err(|error| trouble("HDFS", &error))? })
     }
 

@@ -3,44 +3,13 @@
 use std::fs::{self, File};
 use std::io::{self, Seek};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Component, Path, PathBuf};
+use std::path::Path;
 
 use super::{Files, Inbox, Stamp};
+use crate::connectors::local_paths::within_roots;
 use crate::connectors::task::Task;
 use crate::connectors::trouble;
-use crate::model::error::{Error, Result, quoted};
-use crate::model::settings::Settings;
-
-/// Follows the links in as much of the path as exists.
-fn resolved(path: &Path) -> Option<PathBuf> {
-    let existing = path.ancestors().find(|ancestor| ancestor.symlink_metadata().is_ok())?;
-    Some(existing.canonicalize().ok()?.components().chain(path.strip_prefix(existing).ok()?.components()).collect())
-}
-
-/// The path without links, if it lies within a root and outside the data directory.
-pub fn within_roots(text: &str, server: &Settings) -> Result<PathBuf> {
-    let path = Path::new(text);
-    if !path.is_absolute() || path.components().any(|part| part == Component::ParentDir) {
-        return Err(Error::invalid(format!("the path {} must be absolute, and without ..", quoted(text))));
-    }
-    let roots = server.connector_roots().map(Path::new);
-    // A root that is not mounted now may be later.
-    for root in roots.clone().filter(|root| root.is_absolute() && path.starts_with(root)) {
-        root.metadata().map_err(|error| trouble(root.display(), &error))?;
-    }
-    let mut roots = roots.filter_map(|root| root.canonicalize().ok());
-    let is_allowed = |path: &PathBuf| {
-        roots.any(|root| path.starts_with(root))
-            && !server.data_dir.canonicalize().is_ok_and(|data| path.starts_with(data))
-    };
-    let outside = || {
-        Error::invalid(format!(
-            "the path {} is not within the server's --connector-roots, or is within its data directory",
-            quoted(text)
-        ))
-    };
-    resolved(path).filter(is_allowed).ok_or_else(outside)
-}
+use crate::model::error::Result;
 
 pub struct Local<'a>(pub &'a Task);
 

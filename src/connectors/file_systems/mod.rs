@@ -1,21 +1,17 @@
-//! Connectors that read and write files, on any file system that can rename one.
+//! Clients of the file systems that connectors read and write. Each can rename a file, which is how a sink publishes
+//! a file and a source puts one away.
 
-mod ftp;
+pub mod ftp;
 mod ftp_listing;
-mod hdfs;
-mod local;
-mod webhdfs;
+pub mod hdfs;
+pub mod local;
+pub mod webhdfs;
 
 use std::fs::File;
 use std::io::{self, Read};
 
-pub use self::local::within_roots;
-use super::config::Config;
-use super::sinks::files::{self as sink, Naming};
-use super::sources::files::{self as source, Folders};
 use super::task::Task;
 use crate::model::error::{Error, Result};
-use crate::model::settings::Settings;
 
 /// What tells one version of a file from another without reading it.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -72,81 +68,4 @@ pub fn spool(task: &Task) -> Result<File> {
 
 pub fn spool_failed(error: io::Error) -> Error {
     super::trouble("a temporary file in the data directory failed", &error)
-}
-
-pub fn check_ftp_source(config: &Config, _: &Settings) -> Result<()> {
-    Folders::of(config, "ftp.").map(drop)
-}
-
-pub fn check_folder_source(config: &Config, _: &Settings) -> Result<()> {
-    Folders::of(config, "").map(drop)
-}
-
-pub fn run_ftp_source(task: &Task) -> Result<()> {
-    let folders = Folders::of(&task.config, "ftp.")?;
-    source::run(task, &mut ftp::Ftp::new(task), &folders, task.config.text("ftp.encode"))
-}
-
-pub fn run_folder_source(task: &Task) -> Result<()> {
-    source::run(task, &mut local::Local(task), &Folders::of(&task.config, "")?, task.config.text("file.encoding"))
-}
-
-pub fn run_ftp_sink(task: &Task) -> Result<()> {
-    sink::run(
-        task,
-        &mut ftp::Ftp::new(task),
-        Naming::Flat(task.config.text("ftp.output.folder")),
-        task.config.is("ftp.needHeader", "true"),
-    )
-}
-
-pub fn run_folder_sink(task: &Task) -> Result<()> {
-    sink::run(
-        task,
-        &mut local::Local(task),
-        Naming::Flat(task.config.text("output.folder")),
-        task.config.is("csv.header", "true"),
-    )
-}
-
-/// The file system, and the folders in which files are written and published.
-fn hdfs_places(config: &Config) -> Result<(url::Url, [String; 2])> {
-    let url = url::Url::parse(config.text("hdfs.url"))
-        .map_err(|error| Error::invalid(format!("hdfs.url is not a valid URL: {error}")))?;
-    let base = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
-    let folders = ["tmp.dir", "data.dir"].map(|key| join(&base, config.text(key).trim_matches('/')));
-    Ok((url, folders))
-}
-
-pub fn check_hdfs_sink(config: &Config, server: &Settings) -> Result<()> {
-    let (url, folders) = hdfs_places(config)?;
-    if folders[0] == folders[1] {
-        return Err(Error::invalid("tmp.dir and data.dir must differ"));
-    }
-    if !config.text("datafile.prefix.name").bytes().all(|byte| byte.is_ascii_alphanumeric()) {
-        return Err(Error::invalid("datafile.prefix.name may have only ASCII letters and digits"));
-    }
-    match url.scheme() {
-        "file" => folders
-            .iter()
-            .try_for_each(|folder| within_roots(folder, server).map(drop).map_err(|error| error.at("hdfs.url"))),
-        "webhdfs" | "swebhdfs" if !url.has_host() => Err(Error::invalid("hdfs.url has no host")),
-        _ => Ok(()),
-    }
-}
-
-pub fn run_hdfs_sink(task: &Task) -> Result<()> {
-    let (config, prefix) = (&task.config, task.config.text("datafile.prefix.name"));
-    let (url, [temporary, data]) = hdfs_places(config)?;
-    let mut files: Box<dyn Files> = match url.scheme() {
-        "file" => Box::new(local::Local(task)),
-        "hdfs" => Box::new(hdfs::Hdfs::connect(task, &url)?),
-        _ => Box::new(webhdfs::WebHdfs::new(task, &url)),
-    };
-    sink::run(
-        task,
-        &mut *files,
-        Naming::ByPartition { temporary, data, prefix },
-        config.is("datafile.needheader", "true"),
-    )
 }

@@ -16,15 +16,17 @@ pub struct WebHdfs<'a> {
     task: &'a Task,
     agent: ureq::Agent,
     origin: String,
+    user: Option<&'a str>,
 }
 
 impl<'a> WebHdfs<'a> {
-    pub fn new(task: &'a Task, url: &Url) -> Self {
+    pub fn new(task: &'a Task, url: &Url, user: Option<&'a str>) -> Self {
         let scheme = if url.scheme() == "swebhdfs" { "https" } else { "http" };
         Self {
             task,
             agent: web::agent(task.timeout()),
             origin: format!("{scheme}://{}", &url[Position::BeforeHost..Position::AfterPort]),
+            user,
         }
     }
 
@@ -68,9 +70,7 @@ impl<'a> WebHdfs<'a> {
             .map_err(|()| invalid())?
             .extend(["webhdfs", "v1"])
             .extend(path.split('/').filter(|part| !part.is_empty()));
-        url.query_pairs_mut()
-            .extend_pairs(parameters)
-            .extend_pairs(self.task.config.optional("hdfs.user").map(|user| ("user.name", user)));
+        url.query_pairs_mut().extend_pairs(parameters).extend_pairs(self.user.map(|user| ("user.name", user)));
         self.send(method, url.as_str(), (&mut io::empty(), 0), expected).map_err(|error| error.at(path))
     }
 

@@ -3,10 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
+use super::csv_settings::CsvSettings;
+use super::kinds;
 use super::lines::Lines;
 use super::records::Record;
 use super::sample::{Guess, Sample, TITLE_RECORDS_MAX};
-use super::{CsvSettings, kinds, quotes};
 use crate::connectors::rows::columns::{self, Columns};
 use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result, quoted};
@@ -94,7 +95,7 @@ pub fn find<'a>(open: &dyn Fn() -> Result<Lines<'a>>, csv: CsvSettings, columns:
     let take = |dialect| Sample::take(open()?, dialect, declared.is_some());
     let mut samples = delimiters
         .into_iter()
-        .map(|delimiter| quotes::sample(&take, delimiter, csv.has_quotes))
+        .map(|delimiter| Sample::with_best_quoting(&take, delimiter, csv.has_quotes))
         .collect::<Result<Vec<_>>>()?;
     if let Some(empty) = samples
         .iter()

@@ -1,6 +1,7 @@
 //! Reads CSV and JSON Lines as people save them. Where a file could mean two things, the error names the line, the
 //! cause, and the setting that decides it.
 
+pub mod csv_settings;
 mod header;
 #[cfg(test)]
 mod header_tests;
@@ -18,6 +19,7 @@ use std::cell::Cell;
 use encoding_rs::Encoding;
 use serde::de::IgnoredAny;
 
+use self::csv_settings::CsvSettings;
 pub use self::lines::Content;
 use self::lines::Lines;
 use self::plan::Plan;
@@ -27,14 +29,6 @@ use super::rows::columns::{self, Columns, Notation};
 use crate::model::error::Result;
 
 const ROWS_BETWEEN_CHECKS: u64 = 4096;
-
-/// `None` lets each file tell.
-#[derive(Clone, Copy, Default)]
-pub struct CsvSettings {
-    pub delimiter: Option<char>,
-    pub has_header: Option<bool>,
-    pub has_quotes: Option<bool>,
-}
 
 #[derive(Clone, Copy)]
 pub struct Options<'a> {

@@ -4,35 +4,9 @@
 
 use super::header::Header;
 use super::lines::Lines;
-use super::records::{self, Record};
-use super::sample::Sample;
+use super::records::{self, Record, is_enclosed, may_be_plain};
 use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result};
-
-fn may_be_plain(delimiter: char) -> bool {
-    matches!(delimiter, '\t' | '|')
-}
-
-fn is_enclosed(cell: &str) -> bool {
-    let cell = cell.trim();
-    cell.len() > 1 && cell.starts_with('"') && cell.ends_with('"')
-}
-
-/// The first records, read in the way that shows the file's shape best. `has_quotes` is the setting.
-pub fn sample(take: &dyn Fn(Dialect) -> Result<Sample>, delimiter: char, has_quotes: Option<bool>) -> Result<Sample> {
-    let dialect = Dialect { delimiter, is_spaced: false, has_quotes: has_quotes.unwrap_or(true) };
-    let enclosed = take(dialect)?;
-    if has_quotes.is_some() || !may_be_plain(delimiter) {
-        return Ok(enclosed);
-    }
-    let plain = take(Dialect { has_quotes: false, ..dialect })?;
-    let is_better = plain.guess().is_some_and(|guess| {
-        guess.index + guess.fitting == plain.records.len()
-            && enclosed.guess().is_none_or(|other| other.fitting < guess.fitting)
-            && !plain.records[guess.index].cells.iter().any(|cell| is_enclosed(cell))
-    });
-    Ok(if is_better { plain } else { enclosed })
-}
 
 /// What a file's lines show when they are split at each delimiter.
 struct Survey {

@@ -23,6 +23,15 @@ impl Record {
     }
 }
 
+pub fn may_be_plain(delimiter: char) -> bool {
+    matches!(delimiter, '\t' | '|')
+}
+
+pub fn is_enclosed(cell: &str) -> bool {
+    let cell = cell.trim();
+    cell.len() > 1 && cell.starts_with('"') && cell.ends_with('"')
+}
+
 /// A line break within quotes becomes LF, whatever the file has.
 pub fn next(lines: &mut Lines<'_>, dialect: Dialect) -> Result<Option<Record>> {
     let (first, bytes_max, mut size) = (lines.number + 1, lines.bytes_max, 0);

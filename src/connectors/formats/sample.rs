@@ -2,7 +2,7 @@
 
 use super::kinds::{self, is_number};
 use super::lines::Lines;
-use super::records::{self, Record};
+use super::records::{self, Record, is_enclosed, may_be_plain};
 use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result};
 
@@ -56,6 +56,26 @@ impl Sample {
             }
         }
         Ok(sample)
+    }
+
+    /// The first records, read in the way that shows the file's shape best. `has_quotes` is the setting.
+    pub fn with_best_quoting(
+        take: &dyn Fn(Dialect) -> Result<Self>,
+        delimiter: char,
+        has_quotes: Option<bool>,
+    ) -> Result<Self> {
+        let dialect = Dialect { delimiter, is_spaced: false, has_quotes: has_quotes.unwrap_or(true) };
+        let enclosed = take(dialect)?;
+        if has_quotes.is_some() || !may_be_plain(delimiter) {
+            return Ok(enclosed);
+        }
+        let plain = take(Dialect { has_quotes: false, ..dialect })?;
+        let is_better = plain.guess().is_some_and(|guess| {
+            guess.index + guess.fitting == plain.records.len()
+                && enclosed.guess().is_none_or(|other| other.fitting < guess.fitting)
+                && !plain.records[guess.index].cells.iter().any(|cell| is_enclosed(cell))
+        });
+        Ok(if is_better { plain } else { enclosed })
     }
 
     /// How many records from this one on are as wide as it is.

@@ -4,9 +4,12 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Batch, Limits, Sink};
+use crate::connectors::config::Config;
+use crate::connectors::connector::{Connector, ConnectorKind};
+use crate::connectors::definition::{Definition, ValueKind};
+use crate::connectors::delivery::{self, Batch, Limits, Sink};
+use crate::connectors::lineage::{ColumnRoles, OtherSide};
 use crate::connectors::rows::{Cell, Row};
-use crate::connectors::sinks;
 use crate::connectors::task::{Task, place};
 use crate::model::dataset::{DatasetType, ValueType};
 use crate::model::error::{Error, Result, quoted};
@@ -19,14 +22,65 @@ use crate::storage::dataset::cells::{VALUE_COLUMN, time_column};
 use crate::storage::dataset::kiji::{Put, Table};
 use crate::storage::dataset::{Access, Dataset};
 
+const SETTINGS: &[Definition] = &[
+    Definition::required("dataset.name", ValueKind::Dataset, "The dataset to write to, which must exist."),
+    Definition::required(
+        "dataset.key.column",
+        ValueKind::Text,
+        "The column that holds the key. For a Kiji table, list the columns of the entity id, separated by commas.",
+    ),
+    Definition::with_default(
+        "dataset.value.column",
+        ValueKind::Text,
+        "value",
+        "The column that holds the value, if the dataset is a key-value table or a time series.",
+    ),
+    Definition::with_default(
+        "dataset.time.column",
+        ValueKind::Text,
+        "time",
+        "The column that holds the time, if the dataset is a time series.",
+    ),
+];
+
 const LIMITS: Limits = Limits { rows: 5000, bytes: 2 << 20, linger: Duration::ZERO };
 
-struct DatasetSink(DatasetName);
+pub struct DatasetSink;
 
-pub fn run(task: &Task) -> Result<()> {
-    let name = task.namespace().dataset(Name::parse_dotted("dataset", task.config.text("dataset.name"))?);
-    sinks::run(task, LIMITS, &mut DatasetSink(name))
+impl Connector for DatasetSink {
+    fn short_name(&self) -> &'static str {
+        "dataset-sink"
+    }
+
+    fn ohara_name(&self) -> &'static str {
+        "dataset.DatasetSink"
+    }
+
+    fn kind(&self) -> ConnectorKind {
+        ConnectorKind::Sink
+    }
+
+    fn settings(&self) -> &'static [&'static [Definition]] {
+        &[SETTINGS]
+    }
+
+    fn other_side(&self, config: &Config) -> OtherSide {
+        let text = |key| config.text(key).to_owned();
+        let roles = ColumnRoles {
+            key: text("dataset.key.column"),
+            value: text("dataset.value.column"),
+            time: text("dataset.time.column"),
+        };
+        OtherSide::Dataset { name: text("dataset.name"), roles }
+    }
+
+    fn run(&self, task: &Task) -> Result<()> {
+        let name = task.namespace().dataset(Name::parse_dotted("dataset", task.config.text("dataset.name"))?);
+        delivery::run(task, LIMITS, &mut DatasetWriter(name))
+    }
 }
+
+struct DatasetWriter(DatasetName);
 
 fn integer(text: &str) -> Result<i64> {
     text.parse().map_err(|_| Error::invalid(format!("{} is not a 64-bit integer", quoted(text))))
@@ -96,7 +150,7 @@ fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<usize> {
     }
 }
 
-impl Sink for DatasetSink {
+impl Sink for DatasetWriter {
     fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
         let (task, rows) = (batch.task, batch.rows()?);
         let (mut writes, mut bytes) = (0, 0);

@@ -7,20 +7,82 @@ use serde::{Deserialize, Serialize};
 use ureq::http::Response;
 use uuid::Uuid;
 
-use super::{Batch, Limits, Sink};
 use crate::connectors::config::Config;
+use crate::connectors::connector::{Connector, ConnectorKind};
+use crate::connectors::definition::{Definition, ValueKind};
+use crate::connectors::delivery::{self, Batch, Limits, Sink};
 use crate::connectors::endpoint::{self, Endpoint};
+use crate::connectors::lineage::{OtherSide, split_url};
 use crate::connectors::rows::Row;
 use crate::connectors::task::Task;
-use crate::connectors::{sinks, trouble, web};
+use crate::connectors::{trouble, web};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::settings::Settings;
 use crate::storage::records::keys::Path;
 
+const SETTINGS: &[Definition] = &[
+    Definition::required(
+        "webhook.url",
+        ValueKind::Url(&["http://", "https://"]),
+        "Rows are posted to this URL as a JSON array.",
+    ),
+    Definition::optional(
+        "webhook.authorization",
+        ValueKind::Password,
+        "The value of each request's Authorization header, like Bearer TOKEN. It overrides a user and password in the URL.",
+    ),
+    Definition::with_default(
+        "webhook.batch",
+        ValueKind::Number(10_000),
+        "100",
+        "A request has at most this many rows.",
+    ),
+];
+
 const BATCH_BYTES: u64 = 1 << 20;
 const REDIRECTS_MAX: usize = 5;
+
+pub struct WebhookSink;
+
+impl Connector for WebhookSink {
+    fn short_name(&self) -> &'static str {
+        "webhook-sink"
+    }
+
+    fn ohara_name(&self) -> &'static str {
+        "webhook.WebhookSink"
+    }
+
+    fn kind(&self) -> ConnectorKind {
+        ConnectorKind::Sink
+    }
+
+    fn settings(&self) -> &'static [&'static [Definition]] {
+        &[SETTINGS]
+    }
+
+    fn check(&self, config: &Config, _: &Settings) -> Result<()> {
+        endpoint_of(config).map(drop)
+    }
+
+    fn other_side(&self, config: &Config) -> OtherSide {
+        // The path of a webhook is often its secret.
+        OtherSide::external(split_url(config.text("webhook.url")).0, self.short_name())
+    }
+
+    fn run(&self, task: &Task) -> Result<()> {
+        let limits = Limits { rows: task.config.number("webhook.batch"), bytes: BATCH_BYTES, linger: Duration::ZERO };
+        // A task that is asked to wait ends, and waits here in its next life, where it holds no snapshot of the store.
+        Pause::wait_out(task)?;
+        delivery::run(
+            task,
+            limits,
+            &mut Webhook { agent: web::agent(task.timeout()), endpoint: endpoint_of(&task.config)? },
+        )
+    }
+}
 
 struct Webhook {
     agent: ureq::Agent,
@@ -74,17 +136,6 @@ impl Pause {
 fn endpoint_of(config: &Config) -> Result<Endpoint> {
     Endpoint::parse(config.text("webhook.url"), config.optional("webhook.authorization"))
         .map_err(|error| error.at("webhook.url"))
-}
-
-pub fn check(config: &Config, _: &Settings) -> Result<()> {
-    endpoint_of(config).map(drop)
-}
-
-pub fn run(task: &Task) -> Result<()> {
-    let limits = Limits { rows: task.config.number("webhook.batch"), bytes: BATCH_BYTES, linger: Duration::ZERO };
-    // A task that is asked to wait ends, and waits here in its next life, where it holds no snapshot of the store.
-    Pause::wait_out(task)?;
-    sinks::run(task, limits, &mut Webhook { agent: web::agent(task.timeout()), endpoint: endpoint_of(&task.config)? })
 }
 
 impl Webhook {

@@ -1,5 +1,8 @@
-//! The connectors that bring rows into topics.
+//! The classes of source, one to a file or folder. `batch` and `file_reader` are the code that they share.
 
-pub mod files;
+mod batch;
+mod file_reader;
+pub mod folder;
+pub mod ftp;
 pub mod jdbc;
 pub mod perf;

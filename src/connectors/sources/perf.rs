@@ -3,10 +3,78 @@
 use base64::Engine;
 use chrono::DateTime;
 
+use super::batch::{self, Outbox};
+use crate::connectors::config::Config;
+use crate::connectors::connector::{Connector, ConnectorKind};
+use crate::connectors::definition::{Definition, ValueKind};
+use crate::connectors::lineage::OtherSide;
 use crate::connectors::rows::columns::{Column, DataType};
 use crate::connectors::rows::{Cell, Row};
-use crate::connectors::task::{Outbox, Task};
+use crate::connectors::task::Task;
 use crate::model::error::Result;
+
+const SETTINGS: &[Definition] = &[
+    Definition::with_default(
+        "perf.batch",
+        ValueKind::Number(1_000_000),
+        "10",
+        "Each task generates this many rows at a time.",
+    ),
+    Definition::with_default(
+        "perf.frequence",
+        ValueKind::Duration,
+        "1 second",
+        "Each task waits this long between batches.",
+    ),
+];
+
+pub struct PerfSource;
+
+impl Connector for PerfSource {
+    fn short_name(&self) -> &'static str {
+        "perf-source"
+    }
+
+    fn ohara_name(&self) -> &'static str {
+        "perf.PerfSource"
+    }
+
+    fn kind(&self) -> ConnectorKind {
+        ConnectorKind::Source
+    }
+
+    fn settings(&self) -> &'static [&'static [Definition]] {
+        &[SETTINGS, batch::SETTINGS]
+    }
+
+    fn needs_columns(&self) -> bool {
+        true
+    }
+
+    fn other_side(&self, _: &Config) -> OtherSide {
+        OtherSide::external("flowstead", self.short_name())
+    }
+
+    fn run(&self, task: &Task) -> Result<()> {
+        loop {
+            let (now_ms, mut outbox) = (task.clock.now_ms(), Outbox::default());
+            let row = Row(task
+                .config
+                .columns
+                .0
+                .iter()
+                .map(|column| (column.new_name.clone(), cell(column, now_ms)))
+                .collect());
+            for left in (0..task.config.number("perf.batch")).rev() {
+                outbox.push(task, &row)?;
+                if left == 0 || outbox.is_full() {
+                    task.go_on().and_then(|()| outbox.send(task, |_| Ok(())))?;
+                }
+            }
+            task.wait(task.config.duration("perf.frequence"), &mut [])?;
+        }
+    }
+}
 
 fn cell(column: &Column, now_ms: u64) -> Cell {
     let now = |format: &str| {
@@ -26,20 +94,5 @@ fn cell(column: &Column, now_ms: u64) -> Cell {
         DataType::String => Cell::Text(now_ms.to_string()),
         DataType::Bytes => Cell::Text(base64::engine::general_purpose::STANDARD.encode(now_ms.to_be_bytes())),
         DataType::Row => Cell::Json(format!(r#"{{"time":{now_ms}}}"#)),
-    }
-}
-
-pub fn run(task: &Task) -> Result<()> {
-    loop {
-        let (now_ms, mut outbox) = (task.clock.now_ms(), Outbox::default());
-        let row =
-            Row(task.config.columns.0.iter().map(|column| (column.new_name.clone(), cell(column, now_ms))).collect());
-        for left in (0..task.config.number("perf.batch")).rev() {
-            outbox.push(task, &row)?;
-            if left == 0 || outbox.is_full() {
-                task.go_on().and_then(|()| task.send(&mut outbox, |_| Ok(())))?;
-            }
-        }
-        task.wait(task.config.duration("perf.frequence"), &mut [])?;
     }
 }

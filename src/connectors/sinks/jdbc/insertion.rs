@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
 use super::statements;
+use crate::connectors::databases::Database;
+use crate::connectors::databases::connection::Parameter;
 use crate::connectors::databases::field::Field;
-use crate::connectors::databases::{Database, Parameter};
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;

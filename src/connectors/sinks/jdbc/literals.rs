@@ -4,6 +4,7 @@ use chrono::TimeDelta;
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
+use super::cell_text::{bytes, on_clock};
 use crate::connectors::databases::field::Kind;
 use crate::connectors::rows::Cell;
 use crate::model::error::{Error, Result, quoted};
@@ -29,9 +30,9 @@ fn part(kind: &Kind, json: &RawValue) -> Result<Option<String>> {
         (_, Cell::Null) => return Ok(None),
         (Kind::Json, _) => json.get().to_owned(),
         (Kind::Bytes, Cell::Text(text)) if !text.starts_with("\\x") => {
-            super::values::bytes(&text)?.iter().fold("\\x".to_owned(), |hex, byte| hex + &format!("{byte:02x}"))
+            bytes(&text)?.iter().fold("\\x".to_owned(), |hex, byte| hex + &format!("{byte:02x}"))
         }
-        (Kind::LocalTime, Cell::Text(text)) => super::values::on_clock(text, TimeDelta::zero()),
+        (Kind::LocalTime, Cell::Text(text)) => on_clock(text, TimeDelta::zero()),
         (_, Cell::Text(text)) => text,
         (_, Cell::Json(json)) => literal(kind, &json)?,
     };

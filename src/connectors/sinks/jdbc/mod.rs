@@ -1,6 +1,7 @@
 //! Writes rows to a table, exactly once: each lane's position is in the table `flowstead_offsets`, and moves in the
 //! transaction that inserts its rows.
 
+mod cell_text;
 mod inference;
 mod insertion;
 mod literals;
@@ -15,23 +16,104 @@ use chrono::{FixedOffset, TimeDelta};
 use self::insertion::{Findings, Insertion, Values};
 use self::offsets::Offsets;
 use self::values::{Encoder, JsonStrings};
-use super::{Batch, Delivered, Lane, Limits, Sink};
+use crate::connectors::config::Config;
+use crate::connectors::connector::{Connector, ConnectorKind};
+use crate::connectors::databases::address::{JDBC_URL, JDBC_URL_FORMS, SettingKeys};
 use crate::connectors::databases::catalog::TableName;
+use crate::connectors::databases::connection::{IDLE_MAX, Purpose};
 use crate::connectors::databases::field::{Field, Kind};
 use crate::connectors::databases::mysql::SERVER_ZONE;
-use crate::connectors::databases::{Database, Dialect, Side};
+use crate::connectors::databases::{Database, Dialect};
+use crate::connectors::definition::{Definition, ValueKind};
+use crate::connectors::delivery::{self, Batch, Delivered, Lane, Limits, Sink};
+use crate::connectors::lineage::OtherSide;
 use crate::connectors::rows::columns::{self, Column};
 use crate::connectors::rows::{Cell, Row};
-use crate::connectors::sinks;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::Offset;
+use crate::model::settings::Settings;
+use crate::storage::catalog::connectors::ConnectionKind;
+
+const SETTINGS: &[Definition] = &[
+    Definition::optional(
+        "jdbc.id",
+        ValueKind::Connection(
+            ConnectionKind::Jdbc,
+            &[("url", "sink.db.url"), ("user", "sink.db.username"), ("password", "sink.db.password")],
+        ),
+        "A saved JDBC connection, which supplies the URL, user and password.",
+    ),
+    Definition::required("sink.db.url", JDBC_URL, JDBC_URL_FORMS),
+    Definition::optional("sink.db.username", ValueKind::Text, "The user to log in as."),
+    Definition::optional("sink.db.password", ValueKind::Password, "The password to log in with."),
+    Definition::required(
+        "sink.table.name",
+        ValueKind::Text,
+        "The table to write to. If it is missing and columns is set, it is created.",
+    ),
+    Definition::with_default(
+        "sink.auto.create",
+        ValueKind::Boolean,
+        "false",
+        "Whether a missing table is created from the first rows when columns is not set.",
+    ),
+    Definition::optional("sink.schema.name", ValueKind::Text, "The table's schema, or in MySQL its database."),
+    Definition::optional(
+        "sink.key.columns",
+        ValueKind::Text,
+        "The columns of a unique key, separated by commas. A row replaces the one that has the same values in them.",
+    ),
+    Definition::optional(
+        "sink.json.strings",
+        ValueKind::Choice(&["documents", "keep", "parse"]),
+        "Which strings are parsed when they go into a JSON column: objects and arrays (documents, the default), none (keep), or any valid JSON (parse).",
+    ),
+];
+
+const KEYS: &SettingKeys = &SettingKeys {
+    url: "sink.db.url",
+    user: "sink.db.username",
+    password: "sink.db.password",
+    schema: "sink.schema.name",
+    table: "sink.table.name",
+};
 
 const LIMITS: Limits = Limits { rows: 2000, bytes: 1 << 20, linger: Duration::ZERO };
-/// Servers and firewalls hang up on a connection that has been idle.
-pub const IDLE_MAX: Duration = Duration::from_secs(60);
 
-struct JdbcSink<'a> {
+pub struct JdbcSink;
+
+impl Connector for JdbcSink {
+    fn short_name(&self) -> &'static str {
+        "jdbc-sink"
+    }
+
+    fn ohara_name(&self) -> &'static str {
+        "jdbc.sink.JDBCSinkConnector"
+    }
+
+    fn kind(&self) -> ConnectorKind {
+        ConnectorKind::Sink
+    }
+
+    fn settings(&self) -> &'static [&'static [Definition]] {
+        &[SETTINGS]
+    }
+
+    fn check(&self, config: &Config, server: &Settings) -> Result<()> {
+        KEYS.check_url(config, server)
+    }
+
+    fn other_side(&self, config: &Config) -> OtherSide {
+        KEYS.table_in_lineage(config)
+    }
+
+    fn run(&self, task: &Task) -> Result<()> {
+        delivery::run(task, LIMITS, &mut TableWriter::open(task)?)
+    }
+}
+
+struct TableWriter<'a> {
     task: &'a Task,
     database: Database<'a>,
     used: Instant,
@@ -44,39 +126,40 @@ struct JdbcSink<'a> {
     must_mention_json: bool,
 }
 
-pub fn run(task: &Task) -> Result<()> {
-    let config = &task.config;
-    let mut sink = JdbcSink {
-        task,
-        database: Database::connect(task, Side::Sink)?,
-        used: Instant::now(),
-        table: TableName { schema: config.optional("sink.schema.name"), name: config.text("sink.table.name") },
-        fields: Vec::new(),
-        keys: Vec::new(),
-        must_mention_json: config.optional("sink.json.strings").is_none(),
-    };
-    sink.database.connection.begin()?;
-    let is_missing = sink.database.fields(sink.table)?.is_empty();
-    let waits_for_rows = is_missing && config.columns.0.is_empty();
-    if is_missing {
-        sink.check_may_create()?;
+impl<'a> TableWriter<'a> {
+    /// Connects, and creates the table and the table of offsets if they are missing.
+    fn open(task: &'a Task) -> Result<Self> {
+        let config = &task.config;
+        let mut sink = Self {
+            task,
+            database: Database::connect(task, KEYS, Purpose::Write)?,
+            used: Instant::now(),
+            table: TableName { schema: config.optional("sink.schema.name"), name: config.text("sink.table.name") },
+            fields: Vec::new(),
+            keys: Vec::new(),
+            must_mention_json: config.optional("sink.json.strings").is_none(),
+        };
+        sink.database.connection.begin()?;
+        let is_missing = sink.database.fields(sink.table)?.is_empty();
+        let waits_for_rows = is_missing && config.columns.0.is_empty();
+        if is_missing {
+            sink.check_may_create()?;
+        }
+        if is_missing && !waits_for_rows {
+            sink.create_table(&config.columns.0)?;
+        }
+        if sink.database.fields(TableName { name: offsets::TABLE, ..sink.table })?.is_empty() {
+            sink.create(offsets::TABLE, offsets::DEFINITION)?;
+        }
+        if !waits_for_rows {
+            sink.read_fields()?;
+            sink.check_keys()?;
+        }
+        sink.database.connection.run("COMMIT")?;
+        task.note_contact();
+        Ok(sink)
     }
-    if is_missing && !waits_for_rows {
-        sink.create_table(&config.columns.0)?;
-    }
-    if sink.database.fields(TableName { name: offsets::TABLE, ..sink.table })?.is_empty() {
-        sink.create(offsets::TABLE, offsets::DEFINITION)?;
-    }
-    if !waits_for_rows {
-        sink.read_fields()?;
-        sink.check_keys()?;
-    }
-    sink.database.connection.run("COMMIT")?;
-    task.note_contact();
-    sinks::run(task, LIMITS, &mut sink)
-}
 
-impl<'a> JdbcSink<'a> {
     /// Tasks that create it at the same time may collide, and then try again.
     fn create(&mut self, name: &str, definition: &str) -> Result<()> {
         let table = self.database.dialect.table(self.table.schema, name);
@@ -222,7 +305,7 @@ impl<'a> JdbcSink<'a> {
     /// Opens a transaction, on a new connection if the last has been idle.
     fn begin(&mut self) -> Result<()> {
         if std::mem::replace(&mut self.used, Instant::now()).elapsed() > IDLE_MAX {
-            self.database = Database::connect(self.task, Side::Sink)?;
+            self.database = Database::connect(self.task, KEYS, Purpose::Write)?;
         }
         self.database.connection.begin()
     }
@@ -266,11 +349,15 @@ impl<'a> JdbcSink<'a> {
     }
 }
 
-impl Sink for JdbcSink<'_> {
+impl Sink for TableWriter<'_> {
+    fn key_columns(&self) -> Vec<&str> {
+        self.task.config.names("sink.key.columns")
+    }
+
     fn delivered(&mut self, lane: &Lane) -> Result<Option<Delivered>> {
         // A connection stays with its file when a backup is moved into that file's place.
         if self.database.dialect == Dialect::Sqlite {
-            self.database = Database::connect(self.task, Side::Sink)?;
+            self.database = Database::connect(self.task, KEYS, Purpose::Write)?;
         }
         self.begin()?;
         let found = self.offsets(lane).lock()?;

@@ -2,7 +2,7 @@
 //! time of the event before that. A second row needs no change to a table that an earlier release has created.
 
 use crate::connectors::databases::{Database, Dialect};
-use crate::connectors::sinks::Delivered;
+use crate::connectors::delivery::Delivered;
 use crate::model::error::Result;
 
 pub const TABLE: &str = "flowstead_offsets";

@@ -1,8 +1,9 @@
 //! The SQL by which the sink creates a table and writes rows to it.
 
+use crate::connectors::databases::Dialect;
+use crate::connectors::databases::connection::Parameter;
 use crate::connectors::databases::field::{Field, Kind};
 use crate::connectors::databases::mysql::{KEY_CLASH, SERVER_ZONE};
-use crate::connectors::databases::{Dialect, Parameter};
 use crate::connectors::rows::columns::{Column, DataType};
 
 /// The collations that compare every character, in MySQL and in MariaDB. Their usual ones would take keys that differ in

@@ -1,12 +1,13 @@
 //! Makes of a cell the parameter that gives a column the same value.
 
-use base64::Engine;
-use chrono::{DateTime, FixedOffset, TimeDelta};
+use chrono::TimeDelta;
 use serde::de::IgnoredAny;
 
+use super::cell_text::{bytes, on_clock, zoned};
 use super::literals::literal;
+use crate::connectors::databases::Dialect;
+use crate::connectors::databases::connection::Parameter;
 use crate::connectors::databases::field::{Field, Kind};
-use crate::connectors::databases::{Dialect, Parameter};
 use crate::connectors::rows::Cell;
 use crate::connectors::rows::columns::DataType;
 use crate::model::error::{Error, Result, quoted};
@@ -31,11 +32,6 @@ pub enum JsonStrings {
     Parse,
 }
 
-pub fn bytes(base64: &str) -> Result<Vec<u8>> {
-    let bytes = base64::engine::general_purpose::STANDARD.decode(base64);
-    bytes.map_err(|_| Error::invalid(format!("{} is not base64", quoted(base64))))
-}
-
 fn is_json(text: &str) -> bool {
     serde_json::from_str::<IgnoredAny>(text).is_ok()
 }
@@ -43,12 +39,6 @@ fn is_json(text: &str) -> bool {
 /// Whether it is the text of a JSON object or array.
 pub fn is_document(text: &str) -> bool {
     text.trim_start().starts_with(['{', '[']) && is_json(text)
-}
-
-/// A time like `2024-06-01T12:00:00.000Z` or `2024-06-01 14:00+02`.
-fn zoned(text: &str) -> Option<DateTime<FixedOffset>> {
-    let text = text.replacen(' ', "T", 1);
-    ["%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%dT%H:%M%#z"].iter().find_map(|form| DateTime::parse_from_str(&text, form).ok())
 }
 
 /// How many digits after the point a number or a time needs.
@@ -132,12 +122,6 @@ impl Encoder {
     }
 }
 
-/// A time with a zone becomes what a clock that is so far ahead of UTC shows. Other text stays as it is.
-pub fn on_clock(text: String, offset: TimeDelta) -> String {
-    let shown = zoned(&text).and_then(|time| time.naive_utc().checked_add_signed(offset));
-    shown.map_or(text, |time| time.to_string())
-}
-
 /// A number, or in base64 as many bytes as `width` bits need, as earlier releases of the source sent it.
 fn bits(text: &str, width: i64) -> Result<u64> {
     let of_bytes = || {
@@ -187,19 +171,6 @@ mod tests {
             ("2024-06-01T12:00:00.120+02:00", 2),
         ] {
             assert_eq!(fraction_digits(text), digits, "{text}");
-        }
-    }
-
-    #[test]
-    fn only_a_time_with_a_zone_is_moved_to_another_clock() {
-        for (text, shown) in [
-            ("2024-06-01T12:00:00.000Z", "2024-06-01 13:00:00"),
-            ("2024-06-01 00:30:00.25+02", "2024-05-31 23:30:00.250"),
-            ("2024-06-01T12:00-05:30", "2024-06-01 18:30:00"),
-            ("2024-06-01T12:00:00", "2024-06-01T12:00:00"),
-            ("2024-06-01", "2024-06-01"),
-        ] {
-            assert_eq!(on_clock(text.to_owned(), TimeDelta::hours(1)), shown);
         }
     }
 }

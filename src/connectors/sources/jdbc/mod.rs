@@ -12,19 +12,87 @@ use std::time::Instant;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::cursor::time_zone;
-use self::cursor::{MINUTE, Unit};
+use self::cursor::{MINUTE, Unit, time_zone};
 use self::history::{Check, History};
 use self::sent::{Found, Sent};
 use self::table::{Selected, Table};
+use super::batch::{self, Outbox};
+use crate::connectors::config::Config;
+use crate::connectors::connector::{Connector, ConnectorKind};
+use crate::connectors::databases::address::{JDBC_URL, JDBC_URL_FORMS, SettingKeys};
 use crate::connectors::databases::catalog::TableName;
-use crate::connectors::databases::{Database, Dialect, Side};
+use crate::connectors::databases::connection::Purpose;
+use crate::connectors::databases::{Database, Dialect};
 use crate::connectors::dead_letters::{self, Label};
+use crate::connectors::definition::{DAY_MS, Definition, ValueKind};
+use crate::connectors::lineage::OtherSide;
 use crate::connectors::rows::Row;
-use crate::connectors::task::{Outbox, Task};
+use crate::connectors::task::Task;
 use crate::model::error::{Error, Result, quoted};
-use crate::storage::catalog::connectors::Counter;
+use crate::model::settings::Settings;
+use crate::storage::catalog::connectors::{ConnectionKind, Counter};
 use crate::storage::records::keys::Path;
+
+const SETTINGS: &[Definition] = &[
+    Definition::optional(
+        "jdbc.id",
+        ValueKind::Connection(
+            ConnectionKind::Jdbc,
+            &[("url", "source.db.url"), ("user", "source.db.username"), ("password", "source.db.password")],
+        ),
+        "A saved JDBC connection, which supplies the URL, user and password.",
+    ),
+    Definition::required("source.db.url", JDBC_URL, JDBC_URL_FORMS),
+    Definition::optional("source.db.username", ValueKind::Text, "The user to log in as."),
+    Definition::optional("source.db.password", ValueKind::Password, "The password to log in with."),
+    Definition::required("source.table.name", ValueKind::Text, "The table or view to read."),
+    Definition::required(
+        "source.timestamp.column.name",
+        ValueKind::Text,
+        "The column by which new rows are found. Its timestamp, date or integer must grow with each new or changed row.",
+    ),
+    Definition::optional(
+        "source.time.zone",
+        ValueKind::Text,
+        "The time zone of the timestamp column, like Asia/Tokyo. Set it if it differs from the database's.",
+    ),
+    Definition::optional(
+        "source.schema.pattern",
+        ValueKind::Text,
+        "The table's schema, or in MySQL its database. It is an exact name, not a pattern.",
+    ),
+    Definition::optional(
+        "source.schema.catalog",
+        ValueKind::Text,
+        "In MySQL and MariaDB, the table's database. It is used only if source.schema.pattern is not set.",
+    ),
+    Definition::with_default(
+        "mode",
+        ValueKind::Choice(&["timestamp"]),
+        "timestamp",
+        "New rows are found by the timestamp column. There is no other mode.",
+    ),
+    Definition::with_default(
+        "source.overlap.ms",
+        ValueKind::Number(30 * DAY_MS),
+        "60000",
+        "Each poll goes back this far from the newest row, to find rows that committed late. It counts milliseconds, or the units of an integer column.",
+    ),
+    Definition::with_default(
+        "poll.interval.ms",
+        ValueKind::Number(DAY_MS),
+        "1000",
+        "The source waits this many milliseconds between checks for new rows.",
+    ),
+];
+
+const KEYS: &SettingKeys = &SettingKeys {
+    url: "source.db.url",
+    user: "source.db.username",
+    password: "source.db.password",
+    schema: "source.schema.pattern",
+    table: "source.table.name",
+};
 
 const ROWS_PER_COMMIT: usize = 5000;
 /// A commit has about this many bytes of dead letters at most, and as many of fingerprints.
@@ -41,7 +109,57 @@ const REUSED: &str =
     "the table has other rows under values that were sent before, as after a restore; they are sent too";
 const FUTURE: &str = "some rows are dated in the future, and wait until then";
 
-struct JdbcSource<'a> {
+pub struct JdbcSource;
+
+impl Connector for JdbcSource {
+    fn short_name(&self) -> &'static str {
+        "jdbc-source"
+    }
+
+    fn ohara_name(&self) -> &'static str {
+        "jdbc.source.JDBCSourceConnector"
+    }
+
+    fn kind(&self) -> ConnectorKind {
+        ConnectorKind::Source
+    }
+
+    fn settings(&self) -> &'static [&'static [Definition]] {
+        &[SETTINGS, batch::SETTINGS]
+    }
+
+    fn is_parallel(&self) -> bool {
+        false
+    }
+
+    fn check(&self, config: &Config, server: &Settings) -> Result<()> {
+        KEYS.check_url(config, server).and_then(|()| time_zone(config).map(drop))
+    }
+
+    fn other_side(&self, config: &Config) -> OtherSide {
+        KEYS.table_in_lineage(config)
+    }
+
+    fn run(&self, task: &Task) -> Result<()> {
+        let (config, mut database) = (&task.config, Database::connect(task, KEYS, Purpose::Read)?);
+        let schema = config
+            .optional("source.schema.pattern")
+            .or(config.optional("source.schema.catalog").filter(|_| database.dialect == Dialect::Mysql));
+        let mut source =
+            TableReader::open(task, &mut database, TableName { schema, name: config.text("source.table.name") })?;
+        let mut is_first = true;
+        loop {
+            let began = Instant::now();
+            let has_news = source.poll(&mut database, std::mem::take(&mut is_first))?;
+            task.wait(
+                config.duration("poll.interval.ms").max(began.elapsed() * if has_news { 0 } else { REST_FACTOR }),
+                &mut [],
+            )?;
+        }
+    }
+}
+
+struct TableReader<'a> {
     task: &'a Task,
     name: TableName<'a>,
     /// Of the table and its column, so that a connector which is given another begins anew.
@@ -88,25 +206,7 @@ fn history_key(task: &Task, scope: &str) -> Path<History> {
     task.state(&["history", scope])
 }
 
-pub fn run(task: &Task) -> Result<()> {
-    let (config, mut database) = (&task.config, Database::connect(task, Side::Source)?);
-    let schema = config
-        .optional("source.schema.pattern")
-        .or(config.optional("source.schema.catalog").filter(|_| database.dialect == Dialect::Mysql));
-    let mut source =
-        JdbcSource::open(task, &mut database, TableName { schema, name: config.text("source.table.name") })?;
-    let mut is_first = true;
-    loop {
-        let began = Instant::now();
-        let has_news = source.poll(&mut database, std::mem::take(&mut is_first))?;
-        task.wait(
-            config.duration("poll.interval.ms").max(began.elapsed() * if has_news { 0 } else { REST_FACTOR }),
-            &mut [],
-        )?;
-    }
-}
-
-impl<'a> JdbcSource<'a> {
+impl<'a> TableReader<'a> {
     fn open(task: &'a Task, database: &mut Database<'_>, name: TableName<'a>) -> Result<Self> {
         // Not the whole URL: the same database can get another address.
         let place = task.config.text("source.db.url").split('?').next().and_then(|place| place.rsplit('/').next());
@@ -268,7 +368,7 @@ impl<'a> JdbcSource<'a> {
         self.progress.history.iter_mut().for_each(History::thin);
         let floor = self.progress.floor.unwrap_or(i64::MIN);
         let mut stale = self.sent.keys(task, &self.forgotten, floor, 2 * ROWS_PER_COMMIT)?;
-        task.send(&mut outbox, |txn| {
+        outbox.send(task, |txn| {
             stale.iter().for_each(|key| txn.delete(key));
             for (_, key, fingerprint) in seen.iter().filter(|(position, ..)| *position >= floor) {
                 txn.put(key, fingerprint.clone().into());

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::clusters::{CLUSTER, TAG, built_in, cluster_shape};
 use super::sees_secrets;
-use crate::connectors::config::MASK;
+use crate::connectors::stored_settings::MASK;
 use crate::control::brokers;
 use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};

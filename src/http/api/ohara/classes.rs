@@ -4,7 +4,9 @@ use actix_web::HttpRequest;
 use actix_web::http::header::USER_AGENT;
 use serde_json::{Value, json};
 
-use crate::connectors::class::{CLASSES, Class, Definition, Kind, Need};
+use crate::connectors::classes::CLASSES;
+use crate::connectors::connector::Connector;
+use crate::connectors::definition::{Definition, Need, ValueKind};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 pub const REVISION: &str = concat!("v", env!("CARGO_PKG_VERSION"));
@@ -46,7 +48,7 @@ fn definition(key: &str, value_type: &str, need: Need, documentation: &str) -> V
 }
 
 /// The settings that every class has.
-pub(super) fn core_definitions(class: &Class) -> Vec<Value> {
+pub(super) fn core_definitions(class: &'static dyn Connector) -> Vec<Value> {
     let mut topics = definition(
         "topics",
         "LIST",
@@ -72,29 +74,29 @@ pub(super) fn core_definitions(class: &Class) -> Vec<Value> {
     ]
 }
 
-fn own_definition((key, kind, need, documentation): &Definition, form: Form) -> Value {
+fn own_definition(Definition { key, kind, need, documentation }: &Definition, form: Form) -> Value {
     let value_type = match kind {
-        Kind::Password => "PASSWORD",
-        Kind::Number(_) => "LONG",
-        Kind::Boolean => "BOOLEAN",
-        Kind::Duration if form == Form::Extended => "DURATION",
+        ValueKind::Password => "PASSWORD",
+        ValueKind::Number(_) => "LONG",
+        ValueKind::Boolean => "BOOLEAN",
+        ValueKind::Duration if form == Form::Extended => "DURATION",
         _ => "STRING",
     };
     let mut shown = definition(key, value_type, *need, documentation);
     match (form, kind) {
-        (Form::Extended, Kind::Choice(choices)) => shown["choices"] = json!(choices),
-        (Form::Extended, Kind::Connection(kind, _)) => shown["reference"] = json!(kind),
-        (Form::Extended, Kind::Path) => shown["localPath"] = true.into(),
+        (Form::Extended, ValueKind::Choice(choices)) => shown["choices"] = json!(choices),
+        (Form::Extended, ValueKind::Connection(kind, _)) => shown["reference"] = json!(kind),
+        (Form::Extended, ValueKind::Path) => shown["localPath"] = true.into(),
         _ => {}
     }
     shown
 }
 
-fn kind_name(class: &Class) -> &'static str {
-    if class.is_source { "source" } else { "sink" }
+fn kind_name(class: &'static dyn Connector) -> &'static str {
+    if class.is_source() { "source" } else { "sink" }
 }
 
-fn described(class: &Class, form: Form) -> Value {
+fn described(class: &'static dyn Connector, form: Form) -> Value {
     let own = class.definitions().map(|definition| own_definition(definition, form)).collect();
     let mut definitions = Vec::new();
     for (group, members) in [("core", core_definitions(class)), ("common", own)] {
@@ -103,10 +105,10 @@ fn described(class: &Class, form: Form) -> Value {
             definitions.push(definition);
         }
     }
-    json!({ "className": class.full_name(), "shortName": class.short_name, "kind": kind_name(class), "definitions": definitions })
+    json!({ "className": class.full_name(), "shortName": class.short_name(), "kind": kind_name(class), "definitions": definitions })
 }
 
-fn listed(class: &Class, form: Form) -> Value {
+fn listed(class: &'static dyn Connector, form: Form) -> Value {
     match form {
         Form::Extended => class.full_name().into(),
         Form::Original => {
@@ -117,10 +119,10 @@ fn listed(class: &Class, form: Form) -> Value {
 
 /// Adds the members `connectors`, `sources` and `sinks` to an object.
 pub fn add(object: &mut Value, form: Form) {
-    object["connectors"] = CLASSES.iter().map(|class| described(class, form)).collect();
+    object["connectors"] = CLASSES.iter().map(|&class| described(class, form)).collect();
     for (member, is_source) in [("sources", true), ("sinks", false)] {
-        let classes = CLASSES.iter().filter(|class| class.is_source == is_source);
-        object[member] = classes.map(|class| listed(class, form)).collect();
+        let classes = CLASSES.iter().filter(|class| class.is_source() == is_source);
+        object[member] = classes.map(|&class| listed(class, form)).collect();
     }
 }
 
@@ -136,9 +138,9 @@ pub fn add_examples(example: &mut Value, form: Form) {
         (definition["reference"], definition["choices?"]) = ("NONE|TOPIC|ftp|hdfs|jdbc".into(), json!(["csv"]));
         (definition["localPath?"], example["connectorRoots"]) = (true.into(), json!(["/srv/files"]));
     }
-    let (source, sink) = (&CLASSES[0], &CLASSES[1]);
+    let (source, sink) = (CLASSES[0], CLASSES[1]);
     example["connectors"] = json!([{
-        "className": sink.full_name(), "shortName": sink.short_name, "kind": "sink|source", "definitions": [definition],
+        "className": sink.full_name(), "shortName": sink.short_name(), "kind": "sink|source", "definitions": [definition],
     }]);
     (example["sources"], example["sinks"]) = (json!([listed(source, form)]), json!([listed(sink, form)]));
 }

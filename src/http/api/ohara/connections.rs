@@ -6,7 +6,7 @@ use actix_web::{HttpRequest, web};
 use serde_json::{Map, Value, json};
 
 use super::{id, of_object, of_put, optional_id, sees_secrets};
-use crate::connectors::config::masked;
+use crate::connectors::masking::masked;
 use crate::control::connections;
 use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};

@@ -9,9 +9,10 @@ use uuid::Uuid;
 use super::clusters::{self, CLUSTER};
 use super::{Deleted, Metrics, Replayed, counter, id, metrics_example, of_object, of_put, optional_id, sees_secrets};
 use crate::actors::connectors::{Action, Status};
-use crate::connectors::config::{self, masked};
 use crate::connectors::dead_letters::Label;
+use crate::connectors::masking::masked;
 use crate::connectors::rows::columns::DataType;
+use crate::connectors::{merge, stored_settings};
 use crate::control::topics;
 use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Nullable, Shape};
@@ -109,7 +110,7 @@ pub fn summary(status: &Status) -> Summary {
     Summary {
         id: record.id,
         name: record.name(),
-        class_name: config::class_name(&record.settings).map(str::to_owned),
+        class_name: stored_settings::class_name(&record.settings).map(str::to_owned),
         last_modified: record.modified_ms,
         state,
         running_topics: run.map(|run| run.topics.clone()),
@@ -133,7 +134,7 @@ fn render(request: &HttpRequest, status: Status) -> ConnectorJson {
         // Older clients read the settings from the members up to `configs`.
         topics: list("topics"),
         schema: list("columns"),
-        number_of_tasks: Nullable(config::tasks(&settings).ok()),
+        number_of_tasks: Nullable(stored_settings::tasks(&settings).ok()),
         worker_cluster_name: CLUSTER,
         configs: own.map(|(key, value)| (key.clone(), value.clone())).collect(),
         settings,
@@ -182,7 +183,8 @@ pub const PUT: About = |it| {
     "connector.class?": "dataset-sink", "connector.name?": "saver", "topics?": ["orders"], "numberOfTasks?": 1,
     "columns?": [{ "name": "Unit Price", "newName?": "price", "dataType": DataType::NAMES.join("|"), "order?": 1 }], "…": null,
     });
-    let settings = Shape::like(common).member("numberOfTasks", json!({ "minimum": 1, "maximum": config::TASKS_MAX }));
+    let settings =
+        Shape::like(common).member("numberOfTasks", json!({ "minimum": 1, "maximum": stored_settings::TASKS_MAX }));
     let quotable = json!({ "type": ["integer", "string"], "pattern": "^[1-9][0-9]*$" });
     let settings = settings.nested("/properties/columns/items/properties/order", quotable);
     of_put(it, TAG, "a connector")
@@ -199,7 +201,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
         .secret_json(r#"{"connector.class": "ftp-source", "topics": ["…"]}"#)?;
     let (namespace, id) = (params::namespace(&request), optional_id(&request)?);
     let old = id.map(|id| state.root.connectors.get(&namespace, id)).transpose()?;
-    let mut settings = config::normalize(given, old.as_ref().map(|old| &old.record))?;
+    let mut settings = merge::normalize(given, old.as_ref().map(|old| &old.record))?;
     clusters::check(
         &request,
         "workerClusterName",

@@ -31,7 +31,7 @@ fn object(object: &Object) -> Value {
         Object::StreamApp(app) => (json!(stream_apps::render(app)), "streamApp"),
         Object::Connector(connector) => (
             json!(connectors::summary(connector)),
-            connector.class.map_or("connector", |class| if class.is_source { "source" } else { "sink" }),
+            connector.class.map_or("connector", |class| if class.is_source() { "source" } else { "sink" }),
         ),
     };
     if kind == "connector" {

@@ -4,8 +4,10 @@
 use serde_json::Value;
 
 use super::classes::core_definitions;
-use crate::connectors::class::{CLASSES, Class, Definition, Kind, Need};
-use crate::connectors::config::TASKS_MAX;
+use crate::connectors::classes::CLASSES;
+use crate::connectors::connector::Connector;
+use crate::connectors::definition::{Definition, Need, ValueKind};
+use crate::connectors::stored_settings::TASKS_MAX;
 
 const PAGE: &str = "docs/reference/connector-settings.md";
 const COMMAND: &str = "WRITE_DOCS=1 cargo test --lib settings_page";
@@ -43,33 +45,33 @@ fn alternatives(words: &[&str]) -> String {
     }
 }
 
-fn type_of(kind: Kind) -> String {
+fn type_of(kind: ValueKind) -> String {
     match kind {
-        Kind::Text => "text".to_owned(),
-        Kind::Password => "secret text".to_owned(),
-        Kind::Number(max) => format!("integer, 1 to {max}"),
-        Kind::Boolean => "boolean".to_owned(),
-        Kind::Duration => "duration, like `500 ms`, `2 minutes` or `PT1S`".to_owned(),
-        Kind::Choice(choices) => alternatives(choices),
-        Kind::Encoding => "encoding, like `windows-1252`".to_owned(),
-        Kind::Path => "local path".to_owned(),
-        Kind::Dataset => "dataset name".to_owned(),
-        Kind::Url(beginnings) => format!("URL that begins with {}", alternatives(beginnings)),
-        Kind::Connection(..) => "connection id".to_owned(),
+        ValueKind::Text => "text".to_owned(),
+        ValueKind::Password => "secret text".to_owned(),
+        ValueKind::Number(max) => format!("integer, 1 to {max}"),
+        ValueKind::Boolean => "boolean".to_owned(),
+        ValueKind::Duration => "duration, like `500 ms`, `2 minutes` or `PT1S`".to_owned(),
+        ValueKind::Choice(choices) => alternatives(choices),
+        ValueKind::Encoding => "encoding, like `windows-1252`".to_owned(),
+        ValueKind::Path => "local path".to_owned(),
+        ValueKind::Dataset => "dataset name".to_owned(),
+        ValueKind::Url(beginnings) => format!("URL that begins with {}", alternatives(beginnings)),
+        ValueKind::Connection(..) => "connection id".to_owned(),
     }
 }
 
-fn own_row(class: &Class, (key, kind, need, meaning): &Definition) -> String {
+fn own_row(class: &'static dyn Connector, Definition { key, kind, need, documentation }: &Definition) -> String {
     let supplier = class.definitions().find(
-        |(_, kind, ..)| matches!(kind, Kind::Connection(_, fields) if fields.iter().any(|(_, supplied)| supplied == key)),
+        |other| matches!(other.kind, ValueKind::Connection(_, fields) if fields.iter().any(|(_, supplied)| supplied == key)),
     );
     let required = match (need, supplier) {
-        (Need::Required, Some((connection, ..))) => format!("unless `{connection}` is set"),
+        (Need::Required, Some(connection)) => format!("unless `{}` is set", connection.key),
         (Need::Required, None) => "yes".to_owned(),
         _ => "no".to_owned(),
     };
     let default = if let Need::Default(default) = need { Some(*default) } else { None };
-    row(key, &type_of(*kind), default, &required, meaning)
+    row(key, &type_of(*kind), default, &required, documentation)
 }
 
 fn core_row(place: usize, definition: &Value) -> String {
@@ -79,11 +81,11 @@ fn core_row(place: usize, definition: &Value) -> String {
         "CLASS" => "class name".to_owned(),
         "LIST" => "list of topics, by name or id".to_owned(),
         "TABLE" => "list of `{name, newName, dataType, order}`".to_owned(),
-        "INT" => type_of(Kind::Number(TASKS_MAX)),
+        "INT" => type_of(ValueKind::Number(TASKS_MAX)),
         other => panic!("the page has no words for the type {other}"),
     };
-    let requiring = CLASSES.iter().filter(|class| core_definitions(class)[place]["required"] == true);
-    let required = match &requiring.map(|class| class.short_name).collect::<Vec<_>>()[..] {
+    let requiring = CLASSES.iter().filter(|&&class| core_definitions(class)[place]["required"] == true);
+    let required = match &requiring.map(|class| class.short_name()).collect::<Vec<_>>()[..] {
         [] => "no".to_owned(),
         all if all.len() == CLASSES.len() => "yes".to_owned(),
         some => format!("for {}", alternatives(some)),
@@ -101,15 +103,15 @@ fn page() -> String {
          | Class | Full name |\n|---|---|\n"
     );
     page.extend(
-        CLASSES.iter().map(|class| format!("| [`{0}`](#{0}) | `{1}` |\n", class.short_name, class.full_name())),
+        CLASSES.iter().map(|class| format!("| [`{0}`](#{0}) | `{1}` |\n", class.short_name(), class.full_name())),
     );
 
-    let first = &CLASSES[0];
+    let first = CLASSES[0];
     page += &format!("\n## Settings of every class\n\n{TABLE_HEAD}");
     page.extend(core_definitions(first).iter().enumerate().map(|(place, definition)| core_row(place, definition)));
     page.extend(first.definitions().filter(|it| is_of_every_class(it)).map(|it| own_row(first, it)));
-    for class in &CLASSES {
-        page += &format!("\n## {}\n\n{TABLE_HEAD}", class.short_name);
+    for &class in CLASSES {
+        page += &format!("\n## {}\n\n{TABLE_HEAD}", class.short_name());
         page.extend(class.definitions().filter(|it| !is_of_every_class(it)).map(|it| own_row(class, it)));
     }
     page

@@ -12,8 +12,8 @@ pub struct Members {
 }
 
 impl Members {
-    pub fn new(task: &Task) -> Self {
-        let (columns, keys) = (&task.config.columns.0, task.config.names("sink.key.columns"));
+    pub fn new(task: &Task, keys: &[&str]) -> Self {
+        let columns = &task.config.columns.0;
         let is_key = |column: &&Column| columns::find(&column.new_name, keys.iter().copied()) != Ok(None);
         let name = |column: &Column| column.name.clone();
         Self { keys: columns.iter().filter(is_key).map(name).collect(), unseen: columns.iter().map(name).collect() }

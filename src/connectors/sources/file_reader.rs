@@ -10,16 +10,41 @@ use encoding_rs::Encoding;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
+use super::batch::Outbox;
 use crate::connectors::config::Config;
+use crate::connectors::definition::{DAY_MS, Definition, ValueKind};
 use crate::connectors::file_systems::{Inbox, Stamp, Watched, join, spool, spool_failed};
-use crate::connectors::formats::{Checked, Content, CsvSettings, Options};
-use crate::connectors::task::{Outbox, Task};
+use crate::connectors::formats::csv_settings::CsvSettings;
+use crate::connectors::formats::{Checked, Content, Options};
+use crate::connectors::task::Task;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::storage::catalog::connectors::Counter;
 use crate::storage::catalog::rejected_files;
 use crate::storage::records::keys::Path;
 use crate::storage::txn::Txn;
+
+/// The settings of every source that reads files.
+pub const SETTINGS: &[Definition] = &[
+    Definition::with_default(
+        "file.format",
+        ValueKind::Choice(&["auto", "csv", "jsonl"]),
+        "auto",
+        "With auto, a file that begins with { is read as JSON Lines, and any other as CSV.",
+    ),
+    Definition::with_default(
+        "file.stable.ms",
+        ValueKind::Number(DAY_MS),
+        "2000",
+        "A file is read once it has not changed for this many milliseconds.",
+    ),
+    Definition::with_default(
+        "poll.interval.ms",
+        ValueKind::Number(DAY_MS),
+        "1000",
+        "The source waits this many milliseconds between checks for new files.",
+    ),
+];
 
 /// How programs name a file that they are still writing.
 const UNFINISHED_ENDINGS: [&str; 5] = [".tmp", ".part", ".partial", ".filepart", ".crdownload"];
@@ -98,15 +123,6 @@ pub fn run<'a>(task: &'a Task, files: &'a mut dyn Inbox, folders: &'a Folders<'a
             None => task.note_contact(),
         }
         task.wait(task.config.duration("poll.interval.ms"), &mut [])?;
-    }
-}
-
-fn csv_settings(config: &Config) -> CsvSettings {
-    let unless_auto = |key| (!config.is(key, "auto")).then(|| config.is(key, "true"));
-    CsvSettings {
-        delimiter: config.optional("csv.delimiter").map(|delimiter| delimiter.parse().unwrap_or('\t')),
-        has_header: unless_auto("csv.header"),
-        has_quotes: unless_auto("csv.quotes"),
     }
 }
 
@@ -264,7 +280,7 @@ impl FileSource<'_> {
         let options = Options {
             encoding: self.encoding,
             is_json: (!config.is("file.format", "auto")).then(|| config.is("file.format", "jsonl")),
-            csv: csv_settings(config),
+            csv: CsvSettings::of(config),
             notation: &config.notation(),
             columns: &config.columns,
             row_bytes_max: task.server.event_bytes_max,
@@ -319,7 +335,7 @@ impl FileSource<'_> {
                     outbox.push(task, row)?;
                 }
                 if outbox.is_full() {
-                    task.send(&mut outbox, |txn| {
+                    outbox.send(task, |txn| {
                         txn.save(&key, &progress);
                         Ok(())
                     })
@@ -334,7 +350,7 @@ impl FileSource<'_> {
         };
         let outcome = cause.as_ref().map_or(Ok(()), |cause| Err(format!("file {name}: {cause}")));
         (progress.rows, progress.outcome) = (progress.rows.max(sent_before), Some(outcome.clone()));
-        task.send(&mut outbox, |txn| {
+        outbox.send(task, |txn| {
             let connector = task.connector.id;
             if let Some(cause) = &cause {
                 unmoved.iter().try_for_each(|old| rejected_files::dismiss(txn, connector, old.id).map(drop))?;

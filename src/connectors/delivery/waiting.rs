@@ -3,12 +3,23 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::{ENTRIES_BETWEEN_CHECKS, Lane, Limits};
+use super::partition::Lane;
 use crate::connectors::task::Task;
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::storage::engine::store::Snapshot;
 use crate::storage::log::LogReader;
+
+/// How many entries a loop reads between two checks for a stop.
+pub const ENTRIES_BETWEEN_CHECKS: u64 = 4096;
+
+/// Rows are due at any of these.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub rows: u64,
+    pub bytes: u64,
+    pub linger: Duration,
+}
 
 pub struct Waiting {
     pub range: Range<Offset>,

@@ -9,15 +9,56 @@ use std::sync::Arc;
 use indexmap::IndexSet;
 use uuid::Uuid;
 
-use super::{Batch, Limits, Sink};
+use crate::connectors::definition::{DAY_MS, Definition, ValueKind};
+use crate::connectors::delivery::{self, Batch, Limits, Sink};
 use crate::connectors::file_systems::{Files, join, spool, spool_failed};
 use crate::connectors::rows::columns::COLUMNS_MAX;
 use crate::connectors::rows::{Row, numbers};
-use crate::connectors::sinks;
 use crate::connectors::task::Task;
 use crate::model::csv;
 use crate::model::error::{Error, Result};
 use crate::storage::records::keys::Path;
+
+/// The settings of every sink that writes files.
+pub const SETTINGS: &[Definition] = &[
+    Definition::with_default(
+        "file.format",
+        ValueKind::Choice(&["csv", "jsonl"]),
+        "csv",
+        "Files are written as CSV or as JSON Lines.",
+    ),
+    Definition::with_default(
+        "file.bytes.max",
+        ValueKind::Number(1 << 30),
+        "67108864",
+        "A file is finished once its rows, as the topic stores them, add up to this many bytes.",
+    ),
+    Definition::with_default(
+        "csv.guard.formulas",
+        ValueKind::Boolean,
+        "true",
+        "Whether to put ' before text that a spreadsheet would run as a formula.",
+    ),
+];
+
+/// The settings that say when a file is finished. A sink that does not take this group must define the same keys.
+pub const ROTATION_SETTINGS: &[Definition] = &[
+    Definition::with_default(
+        "flush.line.count",
+        ValueKind::Number(1 << 30),
+        "1000000",
+        "A file is finished once it has this many rows.",
+    ),
+    Definition::with_default(
+        "rotate.interval.ms",
+        ValueKind::Number(DAY_MS),
+        "10000",
+        "A file is finished this many milliseconds after its first row.",
+    ),
+];
+
+/// The kind of a setting that Ohara has for the encoding of written files.
+pub const UTF8: ValueKind = ValueKind::Choice(&["UTF-8", "UTF8"]);
 
 pub enum Naming<'a> {
     /// All files in this folder.
@@ -60,7 +101,7 @@ pub fn run<'a>(task: &'a Task, files: &'a mut dyn Files, naming: Naming<'a>, has
     sink.temporary = sink.new_temporary();
     task.commit(|txn| Ok(txn.save(&sink.temporary_key(), &sink.temporary)))?;
     let config = &task.config;
-    sinks::run(
+    delivery::run(
         task,
         Limits {
             rows: config.number("flush.line.count"),

@@ -1,0 +1,226 @@
+//! The rows that a sink is to deliver next, and the commits that record their delivery. The position, the counters and
+//! the dead letters of a batch always commit together.
+
+use std::ops::{ControlFlow, Range};
+
+use super::delivered::Delivered;
+use super::members::Members;
+use super::partition::{Lane, Position};
+use super::waiting::ENTRIES_BETWEEN_CHECKS;
+use crate::connectors::dead_letters::{self, Label};
+use crate::connectors::lineage;
+use crate::connectors::rows::Row;
+use crate::connectors::task::Task;
+use crate::model::clock::TimeMs;
+use crate::model::error::{Error, Result};
+use crate::model::event::{Entry, Offset};
+use crate::model::names::Name;
+use crate::storage::catalog::connectors::Counter;
+use crate::storage::engine::store::{LogOp, Snapshot};
+use crate::storage::log::LogReader;
+use crate::storage::txn::Txn;
+
+/// The rows of a lane within a range of offsets.
+pub struct Batch<'a> {
+    pub task: &'a Task,
+    pub lane: &'a Lane,
+    pub range: Range<Offset>,
+    snapshot: &'a dyn Snapshot,
+    position: Position,
+    members: &'a mut Members,
+    /// The other side's position once it has the batch.
+    delivered: Option<Delivered>,
+    /// By their offsets.
+    rejected: Vec<(Offset, String)>,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn new(
+        task: &'a Task,
+        lane: &'a Lane,
+        range: Range<Offset>,
+        snapshot: &'a dyn Snapshot,
+        position: Position,
+        members: &'a mut Members,
+    ) -> Self {
+        Self { task, lane, range, snapshot, position, members, delivered: None, rejected: Vec::new() }
+    }
+
+    /// Shows `visit` each row, with the connector's columns applied. One that it fails, or that is no row, is rejected.
+    /// If it breaks, the batch ends before that row.
+    pub fn read(&mut self, mut visit: impl FnMut(Offset, Row) -> Result<ControlFlow<()>>) -> Result<()> {
+        let (mut reader, mut has_rows) = (LogReader::new(self.lane.log), false);
+        self.rejected.clear();
+        for offset in self.range.clone() {
+            if offset.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
+                self.task.go_on()?;
+            }
+            let entry = reader.entry(self.snapshot, offset)?;
+            if !self.is_wanted(&entry) {
+                continue;
+            }
+            let row = Row::parse(entry.record.body);
+            // Before the row can reach the other side.
+            if let Ok(row) = &row
+                && let Some(topic) = self.untraced_topic(&entry)?
+            {
+                self.task.trace(&[topic], &lineage::names(row))?;
+            }
+            match row.and_then(|row| self.members.apply(self.task, row)).and_then(|row| visit(offset, row)) {
+                Ok(ControlFlow::Continue(())) => has_rows = true,
+                Ok(ControlFlow::Break(())) => {
+                    self.range.end = offset;
+                    break;
+                }
+                Err(error) if error.is_of_environment() => return Err(error),
+                Err(error) => self.reject(offset, error),
+            }
+        }
+        if has_rows {
+            self.members.report_unseen(self.task);
+        }
+        Ok(())
+    }
+
+    /// The topic that a row comes from, if lineage does not have it yet. A replayed row names its own.
+    fn untraced_topic(&self, entry: &Entry<'_>) -> Result<Option<Name>> {
+        Ok(match &self.lane.topic {
+            Some(topic) => self.task.is_untraced(&topic.id.name).then(|| topic.id.name.clone()),
+            None => Label::of(entry)?
+                .source
+                .strip_prefix("topic:")
+                .and_then(|id| Name::parse("topic", id).ok())
+                .filter(|topic| self.task.is_untraced(topic)),
+        })
+    }
+
+    fn last_time_ms(&self) -> Result<TimeMs> {
+        Ok(self.snapshot.chunk(self.lane.log, self.range.end - 1)?.header.time_ms)
+    }
+
+    /// Names some rows of a batch that is promised, the same each time. A restored store gives old offsets to new
+    /// events, so the name has a time too.
+    pub fn name_of(&self, first: Offset, last: Offset) -> String {
+        let time = self.position.promised_ms.map(|time_ms| format!("-{time_ms}")).unwrap_or_default();
+        format!("{}-{}-{first}-{last}{time}", self.task.connector.id, self.lane.name())
+    }
+
+    fn is_wanted(&self, entry: &Entry<'_>) -> bool {
+        self.lane.holds(entry) && !self.position.lettered.contains(&entry.offset)
+    }
+
+    pub fn rows(&mut self) -> Result<Vec<(Offset, Row)>> {
+        let mut rows = Vec::new();
+        self.read(|offset, row| {
+            rows.push((offset, row));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(rows)
+    }
+
+    pub fn reject(&mut self, offset: Offset, error: impl std::fmt::Display) {
+        self.rejected.push((offset, format!("{:.1000}", error.to_string())));
+    }
+
+    fn write_letters(&self, txn: &mut Txn, rejected: &[(Offset, String)]) -> Result<()> {
+        let mut reader = LogReader::new(self.lane.log);
+        for (offset, error) in rejected {
+            let entry = reader.entry(self.snapshot, *offset)?;
+            let first = if self.lane.topic.is_some() {
+                Label { source: format!("topic:{}", self.lane.name()), offset: Some(*offset), error: String::new() }
+            } else {
+                Label::of(&entry)?
+            };
+            dead_letters::add(txn, &self.task.connector, &Label { error: error.clone(), ..first }, entry.record.body);
+            self.task.count(txn, Counter::Rejected, 1)?;
+        }
+        Ok(())
+    }
+
+    fn report(&self, rejected: &[(Offset, String)]) {
+        let Some((offset, error)) = rejected.last() else { return };
+        self.task.note_error(match &self.lane.topic {
+            Some(topic) => format!("row {offset} of {topic} is now a dead letter: {error}"),
+            None => format!("a replayed row is a dead letter again: {error}"),
+        });
+    }
+
+    /// Takes the other side's position. Returns the first offset that it lacks, and its position after this batch.
+    pub fn compare(&mut self, found: Option<Delivered>) -> Result<(Offset, Delivered)> {
+        let Position { next, promised, delivered: known, .. } = self.position;
+        if found.is_none() && known.is_some() {
+            self.lane.note_missing(self.task, next);
+        } else if found < known {
+            // The next life of the task goes back.
+            return Err(Error::unavailable("the other side has lost rows that it had taken"));
+        }
+        // The other side commits first, so it may be ahead by the batch that was promised.
+        let is_ahead = found != known && found.is_some_and(|found| found.next > next && Some(found.next) != promised);
+        if is_ahead {
+            self.task.note_error(format_args!(
+                "the other side has later rows of {} than were sent from here, as after a restore; new rows follow them",
+                self.lane.label()
+            ));
+        }
+        // If it has no time to tell the rows apart by, a repeat is better than a loss.
+        let first = match found.filter(|found| found.next > next && (found.time_ms.is_some() || !is_ahead)) {
+            Some(found) => found.end_in(self.snapshot, self.lane.log)?,
+            None => next,
+        };
+        let after = Delivered { time_ms: Some(self.last_time_ms()?), next: self.range.end };
+        Ok((first, *self.delivered.insert(found.map_or(after, |found| found.max(after)))))
+    }
+
+    /// For a sink that commits elsewhere: before it does, this keeps the batch's end and its dead letters, so that
+    /// a later life finds the same batch and loses no letter.
+    pub fn promise(&mut self) -> Result<()> {
+        self.rejected.sort();
+        let mut position = Position { promised: Some(self.range.end), ..self.position.clone() };
+        if self.position.promised != position.promised {
+            position.promised_ms = Some(self.last_time_ms()?);
+        }
+        position.lettered.extend(self.rejected.iter().map(|(offset, _)| offset));
+        self.task.commit(|txn| {
+            self.write_letters(txn, &self.rejected).map(|()| txn.save(&self.lane.key(&self.task.connector), &position))
+        })?;
+        self.report(&self.rejected);
+        (self.position, self.rejected) = (position, Vec::new());
+        Ok(())
+    }
+
+    /// Moves the position past the batch, in one commit with the counts, the dead letters and what `write` does.
+    /// That may reject further rows.
+    pub fn finish(
+        &mut self,
+        publishing: Option<(String, String)>,
+        mut write: impl FnMut(&mut Txn) -> Result<Vec<(Offset, String)>>,
+    ) -> Result<()> {
+        let lettered = self.position.lettered.range(self.range.end..).copied().collect();
+        let position =
+            Position { next: self.range.end, lettered, delivered: self.delivered, publishing, ..Position::default() };
+        let rejected = self.task.commit(|txn| {
+            let mut rejected = [self.rejected.clone(), write(txn)?].concat();
+            rejected.sort();
+            let (mut reader, mut rows, mut bytes) = (LogReader::new(self.lane.log), 0, 0);
+            for offset in self
+                .range
+                .clone()
+                .filter(|offset| rejected.binary_search_by_key(offset, |(offset, _)| *offset).is_err())
+            {
+                let entry = reader.entry(self.snapshot, offset)?;
+                if self.is_wanted(&entry) {
+                    (rows, bytes) = (rows + 1, bytes + entry.record.body.len() as u64);
+                }
+            }
+            self.task.count(txn, Counter::Rows, rows).and(self.task.count(txn, Counter::Bytes, bytes))?;
+            self.write_letters(txn, &rejected)?;
+            if self.lane.topic.is_none() {
+                txn.change_log(self.lane.log, LogOp::Trim { before: position.next });
+            }
+            txn.save(&self.lane.key(&self.task.connector), &position);
+            Ok(rejected)
+        })?;
+        self.report(&rejected);
+        Ok(())
+    }
+}
