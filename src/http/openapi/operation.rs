@@ -2,7 +2,7 @@
 
 use actix_web::http::Method;
 
-use super::Shape;
+use super::shape::Shape;
 
 pub const JSON: &str = "application/json";
 pub const TEXT: &str = "text/plain";
@@ -11,7 +11,7 @@ pub const TEXT: &str = "text/plain";
 pub type About = fn(Operation) -> Operation;
 
 #[derive(Clone)]
-pub(super) struct Parameter {
+pub struct Parameter {
     pub place: &'static str,
     pub name: &'static str,
     pub shape: Shape,
@@ -20,7 +20,7 @@ pub(super) struct Parameter {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Response {
+pub struct Response {
     pub status: u16,
     pub meaning: &'static str,
     /// By media type.
@@ -33,19 +33,19 @@ pub(super) struct Response {
 pub struct Operation {
     pub method: Method,
     /// With the choices filled in, like `/v2/apps/{app}/flows/{program}/start`.
-    pub(super) path: String,
-    pub(super) choices: Vec<(&'static str, String)>,
-    pub(super) tag: &'static str,
+    pub path: String,
+    pub choices: Vec<(&'static str, String)>,
+    pub tag: &'static str,
     /// The words of its id.
-    pub(super) id: String,
-    pub(super) summary: String,
-    pub(super) notes: Vec<&'static str>,
-    pub(super) parameters: Vec<Parameter>,
-    pub(super) body: Vec<(&'static str, Shape)>,
-    pub(super) is_body_optional: bool,
-    pub(super) responses: Vec<Response>,
-    pub(super) spellings: &'static [(&'static str, &'static str)],
-    pub(super) takes_password: bool,
+    pub id: String,
+    pub summary: String,
+    pub notes: Vec<&'static str>,
+    pub parameters: Vec<Parameter>,
+    pub body: Vec<(&'static str, Shape)>,
+    pub is_body_optional: bool,
+    pub responses: Vec<Response>,
+    pub spellings: &'static [(&'static str, &'static str)],
+    pub takes_password: bool,
 }
 
 impl Operation {
@@ -141,7 +141,7 @@ impl Operation {
     }
 
     /// Changes the response that was added last.
-    pub(super) fn amend(self, change: impl FnOnce(&mut Response)) -> Self {
+    pub fn amend(self, change: impl FnOnce(&mut Response)) -> Self {
         let mut amended = if self.responses.is_empty() { self.answers(200, "Success") } else { self };
         amended.responses.last_mut().map(change);
         amended

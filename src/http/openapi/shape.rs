@@ -6,18 +6,22 @@ use schemars::schema::{InstanceType, Schema, SingleOrVec};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::EXAMPLE_ID;
 use crate::model::names::NAME_BYTES_MAX;
+
+/// Stands for an id that the server makes up.
+pub const EXAMPLE_ID: &str = "7f3c2a9e-5b1d-4c68-9a04-e2d6b8f1c357";
+/// A time, in milliseconds since the epoch.
+pub const EXAMPLE_MS: u64 = 1_797_750_000_000;
 
 const MORE: &str = "…";
 
 #[derive(Clone, Default)]
 pub struct Shape {
     /// `Null` for what no schema can describe.
-    pub(super) schema: Value,
-    pub(super) example: Option<Value>,
+    pub schema: Value,
+    pub example: Option<Value>,
     /// The components that the schema refers to.
-    pub(super) components: Vec<(String, Value)>,
+    pub components: Vec<(String, Value)>,
 }
 
 impl Shape {
@@ -248,4 +252,45 @@ fn unmarked(example: Value) -> Value {
 fn unmarked_map(example: Value) -> Value {
     let Value::Object(members) = example else { return example };
     members.into_iter().map(|(key, value)| (key, unmarked(value))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_examples_marks_become_its_schema() {
+        let shape = Shape::like(json!({ "state": "ON|OFF", "error?": "text", "next~": 1, "sums*": { "a": [true] } }));
+        assert_eq!(
+            shape.example.unwrap(),
+            json!({ "state": "ON", "error": "text", "next": 1, "sums": { "a": [true] } })
+        );
+        let properties = json!({
+            "state": { "type": "string", "enum": ["ON", "OFF"] },
+            "error": { "type": "string" },
+            "next": { "type": ["integer", "null"] },
+            "sums": { "type": "object", "additionalProperties": { "type": "array", "items": { "type": "boolean" } } },
+        });
+        assert_eq!(
+            shape.schema,
+            json!({ "type": "object", "properties": properties, "required": ["state", "next", "sums"] })
+        );
+    }
+
+    #[test]
+    fn a_derived_shape_tells_an_absent_member_from_a_null_one() {
+        #[derive(Serialize, JsonSchema)]
+        struct Page {
+            #[serde(skip_serializing_if = "Option::is_none")]
+            error: Option<String>,
+            next: Nullable<String>,
+        }
+        let empty = json!(Page { error: None, next: Nullable(None) });
+        assert_eq!(empty, json!({ "next": null }));
+        let properties = json!({ "error": { "type": "string" }, "next": { "type": ["string", "null"] } });
+        assert_eq!(
+            Shape::derived::<Page>(empty).schema,
+            json!({ "type": "object", "properties": properties, "required": ["next"] })
+        );
+    }
 }

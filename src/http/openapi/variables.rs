@@ -1,15 +1,11 @@
 //! The variables that mean the same in every path. The programs in their examples are those of
 //! `examples/purchase-history.js`.
 
-use super::{Operation, Shape};
+use super::operation::Operation;
+use super::shape::Shape;
 use crate::model::names::NAME_BYTES_MAX;
 
-/// Stands for an id that the server makes up.
-pub const EXAMPLE_ID: &str = "7f3c2a9e-5b1d-4c68-9a04-e2d6b8f1c357";
-/// A time, in milliseconds since the epoch.
-pub const EXAMPLE_MS: u64 = 1_797_750_000_000;
-
-pub fn usual(it: Operation) -> Operation {
+pub fn describe_common_variables(it: Operation) -> Operation {
     let programs = [
         ("/procedures/", "PurchaseProcedure"),
         ("/services/", "CatalogLookupService"),

@@ -14,8 +14,8 @@ use actix_web::web::Bytes;
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::state::State;
 use super::tasks;
-use crate::http::State;
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
 

@@ -8,8 +8,8 @@ use actix_web::{HttpMessage, HttpRequest};
 use parking_lot::Mutex;
 
 use super::auth::{self, Need};
+use super::state::State;
 use crate::control::audit;
-use crate::http::State;
 use crate::model::access::UserName;
 use crate::storage::log::audit::AuditEntry;
 

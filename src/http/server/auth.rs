@@ -6,11 +6,11 @@ use std::net::IpAddr;
 use actix_web::http::{Method, header};
 use actix_web::{HttpMessage, HttpRequest};
 
-use super::admission::Class;
-use super::routes::variable;
+use super::params::variable;
+use super::routes::Rule;
+use super::state::State;
 use crate::actors::cluster::{NODE_HEADER, READ_ONLY_HEADER, USER_HEADER};
 use crate::control::accounts::Caller;
-use crate::http::State;
 use crate::model::access::{self, Role, Secret};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
@@ -32,30 +32,6 @@ pub enum Need {
     Ownership,
     /// To be another node of the cluster.
     Node,
-}
-
-#[derive(Clone, Copy)]
-pub struct Rule {
-    pub need: Need,
-    pub is_audited: bool,
-    pub takes_api_key: bool,
-    /// Whether the escapes in its URL may stand for bytes that are not UTF-8.
-    pub takes_bytes: bool,
-    pub class: Class,
-}
-
-impl Rule {
-    /// What a route gets unless it says otherwise.
-    pub fn usual(method: Option<&Method>) -> Self {
-        let only_reads = method == Some(&Method::GET);
-        Self {
-            need: Need::InNamespace(if only_reads { Role::Reader } else { Role::Writer }),
-            is_audited: !only_reads,
-            takes_api_key: true,
-            takes_bytes: false,
-            class: Class::Usual,
-        }
-    }
 }
 
 /// Left with a request that may not write, though its route might.

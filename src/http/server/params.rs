@@ -4,7 +4,6 @@ use actix_web::http::header::HeaderName;
 use actix_web::{HttpMessage, HttpRequest, web};
 use percent_encoding::percent_decode_str;
 
-use super::routes::variable;
 use crate::model::clock::parse_seconds;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramId, ProgramKind, StreamId};
@@ -17,6 +16,11 @@ static IDEMPOTENCY_HEADER: HeaderName = HeaderName::from_static("idempotency-key
 pub fn url(request: &HttpRequest, path: &str) -> String {
     let connection = request.connection_info();
     format!("{}://{}{path}", connection.scheme(), connection.host())
+}
+
+/// The text of a variable in the route's path. One of several segments keeps the escapes of `%`, `/` and `+`.
+pub fn variable<'a>(request: &'a HttpRequest, name: &str) -> Option<&'a str> {
+    request.match_info().get(name)
 }
 
 pub fn segment<'a>(request: &'a HttpRequest, name: &str) -> &'a str {

@@ -4,17 +4,15 @@ use std::io::Read;
 
 use actix_web::dev::Payload;
 use actix_web::http::{Method, StatusCode};
-use actix_web::web::Bytes;
-use actix_web::{FromRequest, HttpRequest, HttpResponse, web};
+use actix_web::web::{self, Bytes};
+use actix_web::{FromRequest, HttpRequest, HttpResponse};
 
+use super::auth;
 use super::body::{Limit, SMALL_JSON};
-use super::reply::{Reply, done};
-use super::routes::variable;
-use super::{auth, params};
+use super::params::{self, variable};
+use super::state::State;
 use crate::actors::cluster::{NODE_HEADER, PeerRequest, READ_ONLY_HEADER, ShardKey, USER_HEADER};
 use crate::actors::off_thread;
-use crate::http::State;
-use crate::http::openapi::About;
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 
@@ -113,11 +111,4 @@ async fn relay(answer: ureq::http::Response<ureq::Body>) -> Result<HttpResponse>
 /// For a request of another node that is meant for one which had this address before, or that comes too late.
 pub fn misdirected() -> HttpResponse {
     HttpResponse::build(StatusCode::MISDIRECTED_REQUEST).insert_header((NODE_HEADER, "other")).finish()
-}
-
-pub const FLUSH: About = |it| it.is("Server", "flush node", "Store the metrics and log lines that this node holds");
-
-pub async fn flush(state: State) -> Reply {
-    tokio::join!(state.root.metrics.flush(), state.root.logs.flush());
-    done()
 }

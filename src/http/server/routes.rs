@@ -1,116 +1,67 @@
-//! The table of routes, and what happens around every handler in it: admission, the gate, the audit log and the timing.
+//! A table of routes: its paths, their endpoints, and the policy of each. `dispatch` applies the policies.
 
 use std::cell::OnceCell;
 use std::rc::Rc;
-use std::time::Instant;
 
-use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
+use actix_web::dev::{Payload, ServiceRequest};
 use actix_web::http::Method;
-use actix_web::{FromRequest, Handler, HttpMessage, HttpRequest, HttpResponse, Responder};
+use actix_web::{FromRequest, Handler, HttpRequest, HttpResponse, Responder};
 use futures_util::future::LocalBoxFuture;
-use metrics::{Histogram, Label};
+use metrics::Histogram;
 
-use super::admission::{Class, Place, Work};
-use super::auth::{self, Need, Rule};
-use super::chunked::Kept;
-use super::reply::{Api, method_not_allowed};
+use super::admission::Class;
+use super::auth::Need;
+use super::error_format::ErrorFormat;
+use super::params;
 use super::route_pattern::{Segment, Variables};
 use super::route_tree::Finder;
-use super::{audit, params, peers, tasks};
-use crate::control::namespaces;
-use crate::http::State;
 use crate::http::openapi::About;
 use crate::model::access::Role;
-use crate::model::error::{Error, Result, quoted};
-use crate::model::names::Namespace;
+use crate::model::error::Result;
 
-/// The text of a variable in the route's path. One of several segments keeps the escapes of `%`, `/` and `+`.
-pub fn variable<'a>(request: &'a HttpRequest, name: &str) -> Option<&'a str> {
-    request.match_info().get(name)
+#[derive(Clone, Copy)]
+pub struct Rule {
+    pub need: Need,
+    pub is_audited: bool,
+    pub takes_api_key: bool,
+    /// Whether the escapes in its URL may stand for bytes that are not UTF-8.
+    pub takes_bytes: bool,
+    pub class: Class,
 }
 
-struct Endpoint {
+impl Rule {
+    /// What a route gets unless it says otherwise.
+    pub fn usual(method: Option<&Method>) -> Self {
+        let only_reads = method == Some(&Method::GET);
+        Self {
+            need: Need::InNamespace(if only_reads { Role::Reader } else { Role::Writer }),
+            is_audited: !only_reads,
+            takes_api_key: true,
+            takes_bytes: false,
+            class: Class::Usual,
+        }
+    }
+}
+
+pub(super) struct Endpoint {
     /// `None` takes every method.
-    method: Option<Method>,
-    rule: Rule,
+    pub method: Option<Method>,
+    pub rule: Rule,
     about: Option<About>,
-    handler: Rc<dyn Fn(HttpRequest, Payload) -> LocalBoxFuture<'static, HttpResponse>>,
+    pub handler: Rc<dyn Fn(HttpRequest, Payload) -> LocalBoxFuture<'static, HttpResponse>>,
     /// By the first digit of the status.
-    seconds: [OnceCell<Histogram>; 10],
+    pub seconds: [OnceCell<Histogram>; 10],
 }
 
 impl Endpoint {
-    fn takes(&self, method: &Method) -> bool {
+    pub fn takes(&self, method: &Method) -> bool {
         self.method.as_ref().is_none_or(|own| own == method)
-    }
-
-    /// Answers as `handle` does, behind the gate and with an entry in the audit log.
-    async fn guarded(
-        &self,
-        api: Api,
-        state: &State,
-        request: &HttpRequest,
-        place: Place,
-        handle: impl FnOnce() -> LocalBoxFuture<'static, HttpResponse>,
-    ) -> HttpResponse {
-        let admitted = auth::admit(state, request, self.rule)
-            .and_then(|()| if self.rule.takes_bytes { Ok(()) } else { params::check_text(request) })
-            .and_then(|()| enter_namespace(state, request));
-        let answer: LocalBoxFuture<'static, HttpResponse> = match admitted {
-            Ok(()) => handle(),
-            Err(error) => Box::pin(std::future::ready(api.refuse(request, error))),
-        };
-        // What has been passed to another node can't be taken back.
-        let is_withdrawn = self.rule.class == Class::Waiting
-            && !(state.root.cluster.is_shared() && peers::shard_key(request).is_some());
-        let answer = Work::new(answer, place, is_withdrawn, state.clone());
-        if self.rule.is_audited { audited(state, request, self.rule.need, answer).await } else { answer.await }
-    }
-
-    /// A request sees all that any node has acknowledged before it, and goes to the node that it is about.
-    async fn answer_in_cluster(
-        &self,
-        api: Api,
-        state: &State,
-        request: &HttpRequest,
-        place: Place,
-        mut payload: Payload,
-    ) -> Result<HttpResponse> {
-        let Some(_visit) = state.root.cluster.admit() else {
-            let is_of_node = auth::admit_node(state, request)?.is_some();
-            return if is_of_node {
-                Ok(peers::misdirected())
-            } else {
-                Err(Error::unavailable("this node is leaving the cluster; ask another"))
-            };
-        };
-        // The health checks and the console's files answer while the store is away too.
-        if self.rule.need != Need::Nothing || self.rule.is_audited {
-            state.root.cluster.catch_up().await?;
-        }
-        let (handler, shared, asked) = (self.handler.clone(), state.clone(), request.clone());
-        let answer = Box::pin(async move {
-            match peers::forward(&shared, &asked, &mut payload).await {
-                Ok(Some(response)) => response,
-                Ok(None) => handler(asked, payload).await,
-                Err(error) => api.refuse(&asked, error),
-            }
-        });
-        Ok(match auth::admit_node(state, request)? {
-            None => self.guarded(api, state, request, place, || answer).await,
-            Some(false) => peers::misdirected(),
-            Some(true) => {
-                enter_namespace(state, request)?;
-                // A change goes on when the other node hangs up.
-                Work::new(answer, place, false, state.clone()).await
-            }
-        })
     }
 }
 
 /// An endpoint, as the API description sees it.
 pub struct Entry<'a> {
-    pub api: Api,
+    pub errors: &'static dyn ErrorFormat,
     pub segments: &'a [Segment],
     pub method: Option<&'a Method>,
     pub rule: Rule,
@@ -118,9 +69,9 @@ pub struct Entry<'a> {
 }
 
 pub struct Path {
-    api: Api,
+    pub(super) errors: &'static dyn ErrorFormat,
     segments: Vec<Segment>,
-    endpoints: Vec<Endpoint>,
+    pub(super) endpoints: Vec<Endpoint>,
 }
 
 macro_rules! methods {
@@ -215,24 +166,31 @@ impl Path {
     }
 
     /// As metrics show it, like `/v2/streams/{stream}`.
-    fn label(&self) -> String {
+    pub(super) fn label(&self) -> String {
         self.segments.iter().map(Segment::label).collect()
     }
 }
 
 /// Of the paths that match, the one that was added first takes a request.
-#[derive(Default)]
 pub struct Routes {
+    /// The prefix and the error format of the paths that are being added.
     prefix: &'static str,
-    api: Api,
+    errors: &'static dyn ErrorFormat,
+    pub(super) errors_of_unknown_path: fn(&str) -> &'static dyn ErrorFormat,
     paths: Vec<Path>,
     finder: Finder,
 }
 
 impl Routes {
+    /// The function chooses the error format for a path that no route matches.
+    pub fn new(errors_of_unknown_path: fn(&str) -> &'static dyn ErrorFormat) -> Self {
+        let errors = errors_of_unknown_path("");
+        Self { prefix: "", errors, errors_of_unknown_path, paths: Vec::new(), finder: Finder::default() }
+    }
+
     /// Adds the routes of `add` with a prefix before each.
-    pub fn under(&mut self, prefix: &'static str, api: Api, add: fn(&mut Self)) {
-        (self.prefix, self.api) = (prefix, api);
+    pub fn under(&mut self, prefix: &'static str, errors: &'static dyn ErrorFormat, add: fn(&mut Self)) {
+        (self.prefix, self.errors) = (prefix, errors);
         add(self);
     }
 
@@ -240,15 +198,15 @@ impl Routes {
         let segments: Vec<_> =
             format!("{}{}", self.prefix, path.as_ref()).split('/').skip(1).map(Segment::parse).collect();
         self.finder.add(&segments, self.paths.len());
-        self.paths.push_mut(Path { api: self.api, segments, endpoints: Vec::new() })
+        self.paths.push_mut(Path { errors: self.errors, segments, endpoints: Vec::new() })
     }
 
-    fn find(&self, path: &str) -> Option<(usize, Variables)> {
+    pub fn find(&self, path: &str) -> Option<(usize, Variables)> {
         self.finder.find(path, |place| &self.paths[place].segments)
     }
 
     /// Finds a request's path, and leaves its variables with it.
-    fn resolve(&self, request: &mut ServiceRequest) -> Option<&Path> {
+    pub(super) fn resolve(&self, request: &mut ServiceRequest) -> Option<&Path> {
         let info = request.match_info_mut();
         let (place, variables) = self.find(info.as_str())?;
         let path = &self.paths[place];
@@ -262,41 +220,10 @@ impl Routes {
         Some(path)
     }
 
-    pub async fn serve(
-        self: Rc<Self>,
-        state: State,
-        mut request: ServiceRequest,
-    ) -> actix_web::Result<ServiceResponse> {
-        let path = self.resolve(&mut request);
-        let (request, mut payload) = request.into_parts();
-        let kept = Kept::take(&request, &mut payload);
-        let mut response = self.respond(&state, &request, path, payload).await;
-        if let Some(kept) = kept {
-            response = kept.until_sent(response);
-        }
-        Ok(ServiceResponse::new(request, response))
-    }
-
-    /// Answers a request that no endpoint takes. Not even that is told to a stranger.
-    fn refuse(&self, state: &State, request: &HttpRequest, path: Option<&Path>) -> HttpResponse {
-        let api = path.map_or_else(|| Api::of_unknown(request.path()), |path| path.api);
-        match (auth::admit(state, request, Rule { need: Need::AnyUser, ..Rule::usual(None) }), path) {
-            (Err(error), _) => api.refuse(request, error),
-            (Ok(()), None) => {
-                api.refuse(request, Error::not_found(format!("there is no route {}", quoted(request.path()))))
-            }
-            (Ok(()), Some(path)) => {
-                let allowed: Vec<_> =
-                    path.endpoints.iter().filter_map(|endpoint| endpoint.method.as_ref().map(Method::as_str)).collect();
-                method_not_allowed(api, request, &allowed.join(", "))
-            }
-        }
-    }
-
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        self.paths.iter().flat_map(|Path { api, segments, endpoints }| {
+        self.paths.iter().flat_map(|Path { errors, segments, endpoints }| {
             endpoints.iter().map(|Endpoint { method, rule, about, .. }| Entry {
-                api: *api,
+                errors: *errors,
                 segments,
                 method: method.as_ref(),
                 rule: *rule,
@@ -334,92 +261,9 @@ impl Routes {
             .collect()
     }
 
-    async fn respond(
-        &self,
-        state: &State,
-        request: &HttpRequest,
-        path: Option<&Path>,
-        payload: Payload,
-    ) -> HttpResponse {
-        let began = Instant::now();
-        let takes = |endpoint: &&Endpoint| endpoint.takes(request.method());
-        let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
-            return self.refuse(state, request, path);
-        };
-        let response = match state.load.admit(endpoint.rule.class) {
-            Err(error) => {
-                Box::pin(state.bodies.discard(payload)).await;
-                path.api.refuse(request, error)
-            }
-            Ok(place) if state.root.cluster.is_shared() => {
-                let answer = Box::pin(endpoint.answer_in_cluster(path.api, state, request, place, payload));
-                answer.await.unwrap_or_else(|error| path.api.refuse(request, error))
-            }
-            Ok(place) => {
-                endpoint.guarded(path.api, state, request, place, || (endpoint.handler)(request.clone(), payload)).await
-            }
-        };
-        let may_drop = match endpoint.rule.class {
-            Class::Usual => request.method() == Method::GET,
-            Class::Waiting => true,
-            Class::Vital => false,
-        };
-        let response = state.load.count_reply(path.api.reshape(request, response), may_drop);
-        let response = response.unwrap_or_else(|error| path.api.refuse(request, error));
-        let class = response.status().as_u16() / 100;
-        let register = || {
-            let method = endpoint.method.as_ref().map_or("ANY".to_owned(), Method::to_string);
-            let labels = [("method", method), ("route", path.label()), ("status", format!("{class}xx"))];
-            state
-                .root
-                .histograms
-                .http_seconds(labels.into_iter().map(|(name, value)| Label::new(name, value)).collect())
-        };
-        endpoint.seconds[usize::from(class)].get_or_init(register).record(began.elapsed());
-        response
-    }
-}
-
-/// A change goes on when its client hangs up, so its entry must too.
-async fn audited(state: &State, request: &HttpRequest, need: Need, answer: Work) -> HttpResponse {
-    let (shared, request) = (state.clone(), request.clone());
-    let task = tasks::spawn(state, async move {
-        let response = answer.await;
-        audit::record(&shared, &request, need, response.status()).await;
-        response
-    });
-    task.await.unwrap_or_else(|_| HttpResponse::InternalServerError().finish())
-}
-
-/// Leaves the path's namespace with the request, if it has one and that exists.
-fn enter_namespace(state: &State, request: &HttpRequest) -> Result<()> {
-    if let Some(name) = variable(request, "namespace") {
-        let namespace = namespaces::get(&state.root, &Namespace::parse(name)?)?.name;
-        request.extensions_mut().insert(namespace);
-    }
-    Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use crate::http::server::route_pattern::matches;
-
-    #[test]
-    fn the_tree_finds_the_first_path_that_matches() {
-        let routes = crate::http::routes();
-        let examples: Vec<_> = routes.examples().into_iter().map(|(_, _, path)| path).collect();
-        let words: Vec<_> = examples.iter().flat_map(|path| path.split('/')).collect();
-        let mut random = fastrand::Rng::with_seed(1);
-        for (example, changes) in examples.iter().flat_map(|path| [0, 1, 1, 1, 2, 3].map(|changes| (path, changes))) {
-            let mut segments: Vec<_> = example.split('/').collect();
-            for _ in 0..changes {
-                let (place, word) = (random.usize(1..=segments.len()), *random.choice(&words).unwrap());
-                let removed = place..segments.len().min(place + random.usize(..2));
-                segments.splice(removed, random.bool().then_some(word));
-            }
-            let path = segments.join("/");
-            let first = routes.paths.iter().position(|known| matches(&known.segments, &path).is_some());
-            assert_eq!([(); 2].map(|()| routes.find(&path).map(|(place, _)| place)), [first; 2], "{path}");
-        }
+    /// The pattern of each path, in the order of the table.
+    #[cfg(test)]
+    pub fn patterns(&self) -> impl Iterator<Item = &[Segment]> {
+        self.paths.iter().map(|path| path.segments.as_slice())
     }
 }

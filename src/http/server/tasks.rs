@@ -9,7 +9,7 @@ use actix_web::dev::ServiceResponse;
 use futures_util::future::Either;
 use tokio::task::JoinHandle;
 
-use crate::http::State;
+use super::state::State;
 use crate::storage::engine::suspend::Suspendable;
 
 type Served = actix_web::Result<ServiceResponse>;

@@ -11,12 +11,12 @@ use serde::Serialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::{ROW_KEY, hex_shape, of_table, table_name};
+use super::paths::{ROW_KEY, hex_shape, of_table, table_name};
 use crate::control::kiji;
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_MS, JSON, Operation, Shape};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::kiji::entity::{from_hex, to_hex};
 use crate::model::kiji::layout::{Column, Layout};

@@ -5,13 +5,13 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::{TAG, instance_name, of_table, table_name, table_uri};
+use super::paths::{TAG, instance_name, of_table, table_name, table_uri};
 use crate::control::{kiji, namespaces};
-use crate::http::State;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::auth;
 use crate::http::server::body::Limit;
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::access::{self, Role};
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Kind, Result};

@@ -8,13 +8,12 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{EntityName, entity, named, named_example, of_entity};
-use crate::http::State;
+use super::entities::{EntityName, entity, named, named_example, of_entity};
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::body::SMALL_JSON;
-use crate::http::server::params::{self, Query};
+use crate::http::server::params::{self, Query, variable};
 use crate::http::server::reply::{Reply, json};
-use crate::http::server::routes::variable;
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::metadata::entity::{Entity, Kind, key_of};
 use crate::model::metadata::{Annotations, Change, Metadata};

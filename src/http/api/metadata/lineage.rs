@@ -1,7 +1,7 @@
 //! The lineage of data and of its fields.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use actix_web::HttpRequest;
@@ -11,11 +11,11 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::{entity, entity_id, id_example};
-use crate::http::State;
+use super::entities::{entity, entity_id, id_example};
 use crate::http::openapi::{self, About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::operations::{Direction, Field, InputField, Operation};

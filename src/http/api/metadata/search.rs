@@ -7,13 +7,13 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use super::{EntityName, named, named_example};
+use super::entities::{EntityName, named, named_example};
 use crate::control::namespaces;
-use crate::http::State;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::auth;
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::access::{self, Role};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::metadata::entity::{Kind, RUN_TYPE, key_of};

@@ -6,15 +6,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::clusters::{CLUSTER, TAG, built_in, cluster_shape};
-use super::sees_secrets;
+use super::objects::sees_secrets;
 use crate::connectors::stored_settings::MASK;
 use crate::control::brokers;
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};
 use crate::http::server::body::SMALL_JSON;
-use crate::http::server::params;
+use crate::http::server::params::{self, variable};
 use crate::http::server::reply::{Reply, json};
-use crate::http::server::routes::variable;
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::Name;
 use crate::storage::catalog::brokers::{BrokerKind, BrokerRecord, Login};

@@ -5,10 +5,10 @@ use actix_web::{HttpRequest, HttpResponse};
 use serde_json::{Value, json};
 
 use super::classes::{self, Form, REVISION, VERSION};
-use crate::http::State;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 
 pub const TAG: &str = "Clusters";

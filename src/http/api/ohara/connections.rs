@@ -5,14 +5,14 @@ use std::convert::identity;
 use actix_web::{HttpRequest, web};
 use serde_json::{Map, Value, json};
 
-use super::{id, of_object, of_put, optional_id, sees_secrets};
+use super::objects::{id, of_object, of_put, optional_id, sees_secrets};
 use crate::connectors::masking::masked;
 use crate::control::connections;
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params;
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::connectors::{ConnectionKind, ConnectionRecord};
 

@@ -5,6 +5,9 @@ mod classes;
 mod clusters;
 mod connections;
 mod connectors;
+mod counters;
+pub mod errors;
+mod objects;
 mod pipelines;
 mod rejected_files;
 #[cfg(test)]
@@ -13,25 +16,12 @@ mod stream_apps;
 mod topic_letters;
 mod topics;
 
-use actix_web::http::{Method, StatusCode};
-use actix_web::{HttpRequest, HttpResponse, ResponseError};
-use schemars::JsonSchema;
-use serde::Serialize;
-use serde_json::{Value, json};
-use uuid::Uuid;
-
-use crate::http::openapi::{EXAMPLE_MS, Operation, Shape};
-use crate::http::server::auth::{self, Need};
-use crate::http::server::params;
-use crate::http::server::reply::{ApiError, auth_uri, json_error};
-use crate::http::server::routes::{Routes, variable};
-use crate::model::access::{self, Role};
-use crate::model::clock::TimeMs;
-use crate::model::error::{Error, Result, quoted};
+use crate::http::server::auth::Need;
+use crate::http::server::routes::Routes;
+use crate::model::access::Role;
 
 const ADMIN: Need = Need::InNamespace(Role::Admin);
 const CONNECTIONS: &str = "/{kind:ftp|hdfs|jdbc}";
-const NAME_BYTES_MAX: usize = 256;
 
 pub fn add_routes(routes: &mut Routes) {
     routes
@@ -177,116 +167,4 @@ pub fn add_routes(routes: &mut Routes) {
     routes.at("/info").get(clusters::info).about(clusters::INFO);
     routes.at("/{kind:workers|zookeepers}").get(clusters::list).about(clusters::LIST);
     routes.at("/{kind:workers|zookeepers}/{name}").get(clusters::get).about(clusters::GET);
-}
-
-#[derive(Serialize, JsonSchema)]
-struct ErrorJson {
-    code: &'static str,
-    message: String,
-    stack: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    auth_uri: Option<Vec<String>>,
-}
-
-pub fn error_shape() -> Shape {
-    let error = json!({
-    "code": "java.lang.IllegalArgumentException", "message": "name is missing",
-    "stack": "java.lang.IllegalArgumentException: name is missing", "auth_uri": ["https://example.net:10000/token"],
-    });
-    Shape::derived::<ErrorJson>(error).named("OharaError")
-}
-
-/// Ohara answers 400 for whatever breaks one of its rules.
-pub fn refuse(request: &HttpRequest, error: &ApiError) -> HttpResponse {
-    let (status, code) = match error.status_code() {
-        StatusCode::CONFLICT | StatusCode::UNPROCESSABLE_ENTITY => {
-            (StatusCode::BAD_REQUEST, "java.lang.IllegalArgumentException")
-        }
-        status @ StatusCode::NOT_FOUND => (status, "java.util.NoSuchElementException"),
-        status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => (status, "java.lang.SecurityException"),
-        status if status.is_client_error() => (status, "java.lang.IllegalArgumentException"),
-        status => (status, "java.lang.IllegalStateException"),
-    };
-    let (message, stack) = (error.to_string(), format!("{code}: {error}"));
-    json_error(status, ErrorJson { code, message, stack, auth_uri: auth_uri(request, status) })
-}
-
-/// Ohara takes a `POST` to an object for a `PUT`.
-fn of_object(it: Operation, tag: &'static str, id: &str, summary: &str) -> Operation {
-    let is_alias = it.method == Method::POST && id.starts_with("update");
-    it.is(tag, &format!("{id} {}", if is_alias { "by post" } else { "" }), summary).variable(
-        "id",
-        Shape::id(),
-        "The id",
-    )
-}
-
-/// For a handler that both creates and updates.
-fn of_put(it: Operation, tag: &'static str, what: &str) -> Operation {
-    let verb = if it.path_has("{id}") { "update" } else { "create" };
-    let words = format!("{verb} {what}");
-    of_object(it, tag, &words, &words)
-}
-
-fn id(request: &HttpRequest) -> Result<Uuid> {
-    let text = params::segment(request, "id");
-    text.parse().map_err(|_| Error::not_found(format!("there is no object with the id {}", quoted(text))))
-}
-
-/// `None` on a route that creates.
-fn optional_id(request: &HttpRequest) -> Result<Option<Uuid>> {
-    variable(request, "id").map(|_| id(request)).transpose()
-}
-
-fn check_name(name: Option<String>) -> Result<Option<String>> {
-    match &name {
-        Some(name) if name.is_empty() || name.len() > NAME_BYTES_MAX || name.contains(char::is_control) => {
-            Err(Error::invalid(format!("name must have 1 to {NAME_BYTES_MAX} bytes, and no control characters")))
-        }
-        _ => Ok(name),
-    }
-}
-
-fn sees_secrets(request: &HttpRequest) -> bool {
-    auth::caller(request)
-        .is_none_or(|caller| access::allows(&caller.user.grants, Role::Admin, Some(&params::namespace(request))))
-}
-
-#[derive(Serialize, JsonSchema)]
-struct Metrics {
-    counters: Vec<CounterJson>,
-}
-
-#[derive(Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-struct CounterJson {
-    name: &'static str,
-    value: i64,
-    unit: &'static str,
-    document: &'static str,
-    start_time: TimeMs,
-}
-
-fn counter(
-    name: &'static str,
-    value: i64,
-    unit: &'static str,
-    document: &'static str,
-    started_ms: TimeMs,
-) -> CounterJson {
-    CounterJson { name, value, unit, document, start_time: started_ms }
-}
-
-fn metrics_example() -> Value {
-    json!({ "counters": [counter("rows", 120, "rows", "number of processed rows", EXAMPLE_MS)] })
-}
-
-#[derive(Serialize, JsonSchema)]
-struct Replayed {
-    replayed: u64,
-}
-
-#[derive(Serialize, JsonSchema)]
-struct Deleted {
-    deleted: u64,
 }

@@ -1,7 +1,5 @@
 //! Pipelines.
 
-use std::collections::BTreeMap;
-
 use actix_web::{HttpRequest, web};
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -10,13 +8,15 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::clusters::{self, CLUSTER};
-use super::{check_name, connectors, id, metrics_example, of_object, of_put, optional_id, stream_apps};
+use super::counters::metrics_example;
+use super::objects::{check_name, id, of_object, of_put, optional_id};
+use super::{connectors, stream_apps};
 use crate::control::pipelines::{self, Object, Pipeline};
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params;
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::storage::catalog::pipelines::Link;
 

@@ -6,12 +6,12 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::connectors::TAG;
-use super::{id, of_object};
+use super::objects::{id, of_object};
 use crate::control::rejected_files::{self, Dismissal};
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Shape};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, quoted};
 use crate::storage::catalog::rejected_files::RejectedFile;
 

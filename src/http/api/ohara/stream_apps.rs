@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
-use super::{Metrics, check_name, counter, id, metrics_example, of_object};
+use super::counters::{Metrics, counter, metrics_example};
+use super::objects::{check_name, id, of_object};
 use crate::actors::programs::Status;
 use crate::control::pipelines::{self, AppChange, StreamApp};
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::server::body::{Body, Limit, SMALL_JSON};
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::http::server::{audit, params};
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::{Name, ProgramKind};

@@ -5,14 +5,15 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
+use super::objects::of_object;
 use super::topics::TAG;
-use super::{Deleted, Replayed, of_object};
 use crate::control::broker_topics;
-use crate::http::State;
+use crate::http::api::reactor::dead_letters::{Deleted, Replayed};
 use crate::http::openapi::{About, EXAMPLE_MS, Shape};
 use crate::http::server::listing::{self, EventJson, Frame};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::Result;
 use crate::model::event::Headers;
 use crate::model::text::to_json;

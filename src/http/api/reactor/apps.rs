@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::control::promote::{self, Target};
-use crate::http::State;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::reply::{Reply, done, json};
+use crate::http::server::state::State;
 use crate::http::server::{audit, auth, params};
 use crate::model::access::Secret;
 use crate::model::error::{Error, Result};

@@ -1,8 +1,6 @@
 //! The specifications of MapReduce jobs and workflows. Reactor's parser requires a `className` in each. No program
 //! here has a Java class, so that repeats its name.
 
-use std::collections::BTreeMap;
-
 use actix_web::HttpRequest;
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -11,10 +9,10 @@ use serde_json::{Value, json};
 
 use super::apps::TAG;
 use super::workflows::StepType;
-use crate::http::State;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::params;
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::Error;
 use crate::model::names::Name;
 use crate::model::schedule::Schedule;

@@ -7,13 +7,13 @@ use serde_json::{Value, json};
 
 use crate::actors::programs::MethodCall;
 use crate::apps::payload::{self, Request};
-use crate::http::State;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::auth;
 use crate::http::server::body::{Body, Limit, parse_object};
 use crate::http::server::content_encoding::Coding;
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::Reply;
+use crate::http::server::state::State;
 
 const TAG: &str = "Calls";
 

@@ -9,11 +9,11 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::programs::as_strings;
-use crate::http::State;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params;
 use crate::http::server::reply::{Reply, done, json};
+use crate::http::server::state::State;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;

@@ -8,11 +8,11 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::control::{dead_letters, topics};
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_MS, Shape};
 use crate::http::server::listing::{self, EventJson, Frame};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::Result;
 use crate::model::event::Entry;
 use crate::model::text::to_json;
@@ -72,8 +72,8 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Replayed {
-    replayed: u64,
+pub struct Replayed {
+    pub replayed: u64,
 }
 
 pub const REPLAY: About = |it| {
@@ -87,8 +87,8 @@ pub async fn replay(state: State, request: HttpRequest) -> Reply {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Deleted {
-    deleted: u64,
+pub struct Deleted {
+    pub deleted: u64,
 }
 
 pub const DELETE: About = |it| {

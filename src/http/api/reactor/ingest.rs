@@ -7,11 +7,11 @@ use serde_json::json;
 
 use crate::actors::off_thread;
 use crate::actors::streams::Intake;
-use crate::http::State;
 use crate::http::openapi::{About, Operation, Shape, TEXT};
 use crate::http::server::body::{Bodies, Body, Lease, Limit};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::Reply;
+use crate::http::server::state::State;
 use crate::model::batch::{Events, Format};
 use crate::model::error::{Error, Result};
 use crate::model::event::Attributes;

@@ -8,11 +8,11 @@ use serde_json::json;
 
 use super::programs::program_or_runnable;
 use crate::actors::housekeeping::logs::Seek;
-use crate::http::State;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::listing::{self, Frame};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json, text};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::log_line::{Level, LogLine, one_line};
 use crate::model::names::{Name, ProgramId, ProgramKind};

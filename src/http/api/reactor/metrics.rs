@@ -6,11 +6,11 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::actors::housekeeping::metrics::Span;
-use crate::http::State;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::Limit;
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::meters::{BUSY_MICROS, Place, Scope, Selector};
 use crate::model::names::{Name, Namespace, ProgramKind};

@@ -6,13 +6,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::control::namespaces;
-use crate::http::State;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::auth::{self, Need};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params;
 use crate::http::server::reply::{Reply, done, json};
 use crate::http::server::routes::Routes;
+use crate::http::server::state::State;
 use crate::model::access::{self, Role};
 use crate::model::error::Result;
 use crate::model::names::Namespace;

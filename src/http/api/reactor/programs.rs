@@ -11,11 +11,11 @@ use uuid::Uuid;
 
 use super::apps::ProgramType;
 use crate::actors::programs::Status;
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::server::body::{Body, SMALL_JSON};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, done, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, INSTANCES_MAX};

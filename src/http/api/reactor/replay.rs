@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::control::flowlet_state::{self, Windows};
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, done, json};
+use crate::http::server::state::State;
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result};
 use crate::model::spec::InputSource;

@@ -8,12 +8,12 @@ use serde_json::{Value, json};
 
 use super::ingest::KEY_HEADER;
 use crate::actors::streams::Selection;
-use crate::http::State;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::listing::{self, EventJson, Frame};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, done, json};
+use crate::http::server::state::State;
 use crate::model::clock::Ttl;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{ConsumerId, Name};

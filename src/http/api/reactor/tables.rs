@@ -1,7 +1,5 @@
 //! The Data API: the rows of a dataset.
 
-use std::collections::BTreeMap;
-
 use actix_web::{HttpRequest, HttpResponse, web};
 use indexmap::IndexMap;
 use percent_encoding::percent_decode_str;
@@ -12,12 +10,11 @@ use serde_json::{Value, json};
 
 use super::encoding::Encoding;
 use crate::control::datasets::Choice;
-use crate::http::State;
 use crate::http::openapi::{About, Nullable, Operation, Shape};
 use crate::http::server::body::{Lease, Limit};
-use crate::http::server::params::{self, Query};
+use crate::http::server::params::{self, Query, variable};
 use crate::http::server::reply::{Reply, done, json};
-use crate::http::server::routes::variable;
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::check_keys_size;
 use crate::model::names::DatasetName;

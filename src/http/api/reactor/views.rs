@@ -5,11 +5,11 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::http::State;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params;
 use crate::http::server::reply::{Reply, done, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
 use crate::model::view::{Format, StreamView};

@@ -5,10 +5,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_MS, Operation, Shape};
 use crate::http::server::params;
 use crate::http::server::reply::{Reply, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Name;
 use crate::model::spec::Step;

@@ -4,9 +4,11 @@ use actix_web::http::header::LOCATION;
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde_json::json;
 
+use super::errors::{Answer, Fault};
 use super::fields::{self, Fields};
 use super::paging::{Paging, page_shape, paged};
-use super::{Answer, Call, Fault, TAG};
+use super::rate_limit::Call;
+use super::services::TAG;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::params;
 use crate::model::error::Error;

@@ -8,8 +8,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+use super::errors::{Answer, Fault};
 use super::paging::{Paging, page_shape, paged};
-use super::{Answer, Call, Fault, TAG};
+use super::rate_limit::Call;
+use super::services::TAG;
 use crate::actors::off_thread;
 use crate::control::registry_feed;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};

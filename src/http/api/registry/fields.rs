@@ -6,9 +6,9 @@ use std::ops::RangeInclusive;
 use actix_web::{HttpRequest, web};
 use serde_json::{Map, Value};
 
-use super::Fault;
-use crate::http::State;
+use super::errors::Fault;
 use crate::http::server::body::Limit;
+use crate::http::server::state::State;
 use crate::model::error::{Error, quoted};
 
 /// A larger body is taken only if it keeps every rule, as a service with a lot of metadata can.

@@ -6,14 +6,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Answer, Fault};
+use super::errors::{Answer, Fault};
 use crate::control::accounts::Proof;
-use crate::http::State;
 use crate::http::api::accounts;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params;
 use crate::http::server::routes::Routes;
+use crate::http::server::state::State;
 use crate::model::access::{self, Role, Secret};
 use crate::model::error::Error;
 use crate::model::names::Namespace;

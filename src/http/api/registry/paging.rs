@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Answer, Fault};
+use super::errors::{Answer, Fault};
 use crate::http::openapi::{Nullable, Operation, Shape};
 use crate::http::server::params::{self, Query};
 use crate::model::event::check_key_size;

@@ -9,13 +9,16 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+use super::errors::{Answer, Fault};
 use super::fields::{self, Fields};
 use super::paging::{Paging, page_shape, paged};
-use super::{Answer, Call, Fault, TAG};
+use super::rate_limit::Call;
 use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::server::params;
 use crate::model::registry::{ServiceId, ServiceSpec, split_timed_uuid};
 use crate::storage::catalog::registry::ServiceRecord;
+
+pub const TAG: &str = "Registry";
 
 fn id(request: &HttpRequest) -> Result<ServiceId, Fault> {
     ServiceId::parse(params::segment(request, "service")).map_err(|error| Fault::invalid("id", error))

@@ -6,9 +6,9 @@ use actix_web::HttpResponse;
 use actix_web::web::Bytes;
 use tokio::sync::mpsc;
 
-use crate::http::State;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::reply::Reply;
+use crate::http::server::state::State;
 use crate::model::error::Error;
 use crate::storage::backup::{copy, file};
 

@@ -1,9 +1,9 @@
 //! The checks for a supervisor or a load balancer. They are open to anyone, so with `--secure` they give no reason.
 
 use crate::control::monitor;
-use crate::http::State;
 use crate::http::openapi::About;
 use crate::http::server::reply::{Reply, text};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Result};
 
 fn answer(state: &State, health: Result<()>) -> Reply {

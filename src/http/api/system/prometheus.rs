@@ -7,11 +7,10 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use crate::actors::off_thread;
 use crate::connectors::task::place;
-use crate::control::Control;
-use crate::control::{broker_topics, monitor};
-use crate::http::State;
+use crate::control::{Control, broker_topics, monitor};
 use crate::http::openapi::About;
 use crate::http::server::reply::Reply;
+use crate::http::server::state::State;
 use crate::model::error::Result;
 use crate::model::histograms::METADATA;
 use crate::model::meters::{Place, Scope, SeriesRecord};

@@ -4,8 +4,8 @@ mod formats;
 pub mod listing;
 
 use actix_web::http::{StatusCode, header};
-use actix_web::web::Bytes;
-use actix_web::{HttpRequest, HttpResponse, web};
+use actix_web::web::{self, Bytes};
+use actix_web::{HttpRequest, HttpResponse};
 use futures_util::{StreamExt, stream};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -16,12 +16,12 @@ use self::formats::Download;
 use super::ingest::{REPLAYED_HEADER, idempotency_key_shape};
 use crate::actors::off_thread;
 use crate::actors::queries::{self, Phase, Status};
-use crate::http::State;
 use crate::http::openapi::{About, EXAMPLE_ID, Operation, Shape};
 use crate::http::server::auth;
 use crate::http::server::body::{Limit, SMALL_JSON};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{ApiError, Reply, done, json};
+use crate::http::server::state::State;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::names::Namespace;
 

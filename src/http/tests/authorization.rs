@@ -8,9 +8,10 @@ use actix_web::http::Method;
 use actix_web::test::TestRequest;
 use actix_web::web;
 
-use super::Shared;
-use super::routes;
 use crate::control::Control;
+use crate::http::route_table::routes;
+use crate::http::server::dispatch;
+use crate::http::server::state::Shared;
 use crate::model::access::{Grant, Role, UserName};
 use crate::model::clock::Clock;
 use crate::model::names::Namespace;
@@ -42,7 +43,7 @@ fn every_route_is_closed_but_for_those_named_here() {
                 } else {
                     request
                 };
-                let response = routes.clone().serve(state.clone(), request.to_srv_request()).await.unwrap();
+                let response = dispatch::serve(routes.clone(), state.clone(), request.to_srv_request()).await.unwrap();
                 let is_log_in = response
                     .headers()
                     .get("www-authenticate")

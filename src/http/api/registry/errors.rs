@@ -7,10 +7,33 @@ use serde::Serialize;
 use serde_json::json;
 use uuid::Uuid;
 
-use crate::http::openapi::{EXAMPLE_ID, Shape};
+use crate::http::openapi::{EXAMPLE_ID, JSON, Shape};
+use crate::http::server::error_format::ErrorFormat;
 use crate::http::server::params;
 use crate::http::server::reply::json_error;
 use crate::model::error::{Error, Kind};
+
+pub type Answer = Result<HttpResponse, Fault>;
+
+pub struct RegistryErrors;
+
+impl ErrorFormat for RegistryErrors {
+    fn name(&self) -> &'static str {
+        "Registry"
+    }
+
+    fn shapes(&self) -> Vec<(&'static str, Shape)> {
+        vec![(JSON, Fault::shape())]
+    }
+
+    fn refuse(&self, request: &HttpRequest, error: Error) -> HttpResponse {
+        Fault::from(error).respond(request)
+    }
+
+    fn refuse_method(&self, request: &HttpRequest, message: String) -> HttpResponse {
+        Fault::new(StatusCode::METHOD_NOT_ALLOWED, "methodNotAllowedError", message).respond(request)
+    }
+}
 
 pub struct Fault {
     status: StatusCode,
@@ -46,7 +69,7 @@ impl Fault {
         }
     }
 
-    pub fn shape() -> Shape {
+    fn shape() -> Shape {
         let fault = json!({
         "type": "badRequest", "code": 400, "message": "Validation error for key 'id'", "details": "it is immutable",
         "txnId": EXAMPLE_ID, "auth_uri": ["https://example.net:10000/v2.0/tokens"],

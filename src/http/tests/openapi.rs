@@ -1,11 +1,11 @@
+//! Checks that the OpenAPI document covers the table of routes, and agrees with itself.
+
 use std::collections::{BTreeMap, BTreeSet};
 
-use schemars::JsonSchema;
-use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::{Nullable, Shape, document};
-use crate::http::routes;
+use crate::http::openapi_document;
+use crate::http::route_table::routes;
 use crate::http::server::route_pattern::Segment;
 
 /// Each with its path and its method.
@@ -18,7 +18,7 @@ fn operations(document: &Value) -> impl Iterator<Item = (&str, &str, &Value)> {
 #[test]
 fn the_examples_of_the_document_reach_every_endpoint() {
     let (routes, mut reached) = (routes(), BTreeSet::new());
-    for (path, method, shown) in operations(&document::of(&routes)) {
+    for (path, method, shown) in operations(&openapi_document::build(&routes)) {
         let variables = shown["parameters"].as_array().unwrap().iter().filter(|parameter| parameter["in"] == "path");
         let example = variables.fold(path.to_owned(), |path, variable| {
             let (name, example) = (variable["name"].as_str().unwrap(), &variable["example"]);
@@ -39,59 +39,26 @@ fn the_examples_of_the_document_reach_every_endpoint() {
 #[test]
 fn every_operation_has_a_summary_a_tag_and_an_id_of_its_own() {
     let (routes, mut ids) = (routes(), BTreeSet::new());
-    for (path, method, shown) in operations(&document::of(&routes)) {
+    for (path, method, shown) in operations(&openapi_document::build(&routes)) {
         let (id, summary) = (shown["operationId"].as_str().unwrap(), shown["summary"].as_str().unwrap());
         assert!(!id.is_empty() && id.chars().all(|char| char.is_ascii_alphanumeric()), "{method} {path}: {id}");
         assert!(!summary.is_empty() && !summary.contains('{') && shown["tags"][0] != "", "{method} {path}");
         assert!(ids.insert(id.to_owned()), "{id} is there twice");
     }
     // None has taken the place of another.
-    assert_eq!(ids.len(), routes.entries().map(|entry| document::operations(&entry).len()).sum::<usize>());
+    assert_eq!(ids.len(), routes.entries().map(|entry| openapi_document::operations(&entry).len()).sum::<usize>());
 }
 
 #[test]
 fn bodies_have_examples_and_a_components_name_means_one_schema() {
     let (routes, mut schemas) = (routes(), BTreeMap::new());
-    for it in routes.entries().flat_map(|entry| document::operations(&entry)) {
+    for it in routes.entries().flat_map(|entry| openapi_document::operations(&entry)) {
         assert!(it.body.iter().all(|(_, shape)| shape.example.is_some()), "{} {}", it.method, it.path);
         let contents = it.body.into_iter().chain(it.responses.into_iter().flat_map(|response| response.content));
         for (name, schema) in contents.flat_map(|(_, shape)| shape.components) {
             assert_eq!(*schemas.entry(name.clone()).or_insert_with(|| schema.clone()), schema, "{name}");
         }
     }
-}
-
-#[test]
-fn an_examples_marks_become_its_schema() {
-    let shape = Shape::like(json!({ "state": "ON|OFF", "error?": "text", "next~": 1, "sums*": { "a": [true] } }));
-    assert_eq!(shape.example.unwrap(), json!({ "state": "ON", "error": "text", "next": 1, "sums": { "a": [true] } }));
-    let properties = json!({
-        "state": { "type": "string", "enum": ["ON", "OFF"] },
-        "error": { "type": "string" },
-        "next": { "type": ["integer", "null"] },
-        "sums": { "type": "object", "additionalProperties": { "type": "array", "items": { "type": "boolean" } } },
-    });
-    assert_eq!(
-        shape.schema,
-        json!({ "type": "object", "properties": properties, "required": ["state", "next", "sums"] })
-    );
-}
-
-#[test]
-fn a_derived_shape_tells_an_absent_member_from_a_null_one() {
-    #[derive(Serialize, JsonSchema)]
-    struct Page {
-        #[serde(skip_serializing_if = "Option::is_none")]
-        error: Option<String>,
-        next: Nullable<String>,
-    }
-    let empty = json!(Page { error: None, next: Nullable(None) });
-    assert_eq!(empty, json!({ "next": null }));
-    let properties = json!({ "error": { "type": "string" }, "next": { "type": ["string", "null"] } });
-    assert_eq!(
-        Shape::derived::<Page>(empty).schema,
-        json!({ "type": "object", "properties": properties, "required": ["next"] })
-    );
 }
 
 /// Lists the members that only one of an example and its schema has, at any depth.
@@ -119,7 +86,7 @@ fn mismatches(example: &Value, schema: &Value, components: &Value) -> Vec<String
 
 #[test]
 fn the_example_of_a_reply_has_the_members_of_its_schema() {
-    let document = document::of(&routes());
+    let document = openapi_document::build(&routes());
     for (path, method, shown) in operations(&document) {
         for response in shown["responses"].as_object().unwrap().values() {
             let body = &response["content"]["application/json"];

@@ -5,12 +5,11 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use actix_web::http::Method;
 use serde_json::{Map, Value, json};
 
-use super::operation::{Parameter, Response};
-use super::{Operation, Shape, variables};
-use crate::http::server::auth::{self, Need, Rule};
-use crate::http::server::reply::Api;
-use crate::http::server::route_pattern::Segment;
-use crate::http::server::routes::{Entry, Routes};
+use super::openapi::{Operation, Parameter, Response, Shape, describe_common_variables};
+use super::server::auth::{self, Need};
+use super::server::error_format::ErrorFormat;
+use super::server::route_pattern::Segment;
+use super::server::routes::{Entry, Routes, Rule};
 
 /// Those shown for an endpoint that takes every method.
 const METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
@@ -60,7 +59,7 @@ pub fn operations(entry: &Entry<'_>) -> Vec<Operation> {
             all.extend(spell_out(entry, about(Operation { method: method.clone(), ..path.clone() })));
         }
     }
-    all.into_iter().map(|it| variables::usual(it).amend(|_| {})).collect()
+    all.into_iter().map(|it| describe_common_variables(it).amend(|_| {})).collect()
 }
 
 fn capitalized(text: &str) -> String {
@@ -128,11 +127,11 @@ impl Document {
     }
 
     /// A reference to the errors of an API.
-    fn error(&mut self, api: Api) -> Value {
-        let name = format!("{api:?}Error");
+    fn error(&mut self, format: &dyn ErrorFormat) -> Value {
+        let name = format!("{}Error", format.name());
         if !self.errors.contains_key(&name) {
             let headers = vec![("Retry-After", "On a 429 or 503, the seconds to wait")];
-            let response = Response { meaning: "What went wrong", content: api.errors(), headers, status: 0 };
+            let response = Response { meaning: "What went wrong", content: format.shapes(), headers, status: 0 };
             let shown = self.response(response);
             self.errors.insert(name.clone(), shown);
         }
@@ -164,7 +163,7 @@ impl Document {
         if !it.body.is_empty() {
             shown["requestBody"] = json!({ "required": !it.is_body_optional, "content": self.content(it.body) });
         }
-        let error = self.error(entry.api);
+        let error = self.error(entry.errors);
         let successes = it.responses.into_iter().map(|response| (response.status.to_string(), self.response(response)));
         shown["responses"] = successes.chain(["4XX", "5XX"].map(|class| (class.to_owned(), error.clone()))).collect();
         self.tags.insert(it.tag);
@@ -172,7 +171,7 @@ impl Document {
     }
 }
 
-pub fn of(routes: &Routes) -> Value {
+pub fn build(routes: &Routes) -> Value {
     let mut document = Document::default();
     for entry in routes.entries() {
         operations(&entry).into_iter().for_each(|operation| document.add(&entry, operation));

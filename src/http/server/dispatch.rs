@@ -1,0 +1,200 @@
+//! The way of a request: routing, admission, authorization, the handler, the audit log and the timing, in that order.
+//! No handler is reached but through here.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
+use actix_web::http::{Method, header};
+use actix_web::{HttpMessage, HttpRequest, HttpResponse};
+use futures_util::future::LocalBoxFuture;
+use metrics::Label;
+
+use super::admission::{Class, Place, Work};
+use super::auth::{self, Need};
+use super::chunked::Kept;
+use super::error_format::ErrorFormat;
+use super::params::{self, variable};
+use super::reply::ApiError;
+use super::routes::{Endpoint, Path, Routes, Rule};
+use super::state::State;
+use super::{audit, peers, tasks};
+use crate::control::namespaces;
+use crate::model::error::{Error, Result, quoted};
+use crate::model::names::Namespace;
+
+pub async fn serve(
+    routes: Rc<Routes>,
+    state: State,
+    mut request: ServiceRequest,
+) -> actix_web::Result<ServiceResponse> {
+    let path = routes.resolve(&mut request);
+    let (request, mut payload) = request.into_parts();
+    let kept = Kept::take(&request, &mut payload);
+    let mut response = respond(&routes, &state, &request, path, payload).await;
+    if let Some(kept) = kept {
+        response = kept.until_sent(response);
+    }
+    Ok(ServiceResponse::new(request, response))
+}
+
+async fn respond(
+    routes: &Routes,
+    state: &State,
+    request: &HttpRequest,
+    path: Option<&Path>,
+    payload: Payload,
+) -> HttpResponse {
+    let began = Instant::now();
+    let takes = |endpoint: &&Endpoint| endpoint.takes(request.method());
+    let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
+        return refuse_unrouted(routes, state, request, path);
+    };
+    let response = match state.load.admit(endpoint.rule.class) {
+        Err(error) => {
+            Box::pin(state.bodies.discard(payload)).await;
+            path.errors.refuse(request, error)
+        }
+        Ok(place) if state.root.cluster.is_shared() => {
+            let answer = Box::pin(answer_in_cluster(endpoint, path.errors, state, request, place, payload));
+            answer.await.unwrap_or_else(|error| path.errors.refuse(request, error))
+        }
+        Ok(place) => {
+            authorize_and_answer(endpoint, path.errors, state, request, place, || {
+                (endpoint.handler)(request.clone(), payload)
+            })
+            .await
+        }
+    };
+    let may_drop = match endpoint.rule.class {
+        Class::Usual => request.method() == Method::GET,
+        Class::Waiting => true,
+        Class::Vital => false,
+    };
+    let response = state.load.count_reply(reformat_error(path.errors, request, response), may_drop);
+    let response = response.unwrap_or_else(|error| path.errors.refuse(request, error));
+    let class = response.status().as_u16() / 100;
+    let register = || {
+        let method = endpoint.method.as_ref().map_or("ANY".to_owned(), Method::to_string);
+        let labels = [("method", method), ("route", path.label()), ("status", format!("{class}xx"))];
+        state.root.histograms.http_seconds(labels.into_iter().map(|(name, value)| Label::new(name, value)).collect())
+    };
+    endpoint.seconds[usize::from(class)].get_or_init(register).record(began.elapsed());
+    response
+}
+
+/// Answers as `handle` does, behind the gate and with an entry in the audit log.
+async fn authorize_and_answer(
+    endpoint: &Endpoint,
+    errors: &'static dyn ErrorFormat,
+    state: &State,
+    request: &HttpRequest,
+    place: Place,
+    handle: impl FnOnce() -> LocalBoxFuture<'static, HttpResponse>,
+) -> HttpResponse {
+    let admitted = auth::admit(state, request, endpoint.rule)
+        .and_then(|()| if endpoint.rule.takes_bytes { Ok(()) } else { params::check_text(request) })
+        .and_then(|()| enter_namespace(state, request));
+    let answer: LocalBoxFuture<'static, HttpResponse> = match admitted {
+        Ok(()) => handle(),
+        Err(error) => Box::pin(std::future::ready(errors.refuse(request, error))),
+    };
+    // What has been passed to another node can't be taken back.
+    let is_withdrawn = endpoint.rule.class == Class::Waiting
+        && !(state.root.cluster.is_shared() && peers::shard_key(request).is_some());
+    let answer = Work::new(answer, place, is_withdrawn, state.clone());
+    if endpoint.rule.is_audited { audited(state, request, endpoint.rule.need, answer).await } else { answer.await }
+}
+
+/// A request sees all that any node has acknowledged before it, and goes to the node that it is about.
+async fn answer_in_cluster(
+    endpoint: &Endpoint,
+    errors: &'static dyn ErrorFormat,
+    state: &State,
+    request: &HttpRequest,
+    place: Place,
+    mut payload: Payload,
+) -> Result<HttpResponse> {
+    let Some(_visit) = state.root.cluster.admit() else {
+        let is_of_node = auth::admit_node(state, request)?.is_some();
+        return if is_of_node {
+            Ok(peers::misdirected())
+        } else {
+            Err(Error::unavailable("this node is leaving the cluster; ask another"))
+        };
+    };
+    // The health checks and the console's files answer while the store is away too.
+    if endpoint.rule.need != Need::Nothing || endpoint.rule.is_audited {
+        state.root.cluster.catch_up().await?;
+    }
+    let (handler, shared, asked) = (endpoint.handler.clone(), state.clone(), request.clone());
+    let answer = Box::pin(async move {
+        match peers::forward(&shared, &asked, &mut payload).await {
+            Ok(Some(response)) => response,
+            Ok(None) => handler(asked, payload).await,
+            Err(error) => errors.refuse(&asked, error),
+        }
+    });
+    Ok(match auth::admit_node(state, request)? {
+        None => authorize_and_answer(endpoint, errors, state, request, place, || answer).await,
+        Some(false) => peers::misdirected(),
+        Some(true) => {
+            enter_namespace(state, request)?;
+            // A change goes on when the other node hangs up.
+            Work::new(answer, place, false, state.clone()).await
+        }
+    })
+}
+
+/// A change goes on when its client hangs up, so its entry must too.
+async fn audited(state: &State, request: &HttpRequest, need: Need, answer: Work) -> HttpResponse {
+    let (shared, request) = (state.clone(), request.clone());
+    let task = tasks::spawn(state, async move {
+        let response = answer.await;
+        audit::record(&shared, &request, need, response.status()).await;
+        response
+    });
+    task.await.unwrap_or_else(|_| HttpResponse::InternalServerError().finish())
+}
+
+/// Leaves the path's namespace with the request, if it has one and that exists.
+fn enter_namespace(state: &State, request: &HttpRequest) -> Result<()> {
+    if let Some(name) = variable(request, "namespace") {
+        let namespace = namespaces::get(&state.root, &Namespace::parse(name)?)?.name;
+        request.extensions_mut().insert(namespace);
+    }
+    Ok(())
+}
+
+/// Answers a request that no endpoint takes. Not even that is told to a stranger.
+fn refuse_unrouted(routes: &Routes, state: &State, request: &HttpRequest, path: Option<&Path>) -> HttpResponse {
+    let errors = path.map_or_else(|| (routes.errors_of_unknown_path)(request.path()), |path| path.errors);
+    match (auth::admit(state, request, Rule { need: Need::AnyUser, ..Rule::usual(None) }), path) {
+        (Err(error), _) => errors.refuse(request, error),
+        (Ok(()), None) => {
+            errors.refuse(request, Error::not_found(format!("there is no route {}", quoted(request.path()))))
+        }
+        (Ok(()), Some(path)) => {
+            let allowed: Vec<_> =
+                path.endpoints.iter().filter_map(|endpoint| endpoint.method.as_ref().map(Method::as_str)).collect();
+            method_not_allowed(errors, request, &allowed.join(", "))
+        }
+    }
+}
+
+fn method_not_allowed(errors: &dyn ErrorFormat, request: &HttpRequest, allowed: &str) -> HttpResponse {
+    let mut response = errors.refuse_method(request, format!("this route takes {allowed}, not {}", request.method()));
+    if let Ok(allowed) = allowed.parse() {
+        response.headers_mut().insert(header::ALLOW, allowed);
+    }
+    response
+}
+
+/// Gives a handler's error the format of its API.
+fn reformat_error(errors: &dyn ErrorFormat, request: &HttpRequest, response: HttpResponse) -> HttpResponse {
+    let error = response.error().and_then(|error| error.as_error::<ApiError>());
+    match error.and_then(|error| errors.reformat(request, error)) {
+        Some(reformatted) => reformatted,
+        None => response,
+    }
+}

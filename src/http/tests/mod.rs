@@ -1,0 +1,5 @@
+//! Tests of the whole table of routes.
+
+mod authorization;
+mod openapi;
+mod routing;
