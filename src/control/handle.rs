@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::accounts::Accounts;
+use super::admission::Admission;
 use super::applications::Applications;
+use super::audit::AuditLog;
 use super::datasets::Datasets;
 use super::metadata::MetadataService;
 use crate::actors::root::Root;
@@ -16,6 +18,8 @@ use crate::storage::engine::store::Store;
 pub struct Control {
     pub root: Arc<Root>,
     pub accounts: Accounts,
+    pub admission: Admission,
+    pub audit: AuditLog,
     pub applications: Applications,
     pub datasets: Datasets,
     pub metadata: MetadataService,
@@ -32,6 +36,8 @@ impl Control {
         let root = Arc::new(Root::start(settings, store, clock, native).await?);
         Ok(Self {
             accounts: Accounts::new(root.database.clone(), root.clock.clone()),
+            admission: Admission::new(&root.settings),
+            audit: AuditLog::new(root.database.clone(), root.clock.clone(), &root.settings),
             applications: Applications::new(&root)?,
             datasets: Datasets::new(&root)?,
             metadata: MetadataService::new(&root)?,

@@ -1,8 +1,10 @@
 //! The operations that every listener shares, and that need no actor of their own.
 
 pub mod accounts;
+pub mod admission;
 pub mod applications;
 pub mod audit;
+pub mod authorization;
 pub mod broker_topics;
 pub mod brokers;
 pub mod connections;

@@ -22,8 +22,8 @@ use actix_web::dev::fn_service;
 use actix_web::{App, HttpServer, web};
 
 use self::server::state::Shared;
-use self::server::{admission, dispatch, tasks};
-use crate::control::Control;
+use self::server::{dispatch, tasks, unread_replies};
+use crate::control::{Control, admission};
 use crate::storage::engine::suspend;
 
 /// How long requests in flight may take to finish at shutdown.
@@ -38,7 +38,7 @@ pub fn serve(
     control: Arc<Control>,
     shutdown: impl Future<Output = ()>,
 ) -> io::Result<impl Future<Output = io::Result<()>>> {
-    admission::time_out_replies(&listener, control.root.settings.reply_timeout_ms)?;
+    unread_replies::set_timeout(&listener, control.root.settings.reply_timeout_ms)?;
     let workers = std::thread::available_parallelism().map_or(2, usize::from);
     let connections_each = admission::connections_max(&control.root.settings).div_ceil(workers);
     let state = web::Data::new(Shared::new(control));

@@ -6,10 +6,11 @@ use actix_web::http::Method;
 use serde_json::{Map, Value, json};
 
 use super::openapi::{Operation, Parameter, Response, Shape, describe_common_variables};
-use super::server::auth::{self, Need};
+use super::server::auth;
 use super::server::error_format::ErrorFormat;
 use super::server::route_pattern::Segment;
 use super::server::routes::{Entry, Routes, Rule};
+use crate::control::authorization::Need;
 
 /// Those shown for an endpoint that takes every method.
 const METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];

@@ -13,11 +13,11 @@ use super::api::registry::errors::RegistryErrors;
 use super::api::{accounts, kiji, metadata, ohara, reactor, registry, system};
 use super::openapi::{About, Shape};
 use super::openapi_document;
-use super::server::auth::Need;
 use super::server::error_format::ErrorFormat;
 use super::server::reply::Reply;
 use super::server::routes::Routes;
 use crate::actors::off_thread;
+use crate::control::authorization::Need;
 use crate::model::text::to_json;
 
 pub fn routes() -> Routes {

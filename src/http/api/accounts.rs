@@ -10,10 +10,10 @@ use uuid::Uuid;
 
 use super::reactor::errors::{Refusal, RefusalCode};
 use crate::control::accounts::{Caller, Proof};
-use crate::control::audit;
+use crate::control::authorization::{self, Need};
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::server::audit::{LoggingIn, describe};
-use crate::http::server::auth::{self, Need};
+use crate::http::server::auth;
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::listing::{self, Frame};
 use crate::http::server::params::{self, Query};
@@ -97,7 +97,7 @@ const TOKEN: About = |it| {
 };
 
 async fn token(state: State, request: HttpRequest) -> Reply {
-    let basic = auth::authorization(&request, "basic")
+    let basic = auth::credential_of_scheme(&request, "basic")
         .and_then(|basic| base64::engine::general_purpose::STANDARD.decode(basic).ok());
     let basic = basic.and_then(|basic| String::from_utf8(basic).ok()).unwrap_or_default();
     let (name, password) = basic.split_once(':').unwrap_or_default();
@@ -295,15 +295,7 @@ async fn add_key(state: State, request: HttpRequest, payload: web::Payload) -> R
     if description.len() > DESCRIPTION_BYTES_MAX {
         return Err(Error::invalid(format!("the description is longer than {DESCRIPTION_BYTES_MAX} bytes")).into());
     }
-    // Otherwise a key that has leaked could outlast its own revocation.
-    if auth::caller(&request)
-        .is_some_and(|caller| caller.user.name == user && caller.credential.purpose != Purpose::Token { key: None })
-    {
-        return Err(Error::forbidden(
-            "a key can't make another for its own user; log in with the password, or ask an admin",
-        )
-        .into());
-    }
+    authorization::check_may_add_key(auth::caller(&request).as_ref(), &user)?;
     let (secret, key) =
         state.control.accounts.add_key(&user, description, ttl.map(|seconds| u64::from(seconds.get()) * 1000)).await?;
     describe(&request, key.id);
@@ -350,7 +342,7 @@ const AUDIT_LOG: About = |it| {
 
 async fn audit_log(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["from", "limit"])?;
-    let Some(pages) = audit::read(&state.root, query.number("from")?, query.number("limit")?.unwrap_or(100))? else {
+    let Some(pages) = state.control.audit.read(query.number("from")?, query.number("limit")?.unwrap_or(100))? else {
         return json([(); 0]);
     };
     let entries = listing::respond(pages, Frame::JSON, |entry| {

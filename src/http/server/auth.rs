@@ -11,7 +11,8 @@ use super::routes::Rule;
 use super::state::State;
 use crate::actors::cluster::{NODE_HEADER, READ_ONLY_HEADER, USER_HEADER};
 use crate::control::accounts::Caller;
-use crate::model::access::{self, Role, Secret};
+use crate::control::authorization::{self, Access, Target};
+use crate::model::access::{Role, Secret};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
 use crate::model::settings::Settings;
@@ -19,20 +20,6 @@ use crate::model::settings::Settings;
 pub const API_KEY_HEADERS: [&str; 2] = ["x-continuity-apikey", "x-continuuity-apikey"];
 pub const TOKEN_HEADER: &str = "x-auth-token";
 static SITE_HEADER: header::HeaderName = header::HeaderName::from_static("sec-fetch-site");
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Need {
-    Nothing,
-    AnyUser,
-    /// A role in the namespace of the path.
-    InNamespace(Role),
-    /// A role that is not limited to a namespace.
-    Everywhere(Role),
-    /// To be the user in the path, or an admin everywhere.
-    Ownership,
-    /// To be another node of the cluster.
-    Node,
-}
 
 /// Left with a request that may not write, though its route might.
 struct ReadOnly;
@@ -44,6 +31,11 @@ pub fn is_read_only(request: &HttpRequest) -> bool {
 /// `None` when security is off.
 pub fn caller(request: &HttpRequest) -> Option<Caller> {
     request.extensions().get().cloned()
+}
+
+/// [`authorization::has_role`] for the request's caller.
+pub fn has_role(request: &HttpRequest, role: Role, namespace: Option<&Namespace>) -> bool {
+    authorization::has_role(request.extensions().get(), role, namespace)
 }
 
 /// Left with a request that another node has made.
@@ -64,7 +56,7 @@ fn text(request: &HttpRequest, name: impl header::AsHeaderName) -> Option<&str> 
 }
 
 /// What follows a scheme like `Bearer` in the `Authorization` header.
-pub fn authorization<'a>(request: &'a HttpRequest, scheme: &str) -> Option<&'a str> {
+pub fn credential_of_scheme<'a>(request: &'a HttpRequest, scheme: &str) -> Option<&'a str> {
     let (given, rest) = text(request, header::AUTHORIZATION)?.split_once(' ')?;
     given.eq_ignore_ascii_case(scheme).then_some(rest.trim())
 }
@@ -74,7 +66,7 @@ pub fn api_key(request: &HttpRequest) -> Option<&str> {
 }
 
 pub fn has_credential(request: &HttpRequest) -> bool {
-    authorization(request, "bearer").or(text(request, TOKEN_HEADER)).or(api_key(request)).is_some()
+    credential_of_scheme(request, "bearer").or(text(request, TOKEN_HEADER)).or(api_key(request)).is_some()
 }
 
 /// HTTP/2 has it in the URI.
@@ -86,10 +78,6 @@ pub fn host(request: &HttpRequest) -> Option<&str> {
 pub fn is_credential(name: &str) -> bool {
     ["authorization", "proxy-authorization", "cookie", TOKEN_HEADER, NODE_HEADER].contains(&name)
         || API_KEY_HEADERS.contains(&name)
-}
-
-fn for_nodes() -> Error {
-    Error::forbidden("only the nodes of a cluster use this route")
 }
 
 /// For a request that says it is of another node, which has admitted its user: whether it is meant for this one.
@@ -106,41 +94,22 @@ pub fn admit_node(state: &State, request: &HttpRequest) -> Result<Option<bool>> 
 
 pub fn admit(state: &State, request: &HttpRequest, rule: Rule) -> Result<()> {
     let settings = &state.root.settings;
-    if !settings.secure {
-        return if rule.need == Need::Node { Err(for_nodes()) } else { check_browser(settings, request) };
+    if !authorization::needs_credential(settings, rule.need)? {
+        return if settings.secure { Ok(()) } else { check_browser(settings, request) };
     }
-    if rule.need == Need::Nothing {
-        return Ok(());
-    }
-    let secret = authorization(request, "bearer")
+    let secret = credential_of_scheme(request, "bearer")
         .or(text(request, TOKEN_HEADER))
         .or(api_key(request).filter(|_| rule.takes_api_key));
     let secret = secret.ok_or_else(|| {
         Error::unauthenticated("log in, and send the token as `Authorization: Bearer` or `X-Auth-Token`")
     })?;
     let caller = state.control.accounts.recognize(&Secret(secret.to_owned()))?;
-    let allowed = check_need(request, &caller, rule.need);
+    let namespace = variable(request, "namespace").or_else(|| variable(request, "tenant"));
+    let access =
+        authorization::authorize(&caller.user, rule.need, Target { namespace, user: variable(request, "user") });
+    // A refusal needs its caller too, for the audit log and the error's format.
     request.extensions_mut().insert(caller);
-    allowed
-}
-
-fn check_need(request: &HttpRequest, Caller { user, .. }: &Caller, need: Need) -> Result<()> {
-    let (role, namespace) = match need {
-        Need::Nothing | Need::AnyUser => return Ok(()),
-        Need::Ownership if variable(request, "user") == Some(user.name.as_str()) => return Ok(()),
-        Need::Node => return Err(for_nodes()),
-        Need::Ownership => (Role::Admin, None),
-        Need::Everywhere(role) => (role, None),
-        Need::InNamespace(role) => {
-            let named = variable(request, "namespace").or_else(|| variable(request, "tenant"));
-            (role, Some(named.map_or_else(|| Ok(Namespace::default()), Namespace::parse)?))
-        }
-    };
-    if !access::allows(&user.grants, role, namespace.as_ref()) {
-        let place = namespace.map_or("over the whole server".to_owned(), |namespace| format!("in {namespace}"));
-        return Err(Error::forbidden(format!("this needs the role {role} {place}, which {} does not have", user.name)));
-    }
-    if !access::allows(&user.grants, Role::Writer, namespace.as_ref()) {
+    if access? == Access::ReadOnly {
         request.extensions_mut().insert(ReadOnly);
     }
     Ok(())

@@ -3,7 +3,6 @@
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -13,11 +12,11 @@ use actix_web::{HttpRequest, web};
 use futures_util::{FutureExt, Stream, StreamExt};
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
 use super::content_encoding::Coding;
 use crate::actors::off_thread;
+use crate::control::admission::{BodyBudget, Lease};
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
 use crate::model::text;
@@ -33,20 +32,16 @@ pub const SMALL_JSON: Limit = Limit(64 << 10, "the limit for settings and argume
 /// not a broken connection.
 const DISCARD_BYTES_MAX: usize = 128 << 20;
 
-/// This much of each body needs no lease, so that large ones which fill the memory hold up no heartbeat.
-const UNLEASED_BYTES: usize = 4 << 10;
-
 /// This much of a body must arrive within each `body_timeout_ms`, so that a trickle can't hold a lease for ever.
 const STRIDE_BYTES: usize = 64 << 10;
 
 /// About what a JSON value takes once it is parsed.
 const PARSED_VALUE_BYTES: usize = 160;
 
-/// The memory for all bodies in flight.
+/// Reads bodies into memory that it leases from the server's budget.
 #[derive(Clone)]
 pub struct Bodies {
-    bytes_left: Arc<Semaphore>,
-    bytes_max: usize,
+    pub budget: BodyBudget,
     stride_timeout: Duration,
 }
 
@@ -109,10 +104,6 @@ impl<S: Stream<Item = Result<web::Bytes, PayloadError>> + Unpin> Pieces<S> {
     }
 }
 
-/// A share of that memory, given back when dropped.
-#[derive(Default)]
-pub struct Lease(Option<OwnedSemaphorePermit>);
-
 pub struct Body {
     pub bytes: Vec<u8>,
     pub lease: Lease,
@@ -127,40 +118,14 @@ impl Deref for Body {
 }
 
 impl Bodies {
-    pub fn new(settings: &Settings) -> Self {
-        // One largest batch, with its unpacked form, must always fit.
-        let largest = settings.event_bytes_max.max(settings.archive_bytes_max).max(4 * settings.batch_bytes_max);
-        let bytes_max = settings.requests_bytes_max.max(largest);
-        Self {
-            bytes_left: Arc::new(Semaphore::new(bytes_max)),
-            bytes_max,
-            stride_timeout: Duration::from_millis(settings.body_timeout_ms),
-        }
-    }
-
-    pub fn extend(&self, lease: &mut Lease, bytes: usize) -> Result<()> {
-        let more =
-            u32::try_from(bytes).ok().and_then(|bytes| self.bytes_left.clone().try_acquire_many_owned(bytes).ok());
-        let more = more.ok_or_else(|| {
-            Error::unavailable("the server holds too many request bodies (requests_bytes_max); try again")
-        })?;
-        match &mut lease.0 {
-            Some(held) => held.merge(more),
-            empty => *empty = Some(more),
-        }
-        Ok(())
-    }
-
-    /// Leases memory for what a body turns into. One request by itself always fits.
-    pub fn extend_for_work(&self, lease: &mut Lease, bytes: usize) -> Result<()> {
-        let held = lease.0.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        if bytes <= UNLEASED_BYTES { Ok(()) } else { self.extend(lease, bytes.min(self.bytes_max - held)) }
+    pub fn new(budget: BodyBudget, settings: &Settings) -> Self {
+        Self { budget, stride_timeout: Duration::from_millis(settings.body_timeout_ms) }
     }
 
     /// For a large body that is parsed whole, which can take 80 times its size.
     pub fn extend_for_json(&self, body: &mut Body) -> Result<()> {
         let values = text::count_json_values(&body.text()?.unwrap_or_default())?;
-        self.extend_for_work(&mut body.lease, values * PARSED_VALUE_BYTES)
+        self.budget.extend_for_work(&mut body.lease, values * PARSED_VALUE_BYTES)
     }
 
     fn pieces<S>(&self, source: S) -> Pieces<S> {
@@ -193,7 +158,7 @@ impl Bodies {
             if size > limit {
                 return Err(Error::too_large(format!("the body unpacks to more than {limit} bytes ({name})")));
             }
-            self.extend_for_work(&mut lease, step)
+            self.budget.extend_for_work(&mut lease, step)
         })?;
         Ok(Body { bytes, lease })
     }
@@ -214,12 +179,11 @@ impl Bodies {
         let (mut body, mut pieces) = (Body { bytes: Vec::new(), lease: Lease::default() }, self.pieces(payload));
         while let Some(piece) = pieces.next().await? {
             let (before, size) = (body.len(), body.len() + piece.len());
-            let room = match size {
-                _ if declared.unwrap_or(size) > limit => Err(too_large()),
-                ..=UNLEASED_BYTES => Ok(()),
-                _ => self.extend(&mut body.lease, size - before.max(UNLEASED_BYTES)),
+            let admitted = match declared.unwrap_or(size) > limit {
+                true => Err(too_large()),
+                false => self.budget.extend_for_arrival(&mut body.lease, before, size),
             };
-            if let Err(error) = room {
+            if let Err(error) = admitted {
                 drop(body);
                 pieces.discard(limit + DISCARD_BYTES_MAX).await;
                 return Err(error);

@@ -10,15 +10,16 @@ use actix_web::{HttpMessage, HttpRequest, HttpResponse};
 use futures_util::future::LocalBoxFuture;
 use metrics::Label;
 
-use super::admission::{Class, Place, Work};
-use super::auth::{self, Need};
 use super::chunked::Kept;
 use super::error_format::ErrorFormat;
 use super::params::{self, variable};
 use super::reply::ApiError;
 use super::routes::{Endpoint, Path, Routes, Rule};
+use super::running_handler::RunningHandler;
 use super::state::State;
-use super::{audit, peers, tasks};
+use super::{audit, auth, peers, tasks, unread_replies};
+use crate::control::admission::{LoadClass, Permit};
+use crate::control::authorization::Need;
 use crate::control::namespaces;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Namespace;
@@ -50,28 +51,25 @@ async fn respond(
     let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
         return refuse_unrouted(routes, state, request, path);
     };
-    let response = match state.load.admit(endpoint.rule.class) {
+    let response = match state.control.admission.admit_request(endpoint.rule.class) {
         Err(error) => {
             Box::pin(state.bodies.discard(payload)).await;
             path.errors.refuse(request, error)
         }
-        Ok(place) if state.root.cluster.is_shared() => {
-            let answer = Box::pin(answer_in_cluster(endpoint, path.errors, state, request, place, payload));
+        Ok(permit) if state.root.cluster.is_shared() => {
+            let answer = Box::pin(answer_in_cluster(endpoint, path.errors, state, request, permit, payload));
             answer.await.unwrap_or_else(|error| path.errors.refuse(request, error))
         }
-        Ok(place) => {
-            authorize_and_answer(endpoint, path.errors, state, request, place, || {
+        Ok(permit) => {
+            authorize_and_answer(endpoint, path.errors, state, request, permit, || {
                 (endpoint.handler)(request.clone(), payload)
             })
             .await
         }
     };
-    let may_drop = match endpoint.rule.class {
-        Class::Usual => request.method() == Method::GET,
-        Class::Waiting => true,
-        Class::Vital => false,
-    };
-    let response = state.load.count_reply(reformat_error(path.errors, request, response), may_drop);
+    let may_drop = endpoint.rule.class.may_drop_reply(request.method() == Method::GET);
+    let response =
+        unread_replies::count(&state.control.admission, reformat_error(path.errors, request, response), may_drop);
     let response = response.unwrap_or_else(|error| path.errors.refuse(request, error));
     let class = response.status().as_u16() / 100;
     let register = || {
@@ -89,7 +87,7 @@ async fn authorize_and_answer(
     errors: &'static dyn ErrorFormat,
     state: &State,
     request: &HttpRequest,
-    place: Place,
+    permit: Permit,
     handle: impl FnOnce() -> LocalBoxFuture<'static, HttpResponse>,
 ) -> HttpResponse {
     let admitted = auth::admit(state, request, endpoint.rule)
@@ -100,9 +98,9 @@ async fn authorize_and_answer(
         Err(error) => Box::pin(std::future::ready(errors.refuse(request, error))),
     };
     // What has been passed to another node can't be taken back.
-    let is_withdrawn = endpoint.rule.class == Class::Waiting
+    let is_cancellable = endpoint.rule.class == LoadClass::Cancellable
         && !(state.root.cluster.is_shared() && peers::shard_key(request).is_some());
-    let answer = Work::new(answer, place, is_withdrawn, state.clone());
+    let answer = RunningHandler::new(answer, permit, is_cancellable, state.clone());
     if endpoint.rule.is_audited { audited(state, request, endpoint.rule.need, answer).await } else { answer.await }
 }
 
@@ -112,7 +110,7 @@ async fn answer_in_cluster(
     errors: &'static dyn ErrorFormat,
     state: &State,
     request: &HttpRequest,
-    place: Place,
+    permit: Permit,
     mut payload: Payload,
 ) -> Result<HttpResponse> {
     let Some(_visit) = state.root.cluster.admit() else {
@@ -136,18 +134,18 @@ async fn answer_in_cluster(
         }
     });
     Ok(match auth::admit_node(state, request)? {
-        None => authorize_and_answer(endpoint, errors, state, request, place, || answer).await,
+        None => authorize_and_answer(endpoint, errors, state, request, permit, || answer).await,
         Some(false) => peers::misdirected(),
         Some(true) => {
             enter_namespace(state, request)?;
             // A change goes on when the other node hangs up.
-            Work::new(answer, place, false, state.clone()).await
+            RunningHandler::new(answer, permit, false, state.clone()).await
         }
     })
 }
 
 /// A change goes on when its client hangs up, so its entry must too.
-async fn audited(state: &State, request: &HttpRequest, need: Need, answer: Work) -> HttpResponse {
+async fn audited(state: &State, request: &HttpRequest, need: Need, answer: RunningHandler) -> HttpResponse {
     let (shared, request) = (state.clone(), request.clone());
     let task = tasks::spawn(state, async move {
         let response = answer.await;

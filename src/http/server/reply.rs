@@ -4,7 +4,6 @@
 use actix_web::http::{StatusCode, header};
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, ResponseError};
 use serde::Serialize;
-use serde_json::json;
 
 use super::params;
 use crate::apps::failure::Failure;

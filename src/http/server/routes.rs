@@ -9,12 +9,12 @@ use actix_web::{FromRequest, Handler, HttpRequest, HttpResponse, Responder};
 use futures_util::future::LocalBoxFuture;
 use metrics::Histogram;
 
-use super::admission::Class;
-use super::auth::Need;
 use super::error_format::ErrorFormat;
 use super::params;
 use super::route_pattern::{Segment, Variables};
 use super::route_tree::Finder;
+use crate::control::admission::LoadClass;
+use crate::control::authorization::Need;
 use crate::http::openapi::About;
 use crate::model::access::Role;
 use crate::model::error::Result;
@@ -26,7 +26,7 @@ pub struct Rule {
     pub takes_api_key: bool,
     /// Whether the escapes in its URL may stand for bytes that are not UTF-8.
     pub takes_bytes: bool,
-    pub class: Class,
+    pub class: LoadClass,
 }
 
 impl Rule {
@@ -38,7 +38,7 @@ impl Rule {
             is_audited: !only_reads,
             takes_api_key: true,
             takes_bytes: false,
-            class: Class::Usual,
+            class: LoadClass::Normal,
         }
     }
 }
@@ -142,12 +142,12 @@ impl Path {
 
     /// Marks the last method as one that is withdrawn if its client hangs up.
     pub fn waits(&mut self) -> &mut Self {
-        self.amend(|rule| rule.class = Class::Waiting)
+        self.amend(|rule| rule.class = LoadClass::Cancellable)
     }
 
     /// Marks the last method as one that is never refused for load.
     pub fn vital(&mut self) -> &mut Self {
-        self.amend(|rule| rule.class = Class::Vital)
+        self.amend(|rule| rule.class = LoadClass::NeverShed)
     }
 
     pub fn log_in(&mut self) -> &mut Self {

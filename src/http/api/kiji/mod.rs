@@ -10,8 +10,8 @@ use actix_web::web;
 use serde_json::{Value, json};
 
 use self::paths::TAG;
+use crate::control::authorization::Need;
 use crate::http::openapi::{About, Shape};
-use crate::http::server::auth::Need;
 use crate::http::server::routes::Routes;
 use crate::model::access::Role;
 

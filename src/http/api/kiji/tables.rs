@@ -12,7 +12,7 @@ use crate::http::server::auth;
 use crate::http::server::body::Limit;
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
-use crate::model::access::{self, Role};
+use crate::model::access::Role;
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::{DatasetName, Namespace};
@@ -53,10 +53,8 @@ pub const INSTANCES: About =
     |it| it.is(TAG, "list Kiji instances", "List the instances that the caller may read").gives(link_shape().list());
 
 pub async fn instances(state: State, request: HttpRequest) -> Reply {
-    let (caller, all) = (auth::caller(&request), namespaces::list(&state.root)?);
-    let is_visible = |name: &&Namespace| {
-        caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(name)))
-    };
+    let all = namespaces::list(&state.root)?;
+    let is_visible = |name: &&Namespace| auth::has_role(&request, Role::Reader, Some(name));
     json(all.iter().map(|namespace| &namespace.name).filter(is_visible).map(link).collect::<Vec<_>>())
 }
 

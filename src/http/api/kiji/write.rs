@@ -174,7 +174,7 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
         bodies.extend_for_json(&mut body)?;
         let rows = parse_rows(&body.text()?.unwrap_or_default())?;
         let keys_bytes: usize = rows.iter().map(|(id, cells)| id.to_string().len() * cells.len()).sum();
-        bodies.extend_for_work(&mut body.lease, keys_bytes.min(bytes_max)).map(|()| (rows, body))
+        bodies.budget.extend_for_work(&mut body.lease, keys_bytes.min(bytes_max)).map(|()| (rows, body))
     });
     let (rows, body) = parse.await?;
     let writes = rows.iter().flat_map(|(_, cells)| cells).map(|(_, versions)| versions.len()).sum();

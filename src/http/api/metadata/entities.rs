@@ -1,5 +1,7 @@
 //! How a path names an entity, and the two forms in which a reply names it.
 
+use std::collections::BTreeMap;
+
 use actix_web::HttpRequest;
 use indexmap::IndexMap;
 use schemars::JsonSchema;

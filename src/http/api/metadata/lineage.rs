@@ -1,7 +1,7 @@
 //! The lineage of data and of its fields.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use actix_web::HttpRequest;

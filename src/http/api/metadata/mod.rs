@@ -5,7 +5,7 @@ mod entities;
 mod lineage;
 pub mod search;
 
-use crate::http::server::auth::Need;
+use crate::control::authorization::Need;
 use crate::http::server::routes::Routes;
 
 /// Under a namespace.

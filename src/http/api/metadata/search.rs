@@ -14,7 +14,7 @@ use crate::http::server::auth;
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
-use crate::model::access::{self, Role};
+use crate::model::access::Role;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::metadata::entity::{Kind, RUN_TYPE, key_of};
 use crate::model::metadata::terms::TERM_BYTES_MAX;
@@ -224,9 +224,7 @@ pub const EVERYWHERE: About =
     |it| of_search(it, "search all metadata", "Search all namespaces that the caller may read");
 
 pub async fn everywhere(state: State, request: HttpRequest) -> Reply {
-    let (caller, all) = (auth::caller(&request), namespaces::list(&state.root)?);
-    let is_visible = |name: &Namespace| {
-        caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(name)))
-    };
+    let all = namespaces::list(&state.root)?;
+    let is_visible = |name: &Namespace| auth::has_role(&request, Role::Reader, Some(name));
     search(&state, &request, all.into_iter().map(|record| record.name).filter(is_visible).collect()).await
 }

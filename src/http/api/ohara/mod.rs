@@ -16,7 +16,7 @@ mod stream_apps;
 mod topic_letters;
 mod topics;
 
-use crate::http::server::auth::Need;
+use crate::control::authorization::Need;
 use crate::http::server::routes::Routes;
 use crate::model::access::Role;
 

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use crate::http::openapi::{Operation, Shape};
 use crate::http::server::auth;
 use crate::http::server::params::{self, variable};
-use crate::model::access::{self, Role};
+use crate::model::access::Role;
 use crate::model::error::{Error, Result, quoted};
 
 const NAME_BYTES_MAX: usize = 256;
@@ -49,6 +49,5 @@ pub fn check_name(name: Option<String>) -> Result<Option<String>> {
 }
 
 pub fn sees_secrets(request: &HttpRequest) -> bool {
-    auth::caller(request)
-        .is_none_or(|caller| access::allows(&caller.user.grants, Role::Admin, Some(&params::namespace(request))))
+    auth::has_role(request, Role::Admin, Some(&params::namespace(request)))
 }

@@ -1,5 +1,7 @@
 //! Pipelines.
 
+use std::collections::BTreeMap;
+
 use actix_web::{HttpRequest, web};
 use indexmap::IndexMap;
 use schemars::JsonSchema;

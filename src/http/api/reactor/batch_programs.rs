@@ -1,6 +1,8 @@
 //! The specifications of MapReduce jobs and workflows. Reactor's parser requires a `className` in each. No program
 //! here has a Java class, so that repeats its name.
 
+use std::collections::BTreeMap;
+
 use actix_web::HttpRequest;
 use indexmap::IndexMap;
 use schemars::JsonSchema;

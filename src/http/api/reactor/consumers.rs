@@ -129,7 +129,7 @@ pub async fn read(state: State, request: HttpRequest) -> Reply {
         loan_ms: Some(query.count("ackTimeoutMs", 30_000, ACK_TIMEOUT_MS_MAX)? as u64),
         render: |entry, deliveries| to_json(&LentEvent { event: entry.into(), deliveries }),
     };
-    let _place = (wait_ms > 0).then(|| state.load.admit_poll()).transpose()?;
+    let _permit = (wait_ms > 0).then(|| state.control.admission.admit_poll()).transpose()?;
     let events = state.root.streams.read(&stream, consumer, order, Duration::from_millis(wait_ms)).await?;
     Ok(HttpResponse::Ok().content_type(ContentType::json()).body([b"[", &*events.join(&b','), b"]"].concat()))
 }
@@ -178,9 +178,9 @@ pub async fn tail(state: State, request: HttpRequest) -> Reply {
     let tail = state.root.streams.tail(&params::stream(&request)?, generation, resumed, from)?;
     // A client that reconnects before its first event must not skip any either.
     let first = Bytes::from(format!("id: {}\n\n", tail.next.cast_signed() - 1));
-    let place = state.load.admit_poll()?;
+    let permit = state.control.admission.admit_poll()?;
     let rest = futures_util::stream::try_unfold(tail, move |tail| {
-        let _held_with_the_stream = &place;
+        let _held_with_the_stream = &permit;
         next_piece(state.clone(), request.clone(), tail)
     });
     let mut response = HttpResponse::Ok();

@@ -7,8 +7,9 @@ use serde_json::json;
 
 use crate::actors::off_thread;
 use crate::actors::streams::Intake;
+use crate::control::admission::{BodyBudget, Lease};
 use crate::http::openapi::{About, Operation, Shape, TEXT};
-use crate::http::server::body::{Bodies, Body, Lease, Limit};
+use crate::http::server::body::{Body, Limit};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::Reply;
 use crate::http::server::state::State;
@@ -110,8 +111,8 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
     let body = state.bodies.read(&request, payload, Limit(settings.batch_bytes_max, "batch_bytes_max")).await?;
     let stream = state.root.streams.intake(&params::stream(&request)?)?;
     let format = Query::any(&request)?.text("format").map(Format::parse).transpose()?;
-    let (attributes, bodies) = (attributes(&request, &stream.id)?, state.bodies.clone());
-    let (events, body_bytes, _lease) = off_thread(move || split(body, format, &attributes, &settings, &bodies)).await?;
+    let (attributes, budget) = (attributes(&request, &stream.id)?, state.bodies.budget.clone());
+    let (events, body_bytes, _lease) = off_thread(move || split(body, format, &attributes, &settings, &budget)).await?;
     let count = events.count();
     Ok(append(&state, &request, &stream, events, body_bytes).await?.json(Appended { events: count }))
 }
@@ -122,7 +123,7 @@ fn split(
     format: Option<Format>,
     attributes: &Attributes,
     settings: &Settings,
-    bodies: &Bodies,
+    budget: &BodyBudget,
 ) -> Result<(BlockWriter, usize, Lease)> {
     const LEASE_STEP_BYTES: u64 = 64 << 10;
     let (mut events, mut body_bytes) = (BlockWriter::default(), 0);
@@ -138,7 +139,7 @@ fn split(
             return Err(Error::too_large(format!("the batch unpacks to more than {limit} bytes (batch_bytes_max)")));
         }
         if batch.bytes_read() >= leased_bytes + LEASE_STEP_BYTES {
-            bodies.extend(&mut lease, (batch.bytes_read() - leased_bytes) as usize)?;
+            budget.extend(&mut lease, (batch.bytes_read() - leased_bytes) as usize)?;
             leased_bytes = batch.bytes_read();
         }
     }

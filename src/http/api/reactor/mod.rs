@@ -24,7 +24,7 @@ mod workflows;
 
 use actix_web::HttpResponse;
 
-use crate::http::server::auth::Need;
+use crate::control::authorization::Need;
 use crate::http::server::routes::Routes;
 use crate::model::access::Role;
 

@@ -18,7 +18,7 @@ use crate::http::server::body::SMALL_JSON;
 use crate::http::server::reply::{ApiError, Reply, done, json, text};
 use crate::http::server::state::State;
 use crate::http::server::{auth, params};
-use crate::model::access::{self, Role};
+use crate::model::access::Role;
 use crate::model::error::{Error, Result};
 use crate::model::health::HealthReport;
 
@@ -61,8 +61,7 @@ pub const HEALTH: About = |it| {
 };
 
 pub async fn health(state: State, request: HttpRequest) -> Reply {
-    let sees_services =
-        auth::caller(&request).is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, None));
+    let sees_services = auth::has_role(&request, Role::Reader, None);
     let (control, namespace) = (state.control.clone(), params::namespace(&request));
     json(off_thread(move || health::check(&control, &namespace, sees_services)).await?)
 }

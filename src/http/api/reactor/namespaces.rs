@@ -5,15 +5,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use crate::control::authorization::Need;
 use crate::control::namespaces;
 use crate::http::openapi::{About, Operation, Shape};
-use crate::http::server::auth::{self, Need};
 use crate::http::server::body::SMALL_JSON;
-use crate::http::server::params;
 use crate::http::server::reply::{Reply, done, json};
 use crate::http::server::routes::Routes;
 use crate::http::server::state::State;
-use crate::model::access::{self, Role};
+use crate::http::server::{auth, params};
+use crate::model::access::Role;
 use crate::model::error::Result;
 use crate::model::names::Namespace;
 use crate::storage::catalog::namespaces::NamespaceRecord;
@@ -62,10 +62,8 @@ const LIST: About =
 
 /// Those that the caller may read.
 async fn list(state: State, request: HttpRequest) -> Reply {
-    let (caller, mut namespaces) = (auth::caller(&request), namespaces::list(&state.root)?);
-    namespaces.retain(|namespace| {
-        caller.as_ref().is_none_or(|caller| access::allows(&caller.user.grants, Role::Reader, Some(&namespace.name)))
-    });
+    let mut namespaces = namespaces::list(&state.root)?;
+    namespaces.retain(|namespace| auth::has_role(&request, Role::Reader, Some(&namespace.name)));
     json(namespaces.into_iter().map(render).collect::<Vec<_>>())
 }
 

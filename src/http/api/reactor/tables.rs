@@ -1,5 +1,7 @@
 //! The Data API: the rows of a dataset.
 
+use std::collections::BTreeMap;
+
 use actix_web::{HttpRequest, HttpResponse, web};
 use indexmap::IndexMap;
 use percent_encoding::percent_decode_str;
@@ -9,9 +11,10 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::encoding::Encoding;
+use crate::control::admission::Lease;
 use crate::control::datasets::Choice;
 use crate::http::openapi::{About, Nullable, Operation, Shape};
-use crate::http::server::body::{Lease, Limit};
+use crate::http::server::body::Limit;
 use crate::http::server::params::{self, Query, variable};
 use crate::http::server::reply::{Reply, done, json};
 use crate::http::server::state::State;
@@ -130,7 +133,7 @@ impl<'a> Call<'a> {
             return Err(Error::invalid(format!("the body names no column; send an object like {shape}")));
         }
         let bytes = check_keys_size(row, members.len(), state.root.settings.call_bytes_max)? + body.len();
-        state.bodies.extend_for_work(&mut body.lease, bytes)?;
+        state.bodies.budget.extend_for_work(&mut body.lease, bytes)?;
         let columns = members.into_iter().map(|(column, value)| Ok((self.encoding.decode(&column)?, value)));
         Ok((columns.collect::<Result<_>>()?, body.lease))
     }
@@ -213,7 +216,7 @@ pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let (row, choice, mut lease) = (call.row(0)?, call.columns()?, Lease::default());
     if let Choice::Listed(columns) = &choice {
         let bytes = check_keys_size(&row, columns.len(), state.root.settings.call_bytes_max)?;
-        state.bodies.extend_for_work(&mut lease, bytes)?;
+        state.bodies.budget.extend_for_work(&mut lease, bytes)?;
     }
     state.control.datasets.delete_cells(&call.table, &row, &choice).await?;
     done()

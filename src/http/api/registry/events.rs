@@ -96,7 +96,7 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
     if is_reverse && wait > 0 {
         return Err(Fault::invalid("wait", "it does not go with reverse"));
     }
-    let _place = (wait > 0).then(|| state.load.admit_poll()).transpose()?;
+    let _permit = (wait > 0).then(|| state.control.admission.admit_poll()).transpose()?;
     let (root, limit) = (&state.root, paging.limit);
     let page = if is_reverse {
         let root = root.clone();

@@ -23,11 +23,7 @@ pub const MAKE: About = |it| {
 
 /// An error cuts the connection, and a backup without its end is refused.
 pub async fn make(state: State) -> Reply {
-    let turn = state
-        .backups
-        .clone()
-        .try_acquire_owned()
-        .map_err(|_| Error::unavailable("two backups are being made already"))?;
+    let permit = state.control.admission.admit_backup()?;
     let root = &state.root;
     let (snapshot, patience) =
         (root.database.store().frozen_snapshot(), Duration::from_millis(root.settings.body_timeout_ms));
@@ -42,7 +38,7 @@ pub async fn make(state: State) -> Reply {
             piece.extend_from_slice(bytes);
             if piece.len() < PIECE_BYTES { Ok(()) } else { send(std::mem::take(&mut piece).into()) }
         });
-        drop((snapshot, turn));
+        drop((snapshot, permit));
         if let Err(error) = written.and_then(|()| send(piece.into())).and_then(|()| send(Bytes::new())) {
             tracing::error!("a backup has failed: {error}");
         }

@@ -6,7 +6,7 @@ mod flush;
 mod health;
 mod prometheus;
 
-use crate::http::server::auth::Need;
+use crate::control::authorization::Need;
 use crate::http::server::routes::Routes;
 use crate::model::access::Role;
 

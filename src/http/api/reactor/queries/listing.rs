@@ -15,7 +15,7 @@ use crate::http::server::auth;
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
-use crate::model::access::{self, Role};
+use crate::model::access::Role;
 use crate::model::names::Name;
 use crate::sql::catalog::TableName;
 use crate::sql::table::Origin;
@@ -86,7 +86,7 @@ pub async fn queries(state: State, request: HttpRequest) -> Reply {
     }
     // Whoever has a handle can read its rows and cancel it.
     if let Some(caller) = auth::caller(&request)
-        && !access::allows(&caller.user.grants, Role::Admin, Some(&namespace))
+        && !auth::has_role(&request, Role::Admin, Some(&namespace))
     {
         all.queries.retain(|query| query.user.as_deref() == Some(caller.user.name.as_str()));
     }
