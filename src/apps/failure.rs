@@ -19,7 +19,7 @@ pub struct Failure(Box<Details>);
 struct Details {
     message: String,
     status: Option<u16>,
-    spoils_instance: bool,
+    needs_rebuild: bool,
 }
 
 impl Failure {
@@ -43,17 +43,17 @@ impl Failure {
     /// Each part is cut short by itself, so that a long message never displaces the trace.
     pub(crate) fn traced(message: &str, trace: &str) -> Self {
         let message = [message, trace].map(|part| &part[..part.floor_char_boundary(MESSAGE_BYTES_MAX)]).concat();
-        Self(Box::new(Details { message, status: None, spoils_instance: false }))
+        Self(Box::new(Details { message, status: None, needs_rebuild: false }))
     }
 
     /// Marks the handler's memory as untrustworthy: it is built anew before its next call.
-    pub(crate) fn spoiling(mut self) -> Self {
-        self.0.spoils_instance = true;
+    pub(crate) fn requiring_rebuild(mut self) -> Self {
+        self.0.needs_rebuild = true;
         self
     }
 
-    pub(crate) fn spoils_instance(&self) -> bool {
-        self.0.spoils_instance
+    pub(crate) fn needs_rebuild(&self) -> bool {
+        self.0.needs_rebuild
     }
 
     pub(crate) fn status(&self) -> Option<u16> {
@@ -91,8 +91,9 @@ pub fn catch_panic<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
             earlier(info);
         }));
     });
-    panic::catch_unwind(AssertUnwindSafe(call))
-        .unwrap_or_else(|payload| Err(Failure::traced(&describe_panic(&*payload), &PANIC_TRACE.take()).spoiling()))
+    panic::catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|payload| {
+        Err(Failure::traced(&describe_panic(&*payload), &PANIC_TRACE.take()).requiring_rebuild())
+    })
 }
 
 pub fn describe_panic(payload: &(dyn Any + Send)) -> String {

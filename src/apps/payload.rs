@@ -26,14 +26,14 @@ impl<'a> Input<'a> {
 
     /// The body without a byte-order mark, and with U+FFFD for whatever is not UTF-8.
     pub fn text(&self) -> Cow<'a, str> {
-        String::from_utf8_lossy(unmarked(self.bytes()))
+        String::from_utf8_lossy(without_bom(self.bytes()))
     }
 
     /// The body parsed as JSON.
     #[track_caller]
     pub fn json<T: Deserialize<'a>>(&self) -> Result<T> {
         // Checking the whole body once is faster than checking each of its strings.
-        let json = unmarked(self.bytes());
+        let json = without_bom(self.bytes());
         Ok(as_str(json).map_or_else(|| serde_json::from_slice(json), serde_json::from_str)?)
     }
 
@@ -120,12 +120,12 @@ impl Request {
 
     /// The body without a byte-order mark, and with U+FFFD for whatever is not UTF-8.
     pub fn text(&self) -> Cow<'_, str> {
-        String::from_utf8_lossy(unmarked(&self.body))
+        String::from_utf8_lossy(without_bom(&self.body))
     }
 
     /// The body parsed as JSON. If it does not fit `T`, the failure has the status 400.
     pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
-        serde_json::from_slice(unmarked(&self.body))
+        serde_json::from_slice(without_bom(&self.body))
             .map_err(|error| Failure::with_status(400, format!("bad body: {error}")))
     }
 }
@@ -143,6 +143,6 @@ impl Reply {
 }
 
 #[inline]
-pub fn unmarked(bytes: &[u8]) -> &[u8] {
+pub fn without_bom(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
 }

@@ -17,7 +17,7 @@ use super::server::Running;
 use super::{config, folder};
 use crate::actors::off_thread;
 use crate::actors::root::Root;
-use crate::apps::js::suite::{Stage, Suite};
+use crate::apps::js::suite::{Suite, TestServer};
 use crate::apps::package::archive::Sources;
 use crate::control::test_clock;
 use crate::model::clock::{Clock, TimeMs};
@@ -98,7 +98,7 @@ impl Runtime {
     }
 }
 
-impl Stage for Runtime {
+impl TestServer for Runtime {
     fn request(&self, method: &str, path: &str, headers: &[(String, String)], body: &[u8]) -> Result<(u16, Vec<u8>)> {
         if !path.starts_with('/') {
             return Err(Error::invalid(format!("a path begins with /, unlike {}", quoted(path))));

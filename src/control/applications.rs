@@ -10,7 +10,7 @@ use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
 use crate::apps::context::program_log::LogBuffer;
 use crate::apps::js::JsCode;
 use crate::apps::package::archive::Sources;
-use crate::apps::package::code::Code;
+use crate::apps::package::code::AppCode;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::meters::{Meters, Place};
@@ -59,7 +59,7 @@ pub struct Release {
     pub id: AppId,
     pub spec: Arc<AppSpec>,
     pub archive: Arc<Archive>,
-    pub code: Arc<dyn Code>,
+    pub code: Arc<dyn AppCode>,
     pub options: DeployOptions,
 }
 

@@ -14,8 +14,8 @@ use super::batch_runner::FlowletPlan;
 use super::skips::Skips;
 use crate::actors::instance::Instance;
 use crate::apps::api::handlers::Flowlet;
-use crate::apps::context::calls::Called;
-use crate::apps::context::lineage_recorder::Data;
+use crate::apps::context::calls::CallStatus;
+use crate::apps::context::lineage_recorder::LineageTarget;
 use crate::apps::context::{Context, Continuation};
 use crate::apps::failure::{self, Failure};
 use crate::apps::payload::Input;
@@ -161,7 +161,7 @@ impl Batch<'_> {
 
     /// Tells lineage of an input that has been read.
     pub fn note_read(&self, inlet: &InputWiring) {
-        inlet.stream.iter().for_each(|stream| self.instance.ctx.note_read(Data::Stream(stream.clone())));
+        inlet.stream.iter().for_each(|stream| self.instance.ctx.record_read(LineageTarget::Stream(stream.clone())));
     }
 
     /// A replayed dead letter counts as a read of the input that it first came from.
@@ -221,8 +221,8 @@ impl Batch<'_> {
                 if share.holds(&entry) {
                     self.report.note_origin(origin_ms);
                     let result = match self.begin_input(inlet, &entry)? {
-                        Called::Done(result) => result,
-                        Called::Waiting(rest) => return Ok(Some(rest)),
+                        CallStatus::Done(result) => result,
+                        CallStatus::Waiting(rest) => return Ok(Some(rest)),
                     };
                     share.from += u64::from(self.end_input(inlet, &entry, result)?);
                 } else {
@@ -272,9 +272,9 @@ impl Batch<'_> {
         &mut self,
         place: Place,
         call: impl FnOnce(&mut dyn Flowlet, &Context) -> failure::Result,
-    ) -> Result<Called<()>> {
+    ) -> Result<CallStatus<()>> {
         if let Some(reason) = self.stall(place) {
-            return Ok(Called::Done(Err(Failure::traced(reason, ""))));
+            return Ok(CallStatus::Done(Err(Failure::traced(reason, ""))));
         }
         let (ctx, handler) =
             (&self.instance.ctx, self.handler.as_mut().ok_or_else(|| Error::internal("a batch has no handler"))?);
@@ -289,17 +289,17 @@ impl Batch<'_> {
     }
 
     /// Waits for the end of a call, and leaves it.
-    pub async fn finish(&self, called: Called<()>) -> failure::Result {
+    pub async fn finish(&self, called: CallStatus<()>) -> failure::Result {
         let result = match called {
-            Called::Done(result) => result,
-            Called::Waiting(rest) => self.instance.ctx.finish_call(rest).await,
+            CallStatus::Done(result) => result,
+            CallStatus::Waiting(rest) => self.instance.ctx.finish_call(rest).await,
         };
         self.leave();
         result
     }
 
     #[inline]
-    fn begin_input(&mut self, inlet: &InputWiring, entry: &Entry<'_>) -> Result<Called<()>> {
+    fn begin_input(&mut self, inlet: &InputWiring, entry: &Entry<'_>) -> Result<CallStatus<()>> {
         let place = (inlet.log, entry.offset);
         with_original(inlet, entry, |source, entry| {
             if inlet.source.is_none() {
@@ -315,7 +315,7 @@ impl Batch<'_> {
 
     /// Ends the batch before an input that has failed, if it has retries left. Otherwise returns how often it failed.
     pub fn strike(&mut self, place: Place, failure: &Failure) -> Option<u64> {
-        self.handler.take_if(|_| failure.spoils_instance());
+        self.handler.take_if(|_| failure.needs_rebuild());
         let earlier = self.troubles.strikes.get(&place.0).filter(|(offset, _)| *offset == place.1);
         let failures = earlier.map_or(0, |(_, failures)| *failures) + 1;
         // A service that it needs may have stopped before it, which is not the input's fault.

@@ -14,7 +14,7 @@ use crate::actors::instance::{Instance, InstanceArgs, Ticker, build, init_failed
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::handlers;
-use crate::apps::context::open_windows::Windowed;
+use crate::apps::context::open_windows::OpenWindows;
 use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
 use crate::model::error::Result;
@@ -41,7 +41,7 @@ pub struct Flowlet {
     timers: Timers,
     windows: Option<Windows>,
     /// Built with the handler.
-    panes: Option<Box<dyn Windowed>>,
+    panes: Option<Box<dyn OpenWindows>>,
     meters: Meters,
     skipped_inputs: Recorder,
     /// Apart from the inputs, whose successes say nothing of `onTimer`.

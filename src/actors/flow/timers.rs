@@ -41,7 +41,7 @@ pub struct Timers {
 impl Timers {
     pub fn new(args: &InstanceArgs, alarms: FlowletTimers) -> Result<Self> {
         let (database, bell) = (args.services.database.clone(), keys::bell(alarms.state));
-        let rings = (alarms.is_spread && alarms.bells.len() > 1).then(|| database.watch(&bell));
+        let rings = (alarms.is_distributed && alarms.notifiers.len() > 1).then(|| database.watch(&bell));
         let snapshot = database.store().snapshot();
         let far_bell = rings.map(|rings| snapshot.get(bell.bytes()).map(|count| (rings, count))).transpose()?;
         let next = (alarms.state.survey(&*snapshot, 1)?.1.unwrap_or(i64::MAX), Vec::new());
@@ -65,7 +65,7 @@ impl Timers {
 
     /// Fires a batch of those that are due, if any are.
     pub async fn fire(&mut self, runner: &mut BatchRunner, now_ms: TimeMs) -> Result<Option<Report>> {
-        let rung = (self.hear_far_bell()?.min(self.alarms.bells[self.instance].take()), Vec::new());
+        let rung = (self.hear_far_bell()?.min(self.alarms.notifiers[self.instance].take()), Vec::new());
         if rung < self.next {
             self.next = rung;
         }
@@ -85,7 +85,7 @@ impl Timers {
     /// Returns the first that is left.
     async fn fire_page(&self, batch: &mut Batch<'_>, now_ms: i64) -> Result<(i64, Vec<u8>)> {
         let (state, key_groups, ctx) =
-            (self.alarms.state, owned_key_groups(self.instance, self.alarms.bells.len()), &batch.instance.ctx);
+            (self.alarms.state, owned_key_groups(self.instance, self.alarms.notifiers.len()), &batch.instance.ctx);
         let (mut due, mut next, mut passed, mut bytes) = (Vec::new(), (now_ms + HORIZON_MS, Vec::new()), 0, 0);
         let range = state.by_time(self.next.0, &self.next.1)..state.by_time(next.0, b"");
         ctx.with_txn(|txn| Ok(txn.snapshot().clone()))?.scan(&range, &mut |stored, _| {
@@ -134,7 +134,7 @@ impl Timers {
             (None, Some(wait_ms)) => Wake::after(Duration::from_millis(wait_ms.cast_unsigned())),
             (None, None) => Wake::never(),
         };
-        let rung = Wake::on(self.alarms.bells[self.instance].rung.clone().notified_owned());
+        let rung = Wake::on(self.alarms.notifiers[self.instance].notify.clone().notified_owned());
         Wake::first_of([due, rung].into_iter().chain(self.far_bell.as_ref().map(|(rings, _)| Wake::on_change(rings))))
     }
 }

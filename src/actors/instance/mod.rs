@@ -15,12 +15,12 @@ use self::call_queue::Answer;
 use self::service_client::{Current, service_client};
 use super::root::Services;
 use super::supervision::{Exit, Wake};
-use crate::apps::context::calls::Returned;
+use crate::apps::context::calls::ReturnValue;
 use crate::apps::context::lineage_recorder::LineageRecorder;
 use crate::apps::context::program_log::ProgramLog;
 use crate::apps::context::{Context, Emits, Environment};
 use crate::apps::failure::{self, Failure, catch_panic};
-use crate::apps::package::code::Code;
+use crate::apps::package::code::AppCode;
 use crate::apps::payload::Reply;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
@@ -41,7 +41,7 @@ use crate::storage::txn::database::{Attempts, CommitOutcome, Database};
 pub struct InstanceArgs {
     pub services: Services,
     pub run: Arc<RunRecord>,
-    pub code: Arc<dyn Code>,
+    pub code: Arc<dyn AppCode>,
     pub component: ComponentId,
     pub index: usize,
 }
@@ -127,14 +127,16 @@ impl Instance {
     /// no result is ever without it.
     #[cold]
     pub async fn record_lineage(&self) -> Result<()> {
-        if let Some(run) = self.traced.as_ref().filter(|_| self.ctx.with_lineage(|lineage| lineage.has_news())) {
+        if let Some(run) = self.traced.as_ref().filter(|_| self.ctx.with_lineage(|lineage| lineage.has_pending())) {
             let record = self.database.transact(|txn| {
-                let deeds = self.ctx.with_lineage(|lineage| lineage.news(txn, &self.ctx.program_log().component))?;
+                let deeds = self
+                    .ctx
+                    .with_lineage(|lineage| lineage.pending_activity(txn, &self.ctx.program_log().component))?;
                 lineage::note(txn, run, &deeds, self.clock.now_ms())
             });
             record.await?;
         }
-        self.ctx.with_lineage(LineageRecorder::forget_news);
+        self.ctx.with_lineage(LineageRecorder::clear_pending);
         Ok(())
     }
 
@@ -150,11 +152,11 @@ impl Instance {
         self.current.has_priority.set(attempts.has_priority());
         self.current.has_called.set(false);
         let (txn, value) = self.ctx.within(txn, self.clock.now_ms(), work(&self.ctx)).await;
-        if self.ctx.with_lineage(|lineage| lineage.has_news()) {
+        if self.ctx.with_lineage(|lineage| lineage.has_pending()) {
             if value.is_err() || txn.is_doomed() {
                 self.ctx.with_lineage(LineageRecorder::abandon);
             }
-            Box::pin(self.record_lineage()).await.inspect_err(|_| self.ctx.settle(false))?;
+            Box::pin(self.record_lineage()).await.inspect_err(|_| self.ctx.end_txn(false))?;
         }
         let outcome = match value {
             Ok(value) => self
@@ -164,7 +166,7 @@ impl Instance {
                 .map(|outcome| (outcome == CommitOutcome::Committed).then_some(value)),
             Err(error) => Err(error),
         };
-        self.ctx.settle(matches!(outcome, Ok(Some(_))));
+        self.ctx.end_txn(matches!(outcome, Ok(Some(_))));
         outcome
     }
 
@@ -179,7 +181,7 @@ impl Instance {
     }
 
     /// Makes one call in a transaction of its own, to which `finish` may add. A call that spoils the handler drops it.
-    pub async fn call<H: ?Sized, T: Returned>(
+    pub async fn call<H: ?Sized, T: ReturnValue>(
         &self,
         handler: &mut Option<Box<H>>,
         call: impl Fn(&mut H, &Context) -> failure::Result<T>,
@@ -192,7 +194,7 @@ impl Instance {
                 Some(handler) => ctx.call(|| call(handler, ctx)).await,
                 None => Err(spoilt.clone()),
             };
-            if let Some(failure) = result.as_ref().err().filter(|failure| failure.spoils_instance()) {
+            if let Some(failure) = result.as_ref().err().filter(|failure| failure.needs_rebuild()) {
                 (*handler, spoilt) = (None, failure.clone());
             }
             ctx.with_txn(|txn| finish(txn, &result)).map(|()| result)

@@ -4,7 +4,7 @@
 use crate::actors::instance::{Instance, InstanceArgs, build};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::context::Emits;
-use crate::apps::package::code::Action;
+use crate::apps::package::code::StepAction;
 use crate::model::error::Error;
 use crate::model::log_line::Level;
 use crate::storage::catalog::programs::{self, Ending};
@@ -33,7 +33,7 @@ impl Actor for Hook {
     async fn turn(&mut self) -> Result<Wake, Exit> {
         let InstanceArgs { services, run, code, component, .. } = &self.args;
         let instance = Instance::new(&self.args, Emits::Nothing);
-        let action: Action = match self.occasion {
+        let action: StepAction = match self.occasion {
             Occasion::Step(number) => build(|| code.action(&run.program.name, number, &instance.ctx))?,
             Occasion::JobEnded(_) => {
                 let mut job = build(|| code.mapreduce(&run.program.name, &instance.ctx))?;

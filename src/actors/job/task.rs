@@ -14,7 +14,7 @@ use crate::actors::instance::{Instance, InstanceArgs, build};
 use crate::actors::supervision::{Actor, Exit, Wake, show_progress};
 use crate::apps::api::jobs::MapReduce;
 use crate::apps::context::Emits;
-use crate::apps::context::lineage_recorder::Data;
+use crate::apps::context::lineage_recorder::LineageTarget;
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::meters::Place;
@@ -133,9 +133,9 @@ impl Actor for Task {
         };
         let instance = Instance::new(&args, emits);
         if let Stage::Mapping(..) = stage {
-            instance.ctx.note_read(match shared.spec.input.clone() {
-                JobInput::Dataset(name) => Data::Dataset(name),
-                JobInput::Stream(name) => Data::Stream(name),
+            instance.ctx.record_read(match shared.spec.input.clone() {
+                JobInput::Dataset(name) => LineageTarget::Dataset(name),
+                JobInput::Stream(name) => LineageTarget::Stream(name),
             });
             instance.record_lineage().await?;
         }
@@ -195,7 +195,7 @@ impl Worker {
             // A call that met an earlier call's bad increment is not the one to blame; the next attempt finds that.
             let entries = if txn.is_doomed() { 0 } else { entries? };
             let staged = patiently(shared.staging.commit(txn, &mut attempts)).await?;
-            ctx.settle(staged.is_some());
+            ctx.end_txn(staged.is_some());
             show_progress();
             match staged {
                 Some(staged) => return Ok(Some((staged, entries))),

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::task::Shared;
 use crate::actors::supervision::show_progress;
-use crate::apps::api::jobs::{Content, Group, Item, MapReduce, Pairs};
+use crate::apps::api::jobs::{Group, Item, ItemContent, MapReduce, SortedPairs};
 use crate::apps::context::Context;
 use crate::apps::failure;
 use crate::apps::payload::Input;
@@ -98,7 +98,7 @@ impl TaskInput for Items {
             Some(Split::Events(log, offsets)) => {
                 let Some(offset) = offsets.next() else { return Ok(0) };
                 let entry = self.reader.get_or_insert_with(|| LogReader::new(*log)).entry(&**snapshot, offset)?;
-                let item = Item(Content::Event(Input { entry: &entry, is_event: true }));
+                let item = Item(ItemContent::Event(Input { entry: &entry, is_event: true }));
                 ctx.call(|| job.map(&item, ctx))
                     .await
                     .map_err(|failure| failed(format_args!("map of event {offset}"), failure))?;
@@ -116,7 +116,7 @@ impl TaskInput for Items {
                     self.page = rows.into_iter().map(Rc::new).collect();
                 }
                 let Some(row) = self.page.pop_front() else { return Ok(0) };
-                let item = Item(Content::Row(dataset, &row.0, &row.1));
+                let item = Item(ItemContent::Row(dataset, &row.0, &row.1));
                 ctx.call(|| job.map(&item, ctx))
                     .await
                     .map_err(|failure| failed(format_args!("map of key {}", quoted(&row.0)), failure))?;
@@ -130,7 +130,7 @@ impl TaskInput for Items {
 /// Sorted pairs, a key at a time, for `reduce` or for `combine`.
 pub struct Groups {
     shared: Arc<Shared>,
-    pairs: Rc<RefCell<Pairs>>,
+    pairs: Rc<RefCell<SortedPairs>>,
     combines: bool,
 }
 
@@ -141,7 +141,7 @@ impl Groups {
             show_progress();
             job.check_wanted()
         });
-        let pairs = Pairs { merger: Merger::new(segments, shared.task_bytes_max)?, count: 0, on_progress };
+        let pairs = SortedPairs { merger: Merger::new(segments, shared.task_bytes_max)?, count: 0, on_progress };
         Ok(Self { shared, pairs: Rc::new(RefCell::new(pairs)), combines })
     }
 

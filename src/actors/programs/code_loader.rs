@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::actors::off_thread;
 use crate::apps::js::JsCode;
 use crate::apps::package::archive::Sources;
-use crate::apps::package::code::Code;
+use crate::apps::package::code::AppCode;
 use crate::apps::package::native::NativeApp;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
@@ -21,7 +21,7 @@ use crate::storage::txn::database::Database;
 #[derive(Clone)]
 pub struct CodeLoader {
     database: Database,
-    native: Arc<HashMap<AppId, Arc<dyn Code>>>,
+    native: Arc<HashMap<AppId, Arc<dyn AppCode>>>,
 }
 
 impl CodeLoader {
@@ -62,7 +62,7 @@ impl CodeLoader {
         self.native.contains_key(id)
     }
 
-    pub async fn load(&self, id: &AppId) -> Result<(AppRecord, Arc<dyn Code>)> {
+    pub async fn load(&self, id: &AppId) -> Result<(AppRecord, Arc<dyn AppCode>)> {
         let mut txn = self.database.read();
         let app = apps::get(&mut txn, id)?;
         let Some(stored) = app.archive.clone() else {

@@ -11,7 +11,7 @@ use crate::actors::flow::flowlet::Flowlet;
 use crate::actors::instance::InstanceArgs;
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wake, stop_all};
-use crate::apps::package::code::Code;
+use crate::apps::package::code::AppCode;
 use crate::model::error::Result;
 use crate::model::names::AppId;
 use crate::storage::catalog::apps::AppRecord;
@@ -19,7 +19,7 @@ use crate::storage::catalog::assignments::{Assignment, AssignmentState};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-type Loaded = HashMap<AppId, (AppRecord, Arc<dyn Code>)>;
+type Loaded = HashMap<AppId, (AppRecord, Arc<dyn AppCode>)>;
 
 pub struct NodeAgent {
     services: Services,
@@ -110,7 +110,7 @@ impl NodeAgent {
         let ((app, code), mut txn) = (&loaded[&program.app], self.services.database.read());
         let Some((run, _)) = txn.load(&keys::run(program))?.zip(assignment.reload(&mut txn)?) else { return Ok(None) };
         let mut plan = FlowletPlan::load(&mut txn, app, &run, &assignment.flowlet.name, assignment.instances)?;
-        (plan.assignment, plan.alarms.is_spread) = (Some(assignment.clone()), true);
+        (plan.assignment, plan.alarms.is_distributed) = (Some(assignment.clone()), true);
         let (services, run, code, component) =
             (self.services.clone(), Arc::new(run), code.clone(), assignment.flowlet.clone());
         let args = InstanceArgs { services, run, code, component, index: assignment.instance };

@@ -20,7 +20,7 @@ use crate::actors::root::Services;
 use crate::actors::serving::procedure::Procedure;
 use crate::actors::serving::runnable::{Runnable, RunnablePlan};
 use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wake, stop_all};
-use crate::apps::package::code::Code;
+use crate::apps::package::code::AppCode;
 use crate::model::error::{Error, Result};
 use crate::model::log_line::Level;
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
@@ -44,7 +44,7 @@ pub struct RunArgs {
 pub struct Run {
     args: RunArgs,
     app: AppRecord,
-    code: Arc<dyn Code>,
+    code: Arc<dyn AppCode>,
     instances: IndexMap<Name, Vec<ActorHandle>>,
     /// The job or the workflow.
     driver: Option<ActorHandle>,
@@ -68,7 +68,7 @@ impl RunArgs {
         }
         match &ending {
             Ending::Failed(failure) => {
-                log_buffer.note(self.program(), Level::Error, format_args!("the run failed: {failure}"))
+                log_buffer.report(self.program(), Level::Error, format_args!("the run failed: {failure}"))
             }
             Ending::Stopped => tracing::info!("{} stopped", self.program()),
             Ending::Completed => tracing::info!("{} completed", self.program()),

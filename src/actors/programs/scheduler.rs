@@ -38,7 +38,7 @@ impl Actor for SchedulerActor {
         }
         for ScheduleRecord { workflow, name, .. } in all.iter().filter(|schedule| schedule.is_due(now_ms)) {
             if let Some(reason) = database.transact(|txn| schedules::fire(txn, workflow, name, clock.now_ms())).await? {
-                log_buffer.note(workflow, Level::Warn, format_args!("schedule {name} skipped a run: {reason}"));
+                log_buffer.report(workflow, Level::Warn, format_args!("schedule {name} skipped a run: {reason}"));
             }
         }
         let next_ms = all.iter().filter_map(|schedule| schedule.next_ms).min();

@@ -7,7 +7,7 @@ use crate::actors::instance::call_queue::{Calls, WaitingCall};
 use crate::actors::instance::{Answers, Instance, InstanceArgs, Ticker, build, init_failed};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::services;
-use crate::apps::context::calls::Returned;
+use crate::apps::context::calls::ReturnValue;
 use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
 use crate::apps::payload::Request;
@@ -89,7 +89,7 @@ impl Runnable {
         self.call(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
     }
 
-    async fn call<T: Returned>(
+    async fn call<T: ReturnValue>(
         &mut self,
         call: impl Fn(&mut dyn services::Runnable, &Context) -> failure::Result<T>,
     ) -> Result<failure::Result<T>> {

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::apps::context::Context;
-use crate::apps::context::cells::Cells;
+use crate::apps::context::dataset_handle::DatasetHandle;
 use crate::apps::failure::Result;
 use crate::model::dataset::DatasetType;
 use crate::storage::dataset::KeyedRow;
@@ -18,31 +18,31 @@ impl Context {
     /// Opens a dataset of the type `table`.
     #[track_caller]
     pub fn table(&self, name: &str) -> Result<Table> {
-        Ok(Table(Cells::open(self, name)?.expect(DatasetType::Table)?))
+        Ok(Table(DatasetHandle::open(self, name)?.expect(DatasetType::Table)?))
     }
 
     /// Opens a dataset of the type `keyValueTable`.
     #[track_caller]
     pub fn key_value_table(&self, name: &str) -> Result<KeyValueTable> {
-        Ok(KeyValueTable(Table(Cells::open(self, name)?.expect(DatasetType::KeyValueTable)?)))
+        Ok(KeyValueTable(Table(DatasetHandle::open(self, name)?.expect(DatasetType::KeyValueTable)?)))
     }
 
     /// Opens a dataset of the type `objectStore`.
     #[track_caller]
     pub fn object_store(&self, name: &str) -> Result<ObjectStore> {
-        Ok(ObjectStore(KeyValueTable(Table(Cells::open(self, name)?.expect(DatasetType::ObjectStore)?))))
+        Ok(ObjectStore(KeyValueTable(Table(DatasetHandle::open(self, name)?.expect(DatasetType::ObjectStore)?))))
     }
 
     /// Opens a dataset of the type `indexedTable`.
     #[track_caller]
     pub fn indexed_table(&self, name: &str) -> Result<IndexedTable> {
-        Ok(IndexedTable(Table(Cells::open(self, name)?.expect(DatasetType::IndexedTable)?)))
+        Ok(IndexedTable(Table(DatasetHandle::open(self, name)?.expect(DatasetType::IndexedTable)?)))
     }
 
     /// Opens a dataset of the type `timeseriesTable`.
     #[track_caller]
     pub fn timeseries_table(&self, name: &str) -> Result<TimeseriesTable> {
-        Ok(TimeseriesTable(Table(Cells::open(self, name)?.expect(DatasetType::TimeseriesTable)?)))
+        Ok(TimeseriesTable(Table(DatasetHandle::open(self, name)?.expect(DatasetType::TimeseriesTable)?)))
     }
 }
 
@@ -50,7 +50,7 @@ impl Context {
 pub type Row = BTreeMap<Vec<u8>, Vec<u8>>;
 
 /// Sorted rows of sorted columns.
-pub struct Table(Cells);
+pub struct Table(DatasetHandle);
 
 impl Table {
     /// The value of a cell.

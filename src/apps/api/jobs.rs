@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::apps::context::Context;
 use crate::apps::failure::{Failure, Result};
-use crate::apps::payload::{Input, unmarked};
+use crate::apps::payload::{Input, without_bom};
 use crate::model::error;
 use crate::storage::dataset::cells::column_time;
 use crate::storage::dataset::{Columns, Dataset};
@@ -53,9 +53,9 @@ impl Context {
 
 /// One item of a job's input: a stream event, a row of a dataset, or an entry of a time series. A row of a Kiji
 /// table has its entity id as the key, and its newest values under `family:qualifier`, all as JSON.
-pub struct Item<'a>(pub(crate) Content<'a>);
+pub struct Item<'a>(pub(crate) ItemContent<'a>);
 
-pub(crate) enum Content<'a> {
+pub(crate) enum ItemContent<'a> {
     Event(Input<'a>),
     Row(&'a Dataset, &'a [u8], &'a Columns),
 }
@@ -64,45 +64,45 @@ impl<'a> Item<'a> {
     /// The key of the row or event; empty for an event without one.
     pub fn key(&self) -> &'a [u8] {
         match &self.0 {
-            Content::Event(event) => event.entry.record.key.unwrap_or_default(),
-            Content::Row(_, key, _) => key,
+            ItemContent::Event(event) => event.entry.record.key.unwrap_or_default(),
+            ItemContent::Row(_, key, _) => key,
         }
     }
 
     /// The event's body, or the row's one value; for a table, that of its first column.
     pub fn value(&self) -> &'a [u8] {
         match &self.0 {
-            Content::Event(event) => event.bytes(),
-            Content::Row(..) => self.columns().next().map_or(&[], |(_, value)| value),
+            ItemContent::Event(event) => event.bytes(),
+            ItemContent::Row(..) => self.columns().next().map_or(&[], |(_, value)| value),
         }
     }
 
     /// [`Self::value`] parsed as JSON.
     #[track_caller]
     pub fn json<T: Deserialize<'a>>(&self) -> Result<T> {
-        Ok(serde_json::from_slice(unmarked(self.value()))?)
+        Ok(serde_json::from_slice(without_bom(self.value()))?)
     }
 
     /// The columns of a table's row with their values, in order.
     pub fn columns(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
-        let columns = if let Content::Row(_, _, columns) = self.0 { columns.as_slice() } else { &[] };
+        let columns = if let ItemContent::Row(_, _, columns) = self.0 { columns.as_slice() } else { &[] };
         columns.iter().map(|(column, value)| (column.as_slice(), value.as_slice()))
     }
 
     /// The time of an entry of a time series.
     pub fn time(&self) -> Option<i64> {
-        let is_entry = matches!(self.0, Content::Row(dataset, ..) if dataset.kind() == crate::model::dataset::DatasetType::TimeseriesTable);
+        let is_entry = matches!(self.0, ItemContent::Row(dataset, ..) if dataset.kind() == crate::model::dataset::DatasetType::TimeseriesTable);
         self.columns().next().filter(|_| is_entry).map(|(column, _)| column_time(column))
     }
 
     /// The event, if the input is a stream.
     pub fn event(&self) -> Option<&Input<'a>> {
-        if let Content::Event(event) = &self.0 { Some(event) } else { None }
+        if let ItemContent::Event(event) = &self.0 { Some(event) } else { None }
     }
 }
 
 /// Sorted pairs, read group by group.
-pub(crate) struct Pairs {
+pub(crate) struct SortedPairs {
     pub merger: Merger,
     /// How many have been read.
     pub count: u64,
@@ -113,7 +113,7 @@ pub(crate) struct Pairs {
 /// A key and its values, which are read once, in no particular order, and need not fit in memory.
 pub struct Group {
     pub(crate) key: Rc<[u8]>,
-    pairs: Rc<RefCell<Pairs>>,
+    pairs: Rc<RefCell<SortedPairs>>,
 }
 
 impl Group {
@@ -133,11 +133,11 @@ impl Group {
         std::iter::from_fn(move || next().unwrap_or_else(|error| Some(Err(Failure::traced(&error.message, "")))))
     }
 
-    pub(crate) fn first_of(pairs: &Rc<RefCell<Pairs>>) -> Option<Self> {
+    pub(crate) fn first_of(pairs: &Rc<RefCell<SortedPairs>>) -> Option<Self> {
         pairs.borrow().merger.peek().map(|(key, _)| Self { key: key.into(), pairs: pairs.clone() })
     }
 
-    pub(crate) fn share(&self) -> Self {
+    pub(crate) fn clone_ref(&self) -> Self {
         Self { key: self.key.clone(), pairs: self.pairs.clone() }
     }
 

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::apps::context::Context;
-use crate::apps::context::cells::Cells;
+use crate::apps::context::dataset_handle::DatasetHandle;
 use crate::apps::failure::Result;
 use crate::model::dataset::DatasetType;
 
@@ -14,12 +14,12 @@ impl Context {
     /// Opens a dataset of the type `kijiTable`.
     #[track_caller]
     pub fn kiji_table(&self, name: &str) -> Result<KijiTable> {
-        Ok(KijiTable(Cells::open(self, name)?.expect(DatasetType::KijiTable)?))
+        Ok(KijiTable(DatasetHandle::open(self, name)?.expect(DatasetType::KijiTable)?))
     }
 }
 
 /// Versioned cells by entity id. An id is a tuple of its components, or one by itself. A column is `family:qualifier`.
-pub struct KijiTable(Cells);
+pub struct KijiTable(DatasetHandle);
 
 impl KijiTable {
     /// The newest value of a cell.

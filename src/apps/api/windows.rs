@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::apps::context::Context;
-use crate::apps::context::window_functions::Folder;
+use crate::apps::context::window_functions::WindowFunctions;
 use crate::apps::failure::{Failure, Result};
 use crate::apps::payload::Input;
 use crate::model::window::EventMs;
@@ -45,9 +45,9 @@ pub trait Window: 'static {
     fn close(&self, key: &str, accumulator: Self::Accumulator, span: Range<i64>, ctx: &Context) -> Result;
 }
 
-pub(super) struct Native<W>(pub W);
+pub(super) struct RustWindow<W>(pub W);
 
-impl<W: Window> Folder for Native<W> {
+impl<W: Window> WindowFunctions for RustWindow<W> {
     type Event<'a> = W::Event<'a>;
     type Accumulator = W::Accumulator;
 
@@ -76,14 +76,14 @@ impl<W: Window> Folder for Native<W> {
     }
 
     fn encode(&self, accumulator: &Self::Accumulator, json: &mut Vec<u8>) -> Result {
-        serde_json::to_writer(json, accumulator).map_err(|error| unfit("written", &error))
+        serde_json::to_writer(json, accumulator).map_err(|error| json_failure("written", &error))
     }
 
     fn decode(&self, json: &[u8]) -> Result<Self::Accumulator> {
-        serde_json::from_slice(json).map_err(|error| unfit("read", &error))
+        serde_json::from_slice(json).map_err(|error| json_failure("read", &error))
     }
 }
 
-fn unfit(done: &str, error: &serde_json::Error) -> Failure {
+fn json_failure(done: &str, error: &serde_json::Error) -> Failure {
     Failure::traced(&format!("the accumulator can't be {done} as JSON: {error}"), "")
 }

@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::lineage_recorder::{Data, LineageRecorder};
-use super::{Context, Continuation, Emits, Environment, Shared, State};
+use super::lineage_recorder::{LineageRecorder, LineageTarget};
+use super::{Context, Continuation, Emits, Environment, Inner, InstanceState};
 use crate::apps::failure::{self, Failure, catch_panic};
 use crate::apps::payload::Reply;
 use crate::model::clock::TimeMs;
@@ -14,19 +14,19 @@ use crate::model::meters::Place;
 use crate::storage::txn::Txn;
 
 /// Where a call stands once its handler has returned.
-pub enum Called<T> {
+pub enum CallStatus<T> {
     Done(failure::Result<T>),
     Waiting(Continuation),
 }
 
 /// What a handler returns.
-pub trait Returned {
+pub trait ReturnValue {
     fn from_reply(reply: Reply) -> Self;
 
     fn body(&self) -> &[u8];
 }
 
-impl Returned for Reply {
+impl ReturnValue for Reply {
     fn from_reply(reply: Reply) -> Self {
         reply
     }
@@ -36,7 +36,7 @@ impl Returned for Reply {
     }
 }
 
-impl Returned for () {
+impl ReturnValue for () {
     fn from_reply(_: Reply) {}
 
     fn body(&self) -> &[u8] {
@@ -46,13 +46,13 @@ impl Returned for () {
 
 impl Context {
     pub(crate) fn new(env: Environment) -> Self {
-        let mut state = State { topics: env.run.topics.clone(), ..State::default() };
+        let mut state = InstanceState { topics: env.run.topics.clone(), ..InstanceState::default() };
         if matches!(env.emits, Emits::Values(..)) {
             let meter = env.meters.system(&Place::of_component(&env.log.component), "process.events.out");
             state.emitted = Some(state.pending_metrics.add_slot(meter));
         }
         let (txn, now_ms, continuation, scratch) = Default::default();
-        Self(Rc::new(Shared { env, txn, now_ms, continuation, scratch, state: RefCell::new(state) }))
+        Self(Rc::new(Inner { env, txn, now_ms, continuation, scratch, state: RefCell::new(state) }))
     }
 
     /// Makes `txn` the current transaction while `work` runs.
@@ -73,38 +73,42 @@ impl Context {
     }
 
     /// Makes one call into user code. If it fails, nothing that it did remains.
-    pub(crate) async fn call<T: Returned>(&self, handler: impl FnOnce() -> failure::Result<T>) -> failure::Result<T> {
+    pub(crate) async fn call<T: ReturnValue>(
+        &self,
+        handler: impl FnOnce() -> failure::Result<T>,
+    ) -> failure::Result<T> {
         match self.begin_call(handler) {
-            Called::Done(result) => result,
-            Called::Waiting(rest) => self.finish_call(rest).await,
+            CallStatus::Done(result) => result,
+            CallStatus::Waiting(rest) => self.finish_call(rest).await,
         }
     }
 
     /// [`Self::call`] in two parts, so that the usual call, which waits for nothing, needs no future.
     #[inline]
-    pub(crate) fn begin_call<T: Returned>(&self, handler: impl FnOnce() -> failure::Result<T>) -> Called<T> {
+    pub(crate) fn begin_call<T: ReturnValue>(&self, handler: impl FnOnce() -> failure::Result<T>) -> CallStatus<T> {
         if let Some(txn) = &mut *self.0.txn.borrow_mut() {
             txn.set_savepoint();
         }
         let result = catch_panic(handler);
-        self.0.continuation.take().map_or_else(|| Called::Done(self.end_call(result)), Called::Waiting)
+        self.0.continuation.take().map_or_else(|| CallStatus::Done(self.end_call(result)), CallStatus::Waiting)
     }
 
-    pub(crate) async fn finish_call<T: Returned>(&self, rest: Continuation) -> failure::Result<T> {
+    pub(crate) async fn finish_call<T: ReturnValue>(&self, rest: Continuation) -> failure::Result<T> {
         self.end_call(rest.await.map(T::from_reply))
     }
 
     #[inline]
-    fn end_call<T: Returned>(&self, mut result: failure::Result<T>) -> failure::Result<T> {
+    fn end_call<T: ReturnValue>(&self, mut result: failure::Result<T>) -> failure::Result<T> {
         if let Ok(value) = &result
-            && let Err(error) =
-                self.with_txn(|txn| self.check_room(txn, 0)).and_then(|_| self.check_value_size("reply", value.body()))
+            && let Err(error) = self
+                .with_txn(|txn| self.check_call_bytes(txn, 0))
+                .and_then(|_| self.check_value_size("reply", value.body()))
         {
             result = Err(Failure::traced(&error.message, ""));
         }
         let state = &mut *self.0.state.borrow_mut();
         state.pending_metrics.end_call(result.is_ok());
-        state.trail.end_call(result.is_ok());
+        state.lineage.end_call(result.is_ok());
         if result.is_err() {
             state.forget_lookups();
             self.0.txn.borrow_mut().iter_mut().for_each(Txn::rollback_to_savepoint);
@@ -113,20 +117,20 @@ impl Context {
     }
 
     /// For an input that the runtime reads on behalf of the instance.
-    pub(crate) fn note_read(&self, data: Data) {
-        let trail = &mut self.0.state.borrow_mut().trail;
-        let place = trail.place(data, Mode::Read);
-        trail.note(place);
+    pub(crate) fn record_read(&self, data: LineageTarget) {
+        let lineage = &mut self.0.state.borrow_mut().lineage;
+        let access_id = lineage.access_id(data, Mode::Read);
+        lineage.record(access_id);
     }
 
     pub(crate) fn with_lineage<T>(&self, work: impl FnOnce(&mut LineageRecorder) -> T) -> T {
-        work(&mut self.0.state.borrow_mut().trail)
+        work(&mut self.0.state.borrow_mut().lineage)
     }
 
     /// Says how the last transaction ended, which decides whether its metrics count.
-    pub(crate) fn settle(&self, committed: bool) {
+    pub(crate) fn end_txn(&self, committed: bool) {
         let state = &mut *self.0.state.borrow_mut();
         state.pending_metrics.end_txn(committed);
-        self.alarms().inspect(|alarms| alarms.ring(std::mem::take(&mut state.unrung)));
+        self.timers().inspect(|timers| timers.wake_owners(std::mem::take(&mut state.wakeups)));
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use super::cells::{Cells, Usage};
+use super::dataset_handle::{DatasetHandle, Usage};
 use crate::model::error::Result;
 use crate::model::kiji::cell_schema::Given;
 use crate::model::kiji::layout::Selection;
@@ -16,7 +16,7 @@ pub type Entity = (Value, Vec<(String, Vec<u8>)>);
 
 /// Which entities a scan covers, in the order of their row keys.
 #[derive(Default)]
-pub struct Entities {
+pub struct EntityScan {
     /// The first components of their ids.
     pub prefix: Vec<Value>,
     /// The id of the first.
@@ -34,7 +34,7 @@ fn entity(table: &Table<'_, '_>, row: &Row<'_>) -> Entity {
     (table.layout.keys.id(&row.key), row.newest().map(|(column, json)| (column, json.to_vec())).collect())
 }
 
-impl Cells {
+impl DatasetHandle {
     /// `operation` is given the room that the call has left, and returns how much of that its result takes.
     fn kiji<T>(
         &self,
@@ -42,8 +42,8 @@ impl Cells {
         operation: impl FnOnce(&mut Table<'_, '_>, usize) -> Result<(T, usize)>,
     ) -> Result<T> {
         self.operate(usage, |access| {
-            let room = self.ctx.check_room(access.txn, 0)?;
-            let (value, size_bytes) = operation(&mut access.kiji()?, room)?;
+            let bytes_left = self.ctx.check_call_bytes(access.txn, 0)?;
+            let (value, size_bytes) = operation(&mut access.kiji()?, bytes_left)?;
             if size_bytes > 0 {
                 access.txn.charge(size_bytes);
             }
@@ -72,21 +72,25 @@ impl Cells {
     }
 
     pub fn kiji_row(&self, id: &Value, columns: &[String]) -> Result<Entity> {
-        self.kiji(Usage::Read, |table, room| {
-            let row = table.row(&table.layout.keys.key(id)?, &Request::newest(select(table, columns)?, room))?;
+        self.kiji(Usage::Read, |table, bytes_left| {
+            let row = table.row(&table.layout.keys.key(id)?, &Request::newest(select(table, columns)?, bytes_left))?;
             Ok((entity(table, &row), row.size_bytes))
         })
     }
 
-    pub fn kiji_scan(&self, Entities { prefix, start, limit }: &Entities, columns: &[String]) -> Result<Vec<Entity>> {
-        self.kiji(Usage::Read, |table, room| {
+    pub fn kiji_scan(
+        &self,
+        EntityScan { prefix, start, limit }: &EntityScan,
+        columns: &[String],
+    ) -> Result<Vec<Entity>> {
+        self.kiji(Usage::Read, |table, bytes_left| {
             let (keys, limit) = (&table.layout.keys, limit.unwrap_or(usize::MAX));
             let scan = Scan::all().prefix(if prefix.is_empty() { Vec::new() } else { keys.prefix(prefix)? });
             let mut cells = table.cells_of(&scan.start(start.as_ref().map_or(Ok(Vec::new()), |id| keys.key(id))?));
             let (request, mut entities, mut size_bytes) =
-                (Request::newest(select(table, columns)?, room), Vec::new(), 0);
+                (Request::newest(select(table, columns)?, bytes_left), Vec::new(), 0);
             // Once it has no room left, the call fails for what it is charged.
-            while !cells.is_empty() && entities.len() < limit && size_bytes <= room {
+            while !cells.is_empty() && entities.len() < limit && size_bytes <= bytes_left {
                 let page = table.page(cells, &request, limit - entities.len())?;
                 size_bytes += page.rows.iter().map(|row| row.size_bytes).sum::<usize>();
                 entities.extend(page.rows.iter().map(|row| entity(table, row)));
@@ -100,12 +104,12 @@ impl Cells {
     pub fn kiji_put(&self, id: &Value, cells: &[(String, Value)], timestamp: Option<i64>) -> Result<()> {
         let (bytes, value_bytes_max) =
             (cells.iter().map(|(_, value)| value.to_string().len()).sum(), self.ctx.settings().event_bytes_max);
-        self.kiji(Usage::Write { bytes }, |table, mut room| {
+        self.kiji(Usage::Write { bytes }, |table, mut bytes_left| {
             let puts: Vec<_> = cells
                 .iter()
                 .map(|(column, value)| Put { column, timestamp, value: Given::Json(value), schema: None })
                 .collect();
-            table.put(&table.layout.keys.key(id)?, &puts, value_bytes_max, &mut room).map(|()| ((), 0))
+            table.put(&table.layout.keys.key(id)?, &puts, value_bytes_max, &mut bytes_left).map(|()| ((), 0))
         })
     }
 
@@ -116,9 +120,9 @@ impl Cells {
     }
 
     pub fn kiji_delete(&self, id: &Value, columns: &[String]) -> Result<()> {
-        self.kiji(Usage::Write { bytes: 0 }, |table, room| {
+        self.kiji(Usage::Write { bytes: 0 }, |table, bytes_left| {
             table
-                .delete(&table.layout.keys.key(id)?, select(table, columns)?.as_ref(), &ALL_TIME, room)
+                .delete(&table.layout.keys.key(id)?, select(table, columns)?.as_ref(), &ALL_TIME, bytes_left)
                 .map(|()| ((), 0))
         })
     }

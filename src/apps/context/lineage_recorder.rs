@@ -21,7 +21,7 @@ const DECLARATIONS_MAX: usize = 100;
 const DECLARATION_BYTES_MAX: usize = 256 << 10;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum Data {
+pub enum LineageTarget {
     Dataset(Name),
     /// Or a topic.
     Stream(Name),
@@ -29,10 +29,10 @@ pub enum Data {
 
 /// One way of using some data, by its place in the trail.
 #[derive(Debug, Clone, Copy)]
-pub struct Use(usize);
+pub struct AccessId(usize);
 
-enum News {
-    Use(Use),
+enum LineageEvent {
+    Access(AccessId),
     /// With the hash of their JSON.
     Operations(u128, Operations),
 }
@@ -40,32 +40,32 @@ enum News {
 #[derive(Default)]
 pub struct LineageRecorder {
     /// Whether each is recorded or among the news.
-    uses: IndexMap<(Data, Mode), bool, RandomState>,
+    accesses: IndexMap<(LineageTarget, Mode), bool, RandomState>,
     declared: HashSet<u128>,
-    news: Vec<News>,
+    pending: Vec<LineageEvent>,
     /// How many of the news came of earlier calls.
-    kept: usize,
+    before_call: usize,
 }
 
 impl LineageRecorder {
-    pub fn place(&mut self, data: Data, mode: Mode) -> Use {
-        let entry = self.uses.entry((data, mode));
-        let place = Use(entry.index());
+    pub fn access_id(&mut self, data: LineageTarget, mode: Mode) -> AccessId {
+        let entry = self.accesses.entry((data, mode));
+        let id = AccessId(entry.index());
         entry.or_default();
-        place
+        id
     }
 
     #[inline]
-    pub fn note(&mut self, place: Use) {
-        if !self.uses[place.0] {
-            self.uses[place.0] = true;
-            self.news.push(News::Use(place));
+    pub fn record(&mut self, id: AccessId) {
+        if !self.accesses[id.0] {
+            self.accesses[id.0] = true;
+            self.pending.push(LineageEvent::Access(id));
         }
     }
 
     #[inline]
-    pub fn has_news(&self) -> bool {
-        !self.news.is_empty()
+    pub fn has_pending(&self) -> bool {
+        !self.pending.is_empty()
     }
 
     /// Adds a list of field operations, unless the instance has declared the same JSON before.
@@ -87,7 +87,7 @@ impl LineageRecorder {
                 None => end_point(txn, namespace, name),
             })?;
         self.declared.insert(hash);
-        self.news.push(News::Operations(hash, operations));
+        self.pending.push(LineageEvent::Operations(hash, operations));
         Ok(())
     }
 
@@ -95,51 +95,53 @@ impl LineageRecorder {
     #[inline]
     pub fn end_call(&mut self, succeeded: bool) {
         if !succeeded {
-            self.take_back_writes();
+            self.undo_writes();
         }
-        self.kept = self.news.len();
+        self.before_call = self.pending.len();
     }
 
     #[cold]
-    fn take_back_writes(&mut self) {
-        for news in self.news.split_off(self.kept) {
-            match news {
-                News::Use(place) if self.uses.get_index(place.0).is_some_and(|((_, mode), _)| *mode == Mode::Read) => {
-                    self.news.push(news)
+    fn undo_writes(&mut self) {
+        for event in self.pending.split_off(self.before_call) {
+            match event {
+                LineageEvent::Access(id)
+                    if self.accesses.get_index(id.0).is_some_and(|((_, mode), _)| *mode == Mode::Read) =>
+                {
+                    self.pending.push(event)
                 }
-                News::Use(place) => self.uses[place.0] = false,
-                News::Operations(hash, _) => drop(self.declared.remove(&hash)),
+                LineageEvent::Access(id) => self.accesses[id.0] = false,
+                LineageEvent::Operations(hash, _) => drop(self.declared.remove(&hash)),
             }
         }
     }
 
     /// For a transaction that is given up.
     pub fn abandon(&mut self) {
-        self.kept = 0;
+        self.before_call = 0;
         self.end_call(false);
     }
 
-    pub fn forget_news(&mut self) {
-        (self.news, self.kept) = (Vec::new(), 0);
+    pub fn clear_pending(&mut self) {
+        (self.pending, self.before_call) = (Vec::new(), 0);
     }
 
-    pub fn news(&self, txn: &mut Txn, ComponentId { program, name }: &ComponentId) -> Result<RunActivity> {
-        let (namespace, mut deeds) = (&program.app.namespace, RunActivity::default());
+    pub fn pending_activity(&self, txn: &mut Txn, ComponentId { program, name }: &ComponentId) -> Result<RunActivity> {
+        let (namespace, mut activity) = (&program.app.namespace, RunActivity::default());
         let component = (program.kind != ProgramKind::Procedure).then(|| name.to_string());
-        for news in &self.news {
-            match news {
-                News::Operations(_, operations) => deeds.operations.push(operations.clone()),
-                News::Use(place) => {
-                    let Some(((data, mode), _)) = self.uses.get_index(place.0) else { continue };
+        for event in &self.pending {
+            match event {
+                LineageEvent::Operations(_, operations) => activity.operations.push(operations.clone()),
+                LineageEvent::Access(id) => {
+                    let Some(((data, mode), _)) = self.accesses.get_index(id.0) else { continue };
                     let data = match data {
-                        Data::Dataset(name) => Entity::from(&namespace.dataset(name.clone())),
-                        Data::Stream(name) => metadata::of_stream(txn, &namespace.stream(name.clone()))?,
+                        LineageTarget::Dataset(name) => Entity::from(&namespace.dataset(name.clone())),
+                        LineageTarget::Stream(name) => metadata::of_stream(txn, &namespace.stream(name.clone()))?,
                     };
-                    deeds.accesses.push(Access { data, mode: *mode, component: component.clone() });
+                    activity.accesses.push(Access { data, mode: *mode, component: component.clone() });
                 }
             }
         }
-        Ok(deeds)
+        Ok(activity)
     }
 }
 

@@ -1,7 +1,7 @@
 //! The context of one instance: all that user code can do, done inside the instance's current transaction.
 
 pub mod calls;
-pub mod cells;
+pub mod dataset_handle;
 mod environment;
 pub mod kiji;
 pub mod lineage_recorder;
@@ -24,9 +24,9 @@ use futures_util::future::LocalBoxFuture;
 use serde::Serialize;
 
 pub use self::environment::{Emits, Environment, ServiceCall, ServiceClient};
-use self::lineage_recorder::{LineageRecorder, Use};
+use self::lineage_recorder::{AccessId, LineageRecorder};
 use self::open_datasets::OpenDatasets;
-use self::pending_metrics::{Change, PendingMetrics, Slot};
+use self::pending_metrics::{Change, MeterSlot, PendingMetrics};
 use self::program_log::ProgramLog;
 use self::timers::{FlowletTimers, PendingWakeups};
 use super::failure;
@@ -47,12 +47,12 @@ use crate::storage::engine::store::LogId;
 use crate::storage::txn::Txn;
 
 /// A handler's access to datasets, outputs, streams, metrics and the log.
-pub struct Context(Rc<Shared>);
+pub struct Context(Rc<Inner>);
 
 /// The rest of a call that waits for a service.
 pub type Continuation = LocalBoxFuture<'static, failure::Result<Reply>>;
 
-struct Shared {
+struct Inner {
     env: Environment,
     txn: RefCell<Option<Txn>>,
     /// The time by which the transaction tells what has expired.
@@ -60,27 +60,27 @@ struct Shared {
     continuation: Cell<Option<Continuation>>,
     /// Reused for the JSON of each emit.
     scratch: Cell<Vec<u8>>,
-    state: RefCell<State>,
+    state: RefCell<InstanceState>,
 }
 
 #[derive(Default)]
-struct State {
+struct InstanceState {
     datasets: OpenDatasets,
     /// The streams that this transaction has looked up.
-    streams: Vec<(String, LogId, Use)>,
+    streams: Vec<(String, LogId, AccessId)>,
     /// The run's topics, and those that the instance has sent to.
     topics: Bindings,
     outboxes: Vec<LogId>,
     pending_metrics: PendingMetrics,
-    trail: LineageRecorder,
-    unrung: PendingWakeups,
+    lineage: LineageRecorder,
+    wakeups: PendingWakeups,
     /// Counts a flowlet's emits.
-    emitted: Option<Slot>,
-    warned_of_outlet: bool,
+    emitted: Option<MeterSlot>,
+    warned_of_output: bool,
     warned_of_series: bool,
 }
 
-impl State {
+impl InstanceState {
     /// Catalog records must be read again by each transaction, so that its commit depends on them.
     fn forget_lookups(&mut self) {
         self.datasets.forget_lookups();
@@ -146,7 +146,7 @@ impl Context {
 }
 
 #[cold]
-fn out_of_room(limit: usize) -> Error {
+fn over_call_bytes(limit: usize) -> Error {
     Error::too_large(format!("this call has read and written more than {limit} bytes (call_bytes_max)"))
 }
 
@@ -157,7 +157,7 @@ fn too_large(what: &str, size: usize, limit: usize) -> Error {
 
 /// What the two languages' bindings share.
 impl Context {
-    pub(super) fn share(&self) -> Self {
+    pub(super) fn clone_ref(&self) -> Self {
         Self(self.0.clone())
     }
 
@@ -173,8 +173,8 @@ impl Context {
         &self.0.env.meters
     }
 
-    pub(super) fn alarms(&self) -> Option<&FlowletTimers> {
-        if let Emits::Values(_, alarms) = &self.0.env.emits { Some(alarms) } else { None }
+    pub(super) fn timers(&self) -> Option<&FlowletTimers> {
+        if let Emits::Values(_, timers) = &self.0.env.emits { Some(timers) } else { None }
     }
 
     pub(crate) fn now_ms(&self) -> TimeMs {
@@ -200,20 +200,22 @@ impl Context {
 
     /// Runs one operation of user code in the current transaction, within the call's size limit.
     #[inline]
-    fn operate<T>(&self, operation: impl FnOnce(&mut Txn, &mut State) -> Result<T>) -> Result<T> {
+    fn operate<T>(&self, operation: impl FnOnce(&mut Txn, &mut InstanceState) -> Result<T>) -> Result<T> {
         self.with_txn(|txn| {
             // Checked before as well, so that code which catches the error can't grow the transaction.
-            self.check_room(txn, 0)?;
+            self.check_call_bytes(txn, 0)?;
             let value = operation(txn, &mut self.0.state.borrow_mut())?;
-            self.check_room(txn, 0).map(|_| value)
+            self.check_call_bytes(txn, 0).map(|_| value)
         })
     }
 
     /// How much the call may still read and write after `more_bytes`.
     #[inline]
-    fn check_room(&self, txn: &Txn, more_bytes: usize) -> Result<usize> {
+    fn check_call_bytes(&self, txn: &Txn, more_bytes: usize) -> Result<usize> {
         let limit = self.settings().call_bytes_max;
-        limit.checked_sub(txn.bytes_since_savepoint() + txn.undo_bytes() + more_bytes).ok_or_else(|| out_of_room(limit))
+        limit
+            .checked_sub(txn.bytes_since_savepoint() + txn.undo_bytes() + more_bytes)
+            .ok_or_else(|| over_call_bytes(limit))
     }
 
     #[inline]
@@ -223,17 +225,17 @@ impl Context {
     }
 
     pub(super) fn change_timer(&self, key: &str, time_ms: Option<u64>) -> Result<()> {
-        let alarms = self.alarms().ok_or_else(|| Error::invalid("only a flowlet has timers"))?;
+        let timers = self.timers().ok_or_else(|| Error::invalid("only a flowlet has timers"))?;
         check_key_size("key", key.as_bytes())?;
         if let Some(time_ms) = time_ms.filter(|time_ms| *time_ms > TIME_MS_MAX.cast_unsigned()) {
             return Err(Error::invalid(format!("a timer's time may be up to {TIME_MS_MAX} ms, not {time_ms}")));
         }
         let time_ms = time_ms.map(u64::cast_signed);
-        self.operate(|txn, state| alarms.change(txn, &mut state.unrung, self.instance(), key, time_ms))
+        self.operate(|txn, state| timers.change(txn, &mut state.wakeups, self.instance(), key, time_ms))
     }
 
     pub(super) fn declare_lineage(&self, json: &[u8]) -> Result<()> {
-        self.operate(|txn, state| state.trail.declare(txn, self.namespace(), json))
+        self.operate(|txn, state| state.lineage.declare(txn, self.namespace(), json))
     }
 
     pub(super) fn read_config(&self, key: &str) -> Result<Option<String>> {

@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::lineage_recorder::Use;
-use super::pending_metrics;
+use super::lineage_recorder::AccessId;
+use super::pending_metrics::MeterSlot;
 use crate::model::error::{Error, Result};
 use crate::model::names::DatasetName;
 use crate::storage::dataset::Dataset;
@@ -16,25 +16,29 @@ use crate::storage::txn::Txn;
 /// The datasets that an instance has asked for.
 #[derive(Default)]
 pub struct OpenDatasets {
-    pub slots: Vec<Slot>,
+    pub slots: Vec<OpenDataset>,
     /// Reused for every cell key, so that a repeated key allocates nothing.
     pub key: Vec<u8>,
 }
 
-pub struct Slot {
+pub struct OpenDataset {
     pub dataset: Rc<Dataset>,
     /// The record that `dataset` was parsed from.
     pub stored: Bytes,
     /// Whether the current transaction has read the record.
     pub looked_up: bool,
     /// Reads, writes, both, and bytes written.
-    pub meters: [pending_metrics::Slot; 4],
+    pub meters: [MeterSlot; 4],
     /// Reading it, and writing it.
-    pub uses: [Use; 2],
+    pub accesses: [AccessId; 2],
 }
 
 /// Reads a dataset's record, and parses it unless it is the one that is `known`.
-pub fn look_up(txn: &mut Txn, name: &DatasetName, known: Option<&Bytes>) -> Result<Option<(Rc<Dataset>, Bytes)>> {
+pub fn load_if_changed(
+    txn: &mut Txn,
+    name: &DatasetName,
+    known: Option<&Bytes>,
+) -> Result<Option<(Rc<Dataset>, Bytes)>> {
     let path = keys::dataset(name);
     let stored = txn.get(path.bytes())?;
     if known.is_some() && stored.as_ref() == known {
@@ -51,11 +55,11 @@ impl OpenDatasets {
     }
 }
 
-impl Slot {
+impl OpenDataset {
     #[inline]
     pub fn refresh(&mut self, txn: &mut Txn) -> Result<()> {
         if !self.looked_up {
-            if let Some(changed) = look_up(txn, &self.dataset.record.name, Some(&self.stored))? {
+            if let Some(changed) = load_if_changed(txn, &self.dataset.record.name, Some(&self.stored))? {
                 (self.dataset, self.stored) = changed;
             }
             self.looked_up = true;

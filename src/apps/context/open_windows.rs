@@ -9,7 +9,7 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::Context;
-use super::window_functions::Folder;
+use super::window_functions::WindowFunctions;
 use crate::apps::failure::{Failure, Result};
 use crate::apps::payload::Input;
 use crate::model::error::Error;
@@ -20,16 +20,16 @@ use crate::storage::checkpoint::keyed_state::{StateId, split_time, time_bytes};
 use crate::storage::engine::store::Key;
 
 /// What the runtime tells each call.
-pub struct Scope<'a> {
+pub struct WindowScope<'a> {
     pub ctx: &'a Context,
     pub shape: Shape,
     pub state: StateId,
-    pub lane: &'a KeyGroupProgress,
+    pub progress: &'a KeyGroupProgress,
 }
 
 /// How far an input has come, which is known even if it then fails.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Taken {
+pub enum InputOutcome {
     Unread,
     /// Its key is another instance's.
     Foreign(EventMs),
@@ -37,26 +37,32 @@ pub enum Taken {
     Late(EventMs),
 }
 
-pub trait Windowed {
+pub trait OpenWindows {
     /// Adds an input to its open windows. It fails if its time is after `latest_ms`.
-    fn take(&mut self, input: &Input<'_>, latest_ms: EventMs, scope: &Scope<'_>, taken: &mut Taken) -> Result;
+    fn add_input(
+        &mut self,
+        input: &Input<'_>,
+        latest_ms: EventMs,
+        scope: &WindowScope<'_>,
+        outcome: &mut InputOutcome,
+    ) -> Result;
 
     /// The end of the first window here.
     fn first_end(&self) -> Option<EventMs>;
 
-    fn close_first(&mut self, scope: &Scope<'_>) -> Result;
+    fn close_first(&mut self, scope: &WindowScope<'_>) -> Result;
 
     /// Closes a window that the store has as `json`, which is out of date if the window is here too.
-    fn close_stored(&mut self, key: &str, span: Range<EventMs>, json: &[u8], scope: &Scope<'_>) -> Result;
+    fn close_stored(&mut self, key: &str, span: Range<EventMs>, json: &[u8], scope: &WindowScope<'_>) -> Result;
 
     /// For a window that had become a dead letter.
-    fn close_again(&mut self, key: &str, span: Range<EventMs>, json: &[u8], ctx: &Context) -> Result;
+    fn close_from_json(&mut self, key: &str, span: Range<EventMs>, json: &[u8], ctx: &Context) -> Result;
 
     /// Deletes a stored window.
-    fn forget(&mut self, key: &str, end_ms: EventMs, scope: &Scope<'_>) -> Result;
+    fn delete_stored(&mut self, key: &str, end_ms: EventMs, scope: &WindowScope<'_>) -> Result;
 
     /// Moves all to the store, and returns the last end among them.
-    fn flush(&mut self, scope: &Scope<'_>) -> Result<EventMs>;
+    fn flush(&mut self, scope: &WindowScope<'_>) -> Result<EventMs>;
 
     fn count(&self) -> usize;
 
@@ -64,23 +70,23 @@ pub trait Windowed {
 }
 
 /// A window's start, and its accumulator.
-type Pane<F> = (EventMs, <F as Folder>::Accumulator);
+type OpenWindow<F> = (EventMs, <F as WindowFunctions>::Accumulator);
 
 /// The folder is last, since JavaScript's accumulators must not outlive it.
-pub struct Panes<F: Folder> {
-    by_end: BTreeMap<EventMs, IndexMap<Key, Pane<F>, RandomState>>,
+pub struct WindowCache<F: WindowFunctions> {
+    by_end: BTreeMap<EventMs, IndexMap<Key, OpenWindow<F>, RandomState>>,
     count: usize,
     /// By key: whether the store has a list of its sessions, and the list.
     sessions: IndexMap<Key, (bool, Vec<Range<EventMs>>), RandomState>,
     key: String,
-    folder: F,
+    functions: F,
 }
 
 fn failure(error: Error) -> Failure {
     Failure::traced(&error.message, "")
 }
 
-impl Scope<'_> {
+impl WindowScope<'_> {
     fn peek(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.ctx.with_txn(|txn| txn.get_untracked(key)).map_err(failure)
     }
@@ -99,60 +105,61 @@ impl Scope<'_> {
 
 #[cold]
 fn out_of_range(time_ms: EventMs, latest_ms: EventMs) -> Failure {
-    let fault = if time_ms > latest_ms {
+    let problem = if time_ms > latest_ms {
         format!("is after {latest_ms}, and so too far ahead of the clock (event_time_ahead_ms_max)")
     } else {
         format!("is before -{TIME_MS_MAX}")
     };
-    Failure::traced(&format!("the event time {time_ms} {fault}; times are milliseconds since the epoch"), "")
+    Failure::traced(&format!("the event time {time_ms} {problem}; times are milliseconds since the epoch"), "")
 }
 
-impl<F: Folder> Panes<F> {
-    pub fn new(folder: F) -> Self {
-        Self { by_end: BTreeMap::new(), count: 0, sessions: IndexMap::default(), key: String::new(), folder }
+impl<F: WindowFunctions> WindowCache<F> {
+    pub fn new(functions: F) -> Self {
+        Self { by_end: BTreeMap::new(), count: 0, sessions: IndexMap::default(), key: String::new(), functions }
     }
 
-    fn load(&self, key: &[u8], end_ms: EventMs, scope: &Scope<'_>) -> Result<Option<Pane<F>>> {
-        if end_ms > scope.lane.stored_ms {
+    fn load(&self, key: &[u8], end_ms: EventMs, scope: &WindowScope<'_>) -> Result<Option<OpenWindow<F>>> {
+        if end_ms > scope.progress.stored_ms {
             return Ok(None);
         }
         let Some(stored) = scope.peek(&scope.state.by_time(end_ms, key))? else { return Ok(None) };
         let (start_ms, json) = split_time(&stored).map_err(failure)?;
-        Ok(Some((start_ms, self.folder.decode(json)?)))
+        Ok(Some((start_ms, self.functions.decode(json)?)))
     }
 
-    fn insert(&mut self, key: &[u8], end_ms: EventMs, pane: Pane<F>) {
-        self.by_end.entry(end_ms).or_default().insert(key.into(), pane);
+    fn insert(&mut self, key: &[u8], end_ms: EventMs, window: OpenWindow<F>) {
+        self.by_end.entry(end_ms).or_default().insert(key.into(), window);
         self.count += 1;
     }
 
-    fn remove(&mut self, key: &[u8], end_ms: EventMs) -> Option<Pane<F>> {
-        let panes = self.by_end.get_mut(&end_ms)?;
-        let pane = panes.swap_remove(key)?;
-        if panes.is_empty() {
+    fn remove(&mut self, key: &[u8], end_ms: EventMs) -> Option<OpenWindow<F>> {
+        let windows = self.by_end.get_mut(&end_ms)?;
+        let window = windows.swap_remove(key)?;
+        if windows.is_empty() {
             self.by_end.remove(&end_ms);
         }
         self.count -= 1;
-        Some(pane)
+        Some(window)
     }
 
     #[inline]
-    fn add_to(&mut self, key: &[u8], span: Range<EventMs>, event: &F::Event<'_>, scope: &Scope<'_>) -> Result {
-        if let Some((_, accumulator)) = self.by_end.get_mut(&span.end).and_then(|panes| panes.get_mut(key)) {
-            return self.folder.add(accumulator, event);
+    fn add_to(&mut self, key: &[u8], span: Range<EventMs>, event: &F::Event<'_>, scope: &WindowScope<'_>) -> Result {
+        if let Some((_, accumulator)) = self.by_end.get_mut(&span.end).and_then(|windows| windows.get_mut(key)) {
+            return self.functions.add(accumulator, event);
         }
         let mut accumulator =
-            self.load(key, span.end, scope)?.map_or_else(|| self.folder.initial(), |pane| Ok(pane.1))?;
-        self.folder.add(&mut accumulator, event)?;
+            self.load(key, span.end, scope)?.map_or_else(|| self.functions.initial(), |window| Ok(window.1))?;
+        self.functions.add(&mut accumulator, event)?;
         self.insert(key, span.end, (span.start, accumulator));
         Ok(())
     }
 
-    fn sessions_of(&mut self, key: &[u8], scope: &Scope<'_>) -> Result<&mut Vec<Range<EventMs>>> {
+    fn sessions_of(&mut self, key: &[u8], scope: &WindowScope<'_>) -> Result<&mut Vec<Range<EventMs>>> {
         let index = match self.sessions.get_index_of(key) {
             Some(index) => index,
             None => {
-                let stored = if scope.lane.stored_ms > NEVER { scope.peek(&scope.state.by_key(key))? } else { None };
+                let stored =
+                    if scope.progress.stored_ms > NEVER { scope.peek(&scope.state.by_key(key))? } else { None };
                 let span = |pair: &[u8; 16]| split_time(pair).and_then(|(start, rest)| Ok(start..split_time(rest)?.0));
                 let spans = stored.as_deref().unwrap_or_default().as_chunks().0.iter().map(span);
                 let spans = spans.collect::<std::result::Result<_, _>>().map_err(failure)?;
@@ -168,37 +175,37 @@ impl<F: Folder> Panes<F> {
         key: &[u8],
         mut span: Range<EventMs>,
         event: &F::Event<'_>,
-        scope: &Scope<'_>,
+        scope: &WindowScope<'_>,
     ) -> Result<bool> {
-        let watermark_ms = scope.lane.watermark_ms;
-        let meets = |other: &mut Range<EventMs>| other.end > watermark_ms.max(span.start) && other.start < span.end;
-        let mut met: Vec<_> = self.sessions_of(key, scope)?.extract_if(.., meets).collect();
-        if met.is_empty() && span.end <= watermark_ms {
+        let watermark_ms = scope.progress.watermark_ms;
+        let overlaps = |other: &mut Range<EventMs>| other.end > watermark_ms.max(span.start) && other.start < span.end;
+        let mut overlapping: Vec<_> = self.sessions_of(key, scope)?.extract_if(.., overlaps).collect();
+        if overlapping.is_empty() && span.end <= watermark_ms {
             return Ok(false);
         }
-        met.sort_by_key(|other| other.start);
+        overlapping.sort_by_key(|other| other.start);
         let mut merged = None;
-        for other in met {
-            let mut pane = self.remove(key, other.end);
-            if pane.is_none() {
-                pane = self.load(key, other.end, scope)?;
+        for other in overlapping {
+            let mut window = self.remove(key, other.end);
+            if window.is_none() {
+                window = self.load(key, other.end, scope)?;
                 scope.write(&scope.state.by_time(other.end, key), None)?;
             }
-            let (_, accumulator) = pane.ok_or_else(|| failure(Error::internal("a session is missing")))?;
+            let (_, accumulator) = window.ok_or_else(|| failure(Error::internal("a session is missing")))?;
             span = span.start.min(other.start)..span.end.max(other.end);
             match &mut merged {
-                Some(earlier) => self.folder.merge(earlier, accumulator)?,
+                Some(earlier) => self.functions.merge(earlier, accumulator)?,
                 None => merged = Some(accumulator),
             }
         }
-        let mut accumulator = merged.map_or_else(|| self.folder.initial(), Ok)?;
-        self.folder.add(&mut accumulator, event)?;
+        let mut accumulator = merged.map_or_else(|| self.functions.initial(), Ok)?;
+        self.functions.add(&mut accumulator, event)?;
         self.insert(key, span.end, (span.start, accumulator));
         self.sessions_of(key, scope)?.push(span);
         Ok(true)
     }
 
-    fn end_session(&mut self, key: &[u8], end_ms: EventMs, scope: &Scope<'_>) -> Result {
+    fn end_session(&mut self, key: &[u8], end_ms: EventMs, scope: &WindowScope<'_>) -> Result {
         if let Shape::Session { .. } = scope.shape {
             self.sessions_of(key, scope)?.retain(|span| span.end != end_ms);
         }
@@ -206,31 +213,31 @@ impl<F: Folder> Panes<F> {
     }
 
     #[inline]
-    fn take_as(
+    fn add_with_key_buffer(
         &mut self,
         key: &mut String,
         input: &Input<'_>,
         latest_ms: EventMs,
-        scope: &Scope<'_>,
-        taken: &mut Taken,
+        scope: &WindowScope<'_>,
+        outcome: &mut InputOutcome,
     ) -> Result {
-        let (event, time_ms) = self.folder.locate(input, key)?;
+        let (event, time_ms) = self.functions.locate(input, key)?;
         if !(-TIME_MS_MAX..=latest_ms).contains(&time_ms) {
             return Err(out_of_range(time_ms, latest_ms));
         }
         let key = key.as_bytes();
         check_key_size("window's key", key).map_err(failure)?;
-        if !has_key(scope.lane.key_groups, key) {
-            *taken = Taken::Foreign(time_ms);
+        if !has_key(scope.progress.key_groups, key) {
+            *outcome = InputOutcome::Foreign(time_ms);
             return Ok(());
         }
-        *taken = Taken::Own(time_ms);
+        *outcome = InputOutcome::Own(time_ms);
         let last_end_ms = scope.shape.last_end(time_ms);
         let is_in_time = match scope.shape {
             Shape::Session { .. } => self.add_to_session(key, time_ms..last_end_ms, &event, scope)?,
             Shape::Fixed { size_ms, slide_ms } => {
                 let mut end_ms = last_end_ms;
-                while end_ms > time_ms.max(scope.lane.watermark_ms) {
+                while end_ms > time_ms.max(scope.progress.watermark_ms) {
                     self.add_to(key, end_ms - size_ms..end_ms, &event, scope)?;
                     end_ms -= slide_ms;
                 }
@@ -238,17 +245,23 @@ impl<F: Folder> Panes<F> {
             }
         };
         if !is_in_time {
-            *taken = Taken::Late(time_ms);
+            *outcome = InputOutcome::Late(time_ms);
         }
         Ok(())
     }
 }
 
-impl<F: Folder> Windowed for Panes<F> {
-    fn take(&mut self, input: &Input<'_>, latest_ms: EventMs, scope: &Scope<'_>, taken: &mut Taken) -> Result {
+impl<F: WindowFunctions> OpenWindows for WindowCache<F> {
+    fn add_input(
+        &mut self,
+        input: &Input<'_>,
+        latest_ms: EventMs,
+        scope: &WindowScope<'_>,
+        outcome: &mut InputOutcome,
+    ) -> Result {
         let mut key = std::mem::take(&mut self.key);
         key.clear();
-        let result = self.take_as(&mut key, input, latest_ms, scope, taken);
+        let result = self.add_with_key_buffer(&mut key, input, latest_ms, scope, outcome);
         self.key = key;
         result
     }
@@ -257,7 +270,7 @@ impl<F: Folder> Windowed for Panes<F> {
         self.by_end.first_key_value().map(|(end_ms, _)| *end_ms)
     }
 
-    fn close_first(&mut self, scope: &Scope<'_>) -> Result {
+    fn close_first(&mut self, scope: &WindowScope<'_>) -> Result {
         let Some(mut first) = self.by_end.first_entry() else { return Ok(()) };
         let (end_ms, last) = (*first.key(), first.get_mut().pop());
         if first.get().is_empty() {
@@ -266,32 +279,32 @@ impl<F: Folder> Windowed for Panes<F> {
         let Some((key, (start_ms, accumulator))) = last else { return Ok(()) };
         self.count -= 1;
         self.end_session(&key, end_ms, scope)?;
-        self.folder.close(&String::from_utf8_lossy(&key), accumulator, start_ms..end_ms, scope.ctx)
+        self.functions.close(&String::from_utf8_lossy(&key), accumulator, start_ms..end_ms, scope.ctx)
     }
 
-    fn close_stored(&mut self, key: &str, span: Range<EventMs>, json: &[u8], scope: &Scope<'_>) -> Result {
-        self.forget(key, span.end, scope)?;
+    fn close_stored(&mut self, key: &str, span: Range<EventMs>, json: &[u8], scope: &WindowScope<'_>) -> Result {
+        self.delete_stored(key, span.end, scope)?;
         match self.remove(key.as_bytes(), span.end) {
-            Some((_, accumulator)) => self.folder.close(key, accumulator, span, scope.ctx),
-            None => self.close_again(key, span, json, scope.ctx),
+            Some((_, accumulator)) => self.functions.close(key, accumulator, span, scope.ctx),
+            None => self.close_from_json(key, span, json, scope.ctx),
         }
     }
 
-    fn close_again(&mut self, key: &str, span: Range<EventMs>, json: &[u8], ctx: &Context) -> Result {
-        self.folder.close(key, self.folder.decode(json)?, span, ctx)
+    fn close_from_json(&mut self, key: &str, span: Range<EventMs>, json: &[u8], ctx: &Context) -> Result {
+        self.functions.close(key, self.functions.decode(json)?, span, ctx)
     }
 
-    fn forget(&mut self, key: &str, end_ms: EventMs, scope: &Scope<'_>) -> Result {
+    fn delete_stored(&mut self, key: &str, end_ms: EventMs, scope: &WindowScope<'_>) -> Result {
         scope.write(&scope.state.by_time(end_ms, key.as_bytes()), None)?;
         self.end_session(key.as_bytes(), end_ms, scope)
     }
 
-    fn flush(&mut self, scope: &Scope<'_>) -> Result<EventMs> {
+    fn flush(&mut self, scope: &WindowScope<'_>) -> Result<EventMs> {
         let last_end_ms = self.by_end.last_key_value().map_or(NEVER, |(end_ms, _)| *end_ms);
-        for (end_ms, panes) in &self.by_end {
-            for (key, (start_ms, accumulator)) in panes {
+        for (end_ms, windows) in &self.by_end {
+            for (key, (start_ms, accumulator)) in windows {
                 let mut value = time_bytes(*start_ms).to_vec();
-                self.folder.encode(accumulator, &mut value)?;
+                self.functions.encode(accumulator, &mut value)?;
                 scope.ctx.check_value_size("accumulator", &value[size_of::<EventMs>()..]).map_err(failure)?;
                 scope.write(&scope.state.by_time(*end_ms, key), Some(value))?;
             }

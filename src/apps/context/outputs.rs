@@ -2,9 +2,9 @@
 
 use serde::Serialize;
 
-use super::lineage_recorder::Data;
+use super::lineage_recorder::LineageTarget;
 use super::pending_metrics::Change;
-use super::{Context, Emits, State};
+use super::{Context, Emits, InstanceState};
 use crate::apps::failure::{self, Failure};
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::event::{Attributes, Record, check_key_size};
@@ -84,19 +84,19 @@ impl Context {
     }
 
     pub(crate) fn emit_record(&self, record: Record<'_>, output: Option<&str>) -> Result<()> {
-        let Emits::Values(outlets, _) = &self.0.env.emits else {
+        let Emits::Values(outputs, _) = &self.0.env.emits else {
             return Err(Error::invalid("only a flowlet can emit; use send to write to a stream"));
         };
         check_key_size("key", record.key.unwrap_or_default())?;
         self.check_value_size("emitted value", record.body)?;
-        let outlet = outlets.iter().find(|(name, _)| name.as_ref().map(Name::as_str) == output);
+        let wired_output = outputs.iter().find(|(name, _)| name.as_ref().map(Name::as_str) == output);
         self.operate(|txn, state| {
             if let Some(emitted) = state.emitted {
                 state.pending_metrics.change(emitted, Change::Add(1));
             }
-            if let Some((_, queue)) = outlet {
+            if let Some((_, queue)) = wired_output {
                 txn.append(*queue, record);
-            } else if !std::mem::replace(&mut state.warned_of_outlet, true) {
+            } else if !std::mem::replace(&mut state.warned_of_output, true) {
                 let output =
                     output.map_or("the unnamed output".to_owned(), |name| format!("the output {}", quoted(name)));
                 self.program_log().report(
@@ -108,7 +108,7 @@ impl Context {
         })
     }
 
-    fn targets(&self, txn: &mut Txn, topics: &mut Bindings, target: &str) -> Result<Vec<StreamRecord>> {
+    fn resolve_target(&self, txn: &mut Txn, topics: &mut Bindings, target: &str) -> Result<Vec<StreamRecord>> {
         let Some(name) = target.strip_prefix("topic:") else {
             let name = Name::parse("stream", target.strip_prefix("stream:").unwrap_or(target))?;
             return streams::get(txn, &self.namespace().stream(name)).map(|stream| vec![stream]);
@@ -122,7 +122,7 @@ impl Context {
     }
 
     /// A flowlet waits for room between its batches, and a job before it publishes. Any other call is refused.
-    fn mind_outbox(&self, txn: &Txn, state: &mut State, stream: &StreamRecord) -> Result<()> {
+    fn check_outbox(&self, txn: &Txn, state: &mut InstanceState, stream: &StreamRecord) -> Result<()> {
         match (stream.outbox, self.component().program.kind) {
             (None, _) | (_, ProgramKind::MapReduce) => {}
             (Some(log), ProgramKind::Flow) => state.outboxes.extend((!state.outboxes.contains(&log)).then_some(log)),
@@ -140,17 +140,17 @@ impl Context {
         self.check_value_size("event", body)?;
         self.operate(|txn, state| {
             if state.streams.iter().all(|(known, ..)| known != stream) {
-                let records = self.targets(txn, &mut state.topics, stream)?;
+                let records = self.resolve_target(txn, &mut state.topics, stream)?;
                 records.iter().try_for_each(|record| streams::check_ordinary(&record.id))?;
-                records.iter().try_for_each(|record| self.mind_outbox(txn, state, record))?;
+                records.iter().try_for_each(|record| self.check_outbox(txn, state, record))?;
                 for record in records {
-                    let (log, data) = (record.written_log(), Data::Stream(record.id.name));
-                    state.streams.push((stream.to_owned(), log, state.trail.place(data, Mode::Write)));
+                    let (log, data) = (record.written_log(), LineageTarget::Stream(record.id.name));
+                    state.streams.push((stream.to_owned(), log, state.lineage.access_id(data, Mode::Write)));
                 }
             }
-            for (_, log, place) in state.streams.iter().filter(|(known, ..)| known == stream) {
+            for (_, log, access_id) in state.streams.iter().filter(|(known, ..)| known == stream) {
                 txn.append(*log, attributes.record(body));
-                state.trail.note(*place);
+                state.lineage.record(*access_id);
             }
             Ok(())
         })

@@ -18,7 +18,7 @@ struct Changes {
     added: i64,
 }
 
-struct Pending {
+struct PendingMeter {
     meter: Meter,
     in_txn: Changes,
     /// The last call that changed it, and what it was before. Only a call that fails needs that.
@@ -27,33 +27,33 @@ struct Pending {
 
 #[derive(Default)]
 pub struct PendingMetrics {
-    pending: Vec<Pending>,
-    by_name: IndexMap<String, Slot, RandomState>,
+    pending: Vec<PendingMeter>,
+    by_name: IndexMap<String, MeterSlot, RandomState>,
     call: u64,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Slot(usize);
+pub struct MeterSlot(usize);
 
 impl PendingMetrics {
-    pub fn add_slot(&mut self, meter: Meter) -> Slot {
-        self.pending.push(Pending { meter, in_txn: Changes::default(), before: (self.call, Changes::default()) });
-        Slot(self.pending.len() - 1)
+    pub fn add_slot(&mut self, meter: Meter) -> MeterSlot {
+        self.pending.push(PendingMeter { meter, in_txn: Changes::default(), before: (self.call, Changes::default()) });
+        MeterSlot(self.pending.len() - 1)
     }
 
-    pub fn named(&self, name: &str) -> Option<Slot> {
+    pub fn named(&self, name: &str) -> Option<MeterSlot> {
         self.by_name.get(name).copied()
     }
 
-    pub fn add_named(&mut self, name: &str, meter: Meter) -> Slot {
+    pub fn add_named(&mut self, name: &str, meter: Meter) -> MeterSlot {
         let slot = self.add_slot(meter);
         self.by_name.insert(name.to_owned(), slot);
         slot
     }
 
     #[inline]
-    pub fn change(&mut self, slot: Slot, change: Change) {
-        let Pending { in_txn, before, .. } = &mut self.pending[slot.0];
+    pub fn change(&mut self, slot: MeterSlot, change: Change) {
+        let PendingMeter { in_txn, before, .. } = &mut self.pending[slot.0];
         if before.0 != self.call {
             *before = (self.call, *in_txn);
         }

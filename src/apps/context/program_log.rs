@@ -18,7 +18,7 @@ const UNSAVED_SECONDS_MAX: u64 = 4;
 
 /// The lines that are not stored yet.
 pub struct LogBuffer {
-    pages: Mutex<HashMap<ProgramId, Page>>,
+    programs: Mutex<HashMap<ProgramId, ProgramLines>>,
     /// Signals that there is something to take.
     pub written: Arc<Notify>,
     lines_per_second_max: u64,
@@ -27,7 +27,7 @@ pub struct LogBuffer {
 }
 
 #[derive(Default)]
-struct Page {
+struct ProgramLines {
     lines: Vec<LogLine>,
     second: u64,
     lines_this_second: u64,
@@ -36,25 +36,25 @@ struct Page {
 
 impl LogBuffer {
     pub fn new(lines_per_second_max: u64, clock: Clock, meters: Meters) -> Arc<Self> {
-        Arc::new(Self { pages: Mutex::default(), written: Arc::default(), lines_per_second_max, clock, meters })
+        Arc::new(Self { programs: Mutex::default(), written: Arc::default(), lines_per_second_max, clock, meters })
     }
 
-    fn with_page<T>(&self, program: &ProgramId, work: impl FnOnce(&mut Page) -> T) -> T {
-        let result = work(self.pages.lock().entry(program.clone()).or_default());
+    fn with_program<T>(&self, program: &ProgramId, work: impl FnOnce(&mut ProgramLines) -> T) -> T {
+        let result = work(self.programs.lock().entry(program.clone()).or_default());
         self.written.notify_one();
         result
     }
 
     fn admits(&self, program: &ProgramId) -> bool {
         let (second, limit) = (self.clock.now_ms() / 1000, self.lines_per_second_max);
-        self.with_page(program, |page| {
-            if page.second != second {
-                (page.second, page.lines_this_second) = (second, 0);
+        self.with_program(program, |buffered| {
+            if buffered.second != second {
+                (buffered.second, buffered.lines_this_second) = (second, 0);
             }
-            page.lines_this_second += 1;
+            buffered.lines_this_second += 1;
             let is_admitted =
-                page.lines_this_second <= limit && (page.lines.len() as u64) < UNSAVED_SECONDS_MAX * limit;
-            page.dropped += u64::from(!is_admitted);
+                buffered.lines_this_second <= limit && (buffered.lines.len() as u64) < UNSAVED_SECONDS_MAX * limit;
+            buffered.dropped += u64::from(!is_admitted);
             is_admitted
         })
     }
@@ -66,34 +66,34 @@ impl LogBuffer {
     }
 
     /// Notes something about a run as a whole. Such lines are few, and are never dropped.
-    pub fn note(&self, program: &ProgramId, level: Level, message: impl Display) {
+    pub fn report(&self, program: &ProgramId, level: Level, message: impl Display) {
         let line = self.line(level, &message);
         echo(program, level, &line.message);
-        self.with_page(program, |page| page.lines.push(line));
+        self.with_program(program, |buffered| buffered.lines.push(line));
     }
 
     /// Drops the lines of deleted programs, so that none reaches the log of a later one with the same name.
     pub fn forget(&self, is_gone: impl Fn(&ProgramId) -> bool) {
-        self.pages.lock().retain(|program, _| !is_gone(program));
+        self.programs.lock().retain(|program, _| !is_gone(program));
     }
 
     /// Takes every program's lines, each followed by a count of those that it has lost.
     pub fn take(&self) -> Vec<(ProgramId, Vec<LogLine>)> {
         let (mut taken, second) = (Vec::new(), self.clock.now_ms() / 1000);
-        self.pages.lock().retain(|program, page| {
-            if page.dropped > 0 {
-                let (dropped, limit) = (std::mem::take(&mut page.dropped), self.lines_per_second_max);
+        self.programs.lock().retain(|program, buffered| {
+            if buffered.dropped > 0 {
+                let (dropped, limit) = (std::mem::take(&mut buffered.dropped), self.lines_per_second_max);
                 self.meters.system(&Place::of_program(program), "log.lines.dropped").count(dropped);
                 let message = format!(
                     "{dropped} log lines were dropped; the limit is {limit} a second (log_lines_per_second_max)"
                 );
                 echo(program, Level::Warn, &message);
-                page.lines.push(self.line(Level::Warn, &message));
+                buffered.lines.push(self.line(Level::Warn, &message));
             }
-            if !page.lines.is_empty() {
-                taken.push((program.clone(), std::mem::take(&mut page.lines)));
+            if !buffered.lines.is_empty() {
+                taken.push((program.clone(), std::mem::take(&mut buffered.lines)));
             }
-            page.second == second
+            buffered.second == second
         });
         taken
     }
@@ -124,7 +124,7 @@ impl ProgramLog {
             let origin = Some((component.name.to_string(), *instance));
             let line = LogLine { origin, place: place(), ..buffer.line(level, message) };
             echo(&format_args!("{component} #{instance}"), level, &line.message);
-            buffer.with_page(&component.program, |page| page.lines.push(line));
+            buffer.with_program(&component.program, |buffered| buffered.lines.push(line));
         }
     }
 

@@ -16,7 +16,7 @@ use crate::storage::txn::Txn;
 /// Tells an instance of timers that were set since it last looked.
 pub struct TimerNotifier {
     earliest_ms: AtomicI64,
-    pub rung: Arc<Notify>,
+    pub notify: Arc<Notify>,
 }
 
 impl TimerNotifier {
@@ -30,9 +30,9 @@ impl TimerNotifier {
 #[derive(Clone)]
 pub struct FlowletTimers {
     pub state: StateId,
-    pub bells: Arc<[TimerNotifier]>,
+    pub notifiers: Arc<[TimerNotifier]>,
     /// Whether other instances may be on other nodes, where only a bell in the store is heard.
-    pub is_spread: bool,
+    pub is_distributed: bool,
 }
 
 /// By instance, the earliest timer that the current transaction has set.
@@ -40,8 +40,8 @@ pub type PendingWakeups = BTreeMap<usize, i64>;
 
 impl FlowletTimers {
     pub fn new(state: StateId, instances: usize) -> Self {
-        let bell = |_| TimerNotifier { earliest_ms: i64::MAX.into(), rung: Arc::default() };
-        Self { state, bells: (0..instances).map(bell).collect(), is_spread: false }
+        let notifier = |_| TimerNotifier { earliest_ms: i64::MAX.into(), notify: Arc::default() };
+        Self { state, notifiers: (0..instances).map(notifier).collect(), is_distributed: false }
     }
 
     /// Sets or clears a key's timer on behalf of `instance`, and adds the key's owner to the instances to wake.
@@ -49,15 +49,15 @@ impl FlowletTimers {
     pub(super) fn change(
         &self,
         txn: &mut Txn,
-        unrung: &mut PendingWakeups,
+        wakeups: &mut PendingWakeups,
         instance: usize,
         key: &str,
         time_ms: Option<i64>,
     ) -> Result<()> {
         if let Some(time_ms) = time_ms {
-            let owner = key_group_of(Some(key.as_bytes())) as usize % self.bells.len();
-            unrung.entry(owner).and_modify(|first_ms| *first_ms = time_ms.min(*first_ms)).or_insert(time_ms);
-            if self.is_spread && owner != instance {
+            let owner = key_group_of(Some(key.as_bytes())) as usize % self.notifiers.len();
+            wakeups.entry(owner).and_modify(|first_ms| *first_ms = time_ms.min(*first_ms)).or_insert(time_ms);
+            if self.is_distributed && owner != instance {
                 txn.add(keys::bell(self.state).bytes(), 1)?;
             }
         }
@@ -65,10 +65,10 @@ impl FlowletTimers {
     }
 
     /// Once the transaction has ended, in whatever way: a needless look costs little.
-    pub(super) fn ring(&self, unrung: PendingWakeups) {
-        for (instance, time_ms) in unrung {
-            self.bells[instance].earliest_ms.fetch_min(time_ms, SeqCst);
-            self.bells[instance].rung.notify_one();
+    pub(super) fn wake_owners(&self, wakeups: PendingWakeups) {
+        for (instance, time_ms) in wakeups {
+            self.notifiers[instance].earliest_ms.fetch_min(time_ms, SeqCst);
+            self.notifiers[instance].notify.notify_one();
         }
     }
 }

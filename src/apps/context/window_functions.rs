@@ -7,7 +7,7 @@ use crate::apps::failure::Result;
 use crate::apps::payload::Input;
 use crate::model::window::EventMs;
 
-pub trait Folder: 'static {
+pub trait WindowFunctions: 'static {
     type Event<'a>;
     type Accumulator;
 

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use futures_util::FutureExt;
 use rquickjs::{Ctx, Exception, IntoJs, Object, Result, Value};
 
-use super::convert::{self, Args, define, optional, record};
+use super::convert::{self, Args, define, object_from, optional};
 use super::engine::CallState;
 use super::limits::Limits;
 use super::prelude::helper;
@@ -44,7 +44,7 @@ pub fn values<'js>(js: &Ctx<'js>, group: Group, limits: Rc<Limits>) -> Result<Va
 }
 
 fn strings<'js>(js: &Ctx<'js>, map: &BTreeMap<String, String>) -> Result<Object<'js>> {
-    record(js, map.iter().map(|(name, value)| Ok((name, value.as_str()))))
+    object_from(js, map.iter().map(|(name, value)| Ok((name, value.as_str()))))
 }
 
 pub fn context<'js>(
@@ -56,13 +56,13 @@ pub fn context<'js>(
     let object = Object::new(js.clone())?;
     let metrics = Object::new(js.clone())?;
     let method = |object: &Object<'js>, name, call: fn(&Context, &Args<'_, 'js>) -> Result<()>| {
-        let ctx = ctx.share();
+        let ctx = ctx.clone_ref();
         define(object, name, move |args| call(&ctx, args))
     };
     method(&object, "emit", if ctx.component().program.kind == ProgramKind::MapReduce { emit_pair } else { emit })?;
-    let (sender, senders_call_state) = (ctx.share(), call_state.clone());
-    define(&object, "send", move |args| send(&sender, args, &senders_call_state))?;
-    method(&object, "setTimer", if has_on_timer || ctx.alarms().is_none() { set_timer } else { refuse_timer })?;
+    let (sender, send_state) = (ctx.clone_ref(), call_state.clone());
+    define(&object, "send", move |args| send(&sender, args, &send_state))?;
+    method(&object, "setTimer", if has_on_timer || ctx.timers().is_none() { set_timer } else { refuse_timer })?;
     method(&object, "clearTimer", |ctx, args| {
         args.check(ctx.change_timer(convert::key_text(&args.get(0), "the key")?.as_str(), None))
     })?;
@@ -76,16 +76,16 @@ pub fn context<'js>(
     method(&metrics, "gauge", |ctx, args| {
         change_metric(ctx, args, Change::Set(convert::integer(&args.get(1), "the value")?))
     })?;
-    let reader = ctx.share();
+    let reader = ctx.clone_ref();
     define(&object, "config", move |args| {
         match args.check(reader.read_config(convert::text(&args.get(0), "the key")?.as_str()))? {
             Some(value) => value.into_js(args.js()),
             None => Ok(Value::new_null(args.js().clone())),
         }
     })?;
-    let opener = ctx.share();
+    let opener = ctx.clone_ref();
     define(&object, "dataset", move |args| datasets::open(&opener, args))?;
-    let (caller, call_state, failing) = (ctx.share(), call_state.clone(), call_state.clone());
+    let (caller, call_state, failing) = (ctx.clone_ref(), call_state.clone(), call_state.clone());
     define(&object, "fail", move |args| fail(args, &failing))?;
     define(&object, "service", move |args| call_service(&caller, args, &call_state))?;
     object.set("metrics", metrics)?;
@@ -153,7 +153,7 @@ fn send(ctx: &Context, args: &Args<'_, '_>, call_state: &CallState) -> Result<()
     let attributes = args.check(Attributes::new(key.as_ref().map(|key| key.as_str()), headers))?;
     let sent = ctx.send_event(stream.as_str(), &body, &attributes);
     if let Some(error) = sent.as_ref().err().filter(|error| error.kind == Kind::Unavailable) {
-        call_state.refusal.replace(Some(Failure::with_status(503, error)));
+        call_state.forced_failure.replace(Some(Failure::with_status(503, error)));
     }
     args.check(sent)
 }
@@ -170,6 +170,6 @@ fn fail(args: &Args<'_, '_>, call_state: &CallState) -> Result<()> {
     let message =
         optional(&args.get(1), |message| message.get::<rquickjs::Coerced<rquickjs::String>>()?.0.to_string_lossy())?;
     let message = message.unwrap_or_default();
-    call_state.refusal.replace(Some(Failure::with_status(status, &message)));
+    call_state.forced_failure.replace(Some(Failure::with_status(status, &message)));
     Err(Exception::throw_message(args.js(), &message))
 }

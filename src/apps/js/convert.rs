@@ -120,9 +120,9 @@ fn is_opaque(object: &Object<'_>) -> bool {
     }
 }
 
-struct Host<F>(F);
+struct HostFunction<F>(F);
 
-impl<'js, F: Fn(&Args<'_, 'js>) -> Result<R>, R: IntoJs<'js>> IntoJsFunc<'js, R> for Host<F> {
+impl<'js, F: Fn(&Args<'_, 'js>) -> Result<R>, R: IntoJs<'js>> IntoJsFunc<'js, R> for HostFunction<F> {
     fn param_requirements() -> ParamRequirement {
         ParamRequirement::any()
     }
@@ -139,7 +139,7 @@ pub fn define<'js, R: IntoJs<'js>>(
     name: &str,
     call: impl Fn(&Args<'_, 'js>) -> Result<R> + 'js,
 ) -> Result<()> {
-    object.set(name, Function::new(object.ctx().clone(), Host(call))?.with_name(name)?)
+    object.set(name, Function::new(object.ctx().clone(), HostFunction(call))?.with_name(name)?)
 }
 
 /// Bytes that came from JavaScript. An ASCII string is borrowed, not copied.
@@ -227,7 +227,7 @@ pub fn from_text_or_bytes<'js>(js: &Ctx<'js>, bytes: &[u8]) -> Result<Value<'js>
 }
 
 /// An object with these members, any of which may be named `__proto__`.
-pub fn record<'js, V: IntoJs<'js>>(
+pub fn object_from<'js, V: IntoJs<'js>>(
     js: &Ctx<'js>,
     members: impl IntoIterator<Item = Result<(impl AsRef<str>, V)>>,
 ) -> Result<Object<'js>> {

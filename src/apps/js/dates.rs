@@ -35,7 +35,7 @@ pub fn local_time(clock_ms: i64) -> i64 {
     clock_ms - offset_of_clock(clock_ms, local_offset)
 }
 
-fn read(text: &str) -> Option<Written> {
+fn read(text: &str) -> Option<WrittenTime> {
     if text.contains('\u{2212}') {
         return read(&text.replace('\u{2212}', "-"));
     }
@@ -43,14 +43,14 @@ fn read(text: &str) -> Option<Written> {
     if text.starts_with("-000000") {
         return None;
     }
-    let (mut rest, mut parts) = (Scanner(text), Parts::default());
+    let (mut rest, mut parts) = (Scanner(text), DateParts::default());
     if parts.read_iso_day(&mut rest) {
         if rest.eat(['T', 't']) {
             return parts.read_iso_time(rest);
         }
         if let Some(offset_ms) = rest.iso_zone(true).filter(|_| parts.day.len() == 3).or(rest.0.is_empty().then_some(0))
         {
-            return Parts { offset_ms: Some(offset_ms), ..parts }.finish(true);
+            return DateParts { offset_ms: Some(offset_ms), ..parts }.finish(true);
         }
     }
     // Node.js alone takes `0001-01-01 00:00` for a day in 2001.
@@ -60,7 +60,7 @@ fn read(text: &str) -> Option<Written> {
 }
 
 /// What a clock shows, as if it were in UTC, and how far it is ahead of UTC if the text says so.
-struct Written {
+struct WrittenTime {
     clock_ms: i64,
     offset_ms: Option<i64>,
 }
@@ -165,7 +165,7 @@ impl<'a> Scanner<'a> {
 }
 
 #[derive(Default)]
-struct Parts {
+struct DateParts {
     /// The year, month and day, as far as they are numbers, in the order in which they were written.
     day: Vec<i64>,
     named_month: Option<i64>,
@@ -179,7 +179,7 @@ struct Parts {
     awaits_offset_minutes: Option<i64>,
 }
 
-impl Parts {
+impl DateParts {
     /// Reads as much of `YYYY-MM-DD` as there is. Returns whether it ended after a whole part.
     fn read_iso_day(&mut self, rest: &mut Scanner<'_>) -> bool {
         let mut ahead = *rest;
@@ -193,7 +193,7 @@ impl Parts {
         [12, 31].into_iter().all(|max| !rest.eat(['-']) || rest.field(2, 1..=max).map(|n| self.day.push(n)).is_some())
     }
 
-    fn read_iso_time(mut self, mut rest: Scanner<'_>) -> Option<Written> {
+    fn read_iso_time(mut self, mut rest: Scanner<'_>) -> Option<WrittenTime> {
         self.time = vec![rest.field(2, 0..=24)?, rest.eat([':']).then(|| rest.field(2, 0..=59))??, 0, 0];
         if rest.eat([':']) {
             self.time[2] = rest.field(2, 0..=59)?;
@@ -279,7 +279,7 @@ impl Parts {
         Some(())
     }
 
-    fn finish(self, is_iso: bool) -> Option<Written> {
+    fn finish(self, is_iso: bool) -> Option<WrittenTime> {
         let is_day = |number| (1..=31).contains(&number);
         // What is left out is 1, which makes a missing year 2001.
         let [first, second, third] =
@@ -303,7 +303,7 @@ impl Parts {
         };
         let time_ms = hours * HOUR_MS + minutes * MINUTE_MS + seconds * 1000 + ms;
         let is_time = minutes < 60 && seconds < 60 && ms < 1000 && time_ms <= DAY_MS;
-        (is_time && is_day(day) && (1..=12).contains(&month) && year < 1_000_000).then(|| Written {
+        (is_time && is_day(day) && (1..=12).contains(&month) && year < 1_000_000).then(|| WrittenTime {
             clock_ms: (days_before(year, month) + day - 1) * DAY_MS + time_ms,
             offset_ms: self.offset_ms,
         })

@@ -71,7 +71,7 @@ fn property(node: &Node<'_>) -> Result<String> {
     if text.len() > PROPERTY_BYTES_MAX {
         Err(node.error(format!("it is longer than {PROPERTY_BYTES_MAX} bytes")))
     } else {
-        node.spend(text.len()).map(|()| text)
+        node.charge(text.len()).map(|()| text)
     }
 }
 
@@ -109,8 +109,8 @@ fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
         from: node.optional("from", |node| node.list(|source| source.parsed(InputSource::parse)))?.unwrap_or_default(),
         partition: node.optional("partition", Node::choice)?.unwrap_or_default(),
         instances: node.optional("instances", Node::count)?.unwrap_or(default.instances),
-        batch: node.optional("batch", Node::whole)?.unwrap_or(default.batch),
-        retries: node.optional("retries", Node::whole)?.unwrap_or(default.retries),
+        batch: node.optional("batch", Node::whole_number)?.unwrap_or(default.batch),
+        retries: node.optional("retries", Node::whole_number)?.unwrap_or(default.retries),
         on_failure: node.optional("onFailure", Node::choice)?.unwrap_or_default(),
         tick_ms: node.optional("tick", tick)?,
         window: node.optional("window", window)?,
@@ -130,7 +130,7 @@ fn flowlet(node: &Node<'_>) -> Result<FlowletSpec> {
 fn window(node: &Node<'_>) -> Result<WindowSpec> {
     const SETTINGS: [&str; 5] = ["sizeMs", "slideMs", "gapMs", "latenessMs", "idleMs"];
     node.allow_only(&[SETTINGS.as_slice(), &["time", "key", "initial", "add", "merge", "close"]].concat())?;
-    let duration = |name| node.optional(name, |node| node.whole().map(u64::cast_signed));
+    let duration = |name| node.optional(name, |node| node.whole_number().map(u64::cast_signed));
     let shape = match (duration("sizeMs")?, duration("slideMs")?, duration("gapMs")?) {
         (Some(size_ms), slide_ms, None) => Shape::Fixed { size_ms, slide_ms: slide_ms.unwrap_or(size_ms) },
         (None, None, Some(gap_ms)) => node.required("merge", Node::function).map(|()| Shape::Session { gap_ms })?,
@@ -138,12 +138,12 @@ fn window(node: &Node<'_>) -> Result<WindowSpec> {
     };
     ["time", "initial", "add", "close"].into_iter().try_for_each(|name| node.required(name, Node::function))?;
     node.has_function("key").and(node.has_function("merge"))?;
-    let (lateness_ms, idle_ms) = (duration("latenessMs")?.unwrap_or(0), node.optional("idleMs", Node::whole)?);
+    let (lateness_ms, idle_ms) = (duration("latenessMs")?.unwrap_or(0), node.optional("idleMs", Node::whole_number)?);
     Ok(WindowSpec { shape, lateness_ms, idle_ms })
 }
 
 fn tick(node: &Node<'_>) -> Result<u64> {
-    node.allow_only(&["everyMs"]).and_then(|()| node.required("everyMs", Node::whole))
+    node.allow_only(&["everyMs"]).and_then(|()| node.required("everyMs", Node::whole_number))
 }
 
 fn check_lifecycle(node: &Node<'_>, tick_ms: Option<u64>) -> Result<()> {

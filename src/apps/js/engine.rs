@@ -14,9 +14,9 @@ use futures_util::stream::FuturesUnordered;
 use indexmap::IndexMap;
 use rquickjs::{Coerced, Ctx, Exception, Function, Persistent, Runtime, Value, qjs};
 
-use super::limits::{Limits, Metered, STACK_BYTES_MAX};
+use super::limits::{Limits, MeteredAllocator, STACK_BYTES_MAX};
 use super::modules::Modules;
-use super::prelude::{helper, users_frames};
+use super::prelude::{helper, user_frames};
 use super::{convert, ffi, globals};
 use crate::apps::context::ServiceCall;
 use crate::apps::context::program_log::ProgramLog;
@@ -28,12 +28,12 @@ use crate::model::settings::Settings;
 #[derive(Default)]
 pub struct CallState {
     /// The failure that `ctx.fail` asked for. It stands even if the exception is caught.
-    pub refusal: RefCell<Option<Failure>>,
+    pub forced_failure: RefCell<Option<Failure>>,
     /// Calls to services, each under the number of its promise.
-    pub calls: RefCell<FuturesUnordered<LocalBoxFuture<'static, Answered>>>,
+    pub calls: RefCell<FuturesUnordered<LocalBoxFuture<'static, ServiceAnswer>>>,
 }
 
-type Answered = (u32, <ServiceCall as Future>::Output);
+type ServiceAnswer = (u32, <ServiceCall as Future>::Output);
 
 /// Each promise is kept alive, so that no other takes its identity.
 type Rejections = IndexMap<u64, (Thrown, Persistent<Value<'static>>), BuildHasherDefault<DefaultHasher>>;
@@ -47,19 +47,24 @@ pub struct Engine {
     /// Rejected promises that nothing handles so far, by identity.
     rejections: Rc<RefCell<Rejections>>,
     /// Where the failing handler is defined, for exceptions that carry no trace.
-    blamed: Cell<String>,
+    handler_location: Cell<String>,
 }
 
 impl Engine {
     pub fn new(sources: Arc<Sources>, settings: &Settings, log: Option<ProgramLog>) -> Result<Self> {
         let unstarted = |error: rquickjs::Error| Failure::traced(&format!("JavaScript can't start: {error}"), "");
         let limits = Limits::new(settings);
-        let runtime = Runtime::new_with_alloc(Metered(limits.clone())).map_err(unstarted)?;
+        let runtime = Runtime::new_with_alloc(MeteredAllocator(limits.clone())).map_err(unstarted)?;
         runtime.set_max_stack_size(STACK_BYTES_MAX);
         runtime.set_loader(Modules(sources.clone()), Modules(sources));
         let context = rquickjs::Context::full(&runtime).map_err(unstarted)?;
-        let engine =
-            Self { context, limits, call_state: Rc::default(), rejections: Rc::default(), blamed: Cell::default() };
+        let engine = Self {
+            context,
+            limits,
+            call_state: Rc::default(),
+            rejections: Rc::default(),
+            handler_location: Cell::default(),
+        };
 
         // SAFETY: the engine holds the runtime through its context, and takes the pointer back when it is dropped.
         engine.context.with(|js| unsafe {
@@ -83,13 +88,13 @@ impl Engine {
         Ok(engine)
     }
 
-    pub fn blame<'js>(&self, js: &Ctx<'js>, handler: &str, function: impl FnOnce() -> Option<Function<'js>>) {
+    pub fn locate_handler<'js>(&self, js: &Ctx<'js>, handler: &str, function: impl FnOnce() -> Option<Function<'js>>) {
         // The pending exception is set aside, since reading a property may throw another.
         let pending = js.has_exception().then(|| js.catch());
         if let Some(function) = function()
             && let (Ok(file), Ok(line)) = (function.get::<_, String>("fileName"), function.get::<_, u32>("lineNumber"))
         {
-            self.blamed.set(format!("\n    at {handler} ({file}:{line})"));
+            self.handler_location.set(format!("\n    at {handler} ({file}:{line})"));
         }
         if let Some(pending) = pending {
             let _ = js.throw(pending);
@@ -99,7 +104,7 @@ impl Engine {
     /// Makes one call under the limits, which waits for nothing.
     pub fn run<T>(&self, call: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<T>) -> Result<T> {
         self.limits.start_call();
-        self.conclude(self.step(call))
+        self.end_call(self.step(call))
     }
 
     /// Runs a part of a call, and then every promise job that is ready.
@@ -136,19 +141,19 @@ impl Engine {
 
     /// Ends a call whose last step had this result.
     #[inline]
-    pub fn conclude<T>(&self, result: Result<T, Thrown>) -> Result<T> {
+    pub fn end_call<T>(&self, result: Result<T, Thrown>) -> Result<T> {
         // The clock is read again, since a few slow built-ins can pass the time limit without QuickJS asking.
         let is_clean = !self.limits.should_interrupt()
-            && self.call_state.refusal.borrow().is_none()
+            && self.call_state.forced_failure.borrow().is_none()
             && self.rejections.borrow().is_empty();
         match result {
             Ok(value) if is_clean && !self.is_waiting() => Ok(value),
-            result => self.conclude_badly(result),
+            result => self.end_unclean_call(result),
         }
     }
 
     #[cold]
-    fn conclude_badly<T>(&self, mut result: Result<T, Thrown>) -> Result<T> {
+    fn end_unclean_call<T>(&self, mut result: Result<T, Thrown>) -> Result<T> {
         if !self.call_state.calls.borrow().is_empty() {
             self.call_state.calls.borrow_mut().clear();
             drop(self.step(|js| helper(js, "forgetCalls")?.call::<_, ()>(())));
@@ -157,16 +162,16 @@ impl Engine {
             result = result.and(Err(unhandled));
         }
 
-        let (refusal, blamed) = (self.call_state.refusal.take(), self.blamed.take());
+        let (forced_failure, handler_location) = (self.call_state.forced_failure.take(), self.handler_location.take());
         let trace = result
             .as_ref()
             .err()
             .map(|thrown| thrown.0.trace.as_str())
             .filter(|trace| !trace.is_empty())
-            .unwrap_or(&blamed);
-        match (self.limits.breach(), refusal, &result) {
-            (Some(breach), ..) => Err(Failure::traced(&breach, trace).spoiling()),
-            (None, Some(refusal), _) => Err(refusal),
+            .unwrap_or(&handler_location);
+        match (self.limits.breach(), forced_failure, &result) {
+            (Some(breach), ..) => Err(Failure::traced(&breach, trace).requiring_rebuild()),
+            (None, Some(forced_failure), _) => Err(forced_failure),
             (None, None, Err(thrown)) => Err(Failure::traced(&thrown.0.message, trace)),
             (None, None, Ok(_)) => result.map_err(|thrown| Failure::traced(&thrown.0.message, "")),
         }
@@ -183,7 +188,7 @@ impl Drop for Engine {
 }
 
 /// The value itself, or what it settles to if it is a promise.
-pub fn settle(value: Value<'_>) -> rquickjs::Result<Value<'_>> {
+pub fn settled_value(value: Value<'_>) -> rquickjs::Result<Value<'_>> {
     match value.as_promise() {
         Some(promise) => promise.finish(),
         None => Ok(value),
@@ -214,7 +219,7 @@ impl Thrown {
         let as_text = || value.get::<Coerced<rquickjs::String>>().ok()?.0.to_string_lossy().ok();
         let message = (exception.is_none() && value.is_object()).then(as_json).flatten().or_else(as_text);
         let stack = exception.and_then(|exception| exception.stack()).unwrap_or_default();
-        let trace = users_frames(&stack).flat_map(|frame| ["\n    ", frame]).collect();
+        let trace = user_frames(&stack).flat_map(|frame| ["\n    ", frame]).collect();
         // Whatever describing threw must not pass for the next exception.
         drop(value.ctx().catch());
         Self(Box::new(Description {

@@ -5,7 +5,7 @@ use rquickjs::{Ctx, Exception, Function, Object, Result};
 
 use super::convert::{self, Args, define};
 use super::ffi;
-use super::prelude::{self, helper, users_frames};
+use super::prelude::{self, helper, user_frames};
 use crate::apps::context::program_log::ProgramLog;
 use crate::model::error::quoted;
 use crate::model::log_line::Level;
@@ -39,7 +39,7 @@ pub fn follow_manual_clock(js: &Ctx<'_>, manual_clock: ManualClock) -> Result<()
 /// The file and line of the user's innermost frame, which reads `at name (file:line:column)` or `at file:line:column`.
 fn caller(js: &Ctx<'_>) -> Option<(String, u32)> {
     let stack = Exception::from_message(js.clone(), "").ok()?.stack()?;
-    let frame = users_frames(&stack).next()?.strip_prefix("at ")?;
+    let frame = user_frames(&stack).next()?.strip_prefix("at ")?;
     let place = frame.strip_suffix(')').and_then(|frame| frame.split_once(" (")).map_or(frame, |(_, place)| place);
     let (file, line) = place.rsplit_once(':')?.0.rsplit_once(':')?;
     Some((file.to_owned(), line.parse().ok()?))

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use rquickjs::{Ctx, Function, IntoJs, Object, Persistent, Value};
 
-use super::engine::{Engine, settle};
+use super::engine::{Engine, settled_value};
 use super::{bindings, convert, datasets, ffi, globals, modules};
 use crate::apps::api::handlers::{Flowlet, Procedure};
-use crate::apps::api::jobs::{Content, Group, Item, MapReduce};
+use crate::apps::api::jobs::{Group, Item, ItemContent, MapReduce};
 use crate::apps::api::services::Runnable;
 use crate::apps::context::Context;
 use crate::apps::failure::{Failure, Result};
@@ -17,21 +17,21 @@ use crate::apps::package::archive::Sources;
 use crate::apps::payload::{Call, Input, Reply, Request};
 
 #[derive(Clone)]
-pub struct Instance(Rc<Inner>);
+pub struct JsInstance(Rc<Inner>);
 
 /// The engine is last: a `Persistent` that outlives its runtime aborts the process.
 struct Inner {
     this: Persistent<Object<'static>>,
     context: Persistent<Object<'static>>,
     /// The handler that was called last, with its name.
-    last: RefCell<Option<(String, Persistent<Function<'static>>)>>,
+    last_handler: RefCell<Option<(String, Persistent<Function<'static>>)>>,
     has_on_timer: bool,
     engine: Engine,
 }
 
 /// What becomes of the value that a handler returns.
 #[derive(Clone)]
-enum Use {
+enum ReturnUse {
     Nothing,
     Reply,
     /// Unless it is `undefined`, it is emitted under this key.
@@ -39,7 +39,7 @@ enum Use {
 }
 
 /// Where a call stands once its handler has returned.
-enum Standing {
+enum CallProgress {
     Done(Reply),
     /// The handler returned this, and services have yet to answer.
     Waiting(Persistent<Value<'static>>),
@@ -48,38 +48,45 @@ enum Standing {
 impl Inner {
     fn handler<'js>(&self, this: &Object<'js>, name: &str) -> rquickjs::Result<Option<Function<'js>>> {
         let js = this.ctx();
-        if let Some((_, handler)) = self.last.borrow().as_ref().filter(|(last, _)| last == name) {
+        if let Some((_, handler)) = self.last_handler.borrow().as_ref().filter(|(last, _)| last == name) {
             return handler.clone().restore(js).map(Some);
         }
         let handler: Option<Function> = this.get(name)?;
-        self.last.replace(handler.clone().map(|handler| (name.to_owned(), Persistent::save(js, handler))));
+        self.last_handler.replace(handler.clone().map(|handler| (name.to_owned(), Persistent::save(js, handler))));
         Ok(handler)
     }
 
-    fn blamed<T>(&self, js: &Ctx<'_>, name: &str, result: rquickjs::Result<T>) -> rquickjs::Result<T> {
+    fn locating_errors<T>(&self, js: &Ctx<'_>, name: &str, result: rquickjs::Result<T>) -> rquickjs::Result<T> {
         result.inspect_err(|_| {
-            self.engine.blame(js, name, || self.handler(&self.this.clone().restore(js).ok()?, name).ok().flatten())
+            self.engine
+                .locate_handler(js, name, || self.handler(&self.this.clone().restore(js).ok()?, name).ok().flatten())
         })
     }
 
-    fn finish(&self, ctx: &Context, name: &str, returned: Value<'_>, usage: &Use) -> rquickjs::Result<Reply> {
+    fn finish(
+        &self,
+        ctx: &Context,
+        name: &str,
+        returned: Value<'_>,
+        return_use: &ReturnUse,
+    ) -> rquickjs::Result<Reply> {
         let js = returned.ctx().clone();
-        let value = self.blamed(&js, name, settle(returned))?;
-        match usage {
-            Use::Reply => {
+        let value = self.locating_errors(&js, name, settled_value(returned))?;
+        match return_use {
+            ReturnUse::Reply => {
                 return Ok(Reply(convert::to_json(&value)?.map_or_else(|| b"null".to_vec(), |json| json.to_vec())));
             }
-            Use::Pair(key) if !value.is_undefined() => {
+            ReturnUse::Pair(key) if !value.is_undefined() => {
                 let emitted = ctx.emit_json_pair(key, &convert::to_stored_json(&value, "the combined value")?);
                 emitted.map_err(|error| convert::throw(&js, error))?;
             }
-            Use::Pair(_) | Use::Nothing => {}
+            ReturnUse::Pair(_) | ReturnUse::Nothing => {}
         }
         Ok(Reply(Vec::new()))
     }
 }
 
-impl Instance {
+impl JsInstance {
     /// An instance of the object at `path` in the definition.
     pub fn new(sources: &Arc<Sources>, path: &[&str], ctx: &Context) -> Result<Self> {
         let engine = Engine::new(sources.clone(), ctx.settings(), Some(ctx.program_log().clone()))?;
@@ -91,7 +98,7 @@ impl Instance {
             let context = bindings::context(js, ctx, &engine.call_state, has_on_timer)?;
             Ok((Persistent::save(js, this), Persistent::save(js, context), has_on_timer))
         })?;
-        Ok(Self(Rc::new(Inner { this, context, last: RefCell::default(), has_on_timer, engine })))
+        Ok(Self(Rc::new(Inner { this, context, last_handler: RefCell::default(), has_on_timer, engine })))
     }
 
     /// Calls a handler with `arguments` and then the context. A handler that is not defined does nothing. If it
@@ -100,10 +107,10 @@ impl Instance {
         &self,
         name: &str,
         ctx: &Context,
-        usage: Use,
+        return_use: ReturnUse,
         arguments: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<[Value<'js>; N]>,
     ) -> Result<Reply> {
-        self.invoke_on(None, name, ctx, usage, arguments)
+        self.invoke_on(None, name, ctx, return_use, arguments)
     }
 
     /// [`Self::invoke`] for a handler of `member`, or else of the instance's own object.
@@ -113,37 +120,37 @@ impl Instance {
         member: Option<&Persistent<Value<'static>>>,
         name: &str,
         ctx: &Context,
-        usage: Use,
+        return_use: ReturnUse,
         arguments: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<[Value<'js>; N]>,
     ) -> Result<Reply> {
         let (inner, engine) = (&self.0, &self.0.engine);
         engine.limits.start_call();
-        let standing = engine.step(|js| {
+        let progress = engine.step(|js| {
             let this =
                 member.map_or_else(|| inner.this.clone().restore(js), |member| member.clone().restore(js)?.get())?;
-            let Some(handler) = inner.handler(&this, name)? else { return Ok(Standing::Done(Reply(Vec::new()))) };
+            let Some(handler) = inner.handler(&this, name)? else { return Ok(CallProgress::Done(Reply(Vec::new()))) };
             let context = inner.context.clone().restore(js)?;
-            let returned = inner.blamed(js, name, ffi::call(&handler, &this, &arguments(js)?, &context))?;
+            let returned = inner.locating_errors(js, name, ffi::call(&handler, &this, &arguments(js)?, &context))?;
             // A promise job may yet call a service.
             if returned.is_promise() || engine.is_waiting() {
-                return Ok(Standing::Waiting(Persistent::save(js, returned)));
+                return Ok(CallProgress::Waiting(Persistent::save(js, returned)));
             }
-            inner.finish(ctx, name, returned, &usage).map(Standing::Done)
+            inner.finish(ctx, name, returned, &return_use).map(CallProgress::Done)
         });
-        match standing {
-            Ok(Standing::Done(reply)) if !engine.is_waiting() => engine.conclude(Ok(reply)),
-            Ok(standing) => {
-                let rest = Rest {
-                    standing: Some(standing),
+        match progress {
+            Ok(CallProgress::Done(reply)) if !engine.is_waiting() => engine.end_call(Ok(reply)),
+            Ok(progress) => {
+                let rest = WaitingCall {
+                    progress: Some(progress),
                     name: name.to_owned(),
-                    usage,
-                    ctx: ctx.share(),
+                    return_use,
+                    ctx: ctx.clone_ref(),
                     inner: inner.clone(),
                 };
                 ctx.continue_with(Box::pin(rest.run()));
                 Ok(Reply(Vec::new()))
             }
-            Err(thrown) => engine.conclude(Err(thrown)),
+            Err(thrown) => engine.end_call(Err(thrown)),
         }
     }
 
@@ -154,7 +161,7 @@ impl Instance {
         ctx: &Context,
         arguments: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<[Value<'js>; N]>,
     ) -> Result {
-        self.invoke_on(Some(member), name, ctx, Use::Nothing, arguments).map(drop)
+        self.invoke_on(Some(member), name, ctx, ReturnUse::Nothing, arguments).map(drop)
     }
 
     pub fn engine(&self) -> &Engine {
@@ -171,71 +178,72 @@ impl Instance {
         if input.is_event { ffi::event(js, input.entry) } else { convert::from_json(js, input.bytes()) }
     }
 
-    pub fn hook(&self, name: &str, ctx: &Context) -> Result {
-        self.invoke(name, ctx, Use::Nothing, |_| Ok([])).map(drop)
+    pub fn call_hook(&self, name: &str, ctx: &Context) -> Result {
+        self.invoke(name, ctx, ReturnUse::Nothing, |_| Ok([])).map(drop)
     }
 
-    fn fold(&self, name: &str, group: &Group, ctx: &Context, usage: Use) -> Result {
+    fn invoke_with_group(&self, name: &str, group: &Group, ctx: &Context, return_use: ReturnUse) -> Result {
         let limits = self.0.engine.limits.clone();
-        self.invoke(name, ctx, usage, |js| {
-            Ok([convert::from_json(js, &group.key)?, bindings::values(js, group.share(), limits)?])
+        self.invoke(name, ctx, return_use, |js| {
+            Ok([convert::from_json(js, &group.key)?, bindings::values(js, group.clone_ref(), limits)?])
         })
         .map(drop)
     }
 }
 
 /// The rest of a call. The instance is last, so that its runtime outlives the value in `standing`.
-struct Rest {
-    standing: Option<Standing>,
+struct WaitingCall {
+    progress: Option<CallProgress>,
     name: String,
-    usage: Use,
+    return_use: ReturnUse,
     ctx: Context,
     inner: Rc<Inner>,
 }
 
-impl Rest {
+impl WaitingCall {
     async fn run(mut self) -> Result<Reply> {
         let waited = self.inner.engine.wait_for_services().await;
-        let (standing, Self { name, usage, ctx, inner, .. }) = (self.standing.take(), &self);
-        inner.engine.conclude(waited.and_then(|()| match standing {
-            Some(Standing::Waiting(returned)) => {
-                inner.engine.step(|js| inner.finish(ctx, name, returned.restore(js)?, usage))
+        let (progress, Self { name, return_use, ctx, inner, .. }) = (self.progress.take(), &self);
+        inner.engine.end_call(waited.and_then(|()| match progress {
+            Some(CallProgress::Waiting(returned)) => {
+                inner.engine.step(|js| inner.finish(ctx, name, returned.restore(js)?, return_use))
             }
-            Some(Standing::Done(reply)) => Ok(reply),
+            Some(CallProgress::Done(reply)) => Ok(reply),
             None => Ok(Reply(Vec::new())),
         }))
     }
 }
 
-impl Flowlet for Instance {
+impl Flowlet for JsInstance {
     fn init(&mut self, ctx: &Context) -> Result {
-        self.hook("init", ctx)
+        self.call_hook("init", ctx)
     }
 
     fn process(&mut self, input: &Input<'_>, ctx: &Context) -> Result {
-        self.invoke("process", ctx, Use::Nothing, |js| Ok([Self::input(js, input)?])).map(drop)
+        self.invoke("process", ctx, ReturnUse::Nothing, |js| Ok([Self::input(js, input)?])).map(drop)
     }
 
     fn on_timer(&mut self, key: &str, time_ms: u64, ctx: &Context) -> Result {
         if !self.0.has_on_timer {
             return Err(Failure::traced("the flowlet has a timer but no `onTimer`", ""));
         }
-        self.invoke("onTimer", ctx, Use::Nothing, |js| Ok([key.into_js(js)?, (time_ms as f64).into_js(js)?])).map(drop)
+        self.invoke("onTimer", ctx, ReturnUse::Nothing, |js| Ok([key.into_js(js)?, (time_ms as f64).into_js(js)?]))
+            .map(drop)
     }
 
     fn on_tick(&mut self, ctx: &Context) -> Result {
-        self.hook("onTick", ctx)
+        self.call_hook("onTick", ctx)
     }
 
     fn destroy(&mut self, ctx: &Context) -> Result {
-        self.hook("destroy", ctx)
+        self.call_hook("destroy", ctx)
     }
 }
 
-impl Procedure for Instance {
+impl Procedure for JsInstance {
     fn call(&mut self, call: &Call<'_>, ctx: &Context) -> Result<Reply> {
         let mut is_defined = false;
-        let reply = self.invoke(call.method, ctx, Use::Reply, |js| {
+        let reply = self.invoke(call.method, ctx, ReturnUse::Reply, |js| {
             is_defined = true;
             Ok([convert::from_json(js, call.arguments.as_bytes())?])
         })?;
@@ -246,46 +254,46 @@ impl Procedure for Instance {
     }
 }
 
-impl Runnable for Instance {
+impl Runnable for JsInstance {
     fn init(&mut self, ctx: &Context) -> Result {
-        self.hook("init", ctx)
+        self.call_hook("init", ctx)
     }
 
     fn handle(&mut self, request: &Request, ctx: &Context) -> Result<Reply> {
-        self.invoke("handle", ctx, Use::Reply, |js| Ok([bindings::request(js, request)?]))
+        self.invoke("handle", ctx, ReturnUse::Reply, |js| Ok([bindings::request(js, request)?]))
     }
 
     fn on_tick(&mut self, ctx: &Context) -> Result {
-        self.hook("onTick", ctx)
+        self.call_hook("onTick", ctx)
     }
 
     fn destroy(&mut self, ctx: &Context) -> Result {
-        self.hook("destroy", ctx)
+        self.call_hook("destroy", ctx)
     }
 }
 
-impl MapReduce for Instance {
+impl MapReduce for JsInstance {
     fn before(&mut self, ctx: &Context) -> Result {
-        self.hook("before", ctx)
+        self.call_hook("before", ctx)
     }
 
     fn map(&mut self, item: &Item<'_>, ctx: &Context) -> Result {
-        let reply = self.invoke("map", ctx, Use::Nothing, |js| match &item.0 {
-            Content::Event(event) => Ok([(event.offset() as f64).into_js(js)?, ffi::event(js, event.entry)?]),
-            Content::Row(dataset, key, columns) => datasets::map_arguments(js, dataset, key, columns),
+        let reply = self.invoke("map", ctx, ReturnUse::Nothing, |js| match &item.0 {
+            ItemContent::Event(event) => Ok([(event.offset() as f64).into_js(js)?, ffi::event(js, event.entry)?]),
+            ItemContent::Row(dataset, key, columns) => datasets::map_arguments(js, dataset, key, columns),
         });
         reply.map(drop)
     }
 
     fn combine(&mut self, group: &Group, ctx: &Context) -> Result {
-        self.fold("combine", group, ctx, Use::Pair(group.key.clone()))
+        self.invoke_with_group("combine", group, ctx, ReturnUse::Pair(group.key.clone()))
     }
 
     fn reduce(&mut self, group: &Group, ctx: &Context) -> Result {
-        self.fold("reduce", group, ctx, Use::Nothing)
+        self.invoke_with_group("reduce", group, ctx, ReturnUse::Nothing)
     }
 
     fn after(&mut self, succeeded: bool, ctx: &Context) -> Result {
-        self.invoke("after", ctx, Use::Nothing, |js| Ok([succeeded.into_js(js)?])).map(drop)
+        self.invoke("after", ctx, ReturnUse::Nothing, |js| Ok([succeeded.into_js(js)?])).map(drop)
     }
 }

@@ -114,7 +114,7 @@ impl Limits {
     #[cold]
     fn admits_near_limit(&self, more_bytes: usize, total: usize) -> bool {
         let (limit, was_breached) = (self.memory_bytes_max, self.is_breached());
-        self.note_collection();
+        self.observe_collection();
         if total <= limit {
             return true;
         }
@@ -133,7 +133,7 @@ impl Limits {
 
     /// If the runtime has collected by itself, gives the verdict that waited for that, and brings the next collection
     /// forward. The runtime would wait until the heap has grown by half, which may be past the limit.
-    fn note_collection(&self) {
+    fn observe_collection(&self) {
         let Some(runtime) = self.runtime.get() else { return };
         // SAFETY: the runtime is alive, and this only reads a number of it.
         let planned_bytes = unsafe { qjs::JS_GetGCThreshold(runtime.as_ptr()) } as usize;
@@ -144,7 +144,7 @@ impl Limits {
 
     #[cold]
     fn collect(&self) {
-        self.note_collection();
+        self.observe_collection();
         if let Some(runtime) = self.runtime.get().filter(|_| self.awaits_collection.get()) {
             // SAFETY: the runtime is alive, and is between calls or polls for interrupts, where any object may be made.
             unsafe { qjs::JS_RunGC(runtime.as_ptr()) };
@@ -171,9 +171,9 @@ impl Limits {
 }
 
 /// The program's allocator, counted against a runtime's limit.
-pub struct Metered(pub Rc<Limits>);
+pub struct MeteredAllocator(pub Rc<Limits>);
 
-impl Metered {
+impl MeteredAllocator {
     fn counted(&self, block: *mut u8, freed_bytes: usize) -> *mut u8 {
         if !block.is_null() {
             // SAFETY: every caller passes a block that `RustAllocator` has just returned.
@@ -186,7 +186,7 @@ impl Metered {
 
 // SAFETY: every block comes from `RustAllocator` and goes back to it unchanged; this only counts them, and
 // refuses with a null pointer as the trait allows.
-unsafe impl Allocator for Metered {
+unsafe impl Allocator for MeteredAllocator {
     fn alloc(&mut self, size: usize) -> *mut u8 {
         if self.0.admits(size) { self.counted(RustAllocator.alloc(size), 0) } else { null_mut() }
     }

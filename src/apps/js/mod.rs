@@ -22,15 +22,15 @@ mod window;
 use std::sync::Arc;
 
 use self::engine::Engine;
-use self::instance::Instance;
+use self::instance::JsInstance;
 use super::api::handlers::Procedure;
 use super::api::jobs::MapReduce;
 use super::api::services::Runnable;
 use super::context::Context;
-use super::context::open_windows::{Panes, Windowed};
+use super::context::open_windows::{OpenWindows, WindowCache};
 use super::failure;
 use super::package::archive::Sources;
-use super::package::code::{Action, Built, Code};
+use super::package::code::{AppCode, BuiltFlowlet, StepAction};
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
 use crate::model::settings::Settings;
@@ -53,27 +53,28 @@ impl JsCode {
     }
 }
 
-impl Code for JsCode {
-    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> failure::Result<Built> {
-        let instance = Instance::new(&self.0, &["flows", flow.as_str(), "flowlets", flowlet.as_str()], ctx)?;
-        let windows = window::Window::of(&instance)?.map(|window| Box::new(Panes::new(window)) as Box<dyn Windowed>);
+impl AppCode for JsCode {
+    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> failure::Result<BuiltFlowlet> {
+        let instance = JsInstance::new(&self.0, &["flows", flow.as_str(), "flowlets", flowlet.as_str()], ctx)?;
+        let windows =
+            window::JsWindow::of(&instance)?.map(|window| Box::new(WindowCache::new(window)) as Box<dyn OpenWindows>);
         Ok((Box::new(instance), windows))
     }
 
     fn procedure(&self, procedure: &Name, ctx: &Context) -> failure::Result<Box<dyn Procedure>> {
-        Ok(Box::new(Instance::new(&self.0, &["procedures", procedure.as_str(), "methods"], ctx)?))
+        Ok(Box::new(JsInstance::new(&self.0, &["procedures", procedure.as_str(), "methods"], ctx)?))
     }
 
     fn runnable(&self, service: &Name, runnable: &Name, ctx: &Context) -> failure::Result<Box<dyn Runnable>> {
-        Ok(Box::new(Instance::new(&self.0, &["services", service.as_str(), "runnables", runnable.as_str()], ctx)?))
+        Ok(Box::new(JsInstance::new(&self.0, &["services", service.as_str(), "runnables", runnable.as_str()], ctx)?))
     }
 
     fn mapreduce(&self, job: &Name, ctx: &Context) -> failure::Result<Box<dyn MapReduce>> {
-        Ok(Box::new(Instance::new(&self.0, &["mapreduce", job.as_str()], ctx)?))
+        Ok(Box::new(JsInstance::new(&self.0, &["mapreduce", job.as_str()], ctx)?))
     }
 
-    fn action(&self, workflow: &Name, step: usize, ctx: &Context) -> failure::Result<Action> {
-        let instance = Instance::new(&self.0, &["workflows", workflow.as_str(), "steps", &step.to_string()], ctx)?;
-        Ok(Box::new(move |ctx| instance.hook("run", ctx)))
+    fn action(&self, workflow: &Name, step: usize, ctx: &Context) -> failure::Result<StepAction> {
+        let instance = JsInstance::new(&self.0, &["workflows", workflow.as_str(), "steps", &step.to_string()], ctx)?;
+        Ok(Box::new(move |ctx| instance.call_hook("run", ctx)))
     }
 }

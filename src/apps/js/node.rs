@@ -29,14 +29,14 @@ impl<'js> Node<'js> {
         Self { path: String::new(), value, bytes_left: Rc::new(Cell::new(DEFINITION_BYTES_MAX)) }
     }
 
-    pub fn spend(&self, bytes: usize) -> Result<()> {
+    pub fn charge(&self, bytes: usize) -> Result<()> {
         let too_large = || Error::too_large(format!("the definition takes over {DEFINITION_BYTES_MAX} bytes to read"));
         self.bytes_left.set(self.bytes_left.get().checked_sub(bytes).ok_or_else(too_large)?);
         Ok(())
     }
 
     fn at(&self, path: String, value: Value<'js>) -> Result<Self> {
-        self.spend(NODE_BYTES + path.len()).map(|()| Self { path, value, bytes_left: self.bytes_left.clone() })
+        self.charge(NODE_BYTES + path.len()).map(|()| Self { path, value, bytes_left: self.bytes_left.clone() })
     }
 
     pub fn error(&self, message: impl Into<String>) -> Error {
@@ -94,7 +94,7 @@ impl<'js> Node<'js> {
         if text.len() > TEXT_BYTES_MAX {
             Err(self.error(format!("it is longer than {TEXT_BYTES_MAX} bytes")))
         } else {
-            self.spend(text.len()).map(|()| text)
+            self.charge(text.len()).map(|()| text)
         }
     }
 
@@ -113,7 +113,7 @@ impl<'js> Node<'js> {
         })
     }
 
-    pub fn whole(&self) -> Result<u64> {
+    pub fn whole_number(&self) -> Result<u64> {
         let number = self.value.as_number().ok_or_else(|| self.expected("a number"))?;
         if number >= 0.0 && number.fract() == 0.0 {
             Ok(number as u64)
@@ -123,7 +123,7 @@ impl<'js> Node<'js> {
     }
 
     pub fn count(&self) -> Result<usize> {
-        self.whole().map(|count| count.try_into().unwrap_or(usize::MAX))
+        self.whole_number().map(|count| count.try_into().unwrap_or(usize::MAX))
     }
 
     pub fn function(&self) -> Result<()> {

@@ -16,6 +16,6 @@ pub fn helper<'js>(js: &Ctx<'js>, name: &str) -> Result<Function<'js>> {
     js.userdata::<Object>().ok_or(rquickjs::Error::Unknown)?.get(name)
 }
 
-pub fn users_frames(stack: &str) -> impl Iterator<Item = &str> {
+pub fn user_frames(stack: &str) -> impl Iterator<Item = &str> {
     stack.lines().map(str::trim).filter(|frame| !frame.ends_with("(native)") && !frame.contains(PRELUDE_NAME))
 }

@@ -6,7 +6,7 @@
  */
 
 /**
- * @typedef {object} Stage
+ * @typedef {object} TestServer
  * @property {(json: string) => Json} parse
  * @property {(line: string) => void} print
  * @property {(toMs: number, jumps: boolean) => void} moveClock
@@ -70,13 +70,13 @@ const checks = {
 };
 
 /**
- * @param {Stage} stage
+ * @param {TestServer} server
  * @param {string} app
  * @returns {(test: (t: Test) => unknown) => Promise<void>}
  */
-export default function prepare(stage, app) {
+export default function prepare(server, app) {
   const print = (/** @type {unknown[]} */ ...parts) =>
-    stage.print(parts.map((part) => (typeof part === "string" ? part : show(part))).join(" "));
+    server.print(parts.map((part) => (typeof part === "string" ? part : show(part))).join(" "));
   Object.assign(console, { log: print, debug: print, info: print, warn: print, error: print });
 
   const root = `/v2/apps/${app}`;
@@ -84,10 +84,10 @@ export default function prepare(stage, app) {
 
   /** @type {Test["request"]} */
   function request(method, path, body, headers = {}) {
-    const { status, text } = stage.request(method, path, body, headers);
+    const { status, text } = server.request(method, path, body, headers);
     if (status >= 400) throw Object.assign(new Error(text.trim()), { status });
     try {
-      return text ? stage.parse(text) : null;
+      return text ? server.parse(text) : null;
     } catch {
       return text;
     }
@@ -117,16 +117,16 @@ export default function prepare(stage, app) {
     const path = `/v2/data/queries/${request("POST", "/v2/data/queries", { query }).handle}`;
     let status = request("GET", path);
     while (["PENDING", "RUNNING"].includes(status.status)) status = request("GET", path);
-    const lines = status.hasResults ? stage.request("GET", `${path}/download?format=jsonl`, null, {}).text : "";
+    const lines = status.hasResults ? server.request("GET", `${path}/download?format=jsonl`, null, {}).text : "";
     request("DELETE", path);
     if (status.error) throw new Error(status.error);
-    return lines.split("\n").filter(Boolean).map(stage.parse);
+    return lines.split("\n").filter(Boolean).map(server.parse);
   }
 
   /** @type {(toMs: number, jumps: boolean) => void} */
   function moveClock(toMs, jumps) {
     if (!(toMs >= Date.now())) throw new RangeError(`the clock only goes forward, from ${new Date().toISOString()}`);
-    stage.moveClock(toMs, jumps);
+    server.moveClock(toMs, jumps);
   }
 
   const failures = () =>

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rquickjs::{Ctx, Exception, Function, Module, Object, Value};
 
 use super::convert::{self, define};
-use super::engine::{Engine, settle};
+use super::engine::{Engine, settled_value};
 use super::{globals, modules, prelude};
 use crate::apps::failure;
 use crate::apps::package::archive::Sources;
@@ -15,7 +15,7 @@ use crate::model::manual_clock::ManualClock;
 use crate::model::settings::Settings;
 
 /// The runtime that one test has to itself. Each method returns once the programs have done all that is due.
-pub trait Stage {
+pub trait TestServer {
     /// Returns the status and the body.
     fn request(&self, method: &str, path: &str, headers: &[(String, String)], body: &[u8]) -> Result<(u16, Vec<u8>)>;
 
@@ -33,8 +33,8 @@ impl Suite {
     fn tests<'js>(&self, js: &Ctx<'js>) -> rquickjs::Result<Object<'js>> {
         let rule = "the default export must be an object that maps the names of tests to functions";
         let tests = convert::plain_object(&modules::evaluate(js, &self.0.entry)?);
-        let is_sound = |tests: &Object<'js>| tests.props::<String, Function>().all(|test| test.is_ok());
-        tests.filter(is_sound).ok_or_else(|| Exception::throw_type(js, rule))
+        let are_functions = |tests: &Object<'js>| tests.props::<String, Function>().all(|test| test.is_ok());
+        tests.filter(are_functions).ok_or_else(|| Exception::throw_type(js, rule))
     }
 
     pub fn names(&self, settings: &Settings) -> failure::Result<Vec<String>> {
@@ -47,7 +47,7 @@ impl Suite {
         app: &str,
         settings: &Settings,
         manual_clock: &ManualClock,
-        stage: Arc<dyn Stage>,
+        server: Arc<dyn TestServer>,
     ) -> failure::Result {
         Engine::new(self.0.clone(), settings, None)?.run(|js| {
             globals::follow_manual_clock(js, manual_clock.clone())?;
@@ -55,14 +55,14 @@ impl Suite {
                 Module::declare(js.clone(), format!("{}:suite", prelude::PRELUDE_NAME), include_str!("suite.js"))?
                     .eval()?;
             evaluated.finish::<()>()?;
-            let run: Function = harness.get::<_, Function>("default")?.call((host(js, stage)?, app))?;
-            settle(run.call::<_, Value>((self.tests(js)?.get::<_, Function>(name)?,))?).map(drop)
+            let run: Function = harness.get::<_, Function>("default")?.call((host(js, server)?, app))?;
+            settled_value(run.call::<_, Value>((self.tests(js)?.get::<_, Function>(name)?,))?).map(drop)
         })
     }
 }
 
-fn host<'js>(js: &Ctx<'js>, stage: Arc<dyn Stage>) -> rquickjs::Result<Object<'js>> {
-    let (host, mover, printer) = (Object::new(js.clone())?, stage.clone(), stage.clone());
+fn host<'js>(js: &Ctx<'js>, server: Arc<dyn TestServer>) -> rquickjs::Result<Object<'js>> {
+    let (host, mover, printer) = (Object::new(js.clone())?, server.clone(), server.clone());
     define(&host, "parse", |args| convert::from_json(args.js(), &convert::blob(&args.get(0), "the JSON")?))?;
     define(&host, "print", move |args| {
         convert::text(&args.get(0), "the line").map(|line| printer.print(line.as_str()))
@@ -76,7 +76,7 @@ fn host<'js>(js: &Ctx<'js>, stage: Arc<dyn Stage>) -> rquickjs::Result<Object<'j
         let body = convert::optional(&args.get(2), convert::body)?;
         let headers = args.get(3).get::<Object>()?.props().collect::<rquickjs::Result<Vec<_>>>()?;
         let (status, text) =
-            args.check(stage.request(method.as_str(), path.as_str(), &headers, body.as_deref().unwrap_or_default()))?;
+            args.check(server.request(method.as_str(), path.as_str(), &headers, body.as_deref().unwrap_or_default()))?;
         let reply = Object::new(args.js().clone())?;
         reply.set("status", status)?;
         reply.set("text", &*String::from_utf8_lossy(&text)).map(|()| reply)

@@ -4,31 +4,31 @@ use std::ops::Range;
 
 use rquickjs::{Ctx, Exception, IntoJs, Object, Persistent, Value};
 
-use super::instance::Instance;
+use super::instance::JsInstance;
 use super::prelude::helper;
 use super::{convert, ffi};
 use crate::apps::context::Context;
-use crate::apps::context::window_functions::Folder;
+use crate::apps::context::window_functions::WindowFunctions;
 use crate::apps::failure::Result;
 use crate::apps::payload::Input;
 use crate::model::window::EventMs;
 
-type Held = Persistent<Value<'static>>;
+type SavedValue = Persistent<Value<'static>>;
 
 /// The instance is last, so that its runtime outlives the values.
-pub struct Window {
-    this: Held,
-    time: Held,
+pub struct JsWindow {
+    this: SavedValue,
+    time: SavedValue,
     /// Undefined if all inputs have one key.
-    key: Held,
-    initial: Held,
-    add: Held,
-    merge: Held,
-    instance: Instance,
+    key: SavedValue,
+    initial: SavedValue,
+    add: SavedValue,
+    merge: SavedValue,
+    instance: JsInstance,
 }
 
 /// `add` and `merge` may change an object in place, and return nothing.
-fn folded<'js>(before: Value<'js>, returned: Value<'js>, handler: &str) -> rquickjs::Result<Held> {
+fn next_accumulator<'js>(before: Value<'js>, returned: Value<'js>, handler: &str) -> rquickjs::Result<SavedValue> {
     let js = before.ctx().clone();
     match returned {
         _ if returned.is_undefined() && before.is_object() => Ok(Persistent::save(&js, before)),
@@ -50,8 +50,8 @@ fn event_time(time: &Value<'_>) -> rquickjs::Result<EventMs> {
     }
 }
 
-impl Window {
-    pub fn of(instance: &Instance) -> Result<Option<Self>> {
+impl JsWindow {
+    pub fn of(instance: &JsInstance) -> Result<Option<Self>> {
         instance.run(|js, flowlet| {
             let Some(window) = flowlet.get::<_, Option<Object>>("window")? else { return Ok(None) };
             helper(js, "shareJson")?.call::<_, ()>(())?;
@@ -71,7 +71,7 @@ impl Window {
     #[inline]
     fn call<'js, const N: usize>(
         &self,
-        handler: &Held,
+        handler: &SavedValue,
         first: &[Value<'js>; N],
         last: &Value<'js>,
     ) -> rquickjs::Result<Value<'js>> {
@@ -79,12 +79,12 @@ impl Window {
         ffi::call(&handler.clone().restore(js)?, &self.this.clone().restore(js)?, first, last)
     }
 
-    fn fold(&self, handler: &Held, name: &str, accumulator: &mut Held, other: &Held) -> Result {
+    fn fold(&self, handler: &SavedValue, name: &str, accumulator: &mut SavedValue, other: &SavedValue) -> Result {
         *accumulator = self.instance.engine().run(|js| {
             let before = [accumulator.clone().restore(js)?];
             let returned = self.call(handler, &before, &other.clone().restore(js)?)?;
             let [before] = before;
-            folded(before, returned, name)
+            next_accumulator(before, returned, name)
         })?;
         Ok(())
     }
@@ -104,13 +104,13 @@ fn span<'js>(js: &Ctx<'js>, Range { start, end }: Range<EventMs>) -> rquickjs::R
     span.set("start", start as f64).and_then(|()| span.set("end", end as f64)).map(|()| span.into_value())
 }
 
-impl Folder for Window {
-    type Event<'a> = Held;
-    type Accumulator = Held;
+impl WindowFunctions for JsWindow {
+    type Event<'a> = SavedValue;
+    type Accumulator = SavedValue;
 
-    fn locate(&self, input: &Input<'_>, key: &mut String) -> Result<(Held, EventMs)> {
+    fn locate(&self, input: &Input<'_>, key: &mut String) -> Result<(SavedValue, EventMs)> {
         self.instance.engine().run(|js| {
-            let event = Instance::input(js, input)?;
+            let event = JsInstance::input(js, input)?;
             let time_ms = event_time(&self.call(&self.time, &[], &event)?)?;
             if !self.key.clone().restore(js)?.is_undefined() {
                 key.push_str(convert::key_text(&self.call(&self.key, &[], &event)?, "the window's key")?.as_str());
@@ -119,28 +119,28 @@ impl Folder for Window {
         })
     }
 
-    fn initial(&self) -> Result<Held> {
+    fn initial(&self) -> Result<SavedValue> {
         self.instance.engine().run(|js| {
             let nothing = Value::new_undefined(js.clone());
-            folded(nothing.clone(), self.call(&self.initial, &[], &nothing)?, "initial")
+            next_accumulator(nothing.clone(), self.call(&self.initial, &[], &nothing)?, "initial")
         })
     }
 
-    fn add(&self, accumulator: &mut Held, event: &Held) -> Result {
+    fn add(&self, accumulator: &mut SavedValue, event: &SavedValue) -> Result {
         self.fold(&self.add, "add", accumulator, event)
     }
 
-    fn merge(&self, earlier: &mut Held, later: Held) -> Result {
+    fn merge(&self, earlier: &mut SavedValue, later: SavedValue) -> Result {
         self.fold(&self.merge, "merge", earlier, &later)
     }
 
-    fn close(&self, key: &str, accumulator: Held, times: Range<EventMs>, ctx: &Context) -> Result {
+    fn close(&self, key: &str, accumulator: SavedValue, times: Range<EventMs>, ctx: &Context) -> Result {
         self.instance.call_member(&self.this, "close", ctx, |js| {
             Ok([key.into_js(js)?, accumulator.restore(js)?, span(js, times)?])
         })
     }
 
-    fn encode(&self, accumulator: &Held, json: &mut Vec<u8>) -> Result {
+    fn encode(&self, accumulator: &SavedValue, json: &mut Vec<u8>) -> Result {
         self.instance.engine().run(|js| {
             let accumulator = accumulator.clone().restore(js)?;
             let needs_codes = match accumulator.as_number() {
@@ -157,7 +157,7 @@ impl Folder for Window {
         })
     }
 
-    fn decode(&self, json: &[u8]) -> Result<Held> {
+    fn decode(&self, json: &[u8]) -> Result<SavedValue> {
         self.instance.engine().run(|js| {
             let accumulator = match may_have_codes(json) {
                 true => helper(js, "parseAccumulator")?.call((&*String::from_utf8_lossy(json),)),

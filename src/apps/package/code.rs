@@ -5,19 +5,19 @@ use crate::apps::api::handlers::{Flowlet, Procedure};
 use crate::apps::api::jobs::MapReduce;
 use crate::apps::api::services::Runnable;
 use crate::apps::context::Context;
-use crate::apps::context::open_windows::Windowed;
+use crate::apps::context::open_windows::OpenWindows;
 use crate::apps::failure::Result;
 use crate::model::names::Name;
 
 /// A workflow's step that is a function.
-pub type Action = Box<dyn FnMut(&Context) -> Result>;
+pub type StepAction = Box<dyn FnMut(&Context) -> Result>;
 
 /// A flowlet's handlers, and its windows if it has any.
-pub type Built = (Box<dyn Flowlet>, Option<Box<dyn Windowed>>);
+pub type BuiltFlowlet = (Box<dyn Flowlet>, Option<Box<dyn OpenWindows>>);
 
 /// Builds the instances of an application's components.
-pub trait Code: Send + Sync {
-    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> Result<Built>;
+pub trait AppCode: Send + Sync {
+    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> Result<BuiltFlowlet>;
 
     fn procedure(&self, procedure: &Name, ctx: &Context) -> Result<Box<dyn Procedure>>;
 
@@ -25,5 +25,5 @@ pub trait Code: Send + Sync {
 
     fn mapreduce(&self, job: &Name, ctx: &Context) -> Result<Box<dyn MapReduce>>;
 
-    fn action(&self, workflow: &Name, step: usize, ctx: &Context) -> Result<Action>;
+    fn action(&self, workflow: &Name, step: usize, ctx: &Context) -> Result<StepAction>;
 }

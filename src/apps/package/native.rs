@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::code::{Action, Built, Code};
+use super::code::{AppCode, BuiltFlowlet, StepAction};
 use crate::apps::api::builder::Factory;
 use crate::apps::api::builder::application::Application;
 use crate::apps::api::builder::batch::{MapReduceDef, SharedAction, Workflow};
@@ -27,7 +27,7 @@ use crate::model::spec::{
 /// A checked application whose code is in this binary.
 pub struct NativeApp {
     pub spec: AppSpec,
-    pub code: Arc<dyn Code>,
+    pub code: Arc<dyn AppCode>,
 }
 
 impl NativeApp {
@@ -164,8 +164,8 @@ fn find<'a, K: Hash + Eq, T>(code: &'a HashMap<K, T>, key: &K, ctx: &Context) ->
     code.get(key).ok_or_else(|| Failure::traced(&format!("this binary has no code for {}", ctx.component()), ""))
 }
 
-impl Code for NativeCode {
-    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> failure::Result<Built> {
+impl AppCode for NativeCode {
+    fn flowlet(&self, flow: &Name, flowlet: &Name, ctx: &Context) -> failure::Result<BuiltFlowlet> {
         let FlowletFactory { handlers, windows } = find(&self.flowlets, &(flow.clone(), flowlet.clone()), ctx)?;
         Ok((handlers(), windows.as_ref().map(|build| build())))
     }
@@ -182,7 +182,7 @@ impl Code for NativeCode {
         Ok(find(&self.jobs, job, ctx)?())
     }
 
-    fn action(&self, workflow: &Name, step: usize, ctx: &Context) -> failure::Result<Action> {
+    fn action(&self, workflow: &Name, step: usize, ctx: &Context) -> failure::Result<StepAction> {
         let action = find(&self.actions, &(workflow.clone(), step), ctx)?.clone();
         Ok(Box::new(move |ctx| action(ctx)))
     }

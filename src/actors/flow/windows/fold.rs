@@ -10,8 +10,8 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::actors::flow::batch::{Batch, Ending, Feed, Place, place_of, with_original};
-use crate::apps::context::calls::Called;
-use crate::apps::context::open_windows::{Scope, Taken, Windowed};
+use crate::apps::context::calls::CallStatus;
+use crate::apps::context::open_windows::{InputOutcome, OpenWindows, WindowScope};
 use crate::apps::failure::{self, Failure, catch_panic};
 use crate::apps::payload::Input;
 use crate::model::clock::Deadline;
@@ -35,7 +35,7 @@ const CLOSING_GRACE: Duration = Duration::from_millis(250);
 
 pub struct Fold<'a, 'b> {
     pub batch: &'a mut Batch<'b>,
-    panes: &'a mut dyn Windowed,
+    panes: &'a mut dyn OpenWindows,
     pub lane: &'a mut KeyGroupProgress,
     spec: WindowSpec,
     ahead_ms: u64,
@@ -62,7 +62,7 @@ struct Letter<'a> {
 impl<'a, 'b> Fold<'a, 'b> {
     pub fn new(
         batch: &'a mut Batch<'b>,
-        panes: &'a mut dyn Windowed,
+        panes: &'a mut dyn OpenWindows,
         lane: &'a mut KeyGroupProgress,
         spec: WindowSpec,
         ahead_ms: u64,
@@ -102,15 +102,15 @@ impl<'a, 'b> Fold<'a, 'b> {
     fn enter(
         &mut self,
         place: Place,
-        call: impl FnOnce(&mut dyn Windowed, &Scope<'_>) -> failure::Result,
-    ) -> Result<Called<()>> {
+        call: impl FnOnce(&mut dyn OpenWindows, &WindowScope<'_>) -> failure::Result,
+    ) -> Result<CallStatus<()>> {
         let (shape, state) = (self.spec.shape, self.batch.plan.wiring.windows);
-        self.batch.enter(place, |_, ctx| call(self.panes, &Scope { ctx, shape, state, lane: self.lane }))
+        self.batch.enter(place, |_, ctx| call(self.panes, &WindowScope { ctx, shape, state, progress: self.lane }))
     }
 
     #[cold]
     fn narrow(&mut self, steps: u64, failure: &Failure) -> Error {
-        self.batch.handler.take_if(|_| failure.spoils_instance());
+        self.batch.handler.take_if(|_| failure.needs_rebuild());
         self.narrowed = Some(steps);
         Error::conflict("the batch runs again")
     }
@@ -169,10 +169,10 @@ impl<'a, 'b> Fold<'a, 'b> {
         let (place, latest_ms) = ((inlet.log, entry.offset), (entry.time_ms + self.ahead_ms).cast_signed());
         with_original(inlet, entry, |source, original| {
             let (input, is_alone) = (Input { entry: original, is_event: source.has_events() }, self.steps_max == 1);
-            let (mut taken, mut stored_ms) = (Taken::Unread, NEVER);
+            let (mut taken, mut stored_ms) = (InputOutcome::Unread, NEVER);
             let called = self.enter(place, |panes, scope| {
-                panes.take(&input, latest_ms, scope, &mut taken)?;
-                if let Taken::Late(_) = taken {
+                panes.add_input(&input, latest_ms, scope, &mut taken)?;
+                if let InputOutcome::Late(_) = taken {
                     let label =
                         if input.is_event { to_json(&DeadLetterLabel::new(source, original)) } else { Vec::new() };
                     scope.ctx.emit_record(Record { headers: &label, ..original.record }, Some(LATE))?;
@@ -188,27 +188,27 @@ impl<'a, 'b> Fold<'a, 'b> {
             self.has_flushed |= stored_ms > NEVER;
             let is_own = match taken {
                 // No other instance knows of a stall.
-                Taken::Unread if self.batch.stall(place).is_some() => true,
-                Taken::Unread => self.lane.key_groups >> (entry.offset % KEY_GROUPS as u64) & 1 == 1,
-                taken => !matches!(taken, Taken::Foreign(_)),
+                InputOutcome::Unread if self.batch.stall(place).is_some() => true,
+                InputOutcome::Unread => self.lane.key_groups >> (entry.offset % KEY_GROUPS as u64) & 1 == 1,
+                taken => !matches!(taken, InputOutcome::Foreign(_)),
             };
             match called {
-                Called::Done(Ok(())) => self.batch.report.late += u64::from(matches!(taken, Taken::Late(_))),
-                Called::Done(Err(failure)) => {
-                    if taken != Taken::Unread || failure.spoils_instance() {
+                CallStatus::Done(Ok(())) => self.batch.report.late += u64::from(matches!(taken, InputOutcome::Late(_))),
+                CallStatus::Done(Err(failure)) => {
+                    if taken != InputOutcome::Unread || failure.needs_rebuild() {
                         self.isolate(&failure)?;
                     }
                     if !self.give_up(place, source, original, &failure, is_own)? {
                         return Ok(None);
                     }
                 }
-                Called::Waiting(_) => return Err(Error::internal("a window waited while it took an input")),
+                CallStatus::Waiting(_) => return Err(Error::internal("a window waited while it took an input")),
             }
             self.batch.report.processed += u64::from(is_own);
             self.batch.report.bytes += u64::from(is_own) * entry.record.body.len() as u64;
             Ok(Some(match taken {
-                Taken::Unread => NEVER,
-                Taken::Foreign(time_ms) | Taken::Own(time_ms) | Taken::Late(time_ms) => time_ms,
+                InputOutcome::Unread => NEVER,
+                InputOutcome::Foreign(time_ms) | InputOutcome::Own(time_ms) | InputOutcome::Late(time_ms) => time_ms,
             }))
         })
     }
@@ -227,7 +227,7 @@ impl<'a, 'b> Fold<'a, 'b> {
             return self.batch.give_up(place, source, input, failure);
         }
         let is_passed = self.batch.strike(place, failure).is_some();
-        if is_passed && failure.spoils_instance() {
+        if is_passed && failure.needs_rebuild() {
             self.batch
                 .instance
                 .report(Level::Warn, format_args!("input {} of {source} is passed: {failure}", input.offset));
@@ -247,7 +247,7 @@ impl<'a, 'b> Fold<'a, 'b> {
             InputSource::Timer => self.batch.enter(place, |handler, ctx| handler.on_timer(&key, label.time_ms, ctx))?,
             InputSource::Window => self.enter(place, |panes, scope| {
                 let Letter { start, end, accumulator } = serde_json::from_slice(letter.record.body)?;
-                panes.close_again(&key, start..end, accumulator.get().as_bytes(), scope.ctx)
+                panes.close_from_json(&key, start..end, accumulator.get().as_bytes(), scope.ctx)
             })?,
             _ => return self.take(inlet, letter).map(|time_ms| time_ms.is_some()),
         };
@@ -329,7 +329,7 @@ impl<'a, 'b> Fold<'a, 'b> {
             if !self.batch.give_up(place, &InputSource::Window, &letter, &failure)? {
                 return Ok(false);
             }
-            self.in_scope(|panes, scope| panes.forget(&name, end, scope))
+            self.in_scope(|panes, scope| panes.delete_stored(&name, end, scope))
                 .map_err(|failure| Error::internal(failure.to_string()))?;
         }
         self.steps += 1;
@@ -338,10 +338,10 @@ impl<'a, 'b> Fold<'a, 'b> {
 
     fn in_scope<T>(
         &mut self,
-        work: impl FnOnce(&mut dyn Windowed, &Scope<'_>) -> failure::Result<T>,
+        work: impl FnOnce(&mut dyn OpenWindows, &WindowScope<'_>) -> failure::Result<T>,
     ) -> failure::Result<T> {
         let (ctx, state) = (&self.batch.instance.ctx, self.batch.plan.wiring.windows);
-        catch_panic(|| work(self.panes, &Scope { ctx, shape: self.spec.shape, state, lane: self.lane }))
+        catch_panic(|| work(self.panes, &WindowScope { ctx, shape: self.spec.shape, state, progress: self.lane }))
     }
 
     /// Stores the windows that are still open.

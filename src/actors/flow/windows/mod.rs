@@ -16,7 +16,7 @@ use super::batch_runner::{BatchRunner, FlowletPlan};
 use crate::actors::instance::InstanceArgs;
 use crate::actors::root::Services;
 use crate::actors::supervision::Wake;
-use crate::apps::context::open_windows::Windowed;
+use crate::apps::context::open_windows::OpenWindows;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::meters::Meter;
@@ -73,7 +73,7 @@ impl Windows {
     pub async fn run(
         &mut self,
         runner: &mut BatchRunner,
-        panes: &mut dyn Windowed,
+        panes: &mut dyn OpenWindows,
         feeds: &mut [Feed],
         duration: Duration,
     ) -> Result<Option<(Report, usize)>> {

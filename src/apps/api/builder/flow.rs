@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use super::{Factory, milliseconds};
 use crate::apps::api::handlers::Flowlet;
-use crate::apps::api::windows::{Native, Window};
-use crate::apps::context::open_windows::{Panes, Windowed};
+use crate::apps::api::windows::{RustWindow, Window};
+use crate::apps::context::open_windows::{OpenWindows, WindowCache};
 use crate::model::spec::{FlowletSpec, OnFailure, Partition};
 use crate::model::window::{Shape, WindowSpec};
 
 pub(in crate::apps) struct FlowletFactory {
     pub handlers: Factory<dyn Flowlet>,
-    pub windows: Option<Factory<dyn Windowed>>,
+    pub windows: Option<Factory<dyn OpenWindows>>,
 }
 
 /// An acyclic graph of flowlets.
@@ -77,7 +77,7 @@ impl FlowletDef {
             spec: FlowletSpec { window: Some(windows.0), ..FlowletSpec::default() },
             factory: FlowletFactory {
                 handlers: Box::new(|| Box::new(NoHandlers)),
-                windows: Some(Box::new(move || Box::new(Panes::new(Native(factory()))))),
+                windows: Some(Box::new(move || Box::new(WindowCache::new(RustWindow(factory()))))),
             },
             ..Self::new(name, || NoHandlers)
         }

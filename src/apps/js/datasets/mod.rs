@@ -10,12 +10,13 @@ use rquickjs::{Object, Result};
 pub use self::tables::map_arguments;
 use super::convert::{self, Args, define};
 use crate::apps::context::Context;
-use crate::apps::context::cells::Cells;
+use crate::apps::context::dataset_handle::DatasetHandle;
 use crate::model::dataset::DatasetType;
 
 pub fn open<'js>(ctx: &Context, args: &Args<'_, 'js>) -> Result<Object<'js>> {
-    let cells = Rc::new(args.check(Cells::open(ctx, convert::text(&args.get(0), "the dataset's name")?.as_str()))?);
-    let methods = match cells.kind {
+    let handle =
+        Rc::new(args.check(DatasetHandle::open(ctx, convert::text(&args.get(0), "the dataset's name")?.as_str()))?);
+    let methods = match handle.kind {
         DatasetType::Table => tables::TABLE,
         DatasetType::KeyValueTable => tables::KEY_VALUE_TABLE,
         DatasetType::IndexedTable => tables::INDEXED_TABLE,
@@ -25,8 +26,8 @@ pub fn open<'js>(ctx: &Context, args: &Args<'_, 'js>) -> Result<Object<'js>> {
     };
     let object = Object::new(args.js().clone())?;
     for (name, method) in methods.concat() {
-        let cells = cells.clone();
-        define(&object, name, move |args| method(&cells, args))?;
+        let handle = handle.clone();
+        define(&object, name, move |args| method(&handle, args))?;
     }
     Ok(object)
 }

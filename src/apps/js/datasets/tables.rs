@@ -4,14 +4,14 @@ use std::rc::Rc;
 
 use rquickjs::{Array, Ctx, IntoJs, Object, Result, Value};
 
-use crate::apps::context::cells::Cells;
-use crate::apps::js::convert::{self, Args, Blob, Options, record, throw};
+use crate::apps::context::dataset_handle::DatasetHandle;
+use crate::apps::js::convert::{self, Args, Blob, Options, object_from, throw};
 use crate::model::dataset::{DatasetType, ValueType, counter_of};
 use crate::model::error::{Error, quoted};
 use crate::storage::dataset::cells::{Scan, VALUE_COLUMN, column_time, time_column};
 use crate::storage::dataset::{Columns, Dataset, KeyedRow};
 
-pub type Method = for<'js> fn(&Cells, &Args<'_, 'js>) -> Result<Value<'js>>;
+pub type Method = for<'js> fn(&DatasetHandle, &Args<'_, 'js>) -> Result<Value<'js>>;
 
 const CELL_METHODS: &[(&str, Method)] = &[
     ("get", get),
@@ -35,14 +35,14 @@ pub const OBJECT_STORE: Methods =
     [&[("get", get_object), ("put", put_object), ("delete", delete)], &[("scan", scan_values)]];
 
 /// The cell that a call's first arguments name: a key, a row and a column, or a key and a time.
-struct Address<'js> {
+struct CellAddress<'js> {
     row: Blob<'js>,
     column: Option<Blob<'js>>,
 }
 
-impl<'js> Address<'js> {
-    fn of(cells: &Cells, args: &Args<'_, 'js>) -> Result<Self> {
-        Ok(match cells.kind {
+impl<'js> CellAddress<'js> {
+    fn of(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Self> {
+        Ok(match handle.kind {
             DatasetType::TimeseriesTable => Self {
                 row: convert::key(&args.get(0), "the key")?,
                 column: Some(Blob::Owned(time_column(convert::integer(&args.get(1), "the time")?).into())),
@@ -72,15 +72,15 @@ impl<'js> Address<'js> {
 }
 
 /// Shows stored bytes to JavaScript as `shown` says.
-fn show<'js>(
+fn from_stored<'js>(
     js: &Ctx<'js>,
     dataset: &Dataset,
     (row, column): (&[u8], &[u8]),
     value: &[u8],
-    shown: ValueType,
+    read_as: ValueType,
 ) -> Result<Value<'js>> {
     let located = |error| throw(js, dataset.locate(error, row, column));
-    match shown {
+    match read_as {
         _ if dataset.kind() == DatasetType::ObjectStore => convert::from_json(js, value),
         ValueType::Bytes => convert::from_bytes(js, value),
         ValueType::Counter => convert::from_integer(js, counter_of(Some(value)).map_err(located)?),
@@ -91,106 +91,109 @@ fn show<'js>(
     }
 }
 
-fn get_as<'js>(cells: &Cells, args: &Args<'_, 'js>, shown: ValueType) -> Result<Value<'js>> {
-    let at = Address::of(cells, args)?;
-    match args.check(cells.get(&at.row, at.column()))? {
-        Some(value) => show(args.js(), &*args.check(cells.dataset())?, (&at.row, at.column()), &value, shown),
+fn get_as<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>, read_as: ValueType) -> Result<Value<'js>> {
+    let at = CellAddress::of(handle, args)?;
+    match args.check(handle.get(&at.row, at.column()))? {
+        Some(value) => from_stored(args.js(), &*args.check(handle.dataset())?, (&at.row, at.column()), &value, read_as),
         None => Ok(Value::new_null(args.js().clone())),
     }
 }
 
-fn get<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    if args.check(cells.dataset())?.value_type != ValueType::Counter {
-        return get_as(cells, args, ValueType::String);
+fn get<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    if args.check(handle.dataset())?.value_type != ValueType::Counter {
+        return get_as(handle, args, ValueType::String);
     }
-    let counter = get_as(cells, args, ValueType::Counter)?;
+    let counter = get_as(handle, args, ValueType::Counter)?;
     if counter.is_null() { Ok(counter) } else { convert::key_text(&counter, "a counter")?.as_str().into_js(args.js()) }
 }
 
-fn get_bytes<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    get_as(cells, args, ValueType::Bytes)
+fn get_bytes<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    get_as(handle, args, ValueType::Bytes)
 }
 
-fn get_object<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    get_as(cells, args, ValueType::String)
+fn get_object<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    get_as(handle, args, ValueType::String)
 }
 
-fn get_counter<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let at = Address::of(cells, args)?;
-    convert::from_integer(args.js(), args.check(cells.get_counter(&at.row, at.column()))?)
+fn get_counter<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let at = CellAddress::of(handle, args)?;
+    convert::from_integer(args.js(), args.check(handle.get_counter(&at.row, at.column()))?)
 }
 
 /// A value to store: text or bytes, or an integer where the dataset's `valueType` is `counter`.
-fn stored<'js>(cells: &Cells, args: &Args<'_, 'js>, value: &Value<'js>) -> Result<Blob<'js>> {
-    if !value.is_object() && args.check(cells.dataset())?.value_type == ValueType::Counter {
+fn to_stored<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>, value: &Value<'js>) -> Result<Blob<'js>> {
+    if !value.is_object() && args.check(handle.dataset())?.value_type == ValueType::Counter {
         return Ok(Blob::Owned(convert::integer(value, "a counter")?.to_be_bytes().into()));
     }
     convert::blob(value, "the value")
 }
 
-fn put<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    if let Some(columns) = convert::plain_object(&args.get(1)).filter(|_| cells.kind.has_columns()) {
+fn put<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    if let Some(columns) = convert::plain_object(&args.get(1)).filter(|_| handle.kind.has_columns()) {
         let row = convert::key(&args.get(0), "the row")?;
         // Everything is converted first, so that a bad value leaves the row as it was.
         let mut size_bytes = 0;
         let mut column = |(name, value): (String, Value<'js>)| {
-            let value = stored(cells, args, &value)?;
+            let value = to_stored(handle, args, &value)?;
             size_bytes += name.len() + value.len();
-            args.check(cells.check_room(size_bytes)).map(|()| (name, value))
+            args.check(handle.check_call_bytes(size_bytes)).map(|()| (name, value))
         };
         for (name, value) in
             columns.props().map(|property| property.and_then(&mut column)).collect::<Result<Vec<_>>>()?
         {
-            args.check(cells.set(&row, name.as_bytes(), Some(&value)))?;
+            args.check(handle.set(&row, name.as_bytes(), Some(&value)))?;
         }
         return ().into_js(args.js());
     }
-    let at = Address::of(cells, args)?;
-    args.check(cells.set(&at.row, at.column(), Some(&stored(cells, args, &at.rest(args, 0))?)))?.into_js(args.js())
+    let at = CellAddress::of(handle, args)?;
+    args.check(handle.set(&at.row, at.column(), Some(&to_stored(handle, args, &at.rest(args, 0))?)))?.into_js(args.js())
 }
 
-fn put_object<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let (at, json) = (Address::of(cells, args)?, convert::to_stored_json(&args.get(1), "the value")?);
-    args.check(cells.set(&at.row, at.column(), Some(&json)))?.into_js(args.js())
+fn put_object<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let (at, json) = (CellAddress::of(handle, args)?, convert::to_stored_json(&args.get(1), "the value")?);
+    args.check(handle.set(&at.row, at.column(), Some(&json)))?.into_js(args.js())
 }
 
-fn delete<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    if args.count() < 2 && (cells.kind.has_columns() || cells.kind == DatasetType::TimeseriesTable) {
-        return args.check(cells.delete_row(&convert::key(&args.get(0), "the row")?))?.into_js(args.js());
+fn delete<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    if args.count() < 2 && (handle.kind.has_columns() || handle.kind == DatasetType::TimeseriesTable) {
+        return args.check(handle.delete_row(&convert::key(&args.get(0), "the row")?))?.into_js(args.js());
     }
-    let at = Address::of(cells, args)?;
-    args.check(cells.set(&at.row, at.column(), None))?.into_js(args.js())
+    let at = CellAddress::of(handle, args)?;
+    args.check(handle.set(&at.row, at.column(), None))?.into_js(args.js())
 }
 
-fn increment<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let at = Address::of(cells, args)?;
-    args.check(cells.increment(&at.row, at.column(), at.amount(args)?))?.into_js(args.js())
+fn increment<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let at = CellAddress::of(handle, args)?;
+    args.check(handle.increment(&at.row, at.column(), at.amount(args)?))?.into_js(args.js())
 }
 
-fn increment_and_get<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let at = Address::of(cells, args)?;
-    convert::from_integer(args.js(), args.check(cells.increment_and_get(&at.row, at.column(), at.amount(args)?))?)
+fn increment_and_get<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let at = CellAddress::of(handle, args)?;
+    convert::from_integer(args.js(), args.check(handle.increment_and_get(&at.row, at.column(), at.amount(args)?))?)
 }
 
-fn compare_and_swap<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let at = Address::of(cells, args)?;
-    let side = |index| {
-        Some(at.rest(args, index)).filter(|value| !value.is_null()).map(|value| stored(cells, args, &value)).transpose()
+fn compare_and_swap<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let at = CellAddress::of(handle, args)?;
+    let value_at = |index| {
+        Some(at.rest(args, index))
+            .filter(|value| !value.is_null())
+            .map(|value| to_stored(handle, args, &value))
+            .transpose()
     };
-    args.check(cells.compare_and_swap(&at.row, at.column(), side(0)?.as_deref(), side(1)?.as_deref()))?
+    args.check(handle.compare_and_swap(&at.row, at.column(), value_at(0)?.as_deref(), value_at(1)?.as_deref()))?
         .into_js(args.js())
 }
 
 /// The options of a scan.
-struct Query {
+struct ScanOptions {
     dataset: Rc<Dataset>,
     scan: Scan,
     values: ValueType,
     keys_as_bytes: bool,
 }
 
-impl Query {
-    fn parse<'js>(cells: &Cells, args: &Args<'_, 'js>, options: &Options<'js>) -> Result<Self> {
+impl ScanOptions {
+    fn parse<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>, options: &Options<'js>) -> Result<Self> {
         let mut scan = Scan::all();
         type Bound = fn(Scan, &[u8]) -> Scan;
         let bounds: [(&str, Bound); 3] =
@@ -205,16 +208,16 @@ impl Query {
         }
         let keys_as_bytes = match options.get("keyType", value_type)? {
             Some(ValueType::Counter) => return args.check(Err(Error::invalid("keyType must be string or bytes"))),
-            shown => shown == Some(ValueType::Bytes),
+            read_as => read_as == Some(ValueType::Bytes),
         };
-        let dataset = args.check(cells.dataset())?;
+        let dataset = args.check(handle.dataset())?;
         let values = options.get("valueType", value_type)?.unwrap_or(dataset.value_type);
         Ok(Self { dataset, scan, values, keys_as_bytes })
     }
 
     /// From the options at this place among the arguments.
-    fn of_scan(cells: &Cells, args: &Args<'_, '_>, index: usize) -> Result<Self> {
-        Self::parse(cells, args, &args.options(index, &["start", "stop", "prefix", "limit", "valueType", "keyType"])?)
+    fn of_scan(handle: &DatasetHandle, args: &Args<'_, '_>, index: usize) -> Result<Self> {
+        Self::parse(handle, args, &args.options(index, &["start", "stop", "prefix", "limit", "valueType", "keyType"])?)
     }
 
     fn key<'js>(&self, js: &Ctx<'js>, key: &[u8]) -> Result<Value<'js>> {
@@ -247,31 +250,31 @@ fn columns<'js>(
     dataset: &Dataset,
     row: &[u8],
     columns: &Columns,
-    shown: ValueType,
+    read_as: ValueType,
 ) -> Result<Value<'js>> {
     let members = columns
         .iter()
-        .map(|(name, value)| Ok((name_text(js, name, "")?, show(js, dataset, (row, name), value, shown)?)));
-    record(js, members).map(Object::into_value)
+        .map(|(name, value)| Ok((name_text(js, name, "")?, from_stored(js, dataset, (row, name), value, read_as)?)));
+    object_from(js, members).map(Object::into_value)
 }
 
 /// The key and value that `map` gets for a row.
 pub fn map_arguments<'js>(js: &Ctx<'js>, dataset: &Dataset, key: &[u8], cells: &Columns) -> Result<[Value<'js>; 2]> {
     if dataset.kind() == DatasetType::KijiTable {
         let cells = cells.iter().map(|(column, json)| Ok((name_text(js, column, "")?, convert::from_json(js, json)?)));
-        return Ok([convert::from_json(js, key)?, record(js, cells)?.into_value()]);
+        return Ok([convert::from_json(js, key)?, object_from(js, cells)?.into_value()]);
     }
-    let shown = dataset.value_type;
+    let read_as = dataset.value_type;
     let value = match cells.as_slice() {
         [(column, value)] if dataset.kind() == DatasetType::TimeseriesTable => {
             let entry = [
                 ("time", convert::from_integer(js, column_time(column))?),
-                ("value", show(js, dataset, (key, column), value, shown)?),
+                ("value", from_stored(js, dataset, (key, column), value, read_as)?),
             ];
-            record(js, entry.map(Ok))?.into_value()
+            object_from(js, entry.map(Ok))?.into_value()
         }
-        [(column, value)] if !dataset.kind().has_columns() => show(js, dataset, (key, column), value, shown)?,
-        _ => columns(js, dataset, key, cells, shown)?,
+        [(column, value)] if !dataset.kind().has_columns() => from_stored(js, dataset, (key, column), value, read_as)?,
+        _ => columns(js, dataset, key, cells, read_as)?,
     };
     Ok([convert::from_text_or_bytes(js, key)?, value])
 }
@@ -281,10 +284,11 @@ fn name_text<'a>(js: &Ctx<'_>, name: &'a [u8], advice: &str) -> Result<&'a str> 
         .map_err(|_| throw(js, Error::invalid(format!("the key {} is not UTF-8 text{advice}", quoted(name)))))
 }
 
-fn get_row<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+fn get_row<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
     let row = convert::key(&args.get(0), "the row")?;
-    let query = Query::parse(cells, args, &args.options(1, &["start", "stop", "prefix", "limit", "valueType"])?)?;
-    columns(args.js(), &query.dataset, &row, &args.check(cells.columns(&row, &query.scan))?, query.values)
+    let options =
+        ScanOptions::parse(handle, args, &args.options(1, &["start", "stop", "prefix", "limit", "valueType"])?)?;
+    columns(args.js(), &options.dataset, &row, &args.check(handle.columns(&row, &options.scan))?, options.values)
 }
 
 pub fn entries<'js>(
@@ -294,42 +298,45 @@ pub fn entries<'js>(
 ) -> Result<Value<'js>> {
     let array = Array::new(js.clone())?;
     for (index, pair) in pairs.enumerate() {
-        array.set(index, record(js, names.into_iter().zip(pair?).map(Ok))?)?;
+        array.set(index, object_from(js, names.into_iter().zip(pair?).map(Ok))?)?;
     }
     Ok(array.into_value())
 }
 
-fn scan_rows<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let query = Query::of_scan(cells, args, 0)?;
-    query.rows(args.js(), args.check(cells.rows(&query.scan))?)
+fn scan_rows<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let options = ScanOptions::of_scan(handle, args, 0)?;
+    options.rows(args.js(), args.check(handle.rows(&options.scan))?)
 }
 
-fn look_up<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let (column, value) = (convert::key(&args.get(0), "the column")?, stored(cells, args, &args.get(1))?);
-    let query = Query::of_scan(cells, args, 2)?;
-    query.rows(args.js(), args.check(cells.look_up(&column, &value, &query.scan))?)
+fn look_up<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let (column, value) = (convert::key(&args.get(0), "the column")?, to_stored(handle, args, &args.get(1))?);
+    let options = ScanOptions::of_scan(handle, args, 2)?;
+    options.rows(args.js(), args.check(handle.look_up(&column, &value, &options.scan))?)
 }
 
-fn read_entries<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let (js, key, dataset) = (args.js(), convert::key(&args.get(0), "the key")?, args.check(cells.dataset())?);
+fn read_entries<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let (js, key, dataset) = (args.js(), convert::key(&args.get(0), "the key")?, args.check(handle.dataset())?);
     let options = args.options(1, &["start", "stop", "limit", "valueType"])?;
     let (start, stop) = (options.get("start", convert::integer)?, options.get("stop", convert::integer)?);
-    let shown = options.get("valueType", value_type)?.unwrap_or(dataset.value_type);
-    let found = args.check(cells.entries(&key, start, stop, options.get("limit", limit)?))?.into_iter();
+    let read_as = options.get("valueType", value_type)?.unwrap_or(dataset.value_type);
+    let found = args.check(handle.entries(&key, start, stop, options.get("limit", limit)?))?.into_iter();
     let entry = |(time, value): (i64, Vec<u8>)| {
-        Ok([convert::from_integer(js, time)?, show(js, &dataset, (&key, &[]), &value, shown)?])
+        Ok([convert::from_integer(js, time)?, from_stored(js, &dataset, (&key, &[]), &value, read_as)?])
     };
     entries(js, ["time", "value"], found.map(entry))
 }
 
-fn scan_values<'js>(cells: &Cells, args: &Args<'_, 'js>) -> Result<Value<'js>> {
-    let (js, query) = (args.js(), Query::of_scan(cells, args, 0)?);
-    let values = args.check(cells.values(&query.scan))?.into_iter();
+fn scan_values<'js>(handle: &DatasetHandle, args: &Args<'_, 'js>) -> Result<Value<'js>> {
+    let (js, options) = (args.js(), ScanOptions::of_scan(handle, args, 0)?);
+    let values = args.check(handle.values(&options.scan))?.into_iter();
     entries(
         js,
         ["key", "value"],
         values.map(|(key, value)| {
-            Ok([query.key(js, &key)?, show(js, &query.dataset, (&key, VALUE_COLUMN), &value, query.values)?])
+            Ok([
+                options.key(js, &key)?,
+                from_stored(js, &options.dataset, (&key, VALUE_COLUMN), &value, options.values)?,
+            ])
         }),
     )
 }

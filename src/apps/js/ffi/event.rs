@@ -1,4 +1,4 @@
-//! The stream event. It is one block of the runtime's own memory, a [`Head`] and then the event's bytes, and
+//! The stream event. It is one block of the runtime's own memory, a [`EventHeader`] and then the event's bytes, and
 //! becomes JavaScript values only as far as it is read.
 
 use std::ptr::NonNull;
@@ -9,12 +9,12 @@ use rquickjs::{Ctx, Error, Function, Object, Result, Value};
 use super::cache::cache;
 use super::parse::parse_raw;
 use super::values::{Method, adopt, method, string};
-use crate::apps::payload::unmarked;
+use crate::apps::payload::without_bom;
 use crate::model::event::{Entry, Record};
 use crate::model::text::as_str;
 
 #[derive(Clone, Copy)]
-struct Head {
+struct EventHeader {
     offset: u64,
     time_ms: u64,
     key_bytes: Option<usize>,
@@ -24,7 +24,7 @@ struct Head {
 
 pub fn event<'js>(js: &Ctx<'js>, &Entry { offset, time_ms, record }: &Entry<'_>) -> Result<Value<'js>> {
     let raw = js.as_raw().as_ptr();
-    let head = Head {
+    let header = EventHeader {
         offset,
         time_ms,
         key_bytes: record.key.map(<[u8]>::len),
@@ -34,10 +34,10 @@ pub fn event<'js>(js: &Ctx<'js>, &Entry { offset, time_ms, record }: &Entry<'_>)
     // SAFETY: the block has room for all that is written to it, and the object's finalizer frees it.
     unsafe {
         let object = adopt(js, qjs::JS_NewObjectClass(raw, cache(raw).event_class))?;
-        let block = NonNull::new(qjs::js_malloc(raw, (size_of::<Head>() + record.size_bytes()) as _))
+        let block = NonNull::new(qjs::js_malloc(raw, (size_of::<EventHeader>() + record.size_bytes()) as _))
             .ok_or(Error::Exception)?;
-        block.cast().write_unaligned(head);
-        let mut end = block.cast::<u8>().add(size_of::<Head>()).as_ptr();
+        block.cast().write_unaligned(header);
+        let mut end = block.cast::<u8>().add(size_of::<EventHeader>()).as_ptr();
         for part in [record.key.unwrap_or_default(), record.headers, record.body] {
             end.copy_from_nonoverlapping(part.as_ptr(), part.len());
             end = end.add(part.len());
@@ -59,8 +59,8 @@ unsafe fn read(raw: *mut JSContext, this: JSValue, read: impl FnOnce(Entry<'_>) 
         let Some(block) = NonNull::new(qjs::JS_GetOpaque2(raw, this, cache(raw).event_class)) else {
             return qjs::JS_EXCEPTION;
         };
-        let Head { offset, time_ms, key_bytes, headers_bytes, body_bytes } = block.cast().read_unaligned();
-        let start = block.cast::<u8>().add(size_of::<Head>()).as_ptr();
+        let EventHeader { offset, time_ms, key_bytes, headers_bytes, body_bytes } = block.cast().read_unaligned();
+        let start = block.cast::<u8>().add(size_of::<EventHeader>()).as_ptr();
         let bytes = std::slice::from_raw_parts(start, key_bytes.unwrap_or(0) + headers_bytes + body_bytes);
         let (key, rest) = bytes.split_at(key_bytes.unwrap_or(0));
         let (headers, body) = rest.split_at(headers_bytes);
@@ -83,7 +83,7 @@ macro_rules! readers {
 /// Defines the class. `finish` turns an object with the readers below into its prototype.
 pub fn install_event<'js>(js: &Ctx<'js>, finish: Function<'js>) -> Result<()> {
     let readers = readers! {
-        c"text": |raw, entry| string(raw, &String::from_utf8_lossy(unmarked(entry.record.body))),
+        c"text": |raw, entry| string(raw, &String::from_utf8_lossy(without_bom(entry.record.body))),
         c"bytes": |raw, entry| qjs::JS_NewUint8ArrayCopy(raw, entry.record.body.as_ptr(), entry.record.body.len() as _),
         c"plainJson": |raw, entry| as_str(entry.record.body).and_then(|json| parse_raw(raw, json)).unwrap_or(qjs::JS_UNDEFINED),
         c"headersJson": |raw, entry| string(raw, &String::from_utf8_lossy(entry.record.headers)),

@@ -5,7 +5,7 @@ use rquickjs::qjs::{self, JSContext, JSValue};
 use rquickjs::{Ctx, Result, Value};
 
 use super::cache::cache;
-use super::shapes::{Place, Shapes};
+use super::shapes::{ShapeCursor, Shapes};
 use super::values::{adopt, new_atom, string};
 
 const DEPTH_MAX: usize = 64;
@@ -165,14 +165,14 @@ impl<'a> Parser<'a> {
     }
 
     unsafe fn object(&mut self, depth: usize) -> Option<JSValue> {
-        let (raw, mut place) = (self.raw, Place::Start);
+        let (raw, mut cursor) = (self.raw, ShapeCursor::Start);
         // SAFETY: defining a member takes its value even when it fails, and borrows its atom.
         unsafe {
             let object = Some(qjs::JS_NewObject(raw)).filter(|object| !qjs::JS_IsException(*object))?;
             let members = self.list(b'}', |parser| {
                 let name = parser.eat(b'"').then(|| parser.text()).flatten().filter(|_| parser.eat(b':'))?;
-                let node = parser.shapes.step(raw, place, &name);
-                place = node.map_or(Place::Outside, Place::At);
+                let node = parser.shapes.step(raw, cursor, &name);
+                cursor = node.map_or(ShapeCursor::Outside, ShapeCursor::At);
                 let known = node.and_then(|node| parser.shapes.atom(node));
                 let atom = known.or_else(|| new_atom(raw, &name))?;
                 let defined = parser

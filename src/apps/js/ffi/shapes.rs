@@ -14,10 +14,10 @@ const NAME_BYTES_MAX: usize = 64;
 #[derive(Default)]
 pub struct Shapes {
     first: Vec<usize>,
-    nodes: Vec<Shape>,
+    nodes: Vec<ShapeNode>,
 }
 
-struct Shape {
+struct ShapeNode {
     name: Box<str>,
     atoms: Vec<JSAtom>,
     example: JSValue,
@@ -26,7 +26,7 @@ struct Shape {
 
 /// Where in [`Shapes`] an object stands.
 #[derive(Clone, Copy)]
-pub enum Place {
+pub enum ShapeCursor {
     Start,
     At(usize),
     Outside,
@@ -53,11 +53,11 @@ impl Shapes {
 
     /// The node for one more member, if there is one or there is room for one.
     #[inline]
-    pub unsafe fn step(&mut self, raw: *mut JSContext, place: Place, name: &str) -> Option<usize> {
-        let (branches, atoms) = match place {
-            Place::Start => (&self.first, [].as_slice()),
-            Place::At(node) => (&self.nodes[node].next, self.nodes[node].atoms.as_slice()),
-            Place::Outside => return None,
+    pub unsafe fn step(&mut self, raw: *mut JSContext, cursor: ShapeCursor, name: &str) -> Option<usize> {
+        let (branches, atoms) = match cursor {
+            ShapeCursor::Start => (&self.first, [].as_slice()),
+            ShapeCursor::At(node) => (&self.nodes[node].next, self.nodes[node].atoms.as_slice()),
+            ShapeCursor::Outside => return None,
         };
         if let Some(known) = branches.iter().find(|node| *self.nodes[**node].name == *name) {
             return Some(*known);
@@ -76,11 +76,11 @@ impl Shapes {
             for atom in atoms.iter().filter(|_| !qjs::JS_IsException(example)) {
                 qjs::JS_DefinePropertyValue(raw, example, *atom, qjs::JS_NULL, qjs::JS_PROP_C_W_E as _);
             }
-            Shape { name: name.into(), atoms, example, next: Vec::new() }
+            ShapeNode { name: name.into(), atoms, example, next: Vec::new() }
         };
         let node = self.nodes.len();
         self.nodes.push(shape);
-        if let Place::At(parent) = place { &mut self.nodes[parent].next } else { &mut self.first }.push(node);
+        if let ShapeCursor::At(parent) = cursor { &mut self.nodes[parent].next } else { &mut self.first }.push(node);
         Some(node)
     }
 }

@@ -5,10 +5,10 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::lineage_recorder::Data;
-use super::open_datasets::{OpenDatasets, Slot, look_up};
+use super::lineage_recorder::LineageTarget;
+use super::open_datasets::{OpenDataset, OpenDatasets, load_if_changed};
 use super::pending_metrics::Change;
-use super::{Context, State};
+use super::{Context, InstanceState};
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::Mode;
@@ -27,33 +27,34 @@ pub enum Usage {
 }
 
 /// Stays valid for the life of the instance, across transactions.
-pub struct Cells {
+pub struct DatasetHandle {
     pub(super) ctx: Context,
     slot: usize,
     pub kind: DatasetType,
 }
 
-impl Cells {
+impl DatasetHandle {
     pub fn open(ctx: &Context, name: &str) -> Result<Self> {
         ctx.operate(|txn, state| {
             let known = state.datasets.slots.iter().position(|slot| slot.dataset.record.name.name.as_str() == name);
             let slot = known.map_or_else(|| Self::add_slot(ctx, txn, state, name), Ok)?;
             state.datasets.slots[slot].refresh(txn)?;
-            Ok(Self { ctx: ctx.share(), slot, kind: state.datasets.slots[slot].dataset.kind() })
+            Ok(Self { ctx: ctx.clone_ref(), slot, kind: state.datasets.slots[slot].dataset.kind() })
         })
     }
 
     #[cold]
-    fn add_slot(ctx: &Context, txn: &mut Txn, state: &mut State, name: &str) -> Result<usize> {
+    fn add_slot(ctx: &Context, txn: &mut Txn, state: &mut InstanceState, name: &str) -> Result<usize> {
         let name = ctx.namespace().dataset(Name::parse_dotted("dataset", name)?);
-        let slot = look_up(txn, &name, None)?.map(|(dataset, stored)| {
+        let slot = load_if_changed(txn, &name, None)?.map(|(dataset, stored)| {
             let meters = ctx.meters().of_dataset(&Place::of_component(ctx.component()), &name.name);
-            let uses = [Mode::Read, Mode::Write].map(|mode| state.trail.place(Data::Dataset(name.name.clone()), mode));
-            Slot {
+            let accesses = [Mode::Read, Mode::Write]
+                .map(|mode| state.lineage.access_id(LineageTarget::Dataset(name.name.clone()), mode));
+            OpenDataset {
                 dataset,
                 stored,
                 looked_up: true,
-                uses,
+                accesses,
                 meters: meters.map(|meter| state.pending_metrics.add_slot(meter)),
             }
         });
@@ -89,9 +90,9 @@ impl Cells {
                 Usage::Write { bytes } => [0, 1, 1, bytes as i64],
                 Usage::Both { bytes } => [1, 1, 2, bytes as i64],
             };
-            for (place, amount) in slot.uses.into_iter().zip(amounts) {
+            for (access_id, amount) in slot.accesses.into_iter().zip(amounts) {
                 if amount > 0 {
-                    state.trail.note(place);
+                    state.lineage.record(access_id);
                 }
             }
             for (meter, amount) in slot.meters.into_iter().zip(amounts) {
@@ -104,8 +105,8 @@ impl Cells {
     }
 
     /// Fails if the call can't write this much more.
-    pub fn check_room(&self, bytes: usize) -> Result<()> {
-        self.ctx.with_txn(|txn| self.ctx.check_room(txn, bytes).map(drop))
+    pub fn check_call_bytes(&self, bytes: usize) -> Result<()> {
+        self.ctx.with_txn(|txn| self.ctx.check_call_bytes(txn, bytes).map(drop))
     }
 
     pub fn get(&self, row: &[u8], column: &[u8]) -> Result<Option<Bytes>> {
@@ -149,7 +150,7 @@ impl Cells {
 
     pub fn delete_row(&self, row: &[u8]) -> Result<()> {
         self.operate(Usage::Write { bytes: 0 }, |access| {
-            access.delete_columns(row, &Scan::all(), self.ctx.check_room(access.txn, 0)?).map(drop)
+            access.delete_columns(row, &Scan::all(), self.ctx.check_call_bytes(access.txn, 0)?).map(drop)
         })
     }
 
@@ -161,7 +162,8 @@ impl Cells {
         visit: impl FnOnce(&mut Access<'_>, CellVisitor<'_>) -> Result<()>,
     ) -> Result<Vec<KeyedRow>> {
         self.operate(Usage::Read, |access| {
-            let mut rows = Rows::new(scan.limit.unwrap_or(usize::MAX), usize::MAX, self.ctx.check_room(access.txn, 0)?);
+            let mut rows =
+                Rows::new(scan.limit.unwrap_or(usize::MAX), usize::MAX, self.ctx.check_call_bytes(access.txn, 0)?);
             visit(access, &mut |row, column, value| take(&mut rows, row, column, value))?;
             access.txn.charge(rows.size_bytes);
             Ok(rows.rows)
