@@ -20,9 +20,9 @@ use crate::actors::root::Root;
 use crate::apps::js::suite::{Suite, TestServer};
 use crate::apps::package::archive::Sources;
 use crate::control::test_clock;
+use crate::model::clock::manual::ManualClock;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result, quoted};
-use crate::model::manual_clock::ManualClock;
 use crate::model::settings::Settings;
 use crate::storage::catalog::apps::Archive;
 

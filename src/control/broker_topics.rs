@@ -3,12 +3,13 @@
 
 use std::time::Duration;
 
-use super::brokers::{self as clusters, visit};
+use super::brokers as clusters;
+use super::brokers::visit;
 use crate::actors::root::Root;
 use crate::connectors::brokers::check_topic_name;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::model::input_ranges::KEY_GROUPS;
+use crate::model::key_groups::KEY_GROUPS;
 use crate::model::names::Namespace;
 use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Remote};
 use crate::storage::catalog::outbox;

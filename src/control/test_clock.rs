@@ -5,8 +5,8 @@ use std::time::Duration;
 use crate::actors::instance::run_state::RunState;
 use crate::actors::root::Root;
 use crate::model::clock::TimeMs;
+use crate::model::clock::manual::ManualClock;
 use crate::model::error::Result;
-use crate::model::manual_clock::ManualClock;
 use crate::storage::catalog::{apps, backlog};
 use crate::storage::records::keys;
 

@@ -19,6 +19,7 @@ use crate::actors::root::Services;
 use crate::actors::supervision::Placement;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, ProgramKind};
+use crate::model::spec::first_lost_in_upgrade;
 use crate::storage::catalog::apps::{self, DeployOptions, Deployment};
 use crate::storage::catalog::programs::{self, RunRecord};
 use crate::storage::catalog::versions::{self, Wanted};
@@ -85,7 +86,7 @@ async fn upgrade(control: &Control, release: &Release) -> Result<()> {
 /// Goes back to the version before, if that can go on from where the new one has come to.
 async fn undo(control: &Control, new: &Release) -> Result<()> {
     let old = earlier_release(control, &new.id, Wanted::Previous, None).await?;
-    if let Some(lost) = old.spec.first_lost_in(&new.spec) {
+    if let Some(lost) = first_lost_in_upgrade(&old.spec, &new.spec) {
         return Err(Error::conflict(format!("it has replaced {lost}, which would begin anew")));
     }
     switch(control, &old).await?;

@@ -5,11 +5,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::event::{Entry, Offset};
+use super::key_groups::{ALL_KEY_GROUPS, KEY_GROUPS, key_group_of, owned_key_groups};
 use super::spec::Partition;
 
-/// One bit of a `u128` each. The count and the hash are part of the storage format.
-pub const KEY_GROUPS: usize = 128;
-const ALL_KEY_GROUPS: u128 = u128::MAX;
 const ENDLESS: Offset = Offset::MAX;
 
 /// What puts a record in its bucket.
@@ -18,20 +16,6 @@ const ENDLESS: Offset = Offset::MAX;
 enum Spread {
     Key,
     Offset,
-}
-
-pub fn key_group_of(key: Option<&[u8]>) -> u64 {
-    key.map_or(0, |key| xxhash_rust::xxh3::xxh3_64(key) % KEY_GROUPS as u64)
-}
-
-/// Those that an instance owns.
-pub fn owned_key_groups(instance: usize, instances: usize) -> u128 {
-    (instance..KEY_GROUPS).step_by(instances).fold(0, |mask, key_group| mask | 1u128 << key_group)
-}
-
-#[inline]
-pub fn has_key(key_groups: u128, key: &[u8]) -> bool {
-    key_groups == ALL_KEY_GROUPS || key_groups >> key_group_of(Some(key)) & 1 == 1
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -193,12 +177,5 @@ mod tests {
                 assert_eq!(of_key, (key..RECORDS).step_by(23).collect::<Vec<_>>(), "seed {seed}");
             }
         }
-    }
-
-    #[test]
-    fn the_bucket_of_a_key_never_changes() {
-        // XXH3-64 of the empty input is 0x2D06800538D394C2.
-        assert_eq!(key_group_of(Some(b"")), 0xC2 % 128);
-        assert_eq!(key_group_of(None), 0);
     }
 }

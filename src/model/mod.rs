@@ -1,23 +1,23 @@
 //! Ids, specifications, errors, limits and time. Nothing here touches a disk, a socket or a runtime.
 
 pub mod access;
-pub mod batch;
 pub mod clock;
 pub mod consumer;
 pub mod csv;
 pub mod dataset;
 pub mod error;
 pub mod event;
+pub mod event_splitter;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 pub mod health;
 pub mod histograms;
 pub mod incidents;
 pub mod input_ranges;
+pub mod key_groups;
 pub mod kiji;
 pub mod lineage;
 pub mod log_line;
-pub mod manual_clock;
 pub mod metadata;
 pub mod meters;
 pub mod names;
@@ -25,8 +25,8 @@ pub mod registry;
 pub mod schedule;
 pub mod schema;
 pub mod settings;
-pub mod shape;
 pub mod spec;
+pub mod sql_type;
 pub mod text;
 pub mod view;
 pub mod window;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 
 use super::error::{Error, Kind, Result, listed, quoted};
-use super::shape::{Shape, Walk, members};
+use super::sql_type::{Shape, Walk, members};
 
 #[derive(Debug, Clone)]
 enum Type {

@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::error::{Error, Result, quoted};
 use super::names::Name;
 use super::schema::Schema;
-use super::shape::Shape;
+use super::sql_type::Shape;
 
 /// The fields of the Common Log Format, and the two that the combined format adds.
 const CLF_FIELDS: [(&str, Shape); 9] = [

@@ -12,7 +12,7 @@ use crate::model::event::check_keys_size;
 use crate::model::kiji::cell_schema::Given;
 use crate::model::names::{DatasetName, Namespace};
 use crate::model::settings::Settings;
-use crate::model::shape::{Member, Shape};
+use crate::model::sql_type::{Member, Shape};
 use crate::model::text::to_json;
 use crate::storage::catalog::datasets;
 use crate::storage::dataset::cells::{VALUE_COLUMN, time_column};

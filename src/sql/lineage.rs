@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::catalog::Catalog;
 use super::table::{Origin, Table};
-use super::wire::{ColumnOrigin, Trace};
+use super::worker_protocol::{ColumnOrigin, Trace};
 use crate::model::error::Result;
 use crate::model::lineage::operations::{InputField, Operations};
 use crate::model::lineage::{Access, Mode, RunActivity};

@@ -13,5 +13,5 @@ pub mod lineage;
 mod ranges;
 pub mod scan;
 pub mod table;
-pub mod wire;
 pub mod worker;
+pub mod worker_protocol;

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::catalog::Catalog;
 use super::ranges::{self, Ranges, Span};
 use super::table::{Form, Origin, id_columns, shows_components};
-use super::wire::{Cursor, Scan, push_field};
+use super::worker_protocol::{Cursor, Scan, push_field};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::KEY_BYTES_MAX;
 use crate::model::kiji::entity::ComponentType;

@@ -7,7 +7,7 @@ use crate::model::error::Result;
 use crate::model::kiji::entity::ComponentType;
 use crate::model::kiji::layout::Layout;
 use crate::model::names::Name;
-use crate::model::shape::{Member, Shape, members};
+use crate::model::sql_type::{Member, Shape, members};
 use crate::model::view::{Format, StreamView};
 use crate::storage::dataset::Dataset;
 

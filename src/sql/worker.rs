@@ -13,11 +13,11 @@ use tokio::net::UnixStream;
 
 use super::catalog::Catalog;
 use super::scan;
-use super::wire::{self, Answer, Failure, HEAD_BYTES, Job, Plan, Question, ToServer, ToWorker};
+use super::worker_protocol::{
+    self, Answer, Failure, HEAD_BYTES, Job, Plan, Question, ROLE_VARIABLE, ToServer, ToWorker, out_of_memory,
+};
 use crate::model::error::{Error, Result};
 
-/// Set for a process that is to be a worker.
-pub const ROLE_VARIABLE: &str = "FLOWSTEAD_SQL_WORKER";
 const MEMORY_CHECK_PAUSE: Duration = Duration::from_millis(10);
 /// What a worker may take beyond half as much again as its query's limit, for what DataFusion does not count.
 const OVERHEAD_BYTES: usize = 128 << 20;
@@ -37,10 +37,6 @@ pub enum Step {
     /// This many, each a JSON array on a line.
     Rows(u64, Vec<u8>),
     Ended(Result<(), Failure>),
-}
-
-pub fn out_of_memory(memory_bytes_max: usize) -> String {
-    format!("the query needs over {memory_bytes_max} bytes of memory (query_memory_bytes_max)")
 }
 
 impl Worker {
@@ -69,7 +65,7 @@ impl Worker {
 
     pub async fn begin(&mut self, job: Job) -> Result<()> {
         self.memory_bytes_max = job.memory_bytes_max;
-        let sent = self.socket.write_all(&wire::frame(&ToWorker::Job(job), 0)).await;
+        let sent = self.socket.write_all(&worker_protocol::frame(&ToWorker::Job(job), 0)).await;
         sent.map_err(|error| Error::unavailable(format!("the worker for SQL is gone: {error}")))
     }
 
@@ -103,7 +99,7 @@ impl Worker {
         loop {
             let mut head = [0; HEAD_BYTES];
             self.socket.read_exact(&mut head).await?;
-            let (json_bytes, raw_bytes) = wire::lengths(head);
+            let (json_bytes, raw_bytes) = worker_protocol::lengths(head);
             let (mut json, mut raw) = (vec![0; json_bytes], vec![0; raw_bytes]);
             self.socket.read_exact(&mut json).await?;
             self.socket.read_exact(&mut raw).await?;
@@ -118,7 +114,7 @@ impl Worker {
                 Ok((answer, page)) => (Ok(answer), page),
                 Err(error) => (Err(error.to_string()), Vec::new()),
             };
-            self.socket.write_all(&wire::frame(&ToWorker::Answer(number, answer), page.len())).await?;
+            self.socket.write_all(&worker_protocol::frame(&ToWorker::Answer(number, answer), page.len())).await?;
             self.socket.write_all(&page).await?;
         }
     }

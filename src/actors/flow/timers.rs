@@ -14,7 +14,7 @@ use crate::apps::context::timers::FlowletTimers;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::{Entry, Record};
-use crate::model::input_ranges::{has_key, owned_key_groups};
+use crate::model::key_groups::{has_key, owned_key_groups};
 use crate::model::spec::InputSource;
 use crate::storage::checkpoint::keyed_state::split_key;
 use crate::storage::records::keys;

@@ -14,8 +14,8 @@ use crate::model::metadata::entity::Entity;
 use crate::sql::catalog::Catalog;
 use crate::sql::insert::Insert;
 use crate::sql::lineage;
-use crate::sql::wire::{Failure, Job, Plan};
 use crate::sql::worker::{Step, Worker};
+use crate::sql::worker_protocol::{Failure, Job, Plan};
 
 /// Other submissions wait meanwhile, and there is no handle yet to cancel it by.
 const PLANNING_MAX: Duration = Duration::from_secs(10);

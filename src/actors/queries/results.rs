@@ -9,7 +9,7 @@ use tempfile::SpooledTempFile;
 
 use super::pool::Pool;
 use crate::model::error::{Error, Result};
-use crate::sql::wire::ResultColumn;
+use crate::sql::worker_protocol::ResultColumn;
 
 const IN_MEMORY_BYTES_MAX: usize = 32 << 10;
 /// A batch ends at the first row after this much.

@@ -13,7 +13,6 @@ use crate::apps::failure;
 use crate::apps::payload::Request;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
-use crate::model::manual_clock::Follower;
 
 #[derive(Clone)]
 pub struct RunnablePlan {

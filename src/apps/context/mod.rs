@@ -35,7 +35,6 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::check_key_size;
 use crate::model::log_line::Level;
-use crate::model::manual_clock::ManualClock;
 use crate::model::meters::{Meters, USER_SERIES_PER_APP_MAX};
 use crate::model::names::{ComponentId, Name, Namespace};
 use crate::model::registry::ConfigId;

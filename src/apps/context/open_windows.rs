@@ -14,7 +14,7 @@ use crate::apps::failure::{Failure, Result};
 use crate::apps::payload::Input;
 use crate::model::error::Error;
 use crate::model::event::check_key_size;
-use crate::model::input_ranges::has_key;
+use crate::model::key_groups::has_key;
 use crate::model::window::{EventMs, KeyGroupProgress, NEVER, Shape, TIME_MS_MAX};
 use crate::storage::checkpoint::keyed_state::{StateId, split_time, time_bytes};
 use crate::storage::engine::store::Key;

@@ -10,8 +10,8 @@ use super::{globals, modules, prelude};
 use crate::apps::failure;
 use crate::apps::package::archive::Sources;
 use crate::model::clock::TimeMs;
+use crate::model::clock::manual::ManualClock;
 use crate::model::error::Result;
-use crate::model::manual_clock::ManualClock;
 use crate::model::settings::Settings;
 
 /// The runtime that one test has to itself. Each method returns once the programs have done all that is due.

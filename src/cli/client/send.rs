@@ -13,8 +13,8 @@ use serde_json::json;
 use super::{Client, pair, streams};
 use crate::cli::folder::file_error;
 use crate::cli::output::{bytes_bar, counted, note};
-use crate::model::batch::{Events, Format};
 use crate::model::error::{Error, Kind, Result};
+use crate::model::event_splitter::{Events, Format};
 use crate::model::text::Lines;
 
 const BATCH_BYTES: usize = 4 << 20;

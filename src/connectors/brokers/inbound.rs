@@ -10,7 +10,7 @@ use super::message::Incoming;
 use super::task::Task;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
-use crate::model::input_ranges::KEY_GROUPS;
+use crate::model::key_groups::KEY_GROUPS;
 use crate::model::names::Name;
 use crate::storage::catalog::brokers::{BrokerKind, Fingerprint, Lane, Mirrored};
 use crate::storage::catalog::{streams, topics};

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Map, Value, json};
 
+use super::access::{EXTERNAL, Mode};
 use super::operations::{Direction, Field};
-use super::{EXTERNAL, Mode, Outcome, Run, RunActivity};
+use super::run::{Outcome, Run, RunActivity};
 use crate::model::clock::TimeMs;
 use crate::model::metadata::entity::Entity;
 

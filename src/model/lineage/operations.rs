@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashSet};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Mode;
+use super::access::Mode;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::metadata::entity::Entity;
 

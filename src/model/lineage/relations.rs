@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use uuid::Uuid;
 
-use super::{Access, Mode, Run, RunId};
+use super::access::{Access, Mode};
+use super::run::{Run, RunId};
 use crate::model::metadata::entity::Entity;
 
 /// What is not told apart.

@@ -6,7 +6,8 @@ use std::fmt;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::{check_count, check_instances, check_range, check_tick, renames};
+use super::earlier_names::{self, NewNames, Renamable, renamed};
+use super::limits::{check_count, check_instances, check_range, check_tick};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
 use crate::model::window::{Shape, WindowSpec};
@@ -82,6 +83,12 @@ impl InputSource {
             }
         }
     }
+
+    pub fn rename_flowlet(&mut self, new_names: &NewNames) {
+        if let Self::Flowlet { name, .. } = self {
+            *name = renamed(new_names, name).clone();
+        }
+    }
 }
 
 impl fmt::Display for InputSource {
@@ -139,6 +146,18 @@ impl Default for FlowletSpec {
     }
 }
 
+impl Renamable for FlowSpec {
+    fn earlier_names(&self) -> &[Name] {
+        &self.renamed_from
+    }
+}
+
+impl Renamable for FlowletSpec {
+    fn earlier_names(&self) -> &[Name] {
+        &self.renamed_from
+    }
+}
+
 fn check_window(flowlet: &FlowletSpec, window: &WindowSpec) -> Result<()> {
     let check = |member, value: i64, min, max| check_range(member, value.cast_unsigned(), min, max);
     match window.shape {
@@ -179,7 +198,7 @@ impl FlowSpec {
 
     pub(super) fn check(&self, path: &str) -> Result<()> {
         check_count("flowlets", self.flowlets.len(), 1).map_err(|error| error.at(path))?;
-        renames::check(path, &self.flowlets)?;
+        earlier_names::check(path, &self.flowlets)?;
         for (name, flowlet) in &self.flowlets {
             self.check_flowlet(flowlet).map_err(|error| error.at(format!("{path}.{name}")))?;
         }

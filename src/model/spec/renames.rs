@@ -4,55 +4,10 @@ use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
 
-use super::{AppSpec, FlowSpec, FlowletSpec, InputSource, check_range};
-use crate::model::error::{Error, Result};
+use super::app::AppSpec;
+use super::earlier_names::{NewNames, Renamable, renamed};
+use super::flow::{FlowSpec, FlowletSpec};
 use crate::model::names::{Name, ProgramId, ProgramKind};
-
-/// How many earlier names a flow or a flowlet may declare.
-const EARLIER_NAMES_MAX: usize = 20;
-
-/// New names by old ones.
-pub type NewNames = BTreeMap<Name, Name>;
-
-pub(super) trait Renamable {
-    fn earlier_names(&self) -> &[Name];
-}
-
-impl Renamable for FlowSpec {
-    fn earlier_names(&self) -> &[Name] {
-        &self.renamed_from
-    }
-}
-
-impl Renamable for FlowletSpec {
-    fn earlier_names(&self) -> &[Name] {
-        &self.renamed_from
-    }
-}
-
-/// Refuses a declaration in which two parts could claim the same positions.
-pub(super) fn check<T: Renamable>(path: &str, parts: &IndexMap<Name, T>) -> Result<()> {
-    let mut claims = BTreeMap::new();
-    for (name, part) in parts {
-        let refuse = |message: String| Err(Error::invalid(message).at(format!("{path}.{name}")));
-        let count = part.earlier_names().len() as u64;
-        check_range(
-            &format!("{path}.{name}: the number of names in `renamedFrom`"),
-            count,
-            0,
-            EARLIER_NAMES_MAX as u64,
-        )?;
-        for earlier in part.earlier_names() {
-            if parts.contains_key(earlier) {
-                return refuse(format!("`renamedFrom` names {earlier}, which this version still has"));
-            }
-            if let Some(other) = claims.insert(earlier, name).filter(|other| *other != name) {
-                return refuse(format!("`renamedFrom` names {earlier}, and so does that of {other}"));
-            }
-        }
-    }
-    Ok(())
-}
 
 /// Pairs the parts that only `new` has with the first of their earlier names that `old` has.
 fn declared_names<T: Renamable>(old: &IndexMap<Name, T>, new: &IndexMap<Name, T>) -> NewNames {
@@ -62,19 +17,6 @@ fn declared_names<T: Renamable>(old: &IndexMap<Name, T>, new: &IndexMap<Name, T>
         Some((earlier.clone(), name.clone()))
     };
     added.filter_map(pair).collect()
-}
-
-/// The name that a part has after the renames.
-pub fn renamed<'a>(new_names: &'a NewNames, name: &'a Name) -> &'a Name {
-    new_names.get(name).unwrap_or(name)
-}
-
-impl InputSource {
-    pub fn rename_flowlet(&mut self, new_names: &NewNames) {
-        if let Self::Flowlet { name, .. } = self {
-            *name = renamed(new_names, name).clone();
-        }
-    }
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -117,9 +59,26 @@ impl Renames {
     }
 }
 
+/// A program or a flowlet whose history, positions or windows an upgrade from `old` to `next` discards.
+pub fn first_lost_in_upgrade(old: &AppSpec, next: &AppSpec) -> Option<String> {
+    let old = Renames::declared(old, next).apply(old);
+    let program = old.programs().find(|(kind, name, _)| next.components(*kind, name).is_none());
+    let shape = |flowlet: &FlowletSpec| flowlet.window.map(|window| window.shape);
+    let flowlet = |(flow, spec): (&Name, &FlowSpec)| {
+        let is_kept = |name: &Name, was: &FlowletSpec| {
+            let is = next.flows[flow].flowlets.get(name);
+            is.is_some_and(|is| shape(is) == shape(was) && was.from.iter().all(|from| is.from.contains(from)))
+        };
+        let (name, _) = spec.flowlets.iter().find(|(name, was)| !is_kept(name, was))?;
+        Some(format!("flowlet {flow}.{name}"))
+    };
+    program.map(|(kind, name, _)| format!("{} {name}", kind.singular())).or_else(|| old.flows.iter().find_map(flowlet))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::spec::earlier_names::check;
 
     /// Each word is a flowlet, with its earlier names behind `<`.
     fn flowlets(text: &str) -> IndexMap<Name, FlowletSpec> {

@@ -21,7 +21,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_expr_common::datum::apply;
 
-use super::link::said;
+use super::errors::said;
 use super::render::hive_type;
 
 pub fn overflow(what: &str, kind: &DataType) -> DataFusionError {

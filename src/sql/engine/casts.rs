@@ -5,7 +5,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 
-use super::link::said;
+use super::errors::said;
 use super::render::hive_type;
 
 /// A field of a struct within `from` that has no place in `to`.

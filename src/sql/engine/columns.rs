@@ -18,7 +18,7 @@ use serde::de::{DeserializeSeed, IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use crate::model::shape::{Member, Shape};
+use crate::model::sql_type::{Member, Shape};
 use crate::model::text::{as_str, without_lone_surrogates};
 
 pub fn fields(members: &[Member]) -> Fields {

@@ -10,7 +10,7 @@ use crate::model::csv;
 use crate::model::text::as_str;
 use crate::model::view::{Format, split_clf};
 use crate::sql::table::Form;
-use crate::sql::wire::{self, Scan};
+use crate::sql::worker_protocol::{self, Scan};
 use crate::storage::dataset::cells::column_time;
 
 fn counter(bytes: &[u8]) -> Option<i64> {
@@ -31,7 +31,7 @@ struct Columns<'a> {
 }
 
 pub fn batch(scan: &Scan, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch> {
-    let (table, mut fields, mut rows) = (&scan.table, wire::fields(page).peekable(), 0);
+    let (table, mut fields, mut rows) = (&scan.table, worker_protocol::fields(page).peekable(), 0);
     let fixed_count = match table.form {
         Form::Entities => 0,
         Form::Objects | Form::Rows { .. } => 1,

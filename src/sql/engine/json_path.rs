@@ -9,7 +9,7 @@ use datafusion::logical_expr::{ColumnarValue, ScalarUDF, Volatility, create_udf}
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
-use super::link::said;
+use super::errors::said;
 use crate::model::error::quoted;
 use crate::model::text::without_lone_surrogates;
 

@@ -6,11 +6,13 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::sql::wire::{self, Answer, Failure, HEAD_BYTES, Job, Question, ToServer, ToWorker};
+use super::errors::said;
+use super::process::exit;
+use crate::sql::worker_protocol::{self, Answer, Failure, HEAD_BYTES, Job, Question, ToServer, ToWorker};
 
 type Reply = (Result<Answer, String>, Vec<u8>);
 
@@ -25,11 +27,6 @@ pub struct Link {
     job: AtomicU64,
 }
 
-/// An error whose message is for the user as it stands.
-pub fn said(message: impl Into<String>) -> DataFusionError {
-    DataFusionError::External(message.into().into())
-}
-
 impl Link {
     pub fn open(socket: UnixStream) -> io::Result<(Arc<Self>, mpsc::UnboundedReceiver<Job>)> {
         let link = Arc::new(Self {
@@ -42,7 +39,7 @@ impl Link {
         let ((sender, jobs), listener) = (mpsc::unbounded_channel(), link.clone());
         std::thread::Builder::new().spawn(move || {
             let _ = listener.listen(&sender);
-            super::exit(0)
+            exit(0)
         })?;
         Ok((link, jobs))
     }
@@ -52,7 +49,7 @@ impl Link {
         loop {
             let mut head = [0; HEAD_BYTES];
             socket.read_exact(&mut head)?;
-            let (json_bytes, raw_bytes) = wire::lengths(head);
+            let (json_bytes, raw_bytes) = worker_protocol::lengths(head);
             let (mut json, mut raw) = (vec![0; json_bytes], vec![0; raw_bytes]);
             socket.read_exact(&mut json)?;
             socket.read_exact(&mut raw)?;
@@ -67,11 +64,11 @@ impl Link {
 
     fn write(&self, message: &ToServer, raw: &[u8]) {
         if (&self.socket)
-            .write_all(&wire::frame(message, raw.len()))
+            .write_all(&worker_protocol::frame(message, raw.len()))
             .and_then(|()| (&self.socket).write_all(raw))
             .is_err()
         {
-            super::exit(0);
+            exit(0);
         }
     }
 

@@ -5,8 +5,8 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
+use datafusion::common::SchemaError;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Diagnostic, SchemaError};
 use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::SessionState;
@@ -15,18 +15,14 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, WriteOp};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{self, Spanned, visit_relations};
-use datafusion::sql::sqlparser::parser::ParserError;
 
-use super::link::{Link, said};
+use super::errors::said;
+use super::link::Link;
 use super::provider::Provider;
 use super::render::hive_type;
-use super::session::NESTING_MAX;
 use super::{casts, naming};
 use crate::sql::table::Table;
-use crate::sql::wire::{Answer, Failure, Job, Question};
-use crate::sql::worker::out_of_memory;
-
-const MESSAGE_CHARS_MAX: usize = 2000;
+use crate::sql::worker_protocol::{Answer, Job, Question};
 
 fn refused() -> DataFusionError {
     said("only SELECT, INSERT INTO, EXPLAIN, SHOW TABLES and DESCRIBE are supported")
@@ -149,42 +145,4 @@ pub async fn statement(session: &SessionState, link: &Arc<Link>, job: &Job) -> R
     })?;
     // This finds wrong types, and gives the result the types that it will have.
     Ok((session.analyzer().execute_and_check(plan, session.config_options(), |_, _| {})?, inserts))
-}
-
-pub fn failure(error: &DataFusionError, job: &Job) -> Failure {
-    let error = error.iter().next().unwrap_or(error);
-    let (mut message, is_limit) = match error.find_root() {
-        DataFusionError::ResourcesExhausted(_) => (out_of_memory(job.memory_bytes_max), true),
-        DataFusionError::SQL(cause, _) => match &**cause {
-            ParserError::RecursionLimitExceeded => (
-                format!(
-                    "the query is nested too deeply; the limit is {NESTING_MAX} levels, of which a subquery takes two"
-                ),
-                true,
-            ),
-            ParserError::ParserError(message) | ParserError::TokenizerError(message)
-                if message.contains(" at Line: ") =>
-            {
-                (message.clone(), false)
-            }
-            ParserError::ParserError(message) | ParserError::TokenizerError(message) if message.ends_with("EOF") => {
-                let (line, column) =
-                    (job.sql.split('\n').count(), job.sql.rsplit('\n').next().unwrap_or_default().chars().count() + 1);
-                (format!("{message} at Line: {line}, Column: {column}"), false)
-            }
-            other => (other.to_string(), false),
-        },
-        DataFusionError::NotImplemented(message) if message.starts_with("Physical plan does not support") => (
-            "this kind of correlated subquery is not supported; write it as a join, or put unnest in the select list"
-                .to_owned(),
-            false,
-        ),
-        root => (root.message().into_owned(), false),
-    };
-    if let Some(Diagnostic { span: Some(span), .. }) =
-        error.diagnostic().filter(|_| !is_limit && !message.contains(" at Line: "))
-    {
-        message = format!("at Line: {}, Column: {}: {message}", span.start.line, span.start.column);
-    }
-    Failure { message: format!("{message:.MESSAGE_CHARS_MAX$}"), is_limit }
 }

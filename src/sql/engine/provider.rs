@@ -13,12 +13,13 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures_util::{StreamExt, stream};
 
-use super::link::{Link, said};
+use super::errors::said;
+use super::link::Link;
 use super::statistics::RowCounts;
 use super::{columns, decode, pushdown};
 use crate::sql::ranges::Ranges;
 use crate::sql::table::{Form, Table};
-use crate::sql::wire::{Answer, Question, Scan};
+use crate::sql::worker_protocol::{Answer, Question, Scan};
 
 #[derive(Debug)]
 pub struct Provider {

@@ -4,7 +4,7 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::{InList, Like};
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, Operator};
 
-use crate::model::shape::{Member, Shape};
+use crate::model::sql_type::{Member, Shape};
 use crate::sql::ranges::{Ranges, Span, after, past_prefix};
 use crate::storage::dataset::cells::time_column;
 

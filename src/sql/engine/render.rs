@@ -12,7 +12,7 @@ use datafusion::arrow::datatypes::{DataType, Fields};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::error::Result;
 
-use crate::sql::wire::ResultColumn;
+use crate::sql::worker_protocol::ResultColumn;
 
 /// Whatever Hive has no type for is a string.
 pub fn hive_type(kind: &DataType) -> String {

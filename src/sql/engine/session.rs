@@ -9,11 +9,11 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder, TempFileFactory};
 use datafusion::prelude::SessionConfig;
 
+use super::errors::NESTING_MAX;
 use super::memory::SplitPool;
 use super::{arithmetic, json_path, naming, sums};
-use crate::sql::wire::Job;
+use crate::sql::worker_protocol::Job;
 
-pub const NESTING_MAX: usize = 100;
 const FRUGAL_BATCH_ROWS: usize = 256;
 /// Otherwise the first merge takes all the memory that is left, and another finds none.
 const MERGED_FILES_MAX: usize = 8;

@@ -16,7 +16,7 @@ use datafusion::execution::{SpillFile, SpillWriter, TempFileFactory};
 use futures_util::{Stream, stream};
 use parking_lot::Mutex;
 
-use crate::sql::wire::{Failure, Job};
+use crate::sql::worker_protocol::{Failure, Job};
 
 const BLOCK_BYTES: u64 = 64 << 10;
 

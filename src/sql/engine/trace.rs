@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, TableScan};
 use super::provider::Provider;
 use super::{json_path, naming};
 use crate::sql::table::Table;
-use crate::sql::wire::{ColumnOrigin, Derived, Trace};
+use crate::sql::worker_protocol::{ColumnOrigin, Derived, Trace};
 
 const EXPRESSION_CHARS_MAX: usize = 200;
 

@@ -12,7 +12,7 @@ use super::streams::{self, StreamRecord};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::{Entry, Offset};
-use crate::model::input_ranges::{KEY_GROUPS, key_group_of};
+use crate::model::key_groups::{KEY_GROUPS, key_group_of};
 use crate::model::names::{Name, Namespace, StreamId};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;

@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
-use crate::model::input_ranges::{InputRange, assign, owned_key_groups};
+use crate::model::input_ranges::{InputRange, assign};
+use crate::model::key_groups::owned_key_groups;
 use crate::model::spec::Partition;
 use crate::model::window::{self, EventMs, InputProgress, KeyGroupProgress, NEVER};
 use crate::storage::engine::store::LogId;

@@ -11,7 +11,7 @@ use crate::model::kiji::layout::Layout;
 use crate::model::metadata::entity::Entity;
 use crate::model::metadata::{Annotations, NAME_PROPERTY, NO_VERSION, SCHEMA_PROPERTY};
 use crate::model::names::{AppId, DatasetName, Namespace, ProgramKind, StreamId};
-use crate::model::shape::Shape;
+use crate::model::sql_type::Shape;
 use crate::model::view::StreamView;
 use crate::storage::catalog::apps::AppRecord;
 use crate::storage::catalog::streams;

@@ -26,10 +26,10 @@ use super::engine::store::{Commit, LogId, LogOp, ReadSet, Rejection, Store, Writ
 use super::log::{self, LogReader};
 use super::txn::Txn;
 use super::txn::database::{Attempts, CommitOutcome, Database};
+use crate::model::clock::manual::ManualClock;
 use crate::model::clock::{Clock, Ttl};
 use crate::model::dataset::{counter_bytes, counter_of};
 use crate::model::event::Record;
-use crate::model::manual_clock::ManualClock;
 use crate::model::names::{Name, Namespace};
 
 const LOG: LogId = LogId(1 << 40);

@@ -3,7 +3,7 @@
 use apache_avro::Schema;
 use serde_json::{Map, Value};
 
-use super::{Avro, branch_name, default_of, sole_branch, unwrap, wrap};
+use super::schema::{Avro, branch_name, default_of, sole_branch, unwrap, wrap};
 use crate::model::error::{Error, Result, listed, quoted};
 
 const DEPTH_MAX: u32 = 30;

@@ -7,7 +7,7 @@ use apache_avro::schema::{RecordField, RecordSchema};
 use serde_json::{Map, Value};
 
 use super::check::Budget;
-use super::{Avro, branch_name, default_of, sole_branch, unwrap, wrap};
+use super::schema::{Avro, branch_name, default_of, sole_branch, unwrap, wrap};
 use crate::model::error::{Error, Result};
 
 /// A reader's schema and a writer's.

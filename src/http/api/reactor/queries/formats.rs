@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use crate::model::csv;
 use crate::model::error::{Error, Result};
 use crate::model::text::to_json;
-use crate::sql::wire::ResultColumn;
+use crate::sql::worker_protocol::ResultColumn;
 
 fn parse(rows: &[u8]) -> Result<Vec<Vec<&RawValue>>> {
     serde_json::Deserializer::from_slice(rows).into_iter().collect::<Result<_, _>>().map_err(damaged)

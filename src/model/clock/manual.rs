@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use tokio::sync::watch;
 
-use super::clock::TimeMs;
+use super::time::TimeMs;
 
 #[derive(Default)]
 struct State {

@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::{check_count, check_each};
+use super::limits::{check_count, check_each};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
 use crate::model::schedule::Schedule;

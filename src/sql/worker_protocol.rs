@@ -8,6 +8,9 @@ use super::ranges::Ranges;
 use super::table::Table;
 use crate::model::text::to_json;
 
+/// Set for a process that is to be a worker.
+pub const ROLE_VARIABLE: &str = "FLOWSTEAD_SQL_WORKER";
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Job {
     pub sql: String,
@@ -110,6 +113,10 @@ pub struct Failure {
     pub message: String,
     /// Whether the query passed a limit, as opposed to being wrong.
     pub is_limit: bool,
+}
+
+pub fn out_of_memory(memory_bytes_max: usize) -> String {
+    format!("the query needs over {memory_bytes_max} bytes of memory (query_memory_bytes_max)")
 }
 
 pub const HEAD_BYTES: usize = 8;

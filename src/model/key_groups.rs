@@ -1,0 +1,32 @@
+//! Key groups, the unit in which keys are divided among a flowlet's instances. A key hashes to one of 128 groups, and
+//! instance `i` of `n` owns the groups that equal `i` modulo `n`. A set of groups is a `u128` with one bit for each.
+
+/// One bit of a `u128` each. The count and the hash are part of the storage format.
+pub const KEY_GROUPS: usize = 128;
+pub(super) const ALL_KEY_GROUPS: u128 = u128::MAX;
+
+pub fn key_group_of(key: Option<&[u8]>) -> u64 {
+    key.map_or(0, |key| xxhash_rust::xxh3::xxh3_64(key) % KEY_GROUPS as u64)
+}
+
+/// Those that an instance owns.
+pub fn owned_key_groups(instance: usize, instances: usize) -> u128 {
+    (instance..KEY_GROUPS).step_by(instances).fold(0, |mask, key_group| mask | 1u128 << key_group)
+}
+
+#[inline]
+pub fn has_key(key_groups: u128, key: &[u8]) -> bool {
+    key_groups == ALL_KEY_GROUPS || key_groups >> key_group_of(Some(key)) & 1 == 1
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_key_group_of_a_key_never_changes() {
+        // XXH3-64 of the empty input is 0x2D06800538D394C2.
+        assert_eq!(key_group_of(Some(b"")), 0xC2 % 128);
+        assert_eq!(key_group_of(None), 0);
+    }
+}

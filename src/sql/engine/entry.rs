@@ -1,0 +1,78 @@
+//! The worker's entry point, which takes the process over before `main`, and its loop over the server's queries.
+
+use std::io;
+use std::os::fd::{AsFd, FromRawFd};
+use std::os::unix::net::UnixStream;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+
+use super::errors;
+use super::execute::run;
+use super::link::Link;
+use super::process::{confine, exit};
+use super::spill::Disk;
+use crate::sql::worker_protocol::{Failure, ROLE_VARIABLE};
+
+/// Only what is used of it takes memory. A query that needs more ends its worker.
+const STACK_BYTES: usize = 64 << 20;
+const THREADS_MAX: usize = 8;
+
+/// Runs before `main`, so that a worker of a Rust application's binary runs nothing of that application.
+#[used]
+#[unsafe(link_section = ".init_array")]
+pub static ENTRY: extern "C" fn() = {
+    extern "C" fn enter() {
+        if std::env::var_os(ROLE_VARIABLE).is_some() {
+            let served =
+                std::thread::Builder::new().stack_size(STACK_BYTES).spawn(serve).map(std::thread::JoinHandle::join);
+            exit(i32::from(!matches!(served, Ok(Ok(Ok(()))))));
+        }
+    }
+    enter
+};
+
+/// Standard output is the file to spill to. Whatever is printed from here on goes nowhere, as with standard error.
+fn take_disk() -> io::Result<Option<Arc<Disk>>> {
+    let file = io::stdout().as_fd().try_clone_to_owned()?;
+    // SAFETY: it takes only numbers.
+    if unsafe { libc::dup2(libc::STDERR_FILENO, libc::STDOUT_FILENO) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(Disk::new(file.into()))
+}
+
+fn serve() -> io::Result<()> {
+    // SAFETY: the server made standard input a socket, and nothing else in this process uses it.
+    let socket = unsafe { UnixStream::from_raw_fd(libc::STDIN_FILENO) };
+    let (link, mut jobs) = Link::open(socket)?;
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(THREADS_MAX);
+    let disk = take_disk()?;
+    confine()?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_stack_size(STACK_BYTES).build()?;
+    runtime.block_on(async {
+        while let Some(job) = jobs.recv().await {
+            let disk = disk.as_ref().filter(|_| job.spill_bytes_max > 0);
+            let outcome = match AssertUnwindSafe(run(&link, &job, threads, disk)).catch_unwind().await {
+                Ok(outcome) => outcome.map_err(|error| {
+                    disk.and_then(|disk| disk.failure()).unwrap_or_else(|| errors::failure(&error, &job))
+                }),
+                Err(panic) => Err(Failure {
+                    message: format!(
+                        "the SQL engine failed: {}",
+                        panic
+                            .downcast_ref::<String>()
+                            .map(String::as_str)
+                            .or(panic.downcast_ref().copied())
+                            .unwrap_or("a panic")
+                    ),
+                    is_limit: false,
+                }),
+            };
+            link.end_job(outcome);
+        }
+    });
+    Ok(())
+}
