@@ -15,7 +15,7 @@ use super::lineage::Lineage;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
 use crate::model::log_line::one_line;
-use crate::model::meters::{Meters, Place};
+use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
 use crate::storage::catalog::connectors::{self, ConnectorRecord, ConnectorRun, Counter};
@@ -73,8 +73,8 @@ impl std::ops::Deref for Task {
     }
 }
 
-pub fn place(connector: &ConnectorRecord) -> Place {
-    Place::new(&connector.namespace, ["connectors", &connector.id.to_string()])
+pub fn place(connector: &ConnectorRecord) -> MetricPath {
+    MetricPath::new(&connector.namespace, ["connectors", &connector.id.to_string()])
 }
 
 fn stopped() -> Error {

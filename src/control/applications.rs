@@ -13,7 +13,7 @@ use crate::apps::package::archive::Sources;
 use crate::apps::package::code::AppCode;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
-use crate::model::meters::{Meters, Place};
+use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::{AppId, Name, Namespace};
 use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
@@ -132,15 +132,15 @@ impl Applications {
 
     /// Drops the series of programs, flowlets and runnables that this version does not have.
     pub(super) fn forget_retired_metrics(&self, id: &AppId, spec: &AppSpec) {
-        let (app, mut programs, mut kept) = (Place::of_app(id), Vec::new(), Vec::new());
+        let (app, mut programs, mut kept) = (MetricPath::of_app(id), Vec::new(), Vec::new());
         for (kind, name, _) in spec.programs() {
             let program = id.program(kind, name.clone());
             let components = spec.components(kind, name).unwrap_or_default().into_keys();
-            kept.extend(components.map(|name| Place::of_component(&program.component(name))));
-            if kind.is_batch() { &mut kept } else { &mut programs }.push(Place::of_program(&program));
+            kept.extend(components.map(|name| MetricPath::of_component(&program.component(name))));
+            if kind.is_batch() { &mut kept } else { &mut programs }.push(MetricPath::of_program(&program));
         }
-        let is_kept = |place: &Place| programs.contains(place) || kept.iter().any(|kept| kept.encloses(place));
-        self.meters.forget(|key| app.encloses(&key.place) && !is_kept(&key.place));
+        let is_kept = |place: &MetricPath| programs.contains(place) || kept.iter().any(|kept| kept.encloses(place));
+        self.meters.forget(|key| app.encloses(&key.path) && !is_kept(&key.path));
     }
 
     async fn read_declaration(&self, archive: Archive) -> Result<(AppSpec, JsCode)> {
@@ -167,7 +167,7 @@ impl Applications {
     pub async fn delete(&self, ids: &[AppId]) -> Result<()> {
         self.database.transact(|txn| ids.iter().try_for_each(|id| apps::delete(txn, id))).await?;
         self.log_buffer.forget(|program| ids.contains(&program.app));
-        ids.iter().for_each(|id| self.meters.forget_within(&Place::of_app(id)));
+        ids.iter().for_each(|id| self.meters.forget_within(&MetricPath::of_app(id)));
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use crate::model::clock::Clock;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result, listed};
 use crate::model::meters::Meters;
-use crate::model::meters::Place;
+use crate::model::meters::MetricPath;
 use crate::model::names::{DatasetName, Namespace, ProgramId};
 use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
@@ -76,7 +76,8 @@ impl Datasets {
 
     /// Whether the program's application declares the dataset, or the program has ever opened it.
     pub fn is_used_by(&self, name: &DatasetName, app: &AppSpec, program: &ProgramId) -> bool {
-        app.known_datasets().contains(&name.name) || self.meters.has_dataset(&Place::of_program(program), &name.name)
+        app.known_datasets().contains(&name.name)
+            || self.meters.has_dataset(&MetricPath::of_program(program), &name.name)
     }
 
     /// Deletes all of them or none.
@@ -102,15 +103,15 @@ impl Datasets {
         };
         self.database.transact(|txn| names.iter().try_for_each(|name| delete(txn, name))).await?;
         for DatasetName { namespace, name } in names {
-            let place = Place::new(namespace, []);
-            self.meters.forget(|key| key.dataset.as_ref() == Some(name) && place.encloses(&key.place));
+            let place = MetricPath::new(namespace, []);
+            self.meters.forget(|key| key.dataset.as_ref() == Some(name) && place.encloses(&key.path));
         }
         Ok(())
     }
 
     pub(super) fn count(&self, name: &DatasetName, reads: usize, writes: usize, bytes: usize) {
-        let user = Place::new(&name.namespace, ["tables"]);
-        self.meters.count_use(&user, &name.name, reads as u64, writes as u64, bytes as u64);
+        let user = MetricPath::new(&name.namespace, ["tables"]);
+        self.meters.count_dataset_use(&user, &name.name, reads as u64, writes as u64, bytes as u64);
     }
 
     async fn read(

@@ -12,7 +12,7 @@ use crate::model::clock::Clock;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::open_lineage;
-use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NAME_PROPERTY};
 use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
@@ -60,7 +60,7 @@ impl MetadataService {
     pub async fn get(&self, entity: Entity) -> Result<Metadata> {
         let get = self.read(entity, |mut txn, entity| {
             let mut metadata = metadata::get(&mut txn, &entity)?;
-            if entity.kind() == Kind::Run
+            if entity.kind() == EntityKind::Run
                 && let Some(run) = lineage::as_of::find(&mut txn, &entity)?
             {
                 metadata.system =
@@ -124,13 +124,15 @@ impl MetadataService {
 
 /// Those of its schema, or else its columns in SQL.
 fn current_fields(txn: &mut Txn, data: &Entity) -> Result<Vec<String>> {
-    let name = Name::parse_dotted("dataset", data.name()).ok().filter(|_| data.kind() == Kind::Dataset);
+    let name = Name::parse_dotted("dataset", data.name()).ok().filter(|_| data.kind() == EntityKind::Dataset);
     let Some(record) = name.map(|name| txn.load(&keys::dataset(&data.namespace.dataset(name)))).transpose()?.flatten()
     else {
         return Ok(Vec::new());
     };
     Ok(match record.spec.schema()? {
         Some(schema) => schema.fields().into_iter().map(|(name, _)| name).collect(),
-        None => Table::of_dataset(&Dataset::new(record)?)?.columns.into_iter().map(|column| column.stored).collect(),
+        None => {
+            Table::of_dataset(&Dataset::new(record)?)?.columns.into_iter().map(|column| column.stored_name).collect()
+        }
     })
 }

@@ -2,7 +2,7 @@
 
 use crate::actors::root::Root;
 use crate::model::error::Result;
-use crate::model::meters::Place;
+use crate::model::meters::MetricPath;
 use crate::model::names::Namespace;
 use crate::storage::catalog::namespaces::{self, NamespaceRecord};
 
@@ -22,6 +22,6 @@ pub async fn delete(root: &Root, name: &Namespace) -> Result<()> {
     root.database.transact(|txn| namespaces::delete(txn, name)).await?;
     root.rates.forget(name);
     root.log_buffer.forget(|program| program.app.namespace == *name);
-    root.meters.forget_within(&Place::new(name, []));
+    root.meters.forget_within(&MetricPath::new(name, []));
     Ok(())
 }

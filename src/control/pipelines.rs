@@ -9,7 +9,7 @@ use crate::actors::programs::Status;
 use crate::actors::root::Root;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, quoted};
-use crate::model::meters::Place;
+use crate::model::meters::MetricPath;
 use crate::model::names::{Name, Namespace, ProgramId, ProgramKind};
 use crate::storage::catalog::apps::Archive;
 use crate::storage::catalog::pipelines::{self, Link, Member, PipelineRecord, StreamAppRecord};
@@ -64,10 +64,10 @@ pub struct Pipeline {
 
 fn live_app(root: &Root, txn: &mut Txn, record: StreamAppRecord) -> Result<StreamApp> {
     let instances = programs::get(txn, &record.flow)?.instances.into_values().max().unwrap_or(1);
-    let (place, series) = (Place::of_program(&record.flow), || root.meters.all().into_iter());
+    let (place, series) = (MetricPath::of_program(&record.flow), || root.meters.all().into_iter());
     let processed = || {
         series()
-            .filter(|series| series.key.name == "process.events.processed" && place.encloses(&series.key.place))
+            .filter(|series| series.key.name == "process.events.processed" && place.encloses(&series.key.path))
             .map(|series| series.value)
             .sum()
     };

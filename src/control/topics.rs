@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::broker_topics::{self, Release};
 use crate::actors::root::Root;
 use crate::model::error::{Error, Result, listed, quoted};
-use crate::model::meters::Place;
+use crate::model::meters::MetricPath;
 use crate::model::names::Namespace;
 use crate::storage::catalog::topics::{self, TopicRecord};
 use crate::storage::records::keys;
@@ -79,7 +79,7 @@ pub async fn delete(root: &Root, namespace: &Namespace, id: &str, is_forced: boo
         Ok(topic)
     });
     let topic = delete.await?;
-    root.meters.forget_within(&Place::of_stream(&topic.id));
+    root.meters.forget_within(&MetricPath::of_stream(&topic.id));
     if let Some(release) = release {
         release.finish(root).await?;
     }

@@ -8,7 +8,7 @@ use crate::model::fuzz::{Target, accepted};
 use crate::model::metadata::entity::Entity;
 use crate::model::metadata::terms::{self, Terms};
 use crate::model::metadata::{Metadata, SCHEMA_PROPERTY};
-use crate::model::meters::Place;
+use crate::model::meters::MetricPath;
 use crate::model::names::Namespace;
 use crate::storage::metadata::search::Order;
 
@@ -52,8 +52,8 @@ fn metric_paths(input: &[u8]) {
     let (path, query) = text.split_once('?').unwrap_or((&text, "count=1"));
     let parse = |path: &str| accepted(Question::parse(&namespace, path, query, 1_800_000_000_000));
     let Some(Question { selector, span, .. }) = parse(path) else { return };
-    assert!(Place::new(&namespace, []).encloses(&selector.place) && !selector.name.is_empty());
-    assert_eq!(parse(&path.replace('/', "//")).map(|question| question.selector.place), Some(selector.place));
+    assert!(MetricPath::new(&namespace, []).encloses(&selector.path) && !selector.name.is_empty());
+    assert_eq!(parse(&path.replace('/', "//")).map(|question| question.selector.path), Some(selector.path));
     if let Some(span) = span {
         assert!((1..=POINTS_MAX).contains(&(span.count as u64)) && span.start.is_multiple_of(span.step));
         assert!(span.start.checked_add(span.count as u64 * span.step).is_some());

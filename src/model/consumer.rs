@@ -69,7 +69,7 @@ impl ConsumerGroupState {
 
     /// Offers `take` the overdue events and then new ones before `end`, each with the number of this delivery, until it
     /// declines one. Those that it takes are lent until `due_ms`, or else given for good.
-    pub fn give(
+    pub fn deliver(
         &mut self,
         end: Offset,
         now_ms: TimeMs,
@@ -132,7 +132,7 @@ mod tests {
                 count += 1;
                 Ok(true)
             };
-            group.give(50_001, now_ms, due_ms, take)?;
+            group.deliver(50_001, now_ms, due_ms, take)?;
             Ok::<u64, Error>(count)
         };
         assert_eq!(give(0, Some(10)), Ok(50_000));
@@ -151,7 +151,7 @@ mod tests {
             for now_ms in 0..80 {
                 let (limit, due_ms, mut given) = (random.usize(1..9), now_ms + random.u64(1..6), Vec::new());
                 let take = |offset, count| Ok(given.len() < limit && given.push_mut((offset, count)).1 > 0);
-                group.give(60, now_ms, Some(due_ms), take).unwrap();
+                group.deliver(60, now_ms, Some(due_ms), take).unwrap();
                 let due = open.iter_mut().filter(|(_, (due_ms, _))| *due_ms <= now_ms).take(limit);
                 let expected = due.map(|(offset, state)| {
                     *state = (due_ms, state.1 + 1);

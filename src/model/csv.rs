@@ -16,7 +16,7 @@ pub struct Dialect {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Fault {
+pub enum SplitError {
     TooManyCells,
     TextAfterQuote,
 }
@@ -44,7 +44,7 @@ impl Splitter {
     }
 
     /// Takes a line without its ending. A line break outside quotes ends the record, and what follows it is ignored.
-    pub fn push_line(&mut self, mut rest: &[u8]) -> Result<(), Fault> {
+    pub fn push_line(&mut self, mut rest: &[u8]) -> Result<(), SplitError> {
         let mut buffer = [0; 4];
         let delimiter = self.dialect.delimiter.encode_utf8(&mut buffer).as_bytes();
         if let Some(cell) = &mut self.open {
@@ -52,7 +52,7 @@ impl Splitter {
         }
         loop {
             if self.cells.len() >= self.cells_max {
-                return Err(Fault::TooManyCells);
+                return Err(SplitError::TooManyCells);
             }
             if self.open.is_none() {
                 rest = self.begin_cell(rest);
@@ -65,7 +65,7 @@ impl Splitter {
             self.cells.push(match self.open.take() {
                 None => text.to_vec(),
                 Some(cell) if text.is_empty() => cell,
-                Some(_) if self.is_strict => return Err(Fault::TextAfterQuote),
+                Some(_) if self.is_strict => return Err(SplitError::TextAfterQuote),
                 Some(cell) => [&cell, text].concat(),
             });
             let Some(after) = after else { return Ok(()) };
@@ -150,9 +150,9 @@ pub fn field(text: &str, guards: bool) -> Cow<'_, str> {
 
 #[cfg(test)]
 mod tests {
-    use super::{Dialect, Fault, Splitter, split_leniently};
+    use super::{Dialect, SplitError, Splitter, split_leniently};
 
-    fn split_strictly(text: &str, delimiter: char) -> Result<Vec<Vec<u8>>, Fault> {
+    fn split_strictly(text: &str, delimiter: char) -> Result<Vec<Vec<u8>>, SplitError> {
         let mut splitter = Splitter::strict(Dialect { delimiter, is_spaced: false, has_quotes: true }, 3);
         text.lines().try_for_each(|line| splitter.push_line(line.as_bytes())).map(|()| splitter.into_cells())
     }
@@ -177,8 +177,8 @@ mod tests {
     #[test]
     fn strict_splitting_drops_spaces_around_quotes_and_reports_faults() {
         assert_eq!(split_strictly(r#" "a" , b"#, ','), Ok(bytes(&["a", " b"])));
-        assert_eq!(split_strictly(r#""a"b"#, ','), Err(Fault::TextAfterQuote));
-        assert_eq!(split_strictly("a,b,c,", ','), Err(Fault::TooManyCells));
+        assert_eq!(split_strictly(r#""a"b"#, ','), Err(SplitError::TextAfterQuote));
+        assert_eq!(split_strictly("a,b,c,", ','), Err(SplitError::TooManyCells));
     }
 
     #[test]

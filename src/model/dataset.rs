@@ -125,7 +125,7 @@ impl DatasetSpec {
     }
 
     /// This declaration as the dataset `name` stores it, after the layout `old` if it is a Kiji table that exists.
-    pub fn settled(mut self, name: &str, old: Option<&Layout>) -> Result<Self> {
+    pub fn with_resolved_layout(mut self, name: &str, old: Option<&Layout>) -> Result<Self> {
         if self.kind == DatasetType::KijiTable && self.layout.is_none() {
             let layout = self.layout_over(Some(name), old)?;
             self.properties.insert("layout".to_owned(), layout.show(name).to_string());
@@ -174,7 +174,7 @@ impl DatasetSpec {
         }
         let mut spec = Self { layout: None, ..self.clone() };
         spec.properties.extend(declared.properties.clone());
-        spec.settled(name, self.layout.as_deref())
+        spec.with_resolved_layout(name, self.layout.as_deref())
     }
 }
 

@@ -136,11 +136,11 @@ impl Error {
 
     /// Whether the store or another system is at fault, as opposed to an input.
     pub fn is_of_environment(&self) -> bool {
-        self.may_pass() || self.kind == Kind::Internal
+        self.is_transient() || self.kind == Kind::Internal
     }
 
     /// Whether the same work may succeed later.
-    pub fn may_pass(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         matches!(self.kind, Kind::Unavailable | Kind::Outage | Kind::Full)
     }
 

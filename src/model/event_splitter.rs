@@ -13,12 +13,12 @@ use super::text::{Lines, Text, read_error};
 const LINES_AHEAD_MAX: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Format {
+pub enum BatchFormat {
     Lines,
     JsonArray,
 }
 
-impl Format {
+impl BatchFormat {
     pub const NAMES: [&str; 2] = ["lines", "json-array"];
 
     pub fn parse(name: &str) -> Result<Self> {
@@ -29,7 +29,7 @@ impl Format {
     }
 }
 
-pub enum Events<'a> {
+pub enum EventSplitter<'a> {
     Lines(CheckedLines<'a>),
     Items(Items<'a>),
 }
@@ -53,10 +53,10 @@ fn are_one_value(lines: &[&[u8]]) -> Option<bool> {
     }
 }
 
-impl<'a> Events<'a> {
+impl<'a> EventSplitter<'a> {
     /// Without a format it gives lines, but refuses JSON that is spread over them. No event is longer than a line may be.
-    pub fn new(lines: Lines<'a>, format: Option<Format>) -> Self {
-        if format == Some(Format::JsonArray) {
+    pub fn new(lines: Lines<'a>, format: Option<BatchFormat>) -> Self {
+        if format == Some(BatchFormat::JsonArray) {
             let (text, bytes_max) = lines.into_text();
             return Self::Items(Items { text, bytes_max, bytes_read: 0, scanner: Scanner::default() });
         }
@@ -247,8 +247,8 @@ impl Scanner {
 mod tests {
     use super::*;
 
-    fn events(text: &str, format: Option<Format>) -> Result<Vec<String>> {
-        let (mut events, mut found) = (Events::new(Lines::new(text.as_bytes(), 40)?, format), Vec::new());
+    fn events(text: &str, format: Option<BatchFormat>) -> Result<Vec<String>> {
+        let (mut events, mut found) = (EventSplitter::new(Lines::new(text.as_bytes(), 40)?, format), Vec::new());
         while let Some(event) = events.next_event()? {
             found.extend((!event.is_empty()).then(|| String::from_utf8(event.to_vec()).unwrap()));
         }
@@ -257,7 +257,7 @@ mod tests {
 
     #[test]
     fn each_item_of_an_array_is_an_event_on_one_line() {
-        let items = |text: &str| events(text, Some(Format::JsonArray)).unwrap();
+        let items = |text: &str| events(text, Some(BatchFormat::JsonArray)).unwrap();
         let array = "\u{feff}[\r\n  {\n \"a\": [1, 2.50],\n \"b\": \" ],\\\"\\\\\" },\n  [ ], \"é\" , null, 1e999\n]\n";
         assert_eq!(items(array), [r#"{"a":[1,2.50],"b":" ],\"\\"}"#, "[]", "\"é\"", "null", "1e999"]);
         assert_eq!(items(" [ ] "), [""; 0]);
@@ -280,7 +280,7 @@ mod tests {
             ("[{]}]", "item 1, "),
             (&format!("[1, \"{}\"]", "x".repeat(39)), "item 2 is longer than 40 bytes"),
         ] {
-            let error = events(text, Some(Format::JsonArray)).unwrap_err();
+            let error = events(text, Some(BatchFormat::JsonArray)).unwrap_err();
             assert!(error.message.contains(cause), "{error} for {text}");
         }
     }
@@ -289,7 +289,7 @@ mod tests {
     fn json_that_is_spread_over_lines_is_split_only_on_request() {
         for text in ["[\n  {\n", "\n[\n\n1\n]", "[{\"a\": 1},\n{\"a\": 2}]", "{\n  \"a\": 1\n}\n{\n  \"a\": 2\n}"] {
             assert!(events(text, None).unwrap_err().message.contains("json-array"), "{text}");
-            assert!(events(text, Some(Format::Lines)).unwrap().len() > 1);
+            assert!(events(text, Some(BatchFormat::Lines)).unwrap().len() > 1);
         }
         for text in ["[\n{\"a\":NaN},\n{}\n]", "{\"a\":\n{}\n}"] {
             assert!(events(text, None).is_err(), "{text}");

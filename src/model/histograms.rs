@@ -48,7 +48,7 @@ impl Histograms {
     }
 
     /// Sorts the samples into their buckets. Until then they take memory.
-    pub fn settle(&self) {
+    pub fn run_upkeep(&self) {
         self.recorder.handle().run_upkeep();
     }
 

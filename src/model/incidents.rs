@@ -45,18 +45,18 @@ pub struct Incident {
 }
 
 impl Incident {
-    fn key(&self) -> Key {
+    fn key(&self) -> IncidentKey {
         (self.run, self.component.clone(), self.kind)
     }
 }
 
 /// A run, one of its components, and what went wrong there.
-pub type Key = (Uuid, ComponentId, IncidentKind);
+pub type IncidentKey = (Uuid, ComponentId, IncidentKind);
 
 /// Sums the incidents that several nodes or groups report of the same component. The newest come first.
 pub fn merge(mut incidents: Vec<Incident>) -> Vec<Incident> {
     incidents.sort_by_key(|incident| std::cmp::Reverse(incident.last_ms));
-    let mut merged = indexmap::IndexMap::<Key, Incident>::new();
+    let mut merged = indexmap::IndexMap::<IncidentKey, Incident>::new();
     for incident in incidents {
         let add = |sum: &mut Incident| {
             sum.count += incident.count;
@@ -98,23 +98,23 @@ impl Entry {
 
 /// The entries by their keys and their groups.
 #[derive(Clone, Default)]
-pub struct Incidents(Arc<Mutex<HashMap<(Key, usize), Entry>>>);
+pub struct Incidents(Arc<Mutex<HashMap<(IncidentKey, usize), Entry>>>);
 
 impl Incidents {
     /// The recorders of one `group` share a streak, which a success of any of them ends.
-    pub fn recorder(&self, key: Key, group: usize, now_ms: TimeMs) -> Recorder {
+    pub fn recorder(&self, key: IncidentKey, group: usize, now_ms: TimeMs) -> IncidentRecorder {
         let mut entries = self.0.lock();
         // Whenever the map would grow, so that it is bounded at a constant cost for each recorder.
         if entries.len() == entries.capacity() {
             entries.retain(|((_, _, kind), _), entry| entry.has_recorders() || entry.is_current(*kind, now_ms));
         }
         let streak = entries.entry((key.clone(), group)).or_default().streak.clone();
-        Recorder { incidents: self.clone(), key: (key, group), streak }
+        IncidentRecorder { incidents: self.clone(), key: (key, group), streak }
     }
 
     /// Those that go on or are recent, the most urgent first. They may be of runs that have ended.
     pub fn current(&self, now_ms: TimeMs) -> Vec<Incident> {
-        let incident = |(((run, component, kind), _), entry): (&(Key, usize), &Entry)| {
+        let incident = |(((run, component, kind), _), entry): (&(IncidentKey, usize), &Entry)| {
             entry.is_current(*kind, now_ms).then(|| Incident {
                 run: *run,
                 component: component.clone(),
@@ -133,13 +133,13 @@ impl Incidents {
 }
 
 /// Tells of one instance's failures and successes. A success takes no lock.
-pub struct Recorder {
+pub struct IncidentRecorder {
     incidents: Incidents,
-    key: (Key, usize),
+    key: (IncidentKey, usize),
     streak: Arc<AtomicU64>,
 }
 
-impl Recorder {
+impl IncidentRecorder {
     #[cold]
     pub fn failed(&self, count: u64, cause: impl Display, now_ms: TimeMs) {
         let cause = format!("{:.CAUSE_CHARACTERS_MAX$}", cause.to_string().lines().next().unwrap_or_default());
@@ -165,7 +165,7 @@ mod tests {
     use super::*;
     use crate::model::names::{Name, Namespace, ProgramKind};
 
-    fn recorder(incidents: &Incidents, kind: IncidentKind, group: usize) -> Recorder {
+    fn recorder(incidents: &Incidents, kind: IncidentKind, group: usize) -> IncidentRecorder {
         let name = || Name::parse("name", "a").unwrap();
         let component = Namespace::default().app(name()).program(ProgramKind::Flow, name()).component(name());
         incidents.recorder((Uuid::nil(), component, kind), group, 0)

@@ -18,16 +18,16 @@ pub const BUSY_MICROS: &str = "process.busy.micros";
 pub const COMPLETION: &str = "process.completion";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Scope {
+pub enum MetricScope {
     System,
     User,
 }
 
 /// Where a metric is emitted: a path such as `default/apps/A/flows/F/`, so that a prefix encloses it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Place(String);
+pub struct MetricPath(String);
 
-impl Place {
+impl MetricPath {
     pub fn new<'a>(namespace: &'a Namespace, segments: impl IntoIterator<Item = &'a str>) -> Self {
         Self::default().inner([namespace.as_str()]).inner(segments)
     }
@@ -72,8 +72,9 @@ impl Place {
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SeriesKey {
-    pub place: Place,
-    pub scope: Scope,
+    #[serde(rename = "place")]
+    pub path: MetricPath,
+    pub scope: MetricScope,
     pub name: String,
     /// The dataset that a `store.*` metric is about.
     pub dataset: Option<Name>,
@@ -150,16 +151,16 @@ impl Meter {
 
 /// Picks series: those within a place whose name is `name` or begins with `name.`, but for [`BUSY_MICROS`].
 #[derive(Debug, Clone)]
-pub struct Selector {
-    pub scope: Scope,
-    pub place: Place,
+pub struct SeriesSelector {
+    pub scope: MetricScope,
+    pub path: MetricPath,
     pub name: String,
     pub dataset: Option<Name>,
 }
 
 /// What has happened since the last fold.
 #[derive(Default)]
-pub struct Fold {
+pub struct MetricChanges {
     /// Each series that moved, with its point: the increase of a counter, or the value of a gauge.
     pub changed: Vec<(SeriesRecord, i64)>,
     pub forgotten: Vec<SeriesKey>,
@@ -175,9 +176,9 @@ pub struct Meters {
     any_changed: Arc<AtomicBool>,
 }
 
-fn within<'a>(series: &'a Series, outer: &'a Place) -> impl Iterator<Item = (&'a SeriesKey, &'a Meter)> {
-    let first = SeriesKey { place: outer.clone(), scope: Scope::System, name: String::new(), dataset: None };
-    series.range(first..).take_while(|(key, _)| outer.encloses(&key.place))
+fn within<'a>(series: &'a Series, outer: &'a MetricPath) -> impl Iterator<Item = (&'a SeriesKey, &'a Meter)> {
+    let first = SeriesKey { path: outer.clone(), scope: MetricScope::System, name: String::new(), dataset: None };
+    series.range(first..).take_while(|(key, _)| outer.encloses(&key.path))
 }
 
 impl Meters {
@@ -194,23 +195,28 @@ impl Meters {
         known.unwrap_or_else(|| self.add(&mut self.series.write(), key))
     }
 
-    pub fn system(&self, place: &Place, name: &str) -> Meter {
-        self.get_or_add(SeriesKey { place: place.clone(), scope: Scope::System, name: name.to_owned(), dataset: None })
+    pub fn system(&self, path: &MetricPath, name: &str) -> Meter {
+        self.get_or_add(SeriesKey {
+            path: path.clone(),
+            scope: MetricScope::System,
+            name: name.to_owned(),
+            dataset: None,
+        })
     }
 
     /// `store.reads`, `store.writes`, `store.ops` and `store.bytes` for one user of a dataset.
-    pub fn of_dataset(&self, user: &Place, dataset: &Name) -> [Meter; 4] {
+    pub fn of_dataset(&self, user: &MetricPath, dataset: &Name) -> [Meter; 4] {
         ["store.reads", "store.writes", "store.ops", "store.bytes"].map(|name| {
             self.get_or_add(SeriesKey {
-                place: user.clone(),
-                scope: Scope::System,
+                path: user.clone(),
+                scope: MetricScope::System,
                 name: name.to_owned(),
                 dataset: Some(dataset.clone()),
             })
         })
     }
 
-    pub fn count_use(&self, user: &Place, dataset: &Name, reads: u64, writes: u64, bytes: u64) {
+    pub fn count_dataset_use(&self, user: &MetricPath, dataset: &Name, reads: u64, writes: u64, bytes: u64) {
         for (meter, amount) in self.of_dataset(user, dataset).iter().zip([reads, writes, reads + writes, bytes]) {
             meter.count(amount);
         }
@@ -219,38 +225,38 @@ impl Meters {
     /// `None` when the series is new and its application has [`USER_SERIES_PER_APP_MAX`] already.
     pub fn user(&self, component: &ComponentId, name: &str) -> Option<Meter> {
         let key = SeriesKey {
-            place: Place::of_component(component),
-            scope: Scope::User,
+            path: MetricPath::of_component(component),
+            scope: MetricScope::User,
             name: name.to_owned(),
             dataset: None,
         };
         let known = self.series.read().get(&key).cloned();
         known.or_else(|| {
             let mut series = self.series.write();
-            let count = within(&series, &Place::of_app(&component.program.app))
-                .filter(|(key, _)| key.scope == Scope::User)
+            let count = within(&series, &MetricPath::of_app(&component.program.app))
+                .filter(|(key, _)| key.scope == MetricScope::User)
                 .count();
             (count < USER_SERIES_PER_APP_MAX).then(|| self.add(&mut series, key))
         })
     }
 
-    pub fn select(&self, selector: &Selector) -> Vec<SeriesRecord> {
+    pub fn select(&self, selector: &SeriesSelector) -> Vec<SeriesRecord> {
         let is_selected = |key: &SeriesKey| {
-            let is_summed = key.scope == Scope::User || key.name != BUSY_MICROS;
+            let is_summed = key.scope == MetricScope::User || key.name != BUSY_MICROS;
             let is_meant = |rest: &str| rest.is_empty() || (is_summed && rest.starts_with('.'));
             key.scope == selector.scope
                 && key.name.strip_prefix(&selector.name).is_some_and(is_meant)
                 && (selector.dataset.is_none() || selector.dataset == key.dataset)
         };
-        within(&self.series.read(), &selector.place)
+        within(&self.series.read(), &selector.path)
             .filter(|(key, _)| is_selected(key))
             .map(|(key, meter)| meter.record(key))
             .collect()
     }
 
     /// Whether anything within the place has opened the dataset.
-    pub fn has_dataset(&self, place: &Place, dataset: &Name) -> bool {
-        within(&self.series.read(), place).any(|(key, _)| key.dataset.as_ref() == Some(dataset))
+    pub fn has_dataset(&self, path: &MetricPath, dataset: &Name) -> bool {
+        within(&self.series.read(), path).any(|(key, _)| key.dataset.as_ref() == Some(dataset))
     }
 
     pub fn all(&self) -> Vec<SeriesRecord> {
@@ -258,7 +264,7 @@ impl Meters {
     }
 
     /// Takes what has changed since the last call.
-    pub fn fold(&self) -> Fold {
+    pub fn take_changes(&self) -> MetricChanges {
         let mut changed = Vec::new();
         let any_changed = self.any_changed.swap(false, SeqCst);
         for (key, meter) in self.series.read().iter().take_while(|_| any_changed) {
@@ -270,11 +276,11 @@ impl Meters {
                 changed.push((record, point));
             }
         }
-        Fold { changed, forgotten: std::mem::take(&mut self.forgotten.lock()) }
+        MetricChanges { changed, forgotten: std::mem::take(&mut self.forgotten.lock()) }
     }
 
     /// Has the next fold bring what this one could not store.
-    pub fn unfold(&self, fold: Fold) {
+    pub fn restore_changes(&self, fold: MetricChanges) {
         self.forgotten.lock().extend(fold.forgotten);
         let series = self.series.read();
         for (meter, point) in fold.changed.iter().filter_map(|(record, point)| Some((series.get(&record.key)?, *point)))
@@ -288,12 +294,12 @@ impl Meters {
         }
     }
 
-    pub fn knows(&self, key: &SeriesKey) -> bool {
+    pub fn contains(&self, key: &SeriesKey) -> bool {
         self.series.read().contains_key(key)
     }
 
     /// Makes each meter show what all nodes have stored, plus what it has not yet folded. It must not overlap a fold.
-    pub fn absorb(&self, records: Vec<SeriesRecord>) {
+    pub fn merge_stored(&self, records: Vec<SeriesRecord>) {
         let mut stored: BTreeMap<_, _> = records.into_iter().map(|record| (record.key.clone(), record)).collect();
         let mut series = self.series.write();
         self.forgotten.lock().iter().for_each(|key| drop(stored.remove(key)));
@@ -322,7 +328,7 @@ impl Meters {
         self.forgotten.lock().extend(series.extract_if(.., |key, _| is_gone(key)).map(|(key, _)| key));
     }
 
-    pub fn forget_within(&self, outer: &Place) {
-        self.forget(|key| outer.encloses(&key.place));
+    pub fn forget_within(&self, outer: &MetricPath) {
+        self.forget(|key| outer.encloses(&key.path));
     }
 }

@@ -176,7 +176,7 @@ impl ProgramKind {
     }
 
     /// The word for its components.
-    pub fn part(self) -> &'static str {
+    pub fn component_noun(self) -> &'static str {
         match self {
             Self::Flow => "flowlet",
             Self::Procedure => "procedure",
@@ -236,7 +236,7 @@ impl fmt::Display for ComponentId {
         if *kind == ProgramKind::Procedure {
             return self.program.fmt(f);
         }
-        let what = kind.part();
+        let what = kind.component_noun();
         write!(f, "{what} {}.{name}.{}", app.name, self.name)
     }
 }

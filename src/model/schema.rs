@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 
 use super::error::{Error, Kind, Result, listed, quoted};
-use super::sql_type::{Shape, Walk, members};
+use super::sql_type::{SchemaWalk, SqlType, members};
 
 #[derive(Debug, Clone)]
 enum Type {
@@ -128,28 +128,30 @@ impl Schema {
     }
 
     /// The fields, by their own names.
-    pub fn fields(&self) -> Vec<(String, Shape)> {
-        match self.shape(&Type::Record(0), &mut Walk::new()) {
-            Shape::Struct(members) => members.into_iter().map(|member| (member.stored, member.shape)).collect(),
+    pub fn fields(&self) -> Vec<(String, SqlType)> {
+        match self.sql_type(&Type::Record(0), &mut SchemaWalk::new()) {
+            SqlType::Struct(members) => {
+                members.into_iter().map(|member| (member.stored_name, member.sql_type)).collect()
+            }
             _ => Vec::new(),
         }
     }
 
-    fn shape(&self, kind: &Type, walk: &mut Walk<usize>) -> Shape {
+    fn sql_type(&self, kind: &Type, walk: &mut SchemaWalk<usize>) -> SqlType {
         walk.enter(if let Type::Record(index) = kind { Some(*index) } else { None }, |walk| match kind {
-            Type::Boolean => Shape::Boolean,
-            Type::Int => Shape::Int,
-            Type::Long => Shape::Long,
-            Type::Double => Shape::Double,
-            Type::Null | Type::String | Type::Enum(_) => Shape::String,
-            Type::Array(item) => Shape::Array(self.shape(item, walk).into()),
-            Type::Map(item) => Shape::Map(self.shape(item, walk).into()),
+            Type::Boolean => SqlType::Boolean,
+            Type::Int => SqlType::Int,
+            Type::Long => SqlType::Long,
+            Type::Double => SqlType::Double,
+            Type::Null | Type::String | Type::Enum(_) => SqlType::String,
+            Type::Array(item) => SqlType::Array(self.sql_type(item, walk).into()),
+            Type::Map(item) => SqlType::Map(self.sql_type(item, walk).into()),
             Type::Union(branches) => match branches.as_slice() {
-                [branch] | [Type::Null, branch] | [branch, Type::Null] => self.shape(branch, walk),
-                _ => Shape::Json,
+                [branch] | [Type::Null, branch] | [branch, Type::Null] => self.sql_type(branch, walk),
+                _ => SqlType::Json,
             },
-            Type::Record(index) => Shape::Struct(members(
-                self.records[*index].iter().map(|field| (&field.name, self.shape(&field.kind, walk))),
+            Type::Record(index) => SqlType::Struct(members(
+                self.records[*index].iter().map(|field| (&field.name, self.sql_type(&field.kind, walk))),
                 0,
             )),
         })
@@ -324,11 +326,11 @@ mod tests {
         // The root is the first part, and the first level.
         let wide: Value = (0..5000).map(|number| (format!("f{number}"), "int")).collect();
         let fields = Schema::parse(&wide.to_string()).unwrap().fields();
-        assert_eq!([&fields[4998].1, &fields[4999].1], [&Shape::Int, &Shape::Json]);
-        for (levels, innermost) in [(16, Shape::Int), (17, Shape::Json)] {
+        assert_eq!([&fields[4998].1, &fields[4999].1], [&SqlType::Int, &SqlType::Json]);
+        for (levels, innermost) in [(16, SqlType::Int), (17, SqlType::Json)] {
             let (open, close) = (r#"{"type":"array","items":"#.repeat(levels - 2), "}".repeat(levels - 2));
             let deep = Schema::parse(&format!(r#"{{"f":{open}"int"{close}}}"#)).unwrap();
-            assert_eq!(deep.fields()[0].1, (2..levels).fold(innermost, |item, _| Shape::Array(Box::new(item))));
+            assert_eq!(deep.fields()[0].1, (2..levels).fold(innermost, |item, _| SqlType::Array(Box::new(item))));
         }
     }
 }

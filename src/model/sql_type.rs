@@ -12,7 +12,7 @@ const PARTS_MAX: usize = 5000;
 const DEPTH_MAX: usize = 16;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Shape {
+pub enum SqlType {
     Boolean,
     Int,
     Long,
@@ -20,31 +20,33 @@ pub enum Shape {
     String,
     Binary,
     Json,
-    Array(Box<Shape>),
-    Map(Box<Shape>),
-    Struct(Vec<Member>),
+    Array(Box<SqlType>),
+    Map(Box<SqlType>),
+    Struct(Vec<SqlField>),
 }
 
 /// A column, or a field of a struct.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Member {
+pub struct SqlField {
     /// In SQL.
     pub name: String,
     /// In the stored data.
-    pub stored: String,
-    pub shape: Shape,
+    #[serde(rename = "stored")]
+    pub stored_name: String,
+    #[serde(rename = "shape")]
+    pub sql_type: SqlType,
 }
 
 /// Names members in lower case, as SQL reads a name without quotes. One whose name is taken gets `_` before it;
 /// the first `added` members are not the user's own, and give way.
-pub fn members<N: Into<String>>(members: impl IntoIterator<Item = (N, Shape)>, added: usize) -> Vec<Member> {
+pub fn members<N: Into<String>>(members: impl IntoIterator<Item = (N, SqlType)>, added: usize) -> Vec<SqlField> {
     let mut members: Vec<_> = members
         .into_iter()
-        .map(|(stored, shape)| Member { name: String::new(), stored: stored.into(), shape })
+        .map(|(stored, sql_type)| SqlField { name: String::new(), stored_name: stored.into(), sql_type })
         .collect();
     let ((added, own), mut taken) = (members.split_at_mut(added), HashSet::new());
     for member in own.iter_mut().chain(added) {
-        member.name = member.stored.to_lowercase();
+        member.name = member.stored_name.to_lowercase();
         while member.name.is_empty() || !taken.insert(member.name.clone()) {
             member.name.insert(0, '_');
         }
@@ -53,57 +55,61 @@ pub fn members<N: Into<String>>(members: impl IntoIterator<Item = (N, Shape)>, a
 }
 
 /// Keeps a walk over a schema finite. `R` tells one record from another.
-pub struct Walk<R> {
+pub struct SchemaWalk<R> {
     parts: usize,
     depth: usize,
     open: Vec<R>,
 }
 
-impl<R: PartialEq> Walk<R> {
+impl<R: PartialEq> SchemaWalk<R> {
     pub fn new() -> Self {
         Self { parts: 0, depth: 0, open: Vec::new() }
     }
 
     /// The shape that `build` gives, unless the walk has gone too far, or `record` contains itself.
-    pub fn enter(&mut self, record: Option<R>, build: impl FnOnce(&mut Self) -> Shape) -> Shape {
+    pub fn enter(&mut self, record: Option<R>, build: impl FnOnce(&mut Self) -> SqlType) -> SqlType {
         self.parts += 1;
         if self.parts > PARTS_MAX
             || self.depth == DEPTH_MAX
             || record.as_ref().is_some_and(|record| self.open.contains(record))
         {
-            return Shape::Json;
+            return SqlType::Json;
         }
         let open = self.open.len();
         self.open.extend(record);
         self.depth += 1;
-        let shape = build(self);
+        let sql_type = build(self);
         self.depth -= 1;
         self.open.truncate(open);
-        if shape == Shape::Struct(Vec::new()) { Shape::Json } else { shape }
+        if sql_type == SqlType::Struct(Vec::new()) { SqlType::Json } else { sql_type }
     }
 }
 
-impl Shape {
+impl SqlType {
     pub fn of_avro(avro: &Avro) -> Self {
-        fn of<'a>(avro: &'a Avro, schema: &'a AvroSchema, walk: &mut Walk<&'a apache_avro::schema::Name>) -> Shape {
+        fn of<'a>(
+            avro: &'a Avro,
+            schema: &'a AvroSchema,
+            walk: &mut SchemaWalk<&'a apache_avro::schema::Name>,
+        ) -> SqlType {
             let schema = avro.definition(schema);
             walk.enter(schema.name(), |walk| match schema {
-                AvroSchema::Boolean => Shape::Boolean,
-                AvroSchema::Int => Shape::Int,
-                AvroSchema::Long => Shape::Long,
-                AvroSchema::Float | AvroSchema::Double => Shape::Double,
+                AvroSchema::Boolean => SqlType::Boolean,
+                AvroSchema::Int => SqlType::Int,
+                AvroSchema::Long => SqlType::Long,
+                AvroSchema::Float | AvroSchema::Double => SqlType::Double,
                 AvroSchema::Union(union) => {
-                    sole_branch(union.variants()).map_or(Shape::Json, |branch| of(avro, branch, walk))
+                    sole_branch(union.variants()).map_or(SqlType::Json, |branch| of(avro, branch, walk))
                 }
-                AvroSchema::Array(array) => Shape::Array(of(avro, &array.items, walk).into()),
-                AvroSchema::Map(map) => Shape::Map(of(avro, &map.types, walk).into()),
-                AvroSchema::Record(record) => Shape::Struct(members(
+                AvroSchema::Array(array) => SqlType::Array(of(avro, &array.items, walk).into()),
+                AvroSchema::Map(map) => SqlType::Map(of(avro, &map.types, walk).into()),
+                AvroSchema::Record(record) => SqlType::Struct(members(
                     record.fields.iter().map(|field| (&field.name, of(avro, &field.schema, walk))),
                     0,
                 )),
-                _ => Shape::String,
+                _ => SqlType::String,
             })
         }
-        of(avro, &avro.root, &mut Walk::new())
+        of(avro, &avro.root, &mut SchemaWalk::new())
     }
 }

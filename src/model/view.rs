@@ -7,24 +7,25 @@ use serde_json::Value;
 use super::error::{Error, Result, quoted};
 use super::names::Name;
 use super::schema::Schema;
-use super::sql_type::Shape;
+use super::sql_type::SqlType;
 
 /// The fields of the Common Log Format, and the two that the combined format adds.
-const CLF_FIELDS: [(&str, Shape); 9] = [
-    ("remote_host", Shape::String),
-    ("remote_login", Shape::String),
-    ("auth_user", Shape::String),
-    ("request_time", Shape::String),
-    ("request", Shape::String),
-    ("status", Shape::Int),
-    ("content_length", Shape::Long),
-    ("referrer", Shape::String),
-    ("user_agent", Shape::String),
+const CLF_FIELDS: [(&str, SqlType); 9] = [
+    ("remote_host", SqlType::String),
+    ("remote_login", SqlType::String),
+    ("auth_user", SqlType::String),
+    ("request_time", SqlType::String),
+    ("request", SqlType::String),
+    ("status", SqlType::Int),
+    ("content_length", SqlType::Long),
+    ("referrer", SqlType::String),
+    ("user_agent", SqlType::String),
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub enum Format {
+#[schemars(rename = "Format")]
+pub enum ViewFormat {
     Json,
     Csv,
     Tsv,
@@ -36,7 +37,7 @@ pub enum Format {
 pub struct StreamView {
     #[schemars(with = "String")]
     pub name: Name,
-    pub format: Format,
+    pub format: ViewFormat,
     pub schema: Option<Value>,
     /// For `csv`, in place of the comma.
     pub delimiter: Option<char>,
@@ -44,11 +45,10 @@ pub struct StreamView {
 
 impl StreamView {
     /// Also checks that the parts of the view fit each other.
-    pub fn fields(&self) -> Result<Vec<(String, Shape)>> {
-        if let Some(delimiter) = self
-            .delimiter
-            .filter(|delimiter| self.format != Format::Csv || !delimiter.is_ascii() || "\"\r\n".contains(*delimiter))
-        {
+    pub fn fields(&self) -> Result<Vec<(String, SqlType)>> {
+        if let Some(delimiter) = self.delimiter.filter(|delimiter| {
+            self.format != ViewFormat::Csv || !delimiter.is_ascii() || "\"\r\n".contains(*delimiter)
+        }) {
             return Err(Error::invalid(format!(
                 "only csv takes a delimiter, in ASCII and no quote or line break; not {delimiter:?}"
             )));
@@ -57,13 +57,13 @@ impl StreamView {
             (Some(schema), _) => Schema::parse(&schema.as_str().map_or_else(|| schema.to_string(), str::to_owned))
                 .map_err(|error| error.at("schema"))?
                 .fields(),
-            (None, Format::Clf) => CLF_FIELDS.map(|(name, shape)| (name.to_owned(), shape)).into(),
-            (None, Format::Text) => vec![("body".to_owned(), Shape::String)],
+            (None, ViewFormat::Clf) => CLF_FIELDS.map(|(name, sql_type)| (name.to_owned(), sql_type)).into(),
+            (None, ViewFormat::Text) => vec![("body".to_owned(), SqlType::String)],
             (None, _) => Vec::new(),
         };
         let fields_max = match self.format {
-            Format::Clf => CLF_FIELDS.len(),
-            Format::Text => 1,
+            ViewFormat::Clf => CLF_FIELDS.len(),
+            ViewFormat::Text => 1,
             _ => usize::MAX,
         };
         match fields.get(fields_max) {

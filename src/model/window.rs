@@ -18,14 +18,14 @@ pub const LATE: &str = "late";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Shape {
+pub enum WindowShape {
     /// One starts at each multiple of `slide_ms`.
     Fixed { size_ms: i64, slide_ms: i64 },
     /// One ends `gap_ms` after its last event.
     Session { gap_ms: i64 },
 }
 
-impl Shape {
+impl WindowShape {
     /// The end of the last window that an event at this time can open.
     #[inline]
     pub fn last_end(self, time_ms: EventMs) -> EventMs {
@@ -48,7 +48,7 @@ impl Shape {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WindowSpec {
-    pub shape: Shape,
+    pub shape: WindowShape,
     pub lateness_ms: i64,
     pub idle_ms: Option<u64>,
 }
@@ -75,7 +75,8 @@ pub struct KeyGroupProgress {
     #[serde(rename = "buckets")]
     pub key_groups: u128,
     /// By the id of the input's log.
-    pub marks: BTreeMap<u64, InputProgress>,
+    #[serde(rename = "marks")]
+    pub inputs: BTreeMap<u64, InputProgress>,
     /// A window that ends at or before this takes no more events.
     pub watermark_ms: EventMs,
     /// All that end at or before this have been closed.
@@ -86,7 +87,7 @@ pub struct KeyGroupProgress {
 
 impl Default for KeyGroupProgress {
     fn default() -> Self {
-        Self { key_groups: u128::MAX, marks: BTreeMap::new(), watermark_ms: NEVER, closed_ms: NEVER, stored_ms: NEVER }
+        Self { key_groups: u128::MAX, inputs: BTreeMap::new(), watermark_ms: NEVER, closed_ms: NEVER, stored_ms: NEVER }
     }
 }
 
@@ -96,17 +97,17 @@ impl KeyGroupProgress {
     }
 
     pub fn forget_time(&mut self) {
-        let marks = self.marks.iter().map(|(log, mark)| (*log, InputProgress::at(mark.offset))).collect();
-        *self = Self { key_groups: self.key_groups, marks, ..Self::default() };
+        let inputs = self.inputs.iter().map(|(log, input)| (*log, InputProgress::at(input.offset))).collect();
+        *self = Self { key_groups: self.key_groups, inputs, ..Self::default() };
     }
 
     fn offsets(&self) -> Vec<Offset> {
-        self.marks.values().map(|mark| mark.offset).collect()
+        self.inputs.values().map(|input| input.offset).collect()
     }
 }
 
 /// Joins the lanes that have met, and puts first the one that is furthest behind. All must have the same inputs.
-pub fn join(lanes: &mut Vec<KeyGroupProgress>) {
+pub fn merge_caught_up(lanes: &mut Vec<KeyGroupProgress>) {
     lanes.sort_by_cached_key(|lane| (lane.offsets().iter().sum::<Offset>(), lane.offsets()));
     lanes.dedup_by(|other, lane| {
         let has_met = other.offsets() == lane.offsets();

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::table::{Origin, Table};
+use super::table::{Table, TableOrigin};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::{Name, Namespace};
@@ -27,7 +27,7 @@ pub struct Catalog {
 
 pub struct TableName {
     pub name: String,
-    pub origin: Origin,
+    pub origin: TableOrigin,
     pub view: Option<Name>,
 }
 
@@ -35,7 +35,7 @@ struct Entry {
     /// With its own letter case and marks.
     exact: String,
     aliases: Vec<String>,
-    origin: Origin,
+    origin: TableOrigin,
     view: Option<StreamView>,
 }
 
@@ -55,8 +55,8 @@ fn narrowed<'a>(mut alike: Vec<&'a Entry>, name: &str) -> Vec<&'a Entry> {
 impl Entry {
     fn spellings(&self) -> Vec<String> {
         match &self.origin {
-            Origin::Dataset(name) => DATASET_PREFIXES.map(|prefix| format!("{prefix}{name}")).into(),
-            Origin::Stream(_) => [self.exact.clone()].into_iter().chain(self.aliases.clone()).collect(),
+            TableOrigin::Dataset(name) => DATASET_PREFIXES.map(|prefix| format!("{prefix}{name}")).into(),
+            TableOrigin::Stream(_) => [self.exact.clone()].into_iter().chain(self.aliases.clone()).collect(),
         }
     }
 }
@@ -89,7 +89,7 @@ impl Catalog {
                 entries.push(Entry {
                     exact: aliases.remove(0),
                     aliases,
-                    origin: Origin::Stream(id.name.clone()),
+                    origin: TableOrigin::Stream(id.name.clone()),
                     view,
                 });
             }
@@ -102,7 +102,7 @@ impl Catalog {
             entries.push(Entry {
                 exact: format!("{}{name}", DATASET_PREFIXES[usize::from(is_reserved)]),
                 aliases: Vec::new(),
-                origin: Origin::Dataset(name),
+                origin: TableOrigin::Dataset(name),
                 view: None,
             });
         }
@@ -121,7 +121,8 @@ impl Catalog {
             matches!(*found, [only] if std::ptr::eq(only, entry))
         };
         let is_feed = |entry: &&Entry| {
-            entry.view.is_none() && entry.origin == Origin::Stream(Name::literal(crate::model::registry::FEED_STREAM))
+            entry.view.is_none()
+                && entry.origin == TableOrigin::Stream(Name::literal(crate::model::registry::FEED_STREAM))
         };
         let mut shown: Vec<_> = entries.iter().filter(|entry| !is_feed(entry)).collect();
         shown.sort_by_cached_key(|entry| (plain(&entry.exact), entry.exact.clone()));
@@ -143,8 +144,8 @@ impl Catalog {
         let found = narrowed(alike, name);
         match found.as_slice() {
             [] => Ok(None),
-            [Entry { origin: Origin::Dataset(name), .. }] => Table::of_dataset(&self.dataset(name)?).map(Some),
-            [Entry { origin: Origin::Stream(stream), exact, view, .. }] => {
+            [Entry { origin: TableOrigin::Dataset(name), .. }] => Table::of_dataset(&self.dataset(name)?).map(Some),
+            [Entry { origin: TableOrigin::Stream(stream), exact, view, .. }] => {
                 Table::of_stream(exact.clone(), stream, view.as_ref()).map(Some)
             }
             _ => Err(Error::invalid(format!(

@@ -5,14 +5,14 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::scan::entity_key;
-use super::table::{Form, Origin, Table, id_columns};
+use super::table::{PageLayout, Table, TableOrigin, id_columns};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::check_keys_size;
-use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::cell_schema::CellInput;
 use crate::model::names::{DatasetName, Namespace};
 use crate::model::settings::Settings;
-use crate::model::sql_type::{Member, Shape};
+use crate::model::sql_type::{SqlField, SqlType};
 use crate::model::text::to_json;
 use crate::storage::catalog::datasets;
 use crate::storage::dataset::cells::{VALUE_COLUMN, time_column};
@@ -28,37 +28,40 @@ pub struct Insert {
 }
 
 /// A value as it is stored: with the names that its schema has, and JSON text parsed.
-fn stored(shape: &Shape, value: Value) -> Result<Value> {
-    Ok(match (shape, value) {
-        (Shape::Json, Value::String(text)) => {
+fn stored(sql_type: &SqlType, value: Value) -> Result<Value> {
+    Ok(match (sql_type, value) {
+        (SqlType::Json, Value::String(text)) => {
             text.parse().map_err(|error| Error::invalid(format!("{} is not JSON: {error}", quoted(&text))))?
         }
-        (Shape::Double, Value::String(text)) => return Err(Error::invalid(format!("{text} can't be stored"))),
-        (Shape::Array(shape), Value::Array(items)) => {
-            items.into_iter().map(|item| stored(shape, item)).collect::<Result<_>>()?
+        (SqlType::Double, Value::String(text)) => return Err(Error::invalid(format!("{text} can't be stored"))),
+        (SqlType::Array(sql_type), Value::Array(items)) => {
+            items.into_iter().map(|item| stored(sql_type, item)).collect::<Result<_>>()?
         }
-        (Shape::Map(shape), Value::Object(entries)) => {
-            entries.into_iter().map(|(key, value)| Ok((key, stored(shape, value)?))).collect::<Result<_>>()?
+        (SqlType::Map(sql_type), Value::Object(entries)) => {
+            entries.into_iter().map(|(key, value)| Ok((key, stored(sql_type, value)?))).collect::<Result<_>>()?
         }
-        (Shape::Struct(members), Value::Object(fields)) => present(members, fields.into_values())
-            .map(|field| field.map(|(member, value)| (member.stored.clone(), value)))
+        (SqlType::Struct(members), Value::Object(fields)) => present(members, fields.into_values())
+            .map(|field| field.map(|(member, value)| (member.stored_name.clone(), value)))
             .collect::<Result<_>>()?,
         (_, value) => value,
     })
 }
 
 /// The members that are not NULL, with their values as stored.
-fn present(members: &[Member], values: impl Iterator<Item = Value>) -> impl Iterator<Item = Result<(&Member, Value)>> {
+fn present(
+    members: &[SqlField],
+    values: impl Iterator<Item = Value>,
+) -> impl Iterator<Item = Result<(&SqlField, Value)>> {
     let given = members.iter().zip(values).filter(|(_, value)| !value.is_null());
     given.map(|(member, value)| {
-        stored(&member.shape, value).map(|value| (member, value)).map_err(|error| error.at(&member.name))
+        stored(&member.sql_type, value).map(|value| (member, value)).map_err(|error| error.at(&member.name))
     })
 }
 
 /// The bytes of a key, or of a value that is stored by itself.
-fn bytes(member: &Member, value: &Value) -> Result<Vec<u8>> {
-    match (&member.shape, value.as_str(), value.as_i64()) {
-        (Shape::Binary, Some(text), _) => {
+fn bytes(member: &SqlField, value: &Value) -> Result<Vec<u8>> {
+    match (&member.sql_type, value.as_str(), value.as_i64()) {
+        (SqlType::Binary, Some(text), _) => {
             base64::engine::general_purpose::STANDARD.decode(text).map_err(|error| Error::internal(error.to_string()))
         }
         (_, Some(text), _) => Ok(text.into()),
@@ -69,7 +72,7 @@ fn bytes(member: &Member, value: &Value) -> Result<Vec<u8>> {
 
 impl Insert {
     pub fn new(namespace: &Namespace, table: Table, settings: &Settings) -> Result<Self> {
-        let Origin::Dataset(name) = &table.origin else {
+        let TableOrigin::Dataset(name) = &table.origin else {
             return Err(Error::invalid(format!("{} is a stream; INSERT writes only datasets", table.name)));
         };
         let (value_bytes_max, row_bytes_max) = (settings.event_bytes_max, settings.call_bytes_max);
@@ -110,7 +113,7 @@ impl Insert {
     }
 
     fn write_row(&self, access: &mut Access<'_>, row: Vec<Value>) -> Result<()> {
-        if self.table.form == Form::Entities {
+        if self.table.form == PageLayout::Entities {
             return self.write_entity(&mut access.kiji()?, row);
         }
         let columns = &self.table.columns;
@@ -124,14 +127,14 @@ impl Insert {
             false => access.set(&key, column, Some(&value)),
         };
         match self.table.form {
-            Form::Cells => set(&field(1)?, field(2)?),
-            Form::Series => set(&field(1).map(|_| time_column(row[1].as_i64().unwrap_or_default()))?, field(2)?),
-            Form::Objects => {
+            PageLayout::Cells => set(&field(1)?, field(2)?),
+            PageLayout::Series => set(&field(1).map(|_| time_column(row[1].as_i64().unwrap_or_default()))?, field(2)?),
+            PageLayout::Objects => {
                 let fields = present(&columns[1..], row.into_iter().skip(1))
-                    .map(|field| field.map(|(member, value)| (member.stored.clone(), value)));
+                    .map(|field| field.map(|(member, value)| (member.stored_name.clone(), value)));
                 set(VALUE_COLUMN, to_json(&fields.collect::<Result<Value>>()?))
             }
-            Form::Rows { are_counters } => {
+            PageLayout::Rows { are_counters } => {
                 let cells = present(&columns[1..], row.into_iter().skip(1)).collect::<Result<Vec<_>>>()?;
                 if cells.is_empty() {
                     return Err(no_cells(&key));
@@ -149,10 +152,10 @@ impl Insert {
                                 member.name
                             )));
                         }
-                        _ if member.shape == Shape::String => bytes(member, &value)?,
+                        _ if member.sql_type == SqlType::String => bytes(member, &value)?,
                         _ => to_json(&value),
                     };
-                    set(member.stored.as_bytes(), cell)
+                    set(member.stored_name.as_bytes(), cell)
                 })
             }
             _ => set(VALUE_COLUMN, field(1)?),
@@ -165,7 +168,7 @@ impl Insert {
         for ((slot, member), value) in
             layout.slots().zip(&self.table.columns[id.len()..]).zip(values).filter(|(_, value)| !value.is_null())
         {
-            match (slot.column, stored(&member.shape, value).map_err(|error| error.at(&member.name))?) {
+            match (slot.column, stored(&member.sql_type, value).map_err(|error| error.at(&member.name))?) {
                 (Some(column), value) => cells.push((format!("{}:{}", slot.family.name, column.name), value)),
                 (None, Value::Object(entries)) => {
                     cells.extend(
@@ -183,7 +186,7 @@ impl Insert {
         }
         let puts: Vec<_> = cells
             .iter()
-            .map(|(column, value)| Put { column, timestamp: None, value: Given::Json(value), schema: None })
+            .map(|(column, value)| Put { column, timestamp: None, value: CellInput::Json(value), schema: None })
             .collect();
         table.put(&entity_key(layout, &id)?, &puts, self.value_bytes_max, &mut { self.row_bytes_max })
     }

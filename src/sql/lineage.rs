@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::catalog::Catalog;
-use super::table::{Origin, Table};
-use super::worker_protocol::{ColumnOrigin, Trace};
+use super::table::{Table, TableOrigin};
+use super::worker_protocol::{ColumnOrigin, InsertLineage};
 use crate::model::error::Result;
 use crate::model::lineage::operations::{InputField, Operations};
 use crate::model::lineage::{Access, Mode, RunActivity};
-use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::storage::lineage::fields::{BODY, read_view};
 use crate::storage::metadata;
 
@@ -17,8 +17,8 @@ const EVENT_COLUMNS: usize = 2;
 
 fn entity(catalog: &Catalog, table: &Table) -> Result<Entity> {
     match &table.origin {
-        Origin::Dataset(name) => Ok(Entity::from(&catalog.namespace.dataset(name.clone()))),
-        Origin::Stream(name) => metadata::of_stream(&mut catalog.txn(), &catalog.namespace.stream(name.clone())),
+        TableOrigin::Dataset(name) => Ok(Entity::from(&catalog.namespace.dataset(name.clone()))),
+        TableOrigin::Stream(name) => metadata::of_stream(&mut catalog.txn(), &catalog.namespace.stream(name.clone())),
     }
 }
 
@@ -29,12 +29,12 @@ fn read<'a>(
     data: &Entity,
     sources: Vec<&'a ColumnOrigin>,
 ) -> Vec<(&'a ColumnOrigin, InputField)> {
-    let name = |source: &ColumnOrigin| match (&table.columns[source.column].stored, &source.member) {
-        (column, Some(member)) if column == BODY && data.kind() == Kind::Topic && table.view.is_none() => {
+    let name = |source: &ColumnOrigin| match (&table.columns[source.column].stored_name, &source.member) {
+        (column, Some(member)) if column == BODY && data.kind() == EntityKind::Topic && table.view.is_none() => {
             member.clone()
         }
         // A topic's rows may have fields of these names too.
-        (column, _) if source.column < EVENT_COLUMNS && data.kind() == Kind::Topic => format!("_{column}"),
+        (column, _) if source.column < EVENT_COLUMNS && data.kind() == EntityKind::Topic => format!("_{column}"),
         (column, _) => column.clone(),
     };
     let (parsed, plain): (Vec<_>, Vec<_>) =
@@ -61,7 +61,7 @@ fn read<'a>(
     fields
 }
 
-pub fn deeds(catalog: &Catalog, target: &Table, trace: &Trace) -> Result<RunActivity> {
+pub fn activity_of_insert(catalog: &Catalog, target: &Table, trace: &InsertLineage) -> Result<RunActivity> {
     let (mut deeds, mut operations, mut fields) = (RunActivity::default(), Operations::default(), BTreeMap::new());
     for (place, table) in trace.tables.iter().enumerate() {
         let data = entity(catalog, table)?;
@@ -80,7 +80,7 @@ pub fn deeds(catalog: &Catalog, target: &Table, trace: &Trace) -> Result<RunActi
             Some(expression) => format!("Computes {expression}"),
             None => "Copies".to_owned(),
         };
-        let (name, outputs) = (format!("Select {}", column.stored), vec![column.stored.clone()]);
+        let (name, outputs) = (format!("Select {}", column.stored_name), vec![column.stored_name.clone()]);
         written.extend(operations.derive(name, description, inputs.into_iter().collect(), outputs));
     }
     let data = entity(catalog, target)?;

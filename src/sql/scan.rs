@@ -1,10 +1,10 @@
-//! Reads a page of a table from the query's snapshot, in the table's [`Form`].
+//! Reads a page of a table from the query's snapshot, in the table's [`PageLayout`].
 
 use serde_json::Value;
 
 use super::catalog::Catalog;
 use super::ranges::{self, Ranges, Span};
-use super::table::{Form, Origin, id_columns, shows_components};
+use super::table::{PageLayout, TableOrigin, id_columns, shows_components};
 use super::worker_protocol::{Cursor, Scan, push_field};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::KEY_BYTES_MAX;
@@ -29,12 +29,12 @@ pub type Page = (Vec<u8>, Option<Cursor>);
 
 pub fn read_page(catalog: &Catalog, scan: &Scan) -> Result<Page> {
     let name = match &scan.table.origin {
-        Origin::Stream(name) => return events(catalog, name, scan),
-        Origin::Dataset(name) => name,
+        TableOrigin::Stream(name) => return events(catalog, name, scan),
+        TableOrigin::Dataset(name) => name,
     };
     let (dataset, mut txn, mut key) = (catalog.dataset(name)?, catalog.txn(), Vec::new());
     let mut access = dataset.access(&mut txn, &mut key, catalog.now_ms);
-    if scan.table.form == Form::Entities {
+    if scan.table.form == PageLayout::Entities {
         entities(&mut access.kiji()?, scan, catalog.row_bytes_max)
     } else {
         cells(&mut access, scan, catalog.row_bytes_max)
@@ -67,15 +67,15 @@ fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<P
         .columns
         .iter()
         .filter(|place| **place > 0)
-        .map(|place| scan.table.columns[*place].stored.as_bytes())
+        .map(|place| scan.table.columns[*place].stored_name.as_bytes())
         .collect();
-    let needs_keys = is_needed(0) || matches!(form, Form::Rows { .. });
+    let needs_keys = is_needed(0) || matches!(form, PageLayout::Rows { .. });
 
     let (mut page, mut rows, mut seen, mut next) = (Vec::new(), 0, 0, None);
     let (mut last_row, mut row_start) = (None::<Vec<u8>>, 0);
     for range in remaining(ranges, &scan.cursor) {
         access.visit_range(range, &mut |row, column, value| {
-            let is_new_row = !matches!(form, Form::Rows { .. }) || last_row.as_deref() != Some(row);
+            let is_new_row = !matches!(form, PageLayout::Rows { .. }) || last_row.as_deref() != Some(row);
             if is_new_row && (rows == scan.rows_max || seen == PAGE_ROWS || page.len() >= PAGE_BYTES) {
                 write_key(next.insert(Vec::new()), id, row, column);
                 return false;
@@ -84,7 +84,7 @@ fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<P
             if times.is_some_and(|times| !times.contains(column)) {
                 return true;
             }
-            if let Form::Rows { .. } = form {
+            if let PageLayout::Rows { .. } = form {
                 if is_new_row {
                     (last_row, row_start) = (Some(row.to_vec()), page.len());
                 } else if !needed_cells.contains(&column) {
@@ -93,7 +93,7 @@ fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<P
             }
             rows += usize::from(is_new_row);
             push_field(&mut page, if needs_keys { row } else { &[] });
-            if !matches!(form, Form::Values | Form::Objects) {
+            if !matches!(form, PageLayout::Values | PageLayout::Objects) {
                 push_field(&mut page, column);
             }
             push_field(&mut page, if needs_values { value } else { &[] });

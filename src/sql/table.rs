@@ -7,19 +7,19 @@ use crate::model::error::Result;
 use crate::model::kiji::entity::ComponentType;
 use crate::model::kiji::layout::Layout;
 use crate::model::names::Name;
-use crate::model::sql_type::{Member, Shape, members};
-use crate::model::view::{Format, StreamView};
+use crate::model::sql_type::{SqlField, SqlType, members};
+use crate::model::view::{StreamView, ViewFormat};
 use crate::storage::dataset::Dataset;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Origin {
+pub enum TableOrigin {
     Dataset(Name),
     Stream(Name),
 }
 
 /// The fields of each entry in a page.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Form {
+pub enum PageLayout {
     /// Key and value.
     Values,
     /// Row, column and value.
@@ -33,16 +33,16 @@ pub enum Form {
     /// The JSON of each column that is asked for.
     Entities,
     /// Time, headers and body.
-    Events { format: Format, delimiter: u8 },
+    Events { format: ViewFormat, delimiter: u8 },
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Table {
     pub name: String,
-    pub origin: Origin,
+    pub origin: TableOrigin,
     pub view: Option<Box<StreamView>>,
-    pub form: Form,
-    pub columns: Vec<Member>,
+    pub form: PageLayout,
+    pub columns: Vec<SqlField>,
     /// How many of the first columns a scan can be narrowed by.
     pub keys: usize,
 }
@@ -50,45 +50,49 @@ pub struct Table {
 impl Table {
     pub fn of_dataset(dataset: &Dataset) -> Result<Self> {
         let value = match dataset.value_type {
-            _ if dataset.kind() == DatasetType::ObjectStore => Shape::Json,
-            ValueType::String => Shape::String,
-            ValueType::Counter => Shape::Long,
-            ValueType::Bytes => Shape::Binary,
+            _ if dataset.kind() == DatasetType::ObjectStore => SqlType::Json,
+            ValueType::String => SqlType::String,
+            ValueType::Counter => SqlType::Long,
+            ValueType::Bytes => SqlType::Binary,
         };
         let fields = dataset.schema.as_ref().map(|schema| schema.fields()).filter(|fields| !fields.is_empty());
-        let keyed = |key: &str, fields| members([vec![(key.to_owned(), Shape::String)], fields].concat(), 1);
+        let keyed = |key: &str, fields| members([vec![(key.to_owned(), SqlType::String)], fields].concat(), 1);
         let (form, keys, columns) = match (dataset.kind(), fields) {
             (DatasetType::KijiTable, _) => {
                 let layout = dataset.layout()?;
-                (Form::Entities, id_columns(layout), entity_columns(layout)?)
+                (PageLayout::Entities, id_columns(layout), entity_columns(layout)?)
             }
-            (DatasetType::TimeseriesTable, _) => {
-                (Form::Series, 2, members([("key", Shape::String), ("time", Shape::Long), ("value", value)], 0))
-            }
-            (DatasetType::ObjectStore, Some(fields)) => (Form::Objects, 1, keyed("key", fields)),
+            (DatasetType::TimeseriesTable, _) => (
+                PageLayout::Series,
+                2,
+                members([("key", SqlType::String), ("time", SqlType::Long), ("value", value)], 0),
+            ),
+            (DatasetType::ObjectStore, Some(fields)) => (PageLayout::Objects, 1, keyed("key", fields)),
             (DatasetType::ObjectStore | DatasetType::KeyValueTable, _) => {
-                (Form::Values, 1, members([("key", Shape::String), ("value", value)], 0))
+                (PageLayout::Values, 1, members([("key", SqlType::String), ("value", value)], 0))
             }
             (_, Some(fields)) => {
-                (Form::Rows { are_counters: dataset.value_type == ValueType::Counter }, 1, keyed("row", fields))
+                (PageLayout::Rows { are_counters: dataset.value_type == ValueType::Counter }, 1, keyed("row", fields))
             }
-            (_, None) => {
-                (Form::Cells, 1, members([("row", Shape::String), ("column", Shape::String), ("value", value)], 0))
-            }
+            (_, None) => (
+                PageLayout::Cells,
+                1,
+                members([("row", SqlType::String), ("column", SqlType::String), ("value", value)], 0),
+            ),
         };
         let name = &dataset.record.name.name;
-        Ok(Self { name: name.to_string(), origin: Origin::Dataset(name.clone()), view: None, form, columns, keys })
+        Ok(Self { name: name.to_string(), origin: TableOrigin::Dataset(name.clone()), view: None, form, columns, keys })
     }
 
     pub fn of_stream(name: String, stream: &Name, view: Option<&StreamView>) -> Result<Self> {
-        let fields = view.map_or_else(|| Ok(vec![("body".to_owned(), Shape::String)]), StreamView::fields)?;
-        let own = vec![("ts".to_owned(), Shape::Long), ("headers".to_owned(), Shape::Map(Shape::String.into()))];
+        let fields = view.map_or_else(|| Ok(vec![("body".to_owned(), SqlType::String)]), StreamView::fields)?;
+        let own = vec![("ts".to_owned(), SqlType::Long), ("headers".to_owned(), SqlType::Map(SqlType::String.into()))];
         let (format, delimiter) =
-            (view.map_or(Format::Text, |view| view.format), view.and_then(|view| view.delimiter).unwrap_or(','));
-        let form = Form::Events { format, delimiter: delimiter as u8 };
+            (view.map_or(ViewFormat::Text, |view| view.format), view.and_then(|view| view.delimiter).unwrap_or(','));
+        let form = PageLayout::Events { format, delimiter: delimiter as u8 };
         Ok(Self {
             name,
-            origin: Origin::Stream(stream.clone()),
+            origin: TableOrigin::Stream(stream.clone()),
             view: view.cloned().map(Box::new),
             form,
             columns: members([own, fields].concat(), 2),
@@ -107,31 +111,31 @@ pub fn id_columns(layout: &Layout) -> usize {
 }
 
 /// The components of the id, and then one for each of the layout's slots.
-fn entity_columns(layout: &Layout) -> Result<Vec<Member>> {
-    let shape = |kind| match kind {
-        ComponentType::String => Shape::String,
-        ComponentType::Integer => Shape::Int,
-        ComponentType::Long => Shape::Long,
+fn entity_columns(layout: &Layout) -> Result<Vec<SqlField>> {
+    let sql_type = |kind| match kind {
+        ComponentType::String => SqlType::String,
+        ComponentType::Integer => SqlType::Int,
+        ComponentType::Long => SqlType::Long,
     };
     let mut columns: Vec<_> = layout
         .keys
         .components
         .iter()
         .filter(|_| shows_components(layout))
-        .map(|component| (component.name.clone(), shape(component.kind)))
+        .map(|component| (component.name.clone(), sql_type(component.kind)))
         .collect();
     if columns.is_empty() {
-        columns.push(("entity_id".to_owned(), Shape::String));
+        columns.push(("entity_id".to_owned(), SqlType::String));
     }
     for slot in layout.slots() {
-        let shape = if slot.schema.is_counter() {
-            Shape::Long
+        let sql_type = if slot.schema.is_counter() {
+            SqlType::Long
         } else {
-            slot.schema.avro()?.map_or(Shape::Json, Shape::of_avro)
+            slot.schema.avro()?.map_or(SqlType::Json, SqlType::of_avro)
         };
         columns.push(match slot.column {
-            Some(column) => (format!("{}_{}", slot.family.name, column.name), shape),
-            None => (slot.family.name.clone(), Shape::Map(shape.into())),
+            Some(column) => (format!("{}_{}", slot.family.name, column.name), sql_type),
+            None => (slot.family.name.clone(), SqlType::Map(sql_type.into())),
         });
     }
     Ok(members(columns, 0))

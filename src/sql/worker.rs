@@ -14,7 +14,8 @@ use tokio::net::UnixStream;
 use super::catalog::Catalog;
 use super::scan;
 use super::worker_protocol::{
-    self, Answer, Failure, HEAD_BYTES, Job, Plan, Question, ROLE_VARIABLE, ToServer, ToWorker, out_of_memory,
+    self, Answer, HEAD_BYTES, QueryFailure, QueryPlan, QuerySpec, Question, ROLE_VARIABLE, ToServer, ToWorker,
+    out_of_memory,
 };
 use crate::model::error::{Error, Result};
 
@@ -32,11 +33,11 @@ pub struct Worker {
 
 struct Process(Option<Child>);
 
-pub enum Step {
-    Planned(Box<Plan>),
+pub enum WorkerEvent {
+    Planned(Box<QueryPlan>),
     /// This many, each a JSON array on a line.
     Rows(u64, Vec<u8>),
-    Ended(Result<(), Failure>),
+    Ended(Result<(), QueryFailure>),
 }
 
 impl Worker {
@@ -63,9 +64,9 @@ impl Worker {
             && self.process.own_bytes() <= REUSED_BYTES_MAX
     }
 
-    pub async fn begin(&mut self, job: Job) -> Result<()> {
+    pub async fn begin(&mut self, job: QuerySpec) -> Result<()> {
         self.memory_bytes_max = job.memory_bytes_max;
-        let sent = self.socket.write_all(&worker_protocol::frame(&ToWorker::Job(job), 0)).await;
+        let sent = self.socket.write_all(&worker_protocol::frame(&ToWorker::Query(job), 0)).await;
         sent.map_err(|error| Error::unavailable(format!("the worker for SQL is gone: {error}")))
     }
 
@@ -83,7 +84,7 @@ impl Worker {
         }
     }
 
-    pub async fn next(&mut self, catalog: &Catalog) -> Result<Step> {
+    pub async fn next(&mut self, catalog: &Catalog) -> Result<WorkerEvent> {
         match self.converse(catalog).await {
             Ok(step) => Ok(step),
             Err(error) => Err(match self.process.end().await {
@@ -95,7 +96,7 @@ impl Worker {
         }
     }
 
-    async fn converse(&mut self, catalog: &Catalog) -> io::Result<Step> {
+    async fn converse(&mut self, catalog: &Catalog) -> io::Result<WorkerEvent> {
         loop {
             let mut head = [0; HEAD_BYTES];
             self.socket.read_exact(&mut head).await?;
@@ -105,9 +106,9 @@ impl Worker {
             self.socket.read_exact(&mut raw).await?;
             let (number, question) = match serde_json::from_slice(&json)? {
                 ToServer::Question(number, question) => (number, question),
-                ToServer::Planned(plan) => return Ok(Step::Planned(plan)),
-                ToServer::Rows(count) => return Ok(Step::Rows(count, raw)),
-                ToServer::Ended(outcome) => return Ok(Step::Ended(outcome)),
+                ToServer::Planned(plan) => return Ok(WorkerEvent::Planned(plan)),
+                ToServer::Rows(count) => return Ok(WorkerEvent::Rows(count, raw)),
+                ToServer::Ended(outcome) => return Ok(WorkerEvent::Ended(outcome)),
             };
             let catalog = catalog.clone();
             let (answer, page) = match tokio::task::spawn_blocking(move || answer(&catalog, question)).await? {

@@ -12,7 +12,7 @@ use crate::model::text::to_json;
 pub const ROLE_VARIABLE: &str = "FLOWSTEAD_SQL_WORKER";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Job {
+pub struct QuerySpec {
     pub sql: String,
     pub namespace: String,
     pub memory_bytes_max: usize,
@@ -26,7 +26,8 @@ pub struct Job {
 
 #[derive(Serialize, Deserialize)]
 pub enum ToWorker {
-    Job(Job),
+    #[serde(rename = "Job")]
+    Query(QuerySpec),
     /// To the question with this number. The bytes are a page, if one was asked for.
     Answer(u64, Result<Answer, String>),
 }
@@ -63,31 +64,31 @@ pub type Cursor = Vec<u8>;
 #[derive(Serialize, Deserialize)]
 pub enum ToServer {
     Question(u64, Question),
-    Planned(Box<Plan>),
+    Planned(Box<QueryPlan>),
     /// The bytes are this many rows, each a JSON array on a line.
     Rows(u64),
-    Ended(Result<(), Failure>),
+    Ended(Result<(), QueryFailure>),
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Plan {
+pub struct QueryPlan {
     pub columns: Vec<ResultColumn>,
     /// The rows are for this table, and not for the client.
     pub inserts: Option<Table>,
-    pub trace: Trace,
+    pub trace: InsertLineage,
 }
 
 /// What the columns of an `INSERT` come of.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Trace {
+pub struct InsertLineage {
     /// All that it reads.
     pub tables: Vec<Table>,
     /// For each column of the target; `None` for one that is left out.
-    pub columns: Vec<Option<Derived>>,
+    pub columns: Vec<Option<ColumnLineage>>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Derived {
+pub struct ColumnLineage {
     pub sources: BTreeSet<ColumnOrigin>,
     /// The last one on its way; `None` for a copy.
     pub expression: Option<String>,
@@ -109,7 +110,7 @@ pub struct ResultColumn {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Failure {
+pub struct QueryFailure {
     pub message: String,
     /// Whether the query passed a limit, as opposed to being wrong.
     pub is_limit: bool,

@@ -9,7 +9,7 @@ use super::engine::store::Snapshot;
 use super::records::keys;
 use super::txn::Txn;
 use crate::model::error::Result;
-use crate::model::meters::{Fold, Meters, SeriesKey, SeriesRecord};
+use crate::model::meters::{Meters, MetricChanges, SeriesKey, SeriesRecord};
 use crate::model::names::{Name, Namespace};
 
 const HOUR: u64 = 3600;
@@ -39,18 +39,18 @@ fn pairs(record: &[u8]) -> impl Iterator<Item = (u64, i64)> {
 pub fn refresh(txn: &mut Txn, meters: &Meters) -> Result<()> {
     let records = txn.load_all(&keys::all_series())?;
     let mut orphans = std::collections::BTreeSet::new();
-    for record in records.iter().filter(|record| !meters.knows(&record.key)) {
+    for record in records.iter().filter(|record| !meters.contains(&record.key)) {
         if !has_entity(txn, &record.key)? {
             orphans.insert(record.key.clone());
         }
     }
-    meters.absorb(records);
+    meters.merge_stored(records);
     meters.forget(|key| orphans.contains(key));
     Ok(())
 }
 
 fn has_entity(txn: &mut Txn, series: &SeriesKey) -> Result<bool> {
-    let segments: Vec<_> = series.place.segments().collect();
+    let segments: Vec<_> = series.path.segments().collect();
     let namespace = Namespace::parse(segments.first().unwrap_or(&Namespace::DEFAULT))?;
     let owner = match segments.as_slice() {
         [_, "apps", app, ..] => Some(keys::app(&namespace.app(Name::parse("application", app)?)).key()),
@@ -61,7 +61,7 @@ fn has_entity(txn: &mut Txn, series: &SeriesKey) -> Result<bool> {
     owner.into_iter().chain(dataset).try_fold(true, |exists, key| Ok(exists && txn.get(&key)?.is_some()))
 }
 
-pub fn record(txn: &mut Txn, second: u64, fold: &Fold) -> Result<()> {
+pub fn record(txn: &mut Txn, second: u64, fold: &MetricChanges) -> Result<()> {
     fold.forgotten.iter().for_each(|key| txn.delete(keys::series(key).bytes()));
     let mut ids = Vec::new();
     for (series, point) in &fold.changed {

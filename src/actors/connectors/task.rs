@@ -50,7 +50,7 @@ impl Actor for ConnectorTask {
             }
             None => return Ok(Wake::first_of([Wake::on_change(&self.outcome), Wake::after(self.args.timeout())])),
         };
-        if error.may_pass() {
+        if error.is_transient() {
             return Err(error.into());
         }
         self.args.note_error(&error);

@@ -17,9 +17,9 @@ use crate::apps::api::handlers;
 use crate::apps::context::open_windows::OpenWindows;
 use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
-use crate::model::clock::manual::Follower;
+use crate::model::clock::manual::ClockFollower;
 use crate::model::error::Result;
-use crate::model::incidents::{IncidentKind, Recorder};
+use crate::model::incidents::{IncidentKind, IncidentRecorder};
 use crate::model::log_line::Level;
 use crate::model::meters::{BUSY_MICROS, Meter};
 use crate::model::spec::{OnFailure, Partition};
@@ -43,10 +43,10 @@ pub struct Flowlet {
     /// Built with the handler.
     panes: Option<Box<dyn OpenWindows>>,
     meters: Meters,
-    skipped_inputs: Recorder,
+    skipped_inputs: IncidentRecorder,
     /// Apart from the inputs, whose successes say nothing of `onTimer`.
-    skipped_timers: Recorder,
-    follower: Option<Follower>,
+    skipped_timers: IncidentRecorder,
+    follower: Option<ClockFollower>,
 }
 
 struct Meters {
@@ -110,7 +110,7 @@ impl Actor for Flowlet {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        self.follower.iter_mut().for_each(Follower::begin_turn);
+        self.follower.iter_mut().for_each(ClockFollower::begin_turn);
         if self.runner.handler.is_none() {
             self.build().await?;
         }
@@ -158,7 +158,7 @@ impl Flowlet {
         let watermark = self.windows.as_mut().and_then(|windows| windows.wake.take());
         let round = self.follower.as_ref().map(|follower| {
             let watermark_ms = self.windows.as_ref().and_then(|windows| windows.due_ms);
-            Wake::on(follower.rest(self.ticker.due_ms().into_iter().chain(watermark_ms).min()))
+            Wake::on(follower.end_turn(self.ticker.due_ms().into_iter().chain(watermark_ms).min()))
         });
         let others = [self.ticker.wake(), Some(timer), watermark, round].into_iter().flatten();
         Wake::first_of(self.arrivals.iter().map(Wake::on_change).chain(others))

@@ -3,7 +3,7 @@
 
 use crate::apps::failure::Failure;
 use crate::model::clock::Clock;
-use crate::model::incidents::Recorder;
+use crate::model::incidents::IncidentRecorder;
 
 #[derive(Debug, Default)]
 pub struct Skips {
@@ -28,7 +28,7 @@ impl Skips {
     }
 
     /// Tells of the batch, once it has committed, in the order in which things happened.
-    pub fn record(&self, processed: u64, recorder: &Recorder, clock: &Clock) {
+    pub fn record(&self, processed: u64, recorder: &IncidentRecorder, clock: &Clock) {
         let successes = self.successes(processed);
         let at_end = if successes > self.successes_before_streak { 0 } else { self.streak };
         if self.count > at_end {

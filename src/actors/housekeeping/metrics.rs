@@ -10,7 +10,7 @@ use crate::actors::root::Services;
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
 use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake};
 use crate::model::error::Result;
-use crate::model::meters::{BUSY_MICROS, COMPLETION, Scope, Selector};
+use crate::model::meters::{BUSY_MICROS, COMPLETION, MetricScope, SeriesSelector};
 use crate::storage::metric_series;
 use crate::storage::records::keys;
 
@@ -39,7 +39,7 @@ impl Actor for MetricsActor {
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.fold().await?;
         let Services { database, clock, histograms, .. } = &self.services;
-        histograms.settle();
+        histograms.run_upkeep();
         let hour = self.second / SECONDS_PER_HOUR;
         if self.rolled_up != hour && !database.transact(|txn| metric_series::expire(txn, self.second)).await? {
             self.rolled_up = hour;
@@ -58,9 +58,9 @@ impl Actor for MetricsActor {
 impl MetricsActor {
     async fn fold(&mut self) -> Result<()> {
         let Services { database, clock, meters, .. } = &self.services;
-        let (second, fold) = (std::mem::replace(&mut self.second, clock.now_ms() / 1000), meters.fold());
+        let (second, fold) = (std::mem::replace(&mut self.second, clock.now_ms() / 1000), meters.take_changes());
         if let Err(error) = database.transact(|txn| metric_series::record(txn, second, &fold)).await {
-            meters.unfold(fold);
+            meters.restore_changes(fold);
             return Err(error);
         }
         if let Some(stored) = self.stored.as_mut().filter(|stored| stored.has_changed().unwrap_or(false)) {
@@ -96,7 +96,7 @@ impl Metrics {
     }
 
     /// The sum of the chosen counters' totals and gauges' values. A percentage is averaged instead.
-    pub fn total(&self, selector: &Selector) -> i64 {
+    pub fn total(&self, selector: &SeriesSelector) -> i64 {
         let series = self.services.meters.select(selector);
         let sum = series.iter().fold(0i64, |sum, series| sum.saturating_add(series.value));
         if is_system(selector, COMPLETION) { sum / series.len().max(1) as i64 } else { sum }
@@ -118,7 +118,7 @@ impl Metrics {
     }
 
     /// Where only a coarser interval is left, its sum is at its first point. Busy time is given as a percentage.
-    pub async fn series(&self, selector: Selector, span: Span) -> Result<Vec<i64>> {
+    pub async fn series(&self, selector: SeriesSelector, span: Span) -> Result<Vec<i64>> {
         let Services { database, clock, meters, .. } = self.services.clone();
         let read = self.workers.run(move || {
             let chosen = meters.select(&selector);
@@ -151,8 +151,8 @@ impl Metrics {
     }
 }
 
-fn is_system(selector: &Selector, name: &str) -> bool {
-    selector.scope == Scope::System && selector.name == name
+fn is_system(selector: &SeriesSelector, name: &str) -> bool {
+    selector.scope == MetricScope::System && selector.name == name
 }
 
 /// Work is counted when it ends, so what a point has beyond 100 percent was done during those before it.

@@ -24,10 +24,10 @@ use crate::apps::package::code::AppCode;
 use crate::apps::payload::Reply;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
-use crate::model::incidents::{IncidentKind, Recorder};
+use crate::model::incidents::{IncidentKind, IncidentRecorder};
 use crate::model::lineage::RunId;
 use crate::model::log_line::Level;
-use crate::model::meters::{Meter, Place};
+use crate::model::meters::{Meter, MetricPath};
 use crate::model::names::{ComponentId, ProgramKind};
 use crate::model::text::to_json;
 use crate::storage::catalog::programs::RunRecord;
@@ -52,19 +52,19 @@ impl InstanceArgs {
     }
 
     pub fn meter(&self, name: &str) -> Meter {
-        self.services.meters.system(&Place::of_component(&self.component), name)
+        self.services.meters.system(&MetricPath::of_component(&self.component), name)
     }
 
     fn log(&self) -> ProgramLog {
         ProgramLog { buffer: self.services.log_buffer.clone(), component: self.component.clone(), instance: self.index }
     }
 
-    pub fn recorder(&self, kind: IncidentKind) -> Recorder {
+    pub fn recorder(&self, kind: IncidentKind) -> IncidentRecorder {
         // Each instance has ticks of its own, while inputs and calls go to any of them.
         self.recorder_in_group(kind, if kind == IncidentKind::FailedTick { self.index } else { 0 })
     }
 
-    pub fn recorder_in_group(&self, kind: IncidentKind, group: usize) -> Recorder {
+    pub fn recorder_in_group(&self, kind: IncidentKind, group: usize) -> IncidentRecorder {
         let Services { incidents, clock, .. } = &self.services;
         incidents.recorder((self.run.id, self.component.clone(), kind), group, clock.now_ms())
     }
@@ -244,7 +244,7 @@ pub struct Ticker {
     clock: Clock,
     ticks: Meter,
     errors: Meter,
-    incidents: Recorder,
+    incidents: IncidentRecorder,
 }
 
 impl Ticker {
@@ -296,7 +296,7 @@ impl Ticker {
 pub struct Answers {
     requests: Meter,
     failures: Meter,
-    incidents: Recorder,
+    incidents: IncidentRecorder,
 }
 
 impl Answers {

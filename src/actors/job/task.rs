@@ -17,7 +17,7 @@ use crate::apps::context::Emits;
 use crate::apps::context::lineage_recorder::LineageTarget;
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
-use crate::model::meters::Place;
+use crate::model::meters::MetricPath;
 use crate::model::settings::Settings;
 use crate::model::spec::{JobInput, MapReduceSpec};
 use crate::storage::job::shuffle::{FAN_IN, Merger, Segment, Sorter, SpillFile};
@@ -219,7 +219,13 @@ impl Worker {
                 if self.shared.spec.reduces { pairs.iter().map(|block| block.count).sum() } else { *outputs },
             );
             if let JobInput::Dataset(name) = &self.shared.spec.input {
-                self.args.services.meters.count_use(&Place::of_component(&self.args.component), name, *entries, 0, 0);
+                self.args.services.meters.count_dataset_use(
+                    &MetricPath::of_component(&self.args.component),
+                    name,
+                    *entries,
+                    0,
+                    0,
+                );
             }
             sorter.extend(pairs);
         }

@@ -45,7 +45,7 @@ impl Actor for Workflow {
             Ok((progress, step))
         });
         match next.await {
-            Err(error) if error.may_pass() => Err(error.into()),
+            Err(error) if error.is_transient() => Err(error.into()),
             Err(error) => Err(Exit::GaveUp(error.to_string())),
             Ok((progress, None)) => Err(progress.failure.map_or(Exit::Done, Exit::GaveUp)),
             Ok((_, Some(Step::MapReduce(_)))) => Ok(runs_changed),

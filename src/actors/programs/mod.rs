@@ -300,7 +300,7 @@ impl Programs {
         let part = if program.kind == ProgramKind::Procedure {
             String::new()
         } else {
-            format!("{}s/{}/", program.kind.part(), id.name)
+            format!("{}s/{}/", program.kind.component_noun(), id.name)
         };
         if self
             .delegate(&program, "PUT", &format!("{part}instances"), format!(r#"{{"instances":{count}}}"#).into())

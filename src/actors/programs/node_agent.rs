@@ -49,7 +49,7 @@ impl Actor for NodeAgent {
         let (mut loaded, mut news) = (Loaded::new(), Vec::new());
         for assignment in &assignments {
             let state = match self.attend(assignment, &mut loaded, &mut wakes).await {
-                Err(error) if !error.may_pass() => AssignmentState::Failed(error.to_string()),
+                Err(error) if !error.is_transient() => AssignmentState::Failed(error.to_string()),
                 state => state?,
             };
             news.extend((state != assignment.state).then_some((assignment, state)));

@@ -94,7 +94,7 @@ impl Actor for Run {
         match Self::launch(args.clone()).await {
             Ok(run) => Ok(run),
             // The store may recover; nothing else here will.
-            Err(error) if error.may_pass() => Err(error.into()),
+            Err(error) if error.is_transient() => Err(error.into()),
             Err(error) => Err(args.end(Ending::Failed(error.to_string())).await),
         }
     }

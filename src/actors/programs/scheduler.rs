@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::actors::cluster::ShardKey;
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake};
-use crate::model::clock::manual::Follower;
+use crate::model::clock::manual::ClockFollower;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
 use crate::model::names::{Name, ProgramId};
@@ -15,7 +15,7 @@ use crate::storage::records::keys;
 /// The wall clock can jump, so no wait is longer.
 const PAUSE_MAX: Duration = Duration::from_secs(30);
 
-struct SchedulerActor(Services, Option<Follower>);
+struct SchedulerActor(Services, Option<ClockFollower>);
 
 impl Actor for SchedulerActor {
     const ROLE: &str = "scheduler";
@@ -27,7 +27,7 @@ impl Actor for SchedulerActor {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        self.1.iter_mut().for_each(Follower::begin_turn);
+        self.1.iter_mut().for_each(ClockFollower::begin_turn);
         let Services { database, clock, log_buffer, cluster, .. } = &self.0;
         // A firing changes its schedule, and so brings the next turn.
         let changed = Wake::on_change(&database.watch(&keys::all_schedules()));
@@ -44,7 +44,7 @@ impl Actor for SchedulerActor {
         let next_ms = all.iter().filter_map(|schedule| schedule.next_ms).min();
         let due =
             next_ms.map(|next_ms| Wake::after(Duration::from_millis(next_ms.saturating_sub(now_ms)).min(PAUSE_MAX)));
-        let round = self.1.as_ref().map(|follower| Wake::on(follower.rest(next_ms)));
+        let round = self.1.as_ref().map(|follower| Wake::on(follower.end_turn(next_ms)));
         Ok(Wake::first_of([due, round, Some(changed)].into_iter().flatten()))
     }
 }

@@ -14,8 +14,8 @@ use crate::model::metadata::entity::Entity;
 use crate::sql::catalog::Catalog;
 use crate::sql::insert::Insert;
 use crate::sql::lineage;
-use crate::sql::worker::{Step, Worker};
-use crate::sql::worker_protocol::{Failure, Job, Plan};
+use crate::sql::worker::{Worker, WorkerEvent};
+use crate::sql::worker_protocol::{QueryFailure, QueryPlan, QuerySpec};
 
 /// Other submissions wait meanwhile, and there is no handle yet to cancel it by.
 const PLANNING_MAX: Duration = Duration::from_secs(10);
@@ -27,7 +27,7 @@ pub enum Output {
     Insert(Box<Writer>),
 }
 
-fn failed(Failure { message, is_limit }: Failure) -> Error {
+fn failed(QueryFailure { message, is_limit }: QueryFailure) -> Error {
     Error::new(if is_limit { Kind::TooLarge } else { Kind::Invalid }, message)
 }
 
@@ -36,14 +36,14 @@ async fn work(
     args: &QueryArgs,
     catalog: &Catalog,
     runs: bool,
-    mut take: impl AsyncFnMut(Step) -> Result<()>,
+    mut take: impl AsyncFnMut(WorkerEvent) -> Result<()>,
 ) -> Result<()> {
     let (settings, mut worker) = (&args.pool.services.settings, args.pool.take_worker()?);
     let (sql, namespace) = (args.sql.to_string(), args.namespace.as_str().to_owned());
     let room = args.pool.services.database.store().free_space();
     let disk_reserve_bytes = room.map(|room| room.reserve_bytes).or(settings.disk_reserve_bytes).unwrap_or(0);
     worker
-        .begin(Job {
+        .begin(QuerySpec {
             sql,
             namespace,
             memory_bytes_max: settings.query_memory_bytes_max,
@@ -56,7 +56,7 @@ async fn work(
     let steps = async |worker: &mut Worker| {
         loop {
             match worker.next(catalog).await? {
-                Step::Ended(outcome) => return Ok(outcome),
+                WorkerEvent::Ended(outcome) => return Ok(outcome),
                 step => take(step).await?,
             }
         }
@@ -78,9 +78,9 @@ pub async fn execute(args: &QueryArgs) -> Result<Output> {
     let (pool, services) = (&args.pool, &args.pool.services);
     let catalog = pool.catalog(args.namespace.clone());
 
-    let (mut plan, planning) = (Plan::default(), pool.planning.acquire().await);
+    let (mut plan, planning) = (QueryPlan::default(), pool.planning.acquire().await);
     let keep_plan = async |step| {
-        if let Step::Planned(planned) = step {
+        if let WorkerEvent::Planned(planned) = step {
             plan = *planned;
         }
         Ok(())
@@ -92,7 +92,7 @@ pub async fn execute(args: &QueryArgs) -> Result<Output> {
             return Err(Error::forbidden(format!("INSERT needs the role writer in {}", args.namespace)));
         }
         Some(table) => {
-            let deeds = lineage::deeds(&catalog, &table, &plan.trace)?;
+            let deeds = lineage::activity_of_insert(&catalog, &table, &plan.trace)?;
             let insert = Insert::new(&args.namespace, table, &services.settings)?;
             let id = RunId {
                 job: Entity::new(&args.namespace, "insert", &insert.dataset.name),
@@ -110,7 +110,7 @@ pub async fn execute(args: &QueryArgs) -> Result<Output> {
     let _turn = pool.turn_to_run().await?;
     enter(Phase::Running);
     let take_rows = async |step| {
-        let Step::Rows(count, rows) = step else { return Ok(()) };
+        let WorkerEvent::Rows(count, rows) = step else { return Ok(()) };
         args.status.send_modify(|status| status.rows += count);
         match &mut output {
             Output::Insert(writer) => writer.add(rows).await,

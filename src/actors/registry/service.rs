@@ -110,7 +110,7 @@ impl Service {
         });
         let beat = beat.await;
         // It may have been applied, and its caller does not get the next token.
-        self.is_fresh |= beat.as_ref().is_err_and(Error::may_pass);
+        self.is_fresh |= beat.as_ref().is_err_and(Error::is_transient);
         let (next, timeout, now_ms) = beat?;
         self.last_seen = Some(now_ms);
         let deadline = Instant::now() + Duration::from_secs(timeout);

@@ -11,6 +11,7 @@ use crate::apps::context::calls::ReturnValue;
 use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
 use crate::apps::payload::Request;
+use crate::model::clock::manual::ClockFollower;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
 
@@ -29,7 +30,7 @@ pub struct Runnable {
     instance: Instance,
     ticker: Ticker,
     answers: Answers,
-    follower: Option<Follower>,
+    follower: Option<ClockFollower>,
 }
 
 impl Actor for Runnable {
@@ -45,7 +46,7 @@ impl Actor for Runnable {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        self.follower.iter_mut().for_each(Follower::begin_turn);
+        self.follower.iter_mut().for_each(ClockFollower::begin_turn);
         self.build().await?;
         if self.ticker.is_due() {
             let result = self.call(|handler, ctx| handler.on_tick(ctx)).await?;
@@ -53,7 +54,7 @@ impl Actor for Runnable {
             self.build().await?;
         }
         let Some(WaitingCall { request, reply, .. }) = self.calls.as_ref().and_then(|calls| calls.pop()) else {
-            let round = self.follower.as_ref().map(|follower| Wake::on(follower.rest(self.ticker.due_ms())));
+            let round = self.follower.as_ref().map(|follower| Wake::on(follower.end_turn(self.ticker.due_ms())));
             let arrival = self.calls.as_ref().map(|calls| calls.arrival());
             return Ok(Wake::first_of([arrival, self.ticker.wake(), round].into_iter().flatten()));
         };

@@ -6,7 +6,7 @@ use crate::model::clock::TimeMs;
 use crate::model::consumer::{ConsumerGroupState, Seek};
 use crate::model::error::Result;
 use crate::model::event::{Entry, Offset};
-use crate::model::meters::Place;
+use crate::model::meters::MetricPath;
 use crate::model::names::{ConsumerId, StreamId};
 use crate::storage::catalog::consumers;
 use crate::storage::catalog::streams::{self, StreamRecord};
@@ -82,7 +82,7 @@ impl ConsumerGroup {
         let take = self.change(|group, stream, snapshot, reader| {
             let (live, mut events, mut bytes) = (stream.live(snapshot, now_ms)?, Vec::new(), 0);
             let missed = group.skip_to(live.start);
-            group.give(live.end, now_ms, loan_ms.map(|loan_ms| now_ms + loan_ms), |offset, deliveries| {
+            group.deliver(live.end, now_ms, loan_ms.map(|loan_ms| now_ms + loan_ms), |offset, deliveries| {
                 if events.len() == limit || bytes >= READ_BYTES {
                     return Ok(false);
                 }
@@ -95,7 +95,7 @@ impl ConsumerGroup {
         });
         let (taken, missed) = take.await?;
         if missed > 0 {
-            self.services.meters.system(&Place::of_stream(&self.stream), "consume.events.missed").count(missed);
+            self.services.meters.system(&MetricPath::of_stream(&self.stream), "consume.events.missed").count(missed);
             tracing::warn!(
                 "consumer {} of {}: {missed} events expired or were truncated unread",
                 self.id.0,

@@ -21,7 +21,7 @@ use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::Result;
 use crate::model::event::Offset;
-use crate::model::meters::{Meter, Place};
+use crate::model::meters::{Meter, MetricPath};
 use crate::model::names::{ConsumerId, Name, Namespace, StreamId};
 use crate::model::view::StreamView;
 use crate::storage::catalog::outbox;
@@ -182,7 +182,7 @@ impl Streams {
             changed.clone()
         };
         streams::check_ordinary(id)?;
-        let (stream, meter) = (self.get(id)?, |name| self.services.meters.system(&Place::of_stream(id), name));
+        let (stream, meter) = (self.get(id)?, |name| self.services.meters.system(&MetricPath::of_stream(id), name));
         let intake = Arc::new(Intake {
             id: id.clone(),
             log: stream.written_log(),
@@ -292,7 +292,7 @@ impl Streams {
     pub async fn delete(&self, id: &StreamId) -> Result<()> {
         streams::check_ordinary(id)?;
         self.services.database.transact(|txn| streams::delete(txn, id)).await?;
-        self.services.meters.forget_within(&Place::of_stream(id));
+        self.services.meters.forget_within(&MetricPath::of_stream(id));
         Ok(())
     }
 

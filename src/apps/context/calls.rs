@@ -10,7 +10,7 @@ use crate::apps::payload::Reply;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::Mode;
-use crate::model::meters::Place;
+use crate::model::meters::MetricPath;
 use crate::storage::txn::Txn;
 
 /// Where a call stands once its handler has returned.
@@ -48,7 +48,7 @@ impl Context {
     pub(crate) fn new(env: Environment) -> Self {
         let mut state = InstanceState { topics: env.run.topics.clone(), ..InstanceState::default() };
         if matches!(env.emits, Emits::Values(..)) {
-            let meter = env.meters.system(&Place::of_component(&env.log.component), "process.events.out");
+            let meter = env.meters.system(&MetricPath::of_component(&env.log.component), "process.events.out");
             state.emitted = Some(state.pending_metrics.add_slot(meter));
         }
         let (txn, now_ms, continuation, scratch) = Default::default();

@@ -12,7 +12,7 @@ use super::{Context, InstanceState};
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Result};
 use crate::model::lineage::Mode;
-use crate::model::meters::Place;
+use crate::model::meters::MetricPath;
 use crate::model::names::Name;
 use crate::storage::dataset::cells::{Scan, column_time, time_column};
 use crate::storage::dataset::{Access, CellVisitor, Columns, Dataset, KeyedRow, Rows};
@@ -47,7 +47,7 @@ impl DatasetHandle {
     fn add_slot(ctx: &Context, txn: &mut Txn, state: &mut InstanceState, name: &str) -> Result<usize> {
         let name = ctx.namespace().dataset(Name::parse_dotted("dataset", name)?);
         let slot = load_if_changed(txn, &name, None)?.map(|(dataset, stored)| {
-            let meters = ctx.meters().of_dataset(&Place::of_component(ctx.component()), &name.name);
+            let meters = ctx.meters().of_dataset(&MetricPath::of_component(ctx.component()), &name.name);
             let accesses = [Mode::Read, Mode::Write]
                 .map(|mode| state.lineage.access_id(LineageTarget::Dataset(name.name.clone()), mode));
             OpenDataset {

@@ -7,7 +7,7 @@ use futures_util::future::LocalBoxFuture;
 use super::program_log::ProgramLog;
 use super::timers::FlowletTimers;
 use crate::apps::payload::{Reply, Request};
-use crate::model::manual_clock::ManualClock;
+use crate::model::clock::manual::ManualClock;
 use crate::model::meters::Meters;
 use crate::model::names::{Name, ProgramId};
 use crate::model::settings::Settings;

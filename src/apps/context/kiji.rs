@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::dataset_handle::{DatasetHandle, Usage};
 use crate::model::error::Result;
-use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::cell_schema::CellInput;
 use crate::model::kiji::layout::Selection;
 use crate::storage::dataset::cells::Scan;
 use crate::storage::dataset::kiji::{ALL_TIME, Put, Request, Row, Table, Version};
@@ -107,7 +107,7 @@ impl DatasetHandle {
         self.kiji(Usage::Write { bytes }, |table, mut bytes_left| {
             let puts: Vec<_> = cells
                 .iter()
-                .map(|(column, value)| Put { column, timestamp, value: Given::Json(value), schema: None })
+                .map(|(column, value)| Put { column, timestamp, value: CellInput::Json(value), schema: None })
                 .collect();
             table.put(&table.layout.keys.key(id)?, &puts, value_bytes_max, &mut bytes_left).map(|()| ((), 0))
         })

@@ -32,6 +32,7 @@ use self::timers::{FlowletTimers, PendingWakeups};
 use super::failure;
 use super::payload::Reply;
 use crate::model::clock::TimeMs;
+use crate::model::clock::manual::ManualClock;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::check_key_size;
 use crate::model::log_line::Level;

@@ -15,14 +15,14 @@ use crate::apps::payload::Input;
 use crate::model::error::Error;
 use crate::model::event::check_key_size;
 use crate::model::key_groups::has_key;
-use crate::model::window::{EventMs, KeyGroupProgress, NEVER, Shape, TIME_MS_MAX};
+use crate::model::window::{EventMs, KeyGroupProgress, NEVER, TIME_MS_MAX, WindowShape};
 use crate::storage::checkpoint::keyed_state::{StateId, split_time, time_bytes};
 use crate::storage::engine::store::Key;
 
 /// What the runtime tells each call.
 pub struct WindowScope<'a> {
     pub ctx: &'a Context,
-    pub shape: Shape,
+    pub shape: WindowShape,
     pub state: StateId,
     pub progress: &'a KeyGroupProgress,
 }
@@ -206,7 +206,7 @@ impl<F: WindowFunctions> WindowCache<F> {
     }
 
     fn end_session(&mut self, key: &[u8], end_ms: EventMs, scope: &WindowScope<'_>) -> Result {
-        if let Shape::Session { .. } = scope.shape {
+        if let WindowShape::Session { .. } = scope.shape {
             self.sessions_of(key, scope)?.retain(|span| span.end != end_ms);
         }
         Ok(())
@@ -234,8 +234,8 @@ impl<F: WindowFunctions> WindowCache<F> {
         *outcome = InputOutcome::Own(time_ms);
         let last_end_ms = scope.shape.last_end(time_ms);
         let is_in_time = match scope.shape {
-            Shape::Session { .. } => self.add_to_session(key, time_ms..last_end_ms, &event, scope)?,
-            Shape::Fixed { size_ms, slide_ms } => {
+            WindowShape::Session { .. } => self.add_to_session(key, time_ms..last_end_ms, &event, scope)?,
+            WindowShape::Fixed { size_ms, slide_ms } => {
                 let mut end_ms = last_end_ms;
                 while end_ms > time_ms.max(scope.progress.watermark_ms) {
                     self.add_to(key, end_ms - size_ms..end_ms, &event, scope)?;

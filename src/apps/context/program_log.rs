@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use crate::model::clock::Clock;
 use crate::model::log_line::{Level, LogLine, MESSAGE_BYTES_MAX, one_line};
-use crate::model::meters::{Meters, Place};
+use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::{ComponentId, ProgramId};
 
 /// Seconds' worth of lines that may wait for a store that is slow.
@@ -83,7 +83,7 @@ impl LogBuffer {
         self.programs.lock().retain(|program, buffered| {
             if buffered.dropped > 0 {
                 let (dropped, limit) = (std::mem::take(&mut buffered.dropped), self.lines_per_second_max);
-                self.meters.system(&Place::of_program(program), "log.lines.dropped").count(dropped);
+                self.meters.system(&MetricPath::of_program(program), "log.lines.dropped").count(dropped);
                 let message = format!(
                     "{dropped} log lines were dropped; the limit is {limit} a second (log_lines_per_second_max)"
                 );

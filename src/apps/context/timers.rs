@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use tokio::sync::Notify;
 
 use crate::model::error::Result;
-use crate::model::input_ranges::key_group_of;
+use crate::model::key_groups::key_group_of;
 use crate::storage::checkpoint::keyed_state::StateId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;

@@ -12,7 +12,7 @@ use crate::model::spec::{
     AppSpec, FlowSpec, FlowletSpec, InputSource, JobInput, MapReduceSpec, ProcedureSpec, RunnableSpec, ServiceSpec,
     Step, WorkflowSpec,
 };
-use crate::model::window::{Shape, WindowSpec};
+use crate::model::window::{WindowShape, WindowSpec};
 
 pub fn read(export: Value<'_>) -> Result<AppSpec> {
     let app = Node::root(export);
@@ -132,8 +132,10 @@ fn window(node: &Node<'_>) -> Result<WindowSpec> {
     node.allow_only(&[SETTINGS.as_slice(), &["time", "key", "initial", "add", "merge", "close"]].concat())?;
     let duration = |name| node.optional(name, |node| node.whole_number().map(u64::cast_signed));
     let shape = match (duration("sizeMs")?, duration("slideMs")?, duration("gapMs")?) {
-        (Some(size_ms), slide_ms, None) => Shape::Fixed { size_ms, slide_ms: slide_ms.unwrap_or(size_ms) },
-        (None, None, Some(gap_ms)) => node.required("merge", Node::function).map(|()| Shape::Session { gap_ms })?,
+        (Some(size_ms), slide_ms, None) => WindowShape::Fixed { size_ms, slide_ms: slide_ms.unwrap_or(size_ms) },
+        (None, None, Some(gap_ms)) => {
+            node.required("merge", Node::function).map(|()| WindowShape::Session { gap_ms })?
+        }
         _ => return Err(node.error("give `sizeMs`, with `slideMs` if the windows overlap, or else `gapMs`")),
     };
     ["time", "initial", "add", "close"].into_iter().try_for_each(|name| node.required(name, Node::function))?;

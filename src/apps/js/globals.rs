@@ -7,9 +7,9 @@ use super::convert::{self, Args, define};
 use super::ffi;
 use super::prelude::{self, helper, user_frames};
 use crate::apps::context::program_log::ProgramLog;
+use crate::model::clock::manual::ManualClock;
 use crate::model::error::quoted;
 use crate::model::log_line::Level;
-use crate::model::manual_clock::ManualClock;
 
 /// Defines the globals and the class of stream events. Without a `log`, what the code logs is dropped.
 pub fn install<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()> {

@@ -281,7 +281,7 @@ impl Scale {
                 quoted(target)
             ))
         })?;
-        let part = if part.is_empty() { part } else { format!("/{}s/{part}", program.kind.part()) };
+        let part = if part.is_empty() { part } else { format!("/{}s/{part}", program.kind.component_noun()) };
         client.send("PUT", &format!("{}{part}/instances", program.path()), json!({ "instances": self.instances }))?;
         client.done(
             format!("{target} has {}", counted(self.instances, "instance")),

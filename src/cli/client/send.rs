@@ -14,7 +14,7 @@ use super::{Client, pair, streams};
 use crate::cli::folder::file_error;
 use crate::cli::output::{bytes_bar, counted, note};
 use crate::model::error::{Error, Kind, Result};
-use crate::model::event_splitter::{Events, Format};
+use crate::model::event_splitter::{BatchFormat, EventSplitter};
 use crate::model::text::Lines;
 
 const BATCH_BYTES: usize = 4 << 20;
@@ -39,8 +39,8 @@ pub struct SendEvents {
     #[arg(long, value_name = "TEXT", conflicts_with = "file", allow_hyphen_values = true)]
     event: Option<String>,
     /// What an event is: `lines` for each line, `json-array` for each item of an array
-    #[arg(long, conflicts_with = "event", value_parser = Format::parse)]
-    format: Option<Format>,
+    #[arg(long, conflicts_with = "event", value_parser = BatchFormat::parse)]
+    format: Option<BatchFormat>,
     /// The key of every event
     #[arg(long)]
     key: Option<String>,
@@ -61,7 +61,7 @@ struct Tray {
 
 type Shared = (Mutex<Tray>, Condvar);
 
-fn fill(mut events: Events<'_>, (tray, changed): &Shared) -> Result<()> {
+fn fill(mut events: EventSplitter<'_>, (tray, changed): &Shared) -> Result<()> {
     while let Some(line) = events.next_event()? {
         let mut tray = tray.lock();
         changed.wait_while(&mut tray, |tray| tray.lines.len() >= BATCH_BYTES);
@@ -122,7 +122,8 @@ impl SendEvents {
         let start = file.stream_position().map_err(unreadable)?;
         let bar = bytes_bar(&format!("Checking {}", name.display()), Some(about.len()));
         let read = || {
-            let mut events = Events::new(Lines::new(bar.wrap_read(file), self.event_bytes_max as usize)?, self.format);
+            let mut events =
+                EventSplitter::new(Lines::new(bar.wrap_read(file), self.event_bytes_max as usize)?, self.format);
             while events.next_event()?.is_some() {}
             Ok(())
         };
@@ -149,7 +150,7 @@ impl SendEvents {
         std::thread::spawn(move || {
             let lines =
                 if size.is_some() { Lines::new(source, line_bytes_max) } else { Lines::live(source, line_bytes_max) };
-            let end = lines.and_then(|lines| fill(Events::new(lines, format), &reader));
+            let end = lines.and_then(|lines| fill(EventSplitter::new(lines, format), &reader));
             reader.0.lock().end = Some(end);
             reader.1.notify_all();
         });

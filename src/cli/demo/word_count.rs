@@ -14,7 +14,7 @@ use crate::control::Control;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Record;
-use crate::model::meters::{Place, Scope, Selector};
+use crate::model::meters::{MetricPath, MetricScope, SeriesSelector};
 use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
 use crate::model::spec::Arguments;
 use crate::storage::catalog::apps::Archive;
@@ -57,7 +57,7 @@ impl<'a> WordCount<'a> {
             }
         }
         // The progress is read off the metrics, which an earlier demo has left behind.
-        root.meters.forget_within(&Place::of_app(&app));
+        root.meters.forget_within(&MetricPath::of_app(&app));
         let archive = Archive { name: "word-count.js".to_owned(), bytes: SOURCE.into() };
         control.applications.deploy(&control.applications.check(&app.namespace, archive.into()).await?).await?;
         for program in [&flow, &procedure] {
@@ -91,19 +91,23 @@ impl<'a> WordCount<'a> {
         }
     }
 
-    fn total(&self, scope: Scope, flowlet: &str, metric: &str) -> u64 {
+    fn total(&self, scope: MetricScope, flowlet: &str, metric: &str) -> u64 {
         let path = ["apps", self.app.name.as_str(), "flows", self.flow.name.as_str(), "flowlets", flowlet];
-        let selector =
-            Selector { scope, place: Place::new(&self.app.namespace, path), name: metric.to_owned(), dataset: None };
+        let selector = SeriesSelector {
+            scope,
+            path: MetricPath::new(&self.app.namespace, path),
+            name: metric.to_owned(),
+            dataset: None,
+        };
         self.root.metrics.total(&selector).unsigned_abs()
     }
 
     pub fn processed(&self, flowlet: &str) -> u64 {
-        self.total(Scope::System, flowlet, "process.events.processed")
+        self.total(MetricScope::System, flowlet, "process.events.processed")
     }
 
     pub fn pairs(&self) -> u64 {
-        self.total(Scope::User, ASSOCIATOR, "pairs")
+        self.total(MetricScope::User, ASSOCIATOR, "pairs")
     }
 
     /// The flowlets that hold dead letters, with how many.

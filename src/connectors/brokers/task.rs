@@ -16,7 +16,7 @@ use super::connect::connect;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::log_line::one_line;
-use crate::model::meters::{Meters, Place};
+use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::StreamId;
 use crate::model::settings::Settings;
 use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Side};
@@ -137,7 +137,7 @@ impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
 
     pub fn count(&self, metric: &str, amount: u64) {
         if amount > 0 {
-            self.meters.system(&Place::of_stream(&self.topic), metric).count(amount);
+            self.meters.system(&MetricPath::of_stream(&self.topic), metric).count(amount);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Reads the records of a CSV file from its lines, with errors that name the line.
 
 use super::lines::Lines;
-use crate::model::csv::{Dialect, Fault, Splitter};
+use crate::model::csv::{Dialect, SplitError, Splitter};
 use crate::model::error::{Error, Result};
 
 /// An empty cell takes a byte in the file, and far more in memory.
@@ -37,8 +37,8 @@ pub fn next(lines: &mut Lines<'_>, dialect: Dialect) -> Result<Option<Record>> {
     let (first, bytes_max, mut size) = (lines.number + 1, lines.bytes_max, 0);
     let mut splitter = Splitter::strict(dialect, CELLS_MAX);
     let explained = |fault| match fault {
-        Fault::TooManyCells => Error::too_large(format!("line {first}: it has more than {CELLS_MAX} cells")),
-        Fault::TextAfterQuote => Error::invalid(format!(
+        SplitError::TooManyCells => Error::too_large(format!("line {first}: it has more than {CELLS_MAX} cells")),
+        SplitError::TextAfterQuote => Error::invalid(format!(
             "line {first}: text follows a closing quote; double the quotes within a quoted cell, or set csv.quotes to false"
         )),
     };

@@ -14,7 +14,7 @@ use crate::connectors::task::{Task, place};
 use crate::model::dataset::{DatasetType, ValueType};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::check_keys_size;
-use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::cell_schema::CellInput;
 use crate::model::kiji::entity::ComponentType;
 use crate::model::names::{DatasetName, Name};
 use crate::storage::catalog::datasets;
@@ -107,7 +107,7 @@ fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<usi
     let bytes: usize = cells.clone().filter_map(|(_, cell)| cell.text()).map(str::len).sum();
     let puts: Vec<_> = cells
         .filter_map(|(column, cell)| {
-            Some(Put { column, timestamp: None, value: Given::Text(cell.text()?), schema: None })
+            Some(Put { column, timestamp: None, value: CellInput::Text(cell.text()?), schema: None })
         })
         .collect();
     table.put(&key, &puts, task.server.event_bytes_max, &mut { task.server.call_bytes_max }).map(|()| bytes)
@@ -170,7 +170,7 @@ impl Sink for DatasetWriter {
             }
             Ok(rejected)
         })?;
-        task.meters.count_use(&place(&task.connector), &self.0.name, 0, writes, bytes);
+        task.meters.count_dataset_use(&place(&task.connector), &self.0.name, 0, writes, bytes);
         Ok(())
     }
 }

@@ -42,36 +42,36 @@ impl ManualClock {
         state.rests.values().filter_map(|rest| rest.and_then(|(_, due_ms)| due_ms)).min()
     }
 
-    pub fn follower(&self) -> Follower {
+    pub fn follower(&self) -> ClockFollower {
         let mut id = 0;
         self.0.send_modify(|state| {
             (id, state.followers_made) = (state.followers_made, state.followers_made + 1);
             state.rests.insert(id, None);
         });
-        Follower { manual_clock: self.clone(), id, round: 0 }
+        ClockFollower { manual_clock: self.clone(), id, round: 0 }
     }
 }
 
-pub struct Follower {
+pub struct ClockFollower {
     manual_clock: ManualClock,
     id: u64,
     round: u64,
 }
 
-impl Follower {
+impl ClockFollower {
     pub fn begin_turn(&mut self) {
         self.round = self.manual_clock.0.borrow().round;
     }
 
     /// Ends a turn that has left no work until `due_ms`. The future resolves at the next round.
-    pub fn rest(&self, due_ms: Option<TimeMs>) -> impl Future<Output = ()> + use<> {
+    pub fn end_turn(&self, due_ms: Option<TimeMs>) -> impl Future<Output = ()> + use<> {
         let (round, mut changes) = (self.round, self.manual_clock.0.subscribe());
         self.manual_clock.0.send_modify(|state| _ = state.rests.insert(self.id, Some((round, due_ms))));
         async move { drop(changes.wait_for(|state| state.round != round).await) }
     }
 }
 
-impl Drop for Follower {
+impl Drop for ClockFollower {
     fn drop(&mut self) {
         self.manual_clock.0.send_modify(|state| _ = state.rests.remove(&self.id));
     }

@@ -5,7 +5,7 @@ pub mod manual;
 mod time;
 
 pub use self::deadline::Deadline;
-use self::manual::{Follower, ManualClock};
+use self::manual::{ClockFollower, ManualClock};
 pub use self::time::{TimeMs, Ttl, parse_seconds};
 
 /// The system's, unless it has a dial.
@@ -31,7 +31,7 @@ impl Clock {
         self.0.as_ref()
     }
 
-    pub fn follower(&self) -> Option<Follower> {
+    pub fn follower(&self) -> Option<ClockFollower> {
         self.manual_clock().map(ManualClock::follower)
     }
 }

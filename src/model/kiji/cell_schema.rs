@@ -44,7 +44,7 @@ impl Revision {
 
 /// A value on its way in.
 #[derive(Clone, Copy)]
-pub enum Given<'a> {
+pub enum CellInput<'a> {
     Json(&'a Value),
     /// A string that does not fit may also hold the value's JSON.
     JsonOrText(&'a Value),
@@ -52,7 +52,7 @@ pub enum Given<'a> {
     Text(&'a str),
 }
 
-impl Given<'_> {
+impl CellInput<'_> {
     fn read<T>(self, wants_string: bool, check: impl Fn(&Value) -> Result<T>) -> Result<T> {
         match self {
             Self::Json(json) => check(json),
@@ -113,7 +113,7 @@ impl CellSchema {
     }
 
     /// Checks a value of the column's schema, or of `writer`. Returns the revision and the JSON to store.
-    pub fn encode(&self, given: Given<'_>, writer: Option<&Avro>) -> Result<(u8, Vec<u8>)> {
+    pub fn encode(&self, given: CellInput<'_>, writer: Option<&Avro>) -> Result<(u8, Vec<u8>)> {
         let own = self.avro()?;
         let wants_string = writer.or(own).is_some_and(|avro| matches!(avro.root, apache_avro::Schema::String));
         if let Some((own, writer)) = own.zip(writer) {

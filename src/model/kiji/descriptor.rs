@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::cell_schema::CellSchema;
 use super::entity::{Component, HASH_BYTES_MAX, KeyFormat};
-use super::layout::{Family, Label, Layout, LocalityGroup, Retention, Typed, UNLIMITED};
+use super::layout::{CellSpec, ElementInfo, Family, Layout, LocalityGroup, Retention, UNLIMITED};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::NAME_BYTES_MAX;
 
@@ -134,7 +134,7 @@ fn key_format(json: &Value) -> Result<KeyFormat> {
     Ok(KeyFormat { hash_bytes, hides_id, components, hashed, required })
 }
 
-fn typed(json: &Value, old: Option<&Typed>) -> Result<Typed> {
+fn typed(json: &Value, old: Option<&CellSpec>) -> Result<CellSpec> {
     let record = Record::new(
         json,
         &["type", "value", "storage"],
@@ -151,7 +151,7 @@ fn typed(json: &Value, old: Option<&Typed>) -> Result<Typed> {
         )?,
     };
     let schema = if let Some(old) = old { old.schema.evolve(schema)? } else { schema };
-    Ok(Typed { schema, storage: record.choice("storage", &["HASH", "UID", "FINAL"])? })
+    Ok(CellSpec { schema, storage: record.choice("storage", &["HASH", "UID", "FINAL"])? })
 }
 
 /// Matches what a descriptor names with what the layout had.
@@ -169,8 +169,8 @@ impl Succession {
         &mut self,
         (what, members): (&str, &[&str]),
         list: &[Value],
-        old: &[(&Label, &'a T)],
-        mut build: impl FnMut(&mut Self, &Record<'_>, Label, Option<&'a T>) -> Result<T>,
+        old: &[(&ElementInfo, &'a T)],
+        mut build: impl FnMut(&mut Self, &Record<'_>, ElementInfo, Option<&'a T>) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut read = |json| {
             let record = Record::new(json, &[members, &LABEL_MEMBERS].concat(), &["block_size", "bloom_type"])?;
@@ -198,14 +198,15 @@ impl Succession {
             self.last_id = self.last_id.max(id);
             let (aliases, description) =
                 (record.optional("aliases")?.unwrap_or_default(), record.optional("description")?.unwrap_or_default());
-            let label = Label { id, name, aliases, enabled: record.optional("enabled")?.unwrap_or(true), description };
+            let label =
+                ElementInfo { id, name, aliases, enabled: record.optional("enabled")?.unwrap_or(true), description };
             build(self, &record, label, old.map(|(_, old)| *old)).map(Some)
         };
         let place = |json: &Value| format!("{what} {:.80}", json["name"].as_str().unwrap_or("without a name"));
         list.iter().filter_map(|json| read(json).map_err(|error| error.at(place(json))).transpose()).collect()
     }
 
-    fn check_none_dropped<'a>(&self, what: &str, old: impl IntoIterator<Item = &'a Label>) -> Result<()> {
+    fn check_none_dropped<'a>(&self, what: &str, old: impl IntoIterator<Item = &'a ElementInfo>) -> Result<()> {
         match old.into_iter().find(|label| !self.settled.contains(&label.id)) {
             Some(label) => Err(Error::conflict(format!(
                 "the {what} {} is left out; to delete it with its cells, list it with \"delete\": true",
@@ -215,7 +216,7 @@ impl Succession {
         }
     }
 
-    fn family(&mut self, record: &Record<'_>, label: Label, old: Option<&Family>) -> Result<Family> {
+    fn family(&mut self, record: &Record<'_>, label: ElementInfo, old: Option<&Family>) -> Result<Family> {
         let (map_schema, columns) = (record.get("map_schema"), record.list("columns")?);
         if map_schema.is_some() && !columns.is_empty() {
             return Err(Error::invalid("give either columns or a map_schema"));
@@ -289,7 +290,7 @@ impl Layout {
         )?;
         check_names("locality group", groups.iter().flat_map(|group| group.label.names()))?;
         check_names("family", groups.iter().flat_map(|group| &group.families).flat_map(|family| family.label.names()))?;
-        let is_deleted = |label: &Label| {
+        let is_deleted = |label: &ElementInfo| {
             succession.settled.contains(&label.id) && !groups.iter().any(|group| group.label.id == label.id)
         };
         let remaining =
@@ -356,12 +357,12 @@ fn wrap(record: &str, value: Value) -> Value {
     json!({ format!("{PACKAGE}{record}"): value })
 }
 
-fn show_label(label: &Label, rest: Value) -> Value {
+fn show_label(label: &ElementInfo, rest: Value) -> Value {
     let members = [json!(label), rest, json!({ "delete": false, "renamed_from": null })];
     members.into_iter().filter_map(|members| Map::deserialize(members).ok()).flatten().collect()
 }
 
-fn show_typed(Typed { schema, storage }: &Typed) -> Value {
+fn show_typed(CellSpec { schema, storage }: &CellSpec) -> Value {
     let (kind, value) = match schema {
         CellSchema::Counter => ("COUNTER", None),
         CellSchema::Class(name) => ("CLASS", Some(name)),

@@ -25,7 +25,7 @@ pub struct Layout {
 
 /// What groups, families and columns have in common.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Label {
+pub struct ElementInfo {
     pub id: u32,
     pub name: String,
     pub aliases: Vec<String>,
@@ -35,7 +35,7 @@ pub struct Label {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct LocalityGroup {
-    pub label: Label,
+    pub label: ElementInfo,
     pub retention: Retention,
     pub in_memory: bool,
     pub compression: String,
@@ -50,20 +50,20 @@ pub struct Retention {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Family {
-    pub label: Label,
+    pub label: ElementInfo,
     /// A family that has this takes any qualifier, and has no columns.
-    pub map_schema: Option<Typed>,
-    pub columns: Vec<(Label, Typed)>,
+    pub map_schema: Option<CellSpec>,
+    pub columns: Vec<(ElementInfo, CellSpec)>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Typed {
+pub struct CellSpec {
     pub schema: CellSchema,
     /// Only shown again.
     pub storage: String,
 }
 
-impl Label {
+impl ElementInfo {
     pub fn names(&self) -> impl Iterator<Item = &str> {
         [&self.name].into_iter().chain(&self.aliases).map(String::as_str)
     }
@@ -84,8 +84,8 @@ impl Retention {
 #[derive(Clone, Copy)]
 pub struct Slot<'a> {
     pub id: u32,
-    pub family: &'a Label,
-    pub column: Option<&'a Label>,
+    pub family: &'a ElementInfo,
+    pub column: Option<&'a ElementInfo>,
     pub schema: &'a CellSchema,
     pub retention: Retention,
     pub is_enabled: bool,

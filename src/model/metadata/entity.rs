@@ -45,7 +45,7 @@ pub fn key_of(word: &str) -> String {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum EntityKind {
     Namespace,
     Application,
     Program,
@@ -103,7 +103,7 @@ impl Entity {
             if key == "namespace" || entity.has_key(&key) {
                 return Err(Error::invalid(format!("the path has the key {key} twice")));
             }
-            if key != "version" || entity.kind() != Kind::Application {
+            if key != "version" || entity.kind() != EntityKind::Application {
                 entity = entity.child(&key, value);
             }
         }
@@ -127,7 +127,7 @@ impl Entity {
             self.parts.splice(1..3, [program]);
         }
         if self.parts.get(2).is_some_and(|(key, _)| key == RUN_TYPE)
-            && self.ancestor(2).kind() == Kind::Program
+            && self.ancestor(2).kind() == EntityKind::Program
             && !self.has_key("run")
         {
             "run".clone_into(&mut self.parts[2].0);
@@ -135,36 +135,36 @@ impl Entity {
         self
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> EntityKind {
         match *self.parts.iter().take(4).map(|(key, _)| key.as_str()).collect::<Vec<_>>() {
-            [] => Kind::Namespace,
-            ["application"] => Kind::Application,
-            ["application", "schedule"] => Kind::Schedule,
-            ["application", program] if is_program(program) => Kind::Program,
-            ["application", program, "run"] if is_program(program) => Kind::Run,
-            ["artifact", "version"] => Kind::Artifact,
-            ["dataset"] => Kind::Dataset,
-            ["stream"] => Kind::Stream,
-            ["topic"] => Kind::Topic,
-            ["stream" | "topic", "view"] => Kind::View,
-            ["connector"] => Kind::Connector,
-            _ => Kind::Custom,
+            [] => EntityKind::Namespace,
+            ["application"] => EntityKind::Application,
+            ["application", "schedule"] => EntityKind::Schedule,
+            ["application", program] if is_program(program) => EntityKind::Program,
+            ["application", program, "run"] if is_program(program) => EntityKind::Run,
+            ["artifact", "version"] => EntityKind::Artifact,
+            ["dataset"] => EntityKind::Dataset,
+            ["stream"] => EntityKind::Stream,
+            ["topic"] => EntityKind::Topic,
+            ["stream" | "topic", "view"] => EntityKind::View,
+            ["connector"] => EntityKind::Connector,
+            _ => EntityKind::Custom,
         }
     }
 
     /// Whether it holds data that runs read and write.
     pub fn is_data(&self) -> bool {
-        matches!(self.kind(), Kind::Dataset | Kind::Stream | Kind::Topic)
+        matches!(self.kind(), EntityKind::Dataset | EntityKind::Stream | EntityKind::Topic)
     }
 
     /// Its type and its name. The type of a custom entity is the key that is given, or else its last.
     pub fn identity(&self, custom_type: Option<&str>) -> (&str, &str) {
-        let wanted = if self.kind() == Kind::Artifact { Some("artifact") } else { custom_type };
+        let wanted = if self.kind() == EntityKind::Artifact { Some("artifact") } else { custom_type };
         let part = self.parts.iter().rfind(|(key, _)| Some(key.as_str()) == wanted).or(self.parts.last());
         let (key, name) = part.map_or(("namespace", self.namespace.as_str()), |(key, name)| (key, name));
         match self.kind() {
-            Kind::Program => ("program", name),
-            Kind::Run => (RUN_TYPE, name),
+            EntityKind::Program => ("program", name),
+            EntityKind::Run => (RUN_TYPE, name),
             _ => (key, name),
         }
     }

@@ -10,7 +10,7 @@ use super::earlier_names::{self, NewNames, Renamable, renamed};
 use super::limits::{check_count, check_instances, check_range, check_tick};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
-use crate::model::window::{Shape, WindowSpec};
+use crate::model::window::{WindowShape, WindowSpec};
 
 const BATCH_MAX: u64 = 1_000_000;
 const RETRIES_MAX: u64 = 1000;
@@ -161,11 +161,11 @@ impl Renamable for FlowletSpec {
 fn check_window(flowlet: &FlowletSpec, window: &WindowSpec) -> Result<()> {
     let check = |member, value: i64, min, max| check_range(member, value.cast_unsigned(), min, max);
     match window.shape {
-        Shape::Fixed { size_ms, slide_ms } => {
+        WindowShape::Fixed { size_ms, slide_ms } => {
             check("window.sizeMs", size_ms, 1, WINDOW_MS_MAX)?;
             check("window.slideMs", slide_ms, size_ms.cast_unsigned().div_ceil(OVERLAP_MAX), size_ms.cast_unsigned())?;
         }
-        Shape::Session { gap_ms } => check("window.gapMs", gap_ms, 1, WINDOW_MS_MAX)?,
+        WindowShape::Session { gap_ms } => check("window.gapMs", gap_ms, 1, WINDOW_MS_MAX)?,
     }
     check("window.latenessMs", window.lateness_ms, 0, WINDOW_MS_MAX)?;
     window.idle_ms.map_or(Ok(()), |idle_ms| check_range("window.idleMs", idle_ms, 1, WINDOW_MS_MAX))?;

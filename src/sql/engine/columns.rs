@@ -18,36 +18,36 @@ use serde::de::{DeserializeSeed, IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use crate::model::sql_type::{Member, Shape};
+use crate::model::sql_type::{SqlField, SqlType};
 use crate::model::text::{as_str, without_lone_surrogates};
 
-pub fn fields(members: &[Member]) -> Fields {
-    members.iter().map(|member| Field::new(&member.name, data_type(&member.shape), true)).collect()
+pub fn fields(members: &[SqlField]) -> Fields {
+    members.iter().map(|member| Field::new(&member.name, data_type(&member.sql_type), true)).collect()
 }
 
-fn item_field(shape: &Shape) -> FieldRef {
-    Field::new_list_field(data_type(shape), true).into()
+fn item_field(sql_type: &SqlType) -> FieldRef {
+    Field::new_list_field(data_type(sql_type), true).into()
 }
 
-fn entry_fields(shape: &Shape) -> Fields {
-    [Field::new("key", DataType::Utf8, false), Field::new("value", data_type(shape), true)].into_iter().collect()
+fn entry_fields(sql_type: &SqlType) -> Fields {
+    [Field::new("key", DataType::Utf8, false), Field::new("value", data_type(sql_type), true)].into_iter().collect()
 }
 
-fn entries_field(shape: &Shape) -> FieldRef {
-    Field::new("entries", DataType::Struct(entry_fields(shape)), false).into()
+fn entries_field(sql_type: &SqlType) -> FieldRef {
+    Field::new("entries", DataType::Struct(entry_fields(sql_type)), false).into()
 }
 
-fn data_type(shape: &Shape) -> DataType {
-    match shape {
-        Shape::Boolean => DataType::Boolean,
-        Shape::Int => DataType::Int32,
-        Shape::Long => DataType::Int64,
-        Shape::Double => DataType::Float64,
-        Shape::String | Shape::Json => DataType::Utf8,
-        Shape::Binary => DataType::Binary,
-        Shape::Array(item) => DataType::List(item_field(item)),
-        Shape::Map(value) => DataType::Map(entries_field(value), false),
-        Shape::Struct(members) => DataType::Struct(fields(members)),
+fn data_type(sql_type: &SqlType) -> DataType {
+    match sql_type {
+        SqlType::Boolean => DataType::Boolean,
+        SqlType::Int => DataType::Int32,
+        SqlType::Long => DataType::Int64,
+        SqlType::Double => DataType::Float64,
+        SqlType::String | SqlType::Json => DataType::Utf8,
+        SqlType::Binary => DataType::Binary,
+        SqlType::Array(item) => DataType::List(item_field(item)),
+        SqlType::Map(value) => DataType::Map(entries_field(value), false),
+        SqlType::Struct(members) => DataType::Struct(fields(members)),
     }
 }
 
@@ -80,24 +80,24 @@ pub enum Builder<'a> {
     Json(StringBuilder),
     Binary(BinaryBuilder),
     /// With the length of each value, unless it is NULL.
-    Array(&'a Shape, Box<Self>, Vec<Option<usize>>),
-    Map(&'a Shape, StringBuilder, Box<Self>, Vec<Option<usize>>),
-    Struct(&'a [Member], Record<'a>, Vec<bool>),
+    Array(&'a SqlType, Box<Self>, Vec<Option<usize>>),
+    Map(&'a SqlType, StringBuilder, Box<Self>, Vec<Option<usize>>),
+    Struct(&'a [SqlField], Record<'a>, Vec<bool>),
 }
 
 impl<'a> Builder<'a> {
-    pub fn new(shape: &'a Shape) -> Self {
-        match shape {
-            Shape::Boolean => Self::Boolean(BooleanBuilder::new()),
-            Shape::Int => Self::Int(Int32Builder::new()),
-            Shape::Long => Self::Long(Int64Builder::new()),
-            Shape::Double => Self::Double(Float64Builder::new()),
-            Shape::String => Self::String(StringBuilder::new()),
-            Shape::Json => Self::Json(StringBuilder::new()),
-            Shape::Binary => Self::Binary(BinaryBuilder::new()),
-            Shape::Array(item) => Self::Array(item, Self::new(item).into(), Vec::new()),
-            Shape::Map(value) => Self::Map(value, StringBuilder::new(), Self::new(value).into(), Vec::new()),
-            Shape::Struct(members) => Self::Struct(members, Record::new(members), Vec::new()),
+    pub fn new(sql_type: &'a SqlType) -> Self {
+        match sql_type {
+            SqlType::Boolean => Self::Boolean(BooleanBuilder::new()),
+            SqlType::Int => Self::Int(Int32Builder::new()),
+            SqlType::Long => Self::Long(Int64Builder::new()),
+            SqlType::Double => Self::Double(Float64Builder::new()),
+            SqlType::String => Self::String(StringBuilder::new()),
+            SqlType::Json => Self::Json(StringBuilder::new()),
+            SqlType::Binary => Self::Binary(BinaryBuilder::new()),
+            SqlType::Array(item) => Self::Array(item, Self::new(item).into(), Vec::new()),
+            SqlType::Map(value) => Self::Map(value, StringBuilder::new(), Self::new(value).into(), Vec::new()),
+            SqlType::Struct(members) => Self::Struct(members, Record::new(members), Vec::new()),
         }
     }
 
@@ -197,9 +197,9 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    pub fn new(members: impl IntoIterator<Item = &'a Member>) -> Self {
+    pub fn new(members: impl IntoIterator<Item = &'a SqlField>) -> Self {
         let (names, builders) =
-            members.into_iter().map(|member| (member.stored.as_str(), Builder::new(&member.shape))).unzip();
+            members.into_iter().map(|member| (member.stored_name.as_str(), Builder::new(&member.sql_type))).unzip();
         Self { names, builders }
     }
 

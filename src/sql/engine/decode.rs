@@ -8,8 +8,8 @@ use super::columns::{Builder, Record, lossy};
 
 use crate::model::csv;
 use crate::model::text::as_str;
-use crate::model::view::{Format, split_clf};
-use crate::sql::table::Form;
+use crate::model::view::{ViewFormat, split_clf};
+use crate::sql::table::PageLayout;
 use crate::sql::worker_protocol::{self, Scan};
 use crate::storage::dataset::cells::column_time;
 
@@ -33,15 +33,15 @@ struct Columns<'a> {
 pub fn batch(scan: &Scan, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch> {
     let (table, mut fields, mut rows) = (&scan.table, worker_protocol::fields(page).peekable(), 0);
     let fixed_count = match table.form {
-        Form::Entities => 0,
-        Form::Objects | Form::Rows { .. } => 1,
-        Form::Values | Form::Events { .. } => 2,
-        Form::Cells | Form::Series => 3,
+        PageLayout::Entities => 0,
+        PageLayout::Objects | PageLayout::Rows { .. } => 1,
+        PageLayout::Values | PageLayout::Events { .. } => 2,
+        PageLayout::Cells | PageLayout::Series => 3,
     };
     let places: Vec<_> = scan.columns.iter().filter_map(|place| place.checked_sub(fixed_count)).collect();
     let mut columns = Columns {
         fixed: [0, 1, 2].map(|place| {
-            (place < fixed_count && scan.columns.contains(&place)).then(|| Builder::new(&table.columns[place].shape))
+            (place < fixed_count && scan.columns.contains(&place)).then(|| Builder::new(&table.columns[place].sql_type))
         }),
         rest: Record::new(places.iter().map(|place| &table.columns[fixed_count + place])),
         places,
@@ -56,25 +56,27 @@ pub fn batch(scan: &Scan, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch>
         rows += 1;
         let mut next = || fields.next().unwrap_or_default();
         match table.form {
-            Form::Values => columns.fill(1, next(), push_value),
-            Form::Cells => {
+            PageLayout::Values => columns.fill(1, next(), push_value),
+            PageLayout::Cells => {
                 columns.fill(1, next(), |builder, column| builder.push_text(Some(column)));
                 columns.fill(2, next(), push_value);
             }
-            Form::Series => {
+            PageLayout::Series => {
                 columns.fill(1, next(), |builder, column| builder.push_integer(Some(column_time(column))));
                 columns.fill(2, next(), push_value);
             }
-            Form::Objects => _ = columns.rest.push_object(as_str(next())),
-            Form::Entities => columns.rest.builders.iter_mut().for_each(|builder| builder.push_json(as_str(next()))),
-            Form::Rows { are_counters } => {
+            PageLayout::Objects => _ = columns.rest.push_object(as_str(next())),
+            PageLayout::Entities => {
+                columns.rest.builders.iter_mut().for_each(|builder| builder.push_json(as_str(next())))
+            }
+            PageLayout::Rows { are_counters } => {
                 let mut cells = vec![(next(), next())];
                 while fields.next_if_eq(&first).is_some() {
                     cells.extend(fields.next().zip(fields.next()));
                 }
                 columns.push_cells(&cells, are_counters);
             }
-            Form::Events { format, delimiter } => {
+            PageLayout::Events { format, delimiter } => {
                 columns.fill(0, first, |builder, time| builder.push_integer(counter(time)));
                 columns.fill(1, next(), |builder, headers| {
                     builder.push_json(as_str(headers).filter(|json| !json.is_empty()).or(Some("{}")))
@@ -117,7 +119,7 @@ impl Columns<'_> {
         self.places.iter().zip(&mut self.rest.builders).for_each(|(place, builder)| builder.push_text(field(*place)));
     }
 
-    fn push_body(&mut self, body: &[u8], format: Format, delimiter: u8) {
+    fn push_body(&mut self, body: &[u8], format: ViewFormat, delimiter: u8) {
         if self.places.is_empty() {
             return;
         }
@@ -125,14 +127,15 @@ impl Columns<'_> {
         let line = line.strip_suffix(b"\n").unwrap_or(line);
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         match format {
-            Format::Text => self.push_fields(|_| Some(body)),
-            Format::Json => _ = self.rest.push_object(Some(&lossy(line))),
-            Format::Clf => {
+            ViewFormat::Text => self.push_fields(|_| Some(body)),
+            ViewFormat::Json => _ = self.rest.push_object(Some(&lossy(line))),
+            ViewFormat::Clf => {
                 let fields = split_clf(line);
                 self.push_fields(|place| fields.get(place)?.as_deref());
             }
-            Format::Csv | Format::Tsv => {
-                let fields = csv::split_leniently(line, if format == Format::Tsv { '\t' } else { delimiter.into() });
+            ViewFormat::Csv | ViewFormat::Tsv => {
+                let fields =
+                    csv::split_leniently(line, if format == ViewFormat::Tsv { '\t' } else { delimiter.into() });
                 self.push_fields(|place| fields.get(place).map(Vec::as_slice));
             }
         }

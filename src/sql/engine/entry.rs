@@ -13,7 +13,7 @@ use super::execute::run;
 use super::link::Link;
 use super::process::{confine, exit};
 use super::spill::Disk;
-use crate::sql::worker_protocol::{Failure, ROLE_VARIABLE};
+use crate::sql::worker_protocol::{QueryFailure, ROLE_VARIABLE};
 
 /// Only what is used of it takes memory. A query that needs more ends its worker.
 const STACK_BYTES: usize = 64 << 20;
@@ -59,7 +59,7 @@ fn serve() -> io::Result<()> {
                 Ok(outcome) => outcome.map_err(|error| {
                     disk.and_then(|disk| disk.failure()).unwrap_or_else(|| errors::failure(&error, &job))
                 }),
-                Err(panic) => Err(Failure {
+                Err(panic) => Err(QueryFailure {
                     message: format!(
                         "the SQL engine failed: {}",
                         panic

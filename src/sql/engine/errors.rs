@@ -4,7 +4,7 @@ use datafusion::common::Diagnostic;
 use datafusion::error::DataFusionError;
 use datafusion::sql::sqlparser::parser::ParserError;
 
-use crate::sql::worker_protocol::{Failure, Job, out_of_memory};
+use crate::sql::worker_protocol::{QueryFailure, QuerySpec, out_of_memory};
 
 /// The parser's recursion limit, which the message about a query that passes it states.
 pub const NESTING_MAX: usize = 100;
@@ -15,7 +15,7 @@ pub fn said(message: impl Into<String>) -> DataFusionError {
     DataFusionError::External(message.into().into())
 }
 
-pub fn failure(error: &DataFusionError, job: &Job) -> Failure {
+pub fn failure(error: &DataFusionError, job: &QuerySpec) -> QueryFailure {
     let error = error.iter().next().unwrap_or(error);
     let (mut message, is_limit) = match error.find_root() {
         DataFusionError::ResourcesExhausted(_) => (out_of_memory(job.memory_bytes_max), true),
@@ -50,5 +50,5 @@ pub fn failure(error: &DataFusionError, job: &Job) -> Failure {
     {
         message = format!("at Line: {}, Column: {}: {message}", span.start.line, span.start.column);
     }
-    Failure { message: format!("{message:.MESSAGE_CHARS_MAX$}"), is_limit }
+    QueryFailure { message: format!("{message:.MESSAGE_CHARS_MAX$}"), is_limit }
 }

@@ -15,12 +15,12 @@ use super::session::{self, Strategy};
 use super::spill::Disk;
 use super::statistics::RowCounts;
 use super::{columns, plan, render, trace};
-use crate::sql::worker_protocol::{Job, Plan, ToServer};
+use crate::sql::worker_protocol::{QueryPlan, QuerySpec, ToServer};
 
 /// Rows are sent in pieces of about this size.
 const PIECE_BYTES: usize = 256 << 10;
 
-pub async fn run(link: &Arc<Link>, job: &Job, threads: usize, disk: Option<&Arc<Disk>>) -> Result<()> {
+pub async fn run(link: &Arc<Link>, job: &QuerySpec, threads: usize, disk: Option<&Arc<Disk>>) -> Result<()> {
     let spill = disk.map(|disk| disk.begin_job(job));
     let session = session::new(job, threads, spill.clone(), Strategy::Fast)?;
     let (plan, inserts) = plan::statement(&session, link, job).await?;
@@ -28,7 +28,11 @@ pub async fn run(link: &Arc<Link>, job: &Job, threads: usize, disk: Option<&Arc<
     let trace = if is_insert && !job.runs { trace::of_insert(&plan)? } else { Default::default() };
     columns::HAS_REPLACED_BYTES.store(false, Relaxed);
     link.tell(
-        &ToServer::Planned(Box::new(Plan { columns: render::result_columns(plan.schema().fields()), inserts, trace })),
+        &ToServer::Planned(Box::new(QueryPlan {
+            columns: render::result_columns(plan.schema().fields()),
+            inserts,
+            trace,
+        })),
         &[],
     );
     if !job.runs {
@@ -58,7 +62,7 @@ async fn start(mut session: SessionState, plan: &LogicalPlan) -> Result<Sendable
 
 async fn send_rows(
     link: &Link,
-    job: &Job,
+    job: &QuerySpec,
     mut batches: SendableRecordBatchStream,
     is_insert: bool,
     has_sent_rows: &mut bool,

@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::errors::said;
 use super::process::exit;
-use crate::sql::worker_protocol::{self, Answer, Failure, HEAD_BYTES, Job, Question, ToServer, ToWorker};
+use crate::sql::worker_protocol::{self, Answer, HEAD_BYTES, QueryFailure, QuerySpec, Question, ToServer, ToWorker};
 
 type Reply = (Result<Answer, String>, Vec<u8>);
 
@@ -28,7 +28,7 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn open(socket: UnixStream) -> io::Result<(Arc<Self>, mpsc::UnboundedReceiver<Job>)> {
+    pub fn open(socket: UnixStream) -> io::Result<(Arc<Self>, mpsc::UnboundedReceiver<QuerySpec>)> {
         let link = Arc::new(Self {
             socket,
             writing: Mutex::new(()),
@@ -44,7 +44,7 @@ impl Link {
         Ok((link, jobs))
     }
 
-    fn listen(&self, jobs: &mpsc::UnboundedSender<Job>) -> io::Result<()> {
+    fn listen(&self, jobs: &mpsc::UnboundedSender<QuerySpec>) -> io::Result<()> {
         let mut socket = BufReader::new(&self.socket);
         loop {
             let mut head = [0; HEAD_BYTES];
@@ -54,7 +54,7 @@ impl Link {
             socket.read_exact(&mut json)?;
             socket.read_exact(&mut raw)?;
             match serde_json::from_slice(&json)? {
-                ToWorker::Job(job) => drop(jobs.send(job)),
+                ToWorker::Query(job) => drop(jobs.send(job)),
                 ToWorker::Answer(number, answer) => {
                     drop(self.waiting.lock().remove(&number).map(|asker| asker.send((answer, raw))))
                 }
@@ -82,7 +82,7 @@ impl Link {
         self.job.load(Ordering::Relaxed)
     }
 
-    pub fn end_job(&self, outcome: Result<(), Failure>) {
+    pub fn end_job(&self, outcome: Result<(), QueryFailure>) {
         let _writing = self.writing.lock();
         self.job.fetch_add(1, Ordering::Relaxed);
         self.write(&ToServer::Ended(outcome), &[]);

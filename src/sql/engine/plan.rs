@@ -22,7 +22,7 @@ use super::provider::Provider;
 use super::render::hive_type;
 use super::{casts, naming};
 use crate::sql::table::Table;
-use crate::sql::worker_protocol::{Answer, Job, Question};
+use crate::sql::worker_protocol::{Answer, QuerySpec, Question};
 
 fn refused() -> DataFusionError {
     said("only SELECT, INSERT INTO, EXPLAIN, SHOW TABLES and DESCRIBE are supported")
@@ -76,12 +76,12 @@ fn listing<const N: usize>(names: [&str; N], columns: [Vec<String>; N]) -> Resul
     .build()
 }
 
-fn parse(session: &SessionState, job: &Job) -> Result<Statement> {
+fn parse(session: &SessionState, job: &QuerySpec) -> Result<Statement> {
     session.sql_to_statement(&job.sql, &session.config_options().sql_parser.dialect)
 }
 
 /// Names that show casts are the second choice, since the names of a result's columns change with them.
-async fn logical_plan(session: &SessionState, statement: Statement, job: &Job) -> Result<LogicalPlan> {
+async fn logical_plan(session: &SessionState, statement: Statement, job: &QuerySpec) -> Result<LogicalPlan> {
     let error = match session.statement_to_plan(statement).await {
         Ok(plan) => return Ok(plan),
         Err(error) => error,
@@ -103,7 +103,11 @@ pub fn joins(plan: &LogicalPlan) -> Result<bool> {
 }
 
 /// The plan, and the table that its rows go to if it is an `INSERT`.
-pub async fn statement(session: &SessionState, link: &Arc<Link>, job: &Job) -> Result<(LogicalPlan, Option<Table>)> {
+pub async fn statement(
+    session: &SessionState,
+    link: &Arc<Link>,
+    job: &QuerySpec,
+) -> Result<(LogicalPlan, Option<Table>)> {
     let statement = parse(session, job)?;
     match (&statement, innermost(&statement)?) {
         (Statement::Statement(_), show @ ast::Statement::ShowTables { .. }) if show.to_string() == "SHOW TABLES" => {

@@ -18,7 +18,7 @@ use super::link::Link;
 use super::statistics::RowCounts;
 use super::{columns, decode, pushdown};
 use crate::sql::ranges::Ranges;
-use crate::sql::table::{Form, Table};
+use crate::sql::table::{PageLayout, Table};
 use crate::sql::worker_protocol::{Answer, Question, Scan};
 
 #[derive(Debug)]
@@ -54,7 +54,7 @@ impl TableProvider for Provider {
 
     fn supports_filters_pushdown(&self, predicates: &[&Expr]) -> Result<Vec<Pushdown>> {
         // A Kiji table's keys are hashed, so its scan can use only some of what it is told.
-        let pushed = if self.table.form == Form::Entities { Pushdown::Inexact } else { Pushdown::Exact };
+        let pushed = if self.table.form == PageLayout::Entities { Pushdown::Inexact } else { Pushdown::Exact };
         Ok(predicates
             .iter()
             .map(|predicate| self.narrowing(predicate).map_or(Pushdown::Unsupported, |_| pushed.clone()))
@@ -72,7 +72,7 @@ impl TableProvider for Provider {
         for predicate in predicates {
             match self.narrowing(predicate) {
                 Some((place, narrowed)) => ranges[place] = ranges[place].and(&narrowed),
-                None if self.table.form == Form::Entities => {}
+                None if self.table.form == PageLayout::Entities => {}
                 None => return Err(said(format!("the scan of {} can't apply {predicate}", self.table.name))),
             }
         }

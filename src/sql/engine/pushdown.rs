@@ -4,18 +4,18 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::{InList, Like};
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, Operator};
 
-use crate::model::sql_type::{Member, Shape};
+use crate::model::sql_type::{SqlField, SqlType};
 use crate::sql::ranges::{Ranges, Span, after, past_prefix};
 use crate::storage::dataset::cells::time_column;
 
 /// A literal of the column's type.
-fn literal(expr: &Expr, column: &Member) -> Option<Vec<u8>> {
+fn literal(expr: &Expr, column: &SqlField) -> Option<Vec<u8>> {
     let Expr::Literal(value, _) = expr else { return None };
-    match (&column.shape, value) {
-        (Shape::Long | Shape::Int, ScalarValue::Int64(number)) => Some(time_column((*number)?).into()),
-        (Shape::Long | Shape::Int, ScalarValue::Int32(number)) => Some(time_column((*number)?.into()).into()),
+    match (&column.sql_type, value) {
+        (SqlType::Long | SqlType::Int, ScalarValue::Int64(number)) => Some(time_column((*number)?).into()),
+        (SqlType::Long | SqlType::Int, ScalarValue::Int32(number)) => Some(time_column((*number)?.into()).into()),
         // U+FFFD also stands for the bytes of a key that are not UTF-8, which no range covers.
-        (Shape::String, _) => value.try_as_str()?.filter(|text| !text.contains('\u{fffd}')).map(Vec::from),
+        (SqlType::String, _) => value.try_as_str()?.filter(|text| !text.contains('\u{fffd}')).map(Vec::from),
         _ => None,
     }
 }
@@ -32,7 +32,7 @@ fn compared(operator: Operator, value: Vec<u8>) -> Option<Span> {
 }
 
 /// Exactly the values of `column` for which the predicate holds. `None` if it is about anything else.
-pub fn ranges(predicate: &Expr, column: &Member) -> Option<Ranges> {
+pub fn ranges(predicate: &Expr, column: &SqlField) -> Option<Ranges> {
     let is_column = |expr: &Expr| matches!(expr, Expr::Column(named) if named.name == column.name);
     let with_prefix = |prefix: &[u8]| (prefix.to_vec(), past_prefix(prefix));
     let span = match predicate {

@@ -12,7 +12,7 @@ use datafusion::prelude::SessionConfig;
 use super::errors::NESTING_MAX;
 use super::memory::SplitPool;
 use super::{arithmetic, json_path, naming, sums};
-use crate::sql::worker_protocol::Job;
+use crate::sql::worker_protocol::QuerySpec;
 
 const FRUGAL_BATCH_ROWS: usize = 256;
 /// Otherwise the first merge takes all the memory that is left, and another finds none.
@@ -28,7 +28,7 @@ pub enum Strategy {
 }
 
 pub fn new(
-    job: &Job,
+    job: &QuerySpec,
     partitions: usize,
     spill: Option<Arc<dyn TempFileFactory>>,
     strategy: Strategy,

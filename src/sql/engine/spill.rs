@@ -16,7 +16,7 @@ use datafusion::execution::{SpillFile, SpillWriter, TempFileFactory};
 use futures_util::{Stream, stream};
 use parking_lot::Mutex;
 
-use crate::sql::worker_protocol::{Failure, Job};
+use crate::sql::worker_protocol::{QueryFailure, QuerySpec};
 
 const BLOCK_BYTES: u64 = 64 << 10;
 
@@ -33,7 +33,7 @@ struct State {
     bytes_max: u64,
     reserve_bytes: u64,
     /// DataFusion passes on only the text of some errors, so the first is kept here.
-    failure: Option<Failure>,
+    failure: Option<QueryFailure>,
 }
 
 impl Disk {
@@ -42,14 +42,14 @@ impl Disk {
         file.metadata().ok()?.is_file().then(|| Arc::new(Self { file, state: Mutex::default() }))
     }
 
-    pub fn begin_job(self: &Arc<Self>, job: &Job) -> Arc<dyn TempFileFactory> {
+    pub fn begin_job(self: &Arc<Self>, job: &QuerySpec) -> Arc<dyn TempFileFactory> {
         let mut state = self.state.lock();
         (state.bytes_max, state.reserve_bytes, state.failure) = (job.spill_bytes_max, job.disk_reserve_bytes, None);
         Arc::new(Factory(self.clone()))
     }
 
     /// Why the job could not spill, if it could not.
-    pub fn failure(&self) -> Option<Failure> {
+    pub fn failure(&self) -> Option<QueryFailure> {
         self.state.lock().failure.clone()
     }
 
@@ -93,7 +93,7 @@ impl Disk {
     }
 
     fn fail(&self, message: String) -> io::Error {
-        self.state.lock().failure.get_or_insert_with(|| Failure { message: message.clone(), is_limit: true });
+        self.state.lock().failure.get_or_insert_with(|| QueryFailure { message: message.clone(), is_limit: true });
         io::Error::other(message)
     }
 

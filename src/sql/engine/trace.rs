@@ -13,12 +13,12 @@ use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, TableScan};
 use super::provider::Provider;
 use super::{json_path, naming};
 use crate::sql::table::Table;
-use crate::sql::worker_protocol::{ColumnOrigin, Derived, Trace};
+use crate::sql::worker_protocol::{ColumnLineage, ColumnOrigin, InsertLineage};
 
 const EXPRESSION_CHARS_MAX: usize = 200;
 
 /// The columns that expressions can name, and what each comes of.
-type Scope<'a> = Vec<(&'a DFSchema, Vec<Derived>)>;
+type Scope<'a> = Vec<(&'a DFSchema, Vec<ColumnLineage>)>;
 
 fn table_of(scan: &TableScan) -> Option<Table> {
     Some((&*source_as_provider(&scan.source).ok()? as &dyn Any).downcast_ref::<Provider>()?.table.clone())
@@ -32,7 +32,7 @@ fn bare(expression: &Expr) -> &Expr {
     }
 }
 
-fn look_up(scope: &Scope<'_>, column: &Column) -> Derived {
+fn look_up(scope: &Scope<'_>, column: &Column) -> ColumnLineage {
     scope
         .iter()
         .find_map(|(schema, columns)| columns.get(schema.maybe_index_of_column(column)?))
@@ -51,16 +51,16 @@ fn json_member(expression: &Expr) -> Option<(&Column, String)> {
 struct Tracer(Vec<Table>);
 
 impl Tracer {
-    fn expression(&self, expression: &Expr, scope: &Scope<'_>) -> Result<Derived> {
+    fn expression(&self, expression: &Expr, scope: &Scope<'_>) -> Result<ColumnLineage> {
         if let Expr::Column(column) = bare(expression) {
             return Ok(look_up(scope, column));
         }
         let text = format!("{:.EXPRESSION_CHARS_MAX$}", bare(expression).schema_name().to_string());
-        let mut derived = Derived { expression: Some(text), ..Derived::default() };
+        let mut derived = ColumnLineage { expression: Some(text), ..ColumnLineage::default() };
         expression.apply(|part| {
             let found = match (part, json_member(part)) {
                 (_, Some((column, member))) => {
-                    let Derived { sources, expression } = look_up(scope, column);
+                    let ColumnLineage { sources, expression } = look_up(scope, column);
                     let member = Some(member).filter(|_| expression.is_none());
                     derived.sources.extend(
                         sources
@@ -80,7 +80,7 @@ impl Tracer {
         Ok(derived)
     }
 
-    fn columns(&self, plan: &LogicalPlan) -> Result<Vec<Derived>> {
+    fn columns(&self, plan: &LogicalPlan) -> Result<Vec<ColumnLineage>> {
         let scope = plan
             .inputs()
             .into_iter()
@@ -100,7 +100,7 @@ impl Tracer {
                         member: None,
                     })
                 };
-                let derived = |name| Derived { sources: source(name).into_iter().collect(), expression: None };
+                let derived = |name| ColumnLineage { sources: source(name).into_iter().collect(), expression: None };
                 plan.schema().fields().iter().map(|field| derived(field.name())).collect()
             }
             LogicalPlan::Projection(projection) => each(projection.expr.iter().collect())?,
@@ -109,7 +109,7 @@ impl Tracer {
             // Grouping sets have a column of their own between the two.
             LogicalPlan::Aggregate(aggregate) => {
                 let mut columns = each(grouping_set_to_exprlist(&aggregate.group_expr)?)?;
-                columns.resize(width - aggregate.aggr_expr.len(), Derived::default());
+                columns.resize(width - aggregate.aggr_expr.len(), ColumnLineage::default());
                 [columns, each(aggregate.aggr_expr.iter().collect())?].concat()
             }
             LogicalPlan::Unnest(unnest) => unnest
@@ -120,7 +120,7 @@ impl Tracer {
             LogicalPlan::Union(_) | LogicalPlan::RecursiveQuery(_) | LogicalPlan::SubqueryAlias(_) => {
                 let merge = |place| {
                     let branches = scope.iter().filter_map(move |(_, columns)| columns.get::<usize>(place));
-                    Derived {
+                    ColumnLineage {
                         expression: branches.clone().find_map(|branch| branch.expression.clone()),
                         sources: branches.flat_map(|branch| branch.sources.clone()).collect(),
                     }
@@ -133,7 +133,7 @@ impl Tracer {
 }
 
 /// For the plan of the rows that an `INSERT` writes, which has NULL for each column that the statement leaves out.
-pub fn of_insert(plan: &LogicalPlan) -> Result<Trace> {
+pub fn of_insert(plan: &LogicalPlan) -> Result<InsertLineage> {
     let mut tracer = Tracer(Vec::new());
     plan.apply_with_subqueries(|plan| {
         if let LogicalPlan::TableScan(scan) = plan {
@@ -144,5 +144,5 @@ pub fn of_insert(plan: &LogicalPlan) -> Result<Trace> {
     let is_left_out = |place: usize| matches!(plan, LogicalPlan::Projection(projection) if matches!(bare(&projection.expr[place]), Expr::Literal(value, _) if value.is_null()));
     let columns =
         tracer.columns(plan)?.into_iter().enumerate().map(|(place, derived)| (!is_left_out(place)).then_some(derived));
-    Ok(Trace { columns: columns.collect(), tables: tracer.0 })
+    Ok(InsertLineage { columns: columns.collect(), tables: tracer.0 })
 }

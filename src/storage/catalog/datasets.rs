@@ -50,7 +50,7 @@ pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: Tim
     if let Some(existing) = txn.load(&keys::dataset(name))? {
         return Err(Error::conflict(format!("{name} exists already, with the type {}", existing.spec.kind)));
     }
-    let spec = spec.clone().settled(name.name.as_str(), None)?;
+    let spec = spec.clone().with_resolved_layout(name.name.as_str(), None)?;
     let record = DatasetRecord { name: name.clone(), id: DatasetId(txn.next_id()?), spec, layer: None };
     define(txn, &record, now_ms)
 }

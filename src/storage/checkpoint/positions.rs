@@ -107,7 +107,7 @@ impl Positions {
     }
 
     fn inputs(&self) -> BTreeSet<LogId> {
-        let of_lanes = self.lanes().flat_map(|lane| lane.marks.keys().copied().map(LogId));
+        let of_lanes = self.lanes().flat_map(|lane| lane.inputs.keys().copied().map(LogId));
         self.checkpoints.iter().flat_map(|checkpoint| checkpoint.inputs.keys().copied()).chain(of_lanes).collect()
     }
 
@@ -115,7 +115,7 @@ impl Positions {
         let held = self.checkpoints.iter().filter_map(|checkpoint| checkpoint.inputs.get(&input)).flatten().copied();
         let in_lanes = self
             .lanes()
-            .filter_map(|lane| Some(InputRange::of_key_groups(lane.key_groups, lane.marks.get(&input.0)?.offset)));
+            .filter_map(|lane| Some(InputRange::of_key_groups(lane.key_groups, lane.inputs.get(&input.0)?.offset)));
         let unread: Vec<_> = held
             .chain(in_lanes)
             .chain(txn.load(&keys::unclaimed(self.flowlet, input))?.map(InputRange::onward))
@@ -170,10 +170,10 @@ impl Positions {
         for input in inputs {
             let new = InputProgress::at(self.consumed(txn, *input)?);
             for lane in &mut lanes {
-                lane.marks.entry(input.0).or_insert(new);
+                lane.inputs.entry(input.0).or_insert(new);
             }
         }
-        lanes.iter_mut().for_each(|lane| lane.marks.retain(|log, _| inputs.contains(&LogId(*log))));
+        lanes.iter_mut().for_each(|lane| lane.inputs.retain(|log, _| inputs.contains(&LogId(*log))));
         let mut checkpoints = self.collect(txn, inputs, instances)?;
         for (instance, checkpoint) in checkpoints.iter_mut().enumerate() {
             let part = |lane: &KeyGroupProgress| KeyGroupProgress {
@@ -181,7 +181,7 @@ impl Positions {
                 ..lane.clone()
             };
             checkpoint.lanes = lanes.iter().map(part).filter(|lane| lane.key_groups != 0).collect();
-            window::join(&mut checkpoint.lanes);
+            window::merge_caught_up(&mut checkpoint.lanes);
         }
         Self { checkpoints, ..self }.save(txn);
         Ok(())
@@ -229,7 +229,7 @@ impl Positions {
             checkpoint
                 .lanes
                 .iter_mut()
-                .filter_map(|lane| lane.marks.get_mut(&input.0))
+                .filter_map(|lane| lane.inputs.get_mut(&input.0))
                 .for_each(|mark| mark.offset = offset);
         }
         txn.delete(keys::unclaimed(self.flowlet, input).bytes());

@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 use super::{accesses, runs};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::{Run, RunId};
-use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::model::metadata::{Annotations, Metadata};
 use crate::storage::metadata;
 use crate::storage::records::keys;
@@ -16,7 +16,7 @@ use crate::storage::txn::Txn;
 /// Before `old` changes.
 pub fn keep_for_runs(txn: &mut Txn, old: &Metadata) -> Result<()> {
     let entity = &old.entity;
-    if !entity.is_data() && !matches!(entity.kind(), Kind::Application | Kind::Program) {
+    if !entity.is_data() && !matches!(entity.kind(), EntityKind::Application | EntityKind::Program) {
         return Ok(());
     }
     for run in txn.load_all(&keys::runs(&entity.namespace))?.iter().map(RunId::from) {
@@ -43,7 +43,7 @@ fn gather(txn: &mut Txn, run: &RunId, has_ended: bool) -> Result<Vec<(Entity, An
 
 /// For a run that is ending. It reads outside the transaction, so that no stream of changes can keep a run from its end.
 pub fn settle(txn: &mut Txn, run: &RunId) -> Result<()> {
-    if run.job.kind() == Kind::Program {
+    if run.job.kind() == EntityKind::Program {
         let (needed, snapshot) = (gather(&mut txn.untracked(), run, false)?, txn.snapshot().clone());
         snapshot.scan(&keys::all_kept_metadata(run).range(), &mut |key, _| {
             txn.delete(key);

@@ -11,9 +11,9 @@ use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::lineage::Mode;
 use crate::model::lineage::operations::{Direction, Field, InputField, Operations};
-use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::model::names::Name;
-use crate::model::view::{Format, StreamView};
+use crate::model::view::{StreamView, ViewFormat};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -27,7 +27,7 @@ pub fn read_view(
     view: &StreamView,
     fields: Vec<String>,
 ) -> Vec<InputField> {
-    let is_row = stream.kind() == Kind::Topic && view.format == Format::Json;
+    let is_row = stream.kind() == EntityKind::Topic && view.format == ViewFormat::Json;
     if is_row {
         return operations.read(stream, fields);
     }
@@ -67,8 +67,9 @@ impl Tracer {
 
     fn of_views(&mut self, data: &Entity) -> Result<Vec<Rc<Way>>> {
         let stream = data.ancestor(1);
-        let name =
-            Name::parse("stream", stream.name()).ok().filter(|_| matches!(stream.kind(), Kind::Stream | Kind::Topic));
+        let name = Name::parse("stream", stream.name())
+            .ok()
+            .filter(|_| matches!(stream.kind(), EntityKind::Stream | EntityKind::Topic));
         let views = name.map(|name| self.txn.load_all(&keys::views(&data.namespace.stream(name)))).transpose()?;
         let way = |view: StreamView| {
             let mut operations = Operations::default();
@@ -84,7 +85,8 @@ impl Tracer {
     fn ways(&mut self, data: &Entity) -> Result<Vec<Rc<Way>>> {
         let mut ways = self.of_views(data)?;
         // A job that reads a view is noted under its stream.
-        for job in jobs(&mut self.txn, &if data.kind() == Kind::View { data.ancestor(1) } else { data.clone() })? {
+        for job in jobs(&mut self.txn, &if data.kind() == EntityKind::View { data.ancestor(1) } else { data.clone() })?
+        {
             if !self.of_jobs.contains_key(&job) {
                 let found = self.of_job(&job)?;
                 self.of_jobs.insert(job.clone(), found);

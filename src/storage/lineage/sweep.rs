@@ -10,7 +10,7 @@ use super::Shared;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::lineage::{Run, RunId};
-use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::storage::engine::store::Snapshot;
 use crate::storage::metadata;
 use crate::storage::records::keys;
@@ -53,7 +53,7 @@ pub fn remove(txn: &mut Txn, stale: &Stale) -> Result<()> {
             for key in [keys::lineage_run(run).key(), keys::unsent(run, true).key(), keys::unsent(run, false).key()] {
                 txn.delete(&key);
             }
-            if run.job.kind() == Kind::Program {
+            if run.job.kind() == EntityKind::Program {
                 metadata::forget(txn, &run.job.clone().child("run", run.id))?;
             }
             txn.delete_range(keys::deeds(run).range())

@@ -12,14 +12,14 @@ use super::records::keys;
 use super::txn::Txn;
 use crate::model::clock::TimeMs;
 use crate::model::error::{self, Error, Result, quoted};
-use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::model::metadata::terms::Terms;
 use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NAME_PROPERTY};
 use crate::model::names::{Name, StreamId};
 
 /// An entry of the index: the term's weight, and the entity's kind and whether it is hidden.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Hit(u32, Kind, bool);
+pub struct Hit(u32, EntityKind, bool);
 
 /// A topic is a topic, though it is a stream too.
 pub fn of_stream(txn: &mut Txn, id: &StreamId) -> Result<Entity> {

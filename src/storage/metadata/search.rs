@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::Hit;
 use crate::model::error::{Error, Result};
-use crate::model::metadata::entity::Kind;
+use crate::model::metadata::entity::EntityKind;
 use crate::model::metadata::terms::{BY_CREATION, BY_NAME, prefix, prefix_of_whole, schema_weight, within_schema};
 use crate::model::metadata::{Annotations, Metadata};
 use crate::model::names::Namespace;
@@ -51,7 +51,7 @@ pub struct Search {
     pub namespaces: Vec<Namespace>,
     pub order: Order,
     /// Empty stands for all.
-    pub kinds: Vec<Kind>,
+    pub kinds: Vec<EntityKind>,
     pub shows_hidden: bool,
     pub shows_custom: bool,
     pub offset: usize,
@@ -92,7 +92,7 @@ impl Search {
             let index = keys::index(namespace);
             snapshot.scan(&keys::prefix_range([index.bytes(), prefix.as_bytes()].concat()), &mut |key, value| {
                 let (hit @ Hit(_, kind, is_hidden), rest) = (decode(key, value)?, &key[index.bytes().len()..]);
-                let is_shown = (self.shows_hidden || !is_hidden) && (self.shows_custom || kind != Kind::Custom);
+                let is_shown = (self.shows_hidden || !is_hidden) && (self.shows_custom || kind != EntityKind::Custom);
                 if let Some(end) = memchr::memchr(0, rest)
                     .filter(|_| is_shown && (self.kinds.is_empty() || self.kinds.contains(&kind)))
                 {
@@ -108,7 +108,7 @@ impl Search {
     fn weigh_schemas(&self, snapshot: &dyn Snapshot, term: &str) -> Result<Vec<(Vec<u8>, u32)>> {
         let (mut candidates, mut found) = (BTreeSet::new(), Vec::new());
         self.scan(snapshot, &prefix(term), |_, key, Hit(_, kind, _)| {
-            if matches!(kind, Kind::Dataset | Kind::Stream | Kind::View) {
+            if matches!(kind, EntityKind::Dataset | EntityKind::Stream | EntityKind::View) {
                 candidates.insert(key.to_vec());
             }
         })?;

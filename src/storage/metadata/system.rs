@@ -11,7 +11,7 @@ use crate::model::kiji::layout::Layout;
 use crate::model::metadata::entity::Entity;
 use crate::model::metadata::{Annotations, NAME_PROPERTY, NO_VERSION, SCHEMA_PROPERTY};
 use crate::model::names::{AppId, DatasetName, Namespace, ProgramKind, StreamId};
-use crate::model::sql_type::Shape;
+use crate::model::sql_type::SqlType;
 use crate::model::view::StreamView;
 use crate::storage::catalog::apps::AppRecord;
 use crate::storage::catalog::streams;
@@ -33,18 +33,18 @@ fn nested(fields: Map<String, Value>) -> Value {
     fields.into()
 }
 
-fn schema_of(shape: &Shape) -> Value {
-    match shape {
-        Shape::Boolean => "boolean".into(),
-        Shape::Int => "int".into(),
-        Shape::Long => "long".into(),
-        Shape::Double => "double".into(),
-        Shape::String | Shape::Json => "string".into(),
-        Shape::Binary => "bytes".into(),
-        Shape::Array(item) => json!({"type": "array", "items": schema_of(item)}),
-        Shape::Map(value) => json!({"type": "map", "values": schema_of(value)}),
-        Shape::Struct(members) => {
-            nested(members.iter().map(|member| (member.stored.clone(), schema_of(&member.shape))).collect())
+fn schema_of(sql_type: &SqlType) -> Value {
+    match sql_type {
+        SqlType::Boolean => "boolean".into(),
+        SqlType::Int => "int".into(),
+        SqlType::Long => "long".into(),
+        SqlType::Double => "double".into(),
+        SqlType::String | SqlType::Json => "string".into(),
+        SqlType::Binary => "bytes".into(),
+        SqlType::Array(item) => json!({"type": "array", "items": schema_of(item)}),
+        SqlType::Map(value) => json!({"type": "map", "values": schema_of(value)}),
+        SqlType::Struct(members) => {
+            nested(members.iter().map(|member| (member.stored_name.clone(), schema_of(&member.sql_type))).collect())
         }
     }
 }
@@ -53,16 +53,16 @@ fn schema_of(shape: &Shape) -> Value {
 fn schema_of_layout(layout: &Layout) -> Result<String> {
     let (mut schema, mut groups) = (json!({}), IndexMap::<_, Map<_, _>>::new());
     for slot in layout.slots() {
-        let shape = if slot.schema.is_counter() {
-            Shape::Long
+        let sql_type = if slot.schema.is_counter() {
+            SqlType::Long
         } else {
-            slot.schema.avro()?.map_or(Shape::Json, Shape::of_avro)
+            slot.schema.avro()?.map_or(SqlType::Json, SqlType::of_avro)
         };
         match slot.column {
             Some(column) => {
-                drop(groups.entry(&slot.family.name).or_default().insert(column.name.clone(), schema_of(&shape)))
+                drop(groups.entry(&slot.family.name).or_default().insert(column.name.clone(), schema_of(&sql_type)))
             }
-            None => schema[&slot.family.name] = schema_of(&Shape::Map(shape.into())),
+            None => schema[&slot.family.name] = schema_of(&SqlType::Map(sql_type.into())),
         }
     }
     groups.into_iter().for_each(|(family, columns)| schema[family] = nested(columns));
@@ -95,7 +95,9 @@ pub fn view(txn: &mut Txn, id: &StreamId, view: &StreamView, now_ms: TimeMs) -> 
     let schema = match &view.schema {
         Some(Value::String(text)) => text.clone(),
         Some(schema) => schema.to_string(),
-        None => view.fields()?.iter().map(|(name, shape)| (name, schema_of(shape))).collect::<Value>().to_string(),
+        None => {
+            view.fields()?.iter().map(|(name, sql_type)| (name, schema_of(sql_type))).collect::<Value>().to_string()
+        }
     };
     let system = Annotations::default().with(SCHEMA_PROPERTY, schema).tagged([&id.name]);
     of_stream(txn, id).and_then(|stream| describe(txn, &stream.child("view", &view.name), system, now_ms))

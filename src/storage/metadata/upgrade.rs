@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use super::{get, replace, system};
 use crate::model::clock::Ttl;
 use crate::model::error::Result;
-use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::model::metadata::{Annotations, Metadata};
 use crate::storage::catalog::namespaces;
 use crate::storage::records::keys;
@@ -14,7 +14,7 @@ use crate::storage::txn::{Txn, decode};
 
 /// The TTL of a stream that has none was rounded down to whole seconds.
 fn has_rounded_ttl(record: &Metadata) -> bool {
-    matches!(record.entity.kind(), Kind::Stream | Kind::Topic)
+    matches!(record.entity.kind(), EntityKind::Stream | EntityKind::Topic)
         && record.system.properties.get("ttl") == Some(&Ttl::INFINITE.expiry_ms(0).to_string())
 }
 
@@ -59,7 +59,7 @@ pub fn upgrade(txn: &mut Txn, entity: &Entity) -> Result<()> {
     } else if canonical != *entity {
         // The path by which CDAP's client names a program was taken for that of a custom entity.
         let target = get(txn, &canonical)?;
-        let is_key = |key: &String| canonical.kind() == Kind::Custom && canonical.has_key(key);
+        let is_key = |key: &String| canonical.kind() == EntityKind::Custom && canonical.has_key(key);
         let custom_type = target.custom_type.clone().or(old.custom_type.clone().filter(is_key));
         let user = merged(target.user.clone(), old.user.clone());
         replace(txn, &target, &Metadata { user, custom_type, ..target.clone() });

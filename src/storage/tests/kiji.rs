@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::Rig;
 use crate::model::dataset::{DatasetSpec, DatasetType};
-use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::cell_schema::CellInput;
 use crate::model::names::{Name, Namespace};
 use crate::storage::catalog::datasets::{DatasetId, DatasetRecord};
 use crate::storage::dataset::kiji::{ALL_TIME, Put, Request, Table};
@@ -22,7 +22,7 @@ fn table(max_versions: u32, ttl_seconds: u32, deletes: bool, old: Option<&Datase
     let group = json!({"name": "g", "max_versions": max_versions, "ttl_seconds": ttl_seconds, "families": families});
     let layout = json!({"keys_format": {"encoding": "RAW"}, "locality_groups": [group]});
     let spec = DatasetSpec::new(DatasetType::KijiTable, [("layout".to_owned(), layout.to_string())].into()).unwrap();
-    let spec = spec.settled("t", old.and_then(|old| old.record.spec.layout.as_deref())).unwrap();
+    let spec = spec.with_resolved_layout("t", old.and_then(|old| old.record.spec.layout.as_deref())).unwrap();
     Dataset::new(DatasetRecord { name: Namespace::default().dataset(Name::literal("t")), id: ID, spec, layer: None })
         .unwrap()
 }
@@ -35,7 +35,7 @@ fn put(table: &mut Table<'_, '_>, column: &str, timestamp: i64, value: i64) {
     table
         .put(
             b"row",
-            &[Put { column, timestamp: Some(timestamp), value: Given::Json(&value.into()), schema: None }],
+            &[Put { column, timestamp: Some(timestamp), value: CellInput::Json(&value.into()), schema: None }],
             99,
             &mut 999,
         )

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::ops::{ControlFlow, Range};
 
 use super::Rig;
-use crate::model::meters::{Meters, Place};
+use crate::model::meters::{Meters, MetricPath};
 use crate::storage::metric_series;
 use crate::storage::records::keys;
 
@@ -14,12 +14,13 @@ const DAY: u64 = 24 * HOUR;
 #[tokio::test]
 async fn old_points_are_rolled_up_without_changing_their_sum_and_then_go() {
     let (rig, meters) = (Rig::new(), Meters::default());
-    let (counter, other) = (meters.system(&Place::default(), "counted"), meters.system(&Place::default(), "other"));
+    let (counter, other) =
+        (meters.system(&MetricPath::default(), "counted"), meters.system(&MetricPath::default(), "other"));
     let start = 1000 * DAY;
     for (after, amount) in [(0, 1), (1, 2), (1, 4), (61, 8), (HOUR, 16)] {
         counter.count(amount);
         other.count(1000);
-        let fold = meters.fold();
+        let fold = meters.take_changes();
         rig.database.transact(|txn| metric_series::record(txn, start + after, &fold)).await.unwrap();
     }
     let stored = rig.database.read().load_all(&keys::all_series()).unwrap();

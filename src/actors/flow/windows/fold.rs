@@ -129,7 +129,7 @@ impl<'a, 'b> Fold<'a, 'b> {
     /// Takes inputs before `until`. With `others_ms`, the input is in order, and each time moves the watermark at once, up to that.
     pub async fn read(&mut self, feed: &mut Feed, until: Offset, others_ms: Option<EventMs>) -> Result<()> {
         let ((snapshot, live), log) = (self.batch.open(feed)?, feed.inlet.log.0);
-        let mut mark = self.lane.marks[&log];
+        let mut mark = self.lane.inputs[&log];
         let mut share = InputRange::of_key_groups(self.lane.key_groups, mark.offset);
         self.batch.skip_gap(&feed.inlet, &mut share, live.start);
         mark.offset = share.from;
@@ -159,7 +159,7 @@ impl<'a, 'b> Fold<'a, 'b> {
             }
             self.close_due().await?;
         }
-        self.lane.marks.insert(log, mark);
+        self.lane.inputs.insert(log, mark);
         Ok(())
     }
 

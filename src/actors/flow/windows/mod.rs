@@ -93,7 +93,7 @@ impl Windows {
             if has_several && batch.report.ending == Ending::CaughtUp {
                 batch.report.ending = Ending::Full;
             }
-            window::join(&mut checkpoint.lanes);
+            window::merge_caught_up(&mut checkpoint.lanes);
             Ok(done)
         });
         let outcome = batch.await;
@@ -127,10 +127,10 @@ impl Windows {
         fold.close_due().await?;
         while let Some(feed) = feeds.get_mut(feeds_read).filter(|_| fold.batch.report.ending == Ending::CaughtUp) {
             let log = feed.inlet.log;
-            let until = ahead.and_then(|lane| lane.marks.get(&log.0)).map_or(u64::MAX, |mark| mark.offset);
+            let until = ahead.and_then(|lane| lane.inputs.get(&log.0)).map_or(u64::MAX, |mark| mark.offset);
             let (own, others): (Vec<_>, Vec<_>) = self.upstream.iter().partition(|upstream| upstream.log == log);
             let is_in_order = own.first().map_or(Ok(false), |upstream| upstream.is_in_order(&mut txn))?;
-            let others_ms = others.iter().map(|upstream| fold.lane.marks[&upstream.log.0].trusted_ms).min();
+            let others_ms = others.iter().map(|upstream| fold.lane.inputs[&upstream.log.0].trusted_ms).min();
             fold.read(feed, until, is_in_order.then_some(others_ms.unwrap_or(i64::MAX))).await?;
             feeds_read += 1;
         }
@@ -143,7 +143,7 @@ impl Windows {
         let WindowSpec { shape, lateness_ms, idle_ms } = self.spec;
         let (mut pending, mut active_ms, mut newest_ms) = (Pending::default(), None, NEVER);
         for upstream in &mut self.upstream {
-            let Some(mark) = lane.marks.get_mut(&upstream.log.0) else { continue };
+            let Some(mark) = lane.inputs.get_mut(&upstream.log.0) else { continue };
             upstream.advance(txn, mark)?;
             let activity =
                 idle_ms.map(|idle_ms| upstream.activity(txn, mark, self.started_ms, idle_ms, now_ms)).transpose()?;

@@ -7,7 +7,7 @@ use crate::apps::api::handlers::Flowlet;
 use crate::apps::api::windows::{RustWindow, Window};
 use crate::apps::context::open_windows::{OpenWindows, WindowCache};
 use crate::model::spec::{FlowletSpec, OnFailure, Partition};
-use crate::model::window::{Shape, WindowSpec};
+use crate::model::window::{WindowShape, WindowSpec};
 
 pub(in crate::apps) struct FlowletFactory {
     pub handlers: Factory<dyn Flowlet>,
@@ -138,7 +138,7 @@ impl FlowletDef {
 pub struct Windows(WindowSpec);
 
 impl Windows {
-    fn of(shape: Shape) -> Self {
+    fn of(shape: WindowShape) -> Self {
         Self(WindowSpec { shape, lateness_ms: 0, idle_ms: None })
     }
 
@@ -149,7 +149,7 @@ impl Windows {
 
     /// One begins at each multiple of `slide`.
     pub fn sliding(size: Duration, slide: Duration) -> Self {
-        Self::of(Shape::Fixed {
+        Self::of(WindowShape::Fixed {
             size_ms: milliseconds(size).cast_signed(),
             slide_ms: milliseconds(slide).cast_signed(),
         })
@@ -157,7 +157,7 @@ impl Windows {
 
     /// One ends when its key has had no event for `gap`.
     pub fn sessions(gap: Duration) -> Self {
-        Self::of(Shape::Session { gap_ms: milliseconds(gap).cast_signed() })
+        Self::of(WindowShape::Session { gap_ms: milliseconds(gap).cast_signed() })
     }
 
     /// Sets how far the watermark stays behind the newest event, which is not at all by default.

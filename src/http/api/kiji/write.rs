@@ -18,7 +18,7 @@ use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::kiji::avro::Avro;
-use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::cell_schema::CellInput;
 use crate::model::kiji::entity::{from_hex, to_hex};
 use crate::model::kiji::layout::Layout;
 use crate::model::names::{DatasetName, NAME_BYTES_MAX};
@@ -85,7 +85,7 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
                 .map(|(column, value, timestamp, schema)| Put {
                     column,
                     timestamp: *timestamp,
-                    value: Given::Text(value),
+                    value: CellInput::Text(value),
                     schema: schema.as_ref(),
                 })
                 .collect();
@@ -186,7 +186,7 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
                 versions.iter().map(|PostedVersion { timestamp, value }| Put {
                     column,
                     timestamp: *timestamp,
-                    value: Given::JsonOrText(value),
+                    value: CellInput::JsonOrText(value),
                     schema: None,
                 })
             });

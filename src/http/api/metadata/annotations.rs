@@ -15,7 +15,7 @@ use crate::http::server::params::{self, Query, variable};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
-use crate::model::metadata::entity::{Entity, Kind, key_of};
+use crate::model::metadata::entity::{Entity, EntityKind, key_of};
 use crate::model::metadata::{Annotations, Change, Metadata};
 use crate::storage::lineage::as_of;
 
@@ -30,7 +30,7 @@ struct Target {
 impl Target {
     fn of(request: &HttpRequest) -> Result<Self> {
         let (entity, query) = (entity(request)?, Query::of(request, &["scope", "type", "aggregateRun", "showCustom"])?);
-        let custom_type = query.text("type").map(key_of).filter(|_| entity.kind() == Kind::Custom);
+        let custom_type = query.text("type").map(key_of).filter(|_| entity.kind() == EntityKind::Custom);
         if let Some(unknown) = custom_type.as_ref().filter(|given| !entity.has_key(given)) {
             return Err(Error::invalid(format!("type must be one of the entity's keys, not {}", quoted(unknown))));
         }
@@ -109,7 +109,7 @@ pub const GET_ALL: About = |it| {
 pub async fn get_all(state: State, request: HttpRequest) -> Reply {
     let Target { entity, custom_type, query, mut scopes } = Target::of(&request)?;
     let (catalog, shows_custom) = (&state.control.metadata, query.flag("showCustom")? == Some(true));
-    let all = if entity.kind() == Kind::Run && query.flag("aggregateRun")? != Some(false) {
+    let all = if entity.kind() == EntityKind::Run && query.flag("aggregateRun")? != Some(false) {
         scopes.retain(|scope| *scope == "USER");
         let kept = catalog.read(entity, |mut txn, run| as_of::get(&mut txn, &run)).await?;
         kept.into_iter().map(|(entity, user)| Metadata { user, ..Metadata::empty(entity) }).collect()

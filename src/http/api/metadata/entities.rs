@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::http::openapi::{Operation, Shape};
 use crate::http::server::params;
 use crate::model::error::Result;
-use crate::model::metadata::entity::{Entity, Kind, RUN_TYPE, is_program, key_of};
+use crate::model::metadata::entity::{Entity, EntityKind, RUN_TYPE, is_program, key_of};
 use crate::model::metadata::{Metadata, NO_VERSION};
 
 pub fn entity(request: &HttpRequest) -> Result<Entity> {
@@ -54,10 +54,10 @@ fn details(entity: &Entity, run_key: &str) -> IndexMap<String, String> {
     for (place, (key, value)) in entity.parts.iter().enumerate() {
         match (place, key.as_str()) {
             (0, "application") => details.extend([("application", value.clone()), ("version", NO_VERSION.to_owned())]),
-            (1, key) if is_program(key) && entity.ancestor(2).kind() == Kind::Program => {
+            (1, key) if is_program(key) && entity.ancestor(2).kind() == EntityKind::Program => {
                 details.extend([("type", key[..1].to_uppercase() + &key[1..]), ("program", value.clone())]);
             }
-            (2, "run") if entity.ancestor(3).kind() == Kind::Run && !entity.has_key(RUN_TYPE) => {
+            (2, "run") if entity.ancestor(3).kind() == EntityKind::Run && !entity.has_key(RUN_TYPE) => {
                 details.push((run_key, value.clone()));
             }
             _ => details.push((key, value.clone())),
@@ -69,8 +69,8 @@ fn details(entity: &Entity, run_key: &str) -> IndexMap<String, String> {
 pub fn entity_id(entity: &Entity) -> IndexMap<String, String> {
     let mut id = details(entity, "run");
     let kind = match (entity.kind(), entity.parts.first()) {
-        (Kind::Custom, Some((first_key, _))) => first_key,
-        (Kind::View, _) => "stream_view",
+        (EntityKind::Custom, Some((first_key, _))) => first_key,
+        (EntityKind::View, _) => "stream_view",
         _ => entity.identity(None).0,
     };
     id.insert("entity".to_owned(), kind.to_uppercase());
@@ -110,7 +110,7 @@ struct MetadataEntity {
 
 /// An object that names the entity in the older form, unless it is custom or the newer one is asked for.
 pub fn named(Metadata { entity, custom_type, .. }: &Metadata, shows_custom: bool) -> EntityName {
-    if shows_custom || entity.kind() == Kind::Custom {
+    if shows_custom || entity.kind() == EntityKind::Custom {
         let kind = entity.identity(custom_type.as_deref()).0.to_owned();
         EntityName {
             entity_id: None,

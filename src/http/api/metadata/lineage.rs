@@ -21,7 +21,7 @@ use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::operations::{Direction, Field, InputField, Operation};
 use crate::model::lineage::relations::{Collapse, Relation};
 use crate::model::lineage::{EXTERNAL, Mode};
-use crate::model::metadata::entity::{Entity, Kind};
+use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::storage::lineage::fields::Tracer;
 use crate::storage::lineage::graph;
 
@@ -68,13 +68,13 @@ fn levels(query: &Query, default: u64) -> Result<u64> {
 }
 
 fn data(request: &HttpRequest, takes_views: bool) -> Result<Entity> {
-    let data = Some(entity(request)?).filter(|data| data.is_data() || (takes_views && data.kind() == Kind::View));
+    let data = Some(entity(request)?).filter(|data| data.is_data() || (takes_views && data.kind() == EntityKind::View));
     data.ok_or_else(|| Error::not_found("only datasets, streams and topics have lineage"))
 }
 
 /// Like `stream.default.orders` or `flows.default.Shop.Totals`.
 fn label(entity: &Entity) -> String {
-    let word = if entity.kind() == Kind::Program {
+    let word = if entity.kind() == EntityKind::Program {
         entity.segments().nth(2).unwrap_or_default()
     } else {
         entity.identity(None).0
@@ -317,7 +317,7 @@ struct EndPoint {
 fn end_point(data: &Entity) -> EndPoint {
     let values: Vec<_> = data.parts.iter().map(|(_, value)| value.as_str()).collect();
     let (namespace, name) = match data.kind() {
-        Kind::Dataset => (data.namespace.as_str(), data.name().to_owned()),
+        EntityKind::Dataset => (data.namespace.as_str(), data.name().to_owned()),
         _ if data.parts[0].0 == EXTERNAL => (values[0], data.name().to_owned()),
         _ => (data.namespace.as_str(), format!("{}:{}", data.identity(None).0, values.join("."))),
     };

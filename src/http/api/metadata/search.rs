@@ -16,7 +16,7 @@ use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::access::Role;
 use crate::model::error::{Error, Result, quoted};
-use crate::model::metadata::entity::{Kind, RUN_TYPE, key_of};
+use crate::model::metadata::entity::{EntityKind, RUN_TYPE, key_of};
 use crate::model::metadata::terms::TERM_BYTES_MAX;
 use crate::model::metadata::{Annotations, CREATED_PROPERTY, Metadata, NAME_PROPERTY};
 use crate::model::names::Namespace;
@@ -40,7 +40,7 @@ const OPTIONS: [&str; 13] = [
 ];
 
 /// None stands for all.
-fn kinds(targets: &[String]) -> Result<Vec<Kind>> {
+fn kinds(targets: &[String]) -> Result<Vec<EntityKind>> {
     let kind = |target: &String| {
         serde_json::from_value(key_of(target).replace(RUN_TYPE, "run").into()).map_err(|_| {
             Error::invalid(format!(

@@ -15,7 +15,7 @@ use crate::http::server::reply::Reply;
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result};
 use crate::model::event::Attributes;
-use crate::model::event_splitter::{Events, Format};
+use crate::model::event_splitter::{BatchFormat, EventSplitter};
 use crate::model::names::StreamId;
 use crate::model::settings::Settings;
 use crate::model::text::Lines;
@@ -98,7 +98,7 @@ pub const BATCH: About = |it| {
         .note("Without `format`, JSON that is spread over several lines is refused.")
         .query(
             "format",
-            Shape::one_of(&Format::NAMES).example("lines"),
+            Shape::one_of(&BatchFormat::NAMES).example("lines"),
             "With `json-array`, each item of an array is an event",
         )
         .note(HEADERS_NOTE)
@@ -110,7 +110,7 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
     let settings = state.root.settings.clone();
     let body = state.bodies.read(&request, payload, Limit(settings.batch_bytes_max, "batch_bytes_max")).await?;
     let stream = state.root.streams.intake(&params::stream(&request)?)?;
-    let format = Query::any(&request)?.text("format").map(Format::parse).transpose()?;
+    let format = Query::any(&request)?.text("format").map(BatchFormat::parse).transpose()?;
     let (attributes, budget) = (attributes(&request, &stream.id)?, state.bodies.budget.clone());
     let (events, body_bytes, _lease) = off_thread(move || split(body, format, &attributes, &settings, &budget)).await?;
     let count = events.count();
@@ -120,7 +120,7 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
 /// One event for each line that is not empty, or for each item. Returns them, the size of their bodies, and the lease on their memory.
 fn split(
     body: Body,
-    format: Option<Format>,
+    format: Option<BatchFormat>,
     attributes: &Attributes,
     settings: &Settings,
     budget: &BodyBudget,
@@ -128,7 +128,7 @@ fn split(
     const LEASE_STEP_BYTES: u64 = 64 << 10;
     let (mut events, mut body_bytes) = (BlockWriter::default(), 0);
     let (mut lease, mut leased_bytes) = (Lease::default(), 0);
-    let mut batch = Events::new(Lines::new(&*body, settings.event_bytes_max)?, format);
+    let mut batch = EventSplitter::new(Lines::new(&*body, settings.event_bytes_max)?, format);
     while let Some(event) = batch.next_event()? {
         if !event.is_empty() {
             events.push_alike(attributes.record(event));

@@ -52,7 +52,7 @@ impl LogSelection {
         let time = DateTime::from_timestamp_millis(time_ms.cast_signed()).unwrap_or_default().format("%F %T,%3f");
         let thread = match (origin, self.program.kind) {
             (Some((name, instance)), ProgramKind::Flow) => format!("FlowletProcessDriver-{name}-{instance}-executor"),
-            (Some((name, instance)), kind) => format!("{}-{name}-{instance}", kind.part()),
+            (Some((name, instance)), kind) => format!("{}-{name}-{instance}", kind.component_noun()),
             (None, kind) => format!("{}-{}", kind.singular(), self.program.name),
         };
         let place =

@@ -12,7 +12,7 @@ use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
-use crate::model::meters::{BUSY_MICROS, Place, Scope, Selector};
+use crate::model::meters::{BUSY_MICROS, MetricPath, MetricScope, SeriesSelector};
 use crate::model::names::{Name, Namespace, ProgramKind};
 
 const TAG: &str = "Metrics";
@@ -23,7 +23,7 @@ const PATHS_MAX: usize = 1000;
 const PENDING: &str = "process.events.pending";
 
 pub struct Question {
-    pub selector: Selector,
+    pub selector: SeriesSelector,
     /// `None` asks for the aggregate.
     pub span: Option<Span>,
     interpolation: Option<Interpolation>,
@@ -65,7 +65,7 @@ fn is_context(segments: &[&str]) -> bool {
     }
 }
 
-fn parse_selector(namespace: &Namespace, path: &str) -> Result<Selector> {
+fn parse_selector(namespace: &Namespace, path: &str) -> Result<SeriesSelector> {
     let segments: Vec<_> =
         path.split('/').filter(|segment| !segment.is_empty()).map(params::decoded).collect::<Result<_>>()?;
     let segments: Vec<_> = segments.iter().map(String::as_str).collect();
@@ -73,10 +73,10 @@ fn parse_selector(namespace: &Namespace, path: &str) -> Result<Selector> {
         return Err(Error::not_found(format!("{} is not SCOPE/CONTEXT/METRIC", quoted(path))));
     };
     let (scope, name) = match (*scope, *name) {
-        ("reactor", "process.events") => (Scope::System, "process.events.processed"),
-        ("reactor", "process.busyness") => (Scope::System, BUSY_MICROS),
-        ("reactor", name) => (Scope::System, name),
-        ("user", name) => (Scope::User, name),
+        ("reactor", "process.events") => (MetricScope::System, "process.events.processed"),
+        ("reactor", "process.busyness") => (MetricScope::System, BUSY_MICROS),
+        ("reactor", name) => (MetricScope::System, name),
+        ("user", name) => (MetricScope::User, name),
         (other, _) => {
             return Err(Error::not_found(format!("the scope must be reactor or user, not {}", quoted(other))));
         }
@@ -92,7 +92,12 @@ fn parse_selector(namespace: &Namespace, path: &str) -> Result<Selector> {
         let example = "apps/A/flows/F/flowlets/L, streams/S or datasets/D";
         return Err(Error::not_found(format!("{} is not a context, such as {example}", quoted(context.join("/")))));
     }
-    Ok(Selector { scope, place: Place::new(namespace, context.iter().copied()), name: name.to_owned(), dataset })
+    Ok(SeriesSelector {
+        scope,
+        path: MetricPath::new(namespace, context.iter().copied()),
+        name: name.to_owned(),
+        dataset,
+    })
 }
 
 /// Both ends are inclusive, and are moved back to the start of their step.
@@ -142,10 +147,10 @@ impl Question {
             }
         };
         match (selector.scope, selector.name.as_str(), span) {
-            (Scope::System, BUSY_MICROS, None) => {
+            (MetricScope::System, BUSY_MICROS, None) => {
                 Err(Error::invalid("process.busyness has no aggregate; give a time range"))
             }
-            (Scope::System, PENDING, Some(_)) => {
+            (MetricScope::System, PENDING, Some(_)) => {
                 Err(Error::invalid(format!("{PENDING} has no history; ask with aggregate=true")))
             }
             _ => Ok(Self { selector, span, interpolation }),
@@ -155,11 +160,11 @@ impl Question {
     async fn answer(self, state: &State) -> Result<Answer> {
         let Self { selector, span, interpolation } = self;
         let Some(span) = span else {
-            if (selector.scope, selector.name.as_str()) != (Scope::System, PENDING) {
+            if (selector.scope, selector.name.as_str()) != (MetricScope::System, PENDING) {
                 return Ok(Answer::Aggregate { data: state.root.metrics.total(&selector) });
             }
             let backlogs =
-                state.root.programs.backlogs(|flowlet| selector.place.encloses(&Place::of_component(flowlet)))?;
+                state.root.programs.backlogs(|flowlet| selector.path.encloses(&MetricPath::of_component(flowlet)))?;
             return Ok(Answer::Aggregate { data: backlogs.iter().map(|backlog| backlog.inputs.cast_signed()).sum() });
         };
         let mut values = state.root.metrics.series(selector, span).await?;

@@ -304,7 +304,7 @@ pub async fn live_info(state: State, request: HttpRequest) -> Reply {
             None => Some(host.clone()),
         };
         let (name, instance) = (&member.component, member.index);
-        Ok(Container { kind: id.kind.part(), name, instance, host, error: member.trouble(), node })
+        Ok(Container { kind: id.kind.component_noun(), name, instance, host, error: member.trouble(), node })
     });
     let containers = containers.collect::<Result<_>>()?;
     let run = LiveRun { runtime: "in-memory", runid: run.id, start: run.started_ms / 1000, containers };

@@ -12,7 +12,7 @@ use crate::http::server::reply::{Reply, done, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result};
 use crate::model::names::Name;
-use crate::model::view::{Format, StreamView};
+use crate::model::view::{StreamView, ViewFormat};
 
 const TAG: &str = "SQL";
 const SHAPE: &str = r#"{"format": "csv", "schema": {"user": "string", "amount": "long"}}"#;
@@ -45,7 +45,7 @@ struct ViewDefinition {
     /// So that a view can be sent as it was read.
     #[serde(rename = "name")]
     _name: Option<String>,
-    format: Format,
+    format: ViewFormat,
     /// A map from field to Avro type, or an Avro record.
     schema: Option<Value>,
     delimiter: Option<char>,

@@ -13,7 +13,7 @@ use crate::http::server::reply::Reply;
 use crate::http::server::state::State;
 use crate::model::error::Result;
 use crate::model::histograms::METADATA;
-use crate::model::meters::{Place, Scope, SeriesRecord};
+use crate::model::meters::{MetricPath, MetricScope, SeriesRecord};
 
 /// A stream may have any number of consumer ids, and only its newest are shown.
 const CONSUMER_GROUPS_MAX: usize = 100;
@@ -45,11 +45,11 @@ impl Page {
     }
 
     fn series(&self, SeriesRecord { key, value, is_gauge, .. }: SeriesRecord) {
-        let mut labels = labels(&key.place);
+        let mut labels = labels(&key.path);
         labels.extend(key.dataset.map(|dataset| Label::new("dataset", dataset.to_string())));
         let (name, help) = match key.scope {
-            Scope::System => (key.name.replace('.', "_"), format!("The metric {} of the metrics API.", key.name)),
-            Scope::User => {
+            MetricScope::System => (key.name.replace('.', "_"), format!("The metric {} of the metrics API.", key.name)),
+            MetricScope::User => {
                 // A user's name is a label, so that it can clash with nothing.
                 labels.push(Label::new("metric", key.name));
                 (if is_gauge { "user_value" } else { "user" }.to_owned(), "The metrics of applications.".to_owned())
@@ -63,7 +63,7 @@ impl Page {
     }
 }
 
-fn labels(place: &Place) -> Vec<Label> {
+fn labels(place: &MetricPath) -> Vec<Label> {
     let pairs = match *place.segments().collect::<Vec<_>>() {
         [namespace, "streams", stream] => vec![("namespace", namespace), ("stream", stream)],
         [namespace, "connectors", connector] => vec![("namespace", namespace), ("connector", connector)],
@@ -82,7 +82,7 @@ fn render(control: &Control) -> Result<String> {
     let page = Page(PrometheusBuilder::new().build_recorder());
     root.meters.all().into_iter().for_each(|series| page.series(series));
     for backlog in root.programs.backlogs(|_| true)? {
-        let labels = labels(&Place::of_component(&backlog.flowlet));
+        let labels = labels(&MetricPath::of_component(&backlog.flowlet));
         page.gauge(
             "process_events_pending",
             "Inputs that wait for a flowlet: its lag.".into(),
@@ -92,7 +92,7 @@ fn render(control: &Control) -> Result<String> {
         page.gauge("dead_letters", "Dead letters that a flowlet holds.".into(), labels, backlog.dead_letters as f64);
     }
     for (stream, consumer, lag) in root.streams.lags(CONSUMER_GROUPS_MAX)? {
-        let mut labels = labels(&Place::of_stream(&stream));
+        let mut labels = labels(&MetricPath::of_stream(&stream));
         labels.push(Label::new("consumer", consumer.0.to_string()));
         page.gauge(
             "consumer_lag",
@@ -124,7 +124,7 @@ fn render(control: &Control) -> Result<String> {
             ("broker_missed", "Offsets that the broker dropped before a topic had mirrored them.", status.missed),
             ("broker_rewinds", "Times that the broker had lost records which a topic had mirrored.", status.rewinds),
         ] {
-            page.gauge(name, help.into(), labels(&Place::of_stream(&topic.id)), value as f64);
+            page.gauge(name, help.into(), labels(&MetricPath::of_stream(&topic.id)), value as f64);
         }
     }
     if let Some(room) = root.database.store().free_space() {

@@ -8,7 +8,7 @@ use super::{ALL_TIME, Table, split_column, split_version, stamp_key, version_key
 use crate::model::dataset::{counter_bytes, counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 use crate::model::kiji::avro::Avro;
-use crate::model::kiji::cell_schema::Given;
+use crate::model::kiji::cell_schema::CellInput;
 use crate::model::kiji::layout::{Column, Selection, Slot, UNLIMITED};
 use crate::storage::dataset::cells::split_key;
 use crate::storage::engine::store::KeyRange;
@@ -22,7 +22,7 @@ pub struct Put<'a> {
     pub column: &'a str,
     /// By default now, or else just after the newest version, so that the write replaces no other.
     pub timestamp: Option<i64>,
-    pub value: Given<'a>,
+    pub value: CellInput<'a>,
     /// The value's schema, if that is not the column's.
     pub schema: Option<&'a Avro>,
 }

@@ -18,7 +18,7 @@ use crate::http::server::state::State;
 use crate::model::access::Role;
 use crate::model::names::Name;
 use crate::sql::catalog::TableName;
-use crate::sql::table::Origin;
+use crate::sql::table::TableOrigin;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -115,8 +115,8 @@ pub const TABLES: About = |it| {
 pub async fn tables(state: State, request: HttpRequest) -> Reply {
     Query::of(&request, &[])?;
     let render = |TableName { name, origin, view }| match origin {
-        Origin::Dataset(dataset) => SqlTable { name, dataset: Some(dataset), stream: None, view: None },
-        Origin::Stream(stream) => SqlTable { name, dataset: None, stream: Some(stream), view },
+        TableOrigin::Dataset(dataset) => SqlTable { name, dataset: Some(dataset), stream: None, view: None },
+        TableOrigin::Stream(stream) => SqlTable { name, dataset: None, stream: Some(stream), view },
     };
     json(state.root.queries.tables(params::namespace(&request)).await?.into_iter().map(render).collect::<Vec<_>>())
 }
