@@ -40,13 +40,14 @@ impl Failure {
         failure
     }
 
-    /// Each part is cut short by itself, so that a long message never displaces the trace.
+    /// A failure with this stack trace. The two parts are truncated separately, so that a long message never displaces
+    /// the trace.
     pub(crate) fn traced(message: &str, trace: &str) -> Self {
         let message = [message, trace].map(|part| &part[..part.floor_char_boundary(MESSAGE_BYTES_MAX)]).concat();
         Self(Box::new(Details { message, status: None, needs_rebuild: false }))
     }
 
-    /// Marks the handler's memory as untrustworthy: it is built anew before its next call.
+    /// Marks the handler's memory as untrustworthy, so that the handler is built anew before its next call.
     pub(crate) fn requiring_rebuild(mut self) -> Self {
         self.0.needs_rebuild = true;
         self

@@ -1,5 +1,6 @@
-//! The programming model: the traits that user code implements, the context that it works through,
-//! and the two ways to supply it, Rust and JavaScript.
+//! The programming model. From the bottom up: `failure` and `payload` are what crosses a handler's boundary, `context`
+//! is what an instance works through, `api` is the public Rust API, `package` is an application's code as it is
+//! deployed, and `js` implements the API's traits in JavaScript.
 
 pub mod api;
 pub mod context;

@@ -1,5 +1,5 @@
-//! What a handler is given, and what it answers. These types are public, and lie below the context, which carries them
-//! to services and windows.
+//! What a handler is given, and what it answers. These public types lie below the context, which passes some of them to
+//! services and windows.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -37,7 +37,7 @@ impl<'a> Input<'a> {
         Ok(as_str(json).map_or_else(|| serde_json::from_slice(json), serde_json::from_str)?)
     }
 
-    /// The key that it was sent or emitted with.
+    /// The key that the input was sent or emitted with.
     #[inline]
     pub fn key(&self) -> Option<&'a str> {
         self.entry.record.key.and_then(as_str)
@@ -48,12 +48,12 @@ impl<'a> Input<'a> {
         parse_headers(self.entry.record.headers)
     }
 
-    /// When it was written, in milliseconds since the Unix epoch.
+    /// When the input was written, in milliseconds since the Unix epoch.
     pub fn timestamp(&self) -> u64 {
         self.entry.time_ms
     }
 
-    /// Its position in its stream or queue.
+    /// The input's offset in its stream or queue.
     pub fn offset(&self) -> u64 {
         self.entry.offset
     }
@@ -63,7 +63,7 @@ impl<'a> Input<'a> {
 #[derive(Debug)]
 pub struct Call<'a> {
     pub(crate) method: &'a str,
-    /// A JSON object.
+    /// The arguments, as a JSON object.
     pub(crate) arguments: &'a str,
 }
 

@@ -1,4 +1,4 @@
-//! The traits of user code. JavaScript is one implementation of them, so the runtime has one code path.
+//! The traits of flowlets and procedures.
 
 use crate::apps::context::Context;
 use crate::apps::failure::{Failure, Result};

@@ -14,7 +14,7 @@ use crate::storage::dataset::cells::column_time;
 use crate::storage::dataset::{Columns, Dataset};
 use crate::storage::job::shuffle::Merger;
 
-/// A batch job. Every task builds its own value of it, so the hooks, mappers and reducers share no memory.
+/// A batch job. Every task builds its own value of this type, so the hooks, mappers and reducers share no memory.
 ///
 /// All calls read one snapshot, and what the job has written so far. Its writes appear together when it
 /// succeeds. A failing call fails the job.
@@ -104,9 +104,9 @@ impl<'a> Item<'a> {
 /// Sorted pairs, read group by group.
 pub(crate) struct SortedPairs {
     pub merger: Merger,
-    /// How many have been read.
+    /// How many pairs have been read.
     pub count: u64,
-    /// Is called for each, to show that a long call is getting on. Its error ends the reading.
+    /// Called for each pair, to show that a long call is making progress. An error from it ends the reading.
     pub on_progress: Rc<dyn Fn() -> error::Result<()>>,
 }
 
@@ -133,6 +133,7 @@ impl Group {
         std::iter::from_fn(move || next().unwrap_or_else(|error| Some(Err(Failure::traced(&error.message, "")))))
     }
 
+    /// The group of the next unread key, if any pair is left.
     pub(crate) fn first_of(pairs: &Rc<RefCell<SortedPairs>>) -> Option<Self> {
         pairs.borrow().merger.peek().map(|(key, _)| Self { key: key.into(), pairs: pairs.clone() })
     }

@@ -1,4 +1,4 @@
-//! The code of a window: the trait that users implement, and the one that each language gives the runtime.
+//! The trait of a window in Rust, and its adapter to the runtime's [`WindowFunctions`].
 
 use std::ops::Range;
 
@@ -24,16 +24,16 @@ pub trait Window: 'static {
     /// Parses an input.
     fn read<'a>(&self, input: &Input<'a>) -> Result<Self::Event<'a>>;
 
-    /// When it happened, in milliseconds since the Unix epoch.
+    /// When the event happened, in milliseconds since the Unix epoch.
     fn time(&self, event: &Self::Event<'_>) -> i64;
 
-    /// Whose windows it belongs in.
+    /// The key whose windows the event belongs in.
     fn key<'e>(&self, event: &'e Self::Event<'_>) -> &'e str;
 
     /// The accumulator of an empty window.
     fn initial(&self) -> Self::Accumulator;
 
-    /// Adds an event. They come in the order of their arrival, not of their times.
+    /// Adds an event. Events come in the order of their arrival, not of their times.
     fn add(&self, accumulator: &mut Self::Accumulator, event: &Self::Event<'_>) -> Result;
 
     /// Joins two sessions that an event has bridged. Sessions must implement it.

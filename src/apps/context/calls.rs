@@ -19,7 +19,7 @@ pub enum CallStatus<T> {
     Waiting(Continuation),
 }
 
-/// What a handler returns.
+/// What a handler returns: a reply or nothing.
 pub trait ReturnValue {
     fn from_reply(reply: Reply) -> Self;
 
@@ -72,7 +72,7 @@ impl Context {
         }
     }
 
-    /// Makes one call into user code. If it fails, nothing that it did remains.
+    /// Makes one call into user code. If the call fails, its writes and metric changes are undone.
     pub(crate) async fn call<T: ReturnValue>(
         &self,
         handler: impl FnOnce() -> failure::Result<T>,
@@ -83,7 +83,7 @@ impl Context {
         }
     }
 
-    /// [`Self::call`] in two parts, so that the usual call, which waits for nothing, needs no future.
+    /// The first half of [`Self::call`], for hot paths: the usual call waits for nothing, and so needs no future.
     #[inline]
     pub(crate) fn begin_call<T: ReturnValue>(&self, handler: impl FnOnce() -> failure::Result<T>) -> CallStatus<T> {
         if let Some(txn) = &mut *self.0.txn.borrow_mut() {
@@ -116,7 +116,7 @@ impl Context {
         result
     }
 
-    /// For an input that the runtime reads on behalf of the instance.
+    /// Records in the lineage an input that the runtime reads on behalf of the instance.
     pub(crate) fn record_read(&self, data: LineageTarget) {
         let lineage = &mut self.0.state.borrow_mut().lineage;
         let access_id = lineage.access_id(data, Mode::Read);
@@ -127,7 +127,7 @@ impl Context {
         work(&mut self.0.state.borrow_mut().lineage)
     }
 
-    /// Says how the last transaction ended, which decides whether its metrics count.
+    /// Applies the last transaction's metric changes if it committed, and wakes the owners of the timers that it set.
     pub(crate) fn end_txn(&self, committed: bool) {
         let state = &mut *self.0.state.borrow_mut();
         state.pending_metrics.end_txn(committed);

@@ -1,5 +1,5 @@
-//! A dataset as a handler holds it: rows of columns of bytes, within the call's limits and counted in its
-//! metrics. The typed views of both languages are thin layers over this.
+//! A dataset as a handler holds it: rows of columns of bytes, within the call's limits and counted in its metrics. The
+//! typed datasets of both languages are thin wrappers of [`DatasetHandle`].
 
 use std::rc::Rc;
 
@@ -18,7 +18,7 @@ use crate::storage::dataset::cells::{Scan, column_time, time_column};
 use crate::storage::dataset::{Access, CellVisitor, Columns, Dataset, KeyedRow, Rows};
 use crate::storage::txn::Txn;
 
-/// What an operation counts as.
+/// How an operation counts in the metrics and the lineage.
 #[derive(Clone, Copy)]
 pub enum Usage {
     Read,
@@ -26,7 +26,7 @@ pub enum Usage {
     Both { bytes: usize },
 }
 
-/// Stays valid for the life of the instance, across transactions.
+/// An open dataset. The handle stays valid across transactions, for as long as the instance lives.
 pub struct DatasetHandle {
     pub(super) ctx: Context,
     slot: usize,
@@ -117,7 +117,7 @@ impl DatasetHandle {
         self.operate(Usage::Read, |access| access.get_counter(row, column))
     }
 
-    /// `None` deletes the cell.
+    /// Sets a cell, or deletes it if `value` is `None`.
     pub fn set(&self, row: &[u8], column: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.operate(Usage::Write { bytes: value.map_or(0, <[u8]>::len) }, |access| {
             let fits = self.ctx.check_value_size("value", value.unwrap_or_default());
@@ -154,7 +154,7 @@ impl DatasetHandle {
         })
     }
 
-    /// Gathers what `visit` shows, up to the scan's limit, and charges the call for it.
+    /// Collects the cells that `visit` yields, up to the scan's limit, and counts their size against the call's limit.
     fn gather(
         &self,
         scan: &Scan,

@@ -16,28 +16,29 @@ use crate::storage::engine::store::LogId;
 
 /// What an instance is told about itself.
 pub struct Environment {
-    /// Also names the component and the instance.
+    /// The instance's log, which also names its component and its number.
     pub log: ProgramLog,
     pub run: Arc<RunRecord>,
     pub emits: Emits,
     pub service_client: ServiceClient,
     pub settings: Arc<Settings>,
     pub meters: Meters,
-    /// The clock, if a test moves it.
+    /// The manual clock, if the instance runs in an application's test.
     pub manual_clock: Option<ManualClock>,
 }
 
 /// What `emit` means to an instance.
 pub enum Emits {
-    /// A flowlet's values, with the queue of each output that something reads; `None` is the unnamed output.
-    /// A flowlet also has timers.
+    /// A flowlet emits values. This holds the queue of each output that has a reader, where `None` is the unnamed
+    /// output, and the flowlet's timers.
     Values(Vec<(Option<Name>, LogId)>, FlowletTimers),
-    /// A mapper's pairs.
+    /// A mapper emits pairs for the reducers.
     Pairs,
     Nothing,
 }
 
-/// A service's reply, or the HTTP status and message of its failure. It needs no runtime to be polled.
+/// A pending call to a service, which ends in the reply or in the HTTP status and message of a failure. Polling it
+/// needs no async runtime.
 pub type ServiceCall = LocalBoxFuture<'static, Result<Reply, (u16, String)>>;
 
 /// Sends a request to a service.

@@ -17,14 +17,14 @@ pub type Entity = (Value, Vec<(String, Vec<u8>)>);
 /// Which entities a scan covers, in the order of their row keys.
 #[derive(Default)]
 pub struct EntityScan {
-    /// The first components of their ids.
+    /// The first components of the entities' ids.
     pub prefix: Vec<Value>,
-    /// The id of the first.
+    /// The id at which the scan starts.
     pub start: Option<Value>,
     pub limit: Option<usize>,
 }
 
-/// Families and columns by name. No names stand for all.
+/// Selects families and columns by name. An empty list gives `None`, which stands for all columns.
 fn select(table: &Table<'_, '_>, names: &[String]) -> Result<Option<Selection>> {
     let selections = names.iter().map(|name| table.layout.select(name)).collect::<Result<Vec<_>>>()?;
     Ok((!names.is_empty()).then(|| selections.concat()))
@@ -35,7 +35,7 @@ fn entity(table: &Table<'_, '_>, row: &Row<'_>) -> Entity {
 }
 
 impl DatasetHandle {
-    /// `operation` is given the room that the call has left, and returns how much of that its result takes.
+    /// Runs an operation, which is given the bytes that the call may still use and returns how many its result takes.
     fn kiji<T>(
         &self,
         usage: Usage,
@@ -89,7 +89,7 @@ impl DatasetHandle {
             let mut cells = table.cells_of(&scan.start(start.as_ref().map_or(Ok(Vec::new()), |id| keys.key(id))?));
             let (request, mut entities, mut size_bytes) =
                 (Request::newest(select(table, columns)?, bytes_left), Vec::new(), 0);
-            // Once it has no room left, the call fails for what it is charged.
+            // A scan that passes the call's limit stops here, and the call fails when the size is charged.
             while !cells.is_empty() && entities.len() < limit && size_bytes <= bytes_left {
                 let page = table.page(cells, &request, limit - entities.len())?;
                 size_bytes += page.rows.iter().map(|row| row.size_bytes).sum::<usize>();

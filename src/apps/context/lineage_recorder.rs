@@ -1,5 +1,5 @@
-//! What an instance has read, written and declared, for its run's lineage. Each use is recorded once; after that
-//! it costs one comparison.
+//! Collects what an instance has read, written and declared, for its run's lineage. Each access is recorded once; after
+//! that it costs one comparison.
 
 use std::collections::HashSet;
 
@@ -23,27 +23,29 @@ const DECLARATION_BYTES_MAX: usize = 256 << 10;
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum LineageTarget {
     Dataset(Name),
-    /// Or a topic.
+    /// A stream or a topic.
     Stream(Name),
 }
 
-/// One way of using some data, by its place in the trail.
+/// A target and a mode of access, by their index in the recorder.
 #[derive(Debug, Clone, Copy)]
 pub struct AccessId(usize);
 
 enum LineageEvent {
     Access(AccessId),
-    /// With the hash of their JSON.
+    /// A declared list of field operations, with the hash of its JSON.
     Operations(u128, Operations),
 }
 
 #[derive(Default)]
 pub struct LineageRecorder {
-    /// Whether each is recorded or among the news.
+    /// For each known access, whether it is already stored or pending.
     accesses: IndexMap<(LineageTarget, Mode), bool, RandomState>,
+    /// The hashes of the lists of operations that are stored or pending.
     declared: HashSet<u128>,
+    /// The events that are not stored yet.
     pending: Vec<LineageEvent>,
-    /// How many of the news came of earlier calls.
+    /// How many of the pending events came from calls before the current one.
     before_call: usize,
 }
 
@@ -91,7 +93,7 @@ impl LineageRecorder {
         Ok(())
     }
 
-    /// A call that fails has still read what it read.
+    /// Takes back the writes and declarations of a failed call. Its reads stay, since they did happen.
     #[inline]
     pub fn end_call(&mut self, succeeded: bool) {
         if !succeeded {
@@ -115,7 +117,7 @@ impl LineageRecorder {
         }
     }
 
-    /// For a transaction that is given up.
+    /// Takes back all pending writes and declarations, when their transaction is given up.
     pub fn abandon(&mut self) {
         self.before_call = 0;
         self.end_call(false);
@@ -145,7 +147,7 @@ impl LineageRecorder {
     }
 }
 
-/// A bare name is a dataset's, unless only a stream has it.
+/// Resolves the `endPoint` of an operation. A name without a prefix is a dataset's, unless only a stream has it.
 fn end_point(txn: &mut Txn, namespace: &Namespace, name: &str) -> Result<Entity> {
     let (kind, name) = name.split_once(':').unwrap_or(("", name));
     let stream = match kind {

@@ -1,4 +1,7 @@
-//! The context of one instance: all that user code can do, done inside the instance's current transaction.
+//! The context of one instance: everything that user code can do, in either language. Reads and writes go into the
+//! instance's current transaction, and count against the limits of the current call. This file holds the context's
+//! state; `calls` begins and ends transactions and calls, and `dataset_handle`, `outputs` and `service_calls` add the
+//! larger groups of operations.
 
 pub mod calls;
 pub mod dataset_handle;
@@ -55,10 +58,10 @@ pub type Continuation = LocalBoxFuture<'static, failure::Result<Reply>>;
 struct Inner {
     env: Environment,
     txn: RefCell<Option<Txn>>,
-    /// The time by which the transaction tells what has expired.
+    /// The time against which the current transaction checks TTLs.
     now_ms: Cell<TimeMs>,
     continuation: Cell<Option<Continuation>>,
-    /// Reused for the JSON of each emit.
+    /// A buffer that is reused for the JSON of each emitted value.
     scratch: Cell<Vec<u8>>,
     state: RefCell<InstanceState>,
 }
@@ -66,15 +69,16 @@ struct Inner {
 #[derive(Default)]
 struct InstanceState {
     datasets: OpenDatasets,
-    /// The streams that this transaction has looked up.
+    /// The streams that this transaction has looked up, under the name that `send` was given. A topic's name may stand
+    /// for several.
     streams: Vec<(String, LogId, AccessId)>,
-    /// The run's topics, and those that the instance has sent to.
+    /// The run's topic bindings, and the further topics that the instance has sent to.
     topics: Bindings,
     outboxes: Vec<LogId>,
     pending_metrics: PendingMetrics,
     lineage: LineageRecorder,
     wakeups: PendingWakeups,
-    /// Counts a flowlet's emits.
+    /// The meter that counts a flowlet's emitted values.
     emitted: Option<MeterSlot>,
     warned_of_output: bool,
     warned_of_series: bool,
@@ -155,8 +159,9 @@ fn too_large(what: &str, size: usize, limit: usize) -> Error {
     Error::too_large(format!("the {what} has {size} bytes; the limit is {limit} (event_bytes_max)"))
 }
 
-/// What the two languages' bindings share.
+/// The operations that the bindings of both languages share.
 impl Context {
+    /// Another reference to this context. Unlike an implementation of `Clone`, this is no part of the public API.
     pub(super) fn clone_ref(&self) -> Self {
         Self(self.0.clone())
     }
@@ -202,14 +207,14 @@ impl Context {
     #[inline]
     fn operate<T>(&self, operation: impl FnOnce(&mut Txn, &mut InstanceState) -> Result<T>) -> Result<T> {
         self.with_txn(|txn| {
-            // Checked before as well, so that code which catches the error can't grow the transaction.
+            // The limit is checked beforehand too, so that code which catches the error can't grow the transaction.
             self.check_call_bytes(txn, 0)?;
             let value = operation(txn, &mut self.0.state.borrow_mut())?;
             self.check_call_bytes(txn, 0).map(|_| value)
         })
     }
 
-    /// How much the call may still read and write after `more_bytes`.
+    /// How many bytes the call may still read and write after `more_bytes`. Fails if that passes `call_bytes_max`.
     #[inline]
     fn check_call_bytes(&self, txn: &Txn, more_bytes: usize) -> Result<usize> {
         let limit = self.settings().call_bytes_max;

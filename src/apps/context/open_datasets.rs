@@ -13,11 +13,11 @@ use crate::storage::dataset::Dataset;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-/// The datasets that an instance has asked for.
+/// The open datasets, at indexes that never change.
 #[derive(Default)]
 pub struct OpenDatasets {
     pub slots: Vec<OpenDataset>,
-    /// Reused for every cell key, so that a repeated key allocates nothing.
+    /// A buffer that is reused for every cell key, so that a repeated key allocates nothing.
     pub key: Vec<u8>,
 }
 
@@ -27,13 +27,13 @@ pub struct OpenDataset {
     pub stored: Bytes,
     /// Whether the current transaction has read the record.
     pub looked_up: bool,
-    /// Reads, writes, both, and bytes written.
+    /// The meters of reads, writes, all operations, and bytes written.
     pub meters: [MeterSlot; 4],
-    /// Reading it, and writing it.
+    /// The lineage's ids for reading the dataset and for writing it.
     pub accesses: [AccessId; 2],
 }
 
-/// Reads a dataset's record, and parses it unless it is the one that is `known`.
+/// Reads and parses a dataset's record. Returns `None` if the record's bytes are the `known` ones.
 pub fn load_if_changed(
     txn: &mut Txn,
     name: &DatasetName,

@@ -1,5 +1,6 @@
-//! The open windows that one transaction has touched. They are written to the store only at its end, so a window that
-//! opens and closes within it never is. After a failure they may be half changed, and must be dropped.
+//! The open windows that one transaction has touched. They are written to the store only when the transaction ends, so
+//! a window that opens and closes within it is never stored. After a failure the windows may be half changed, and must
+//! be cleared.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -19,7 +20,8 @@ use crate::model::window::{EventMs, KeyGroupProgress, NEVER, TIME_MS_MAX, Window
 use crate::storage::checkpoint::keyed_state::{StateId, split_time, time_bytes};
 use crate::storage::engine::store::Key;
 
-/// What the runtime tells each call.
+/// What every operation on the windows needs from the flowlet: its context, the windows' shape and stored state, and
+/// the progress of the key groups that are being read.
 pub struct WindowScope<'a> {
     pub ctx: &'a Context,
     pub shape: WindowShape,
@@ -27,18 +29,20 @@ pub struct WindowScope<'a> {
     pub progress: &'a KeyGroupProgress,
 }
 
-/// How far an input has come, which is known even if it then fails.
+/// What became of an input, with its event time. This is set even if adding the input then fails.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum InputOutcome {
+    /// No valid key and time could be read from the input.
     Unread,
-    /// Its key is another instance's.
+    /// The input's key is outside the key groups that are being read.
     Foreign(EventMs),
     Own(EventMs),
     Late(EventMs),
 }
 
+/// A [`WindowCache`] without its type parameter, so that the flowlet need not know the accumulator's type.
 pub trait OpenWindows {
-    /// Adds an input to its open windows. It fails if its time is after `latest_ms`.
+    /// Adds an input to its open windows. Fails if the input's event time is after `latest_ms`.
     fn add_input(
         &mut self,
         input: &Input<'_>,
@@ -47,23 +51,25 @@ pub trait OpenWindows {
         outcome: &mut InputOutcome,
     ) -> Result;
 
-    /// The end of the first window here.
+    /// The earliest end among the windows in memory.
     fn first_end(&self) -> Option<EventMs>;
 
     fn close_first(&mut self, scope: &WindowScope<'_>) -> Result;
 
-    /// Closes a window that the store has as `json`, which is out of date if the window is here too.
+    /// Closes and deletes a window that the store has as `json`. If the window is in memory too, that newer accumulator
+    /// is used.
     fn close_stored(&mut self, key: &str, span: Range<EventMs>, json: &[u8], scope: &WindowScope<'_>) -> Result;
 
-    /// For a window that had become a dead letter.
+    /// Closes a window from its JSON alone, as when its dead letter is replayed.
     fn close_from_json(&mut self, key: &str, span: Range<EventMs>, json: &[u8], ctx: &Context) -> Result;
 
     /// Deletes a stored window.
     fn delete_stored(&mut self, key: &str, end_ms: EventMs, scope: &WindowScope<'_>) -> Result;
 
-    /// Moves all to the store, and returns the last end among them.
+    /// Moves all windows from memory to the transaction, and returns the latest end among them.
     fn flush(&mut self, scope: &WindowScope<'_>) -> Result<EventMs>;
 
+    /// The number of windows in memory, or of keys with sessions if that is larger.
     fn count(&self) -> usize;
 
     fn clear(&mut self);
@@ -72,12 +78,13 @@ pub trait OpenWindows {
 /// A window's start, and its accumulator.
 type OpenWindow<F> = (EventMs, <F as WindowFunctions>::Accumulator);
 
-/// The folder is last, since JavaScript's accumulators must not outlive it.
+/// The windows in memory. `functions` is the last field, since JavaScript's accumulators must be dropped before it.
 pub struct WindowCache<F: WindowFunctions> {
     by_end: BTreeMap<EventMs, IndexMap<Key, OpenWindow<F>, RandomState>>,
     count: usize,
-    /// By key: whether the store has a list of its sessions, and the list.
+    /// For each key, whether the store has a list of its sessions, and the current list.
     sessions: IndexMap<Key, (bool, Vec<Range<EventMs>>), RandomState>,
+    /// A buffer that is reused for each input's key.
     key: String,
     functions: F,
 }
@@ -169,7 +176,8 @@ impl<F: WindowFunctions> WindowCache<F> {
         Ok(&mut self.sessions[index].1)
     }
 
-    /// Returns false if the event is late: it meets no open session, and its own would have closed.
+    /// Adds an event to a session, and merges the sessions that it bridges. Returns false if the event is late: it
+    /// overlaps no open session, and a session of its own would have closed.
     fn add_to_session(
         &mut self,
         key: &[u8],

@@ -108,6 +108,7 @@ impl Context {
         })
     }
 
+    /// The streams that a target of `send` stands for.
     fn resolve_target(&self, txn: &mut Txn, topics: &mut Bindings, target: &str) -> Result<Vec<StreamRecord>> {
         let Some(name) = target.strip_prefix("topic:") else {
             let name = Name::parse("stream", target.strip_prefix("stream:").unwrap_or(target))?;
@@ -117,11 +118,12 @@ impl Context {
             let topic = topics::find_as_of(txn, self.namespace(), name, self.0.env.run.started_ms)?;
             topics.insert(name.to_owned(), vec![topic.id.name]);
         }
-        // One that was deleted may be made again under its name.
+        // A binding that fails is dropped, since a deleted topic may be created again under its name.
         topics::resolve(txn, self.namespace(), topics, name).inspect_err(|_| drop(topics.remove(name)))
     }
 
-    /// A flowlet waits for room between its batches, and a job before it publishes. Any other call is refused.
+    /// Applies back pressure from the outbox of a topic on an external broker. A flowlet waits for capacity between its
+    /// batches, and a job before it publishes. Any other call is refused if the outbox is full.
     fn check_outbox(&self, txn: &Txn, state: &mut InstanceState, stream: &StreamRecord) -> Result<()> {
         match (stream.outbox, self.component().program.kind) {
             (None, _) | (_, ProgramKind::MapReduce) => {}
@@ -131,7 +133,7 @@ impl Context {
         Ok(())
     }
 
-    /// Those that a flowlet has sent to.
+    /// The outboxes that this flowlet instance has sent to.
     pub(crate) fn outboxes(&self) -> Vec<LogId> {
         self.0.state.borrow().outboxes.clone()
     }

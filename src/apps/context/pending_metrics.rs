@@ -11,7 +11,7 @@ pub enum Change {
     Set(i64),
 }
 
-/// What a meter is set to, if it is, and what is added after that.
+/// The value that a meter was last set to, if any, and the sum that was added after that.
 #[derive(Clone, Copy, Default)]
 struct Changes {
     set: Option<i64>,
@@ -21,7 +21,7 @@ struct Changes {
 struct PendingMeter {
     meter: Meter,
     in_txn: Changes,
-    /// The last call that changed it, and what it was before. Only a call that fails needs that.
+    /// The number of the last call that changed the meter, and `in_txn` from before that call, to undo it if it fails.
     before: (u64, Changes),
 }
 
@@ -29,6 +29,7 @@ struct PendingMeter {
 pub struct PendingMetrics {
     pending: Vec<PendingMeter>,
     by_name: IndexMap<String, MeterSlot, RandomState>,
+    /// The number of the current call.
     call: u64,
 }
 

@@ -1,5 +1,5 @@
-//! Where programs' messages go: into a book, at a bounded rate for each program, from which the Logs actor
-//! stores them. They are echoed to the server's own log.
+//! Programs' log lines. They go into a buffer, at a bounded rate for each program, and the Logs actor stores them from
+//! there. They are also echoed to the server's own log.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -13,13 +13,13 @@ use crate::model::log_line::{Level, LogLine, MESSAGE_BYTES_MAX, one_line};
 use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::{ComponentId, ProgramId};
 
-/// Seconds' worth of lines that may wait for a store that is slow.
+/// How many seconds' worth of a program's lines may wait for a slow store.
 const UNSAVED_SECONDS_MAX: u64 = 4;
 
 /// The lines that are not stored yet.
 pub struct LogBuffer {
     programs: Mutex<HashMap<ProgramId, ProgramLines>>,
-    /// Signals that there is something to take.
+    /// Notified when there may be lines to take.
     pub written: Arc<Notify>,
     lines_per_second_max: u64,
     clock: Clock,
@@ -65,7 +65,7 @@ impl LogBuffer {
         LogLine { time_ms: self.clock.now_ms(), level, origin: None, place: None, message }
     }
 
-    /// Notes something about a run as a whole. Such lines are few, and are never dropped.
+    /// Logs a message of the runtime about a run as a whole. Such lines are few, and are never dropped.
     pub fn report(&self, program: &ProgramId, level: Level, message: impl Display) {
         let line = self.line(level, &message);
         echo(program, level, &line.message);
@@ -77,7 +77,7 @@ impl LogBuffer {
         self.programs.lock().retain(|program, _| !is_gone(program));
     }
 
-    /// Takes every program's lines, each followed by a count of those that it has lost.
+    /// Takes every program's lines. A program whose lines were dropped gets a last line that counts them.
     pub fn take(&self) -> Vec<(ProgramId, Vec<LogLine>)> {
         let (mut taken, second) = (Vec::new(), self.clock.now_ms() / 1000);
         self.programs.lock().retain(|program, buffered| {
@@ -108,7 +108,7 @@ fn echo(origin: &dyn Display, level: Level, message: &str) {
     }
 }
 
-/// One instance's way into the book.
+/// One instance's handle on the log buffer.
 #[derive(Clone)]
 pub struct ProgramLog {
     pub buffer: Arc<LogBuffer>,
@@ -117,7 +117,8 @@ pub struct ProgramLog {
 }
 
 impl ProgramLog {
-    /// `place` finds the user's file and line, and is called only for a line that is kept.
+    /// Logs a line unless the rate limit drops it. `place` finds the user's file and line, and is called only for a
+    /// line that is kept.
     pub fn write(&self, level: Level, message: &dyn Display, place: impl FnOnce() -> Option<(String, u32)>) {
         let Self { buffer, component, instance } = self;
         if buffer.admits(&component.program) {
@@ -128,7 +129,7 @@ impl ProgramLog {
         }
     }
 
-    /// A message of the runtime about this instance.
+    /// Logs a message of the runtime about this instance.
     pub fn report(&self, level: Level, message: impl Display) {
         self.write(level, &message, || None);
     }

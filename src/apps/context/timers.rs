@@ -1,4 +1,5 @@
-//! Setting and clearing a flowlet's timers. Any instance may set any key's; the owner of the key's bucket fires it.
+//! Sets and clears a flowlet's timers. Any instance may set the timer of any key, and the instance that owns the key's
+//! key group fires it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,22 +21,22 @@ pub struct TimerNotifier {
 }
 
 impl TimerNotifier {
-    /// The earliest of them, or the greatest time.
+    /// The time of the earliest timer that was set since the last call, or `i64::MAX` if none was.
     pub fn take(&self) -> i64 {
         self.earliest_ms.swap(i64::MAX, SeqCst)
     }
 }
 
-/// A flowlet's timers, with a bell for each instance.
+/// A flowlet's timers, with a notifier for each instance.
 #[derive(Clone)]
 pub struct FlowletTimers {
     pub state: StateId,
     pub notifiers: Arc<[TimerNotifier]>,
-    /// Whether other instances may be on other nodes, where only a bell in the store is heard.
+    /// Whether instances may run on other nodes. A notifier does not reach those, so they watch a counter in the store.
     pub is_distributed: bool,
 }
 
-/// By instance, the earliest timer that the current transaction has set.
+/// For each instance that is to be woken, the earliest of its timers that the current transaction has set.
 pub type PendingWakeups = BTreeMap<usize, i64>;
 
 impl FlowletTimers {
@@ -64,7 +65,8 @@ impl FlowletTimers {
         self.state.set_timer(txn, key.as_bytes(), time_ms)
     }
 
-    /// Once the transaction has ended, in whatever way: a needless look costs little.
+    /// Wakes the owners of new timers. This follows every transaction, committed or not, since a needless wake-up costs
+    /// little.
     pub(super) fn wake_owners(&self, wakeups: PendingWakeups) {
         for (instance, time_ms) in wakeups {
             self.notifiers[instance].earliest_ms.fetch_min(time_ms, SeqCst);

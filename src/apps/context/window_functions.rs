@@ -11,7 +11,7 @@ pub trait WindowFunctions: 'static {
     type Event<'a>;
     type Accumulator;
 
-    /// Returns the event and its time, and puts its key in `key`, which is empty.
+    /// Parses an input. Returns the event and its time, and writes its key to `key`, which is passed empty.
     fn locate<'a>(&self, input: &Input<'a>, key: &mut String) -> Result<(Self::Event<'a>, EventMs)>;
 
     fn initial(&self) -> Result<Self::Accumulator>;
@@ -22,7 +22,7 @@ pub trait WindowFunctions: 'static {
 
     fn close(&self, key: &str, accumulator: Self::Accumulator, span: Range<EventMs>, ctx: &Context) -> Result;
 
-    /// Appends its JSON.
+    /// Appends the accumulator's JSON.
     fn encode(&self, accumulator: &Self::Accumulator, json: &mut Vec<u8>) -> Result;
 
     fn decode(&self, json: &[u8]) -> Result<Self::Accumulator>;

@@ -33,7 +33,7 @@ pub fn request<'js>(js: &Ctx<'js>, request: &Request) -> Result<Value<'js>> {
     ))
 }
 
-/// The iterator over a group's values. Each value that it gives starts the call's time limit anew.
+/// The iterator over a group's values. Each value that it yields restarts the call's time limit.
 pub fn values<'js>(js: &Ctx<'js>, group: Group, limits: Rc<Limits>) -> Result<Value<'js>> {
     let source = Object::new(js.clone())?;
     define(&source, "next", move |args| {

@@ -133,7 +133,7 @@ impl<'js, F: Fn(&Args<'_, 'js>) -> Result<R>, R: IntoJs<'js>> IntoJsFunc<'js, R>
     }
 }
 
-/// Gives `object` a method. `call` must hold no JavaScript value: the collector can't see into it.
+/// Gives `object` a method. `call` must hold no JavaScript value, since the garbage collector can't see into it.
 pub fn define<'js, R: IntoJs<'js>>(
     object: &Object<'js>,
     name: &str,
@@ -226,7 +226,7 @@ pub fn from_text_or_bytes<'js>(js: &Ctx<'js>, bytes: &[u8]) -> Result<Value<'js>
     str::from_utf8(bytes).map_or_else(|_| from_bytes(js, bytes), |text| text.into_js(js))
 }
 
-/// An object with these members, any of which may be named `__proto__`.
+/// An object with these members. They are defined, not assigned, so any of them may be named `__proto__`.
 pub fn object_from<'js, V: IntoJs<'js>>(
     js: &Ctx<'js>,
     members: impl IntoIterator<Item = Result<(impl AsRef<str>, V)>>,
@@ -245,7 +245,7 @@ pub fn body<'js>(value: &Value<'js>) -> Result<Blob<'js>> {
     if is_raw { blob(value, "the body") } else { to_plain_json(value, "the body") }
 }
 
-/// As `JSON.stringify` writes it. `None` for a value that JSON has no form for, such as `undefined`.
+/// A value's JSON, as `JSON.stringify` writes it. `None` for a value that JSON has no form for, such as `undefined`.
 pub fn to_json<'js>(value: &Value<'js>) -> Result<Option<Blob<'js>>> {
     write_json(value, LargeNumbers::Plain)
 }
@@ -298,7 +298,7 @@ pub fn from_json<'js>(js: &Ctx<'js>, json: &[u8]) -> Result<Value<'js>> {
     js.json_parse(json)
 }
 
-/// Whether 16 digits in a row, which 2^53 has, stand anywhere but after a decimal point.
+/// Whether the JSON may hold an integer past 2^53: 16 digits in a row that do not follow a decimal point.
 fn has_long_integer(json: &[u8]) -> bool {
     let mut digits = 0usize;
     json.iter().enumerate().any(|(index, byte)| {

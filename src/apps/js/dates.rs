@@ -1,8 +1,8 @@
 //! Reads the text of a date as Node.js does. The language defines only one format, and QuickJS misreads common others
 //! in silence: it takes the `-05` of `2024-06-01 12:00:00-05:00` for part of the time.
 //!
-//! A few plain spellings that Node.js refuses are read too, since QuickJS reads them: European names of zones, an offset
-//! in whole hours or right after a day, `12:00:00pm`, a comma before the fraction, and the minus sign U+2212.
+//! A few plain spellings that Node.js refuses are read too, since QuickJS reads them: European names of zones, an
+//! offset in whole hours or right after a day, `12:00:00pm`, a comma before the fraction, and the minus sign U+2212.
 
 const MINUTE_MS: i64 = 60_000;
 const HOUR_MS: i64 = 60 * MINUTE_MS;
@@ -10,7 +10,7 @@ const DAY_MS: i64 = 24 * HOUR_MS;
 /// A `Date` is at most this far from 1970.
 const TIME_MS_MAX: i64 = 100_000_000 * DAY_MS;
 const MONTHS: [&str; 12] = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
-/// By their hours ahead of UTC.
+/// The names of time zones, by their hours ahead of UTC.
 const ZONES: [(i64, &[&str]); 9] = [
     (-8, &["pst"]),
     (-7, &["pdt", "mst"]),
@@ -23,7 +23,7 @@ const ZONES: [(i64, &[&str]); 9] = [
     (3, &["eest"]),
 ];
 
-/// Milliseconds since 1970, or `None` for an invalid date. Text without a zone is in the server's.
+/// Milliseconds since 1970, or `None` for an invalid date. Text without a time zone is read in the server's zone.
 pub fn parse(text: &str) -> Option<i64> {
     let written = read(text)?;
     let time_ms = written.offset_ms.map_or_else(|| local_time(written.clock_ms), |offset| written.clock_ms - offset);
@@ -89,7 +89,7 @@ fn days_before(year: i64, month: i64) -> i64 {
     365 * year + leap_days + (153 * month + 2) / 5 - DAYS_TO_1970
 }
 
-/// Nine digits are more than any part of a date has.
+/// The value of up to nine significant digits, which are more than any part of a date has.
 fn value(digits: &str) -> i64 {
     digits.trim_start_matches('0').bytes().take(9).fold(0, |number, digit| number * 10 + i64::from(digit - b'0'))
 }
@@ -125,7 +125,7 @@ impl<'a> Scanner<'a> {
         if self.eat(['-']) { Some(-1) } else { self.eat(['+']).then_some(1) }
     }
 
-    /// A number of just this many digits within these bounds. Otherwise nothing is read.
+    /// Reads a number of exactly this many digits within these bounds, or else consumes nothing.
     fn field(&mut self, length: usize, bounds: std::ops::RangeInclusive<i64>) -> Option<i64> {
         let mut ahead = *self;
         let number = ahead.digits().filter(|digits| digits.len() == length).map(value);
@@ -169,9 +169,9 @@ struct DateParts {
     /// The year, month and day, as far as they are numbers, in the order in which they were written.
     day: Vec<i64>,
     named_month: Option<i64>,
-    /// One of those has four digits, so no century is added to a year such as `0001`.
+    /// Whether a number in `day` had four digits or more, so that no century is added to a year such as `0001`.
     has_whole_year: bool,
-    /// Hours, minutes, seconds and milliseconds. Once the time has ended it has all four.
+    /// Hours, minutes, seconds and milliseconds. All four are present once the end of the time has been read.
     time: Vec<i64>,
     is_afternoon: Option<bool>,
     offset_ms: Option<i64>,

@@ -27,7 +27,7 @@ use crate::model::settings::Settings;
 /// What the host functions leave for the engine during a call.
 #[derive(Default)]
 pub struct CallState {
-    /// The failure that `ctx.fail` asked for. It stands even if the exception is caught.
+    /// The failure that `ctx.fail` or a refused `ctx.send` has set. It fails the call even if the exception is caught.
     pub forced_failure: RefCell<Option<Failure>>,
     /// Calls to services, each under the number of its promise.
     pub calls: RefCell<FuturesUnordered<LocalBoxFuture<'static, ServiceAnswer>>>,
@@ -35,7 +35,7 @@ pub struct CallState {
 
 type ServiceAnswer = (u32, <ServiceCall as Future>::Output);
 
-/// Each promise is kept alive, so that no other takes its identity.
+/// Rejections by the identity of their promise. Each promise is kept alive, so that no other takes its identity.
 type Rejections = IndexMap<u64, (Thrown, Persistent<Value<'static>>), BuildHasherDefault<DefaultHasher>>;
 
 const REJECTIONS_MAX: usize = 10_000;
@@ -78,7 +78,8 @@ impl Engine {
             if is_handled {
                 rejections.borrow_mut().swap_remove(&identity);
             } else if rejections.borrow().len() < REJECTIONS_MAX {
-                // Describing can run a getter, which can reject another promise, so nothing is borrowed.
+                // Describing the reason can run a getter, which can reject another promise, so nothing is borrowed
+                // meanwhile.
                 let thrown = Thrown::describe(&reason);
                 rejections.borrow_mut().entry(identity).or_insert((thrown, Persistent::save(&js, promise)));
             }
@@ -88,6 +89,7 @@ impl Engine {
         Ok(engine)
     }
 
+    /// Remembers where a failing handler is defined, for an exception that carries no trace.
     pub fn locate_handler<'js>(&self, js: &Ctx<'js>, handler: &str, function: impl FnOnce() -> Option<Function<'js>>) {
         // The pending exception is set aside, since reading a property may throw another.
         let pending = js.has_exception().then(|| js.catch());
@@ -101,7 +103,7 @@ impl Engine {
         }
     }
 
-    /// Makes one call under the limits, which waits for nothing.
+    /// Makes one whole call under the limits. The call can't wait for a service.
     pub fn run<T>(&self, call: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<T>) -> Result<T> {
         self.limits.start_call();
         self.end_call(self.step(call))
@@ -220,7 +222,7 @@ impl Thrown {
         let message = (exception.is_none() && value.is_object()).then(as_json).flatten().or_else(as_text);
         let stack = exception.and_then(|exception| exception.stack()).unwrap_or_default();
         let trace = user_frames(&stack).flat_map(|frame| ["\n    ", frame]).collect();
-        // Whatever describing threw must not pass for the next exception.
+        // An exception that was thrown while describing this one must not be mistaken for the next.
         drop(value.ctx().catch());
         Self(Box::new(Description {
             message: message.unwrap_or_else(|| "an exception that can't be shown".to_owned()),

@@ -1,4 +1,4 @@
-//! A fuzz target that holds our reader and writer of JSON against those of QuickJS.
+//! A fuzz target that compares the JSON parser and writer of `ffi` with those of QuickJS.
 
 use rquickjs::context::intrinsic;
 use rquickjs::{Context, Runtime, Value};
@@ -15,7 +15,7 @@ pub const TARGETS: &[Target] = &[Target {
     ],
 }];
 
-/// Zero bytes part several documents, which share the cache of shapes.
+/// Zero bytes separate several documents, which share the cache of shapes.
 fn json(input: &[u8]) {
     let runtime = Runtime::new().unwrap();
     Context::custom::<intrinsic::Json>(&runtime).unwrap().with(|js| {

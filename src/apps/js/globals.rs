@@ -31,7 +31,7 @@ pub fn install<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()> {
     ffi::install_date(js, helper(js, "toPrimitive")?, helper(js, "replaceDate")?)
 }
 
-/// Makes `Date` tell the dial's time.
+/// Makes `Date` read the manual clock.
 pub fn follow_manual_clock(js: &Ctx<'_>, manual_clock: ManualClock) -> Result<()> {
     helper(js, "replaceClock")?.call((Function::new(js.clone(), move || manual_clock.now_ms() as f64)?,))
 }

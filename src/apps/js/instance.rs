@@ -1,4 +1,4 @@
-//! One object of an application's definition in a runtime of its own, as an implementation of the handlers' traits.
+//! Implements the handlers' traits by calling one object of an application's definition, in a runtime of its own.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -19,7 +19,7 @@ use crate::apps::payload::{Call, Input, Reply, Request};
 #[derive(Clone)]
 pub struct JsInstance(Rc<Inner>);
 
-/// The engine is last: a `Persistent` that outlives its runtime aborts the process.
+/// `engine` is the last field, since a `Persistent` that outlives its runtime aborts the process.
 struct Inner {
     this: Persistent<Object<'static>>,
     context: Persistent<Object<'static>>,
@@ -34,14 +34,14 @@ struct Inner {
 enum ReturnUse {
     Nothing,
     Reply,
-    /// Unless it is `undefined`, it is emitted under this key.
+    /// The value is emitted under this key, unless it is `undefined`.
     Pair(Rc<[u8]>),
 }
 
 /// Where a call stands once its handler has returned.
 enum CallProgress {
     Done(Reply),
-    /// The handler returned this, and services have yet to answer.
+    /// The value that the handler returned, while it is a promise or services have yet to answer.
     Waiting(Persistent<Value<'static>>),
 }
 
@@ -101,8 +101,8 @@ impl JsInstance {
         Ok(Self(Rc::new(Inner { this, context, last_handler: RefCell::default(), has_on_timer, engine })))
     }
 
-    /// Calls a handler with `arguments` and then the context. A handler that is not defined does nothing. If it
-    /// has to wait for a service, the rest of the call is left with `ctx`.
+    /// Calls a handler with `arguments` and then the context. A handler that is not defined does nothing. If the
+    /// handler has to wait for a service, the rest of the call is left in `ctx` as its continuation.
     fn invoke<const N: usize>(
         &self,
         name: &str,
@@ -168,7 +168,7 @@ impl JsInstance {
         &self.0.engine
     }
 
-    /// Makes a call that waits for nothing, and is shown the instance's object.
+    /// Runs `call` on the instance's object, under the limits. It can't wait for a service.
     pub fn run<T>(&self, call: impl for<'js> FnOnce(&Ctx<'js>, Object<'js>) -> rquickjs::Result<T>) -> Result<T> {
         self.0.engine.run(|js| call(js, self.0.this.clone().restore(js)?))
     }
@@ -191,7 +191,7 @@ impl JsInstance {
     }
 }
 
-/// The rest of a call. The instance is last, so that its runtime outlives the value in `standing`.
+/// The rest of a call that waits. `inner` is the last field, so that the runtime outlives the value in `progress`.
 struct WaitingCall {
     progress: Option<CallProgress>,
     name: String,

@@ -1,9 +1,9 @@
-//! The time and memory limits of one runtime. Passing one is remembered here, outside JavaScript, so
-//! `catch` can't hide it.
+//! The time and memory limits of one runtime. A breach is remembered here, outside JavaScript, so `catch` can't hide
+//! it.
 //!
-//! Garbage does not count against the memory limit. Cycles can't be collected in the middle of an allocation, so one
-//! that passes the limit is granted, up to twice the limit, and the call fails if the heap is still too large after the
-//! next collection.
+//! Garbage does not count against the memory limit. Cycles can't be collected in the middle of an allocation, so an
+//! allocation that passes the limit is granted, up to twice the limit, and the call fails if the heap is still too
+//! large after the next collection.
 
 use std::cell::Cell;
 use std::ptr::{NonNull, null_mut};
@@ -39,9 +39,10 @@ pub struct Limits {
     memory_bytes: Cell<usize>,
     breach: Cell<Option<Breach>>,
     runtime: Cell<Option<NonNull<qjs::JSRuntime>>>,
-    /// The size at which the runtime was last told to collect. After a collection it sets another by itself.
+    /// The heap size at which the runtime was last told to collect. After a collection the runtime sets another by
+    /// itself.
     threshold_bytes: Cell<usize>,
-    /// Whether the heap has passed its limit, and the verdict waits for a collection.
+    /// Whether the heap has passed its limit, so that the next collection decides whether that is a breach.
     awaits_collection: Cell<bool>,
 }
 
@@ -77,7 +78,7 @@ impl Limits {
         self.breach.get().is_some()
     }
 
-    /// It may collect garbage, so the allocator must not call it.
+    /// Whether the call has breached a limit. This may collect garbage, so the allocator must not call it.
     pub fn should_interrupt(&self) -> bool {
         if self.awaits_collection.get() {
             self.collect();
@@ -131,8 +132,8 @@ impl Limits {
         true
     }
 
-    /// If the runtime has collected by itself, gives the verdict that waited for that, and brings the next collection
-    /// forward. The runtime would wait until the heap has grown by half, which may be past the limit.
+    /// If the runtime has collected by itself, decides a pending breach and brings the next collection forward. The
+    /// runtime would wait until the heap has grown by half, which may be past the limit.
     fn observe_collection(&self) {
         let Some(runtime) = self.runtime.get() else { return };
         // SAFETY: the runtime is alive, and this only reads a number of it.
@@ -152,7 +153,7 @@ impl Limits {
         }
     }
 
-    /// Follows a collection that has left `live_bytes`.
+    /// After a collection that has left `live_bytes`, decides a pending breach and sets the next threshold.
     fn plan_collection(&self, live_bytes: usize) {
         if self.awaits_collection.take() && self.memory_bytes.get() > self.memory_bytes_max {
             self.breach.update(|breach| breach.or(Some(Breach::Memory)));

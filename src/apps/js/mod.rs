@@ -43,7 +43,8 @@ impl JsCode {
         Self(Arc::new(sources))
     }
 
-    /// Evaluates the module and reads what it declares. What it logs meanwhile belongs to no program, and is dropped.
+    /// Evaluates the module and reads what it declares. What the module logs meanwhile belongs to no program, and is
+    /// dropped.
     pub fn declaration(&self, settings: &Settings) -> Result<AppSpec> {
         let spec = Engine::new(self.0.clone(), settings, None)
             .and_then(|engine| engine.run(|js| Ok(definition::read(modules::evaluate(js, &self.0.entry)?))))

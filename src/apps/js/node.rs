@@ -13,7 +13,8 @@ use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
 
 const TEXT_BYTES_MAX: usize = 4096;
-/// A definition can hold one object in a million places, and each is read into memory outside the runtime's limit.
+/// The bound on reading a definition. A definition can hold one object in a million places, and each place is read into
+/// memory outside the runtime's limit.
 const DEFINITION_BYTES_MAX: usize = 16 << 20;
 const NODE_BYTES: usize = 32;
 
@@ -51,7 +52,7 @@ impl<'js> Node<'js> {
         self.error(format!("expected {what}, found {}", kind_of(&self.value)))
     }
 
-    /// A getter or a proxy can throw.
+    /// The error for a value whose getter or proxy threw.
     pub fn unreadable(&self, _: rquickjs::Error) -> Error {
         drop(self.value.ctx().catch());
         self.error("reading it threw an exception")
@@ -134,7 +135,7 @@ impl<'js> Node<'js> {
         self.optional(name, Self::function).map(|function| function.is_some())
     }
 
-    /// An array, or one item by itself.
+    /// Reads an array, or one item that stands by itself.
     pub fn list<T, C: FromIterator<T>>(&self, read: impl Fn(&Self) -> Result<T>) -> Result<C> {
         let Some(array) = self.value.as_array() else { return [read(self)].into_iter().collect() };
         let item = |(index, value): (usize, rquickjs::Result<Value<'js>>)| {

@@ -40,8 +40,9 @@ function keepNumber(_key, value) {
   return isAmbiguous ? rawJSON(`${value}.0`) : value;
 }
 
-// An accumulator must not change when a transaction happens to end. So the values that JSON lacks have codes, which are
-// JSON numbers with a capital E, as JSON.stringify never writes them: 5E0 is 5n, 1E999 is Infinity, and 0E999 is NaN.
+// An accumulator is stored as JSON when its transaction ends, and must come back unchanged. So the values that JSON
+// lacks have codes: JSON numbers with a capital E, which JSON.stringify never writes. 5E0 is 5n, 1E999 is Infinity,
+// and 0E999 is NaN.
 
 /**
  * @this {Record<string, unknown>}
@@ -80,7 +81,7 @@ function show(value) {
 }
 
 /**
- * Refuses an accumulator that JSON would empty in silence.
+ * Refuses an accumulator that holds a Map or a Set, which JSON would silently write as an empty object.
  * @param {object} value
  * @returns {boolean} Whether it holds a value that needs a code.
  */
@@ -99,7 +100,7 @@ function checkStorable(value) {
 }
 
 /**
- * What the language makes of an object where either a string or a number will do.
+ * The language's ToPrimitive with the default hint, which `new Date(object)` needs.
  * @param {{ [Symbol.toPrimitive]?: (hint: string) => unknown, valueOf?: () => unknown }} object
  * @returns {unknown}
  */
@@ -240,7 +241,7 @@ export default function install(host) {
       else call?.reject(Object.assign(call.error, { message: outcome, status }));
     },
 
-    /** A window's handlers each ask for the same event's JSON, which is then parsed once. */
+    /** Makes `json()` remember its last event, since each of a window's handlers asks for the same event's JSON. */
     shareJson() {
       const { json } = eventPrototype;
       /** @type {{ event?: object, value?: unknown }} */

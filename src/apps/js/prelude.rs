@@ -16,6 +16,7 @@ pub fn helper<'js>(js: &Ctx<'js>, name: &str) -> Result<Function<'js>> {
     js.userdata::<Object>().ok_or(rquickjs::Error::Unknown)?.get(name)
 }
 
+/// The frames of a stack trace that are neither native nor the prelude's.
 pub fn user_frames(stack: &str) -> impl Iterator<Item = &str> {
     stack.lines().map(str::trim).filter(|frame| !frame.ends_with("(native)") && !frame.contains(PRELUDE_NAME))
 }

@@ -1,4 +1,4 @@
-// What a test of an application is given. It speaks HTTP to a runtime of its own.
+// The object `t` that each test of an application is given. It speaks HTTP to a server that the test has to itself.
 
 /**
  * @typedef {import("../../../flowstead").Test} Test
@@ -37,7 +37,7 @@ function difference(actual, expected, place = "") {
   if (actual instanceof Error || actual instanceof RegExp) return String(actual) === String(expected) ? null : place;
   if (actual instanceof ArrayBuffer) return difference(new Uint8Array(actual), new Uint8Array(expected), place);
   const isList = Array.isArray(actual);
-  // Nothing can be seen of a promise, an iterator and the like.
+  // The content of a promise, an iterator and the like can't be compared, so such values count as different.
   if (!isList && kind !== "[object Object]" && !kind.endsWith("Array]")) return place;
   for (const key of new Set([...Object.keys(actual), ...Object.keys(expected)])) {
     const found = difference(actual[key], expected[key], isList ? `${place}[${key}]` : `${place}.${key}`);

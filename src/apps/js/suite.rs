@@ -1,4 +1,5 @@
-//! A file of an application's tests. Its default export maps their names to functions, which get what `suite.js` makes.
+//! Runs a file of an application's tests. The file's default export maps the tests' names to functions, which are given
+//! the object that `suite.js` makes.
 
 use std::sync::Arc;
 
@@ -14,19 +15,19 @@ use crate::model::clock::manual::ManualClock;
 use crate::model::error::Result;
 use crate::model::settings::Settings;
 
-/// The runtime that one test has to itself. Each method returns once the programs have done all that is due.
+/// The server that one test has to itself. Each method returns once the programs have done all that is due.
 pub trait TestServer {
-    /// Returns the status and the body.
+    /// Makes an HTTP request, and returns the reply's status and body.
     fn request(&self, method: &str, path: &str, headers: &[(String, String)], body: &[u8]) -> Result<(u16, Vec<u8>)>;
 
-    /// Unless it `jumps`, the clock stops at each time when something is due.
+    /// Moves the manual clock. Unless it `jumps`, the clock stops at each time when something is due.
     fn move_clock(&self, to_ms: TimeMs, jumps: bool) -> Result<()>;
 
     /// Shows what the test logs.
     fn print(&self, line: &str);
 }
 
-/// Its entry is the file of tests.
+/// An application's modules, with a file of tests as their entry.
 pub struct Suite(pub Arc<Sources>);
 
 impl Suite {

@@ -1,4 +1,5 @@
-//! The `window` of a flowlet, as a folder. Its accumulators stay JavaScript values until their transaction ends.
+//! A flowlet's `window` object, as [`WindowFunctions`]. Accumulators stay JavaScript values until their transaction
+//! ends.
 
 use std::ops::Range;
 
@@ -15,11 +16,11 @@ use crate::model::window::EventMs;
 
 type SavedValue = Persistent<Value<'static>>;
 
-/// The instance is last, so that its runtime outlives the values.
+/// The window's object and its functions. `instance` is the last field, so that the runtime outlives the values.
 pub struct JsWindow {
     this: SavedValue,
     time: SavedValue,
-    /// Undefined if all inputs have one key.
+    /// The key function, or `undefined` if all inputs have one key.
     key: SavedValue,
     initial: SavedValue,
     add: SavedValue,
@@ -27,7 +28,7 @@ pub struct JsWindow {
     instance: JsInstance,
 }
 
-/// `add` and `merge` may change an object in place, and return nothing.
+/// The accumulator after a handler has returned. `add` and `merge` may change an object in place, and return nothing.
 fn next_accumulator<'js>(before: Value<'js>, returned: Value<'js>, handler: &str) -> rquickjs::Result<SavedValue> {
     let js = before.ctx().clone();
     match returned {

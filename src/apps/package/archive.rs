@@ -1,5 +1,5 @@
-//! Unpacks an uploaded application, one module or a zip of several, into memory. No name in it ever
-//! touches the file system.
+//! Unpacks an uploaded application, one module or a zip of several, into memory. No name in an archive ever touches the
+//! file system.
 
 use std::collections::BTreeMap;
 use std::io::{Cursor, Read};

@@ -113,7 +113,7 @@ struct NativeCode {
     actions: HashMap<(Name, usize), SharedAction>,
 }
 
-/// Each keeps a program's code, and returns its specification.
+/// Each method keeps a program's code, and returns the program's specification.
 impl NativeCode {
     fn add_flow(&mut self, program: &Name, flow: Flow) -> Result<FlowSpec> {
         let flowlets = by_name(

@@ -56,6 +56,7 @@ impl MapReduceDef {
 pub struct Workflow {
     pub(in crate::apps) name: String,
     pub(in crate::apps) description: String,
+    /// Each step's name, with its function unless the step runs a job.
     pub(in crate::apps) steps: Vec<(String, Option<SharedAction>)>,
     pub(in crate::apps) schedules: Vec<(String, Schedule)>,
 }

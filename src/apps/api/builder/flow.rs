@@ -34,7 +34,7 @@ impl Flow {
         Self { description: description.to_owned(), ..self }
     }
 
-    /// Adds a name that it had in an earlier version, so that it keeps its positions, arguments and history.
+    /// Adds a name that the flow had in an earlier version, so that it keeps its positions, arguments and history.
     pub fn renamed_from(mut self, name: &str) -> Self {
         self.renamed_from.push(name.to_owned());
         self
@@ -89,7 +89,8 @@ impl FlowletDef {
         self
     }
 
-    /// Adds a name that it had in an earlier version, so that it keeps its positions, timers, windows and dead letters.
+    /// Adds a name that the flowlet had in an earlier version, so that it keeps its positions, timers, windows and dead
+    /// letters.
     pub fn renamed_from(mut self, name: &str) -> Self {
         self.renamed_from.push(name.to_owned());
         self
@@ -142,12 +143,12 @@ impl Windows {
         Self(WindowSpec { shape, lateness_ms: 0, idle_ms: None })
     }
 
-    /// Each begins where the last has ended.
+    /// Windows of a fixed size, each of which begins where the last has ended.
     pub fn tumbling(size: Duration) -> Self {
         Self::sliding(size, size)
     }
 
-    /// One begins at each multiple of `slide`.
+    /// Windows of a fixed size, one of which begins at each multiple of `slide`.
     pub fn sliding(size: Duration, slide: Duration) -> Self {
         Self::of(WindowShape::Fixed {
             size_ms: milliseconds(size).cast_signed(),
@@ -155,7 +156,7 @@ impl Windows {
         })
     }
 
-    /// One ends when its key has had no event for `gap`.
+    /// Session windows, each of which ends when its key has had no event for `gap`.
     pub fn sessions(gap: Duration) -> Self {
         Self::of(WindowShape::Session { gap_ms: milliseconds(gap).cast_signed() })
     }
@@ -165,7 +166,7 @@ impl Windows {
         Self(WindowSpec { lateness_ms: milliseconds(lateness).cast_signed(), ..self.0 })
     }
 
-    /// An input that has been silent this long holds the watermark back no more.
+    /// Sets how long an input may be silent before it stops holding the watermark back.
     pub fn idle(self, idle: Duration) -> Self {
         Self(WindowSpec { idle_ms: Some(milliseconds(idle)), ..self.0 })
     }

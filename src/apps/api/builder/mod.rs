@@ -7,7 +7,7 @@ pub mod serving;
 
 use std::time::Duration;
 
-/// Builds an instance, on the thread where that will run.
+/// Builds an instance, on the thread where the instance will run.
 pub type Factory<T> = Box<dyn Fn() -> Box<T> + Send + Sync>;
 
 fn milliseconds(duration: Duration) -> u64 {

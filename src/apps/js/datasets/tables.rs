@@ -71,7 +71,7 @@ impl<'js> CellAddress<'js> {
     }
 }
 
-/// Shows stored bytes to JavaScript as `shown` says.
+/// Converts a stored value for JavaScript, as the type `read_as`. An object store's values are always parsed as JSON.
 fn from_stored<'js>(
     js: &Ctx<'js>,
     dataset: &Dataset,
@@ -215,7 +215,7 @@ impl ScanOptions {
         Ok(Self { dataset, scan, values, keys_as_bytes })
     }
 
-    /// From the options at this place among the arguments.
+    /// Parses the options object at this index among the arguments.
     fn of_scan(handle: &DatasetHandle, args: &Args<'_, '_>, index: usize) -> Result<Self> {
         Self::parse(handle, args, &args.options(index, &["start", "stop", "prefix", "limit", "valueType", "keyType"])?)
     }

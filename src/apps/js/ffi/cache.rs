@@ -8,7 +8,7 @@ use rquickjs::{Ctx, Result, Value};
 
 use super::shapes::Shapes;
 
-/// What a context keeps for this module.
+/// What this folder keeps for one QuickJS context.
 pub struct Cache {
     pub shapes: RefCell<Shapes>,
     pub to_json: JSAtom,
@@ -18,11 +18,13 @@ pub struct Cache {
 }
 
 thread_local! {
-    /// By context, whose own opaque pointer belongs to the bindings. A thread seldom has more than one.
+    /// The cache of each context. A context's own opaque pointer can't hold it, since rquickjs uses that. A thread
+    /// seldom has more than one context.
     static CACHES: RefCell<Vec<(*mut JSContext, Rc<Cache>)>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Must be called before anything else here, and [`uninstall`] before the context goes.
+/// Creates a context's cache. This must precede every other call into this folder, and [`uninstall`] must be called
+/// before the context is freed.
 pub fn install(js: &Ctx<'_>) -> Result<()> {
     let (object, array) = (rquickjs::Object::new(js.clone())?, rquickjs::Array::new(js.clone())?);
     let raw = js.as_raw().as_ptr();
@@ -59,7 +61,7 @@ pub fn cache(raw: *mut JSContext) -> Rc<Cache> {
     own.expect("an engine installs its cache before it runs any code")
 }
 
-/// Whether it is an object of no built-in class.
+/// Whether a value is an object of no built-in class.
 pub fn is_ordinary(value: &Value<'_>) -> bool {
     // SAFETY: this only reads the class of a live value.
     unsafe { qjs::JS_GetClassID(value.as_raw()) == cache(value.ctx().as_raw().as_ptr()).object_class }

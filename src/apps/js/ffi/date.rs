@@ -9,7 +9,7 @@ use crate::apps::js::dates;
 /// How many arguments `Date` declares.
 const LENGTH: i32 = 7;
 
-/// `replace` is given the new constructor and the new `Date.parse`.
+/// Builds a new `Date` constructor and `Date.parse`, and hands both to `replace`.
 pub fn install_date<'js>(js: &Ctx<'js>, to_primitive: Function<'js>, replace: Function<'js>) -> Result<()> {
     let (raw, original) = (js.as_raw().as_ptr(), js.globals().get::<_, Value>("Date")?);
     let utc: Value = original.get::<rquickjs::Object>()?.get("UTC")?;
@@ -44,7 +44,7 @@ unsafe extern "C" fn parse(raw: *mut JSContext, _: JSValue, count: i32, argument
     unsafe { time_of(raw, if count > 0 { *arguments } else { qjs::JS_UNDEFINED }) }
 }
 
-/// With `new`, `target` is the class that is being built.
+/// The `Date` constructor. When it is called with `new`, `target` is the class that is being built.
 unsafe extern "C" fn construct(
     raw: *mut JSContext,
     target: JSValue,

@@ -1,4 +1,4 @@
-//! The stream event. It is one block of the runtime's own memory, a [`EventHeader`] and then the event's bytes, and
+//! The stream event. It is one block of the runtime's own memory, an [`EventHeader`] and then the event's bytes, and
 //! becomes JavaScript values only as far as it is read.
 
 use std::ptr::NonNull;
@@ -52,7 +52,7 @@ unsafe extern "C" fn finalize(runtime: *mut JSRuntime, object: JSValue) {
     unsafe { qjs::js_free_rt(runtime, qjs::JS_GetOpaque(object, qjs::JS_GetClassID(object))) }
 }
 
-/// Throws unless `this` is an event.
+/// Calls `read` with the event that `this` holds, or throws if `this` is no event.
 unsafe fn read(raw: *mut JSContext, this: JSValue, read: impl FnOnce(Entry<'_>) -> JSValue) -> JSValue {
     // SAFETY: an object of this class has the block that `event` wrote, and the caller keeps the object alive.
     unsafe {

@@ -1,5 +1,6 @@
-//! The few things that JavaScript does for every input, written against QuickJS's C interface: reading JSON,
-//! writing it, the stream event, and `new Date`. Through the safe bindings and QuickJS's own JSON they took most of a call.
+//! The few things that JavaScript does for every input, written against QuickJS's C interface: reading JSON, writing
+//! it, the stream event, and `new Date`. Through the safe bindings and QuickJS's own JSON they would take most of a
+//! call's time.
 //!
 //! Here a `JSValue` that is returned is owned by the caller, and one that is passed is borrowed.
 

@@ -1,5 +1,5 @@
-//! Reads JSON straight into JavaScript values. It declines whatever is wrong or unusual, which is left to
-//! QuickJS, so that errors are that parser's.
+//! Parses JSON straight into JavaScript values. Whatever is invalid or unusual is declined and left to QuickJS's own
+//! parser, so that all error messages come from there.
 
 use rquickjs::qjs::{self, JSContext, JSValue};
 use rquickjs::{Ctx, Result, Value};
@@ -12,7 +12,7 @@ const DEPTH_MAX: usize = 64;
 /// Any integer with this many digits is below 2^53.
 const EXACT_DIGITS_MAX: usize = 15;
 
-/// `None` if it declines, which it also does when memory runs out.
+/// Returns `None` if the parser declines the text, which it also does when memory runs out.
 pub fn parse<'js>(js: &Ctx<'js>, json: &str) -> Option<Result<Value<'js>>> {
     // SAFETY: the engine has installed the cache, and the parser returns an owned value.
     unsafe { parse_raw(js.as_raw().as_ptr(), json).map(|value| adopt(js, value)) }

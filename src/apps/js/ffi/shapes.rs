@@ -24,7 +24,7 @@ struct ShapeNode {
     next: Vec<usize>,
 }
 
-/// Where in [`Shapes`] an object stands.
+/// The node of [`Shapes`] that an object's members have led to so far.
 #[derive(Clone, Copy)]
 pub enum ShapeCursor {
     Start,
@@ -51,7 +51,7 @@ impl Shapes {
         self.nodes[node].atoms.last().copied()
     }
 
-    /// The node for one more member, if there is one or there is room for one.
+    /// The node that one more member leads to. A missing node is added, unless that would pass a bound.
     #[inline]
     pub unsafe fn step(&mut self, raw: *mut JSContext, cursor: ShapeCursor, name: &str) -> Option<usize> {
         let (branches, atoms) = match cursor {

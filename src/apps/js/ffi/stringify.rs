@@ -1,4 +1,4 @@
-//! Writes plain values as `JSON.stringify` would. It declines anything large or unusual, which is left to that.
+//! Writes plain values as `JSON.stringify` would. Anything large or unusual is declined and left to `JSON.stringify`.
 
 use rquickjs::qjs::{self, JSContext, JSValue};
 use rquickjs::{Error, Value};
@@ -6,16 +6,16 @@ use rquickjs::{Error, Value};
 use super::cache::{Cache, cache};
 
 const DEPTH_MAX: usize = 32;
-/// This memory is outside the runtime's limit.
+/// The bound on the output, whose memory is outside the runtime's limit.
 const BYTES_MAX: usize = 256 << 10;
-/// The numbers that are written as a `BigInt` is. Larger ones have an exponent.
+/// The numbers whose JSON looks like that of a `BigInt`. Larger numbers have an exponent.
 const AMBIGUOUS: std::ops::Range<f64> = (1u64 << 53) as f64..1e21;
 
 /// How to write a number past 2^53, whose digits alone are read back as a `BigInt`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum LargeNumbers {
     Plain,
-    /// With `.0` after them.
+    /// The digits are followed by `.0`.
     WithFraction,
 }
 

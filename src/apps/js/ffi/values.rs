@@ -31,7 +31,7 @@ pub unsafe fn new_atom(raw: *mut JSContext, name: &str) -> Option<JSAtom> {
     }
 }
 
-/// Shows `visit` the name and value of each of an object's own enumerable members.
+/// Calls `visit` with the name and value of each of an object's own enumerable members.
 pub fn for_each_member<'js>(object: &Value<'js>, mut visit: impl FnMut(&[u8], Value<'js>) -> Result<()>) -> Result<()> {
     let (js, raw) = (object.ctx(), object.ctx().as_raw().as_ptr());
     let (mut names, mut count) = (std::ptr::null_mut(), 0);
