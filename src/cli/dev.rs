@@ -15,7 +15,7 @@ use super::server::{self, Running};
 use super::{config, folder};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::archives::Archive;
 
 const PAUSE: Duration = Duration::from_millis(200);
 

@@ -10,7 +10,7 @@ use zip::write::SimpleFileOptions;
 
 use crate::apps::package::archive::{ENTRY, FILES_MAX, is_module};
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::archives::Archive;
 
 /// The most that any server can be set to take.
 const BYTES_MAX: u64 = 1 << 30;

@@ -24,7 +24,7 @@ use crate::model::clock::manual::ManualClock;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::settings::Settings;
-use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::archives::Archive;
 
 /// 2020-01-01T00:00:00Z. The clock only goes forward, so it begins before the dates that tests will want.
 const START_MS: TimeMs = 1_577_836_800_000;

@@ -10,7 +10,7 @@ use super::task::{Task, TaskArgs};
 use super::{sinks, sources};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::settings::Settings;
-use crate::storage::catalog::connectors::ConnectorRecord;
+use crate::storage::records::connectors::ConnectorRecord;
 use crate::storage::txn::Txn;
 
 /// Every class, in the order in which `/v0/workers` and the manual show them.

@@ -11,8 +11,8 @@ use super::stored_settings::{StoredSettings, columns, key_of, text_of};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
 use crate::model::settings::Settings;
-use crate::storage::catalog::connectors::{self, ConnectorRecord};
-use crate::storage::catalog::datasets;
+use crate::storage::catalog::{connectors, datasets};
+use crate::storage::records::connectors::ConnectorRecord;
 use crate::storage::txn::Txn;
 
 /// The settings behind [`Config::notation`], which every class has.

@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
 use crate::model::text::to_json;
-use crate::storage::catalog::connectors::ConnectorRecord;
 use crate::storage::engine::store::LogOp;
 use crate::storage::log::{self, LogReader};
+use crate::storage::records::connectors::ConnectorRecord;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::local_paths::within_roots;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::settings::Settings;
-use crate::storage::catalog::connectors::ConnectionKind;
+use crate::storage::records::connectors::ConnectionKind;
 
 /// The upper bound of most settings that count milliseconds.
 pub const DAY_MS: u64 = 86_400_000;

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::stored_settings::{StoredSettings, columns, key_of, tasks, text_of, topics};
 use crate::model::error::{Error, Result, quoted};
-use crate::storage::catalog::connectors::ConnectorRecord;
+use crate::storage::records::connectors::ConnectorRecord;
 
 /// The members of a reply that are no settings.
 const STATUS: [&str; 9] =

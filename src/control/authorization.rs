@@ -7,7 +7,7 @@ use crate::model::access::{self, Role, UserName};
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::model::settings::Settings;
-use crate::storage::catalog::users::{Purpose, UserRecord};
+use crate::storage::records::users::{Purpose, UserRecord};
 
 /// What an operation requires of its caller.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -11,12 +11,13 @@ use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::key_groups::KEY_GROUPS;
 use crate::model::names::Namespace;
-use crate::storage::catalog::brokers::{self, BrokerRecord, Link, Remote};
-use crate::storage::catalog::outbox;
-use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::catalog::brokers::{self, Remote};
+use crate::storage::catalog::{outbox, topics};
 use crate::storage::log;
 use crate::storage::log::pages::LogPages;
+use crate::storage::records::brokers::{BrokerRecord, Link};
 use crate::storage::records::keys;
+use crate::storage::records::streams::TopicRecord;
 use crate::storage::txn::Txn;
 
 /// No node says that the tasks have ended if none was running them.

@@ -5,8 +5,8 @@ use crate::actors::root::Root;
 use crate::connectors::brokers::Client;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
-use crate::storage::catalog::brokers::{self, BrokerRecord};
-use crate::storage::catalog::namespaces;
+use crate::storage::catalog::{brokers, namespaces};
+use crate::storage::records::brokers::BrokerRecord;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -66,8 +66,8 @@ mod tests {
     use crate::model::clock::Clock;
     use crate::model::names::Name;
     use crate::model::settings::Settings;
-    use crate::storage::catalog::brokers::BrokerKind;
     use crate::storage::engine::embedded::EmbeddedStore;
+    use crate::storage::records::brokers::BrokerKind;
 
     #[test]
     fn a_broker_too_many_is_not_stored() {

@@ -6,8 +6,8 @@ use uuid::Uuid;
 use crate::actors::root::Root;
 use crate::model::error::Result;
 use crate::model::names::Namespace;
-use crate::storage::catalog::connectors::{self, ConnectionKind, ConnectionRecord};
-use crate::storage::catalog::namespaces;
+use crate::storage::catalog::{connectors, namespaces};
+use crate::storage::records::connectors::{ConnectionKind, ConnectionRecord};
 use crate::storage::records::keys;
 
 pub fn list(root: &Root, namespace: &Namespace, kind: ConnectionKind) -> Result<Vec<ConnectionRecord>> {

@@ -6,15 +6,16 @@ use crate::model::error::{Error, Result};
 use crate::model::names::ComponentId;
 use crate::model::window::EventMs;
 use crate::storage::catalog::{apps, rewind};
-use crate::storage::checkpoint::keyed_state::StateId;
+use crate::storage::checkpoint::keyed_state;
 use crate::storage::checkpoint::positions::Positions;
+use crate::storage::records::checkpoints::StateId;
 
 /// Counting stops here.
 const COUNT_MAX: u64 = 10_000_000;
 
 async fn survey(root: &Root, state: StateId) -> Result<(u64, Option<i64>)> {
     let snapshot = root.database.store().frozen_snapshot();
-    off_thread(move || state.survey(&*snapshot, COUNT_MAX)).await
+    off_thread(move || keyed_state::survey(&*snapshot, state, COUNT_MAX)).await
 }
 
 /// How many are pending, and when the first is due.

@@ -8,9 +8,10 @@ use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result};
 use crate::model::kiji::layout::Layout;
 use crate::model::names::DatasetName;
-use crate::storage::catalog::datasets::{self, DatasetRecord};
+use crate::storage::catalog::datasets;
 use crate::storage::dataset::Dataset;
 use crate::storage::dataset::kiji::Table;
+use crate::storage::records::datasets::DatasetRecord;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

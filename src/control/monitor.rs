@@ -5,7 +5,7 @@ use crate::actors::root::Root;
 use crate::actors::supervision::concurrency_limit::{CONCURRENCY_MAX, ConcurrencyLimit};
 use crate::actors::supervision::{ActorHandle, Health};
 use crate::model::error::{Error, Result, listed, quoted};
-use crate::storage::catalog::nodes::NodeHeartbeat;
+use crate::storage::records::cluster::NodeHeartbeat;
 
 /// A node writes its bulletin each second, so that must stay small.
 const SHARED_INCIDENTS_MAX: usize = 200;

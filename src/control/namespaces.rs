@@ -4,7 +4,8 @@ use crate::actors::root::Root;
 use crate::model::error::Result;
 use crate::model::meters::MetricPath;
 use crate::model::names::Namespace;
-use crate::storage::catalog::namespaces::{self, NamespaceRecord};
+use crate::storage::catalog::namespaces;
+use crate::storage::records::namespaces::NamespaceRecord;
 
 pub fn list(root: &Root) -> Result<Vec<NamespaceRecord>> {
     namespaces::list(&mut root.database.read())

@@ -11,11 +11,12 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::meters::MetricPath;
 use crate::model::names::{Name, Namespace, ProgramId, ProgramKind};
-use crate::storage::catalog::apps::Archive;
-use crate::storage::catalog::pipelines::{self, Link, Member, PipelineRecord, StreamAppRecord};
-use crate::storage::catalog::topics::{self, TopicRecord};
-use crate::storage::catalog::{namespaces, programs};
+use crate::storage::catalog::archives::Archive;
+use crate::storage::catalog::pipelines::{self, Member};
+use crate::storage::catalog::{namespaces, programs, topics};
 use crate::storage::records::keys;
+use crate::storage::records::pipelines::{Link, PipelineRecord, StreamAppRecord};
+use crate::storage::records::streams::TopicRecord;
 use crate::storage::txn::Txn;
 
 pub struct StreamApp {

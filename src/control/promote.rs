@@ -11,7 +11,8 @@ use crate::connectors::web;
 use crate::model::access::Secret;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::names::{AppId, Namespace};
-use crate::storage::catalog::apps::{self, Archive};
+use crate::storage::catalog::apps;
+use crate::storage::catalog::archives::Archive;
 
 const DEFAULT_PORT: u16 = 10000;
 const TIMEOUT: Duration = Duration::from_secs(120);

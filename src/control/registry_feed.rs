@@ -10,7 +10,7 @@ use crate::model::error::{Error, Result};
 use crate::model::event::{Event, Offset};
 use crate::model::names::Namespace;
 use crate::model::registry::{split_timed_uuid, timed_uuid};
-use crate::storage::catalog::registry;
+use crate::storage::catalog::{registry, streams};
 use crate::storage::engine::store::LogId;
 use crate::storage::log::{self, LogReader};
 use crate::storage::records::keys;
@@ -79,7 +79,7 @@ fn read_now(
         return Err(Error::invalid("it lies in the future"));
     }
     let Some(stream) = stream else { return Ok(Vec::new()) };
-    let (live, mut reader) = (stream.live(snapshot, now_ms)?, LogReader::new(stream.log));
+    let (live, mut reader) = (streams::live_offsets(snapshot, &stream, now_ms)?, LogReader::new(stream.log));
     let is_exact = live.contains(&offset) && reader.entry(snapshot, offset)?.time_ms == time_ms;
     let first =
         if is_exact { offset } else { live.start.max(log::first_since(snapshot, stream.log, &state, time_ms)?) };
@@ -106,7 +106,8 @@ pub fn read_reverse(
     let mut page = Page { events: Vec::new(), next: None };
     let Some(stream) = txn.load(&keys::stream(&registry::feed_id(namespace)))? else { return Ok(page) };
     let snapshot = &**txn.snapshot();
-    let (live, mut reader) = (stream.live(snapshot, root.clock.now_ms())?, LogReader::new(stream.log));
+    let (live, mut reader) =
+        (streams::live_offsets(snapshot, &stream, root.clock.now_ms())?, LogReader::new(stream.log));
     let mut end = match marker {
         None => live.end,
         Some((time_ms, offset)) if live.contains(&offset) && reader.entry(snapshot, offset)?.time_ms == time_ms => {

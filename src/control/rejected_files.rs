@@ -5,8 +5,8 @@ use uuid::Uuid;
 use crate::actors::root::Root;
 use crate::model::error::Result;
 use crate::model::names::Namespace;
-use crate::storage::catalog::connectors;
-use crate::storage::catalog::rejected_files::{self, RejectedFile, Totals};
+use crate::storage::catalog::{connectors, rejected_files};
+use crate::storage::records::connectors::{RejectedFile, Totals};
 
 #[derive(Clone, Copy)]
 pub enum Dismissal {

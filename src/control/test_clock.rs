@@ -8,6 +8,7 @@ use crate::model::clock::TimeMs;
 use crate::model::clock::manual::ManualClock;
 use crate::model::error::Result;
 use crate::storage::catalog::{apps, backlog};
+use crate::storage::checkpoint::keyed_state;
 use crate::storage::records::keys;
 
 /// From one snapshot: when the first timer is due, or the present if a job runs, a run is ending or an input waits.
@@ -26,7 +27,7 @@ fn first_work_ms(root: &Root, now_ms: TimeMs) -> Result<Option<TimeMs>> {
     }
     let mut times = Vec::new();
     for backlog in &backlogs {
-        times.extend(apps::flowlet(&mut txn, &backlog.flowlet)?.timers.survey(&**txn.snapshot(), 1)?.1);
+        times.extend(keyed_state::survey(&**txn.snapshot(), apps::flowlet(&mut txn, &backlog.flowlet)?.timers, 1)?.1);
     }
     Ok(times.into_iter().min().map(i64::cast_unsigned))
 }

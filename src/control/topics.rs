@@ -7,8 +7,9 @@ use crate::actors::root::Root;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::meters::MetricPath;
 use crate::model::names::Namespace;
-use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::catalog::topics;
 use crate::storage::records::keys;
+use crate::storage::records::streams::TopicRecord;
 use crate::storage::txn::Txn;
 
 pub fn list(root: &Root, namespace: &Namespace) -> Result<Vec<TopicRecord>> {

@@ -21,9 +21,10 @@ use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, ProgramKind};
 use crate::model::spec::first_lost_in_upgrade;
 use crate::storage::catalog::apps::{self, DeployOptions, Deployment};
-use crate::storage::catalog::programs::{self, RunRecord};
 use crate::storage::catalog::versions::{self, Wanted};
+use crate::storage::catalog::{archives, programs};
 use crate::storage::records::keys;
+use crate::storage::records::programs::RunRecord;
 use crate::storage::txn::Txn;
 
 /// An earlier version, ready to be deployed as the newest.
@@ -38,7 +39,7 @@ pub async fn earlier_release(
         apps::check_revision(&mut txn, &app, if_revision)?;
         let version = versions::find(&mut txn, &app, &wanted)?;
         let options = DeployOptions { if_revision, rollback_to: Some(version.revision) };
-        Ok(Upload { options, ..version.archive.read(&txn)?.into() })
+        Ok(Upload { options, ..archives::read(&txn, &version.archive)?.into() })
     });
     control.applications.check(&id.namespace, read.await?).await
 }

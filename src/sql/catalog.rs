@@ -12,6 +12,7 @@ use crate::storage::catalog::{datasets, streams};
 use crate::storage::dataset::Dataset;
 use crate::storage::engine::store::Snapshot;
 use crate::storage::records::keys;
+use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::Txn;
 
 const DATASET_PREFIXES: [&str; 3] = ["", "continuity_user_", "continuuity_user_"];
@@ -73,7 +74,7 @@ impl Catalog {
     fn entries(&self) -> Result<Vec<Entry>> {
         let (mut txn, mut entries) = (self.txn(), Vec::new());
         let topics = txn.load_all(&keys::topics(&self.namespace))?;
-        for streams::StreamRecord { id, .. } in txn.load_all(&keys::streams(&self.namespace))? {
+        for StreamRecord { id, .. } in txn.load_all(&keys::streams(&self.namespace))? {
             let mut names = vec![format!("stream_{}", id.name)];
             if let Some(topic) = topics.iter().find(|topic| topic.id == id) {
                 names.extend([id.name.as_str(), &topic.name].map(|name| format!("topic_{name}")));

@@ -200,7 +200,7 @@ fn entities(table: &mut kiji::Table<'_, '_>, scan: &Scan, row_bytes_max: usize) 
 fn events(catalog: &Catalog, name: &Name, scan: &Scan) -> Result<Page> {
     let (stream, snapshot) =
         (streams::get(&mut catalog.txn(), &catalog.namespace.stream(name.clone()))?, &*catalog.snapshot);
-    let (state, live) = (log::state(snapshot, stream.log)?, stream.live(snapshot, catalog.now_ms)?);
+    let (state, live) = (log::state(snapshot, stream.log)?, streams::live_offsets(snapshot, &stream, catalog.now_ms)?);
     let first = live.start.max(scan.cursor.first_chunk().map_or(0, |offset| u64::from_be_bytes(*offset)));
     let offset_at =
         |time_ms: i128| log::first_since(snapshot, stream.log, &state, time_ms.clamp(0, u64::MAX.into()) as u64);

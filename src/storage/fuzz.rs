@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 
-use super::catalog::datasets::DatasetId;
 use super::dataset::cells;
 use super::engine::chunk::{self, Block, BlockWriter, Chunk, ChunkHeader};
 use super::engine::postgres::changes::{self, Change};
+use super::records::datasets::DatasetId;
 use crate::model::event::Record;
 use crate::model::fuzz::{Target, choice};
 

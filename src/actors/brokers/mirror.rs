@@ -5,11 +5,11 @@ use crate::connectors::{classes, delivery};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::names::StreamId;
-use crate::storage::catalog::streams::StreamRecord;
-use crate::storage::catalog::{backlog, consumers};
+use crate::storage::catalog::{backlog, consumers, streams};
 use crate::storage::engine::store::LogOp;
 use crate::storage::log;
 use crate::storage::records::keys;
+use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::Txn;
 
 pub async fn trim(services: &Services, topic: &StreamId) -> Result<()> {
@@ -18,8 +18,11 @@ pub async fn trim(services: &Services, topic: &StreamId) -> Result<()> {
         let Some(stream) = txn.load(&keys::stream(topic))? else { return Ok(()) };
         let state = log::state(&**txn.snapshot(), stream.log)?;
         if state.size_bytes() > bytes_max {
-            let within =
-                StreamRecord { bytes_max: Some(bytes_max), ..stream.clone() }.live(&**txn.snapshot(), now_ms)?;
+            let within = streams::live_offsets(
+                &**txn.snapshot(),
+                &StreamRecord { bytes_max: Some(bytes_max), ..stream.clone() },
+                now_ms,
+            )?;
             // Readers commit all the time, and the trim would never win against them.
             let before = within.start.min(first_unread(&mut txn.untracked(), &stream)?);
             if before > state.start {

@@ -16,8 +16,9 @@ use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_
 use crate::connectors::brokers::task::{Direction, TaskArgs};
 use crate::model::error::Result;
 use crate::model::names::StreamId;
-use crate::storage::catalog::brokers::{self, BrokerRecord, Link};
+use crate::storage::catalog::brokers;
 use crate::storage::engine::store::LogId;
+use crate::storage::records::brokers::{BrokerRecord, Link};
 use crate::storage::records::keys;
 
 const TRIM_PAUSE: Duration = Duration::from_secs(2);

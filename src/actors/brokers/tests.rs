@@ -13,12 +13,13 @@ use crate::model::clock::Clock;
 use crate::model::event::{Event, Record};
 use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
-use crate::storage::catalog::brokers::{self, BrokerKind, BrokerRecord, Remote};
-use crate::storage::catalog::streams::{self, StreamRecord};
-use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::catalog::brokers::{self, Remote};
+use crate::storage::catalog::{streams, topics};
 use crate::storage::engine::embedded::EmbeddedStore;
 use crate::storage::log::{self, LogReader};
+use crate::storage::records::brokers::{BrokerKind, BrokerRecord};
 use crate::storage::records::keys;
+use crate::storage::records::streams::{StreamRecord, TopicRecord};
 
 const KEYS: u64 = 16;
 

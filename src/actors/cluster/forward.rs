@@ -14,7 +14,7 @@ use uuid::Uuid;
 use super::{Cluster, Member, ShardKey};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Kind, Result};
-use crate::storage::catalog::nodes::NodeRecord;
+use crate::storage::records::cluster::NodeRecord;
 use crate::storage::records::keys;
 
 /// Has the id of the node that is meant, and the secret.

@@ -13,7 +13,8 @@ use super::Member;
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::Result;
-use crate::storage::catalog::nodes::{self, NodeHeartbeat, NodeRecord};
+use crate::storage::catalog::nodes;
+use crate::storage::records::cluster::{NodeHeartbeat, NodeRecord};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

@@ -28,10 +28,10 @@ use crate::model::names::Namespace;
 use crate::model::spec::{InputSource, OnFailure};
 use crate::storage::catalog::streams;
 use crate::storage::catalog::wiring::InputWiring;
-use crate::storage::checkpoint::keyed_state::StateId;
 use crate::storage::engine::store::{LogId, Snapshot};
 use crate::storage::log::dead_letters::{self, DeadLetterLabel};
 use crate::storage::log::{self, LogReader};
+use crate::storage::records::checkpoints::StateId;
 use crate::storage::txn::Txn;
 
 /// A batch takes no more inputs once its transaction is this large.
@@ -94,7 +94,8 @@ impl Feed {
     /// The offsets that can be read now.
     pub fn live(&self, txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result<Range<Offset>> {
         if let Some(name) = &self.inlet.stream {
-            return streams::get(txn, &namespace.stream(name.clone()))?.live(&**txn.snapshot(), now_ms);
+            let stream = streams::get(txn, &namespace.stream(name.clone()))?;
+            return streams::live_offsets(&**txn.snapshot(), &stream, now_ms);
         }
         log::state(&**txn.snapshot(), self.inlet.log).map(|state| state.start..state.end)
     }

@@ -14,12 +14,14 @@ use crate::model::clock::Deadline;
 use crate::model::error::Result;
 use crate::model::names::Name;
 use crate::model::spec::FlowletSpec;
-use crate::storage::catalog::apps::AppRecord;
-use crate::storage::catalog::assignments::Assignment;
-use crate::storage::catalog::programs::RunRecord;
-use crate::storage::catalog::wiring::{FlowletWiring, InputWiring};
-use crate::storage::checkpoint::positions::{Checkpoint, OwnedCheckpoint, Positions};
+use crate::storage::catalog::wiring::{self, InputWiring};
+use crate::storage::checkpoint::positions::{OwnedCheckpoint, Positions};
 use crate::storage::engine::store::LogId;
+use crate::storage::records::apps::AppRecord;
+use crate::storage::records::checkpoints::Checkpoint;
+use crate::storage::records::cluster::Assignment;
+use crate::storage::records::programs::RunRecord;
+use crate::storage::records::wiring::FlowletWiring;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Attempts;
 
@@ -44,9 +46,9 @@ pub struct FlowletPlan {
 impl FlowletPlan {
     pub fn load(txn: &mut Txn, app: &AppRecord, run: &RunRecord, name: &Name, instances: usize) -> Result<Self> {
         let (flow, wiring) = app.flow(&run.program.name)?;
-        let (spec, inputs) = (flow.flowlets[name].clone(), wiring.inputs(txn, run, flow, name)?);
+        let (spec, inputs) = (flow.flowlets[name].clone(), wiring::inputs(txn, wiring, run, flow, name)?);
         let mut stage = |name: &Name| {
-            let mut inputs = wiring.inputs(txn, run, flow, name)?;
+            let mut inputs = wiring::inputs(txn, wiring, run, flow, name)?;
             inputs.retain(|inlet| inlet.source.is_some());
             Ok(Stage { flowlet: wiring.flowlets[name].id, inputs })
         };

@@ -23,7 +23,7 @@ use crate::model::incidents::{IncidentKind, IncidentRecorder};
 use crate::model::log_line::Level;
 use crate::model::meters::{BUSY_MICROS, Meter};
 use crate::model::spec::{OnFailure, Partition};
-use crate::storage::catalog::outbox;
+use crate::storage::catalog::{assignments, outbox};
 use crate::storage::checkpoint::positions::OwnedCheckpoint;
 use crate::storage::log;
 use crate::storage::txn::Txn;
@@ -68,7 +68,7 @@ impl Actor for Flowlet {
     async fn start((args, plan): Self::Args) -> Result<Self, Exit> {
         let instance = Instance::new(&args, Emits::Values(plan.outlets.clone(), plan.alarms.clone()));
         let take = |txn: &mut Txn| {
-            plan.assignment.iter().try_for_each(|post| post.check_held(txn))?;
+            plan.assignment.iter().try_for_each(|post| assignments::check_held(txn, post))?;
             OwnedCheckpoint::take(txn, plan.wiring.id, args.index)
         };
         let checkpoint = instance.transact(async |ctx| ctx.with_txn(take)).await?;

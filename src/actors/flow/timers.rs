@@ -16,7 +16,7 @@ use crate::model::error::Result;
 use crate::model::event::{Entry, Record};
 use crate::model::key_groups::{has_key, owned_key_groups};
 use crate::model::spec::InputSource;
-use crate::storage::checkpoint::keyed_state::split_key;
+use crate::storage::checkpoint::keyed_state::{self, split_key};
 use crate::storage::records::keys;
 use crate::storage::txn::database::Database;
 
@@ -44,7 +44,7 @@ impl Timers {
         let rings = (alarms.is_distributed && alarms.notifiers.len() > 1).then(|| database.watch(&bell));
         let snapshot = database.store().snapshot();
         let far_bell = rings.map(|rings| snapshot.get(bell.bytes()).map(|count| (rings, count))).transpose()?;
-        let next = (alarms.state.survey(&*snapshot, 1)?.1.unwrap_or(i64::MAX), Vec::new());
+        let next = (keyed_state::survey(&*snapshot, alarms.state, 1)?.1.unwrap_or(i64::MAX), Vec::new());
         Ok(Self { alarms, instance: args.index, next, retry: None, database, far_bell })
     }
 
@@ -60,7 +60,7 @@ impl Timers {
         if std::mem::replace(heard, count) == *heard {
             return Ok(i64::MAX);
         }
-        Ok(self.alarms.state.survey(&*snapshot, 1)?.1.unwrap_or(i64::MAX))
+        Ok(keyed_state::survey(&*snapshot, self.alarms.state, 1)?.1.unwrap_or(i64::MAX))
     }
 
     /// Fires a batch of those that are due, if any are.
@@ -87,7 +87,7 @@ impl Timers {
         let (state, key_groups, ctx) =
             (self.alarms.state, owned_key_groups(self.instance, self.alarms.notifiers.len()), &batch.instance.ctx);
         let (mut due, mut next, mut passed, mut bytes) = (Vec::new(), (now_ms + HORIZON_MS, Vec::new()), 0, 0);
-        let range = state.by_time(self.next.0, &self.next.1)..state.by_time(next.0, b"");
+        let range = keyed_state::by_time(state, self.next.0, &self.next.1)..keyed_state::by_time(state, next.0, b"");
         ctx.with_txn(|txn| Ok(txn.snapshot().clone()))?.scan(&range, &mut |stored, _| {
             let (time_ms, key) = split_key(stored)?;
             if time_ms > now_ms || passed == PAGE_KEYS || bytes > PAGE_BYTES {
@@ -103,11 +103,11 @@ impl Timers {
                 return Ok((time_ms, key));
             }
             // An earlier one may have moved it. The read also makes this commit conflict with any other that does.
-            if ctx.with_txn(|txn| state.timer(txn, &key))? != Some(time_ms) {
+            if ctx.with_txn(|txn| keyed_state::timer(txn, state, &key))? != Some(time_ms) {
                 continue;
             }
-            let (place, clear) = (place_of(state, &state.by_time(time_ms, &key)), || {
-                ctx.with_txn(|txn| state.set_timer(txn, &key, None))
+            let (place, clear) = (place_of(state, &keyed_state::by_time(state, time_ms, &key)), || {
+                ctx.with_txn(|txn| keyed_state::set_timer(txn, state, &key, None))
             });
             let called = batch.enter(place, |handler, ctx| {
                 clear()?;

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::{Kind, Result};
-use crate::storage::catalog::datasets::{DatasetId, DatasetRecord, Garbage};
 use crate::storage::dataset::cells::{self, Section};
-use crate::storage::dataset::{Dataset, kiji};
+use crate::storage::dataset::{Dataset, kiji, staged_writes};
 use crate::storage::engine::store::KeyRange;
+use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -129,7 +129,7 @@ impl DatasetCleaner {
     async fn fold(&mut self, dataset: &DatasetRecord) -> Result<bool> {
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
             let Some((layer, current)) = dataset.layer.zip(reload(txn, dataset, rest)?) else { return Ok(()) };
-            *rest = layer.fold_some(txn, rest)?;
+            *rest = staged_writes::fold_some(txn, layer, rest)?;
             if rest.is_empty() {
                 txn.save(&keys::dataset(&current.name), &DatasetRecord { layer: None, ..current.clone() });
             }

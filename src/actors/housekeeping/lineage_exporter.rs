@@ -14,8 +14,9 @@ use crate::connectors::web;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::lineage::open_lineage;
 use crate::model::text::to_json;
-use crate::storage::lineage::{self, Unsent};
+use crate::storage::lineage;
 use crate::storage::records::keys;
+use crate::storage::records::lineage::Unsent;
 use crate::storage::txn::decode;
 
 const TIMEOUT: Duration = Duration::from_secs(30);

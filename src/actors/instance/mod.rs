@@ -30,10 +30,10 @@ use crate::model::log_line::Level;
 use crate::model::meters::{Meter, MetricPath};
 use crate::model::names::{ComponentId, ProgramKind};
 use crate::model::text::to_json;
-use crate::storage::catalog::programs::RunRecord;
 use crate::storage::engine::store::Key;
 use crate::storage::lineage;
 use crate::storage::records::keys;
+use crate::storage::records::programs::RunRecord;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::{Attempts, CommitOutcome, Database};
 

@@ -21,8 +21,8 @@ use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps;
-use crate::storage::catalog::programs::RunRecord;
 use crate::storage::records::keys;
+use crate::storage::records::programs::RunRecord;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Phase {

@@ -25,6 +25,7 @@ use crate::storage::catalog::{datasets, outbox};
 use crate::storage::engine::store::Commit;
 use crate::storage::job::splits;
 use crate::storage::job::staging::{Stager, Staging};
+use crate::storage::records::datasets::Owner;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -55,8 +56,7 @@ impl Actor for Job {
 
     async fn start((args, (spec, run_state)): Self::Args) -> Result<Self, Exit> {
         let begin = |txn: &mut Txn| match programs::is_current(txn, &args.run)? {
-            true => datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(&args.run.program)))
-                .map(|()| true),
+            true => datasets::discard_layers(txn, &keys::staged_layers(Owner::Job(&args.run.program))).map(|()| true),
             false => Ok(false),
         };
         if !args.services.database.transact(begin).await? {

@@ -27,11 +27,11 @@ use crate::model::event::Offset;
 use crate::model::names::{ComponentId, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, InputSource, Step};
 use crate::model::text::to_json;
-use crate::storage::catalog::assignments::AssignmentState;
 use crate::storage::catalog::backlog::{self, Backlog};
-use crate::storage::catalog::programs::{self, FinishedRun, RunRecord};
-use crate::storage::catalog::{apps, rewind, workflows};
+use crate::storage::catalog::{apps, programs, rewind, workflows};
+use crate::storage::records::cluster::AssignmentState;
 use crate::storage::records::keys;
+use crate::storage::records::programs::{FinishedRun, RunRecord};
 use crate::storage::txn::Txn;
 
 #[derive(Clone)]

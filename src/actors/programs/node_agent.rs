@@ -14,8 +14,9 @@ use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wa
 use crate::apps::package::code::AppCode;
 use crate::model::error::Result;
 use crate::model::names::AppId;
-use crate::storage::catalog::apps::AppRecord;
-use crate::storage::catalog::assignments::{Assignment, AssignmentState};
+use crate::storage::catalog::assignments;
+use crate::storage::records::apps::AppRecord;
+use crate::storage::records::cluster::{Assignment, AssignmentState};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -56,10 +57,9 @@ impl Actor for NodeAgent {
         }
         let tell = |txn: &mut Txn| {
             for (assignment, state) in &news {
-                assignment
-                    .reload(txn)?
+                assignments::reload(txn, &assignment)?
                     .into_iter()
-                    .for_each(|assignment| Assignment { state: state.clone(), ..assignment }.save(txn));
+                    .for_each(|assignment| assignments::save(txn, &Assignment { state: state.clone(), ..assignment }));
             }
             Ok(())
         };
@@ -108,7 +108,9 @@ impl NodeAgent {
             loaded.insert(program.app.clone(), self.code_loader.load(&program.app).await?);
         }
         let ((app, code), mut txn) = (&loaded[&program.app], self.services.database.read());
-        let Some((run, _)) = txn.load(&keys::run(program))?.zip(assignment.reload(&mut txn)?) else { return Ok(None) };
+        let Some((run, _)) = txn.load(&keys::run(program))?.zip(assignments::reload(&mut txn, &assignment)?) else {
+            return Ok(None);
+        };
         let mut plan = FlowletPlan::load(&mut txn, app, &run, &assignment.flowlet.name, assignment.instances)?;
         (plan.assignment, plan.alarms.is_distributed) = (Some(assignment.clone()), true);
         let (services, run, code, component) =

@@ -7,8 +7,8 @@ use crate::actors::cluster::ShardKey;
 use crate::actors::instance::InstanceArgs;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::assignments::{Assignment, AssignmentState};
-use crate::storage::catalog::{nodes, programs};
+use crate::storage::catalog::{assignments, nodes, programs};
+use crate::storage::records::cluster::{Assignment, AssignmentState};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -95,7 +95,7 @@ impl RemoteInstance {
                     state: AssignmentState::Starting,
                 },
             };
-            assignment.save(txn);
+            assignments::save(txn, &assignment);
             Ok(assignment.state)
         };
         match services.database.transact(place).await? {
@@ -113,7 +113,7 @@ impl RemoteInstance {
                 Ok(true)
             }
             Some(assignment) if assignment.is_wanted => {
-                Assignment { is_wanted: false, ..assignment }.save(txn);
+                assignments::save(txn, &Assignment { is_wanted: false, ..assignment });
                 Ok(false)
             }
             assignment => Ok(assignment.is_none()),

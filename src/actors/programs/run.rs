@@ -24,11 +24,11 @@ use crate::apps::package::code::AppCode;
 use crate::model::error::{Error, Result};
 use crate::model::log_line::Level;
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
-use crate::storage::catalog::apps::AppRecord;
 use crate::storage::catalog::programs::{self, Ending};
-use crate::storage::catalog::workflows;
+use crate::storage::catalog::{wiring, workflows};
 use crate::storage::engine::store::{Commit, LogOp};
 use crate::storage::log;
+use crate::storage::records::apps::AppRecord;
 use crate::storage::records::keys;
 
 /// Progress within this time is trimmed in one commit.
@@ -314,7 +314,7 @@ impl Run {
         }
         let database = &self.args.services.database;
         let (mut txn, mut logs) = (database.read(), Vec::new());
-        for (queue, before) in self.app.flow(&program.name)?.1.consumed(&mut txn)? {
+        for (queue, before) in wiring::consumed(&mut txn, self.app.flow(&program.name)?.1)? {
             if before > log::state(&**txn.snapshot(), queue)?.start {
                 logs.push((queue, LogOp::Trim { before }));
             }

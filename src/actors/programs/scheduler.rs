@@ -9,8 +9,9 @@ use crate::model::clock::manual::ClockFollower;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
 use crate::model::names::{Name, ProgramId};
-use crate::storage::catalog::schedules::{self, ScheduleRecord};
+use crate::storage::catalog::schedules;
 use crate::storage::records::keys;
+use crate::storage::records::programs::ScheduleRecord;
 
 /// The wall clock can jump, so no wait is longer.
 const PAUSE_MAX: Duration = Duration::from_secs(30);

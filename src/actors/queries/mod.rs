@@ -27,7 +27,8 @@ use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::sql::catalog::TableName;
 use crate::storage::catalog::{datasets, namespaces};
-use crate::storage::log::idempotency::{IdempotencyRecord, Inserted};
+use crate::storage::log::idempotency;
+use crate::storage::records::idempotency::{IdempotencyRecord, Inserted};
 use crate::storage::records::keys;
 
 #[derive(Clone)]
@@ -205,7 +206,9 @@ impl Queries {
         let (generation, now_ms) = (self.generation(&submission.namespace)?, clock.now_ms());
         let (description, receipt) = (submission.description(now_ms), submission.receipt(generation, now_ms));
         let inserted = match &receipt {
-            Some(receipt) => database.transact(|txn| receipt.inserted_before(txn, settings.idempotency_ttl_ms)).await?,
+            Some(receipt) => {
+                database.transact(|txn| idempotency::inserted_before(txn, receipt, settings.idempotency_ttl_ms)).await?
+            }
             None => None,
         };
         // An insert that has committed is opened again as it ended.

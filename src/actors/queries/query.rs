@@ -19,8 +19,9 @@ use crate::actors::off_thread;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
-use crate::storage::catalog::datasets::{self, Owner};
-use crate::storage::log::idempotency::IdempotencyRecord;
+use crate::storage::catalog::datasets;
+use crate::storage::records::datasets::Owner;
+use crate::storage::records::idempotency::IdempotencyRecord;
 use crate::storage::records::keys;
 
 #[derive(Clone)]

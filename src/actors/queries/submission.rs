@@ -3,7 +3,7 @@
 use super::Status;
 use crate::model::clock::TimeMs;
 use crate::model::names::Namespace;
-use crate::storage::log::idempotency::IdempotencyRecord;
+use crate::storage::records::idempotency::IdempotencyRecord;
 
 const LISTED_SQL_CHARS_MAX: usize = 10_000;
 

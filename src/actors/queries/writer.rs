@@ -9,7 +9,8 @@ use crate::model::lineage::{Outcome, Run, RunActivity};
 use crate::sql::insert::Insert;
 use crate::storage::job::staging::{Attempts, Stager, Staging};
 use crate::storage::lineage;
-use crate::storage::log::idempotency::{IdempotencyRecord, Inserted};
+use crate::storage::log::idempotency;
+use crate::storage::records::idempotency::{IdempotencyRecord, Inserted};
 
 const UNSTAGED_BYTES_MAX: usize = 128 << 10;
 
@@ -63,7 +64,7 @@ impl Writer {
         let Services { database, clock, settings, .. } = &self.services;
         let commit = database.transact(|txn| {
             if let Some(receipt) = receipt
-                && let Some(earlier) = receipt.inserted_before(txn, settings.idempotency_ttl_ms)?
+                && let Some(earlier) = idempotency::inserted_before(txn, receipt, settings.idempotency_ttl_ms)?
             {
                 return Ok(Some(earlier.rows));
             }
@@ -78,7 +79,7 @@ impl Writer {
                 lineage::end(txn, &self.run.id, Outcome::Completed, now_ms)?;
             }
             if let Some(receipt) = receipt.filter(|_| is_written) {
-                receipt.note_inserted(txn, Inserted { handle: self.run.id.id, rows }, now_ms);
+                idempotency::note_inserted(txn, receipt, Inserted { handle: self.run.id.id, rows }, now_ms);
             }
             Ok(is_written.then_some(rows))
         });

@@ -22,9 +22,9 @@ use super::supervision::{Actor, ActorHandle, Child, Exit, Health, Placement, Wak
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::model::registry::{ConfigId, ServiceId, ServiceSpec};
-use crate::storage::catalog::namespaces;
-use crate::storage::catalog::registry::{self, Lease, ServiceRecord, ValueRecord};
+use crate::storage::catalog::{namespaces, registry};
 use crate::storage::records::keys;
+use crate::storage::records::registry::{Lease, ServiceRecord, ValueRecord};
 use crate::storage::txn::Txn;
 
 /// Each with its registration. Written by the actor alone. Handles read it, so that a heartbeat waits behind no registration.

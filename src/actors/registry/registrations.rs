@@ -10,8 +10,9 @@ use super::{RegistryActor, deadline};
 use crate::actors::root::Services;
 use crate::actors::supervision::Child;
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::registry::{self, ServiceRecord};
+use crate::storage::catalog::registry;
 use crate::storage::records::keys;
+use crate::storage::records::registry::ServiceRecord;
 
 const GROUP_MAX: usize = 128;
 

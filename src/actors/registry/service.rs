@@ -12,8 +12,9 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::model::registry::{ServiceId, timed_uuid};
-use crate::storage::catalog::registry::{self, Lease, ServiceRecord};
+use crate::storage::catalog::registry;
 use crate::storage::records::keys;
+use crate::storage::records::registry::{Lease, ServiceRecord};
 use crate::storage::txn::Txn;
 
 /// A token is random, but for its time, which is its deadline.

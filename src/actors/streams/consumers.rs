@@ -13,10 +13,10 @@ use crate::model::consumer::{ConsumerGroupState, Seek};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::event::{Event, Offset};
 use crate::model::names::{ConsumerId, StreamId};
-use crate::storage::catalog::consumers;
-use crate::storage::catalog::streams::{self, StreamRecord};
+use crate::storage::catalog::{consumers, streams};
 use crate::storage::log::pages::LogPages;
 use crate::storage::records::keys;
+use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::Txn;
 
 pub struct Standing {
@@ -57,7 +57,7 @@ impl Streams {
         stream: &StreamRecord,
         groups: Vec<(ConsumerId, ConsumerGroupState)>,
     ) -> Result<Vec<Standing>> {
-        let live = stream.live(&**txn.snapshot(), self.services.clock.now_ms())?;
+        let live = streams::live_offsets(&**txn.snapshot(), &stream, self.services.clock.now_ms())?;
         let standing = |(id, mut group): (ConsumerId, ConsumerGroupState)| {
             group.skip_to(live.start);
             Standing { id, offset: group.next, unacknowledged: group.unacknowledged(), lag: group.lag(&live) }
@@ -154,7 +154,7 @@ impl Streams {
         if generation.is_some_and(|generation| generation != stream.generation()) {
             return Err(Error::conflict(format!("{id} has been deleted and created again; follow the new one anew")));
         }
-        let live = stream.live(&**txn.snapshot(), self.services.clock.now_ms())?;
+        let live = streams::live_offsets(&**txn.snapshot(), &stream, self.services.clock.now_ms())?;
         let next = match resumed {
             // The client has seen a stream that was deleted or restored since, so any event may be new to it.
             Some(next) if next > live.end => live.start,
@@ -181,7 +181,7 @@ impl Tail {
             else {
                 break;
             };
-            let live = stream.live(&**txn.snapshot(), clock.now_ms())?;
+            let live = streams::live_offsets(&**txn.snapshot(), &stream, clock.now_ms())?;
             drop(txn);
             self.next = self.next.max(live.start);
             if self.next < live.end || Instant::now() >= deadline {

@@ -25,13 +25,14 @@ use crate::model::meters::{Meter, MetricPath};
 use crate::model::names::{ConsumerId, Name, Namespace, StreamId};
 use crate::model::view::StreamView;
 use crate::storage::catalog::outbox;
-use crate::storage::catalog::streams::{self, Retention, StreamRecord};
+use crate::storage::catalog::streams::{self, Retention};
 use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::engine::store::{Commit, LogId, LogOp, Producer, Rejection, Snapshot};
-use crate::storage::log;
-use crate::storage::log::idempotency::IdempotencyRecord;
 use crate::storage::log::pages::LogPages;
+use crate::storage::log::{self, idempotency};
+use crate::storage::records::idempotency::IdempotencyRecord;
 use crate::storage::records::keys;
+use crate::storage::records::streams::StreamRecord;
 
 /// A stream's actor starts when it first has work: events to expire, or a consumer to serve.
 struct StreamsActor {
@@ -164,7 +165,7 @@ impl Streams {
             ttl: stream.ttl,
             size_bytes: log::state(&**txn.snapshot(), stream.log)?.size_bytes(),
             bytes_max: stream.bytes_max,
-            live: stream.live(&**txn.snapshot(), self.services.clock.now_ms())?,
+            live: streams::live_offsets(&**txn.snapshot(), &stream, self.services.clock.now_ms())?,
         })
     }
 
@@ -234,7 +235,7 @@ impl Streams {
         let receipt = IdempotencyRecord::new(stream.log, key, &blocks, clock.now_ms());
         let append = database.transact(|txn| {
             txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
-            let is_new = receipt.issue(txn, settings.idempotency_ttl_ms)?;
+            let is_new = idempotency::issue(txn, receipt, settings.idempotency_ttl_ms)?;
             if is_new && count > 0 {
                 if stream.is_outbox {
                     self.check_room(&**txn.snapshot(), stream)?;
@@ -256,7 +257,7 @@ impl Streams {
         let snapshot = &**txn.snapshot();
         let state = log::state(snapshot, stream.log)?;
         let since = |time_ms| log::first_since(snapshot, stream.log, &state, time_ms);
-        let live = stream.live(snapshot, self.services.clock.now_ms())?;
+        let live = streams::live_offsets(snapshot, &stream, self.services.clock.now_ms())?;
         let from = live.start.max(selection.from).max(since(selection.times_ms.start)?);
         let to = since(selection.times_ms.end)?.min(from.saturating_add(selection.limit));
         Ok(LogPages::new(self.services.database.clone(), stream.log, from..to))

@@ -56,7 +56,8 @@ impl Actor for Stream {
         let state = log::state(&*snapshot, self.log)?;
         let grown = (state.len() == 0 || stream.bytes_max.is_some()).then(|| {
             // It may have grown since it was trimmed.
-            let is_over = stream.live(&*snapshot, clock.now_ms()).is_ok_and(|live| live.start > state.start);
+            let is_over =
+                streams::live_offsets(&*snapshot, &stream, clock.now_ms()).is_ok_and(|live| live.start > state.start);
             Wake::on(async move {
                 if !is_over {
                     let _ = appended.changed().await;

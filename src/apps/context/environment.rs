@@ -11,8 +11,8 @@ use crate::model::clock::manual::ManualClock;
 use crate::model::meters::Meters;
 use crate::model::names::{Name, ProgramId};
 use crate::model::settings::Settings;
-use crate::storage::catalog::programs::RunRecord;
 use crate::storage::engine::store::LogId;
+use crate::storage::records::programs::RunRecord;
 
 /// What an instance is told about itself.
 pub struct Environment {

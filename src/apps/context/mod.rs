@@ -45,8 +45,8 @@ use crate::model::registry::ConfigId;
 use crate::model::settings::Settings;
 use crate::model::window::TIME_MS_MAX;
 use crate::storage::catalog::registry;
-use crate::storage::catalog::topics::Bindings;
 use crate::storage::engine::store::LogId;
+use crate::storage::records::streams::Bindings;
 use crate::storage::txn::Txn;
 
 /// A handler's access to datasets, outputs, streams, metrics and the log.

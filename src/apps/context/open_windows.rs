@@ -17,8 +17,9 @@ use crate::model::error::Error;
 use crate::model::event::check_key_size;
 use crate::model::key_groups::has_key;
 use crate::model::window::{EventMs, KeyGroupProgress, NEVER, TIME_MS_MAX, WindowShape};
-use crate::storage::checkpoint::keyed_state::{StateId, split_time, time_bytes};
+use crate::storage::checkpoint::keyed_state::{self, split_time, time_bytes};
 use crate::storage::engine::store::Key;
+use crate::storage::records::checkpoints::StateId;
 
 /// What every operation on the windows needs from the flowlet: its context, the windows' shape and stored state, and
 /// the progress of the key groups that are being read.
@@ -129,7 +130,7 @@ impl<F: WindowFunctions> WindowCache<F> {
         if end_ms > scope.progress.stored_ms {
             return Ok(None);
         }
-        let Some(stored) = scope.peek(&scope.state.by_time(end_ms, key))? else { return Ok(None) };
+        let Some(stored) = scope.peek(&keyed_state::by_time(scope.state, end_ms, key))? else { return Ok(None) };
         let (start_ms, json) = split_time(&stored).map_err(failure)?;
         Ok(Some((start_ms, self.functions.decode(json)?)))
     }
@@ -165,8 +166,11 @@ impl<F: WindowFunctions> WindowCache<F> {
         let index = match self.sessions.get_index_of(key) {
             Some(index) => index,
             None => {
-                let stored =
-                    if scope.progress.stored_ms > NEVER { scope.peek(&scope.state.by_key(key))? } else { None };
+                let stored = if scope.progress.stored_ms > NEVER {
+                    scope.peek(&keyed_state::by_key(scope.state, key))?
+                } else {
+                    None
+                };
                 let span = |pair: &[u8; 16]| split_time(pair).and_then(|(start, rest)| Ok(start..split_time(rest)?.0));
                 let spans = stored.as_deref().unwrap_or_default().as_chunks().0.iter().map(span);
                 let spans = spans.collect::<std::result::Result<_, _>>().map_err(failure)?;
@@ -197,7 +201,7 @@ impl<F: WindowFunctions> WindowCache<F> {
             let mut window = self.remove(key, other.end);
             if window.is_none() {
                 window = self.load(key, other.end, scope)?;
-                scope.write(&scope.state.by_time(other.end, key), None)?;
+                scope.write(&keyed_state::by_time(scope.state, other.end, key), None)?;
             }
             let (_, accumulator) = window.ok_or_else(|| failure(Error::internal("a session is missing")))?;
             span = span.start.min(other.start)..span.end.max(other.end);
@@ -303,7 +307,7 @@ impl<F: WindowFunctions> OpenWindows for WindowCache<F> {
     }
 
     fn delete_stored(&mut self, key: &str, end_ms: EventMs, scope: &WindowScope<'_>) -> Result {
-        scope.write(&scope.state.by_time(end_ms, key.as_bytes()), None)?;
+        scope.write(&keyed_state::by_time(scope.state, end_ms, key.as_bytes()), None)?;
         self.end_session(key.as_bytes(), end_ms, scope)
     }
 
@@ -314,13 +318,13 @@ impl<F: WindowFunctions> OpenWindows for WindowCache<F> {
                 let mut value = time_bytes(*start_ms).to_vec();
                 self.functions.encode(accumulator, &mut value)?;
                 scope.ctx.check_value_size("accumulator", &value[size_of::<EventMs>()..]).map_err(failure)?;
-                scope.write(&scope.state.by_time(*end_ms, key), Some(value))?;
+                scope.write(&keyed_state::by_time(scope.state, *end_ms, key), Some(value))?;
             }
         }
         for (key, (_, spans)) in self.sessions.iter().filter(|(_, (is_stored, spans))| *is_stored || !spans.is_empty())
         {
             let value: Vec<u8> = spans.iter().flat_map(|span| [span.start, span.end]).flat_map(time_bytes).collect();
-            scope.write(&scope.state.by_key(key), Some(value).filter(|value| !value.is_empty()))?;
+            scope.write(&keyed_state::by_key(scope.state, key), Some(value).filter(|value| !value.is_empty()))?;
         }
         self.clear();
         Ok(last_end_ms)

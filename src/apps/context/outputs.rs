@@ -11,11 +11,10 @@ use crate::model::event::{Attributes, Record, check_key_size};
 use crate::model::lineage::Mode;
 use crate::model::log_line::Level;
 use crate::model::names::{Name, ProgramKind};
-use crate::storage::catalog::outbox;
-use crate::storage::catalog::streams::{self, StreamRecord};
-use crate::storage::catalog::topics::{self, Bindings};
+use crate::storage::catalog::{outbox, streams, topics};
 use crate::storage::engine::store::LogId;
 use crate::storage::job::staging::SHUFFLE;
+use crate::storage::records::streams::{Bindings, StreamRecord};
 use crate::storage::txn::Txn;
 
 /// Where an emitted value goes.

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use crate::model::error::Result;
 use crate::model::key_groups::key_group_of;
-use crate::storage::checkpoint::keyed_state::StateId;
+use crate::storage::records::checkpoints::StateId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -62,7 +62,7 @@ impl FlowletTimers {
                 txn.add(keys::bell(self.state).bytes(), 1)?;
             }
         }
-        self.state.set_timer(txn, key.as_bytes(), time_ms)
+        keyed_state::set_timer(txn, self.state, key.as_bytes(), time_ms)
     }
 
     /// Wakes the owners of new timers. This follows every transaction, committed or not, since a needless wake-up costs

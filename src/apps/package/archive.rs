@@ -8,7 +8,7 @@ use zip::ZipArchive;
 
 use crate::model::error::{Error, Result, quoted};
 use crate::model::text::GZIP_MAGIC;
-use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::archives::Archive;
 
 pub const ENTRY: &str = "app.js";
 pub const FILES_MAX: usize = 10_000;

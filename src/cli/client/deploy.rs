@@ -12,7 +12,7 @@ use super::{Client, apps, programs};
 use crate::cli::folder;
 use crate::cli::output::{bytes_bar, cell, note};
 use crate::model::error::{Error, Kind, Result, counted};
-use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::archives::Archive;
 use crate::storage::catalog::deploy_plan::{DeployPlan, NewInput, Part, PlannedVersion};
 
 /// Deploy an application from a file, a folder or a zip

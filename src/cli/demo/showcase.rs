@@ -10,7 +10,7 @@ use crate::cli::client::api::Api;
 use crate::cli::client::{deploy, programs};
 use crate::cli::output::{cell, note};
 use crate::model::error::{Kind, Result};
-use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::archives::Archive;
 
 const SOURCE: &str = include_str!("../../../examples/web-analytics.js");
 const PAUSE: Duration = Duration::from_millis(250);

@@ -17,7 +17,7 @@ use crate::model::event::Record;
 use crate::model::meters::{MetricPath, MetricScope, SeriesSelector};
 use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
 use crate::model::spec::Arguments;
-use crate::storage::catalog::apps::Archive;
+use crate::storage::catalog::archives::Archive;
 use crate::storage::dataset::cells::{Scan, split_key};
 use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::records::keys;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::message::{Incoming, Outgoing};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
-use crate::storage::catalog::brokers::BrokerKind;
+use crate::storage::records::brokers::BrokerKind;
 
 /// The most that is read or published for one commit. One record may be larger.
 pub const BATCH_BYTES: usize = 4 << 20;

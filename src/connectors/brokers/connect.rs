@@ -10,7 +10,7 @@ use super::kafka::Kafka;
 #[cfg(feature = "nats")]
 use super::nats::Nats;
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::brokers::{BrokerKind, BrokerRecord};
+use crate::storage::records::brokers::{BrokerKind, BrokerRecord};
 
 /// Runs `work` on a thread that may block, with the runtime that a client needs.
 pub fn with_runtime<T>(work: impl FnOnce(&Runtime) -> Result<T>) -> Result<T> {

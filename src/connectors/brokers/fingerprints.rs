@@ -9,7 +9,7 @@ use std::ops::Range;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::message::Incoming;
-use crate::storage::catalog::brokers::{Fingerprint, Lane};
+use crate::storage::records::brokers::{Fingerprint, Lane};
 
 /// So many of the newest offsets keep their fingerprints.
 const DENSE_OFFSETS: u64 = 16;

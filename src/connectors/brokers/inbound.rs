@@ -12,8 +12,8 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::key_groups::KEY_GROUPS;
 use crate::model::names::Name;
-use crate::storage::catalog::brokers::{BrokerKind, Fingerprint, Lane, Mirrored};
 use crate::storage::catalog::{streams, topics};
+use crate::storage::records::brokers::{BrokerKind, Fingerprint, Lane, Mirrored};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

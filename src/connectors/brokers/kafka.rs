@@ -20,7 +20,7 @@ use tokio::runtime::Runtime;
 use super::client::{BATCH_BYTES, Client, Published, Reader, Shape, Survey, Writer, no_such_topic};
 use super::message::{Incoming, Outgoing};
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::brokers::{BrokerRecord, Login};
+use crate::storage::records::brokers::{BrokerRecord, Login};
 
 /// Events have only lower-case headers, so none is taken for this one.
 const ID_HEADER: &str = "Flowstead-Id";

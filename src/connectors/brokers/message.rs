@@ -8,7 +8,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::{Attributes, Entry, Headers, KEY_BYTES_MAX, parse_headers};
 use crate::model::names::Name;
-use crate::storage::catalog::brokers::Serial;
+use crate::storage::records::brokers::Serial;
 
 /// On an event whose key or headers were too large to keep.
 const ERROR_HEADER: &str = "flowstead-error";

@@ -26,7 +26,7 @@ use uuid::Uuid;
 use super::client::{BATCH_BYTES, BATCH_RECORDS_MAX, Client, Published, Reader, Shape, Survey, Writer, no_such_topic};
 use super::message::{Incoming, Outgoing};
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::brokers::{BrokerRecord, Login};
+use crate::storage::records::brokers::{BrokerRecord, Login};
 
 const ID_HEADER: &str = "Nats-Msg-Id";
 /// NATS has no keys. Events have only lower-case headers, so none is taken for this one or for one of the server's.

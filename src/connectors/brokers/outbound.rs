@@ -9,10 +9,10 @@ use super::message::{Outgoing, partition_of};
 use super::task::Task;
 use crate::model::error::Result;
 use crate::model::event::Offset;
-use crate::storage::catalog::brokers::{self, BrokerKind, Lane, Serial, Spread};
-use crate::storage::catalog::{outbox, topics};
+use crate::storage::catalog::{brokers, outbox, topics};
 use crate::storage::engine::store::LogOp;
 use crate::storage::log::{self, LogReader};
+use crate::storage::records::brokers::{BrokerKind, Lane, Serial, Spread};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

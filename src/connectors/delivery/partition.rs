@@ -12,12 +12,12 @@ use crate::connectors::task::Task;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::{Entry, Offset};
-use crate::storage::catalog::connectors::ConnectorRecord;
-use crate::storage::catalog::streams::{self, StreamRecord};
-use crate::storage::catalog::topics::{self, TopicRecord};
+use crate::storage::catalog::{streams, topics};
 use crate::storage::engine::store::LogId;
 use crate::storage::log;
+use crate::storage::records::connectors::ConnectorRecord;
 use crate::storage::records::keys::{self, Path};
+use crate::storage::records::streams::{StreamRecord, TopicRecord};
 use crate::storage::txn::Txn;
 
 /// Stands for a topic's id in the lane of replayed dead letters.
@@ -112,7 +112,7 @@ pub(super) fn lanes(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) 
     for id in connector.run.iter().flat_map(|run| &run.topics) {
         let topic = Arc::new(topics::get(txn, &connector.namespace, id.as_str())?);
         let stream = streams::get(txn, &topic.id)?;
-        let live = stream.live(&**txn.snapshot(), now_ms)?;
+        let live = streams::live_offsets(&**txn.snapshot(), &stream, now_ms)?;
         lanes.push(
             (0..topic.partitions())
                 .map(|partition| Lane { topic: Some(topic.clone()), partition, log: stream.log, live: live.clone() })

@@ -14,7 +14,7 @@ use crate::connectors::definition::{Definition, ValueKind};
 use crate::connectors::task::Task;
 use crate::connectors::trouble;
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::connectors::ConnectionKind;
+use crate::storage::records::connectors::ConnectionKind;
 
 /// The settings that name the server and the login.
 pub const SETTINGS: &[Definition] = &[

@@ -14,7 +14,7 @@ use crate::connectors::local_paths::within_roots;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
-use crate::storage::catalog::connectors::ConnectionKind;
+use crate::storage::records::connectors::ConnectionKind;
 
 const SETTINGS: &[Definition] = &[
     Definition::optional(

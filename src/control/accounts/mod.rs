@@ -13,8 +13,9 @@ use crate::actors::off_thread;
 use crate::model::access::{Grant, Secret, UserName};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::users::{self, Credential, Purpose, UserRecord};
+use crate::storage::catalog::users;
 use crate::storage::records::keys;
+use crate::storage::records::users::{Credential, Purpose, UserRecord};
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 

@@ -24,7 +24,7 @@ use crate::model::access::{Grant, Role, Secret, UserName};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
 use crate::model::text::to_json;
-use crate::storage::catalog::users::{Credential, Purpose, UserRecord};
+use crate::storage::records::users::{Credential, Purpose, UserRecord};
 
 const TAG: &str = "Accounts";
 const ADMIN: Need = Need::Everywhere(Role::Admin);

@@ -15,26 +15,22 @@ use crate::model::metadata::{Annotations, Metadata};
 use crate::model::meters::SeriesRecord;
 use crate::model::registry::ServiceId;
 use crate::model::view::StreamView;
-use crate::storage::catalog::apps::AppRecord;
-use crate::storage::catalog::brokers::BrokerRecord;
-use crate::storage::catalog::connectors::{ConnectionRecord, ConnectorRecord};
-use crate::storage::catalog::datasets::{DatasetRecord, Garbage};
-use crate::storage::catalog::namespaces::NamespaceRecord;
-use crate::storage::catalog::pipelines::{PipelineRecord, StreamAppRecord};
-use crate::storage::catalog::programs::{FinishedRun, ProgramRecord, RunRecord};
-use crate::storage::catalog::registry::{ServiceRecord, ValueRecord};
-use crate::storage::catalog::schedules::ScheduleRecord;
-use crate::storage::catalog::streams::StreamRecord;
-use crate::storage::catalog::topics::TopicRecord;
-use crate::storage::catalog::users::{Credential, UserRecord};
-use crate::storage::catalog::workflows::Progress;
-use crate::storage::checkpoint::positions::Checkpoint;
-use crate::storage::dataset::staged_writes::StagedWritesId;
 use crate::storage::engine::dump::DumpItem;
 use crate::storage::engine::store::LogId;
-use crate::storage::lineage::{LineageEvent, Shared, Unsent};
-use crate::storage::log::idempotency::IdempotencyRecord;
-use crate::storage::metadata::Hit;
+use crate::storage::records::apps::AppRecord;
+use crate::storage::records::brokers::BrokerRecord;
+use crate::storage::records::checkpoints::Checkpoint;
+use crate::storage::records::connectors::{ConnectionRecord, ConnectorRecord};
+use crate::storage::records::datasets::{DatasetRecord, Garbage, StagedWritesId};
+use crate::storage::records::idempotency::IdempotencyRecord;
+use crate::storage::records::lineage::{LineageEvent, Shared, Unsent};
+use crate::storage::records::metadata::Hit;
+use crate::storage::records::namespaces::NamespaceRecord;
+use crate::storage::records::pipelines::{PipelineRecord, StreamAppRecord};
+use crate::storage::records::programs::{FinishedRun, ProgramRecord, Progress, RunRecord, ScheduleRecord};
+use crate::storage::records::registry::{ServiceRecord, ValueRecord};
+use crate::storage::records::streams::{StreamRecord, TopicRecord};
+use crate::storage::records::users::{Credential, UserRecord};
 use crate::storage::txn::decode;
 
 type Check = fn(&[u8], &[u8]) -> Result<()>;
@@ -156,7 +152,7 @@ impl Verifier {
 mod tests {
     #[test]
     fn every_tag_has_a_kind() {
-        let tags: Vec<u8> = include_bytes!("../records/keys.rs")
+        let tags: Vec<u8> = include_bytes!("../records/keys/tag.rs")
             .windows(4)
             .filter_map(|text| if let [b'b', b'\'', tag, b'\''] = text { Some(*tag) } else { None })
             .collect();

@@ -2,35 +2,22 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
-use super::programs::{self, Ending, RunRecord};
-use super::versions::{self, Version};
-use super::wiring::{FlowWiring, FlowletWiring};
-use super::{datasets, namespaces, rollback, schedules, streams};
+use super::archives::{self, Archive};
+use super::programs::{self, Ending};
+use super::{datasets, namespaces, rollback, schedules, streams, versions, wiring};
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Kind, Result, listed};
-use crate::model::event::Record;
 use crate::model::names::{AppId, ComponentId, DatasetName, Name, Namespace, ProgramKind};
 use crate::model::registry::FEED_STREAM;
-use crate::model::spec::{AppSpec, FlowSpec, InputSource, JobInput, Renames, renamed};
-use crate::storage::engine::chunk::CHUNK_BYTES;
-use crate::storage::engine::store::{LogId, LogOp};
-use crate::storage::log::{self, LogReader};
+use crate::model::spec::{AppSpec, InputSource, JobInput, Renames};
 use crate::storage::metadata;
+use crate::storage::records::apps::AppRecord;
+use crate::storage::records::datasets::DatasetRecord;
 use crate::storage::records::keys;
+use crate::storage::records::programs::RunRecord;
+use crate::storage::records::wiring::{FlowWiring, FlowletWiring};
 use crate::storage::txn::Txn;
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct AppRecord {
-    pub spec: AppSpec,
-    /// `None` for a Rust application, whose code is in the binary.
-    pub archive: Option<StoredArchive>,
-    pub wiring: BTreeMap<Name, FlowWiring>,
-    /// The deploys whose archives are kept, newest first. The first is this one.
-    pub versions: Vec<Version>,
-}
 
 /// A version of an application that is to be deployed.
 #[derive(Clone, Copy)]
@@ -57,63 +44,6 @@ impl Deployment<'_> {
             Some(revision) => rollback::renames(present, self.spec, &rollback::ids_at(present, revision)),
             None => Ok(Renames::declared(&present.spec, self.spec)),
         }
-    }
-}
-
-/// An archive is kept in pieces, as a log.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct StoredArchive {
-    pub name: String,
-    log: LogId,
-}
-
-/// An application's file as it was uploaded.
-#[derive(Debug, Clone)]
-pub struct Archive {
-    pub name: String,
-    pub bytes: Vec<u8>,
-}
-
-impl StoredArchive {
-    fn write(txn: &mut Txn, archive: &Archive) -> Result<Self> {
-        let log = txn.create_log()?;
-        for body in archive.bytes.chunks(CHUNK_BYTES) {
-            txn.append(log, Record { body, ..Record::default() });
-        }
-        Ok(Self { name: archive.name.clone(), log })
-    }
-
-    pub(super) fn delete(&self, txn: &mut Txn) {
-        txn.change_log(self.log, LogOp::Drop);
-    }
-
-    pub fn read(&self, txn: &Txn) -> Result<Archive> {
-        let (snapshot, mut reader, mut bytes) = (&**txn.snapshot(), LogReader::new(self.log), Vec::new());
-        for offset in 0..log::state(snapshot, self.log)?.end {
-            bytes.extend_from_slice(reader.entry(snapshot, offset)?.record.body);
-        }
-        Ok(Archive { name: self.name.clone(), bytes })
-    }
-}
-
-impl AppRecord {
-    /// An application in Rust has no revisions, and gives 0.
-    pub fn revision(&self) -> u64 {
-        self.versions.first().map_or(0, |version| version.revision)
-    }
-
-    fn with_new_names(&self, renames: &Renames) -> Self {
-        let flow = |(name, wiring): (&Name, &FlowWiring)| {
-            let (name, mut wiring) = (renamed(&renames.flows, name), wiring.clone());
-            renames.flowlets.get(name).inspect(|new_names| wiring.rename_flowlets(new_names));
-            (name.clone(), wiring)
-        };
-        Self { spec: renames.apply(&self.spec), wiring: self.wiring.iter().map(flow).collect(), ..self.clone() }
-    }
-
-    pub fn flow(&self, name: &Name) -> Result<(&FlowSpec, &FlowWiring)> {
-        let missing = || Error::not_found(format!("application {} has no flow {name}", self.spec.name));
-        self.spec.flows.get(name).zip(self.wiring.get(name)).ok_or_else(missing)
     }
 }
 
@@ -162,7 +92,7 @@ pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Resu
         retire(txn, id, old, now_ms, |kind, name| spec.components(kind, name).is_some())?;
     }
     schedules::declare(txn, id, spec, now_ms)?;
-    let archive = archive.map(|archive| StoredArchive::write(txn, archive)).transpose()?;
+    let archive = archive.map(|archive| archives::write(txn, archive)).transpose()?;
     let earlier = old.as_ref().map(|old| old.versions.clone()).unwrap_or_default();
     let versions = versions::add(txn, earlier, spec, archive.clone(), now_ms);
     let mut app = AppRecord { spec: spec.clone(), archive, wiring, versions };
@@ -186,8 +116,10 @@ fn rewire(txn: &mut Txn, old: Option<&AppRecord>, spec: &AppSpec) -> Result<BTre
     }
     for (name, flow) in &mut wiring {
         let (was, will_be) = (old.and_then(|old| old.spec.flows.get(name)), spec.flows.get(name));
-        let fits = was.map_or(Ok(()), |was| flow.check_state_fits(txn, was, will_be));
-        *flow = fits.and_then(|()| flow.rewire(txn, will_be)).map_err(|error| error.at(format!("flows.{name}")))?;
+        let fits = was.map_or(Ok(()), |was| wiring::check_state_fits(txn, flow, was, will_be));
+        *flow = fits
+            .and_then(|()| wiring::rewire(txn, flow, will_be))
+            .map_err(|error| error.at(format!("flows.{name}")))?;
     }
     wiring.retain(|name, _| spec.flows.contains_key(name));
     Ok(wiring)
@@ -249,7 +181,7 @@ fn declare_dataset(
     {
         return Err(Error::conflict(format!("application {} uses it with other properties", other.spec.name)));
     }
-    datasets::define(txn, &datasets::DatasetRecord { spec, ..stored }, now_ms)
+    datasets::define(txn, &DatasetRecord { spec, ..stored }, now_ms)
 }
 
 fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, now_ms: TimeMs) -> Result<()> {
@@ -305,12 +237,12 @@ fn retire(
 pub fn delete(txn: &mut Txn, id: &AppId) -> Result<()> {
     let app = get(txn, id)?;
     check_stopped(txn, id, "")?;
-    app.versions.iter().for_each(|version| version.archive.delete(txn));
+    app.versions.iter().for_each(|version| archives::delete(txn, &version.archive));
     // No run is left to be given an end.
     retire(txn, id, &app, 0, |_, _| false)?;
     txn.delete(keys::app(id).bytes());
     metadata::forget(txn, &id.into())?;
     metadata::system::release_artifact(txn, &id.namespace, &app)?;
-    app.wiring.values().for_each(|flow| flow.drop_all_but(txn, &FlowWiring::default()));
+    app.wiring.values().for_each(|flow| wiring::drop_all_but(txn, flow, &FlowWiring::default()));
     rollback::forget_unused_positions(txn, &app, None)
 }

@@ -1,8 +1,6 @@
 //! What waits for each flowlet, whether or not its flow is running.
 
-use super::apps::AppRecord;
-use super::streams::StreamRecord;
-use super::{pipelines, topics, wiring};
+use super::{pipelines, streams, topics, wiring};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
@@ -10,7 +8,9 @@ use crate::model::names::{ComponentId, Namespace, ProgramKind};
 use crate::model::spec::InputSource;
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::log;
+use crate::storage::records::apps::AppRecord;
 use crate::storage::records::keys;
+use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::Txn;
 
 pub struct Backlog {
@@ -64,7 +64,7 @@ pub(super) fn unread_events(
     stream: &StreamRecord,
     now_ms: TimeMs,
 ) -> Result<u64> {
-    let live = stream.live(&**txn.snapshot(), now_ms)?;
+    let live = streams::live_offsets(&**txn.snapshot(), &stream, now_ms)?;
     Ok(live.end - positions.consumed(txn, stream.log)?.clamp(live.start, live.end))
 }
 

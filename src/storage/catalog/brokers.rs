@@ -1,139 +1,18 @@
 //! External brokers, and what ties a topic to one. Such a topic's log is a mirror of the broker's topic, and its
 //! writers append to an outbox.
 
-use std::ops::Range;
-
-use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use uuid::Uuid;
 
-use super::topics::TopicRecord;
-use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed, quoted};
-use crate::model::event::Offset;
 use crate::model::names::{Name, Namespace};
-use crate::storage::engine::store::{LogId, LogOp, LogState};
+use crate::storage::engine::store::{LogId, LogOp};
+use crate::storage::records::brokers::{BrokerRecord, Link, Side, Spread};
 use crate::storage::records::keys::{self, Path};
+use crate::storage::records::streams::TopicRecord;
 use crate::storage::txn::Txn;
 
 /// Each has two threads, and those of its clients.
 const LINKS_MAX: usize = 128;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum BrokerKind {
-    Kafka,
-    Nats,
-}
-
-/// It has no `Debug`, since it holds secrets.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct BrokerRecord {
-    pub namespace: Namespace,
-    pub name: Name,
-    pub kind: BrokerKind,
-    /// Each a host and a port.
-    pub addresses: Vec<String>,
-    pub tls: bool,
-    pub login: Option<Login>,
-    pub modified_ms: TimeMs,
-}
-
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Login {
-    /// Only Kafka has a mechanism, that of SASL.
-    Password {
-        user: String,
-        password: String,
-        mechanism: Option<String>,
-    },
-    Token(String),
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Link {
-    pub broker: Name,
-    /// The name of the Kafka topic or the JetStream stream.
-    pub remote: String,
-    pub replications: u32,
-    pub is_adopted: bool,
-    pub outbox: LogId,
-    pub dead_letters: LogId,
-}
-
-/// All that one of a topic's two tasks knows.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Side<T> {
-    /// Tells the task's current life from every other.
-    pub epoch: Uuid,
-    /// Why it is not getting on, until it does again.
-    pub error: Option<String>,
-    pub progress: T,
-}
-
-/// Orders a topic's writes: when one reached the outbox, and where. The time comes first, so that writes to a store
-/// that was restored from a copy, whose offsets repeat, still count as new.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Serial(pub TimeMs, pub Offset);
-
-/// How far one ordered log of the broker is mirrored: a Kafka partition, or a whole JetStream stream.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Lane {
-    /// The broker's offset or sequence number to read next; `None` for its oldest.
-    pub next: Option<u64>,
-    /// The broker's time of the record before that.
-    pub read_ms: TimeMs,
-    /// The broker's end when it was last asked, or 0 if it held nothing.
-    pub end: u64,
-    /// The last of the topic's own writes that was mirrored from here.
-    pub newest_own: Option<Serial>,
-    /// The broker has lost records, and the newest one that it still has is not yet found.
-    #[serde(default)]
-    pub is_stepping_back: bool,
-    /// After a step back, records before this offset may have been read already.
-    #[serde(default)]
-    pub reread_before: u64,
-}
-
-/// The offset of a record on the broker, and a hash of what it held.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Fingerprint(pub u64, pub u32);
-
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Mirrored {
-    pub lanes: Vec<Lane>,
-    /// Offsets that the broker had dropped before they were read.
-    pub missed: u64,
-    /// How often a lane was found to have lost records that were read from it.
-    #[serde(default)]
-    pub rewinds: u64,
-}
-
-impl Mirrored {
-    pub fn lag(&self) -> u64 {
-        self.lanes.iter().map(|lane| lane.end.saturating_sub(lane.next.unwrap_or(0))).sum()
-    }
-}
-
-/// Over how many partitions the outbox is spread. It is stored so that a record which is published again goes where
-/// it went before.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Spread {
-    pub partitions: u32,
-    /// A greater number, and the offset in the outbox from which it holds.
-    pub growth: Option<(Offset, u32)>,
-    /// The broker has acknowledged the outbox up to here. Those records stay in it until they are mirrored.
-    #[serde(default)]
-    pub published: Offset,
-}
-
-impl Spread {
-    /// The offsets of the outbox that have yet to be published.
-    pub fn unpublished(&self, outbox: &LogState) -> Range<Offset> {
-        self.published.clamp(outbox.start, outbox.end)..outbox.end
-    }
-}
 
 pub fn side<T: DeserializeOwned>(txn: &mut Txn, path: &Path<Side<T>>) -> Result<Side<T>> {
     txn.load(path)?.ok_or_else(|| Error::not_found("the topic has been deleted"))

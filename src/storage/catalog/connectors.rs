@@ -1,103 +1,17 @@
 //! The records of connectors, and of the connections that they may refer to. A connector is started exactly while
 //! its record has a run.
 
-use std::fmt;
-
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use crate::model::clock::TimeMs;
-use crate::model::error::{Error, Result, quoted};
-use crate::model::lineage::{Outcome, Run, RunId};
-use crate::model::metadata::entity::Entity;
-use crate::model::names::{Name, Namespace};
-use crate::storage::engine::store::{LogId, LogOp};
+use crate::model::error::{Error, Result};
+use crate::model::lineage::{Outcome, Run};
+use crate::model::names::Namespace;
+use crate::storage::engine::store::LogOp;
+use crate::storage::records::connectors::{ConnectionKind, ConnectionRecord, ConnectorRecord, ConnectorRun};
 use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
 use crate::storage::{lineage, metadata};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum ConnectionKind {
-    Ftp,
-    Hdfs,
-    Jdbc,
-}
-
-/// It has no `Debug`, since it may hold a password.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct ConnectionRecord {
-    pub id: Uuid,
-    pub kind: ConnectionKind,
-    pub fields: Map<String, Value>,
-    pub modified_ms: TimeMs,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct ConnectorRecord {
-    pub namespace: Namespace,
-    pub id: Uuid,
-    pub settings: Map<String, Value>,
-    pub modified_ms: TimeMs,
-    pub run: Option<ConnectorRun>,
-    /// The rows that a sink could not deliver, and those of them that are to be tried again.
-    pub dead_letters: LogId,
-    pub replays: LogId,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct ConnectorRun {
-    pub id: Uuid,
-    pub started_ms: TimeMs,
-    pub topics: Vec<Name>,
-    pub tasks: usize,
-    pub is_paused: bool,
-    pub failure: Option<String>,
-}
-
-/// For messages, which name a connector by its id only if it has no label.
-impl fmt::Display for ConnectorRecord {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "connector {}",
-            self.label().filter(|name| !name.is_empty()).map_or_else(|| self.id.to_string(), quoted)
-        )
-    }
-}
-
-impl fmt::Display for ConnectionRecord {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let name = self.fields.get("name").and_then(Value::as_str).filter(|name| !name.is_empty());
-        write!(f, "connection {}", name.map_or_else(|| self.id.to_string(), quoted))
-    }
-}
-
-impl ConnectorRecord {
-    fn label(&self) -> Option<&str> {
-        self.settings.get("connector.name")?.as_str()
-    }
-
-    /// Its label, or else its id.
-    pub fn name(&self) -> String {
-        self.label().map_or_else(|| self.id.to_string(), str::to_owned)
-    }
-
-    pub fn entity(&self) -> Entity {
-        Entity::new(&self.namespace, "connector", self.id)
-    }
-
-    pub fn run_id(&self, run: &ConnectorRun) -> RunId {
-        RunId { job: self.entity(), id: run.id, started_ms: run.started_ms }
-    }
-}
-
-impl ConnectorRun {
-    pub fn is_active(&self) -> bool {
-        !self.is_paused && self.failure.is_none()
-    }
-}
 
 /// What a run counts, in the commits of its work.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

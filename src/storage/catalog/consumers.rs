@@ -2,12 +2,13 @@
 
 use std::ops::ControlFlow;
 
-use super::streams::{self, StreamRecord};
+use super::streams;
 use crate::model::consumer::ConsumerGroupState;
 use crate::model::error::{Error, Result};
 use crate::model::names::{ConsumerId, StreamId};
 use crate::storage::log;
 use crate::storage::records::keys;
+use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::{self, Txn};
 
 /// Makes a group that begins at the stream's first event.

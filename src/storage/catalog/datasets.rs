@@ -1,43 +1,17 @@
 //! The records of datasets. Cells are stored under a dataset's id, never its name, so truncating or
 //! deleting only switches the id, and leaves the old cells as garbage to be reclaimed in the background.
 
-use serde::{Deserialize, Serialize};
-use uuid::Uuid;
-
 use super::namespaces;
 use crate::model::clock::TimeMs;
 use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Result};
-use crate::model::names::{DatasetName, ProgramId};
-use crate::storage::checkpoint::keyed_state::StateId;
-use crate::storage::dataset::staged_writes::{StagedWrites, StagedWritesId};
+use crate::model::names::DatasetName;
 use crate::storage::metadata;
+use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage, Owner, StagedWrites, StagedWritesId};
 use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct DatasetId(pub u64);
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct DatasetRecord {
-    pub name: DatasetName,
-    pub id: DatasetId,
-    pub spec: DatasetSpec,
-    /// A published layer that is not yet folded into the cells.
-    pub layer: Option<StagedWrites>,
-}
-
-/// Keys that nothing refers to any more.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Garbage {
-    Cells(DatasetId),
-    #[serde(rename = "Layer")]
-    StagedWrites(StagedWritesId),
-    State(StateId),
-}
-
-pub fn discard(txn: &mut Txn, garbage: Garbage) {
+fn discard(txn: &mut Txn, garbage: Garbage) {
     txn.save(&keys::garbage(garbage), &garbage);
 }
 
@@ -78,13 +52,6 @@ pub fn truncate(txn: &mut Txn, name: &DatasetName) -> Result<()> {
     let record = DatasetRecord { id: DatasetId(txn.next_id()?), layer: None, ..discard_cells(txn, name)? };
     txn.save(&keys::dataset(name), &record);
     Ok(())
-}
-
-/// Who stages a layer.
-#[derive(Clone, Copy)]
-pub enum Owner<'a> {
-    Job(&'a ProgramId),
-    Query(Uuid),
 }
 
 /// A new layer, which belongs to its owner until it is published or discarded.

@@ -4,15 +4,16 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::apps::{self, AppRecord, Deployment};
+use super::apps::{self, Deployment};
 use super::backlog;
-use super::versions::Version;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::names::{AppId, Name};
 use crate::model::spec::{AppSpec, Renames, renamed};
-use crate::storage::checkpoint::positions::{FlowletId, Positions};
+use crate::storage::checkpoint::positions::Positions;
 use crate::storage::engine::store::LogId;
+use crate::storage::records::apps::{AppRecord, Version};
+use crate::storage::records::checkpoints::FlowletId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

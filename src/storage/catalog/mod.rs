@@ -2,6 +2,7 @@
 //! over a transaction, so that several can commit as one.
 
 pub mod apps;
+pub mod archives;
 pub mod assignments;
 pub mod backlog;
 pub mod brokers;

@@ -1,30 +1,13 @@
 //! Namespaces. `default` always exists, without a record.
 
-use serde::{Deserialize, Serialize};
-use uuid::Uuid;
-
 use super::{apps, brokers, datasets, pipelines, registry, streams};
 use crate::model::error::{Error, Result};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
 use crate::storage::records::keys;
+use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::txn::Txn;
 use crate::storage::{lineage, metadata};
-
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct NamespaceRecord {
-    pub name: Namespace,
-    pub description: String,
-    /// Tells it from a deleted namespace of the same name. It is nil for `default`, and for one of an earlier release.
-    #[serde(default)]
-    pub generation: Uuid,
-}
-
-impl NamespaceRecord {
-    pub fn new(name: Namespace, description: String) -> Self {
-        Self { name, description, generation: Uuid::new_v4() }
-    }
-}
 
 pub fn get(txn: &mut Txn, name: &Namespace) -> Result<NamespaceRecord> {
     if name.as_str() == Namespace::DEFAULT {

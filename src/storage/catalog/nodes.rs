@@ -1,46 +1,15 @@
 //! The members of a cluster, and which of them has what work. Being on the list is a node's lease on all of its work,
 //! and its id is that lease's epoch: a node that was taken off comes back under another.
 
-use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::datasets;
-use crate::model::clock::TimeMs;
 use crate::model::error::Result;
-use crate::model::incidents::Incident;
 use crate::model::names::AppId;
+use crate::storage::records::cluster::NodeRecord;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct NodeRecord {
-    pub id: Uuid,
-    /// Where the others reach it.
-    pub url: String,
-    /// Its machine and its data directory, by which a node that restarts knows its predecessor.
-    pub seat: String,
-}
-
-/// What a node says of itself each second.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct NodeHeartbeat {
-    pub beats: u64,
-    /// Its system services that are down, each with the reason.
-    pub troubles: Vec<(String, String)>,
-    pub tasks: Vec<TaskStatus>,
-    #[serde(default)]
-    pub incidents: Vec<Incident>,
-}
-
-/// Of a task of a connector's run.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct TaskStatus {
-    pub run: Uuid,
-    pub trouble: Option<String>,
-    pub last_error: Option<(TimeMs, String)>,
-    pub last_progress: Option<TimeMs>,
-}
 
 pub fn list(txn: &mut Txn) -> Result<Vec<NodeRecord>> {
     Ok(txn.load(&keys::nodes())?.unwrap_or_default())

@@ -3,7 +3,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::brokers::Link;
 use super::streams;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Headers, Offset, Record, parse_headers};
@@ -11,6 +10,7 @@ use crate::model::names::StreamId;
 use crate::model::text::to_json;
 use crate::storage::engine::store::{LogId, LogOp, Snapshot, Store};
 use crate::storage::log::{self, LogReader};
+use crate::storage::records::brokers::Link;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

@@ -2,61 +2,21 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::connectors::{self, ConnectorRecord};
-use super::topics::{Bindings, TopicRecord};
-use crate::model::clock::TimeMs;
-use crate::model::error::{Error, Result, quoted};
+use super::connectors;
+use crate::model::error::{Error, Result};
 use crate::model::names::{Name, Namespace, ProgramId};
+use crate::storage::records::connectors::ConnectorRecord;
 use crate::storage::records::keys;
+use crate::storage::records::pipelines::{Link, PipelineRecord, StreamAppRecord};
+use crate::storage::records::streams::{Bindings, TopicRecord};
 use crate::storage::txn::Txn;
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Link {
-    pub from: Uuid,
-    pub to: Vec<Uuid>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct PipelineRecord {
-    pub id: Uuid,
-    pub name: String,
-    /// They may name objects that have been deleted since.
-    pub links: Vec<Link>,
-    pub modified_ms: TimeMs,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct StreamAppRecord {
-    pub id: Uuid,
-    pub name: String,
-    pub flow: ProgramId,
-    /// What the flow means by `topic:from` and `topic:to`.
-    pub from: Vec<Name>,
-    pub to: Vec<Name>,
-    /// The pipeline for which its archive was uploaded, and the archive's name.
-    pub upload: Option<(Uuid, String)>,
-    pub modified_ms: TimeMs,
-}
 
 pub enum Member {
     Topic(TopicRecord),
     Connector(ConnectorRecord),
     StreamApp(StreamAppRecord),
-}
-
-impl fmt::Display for PipelineRecord {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "pipeline {}", quoted(&self.name))
-    }
-}
-
-impl fmt::Display for StreamAppRecord {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "stream app {}", quoted(&self.name))
-    }
 }
 
 impl fmt::Display for Member {
@@ -113,33 +73,21 @@ pub fn stream_app_of(txn: &mut Txn, flow: &ProgramId) -> Result<Option<StreamApp
     Ok(txn.load_all(&keys::stream_apps(&flow.app.namespace))?.into_iter().find(|app| app.flow == *flow))
 }
 
-impl StreamAppRecord {
-    /// It is named after the flow's application, and has no topics yet.
-    pub fn new(flow: ProgramId) -> Self {
-        let name = flow.app.name.to_string();
-        Self { id: Uuid::new_v4(), name, flow, from: Vec::new(), to: Vec::new(), upload: None, modified_ms: 0 }
+/// Fails if a topic that it names is gone, or it names none for a flow that `reads_from` them.
+pub fn check_topics(txn: &mut Txn, app: &StreamAppRecord, reads_from: bool) -> Result<()> {
+    if reads_from && app.from.is_empty() {
+        return Err(app.lacks("fromTopics"));
     }
-
-    /// Fails if a topic that it names is gone, or it names none for a flow that `reads_from` them.
-    pub fn check_topics(&self, txn: &mut Txn, reads_from: bool) -> Result<()> {
-        if reads_from && self.from.is_empty() {
-            return Err(self.lacks("fromTopics"));
-        }
-        for (member, topics) in [("fromTopics", &self.from), ("toTopics", &self.to)] {
-            for topic in topics {
-                if txn.get(keys::topic(&self.flow.app.namespace.stream(topic.clone())).bytes())?.is_none() {
-                    return Err(Error::invalid(format!(
-                        "{member} of {self} names a topic that has been deleted, whose id was {topic}"
-                    )));
-                }
+    for (member, topics) in [("fromTopics", &app.from), ("toTopics", &app.to)] {
+        for topic in topics {
+            if txn.get(keys::topic(&app.flow.app.namespace.stream(topic.clone())).bytes())?.is_none() {
+                return Err(Error::invalid(format!(
+                    "{member} of {app} names a topic that has been deleted, whose id was {topic}"
+                )));
             }
         }
-        Ok(())
     }
-
-    pub fn lacks(&self, member: &str) -> Error {
-        Error::invalid(format!("{member} of {self} must name at least one topic"))
-    }
+    Ok(())
 }
 
 /// What the flow's stream app binds, if it has one.

@@ -1,71 +1,28 @@
 //! The lifecycle of programs. A program runs exactly while it has a run record, so that is what a
 //! restart resumes and what fences the commits of its instances.
 
-use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 
 use indexmap::IndexMap;
-use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::pipelines::{self, StreamAppRecord};
-use super::topics::{self, Bindings};
-use super::{apps, datasets, registry, streams, workflows};
+use super::{apps, datasets, pipelines, registry, streams, topics, workflows};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::lineage::{Outcome, Run, RunId};
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, FlowSpec, InputSource, NewNames, check_instances};
 use crate::storage::engine::store::LogOp;
+use crate::storage::records::datasets::Owner;
 use crate::storage::records::keys;
+use crate::storage::records::pipelines::StreamAppRecord;
+use crate::storage::records::programs::{FinishedRun, ProgramRecord, RunRecord};
+use crate::storage::records::streams::Bindings;
 use crate::storage::txn::{self, Txn};
 use crate::storage::{lineage, metadata};
 
 /// Finished runs that a program's history keeps.
 const HISTORY_MAX: u64 = 1000;
-
-/// What outlasts a run, and a redeploy.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct ProgramRecord {
-    pub arguments: Arguments,
-    /// Counts set over HTTP, which win over the declared ones.
-    instances: BTreeMap<Name, usize>,
-    /// Why the last run ended, if it failed.
-    pub failure: Option<String>,
-    finished_runs: u64,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct RunRecord {
-    pub program: ProgramId,
-    pub id: Uuid,
-    pub arguments: Arguments,
-    pub started_ms: TimeMs,
-    /// The workflow that this run is a step of.
-    pub parent: Option<ProgramId>,
-    /// The topics that a flow reads, and those that its stream app binds, as they were resolved at the start.
-    pub topics: Bindings,
-    /// In a cluster, the node that has taken it on. When another does, all that still acts on this record is fenced.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub node: Option<Uuid>,
-}
-
-impl From<&RunRecord> for RunId {
-    fn from(run: &RunRecord) -> Self {
-        Self { job: (&run.program).into(), id: run.id, started_ms: run.started_ms }
-    }
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct FinishedRun {
-    pub id: Uuid,
-    pub started_ms: TimeMs,
-    pub ended_ms: TimeMs,
-    pub failure: Option<String>,
-    /// Whether it did all of its work, as only a job or a workflow can. Records of an earlier release don't tell.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub is_complete: Option<bool>,
-}
 
 pub struct Program {
     pub record: ProgramRecord,
@@ -164,7 +121,7 @@ fn resolve_topics(txn: &mut Txn, id: &ProgramId) -> Result<Bindings> {
         sources.filter_map(|source| if let InputSource::Topic(name) = source { Some(name.clone()) } else { None });
     let read: Vec<_> = read.collect();
     if let Some(app) = pipelines::stream_app_of(txn, id)? {
-        app.check_topics(txn, read.iter().any(|name| name == "from"))?;
+        pipelines::check_topics(txn, &app, read.iter().any(|name| name == "from"))?;
     }
     for name in read.into_iter().chain(bindings.keys().cloned()).collect::<Vec<_>>() {
         let streams = topics::resolve(txn, &id.app.namespace, &bindings, &name)?;
@@ -236,7 +193,7 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
     }
     registry::withdraw(txn, id)?;
     txn.delete(keys::progress(id).bytes());
-    datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(id)))?;
+    datasets::discard_layers(txn, &keys::staged_layers(Owner::Job(id)))?;
     let number =
         update(txn, id, |record| (record.failure, record.finished_runs) = (failure.clone(), record.finished_runs + 1))?
             .finished_runs;
@@ -312,7 +269,7 @@ pub fn forget(txn: &mut Txn, id: &ProgramId, now_ms: TimeMs) -> Result<()> {
     for key in [keys::program(id).key(), keys::run(id).key(), keys::progress(id).key(), keys::program_log(id).key()] {
         txn.delete(&key);
     }
-    datasets::discard_layers(txn, &keys::staged_layers(datasets::Owner::Job(id)))?;
+    datasets::discard_layers(txn, &keys::staged_layers(Owner::Job(id)))?;
     registry::withdraw(txn, id)?;
     pipelines::stream_app_of(txn, id)?
         .into_iter()

@@ -2,13 +2,10 @@
 
 use std::ops::ControlFlow;
 
-use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::namespaces::{self, NamespaceRecord};
-use super::streams::{self, StreamRecord};
+use super::{namespaces, streams};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Kind, Result};
@@ -18,34 +15,14 @@ use crate::model::registry::{ConfigId, FEED_STREAM, FeedEvent, SERVICE_ID_CHARS_
 use crate::model::text::to_json;
 use crate::storage::metadata;
 use crate::storage::records::keys::{self, Path};
+use crate::storage::records::namespaces::NamespaceRecord;
+use crate::storage::records::registry::{ServiceRecord, ValueRecord};
+use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::{self, Txn};
 
 const FEED_TTL_SECONDS: u64 = 7 * 86_400;
 const SERVICES: &str = "services";
 const VALUES: &str = "configuration values";
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct ServiceRecord {
-    pub namespace: Namespace,
-    pub spec: ServiceSpec,
-    pub last_seen: Option<TimeMs>,
-    /// `None` for a custom service of this server, which is here exactly while it runs.
-    pub lease: Option<Lease>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Lease {
-    /// The first token, which tells this service from an earlier one with the same id.
-    pub id: Uuid,
-    pub token: Uuid,
-    pub previous_token: Uuid,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-pub struct ValueRecord {
-    pub id: ConfigId,
-    pub value: String,
-}
 
 pub fn feed_id(namespace: &Namespace) -> StreamId {
     namespace.stream(Name::literal(FEED_STREAM))

@@ -3,36 +3,17 @@
 
 use std::ops::ControlFlow;
 
-use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
+use crate::storage::records::connectors::{RejectedFile, Totals};
 use crate::storage::records::keys;
 use crate::storage::txn::{Txn, decode};
 
 /// For one connector.
 const ENTRIES_MAX: u64 = 10_000;
 const ERROR_CHARS_MAX: usize = 2000;
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct RejectedFile {
-    /// Counts a connector's rejections, from 1.
-    pub id: u64,
-    pub name: String,
-    pub error: String,
-    pub time_ms: TimeMs,
-    /// Its path in the error folder, once it is there.
-    pub moved_to: Option<String>,
-}
-
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Totals {
-    last_id: u64,
-    pub listed: u64,
-    /// Entries that the limit has pushed out since the list was last empty.
-    pub dropped: u64,
-}
 
 pub fn totals(txn: &mut Txn, connector: Uuid) -> Result<Totals> {
     Ok(txn.load(&keys::rejected_totals(connector))?.unwrap_or_default())

@@ -1,17 +1,18 @@
 //! Changes to a stopped flow: moving it within its streams, and discarding its queues, timers or windows.
 
-use super::apps::{self, AppRecord};
-use super::pipelines;
-use super::wiring::{self, FlowletWiring};
+use super::{apps, pipelines, streams, wiring};
 use crate::model::clock::TimeMs;
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
 use crate::model::names::{ComponentId, Name, ProgramId};
 use crate::model::spec::InputSource;
-use crate::storage::checkpoint::keyed_state::StateId;
+use crate::storage::checkpoint::keyed_state;
 use crate::storage::checkpoint::positions::Positions;
+use crate::storage::records::apps::AppRecord;
+use crate::storage::records::checkpoints::StateId;
 use crate::storage::records::keys;
+use crate::storage::records::wiring::{FlowWiring, FlowletWiring};
 use crate::storage::txn::Txn;
 
 fn stopped(txn: &mut Txn, flow: &ProgramId) -> Result<AppRecord> {
@@ -21,12 +22,13 @@ fn stopped(txn: &mut Txn, flow: &ProgramId) -> Result<AppRecord> {
 }
 
 pub fn clear_queues(txn: &mut Txn, flow: &ProgramId) -> Result<()> {
-    stopped(txn, flow)?.flow(&flow.name).map(|(_, wiring)| wiring.clear_queues(txn))
+    stopped(txn, flow)?.flow(&flow.name).map(|(_, wiring)| wiring::clear_queues(txn, wiring))
 }
 
 fn renew(txn: &mut Txn, id: &ComponentId, state: fn(&mut FlowletWiring) -> &mut StateId) -> Result<()> {
     let (mut app, mut flowlet) = (stopped(txn, &id.program)?, apps::flowlet(txn, id)?);
-    std::mem::replace(state(&mut flowlet), StateId::new(txn)?).discard(txn);
+    let old = std::mem::replace(state(&mut flowlet), keyed_state::new_id(txn)?);
+    keyed_state::discard(txn, old);
     app.wiring.entry(id.program.name.clone()).or_default().flowlets.insert(id.name.clone(), flowlet);
     txn.save(&keys::app(&id.program.app), &app);
     Ok(())
@@ -57,8 +59,10 @@ pub fn seek(
     for (name, flowlet) in &flow.flowlets {
         for source in flowlet.from.iter().filter(|source| only.is_none_or(|only| only == *source)) {
             for stream in wiring::streams_of(txn, namespace, &bindings, source)? {
-                let (offset, positions) =
-                    (stream.find(&**txn.snapshot(), seek, now_ms)?, Positions::load(txn, wired.flowlets[name].id)?);
+                let (offset, positions) = (
+                    streams::offset_at(&**txn.snapshot(), &stream, seek, now_ms)?,
+                    Positions::load(txn, wired.flowlets[name].id)?,
+                );
                 rewound.extend((offset < positions.frontier(txn, stream.log)?).then_some(name));
                 positions.seek(txn, stream.log, offset);
                 moved.insert(stream.log, (source.clone(), offset));
@@ -83,7 +87,7 @@ pub fn seek(
     Ok(moved.into_values().collect())
 }
 
-fn check_drained(txn: &mut Txn, wired: &wiring::FlowWiring, flowlets: &[&Name]) -> Result<()> {
+fn check_drained(txn: &mut Txn, wired: &FlowWiring, flowlets: &[&Name]) -> Result<()> {
     for name in flowlets {
         let positions = Positions::load(txn, wired.flowlets[*name].id)?;
         for queue in wired.queues.iter().filter(|queue| queue.consumers.contains(name)) {

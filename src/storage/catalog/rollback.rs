@@ -5,16 +5,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::apps::AppRecord;
 use super::backlog;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Name, ProgramKind};
 use crate::model::spec::{AppSpec, FlowletSpec, NewNames, Renames, renamed};
-use crate::storage::checkpoint::positions::{self, FlowletId, Positions};
+use crate::storage::checkpoint::positions::{self, Positions};
+use crate::storage::records::apps::{AppRecord, FlowletIds};
+use crate::storage::records::checkpoints::FlowletId;
 use crate::storage::txn::Txn;
-
-/// By the names of the flow and of the flowlet.
-pub type FlowletIds = BTreeMap<Name, BTreeMap<Name, FlowletId>>;
 
 fn current_ids(app: &AppRecord) -> FlowletIds {
     let flows = app.wiring.iter();

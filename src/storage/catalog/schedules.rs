@@ -1,37 +1,19 @@
 //! The schedules of workflows. Each stores its next firing, which moves in the commit that starts the run,
 //! so a time fires once however the server stops.
 
-use serde::{Deserialize, Serialize};
-
 use super::programs;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Name, ProgramId, ProgramKind};
-use crate::model::schedule::Schedule;
 use crate::model::spec::{AppSpec, Arguments};
 use crate::storage::records::keys;
+use crate::storage::records::programs::ScheduleRecord;
 use crate::storage::txn::Txn;
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct ScheduleRecord {
-    pub workflow: ProgramId,
-    pub name: Name,
-    pub schedule: Schedule,
-    pub is_suspended: bool,
-    /// `None` while suspended, or when no date is left.
-    pub next_ms: Option<TimeMs>,
-}
-
-impl ScheduleRecord {
-    pub fn is_due(&self, now_ms: TimeMs) -> bool {
-        self.next_ms.is_some_and(|next_ms| next_ms <= now_ms)
-    }
-
-    fn save_after(mut self, txn: &mut Txn, now_ms: TimeMs) -> Result<()> {
-        self.next_ms = if self.is_suspended { None } else { self.schedule.next_after(now_ms)? };
-        txn.save(&keys::schedule(&self.workflow, &self.name), &self);
-        Ok(())
-    }
+fn save_after(txn: &mut Txn, mut record: ScheduleRecord, now_ms: TimeMs) -> Result<()> {
+    record.next_ms = if record.is_suspended { None } else { record.schedule.next_after(now_ms)? };
+    txn.save(&keys::schedule(&record.workflow, &record.name), &record);
+    Ok(())
 }
 
 /// Makes an application's schedules those that `spec` declares. One that is suspended stays so.
@@ -50,7 +32,7 @@ pub fn declare(txn: &mut Txn, app: &AppId, spec: &AppSpec, now_ms: TimeMs) -> Re
                 old => {
                     let is_suspended = old.is_some_and(|old| old.is_suspended);
                     let (workflow, name, schedule) = (workflow.clone(), name.clone(), schedule.clone());
-                    ScheduleRecord { workflow, name, schedule, is_suspended, next_ms: None }.save_after(txn, now_ms)?;
+                    save_after(txn, ScheduleRecord { workflow, name, schedule, is_suspended, next_ms: None }, now_ms)?;
                 }
             }
         }
@@ -78,7 +60,7 @@ pub fn set_suspended(
             if is_suspended { "suspended" } else { "active" }
         )));
     }
-    ScheduleRecord { is_suspended, ..record }.save_after(txn, now_ms)
+    save_after(txn, ScheduleRecord { is_suspended, ..record }, now_ms)
 }
 
 /// Fires a schedule that is due. Times that passed while the server was down fire as one. If the workflow is
@@ -87,7 +69,7 @@ pub fn fire(txn: &mut Txn, workflow: &ProgramId, name: &Name, now_ms: TimeMs) ->
     let Some(record) = txn.load(&keys::schedule(workflow, name))?.filter(|record| record.is_due(now_ms)) else {
         return Ok(None);
     };
-    record.save_after(txn, now_ms)?;
+    save_after(txn, record, now_ms)?;
     txn.set_savepoint();
     Ok(programs::begin_run(txn, workflow, &Arguments::new(), None, now_ms)
         .inspect_err(|_| txn.rollback_to_savepoint())

@@ -3,9 +3,6 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
-use super::topics::TopicRecord;
 use super::{apps, namespaces, registry};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::consumer::Seek;
@@ -15,69 +12,42 @@ use crate::model::metadata::entity::Entity;
 use crate::model::names::{Name, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
 use crate::model::view::StreamView;
-use crate::storage::engine::store::{LogId, LogOp, Snapshot};
+use crate::storage::engine::store::{LogOp, Snapshot};
 use crate::storage::records::keys;
+use crate::storage::records::streams::{StreamRecord, TopicRecord};
 use crate::storage::txn::{Txn, decode};
 use crate::storage::{log, metadata};
 
 const VIEWS_MAX: usize = 100;
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct StreamRecord {
-    pub id: StreamId,
-    pub log: LogId,
-    pub ttl: Ttl,
-    /// The oldest chunks go once the others hold this much.
-    pub bytes_max: Option<u64>,
-    /// That of a topic on an external broker, whose `log` is only a mirror.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub outbox: Option<LogId>,
+/// The offsets that may be read now. Every read goes by this, since trimming lags behind expiry.
+pub fn live_offsets(snapshot: &dyn Snapshot, stream: &StreamRecord, now_ms: TimeMs) -> Result<Range<Offset>> {
+    let state = log::state(snapshot, stream.log)?;
+    let mut start = match stream.ttl.oldest_live_ms(now_ms) {
+        Some(oldest_ms) => log::first_since(snapshot, stream.log, &state, oldest_ms)?,
+        None => state.start,
+    };
+    if let Some(bytes_max) = stream.bytes_max.filter(|bytes_max| state.size_bytes() > *bytes_max) {
+        let within =
+            log::first_where(snapshot, stream.log, &state, |stamp| stamp.bytes_before + bytes_max > state.end_bytes)?;
+        start = start.max(snapshot.chunk(stream.log, within.max(state.start + 1) - 1)?.header.first);
+    }
+    Ok(start..state.end)
 }
 
-impl StreamRecord {
-    /// No other stream has or had the same log.
-    pub fn generation(&self) -> u64 {
-        self.log.0
-    }
-
-    /// The log that writers append to.
-    pub fn written_log(&self) -> LogId {
-        self.outbox.unwrap_or(self.log)
-    }
-
-    /// The offsets that may be read now. Every read goes by this, since trimming lags behind expiry.
-    pub fn live(&self, snapshot: &dyn Snapshot, now_ms: TimeMs) -> Result<Range<Offset>> {
-        let state = log::state(snapshot, self.log)?;
-        let mut start = match self.ttl.oldest_live_ms(now_ms) {
-            Some(oldest_ms) => log::first_since(snapshot, self.log, &state, oldest_ms)?,
-            None => state.start,
-        };
-        if let Some(bytes_max) = self.bytes_max.filter(|bytes_max| state.size_bytes() > *bytes_max) {
-            let within =
-                log::first_where(snapshot, self.log, &state, |stamp| stamp.bytes_before + bytes_max > state.end_bytes)?;
-            start = start.max(snapshot.chunk(self.log, within.max(state.start + 1) - 1)?.header.first);
+pub fn offset_at(snapshot: &dyn Snapshot, stream: &StreamRecord, seek: Seek, now_ms: TimeMs) -> Result<Offset> {
+    let Range { start, end } = live_offsets(snapshot, stream, now_ms)?;
+    match seek {
+        Seek::Start => Ok(start),
+        Seek::End => Ok(end),
+        Seek::Time(time_ms) => {
+            Ok(log::first_since(snapshot, stream.log, &log::state(snapshot, stream.log)?, time_ms)?.max(start))
         }
-        Ok(start..state.end)
-    }
-
-    pub fn keeps_all(&self) -> bool {
-        self.ttl == Ttl::INFINITE && self.bytes_max.is_none()
-    }
-
-    pub fn find(&self, snapshot: &dyn Snapshot, seek: Seek, now_ms: TimeMs) -> Result<Offset> {
-        let Range { start, end } = self.live(snapshot, now_ms)?;
-        match seek {
-            Seek::Start => Ok(start),
-            Seek::End => Ok(end),
-            Seek::Time(time_ms) => {
-                Ok(log::first_since(snapshot, self.log, &log::state(snapshot, self.log)?, time_ms)?.max(start))
-            }
-            Seek::Offset(offset) if (start..=end).contains(&offset) => Ok(offset),
-            Seek::Offset(offset) => Err(Error::invalid(format!(
-                "the offset in {} must be from {start} to {end}, not {offset}",
-                label(snapshot, &self.id)
-            ))),
-        }
+        Seek::Offset(offset) if (start..=end).contains(&offset) => Ok(offset),
+        Seek::Offset(offset) => Err(Error::invalid(format!(
+            "the offset in {} must be from {start} to {end}, not {offset}",
+            label(snapshot, &stream.id)
+        ))),
     }
 }
 
@@ -124,7 +94,7 @@ pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
 }
 
 pub fn trim_expired(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Result<()> {
-    let before = stream.live(&**txn.snapshot(), now_ms)?.start;
+    let before = live_offsets(&**txn.snapshot(), stream, now_ms)?.start;
     if before > log::state(&**txn.snapshot(), stream.log)?.start {
         txn.change_log(stream.log, LogOp::Trim { before });
     }

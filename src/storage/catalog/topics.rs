@@ -1,60 +1,19 @@
 //! Topics. A topic is a stream named by its id, with a label and a number of partitions. Its events share one log, and
 //! an event's partition follows from its key, or else its offset, and from the number of partitions at that offset.
 
-use std::collections::BTreeMap;
-use std::fmt;
-
-use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::brokers::{self, Link};
-use super::streams::{self, StreamRecord};
+use super::{brokers, streams};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed, quoted};
-use crate::model::event::{Entry, Offset};
-use crate::model::key_groups::{KEY_GROUPS, key_group_of};
+use crate::model::key_groups::KEY_GROUPS;
 use crate::model::names::{Name, Namespace, StreamId};
 use crate::storage::records::keys;
+use crate::storage::records::streams::{Bindings, StreamRecord, TopicRecord};
 use crate::storage::txn::Txn;
 use crate::storage::{log, metadata};
 
 const NAMES_KEPT: usize = 16;
-
-/// The topics that a run means by the names after `topic:`.
-pub type Bindings = BTreeMap<String, Vec<Name>>;
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct TopicRecord {
-    pub id: StreamId,
-    pub name: String,
-    /// Its last names, the current one included, each with the time from which it held.
-    names: Vec<(TimeMs, String)>,
-    pub modified_ms: TimeMs,
-    /// Each number of partitions that it has had, with the offset from which that holds.
-    pub eras: Vec<(Offset, u32)>,
-    /// A greater number that has no offset yet. Readers settle it before they go on; see [`settle`].
-    pub growing_to: Option<u32>,
-    /// For a topic on an external broker.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub link: Option<Link>,
-}
-
-impl fmt::Display for TopicRecord {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "topic {}", quoted(&self.name))
-    }
-}
-
-impl TopicRecord {
-    pub fn partitions(&self) -> u32 {
-        self.growing_to.or(self.eras.last().map(|(_, count)| *count)).unwrap_or(1)
-    }
-
-    pub fn partition_of(&self, entry: &Entry<'_>) -> u32 {
-        let count = self.eras.iter().rfind(|(from, _)| *from <= entry.offset).map_or(1, |(_, count)| *count);
-        (entry.record.key.map_or(entry.offset, |key| key_group_of(Some(key))) % u64::from(count)) as u32
-    }
-}
 
 fn check_partitions(count: u32, min: u32) -> Result<()> {
     match count {

@@ -1,56 +1,14 @@
 //! Users, and their tokens and API keys. No secret is stored, only hashes.
 
-use serde::{Deserialize, Serialize};
-use uuid::Uuid;
-
 use crate::model::access::{self, Grant, Role, UserName};
-use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
 use crate::storage::records::keys;
+use crate::storage::records::users::{Credential, UserRecord};
 use crate::storage::txn::Txn;
 
 const KEYS_MAX: usize = 100;
 /// Beyond this many, a user's oldest token is revoked.
 const TOKENS_MAX: usize = 1000;
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct UserRecord {
-    pub name: UserName,
-    /// `None` for a user who has only API keys.
-    pub password_hash: Option<String>,
-    pub grants: Vec<Grant>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Purpose {
-    /// From a log-in with a password, or with the key that has this id.
-    Token {
-        key: Option<Uuid>,
-    },
-    Key {
-        description: String,
-    },
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Credential {
-    pub id: Uuid,
-    pub hash: String,
-    pub user: UserName,
-    pub purpose: Purpose,
-    pub created_ms: TimeMs,
-    pub expires_ms: Option<TimeMs>,
-}
-
-impl Credential {
-    pub fn is_key(&self) -> bool {
-        matches!(self.purpose, Purpose::Key { .. })
-    }
-
-    pub fn has_expired(&self, now_ms: TimeMs) -> bool {
-        self.expires_ms.is_some_and(|expires_ms| expires_ms <= now_ms)
-    }
-}
 
 pub fn get(txn: &mut Txn, name: &UserName) -> Result<UserRecord> {
     txn.load(&keys::user(name))?.ok_or_else(|| Error::not_found(format!("{name} does not exist")))

@@ -1,31 +1,18 @@
 //! The versions of an application, and the commit that replaces one while its programs run.
 
-use serde::{Deserialize, Serialize};
-
-use super::apps::{self, Deployment, StoredArchive};
-use super::programs::{self, Ending, RunRecord};
-use super::rollback::{self, FlowletIds};
+use super::apps::{self, Deployment};
+use super::programs::{self, Ending};
+use super::{archives, rollback};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::AppId;
 use crate::model::spec::AppSpec;
+use crate::storage::records::apps::{StoredArchive, Version};
 use crate::storage::records::keys;
+use crate::storage::records::programs::RunRecord;
 use crate::storage::txn::Txn;
 
 const VERSIONS_MAX: usize = 10;
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Version {
-    /// Counts the application's deploys, from 1.
-    pub revision: u64,
-    /// As the application declares it.
-    pub version: Option<String>,
-    pub deployed_ms: TimeMs,
-    pub archive: StoredArchive,
-    /// `None` if they are those of the version after it, or if it is the newest.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) flowlet_ids: Option<FlowletIds>,
-}
 
 /// The list after a deploy. An application in Rust has no archive, and adds nothing.
 pub(super) fn add(
@@ -41,7 +28,7 @@ pub(super) fn add(
             0,
             Version { revision, version: spec.version.clone(), deployed_ms: now_ms, archive, flowlet_ids: None },
         );
-        versions.drain(versions.len().min(VERSIONS_MAX)..).for_each(|oldest| oldest.archive.delete(txn));
+        versions.drain(versions.len().min(VERSIONS_MAX)..).for_each(|oldest| archives::delete(txn, &oldest.archive));
     }
     versions
 }
@@ -50,7 +37,7 @@ pub(super) fn add(
 pub fn forget_undone(txn: &mut Txn, id: &AppId) -> Result<()> {
     let old = apps::get(txn, id)?;
     let mut app = old.clone();
-    app.versions.drain(1..app.versions.len().min(3)).for_each(|version| version.archive.delete(txn));
+    app.versions.drain(1..app.versions.len().min(3)).for_each(|version| archives::delete(txn, &version.archive));
     txn.save(&keys::app(id), &app);
     rollback::forget_unused_positions(txn, &old, Some(&app))
 }

@@ -1,21 +1,13 @@
 //! How far a workflow's run has come. A step counts as done in the commit that shows its output, so each
 //! takes effect once however often the server stops.
 
-use serde::{Deserialize, Serialize};
-
-use super::programs::{self, RunRecord};
+use super::programs;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::names::ProgramId;
 use crate::storage::records::keys;
+use crate::storage::records::programs::{Progress, RunRecord};
 use crate::storage::txn::Txn;
-
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Progress {
-    pub steps_done: usize,
-    /// Why the step after those did not succeed.
-    pub failure: Option<String>,
-}
 
 pub fn progress(txn: &mut Txn, workflow: &ProgramId) -> Result<Progress> {
     txn.load(&keys::progress(workflow)).map(Option::unwrap_or_default)

@@ -10,20 +10,16 @@
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::datasets::{self, Garbage};
 use crate::storage::engine::store::{KeyRange, Snapshot};
+use crate::storage::records::checkpoints::StateId;
+use crate::storage::records::datasets::Garbage;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 const BY_TIME: u8 = b't';
 const BY_KEY: u8 = b'k';
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct StateId(pub u64);
 
 pub fn time_bytes(time_ms: i64) -> [u8; 8] {
     (time_ms ^ i64::MIN).to_be_bytes()
@@ -40,59 +36,58 @@ pub fn split_key(stored: &[u8]) -> Result<(i64, &[u8])> {
     split_time(stored.get(keys::CELLS_PREFIX_BYTES + 1..).unwrap_or_default())
 }
 
-impl StateId {
-    pub fn new(txn: &mut Txn) -> Result<Self> {
-        txn.next_id().map(Self)
-    }
+pub fn new_id(txn: &mut Txn) -> Result<StateId> {
+    txn.next_id().map(StateId)
+}
 
-    /// Leaves all that it holds to the Janitor.
-    pub fn discard(self, txn: &mut Txn) {
-        datasets::discard(txn, Garbage::State(self));
-    }
+/// Leaves all that it holds to the Janitor.
+pub fn discard(txn: &mut Txn, state: StateId) {
+    let garbage = Garbage::State(state);
+    txn.save(&keys::garbage(garbage), &garbage);
+}
 
-    pub fn by_time(self, time_ms: i64, key: &[u8]) -> Vec<u8> {
-        [keys::state(self).as_slice(), &[BY_TIME], &time_bytes(time_ms), key].concat()
-    }
+pub fn by_time(state: StateId, time_ms: i64, key: &[u8]) -> Vec<u8> {
+    [keys::state(state).as_slice(), &[BY_TIME], &time_bytes(time_ms), key].concat()
+}
 
-    pub fn by_key(self, key: &[u8]) -> Vec<u8> {
-        [keys::state(self).as_slice(), &[BY_KEY], key].concat()
-    }
+pub fn by_key(state: StateId, key: &[u8]) -> Vec<u8> {
+    [keys::state(state).as_slice(), &[BY_KEY], key].concat()
+}
 
-    fn all_by_time(self) -> KeyRange {
-        self.by_time(i64::MIN, b"")..self.by_time(i64::MAX, b"")
-    }
+fn all_by_time(state: StateId) -> KeyRange {
+    by_time(state, i64::MIN, b"")..by_time(state, i64::MAX, b"")
+}
 
-    /// How many timers or windows it holds, up to `limit`, and the time of the first.
-    pub fn survey(self, snapshot: &dyn Snapshot, limit: u64) -> Result<(u64, Option<i64>)> {
-        let (mut count, mut first_ms) = (0, None);
-        snapshot.scan(&self.all_by_time(), &mut |key, _| {
-            first_ms.get_or_insert(split_key(key)?.0);
-            count += 1;
-            Ok(if count < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
-        })?;
-        Ok((count, first_ms))
-    }
+/// How many timers or windows it holds, up to `limit`, and the time of the first.
+pub fn survey(snapshot: &dyn Snapshot, state: StateId, limit: u64) -> Result<(u64, Option<i64>)> {
+    let (mut count, mut first_ms) = (0, None);
+    snapshot.scan(&all_by_time(state), &mut |key, _| {
+        first_ms.get_or_insert(split_key(key)?.0);
+        count += 1;
+        Ok(if count < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+    })?;
+    Ok((count, first_ms))
+}
 
-    pub fn timer(self, txn: &mut Txn, key: &[u8]) -> Result<Option<i64>> {
-        txn.get(&self.by_key(key))?.map(|time| split_time(&time).map(|(time_ms, _)| time_ms)).transpose()
-    }
+pub fn timer(txn: &mut Txn, state: StateId, key: &[u8]) -> Result<Option<i64>> {
+    txn.get(&by_key(state, key))?.map(|time| split_time(&time).map(|(time_ms, _)| time_ms)).transpose()
+}
 
-    /// Replaces the key's timer, or clears it.
-    pub fn set_timer(self, txn: &mut Txn, key: &[u8], time_ms: Option<i64>) -> Result<()> {
-        let old_ms = self.timer(txn, key)?;
-        if old_ms == time_ms {
-            return Ok(());
+/// Replaces the key's timer, or clears it.
+pub fn set_timer(txn: &mut Txn, state: StateId, key: &[u8], time_ms: Option<i64>) -> Result<()> {
+    let old_ms = timer(txn, state, key)?;
+    if old_ms == time_ms {
+        return Ok(());
+    }
+    old_ms.inspect(|old_ms| txn.delete(&by_time(state, *old_ms, key)));
+    match time_ms {
+        Some(time_ms) => {
+            txn.put(&by_time(state, time_ms, key), Bytes::new());
+            txn.put(&by_key(state, key), Bytes::copy_from_slice(&time_bytes(time_ms)));
         }
-        old_ms.inspect(|old_ms| txn.delete(&self.by_time(*old_ms, key)));
-        match time_ms {
-            Some(time_ms) => {
-                txn.put(&self.by_time(time_ms, key), Bytes::new());
-                txn.put(&self.by_key(key), Bytes::copy_from_slice(&time_bytes(time_ms)));
-            }
-            None => txn.delete(&self.by_key(key)),
-        }
-        Ok(())
+        None => txn.delete(&by_key(state, key)),
     }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -110,13 +105,13 @@ mod tests {
         let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
         let database = Database::new(store, metrics::Histogram::noop());
         let set = database.transact(|txn| {
-            let state = StateId::new(txn)?;
-            (7..11_i64).try_for_each(|time_ms| state.set_timer(txn, &time_bytes(time_ms), Some(time_ms)))?;
+            let state = new_id(txn)?;
+            (7..11_i64).try_for_each(|time_ms| set_timer(txn, state, &time_bytes(time_ms), Some(time_ms)))?;
             Ok(state)
         });
         let state = set.await.unwrap();
         let snapshot = database.store().snapshot();
-        let found = [3, 4, 5].map(|limit| state.survey(&*snapshot, limit).unwrap());
+        let found = [3, 4, 5].map(|limit| survey(&*snapshot, state, limit).unwrap());
         assert_eq!(found, [(3, Some(7)), (4, Some(7)), (4, Some(7))]);
     }
 }

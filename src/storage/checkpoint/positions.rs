@@ -4,10 +4,9 @@
 //! fenced by the exact bytes of that record and replaces it, so an input is consumed once, and an
 //! instance that has been replaced can commit nothing.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -16,22 +15,9 @@ use crate::model::key_groups::owned_key_groups;
 use crate::model::spec::Partition;
 use crate::model::window::{self, EventMs, InputProgress, KeyGroupProgress, NEVER};
 use crate::storage::engine::store::LogId;
+use crate::storage::records::checkpoints::{Checkpoint, FlowletId};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct FlowletId(pub u64);
-
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Checkpoint {
-    epoch: u64,
-    pub inputs: BTreeMap<LogId, Vec<InputRange>>,
-    /// What an instance with windows has in place of `inputs`.
-    pub lanes: Vec<KeyGroupProgress>,
-    /// Whether the flowlet has ever had several instances, so that its queues may be out of its inputs' order.
-    pub was_shared: bool,
-}
 
 /// A hand in the possession of a running instance.
 #[derive(Clone)]

@@ -15,8 +15,8 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
 use crate::model::error::Result;
 use crate::model::event::check_key_size;
-use crate::storage::catalog::datasets::DatasetId;
 use crate::storage::engine::store::KeyRange;
+use crate::storage::records::datasets::DatasetId;
 use crate::storage::records::keys::{self, CELLS_PREFIX_BYTES, prefix_range};
 
 /// The one column of a key-value table or an object store.

@@ -10,8 +10,8 @@ use std::ops::ControlFlow;
 use bytes::Bytes;
 
 use self::cells::{Scan, Section, VALUE_COLUMN, split_key, write_key};
-use super::catalog::datasets::DatasetRecord;
 use super::engine::store::{KeyRange, Visitor};
+use super::records::datasets::DatasetRecord;
 use super::txn::Txn;
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::dataset::{DatasetType, ValueType, counter_bytes, counter_of, counter_sum};
@@ -115,14 +115,14 @@ pub(super) struct Raw<'a>(&'a DatasetRecord, &'a mut Txn);
 impl Raw<'_> {
     pub(super) fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.0.layer {
-            Some(layer) => layer.get(self.1, key),
+            Some(layer) => staged_writes::get(self.1, layer, key),
             None => self.1.get(key),
         }
     }
 
     pub(super) fn scan(&mut self, range: KeyRange, visit: Visitor<'_>) -> Result<()> {
         match self.0.layer {
-            Some(layer) => layer.scan(self.1, range, visit),
+            Some(layer) => staged_writes::scan(self.1, layer, range, visit),
             None => self.1.scan(range, visit),
         }
     }
@@ -144,7 +144,7 @@ impl Raw<'_> {
     }
 
     pub(super) fn for_writing(&mut self, key: &[u8]) -> Result<&mut Txn> {
-        self.0.layer.map_or(Ok(()), |layer| layer.fold_cell(self.1, key))?;
+        self.0.layer.map_or(Ok(()), |layer| staged_writes::fold_cell(self.1, layer, key))?;
         Ok(self.1)
     }
 

@@ -6,29 +6,17 @@
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::cells::{self, Section};
-use crate::model::clock::TimeMs;
 use crate::model::dataset::{counter_bytes, counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 use crate::storage::engine::store::{KeyRange, Visitor, Write};
+use crate::storage::records::datasets::StagedWrites;
 use crate::storage::records::keys::{self, CELLS_PREFIX_BYTES};
 use crate::storage::txn::{Txn, overlay};
 
 const PAGE_CELLS: usize = 1024;
 const PAGE_BYTES: usize = 1 << 20;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct StagedWritesId(pub u64);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct StagedWrites {
-    pub id: StagedWritesId,
-    /// Once it is published, its cells count as written at this time.
-    pub published_ms: Option<TimeMs>,
-}
 
 /// Writes by the key of their cell, in order.
 type Page = Vec<(Vec<u8>, Write)>;
@@ -80,107 +68,101 @@ fn apply(write: &Write, stored: Option<&[u8]>) -> Option<Bytes> {
     }
 }
 
-impl StagedWrites {
-    pub fn staged(id: StagedWritesId) -> Self {
-        Self { id, published_ms: None }
-    }
+pub fn key(staged: StagedWrites, cell: &[u8]) -> Vec<u8> {
+    with_prefix(&keys::layer(staged.id), cell)
+}
 
-    pub fn key(self, cell: &[u8]) -> Vec<u8> {
-        with_prefix(&keys::layer(self.id), cell)
-    }
+fn read(staged: StagedWrites, cell: &[u8], stored: &[u8]) -> Result<Write> {
+    Ok(match (decode(stored)?, staged.published_ms) {
+        (Write::Put(_), Some(time_ms)) if cells::is_in(cell, Section::Stamps) => {
+            Write::Put(counter_bytes(time_ms.cast_signed()))
+        }
+        (write, _) => write,
+    })
+}
 
-    fn read(self, cell: &[u8], stored: &[u8]) -> Result<Write> {
-        Ok(match (decode(stored)?, self.published_ms) {
-            (Write::Put(_), Some(time_ms)) if cells::is_in(cell, Section::Stamps) => {
-                Write::Put(counter_bytes(time_ms.cast_signed()))
-            }
-            (write, _) => write,
-        })
-    }
+fn write_at(reader: &mut impl Reader, staged: StagedWrites, cell: &[u8]) -> Result<Option<Write>> {
+    reader.get(&key(staged, cell))?.map(|write| read(staged, cell, &write)).transpose()
+}
 
-    fn write_at(self, reader: &mut impl Reader, cell: &[u8]) -> Result<Option<Write>> {
-        reader.get(&self.key(cell))?.map(|write| self.read(cell, &write)).transpose()
+pub fn get(reader: &mut impl Reader, staged: StagedWrites, cell: &[u8]) -> Result<Option<Bytes>> {
+    match write_at(reader, staged, cell)? {
+        None => reader.get(cell),
+        Some(write @ Write::Add(_)) => Ok(apply(&write, reader.get(cell)?.as_deref())),
+        Some(write) => Ok(apply(&write, None)),
     }
+}
 
-    pub fn get(self, reader: &mut impl Reader, cell: &[u8]) -> Result<Option<Bytes>> {
-        match self.write_at(reader, cell)? {
-            None => reader.get(cell),
-            Some(write @ Write::Add(_)) => Ok(apply(&write, reader.get(cell)?.as_deref())),
-            Some(write) => Ok(apply(&write, None)),
+/// The layer's first writes in a range of cells, and where the part of the range that they cover ends.
+fn page(reader: &mut impl Reader, staged: StagedWrites, cells: &KeyRange) -> Result<(Page, Vec<u8>)> {
+    let (mut page, mut bytes, mut end) = (Vec::new(), 0, cells.end.clone());
+    reader.scan(key(staged, &cells.start)..key(staged, &cells.end), &mut |key, write| {
+        let cell = with_prefix(&cells.start[..CELLS_PREFIX_BYTES], key);
+        if page.len() == PAGE_CELLS || bytes >= PAGE_BYTES {
+            end = cell;
+            return Ok(ControlFlow::Break(()));
+        }
+        bytes += key.len() + write.len();
+        let write = read(staged, &cell, write)?;
+        page.push((cell, write));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok((page, end))
+}
+
+pub fn scan(reader: &mut impl Reader, staged: StagedWrites, mut cells: KeyRange, visit: Visitor<'_>) -> Result<()> {
+    while !cells.is_empty() {
+        let (page, end) = page(reader, staged, &cells)?;
+        let covered = std::mem::replace(&mut cells.start, end.clone())..end;
+        let writes = page.iter().map(|(cell, write)| (cell.as_slice(), write));
+        if overlay::merge(
+            |visit| reader.scan(covered, visit),
+            writes,
+            |_, write, stored| Ok(apply(write, stored)),
+            visit,
+        )?
+        .is_some()
+        {
+            break;
         }
     }
+    Ok(())
+}
 
-    /// The layer's first writes in a range of cells, and where the part of the range that they cover ends.
-    fn page(self, reader: &mut impl Reader, cells: &KeyRange) -> Result<(Page, Vec<u8>)> {
-        let (mut page, mut bytes, mut end) = (Vec::new(), 0, cells.end.clone());
-        reader.scan(self.key(&cells.start)..self.key(&cells.end), &mut |key, write| {
-            let cell = with_prefix(&cells.start[..CELLS_PREFIX_BYTES], key);
-            if page.len() == PAGE_CELLS || bytes >= PAGE_BYTES {
-                end = cell;
-                return Ok(ControlFlow::Break(()));
+fn fold_write(txn: &mut Txn, staged: StagedWrites, cell: &[u8], write: &Write) -> Result<()> {
+    let stored = if matches!(write, Write::Add(_)) { txn.get(cell)? } else { None };
+    match apply(write, stored.as_deref()) {
+        Some(value) => txn.put(cell, value),
+        None => txn.delete(cell),
+    }
+    txn.delete(&key(staged, cell));
+    Ok(())
+}
+
+/// Moves the layer's write to one cell, if it has one, into that cell.
+pub fn fold_cell(txn: &mut Txn, staged: StagedWrites, cell: &[u8]) -> Result<()> {
+    write_at(txn, staged, cell)?.map_or(Ok(()), |write| fold_write(txn, staged, cell, &write))
+}
+
+/// Folds the first writes in a range of cells, and returns what is left of the range.
+pub fn fold_some(txn: &mut Txn, staged: StagedWrites, cells: &KeyRange) -> Result<KeyRange> {
+    let (page, end) = page(txn, staged, cells)?;
+    page.iter().try_for_each(|(cell, write)| fold_write(txn, staged, cell, write))?;
+    Ok(end..cells.end.clone())
+}
+
+/// Adds a write to an unpublished layer.
+pub fn stage(txn: &mut Txn, staged: StagedWrites, cell: &[u8], write: &Write) -> Result<()> {
+    let combined = match write {
+        Write::Add(delta) => match write_at(txn, staged, cell)? {
+            Some(Write::Add(earlier)) => Write::Add(counter_sum(earlier, *delta)?),
+            Some(earlier) => {
+                Write::Put(counter_bytes(counter_sum(counter_of(apply(&earlier, None).as_deref())?, *delta)?))
             }
-            bytes += key.len() + write.len();
-            let write = self.read(&cell, write)?;
-            page.push((cell, write));
-            Ok(ControlFlow::Continue(()))
-        })?;
-        Ok((page, end))
-    }
-
-    pub fn scan(self, reader: &mut impl Reader, mut cells: KeyRange, visit: Visitor<'_>) -> Result<()> {
-        while !cells.is_empty() {
-            let (page, end) = self.page(reader, &cells)?;
-            let covered = std::mem::replace(&mut cells.start, end.clone())..end;
-            let writes = page.iter().map(|(cell, write)| (cell.as_slice(), write));
-            if overlay::merge(
-                |visit| reader.scan(covered, visit),
-                writes,
-                |_, write, stored| Ok(apply(write, stored)),
-                visit,
-            )?
-            .is_some()
-            {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    fn fold_write(self, txn: &mut Txn, cell: &[u8], write: &Write) -> Result<()> {
-        let stored = if matches!(write, Write::Add(_)) { txn.get(cell)? } else { None };
-        match apply(write, stored.as_deref()) {
-            Some(value) => txn.put(cell, value),
-            None => txn.delete(cell),
-        }
-        txn.delete(&self.key(cell));
-        Ok(())
-    }
-
-    /// Moves the layer's write to one cell, if it has one, into that cell.
-    pub fn fold_cell(self, txn: &mut Txn, cell: &[u8]) -> Result<()> {
-        self.write_at(txn, cell)?.map_or(Ok(()), |write| self.fold_write(txn, cell, &write))
-    }
-
-    /// Folds the first writes in a range of cells, and returns what is left of the range.
-    pub fn fold_some(self, txn: &mut Txn, cells: &KeyRange) -> Result<KeyRange> {
-        let (page, end) = self.page(txn, cells)?;
-        page.iter().try_for_each(|(cell, write)| self.fold_write(txn, cell, write))?;
-        Ok(end..cells.end.clone())
-    }
-
-    /// Adds a write to an unpublished layer.
-    pub fn stage(self, txn: &mut Txn, cell: &[u8], write: &Write) -> Result<()> {
-        let combined = match write {
-            Write::Add(delta) => match self.write_at(txn, cell)? {
-                Some(Write::Add(earlier)) => Write::Add(counter_sum(earlier, *delta)?),
-                Some(earlier) => {
-                    Write::Put(counter_bytes(counter_sum(counter_of(apply(&earlier, None).as_deref())?, *delta)?))
-                }
-                None => write.clone(),
-            },
-            _ => write.clone(),
-        };
-        txn.put(&self.key(cell), encode(&combined));
-        Ok(())
-    }
+            None => write.clone(),
+        },
+        _ => write.clone(),
+    };
+    txn.put(&key(staged, cell), encode(&combined));
+    Ok(())
 }

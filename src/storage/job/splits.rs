@@ -50,7 +50,7 @@ pub fn plan(
     match input {
         JobInput::Stream(name) => {
             let stream = streams::get(&mut txn, &namespace.stream(name.clone()))?;
-            let live = stream.live(&**snapshot, now_ms)?;
+            let live = streams::live_offsets(&**snapshot, &stream, now_ms)?;
             let length = (live.end - live.start).div_ceil(SPLITS_MAX as u64).max(1);
             let split = |start: Offset| Split::Events(stream.log, start..live.end.min(start + length));
             Ok(live.clone().step_by(length as usize).map(split).collect())

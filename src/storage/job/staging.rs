@@ -14,15 +14,16 @@ use crate::model::dataset::{counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::names::DatasetName;
-use crate::storage::catalog::datasets::{self, DatasetId, DatasetRecord, Owner};
-use crate::storage::catalog::programs::{self, RunRecord};
+use crate::storage::catalog::{datasets, programs};
 use crate::storage::dataset::cells::{self, Section};
-use crate::storage::dataset::staged_writes::{Reader, StagedWrites, StagedWritesId};
+use crate::storage::dataset::staged_writes::{self, Reader};
 use crate::storage::engine::chunk::{Block, Chunk};
 use crate::storage::engine::store::{
     Commit, Key, KeyRange, LogId, LogOp, LogState, ReadSet, Rejection, Snapshot, Visitor, Write,
 };
+use crate::storage::records::datasets::{DatasetId, DatasetRecord, Owner, StagedWrites, StagedWritesId};
 use crate::storage::records::keys;
+use crate::storage::records::programs::RunRecord;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
@@ -197,10 +198,13 @@ impl Staging {
     fn reads_of_layers(&self, reads: &ReadSet) -> Option<ReadSet> {
         let layers = self.layers.lock();
         let layer = |key: &[u8]| layers.get(&keys::dataset_of(key)?);
-        let mut keys: Vec<Key> = reads.keys.iter().filter_map(|key| Some(Key::from(&*layer(key)?.key(key)))).collect();
+        let mut keys: Vec<Key> =
+            reads.keys.iter().filter_map(|key| Some(Key::from(&*staged_writes::key(*layer(key)?, key)))).collect();
         keys.sort_unstable();
-        let in_layer =
-            |range: &KeyRange| layer(&range.start).map(|layer| layer.key(&range.start)..layer.key(&range.end));
+        let in_layer = |range: &KeyRange| {
+            layer(&range.start)
+                .map(|layer| staged_writes::key(*layer, &range.start)..staged_writes::key(*layer, &range.end))
+        };
         let ranges: Vec<_> = reads.ranges.iter().filter_map(in_layer).collect();
         let view = (&*reads.snapshot as &dyn std::any::Any).downcast_ref::<StagedSnapshot>()?;
         (!keys.is_empty() || !ranges.is_empty()).then(|| ReadSet { snapshot: view.latest.clone(), keys, ranges })
@@ -223,7 +227,7 @@ impl Staging {
             for (layer, writes) in &parts {
                 txn.load(&keys::staged_layer(self.stager.owner(), layer.id))?
                     .ok_or_else(|| Error::conflict("the work has been ended"))?;
-                writes.iter().try_for_each(|(cell, write)| layer.stage(txn, cell, write))?;
+                writes.iter().try_for_each(|(cell, write)| staged_writes::stage(txn, *layer, cell, write))?;
             }
             Ok(())
         });
@@ -299,12 +303,12 @@ impl Reader for &StagedSnapshot {
 
 impl Snapshot for StagedSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.layer_over(key).map_or_else(|| self.frozen.get(key), |layer| layer.get(&mut &*self, key))
+        self.layer_over(key).map_or_else(|| self.frozen.get(key), |layer| staged_writes::get(&mut &*self, layer, key))
     }
 
     fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
         match self.layer_over(&range.start) {
-            Some(layer) => layer.scan(&mut &*self, range.clone(), visit),
+            Some(layer) => staged_writes::scan(&mut &*self, layer, range.clone(), visit),
             None => self.frozen.scan(range, visit),
         }
     }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use indexmap::IndexMap;
 
-use super::{LineageEvent, jobs, operations, runs};
+use super::{jobs, operations, runs};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::lineage::Mode;
@@ -15,6 +15,7 @@ use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::model::names::Name;
 use crate::model::view::{StreamView, ViewFormat};
 use crate::storage::records::keys;
+use crate::storage::records::lineage::LineageEvent;
 use crate::storage::txn::Txn;
 
 /// The field of a stream that has an event's bytes.

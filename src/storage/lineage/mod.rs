@@ -8,11 +8,12 @@ pub mod sweep;
 
 use std::ops::{ControlFlow, Range};
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::records::keys;
+use super::records::lineage::{LineageEvent, Shared, Unsent};
 use super::txn::{Txn, decode};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
@@ -21,31 +22,6 @@ use crate::model::lineage::{Access, Mode, Outcome, Run, RunActivity, RunId};
 use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
 use crate::model::text::to_json;
-
-#[derive(Serialize, Deserialize)]
-pub enum LineageEvent {
-    Access(Access),
-    /// The hash under which the job keeps them for all its runs.
-    Operations(Uuid),
-}
-
-/// What some runs of a job share: its operations, or under a key of some data, that it has touched that.
-#[derive(Serialize, Deserialize)]
-pub struct Shared<T> {
-    pub job: Entity,
-    /// No run that began after this needs it.
-    pub used_ms: TimeMs,
-    pub value: T,
-}
-
-/// An event that has not gone to the OpenLineage endpoint: a run's start, or else its state.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Unsent {
-    pub run: RunId,
-    pub is_start: bool,
-    /// Tells one change of the state from the next.
-    change: Uuid,
-}
 
 fn announce(txn: &mut Txn, run: &RunId, is_start: bool) {
     txn.save(&keys::unsent(run, is_start), &Unsent { run: run.clone(), is_start, change: Uuid::new_v4() });

@@ -6,7 +6,6 @@ use std::ops::ControlFlow;
 use bytes::Bytes;
 use serde::de::IgnoredAny;
 
-use super::Shared;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::lineage::{Run, RunId};
@@ -14,6 +13,7 @@ use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::storage::engine::store::Snapshot;
 use crate::storage::metadata;
 use crate::storage::records::keys;
+use crate::storage::records::lineage::Shared;
 use crate::storage::txn::{Txn, decode};
 
 pub enum Stale {

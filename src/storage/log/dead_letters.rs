@@ -10,10 +10,10 @@ use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset, Record};
 use crate::model::spec::InputSource;
 use crate::model::text::to_json;
-use crate::storage::catalog::wiring::FlowletWiring;
 use crate::storage::engine::store::LogOp;
 use crate::storage::log;
 use crate::storage::records::keys;
+use crate::storage::records::wiring::FlowletWiring;
 use crate::storage::txn::Txn;
 
 const REPLAY_BYTES_PER_COMMIT: usize = 4 << 20;

@@ -4,22 +4,17 @@ pub mod search;
 pub mod system;
 pub mod upgrade;
 
-use serde::{Deserialize, Serialize};
-
 use super::catalog::{namespaces, topics};
 use super::lineage;
 use super::records::keys;
+use super::records::metadata::Hit;
 use super::txn::Txn;
 use crate::model::clock::TimeMs;
 use crate::model::error::{self, Error, Result, quoted};
-use crate::model::metadata::entity::{Entity, EntityKind};
+use crate::model::metadata::entity::Entity;
 use crate::model::metadata::terms::Terms;
 use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NAME_PROPERTY};
 use crate::model::names::{Name, StreamId};
-
-/// An entry of the index: the term's weight, and the entity's kind and whether it is hidden.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Hit(u32, EntityKind, bool);
 
 /// A topic is a topic, though it is a stream too.
 pub fn of_stream(txn: &mut Txn, id: &StreamId) -> Result<Entity> {

@@ -7,7 +7,6 @@ use std::ops::ControlFlow;
 
 use bytes::Bytes;
 
-use super::Hit;
 use crate::model::error::{Error, Result};
 use crate::model::metadata::entity::EntityKind;
 use crate::model::metadata::terms::{BY_CREATION, BY_NAME, prefix, prefix_of_whole, schema_weight, within_schema};
@@ -15,6 +14,7 @@ use crate::model::metadata::{Annotations, Metadata};
 use crate::model::names::Namespace;
 use crate::storage::engine::store::Snapshot;
 use crate::storage::records::keys;
+use crate::storage::records::metadata::Hit;
 use crate::storage::txn::decode;
 
 pub enum Order {

@@ -13,8 +13,8 @@ use crate::model::metadata::{Annotations, NAME_PROPERTY, NO_VERSION, SCHEMA_PROP
 use crate::model::names::{AppId, DatasetName, Namespace, ProgramKind, StreamId};
 use crate::model::sql_type::SqlType;
 use crate::model::view::StreamView;
-use crate::storage::catalog::apps::AppRecord;
 use crate::storage::catalog::streams;
+use crate::storage::records::apps::AppRecord;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

@@ -3,10 +3,12 @@
 use super::Rig;
 use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
 use crate::model::spec::{AppSpec, Arguments, FlowSpec, FlowletSpec, Partition};
-use crate::storage::catalog::apps::{self, Archive, Deployment};
+use crate::storage::catalog::apps::{self, Deployment};
+use crate::storage::catalog::archives::Archive;
 use crate::storage::catalog::programs;
-use crate::storage::checkpoint::positions::{FlowletId, Positions};
+use crate::storage::checkpoint::positions::Positions;
 use crate::storage::engine::store::LogId;
+use crate::storage::records::checkpoints::FlowletId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

@@ -3,10 +3,11 @@
 use super::Rig;
 use crate::model::error::Error;
 use crate::model::names::{Name, Namespace};
-use crate::storage::catalog::brokers::{self, BrokerKind, BrokerRecord, Remote};
-use crate::storage::catalog::namespaces::{self, NamespaceRecord};
-use crate::storage::catalog::topics;
+use crate::storage::catalog::brokers::{self, Remote};
+use crate::storage::catalog::{namespaces, topics};
+use crate::storage::records::brokers::{BrokerKind, BrokerRecord};
 use crate::storage::records::keys;
+use crate::storage::records::namespaces::NamespaceRecord;
 
 #[test]
 fn the_topics_on_brokers_are_bounded_over_all_namespaces() {

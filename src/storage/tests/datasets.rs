@@ -6,11 +6,10 @@ use super::Rig;
 use crate::model::dataset::{DatasetSpec, DatasetType, counter_bytes, counter_of};
 use crate::model::error::Result;
 use crate::model::names::{Name, Namespace};
-use crate::storage::catalog::datasets::{DatasetId, DatasetRecord};
 use crate::storage::dataset::cells::{self, Scan, Section};
-use crate::storage::dataset::staged_writes::{StagedWrites, StagedWritesId};
-use crate::storage::dataset::{Access, Dataset};
+use crate::storage::dataset::{Access, Dataset, staged_writes};
 use crate::storage::engine::store::Write;
+use crate::storage::records::datasets::{DatasetId, DatasetRecord, StagedWrites, StagedWritesId};
 use crate::storage::txn::Txn;
 
 fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: Option<StagedWrites>) -> Dataset {
@@ -79,7 +78,7 @@ async fn a_layer_is_unseen_until_published_and_then_reads_the_same_at_every_stag
             staged.iter().try_for_each(|(row, write)| {
                 let mut key = Vec::new();
                 cells::write_key(&mut key, DatasetId(seed), row, b"c");
-                layer.stage(txn, &key, write)
+                staged_writes::stage(txn, layer, &key, write)
             })
         };
         rig.database.transact(stage).await.unwrap();
@@ -92,7 +91,7 @@ async fn a_layer_is_unseen_until_published_and_then_reads_the_same_at_every_stag
             let row = random.u16(..rows);
             let read = change(&rig, &layered, 0, |access| access.get(&row.to_be_bytes(), b"c")).await;
             assert_eq!(read, model.get(&row).copied().map(counter_bytes), "seed {seed}");
-            rest = rig.database.transact(|txn| layer.fold_some(txn, &rest)).await.unwrap();
+            rest = rig.database.transact(|txn| staged_writes::fold_some(txn, layer, &rest)).await.unwrap();
         }
         assert_eq!(change(&rig, &plain, 0, counters).await, model, "seed {seed}");
     }
@@ -131,8 +130,9 @@ async fn the_cells_of_a_layer_live_from_its_publication_on() {
     let mut written = rig.database.read();
     with(None).access(&mut written, &mut Vec::new(), 0).increment(&[0, 1], b"c", 5).unwrap();
     let writes = written.into_commit().unwrap().unwrap().writes;
-    let stage =
-        |txn: &mut Txn| writes.iter().try_for_each(|(key, write)| StagedWrites::staged(id).stage(txn, key, write));
+    let stage = |txn: &mut Txn| {
+        writes.iter().try_for_each(|(key, write)| staged_writes::stage(txn, StagedWrites::staged(id), key, write))
+    };
     rig.database.transact(stage).await.unwrap();
 
     let published = StagedWrites { id, published_ms: Some(60_000) };

@@ -9,9 +9,9 @@ use super::Rig;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::kiji::cell_schema::CellInput;
 use crate::model::names::{Name, Namespace};
-use crate::storage::catalog::datasets::{DatasetId, DatasetRecord};
 use crate::storage::dataset::kiji::{ALL_TIME, Put, Request, Table};
 use crate::storage::dataset::{Dataset, cells};
+use crate::storage::records::datasets::{DatasetId, DatasetRecord};
 use crate::storage::txn::Txn;
 
 const ID: DatasetId = DatasetId(1);

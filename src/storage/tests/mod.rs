@@ -24,6 +24,7 @@ use super::engine::embedded::EmbeddedStore;
 use super::engine::postgres::{PostgresAddress, PostgresStore};
 use super::engine::store::{Commit, LogId, LogOp, ReadSet, Rejection, Store, Write};
 use super::log::{self, LogReader};
+use super::records::streams::StreamRecord;
 use super::txn::Txn;
 use super::txn::database::{Attempts, CommitOutcome, Database};
 use crate::model::clock::manual::ManualClock;
@@ -252,12 +253,12 @@ async fn events_expire_exactly_at_their_ttl_even_if_the_clock_steps_back() {
     let rig = Rig::new();
     let id = Namespace::default().stream(Name::parse("stream", "s").unwrap());
     let create = |txn: &mut Txn| streams::create(txn, &id, 0).and_then(|()| streams::get(txn, &id));
-    let stream = streams::StreamRecord { ttl: Ttl::from_seconds(10), ..rig.database.transact(create).await.unwrap() };
+    let stream = StreamRecord { ttl: Ttl::from_seconds(10), ..rig.database.transact(create).await.unwrap() };
     for time_ms in [100_000, 101_000, 50_000, 105_000] {
         rig.manual_clock.set(time_ms);
         rig.commit(on_log(stream.log, append(&["", ""]))).await.unwrap();
     }
-    let live = |now_ms| stream.live(&*rig.database.store().snapshot(), now_ms).unwrap();
+    let live = |now_ms| streams::live_offsets(&*rig.database.store().snapshot(), &stream, now_ms).unwrap();
     assert_eq!([5, 109_999, 110_000, 110_999, 111_000, 115_000].map(live), [0..8, 0..8, 2..8, 2..8, 6..8, 8..8]);
 }
 

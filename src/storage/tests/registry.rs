@@ -3,8 +3,8 @@
 use super::Rig;
 use crate::model::names::Namespace;
 use crate::model::registry::ConfigId;
-use crate::storage::catalog::registry::{self, ValueRecord};
-use crate::storage::catalog::streams;
+use crate::storage::catalog::{registry, streams};
+use crate::storage::records::registry::ValueRecord;
 
 const WEEK_MS: u64 = 7 * 86_400_000;
 
@@ -15,6 +15,7 @@ async fn an_event_leaves_the_feed_after_a_week() {
     let start_ms = rig.manual_clock.now_ms();
     rig.database.transact(|txn| registry::set_value(txn, &namespace, &value, 1, start_ms)).await.unwrap();
     let feed = streams::get(&mut rig.database.read(), &registry::feed_id(&namespace)).unwrap();
-    let live = |age_ms: u64| feed.live(&*rig.database.store().snapshot(), start_ms + age_ms).unwrap();
+    let live =
+        |age_ms: u64| streams::live_offsets(&*rig.database.store().snapshot(), &feed, start_ms + age_ms).unwrap();
     assert_eq!([WEEK_MS - 1, WEEK_MS].map(live), [0..1, 1..1]);
 }

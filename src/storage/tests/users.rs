@@ -4,8 +4,9 @@ use uuid::Uuid;
 
 use super::Rig;
 use crate::model::access::UserName;
-use crate::storage::catalog::users::{self, Credential, Purpose};
+use crate::storage::catalog::users;
 use crate::storage::records::keys;
+use crate::storage::records::users::{Credential, Purpose};
 
 #[test]
 fn a_token_too_many_revokes_the_oldest() {

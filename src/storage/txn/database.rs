@@ -18,8 +18,8 @@ use tokio::sync::{OwnedRwLockWriteGuard, RwLock, watch};
 
 use super::Txn;
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::datasets::DatasetId;
 use crate::storage::engine::store::{Commit, Key, Rejection, Store};
+use crate::storage::records::datasets::DatasetId;
 use crate::storage::records::keys::{LAST_ID_TAG, Path, dataset_of, state_of};
 
 const CONFLICTS_BEFORE_PRIORITY: u32 = 2;

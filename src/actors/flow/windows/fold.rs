@@ -24,7 +24,7 @@ use crate::model::spec::{InputSource, OnFailure};
 use crate::model::text::to_json;
 use crate::model::window::{EventMs, KeyGroupProgress, LATE, NEVER, WindowSpec};
 use crate::storage::catalog::wiring::InputWiring;
-use crate::storage::checkpoint::keyed_state::{split_key, split_time};
+use crate::storage::checkpoint::keyed_state::{self, split_key, split_time};
 use crate::storage::log::dead_letters::DeadLetterLabel;
 
 /// The most windows that a batch holds in memory.
@@ -265,9 +265,9 @@ impl<'a, 'b> Fold<'a, 'b> {
         let (ctx, state) = (&self.batch.instance.ctx, self.batch.plan.wiring.windows);
         let (watermark_ms, key_groups) = (self.lane.watermark_ms, self.lane.key_groups);
         while self.lane.closed_ms < watermark_ms.min(self.lane.stored_ms) {
-            let from = self.resume.take().unwrap_or_else(|| state.by_time(self.lane.closed_ms + 1, b""));
+            let from = self.resume.take().unwrap_or_else(|| keyed_state::by_time(state, self.lane.closed_ms + 1, b""));
             let (mut page, mut bytes, mut next) = (Vec::new(), 0, None);
-            let range = from..state.by_time(watermark_ms + 1, b"");
+            let range = from..keyed_state::by_time(state, watermark_ms + 1, b"");
             ctx.with_txn(|txn| {
                 txn.snapshot().scan(&range, &mut |stored, value| {
                     if page.len() == PAGE_KEYS || bytes > PAGE_BYTES {

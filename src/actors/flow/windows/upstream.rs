@@ -9,9 +9,10 @@ use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::window::{EventMs, InputProgress, NEVER};
 use crate::storage::catalog::wiring::InputWiring;
-use crate::storage::checkpoint::positions::{FlowletId, Positions};
+use crate::storage::checkpoint::positions::Positions;
 use crate::storage::engine::store::LogId;
 use crate::storage::log;
+use crate::storage::records::checkpoints::FlowletId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 

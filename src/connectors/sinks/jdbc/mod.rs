@@ -33,7 +33,7 @@ use crate::connectors::task::Task;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::event::Offset;
 use crate::model::settings::Settings;
-use crate::storage::catalog::connectors::ConnectionKind;
+use crate::storage::records::connectors::ConnectionKind;
 
 const SETTINGS: &[Definition] = &[
     Definition::optional(

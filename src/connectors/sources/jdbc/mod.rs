@@ -30,7 +30,8 @@ use crate::connectors::rows::Row;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::settings::Settings;
-use crate::storage::catalog::connectors::{ConnectionKind, Counter};
+use crate::storage::catalog::connectors::Counter;
+use crate::storage::records::connectors::ConnectionKind;
 use crate::storage::records::keys::Path;
 
 const SETTINGS: &[Definition] = &[

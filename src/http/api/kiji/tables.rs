@@ -16,7 +16,7 @@ use crate::model::access::Role;
 use crate::model::dataset::DatasetType;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::{DatasetName, Namespace};
-use crate::storage::catalog::namespaces::NamespaceRecord;
+use crate::storage::records::namespaces::NamespaceRecord;
 
 const LAYOUT: Limit = Limit(256 << 10, "the limit for a layout");
 

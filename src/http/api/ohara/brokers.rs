@@ -16,7 +16,7 @@ use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::Name;
-use crate::storage::catalog::brokers::{BrokerKind, BrokerRecord, Login};
+use crate::storage::records::brokers::{BrokerKind, BrokerRecord, Login};
 
 const ADDRESSES_MAX: usize = 32;
 const MECHANISMS: [&str; 3] = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"];

@@ -14,7 +14,7 @@ use crate::http::server::params;
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result};
-use crate::storage::catalog::connectors::{ConnectionKind, ConnectionRecord};
+use crate::storage::records::connectors::{ConnectionKind, ConnectionRecord};
 
 const TAG: &str = "Connections";
 

@@ -20,7 +20,7 @@ use crate::http::server::params;
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
-use crate::storage::catalog::pipelines::Link;
+use crate::storage::records::pipelines::Link;
 
 const TAG: &str = "Pipelines";
 

@@ -13,7 +13,7 @@ use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, quoted};
-use crate::storage::catalog::rejected_files::RejectedFile;
+use crate::storage::records::connectors::RejectedFile;
 
 const PAGE_FILES_DEFAULT: usize = 100;
 const PAGE_FILES_MAX: usize = 1000;

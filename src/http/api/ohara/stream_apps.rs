@@ -17,8 +17,8 @@ use crate::http::server::state::State;
 use crate::http::server::{audit, params};
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::{Name, ProgramKind};
-use crate::storage::catalog::apps::Archive;
-use crate::storage::catalog::pipelines::StreamAppRecord;
+use crate::storage::catalog::archives::Archive;
+use crate::storage::records::pipelines::StreamAppRecord;
 
 const TAG: &str = "Stream apps";
 const UPLOAD_FIELDS_MAX: usize = 32;

@@ -25,8 +25,8 @@ use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Attributes, Entry};
 use crate::model::names::Name;
 use crate::model::text::{count_json_values, to_json};
-use crate::storage::catalog::topics::TopicRecord;
 use crate::storage::engine::chunk::BlockWriter;
+use crate::storage::records::streams::TopicRecord;
 
 pub const TAG: &str = "Topics";
 /// Kafka counts them in 16 bits.

@@ -17,7 +17,7 @@ use crate::http::server::state::State;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
-use crate::storage::catalog::datasets::DatasetRecord;
+use crate::storage::records::datasets::DatasetRecord;
 
 const TAG: &str = "Datasets";
 

@@ -16,9 +16,11 @@ use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json, text};
 use crate::http::server::state::State;
 use crate::model::error::Error;
-use crate::storage::catalog::apps::{Archive, DeployOptions};
+use crate::storage::catalog::apps::DeployOptions;
+use crate::storage::catalog::archives::Archive;
 use crate::storage::catalog::deploy_plan::DeployPlan;
-use crate::storage::catalog::versions::{Version, Wanted};
+use crate::storage::catalog::versions::Wanted;
+use crate::storage::records::apps::Version;
 
 const ARCHIVE_NAME_BYTES_MAX: usize = 255;
 

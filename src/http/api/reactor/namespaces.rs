@@ -16,7 +16,7 @@ use crate::http::server::{auth, params};
 use crate::model::access::Role;
 use crate::model::error::Result;
 use crate::model::names::Namespace;
-use crate::storage::catalog::namespaces::NamespaceRecord;
+use crate::storage::records::namespaces::NamespaceRecord;
 
 const TAG: &str = "Namespaces";
 

@@ -19,7 +19,7 @@ use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, INSTANCES_MAX};
-use crate::storage::catalog::programs::FinishedRun;
+use crate::storage::records::programs::FinishedRun;
 
 const TAG: &str = "Programs";
 

@@ -12,7 +12,7 @@ use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::Name;
 use crate::model::spec::Step;
-use crate::storage::catalog::schedules::ScheduleRecord;
+use crate::storage::records::programs::ScheduleRecord;
 
 const TAG: &str = "Workflows";
 

@@ -13,7 +13,7 @@ use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::params;
 use crate::model::error::Error;
 use crate::model::registry::ConfigId;
-use crate::storage::catalog::registry::ValueRecord;
+use crate::storage::records::registry::ValueRecord;
 
 fn path(request: &HttpRequest) -> String {
     params::segment(request, "id").replace("%2F", "/").replace("%2f", "/")

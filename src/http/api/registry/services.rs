@@ -16,7 +16,7 @@ use super::rate_limit::Call;
 use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::server::params;
 use crate::model::registry::{ServiceId, ServiceSpec, split_timed_uuid};
-use crate::storage::catalog::registry::ServiceRecord;
+use crate::storage::records::registry::ServiceRecord;
 
 pub const TAG: &str = "Registry";
 

@@ -1,0 +1,47 @@
+//! The keys of external brokers, and of the state of each topic that is linked to a broker.
+
+use super::path::Path;
+use super::tag::Tag;
+use crate::model::names::{Name, Namespace};
+use crate::storage::engine::store::LogId;
+use crate::storage::records::brokers::{BrokerRecord, Fingerprint, Mirrored, Side, Spread};
+
+pub fn all_brokers() -> Path<BrokerRecord> {
+    Path::new(Tag::Broker)
+}
+
+pub fn brokers(namespace: &Namespace) -> Path<BrokerRecord> {
+    all_brokers().name(namespace.as_str())
+}
+
+pub fn broker(namespace: &Namespace, name: &Name) -> Path<BrokerRecord> {
+    brokers(namespace).name(name.as_str())
+}
+
+/// What is kept for a topic on a broker, each kind of which has a type of its own.
+pub fn link_state<T>(outbox: LogId) -> Path<T> {
+    Path::new(Tag::LinkState).number(outbox.0)
+}
+
+pub fn inbound(outbox: LogId) -> Path<Side<Mirrored>> {
+    link_state(outbox).name("in")
+}
+
+pub fn outbound(outbox: LogId) -> Path<Side<Spread>> {
+    link_state(outbox).name("out")
+}
+
+/// Of records that were read from a lane, oldest first.
+pub fn fingerprints(outbox: LogId, lane: usize) -> Path<Vec<Fingerprint>> {
+    link_state(outbox).name("fingerprints").number(lane as u64)
+}
+
+/// Is there while the deletion of a topic waits for its tasks to end.
+pub fn closing(outbox: LogId) -> Path<()> {
+    link_state(outbox).name("closing")
+}
+
+/// Counts the replays and deletions of a topic's dead letters, so that two of them conflict.
+pub fn refusal_moves(outbox: LogId) -> Path<u64> {
+    link_state(outbox).name("moves")
+}

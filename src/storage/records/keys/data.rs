@@ -1,0 +1,47 @@
+//! The prefixes of users' data: cells, staged cells, timers and windows. Each is a tag and an id, and the values are not
+//! JSON.
+
+use super::tag::Tag;
+use crate::storage::records::checkpoints::StateId;
+use crate::storage::records::datasets::{DatasetId, StagedWritesId};
+
+pub const CELLS_PREFIX_BYTES: usize = 9;
+
+fn tagged(tag: Tag, id: u64) -> [u8; CELLS_PREFIX_BYTES] {
+    let mut prefix = [tag as u8; CELLS_PREFIX_BYTES];
+    prefix[1..].copy_from_slice(&id.to_be_bytes());
+    prefix
+}
+
+/// What every key of a dataset begins with; [`super::cells`] has the rest.
+pub fn cells(dataset: DatasetId) -> [u8; CELLS_PREFIX_BYTES] {
+    tagged(Tag::Cell, dataset.0)
+}
+
+/// Stands in for a dataset's prefix in the keys of a layer.
+pub fn layer(layer: StagedWritesId) -> [u8; CELLS_PREFIX_BYTES] {
+    tagged(Tag::StagedCell, layer.0)
+}
+
+/// What the keys of a flowlet's timers or windows begin with; [`super::state`] has the rest.
+pub fn state(state: StateId) -> [u8; CELLS_PREFIX_BYTES] {
+    tagged(Tag::KeyedState, state.0)
+}
+
+pub fn state_of(key: &[u8]) -> Option<StateId> {
+    key.strip_prefix(&[Tag::KeyedState as u8])?.first_chunk().map(|id| StateId(u64::from_be_bytes(*id)))
+}
+
+/// Whether it is a cell, a timer or a window.
+pub fn is_data(key: &[u8]) -> bool {
+    key.first().is_some_and(|tag| [Tag::Cell as u8, Tag::StagedCell as u8, Tag::KeyedState as u8].contains(tag))
+}
+
+pub fn is_in_layer(key: &[u8]) -> bool {
+    key.first() == Some(&(Tag::StagedCell as u8))
+}
+
+/// The dataset that a key is a cell of.
+pub fn dataset_of(key: &[u8]) -> Option<DatasetId> {
+    key.strip_prefix(&[Tag::Cell as u8])?.first_chunk().map(|id| DatasetId(u64::from_be_bytes(*id)))
+}

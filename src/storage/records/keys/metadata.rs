@@ -1,0 +1,26 @@
+//! The keys of metadata and of its search index.
+
+use super::path::Path;
+use super::tag::Tag;
+use crate::model::metadata::Metadata;
+use crate::model::metadata::entity::Entity;
+use crate::model::names::Namespace;
+use crate::storage::records::metadata::Hit;
+
+pub fn metadata(entity: &Entity) -> Path<Metadata> {
+    Path::new(Tag::Metadata).entity(entity)
+}
+
+/// Of the entities whose paths begin with this key.
+pub fn metadata_under(namespace: &Namespace, first_key: &str) -> Path<Metadata> {
+    metadata(&Entity::root(namespace)).name(first_key)
+}
+
+pub fn index(namespace: &Namespace) -> Path<Hit> {
+    Path::new(Tag::SearchIndex).name(namespace.as_str())
+}
+
+/// It ends in the key of the entity's record.
+pub fn hit(entity: &Entity, term: &str) -> Path<Hit> {
+    index(&entity.namespace).name(term).raw(metadata(entity).bytes())
+}

@@ -1,0 +1,78 @@
+//! Streams, and the topics that are built on them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::brokers::Link;
+use crate::model::clock::{TimeMs, Ttl};
+use crate::model::error::quoted;
+use crate::model::event::{Entry, Offset};
+use crate::model::key_groups::key_group_of;
+use crate::model::names::{Name, StreamId};
+use crate::storage::engine::store::LogId;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct StreamRecord {
+    pub id: StreamId,
+    pub log: LogId,
+    pub ttl: Ttl,
+    /// The oldest chunks go once the others hold this much.
+    pub bytes_max: Option<u64>,
+    /// That of a topic on an external broker, whose `log` is only a mirror.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outbox: Option<LogId>,
+}
+
+impl StreamRecord {
+    /// No other stream has or had the same log.
+    pub fn generation(&self) -> u64 {
+        self.log.0
+    }
+
+    /// The log that writers append to.
+    pub fn written_log(&self) -> LogId {
+        self.outbox.unwrap_or(self.log)
+    }
+
+    pub fn keeps_all(&self) -> bool {
+        self.ttl == Ttl::INFINITE && self.bytes_max.is_none()
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TopicRecord {
+    pub id: StreamId,
+    pub name: String,
+    /// Its last names, the current one included, each with the time from which it held.
+    pub(in crate::storage) names: Vec<(TimeMs, String)>,
+    pub modified_ms: TimeMs,
+    /// Each number of partitions that it has had, with the offset from which that holds.
+    pub eras: Vec<(Offset, u32)>,
+    /// A greater number that has no offset yet. Readers settle it before they go on; see [`settle`].
+    pub growing_to: Option<u32>,
+    /// For a topic on an external broker.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub link: Option<Link>,
+}
+
+impl fmt::Display for TopicRecord {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "topic {}", quoted(&self.name))
+    }
+}
+
+impl TopicRecord {
+    pub fn partitions(&self) -> u32 {
+        self.growing_to.or(self.eras.last().map(|(_, count)| *count)).unwrap_or(1)
+    }
+
+    pub fn partition_of(&self, entry: &Entry<'_>) -> u32 {
+        let count = self.eras.iter().rfind(|(from, _)| *from <= entry.offset).map_or(1, |(_, count)| *count);
+        (entry.record.key.map_or(entry.offset, |key| key_group_of(Some(key))) % u64::from(count)) as u32
+    }
+}
+
+/// The topics that a run means by the names after `topic:`.
+pub type Bindings = BTreeMap<String, Vec<Name>>;
