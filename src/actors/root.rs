@@ -29,6 +29,7 @@ use crate::model::histograms::Histograms;
 use crate::model::incidents::Incidents;
 use crate::model::meters::Meters;
 use crate::model::settings::Settings;
+use crate::storage::catalog::namespaces;
 use crate::storage::engine::store::Store;
 use crate::storage::metadata;
 use crate::storage::metric_series;
@@ -193,7 +194,11 @@ async fn upgrade_metadata(database: &Database) {
 }
 
 async fn upgrade_metadata_records(database: &Database) -> Result<()> {
-    let outdated = metadata::upgrade::outdated(&mut database.read())?;
+    let outdated = {
+        let mut txn = database.read();
+        let namespaces = namespaces::list(&mut txn)?;
+        metadata::upgrade::outdated(&txn, &namespaces)?
+    };
     for batch in outdated.chunks(UPGRADE_BATCH_RECORDS) {
         let upgrade = |txn: &mut Txn| {
             txn.use_reserve();

@@ -17,10 +17,10 @@ use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::{AppId, Name, Namespace};
 use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
-use crate::storage::catalog::apps::{self, DeployOptions, Deployment};
+use crate::storage::catalog::apps;
 use crate::storage::catalog::archives::Archive;
+use crate::storage::catalog::deploy::{self, DeployOptions, Deployment};
 use crate::storage::catalog::deploy_plan::{self, DeployPlan};
-use crate::storage::catalog::versions;
 use crate::storage::records::apps::Version;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -96,7 +96,7 @@ impl Applications {
     /// Stores a checked archive of an application that is stopped.
     pub(super) fn install(&self, txn: &mut Txn, release: &Release) -> Result<()> {
         apps::check_stopped(txn, &release.id, ", or deploy with ?restart=true")?;
-        apps::deploy(txn, release.deployment(), self.clock.now_ms()).map(drop)
+        deploy::deploy(txn, release.deployment(), self.clock.now_ms()).map(drop)
     }
 
     /// What a deploy would do, or why it would be refused. No instance is tried, since an `init` may call a service
@@ -106,7 +106,7 @@ impl Applications {
         off_thread(move || {
             let (txn, now_ms) = (this.database.read(), this.clock.now_ms());
             deploy_plan::dry_run(txn, release.deployment(), now_ms, |txn| match restarts {
-                true => versions::replace(txn, release.deployment(), |_| true, now_ms).map(drop),
+                true => deploy::replace(txn, release.deployment(), |_| true, now_ms).map(drop),
                 false => this.install(txn, &release),
             })
         })
@@ -167,7 +167,7 @@ impl Applications {
 
     /// Deletes all of them or none.
     pub async fn delete(&self, ids: &[AppId]) -> Result<()> {
-        self.database.transact(|txn| ids.iter().try_for_each(|id| apps::delete(txn, id))).await?;
+        self.database.transact(|txn| ids.iter().try_for_each(|id| deploy::delete_app(txn, id))).await?;
         self.log_buffer.forget(|program| ids.contains(&program.app));
         ids.iter().for_each(|id| self.meters.forget_within(&MetricPath::of_app(id)));
         Ok(())

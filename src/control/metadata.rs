@@ -17,6 +17,7 @@ use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NA
 use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
 use crate::sql::table::Table;
+use crate::storage::catalog::entities;
 use crate::storage::dataset::Dataset;
 use crate::storage::lineage::fields::Tracer;
 use crate::storage::metadata::search::{Found, Search};
@@ -51,7 +52,7 @@ impl MetadataService {
         let database = self.database.clone();
         let read = self.workers.run(move || {
             let mut txn = Txn::new(database.store().frozen_snapshot(), false);
-            metadata::meant(&mut txn, entity).and_then(|entity| read(txn, entity))
+            entities::resolve(&mut txn, entity).and_then(|entity| read(txn, entity))
         });
         read.await
     }
@@ -72,9 +73,7 @@ impl MetadataService {
     }
 
     pub async fn change(&self, entity: &Entity, custom_type: Option<&str>, change: &Change) -> Result<()> {
-        let change = |txn: &mut Txn| {
-            metadata::meant(txn, entity.clone()).and_then(|entity| metadata::change(txn, &entity, custom_type, change))
-        };
+        let change = |txn: &mut Txn| entities::change_metadata(txn, entity.clone(), custom_type, change);
         self.database.transact(change).await
     }
 

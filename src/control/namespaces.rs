@@ -4,7 +4,7 @@ use crate::actors::root::Root;
 use crate::model::error::Result;
 use crate::model::meters::MetricPath;
 use crate::model::names::Namespace;
-use crate::storage::catalog::namespaces;
+use crate::storage::catalog::{namespace_deletion, namespaces};
 use crate::storage::records::namespaces::NamespaceRecord;
 
 pub fn list(root: &Root) -> Result<Vec<NamespaceRecord>> {
@@ -20,7 +20,7 @@ pub async fn create(root: &Root, record: &NamespaceRecord) -> Result<()> {
 }
 
 pub async fn delete(root: &Root, name: &Namespace) -> Result<()> {
-    root.database.transact(|txn| namespaces::delete(txn, name)).await?;
+    root.database.transact(|txn| namespace_deletion::delete(txn, name)).await?;
     root.rates.forget(name);
     root.log_buffer.forget(|program| program.app.namespace == *name);
     root.meters.forget_within(&MetricPath::new(name, []));

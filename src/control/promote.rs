@@ -12,7 +12,7 @@ use crate::model::access::Secret;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::names::{AppId, Namespace};
 use crate::storage::catalog::apps;
-use crate::storage::catalog::archives::Archive;
+use crate::storage::catalog::archives::{self, Archive};
 
 const DEFAULT_PORT: u16 = 10000;
 const TIMEOUT: Duration = Duration::from_secs(120);
@@ -56,7 +56,7 @@ pub async fn promote(root: &Root, id: AppId, target: Target, api_key: Secret) ->
     let stored =
         stored.ok_or_else(|| Error::conflict(format!("{id} is built into this server, and has no archive")))?;
     off_thread(move || {
-        let archive = stored.read(&txn)?;
+        let archive = archives::read(&txn, &stored)?;
         drop(txn);
         send(&target, &id, &archive, &api_key)
     })

@@ -10,7 +10,7 @@ use crate::model::error::{Error, Result};
 use crate::model::event::{Event, Offset};
 use crate::model::names::Namespace;
 use crate::model::registry::{split_timed_uuid, timed_uuid};
-use crate::storage::catalog::{registry, streams};
+use crate::storage::catalog::streams;
 use crate::storage::engine::store::LogId;
 use crate::storage::log::{self, LogReader};
 use crate::storage::records::keys;
@@ -61,7 +61,7 @@ pub async fn read(
 }
 
 fn feed_log(txn: &mut Txn, namespace: &Namespace) -> Result<Option<LogId>> {
-    Ok(txn.load(&keys::stream(&registry::feed_id(namespace)))?.map(|stream| stream.log))
+    Ok(txn.load(&keys::stream(&streams::feed_id(namespace)))?.map(|stream| stream.log))
 }
 
 /// `offset` says where among the events of `time_ms` to begin. If it is not one of theirs, the time alone counts.
@@ -72,7 +72,7 @@ fn read_now(
     count: usize,
     now_ms: TimeMs,
 ) -> Result<Vec<Event>> {
-    let stream = txn.load(&keys::stream(&registry::feed_id(namespace)))?;
+    let stream = txn.load(&keys::stream(&streams::feed_id(namespace)))?;
     let snapshot = &**txn.snapshot();
     let state = stream.as_ref().map(|stream| log::state(snapshot, stream.log)).transpose()?.unwrap_or_default();
     if time_ms > now_ms.max(state.time_ms) {
@@ -104,7 +104,7 @@ pub fn read_reverse(
     let marker = marker.map(|id| split_timed_uuid(id).ok_or_else(|| Error::invalid("it is not the id of an event")));
     let (marker, mut txn) = (marker.transpose()?, root.database.read());
     let mut page = Page { events: Vec::new(), next: None };
-    let Some(stream) = txn.load(&keys::stream(&registry::feed_id(namespace)))? else { return Ok(page) };
+    let Some(stream) = txn.load(&keys::stream(&streams::feed_id(namespace)))? else { return Ok(page) };
     let snapshot = &**txn.snapshot();
     let (live, mut reader) =
         (streams::live_offsets(snapshot, &stream, root.clock.now_ms())?, LogReader::new(stream.log));

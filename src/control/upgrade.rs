@@ -20,9 +20,9 @@ use crate::actors::supervision::Placement;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, ProgramKind};
 use crate::model::spec::first_lost_in_upgrade;
-use crate::storage::catalog::apps::{self, DeployOptions, Deployment};
+use crate::storage::catalog::deploy::{self, DeployOptions, Deployment};
 use crate::storage::catalog::versions::{self, Wanted};
-use crate::storage::catalog::{archives, programs};
+use crate::storage::catalog::{apps, archives, programs};
 use crate::storage::records::keys;
 use crate::storage::records::programs::RunRecord;
 use crate::storage::txn::Txn;
@@ -99,7 +99,7 @@ async fn try_out(services: &Services, release: &Release) -> Result<()> {
     let (deployment, code) = (Deployment { archive: None, ..release.deployment() }, &release.code);
     let mut txn = services.database.read();
     let mut instances = Vec::new();
-    for run in versions::replace(&mut txn, deployment, |_| true, services.clock.now_ms())?.into_iter().map(Arc::new) {
+    for run in deploy::replace(&mut txn, deployment, |_| true, services.clock.now_ms())?.into_iter().map(Arc::new) {
         for (name, count) in programs::get(&mut txn, &run.program)?.instances {
             instances.extend((0..count).map(|index| (run.clone(), run.program.component(name.clone()), index)));
         }
@@ -169,7 +169,7 @@ async fn commit(actor: &ProgramsActor, release: &Release) -> Result<Vec<Arc<Acti
     let is_resumed = |record: &RunRecord| before(record).is_none_or(|run_state| !run_state.is_stopping());
     let replace = |txn: &mut Txn| {
         let node = services.cluster.claim(txn, id)?;
-        let records = versions::replace(txn, release.deployment(), is_resumed, services.clock.now_ms())?;
+        let records = deploy::replace(txn, release.deployment(), is_resumed, services.clock.now_ms())?;
         records.into_iter().map(|record| programs::assign(txn, record, node)).collect::<Result<Vec<_>>>()
     };
     let records = services.database.transact(replace).await?;

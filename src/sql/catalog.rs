@@ -8,7 +8,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::{Name, Namespace};
 use crate::model::view::StreamView;
-use crate::storage::catalog::{datasets, streams};
+use crate::storage::catalog::datasets;
 use crate::storage::dataset::Dataset;
 use crate::storage::engine::store::Snapshot;
 use crate::storage::records::keys;

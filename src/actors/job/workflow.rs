@@ -35,7 +35,7 @@ impl Actor for Workflow {
             let step = self.steps.get(progress.steps_done).filter(|_| progress.failure.is_none());
             let step = if programs::is_current(txn, run)? { step } else { None };
             if let Some(Step::MapReduce(job)) = step {
-                workflows::begin_job(
+                programs::begin_workflow_step(
                     txn,
                     run,
                     &run.program.app.program(ProgramKind::MapReduce, job.clone()),

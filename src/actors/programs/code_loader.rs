@@ -12,8 +12,8 @@ use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::names::{AppId, Namespace};
 use crate::model::spec::{AppSpec, Arguments};
-use crate::storage::catalog::apps::{self, DeployOptions, Deployment};
-use crate::storage::catalog::programs;
+use crate::storage::catalog::deploy::{self, DeployOptions, Deployment};
+use crate::storage::catalog::{apps, archives, programs};
 use crate::storage::records::apps::AppRecord;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -39,7 +39,7 @@ impl CodeLoader {
         let register = |txn: &mut Txn, spec: &AppSpec| {
             let id = Namespace::default().app(spec.name.clone());
             let deployment = Deployment { id: &id, spec, archive: None, options: DeployOptions::default() };
-            apps::deploy(txn, deployment, now_ms).map_err(|error| error.at(&id))?;
+            deploy::deploy(txn, deployment, now_ms).map_err(|error| error.at(&id))?;
             // Unless it is a job or a workflow, a program starts by itself the first time that it is seen. Later it
             // keeps the state it was left in.
             for program in spec
@@ -71,7 +71,7 @@ impl CodeLoader {
             return Ok((app, self.native.get(id).cloned().ok_or_else(elsewhere)?));
         };
         // It was within the limit when it was deployed, and a lower limit since must not strand it.
-        let sources = off_thread(move || Sources::unpack(stored.read(&txn)?, usize::MAX / 2)).await?;
+        let sources = off_thread(move || Sources::unpack(archives::read(&txn, &stored)?, usize::MAX / 2)).await?;
         Ok((app, Arc::new(JsCode::new(sources))))
     }
 }

@@ -57,7 +57,7 @@ impl Actor for NodeAgent {
         }
         let tell = |txn: &mut Txn| {
             for (assignment, state) in &news {
-                assignments::reload(txn, &assignment)?
+                assignments::reload(txn, assignment)?
                     .into_iter()
                     .for_each(|assignment| assignments::save(txn, &Assignment { state: state.clone(), ..assignment }));
             }
@@ -108,7 +108,7 @@ impl NodeAgent {
             loaded.insert(program.app.clone(), self.code_loader.load(&program.app).await?);
         }
         let ((app, code), mut txn) = (&loaded[&program.app], self.services.database.read());
-        let Some((run, _)) = txn.load(&keys::run(program))?.zip(assignments::reload(&mut txn, &assignment)?) else {
+        let Some((run, _)) = txn.load(&keys::run(program))?.zip(assignments::reload(&mut txn, assignment)?) else {
             return Ok(None);
         };
         let mut plan = FlowletPlan::load(&mut txn, app, &run, &assignment.flowlet.name, assignment.instances)?;

@@ -72,7 +72,7 @@ impl ConsumerGroup {
     pub async fn seek(&mut self, seek: Seek) -> Result<()> {
         let now_ms = self.services.clock.now_ms();
         self.change(|group, stream, snapshot, _| {
-            streams::offset_at(snapshot, &stream, seek, now_ms).map(|offset| *group = ConsumerGroupState::at(offset))
+            streams::offset_at(snapshot, stream, seek, now_ms).map(|offset| *group = ConsumerGroupState::at(offset))
         })
         .await
     }
@@ -80,7 +80,7 @@ impl ConsumerGroup {
     pub async fn take<T>(&mut self, Order { limit, loan_ms, render }: Order<T>) -> Result<Taken<T>> {
         let now_ms = self.services.clock.now_ms();
         let take = self.change(|group, stream, snapshot, reader| {
-            let (live, mut events, mut bytes) = (streams::live_offsets(snapshot, &stream, now_ms)?, Vec::new(), 0);
+            let (live, mut events, mut bytes) = (streams::live_offsets(snapshot, stream, now_ms)?, Vec::new(), 0);
             let missed = group.skip_to(live.start);
             group.deliver(live.end, now_ms, loan_ms.map(|loan_ms| now_ms + loan_ms), |offset, deliveries| {
                 if events.len() == limit || bytes >= READ_BYTES {

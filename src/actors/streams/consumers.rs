@@ -57,7 +57,7 @@ impl Streams {
         stream: &StreamRecord,
         groups: Vec<(ConsumerId, ConsumerGroupState)>,
     ) -> Result<Vec<Standing>> {
-        let live = streams::live_offsets(&**txn.snapshot(), &stream, self.services.clock.now_ms())?;
+        let live = streams::live_offsets(&**txn.snapshot(), stream, self.services.clock.now_ms())?;
         let standing = |(id, mut group): (ConsumerId, ConsumerGroupState)| {
             group.skip_to(live.start);
             Standing { id, offset: group.next, unacknowledged: group.unacknowledged(), lag: group.lag(&live) }

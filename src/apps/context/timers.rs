@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 
 use crate::model::error::Result;
 use crate::model::key_groups::key_group_of;
+use crate::storage::checkpoint::keyed_state;
 use crate::storage::records::checkpoints::StateId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;

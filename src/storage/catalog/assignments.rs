@@ -13,7 +13,7 @@ pub fn save(txn: &mut Txn, assignment: &Assignment) {
 pub fn reload(txn: &mut Txn, assignment: &Assignment) -> Result<Option<Assignment>> {
     Ok(txn
         .load(&keys::assignment(&assignment.flowlet, assignment.instance))?
-        .filter(|assignment| assignment.ticket == assignment.ticket))
+        .filter(|stored| stored.ticket == assignment.ticket))
 }
 
 pub fn check_held(txn: &mut Txn, assignment: &Assignment) -> Result<()> {

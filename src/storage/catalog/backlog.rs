@@ -64,7 +64,7 @@ pub(super) fn unread_events(
     stream: &StreamRecord,
     now_ms: TimeMs,
 ) -> Result<u64> {
-    let live = streams::live_offsets(&**txn.snapshot(), &stream, now_ms)?;
+    let live = streams::live_offsets(&**txn.snapshot(), stream, now_ms)?;
     Ok(live.end - positions.consumed(txn, stream.log)?.clamp(live.start, live.end))
 }
 

@@ -4,8 +4,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::apps::{self, Deployment};
-use super::backlog;
+use super::deploy::Deployment;
+use super::{apps, backlog};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::names::{AppId, Name};

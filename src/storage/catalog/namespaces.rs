@@ -1,13 +1,10 @@
 //! Namespaces. `default` always exists, without a record.
 
-use super::{apps, brokers, datasets, pipelines, registry, streams};
 use crate::model::error::{Error, Result};
-use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
 use crate::storage::records::keys;
 use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::txn::Txn;
-use crate::storage::{lineage, metadata};
 
 pub fn get(txn: &mut Txn, name: &Namespace) -> Result<NamespaceRecord> {
     if name.as_str() == Namespace::DEFAULT {
@@ -34,27 +31,4 @@ pub fn create(txn: &mut Txn, record: &NamespaceRecord) -> Result<()> {
         txn.save_entity("namespaces", &keys::namespace(&record.name), record)?;
     }
     Ok(())
-}
-
-/// Deletes the namespace with all that it holds.
-pub fn delete(txn: &mut Txn, name: &Namespace) -> Result<()> {
-    if name.as_str() == Namespace::DEFAULT {
-        return Err(Error::conflict("the default namespace can't be deleted"));
-    }
-    check_exists(txn, name)?;
-    for app in txn.load_all(&keys::apps(name))? {
-        apps::delete(txn, &name.app(app.spec.name))?;
-    }
-    brokers::forget(txn, name)?;
-    pipelines::forget(txn, name)?;
-    for stream in txn.load_all(&keys::streams(name))? {
-        streams::delete(txn, &stream.id)?;
-    }
-    for dataset in txn.load_all(&keys::datasets(name))? {
-        datasets::delete(txn, &dataset.name)?;
-    }
-    metadata::forget(txn, &Entity::root(name))?;
-    lineage::forget(txn, name)?;
-    txn.delete(keys::namespace(name).bytes());
-    registry::forget(txn, name)
 }

@@ -94,6 +94,14 @@ pub fn begin_run(
     Ok(run)
 }
 
+/// Begins a job as the current step, with the workflow's arguments. Does nothing while that job is running.
+pub fn begin_workflow_step(txn: &mut Txn, workflow: &RunRecord, job: &ProgramId, now_ms: TimeMs) -> Result<()> {
+    if txn.load(&keys::run(job))?.is_none() {
+        begin_run(txn, job, &workflow.arguments, Some(&workflow.program), now_ms)?;
+    }
+    Ok(())
+}
+
 /// Fails if something that the program needs is missing.
 pub fn topics_to_run_with(txn: &mut Txn, id: &ProgramId) -> Result<Bindings> {
     check_data_exists(txn, id).and_then(|()| resolve_topics(txn, id)).map_err(|error| match error.kind {

@@ -5,49 +5,23 @@ use std::ops::ControlFlow;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
-use super::{namespaces, streams};
-use crate::model::clock::{TimeMs, Ttl};
+use super::streams;
+use crate::model::clock::TimeMs;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::event::Record;
-use crate::model::names::{Name, Namespace, ProgramId, StreamId};
-use crate::model::registry::{ConfigId, FEED_STREAM, FeedEvent, SERVICE_ID_CHARS_MAX, ServiceId, ServiceSpec};
+use crate::model::names::{Namespace, ProgramId};
+use crate::model::registry::{ConfigId, FeedEvent, SERVICE_ID_CHARS_MAX, ServiceId, ServiceSpec};
 use crate::model::text::to_json;
-use crate::storage::metadata;
 use crate::storage::records::keys::{self, Path};
-use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::records::registry::{ServiceRecord, ValueRecord};
-use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::{self, Txn};
 
-const FEED_TTL_SECONDS: u64 = 7 * 86_400;
 const SERVICES: &str = "services";
 const VALUES: &str = "configuration values";
 
-pub fn feed_id(namespace: &Namespace) -> StreamId {
-    namespace.stream(Name::literal(FEED_STREAM))
-}
-
-/// Makes the feed's stream, and its namespace, when they are first needed.
-pub fn open_feed(txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result<()> {
-    let id = feed_id(namespace);
-    if txn.load(&keys::stream(&id))?.is_some() {
-        return Ok(());
-    }
-    namespaces::create(txn, &NamespaceRecord::new(namespace.clone(), String::new()))?;
-    let stream = StreamRecord {
-        id,
-        log: txn.create_log()?,
-        ttl: Ttl::from_seconds(FEED_TTL_SECONDS),
-        bytes_max: None,
-        outbox: None,
-    };
-    txn.save(&keys::stream(&stream.id), &stream);
-    metadata::system::stream(txn, &stream.id, now_ms)
-}
-
 fn publish(txn: &mut Txn, namespace: &Namespace, key: &str, event: &FeedEvent<'_>) -> Result<()> {
-    let log = streams::get(txn, &feed_id(namespace))?.log;
+    let log = streams::get(txn, &streams::feed_id(namespace))?.log;
     // Programs must start and stop, and services time out, on a full disk too.
     if !matches!(event, FeedEvent::Update { .. }) {
         txn.use_reserve();
@@ -127,7 +101,7 @@ pub fn add_service(txn: &mut Txn, service: &ServiceRecord, services_max: i64, no
         count_one_more(txn, namespace, SERVICES, (services_max, "registry_services_max"))?;
     }
     save_service(txn, service);
-    open_feed(txn, namespace, now_ms)?;
+    streams::open_feed(txn, namespace, now_ms)?;
     publish(txn, namespace, spec.id.as_str(), &FeedEvent::Join(spec))
 }
 
@@ -212,7 +186,7 @@ pub fn set_value(
     txn.save(&keys::value(namespace, record.id.as_str()), record);
     let event =
         FeedEvent::Update { old_value: old.as_deref(), new_value: &record.value, configuration_value_id: &record.id };
-    open_feed(txn, namespace, now_ms)?;
+    streams::open_feed(txn, namespace, now_ms)?;
     publish(txn, namespace, record.id.as_str(), &event)
 }
 

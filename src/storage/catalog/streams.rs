@@ -3,21 +3,23 @@
 
 use std::ops::Range;
 
-use super::{apps, namespaces, registry};
+use super::{apps, namespaces};
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result, listed};
 use crate::model::event::Offset;
 use crate::model::metadata::entity::Entity;
-use crate::model::names::{Name, ProgramId, StreamId};
+use crate::model::names::{Name, Namespace, ProgramId, StreamId};
 use crate::model::registry::FEED_STREAM;
 use crate::model::view::StreamView;
 use crate::storage::engine::store::{LogOp, Snapshot};
 use crate::storage::records::keys;
+use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::records::streams::{StreamRecord, TopicRecord};
 use crate::storage::txn::{Txn, decode};
 use crate::storage::{log, metadata};
 
+const FEED_TTL_SECONDS: u64 = 7 * 86_400;
 const VIEWS_MAX: usize = 100;
 
 /// The offsets that may be read now. Every read goes by this, since trimming lags behind expiry.
@@ -84,13 +86,19 @@ pub fn get(txn: &mut Txn, id: &StreamId) -> Result<StreamRecord> {
 pub fn create(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
     namespaces::check_exists(txn, &id.namespace)?;
     if is_feed(id) {
-        registry::open_feed(txn, &id.namespace, now_ms)?;
+        open_feed(txn, &id.namespace, now_ms)?;
     } else if txn.load(&keys::stream(id))?.is_none() {
         let record =
             StreamRecord { id: id.clone(), log: txn.create_log()?, ttl: Ttl::INFINITE, bytes_max: None, outbox: None };
         txn.save_entity("streams and topics", &keys::stream(id), &record)?;
     }
-    metadata::system::stream(txn, id, now_ms)
+    describe(txn, id, now_ms)
+}
+
+/// Brings the system metadata of a stream or a topic up to date.
+pub(super) fn describe(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
+    let stream = get(txn, id)?;
+    metadata::system::stream(txn, &stream, now_ms)
 }
 
 pub fn trim_expired(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Result<()> {
@@ -114,7 +122,7 @@ pub fn retain(txn: &mut Txn, id: &StreamId, retention: Retention, now_ms: TimeMs
     trim_expired(txn, &stream, now_ms)?;
     let (ttl, bytes_max) = (retention.ttl.unwrap_or(stream.ttl), retention.bytes_max.unwrap_or(stream.bytes_max));
     txn.save(&keys::stream(id), &StreamRecord { ttl, bytes_max, ..stream });
-    metadata::system::stream(txn, id, now_ms)
+    describe(txn, id, now_ms)
 }
 
 pub fn truncate(txn: &mut Txn, id: &StreamId) -> Result<()> {
@@ -174,4 +182,26 @@ pub fn delete_view(txn: &mut Txn, id: &StreamId, name: &Name) -> Result<()> {
     view(txn, id, name)?;
     txn.delete(keys::view(id, name).bytes());
     metadata::of_stream(txn, id).and_then(|stream| metadata::forget(txn, &stream.child("view", name)))
+}
+
+pub fn feed_id(namespace: &Namespace) -> StreamId {
+    namespace.stream(Name::literal(FEED_STREAM))
+}
+
+/// Makes the feed's stream, and its namespace, when they are first needed.
+pub(super) fn open_feed(txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result<()> {
+    let id = feed_id(namespace);
+    if txn.load(&keys::stream(&id))?.is_some() {
+        return Ok(());
+    }
+    namespaces::create(txn, &NamespaceRecord::new(namespace.clone(), String::new()))?;
+    let stream = StreamRecord {
+        id,
+        log: txn.create_log()?,
+        ttl: Ttl::from_seconds(FEED_TTL_SECONDS),
+        bytes_max: None,
+        outbox: None,
+    };
+    txn.save(&keys::stream(&stream.id), &stream);
+    metadata::system::stream(txn, &stream, now_ms)
 }

@@ -106,7 +106,7 @@ pub fn update(
     }
     topic.modified_ms = now_ms;
     txn.save(&keys::topic(&topic.id), &topic);
-    metadata::system::stream(txn, &topic.id, now_ms).map(|()| topic)
+    streams::describe(txn, &topic.id, now_ms).map(|()| topic)
 }
 
 /// Lets a growth begin at the log's end. It takes a commit of its own, since until the first one shows, someone may

@@ -1,15 +1,12 @@
-//! The versions of an application, and the commit that replaces one while its programs run.
+//! The versions of an application that are kept for a rollback.
 
-use super::apps::{self, Deployment};
-use super::programs::{self, Ending};
-use super::{archives, rollback};
+use super::{apps, archives, rollback};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::AppId;
 use crate::model::spec::AppSpec;
 use crate::storage::records::apps::{StoredArchive, Version};
 use crate::storage::records::keys;
-use crate::storage::records::programs::RunRecord;
 use crate::storage::txn::Txn;
 
 const VERSIONS_MAX: usize = 10;
@@ -61,22 +58,4 @@ pub fn find(txn: &mut Txn, id: &AppId, wanted: &Wanted) -> Result<Version> {
     };
     let kept = listed(versions.iter().map(|kept| kept.revision));
     found.cloned().ok_or_else(|| Error::not_found(format!("{id} has no such version; it has the revisions {kept}")))
-}
-
-/// Ends the application's runs, which fences their instances, deploys, and begins a run with the same arguments for
-/// each program that `is_resumed` and that the new version still has.
-pub fn replace(
-    txn: &mut Txn,
-    deployment: Deployment<'_>,
-    is_resumed: impl Fn(&RunRecord) -> bool,
-    now_ms: TimeMs,
-) -> Result<Vec<RunRecord>> {
-    let mut runs = txn.load_all(&keys::runs_of_app(deployment.id))?;
-    if let Some(run) = runs.iter().find(|run| run.program.kind.is_batch()) {
-        return Err(Error::conflict(format!("{} can't go on with other code; let it end, or stop it", run.program)));
-    }
-    runs.iter().try_for_each(|run| programs::end_run(txn, run, &Ending::Stopped, now_ms))?;
-    let renames = apps::deploy(txn, deployment, now_ms)?;
-    runs.retain(is_resumed);
-    apps::begin_again(txn, deployment.spec, &renames, runs, now_ms)
 }

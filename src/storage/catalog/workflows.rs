@@ -1,8 +1,6 @@
 //! How far a workflow's run has come. A step counts as done in the commit that shows its output, so each
 //! takes effect once however often the server stops.
 
-use super::programs;
-use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::names::ProgramId;
 use crate::storage::records::keys;
@@ -23,12 +21,4 @@ pub fn end_step(txn: &mut Txn, workflow: &ProgramId, failure: Option<String>) ->
 /// The run of a job that a workflow has begun as its current step.
 pub fn running_job(txn: &mut Txn, workflow: &ProgramId) -> Result<Option<RunRecord>> {
     Ok(txn.load_all(&keys::runs_of_app(&workflow.app))?.into_iter().find(|run| run.parent.as_ref() == Some(workflow)))
-}
-
-/// Begins a job as the current step, with the workflow's arguments. Does nothing while that job is running.
-pub fn begin_job(txn: &mut Txn, workflow: &RunRecord, job: &ProgramId, now_ms: TimeMs) -> Result<()> {
-    if txn.load(&keys::run(job))?.is_none() {
-        programs::begin_run(txn, job, &workflow.arguments, Some(&workflow.program), now_ms)?;
-    }
-    Ok(())
 }

@@ -4,29 +4,14 @@
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
-use super::{accesses, runs};
+use super::lookup::{accesses, runs};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::{Run, RunId};
+use crate::model::metadata::Annotations;
 use crate::model::metadata::entity::{Entity, EntityKind};
-use crate::model::metadata::{Annotations, Metadata};
 use crate::storage::metadata;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
-
-/// Before `old` changes.
-pub fn keep_for_runs(txn: &mut Txn, old: &Metadata) -> Result<()> {
-    let entity = &old.entity;
-    if !entity.is_data() && !matches!(entity.kind(), EntityKind::Application | EntityKind::Program) {
-        return Ok(());
-    }
-    for run in txn.load_all(&keys::runs(&entity.namespace))?.iter().map(RunId::from) {
-        let key = keys::kept_metadata(&run, entity);
-        if (entity.is_data() || run.job.parts.starts_with(&entity.parts)) && txn.get(key.bytes())?.is_none() {
-            txn.save(&key, &old.user);
-        }
-    }
-    Ok(())
-}
 
 /// Of the application, the program, and the data that the run has touched.
 fn gather(txn: &mut Txn, run: &RunId, has_ended: bool) -> Result<Vec<(Entity, Annotations)>> {

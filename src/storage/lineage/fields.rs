@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use indexmap::IndexMap;
 
-use super::{jobs, operations, runs};
+use super::lookup::{jobs, operations, runs};
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::lineage::Mode;

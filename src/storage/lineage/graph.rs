@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::{accesses, jobs, runs};
+use super::lookup::{accesses, jobs, runs};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::lineage::relations::{Collapse, Relations};

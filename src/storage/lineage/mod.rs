@@ -4,22 +4,20 @@
 pub mod as_of;
 pub mod fields;
 pub mod graph;
+mod lookup;
 pub mod sweep;
-
-use std::ops::{ControlFlow, Range};
 
 use serde::Serialize;
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_128;
 
+pub use self::lookup::{deeds, runs};
 use super::records::keys;
 use super::records::lineage::{LineageEvent, Shared, Unsent};
-use super::txn::{Txn, decode};
+use super::txn::Txn;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
-use crate::model::lineage::operations::Operations;
-use crate::model::lineage::{Access, Mode, Outcome, Run, RunActivity, RunId};
-use crate::model::metadata::entity::Entity;
+use crate::model::lineage::{Mode, Outcome, Run, RunActivity, RunId};
 use crate::model::names::Namespace;
 use crate::model::text::to_json;
 
@@ -86,41 +84,6 @@ pub fn note(txn: &mut Txn, run: &RunId, deeds: &RunActivity, now_ms: TimeMs) -> 
     }
     announce(txn, run, false);
     Ok(())
-}
-
-/// Those that were active within the window: of one job and the newest first, or of all jobs within `scope`.
-pub fn runs(txn: &mut Txn, scope: &Entity, window_ms: &Range<TimeMs>) -> Result<Vec<Run>> {
-    let mut runs = Vec::new();
-    txn.scan(keys::lineage_runs(scope).range(), &mut |key, value| {
-        runs.extend(Some(decode::<Run>(key, value)?).filter(|run| run.is_active_in(window_ms)));
-        Ok(ControlFlow::Continue(()))
-    })?;
-    Ok(runs)
-}
-
-/// Those that may have touched the data.
-fn jobs(txn: &mut Txn, data: &Entity) -> Result<Vec<Entity>> {
-    Ok(txn.load_all(&keys::touches(data))?.into_iter().map(|touch| touch.job).collect())
-}
-
-fn accesses(txn: &mut Txn, run: &RunId) -> Result<Vec<Access>> {
-    let access = |deed| if let LineageEvent::Access(access) = deed { Some(access) } else { None };
-    Ok(txn.load_all(&keys::deeds(run))?.into_iter().filter_map(access).collect())
-}
-
-fn operations(txn: &mut Txn, job: &Entity, hash: Uuid) -> Result<Option<Operations>> {
-    Ok(txn.load(&keys::operations(job, hash))?.map(|shared| shared.value))
-}
-
-pub fn deeds(txn: &mut Txn, run: &RunId) -> Result<RunActivity> {
-    let mut deeds = RunActivity::default();
-    for deed in txn.load_all(&keys::deeds(run))? {
-        match deed {
-            LineageEvent::Access(access) => deeds.accesses.push(access),
-            LineageEvent::Operations(hash) => deeds.operations.extend(operations(txn, &run.job, hash)?),
-        }
-    }
-    Ok(deeds)
 }
 
 pub fn forget(txn: &mut Txn, namespace: &Namespace) -> Result<()> {

@@ -4,39 +4,21 @@ pub mod search;
 pub mod system;
 pub mod upgrade;
 
-use super::catalog::{namespaces, topics};
-use super::lineage;
 use super::records::keys;
 use super::records::metadata::Hit;
 use super::txn::Txn;
 use crate::model::clock::TimeMs;
-use crate::model::error::{self, Error, Result, quoted};
-use crate::model::metadata::entity::Entity;
+use crate::model::error::{Error, Result, quoted};
+use crate::model::lineage::RunId;
+use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::model::metadata::terms::Terms;
 use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NAME_PROPERTY};
-use crate::model::names::{Name, StreamId};
+use crate::model::names::StreamId;
 
 /// A topic is a topic, though it is a stream too.
 pub fn of_stream(txn: &mut Txn, id: &StreamId) -> Result<Entity> {
     let key = if txn.get(keys::topic(id).bytes())?.is_some() { "topic" } else { "stream" };
     Ok(Entity::new(&id.namespace, key, &id.name))
-}
-
-/// The entity that a user means, who may know a topic by its name or as a stream.
-pub fn meant(txn: &mut Txn, mut entity: Entity) -> Result<Entity> {
-    let first = match entity.parts.first().map(|(key, value)| (key.as_str(), value)) {
-        Some(("topic", name)) => match topics::find(txn, &entity.namespace, name) {
-            // The lineage of a deleted topic is still known by its id.
-            Err(error) if error.kind == error::Kind::NotFound => None,
-            topic => Some(topic?.id),
-        },
-        Some(("stream", name)) => Name::parse("stream", name).ok().map(|name| entity.namespace.stream(name)),
-        _ => None,
-    };
-    if let Some(id) = first {
-        entity.parts.splice(..1, of_stream(txn, &id)?.parts);
-    }
-    Ok(entity)
 }
 
 pub fn get(txn: &mut Txn, entity: &Entity) -> Result<Metadata> {
@@ -63,7 +45,6 @@ fn replace(txn: &mut Txn, old: &Metadata, new: &Metadata) {
 
 /// The entity need not exist. What it is given before it does, it keeps.
 pub fn change(txn: &mut Txn, entity: &Entity, custom_type: Option<&str>, change: &Change) -> Result<()> {
-    namespaces::check_exists(txn, &entity.namespace)?;
     let old = get(txn, entity)?;
     let custom_type = custom_type.map(str::to_owned).or(old.custom_type.clone());
     let new = Metadata { user: change.apply(old.user.clone())?, custom_type, ..old.clone() };
@@ -73,7 +54,7 @@ pub fn change(txn: &mut Txn, entity: &Entity, custom_type: Option<&str>, change:
         if let Some((_, name)) = entity.parts.first().filter(is_unknown) {
             return Err(Error::not_found(format!("topic {} does not exist", quoted(name))));
         }
-        lineage::as_of::keep_for_runs(txn, &old)?;
+        keep_for_runs(txn, &old)?;
     }
     replace(txn, &old, &new);
     Ok(())
@@ -101,9 +82,24 @@ pub fn copy_user_scope(txn: &mut Txn, from: &Entity, to: &Entity) -> Result<()> 
 pub fn forget(txn: &mut Txn, entity: &Entity) -> Result<()> {
     for old in txn.load_all(&keys::metadata(entity))? {
         if !old.user.is_empty() {
-            lineage::as_of::keep_for_runs(txn, &old)?;
+            keep_for_runs(txn, &old)?;
         }
         replace(txn, &old, &Metadata::empty(old.entity.clone()));
+    }
+    Ok(())
+}
+
+/// Before `old` changes.
+fn keep_for_runs(txn: &mut Txn, old: &Metadata) -> Result<()> {
+    let entity = &old.entity;
+    if !entity.is_data() && !matches!(entity.kind(), EntityKind::Application | EntityKind::Program) {
+        return Ok(());
+    }
+    for run in txn.load_all(&keys::runs(&entity.namespace))?.iter().map(RunId::from) {
+        let key = keys::kept_metadata(&run, entity);
+        if (entity.is_data() || run.job.parts.starts_with(&entity.parts)) && txn.get(key.bytes())?.is_none() {
+            txn.save(&key, &old.user);
+        }
     }
     Ok(())
 }

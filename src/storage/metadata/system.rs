@@ -13,9 +13,9 @@ use crate::model::metadata::{Annotations, NAME_PROPERTY, NO_VERSION, SCHEMA_PROP
 use crate::model::names::{AppId, DatasetName, Namespace, ProgramKind, StreamId};
 use crate::model::sql_type::SqlType;
 use crate::model::view::StreamView;
-use crate::storage::catalog::streams;
 use crate::storage::records::apps::AppRecord;
 use crate::storage::records::keys;
+use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::Txn;
 
 const STREAM_SCHEMA: &str = r#"{"type":"record","name":"stringBody","fields":[{"name":"body","type":"string"}]}"#;
@@ -82,8 +82,9 @@ pub(super) fn ttl_ms(ttl: Ttl) -> u64 {
 }
 
 /// Or a topic.
-pub fn stream(txn: &mut Txn, id: &StreamId, now_ms: TimeMs) -> Result<()> {
-    let system = Annotations::default().with("ttl", ttl_ms(streams::get(txn, id)?.ttl)).tagged(["explore"]);
+pub fn stream(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Result<()> {
+    let id = &stream.id;
+    let system = Annotations::default().with("ttl", ttl_ms(stream.ttl)).tagged(["explore"]);
     let system = match txn.load(&keys::topic(id))? {
         Some(topic) => system.with("partitions", topic.partitions()).with(NAME_PROPERTY, topic.name),
         None => system.with(SCHEMA_PROPERTY, STREAM_SCHEMA),

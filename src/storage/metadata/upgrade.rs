@@ -8,8 +8,8 @@ use crate::model::clock::Ttl;
 use crate::model::error::Result;
 use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::model::metadata::{Annotations, Metadata};
-use crate::storage::catalog::namespaces;
 use crate::storage::records::keys;
+use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::txn::{Txn, decode};
 
 /// The TTL of a stream that has none was rounded down to whole seconds.
@@ -19,9 +19,9 @@ fn has_rounded_ttl(record: &Metadata) -> bool {
 }
 
 /// The entities whose records need [`upgrade`].
-pub fn outdated(txn: &mut Txn) -> Result<Vec<Entity>> {
+pub fn outdated(txn: &Txn, namespaces: &[NamespaceRecord]) -> Result<Vec<Entity>> {
     let mut entities = Vec::new();
-    for namespace in namespaces::list(txn)? {
+    for namespace in namespaces {
         for first_key in ["application", "stream", "topic"] {
             txn.snapshot().scan(&keys::metadata_under(&namespace.name, first_key).range(), &mut |key, value| {
                 let record: Metadata = decode(key, value)?;

@@ -4,7 +4,6 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::model::clock::TimeMs;
-use crate::model::lineage::operations::Operations;
 use crate::model::lineage::{Access, RunId};
 use crate::model::metadata::entity::Entity;
 

@@ -3,9 +3,9 @@
 use super::Rig;
 use crate::model::names::{AppId, Name, Namespace, ProgramId, ProgramKind};
 use crate::model::spec::{AppSpec, Arguments, FlowSpec, FlowletSpec, Partition};
-use crate::storage::catalog::apps::{self, Deployment};
 use crate::storage::catalog::archives::Archive;
-use crate::storage::catalog::programs;
+use crate::storage::catalog::deploy::{self, Deployment};
+use crate::storage::catalog::{apps, programs};
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::engine::store::LogId;
 use crate::storage::records::checkpoints::FlowletId;
@@ -35,7 +35,7 @@ async fn deploy(rig: &Rig, flow: Names<'_>, flowlet: Names<'_>, archive: Option<
     };
     let id = Namespace::default().app(spec.name.clone());
     let deployment = Deployment { id: &id, spec: &spec, archive, options: Default::default() };
-    rig.database.transact(|txn| apps::deploy(txn, deployment, 0)).await.unwrap();
+    rig.database.transact(|txn| deploy::deploy(txn, deployment, 0)).await.unwrap();
     id
 }
 
@@ -80,6 +80,6 @@ async fn the_positions_of_a_removed_flowlet_go_with_its_last_version_or_with_the
     assert!(is_kept(first));
     let (_, third) = deploy_with("c").await;
     assert_eq!([first, second, third].map(is_kept), [false, true, true]);
-    rig.database.transact(|txn| apps::delete(txn, &app)).await.unwrap();
+    rig.database.transact(|txn| deploy::delete_app(txn, &app)).await.unwrap();
     assert_eq!([second, third].map(is_kept), [false, false]);
 }

@@ -139,6 +139,9 @@ async fn the_cells_of_a_layer_live_from_its_publication_on() {
     for layer in [Some(published), None] {
         assert_eq!(change(&rig, &with(layer), 69_999, counters).await, [(1, 5)].into());
         assert_eq!(change(&rig, &with(layer), 70_000, counters).await, [].into());
-        rig.database.transact(|txn| published.fold_some(txn, &cells::all_sections(DatasetId(1)))).await.unwrap();
+        rig.database
+            .transact(|txn| staged_writes::fold_some(txn, published, &cells::all_sections(DatasetId(1))))
+            .await
+            .unwrap();
     }
 }

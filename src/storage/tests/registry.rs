@@ -14,7 +14,7 @@ async fn an_event_leaves_the_feed_after_a_week() {
     let value = ValueRecord { id: ConfigId::parse("key").unwrap(), value: "v".to_owned() };
     let start_ms = rig.manual_clock.now_ms();
     rig.database.transact(|txn| registry::set_value(txn, &namespace, &value, 1, start_ms)).await.unwrap();
-    let feed = streams::get(&mut rig.database.read(), &registry::feed_id(&namespace)).unwrap();
+    let feed = streams::get(&mut rig.database.read(), &streams::feed_id(&namespace)).unwrap();
     let live =
         |age_ms: u64| streams::live_offsets(&*rig.database.store().snapshot(), &feed, start_ms + age_ms).unwrap();
     assert_eq!([WEEK_MS - 1, WEEK_MS].map(live), [0..1, 1..1]);

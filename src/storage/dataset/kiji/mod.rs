@@ -1,103 +1,13 @@
-//! The versioned cells of a Kiji table. A cell's column is its slot's id, its map key, and a zero byte.
-//!
-//! | Section | Key | Value |
-//! |---|---|---|
-//! | cells | row and column | the newest version: timestamp, schema revision, JSON; or a counter |
-//! | versions | row, column, the timestamp inverted | an older version, in the same form |
-//! | versions | row and column | a counter's timestamp |
-//!
-//! So a scan for newest values crosses no older ones, and a cell that keeps one version leaves no tombstones.
+//! Kiji tables: datasets whose cells keep several versions, each with a timestamp.
 
+mod encoding;
 mod read;
 mod reclaim;
+mod table;
 mod write;
 
-use std::ops::Range;
-use std::sync::Arc;
-
+pub use self::encoding::ALL_TIME;
 pub use self::read::{Page, Request, Row, Version};
 pub use self::reclaim::pause_between_sweeps;
+pub use self::table::Table;
 pub use self::write::Put;
-use super::cells::{self, Scan, Section};
-use super::{Access, Dataset};
-use crate::model::error::{Error, Result};
-use crate::model::kiji::layout::{Column, Layout};
-use crate::storage::engine::store::KeyRange;
-
-pub const ALL_TIME: Range<i64> = 0..i64::MAX;
-
-/// A Kiji table within a transaction.
-pub struct Table<'a, 'b> {
-    access: &'a mut Access<'b>,
-    pub layout: &'b Layout,
-}
-
-impl Dataset {
-    pub fn layout(&self) -> Result<&Arc<Layout>> {
-        let wrong = || Error::invalid(format!("{} has the type {}, not kijiTable", self.record.name, self.kind()));
-        self.record.spec.layout.as_ref().ok_or_else(wrong)
-    }
-}
-
-impl<'b> Access<'b> {
-    pub fn kiji(&mut self) -> Result<Table<'_, 'b>> {
-        Ok(Table { layout: self.dataset.layout()?, access: self })
-    }
-}
-
-/// What the columns of a slot begin with, or with a map key, that one column.
-fn column_prefix(slot: u32, map_key: Option<&str>) -> Vec<u8> {
-    slot.to_be_bytes().into_iter().chain(map_key.into_iter().flat_map(|key| key.bytes().chain([0]))).collect()
-}
-
-/// The slot and map key of a stored column, and what follows them.
-fn split_column(column: &[u8]) -> Result<(u32, &str, &[u8])> {
-    let split = column.split_first_chunk().and_then(|(slot, rest)| {
-        let end = memchr::memchr(0, rest)?;
-        Some((u32::from_be_bytes(*slot), str::from_utf8(&rest[..end]).ok()?, &rest[end + 1..]))
-    });
-    split.ok_or_else(damaged)
-}
-
-/// The timestamp, schema revision and JSON of a stored version.
-fn split_version(stored: &[u8]) -> Result<(i64, u8, &[u8])> {
-    match stored.split_first_chunk() {
-        Some((timestamp, [revision, json @ ..])) => Ok((i64::from_be_bytes(*timestamp), *revision, json)),
-        _ => Err(damaged()),
-    }
-}
-
-fn damaged() -> Error {
-    Error::internal("a cell of a Kiji table is damaged")
-}
-
-fn stamp_key(cell: &[u8]) -> Vec<u8> {
-    cells::in_section(cell, Section::Versions)
-}
-
-fn version_key(cell: &[u8], timestamp: i64) -> Vec<u8> {
-    [stamp_key(cell).as_slice(), &(i64::MAX - timestamp).to_be_bytes()].concat()
-}
-
-/// The older versions of a cell within these times, newest first.
-fn versions_within(cell: &[u8], times: Range<i64>) -> KeyRange {
-    let after = |timestamp| [version_key(cell, timestamp).as_slice(), &[0]].concat();
-    after(times.end)..after(times.start)
-}
-
-impl Table<'_, '_> {
-    /// The range of cells of the rows that a scan covers.
-    pub fn cells_of(&self, rows: &Scan) -> KeyRange {
-        rows.over_rows(self.access.dataset.record.id)
-    }
-
-    fn key(&self, row: &[u8], column: &[u8]) -> Vec<u8> {
-        let mut key = Vec::new();
-        cells::write_key(&mut key, self.access.dataset.record.id, row, column);
-        key
-    }
-
-    fn cell(&self, row: &[u8], column: Column<'_>) -> Vec<u8> {
-        self.key(row, &column_prefix(column.slot.id, Some(column.map_key)))
-    }
-}

@@ -4,7 +4,8 @@ use std::ops::{ControlFlow, Range};
 
 use foldhash::HashMap;
 
-use super::{ALL_TIME, Table, column_prefix, split_column, split_version, stamp_key, versions_within};
+use super::encoding::{ALL_TIME, column_prefix, split_column, split_version, stamp_key, versions_within};
+use super::table::Table;
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::kiji::entity::to_hex;

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use super::encoding::{split_column, split_version, versions_within};
+use super::table::Table;
 use super::write::VERSIONS_TRIMMED_AT_ONCE_MAX;
-use super::{Table, split_column, split_version, versions_within};
 use crate::model::dataset::counter_of;
 use crate::model::error::Result;
 use crate::model::kiji::layout::{Layout, Retention, UNLIMITED};

@@ -4,7 +4,8 @@ use std::ops::{ControlFlow, Range};
 
 use bytes::Bytes;
 
-use super::{ALL_TIME, Table, split_column, split_version, stamp_key, version_key, versions_within};
+use super::encoding::{ALL_TIME, split_column, split_version, stamp_key, version_key, versions_within};
+use super::table::Table;
 use crate::model::dataset::{counter_bytes, counter_of, counter_sum};
 use crate::model::error::{Error, Result};
 use crate::model::kiji::avro::Avro;

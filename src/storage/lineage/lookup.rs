@@ -1,0 +1,49 @@
+//! Reads the recorded runs, and what each of them did.
+
+use std::ops::{ControlFlow, Range};
+
+use uuid::Uuid;
+
+use crate::model::clock::TimeMs;
+use crate::model::error::Result;
+use crate::model::lineage::operations::Operations;
+use crate::model::lineage::{Access, Run, RunActivity, RunId};
+use crate::model::metadata::entity::Entity;
+use crate::storage::records::keys;
+use crate::storage::records::lineage::LineageEvent;
+use crate::storage::txn::{Txn, decode};
+
+/// Those that were active within the window: of one job and the newest first, or of all jobs within `scope`.
+pub fn runs(txn: &mut Txn, scope: &Entity, window_ms: &Range<TimeMs>) -> Result<Vec<Run>> {
+    let mut runs = Vec::new();
+    txn.scan(keys::lineage_runs(scope).range(), &mut |key, value| {
+        runs.extend(Some(decode::<Run>(key, value)?).filter(|run| run.is_active_in(window_ms)));
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(runs)
+}
+
+/// Those that may have touched the data.
+pub(super) fn jobs(txn: &mut Txn, data: &Entity) -> Result<Vec<Entity>> {
+    Ok(txn.load_all(&keys::touches(data))?.into_iter().map(|touch| touch.job).collect())
+}
+
+pub(super) fn accesses(txn: &mut Txn, run: &RunId) -> Result<Vec<Access>> {
+    let access = |deed| if let LineageEvent::Access(access) = deed { Some(access) } else { None };
+    Ok(txn.load_all(&keys::deeds(run))?.into_iter().filter_map(access).collect())
+}
+
+pub(super) fn operations(txn: &mut Txn, job: &Entity, hash: Uuid) -> Result<Option<Operations>> {
+    Ok(txn.load(&keys::operations(job, hash))?.map(|shared| shared.value))
+}
+
+pub fn deeds(txn: &mut Txn, run: &RunId) -> Result<RunActivity> {
+    let mut deeds = RunActivity::default();
+    for deed in txn.load_all(&keys::deeds(run))? {
+        match deed {
+            LineageEvent::Access(access) => deeds.accesses.push(access),
+            LineageEvent::Operations(hash) => deeds.operations.extend(operations(txn, &run.job, hash)?),
+        }
+    }
+    Ok(deeds)
+}
