@@ -4,7 +4,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::parser::ValueSource;
-use clap::{Arg, ArgMatches, Args, Command, value_parser};
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
 use tempfile::TempDir;
 use tracing::level_filters::LevelFilter;
 
@@ -42,6 +42,10 @@ pub fn parse(command: Command) -> Result<ArgMatches> {
     .get_matches_from(super::client::arguments()))
 }
 
+pub fn parsed<T: FromArgMatches>(matches: &ArgMatches) -> T {
+    T::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
+}
+
 pub fn temporary_directory() -> Result<TempDir> {
     let directory = tempfile::Builder::new().prefix("flowstead-").tempdir();
     directory.map_err(|error| Error::unavailable(format!("can't make a temporary directory: {error}")))
@@ -50,7 +54,7 @@ pub fn temporary_directory() -> Result<TempDir> {
 /// The settings of a server for trying things out. Unless told otherwise it logs only warnings, and keeps its data in
 /// a directory that goes when it is dropped.
 pub fn for_a_trial(matches: &ArgMatches) -> Result<(Settings, Option<TempDir>)> {
-    let mut settings: Settings = super::parsed(matches);
+    let mut settings: Settings = parsed(matches);
     // A value from the configuration file also counts as a default, so the value is compared as well.
     let is_default = |setting| matches.value_source(setting) == Some(ValueSource::DefaultValue);
     if is_default("log_level") && settings.log_level == LevelFilter::INFO {

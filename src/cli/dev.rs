@@ -10,8 +10,9 @@ use clap::ArgMatches;
 use super::client::api::Api;
 use super::client::logs::Follower;
 use super::client::{deploy, programs};
+use super::logging::log_to_stderr;
 use super::output::{harmless, note, say};
-use super::server::{self, Running};
+use super::server::Running;
 use super::{config, folder};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Result};
@@ -117,7 +118,7 @@ impl Dev {
                 "its own server has no users; log in to a secure one, and name that with --url",
             ));
         }
-        server::log_to_stderr(settings.log_level, false);
+        log_to_stderr(settings.log_level, false);
         let server = Running::start(settings, Vec::new()).await?.announce();
         let (api, stop_asked) = (Api::at(&server.url), server.stop_asked());
         let end = async {

@@ -8,6 +8,7 @@ use std::path::Path;
 use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
 
+use super::input::file_error;
 use crate::apps::package::archive::{ENTRY, FILES_MAX, is_module};
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::archives::Archive;
@@ -15,10 +16,6 @@ use crate::storage::catalog::archives::Archive;
 /// The most that any server can be set to take.
 const BYTES_MAX: u64 = 1 << 30;
 const FOR_TOOLS: [&str; 5] = ["node_modules", "jsconfig.json", "tsconfig.json", "package.json", "package-lock.json"];
-
-pub fn file_error(path: &Path, error: &io::Error) -> Error {
-    Error::invalid(format!("{}: {error}", path.display()))
-}
 
 pub fn is_test(path: &str) -> bool {
     path.ends_with(".test.js") || path.ends_with(".test.mjs")

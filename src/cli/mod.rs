@@ -5,6 +5,8 @@ mod config;
 mod demo;
 mod dev;
 mod folder;
+mod input;
+mod logging;
 mod output;
 mod server;
 mod starter;
@@ -16,9 +18,10 @@ mod user;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{ArgMatches, Command, CommandFactory, FromArgMatches};
+use clap::{Command, CommandFactory};
 
 use self::client::ClientCommand;
+use self::config::parsed;
 use self::output::say;
 use self::server::Running;
 use crate::apps::api::builder::application::Application;
@@ -72,10 +75,6 @@ fn command() -> Command {
         name if <ClientCommand as clap::Subcommand>::has_subcommand(name) => client::with_options(command),
         _ => command,
     })
-}
-
-fn parsed<T: FromArgMatches>(matches: &ArgMatches) -> T {
-    T::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
 }
 
 /// The `main` of the `flowstead` binary.

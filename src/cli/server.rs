@@ -8,10 +8,8 @@ use std::time::Duration;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
+use super::logging::log_to_stderr;
 use super::output::say;
 use super::{store, tls};
 use crate::actors::root::Root;
@@ -194,17 +192,6 @@ fn stop_on_signal(stopping: watch::Sender<bool>) -> std::io::Result<JoinHandle<(
             tracing::info!("draining; a second signal exits at once");
         }
     }))
-}
-
-/// The first call in a process decides.
-pub fn log_to_stderr(level: LevelFilter, echoes_programs: bool) {
-    let lines =
-        tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr).log_internal_errors(false);
-    let targets = Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("flowstead", level);
-    let targets =
-        targets.with_target("flowstead::apps::program_log", if echoes_programs { level } else { LevelFilter::OFF });
-    // A Rust application that has set up its own subscriber keeps it.
-    let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
 }
 
 /// The usual soft limit of 1,024 descriptors is too few for the store's files and many connections.

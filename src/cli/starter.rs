@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use super::folder::file_error;
+use super::input::file_error;
 use super::output::say;
 use crate::model::error::{Error, Result};
 

@@ -6,9 +6,9 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::folder::file_error;
+use super::input::file_error;
+use super::logging::log_to_stderr;
 use super::output::{bytes_bar, counted, grouped, say, table};
-use super::server::log_to_stderr;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::storage::backup::copy::{self, Digest};

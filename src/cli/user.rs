@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::client::login::read_password;
+use super::input::read_password;
 use super::output::say;
 use crate::control::accounts::Accounts;
 use crate::model::access::{Grant, Role, UserName};

@@ -9,7 +9,7 @@ use serde_json::Value;
 use ureq::http::{Request, Response};
 use ureq::{Agent, AsSendBody, Body};
 
-use super::login;
+use super::tokens;
 use crate::cli::output::note;
 use crate::connectors::web;
 use crate::model::error::{Error, Kind, Result, quoted};
@@ -23,6 +23,14 @@ const UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove
 /// A user's text as one segment of a path, or as a value in a query.
 pub fn escaped(text: &str) -> String {
     utf8_percent_encode(text, UNRESERVED).to_string()
+}
+
+pub fn app_path(app: &str) -> String {
+    format!("/v2/apps/{}", escaped(app))
+}
+
+pub fn stream_path(stream: &str) -> String {
+    format!("/v2/streams/{}", escaped(stream))
 }
 
 pub struct Api {
@@ -51,7 +59,7 @@ impl Api {
         let parsed = parsed.ok_or_else(|| Error::invalid("the server's URL must be like http://localhost:10000"))?;
         let url = parsed.as_str().trim_end_matches('/');
         let given = std::env::var("FLOWSTEAD_TOKEN").ok().filter(|token| !token.is_empty());
-        let token = given.map_or_else(|| login::saved_token(url), |token| Ok(Some(token.trim().to_owned())))?;
+        let token = given.map_or_else(|| tokens::load(url), |token| Ok(Some(token.trim().to_owned())))?;
         Ok(Self { namespace: Namespace::parse(namespace)?, token, ..Self::at(url) })
     }
 

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::Client;
-use super::api::escaped;
+use super::api::app_path;
+use super::context::ClientContext;
 use super::deploy::{self, Preview};
 use crate::cli::output::moment;
 use crate::model::error::Result;
@@ -39,19 +39,15 @@ enum Action {
     Delete { app: String },
 }
 
-pub fn path(app: &str) -> String {
-    format!("/v2/apps/{}", escaped(app))
-}
-
 impl Apps {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         match self.action.unwrap_or(Action::List) {
             Action::List => {
                 let none = "There are no applications; `flowstead deploy` adds one.";
                 client.list(&client.get_list("/v2/apps")?, &["name", "version", "description"], none)
             }
             Action::Versions { app } => {
-                let mut versions = client.get_list(&format!("{}/versions", path(&app)))?;
+                let mut versions = client.get_list(&format!("{}/versions", app_path(&app)))?;
                 for version in versions.iter_mut().filter(|_| !client.is_json) {
                     version["deployed"] = moment(&version["deployed"]).into();
                 }
@@ -59,7 +55,7 @@ impl Apps {
             }
             Action::Rollback { app, revision, preview } => deploy::roll_back(client, &app, revision, &preview),
             Action::Delete { app } => {
-                client.send("DELETE", &path(&app), Value::Null)?;
+                client.send("DELETE", &app_path(&app), Value::Null)?;
                 client.done(format!("Deleted {app}"), json!({ "deleted": app }))
             }
         }

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use super::Client;
-use crate::cli::folder::file_error;
+use super::context::ClientContext;
+use crate::cli::input::file_error;
 use crate::cli::output::bytes_bar;
 use crate::cli::store::summary;
 use crate::model::error::{Error, Result};
@@ -43,7 +43,7 @@ impl<R: Read, W: Write> Read for Tee<R, W> {
 }
 
 impl Backup {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let (path, unwritable) = (&self.path, |error: io::Error| file_error(&self.path, &error));
         if path.exists() {
             return Err(Error::conflict(format!("{} exists; name a new file", path.display())));

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::api::escaped;
-use super::{Client, rejected_files, sql};
+use super::context::ClientContext;
+use super::rejected_files;
+use crate::cli::input::read_text;
 use crate::cli::output::cell;
 use crate::model::error::{Error, Result, listed, quoted};
 
@@ -80,7 +82,7 @@ fn is_called(object: &Value, name: &str) -> bool {
 }
 
 impl Named {
-    fn find(&self, client: &Client) -> Result<Value> {
+    fn find(&self, client: &ClientContext) -> Result<Value> {
         let (all, name) = (client.get_list("/v0/connectors")?, quoted(&self.connector));
         let found: Vec<_> = all.iter().filter(|connector| is_called(connector, &self.connector)).collect();
         match *found {
@@ -97,7 +99,7 @@ impl Named {
     }
 }
 
-fn create(client: &Client, settings: Value) -> Result<Value> {
+fn create(client: &ClientContext, settings: Value) -> Result<Value> {
     let (known, mut made) = (client.get_list("/v0/topics")?, Vec::new());
     let mut create = || {
         for name in settings["topics"].as_array().into_iter().flatten().filter_map(Value::as_str) {
@@ -124,7 +126,7 @@ fn summary(connector: &Value) -> Value {
 }
 
 impl Connectors {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let report =
             |verb: &str, connector: Value| client.done(format!("{verb} {}", cell(&connector["name"])), connector);
         let act =
@@ -140,7 +142,7 @@ impl Connectors {
                 )
             }
             Action::Create { file, start } => {
-                let settings = serde_json::from_str(&sql::read_text(&file)?);
+                let settings = serde_json::from_str(&read_text(&file)?);
                 let connector =
                     create(client, settings.map_err(|error| Error::invalid(error.to_string()).at(file.display()))?)?;
                 if !start {

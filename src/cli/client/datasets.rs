@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use super::api::escaped;
-use super::{Client, pair, sql};
+use super::context::ClientContext;
+use super::sql;
+use crate::cli::input::parse_pair;
 use crate::cli::output::cell;
 use crate::model::error::Result;
 
@@ -30,7 +32,7 @@ enum Action {
         #[arg(long = "type", value_name = "TYPE", default_value = "table")]
         kind: String,
         /// May be repeated
-        #[arg(long = "property", value_name = "NAME=VALUE", value_parser = pair)]
+        #[arg(long = "property", value_name = "NAME=VALUE", value_parser = parse_pair)]
         properties: Vec<(String, String)>,
     },
     /// Show its first rows, as SQL sees them
@@ -62,7 +64,7 @@ fn summary(dataset: &Value) -> Value {
 }
 
 impl Datasets {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let change = |method, dataset: &str, action: &str, body, verb: &str| {
             client.send(method, &format!("{}{action}", path(dataset)), body)?;
             client.done(format!("{verb} {dataset}"), json!({ verb.to_lowercase(): dataset }))

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::Client;
 use super::api::escaped;
+use super::context::ClientContext;
 use super::programs::{self, split};
 use crate::cli::output::{cell, counted, note};
 use crate::model::error::{Error, Result, listed, quoted};
@@ -29,7 +29,7 @@ pub struct DeadLetters {
 
 impl DeadLetters {
     /// Each flowlet that is meant: its name, the path of its letters, and their number.
-    fn boxes(&self, client: &Client) -> Result<Vec<(String, String, u64)>> {
+    fn boxes(&self, client: &ClientContext) -> Result<Vec<(String, String, u64)>> {
         let (wanted, mut boxes) = (split(&self.target)[2], Vec::new());
         for flow in programs::select(client, &self.target, Some(ProgramKind::Flow))? {
             let flowlets = flow.flowlets(client)?;
@@ -46,7 +46,7 @@ impl DeadLetters {
         Ok(boxes)
     }
 
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let boxes = self.boxes(client)?;
         if self.replay || self.delete {
             let (method, action, verb) =

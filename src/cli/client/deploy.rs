@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 use ureq::http::Response;
 use ureq::{Body, SendBody};
 
-use super::api::Api;
-use super::{Client, apps, programs};
+use super::api::{Api, app_path};
+use super::context::ClientContext;
+use super::programs;
 use crate::cli::folder;
 use crate::cli::output::{bytes_bar, cell, note};
 use crate::model::error::{Error, Kind, Result, counted};
@@ -110,7 +111,7 @@ fn has_dry_runs(api: &Api) -> Result<bool> {
 impl Preview {
     /// Shows the plan of the request that `send` makes with the given parameters. Returns the parameter that holds
     /// the real request to that plan, or `None` if there is to be no such request.
-    fn show(&self, client: &Client, send: impl Fn(&str) -> Result<Response<Body>>) -> Result<Option<String>> {
+    fn show(&self, client: &ClientContext, send: impl Fn(&str) -> Result<Response<Body>>) -> Result<Option<String>> {
         if !has_dry_runs(client)? {
             let too_old = || Error::invalid(format!("{} has no dry runs; upgrade that server", client.url));
             return if self.dry_run { Err(too_old()) } else { Ok(Some(String::new())) };
@@ -156,7 +157,7 @@ pub fn upgrade_at_once(api: &Api, archive: &Archive) -> Result<String> {
 }
 
 impl Deploy {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let archive = folder::archive(&self.path)?;
         let shown = self.preview.show(client, |parameter| post(client, &archive, self.restart, parameter))?;
         let Some(condition) = shown else { return Ok(()) };
@@ -168,8 +169,8 @@ impl Deploy {
     }
 }
 
-pub fn roll_back(client: &Client, app: &str, revision: Option<u64>, preview: &Preview) -> Result<()> {
-    let (path, body) = (apps::path(app), json!({ "revision": revision }).to_string());
+pub fn roll_back(client: &ClientContext, app: &str, revision: Option<u64>, preview: &Preview) -> Result<()> {
+    let (path, body) = (app_path(app), json!({ "revision": revision }).to_string());
     let send = |parameter: &str| client.request("POST", &format!("{path}/rollback?{parameter}"), &[], &body);
     let Some(condition) = preview.show(client, send)? else { return Ok(()) };
     send(&condition)?;

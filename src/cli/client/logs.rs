@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Client;
 use super::api::Api;
+use super::context::ClientContext;
 use super::programs::{Program, Target};
 use crate::cli::output::{emit, harmless};
 use crate::model::error::Result;
@@ -121,7 +121,7 @@ impl Follower {
 }
 
 impl Logs {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let show = |line: &Line| if client.is_json { emit(to_json(line)) } else { emit(harmless(&line.to_string())) };
         let mut follower = Follower::new(self.target.select(client)?, self.level.as_deref());
         let latest = follower.latest(client, self.lines.into())?;

@@ -4,10 +4,11 @@ pub mod api;
 mod apps;
 mod backup;
 mod connectors;
+mod context;
 mod datasets;
 mod dead_letters;
 pub mod deploy;
-pub mod login;
+mod login;
 pub mod logs;
 pub mod programs;
 mod queries;
@@ -17,18 +18,15 @@ mod send;
 mod sql;
 mod status;
 mod streams;
+mod tokens;
 
 use std::ffi::OsString;
-use std::ops::Deref;
 
 use clap::{Args, Command};
-use serde::Serialize;
-use serde_json::Value;
 
 use self::api::Api;
-use super::output::{self, cell, emit};
+use self::context::ClientContext;
 use crate::model::error::Result;
-use crate::model::text::to_json;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -97,7 +95,7 @@ pub enum ClientCommand {
 
 impl ClientCommand {
     pub fn run(self, options: Options) -> Result<()> {
-        let client = &Client { api: Api::connect(&options.url, &options.namespace)?, is_json: options.json };
+        let client = &ClientContext { api: Api::connect(&options.url, &options.namespace)?, is_json: options.json };
         match self {
             Self::Deploy(command) => command.run(client),
             Self::Apps(command) => command.run(client),
@@ -123,57 +121,4 @@ impl ClientCommand {
             }
         }
     }
-}
-
-/// A server, and how to show what it says.
-pub struct Client {
-    api: Api,
-    is_json: bool,
-}
-
-impl Deref for Client {
-    type Target = Api;
-
-    fn deref(&self) -> &Api {
-        &self.api
-    }
-}
-
-impl Client {
-    /// Ends a command with a sentence, or with the same as JSON.
-    fn done(&self, sentence: impl AsRef<str>, json: impl Serialize) -> Result<()> {
-        if self.is_json {
-            emit(to_json(&json))
-        } else {
-            emit(output::harmless_lines(sentence.as_ref()))
-        }
-        Ok(())
-    }
-
-    /// Shows objects as a table of those of these members that any has. `none` says what to do if there is no object.
-    fn list(&self, items: &[Value], members: &[&str], none: &str) -> Result<()> {
-        if self.is_json {
-            output::say(Value::from(items));
-        } else if items.is_empty() {
-            output::note(none);
-        } else {
-            let is_used = |member: &&&str| items.iter().any(|item| !cell(&item[**member]).is_empty());
-            let members: Vec<_> = members.iter().filter(is_used).collect();
-            let head = members.iter().map(|member| heading(member)).collect();
-            let rows = items.iter().map(|item| members.iter().map(|member| cell(&item[**member])).collect());
-            output::table(&[head].into_iter().chain(rows).collect::<Vec<_>>()).into_iter().for_each(output::say);
-        }
-        Ok(())
-    }
-}
-
-/// `deadLetters` becomes `DEAD LETTERS`.
-fn heading(member: &str) -> String {
-    let letter = |letter: char| letter.is_uppercase().then_some(' ').into_iter().chain(letter.to_uppercase());
-    member.chars().flat_map(letter).collect()
-}
-
-/// For clap: `NAME=VALUE`.
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("it must be NAME=VALUE")
 }

@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::api::{Api, escaped};
-use super::{Client, apps, pair};
+use super::api::{Api, app_path, escaped};
+use super::context::ClientContext;
+use crate::cli::input::parse_pair;
 use crate::cli::output::{cell, counted, emit, spinner};
 use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::model::names::ProgramKind;
@@ -43,7 +44,7 @@ impl Serialize for Program {
 
 impl Program {
     pub fn path(&self) -> String {
-        format!("{}/{}/{}", apps::path(&self.app), self.kind.plural(), escaped(&self.name))
+        format!("{}/{}/{}", app_path(&self.app), self.kind.plural(), escaped(&self.name))
     }
 
     pub fn status(&self, api: &Api) -> Result<Status> {
@@ -75,7 +76,7 @@ pub fn split(target: &str) -> [&str; 3] {
 /// The programs that a target names: all of them if it is empty, those of `App`, or `App.Program`.
 pub fn select(api: &Api, target: &str, kind: Option<ProgramKind>) -> Result<Vec<Program>> {
     let ([app, name, _], mut all) = (split(target), Vec::new());
-    let base = if target.is_empty() { "/v2".to_owned() } else { apps::path(app) };
+    let base = if target.is_empty() { "/v2".to_owned() } else { app_path(app) };
     for kind in ProgramKind::ALL.into_iter().filter(|any| kind.is_none_or(|kind| kind == *any)) {
         let listed = api.get_list(&format!("{base}/{}", kind.plural()))?;
         all.extend(listed.iter().map(|program| Program {
@@ -192,7 +193,7 @@ impl Target {
     }
 }
 
-fn report(client: &Client, verb: &str, programs: &[Program], otherwise: String) -> Result<()> {
+fn report(client: &ClientContext, verb: &str, programs: &[Program], otherwise: String) -> Result<()> {
     let lines: Vec<_> = programs.iter().map(|program| format!("{verb} {program}")).collect();
     client.done(if lines.is_empty() { otherwise } else { lines.join("\n") }, json!({ verb.to_lowercase(): programs }))
 }
@@ -206,7 +207,7 @@ pub struct Start {
     #[command(flatten)]
     target: Target,
     /// A runtime argument for this run; may be repeated
-    #[arg(long = "arg", value_name = "NAME=VALUE", value_parser = pair)]
+    #[arg(long = "arg", value_name = "NAME=VALUE", value_parser = parse_pair)]
     arguments: Vec<(String, String)>,
     /// Wait for a job or a workflow to end, and fail unless it completes
     #[arg(long)]
@@ -214,7 +215,7 @@ pub struct Start {
 }
 
 impl Start {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let (all, arguments) = (self.target.select(client)?, Arguments::from_iter(self.arguments));
         let programs = if self.target.names_program() { all } else { in_starting_order(all) };
         for program in programs.iter().filter(|program| program.kind.is_batch() || !arguments.is_empty()) {
@@ -248,7 +249,7 @@ pub struct Stop {
 }
 
 impl Stop {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let stopped = stop_active(client, self.target.select(client)?)?;
         report(client, "Stopped", &stopped, format!("{} was not running", self.target.target))
     }
@@ -268,7 +269,7 @@ pub struct Scale {
 }
 
 impl Scale {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let named = Target { target: self.target, kind: self.kind };
         let Target { target, kind } = &named;
         let (part, mut programs) = (escaped(split(target)[2]), select(client, target, *kind)?);
@@ -310,7 +311,7 @@ impl Call {
             return Ok(object.clone());
         }
         let member = |argument: &String| {
-            let (name, value) = pair(argument).map_err(|_| "it must be NAME=TEXT or NAME:=JSON".to_owned())?;
+            let (name, value) = parse_pair(argument).map_err(|_| "it must be NAME=TEXT or NAME:=JSON".to_owned())?;
             let (name, json) = name.strip_suffix(':').map_or((&*name, json!(value).to_string()), |name| (name, value));
             RawValue::from_string(json).map(|json| (name.to_owned(), json)).map_err(|error| error.to_string())
         };
@@ -321,12 +322,12 @@ impl Call {
         Ok(String::from_utf8_lossy(&to_json(&members.collect::<Result<BTreeMap<_, _>>>()?)).into_owned())
     }
 
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let [app, procedure, method] = split(&self.method);
         if [app, procedure, method].contains(&"") {
             return Err(Error::invalid(format!("name APP.PROCEDURE.METHOD, not {}", quoted(&self.method))));
         }
-        let path = format!("{}/procedures/{}/methods/{}", apps::path(app), escaped(procedure), escaped(method));
+        let path = format!("{}/procedures/{}/methods/{}", app_path(app), escaped(procedure), escaped(method));
         emit(client.read(&mut client.request("POST", &path, &[], self.body()?)?)?);
         Ok(())
     }

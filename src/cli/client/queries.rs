@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::Client;
 use super::api::escaped;
+use super::context::ClientContext;
 use crate::cli::output::{cell, counted, moment, note};
 use crate::model::error::Result;
 
@@ -35,7 +35,7 @@ fn summary(query: &Value) -> Value {
 }
 
 impl Queries {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         match self.action.unwrap_or(Action::List) {
             Action::List => {
                 let open = client.get("/v2/data/queries")?;

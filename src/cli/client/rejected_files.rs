@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::Client;
+use super::context::ClientContext;
 use crate::cli::output::{counted, moment, note};
 use crate::model::error::Result;
 
@@ -24,7 +24,7 @@ pub struct Options {
 
 impl Options {
     /// `connector` is its path.
-    pub fn run(self, client: &Client, connector: &str) -> Result<()> {
+    pub fn run(self, client: &ClientContext, connector: &str) -> Result<()> {
         let path = format!("{connector}/rejected-files");
         if self.dismiss.is_none() && !self.dismiss_all {
             return list(client, &path, self.limit as usize);
@@ -35,7 +35,7 @@ impl Options {
     }
 }
 
-fn list(client: &Client, path: &str, limit: usize) -> Result<()> {
+fn list(client: &ClientContext, path: &str, limit: usize) -> Result<()> {
     let (mut files, mut before) = (Vec::new(), u64::MAX);
     let last_page = loop {
         let page = client.get(&format!("{path}?limit={PAGE_FILES_MAX}&before={before}"))?;

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::Client;
 use super::api::escaped;
+use super::context::ClientContext;
 use crate::cli::output::{cell, counted, note};
 use crate::model::error::Result;
 
@@ -37,7 +37,7 @@ fn summary(result: &Value) -> Value {
 }
 
 impl Search {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let targets: String = self.targets.iter().map(|target| format!("&target={}", escaped(target))).collect();
         let query = format!("query={}&limit={}&showCustom=true{targets}", escaped(&self.terms.join(" ")), self.limit);
         let found = client.get(&format!("/v2/metadata/search?{query}"))?;

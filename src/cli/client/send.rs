@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use serde_json::json;
 
-use super::{Client, pair, streams};
-use crate::cli::folder::file_error;
+use super::api::stream_path;
+use super::context::ClientContext;
+use crate::cli::input::{file_error, parse_pair};
 use crate::cli::output::{bytes_bar, counted, note};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::event_splitter::{BatchFormat, EventSplitter};
@@ -45,7 +46,7 @@ pub struct SendEvents {
     #[arg(long)]
     key: Option<String>,
     /// A header of every event; may be repeated
-    #[arg(long = "header", value_name = "NAME=VALUE", value_parser = pair)]
+    #[arg(long = "header", value_name = "NAME=VALUE", value_parser = parse_pair)]
     headers: Vec<(String, String)>,
     /// The server's limit, if it is not the default; a file is checked against it before any line is sent
     #[arg(long, value_name = "N", default_value_t = 10 << 20, value_parser = clap::value_parser!(u32).range(1..=1 << 30))]
@@ -74,7 +75,7 @@ fn fill(mut events: EventSplitter<'_>, (tray, changed): &Shared) -> Result<()> {
 }
 
 impl SendEvents {
-    fn post(&self, client: &Client, action: &str, body: &[u8]) -> Result<()> {
+    fn post(&self, client: &ClientContext, action: &str, body: &[u8]) -> Result<()> {
         let named: Vec<_> =
             self.headers.iter().map(|(name, value)| (format!("{}.{name}", self.stream), value)).collect();
         let (key, began, mut is_away) = (uuid::Uuid::new_v4().to_string(), Instant::now(), false);
@@ -82,7 +83,7 @@ impl SendEvents {
         headers.extend(self.key.as_deref().map(|key| ("X-Event-Key", key)));
         headers.extend(named.iter().map(|(name, value)| (name.as_str(), value.as_str())));
         loop {
-            match client.request("POST", &format!("{}{action}", streams::path(&self.stream)), &headers, body) {
+            match client.request("POST", &format!("{}{action}", stream_path(&self.stream)), &headers, body) {
                 Ok(mut response) => {
                     // It is read so that the connection can be used again.
                     drop(client.read(&mut response));
@@ -96,7 +97,7 @@ impl SendEvents {
     }
 
     /// Halves a batch that is too large for the server.
-    fn post_lines(&self, client: &Client, lines: &[u8], sent: &mut u64) -> Result<()> {
+    fn post_lines(&self, client: &ClientContext, lines: &[u8], sent: &mut u64) -> Result<()> {
         // An empty line keeps the server from taking an event's first bytes for a mark of the file.
         let Err(error) = self.post(client, "/batch?format=lines", &[b"\n", lines].concat()) else {
             *sent += memchr::memchr_iter(b'\n', lines).count() as u64;
@@ -131,7 +132,7 @@ impl SendEvents {
         file.seek(io::SeekFrom::Start(start)).map(|_| Some(about.len())).map_err(unreadable)
     }
 
-    fn send_lines(&self, client: &Client, sent: &mut u64) -> Result<()> {
+    fn send_lines(&self, client: &ClientContext, sent: &mut u64) -> Result<()> {
         let path = self.file.as_deref().filter(|path| *path != "-");
         let name = path.unwrap_or(Path::new("standard input"));
         let file = path.map_or_else(|| io::stdin().as_fd().try_clone_to_owned().map(File::from), File::open);
@@ -175,8 +176,8 @@ impl SendEvents {
         outcome
     }
 
-    pub fn run(self, client: &Client) -> Result<()> {
-        client.get(&format!("{}/info", streams::path(&self.stream)))?;
+    pub fn run(self, client: &ClientContext) -> Result<()> {
+        client.get(&format!("{}/info", stream_path(&self.stream)))?;
         let mut sent = 0;
         let outcome = match &self.event {
             Some(event) => self.post(client, "", event.as_bytes()).map(|()| sent = 1),

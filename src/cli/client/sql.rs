@@ -1,7 +1,7 @@
 //! Runs a SQL statement, and shows its rows.
 
-use std::io::{self, BufRead, BufReader, Read};
-use std::path::{Path, PathBuf};
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -9,13 +9,11 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::Client;
-use crate::cli::folder::file_error;
+use super::context::ClientContext;
+use crate::cli::input::read_text;
 use crate::cli::output::{self, cell, counted, emit, note, spinner};
 use crate::model::error::{Error, Result};
-use crate::model::text;
 
-const FILE_BYTES_MAX: u64 = 4 << 20;
 /// A table must be held whole to be aligned.
 const TABLE_ROWS_MAX: usize = 10_000;
 
@@ -37,24 +35,8 @@ pub struct Sql {
     csv: bool,
 }
 
-/// The text of a small file, or of standard input for `-`.
-pub fn read_text(path: &Path) -> Result<String> {
-    let mut bytes = Vec::new();
-    let source: io::Result<Box<dyn Read>> =
-        if path == "-" { Ok(Box::new(io::stdin())) } else { std::fs::File::open(path).map(|file| Box::new(file) as _) };
-    source
-        .and_then(|source| source.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes))
-        .map_err(|error| file_error(path, &error))?;
-    if bytes.len() as u64 > FILE_BYTES_MAX {
-        return Err(Error::too_large(format!("{} has more than {FILE_BYTES_MAX} bytes", path.display())));
-    }
-    text::decode(&bytes)
-        .map(|text| text.replace("\r\n", "\n").replace('\r', "\n"))
-        .map_err(|error| error.at(path.display()))
-}
-
 impl Sql {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let statement = self.file.as_deref().map_or_else(|| Ok(self.statement.unwrap_or_default()), read_text)?;
         query(client, &statement, self.csv)
     }
@@ -74,7 +56,7 @@ fn catch_interrupt(catches: bool) {
 }
 
 /// Returns the status once it has finished. Ctrl-C cancels it, so that an insert does not go on unseen.
-fn wait(client: &Client, path: &str) -> Result<Value> {
+fn wait(client: &ClientContext, path: &str) -> Result<Value> {
     let (_spinner, mut pause) = (spinner("Running"), Duration::from_millis(2));
     loop {
         if IS_INTERRUPTED.swap(false, Ordering::SeqCst) {
@@ -92,7 +74,7 @@ fn wait(client: &Client, path: &str) -> Result<Value> {
     }
 }
 
-fn show_table(client: &Client, path: &str, total: u64) -> Result<()> {
+fn show_table(client: &ClientContext, path: &str, total: u64) -> Result<()> {
     #[derive(Deserialize)]
     struct Row {
         columns: Vec<Box<RawValue>>,
@@ -119,7 +101,7 @@ fn show_table(client: &Client, path: &str, total: u64) -> Result<()> {
     Ok(())
 }
 
-fn download(client: &Client, path: &str, is_csv: bool) -> Result<()> {
+fn download(client: &ClientContext, path: &str, is_csv: bool) -> Result<()> {
     let response =
         client.request("GET", &format!("{path}/download?format={}", if is_csv { "csv" } else { "jsonl" }), &[], ())?;
     let mut lines = BufReader::new(response.into_body().into_reader()).split(b'\n').peekable();
@@ -133,7 +115,7 @@ fn download(client: &Client, path: &str, is_csv: bool) -> Result<()> {
     Ok(())
 }
 
-pub fn query(client: &Client, statement: &str, is_csv: bool) -> Result<()> {
+pub fn query(client: &ClientContext, statement: &str, is_csv: bool) -> Result<()> {
     let handle = client.send("POST", "/v2/data/queries", json!({ "query": statement }))?["handle"].take();
     let path = format!("/v2/data/queries/{}", cell(&handle));
     catch_interrupt(true);

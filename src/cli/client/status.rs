@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::Client;
+use super::context::ClientContext;
 use super::programs::{self, Program, Status};
 use crate::cli::output::{harmless, note, say};
 use crate::model::error::{Error, Kind, Result, listed};
@@ -24,7 +24,7 @@ fn is_of(problem: &Problem, program: &Program) -> bool {
 
 impl ShowStatus {
     /// A problem of the server concerns every target.
-    fn problems(&self, client: &Client, programs: &[Program]) -> Result<Vec<Problem>> {
+    fn problems(&self, client: &ClientContext, programs: &[Program]) -> Result<Vec<Problem>> {
         let mut problems = match client.get_as::<HealthReport>("/v2/health") {
             Err(error) if error.kind == Kind::NotFound => {
                 note("This server is too old to report its health, so only the programs' own errors are shown.");
@@ -40,7 +40,7 @@ impl ShowStatus {
         Ok(problems)
     }
 
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let programs = programs::select_whole(client, self.target.as_deref().unwrap_or_default(), None)?;
         let problems = self.problems(client, &programs)?;
         let failures = problems.iter().filter(|problem| problem.severity == Severity::Failure);

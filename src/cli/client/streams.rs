@@ -7,8 +7,9 @@ use base64::Engine;
 use serde::de::{Deserializer, SeqAccess, Visitor};
 use serde_json::{Value, json};
 
-use super::api::escaped;
-use super::{Client, send};
+use super::api::stream_path;
+use super::context::ClientContext;
+use super::send;
 use crate::cli::output::{cell, emit, harmless};
 use crate::model::clock::Ttl;
 use crate::model::error::Result;
@@ -73,10 +74,6 @@ struct ViewArgs {
     follow: bool,
 }
 
-pub fn path(stream: &str) -> String {
-    format!("/v2/streams/{}", escaped(stream))
-}
-
 /// Hands on each element of a JSON array as it is read.
 struct Each<F>(F);
 
@@ -104,8 +101,8 @@ fn body(event: &Value, is_terminal: bool) -> Vec<u8> {
 }
 
 impl ViewArgs {
-    fn run(self, client: &Client) -> Result<()> {
-        let (path, is_terminal) = (path(&self.stream), io::stdout().is_terminal());
+    fn run(self, client: &ClientContext) -> Result<()> {
+        let (path, is_terminal) = (stream_path(&self.stream), io::stdout().is_terminal());
         let info = client.get(&format!("{path}/info"))?;
         let end = info["endOffset"].as_u64().unwrap_or(0);
         let last = self.last.or((self.follow && !self.all).then_some(0));
@@ -140,15 +137,15 @@ impl ViewArgs {
 }
 
 impl Streams {
-    pub fn run(self, client: &Client) -> Result<()> {
+    pub fn run(self, client: &ClientContext) -> Result<()> {
         let change = |method, stream: &str, action: &str, verb: &str| {
-            client.send(method, &format!("{}{action}", path(stream)), Value::Null)?;
+            client.send(method, &format!("{}{action}", stream_path(stream)), Value::Null)?;
             client.done(format!("{verb} {stream}"), json!({ verb.to_lowercase(): stream }))
         };
         match self.action.unwrap_or(Action::List) {
             Action::List => {
                 let info = |stream: &Value| {
-                    let mut info = client.get(&format!("{}/info", path(&cell(&stream["name"]))))?;
+                    let mut info = client.get(&format!("{}/info", stream_path(&cell(&stream["name"]))))?;
                     if info["ttl"] == Ttl::INFINITE.seconds() {
                         info["ttl"].take();
                     }
@@ -159,9 +156,9 @@ impl Streams {
                 client.list(&infos, &["name", "events", "ttl", "maxBytes"], none)
             }
             Action::Create { stream, ttl } => {
-                client.send("PUT", &path(&stream), Value::Null)?;
+                client.send("PUT", &stream_path(&stream), Value::Null)?;
                 if let Some(ttl) = ttl {
-                    client.send("PUT", &format!("{}/config", path(&stream)), json!({ "ttl": ttl }))?;
+                    client.send("PUT", &format!("{}/config", stream_path(&stream)), json!({ "ttl": ttl }))?;
                 }
                 client.done(format!("Created {stream}"), json!({ "created": stream }))
             }

@@ -16,8 +16,9 @@ use self::showcase::Showcase;
 use self::text::Text;
 use self::word_count::{ASSOCIATOR, COUNTER, SPLITTER, WordCount};
 use super::config;
+use super::logging::log_to_stderr;
 use super::output::{grouped, say};
-use super::server::{self, Running};
+use super::server::Running;
 use crate::model::error::Result;
 use crate::model::names::Name;
 
@@ -43,7 +44,7 @@ impl Demo {
         let text = Text::survey(self.file.as_deref(), settings.event_bytes_max)?;
         // The showcase is a client, with no token, and no trust in a certificate.
         let has_traffic = !self.no_traffic && !settings.secure && settings.tls_cert.is_none();
-        server::log_to_stderr(settings.log_level, settings.log_level > LevelFilter::WARN);
+        log_to_stderr(settings.log_level, settings.log_level > LevelFilter::WARN);
         let server = Running::start(settings, Vec::new()).await?.announce();
         let demonstrate = async {
             let app = count(&server, &text).await?;

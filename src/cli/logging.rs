@@ -1,0 +1,16 @@
+//! Sets up the process's own log, which goes to standard error.
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+/// The first call in a process decides.
+pub fn log_to_stderr(level: LevelFilter, echoes_programs: bool) {
+    let lines =
+        tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr).log_internal_errors(false);
+    let targets = Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("flowstead", level);
+    let targets =
+        targets.with_target("flowstead::apps::program_log", if echoes_programs { level } else { LevelFilter::OFF });
+    // A Rust application that has set up its own subscriber keeps it.
+    let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
+}
