@@ -23,14 +23,14 @@ pub fn with_settings(command: Command) -> Command {
 }
 
 /// The matches of the innermost subcommand.
-pub fn leaf(matches: &ArgMatches) -> &ArgMatches {
-    matches.subcommand().map_or(matches, |(_, matches)| leaf(matches))
+pub fn innermost_matches(matches: &ArgMatches) -> &ArgMatches {
+    matches.subcommand().map_or(matches, |(_, matches)| innermost_matches(matches))
 }
 
 /// Parses the command line, and parses it again with the file's values as defaults if it names a file.
 pub fn parse(command: Command) -> Result<ArgMatches> {
     let matches = command.clone().get_matches_from(super::client::arguments());
-    let Ok(Some(path)) = leaf(&matches).try_get_one::<PathBuf>("config") else { return Ok(matches) };
+    let Ok(Some(path)) = innermost_matches(&matches).try_get_one::<PathBuf>("config") else { return Ok(matches) };
     let values = read_file(path).map_err(|error| error.at(path.display()))?;
     let with_values = |command: Command| {
         values.iter().fold(command, |command, (key, value)| command.mut_arg(key, |arg| arg.default_value(value)))
@@ -53,7 +53,7 @@ pub fn temporary_directory() -> Result<TempDir> {
 
 /// The settings of a server for trying things out. Unless told otherwise it logs only warnings, and keeps its data in
 /// a directory that goes when it is dropped.
-pub fn for_a_trial(matches: &ArgMatches) -> Result<(Settings, Option<TempDir>)> {
+pub fn development_settings(matches: &ArgMatches) -> Result<(Settings, Option<TempDir>)> {
     let mut settings: Settings = parsed(matches);
     // A value from the configuration file also counts as a default, so the value is compared as well.
     let is_default = |setting| matches.value_source(setting) == Some(ValueSource::DefaultValue);

@@ -8,17 +8,17 @@ use std::time::Duration;
 use clap::ArgMatches;
 
 use super::client::api::Api;
-use super::client::logs::Follower;
+use super::client::logs::LogFollower;
 use super::client::{deploy, programs};
 use super::logging::log_to_stderr;
-use super::output::{harmless, note, say};
-use super::server::Running;
-use super::{config, folder};
+use super::output::{escape_controls, print_line, print_notice};
+use super::server::RunningServer;
+use super::{app_folder, config};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::archives::Archive;
 
-const PAUSE: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Run an application on a server of its own, deploy each change that is saved, and show its logs
 #[derive(clap::Args)]
@@ -45,12 +45,12 @@ struct Deployed {
     app: String,
     /// The paths of the programs that have been started once. One that the user has stopped since stays stopped.
     started: HashSet<String>,
-    log: Option<Follower>,
+    log: Option<LogFollower>,
 }
 
 impl Deployed {
     fn replace(&mut self, api: &Api, archive: &Archive) -> Result<()> {
-        let app = deploy::upgrade_at_once(api, archive)?;
+        let app = deploy::upgrade_without_asking(api, archive)?;
         if app != self.app && !self.app.is_empty() {
             // It has been renamed, and must not go on under its old name.
             programs::stop_all(api, &self.app)?;
@@ -58,8 +58,8 @@ impl Deployed {
         }
         let all = programs::select(api, &app, None)?;
         match &mut self.log {
-            Some(log) => log.keep_to(all.clone()),
-            None => drop(self.log.insert(Follower::new(all.clone(), None)).latest(api, 0)?),
+            Some(log) => log.set_programs(all.clone()),
+            None => drop(self.log.insert(LogFollower::new(all.clone(), None)).latest(api, 0)?),
         }
         self.app = app;
         self.started.retain(|path| all.iter().any(|program| program.path() == *path));
@@ -70,35 +70,35 @@ impl Deployed {
             }
             self.started.insert(program.path());
         }
-        say(format_args!("Deployed {}", self.app));
+        print_line(format_args!("Deployed {}", self.app));
         Ok(())
     }
 }
 
 /// Runs until the other end of `stop` is dropped.
 fn watch(api: &Api, path: &Path, stop: &mpsc::Receiver<()>) -> Result<()> {
-    let read = || folder::archive(path).map(|archive| (archive.name, archive.bytes));
-    let (mut deployed, mut seen, mut tried, mut is_away) = (Deployed::default(), read(), None, false);
-    say(format_args!("Watching {}; Ctrl-C ends it. The console is at {}/console/", path.display(), api.url));
+    let read = || app_folder::archive(path).map(|archive| (archive.name, archive.bytes));
+    let (mut deployed, mut seen, mut tried, mut is_server_down) = (Deployed::default(), read(), None, false);
+    print_line(format_args!("Watching {}; Ctrl-C ends it. The console is at {}/console/", path.display(), api.url));
     loop {
         // An editor may save in several steps, so the files must be the same twice.
         let found = read();
         if found == seen && tried.as_ref() != Some(&found) {
             let archive = tried.insert(found.clone()).clone().map(|(name, bytes)| Archive { name, bytes });
             match archive.and_then(|archive| deployed.replace(api, &archive)) {
-                Ok(()) => is_away = false,
-                Err(error) => match api.wait_out(error, &mut is_away) {
+                Ok(()) => is_server_down = false,
+                Err(error) => match api.tolerate_outage(error, &mut is_server_down) {
                     Ok(()) => tried = None,
-                    Err(error) => note(format_args!("error: {error}")),
+                    Err(error) => print_notice(format_args!("error: {error}")),
                 },
             }
         }
         seen = found;
         // The server may be away for a while, or a program may have been deleted.
-        for line in deployed.log.iter_mut().flat_map(|log| log.news(api).unwrap_or_default()) {
-            say(harmless(&line.to_string()));
+        for line in deployed.log.iter_mut().flat_map(|log| log.new_lines(api).unwrap_or_default()) {
+            print_line(escape_controls(&line.to_string()));
         }
-        if stop.recv_timeout(PAUSE) != Err(mpsc::RecvTimeoutError::Timeout) {
+        if stop.recv_timeout(POLL_INTERVAL) != Err(mpsc::RecvTimeoutError::Timeout) {
             return Ok(());
         }
     }
@@ -106,26 +106,26 @@ fn watch(api: &Api, path: &Path, stop: &mpsc::Receiver<()>) -> Result<()> {
 
 impl Dev {
     pub async fn run(self, matches: &ArgMatches) -> Result<()> {
-        folder::archive(&self.dir)?;
+        app_folder::archive(&self.dir)?;
         let (running, stop) = mpsc::channel();
         if let Some(url) = &self.url {
             let api = Api::connect(url, &self.namespace)?;
             return api.get("/v2/ping").and_then(|_| watch(&api, &self.dir, &stop));
         }
-        let (settings, _directory) = config::for_a_trial(matches)?;
+        let (settings, _directory) = config::development_settings(matches)?;
         if settings.secure {
             return Err(Error::invalid(
                 "its own server has no users; log in to a secure one, and name that with --url",
             ));
         }
         log_to_stderr(settings.log_level, false);
-        let server = Running::start(settings, Vec::new()).await?.announce();
-        let (api, stop_asked) = (Api::at(&server.url), server.stop_asked());
+        let server = RunningServer::start(settings, Vec::new()).await?.announce();
+        let (api, stop_requested) = (Api::at(&server.url), server.stop_requested());
         let end = async {
-            stop_asked.await;
+            stop_requested.await;
             drop(running);
         };
         let (watched, ()) = tokio::join!(off_thread(move || watch(&api, &self.dir, &stop)), end);
-        server.finish().await.and(watched)
+        server.run_until_stopped().await.and(watched)
     }
 }

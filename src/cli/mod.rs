@@ -1,10 +1,10 @@
 //! The command line: the server's start-up, the tools for writing an application, and a client.
 
+mod app_folder;
 mod client;
 mod config;
 mod demo;
 mod dev;
-mod folder;
 mod input;
 mod logging;
 mod output;
@@ -22,8 +22,8 @@ use clap::{Command, CommandFactory};
 
 use self::client::ClientCommand;
 use self::config::parsed;
-use self::output::say;
-use self::server::Running;
+use self::output::print_line;
+use self::server::RunningServer;
 use crate::apps::api::builder::application::Application;
 use crate::apps::package::native::NativeApp;
 use crate::model::error::{Error, Kind, Result};
@@ -84,24 +84,26 @@ pub fn main() -> ExitCode {
         Ok(matches) => matches,
         Err(error) => return failed(&error, 1),
     };
-    let own = config::leaf(&matches);
+    let command_matches = config::innermost_matches(&matches);
     match parsed(&matches) {
-        Flowstead::Serve => finish(async { Running::start(parsed(own), Vec::new()).await?.announce().finish().await }),
-        Flowstead::Demo(demo) => finish(demo.run(own)),
+        Flowstead::Serve => run_async(async {
+            RunningServer::start(parsed(command_matches), Vec::new()).await?.announce().run_until_stopped().await
+        }),
+        Flowstead::Demo(demo) => run_async(demo.run(command_matches)),
         Flowstead::New { dir } => exit_code(starter::create(&dir)),
-        Flowstead::Test(testing) => finish(testing.run()),
-        Flowstead::Dev(dev) => finish(dev.run(own)),
+        Flowstead::Test(testing) => run_async(testing.run()),
+        Flowstead::Dev(dev) => run_async(dev.run(command_matches)),
         Flowstead::Migrate(migrate) => exit_code(migrate.run()),
         Flowstead::Restore(restore) => exit_code(restore.run()),
         Flowstead::Verify(verify) => exit_code(verify.run()),
-        Flowstead::User(user) => finish(user::run(user)),
+        Flowstead::User(user) => run_async(user::run(user)),
         Flowstead::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command(), "flowstead", &mut script);
-            say(String::from_utf8_lossy(&script).trim_end());
+            print_line(String::from_utf8_lossy(&script).trim_end());
             ExitCode::SUCCESS
         }
-        Flowstead::Client(command) => match command.run(parsed(own)) {
+        Flowstead::Client(command) => match command.run(parsed(command_matches)) {
             Ok(()) => ExitCode::SUCCESS,
             Err(error) => match error.kind {
                 Kind::NotFound => failed(&error, 3),
@@ -118,14 +120,14 @@ pub fn main() -> ExitCode {
 /// The process takes the flags, variables and configuration file of `flowstead serve`. A program starts by
 /// itself the first time that the data directory sees it; after that it keeps the state it was left in.
 pub fn serve(applications: impl IntoIterator<Item = Application>) -> ExitCode {
-    finish(async {
+    run_async(async {
         let matches = config::parse(config::with_settings(Command::new("flowstead")))?;
         let native = applications.into_iter().map(NativeApp::build).collect::<Result<_>>()?;
-        Running::start(parsed(&matches), native).await?.announce().finish().await
+        RunningServer::start(parsed(&matches), native).await?.announce().run_until_stopped().await
     })
 }
 
-fn finish(work: impl Future<Output = Result<()>>) -> ExitCode {
+fn run_async(work: impl Future<Output = Result<()>>) -> ExitCode {
     exit_code(actix::System::new().block_on(work))
 }
 
@@ -134,7 +136,7 @@ fn exit_code(outcome: Result<()>) -> ExitCode {
 }
 
 fn failed(error: &Error, code: u8) -> ExitCode {
-    output::note(format_args!("error: {error}"));
+    output::print_notice(format_args!("error: {error}"));
     ExitCode::from(code)
 }
 

@@ -16,16 +16,17 @@ pub use crate::model::error::{counted, grouped};
 const COLUMN_WIDTH_MAX: usize = 60;
 
 /// Prints a line for the user. A closed pipe is no reason to stop serving.
-pub fn say(line: impl Display) {
+pub fn print_line(line: impl Display) {
     let _ = writeln!(io::stdout(), "{line}");
 }
 
 /// Prints a line of a result that may have no end, and ends the process once no one reads any more. Only a pipe
 /// gets control characters.
-pub fn emit(line: impl AsRef<[u8]>) {
+pub fn print_data(line: impl AsRef<[u8]>) {
     let mut stdout = io::stdout().lock();
     static IS_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_terminal());
-    let shown = IS_TERMINAL.then(|| harmless_lines(String::from_utf8_lossy(line.as_ref()).trim_end_matches('\r')));
+    let shown =
+        IS_TERMINAL.then(|| escape_controls_per_line(String::from_utf8_lossy(line.as_ref()).trim_end_matches('\r')));
     match stdout
         .write_all(shown.as_ref().map_or(line.as_ref(), String::as_bytes))
         .and_then(|()| stdout.write_all(b"\n"))
@@ -33,18 +34,18 @@ pub fn emit(line: impl AsRef<[u8]>) {
         Ok(()) => {}
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
         Err(error) => {
-            note(format_args!("error: can't write the output: {error}"));
+            print_notice(format_args!("error: can't write the output: {error}"));
             std::process::exit(1);
         }
     }
 }
 
-pub fn note(message: impl Display) {
-    let _ = writeln!(io::stderr(), "{}", harmless_lines(&message.to_string()));
+pub fn print_notice(message: impl Display) {
+    let _ = writeln!(io::stderr(), "{}", escape_controls_per_line(&message.to_string()));
 }
 
 /// With its control characters escaped.
-pub fn harmless(text: &str) -> String {
+pub fn escape_controls(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {
         if character.is_control() { shown.extend(character.escape_default()) } else { shown.push(character) }
@@ -52,12 +53,12 @@ pub fn harmless(text: &str) -> String {
     shown
 }
 
-pub fn harmless_lines(text: &str) -> String {
-    text.lines().map(harmless).collect::<Vec<_>>().join("\n")
+pub fn escape_controls_per_line(text: &str) -> String {
+    text.lines().map(escape_controls).collect::<Vec<_>>().join("\n")
 }
 
 /// A string without its quotes, and nothing for `null`.
-pub fn cell(value: &Value) -> String {
+pub fn value_text(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
@@ -66,14 +67,14 @@ pub fn cell(value: &Value) -> String {
 }
 
 /// A time that is given in milliseconds since the epoch.
-pub fn moment(time_ms: &Value) -> String {
+pub fn format_time(time_ms: &Value) -> String {
     let time = time_ms.as_i64().and_then(chrono::DateTime::from_timestamp_millis);
     time.map(|time| time.format("%F %T UTC").to_string()).unwrap_or_default()
 }
 
 /// The lines of a table whose first row is its head. A column of numbers is set to the right.
 pub fn table(rows: &[Vec<String>]) -> Vec<String> {
-    let rows: Vec<Vec<_>> = rows.iter().map(|row| row.iter().map(|cell| harmless(cell)).collect()).collect();
+    let rows: Vec<Vec<_>> = rows.iter().map(|row| row.iter().map(|cell| escape_controls(cell)).collect()).collect();
     let layout = |column: usize| {
         let cells = || rows.iter().filter_map(move |row| row.get(column));
         let is_numeric =
@@ -93,7 +94,7 @@ pub fn table(rows: &[Vec<String>]) -> Vec<String> {
 
 fn animated(bar: ProgressBar, template: &str, message: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());
-    let bar = bar.with_style(style).with_message(harmless(message)).with_finish(ProgressFinish::AndClear);
+    let bar = bar.with_style(style).with_message(escape_controls(message)).with_finish(ProgressFinish::AndClear);
     bar.enable_steady_tick(Duration::from_millis(100));
     bar
 }

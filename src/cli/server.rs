@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use super::logging::log_to_stderr;
-use super::output::say;
+use super::output::print_line;
 use super::{store, tls};
 use crate::actors::root::Root;
 use crate::apps::package::native::NativeApp;
@@ -22,9 +22,9 @@ use crate::model::settings::Settings;
 use crate::storage::engine::embedded::EmbeddedStore;
 
 /// For this long a server whose store has failed tells its clients and its load balancer so.
-const FAILURE_NOTICE: Duration = Duration::from_secs(2);
+const STOP_DELAY_AFTER_FAILURE: Duration = Duration::from_secs(2);
 
-pub struct Running {
+pub struct RunningServer {
     pub control: Arc<Control>,
     pub root: Arc<Root>,
     pub url: String,
@@ -33,7 +33,7 @@ pub struct Running {
     signals: JoinHandle<()>,
 }
 
-impl Running {
+impl RunningServer {
     pub async fn start(settings: Settings, native: Vec<NativeApp>) -> Result<Self> {
         Self::start_on(Clock::system(), settings, native).await
     }
@@ -61,7 +61,7 @@ impl Running {
                 )));
             }
             settings.advertise.get_or_insert_with(|| format!("{scheme}://{address}"));
-            store::make_scratch(&settings.data_dir)?;
+            store::create_scratch_dir(&settings.data_dir)?;
         }
         let url = settings.store.as_ref().map(|url| url.0.as_str());
         let store =
@@ -90,12 +90,12 @@ impl Running {
     }
 
     pub fn announce(self) -> Self {
-        say(format_args!("Flowstead is listening on {}", self.url));
+        print_line(format_args!("Flowstead is listening on {}", self.url));
         self
     }
 
     /// Resolves once a signal has come, or [`Self::stop`] was called.
-    pub fn stop_asked(&self) -> impl Future<Output = ()> + use<> {
+    pub fn stop_requested(&self) -> impl Future<Output = ()> + use<> {
         stopped(&self.stopping)
     }
 
@@ -104,8 +104,8 @@ impl Running {
     }
 
     /// Serves until a stop is asked for. Then answers the requests in flight, drains the programs and closes the store.
-    pub async fn finish(self) -> Result<()> {
-        let (asked, mut http) = (self.stop_asked(), self.http);
+    pub async fn run_until_stopped(self) -> Result<()> {
+        let (asked, mut http) = (self.stop_requested(), self.http);
         // A node hands its work over without waiting for idle connections to close.
         let leaving = async {
             asked.await;
@@ -135,7 +135,7 @@ fn stopped(stopping: &watch::Sender<bool>) -> impl Future<Output = ()> + Send + 
 async fn stop_on_failure(mut failure: watch::Receiver<Option<Error>>, stopping: watch::Sender<bool>) {
     if let Ok(Some(error)) = failure.wait_for(Option::is_some).await.map(|failure| failure.clone()) {
         tracing::error!("{error}; the server accepts no more writes, and ends");
-        tokio::time::sleep(FAILURE_NOTICE).await;
+        tokio::time::sleep(STOP_DELAY_AFTER_FAILURE).await;
         stopping.send_replace(true);
     }
 }

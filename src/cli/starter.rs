@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use super::input::file_error;
-use super::output::say;
+use super::output::print_line;
 use crate::model::error::{Error, Result};
 
 const FILES: [(&str, &str); 4] = [
@@ -54,8 +54,8 @@ pub fn create(folder: &Path) -> Result<()> {
         }
     }
     let folder = shell_word(&folder.to_string_lossy());
-    say(format_args!("Made the application {name} in {folder}. Next:\n"));
-    say(format_args!("  flowstead test {folder}    # runs its tests"));
-    say(format_args!("  flowstead dev {folder}     # runs it, and deploys each change that you save"));
+    print_line(format_args!("Made the application {name} in {folder}. Next:\n"));
+    print_line(format_args!("  flowstead test {folder}    # runs its tests"));
+    print_line(format_args!("  flowstead dev {folder}     # runs it, and deploys each change that you save"));
     Ok(())
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::input::file_error;
 use super::logging::log_to_stderr;
-use super::output::{bytes_bar, counted, grouped, say, table};
+use super::output::{bytes_bar, counted, grouped, print_line, table};
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::storage::backup::copy::{self, Digest};
@@ -36,7 +36,7 @@ pub fn open(
 }
 
 /// For a node of a cluster, which has only temporary files there.
-pub fn make_scratch(data_dir: &Path) -> Result<()> {
+pub fn create_scratch_dir(data_dir: &Path) -> Result<()> {
     std::fs::DirBuilder::new()
         .recursive(true)
         .mode(0o700)
@@ -63,7 +63,7 @@ pub struct Migrate {
 impl Migrate {
     pub fn run(self) -> Result<()> {
         let (address, source) = (PostgresAddress::parse(&self.store)?, open_existing(&self.data_dir)?);
-        copy_to_shared(&|visit| copy::walk(&source.frozen_snapshot(), visit), &address)
+        copy_to_postgres(&|visit| copy::walk(&source.frozen_snapshot(), visit), &address)
     }
 }
 
@@ -92,14 +92,14 @@ impl Restore {
         // A bad one must leave nothing behind.
         let digest = verify_backup(&self.path)?.digest;
         if let Some(address) = address {
-            return copy_to_shared(&source, &address);
+            return copy_to_postgres(&source, &address);
         }
         let bar = bytes_bar("Restoring", Some(digest.bytes));
         let shown =
             |visit: ItemVisitor<'_>| source(&mut |item| visit(item).map(|()| bar.inc(item.size_bytes() as u64)));
         import::run(&shown, &self.data_dir)?;
         drop(bar);
-        say(format_args!("Restored {} to {}", summary(&digest), self.data_dir.display()));
+        print_line(format_args!("Restored {} to {}", summary(&digest), self.data_dir.display()));
         Ok(())
     }
 }
@@ -132,7 +132,7 @@ impl Verify {
         };
         let counts = verifier.finish()?;
         if self.json {
-            say(counts.into_iter().collect::<serde_json::Value>());
+            print_line(counts.into_iter().collect::<serde_json::Value>());
             return Ok(());
         }
         let rows = counts
@@ -141,8 +141,8 @@ impl Verify {
             .map(|(kind, count)| vec![kind.to_owned(), grouped(count)]);
         table(&[vec!["KIND".to_owned(), "KEYS".to_owned()]].into_iter().chain(rows).collect::<Vec<_>>())
             .into_iter()
-            .for_each(say);
-        say(format_args!("{} is whole: {}", path.display(), summary(&verifier.digest)));
+            .for_each(print_line);
+        print_line(format_args!("{} is whole: {}", path.display(), summary(&verifier.digest)));
         Ok(())
     }
 }
@@ -181,7 +181,7 @@ fn verify(source: ItemSource<'_>) -> Result<Verifier> {
     verifier.finish().map(drop).map(|()| verifier)
 }
 
-fn copy_to_shared(source: ItemSource<'_>, address: &PostgresAddress) -> Result<()> {
+fn copy_to_postgres(source: ItemSource<'_>, address: &PostgresAddress) -> Result<()> {
     let bar = bytes_bar("Copying", None);
     let copied = migrate::run(source, address, |bytes, total| {
         if let Some(total) = total.filter(|_| bar.length().is_none()) {
@@ -191,7 +191,7 @@ fn copy_to_shared(source: ItemSource<'_>, address: &PostgresAddress) -> Result<(
         bar.set_position(bytes);
     })?;
     drop(bar);
-    say(format_args!("Copied {} to {address}. The copy was read back, and is the same.", summary(&copied)));
+    print_line(format_args!("Copied {} to {address}. The copy was read back, and is the same.", summary(&copied)));
     Ok(())
 }
 

@@ -10,11 +10,11 @@ use tokio::runtime::Handle;
 use tracing::level_filters::LevelFilter;
 
 use super::client::api::Api;
-use super::client::logs::Follower;
+use super::client::logs::LogFollower;
 use super::client::{deploy, programs};
-use super::output::{counted, harmless, harmless_lines, say};
-use super::server::Running;
-use super::{config, folder};
+use super::output::{counted, escape_controls, escape_controls_per_line, print_line};
+use super::server::RunningServer;
+use super::{app_folder, config};
 use crate::actors::off_thread;
 use crate::actors::root::Root;
 use crate::apps::js::suite::{Suite, TestServer};
@@ -49,7 +49,7 @@ pub struct Testing {
 }
 
 #[derive(Serialize)]
-struct Outcome {
+struct TestResult {
     file: String,
     name: String,
     ms: u128,
@@ -58,7 +58,7 @@ struct Outcome {
     log: Vec<String>,
 }
 
-struct Runtime {
+struct InProcessServer {
     api: Api,
     root: Arc<Root>,
     manual_clock: ManualClock,
@@ -67,7 +67,7 @@ struct Runtime {
     printed: parking_lot::Mutex<Vec<String>>,
 }
 
-impl Runtime {
+impl InProcessServer {
     fn advance(&self, to_ms: TimeMs) -> Result<()> {
         let advance = test_clock::advance(&self.root, &self.manual_clock, to_ms);
         let advanced = self.handle.block_on(async { tokio::time::timeout_at(self.deadline.into(), advance).await });
@@ -92,19 +92,19 @@ impl Runtime {
         programs::start_all(&self.api, &app)?;
         self.advance(START_MS)?;
         let Err(failure) = suite.run(name, &app, settings, &self.manual_clock, self.clone()) else { return Ok(None) };
-        let log = Follower::new(programs::select(&self.api, &app, None)?, None).latest(&self.api, 20)?;
+        let log = LogFollower::new(programs::select(&self.api, &app, None)?, None).latest(&self.api, 20)?;
         self.printed.lock().extend(log.iter().map(ToString::to_string));
         Ok(Some(failure.to_string().replace("(call_timeout_ms)", "(--timeout-ms)")))
     }
 }
 
-impl TestServer for Runtime {
+impl TestServer for InProcessServer {
     fn request(&self, method: &str, path: &str, headers: &[(String, String)], body: &[u8]) -> Result<(u16, Vec<u8>)> {
         if !path.starts_with('/') {
             return Err(Error::invalid(format!("a path begins with /, unlike {}", quoted(path))));
         }
         let headers: Vec<_> = headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
-        let mut response = self.api.exchange(method, path, &headers, body)?;
+        let mut response = self.api.request_unchecked(method, path, &headers, body)?;
         let reply = (response.status().as_u16(), self.api.read(&mut response)?);
         self.advance(self.manual_clock.now_ms()).map(|()| reply)
     }
@@ -129,13 +129,13 @@ impl Testing {
         Settings { call_timeout_ms: self.timeout_ms, ..Settings::from_flags(&[]) }
     }
 
-    async fn run_one(&self, archive: &Archive, sources: &Arc<Sources>, name: &str) -> Result<Outcome> {
+    async fn run_one(&self, archive: &Archive, sources: &Arc<Sources>, name: &str) -> Result<TestResult> {
         let (began, directory, manual_clock) =
             (Instant::now(), config::temporary_directory()?, ManualClock::new(START_MS));
         let data_dir = directory.path().to_owned();
         let settings = Settings { port: 0, data_dir, log_level: LevelFilter::OFF, ..Settings::from_flags(&[]) };
-        let server = Running::start_on(Clock::of_manual_clock(&manual_clock), settings, Vec::new()).await?;
-        let runtime = Arc::new(Runtime {
+        let server = RunningServer::start_on(Clock::of_manual_clock(&manual_clock), settings, Vec::new()).await?;
+        let test_server = Arc::new(InProcessServer {
             api: Api::at(&server.url),
             root: server.root.clone(),
             manual_clock,
@@ -144,24 +144,24 @@ impl Testing {
             printed: Default::default(),
         });
         let test = {
-            let (runtime, archive, suite) = (runtime.clone(), archive.clone(), Suite(sources.clone()));
+            let (test_server, archive, suite) = (test_server.clone(), archive.clone(), Suite(sources.clone()));
             let (name, settings) = (name.to_owned(), self.settings());
-            off_thread(move || runtime.test(&archive, &suite, &name, &settings))
+            off_thread(move || test_server.test(&archive, &suite, &name, &settings))
         };
         let error = tokio::select! {
             error = test => error,
-            () = server.stop_asked() => {
+            () = server.stop_requested() => {
                 // The test's thread can't be interrupted, and would be waited for.
                 drop(directory);
                 std::process::exit(130);
             }
         };
-        let (ms, log) = (began.elapsed().as_millis(), std::mem::take(&mut *runtime.printed.lock()));
+        let (ms, log) = (began.elapsed().as_millis(), std::mem::take(&mut *test_server.printed.lock()));
         // With it go its idle connections, which the server would wait for.
-        drop(runtime);
+        drop(test_server);
         server.stop();
-        server.finish().await?;
-        Ok(Outcome {
+        server.run_until_stopped().await?;
+        Ok(TestResult {
             file: sources.entry.clone(),
             name: name.to_owned(),
             ms,
@@ -171,7 +171,8 @@ impl Testing {
     }
 
     pub async fn run(self) -> Result<()> {
-        let (files, archive, mut outcomes) = (folder::modules(&self.dir)?, folder::archive(&self.dir)?, Vec::new());
+        let (files, archive, mut outcomes) =
+            (app_folder::modules(&self.dir)?, app_folder::archive(&self.dir)?, Vec::new());
         // All are loaded first, while Ctrl-C still ends the process by itself.
         let load = |file: &String| {
             let sources = Arc::new(Sources { entry: file.clone(), files: files.clone() });
@@ -179,7 +180,7 @@ impl Testing {
             names.map(|names| (sources, names)).map_err(|failure| Error::invalid(failure.to_string()).at(file))
         };
         for (sources, names) in
-            files.keys().filter(|file| folder::is_test(file)).map(load).collect::<Result<Vec<_>>>()?
+            files.keys().filter(|file| app_folder::is_test(file)).map(load).collect::<Result<Vec<_>>>()?
         {
             let file = &sources.entry;
             for name in names.iter().filter(|name| name.contains(&self.filter) || file.contains(&self.filter)) {
@@ -199,17 +200,17 @@ impl Testing {
             };
             return Err(Error::invalid(format!("{} has no test {wanted}", self.dir.display())));
         } else if self.json {
-            say(format!("{:#}", json!({ "passed": passed, "failed": failed, "tests": outcomes })));
+            print_line(format!("{:#}", json!({ "passed": passed, "failed": failed, "tests": outcomes })));
         } else {
-            say(format!("\n{passed} passed, {failed} failed"));
+            print_line(format!("\n{passed} passed, {failed} failed"));
         }
         if failed == 0 { Ok(()) } else { Err(Error::invalid(format!("{} failed", counted(failed as u64, "test")))) }
     }
 }
 
-fn show(Outcome { file, name, ms, error, log }: &Outcome) {
-    say(harmless(&format!("{} {file}: {name} ({ms} ms)", if error.is_some() { "FAIL" } else { "ok  " })));
+fn show(TestResult { file, name, ms, error, log }: &TestResult) {
+    print_line(escape_controls(&format!("{} {file}: {name} ({ms} ms)", if error.is_some() { "FAIL" } else { "ok  " })));
     for text in error.iter().chain(log) {
-        say(format!("     {}", harmless_lines(text).replace('\n', "\n     ")));
+        print_line(format!("     {}", escape_controls_per_line(text).replace('\n', "\n     ")));
     }
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::input::read_password;
-use super::output::say;
+use super::output::print_line;
 use crate::control::accounts::Accounts;
 use crate::model::access::{Grant, Role, UserName};
 use crate::model::clock::Clock;
@@ -71,6 +71,6 @@ pub async fn run(UserCommand::Add { name, role, namespace, replace, data_dir, st
         status: None,
     };
     database.transact(|txn| audit::append(txn, &entry, u64::MAX)).await?;
-    say(format_args!("Added {name} as {role}"));
+    print_line(format_args!("Added {name} as {role}"));
     Ok(())
 }

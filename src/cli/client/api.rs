@@ -10,27 +10,27 @@ use ureq::http::{Request, Response};
 use ureq::{Agent, AsSendBody, Body};
 
 use super::tokens;
-use crate::cli::output::note;
+use crate::cli::output::print_notice;
 use crate::connectors::web;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::names::Namespace;
 
 /// For the head of a reply. A body may go on for ever.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(300);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(300);
 const REPLY_BYTES_MAX: u64 = 1 << 30;
 const UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 /// A user's text as one segment of a path, or as a value in a query.
-pub fn escaped(text: &str) -> String {
+pub fn url_encode(text: &str) -> String {
     utf8_percent_encode(text, UNRESERVED).to_string()
 }
 
 pub fn app_path(app: &str) -> String {
-    format!("/v2/apps/{}", escaped(app))
+    format!("/v2/apps/{}", url_encode(app))
 }
 
 pub fn stream_path(stream: &str) -> String {
-    format!("/v2/streams/{}", escaped(stream))
+    format!("/v2/streams/{}", url_encode(stream))
 }
 
 pub struct Api {
@@ -44,7 +44,7 @@ pub struct Api {
 impl Api {
     /// The default namespace of a server that needs no log-in.
     pub fn at(url: &str) -> Self {
-        Self { url: url.to_owned(), namespace: Namespace::default(), token: None, agent: web::agent(ANSWER_TIMEOUT) }
+        Self { url: url.to_owned(), namespace: Namespace::default(), token: None, agent: web::agent(RESPONSE_TIMEOUT) }
     }
 
     /// With the token of `FLOWSTEAD_TOKEN`, or else of the last log-in there.
@@ -68,12 +68,12 @@ impl Api {
         Error::new(Kind::Remote, format!("no server answers at {} ({error}); {remedy}", self.url))
     }
 
-    pub fn broken_off(&self, error: impl std::fmt::Display) -> Error {
+    pub fn incomplete_reply(&self, error: impl std::fmt::Display) -> Error {
         Error::new(Kind::Remote, format!("the answer of {} broke off: {error}", self.url))
     }
 
     /// Whatever the status. A path under `/v2` or `/v0` is taken within the namespace.
-    pub fn exchange(
+    pub fn request_unchecked(
         &self,
         method: &str,
         path: &str,
@@ -94,7 +94,7 @@ impl Api {
         let request =
             request.body(body).map_err(|error| Error::invalid(format!("can't ask for {}: {error}", quoted(&path))))?;
         let config =
-            self.agent.configure_request(request).timeout_global(None).timeout_recv_response(Some(ANSWER_TIMEOUT));
+            self.agent.configure_request(request).timeout_global(None).timeout_recv_response(Some(RESPONSE_TIMEOUT));
         // Below the server's keep-alive, so that no request goes out on a connection that is being closed.
         self.agent.run(config.max_idle_age(Duration::from_secs(1)).build()).map_err(|error| self.unreachable(error))
     }
@@ -102,7 +102,7 @@ impl Api {
     pub fn read(&self, response: &mut Response<Body>) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         let read = response.body_mut().as_reader().take(REPLY_BYTES_MAX).read_to_end(&mut bytes);
-        read.map(|_| bytes).map_err(|error| self.broken_off(error))
+        read.map(|_| bytes).map_err(|error| self.incomplete_reply(error))
     }
 
     /// Fails unless it succeeds.
@@ -113,14 +113,14 @@ impl Api {
         headers: &[(&str, &str)],
         body: impl AsSendBody,
     ) -> Result<Response<Body>> {
-        let mut response = self.exchange(method, path, headers, body)?;
+        let mut response = self.request_unchecked(method, path, headers, body)?;
         if response.status().is_success() {
             return Ok(response);
         }
         let (status, body) = (response.status(), self.read(&mut response)?);
-        let shaped: Value = serde_json::from_slice(&body).unwrap_or_default();
+        let json: Value = serde_json::from_slice(&body).unwrap_or_default();
         let text = String::from_utf8_lossy(&body);
-        let cause = shaped["message"].as_str().or(shaped["error_description"].as_str());
+        let cause = json["message"].as_str().or(json["error_description"].as_str());
         let message = format!("{:.8000}", cause.unwrap_or(text.trim()));
         Err(match status.as_u16() {
             401 if path == "/token" => Error::unauthenticated(message),
@@ -168,11 +168,11 @@ impl Api {
     }
 
     /// Passes over the error of a server that may come back, and says so once.
-    pub fn wait_out(&self, error: Error, is_away: &mut bool) -> Result<()> {
+    pub fn tolerate_outage(&self, error: Error, is_server_down: &mut bool) -> Result<()> {
         if !matches!(error.kind, Kind::Remote | Kind::Unavailable) {
             return Err(error);
-        } else if !std::mem::replace(is_away, true) {
-            note(format_args!("Waiting for {}", self.url));
+        } else if !std::mem::replace(is_server_down, true) {
+            print_notice(format_args!("Waiting for {}", self.url));
         }
         Ok(())
     }

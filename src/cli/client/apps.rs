@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use super::api::app_path;
 use super::context::ClientContext;
-use super::deploy::{self, Preview};
-use crate::cli::output::moment;
+use super::deploy::{self, PlanOptions};
+use crate::cli::output::format_time;
 use crate::model::error::Result;
 
 /// List applications, or delete one or roll it back
@@ -32,7 +32,7 @@ enum Action {
         #[arg(long, value_name = "N")]
         revision: Option<u64>,
         #[command(flatten)]
-        preview: Preview,
+        plan_options: PlanOptions,
     },
     /// Delete a stopped application; its streams and datasets stay
     #[command(after_help = "Example:\n  flowstead apps delete Shop")]
@@ -43,20 +43,26 @@ impl Apps {
     pub fn run(self, client: &ClientContext) -> Result<()> {
         match self.action.unwrap_or(Action::List) {
             Action::List => {
-                let none = "There are no applications; `flowstead deploy` adds one.";
-                client.list(&client.get_list("/v2/apps")?, &["name", "version", "description"], none)
+                let if_empty = "There are no applications; `flowstead deploy` adds one.";
+                client.print_list(&client.get_list("/v2/apps")?, &["name", "version", "description"], if_empty)
             }
             Action::Versions { app } => {
                 let mut versions = client.get_list(&format!("{}/versions", app_path(&app)))?;
                 for version in versions.iter_mut().filter(|_| !client.is_json) {
-                    version["deployed"] = moment(&version["deployed"]).into();
+                    version["deployed"] = format_time(&version["deployed"]).into();
                 }
-                client.list(&versions, &["revision", "version", "archive", "deployed", "current"], "It has no archive.")
+                client.print_list(
+                    &versions,
+                    &["revision", "version", "archive", "deployed", "current"],
+                    "It has no archive.",
+                )
             }
-            Action::Rollback { app, revision, preview } => deploy::roll_back(client, &app, revision, &preview),
+            Action::Rollback { app, revision, plan_options } => {
+                deploy::roll_back(client, &app, revision, &plan_options)
+            }
             Action::Delete { app } => {
                 client.send("DELETE", &app_path(&app), Value::Null)?;
-                client.done(format!("Deleted {app}"), json!({ "deleted": app }))
+                client.print_result(format!("Deleted {app}"), json!({ "deleted": app }))
             }
         }
     }

@@ -58,7 +58,7 @@ impl Backup {
             Ok(())
         });
         tee.write_error.take().map_or_else(|| tee.to.flush(), Err).map_err(unwritable)?;
-        read.map_err(|error| client.broken_off(error))?;
+        read.map_err(|error| client.incomplete_reply(error))?;
         drop((tee, bar));
         let keep = || {
             file.as_file().sync_all()?;
@@ -67,6 +67,6 @@ impl Backup {
         };
         keep().map_err(unwritable)?;
         let counts = json!({ "path": path.to_string_lossy(), "keys": digest.keys, "logs": digest.logs, "records": digest.records });
-        client.done(format!("Saved {} to {}", summary(&digest), path.display()), counts)
+        client.print_result(format!("Saved {} to {}", summary(&digest), path.display()), counts)
     }
 }

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::api::escaped;
+use super::api::url_encode;
 use super::context::ClientContext;
 use super::rejected_files;
 use crate::cli::input::read_text;
-use crate::cli::output::cell;
+use crate::cli::output::value_text;
 use crate::model::error::{Error, Result, listed, quoted};
 
 /// List, create, start and stop connectors
@@ -20,7 +20,7 @@ pub struct Connectors {
 }
 
 #[derive(clap::Args)]
-struct Named {
+struct ConnectorName {
     /// Its name or its id
     connector: String,
 }
@@ -44,19 +44,19 @@ Example:
     },
     /// Show its settings, state and counters
     #[command(after_help = "Example:\n  flowstead connectors show files")]
-    Show(Named),
+    Show(ConnectorName),
     /// Start it from where it had come to
     #[command(after_help = "Example:\n  flowstead connectors start files")]
-    Start(Named),
+    Start(ConnectorName),
     /// Stop it
     #[command(after_help = "Example:\n  flowstead connectors stop files")]
-    Stop(Named),
+    Stop(ConnectorName),
     /// Pause it
     #[command(after_help = "Example:\n  flowstead connectors pause files")]
-    Pause(Named),
+    Pause(ConnectorName),
     /// Resume a paused one
     #[command(after_help = "Example:\n  flowstead connectors resume files")]
-    Resume(Named),
+    Resume(ConnectorName),
     /// List the files that a source could not read, or dismiss them
     #[command(after_help = "\
 Examples:
@@ -64,24 +64,24 @@ Examples:
   flowstead connectors rejected files --dismiss 7")]
     Rejected {
         #[command(flatten)]
-        named: Named,
+        named: ConnectorName,
         #[command(flatten)]
-        options: rejected_files::Options,
+        options: rejected_files::RejectedFilesOptions,
     },
     /// Delete a stopped one
     #[command(after_help = "Example:\n  flowstead connectors delete files")]
-    Delete(Named),
+    Delete(ConnectorName),
 }
 
 fn path(connector: &Value) -> String {
-    format!("/v0/connectors/{}", escaped(&cell(&connector["id"])))
+    format!("/v0/connectors/{}", url_encode(&value_text(&connector["id"])))
 }
 
 fn is_called(object: &Value, name: &str) -> bool {
     object["id"] == name || object["name"] == name
 }
 
-impl Named {
+impl ConnectorName {
     fn find(&self, client: &ClientContext) -> Result<Value> {
         let (all, name) = (client.get_list("/v0/connectors")?, quoted(&self.connector));
         let found: Vec<_> = all.iter().filter(|connector| is_called(connector, &self.connector)).collect();
@@ -89,29 +89,30 @@ impl Named {
             [one] => Ok(one.clone()),
             [] => Err(Error::not_found(format!(
                 "there is no connector {name}; there are {}",
-                listed(all.iter().map(|any| cell(&any["name"])))
+                listed(all.iter().map(|any| value_text(&any["name"])))
             ))),
             _ => Err(Error::invalid(format!(
                 "several are named {name}; give one of {}",
-                listed(found.iter().map(|one| cell(&one["id"])))
+                listed(found.iter().map(|one| value_text(&one["id"])))
             ))),
         }
     }
 }
 
 fn create(client: &ClientContext, settings: Value) -> Result<Value> {
-    let (known, mut made) = (client.get_list("/v0/topics")?, Vec::new());
+    let (known, mut created) = (client.get_list("/v0/topics")?, Vec::new());
     let mut create = || {
         for name in settings["topics"].as_array().into_iter().flatten().filter_map(Value::as_str) {
-            if !known.iter().chain(&made).any(|topic| is_called(topic, name)) {
-                made.push(client.send("POST", "/v0/topics", json!({ "name": name }))?);
+            if !known.iter().chain(&created).any(|topic| is_called(topic, name)) {
+                created.push(client.send("POST", "/v0/topics", json!({ "name": name }))?);
             }
         }
         client.send("POST", "/v0/connectors", settings.clone())
     };
     create().inspect_err(|_| {
-        made.iter()
-            .for_each(|topic| drop(client.send("DELETE", &format!("/v0/topics/{}", cell(&topic["id"])), Value::Null)));
+        created.iter().for_each(|topic| {
+            drop(client.send("DELETE", &format!("/v0/topics/{}", value_text(&topic["id"])), Value::Null))
+        });
     })
 }
 
@@ -120,25 +121,26 @@ fn summary(connector: &Value) -> Value {
     let rows = counters.find(|counter| counter["name"] == "rows").map(|counter| &counter["value"]);
     let mut summary = connector.clone();
     summary["rows"] = json!(rows);
-    summary["class"] = cell(&connector["className"]).rsplit('.').next().into();
+    summary["class"] = value_text(&connector["className"]).rsplit('.').next().into();
     summary["state"] = connector["state"].as_str().unwrap_or("STOPPED").into();
     summary
 }
 
 impl Connectors {
     pub fn run(self, client: &ClientContext) -> Result<()> {
-        let report =
-            |verb: &str, connector: Value| client.done(format!("{verb} {}", cell(&connector["name"])), connector);
+        let report = |verb: &str, connector: Value| {
+            client.print_result(format!("{verb} {}", value_text(&connector["name"])), connector)
+        };
         let act =
             |connector: Value, action: &str| client.send("PUT", &format!("{}/{action}", path(&connector)), Value::Null);
         match self.action.unwrap_or(Action::List) {
             Action::List => {
                 let all: Vec<_> = client.get_list("/v0/connectors")?.iter().map(summary).collect();
-                let none = "There are no connectors; `flowstead connectors create` adds one.";
-                client.list(
+                let if_empty = "There are no connectors; `flowstead connectors create` adds one.";
+                client.print_list(
                     &all,
                     &["name", "class", "state", "rows", "lag", "deadLetters", "rejectedFiles", "id", "error"],
-                    none,
+                    if_empty,
                 )
             }
             Action::Create { file, start } => {
@@ -148,11 +150,11 @@ impl Connectors {
                 if !start {
                     return report("Created", connector);
                 }
-                let place = format!("{} is created, but", cell(&connector["name"]));
-                report("Created and started", act(connector, "start").map_err(|error| error.at(place))?)
+                let prefix = format!("{} is created, but", value_text(&connector["name"]));
+                report("Created and started", act(connector, "start").map_err(|error| error.at(prefix))?)
             }
             Action::Show(named) => {
-                named.find(client).and_then(|connector| client.done(format!("{connector:#}"), connector))
+                named.find(client).and_then(|connector| client.print_result(format!("{connector:#}"), connector))
             }
             Action::Start(named) => report("Started", act(named.find(client)?, "start")?),
             Action::Stop(named) => report("Stopped", act(named.find(client)?, "stop")?),

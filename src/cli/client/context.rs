@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::api::Api;
-use crate::cli::output::{self, cell, emit};
+use crate::cli::output::{self, print_data, value_text};
 use crate::model::error::Result;
 use crate::model::text::to_json;
 
@@ -26,34 +26,36 @@ impl Deref for ClientContext {
 
 impl ClientContext {
     /// Ends a command with a sentence, or with the same as JSON.
-    pub fn done(&self, sentence: impl AsRef<str>, json: impl Serialize) -> Result<()> {
+    pub fn print_result(&self, sentence: impl AsRef<str>, json: impl Serialize) -> Result<()> {
         if self.is_json {
-            emit(to_json(&json))
+            print_data(to_json(&json))
         } else {
-            emit(output::harmless_lines(sentence.as_ref()))
+            print_data(output::escape_controls_per_line(sentence.as_ref()))
         }
         Ok(())
     }
 
     /// Shows objects as a table of those of these members that any has. `none` says what to do if there is no object.
-    pub fn list(&self, items: &[Value], members: &[&str], none: &str) -> Result<()> {
+    pub fn print_list(&self, items: &[Value], fields: &[&str], if_empty: &str) -> Result<()> {
         if self.is_json {
-            output::say(Value::from(items));
+            output::print_line(Value::from(items));
         } else if items.is_empty() {
-            output::note(none);
+            output::print_notice(if_empty);
         } else {
-            let is_used = |member: &&&str| items.iter().any(|item| !cell(&item[**member]).is_empty());
-            let members: Vec<_> = members.iter().filter(is_used).collect();
-            let head = members.iter().map(|member| heading(member)).collect();
-            let rows = items.iter().map(|item| members.iter().map(|member| cell(&item[**member])).collect());
-            output::table(&[head].into_iter().chain(rows).collect::<Vec<_>>()).into_iter().for_each(output::say);
+            let is_used = |field: &&&str| items.iter().any(|item| !value_text(&item[**field]).is_empty());
+            let fields: Vec<_> = fields.iter().filter(is_used).collect();
+            let header = fields.iter().map(|field| heading(field)).collect();
+            let rows = items.iter().map(|item| fields.iter().map(|field| value_text(&item[**field])).collect());
+            output::table(&[header].into_iter().chain(rows).collect::<Vec<_>>())
+                .into_iter()
+                .for_each(output::print_line);
         }
         Ok(())
     }
 }
 
 /// `deadLetters` becomes `DEAD LETTERS`.
-fn heading(member: &str) -> String {
+fn heading(field: &str) -> String {
     let letter = |letter: char| letter.is_uppercase().then_some(' ').into_iter().chain(letter.to_uppercase());
-    member.chars().flat_map(letter).collect()
+    field.chars().flat_map(letter).collect()
 }

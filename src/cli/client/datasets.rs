@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::api::escaped;
+use super::api::url_encode;
 use super::context::ClientContext;
 use super::sql;
 use crate::cli::input::parse_pair;
-use crate::cli::output::cell;
+use crate::cli::output::value_text;
 use crate::model::error::Result;
 
 /// List, create and delete datasets, and view their rows
@@ -51,12 +51,12 @@ enum Action {
 }
 
 fn path(dataset: &str) -> String {
-    format!("/v2/data/datasets/{}", escaped(dataset))
+    format!("/v2/data/datasets/{}", url_encode(dataset))
 }
 
 /// Without the prefixes that the API adds.
 fn summary(dataset: &Value) -> Value {
-    let (name, class) = (cell(&dataset["name"]), cell(&dataset["type"]));
+    let (name, class) = (value_text(&dataset["name"]), value_text(&dataset["type"]));
     let mut kind = class.rsplit('.').next().unwrap_or_default().to_owned();
     kind.get_mut(..1).into_iter().for_each(str::make_ascii_lowercase);
     let properties = Some(&dataset["properties"]).filter(|properties| **properties != json!({}));
@@ -67,19 +67,19 @@ impl Datasets {
     pub fn run(self, client: &ClientContext) -> Result<()> {
         let change = |method, dataset: &str, action: &str, body, verb: &str| {
             client.send(method, &format!("{}{action}", path(dataset)), body)?;
-            client.done(format!("{verb} {dataset}"), json!({ verb.to_lowercase(): dataset }))
+            client.print_result(format!("{verb} {dataset}"), json!({ verb.to_lowercase(): dataset }))
         };
         match self.action.unwrap_or(Action::List) {
             Action::List => {
                 let datasets: Vec<_> = client.get_list("/v2/data/datasets")?.iter().map(summary).collect();
-                client.list(&datasets, &["name", "type"], "There are no datasets; an application declares them.")
+                client.print_list(&datasets, &["name", "type"], "There are no datasets; an application declares them.")
             }
             Action::Create { dataset, kind, properties } => {
                 let body = json!({ "typeName": kind, "properties": Value::from_iter(properties) });
                 change("PUT", &dataset, "", body, "Created")
             }
             Action::View { dataset, limit } => {
-                let name = cell(&summary(&client.get(&path(&dataset))?)["name"]);
+                let name = value_text(&summary(&client.get(&path(&dataset))?)["name"]);
                 sql::query(client, &format!(r#"SELECT * FROM "{name}" LIMIT {limit}"#), false)
             }
             Action::Truncate { dataset } => change("POST", &dataset, "/admin/truncate", Value::Null, "Truncated"),

@@ -10,8 +10,8 @@ use ureq::{Body, SendBody};
 use super::api::{Api, app_path};
 use super::context::ClientContext;
 use super::programs;
-use crate::cli::folder;
-use crate::cli::output::{bytes_bar, cell, note};
+use crate::cli::app_folder;
+use crate::cli::output::{bytes_bar, print_notice, value_text};
 use crate::model::error::{Error, Kind, Result, counted};
 use crate::storage::catalog::archives::Archive;
 use crate::storage::catalog::deploy_plan::{DeployPlan, NewInput, Part, PlannedVersion};
@@ -29,11 +29,11 @@ pub struct Deploy {
     #[arg(long)]
     start: bool,
     #[command(flatten)]
-    preview: Preview,
+    plan_options: PlanOptions,
 }
 
 #[derive(clap::Args)]
-pub struct Preview {
+pub struct PlanOptions {
     /// Only show what would be added, removed and read from its start
     #[arg(long)]
     dry_run: bool,
@@ -75,9 +75,9 @@ fn describe(plan: &DeployPlan) -> String {
             None => format!("  {verb} {kind} {name}"),
         }));
     }
-    for (inputs, place) in [(&plan.resumes, "from where it was"), (&plan.reads_from_start, "from its start")] {
+    for (inputs, position) in [(&plan.resumes, "from where it was"), (&plan.reads_from_start, "from its start")] {
         lines.extend(inputs.iter().map(|NewInput { flowlet, stream, events }| {
-            format!("  {flowlet} reads {stream} {place}, which is {}", counted(*events, "event"))
+            format!("  {flowlet} reads {stream} {position}, which is {}", counted(*events, "event"))
         }));
     }
     if has_events(&plan.reads_from_start) && plan.removed.iter().any(|part| part.kind == "flowlet") {
@@ -105,10 +105,10 @@ fn confirm() -> Result<()> {
 fn has_dry_runs(api: &Api) -> Result<bool> {
     // Being without a body, this also gets the refusal of a server that would hang up on a large upload.
     api.get("/v2/ping")?;
-    Ok(api.exchange("GET", "/v2/health", &[], ())?.status() != 404)
+    Ok(api.request_unchecked("GET", "/v2/health", &[], ())?.status() != 404)
 }
 
-impl Preview {
+impl PlanOptions {
     /// Shows the plan of the request that `send` makes with the given parameters. Returns the parameter that holds
     /// the real request to that plan, or `None` if there is to be no such request.
     fn show(&self, client: &ClientContext, send: impl Fn(&str) -> Result<Response<Body>>) -> Result<Option<String>> {
@@ -118,10 +118,10 @@ impl Preview {
         }
         let plan: DeployPlan = client.parse(send("dryRun=true")?)?;
         if self.dry_run {
-            return client.done(describe(&plan), &plan).map(|()| None);
+            return client.print_result(describe(&plan), &plan).map(|()| None);
         }
         if plan.current.is_some() {
-            note(describe(&plan));
+            print_notice(describe(&plan));
         }
         if !self.yes && !client.is_json && reads_earlier_events(&plan) {
             confirm()?;
@@ -146,11 +146,11 @@ pub fn upload(api: &Api, archive: &Archive, restarts: bool, parameter: &str) -> 
 }
 
 /// Upgrades without a question, but tells of a stream that is read from its start. Returns the application's name.
-pub fn upgrade_at_once(api: &Api, archive: &Archive) -> Result<String> {
+pub fn upgrade_without_asking(api: &Api, archive: &Archive) -> Result<String> {
     if has_dry_runs(api)? {
         let plan: DeployPlan = api.parse(post(api, archive, true, "dryRun=true")?)?;
         if reads_earlier_events(&plan) {
-            note(describe(&plan));
+            print_notice(describe(&plan));
         }
     }
     upload(api, archive, true, "")
@@ -158,22 +158,22 @@ pub fn upgrade_at_once(api: &Api, archive: &Archive) -> Result<String> {
 
 impl Deploy {
     pub fn run(self, client: &ClientContext) -> Result<()> {
-        let archive = folder::archive(&self.path)?;
-        let shown = self.preview.show(client, |parameter| post(client, &archive, self.restart, parameter))?;
+        let archive = app_folder::archive(&self.path)?;
+        let shown = self.plan_options.show(client, |parameter| post(client, &archive, self.restart, parameter))?;
         let Some(condition) = shown else { return Ok(()) };
         let app = upload(client, &archive, self.restart, &condition)?;
         let started = if self.start { programs::start_all(client, &app) } else { Ok(Vec::new()) };
         let started = started.map_err(|error| error.at(format!("{app} is deployed, but")))?;
         let lines: String = started.iter().map(|program| format!("\nStarted {program}")).collect();
-        client.done(format!("Deployed {app}{lines}"), json!({ "app": app, "started": started }))
+        client.print_result(format!("Deployed {app}{lines}"), json!({ "app": app, "started": started }))
     }
 }
 
-pub fn roll_back(client: &ClientContext, app: &str, revision: Option<u64>, preview: &Preview) -> Result<()> {
+pub fn roll_back(client: &ClientContext, app: &str, revision: Option<u64>, plan_options: &PlanOptions) -> Result<()> {
     let (path, body) = (app_path(app), json!({ "revision": revision }).to_string());
     let send = |parameter: &str| client.request("POST", &format!("{path}/rollback?{parameter}"), &[], &body);
-    let Some(condition) = preview.show(client, send)? else { return Ok(()) };
+    let Some(condition) = plan_options.show(client, send)? else { return Ok(()) };
     send(&condition)?;
     let current: Value = client.get(&format!("{path}/versions"))?[0].take();
-    client.done(format!("Rolled {app} back, as revision {}", cell(&current["revision"])), current)
+    client.print_result(format!("Rolled {app} back, as revision {}", value_text(&current["revision"])), current)
 }

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::context::ClientContext;
 use super::tokens;
 use crate::cli::input::read_password;
-use crate::cli::output::note;
+use crate::cli::output::print_notice;
 use crate::model::error::{Error, Kind, Result};
 
 /// Log in to a server that runs with --secure
@@ -44,7 +44,7 @@ impl Login {
             expires_in: u64,
         }
         if is_exposed(&client.url) {
-            note(format_args!("warning: the password goes to {} unencrypted", client.url));
+            print_notice(format_args!("warning: the password goes to {} unencrypted", client.url));
         }
         let password = if self.password_stdin || !io::stdin().is_terminal() {
             read_password()?.0
@@ -57,7 +57,7 @@ impl Login {
             client.parse(client.request("GET", "/token", &[("Authorization", &basic)], ())?)?;
         tokens::save(&client.url, Some(access_token))?;
         let shown = json!({ "url": client.url, "user": self.user, "expiresIn": expires_in });
-        client.done(format!("Logged in to {} as {}", client.url, self.user), shown)
+        client.print_result(format!("Logged in to {} as {}", client.url, self.user), shown)
     }
 }
 
@@ -67,6 +67,6 @@ pub fn log_out(client: &ClientContext) -> Result<()> {
     tokens::save(&client.url, None)?;
     match client.request("DELETE", "/token", &[("Authorization", &format!("Bearer {token}"))], ()) {
         Err(error) if error.kind != Kind::Unauthenticated => Err(error.at("the token is forgotten, but not revoked")),
-        _ => client.done(format!("Logged out of {}", client.url), json!({ "url": client.url })),
+        _ => client.print_result(format!("Logged out of {}", client.url), json!({ "url": client.url })),
     }
 }

@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::api::Api;
 use super::context::ClientContext;
-use super::programs::{Program, Target};
-use crate::cli::output::{emit, harmless};
+use super::programs::{Program, ProgramTarget};
+use crate::cli::output::{escape_controls, print_data};
 use crate::model::error::Result;
 use crate::model::text::to_json;
 
-const PAUSE: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const PAGE_LINES: usize = 1000;
 
 /// Show the log of a program, or of all of an application's
@@ -20,7 +20,7 @@ const PAGE_LINES: usize = 1000;
 #[command(after_help = "Examples:\n  flowstead logs Shop -f\n  flowstead logs Shop.Totals --level error --lines 200")]
 pub struct Logs {
     #[command(flatten)]
-    target: Target,
+    target: ProgramTarget,
     /// Go on with new lines as they come
     #[arg(short, long)]
     follow: bool,
@@ -33,86 +33,90 @@ pub struct Logs {
 }
 
 #[derive(Deserialize)]
-struct Stored {
+struct StoredLine {
     log: String,
     offset: u64,
 }
 
 #[derive(Serialize)]
-pub struct Line {
+pub struct LogLine {
     /// In UTC.
     time: String,
     level: String,
     program: Program,
     /// The user's file and line.
-    place: Option<String>,
+    #[serde(rename = "place")]
+    location: Option<String>,
     message: String,
 }
 
-impl Line {
+impl LogLine {
     /// From `TIME - LEVEL [THREAD:FILE@LINE] - MESSAGE`.
     fn parse(program: &Program, text: &str) -> Self {
         let (head, message) = text.strip_suffix('\n').unwrap_or(text).split_once("] - ").unwrap_or(("", text));
         let (time, head) = head.split_once(" - ").unwrap_or_default();
         let (level, origin) = head.split_once('[').unwrap_or_default();
-        let place =
-            origin.split_once(':').and_then(|(_, place)| place.rsplit_once('@')).filter(|(_, line)| *line != "-1");
+        let location = origin
+            .split_once(':')
+            .and_then(|(_, location)| location.rsplit_once('@'))
+            .filter(|(_, line)| *line != "-1");
         Self {
             time: time.replace(',', "."),
             level: level.trim().to_owned(),
             program: program.clone(),
-            place: place.map(|(file, line)| format!("{file}:{line}")),
+            location: location.map(|(file, line)| format!("{file}:{line}")),
             message: message.to_owned(),
         }
     }
 }
 
-impl fmt::Display for Line {
+impl fmt::Display for LogLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { time, level, program, place, message } = self;
-        let place = place.as_ref().map_or(String::new(), |place| format!(" {place}"));
-        write!(f, "{time} {level:<5} [{program}{place}] {message}")
+        let Self { time, level, program, location, message } = self;
+        let location = location.as_ref().map_or(String::new(), |location| format!(" {location}"));
+        write!(f, "{time} {level:<5} [{program}{location}] {message}")
     }
 }
 
-pub struct Follower {
+pub struct LogFollower {
     /// Each with the offset of the last line that was seen.
     programs: Vec<(Program, Option<u64>)>,
     filter: String,
 }
 
-impl Follower {
+impl LogFollower {
     pub fn new(programs: Vec<Program>, level: Option<&str>) -> Self {
         let filter = format!("escape=false&filter=loglevel%3D{}", level.unwrap_or("debug"));
         Self { programs: programs.into_iter().map(|program| (program, None)).collect(), filter }
     }
 
     /// Goes on with these programs.
-    pub fn keep_to(&mut self, programs: Vec<Program>) {
+    pub fn set_programs(&mut self, programs: Vec<Program>) {
         let last =
             |program: &Program| self.programs.iter().find(|(known, _)| known == program).and_then(|(_, last)| *last);
         self.programs = programs.iter().map(|program| (program.clone(), last(program))).collect();
     }
 
     /// Moves on only if all programs answer.
-    fn read(&mut self, api: &Api, query: impl Fn(Option<u64>) -> String) -> Result<Vec<Line>> {
-        let (mut lines, mut moved) = (Vec::new(), self.programs.clone());
-        for (program, last) in &mut moved {
-            let page: Vec<Stored> = api.get_as(&format!("{}/logs/{}&{}", program.path(), query(*last), self.filter))?;
+    fn read(&mut self, api: &Api, query: impl Fn(Option<u64>) -> String) -> Result<Vec<LogLine>> {
+        let (mut lines, mut advanced) = (Vec::new(), self.programs.clone());
+        for (program, last) in &mut advanced {
+            let page: Vec<StoredLine> =
+                api.get_as(&format!("{}/logs/{}&{}", program.path(), query(*last), self.filter))?;
             *last = page.last().map(|line| line.offset).or(*last);
-            lines.extend(page.iter().map(|line| Line::parse(program, &line.log)));
+            lines.extend(page.iter().map(|line| LogLine::parse(program, &line.log)));
         }
-        self.programs = moved;
+        self.programs = advanced;
         lines.sort_by(|a, b| a.time.cmp(&b.time));
         Ok(lines)
     }
 
-    pub fn latest(&mut self, api: &Api, count: usize) -> Result<Vec<Line>> {
+    pub fn latest(&mut self, api: &Api, count: usize) -> Result<Vec<LogLine>> {
         let mut lines = self.read(api, |_| format!("prev?max={}", count.max(1)))?;
         Ok(lines.split_off(lines.len().saturating_sub(count)))
     }
 
-    pub fn news(&mut self, api: &Api) -> Result<Vec<Line>> {
+    pub fn new_lines(&mut self, api: &Api) -> Result<Vec<LogLine>> {
         // A log that was empty is asked for as many of its latest lines as a page can have.
         self.read(api, |last| {
             last.map_or("prev?max=10000".to_owned(), |last| format!("next?max={PAGE_LINES}&fromOffset={last}"))
@@ -122,29 +126,31 @@ impl Follower {
 
 impl Logs {
     pub fn run(self, client: &ClientContext) -> Result<()> {
-        let show = |line: &Line| if client.is_json { emit(to_json(line)) } else { emit(harmless(&line.to_string())) };
-        let mut follower = Follower::new(self.target.select(client)?, self.level.as_deref());
+        let show = |line: &LogLine| {
+            if client.is_json { print_data(to_json(line)) } else { print_data(escape_controls(&line.to_string())) }
+        };
+        let mut follower = LogFollower::new(self.target.select(client)?, self.level.as_deref());
         let latest = follower.latest(client, self.lines.into())?;
         if !self.follow && client.is_json {
-            return client.done("", latest);
+            return client.print_result("", latest);
         }
         latest.iter().for_each(show);
         if !self.follow {
             return Ok(());
         }
-        let mut is_away = false;
+        let mut is_server_down = false;
         loop {
-            match follower.news(client) {
+            match follower.new_lines(client) {
                 Ok(lines) => {
-                    is_away = false;
+                    is_server_down = false;
                     lines.iter().for_each(show);
                     if lines.len() >= PAGE_LINES {
                         continue;
                     }
                 }
-                Err(error) => client.wait_out(error, &mut is_away)?,
+                Err(error) => client.tolerate_outage(error, &mut is_server_down)?,
             }
-            std::thread::sleep(PAUSE);
+            std::thread::sleep(POLL_INTERVAL);
         }
     }
 }

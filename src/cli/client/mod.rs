@@ -29,7 +29,7 @@ use self::context::ClientContext;
 use crate::model::error::Result;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct ClientOptions {
     /// The server
     #[arg(
         long,
@@ -48,7 +48,7 @@ pub struct Options {
 }
 
 pub fn with_options(command: Command) -> Command {
-    let options = Options::augment_args(Command::new("options"));
+    let options = ClientOptions::augment_args(Command::new("options"));
     command.args(options.get_arguments().map(|arg| arg.clone().help_heading("Server and output")))
 }
 
@@ -94,7 +94,7 @@ pub enum ClientCommand {
 }
 
 impl ClientCommand {
-    pub fn run(self, options: Options) -> Result<()> {
+    pub fn run(self, options: ClientOptions) -> Result<()> {
         let client = &ClientContext { api: Api::connect(&options.url, &options.namespace)?, is_json: options.json };
         match self {
             Self::Deploy(command) => command.run(client),
@@ -117,7 +117,7 @@ impl ClientCommand {
             Self::Logout => login::log_out(client),
             Self::Ping => {
                 client.check_ready()?;
-                client.done(format!("{} is ready", client.url), serde_json::json!({ "ready": true }))
+                client.print_result(format!("{} is ready", client.url), serde_json::json!({ "ready": true }))
             }
         }
     }

@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::api::{Api, app_path, escaped};
+use super::api::{Api, app_path, url_encode};
 use super::context::ClientContext;
 use crate::cli::input::parse_pair;
-use crate::cli::output::{cell, counted, emit, spinner};
+use crate::cli::output::{counted, print_data, spinner, value_text};
 use crate::model::error::{Error, Kind, Result, listed, quoted};
 use crate::model::names::ProgramKind;
 use crate::model::spec::Arguments;
@@ -25,7 +25,7 @@ pub struct Program {
 }
 
 #[derive(Deserialize)]
-pub struct Status {
+pub struct ProgramStatus {
     pub status: String,
     pub error: Option<String>,
 }
@@ -44,10 +44,10 @@ impl Serialize for Program {
 
 impl Program {
     pub fn path(&self) -> String {
-        format!("{}/{}/{}", app_path(&self.app), self.kind.plural(), escaped(&self.name))
+        format!("{}/{}/{}", app_path(&self.app), self.kind.plural(), url_encode(&self.name))
     }
 
-    pub fn status(&self, api: &Api) -> Result<Status> {
+    pub fn status(&self, api: &Api) -> Result<ProgramStatus> {
         api.get_as(&format!("{}/status", self.path()))
     }
 
@@ -68,21 +68,21 @@ impl Program {
 }
 
 /// `App.Program.part`, or with slashes. What is left out is empty.
-pub fn split(target: &str) -> [&str; 3] {
+pub fn split_target(target: &str) -> [&str; 3] {
     let mut parts = target.splitn(3, ['.', '/']);
     [(); 3].map(|()| parts.next().unwrap_or_default())
 }
 
 /// The programs that a target names: all of them if it is empty, those of `App`, or `App.Program`.
 pub fn select(api: &Api, target: &str, kind: Option<ProgramKind>) -> Result<Vec<Program>> {
-    let ([app, name, _], mut all) = (split(target), Vec::new());
+    let ([app, name, _], mut all) = (split_target(target), Vec::new());
     let base = if target.is_empty() { "/v2".to_owned() } else { app_path(app) };
     for kind in ProgramKind::ALL.into_iter().filter(|any| kind.is_none_or(|kind| kind == *any)) {
         let listed = api.get_list(&format!("{base}/{}", kind.plural()))?;
         all.extend(listed.iter().map(|program| Program {
-            app: cell(&program["app"]),
+            app: value_text(&program["app"]),
             kind,
-            name: cell(&program["name"]),
+            name: value_text(&program["name"]),
         }));
     }
     all.sort_by(|a, b| a.app.cmp(&b.app));
@@ -96,8 +96,8 @@ pub fn select(api: &Api, target: &str, kind: Option<ProgramKind>) -> Result<Vec<
 }
 
 /// [`select`] for a command that takes no flowlet or runnable.
-pub fn select_whole(api: &Api, target: &str, kind: Option<ProgramKind>) -> Result<Vec<Program>> {
-    if !split(target)[2].is_empty() {
+pub fn select_programs_only(api: &Api, target: &str, kind: Option<ProgramKind>) -> Result<Vec<Program>> {
+    if !split_target(target)[2].is_empty() {
         return Err(Error::invalid(format!("name APP or APP.PROGRAM, not {}", quoted(target))));
     }
     select(api, target, kind)
@@ -163,7 +163,7 @@ fn parse_kind(text: &str) -> Result<ProgramKind, String> {
 }
 
 #[derive(clap::Args)]
-pub struct Target {
+pub struct ProgramTarget {
     /// APP for all its programs, or APP.PROGRAM
     #[arg(value_name = "TARGET", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     target: String,
@@ -172,13 +172,13 @@ pub struct Target {
     kind: Option<ProgramKind>,
 }
 
-impl Target {
+impl ProgramTarget {
     fn names_program(&self) -> bool {
-        !split(&self.target)[1].is_empty()
+        !split_target(&self.target)[1].is_empty()
     }
 
     pub fn select(&self, api: &Api) -> Result<Vec<Program>> {
-        self.check_one(select_whole(api, &self.target, self.kind)?)
+        self.check_one(select_programs_only(api, &self.target, self.kind)?)
     }
 
     fn check_one(&self, programs: Vec<Program>) -> Result<Vec<Program>> {
@@ -195,7 +195,10 @@ impl Target {
 
 fn report(client: &ClientContext, verb: &str, programs: &[Program], otherwise: String) -> Result<()> {
     let lines: Vec<_> = programs.iter().map(|program| format!("{verb} {program}")).collect();
-    client.done(if lines.is_empty() { otherwise } else { lines.join("\n") }, json!({ verb.to_lowercase(): programs }))
+    client.print_result(
+        if lines.is_empty() { otherwise } else { lines.join("\n") },
+        json!({ verb.to_lowercase(): programs }),
+    )
 }
 
 /// Start a program, or all of an application's flows, procedures and services
@@ -205,7 +208,7 @@ fn report(client: &ClientContext, verb: &str, programs: &[Program], otherwise: S
 )]
 pub struct Start {
     #[command(flatten)]
-    target: Target,
+    target: ProgramTarget,
     /// A runtime argument for this run; may be repeated
     #[arg(long = "arg", value_name = "NAME=VALUE", value_parser = parse_pair)]
     arguments: Vec<(String, String)>,
@@ -245,7 +248,7 @@ impl Start {
 #[command(after_help = "Examples:\n  flowstead stop Shop\n  flowstead stop Shop.Totals")]
 pub struct Stop {
     #[command(flatten)]
-    target: Target,
+    target: ProgramTarget,
 }
 
 impl Stop {
@@ -270,9 +273,9 @@ pub struct Scale {
 
 impl Scale {
     pub fn run(self, client: &ClientContext) -> Result<()> {
-        let named = Target { target: self.target, kind: self.kind };
-        let Target { target, kind } = &named;
-        let (part, mut programs) = (escaped(split(target)[2]), select(client, target, *kind)?);
+        let named = ProgramTarget { target: self.target, kind: self.kind };
+        let ProgramTarget { target, kind } = &named;
+        let (part, mut programs) = (url_encode(split_target(target)[2]), select(client, target, *kind)?);
         programs
             .retain(|program| !program.kind.is_batch() && (program.kind == ProgramKind::Procedure) == part.is_empty());
         let program = named.check_one(programs)?.pop().filter(|_| named.names_program());
@@ -284,7 +287,7 @@ impl Scale {
         })?;
         let part = if part.is_empty() { part } else { format!("/{}s/{part}", program.kind.component_noun()) };
         client.send("PUT", &format!("{}{part}/instances", program.path()), json!({ "instances": self.instances }))?;
-        client.done(
+        client.print_result(
             format!("{target} has {}", counted(self.instances, "instance")),
             json!({ "instances": self.instances }),
         )
@@ -323,12 +326,12 @@ impl Call {
     }
 
     pub fn run(self, client: &ClientContext) -> Result<()> {
-        let [app, procedure, method] = split(&self.method);
+        let [app, procedure, method] = split_target(&self.method);
         if [app, procedure, method].contains(&"") {
             return Err(Error::invalid(format!("name APP.PROCEDURE.METHOD, not {}", quoted(&self.method))));
         }
-        let path = format!("{}/procedures/{}/methods/{}", app_path(app), escaped(procedure), escaped(method));
-        emit(client.read(&mut client.request("POST", &path, &[], self.body()?)?)?);
+        let path = format!("{}/procedures/{}/methods/{}", app_path(app), url_encode(procedure), url_encode(method));
+        print_data(client.read(&mut client.request("POST", &path, &[], self.body()?)?)?);
         Ok(())
     }
 }

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::api::escaped;
+use super::api::url_encode;
 use super::context::ClientContext;
-use crate::cli::output::{cell, counted, moment, note};
+use crate::cli::output::{counted, format_time, print_notice, value_text};
 use crate::model::error::Result;
 
 /// List the open SQL queries, or cancel one
@@ -28,8 +28,8 @@ enum Action {
 }
 
 fn summary(query: &Value) -> Value {
-    let (mut summary, text) = (query.clone(), cell(&query["query"]));
-    summary["started"] = moment(&query["startedAt"]).into();
+    let (mut summary, text) = (query.clone(), value_text(&query["query"]));
+    summary["started"] = format_time(&query["startedAt"]).into();
     summary["query"] = format!("{:.80}", text.split_whitespace().collect::<Vec<_>>().join(" ")).into();
     summary
 }
@@ -42,19 +42,22 @@ impl Queries {
                 let queries = open["queries"].as_array().into_iter().flatten();
                 let queries: Vec<_> =
                     queries.map(|query| if client.is_json { query.clone() } else { summary(query) }).collect();
-                client.list(
+                client.print_list(
                     &queries,
                     &["handle", "status", "started", "user", "query"],
                     "There are no open queries.",
                 )?;
                 if let Some(nodes @ 1..) = open["unreachableNodes"].as_u64() {
-                    note(format_args!("The queries of {} that did not answer are missing.", counted(nodes, "node")));
+                    print_notice(format_args!(
+                        "The queries of {} that did not answer are missing.",
+                        counted(nodes, "node")
+                    ));
                 }
                 Ok(())
             }
             Action::Cancel { handle } => {
-                client.send("POST", &format!("/v2/data/queries/{}/cancel", escaped(&handle)), Value::Null)?;
-                client.done(format!("Cancelled {handle}"), json!({ "cancelled": handle }))
+                client.send("POST", &format!("/v2/data/queries/{}/cancel", url_encode(&handle)), Value::Null)?;
+                client.print_result(format!("Cancelled {handle}"), json!({ "cancelled": handle }))
             }
         }
     }

@@ -3,14 +3,14 @@
 use serde_json::{Value, json};
 
 use super::context::ClientContext;
-use crate::cli::output::{counted, moment, note};
+use crate::cli::output::{counted, format_time, print_notice};
 use crate::model::error::Result;
 
 const PAGE_FILES_MAX: usize = 1000;
 
 #[derive(clap::Args)]
 #[group(id = "rejected")]
-pub struct Options {
+pub struct RejectedFilesOptions {
     /// Take the entry with this id off the list; its file stays where it is
     #[arg(long, value_name = "ID")]
     dismiss: Option<u64>,
@@ -22,7 +22,7 @@ pub struct Options {
     limit: u32,
 }
 
-impl Options {
+impl RejectedFilesOptions {
     /// `connector` is its path.
     pub fn run(self, client: &ClientContext, connector: &str) -> Result<()> {
         let path = format!("{connector}/rejected-files");
@@ -31,7 +31,7 @@ impl Options {
         }
         let path = self.dismiss.map_or(path.clone(), |id| format!("{path}/{id}"));
         let count = client.send("DELETE", &path, Value::Null)?["dismissed"].as_u64().unwrap_or(0);
-        client.done(format!("Dismissed {}", counted(count, "rejected file")), json!({ "dismissed": count }))
+        client.print_result(format!("Dismissed {}", counted(count, "rejected file")), json!({ "dismissed": count }))
     }
 }
 
@@ -46,14 +46,14 @@ fn list(client: &ClientContext, path: &str, limit: usize) -> Result<()> {
         }
     };
     if !client.is_json {
-        files.iter_mut().for_each(|file| file["time"] = moment(&file["rejectedAt"]).into());
+        files.iter_mut().for_each(|file| file["time"] = format_time(&file["rejectedAt"]).into());
     }
-    client.list(&files, &["id", "time", "name", "movedTo", "error"], "There are no rejected files.")?;
+    client.print_list(&files, &["id", "time", "name", "movedTo", "error"], "There are no rejected files.")?;
     if let Some(total) = last_page["total"].as_u64().filter(|total| *total > files.len() as u64) {
-        note(format_args!("There are {}; --limit shows more.", counted(total, "rejected file")));
+        print_notice(format_args!("There are {}; --limit shows more.", counted(total, "rejected file")));
     }
     if let Some(dropped @ 1..) = last_page["dropped"].as_u64() {
-        note(format_args!(
+        print_notice(format_args!(
             "The list is full, and has dropped {}; see the error folder.",
             counted(dropped, "older file")
         ));

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::api::escaped;
+use super::api::url_encode;
 use super::context::ClientContext;
-use crate::cli::output::{cell, counted, note};
+use crate::cli::output::{counted, print_notice, value_text};
 use crate::model::error::Result;
 
 /// Find applications, programs and data by their names, tags, properties and fields
@@ -26,27 +26,32 @@ fn summary(result: &Value) -> Value {
         (&result["metadataEntity"], &result["metadata"]["USER"], &result["metadata"]["SYSTEM"]);
     let parts = entity["details"].as_object().into_iter().flatten();
     let parts = parts.filter(|(key, _)| !["namespace", "version", "type"].contains(&key.as_str()));
-    let mut names: Vec<_> = parts.map(|(_, value)| cell(value)).collect();
+    let mut names: Vec<_> = parts.map(|(_, value)| value_text(value)).collect();
     // A topic or a connector has an id in its path.
     if let (Some(last), Some(name)) = (names.last_mut(), system["properties"]["entity-name"].as_str()) {
         name.clone_into(last);
     }
-    let tags: Vec<_> = user["tags"].as_array().into_iter().flatten().map(cell).collect();
+    let tags: Vec<_> = user["tags"].as_array().into_iter().flatten().map(value_text).collect();
     let kind = entity["details"].get("type").unwrap_or(&entity["type"]);
-    json!({ "kind": cell(kind).to_lowercase(), "name": names.join("."), "tags": tags.join(", "), "description": system["properties"]["description"] })
+    json!({ "kind": value_text(kind).to_lowercase(), "name": names.join("."), "tags": tags.join(", "), "description": system["properties"]["description"] })
 }
 
 impl Search {
     pub fn run(self, client: &ClientContext) -> Result<()> {
-        let targets: String = self.targets.iter().map(|target| format!("&target={}", escaped(target))).collect();
-        let query = format!("query={}&limit={}&showCustom=true{targets}", escaped(&self.terms.join(" ")), self.limit);
+        let targets: String = self.targets.iter().map(|target| format!("&target={}", url_encode(target))).collect();
+        let query =
+            format!("query={}&limit={}&showCustom=true{targets}", url_encode(&self.terms.join(" ")), self.limit);
         let found = client.get(&format!("/v2/metadata/search?{query}"))?;
         let results = found["results"].as_array().into_iter().flatten();
         let results: Vec<_> =
             results.map(|result| if client.is_json { result.clone() } else { summary(result) }).collect();
-        client.list(&results, &["kind", "name", "tags", "description"], "Nothing was found; a term may end in *.")?;
+        client.print_list(
+            &results,
+            &["kind", "name", "tags", "description"],
+            "Nothing was found; a term may end in *.",
+        )?;
         if let Some(total) = found["total"].as_u64().filter(|total| *total > results.len() as u64) {
-            note(format_args!("There are {}; --limit shows more.", counted(total, "result")));
+            print_notice(format_args!("There are {}; --limit shows more.", counted(total, "result")));
         }
         Ok(())
     }

@@ -13,13 +13,13 @@ use serde_json::json;
 use super::api::stream_path;
 use super::context::ClientContext;
 use crate::cli::input::{file_error, parse_pair};
-use crate::cli::output::{bytes_bar, counted, note};
+use crate::cli::output::{bytes_bar, counted, print_notice};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::event_splitter::{BatchFormat, EventSplitter};
 use crate::model::text::Lines;
 
 const BATCH_BYTES: usize = 4 << 20;
-const PATIENCE: Duration = Duration::from_secs(30);
+const RETRY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Send each line of a file, or of standard input, as an event
 #[derive(clap::Args)]
@@ -55,19 +55,19 @@ pub struct SendEvents {
 
 /// What has been read and not yet sent.
 #[derive(Default)]
-struct Tray {
+struct SendBuffer {
     lines: Vec<u8>,
     end: Option<Result<()>>,
 }
 
-type Shared = (Mutex<Tray>, Condvar);
+type SharedBuffer = (Mutex<SendBuffer>, Condvar);
 
-fn fill(mut events: EventSplitter<'_>, (tray, changed): &Shared) -> Result<()> {
+fn fill_buffer(mut events: EventSplitter<'_>, (buffer, changed): &SharedBuffer) -> Result<()> {
     while let Some(line) = events.next_event()? {
-        let mut tray = tray.lock();
-        changed.wait_while(&mut tray, |tray| tray.lines.len() >= BATCH_BYTES);
+        let mut buffer = buffer.lock();
+        changed.wait_while(&mut buffer, |buffer| buffer.lines.len() >= BATCH_BYTES);
         if !line.is_empty() {
-            tray.lines.extend(line.iter().chain(b"\r\n"));
+            buffer.lines.extend(line.iter().chain(b"\r\n"));
             changed.notify_all();
         }
     }
@@ -78,7 +78,7 @@ impl SendEvents {
     fn post(&self, client: &ClientContext, action: &str, body: &[u8]) -> Result<()> {
         let named: Vec<_> =
             self.headers.iter().map(|(name, value)| (format!("{}.{name}", self.stream), value)).collect();
-        let (key, began, mut is_away) = (uuid::Uuid::new_v4().to_string(), Instant::now(), false);
+        let (key, began, mut is_server_down) = (uuid::Uuid::new_v4().to_string(), Instant::now(), false);
         let mut headers = vec![("Idempotency-Key", key.as_str())];
         headers.extend(self.key.as_deref().map(|key| ("X-Event-Key", key)));
         headers.extend(named.iter().map(|(name, value)| (name.as_str(), value.as_str())));
@@ -89,8 +89,8 @@ impl SendEvents {
                     drop(client.read(&mut response));
                     return Ok(());
                 }
-                Err(error) if began.elapsed() > PATIENCE => return Err(error),
-                Err(error) => client.wait_out(error, &mut is_away)?,
+                Err(error) if began.elapsed() > RETRY_TIMEOUT => return Err(error),
+                Err(error) => client.tolerate_outage(error, &mut is_server_down)?,
             }
             std::thread::sleep(Duration::from_millis(500));
         }
@@ -114,14 +114,14 @@ impl SendEvents {
     }
 
     /// Reads a regular file through, so that a bad one is refused whole. Returns its size.
-    fn survey(&self, mut file: &File, name: &Path) -> Result<Option<u64>> {
+    fn validate(&self, mut file: &File, name: &Path) -> Result<Option<u64>> {
         let unreadable = |error| file_error(name, &error);
-        let about = file.metadata().map_err(unreadable)?;
-        if !about.is_file() {
+        let metadata = file.metadata().map_err(unreadable)?;
+        if !metadata.is_file() {
             return Ok(None);
         }
         let start = file.stream_position().map_err(unreadable)?;
-        let bar = bytes_bar(&format!("Checking {}", name.display()), Some(about.len()));
+        let bar = bytes_bar(&format!("Checking {}", name.display()), Some(metadata.len()));
         let read = || {
             let mut events =
                 EventSplitter::new(Lines::new(bar.wrap_read(file), self.event_bytes_max as usize)?, self.format);
@@ -129,7 +129,7 @@ impl SendEvents {
             Ok(())
         };
         read().map_err(|error: Error| error.at(name.display()))?;
-        file.seek(io::SeekFrom::Start(start)).map(|_| Some(about.len())).map_err(unreadable)
+        file.seek(io::SeekFrom::Start(start)).map(|_| Some(metadata.len())).map_err(unreadable)
     }
 
     fn send_lines(&self, client: &ClientContext, sent: &mut u64) -> Result<()> {
@@ -137,31 +137,31 @@ impl SendEvents {
         let name = path.unwrap_or(Path::new("standard input"));
         let file = path.map_or_else(|| io::stdin().as_fd().try_clone_to_owned().map(File::from), File::open);
         let file = file.map_err(|error| file_error(name, &error))?;
-        let size = self.survey(&file, name)?;
+        let size = self.validate(&file, name)?;
         let bar = if file.is_terminal() {
-            note("Each line that you type is sent; Ctrl-D ends it.");
+            print_notice("Each line that you type is sent; Ctrl-D ends it.");
             indicatif::ProgressBar::hidden()
         } else {
             bytes_bar(&format!("Sending {}", name.display()), size)
         };
         let (shared, source, line_bytes_max) =
-            (Arc::<Shared>::default(), bar.wrap_read(file), self.event_bytes_max as usize);
+            (Arc::<SharedBuffer>::default(), bar.wrap_read(file), self.event_bytes_max as usize);
         let (reader, format) = (shared.clone(), self.format);
         // It is not joined, since after a failure here it may be waiting for a pipe for ever.
         std::thread::spawn(move || {
             let lines =
                 if size.is_some() { Lines::new(source, line_bytes_max) } else { Lines::live(source, line_bytes_max) };
-            let end = lines.and_then(|lines| fill(EventSplitter::new(lines, format), &reader));
+            let end = lines.and_then(|lines| fill_buffer(EventSplitter::new(lines, format), &reader));
             reader.0.lock().end = Some(end);
             reader.1.notify_all();
         });
         // A pipe's lines go as they come, and a file's in full batches.
         let least_bytes = if size.is_some() { BATCH_BYTES } else { 1 };
         let outcome = loop {
-            let mut tray = shared.0.lock();
-            shared.1.wait_while(&mut tray, |tray| tray.lines.len() < least_bytes && tray.end.is_none());
-            let Tray { lines, end } = std::mem::take(&mut *tray);
-            drop(tray);
+            let mut buffer = shared.0.lock();
+            shared.1.wait_while(&mut buffer, |buffer| buffer.lines.len() < least_bytes && buffer.end.is_none());
+            let SendBuffer { lines, end } = std::mem::take(&mut *buffer);
+            drop(buffer);
             shared.1.notify_all();
             if !lines.is_empty()
                 && let Err(error) = self.post_lines(client, &lines, sent)
@@ -185,6 +185,6 @@ impl SendEvents {
         };
         outcome
             .map_err(|error| if sent == 0 { error } else { error.at(format!("after {}", counted(sent, "event"))) })?;
-        client.done(format!("Sent {} to {}", counted(sent, "event"), self.stream), json!({ "events": sent }))
+        client.print_result(format!("Sent {} to {}", counted(sent, "event"), self.stream), json!({ "events": sent }))
     }
 }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::context::ClientContext;
 use crate::cli::input::read_text;
-use crate::cli::output::{self, cell, counted, emit, note, spinner};
+use crate::cli::output::{self, counted, print_data, print_notice, spinner, value_text};
 use crate::model::error::{Error, Result};
 
 /// A table must be held whole to be aligned.
@@ -85,7 +85,7 @@ fn show_table(client: &ClientContext, path: &str, total: u64) -> Result<()> {
         json => serde_json::from_str(json).unwrap_or_else(|_| json.to_owned()),
     };
     let mut rows =
-        vec![client.get_list(&format!("{path}/schema"))?.iter().map(|column| cell(&column["name"])).collect()];
+        vec![client.get_list(&format!("{path}/schema"))?.iter().map(|column| value_text(&column["name"])).collect()];
     while rows.len() <= TABLE_ROWS_MAX {
         let size = json!({ "size": TABLE_ROWS_MAX + 1 - rows.len() }).to_string();
         let page: Vec<Row> = client.parse(client.request("POST", &format!("{path}/next"), &[], size)?)?;
@@ -94,10 +94,10 @@ fn show_table(client: &ClientContext, path: &str, total: u64) -> Result<()> {
         }
         rows.extend(page.iter().map(|row| row.columns.iter().map(|value| show(value)).collect()));
     }
-    output::table(&rows).into_iter().for_each(emit);
+    output::table(&rows).into_iter().for_each(print_data);
     let rest =
         if total > TABLE_ROWS_MAX as u64 { ", of which these are the first; --csv and --json print all" } else { "" };
-    note(format_args!("{}{rest}", counted(total, "row")));
+    print_notice(format_args!("{}{rest}", counted(total, "row")));
     Ok(())
 }
 
@@ -106,24 +106,24 @@ fn download(client: &ClientContext, path: &str, is_csv: bool) -> Result<()> {
         client.request("GET", &format!("{path}/download?format={}", if is_csv { "csv" } else { "jsonl" }), &[], ())?;
     let mut lines = BufReader::new(response.into_body().into_reader()).split(b'\n').peekable();
     let (open, comma, close) = if is_csv { (None, "", None) } else { (Some("["), ",", Some("]")) };
-    open.into_iter().for_each(emit);
+    open.into_iter().for_each(print_data);
     while let Some(line) = lines.next() {
-        let line = line.map_err(|error| client.broken_off(error))?;
-        emit([&line, if lines.peek().is_some() { comma } else { "" }.as_bytes()].concat());
+        let line = line.map_err(|error| client.incomplete_reply(error))?;
+        print_data([&line, if lines.peek().is_some() { comma } else { "" }.as_bytes()].concat());
     }
-    close.into_iter().for_each(emit);
+    close.into_iter().for_each(print_data);
     Ok(())
 }
 
 pub fn query(client: &ClientContext, statement: &str, is_csv: bool) -> Result<()> {
     let handle = client.send("POST", "/v2/data/queries", json!({ "query": statement }))?["handle"].take();
-    let path = format!("/v2/data/queries/{}", cell(&handle));
+    let path = format!("/v2/data/queries/{}", value_text(&handle));
     catch_interrupt(true);
     let status = wait(client, &path);
     catch_interrupt(false);
     let shown = status.and_then(|status| match status["rows"].as_u64().unwrap_or(0) {
         rows if status["hasResults"] != true => {
-            client.done(format!("Wrote {}", counted(rows, "row")), json!({ "rows": rows }))
+            client.print_result(format!("Wrote {}", counted(rows, "row")), json!({ "rows": rows }))
         }
         _ if is_csv || client.is_json => download(client, &path, is_csv),
         rows => show_table(client, &path, rows),

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::api::stream_path;
 use super::context::ClientContext;
 use super::send;
-use crate::cli::output::{cell, emit, harmless};
+use crate::cli::output::{escape_controls, print_data, value_text};
 use crate::model::clock::Ttl;
 use crate::model::error::Result;
 
@@ -75,9 +75,9 @@ struct ViewArgs {
 }
 
 /// Hands on each element of a JSON array as it is read.
-struct Each<F>(F);
+struct ForEachElement<F>(F);
 
-impl<'de, F: FnMut(Value)> Visitor<'de> for Each<F> {
+impl<'de, F: FnMut(Value)> Visitor<'de> for ForEachElement<F> {
     type Value = ();
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -96,8 +96,8 @@ impl<'de, F: FnMut(Value)> Visitor<'de> for Each<F> {
 fn body(event: &Value, is_terminal: bool) -> Vec<u8> {
     let binary =
         event["bodyBase64"].as_str().and_then(|text| base64::engine::general_purpose::STANDARD.decode(text).ok());
-    let bytes = binary.unwrap_or_else(|| cell(&event["body"]).into());
-    if is_terminal { harmless(&String::from_utf8_lossy(&bytes)).into() } else { bytes }
+    let bytes = binary.unwrap_or_else(|| value_text(&event["body"]).into());
+    if is_terminal { escape_controls(&String::from_utf8_lossy(&bytes)).into() } else { bytes }
 }
 
 impl ViewArgs {
@@ -107,21 +107,22 @@ impl ViewArgs {
         let end = info["endOffset"].as_u64().unwrap_or(0);
         let last = self.last.or((self.follow && !self.all).then_some(0));
         let mut next = last.map_or(0, |last| end.saturating_sub(last));
-        let show =
-            |event: Value| emit(if client.is_json { event.to_string().into() } else { body(&event, is_terminal) });
+        let show = |event: Value| {
+            print_data(if client.is_json { event.to_string().into() } else { body(&event, is_terminal) })
+        };
         if !self.follow {
             let limit = self.first.or(last).map_or(String::new(), |limit| format!("&limit={limit}"));
             let events = client.request("GET", &format!("{path}/events?offset={next}{limit}"), &[], ())?;
             let mut events = serde_json::Deserializer::from_reader(BufReader::new(events.into_body().into_reader()));
-            return events.deserialize_seq(Each(show)).map_err(|error| client.broken_off(error));
+            return events.deserialize_seq(ForEachElement(show)).map_err(|error| client.incomplete_reply(error));
         }
         // A server of an earlier release has no generations.
         let generation = info["generation"].as_u64().map(|number| format!("&generation={number}")).unwrap_or_default();
-        let mut is_away = false;
+        let mut is_server_down = false;
         loop {
             match client.request("GET", &format!("{path}/tail?offset={next}{generation}"), &[], ()) {
                 Ok(tail) => {
-                    is_away = false;
+                    is_server_down = false;
                     for line in BufReader::new(tail.into_body().into_reader()).lines().map_while(io::Result::ok) {
                         if let Some(event) = line.strip_prefix("data: ").and_then(|json| json.parse::<Value>().ok()) {
                             next = event["offset"].as_u64().unwrap_or(next) + 1;
@@ -129,7 +130,7 @@ impl ViewArgs {
                         }
                     }
                 }
-                Err(error) => client.wait_out(error, &mut is_away)?,
+                Err(error) => client.tolerate_outage(error, &mut is_server_down)?,
             }
             std::thread::sleep(Duration::from_millis(500));
         }
@@ -140,27 +141,27 @@ impl Streams {
     pub fn run(self, client: &ClientContext) -> Result<()> {
         let change = |method, stream: &str, action: &str, verb: &str| {
             client.send(method, &format!("{}{action}", stream_path(stream)), Value::Null)?;
-            client.done(format!("{verb} {stream}"), json!({ verb.to_lowercase(): stream }))
+            client.print_result(format!("{verb} {stream}"), json!({ verb.to_lowercase(): stream }))
         };
         match self.action.unwrap_or(Action::List) {
             Action::List => {
                 let info = |stream: &Value| {
-                    let mut info = client.get(&format!("{}/info", stream_path(&cell(&stream["name"]))))?;
+                    let mut info = client.get(&format!("{}/info", stream_path(&value_text(&stream["name"]))))?;
                     if info["ttl"] == Ttl::INFINITE.seconds() {
                         info["ttl"].take();
                     }
                     Ok(info)
                 };
                 let infos = client.get_list("/v2/streams")?.iter().map(info).collect::<Result<Vec<_>>>()?;
-                let none = "There are no streams; `flowstead streams create` adds one.";
-                client.list(&infos, &["name", "events", "ttl", "maxBytes"], none)
+                let if_empty = "There are no streams; `flowstead streams create` adds one.";
+                client.print_list(&infos, &["name", "events", "ttl", "maxBytes"], if_empty)
             }
             Action::Create { stream, ttl } => {
                 client.send("PUT", &stream_path(&stream), Value::Null)?;
                 if let Some(ttl) = ttl {
                     client.send("PUT", &format!("{}/config", stream_path(&stream)), json!({ "ttl": ttl }))?;
                 }
-                client.done(format!("Created {stream}"), json!({ "created": stream }))
+                client.print_result(format!("Created {stream}"), json!({ "created": stream }))
             }
             Action::Send(send) => send.run(client),
             Action::View(view) => view.run(client),

@@ -8,12 +8,12 @@ use serde_json::{Value, json};
 use crate::actors::off_thread;
 use crate::cli::client::api::Api;
 use crate::cli::client::{deploy, programs};
-use crate::cli::output::{cell, note};
+use crate::cli::output::{print_notice, value_text};
 use crate::model::error::{Kind, Result};
 use crate::storage::catalog::archives::Archive;
 
 const SOURCE: &str = include_str!("../../../examples/web-analytics.js");
-const PAUSE: Duration = Duration::from_millis(250);
+const STEP_INTERVAL: Duration = Duration::from_millis(250);
 const STEPS_PER_HEARTBEAT: u64 = 20;
 const TTL_SECONDS: u64 = 3600;
 const PAGES: [&str; 8] = ["/", "/teas", "/teas/sencha", "/teas/assam", "/pots", "/cart", "/checkout", "/about"];
@@ -34,10 +34,10 @@ fn random(bound: usize) -> usize {
 }
 
 /// The id of the object with this name, which an earlier demo may have left in the data directory.
-fn ensure(api: &Api, kind: &str, name: &str, body: Value) -> Result<String> {
+fn find_or_create(api: &Api, kind: &str, name: &str, body: Value) -> Result<String> {
     let path = format!("/v0/{kind}");
     let known = api.get_list(&path)?.into_iter().find(|object| object["name"] == name);
-    Ok(cell(&known.map_or_else(|| api.send("POST", &path, body), Ok)?["id"]))
+    Ok(value_text(&known.map_or_else(|| api.send("POST", &path, body), Ok)?["id"]))
 }
 
 impl Showcase {
@@ -47,7 +47,7 @@ impl Showcase {
         let mut showcase = match off_thread(move || Self::set_up(api)).await {
             Ok(showcase) => showcase,
             Err(error) => {
-                note(format_args!("There will be no traffic: {error}"));
+                print_notice(format_args!("There will be no traffic: {error}"));
                 return Ok(());
             }
         };
@@ -55,11 +55,16 @@ impl Showcase {
             // The user is free to stop and delete what it sends to.
             showcase = off_thread(move || {
                 showcase.steps += 1;
-                drop([showcase.visit(), showcase.report(), showcase.order(), showcase.beat()]);
+                drop([
+                    showcase.send_visits(),
+                    showcase.call_report(),
+                    showcase.send_orders(),
+                    showcase.send_heartbeats(),
+                ]);
                 Ok(showcase)
             })
             .await?;
-            tokio::time::sleep(PAUSE).await;
+            tokio::time::sleep(STEP_INTERVAL).await;
         }
     }
 
@@ -67,7 +72,8 @@ impl Showcase {
         let app =
             deploy::upload(&api, &Archive { name: "web-analytics.js".to_owned(), bytes: SOURCE.into() }, true, "")?;
         programs::start_all(&api, &app)?;
-        let topic = ensure(&api, "topics", "demoOrders", json!({ "name": "demoOrders", "numberOfPartitions": 4 }))?;
+        let topic =
+            find_or_create(&api, "topics", "demoOrders", json!({ "name": "demoOrders", "numberOfPartitions": 4 }))?;
         for stream in ["access", &topic] {
             api.send("PUT", &format!("/v2/streams/{stream}/config"), json!({ "ttl": TTL_SECONDS }))?;
         }
@@ -84,11 +90,11 @@ impl Showcase {
             "dataset.name": "demoLastOrders",
             "dataset.key.column": "customer",
         });
-        let sink = ensure(&api, "connectors", "lastOrders", sink)?;
+        let sink = find_or_create(&api, "connectors", "lastOrders", sink)?;
         let pipeline = json!({ "name": "Orders", "flows": [{ "from": topic, "to": [sink] }] });
         api.send(
             "PUT",
-            &format!("/v0/pipelines/{}/start", ensure(&api, "pipelines", "Orders", pipeline)?),
+            &format!("/v0/pipelines/{}/start", find_or_create(&api, "pipelines", "Orders", pipeline)?),
             Value::Null,
         )?;
         api.request("PUT", "/configuration/shop/currency", &[], r#"{"value": "EUR"}"#)?;
@@ -98,8 +104,8 @@ impl Showcase {
     }
 
     /// The rate swells and ebbs within a minute. The addresses are those reserved for documentation.
-    fn visit(&self) -> Result<()> {
-        let wave = (self.steps as f64 / 40.0).sin() + (self.steps as f64 / 9.0).sin() / 3.0;
+    fn send_visits(&self) -> Result<()> {
+        let swing = (self.steps as f64 / 40.0).sin() + (self.steps as f64 / 9.0).sin() / 3.0;
         let time = chrono::Utc::now().format("%d/%b/%Y:%T +0000").to_string();
         let line = |_| {
             let (address, page) = (1 + random(250), PAGES[random(PAGES.len()).min(random(PAGES.len()))]);
@@ -108,17 +114,17 @@ impl Showcase {
                 2000 + random(9000)
             )
         };
-        let lines: String = (0..(14.0 + 8.0 * wave) as usize + random(4)).map(line).collect();
+        let lines: String = (0..(14.0 + 8.0 * swing) as usize + random(4)).map(line).collect();
         let response = self.api.request("POST", "/v2/streams/access/batch", &[("X-Event-Key", "shop")], lines)?;
         self.api.parse::<Value>(response).map(drop)
     }
 
-    fn report(&self) -> Result<()> {
+    fn call_report(&self) -> Result<()> {
         let path = format!("/v2/apps/WebAnalytics/procedures/Report/methods/{}", ["topPages", "visits"][random(2)]);
         (0..=random(3)).try_for_each(|_| self.api.send("POST", &path, json!({ "site": "shop" })).map(drop))
     }
 
-    fn order(&self) -> Result<()> {
+    fn send_orders(&self) -> Result<()> {
         let order = |_| {
             let (item, price) = ITEMS[random(ITEMS.len())];
             json!({ "customer": format!("c{:03}", random(200)), "item": item, "price": price })
@@ -128,14 +134,14 @@ impl Showcase {
             .map(drop)
     }
 
-    fn beat(&mut self) -> Result<()> {
+    fn send_heartbeats(&mut self) -> Result<()> {
         for ((id, tag), token) in
             SERVICES.iter().zip(&mut self.tokens).filter(|_| self.steps % STEPS_PER_HEARTBEAT == 1)
         {
             let join =
                 || self.api.send("POST", "/services", json!({ "id": id, "heartbeat_timeout": 15, "tags": [tag] }));
-            let beaten = self.api.send("POST", &format!("/services/{id}/heartbeat"), json!({ "token": token }));
-            *token = beaten.or_else(|_| join())?["token"].take();
+            let renewed = self.api.send("POST", &format!("/services/{id}/heartbeat"), json!({ "token": token }));
+            *token = renewed.or_else(|_| join())?["token"].take();
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ pub struct Text<'a> {
 
 impl<'a> Text<'a> {
     /// Reads the whole text once, so that a bad one is refused before any of it is counted.
-    pub fn survey(file: Option<&'a Path>, line_bytes_max: usize) -> Result<Self> {
+    pub fn validate(file: Option<&'a Path>, line_bytes_max: usize) -> Result<Self> {
         let mut text = Self { file, line_bytes_max, lines: 0, bytes: 0 };
         text.measure().map_err(|error| error.at(text.name()))?;
         Ok(text)

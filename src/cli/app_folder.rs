@@ -15,7 +15,8 @@ use crate::storage::catalog::archives::Archive;
 
 /// The most that any server can be set to take.
 const BYTES_MAX: u64 = 1 << 30;
-const FOR_TOOLS: [&str; 5] = ["node_modules", "jsconfig.json", "tsconfig.json", "package.json", "package-lock.json"];
+const TOOLING_NAMES: [&str; 5] =
+    ["node_modules", "jsconfig.json", "tsconfig.json", "package.json", "package-lock.json"];
 
 pub fn is_test(path: &str) -> bool {
     path.ends_with(".test.js") || path.ends_with(".test.mjs")
@@ -48,7 +49,7 @@ fn modules_within(root: &Path, mut bytes_left: u64) -> Result<BTreeMap<String, V
         let entries = fs::read_dir(root.join(&folder)).and_then(Iterator::collect::<io::Result<Vec<_>>>);
         for entry in entries.map_err(|error| file_error(&root.join(&folder), &error))? {
             let name = entry.file_name().to_string_lossy().into_owned();
-            if name.starts_with('.') || FOR_TOOLS.contains(&name.as_str()) {
+            if name.starts_with('.') || TOOLING_NAMES.contains(&name.as_str()) {
                 continue;
             } else if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 folders.push(format!("{folder}{name}/"));
