@@ -99,6 +99,9 @@ impl LogBuffer {
     }
 }
 
+/// The `tracing` target under which programs' lines are echoed.
+pub const ECHO_TARGET: &str = module_path!();
+
 fn echo(origin: &dyn Display, level: Level, message: &str) {
     match level {
         Level::Debug => tracing::debug!("{origin}: {}", one_line(message)),
