@@ -4,7 +4,7 @@ use crate::connectors::{self, brokers};
 pub use crate::model::fuzz::Target;
 use crate::{apps, http, model, storage};
 
-/// Those of all folders.
+/// The fuzz targets of all folders.
 pub fn targets() -> impl Iterator<Item = &'static Target> {
     [
         model::fuzz::TARGETS,

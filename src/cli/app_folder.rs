@@ -1,4 +1,4 @@
-//! An application as its author keeps it: a folder of modules, with tests among them.
+//! Reads an application's source folder, which has its modules and its tests, and packs it into an archive.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -13,7 +13,7 @@ use crate::apps::package::archive::{ENTRY, FILES_MAX, is_module};
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::archives::Archive;
 
-/// The most that any server can be set to take.
+/// The largest archive that any server can be configured to accept.
 const BYTES_MAX: u64 = 1 << 30;
 const TOOLING_NAMES: [&str; 5] =
     ["node_modules", "jsconfig.json", "tsconfig.json", "package.json", "package-lock.json"];
@@ -31,7 +31,7 @@ fn read_file(path: &Path, bytes_max: u64) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// By their paths within the folder. Hidden files and links to folders are left out.
+/// The folder's modules, by their paths within it. Hidden files and links to folders are left out.
 pub fn modules(root: &Path) -> Result<BTreeMap<String, Vec<u8>>> {
     modules_within(root, BYTES_MAX)
 }
@@ -66,7 +66,8 @@ fn modules_within(root: &Path, mut bytes_left: u64) -> Result<BTreeMap<String, V
     Ok(files)
 }
 
-/// A file as it is, or a folder's modules without its tests. The same files give the same archive.
+/// The archive to deploy: a file as it is, or a zip of a folder's modules without its tests. The same files always give
+/// the same archive.
 pub fn archive(path: &Path) -> Result<Archive> {
     let full = path.canonicalize().map_err(|error| file_error(path, &error))?;
     let name =

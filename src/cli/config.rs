@@ -1,5 +1,4 @@
-//! Where settings come from. A flag wins over a `FLOWSTEAD_*` variable, that over the TOML file, and that
-//! over the default.
+//! Where settings come from. In order of precedence: a flag, a `FLOWSTEAD_*` variable, the TOML file, the default.
 
 use std::path::{Path, PathBuf};
 
@@ -51,8 +50,8 @@ pub fn temporary_directory() -> Result<TempDir> {
     directory.map_err(|error| Error::unavailable(format!("can't make a temporary directory: {error}")))
 }
 
-/// The settings of a server for trying things out. Unless told otherwise it logs only warnings, and keeps its data in
-/// a directory that goes when it is dropped.
+/// The settings of the server that `demo` or `dev` starts. Unless told otherwise the server logs only warnings, and
+/// keeps its data in the returned temporary directory.
 pub fn development_settings(matches: &ArgMatches) -> Result<(Settings, Option<TempDir>)> {
     let mut settings: Settings = parsed(matches);
     // A value from the configuration file also counts as a default, so the value is compared as well.
@@ -60,7 +59,8 @@ pub fn development_settings(matches: &ArgMatches) -> Result<(Settings, Option<Te
     if is_default("log_level") && settings.log_level == LevelFilter::INFO {
         settings.log_level = LevelFilter::WARN;
     }
-    // A variable that names a cluster is meant for `serve`, and no draft may replace what runs there.
+    // A store in a variable or a file is meant for `serve`. Code under development must not replace what runs in that
+    // cluster.
     if matches.value_source("store") != Some(ValueSource::CommandLine) {
         settings.store = None;
     }

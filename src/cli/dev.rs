@@ -43,7 +43,7 @@ pub struct Dev {
 #[derive(Default)]
 struct Deployed {
     app: String,
-    /// The paths of the programs that have been started once. One that the user has stopped since stays stopped.
+    /// The API paths of the programs that have been started once. A program that the user then stops stays stopped.
     started: HashSet<String>,
     log: Option<LogFollower>,
 }
@@ -52,7 +52,7 @@ impl Deployed {
     fn replace(&mut self, api: &Api, archive: &Archive) -> Result<()> {
         let app = deploy::upgrade_without_asking(api, archive)?;
         if app != self.app && !self.app.is_empty() {
-            // It has been renamed, and must not go on under its old name.
+            // The application has been renamed, and must not go on under its old name.
             programs::stop_all(api, &self.app)?;
             (self.started, self.log) = Default::default();
         }
@@ -75,13 +75,13 @@ impl Deployed {
     }
 }
 
-/// Runs until the other end of `stop` is dropped.
+/// Deploys each saved change and prints the programs' logs, until the sender of `stop` is dropped.
 fn watch(api: &Api, path: &Path, stop: &mpsc::Receiver<()>) -> Result<()> {
     let read = || app_folder::archive(path).map(|archive| (archive.name, archive.bytes));
     let (mut deployed, mut seen, mut tried, mut is_server_down) = (Deployed::default(), read(), None, false);
     print_line(format_args!("Watching {}; Ctrl-C ends it. The console is at {}/console/", path.display(), api.url));
     loop {
-        // An editor may save in several steps, so the files must be the same twice.
+        // An editor may save in several steps, so a change is deployed only once two reads in a row agree.
         let found = read();
         if found == seen && tried.as_ref() != Some(&found) {
             let archive = tried.insert(found.clone()).clone().map(|(name, bytes)| Archive { name, bytes });
@@ -94,7 +94,7 @@ fn watch(api: &Api, path: &Path, stop: &mpsc::Receiver<()>) -> Result<()> {
             }
         }
         seen = found;
-        // The server may be away for a while, or a program may have been deleted.
+        // Errors are ignored, since the server may be down for a while, or a program may have been deleted.
         for line in deployed.log.iter_mut().flat_map(|log| log.new_lines(api).unwrap_or_default()) {
             print_line(escape_controls(&line.to_string()));
         }

@@ -14,7 +14,7 @@ pub fn file_error(path: &Path, error: &io::Error) -> Error {
     Error::invalid(format!("{}: {error}", path.display()))
 }
 
-/// For clap: `NAME=VALUE`.
+/// Parses a `NAME=VALUE` argument for clap.
 pub fn parse_pair(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("it must be NAME=VALUE")
 }

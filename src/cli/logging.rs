@@ -6,7 +6,8 @@ use tracing_subscriber::prelude::*;
 
 use crate::apps::context::program_log::ECHO_TARGET;
 
-/// The first call in a process decides.
+/// Installs the `tracing` subscriber; only the first call in a process has an effect. `echoes_programs` includes the
+/// lines that programs log.
 pub fn log_to_stderr(level: LevelFilter, echoes_programs: bool) {
     let lines =
         tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr).log_internal_errors(false);

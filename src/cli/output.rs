@@ -1,5 +1,5 @@
-//! What commands print. Results go to standard output, and all else to standard error. No text of a user or a server
-//! reaches a terminal with its control characters.
+//! What commands print. Results go to standard output, and all else to standard error. Control characters in text from
+//! a user or a server are escaped before they reach a terminal.
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
@@ -12,16 +12,16 @@ use unicode_width::UnicodeWidthStr;
 
 pub use crate::model::error::{counted, grouped};
 
-/// A longer cell does not widen its column.
+/// The widest that a column is padded. A longer cell overflows its column.
 const COLUMN_WIDTH_MAX: usize = 60;
 
-/// Prints a line for the user. A closed pipe is no reason to stop serving.
+/// Prints a line on standard output. Errors are ignored, since a closed pipe is no reason to stop serving.
 pub fn print_line(line: impl Display) {
     let _ = writeln!(io::stdout(), "{line}");
 }
 
-/// Prints a line of a result that may have no end, and ends the process once no one reads any more. Only a pipe
-/// gets control characters.
+/// Prints a line of a result that may have no end, and exits the process once the pipe is closed. Control characters
+/// are escaped on a terminal, and kept for a pipe.
 pub fn print_data(line: impl AsRef<[u8]>) {
     let mut stdout = io::stdout().lock();
     static IS_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_terminal());
@@ -44,7 +44,6 @@ pub fn print_notice(message: impl Display) {
     let _ = writeln!(io::stderr(), "{}", escape_controls_per_line(&message.to_string()));
 }
 
-/// With its control characters escaped.
 pub fn escape_controls(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {
@@ -57,7 +56,7 @@ pub fn escape_controls_per_line(text: &str) -> String {
     text.lines().map(escape_controls).collect::<Vec<_>>().join("\n")
 }
 
-/// A string without its quotes, and nothing for `null`.
+/// A JSON value as text: a string without its quotes, and nothing for `null`.
 pub fn value_text(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
@@ -66,13 +65,13 @@ pub fn value_text(value: &Value) -> String {
     }
 }
 
-/// A time that is given in milliseconds since the epoch.
+/// Formats milliseconds since the epoch as a time in UTC.
 pub fn format_time(time_ms: &Value) -> String {
     let time = time_ms.as_i64().and_then(chrono::DateTime::from_timestamp_millis);
     time.map(|time| time.format("%F %T UTC").to_string()).unwrap_or_default()
 }
 
-/// The lines of a table whose first row is its head. A column of numbers is set to the right.
+/// The lines of a table whose first row is its header. A column of numbers is aligned to the right.
 pub fn table(rows: &[Vec<String>]) -> Vec<String> {
     let rows: Vec<Vec<_>> = rows.iter().map(|row| row.iter().map(|cell| escape_controls(cell)).collect()).collect();
     let layout = |column: usize| {
@@ -99,7 +98,7 @@ fn animated(bar: ProgressBar, template: &str, message: &str) -> ProgressBar {
     bar
 }
 
-/// Like the next, it shows only on a terminal, and goes when it is dropped.
+/// A spinner. Like a [`bytes_bar`], it shows only on a terminal, and is cleared when it is dropped.
 pub fn spinner(message: &str) -> ProgressBar {
     animated(ProgressBar::new_spinner(), "{spinner} {msg} {elapsed}", message)
 }

@@ -1,4 +1,4 @@
-//! A server's life: take the port and the data directory, resume, serve, and drain on a signal.
+//! A server's lifecycle: take the port and the data directory, resume the programs, serve, and drain on a signal.
 
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -21,7 +21,7 @@ use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
 use crate::storage::engine::embedded::EmbeddedStore;
 
-/// For this long a server whose store has failed tells its clients and its load balancer so.
+/// How long a server stays up after its store has failed, to tell its clients and its load balancer of the failure.
 const STOP_DELAY_AFTER_FAILURE: Duration = Duration::from_secs(2);
 
 pub struct RunningServer {
@@ -48,8 +48,8 @@ impl RunningServer {
         check_exposure(&settings)?;
         let tls = tls::load(&settings)?;
         let scheme = if tls.is_some() { "https" } else { "http" };
-        // The port comes first, so that a taken one leaves no new directory behind. A second server with the
-        // same settings finds both taken, and the directory is then the more telling of the two.
+        // The port is bound first, so that a taken port leaves no new directory behind. A second server with the same
+        // settings finds both taken, and the directory's error is then the more helpful one.
         let listener = bind(SocketAddr::new(settings.bind, settings.port));
         let (listener, address) =
             listener.map_err(|error| EmbeddedStore::check_free(&settings.data_dir).err().unwrap_or(error))?;
@@ -103,7 +103,7 @@ impl RunningServer {
         self.stopping.send_replace(true);
     }
 
-    /// Serves until a stop is asked for. Then answers the requests in flight, drains the programs and closes the store.
+    /// Serves until a stop is requested. Then answers the requests in flight, drains the programs and closes the store.
     pub async fn run_until_stopped(self) -> Result<()> {
         let (asked, mut http) = (self.stop_requested(), self.http);
         // A node hands its work over without waiting for idle connections to close.
@@ -131,7 +131,8 @@ fn stopped(stopping: &watch::Sender<bool>) -> impl Future<Output = ()> + Send + 
     async move { drop(stopping.wait_for(|stop| *stop).await) }
 }
 
-/// What the disk holds is unknown after a failed write, and only a new start finds out.
+/// Stops the server once its store fails. What the disk holds is unknown after a failed write, and only a restart finds
+/// out.
 async fn stop_on_failure(mut failure: watch::Receiver<Option<Error>>, stopping: watch::Sender<bool>) {
     if let Ok(Some(error)) = failure.wait_for(Option::is_some).await.map(|failure| failure.clone()) {
         tracing::error!("{error}; the server accepts no more writes, and ends");

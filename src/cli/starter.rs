@@ -33,7 +33,7 @@ fn app_name(folder: &str) -> String {
     if name.is_empty() { "App".to_owned() } else { format!("{name:.128}") }
 }
 
-/// As a shell needs it.
+/// Quotes `text` if a shell would not take it as one plain word.
 fn shell_word(text: &str) -> String {
     let is_plain = text.chars().all(|letter| letter.is_alphanumeric() || "-_./".contains(letter));
     if is_plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }

@@ -1,4 +1,5 @@
-//! Opens the store that the settings name, and the commands for a store that no server has: `migrate`, `restore` and `verify`.
+//! Opens the store that the settings name. Also has the commands that work on a store without a server: `migrate`,
+//! `restore` and `verify`.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -19,7 +20,7 @@ use crate::storage::engine::embedded::{EmbeddedStore, import};
 use crate::storage::engine::postgres::{PostgresAddress, PostgresStore};
 use crate::storage::engine::store::Store;
 
-/// For the commands that open a store and serve nothing.
+/// The cache size of the commands that open a store and serve nothing.
 pub const CACHE_BYTES: usize = 16 << 20;
 
 pub fn open(
@@ -35,7 +36,7 @@ pub fn open(
     })
 }
 
-/// For a node of a cluster, which has only temporary files there.
+/// Creates the data directory of a cluster's node, which keeps only temporary files there.
 pub fn create_scratch_dir(data_dir: &Path) -> Result<()> {
     std::fs::DirBuilder::new()
         .recursive(true)
@@ -89,7 +90,7 @@ impl Restore {
     pub fn run(self) -> Result<()> {
         let address = self.store.as_deref().map(PostgresAddress::parse).transpose()?;
         let source = |visit: ItemVisitor<'_>| file::read(open_backup(&self.path)?, visit);
-        // A bad one must leave nothing behind.
+        // The backup is checked first, so that a bad one leaves nothing behind.
         let digest = verify_backup(&self.path)?.digest;
         if let Some(address) = address {
             return copy_to_postgres(&source, &address);
@@ -125,7 +126,7 @@ impl Verify {
             verify_backup(&path)?
         } else {
             let store = open_existing(&path)?;
-            // Taken first, since it also holds back the merges that the store may owe.
+            // The snapshot is taken before the files are checked, since it also holds back the store's pending merges.
             let snapshot = store.frozen_snapshot();
             store.check_files()?;
             verify(&|visit| copy::walk(&snapshot, visit))?

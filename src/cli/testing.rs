@@ -54,7 +54,7 @@ struct TestResult {
     name: String,
     ms: u128,
     error: Option<String>,
-    /// What the test has logged, and if it failed, then what the programs have.
+    /// The lines that the test logged, followed by the programs' latest lines if it failed.
     log: Vec<String>,
 }
 
@@ -157,7 +157,7 @@ impl Testing {
             }
         };
         let (ms, log) = (began.elapsed().as_millis(), std::mem::take(&mut *test_server.printed.lock()));
-        // With it go its idle connections, which the server would wait for.
+        // This closes the client's idle connections, which the server would wait for.
         drop(test_server);
         server.stop();
         server.run_until_stopped().await?;
@@ -173,7 +173,7 @@ impl Testing {
     pub async fn run(self) -> Result<()> {
         let (files, archive, mut outcomes) =
             (app_folder::modules(&self.dir)?, app_folder::archive(&self.dir)?, Vec::new());
-        // All are loaded first, while Ctrl-C still ends the process by itself.
+        // All test files are loaded before a server catches signals, so that Ctrl-C still ends the process.
         let load = |file: &String| {
             let sources = Arc::new(Sources { entry: file.clone(), files: files.clone() });
             let names = Suite(sources.clone()).names(&self.settings());

@@ -11,7 +11,7 @@ use crate::model::error::{Error, Result};
 use crate::model::settings::Settings;
 use crate::model::text;
 
-/// The parser's own errors can quote the file, which for a key they must not.
+/// Reads a PEM file. The parser's own errors are dropped, since they can quote the file, which may hold a key.
 fn read<T>(path: &Path, what: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
     let bytes = std::fs::read(path).map_err(|error| Error::invalid(error.to_string()));
     let parsed = bytes.and_then(|bytes| {

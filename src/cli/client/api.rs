@@ -1,4 +1,5 @@
-//! A server's HTTP APIs, as one user sees one namespace. A refusal becomes an error of its kind, with its cause.
+//! A blocking client of a server's HTTP APIs, for one user and one namespace. An error reply becomes an [`Error`] of
+//! the matching kind, with the server's message.
 
 use std::io::Read;
 use std::time::Duration;
@@ -15,12 +16,12 @@ use crate::connectors::web;
 use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::names::Namespace;
 
-/// For the head of a reply. A body may go on for ever.
+/// The longest wait for a reply's headers. The body has no limit, since a followed stream never ends.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(300);
 const REPLY_BYTES_MAX: u64 = 1 << 30;
 const UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
-/// A user's text as one segment of a path, or as a value in a query.
+/// Encodes a user's text as one segment of a path, or as a value in a query.
 pub fn url_encode(text: &str) -> String {
     utf8_percent_encode(text, UNRESERVED).to_string()
 }
@@ -34,7 +35,7 @@ pub fn stream_path(stream: &str) -> String {
 }
 
 pub struct Api {
-    /// Without a slash at its end.
+    /// The server's base URL, without a trailing slash.
     pub url: String,
     namespace: Namespace,
     token: Option<String>,
@@ -42,12 +43,12 @@ pub struct Api {
 }
 
 impl Api {
-    /// The default namespace of a server that needs no log-in.
+    /// A client for the default namespace of a server that needs no log-in.
     pub fn at(url: &str) -> Self {
         Self { url: url.to_owned(), namespace: Namespace::default(), token: None, agent: web::agent(RESPONSE_TIMEOUT) }
     }
 
-    /// With the token of `FLOWSTEAD_TOKEN`, or else of the last log-in there.
+    /// A client that sends the token in `FLOWSTEAD_TOKEN`, or else the token of the last log-in to that server.
     pub fn connect(url: &str, namespace: &str) -> Result<Self> {
         let full = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
         let is_plain = |url: &url::Url| {
@@ -72,7 +73,8 @@ impl Api {
         Error::new(Kind::Remote, format!("the answer of {} broke off: {error}", self.url))
     }
 
-    /// Whatever the status. A path under `/v2` or `/v0` is taken within the namespace.
+    /// Sends a request, and returns the response whatever its status. A path under `/v2` or `/v0` is taken to be within
+    /// the namespace.
     pub fn request_unchecked(
         &self,
         method: &str,
@@ -95,7 +97,7 @@ impl Api {
             request.body(body).map_err(|error| Error::invalid(format!("can't ask for {}: {error}", quoted(&path))))?;
         let config =
             self.agent.configure_request(request).timeout_global(None).timeout_recv_response(Some(RESPONSE_TIMEOUT));
-        // Below the server's keep-alive, so that no request goes out on a connection that is being closed.
+        // The idle age is below the server's keep-alive, so no request goes out on a connection that is being closed.
         self.agent.run(config.max_idle_age(Duration::from_secs(1)).build()).map_err(|error| self.unreachable(error))
     }
 
@@ -105,7 +107,7 @@ impl Api {
         read.map(|_| bytes).map_err(|error| self.incomplete_reply(error))
     }
 
-    /// Fails unless it succeeds.
+    /// Sends a request, and turns any status other than 2xx into an error.
     pub fn request(
         &self,
         method: &str,
@@ -140,7 +142,7 @@ impl Api {
         })
     }
 
-    /// An empty reply is `null`.
+    /// Parses a reply's body as JSON. An empty body counts as `null`.
     pub fn parse<T: DeserializeOwned>(&self, mut response: Response<Body>) -> Result<T> {
         let bytes = self.read(&mut response)?;
         serde_json::from_slice(if bytes.is_empty() { b"null" } else { &bytes }).map_err(|error| {
@@ -160,14 +162,15 @@ impl Api {
         self.get_as(path)
     }
 
-    /// `null` sends no body, and is the reply if that is not JSON.
+    /// Sends `body` as JSON, or no body for `null`. Returns the reply's JSON, or `null` if the reply is not JSON.
     pub fn send(&self, method: &str, path: &str, body: Value) -> Result<Value> {
         let mut response =
             self.request(method, path, &[], if body.is_null() { String::new() } else { body.to_string() })?;
         Ok(serde_json::from_slice(&self.read(&mut response)?).unwrap_or_default())
     }
 
-    /// Passes over the error of a server that may come back, and says so once.
+    /// Swallows the error of a server that is unreachable or unavailable, so that the caller can retry, and returns any
+    /// other. `is_server_down` keeps the notice to one for each outage.
     pub fn tolerate_outage(&self, error: Error, is_server_down: &mut bool) -> Result<()> {
         if !matches!(error.kind, Kind::Remote | Kind::Unavailable) {
             return Err(error);

@@ -1,4 +1,4 @@
-//! `flowstead backup`.
+//! `flowstead backup`: downloads a backup from a running server, and checks it on the way.
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
@@ -25,7 +25,7 @@ pub struct Backup {
     path: PathBuf,
 }
 
-/// Writes what is read through it.
+/// A reader that copies all that it reads to a writer.
 struct Tee<R, W> {
     from: R,
     to: W,

@@ -1,4 +1,4 @@
-//! Connectors, which users name by their name or their id, and their topics.
+//! `flowstead connectors`. Users name a connector by its name or its id.
 
 use std::path::PathBuf;
 

@@ -10,7 +10,7 @@ use crate::cli::output::{self, print_data, value_text};
 use crate::model::error::Result;
 use crate::model::text::to_json;
 
-/// A server, and how to show what it says.
+/// A server's API, and the format in which to print its replies.
 pub struct ClientContext {
     pub api: Api,
     pub is_json: bool,
@@ -25,7 +25,7 @@ impl Deref for ClientContext {
 }
 
 impl ClientContext {
-    /// Ends a command with a sentence, or with the same as JSON.
+    /// Prints a command's result: `sentence`, or with `--json`, `json`.
     pub fn print_result(&self, sentence: impl AsRef<str>, json: impl Serialize) -> Result<()> {
         if self.is_json {
             print_data(to_json(&json))
@@ -35,7 +35,8 @@ impl ClientContext {
         Ok(())
     }
 
-    /// Shows objects as a table of those of these members that any has. `none` says what to do if there is no object.
+    /// Prints objects as a table, with a column for each of `fields` that is set in any object. `if_empty` is the hint
+    /// to print when there are no objects.
     pub fn print_list(&self, items: &[Value], fields: &[&str], if_empty: &str) -> Result<()> {
         if self.is_json {
             output::print_line(Value::from(items));

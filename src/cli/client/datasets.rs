@@ -54,7 +54,7 @@ fn path(dataset: &str) -> String {
     format!("/v2/data/datasets/{}", url_encode(dataset))
 }
 
-/// Without the prefixes that the API adds.
+/// A dataset's name, type and properties, without the prefixes that the API adds to the first two.
 fn summary(dataset: &Value) -> Value {
     let (name, class) = (value_text(&dataset["name"]), value_text(&dataset["type"]));
     let mut kind = class.rsplit('.').next().unwrap_or_default().to_owned();

@@ -1,4 +1,4 @@
-//! The dead letters of flows.
+//! `flowstead dead-letters`: lists, replays and deletes the dead letters of flows.
 
 use serde_json::{Value, json};
 
@@ -28,7 +28,7 @@ pub struct DeadLetters {
 }
 
 impl DeadLetters {
-    /// Each flowlet that is meant: its name, the path of its letters, and their number.
+    /// The dead-letter queue of each flowlet in the target: the flowlet's name, the queue's path, and its length.
     fn queues(&self, client: &ClientContext) -> Result<Vec<(String, String, u64)>> {
         let (wanted, mut queues) = (split_target(&self.target)[2], Vec::new());
         for flow in programs::select(client, &self.target, Some(ProgramKind::Flow))? {

@@ -1,4 +1,4 @@
-//! Deploying an application and rolling it back. Each first asks the server what it would do, and shows that.
+//! Deploys an application, or rolls it back. Both first ask the server for the plan in a dry run, and show it.
 
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
@@ -88,7 +88,7 @@ fn describe(plan: &DeployPlan) -> String {
     lines.join("\n")
 }
 
-/// A script is never asked.
+/// Asks the user whether to go on. Without a terminal, as in a script, it goes on without asking.
 fn confirm() -> Result<()> {
     if !(io::stdin().is_terminal() && io::stderr().is_terminal()) {
         return Ok(());
@@ -101,16 +101,17 @@ fn confirm() -> Result<()> {
     Err(Error::invalid("nothing was changed"))
 }
 
-/// A server that is older than dry runs would take one for a deploy. It lacks the health report too.
+/// Whether the server supports dry runs. An older one would take a dry run for a real deploy, and is recognized by its
+/// lack of a health report.
 fn has_dry_runs(api: &Api) -> Result<bool> {
-    // Being without a body, this also gets the refusal of a server that would hang up on a large upload.
+    // A server that refuses this client may hang up on a large upload. A request without a body gets its reason.
     api.get("/v2/ping")?;
     Ok(api.request_unchecked("GET", "/v2/health", &[], ())?.status() != 404)
 }
 
 impl PlanOptions {
-    /// Shows the plan of the request that `send` makes with the given parameters. Returns the parameter that holds
-    /// the real request to that plan, or `None` if there is to be no such request.
+    /// Shows the plan of the request that `send` makes, given a query parameter to add. Returns the parameter that
+    /// makes the real request conditional on that plan, or `None` if the user wants only the dry run.
     fn show(&self, client: &ClientContext, send: impl Fn(&str) -> Result<Response<Body>>) -> Result<Option<String>> {
         if !has_dry_runs(client)? {
             let too_old = || Error::invalid(format!("{} has no dry runs; upgrade that server", client.url));
@@ -138,14 +139,15 @@ fn post(api: &Api, archive: &Archive, restarts: bool, parameter: &str) -> Result
         .map_err(|error| Error::new(error.kind, error.message.replace("?restart=true", "--restart")))
 }
 
-/// `parameter` is added to the query. Returns the name that the archive declares.
+/// Deploys an archive, with `parameter` added to the query. Returns the application's name.
 pub fn upload(api: &Api, archive: &Archive, restarts: bool, parameter: &str) -> Result<String> {
     let response = post(api, archive, restarts, parameter)?;
     let name = response.headers().get("location").and_then(|location| location.to_str().ok()?.rsplit('/').next());
     name.map(str::to_owned).ok_or_else(|| Error::new(Kind::Remote, format!("{} did not name the application", api.url)))
 }
 
-/// Upgrades without a question, but tells of a stream that is read from its start. Returns the application's name.
+/// Deploys an archive with a restart, and shows the plan if a flowlet will process earlier events. Returns the
+/// application's name.
 pub fn upgrade_without_asking(api: &Api, archive: &Archive) -> Result<String> {
     if has_dry_runs(api)? {
         let plan: DeployPlan = api.parse(post(api, archive, true, "dryRun=true")?)?;

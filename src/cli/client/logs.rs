@@ -40,18 +40,18 @@ struct StoredLine {
 
 #[derive(Serialize)]
 pub struct LogLine {
-    /// In UTC.
+    /// The time in UTC.
     time: String,
     level: String,
     program: Program,
-    /// The user's file and line.
+    /// The file and line of the user's code that logged the message.
     #[serde(rename = "place")]
     location: Option<String>,
     message: String,
 }
 
 impl LogLine {
-    /// From `TIME - LEVEL [THREAD:FILE@LINE] - MESSAGE`.
+    /// Parses `TIME - LEVEL [THREAD:FILE@LINE] - MESSAGE`.
     fn parse(program: &Program, text: &str) -> Self {
         let (head, message) = text.strip_suffix('\n').unwrap_or(text).split_once("] - ").unwrap_or(("", text));
         let (time, head) = head.split_once(" - ").unwrap_or_default();
@@ -79,7 +79,7 @@ impl fmt::Display for LogLine {
 }
 
 pub struct LogFollower {
-    /// Each with the offset of the last line that was seen.
+    /// The followed programs, each with the offset of its last line that was seen.
     programs: Vec<(Program, Option<u64>)>,
     filter: String,
 }
@@ -90,14 +90,14 @@ impl LogFollower {
         Self { programs: programs.into_iter().map(|program| (program, None)).collect(), filter }
     }
 
-    /// Goes on with these programs.
+    /// Replaces the followed programs. Those that stay keep their offsets.
     pub fn set_programs(&mut self, programs: Vec<Program>) {
         let last =
             |program: &Program| self.programs.iter().find(|(known, _)| known == program).and_then(|(_, last)| *last);
         self.programs = programs.iter().map(|program| (program.clone(), last(program))).collect();
     }
 
-    /// Moves on only if all programs answer.
+    /// Reads a page of each program's log, merged by time. The offsets advance only if every read succeeds.
     fn read(&mut self, api: &Api, query: impl Fn(Option<u64>) -> String) -> Result<Vec<LogLine>> {
         let (mut lines, mut advanced) = (Vec::new(), self.programs.clone());
         for (program, last) in &mut advanced {

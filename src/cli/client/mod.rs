@@ -52,7 +52,8 @@ pub fn with_options(command: Command) -> Command {
     command.args(options.get_arguments().map(|arg| arg.clone().help_heading("Server and output")))
 }
 
-/// The command line, with those of these options that stand before the command moved to just behind it.
+/// The process's arguments, with any [`ClientOptions`] that stand before the subcommand moved to just behind it, since
+/// clap knows them only there.
 pub fn arguments() -> Vec<OsString> {
     let (mut arguments, mut end): (Vec<_>, _) = (std::env::args_os().collect(), 1);
     while let Some(argument) = arguments.get(end).and_then(|argument| argument.to_str()) {

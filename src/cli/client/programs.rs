@@ -60,14 +60,14 @@ impl Program {
         api.send("POST", &format!("{}/start", self.path()), json!(arguments)).map(drop)
     }
 
-    /// Each with its `name`, `instances`, `lag` and `deadLetters`. Only a flow has any.
+    /// The flowlets of a flow, each with its `name`, `instances`, `lag` and `deadLetters`. Other programs have none.
     pub fn flowlets(&self, api: &Api) -> Result<Vec<Value>> {
         let flow = if self.kind == ProgramKind::Flow { api.get(&self.path())? } else { Value::Null };
         Ok(flow["flowlets"].as_array().cloned().unwrap_or_default())
     }
 }
 
-/// `App.Program.part`, or with slashes. What is left out is empty.
+/// Splits `App.Program.part` or `App/Program/part`. A missing piece is empty.
 pub fn split_target(target: &str) -> [&str; 3] {
     let mut parts = target.splitn(3, ['.', '/']);
     [(); 3].map(|()| parts.next().unwrap_or_default())
@@ -103,20 +103,20 @@ pub fn select_programs_only(api: &Api, target: &str, kind: Option<ProgramKind>) 
     select(api, target, kind)
 }
 
-/// Those that run until they are stopped. Services come first, since the others may call them.
+/// The programs that run until they are stopped. Services come first, since the others may call them.
 pub fn in_starting_order(mut programs: Vec<Program>) -> Vec<Program> {
     programs.retain(|program| !program.kind.is_batch());
     programs.sort_by_key(|program| program.kind != ProgramKind::Service);
     programs
 }
 
-/// Changes each program that needs it, and returns those. One that fails keeps no other from its turn.
+/// Calls `change` on each program, and returns the programs that it changed. A failure does not stop the others.
 fn change_each(programs: Vec<Program>, verb: &str, change: impl Fn(&Program) -> Result<bool>) -> Result<Vec<Program>> {
     let (mut changed, mut failures) = (Vec::new(), Vec::new());
     for program in programs {
         match change(&program) {
             Ok(is_changed) => changed.extend(is_changed.then_some(program)),
-            // The rest would meet the same server.
+            // The server is unreachable, so the other programs would fail too.
             Err(error) if error.kind == Kind::Remote => return Err(error),
             Err(error) => failures.push(error),
         }
@@ -134,7 +134,7 @@ fn start_idle(api: &Api, programs: Vec<Program>, arguments: &Arguments) -> Resul
 }
 
 fn stop_active(api: &Api, mut programs: Vec<Program>) -> Result<Vec<Program>> {
-    // A workflow takes its job with it.
+    // Workflows stop first, since that stops their jobs too. Services stop last.
     programs.sort_by_key(|program| (program.kind == ProgramKind::Service, program.kind != ProgramKind::Workflow));
     change_each(programs, "Stopped", |program| {
         if !program.is_active(api)? {

@@ -1,4 +1,4 @@
-//! The files that a source has rejected.
+//! `flowstead connectors rejected`: lists and dismisses the files that a source could not read.
 
 use serde_json::{Value, json};
 
@@ -23,7 +23,7 @@ pub struct RejectedFilesOptions {
 }
 
 impl RejectedFilesOptions {
-    /// `connector` is its path.
+    /// `connector` is the connector's path in the API.
     pub fn run(self, client: &ClientContext, connector: &str) -> Result<()> {
         let path = format!("{connector}/rejected-files");
         if self.dismiss.is_none() && !self.dismiss_all {

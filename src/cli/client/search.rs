@@ -27,7 +27,7 @@ fn summary(result: &Value) -> Value {
     let parts = entity["details"].as_object().into_iter().flatten();
     let parts = parts.filter(|(key, _)| !["namespace", "version", "type"].contains(&key.as_str()));
     let mut names: Vec<_> = parts.map(|(_, value)| value_text(value)).collect();
-    // A topic or a connector has an id in its path.
+    // The path of a topic or a connector ends in an id, so its name is shown instead.
     if let (Some(last), Some(name)) = (names.last_mut(), system["properties"]["entity-name"].as_str()) {
         name.clone_into(last);
     }

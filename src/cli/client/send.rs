@@ -53,7 +53,7 @@ pub struct SendEvents {
     event_bytes_max: u32,
 }
 
-/// What has been read and not yet sent.
+/// The lines that the reader thread has read, and that have not been sent yet.
 #[derive(Default)]
 struct SendBuffer {
     lines: Vec<u8>,
@@ -85,7 +85,7 @@ impl SendEvents {
         loop {
             match client.request("POST", &format!("{}{action}", stream_path(&self.stream)), &headers, body) {
                 Ok(mut response) => {
-                    // It is read so that the connection can be used again.
+                    // The body is read so that the connection can be used again.
                     drop(client.read(&mut response));
                     return Ok(());
                 }
@@ -96,9 +96,10 @@ impl SendEvents {
         }
     }
 
-    /// Halves a batch that is too large for the server.
+    /// Posts a batch of lines, and splits it in halves if the server finds it too large.
     fn post_lines(&self, client: &ClientContext, lines: &[u8], sent: &mut u64) -> Result<()> {
-        // An empty line keeps the server from taking an event's first bytes for a mark of the file.
+        // A leading empty line keeps the server from taking an event's first bytes for a byte order mark or gzip
+        // header.
         let Err(error) = self.post(client, "/batch?format=lines", &[b"\n", lines].concat()) else {
             *sent += memchr::memchr_iter(b'\n', lines).count() as u64;
             return Ok(());
@@ -113,7 +114,8 @@ impl SendEvents {
         }
     }
 
-    /// Reads a regular file through, so that a bad one is refused whole. Returns its size.
+    /// Reads a regular file to its end, so that a bad one is refused before any of it is sent. Returns its size, or
+    /// `None` for a pipe or a terminal.
     fn validate(&self, mut file: &File, name: &Path) -> Result<Option<u64>> {
         let unreadable = |error| file_error(name, &error);
         let metadata = file.metadata().map_err(unreadable)?;
@@ -147,7 +149,7 @@ impl SendEvents {
         let (shared, source, line_bytes_max) =
             (Arc::<SharedBuffer>::default(), bar.wrap_read(file), self.event_bytes_max as usize);
         let (reader, format) = (shared.clone(), self.format);
-        // It is not joined, since after a failure here it may be waiting for a pipe for ever.
+        // The reader thread is not joined, since after a failure to send it may be waiting on a pipe for ever.
         std::thread::spawn(move || {
             let lines =
                 if size.is_some() { Lines::new(source, line_bytes_max) } else { Lines::live(source, line_bytes_max) };

@@ -14,7 +14,7 @@ use crate::cli::input::read_text;
 use crate::cli::output::{self, counted, print_data, print_notice, spinner, value_text};
 use crate::model::error::{Error, Result};
 
-/// A table must be held whole to be aligned.
+/// The most rows that a table shows, since all must be in memory to align its columns.
 const TABLE_ROWS_MAX: usize = 10_000;
 
 /// Run a SQL statement over datasets and streams
@@ -44,7 +44,7 @@ impl Sql {
 
 static IS_INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
-/// Has Ctrl-C set [`IS_INTERRUPTED`], or else end the process as usual.
+/// Makes Ctrl-C set [`IS_INTERRUPTED`] if `catches` is true, and otherwise end the process as usual.
 fn catch_interrupt(catches: bool) {
     extern "C" fn catch(_: libc::c_int) {
         IS_INTERRUPTED.store(true, Ordering::SeqCst);
@@ -55,13 +55,14 @@ fn catch_interrupt(catches: bool) {
     };
 }
 
-/// Returns the status once it has finished. Ctrl-C cancels it, so that an insert does not go on unseen.
+/// Polls a query until it finishes, and returns its status. Ctrl-C cancels the query, so that an insert does not go on
+/// unseen.
 fn wait(client: &ClientContext, path: &str) -> Result<Value> {
     let (_spinner, mut pause) = (spinner("Running"), Duration::from_millis(2));
     loop {
         if IS_INTERRUPTED.swap(false, Ordering::SeqCst) {
             catch_interrupt(false);
-            // It may have ended just now, which its status will say.
+            // The query may have just ended, which its status will say.
             drop(client.send("POST", &format!("{path}/cancel"), Value::Null));
         }
         let status = client.get(path)?;
@@ -79,7 +80,7 @@ fn show_table(client: &ClientContext, path: &str, total: u64) -> Result<()> {
     struct Row {
         columns: Vec<Box<RawValue>>,
     }
-    // A number keeps all its digits.
+    // Values stay raw JSON, so that a number keeps all its digits.
     let show = |value: &RawValue| match value.get() {
         "null" => "NULL".to_owned(),
         json => serde_json::from_str(json).unwrap_or_else(|_| json.to_owned()),

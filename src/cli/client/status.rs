@@ -25,7 +25,7 @@ fn concerns(problem: &Problem, program: &Program) -> bool {
 }
 
 impl ShowStatus {
-    /// A problem of the server concerns every target.
+    /// The problems of `programs` and of the server itself, or all problems if no target was named.
     fn problems(&self, client: &ClientContext, programs: &[Program]) -> Result<Vec<Problem>> {
         let mut problems = match client.get_as::<HealthReport>("/v2/health") {
             Err(error) if error.kind == Kind::NotFound => {

@@ -74,7 +74,7 @@ struct ViewArgs {
     follow: bool,
 }
 
-/// Hands on each element of a JSON array as it is read.
+/// A visitor that calls a function with each element of a JSON array as it is read.
 struct ForEachElement<F>(F);
 
 impl<'de, F: FnMut(Value)> Visitor<'de> for ForEachElement<F> {
@@ -92,7 +92,7 @@ impl<'de, F: FnMut(Value)> Visitor<'de> for ForEachElement<F> {
     }
 }
 
-/// A pipe gets a body's very bytes.
+/// An event's body: its exact bytes for a pipe, or with control characters escaped for a terminal.
 fn body(event: &Value, is_terminal: bool) -> Vec<u8> {
     let binary =
         event["bodyBase64"].as_str().and_then(|text| base64::engine::general_purpose::STANDARD.decode(text).ok());

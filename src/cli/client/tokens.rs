@@ -35,7 +35,7 @@ pub fn save(url: &str, token: Option<String>) -> Result<()> {
     tokens.extend(token.map(|token| (url.to_owned(), token)));
     let write = || -> io::Result<()> {
         std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
-        // It is made with the mode 0600.
+        // A temporary file is created with the mode 0600, which keeps other users out.
         let mut file = tempfile::NamedTempFile::new_in(&folder)?;
         file.write_all(&to_json(&tokens))?;
         file.persist(folder.join("tokens.json")).map(drop).map_err(Into::into)

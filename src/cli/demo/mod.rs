@@ -42,7 +42,7 @@ impl Demo {
     pub async fn run(self, matches: &ArgMatches) -> Result<()> {
         let (settings, _directory) = config::development_settings(matches)?;
         let text = Text::validate(self.file.as_deref(), settings.event_bytes_max)?;
-        // The showcase is a client, with no token, and no trust in a certificate.
+        // The showcase is an HTTP client that has no token, and would not trust the server's certificate.
         let has_traffic = !self.no_traffic && !settings.secure && settings.tls_cert.is_none();
         log_to_stderr(settings.log_level, settings.log_level > LevelFilter::WARN);
         let server = RunningServer::start(settings, Vec::new()).await?.announce();
@@ -63,7 +63,7 @@ impl Demo {
     }
 }
 
-/// The application once it has counted the words, when it began to, and its dead letters so far.
+/// The application after it has counted the words, the time at which it began, and its dead letters so far.
 type Counted<'a> = (WordCount<'a>, Instant, Vec<(Name, u64)>);
 
 async fn count<'a>(server: &'a RunningServer, text: &Text<'_>) -> Result<Counted<'a>> {
@@ -89,7 +89,8 @@ async fn count<'a>(server: &'a RunningServer, text: &Text<'_>) -> Result<Counted
     print_hints(&app, &server.url).map(|()| (app, started, dead_letters))
 }
 
-/// A line has several times more pairs than words, so on a long text this flowlet finishes much later.
+/// Waits for the associator flowlet. A line has several times more pairs than words, so on a long text it finishes much
+/// later than the others.
 async fn count_pairs(server: &RunningServer, text: &Text<'_>, (app, started, dead_letters): Counted<'_>) -> Result<()> {
     let percent = |flowlet| (100 * app.processed(flowlet) / text.lines.max(1)).min(100);
     if !app.is_caught_up(|_| true)? {

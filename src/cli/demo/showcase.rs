@@ -33,7 +33,7 @@ fn random(bound: usize) -> usize {
     uuid::Uuid::new_v4().as_fields().0 as usize % bound
 }
 
-/// The id of the object with this name, which an earlier demo may have left in the data directory.
+/// Returns the id of the object with this name. It is created unless an earlier demo left it in the data directory.
 fn find_or_create(api: &Api, kind: &str, name: &str, body: Value) -> Result<String> {
     let path = format!("/v0/{kind}");
     let known = api.get_list(&path)?.into_iter().find(|object| object["name"] == name);
@@ -41,7 +41,7 @@ fn find_or_create(api: &Api, kind: &str, name: &str, body: Value) -> Result<Stri
 }
 
 impl Showcase {
-    /// Goes on until it is dropped.
+    /// Sends traffic until the future is dropped.
     pub async fn run(url: &str) -> Result<()> {
         let api = Api::at(url);
         let mut showcase = match off_thread(move || Self::set_up(api)).await {
@@ -52,7 +52,7 @@ impl Showcase {
             }
         };
         loop {
-            // The user is free to stop and delete what it sends to.
+            // Errors are ignored, since the user is free to stop or delete what the traffic goes to.
             showcase = off_thread(move || {
                 showcase.steps += 1;
                 drop([
@@ -98,12 +98,13 @@ impl Showcase {
             Value::Null,
         )?;
         api.request("PUT", "/configuration/shop/currency", &[], r#"{"value": "EUR"}"#)?;
-        // A line for the dead letters.
+        // This line can't be parsed, so the console has a dead letter to show.
         api.request("POST", "/v2/streams/access", &[("X-Event-Key", "shop")], "-- log rotated --")?;
         Ok(Self { api, topic, tokens: Default::default(), steps: 0 })
     }
 
-    /// The rate swells and ebbs within a minute. The addresses are those reserved for documentation.
+    /// Sends access-log lines, at a rate that rises and falls within a minute. The IP addresses are those reserved for
+    /// documentation.
     fn send_visits(&self) -> Result<()> {
         let swing = (self.steps as f64 / 40.0).sin() + (self.steps as f64 / 9.0).sin() / 3.0;
         let time = chrono::Utc::now().format("%d/%b/%Y:%T +0000").to_string();

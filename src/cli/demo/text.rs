@@ -10,10 +10,10 @@ use crate::model::text::Lines;
 const SAMPLE: &str = include_str!("../../../examples/sample.txt");
 
 pub struct Text<'a> {
-    /// `None` for the built-in sample.
+    /// The text's file, or `None` for the built-in sample.
     file: Option<&'a Path>,
     line_bytes_max: usize,
-    /// Those that are not empty.
+    /// The number of lines that are not empty.
     pub lines: u64,
     pub bytes: u64,
 }

@@ -1,4 +1,4 @@
-//! The WordCount example on a running fabric, by the names that it declares.
+//! Deploys, feeds and reads the WordCount example inside the server's process, by the names that it declares.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -49,14 +49,14 @@ impl<'a> WordCount<'a> {
         let app = Namespace::default().app(Name::parse("application", "WordCount")?);
         let flow = app.program(ProgramKind::Flow, Name::parse("flow", "WordCounter")?);
         let procedure = app.program(ProgramKind::Procedure, Name::parse("procedure", "RetrieveCounts")?);
-        // A data directory from an earlier demo has resumed both.
+        // Both programs are running already if the data directory is from an earlier demo.
         for program in [&flow, &procedure] {
             if root.programs.status(program).is_ok_and(|status| matches!(status, Status::Running(_) | Status::Starting))
             {
                 root.programs.stop_program(program).await?;
             }
         }
-        // The progress is read off the metrics, which an earlier demo has left behind.
+        // Progress is read from the metrics, so those of an earlier demo must go.
         root.meters.forget_within(&MetricPath::of_app(&app));
         let archive = Archive { name: "word-count.js".to_owned(), bytes: SOURCE.into() };
         control.applications.deploy(&control.applications.check(&app.namespace, archive.into()).await?).await?;
