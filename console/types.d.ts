@@ -69,7 +69,7 @@ interface Program extends Named {
   kind: ProgramKind;
   status: string;
   error?: string;
-  /** From the health of its namespace. */
+  /** Its problems, from the namespace's health report. */
   problems?: HealthProblem[];
 }
 
@@ -140,7 +140,7 @@ interface Stage {
   lag?: number;
   deadLetters?: number;
   rejectedFiles?: number;
-  /** Of a stream app: what the health says of its flow. */
+  /** The problems of a stream app's flow, from the health report. */
   problems?: HealthProblem[];
   metrics: { counters: { name: string; value: number }[] };
 }

@@ -1,4 +1,4 @@
-//! Procedures: how soon one sees an event's result, and how many calls one answers.
+//! Procedures: how soon a call sees an event's result, and how many calls a procedure answers.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -51,7 +51,7 @@ fn micros(since: Instant) -> f64 {
     since.elapsed().as_secs_f64() * 1e6
 }
 
-/// An append of an event's size, and its fdatasync.
+/// Times an event-sized append to a file, with its fdatasync.
 fn sync_times() -> Result<Vec<f64>> {
     let (mut file, mut times) = (tempfile::tempfile_in(process::workspace())?, Vec::new());
     paced(1, |_, _| {

@@ -13,7 +13,7 @@ const WRITERS: usize = 50;
 const SEARCHES: usize = 2000;
 const MATCHES: usize = 10;
 
-/// Each has a tag that nine others have, and properties that many share.
+/// A server with `count` entities, each with a tag that nine others have, and properties that many share.
 fn with_entities(count: usize) -> Result<Flowstead> {
     let server = Flowstead::empty()?;
     let annotate = |number: usize| {
@@ -28,7 +28,7 @@ fn with_entities(count: usize) -> Result<Flowstead> {
     Ok(server)
 }
 
-/// The median, in microseconds. Every other term is a prefix.
+/// The median time of a search, in microseconds. Every other term is a prefix.
 fn search_time(server: &Flowstead, count: usize) -> Result<f64> {
     let (mut random, mut times) = (fastrand::Rng::with_seed(1), Vec::new());
     for end in ["", "*"].into_iter().cycle().take(SEARCHES) {
@@ -69,7 +69,7 @@ fn keyed_sum(flags: &[&str]) -> Result<f64> {
     check("totals", server.counters("totals")?, totals).map(|()| time)
 }
 
-/// The difference is far below that between rounds, so it takes many, in pairs whose order alternates.
+/// Lineage costs far less than rounds differ, so this takes many rounds, in pairs whose order alternates.
 pub fn lineage(options: &Options) -> Result {
     report::title("CPU time of the keyed sum in JavaScript, with lineage and without");
     let (mut with, mut without, mut costs) = (Vec::new(), Vec::new(), Vec::new());

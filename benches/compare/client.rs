@@ -59,7 +59,7 @@ impl Flowstead {
         Self::of(start(command)?)
     }
 
-    /// With the application `Sums`, whose procedure runs and whose flows don't.
+    /// A server with the application `Sums`, whose procedure is running and whose flows are stopped.
     pub fn with_sums(language: Language) -> Result<Self> {
         match language {
             Language::Rust => {

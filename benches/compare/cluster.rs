@@ -1,4 +1,4 @@
-//! The shared store beside the embedded one, and a CPU-heavy flow on one node and on two.
+//! The PostgreSQL store beside the embedded one, and a CPU-heavy flow on one node and on two.
 
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -16,7 +16,7 @@ use crate::{Options, Result, calls, peers, sums};
 const NOBODY: u32 = 65534;
 const HEAVY: Orders = Orders { events: 40_000, keys: 1000 };
 
-/// With its default settings, so it syncs each commit.
+/// A PostgreSQL server with its default settings, so it syncs each commit.
 struct Postgres {
     process: Process,
     _directory: TempDir,
@@ -24,7 +24,7 @@ struct Postgres {
 
 impl Postgres {
     fn start() -> Result<Self> {
-        // On a disk, and in reach of another user: PostgreSQL refuses to run as root.
+        // The directory must be on a disk, and in reach of another user, since PostgreSQL refuses to run as root.
         let directory = TempDir::new_in("/var/tmp")?;
         let program = |name| -> Result<Command> {
             let mut command = Command::new(peers::postgres()?.join(name));
@@ -57,7 +57,7 @@ impl Drop for Postgres {
     }
 }
 
-/// Events a second.
+/// The events a second of the CPU-heavy flow, on `count` nodes.
 fn heavy_flow(count: usize) -> Result<f64> {
     let (postgres, flow) = (Postgres::start()?, "/apps/Sums/flows/Heavy");
     let mut nodes = (0..count).map(|core| postgres.node(Some(core))).collect::<Result<Vec<_>>>()?;
@@ -78,7 +78,8 @@ pub fn two_nodes(options: &Options) -> Result {
     Ok(())
 }
 
-/// Milliseconds from a signal to the node that has the application, until the other has counted events and answered a call.
+/// Milliseconds from a signal to the node that has the application, until the other has counted events and answered a
+/// call.
 fn takeover(signal: libc::c_int) -> Result<f64> {
     const EVENTS: Orders = Orders { events: 2000, keys: 1000 };
     let (postgres, flow) = (Postgres::start()?, "/apps/Sums/flows/Two");
@@ -89,7 +90,7 @@ fn takeover(signal: libc::c_int) -> Result<f64> {
     first.process.end_with(signal)?;
     let totals = EVENTS.generate(|lines| second.post("/streams/orders/batch", lines).map(drop))?;
     wait_for("the other node", Duration::from_millis(20), || Ok(second.counters("totals")? == totals))?;
-    // The flow may have had no instance there that it needs, but the procedure had.
+    // The flow may not have depended on the lost node, but the procedure ran there.
     second.post(&format!("{PROCEDURE}/methods/total"), r#"{"user": "u1"}"#)?;
     Ok(began.elapsed().as_secs_f64() * 1000.0)
 }

@@ -15,7 +15,7 @@ use crate::{Result, peers};
 pub struct Input {
     pub files: TempDir,
     events: usize,
-    /// What a job must arrive at.
+    /// The totals that a job must arrive at.
     pub totals: BTreeMap<String, i64>,
 }
 

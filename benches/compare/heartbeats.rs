@@ -12,10 +12,10 @@ use crate::{Options, Result};
 const SERVICES: u32 = 10_000;
 const SENDERS: u32 = 50;
 const PERIOD: Duration = Duration::from_secs(10);
-/// The three seconds of slack that the API advises.
+/// The heartbeat time-out, with the three seconds of slack that the API advises.
 const TIMEOUT_SECONDS: u64 = 13;
 const BEATS: u32 = 6;
-/// These register and then stay silent, one every few seconds.
+/// The number of services that register, one every few seconds, and then stay silent.
 const SILENT: u32 = 15;
 const SILENT_TIMEOUT_SECONDS: u64 = 3;
 

@@ -12,7 +12,7 @@ use crate::report::{self, Goal, Side};
 use crate::{Options, Result, peers};
 
 const EVENT_BYTES: usize = 100;
-/// Distinct requests of each connection.
+/// The number of distinct requests that each connection sends.
 const REQUESTS: usize = 8;
 
 #[derive(Clone, Copy)]

@@ -23,7 +23,7 @@ pub enum Protocol {
 /// What one connection sends.
 pub struct Script {
     pub greeting: Vec<u8>,
-    /// Sent in turn, over and over.
+    /// The requests, which are sent in turn, over and over.
     pub requests: Vec<Vec<u8>>,
     pub replies_per_request: usize,
 }
@@ -37,7 +37,7 @@ pub fn http_post(path: &str, body: &[u8]) -> Vec<u8> {
 type Message<'a> = (usize, Option<&'a [u8]>);
 
 impl Protocol {
-    /// `None` if the message is not whole yet. Fails on any reply but success.
+    /// Parses the first message, or returns `None` if it is not whole yet. Fails on any reply but success.
     pub fn parse(self, bytes: &[u8]) -> Result<Option<Message<'_>>> {
         let head_end: &[u8] = if matches!(self, Self::Http) { b"\r\n\r\n" } else { b"\r\n" };
         let Some(head) = bytes.windows(head_end.len()).position(|window| window == head_end).map(|end| &bytes[..end])

@@ -56,7 +56,7 @@ const BENCHMARKS: [(&str, Benchmark); 21] = [
 
 pub struct Options {
     rounds: usize,
-    /// False leaves out Redis, NATS, Flink and Bytewax.
+    /// Whether to measure Redis, NATS, Flink and Bytewax too.
     with_peers: bool,
 }
 

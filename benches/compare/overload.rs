@@ -24,7 +24,7 @@ fn millis(since: Instant) -> f64 {
     since.elapsed().as_secs_f64() * 1e3
 }
 
-/// On a connection of its own. Returns whether it was refused, and after how long.
+/// Makes a call on a connection of its own. Returns whether it was refused, and after how long.
 async fn call(port: u16) -> Result<(bool, f64)> {
     let (began, mut answer) = (Instant::now(), String::new());
     let mut socket = tokio::net::TcpStream::connect(("127.0.0.1", port)).await?;
@@ -35,7 +35,7 @@ async fn call(port: u16) -> Result<(bool, f64)> {
     check(&answer, is_refused || answer.starts_with("HTTP/1.1 200"), true).map(|()| (is_refused, millis(began)))
 }
 
-/// They come at their pace, whatever becomes of the earlier ones.
+/// Makes calls at a fixed rate, without waiting for the earlier ones.
 fn flood(port: u16) -> Result<Vec<(bool, f64)>> {
     let limit = libc::rlimit { rlim_cur: 4096, rlim_max: 4096 };
     // SAFETY: it only reads the struct.

@@ -32,7 +32,7 @@ pub fn from_pypi(package: &str) -> Result<PathBuf> {
     })
 }
 
-/// Unpacked rather than installed, which needs no root and starts no service.
+/// Redis is unpacked rather than installed, which needs no root and starts no service.
 pub fn redis() -> Result<Command> {
     let unpack =
         "apt-get download redis-server redis-tools libjemalloc2 liblzf1 && for deb in *.deb; do dpkg -x $deb .; done";
@@ -44,7 +44,8 @@ pub fn redis() -> Result<Command> {
     Ok(command)
 }
 
-/// The folder of its programs. It must be installed, since it may run as a user who can't reach the build directory.
+/// The folder of PostgreSQL's programs. It must be installed, since it may run as a user who can't reach the build
+/// directory.
 pub fn postgres() -> Result<PathBuf> {
     let versions = Path::new("/usr/lib/postgresql").read_dir().into_iter().flatten().flatten();
     let folders = versions.map(|version| version.path().join("bin")).filter(|folder| folder.join("initdb").exists());

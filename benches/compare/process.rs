@@ -14,12 +14,12 @@ use crate::Result;
 
 const PATIENCE: Duration = Duration::from_secs(600);
 
-/// On the disk of the build, since a temporary directory may be in memory.
+/// The benchmarks' directory. It is on the build's disk, since a temporary directory may be in memory.
 pub fn workspace() -> PathBuf {
     PathBuf::from(env!("CARGO_TARGET_TMPDIR"))
 }
 
-/// Its name doesn't start with a dot, since Flink skips hidden directories.
+/// A scratch directory whose name doesn't start with a dot, since Flink skips hidden directories.
 pub fn scratch() -> Result<TempDir> {
     Ok(TempDir::with_prefix_in("run", workspace())?)
 }
@@ -111,7 +111,7 @@ impl Process {
         Ok(line.and_then(|line| line.split_whitespace().nth(1)).unwrap_or_default().parse::<f64>()? * 1024.0 / 1e6)
     }
 
-    /// All that it has handed to `write`, to files and sockets.
+    /// The bytes that the process has written, to files and sockets.
     pub fn written_bytes(&self) -> Result<u64> {
         Ok(self.read("io")?.lines().find_map(|line| line.strip_prefix("wchar: ")).unwrap_or_default().parse()?)
     }
@@ -120,7 +120,7 @@ impl Process {
         Ok(std::fs::read_dir(format!("/proc/{}/fd", self.child.id()))?.count())
     }
 
-    /// Summed over the threads that it has now.
+    /// The CPU time of the process's current threads.
     pub fn cpu_time(&self) -> Result<Duration> {
         let mut nanoseconds = 0;
         for thread in std::fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
@@ -130,7 +130,7 @@ impl Process {
         Ok(Duration::from_nanos(nanoseconds))
     }
 
-    /// How many cores it uses over the next while.
+    /// Waits for `time`, and returns how many cores the process used meanwhile.
     pub fn cpu_share(&self, time: Duration) -> Result<f64> {
         let before = self.cpu_time()?;
         std::thread::sleep(time);

@@ -14,7 +14,7 @@ use crate::{Options, Result};
 const ROWS: u64 = 1_000_000;
 const FEW_ROWS: u64 = 10_000;
 const LOOK_UPS: u64 = 200;
-/// Both sides compute their rows from `value` by these.
+/// The expressions by which both sides compute their rows from `value`.
 const COLUMNS: &str =
     "'order' || value, 'buyer' || (value * 7919 % 1000), 'sku-' || (value * 31 % 99991), value * 17 % 900";
 const GROUP_BY: &str = "SELECT buyer, count(*), sum(amount) FROM orders GROUP BY buyer ORDER BY buyer";
@@ -25,7 +25,7 @@ fn submit(server: &Flowstead, sql: &str) -> Result<String> {
     Ok(format!("/data/queries/{}", reply["handle"].as_str().unwrap_or_default()))
 }
 
-/// From the submission until the rows have been fetched and the handle closed.
+/// Submits a query, fetches its rows and closes its handle.
 fn query(server: &Flowstead, sql: &str) -> Result<Vec<Value>> {
     let query = submit(server, sql)?;
     wait_for("a query", Duration::from_millis(1), || match server.get(&query)? {
@@ -68,7 +68,7 @@ pub fn against_sqlite(options: &Options) -> Result {
         Ok(rows.collect::<std::result::Result<_, _>>()?)
     };
     let expected = in_sqlite()?;
-    // Until the inserted rows are folded into the dataset.
+    // The server is busy until it has folded the inserted rows into the dataset.
     wait_for("the server to rest", Duration::ZERO, || Ok(server.process.cpu_share(REST)? < 0.02))?;
 
     let checked = |(rows, ms): (Vec<Value>, f64)| check("groups", &rows, &expected).map(|()| ms);
@@ -105,7 +105,7 @@ pub fn against_sqlite(options: &Options) -> Result {
             replies_per_request: 1,
         };
         let rate = load::run(Protocol::Http, server.process.port, (0..64).map(script).collect(), |_| true)?.per_second;
-        // This fails for a query that has not run all the while.
+        // The cancel fails for a query that has ended, which shows that each ran throughout.
         running.iter().try_for_each(|query| server.post(&format!("{query}/cancel"), "").map(drop)).map(|()| rate)
     };
     let rates = report::medians(

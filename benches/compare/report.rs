@@ -28,7 +28,7 @@ pub fn rounds(name: &str, unit: &str, mut values: Vec<f64>) -> f64 {
     median
 }
 
-/// Each round runs every side once, so that a change in the machine's mood reaches them all.
+/// Each round runs every side once, so that a change in the machine's speed affects them all.
 pub fn medians(options: &Options, unit: &str, sides: &[Side<'_>]) -> Result<Vec<f64>> {
     let mut results = vec![Vec::new(); sides.len()];
     for _ in 0..options.rounds {

@@ -30,7 +30,7 @@ fn squares() -> Result<BTreeMap<String, i64>> {
 fn flowstead(language: Language, flow: &str, squares: &BTreeMap<String, i64>) -> Result<f64> {
     let (server, flow) = (Flowstead::with_sums(language)?, format!("/apps/Sums/flows/{flow}"));
     ORDERS.generate(|lines| server.post("/streams/orders/batch", lines).map(drop))?;
-    // It does what the end of the files does for Flink.
+    // An event far ahead closes all windows, as the end of the files does for Flink.
     server.post("/streams/orders", r#"{"user":"end","time":1797760000000}"#)?;
     let began = Instant::now();
     server.post(&format!("{flow}/start"), "")?;

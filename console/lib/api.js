@@ -1,11 +1,11 @@
-// Requests to the server, and its several shapes of error as one.
+// Sends requests to the server, and turns its several shapes of error into one.
 
 import { isJson, parseJson, toJson } from "./json.js";
 import { isReachable, noteAnswer, probe, watch } from "./liveness.js";
 import { queryString, route } from "./route.js";
 import { Store, savedStore } from "./store.js";
 
-/** `USER:TOKEN`, or empty. */
+/** The saved log-in, as `USER:TOKEN`, or empty. */
 export const credential = savedStore("credential");
 /** Counts the times that the server asked for a log-in. */
 export const challenges = new Store(0);
@@ -38,7 +38,7 @@ export class ApiError extends Error {
 /** A path whose interpolated values are each one segment. @type {PathTag} */
 export const path = (parts, ...values) => String.raw(parts, ...values.map(encodeURIComponent));
 
-/** The same, under the page's namespace. @type {PathTag} */
+/** Like `path`, under the page's namespace. @type {PathTag} */
 export const scoped = (parts, ...values) => path`/v3/namespaces/${route.value.namespace}` + path(parts, ...values);
 
 /** Text as `fetch` takes a header: a character for each byte of its UTF-8. @type {(text: string) => string} */

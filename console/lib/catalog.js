@@ -13,7 +13,10 @@ export const PROGRAM_KINDS = {
   workflows: { label: "Workflow", icon: "clock" },
 };
 
-/** Under a namespace, and as the context of its metrics. @type {(program: Program) => string} */
+/**
+ * A program's path within its namespace, which is also the context of its metrics.
+ * @type {(program: Program) => string}
+ */
 export const programPath = ({ app, kind, name }) => path`/apps/${app}/${kind}/${name}`;
 
 /** @type {(program: Program) => string} */
@@ -24,7 +27,7 @@ export const programLink = ({ app, kind, name }, tab, query) =>
   link(["apps", app, kind, name, ...(tab ? [tab] : [])], query);
 
 /**
- * With their status; those of one application, or all.
+ * Lists the programs of one application, or of all, with their status.
  * @param {string} [app]
  * @returns {Promise<Program[]>}
  */
@@ -71,7 +74,7 @@ export async function listStreams() {
  */
 export async function measureStreams(ids) {
   const urls = ids.map((id) => scoped`/streams/${id}/info`);
-  const [intake, ...infos] = await Promise.all([
+  const [collected, ...infos] = await Promise.all([
     readSeries(
       ids.map((id) => path`/streams/${id}/collect.events`),
       "count=5",
@@ -80,7 +83,7 @@ export async function measureStreams(ids) {
   ]);
   return infos.map(
     (info, index) =>
-      info && { ...info, rate: growth(urls[index], info.endOffset) ?? (intake[index].rate || undefined) },
+      info && { ...info, rate: growth(urls[index], info.endOffset) ?? (collected[index].rate || undefined) },
   );
 }
 
@@ -90,7 +93,7 @@ export async function readStreams() {
   return streams.flatMap((stream, index) => (measures[index] ? [{ ...measures[index], ...stream }] : []));
 }
 
-/** With the short names of a dataset and of its type. @type {(dataset: Dataset) => Dataset} */
+/** A dataset with its name and its type in their short forms. @type {(dataset: Dataset) => Dataset} */
 export const plainDataset = ({ name, type, properties }) => ({
   name: name.replace(/^continuity\.user\./, ""),
   type: type.replace(/^.*\.(.)/, (_, first) => first.toLowerCase()),

@@ -27,7 +27,7 @@ function restore() {
   }
 }
 
-/** The least recently changed comes first. */
+/** The drafts, with the least recently changed first. */
 const drafts = restore();
 const revision = new Store(0);
 
@@ -63,7 +63,10 @@ function put(id, value, secret = false) {
   persist();
 }
 
-/** A `secret` for free text, which is not stored if it speaks of one. @type {<T>(value: T) => T | undefined} */
+/**
+ * A `secret` option for free text, which keeps text that mentions a secret out of storage.
+ * @type {<T>(value: T) => T | undefined}
+ */
 export const unlessSecret = (value) =>
   /pass(w|phrase)|pwd|secret|token|credential|authorization|(api|access|private).?key|:\/\/[^/]*@/i.test(toJson(value))
     ? undefined
@@ -72,7 +75,10 @@ export const unlessSecret = (value) =>
 /** @type {(key: string) => any} */
 export const readDraft = (key) => drafts.get(idOf(key))?.value;
 
-/** `undefined` discards the draft. @type {<T>(key: string, value: T | undefined, options?: { secret?: Secret<T> }) => void} */
+/**
+ * `undefined` discards the draft.
+ * @type {<T>(key: string, value: T | undefined, options?: { secret?: Secret<T> }) => void}
+ */
 export const writeDraft = (key, value, { secret } = {}) => put(idOf(key), value, secret);
 
 /**

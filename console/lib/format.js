@@ -30,13 +30,13 @@ export function duration(seconds) {
   return first < 0 ? "0 s" : `${shown[first]} ${shown[first + 1] ?? ""}`.trim();
 }
 
-/** In the browser's time zone, like `2026-01-31 14:05:09`. @param {number} timeMs */
+/** A time in the browser's zone, like `2026-01-31 14:05:09`. @param {number} timeMs */
 export function dateTime(timeMs) {
   const local = new Date(timeMs - new Date(timeMs).getTimezoneOffset() * 60_000);
   return Number.isNaN(local.getTime()) ? String(timeMs) : local.toISOString().slice(0, 19).replace("T", " ");
 }
 
-/** Without the date if that is today's. @param {number} timeMs */
+/** Like `dateTime`, without the date if that is today's. @param {number} timeMs */
 export function moment(timeMs) {
   return dateTime(timeMs).replace(dateTime(Date.now()).slice(0, 11), "");
 }

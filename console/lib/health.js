@@ -13,7 +13,7 @@ const AGE_MS_MAX = 15_000;
 /** @type {() => Promise<Health & { timeMs: number }>} */
 const read = async () => ({ ...(await api.get(scoped`/health`, { timeoutMs: TIMEOUT_MS })), timeMs: Date.now() });
 
-/** The last reading, which may be called well only while it `isCurrent`. */
+/** The last reading. It may be shown as healthy only while it `isCurrent`. */
 export function useHealth() {
   const [{ data, error }, isOnline] = [useLoad(read, [], LIVE_MS), useStore(isReachable)];
   const isCurrent = data !== undefined && !error && isOnline && Date.now() - data.timeMs < AGE_MS_MAX;
@@ -34,11 +34,14 @@ export function problemLink({ code, program, connector, topic }) {
   const tab = { deadLetters: "dead-letters", rejectedFiles: "rejected-files" }[code];
   if (connector) return link(["connectors", connector], { tab });
   if (topic) return link(["streams", topic]);
-  // Truncating streams, or shortening their retention, makes room.
+  // Truncating streams, or shortening their retention, frees disk space.
   return code === "diskFull" ? link(["streams"]) : undefined;
 }
 
-/** Leaves out what a page shows anyway: dead letters, and a program's own error. @type {(owner: { problems?: HealthProblem[], error?: string }) => HealthProblem[]} */
+/**
+ * Leaves out what a page shows anyway: dead letters, and a program's own error.
+ * @type {(owner: { problems?: HealthProblem[], error?: string }) => HealthProblem[]}
+ */
 export const furtherProblems = ({ problems = [], error }) =>
   problems.filter(
     ({ code }) => code !== "deadLetters" && !(error && ["programFailed", "programRetrying"].includes(code)),

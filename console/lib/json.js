@@ -1,7 +1,7 @@
 // JSON that keeps every digit. `JSON.parse` alone would round 64-bit integers and long decimals.
 
 const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|[{[]\s*[}\]]|[{}[\],:]|[^\s{}[\],:"]+/g;
-/** Marks a number while it travels as a string. No text from outside can know it. */
+/** The prefix of a number that travels as a string. It is random, so no text from outside can contain it. */
 const MARK = `${crypto.getRandomValues(new Uint32Array(3)).join("-")}:`;
 const DOUBLE_DIGITS_MAX = 17;
 const INDENT_LEVELS_MAX = 40;

@@ -10,9 +10,9 @@ const GIVE_UP_SECONDS = 15;
 
 export const isReachable = new Store(true);
 
-/** What gives up each request that is waiting. @type {Set<() => void>} */
+/** For each waiting request, the function that aborts it. @type {Set<() => void>} */
 const waiting = new Set();
-/** Counted by a timer and not read from the clock, so that the time for which a computer slept does not count. */
+/** The silence is counted by a timer and not by the clock, so that a computer's sleep does not count. */
 let silentSeconds = 0;
 /** @type {Promise<boolean> | undefined} */
 let probing;

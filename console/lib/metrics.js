@@ -39,7 +39,7 @@ export async function readSeries(paths, range = "count=60") {
 const samples = new Map();
 
 /**
- * How fast a total grows, from the values that it had lately. It is unknown at the first sight of a key.
+ * How fast a total grows, from the values that it had lately. It is unknown the first time for a key.
  * @type {(key: string, total: Long) => number | undefined}
  */
 export function growth(key, total) {

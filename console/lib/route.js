@@ -23,7 +23,7 @@ export const route = new Store(read());
 addEventListener("hashchange", () => route.set(read()));
 
 /**
- * With its `?`, and without the members that are empty.
+ * A query string with its `?`, and without the members that are empty.
  * @param {Query} query
  */
 export function queryString(query) {

@@ -13,7 +13,7 @@ function apply() {
   theme.set(chosen.value || systemTheme());
 }
 
-/** Choosing what the system has goes back to following it. */
+/** Switches the theme. Choosing the system's own theme goes back to following the system. */
 export function toggleTheme() {
   const other = theme.value === "dark" ? "light" : "dark";
   chosen.set(other === systemTheme() ? "" : other);

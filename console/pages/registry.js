@@ -96,7 +96,10 @@ function Services() {
 /** @type {(id: string) => string} */
 const settingUrl = (id) => base() + path`/configuration/${id}`;
 
-/** Asks before it overwrites a value other than the one that was seen. @type {(id: string, value: string, seen?: string) => Promise<void>} */
+/**
+ * Asks before it overwrites a value other than the one that was seen.
+ * @type {(id: string, value: string, seen?: string) => Promise<void>}
+ */
 async function saveSetting(id, value, seen) {
   const url = settingUrl(id);
   const save = () => api.put(url, { json: { value } });

@@ -42,7 +42,7 @@ function EarlierEvents({ plan: { readsFromStart, resumes }, isRollback }) {
 export function Plan({ plan, isRollback }) {
   /** @type {(part: { type: string, name: string }) => string} */
   const named = ({ type, name }) => `${type} ${name}`;
-  /** A stream app is no part of the file, so its going needs a reason. @type {typeof named} */
+  /** A stream app is no part of the deployed file, so its removal needs an explanation. @type {typeof named} */
   const removed = (part) =>
     part.type === "stream app" ? `${named(part)}, which binds a removed flow to its topics` : named(part);
   /** @type {(revision: Revision) => string} */

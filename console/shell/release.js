@@ -42,7 +42,10 @@ class Release {
     return this.#send({ dryRun: "true" }, true);
   }
 
-  /** A rollback always restarts what runs, and has no parameter for that. @type {(query: import("../lib/route.js").Query, mayRestart: boolean) => Promise<any>} */
+  /**
+   * A rollback always restarts what runs, and has no parameter for that.
+   * @type {(query: import("../lib/route.js").Query, mayRestart: boolean) => Promise<any>}
+   */
   #send(query, mayRestart) {
     const restart = mayRestart && this.#target === undefined ? "true" : null;
     const waiting = { isRead: Boolean(query.dryRun), timeoutMs: TIMEOUT_MS };
@@ -109,7 +112,10 @@ class Release {
     throw new Error(`the server's answer was lost, and so far ${application} ${state}. ${advice}`);
   }
 
-  /** The application is not as the dry run saw it, so the user has not agreed to what would happen. @param {DeployPlan} old */
+  /**
+   * The application is not as the dry run saw it, so the user has not agreed to what would happen.
+   * @param {DeployPlan} old
+   */
   async #askAgain(old) {
     const plan = await this.plan();
     const { application, current } = plan;

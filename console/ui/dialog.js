@@ -149,6 +149,9 @@ export function DialogForm({ title, text, fields = [], verb, isDestructive, run,
 /** @param {Question} question */
 export const ask = (question) => openDialog(question.title, html`<${DialogForm} ...${question} />`);
 
-/** Asks before something that can't be undone. @type {(verb: string, what: string, text: string, run: Question["run"]) => void} */
+/**
+ * Asks before something that can't be undone.
+ * @type {(verb: string, what: string, text: string, run: Question["run"]) => void}
+ */
 export const askToDestroy = (verb, what, text, run) =>
   ask({ title: `${verb} ${what}?`, text, verb, isDestructive: true, run });

@@ -63,12 +63,12 @@ function arrange(nodes, edges, isUpright) {
 }
 
 /**
- * Left to right, unless the room is narrow or only top to bottom fits its width.
- * @type {(laidOut: (isUpright: boolean) => any, room: number) => boolean}
+ * Whether to draw from top to bottom: if the available width is narrow, or only that direction fits it.
+ * @type {(laidOut: (isUpright: boolean) => any, availableWidth: number) => boolean}
  */
-function standsUpright(laidOut, room) {
-  const fits = (/** @type {boolean} */ isUpright) => laidOut(isUpright).graph().width * SCALE_MIN <= room;
-  return room < UPRIGHT_BELOW_WIDTH || (!fits(false) && fits(true));
+function standsUpright(laidOut, availableWidth) {
+  const fits = (/** @type {boolean} */ isUpright) => laidOut(isUpright).graph().width * SCALE_MIN <= availableWidth;
+  return availableWidth < UPRIGHT_BELOW_WIDTH || (!fits(false) && fits(true));
 }
 
 /**
@@ -144,7 +144,7 @@ function NodeCard({ node, box }) {
  * @param {{ label: string, nodes: GraphNode[], edges: GraphEdge[], startsAtSource?: boolean }} props
  */
 export function Graph({ label, nodes, edges: given, startsAtSource }) {
-  const { ref, width: room } = useWidth();
+  const { ref, width: availableWidth } = useWidth();
   const ids = new Set(nodes.map(({ id }) => id));
   const edges = given.filter(({ from, to }) => from !== to && ids.has(from) && ids.has(to));
   const shape = JSON.stringify([
@@ -154,9 +154,9 @@ export function Graph({ label, nodes, edges: given, startsAtSource }) {
   const layouts = useMemo(() => /** @type {any[]} */ ([]), [shape]);
   const laidOut = (/** @type {boolean} */ isUpright) =>
     (layouts[Number(isUpright)] ??= arrange(nodes, edges, isUpright));
-  const isDrawn = room > 0 && ids.size > 0;
+  const isDrawn = availableWidth > 0 && ids.size > 0;
   // The outer width decides, since the inner one depends on the scroll bar that the decision brings.
-  const isUpright = isDrawn && standsUpright(laidOut, ref.current?.offsetWidth ?? room);
+  const isUpright = isDrawn && standsUpright(laidOut, ref.current?.offsetWidth ?? availableWidth);
   const graph = isDrawn ? laidOut(isUpright) : null;
 
   useLayoutEffect(() => {
@@ -190,7 +190,7 @@ export function Graph({ label, nodes, edges: given, startsAtSource }) {
 
   function draw() {
     const { width, height } = graph.graph();
-    const zoom = Math.max(SCALE_MIN, Math.min(1, Math.floor((room / width) * 100) / 100));
+    const zoom = Math.max(SCALE_MIN, Math.min(1, Math.floor((availableWidth / width) * 100) / 100));
     return html`<div class="canvas" style=${{ width: `${width}px`, height: `${height}px`, zoom: String(zoom) }}>
       <svg width=${width} height=${height} aria-hidden="true">${edges.map(drawEdge)}${edges.map(drawLabel)}</svg>
       ${nodes.map((node) => html`<${NodeCard} key=${node.id} node=${node} box=${graph.node(node.id)} />`)}

@@ -25,7 +25,10 @@ export const Empty = ({ icon, title, text, command, children }) =>
     ${children && html`<div class="row">${children}</div>`}
   </div>`;
 
-/** What follows a notice that `isStale` loses its colours. @param {{ tone?: Tone, isStale?: boolean, children: View }} props */
+/**
+ * A notice. If it `isStale`, the content after it loses its colours.
+ * @param {{ tone?: Tone, isStale?: boolean, children: View }} props
+ */
 export const Notice = ({ tone = "bad", isStale, children }) =>
   html`<div class=${classes("notice", tone, isStale && "stale")} role=${tone === "bad" ? "alert" : "status"}>
     <${Icon} name=${tone === "quiet" ? "lock" : "alert"} />
@@ -90,7 +93,10 @@ export const toneOf = (state = "", error) => (state === "RUNNING" && error ? "wa
 /** @type {(problems: HealthProblem[]) => Tone} */
 export const toneOfProblems = (problems) => (problems.some(({ severity }) => severity === "failure") ? "bad" : "warn");
 
-/** What runs with `problems` is not shown as well. @param {{ state?: string, error?: string, problems?: HealthProblem[] }} props */
+/**
+ * A state as a badge. Something that runs with `problems` is not shown as healthy.
+ * @param {{ state?: string, error?: string, problems?: HealthProblem[] }} props
+ */
 export function Status({ state = "STOPPED", error, problems = [] }) {
   if (state === "RUNNING" && !error && problems.length) {
     const title = problems.map(({ message }) => sentence(message)).join("\n");

@@ -5,7 +5,7 @@ import { html } from "../lib/view.js";
 import { Icon } from "./icon.js";
 
 const SHOWN_MAX = 3;
-const LIFE_MS = { good: 4000, bad: 15_000 };
+const SHOWN_MS = { good: 4000, bad: 15_000 };
 
 /** @typedef {{ id: number, text: string, tone: "good" | "bad" }} Toast */
 
@@ -19,7 +19,7 @@ const dismiss = (id) => toasts.set(toasts.value.filter((toast) => toast.id !== i
 export function toast(text, tone = "good") {
   const id = ++lastId;
   toasts.set([...toasts.value.filter((other) => other.text !== text), { id, text, tone }].slice(-SHOWN_MAX));
-  setTimeout(() => dismiss(id), LIFE_MS[tone]);
+  setTimeout(() => dismiss(id), SHOWN_MS[tone]);
 }
 
 export const Toasts = () =>

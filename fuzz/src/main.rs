@@ -11,7 +11,7 @@ use std::{env, fs, process, thread};
 
 use flowstead::fuzz::{Target, targets};
 
-/// Inputs have a few KiB, so to pass this is to trust a length, to blow up or to leak.
+/// Inputs have a few KiB, so a parser that passes this limit has trusted a length, blown up or leaked.
 const HEAP_BYTES_MAX: usize = 32 << 20;
 
 /// libFuzzer's own limit on allocations needs a sanitizer, and so a nightly compiler.
@@ -21,7 +21,7 @@ struct Bounded(AtomicUsize);
 unsafe impl GlobalAlloc for Bounded {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let heap_bytes = self.0.fetch_add(layout.size(), Ordering::Relaxed) + layout.size();
-        // Printing a backtrace takes more than that.
+        // Printing a backtrace takes more memory than the limit allows.
         if heap_bytes > HEAP_BYTES_MAX && !thread::panicking() {
             eprintln!("ERROR: the heap would have {heap_bytes} bytes");
             process::abort();

@@ -49,7 +49,7 @@ class World:
         self.query: str | None = None
 
     def send(self, method: str, path: str, body: Any = None, *, may: tuple[int, ...] = (), **more: Any) -> Any:
-        """`may` has the statuses of failure that are no harm. They give None."""
+        """`may` lists the failure statuses that are harmless. For those it returns None."""
         response = self.session.request(method, self.url + path, json=body, timeout=60, **more)
         if response.status_code in may:
             return None

@@ -103,7 +103,7 @@ class Nats:
         return {"replications": info.config.num_replicas, "leader": info.cluster and info.cluster.leader}
 
     async def create(self, bytes_max: int) -> None:
-        """It has no atomic batches, and forgets ids at once."""
+        """The stream has no atomic batches, and forgets message ids at once."""
         await self.jetstream.add_stream(
             name=self.stream, subjects=[f"{self.stream}.>"], max_msg_size=bytes_max, duplicate_window=0.1
         )

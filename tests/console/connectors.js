@@ -38,7 +38,8 @@ export async function webhook(status = 200) {
     response.writeHead(hook.status).end();
   });
   await once(server.listen(0, "127.0.0.1").unref(), "listening");
-  // It lasts as long as the process, so that no connector which still runs reaches another owner of its port.
+  // The server lasts as long as the process, so that a connector which still runs can't reach a later owner of its
+  // port.
   server.on("connection", (socket) => socket.unref());
   return Object.assign(hook, { url: `http://127.0.0.1:${server.address().port}` });
 }
@@ -48,7 +49,7 @@ export const newTopic = (api, name) => api("POST", "/v0/topics", { name });
 export const newConnector = (api, name, className, topics, settings) =>
   api("POST", "/v0/connectors", { name, className, topics, ...settings });
 
-/** It makes a row each second. */
+/** Creates a source that makes a row each second. */
 export const newSource = (api, name, topics) =>
   newConnector(api, name, "perf-source", topics, { columns: [{ name: "n", dataType: "LONG" }], "perf.batch": 1 });
 

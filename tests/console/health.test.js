@@ -15,7 +15,7 @@ const FAULTY = `export default {
   },
 }`;
 
-/** The text of everything on the page that has the colour of what is well. */
+/** The text of everything on the page that is coloured as healthy. */
 const green = (page) =>
   page.evaluate(() => {
     const sample = document.body.appendChild(document.createElement("i"));

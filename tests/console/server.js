@@ -10,7 +10,7 @@ import { join } from "node:path";
 export const PASSWORD = "pässword: 1";
 
 const BINARY = process.env.FLOWSTEAD_BIN;
-/** Without the developer's own settings. */
+/** The environment, without the developer's own settings. */
 const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith("FLOWSTEAD_")));
 
 export class Server {

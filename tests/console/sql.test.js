@@ -20,7 +20,7 @@ async function runQuery(page, text) {
   await page.keyboard.press("Control+Enter");
 }
 
-/** Takes all four places with queries that do not end, and gives the function that cancels those still running. */
+/** Fills all four query slots with endless queries, and returns a function that cancels those still running. */
 async function takeAllPlaces(api) {
   await api("PUT", "/streams/big");
   await api("POST", "/streams/big/batch", "tea\n".repeat(5000));

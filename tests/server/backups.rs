@@ -71,7 +71,7 @@ fn a_bad_backup_or_target_is_refused_and_nothing_is_left() {
     shell.run("restore good --data-dir d").fails(1, "has data already");
     shell.run("verify missing").fails(1, "not a data directory");
 
-    // As a restore that was killed leaves it.
+    // This is the state that a killed restore leaves.
     shell.write("d/FORMAT", "restoring\n");
     shell.line("timeout 60 flowstead serve --data-dir d", b"").fails(1, "has not finished");
     shell.run("restore good --data-dir d").ok();

@@ -1,4 +1,4 @@
-//! Request bodies that are packed, and batches that are JSON arrays.
+//! Request bodies that are compressed, and batches that are JSON arrays.
 
 use std::io::Write;
 
@@ -45,7 +45,7 @@ fn an_event_is_stored_without_its_content_encoding() {
     }
     assert_eq!(server.bodies("s"), json!(vec!["één"; 2 * bodies.len()]));
 
-    // Without the header, packed bytes are what the sender means to store.
+    // Without the header, compressed bytes are what the sender means to store.
     server.post("/streams/s/truncate", "").ok();
     server.post("/streams/s", gzip("één")).ok();
     assert!(server.pluck("/streams/s/events", "bodyBase64")[0].as_str().unwrap().starts_with("H4sI"));

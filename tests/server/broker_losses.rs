@@ -6,7 +6,8 @@ use crate::broker_servers::Broker;
 use crate::harness::{eventually, wait_for};
 use crate::site::{Site, numbered};
 
-/// Records of another producer. On Kafka they are dated by their number, so that they can be written again unchanged.
+/// Writes records as another producer. On Kafka they are dated by their number, so that they can be written again
+/// unchanged.
 fn write_outside(broker: &Broker, numbers: impl IntoIterator<Item = u64>) {
     let record = |n: u64| json!({"body": json!({"n": n}).to_string(), "key": "k", "time": 1_700_000_000_000 + n});
     broker.ask("write", "t", numbers.into_iter().map(record).collect());
@@ -36,7 +37,7 @@ fn no_write_is_skipped_or_repeated_after_jetstream_is_restored() {
     site.produce("t", numbered(150..162));
     mirrors(&site, 0..162);
 
-    // It has grown past that before Flowstead looks.
+    // The stream grows past the read position before Flowstead looks.
     site.server.signal(libc::SIGSTOP);
     broker.restore_store();
     write_outside(&broker, 162..200);

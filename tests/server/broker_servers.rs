@@ -47,7 +47,7 @@ impl Node {
 pub struct Broker {
     pub kind: &'static str,
     nodes: Vec<Node>,
-    /// Tansu keeps its data in memory, so its outage is that of a relay before it.
+    /// A relay in front of Tansu, to make outages with, since a restart would lose the data that Tansu keeps in memory.
     relay: Option<Relay>,
     directory: TempDir,
 }
@@ -61,7 +61,7 @@ impl Broker {
         Self::start("kafka", vec![Node { command, port, process: None }], Some(relay))
     }
 
-    /// Its nodes are named by their numbers.
+    /// Starts `count` NATS nodes, which are named by their numbers.
     pub fn nats(count: usize) -> Self {
         let ports = free_ports(2 * count);
         let routes: Vec<_> = ports[count..].iter().map(|port| format!("nats://127.0.0.1:{port}")).collect();
@@ -92,13 +92,13 @@ impl Broker {
         ports.map(|port| format!("127.0.0.1:{port}")).collect()
     }
 
-    /// What registers it under the name `b`.
+    /// The request body that registers this broker under the name `b`.
     pub fn record(&self) -> Value {
         let token = (self.kind == "nats").then_some(TOKEN);
         json!({"name": "b", "kind": self.kind, "addresses": self.addresses(), "token": token})
     }
 
-    /// A server that has it registered.
+    /// A server that has this broker registered.
     pub fn site(&self, more: &[&str]) -> Site {
         let site = Site::with(|flags| Server::with(&[flags, &["--broker-timeout-ms", "2000"], more].concat()));
         self.register_with(&site);

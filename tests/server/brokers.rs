@@ -12,7 +12,7 @@ use crate::peers::{Link, Relay};
 use crate::site::{Site, assert_each_once, columns, merged, numbered, published_rows};
 use crate::users::{key_for, log_in, secure_server};
 
-/// Runs each of these on Tansu and on one JetStream node.
+/// Runs each of the named tests on Tansu and on one JetStream node.
 macro_rules! on_both {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
@@ -412,7 +412,7 @@ fn in_a_cluster_any_node_deletes_a_topic_and_the_tasks_of_a_dead_node_move() {
     let (broker, [mut first, second]) = (Broker::kafka(), nodes(&new_store(), &[]));
     let apis = [first.under("/v0"), second.under("/v0")];
     apis[0].post("/brokers", broker.record().to_string()).ok();
-    // So many that each node is all but sure to run some, and to delete one that the other runs.
+    // There are so many topics that each node is all but sure to run some, and to delete one that the other runs.
     let topics: Vec<_> = (0..12).map(|number| apis[0].broker_topic(&format!("t{number}"), json!({}))).collect();
     let send = |topic: &str, numbers| apis[1].post(&format!("{topic}/events"), lines(numbered(numbers))).ok();
     for topic in &topics {

@@ -33,7 +33,7 @@ export default {
 
 const KEYS: usize = 6;
 const BATCH: u64 = 25;
-/// Keeps records under way for the faults to hit, but not ever more of them.
+/// The backlog that keeps records in flight for the faults to hit, without growing for ever.
 const BACKLOG_MAX: u64 = 1500;
 const OUTSIDE: u64 = 200;
 
@@ -79,7 +79,7 @@ fn booked(site: &Site) -> u64 {
     ledger["all"]["booked"].as_u64().unwrap_or(0)
 }
 
-/// Returns with a full backlog allowed, once more than the last one has been booked.
+/// Waits until more than a whole backlog has been booked, and leaves the producer free to send another.
 fn get_on(site: &Site, progress: &Progress) {
     let goal = booked(site) + BACKLOG_MAX + 500;
     wait_for("the ledger to get on", || {
@@ -94,7 +94,8 @@ fn write_from_outside(broker: &Broker, from: u64) {
     broker.ask("write", "entries", records.collect());
 }
 
-/// With replicas, the leader is lost too. Returns how many repeats an outside consumer sees.
+/// Asserts that the ledger stays exact through faults, which with replicas include the loss of the leader. Returns how
+/// many repeats an outside consumer sees.
 fn stays_exact(mut broker: Broker, replications: u32) -> usize {
     let (mut site, progress) = (broker.site(&[]), Progress::default());
     let shape = json!({"numberOfPartitions": 3, "numberOfReplications": replications});

@@ -1,4 +1,4 @@
-//! Any node of a cluster answers any request, for the whole.
+//! Any node of a cluster answers any request, on behalf of the whole cluster.
 
 use std::process::Command;
 

@@ -116,7 +116,7 @@ fn nothing_is_acknowledged_while_the_store_is_away_and_no_one_loses_a_lease() {
         node.under("").get("/healthz").ok();
         eventually(|| node.under("").get("/readyz").status, 503);
     }
-    // Longer than the nodes' leases, and than the service's.
+    // The outage lasts longer than the nodes' leases, and than the service's.
     std::thread::sleep(std::time::Duration::from_secs(6));
     postgres.revive();
     for node in [&one, &two] {
@@ -185,7 +185,7 @@ fn connectors_move_each_row_once_while_nodes_come_and_go() {
     assert_each_once(&published_rows(&site.path("out")), 32_000);
 }
 
-/// Has every commit wait. The connection works only while the runtime runs.
+/// Takes the store's commit lock, so that every commit waits. The connection works only while the runtime runs.
 fn take_the_lock(store: &str) -> (tokio::runtime::Runtime, tokio_postgres::Client) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let client = runtime.block_on(async {
@@ -216,7 +216,7 @@ fn a_node_that_freezes_with_the_stores_lock_loses_it() {
     let store = new_store();
     let server = node(&store, &[]);
     server.put("/streams/s", "").ok();
-    // It takes the lock, and never reads an answer that fills its connection.
+    // This client takes the lock, and never reads an answer that fills its connection.
     let (runtime, client) = take_the_lock(&store);
     let frozen = runtime.block_on(async {
         let answer = client.simple_query_raw("SELECT repeat('x', 1000000) FROM generate_series(1, 500)").await.unwrap();
@@ -244,7 +244,7 @@ fn a_job_starts_over_after_a_restart_of_the_store_and_calls_wait_for_a_hand_over
     nodes[0].post("/apps/A/mapreduce/M/start", "").ok();
     eventually(|| nodes[0].metric("reactor/apps/A/mapreduce/M/mappers/process.entries.in") > 0, true);
     postgres.kill();
-    // Longer than the job takes.
+    // This is longer than the job takes.
     std::thread::sleep(std::time::Duration::from_secs(3));
     postgres.revive();
     eventually(|| nodes.each_ref().map(|node| node.get("/apps").status), [200; 2]);

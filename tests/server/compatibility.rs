@@ -56,7 +56,8 @@ fn row(n: u64) -> Value {
     json!({"n": n, "a": "b"})
 }
 
-/// Enough for a track, whose file takes the first two and whose journal the last.
+/// Events that are large enough to get their log a dedicated tree. The first two go to its file, and the last to the
+/// journal.
 fn bulk() -> [String; 3] {
     ["a".repeat(9 << 20), "b".repeat(9 << 20), "c".to_owned()]
 }

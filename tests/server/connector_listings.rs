@@ -13,7 +13,7 @@ use crate::site::{Site, merged, numbered, quick_polls, settings};
 const OWN_ENTRY: &str = "drwxr-xr-x 2 0 0 4096 Jun 01 2024 .\r\n";
 const FILE_ENTRY: &str = "-rw-r--r-- 1 0 0 4 Jun 01 2024 a.csv\r\n";
 
-/// What a command gets within the folder `/in`: the text of a transfer, or else a reply.
+/// The answer to an FTP command within the folder `/in`: the text of a transfer, or else a reply.
 type Answers = fn(&str) -> Result<&'static str, &'static str>;
 
 struct Ftp {
@@ -21,7 +21,8 @@ struct Ftp {
     commands: Vec<String>,
 }
 
-/// An FTP server that answers as the real ones named below do. A test that runs as root can't make them refuse a folder.
+/// An FTP server that answers as the real ones named below do. A test that runs as root can't make them refuse a
+/// folder.
 fn serve(state: &Mutex<Ftp>, mut socket: TcpStream) {
     let (data, mut folder) = (TcpListener::bind("127.0.0.1:0").unwrap(), "/".to_owned());
     let (port, mut connection) = (data.local_addr().unwrap().port(), None);

@@ -50,7 +50,7 @@ impl Ftp {
     }
 }
 
-/// Lasts until the connector has noticed.
+/// Takes the relay down, runs `meanwhile`, and brings the relay up once the connector has noticed.
 fn outage(site: &Site, relay: &Relay, connector: &str, meanwhile: impl FnOnce()) {
     relay.set(Link::Down);
     meanwhile();

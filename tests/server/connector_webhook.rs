@@ -12,7 +12,7 @@ use crate::site::{Site, merged, numbered, settings};
 
 #[derive(Clone)]
 struct Request {
-    /// In lower case, except for the first line and the values.
+    /// The request line and the headers, whose names are in lower case.
     head: Vec<String>,
     body: String,
     time: Instant,
@@ -29,7 +29,8 @@ struct Script {
     requests: Vec<Request>,
 }
 
-/// Gives these answers in turn, each a status with any headers, and then 200. Each quotes its request.
+/// A web server that gives these answers in turn, each a status with any headers, and then 200. Each answer quotes its
+/// request.
 struct Scripted {
     port: u16,
     script: Arc<Mutex<Script>>,

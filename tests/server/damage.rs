@@ -24,7 +24,7 @@ fn written(is_stopped_cleanly: bool) -> Disk {
         assert!(server.terminate().success());
     } else {
         server.kill();
-        // As if the power had failed before it was written.
+        // The sync marker is empty, as if the power had failed before it was written.
         fs::write(disk.data_dir().join("SYNCED"), "").unwrap();
     }
     let mut bytes = fs::read(journal(&disk)).unwrap();
@@ -76,7 +76,7 @@ fn damage_to_any_byte_of_a_write_in_the_middle_is_reported() {
     let [start, end] = [3, 4]
         .map(|number| place_of(&whole, number))
         .map(|at| at + memchr::memmem::find(&whole[at..], b"FJL\x03").unwrap() + 4);
-    // All of the head, which no checksum covers, and some of the rest.
+    // Damages each byte of the header, which no checksum covers, and some of the rest.
     for at in (start..start + 34).chain((start + 34..end).step_by(17)).chain([end - 1]) {
         let mut bytes = whole.clone();
         bytes[at] ^= 0x40;
@@ -86,7 +86,7 @@ fn damage_to_any_byte_of_a_write_in_the_middle_is_reported() {
     let directory = disk.data_dir();
     assert_says(&refusal(&["serve", "--port", "0", "--data-dir", directory.to_str().unwrap()]), "restore a backup");
 
-    // What the manual advises when there is no backup.
+    // Cutting the journal short is what the manual advises when there is no backup.
     fs::write(journal(&disk), &whole[..start]).unwrap();
     let mut server = Server::spawn_on(disk.command(&[]), None);
     server.post("/streams/s", event(4)).ok();
@@ -134,7 +134,7 @@ fn damage_to_a_table_or_a_manifest_is_reported() {
     let (shell, directory) = (Shell::new(server.url()), disk.data_dir());
     shell.run("backup b").ok();
     shell.run(&format!("restore b --data-dir {}", directory.display())).ok();
-    // The journal would mend the tables.
+    // The journal is emptied, since replaying it would mend the tables.
     fs::write(journal(&disk), "").unwrap();
     let verify = || shell.run(&format!("verify {}", directory.display()));
     assert_says(&verify().ok(), "is whole");

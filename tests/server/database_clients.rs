@@ -31,7 +31,7 @@ fn nothing_leaks_to_the_next_client_of_a_pooler(site: &mut Site, database: &Data
         let mut left = other.run(state);
         left.retain(|setting| !before.contains(setting) && !setting.starts_with("application_name"));
         assert_eq!(left, [""; 0]);
-        // Nor do the connectors depend on what they set earlier.
+        // The connectors do not depend on session state that they set earlier, either.
         other.run("DISCARD ALL");
     }
     [sink, source].iter().for_each(|connector| assert!(site.get(connector).json()["lastError"].is_null()));

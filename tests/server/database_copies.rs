@@ -8,7 +8,7 @@ use crate::harness::eventually;
 use crate::site::{Site, columns, merged};
 
 const NONE: [&str; 0] = [];
-/// Each is followed by a number.
+/// Awkward names, each of which is followed by a number.
 const AWKWARD_NAMES: [&str; 12] =
     ["select ", "Mixed Case", "a.b", "a\"b", "a`b", "a'b", "a\\", "? :x ", "$", "größe 数", "-- /* #", "%_"];
 

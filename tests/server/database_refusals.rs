@@ -15,7 +15,8 @@ on_databases!(half_an_emoji_becomes_a_replacement_character: postgres, mysql);
 on_databases!(a_row_that_a_security_policy_forbids_is_set_aside: postgres);
 on_databases!(a_fault_of_the_table_holds_the_rows_back: postgres, mysql, mariadb, sqlite);
 
-/// SQL that makes the table or view `@` with the columns `n` and `v`, a value of `v` that it takes, and one that it refuses.
+/// SQL that makes the table or view `@` with the columns `n` and `v`, a value of `v` that it takes, and one that it
+/// refuses.
 type Refusal = (&'static str, &'static str, &'static str);
 
 const CHECKED_VIEW: Refusal = (

@@ -49,7 +49,7 @@ fn read_up_to(site: &Site, database: &Database, overlap: u32, last: u32) -> (Ses
     (session, source)
 }
 
-/// As a dump is loaded.
+/// Restores the table the way that loading a dump does.
 fn restore(session: &mut Session, last: u32) {
     session.script(&format!("DROP TABLE t; {CREATE}"));
     insert(session, "a", 1..=last);

@@ -20,7 +20,7 @@ const JSON: &[&str] = &[
     "'9007199254740993'",
 ];
 const DATES: &[&str] = &["'2024-02-29'", "'0001-01-01'", "'9999-12-31'"];
-/// The last two do not exist in Central Europe, and exist twice.
+/// In Central Europe, the third of these times does not exist, and the fourth occurs twice.
 const LOCAL_TIMES: &[&str] =
     &["'2024-06-01 12:00:00.000001'", "'9999-12-31 23:59:59.999999'", "'2024-03-31 02:30:00'", "'2024-10-27 02:30:00'"];
 

@@ -49,7 +49,7 @@ macro_rules! on_each_database {
 
 pub(crate) use {on_databases, on_each_database};
 
-/// The servers keep Central European time.
+/// A kind of database. The servers keep Central European time.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Engine {
     Sqlite,
@@ -148,7 +148,7 @@ impl Session {
 pub struct Database {
     pub engine: Engine,
     pub name: String,
-    /// Connectors reach a server through this.
+    /// The relay through which connectors reach a server.
     pub relay: Option<Relay>,
 }
 
@@ -172,7 +172,7 @@ impl Database {
         Session::open(self.engine, &self.name)
     }
 
-    /// Through a pooler on this port.
+    /// A session through the pooler on this port.
     pub fn session_at(&self, port: u16) -> Session {
         Session::open_at(self.engine, &self.name, || port)
     }
@@ -220,7 +220,7 @@ pub fn settled(site: &Site, connector: &str, rows: usize) -> Vec<String> {
     serde_json::from_value(site.pluck(&format!("{connector}/dead-letters"), "error")).unwrap()
 }
 
-/// Waits until the last thing that a connector has noted contains this.
+/// Waits until a connector's `lastError` contains `part`.
 #[track_caller]
 pub fn notes(site: &Site, connector: &str, part: &str) {
     let note = || site.get(connector).json()["lastError"]["message"].as_str().unwrap_or_default().to_owned();

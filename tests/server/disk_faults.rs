@@ -68,7 +68,7 @@ fn below_the_reserve_writes_get_507_and_all_else_works_until_there_is_room() {
     assert_eq!(server.get(&format!("{FLOW}/flowlets/f/dead-letters")).json(), json!([]));
 }
 
-/// Returns how many were taken.
+/// Sends requests until the disk is full, and returns how many were accepted.
 fn fill(server: &Server, mut send: impl FnMut(usize) -> crate::harness::Response) -> usize {
     let (count, refusal) =
         (0..400).map(|turn| (turn, send(turn))).find(|(_, response)| response.status != 200).unwrap();
@@ -103,7 +103,7 @@ fn expiry_in_small_steps_makes_room_on_a_short_disk() {
         server.put(&format!("/streams/{stream}"), "").ok();
         (0..events).for_each(|_| drop(server.post(&format!("/streams/{stream}"), &event).ok()));
     }
-    // This gives the journals back, whose room would let a merge do the work.
+    // This frees the journals now, since their space would later let a merge do the work.
     server.delete("/streams/other").ok();
     wait_for("the journals", || (disk.used_bytes() < (160 + 74) * MIB).then_some(()));
     let used = disk.used_bytes();
@@ -187,7 +187,7 @@ fn a_backup_or_restore_that_the_disk_fails_says_where_and_gives_its_room_back() 
     fails("restore", &backup, &disk.data_dir());
     assert_says(&run("verify", &[]).1, "has not finished");
 
-    // Half the size of the backup.
+    // The disk gets half the size of the backup.
     disk.resize(10 * MIB);
     assert_eq!(run("restore", &[&backup]).0, Some(0));
     assert_eq!(Server::spawn_on(disk.command(&[]), None).get("/streams/s/info").json()["events"], 3);
@@ -217,7 +217,7 @@ fn an_io_error_fails_readiness_and_ends_the_server_with_nothing_lost() {
                     answers.into_iter().find(|answer| answer.status != 200)
                 });
                 refused.is(503);
-                // It may have ended already.
+                // The server may have exited already.
                 for check in ["/readyz", "/healthz"] {
                     server
                         .under("")

@@ -214,7 +214,7 @@ fn runaway_code_fails_its_own_input_and_the_instance_is_built_anew() {
 
 #[test]
 fn a_looping_flowlet_holds_up_no_other_program() {
-    // The loop outlasts the test's patience, so the others can only have passed it.
+    // The loop outlasts the test's time-out, so the other programs can only have run beside it.
     let server = Server::with(&["--call-timeout-ms", "600000"]);
     server.launch(&flow_app(
         r#"f: { from: "stream:in", instances: 4, partition: "roundRobin", process() { console.log("looping"); for (const end = Date.now() + 6e5; Date.now() < end; ) {} } },

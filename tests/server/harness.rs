@@ -71,7 +71,8 @@ impl Response {
     }
 }
 
-/// Follows its server through restarts. Paths are under `/v2`, or the base given to [`Client::under`].
+/// An HTTP client that follows its server through restarts. Paths are under `/v2`, or the base given to
+/// [`Client::under`].
 #[derive(Clone)]
 pub struct Client {
     url: Arc<RwLock<String>>,
@@ -266,7 +267,7 @@ impl Server {
         server
     }
 
-    /// For a test of what only the embedded store has.
+    /// Starts a server on the embedded store whatever `TEST_STORE` says, for a test of what only that store has.
     pub fn embedded(flags: &[&str]) -> Self {
         let mut command = Command::new(BINARY);
         command.arg("serve").args(flags);
@@ -358,7 +359,7 @@ fn agent(tls: TlsConfig) -> ureq::Agent {
         .proxy(None)
         .timeout_global(Some(PATIENCE))
         .tls_config(tls);
-    // Below the server's keep-alive, so that no request goes out on a connection that is being closed.
+    // The idle age is below the server's keep-alive, so no request goes out on a connection that is being closed.
     config.max_idle_age(Duration::from_secs(1)).build().into()
 }
 

@@ -151,7 +151,8 @@ fn a_job_reads_one_snapshot_and_its_output_appears_at_once() {
     wait_at(&server, "after", 1);
     assert_no_output(&server, json!({}));
 
-    // The job wins over an earlier write to the same cell, leaves other cells alone, and adds to a counter as it then is.
+    // The job wins over an earlier write to the same cell, leaves other cells alone, and adds to a counter as it then
+    // is.
     server.put("/tables/result/rows/odd", r#"{"sum": "earlier", "other": "kept"}"#).ok();
     server.post("/tables/sums/rows/mapped/increment", r#"{"c": 1000}"#).ok();
     open(&server, "after");

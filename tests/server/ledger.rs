@@ -1,4 +1,5 @@
-//! A flow that notices any event that is lost, repeated or out of order, and producers that keep it busy through faults.
+//! A flow that notices any event that is lost, repeated or out of order, and producers that keep it busy through
+//! faults.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -60,12 +61,12 @@ impl Drop for Finish<'_> {
     }
 }
 
-/// `None` while the procedure can't be reached.
+/// Reads the ledger, or returns `None` while its procedure can't be reached.
 fn read(client: &Client) -> Option<Value> {
     Some(client.call("all", json!({}))).filter(|response| response.status != 503).map(|response| response.json())
 }
 
-/// For a producer without idempotency keys that has lost an answer.
+/// Whether the batch after `last` was stored. A producer without idempotency keys asks this after a lost answer.
 fn has_arrived(client: &Client, key: &str, last: u64) -> bool {
     let events = wait_for("the server", || client.try_request("GET", "/streams/entries/events", &[], b"").ok()).json();
     let stored = events.as_array().unwrap().iter().filter(|event| event["key"] == key).count() as u64;

@@ -421,7 +421,7 @@ fn the_tasks_of_all_connectors_are_bounded() {
 fn a_third_backup_is_refused_until_one_ends() {
     let server = Server::start();
     server.put("/streams/s", "").ok();
-    // More than the sockets hold, so that a backup which is not read does not end.
+    // This is more than the sockets' buffers hold, so that a backup which is not read does not end.
     (0..6).for_each(|_| drop(server.post("/streams/s", text(8 << 20)).ok()));
     let ask = || {
         let mut socket = connect(&server, "POST /v3/backup HTTP/1.1\r\nHost: localhost\r\nContent-Length: 0\r\n\r\n");

@@ -29,7 +29,8 @@ fn kiji_row(cells: Value) -> String {
     json!({"entityId": [1_298_404_763], "cells": cells}).to_string()
 }
 
-/// Asserts that a request which takes so many bytes is refused under a `call_bytes_max` of one less, and then taken under that.
+/// Asserts that a request which takes so many bytes is refused under a `call_bytes_max` of one less, and then taken
+/// under that.
 #[track_caller]
 fn assert_takes(disk: &Disk, bytes: usize, words: &str, send: impl Fn(&Client) -> Response) {
     let under = |limit: usize| Server::spawn_on(disk.command(&[&format!("--call-bytes-max={limit}")]), None);

@@ -29,7 +29,7 @@ fn a_shutdown_answers_a_request_that_ends_and_cuts_one_that_does_not() {
     assert_eq!(status_of(&mut idle), 200);
     let asked = Instant::now();
     server.signal(libc::SIGTERM);
-    // Its end shows that the shutdown has begun.
+    // The end of the idle connection shows that the shutdown has begun.
     rest_of(idle);
     ending.write_all(b"kept").unwrap();
     assert_eq!(status_of(&mut ending), 200);

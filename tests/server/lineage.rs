@@ -22,7 +22,7 @@ const COLLECTOR: &str = r#"export default { name: "A", streams: ["s"], datasets:
   procedures: { P: { methods: { run: (args, ctx) => eval(args.code) } } },
 };"#;
 
-/// Each as `data program accesses components runs`, where a run shows as its place among `runs`.
+/// The lineage relations, each as `data program accesses components runs`, where a run shows as its index in `runs`.
 #[track_caller]
 pub fn relations(api: &Client, data: &str, query: &str, runs: &[Value]) -> Vec<String> {
     let show = |relation: &Value| {

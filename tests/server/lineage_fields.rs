@@ -10,7 +10,7 @@ pub const DECLARER: &str = r#"export default { name: "A", streams: ["raw"],
   datasets: { customers: "table", out: { type: "objectStore", properties: { schema: { fullName: "string", item: "string", unused: "int" } } } },
   procedures: { P: { methods: { declare: (args, ctx) => ctx.lineage(args.operations) } } } };"#;
 
-/// Not in the order of their origins.
+/// Field operations, which are deliberately not listed in the order of their origins.
 pub fn operations() -> Value {
     let fields = |fields: &[(&str, &str)]| json!({"fields": fields.iter().map(|(origin, name)| json!({"origin": origin, "name": name})).collect::<Value>()});
     let end = |name| json!({"endPoint": {"name": name, "namespace": "default"}});

@@ -21,7 +21,7 @@ impl Client {
         ["properties", "tags"].map(|what| self.get(&format!("{entity}/metadata/{what}?scope={scope}")).json())
     }
 
-    /// Without the time of creation, which must be there.
+    /// The system properties and tags, without the time of creation, which must be there.
     #[track_caller]
     fn system(&self, entity: &str) -> [Value; 2] {
         let [mut properties, tags] = self.annotations(entity, "system");

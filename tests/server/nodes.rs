@@ -69,7 +69,7 @@ impl Postgres {
         server
     }
 
-    /// Restarts it, to copy its files.
+    /// Starts a standby. The primary is restarted, so that its files can be copied.
     pub fn start_standby(&mut self) -> Self {
         self.end(libc::SIGINT);
         let mut standby = Self::without_data();
@@ -140,7 +140,7 @@ impl Postgres {
         wait_for("PostgreSQL", || state().lines().any(|line| line.starts_with("ready")).then_some(()));
     }
 
-    /// Ends it at once, so that it has to recover from its log.
+    /// Ends PostgreSQL at once, so that it has to recover from its log.
     pub fn kill(&mut self) {
         self.end(libc::SIGQUIT);
     }

@@ -212,7 +212,7 @@ fn a_poll_ends_with_its_client_and_takes_no_event_along() {
     assert_eq!((&events[0]["body"], &events[0]["deliveries"]), (&json!("first"), &json!(1)));
 }
 
-/// With a whole reply, a streamed one and a live tail, each of which is larger than its connection takes.
+/// A scene with requests for a whole reply, a streamed one and a live tail, each larger than a connection's buffers.
 fn with_large_replies(flags: &[&str]) -> (Scene, [&'static str; 3]) {
     let scene = Scene::new(&[&["--replies-bytes-max=1000000"], flags].concat());
     for body in [vec![b'x'; LARGE_BYTES], b"last".to_vec()] {

@@ -33,7 +33,7 @@ fn the_sample_configuration_starts_a_secure_server() {
 fn the_settings_in_the_samples_comments_are_valid() {
     let sample = read("flowstead.toml");
     let settings = sample.lines().filter_map(|line| line.strip_prefix("# ")).filter(|line| line.contains(" = "));
-    // Those that name files would need them to exist, so only their names are checked.
+    // Settings that name files would need those to exist, so only their names are checked.
     let (paths, others): (Vec<_>, Vec<_>) = settings.partition(|line| line.contains("\"/"));
     let help = Command::new(BINARY).args(["serve", "--help"]).output().unwrap().stdout;
     for line in paths {
@@ -60,7 +60,7 @@ fn the_server_has_every_metric_that_the_rules_and_the_dashboard_name() {
     let dashboard = read("dashboard.json").parse::<Value>().unwrap().to_string();
     for text in [read("alerts.yml"), dashboard] {
         let mut named = metric_names(&text);
-        // These need a broker, whose tests look for them.
+        // The broker metrics need a broker, so the brokers' tests check them.
         named.retain(|name| !name.starts_with("flowstead_broker_"));
         assert!(!named.is_empty());
         let missing = || {

@@ -22,13 +22,13 @@ pub fn listen<T: Send + 'static>(state: &Arc<Mutex<T>>, serve: fn(&Mutex<T>, Tcp
 #[derive(Clone, Copy, PartialEq)]
 pub enum Link {
     Up,
-    /// Hangs up.
+    /// The relay closes each connection.
     Down,
-    /// Takes connections, and says nothing.
+    /// The relay accepts connections, and never answers.
     Silent,
 }
 
-/// Stands before a server, so that one test's outage is no other's.
+/// A TCP proxy in front of a shared server, so that one test's outage affects no other test.
 pub struct Relay {
     pub port: u16,
     state: Arc<Mutex<(u16, Link, Vec<TcpStream>)>>,
@@ -52,7 +52,7 @@ impl Relay {
         Self { port, state }
     }
 
-    /// Cuts the connections that it has, too.
+    /// Forwards to another port, and cuts the open connections.
     pub fn point_at(&self, target: u16) {
         self.point_new_connections_at(target);
         self.set(Link::Up);
@@ -62,7 +62,7 @@ impl Relay {
         self.state.lock().unwrap().0 = target;
     }
 
-    /// Cuts the connections that it has.
+    /// Changes the relay's state, and cuts the open connections.
     pub fn set(&self, link: Link) {
         let (_, current, sockets) = &mut *self.state.lock().unwrap();
         *current = link;
@@ -78,7 +78,7 @@ pub struct Post {
     pub status: u16,
 }
 
-/// It gives the status for the rows of a request.
+/// Chooses the status with which to answer the rows of a request.
 type Judge = fn(&[Value]) -> u16;
 
 pub struct Webhook {

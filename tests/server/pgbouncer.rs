@@ -11,7 +11,7 @@ use crate::peers::{PASSWORD, USER, provided, provided_port};
 
 const NOBODY: u32 = 65534;
 
-/// It passes on every database, for the usual user and password.
+/// A PgBouncer that forwards every database, for the usual user and password.
 pub struct PgBouncer {
     pub port: u16,
     process: Child,

@@ -16,13 +16,14 @@ use crate::limits::text;
 
 const BATCH: u64 = 5;
 const KEYS: [&str; 3] = ["a", "b", "c"];
-/// In MiB. It takes this much for the store to flush, merge, and begin another journal.
+/// The MiB of filler that it takes for the store to flush, merge, and begin another journal.
 const BALLAST: u64 = 88;
 
-/// The last number under each key of the stream, and the numbers of `notes` and of events in `bulk`. It is empty until all is set up.
+/// The last number under each key of the stream, and the numbers of `notes` and of events in `bulk`. It is empty until
+/// all is set up.
 type Counts = BTreeMap<&'static str, u64>;
 
-/// Each with the length that the trace had once the reply had come.
+/// The acknowledged writes, each with the length that the trace had once the reply had come.
 type Acknowledged = Vec<(usize, &'static str, u64)>;
 
 fn load(client: &Client, disk: &Disk, from: &Counts, ballast: u64) -> Acknowledged {
@@ -56,7 +57,7 @@ fn load(client: &Client, disk: &Disk, from: &Counts, ballast: u64) -> Acknowledg
             });
         }
         scope.spawn(|| {
-            // With all the ballast it is busy enough for a track.
+            // With all the ballast, the stream is busy enough for a dedicated tree.
             for count in turns("bulk").map(|(first, turn)| first + turn + 1) {
                 client.post("/streams/bulk", text((ballast << 20) as usize / BALLAST as usize)).ok();
                 note("bulk", count);
@@ -115,7 +116,8 @@ fn verified(disk: &Disk, mut flowstead: Command) -> Value {
     serde_json::from_slice(&output.stdout).unwrap()
 }
 
-/// Half are where a folder changes, since flushes, merges and the start are short.
+/// Picks the points of the trace at which to cut the power. Half are where a folder changes, since flushes, merges and
+/// the start are short.
 fn points(trace: &[u8], count: usize, rng: &mut Rng) -> Vec<usize> {
     let ends = |is_wanted: fn(u8) -> bool| {
         records(trace, 0).filter(|record| is_wanted(record.kind)).map(|record| record.end).collect::<Vec<_>>()
@@ -126,7 +128,8 @@ fn points(trace: &[u8], count: usize, rng: &mut Rng) -> Vec<usize> {
     points
 }
 
-/// Each life goes on from the last loss of the one before. Returns what was acknowledged and lost.
+/// Runs a server for each of `runs`, on the disk that the last loss of power in the run before has left. Returns what
+/// was acknowledged and lost.
 fn losses(rng: &mut Rng, lives: &[(u64, usize)], syncs: bool) -> Vec<String> {
     let (mut disk, mut from, mut losses) = (Disk::new(), Counts::new(), Vec::new());
     for &(ballast, count) in lives {
@@ -150,7 +153,7 @@ fn losses(rng: &mut Rng, lives: &[(u64, usize)], syncs: bool) -> Vec<String> {
             replay.play(&trace[..point]);
             let (left, has_luck) = (Disk::new(), syncs && rng.bool());
             replay.cut_power(&left.root(), has_luck.then_some(rng));
-            // Recovery changes the disk, and the next life is to do that itself.
+            // Recovery changes the disk, so the next run gets a copy that has not been recovered.
             disk = Disk::new();
             assert!(
                 Command::new("cp")

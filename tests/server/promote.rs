@@ -32,7 +32,7 @@ fn an_application_is_promoted_over_tls() {
     command.arg("serve").env("SSL_CERT_FILE", files.path("authority"));
     let source = Server::spawn(command);
     promote(&source, &target.url(), &writer).is(404);
-    // Large enough that a refusal comes before it has all been sent.
+    // The archive is so large that a refusal comes before it has all been sent.
     source.deploy("app.js", format!("{APP}{}", "\n".repeat(8 << 20))).ok();
     promote(&source, &target.url(), "wrong").fails(502, "refused the deploy with 401");
     promote(&source, &target.url(), &reader).fails(502, "needs the role writer");

@@ -1,4 +1,4 @@
-//! A place of its own for a test's shared store.
+//! Gives each test a PostgreSQL schema of its own for its store.
 
 use tokio_postgres::NoTls;
 
@@ -23,7 +23,7 @@ pub fn create(url: &str) -> String {
     format!("{url}?options=-csearch_path%3D{name}")
 }
 
-/// With `TEST_STORE` set to a database, every test runs on the shared store.
+/// With `TEST_STORE` set to a database, every test runs on the PostgreSQL store.
 pub fn of_this_run() -> Option<String> {
     std::env::var("TEST_STORE").ok().map(|url| create(&url))
 }

@@ -89,7 +89,7 @@ fn a_position_without_a_time_costs_no_row_after_a_restore() {
     site.act(&sink, "resume");
     site.produce("t", numbered(1..=10));
     site.reaches(&sink, 10);
-    // As an earlier release leaves the table.
+    // This leaves the table as an earlier release did.
     backup.restore(&mut site);
     database.session().run("DELETE FROM flowstead_offsets WHERE lane LIKE '%/time'");
     site.act(&sink, "resume");
@@ -113,7 +113,7 @@ fn a_database_that_is_restored_gets_the_rows_that_it_has_lost() {
     session.run("BEGIN IMMEDIATE");
     tables.iter().for_each(|table| drop(session.run(&format!("INSERT INTO {table} SELECT * FROM saved_{table}"))));
     session.run("COMMIT");
-    // It goes to one partition, and both must go back.
+    // The row goes to one partition, and the positions of both must go back.
     site.produce("t", numbered([21]));
     eventually(|| session.numbers("copy").len(), 21);
     holds(&site, &database, &sink, 1..=21);

@@ -9,7 +9,7 @@ use crate::harness::{Client, Server, eventually, lines, wait_for};
 
 pub struct Site {
     pub server: Server,
-    /// Under `/v0`.
+    /// A client for paths under `/v0`.
     api: Client,
     root: TempDir,
 }
@@ -82,7 +82,7 @@ pub fn deliver(folder: &Path, name: &str, content: impl AsRef<[u8]>) {
     std::fs::rename(folder.join(".upload"), folder.join(name)).unwrap();
 }
 
-/// Sorted, with hidden ones; none if there is no such folder.
+/// The sorted names in a folder, hidden ones included. A missing folder has none.
 pub fn names_in(folder: &Path) -> Vec<String> {
     let entries = folder.read_dir().into_iter().flatten();
     let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
@@ -114,9 +114,9 @@ pub fn assert_each_once(rows: &[Value], count: u64) {
     assert_eq!((wrong, numbers.len() as u64), (None, count));
 }
 
-/// For a client under `/v0`. A connector is known by its path.
+/// The Ohara requests, for a client under `/v0`. A connector is known by its path.
 impl Client {
-    /// Returns the id of what it has made.
+    /// Creates an object, and returns its id.
     #[track_caller]
     pub fn create(&self, collection: &str, body: Value) -> String {
         self.post(collection, body.to_string()).json()["id"].as_str().unwrap().to_owned()
@@ -164,19 +164,19 @@ impl Client {
         counters.iter().find(|found| found["name"] == counter).unwrap()["value"].as_u64().unwrap()
     }
 
-    /// Waits until it has handled exactly so many rows.
+    /// Waits until the connector has handled exactly `rows` rows.
     #[track_caller]
     pub fn reaches(&self, connector: &str, rows: u64) {
         eventually(|| self.count(connector, "rows"), rows);
     }
 
-    /// Waits until it has handled at least so many.
+    /// Waits until the connector has handled at least `rows` rows.
     #[track_caller]
     pub fn passes(&self, connector: &str, rows: u64) {
         wait_for("a connector to get on", || (self.count(connector, "rows") >= rows).then_some(()));
     }
 
-    /// Waits until it shows an error, and asserts its state and the cause.
+    /// Waits until the connector shows an error, and asserts its state and the cause.
     #[track_caller]
     pub fn suffers(&self, connector: &str, state: &str, cause: &str) {
         let shown =

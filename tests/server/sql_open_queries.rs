@@ -9,7 +9,7 @@ use crate::shell::Shell;
 use crate::sql::ENDLESS;
 use crate::users::{PASSWORD, key_for, log_in, secure_server};
 
-/// It adds a row each time that it runs.
+/// A statement that adds a row each time that it runs.
 const INSERT: &str = "INSERT INTO kv SELECT 'row ' || CAST(count(*) AS VARCHAR), 'v' FROM kv";
 
 fn listed(client: &Client, member: &str) -> Value {

@@ -6,7 +6,7 @@ use crate::harness::{Client, Response, Server, eventually};
 
 const FLOW: &str = "/apps/A/flows/F";
 
-/// Everything that it answers or sends names its version.
+/// An application that names its version in everything that it answers or sends.
 fn app(version: &str, init: &str) -> String {
     format!(
         r#"const version = "{version}";
@@ -107,7 +107,7 @@ fn the_old_version_goes_on_if_what_it_leaves_behind_stops_the_new_one() {
 
 #[test]
 fn a_version_that_fails_after_its_trials_is_undone_unless_that_would_repeat_events() {
-    // A trial can only ask the old version's service.
+    // The init check can only call the old version's service.
     let asking = |version| {
         let init = r#"if (await ctx.service("S").call() === version) throw new Error("only now");"#;
         app(version, init).replace("init(ctx)", "async init(ctx)")

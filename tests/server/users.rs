@@ -15,7 +15,7 @@ fn add_user(store: &[OsString], arguments: &[&str], input: &[u8]) -> Output {
     let mut command = Command::new(BINARY);
     command.args(["user", "add", "--password-stdin"]).args(store).args(arguments);
     let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    // It may refuse before it reads.
+    // The command may fail before it reads its input.
     let _ = process.stdin.take().unwrap().write_all(input);
     process.wait_with_output().unwrap()
 }
@@ -46,7 +46,7 @@ pub fn token_of(client: &Client, name: &str) -> String {
     try_log_in(client, name, PASSWORD).json()["access_token"].as_str().unwrap().to_owned()
 }
 
-/// The client that it returns has paths from the root.
+/// Logs in, and returns a client whose paths start at the root.
 #[track_caller]
 pub fn log_in(client: &Client, name: &str) -> Client {
     client.under("").bearing(&token_of(client, name))

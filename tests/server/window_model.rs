@@ -18,7 +18,7 @@ pub enum Shape {
     Sessions(i64),
 }
 
-/// The last is far ahead, and closes the windows of the others.
+/// Random events. The last is far ahead, and closes the windows of the others.
 pub fn events(random: &mut Rng, count: usize, disorder: i64) -> Vec<Event> {
     let mut now = 0;
     let mut event = |id| {

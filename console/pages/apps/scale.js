@@ -48,7 +48,7 @@ export function Scale({ url, name, instances }) {
   </div>`;
 }
 
-/** The same, where the number is not known yet. @param {{ url: string, name: string }} props */
+/** Like `Scale`, where the number of instances is not known yet. @param {{ url: string, name: string }} props */
 export function LoadedScale({ url, name }) {
   const { data } = useLoad(() => api.get(`${url}/instances`), [url], LIVE_MS);
   return data && html`<${Scale} url=${url} name=${name} instances=${data.instances ?? data.requested} />`;

@@ -13,7 +13,10 @@ import { hasUnsavedArguments } from "./arguments.js";
 /** @type {(programs: Program[], action: "start" | "stop") => Promise<void>} */
 export async function switchAll(programs, action) {
   const done = action === "start" ? "Started" : "Stopped";
-  /** The user may go to another namespace meanwhile, so each program is looked at first. @param {Program} program */
+  /**
+   * Resolves the program's URL before any request, since the user may switch namespaces meanwhile.
+   * @param {Program} program
+   */
   function change(program) {
     const url = programUrl(program);
     const isUnsaved = action === "start" && hasUnsavedArguments(url);

@@ -34,7 +34,10 @@ function asText(hex) {
 /** @type {(hex: string) => string} */
 const shown = (hex) => asText(hex) ?? `0x${hex}`;
 
-/** Where the dataset does not say, 8 bytes that are no text are a counter. @type {(hex: string, valueType?: string) => string} */
+/**
+ * Where the dataset does not say, 8 bytes that are no text are a counter.
+ * @type {(hex: string, valueType?: string) => string}
+ */
 function shownValue(hex, valueType) {
   if (valueType === "bytes") return `0x${hex}`;
   const isCounter = hex.length === 16 && (valueType === "counter" || asText(hex) === undefined);
@@ -94,7 +97,7 @@ export async function readPage({ name, type, properties }, prefix, cursor) {
     if (type === "timeseriesTable") return String(BigInt(`0x${hex}`) - 2n ** 63n);
     return type === "keyValueTable" || type === "objectStore" ? "Value" : shown(hex);
   }
-  // An object puts the names that look like numbers first.
+  // The columns are sorted here, since an object puts keys that look like numbers first.
   const rows = page.rows.map(({ row, columns }) => ({
     id: row,
     key: shown(row),

@@ -5,7 +5,7 @@ import { PROGRAM_KINDS, readTopics } from "../../lib/catalog.js";
 import { capitalized } from "../../lib/format.js";
 import { link } from "../../lib/route.js";
 
-/** By the word in a path. @type {Map<string, { label: string, icon: string }>} */
+/** The kinds of entity, by the word that names each in a path. @type {Map<string, { label: string, icon: string }>} */
 const KINDS = new Map(
   Object.entries({
     ...PROGRAM_KINDS,
@@ -72,8 +72,8 @@ export function describe(segments, names) {
   };
 }
 
-/** To all that has exactly this tag. @type {(tag: string) => string} */
+/** A link to all entities that have exactly this tag. @type {(tag: string) => string} */
 export const tagLink = (tag) => link(["metadata"], { tag });
 
-/** To all whose property has exactly this value. @type {(property: string, value: string) => string} */
+/** A link to all entities whose property has exactly this value. @type {(property: string, value: string) => string} */
 export const propertyLink = (property, value) => link(["metadata"], { property, value });

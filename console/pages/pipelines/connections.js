@@ -38,7 +38,10 @@ export async function readConnections() {
   return (await Promise.all(Object.keys(KINDS).map(ofKind))).flat();
 }
 
-/** Without what follows a `?` or stands before an `@`, which may be a password. @type {(connection: Connection) => string} */
+/**
+ * A connection's address, without what follows a `?` or stands before an `@`, which may be a password.
+ * @type {(connection: Connection) => string}
+ */
 export const addressOf = ({ url, uri, hostname, port }) =>
   (url ?? uri)?.replace(/\/\/.*@/, "//").replace(/[?;].*/, "") ?? `${hostname}:${port}`;
 

@@ -7,7 +7,9 @@ import { toJson } from "../../lib/json.js";
 
 /** @typedef {Record<string, any>} Settings by their keys; among edits, `null` stands for a secret that was not kept */
 
-/** No setting of the server, which deletes a file that it has read if there is no completed folder. */
+/**
+ * The key of a choice that only the form has. The server deletes a file that it has read if no completed folder is set.
+ */
 export const DELETES_FILES = "deletion of files";
 /** The settings that a stored connection stands for. A connector's own value wins over the connection's. */
 export const OF_CONNECTION = /^(ftp\.(hostname|port|user\..*)|hdfs\.url|(source|sink)\.db\..*)$/;
@@ -51,19 +53,25 @@ export function editable(connectorClass, { "tasks.max": numberOfTasks, topics = 
 export const changedKeys = (saved, edits) =>
   Object.keys(edits).filter((key) => edits[key] === null || textOf(edits[key]) !== textOf(saved[key]));
 
-/** What the form shows, and what is saved. @type {(connectorClass: ConnectorClass, saved: Settings, edits: Settings) => Settings} */
+/**
+ * What the form shows, and what is saved.
+ * @type {(connectorClass: ConnectorClass, saved: Settings, edits: Settings) => Settings}
+ */
 export function edited(connectorClass, saved, edits) {
   const settings = { ...saved, ...Object.fromEntries(Object.entries(edits).filter(([, value]) => value !== null)) };
   const folders = folderKeys(connectorClass);
   if (!folders) return settings;
   const { input, completed } = folders;
-  // A source leaves folders alone, and one within the input folder is allowed wherever that is.
+  // The default lies within the input folder: a source skips subfolders, and the path is allowed if the input is.
   const offered = isSet(settings[input]) ? `${String(settings[input]).replace(/\/+$/, "")}/completed` : "";
   const kept = edits[completed] ?? (saved[completed] || offered);
   return { ...settings, [completed]: settings[DELETES_FILES] ? "" : kept };
 }
 
-/** The edits after one more. @type {(connectorClass: ConnectorClass, saved: Settings, edits: Settings, changes: Settings) => Settings} */
+/**
+ * The edits with `changes` applied.
+ * @type {(connectorClass: ConnectorClass, saved: Settings, edits: Settings, changes: Settings) => Settings}
+ */
 export function withChanges(connectorClass, saved, edits, changes) {
   const all = { ...edits, ...changes };
   const changed = changedKeys(saved, all);
@@ -85,7 +93,10 @@ export function withoutSecrets({ definitions }, edits) {
   );
 }
 
-/** Empty settings are left out, so that they take their defaults. @type {(connectorClass: ConnectorClass, settings: Settings) => Settings} */
+/**
+ * Empty settings are left out, so that they take their defaults.
+ * @type {(connectorClass: ConnectorClass, settings: Settings) => Settings}
+ */
 function stored(connectorClass, { columns, numberOfTasks, [DELETES_FILES]: deletesFiles, ...rest }) {
   const folders = folderKeys(connectorClass);
   if (folders && !deletesFiles && isSet(rest[folders.input]) && !isSet(rest[folders.completed])) {
@@ -123,6 +134,9 @@ export function lostSecrets(edits) {
   return keys.length ? `The browser stores no secret, so what you typed in ${keys.join(", ")} is gone.` : "";
 }
 
-/** The keys of the settings that have been edited and not saved. @type {(connector: Connector, connectorClass?: ConnectorClass) => string[]} */
+/**
+ * The keys of the settings that have been edited and not saved.
+ * @type {(connector: Connector, connectorClass?: ConnectorClass) => string[]}
+ */
 export const unsavedKeys = (connector, connectorClass) =>
   connectorClass ? changedKeys(editable(connectorClass, connector.settings), readDraft(draftKey(connector)) ?? {}) : [];

@@ -8,16 +8,19 @@ import { explain, toneOf } from "../../ui/states.js";
 import { unsavedKeys } from "./edits.js";
 
 /** @typedef {import("./wiring.js").Member} Member */
-/** What became of a member when its pipeline was started or stopped. @typedef {{ member: Member, text: string, hasFailed?: boolean }} Outcome */
+/**
+ * What became of a member when its pipeline was started or stopped.
+ * @typedef {{ member: Member, text: string, hasFailed?: boolean }} Outcome
+ */
 
-/** The worst first. */
+/** The states of a member, with the worst first. */
 const STATES = ["failed", "retrying", "paused", "stopped", "running"];
 
 /** @type {(stage: Stage) => string} */
 export const stateOf = ({ state = "STOPPED", error }) =>
   state === "RUNNING" && error ? "retrying" : state.toLowerCase();
 
-/** The inputs that it has set aside, in words. @type {(stage: Stage) => string} */
+/** A stage's rejected files and dead letters, in words. @type {(stage: Stage) => string} */
 export const rejectsOf = ({ rejectedFiles, deadLetters }) =>
   [rejectedFiles && counted(rejectedFiles, "rejected file"), deadLetters && counted(deadLetters, "dead letter")]
     .filter(Boolean)
@@ -30,7 +33,7 @@ export const stageTone = (stage) =>
     : toneOf(stage.state, stage.error);
 
 /**
- * Of a connector or of a pipeline. It is green only while all of them run, and none has a problem or has set anything aside.
+ * The state of a connector or a pipeline. It is green only while all stages run, with no problem or rejected input.
  * @param {{ stages: Stage[] }} props
  */
 export function StageStatus({ stages }) {

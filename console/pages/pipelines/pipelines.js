@@ -91,7 +91,10 @@ function UnwiredLinks({ pipeline: { id, members, unlinked, unwired } }) {
   <//>`;
 }
 
-/** A flow that skips its inputs or fails its ticks still runs, and only the health tells. @type {(member: Member, health?: Health) => Member} */
+/**
+ * A flow that skips its inputs or fails its ticks still runs, and only the health tells.
+ * @type {(member: Member, health?: Health) => Member}
+ */
 function withProblems(member, health) {
   const { kind, app = "", flow = "" } = member;
   return kind === "streamApp"
@@ -119,7 +122,10 @@ function PipelineCard({ pipeline, health }) {
     // The page may have been left meanwhile.
     toast(`The pipeline ${name} failed to ${verb} ${failed.join(", ")}.`, "bad");
   }
-  /** The opposite button waits, or else the two would overtake each other. @type {(label: string, verb: "start" | "stop", isUseful: boolean) => View} */
+  /**
+   * The opposite button waits, or else the two would overtake each other.
+   * @type {(label: string, verb: "start" | "stop", isUseful: boolean) => View}
+   */
   const switcher = (label, verb, isUseful) =>
     (underWay ? underWay === verb : isUseful) &&
     html`<${Button}

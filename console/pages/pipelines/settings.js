@@ -1,5 +1,6 @@
 // A connector's form, made from the definitions that the server gives for its class. Like the server, it takes
-// settings that are incomplete; starting the connector checks them. Whatever is set is either in view, or named in view.
+// settings that are incomplete; starting the connector checks them. Whatever is set is either in view, or named in
+// view.
 
 import { readTopics } from "../../lib/catalog.js";
 import { useDraft } from "../../lib/draft.js";
@@ -34,7 +35,7 @@ import { readConnectors, readWorkers } from "./stages.js";
 /** @typedef {{ connectorClass: ConnectorClass, connector?: Connector }} FormProps */
 
 const CREATES_TABLE = "sink.auto.create";
-/** Optional settings that a user should decide on, and so need no looking for. */
+/** Optional settings that a user should decide on, and that are therefore always in view. */
 const PROMINENT = /^(connector\.name|columns|(ftp\.)?completed\.folder|sink\.auto\.create|webhook\.authorization)$/;
 /** Stored keys that have no control, and are not unknown either. */
 const IMPLIED = ["connector.class", "workerClusterName", DELETES_FILES];
@@ -49,7 +50,10 @@ async function readChoices() {
   return { topics, connections, roots, names: connectors.map(({ name }) => name) };
 }
 
-/** A connector without a name would go by its id. @type {(connectorClass: ConnectorClass, taken: string[]) => Settings} */
+/**
+ * A connector without a name would go by its id.
+ * @type {(connectorClass: ConnectorClass, taken: string[]) => Settings}
+ */
 function presets({ shortName, definitions }, taken) {
   let name = shortName;
   for (let number = 2; taken.includes(name); number++) name = `${shortName} ${number}`;

@@ -7,7 +7,10 @@ import { link } from "../../lib/route.js";
 /** @type {(stage: Stage, name: string) => number | undefined} */
 export const counter = ({ metrics }, name) => metrics.counters.find((counter) => counter.name === name)?.value;
 
-/** With its rows per second, once it has been seen twice. @type {<T extends Stage>(stage: T) => T & { rate?: number }} */
+/**
+ * A stage with its rows per second, which is known once it has been read twice.
+ * @type {<T extends Stage>(stage: T) => T & { rate?: number }}
+ */
 export function measured(stage) {
   const rows = counter(stage, "rows");
   return { ...stage, rate: rows === undefined ? undefined : growth(stage.id, rows) };
@@ -25,7 +28,10 @@ export const readWorkers = async () => (await api.get(scoped`/v0/workers`))[0];
 
 export const readClasses = async () => (await readWorkers()).connectors;
 
-/** A class goes by its short name, its full name, or the end of that. @type {(classes: ConnectorClass[], name?: string) => ConnectorClass | undefined} */
+/**
+ * A class goes by its short name, its full name, or the end of that.
+ * @type {(classes: ConnectorClass[], name?: string) => ConnectorClass | undefined}
+ */
 export const findClass = (classes, name) =>
   classes.find(({ shortName, className }) => shortName === name || `.${className}`.endsWith(`.${name}`));
 
@@ -34,7 +40,7 @@ export function stageLink({ id, kind, app = "", flow = "" }) {
   return kind === "streamApp" ? link(["apps", app, "flows", flow]) : link(["connectors", id]);
 }
 
-/** The tab that lists what it has set aside. @param {Stage} stage */
+/** A link to the tab that lists a stage's rejected files or dead letters. @param {Stage} stage */
 export function rejectsLink({ id, kind, app = "", flow = "", rejectedFiles }) {
   if (kind === "streamApp") return link(["apps", app, "flows", flow, "dead-letters"]);
   return link(["connectors", id], { tab: rejectedFiles ? "rejected-files" : "dead-letters" });

@@ -1,4 +1,5 @@
-// What a pipeline's members read and write. The links that a pipeline stores only describe that, and can be out of date.
+// What a pipeline's members read and write. The links that a pipeline stores only describe that, and can be out of
+// date.
 
 import { api, scoped, tolerate } from "../../lib/api.js";
 import { findTopic, readTopics } from "../../lib/catalog.js";
@@ -26,7 +27,10 @@ const channels = (topics, names) =>
     }),
   );
 
-/** A flow declares its inputs, of which `topic:from` is only one. @type {(app: StreamApp, topics: Topic[]) => Promise<Member>} */
+/**
+ * A flow declares its inputs, of which `topic:from` is only one.
+ * @type {(app: StreamApp, topics: Topic[]) => Promise<Member>}
+ */
 async function wireApp(app, topics) {
   /** @type {{ flowlets: Flowlet[] } | undefined} */
   const flow = await api.get(scoped`/apps/${app.app ?? ""}/flows/${app.flow ?? ""}`).catch(tolerate(404));
@@ -65,7 +69,10 @@ const linksOf = (members) =>
     ...writes.map((channel) => ({ from: id, to: channel.id })),
   ]);
 
-/** The `flows` to store, which can name no stream. @type {(members: Member[], unlinked?: Channel[]) => Pipeline["flows"]} */
+/**
+ * The `flows` to store, which can name no stream.
+ * @type {(members: Member[], unlinked?: Channel[]) => Pipeline["flows"]}
+ */
 export function flowsOf(members, unlinked = []) {
   const ids = (/** @type {Channel[]} */ all) => all.filter(({ type }) => type === "topic").map(({ id }) => id);
   const flows = members.flatMap(({ id, reads, writes }) => [
@@ -82,7 +89,7 @@ export function flowsOf(members, unlinked = []) {
  */
 export function wired({ id, name, flows, objects }, all) {
   const stages = new Map(objects.map((stage) => [stage.id, stage]));
-  // The pipeline alone tells that a connector's class is unknown.
+  // Only the pipeline's own record tells that a connector's class is unknown.
   const members = all
     .filter((member) => stages.has(member.id))
     .map((member) => (member.kind === "connector" ? { ...member, error: stages.get(member.id)?.error } : member));

@@ -38,7 +38,7 @@ export class Query {
   /**
    * @param {string} queriesUrl
    * @param {string} text
-   * @param {string} [key] with that of an earlier submission, it gives that one's query
+   * @param {string} [key] an idempotency key; repeating one gives the earlier submission's query
    */
   static async submit(queriesUrl, text, key) {
     const headers = key ? { "Idempotency-Key": key } : undefined;

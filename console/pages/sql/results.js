@@ -1,4 +1,4 @@
-// What a run has come to: its progress, its rows, or how it ended.
+// The state of a query's run: its progress, its rows, or how it ended.
 
 import { count, counted, moment } from "../../lib/format.js";
 import { html } from "../../lib/view.js";
@@ -15,7 +15,10 @@ const ZONE_OFFSET = /:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)/;
 
 /** @typedef {import("./runs.js").Run} Run */
 
-/** A timestamp is in UTC unless the query gave it a zone, which each value then names. @type {(type: string, values: unknown[]) => string} */
+/**
+ * A timestamp is in UTC unless the query gave it a zone, which each value then names.
+ * @type {(type: string, values: unknown[]) => string}
+ */
 function typeNote(type, values) {
   const name = type.toLowerCase().replace(/<.*/, "");
   if (type === "BINARY") return `${name}, base64`;

@@ -79,7 +79,7 @@ async function execute({ text, key, startedMs }, isRepeat) {
   }
 }
 
-/** Tells how an insert has ended to someone who looks at something else. @param {Run} run */
+/** Tells a user who is looking at something else how an insert has ended. @param {Run} run */
 function announce(run) {
   if (!mayWrite(run.text) || run.user !== session.value.user) return;
   if (route.value.segments[0] === "sql" && isOf(run, parameter("q"))) return;

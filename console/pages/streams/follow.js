@@ -4,17 +4,17 @@ import { api, request } from "../../lib/api.js";
 import { parseJson } from "../../lib/json.js";
 
 export const EVENTS_KEPT = 100;
-/** Between two deliveries, and between two connections. */
+/** The pause between two deliveries, and between two connections. */
 const DELIVERY_MS = 200;
 const RETRY_MS = 1000;
-/** With more than this between two deliveries, the tail lets go and picks up again near the end. */
+/** If more than this arrives between two deliveries, the tail disconnects and resumes near the end. */
 const FLOOD_CHARACTERS = 512 * 1024;
 
 /**
  * Delivers the latest events and then new ones, until the signal aborts. No event comes twice or out of order, but
  * a stream that is faster than anyone can read has gaps.
  * @param {object} tail
- * @param {string} tail.url the stream's
+ * @param {string} tail.url the stream's URL
  * @param {Long} tail.generation the server refuses the tail of a later stream of the same name
  * @param {number} tail.from the lowest offset that is wanted
  * @param {AbortSignal} tail.signal

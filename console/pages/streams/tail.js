@@ -18,11 +18,17 @@ function body(event) {
   return html`<${Value} text=${bodyOf(event)} />${headers.length > 0 && html`<${Chips} items=${headers} />`}`;
 }
 
-/** A stream that was restored from a backup gives out offsets again. @type {(known: StreamEvent[], more: StreamEvent[]) => StreamEvent[]} */
+/**
+ * Adds new events, which replace known ones at their offsets, since a restored stream reuses offsets.
+ * @type {(known: StreamEvent[], more: StreamEvent[]) => StreamEvent[]}
+ */
 const joined = (known, more) =>
   [...more.toReversed(), ...known.filter(({ offset }) => offset < more[0].offset)].slice(0, EVENTS_KEPT);
 
-/** It follows one generation of the stream, which must be its key. @param {{ url: string, info: StreamInfo }} props */
+/**
+ * Follows one generation of the stream, so the generation must be the component's `key`.
+ * @param {{ url: string, info: StreamInfo }} props
+ */
 export function Tail({ url, info: { generation, startOffset } }) {
   const [events, setEvents] = useState(/** @type {StreamEvent[]} */ ([]));
   const [link, setLink] = useState(/** @type {{ isUp?: boolean, error?: unknown }} */ ({}));

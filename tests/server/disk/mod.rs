@@ -34,7 +34,7 @@ impl Disk {
         disk
     }
 
-    /// A file beside the disk.
+    /// The path of a file that is not on the simulated disk.
     pub fn aside(&self, name: &str) -> PathBuf {
         self.0.path().canonicalize().unwrap().join(name)
     }
@@ -47,7 +47,7 @@ impl Disk {
         self.root().join("data")
     }
 
-    /// A server without the shim.
+    /// The command for a server without the shim.
     pub fn command(&self, flags: &[&str]) -> Command {
         let mut command = Command::new(BINARY);
         command.arg("serve").args(flags).arg("--data-dir").arg(self.data_dir());
@@ -83,7 +83,7 @@ impl Disk {
     }
 }
 
-/// At any depth.
+/// The files under `path`, at any depth.
 pub fn files_in(path: &Path) -> Vec<PathBuf> {
     match path.read_dir() {
         Ok(entries) => entries.flatten().flat_map(|entry| files_in(&entry.path())).collect(),

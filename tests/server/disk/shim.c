@@ -60,7 +60,7 @@ static int fails(const char *call) {
 
 static int is_dots(const char *name) { return !strcmp(name, ".") || !strcmp(name, ".."); }
 
-// Takes the descriptor.
+// The bytes used under the folder `fd`, which this function closes.
 static long long used_bytes(int fd) {
   long long sum = 0;
   struct stat status;
@@ -75,14 +75,14 @@ static long long used_bytes(int fd) {
 }
 
 // Returns 0 if the disk has no capacity of its own.
-static int measure(long long *capacity, long long *room) {
+static int measure(long long *capacity, long long *available) {
   FILE *file = open_control("capacity");
   if (!file) return 0;
   int is_read = fscanf(file, "%lld", capacity) == 1;
   fclose(file);
   if (!is_read) return 0;
   long long used = used_bytes(open(root, O_RDONLY | O_CLOEXEC));
-  *room = used < *capacity ? *capacity - used : 0;
+  *available = used < *capacity ? *capacity - used : 0;
   return 1;
 }
 
@@ -131,11 +131,11 @@ static void list_parent(char *path) {
 static ssize_t put(int fd, const void *bytes, size_t length, off_t offset) {
   char path[PATH_MAX];
   struct stat status;
-  long long capacity, room;
+  long long capacity, available;
   long call = offset < 0 ? SYS_write : SYS_pwrite64;
   if (!is_ours(fd, path, &status)) return syscall(call, fd, bytes, length, offset);
   if (fails("write")) return -1;
-  if (measure(&capacity, &room) && room < (long long)length) {
+  if (measure(&capacity, &available) && available < (long long)length) {
     errno = ENOSPC;
     return -1;
   }
@@ -203,9 +203,9 @@ int unlink(const char *path) {
 }
 
 int fstatvfs(int fd, struct statvfs *found) {
-  long long capacity = 1LL << 40, room = capacity;
+  long long capacity = 1LL << 40, available = capacity;
   (void)fd;
-  measure(&capacity, &room);
-  *found = (struct statvfs){.f_frsize = 1, .f_blocks = capacity, .f_bavail = room};
+  measure(&capacity, &available);
+  *found = (struct statvfs){.f_frsize = 1, .f_blocks = capacity, .f_bavail = available};
   return 0;
 }

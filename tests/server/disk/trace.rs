@@ -19,7 +19,7 @@ type Listing = Vec<(u64, bool, String)>;
 struct File {
     synced: Vec<u8>,
     size: usize,
-    /// By their offsets.
+    /// The writes since the last sync, each with its offset.
     unsynced: Vec<(usize, Vec<u8>)>,
 }
 
@@ -29,7 +29,7 @@ pub struct Replay {
     files: HashMap<u64, File>,
     /// The last listing that was synced, and those since.
     folders: HashMap<u64, Vec<Listing>>,
-    /// How much of the trace it has played.
+    /// The bytes of the trace that have been played.
     played: usize,
 }
 
@@ -40,7 +40,7 @@ pub struct Record<'a> {
     /// A write's offset, a file's size, or whether a listing is synced.
     number: usize,
     bytes: &'a [u8],
-    /// The length of the trace with it.
+    /// The offset in the trace at which this record ends.
     pub end: usize,
 }
 
@@ -55,7 +55,7 @@ pub fn records(trace: &[u8], mut end: usize) -> impl Iterator<Item = Record<'_>>
 }
 
 impl Replay {
-    /// All that is there now counts as synced.
+    /// Starts from the files under `root`, which all count as synced.
     pub fn of(root: &Path) -> Self {
         let mut replay = Self::default();
         replay.root = replay.take_in(root);
