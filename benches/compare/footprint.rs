@@ -14,7 +14,7 @@ const IDLE: Duration = Duration::from_secs(10);
 const FLOW: &str = "/apps/Sums/flows/Two";
 
 fn idle_cpu_percent(server: &Flowstead) -> Result<f64> {
-    Ok(100.0 * server.process.cpu_share(IDLE)?)
+    Ok(100.0 * server.process.cores_used(IDLE)?)
 }
 
 pub fn backlog(_: &Options) -> Result {

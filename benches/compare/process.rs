@@ -131,7 +131,7 @@ impl Process {
     }
 
     /// Waits for `time`, and returns how many cores the process used meanwhile.
-    pub fn cpu_share(&self, time: Duration) -> Result<f64> {
+    pub fn cores_used(&self, time: Duration) -> Result<f64> {
         let before = self.cpu_time()?;
         std::thread::sleep(time);
         Ok(self.cpu_time()?.saturating_sub(before).as_secs_f64() / time.as_secs_f64())

@@ -69,7 +69,7 @@ pub fn against_sqlite(options: &Options) -> Result {
     };
     let expected = in_sqlite()?;
     // The server is busy until it has folded the inserted rows into the dataset.
-    wait_for("the server to rest", Duration::ZERO, || Ok(server.process.cpu_share(REST)? < 0.02))?;
+    wait_for("the server to rest", Duration::ZERO, || Ok(server.process.cores_used(REST)? < 0.02))?;
 
     let checked = |(rows, ms): (Vec<Value>, f64)| check("groups", &rows, &expected).map(|()| ms);
     let name = format!("group-by, SQLite {}", rusqlite::version());

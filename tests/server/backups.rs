@@ -28,12 +28,12 @@ fn restored(shell: &Shell, file: &str) -> Server {
 }
 
 #[test]
-fn a_backup_under_load_is_of_one_moment_and_its_programs_go_on() {
+fn a_backup_under_load_is_one_snapshot_and_its_programs_go_on() {
     let server = Server::running(LEDGER);
     let shell = Shell::new(server.url());
     ledger::stays_exact(&[server.client()], "entries", |load| {
         for file in ["first", "second"] {
-            load.get_on(&server, 500);
+            load.wait_for_progress(&server, 500);
             assert_says(&shell.run(&format!("backup {file}")).ok(), "Saved");
         }
     });
@@ -99,7 +99,7 @@ fn a_clusters_backup_is_restored_as_another_cluster_or_as_one_server() {
     let shell = Shell::new(nodes[1].url());
     nodes[0].launch(LEDGER);
     ledger::stays_exact(&nodes.each_ref().map(Server::client), "entries", |load| {
-        load.get_on(&nodes[0], 500);
+        load.wait_for_progress(&nodes[0], 500);
         shell.run("backup b").ok();
     });
     shell.run(&format!("restore b --store '{copy}'")).ok();

@@ -52,7 +52,7 @@ fn an_event_is_stored_without_its_content_encoding() {
 }
 
 #[test]
-fn a_packed_body_that_is_damaged_or_too_large_adds_nothing() {
+fn a_compressed_body_that_is_damaged_or_too_large_adds_nothing() {
     let server = with_stream(&["--event-bytes-max", "100000"]);
     let send = |coding, body: &[u8]| server.request("POST", "/streams/s", &[("Content-Encoding", coding)], body);
     send("gzip", &gzip([0; 100_001])).fails(413, "unpacks to more than 100000 bytes (event_bytes_max)");
@@ -68,7 +68,7 @@ fn a_packed_body_that_is_damaged_or_too_large_adds_nothing() {
 }
 
 #[test]
-fn every_route_takes_a_packed_body() {
+fn every_route_takes_a_compressed_body() {
     let (server, packed) = (Server::start(), ("Content-Encoding", "gzip"));
     let app = r#"export default { name: "A", procedures: { P: { methods: { echo: (args) => args } } },
       services: { S: { runnables: { r: { handle: (request) => [request.text(), request.headers["content-encoding"]] } } } } };"#;

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::harness::{Client, Server, wait_for};
-use crate::peers::{Link, Relay, provided};
+use crate::peers::{Relay, RelayState, provided};
 use crate::site::Site;
 
 pub const TOKEN: &str = "a-secret-token";
@@ -117,13 +117,13 @@ impl Broker {
 
     pub fn go_down(&mut self) {
         match &self.relay {
-            Some(relay) => relay.set(Link::Down),
+            Some(relay) => relay.set(RelayState::Down),
             None => self.nodes.iter_mut().for_each(Node::kill),
         }
     }
 
     pub fn come_back(&mut self) {
-        self.relay.iter().for_each(|relay| relay.set(Link::Up));
+        self.relay.iter().for_each(|relay| relay.set(RelayState::Up));
         self.nodes.iter_mut().filter(|node| node.process.is_none()).for_each(Node::start);
     }
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::broker_servers::{Broker, TOKEN};
 use crate::harness::{Client, Server, eventually, lines, wait_for};
 use crate::nodes::{new_store, nodes};
-use crate::peers::{Link, Relay};
+use crate::peers::{Relay, RelayState};
 use crate::site::{Site, assert_each_once, columns, merged, numbered, published_rows};
 use crate::users::{key_for, log_in, secure_server};
 
@@ -69,7 +69,7 @@ fn gauge(site: &Site, name: &str) -> String {
 #[test]
 fn a_broker_that_is_malformed_or_silent_is_not_stored() {
     let (site, relay) = (Site::with(|_| Server::with(&["--broker-timeout-ms", "300"])), Relay::to(0));
-    relay.set(Link::Silent);
+    relay.set(RelayState::Silent);
     let broker = json!({"name": "b", "kind": "kafka", "addresses": [format!("127.0.0.1:{}", relay.port)]});
     for (change, status, cause) in [
         (json!({"kind": "pulsar"}), 400, "or \\\"nats\\\""),
@@ -394,7 +394,7 @@ fn a_broker_is_given_new_addresses_and_outlives_its_namespace() {
     .ok();
     site.get("/brokers/b").is(404);
     let topic = api.broker_topic("t", json!({}));
-    relay.set(Link::Down);
+    relay.set(RelayState::Down);
     api.produce("t", numbered([0]));
     api.delete(&topic).is(502);
     api.put("/brokers/b", broker.record().to_string()).ok();

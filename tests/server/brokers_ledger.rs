@@ -80,7 +80,7 @@ fn booked(site: &Site) -> u64 {
 }
 
 /// Waits until more than a whole backlog has been booked, and leaves the producer free to send another.
-fn get_on(site: &Site, progress: &Progress) {
+fn wait_for_progress(site: &Site, progress: &Progress) {
     let goal = booked(site) + BACKLOG_MAX + 500;
     wait_for("the ledger to get on", || {
         let booked = booked(site);
@@ -107,24 +107,24 @@ fn stays_exact(mut broker: Broker, replications: u32) -> usize {
         std::thread::scope(|scope| {
             let outsider = scope.spawn(|| write_from_outside(&broker, 0));
             while !outsider.is_finished() {
-                get_on(&site, &progress);
+                wait_for_progress(&site, &progress);
             }
         });
         for _ in 0..3 {
-            get_on(&site, &progress);
+            wait_for_progress(&site, &progress);
             site.server.crash();
         }
         if replications > 1 {
-            get_on(&site, &progress);
+            wait_for_progress(&site, &progress);
             broker.kill_leader_of("entries");
         }
-        get_on(&site, &progress);
+        wait_for_progress(&site, &progress);
         broker.go_down();
         progress.allowed.fetch_add(BACKLOG_MAX, SeqCst);
         wait_for("the outage to show", || site.get(&topics[0]).json()["error"].is_string().then_some(()));
         site.server.crash();
         broker.come_back();
-        get_on(&site, &progress);
+        wait_for_progress(&site, &progress);
         drop(finish);
         producer.join().unwrap()
     });

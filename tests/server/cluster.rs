@@ -58,7 +58,7 @@ fn a_change_on_one_node_shows_at_once_on_the_others() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn a_new_node_takes_a_share_and_metrics_logs_and_the_monitor_cover_all() {
+fn a_new_node_takes_over_instances_and_metrics_logs_and_the_monitor_cover_all_nodes() {
     let store = new_store();
     let first = node(&store, &[]);
     first.launch(APP);
@@ -209,7 +209,7 @@ fn a_migrated_directory_goes_on_where_it_was() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn a_draft_does_not_join_the_cluster_that_a_variable_names() {
+fn dev_does_not_join_the_cluster_that_a_variable_names() {
     let (store, shell) = (new_store(), Shell::new(""));
     let server = node(&store, &[]);
     shell.run("new draft").ok();

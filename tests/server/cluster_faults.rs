@@ -48,7 +48,7 @@ fn ledger_on_three_nodes(mut broker: Option<Broker>) {
             spreads_over(FLOW, nodes.each_ref());
             order(&mut nodes, round % 2 == 0);
             let [victim, witness, _] = &mut nodes;
-            faults_in_flight += u32::from(load.get_on(witness, rng.u64(100..400)));
+            faults_in_flight += u32::from(load.wait_for_progress(witness, rng.u64(100..400)));
             if let Some(broker) = broker.as_mut().filter(|_| round == 5) {
                 broker.kill_leader_of("entries");
             }
@@ -56,13 +56,13 @@ fn ledger_on_three_nodes(mut broker: Option<Broker>) {
                 0 => {
                     victim.kill();
                     eventually(|| members(witness), 2);
-                    load.get_on(witness, 2000);
+                    load.wait_for_progress(witness, 2000);
                     victim.revive();
                 }
                 1 => {
                     victim.signal(libc::SIGSTOP);
                     eventually(|| members(witness), 2);
-                    load.get_on(witness, 2000);
+                    load.wait_for_progress(witness, 2000);
                     victim.signal(libc::SIGCONT);
                     eventually(|| members(witness), 3);
                 }
@@ -76,7 +76,7 @@ fn ledger_on_three_nodes(mut broker: Option<Broker>) {
                 3 => {
                     assert!(victim.terminate().success());
                     assert_eq!(members(witness), 2);
-                    load.get_on(witness, 2000);
+                    load.wait_for_progress(witness, 2000);
                     victim.revive();
                 }
                 _ => {

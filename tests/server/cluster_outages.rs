@@ -87,7 +87,7 @@ fn a_node_is_not_ready_while_its_database_is_read_only_and_writes_again_afterwar
     let (standby, relay) = (primary.start_standby(), Relay::to(primary.port));
     let server = node(&format!("postgres://tester@127.0.0.1:{}/postgres", relay.port), &[]);
     server.put("/streams/s", "").ok();
-    let suffers_and_recovers = |mend: &dyn Fn(), body: &str| {
+    let fails_and_recovers = |mend: &dyn Fn(), body: &str| {
         eventually(|| server.under("").get("/readyz").text().contains("read-only"), true);
         send_once(&server, body).is(503);
         mend();
@@ -96,9 +96,9 @@ fn a_node_is_not_ready_while_its_database_is_read_only_and_writes_again_afterwar
     };
     relay.point_at(standby.port);
     // The connections that reach the standby are not cut.
-    suffers_and_recovers(&|| relay.point_new_connections_at(primary.port), "one");
+    fails_and_recovers(&|| relay.point_new_connections_at(primary.port), "one");
     primary.set("default_transaction_read_only", "on");
-    suffers_and_recovers(&|| primary.set("default_transaction_read_only", "off"), "two");
+    fails_and_recovers(&|| primary.set("default_transaction_read_only", "off"), "two");
     assert_eq!(server.bodies("s"), json!(["one", "two"]));
 }
 

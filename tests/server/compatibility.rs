@@ -1,5 +1,5 @@
-//! Data of each released format opens whole. `tests/formats/N` has a backup and a data directory of format N, with every
-//! kind of record. They are never written again: a new format adds a folder, with
+//! Data of each released format opens whole. `tests/formats/N` has a backup and a data directory of format N, with
+//! every kind of record. They are never written again: a new format adds a folder, with
 //! `TEST_FORMAT=tests/formats/N TEST_COMMAND="cargo test write_a_format -- --ignored" scripts/test-integration`.
 
 use std::path::Path;

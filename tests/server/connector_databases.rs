@@ -138,7 +138,11 @@ fn a_sink_may_create_its_table_from_the_first_rows(site: &mut Site, database: &D
     let more = json!({"sink.auto.create": true, "sink.key.columns": "id"});
     let keyless = site.topic("keyless", 1);
     site.produce(&keyless, numbered(0..1));
-    site.suffers(&site.connect(database.connector(site, "sink", &keyless, "other", more)), "FAILED", "names \"id\"");
+    site.wait_for_error(
+        &site.connect(database.connector(site, "sink", &keyless, "other", more)),
+        "FAILED",
+        "names \"id\"",
+    );
 }
 
 fn a_missing_table_fails_the_connector(site: &mut Site, database: &Database) {
@@ -146,7 +150,9 @@ fn a_missing_table_fails_the_connector(site: &mut Site, database: &Database) {
     session.run("CREATE TABLE other (n INTEGER)");
     let [source, sink] =
         ["source", "sink"].map(|side| site.connect(database.connector(site, side, &topic, "t", json!({}))));
-    [&source, &sink].iter().for_each(|connector| site.suffers(connector, "FAILED", "the table \"t\" does not exist"));
+    [&source, &sink]
+        .iter()
+        .for_each(|connector| site.wait_for_error(connector, "FAILED", "the table \"t\" does not exist"));
     session.run("CREATE TABLE t (at INTEGER)");
     session.run("INSERT INTO t VALUES (1), (1)");
     assert_eq!(site.act(&source, "start")["state"], "RUNNING");
@@ -183,6 +189,6 @@ fn tls_is_used_when_the_url_asks_and_the_certificate_is_checked() {
             (site.connect(database.connector(site, "sink", &topic, "t", more)), database)
         };
         trusting.reaches(&sink(&trusting).0, 1);
-        doubting.suffers(&sink(&doubting).0, "RUNNING", "certificate");
+        doubting.wait_for_error(&sink(&doubting).0, "RUNNING", "certificate");
     }
 }

@@ -90,13 +90,13 @@ fn a_file_whose_move_fails_is_not_read_again() {
     wait_for("the completed folder", || fs::remove_dir(site.path("done")).ok());
     fs::write(site.path("done"), "a file in the folder's place").unwrap();
     site.drop_file("a.csv", "n\n0\n1\n");
-    site.suffers(&source, "RUNNING", "file a.csv");
+    site.wait_for_error(&source, "RUNNING", "file a.csv");
     fs::rename(site.path("in/a.csv"), site.path("away")).unwrap();
     eventually(|| site.get(&source).json().get("error").cloned(), None);
     fs::rename(site.path("away"), site.path("in/a.csv")).unwrap();
-    site.suffers(&source, "RUNNING", "file a.csv");
+    site.wait_for_error(&source, "RUNNING", "file a.csv");
     site.server.crash();
-    site.suffers(&source, "RUNNING", "done");
+    site.wait_for_error(&source, "RUNNING", "done");
     fs::File::options().append(true).open(site.path("in/a.csv")).unwrap().write_all(b"2\n").unwrap();
     fs::remove_file(site.path("done")).unwrap();
     eventually(|| names_in(&site.path("done")), ["a.csv"]);
@@ -186,7 +186,7 @@ fn local_paths_stay_within_the_roots() {
     eventually(|| names_in(&site.path("in")), ["a.csv"]);
     assert_eq!(site.topic_rows("t"), [json!({"n": "2"})]);
     let missing = site.folder_source(&topic, json!({"input.folder": site.path("missing")}));
-    site.suffers(&site.connect(missing), "FAILED", "does not exist");
+    site.wait_for_error(&site.connect(missing), "FAILED", "does not exist");
 }
 
 #[test]

@@ -92,7 +92,7 @@ fn an_ftp_folder_that_may_not_be_read_shows_as_an_error_until_it_may() {
     let site = Site::start();
     for answers in [pyftpdlib, old, proftpd, vsftpd] {
         let (source, ftp) = ftp_source(&site, answers);
-        site.suffers(&source, "RUNNING", "/in: Connection error: the folder can't be listed");
+        site.wait_for_error(&source, "RUNNING", "/in: Connection error: the folder can't be listed");
         ftp.lock().unwrap().answers = |command| if command == "FEAT" { Err(WITH_MLSD) } else { Ok("") };
         eventually(|| error_of(&site, &source), None);
     }
@@ -133,7 +133,7 @@ fn an_ftp_file_that_is_listed_and_withheld_shows_as_an_error() {
     let site = Site::start();
     for answers in [with_path, without_nlst] {
         let (source, _ftp) = ftp_source(&site, answers);
-        site.suffers(&source, "RUNNING", "file a.csv: the FTP server lists it, but refuses to tell its size");
+        site.wait_for_error(&source, "RUNNING", "file a.csv: the FTP server lists it, but refuses to tell its size");
     }
 }
 
@@ -142,7 +142,7 @@ fn a_local_folder_that_cannot_be_listed_shows_as_an_error() {
     let site = Site::start();
     std::fs::write(site.path("file"), "").unwrap();
     let source = site.connect(site.folder_source(&site.topic("t", 1), json!({"input.folder": site.path("file")})));
-    site.suffers(&source, "RUNNING", "Not a directory");
+    site.wait_for_error(&source, "RUNNING", "Not a directory");
 }
 
 #[test]
@@ -168,5 +168,9 @@ fn a_404_that_is_not_from_webhdfs_does_not_mean_that_a_file_is_gone() {
     let topic = site.topic("t", 1);
     site.produce(&topic, numbered([0]));
     let more = json!({"hdfs.url": format!("webhdfs://127.0.0.1:{port}"), "flush.line.count": 1});
-    site.suffers(&site.connect(merged([settings("hdfs-sink", &topic), more])), "RUNNING", "does not come from WebHDFS");
+    site.wait_for_error(
+        &site.connect(merged([settings("hdfs-sink", &topic), more])),
+        "RUNNING",
+        "does not come from WebHDFS",
+    );
 }

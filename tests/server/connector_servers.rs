@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use crate::connector_files::wide_csv;
 use crate::databases::{Database, Engine};
 use crate::harness::{Server, eventually};
-use crate::peers::{Link, PASSWORD, Relay, USER, provided, provided_port};
+use crate::peers::{PASSWORD, Relay, RelayState, USER, provided, provided_port};
 use crate::site::{
     Site, assert_each_once, columns, deliver, merged, names_in, numbered, published_rows, quick_polls, settings,
 };
@@ -52,10 +52,10 @@ impl Ftp {
 
 /// Takes the relay down, runs `meanwhile`, and brings the relay up once the connector has noticed.
 fn outage(site: &Site, relay: &Relay, connector: &str, meanwhile: impl FnOnce()) {
-    relay.set(Link::Down);
+    relay.set(RelayState::Down);
     meanwhile();
-    site.suffers(connector, "RUNNING", "");
-    relay.set(Link::Up);
+    site.wait_for_error(connector, "RUNNING", "");
+    relay.set(RelayState::Up);
 }
 
 #[test]
@@ -152,12 +152,16 @@ fn a_wrong_password_or_a_silent_server_shows_in_the_status() {
     };
     let wrong = sinks(json!({"sink.db.password": "mistyped", "ftp.user.password": "mistyped"}));
     for (sink, cause) in wrong.iter().zip(["password authentication failed", "Access denied", "530"]) {
-        site.suffers(sink, "RUNNING", cause);
+        site.wait_for_error(sink, "RUNNING", cause);
         site.act(sink, "stop");
     }
     assert!(!site.server.log().contains("mistyped"));
-    databases.iter().flat_map(|database| &database.relay).chain([&ftp.relay]).for_each(|relay| relay.set(Link::Silent));
-    sinks(json!({})).iter().for_each(|sink| site.suffers(sink, "RUNNING", "has not answered for 5000 ms"));
+    databases
+        .iter()
+        .flat_map(|database| &database.relay)
+        .chain([&ftp.relay])
+        .for_each(|relay| relay.set(RelayState::Silent));
+    sinks(json!({})).iter().for_each(|sink| site.wait_for_error(sink, "RUNNING", "has not answered for 5000 ms"));
 }
 
 fn from_webhdfs(path: &str, operation: &str) -> Option<String> {

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::harness::{Server, eventually, wait_for};
 use crate::kiji;
-use crate::peers::{Link, Relay, Webhook};
+use crate::peers::{Relay, RelayState, Webhook};
 use crate::site::{Site, assert_each_once, merged, numbered, settings};
 
 fn webhook(topic: &str, port: u16) -> Value {
@@ -18,7 +18,7 @@ fn a_repeated_request_has_the_same_rows_and_key() {
     let topic = site.topic("t", 1);
     site.produce(&topic, numbered(0..3));
     let sink = site.connect(webhook(&topic, hook.port));
-    site.suffers(&sink, "RUNNING", "503 Service Unavailable: for POST /******** HTTP");
+    site.wait_for_error(&sink, "RUNNING", "503 Service Unavailable: for POST /******** HTTP");
     site.produce(&topic, numbered(3..5));
     site.server.crash();
     hook.judge_by(|_| 200);
@@ -62,12 +62,12 @@ fn a_silent_peer_shows_as_an_error_and_holds_up_no_other_sink() {
     let site = Site::with(|flags| Server::with(&[flags, &["--connector-timeout-ms", "1000"]].concat()));
     let (topic, hook) = (site.topic("t", 1), Webhook::start(|_| 200));
     let relay = Relay::to(hook.port);
-    relay.set(Link::Silent);
+    relay.set(RelayState::Silent);
     let (stuck, healthy) =
         (site.connect(webhook(&topic, relay.port)), site.connect(site.folder_sink(&topic, json!({}))));
     site.produce(&topic, numbered(0..4));
     site.reaches(&healthy, 4);
-    site.suffers(&stuck, "RUNNING", "timeout");
+    site.wait_for_error(&stuck, "RUNNING", "timeout");
     let shown = site.get(&stuck).json();
     assert_eq!(
         (&shown["lag"], shown.get("lastProgress"), &shown["lastError"]["message"]),
@@ -78,7 +78,7 @@ fn a_silent_peer_shows_as_an_error_and_holds_up_no_other_sink() {
         let line = format!("flowstead_connector_{metric}{{namespace=\"default\",connector=\"{id}\"}} {value}\n");
         assert!(page.contains(&line), "{line}");
     }
-    relay.set(Link::Up);
+    relay.set(RelayState::Up);
     site.reaches(&stuck, 4);
 }
 

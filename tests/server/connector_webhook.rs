@@ -87,9 +87,9 @@ fn no_request_is_sent_before_the_time_of_retry_after() {
 fn a_long_retry_after_shows_in_the_status_outlasts_a_crash_and_ends_with_a_stop() {
     let (mut site, hook) = (Site::start(), Scripted::start(&["429 Slow\nRetry-After: 86400"]));
     let sink = hook.sink(&site, 1, json!({}));
-    site.suffers(&sink, "RUNNING", "by its Retry-After, the next request waits until");
+    site.wait_for_error(&sink, "RUNNING", "by its Retry-After, the next request waits until");
     site.server.crash();
-    site.suffers(&sink, "RUNNING", "429 Too Many Requests");
+    site.wait_for_error(&sink, "RUNNING", "429 Too Many Requests");
     assert_eq!(site.act(&sink, "stop").get("state"), None);
     assert_eq!(hook.requests().len(), 1);
     site.act(&sink, "start");

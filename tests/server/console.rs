@@ -3,7 +3,7 @@
 use crate::harness::Server;
 
 #[test]
-fn the_console_is_open_to_strangers_under_a_strict_policy() {
+fn the_console_needs_no_log_in_and_has_a_strict_policy() {
     let server = Server::with(&["--secure"]);
     let root = server.under("");
     let page = root.get("/console").ok();

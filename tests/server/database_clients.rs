@@ -80,5 +80,5 @@ fn a_user_with_ed25519_logs_in(site: &mut Site, database: &Database) {
         site.connect(database.connector(site, "sink", &topic, "t", merged([columns(&[("n", "INT")]), login])))
     };
     site.reaches(&sink(PASSWORD), 1);
-    site.suffers(&sink("mistyped"), "RUNNING", "Access denied");
+    site.wait_for_error(&sink("mistyped"), "RUNNING", "Access denied");
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::database_types::{POSTGRES_SETUP, column_types, cursor_types};
-use crate::databases::{Database, Engine, notes, on_databases, on_each_database, settled};
+use crate::databases::{Database, Engine, on_databases, on_each_database, settled, wait_for_last_error};
 use crate::harness::eventually;
 use crate::site::{Site, columns, merged};
 
@@ -194,7 +194,7 @@ fn a_json_column_takes_strings_as_the_setting_says(site: &mut Site, database: &D
         assert_eq!(database.session().run(&format!("SELECT j FROM {table} ORDER BY n")), stored);
         if table == "unset" {
             let sink = format!("/connectors/{}", site.pluck("/connectors", "id")[0].as_str().unwrap());
-            notes(site, &sink, "set sink.json.strings to keep");
+            wait_for_last_error(site, &sink, "set sink.json.strings to keep");
         }
     }
 }
@@ -222,7 +222,7 @@ fn mysql_merges_no_keys_that_only_its_collation_takes_for_one(site: &mut Site, d
     assert_eq!(session.run("SELECT concat(id, n) FROM t"), ["a0"]);
 
     let by_n = database.connector(site, "sink", &site.topic("other", 1), "t", json!({"sink.key.columns": "n"}));
-    site.suffers(&site.connect(by_n), "FAILED", "sink.key.columns must be a unique key");
+    site.wait_for_error(&site.connect(by_n), "FAILED", "sink.key.columns must be a unique key");
 }
 
 fn an_upsert_leaves_an_identity_column_alone(site: &mut Site, database: &Database) {

@@ -141,7 +141,7 @@ fn a_syntax_error_in_a_trigger_holds_the_rows_back(site: &mut Site, database: &D
     let topic = site.topic("t", 1);
     site.produce(&topic, [json!({"n": 0})]);
     let sink = site.connect(database.connector(site, "sink", &topic, "t", json!({})));
-    site.suffers(&sink, "RUNNING", "no destination for result data");
+    site.wait_for_error(&sink, "RUNNING", "no destination for result data");
     assert_eq!(site.count(&sink, "rejected"), 0);
 }
 
@@ -187,7 +187,7 @@ fn a_row_that_a_security_policy_forbids_is_set_aside(site: &mut Site, database: 
     let login = json!({"sink.db.username": role, "sink.db.password": "x"});
     let sink = site.connect(database.connector(site, "sink", &topic, "t", login));
     // A missing privilege has the same code, and is no row's fault.
-    site.suffers(&sink, "RUNNING", "permission denied");
+    site.wait_for_error(&sink, "RUNNING", "permission denied");
     session.run(&format!("GRANT INSERT ON t TO {role}"));
     assert_eq!(settled(site, &sink, 3).len(), 1);
     assert_each_once(&session.numbers("t"), 2);
@@ -207,7 +207,7 @@ fn a_fault_of_the_table_holds_the_rows_back(site: &mut Site, database: &Database
     });
     site.produce(&topic, [json!({"n": 0})]);
     let sink = site.connect(database.connector(site, "sink", &topic, "t", json!({})));
-    site.suffers(&sink, "RUNNING", "audit");
+    site.wait_for_error(&sink, "RUNNING", "audit");
     session.run("CREATE TABLE audit (n INTEGER)");
     assert_eq!(settled(site, &sink, 1).len(), 0);
 }

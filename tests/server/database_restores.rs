@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde_json::json;
 
-use crate::databases::{Database, Engine, Session, notes, on_databases, on_each_database};
+use crate::databases::{Database, Engine, Session, on_databases, on_each_database, wait_for_last_error};
 use crate::harness::eventually;
 use crate::site::Site;
 
@@ -58,13 +58,13 @@ fn restore(session: &mut Session, last: u32) {
 fn rows_after_a_restore_are_sent_and_those_before_it_are_not(site: &mut Site, database: &Database) {
     let (mut session, source) = read_up_to(site, database, 60_000, 20);
     session.run("DROP TABLE t");
-    site.suffers(&source, "RUNNING", "");
+    site.wait_for_error(&source, "RUNNING", "");
     session.run(CREATE);
     eventually(|| site.get(&source).json()["error"].is_null(), true);
     insert(&mut session, "a", 1..=10);
     insert(&mut session, "b", 11..=25);
     eventually(|| sent(site), [labels("a", 1..=20), labels("b", 11..=25)].concat());
-    notes(site, &source, "as after a restore");
+    wait_for_last_error(site, &source, "as after a restore");
 }
 
 fn a_restore_while_the_source_is_stopped_is_found_after_the_ids_have_caught_up(site: &mut Site, database: &Database) {
@@ -74,7 +74,7 @@ fn a_restore_while_the_source_is_stopped_is_found_after_the_ids_have_caught_up(s
     insert(&mut session, "b", 11..=25);
     site.server.revive();
     eventually(|| sent(site), [labels("a", 1..=20), labels("b", 11..=25)].concat());
-    notes(site, &source, "as after a restore");
+    wait_for_last_error(site, &source, "as after a restore");
 }
 
 fn a_table_that_is_made_anew_is_read_from_its_first_row(site: &mut Site, database: &Database) {
@@ -86,7 +86,7 @@ fn a_table_that_is_made_anew_is_read_from_its_first_row(site: &mut Site, databas
     site.reaches(&source, 3);
     insert(&mut session, "b", 4..=5);
     eventually(|| sent(site), [labels("a", 1..=300), labels("b", 1..=5)].concat());
-    notes(site, &source, "is read again from its first row");
+    wait_for_last_error(site, &source, "is read again from its first row");
 }
 
 fn a_restore_from_beyond_the_overlap_loses_no_row(site: &mut Site, database: &Database) {
@@ -100,7 +100,7 @@ fn a_restore_from_beyond_the_overlap_loses_no_row(site: &mut Site, database: &Da
     assert!(again.ends_with(&labels("b", 201..=410)), "{again:?}");
     // What is repeated is at most half as much as what the restore took away.
     assert!(again.len() <= 210 + 100, "{again:?}");
-    notes(site, &source, "as after a restore");
+    wait_for_last_error(site, &source, "as after a restore");
 }
 
 fn a_table_that_is_emptied_and_filled_in_one_transaction_is_read_again(site: &mut Site, database: &Database) {
@@ -113,7 +113,7 @@ fn a_table_that_is_emptied_and_filled_in_one_transaction_is_read_again(site: &mu
 fn updates_and_deletes_send_no_row_again(site: &mut Site, database: &Database) {
     let (mut session, source) = read_up_to(site, database, 5, 20);
     session.run("UPDATE t SET state = 'done'");
-    notes(site, &source, "is not sent again");
+    wait_for_last_error(site, &source, "is not sent again");
     insert(&mut session, "a", 21..=21);
     site.reaches(&source, 21);
     site.server.kill();
@@ -122,7 +122,7 @@ fn updates_and_deletes_send_no_row_again(site: &mut Site, database: &Database) {
     insert(&mut session, "a", 22..=22);
     site.reaches(&source, 22);
     session.run("DELETE FROM t WHERE at > 10");
-    notes(site, &source, "has lost its newest rows");
+    wait_for_last_error(site, &source, "has lost its newest rows");
     insert(&mut session, "b", 11..=11);
     site.reaches(&source, 23);
     session.run("DELETE FROM t");
@@ -192,7 +192,7 @@ fn deleting_a_row_that_an_update_has_made_the_newest_sends_no_row_again(site: &m
     session.run(&format!("UPDATE t SET v = 'moved', at = at + 900000 WHERE v = '{first}'"));
     site.reaches(&source, 301);
     session.run("DELETE FROM t WHERE v = 'moved'");
-    notes(site, &source, "has lost its newest rows");
+    wait_for_last_error(site, &source, "has lost its newest rows");
     session.run("INSERT INTO t VALUES (301, 'last', 1700001000000)");
     eventually(|| sent(site).split_off(300), ["moved", "last"]);
 }

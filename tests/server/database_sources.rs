@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::databases::{Database, Engine, notes, on_databases, on_each_database};
+use crate::databases::{Database, Engine, on_databases, on_each_database, wait_for_last_error};
 use crate::harness::{Server, eventually};
 use crate::shell::Shell;
 use crate::site::{Site, assert_each_once, columns, merged};
@@ -100,7 +100,7 @@ fn a_listed_column_that_is_dropped_fails_the_source(site: &mut Site, database: &
     site.reaches(&source, 1);
     session.run("ALTER TABLE t DROP COLUMN n");
     eventually(|| site.get(&source).json()["state"].clone(), "FAILED");
-    site.suffers(&source, "FAILED", "there is no column \"n\"");
+    site.wait_for_error(&source, "FAILED", "there is no column \"n\"");
 }
 
 fn a_key_may_be_added_and_dropped(site: &mut Site, database: &Database) {
@@ -141,12 +141,12 @@ fn times_of_another_zone_are_named_and_then_read(site: &mut Site, database: &Dat
     };
     let values = format!("(0, {now}), (1, {now} + INTERVAL '2' HOUR)");
     database.session().script(&format!("CREATE TABLE t (n INTEGER, at {kind}); INSERT INTO t VALUES {values}"));
-    site.suffers(&database.source(site, "t", json!({})), "RUNNING", "set source.time.zone");
+    site.wait_for_error(&database.source(site, "t", json!({})), "RUNNING", "set source.time.zone");
 
     let zoned =
         |topic, zone| database.connector(site, "source", &site.topic(topic, 1), "t", json!({"source.time.zone": zone}));
     let source = site.connect(zoned("out", "Asia/Tokyo"));
-    notes(site, &source, "dated in the future");
+    wait_for_last_error(site, &source, "dated in the future");
     assert_each_once(&site.topic_rows("out"), 1);
     assert_eq!(site.get(&source).json()["error"], Value::Null);
     site.put(&format!("{}/start", site.connector(zoned("none", "Mars"))), "").is(400);
@@ -160,14 +160,14 @@ fn a_name_with_a_schema_names_the_setting(site: &mut Site, database: &Database) 
     for (side, setting) in [("source", "source.schema.pattern"), ("sink", "sink.schema.name")] {
         let dotted = database.connector(site, side, &topic, &format!("{schema}.refunds"), columns(&[("at", "INT")]));
         let advice = format!("set {setting} to \"{schema}\" and {side}.table.name to \"refunds\"");
-        site.suffers(&site.connect(dotted), "FAILED", &advice);
+        site.wait_for_error(&site.connect(dotted), "FAILED", &advice);
     }
     site.reaches(&database.source(site, "refunds", json!({"source.schema.pattern": schema})), 1);
 }
 
 fn a_column_of_another_type_is_no_cursor(site: &mut Site, database: &Database) {
     database.session().script("CREATE TYPE paint AS ENUM ('red'); CREATE TABLE t (at paint)");
-    site.suffers(
+    site.wait_for_error(
         &database.source(site, "t", json!({})),
         "FAILED",
         "has the type paint, which is no time and no integer",

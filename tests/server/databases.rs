@@ -72,14 +72,14 @@ impl Engine {
     }
 }
 
-enum Link {
+enum Connection {
     Sqlite(rusqlite::Connection),
     Postgres(tokio_postgres::Client),
     Mysql(mysql_async::Conn),
 }
 
 pub struct Session {
-    link: Link,
+    connection: Connection,
     runtime: tokio::runtime::Runtime,
 }
 
@@ -91,51 +91,51 @@ impl Session {
 
     fn open_at(engine: Engine, name: &str, port: impl Fn() -> u16) -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let link = match engine {
-            Engine::Sqlite => Link::Sqlite(rusqlite::Connection::open(name).unwrap()),
+        let connection = match engine {
+            Engine::Sqlite => Connection::Sqlite(rusqlite::Connection::open(name).unwrap()),
             Engine::Postgres => {
                 let mut config = tokio_postgres::Config::new();
                 config.host("127.0.0.1").port(port()).user(USER).password(PASSWORD).dbname(name);
                 let (client, connection) = runtime.block_on(config.connect(tokio_postgres::NoTls)).unwrap();
                 runtime.spawn(connection);
-                Link::Postgres(client)
+                Connection::Postgres(client)
             }
             Engine::Mysql | Engine::Mariadb => {
                 let options = mysql_async::OptsBuilder::default().tcp_port(port()).prefer_socket(false);
                 let options = options.user(Some(USER)).pass(Some(PASSWORD)).db_name(Some(name));
                 let options = options
                     .init(vec!["SET NAMES utf8mb4, autocommit = 1, sql_mode = 'ANSI_QUOTES,NO_BACKSLASH_ESCAPES'"]);
-                Link::Mysql(runtime.block_on(mysql_async::Conn::new(options)).unwrap())
+                Connection::Mysql(runtime.block_on(mysql_async::Conn::new(options)).unwrap())
             }
         };
-        Self { link, runtime }
+        Self { connection, runtime }
     }
 
     /// Runs one statement, and returns the first column of its rows as text.
     #[track_caller]
     pub fn run(&mut self, sql: &str) -> Vec<String> {
-        match &mut self.link {
-            Link::Sqlite(connection) => {
+        match &mut self.connection {
+            Connection::Sqlite(connection) => {
                 let text = |row: &rusqlite::Row<'_>| row.get(0).or_else(|_| row.get(0).map(|n: i64| n.to_string()));
                 connection.prepare(sql).unwrap().query_map([], text).unwrap().map(Result::unwrap).collect()
             }
-            Link::Postgres(client) => {
+            Connection::Postgres(client) => {
                 let text = |message| {
                     if let SimpleQueryMessage::Row(row) = message { row.get(0).map(str::to_owned) } else { None }
                 };
                 self.runtime.block_on(client.simple_query(sql)).unwrap().into_iter().filter_map(text).collect()
             }
-            Link::Mysql(connection) => self.runtime.block_on(connection.query(sql)).unwrap(),
+            Connection::Mysql(connection) => self.runtime.block_on(connection.query(sql)).unwrap(),
         }
     }
 
     /// Runs statements that have semicolons between them.
     #[track_caller]
     pub fn script(&mut self, sql: &str) {
-        match &mut self.link {
-            Link::Sqlite(connection) => connection.execute_batch(sql).unwrap(),
-            Link::Postgres(client) => self.runtime.block_on(client.batch_execute(sql)).unwrap(),
-            Link::Mysql(_) => sql.split(';').for_each(|statement| drop(self.run(statement))),
+        match &mut self.connection {
+            Connection::Sqlite(connection) => connection.execute_batch(sql).unwrap(),
+            Connection::Postgres(client) => self.runtime.block_on(client.batch_execute(sql)).unwrap(),
+            Connection::Mysql(_) => sql.split(';').for_each(|statement| drop(self.run(statement))),
         }
     }
 
@@ -222,7 +222,7 @@ pub fn settled(site: &Site, connector: &str, rows: usize) -> Vec<String> {
 
 /// Waits until a connector's `lastError` contains `part`.
 #[track_caller]
-pub fn notes(site: &Site, connector: &str, part: &str) {
+pub fn wait_for_last_error(site: &Site, connector: &str, part: &str) {
     let note = || site.get(connector).json()["lastError"]["message"].as_str().unwrap_or_default().to_owned();
     eventually(|| Some(note()).filter(|note| !note.contains(part)), None::<String>);
 }

@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use crate::harness::{Console, Server, eventually, procedure_app};
+use crate::harness::{JsRepl, Server, eventually, procedure_app};
 
 #[test]
 fn datasets_are_created_listed_truncated_and_deleted() {
@@ -75,19 +75,19 @@ fn a_type_is_a_short_name_or_a_class_in_either_spelling() {
 
 #[test]
 fn a_dataset_that_a_running_program_uses_is_not_deleted() {
-    let console = Console::start(&[]);
-    let server = &console.0;
+    let repl = JsRepl::start(&[]);
+    let server = &repl.0;
     for name in ["opened", "unused"] {
         server.put(&format!("/tables/{name}"), "").ok();
     }
-    console.gives("ctx.dataset('opened').put('r', 'c', 'v'); kv.put('k', 'v')", "null");
+    repl.gives("ctx.dataset('opened').put('r', 'c', 'v'); kv.put('k', 'v')", "null");
     for path in ["/data/datasets/kv", "/data/datasets/opened", "/data/unrecoverable/datasets"] {
         server.delete(path).fails(409, "first stop procedure A.P");
     }
     server.delete("/data/datasets/unused").ok();
-    console.gives("kv.get('k')", "\"v\"");
+    repl.gives("kv.get('k')", "\"v\"");
     server.post("/datasets/kv/truncate", "").ok();
-    console.gives("const old = kv.get('k'); kv.put('k', 'new'); [old, kv.get('k')]", "[null,\"new\"]");
+    repl.gives("const old = kv.get('k'); kv.put('k', 'new'); [old, kv.get('k')]", "[null,\"new\"]");
 
     server.post("/apps/A/procedures/P/stop", "").ok();
     server.delete("/data/datasets/kv").ok();
@@ -129,14 +129,14 @@ fn cells_expire_after_their_last_write() {
 
 #[test]
 fn an_index_follows_every_write() {
-    let console = Console::start(&[]);
-    let server = &console.0;
+    let repl = JsRepl::start(&[]);
+    let server = &repl.0;
     server
         .put("/data/datasets/people", r#"{"typeName": "indexedTable", "properties": {"columnsToIndex": "city, age"}}"#)
         .ok();
     let run = |code: &str, json: &str| {
         let prelude = "const people = ctx.dataset('people'), rows = (...query) => people.lookup(...query).map((found) => found.row);";
-        console.gives(&format!("{prelude} {code}"), json);
+        repl.gives(&format!("{prelude} {code}"), json);
     };
     run(
         "for (const [row, city] of [['a', 'Oslo'], ['b', 'Rome'], ['c', 'Oslo']]) people.put(row, {city, n: row}); rows('city', 'Oslo')",
@@ -156,15 +156,15 @@ fn an_index_follows_every_write() {
     run("people.increment('c', 'age', 30); people.increment('c', 'age')", "null");
     assert_eq!(server.rows("people", "&column=age&value=31&counter=true")["c"]["age"], "31");
     assert_eq!(server.rows("people", "&column=age&value=30&counter=true"), json!({}));
-    console.throws("ctx.dataset('people').lookup('n', 'b')", "no index on the column \"n\"; it indexes age, city");
+    repl.throws("ctx.dataset('people').lookup('n', 'b')", "no index on the column \"n\"; it indexes age, city");
     server.get("/tables/people/rows?column=city").fails(400, "both column and value");
 }
 
 #[test]
 fn a_time_series_is_read_by_key_and_time_range() {
-    let console = Console::start(&[]);
-    console.0.put("/data/datasets/series", r#"{"typeName": "timeseriesTable"}"#).ok();
-    let run = |code: &str, json: &str| console.gives(&format!("const series = ctx.dataset('series'); {code}"), json);
+    let repl = JsRepl::start(&[]);
+    repl.0.put("/data/datasets/series", r#"{"typeName": "timeseriesTable"}"#).ok();
+    let run = |code: &str, json: &str| repl.gives(&format!("const series = ctx.dataset('series'); {code}"), json);
     run(
         "for (const time of [300, -5, 1797750000000, 20]) series.put('cpu', time, `at ${time}`); series.put('mem', 20, 'm')",
         "null",
@@ -180,5 +180,5 @@ fn a_time_series_is_read_by_key_and_time_range() {
         r#"[{"time":60,"value":3}]"#,
     );
     run("series.delete('cpu'); series.read('cpu')", "[]");
-    console.throws("ctx.dataset('series').put('cpu', 'noon', 'x')", "the time must be an integer");
+    repl.throws("ctx.dataset('series').put('cpu', 'noon', 'x')", "the time must be an integer");
 }

@@ -17,7 +17,7 @@ const RESERVE: [&str; 2] = ["--disk-reserve-bytes", "104857600"];
 const COUNTER: &str = r#"f: { from: "stream:in", retries: 0, process: (_, ctx) => ctx.dataset("kv").increment("n") }"#;
 
 #[test]
-fn below_the_reserve_writes_get_507_and_all_else_works_until_there_is_room() {
+fn below_the_reserve_writes_get_507_and_all_else_works_until_space_is_free() {
     let disk = Disk::new();
     let mut server = disk.serve(&RESERVE);
     server.launch(&flow_app(COUNTER));
@@ -78,7 +78,7 @@ fn fill(server: &Server, mut send: impl FnMut(usize) -> crate::harness::Response
 }
 
 #[test]
-fn a_truncation_makes_room_though_more_stays_than_is_free() {
+fn a_truncation_frees_space_though_more_stays_than_is_free() {
     let (disk, event) = (Disk::new(), noise(4 << 20));
     let server = disk.serve(&["--disk-reserve-bytes", &(200 * MIB).to_string()]);
     disk.resize(2000 * MIB);
@@ -96,7 +96,7 @@ fn a_truncation_makes_room_though_more_stays_than_is_free() {
 }
 
 #[test]
-fn expiry_in_small_steps_makes_room_on_a_short_disk() {
+fn expiry_in_small_steps_frees_space_on_a_nearly_full_disk() {
     let (disk, event) = (Disk::new(), noise(4 << 20));
     let server = disk.serve(&RESERVE);
     for (stream, events) in [("s", 40), ("other", 10)] {
@@ -122,7 +122,7 @@ fn expiry_in_small_steps_makes_room_on_a_short_disk() {
 }
 
 #[test]
-fn a_merge_that_has_no_room_runs_once_there_is_some_even_after_a_crash() {
+fn a_merge_that_lacks_free_space_runs_once_there_is_some_even_after_a_crash() {
     let (disk, event) = (Disk::new(), noise(7 << 20));
     let mut server = disk.serve(&RESERVE);
     for stream in 0..6 {
@@ -157,7 +157,7 @@ fn truncated_events_give_their_disk_back() {
 }
 
 #[test]
-fn a_backup_or_restore_that_the_disk_fails_says_where_and_gives_its_room_back() {
+fn a_backup_or_restore_that_the_disk_fails_says_where_and_frees_its_space() {
     let server = Server::embedded(&[]);
     server.put("/streams/s", "").ok();
     for event in [noise(4 << 20), text(8 << 20).into(), text(8 << 20).into()] {

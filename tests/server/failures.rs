@@ -119,7 +119,7 @@ fn dead_letters_survive_a_crash_and_replay_to_their_flowlet_alone() {
 }
 
 #[test]
-fn concurrent_replays_deliver_each_letter_once() {
+fn concurrent_replays_deliver_each_dead_letter_once() {
     let server = Server::running(&flow_app(
         r#"f: { from: "stream:in", retries: 0, process(event, ctx) {
              if (ctx.dataset("kv").get("open") === null) throw new Error("closed");

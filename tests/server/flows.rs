@@ -91,7 +91,7 @@ fn spread(partition: &str, count: u64) -> BTreeMap<u64, Vec<u64>> {
 }
 
 #[test]
-fn round_robin_deals_by_position() {
+fn round_robin_assigns_inputs_by_position() {
     let expected = (0..3).map(|instance| (instance, (instance..90).step_by(3).collect())).collect();
     assert_eq!(spread("roundRobin", 90), expected);
 }

@@ -11,7 +11,7 @@ fn the_ledger_is_exact_and_in_order_through_kills_rescaling_and_upgrades() {
     ledger::stays_exact(&[server.client()], "entries", |load| {
         for round in 0..24 {
             // Waiting for progress also shows that the flow has resumed by itself.
-            faults_in_flight += u32::from(load.get_on(client, rng.u64(100..400)));
+            faults_in_flight += u32::from(load.wait_for_progress(client, rng.u64(100..400)));
             let path = format!("/apps/A/flows/F/flowlets/{}/instances", rng.choice(["parse", "book"]).unwrap());
             let scale = json!({"instances": rng.usize(1..=5)}).to_string();
             let version = LEDGER.replace("batch: 5", &format!("batch: {}", rng.u64(1..30)));

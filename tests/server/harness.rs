@@ -18,7 +18,7 @@ use crate::schema;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_flowstead");
 /// Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Debug)]
 pub struct Response {
@@ -357,7 +357,7 @@ fn agent(tls: TlsConfig) -> ureq::Agent {
     let config = ureq::Agent::config_builder()
         .http_status_as_error(false)
         .proxy(None)
-        .timeout_global(Some(PATIENCE))
+        .timeout_global(Some(WAIT_TIMEOUT))
         .tls_config(tls);
     // The idle age is below the server's keep-alive, so no request goes out on a connection that is being closed.
     config.max_idle_age(Duration::from_secs(1)).build().into()
@@ -388,7 +388,7 @@ impl Drop for Server {
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     loop {
         if let Some(value) = probe() {
             return value;
@@ -400,7 +400,7 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 
 #[track_caller]
 pub fn eventually<T: PartialEq<E> + Debug, E: Debug>(mut probe: impl FnMut() -> T, expected: E) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     loop {
         let value = probe();
         if value == expected {
@@ -448,9 +448,9 @@ pub fn procedure_app(body: &str) -> String {
 }
 
 /// A server that evaluates JavaScript inside a procedure call, in reach of the datasets of [`procedure_app`].
-pub struct Console(pub Server);
+pub struct JsRepl(pub Server);
 
-impl Console {
+impl JsRepl {
     pub fn start(flags: &[&str]) -> Self {
         let server = Server::with(flags);
         server.launch(&procedure_app("return await eval(args.code);"));

@@ -1,24 +1,23 @@
 use serde_json::json;
 
-use crate::harness::{Console, eventually};
+use crate::harness::{JsRepl, eventually};
 
 #[test]
 fn the_documented_globals_exist_and_nothing_reaches_outside() {
-    let console = Console::start(&[]);
-    console.gives("[...new TextEncoder().encode('é\\ud800')]", "[195,169,239,191,189]");
-    console.gives("new TextDecoder().decode(new Uint8Array([0, 239, 187, 191, 195, 169]).subarray(1))", r#""é""#);
-    console.gives("new TextDecoder('latin1').decode(new Uint8Array([233]).buffer)", r#""é""#);
-    console.throws("new TextDecoder('utf-8', { fatal: true }).decode(new Uint8Array([233]))", "not valid UTF-8");
-    console.gives("[btoa('a:b'), atob('YTpi')]", r#"["YTpi","a:b"]"#);
-    console
-        .gives("['require', 'process', 'fetch', 'std', 'os', 'setTimeout'].filter((name) => name in globalThis)", "[]");
-    console.throws("import('qjs:os')", "only files of the archive");
+    let repl = JsRepl::start(&[]);
+    repl.gives("[...new TextEncoder().encode('é\\ud800')]", "[195,169,239,191,189]");
+    repl.gives("new TextDecoder().decode(new Uint8Array([0, 239, 187, 191, 195, 169]).subarray(1))", r#""é""#);
+    repl.gives("new TextDecoder('latin1').decode(new Uint8Array([233]).buffer)", r#""é""#);
+    repl.throws("new TextDecoder('utf-8', { fatal: true }).decode(new Uint8Array([233]))", "not valid UTF-8");
+    repl.gives("[btoa('a:b'), atob('YTpi')]", r#"["YTpi","a:b"]"#);
+    repl.gives("['require', 'process', 'fetch', 'std', 'os', 'setTimeout'].filter((name) => name in globalThis)", "[]");
+    repl.throws("import('qjs:os')", "only files of the archive");
 }
 
 #[test]
 fn large_integers_cross_as_bigint() {
-    let console = Console::start(&[]);
-    let call = |arguments: &str| console.0.post("/apps/A/procedures/P/methods/run", arguments).ok().text();
+    let repl = JsRepl::start(&[]);
+    let call = |arguments: &str| repl.0.post("/apps/A/procedures/P/methods/run", arguments).ok().text();
     assert_eq!(
         call(r#"{"code": "[typeof args.n, args.n + 1n]", "n": 9007199254740993}"#),
         r#"["bigint",9007199254740994]"#
@@ -31,22 +30,21 @@ fn large_integers_cross_as_bigint() {
 
 #[test]
 fn the_transaction_ends_when_all_that_the_call_started_has_settled() {
-    let console = Console::start(&[]);
-    console.gives("(async () => { await null; kv.put('awaited', '1'); return 'done'; })()", r#""done""#);
-    console.gives(
+    let repl = JsRepl::start(&[]);
+    repl.gives("(async () => { await null; kv.put('awaited', '1'); return 'done'; })()", r#""done""#);
+    repl.gives(
         "void Promise.resolve().then(() => {}).then(() => {}).then(() => {}).then(() => kv.put('floating', '1'))",
         "null",
     );
-    console.gives("(async () => { try { await Promise.reject(1); } catch { return 'caught'; } })()", r#""caught""#);
-    console
-        .throws("kv.put('lost', '1'); void (async () => { throw new Error('forgot to await'); })()", "forgot to await");
-    console.throws("kv.put('lost', '1'); new Promise(() => {})", "nothing will settle");
-    console.gives("kv.scan().map((e) => e.key)", r#"["awaited","floating"]"#);
+    repl.gives("(async () => { try { await Promise.reject(1); } catch { return 'caught'; } })()", r#""caught""#);
+    repl.throws("kv.put('lost', '1'); void (async () => { throw new Error('forgot to await'); })()", "forgot to await");
+    repl.throws("kv.put('lost', '1'); new Promise(() => {})", "nothing will settle");
+    repl.gives("kv.scan().map((e) => e.key)", r#"["awaited","floating"]"#);
 }
 
 #[test]
 fn passing_a_limit_fails_that_call_alone_even_if_it_is_caught() {
-    let console = Console::start(&["--call-timeout-ms", "1000", "--js-memory-bytes-max", "8000000"]);
+    let repl = JsRepl::start(&["--call-timeout-ms", "1000", "--js-memory-bytes-max", "8000000"]);
     let runaways = [
         ("for (;;) try { for (;;) {} } catch {}", "time limit"),
         ("(async () => { for (;;) await null; })()", "time limit"),
@@ -60,23 +58,23 @@ fn passing_a_limit_fails_that_call_alone_even_if_it_is_caught() {
         ("throw { get message() { for (;;) {} } }", "time limit"),
     ];
     for (code, cause) in runaways {
-        console.throws(&format!("kv.put('k', 'v'); {code}"), cause);
-        console.gives("kv.get('k')", "null");
+        repl.throws(&format!("kv.put('k', 'v'); {code}"), cause);
+        repl.gives("kv.get('k')", "null");
     }
 }
 
 #[test]
 fn a_host_call_works_at_the_full_depth_of_the_stack() {
-    let console = Console::start(&[]);
-    console.gives("(function down() { try { return down(); } catch { return table.scan().length; } })()", "0");
+    let repl = JsRepl::start(&[]);
+    repl.gives("(function down() { try { return down(); } catch { return table.scan().length; } })()", "0");
 }
 
 #[test]
 fn log_lines_name_their_instance_and_stay_one_line() {
-    let console = Console::start(&[]);
-    console.gives("console.log('a', 1, { b: 2n }); ctx.log.warn('two\\nlines\\x1b[31m')", "null");
-    console.throws("throw new TypeError('logged too')", "logged too");
-    let log = console.0.log();
+    let repl = JsRepl::start(&[]);
+    repl.gives("console.log('a', 1, { b: 2n }); ctx.log.warn('two\\nlines\\x1b[31m')", "null");
+    repl.throws("throw new TypeError('logged too')", "logged too");
+    let log = repl.0.log();
     for line in [
         r#"INFO procedure A.P #0: a 1 {"b":2}"#,
         r"WARN procedure A.P #0: two\nlines\u{1b}[31m",
@@ -84,57 +82,57 @@ fn log_lines_name_their_instance_and_stay_one_line() {
     ] {
         assert!(log.contains(line), "{line} is not in {log}");
     }
-    console.gives("for (let i = 0; i < 5000; i++) console.log(i)", "null");
-    console.0.post("/apps/A/procedures/P/stop", "").ok();
-    eventually(|| console.0.log().contains("log lines were dropped"), true);
+    repl.gives("for (let i = 0; i < 5000; i++) console.log(i)", "null");
+    repl.0.post("/apps/A/procedures/P/stop", "").ok();
+    eventually(|| repl.0.log().contains("log lines were dropped"), true);
 }
 
 #[test]
 fn user_metrics_count_gauge_and_are_capped() {
-    let console = Console::start(&[]);
-    console.gives("ctx.metrics.count('a.b'); ctx.metrics.count('a.b', 4); ctx.metrics.gauge('level', 9); ctx.metrics.gauge('level', 7)", "null");
-    assert_eq!(["a.b", "level"].map(|name| console.0.metric(&format!("user/apps/A/procedures/P/{name}"))), [5, 7]);
-    console.gives("for (let i = 0; i < 1100; i++) ctx.metrics.count(`m${i}`)", "null");
-    assert_eq!(["m997", "m998"].map(|name| console.0.metric(&format!("user/apps/A/{name}"))), [1, 0]);
+    let repl = JsRepl::start(&[]);
+    repl.gives("ctx.metrics.count('a.b'); ctx.metrics.count('a.b', 4); ctx.metrics.gauge('level', 9); ctx.metrics.gauge('level', 7)", "null");
+    assert_eq!(["a.b", "level"].map(|name| repl.0.metric(&format!("user/apps/A/procedures/P/{name}"))), [5, 7]);
+    repl.gives("for (let i = 0; i < 1100; i++) ctx.metrics.count(`m${i}`)", "null");
+    assert_eq!(["m997", "m998"].map(|name| repl.0.metric(&format!("user/apps/A/{name}"))), [1, 0]);
 }
 
 #[test]
 fn one_value_under_many_names_cannot_fill_the_servers_memory() {
-    let console = Console::start(&["--call-timeout-ms", "120000"]);
+    let repl = JsRepl::start(&["--call-timeout-ms", "120000"]);
     let many = |value: &str| {
         format!(
             "(() => {{ const value = {value}; return Object.fromEntries(Array.from({{length: 1e4}}, (_, i) => [`n${{i}}`, value])); }})()"
         )
     };
-    console.throws(&format!("table.put('r', {})", many("new Uint8Array(1e7)")), "call_bytes_max");
-    console.throws(&format!("ctx.send('out', '', {{headers: {}}})", many("'x'.repeat(1e7)")), "the event's headers");
+    repl.throws(&format!("table.put('r', {})", many("new Uint8Array(1e7)")), "call_bytes_max");
+    repl.throws(&format!("ctx.send('out', '', {{headers: {}}})", many("'x'.repeat(1e7)")), "the event's headers");
     let doubling: Vec<_> =
         (1..60).map(|n| format!("f{n}: {{type: 'array', name: 'a{n}', items: ['a{0}', 'a{0}']}}", n - 1)).collect();
     let schema = format!("{{ f0: {{type: 'array', name: 'a0', items: 'int'}}, {} }}", doubling.join(", "));
     let app = format!(
         "export default {{ name: 'B', datasets: {{ d: {{ type: 'objectStore', properties: {{ schema: {schema} }} }} }} }};"
     );
-    console.0.deploy("b.js", app).fails(400, "unknown type \"a0\"");
+    repl.0.deploy("b.js", app).fails(400, "unknown type \"a0\"");
 }
 
 #[test]
 fn what_json_would_turn_into_an_empty_object_is_refused() {
-    let console = Console::start(&[]);
+    let repl = JsRepl::start(&[]);
     for value in ["new Map([['a', 'b']])", "new Set([1])", "new ArrayBuffer(2)", "new Int32Array(2)"] {
-        console.throws(&format!("ctx.send('out', {value})"), "must be a JSON value");
-        console.throws(&format!("objects.put('k', {value})"), "must be a JSON value");
-        console.throws(&format!("table.put('r', {value})"), "not bytes, a Map or a Set");
+        repl.throws(&format!("ctx.send('out', {value})"), "must be a JSON value");
+        repl.throws(&format!("objects.put('k', {value})"), "must be a JSON value");
+        repl.throws(&format!("table.put('r', {value})"), "not bytes, a Map or a Set");
     }
     let forgotten =
         "Promise.reject(new Error('forgotten')); for (let i = 0; i < 99; i++) Promise.reject(i).catch(() => {})";
-    console.throws(forgotten, "forgotten");
+    repl.throws(forgotten, "forgotten");
 }
 
 #[test]
 fn json_crosses_the_boundary_exactly_as_the_language_reads_and_writes_it() {
-    let console = Console::start(&["--call-timeout-ms", "120000"]);
+    let repl = JsRepl::start(&["--call-timeout-ms", "120000"]);
     // Each text goes through an event, and each value through an object store. Both must match the built-in JSON.
-    let server = &console.0;
+    let server = &repl.0;
     let pieces = [
         "{",
         "}",
@@ -199,12 +197,8 @@ fn json_crosses_the_boundary_exactly_as_the_language_reads_and_writes_it() {
         "({b: undefined, 2: [undefined, , () => 1], a: '[', 1: {}, get c() { return '{'; }, [Symbol()]: 1})",
         "[new Date(0), {toJSON: (key) => key}, new Number(1), new (class { x = 1; })(), Object.create(null), new Proxy([1], {}), 5n]",
     ] {
-        assert_eq!(
-            console.eval(value).ok().text(),
-            console.eval(&format!("JSON.stringify({value})")).json(),
-            "{value}"
-        );
+        assert_eq!(repl.eval(value).ok().text(), repl.eval(&format!("JSON.stringify({value})")).json(), "{value}");
     }
-    console.throws("const a = []; a.push(a); a", "circular");
-    console.throws("({ get a() { throw new Error('in a getter'); } })", "in a getter");
+    repl.throws("const a = []; a.push(a); a", "circular");
+    repl.throws("({ get a() { throw new Error('in a getter'); } })", "in a getter");
 }

@@ -4,14 +4,14 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::harness::{BINARY, Console, Server, eventually, procedure_app};
+use crate::harness::{BINARY, JsRepl, Server, eventually, procedure_app};
 
 /// Asserts what both ways of parsing make of each text.
 #[track_caller]
-fn assert_dates(console: &Console, dates: &[(&str, Option<&str>)]) {
+fn assert_dates(repl: &JsRepl, dates: &[(&str, Option<&str>)]) {
     for (text, expected) in dates {
         let code = format!("[new Date({0}), new Date(Date.parse({0}))]", json!(text));
-        assert_eq!(console.eval(&code).json(), json!([expected, expected]), "{text}");
+        assert_eq!(repl.eval(&code).json(), json!([expected, expected]), "{text}");
     }
 }
 
@@ -19,12 +19,12 @@ fn assert_dates(console: &Console, dates: &[(&str, Option<&str>)]) {
 fn a_date_is_read_as_node_reads_it() {
     let mut command = Command::new(BINARY);
     command.arg("serve").env("TZ", "CET-1CEST,M3.5.0,M10.5.0/3");
-    let console = Console(Server::spawn(command));
-    console.0.launch(&procedure_app("return await eval(args.code);"));
+    let repl = JsRepl(Server::spawn(command));
+    repl.0.launch(&procedure_app("return await eval(args.code);"));
     let five = Some("2024-06-01T17:00:00.000Z");
     // The values are those of Node.js 20 in Europe/Berlin.
     assert_dates(
-        &console,
+        &repl,
         &[
             ("2024-06-01 12:00:00-05:00", five),
             ("2024-06-01 12:00:00-05", five),
@@ -57,12 +57,11 @@ fn a_date_is_read_as_node_reads_it() {
     // Node.js refuses these, and takes the last for 2001.
     let further =
         ["2024-06-01 19:00 CEST", "2024-06-01T12:00:00,0\u{2212}05", "2024-06-01-17:00", "6/1/2024 7:00:00pm"];
-    assert_dates(&console, &further.map(|text| (text, five)));
+    assert_dates(&repl, &further.map(|text| (text, five)));
     let first_day = Some("0001-01-01T00:00:00.000Z");
-    assert_dates(&console, &[("0001-01-01 00:00:00Z", first_day), ("Mon, 01 Jan 0001 00:00:00 GMT", first_day)]);
+    assert_dates(&repl, &[("0001-01-01 00:00:00Z", first_day), ("Mon, 01 Jan 0001 00:00:00 GMT", first_day)]);
     assert_eq!(
-        console
-            .eval("[new Date(2024, 2, 31, 1, 30), new Date(2024, 9, 27, 1, 30), new Date(99, 0), new Date(NaN, 0)]")
+        repl.eval("[new Date(2024, 2, 31, 1, 30), new Date(2024, 9, 27, 1, 30), new Date(99, 0), new Date(NaN, 0)]")
             .json(),
         json!(["2024-03-31T00:30:00.000Z", "2024-10-26T23:30:00.000Z", "1998-12-31T23:00:00.000Z", null])
     );
@@ -70,47 +69,47 @@ fn a_date_is_read_as_node_reads_it() {
 
 #[test]
 fn date_is_otherwise_the_class_of_the_language() {
-    let console = Console::start(&[]);
-    console.gives(
+    let repl = JsRepl::start(&[]);
+    repl.gives(
         "[Date.name, Date.length, Date.parse.length, typeof Date(), Date.UTC(1970)]",
         r#"["Date",7,1,"string",0]"#,
     );
-    console.gives(
+    repl.gives(
         "class Day extends Date {}; const day = new Day('1970-01-01 00:00-01');
          [day instanceof Day, day instanceof Date, +day, new Date().constructor === Date]",
         "[true,true,3600000,true]",
     );
-    console.gives(
+    repl.gives(
         "[['1970-01-01 00:00-01'], { valueOf: () => 7 }, new Date(8), 9, null, undefined].map((from) => +new Date(from))",
         "[3600000,7,8,9,0,null]",
     );
-    console.gives("new Date(2024, 5, 3).getDate()", "3");
-    console.throws("new Date({ valueOf() { throw new Error('mine'); } })", "mine");
+    repl.gives("new Date(2024, 5, 3).getDate()", "3");
+    repl.throws("new Date({ valueOf() { throw new Error('mine'); } })", "mine");
 }
 
 #[test]
 fn a_number_and_a_bigint_each_come_back_from_a_dataset_as_they_were() {
-    let console = Console::start(&[]);
+    let repl = JsRepl::start(&[]);
     // A Date takes the value off the fast path.
     for other in ["0", "new Date(0)"] {
-        console.eval(&format!("objects.put('k', [2 ** 53, -1e16, 9e20, 1e21, 10n ** 16n, {other}])")).ok();
-        console.gives(
+        repl.eval(&format!("objects.put('k', [2 ** 53, -1e16, 9e20, 1e21, 10n ** 16n, {other}])")).ok();
+        repl.gives(
             "objects.get('k').slice(0, 5).map((n) => `${typeof n} ${n}`).join()",
             r#""number 9007199254740992,number -10000000000000000,number 900000000000000000000,number 1e+21,bigint 10000000000000000""#,
         );
     }
-    console.gives("orders.put('k', { user: 'u', amount: 1e16 }); orders.get('k').amount + 4", "10000000000000004");
-    console.throws("orders.put('k', { user: 'u', amount: 1e19 })", "expected a long");
+    repl.gives("orders.put('k', { user: 'u', amount: 1e16 }); orders.get('k').amount + 4", "10000000000000004");
+    repl.throws("orders.put('k', { user: 'u', amount: 1e19 })", "expected a long");
     #[cfg(feature = "sql")]
-    assert_eq!(console.0.sql("SELECT amount FROM orders"), json!([[10_000_000_000_000_000_i64]]));
+    assert_eq!(repl.0.sql("SELECT amount FROM orders"), json!([[10_000_000_000_000_000_i64]]));
     #[cfg(feature = "sql")]
     assert_eq!(
-        console.0.sql("SELECT CAST(get_json_object(value, '$[1]') AS BIGINT) FROM objects"),
+        repl.0.sql("SELECT CAST(get_json_object(value, '$[1]') AS BIGINT) FROM objects"),
         json!([[-10_000_000_000_000_000_i64]])
     );
     // What leaves for other programs is as JSON.stringify writes it.
-    console.eval("ctx.send('out', [1e16])").ok();
-    assert_eq!(console.0.bodies("out"), json!(["[10000000000000000]"]));
+    repl.eval("ctx.send('out', [1e16])").ok();
+    assert_eq!(repl.0.bodies("out"), json!(["[10000000000000000]"]));
 }
 
 #[test]
@@ -163,8 +162,8 @@ fn a_number_stays_one_through_the_shuffle_of_a_job() {
 
 #[test]
 fn garbage_is_collected_before_memory_is_refused() {
-    let console = Console::start(&["--js-memory-bytes-max", "16000000"]);
-    console.eval("globalThis.live = new ArrayBuffer(12e6); 0").ok();
+    let repl = JsRepl::start(&["--js-memory-bytes-max", "16000000"]);
+    repl.eval("globalThis.live = new ArrayBuffer(12e6); 0").ok();
     for garbage in [
         "const a = { bytes: new ArrayBuffer(1e6) }; a.self = a",
         "for (let i = 0; i < 10000; i++) { const a = {}; a.self = a; }",
@@ -172,8 +171,8 @@ fn garbage_is_collected_before_memory_is_refused() {
         "let a = { text: 'x'.repeat(2.5e6) }; a.self = a; a = null; 'y'.repeat(2.5e6)",
         "for (let i = 0; i < 30; i++) { const a = { bytes: new ArrayBuffer(1e6) }; a.self = a; }",
     ] {
-        (0..12).for_each(|_| console.gives(&format!("{{ {garbage} }}; live.byteLength"), "12000000"));
+        (0..12).for_each(|_| repl.gives(&format!("{{ {garbage} }}; live.byteLength"), "12000000"));
     }
     // The call that passes the limit is the one that fails, even if it makes nothing after that.
-    console.throws("globalThis.more = 'x'.repeat(5e6); 0", "memory limit");
+    repl.throws("globalThis.more = 'x'.repeat(5e6); 0", "memory limit");
 }

@@ -76,7 +76,7 @@ fn has_arrived(client: &Client, key: &str, last: u64) -> bool {
 
 impl Load {
     /// Waits until so many more events are booked. Returns whether others are in flight then.
-    pub fn get_on(&self, client: &Client, events: u64) -> bool {
+    pub fn wait_for_progress(&self, client: &Client, events: u64) -> bool {
         let mut goal = None;
         wait_for("progress", || {
             let booked = read(client)?["all"]["count"].as_u64().unwrap_or(0);
@@ -92,8 +92,8 @@ impl Load {
         let (mut last, is_done) = (vec![0; keys.len()], || self.is_done.load(SeqCst));
         while !is_done() {
             for (key, last) in keys.iter().zip(&mut last) {
-                let has_room = || is_done() || self.sent.load(SeqCst) < self.booked.load(SeqCst) + BACKLOG_MAX;
-                wait_for("the flow to catch up", || has_room().then_some(()));
+                let has_capacity = || is_done() || self.sent.load(SeqCst) < self.booked.load(SeqCst) + BACKLOG_MAX;
+                wait_for("the flow to catch up", || has_capacity().then_some(()));
                 let batch = lines(*last + 1..=*last + BATCH);
                 let headers = [("X-Event-Key", key.as_str()), ("Idempotency-Key", &format!("{key} {last}"))];
                 let mut send = |headers| {

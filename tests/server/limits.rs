@@ -269,7 +269,7 @@ fn the_prometheus_page_shows_a_streams_newest_consumer_groups() {
 }
 
 #[test]
-fn each_kind_of_entity_is_bounded_and_a_deleted_one_makes_room() {
+fn each_kind_of_entity_is_bounded_and_a_deleted_one_frees_capacity() {
     let server = secure_server(&["--entities-max=2"]);
     let admin = log_in(&server, "root");
     let app = |name: &str, more: &str| format!("export default {{ name: '{name}', {more} }};");

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::apps::zip;
-use crate::harness::{Console, Server, eventually};
+use crate::harness::{JsRepl, Server, eventually};
 use crate::limits::{assert_bound, nested, padded, text};
 
 const EMPTY: &str = "export default { name: 'A' };";
@@ -40,7 +40,7 @@ fn app(name: &str, members: &str, number: usize) -> String {
 }
 
 #[test]
-fn the_oldest_version_gives_way() {
+fn the_oldest_version_is_evicted() {
     let server = Server::start();
     let deploy = |number| {
         server.deploy("a.js", app("A", "version: `${N}`", number)).ok();
@@ -165,7 +165,7 @@ fn a_job_too_many_takes_its_snapshot_once_another_has_ended() {
 
 #[test]
 fn what_a_call_takes_and_gives_is_bounded() {
-    let console = Console::start(&["--event-bytes-max=1000"]);
+    let repl = JsRepl::start(&["--event-bytes-max=1000"]);
     for (bound, words, code) in [
         (1000, "event_bytes_max", "kv.put(N, 'x'.repeat(N))"),
         (1000, "event_bytes_max", "ctx.send('out', 'x'.repeat(N))"),
@@ -180,41 +180,41 @@ fn what_a_call_takes_and_gives_is_bounded() {
         ),
     ] {
         assert_bound(bound, 500, words, |number| {
-            console.eval(&format!("counters.increment('calls'); const N = {number}; {code}"))
+            repl.eval(&format!("counters.increment('calls'); const N = {number}; {code}"))
         });
     }
-    console.gives("counters.getCounter('calls')", "7");
+    repl.gives("counters.getCounter('calls')", "7");
     assert_bound(1000, 413, "event_bytes_max", |bytes| {
-        console.0.post("/apps/A/procedures/P/methods/run", padded(r#"{"code": "1"}"#, bytes))
+        repl.0.post("/apps/A/procedures/P/methods/run", padded(r#"{"code": "1"}"#, bytes))
     });
 }
 
 #[test]
 fn nesting_past_the_stack_fails_that_call_alone() {
-    let console = Console::start(&[]);
+    let repl = JsRepl::start(&[]);
     let deep = "let v = 0; for (let i = 0; i < 1e5; i++) v = [v];";
     for code in ["v", "objects.put('k', v)", "ctx.send('out', v)", "String(v)", "eval('('.repeat(1e5))"] {
-        console.throws(&format!("kv.put('k', 'v'); {deep} {code}"), "call stack");
+        repl.throws(&format!("kv.put('k', 'v'); {deep} {code}"), "call stack");
     }
     let arguments = format!(r#"{{"code": "1", "more": {}}}"#, nested(100_000));
-    console.0.post("/apps/A/procedures/P/methods/run", arguments).fails(500, "call stack");
+    repl.0.post("/apps/A/procedures/P/methods/run", arguments).fails(500, "call stack");
     let module = b"import deep from './deep.json'; export default { name: 'B' };";
     let archive = zip(&[("app.js", module), ("deep.json", nested(100_000).as_bytes())]);
-    console.0.deploy("b.zip", archive).fails(400, "call stack");
-    console.gives("kv.get('k')", "null");
+    repl.0.deploy("b.zip", archive).fails(400, "call stack");
+    repl.gives("kv.get('k')", "null");
 }
 
 #[test]
 fn a_long_log_line_is_cut() {
-    let console = Console::start(&[]);
-    console.gives("console.log('x'.repeat(8191) + 'y'); console.log('x'.repeat(8191) + 'zz')", "null");
-    let log = console.0.log_of("/apps/A/procedures/P");
+    let repl = JsRepl::start(&[]);
+    repl.gives("console.log('x'.repeat(8191) + 'y'); console.log('x'.repeat(8191) + 'zz')", "null");
+    let log = repl.0.log_of("/apps/A/procedures/P");
     assert_eq!(["xy", "xz", "xzz"].map(|end| log.contains(end)), [true, true, false]);
 }
 
 #[test]
 fn declared_lineage_is_bounded() {
-    let console = Console::start(&[]);
+    let repl = JsRepl::start(&[]);
     let declare = |name: &str, operations: usize| {
         format!(
             r#"ctx.lineage([{{ name: {name}, inputs: {{ endPoint: {{ name: "kv" }} }}, outputs: {{ fields: ["f"] }} }},
@@ -223,9 +223,9 @@ fn declared_lineage_is_bounded() {
               }}))])"#
         )
     };
-    assert_bound(1000, 500, "there may be 1000 operations", |count| console.eval(&declare("'r'", count)));
-    assert_bound(256, 500, "1 to 256 bytes", |bytes| console.eval(&declare(&format!("'{}'", text(bytes)), 2)));
+    assert_bound(1000, 500, "there may be 1000 operations", |count| repl.eval(&declare("'r'", count)));
+    assert_bound(256, 500, "1 to 256 bytes", |bytes| repl.eval(&declare(&format!("'{}'", text(bytes)), 2)));
     assert_bound(100, 500, "may declare 100 different lists", |count| {
-        console.eval(&format!("for (let n = 2; n < {count}; n++) {}", declare("`r${n}`", 2)))
+        repl.eval(&format!("for (let n = 2; n < {count}; n++) {}", declare("`r${n}`", 2)))
     });
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::disk::Disk;
 use crate::flows::{FLOW, counters, flow_app};
-use crate::harness::{Client, Console, Response, Server, eventually, lines, procedure_app};
+use crate::harness::{Client, JsRepl, Response, Server, eventually, lines, procedure_app};
 use crate::kiji::{self, ROW, USERS};
 use crate::limits::{assert_bound, members, nested, padded, text};
 use crate::lineage::ALWAYS;
@@ -40,7 +40,7 @@ fn assert_takes(disk: &Disk, bytes: usize, words: &str, send: impl Fn(&Client) -
 
 /// Asserts that the dead letters of the flowlet `f` are the inputs at these offsets, with these causes.
 #[track_caller]
-fn assert_letters(server: &Client, expected: &[(u64, &str)]) {
+fn assert_dead_letters(server: &Client, expected: &[(u64, &str)]) {
     let letters = format!("{FLOW}/flowlets/f/dead-letters");
     eventually(|| server.pluck(&letters, "offset"), expected.iter().map(|(offset, _)| *offset).collect::<Value>());
     let errors = server.pluck(&letters, "error");
@@ -150,7 +150,10 @@ fn what_a_flowlet_emits_and_the_key_of_its_timer_are_bounded() {
         .into_iter()
         .flat_map(|(bound, code)| [bound + 1, bound].map(|number: usize| format!("const N = {number}; {code}")));
     server.post("/streams/in/batch", lines(inputs)).ok();
-    assert_letters(&server, &[(0, "1001 bytes; the limit is 1000 (event_bytes_max)"), (2, LONG_KEY), (4, LONG_KEY)]);
+    assert_dead_letters(
+        &server,
+        &[(0, "1001 bytes; the limit is 1000 (event_bytes_max)"), (2, LONG_KEY), (4, LONG_KEY)],
+    );
     eventually(|| counters(&server), json!({"emitted": 2, "ran": 3}));
 }
 
@@ -167,22 +170,25 @@ fn a_windows_accumulator_and_its_key_are_bounded() {
     let event = |time: usize, key: usize, bytes: usize| json!({"time": time, "key": key, "bytes": bytes});
     let events = [event(0, 1, 1001), event(0, 2, 1000), event(0, 16_385, 3), event(0, 16_384, 3)];
     server.post("/streams/in/batch", lines(events)).ok();
-    assert_letters(&server, &[(0, "accumulator has 1001 bytes; the limit is 1000 (event_bytes_max)"), (2, LONG_KEY)]);
+    assert_dead_letters(
+        &server,
+        &[(0, "accumulator has 1001 bytes; the limit is 1000 (event_bytes_max)"), (2, LONG_KEY)],
+    );
     server.post("/streams/in", event(200, 3, 3).to_string()).ok();
     eventually(|| counters(&server), json!({"key 2": 1000, "key 16384": 3}));
 }
 
 #[test]
 fn the_key_and_the_headers_of_an_event_that_a_call_sends_are_bounded() {
-    let console = Console::start(&[]);
+    let repl = JsRepl::start(&[]);
     assert_bound(16_384, 500, LONG_KEY, |bytes| {
-        console.eval(&format!("ctx.send('out', 'key', {{ key: 'x'.repeat({bytes}) }})"))
+        repl.eval(&format!("ctx.send('out', 'key', {{ key: 'x'.repeat({bytes}) }})"))
     });
     assert_bound(32_768, 500, "the limit is 32768", |bytes| {
         let bytes = bytes - r#"{"h":""}"#.len();
-        console.eval(&format!("ctx.send('out', 'headers', {{ headers: {{ h: 'x'.repeat({bytes}) }} }})"))
+        repl.eval(&format!("ctx.send('out', 'headers', {{ headers: {{ h: 'x'.repeat({bytes}) }} }})"))
     });
-    assert_eq!(console.0.bodies("out"), json!(["key", "headers"]));
+    assert_eq!(repl.0.bodies("out"), json!(["key", "headers"]));
 }
 
 /// The service counts the requests to each path that is a number, up to that number.
@@ -276,8 +282,8 @@ fn a_chain_of_imports_past_the_stack_fails_the_deploy() {
 
 #[test]
 fn a_row_that_is_read_or_deleted_whole_is_bounded() {
-    let console = Console::start(&["--call-bytes-max=10000"]);
-    let server = &console.0;
+    let repl = JsRepl::start(&["--call-bytes-max=10000"]);
+    let server = &repl.0;
     let write = |row: &str, columns: Value| {
         let path = format!("/tables/table/rows/{row}");
         server.put(&path, columns.to_string()).ok();
@@ -290,8 +296,8 @@ fn a_row_that_is_read_or_deleted_whole_is_bounded() {
     assert_bound(10_000, 413, "does not fit in 10000 bytes (call_bytes_max)", |bytes| {
         server.delete(&write(&bytes.to_string(), json!({text(bytes - 69): "v"})))
     });
-    console.throws("table.getRow('10001'); 1", "call_bytes_max");
-    console.throws("table.delete('10001')", "call_bytes_max");
+    repl.throws("table.getRow('10001'); 1", "call_bytes_max");
+    repl.throws("table.delete('10001')", "call_bytes_max");
     assert_eq!(["10000", "10001"].map(|row| server.get(&format!("/tables/table/rows/{row}")).status), [204, 200]);
 }
 

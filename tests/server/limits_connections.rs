@@ -101,7 +101,7 @@ fn the_memory_for_bodies_holds_one_largest_request_and_what_bodies_unpack_or_par
     unpack().ok();
     parse().ok();
 
-    let assert_put_off = |send: &dyn Fn() -> Response| {
+    let assert_overloaded = |send: &dyn Fn() -> Response| {
         let refusal = wait_for("the memory to fill", || {
             server.post("/streams/s/truncate", "").ok();
             server.delete("/tables/t/rows/r").ok();
@@ -113,6 +113,6 @@ fn the_memory_for_bodies_holds_one_largest_request_and_what_bodies_unpack_or_par
         refusal.fails(503, "requests_bytes_max");
         assert_eq!((server.bodies("s"), server.rows("t", "")), (json!([]), json!({})));
     };
-    assert_put_off(&unpack);
-    assert_put_off(&parse);
+    assert_overloaded(&unpack);
+    assert_overloaded(&parse);
 }

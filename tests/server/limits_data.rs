@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Console, Server, eventually};
+use crate::harness::{JsRepl, Server, eventually};
 use crate::limits::{assert_bound, padded, text};
 use crate::site::Site;
 
@@ -131,9 +131,9 @@ fn properties_and_the_path_of_an_entity_are_bounded() {
 
 #[test]
 fn a_list_of_operations_is_bounded_in_size() {
-    let console = Console::start(&[]);
+    let repl = JsRepl::start(&[]);
     assert_bound(256 << 10, 500, "each of 262144 bytes", |bytes| {
-        console.eval(&format!(
+        repl.eval(&format!(
             r#"const list = [
               {{ name: "r", description: "", inputs: {{ endPoint: {{ name: "kv" }} }}, outputs: {{ fields: ["f"] }} }},
               {{ name: "w", inputs: {{ fields: [{{ origin: "r", name: "f" }}] }}, outputs: {{ endPoint: {{ name: "table" }} }} }},
@@ -146,20 +146,20 @@ fn a_list_of_operations_is_bounded_in_size() {
 
 #[test]
 fn a_long_error_message_is_cut() {
-    let console = Console::start(&[]);
+    let repl = JsRepl::start(&[]);
     for bytes in [8192, 8193] {
-        let refusal = console.eval(&format!("ctx.fail(400, 'x'.repeat({bytes}))")).is(400);
+        let refusal = repl.eval(&format!("ctx.fail(400, 'x'.repeat({bytes}))")).is(400);
         assert_eq!(refusal.text().trim_end(), text(8192));
     }
 }
 
 #[test]
 fn a_metric_series_too_many_is_ignored_with_a_warning() {
-    let console = Console::start(&["--call-timeout-ms=120000"]);
-    console.gives("for (let n = 1; n <= 1001; n++) ctx.metrics.count(`m.${n}`); ctx.metrics.count('m.1')", "null");
-    eventually(|| console.0.metric("user/apps/A/m"), 1001);
-    assert_eq!([1, 1000, 1001].map(|number| console.0.metric(&format!("user/apps/A/m.{number}"))), [2, 1, 0]);
-    let log = console.0.log_of("/apps/A/procedures/P");
+    let repl = JsRepl::start(&["--call-timeout-ms=120000"]);
+    repl.gives("for (let n = 1; n <= 1001; n++) ctx.metrics.count(`m.${n}`); ctx.metrics.count('m.1')", "null");
+    eventually(|| repl.0.metric("user/apps/A/m"), 1001);
+    assert_eq!([1, 1000, 1001].map(|number| repl.0.metric(&format!("user/apps/A/m.{number}"))), [2, 1, 0]);
+    let log = repl.0.log_of("/apps/A/procedures/P");
     assert!(log.contains("has 1000 metric series, so m.1001 and later ones are ignored"), "{log}");
 }
 

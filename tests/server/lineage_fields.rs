@@ -163,7 +163,7 @@ fn a_field_is_traced_from_a_file_through_a_topic_and_an_insert() {
 
 #[cfg(feature = "sql")]
 #[test]
-fn the_plan_of_an_insert_says_what_each_column_comes_of() {
+fn the_plan_of_an_insert_gives_each_columns_sources() {
     let server = Server::start();
     let api = server.under(NAMESPACE);
     let schema = |schema: Value| json!({"schema": schema.to_string()});

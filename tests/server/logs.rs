@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use crate::harness::{Console, Server, eventually, now_seconds};
+use crate::harness::{JsRepl, Server, eventually, now_seconds};
 
 const PROCEDURE: &str = "/apps/A/procedures/P";
 
@@ -54,20 +54,20 @@ fn a_line_has_the_documented_form_and_is_escaped_unless_asked_not_to_be() {
 
 #[test]
 fn lines_are_paged_in_both_directions_and_filtered_by_level() {
-    let console = Console::start(&[]);
-    let page = |route: &str| console.0.get(&format!("{PROCEDURE}/logs/{route}"));
+    let repl = JsRepl::start(&[]);
+    let page = |route: &str| repl.0.get(&format!("{PROCEDURE}/logs/{route}"));
     assert_eq!(page("prev").json(), json!([]));
-    console.gives("for (let n = 0; n < 60; n++) console[['debug', 'info', 'warn', 'error'][n % 4]](n)", "null");
-    console.throws("throw new Error('<oops>')", "oops");
+    repl.gives("for (let n = 0; n < 60; n++) console[['debug', 'info', 'warn', 'error'][n % 4]](n)", "null");
+    repl.throws("throw new Error('<oops>')", "oops");
     assert_eq!((messages(page("prev").json()).len(), page("prev").json()), (50, page("next?fromOffset=-1").json()));
     assert!(messages(page("prev?max=1").json())[0].starts_with("run failed: Error: &lt;oops&gt;"));
     assert_eq!(messages(page("prev?fromOffset=10&max=3").json()), ["7", "8", "9"]);
     assert_eq!(messages(page("next?fromOffset=10&max=3").json()), ["11", "12", "13"]);
-    assert_eq!(console.0.pluck(&format!("{PROCEDURE}/logs/prev?fromOffset=2"), "offset"), json!([0, 1]));
+    assert_eq!(repl.0.pluck(&format!("{PROCEDURE}/logs/prev?fromOffset=2"), "offset"), json!([0, 1]));
     assert_eq!(page("next?fromOffset=60").json(), json!([]));
     assert_eq!(messages(page("next?fromOffset=0&max=3&filter=loglevel=WARN").json()), ["2", "3", "6"]);
     assert_eq!(
-        console.0.get(&format!("{PROCEDURE}/logs?start=0&stop=now+1m&filter=loglevel%3DERROR")).text().lines().count(),
+        repl.0.get(&format!("{PROCEDURE}/logs?start=0&stop=now+1m&filter=loglevel%3DERROR")).text().lines().count(),
         16
     );
     for query in ["max=0", "max=10001", "fromOffset=-2", "fromOffset=x"] {
@@ -77,38 +77,38 @@ fn lines_are_paged_in_both_directions_and_filtered_by_level() {
 
 #[test]
 fn a_noisy_program_is_throttled_and_what_it_lost_is_counted() {
-    let console = Console::start(&["--log-lines-per-second-max", "10"]);
-    console.gives("for (let n = 0; n < 1000; n++) ctx.log.info('noise')", "null");
-    let log = console.0.log_of(PROCEDURE);
+    let repl = JsRepl::start(&["--log-lines-per-second-max", "10"]);
+    repl.gives("for (let n = 0; n < 1000; n++) ctx.log.info('noise')", "null");
+    let log = repl.0.log_of(PROCEDURE);
     let counts = log
         .lines()
         .filter_map(|line| line.split_once("] - ")?.1.split_once(" log lines were dropped")?.0.parse::<i64>().ok());
     let (kept, dropped) = (log.matches("noise").count() as i64, counts.sum::<i64>());
     assert!(kept >= 10 && dropped > 0 && kept + dropped == 1000, "{log}");
-    assert_eq!(console.0.metric("reactor/apps/A/log.lines.dropped"), dropped);
+    assert_eq!(repl.0.metric("reactor/apps/A/log.lines.dropped"), dropped);
 }
 
 #[test]
-fn old_lines_give_way_by_size_and_by_age() {
-    let console = Console::start(&["--log-bytes-max", "4096"]);
+fn old_lines_are_trimmed_by_size_and_by_age() {
+    let repl = JsRepl::start(&["--log-bytes-max", "4096"]);
     for round in 0..20 {
-        console.gives(&format!("ctx.log.info('round {round}', 'x'.repeat(500))"), "null");
-        assert!(console.0.log_of(PROCEDURE).contains(&format!("round {round} ")));
+        repl.gives(&format!("ctx.log.info('round {round}', 'x'.repeat(500))"), "null");
+        assert!(repl.0.log_of(PROCEDURE).contains(&format!("round {round} ")));
     }
-    assert!((4..9).contains(&console.0.log_of(PROCEDURE).lines().count()));
+    assert!((4..9).contains(&repl.0.log_of(PROCEDURE).lines().count()));
 
-    let console = Console::start(&["--log-retention-ms", "500"]);
-    console.gives("ctx.log.info('brief')", "null");
-    eventually(|| console.0.log_of(PROCEDURE), "");
-    assert_eq!(console.0.get(&format!("{PROCEDURE}/logs/prev")).json(), json!([]));
+    let repl = JsRepl::start(&["--log-retention-ms", "500"]);
+    repl.gives("ctx.log.info('brief')", "null");
+    eventually(|| repl.0.log_of(PROCEDURE), "");
+    assert_eq!(repl.0.get(&format!("{PROCEDURE}/logs/prev")).json(), json!([]));
 }
 
 #[test]
 fn an_end_of_now_takes_in_the_second_that_is_under_way() {
-    let console = Console::start(&[]);
-    console.eval("ctx.log.info('just now'); 1").ok();
-    assert!(console.0.get(&format!("{PROCEDURE}/logs?start=0&stop=now")).ok().text().contains("just now"));
-    console.0.get(&format!("{PROCEDURE}/logs?start=now&stop=now")).ok();
-    console.0.post(&format!("{PROCEDURE}/stop"), "").ok();
-    assert_eq!(console.0.pluck(&format!("{PROCEDURE}/history?before=now"), "status"), json!(["STOPPED"]));
+    let repl = JsRepl::start(&[]);
+    repl.eval("ctx.log.info('just now'); 1").ok();
+    assert!(repl.0.get(&format!("{PROCEDURE}/logs?start=0&stop=now")).ok().text().contains("just now"));
+    repl.0.get(&format!("{PROCEDURE}/logs?start=now&stop=now")).ok();
+    repl.0.post(&format!("{PROCEDURE}/stop"), "").ok();
+    assert_eq!(repl.0.pluck(&format!("{PROCEDURE}/history?before=now"), "status"), json!(["STOPPED"]));
 }

@@ -2,7 +2,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Console, Server, eventually, now_seconds};
+use crate::harness::{JsRepl, Server, eventually, now_seconds};
 use crate::peers::provided;
 
 const HELLO: &str = include_str!("../../examples/hello-world.js");
@@ -181,22 +181,22 @@ fn pending_is_what_waits_and_busyness_the_share_of_time_at_work() {
 #[test]
 fn a_gauge_keeps_its_last_value_and_gaps_can_be_interpolated() {
     let start = now_seconds();
-    let console = Console::start(&[]);
+    let repl = JsRepl::start(&[]);
     let series = |query: &str| {
-        let values = values(&console.0.get(&format!("/metrics/user/apps/A/level?start={start}&end=now{query}")).json());
+        let values = values(&repl.0.get(&format!("/metrics/user/apps/A/level?start={start}&end=now{query}")).json());
         let known = |value: &i64| *value != 0;
         values[values.iter().position(known).unwrap()..=values.iter().rposition(known).unwrap()].to_vec()
     };
-    console.gives("ctx.metrics.gauge('level', 5); ctx.metrics.gauge('level', 1000)", "null");
+    repl.gives("ctx.metrics.gauge('level', 5); ctx.metrics.gauge('level', 1000)", "null");
     assert_eq!(series(""), [1000]);
     let first = now_seconds();
     eventually(|| now_seconds() >= first + 2, true);
     assert_eq!(series(""), [1000]);
-    console.gives("ctx.metrics.gauge('level', -1000)", "null");
+    repl.gives("ctx.metrics.gauge('level', -1000)", "null");
     let (plain, step, linear) = (series(""), series("&interpolate=step"), series("&interpolate=linear"));
     assert!(plain[1] == 0 && step[1] == 1000 && linear.is_sorted_by(|a, b| a > b), "{plain:?} {step:?} {linear:?}");
-    assert_eq!(console.0.metric("user/apps/A/level"), -1000);
-    console.throws("ctx.metrics.count('n', -1)", "can't go down");
+    assert_eq!(repl.0.metric("user/apps/A/level"), -1000);
+    repl.throws("ctx.metrics.count('n', -1)", "can't go down");
 }
 
 /// A server with user metrics, lag and a dead letter, and the id of its consumer.

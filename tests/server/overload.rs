@@ -70,7 +70,7 @@ fn stall(socket: TcpStream) -> String {
 }
 
 #[track_caller]
-fn assert_put_off(response: Response, limit: &str) {
+fn assert_overloaded(response: Response, limit: &str) {
     assert_eq!(response.fails(503, limit).header("retry-after"), Some("1"));
 }
 
@@ -151,7 +151,7 @@ fn uploads_that_fill_the_memory_hold_up_no_heartbeat_and_give_it_back() {
         let (uploads, probe) = ([0, 1].map(upload), server.post("/streams/out", [b'x'; UNLEASED_BYTES + 1]));
         (probe.status != 200).then_some((uploads, probe))
     });
-    assert_put_off(refusal, "requests_bytes_max");
+    assert_overloaded(refusal, "requests_bytes_max");
     server.post("/streams/out", [b'x'; UNLEASED_BYTES]).ok();
     scene.assert_is_in_control(FLOW);
     drop(uploads);
@@ -160,7 +160,7 @@ fn uploads_that_fill_the_memory_hold_up_no_heartbeat_and_give_it_back() {
 }
 
 #[test]
-fn a_request_too_many_is_put_off_in_each_api_until_a_client_vanishes() {
+fn a_request_over_the_limit_is_refused_in_each_api_until_a_client_disconnects() {
     let mut scene = Scene::new(&["--requests-max=2"]);
     let (server, root) = (scene.server.client(), scene.server.under(""));
     let mut staying = begin(&server, "POST /v2/streams/in", 4);
@@ -168,9 +168,9 @@ fn a_request_too_many_is_put_off_in_each_api_until_a_client_vanishes() {
     let mut vanishing = begin(&server, "POST /v2/streams/in", 4);
     vanishing.write_all(b"ha").unwrap();
     for path in ["/v2/streams", "/v1/version", "/v0/topics", "/services"] {
-        assert_put_off(root.get(path), "requests_max");
+        assert_overloaded(root.get(path), "requests_max");
     }
-    assert_put_off(server.post("/streams/in", vec![b'x'; LARGE_BYTES]), "requests_max");
+    assert_overloaded(server.post("/streams/in", vec![b'x'; LARGE_BYTES]), "requests_max");
     scene.assert_is_in_control(FLOW);
     drop(vanishing);
     eventually(|| server.get("/ping").status, 200);
@@ -197,9 +197,9 @@ fn a_poll_ends_with_its_client_and_takes_no_event_along() {
         ["GET /v2/streams/in/tail", "GET /events?wait=60&type=service.remove", &format!("POST /v2{read}?waitMs=60000")]
     {
         let socket = begin(&server, poll, 0);
-        assert_put_off(server.get("/streams/in/tail"), "polls_max");
-        assert_put_off(server.post(&format!("{read}?waitMs=1"), ""), "polls_max");
-        assert_put_off(server.under("").get("/events?wait=1"), "polls_max");
+        assert_overloaded(server.get("/streams/in/tail"), "polls_max");
+        assert_overloaded(server.post(&format!("{read}?waitMs=1"), ""), "polls_max");
+        assert_overloaded(server.under("").get("/events?wait=1"), "polls_max");
         assert_eq!(server.post(&read, "").json(), json!([]));
         drop(socket);
         eventually(|| server.post(&format!("{read}?waitMs=1"), "").status, 200);
@@ -230,12 +230,12 @@ fn leave_unread(server: &Client, request: &str) -> TcpStream {
 }
 
 #[test]
-fn unread_replies_put_off_others_until_their_client_vanishes() {
+fn unread_replies_get_other_requests_refused_until_their_client_disconnects() {
     let (mut scene, requests) = with_large_replies(&[]);
     let server = scene.server.client();
     for request in requests {
         let socket = leave_unread(&server, request);
-        assert_put_off(server.get("/streams/in/events"), "replies_bytes_max");
+        assert_overloaded(server.get("/streams/in/events"), "replies_bytes_max");
         scene.assert_is_in_control(FLOW);
         drop(socket);
         eventually(|| server.post(&format!("{FLOW}/start"), "").status, 200);
@@ -254,7 +254,7 @@ fn a_client_that_never_reads_is_cut_off() {
 }
 
 #[test]
-fn a_waiting_call_whose_client_vanishes_makes_room_and_never_runs() {
+fn a_waiting_call_whose_client_vanishes_leaves_the_queue_and_never_runs() {
     let app = r#"export default { name: "A", datasets: { gate: "keyValueTable", calls: "keyValueTable" },
       services: { S: { runnables: { r: { handle: (_, ctx) => ctx.dataset("gate").get("open") !== null } } } },
       procedures: { P: { methods: {
@@ -267,7 +267,7 @@ fn a_waiting_call_whose_client_vanishes_makes_room_and_never_runs() {
     let blocking = call("block");
     eventually(|| scene.server.log().contains("blocked"), true);
     let (first, vanishing) = (call("note?id=first"), call("note?id=vanished"));
-    assert_put_off(server.call("note", json!({"id": "refused"})), "calls_waiting_max");
+    assert_overloaded(server.call("note", json!({"id": "refused"})), "calls_waiting_max");
     scene.assert_is_in_control("/apps/A/procedures/Other");
     drop(vanishing);
     let last = wait_for("room for a call", || Some(call("note?id=last")).filter(|socket| !has_answer(socket)));

@@ -20,7 +20,7 @@ pub fn listen<T: Send + 'static>(state: &Arc<Mutex<T>>, serve: fn(&Mutex<T>, Tcp
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Link {
+pub enum RelayState {
     Up,
     /// The relay closes each connection.
     Down,
@@ -31,15 +31,15 @@ pub enum Link {
 /// A TCP proxy in front of a shared server, so that one test's outage affects no other test.
 pub struct Relay {
     pub port: u16,
-    state: Arc<Mutex<(u16, Link, Vec<TcpStream>)>>,
+    state: Arc<Mutex<(u16, RelayState, Vec<TcpStream>)>>,
 }
 
 impl Relay {
     pub fn to(target: u16) -> Self {
-        let state = Arc::new(Mutex::new((target, Link::Up, Vec::new())));
+        let state = Arc::new(Mutex::new((target, RelayState::Up, Vec::new())));
         let port = listen(&state, |state, client| {
             let (target, link, sockets) = &mut *state.lock().unwrap();
-            if *link == Link::Up {
+            if *link == RelayState::Up {
                 let Ok(server) = TcpStream::connect(("127.0.0.1", *target)) else { return };
                 for (from, to) in [(&client, &server), (&server, &client)] {
                     let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
@@ -47,7 +47,7 @@ impl Relay {
                     spawn(move || (std::io::copy(&mut from, &mut to), to.shutdown(Shutdown::Both)));
                 }
             }
-            sockets.extend((*link != Link::Down).then_some(client));
+            sockets.extend((*link != RelayState::Down).then_some(client));
         });
         Self { port, state }
     }
@@ -55,7 +55,7 @@ impl Relay {
     /// Forwards to another port, and cuts the open connections.
     pub fn point_at(&self, target: u16) {
         self.point_new_connections_at(target);
-        self.set(Link::Up);
+        self.set(RelayState::Up);
     }
 
     pub fn point_new_connections_at(&self, target: u16) {
@@ -63,7 +63,7 @@ impl Relay {
     }
 
     /// Changes the relay's state, and cuts the open connections.
-    pub fn set(&self, link: Link) {
+    pub fn set(&self, link: RelayState) {
         let (_, current, sockets) = &mut *self.state.lock().unwrap();
         *current = link;
         sockets.drain(..).for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
@@ -79,15 +79,15 @@ pub struct Post {
 }
 
 /// Chooses the status with which to answer the rows of a request.
-type Judge = fn(&[Value]) -> u16;
+type StatusChooser = fn(&[Value]) -> u16;
 
 pub struct Webhook {
     pub port: u16,
-    state: Arc<Mutex<(Judge, Vec<Post>)>>,
+    state: Arc<Mutex<(StatusChooser, Vec<Post>)>>,
 }
 
 impl Webhook {
-    pub fn start(judge: Judge) -> Self {
+    pub fn start(judge: StatusChooser) -> Self {
         let state = Arc::new(Mutex::new((judge, Vec::new())));
         let port = listen(&state, |state, mut socket| {
             let mut reader = BufReader::new(&socket);
@@ -108,7 +108,7 @@ impl Webhook {
         Self { port, state }
     }
 
-    pub fn judge_by(&self, judge: Judge) {
+    pub fn judge_by(&self, judge: StatusChooser) {
         self.state.lock().unwrap().0 = judge;
     }
 

@@ -25,7 +25,7 @@ fn a_pipelines_start_resumes_paused_members_and_goes_on_past_those_that_fail() {
         let id = site.create("/jdbc", database.clone());
         let own = json!({"connector.name": name, "jdbc.id": id, "sink.table.name": "absent"});
         let sink = site.connect(merged([settings("jdbc-sink", &topic), own]));
-        site.suffers(&sink, "FAILED", "give columns or set sink.auto.create");
+        site.wait_for_error(&sink, "FAILED", "give columns or set sink.auto.create");
         site.put(&format!("/jdbc/{id}"), merged([database, json!({"url": "nonsense"})]).to_string()).ok();
         sink
     });

@@ -130,9 +130,9 @@ fn points(trace: &[u8], count: usize, rng: &mut Rng) -> Vec<usize> {
 
 /// Runs a server for each of `runs`, on the disk that the last loss of power in the run before has left. Returns what
 /// was acknowledged and lost.
-fn losses(rng: &mut Rng, lives: &[(u64, usize)], syncs: bool) -> Vec<String> {
+fn losses(rng: &mut Rng, runs: &[(u64, usize)], syncs: bool) -> Vec<String> {
     let (mut disk, mut from, mut losses) = (Disk::new(), Counts::new(), Vec::new());
-    for &(ballast, count) in lives {
+    for &(ballast, count) in runs {
         let (mut replay, mut command) = (Replay::of(&disk.root()), disk.shimmed(&[]));
         command.env("DISK_TRACE", disk.aside("trace")).envs((!syncs).then_some(("DISK_NO_SYNC", "yes")));
         let acknowledged = load(&Server::spawn_on(command, None), &disk, &from, ballast);
@@ -142,7 +142,7 @@ fn losses(rng: &mut Rng, lives: &[(u64, usize)], syncs: bool) -> Vec<String> {
             "no second journal was begun"
         );
         let has_files =
-            |track| disk.data_dir().join(format!("store/keyspaces/{track}/tables")).read_dir().unwrap().count() > 0;
+            |tree| disk.data_dir().join(format!("store/keyspaces/{tree}/tables")).read_dir().unwrap().count() > 0;
         assert!(ballast < BALLAST || (4..=7).any(has_files), "no track was used");
         let before = from.clone();
         for point in points(&trace, count, rng)
@@ -231,6 +231,6 @@ fn a_restore_that_loses_its_power_is_whole_or_is_refused_and_can_be_run_again() 
 }
 
 #[test]
-fn without_the_sync_that_test_fails() {
+fn without_syncs_a_power_loss_loses_acknowledged_writes() {
     assert_ne!(losses(&mut ledger::seeded(), &[(1, 0)], false), [""; 0]);
 }

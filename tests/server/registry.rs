@@ -239,7 +239,7 @@ fn limits_are_reported_and_kept_for_each_tenant() {
 }
 
 #[test]
-fn registrations_at_one_moment_each_get_their_own_answer() {
+fn concurrent_registrations_each_get_their_own_answer() {
     let (_server, registry) = start(&["--registry-services-max=30"]);
     let register_at_once = |ids: Vec<usize>| {
         let (registry, together) = (&registry, &std::sync::Barrier::new(ids.len()));

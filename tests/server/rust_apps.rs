@@ -130,7 +130,7 @@ fn windows_and_timers_work_from_rust() {
     window_model::check(
         &server,
         ["closed", "late"],
-        window_model::expected(&events, window_model::Shape::Sessions(20), 5),
+        window_model::expected(&events, window_model::WindowKind::Sessions(20), 5),
     );
     let errors = server.pluck("/apps/T/flows/F/flowlets/w/dead-letters", "error");
     assert!(errors[0].as_str().unwrap().starts_with("panic: on request") && errors[1].is_null(), "{errors}");

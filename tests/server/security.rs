@@ -56,7 +56,7 @@ impl Certificates {
 }
 
 #[test]
-fn a_stranger_is_told_where_to_log_in_in_each_apis_shape() {
+fn an_anonymous_client_is_told_where_to_log_in_in_each_apis_shape() {
     let server = secure_server(&[]);
     let (stranger, uri) = (server.under(""), format!("{}/token", server.url()));
     stranger.get("/healthz").ok();

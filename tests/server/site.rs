@@ -178,7 +178,7 @@ impl Client {
 
     /// Waits until the connector shows an error, and asserts its state and the cause.
     #[track_caller]
-    pub fn suffers(&self, connector: &str, state: &str, cause: &str) {
+    pub fn wait_for_error(&self, connector: &str, state: &str, cause: &str) {
         let shown =
             wait_for("an error", || Some(self.get(connector).json()).filter(|shown| shown["error"].is_string()));
         assert!(shown["state"] == state && shown["error"].as_str().unwrap().contains(cause), "{shown}");

@@ -1,19 +1,19 @@
 use serde_json::{Value, json};
 
-use crate::harness::{Console, Server, eventually, lines};
+use crate::harness::{JsRepl, Server, eventually, lines};
 use crate::kiji;
 
 #[test]
 fn every_type_of_dataset_is_a_table() {
-    let console = Console::start(&[]);
-    let server = &console.0;
+    let repl = JsRepl::start(&[]);
+    let server = &repl.0;
     let nested = json!({"userName": "string", "key": ["null", "int"], "at": {"Lat": "double"}, "tags": {"type": "array", "items": "string"},
         "scores": {"type": "map", "values": "long"}, "any": ["int", "string"]});
     server.dataset("Nested.v-2", "objectStore", json!({"schema": nested.to_string()}));
     server.dataset("typed", "table", json!({"schema": r#"{"name": "string", "age": "int", "visits": "long"}"#}));
     server.dataset("bytes", "keyValueTable", json!({"valueType": "bytes"}));
     server.dataset("series", "timeseriesTable", json!({}));
-    console
+    repl
         .eval(
             r#"kv.put("k", "é"); counters.increment("n", 2n ** 60n); table.put("r", { a: "1", b: "2" }); objects.put("o", { a: [1] });
             orders.put("o1", { user: "u", amount: 5, more: 1 }); ctx.dataset("bytes").put("b", new Uint8Array([0, 255]));
@@ -60,7 +60,7 @@ fn every_type_of_dataset_is_a_table() {
     assert_eq!(server.sql("SELECT count(*) FROM typed"), json!([[2]]));
 
     assert_eq!(server.sql("SELECT get_json_object(value, '$.a[0]'), get_json_object(value, '$.a'), get_json_object(value, '$.b.c') FROM objects"), json!([["1", "[1]", null]]));
-    console.eval(r#"table.increment("r", "n", -200); ctx.dataset("typed").put("b", "visits", "1234567\n");"#).ok();
+    repl.eval(r#"table.increment("r", "n", -200); ctx.dataset("typed").put("b", "visits", "1234567\n");"#).ok();
     assert_eq!(
         server.sql(r#"SELECT value, (SELECT max(visits) FROM typed) FROM "table" WHERE column = 'n'"#),
         json!([["-200", 1_234_567]])

@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use crate::harness::{Console, Server};
+use crate::harness::{JsRepl, Server};
 
 fn with_table(name: &str) -> Server {
     let server = Server::start();
@@ -184,13 +184,13 @@ fn a_scan_is_paged_by_its_cursor() {
 
 #[test]
 fn programs_and_table_routes_see_the_same_cells_under_the_same_rules() {
-    let console = Console::start(&[]);
-    let server = &console.0;
-    console.gives("table.put('r', 'text', 'café'); table.increment('r', 'n', 200); kv.put('k', 'v')", "null");
+    let repl = JsRepl::start(&[]);
+    let server = &repl.0;
+    repl.gives("table.put('r', 'text', 'café'); table.increment('r', 'n', 200); kv.put('k', 'v')", "null");
     assert_eq!(server.get("/tables/table/rows/r?counter=true").json(), json!({"n": "200", "text": "café"}));
     assert_eq!(server.get("/tables/kv/rows/k").json(), json!({"c": "v"}));
     server.post("/tables/counters/rows/k/increment", r#"{"c": 3}"#).ok();
-    console.gives("counters.getCounter('k')", "3");
+    repl.gives("counters.getCounter('k')", "3");
     server.put("/tables/kv/rows/k", r#"{"other": "v"}"#).fails(400, "its only column is \"c\"");
     server.put("/tables/orders/rows/k", r#"{"c": "{}"}"#).fails(400, "field user");
     server.put("/tables/counters/rows/k", r#"{"c": "three"}"#).fails(400, "not an 8-byte counter");

@@ -5,7 +5,7 @@ use crate::harness::{Server, eventually, lines, now_seconds};
 const FLOWLET: &str = "/apps/A/flows/F/flowlets/f";
 
 /// An event is `[key, delay]`, or `[key]` to clear. A timer sends its key and how late it is.
-const ALARMS: &str = r#"export default { name: "A", streams: ["in", "out"], datasets: { kv: "keyValueTable" },
+const TIMER_APP: &str = r#"export default { name: "A", streams: ["in", "out"], datasets: { kv: "keyValueTable" },
   flows: { F: { flowlets: { f: {
     from: "stream:in", instances: 3, retries: 1,
     process(event, ctx) {
@@ -27,7 +27,7 @@ fn pending(server: &Server) -> Value {
 
 #[test]
 fn a_timer_is_replaced_cleared_and_taken_back_with_its_call() {
-    let server = Server::running(ALARMS);
+    let server = Server::running(TIMER_APP);
     server.put(&format!("{FLOWLET}/instances"), r#"{"instances": 1}"#).ok();
     let events = [
         json!(["moved", 3_600_000]),
@@ -64,7 +64,7 @@ fn a_timer_is_replaced_cleared_and_taken_back_with_its_call() {
 
 #[test]
 fn a_failing_timer_becomes_a_dead_letter_that_can_be_replayed() {
-    let server = Server::running(ALARMS);
+    let server = Server::running(TIMER_APP);
     server.post("/streams/in/batch", lines([json!(["bad", 0]), json!(["good", 5])])).ok();
     eventually(|| server.bodies("out"), json!(["good"]));
     eventually(|| server.pluck(&format!("{FLOWLET}/dead-letters"), "source"), json!(["timer"]));
@@ -81,7 +81,7 @@ fn a_failing_timer_becomes_a_dead_letter_that_can_be_replayed() {
 #[test]
 fn each_timer_fires_once_through_kills_and_rescaling() {
     const TIMERS: usize = 12_000;
-    let mut server = Server::running(ALARMS);
+    let mut server = Server::running(TIMER_APP);
     let mut random = fastrand::Rng::with_seed(1);
     for round in 0..6 {
         let keys = round * TIMERS / 6..(round + 1) * TIMERS / 6;

@@ -106,7 +106,7 @@ fn the_old_version_goes_on_if_what_it_leaves_behind_stops_the_new_one() {
 }
 
 #[test]
-fn a_version_that_fails_after_its_trials_is_undone_unless_that_would_repeat_events() {
+fn a_version_that_fails_after_its_init_checks_is_undone_unless_that_would_repeat_events() {
     // The init check can only call the old version's service.
     let asking = |version| {
         let init = r#"if (await ctx.service("S").call() === version) throw new Error("only now");"#;

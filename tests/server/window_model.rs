@@ -13,7 +13,7 @@ use crate::windows::{WINDOW, app, values};
 pub type Event = (String, i64, usize);
 
 #[derive(Debug, Clone, Copy)]
-pub enum Shape {
+pub enum WindowKind {
     Sliding(i64, i64),
     Sessions(i64),
 }
@@ -34,15 +34,15 @@ fn sorted(mut values: Vec<Value>) -> Vec<Value> {
 }
 
 /// The closed windows, and the late events.
-pub fn expected(events: &[Event], shape: Shape, lateness: i64) -> (Vec<Value>, Vec<Value>) {
+pub fn expected(events: &[Event], shape: WindowKind, lateness: i64) -> (Vec<Value>, Vec<Value>) {
     let (mut windows, mut late, mut watermark) = (BTreeMap::<_, Vec<usize>>::new(), Vec::new(), i64::MIN);
     for event @ (key, time, id) in events {
         let spans: Vec<(i64, i64)> = match shape {
-            Shape::Sliding(size, slide) => (time - size + 1..=*time)
+            WindowKind::Sliding(size, slide) => (time - size + 1..=*time)
                 .filter(|start| start % slide == 0)
                 .map(|start| (start, start + size))
                 .collect(),
-            Shape::Sessions(gap) => {
+            WindowKind::Sessions(gap) => {
                 let meets = |&(other, start, end): &(&String, i64, i64), _: &mut Vec<usize>| {
                     other == key && end > watermark && end > *time && start < time + gap
                 };
@@ -89,9 +89,9 @@ fn run(seed: u64, before: &str, scaled: &[&str], is_within_lateness: bool) {
     let batch = [100_000, 7, 1, 90][seed as usize % 4];
     let (size, lateness) = (random.i64(10..60), random.i64(0..30));
     let (shape, window) = match seed % 3 {
-        0 => (Shape::Sliding(size, size), format!("sizeMs: {size}")),
-        1 => (Shape::Sliding(size, size / 3), format!("sizeMs: {size}, slideMs: {}", size / 3)),
-        _ => (Shape::Sessions(size / 2), format!("gapMs: {}", size / 2)),
+        0 => (WindowKind::Sliding(size, size), format!("sizeMs: {size}")),
+        1 => (WindowKind::Sliding(size, size / 3), format!("sizeMs: {size}, slideMs: {}", size / 3)),
+        _ => (WindowKind::Sessions(size / 2), format!("gapMs: {}", size / 2)),
     };
     let events = events(
         &mut random,
