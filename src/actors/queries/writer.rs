@@ -79,7 +79,7 @@ impl Writer {
                 lineage::end(txn, &self.run.id, Outcome::Completed, now_ms)?;
             }
             if let Some(receipt) = receipt.filter(|_| is_written) {
-                idempotency::note_inserted(txn, receipt, Inserted { handle: self.run.id.id, rows }, now_ms);
+                idempotency::save_inserted(txn, receipt, Inserted { handle: self.run.id.id, rows }, now_ms);
             }
             Ok(is_written.then_some(rows))
         });

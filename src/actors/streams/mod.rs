@@ -235,7 +235,7 @@ impl Streams {
         let receipt = IdempotencyRecord::new(stream.log, key, &blocks, clock.now_ms());
         let append = database.transact(|txn| {
             txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
-            let is_new = idempotency::issue(txn, &receipt, settings.idempotency_ttl_ms)?;
+            let is_new = idempotency::save_if_new(txn, &receipt, settings.idempotency_ttl_ms)?;
             if is_new && count > 0 {
                 if stream.is_outbox {
                     self.check_room(&**txn.snapshot(), stream)?;

@@ -1,6 +1,6 @@
-//! Inputs that kept failing. A dead letter is a record in its flowlet's own log, with the input's key
-//! and body as they were, and a [`DeadLetterLabel`] in place of the headers. Replaying moves letters to a second
-//! log, which the flowlet reads as one more input; no other consumer sees them again.
+//! Inputs that kept failing. A dead letter is a record in its flowlet's own log, with the input's key and body as they
+//! were, and a [`DeadLetterLabel`] in place of the headers. Replaying moves dead letters to a second log, which the
+//! flowlet reads as one more input; no other consumer sees them again.
 
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +18,7 @@ use crate::storage::txn::Txn;
 
 const REPLAY_BYTES_PER_COMMIT: usize = 4 << 20;
 
+/// Where a dead letter's input came from, and why it failed.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct DeadLetterLabel {
     pub source: InputSource,
@@ -62,6 +63,7 @@ pub fn add(
     txn.append(flowlet.dead_letters, Record { headers: &to_json(&label), ..input.record });
 }
 
+/// Trims the dead letters. It also raises a counter, so that two replays or deletions at the same time conflict.
 fn remove_before(txn: &mut Txn, flowlet: &FlowletWiring, before: Offset) -> Result<()> {
     let moves = keys::dead_letter_moves(flowlet.id);
     let count = txn.load(&moves)?.unwrap_or(0);

@@ -51,13 +51,13 @@ fn random_write(random: &mut fastrand::Rng, rows: u16, model: &mut BTreeMap<u16,
 }
 
 #[tokio::test]
-async fn a_layer_is_unseen_until_published_and_then_reads_the_same_at_every_stage_of_folding() {
+async fn staged_writes_are_unseen_until_published_and_then_read_the_same_at_every_stage_of_folding() {
     let rig = Rig::new();
     for seed in 0..12 {
         // Some sets of staged writes take several pages to fold in.
         let (mut random, rows) = (fastrand::Rng::with_seed(seed), if seed % 4 == 0 { 3000 } else { 10 });
         let (layer, mut model) = (StagedWrites::staged(StagedWritesId(seed)), BTreeMap::new());
-        let (plain, layered) =
+        let (plain, overlaid) =
             (dataset(seed, DatasetType::Table, &[], None), dataset(seed, DatasetType::Table, &[], Some(layer)));
         let write = async |dataset: &Dataset, random: &mut fastrand::Rng, model: &mut BTreeMap<u16, i64>| {
             let writes: Vec<_> = (0..rows / 3).map(|_| random_write(random, rows, model)).collect();
@@ -86,10 +86,10 @@ async fn a_layer_is_unseen_until_published_and_then_reads_the_same_at_every_stag
 
         let mut rest = cells::all_sections(DatasetId(seed));
         while !rest.is_empty() {
-            assert_eq!(change(&rig, &layered, 0, counters).await, model, "seed {seed}");
-            write(&layered, &mut random, &mut model).await;
+            assert_eq!(change(&rig, &overlaid, 0, counters).await, model, "seed {seed}");
+            write(&overlaid, &mut random, &mut model).await;
             let row = random.u16(..rows);
-            let read = change(&rig, &layered, 0, |access| access.get(&row.to_be_bytes(), b"c")).await;
+            let read = change(&rig, &overlaid, 0, |access| access.get(&row.to_be_bytes(), b"c")).await;
             assert_eq!(read, model.get(&row).copied().map(counter_bytes), "seed {seed}");
             rest = rig.database.transact(|txn| staged_writes::fold_some(txn, layer, &rest)).await.unwrap();
         }
@@ -124,7 +124,7 @@ async fn a_cell_expires_exactly_at_its_ttl_and_is_then_reclaimed_with_its_index_
 }
 
 #[tokio::test]
-async fn the_cells_of_a_layer_live_from_its_publication_on() {
+async fn staged_cells_live_from_their_publication_on() {
     let (rig, id) = (Rig::new(), StagedWritesId(9));
     let with = |layer| dataset(1, DatasetType::Table, &[("ttl", "10")], layer);
     let mut written = rig.database.read();
