@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::definition::{Definition, Need, ValueKind, parse_duration};
 use super::rows::columns::{Columns, Notation};
-use super::rows::dates::{DateStyle, Order};
-use super::rows::numbers::Marks;
-use super::stored_settings::{StoredSettings, columns, key_of, text_of};
+use super::rows::dates::{DateOrder, DateStyle};
+use super::rows::numbers::DecimalMarks;
+use super::stored_settings::{StoredSettings, columns, stored_key, text_of};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::Name;
 use crate::model::settings::Settings;
@@ -24,7 +24,7 @@ pub const NOTATION_SETTINGS: &[Definition] = &[
     ),
     Definition::optional(
         "date.order",
-        ValueKind::Choice(&Order::NAMES),
+        ValueKind::Choice(&DateOrder::NAMES),
         "The order of day, month and year in a date like 01/02/2024.",
     ),
     Definition::optional(
@@ -58,7 +58,7 @@ fn check_spelling(class: &str, definitions: &[&Definition], settings: &StoredSet
             let edits = strsim::osa_distance(&spelt, &right);
             (edits <= (right.len() / 5).min(2)).then_some((edits, *key))
         });
-        if let Some((_, meant)) = near.min().filter(|(_, meant)| !settings.contains_key(key_of(meant))) {
+        if let Some((_, meant)) = near.min().filter(|(_, meant)| !settings.contains_key(stored_key(meant))) {
             return Err(Error::invalid(format!("{class} has no setting {}; did you mean {meant}?", quoted(given))));
         }
     }
@@ -139,8 +139,8 @@ impl Config {
     /// For a row that stands alone.
     pub fn notation(&self) -> Notation {
         Notation {
-            marks: Marks::new(self.text("decimal.mark").parse().ok()),
-            dates: DateStyle::new(Order::named(self.text("date.order")), self.text("date.year.min").parse().ok()),
+            marks: DecimalMarks::new(self.text("decimal.mark").parse().ok()),
+            dates: DateStyle::new(DateOrder::named(self.text("date.order")), self.text("date.year.min").parse().ok()),
         }
     }
 

@@ -15,25 +15,25 @@ const MOVED_BYTES_MAX: usize = 8 << 20;
 
 /// It stands where an event has its headers.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Label {
+pub struct DeadLetterLabel {
     pub source: String,
     pub offset: Option<Offset>,
     pub error: String,
 }
 
-impl Label {
+impl DeadLetterLabel {
     pub fn of(entry: &Entry<'_>) -> Result<Self> {
         serde_json::from_slice(entry.record.headers)
             .map_err(|error| Error::internal(format!("a dead letter is damaged: {error}")))
     }
 }
 
-pub fn add(txn: &mut Txn, connector: &ConnectorRecord, label: &Label, body: &[u8]) {
+pub fn add(txn: &mut Txn, connector: &ConnectorRecord, label: &DeadLetterLabel, body: &[u8]) {
     txn.append(connector.dead_letters, Record { key: None, headers: &to_json(label), body });
 }
 
 /// Takes the first letters before `end` off the log, to be replayed or to be gone. Returns how many.
-pub fn take_some(txn: &mut Txn, connector: &ConnectorRecord, end: Offset, replays: bool) -> Result<u64> {
+pub fn remove_some(txn: &mut Txn, connector: &ConnectorRecord, end: Offset, replays: bool) -> Result<u64> {
     // Makes two of these conflict.
     let moves = keys::connector_state::<u64>(connector.id, &["moves"]);
     let count = txn.load(&moves)?.unwrap_or(0);

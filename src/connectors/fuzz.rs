@@ -8,9 +8,9 @@ use serde_json::value::RawValue;
 
 use super::formats::csv_settings::CsvSettings;
 use super::formats::lines::Lines;
-use super::formats::{Checked, Content, Options, records};
+use super::formats::{FileContent, ReadOptions, ValidatedFile, records};
 use super::rows::columns::{Column, Columns, DataType, Notation};
-use super::rows::numbers::{self, Reading};
+use super::rows::numbers::{self, ParsedNumber};
 use super::rows::{Cell, Row};
 use crate::model::csv;
 use crate::model::error::Result;
@@ -54,11 +54,11 @@ pub const TARGETS: &[Target] = &[
 
 const ROW_BYTES_MAX: usize = 256;
 
-fn with_file<T>(bytes: &[u8], read: impl FnOnce(Content<'_>) -> T) -> T {
+fn with_file<T>(bytes: &[u8], read: impl FnOnce(FileContent<'_>) -> T) -> T {
     thread_local!(static FILE: File = tempfile::tempfile().unwrap());
     FILE.with(|file| {
         file.write_all_at(bytes, 0).unwrap();
-        read(Content { file, size_bytes: bytes.len() as u64 })
+        read(FileContent { file, size_bytes: bytes.len() as u64 })
     })
 }
 
@@ -73,18 +73,18 @@ fn assert_survives_as_json(row: &Row) {
 }
 
 fn rows(bytes: &[u8], encoding: &'static Encoding, columns: &Columns) -> Result<Vec<Row>> {
-    let options = Options {
+    let options = ReadOptions {
         encoding,
         is_json: None,
         csv: CsvSettings::default(),
         notation: &Notation::default(),
         columns,
         row_bytes_max: ROW_BYTES_MAX,
-        go_on: &|| Ok(()),
+        check_running: &|| Ok(()),
     };
     with_file(bytes, |file| {
         let mut rows = Vec::new();
-        let read = Checked::new(file, options, &mut |_| Ok(()))?.read(&mut |row| {
+        let read = ValidatedFile::new(file, options, &mut |_| Ok(()))?.read(&mut |row| {
             rows.extend((rows.len() < 1000).then(|| row.clone()));
             Ok(())
         });
@@ -141,12 +141,12 @@ fn csv_records(mut input: &[u8]) {
 fn cells(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     match numbers::read(&text) {
-        Reading::Plain(json, _) => {
+        ParsedNumber::Plain(json, _) => {
             assert!(serde_json::from_str::<&RawValue>(&json).is_ok(), "{json}");
             assert_eq!(numbers::with_mark(&json, '.'), Some(json));
         }
-        Reading::Ambiguous(_) => assert_ne!(numbers::with_mark(&text, '.'), numbers::with_mark(&text, ',')),
-        Reading::NoNumber => {}
+        ParsedNumber::Ambiguous(_) => assert_ne!(numbers::with_mark(&text, '.'), numbers::with_mark(&text, ',')),
+        ParsedNumber::NoNumber => {}
     }
     for name in DataType::NAMES {
         let kind = serde_json::from_value(name.into()).unwrap();

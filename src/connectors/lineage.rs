@@ -64,7 +64,7 @@ fn dataset_fields(roles: &ColumnRoles, dataset: &DatasetSpec, column: &str) -> V
     fields.into_iter().flatten().collect()
 }
 
-pub fn names(row: &Row) -> Vec<Arc<str>> {
+pub fn column_names(row: &Row) -> Vec<Arc<str>> {
     row.0.iter().take(COLUMNS_MAX).map(|(name, _)| name.clone()).collect()
 }
 
@@ -77,7 +77,7 @@ impl Lineage {
         namespace: &Namespace,
         columns: &Columns,
         topics: &[Name],
-        names: &[Arc<str>],
+        column_names: &[Arc<str>],
     ) -> Result<RunActivity> {
         let (other, dataset) = match &self.other_side {
             OtherSide::External { system, name } => (vec![external(namespace, system, name)], None),
@@ -91,13 +91,15 @@ impl Lineage {
 
         // A sink finds its columns whatever their case or punctuation, and the topic's spelling is the field's name.
         let found = |name: &str| {
-            let place = columns::position(name, names.iter().map(|name| &**name)).ok().filter(|_| !self.is_source);
-            place.map(|place| &*names[place])
+            let index =
+                columns::position(name, column_names.iter().map(|name| &**name)).ok().filter(|_| !self.is_source);
+            index.map(|index| &*column_names[index])
         };
         let mapped = columns.0.iter().map(|column| {
             (found(&column.name).unwrap_or(&column.name), &*column.new_name, format!("Converts to {:?}", column.kind))
         });
-        let copied = names.iter().filter(|_| columns.0.is_empty()).map(|name| (&**name, &**name, "Copies".to_owned()));
+        let copied =
+            column_names.iter().filter(|_| columns.0.is_empty()).map(|name| (&**name, &**name, "Copies".to_owned()));
         let (columns, mut operations): (Vec<_>, _) = (mapped.chain(copied).collect(), Operations::default());
         let read: indexmap::IndexSet<_> = columns.iter().map(|(name, ..)| (*name).to_owned()).collect();
         let read: Vec<InputField> =

@@ -2,7 +2,7 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use super::trouble;
+use super::external_failure;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::settings::Settings;
 
@@ -21,7 +21,7 @@ pub fn within_roots(text: &str, server: &Settings) -> Result<PathBuf> {
     let roots = server.connector_roots().map(Path::new);
     // A root that is not mounted now may be later.
     for root in roots.clone().filter(|root| root.is_absolute() && path.starts_with(root)) {
-        root.metadata().map_err(|error| trouble(root.display(), &error))?;
+        root.metadata().map_err(|error| external_failure(root.display(), &error))?;
     }
     let mut roots = roots.filter_map(|root| root.canonicalize().ok());
     let is_allowed = |path: &PathBuf| {

@@ -14,8 +14,8 @@ fn masked_url(url: &str) -> String {
         Some((_, host)) => (format!("{MASK}@"), host),
         None => (String::new(), rest),
     };
-    let (place, query) = rest.find(['?', ';']).map_or((rest, String::new()), |at| (&rest[..at], format!("?{MASK}")));
-    format!("{scheme}{user}{place}{query}")
+    let (location, query) = rest.find(['?', ';']).map_or((rest, String::new()), |at| (&rest[..at], format!("?{MASK}")));
+    format!("{scheme}{user}{location}{query}")
 }
 
 /// The settings of a connector, or the fields of a connection, for someone who may see no secrets.

@@ -4,7 +4,7 @@
 use indexmap::IndexMap;
 use serde_json::{Value, json};
 
-use super::stored_settings::{StoredSettings, columns, key_of, tasks, text_of, topics};
+use super::stored_settings::{StoredSettings, columns, stored_key, tasks, text_of, topics};
 use crate::model::error::{Error, Result, quoted};
 use crate::storage::records::connectors::ConnectorRecord;
 
@@ -34,7 +34,11 @@ fn gather(
             ("configs", Value::Object(inner)) => gather(inner, is_in_settings, mentions)?,
             ("settings" | "configs", _) => return Err(Error::invalid(format!("{member} must be an object"))),
             (_, value) => {
-                mentions.entry(key_of(&member).to_owned()).or_default().push(Mention { member, value, is_in_settings });
+                mentions.entry(stored_key(&member).to_owned()).or_default().push(Mention {
+                    member,
+                    value,
+                    is_in_settings,
+                });
             }
         }
     }

@@ -31,7 +31,7 @@ pub mod web;
 use crate::model::error::Error;
 
 /// A failure of the other side, with each of its causes.
-fn trouble(what: impl std::fmt::Display, error: &dyn std::error::Error) -> Error {
+fn external_failure(what: impl std::fmt::Display, error: &dyn std::error::Error) -> Error {
     let mut message = what.to_string();
     for cause in std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string) {
         if !message.contains(&cause) {

@@ -39,7 +39,7 @@ pub(super) fn columns(settings: &StoredSettings) -> Result<Columns> {
 }
 
 /// The key under which a member is stored.
-pub(super) fn key_of(member: &str) -> &str {
+pub(super) fn stored_key(member: &str) -> &str {
     match member {
         "name" => "connector.name",
         "className" => "connector.class",

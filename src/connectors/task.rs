@@ -27,7 +27,7 @@ use crate::storage::txn::database::Database;
 
 /// What a task tells of itself. It outlasts the task's restarts.
 #[derive(Debug, Clone, Default)]
-pub struct Report {
+pub struct TaskReport {
     /// Why it is not getting on, until it does again.
     pub trouble: Option<String>,
     pub last_error: Option<(TimeMs, String)>,
@@ -46,7 +46,7 @@ pub struct TaskArgs {
     pub connector: Arc<ConnectorRecord>,
     pub run: ConnectorRun,
     pub index: usize,
-    pub report: Arc<Mutex<Report>>,
+    pub report: Arc<Mutex<TaskReport>>,
 }
 
 pub struct Task {
@@ -59,11 +59,11 @@ pub struct Task {
     /// Its sender is dropped to stop the task.
     alive: watch::Receiver<()>,
     /// What the transaction that is being built has counted.
-    counted: RefCell<[u64; Counter::ALL.len()]>,
+    pending_counts: RefCell<[u64; Counter::ALL.len()]>,
     /// The columns of the first row that it sent.
     pub(super) first_column_names: OnceCell<Vec<Arc<str>>>,
     /// The topics whose lineage this life has recorded.
-    traced: RefCell<Vec<Name>>,
+    topics_in_lineage: RefCell<Vec<Name>>,
 }
 
 impl std::ops::Deref for Task {
@@ -74,7 +74,7 @@ impl std::ops::Deref for Task {
     }
 }
 
-pub fn place(connector: &ConnectorRecord) -> MetricPath {
+pub fn metric_path(connector: &ConnectorRecord) -> MetricPath {
     MetricPath::new(&connector.namespace, ["connectors", &connector.id.to_string()])
 }
 
@@ -87,7 +87,7 @@ impl TaskArgs {
         &self.connector.namespace
     }
 
-    pub fn state<T>(&self, names: &[&str]) -> Path<T> {
+    pub fn state_key<T>(&self, names: &[&str]) -> Path<T> {
         keys::connector_state(self.connector.id, names)
     }
 
@@ -95,19 +95,19 @@ impl TaskArgs {
         Duration::from_millis(self.server.connector_timeout_ms)
     }
 
-    pub fn unanswered(&self) -> Error {
+    pub fn timeout_error(&self) -> Error {
         let timeout_ms = self.server.connector_timeout_ms;
         Error::unavailable(format!("the other side has not answered for {timeout_ms} ms (connector_timeout_ms)"))
     }
 
     /// For something that holds the task up until it is mended.
-    pub fn note_trouble(&self, message: impl std::fmt::Display) {
-        self.note_error(&message);
+    pub fn report_blocked(&self, message: impl std::fmt::Display) {
+        self.report_error(&message);
         self.report.lock().trouble = Some(message.to_string());
     }
 
     /// For something that the task has got past.
-    pub fn note_error(&self, message: impl std::fmt::Display) {
+    pub fn report_error(&self, message: impl std::fmt::Display) {
         let (message, last) = (one_line(&message.to_string()).to_string(), &mut self.report.lock().last_error);
         if last.as_ref().is_none_or(|(_, last)| *last != message) {
             // Labels need not be unique, so the log has the id as well.
@@ -122,9 +122,19 @@ impl Task {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
-            .map_err(|error| super::trouble("can't start", &error))?;
-        let (counted, first_column_names, traced) = Default::default();
-        Ok(Self { args, config, lineage, epoch: Uuid::new_v4(), runtime, alive, counted, first_column_names, traced })
+            .map_err(|error| super::external_failure("can't start", &error))?;
+        let (pending_counts, first_column_names, topics_in_lineage) = Default::default();
+        Ok(Self {
+            args,
+            config,
+            lineage,
+            epoch: Uuid::new_v4(),
+            runtime,
+            alive,
+            pending_counts,
+            first_column_names,
+            topics_in_lineage,
+        })
     }
 
     /// Stores this incarnation's epoch, after which no earlier incarnation can commit.
@@ -135,7 +145,7 @@ impl Task {
     }
 
     fn epoch_key(&self) -> Path<Uuid> {
-        self.state(&["epoch", &self.index.to_string()])
+        self.state_key(&["epoch", &self.index.to_string()])
     }
 
     fn check_run(&self, txn: &mut Txn) -> Result<()> {
@@ -148,7 +158,7 @@ impl Task {
     }
 
     /// Shows that long work is getting on, and ends it if the task has been stopped.
-    pub fn go_on(&self) -> Result<()> {
+    pub fn check_running(&self) -> Result<()> {
         if self.is_stopped() {
             return Err(stopped());
         }
@@ -157,26 +167,26 @@ impl Task {
     }
 
     /// Says that the other side has answered as it should.
-    pub fn note_contact(&self) {
+    pub fn report_contact(&self) {
         self.report.lock().trouble = None;
     }
 
     /// Waits for a change or for the time, whichever comes first. Fails once the task is stopped.
     pub fn wait(&self, time: Duration, changes: &mut [watch::Receiver<()>]) -> Result<()> {
-        self.go_on()?;
+        self.check_running()?;
         self.report.lock().busy_since = None;
         let mut alive = self.alive.clone();
         let changed = select_all(changes.iter_mut().chain([&mut alive]).map(|change| Box::pin(change.changed())));
         self.runtime.block_on(async { drop(tokio::time::timeout(time, changed).await) });
-        self.go_on()
+        self.check_running()
     }
 
     /// Waits for the other side, but no longer than the time-out.
-    pub fn within_time<T>(&self, request: impl Future<Output = T>) -> Result<T> {
-        self.go_on()?;
+    pub fn with_timeout<T>(&self, request: impl Future<Output = T>) -> Result<T> {
+        self.check_running()?;
         self.runtime
             .block_on(async { tokio::time::timeout(self.timeout(), request).await })
-            .map_err(|_| self.unanswered())
+            .map_err(|_| self.timeout_error())
     }
 
     /// Runs a transaction that commits only while this life is the task's current one.
@@ -184,40 +194,42 @@ impl Task {
         let value = self.runtime.block_on(self.database.transact(|txn| {
             self.check_run(txn)?;
             txn.load(&self.epoch_key())?.filter(|epoch| *epoch == self.epoch).ok_or_else(stopped)?;
-            self.counted.take();
+            self.pending_counts.take();
             work(txn)
         }))?;
-        for (counter, amount) in Counter::ALL.into_iter().zip(self.counted.take()).filter(|(_, amount)| *amount > 0) {
-            self.meters.system(&place(&self.connector), &format!("connector.{}", counter.name())).count(amount);
+        for (counter, amount) in
+            Counter::ALL.into_iter().zip(self.pending_counts.take()).filter(|(_, amount)| *amount > 0)
+        {
+            self.meters.system(&metric_path(&self.connector), &format!("connector.{}", counter.name())).count(amount);
             if counter == Counter::Rows {
                 self.report.lock().last_progress = Some(self.clock.now_ms());
-                self.note_contact();
+                self.report_contact();
             }
         }
         Ok(value)
     }
 
     /// Whether lineage has yet to hear of rows that go to or come from this topic.
-    pub fn is_untraced(&self, topic: &Name) -> bool {
-        self.server.lineage && !self.traced.borrow().contains(topic)
+    pub fn lacks_lineage(&self, topic: &Name) -> bool {
+        self.server.lineage && !self.topics_in_lineage.borrow().contains(topic)
     }
 
     /// Records that rows with these columns are about to go to or come from these topics, unless it has.
-    pub fn trace(&self, topics: &[Name], names: &[Arc<str>]) -> Result<()> {
-        if topics.iter().any(|topic| self.is_untraced(topic)) {
+    pub fn record_lineage(&self, topics: &[Name], names: &[Arc<str>]) -> Result<()> {
+        if topics.iter().any(|topic| self.lacks_lineage(topic)) {
             let (run, now_ms) = (self.connector.run_id(&self.run), self.clock.now_ms());
             self.commit(|txn| {
                 self.lineage
                     .activity(txn, self.namespace(), &self.config.columns, topics, names)
-                    .and_then(|deeds| lineage::note(txn, &run, &deeds, now_ms))
+                    .and_then(|activity| lineage::note(txn, &run, &activity, now_ms))
             })?;
-            self.traced.borrow_mut().extend_from_slice(topics);
+            self.topics_in_lineage.borrow_mut().extend_from_slice(topics);
         }
         Ok(())
     }
 
     pub fn count(&self, txn: &mut Txn, counter: Counter, amount: u64) -> Result<()> {
-        self.counted.borrow_mut()[counter as usize] += amount;
+        self.pending_counts.borrow_mut()[counter as usize] += amount;
         if amount == 0 { Ok(()) } else { txn.add(counter.key(self.connector.id).bytes(), amount.cast_signed()) }
     }
 }

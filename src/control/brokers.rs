@@ -2,7 +2,7 @@
 
 use crate::actors::off_thread;
 use crate::actors::root::Root;
-use crate::connectors::brokers::Client;
+use crate::connectors::brokers::BrokerClient;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
 use crate::storage::catalog::{brokers, namespaces};
@@ -22,7 +22,7 @@ pub fn get(root: &Root, namespace: &Namespace, name: &str) -> Result<BrokerRecor
 pub(super) async fn visit<T: Send + 'static>(
     root: &Root,
     broker: &BrokerRecord,
-    work: impl FnOnce(&dyn Client) -> Result<T> + Send + 'static,
+    work: impl FnOnce(&dyn BrokerClient) -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let (visited, timeout) = (broker.clone(), root.settings.broker_timeout());
     off_thread(move || crate::connectors::brokers::with_client(&visited, timeout, work)).await.map_err(|error| {

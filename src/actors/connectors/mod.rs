@@ -15,7 +15,7 @@ use super::root::Services;
 use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
 use crate::connectors::connector::Connector;
 use crate::connectors::stored_settings::{self, StoredSettings};
-use crate::connectors::task::{Report, TaskArgs, place};
+use crate::connectors::task::{TaskArgs, TaskReport, metric_path};
 use crate::connectors::{classes, dead_letters, delivery};
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
@@ -35,7 +35,7 @@ use crate::storage::{log, metadata};
 const TASKS_MAX: usize = 512;
 
 /// Those of this node's tasks, by their run and their number. They outlast a pause and a failure.
-type Reports = Arc<Mutex<HashMap<(Uuid, usize), Arc<Mutex<Report>>>>>;
+type Reports = Arc<Mutex<HashMap<(Uuid, usize), Arc<Mutex<TaskReport>>>>>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Action {
@@ -202,8 +202,8 @@ impl Connectors {
 
     /// Of this node's tasks.
     pub fn news(&self) -> Vec<TaskStatus> {
-        let news = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<Report>>)| {
-            let Report { trouble, last_error, last_progress, .. } = report.lock().clone();
+        let news = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<TaskReport>>)| {
+            let TaskReport { trouble, last_error, last_progress, .. } = report.lock().clone();
             TaskStatus { run: *run, trouble, last_error, last_progress }
         };
         self.reports.lock().iter().map(news).collect()
@@ -276,7 +276,7 @@ impl Connectors {
             let status = connectors::get(txn, namespace, id).and_then(|record| self.status_of(txn, record))?;
             connectors::delete(txn, &status.record).map(|()| status)
         });
-        delete.await.inspect(|status| self.services.meters.forget_within(&place(&status.record)))
+        delete.await.inspect(|status| self.services.meters.forget_within(&metric_path(&status.record)))
     }
 
     /// Doing it again changes nothing. A stop or a pause returns once the tasks have ended or been fenced.
@@ -307,7 +307,7 @@ impl Connectors {
         while let count @ 1.. = database
             .transact(|txn| {
                 connectors::get(txn, namespace, id)
-                    .and_then(|record| dead_letters::take_some(txn, &record, end, replays))
+                    .and_then(|record| dead_letters::remove_some(txn, &record, end, replays))
             })
             .await?
         {

@@ -53,7 +53,7 @@ impl Actor for ConnectorTask {
         if error.is_transient() {
             return Err(error.into());
         }
-        self.args.note_error(&error);
+        self.args.report_error(&error);
         let fail = self.args.database.transact(|txn| {
             let mut connector = connectors::get(txn, self.args.namespace(), self.args.connector.id)?;
             if let Some(run) = connector.run.as_mut().filter(|run| run.id == self.args.run.id && run.is_active()) {

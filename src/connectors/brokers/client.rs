@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::message::{Incoming, Outgoing};
+use super::message::{IncomingRecord, OutgoingRecord};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
 use crate::storage::records::brokers::BrokerKind;
@@ -14,23 +14,23 @@ pub const BATCH_BYTES: usize = 4 << 20;
 pub const BATCH_RECORDS_MAX: usize = 1000;
 
 #[derive(Debug, Clone, Copy)]
-pub struct Shape {
+pub struct TopicDescription {
     /// `None` where the broker has no such number.
     pub partitions: Option<u32>,
     pub replications: u32,
 }
 
 /// What a broker holds of a topic.
-pub struct Survey {
-    pub lanes: Vec<Range<u64>>,
+pub struct TopicOffsets {
+    pub partitions: Vec<Range<u64>>,
     /// By the broker's clock, if it tells.
     pub created_ms: Option<TimeMs>,
 }
 
 /// An error of the kind `Unavailable` means that the broker did not answer, and `Invalid` that it said no.
-pub trait Client {
+pub trait BrokerClient {
     /// `None` if there is no such topic.
-    fn describe(&self, topic: &str) -> Result<Option<Shape>>;
+    fn describe(&self, topic: &str) -> Result<Option<TopicDescription>>;
 
     fn create(&self, topic: &str, partitions: u32, replications: u32) -> Result<()>;
 
@@ -40,11 +40,11 @@ pub trait Client {
     /// Does nothing if there is no such topic.
     fn delete(&self, topic: &str) -> Result<()>;
 
-    fn survey(&self, topic: &str) -> Result<Survey>;
+    fn fetch_offsets(&self, topic: &str) -> Result<TopicOffsets>;
 
     /// For a broker whose surveys may end too early: raises each lane's end as far as it holds records, but no further
     /// than needed to reach the lane's offset in `wanted`.
-    fn confirm_ends(&self, _topic: &str, _survey: &mut Survey, _wanted: &[u64]) -> Result<()> {
+    fn confirm_ends(&self, _topic: &str, _survey: &mut TopicOffsets, _wanted: &[u64]) -> Result<()> {
         Ok(())
     }
 
@@ -58,17 +58,17 @@ pub trait Reader {
     /// Waits up to `wait` for a record, and adds those that have arrived, in the order of each lane. It fails
     /// when the broker may have lost records: with NATS at a lost connection, and with Kafka when the client reports
     /// that or a truncation.
-    fn read(&mut self, wait: Duration, records: &mut Vec<Incoming>) -> Result<()>;
+    fn read(&mut self, wait: Duration, records: &mut Vec<IncomingRecord>) -> Result<()>;
 
     /// Lanes with the offset that they have reached, which is past offsets that hold no record. `survey` is
     /// one that was taken since the last read.
-    fn reached(&self, survey: Option<&Survey>) -> Result<Vec<(usize, u64)>>;
+    fn reached(&self, offsets: Option<&TopicOffsets>) -> Result<Vec<(usize, u64)>>;
 }
 
 pub trait Writer {
     /// After an error the writer is of no further use. It fails rather than add to a broker that may have lost what it
     /// wrote before. Kafka sees to that by the producer's sequence numbers, as long as it remembers the producer.
-    fn publish(&mut self, records: &[Outgoing]) -> Result<Published>;
+    fn publish(&mut self, records: &[OutgoingRecord]) -> Result<Published>;
 }
 
 pub enum Published {

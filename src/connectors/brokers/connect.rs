@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::runtime::Runtime;
 
-use super::client::Client;
+use super::client::BrokerClient;
 #[cfg(feature = "kafka")]
 use super::kafka::Kafka;
 #[cfg(feature = "nats")]
@@ -28,7 +28,11 @@ pub fn with_runtime<T>(work: impl FnOnce(&Runtime) -> Result<T>) -> Result<T> {
 
 /// Succeeds only if the broker answers.
 #[cfg_attr(not(any(feature = "kafka", feature = "nats")), allow(unused_variables))]
-pub fn connect<'a>(runtime: &'a Runtime, broker: &BrokerRecord, timeout: Duration) -> Result<Box<dyn Client + 'a>> {
+pub fn connect<'a>(
+    runtime: &'a Runtime,
+    broker: &BrokerRecord,
+    timeout: Duration,
+) -> Result<Box<dyn BrokerClient + 'a>> {
     match broker.kind {
         #[cfg(feature = "kafka")]
         BrokerKind::Kafka => Ok(Box::new(Kafka::connect(runtime, broker, timeout)?)),
@@ -45,7 +49,7 @@ pub fn connect<'a>(runtime: &'a Runtime, broker: &BrokerRecord, timeout: Duratio
 pub fn with_client<T>(
     broker: &BrokerRecord,
     timeout: Duration,
-    work: impl FnOnce(&dyn Client) -> Result<T>,
+    work: impl FnOnce(&dyn BrokerClient) -> Result<T>,
 ) -> Result<T> {
     with_runtime(|runtime| work(&*connect(runtime, broker, timeout)?))
 }

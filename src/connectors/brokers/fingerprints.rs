@@ -8,14 +8,14 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::message::Incoming;
+use super::message::IncomingRecord;
 use crate::storage::records::brokers::{Fingerprint, Lane};
 
 /// So many of the newest offsets keep their fingerprints.
 const DENSE_OFFSETS: u64 = 16;
 
 /// The headers are left out, since NATS keeps them in no order.
-pub fn of(record: &Incoming) -> Fingerprint {
+pub fn of(record: &IncomingRecord) -> Fingerprint {
     let parts = [record.id.as_deref().unwrap_or_default().as_bytes(), record.key.as_deref().unwrap_or_default()];
     let hash =
         parts.into_iter().chain([&*record.body]).fold(record.time_ms, |seed, part| xxh3_64_with_seed(part, seed));
@@ -24,24 +24,24 @@ pub fn of(record: &Incoming) -> Fingerprint {
 
 /// Adds those of new records, and drops others as far as no gap grows past half of its distance from the newest. So
 /// their number grows with the logarithm of the number of records.
-pub fn add(prints: &mut Vec<Fingerprint>, new: &[Fingerprint]) {
-    let newest = new.last().map_or(0, |print| print.0);
+pub fn add(fingerprints: &mut Vec<Fingerprint>, new: &[Fingerprint]) {
+    let newest = new.last().map_or(0, |fingerprint| fingerprint.0);
     let mut kept: Vec<Fingerprint> = Vec::new();
-    for print in prints.drain(..).chain(new.iter().copied()) {
+    for fingerprint in fingerprints.drain(..).chain(new.iter().copied()) {
         // A client may go back by itself, when the broker tells it of a truncation.
-        kept.truncate(kept.partition_point(|earlier| earlier.0 < print.0));
-        let gap_max = newest.saturating_sub(print.0).saturating_sub(DENSE_OFFSETS) / 2;
-        while kept.len() >= 2 && print.0 - kept[kept.len() - 2].0 <= gap_max {
+        kept.truncate(kept.partition_point(|earlier| earlier.0 < fingerprint.0));
+        let gap_max = newest.saturating_sub(fingerprint.0).saturating_sub(DENSE_OFFSETS) / 2;
+        while kept.len() >= 2 && fingerprint.0 - kept[kept.len() - 2].0 <= gap_max {
             kept.pop();
         }
-        kept.push(print);
+        kept.push(fingerprint);
     }
-    *prints = kept;
+    *fingerprints = kept;
 }
 
 /// What a new reader must find on one lane before the records there count as new.
 #[derive(Clone, Copy, Default)]
-pub struct Check {
+pub struct ResumeCheck {
     /// The reader begins here, and its first record is compared with this.
     expected: Option<Fingerprint>,
     /// Records before this offset have been read.
@@ -59,26 +59,27 @@ pub enum Verdict {
     Unknown,
 }
 
-impl Check {
+impl ResumeCheck {
     /// Prepares for a new reader, which begins at the newest remembered record that the broker should still hold.
-    pub fn begin(&mut self, prints: &[Fingerprint], held: &Range<u64>) {
-        let new_from = prints.last().map_or(0, |print| print.0 + 1);
+    pub fn begin(&mut self, fingerprints: &[Fingerprint], held: &Range<u64>) {
+        let new_from = fingerprints.last().map_or(0, |fingerprint| fingerprint.0 + 1);
         // What was learnt holds only until the lane moves.
         if std::mem::replace(&mut self.new_from, new_from) != new_from {
             self.deleted_from = None;
         }
-        let left = prints.partition_point(|print| self.deleted_from.is_none_or(|deleted| print.0 < deleted));
-        self.expected = to_check(&prints[..left], held);
+        let left =
+            fingerprints.partition_point(|fingerprint| self.deleted_from.is_none_or(|deleted| fingerprint.0 < deleted));
+        self.expected = to_check(&fingerprints[..left], held);
     }
 
-    pub fn start(&self, lane: &Lane) -> u64 {
-        self.expected.map(|print| print.0).or(lane.next).unwrap_or(0)
+    pub fn start(&self, partition: &Lane) -> u64 {
+        self.expected.map(|fingerprint| fingerprint.0).or(partition.next).unwrap_or(0)
     }
 
     /// `None` for any record but the reader's first. A lane that is stepping back goes on until it finds one that it knows.
-    pub fn compare(&mut self, lane: &Lane, record: &Incoming) -> Option<Verdict> {
+    pub fn compare(&mut self, partition: &Lane, record: &IncomingRecord) -> Option<Verdict> {
         let expected = self.expected.take()?;
-        let is_deleted = record.offset != expected.0 && !lane.is_stepping_back;
+        let is_deleted = record.offset != expected.0 && !partition.is_stepping_back;
         self.deleted_from = is_deleted.then_some(expected.0).or(self.deleted_from);
         Some(match of(record) == expected {
             true => Verdict::Same,
@@ -87,23 +88,23 @@ impl Check {
         })
     }
 
-    pub fn is_new(&self, record: &Incoming) -> bool {
+    pub fn is_new(&self, record: &IncomingRecord) -> bool {
         record.offset >= self.new_from
     }
 }
 
 /// Forgets the records from `lost_from` on, and has the lane read on after the newest that is left. Returns whether
 /// this is the first sign of a loss.
-pub fn step_back(lane: &mut Lane, prints: &mut Vec<Fingerprint>, lost_from: u64) -> bool {
-    prints.retain(|print| print.0 < lost_from);
-    lane.reread_before = lane.next.unwrap_or(0).max(lane.reread_before).min(lost_from);
-    lane.next = prints.last().map(|print| print.0 + 1);
-    !std::mem::replace(&mut lane.is_stepping_back, true)
+pub fn step_back(partition: &mut Lane, fingerprints: &mut Vec<Fingerprint>, lost_from: u64) -> bool {
+    fingerprints.retain(|fingerprint| fingerprint.0 < lost_from);
+    partition.reread_before = partition.next.unwrap_or(0).max(partition.reread_before).min(lost_from);
+    partition.next = fingerprints.last().map(|fingerprint| fingerprint.0 + 1);
+    !std::mem::replace(&mut partition.is_stepping_back, true)
 }
 
 /// The fingerprint that a new reader must find again, if the broker should still hold its record.
-pub fn to_check(prints: &[Fingerprint], held: &Range<u64>) -> Option<Fingerprint> {
-    prints.last().copied().filter(|print| held.contains(&print.0))
+pub fn to_check(fingerprints: &[Fingerprint], held: &Range<u64>) -> Option<Fingerprint> {
+    fingerprints.last().copied().filter(|fingerprint| held.contains(&fingerprint.0))
 }
 
 #[cfg(test)]
@@ -112,38 +113,42 @@ mod tests {
 
     #[test]
     fn few_are_kept_and_a_step_back_goes_at_most_half_as_far_again_as_the_loss() {
-        let (mut random, mut prints, mut end) = (fastrand::Rng::with_seed(1), Vec::new(), 0);
+        let (mut random, mut fingerprints, mut end) = (fastrand::Rng::with_seed(1), Vec::new(), 0);
         for _ in 0..2000 {
             let batch = end..end + random.choice([1, 1, 7, 1000]).unwrap();
             end = batch.end;
-            add(&mut prints, &batch.map(|offset| Fingerprint(offset, 0)).collect::<Vec<_>>());
-            assert!(prints.len() < 100 && prints[0].0 == 0 && prints.last().unwrap().0 == end - 1, "{prints:?}");
-            for [older, newer] in prints.array_windows() {
+            add(&mut fingerprints, &batch.map(|offset| Fingerprint(offset, 0)).collect::<Vec<_>>());
+            assert!(
+                fingerprints.len() < 100 && fingerprints[0].0 == 0 && fingerprints.last().unwrap().0 == end - 1,
+                "{fingerprints:?}"
+            );
+            for [older, newer] in fingerprints.array_windows() {
                 let (gap, distance) = (newer.0 - older.0, end - 1 - newer.0);
-                assert!(gap == 1 || (distance > DENSE_OFFSETS && gap <= distance / 2), "{prints:?}");
+                assert!(gap == 1 || (distance > DENSE_OFFSETS && gap <= distance / 2), "{fingerprints:?}");
             }
         }
     }
 
     #[test]
     fn an_older_record_decides_when_the_newest_is_gone() {
-        let record = |offset, time_ms| Incoming { offset, time_ms, body: b"same".to_vec(), ..Incoming::default() };
-        let prints = [1, 4, 5].map(|offset| of(&record(offset, 10)));
-        let verdicts = |lane: &Lane, found: &[(u64, u64)]| {
-            let mut check = Check::default();
+        let record =
+            |offset, time_ms| IncomingRecord { offset, time_ms, body: b"same".to_vec(), ..IncomingRecord::default() };
+        let fingerprints = [1, 4, 5].map(|offset| of(&record(offset, 10)));
+        let verdicts = |partition: &Lane, found: &[(u64, u64)]| {
+            let mut check = ResumeCheck::default();
             let read = |(offset, time_ms): &(u64, u64)| {
-                check.begin(&prints, &(0..9));
-                (check.start(lane), check.compare(lane, &record(*offset, *time_ms)).unwrap())
+                check.begin(&fingerprints, &(0..9));
+                (check.start(partition), check.compare(partition, &record(*offset, *time_ms)).unwrap())
             };
             found.iter().map(read).collect::<Vec<_>>()
         };
-        let mut lane = Lane::default();
-        assert_eq!(verdicts(&lane, &[(5, 10)]), [(5, Verdict::Same)]);
-        assert_eq!(verdicts(&lane, &[(5, 11)]), [(5, Verdict::Lost(5))]);
-        assert_eq!(verdicts(&lane, &[(6, 10), (4, 10)]), [(5, Verdict::Unknown), (4, Verdict::Same)]);
-        assert_eq!(verdicts(&lane, &[(6, 11), (4, 11)]), [(5, Verdict::Unknown), (4, Verdict::Lost(4))]);
-        assert_eq!((step_back(&mut lane, &mut prints.to_vec(), 5), lane.next), (true, Some(5)));
-        assert_eq!(verdicts(&lane, &[(6, 10)]), [(5, Verdict::Lost(5))]);
-        assert_eq!((step_back(&mut lane, &mut prints.to_vec(), 1), lane.next), (false, None));
+        let mut partition = Lane::default();
+        assert_eq!(verdicts(&partition, &[(5, 10)]), [(5, Verdict::Same)]);
+        assert_eq!(verdicts(&partition, &[(5, 11)]), [(5, Verdict::Lost(5))]);
+        assert_eq!(verdicts(&partition, &[(6, 10), (4, 10)]), [(5, Verdict::Unknown), (4, Verdict::Same)]);
+        assert_eq!(verdicts(&partition, &[(6, 11), (4, 11)]), [(5, Verdict::Unknown), (4, Verdict::Lost(4))]);
+        assert_eq!((step_back(&mut partition, &mut fingerprints.to_vec(), 5), partition.next), (true, Some(5)));
+        assert_eq!(verdicts(&partition, &[(6, 10)]), [(5, Verdict::Lost(5))]);
+        assert_eq!((step_back(&mut partition, &mut fingerprints.to_vec(), 1), partition.next), (false, None));
     }
 }

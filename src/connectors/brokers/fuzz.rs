@@ -1,6 +1,6 @@
 //! A fuzz target for the records that other producers put on a broker.
 
-use super::message::Incoming;
+use super::message::IncomingRecord;
 use crate::model::event::parse_headers;
 use crate::model::fuzz::Target;
 use crate::model::names::Name;
@@ -12,12 +12,12 @@ pub const TARGETS: &[Target] =
 fn records(input: &[u8]) {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let mut parts = input.split(|byte| *byte == b',');
-    let incoming = Incoming {
+    let incoming = IncomingRecord {
         id: parts.next().map(text),
         key: parts.next().map(<[u8]>::to_vec),
         headers: std::iter::from_fn(|| Some((text(parts.next()?), parts.next()?.to_vec()))).collect(),
-        place: Some(("place", "0:1".to_owned())),
-        ..Incoming::default()
+        origin_header: Some(("place", "0:1".to_owned())),
+        ..IncomingRecord::default()
     };
     let topic = Name::literal("t");
     let attributes = incoming.attributes(&topic).unwrap();

@@ -17,8 +17,10 @@ use rdkafka::producer::{BaseRecord, Producer, ProducerContext, ThreadedProducer}
 use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
 use tokio::runtime::Runtime;
 
-use super::client::{BATCH_BYTES, Client, Published, Reader, Shape, Survey, Writer, no_such_topic};
-use super::message::{Incoming, Outgoing};
+use super::client::{
+    BATCH_BYTES, BrokerClient, Published, Reader, TopicDescription, TopicOffsets, Writer, no_such_topic,
+};
+use super::message::{IncomingRecord, OutgoingRecord};
 use crate::model::error::{Error, Result};
 use crate::storage::records::brokers::{BrokerRecord, Login};
 
@@ -37,14 +39,14 @@ pub struct Kafka<'a> {
     config: ClientConfig,
     timeout: Duration,
     /// It reads no records, so its requests wait behind no fetch.
-    asker: BaseConsumer<Witness>,
+    metadata_client: BaseConsumer<LastError>,
 }
 
 /// Keeps the last cause that the client reported, since a request itself only says that it timed out.
 #[derive(Default)]
-struct Witness(Mutex<Option<String>>);
+struct LastError(Mutex<Option<String>>);
 
-impl ClientContext for Witness {
+impl ClientContext for LastError {
     fn error(&self, error: KafkaError, reason: &str) {
         if error.rdkafka_error_code() != Some(Code::AllBrokersDown) {
             // What follows is how long it tried, which would make each error a new one.
@@ -53,9 +55,9 @@ impl ClientContext for Witness {
     }
 }
 
-impl ConsumerContext for Witness {}
+impl ConsumerContext for LastError {}
 
-fn trouble(error: KafkaError) -> Error {
+fn kafka_error(error: KafkaError) -> Error {
     match error {
         // Its own message would show the value, which may be a password.
         KafkaError::ClientConfig(_, reason, key, _) => Error::invalid(format!("Kafka's {key}: {reason}")),
@@ -82,33 +84,33 @@ impl<'a> Kafka<'a> {
             return Err(Error::invalid("TLS and SCRAM need a server that was built with the cargo feature kafka-tls"));
         }
         // A partition's end must lie after our own writes, also behind another producer's open transaction.
-        let mut asker = config.clone();
-        let asker = asker
+        let mut metadata_client = config.clone();
+        let metadata_client = metadata_client
             .set("isolation.level", "read_uncommitted")
-            .create_with_context(Witness::default())
-            .map_err(trouble)?;
-        let kafka = Self { runtime, config, timeout, asker };
-        kafka.asker.client().fetch_metadata(None, timeout).map_err(|error| kafka.unanswered(error))?;
+            .create_with_context(LastError::default())
+            .map_err(kafka_error)?;
+        let kafka = Self { runtime, config, timeout, metadata_client };
+        kafka.metadata_client.client().fetch_metadata(None, timeout).map_err(|error| kafka.explain_failure(error))?;
         Ok(kafka)
     }
 
-    fn unanswered(&self, error: KafkaError) -> Error {
+    fn explain_failure(&self, error: KafkaError) -> Error {
         // Polling hands the client's reports to the witness.
         let began = Instant::now();
         while began.elapsed() < REPORTS_WAIT {
-            drop(self.asker.poll(REPORTS_WAIT));
+            drop(self.metadata_client.poll(REPORTS_WAIT));
         }
-        let cause = self.asker.context().0.lock().take();
-        cause.map_or_else(|| trouble(error), |cause| Error::unavailable(format!("Kafka: {cause}")))
+        let cause = self.metadata_client.context().0.lock().take();
+        cause.map_or_else(|| kafka_error(error), |cause| Error::unavailable(format!("Kafka: {cause}")))
     }
 
     fn admin(&self) -> Result<(AdminClient<DefaultClientContext>, AdminOptions)> {
         let options = AdminOptions::new().request_timeout(Some(self.timeout)).operation_timeout(Some(self.timeout));
-        Ok((self.config.create().map_err(trouble)?, options))
+        Ok((self.config.create().map_err(kafka_error)?, options))
     }
 
     /// `harmless` is a refusal that leaves things as they should be.
-    fn change(
+    fn run_admin_request(
         &self,
         request: impl Future<Output = KafkaResult<Vec<TopicResult>>>,
         harmless: Option<Code>,
@@ -116,17 +118,18 @@ impl<'a> Kafka<'a> {
         let code = match self.runtime.block_on(request) {
             Ok(results) => results.into_iter().find_map(Result::err).map(|(_, code)| code),
             Err(KafkaError::AdminOp(code @ Code::UnsupportedFeature)) => Some(code),
-            Err(error) => return Err(trouble(error)),
+            Err(error) => return Err(kafka_error(error)),
         };
         code.filter(|code| Some(*code) != harmless).map_or(Ok(()), |code| Err(Error::invalid(format!("Kafka: {code}"))))
     }
 
     fn offsets(&self, topic: &str, partitions: u32, which: Offset) -> Result<Vec<u64>> {
         let asked = partition_list(topic, (0..partitions).map(|_| which))?;
-        let found = self.asker.offsets_for_times(asked, self.timeout).map_err(|error| self.unanswered(error))?;
+        let found =
+            self.metadata_client.offsets_for_times(asked, self.timeout).map_err(|error| self.explain_failure(error))?;
         let offset = |partition| {
             let found = found.find_partition(topic, partition);
-            found.as_ref().map_or(Ok(()), |found| found.error()).map_err(trouble)?;
+            found.as_ref().map_or(Ok(()), |found| found.error()).map_err(kafka_error)?;
             match found.map(|found| found.offset()) {
                 Some(Offset::Offset(offset)) => Ok(offset.cast_unsigned()),
                 _ => Err(Error::unavailable(format!("Kafka has no offsets for partition {partition}"))),
@@ -155,7 +158,7 @@ impl<'a> Kafka<'a> {
     }
 }
 
-fn is_of_one_node(error: &KafkaError) -> bool {
+fn is_single_node_failure(error: &KafkaError) -> bool {
     matches!(error, KafkaError::MessageConsumption(Code::BrokerTransportFailure | Code::Resolve))
 }
 
@@ -164,22 +167,26 @@ fn partition_list(topic: &str, offsets: impl Iterator<Item = Offset>) -> Result<
     (0..)
         .zip(offsets)
         .try_for_each(|(partition, offset)| list.add_partition_offset(topic, partition, offset))
-        .map_err(trouble)?;
+        .map_err(kafka_error)?;
     Ok(list)
 }
 
-impl Client for Kafka<'_> {
-    fn describe(&self, topic: &str) -> Result<Option<Shape>> {
-        let metadata = self.asker.fetch_metadata(Some(topic), self.timeout).map_err(|error| self.unanswered(error))?;
+impl BrokerClient for Kafka<'_> {
+    fn describe(&self, topic: &str) -> Result<Option<TopicDescription>> {
+        let metadata = self
+            .metadata_client
+            .fetch_metadata(Some(topic), self.timeout)
+            .map_err(|error| self.explain_failure(error))?;
         let Some(found) = metadata.topics().first() else { return Ok(None) };
         match (found.error().map(Code::from), found.partitions()) {
             (Some(Code::UnknownTopicOrPartition), _) => Ok(None),
             (Some(code @ (Code::TopicAuthorizationFailed | Code::InvalidTopic)), _) => {
                 Err(Error::invalid(format!("Kafka: {code}")))
             }
-            (None, all @ [first, ..]) => {
-                Ok(Some(Shape { partitions: Some(all.len() as u32), replications: first.replicas().len() as u32 }))
-            }
+            (None, all @ [first, ..]) => Ok(Some(TopicDescription {
+                partitions: Some(all.len() as u32),
+                replications: first.replicas().len() as u32,
+            })),
             (code, _) => Err(Error::unavailable(format!("Kafka: {}", code.unwrap_or(Code::LeaderNotAvailable)))),
         }
     }
@@ -187,7 +194,7 @@ impl Client for Kafka<'_> {
     fn create(&self, topic: &str, partitions: u32, replications: u32) -> Result<()> {
         let (admin, options) = self.admin()?;
         let topic = NewTopic::new(topic, partitions.cast_signed(), TopicReplication::Fixed(replications.cast_signed()));
-        self.change(admin.create_topics([&topic], &options), None)
+        self.run_admin_request(admin.create_topics([&topic], &options), None)
     }
 
     fn grow(&self, topic: &str, partitions: u32) -> Result<()> {
@@ -195,48 +202,55 @@ impl Client for Kafka<'_> {
             return Ok(());
         }
         let (admin, options) = self.admin()?;
-        self.change(admin.create_partitions([&NewPartitions::new(topic, partitions as usize)], &options), None)
+        self.run_admin_request(
+            admin.create_partitions([&NewPartitions::new(topic, partitions as usize)], &options),
+            None,
+        )
     }
 
     fn delete(&self, topic: &str) -> Result<()> {
         let (admin, options) = self.admin()?;
-        self.change(admin.delete_topics(&[topic], &options), Some(Code::UnknownTopicOrPartition))
+        self.run_admin_request(admin.delete_topics(&[topic], &options), Some(Code::UnknownTopicOrPartition))
     }
 
-    fn survey(&self, topic: &str) -> Result<Survey> {
-        let count = self.describe(topic)?.and_then(|shape| shape.partitions).ok_or_else(|| no_such_topic(topic))?;
+    fn fetch_offsets(&self, topic: &str) -> Result<TopicOffsets> {
+        let count =
+            self.describe(topic)?.and_then(|description| description.partitions).ok_or_else(|| no_such_topic(topic))?;
         let (starts, ends) = (self.offsets(topic, count, Offset::Beginning)?, self.offsets(topic, count, Offset::End)?);
-        Ok(Survey { lanes: starts.into_iter().zip(ends).map(|(start, end)| start..end).collect(), created_ms: None })
+        Ok(TopicOffsets {
+            partitions: starts.into_iter().zip(ends).map(|(start, end)| start..end).collect(),
+            created_ms: None,
+        })
     }
 
     /// Tansu gives the first offset of a partition's last batch, plus one, for its end.
-    fn confirm_ends(&self, topic: &str, survey: &mut Survey, wanted: &[u64]) -> Result<()> {
+    fn confirm_ends(&self, topic: &str, offsets: &mut TopicOffsets, wanted: &[u64]) -> Result<()> {
         let (mut short, mut list) = (BTreeSet::new(), TopicPartitionList::new());
         for (partition, (held, _)) in
-            (0..).zip(survey.lanes.iter().zip(wanted)).filter(|(_, (held, end))| held.end < **end)
+            (0..).zip(offsets.partitions.iter().zip(wanted)).filter(|(_, (held, end))| held.end < **end)
         {
-            list.add_partition_offset(topic, partition, Offset::Offset(held.end.cast_signed())).map_err(trouble)?;
+            list.add_partition_offset(topic, partition, Offset::Offset(held.end.cast_signed())).map_err(kafka_error)?;
             short.insert(partition);
         }
         if short.is_empty() {
             return Ok(());
         }
         let consumer: BaseConsumer =
-            self.consumer_config().set("enable.partition.eof", "true").create().map_err(trouble)?;
-        consumer.assign(&list).map_err(trouble)?;
+            self.consumer_config().set("enable.partition.eof", "true").create().map_err(kafka_error)?;
+        consumer.assign(&list).map_err(kafka_error)?;
         let deadline = Instant::now() + self.timeout;
         while !short.is_empty() {
             match consumer.poll(deadline.saturating_duration_since(Instant::now())) {
                 Some(Ok(message)) => {
-                    let (lane, end) = (message.partition() as usize, message.offset().cast_unsigned() + 1);
-                    survey.lanes[lane].end = end;
-                    if end >= wanted[lane] {
+                    let (partition, end) = (message.partition() as usize, message.offset().cast_unsigned() + 1);
+                    offsets.partitions[partition].end = end;
+                    if end >= wanted[partition] {
                         short.remove(&message.partition());
                     }
                 }
                 Some(Err(KafkaError::PartitionEOF(partition))) => _ = short.remove(&partition),
-                Some(Err(error)) if is_of_one_node(&error) => {}
-                Some(Err(error)) => return Err(trouble(error)),
+                Some(Err(error)) if is_single_node_failure(&error) => {}
+                Some(Err(error)) => return Err(kafka_error(error)),
                 None => return Err(Error::unavailable("Kafka has not answered in time (broker_timeout_ms)")),
             }
         }
@@ -244,9 +258,9 @@ impl Client for Kafka<'_> {
     }
 
     fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>> {
-        let consumer: BaseConsumer = self.consumer_config().create().map_err(trouble)?;
+        let consumer: BaseConsumer = self.consumer_config().create().map_err(kafka_error)?;
         let offsets = from.iter().map(|offset| Offset::Offset(offset.cast_signed()));
-        consumer.assign(&partition_list(topic, offsets)?).map_err(trouble)?;
+        consumer.assign(&partition_list(topic, offsets)?).map_err(kafka_error)?;
         Ok(Box::new(KafkaReader { consumer, has_read: false }))
     }
 
@@ -269,7 +283,7 @@ struct KafkaReader {
 }
 
 impl Reader for KafkaReader {
-    fn read(&mut self, mut wait: Duration, records: &mut Vec<Incoming>) -> Result<()> {
+    fn read(&mut self, mut wait: Duration, records: &mut Vec<IncomingRecord>) -> Result<()> {
         let mut size_bytes = 0;
         while size_bytes < BATCH_BYTES {
             match self.consumer.poll(std::mem::take(&mut wait)) {
@@ -279,31 +293,31 @@ impl Reader for KafkaReader {
                     size_bytes += records.push_mut(incoming(&message)).size_bytes() + RECORD_OVERHEAD_BYTES
                 }
                 // At first the client may try a node that is down. The next survey tells if none is left.
-                Some(Err(error)) if !self.has_read && is_of_one_node(&error) => {}
-                Some(Err(error)) => return Err(trouble(error)),
+                Some(Err(error)) if !self.has_read && is_single_node_failure(&error) => {}
+                Some(Err(error)) => return Err(kafka_error(error)),
             }
         }
         Ok(())
     }
 
-    fn reached(&self, _: Option<&Survey>) -> Result<Vec<(usize, u64)>> {
+    fn reached(&self, _: Option<&TopicOffsets>) -> Result<Vec<(usize, u64)>> {
         let Ok(positions) = self.consumer.position() else { return Ok(Vec::new()) };
-        let reached = positions.elements().into_iter().filter_map(|lane| match lane.offset() {
-            Offset::Offset(offset) => Some((lane.partition() as usize, offset.cast_unsigned())),
+        let reached = positions.elements().into_iter().filter_map(|partition| match partition.offset() {
+            Offset::Offset(offset) => Some((partition.partition() as usize, offset.cast_unsigned())),
             _ => None,
         });
         Ok(reached.collect())
     }
 }
 
-fn incoming(message: &BorrowedMessage<'_>) -> Incoming {
-    let mut record = Incoming {
-        lane: message.partition() as usize,
+fn incoming(message: &BorrowedMessage<'_>) -> IncomingRecord {
+    let mut record = IncomingRecord {
+        partition: message.partition() as usize,
         offset: message.offset().cast_unsigned(),
         time_ms: message.timestamp().to_millis().and_then(|time_ms| time_ms.try_into().ok()).unwrap_or(0),
         key: message.key().map(<[u8]>::to_vec),
         body: message.payload().unwrap_or_default().to_vec(),
-        ..Incoming::default()
+        ..IncomingRecord::default()
     };
     let Some(headers) = message.headers() else { return record };
     for index in 0..headers.count() {
@@ -345,7 +359,7 @@ struct KafkaWriter {
     producer: Option<ThreadedProducer<Deliveries>>,
 }
 
-fn is_for_good(error: &KafkaError) -> bool {
+fn is_permanent(error: &KafkaError) -> bool {
     matches!(
         error.rdkafka_error_code(),
         Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge | Code::InvalidRecord | Code::InvalidMessage)
@@ -353,7 +367,7 @@ fn is_for_good(error: &KafkaError) -> bool {
 }
 
 impl KafkaWriter {
-    fn send(&self, producer: &ThreadedProducer<Deliveries>, record: &Outgoing) -> KafkaResult<()> {
+    fn send(&self, producer: &ThreadedProducer<Deliveries>, record: &OutgoingRecord) -> KafkaResult<()> {
         let headers =
             record.headers.iter().map(|(name, value)| (name.as_str(), value)).chain([(ID_HEADER, &record.id)]);
         let headers =
@@ -364,10 +378,10 @@ impl KafkaWriter {
 }
 
 impl Writer for KafkaWriter {
-    fn publish(&mut self, records: &[Outgoing]) -> Result<Published> {
+    fn publish(&mut self, records: &[OutgoingRecord]) -> Result<Published> {
         let producer = match self.producer.take() {
             Some(producer) => producer,
-            None => self.config.create_with_context(Deliveries::default()).map_err(trouble)?,
+            None => self.config.create_with_context(Deliveries::default()).map_err(kafka_error)?,
         };
         let mut sent = 0;
         let unsent = records.iter().try_for_each(|record| self.send(&producer, record).map(|()| sent += 1)).err();
@@ -386,9 +400,9 @@ impl Writer for KafkaWriter {
             self.producer = Some(producer);
             failures.extend(unsent.filter(|_| sent == 0));
         }
-        match (failures.iter().find(|error| is_for_good(error)), failures.first()) {
+        match (failures.iter().find(|error| is_permanent(error)), failures.first()) {
             (Some(refusal), _) => Ok(Published::Refused(refusal.to_string())),
-            (None, Some(error)) => Err(trouble(error.clone())),
+            (None, Some(error)) => Err(kafka_error(error.clone())),
             (None, None) => Ok(Published::Stored(sent)),
         }
     }

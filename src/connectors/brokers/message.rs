@@ -15,7 +15,7 @@ const ERROR_HEADER: &str = "flowstead-error";
 const NOT_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 const NOT_IN_VALUES: &AsciiSet = &CONTROLS.add(b'%');
 
-pub struct Outgoing {
+pub struct OutgoingRecord {
     pub id: String,
     pub partition: u32,
     pub key: Option<Vec<u8>>,
@@ -23,7 +23,7 @@ pub struct Outgoing {
     pub body: Vec<u8>,
 }
 
-impl Outgoing {
+impl OutgoingRecord {
     /// All of it follows from the entry, so it is the same each time that it is published.
     pub fn new(topic: &Name, entry: Entry<'_>, partitions: u32) -> Self {
         let (partition, Entry { offset, time_ms, record }) = (partition_of(&entry, partitions), entry);
@@ -61,19 +61,19 @@ fn murmur2(bytes: &[u8]) -> u32 {
 }
 
 #[derive(Default)]
-pub struct Incoming {
-    pub lane: usize,
+pub struct IncomingRecord {
+    pub partition: usize,
     pub offset: u64,
     pub time_ms: TimeMs,
     pub id: Option<String>,
     /// A header that says where on the broker it was, for a record that the topic did not write.
-    pub place: Option<(&'static str, String)>,
+    pub origin_header: Option<(&'static str, String)>,
     pub key: Option<Vec<u8>>,
     pub headers: Vec<(String, Vec<u8>)>,
     pub body: Vec<u8>,
 }
 
-impl Incoming {
+impl IncomingRecord {
     pub fn size_bytes(&self) -> usize {
         let headers: usize = self.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
         self.key.as_ref().map_or(0, Vec::len) + headers + self.body.len()
@@ -89,8 +89,8 @@ impl Incoming {
     pub fn attributes(&self, topic: &Name) -> Result<Attributes> {
         let key = self.key.as_deref().map(text);
         let mut headers: Vec<_> = self.headers.iter().map(|(name, value)| (header_name(name), text(value))).collect();
-        let place = self.place.as_ref().filter(|_| self.serial(topic).is_none());
-        headers.extend(place.map(|(name, value)| (Cow::from(*name), text(value.as_bytes()))));
+        let origin_header = self.origin_header.as_ref().filter(|_| self.serial(topic).is_none());
+        headers.extend(origin_header.map(|(name, value)| (Cow::from(*name), text(value.as_bytes()))));
         Attributes::new(key.as_deref(), headers.iter().map(|(name, value)| (&**name, &**value))).or_else(|error| {
             let key = key.as_deref().map(|key| &key[..key.floor_char_boundary(KEY_BYTES_MAX)]);
             Attributes::new(key, [(ERROR_HEADER, &*text(error.message.as_bytes()))])
@@ -120,7 +120,10 @@ mod tests {
     #[test]
     fn only_the_topic_that_wrote_a_record_finds_a_serial_in_its_id() {
         let entry = Entry { offset: 7, time_ms: 1000, record: Record::default() };
-        let incoming = Incoming { id: Some(Outgoing::new(&Name::literal("ab"), entry, 1).id), ..Incoming::default() };
+        let incoming = IncomingRecord {
+            id: Some(OutgoingRecord::new(&Name::literal("ab"), entry, 1).id),
+            ..IncomingRecord::default()
+        };
         assert_eq!(incoming.serial(&Name::literal("ab")), Some(Serial(1000, 7)));
         assert_eq!(incoming.serial(&Name::literal("a")), None);
     }
@@ -129,7 +132,7 @@ mod tests {
     fn any_key_and_headers_become_an_events() {
         let shown = |key: &[u8], name: &str, value: &[u8]| {
             let headers = vec![(name.to_owned(), value.to_vec())];
-            let attributes = Incoming { key: Some(key.to_vec()), headers, ..Incoming::default() }
+            let attributes = IncomingRecord { key: Some(key.to_vec()), headers, ..IncomingRecord::default() }
                 .attributes(&Name::literal("t"))
                 .unwrap();
             let record = attributes.record(&[]);

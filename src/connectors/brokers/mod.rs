@@ -20,7 +20,7 @@ mod nats;
 mod outbound;
 pub mod task;
 
-pub use self::client::{Client, check_topic_name};
+pub use self::client::{BrokerClient, check_topic_name};
 pub use self::connect::with_client;
 use self::connect::with_runtime;
 use self::task::{Direction, Task, TaskArgs, ThreadControl};

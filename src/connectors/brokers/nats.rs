@@ -23,8 +23,11 @@ use serde_json::json;
 use tokio::runtime::Runtime;
 use uuid::Uuid;
 
-use super::client::{BATCH_BYTES, BATCH_RECORDS_MAX, Client, Published, Reader, Shape, Survey, Writer, no_such_topic};
-use super::message::{Incoming, Outgoing};
+use super::client::{
+    BATCH_BYTES, BATCH_RECORDS_MAX, BrokerClient, Published, Reader, TopicDescription, TopicOffsets, Writer,
+    no_such_topic,
+};
+use super::message::{IncomingRecord, OutgoingRecord};
 use crate::model::error::{Error, Result};
 use crate::storage::records::brokers::{BrokerRecord, Login};
 
@@ -49,21 +52,21 @@ pub struct Nats<'a> {
     timeout: Duration,
 }
 
-fn trouble(error: impl Display) -> Error {
+fn nats_error(error: impl Display) -> Error {
     Error::unavailable(format!("NATS: {error}"))
 }
 
 fn refusal(error: &jetstream::Error) -> Error {
-    if error.code() == 503 { trouble(error) } else { Error::invalid(format!("NATS: {error}")) }
+    if error.code() == 503 { nats_error(error) } else { Error::invalid(format!("NATS: {error}")) }
 }
 
-fn within<T, E: Display>(
+fn with_timeout<T, E: Display>(
     runtime: &Runtime,
     timeout: Duration,
     request: impl Future<Output = Result<T, E>>,
 ) -> Result<T> {
     let answer = runtime.block_on(tokio::time::timeout(timeout, request));
-    answer.map_err(|_| Error::unavailable("NATS has not answered in time (broker_timeout_ms)"))?.map_err(trouble)
+    answer.map_err(|_| Error::unavailable("NATS has not answered in time (broker_timeout_ms)"))?.map_err(nats_error)
 }
 
 impl<'a> Nats<'a> {
@@ -75,14 +78,14 @@ impl<'a> Nats<'a> {
         };
         // A node that hangs must leave time for the next.
         let options = options.name("flowstead").require_tls(broker.tls).connection_timeout(timeout / 2);
-        let client = within(runtime, timeout, options.request_timeout(None).connect(&broker.addresses))?;
+        let client = with_timeout(runtime, timeout, options.request_timeout(None).connect(&broker.addresses))?;
         let context = jetstream::ContextBuilder::new().timeout(timeout).build(client.clone());
         let nats = Self { runtime, client, context, timeout };
-        nats.ask::<IgnoredAny>("INFO".to_owned(), &json!({})).map(|_| nats)
+        nats.api_request::<IgnoredAny>("INFO".to_owned(), &json!({})).map(|_| nats)
     }
 
-    fn within<T, E: Display>(&self, request: impl Future<Output = Result<T, E>>) -> Result<T> {
-        within(self.runtime, self.timeout, request)
+    fn with_timeout<T, E: Display>(&self, request: impl Future<Output = Result<T, E>>) -> Result<T> {
+        with_timeout(self.runtime, self.timeout, request)
     }
 
     /// The client reconnects by itself, but a server that has restarted may have lost records.
@@ -91,12 +94,12 @@ impl<'a> Nats<'a> {
         if is_first && self.client.connection_state() == State::Connected {
             return Ok(());
         }
-        Err(trouble("the connection was lost"))
+        Err(nats_error("the connection was lost"))
     }
 
     /// A request to JetStream's API. `None` if its stream does not exist.
-    fn ask<T: DeserializeOwned>(&self, subject: String, body: &impl Serialize) -> Result<Option<T>> {
-        match self.within(self.context.request(subject, body))? {
+    fn api_request<T: DeserializeOwned>(&self, subject: String, body: &impl Serialize) -> Result<Option<T>> {
+        match self.with_timeout(self.context.request(subject, body))? {
             Response::Ok(answer) => Ok(Some(answer)),
             Response::Err { error } if error.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
             Response::Err { error } => Err(refusal(&error)),
@@ -104,7 +107,7 @@ impl<'a> Nats<'a> {
     }
 
     fn find(&self, stream: &str) -> Result<Option<Info>> {
-        self.ask(format!("STREAM.INFO.{stream}"), &json!({}))
+        self.api_request(format!("STREAM.INFO.{stream}"), &json!({}))
     }
 
     fn info(&self, stream: &str) -> Result<Info> {
@@ -113,7 +116,7 @@ impl<'a> Nats<'a> {
 
     /// The first record from a sequence number on. The client drops its connection at a header that is not UTF-8, so
     /// each reader begins with this, which takes any.
-    fn first_record(&self, stream: &str, from: u64) -> Result<Option<Incoming>> {
+    fn first_record(&self, stream: &str, from: u64) -> Result<Option<IncomingRecord>> {
         #[derive(Deserialize)]
         struct Answer {
             message: Stored,
@@ -129,19 +132,19 @@ impl<'a> Nats<'a> {
             data: String,
         }
         let (subject, request) = (format!("STREAM.MSG.GET.{stream}"), json!({ "seq": from, "next_by_subj": ">" }));
-        let stored = match self.within(self.context.request(subject, &request))? {
+        let stored = match self.with_timeout(self.context.request(subject, &request))? {
             Response::Ok(Answer { message }) => message,
             Response::Err { error } if error.error_code() == ErrorCode::NO_MESSAGE_FOUND => return Ok(None),
             Response::Err { error } => return Err(refusal(&error)),
         };
-        let mut record = Incoming {
+        let mut record = IncomingRecord {
             offset: stored.seq,
-            time_ms: chrono::DateTime::parse_from_rfc3339(&stored.time).map_err(trouble)?.timestamp_millis() as u64,
-            place: Some((SUBJECT_HEADER, stored.subject)),
-            body: BASE64_STANDARD.decode(stored.data).map_err(trouble)?,
-            ..Incoming::default()
+            time_ms: chrono::DateTime::parse_from_rfc3339(&stored.time).map_err(nats_error)?.timestamp_millis() as u64,
+            origin_header: Some((SUBJECT_HEADER, stored.subject)),
+            body: BASE64_STANDARD.decode(stored.data).map_err(nats_error)?,
+            ..IncomingRecord::default()
         };
-        for line in BASE64_STANDARD.decode(stored.hdrs).map_err(trouble)?.split(|byte| *byte == b'\n').skip(1) {
+        for line in BASE64_STANDARD.decode(stored.hdrs).map_err(nats_error)?.split(|byte| *byte == b'\n').skip(1) {
             if let Some(colon) = line.iter().position(|byte| *byte == b':') {
                 add_header(&mut record, &String::from_utf8_lossy(&line[..colon]), line[colon + 1..].trim_ascii());
             }
@@ -150,7 +153,7 @@ impl<'a> Nats<'a> {
     }
 }
 
-fn add_header(record: &mut Incoming, name: &str, value: &[u8]) {
+fn add_header(record: &mut IncomingRecord, name: &str, value: &[u8]) {
     match name {
         ID_HEADER => record.id = Some(String::from_utf8_lossy(value).into_owned()),
         KEY_HEADER => record.key = Some(percent_decode(value).collect()),
@@ -163,13 +166,15 @@ fn millis(nanos: i128) -> u64 {
     (nanos / 1_000_000) as u64
 }
 
-impl Client for Nats<'_> {
-    fn describe(&self, topic: &str) -> Result<Option<Shape>> {
+impl BrokerClient for Nats<'_> {
+    fn describe(&self, topic: &str) -> Result<Option<TopicDescription>> {
         match self.find(topic)?.map(|info| info.config) {
             Some(config) if config.retention != RetentionPolicy::Limits => {
                 Err(Error::invalid(format!("reading would empty the stream {topic}, whose retention is not by limits")))
             }
-            config => Ok(config.map(|config| Shape { partitions: None, replications: config.num_replicas as u32 })),
+            config => {
+                Ok(config.map(|config| TopicDescription { partitions: None, replications: config.num_replicas as u32 }))
+            }
         }
     }
 
@@ -183,7 +188,7 @@ impl Client for Nats<'_> {
             allow_atomic_publish: self.client.is_server_compatible(2, 12, 1),
             ..Config::default()
         };
-        self.ask::<IgnoredAny>(format!("STREAM.CREATE.{topic}"), &config).map(drop)
+        self.api_request::<IgnoredAny>(format!("STREAM.CREATE.{topic}"), &config).map(drop)
     }
 
     fn grow(&self, topic: &str, _: u32) -> Result<()> {
@@ -191,14 +196,14 @@ impl Client for Nats<'_> {
     }
 
     fn delete(&self, topic: &str) -> Result<()> {
-        self.ask::<IgnoredAny>(format!("STREAM.DELETE.{topic}"), &json!({})).map(drop)
+        self.api_request::<IgnoredAny>(format!("STREAM.DELETE.{topic}"), &json!({})).map(drop)
     }
 
-    fn survey(&self, topic: &str) -> Result<Survey> {
+    fn fetch_offsets(&self, topic: &str) -> Result<TopicOffsets> {
         let Info { state, created, .. } = self.info(topic)?;
         // A stream that never had a record begins at 0, though its first will be number 1.
         let held = state.first_sequence.max(1)..state.last_sequence + 1;
-        Ok(Survey { lanes: vec![held], created_ms: Some(millis(created.unix_timestamp_nanos())) })
+        Ok(TopicOffsets { partitions: vec![held], created_ms: Some(millis(created.unix_timestamp_nanos())) })
     }
 
     fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>> {
@@ -217,10 +222,10 @@ impl Client for Nats<'_> {
             memory_storage: true,
             ..pull::Config::default()
         };
-        let consumer = self.within(self.context.create_consumer_on_stream(config, topic))?;
+        let consumer = self.with_timeout(self.context.create_consumer_on_stream(config, topic))?;
         let inbox = self.client.new_inbox();
-        let messages = self.within(self.client.subscribe(format!("{inbox}.*")))?;
-        let heard = Instant::now();
+        let messages = self.with_timeout(self.client.subscribe(format!("{inbox}.*")))?;
+        let last_heard = Instant::now();
         Ok(Box::new(NatsReader {
             nats: self,
             stream: topic.to_owned(),
@@ -231,9 +236,9 @@ impl Client for Nats<'_> {
             inbox,
             messages,
             pulls: 0,
-            owed: 0,
+            outstanding: 0,
             delivered: 0,
-            heard,
+            last_heard,
         }))
     }
 
@@ -252,16 +257,16 @@ struct NatsReader<'a> {
     next: u64,
     /// The last read has brought nothing.
     is_idle: bool,
-    first: Vec<Incoming>,
+    first: Vec<IncomingRecord>,
     consumer: PullConsumer,
     inbox: String,
     messages: Subscriber,
     /// Numbers the pulls, each of which has its own subject under the inbox.
     pulls: u64,
     /// The records that the last pull may still bring.
-    owed: usize,
+    outstanding: usize,
     delivered: u64,
-    heard: Instant,
+    last_heard: Instant,
 }
 
 impl NatsReader<'_> {
@@ -270,10 +275,11 @@ impl NatsReader<'_> {
     }
 
     fn pull(&mut self) -> Result<()> {
-        (self.pulls, self.owed, self.heard) = (self.pulls + 1, BATCH_RECORDS_MAX, Instant::now());
+        (self.pulls, self.outstanding, self.last_heard) = (self.pulls + 1, BATCH_RECORDS_MAX, Instant::now());
         let max_bytes = BATCH_BYTES + self.nats.client.max_payload();
-        let pull = pull::BatchConfig { batch: self.owed, max_bytes, expires: Some(PULL_TIME), ..Default::default() };
-        self.nats.within(self.consumer.request_batch(pull, self.pull_subject().into()))
+        let pull =
+            pull::BatchConfig { batch: self.outstanding, max_bytes, expires: Some(PULL_TIME), ..Default::default() };
+        self.nats.with_timeout(self.consumer.request_batch(pull, self.pull_subject().into()))
     }
 
     /// The server ends a pull by saying how many records it has not sent.
@@ -283,60 +289,61 @@ impl NatsReader<'_> {
         }
         let unsent = message.headers.as_ref().and_then(|headers| headers.get("Nats-Pending-Messages"));
         match unsent.and_then(|count| count.as_str().parse::<usize>().ok()) {
-            Some(unsent) if unsent == std::mem::take(&mut self.owed) => Ok(()),
-            Some(_) => Err(trouble("a record was lost on its way here")),
-            None => {
-                Err(trouble(format!("the consumer is gone: {status} {}", message.description.as_deref().unwrap_or(""))))
-            }
+            Some(unsent) if unsent == std::mem::take(&mut self.outstanding) => Ok(()),
+            Some(_) => Err(nats_error("a record was lost on its way here")),
+            None => Err(nats_error(format!(
+                "the consumer is gone: {status} {}",
+                message.description.as_deref().unwrap_or("")
+            ))),
         }
     }
 
     /// The record, and whether more are waiting.
-    fn take(&mut self, message: Message) -> Result<(Incoming, bool)> {
+    fn decode(&mut self, message: Message) -> Result<(IncomingRecord, bool)> {
         let message = jetstream::Message { message, context: self.nats.context.clone() };
-        let info = message.info().map_err(trouble)?;
-        (self.delivered, self.owed) = (self.delivered + 1, self.owed.saturating_sub(1));
+        let info = message.info().map_err(nats_error)?;
+        (self.delivered, self.outstanding) = (self.delivered + 1, self.outstanding.saturating_sub(1));
         if info.consumer_sequence != self.delivered {
-            return Err(trouble("a record was lost on its way here"));
+            return Err(nats_error("a record was lost on its way here"));
         }
-        let mut record = Incoming {
+        let mut record = IncomingRecord {
             offset: info.stream_sequence,
             time_ms: millis(info.published.unix_timestamp_nanos()),
             body: message.payload.to_vec(),
-            ..Incoming::default()
+            ..IncomingRecord::default()
         };
         for (name, values) in message.headers.iter().flat_map(HeaderMap::iter) {
             values.iter().for_each(|value| add_header(&mut record, name.as_ref(), value.as_ref()));
         }
-        record.place = Some((SUBJECT_HEADER, message.subject.to_string()));
+        record.origin_header = Some((SUBJECT_HEADER, message.subject.to_string()));
         Ok((record, info.pending > 0))
     }
 }
 
 impl Reader for NatsReader<'_> {
-    fn read(&mut self, mut wait: Duration, records: &mut Vec<Incoming>) -> Result<()> {
+    fn read(&mut self, mut wait: Duration, records: &mut Vec<IncomingRecord>) -> Result<()> {
         if !self.first.is_empty() {
             records.append(&mut self.first);
             return Ok(());
         }
-        if self.owed == 0 {
+        if self.outstanding == 0 {
             self.pull()?;
         }
-        while self.owed > 0 {
+        while self.outstanding > 0 {
             let Ok(message) = self.nats.runtime.block_on(tokio::time::timeout(wait, self.messages.next())) else {
-                if records.is_empty() && self.heard.elapsed() > PULL_TIME + self.nats.timeout {
+                if records.is_empty() && self.last_heard.elapsed() > PULL_TIME + self.nats.timeout {
                     return Err(Error::unavailable("NATS has not answered in time (broker_timeout_ms)"));
                 }
                 break;
             };
-            let message = message.ok_or_else(|| trouble("the connection is closed"))?;
-            self.heard = Instant::now();
+            let message = message.ok_or_else(|| nats_error("the connection is closed"))?;
+            self.last_heard = Instant::now();
             // A stored record has the subject by which it could be acknowledged.
             if let (Some(status), None) = (message.status, &message.reply) {
                 self.end_pull(status, &message)?;
                 continue;
             }
-            let (record, has_more) = self.take(message)?;
+            let (record, has_more) = self.decode(message)?;
             self.next = record.offset + 1;
             records.push(record);
             wait = if has_more { LINGER } else { Duration::ZERO };
@@ -346,8 +353,8 @@ impl Reader for NatsReader<'_> {
     }
 
     /// A consumer says nothing of deleted records, as those of a purged subject.
-    fn reached(&self, survey: Option<&Survey>) -> Result<Vec<(usize, u64)>> {
-        let end = survey.and_then(|survey| survey.lanes.first()).map(|held| held.end);
+    fn reached(&self, offsets: Option<&TopicOffsets>) -> Result<Vec<(usize, u64)>> {
+        let end = offsets.and_then(|offsets| offsets.partitions.first()).map(|held| held.end);
         let Some(end) = end.filter(|end| self.is_idle && self.next < *end) else { return Ok(Vec::new()) };
         let is_rest_deleted = self.nats.first_record(&self.stream, self.next)?.is_none();
         Ok(is_rest_deleted.then_some((0, end)).into_iter().collect())
@@ -368,7 +375,7 @@ fn subject_of(pattern: &str, partition: u32) -> String {
     tokens.collect::<Vec<_>>().join(".")
 }
 
-fn headers_of(record: &Outgoing) -> Result<HeaderMap, String> {
+fn headers_of(record: &OutgoingRecord) -> Result<HeaderMap, String> {
     let mut headers = HeaderMap::new();
     for (name, value) in &record.headers {
         let name: HeaderName = name.parse().map_err(|error| format!("the header {name}: {error}"))?;
@@ -386,7 +393,7 @@ fn size_bytes(headers: &HeaderMap, body: &[u8]) -> usize {
 }
 
 impl Writer for NatsWriter<'_> {
-    fn publish(&mut self, records: &[Outgoing]) -> Result<Published> {
+    fn publish(&mut self, records: &[OutgoingRecord]) -> Result<Published> {
         let Some(pattern) = &self.subject else {
             return Ok(Published::Refused("the stream has no subject".to_owned()));
         };
@@ -414,26 +421,27 @@ impl Writer for NatsWriter<'_> {
         for (number, (subject, headers, body)) in (1..).zip(messages) {
             // The answer to the first says that the batch has begun, and that to the last that all of it is stored.
             if number > 1 && number < records.len() {
-                self.nats.within(client.publish_with_headers(subject, headers, body.into()))?;
+                self.nats.with_timeout(client.publish_with_headers(subject, headers, body.into()))?;
                 continue;
             }
-            let answer =
-                self.nats.within(client.send_request(subject, Request::new().headers(headers).payload(body.into())))?;
+            let answer = self
+                .nats
+                .with_timeout(client.send_request(subject, Request::new().headers(headers).payload(body.into())))?;
             if number < records.len() && answer.payload.is_empty() {
                 continue;
             }
             match serde_json::from_slice::<Response<jetstream::publish::PublishAck>>(&answer.payload)
-                .map_err(trouble)?
+                .map_err(nats_error)?
             {
                 Response::Ok(_) if number == records.len() => {}
                 // The stream was changed, and has stored the first as one that stands alone.
-                Response::Ok(_) => return Err(trouble("the stream no longer takes atomic batches")),
+                Response::Ok(_) => return Err(nats_error("the stream no longer takes atomic batches")),
                 Response::Err { error } => {
-                    let for_good =
+                    let permanent =
                         [ErrorCode::STREAM_MESSAGE_EXCEEDS_MAXIMUM, ErrorCode::STREAM_HEADER_EXCEEDS_MAXIMUM];
                     // A batch is also refused for a repeat in it, which is harmless alone.
-                    let is_refused = records.len() > 1 || for_good.contains(&error.error_code());
-                    return if is_refused { Ok(Published::Refused(error.to_string())) } else { Err(trouble(error)) };
+                    let is_refused = records.len() > 1 || permanent.contains(&error.error_code());
+                    return if is_refused { Ok(Published::Refused(error.to_string())) } else { Err(nats_error(error)) };
                 }
             }
         }

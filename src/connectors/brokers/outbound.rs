@@ -4,8 +4,8 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::client::{BATCH_BYTES, BATCH_RECORDS_MAX, Client, Published};
-use super::message::{Outgoing, partition_of};
+use super::client::{BATCH_BYTES, BATCH_RECORDS_MAX, BrokerClient, Published};
+use super::message::{OutgoingRecord, partition_of};
 use super::task::Task;
 use crate::model::error::Result;
 use crate::model::event::Offset;
@@ -22,34 +22,34 @@ const LIMITS_AGE_MAX: Duration = Duration::from_secs(5);
 const MIRROR_WAIT: Duration = Duration::from_secs(4);
 
 enum Step {
-    Rest,
+    Idle,
     /// The topic has this many partitions now.
     PlanGrowth(u32),
     /// All that was spread over the old number is published.
     Grow(u32),
-    Publish(Offset, Vec<Outgoing>),
+    Publish(Offset, Vec<OutgoingRecord>),
 }
 
 pub fn run(task: &Task<'_, Spread>) -> Result<()> {
     let (client, outbox) = (task.connect()?, task.link.outbox);
     let mut changes = [task.database.store().watch(outbox)];
     let new_writer = || client.writer(&task.link.remote).map(|writer| (writer, Instant::now()));
-    let ((mut writer, mut made), mut records_max) = (new_writer()?, BATCH_RECORDS_MAX);
+    let ((mut writer, mut writer_created), mut records_max) = (new_writer()?, BATCH_RECORDS_MAX);
     // The last life may have ended because the broker crashed.
     publish_again(task)?;
     let mut last_sent = Instant::now();
     loop {
-        task.go_on()?;
+        task.check_running()?;
         changes[0].mark_unchanged();
         match next_step(task, records_max)? {
-            Step::Rest => {
+            Step::Idle => {
                 if last_sent.elapsed() > MIRROR_WAIT && has_lost_records(task, &*client)? {
                     tracing::warn!("topic {}: the broker has lost writes, and gets them again", task.topic.name);
                     last_sent = Instant::now();
                     publish_again(task)?;
                     continue;
                 }
-                note_published(task, 0)?;
+                commit_published(task, 0)?;
                 task.wait(&mut changes)?;
             }
             Step::PlanGrowth(count) => {
@@ -68,20 +68,22 @@ pub fn run(task: &Task<'_, Spread>) -> Result<()> {
                     Ok(())
                 })?;
                 // This one may not have heard of the new partitions.
-                (writer, made) = new_writer()?;
+                (writer, writer_created) = new_writer()?;
             }
-            Step::Publish(first, records) => match (made.elapsed() > LIMITS_AGE_MAX, writer.publish(&records)?) {
-                (_, Published::Stored(count)) => {
-                    note_published(task, first + count as u64)?;
-                    last_sent = Instant::now();
-                    task.count("broker.published", count as u64);
-                    records_max = BATCH_RECORDS_MAX.min(records_max * 2);
+            Step::Publish(first, records) => {
+                match (writer_created.elapsed() > LIMITS_AGE_MAX, writer.publish(&records)?) {
+                    (_, Published::Stored(count)) => {
+                        commit_published(task, first + count as u64)?;
+                        last_sent = Instant::now();
+                        task.count("broker.published", count as u64);
+                        records_max = BATCH_RECORDS_MAX.min(records_max * 2);
+                    }
+                    // Batches grow again from one, until the record at fault is alone.
+                    (_, Published::Refused(_)) if records.len() > 1 => records_max = 1,
+                    (true, Published::Refused(_)) => (writer, writer_created) = new_writer()?,
+                    (false, Published::Refused(reason)) => move_to_dead_letters(task, first, &reason)?,
                 }
-                // Batches grow again from one, until the record at fault is alone.
-                (_, Published::Refused(_)) if records.len() > 1 => records_max = 1,
-                (true, Published::Refused(_)) => (writer, made) = new_writer()?,
-                (false, Published::Refused(reason)) => give_up(task, first, &reason)?,
-            },
+            }
         }
     }
 }
@@ -95,8 +97,9 @@ fn next_step(task: &Task<'_, Spread>, records_max: usize) -> Result<Step> {
         Some((from, count)) if from <= first => return Ok(Step::Grow(count)),
         Some((from, _)) => from,
         None => {
-            let lanes = lanes(task, &mut txn)?.len() as u32;
-            let count = topics::get(&mut txn, &task.topic.namespace, task.topic.name.as_str())?.partitions().max(lanes);
+            let partitions = inbound_partitions(task, &mut txn)?.len() as u32;
+            let count =
+                topics::get(&mut txn, &task.topic.namespace, task.topic.name.as_str())?.partitions().max(partitions);
             if count > spread.partitions {
                 return Ok(Step::PlanGrowth(count));
             }
@@ -107,49 +110,51 @@ fn next_step(task: &Task<'_, Spread>, records_max: usize) -> Result<Step> {
     for offset in (first..end).take(records_max) {
         let entry = reader.entry(&*snapshot, offset)?;
         size_bytes += entry.record.size_bytes();
-        records.push(Outgoing::new(&task.topic.name, entry, spread.partitions));
+        records.push(OutgoingRecord::new(&task.topic.name, entry, spread.partitions));
         if size_bytes >= BATCH_BYTES {
             break;
         }
     }
-    Ok(if records.is_empty() { Step::Rest } else { Step::Publish(first, records) })
+    Ok(if records.is_empty() { Step::Idle } else { Step::Publish(first, records) })
 }
 
 /// Keys are about to move between Kafka's partitions, which are read in no order. So their older records must be in
 /// the mirror before newer ones are published.
-fn await_mirror(task: &Task<'_, Spread>, client: &dyn Client) -> Result<()> {
+fn await_mirror(task: &Task<'_, Spread>, client: &dyn BrokerClient) -> Result<()> {
     if task.broker.kind != BrokerKind::Kafka {
         return Ok(());
     }
-    let held = client.survey(&task.link.remote)?.lanes;
+    let held = client.fetch_offsets(&task.link.remote)?.partitions;
     let mut changes = [task.database.watch(&keys::inbound(task.link.outbox))];
-    while !has_mirrored(&lanes(task, &mut task.database.read())?, &held) {
+    while !has_mirrored(&inbound_partitions(task, &mut task.database.read())?, &held) {
         task.wait(&mut changes)?;
     }
     Ok(())
 }
 
 /// Those of the inbound task. No commit depends on them, since they change all the time.
-fn lanes(task: &Task<'_, Spread>, txn: &mut Txn) -> Result<Vec<Lane>> {
+fn inbound_partitions(task: &Task<'_, Spread>, txn: &mut Txn) -> Result<Vec<Lane>> {
     Ok(brokers::side(&mut txn.untracked(), &keys::inbound(task.link.outbox))?.progress.lanes)
 }
 
-fn has_mirrored(lanes: &[Lane], held: &[Range<u64>]) -> bool {
-    let next = |lane: usize| lanes.get(lane).and_then(|lane| lane.next).unwrap_or(0);
-    held.iter().enumerate().all(|(lane, held)| held.is_empty() || next(lane) >= held.end)
+fn has_mirrored(partitions: &[Lane], held: &[Range<u64>]) -> bool {
+    let next = |partition: usize| partitions.get(partition).and_then(|partition| partition.next).unwrap_or(0);
+    held.iter().enumerate().all(|(partition, held)| held.is_empty() || next(partition) >= held.end)
 }
 
 /// The published records from the first one on that the mirror lacks. They take at most half of the outbox's room,
 /// so that a mirror which is far behind holds up no writer.
 fn unmirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Result<Range<Offset>> {
-    let (lanes, outbox, snapshot) = (lanes(task, txn)?, task.link.outbox, &**txn.snapshot());
+    let (partitions, outbox, snapshot) = (inbound_partitions(task, txn)?, task.link.outbox, &**txn.snapshot());
     let state = log::state(snapshot, outbox)?;
     let (end, mut reader) = (spread.unpublished(&state).start, LogReader::new(outbox));
     let kept_from_bytes = state.end_bytes.saturating_sub(task.settings.outbox_bytes_max / 2);
     for offset in log::first_where(snapshot, outbox, &state, |stamp| stamp.bytes_before >= kept_from_bytes)?..end {
         let entry = reader.entry(snapshot, offset)?;
-        let lane = if task.broker.kind == BrokerKind::Kafka { partition_of(&entry, spread.partitions) } else { 0 };
-        if lanes.get(lane as usize).and_then(|lane| lane.newest_own) < Some(Serial(entry.time_ms, offset)) {
+        let partition = if task.broker.kind == BrokerKind::Kafka { partition_of(&entry, spread.partitions) } else { 0 };
+        if partitions.get(partition as usize).and_then(|partition| partition.newest_own)
+            < Some(Serial(entry.time_ms, offset))
+        {
             return Ok(offset..end);
         }
     }
@@ -157,7 +162,7 @@ fn unmirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Result
 }
 
 /// Whether the mirror has all that the broker holds, and still lacks a record that the broker has acknowledged.
-fn has_lost_records(task: &Task<'_, Spread>, client: &dyn Client) -> Result<bool> {
+fn has_lost_records(task: &Task<'_, Spread>, client: &dyn BrokerClient) -> Result<bool> {
     let lacks_some = |txn: &mut Txn| {
         let spread = task.side(txn)?.progress;
         unmirrored(task, txn, &spread).map(|offsets| !offsets.is_empty())
@@ -165,8 +170,8 @@ fn has_lost_records(task: &Task<'_, Spread>, client: &dyn Client) -> Result<bool
     if !lacks_some(&mut task.database.read())? {
         return Ok(false);
     }
-    let (held, mut txn) = (client.survey(&task.link.remote)?.lanes, task.database.read());
-    Ok(has_mirrored(&lanes(task, &mut txn)?, &held) && lacks_some(&mut txn)?)
+    let (held, mut txn) = (client.fetch_offsets(&task.link.remote)?.partitions, task.database.read());
+    Ok(has_mirrored(&inbound_partitions(task, &mut txn)?, &held) && lacks_some(&mut txn)?)
 }
 
 /// Takes the published records that need not be kept out of the outbox. Returns where it then begins.
@@ -178,12 +183,12 @@ fn trim_mirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Res
     Ok(before)
 }
 
-fn note_published(task: &Task<'_, Spread>, before: Offset) -> Result<()> {
-    let note = task.commit(|txn, side| {
+fn commit_published(task: &Task<'_, Spread>, before: Offset) -> Result<()> {
+    let outcome = task.commit(|txn, side| {
         (side.error, side.progress.published) = (None, side.progress.published.max(before));
         trim_mirrored(task, txn, &side.progress).map(drop)
     });
-    note.map(drop)
+    outcome.map(drop)
 }
 
 fn publish_again(task: &Task<'_, Spread>) -> Result<()> {
@@ -194,7 +199,7 @@ fn publish_again(task: &Task<'_, Spread>) -> Result<()> {
     reset.map(drop)
 }
 
-fn give_up(task: &Task<'_, Spread>, offset: Offset, reason: &str) -> Result<()> {
+fn move_to_dead_letters(task: &Task<'_, Spread>, offset: Offset, reason: &str) -> Result<()> {
     task.commit(|txn, side| {
         side.error = None;
         txn.change_log(task.link.outbox, LogOp::Trim { before: offset + 1 });

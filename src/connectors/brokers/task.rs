@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::watch;
 use uuid::Uuid;
 
-use super::client::Client;
+use super::client::BrokerClient;
 use super::connect::connect;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
@@ -85,7 +85,7 @@ impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
             brokers::side(txn, &task.path).map(|side| txn.save(&task.path, &Side { epoch: task.epoch, ..side }))
         });
         match runtime.block_on(take).and_then(|_| run(&task)) {
-            Err(error) if task.go_on().is_ok() => {
+            Err(error) if task.check_running().is_ok() => {
                 let message = format!("{:.1000}", one_line(&error.message).to_string());
                 // If this fails too, the task has been replaced or the store is away, and the first error says more.
                 let _ = task.commit(|_, side| {
@@ -98,12 +98,12 @@ impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
         }
     }
 
-    pub fn connect(&self) -> Result<Box<dyn Client + 'a>> {
+    pub fn connect(&self) -> Result<Box<dyn BrokerClient + 'a>> {
         connect(self.runtime, &self.broker, self.settings.broker_timeout())
     }
 
     /// Shows that the task is getting on, and ends it if it has been stopped.
-    pub fn go_on(&self) -> Result<()> {
+    pub fn check_running(&self) -> Result<()> {
         *self.control.seen.lock() = Instant::now();
         self.control.alive.has_changed().map(drop).map_err(|_| Error::unavailable("the task has been stopped"))
     }
@@ -113,7 +113,7 @@ impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
         let mut alive = self.control.alive.clone();
         let changes = changes.iter_mut().chain([&mut alive]).map(|change| Box::pin(change.changed()));
         drop(self.runtime.block_on(tokio::time::timeout(PAUSE_MAX, futures_util::future::select_all(changes))));
-        self.go_on()
+        self.check_running()
     }
 
     /// Its record, unless another life has taken it.

@@ -51,7 +51,7 @@ impl SettingKeys {
     pub fn check_url(&self, config: &Config, server: &Settings) -> Result<()> {
         match self.url(config).strip_prefix("sqlite:") {
             Some(file) => SqliteFile::parse(file, server).map(drop).map_err(|error| error.at(self.url)),
-            None => Address::parse(config, self).map(drop),
+            None => ServerAddress::parse(config, self).map(drop),
         }
     }
 
@@ -65,7 +65,7 @@ impl SettingKeys {
 }
 
 /// Where a server is, and how to log in.
-pub struct Address {
+pub struct ServerAddress {
     pub host: String,
     pub port: Option<u16>,
     pub database: String,
@@ -79,7 +79,7 @@ fn decoded(text: &str) -> String {
     percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
 
-impl Address {
+impl ServerAddress {
     pub fn parse(config: &Config, keys: &SettingKeys) -> Result<Self> {
         let invalid = || Error::invalid(format!("{} must be like jdbc:postgresql://host:5432/database", keys.url));
         let url = url::Url::parse(keys.url(config)).map_err(|_| invalid())?;

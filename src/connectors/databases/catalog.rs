@@ -5,10 +5,10 @@ use std::os::unix::fs::MetadataExt;
 
 use serde::Deserialize;
 
-use super::Database;
+use super::DatabaseClient;
 use super::connection::Parameter;
 use super::dialect::Dialect;
-use super::field::{Field, Kind};
+use super::field::{Field, FieldKind};
 use crate::model::error::{Error, Result, quoted};
 
 const POSTGRES_FIELDS: &str = "SELECT attname::text, format_type(atttypid, atttypmod), atttypid::text, \
@@ -72,19 +72,19 @@ struct PostgresType {
     members: Vec<(String, String)>,
 }
 
-fn postgres_kind(id: &str, types: &HashMap<String, PostgresType>) -> Kind {
-    let Some(found) = types.get(id) else { return Kind::Other };
+fn postgres_kind(id: &str, types: &HashMap<String, PostgresType>) -> FieldKind {
+    let Some(found) = types.get(id) else { return FieldKind::Other };
     match found.input.as_str() {
         "domain_in" => postgres_kind(&found.base, types),
-        "array_in" => Kind::Array(Box::new(postgres_kind(&found.element, types)), found.delimiter),
-        "record_in" => {
-            Kind::Composite(found.members.iter().map(|(name, id)| (name.clone(), postgres_kind(id, types))).collect())
-        }
-        input => Kind::of_postgres(input),
+        "array_in" => FieldKind::Array(Box::new(postgres_kind(&found.element, types)), found.delimiter),
+        "record_in" => FieldKind::Composite(
+            found.members.iter().map(|(name, id)| (name.clone(), postgres_kind(id, types))).collect(),
+        ),
+        input => FieldKind::of_postgres(input),
     }
 }
 
-impl Database<'_> {
+impl DatabaseClient<'_> {
     /// In their order; none if there is no such table.
     pub fn fields(&mut self, table: TableName<'_>) -> Result<Vec<Field>> {
         let (dialect, parameters) = (self.dialect, table.parameters(self.dialect));
@@ -98,8 +98,8 @@ impl Database<'_> {
             declared,
             kind: match dialect {
                 Dialect::Postgres => postgres_kind(&kind, &types),
-                Dialect::Mysql => Kind::of_mysql(&kind.to_lowercase()),
-                Dialect::Sqlite => Kind::of_sqlite(&kind.to_lowercase()),
+                Dialect::Mysql => FieldKind::of_mysql(&kind.to_lowercase()),
+                Dialect::Sqlite => FieldKind::of_sqlite(&kind.to_lowercase()),
             },
             is_key: key != "0",
             is_nullable: nullable != "0",

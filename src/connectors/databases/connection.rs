@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use crate::connectors::external_failure;
 use crate::connectors::rows::Cell;
 use crate::connectors::task::Task;
-use crate::connectors::trouble;
 use crate::model::error::{Error, Result};
 
 /// Servers and firewalls hang up on a connection that has been idle.
@@ -36,7 +36,7 @@ impl From<&str> for Parameter {
     }
 }
 
-pub type Visitor<'a> = &'a mut dyn FnMut(Vec<Cell>) -> Result<()>;
+pub type RowVisitor<'a> = &'a mut dyn FnMut(Vec<Cell>) -> Result<()>;
 
 /// All work is done in transactions, since a pooler may give each of them another session.
 pub trait Connection {
@@ -47,7 +47,7 @@ pub trait Connection {
     fn run(&mut self, sql: &str) -> Result<()>;
 
     /// Shows `visit` the rows as they arrive. Bytes are base64.
-    fn query(&mut self, sql: &str, parameters: &[Parameter], visit: Visitor<'_>) -> Result<()>;
+    fn query(&mut self, sql: &str, parameters: &[Parameter], visit: RowVisitor<'_>) -> Result<()>;
 
     /// An error of the kind `Invalid` means that the values are at fault. The database's other errors are `Unavailable`.
     fn insert(&mut self, sql: &str, parameters: &[&Parameter]) -> Result<()>;
@@ -72,7 +72,7 @@ pub fn server_timeouts(task: &Task) -> (u64, u64) {
 
 /// The database's error, of the kind that says who is at fault.
 pub fn failure(error: &dyn std::error::Error, are_values_at_fault: bool) -> Error {
-    let error = trouble("the database", error);
+    let error = external_failure("the database", error);
     if are_values_at_fault { Error::invalid(&error.message) } else { error }
 }
 

@@ -19,7 +19,7 @@ impl Dialect {
     }
 
     /// The mark for the parameter with this index.
-    pub fn mark(self, index: usize) -> String {
+    pub fn placeholder(self, index: usize) -> String {
         if self == Self::Postgres { format!("${}", index + 1) } else { "?".to_owned() }
     }
 

@@ -4,7 +4,7 @@ use super::dialect::Dialect;
 
 /// A domain has the kind of the type beneath it.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Kind {
+pub enum FieldKind {
     Integer,
     Decimal,
     /// Of four bytes.
@@ -23,15 +23,15 @@ pub enum Kind {
     Bits,
     Year,
     /// PostgreSQL's, with the character between elements.
-    Array(Box<Kind>, char),
-    Composite(Vec<(String, Kind)>),
+    Array(Box<FieldKind>, char),
+    Composite(Vec<(String, FieldKind)>),
     Hstore,
     /// PostgreSQL's `int2vector` and `oidvector`.
     Vector,
     Other,
 }
 
-impl Kind {
+impl FieldKind {
     /// By the `data_type` of the information schema.
     pub fn of_mysql(name: &str) -> Self {
         match name {
@@ -92,7 +92,7 @@ pub struct Field {
     pub name: String,
     /// The type as the database shows it, such as `numeric(10,2)`.
     pub declared: String,
-    pub kind: Kind,
+    pub kind: FieldKind,
     /// Part of the primary key.
     pub is_key: bool,
     pub is_nullable: bool,
@@ -112,10 +112,10 @@ impl Field {
     pub fn scale(&self, dialect: Dialect) -> Option<i64> {
         match (&self.kind, dialect) {
             (_, Dialect::Sqlite) => None,
-            (Kind::Integer, _) => Some(0),
-            (Kind::Decimal, _) => self.size(),
-            (Kind::Time | Kind::LocalTime | Kind::Instant, Dialect::Postgres) => self.size().or(Some(6)),
-            (Kind::Time | Kind::LocalTime | Kind::Instant, Dialect::Mysql) => self.size().or(Some(0)),
+            (FieldKind::Integer, _) => Some(0),
+            (FieldKind::Decimal, _) => self.size(),
+            (FieldKind::Time | FieldKind::LocalTime | FieldKind::Instant, Dialect::Postgres) => self.size().or(Some(6)),
+            (FieldKind::Time | FieldKind::LocalTime | FieldKind::Instant, Dialect::Mysql) => self.size().or(Some(0)),
             _ => None,
         }
     }

@@ -10,22 +10,22 @@ pub mod mysql;
 mod postgres;
 mod sqlite;
 
-use self::address::{Address, SettingKeys};
+use self::address::{ServerAddress, SettingKeys};
 use self::connection::{Connection, Parameter, Purpose};
 pub use self::dialect::Dialect;
 use super::rows::Cell;
 use super::task::Task;
 use crate::model::error::{Error, Result};
 
-pub struct Database<'a> {
+pub struct DatabaseClient<'a> {
     pub dialect: Dialect,
     keys: &'static SettingKeys,
     pub connection: Box<dyn Connection + 'a>,
 }
 
-impl<'a> Database<'a> {
+impl<'a> DatabaseClient<'a> {
     pub fn connect(task: &'a Task, keys: &'static SettingKeys, purpose: Purpose) -> Result<Self> {
-        let address = || Address::parse(&task.config, keys);
+        let address = || ServerAddress::parse(&task.config, keys);
         let (dialect, connection): (_, Box<dyn Connection>) =
             match keys.url(&task.config).split_once(':').unwrap_or_default() {
                 ("sqlite", file) => (Dialect::Sqlite, Box::new(sqlite::connect(task, file, purpose)?)),
@@ -47,7 +47,7 @@ impl<'a> Database<'a> {
     /// Each cell as text, with an empty one for null.
     fn texts<const N: usize>(&mut self, sql: &str, parameters: &[Parameter]) -> Result<Vec<[String; N]>> {
         let texts = |row: Vec<Cell>| {
-            std::array::from_fn(|place| row.get(place).and_then(Cell::text).unwrap_or_default().to_owned())
+            std::array::from_fn(|index| row.get(index).and_then(Cell::text).unwrap_or_default().to_owned())
         };
         Ok(self.rows(sql, parameters)?.into_iter().map(texts).collect())
     }

@@ -4,9 +4,9 @@ use mysql_async::consts::ColumnType;
 use mysql_async::prelude::Queryable;
 use mysql_async::{Column, Conn, OptsBuilder, SslOpts, Value};
 
-use super::address::Address;
+use super::address::ServerAddress;
 use super::connection::{
-    Connection, Parameter, Purpose, Visitor, base64_cell, failure, float_cell, fraction, server_timeouts,
+    Connection, Parameter, Purpose, RowVisitor, base64_cell, failure, float_cell, fraction, server_timeouts,
 };
 use crate::connectors::rows::{Cell, numbers};
 use crate::connectors::task::Task;
@@ -47,12 +47,12 @@ pub struct Mysql<'a> {
     max_allowed_packet: usize,
 }
 
-fn failed(error: mysql_async::Error) -> Error {
+fn database_error(error: mysql_async::Error) -> Error {
     failure(&error, false)
 }
 
-fn refused(error: mysql_async::Error) -> Error {
-    let mysql_async::Error::Server(server) = &error else { return failed(error) };
+fn insert_error(error: mysql_async::Error) -> Error {
+    let mysql_async::Error::Server(server) = &error else { return database_error(error) };
     if server.code == KEY_CLASH.1 {
         return Error::invalid(
             "the row has the same value in a unique key as another row, whose sink.key.columns are not exactly its own",
@@ -61,7 +61,7 @@ fn refused(error: mysql_async::Error) -> Error {
     failure(&error, ROW_CLASSES.iter().any(|class| server.state.starts_with(class)) || ROW_CODES.contains(&server.code))
 }
 
-pub fn connect(task: &Task, address: Address, purpose: Purpose) -> Result<Mysql<'_>> {
+pub fn connect(task: &Task, address: ServerAddress, purpose: Purpose) -> Result<Mysql<'_>> {
     let roots = || rustls_native_certs::load_native_certs().certs.iter().map(|root| root.to_vec().into()).collect();
     let tls = address.uses_tls.then(|| SslOpts::default().with_disable_built_in_roots(true).with_root_certs(roots()));
     let options = OptsBuilder::default()
@@ -74,8 +74,11 @@ pub fn connect(task: &Task, address: Address, purpose: Purpose) -> Result<Mysql<
         .user(Some(address.user))
         .pass(address.password)
         .db_name(Some(address.database).filter(|name| !name.is_empty()));
-    let mut mysql =
-        Mysql { task, connection: task.within_time(Conn::new(options))?.map_err(failed)?, max_allowed_packet: 0 };
+    let mut mysql = Mysql {
+        task,
+        connection: task.with_timeout(Conn::new(options))?.map_err(database_error)?,
+        max_allowed_packet: 0,
+    };
     let (lock, idle) = server_timeouts(task);
     // The server's own settings might leave a transaction open, or cut an answer short.
     mysql.run(&format!(
@@ -91,7 +94,8 @@ pub fn connect(task: &Task, address: Address, purpose: Purpose) -> Result<Mysql<
              innodb_lock_wait_timeout = {lock}, wait_timeout = {idle}"
         ),
     })?;
-    let limit = task.within_time(mysql.connection.query_first("SELECT @@max_allowed_packet"))?.map_err(failed)?;
+    let limit =
+        task.with_timeout(mysql.connection.query_first("SELECT @@max_allowed_packet"))?.map_err(database_error)?;
     mysql.max_allowed_packet = limit.unwrap_or(PACKET_BYTES_MAX);
     Ok(mysql)
 }
@@ -152,24 +156,24 @@ impl Connection for Mysql<'_> {
                 self.max_allowed_packet
             )));
         }
-        self.task.within_time(self.connection.exec_drop(sql, values))?.map_err(refused)
+        self.task.with_timeout(self.connection.exec_drop(sql, values))?.map_err(insert_error)
     }
 
     fn run(&mut self, sql: &str) -> Result<()> {
-        self.task.within_time(self.connection.query_drop(sql))?.map_err(failed)
+        self.task.with_timeout(self.connection.query_drop(sql))?.map_err(database_error)
     }
 
-    fn query(&mut self, sql: &str, parameters: &[Parameter], visit: Visitor<'_>) -> Result<()> {
+    fn query(&mut self, sql: &str, parameters: &[Parameter], visit: RowVisitor<'_>) -> Result<()> {
         let mut rows = self
             .task
-            .within_time(self.connection.exec_iter(sql, parameters.iter().map(value).collect::<Vec<_>>()))?
-            .map_err(failed)?;
-        while let Some(row) = self.task.within_time(rows.next())?.map_err(failed)? {
+            .with_timeout(self.connection.exec_iter(sql, parameters.iter().map(value).collect::<Vec<_>>()))?
+            .map_err(database_error)?;
+        while let Some(row) = self.task.with_timeout(rows.next())?.map_err(database_error)? {
             visit(
                 row.columns_ref()
                     .iter()
                     .enumerate()
-                    .map(|(place, column)| cell(&row[place], column))
+                    .map(|(index, column)| cell(&row[index], column))
                     .collect::<Result<_>>()?,
             )?;
         }

@@ -13,20 +13,20 @@ use tokio_postgres::error::DbError;
 use tokio_postgres::types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{Client, Config};
 
-use super::address::Address;
-use super::connection::{Connection, Parameter, Purpose, Visitor, base64_cell, failure, server_timeouts};
+use super::address::ServerAddress;
+use super::connection::{Connection, Parameter, Purpose, RowVisitor, base64_cell, failure, server_timeouts};
 use crate::connectors::rows::Cell;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
 use crate::storage::engine::postgres;
 
-type Boxed = Box<dyn StdError + Send + Sync>;
+type BoxedError = Box<dyn StdError + Send + Sync>;
 
 /// The classes of SQLSTATE for a violation of cardinality, bad data, a constraint, a trigger's change, a routine's
 /// refusal in SQL and in other languages, a view's check, a limit on a row, and a refusal in PL/pgSQL.
 const ROW_CLASSES: [&str; 9] = ["21", "22", "23", "27", "2F", "38", "44", "54", "P0"];
 /// The classes for a lost connection, a conflict, a lack of resources, a lock and a shutdown.
-const PASSING_CLASSES: [&str; 5] = ["08", "40", "53", "55", "57"];
+const TRANSIENT_CLASSES: [&str; 5] = ["08", "40", "53", "55", "57"];
 /// The server's routines that refuse a row under any code: by a row security policy, and by a trigger's `RAISE`.
 const ROW_ROUTINES: [&str; 2] = ["ExecWithCheckOptions", "exec_stmt_raise"];
 /// What types such as `hstore`, `ltree`, `tsquery` and `regclass` report for text that they can't read.
@@ -42,25 +42,25 @@ pub struct Postgres<'a> {
     schema: Option<String>,
 }
 
-fn failed(error: tokio_postgres::Error) -> Error {
+fn database_error(error: tokio_postgres::Error) -> Error {
     failure(&error, false)
 }
 
 /// `is_binding` says that the statement had not begun to run. An error in its own text then has a position.
-fn refused(error: &tokio_postgres::Error, is_binding: bool) -> Error {
+fn insert_error(error: &tokio_postgres::Error, is_binding: bool) -> Error {
     let is_refusal = |error: &DbError| {
         let is_among = |codes: &[&str]| codes.iter().any(|code| error.code().code().starts_with(code));
         // PL/pgSQL reports some faults in a trigger's own code as syntax errors without a position.
         let is_of_plpgsql = error.file().is_some_and(|file| file.starts_with("pl_"));
         is_among(&ROW_CLASSES)
             || (error.position().is_none() && is_among(&SYNTAX_CODES) && !is_of_plpgsql)
-            || (error.routine().is_some_and(|routine| ROW_ROUTINES.contains(&routine)) && !is_among(&PASSING_CLASSES))
+            || (error.routine().is_some_and(|routine| ROW_ROUTINES.contains(&routine)) && !is_among(&TRANSIENT_CLASSES))
             || (is_binding && error.position().is_none() && is_among(&INPUT_CODES))
     };
     failure(error, error.as_db_error().is_some_and(is_refusal))
 }
 
-pub fn connect(task: &Task, address: Address, purpose: Purpose) -> Result<Postgres<'_>> {
+pub fn connect(task: &Task, address: ServerAddress, purpose: Purpose) -> Result<Postgres<'_>> {
     let mut config = Config::new();
     config
         .host(address.host)
@@ -72,7 +72,7 @@ pub fn connect(task: &Task, address: Address, purpose: Purpose) -> Result<Postgr
         .ssl_mode(if address.uses_tls { SslMode::Require } else { SslMode::Disable })
         .password(address.password.unwrap_or_default());
     let (client, connection) =
-        task.within_time(config.connect(postgres::tls(address.uses_tls)?))?.map_err(|error| failure(&error, false))?;
+        task.with_timeout(config.connect(postgres::tls(address.uses_tls)?))?.map_err(|error| failure(&error, false))?;
     // It runs while the task waits for the client, and ends with the task's runtime.
     task.runtime.spawn(connection);
     let begin = match purpose {
@@ -93,7 +93,7 @@ pub fn connect(task: &Task, address: Address, purpose: Purpose) -> Result<Postgr
 }
 
 impl ToSql for Parameter {
-    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, Boxed> {
+    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, BoxedError> {
         match self {
             Self::Null => return Ok(IsNull::Yes),
             Self::Text(text) | Self::ServerTime(text) => out.extend_from_slice(text.as_bytes()),
@@ -116,7 +116,7 @@ impl ToSql for Parameter {
 }
 
 impl FromSql<'_> for Cell {
-    fn from_sql(kind: &Type, raw: &[u8]) -> Result<Self, Boxed> {
+    fn from_sql(kind: &Type, raw: &[u8]) -> Result<Self, BoxedError> {
         Ok(match *kind {
             Type::JSON => Self::from_json(str::from_utf8(raw)?.trim())?,
             Type::BYTEA => base64_cell(raw),
@@ -124,7 +124,7 @@ impl FromSql<'_> for Cell {
         })
     }
 
-    fn from_sql_null(_: &Type) -> Result<Self, Boxed> {
+    fn from_sql_null(_: &Type) -> Result<Self, BoxedError> {
         Ok(Self::Null)
     }
 
@@ -144,19 +144,20 @@ impl Connection for Postgres<'_> {
     fn insert(&mut self, sql: &str, parameters: &[&Parameter]) -> Result<()> {
         // This returns once the parameters are bound, and the rest of the answer is that of running the statement.
         let bound = self.client.query_typed_raw(sql, parameters.iter().map(|parameter| (*parameter, Type::UNKNOWN)));
-        let rest = self.task.within_time(bound)?.map_err(|error| refused(&error, true))?;
-        self.task.within_time(rest.try_collect::<Vec<_>>())?.map(drop).map_err(|error| refused(&error, false))
+        let rest = self.task.with_timeout(bound)?.map_err(|error| insert_error(&error, true))?;
+        self.task.with_timeout(rest.try_collect::<Vec<_>>())?.map(drop).map_err(|error| insert_error(&error, false))
     }
 
     fn run(&mut self, sql: &str) -> Result<()> {
-        self.task.within_time(self.client.batch_execute(sql))?.map_err(failed)
+        self.task.with_timeout(self.client.batch_execute(sql))?.map_err(database_error)
     }
 
-    fn query(&mut self, sql: &str, parameters: &[Parameter], visit: Visitor<'_>) -> Result<()> {
+    fn query(&mut self, sql: &str, parameters: &[Parameter], visit: RowVisitor<'_>) -> Result<()> {
         let parameters = parameters.iter().map(|parameter| (parameter, Type::UNKNOWN));
-        let mut rows = pin!(self.task.within_time(self.client.query_typed_raw(sql, parameters))?.map_err(failed)?);
-        while let Some(row) = self.task.within_time(rows.try_next())?.map_err(failed)? {
-            visit((0..row.len()).map(|place| row.try_get(place)).collect::<Result<_, _>>().map_err(failed)?)?;
+        let mut rows =
+            pin!(self.task.with_timeout(self.client.query_typed_raw(sql, parameters))?.map_err(database_error)?);
+        while let Some(row) = self.task.with_timeout(rows.try_next())?.map_err(database_error)? {
+            visit((0..row.len()).map(|index| row.try_get(index)).collect::<Result<_, _>>().map_err(database_error)?)?;
         }
         Ok(())
     }

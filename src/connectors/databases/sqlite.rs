@@ -4,7 +4,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{ErrorCode, OpenFlags, ffi, params_from_iter};
 
 use super::address::SqliteFile;
-use super::connection::{Connection, Parameter, Purpose, Visitor, base64_cell, failure, float_cell};
+use super::connection::{Connection, Parameter, Purpose, RowVisitor, base64_cell, failure, float_cell};
 use crate::connectors::rows::Cell;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
@@ -17,12 +17,12 @@ pub struct Sqlite<'a> {
     connection: rusqlite::Connection,
 }
 
-fn failed(error: rusqlite::Error) -> Error {
+fn database_error(error: rusqlite::Error) -> Error {
     failure(&error, false)
 }
 
 /// For a statement that has been prepared. SQLite's general error then comes from a function that a value has failed.
-fn refused(error: rusqlite::Error) -> Error {
+fn insert_error(error: rusqlite::Error) -> Error {
     use ErrorCode::{ConstraintViolation, TooBig, TypeMismatch, Unknown};
     failure(&error, matches!(error.sqlite_error_code(), Some(ConstraintViolation | TypeMismatch | TooBig | Unknown)))
 }
@@ -31,13 +31,13 @@ pub fn connect<'a>(task: &'a Task, file: &str, purpose: Purpose) -> Result<Sqlit
     let SqliteFile { path, pragmas, may_write, may_create } = SqliteFile::parse(file, &task.server)?;
     let mut flags = if may_write { OpenFlags::SQLITE_OPEN_READ_WRITE } else { OpenFlags::SQLITE_OPEN_READ_ONLY };
     flags.set(OpenFlags::SQLITE_OPEN_CREATE, may_create && purpose == Purpose::Write);
-    let connection = rusqlite::Connection::open_with_flags(path, flags).map_err(failed)?;
-    connection.busy_timeout(task.timeout()).map_err(failed)?;
+    let connection = rusqlite::Connection::open_with_flags(path, flags).map_err(database_error)?;
+    connection.busy_timeout(task.timeout()).map_err(database_error)?;
     for (name, mut value) in [("foreign_keys", "on".to_owned())].into_iter().chain(pragmas) {
         if name == "busy_timeout" {
             value = value.parse::<u64>().unwrap_or(0).min(task.server.connector_timeout_ms).to_string();
         }
-        connection.execute_batch(&format!("PRAGMA {name} = {value}")).map_err(failed)?;
+        connection.execute_batch(&format!("PRAGMA {name} = {value}")).map_err(database_error)?;
     }
     Ok(Sqlite { task, file: file.to_owned(), purpose, connection })
 }
@@ -73,8 +73,8 @@ impl Connection for Sqlite<'_> {
     }
 
     fn insert(&mut self, sql: &str, parameters: &[&Parameter]) -> Result<()> {
-        let mut statement = self.connection.prepare(sql).map_err(failed)?;
-        statement.execute(params_from_iter(parameters.iter().copied().map(value))).map(drop).map_err(refused)
+        let mut statement = self.connection.prepare(sql).map_err(database_error)?;
+        statement.execute(params_from_iter(parameters.iter().copied().map(value))).map(drop).map_err(insert_error)
     }
 
     fn has_rolled_back(&self) -> bool {
@@ -91,17 +91,22 @@ impl Connection for Sqlite<'_> {
     }
 
     fn run(&mut self, sql: &str) -> Result<()> {
-        self.connection.execute_batch(sql).map_err(failed)
+        self.connection.execute_batch(sql).map_err(database_error)
     }
 
-    fn query(&mut self, sql: &str, parameters: &[Parameter], visit: Visitor<'_>) -> Result<()> {
-        let mut statement = self.connection.prepare(sql).map_err(failed)?;
+    fn query(&mut self, sql: &str, parameters: &[Parameter], visit: RowVisitor<'_>) -> Result<()> {
+        let mut statement = self.connection.prepare(sql).map_err(database_error)?;
         let (width, mut rows) = (
             statement.column_count(),
-            statement.query(params_from_iter(parameters.iter().map(value))).map_err(failed)?,
+            statement.query(params_from_iter(parameters.iter().map(value))).map_err(database_error)?,
         );
-        while let Some(row) = rows.next().map_err(failed)? {
-            visit((0..width).map(|place| row.get_ref(place).map(cell)).collect::<Result<_, _>>().map_err(failed)?)?;
+        while let Some(row) = rows.next().map_err(database_error)? {
+            visit(
+                (0..width)
+                    .map(|index| row.get_ref(index).map(cell))
+                    .collect::<Result<_, _>>()
+                    .map_err(database_error)?,
+            )?;
         }
         Ok(())
     }

@@ -3,11 +3,11 @@
 
 use std::ops::{ControlFlow, Range};
 
-use super::delivered::Delivered;
-use super::members::Members;
-use super::partition::{Lane, Position};
-use super::waiting::ENTRIES_BETWEEN_CHECKS;
-use crate::connectors::dead_letters::{self, Label};
+use super::column_mapper::ColumnMapper;
+use super::partition::{Partition, SinkPosition};
+use super::pending::ENTRIES_BETWEEN_CHECKS;
+use super::remote_position::RemotePosition;
+use crate::connectors::dead_letters::{self, DeadLetterLabel};
 use crate::connectors::lineage;
 use crate::connectors::rows::Row;
 use crate::connectors::task::Task;
@@ -21,39 +21,39 @@ use crate::storage::log::LogReader;
 use crate::storage::txn::Txn;
 
 /// The rows of a lane within a range of offsets.
-pub struct Batch<'a> {
+pub struct SinkBatch<'a> {
     pub task: &'a Task,
-    pub lane: &'a Lane,
+    pub partition: &'a Partition,
     pub range: Range<Offset>,
     snapshot: &'a dyn Snapshot,
-    position: Position,
-    members: &'a mut Members,
+    position: SinkPosition,
+    mapper: &'a mut ColumnMapper,
     /// The other side's position once it has the batch.
-    delivered: Option<Delivered>,
+    remote: Option<RemotePosition>,
     /// By their offsets.
     rejected: Vec<(Offset, String)>,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> SinkBatch<'a> {
     pub(super) fn new(
         task: &'a Task,
-        lane: &'a Lane,
+        partition: &'a Partition,
         range: Range<Offset>,
         snapshot: &'a dyn Snapshot,
-        position: Position,
-        members: &'a mut Members,
+        position: SinkPosition,
+        mapper: &'a mut ColumnMapper,
     ) -> Self {
-        Self { task, lane, range, snapshot, position, members, delivered: None, rejected: Vec::new() }
+        Self { task, partition, range, snapshot, position, mapper, remote: None, rejected: Vec::new() }
     }
 
     /// Shows `visit` each row, with the connector's columns applied. One that it fails, or that is no row, is rejected.
     /// If it breaks, the batch ends before that row.
     pub fn read(&mut self, mut visit: impl FnMut(Offset, Row) -> Result<ControlFlow<()>>) -> Result<()> {
-        let (mut reader, mut has_rows) = (LogReader::new(self.lane.log), false);
+        let (mut reader, mut has_rows) = (LogReader::new(self.partition.log), false);
         self.rejected.clear();
         for offset in self.range.clone() {
             if offset.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
-                self.task.go_on()?;
+                self.task.check_running()?;
             }
             let entry = reader.entry(self.snapshot, offset)?;
             if !self.is_wanted(&entry) {
@@ -62,11 +62,11 @@ impl<'a> Batch<'a> {
             let row = Row::parse(entry.record.body);
             // Before the row can reach the other side.
             if let Ok(row) = &row
-                && let Some(topic) = self.untraced_topic(&entry)?
+                && let Some(topic) = self.topic_without_lineage(&entry)?
             {
-                self.task.trace(&[topic], &lineage::names(row))?;
+                self.task.record_lineage(&[topic], &lineage::column_names(row))?;
             }
-            match row.and_then(|row| self.members.apply(self.task, row)).and_then(|row| visit(offset, row)) {
+            match row.and_then(|row| self.mapper.apply(self.task, row)).and_then(|row| visit(offset, row)) {
                 Ok(ControlFlow::Continue(())) => has_rows = true,
                 Ok(ControlFlow::Break(())) => {
                     self.range.end = offset;
@@ -77,36 +77,36 @@ impl<'a> Batch<'a> {
             }
         }
         if has_rows {
-            self.members.report_unseen(self.task);
+            self.mapper.report_unseen(self.task);
         }
         Ok(())
     }
 
     /// The topic that a row comes from, if lineage does not have it yet. A replayed row names its own.
-    fn untraced_topic(&self, entry: &Entry<'_>) -> Result<Option<Name>> {
-        Ok(match &self.lane.topic {
-            Some(topic) => self.task.is_untraced(&topic.id.name).then(|| topic.id.name.clone()),
-            None => Label::of(entry)?
+    fn topic_without_lineage(&self, entry: &Entry<'_>) -> Result<Option<Name>> {
+        Ok(match &self.partition.topic {
+            Some(topic) => self.task.lacks_lineage(&topic.id.name).then(|| topic.id.name.clone()),
+            None => DeadLetterLabel::of(entry)?
                 .source
                 .strip_prefix("topic:")
                 .and_then(|id| Name::parse("topic", id).ok())
-                .filter(|topic| self.task.is_untraced(topic)),
+                .filter(|topic| self.task.lacks_lineage(topic)),
         })
     }
 
     fn last_time_ms(&self) -> Result<TimeMs> {
-        Ok(self.snapshot.chunk(self.lane.log, self.range.end - 1)?.header.time_ms)
+        Ok(self.snapshot.chunk(self.partition.log, self.range.end - 1)?.header.time_ms)
     }
 
     /// Names some rows of a batch that is promised, the same each time. A restored store gives old offsets to new
     /// events, so the name has a time too.
-    pub fn name_of(&self, first: Offset, last: Offset) -> String {
-        let time = self.position.promised_ms.map(|time_ms| format!("-{time_ms}")).unwrap_or_default();
-        format!("{}-{}-{first}-{last}{time}", self.task.connector.id, self.lane.name())
+    pub fn idempotency_key(&self, first: Offset, last: Offset) -> String {
+        let time = self.position.prepared_ms.map(|time_ms| format!("-{time_ms}")).unwrap_or_default();
+        format!("{}-{}-{first}-{last}{time}", self.task.connector.id, self.partition.name())
     }
 
     fn is_wanted(&self, entry: &Entry<'_>) -> bool {
-        self.lane.holds(entry) && !self.position.lettered.contains(&entry.offset)
+        self.partition.contains(entry) && !self.position.dead_lettered.contains(&entry.offset)
     }
 
     pub fn rows(&mut self) -> Result<Vec<(Offset, Row)>> {
@@ -122,86 +122,102 @@ impl<'a> Batch<'a> {
         self.rejected.push((offset, format!("{:.1000}", error.to_string())));
     }
 
-    fn write_letters(&self, txn: &mut Txn, rejected: &[(Offset, String)]) -> Result<()> {
-        let mut reader = LogReader::new(self.lane.log);
+    fn write_dead_letters(&self, txn: &mut Txn, rejected: &[(Offset, String)]) -> Result<()> {
+        let mut reader = LogReader::new(self.partition.log);
         for (offset, error) in rejected {
             let entry = reader.entry(self.snapshot, *offset)?;
-            let first = if self.lane.topic.is_some() {
-                Label { source: format!("topic:{}", self.lane.name()), offset: Some(*offset), error: String::new() }
+            let first = if self.partition.topic.is_some() {
+                DeadLetterLabel {
+                    source: format!("topic:{}", self.partition.name()),
+                    offset: Some(*offset),
+                    error: String::new(),
+                }
             } else {
-                Label::of(&entry)?
+                DeadLetterLabel::of(&entry)?
             };
-            dead_letters::add(txn, &self.task.connector, &Label { error: error.clone(), ..first }, entry.record.body);
+            dead_letters::add(
+                txn,
+                &self.task.connector,
+                &DeadLetterLabel { error: error.clone(), ..first },
+                entry.record.body,
+            );
             self.task.count(txn, Counter::Rejected, 1)?;
         }
         Ok(())
     }
 
-    fn report(&self, rejected: &[(Offset, String)]) {
+    fn report_rejected(&self, rejected: &[(Offset, String)]) {
         let Some((offset, error)) = rejected.last() else { return };
-        self.task.note_error(match &self.lane.topic {
+        self.task.report_error(match &self.partition.topic {
             Some(topic) => format!("row {offset} of {topic} is now a dead letter: {error}"),
             None => format!("a replayed row is a dead letter again: {error}"),
         });
     }
 
     /// Takes the other side's position. Returns the first offset that it lacks, and its position after this batch.
-    pub fn compare(&mut self, found: Option<Delivered>) -> Result<(Offset, Delivered)> {
-        let Position { next, promised, delivered: known, .. } = self.position;
+    pub fn reconcile(&mut self, found: Option<RemotePosition>) -> Result<(Offset, RemotePosition)> {
+        let SinkPosition { next, prepared_end, remote: known, .. } = self.position;
         if found.is_none() && known.is_some() {
-            self.lane.note_missing(self.task, next);
+            self.partition.report_missing_position(self.task, next);
         } else if found < known {
             // The next life of the task goes back.
             return Err(Error::unavailable("the other side has lost rows that it had taken"));
         }
         // The other side commits first, so it may be ahead by the batch that was promised.
-        let is_ahead = found != known && found.is_some_and(|found| found.next > next && Some(found.next) != promised);
+        let is_ahead =
+            found != known && found.is_some_and(|found| found.next > next && Some(found.next) != prepared_end);
         if is_ahead {
-            self.task.note_error(format_args!(
+            self.task.report_error(format_args!(
                 "the other side has later rows of {} than were sent from here, as after a restore; new rows follow them",
-                self.lane.label()
+                self.partition.label()
             ));
         }
         // If it has no time to tell the rows apart by, a repeat is better than a loss.
         let first = match found.filter(|found| found.next > next && (found.time_ms.is_some() || !is_ahead)) {
-            Some(found) => found.end_in(self.snapshot, self.lane.log)?,
+            Some(found) => found.end_in(self.snapshot, self.partition.log)?,
             None => next,
         };
-        let after = Delivered { time_ms: Some(self.last_time_ms()?), next: self.range.end };
-        Ok((first, *self.delivered.insert(found.map_or(after, |found| found.max(after)))))
+        let after = RemotePosition { time_ms: Some(self.last_time_ms()?), next: self.range.end };
+        Ok((first, *self.remote.insert(found.map_or(after, |found| found.max(after)))))
     }
 
     /// For a sink that commits elsewhere: before it does, this keeps the batch's end and its dead letters, so that
     /// a later life finds the same batch and loses no letter.
-    pub fn promise(&mut self) -> Result<()> {
+    pub fn prepare(&mut self) -> Result<()> {
         self.rejected.sort();
-        let mut position = Position { promised: Some(self.range.end), ..self.position.clone() };
-        if self.position.promised != position.promised {
-            position.promised_ms = Some(self.last_time_ms()?);
+        let mut position = SinkPosition { prepared_end: Some(self.range.end), ..self.position.clone() };
+        if self.position.prepared_end != position.prepared_end {
+            position.prepared_ms = Some(self.last_time_ms()?);
         }
-        position.lettered.extend(self.rejected.iter().map(|(offset, _)| offset));
+        position.dead_lettered.extend(self.rejected.iter().map(|(offset, _)| offset));
         self.task.commit(|txn| {
-            self.write_letters(txn, &self.rejected).map(|()| txn.save(&self.lane.key(&self.task.connector), &position))
+            self.write_dead_letters(txn, &self.rejected)
+                .map(|()| txn.save(&self.partition.key(&self.task.connector), &position))
         })?;
-        self.report(&self.rejected);
+        self.report_rejected(&self.rejected);
         (self.position, self.rejected) = (position, Vec::new());
         Ok(())
     }
 
     /// Moves the position past the batch, in one commit with the counts, the dead letters and what `write` does.
     /// That may reject further rows.
-    pub fn finish(
+    pub fn commit(
         &mut self,
         publishing: Option<(String, String)>,
         mut write: impl FnMut(&mut Txn) -> Result<Vec<(Offset, String)>>,
     ) -> Result<()> {
-        let lettered = self.position.lettered.range(self.range.end..).copied().collect();
-        let position =
-            Position { next: self.range.end, lettered, delivered: self.delivered, publishing, ..Position::default() };
+        let dead_lettered = self.position.dead_lettered.range(self.range.end..).copied().collect();
+        let position = SinkPosition {
+            next: self.range.end,
+            dead_lettered,
+            remote: self.remote,
+            publishing,
+            ..SinkPosition::default()
+        };
         let rejected = self.task.commit(|txn| {
             let mut rejected = [self.rejected.clone(), write(txn)?].concat();
             rejected.sort();
-            let (mut reader, mut rows, mut bytes) = (LogReader::new(self.lane.log), 0, 0);
+            let (mut reader, mut rows, mut bytes) = (LogReader::new(self.partition.log), 0, 0);
             for offset in self
                 .range
                 .clone()
@@ -213,14 +229,14 @@ impl<'a> Batch<'a> {
                 }
             }
             self.task.count(txn, Counter::Rows, rows).and(self.task.count(txn, Counter::Bytes, bytes))?;
-            self.write_letters(txn, &rejected)?;
-            if self.lane.topic.is_none() {
-                txn.change_log(self.lane.log, LogOp::Trim { before: position.next });
+            self.write_dead_letters(txn, &rejected)?;
+            if self.partition.topic.is_none() {
+                txn.change_log(self.partition.log, LogOp::Trim { before: position.next });
             }
-            txn.save(&self.lane.key(&self.task.connector), &position);
+            txn.save(&self.partition.key(&self.task.connector), &position);
             Ok(rejected)
         })?;
-        self.report(&rejected);
+        self.report_rejected(&rejected);
         Ok(())
     }
 }

@@ -4,21 +4,21 @@
 //! reads past the point where a topic gained partitions until all have reached it, which keeps the order of each key.
 
 mod batch;
-mod delivered;
-mod members;
+mod column_mapper;
 mod partition;
-mod waiting;
+mod pending;
+mod remote_position;
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-pub use self::batch::Batch;
-pub use self::delivered::Delivered;
-use self::members::Members;
-pub use self::partition::{Lane, first_needed, lag};
-use self::partition::{Position, lanes};
-pub use self::waiting::Limits;
-use self::waiting::Waiting;
+pub use self::batch::SinkBatch;
+use self::column_mapper::ColumnMapper;
+pub use self::partition::{Partition, first_needed, lag};
+use self::partition::{SinkPosition, partitions_by_topic};
+pub use self::pending::BatchLimits;
+use self::pending::PendingRows;
+pub use self::remote_position::RemotePosition;
 use super::task::Task;
 use crate::model::error::Result;
 use crate::model::event::Offset;
@@ -33,16 +33,16 @@ const PAUSE_MAX: Duration = Duration::from_secs(3600);
 const COMPARE_PAUSE: Duration = Duration::from_secs(30);
 
 pub trait Sink {
-    /// Delivers the batch, or a first part of it, and has [`Batch::finish`] commit that.
-    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()>;
+    /// Delivers the batch, or a first part of it, and has [`SinkBatch::commit`] commit that.
+    fn deliver(&mut self, batch: &mut SinkBatch<'_>) -> Result<()>;
 
     /// The columns that identify a row on the other side. A row that lacks one of them is rejected.
     fn key_columns(&self) -> Vec<&str> {
         Vec::new()
     }
 
-    /// The position that the other side keeps, for a sink that calls [`Batch::compare`].
-    fn delivered(&mut self, _lane: &Lane) -> Result<Option<Delivered>> {
+    /// The position that the other side keeps, for a sink that calls [`SinkBatch::reconcile`].
+    fn remote_position(&mut self, _partition: &Partition) -> Result<Option<RemotePosition>> {
         Ok(None)
     }
 
@@ -52,119 +52,130 @@ pub trait Sink {
     }
 }
 
-pub fn run(task: &Task, limits: Limits, sink: &mut dyn Sink) -> Result<()> {
-    let (store, mut waiting) = (task.database.store(), HashMap::new());
-    let logs = lanes(&mut task.database.read(), &task.connector, task.clock.now_ms())?
+pub fn run(task: &Task, limits: BatchLimits, sink: &mut dyn Sink) -> Result<()> {
+    let (store, mut pending) = (task.database.store(), HashMap::new());
+    let logs = partitions_by_topic(&mut task.database.read(), &task.connector, task.clock.now_ms())?
         .iter()
-        .map(|lanes| store.watch(lanes[0].log))
+        .map(|partitions| store.watch(partitions[0].log))
         .collect();
     let mut changes = [logs, vec![task.database.watch(&keys::topics(task.namespace()))]].concat();
-    let (mut members, mut next_comparison) = (Members::new(task, &sink.key_columns()), Instant::now());
+    let (mut mapper, mut next_comparison) = (ColumnMapper::new(task, &sink.key_columns()), Instant::now());
     loop {
         if next_comparison <= Instant::now() {
-            follow_other_side(task, sink)?;
+            rewind_to_remote_positions(task, sink)?;
             next_comparison = Instant::now() + COMPARE_PAUSE;
         }
         changes.iter_mut().for_each(tokio::sync::watch::Receiver::mark_unchanged);
-        let pause = round(task, limits, sink, &mut members, &mut waiting)?;
+        let pause = deliver_due_batches(task, limits, sink, &mut mapper, &mut pending)?;
         task.wait(pause.min(next_comparison.saturating_duration_since(Instant::now())), &mut changes)?;
     }
 }
 
 /// Delivers at most one batch of each lane. Returns how soon there is more to do, unless events arrive.
-fn round(
+fn deliver_due_batches(
     task: &Task,
-    limits: Limits,
+    limits: BatchLimits,
     sink: &mut dyn Sink,
-    members: &mut Members,
-    waiting: &mut HashMap<Vec<u8>, Waiting>,
+    mapper: &mut ColumnMapper,
+    pending: &mut HashMap<Vec<u8>, PendingRows>,
 ) -> Result<Duration> {
-    let (mut txn, mut pause, mut passed) =
+    let (mut txn, mut pause, mut advanced) =
         (Txn::new(task.database.store().frozen_snapshot(), false), PAUSE_MAX, Vec::new());
-    for lanes in lanes(&mut txn, &task.connector, task.clock.now_ms())? {
-        if let Some(topic) = lanes[0].topic.as_ref().filter(|topic| topic.growing_to.is_some()) {
+    for partitions in partitions_by_topic(&mut txn, &task.connector, task.clock.now_ms())? {
+        if let Some(topic) = partitions[0].topic.as_ref().filter(|topic| topic.growing_to.is_some()) {
             return task.commit(|txn| topics::settle(txn, &topic.id)).map(|()| Duration::ZERO);
         }
-        let positions =
-            lanes.iter().map(|lane| lane.position(&mut txn, &task.connector)).collect::<Result<Vec<_>>>()?;
+        let positions = partitions
+            .iter()
+            .map(|partition| partition.position(&mut txn, &task.connector))
+            .collect::<Result<Vec<_>>>()?;
         let (live, slowest) =
-            (lanes[0].live.clone(), positions.iter().map(|position| position.next).min().unwrap_or(0));
-        let barrier = lanes[0]
+            (partitions[0].live.clone(), positions.iter().map(|position| position.next).min().unwrap_or(0));
+        let barrier = partitions[0]
             .topic
             .iter()
             .flat_map(|topic| &topic.eras)
             .map(|(from, _)| *from)
             .find(|from| *from > slowest.max(live.start));
-        for (lane, position) in lanes.iter().zip(positions).filter(|(lane, _)| lane.is_of(task)) {
-            let (key, start) = (lane.key(&task.connector), position.next.max(live.start));
+        for (partition, position) in
+            partitions.iter().zip(positions).filter(|(partition, _)| partition.is_assigned_to(task))
+        {
+            let (key, start) = (partition.key(&task.connector), position.next.max(live.start));
             if let Some((temporary, path)) = &position.publishing {
-                return sink.recover(temporary, path).and_then(|()| lane.note_published(task)).map(|()| Duration::ZERO);
+                return sink
+                    .recover(temporary, path)
+                    .and_then(|()| partition.clear_publishing(task))
+                    .map(|()| Duration::ZERO);
             }
-            let rows = waiting.entry(key.bytes().to_vec()).or_insert_with(|| Waiting::from(start));
+            let rows = pending.entry(key.bytes().to_vec()).or_insert_with(|| PendingRows::starting_at(start));
             if rows.range.start != start {
-                *rows = Waiting::from(start);
+                *rows = PendingRows::starting_at(start);
             }
             if position.next < live.start {
-                skip_expired(task, lane, position, start)?;
+                skip_expired(task, partition, position, start)?;
                 pause = Duration::ZERO;
                 continue;
             }
-            let end = position.promised.filter(|end| *end > start).or(barrier).unwrap_or(live.end);
-            let is_full = rows.gather(task, &**txn.snapshot(), lane, end, limits)?;
+            let end = position.prepared_end.filter(|end| *end > start).or(barrier).unwrap_or(live.end);
+            let is_full = rows.count_up_to(task, &**txn.snapshot(), partition, end, limits)?;
             let left = rows.since.map(|since| limits.linger.saturating_sub(since.elapsed()));
             if left.is_some_and(|left| is_full || left.is_zero() || barrier.is_some()) {
-                sink.deliver(&mut Batch::new(task, lane, rows.range.clone(), &**txn.snapshot(), position, members))?;
-                (*rows, pause) = (Waiting::from(start), Duration::ZERO);
+                let (range, snapshot) = (rows.range.clone(), &**txn.snapshot());
+                sink.deliver(&mut SinkBatch::new(task, partition, range, snapshot, position, mapper))?;
+                (*rows, pause) = (PendingRows::starting_at(start), Duration::ZERO);
             } else if left.is_none() && !rows.range.is_empty() {
-                passed.push((key, Position { next: rows.range.end, promised: None, ..position }));
+                advanced.push((key, SinkPosition { next: rows.range.end, prepared_end: None, ..position }));
             } else {
                 pause = pause.min(left.or(barrier.map(|_| PAUSE_FOR_OTHER_TASKS)).unwrap_or(PAUSE_MAX));
             }
         }
     }
-    if passed.is_empty() {
+    if advanced.is_empty() {
         return Ok(pause);
     }
     task.commit(|txn| {
-        passed.iter().for_each(|(key, position)| drop(txn.save(key, position)));
+        advanced.iter().for_each(|(key, position)| drop(txn.save(key, position)));
         Ok(())
     })
     .map(|()| Duration::ZERO)
 }
 
 /// Expired events have lost their keys, so each partition counts its even part of them.
-fn skip_expired(task: &Task, lane: &Lane, position: Position, start: Offset) -> Result<()> {
-    let (gap, partitions) =
-        (start - position.next, u64::from(lane.topic.as_ref().map_or(1, |topic| topic.partitions())));
-    let missed = (gap + partitions - 1 - u64::from(lane.partition)) / partitions;
-    let position = Position { next: start, ..position };
+fn skip_expired(task: &Task, partition: &Partition, position: SinkPosition, start: Offset) -> Result<()> {
+    let (gap, count) =
+        (start - position.next, u64::from(partition.topic.as_ref().map_or(1, |topic| topic.partitions())));
+    let missed = (gap + count - 1 - u64::from(partition.number)) / count;
+    let position = SinkPosition { next: start, ..position };
     task.commit(|txn| {
-        task.count(txn, Counter::Missed, missed).map(|()| txn.save(&lane.key(&task.connector), &position))
+        task.count(txn, Counter::Missed, missed).map(|()| txn.save(&partition.key(&task.connector), &position))
     })?;
-    task.note_error(format_args!("{gap} events of {} expired or were truncated unread", lane.label()));
+    task.report_error(format_args!("{gap} events of {} expired or were truncated unread", partition.label()));
     Ok(())
 }
 
 /// Moves each of the task's lanes back to the other side's position, if that has gone back.
-fn follow_other_side(task: &Task, sink: &mut dyn Sink) -> Result<()> {
+fn rewind_to_remote_positions(task: &Task, sink: &mut dyn Sink) -> Result<()> {
     let mut txn = Txn::new(task.database.store().frozen_snapshot(), false);
-    for lane in lanes(&mut txn, &task.connector, task.clock.now_ms())?.iter().flatten().filter(|lane| lane.is_of(task))
+    for partition in partitions_by_topic(&mut txn, &task.connector, task.clock.now_ms())?
+        .iter()
+        .flatten()
+        .filter(|partition| partition.is_assigned_to(task))
     {
-        let position = lane.position(&mut txn, &task.connector)?;
-        let Some(known) = position.delivered else { continue };
-        match sink.delivered(lane)? {
+        let position = partition.position(&mut txn, &task.connector)?;
+        let Some(known) = position.remote else { continue };
+        match sink.remote_position(partition)? {
             Some(found) if found >= known => {}
             Some(found) => {
-                let next = found.end_in(&**txn.snapshot(), lane.log)?.min(position.next);
-                let moved = Position { next, delivered: Some(found), ..Position::default() };
-                task.commit(|txn| Ok(txn.save(&lane.key(&task.connector), &moved)))?;
-                let name = lane.label();
-                task.note_error(format_args!(
+                let next = found.end_in(&**txn.snapshot(), partition.log)?.min(position.next);
+                let moved = SinkPosition { next, remote: Some(found), ..SinkPosition::default() };
+                task.commit(|txn| Ok(txn.save(&partition.key(&task.connector), &moved)))?;
+                let name = partition.label();
+                task.report_error(format_args!(
                     "the other side has lost rows of {name}, which are sent again from offset {next}"
                 ));
             }
             // Ours stays, since a restore that is under way may yet bring an older one back.
-            None => lane.note_missing(task, position.next),
+            None => partition.report_missing_position(task, position.next),
         }
     }
     Ok(())

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::delivered::Delivered;
+use super::remote_position::RemotePosition;
 use crate::connectors::stored_settings;
 use crate::connectors::task::Task;
 use crate::model::clock::TimeMs;
@@ -24,32 +24,34 @@ use crate::storage::txn::Txn;
 const REPLAYED: &str = "replayed";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(super) struct Position {
+pub(super) struct SinkPosition {
     /// All before this is delivered, or certain to be.
     pub next: Offset,
     /// The rows from there on that are dead letters already, and so are not tried again.
-    pub lettered: BTreeSet<Offset>,
+    #[serde(rename = "lettered")]
+    pub dead_lettered: BTreeSet<Offset>,
     /// The end of a batch that may have been delivered, and so must be the same batch again.
-    pub promised: Option<Offset>,
+    #[serde(rename = "promised")]
+    pub prepared_end: Option<Offset>,
     /// The time of that batch's last event, unless an earlier release has promised it.
-    #[serde(default)]
-    pub promised_ms: Option<TimeMs>,
+    #[serde(default, rename = "promised_ms")]
+    pub prepared_ms: Option<TimeMs>,
     /// The position that the other side had after the last batch, if it keeps one.
-    #[serde(default)]
-    pub delivered: Option<Delivered>,
+    #[serde(default, rename = "delivered")]
+    pub remote: Option<RemotePosition>,
     /// A file that is written, and the name that it is to get.
     pub publishing: Option<(String, String)>,
 }
 
 /// One partition of a topic, or the dead letters that are replayed.
-pub struct Lane {
+pub struct Partition {
     pub(super) topic: Option<Arc<TopicRecord>>,
-    pub partition: u32,
+    pub number: u32,
     pub(super) log: LogId,
     pub(super) live: Range<Offset>,
 }
 
-impl Lane {
+impl Partition {
     pub fn name(&self) -> &str {
         self.topic.as_ref().map_or(REPLAYED, |topic| topic.id.name.as_str())
     }
@@ -60,77 +62,82 @@ impl Lane {
 
     /// Tells it from the lanes of all connectors, in at most 77 characters.
     pub fn id(&self, connector: &ConnectorRecord) -> String {
-        format!("{}/{}/{}", connector.id, self.name(), self.partition)
+        format!("{}/{}/{}", connector.id, self.name(), self.number)
     }
 
-    pub(super) fn is_of(&self, task: &Task) -> bool {
-        self.partition as usize % task.run.tasks == task.index
+    pub(super) fn is_assigned_to(&self, task: &Task) -> bool {
+        self.number as usize % task.run.tasks == task.index
     }
 
-    pub(super) fn key(&self, connector: &ConnectorRecord) -> Path<Position> {
-        keys::connector_state(connector.id, &["position", self.name(), &self.partition.to_string()])
+    pub(super) fn key(&self, connector: &ConnectorRecord) -> Path<SinkPosition> {
+        keys::connector_state(connector.id, &["position", self.name(), &self.number.to_string()])
     }
 
     /// A partition that has no position yet begins where it was added.
-    pub(super) fn position(&self, txn: &mut Txn, connector: &ConnectorRecord) -> Result<Position> {
+    pub(super) fn position(&self, txn: &mut Txn, connector: &ConnectorRecord) -> Result<SinkPosition> {
         let added = self
             .topic
             .iter()
             .flat_map(|topic| &topic.eras)
-            .find(|(_, count)| self.partition < *count)
+            .find(|(_, count)| self.number < *count)
             .map(|(from, _)| *from);
-        Ok(txn.load(&self.key(connector))?.unwrap_or_else(|| Position {
+        Ok(txn.load(&self.key(connector))?.unwrap_or_else(|| SinkPosition {
             next: added.or(self.topic.as_ref().map(|_| self.live.end)).unwrap_or(0),
-            ..Position::default()
+            ..SinkPosition::default()
         }))
     }
 
     /// Forgets the file that was to get its name.
-    pub fn note_published(&self, task: &Task) -> Result<()> {
+    pub fn clear_publishing(&self, task: &Task) -> Result<()> {
         task.commit(|txn| {
-            let position = Position { publishing: None, ..self.position(txn, &task.connector)? };
+            let position = SinkPosition { publishing: None, ..self.position(txn, &task.connector)? };
             txn.save(&self.key(&task.connector), &position);
             Ok(())
         })
     }
 
-    pub(super) fn note_missing(&self, task: &Task, next: Offset) {
+    pub(super) fn report_missing_position(&self, task: &Task, next: Offset) {
         let name = self.label();
-        task.note_error(format_args!(
+        task.report_error(format_args!(
             "the other side has no position for {name}, and may lack its rows before offset {next}"
         ));
     }
 
-    pub(super) fn holds(&self, entry: &Entry<'_>) -> bool {
-        self.topic.as_ref().is_none_or(|topic| topic.partition_of(entry) == self.partition)
+    pub(super) fn contains(&self, entry: &Entry<'_>) -> bool {
+        self.topic.as_ref().is_none_or(|topic| topic.partition_of(entry) == self.number)
     }
 }
 
 /// The lanes of each topic that the connector's run reads, and last those of its replays.
-pub(super) fn lanes(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) -> Result<Vec<Vec<Lane>>> {
-    let mut lanes = Vec::new();
+pub(super) fn partitions_by_topic(
+    txn: &mut Txn,
+    connector: &ConnectorRecord,
+    now_ms: TimeMs,
+) -> Result<Vec<Vec<Partition>>> {
+    let mut by_topic = Vec::new();
     for id in connector.run.iter().flat_map(|run| &run.topics) {
         let topic = Arc::new(topics::get(txn, &connector.namespace, id.as_str())?);
         let stream = streams::get(txn, &topic.id)?;
         let live = streams::live_offsets(&**txn.snapshot(), &stream, now_ms)?;
-        lanes.push(
+        by_topic.push(
             (0..topic.partitions())
-                .map(|partition| Lane { topic: Some(topic.clone()), partition, log: stream.log, live: live.clone() })
+                .map(|number| Partition { topic: Some(topic.clone()), number, log: stream.log, live: live.clone() })
                 .collect(),
         );
     }
     let replays = log::state(&**txn.snapshot(), connector.replays)?;
-    lanes.push(vec![Lane { topic: None, partition: 0, log: connector.replays, live: replays.start..replays.end }]);
-    Ok(lanes)
+    by_topic.push(vec![Partition { topic: None, number: 0, log: connector.replays, live: replays.start..replays.end }]);
+    Ok(by_topic)
 }
 
 /// How many events lie after the position of each topic's slowest partition.
 pub fn lag(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) -> Result<u64> {
     let mut lag = 0;
-    for lanes in lanes(txn, connector, now_ms)? {
-        let behind = lanes
-            .iter()
-            .map(|lane| Ok(lane.live.end - lane.position(txn, connector)?.next.clamp(lane.live.start, lane.live.end)));
+    for partitions in partitions_by_topic(txn, connector, now_ms)? {
+        let behind = partitions.iter().map(|partition| {
+            let Range { start, end } = partition.live;
+            Ok(end - partition.position(txn, connector)?.next.clamp(start, end))
+        });
         lag += behind.collect::<Result<Vec<_>>>()?.into_iter().max().unwrap_or(0);
     }
     Ok(lag)
@@ -149,8 +156,8 @@ pub fn first_needed(txn: &mut Txn, connector: &ConnectorRecord, stream: &StreamR
     }
     let topic = Arc::new(topics::get(txn, &connector.namespace, stream.id.name.as_str())?);
     let state = log::state(&**txn.snapshot(), stream.log)?;
-    let lane =
-        |partition| Lane { topic: Some(topic.clone()), partition, log: stream.log, live: state.start..state.end };
-    let positions = (0..topic.partitions()).map(|partition| Ok(lane(partition).position(txn, connector)?.next));
+    let partition =
+        |number| Partition { topic: Some(topic.clone()), number, log: stream.log, live: state.start..state.end };
+    let positions = (0..topic.partitions()).map(|number| Ok(partition(number).position(txn, connector)?.next));
     Ok(positions.collect::<Result<Vec<_>>>()?.into_iter().min())
 }

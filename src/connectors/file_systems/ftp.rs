@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use suppaftp::types::FileType;
 use suppaftp::{FtpError, FtpResult, FtpStream, Mode, Status};
 
-use super::{Files, Inbox, Stamp, Watched, ftp_listing, spool};
+use super::{CancellableReader, FileStamp, FileSystem, ReadableFileSystem, ftp_listing, spool};
 use crate::connectors::config::Config;
 use crate::connectors::definition::{Definition, ValueKind};
+use crate::connectors::external_failure;
 use crate::connectors::task::Task;
-use crate::connectors::trouble;
 use crate::model::error::{Error, Result};
 use crate::storage::records::connectors::ConnectionKind;
 
@@ -76,7 +76,7 @@ fn if_found<T>(result: FtpResult<T>) -> FtpResult<Option<T>> {
 }
 
 /// Runs `work` within a folder. `None` if there is no such folder.
-fn within<T>(
+fn in_folder<T>(
     ftp: &mut FtpStream,
     folder: &str,
     work: impl FnOnce(&mut FtpStream) -> FtpResult<T>,
@@ -110,17 +110,17 @@ impl<'a> Ftp<'a> {
     }
 
     /// A connection on which anything has failed is not used again.
-    fn with<T>(&mut self, path: &str, work: impl FnOnce(&mut FtpStream) -> FtpResult<T>) -> Result<T> {
-        self.task.go_on()?;
+    fn with_connection<T>(&mut self, path: &str, work: impl FnOnce(&mut FtpStream) -> FtpResult<T>) -> Result<T> {
+        self.task.check_running()?;
         let server = format!("FTP server {}", self.task.config.text("ftp.hostname"));
         let kept = self.connection.take().filter(|(_, used)| used.elapsed() < IDLE_MAX).map(|(ftp, _)| ftp);
         let failed = |what: String, error| match error {
             FtpError::ConnectionError(error)
                 if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut) =>
             {
-                self.task.unanswered().at(what)
+                self.task.timeout_error().at(what)
             }
-            error => trouble(what, &error),
+            error => external_failure(what, &error),
         };
         let mut ftp = kept.map_or_else(|| self.log_in(), Ok).map_err(|error| failed(server.clone(), error))?;
         let value = work(&mut ftp).map_err(|error| failed(format!("{server}: {path}"), error))?;
@@ -133,30 +133,30 @@ impl<'a> Ftp<'a> {
 fn is_withheld(ftp: &mut FtpStream, path: &str) -> FtpResult<bool> {
     let (folder, name) = path.rsplit_once('/').unwrap_or((".", path));
     // A name that is not UTF-8 has been altered, which the source reports by itself.
-    if name.contains(char::REPLACEMENT_CHARACTER) || within(ftp, path, |_| Ok(()))?.is_some() {
+    if name.contains(char::REPLACEMENT_CHARACTER) || in_folder(ftp, path, |_| Ok(()))?.is_some() {
         return Ok(false);
     }
     let folder = if folder.is_empty() { "/" } else { folder };
-    Ok(within(ftp, folder, |ftp| ftp_listing::has_plain_file(ftp, name))? == Some(true))
+    Ok(in_folder(ftp, folder, |ftp| ftp_listing::has_plain_file(ftp, name))? == Some(true))
 }
 
 fn copy(task: &Task, from: &mut impl Read, to: &mut impl Write) -> FtpResult<()> {
-    io::copy(&mut BufReader::with_capacity(64 << 10, Watched(task, from)), to)
+    io::copy(&mut BufReader::with_capacity(64 << 10, CancellableReader(task, from)), to)
         .map(drop)
         .map_err(FtpError::ConnectionError)
 }
 
-impl Files for Ftp<'_> {
+impl FileSystem for Ftp<'_> {
     fn exists(&mut self, path: &str) -> Result<bool> {
-        self.with(path, |ftp| if_found(ftp.size(path))).map(|size| size.is_some())
+        self.with_connection(path, |ftp| if_found(ftp.size(path))).map(|size| size.is_some())
     }
 
     fn make_folder(&mut self, path: &str) -> Result<()> {
         let mut folders =
             path.match_indices('/').map(|(end, _)| &path[..end]).chain([path]).filter(|folder| !folder.is_empty());
-        let exists = |ftp: &mut FtpStream, folder| within(ftp, folder, |_| Ok(())).map(|found| found.is_some());
+        let exists = |ftp: &mut FtpStream, folder| in_folder(ftp, folder, |_| Ok(())).map(|found| found.is_some());
         // Another task may make it first.
-        self.with(path, |ftp| {
+        self.with_connection(path, |ftp| {
             folders.try_for_each(|folder| {
                 if exists(ftp, folder)? {
                     Ok(())
@@ -170,28 +170,28 @@ impl Files for Ftp<'_> {
     fn write(&mut self, path: &str, content: &mut File) -> Result<()> {
         let task = self.task;
         content.rewind().map_err(super::spool_failed)?;
-        self.with(path, |ftp| {
+        self.with_connection(path, |ftp| {
             ftp.put_with_stream(path)
                 .and_then(|mut upload| copy(task, content, &mut upload).and_then(|()| upload.finish()))
         })
     }
 
     fn rename(&mut self, from: &str, to: &str) -> Result<()> {
-        self.with(from, |ftp| ftp.rename(from, to))
+        self.with_connection(from, |ftp| ftp.rename(from, to))
     }
 
     fn remove(&mut self, path: &str) -> Result<()> {
-        self.with(path, |ftp| ftp.rm(path))
+        self.with_connection(path, |ftp| ftp.rm(path))
     }
 }
 
-impl Inbox for Ftp<'_> {
+impl ReadableFileSystem for Ftp<'_> {
     fn list(&mut self, folder: &str) -> Result<Option<Vec<String>>> {
         let is_confirmed = self.confirmed.is_some_and(|time| time.elapsed() < CONFIRMATION_INTERVAL);
         let mut confirmed = self.confirmed;
-        let names = self.with(folder, |ftp| {
+        let names = self.with_connection(folder, |ftp| {
             let home = ftp.pwd()?;
-            within(ftp, folder, |ftp| match ftp_listing::names(ftp)? {
+            in_folder(ftp, folder, |ftp| match ftp_listing::names(ftp)? {
                 Some(names) if is_confirmed || !names.is_empty() => Ok(names),
                 names => {
                     ftp_listing::confirm(ftp, &home, names.is_some()).inspect(|_| confirmed = Some(Instant::now()))
@@ -202,8 +202,8 @@ impl Inbox for Ftp<'_> {
         names
     }
 
-    fn stamp(&mut self, path: &str) -> Result<Option<Stamp>> {
-        let stamp = self.with(path, |ftp| {
+    fn stamp(&mut self, path: &str) -> Result<Option<FileStamp>> {
+        let stamp = self.with_connection(path, |ftp| {
             // Some servers give sizes only in binary mode, which a listing may have left.
             ftp.transfer_type(FileType::Binary)?;
             let Some(size) = if_found(ftp.size(path))? else { return Ok(None) };
@@ -211,9 +211,9 @@ impl Inbox for Ftp<'_> {
                 Err(FtpError::UnexpectedResponse(_)) => String::new(),
                 time => time?.to_string(),
             };
-            Ok(Some(Stamp { size_bytes: size as u64, modified }))
+            Ok(Some(FileStamp { size_bytes: size as u64, modified }))
         })?;
-        if stamp.is_none() && self.with(path, |ftp| is_withheld(ftp, path))? {
+        if stamp.is_none() && self.with_connection(path, |ftp| is_withheld(ftp, path))? {
             return Err(Error::forbidden(
                 "the FTP server lists it, but refuses to tell its size; allow the command SIZE",
             ));
@@ -223,7 +223,7 @@ impl Inbox for Ftp<'_> {
 
     fn open(&mut self, path: &str) -> Result<File> {
         let (task, mut file) = (self.task, spool(self.task)?);
-        self.with(path, |ftp| {
+        self.with_connection(path, |ftp| {
             ftp.retr_as_stream(path)
                 .and_then(|mut download| copy(task, &mut download, &mut file).and_then(|()| download.finish()))
         })?;

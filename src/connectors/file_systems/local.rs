@@ -5,10 +5,10 @@ use std::io::{self, Seek};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use super::{Files, Inbox, Stamp};
+use super::{FileStamp, FileSystem, ReadableFileSystem};
+use crate::connectors::external_failure;
 use crate::connectors::local_paths::within_roots;
 use crate::connectors::task::Task;
-use crate::connectors::trouble;
 use crate::model::error::Result;
 
 pub struct Local<'a>(pub &'a Task);
@@ -17,7 +17,7 @@ impl Local<'_> {
     /// A link in the last part of the path is not followed.
     fn at<T>(&self, text: &str, work: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
         let (folder, name) = text.rsplit_once('/').unwrap_or_default();
-        work(&within_roots(folder, &self.0.server)?.join(name)).map_err(|error| trouble(text, &error))
+        work(&within_roots(folder, &self.0.server)?.join(name)).map_err(|error| external_failure(text, &error))
     }
 }
 
@@ -29,7 +29,7 @@ fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     result.map(Some).or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(None) } else { Err(error) })
 }
 
-impl Files for Local<'_> {
+impl FileSystem for Local<'_> {
     fn exists(&mut self, path: &str) -> Result<bool> {
         self.at(path, |path| if_found(path.symlink_metadata())).map(|found| found.is_some())
     }
@@ -39,7 +39,7 @@ impl Files for Local<'_> {
         let missing: Vec<_> = folder.ancestors().take_while(|folder| !folder.exists()).collect();
         fs::create_dir_all(&folder)
             .and_then(|()| missing.into_iter().try_for_each(sync_folder_of))
-            .map_err(|error| trouble(path, &error))
+            .map_err(|error| external_failure(path, &error))
     }
 
     fn write(&mut self, path: &str, content: &mut File) -> Result<()> {
@@ -63,17 +63,17 @@ impl Files for Local<'_> {
     }
 }
 
-impl Inbox for Local<'_> {
+impl ReadableFileSystem for Local<'_> {
     fn list(&mut self, folder: &str) -> Result<Option<Vec<String>>> {
         let names =
             |entries: fs::ReadDir| entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect();
         if_found(within_roots(folder, &self.0.server)?.read_dir().and_then(names))
-            .map_err(|error| trouble(folder, &error))
+            .map_err(|error| external_failure(folder, &error))
     }
 
-    fn stamp(&mut self, path: &str) -> Result<Option<Stamp>> {
+    fn stamp(&mut self, path: &str) -> Result<Option<FileStamp>> {
         let file = self.at(path, |path| if_found(path.symlink_metadata()))?.filter(fs::Metadata::is_file);
-        Ok(file.map(|file| Stamp {
+        Ok(file.map(|file| FileStamp {
             size_bytes: file.len(),
             modified: format!("{}.{}.{}", file.mtime(), file.mtime_nsec(), file.ino()),
         }))

@@ -15,13 +15,13 @@ use crate::model::error::{Error, Result};
 
 /// What tells one version of a file from another without reading it.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Stamp {
+pub struct FileStamp {
     pub size_bytes: u64,
     modified: String,
 }
 
 /// Paths have `/` between their parts.
-pub trait Files {
+pub trait FileSystem {
     fn exists(&mut self, path: &str) -> Result<bool>;
 
     /// With those above it.
@@ -37,23 +37,23 @@ pub trait Files {
 }
 
 /// A file system that sources can read.
-pub trait Inbox: Files {
+pub trait ReadableFileSystem: FileSystem {
     /// The names of what it holds; `None` if there is no such folder. One that can't be read is an error.
     fn list(&mut self, folder: &str) -> Result<Option<Vec<String>>>;
 
     /// `None` for anything but a plain file. An error of the kind `Forbidden` is about this file alone.
-    fn stamp(&mut self, path: &str) -> Result<Option<Stamp>>;
+    fn stamp(&mut self, path: &str) -> Result<Option<FileStamp>>;
 
     /// The file itself, or a local copy.
     fn open(&mut self, path: &str) -> Result<File>;
 }
 
 /// Shows the task's progress at each read, and fails once it is stopped.
-pub struct Watched<'a, R>(pub &'a Task, pub R);
+pub struct CancellableReader<'a, R>(pub &'a Task, pub R);
 
-impl<R: Read> Read for Watched<'_, R> {
+impl<R: Read> Read for CancellableReader<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.go_on().map_err(io::Error::other).and_then(|()| self.1.read(buffer))
+        self.0.check_running().map_err(io::Error::other).and_then(|()| self.1.read(buffer))
     }
 }
 
@@ -67,5 +67,5 @@ pub fn spool(task: &Task) -> Result<File> {
 }
 
 pub fn spool_failed(error: io::Error) -> Error {
-    super::trouble("a temporary file in the data directory failed", &error)
+    super::external_failure("a temporary file in the data directory failed", &error)
 }

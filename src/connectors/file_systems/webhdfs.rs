@@ -7,9 +7,9 @@ use ureq::SendBody;
 use ureq::http::{Request, Response};
 use url::{Position, Url};
 
-use super::{Files, Watched, spool_failed};
+use super::{CancellableReader, FileSystem, spool_failed};
 use crate::connectors::task::Task;
-use crate::connectors::{trouble, web};
+use crate::connectors::{external_failure, web};
 use crate::model::error::{Error, Result};
 
 pub struct WebHdfs<'a> {
@@ -38,8 +38,8 @@ impl<'a> WebHdfs<'a> {
         (content, size_bytes): (&mut dyn Read, u64),
         expected: &[u16],
     ) -> Result<Response<ureq::Body>> {
-        self.task.go_on()?;
-        let mut content = Watched(self.task, content);
+        self.task.check_running()?;
+        let mut content = CancellableReader(self.task, content);
         let request = Request::builder().method(method).uri(url).header("Content-Type", "application/octet-stream");
         let (request, body) = (request.header("Content-Length", size_bytes), SendBody::from_reader(&mut content));
         let timeout = Some(self.task.timeout() * (1 + (size_bytes >> 20) as u32));
@@ -48,8 +48,8 @@ impl<'a> WebHdfs<'a> {
             .map(|head| self.agent.configure_request(head).timeout_global(timeout).build().map(|()| body));
         let mut response = self
             .agent
-            .run(request.map_err(|error| trouble("WebHDFS", &error))?)
-            .map_err(|error| trouble("WebHDFS", &error))?;
+            .run(request.map_err(|error| external_failure("WebHDFS", &error))?)
+            .map_err(|error| external_failure("WebHDFS", &error))?;
         if expected.contains(&response.status().as_u16()) {
             Ok(response)
         } else {
@@ -57,7 +57,7 @@ impl<'a> WebHdfs<'a> {
         }
     }
 
-    fn ask(
+    fn call(
         &self,
         method: &str,
         path: &str,
@@ -77,10 +77,10 @@ impl<'a> WebHdfs<'a> {
     /// For the operations that answer 200 even when they fail.
     fn change(&self, method: &str, path: &str, parameters: &[(&str, &str)]) -> Result<()> {
         let answer = self
-            .ask(method, path, parameters, &[200])?
+            .call(method, path, parameters, &[200])?
             .body_mut()
             .read_to_string()
-            .map_err(|error| trouble("WebHDFS", &error))?;
+            .map_err(|error| external_failure("WebHDFS", &error))?;
         match answer.parse::<serde_json::Value>() {
             Ok(answer) if answer["boolean"] == true => Ok(()),
             _ => Err(Error::unavailable(format!("{path}: WebHDFS refused {}", parameters[0].1))),
@@ -88,10 +88,10 @@ impl<'a> WebHdfs<'a> {
     }
 }
 
-impl Files for WebHdfs<'_> {
+impl FileSystem for WebHdfs<'_> {
     fn exists(&mut self, path: &str) -> Result<bool> {
-        let mut response = self.ask("GET", path, &[("op", "GETFILESTATUS")], &[200, 404])?;
-        let answer = response.body_mut().read_to_string().map_err(|error| trouble("WebHDFS", &error))?;
+        let mut response = self.call("GET", path, &[("op", "GETFILESTATUS")], &[200, 404])?;
+        let answer = response.body_mut().read_to_string().map_err(|error| external_failure("WebHDFS", &error))?;
         // A gateway's own 404 says nothing of the file, and a file that is taken for gone is not written again.
         match answer.parse::<serde_json::Value>().unwrap_or_default() {
             answer if answer["FileStatus"].is_object() => Ok(true),
@@ -108,7 +108,7 @@ impl Files for WebHdfs<'_> {
 
     /// The name node says to which data node the content goes.
     fn write(&mut self, path: &str, content: &mut File) -> Result<()> {
-        let redirect = self.ask("PUT", path, &[("op", "CREATE"), ("overwrite", "true")], &[307])?;
+        let redirect = self.call("PUT", path, &[("op", "CREATE"), ("overwrite", "true")], &[307])?;
         let location =
             redirect.headers().get("location").and_then(|location| location.to_str().ok()).unwrap_or_default();
         let size_bytes = content.rewind().and_then(|()| content.metadata()).map_err(spool_failed)?.len();

@@ -7,7 +7,7 @@ use super::csv_settings::CsvSettings;
 use super::kinds;
 use super::lines::Lines;
 use super::records::Record;
-use super::sample::{Guess, Sample, TITLE_RECORDS_MAX};
+use super::sample::{HeaderGuess, Sample, TITLE_RECORDS_MAX};
 use crate::connectors::rows::columns::{self, Columns};
 use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result, quoted};
@@ -33,10 +33,10 @@ impl Header {
     }
 
     /// For a file without a header. Its columns are `0`, `1` and so on, unless `columns` has other names for them.
-    fn made_up(sample: &Sample, columns: &Columns) -> Self {
+    fn generated(sample: &Sample, columns: &Columns) -> Self {
         let first = &sample.records[0];
         let names = if columns.0.iter().all(|column| column.name.parse::<usize>().is_ok()) {
-            (0..first.cells.len()).map(|place| place.to_string()).collect()
+            (0..first.cells.len()).map(|column_index| column_index.to_string()).collect()
         } else {
             columns.0.iter().map(|column| column.name.clone()).collect()
         };
@@ -63,19 +63,21 @@ impl Header {
     /// The names that pandas gives: `Unnamed: 2` for a blank one in the third place, and `a.1` for the second `a`.
     /// A name that the file itself has is never given to another column.
     pub fn unique_names(&self) -> Vec<String> {
-        let own =
-            |(place, name): (usize, &String)| if name.is_empty() { format!("Unnamed: {place}") } else { name.clone() };
+        let own = |(column_index, name): (usize, &String)| {
+            if name.is_empty() { format!("Unnamed: {column_index}") } else { name.clone() }
+        };
         let mut names: Vec<_> = self.names.iter().enumerate().map(own).collect();
         let mut taken: HashSet<_> = names.iter().cloned().collect();
-        let (named, nameless): (Vec<_>, Vec<_>) = (0..names.len()).partition(|place| !self.names[*place].is_empty());
+        let (named, nameless): (Vec<_>, Vec<_>) =
+            (0..names.len()).partition(|column_index| !self.names[*column_index].is_empty());
         let mut next_suffix = HashMap::new();
-        for place in named.into_iter().chain(nameless) {
-            let suffix = next_suffix.entry(names[place].clone()).or_insert(0_usize);
+        for column_index in named.into_iter().chain(nameless) {
+            let suffix = next_suffix.entry(names[column_index].clone()).or_insert(0_usize);
             if *suffix > 0 {
-                while !taken.insert(format!("{}.{suffix}", names[place])) {
+                while !taken.insert(format!("{}.{suffix}", names[column_index])) {
                     *suffix += 1;
                 }
-                names[place] = format!("{}.{suffix}", names[place]);
+                names[column_index] = format!("{}.{suffix}", names[column_index]);
             }
             *suffix += 1;
         }
@@ -105,7 +107,7 @@ pub fn find<'a>(open: &dyn Fn() -> Result<Lines<'a>>, csv: CsvSettings, columns:
         return samples.swap_remove(empty).error.map_or(Ok(None), Err);
     }
     let header = match csv.has_header {
-        Some(false) => Header::made_up(by_first_record(&samples)?, columns),
+        Some(false) => Header::generated(by_first_record(&samples)?, columns),
         _ if !columns.0.is_empty()
             && let Some(header) = by_names(&samples, columns) =>
         {
@@ -134,7 +136,7 @@ fn by_names(samples: &[Sample], columns: &Columns) -> Option<Header> {
 }
 
 /// The delimiter under which most records fit. `None` if the file has a single column under each.
-fn best_guess(samples: &[Sample], guess: fn(&Sample) -> Option<Guess>) -> Result<Option<(&Sample, Guess)>> {
+fn best_guess(samples: &[Sample], guess: fn(&Sample) -> Option<HeaderGuess>) -> Result<Option<(&Sample, HeaderGuess)>> {
     let mut guesses: Vec<_> = samples.iter().filter_map(|sample| Some((sample, guess(sample)?))).collect();
     guesses.sort_by_key(|(_, guess)| (Reverse(guess.fitting), guess.index));
     match guesses.as_slice() {

@@ -12,11 +12,11 @@ use crate::model::text::GZIP_MAGIC;
 const BLOCK_BYTES: usize = 64 << 10;
 const START_BYTES: u64 = 256;
 /// After this many, the search for valid UTF-8 ends.
-const FAULTS_MAX: usize = 100;
+const DECODE_ERRORS_MAX: usize = 100;
 
 /// As much of a file as it had when it was taken, since it may grow.
 #[derive(Clone, Copy)]
-pub struct Content<'a> {
+pub struct FileContent<'a> {
     pub file: &'a File,
     pub size_bytes: u64,
 }
@@ -36,7 +36,7 @@ pub struct Lines<'a> {
 
 fn unreadable(error: io::Error) -> Error {
     match error.raw_os_error() {
-        Some(_) => crate::connectors::trouble("the file can't be read", &error),
+        Some(_) => crate::connectors::external_failure("the file can't be read", &error),
         None => Error::invalid(format!("its gzip is damaged: {error}")),
     }
 }
@@ -71,7 +71,7 @@ fn shown_encoding(start: &[u8]) -> Result<Option<&'static Encoding>> {
 impl<'a> Lines<'a> {
     /// From the file's beginning. `encoding` is for a file that does not show its own.
     pub fn new(
-        Content { mut file, size_bytes }: Content<'a>,
+        FileContent { mut file, size_bytes }: FileContent<'a>,
         encoding: &'static Encoding,
         bytes_max: usize,
     ) -> Result<Self> {
@@ -96,24 +96,28 @@ impl<'a> Lines<'a> {
 
     /// Most bytes are valid in an older encoding, so one that is set must not be used on a file that is in fact UTF-8.
     pub fn choose_encoding(
-        file: Content<'_>,
+        file: FileContent<'_>,
         encoding: &'static Encoding,
         bytes_max: usize,
-        go_on: &dyn Fn() -> Result<()>,
+        check_running: &dyn Fn() -> Result<()>,
     ) -> Result<&'static Encoding> {
         if [UTF_8, ISO_2022_JP].contains(&encoding) {
             return Ok(encoding);
         }
-        let (mut lines, mut faults, mut beyond_ascii) = (Lines::new(file, UTF_8, bytes_max)?, 0, 0);
-        while lines.end.is_none() && faults < FAULTS_MAX {
+        let (mut lines, mut decode_errors, mut beyond_ascii) = (Lines::new(file, UTF_8, bytes_max)?, 0, 0);
+        while lines.end.is_none() && decode_errors < DECODE_ERRORS_MAX {
             lines.taken = lines.text.len();
-            go_on().and_then(|()| lines.decode_more())?;
+            check_running().and_then(|()| lines.decode_more())?;
             beyond_ascii += lines.text.bytes().filter(|byte| *byte >= 0xc0).count();
-            faults += usize::from(lines.end != Some(DecoderResult::InputEmpty) && lines.end.is_some());
+            decode_errors += usize::from(lines.end != Some(DecoderResult::InputEmpty) && lines.end.is_some());
             lines.end.take_if(|_| lines.source.fill_buf().is_ok_and(|rest| !rest.is_empty()));
         }
         // UTF-8 with a stray byte is refused at that byte, where a code page would garble all the rest.
-        Ok(if faults == 0 || (encoding.is_single_byte() && beyond_ascii > faults) { UTF_8 } else { encoding })
+        Ok(if decode_errors == 0 || (encoding.is_single_byte() && beyond_ascii > decode_errors) {
+            UTF_8
+        } else {
+            encoding
+        })
     }
 
     fn decode_more(&mut self) -> Result<()> {

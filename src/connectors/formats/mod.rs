@@ -7,9 +7,9 @@ mod header;
 mod header_tests;
 mod kinds;
 pub mod lines;
-mod plan;
 mod quotes;
 pub mod records;
+mod row_mapping;
 mod sample;
 #[cfg(test)]
 mod tests;
@@ -20,9 +20,9 @@ use encoding_rs::Encoding;
 use serde::de::IgnoredAny;
 
 use self::csv_settings::CsvSettings;
-pub use self::lines::Content;
+pub use self::lines::FileContent;
 use self::lines::Lines;
-use self::plan::Plan;
+use self::row_mapping::RowMapping;
 use self::sample::{TITLE_RECORDS_MAX, is_comment};
 use super::rows::Row;
 use super::rows::columns::{self, Columns, Notation};
@@ -31,7 +31,7 @@ use crate::model::error::Result;
 const ROWS_BETWEEN_CHECKS: u64 = 4096;
 
 #[derive(Clone, Copy)]
-pub struct Options<'a> {
+pub struct ReadOptions<'a> {
     pub encoding: &'static Encoding,
     /// `None` lets the file tell.
     pub is_json: Option<bool>,
@@ -40,26 +40,26 @@ pub struct Options<'a> {
     pub columns: &'a Columns,
     pub row_bytes_max: usize,
     /// Its error ends the reading.
-    pub go_on: &'a dyn Fn() -> Result<()>,
+    pub check_running: &'a dyn Fn() -> Result<()>,
 }
 
 /// A file of which every row has been read once without an error.
-pub struct Checked<'a> {
-    file: Content<'a>,
-    options: Options<'a>,
-    form: Form<'a>,
+pub struct ValidatedFile<'a> {
+    file: FileContent<'a>,
+    options: ReadOptions<'a>,
+    format: Format<'a>,
     notation: Notation,
     /// The names in `columns` that no JSON row has had so far.
     absent: Vec<&'a str>,
 }
 
-enum Form<'a> {
+enum Format<'a> {
     Empty,
     JsonLines,
-    Csv(Plan<'a>),
+    Csv(RowMapping<'a>),
 }
 
-type Visitor<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
+type RowVisitor<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
 
 /// Also JSON that is not one object a line, or has comments above it, so that it is refused and not read as CSV.
 fn looks_like_json(mut lines: Lines<'_>) -> Result<bool> {
@@ -83,42 +83,45 @@ fn looks_like_json(mut lines: Lines<'_>) -> Result<bool> {
 }
 
 /// `go_on` for a loop over rows, which calls it only now and then.
-fn seldom(go_on: &dyn Fn() -> Result<()>) -> impl Fn() -> Result<()> {
+fn throttled(check_running: &dyn Fn() -> Result<()>) -> impl Fn() -> Result<()> {
     let count = Cell::new(0_u64);
     move || {
         count.update(|count| count + 1);
-        if count.get().is_multiple_of(ROWS_BETWEEN_CHECKS) { go_on() } else { Ok(()) }
+        if count.get().is_multiple_of(ROWS_BETWEEN_CHECKS) { check_running() } else { Ok(()) }
     }
 }
 
-impl<'a> Form<'a> {
-    fn of(file: Content<'a>, options: Options<'a>) -> Result<Self> {
-        let (open, go_on) = (|| Lines::new(file, options.encoding, options.row_bytes_max), seldom(options.go_on));
+impl<'a> Format<'a> {
+    fn of(file: FileContent<'a>, options: ReadOptions<'a>) -> Result<Self> {
+        let (open, check_running) =
+            (|| Lines::new(file, options.encoding, options.row_bytes_max), throttled(options.check_running));
         if options.is_json.map_or_else(|| looks_like_json(open()?), Ok)? {
             return Ok(Self::JsonLines);
         }
         let Some(mut header) = header::find(&open, options.csv, options.columns)? else { return Ok(Self::Empty) };
         header.dialect.has_quotes =
-            options.csv.has_quotes.map_or_else(|| quotes::enclose_cells(&open, &header, &go_on), Ok)?;
-        Plan::new(open()?, header, options.columns, &go_on).map(Self::Csv)
+            options.csv.has_quotes.map_or_else(|| quotes::enclose_cells(&open, &header, &check_running), Ok)?;
+        RowMapping::new(open()?, header, options.columns, &check_running).map(Self::Csv)
     }
 }
 
-impl<'a> Checked<'a> {
+impl<'a> ValidatedFile<'a> {
     /// `check` may refuse a row too, and may be shown it twice.
-    pub fn new(file: Content<'a>, mut options: Options<'a>, check: Visitor<'_>) -> Result<Self> {
-        options.encoding = Lines::choose_encoding(file, options.encoding, options.row_bytes_max, options.go_on)?;
-        let (form, mut notation) = (Form::of(file, options)?, options.notation.clone());
-        notation.marks.doubts_point = matches!(&form, Form::Csv(plan) if plan.header.dialect.delimiter == ';');
+    pub fn new(file: FileContent<'a>, mut options: ReadOptions<'a>, check: RowVisitor<'_>) -> Result<Self> {
+        options.encoding =
+            Lines::choose_encoding(file, options.encoding, options.row_bytes_max, options.check_running)?;
+        let (format, mut notation) = (Format::of(file, options)?, options.notation.clone());
+        notation.marks.doubts_point =
+            matches!(&format, Format::Csv(mapping) if mapping.header.dialect.delimiter == ';');
         notation.begin_learning();
         let listed = options.columns.0.iter().map(|column| column.name.as_str());
-        let absent = listed.filter(|_| matches!(form, Form::JsonLines)).collect();
-        let mut checked = Self { file, options, form, notation, absent };
-        checked.read(check)?;
-        if checked.notation.end_learning() {
-            checked.read(check)?;
+        let absent = listed.filter(|_| matches!(format, Format::JsonLines)).collect();
+        let mut validated = Self { file, options, format, notation, absent };
+        validated.read(check)?;
+        if validated.notation.end_learning() {
+            validated.read(check)?;
         }
-        Ok(checked)
+        Ok(validated)
     }
 
     /// The columns that are null throughout because no JSON row has them, which may be a misspelling.
@@ -126,20 +129,20 @@ impl<'a> Checked<'a> {
         &self.absent
     }
 
-    pub fn read(&mut self, visit: Visitor<'_>) -> Result<()> {
-        let (columns, go_on) = (self.options.columns, seldom(self.options.go_on));
+    pub fn read(&mut self, visit: RowVisitor<'_>) -> Result<()> {
+        let (columns, check_running) = (self.options.columns, throttled(self.options.check_running));
         let mut lines = Lines::new(self.file, self.options.encoding, self.options.row_bytes_max)?;
         let mut take = |line: u64, row: Result<Row>| {
-            go_on()?;
+            check_running()?;
             row.and_then(|row| visit(&row))
                 .map_err(|error| if error.is_of_environment() { error } else { error.at(format_args!("line {line}")) })
         };
-        match &self.form {
-            Form::Empty => Ok(()),
-            Form::Csv(plan) => plan::for_each_record(lines, &plan.header, |record| {
-                take(record.line, plan.row(record.cells, &mut self.notation))
+        match &self.format {
+            Format::Empty => Ok(()),
+            Format::Csv(mapping) => row_mapping::for_each_record(lines, &mapping.header, |record| {
+                take(record.line, mapping.row(record.cells, &mut self.notation))
             }),
-            Form::JsonLines => {
+            Format::JsonLines => {
                 while let Some(line) = lines.next()?.map(str::trim) {
                     if line.is_empty() {
                         continue;

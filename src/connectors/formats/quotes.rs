@@ -9,7 +9,7 @@ use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result};
 
 /// What a file's lines show when they are split at each delimiter.
-struct Survey {
+struct QuoteEvidence {
     has_opening_quote: bool,
     /// Whether each has the header's width, and nothing that only a writer who quotes would write.
     reads_as_plain: bool,
@@ -18,24 +18,28 @@ struct Survey {
     hints_at_quoting: bool,
 }
 
-fn survey(mut lines: Lines<'_>, header: &Header, go_on: &dyn Fn() -> Result<()>) -> Result<Survey> {
-    let mut survey = Survey { has_opening_quote: false, reads_as_plain: true, hints_at_quoting: false };
+fn gather_evidence(
+    mut lines: Lines<'_>,
+    header: &Header,
+    check_running: &dyn Fn() -> Result<()>,
+) -> Result<QuoteEvidence> {
+    let mut evidence = QuoteEvidence { has_opening_quote: false, reads_as_plain: true, hints_at_quoting: false };
     lines.skip_to(header.line)?;
     let (mut is_header, mut first_ends_in_crlf, mut has_other_ending) = (header.is_in_file, None, false);
-    while let Some(line) = go_on().and_then(|()| lines.next())? {
+    while let Some(line) = check_running().and_then(|()| lines.next())? {
         // The last line need not have an ending.
-        survey.hints_at_quoting |= has_other_ending;
+        evidence.hints_at_quoting |= has_other_ending;
         let mut cells = line.split(header.dialect.delimiter);
-        survey.reads_as_plain &= line.trim().is_empty() || header.fits(cells.clone());
+        evidence.reads_as_plain &= line.trim().is_empty() || header.fits(cells.clone());
         if line.contains('"') {
-            survey.has_opening_quote |= cells.clone().any(|cell| cell.trim_start().starts_with('"'));
-            survey.hints_at_quoting |= cells.clone().any(is_enclosed);
-            survey.reads_as_plain &= !cells.any(|cell| is_enclosed(cell) && (is_header || cell.contains("\"\"")));
+            evidence.has_opening_quote |= cells.clone().any(|cell| cell.trim_start().starts_with('"'));
+            evidence.hints_at_quoting |= cells.clone().any(is_enclosed);
+            evidence.reads_as_plain &= !cells.any(|cell| is_enclosed(cell) && (is_header || cell.contains("\"\"")));
         }
         is_header = false;
         has_other_ending = *first_ends_in_crlf.get_or_insert(lines.ends_in_crlf) && !lines.ends_in_crlf;
     }
-    Ok(survey)
+    Ok(evidence)
 }
 
 /// Whether a record has several lines, each of which is as wide as a row.
@@ -57,18 +61,20 @@ fn joined_by_quote(first: u64, last: u64) -> Error {
 pub fn enclose_cells<'a>(
     open: &dyn Fn() -> Result<Lines<'a>>,
     header: &Header,
-    go_on: &dyn Fn() -> Result<()>,
+    check_running: &dyn Fn() -> Result<()>,
 ) -> Result<bool> {
     if !may_be_plain(header.dialect.delimiter) || header.width() < 2 {
         return Ok(true);
     }
-    let Survey { has_opening_quote: true, reads_as_plain, hints_at_quoting } = survey(open()?, header, go_on)? else {
+    let QuoteEvidence { has_opening_quote: true, reads_as_plain, hints_at_quoting } =
+        gather_evidence(open()?, header, check_running)?
+    else {
         return Ok(true);
     };
     let (mut lines, mut doubt) = (open()?, None);
     lines.skip_to(header.line)?;
     loop {
-        match go_on().and_then(|()| records::next(&mut lines, Dialect { has_quotes: true, ..header.dialect })) {
+        match check_running().and_then(|()| records::next(&mut lines, Dialect { has_quotes: true, ..header.dialect })) {
             Ok(None) => return doubt.map_or(Ok(true), Err),
             Ok(Some(record)) if record.is_blank() => {}
             Ok(Some(record)) if reads_as_plain => {

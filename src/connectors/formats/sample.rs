@@ -20,7 +20,7 @@ pub struct Sample {
 
 /// A record that could be the header by its shape.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Guess {
+pub struct HeaderGuess {
     pub index: usize,
     /// How many records from there on are as wide.
     pub fitting: usize,
@@ -84,15 +84,15 @@ impl Sample {
     }
 
     /// The first record that is no title, if it has several cells.
-    pub fn guess(&self) -> Option<Guess> {
+    pub fn guess(&self) -> Option<HeaderGuess> {
         let index = (0..self.records.len().min(TITLE_RECORDS_MAX)).find(|index| !self.is_title(*index))?;
         let has_several = self.records[index].filled().count() > 1 || self.is_header_with_one_name(index);
-        has_several.then(|| Guess { index, fitting: self.fitting(index) })
+        has_several.then(|| HeaderGuess { index, fitting: self.fitting(index) })
     }
 
     /// The first record, if it has several cells.
-    pub fn first(&self) -> Option<Guess> {
-        (self.records.first()?.cells.len() > 1).then(|| Guess { index: 0, fitting: self.fitting(0) })
+    pub fn first(&self) -> Option<HeaderGuess> {
+        (self.records.first()?.cells.len() > 1).then(|| HeaderGuess { index: 0, fitting: self.fitting(0) })
     }
 
     /// Whether the record that was guessed to be the header could as well be a title, or the row under a header.
@@ -111,9 +111,11 @@ impl Sample {
     /// Whether the record has a word in a column where those below it have numbers, and else only gaps.
     fn heads_numbers(&self, index: usize) -> bool {
         let Some([above, below @ ..]) = self.records.get(index..) else { return false };
-        let is_word = |place: &usize| !kinds::is_missing(&above.cells[*place]) && !is_number(&above.cells[*place]);
-        (0..above.cells.len()).filter(is_word).any(|place| {
-            let mut cells = below.iter().map(|record| record.cells.get(place));
+        let is_word = |column_index: &usize| {
+            !kinds::is_missing(&above.cells[*column_index]) && !is_number(&above.cells[*column_index])
+        };
+        (0..above.cells.len()).filter(is_word).any(|column_index| {
+            let mut cells = below.iter().map(|record| record.cells.get(column_index));
             cells.clone().flatten().any(|cell| is_number(cell))
                 && cells.all(|cell| cell.is_some_and(|cell| is_number(cell) || cell.trim().is_empty()))
         })

@@ -24,16 +24,16 @@ fn read(bytes: &[u8], columns: &Columns, encoding: &'static Encoding) -> Result<
 pub fn read_with(bytes: &[u8], columns: &Columns, encoding: &'static Encoding, csv: CsvSettings) -> Result<String> {
     let (mut file, mut rows) = (tempfile::tempfile().unwrap(), Vec::new());
     file.write_all(&[bytes, b"what was added later"].concat()).unwrap();
-    let options = Options {
+    let options = ReadOptions {
         encoding,
         is_json: None,
         csv,
         notation: &Notation::default(),
         columns,
         row_bytes_max: 1 << 20,
-        go_on: &|| Ok(()),
+        check_running: &|| Ok(()),
     };
-    Checked::new(Content { file: &file, size_bytes: bytes.len() as u64 }, options, &mut |_| Ok(()))?.read(
+    ValidatedFile::new(FileContent { file: &file, size_bytes: bytes.len() as u64 }, options, &mut |_| Ok(()))?.read(
         &mut |row| {
             row.write_json(&mut rows);
             Ok(())

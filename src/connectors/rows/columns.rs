@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::dates::DateStyle;
-use super::numbers::{self, Marks};
+use super::numbers::{self, DecimalMarks};
 use super::{Cell, Row};
 use crate::model::error::{Error, Result, listed, quoted};
 
@@ -84,7 +84,7 @@ pub struct Columns(pub Vec<Column>);
 /// How a file writes its numbers and dates, for those that don't tell by themselves.
 #[derive(Debug, Clone, Default)]
 pub struct Notation {
-    pub marks: Marks,
+    pub marks: DecimalMarks,
     pub dates: DateStyle,
 }
 
@@ -125,7 +125,7 @@ pub fn find<'a>(name: &str, names: impl Iterator<Item = &'a str> + Clone) -> Res
     }
     let wanted = folded(name);
     match names.enumerate().filter(|(_, other)| folded(other) == wanted).collect::<Vec<_>>().as_slice() {
-        [(place, _)] => Ok(Some(*place)),
+        [(index, _)] => Ok(Some(*index)),
         [] => Ok(None),
         alike => Err(Error::invalid(format!(
             "the column {} could be any of {}",
@@ -147,7 +147,7 @@ impl Column {
                 .map(Cell::Json)
                 .ok_or_else(|| self.refusal(&json)),
             (_, Cell::Json(json)) => {
-                self.parse(&json, &mut Notation { marks: Marks::new(Some('.')), ..Notation::default() })
+                self.parse(&json, &mut Notation { marks: DecimalMarks::new(Some('.')), ..Notation::default() })
             }
         };
         converted.map_err(|error| error.at(format_args!("column {}", quoted(&self.name))))
@@ -180,9 +180,9 @@ impl Column {
                 let exact = marks.number(text, false)?.filter(|json| !numbers::is_shortened(json));
                 exact.and_then(|json| numbers::decimal(&json)).map(Cell::Json)
             }
-            DataType::Date => dates.read(text)?.and_then(|moment| moment.as_date()).map(Cell::Text),
-            DataType::Time => dates.read(text)?.and_then(|moment| moment.as_time()).map(Cell::Text),
-            DataType::Timestamp => dates.read(text)?.and_then(|moment| moment.as_timestamp()).map(Cell::Text),
+            DataType::Date => dates.read(text)?.and_then(|parsed| parsed.as_date()).map(Cell::Text),
+            DataType::Time => dates.read(text)?.and_then(|parsed| parsed.as_time()).map(Cell::Text),
+            DataType::Timestamp => dates.read(text)?.and_then(|parsed| parsed.as_timestamp()).map(Cell::Text),
             DataType::Boolean => match &*text.to_lowercase() {
                 "true" | "yes" | "1" | "t" | "y" => Some(Cell::Json("true".to_owned())),
                 "false" | "no" | "0" | "f" | "n" => Some(Cell::Json("false".to_owned())),
@@ -258,12 +258,17 @@ impl Columns {
         self.select(row, notation, |name, row| find(name, row.names()))
     }
 
-    fn select(&self, row: Row, notation: &mut Notation, place: fn(&str, &Row) -> Result<Option<usize>>) -> Result<Row> {
+    fn select(
+        &self,
+        row: Row,
+        notation: &mut Notation,
+        index_of: fn(&str, &Row) -> Result<Option<usize>>,
+    ) -> Result<Row> {
         if self.0.is_empty() {
             return Ok(row);
         }
         let cell = |column: &Column| {
-            let cell = place(&column.name, &row)?.map_or(Cell::Null, |place| row.0[place].1.clone());
+            let cell = index_of(&column.name, &row)?.map_or(Cell::Null, |index| row.0[index].1.clone());
             Ok((column.new_name.clone(), column.convert(cell, notation)?))
         };
         self.0.iter().map(cell).collect::<Result<_>>().map(Row)

@@ -10,13 +10,13 @@ const SEPARATORS: [char; 3] = ['/', '-', '.'];
 const TEXT_BYTES_MAX: usize = 80;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Order {
+pub enum DateOrder {
     Dmy,
     Mdy,
     Ymd,
 }
 
-impl Order {
+impl DateOrder {
     const ALL: [Self; 3] = [Self::Dmy, Self::Mdy, Self::Ymd];
     /// The values of the setting `date.order`.
     pub const NAMES: [&str; 3] = ["dmy", "mdy", "ymd"];
@@ -41,13 +41,13 @@ impl Order {
 
 /// A date, a time of day, or both.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Moment {
+pub struct DateOrTime {
     date: Option<NaiveDate>,
     time: Option<NaiveTime>,
     offset: Option<FixedOffset>,
 }
 
-impl Moment {
+impl DateOrTime {
     /// A time other than midnight would be lost, so it makes this `None`.
     pub fn as_date(&self) -> Option<String> {
         self.date.filter(|_| self.time.is_none_or(|time| time == NaiveTime::MIN)).map(|date| date.to_string())
@@ -77,23 +77,23 @@ impl Moment {
 /// How a file writes its dates, as far as its settings and the dates that were read so far tell.
 #[derive(Debug, Clone, Default)]
 pub struct DateStyle {
-    order: Option<Order>,
+    order: Option<DateOrder>,
     /// The earliest year that two digits can mean.
     year_min: Option<i32>,
     /// For each separator, the orders in which some date does not exist.
-    ruled_out: [[bool; Order::ALL.len()]; SEPARATORS.len()],
+    ruled_out: [[bool; DateOrder::ALL.len()]; SEPARATORS.len()],
     /// Set while a file is first read through: ambiguous dates then pass, and are noted.
     pub is_learning: bool,
     pub has_met_ambiguous: bool,
 }
 
 impl DateStyle {
-    pub fn new(order: Option<Order>, year_min: Option<i32>) -> Self {
+    pub fn new(order: Option<DateOrder>, year_min: Option<i32>) -> Self {
         Self { order, year_min, ..Self::default() }
     }
 
     /// `None` if the text is neither a date nor a time, and an error if it could be two.
-    pub fn read(&mut self, text: &str) -> Result<Option<Moment>> {
+    pub fn read(&mut self, text: &str) -> Result<Option<DateOrTime>> {
         if text.len() > TEXT_BYTES_MAX {
             return Ok(None);
         }
@@ -105,14 +105,14 @@ impl DateStyle {
             None => (None, None),
         };
         if date.is_empty() {
-            return Ok(time.map(|_| Moment { date: None, time, offset }));
+            return Ok(time.map(|_| DateOrTime { date: None, time, offset }));
         }
         let date = self.date(date).map_err(|error| Error::invalid(format!("in {} {error}", quoted(text))))?;
-        Ok(date.map(|_| Moment { date, time, offset }))
+        Ok(date.map(|_| DateOrTime { date, time, offset }))
     }
 
     fn date(&mut self, text: &str) -> Result<Option<NaiveDate>> {
-        let Some(Parts { numbers, month, weekday }) = Parts::of(text) else { return Ok(None) };
+        let Some(DateParts { numbers, month, weekday }) = DateParts::of(text) else { return Ok(None) };
         let separator = SEPARATORS.iter().position(|separator| text.matches(*separator).count() >= 2);
         let date = match (numbers.as_slice(), month, separator) {
             (&[digits], None, _) if digits.len() == 8 && digits == text => {
@@ -125,7 +125,7 @@ impl DateStyle {
             (&[first, second], Some(month), _) => {
                 let is_month_between = text.starts_with(first) && text.ends_with(second);
                 let is_year_first =
-                    first.len() == 4 || (is_month_between && second.len() < 4 && self.order == Some(Order::Ymd));
+                    first.len() == 4 || (is_month_between && second.len() < 4 && self.order == Some(DateOrder::Ymd));
                 let (year, day) = if is_year_first { (first, second) } else { (second, first) };
                 self.day([year, &month.number_from_month().to_string(), day])?
             }
@@ -137,9 +137,9 @@ impl DateStyle {
     /// For three numbers that do not begin with a year of four digits.
     fn in_open_order(&mut self, numbers: [&str; 3], separator: usize) -> Result<Option<NaiveDate>> {
         // The century changes no order, so it is settled last.
-        let days = Order::ALL.map(|order| calendar_day(order.arrange(numbers), self.year_min.unwrap_or(2000)));
-        let mut orders: Vec<_> = Order::ALL.into_iter().filter(|order| days[*order as usize].is_some()).collect();
-        let agree = |orders: &[Order]| orders.iter().all(|order| days[*order as usize] == days[orders[0] as usize]);
+        let days = DateOrder::ALL.map(|order| calendar_day(order.arrange(numbers), self.year_min.unwrap_or(2000)));
+        let mut orders: Vec<_> = DateOrder::ALL.into_iter().filter(|order| days[*order as usize].is_some()).collect();
+        let agree = |orders: &[DateOrder]| orders.iter().all(|order| days[*order as usize] == days[orders[0] as usize]);
         if orders.is_empty() {
             return Ok(None);
         }
@@ -177,8 +177,8 @@ impl DateStyle {
 }
 
 /// Whether the text is a date or a time in any order and century.
-pub fn is_moment(text: &str) -> bool {
-    DateStyle { is_learning: true, ..DateStyle::new(None, Some(2000)) }.read(text).is_ok_and(|moment| moment.is_some())
+pub fn is_date_or_time(text: &str) -> bool {
+    DateStyle { is_learning: true, ..DateStyle::new(None, Some(2000)) }.read(text).is_ok_and(|parsed| parsed.is_some())
 }
 
 /// A number of one or two digits.
@@ -197,13 +197,13 @@ fn calendar_day([year, month, day]: [&str; 3], year_min: i32) -> Option<NaiveDat
 }
 
 /// The numbers and the English names in a date.
-struct Parts<'a> {
+struct DateParts<'a> {
     numbers: Vec<&'a str>,
     month: Option<Month>,
     weekday: Option<Weekday>,
 }
 
-impl<'a> Parts<'a> {
+impl<'a> DateParts<'a> {
     fn of(text: &'a str) -> Option<Self> {
         let mut parts = Self { numbers: Vec::new(), month: None, weekday: None };
         let is_separator = |char: char| SEPARATORS.contains(&char) || " ,年月日년월일".contains(char);
@@ -282,7 +282,7 @@ fn offset(zone: &str) -> Option<FixedOffset> {
 mod tests {
     use super::*;
 
-    fn moment(text: &str) -> Option<Moment> {
+    fn parsed(text: &str) -> Option<DateOrTime> {
         DateStyle::default().read(text).unwrap()
     }
 
@@ -300,7 +300,7 @@ mod tests {
             15.06.2024|15-06-2024|15 Jun 2024|15-Jun-24|15JUN2024|June 15, 2024|Jun. 15th, 2024|2024-Jun-15|\
             Saturday, June 15, 2024|2024-06-15 00:00:00|6/15/2024 12:00 AM|2024-06-15T00:00:00.000Z";
         for text in spellings.split('|') {
-            assert_eq!(moment(text).and_then(|it| it.as_date()).as_deref(), Some("2024-06-15"), "{text}");
+            assert_eq!(parsed(text).and_then(|it| it.as_date()).as_deref(), Some("2024-06-15"), "{text}");
         }
     }
 
@@ -317,10 +317,10 @@ mod tests {
             ("2024-06-01 12:00:00 +0530", "2024-06-01T12:00:00+05:30"),
             ("Sat, 01 Jun 2024 12:00:00 GMT", "2024-06-01T12:00:00Z"),
         ] {
-            assert_eq!(moment(text).and_then(|it| it.as_timestamp()).as_deref(), Some(timestamp), "{text}");
+            assert_eq!(parsed(text).and_then(|it| it.as_timestamp()).as_deref(), Some(timestamp), "{text}");
         }
-        assert_eq!(moment("12:30 am").unwrap().as_time().unwrap(), "00:30:00");
-        assert_eq!(moment("1970-01-01T02:00:01.5+02:00").unwrap().epoch_ms(), Some(1500));
+        assert_eq!(parsed("12:30 am").unwrap().as_time().unwrap(), "00:30:00");
+        assert_eq!(parsed("1970-01-01T02:00:01.5+02:00").unwrap().epoch_ms(), Some(1500));
     }
 
     #[test]
@@ -328,12 +328,12 @@ mod tests {
         let wrong = "|2023-02-29|13/13/2024|2024-06|Jun-24|45444|0000-00-00|-2024-06-01|Monday, June 15, 2024|1 Foo 2024|\
             2024-06-01 BC|24:00|12:60|13:00 PM|12:5|05:30.5|12:00:00.1234567891|2024-06-01 12:00 CST|2024-06-01 12:00+25";
         for text in wrong.split('|') {
-            assert_eq!(moment(text), None, "{text}");
+            assert_eq!(parsed(text), None, "{text}");
         }
-        assert_eq!(moment("2024-06-01 12:00").unwrap().as_date(), None);
-        assert_eq!(moment("2024-06-01 12:00").unwrap().as_time(), None);
-        assert_eq!(moment("12:00+02").unwrap().as_time(), None);
-        assert_eq!(moment("12:00").unwrap().as_timestamp(), None);
+        assert_eq!(parsed("2024-06-01 12:00").unwrap().as_date(), None);
+        assert_eq!(parsed("2024-06-01 12:00").unwrap().as_time(), None);
+        assert_eq!(parsed("12:00+02").unwrap().as_time(), None);
+        assert_eq!(parsed("12:00").unwrap().as_timestamp(), None);
     }
 
     #[test]
@@ -346,9 +346,9 @@ mod tests {
             (open(), &["01.02.2024"], "2024-02-01"),
             (open(), &["01.02.2024", "02.13.2024"], "2024-01-02"),
             (open(), &["12/31/99"], "1999-12-31"),
-            (set(Order::Mdy), &["01/02/03", "2024-12-31"], "2003-01-02"),
-            (set(Order::Ymd), &["01/02/03"], "2001-02-03"),
-            (set(Order::Ymd), &["June 15 24"], "2024-06-15"),
+            (set(DateOrder::Mdy), &["01/02/03", "2024-12-31"], "2003-01-02"),
+            (set(DateOrder::Ymd), &["01/02/03"], "2001-02-03"),
+            (set(DateOrder::Ymd), &["June 15 24"], "2024-06-15"),
             (DateStyle::new(None, Some(1930)), &["3/15/45"], "1945-03-15"),
         ] {
             assert_eq!(file(style, dates).unwrap()[0], first, "{dates:?}");
@@ -358,7 +358,7 @@ mod tests {
             (open(), &["01/02/2024", "13/02/2024", "02/13/2024"], "set date.order"),
             (open(), &["01/02/2024", "13.02.2024"], "set date.order"),
             (open(), &["15/06/24"], "set date.order"),
-            (set(Order::Dmy), &["02/13/2024"], "the order is not dmy"),
+            (set(DateOrder::Dmy), &["02/13/2024"], "the order is not dmy"),
             (open(), &["3/15/45"], "the year may be 1945 or 2045; set date.year.min"),
         ] {
             let error = file(style, dates).unwrap_err();

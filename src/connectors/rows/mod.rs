@@ -22,10 +22,10 @@ pub enum Cell {
 
 impl Cell {
     pub fn from_json(json: &str) -> Result<Self> {
-        Self::from_mended_json(&without_lone_surrogates(json))
+        Self::from_sanitized_json(&without_lone_surrogates(json))
     }
 
-    fn from_mended_json(json: &str) -> Result<Self> {
+    fn from_sanitized_json(json: &str) -> Result<Self> {
         Ok(match json.as_bytes().first() {
             Some(b'n') => Self::Null,
             Some(b'"') => Self::Text(
@@ -60,15 +60,15 @@ pub struct Row(pub Vec<(Arc<str>, Cell)>);
 impl Row {
     pub fn parse(json: &[u8]) -> Result<Self> {
         let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
-        let mended = as_str(json).map(without_lone_surrogates);
+        let sanitized = as_str(json).map(without_lone_surrogates);
         // For bytes that are not UTF-8, the parser says where they go wrong.
-        let members: IndexMap<Arc<str>, &RawValue> = mended
+        let members: IndexMap<Arc<str>, &RawValue> = sanitized
             .as_deref()
             .map_or_else(|| serde_json::from_slice(json), serde_json::from_str)
             .map_err(|error| Error::invalid(format!("{} is not a JSON object: {error}", quoted(json))))?;
         members
             .into_iter()
-            .map(|(name, json)| Ok((name, Cell::from_mended_json(json.get())?)))
+            .map(|(name, json)| Ok((name, Cell::from_sanitized_json(json.get())?)))
             .collect::<Result<_>>()
             .map(Self)
     }

@@ -9,7 +9,7 @@ const DECIMAL_DIGITS_MAX: usize = 1000;
 
 /// What a number's text says.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Reading {
+pub enum ParsedNumber {
     /// As JSON writes it, with the decimal mark that the text proves to be in use, if it does.
     Plain(String, Option<char>),
     /// Like `1,234`, where this mark is the decimal one or groups thousands.
@@ -57,13 +57,13 @@ pub fn with_mark(text: &str, mark: char) -> Option<String> {
     Some(json)
 }
 
-pub fn read(text: &str) -> Reading {
+pub fn read(text: &str) -> ParsedNumber {
     match (with_mark(text, '.'), text.contains(['.', ',']).then(|| with_mark(text, ','))) {
-        (Some(json), None) => Reading::Plain(json, None),
-        (Some(_), Some(Some(_))) => Reading::Ambiguous(if text.contains('.') { '.' } else { ',' }),
-        (Some(json), _) => Reading::Plain(json, Some('.')),
-        (None, Some(Some(json))) => Reading::Plain(json, Some(',')),
-        (None, _) => Reading::NoNumber,
+        (Some(json), None) => ParsedNumber::Plain(json, None),
+        (Some(_), Some(Some(_))) => ParsedNumber::Ambiguous(if text.contains('.') { '.' } else { ',' }),
+        (Some(json), _) => ParsedNumber::Plain(json, Some('.')),
+        (None, Some(Some(json))) => ParsedNumber::Plain(json, Some(',')),
+        (None, _) => ParsedNumber::NoNumber,
     }
 }
 
@@ -81,7 +81,7 @@ fn in_usual_form(text: &str) -> Cow<'_, str> {
 
 /// Which decimal mark a file uses, for the numbers that don't tell by themselves.
 #[derive(Debug, Clone, Default)]
-pub struct Marks {
+pub struct DecimalMarks {
     known: Option<char>,
     /// Set while a file is first read through: ambiguous numbers then pass, and are noted.
     pub is_learning: bool,
@@ -92,7 +92,7 @@ pub struct Marks {
     pub doubts_point: bool,
 }
 
-impl Marks {
+impl DecimalMarks {
     pub fn new(known: Option<char>) -> Self {
         Self { known, ..Self::default() }
     }
@@ -107,8 +107,8 @@ impl Marks {
     pub fn number(&mut self, text: &str, is_whole: bool) -> Result<Option<String>> {
         let usual = in_usual_form(text);
         match (self.known, read(&usual)) {
-            (_, Reading::NoNumber) => Ok(None),
-            (_, Reading::Plain(json, mark)) => {
+            (_, ParsedNumber::NoNumber) => Ok(None),
+            (_, ParsedNumber::Plain(json, mark)) => {
                 mark.into_iter().for_each(|mark| self.proved[usize::from(mark == ',')] = true);
                 Ok(Some(json))
             }
@@ -118,10 +118,10 @@ impl Marks {
                 Ok(Some("0".to_owned()))
             }
             // That is how a program writes it.
-            (_, Reading::Ambiguous('.')) if !is_whole && !self.proved[1] && !self.doubts_point => {
+            (_, ParsedNumber::Ambiguous('.')) if !is_whole && !self.proved[1] && !self.doubts_point => {
                 Ok(with_mark(&usual, '.'))
             }
-            (_, Reading::Ambiguous(mark)) => Err(Error::invalid(format!(
+            (_, ParsedNumber::Ambiguous(mark)) => Err(Error::invalid(format!(
                 "in {} the {mark:?} may be a decimal mark or group thousands; set decimal.mark",
                 quoted(text)
             ))),
@@ -182,7 +182,7 @@ mod tests {
 
     #[test]
     fn a_numeric_column_takes_accountants_signs_and_full_width_digits() {
-        let number = |text| Marks::default().number(text, false).unwrap();
+        let number = |text| DecimalMarks::default().number(text, false).unwrap();
         for text in ["(1,234.50)", "1.234,50-", "－１，２３４．５０"] {
             assert_eq!(number(text).as_deref(), Some("-1234.50"), "{text}");
         }
@@ -203,11 +203,11 @@ mod tests {
             ("1'234.5", "1234.5", Some('.')),
             ("1,5E+03", "1.5e3", Some(',')),
         ] {
-            assert_eq!(read(text), Reading::Plain(json.to_owned(), mark), "{text}");
+            assert_eq!(read(text), ParsedNumber::Plain(json.to_owned(), mark), "{text}");
         }
-        assert_eq!([read("1,234"), read("-12.345")], [Reading::Ambiguous(','), Reading::Ambiguous('.')]);
+        assert_eq!([read("1,234"), read("-12.345")], [ParsedNumber::Ambiguous(','), ParsedNumber::Ambiguous('.')]);
         for text in ["", "-", ".", "1,2,3", "12,34.5", "1 2", "1e", "NaN", "0x10", "5%", "1.2.3"] {
-            assert_eq!(read(text), Reading::NoNumber, "{text}");
+            assert_eq!(read(text), ParsedNumber::NoNumber, "{text}");
         }
     }
 }

@@ -7,10 +7,10 @@ use serde_json::Value;
 use crate::connectors::config::Config;
 use crate::connectors::connector::{Connector, ConnectorKind};
 use crate::connectors::definition::{Definition, ValueKind};
-use crate::connectors::delivery::{self, Batch, Limits, Sink};
+use crate::connectors::delivery::{self, BatchLimits, Sink, SinkBatch};
 use crate::connectors::lineage::{ColumnRoles, OtherSide};
 use crate::connectors::rows::{Cell, Row};
-use crate::connectors::task::{Task, place};
+use crate::connectors::task::{Task, metric_path};
 use crate::model::dataset::{DatasetType, ValueType};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::check_keys_size;
@@ -43,7 +43,7 @@ const SETTINGS: &[Definition] = &[
     ),
 ];
 
-const LIMITS: Limits = Limits { rows: 5000, bytes: 2 << 20, linger: Duration::ZERO };
+const LIMITS: BatchLimits = BatchLimits { rows: 5000, bytes: 2 << 20, linger: Duration::ZERO };
 
 pub struct DatasetSink;
 
@@ -89,7 +89,7 @@ fn integer(text: &str) -> Result<i64> {
 /// Milliseconds since the epoch, from that number or from a date or a timestamp.
 fn time_ms(task: &Task, text: &str) -> Result<i64> {
     text.parse().or_else(|_| {
-        let time_ms = task.config.notation().dates.read(text)?.and_then(|moment| moment.epoch_ms());
+        let time_ms = task.config.notation().dates.read(text)?.and_then(|parsed| parsed.epoch_ms());
         time_ms.ok_or_else(|| Error::invalid(format!("{} is neither a 64-bit integer nor a timestamp", quoted(text))))
     })
 }
@@ -97,7 +97,7 @@ fn time_ms(task: &Task, text: &str) -> Result<i64> {
 /// The columns other than the id's are named `family:qualifier`.
 fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<usize> {
     let (names, keys) = (task.config.names("dataset.key.column"), &table.layout.keys);
-    let component = |(place, name): (usize, &&str)| match keys.components.get(place).map(|component| component.kind) {
+    let component = |(index, name): (usize, &&str)| match keys.components.get(index).map(|component| component.kind) {
         None | Some(ComponentType::String) => row.required(name).map(Value::from),
         Some(_) => row.required(name).and_then(integer).map(Value::from),
     };
@@ -151,10 +151,10 @@ fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<usize> {
 }
 
 impl Sink for DatasetWriter {
-    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
+    fn deliver(&mut self, batch: &mut SinkBatch<'_>) -> Result<()> {
         let (task, rows) = (batch.task, batch.rows()?);
         let (mut writes, mut bytes) = (0, 0);
-        batch.finish(None, |txn| {
+        batch.commit(None, |txn| {
             (writes, bytes) = (0, 0);
             let (dataset, mut key, mut rejected) =
                 (Dataset::new(datasets::get(txn, &self.0)?)?, Vec::new(), Vec::new());
@@ -170,7 +170,7 @@ impl Sink for DatasetWriter {
             }
             Ok(rejected)
         })?;
-        task.meters.count_dataset_use(&place(&task.connector), &self.0.name, 0, writes, bytes);
+        task.meters.count_dataset_use(&metric_path(&task.connector), &self.0.name, 0, writes, bytes);
         Ok(())
     }
 }

@@ -10,8 +10,8 @@ use indexmap::IndexSet;
 use uuid::Uuid;
 
 use crate::connectors::definition::{DAY_MS, Definition, ValueKind};
-use crate::connectors::delivery::{self, Batch, Limits, Sink};
-use crate::connectors::file_systems::{Files, join, spool, spool_failed};
+use crate::connectors::delivery::{self, BatchLimits, Sink, SinkBatch};
+use crate::connectors::file_systems::{FileSystem, join, spool, spool_failed};
 use crate::connectors::rows::columns::COLUMNS_MAX;
 use crate::connectors::rows::{Row, numbers};
 use crate::connectors::task::Task;
@@ -60,7 +60,7 @@ pub const ROTATION_SETTINGS: &[Definition] = &[
 /// The kind of a setting that Ohara has for the encoding of written files.
 pub const UTF8: ValueKind = ValueKind::Choice(&["UTF-8", "UTF8"]);
 
-pub enum Naming<'a> {
+pub enum FileLayout<'a> {
     /// All files in this folder.
     Flat(&'a str),
     ByPartition {
@@ -70,7 +70,7 @@ pub enum Naming<'a> {
     },
 }
 
-impl Naming<'_> {
+impl FileLayout<'_> {
     fn temporary_folder(&self) -> &str {
         match self {
             Self::Flat(folder) => folder,
@@ -79,36 +79,37 @@ impl Naming<'_> {
     }
 }
 
-struct FileSink<'a> {
+struct FileWriter<'a> {
     task: &'a Task,
-    files: &'a mut dyn Files,
-    naming: Naming<'a>,
+    files: &'a mut dyn FileSystem,
+    layout: FileLayout<'a>,
     has_header: bool,
     /// The path under which the next file is written. It is also stored, for the next life to clear away.
     temporary: String,
 }
 
-pub fn run<'a>(task: &'a Task, files: &'a mut dyn Files, naming: Naming<'a>, has_header: bool) -> Result<()> {
-    let mut sink = FileSink { task, files, naming, has_header, temporary: String::new() };
-    sink.files.make_folder(sink.naming.temporary_folder())?;
-    task.note_contact();
+pub fn run<'a>(task: &'a Task, files: &'a mut dyn FileSystem, layout: FileLayout<'a>, has_header: bool) -> Result<()> {
+    let mut writer = FileWriter { task, files, layout, has_header, temporary: String::new() };
+    writer.files.make_folder(writer.layout.temporary_folder())?;
+    task.report_contact();
     // What the last life was writing when it ended is of no use.
-    if let Some(left) =
-        task.commit(|txn| txn.load(&sink.temporary_key()))?.filter(|left| sink.files.exists(left).unwrap_or(false))
+    if let Some(leftover) = task
+        .commit(|txn| txn.load(&writer.temporary_key()))?
+        .filter(|leftover| writer.files.exists(leftover).unwrap_or(false))
     {
-        sink.files.remove(&left)?;
+        writer.files.remove(&leftover)?;
     }
-    sink.temporary = sink.new_temporary();
-    task.commit(|txn| Ok(txn.save(&sink.temporary_key(), &sink.temporary)))?;
+    writer.temporary = writer.new_temporary();
+    task.commit(|txn| Ok(txn.save(&writer.temporary_key(), &writer.temporary)))?;
     let config = &task.config;
     delivery::run(
         task,
-        Limits {
+        BatchLimits {
             rows: config.number("flush.line.count"),
             bytes: config.number("file.bytes.max"),
             linger: config.duration("rotate.interval.ms"),
         },
-        &mut sink,
+        &mut writer,
     )
 }
 
@@ -127,14 +128,14 @@ fn csv_line<'a>(cells: impl Iterator<Item = Option<&'a str>>, guards: bool, line
     line.extend(if line.len() == start { &b"\"\"\r\n"[..] } else { b"\r\n" });
 }
 
-impl FileSink<'_> {
+impl FileWriter<'_> {
     /// No two files have the same, so one that is gone has been published.
     fn new_temporary(&self) -> String {
-        join(self.naming.temporary_folder(), &format!(".{}.tmp", Uuid::new_v4()))
+        join(self.layout.temporary_folder(), &format!(".{}.tmp", Uuid::new_v4()))
     }
 
     fn temporary_key(&self) -> Path<String> {
-        self.task.state(&["temporary", &self.task.index.to_string()])
+        self.task.state_key(&["temporary", &self.task.index.to_string()])
     }
 
     fn is_json(&self) -> bool {
@@ -142,16 +143,16 @@ impl FileSink<'_> {
     }
 
     /// The folder and the name.
-    fn place(&self, batch: &Batch<'_>) -> (String, String) {
+    fn folder_and_name(&self, batch: &SinkBatch<'_>) -> (String, String) {
         let (topic, partition, start, end) =
-            (batch.lane.name(), batch.lane.partition, batch.range.start, batch.range.end);
+            (batch.partition.name(), batch.partition.number, batch.range.start, batch.range.end);
         let extension = if self.is_json() { "jsonl" } else { "csv" };
-        match &self.naming {
-            Naming::Flat(folder) => (
+        match &self.layout {
+            FileLayout::Flat(folder) => (
                 (*folder).to_owned(),
                 format!("{}_{partition}_{topic:.8}_{start:012}.{extension}", self.task.connector.id),
             ),
-            Naming::ByPartition { data, prefix, .. } => (
+            FileLayout::ByPartition { data, prefix, .. } => (
                 join(data, &format!("{topic}/partition{partition}")),
                 format!("{prefix}-{start:09}-{end:09}.{extension}"),
             ),
@@ -159,7 +160,7 @@ impl FileSink<'_> {
     }
 
     /// A CSV file has every column of its rows. `None` if all were rejected.
-    fn render(&self, batch: &mut Batch<'_>) -> Result<Option<File>> {
+    fn render(&self, batch: &mut SinkBatch<'_>) -> Result<Option<File>> {
         let mut names = IndexSet::new();
         loop {
             if let (file, true) = self.render_with(batch, &mut names)? {
@@ -169,7 +170,7 @@ impl FileSink<'_> {
     }
 
     /// Adds to `names`, and says whether that left the lines that were written as they should be.
-    fn render_with(&self, batch: &mut Batch<'_>, names: &mut IndexSet<Arc<str>>) -> Result<(Option<File>, bool)> {
+    fn render_with(&self, batch: &mut SinkBatch<'_>, names: &mut IndexSet<Arc<str>>) -> Result<(Option<File>, bool)> {
         let (mut out, guards) = (BufWriter::new(spool(self.task)?), self.task.config.is("csv.guard.formulas", "true"));
         let (is_json, mut width, mut line) = (self.is_json(), None, Vec::new());
         batch.read(|_, row: Row| {
@@ -211,19 +212,19 @@ impl FileSink<'_> {
     }
 }
 
-impl Sink for FileSink<'_> {
-    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
-        let Some(mut content) = self.render(batch)? else { return batch.finish(None, |_| Ok(Vec::new())) };
-        let ((folder, name), next) = (self.place(batch), self.new_temporary());
+impl Sink for FileWriter<'_> {
+    fn deliver(&mut self, batch: &mut SinkBatch<'_>) -> Result<()> {
+        let Some(mut content) = self.render(batch)? else { return batch.commit(None, |_| Ok(Vec::new())) };
+        let ((folder, name), next) = (self.folder_and_name(batch), self.new_temporary());
         let (temporary, path) = (std::mem::replace(&mut self.temporary, next), join(&folder, &name));
         self.files.make_folder(&folder)?;
         self.files.write(&temporary, &mut content)?;
 
-        batch.finish(Some((temporary.clone(), path.clone())), |txn| {
+        batch.commit(Some((temporary.clone(), path.clone())), |txn| {
             txn.save(&self.temporary_key(), &self.temporary);
             Ok(Vec::new())
         })?;
-        self.publish(&temporary, &path).and_then(|()| batch.lane.note_published(self.task))
+        self.publish(&temporary, &path).and_then(|()| batch.partition.clear_publishing(self.task))
     }
 
     fn recover(&mut self, temporary: &str, path: &str) -> Result<()> {
@@ -235,7 +236,7 @@ impl Sink for FileSink<'_> {
         }
         if !self.files.exists(path)? {
             self.task
-                .note_error(format_args!("{path} is gone, as is {temporary}; it counts as published and taken away"));
+                .report_error(format_args!("{path} is gone, as is {temporary}; it counts as published and taken away"));
         }
         Ok(())
     }

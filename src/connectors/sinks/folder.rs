@@ -1,6 +1,6 @@
 //! Writes rows as CSV or JSON Lines files to a local folder.
 
-use super::file_writer::{self, Naming};
+use super::file_writer::{self, FileLayout};
 use crate::connectors::config::Config;
 use crate::connectors::connector::{Connector, ConnectorKind};
 use crate::connectors::definition::{Definition, ValueKind};
@@ -38,7 +38,7 @@ impl Connector for FolderSink {
     }
 
     fn run(&self, task: &Task) -> Result<()> {
-        let naming = Naming::Flat(task.config.text("output.folder"));
-        file_writer::run(task, &mut Local(task), naming, task.config.is("csv.header", "true"))
+        let layout = FileLayout::Flat(task.config.text("output.folder"));
+        file_writer::run(task, &mut Local(task), layout, task.config.is("csv.header", "true"))
     }
 }

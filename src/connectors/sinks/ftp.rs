@@ -1,6 +1,6 @@
 //! Writes rows as CSV or JSON Lines files to a folder of an FTP server.
 
-use super::file_writer::{self, Naming, UTF8};
+use super::file_writer::{self, FileLayout, UTF8};
 use crate::connectors::config::Config;
 use crate::connectors::connector::{Connector, ConnectorKind};
 use crate::connectors::definition::{Definition, ValueKind};
@@ -44,7 +44,7 @@ impl Connector for FtpSink {
     }
 
     fn run(&self, task: &Task) -> Result<()> {
-        let naming = Naming::Flat(task.config.text("ftp.output.folder"));
-        file_writer::run(task, &mut Ftp::new(task), naming, task.config.is("ftp.needHeader", "true"))
+        let layout = FileLayout::Flat(task.config.text("ftp.output.folder"));
+        file_writer::run(task, &mut Ftp::new(task), layout, task.config.is("ftp.needHeader", "true"))
     }
 }

@@ -1,14 +1,14 @@
 //! Writes rows as CSV or JSON Lines files to HDFS, in a folder for each topic and partition. The URL's scheme chooses
 //! between HDFS's own protocol, WebHDFS and the local file system.
 
-use super::file_writer::{self, Naming, UTF8};
+use super::file_writer::{self, FileLayout, UTF8};
 use crate::connectors::config::Config;
 use crate::connectors::connector::{Connector, ConnectorKind};
 use crate::connectors::definition::{DAY_MS, Definition, ValueKind};
 use crate::connectors::file_systems::hdfs::Hdfs;
 use crate::connectors::file_systems::local::Local;
 use crate::connectors::file_systems::webhdfs::WebHdfs;
-use crate::connectors::file_systems::{Files, join};
+use crate::connectors::file_systems::{FileSystem, join};
 use crate::connectors::lineage::{OtherSide, split_url};
 use crate::connectors::local_paths::within_roots;
 use crate::connectors::task::Task;
@@ -87,7 +87,7 @@ impl Connector for HdfsSink {
     }
 
     fn check(&self, config: &Config, server: &Settings) -> Result<()> {
-        let (url, folders) = hdfs_places(config)?;
+        let (url, folders) = url_and_folders(config)?;
         if folders[0] == folders[1] {
             return Err(Error::invalid("tmp.dir and data.dir must differ"));
         }
@@ -111,19 +111,19 @@ impl Connector for HdfsSink {
     fn run(&self, task: &Task) -> Result<()> {
         let config = &task.config;
         let (user, prefix) = (config.optional("hdfs.user"), config.text("datafile.prefix.name"));
-        let (url, [temporary, data]) = hdfs_places(config)?;
-        let mut files: Box<dyn Files> = match url.scheme() {
+        let (url, [temporary, data]) = url_and_folders(config)?;
+        let mut files: Box<dyn FileSystem> = match url.scheme() {
             "file" => Box::new(Local(task)),
             "hdfs" => Box::new(Hdfs::connect(task, &url, user)?),
             _ => Box::new(WebHdfs::new(task, &url, user)),
         };
-        let naming = Naming::ByPartition { temporary, data, prefix };
-        file_writer::run(task, &mut *files, naming, config.is("datafile.needheader", "true"))
+        let layout = FileLayout::ByPartition { temporary, data, prefix };
+        file_writer::run(task, &mut *files, layout, config.is("datafile.needheader", "true"))
     }
 }
 
 /// The file system, and the folders in which files are written and published.
-fn hdfs_places(config: &Config) -> Result<(url::Url, [String; 2])> {
+fn url_and_folders(config: &Config) -> Result<(url::Url, [String; 2])> {
     let url = url::Url::parse(config.text("hdfs.url"))
         .map_err(|error| Error::invalid(format!("hdfs.url is not a valid URL: {error}")))?;
     let base = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();

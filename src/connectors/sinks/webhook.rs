@@ -10,12 +10,12 @@ use uuid::Uuid;
 use crate::connectors::config::Config;
 use crate::connectors::connector::{Connector, ConnectorKind};
 use crate::connectors::definition::{Definition, ValueKind};
-use crate::connectors::delivery::{self, Batch, Limits, Sink};
+use crate::connectors::delivery::{self, BatchLimits, Sink, SinkBatch};
 use crate::connectors::endpoint::{self, Endpoint};
 use crate::connectors::lineage::{OtherSide, split_url};
 use crate::connectors::rows::Row;
 use crate::connectors::task::Task;
-use crate::connectors::{trouble, web};
+use crate::connectors::{external_failure, web};
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -73,9 +73,10 @@ impl Connector for WebhookSink {
     }
 
     fn run(&self, task: &Task) -> Result<()> {
-        let limits = Limits { rows: task.config.number("webhook.batch"), bytes: BATCH_BYTES, linger: Duration::ZERO };
+        let limits =
+            BatchLimits { rows: task.config.number("webhook.batch"), bytes: BATCH_BYTES, linger: Duration::ZERO };
         // A task that is asked to wait ends, and waits here in its next life, where it holds no snapshot of the store.
-        Pause::wait_out(task)?;
+        RetryAfter::wait_out(task)?;
         delivery::run(
             task,
             limits,
@@ -91,16 +92,16 @@ struct Webhook {
 
 /// A wait that the webhook has asked for. It is stored, so that it holds for all tasks and through a restart.
 #[derive(Serialize, Deserialize)]
-struct Pause {
+struct RetryAfter {
     /// A stop and a start make another run, which tries at once.
     run: Uuid,
     until_ms: TimeMs,
     reason: String,
 }
 
-impl Pause {
+impl RetryAfter {
     fn key(task: &Task) -> Path<Self> {
-        task.state(&["retry-after"])
+        task.state_key(&["retry-after"])
     }
 
     fn current(task: &Task) -> Result<Option<Self>> {
@@ -126,7 +127,7 @@ impl Pause {
     /// A stop ends the wait at once.
     fn wait_out(task: &Task) -> Result<()> {
         while let Some(pause) = Self::current(task)? {
-            task.note_trouble(&pause.reason);
+            task.report_blocked(&pause.reason);
             task.wait(Duration::from_millis(pause.until_ms.saturating_sub(task.clock.now_ms())), &mut [])?;
         }
         Ok(())
@@ -143,13 +144,14 @@ impl Webhook {
     fn send(&self, task: &Task, key: &str, body: &[u8]) -> Result<Response<ureq::Body>> {
         let mut url = self.endpoint.url.clone();
         for _ in 0..=REDIRECTS_MAX {
-            task.go_on()?;
+            task.check_running()?;
             let mut request =
                 self.agent.post(url.as_str()).content_type("application/json").header("Idempotency-Key", key);
             if let Some(value) = &self.endpoint.authorization {
                 request = request.header("Authorization", value);
             }
-            let response = request.send(body).map_err(|error| trouble("the webhook can't be reached", &error))?;
+            let response =
+                request.send(body).map_err(|error| external_failure("the webhook can't be reached", &error))?;
             let status = response.status();
             if !status.is_redirection() {
                 return Ok(response);
@@ -163,12 +165,12 @@ impl Webhook {
 
     /// Halves a part that is refused for its content, down to the rows at fault. A half sits out one pause where it is
     /// (`may_wait`), since a tight rate limit would otherwise make the halving begin anew for ever.
-    fn post(&self, batch: &mut Batch<'_>, rows: &[(Offset, Row)], may_wait: bool) -> Result<()> {
+    fn post(&self, batch: &mut SinkBatch<'_>, rows: &[(Offset, Row)], may_wait: bool) -> Result<()> {
         let (Some((first, _)), Some((last, _))) = (rows.first(), rows.last()) else { return Ok(()) };
         let (task, mut body) = (batch.task, Vec::new());
         if may_wait {
-            Pause::wait_out(task)?;
-        } else if let Some(pause) = Pause::current(task)? {
+            RetryAfter::wait_out(task)?;
+        } else if let Some(pause) = RetryAfter::current(task)? {
             return Err(Error::unavailable(pause.reason));
         }
         for (index, (_, row)) in rows.iter().enumerate() {
@@ -176,7 +178,7 @@ impl Webhook {
             row.write_json(&mut body);
         }
         body.push(b']');
-        let key = batch.name_of(*first, *last);
+        let key = batch.idempotency_key(*first, *last);
         let mut response = self.send(task, &key, &body)?;
         let reason = self.endpoint.without_secrets(format!("the webhook answered {}", web::reason(&mut response)));
         match response.status().as_u16() {
@@ -188,11 +190,11 @@ impl Webhook {
                 let Some(time) = web::retry_after(response.headers(), now) else {
                     return Err(Error::unavailable(reason));
                 };
-                let reason = Pause::begin(task, time, &reason)?;
+                let reason = RetryAfter::begin(task, time, &reason)?;
                 if !may_wait {
                     return Err(Error::unavailable(reason));
                 }
-                Pause::wait_out(task).and_then(|()| self.post(batch, rows, false))?
+                RetryAfter::wait_out(task).and_then(|()| self.post(batch, rows, false))?
             }
         }
         Ok(())
@@ -200,9 +202,9 @@ impl Webhook {
 }
 
 impl Sink for Webhook {
-    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
-        let rows = batch.promise().and_then(|()| batch.rows())?;
+    fn deliver(&mut self, batch: &mut SinkBatch<'_>) -> Result<()> {
+        let rows = batch.prepare().and_then(|()| batch.rows())?;
         self.post(batch, &rows, false)?;
-        batch.finish(None, |_| Ok(Vec::new()))
+        batch.commit(None, |_| Ok(Vec::new()))
     }
 }

@@ -24,13 +24,13 @@ const BATCH_BYTES: usize = 1 << 20;
 
 /// The rows that a source has gathered for its next commit.
 #[derive(Default)]
-pub struct Outbox {
+pub struct SourceBatch {
     events: BlockWriter,
     bytes: usize,
     scratch: Vec<u8>,
 }
 
-impl Outbox {
+impl SourceBatch {
     /// Fails if the row can't be an event.
     pub fn check(&mut self, task: &Task, row: &Row) -> Result<Attributes> {
         self.scratch.clear();
@@ -47,7 +47,7 @@ impl Outbox {
 
     pub fn push(&mut self, task: &Task, row: &Row) -> Result<()> {
         let attributes = self.check(task, row)?;
-        task.first_column_names.get_or_init(|| lineage::names(row));
+        task.first_column_names.get_or_init(|| lineage::column_names(row));
         self.events.push(attributes.record(&self.scratch));
         self.bytes += self.scratch.len();
         Ok(())
@@ -61,7 +61,7 @@ impl Outbox {
     pub fn send(&mut self, task: &Task, mut remember: impl FnMut(&mut Txn) -> Result<()>) -> Result<()> {
         let Self { events, bytes, .. } = std::mem::take(self);
         let (rows, blocks) = (events.count(), events.into_blocks());
-        task.first_column_names.get().map_or(Ok(()), |names| task.trace(&task.run.topics, names))?;
+        task.first_column_names.get().map_or(Ok(()), |names| task.record_lineage(&task.run.topics, names))?;
         task.run.topics.iter().filter(|_| rows > 0).try_for_each(|topic| wait_for_broker(task, topic))?;
         task.commit(|txn| {
             for topic in task.run.topics.iter().filter(|_| rows > 0) {

@@ -10,12 +10,12 @@ use encoding_rs::Encoding;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
-use super::batch::Outbox;
+use super::batch::SourceBatch;
 use crate::connectors::config::Config;
 use crate::connectors::definition::{DAY_MS, Definition, ValueKind};
-use crate::connectors::file_systems::{Inbox, Stamp, Watched, join, spool, spool_failed};
+use crate::connectors::file_systems::{CancellableReader, FileStamp, ReadableFileSystem, join, spool, spool_failed};
 use crate::connectors::formats::csv_settings::CsvSettings;
-use crate::connectors::formats::{Checked, Content, Options};
+use crate::connectors::formats::{FileContent, ReadOptions, ValidatedFile};
 use crate::connectors::task::Task;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, listed, quoted};
@@ -53,7 +53,7 @@ const UNREADY_FILES_MAX: usize = 1000;
 /// An empty file waits this many times longer, since a program may open its output long before it writes.
 const EMPTY_WAIT_FACTOR: u32 = 30;
 /// A file that goes by itself is remembered this long, since a listing can be wrong and a disk can come back.
-const MEMORY_MS: u64 = 7 * 86_400_000;
+const MISSING_FILE_RETENTION_MS: u64 = 7 * 86_400_000;
 
 pub struct Folders<'a> {
     input: &'a str,
@@ -75,9 +75,9 @@ impl<'a> Folders<'a> {
 
 /// A file that is still in the input folder, and of which something has been committed.
 #[derive(Clone, Serialize, Deserialize)]
-struct Progress {
+struct FileProgress {
     name: String,
-    stamp: Stamp,
+    stamp: FileStamp,
     hash: String,
     rows: u64,
     /// Once it only has to be moved: whether it was read, or else why not.
@@ -96,31 +96,36 @@ struct Rejection {
     target: Option<String>,
 }
 
-struct FileSource<'a> {
+struct FileReader<'a> {
     task: &'a Task,
-    files: &'a mut dyn Inbox,
+    files: &'a mut dyn ReadableFileSystem,
     folders: &'a Folders<'a>,
     encoding: &'static Encoding,
     /// Since when each file has been as it is.
-    seen: HashMap<String, (Stamp, Instant)>,
+    seen: HashMap<String, (FileStamp, Instant)>,
 }
 
-pub fn run<'a>(task: &'a Task, files: &'a mut dyn Inbox, folders: &'a Folders<'a>, encoding: &str) -> Result<()> {
+pub fn run<'a>(
+    task: &'a Task,
+    files: &'a mut dyn ReadableFileSystem,
+    folders: &'a Folders<'a>,
+    encoding: &str,
+) -> Result<()> {
     let missing = format!("the input folder {} does not exist, or may not be entered", folders.input);
     // Only for a connector that has just been started is that a mistake, and not an outage.
-    let begun: Path<uuid::Uuid> = task.state(&["begun"]);
+    let begun: Path<uuid::Uuid> = task.state_key(&["begun"]);
     if task.database.read().load(&begun)? != Some(task.run.id) {
         files.list(folders.input)?.ok_or_else(|| Error::invalid(&missing))?;
         task.commit(|txn| Ok(txn.save(&begun, &task.run.id)))?;
     }
     [folders.error].into_iter().chain(folders.completed).try_for_each(|folder| files.make_folder(folder))?;
     let encoding = Encoding::for_label(encoding.as_bytes()).unwrap_or(encoding_rs::UTF_8);
-    let mut source = FileSource { task, files, folders, encoding, seen: HashMap::new() };
+    let mut reader = FileReader { task, files, folders, encoding, seen: HashMap::new() };
     loop {
-        let names = source.files.list(folders.input)?.ok_or_else(|| Error::unavailable(&missing))?;
-        match source.poll(names)? {
-            Some(error) => task.note_trouble(error),
-            None => task.note_contact(),
+        let names = reader.files.list(folders.input)?.ok_or_else(|| Error::unavailable(&missing))?;
+        match reader.poll(names)? {
+            Some(error) => task.report_blocked(error),
+            None => task.report_contact(),
         }
         task.wait(task.config.duration("poll.interval.ms"), &mut [])?;
     }
@@ -128,19 +133,20 @@ pub fn run<'a>(task: &'a Task, files: &'a mut dyn Inbox, folders: &'a Folders<'a
 
 fn hash(task: &Task, mut file: &File, size_bytes: u64) -> Result<String> {
     file.rewind().map_err(spool_failed)?;
-    let (mut hasher, mut block, mut file) = (Xxh3::new(), vec![0; 1 << 20], Watched(task, file.take(size_bytes)));
+    let (mut hasher, mut block, mut file) =
+        (Xxh3::new(), vec![0; 1 << 20], CancellableReader(task, file.take(size_bytes)));
     while let length @ 1.. = file.read(&mut block).map_err(spool_failed)? {
         hasher.update(&block[..length]);
     }
     Ok(format!("{:032x}", hasher.digest128()))
 }
 
-impl FileSource<'_> {
-    fn key(&self, name: &str) -> Path<Progress> {
-        self.task.state(&["file", name])
+impl FileReader<'_> {
+    fn key(&self, name: &str) -> Path<FileProgress> {
+        self.task.state_key(&["file", name])
     }
 
-    fn is_mine(&self, name: &str) -> bool {
+    fn is_assigned(&self, name: &str) -> bool {
         let is_unfinished = name.starts_with(['.', '~'])
             || UNFINISHED_ENDINGS.iter().any(|ending| name.to_ascii_lowercase().ends_with(ending));
         !is_unfinished
@@ -151,26 +157,26 @@ impl FileSource<'_> {
 
     /// Returns why a file is held up, if one is.
     fn poll(&mut self, mut names: Vec<String>) -> Result<Option<Error>> {
-        names.retain(|name| self.is_mine(name));
+        names.retain(|name| self.is_assigned(name));
         names.sort();
         self.seen.retain(|name, _| names.binary_search(name).is_ok());
-        for progress in self.task.database.read().load_all::<Progress>(&self.task.state(&["file"]))? {
-            if self.is_mine(&progress.name) && names.binary_search(&progress.name).is_err() {
-                self.note_gone(progress)?;
+        for progress in self.task.database.read().load_all::<FileProgress>(&self.task.state_key(&["file"]))? {
+            if self.is_assigned(&progress.name) && names.binary_search(&progress.name).is_err() {
+                self.record_missing(progress)?;
             }
         }
-        let (mut unready, mut trouble) = (0, None);
+        let (mut unready, mut blocker) = (0, None);
         for name in names {
             let stamp = match self.files.stamp(&join(self.folders.input, &name)) {
                 Err(error) if error.kind == Kind::Forbidden => {
-                    trouble = Some(error.at(format_args!("file {name}")));
+                    blocker = Some(error.at(format_args!("file {name}")));
                     continue;
                 }
                 stamp => stamp?,
             };
             let Some(stamp) = stamp else {
                 if name.contains(char::REPLACEMENT_CHARACTER) {
-                    trouble = Some(Error::invalid(format!("file {name}: its name is not UTF-8; rename it")));
+                    blocker = Some(Error::invalid(format!("file {name}: its name is not UTF-8; rename it")));
                 }
                 continue;
             };
@@ -182,37 +188,39 @@ impl FileSource<'_> {
             let factor = if stamp.size_bytes == 0 { EMPTY_WAIT_FACTOR } else { 1 };
             let is_stable = since.elapsed() >= self.task.config.duration("file.stable.ms") * factor;
             // One file that can't be opened or moved holds up no other.
-            match if is_stable { self.take(&name, &stamp) } else { Ok(false) } {
+            match if is_stable { self.process(&name, &stamp) } else { Ok(false) } {
                 Ok(true) => continue,
                 Ok(false) => unready += 1,
-                Err(error) => trouble = self.task.go_on().map(|()| Some(error.at(format_args!("file {name}"))))?,
+                Err(error) => {
+                    blocker = self.task.check_running().map(|()| Some(error.at(format_args!("file {name}"))))?
+                }
             }
             self.seen.insert(name, (stamp, since));
             if unready == UNREADY_FILES_MAX {
                 break;
             }
         }
-        Ok(trouble)
+        Ok(blocker)
     }
 
-    fn note_gone(&self, progress: Progress) -> Result<()> {
+    fn record_missing(&self, progress: FileProgress) -> Result<()> {
         let (key, now_ms) = (self.key(&progress.name), self.task.clock.now_ms());
         match progress.gone_ms {
             None => {
-                let progress = Progress { outcome: None, gone_ms: Some(now_ms), rejection: None, ..progress };
-                self.task.commit(|txn| self.note_moved(txn, &key).map(|()| drop(txn.save(&key, &progress))))
+                let progress = FileProgress { outcome: None, gone_ms: Some(now_ms), rejection: None, ..progress };
+                self.task.commit(|txn| self.record_move(txn, &key).map(|()| drop(txn.save(&key, &progress))))
             }
-            Some(gone_ms) if now_ms > gone_ms + MEMORY_MS => self.forget(&progress.name),
+            Some(gone_ms) if now_ms > gone_ms + MISSING_FILE_RETENTION_MS => self.forget(&progress.name),
             Some(_) => Ok(()),
         }
     }
 
     fn forget(&self, name: &str) -> Result<()> {
         let key = self.key(name);
-        self.task.commit(|txn| self.note_moved(txn, &key).map(|()| txn.delete(key.bytes())))
+        self.task.commit(|txn| self.record_move(txn, &key).map(|()| txn.delete(key.bytes())))
     }
 
-    fn note_target(&self, name: &str, target: &str) -> Result<()> {
+    fn record_move_target(&self, name: &str, target: &str) -> Result<()> {
         let key = self.key(name);
         self.task.commit(|txn| {
             if let Some(mut progress) = txn.load(&key)?
@@ -226,7 +234,7 @@ impl FileSource<'_> {
     }
 
     /// For a file that has left the input folder.
-    fn note_moved(&self, txn: &mut Txn, key: &Path<Progress>) -> Result<()> {
+    fn record_move(&self, txn: &mut Txn, key: &Path<FileProgress>) -> Result<()> {
         match txn.load(key)?.and_then(|progress| progress.rejection) {
             Some(Rejection { id, target: Some(target) }) => {
                 rejected_files::note_moved(txn, self.task.connector.id, id, &target)
@@ -236,11 +244,11 @@ impl FileSource<'_> {
     }
 
     /// Returns false if the file turns out to be changing.
-    fn take(&mut self, name: &str, stamp: &Stamp) -> Result<bool> {
+    fn process(&mut self, name: &str, stamp: &FileStamp) -> Result<bool> {
         let (path, earlier) = (join(self.folders.input, name), self.task.database.read().load(&self.key(name))?);
         // Under the name of one that was gone, only the very same file is no new one.
         let outcome = match earlier.filter(|earlier| earlier.gone_ms.is_none() || earlier.stamp == *stamp) {
-            Some(Progress { stamp: earlier, outcome: Some(outcome), .. }) if earlier == *stamp => outcome,
+            Some(FileProgress { stamp: earlier, outcome: Some(outcome), .. }) if earlier == *stamp => outcome,
             earlier => match self.import(&path, name, stamp, earlier)? {
                 Some(outcome) => outcome,
                 None => return Ok(false),
@@ -259,7 +267,7 @@ impl FileSource<'_> {
                 let mut note = spool(self.task)?;
                 writeln!(note, "{message}").map_err(spool_failed)?;
                 self.files.write(&format!("{target}.error.txt"), &mut note)?;
-                self.note_target(name, &target)?;
+                self.record_move_target(name, &target)?;
             }
             self.files.rename(&path, &target)?;
         } else {
@@ -273,20 +281,20 @@ impl FileSource<'_> {
         &mut self,
         path: &str,
         name: &str,
-        stamp: &Stamp,
-        earlier: Option<Progress>,
+        stamp: &FileStamp,
+        earlier: Option<FileProgress>,
     ) -> Result<Option<Result<(), String>>> {
         let (task, config, file) = (self.task, &self.task.config, self.files.open(path)?);
-        let options = Options {
+        let options = ReadOptions {
             encoding: self.encoding,
             is_json: (!config.is("file.format", "auto")).then(|| config.is("file.format", "jsonl")),
             csv: CsvSettings::of(config),
             notation: &config.notation(),
             columns: &config.columns,
             row_bytes_max: task.server.event_bytes_max,
-            go_on: &|| task.go_on(),
+            check_running: &|| task.check_running(),
         };
-        let mut progress = Progress {
+        let mut progress = FileProgress {
             name: name.to_owned(),
             stamp: stamp.clone(),
             hash: hash(task, &file, stamp.size_bytes)?,
@@ -295,10 +303,11 @@ impl FileSource<'_> {
             gone_ms: None,
             rejection: None,
         };
-        let mut trial = Outbox::default();
-        let checked = Checked::new(Content { file: &file, size_bytes: stamp.size_bytes }, options, &mut |row| {
-            trial.check(task, row).map(drop)
-        });
+        let mut dry_run = SourceBatch::default();
+        let validated =
+            ValidatedFile::new(FileContent { file: &file, size_bytes: stamp.size_bytes }, options, &mut |row| {
+                dry_run.check(task, row).map(drop)
+            });
         if self.files.stamp(path)?.as_ref() != Some(stamp)
             || file.metadata().map_err(spool_failed)?.len() != stamp.size_bytes
         {
@@ -309,11 +318,11 @@ impl FileSource<'_> {
         let sent_before = match earlier.filter(|earlier| earlier.rows > 0) {
             Some(earlier) if earlier.hash == progress.hash => earlier.rows,
             Some(earlier) if earlier.hash == hash(task, &file, earlier.stamp.size_bytes)? => {
-                task.note_error(format_args!("file {name} has grown after {} of its rows were sent", earlier.rows));
+                task.report_error(format_args!("file {name} has grown after {} of its rows were sent", earlier.rows));
                 earlier.rows
             }
             Some(earlier) => {
-                task.note_error(format_args!(
+                task.report_error(format_args!(
                     "file {name} has changed after {} of its rows were sent, and is read again from its beginning",
                     earlier.rows
                 ));
@@ -321,21 +330,21 @@ impl FileSource<'_> {
             }
             None => 0,
         };
-        let (key, mut outbox) = (self.key(name), Outbox::default());
-        let sent = checked.and_then(|mut checked| {
-            if let absent @ [_, ..] = checked.absent_columns()
+        let (key, mut batch) = (self.key(name), SourceBatch::default());
+        let sent = validated.and_then(|mut validated| {
+            if let absent @ [_, ..] = validated.absent_columns()
                 && stamp.size_bytes > 0
             {
                 let absent = listed(absent.iter().map(quoted));
-                task.note_error(format_args!("file {name}: no row has {absent:.300}, so that is null in each"));
+                task.report_error(format_args!("file {name}: no row has {absent:.300}, so that is null in each"));
             }
-            checked.read(&mut |row| {
+            validated.read(&mut |row| {
                 progress.rows += 1;
                 if progress.rows > sent_before {
-                    outbox.push(task, row)?;
+                    batch.push(task, row)?;
                 }
-                if outbox.is_full() {
-                    outbox.send(task, |txn| {
+                if batch.is_full() {
+                    batch.send(task, |txn| {
                         txn.save(&key, &progress);
                         Ok(())
                     })
@@ -350,7 +359,7 @@ impl FileSource<'_> {
         };
         let outcome = cause.as_ref().map_or(Ok(()), |cause| Err(format!("file {name}: {cause}")));
         (progress.rows, progress.outcome) = (progress.rows.max(sent_before), Some(outcome.clone()));
-        outbox.send(task, |txn| {
+        batch.send(task, |txn| {
             let connector = task.connector.id;
             if let Some(cause) = &cause {
                 unmoved.iter().try_for_each(|old| rejected_files::dismiss(txn, connector, old.id).map(drop))?;
@@ -363,7 +372,7 @@ impl FileSource<'_> {
             task.count(txn, Counter::Rejected, outcome.is_err().into())
         })?;
         if let Err(message) = &outcome {
-            task.note_error(message);
+            task.report_error(message);
         }
         Ok(Some(outcome))
     }

@@ -3,7 +3,7 @@
 use base64::Engine;
 use chrono::DateTime;
 
-use super::batch::{self, Outbox};
+use super::batch::{self, SourceBatch};
 use crate::connectors::config::Config;
 use crate::connectors::connector::{Connector, ConnectorKind};
 use crate::connectors::definition::{Definition, ValueKind};
@@ -57,7 +57,7 @@ impl Connector for PerfSource {
 
     fn run(&self, task: &Task) -> Result<()> {
         loop {
-            let (now_ms, mut outbox) = (task.clock.now_ms(), Outbox::default());
+            let (now_ms, mut batch) = (task.clock.now_ms(), SourceBatch::default());
             let row = Row(task
                 .config
                 .columns
@@ -66,9 +66,9 @@ impl Connector for PerfSource {
                 .map(|column| (column.new_name.clone(), cell(column, now_ms)))
                 .collect());
             for left in (0..task.config.number("perf.batch")).rev() {
-                outbox.push(task, &row)?;
-                if left == 0 || outbox.is_full() {
-                    task.go_on().and_then(|()| outbox.send(task, |_| Ok(())))?;
+                batch.push(task, &row)?;
+                if left == 0 || batch.is_full() {
+                    task.check_running().and_then(|()| batch.send(task, |_| Ok(())))?;
                 }
             }
             task.wait(task.config.duration("perf.frequence"), &mut [])?;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
 use super::statements;
-use crate::connectors::databases::Database;
+use crate::connectors::databases::DatabaseClient;
 use crate::connectors::databases::connection::Parameter;
 use crate::connectors::databases::field::Field;
 use crate::connectors::task::Task;
@@ -16,10 +16,10 @@ const PARAMETERS_MAX: usize = 20_000;
 /// How often the rows that wait for another are tried again.
 const RETRIES_MAX: usize = 10;
 
-pub struct Values {
+pub struct RowValues {
     pub offset: Offset,
     /// Among the table's fields.
-    pub places: Vec<usize>,
+    pub field_indexes: Vec<usize>,
     pub parameters: Vec<Parameter>,
 }
 
@@ -30,16 +30,16 @@ pub struct Insertion<'a> {
     pub table: String,
     pub fields: &'a [Field],
     pub keys: Vec<&'a Field>,
-    pub findings: Findings,
+    pub refusals: Refusals,
 }
 
 #[derive(Default)]
-pub struct Findings {
+pub struct Refusals {
     pub refused: BTreeMap<Offset, Error>,
     /// The rows of a statement that rolled the transaction back. Each then gets a statement of its own.
-    suspects: BTreeSet<Offset>,
+    isolated: BTreeSet<Offset>,
     /// The refused rows that have violated a deferred constraint, perhaps only because they refer to a later row.
-    waiting: BTreeSet<Offset>,
+    unresolved: BTreeSet<Offset>,
     deferred: DeferredCheck,
 }
 
@@ -57,20 +57,20 @@ enum DeferredCheck {
 
 impl Insertion<'_> {
     /// Breaks if it has rolled the transaction back, and must be called again in a new one.
-    pub fn attempt(&mut self, database: &mut Database<'_>, rows: &[Values]) -> Result<ControlFlow<()>> {
-        let left: Vec<_> = rows.iter().filter(|row| !self.findings.refused.contains_key(&row.offset)).collect();
-        let suspects = self.findings.suspects.clone();
-        let go_together = |a: &&Values, b: &&Values| {
-            a.places == b.places && !suspects.contains(&a.offset) && !suspects.contains(&b.offset)
+    pub fn attempt(&mut self, database: &mut DatabaseClient<'_>, rows: &[RowValues]) -> Result<ControlFlow<()>> {
+        let left: Vec<_> = rows.iter().filter(|row| !self.refusals.refused.contains_key(&row.offset)).collect();
+        let isolated = self.refusals.isolated.clone();
+        let go_together = |a: &&RowValues, b: &&RowValues| {
+            a.field_indexes == b.field_indexes && !isolated.contains(&a.offset) && !isolated.contains(&b.offset)
         };
         for alike in left.chunk_by(go_together) {
-            for part in alike.chunks((PARAMETERS_MAX / alike[0].places.len()).max(1)) {
+            for part in alike.chunks((PARAMETERS_MAX / alike[0].field_indexes.len()).max(1)) {
                 if self.insert(database, part)?.is_break() {
                     return Ok(ControlFlow::Break(()));
                 }
             }
         }
-        self.findings.deferred = match (self.findings.deferred, database.connection.has_deferred_violation()) {
+        self.refusals.deferred = match (self.refusals.deferred, database.connection.has_deferred_violation()) {
             (DeferredCheck::Search, _) => {
                 if self.retry(database, rows)?.is_break() {
                     return Ok(ControlFlow::Break(()));
@@ -85,20 +85,20 @@ impl Insertion<'_> {
     }
 
     /// Inserts the waiting rows while that lets more of them in: backwards and forwards in turn, for chains either way.
-    fn retry(&mut self, database: &mut Database<'_>, rows: &[Values]) -> Result<ControlFlow<()>> {
+    fn retry(&mut self, database: &mut DatabaseClient<'_>, rows: &[RowValues]) -> Result<ControlFlow<()>> {
         let mut rows: Vec<_> = rows.iter().collect();
         for _ in 0..RETRIES_MAX {
-            let before = self.findings.waiting.len();
+            let before = self.refusals.unresolved.len();
             rows.reverse();
             for row in &rows {
-                if self.findings.waiting.remove(&row.offset) {
-                    self.findings.refused.remove(&row.offset);
+                if self.refusals.unresolved.remove(&row.offset) {
+                    self.refusals.refused.remove(&row.offset);
                     if self.insert(database, &[*row])?.is_break() {
                         return Ok(ControlFlow::Break(()));
                     }
                 }
             }
-            if self.findings.waiting.len() == before {
+            if self.refusals.unresolved.len() == before {
                 break;
             }
         }
@@ -106,17 +106,17 @@ impl Insertion<'_> {
     }
 
     /// The rows have the same columns. A part that is refused is halved, down to the rows at fault.
-    fn insert(&mut self, database: &mut Database<'_>, rows: &[&Values]) -> Result<ControlFlow<()>> {
-        let fields: Vec<_> = rows[0].places.iter().map(|place| &self.fields[*place]).collect();
+    fn insert(&mut self, database: &mut DatabaseClient<'_>, rows: &[&RowValues]) -> Result<ControlFlow<()>> {
+        let fields: Vec<_> = rows[0].field_indexes.iter().map(|field_index| &self.fields[*field_index]).collect();
         let parameters: Vec<_> = rows.iter().flat_map(|row| &row.parameters).collect();
         let sql = statements::insert(database.dialect, &self.table, &fields, &self.keys, &parameters);
         let connection = &mut database.connection;
-        self.task.go_on().and_then(|()| connection.run("SAVEPOINT part"))?;
-        let checks_now = matches!(self.findings.deferred, DeferredCheck::Search | DeferredCheck::EachStatement);
+        self.task.check_running().and_then(|()| connection.run("SAVEPOINT part"))?;
+        let checks_now = matches!(self.refusals.deferred, DeferredCheck::Search | DeferredCheck::EachStatement);
         let error = match connection.insert(&sql, &parameters) {
             Ok(()) if checks_now && connection.has_deferred_violation() => {
                 if let [row] = rows {
-                    self.findings.waiting.insert(row.offset);
+                    self.refusals.unresolved.insert(row.offset);
                 }
                 Error::invalid("the database: a deferred FOREIGN KEY constraint failed")
             }
@@ -125,10 +125,10 @@ impl Insertion<'_> {
             Err(error) => error,
         };
         if let [row] = rows {
-            self.findings.refused.insert(row.offset, error);
+            self.refusals.refused.insert(row.offset, error);
         }
         if connection.has_rolled_back() {
-            self.findings.suspects.extend(rows.iter().map(|row| row.offset));
+            self.refusals.isolated.extend(rows.iter().map(|row| row.offset));
             return Ok(ControlFlow::Break(()));
         }
         ["ROLLBACK TO SAVEPOINT part", "RELEASE SAVEPOINT part"].into_iter().try_for_each(|sql| connection.run(sql))?;

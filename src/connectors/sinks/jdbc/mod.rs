@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use chrono::{FixedOffset, TimeDelta};
 
-use self::insertion::{Findings, Insertion, Values};
+use self::insertion::{Insertion, Refusals, RowValues};
 use self::offsets::Offsets;
 use self::values::{Encoder, JsonStrings};
 use crate::connectors::config::Config;
@@ -21,11 +21,11 @@ use crate::connectors::connector::{Connector, ConnectorKind};
 use crate::connectors::databases::address::{JDBC_URL, JDBC_URL_FORMS, SettingKeys};
 use crate::connectors::databases::catalog::TableName;
 use crate::connectors::databases::connection::{IDLE_MAX, Purpose};
-use crate::connectors::databases::field::{Field, Kind};
+use crate::connectors::databases::field::{Field, FieldKind};
 use crate::connectors::databases::mysql::SERVER_ZONE;
-use crate::connectors::databases::{Database, Dialect};
+use crate::connectors::databases::{DatabaseClient, Dialect};
 use crate::connectors::definition::{Definition, ValueKind};
-use crate::connectors::delivery::{self, Batch, Delivered, Lane, Limits, Sink};
+use crate::connectors::delivery::{self, BatchLimits, Partition, RemotePosition, Sink, SinkBatch};
 use crate::connectors::lineage::OtherSide;
 use crate::connectors::rows::columns::{self, Column};
 use crate::connectors::rows::{Cell, Row};
@@ -79,7 +79,7 @@ const KEYS: &SettingKeys = &SettingKeys {
     table: "sink.table.name",
 };
 
-const LIMITS: Limits = Limits { rows: 2000, bytes: 1 << 20, linger: Duration::ZERO };
+const LIMITS: BatchLimits = BatchLimits { rows: 2000, bytes: 1 << 20, linger: Duration::ZERO };
 
 pub struct JdbcSink;
 
@@ -115,49 +115,49 @@ impl Connector for JdbcSink {
 
 struct TableWriter<'a> {
     task: &'a Task,
-    database: Database<'a>,
-    used: Instant,
+    database: DatabaseClient<'a>,
+    last_used: Instant,
     table: TableName<'a>,
     /// There are none while the table waits for its first rows, to be created from them.
     fields: Vec<Field>,
     /// The places of the fields by which a row replaces another.
     keys: Vec<usize>,
     /// Whether the user has yet to hear that a string was taken for JSON without being asked.
-    must_mention_json: bool,
+    must_warn_of_json: bool,
 }
 
 impl<'a> TableWriter<'a> {
     /// Connects, and creates the table and the table of offsets if they are missing.
     fn open(task: &'a Task) -> Result<Self> {
         let config = &task.config;
-        let mut sink = Self {
+        let mut writer = Self {
             task,
-            database: Database::connect(task, KEYS, Purpose::Write)?,
-            used: Instant::now(),
+            database: DatabaseClient::connect(task, KEYS, Purpose::Write)?,
+            last_used: Instant::now(),
             table: TableName { schema: config.optional("sink.schema.name"), name: config.text("sink.table.name") },
             fields: Vec::new(),
             keys: Vec::new(),
-            must_mention_json: config.optional("sink.json.strings").is_none(),
+            must_warn_of_json: config.optional("sink.json.strings").is_none(),
         };
-        sink.database.connection.begin()?;
-        let is_missing = sink.database.fields(sink.table)?.is_empty();
+        writer.database.connection.begin()?;
+        let is_missing = writer.database.fields(writer.table)?.is_empty();
         let waits_for_rows = is_missing && config.columns.0.is_empty();
         if is_missing {
-            sink.check_may_create()?;
+            writer.check_may_create()?;
         }
         if is_missing && !waits_for_rows {
-            sink.create_table(&config.columns.0)?;
+            writer.create_table(&config.columns.0)?;
         }
-        if sink.database.fields(TableName { name: offsets::TABLE, ..sink.table })?.is_empty() {
-            sink.create(offsets::TABLE, offsets::DEFINITION)?;
+        if writer.database.fields(TableName { name: offsets::TABLE, ..writer.table })?.is_empty() {
+            writer.create(offsets::TABLE, offsets::DEFINITION)?;
         }
         if !waits_for_rows {
-            sink.read_fields()?;
-            sink.check_keys()?;
+            writer.read_fields()?;
+            writer.check_keys()?;
         }
-        sink.database.connection.run("COMMIT")?;
-        task.note_contact();
-        Ok(sink)
+        writer.database.connection.run("COMMIT")?;
+        task.report_contact();
+        Ok(writer)
     }
 
     /// Tasks that create it at the same time may collide, and then try again.
@@ -197,7 +197,7 @@ impl<'a> TableWriter<'a> {
     }
 
     /// Returns false, having rejected the batch's rows, if none of them has a member.
-    fn create_table_for(&mut self, batch: &mut Batch<'_>) -> Result<bool> {
+    fn create_table_for(&mut self, batch: &mut SinkBatch<'_>) -> Result<bool> {
         let rows = batch.rows()?;
         let columns = inference::columns(rows.iter().map(|(_, row)| row), self.database.dialect);
         if columns.is_empty() {
@@ -220,7 +220,7 @@ impl<'a> TableWriter<'a> {
         self.database.connection.run("COMMIT").map(|()| true)
     }
 
-    fn place(&self, name: &str) -> Result<usize> {
+    fn index_of(&self, name: &str) -> Result<usize> {
         columns::position(name, self.fields.iter().map(|field| field.name.as_str()))
             .map_err(|error| error.at(format_args!("table {}", quoted(self.table.name))))
     }
@@ -230,9 +230,9 @@ impl<'a> TableWriter<'a> {
         if self.fields.is_empty() {
             return Err(Error::unavailable(self.database.no_table(self.table).to_string()));
         }
-        self.task.config.columns.0.iter().try_for_each(|column| self.place(&column.new_name).map(drop))?;
+        self.task.config.columns.0.iter().try_for_each(|column| self.index_of(&column.new_name).map(drop))?;
         let keys = self.task.config.names("sink.key.columns");
-        self.keys = keys.into_iter().map(|name| self.place(name)).collect::<Result<_>>()?;
+        self.keys = keys.into_iter().map(|name| self.index_of(name)).collect::<Result<_>>()?;
         Ok(())
     }
 
@@ -241,7 +241,7 @@ impl<'a> TableWriter<'a> {
         if self.keys.is_empty() || self.database.dialect != Dialect::Mysql {
             return Ok(());
         }
-        let names: Vec<_> = self.keys.iter().map(|place| &self.fields[*place].name).collect();
+        let names: Vec<_> = self.keys.iter().map(|field_index| &self.fields[*field_index].name).collect();
         match self.database.mysql_unique_keys(self.table)? {
             Some(unique) if !unique.iter().any(|key| key.iter().all(|column| names.contains(&column))) => {
                 Err(Error::invalid(format!(
@@ -257,7 +257,7 @@ impl<'a> TableWriter<'a> {
     /// In a zone where an hour happens twice, MySQL can't be told which of the two a TIMESTAMP means. So the session
     /// gets the fixed offset that the server has now, which also leaves defaults such as `NOW()` as they would be.
     fn fix_session_offset(&mut self) -> Result<TimeDelta> {
-        if self.database.dialect != Dialect::Mysql || self.fields.iter().all(|field| field.kind != Kind::Instant) {
+        if self.database.dialect != Dialect::Mysql || self.fields.iter().all(|field| field.kind != FieldKind::Instant) {
             return Ok(TimeDelta::zero());
         }
         self.database.connection.run(&format!("SET time_zone = {SERVER_ZONE}"))?;
@@ -267,19 +267,19 @@ impl<'a> TableWriter<'a> {
         self.database.connection.run(&format!("SET time_zone = '{offset}'")).map(|()| TimeDelta::seconds(seconds))
     }
 
-    fn values(&mut self, encoder: Encoder, offset: Offset, row: Row) -> Result<Values> {
-        let mut values = Values { offset, places: Vec::new(), parameters: Vec::new() };
+    fn values(&mut self, encoder: Encoder, offset: Offset, row: Row) -> Result<RowValues> {
+        let mut values = RowValues { offset, field_indexes: Vec::new(), parameters: Vec::new() };
         for (index, (name, cell)) in row.0.into_iter().enumerate() {
-            let place = self.place(&name)?;
-            let field = &self.fields[place];
+            let field_index = self.index_of(&name)?;
+            let field = &self.fields[field_index];
             if field.is_generated {
                 continue;
             }
-            if self.must_mention_json
-                && matches!((&field.kind, &cell), (Kind::Json, Cell::Text(text)) if values::is_document(text))
+            if self.must_warn_of_json
+                && matches!((&field.kind, &cell), (FieldKind::Json, Cell::Text(text)) if values::is_document(text))
             {
-                self.must_mention_json = false;
-                self.task.note_error(format_args!(
+                self.must_warn_of_json = false;
+                self.task.report_error(format_args!(
                     "a string for the column {} holds a JSON object or array, and is stored as that; \
                      set sink.json.strings to keep if it is to stay a string, or else to documents",
                     quoted(&field.name)
@@ -289,23 +289,29 @@ impl<'a> TableWriter<'a> {
             let declared = self.task.config.columns.0.get(index).map(|column| column.kind);
             let parameter = encoder.encode(field, declared, cell);
             values.parameters.push(parameter.map_err(|error| error.at(format_args!("column {}", quoted(&*name))))?);
-            values.places.push(place);
+            values.field_indexes.push(field_index);
         }
-        let places = &values.places;
-        if places.is_empty() || places.iter().enumerate().any(|(index, place)| places[..index].contains(place)) {
+        let field_indexes = &values.field_indexes;
+        if field_indexes.is_empty()
+            || field_indexes.iter().enumerate().any(|(index, field_index)| field_indexes[..index].contains(field_index))
+        {
             return Err(Error::invalid("the row has no column that takes a value, or two that mean the same"));
         }
         Ok(values)
     }
 
-    fn offsets(&mut self, lane: &Lane) -> Offsets<'_, 'a> {
-        Offsets { database: &mut self.database, schema: self.table.schema, lane: lane.id(&self.task.connector) }
+    fn offsets(&mut self, partition: &Partition) -> Offsets<'_, 'a> {
+        Offsets {
+            database: &mut self.database,
+            schema: self.table.schema,
+            partition: partition.id(&self.task.connector),
+        }
     }
 
     /// Opens a transaction, on a new connection if the last has been idle.
     fn begin(&mut self) -> Result<()> {
-        if std::mem::replace(&mut self.used, Instant::now()).elapsed() > IDLE_MAX {
-            self.database = Database::connect(self.task, KEYS, Purpose::Write)?;
+        if std::mem::replace(&mut self.last_used, Instant::now()).elapsed() > IDLE_MAX {
+            self.database = DatabaseClient::connect(self.task, KEYS, Purpose::Write)?;
         }
         self.database.connection.begin()
     }
@@ -319,10 +325,10 @@ impl<'a> TableWriter<'a> {
         Ok(Encoder { dialect: self.database.dialect, session_offset: self.fix_session_offset()?, json_strings })
     }
 
-    fn write(&mut self, batch: &mut Batch<'_>) -> Result<()> {
-        let before = self.offsets(batch.lane).lock()?;
-        let ((delivered, after), encoder, mut rows) = (batch.compare(before)?, self.encoder()?, Vec::new());
-        self.offsets(batch.lane).replace(before, after)?;
+    fn write(&mut self, batch: &mut SinkBatch<'_>) -> Result<()> {
+        let before = self.offsets(batch.partition).lock()?;
+        let ((delivered, after), encoder, mut rows) = (batch.reconcile(before)?, self.encoder()?, Vec::new());
+        self.offsets(batch.partition).replace(before, after)?;
         for (offset, row) in batch.rows()?.into_iter().filter(|(offset, _)| *offset >= delivered) {
             match self.values(encoder, offset, row) {
                 Ok(values) => rows.push(values),
@@ -334,18 +340,18 @@ impl<'a> TableWriter<'a> {
             task: self.task,
             table: self.table.sql(self.database.dialect),
             fields: &fields,
-            keys: self.keys.iter().map(|place| &fields[*place]).collect(),
-            findings: Findings::default(),
+            keys: self.keys.iter().map(|field_index| &fields[*field_index]).collect(),
+            refusals: Refusals::default(),
         };
         while insertion.attempt(&mut self.database, &rows)?.is_break() {
             self.begin()?;
-            if self.offsets(batch.lane).lock()? != before {
+            if self.offsets(batch.partition).lock()? != before {
                 return Err(Error::unavailable("another task has moved the position in the database"));
             }
-            self.offsets(batch.lane).replace(before, after)?;
+            self.offsets(batch.partition).replace(before, after)?;
         }
-        insertion.findings.refused.into_iter().for_each(|(offset, error)| batch.reject(offset, error));
-        batch.promise().and_then(|()| self.database.connection.run("COMMIT"))
+        insertion.refusals.refused.into_iter().for_each(|(offset, error)| batch.reject(offset, error));
+        batch.prepare().and_then(|()| self.database.connection.run("COMMIT"))
     }
 }
 
@@ -354,25 +360,25 @@ impl Sink for TableWriter<'_> {
         self.task.config.names("sink.key.columns")
     }
 
-    fn delivered(&mut self, lane: &Lane) -> Result<Option<Delivered>> {
+    fn remote_position(&mut self, partition: &Partition) -> Result<Option<RemotePosition>> {
         // A connection stays with its file when a backup is moved into that file's place.
         if self.database.dialect == Dialect::Sqlite {
-            self.database = Database::connect(self.task, KEYS, Purpose::Write)?;
+            self.database = DatabaseClient::connect(self.task, KEYS, Purpose::Write)?;
         }
         self.begin()?;
-        let found = self.offsets(lane).lock()?;
+        let found = self.offsets(partition).lock()?;
         self.database.connection.run("ROLLBACK").map(|()| found)
     }
 
-    fn deliver(&mut self, batch: &mut Batch<'_>) -> Result<()> {
+    fn deliver(&mut self, batch: &mut SinkBatch<'_>) -> Result<()> {
         if self.fields.is_empty() && !self.create_table_for(batch)? {
-            return batch.finish(None, |_| Ok(Vec::new()));
+            return batch.commit(None, |_| Ok(Vec::new()));
         }
         self.begin()?;
         // The table may have gained a column.
         self.read_fields()?;
         // What is refused here is not one of the rows, and ending the connection rolls it all back.
         self.write(batch).map_err(|error| Error::unavailable(error.to_string()))?;
-        batch.finish(None, |_| Ok(Vec::new()))
+        batch.commit(None, |_| Ok(Vec::new()))
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::connectors::databases::Dialect;
 use crate::connectors::databases::connection::Parameter;
-use crate::connectors::databases::field::{Field, Kind};
+use crate::connectors::databases::field::{Field, FieldKind};
 use crate::connectors::databases::mysql::{KEY_CLASH, SERVER_ZONE};
 use crate::connectors::rows::columns::{Column, DataType};
 
@@ -54,12 +54,13 @@ pub fn definition(dialect: Dialect, columns: &[Column], keys: &[&str], collation
 
 /// `table` is quoted. With `keys`, a row replaces the one that has the same values in them.
 pub fn insert(dialect: Dialect, table: &str, fields: &[&Field], keys: &[&Field], values: &[&Parameter]) -> String {
-    let mark = |index: usize, field: &Field| match (&field.kind, values[index]) {
-        (Kind::Bits, _) => "CAST(? AS UNSIGNED)".to_owned(),
+    let placeholder = |index: usize, field: &Field| match (&field.kind, values[index]) {
+        (FieldKind::Bits, _) => "CAST(? AS UNSIGNED)".to_owned(),
         (_, Parameter::ServerTime(_)) => format!("convert_tz(?, {SERVER_ZONE}, @@time_zone)"),
-        _ => dialect.mark(index),
+        _ => dialect.placeholder(index),
     };
-    let row = |first: usize| format!("({})", list((first..).zip(fields).map(|(index, field)| mark(index, field))));
+    let row =
+        |first: usize| format!("({})", list((first..).zip(fields).map(|(index, field)| placeholder(index, field))));
     format!(
         "INSERT INTO {table} ({}){} VALUES {}{}",
         list(fields.iter().map(|field| dialect.quote(&field.name))),
@@ -86,7 +87,7 @@ fn on_conflict(dialect: Dialect, fields: &[&Field], keys: &[&Field]) -> String {
 fn on_duplicate_key(fields: &[&Field], keys: &[&Field]) -> String {
     let name = |field: &Field| Dialect::Mysql.quote(&field.name);
     let is_same = |key: &&Field| match (name(key), &key.kind) {
-        (name, Kind::Text) => format!("CAST({name} AS BINARY) = CAST(VALUES({name}) AS BINARY)"),
+        (name, FieldKind::Text) => format!("CAST({name} AS BINARY) = CAST(VALUES({name}) AS BINARY)"),
         (name, _) => format!("{name} = VALUES({name})"),
     };
     let condition = keys.iter().map(is_same).collect::<Vec<_>>().join(" AND ");

@@ -3,11 +3,11 @@
 use chrono::TimeDelta;
 use serde::de::IgnoredAny;
 
-use super::cell_text::{bytes, on_clock, zoned};
+use super::cell_text::{decode_base64, parse_zoned, to_local_time};
 use super::literals::literal;
 use crate::connectors::databases::Dialect;
 use crate::connectors::databases::connection::Parameter;
-use crate::connectors::databases::field::{Field, Kind};
+use crate::connectors::databases::field::{Field, FieldKind};
 use crate::connectors::rows::Cell;
 use crate::connectors::rows::columns::DataType;
 use crate::model::error::{Error, Result, quoted};
@@ -60,19 +60,23 @@ impl Encoder {
         self.check_digits(field, declared, &cell)?;
         match (self.dialect, &field.kind, cell) {
             // A row has one null for both kinds, and only JSON's can stand here.
-            (_, Kind::Json, Cell::Null) if !field.is_nullable => Ok("null".into()),
+            (_, FieldKind::Json, Cell::Null) if !field.is_nullable => Ok("null".into()),
             (_, _, Cell::Null) => Ok(Parameter::Null),
-            (_, Kind::Json, Cell::Text(text)) => Ok(Parameter::Text(self.json(text))),
-            (Dialect::Postgres, Kind::Bytes, Cell::Text(text)) if text.starts_with("\\x") => Ok(Parameter::Text(text)),
-            (_, Kind::Bytes, Cell::Text(text)) => bytes(&text).map(Parameter::Bytes),
+            (_, FieldKind::Json, Cell::Text(text)) => Ok(Parameter::Text(self.json(text))),
+            (Dialect::Postgres, FieldKind::Bytes, Cell::Text(text)) if text.starts_with("\\x") => {
+                Ok(Parameter::Text(text))
+            }
+            (_, FieldKind::Bytes, Cell::Text(text)) => decode_base64(&text).map(Parameter::Bytes),
             (Dialect::Sqlite, kind, cell) => Ok(sqlite(kind, cell)),
-            (_, Kind::Bytes, Cell::Json(json)) => Err(Error::invalid(format!("{} is no text in base64", quoted(json)))),
-            (Dialect::Postgres, Kind::LocalTime, Cell::Text(text)) => {
-                Ok(Parameter::Text(on_clock(text, TimeDelta::zero())))
+            (_, FieldKind::Bytes, Cell::Json(json)) => {
+                Err(Error::invalid(format!("{} is no text in base64", quoted(json))))
+            }
+            (Dialect::Postgres, FieldKind::LocalTime, Cell::Text(text)) => {
+                Ok(Parameter::Text(to_local_time(text, TimeDelta::zero())))
             }
             (Dialect::Postgres, _, Cell::Text(text)) => Ok(Parameter::Text(text)),
             (Dialect::Postgres, kind, Cell::Json(json)) => literal(kind, &json).map(Parameter::Text),
-            (Dialect::Mysql, Kind::Json, Cell::Json(text)) => Ok(Parameter::Text(text)),
+            (Dialect::Mysql, FieldKind::Json, Cell::Json(text)) => Ok(Parameter::Text(text)),
             (Dialect::Mysql, _, Cell::Text(text)) => self.mysql(field, text),
             (Dialect::Mysql, _, Cell::Json(json)) => {
                 self.mysql(field, json.parse().map_or(json, |boolean: bool| u8::from(boolean).to_string()))
@@ -83,7 +87,7 @@ impl Encoder {
     /// Refuses what the column would round, if the user has asked for an exact type or MySQL would make it whole.
     fn check_digits(self, field: &Field, declared: Option<DataType>, cell: &Cell) -> Result<()> {
         let is_exact = matches!(declared, Some(DataType::Decimal | DataType::Time | DataType::Timestamp));
-        match (cell.text().filter(|_| is_exact || field.kind == Kind::Integer), field.scale(self.dialect)) {
+        match (cell.text().filter(|_| is_exact || field.kind == FieldKind::Integer), field.scale(self.dialect)) {
             (Some(text), Some(scale)) if fraction_digits(text) > scale.max(0) => Err(Error::invalid(format!(
                 "{} has more digits after the point than the type {} keeps",
                 quoted(text),
@@ -103,20 +107,22 @@ impl Encoder {
 
     fn mysql(self, field: &Field, text: String) -> Result<Parameter> {
         Ok(match field.kind {
-            Kind::Bits => Parameter::Text(bits(&text, field.size().unwrap_or(1))?.to_string()),
+            FieldKind::Bits => Parameter::Text(bits(&text, field.size().unwrap_or(1))?.to_string()),
             // As text, a single 0 is the year 2000.
-            Kind::Year if text == "0" => "0000".into(),
+            FieldKind::Year if text == "0" => "0000".into(),
             // The shortest text of the largest float is above its range when it is read as a double.
-            Kind::Float => Parameter::Text(
+            FieldKind::Float => Parameter::Text(
                 text.parse()
                     .ok()
                     .filter(|float: &f32| float.abs() == f32::MAX)
                     .map_or(text, |max| f64::from(max).to_string()),
             ),
-            Kind::Date => Parameter::Text(zoned(&text).map_or(text, |time| time.date_naive().to_string())),
-            Kind::LocalTime => Parameter::Text(on_clock(text, TimeDelta::zero())),
-            Kind::Instant if zoned(&text).is_none() && !text.starts_with("0000-00-00") => Parameter::ServerTime(text),
-            Kind::Instant => Parameter::Text(on_clock(text, self.session_offset)),
+            FieldKind::Date => Parameter::Text(parse_zoned(&text).map_or(text, |time| time.date_naive().to_string())),
+            FieldKind::LocalTime => Parameter::Text(to_local_time(text, TimeDelta::zero())),
+            FieldKind::Instant if parse_zoned(&text).is_none() && !text.starts_with("0000-00-00") => {
+                Parameter::ServerTime(text)
+            }
+            FieldKind::Instant => Parameter::Text(to_local_time(text, self.session_offset)),
             _ => Parameter::Text(text),
         })
     }
@@ -126,26 +132,26 @@ impl Encoder {
 fn bits(text: &str, width: i64) -> Result<u64> {
     let of_bytes = || {
         let is_word = ["true", "null"].iter().any(|word| text.eq_ignore_ascii_case(word));
-        let bytes = bytes(text).ok().filter(|bytes| bytes.len() as i64 == (width + 7) / 8 && !is_word)?;
+        let bytes = decode_base64(text).ok().filter(|bytes| bytes.len() as i64 == (width + 7) / 8 && !is_word)?;
         Some(bytes.into_iter().fold(0, |number, byte| number << 8 | u64::from(byte)))
     };
     text.parse().ok().or_else(of_bytes).ok_or_else(|| Error::invalid(format!("{} is no number of bits", quoted(text))))
 }
 
-fn sqlite(kind: &Kind, cell: Cell) -> Parameter {
+fn sqlite(kind: &FieldKind, cell: Cell) -> Parameter {
     match (kind, cell) {
         (_, Cell::Null) => Parameter::Null,
-        (Kind::Double, Cell::Text(text)) if ["inf", "Infinity"].contains(&text.trim_start_matches('-')) => {
+        (FieldKind::Double, Cell::Text(text)) if ["inf", "Infinity"].contains(&text.trim_start_matches('-')) => {
             Parameter::Real(if text.starts_with('-') { f64::NEG_INFINITY } else { f64::INFINITY })
         }
         (_, Cell::Text(text)) => Parameter::Text(text),
-        (Kind::Text, Cell::Json(json)) if json.parse::<bool>().is_err() => Parameter::Text(json),
+        (FieldKind::Text, Cell::Json(json)) if json.parse::<bool>().is_err() => Parameter::Text(json),
         // Of a number that a double would round, the column's affinity decides how much is kept.
         (_, Cell::Json(json)) => {
             let integer = json.parse().or_else(|_| json.parse::<bool>().map(i64::from)).map(Parameter::Integer);
             let is_short = json.bytes().filter(u8::is_ascii_digit).count() <= DOUBLE_DIGITS;
             let is_same =
-                |real: &f64| (is_short && real.is_normal()) || *kind == Kind::Double || real.to_string() == json;
+                |real: &f64| (is_short && real.is_normal()) || *kind == FieldKind::Double || real.to_string() == json;
             let real = json.parse().ok().filter(is_same).map(Parameter::Real);
             integer.ok().or(real).unwrap_or(Parameter::Text(json))
         }

@@ -4,8 +4,8 @@ use chrono::{DateTime, LocalResult, NaiveDateTime, TimeDelta, TimeZone};
 use chrono_tz::{TZ_VARIANTS, Tz};
 
 use crate::connectors::config::Config;
-use crate::connectors::databases::field::{Field, Kind};
-use crate::connectors::databases::{Database, Dialect};
+use crate::connectors::databases::field::{Field, FieldKind};
+use crate::connectors::databases::{DatabaseClient, Dialect};
 use crate::model::error::{Error, Result, quoted};
 
 pub const MINUTE: i64 = 60_000_000;
@@ -14,7 +14,7 @@ const DAY: i64 = 24 * 60 * MINUTE;
 const YEAR_ONE: i64 = -719_162 * DAY;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Unit {
+pub enum CursorUnit {
     Integer,
     Date,
     /// What a clock on the wall shows, in a zone that the column does not name.
@@ -23,7 +23,7 @@ pub enum Unit {
 }
 
 pub struct Cursor {
-    pub unit: Unit,
+    pub unit: CursorUnit,
     /// SQL for a row's position.
     pub position: String,
     /// SQL for what rows are sorted by, and what a [`Self::literal`] is compared with.
@@ -66,10 +66,10 @@ impl Cursor {
     /// In the queries, the table has the name `source`.
     pub fn of(dialect: Dialect, field: &Field, config: &Config) -> Result<Self> {
         let unit = match (&field.kind, dialect) {
-            (Kind::Integer, _) => Unit::Integer,
-            (Kind::Date, _) => Unit::Date,
-            (Kind::LocalTime, _) | (_, Dialect::Sqlite) => Unit::LocalTime,
-            (Kind::Instant, _) => Unit::Instant,
+            (FieldKind::Integer, _) => CursorUnit::Integer,
+            (FieldKind::Date, _) => CursorUnit::Date,
+            (FieldKind::LocalTime, _) | (_, Dialect::Sqlite) => CursorUnit::LocalTime,
+            (FieldKind::Instant, _) => CursorUnit::Instant,
             _ => {
                 let (name, declared) = (quoted(&field.name), &field.declared);
                 return Err(Error::invalid(format!(
@@ -78,19 +78,20 @@ impl Cursor {
             }
         };
         let column = format!("source.{}", dialect.quote(&field.name));
-        let position = if unit == Unit::Integer { column.clone() } else { micros(dialect, &column) };
+        let position = if unit == CursorUnit::Integer { column.clone() } else { micros(dialect, &column) };
         let sorted = if dialect == Dialect::Sqlite { position.clone() } else { column };
-        let overlap = config.number("source.overlap.ms").cast_signed() * if unit == Unit::Integer { 1 } else { 1000 };
-        let zone = time_zone(config)?.filter(|_| matches!(unit, Unit::Date | Unit::LocalTime));
+        let overlap =
+            config.number("source.overlap.ms").cast_signed() * if unit == CursorUnit::Integer { 1 } else { 1000 };
+        let zone = time_zone(config)?.filter(|_| matches!(unit, CursorUnit::Date | CursorUnit::LocalTime));
         Ok(Self { unit, position, sorted, zone, overlap, dialect })
     }
 
     /// SQL for the column's value at a position.
     pub fn literal(&self, position: i64) -> String {
         match (self.dialect, self.unit) {
-            (Dialect::Sqlite, _) | (_, Unit::Integer) => format!("({position})"),
+            (Dialect::Sqlite, _) | (_, CursorUnit::Integer) => format!("({position})"),
             (Dialect::Postgres, unit) => {
-                let kind = if unit == Unit::Instant { "timestamptz" } else { "timestamp" };
+                let kind = if unit == CursorUnit::Instant { "timestamptz" } else { "timestamp" };
                 format!("'epoch'::{kind} + interval '1 microsecond' * ({position})")
             }
             (Dialect::Mysql, _) => {
@@ -104,14 +105,16 @@ impl Cursor {
         let sorted = &self.sorted;
         let from = match floor {
             Some(floor) => format!("{sorted} >= {}", self.literal(floor)),
-            None if self.dialect == Dialect::Postgres && self.unit != Unit::Integer => format!("isfinite({sorted})"),
+            None if self.dialect == Dialect::Postgres && self.unit != CursorUnit::Integer => {
+                format!("isfinite({sorted})")
+            }
             None => format!("{sorted} IS NOT NULL"),
         };
         now.map(|now| format!("{from} AND {sorted} <= {}", self.literal(now))).unwrap_or(from)
     }
 
     /// The position of this moment, by the database's clock; `None` for an integer.
-    pub fn now(&self, database: &mut Database<'_>) -> Result<Option<i64>> {
+    pub fn now(&self, database: &mut DatabaseClient<'_>) -> Result<Option<i64>> {
         let sqlite = |zone: &str| format!("CAST(round(unixepoch('now', {zone}'subsec') * 1000) AS INTEGER) * 1000");
         let (utc, local) = match self.dialect {
             Dialect::Postgres => (micros(self.dialect, "now()"), micros(self.dialect, "localtimestamp")),
@@ -120,8 +123,8 @@ impl Cursor {
             Dialect::Sqlite => (sqlite(""), format!("max({}, {})", sqlite(""), sqlite("'localtime', "))),
         };
         Ok(match (self.unit, self.zone) {
-            (Unit::Integer, _) => None,
-            (Unit::Instant, _) => Some(database.integer(&utc)?),
+            (CursorUnit::Integer, _) => None,
+            (CursorUnit::Instant, _) => Some(database.integer(&utc)?),
             (_, None) => Some(database.integer(&local)?),
             (_, Some(zone)) => {
                 let utc = database.integer(&utc)?;
@@ -137,8 +140,8 @@ impl Cursor {
     pub fn floor(&self, newest: i64) -> i64 {
         let plain = newest.saturating_sub(self.overlap);
         match (self.unit, DateTime::from_timestamp_micros(newest)) {
-            (Unit::Date, _) => plain.saturating_sub(plain.rem_euclid(DAY)),
-            (Unit::LocalTime, Some(time)) => {
+            (CursorUnit::Date, _) => plain.saturating_sub(plain.rem_euclid(DAY)),
+            (CursorUnit::LocalTime, Some(time)) => {
                 let zones = if self.zone.is_some() { self.zone.as_slice() } else { &TZ_VARIANTS };
                 let shown = |zone: &Tz| earliest_shown(*zone, time.naive_utc(), TimeDelta::microseconds(self.overlap));
                 zones.iter().filter_map(shown).map(|time| time.and_utc().timestamp_micros()).fold(plain, i64::min)
@@ -158,14 +161,14 @@ mod tests {
             |time: &str| format!("2024-{time}:00Z").parse::<DateTime<chrono::Utc>>().unwrap().timestamp_micros();
         let berlin = Some(chrono_tz::Europe::Berlin);
         for (unit, zone, newest, floor) in [
-            (Unit::LocalTime, berlin, "10-27T02:59", "10-27T01:58"),
-            (Unit::LocalTime, berlin, "10-27T03:02", "10-27T03:01"),
-            (Unit::LocalTime, berlin, "03-31T03:00", "03-31T01:59"),
-            (Unit::LocalTime, None, "11-03T01:59", "11-03T00:58"),
-            (Unit::LocalTime, None, "06-01T12:00", "06-01T11:59"),
-            (Unit::LocalTime, Some(Tz::UTC), "10-27T02:59", "10-27T02:58"),
-            (Unit::Instant, None, "10-27T02:59", "10-27T02:58"),
-            (Unit::Date, None, "06-02T00:00", "06-01T00:00"),
+            (CursorUnit::LocalTime, berlin, "10-27T02:59", "10-27T01:58"),
+            (CursorUnit::LocalTime, berlin, "10-27T03:02", "10-27T03:01"),
+            (CursorUnit::LocalTime, berlin, "03-31T03:00", "03-31T01:59"),
+            (CursorUnit::LocalTime, None, "11-03T01:59", "11-03T00:58"),
+            (CursorUnit::LocalTime, None, "06-01T12:00", "06-01T11:59"),
+            (CursorUnit::LocalTime, Some(Tz::UTC), "10-27T02:59", "10-27T02:58"),
+            (CursorUnit::Instant, None, "10-27T02:59", "10-27T02:58"),
+            (CursorUnit::Date, None, "06-02T00:00", "06-01T00:00"),
         ] {
             let (dialect, sorted) = (Dialect::Postgres, String::new());
             let cursor = Cursor { unit, position: String::new(), sorted, zone, overlap: MINUTE, dialect };

@@ -7,9 +7,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::fingerprint::{Fingerprint, hash};
-use super::sent::Sent;
-use super::table::Table;
-use crate::connectors::databases::{Database, Dialect};
+use super::sent::SentRows;
+use super::table::SourceTable;
+use crate::connectors::databases::{DatabaseClient, Dialect};
 use crate::connectors::task::Task;
 use crate::model::error::{Result, quoted};
 
@@ -34,11 +34,11 @@ pub struct History {
 }
 
 /// What one poll checks the history with.
-pub struct Check<'a, 'b> {
+pub struct RestoreCheck<'a, 'b> {
     pub task: &'a Task,
-    pub database: &'a mut Database<'b>,
-    pub table: &'a Table,
-    pub sent: &'a Sent,
+    pub database: &'a mut DatabaseClient<'b>,
+    pub table: &'a SourceTable,
+    pub sent: &'a SentRows,
     pub version: String,
     pub is_first_poll: bool,
 }
@@ -48,7 +48,7 @@ impl History {
         Self { version: None, verified, samples: Vec::new(), last: Fingerprint::default(), repeating: Vec::new() }
     }
 
-    pub fn note_sent(&mut self, table: &Table, position: i64, row: &Fingerprint) {
+    pub fn record_sent(&mut self, table: &SourceTable, position: i64, row: &Fingerprint) {
         // A sample that an update has moved on says nothing about the rows that stay at its old position.
         self.samples.retain(|(earlier, sample)| *earlier >= position || !table.have_same_key(row, sample));
         for (column, before) in row.columns.iter().zip(&self.last.columns) {
@@ -60,7 +60,7 @@ impl History {
     }
 
     /// Whether `row` is the `earlier` one. Where a column has been dropped and another added, the rest must show it.
-    pub fn is_same(&self, table: &Table, row: &Fingerprint, earlier: &Fingerprint) -> bool {
+    pub fn is_same(&self, table: &SourceTable, row: &Fingerprint, earlier: &Fingerprint) -> bool {
         row.is_same_as(earlier)
             || row.agrees_with(earlier, &[&table.key_names()[..], &[hash(&table.column)], &self.repeating].concat())
     }
@@ -86,10 +86,10 @@ impl History {
     }
 
     /// Lowers `verified` to where the table may have begun to differ, and returns the floor to read from.
-    pub fn check(&mut self, mut check: Check<'_, '_>, floor: Option<i64>) -> Result<Option<i64>> {
+    pub fn check(&mut self, mut check: RestoreCheck<'_, '_>, floor: Option<i64>) -> Result<Option<i64>> {
         let is_other = self.version.replace(check.version.clone()).is_some_and(|version| version != check.version);
         let Some(floor) = floor else { return Ok(None) };
-        let Table { cursor, from, column, .. } = check.table;
+        let SourceTable { cursor, from, column, .. } = check.table;
         let Some(newest) = check.database.value(&format!("max({})", cursor.sorted), from)? else {
             // A restore may be about to bring the old rows back, so the decision waits until there are some.
             (self.version, self.verified) = (Some(String::new()), i64::MAX);
@@ -127,13 +127,13 @@ impl History {
             let cause = if is_restored { "is not the one that was read" } else { "has lost its newest rows" };
             check
                 .task
-                .note_error(format_args!("the table {cause}, as after a restore, and is read again from {start}"));
+                .report_error(format_args!("the table {cause}, as after a restore, and is read again from {start}"));
         }
         Ok(Some(lowered))
     }
 }
 
-impl Check<'_, '_> {
+impl RestoreCheck<'_, '_> {
     /// Whether both of the last two rows up to `verified` have nothing but their key in common with one that was sent.
     fn are_newest_unlike(&mut self, floor: i64, verified: i64) -> Result<bool> {
         let (table, mut unlike) = (self.table, 0);
@@ -160,7 +160,7 @@ impl Check<'_, '_> {
             {
                 last = row.position;
             }
-            task.go_on()
+            task.check_running()
         })?;
         Ok(last)
     }
@@ -183,7 +183,7 @@ impl Check<'_, '_> {
                     }
                     occupied = row.position;
                 }
-                task.go_on()
+                task.check_running()
             })?;
         }
         Ok((intact, occupied > intact))

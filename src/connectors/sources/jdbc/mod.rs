@@ -12,18 +12,18 @@ use std::time::Instant;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use self::cursor::{MINUTE, Unit, time_zone};
-use self::history::{Check, History};
-use self::sent::{Found, Sent};
-use self::table::{Selected, Table};
-use super::batch::{self, Outbox};
+use self::cursor::{CursorUnit, MINUTE, time_zone};
+use self::history::{History, RestoreCheck};
+use self::sent::{RowMatch, SentRows};
+use self::table::{SelectedRow, SourceTable};
+use super::batch::{self, SourceBatch};
 use crate::connectors::config::Config;
 use crate::connectors::connector::{Connector, ConnectorKind};
 use crate::connectors::databases::address::{JDBC_URL, JDBC_URL_FORMS, SettingKeys};
 use crate::connectors::databases::catalog::TableName;
 use crate::connectors::databases::connection::Purpose;
-use crate::connectors::databases::{Database, Dialect};
-use crate::connectors::dead_letters::{self, Label};
+use crate::connectors::databases::{DatabaseClient, Dialect};
+use crate::connectors::dead_letters::{self, DeadLetterLabel};
 use crate::connectors::definition::{DAY_MS, Definition, ValueKind};
 use crate::connectors::lineage::OtherSide;
 use crate::connectors::rows::Row;
@@ -99,7 +99,7 @@ const ROWS_PER_COMMIT: usize = 5000;
 /// A commit has about this many bytes of dead letters at most, and as many of fingerprints.
 const BYTES_PER_COMMIT: usize = 1 << 20;
 /// A poll is followed by a pause of at least this many times its length, so that a wide overlap is no burden.
-const REST_FACTOR: u32 = 5;
+const PAUSE_FACTOR: u32 = 5;
 /// No two time zones are further apart.
 const ZONES_APART_MAX: i64 = 26 * 60 * MINUTE;
 const UNDATED: &str =
@@ -142,18 +142,18 @@ impl Connector for JdbcSource {
     }
 
     fn run(&self, task: &Task) -> Result<()> {
-        let (config, mut database) = (&task.config, Database::connect(task, KEYS, Purpose::Read)?);
+        let (config, mut database) = (&task.config, DatabaseClient::connect(task, KEYS, Purpose::Read)?);
         let schema = config
             .optional("source.schema.pattern")
             .or(config.optional("source.schema.catalog").filter(|_| database.dialect == Dialect::Mysql));
-        let mut source =
+        let mut reader =
             TableReader::open(task, &mut database, TableName { schema, name: config.text("source.table.name") })?;
         let mut is_first = true;
         loop {
             let began = Instant::now();
-            let has_news = source.poll(&mut database, std::mem::take(&mut is_first))?;
+            let has_new_rows = reader.poll(&mut database, std::mem::take(&mut is_first))?;
             task.wait(
-                config.duration("poll.interval.ms").max(began.elapsed() * if has_news { 0 } else { REST_FACTOR }),
+                config.duration("poll.interval.ms").max(began.elapsed() * if has_new_rows { 0 } else { PAUSE_FACTOR }),
                 &mut [],
             )?;
         }
@@ -165,22 +165,22 @@ struct TableReader<'a> {
     name: TableName<'a>,
     /// Of the table and its column, so that a connector which is given another begins anew.
     scope: String,
-    unit: Unit,
-    sent: Sent,
-    progress: Progress,
+    unit: CursorUnit,
+    sent: SentRows,
+    progress: TableProgress,
     /// The progress as it was last committed.
-    stored: Progress,
+    stored: TableProgress,
     /// Up to which key the rows before the floor have been forgotten.
     forgotten: Vec<u8>,
-    pending: Pending,
+    pending: PendingCommit,
     /// The floor stays at or below this position during this poll, since the next will find a row there.
     floor_max: i64,
     /// What this life of the task has told the user, and need not repeat.
-    mentioned: Vec<&'static str>,
+    reported: Vec<&'static str>,
 }
 
 #[derive(Clone, PartialEq)]
-struct Progress {
+struct TableProgress {
     /// Rows before this position are not looked for any more.
     floor: Option<i64>,
     /// For an integer cursor.
@@ -189,8 +189,8 @@ struct Progress {
 
 /// What the next commit holds.
 #[derive(Default)]
-struct Pending {
-    outbox: Outbox,
+struct PendingCommit {
+    batch: SourceBatch,
     /// The position of the last row that it sends.
     newest: Option<i64>,
     /// The position, key and fingerprint of each row to remember.
@@ -200,74 +200,74 @@ struct Pending {
 }
 
 fn floor_key(task: &Task, scope: &str) -> Path<i64> {
-    task.state(&["floor", scope])
+    task.state_key(&["floor", scope])
 }
 
 fn history_key(task: &Task, scope: &str) -> Path<History> {
-    task.state(&["history", scope])
+    task.state_key(&["history", scope])
 }
 
 impl<'a> TableReader<'a> {
-    fn open(task: &'a Task, database: &mut Database<'_>, name: TableName<'a>) -> Result<Self> {
+    fn open(task: &'a Task, database: &mut DatabaseClient<'_>, name: TableName<'a>) -> Result<Self> {
         // Not the whole URL: the same database can get another address.
-        let place = task.config.text("source.db.url").split('?').next().and_then(|place| place.rsplit('/').next());
-        let table_name = format!("{} {}", place.unwrap_or_default(), name.sql(database.dialect));
-        let known = task.state::<String>(&["table"]);
+        let last_segment = task.config.text("source.db.url").split('?').next().and_then(|url| url.rsplit('/').next());
+        let table_name = format!("{} {}", last_segment.unwrap_or_default(), name.sql(database.dialect));
+        let known = task.state_key::<String>(&["table"]);
         let is_known = task.database.read().load(&known)?.as_ref() == Some(&table_name);
         database.connection.begin()?;
-        let Some(table) = Table::read(database, name, &task.config)? else {
+        let Some(table) = SourceTable::read(database, name, &task.config)? else {
             // A table that was there before is probably being restored or made anew.
             let error = database.no_table(name);
             return Err(if is_known { Error::unavailable(error.to_string()) } else { error });
         };
         let scope = format!("{:016x}", xxh3_64(format!("{table_name} {}", table.column).as_bytes()));
         let (floor, sent, unit) =
-            (task.database.read().load(&floor_key(task, &scope))?, Sent::load(task, &scope)?, table.cursor.unit);
+            (task.database.read().load(&floor_key(task, &scope))?, SentRows::load(task, &scope)?, table.cursor.unit);
         let history = task.database.read().load(&history_key(task, &scope))?;
         let history = history.or_else(|| Some(History::new(sent.highest.unwrap_or(i64::MIN))));
-        let progress = Progress { floor, history: history.filter(|_| unit == Unit::Integer) };
+        let progress = TableProgress { floor, history: history.filter(|_| unit == CursorUnit::Integer) };
         let undated = format!("{} WHERE {} IS NULL LIMIT 1", table.from, table.cursor.position);
         if floor.is_none() && database.value("1", &undated).is_ok_and(|found| found.is_some()) {
-            task.note_error(UNDATED);
+            task.report_error(UNDATED);
         }
         database.connection.run("ROLLBACK")?;
-        if database.dialect == Dialect::Mysql && unit == Unit::Instant {
+        if database.dialect == Dialect::Mysql && unit == CursorUnit::Instant {
             // Such a column is shown in the session's zone, where an hour can happen twice.
             database.connection.run("SET time_zone = '+00:00'")?;
         }
         if !is_known {
             task.commit(|txn| Ok(txn.save(&known, &table_name)))?;
         }
-        let (stored, (forgotten, pending, mentioned)) = (progress.clone(), Default::default());
-        Ok(Self { task, name, scope, unit, sent, progress, stored, forgotten, pending, floor_max: i64::MAX, mentioned })
+        let (stored, (forgotten, pending, reported)) = (progress.clone(), Default::default());
+        Ok(Self { task, name, scope, unit, sent, progress, stored, forgotten, pending, floor_max: i64::MAX, reported })
     }
 
-    fn mention(&mut self, message: &'static str) {
-        if !self.mentioned.contains(&message) {
-            self.mentioned.push(message);
-            self.task.note_error(message);
+    fn report_once(&mut self, message: &'static str) {
+        if !self.reported.contains(&message) {
+            self.reported.push(message);
+            self.task.report_error(message);
         }
     }
 
     /// Returns whether there were new rows.
-    fn poll(&mut self, database: &mut Database<'_>, is_first_poll: bool) -> Result<bool> {
+    fn poll(&mut self, database: &mut DatabaseClient<'_>, is_first_poll: bool) -> Result<bool> {
         let task = self.task;
         database.connection.begin()?;
-        let table = Table::read(database, self.name, &task.config)?;
+        let table = SourceTable::read(database, self.name, &task.config)?;
         let table = table.ok_or_else(|| Error::unavailable(database.no_table(self.name).to_string()))?;
         if table.cursor.unit != self.unit {
             return Err(Error::unavailable(format!("the column {} has changed its type", quoted(&table.column))));
         }
         if let Some(history) = &mut self.progress.history {
             let version = database.table_version(self.name)?;
-            let check = Check { task, database, table: &table, sent: &self.sent, version, is_first_poll };
+            let check = RestoreCheck { task, database, table: &table, sent: &self.sent, version, is_first_poll };
             self.progress.floor = history.check(check, self.progress.floor)?;
             if self.progress.floor < self.stored.floor {
                 self.forgotten.clear();
             }
         }
         let now = table.cursor.now(database)?;
-        let has_news = self.read(database, &table, now)?;
+        let has_new_rows = self.read(database, &table, now)?;
         let is_ahead = now.map_or(Ok(false), |now| {
             let soon = table.cursor.between(Some(now + MINUTE), Some(now + ZONES_APART_MAX));
             database.value("1", &format!("{} WHERE {soon} LIMIT 1", table.from)).map(|found| found.is_some())
@@ -276,36 +276,36 @@ impl<'a> TableReader<'a> {
         if !self.pending.seen.is_empty() || self.progress != self.stored {
             self.commit(&table)?;
         }
-        if is_ahead && self.unit == Unit::LocalTime && table.cursor.zone.is_none() {
-            task.note_trouble(format_args!(
+        if is_ahead && self.unit == CursorUnit::LocalTime && table.cursor.zone.is_none() {
+            task.report_blocked(format_args!(
                 "some rows wait because the column {} is ahead of the database's clock; if it holds the times of \
                  another zone, set source.time.zone to that, such as UTC",
                 quoted(&table.column)
             ));
         } else {
-            task.note_contact();
+            task.report_contact();
             if is_ahead {
-                self.mention(FUTURE);
+                self.report_once(FUTURE);
             }
         }
-        Ok(has_news)
+        Ok(has_new_rows)
     }
 
     /// Goes through the rows from the floor to `now`, and returns whether there were new ones.
-    fn read(&mut self, database: &mut Database<'_>, table: &Table, now: Option<i64>) -> Result<bool> {
+    fn read(&mut self, database: &mut DatabaseClient<'_>, table: &SourceTable, now: Option<i64>) -> Result<bool> {
         let (mut lookup, floor) = (self.sent.lookup(self.task, table), self.progress.floor);
-        let (mut has_news, mut last) = (false, floor.map(|floor| floor.saturating_sub(1)));
+        let (mut has_new_rows, mut last) = (false, floor.map(|floor| floor.saturating_sub(1)));
         self.floor_max = i64::MAX;
         table.select(database, &table.cursor.between(floor, now), "", |row| {
-            self.task.go_on()?;
+            self.task.check_running()?;
             let Some(position) = row.position else {
-                self.task.note_error(UNDATED);
+                self.task.report_error(UNDATED);
                 return Ok(());
             };
             last = Some(position);
-            has_news |= self.take(table, position, lookup.find(position, &row)?, row);
-            let Pending { outbox, seen, bytes, .. } = &self.pending;
-            if outbox.is_full() || seen.len() == ROWS_PER_COMMIT || *bytes >= BYTES_PER_COMMIT {
+            has_new_rows |= self.process_row(table, position, lookup.find(position, &row)?, row);
+            let PendingCommit { batch, seen, bytes, .. } = &self.pending;
+            if batch.is_full() || seen.len() == ROWS_PER_COMMIT || *bytes >= BYTES_PER_COMMIT {
                 // More rows may follow at this position.
                 self.verify(position.saturating_sub(1));
                 self.commit(table)?;
@@ -313,7 +313,7 @@ impl<'a> TableReader<'a> {
             Ok(())
         })?;
         last.into_iter().for_each(|last| self.verify(last));
-        Ok(has_news)
+        Ok(has_new_rows)
     }
 
     fn verify(&mut self, position: i64) {
@@ -321,8 +321,8 @@ impl<'a> TableReader<'a> {
     }
 
     /// Adds to the next commit what the row needs. Returns whether it is sent.
-    fn take(&mut self, table: &Table, position: i64, found: Found, row: Selected) -> bool {
-        let (kept, mut is_new) = (table.kept(&found.fingerprint), found.earlier.is_none());
+    fn process_row(&mut self, table: &SourceTable, position: i64, found: RowMatch, row: SelectedRow) -> bool {
+        let (kept, mut is_new) = (table.stored_fingerprint(&found.fingerprint), found.earlier.is_none());
         if found.was_mistaken {
             self.floor_max = self.floor_max.min(position);
         }
@@ -330,11 +330,11 @@ impl<'a> TableReader<'a> {
             && found.earlier.as_ref().is_some_and(|earlier| !history.is_same(table, &kept, earlier))
         {
             is_new = position > history.verified;
-            if is_new { self.task.note_error(REUSED) } else { self.mention(UPDATED) }
+            if is_new { self.task.report_error(REUSED) } else { self.report_once(UPDATED) }
         }
         if let Some(history) = &mut self.progress.history {
             if is_new {
-                history.note_sent(table, position, &kept);
+                history.record_sent(table, position, &kept);
             }
             history.sample(position, &kept, table.cursor.overlap / 2);
         }
@@ -354,7 +354,7 @@ impl<'a> TableReader<'a> {
     fn send(&mut self, row: &Row) {
         let (config, pending) = (&self.task.config, &mut self.pending);
         let converted = config.columns.apply(row.clone(), &mut config.notation());
-        if let Err(error) = converted.and_then(|row| pending.outbox.push(self.task, &row)) {
+        if let Err(error) = converted.and_then(|row| pending.batch.push(self.task, &row)) {
             let mut json = Vec::new();
             row.write_json(&mut json);
             pending.bytes += json.len();
@@ -362,20 +362,22 @@ impl<'a> TableReader<'a> {
         }
     }
 
-    fn commit(&mut self, table: &Table) -> Result<()> {
-        let (task, Pending { mut outbox, newest, seen, rejected, .. }) = (self.task, std::mem::take(&mut self.pending));
+    fn commit(&mut self, table: &SourceTable) -> Result<()> {
+        let (task, PendingCommit { mut batch, newest, seen, rejected, .. }) =
+            (self.task, std::mem::take(&mut self.pending));
         let reached = newest.map(|newest| table.cursor.floor(newest).min(self.floor_max));
         self.progress.floor = self.progress.floor.max(reached);
         self.progress.history.iter_mut().for_each(History::thin);
         let floor = self.progress.floor.unwrap_or(i64::MIN);
         let mut stale = self.sent.keys(task, &self.forgotten, floor, 2 * ROWS_PER_COMMIT)?;
-        outbox.send(task, |txn| {
+        batch.send(task, |txn| {
             stale.iter().for_each(|key| txn.delete(key));
             for (_, key, fingerprint) in seen.iter().filter(|(position, ..)| *position >= floor) {
                 txn.put(key, fingerprint.clone().into());
             }
             for (error, row) in &rejected {
-                let label = Label { source: format!("table:{}", self.name.name), offset: None, error: error.clone() };
+                let label =
+                    DeadLetterLabel { source: format!("table:{}", self.name.name), offset: None, error: error.clone() };
                 dead_letters::add(txn, &task.connector, &label, row);
             }
             if let Some(floor) = &self.progress.floor {
@@ -387,7 +389,7 @@ impl<'a> TableReader<'a> {
             task.count(txn, Counter::Rejected, rejected.len() as u64)
         })?;
         if let Some((error, _)) = rejected.last() {
-            task.note_error(format_args!("a row is now a dead letter: {error}"));
+            task.report_error(format_args!("a row is now a dead letter: {error}"));
         }
         (self.sent.highest, self.stored) = (self.sent.highest.max(newest), self.progress.clone());
         self.forgotten = stale.pop().unwrap_or_else(|| std::mem::take(&mut self.forgotten));

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::fingerprint::Fingerprint;
-use super::table::{Selected, Table};
+use super::table::{SelectedRow, SourceTable};
 use crate::connectors::task::Task;
 use crate::model::error::Result;
 use crate::storage::dataset::cells::{column_time, time_column};
@@ -17,15 +17,15 @@ use crate::storage::records::keys::prefix_range;
 const ALIKE_COMPARED_MAX: usize = 100;
 
 #[derive(Clone)]
-pub struct Sent {
+pub struct SentRows {
     prefix: Vec<u8>,
     /// No stored row has a higher position.
     pub highest: Option<i64>,
 }
 
-impl Sent {
+impl SentRows {
     pub fn load(task: &Task, scope: &str) -> Result<Self> {
-        let (path, mut highest) = (task.state::<()>(&["seen", scope]), None);
+        let (path, mut highest) = (task.state_key::<()>(&["seen", scope]), None);
         task.database.store().snapshot().scan(&path.range(), &mut |key, _| {
             highest = Some(column_time(&key[path.bytes().len()..]));
             Ok(ControlFlow::Continue(()))
@@ -50,10 +50,10 @@ impl Sent {
         Ok(keys)
     }
 
-    pub fn lookup<'a>(&self, task: &Task, table: &'a Table) -> Lookup<'a> {
+    pub fn lookup<'a>(&self, task: &Task, table: &'a SourceTable) -> SentRowLookup<'a> {
         let snapshot = task.database.store().frozen_snapshot();
-        let (twins, outdated, matched) = Default::default();
-        Lookup { sent: self.clone(), snapshot, table, position: None, twins, outdated, matched }
+        let (duplicates, outdated, matched) = Default::default();
+        SentRowLookup { sent: self.clone(), snapshot, table, position: None, duplicates, outdated, matched }
     }
 }
 
@@ -61,20 +61,20 @@ impl Sent {
 type Outdated = HashMap<Vec<u32>, HashMap<Vec<Option<u32>>, Vec<(Vec<u8>, Fingerprint)>>>;
 
 /// Finds the rows of one query, which has them sorted by position, among those that had been sent before it.
-pub struct Lookup<'a> {
-    sent: Sent,
+pub struct SentRowLookup<'a> {
+    sent: SentRows,
     snapshot: Arc<dyn Snapshot>,
-    table: &'a Table,
+    table: &'a SourceTable,
     position: Option<i64>,
     /// Without a primary key, rows at one position that are alike are told apart by counting them.
-    twins: HashMap<u128, u32>,
+    duplicates: HashMap<u128, u32>,
     /// The rows at this position that were sent while other columns told rows apart, and that no row has matched yet.
     outdated: Option<Outdated>,
     /// The keys of the outdated rows that have been matched. Each stands for one row only.
     matched: HashSet<Vec<u8>>,
 }
 
-pub struct Found {
+pub struct RowMatch {
     pub key: Vec<u8>,
     /// Of the row as it is now.
     pub fingerprint: Fingerprint,
@@ -86,16 +86,16 @@ pub struct Found {
     pub was_mistaken: bool,
 }
 
-impl Lookup<'_> {
-    pub fn find(&mut self, position: i64, row: &Selected) -> Result<Found> {
+impl SentRowLookup<'_> {
+    pub fn find(&mut self, position: i64, row: &SelectedRow) -> Result<RowMatch> {
         if self.position.replace(position) != Some(position) {
-            (self.twins, self.outdated, self.matched) = Default::default();
+            (self.duplicates, self.outdated, self.matched) = Default::default();
         }
         let (identity, fingerprint) = (self.table.identify(row), self.table.fingerprint(row));
-        let twin = self.twins.entry(identity).and_modify(|count| *count += 1).or_default();
-        let key = [self.sent.key(position).as_slice(), &identity.to_be_bytes(), &twin.to_be_bytes()].concat();
+        let ordinal = self.duplicates.entry(identity).and_modify(|count| *count += 1).or_default();
+        let key = [self.sent.key(position).as_slice(), &identity.to_be_bytes(), &ordinal.to_be_bytes()].concat();
         if self.sent.highest.is_none_or(|highest| position > highest) {
-            return Ok(Found { key, fingerprint, earlier: None, is_under_key: false, was_mistaken: false });
+            return Ok(RowMatch { key, fingerprint, earlier: None, is_under_key: false, was_mistaken: false });
         }
         let stored = self.snapshot.get(&key)?.map(|bytes| Fingerprint::from_bytes(&bytes));
         let is_under_key = stored.is_some();
@@ -103,7 +103,7 @@ impl Lookup<'_> {
         let is_outdated = stored.as_ref().is_some_and(|stored| stored.layout != self.table.layout);
         let was_mistaken = is_outdated && !self.matched.insert(key.clone());
         let earlier = if is_under_key { stored } else { self.take_outdated(position, &fingerprint)? };
-        Ok(Found { key, fingerprint, earlier, is_under_key, was_mistaken })
+        Ok(RowMatch { key, fingerprint, earlier, is_under_key, was_mistaken })
     }
 
     fn take_outdated(&mut self, position: i64, row: &Fingerprint) -> Result<Option<Fingerprint>> {

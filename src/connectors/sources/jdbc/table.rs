@@ -5,13 +5,13 @@ use std::sync::Arc;
 use chrono::DateTime;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::cursor::{Cursor, Unit};
+use super::cursor::{Cursor, CursorUnit};
 use super::fingerprint::{Fingerprint, hash, value_hash};
 use crate::connectors::config::Config;
 use crate::connectors::databases::catalog::TableName;
 use crate::connectors::databases::connection::fraction;
-use crate::connectors::databases::field::{Field, Kind};
-use crate::connectors::databases::{Database, Dialect};
+use crate::connectors::databases::field::{Field, FieldKind};
+use crate::connectors::databases::{DatabaseClient, Dialect};
 use crate::connectors::rows::columns::{self, DataType};
 use crate::connectors::rows::{Cell, Row};
 use crate::model::error::{Error, Result};
@@ -20,7 +20,7 @@ use crate::model::error::{Error, Result};
 /// It takes the memory only as it needs it.
 const SORT_HINT: &str = "/*+ SET_VAR(sort_buffer_size = 256M) */ ";
 
-pub struct Table {
+pub struct SourceTable {
     pub cursor: Cursor,
     /// The name of the cursor's column.
     pub column: String,
@@ -34,12 +34,12 @@ pub struct Table {
     identity: Vec<usize>,
     has_key: bool,
     /// The columns whose plain value is not the one to send. They are selected once more, after the others.
-    restated: Vec<(usize, Kind)>,
+    reselected: Vec<(usize, FieldKind)>,
     selected: String,
 }
 
 /// A row as the database gave it.
-pub struct Selected {
+pub struct SelectedRow {
     /// `None` if the cursor's column has no time, or no integer of 64 bits.
     pub position: Option<i64>,
     cells: Vec<Cell>,
@@ -57,15 +57,15 @@ fn instant(seconds: &Cell) -> Option<Cell> {
 fn without_unlisted_generated(fields: Vec<Field>, config: &Config) -> Result<Vec<Field>> {
     let names =
         config.columns.0.iter().map(|column| &*column.name).chain([config.text("source.timestamp.column.name")]);
-    let place = |name: &str| columns::position(name, fields.iter().map(|field| field.name.as_str()));
-    let listed = names.map(place).collect::<Result<Vec<_>>>()?;
-    let is_sent = |(place, field): &(usize, Field)| !field.is_generated || listed.contains(place);
+    let index_of = |name: &str| columns::position(name, fields.iter().map(|field| field.name.as_str()));
+    let listed = names.map(index_of).collect::<Result<Vec<_>>>()?;
+    let is_sent = |(index, field): &(usize, Field)| !field.is_generated || listed.contains(index);
     Ok(fields.into_iter().enumerate().filter(is_sent).map(|(_, field)| field).collect())
 }
 
-impl Table {
+impl SourceTable {
     /// `None` if there is no such table. Within a transaction, the rows that are read next have these columns.
-    pub fn read(database: &mut Database<'_>, name: TableName<'_>, config: &Config) -> Result<Option<Self>> {
+    pub fn read(database: &mut DatabaseClient<'_>, name: TableName<'_>, config: &Config) -> Result<Option<Self>> {
         let from = format!("FROM {} AS source", name.sql(database.dialect));
         // MySQL's catalog is not part of a transaction's snapshot, but the table can't be altered once it has been used.
         let locked = match database.dialect {
@@ -83,40 +83,40 @@ impl Table {
     }
 
     fn new(dialect: Dialect, from: String, fields: &[Field], config: &Config) -> Result<Self> {
-        let place = |name: &str| columns::position(name, fields.iter().map(|field| field.name.as_str()));
+        let index_of = |name: &str| columns::position(name, fields.iter().map(|field| field.name.as_str()));
         let mut as_bytes = Vec::new();
         for column in &config.columns.0 {
-            as_bytes.extend(Some(place(&column.name)?).filter(|_| column.kind == DataType::Bytes));
+            as_bytes.extend(Some(index_of(&column.name)?).filter(|_| column.kind == DataType::Bytes));
         }
-        let column = &fields[place(config.text("source.timestamp.column.name"))?];
+        let column = &fields[index_of(config.text("source.timestamp.column.name"))?];
         let cursor = Cursor::of(dialect, column, config)?;
 
         let sql = |field: &Field| format!("source.{}", dialect.quote(&field.name));
-        let plain = |(place, field): (usize, &Field)| {
+        let plain = |(index, field): (usize, &Field)| {
             // As in earlier releases, a domain over bytea is sent as its text, unless its name says that it holds bytes.
             let is_named = ["bytea", "blob", "binary"].iter().any(|name| field.declared.to_lowercase().contains(name));
-            let is_base64 = field.kind == Kind::Bytes && (is_named || as_bytes.contains(&place));
+            let is_base64 = field.kind == FieldKind::Bytes && (is_named || as_bytes.contains(&index));
             if is_base64 { sql(field) } else { dialect.as_cell(&sql(field)) }
         };
-        let (mut selected, mut restated): (Vec<_>, _) = (fields.iter().enumerate().map(plain).collect(), Vec::new());
-        for (place, field) in fields.iter().enumerate().filter(|_| dialect == Dialect::Mysql) {
+        let (mut selected, mut reselected): (Vec<_>, _) = (fields.iter().enumerate().map(plain).collect(), Vec::new());
+        for (index, field) in fields.iter().enumerate().filter(|_| dialect == Dialect::Mysql) {
             selected.push(match field.kind {
-                Kind::Instant => format!("unix_timestamp({})", sql(field)),
-                Kind::Bits if !as_bytes.contains(&place) => format!("CAST({} AS UNSIGNED)", sql(field)),
+                FieldKind::Instant => format!("unix_timestamp({})", sql(field)),
+                FieldKind::Bits if !as_bytes.contains(&index) => format!("CAST({} AS UNSIGNED)", sql(field)),
                 _ => continue,
             });
-            restated.push((place, field.kind.clone()));
+            reselected.push((index, field.kind.clone()));
         }
         selected.push(dialect.as_cell(&cursor.position));
-        let needs_sort_hint =
-            dialect == Dialect::Mysql && fields.iter().any(|field| matches!(field.kind, Kind::Json | Kind::Bytes));
+        let needs_sort_hint = dialect == Dialect::Mysql
+            && fields.iter().any(|field| matches!(field.kind, FieldKind::Json | FieldKind::Bytes));
 
         // What earlier releases stored of a row is without SQLite's generated columns, and those add nothing to it.
         let has_key = fields.iter().any(|field| field.is_key);
         let identifies =
             |field: &Field| if has_key { field.is_key } else { !(field.is_generated && dialect == Dialect::Sqlite) };
-        let identity: Vec<_> = (0..fields.len()).filter(|place| identifies(&fields[*place])).collect();
-        let layout = identity.iter().map(|place| format!("{} {}\0", fields[*place].name, fields[*place].declared));
+        let identity: Vec<_> = (0..fields.len()).filter(|index| identifies(&fields[*index])).collect();
+        let layout = identity.iter().map(|index| format!("{} {}\0", fields[*index].name, fields[*index].declared));
         Ok(Self {
             cursor,
             column: column.name.clone(),
@@ -126,7 +126,7 @@ impl Table {
             name_hashes: fields.iter().map(|field| hash(&field.name)).collect(),
             identity,
             has_key,
-            restated,
+            reselected,
             selected: format!("{}{}", if needs_sort_hint { SORT_HINT } else { "" }, selected.join(", ")),
         })
     }
@@ -134,22 +134,22 @@ impl Table {
     /// Shows `visit` the rows that meet the condition, in the order of their positions. `order` follows that in the query.
     pub fn select(
         &self,
-        database: &mut Database<'_>,
+        database: &mut DatabaseClient<'_>,
         condition: &str,
         order: &str,
-        mut visit: impl FnMut(Selected) -> Result<()>,
+        mut visit: impl FnMut(SelectedRow) -> Result<()>,
     ) -> Result<()> {
         let Self { selected, from, cursor, .. } = self;
         let sql = format!("SELECT {selected} {from} WHERE {condition} ORDER BY {} {order}", cursor.sorted);
         database.connection.query(&sql, &[], &mut |mut cells| {
             let position = cells.pop().ok_or_else(|| Error::internal("the database gave a row without columns"))?;
-            visit(Selected { position: position.text().and_then(|text| text.parse().ok()), cells })
+            visit(SelectedRow { position: position.text().and_then(|text| text.parse().ok()), cells })
         })
     }
 
     /// The hashes of the names of the columns that tell rows apart.
     pub fn identity_names(&self) -> Vec<u32> {
-        self.identity.iter().map(|place| self.name_hashes[*place]).collect()
+        self.identity.iter().map(|index| self.name_hashes[*index]).collect()
     }
 
     /// The hashes of the names of the primary key's columns.
@@ -159,38 +159,38 @@ impl Table {
 
     /// For the fingerprints of whole rows.
     pub fn have_same_key(&self, one: &Fingerprint, other: &Fingerprint) -> bool {
-        self.has_key && self.identity.iter().all(|place| one.columns.get(*place) == other.columns.get(*place))
+        self.has_key && self.identity.iter().all(|index| one.columns.get(*index) == other.columns.get(*index))
     }
 
     /// A hash of the values that tell the row apart. It is stored, so it must stay the same from release to release.
-    pub fn identify(&self, row: &Selected) -> u128 {
+    pub fn identify(&self, row: &SelectedRow) -> u128 {
         let mut json = Vec::new();
-        for place in &self.identity {
-            row.cells[*place].write_json(&mut json);
+        for index in &self.identity {
+            row.cells[*index].write_json(&mut json);
             json.push(b',');
         }
         xxh3_128(&json)
     }
 
     /// Of all its columns.
-    pub fn fingerprint(&self, row: &Selected) -> Fingerprint {
+    pub fn fingerprint(&self, row: &SelectedRow) -> Fingerprint {
         let columns = self.name_hashes.iter().copied().zip(row.cells.iter().map(value_hash));
         Fingerprint { layout: self.layout, columns: columns.collect() }
     }
 
     /// What is kept of a row that is sent. Only an integer can be handed out twice, so only that needs all columns.
-    pub fn kept(&self, whole: &Fingerprint) -> Fingerprint {
-        if self.cursor.unit == Unit::Integer {
+    pub fn stored_fingerprint(&self, whole: &Fingerprint) -> Fingerprint {
+        if self.cursor.unit == CursorUnit::Integer {
             return whole.clone();
         }
-        Fingerprint { layout: self.layout, columns: self.identity.iter().map(|place| whole.columns[*place]).collect() }
+        Fingerprint { layout: self.layout, columns: self.identity.iter().map(|index| whole.columns[*index]).collect() }
     }
 
-    pub fn row(&self, Selected { mut cells, .. }: Selected) -> Row {
+    pub fn row(&self, SelectedRow { mut cells, .. }: SelectedRow) -> Row {
         let again = cells.split_off(self.names.len());
-        for ((place, kind), cell) in self.restated.iter().zip(again) {
-            if let Some(cell) = if *kind == Kind::Instant { instant(&cell) } else { Some(cell) } {
-                cells[*place] = cell;
+        for ((index, kind), cell) in self.reselected.iter().zip(again) {
+            if let Some(cell) = if *kind == FieldKind::Instant { instant(&cell) } else { Some(cell) } {
+                cells[*index] = cell;
             }
         }
         Row(self.names.iter().cloned().zip(cells).collect())

@@ -10,7 +10,7 @@ use super::clusters::{self, CLUSTER};
 use super::counters::{Metrics, counter, metrics_example};
 use super::objects::{id, of_object, of_put, optional_id, sees_secrets};
 use crate::actors::connectors::{Action, Status};
-use crate::connectors::dead_letters::Label;
+use crate::connectors::dead_letters::DeadLetterLabel;
 use crate::connectors::masking::masked;
 use crate::connectors::rows::columns::DataType;
 use crate::connectors::{merge, stored_settings};
@@ -268,7 +268,8 @@ pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
         state.root.connectors.dead_letters(&params::namespace(&request), id(&request)?, from, limit)?,
         Frame::JSON,
         move |entry| {
-            let (Label { source, offset, error }, event) = (Label::of(&entry)?, EventJson::from(entry));
+            let (DeadLetterLabel { source, offset, error }, event) =
+                (DeadLetterLabel::of(&entry)?, EventJson::from(entry));
             Ok(to_json(&LetterJson {
                 id: entry.offset,
                 failed_at: entry.time_ms,

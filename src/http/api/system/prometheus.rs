@@ -6,7 +6,7 @@ use metrics::{Key, Label, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use crate::actors::off_thread;
-use crate::connectors::task::place;
+use crate::connectors::task::metric_path;
 use crate::control::{Control, broker_topics, monitor};
 use crate::http::openapi::About;
 use crate::http::server::reply::Reply;
@@ -102,7 +102,7 @@ fn render(control: &Control) -> Result<String> {
         );
     }
     for connector in root.connectors.list(None)?.into_iter().filter(|connector| connector.record.run.is_some()) {
-        let labels = labels(&place(&connector.record));
+        let labels = labels(&metric_path(&connector.record));
         let is_up = connector.record.run.is_some_and(|run| run.failure.is_none())
             && connector.tasks.iter().all(|task| task.trouble.is_none());
         page.gauge(

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::partition::Lane;
+use super::partition::Partition;
 use crate::connectors::task::Task;
 use crate::model::error::Result;
 use crate::model::event::Offset;
@@ -15,40 +15,40 @@ pub const ENTRIES_BETWEEN_CHECKS: u64 = 4096;
 
 /// Rows are due at any of these.
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub struct BatchLimits {
     pub rows: u64,
     pub bytes: u64,
     pub linger: Duration,
 }
 
-pub struct Waiting {
+pub struct PendingRows {
     pub range: Range<Offset>,
     rows: u64,
     bytes: u64,
     pub since: Option<Instant>,
 }
 
-impl Waiting {
-    pub fn from(start: Offset) -> Self {
+impl PendingRows {
+    pub fn starting_at(start: Offset) -> Self {
         Self { range: start..start, rows: 0, bytes: 0, since: None }
     }
 
     /// Counts on up to `end`. Returns whether a limit on size is reached.
-    pub fn gather(
+    pub fn count_up_to(
         &mut self,
         task: &Task,
         snapshot: &dyn Snapshot,
-        lane: &Lane,
+        partition: &Partition,
         end: Offset,
-        limits: Limits,
+        limits: BatchLimits,
     ) -> Result<bool> {
-        let mut reader = LogReader::new(lane.log);
+        let mut reader = LogReader::new(partition.log);
         while self.range.end < end && self.rows < limits.rows && self.bytes < limits.bytes {
             if self.range.end.is_multiple_of(ENTRIES_BETWEEN_CHECKS) {
-                task.go_on()?;
+                task.check_running()?;
             }
             let entry = reader.entry(snapshot, self.range.end)?;
-            if lane.holds(&entry) {
+            if partition.contains(&entry) {
                 (self.rows, self.bytes) = (self.rows + 1, self.bytes + entry.record.body.len() as u64);
                 // A row that waited through a restart or an outage has waited long enough.
                 let age = Duration::from_millis(task.clock.now_ms().saturating_sub(entry.time_ms)).min(limits.linger);

@@ -9,7 +9,7 @@ use crate::connectors::rows::columns::{Column, Columns, Notation};
 use crate::connectors::rows::{Cell, Row};
 use crate::model::error::{Error, Result};
 
-pub struct Plan<'a> {
+pub struct RowMapping<'a> {
     pub header: Header,
     columns: &'a Columns,
     /// The place and name of each of the row's cells.
@@ -37,23 +37,28 @@ pub fn for_each_record(
 
 /// Which columns have a name or some value. The others come from a delimiter at the end of each line, or from a
 /// spreadsheet's empty column.
-fn used_columns(lines: Lines<'_>, header: &Header, go_on: &dyn Fn() -> Result<()>) -> Result<Vec<bool>> {
+fn used_columns(lines: Lines<'_>, header: &Header, check_running: &dyn Fn() -> Result<()>) -> Result<Vec<bool>> {
     let mut used: Vec<_> = header.names.iter().map(|name| !name.is_empty()).collect();
     if used.contains(&false) {
         for_each_record(lines, header, |record| {
             used.iter_mut().zip(&record.cells).for_each(|(is_used, cell)| *is_used |= !cell.trim().is_empty());
-            go_on()
+            check_running()
         })?;
     }
     Ok(used)
 }
 
-impl<'a> Plan<'a> {
-    pub fn new(lines: Lines<'_>, header: Header, columns: &'a Columns, go_on: &dyn Fn() -> Result<()>) -> Result<Self> {
+impl<'a> RowMapping<'a> {
+    pub fn new(
+        lines: Lines<'_>,
+        header: Header,
+        columns: &'a Columns,
+        check_running: &dyn Fn() -> Result<()>,
+    ) -> Result<Self> {
         let names = header.unique_names();
         let cells = if columns.0.is_empty() {
-            let used = used_columns(lines, &header, go_on)?;
-            names.into_iter().map(Arc::from).enumerate().filter(|(place, _)| used[*place]).collect()
+            let used = used_columns(lines, &header, check_running)?;
+            names.into_iter().map(Arc::from).enumerate().filter(|(column_index, _)| used[*column_index]).collect()
         } else {
             let cell = |column: &Column| Ok((header.position(&column.name, &names)?, column.new_name.clone()));
             let cells: Result<_> = columns.0.iter().map(cell).collect();
@@ -73,12 +78,13 @@ impl<'a> Plan<'a> {
         }
         cells.resize(names.len(), String::new());
         if self.columns.0.is_empty() {
-            let cell =
-                |(place, name): &(usize, Arc<str>)| (name.clone(), Cell::Text(std::mem::take(&mut cells[*place])));
+            let cell = |(column_index, name): &(usize, Arc<str>)| {
+                (name.clone(), Cell::Text(std::mem::take(&mut cells[*column_index])))
+            };
             return Ok(Row(self.cells.iter().map(cell).collect()));
         }
-        let cell = |((place, name), column): (&(usize, Arc<str>), &Column)| {
-            Ok((name.clone(), column.convert(Cell::Text(cells[*place].clone()), notation)?))
+        let cell = |((column_index, name), column): (&(usize, Arc<str>), &Column)| {
+            Ok((name.clone(), column.convert(Cell::Text(cells[*column_index].clone()), notation)?))
         };
         self.cells.iter().zip(&self.columns.0).map(cell).collect::<Result<_>>().map(Row)
     }

@@ -5,13 +5,13 @@ use crate::connectors::rows::columns::{self, Column};
 use crate::connectors::task::Task;
 use crate::model::error::{Result, listed, quoted};
 
-pub struct Members {
+pub struct ColumnMapper {
     keys: Vec<String>,
     /// Those that no row has had since the task started.
     unseen: Vec<String>,
 }
 
-impl Members {
+impl ColumnMapper {
     pub fn new(task: &Task, keys: &[&str]) -> Self {
         let columns = &task.config.columns.0;
         let is_key = |column: &&Column| columns::find(&column.new_name, keys.iter().copied()) != Ok(None);
@@ -30,7 +30,7 @@ impl Members {
     pub fn report_unseen(&self, task: &Task) {
         if !self.unseen.is_empty() {
             let unseen = listed(self.unseen.iter().map(quoted));
-            task.note_error(format_args!("no row has had {unseen:.300} so far, so that is null in each"));
+            task.report_error(format_args!("no row has had {unseen:.300} so far, so that is null in each"));
         }
     }
 }

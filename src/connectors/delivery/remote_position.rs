@@ -15,13 +15,13 @@ use crate::storage::log;
 /// The other side has the rows of a lane that lie before `next` and are no younger than `time_ms`. Of two, the greater
 /// is the later one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Delivered {
+pub struct RemotePosition {
     /// `None` if a release that kept no time has written it.
     pub time_ms: Option<TimeMs>,
     pub next: Offset,
 }
 
-impl Delivered {
+impl RemotePosition {
     /// The first offset of the lane, as it is now, that this does not cover.
     pub(super) fn end_in(self, snapshot: &dyn Snapshot, log: LogId) -> Result<Offset> {
         let Some(time_ms) = self.time_ms else { return Ok(self.next) };
