@@ -34,7 +34,8 @@ pub const NOTATION_SETTINGS: &[Definition] = &[
     ),
 ];
 
-/// The settings of a class, each of which is there if it is required, and is of its kind. It has no `Debug`.
+/// A connector's settings with their defaults. Every required one is present, and every value is of its kind. The type
+/// has no `Debug`, since it holds passwords.
 pub struct Config {
     pub columns: Columns,
     values: HashMap<&'static str, String>,
@@ -47,7 +48,8 @@ fn spelling(key: &str) -> String {
     folder.map(|folder| format!("{}folder", folder.trim_start_matches("ftp"))).unwrap_or(letters)
 }
 
-/// Ohara's clients send keys that no class has, so only one that seems to stand for a setting that is absent is refused.
+/// Refuses an unknown key that looks like a misspelling of an absent setting. Other unknown keys pass, since Ohara's
+/// clients send keys that no class has.
 fn check_spelling(class: &str, definitions: &[&Definition], settings: &StoredSettings) -> Result<()> {
     let common = ["connector.name", "topics", "columns", "tasks.max", "numberOfTasks"];
     let known: Vec<_> = definitions.iter().map(|definition| definition.key).chain(common).collect();
@@ -66,7 +68,8 @@ fn check_spelling(class: &str, definitions: &[&Definition], settings: &StoredSet
 }
 
 impl Config {
-    /// What a connection has is taken where the connector does not say otherwise.
+    /// Checks the stored settings against the class's definitions. A saved connection supplies the settings that the
+    /// connector does not have itself.
     pub(super) fn load(
         txn: &mut Txn,
         connector: &ConnectorRecord,
@@ -136,7 +139,7 @@ impl Config {
         self.text(key).parse().unwrap_or_default()
     }
 
-    /// For a row that stands alone.
+    /// How numbers and dates are written, by the settings alone. A file's reader learns more from the file.
     pub fn notation(&self) -> Notation {
         Notation {
             marks: DecimalMarks::new(self.text("decimal.mark").parse().ok()),

@@ -13,7 +13,7 @@ use crate::storage::txn::Txn;
 
 const MOVED_BYTES_MAX: usize = 8 << 20;
 
-/// It stands where an event has its headers.
+/// Where a dead letter came from and why it failed. It is stored as JSON in place of the record's headers.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct DeadLetterLabel {
     pub source: String,
@@ -32,9 +32,10 @@ pub fn add(txn: &mut Txn, connector: &ConnectorRecord, label: &DeadLetterLabel, 
     txn.append(connector.dead_letters, Record { key: None, headers: &to_json(label), body });
 }
 
-/// Takes the first letters before `end` off the log, to be replayed or to be gone. Returns how many.
+/// Removes dead letters before `end`, and returns how many. With `replays` they move to the replay log, as many as fit
+/// in one commit; without it they are all deleted.
 pub fn remove_some(txn: &mut Txn, connector: &ConnectorRecord, end: Offset, replays: bool) -> Result<u64> {
-    // Makes two of these conflict.
+    // Reading and writing this counter makes two concurrent removals conflict.
     let moves = keys::connector_state::<u64>(connector.id, &["moves"]);
     let count = txn.load(&moves)?.unwrap_or(0);
     txn.save(&moves, &(count + 1));

@@ -15,7 +15,7 @@ pub const DAY_MS: u64 = 86_400_000;
 pub enum ValueKind {
     Text,
     Password,
-    /// From 1 up to this.
+    /// An integer from 1 up to this bound.
     Number(u64),
     Boolean,
     Duration,
@@ -23,11 +23,11 @@ pub enum ValueKind {
     Encoding,
     /// A local path, which must lie within the server's roots.
     Path,
-    /// The name of one that exists.
+    /// The name of a dataset that exists.
     Dataset,
-    /// With one of these beginnings.
+    /// A URL with one of these prefixes.
     Url(&'static [&'static str]),
-    /// The id of a connection, with the setting that each of its fields stands for.
+    /// The id of a saved connection. Each pair is a field of the connection and the setting that it supplies.
     Connection(ConnectionKind, &'static [(&'static str, &'static str)]),
 }
 
@@ -103,7 +103,7 @@ fn begins_with(url: &str, beginning: &str) -> bool {
     url.starts_with(beginning) || (beginning.starts_with("http") && url.to_lowercase().starts_with(beginning))
 }
 
-/// Like `1 second`, `500 ms` or `PT1S`.
+/// Reads a duration like `1 second`, `500 ms` or `PT1S`, from a millisecond to a day.
 pub(super) fn parse_duration(text: &str) -> Option<Duration> {
     let text = text.to_lowercase();
     let text = text.strip_prefix("pt").unwrap_or(&text);

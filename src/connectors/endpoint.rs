@@ -1,4 +1,5 @@
-//! Where the requests to a webhook or to an OpenLineage server go. Its URL is read by the WHATWG URL standard, as browsers and most clients read it.
+//! The address and credentials of a webhook or an OpenLineage server. The URL is read by the WHATWG URL standard, as
+//! browsers and most clients read it.
 
 use base64::Engine;
 use percent_encoding::percent_decode_str;
@@ -7,9 +8,9 @@ use url::Url;
 use super::stored_settings::MASK;
 use crate::model::error::{Error, Result};
 
-/// It has no `Debug`, since it holds secrets.
+/// A checked address. The type has no `Debug`, since it holds secrets.
 pub struct Endpoint {
-    /// With an ASCII host and an escaped path, and without a user, a password or a fragment.
+    /// The URL to send to: with an ASCII host and an escaped path, and without a user, a password or a fragment.
     pub url: Url,
     /// The value of the `Authorization` header.
     pub authorization: Option<String>,
@@ -27,7 +28,7 @@ impl Endpoint {
     /// `authorization` wins over a user and a password in the URL. No error quotes the URL.
     pub fn parse(text: &str, authorization: Option<&str>) -> Result<Self> {
         let invalid = |cause: &dyn std::fmt::Display| Error::invalid(format!("it is not a valid URL: {cause}"));
-        // The standard repairs these two, but then the path is not where those who mask it look for it.
+        // The standard would repair a third slash or a backslash, but masking would then not find the path.
         let after_scheme = text.split_once("://").unwrap_or_default().1;
         if after_scheme.starts_with('/') || after_scheme.split('/').next().is_some_and(|host| host.contains('\\')) {
             return Err(invalid(&"a host must follow the two slashes, and end at a slash"));
@@ -51,14 +52,16 @@ impl Endpoint {
         Ok(Self { url, authorization, secrets })
     }
 
-    /// An answer may quote the request, and readers see it.
+    /// Masks the endpoint's secrets in a response, which may quote the request and is shown to users with the reader
+    /// role.
     pub fn without_secrets(&self, text: String) -> String {
         self.secrets.iter().fold(text, |text, secret| text.replace(secret, MASK))
     }
 }
 
-/// Where a request to `from` goes next. Only 307 and 308 keep a POST and its body; after the others a client sends a GET,
-/// whose 200 would pass for a delivery. The rows and the credentials go to no other server than the one that was set.
+/// Where a request to `from` goes next. Only 307 and 308 keep a POST and its body; after the others a client sends a
+/// GET, whose 200 would pass for a delivery. The rows and the credentials go to no other server than the one that was
+/// set.
 pub fn redirect(from: &Url, status: u16, location: Option<&str>) -> Result<Url, String> {
     let to = location.and_then(|location| from.join(location).ok()).ok_or("it names no valid Location")?;
     let is_upgrade = to.scheme() == "https" && to.host() == from.host() && (from.port(), to.port()) == (None, None);

@@ -49,7 +49,7 @@ pub fn split_url(url: &str) -> (String, String) {
     (system, percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy().trim_end_matches('/').to_owned())
 }
 
-/// The fields of a dataset that a column fills, by their names in SQL.
+/// The SQL names of the dataset's fields that a column fills.
 fn dataset_fields(roles: &ColumnRoles, dataset: &DatasetSpec, column: &str) -> Vec<String> {
     let own = Some(if dataset.properties.contains_key("schema") { column } else { "value" }.to_owned());
     let role = |holder: &str, field: &str| (holder == column).then(|| field.to_owned());

@@ -12,7 +12,7 @@ fn resolved(path: &Path) -> Option<PathBuf> {
     Some(existing.canonicalize().ok()?.components().chain(path.strip_prefix(existing).ok()?.components()).collect())
 }
 
-/// The path without links, if it lies within a root and outside the data directory.
+/// Resolves the links in a path, and fails unless the result lies within a root and outside the data directory.
 pub fn within_roots(text: &str, server: &Settings) -> Result<PathBuf> {
     let path = Path::new(text);
     if !path.is_absolute() || path.components().any(|part| part == Component::ParentDir) {

@@ -1,5 +1,5 @@
-//! Makes one set of settings of a request. A reply shows them under `settings` and again in the members that older
-//! clients read, and may be sent back with a change in any of those places.
+//! Makes one set of stored settings from a request. A reply shows the settings under `settings` and again in the
+//! members that older clients read, and a client may send it back with a change in any of those places.
 
 use indexmap::IndexMap;
 use serde_json::{Value, json};
@@ -8,7 +8,7 @@ use super::stored_settings::{StoredSettings, columns, stored_key, tasks, text_of
 use crate::model::error::{Error, Result, quoted};
 use crate::storage::records::connectors::ConnectorRecord;
 
-/// The members of a reply that are no settings.
+/// The members of a reply that report status and are not settings.
 const STATUS: [&str; 9] =
     ["id", "lastModified", "state", "error", "lastError", "lastProgress", "lag", "deadLetters", "metrics"];
 
@@ -49,8 +49,8 @@ fn is_same(one: &Value, other: &Value) -> bool {
     one == other || text_of(one) == text_of(other)
 }
 
-/// Where mentions disagree, the one that differs from what a reply shows is the change that is meant. That holds
-/// only for the latest reply, or else a repeated request would take its own change back.
+/// Picks a setting's value. Where its mentions disagree, the one that differs from `shown` is the change that the user
+/// means. `shown` is given only for the latest reply, or else a repeated request would undo its own change.
 fn choose(key: &str, mut mentions: Vec<Mention>, shown: Option<&Value>) -> Result<Option<Value>> {
     let is_changed = |mention: &Mention| shown.is_none_or(|shown| !is_same(&mention.value, shown));
     if mentions.iter().any(is_changed) {
@@ -91,7 +91,7 @@ fn merge(mut request: StoredSettings, old: Option<&ConnectorRecord>) -> Result<S
     Ok(settings)
 }
 
-/// Settings as they are stored. They may be incomplete, but the common ones must be well formed.
+/// Turns a request into the settings to store. They may be incomplete, but those of every class must be well formed.
 pub fn normalize(request: StoredSettings, old: Option<&ConnectorRecord>) -> Result<StoredSettings> {
     let given = merge(request, old)?;
     if let Some(key) = ["connector.name", "connector.class"]

@@ -1,7 +1,9 @@
-//! Connectors: sources that bring rows into topics, and sinks that take them out.
+//! Connectors: sources that bring rows into topics, and sinks that take them out. Each class implements
+//! [`connector::Connector`] under `sources` or `sinks`, and is listed in [`classes`]. The *other side* is the system
+//! that a connector reads or writes, such as a database or an FTP server.
 //!
-//! A task is plain blocking code on a thread of its own, which runs until it is stopped or fails. An error of the
-//! kind `Unavailable` means that the other side may come back, and the task is started again; any other fails the connector.
+//! A task is plain blocking code on a thread of its own, which runs until it is stopped or fails. An error of the kind
+//! `Unavailable` means that the other side may come back, and the task is started again; any other fails the connector.
 
 #[cfg_attr(not(all(feature = "kafka", feature = "nats")), allow(dead_code))]
 pub mod brokers;
@@ -30,7 +32,7 @@ pub mod web;
 
 use crate::model::error::Error;
 
-/// A failure of the other side, with each of its causes.
+/// An error of the kind `Unavailable`, whose message has `what` and the whole chain of causes.
 fn external_failure(what: impl std::fmt::Display, error: &dyn std::error::Error) -> Error {
     let mut message = what.to_string();
     for cause in std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string) {

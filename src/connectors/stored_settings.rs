@@ -38,7 +38,7 @@ pub(super) fn columns(settings: &StoredSettings) -> Result<Columns> {
     settings.get("columns").map(Columns::parse).transpose().map(Option::unwrap_or_default)
 }
 
-/// The key under which a member is stored.
+/// The key under which a member of a request is stored. Older clients have other names for four settings.
 pub(super) fn stored_key(member: &str) -> &str {
     match member {
         "name" => "connector.name",

@@ -1,4 +1,7 @@
-//! What a connector's task runs with: its settings, its commits, its waits, and what it tells of itself.
+//! What a connector's task runs with: its settings, its commits, its waits, and its status report.
+//!
+//! Each start of a task is an incarnation with a new epoch. Every commit requires that epoch and the connector's run,
+//! so a thread that was left behind can commit nothing.
 
 use std::cell::{OnceCell, RefCell};
 use std::sync::Arc;
@@ -25,15 +28,15 @@ use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
-/// What a task tells of itself. It outlasts the task's restarts.
+/// A task's status, which is shared with its actor and outlasts its restarts.
 #[derive(Debug, Clone, Default)]
 pub struct TaskReport {
-    /// Why it is not getting on, until it does again.
+    /// The error that blocks the task. It is cleared when the task works again.
     pub trouble: Option<String>,
     pub last_error: Option<(TimeMs, String)>,
-    /// When it last committed rows.
+    /// When the task last committed rows.
     pub last_progress: Option<TimeMs>,
-    /// When it was last seen to get on, unless it is waiting by choice.
+    /// When the task last showed progress; `None` while it waits by choice. The actor detects a stuck task by this.
     pub busy_since: Option<Instant>,
 }
 
@@ -53,16 +56,16 @@ pub struct Task {
     args: TaskArgs,
     pub config: Config,
     lineage: Lineage,
-    /// Tells this life of the task from every other, which it has fenced.
+    /// Identifies this incarnation of the task.
     pub epoch: Uuid,
     pub runtime: Runtime,
-    /// Its sender is dropped to stop the task.
+    /// The actor drops this channel's sender to stop the task.
     alive: watch::Receiver<()>,
-    /// What the transaction that is being built has counted.
+    /// The counts of the transaction that is being built. They reach the meters only if it commits.
     pending_counts: RefCell<[u64; Counter::ALL.len()]>,
-    /// The columns of the first row that it sent.
+    /// The column names of the first row that a source has gathered, for lineage.
     pub(super) first_column_names: OnceCell<Vec<Arc<str>>>,
-    /// The topics whose lineage this life has recorded.
+    /// The topics whose lineage this incarnation has recorded.
     topics_in_lineage: RefCell<Vec<Name>>,
 }
 
@@ -100,17 +103,17 @@ impl TaskArgs {
         Error::unavailable(format!("the other side has not answered for {timeout_ms} ms (connector_timeout_ms)"))
     }
 
-    /// For something that holds the task up until it is mended.
+    /// Reports an error that blocks the task until its cause is mended.
     pub fn report_blocked(&self, message: impl std::fmt::Display) {
         self.report_error(&message);
         self.report.lock().trouble = Some(message.to_string());
     }
 
-    /// For something that the task has got past.
+    /// Reports an error that the task has got past. It is logged unless it repeats the last one.
     pub fn report_error(&self, message: impl std::fmt::Display) {
         let (message, last) = (one_line(&message.to_string()).to_string(), &mut self.report.lock().last_error);
         if last.as_ref().is_none_or(|(_, last)| *last != message) {
-            // Labels need not be unique, so the log has the id as well.
+            // Connectors' names need not be unique, so the log has the id as well.
             tracing::warn!(id = %self.connector.id, "{}: {message}", self.connector);
         }
         *last = Some((self.clock.now_ms(), message));
@@ -157,7 +160,8 @@ impl Task {
         self.alive.has_changed().is_err()
     }
 
-    /// Shows that long work is getting on, and ends it if the task has been stopped.
+    /// Fails if the task has been stopped, and otherwise records that it is making progress. Long work calls this
+    /// often.
     pub fn check_running(&self) -> Result<()> {
         if self.is_stopped() {
             return Err(stopped());
@@ -166,7 +170,7 @@ impl Task {
         Ok(())
     }
 
-    /// Says that the other side has answered as it should.
+    /// Reports that the other side has answered as it should, so the task is not blocked.
     pub fn report_contact(&self) {
         self.report.lock().trouble = None;
     }
@@ -181,7 +185,7 @@ impl Task {
         self.check_running()
     }
 
-    /// Waits for the other side, but no longer than the time-out.
+    /// Waits for a request to the other side, but no longer than `connector_timeout_ms`.
     pub fn with_timeout<T>(&self, request: impl Future<Output = T>) -> Result<T> {
         self.check_running()?;
         self.runtime
@@ -189,7 +193,7 @@ impl Task {
             .map_err(|_| self.timeout_error())
     }
 
-    /// Runs a transaction that commits only while this life is the task's current one.
+    /// Runs a transaction that commits only while this incarnation is the task's current one.
     pub fn commit<T>(&self, mut work: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         let value = self.runtime.block_on(self.database.transact(|txn| {
             self.check_run(txn)?;
@@ -209,12 +213,13 @@ impl Task {
         Ok(value)
     }
 
-    /// Whether lineage has yet to hear of rows that go to or come from this topic.
+    /// Whether lineage is on, and this incarnation has not yet recorded its use of the topic.
     pub fn lacks_lineage(&self, topic: &Name) -> bool {
         self.server.lineage && !self.topics_in_lineage.borrow().contains(topic)
     }
 
-    /// Records that rows with these columns are about to go to or come from these topics, unless it has.
+    /// Records that rows with these columns are about to go to or come from these topics, unless that is recorded
+    /// already.
     pub fn record_lineage(&self, topics: &[Name], names: &[Arc<str>]) -> Result<()> {
         if topics.iter().any(|topic| self.lacks_lineage(topic)) {
             let (run, now_ms) = (self.connector.run_id(&self.run), self.clock.now_ms());

@@ -10,7 +10,7 @@ use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use crate::model::log_line::one_line;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// The longest `Retry-After` that is kept to, so that a wrong one can't stall the sink for days.
+/// The longest `Retry-After` that is honoured, so that a wrong one can't stall the sink for days.
 const RETRY_AFTER_MAX: Duration = Duration::from_secs(3600);
 const REASON_BYTES_MAX: u64 = 2048;
 
@@ -37,7 +37,8 @@ pub fn reason(response: &mut Response<ureq::Body>) -> String {
     }
 }
 
-/// How long an answer asks its client to wait. A date counts from the answer's own, since the two clocks may differ.
+/// How long a response asks its client to wait. A date is compared with the response's own `Date` header, since the two
+/// clocks may differ.
 pub fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
     let header = |name: &str| Some(headers.get(name)?.to_str().ok()?.trim());
     let date = |name: &str| httpdate::parse_http_date(header(name)?).ok();

@@ -15,15 +15,15 @@ pub const BATCH_RECORDS_MAX: usize = 1000;
 
 #[derive(Debug, Clone, Copy)]
 pub struct TopicDescription {
-    /// `None` where the broker has no such number.
+    /// `None` for JetStream, whose streams have no number of partitions.
     pub partitions: Option<u32>,
     pub replications: u32,
 }
 
-/// What a broker holds of a topic.
+/// The range of offsets that a broker holds in each partition of a topic.
 pub struct TopicOffsets {
     pub partitions: Vec<Range<u64>>,
-    /// By the broker's clock, if it tells.
+    /// When the topic was created, by the broker's clock, if the broker tells.
     pub created_ms: Option<TimeMs>,
 }
 
@@ -34,7 +34,7 @@ pub trait BrokerClient {
 
     fn create(&self, topic: &str, partitions: u32, replications: u32) -> Result<()>;
 
-    /// Does nothing to a topic that has as many.
+    /// Raises the number of partitions. Does nothing to a topic that has as many already.
     fn grow(&self, topic: &str, partitions: u32) -> Result<()>;
 
     /// Does nothing if there is no such topic.
@@ -42,26 +42,26 @@ pub trait BrokerClient {
 
     fn fetch_offsets(&self, topic: &str) -> Result<TopicOffsets>;
 
-    /// For a broker whose surveys may end too early: raises each lane's end as far as it holds records, but no further
-    /// than needed to reach the lane's offset in `wanted`.
+    /// For a broker that may report its ends too low: raises each partition's end as far as it holds records, but no
+    /// further than needed to reach the partition's offset in `wanted`.
     fn confirm_ends(&self, _topic: &str, _survey: &mut TopicOffsets, _wanted: &[u64]) -> Result<()> {
         Ok(())
     }
 
-    /// Reads each lane from an offset on.
+    /// Reads each partition from an offset on.
     fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>>;
 
     fn writer(&self, topic: &str) -> Result<Box<dyn Writer + '_>>;
 }
 
 pub trait Reader {
-    /// Waits up to `wait` for a record, and adds those that have arrived, in the order of each lane. It fails
-    /// when the broker may have lost records: with NATS at a lost connection, and with Kafka when the client reports
-    /// that or a truncation.
+    /// Waits up to `wait` for a record, and adds those that have arrived, in the order of each partition. It fails when
+    /// the broker may have lost records: with NATS at a lost connection, and with Kafka when the client reports that or
+    /// a truncation.
     fn read(&mut self, wait: Duration, records: &mut Vec<IncomingRecord>) -> Result<()>;
 
-    /// Lanes with the offset that they have reached, which is past offsets that hold no record. `survey` is
-    /// one that was taken since the last read.
+    /// Each partition with the offset that the reader has reached, which is past any offsets that hold no record.
+    /// `offsets` must have been fetched since the last read.
     fn reached(&self, offsets: Option<&TopicOffsets>) -> Result<Vec<(usize, u64)>>;
 }
 
@@ -72,13 +72,13 @@ pub trait Writer {
 }
 
 pub enum Published {
-    /// The broker has stored this many from the front, at least one.
+    /// The broker has stored this many records from the front, at least one.
     Stored(usize),
-    /// The broker will never take these together. If it is one, it will never take that one.
+    /// The broker will never accept these records together. If there is only one, it will never accept that record.
     Refused(String),
 }
 
-/// A name that both the broker and its subjects or files can hold.
+/// Fails unless the broker can use the name for a topic, and in its subjects or file names.
 pub fn check_topic_name(kind: BrokerKind, name: &str) -> Result<()> {
     let marks = if kind == BrokerKind::Kafka { "-_." } else { "-_" };
     if (1..250).contains(&name.len()) && name.chars().all(|char| char.is_ascii_alphanumeric() || marks.contains(char)) {

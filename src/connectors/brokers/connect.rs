@@ -45,7 +45,7 @@ pub fn connect<'a>(
     }
 }
 
-/// Connects for one piece of work.
+/// Connects to a broker, runs `work`, and disconnects.
 pub fn with_client<T>(
     broker: &BrokerRecord,
     timeout: Duration,

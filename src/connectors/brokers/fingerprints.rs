@@ -1,8 +1,9 @@
 //! Notices that a broker has gone back in time, and finds where to read on.
 //!
-//! A broker that crashes, or is restored, may give the offsets of records that it has lost to new ones. So each lane
-//! remembers fingerprints of records that it has read: all of the last few, and ever fewer of the older ones. A reader
-//! begins at the newest of them. If the broker has another record there, the lane steps back to the one before.
+//! A broker that crashes, or is restored, may give the offsets of records that it has lost to new ones. So each
+//! partition remembers fingerprints of records that it has read: all of the last few, and ever fewer of the older ones.
+//! A reader begins at the newest of them. If the broker has another record there, the partition steps back to the one
+//! before.
 
 use std::ops::Range;
 
@@ -11,10 +12,10 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::message::IncomingRecord;
 use crate::storage::records::brokers::{Fingerprint, Lane};
 
-/// So many of the newest offsets keep their fingerprints.
+/// This many of the newest offsets all keep their fingerprints.
 const DENSE_OFFSETS: u64 = 16;
 
-/// The headers are left out, since NATS keeps them in no order.
+/// A record's fingerprint. The headers are left out, since NATS keeps them in no order.
 pub fn of(record: &IncomingRecord) -> Fingerprint {
     let parts = [record.id.as_deref().unwrap_or_default().as_bytes(), record.key.as_deref().unwrap_or_default()];
     let hash =
@@ -22,8 +23,8 @@ pub fn of(record: &IncomingRecord) -> Fingerprint {
     Fingerprint(record.offset, hash as u32)
 }
 
-/// Adds those of new records, and drops others as far as no gap grows past half of its distance from the newest. So
-/// their number grows with the logarithm of the number of records.
+/// Adds the fingerprints of new records, and drops older ones as long as no gap grows past half of its distance from
+/// the newest. So their number grows with the logarithm of the number of records.
 pub fn add(fingerprints: &mut Vec<Fingerprint>, new: &[Fingerprint]) {
     let newest = new.last().map_or(0, |fingerprint| fingerprint.0);
     let mut kept: Vec<Fingerprint> = Vec::new();
@@ -39,7 +40,7 @@ pub fn add(fingerprints: &mut Vec<Fingerprint>, new: &[Fingerprint]) {
     *fingerprints = kept;
 }
 
-/// What a new reader must find on one lane before the records there count as new.
+/// What a new reader must find on one partition before the records there count as new.
 #[derive(Clone, Copy, Default)]
 pub struct ResumeCheck {
     /// The reader begins here, and its first record is compared with this.
@@ -63,7 +64,7 @@ impl ResumeCheck {
     /// Prepares for a new reader, which begins at the newest remembered record that the broker should still hold.
     pub fn begin(&mut self, fingerprints: &[Fingerprint], held: &Range<u64>) {
         let new_from = fingerprints.last().map_or(0, |fingerprint| fingerprint.0 + 1);
-        // What was learnt holds only until the lane moves.
+        // What was learnt about deleted records holds only until the partition's position moves.
         if std::mem::replace(&mut self.new_from, new_from) != new_from {
             self.deleted_from = None;
         }
@@ -76,7 +77,8 @@ impl ResumeCheck {
         self.expected.map(|fingerprint| fingerprint.0).or(partition.next).unwrap_or(0)
     }
 
-    /// `None` for any record but the reader's first. A lane that is stepping back goes on until it finds one that it knows.
+    /// Compares the reader's first record with the expected one; `None` for any later record. A partition that is
+    /// stepping back goes on until it finds a record that it knows.
     pub fn compare(&mut self, partition: &Lane, record: &IncomingRecord) -> Option<Verdict> {
         let expected = self.expected.take()?;
         let is_deleted = record.offset != expected.0 && !partition.is_stepping_back;
@@ -93,8 +95,8 @@ impl ResumeCheck {
     }
 }
 
-/// Forgets the records from `lost_from` on, and has the lane read on after the newest that is left. Returns whether
-/// this is the first sign of a loss.
+/// Forgets the records from `lost_from` on, and has the partition read on after the newest that is left. Returns
+/// whether this is the first sign of a loss.
 pub fn step_back(partition: &mut Lane, fingerprints: &mut Vec<Fingerprint>, lost_from: u64) -> bool {
     fingerprints.retain(|fingerprint| fingerprint.0 < lost_from);
     partition.reread_before = partition.next.unwrap_or(0).max(partition.reread_before).min(lost_from);

@@ -17,7 +17,7 @@ use crate::storage::records::brokers::{BrokerKind, Fingerprint, Lane, Mirrored};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-/// A stop is noticed within this.
+/// The longest wait of one read, and so the time within which a stop is noticed.
 const READ_WAIT: Duration = Duration::from_millis(250);
 /// How often the broker is asked for its ends and its partitions.
 const OFFSETS_FETCH_INTERVAL: Duration = Duration::from_secs(2);
@@ -63,12 +63,12 @@ pub fn run(task: &Task<'_, Mirrored>) -> Result<()> {
     }
 }
 
-/// Whether the lane has read further than the broker now reaches.
+/// Whether the partition has read further than the broker now reaches.
 fn is_past(partition: &Lane, held: &Range<u64>) -> bool {
     partition.next > Some(held.end)
 }
 
-/// Runs `change` on the stored fingerprints of a lane.
+/// Runs `change` on the stored fingerprints of a partition.
 fn with_fingerprints<T>(
     task: &Task<'_, Mirrored>,
     txn: &mut Txn,
@@ -85,7 +85,7 @@ fn with_fingerprints<T>(
     Ok(value)
 }
 
-/// Fits the positions to what the broker holds now, and prepares the checks. Returns the lanes.
+/// Fits the positions to what the broker holds now, and prepares the checks. Returns the progress of each partition.
 fn resume_all(task: &Task<'_, Mirrored>, offsets: &TopicOffsets, checks: &mut Vec<ResumeCheck>) -> Result<Vec<Lane>> {
     let mut before = Mirrored::default();
     checks.resize_with(offsets.partitions.len(), ResumeCheck::default);
@@ -112,7 +112,7 @@ fn resume(
     created_ms: Option<TimeMs>,
 ) {
     let partition = &mut mirrored.lanes[partition];
-    // Without a record to compare, a stream that is younger than one which was read from it has been made anew.
+    // Without a record to compare, a stream that is younger than the last record read from it has been recreated.
     let is_recreated = fingerprints::to_check(fingerprints, held).is_none()
         && partition.read_ms > 0
         && created_ms.is_some_and(|created_ms| created_ms > partition.read_ms);
@@ -138,7 +138,7 @@ fn report_losses(task: &Task<'_, Mirrored>, before: &Mirrored, after: &Mirrored)
     }
 }
 
-/// Compares each lane's first record with its fingerprint, and removes the records that were read before.
+/// Compares each partition's first record with its fingerprint, and removes the records that were read before.
 fn check_first_records(
     partitions: &[Lane],
     checks: &mut [ResumeCheck],
@@ -172,7 +172,8 @@ fn step_back(task: &Task<'_, Mirrored>, verdicts: &[(usize, Verdict)]) -> Result
     Ok(())
 }
 
-/// Returns the lanes as they are afterwards.
+/// Appends the new records to the mirror, in one commit with the positions and fingerprints. Returns the progress of
+/// each partition afterwards.
 fn mirror(
     task: &Task<'_, Mirrored>,
     records: &[IncomingRecord],
@@ -217,7 +218,7 @@ fn mirror(
     Ok(side.progress.lanes)
 }
 
-/// Moves the lane past a record, and returns whether that is new.
+/// Moves the partition past a record, and returns whether the record is new.
 fn advance(partition: &mut Lane, topic: &Name, kind: BrokerKind, record: &IncomingRecord) -> bool {
     partition.next = Some(record.offset + 1);
     // JetStream dates records itself, so those that it took after a loss are younger than all that were read before.
@@ -276,7 +277,7 @@ mod tests {
         assert_eq!(resumed(&[9], 0..20, 400), (10, 10, 0, 0));
         assert_eq!(resumed(&[9], 14..20, 400), (14, 6, 4, 0));
         assert_eq!(resumed(&[1, 4, 9], 1..7, 400), (5, 2, 0, 1));
-        // A lane of an earlier release has no fingerprints.
+        // A partition of an earlier release has no fingerprints.
         assert_eq!(resumed(&[], 3..5, 400), (3, 2, 0, 1));
         assert_eq!(resumed(&[], 1..30, 600), (1, 29, 0, 1));
     }

@@ -1,4 +1,4 @@
-//! Kafka, through librdkafka. A lane is a partition. No offsets are committed to the broker.
+//! The client of Kafka, through librdkafka. No offsets are committed to the broker.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -26,19 +26,20 @@ use crate::storage::records::brokers::{BrokerRecord, Login};
 
 /// Events have only lower-case headers, so none is taken for this one.
 const ID_HEADER: &str = "Flowstead-Id";
-/// What librdkafka allows as a limit. For a topic that does not tell its own, the greatest leaves it to the broker.
+/// The values that librdkafka allows for `message.max.bytes`. If a topic does not tell its own limit, the greatest is
+/// used, which leaves the check to the broker.
 const MESSAGE_BYTES: RangeInclusive<u64> = 1000..=1_000_000_000;
 /// Publishing works without the topic's settings, so it does not wait long for them.
 const CONFIG_WAIT: Duration = Duration::from_secs(1);
 const REPORTS_WAIT: Duration = Duration::from_millis(50);
-/// Empty records count for this much of a batch.
+/// Each record counts this much more towards a batch's size, so that a batch of empty records is bounded too.
 const RECORD_OVERHEAD_BYTES: usize = 128;
 
 pub struct Kafka<'a> {
     runtime: &'a Runtime,
     config: ClientConfig,
     timeout: Duration,
-    /// It reads no records, so its requests wait behind no fetch.
+    /// A consumer for metadata and offsets. It reads no records, so its requests wait behind no fetch.
     metadata_client: BaseConsumer<LastError>,
 }
 
@@ -95,7 +96,7 @@ impl<'a> Kafka<'a> {
     }
 
     fn explain_failure(&self, error: KafkaError) -> Error {
-        // Polling hands the client's reports to the witness.
+        // Polling hands the client's error reports to `LastError`.
         let began = Instant::now();
         while began.elapsed() < REPORTS_WAIT {
             drop(self.metadata_client.poll(REPORTS_WAIT));
@@ -149,7 +150,8 @@ impl<'a> Kafka<'a> {
         config
     }
 
-    /// Knowing it, the client builds no batch that is too large, and refuses a record that is.
+    /// The topic's `max.message.bytes`. Knowing it, the client builds no batch that is too large, and refuses a record
+    /// that is.
     fn message_bytes_max(&self, topic: &str) -> Option<u64> {
         let (admin, options) = self.admin().ok()?;
         let options = options.request_timeout(Some(CONFIG_WAIT));
@@ -292,7 +294,7 @@ impl Reader for KafkaReader {
                     self.has_read = true;
                     size_bytes += records.push_mut(incoming(&message)).size_bytes() + RECORD_OVERHEAD_BYTES
                 }
-                // At first the client may try a node that is down. The next survey tells if none is left.
+                // At first the client may try a node that is down. The next fetch of offsets tells if none is left.
                 Some(Err(error)) if !self.has_read && is_single_node_failure(&error) => {}
                 Some(Err(error)) => return Err(kafka_error(error)),
             }
@@ -355,7 +357,7 @@ struct KafkaWriter {
     config: ClientConfig,
     topic: String,
     timeout: Duration,
-    /// Made when it is needed, and dropped once anything has failed.
+    /// The producer, which is made when it is needed, and dropped once anything has failed.
     producer: Option<ThreadedProducer<Deliveries>>,
 }
 

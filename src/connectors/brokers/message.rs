@@ -10,7 +10,7 @@ use crate::model::event::{Attributes, Entry, Headers, KEY_BYTES_MAX, parse_heade
 use crate::model::names::Name;
 use crate::storage::records::brokers::Serial;
 
-/// On an event whose key or headers were too large to keep.
+/// The header that an event gets if its key or headers were too large to keep.
 const ERROR_HEADER: &str = "flowstead-error";
 const NOT_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 const NOT_IN_VALUES: &AsciiSet = &CONTROLS.add(b'%');
@@ -24,7 +24,7 @@ pub struct OutgoingRecord {
 }
 
 impl OutgoingRecord {
-    /// All of it follows from the entry, so it is the same each time that it is published.
+    /// The record follows from the entry alone, so it is the same each time that it is published.
     pub fn new(topic: &Name, entry: Entry<'_>, partitions: u32) -> Self {
         let (partition, Entry { offset, time_ms, record }) = (partition_of(&entry, partitions), entry);
         Self {
@@ -66,7 +66,7 @@ pub struct IncomingRecord {
     pub offset: u64,
     pub time_ms: TimeMs,
     pub id: Option<String>,
-    /// A header that says where on the broker it was, for a record that the topic did not write.
+    /// A header that says where on the broker the record was, for a record that the topic did not write.
     pub origin_header: Option<(&'static str, String)>,
     pub key: Option<Vec<u8>>,
     pub headers: Vec<(String, Vec<u8>)>,
@@ -79,13 +79,14 @@ impl IncomingRecord {
         self.key.as_ref().map_or(0, Vec::len) + headers + self.body.len()
     }
 
-    /// `None` unless this very topic wrote it.
+    /// The serial in the record's id; `None` unless this very topic wrote the record.
     pub fn serial(&self, topic: &Name) -> Option<Serial> {
         let (time_ms, offset) = self.id.as_ref()?.strip_prefix(topic.as_str())?.strip_prefix(':')?.split_once(':')?;
         Some(Serial(time_ms.parse().ok()?, offset.parse().ok()?))
     }
 
-    /// What an event can't hold is percent-encoded, and what is too large is cut and said to be.
+    /// The event's key and headers. Bytes that an event can't hold are percent-encoded. If the result is too large, the
+    /// key is cut and the headers are replaced by one that says so.
     pub fn attributes(&self, topic: &Name) -> Result<Attributes> {
         let key = self.key.as_deref().map(text);
         let mut headers: Vec<_> = self.headers.iter().map(|(name, value)| (header_name(name), text(value))).collect();

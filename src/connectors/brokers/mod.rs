@@ -1,10 +1,13 @@
-//! Topics on Kafka and NATS JetStream: a client for each, and the two tasks that join a topic to its broker.
+//! Topics on Kafka and NATS JetStream: a client for each, and the two tasks that join a topic to its broker. The
+//! outbound task publishes the topic's outbox, and the inbound task copies the broker's records into the topic's log,
+//! the *mirror*.
 //!
-//! A write may reach the broker more than once, but always in the same lane, and never for the first time before an
-//! earlier write to that lane. Each [`Writer`](client::Writer) keeps that promise, and with it the inbound task knows a repeat from
-//! one number a lane.
+//! A partition here is one ordered log of the broker: a Kafka partition, or a whole JetStream stream. A write may reach
+//! the broker more than once, but always in the same partition, and never for the first time before an earlier write to
+//! that partition. Each [`Writer`](client::Writer) keeps that promise, so the inbound task needs only one number for
+//! each partition to recognize a repeat.
 //!
-//! All of it blocks, and every wait has a time-out.
+//! All of this code blocks, and every wait has a time-out.
 
 mod client;
 mod connect;

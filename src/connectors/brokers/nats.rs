@@ -1,4 +1,5 @@
-//! NATS JetStream. A topic is a stream, which is one lane; its partitions are subjects within it.
+//! The client of NATS JetStream. A topic is a stream, which is read as one ordered partition; the partitions that the
+//! outbox is spread over are subjects within it.
 //!
 //! Plain publishes that are under way together can overtake one that a change of leader has lost. So records go in
 //! atomic batches, or one at a time to a stream that has none. `Nats-Expected-Last-Msg-Id` is no way out: in
@@ -34,9 +35,9 @@ use crate::storage::records::brokers::{BrokerRecord, Login};
 const ID_HEADER: &str = "Nats-Msg-Id";
 /// NATS has no keys. Events have only lower-case headers, so none is taken for this one or for one of the server's.
 const KEY_HEADER: &str = "Flowstead-Key";
-/// On the events of other producers.
+/// The header that holds the subject, on the events of other producers.
 const SUBJECT_HEADER: &str = "nats-subject";
-/// A header loses the spaces around its value.
+/// The bytes that are escaped in a key. A header would lose the spaces around its value.
 const NOT_IN_KEYS: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
 /// The server ends a pull after this, which shows that the consumer is still there.
 const PULL_TIME: Duration = Duration::from_secs(1);
@@ -115,7 +116,7 @@ impl<'a> Nats<'a> {
     }
 
     /// The first record from a sequence number on. The client drops its connection at a header that is not UTF-8, so
-    /// each reader begins with this, which takes any.
+    /// each reader begins with this request, which accepts any header.
     fn first_record(&self, stream: &str, from: u64) -> Result<Option<IncomingRecord>> {
         #[derive(Deserialize)]
         struct Answer {
@@ -208,7 +209,8 @@ impl BrokerClient for Nats<'_> {
 
     fn reader(&self, topic: &str, from: &[u64]) -> Result<Box<dyn Reader + '_>> {
         let from = from.first().copied().unwrap_or(1);
-        // The first may be one that was read before, and the second the one at which the last reader has failed.
+        // Two records are fetched in this way. The first may have been read before, and the second may be the one at
+        // which the last reader has failed.
         let mut first = Vec::from_iter(self.first_record(topic, from)?);
         if let [only] = &first[..] {
             first.extend(self.first_record(topic, only.offset + 1)?);
@@ -255,7 +257,7 @@ struct NatsReader<'a> {
     stream: String,
     /// The sequence number after the last record.
     next: u64,
-    /// The last read has brought nothing.
+    /// Whether the last read has brought nothing.
     is_idle: bool,
     first: Vec<IncomingRecord>,
     consumer: PullConsumer,
@@ -298,7 +300,7 @@ impl NatsReader<'_> {
         }
     }
 
-    /// The record, and whether more are waiting.
+    /// Returns the message's record, and whether more are waiting.
     fn decode(&mut self, message: Message) -> Result<(IncomingRecord, bool)> {
         let message = jetstream::Message { message, context: self.nats.context.clone() };
         let info = message.info().map_err(nats_error)?;
@@ -352,7 +354,8 @@ impl Reader for NatsReader<'_> {
         self.nats.check_connection()
     }
 
-    /// A consumer says nothing of deleted records, as those of a purged subject.
+    /// A consumer says nothing of deleted records, such as those of a purged subject, so an idle reader asks whether
+    /// any is left.
     fn reached(&self, offsets: Option<&TopicOffsets>) -> Result<Vec<(usize, u64)>> {
         let end = offsets.and_then(|offsets| offsets.partitions.first()).map(|held| held.end);
         let Some(end) = end.filter(|end| self.is_idle && self.next < *end) else { return Ok(Vec::new()) };
@@ -363,7 +366,7 @@ impl Reader for NatsReader<'_> {
 
 struct NatsWriter<'a> {
     nats: &'a Nats<'a>,
-    /// The stream's first. One that only copies other streams has none.
+    /// The stream's first subject. A stream that only copies other streams has none.
     subject: Option<String>,
     has_batches: bool,
 }

@@ -16,7 +16,8 @@ use crate::storage::records::brokers::{BrokerKind, Lane, Serial, Spread};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-/// A writer knows the broker's limits as they were when it was made, so an older one does not condemn a record.
+/// A writer knows the broker's limits as they were when it was made, so a refusal makes a dead letter only if the
+/// writer is younger than this.
 const LIMITS_AGE_MAX: Duration = Duration::from_secs(5);
 /// How long a published record may take to reach the mirror before the broker is asked whether it has it.
 const MIRROR_WAIT: Duration = Duration::from_secs(4);
@@ -25,7 +26,7 @@ enum Step {
     Idle,
     /// The topic has this many partitions now.
     PlanGrowth(u32),
-    /// All that was spread over the old number is published.
+    /// Every record that was spread over the old number of partitions is published, so the new number takes effect.
     Grow(u32),
     Publish(Offset, Vec<OutgoingRecord>),
 }
@@ -35,7 +36,7 @@ pub fn run(task: &Task<'_, Spread>) -> Result<()> {
     let mut changes = [task.database.store().watch(outbox)];
     let new_writer = || client.writer(&task.link.remote).map(|writer| (writer, Instant::now()));
     let ((mut writer, mut writer_created), mut records_max) = (new_writer()?, BATCH_RECORDS_MAX);
-    // The last life may have ended because the broker crashed.
+    // The last incarnation may have ended because the broker crashed.
     publish_again(task)?;
     let mut last_sent = Instant::now();
     loop {
@@ -53,7 +54,8 @@ pub fn run(task: &Task<'_, Spread>) -> Result<()> {
                 task.wait(&mut changes)?;
             }
             Step::PlanGrowth(count) => {
-                // No earlier life has seen past this end, since each checks its epoch in the snapshot that it reads.
+                // No earlier incarnation has seen past this end, since each checks its epoch in the snapshot that it
+                // reads.
                 task.commit(|txn, side| {
                     side.progress.growth = Some((log::state(&**txn.snapshot(), outbox)?.end, count));
                     Ok(())
@@ -62,12 +64,12 @@ pub fn run(task: &Task<'_, Spread>) -> Result<()> {
             Step::Grow(count) => {
                 await_mirror(task, &*client)?;
                 task.commit(|txn, side| {
-                    // Under the new number they would be published to other partitions.
+                    // Published records are dropped, since a repeat under the new number would go to another partition.
                     txn.change_log(outbox, LogOp::Trim { before: side.progress.published });
                     side.progress = Spread { partitions: count, growth: None, ..side.progress };
                     Ok(())
                 })?;
-                // This one may not have heard of the new partitions.
+                // The old writer may not know of the new partitions.
                 (writer, writer_created) = new_writer()?;
             }
             Step::Publish(first, records) => {
@@ -132,7 +134,8 @@ fn await_mirror(task: &Task<'_, Spread>, client: &dyn BrokerClient) -> Result<()
     Ok(())
 }
 
-/// Those of the inbound task. No commit depends on them, since they change all the time.
+/// The inbound task's progress in each partition. It is read outside the transaction's conditions, since it changes all
+/// the time.
 fn inbound_partitions(task: &Task<'_, Spread>, txn: &mut Txn) -> Result<Vec<Lane>> {
     Ok(brokers::side(&mut txn.untracked(), &keys::inbound(task.link.outbox))?.progress.lanes)
 }
@@ -142,7 +145,7 @@ fn has_mirrored(partitions: &[Lane], held: &[Range<u64>]) -> bool {
     held.iter().enumerate().all(|(partition, held)| held.is_empty() || next(partition) >= held.end)
 }
 
-/// The published records from the first one on that the mirror lacks. They take at most half of the outbox's room,
+/// The published records from the first one on that the mirror lacks. They take at most half of the outbox's capacity,
 /// so that a mirror which is far behind holds up no writer.
 fn unmirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Result<Range<Offset>> {
     let (partitions, outbox, snapshot) = (inbound_partitions(task, txn)?, task.link.outbox, &**txn.snapshot());
@@ -174,7 +177,7 @@ fn has_lost_records(task: &Task<'_, Spread>, client: &dyn BrokerClient) -> Resul
     Ok(has_mirrored(&inbound_partitions(task, &mut txn)?, &held) && lacks_some(&mut txn)?)
 }
 
-/// Takes the published records that need not be kept out of the outbox. Returns where it then begins.
+/// Takes the published records that need not be kept out of the outbox. Returns the outbox's new start.
 fn trim_mirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Result<Offset> {
     let before = unmirrored(task, txn, spread)?.start;
     if before > log::state(&**txn.snapshot(), task.link.outbox)?.start {

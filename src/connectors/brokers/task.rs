@@ -1,5 +1,5 @@
-//! What a topic's inbound or outbound task runs with. Each life takes the task's record under a new epoch, which is a
-//! condition of all its commits, so any node may start one at any time.
+//! What a topic's inbound or outbound task runs with. Each incarnation takes the task's record under a new epoch, which
+//! is a condition of all its commits, so any node may start one at any time.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -46,15 +46,15 @@ pub struct TaskArgs {
     pub direction: Direction,
 }
 
-/// What joins a task's thread to its actor.
+/// The state that a task's thread shares with its actor.
 pub struct ThreadControl {
-    /// Its sender is dropped to stop the task.
+    /// The actor drops this channel's sender to stop the task.
     pub alive: watch::Receiver<()>,
-    /// When the task was last seen to get on.
+    /// When the task last showed progress.
     pub seen: Arc<Mutex<Instant>>,
 }
 
-/// `T` is its progress.
+/// One incarnation of a task. `T` is the progress that it stores.
 pub(super) struct Task<'a, T> {
     args: &'a TaskArgs,
     control: &'a ThreadControl,
@@ -102,7 +102,7 @@ impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
         connect(self.runtime, &self.broker, self.settings.broker_timeout())
     }
 
-    /// Shows that the task is getting on, and ends it if it has been stopped.
+    /// Records that the task is making progress, and fails if it has been stopped.
     pub fn check_running(&self) -> Result<()> {
         *self.control.seen.lock() = Instant::now();
         self.control.alive.has_changed().map(drop).map_err(|_| Error::unavailable("the task has been stopped"))
@@ -116,14 +116,14 @@ impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
         self.check_running()
     }
 
-    /// Its record, unless another life has taken it.
+    /// The task's stored record. Fails if another incarnation has taken it over.
     pub fn side(&self, txn: &mut Txn) -> Result<Side<T>> {
         Some(brokers::side(txn, &self.path)?)
             .filter(|side| side.epoch == self.epoch)
             .ok_or_else(|| Error::unavailable("the task has been started elsewhere"))
     }
 
-    /// Runs a transaction that may change the task's record, and returns that.
+    /// Runs a transaction that may change the task's record, and returns the record as committed.
     pub fn commit(&self, mut work: impl FnMut(&mut Txn, &mut Side<T>) -> Result<()>) -> Result<Side<T>> {
         self.runtime.block_on(self.database.transact(|txn| {
             let before = self.side(txn)?;

@@ -16,8 +16,8 @@ pub const JDBC_URL_FORMS: &str = "The database, like jdbc:postgresql://host:5432
     jdbc:sqlite:/srv/files/shop.db with an absolute path within the server's connector roots.";
 
 const BOOLEANS: &[&str] = &["true", "false", "on", "off", "yes", "no", "1", "0"];
-/// The parameters of a SQLite URL that are pragmas, and the values that each takes. An empty list stands for an integer.
-/// A `journal_mode` of `off` is missing, since a refused row could then not be rolled back.
+/// The parameters of a SQLite URL that are pragmas, and the values that each takes. An empty list stands for an
+/// integer. A `journal_mode` of `off` is missing, since a refused row could then not be rolled back.
 const PRAGMAS: [(&str, &[&str]); 7] = [
     ("busy_timeout", &[]),
     ("cache_size", &[]),
@@ -28,7 +28,7 @@ const PRAGMAS: [(&str, &[&str]); 7] = [
     ("temp_store", &["default", "file", "memory", "0", "1", "2"]),
 ];
 const MODES: &[&str] = &["ro", "rw", "rwc"];
-/// They tell the Java driver how to treat Java's own dates and threads, and so mean nothing here.
+/// Parameters that tell the Java driver how to treat Java's own dates and threads, and so mean nothing here.
 const IGNORED: [&str; 6] =
     ["cache", "date_class", "date_precision", "date_string_format", "shared_cache", "transaction_mode"];
 
@@ -108,7 +108,7 @@ impl ServerAddress {
 /// A SQLite database within the server's roots.
 pub struct SqliteFile {
     pub path: PathBuf,
-    /// Names and values that have been checked, and so can stand in a statement.
+    /// The pragmas' names and values. They have been checked, and so are safe to put in a statement.
     pub pragmas: Vec<(&'static str, String)>,
     pub may_write: bool,
     pub may_create: bool,
@@ -124,7 +124,7 @@ fn checked(name: &str, value: &str, choices: &[&str]) -> Result<String> {
 }
 
 impl SqliteFile {
-    /// `text` follows `jdbc:sqlite:`.
+    /// Parses the part of a URL that follows `jdbc:sqlite:`.
     pub fn parse(text: &str, server: &Settings) -> Result<Self> {
         let (path, query) = text.split_once('?').unwrap_or((text, ""));
         let uri = path.strip_prefix("file:").map(|uri| decoded(uri.strip_prefix("//").unwrap_or(uri)));

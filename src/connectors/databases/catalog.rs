@@ -53,7 +53,7 @@ impl TableName<'_> {
         dialect.table(self.schema, self.name)
     }
 
-    /// What the catalog's queries find it by.
+    /// The parameters by which the catalog's queries find the table.
     fn parameters(self, dialect: Dialect) -> Vec<Parameter> {
         match dialect {
             Dialect::Postgres => vec![Parameter::Text(self.sql(dialect))],
@@ -85,7 +85,7 @@ fn postgres_kind(id: &str, types: &HashMap<String, PostgresType>) -> FieldKind {
 }
 
 impl DatabaseClient<'_> {
-    /// In their order; none if there is no such table.
+    /// The table's columns in their order; empty if there is no such table.
     pub fn fields(&mut self, table: TableName<'_>) -> Result<Vec<Field>> {
         let (dialect, parameters) = (self.dialect, table.parameters(self.dialect));
         let (sql, types) = match dialect {
@@ -132,7 +132,7 @@ impl DatabaseClient<'_> {
         Ok(Some(keys.into_values().collect()))
     }
 
-    /// A text that changes when the table is made anew, or its server or file is another. Each kind of restore does
+    /// A text that changes when the table is recreated, or its server or file is replaced. Each kind of restore does
     /// one of these, but so do harmless things such as a restart.
     pub fn table_version(&mut self, table: TableName<'_>) -> Result<String> {
         let parameters = table.parameters(self.dialect);
@@ -155,7 +155,7 @@ impl DatabaseClient<'_> {
         Ok(parts.concat().join(" "))
     }
 
-    /// For a name like `sales.refunds`: the first part, and how to say that it is a schema.
+    /// For a table name like `sales.refunds`, returns the first part and advice on how to set that as the schema.
     pub fn schema_advice<'a>(&self, table: TableName<'a>) -> Option<(&'a str, String)> {
         let (schema, name) = table.name.split_once('.').filter(|_| self.dialect != Dialect::Sqlite)?;
         let (setting, table_setting, shown) = (self.keys.schema, self.keys.table, quoted(schema));

@@ -20,10 +20,10 @@ pub enum Purpose {
 #[derive(Debug, Clone, PartialEq)]
 pub enum Parameter {
     Null,
-    /// A server reads it by the type of its column.
+    /// Text that the server converts to the type of its column.
     Text(String),
     Bytes(Vec<u8>),
-    /// For SQLite, where a value has a type of its own.
+    /// An integer for SQLite, where a value has a type of its own.
     Integer(i64),
     Real(f64),
     /// For a TIMESTAMP in MySQL: a time in the server's zone, which the statement converts to the session's.
@@ -40,37 +40,38 @@ pub type RowVisitor<'a> = &'a mut dyn FnMut(Vec<Cell>) -> Result<()>;
 
 /// All work is done in transactions, since a pooler may give each of them another session.
 pub trait Connection {
-    /// A source's transaction sees the database as it was at one moment.
+    /// Opens a transaction. One for [`Purpose::Read`] sees a single snapshot of the database.
     fn begin(&mut self) -> Result<()>;
 
-    /// A statement without parameters, which need not be one that can be prepared.
+    /// Runs SQL without parameters, which need not be a statement that can be prepared.
     fn run(&mut self, sql: &str) -> Result<()>;
 
-    /// Shows `visit` the rows as they arrive. Bytes are base64.
+    /// Calls `visit` with each row as it arrives. Binary values are given in base64.
     fn query(&mut self, sql: &str, parameters: &[Parameter], visit: RowVisitor<'_>) -> Result<()>;
 
-    /// An error of the kind `Invalid` means that the values are at fault. The database's other errors are `Unavailable`.
+    /// An error of the kind `Invalid` means that the values are at fault. The database's other errors are
+    /// `Unavailable`.
     fn insert(&mut self, sql: &str, parameters: &[&Parameter]) -> Result<()>;
 
-    /// Whether a refused row has taken the whole transaction with it.
+    /// Whether a refused row has rolled the whole transaction back.
     fn has_rolled_back(&self) -> bool {
         false
     }
 
-    /// Whether a constraint that waits for the commit would refuse it.
+    /// Whether a deferred constraint would refuse the commit.
     fn has_deferred_violation(&self) -> bool {
         false
     }
 }
 
-/// The seconds after which a server is to end a wait for a lock, and a transaction in which nothing happens. It does
-/// not notice that a client has given up, and would keep that client's locks and its place in their queues.
+/// The server's time-outs in seconds, for a wait for a lock and for an idle transaction. A server does not notice that
+/// a client has given up, and would keep that client's locks and its place in their queues.
 pub fn server_timeouts(task: &Task) -> (u64, u64) {
     let lock = task.timeout().as_secs() + 1;
     (lock, 4 * lock + IDLE_MAX.as_secs())
 }
 
-/// The database's error, of the kind that says who is at fault.
+/// The database's error: of the kind `Invalid` if the values are at fault, and otherwise `Unavailable`.
 pub fn failure(error: &dyn std::error::Error, are_values_at_fault: bool) -> Error {
     let error = external_failure("the database", error);
     if are_values_at_fault { Error::invalid(&error.message) } else { error }

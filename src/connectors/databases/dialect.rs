@@ -18,7 +18,7 @@ impl Dialect {
         names.map(|name| self.quote(name)).collect::<Vec<_>>().join(".")
     }
 
-    /// The mark for the parameter with this index.
+    /// The placeholder for the parameter with this index, which counts from 0.
     pub fn placeholder(self, index: usize) -> String {
         if self == Self::Postgres { format!("${}", index + 1) } else { "?".to_owned() }
     }

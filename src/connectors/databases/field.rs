@@ -7,7 +7,7 @@ use super::dialect::Dialect;
 pub enum FieldKind {
     Integer,
     Decimal,
-    /// Of four bytes.
+    /// A float of four bytes.
     Float,
     Double,
     Text,
@@ -19,10 +19,10 @@ pub enum FieldKind {
     LocalTime,
     /// PostgreSQL's `timestamptz`, and MySQL's `TIMESTAMP`.
     Instant,
-    /// MySQL's.
+    /// MySQL's `BIT`.
     Bits,
     Year,
-    /// PostgreSQL's, with the character between elements.
+    /// A PostgreSQL array: the kind of its elements, and the delimiter between them.
     Array(Box<FieldKind>, char),
     Composite(Vec<(String, FieldKind)>),
     Hstore,
@@ -32,7 +32,7 @@ pub enum FieldKind {
 }
 
 impl FieldKind {
-    /// By the `data_type` of the information schema.
+    /// The kind for a `data_type` of the information schema.
     pub fn of_mysql(name: &str) -> Self {
         match name {
             "tinyint" | "smallint" | "mediumint" | "int" | "bigint" => Self::Integer,
@@ -56,7 +56,7 @@ impl FieldKind {
         }
     }
 
-    /// By the function that reads the type's text. The name of a type says nothing, since a user may choose any.
+    /// The kind for a type's input function. The name of a type says nothing, since a user may choose any.
     pub fn of_postgres(input: &str) -> Self {
         match input {
             "int2in" | "int4in" | "int8in" => Self::Integer,
@@ -73,7 +73,7 @@ impl FieldKind {
         }
     }
 
-    /// By the parts of the declared type, as SQLite itself finds a column's affinity.
+    /// The kind for a declared type, which is matched by its parts as SQLite itself finds a column's affinity.
     pub fn of_sqlite(declared: &str) -> Self {
         let has = |parts: &[&str]| parts.iter().any(|part| declared.contains(part));
         match declared {
@@ -93,12 +93,13 @@ pub struct Field {
     /// The type as the database shows it, such as `numeric(10,2)`.
     pub declared: String,
     pub kind: FieldKind,
-    /// Part of the primary key.
+    /// Whether the column is part of the primary key.
     pub is_key: bool,
     pub is_nullable: bool,
-    /// The database computes it from the other columns, and takes no value for it.
+    /// Whether the database computes the column from the others, and takes no value for it.
     pub is_generated: bool,
-    /// It takes a value in an insert that insists, and none in an update.
+    /// Whether the column is `GENERATED ALWAYS AS IDENTITY`. It then takes a value in an insert with `OVERRIDING SYSTEM
+    /// VALUE`, and none in an update.
     pub is_identity: bool,
 }
 
@@ -108,7 +109,7 @@ impl Field {
         self.declared.split_once(')')?.0.rsplit(['(', ',']).next()?.parse().ok()
     }
 
-    /// How many digits it keeps after the point, if it rounds the others away.
+    /// How many digits the column keeps after the point; `None` if it is not known to round.
     pub fn scale(&self, dialect: Dialect) -> Option<i64> {
         match (&self.kind, dialect) {
             (_, Dialect::Sqlite) => None,

@@ -44,7 +44,7 @@ impl<'a> DatabaseClient<'a> {
         Ok(rows)
     }
 
-    /// Each cell as text, with an empty one for null.
+    /// Runs a query and returns each cell as text, which is empty for null.
     fn texts<const N: usize>(&mut self, sql: &str, parameters: &[Parameter]) -> Result<Vec<[String; N]>> {
         let texts = |row: Vec<Cell>| {
             std::array::from_fn(|index| row.get(index).and_then(Cell::text).unwrap_or_default().to_owned())
@@ -52,7 +52,7 @@ impl<'a> DatabaseClient<'a> {
         Ok(self.rows(sql, parameters)?.into_iter().map(texts).collect())
     }
 
-    /// The first value of an expression, if it has one. `rest` follows it in the query.
+    /// Runs `SELECT expression rest`, and returns the value in the first row unless there is none or it is null.
     pub fn value(&mut self, expression: &str, rest: &str) -> Result<Option<String>> {
         let rows = self.rows(&format!("SELECT {} {rest}", self.dialect.as_cell(expression)), &[])?;
         Ok(rows.first().and_then(|row| row.first()?.text()).map(str::to_owned))

@@ -1,4 +1,5 @@
-//! MySQL and MariaDB. Every parameter goes in as a string, since a prepared statement keeps the types that it saw first.
+//! MySQL and MariaDB. Every parameter goes in as a string, since a prepared statement keeps the types that it saw
+//! first.
 
 use mysql_async::consts::ColumnType;
 use mysql_async::prelude::Queryable;
@@ -13,15 +14,16 @@ use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
 
 const BINARY_CHARSET: u16 = 63;
-/// The most that the protocol allows. A server sends rows that are larger than those it takes.
+/// The largest packet that the protocol allows. A server may send rows that are larger than those it accepts.
 const PACKET_BYTES_MAX: usize = 1 << 30;
-/// Above what the protocol adds to a statement, and to each parameter.
+/// An upper bound on the bytes that the protocol adds to a statement, and to each parameter.
 const FRAMING_BYTES: usize = 16;
 /// The variable that keeps the server's own time zone while the session has another.
 pub const SERVER_ZONE: &str = "@flowstead_zone";
-/// An expression that fails when it is evaluated, and its error.
+/// An expression that fails when it is evaluated, and its error code. An upsert uses it to refuse a row.
 pub const KEY_CLASH: (&str, u16) = ("(SELECT NULL UNION ALL SELECT NULL)", 1242);
-/// The classes of SQLSTATE for a truncation, a signal, a violation of cardinality, bad data, a constraint and a view's check.
+/// The classes of SQLSTATE for a truncation, a signal, a violation of cardinality, bad data, a constraint and a view's
+/// check.
 const ROW_CLASSES: [&str; 7] = ["01", "02", "21", "22", "23", "44", "45"];
 /// The errors that a row causes, and that have no class to say so.
 const ROW_CODES: [u16; 22] = [
@@ -131,7 +133,7 @@ fn cell(value: &Value, column: &Column) -> Result<Cell> {
         )),
         (Value::Bytes(digits), ColumnType::MYSQL_TYPE_NEWDECIMAL) => {
             let digits = String::from_utf8_lossy(digits);
-            // With ZEROFILL they are not JSON as they stand.
+            // With ZEROFILL the digits have leading zeros, which JSON does not allow.
             numbers::with_mark(&digits, '.').map_or_else(|| Cell::Text(digits.to_string()), Cell::Json)
         }
         (Value::Bytes(json), ColumnType::MYSQL_TYPE_JSON) => Cell::from_json(&String::from_utf8_lossy(json))?,

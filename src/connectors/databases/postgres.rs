@@ -25,13 +25,13 @@ type BoxedError = Box<dyn StdError + Send + Sync>;
 /// The classes of SQLSTATE for a violation of cardinality, bad data, a constraint, a trigger's change, a routine's
 /// refusal in SQL and in other languages, a view's check, a limit on a row, and a refusal in PL/pgSQL.
 const ROW_CLASSES: [&str; 9] = ["21", "22", "23", "27", "2F", "38", "44", "54", "P0"];
-/// The classes for a lost connection, a conflict, a lack of resources, a lock and a shutdown.
+/// The classes of SQLSTATE for a lost connection, a conflict, a lack of resources, a lock and a shutdown.
 const TRANSIENT_CLASSES: [&str; 5] = ["08", "40", "53", "55", "57"];
 /// The server's routines that refuse a row under any code: by a row security policy, and by a trigger's `RAISE`.
 const ROW_ROUTINES: [&str; 2] = ["ExecWithCheckOptions", "exec_stmt_raise"];
 /// What types such as `hstore`, `ltree`, `tsquery` and `regclass` report for text that they can't read.
 const INPUT_CODES: [&str; 8] = ["XX000", "3F000", "42601", "42602", "42704", "42725", "42883", "42P01"];
-/// Those of them that blame a value even while the statement runs, as when a generated column calls `to_tsquery`.
+/// The input codes that blame a value even while the statement runs, as when a generated column calls `to_tsquery`.
 const SYNTAX_CODES: [&str; 2] = ["42601", "42602"];
 
 pub struct Postgres<'a> {
@@ -46,7 +46,8 @@ fn database_error(error: tokio_postgres::Error) -> Error {
     failure(&error, false)
 }
 
-/// `is_binding` says that the statement had not begun to run. An error in its own text then has a position.
+/// Decides whether an insert's values are at fault. `is_binding` says that the statement had not begun to run; an error
+/// in the statement's own text then has a position.
 fn insert_error(error: &tokio_postgres::Error, is_binding: bool) -> Error {
     let is_refusal = |error: &DbError| {
         let is_among = |codes: &[&str]| codes.iter().any(|code| error.code().code().starts_with(code));
@@ -73,7 +74,7 @@ pub fn connect(task: &Task, address: ServerAddress, purpose: Purpose) -> Result<
         .password(address.password.unwrap_or_default());
     let (client, connection) =
         task.with_timeout(config.connect(postgres::tls(address.uses_tls)?))?.map_err(|error| failure(&error, false))?;
-    // It runs while the task waits for the client, and ends with the task's runtime.
+    // The connection is driven while the task waits for the client, and ends with the task's runtime.
     task.runtime.spawn(connection);
     let begin = match purpose {
         // With other styles, a value's text may lose digits, or mean something else to the next server.

@@ -11,7 +11,7 @@ use crate::model::error::{Error, Result};
 
 pub struct Sqlite<'a> {
     task: &'a Task,
-    /// As the URL has it.
+    /// The file's path and parameters, as the URL has them.
     file: String,
     purpose: Purpose,
     connection: rusqlite::Connection,
@@ -21,7 +21,8 @@ fn database_error(error: rusqlite::Error) -> Error {
     failure(&error, false)
 }
 
-/// For a statement that has been prepared. SQLite's general error then comes from a function that a value has failed.
+/// Classifies the error of an insert that has been prepared. SQLite's general error then means that a function has
+/// failed on a value.
 fn insert_error(error: rusqlite::Error) -> Error {
     use ErrorCode::{ConstraintViolation, TooBig, TypeMismatch, Unknown};
     failure(&error, matches!(error.sqlite_error_code(), Some(ConstraintViolation | TypeMismatch | TooBig | Unknown)))
@@ -64,9 +65,11 @@ fn cell(value: ValueRef<'_>) -> Cell {
 
 impl Connection for Sqlite<'_> {
     fn begin(&mut self) -> Result<()> {
-        // A connection would keep to its file, and to the pages in its cache, after a backup had been put in its place.
+        // Each transaction gets a new connection. An old one would keep its file, and the pages in its cache, after a
+        // backup had been put in the file's place.
         let mut fresh = connect(self.task, &self.file, self.purpose)?;
-        // It reads before the old one closes, since the last connection to close folds the write-ahead log into the file.
+        // The new connection reads before the old one closes, since the last connection to close folds the write-ahead
+        // log into the file.
         fresh.run(if self.purpose == Purpose::Write { "BEGIN IMMEDIATE" } else { "BEGIN; PRAGMA schema_version" })?;
         *self = fresh;
         Ok(())

@@ -20,7 +20,7 @@ use crate::storage::engine::store::{LogOp, Snapshot};
 use crate::storage::log::LogReader;
 use crate::storage::txn::Txn;
 
-/// The rows of a lane within a range of offsets.
+/// The rows of a partition within a range of offsets.
 pub struct SinkBatch<'a> {
     pub task: &'a Task,
     pub partition: &'a Partition,
@@ -30,7 +30,7 @@ pub struct SinkBatch<'a> {
     mapper: &'a mut ColumnMapper,
     /// The other side's position once it has the batch.
     remote: Option<RemotePosition>,
-    /// By their offsets.
+    /// The offset and the error of each row that is to become a dead letter.
     rejected: Vec<(Offset, String)>,
 }
 
@@ -46,8 +46,8 @@ impl<'a> SinkBatch<'a> {
         Self { task, partition, range, snapshot, position, mapper, remote: None, rejected: Vec::new() }
     }
 
-    /// Shows `visit` each row, with the connector's columns applied. One that it fails, or that is no row, is rejected.
-    /// If it breaks, the batch ends before that row.
+    /// Calls `visit` with each row, after the connector's columns are applied. An event that is not a row, or that
+    /// `visit` fails on, is rejected. If `visit` returns `Break`, the batch ends before that row.
     pub fn read(&mut self, mut visit: impl FnMut(Offset, Row) -> Result<ControlFlow<()>>) -> Result<()> {
         let (mut reader, mut has_rows) = (LogReader::new(self.partition.log), false);
         self.rejected.clear();
@@ -60,7 +60,7 @@ impl<'a> SinkBatch<'a> {
                 continue;
             }
             let row = Row::parse(entry.record.body);
-            // Before the row can reach the other side.
+            // Lineage is recorded before the row can reach the other side.
             if let Ok(row) = &row
                 && let Some(topic) = self.topic_without_lineage(&entry)?
             {
@@ -98,8 +98,8 @@ impl<'a> SinkBatch<'a> {
         Ok(self.snapshot.chunk(self.partition.log, self.range.end - 1)?.header.time_ms)
     }
 
-    /// Names some rows of a batch that is promised, the same each time. A restored store gives old offsets to new
-    /// events, so the name has a time too.
+    /// A key for some rows of a prepared batch, which is the same at each attempt. A restored store gives old offsets
+    /// to new events, so the key has a time too.
     pub fn idempotency_key(&self, first: Offset, last: Offset) -> String {
         let time = self.position.prepared_ms.map(|time_ms| format!("-{time_ms}")).unwrap_or_default();
         format!("{}-{}-{first}-{last}{time}", self.task.connector.id, self.partition.name())
@@ -154,16 +154,17 @@ impl<'a> SinkBatch<'a> {
         });
     }
 
-    /// Takes the other side's position. Returns the first offset that it lacks, and its position after this batch.
+    /// Compares the other side's position with the local one. Returns the first offset that the other side lacks, and
+    /// the position that it is to have after this batch.
     pub fn reconcile(&mut self, found: Option<RemotePosition>) -> Result<(Offset, RemotePosition)> {
         let SinkPosition { next, prepared_end, remote: known, .. } = self.position;
         if found.is_none() && known.is_some() {
             self.partition.report_missing_position(self.task, next);
         } else if found < known {
-            // The next life of the task goes back.
+            // The task's next incarnation rewinds to the remote position.
             return Err(Error::unavailable("the other side has lost rows that it had taken"));
         }
-        // The other side commits first, so it may be ahead by the batch that was promised.
+        // The other side commits first, so it may be ahead by the prepared batch.
         let is_ahead =
             found != known && found.is_some_and(|found| found.next > next && Some(found.next) != prepared_end);
         if is_ahead {
@@ -172,7 +173,7 @@ impl<'a> SinkBatch<'a> {
                 self.partition.label()
             ));
         }
-        // If it has no time to tell the rows apart by, a repeat is better than a loss.
+        // If the remote position has no time to tell old rows from new ones, a repeat is better than a loss.
         let first = match found.filter(|found| found.next > next && (found.time_ms.is_some() || !is_ahead)) {
             Some(found) => found.end_in(self.snapshot, self.partition.log)?,
             None => next,
@@ -181,8 +182,8 @@ impl<'a> SinkBatch<'a> {
         Ok((first, *self.remote.insert(found.map_or(after, |found| found.max(after)))))
     }
 
-    /// For a sink that commits elsewhere: before it does, this keeps the batch's end and its dead letters, so that
-    /// a later life finds the same batch and loses no letter.
+    /// Stores the batch's end and its dead letters. A sink calls this before it commits on the other side, so that a
+    /// later incarnation finds the same batch and loses no dead letter.
     pub fn prepare(&mut self) -> Result<()> {
         self.rejected.sort();
         let mut position = SinkPosition { prepared_end: Some(self.range.end), ..self.position.clone() };
@@ -200,7 +201,7 @@ impl<'a> SinkBatch<'a> {
     }
 
     /// Moves the position past the batch, in one commit with the counts, the dead letters and what `write` does.
-    /// That may reject further rows.
+    /// `write` returns any further rows that it rejects. `publishing` is a file's temporary and final path.
     pub fn commit(
         &mut self,
         publishing: Option<(String, String)>,

@@ -1,4 +1,4 @@
-//! Applies a sink's `columns` to its rows. A member that a row lacks is null, unless it is part of the row's key.
+//! Applies a sink's `columns` to its rows. A column that a row lacks is null, unless it is part of the row's key.
 
 use crate::connectors::rows::Row;
 use crate::connectors::rows::columns::{self, Column};
@@ -7,7 +7,7 @@ use crate::model::error::{Result, listed, quoted};
 
 pub struct ColumnMapper {
     keys: Vec<String>,
-    /// Those that no row has had since the task started.
+    /// The columns that no row has had since the task started.
     unseen: Vec<String>,
 }
 
@@ -26,7 +26,7 @@ impl ColumnMapper {
         task.config.columns.apply_to_json(row, &mut task.config.notation())
     }
 
-    /// For when rows have been read. A member that none of them has may be misspelt.
+    /// Reports the columns that no row has had, since they may be misspelt. It is called once some rows have been read.
     pub fn report_unseen(&self, task: &Task) {
         if !self.unseen.is_empty() {
             let unseen = listed(self.unseen.iter().map(quoted));

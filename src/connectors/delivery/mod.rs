@@ -1,6 +1,7 @@
-//! What all sinks share: reading their partitions in order, deciding when rows are due, and keeping positions.
+//! Drives every sink: reads its partitions in order, decides when rows are due, and hands them to a [`Sink`] in
+//! batches.
 //!
-//! Rows wait in the topic and not in memory. Task `t` of `n` has the partitions that equal `t` modulo `n`, and no task
+//! Rows wait in the topic and not in memory. Task `t` of `n` has the partitions that equal `t` modulo `n`. No task
 //! reads past the point where a topic gained partitions until all have reached it, which keeps the order of each key.
 
 mod batch;
@@ -29,7 +30,7 @@ use crate::storage::txn::Txn;
 
 const PAUSE_FOR_OTHER_TASKS: Duration = Duration::from_millis(100);
 const PAUSE_MAX: Duration = Duration::from_secs(3600);
-/// How often a position that the other side keeps is compared with ours.
+/// How often a position that the other side keeps is compared with the local one.
 const COMPARE_PAUSE: Duration = Duration::from_secs(30);
 
 pub trait Sink {
@@ -46,7 +47,7 @@ pub trait Sink {
         Ok(None)
     }
 
-    /// Gives a file its name, if an earlier life committed the file's rows and may not have done that.
+    /// Renames a file whose rows an earlier incarnation has committed, unless that incarnation got to it.
     fn recover(&mut self, _temporary: &str, _path: &str) -> Result<()> {
         Ok(())
     }
@@ -71,7 +72,7 @@ pub fn run(task: &Task, limits: BatchLimits, sink: &mut dyn Sink) -> Result<()> 
     }
 }
 
-/// Delivers at most one batch of each lane. Returns how soon there is more to do, unless events arrive.
+/// Delivers at most one batch of each partition. Returns how soon there is more to do, unless events arrive.
 fn deliver_due_batches(
     task: &Task,
     limits: BatchLimits,
@@ -140,7 +141,8 @@ fn deliver_due_batches(
     .map(|()| Duration::ZERO)
 }
 
-/// Expired events have lost their keys, so each partition counts its even part of them.
+/// Moves a position past the events that have expired, and counts them as missed. Their keys are gone, so each
+/// partition counts an even part of them.
 fn skip_expired(task: &Task, partition: &Partition, position: SinkPosition, start: Offset) -> Result<()> {
     let (gap, count) =
         (start - position.next, u64::from(partition.topic.as_ref().map_or(1, |topic| topic.partitions())));
@@ -153,7 +155,7 @@ fn skip_expired(task: &Task, partition: &Partition, position: SinkPosition, star
     Ok(())
 }
 
-/// Moves each of the task's lanes back to the other side's position, if that has gone back.
+/// Rewinds each of the task's partitions to the other side's position, if the other side has lost rows.
 fn rewind_to_remote_positions(task: &Task, sink: &mut dyn Sink) -> Result<()> {
     let mut txn = Txn::new(task.database.store().frozen_snapshot(), false);
     for partition in partitions_by_topic(&mut txn, &task.connector, task.clock.now_ms())?
@@ -174,7 +176,7 @@ fn rewind_to_remote_positions(task: &Task, sink: &mut dyn Sink) -> Result<()> {
                     "the other side has lost rows of {name}, which are sent again from offset {next}"
                 ));
             }
-            // Ours stays, since a restore that is under way may yet bring an older one back.
+            // The local position stays, since a restore that is under way may yet bring an older remote position back.
             None => partition.report_missing_position(task, position.next),
         }
     }

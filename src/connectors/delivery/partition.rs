@@ -20,26 +20,26 @@ use crate::storage::records::keys::{self, Path};
 use crate::storage::records::streams::{StreamRecord, TopicRecord};
 use crate::storage::txn::Txn;
 
-/// Stands for a topic's id in the lane of replayed dead letters.
+/// Takes the place of a topic's id for the partition of replayed dead letters.
 const REPLAYED: &str = "replayed";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(super) struct SinkPosition {
-    /// All before this is delivered, or certain to be.
+    /// The offset before which every row is delivered, or certain to be.
     pub next: Offset,
-    /// The rows from there on that are dead letters already, and so are not tried again.
+    /// The rows from `next` on that are dead letters already, and so are not tried again.
     #[serde(rename = "lettered")]
     pub dead_lettered: BTreeSet<Offset>,
     /// The end of a batch that may have been delivered, and so must be the same batch again.
     #[serde(rename = "promised")]
     pub prepared_end: Option<Offset>,
-    /// The time of that batch's last event, unless an earlier release has promised it.
+    /// The time of that batch's last event; `None` if an earlier release has prepared the batch.
     #[serde(default, rename = "promised_ms")]
     pub prepared_ms: Option<TimeMs>,
     /// The position that the other side had after the last batch, if it keeps one.
     #[serde(default, rename = "delivered")]
     pub remote: Option<RemotePosition>,
-    /// A file that is written, and the name that it is to get.
+    /// The temporary and the final path of a file that is committed and may not have been renamed yet.
     pub publishing: Option<(String, String)>,
 }
 
@@ -60,7 +60,7 @@ impl Partition {
         self.topic.as_ref().map_or_else(|| "the replayed dead letters".to_owned(), ToString::to_string)
     }
 
-    /// Tells it from the lanes of all connectors, in at most 77 characters.
+    /// An id that is unique among the partitions of all connectors, and has at most 77 characters.
     pub fn id(&self, connector: &ConnectorRecord) -> String {
         format!("{}/{}/{}", connector.id, self.name(), self.number)
     }
@@ -73,7 +73,7 @@ impl Partition {
         keys::connector_state(connector.id, &["position", self.name(), &self.number.to_string()])
     }
 
-    /// A partition that has no position yet begins where it was added.
+    /// The stored position. A partition that has none yet begins at the offset where it was added to its topic.
     pub(super) fn position(&self, txn: &mut Txn, connector: &ConnectorRecord) -> Result<SinkPosition> {
         let added = self
             .topic
@@ -87,7 +87,7 @@ impl Partition {
         }))
     }
 
-    /// Forgets the file that was to get its name.
+    /// Records that the committed file has been renamed.
     pub fn clear_publishing(&self, task: &Task) -> Result<()> {
         task.commit(|txn| {
             let position = SinkPosition { publishing: None, ..self.position(txn, &task.connector)? };
@@ -108,7 +108,7 @@ impl Partition {
     }
 }
 
-/// The lanes of each topic that the connector's run reads, and last those of its replays.
+/// The partitions of each topic that the connector's run reads, and last the one of its replayed dead letters.
 pub(super) fn partitions_by_topic(
     txn: &mut Txn,
     connector: &ConnectorRecord,

@@ -1,4 +1,4 @@
-//! The rows of a lane that have been counted and not yet delivered.
+//! The rows of a partition that have been counted and not yet delivered.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -13,7 +13,7 @@ use crate::storage::log::LogReader;
 /// How many entries a loop reads between two checks for a stop.
 pub const ENTRIES_BETWEEN_CHECKS: u64 = 4096;
 
-/// Rows are due at any of these.
+/// A batch is due once it has this many rows or bytes, or its first row has waited for `linger`.
 #[derive(Clone, Copy)]
 pub struct BatchLimits {
     pub rows: u64,
@@ -33,7 +33,7 @@ impl PendingRows {
         Self { range: start..start, rows: 0, bytes: 0, since: None }
     }
 
-    /// Counts on up to `end`. Returns whether a limit on size is reached.
+    /// Counts further rows, up to the offset `end`. Returns whether the limit on rows or bytes is reached.
     pub fn count_up_to(
         &mut self,
         task: &Task,

@@ -39,12 +39,12 @@ pub const SETTINGS: &[Definition] = &[
 
 /// Servers hang up on a connection that has been idle for some minutes.
 const IDLE_MAX: Duration = Duration::from_secs(30);
-/// To confirm that a folder is empty takes several requests, so it is not done at each look.
+/// Confirming that a folder is empty takes several requests, so it is not done at each poll.
 const CONFIRMATION_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Ftp<'a> {
     task: &'a Task,
-    /// With the time of its last use.
+    /// The open connection, and the time of its last use.
     connection: Option<(FtpStream, Instant)>,
     /// When the input folder last proved to be readable.
     confirmed: Option<Instant>,
@@ -104,12 +104,12 @@ impl<'a> Ftp<'a> {
             .passive_stream_builder(move |named| connect(SocketAddr::new(host, named.port()), timeout));
         ftp.set_mode(if host.is_ipv6() { Mode::ExtendedPassive } else { Mode::Passive });
         ftp.login(config.text("ftp.user.name"), config.text("ftp.user.password"))?;
-        // A server that does not know it has its names in UTF-8 anyway, or not at all.
+        // A server that does not know this option has its names in UTF-8 anyway, or not at all.
         let _ = ftp.opts("UTF8", Some("ON"));
         ftp.transfer_type(FileType::Binary).map(|()| ftp)
     }
 
-    /// A connection on which anything has failed is not used again.
+    /// Runs `work` on the open connection or a new one. A connection on which anything has failed is not used again.
     fn with_connection<T>(&mut self, path: &str, work: impl FnOnce(&mut FtpStream) -> FtpResult<T>) -> Result<T> {
         self.task.check_running()?;
         let server = format!("FTP server {}", self.task.config.text("ftp.hostname"));
@@ -129,7 +129,8 @@ impl<'a> Ftp<'a> {
     }
 }
 
-/// For a path without a size. Servers refuse in the same way for a folder, a file that is gone, and one that is not allowed.
+/// Whether a path for which `SIZE` was refused is a plain file. Servers refuse in the same way for a folder, a file
+/// that is gone, and a file that the user may not read.
 fn is_withheld(ftp: &mut FtpStream, path: &str) -> FtpResult<bool> {
     let (folder, name) = path.rsplit_once('/').unwrap_or((".", path));
     // A name that is not UTF-8 has been altered, which the source reports by itself.

@@ -1,5 +1,6 @@
-//! Lists the current folder of an FTP connection. Servers blur an empty folder and one that may not be read: some refuse
-//! `NLST` for both, and vsftpd and ProFTPD send an empty list for both. Other commands tell the two apart.
+//! Lists the current folder of an FTP connection. Servers answer alike for an empty folder and one that may not be
+//! read: some refuse `NLST` for both, and vsftpd and ProFTPD send an empty list for both. Other commands tell the two
+//! apart.
 
 use std::io;
 
@@ -47,8 +48,8 @@ pub fn names(ftp: &mut FtpStream) -> FtpResult<Option<Vec<String>>> {
     }
 }
 
-/// For a folder of which [`names`] gave none: its files by another command, or an error if it can't be read.
-/// `has_listed` says that the server has answered `NLST`.
+/// Lists a folder for which [`names`] gave none by another command, and fails if the folder can't be read. `has_listed`
+/// says that the server has answered `NLST`.
 pub fn confirm(ftp: &mut FtpStream, home: &str, has_listed: bool) -> FtpResult<Vec<String>> {
     let has_mlsd = unless_refused(ftp.feat())?.is_some_and(|features| features.contains_key("MLST"));
     let refusal = match has_mlsd.then(|| ftp.mlsd(None)) {

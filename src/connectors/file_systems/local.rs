@@ -14,7 +14,7 @@ use crate::model::error::Result;
 pub struct Local<'a>(pub &'a Task);
 
 impl Local<'_> {
-    /// A link in the last part of the path is not followed.
+    /// Runs `work` on a path whose folder is within the roots. A link in the last part of the path is not followed.
     fn at<T>(&self, text: &str, work: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
         let (folder, name) = text.rsplit_once('/').unwrap_or_default();
         work(&within_roots(folder, &self.0.server)?.join(name)).map_err(|error| external_failure(text, &error))

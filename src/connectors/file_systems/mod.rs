@@ -20,17 +20,17 @@ pub struct FileStamp {
     modified: String,
 }
 
-/// Paths have `/` between their parts.
+/// A file system that sinks can write to. Paths have `/` between their parts.
 pub trait FileSystem {
     fn exists(&mut self, path: &str) -> Result<bool>;
 
-    /// With those above it.
+    /// Creates the folder and any missing parents.
     fn make_folder(&mut self, path: &str) -> Result<()>;
 
     /// Creates or replaces a file with all of `content`, from its beginning.
     fn write(&mut self, path: &str, content: &mut File) -> Result<()>;
 
-    /// Nothing may be at `to`.
+    /// The caller must have made sure that no file is at `to`.
     fn rename(&mut self, from: &str, to: &str) -> Result<()>;
 
     fn remove(&mut self, path: &str) -> Result<()>;
@@ -38,17 +38,17 @@ pub trait FileSystem {
 
 /// A file system that sources can read.
 pub trait ReadableFileSystem: FileSystem {
-    /// The names of what it holds; `None` if there is no such folder. One that can't be read is an error.
+    /// The names of the folder's entries; `None` if there is no such folder. A folder that can't be read is an error.
     fn list(&mut self, folder: &str) -> Result<Option<Vec<String>>>;
 
     /// `None` for anything but a plain file. An error of the kind `Forbidden` is about this file alone.
     fn stamp(&mut self, path: &str) -> Result<Option<FileStamp>>;
 
-    /// The file itself, or a local copy.
+    /// Opens the file itself if it is local, and otherwise a downloaded copy.
     fn open(&mut self, path: &str) -> Result<File>;
 }
 
-/// Shows the task's progress at each read, and fails once it is stopped.
+/// A reader that records the task's progress at each read, and fails once the task is stopped.
 pub struct CancellableReader<'a, R>(pub &'a Task, pub R);
 
 impl<R: Read> Read for CancellableReader<'_, R> {
@@ -61,7 +61,7 @@ pub fn join(folder: &str, name: &str) -> String {
     format!("{}/{name}", folder.trim_end_matches('/'))
 }
 
-/// A file without a name in the data directory.
+/// Creates a temporary file without a name in the data directory.
 pub fn spool(task: &Task) -> Result<File> {
     tempfile::tempfile_in(&task.server.data_dir).map_err(spool_failed)
 }

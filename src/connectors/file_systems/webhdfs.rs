@@ -74,7 +74,7 @@ impl<'a> WebHdfs<'a> {
         self.send(method, url.as_str(), (&mut io::empty(), 0), expected).map_err(|error| error.at(path))
     }
 
-    /// For the operations that answer 200 even when they fail.
+    /// Runs one of the operations that answer 200 even when they fail, and checks the result in the body.
     fn change(&self, method: &str, path: &str, parameters: &[(&str, &str)]) -> Result<()> {
         let answer = self
             .call(method, path, parameters, &[200])?

@@ -25,7 +25,7 @@ pub const SETTINGS: &[Definition] = &[
     ),
 ];
 
-/// `None` lets each file tell.
+/// A field that is `None` is detected in each file.
 #[derive(Clone, Copy, Default)]
 pub struct CsvSettings {
     pub delimiter: Option<char>,

@@ -16,10 +16,10 @@ const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 
 pub struct Header {
     pub dialect: Dialect,
-    /// Of the header, or of the first row if the file has none.
+    /// The line number of the header, or of the first row if the file has no header.
     pub line: u64,
     pub is_in_file: bool,
-    /// Trimmed; some may be empty, or the same as others.
+    /// The trimmed column names. Some may be empty, or the same as others.
     pub names: Vec<String>,
 }
 
@@ -32,7 +32,8 @@ impl Header {
         Self { dialect: Dialect { is_spaced, ..sample.dialect }, line: *line, is_in_file: true, names }
     }
 
-    /// For a file without a header. Its columns are `0`, `1` and so on, unless `columns` has other names for them.
+    /// Makes a header for a file that has none. The columns are `0`, `1` and so on, unless `columns` has other names
+    /// for them.
     fn generated(sample: &Sample, columns: &Columns) -> Self {
         let first = &sample.records[0];
         let names = if columns.0.iter().all(|column| column.name.parse::<usize>().is_ok()) {
@@ -43,7 +44,7 @@ impl Header {
         Self { dialect: sample.dialect, line: first.line, is_in_file: false, names }
     }
 
-    /// Up to the last cell that has a name.
+    /// The number of cells up to the last one that has a name.
     pub fn width(&self) -> usize {
         self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1)
     }
@@ -54,7 +55,7 @@ impl Header {
             && cells.skip(self.names.len()).all(|cell| cell.as_ref().trim().is_empty())
     }
 
-    /// Where a column is. The empty name stands for the first that has none.
+    /// The index of a column. The empty name stands for the first column that has no name.
     pub fn position(&self, name: &str, unique_names: &[String]) -> Result<usize> {
         let nameless = self.names.iter().position(|own| own.is_empty() && name.is_empty());
         nameless.map_or_else(|| columns::position(name, unique_names.iter().map(String::as_str)), Ok)
@@ -85,12 +86,12 @@ impl Header {
     }
 }
 
-/// Excel's own way to name the delimiter.
+/// The delimiter in a first line like `sep=;`, which is how Excel names it.
 fn declared(first_line: &str) -> Option<char> {
     first_line.trim_matches(['"', ' ']).strip_prefix("sep=")?.parse().ok()
 }
 
-/// `None` for a file without rows.
+/// Finds the delimiter and the header. `None` for a file without rows.
 pub fn find<'a>(open: &dyn Fn() -> Result<Lines<'a>>, csv: CsvSettings, columns: &Columns) -> Result<Option<Header>> {
     let declared = open()?.next()?.and_then(declared);
     let delimiters = declared.or(csv.delimiter).map_or(DELIMITERS.to_vec(), |delimiter| vec![delimiter]);
@@ -155,7 +156,7 @@ fn single_column(samples: &[Sample]) -> &Sample {
     samples.iter().max_by_key(|sample| sample.records.len()).unwrap_or(&samples[0])
 }
 
-/// For a file that is known to have no title.
+/// Chooses the delimiter by the first record, for a file that is known to have no title.
 fn by_first_record(samples: &[Sample]) -> Result<&Sample> {
     if let Some((sample, _)) = best_guess(samples, Sample::first)? {
         return Ok(sample);
@@ -174,7 +175,7 @@ fn by_shape(samples: &[Sample]) -> Result<Header> {
     let best = best_guess(samples, Sample::guess)?;
     let (sample, index) = best.map_or((single_column(samples), 0), |(sample, guess)| (sample, guess.index));
     let (header, below) = (&sample.records[index], &sample.records[index + 1..]);
-    // What lies above it would be lost if that were the true header.
+    // If the true header lay above this record, the lines above it would be lost, so a number in it raises a doubt.
     let number = header.filled().find(|name| index > 0 && kinds::is_number(name));
     let number = number.filter(|_| !kinds::has_numbers_for_names(header, below));
     let is_unclear = (index > 0 && sample.fitting(index) == 1) || sample.is_unclear(index);

@@ -13,7 +13,7 @@ enum CellKind {
     Number,
     DateOrTime,
     Boolean,
-    /// Of a mailbox or a web page.
+    /// The address of a mailbox or a web page.
     Address,
     Text,
 }
@@ -45,7 +45,7 @@ fn column(records: &[Record], column_index: usize) -> impl Iterator<Item = CellK
     records.iter().filter_map(move |record| kind(record.cells.get(column_index)?))
 }
 
-/// The cells in these places, if all are whole numbers.
+/// The cells in these columns, if all are whole numbers.
 fn whole_numbers(record: &Record, column_indexes: &[usize]) -> Option<Vec<u32>> {
     column_indexes.iter().map(|column_index| record.cells.get(*column_index)?.trim().parse().ok()).collect()
 }

@@ -11,10 +11,10 @@ use crate::model::text::GZIP_MAGIC;
 
 const BLOCK_BYTES: usize = 64 << 10;
 const START_BYTES: u64 = 256;
-/// After this many, the search for valid UTF-8 ends.
+/// After this many invalid sequences, the test of whether a file is UTF-8 ends.
 const DECODE_ERRORS_MAX: usize = 100;
 
-/// As much of a file as it had when it was taken, since it may grow.
+/// A file and the size that it had when it was listed. Only that much is read, since the file may grow.
 #[derive(Clone, Copy)]
 pub struct FileContent<'a> {
     pub file: &'a File,
@@ -41,14 +41,15 @@ fn unreadable(error: io::Error) -> Error {
     }
 }
 
-/// The start of a source, and the source whole. One read would give only as much as gzip's first member has.
+/// Returns the first bytes of a source, and a reader that still has all of it. A single read would give only as much as
+/// gzip's first member has.
 fn peek<'a>(mut source: Box<dyn Read + 'a>) -> Result<(Vec<u8>, Box<dyn Read + 'a>)> {
     let mut start = Vec::new();
     source.by_ref().take(START_BYTES).read_to_end(&mut start).map_err(unreadable)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))
 }
 
-/// What a byte-order mark says, or the zero bytes of UTF-16 without one.
+/// The encoding that a byte-order mark shows, or the zero bytes of UTF-16 without one.
 fn shown_encoding(start: &[u8]) -> Result<Option<&'static Encoding>> {
     let other = [
         (&b"\xff\xfe\0\0"[..], "UTF-32"),
@@ -69,7 +70,7 @@ fn shown_encoding(start: &[u8]) -> Result<Option<&'static Encoding>> {
 }
 
 impl<'a> Lines<'a> {
-    /// From the file's beginning. `encoding` is for a file that does not show its own.
+    /// Reads from the file's beginning. `encoding` is for a file that does not show its own.
     pub fn new(
         FileContent { mut file, size_bytes }: FileContent<'a>,
         encoding: &'static Encoding,
@@ -94,7 +95,8 @@ impl<'a> Lines<'a> {
         })
     }
 
-    /// Most bytes are valid in an older encoding, so one that is set must not be used on a file that is in fact UTF-8.
+    /// Chooses between UTF-8 and the encoding that is set. Most bytes are valid in an older encoding, so that must not
+    /// be used on a file that is in fact UTF-8.
     pub fn choose_encoding(
         file: FileContent<'_>,
         encoding: &'static Encoding,

@@ -33,13 +33,13 @@ const ROWS_BETWEEN_CHECKS: u64 = 4096;
 #[derive(Clone, Copy)]
 pub struct ReadOptions<'a> {
     pub encoding: &'static Encoding,
-    /// `None` lets the file tell.
+    /// Whether the file is JSON Lines; `None` to detect that.
     pub is_json: Option<bool>,
     pub csv: CsvSettings,
     pub notation: &'a Notation,
     pub columns: &'a Columns,
     pub row_bytes_max: usize,
-    /// Its error ends the reading.
+    /// Is called now and then during long work. Its error ends the reading.
     pub check_running: &'a dyn Fn() -> Result<()>,
 }
 
@@ -61,7 +61,8 @@ enum Format<'a> {
 
 type RowVisitor<'a> = &'a mut dyn FnMut(&Row) -> Result<()>;
 
-/// Also JSON that is not one object a line, or has comments above it, so that it is refused and not read as CSV.
+/// Whether the file begins like JSON. That includes JSON that is not one object a line, or has comments above it, so
+/// that such a file is refused and not read as CSV.
 fn looks_like_json(mut lines: Lines<'_>) -> Result<bool> {
     let mut comments = 0;
     while comments <= TITLE_RECORDS_MAX
@@ -82,7 +83,7 @@ fn looks_like_json(mut lines: Lines<'_>) -> Result<bool> {
     Ok(false)
 }
 
-/// `go_on` for a loop over rows, which calls it only now and then.
+/// Wraps `check_running` for a loop over rows, so that only every [`ROWS_BETWEEN_CHECKS`]th call reaches it.
 fn throttled(check_running: &dyn Fn() -> Result<()>) -> impl Fn() -> Result<()> {
     let count = Cell::new(0_u64);
     move || {
@@ -106,7 +107,7 @@ impl<'a> Format<'a> {
 }
 
 impl<'a> ValidatedFile<'a> {
-    /// `check` may refuse a row too, and may be shown it twice.
+    /// Detects the file's format and reads all its rows. `check` may refuse a row too, and may be called twice with it.
     pub fn new(file: FileContent<'a>, mut options: ReadOptions<'a>, check: RowVisitor<'_>) -> Result<Self> {
         options.encoding =
             Lines::choose_encoding(file, options.encoding, options.row_bytes_max, options.check_running)?;

@@ -8,10 +8,10 @@ use super::records::{self, Record, is_enclosed, may_be_plain};
 use crate::model::csv::Dialect;
 use crate::model::error::{Error, Result};
 
-/// What a file's lines show when they are split at each delimiter.
+/// What a file's lines show when they are split at every delimiter, without regard to quotes.
 struct QuoteEvidence {
     has_opening_quote: bool,
-    /// Whether each has the header's width, and nothing that only a writer who quotes would write.
+    /// Whether each line has the header's width, and nothing that only a writer who quotes would write.
     reads_as_plain: bool,
     /// Whether a cell is enclosed, or lines end in a bare LF under a header that ends in CR LF. Either is likely, but
     /// not certain, to come from a writer who quotes.
@@ -57,7 +57,7 @@ fn joined_by_quote(first: u64, last: u64) -> Error {
     ))
 }
 
-/// Reads the whole file, since the quote that tells may be anywhere in it.
+/// Whether the file's quotes enclose cells. It reads the whole file, since the deciding quote may be anywhere.
 pub fn enclose_cells<'a>(
     open: &dyn Fn() -> Result<Lines<'a>>,
     header: &Header,

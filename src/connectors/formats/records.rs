@@ -8,7 +8,7 @@ use crate::model::error::{Error, Result};
 const CELLS_MAX: usize = 1_000_000;
 
 pub struct Record {
-    /// Where it begins.
+    /// The number of the line on which the record begins.
     pub line: u64,
     pub cells: Vec<String>,
 }
@@ -32,7 +32,7 @@ pub fn is_enclosed(cell: &str) -> bool {
     cell.len() > 1 && cell.starts_with('"') && cell.ends_with('"')
 }
 
-/// A line break within quotes becomes LF, whatever the file has.
+/// Reads the next record. A line break within quotes becomes LF, whatever the file has.
 pub fn next(lines: &mut Lines<'_>, dialect: Dialect) -> Result<Option<Record>> {
     let (first, bytes_max, mut size) = (lines.number + 1, lines.bytes_max, 0);
     let mut splitter = Splitter::strict(dialect, CELLS_MAX);

@@ -12,11 +12,11 @@ use crate::model::error::{Error, Result};
 pub struct RowMapping<'a> {
     pub header: Header,
     columns: &'a Columns,
-    /// The place and name of each of the row's cells.
+    /// For each cell of a row, the index of its column in the file, and its name.
     cells: Vec<(usize, Arc<str>)>,
 }
 
-/// Shows `visit` each record below the header that is not blank.
+/// Calls `visit` with each record below the header that is not blank.
 pub fn for_each_record(
     mut lines: Lines<'_>,
     header: &Header,

@@ -12,7 +12,7 @@ pub const TITLE_RECORDS_MAX: usize = 20;
 
 pub struct Sample {
     pub dialect: Dialect,
-    /// Without blank ones.
+    /// The records, without the blank ones.
     pub records: Vec<Record>,
     /// Why no more could be read in this dialect.
     pub error: Option<Error>,
@@ -30,7 +30,7 @@ pub fn is_comment(line: &str) -> bool {
     ["# ", "//", "```"].iter().any(|mark| line.starts_with(mark))
 }
 
-/// A word or two, without the dates and punctuation that titles have.
+/// Whether the text is a word or two, without the dates and punctuation that titles have.
 fn is_like_name(text: &str) -> bool {
     let is_word = |word: &str| {
         word.starts_with(char::is_alphabetic) && word.chars().all(|char| char.is_alphanumeric() || "_-.".contains(char))
@@ -58,7 +58,8 @@ impl Sample {
         Ok(sample)
     }
 
-    /// The first records, read in the way that shows the file's shape best. `has_quotes` is the setting.
+    /// Samples the file with quotes as enclosing or as plain text, whichever gives the more regular records.
+    /// `has_quotes` is the setting `csv.quotes`.
     pub fn with_best_quoting(
         take: &dyn Fn(Dialect) -> Result<Self>,
         delimiter: char,
@@ -132,7 +133,7 @@ impl Sample {
             && next.filled().count() > title.filled().count()
     }
 
-    /// Like `name,` above `ann,1`, which can't be a header itself.
+    /// Whether the record is like `name,` above `ann,1`, which can't be a header itself.
     fn is_header_with_one_name(&self, index: usize) -> bool {
         let [header, row, _, ..] = &self.records[index..] else { return self.is_indexed_header(index) };
         let is_above_rows = header.cells.len() > 1
@@ -143,7 +144,8 @@ impl Sample {
         is_above_rows || self.is_indexed_header(index)
     }
 
-    /// Like `,city` above `ann,Oslo`, which is how pandas and R write one column beside its nameless index.
+    /// Whether the record is like `,city` above `ann,Oslo`, which is how pandas and R write one column beside its
+    /// nameless index.
     fn is_indexed_header(&self, index: usize) -> bool {
         let [header, row, ..] = &self.records[index..] else { return false };
         let ([corner, name], [key, _]) = (header.cells.as_slice(), row.cells.as_slice()) else { return false };
@@ -154,7 +156,7 @@ impl Sample {
             && (is_like_name(name) || row.filled().any(is_number))
     }
 
-    /// It stands apart from a block of records whose first could be the header.
+    /// Whether the record stands apart from a block of records whose first could be the header.
     fn may_be_title(&self, index: usize) -> bool {
         self.has_gap_below(index) == Some(true)
             && self.has_gap_below(index + 1) == Some(false)
@@ -165,7 +167,8 @@ impl Sample {
         is_comment(&self.records[index].cells[0]) && self.heads_numbers(index + 1)
     }
 
-    /// Like `Details,,Values,` above `id,name,price,weight`, which is what merged cells above a header become.
+    /// Whether the record is like `Details,,Values,` above `id,name,price,weight`, which is what merged cells above a
+    /// header become.
     fn may_be_group_names(&self, index: usize) -> bool {
         let [groups, names, ..] = &self.records[index..] else { return false };
         let mut pairs = groups.cells.iter().zip(&names.cells).skip(1);
@@ -174,7 +177,7 @@ impl Sample {
             && self.heads_numbers(index + 1)
     }
 
-    /// Whether the title right above it could be a header with one name.
+    /// Whether the title right above the record could be a header with one name.
     fn may_be_under_header(&self, index: usize) -> bool {
         let (above, record) = (&self.records[index - 1], &self.records[index]);
         if self.has_gap_below(index - 1) == Some(true) || self.heads_numbers(index) {

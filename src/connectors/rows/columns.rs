@@ -38,7 +38,7 @@ pub enum DataType {
 }
 
 impl DataType {
-    /// As `columns` names them.
+    /// The types' names in the setting `columns`.
     pub const NAMES: [&str; 15] = [
         "STRING",
         "BOOLEAN",
@@ -57,7 +57,7 @@ impl DataType {
         "OBJECT",
     ];
 
-    /// For the error about a value that is not of this type.
+    /// The type's name with an example, for the error about a value that is not of this type.
     fn expected(self) -> String {
         let example = match self {
             Self::Bytes => " in base64",
@@ -77,7 +77,7 @@ pub struct Column {
     pub kind: DataType,
 }
 
-/// Empty leaves rows as they are.
+/// The setting `columns`. An empty list leaves rows as they are.
 #[derive(Debug, Clone, Default)]
 pub struct Columns(pub Vec<Column>);
 
@@ -111,7 +111,7 @@ pub fn folded(name: &str) -> String {
         .join("_")
 }
 
-/// Where a name is among some others: as it stands, or else folded.
+/// The index of a name among `names`. An exact match wins, and otherwise the names are compared [`folded`].
 pub fn position<'a>(name: &str, names: impl Iterator<Item = &'a str> + Clone) -> Result<usize> {
     find(name, names.clone())?.ok_or_else(|| {
         Error::invalid(format!("there is no column {}, only {:.300}", quoted(name), listed(names.map(quoted))))
@@ -248,12 +248,12 @@ impl Columns {
         }
     }
 
-    /// For a row of a table, which must have every column.
+    /// Applies the columns to a row of a table, which must have every one of them.
     pub fn apply(&self, row: Row, notation: &mut Notation) -> Result<Row> {
         self.select(row, notation, |name, row| position(name, row.names()).map(Some))
     }
 
-    /// For a JSON object, whose writer may leave out the members that are null.
+    /// Applies the columns to a JSON object, whose writer may have left out the members that are null.
     pub fn apply_to_json(&self, row: Row, notation: &mut Notation) -> Result<Row> {
         self.select(row, notation, |name, row| find(name, row.names()))
     }

@@ -48,7 +48,7 @@ pub struct DateOrTime {
 }
 
 impl DateOrTime {
-    /// A time other than midnight would be lost, so it makes this `None`.
+    /// The date alone. `None` if there is a time other than midnight, which would be lost.
     pub fn as_date(&self) -> Option<String> {
         self.date.filter(|_| self.time.is_none_or(|time| time == NaiveTime::MIN)).map(|date| date.to_string())
     }
@@ -63,7 +63,7 @@ impl DateOrTime {
         Some(format!("{}T{}{}", local.date(), local.time(), self.offset.map(zone).unwrap_or_default()))
     }
 
-    /// One without an offset counts as UTC.
+    /// Milliseconds since 1970. A time without an offset counts as UTC.
     pub fn epoch_ms(&self) -> Option<i64> {
         let offset_seconds = self.offset.map_or(0, |offset| offset.local_minus_utc());
         Some(self.local()?.and_utc().timestamp_millis() - i64::from(offset_seconds) * 1000)
@@ -134,7 +134,7 @@ impl DateStyle {
         Ok(date.filter(|date| weekday.is_none_or(|weekday| weekday == date.weekday())))
     }
 
-    /// For three numbers that do not begin with a year of four digits.
+    /// Reads a date of three numbers that does not begin with a year of four digits.
     fn in_open_order(&mut self, numbers: [&str; 3], separator: usize) -> Result<Option<NaiveDate>> {
         // The century changes no order, so it is settled last.
         let days = DateOrder::ALL.map(|order| calendar_day(order.arrange(numbers), self.year_min.unwrap_or(2000)));
@@ -207,7 +207,7 @@ impl<'a> DateParts<'a> {
     fn of(text: &'a str) -> Option<Self> {
         let mut parts = Self { numbers: Vec::new(), month: None, weekday: None };
         let is_separator = |char: char| SEPARATORS.contains(&char) || " ,年月日년월일".contains(char);
-        // A sign before it would be lost.
+        // A leading minus would be taken for a separator and lost, so such a text is not a date.
         for mut rest in text.split(is_separator).filter(|_| !text.starts_with('-')) {
             while let Some(first) = rest.chars().next() {
                 let end = rest.find(|char: char| char.is_ascii_digit() != first.is_ascii_digit());
@@ -228,7 +228,7 @@ impl<'a> DateParts<'a> {
     }
 }
 
-/// The date, which may be empty, and the time. That begins with the digits before the first colon.
+/// Splits a text into its date, which may be empty, and its time, which begins with the digits before the first colon.
 fn split(text: &str) -> (&str, Option<&str>) {
     let Some((before, _)) = text.split_once(':') else { return (text, None) };
     let (date, time) = text.split_at(before.trim_end_matches(|char: char| char.is_ascii_digit()).len());
@@ -260,7 +260,7 @@ fn time_and_offset(text: &str) -> Option<(NaiveTime, Option<FixedOffset>)> {
     Some((time, if zone.is_empty() { None } else { Some(offset(zone)?) }))
 }
 
-/// Names like `CST` are left out, since they stand for several zones.
+/// Reads a zone's offset. Names like `CST` are not accepted, since they stand for several zones.
 fn offset(zone: &str) -> Option<FixedOffset> {
     let signed = zone.strip_prefix("utc").or(zone.strip_prefix("gmt")).unwrap_or(zone);
     if signed.is_empty() || zone == "z" {

@@ -50,7 +50,7 @@ impl Cell {
 }
 
 fn write_string(text: &str, out: &mut Vec<u8>) {
-    // Neither a string nor a vector can fail it.
+    // Serializing a string into a vector can't fail.
     let _ = serde_json::to_writer(out, text);
 }
 

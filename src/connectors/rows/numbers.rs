@@ -10,9 +10,9 @@ const DECIMAL_DIGITS_MAX: usize = 1000;
 /// What a number's text says.
 #[derive(Debug, PartialEq, Eq)]
 pub enum ParsedNumber {
-    /// As JSON writes it, with the decimal mark that the text proves to be in use, if it does.
+    /// The number as JSON, and the decimal mark that the text proves to be in use, if it proves one.
     Plain(String, Option<char>),
-    /// Like `1,234`, where this mark is the decimal one or groups thousands.
+    /// A number like `1,234`, in which this mark may be the decimal mark or may group thousands.
     Ambiguous(char),
     NoNumber,
 }
@@ -67,7 +67,7 @@ pub fn read(text: &str) -> ParsedNumber {
     }
 }
 
-/// With ASCII for full-width characters, and with the sign in front where accountants write `(5)` or `5-`.
+/// The text with ASCII for full-width characters, and with the sign in front where accountants write `(5)` or `5-`.
 fn in_usual_form(text: &str) -> Cow<'_, str> {
     const FULL_WIDTH_OFFSET: u32 = '０' as u32 - '0' as u32;
     let narrow = |wide: char| match wide {
@@ -88,7 +88,7 @@ pub struct DecimalMarks {
     /// Whether some number has proved the point to be in use, and the comma.
     proved: [bool; 2],
     pub has_met_ambiguous: bool,
-    /// Semicolons are the delimiter where the comma is the decimal mark.
+    /// Set for a file with semicolons between its cells, which is usual where the comma is the decimal mark.
     pub doubts_point: bool,
 }
 
@@ -117,7 +117,7 @@ impl DecimalMarks {
                 self.has_met_ambiguous = true;
                 Ok(Some("0".to_owned()))
             }
-            // That is how a program writes it.
+            // Programs write fractions with a point, so that is assumed unless something speaks against it.
             (_, ParsedNumber::Ambiguous('.')) if !is_whole && !self.proved[1] && !self.doubts_point => {
                 Ok(with_mark(&usual, '.'))
             }
@@ -134,7 +134,7 @@ pub fn is_shortened(json: &str) -> bool {
     json.contains('e') && json.parse::<f64>().is_ok_and(|number| number.fract() == 0.0 && number.abs() >= 1e11)
 }
 
-/// A JSON number without a fraction, also one like `5.0` or `1.2e3`.
+/// Reads a JSON number that has no fraction, also one like `5.0` or `1.2e3`.
 pub fn whole(json: &str) -> Option<i64> {
     let digits = json
         .split_once('.')

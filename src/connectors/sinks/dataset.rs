@@ -1,4 +1,4 @@
-//! A sink into a dataset. Its rows commit with its position.
+//! Writes rows to a dataset, exactly once: they commit together with the sink's position.
 
 use std::time::Duration;
 
@@ -94,7 +94,7 @@ fn time_ms(task: &Task, text: &str) -> Result<i64> {
     })
 }
 
-/// The columns other than the id's are named `family:qualifier`.
+/// Writes a row to a Kiji table. The columns other than those of the entity id are named `family:qualifier`.
 fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<usize> {
     let (names, keys) = (task.config.names("dataset.key.column"), &table.layout.keys);
     let component = |(index, name): (usize, &&str)| match keys.components.get(index).map(|component| component.kind) {
@@ -113,7 +113,7 @@ fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<usi
     table.put(&key, &puts, task.server.event_bytes_max, &mut { task.server.call_bytes_max }).map(|()| bytes)
 }
 
-/// Returns the size of the values that it has written.
+/// Writes a row, and returns the size of the written values in bytes.
 fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<usize> {
     if access.dataset.kind() == DatasetType::KijiTable {
         return write_entity(task, &mut access.kiji()?, row);

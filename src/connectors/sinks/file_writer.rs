@@ -1,5 +1,6 @@
-//! Writes rows to files, exactly once. A file is written under a temporary name; the position then commits with the
-//! name that it is to get; and it is renamed, by this life or the next. So it does not matter who takes files away.
+//! Writes rows to files, exactly once. A file is written under a temporary name; the position then commits together
+//! with the final name; and the file is renamed, by this incarnation of the task or the next. Nothing depends on the
+//! finished files, so anyone may take them away.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -61,7 +62,7 @@ pub const ROTATION_SETTINGS: &[Definition] = &[
 pub const UTF8: ValueKind = ValueKind::Choice(&["UTF-8", "UTF8"]);
 
 pub enum FileLayout<'a> {
-    /// All files in this folder.
+    /// All files are written and published in this folder.
     Flat(&'a str),
     ByPartition {
         temporary: String,
@@ -84,7 +85,7 @@ struct FileWriter<'a> {
     files: &'a mut dyn FileSystem,
     layout: FileLayout<'a>,
     has_header: bool,
-    /// The path under which the next file is written. It is also stored, for the next life to clear away.
+    /// The path under which the next file is written. It is also stored, for the next incarnation to clear away.
     temporary: String,
 }
 
@@ -92,7 +93,7 @@ pub fn run<'a>(task: &'a Task, files: &'a mut dyn FileSystem, layout: FileLayout
     let mut writer = FileWriter { task, files, layout, has_header, temporary: String::new() };
     writer.files.make_folder(writer.layout.temporary_folder())?;
     task.report_contact();
-    // What the last life was writing when it ended is of no use.
+    // The file that the last incarnation was writing was never committed, so it is deleted.
     if let Some(leftover) = task
         .commit(|txn| txn.load(&writer.temporary_key()))?
         .filter(|leftover| writer.files.exists(leftover).unwrap_or(false))
@@ -129,7 +130,8 @@ fn csv_line<'a>(cells: impl Iterator<Item = Option<&'a str>>, guards: bool, line
 }
 
 impl FileWriter<'_> {
-    /// No two files have the same, so one that is gone has been published.
+    /// A new temporary path. No two files get the same, so a committed file that is gone from its temporary path has
+    /// been published.
     fn new_temporary(&self) -> String {
         join(self.layout.temporary_folder(), &format!(".{}.tmp", Uuid::new_v4()))
     }
@@ -142,7 +144,7 @@ impl FileWriter<'_> {
         self.task.config.is("file.format", "jsonl")
     }
 
-    /// The folder and the name.
+    /// The folder and the name under which a batch's file is published.
     fn folder_and_name(&self, batch: &SinkBatch<'_>) -> (String, String) {
         let (topic, partition, start, end) =
             (batch.partition.name(), batch.partition.number, batch.range.start, batch.range.end);
@@ -159,7 +161,8 @@ impl FileWriter<'_> {
         }
     }
 
-    /// A CSV file has every column of its rows. `None` if all were rejected.
+    /// Writes a batch to a spool file; `None` if all its rows were rejected. A CSV file has every column of its rows,
+    /// so it is written again if a later row brings a new one.
     fn render(&self, batch: &mut SinkBatch<'_>) -> Result<Option<File>> {
         let mut names = IndexSet::new();
         loop {
@@ -169,7 +172,8 @@ impl FileWriter<'_> {
         }
     }
 
-    /// Adds to `names`, and says whether that left the lines that were written as they should be.
+    /// One pass of [`Self::render`], which adds the rows' columns to `names`. The flag is false if a column was added
+    /// after the first line, so that the file must be written again.
     fn render_with(&self, batch: &mut SinkBatch<'_>, names: &mut IndexSet<Arc<str>>) -> Result<(Option<File>, bool)> {
         let (mut out, guards) = (BufWriter::new(spool(self.task)?), self.task.config.is("csv.guard.formulas", "true"));
         let (is_json, mut width, mut line) = (self.is_json(), None, Vec::new());

@@ -75,7 +75,8 @@ impl Connector for WebhookSink {
     fn run(&self, task: &Task) -> Result<()> {
         let limits =
             BatchLimits { rows: task.config.number("webhook.batch"), bytes: BATCH_BYTES, linger: Duration::ZERO };
-        // A task that is asked to wait ends, and waits here in its next life, where it holds no snapshot of the store.
+        // A task that is asked to wait ends, and waits here in its next incarnation, where it holds no snapshot of the
+        // store.
         RetryAfter::wait_out(task)?;
         delivery::run(
             task,
@@ -93,7 +94,7 @@ struct Webhook {
 /// A wait that the webhook has asked for. It is stored, so that it holds for all tasks and through a restart.
 #[derive(Serialize, Deserialize)]
 struct RetryAfter {
-    /// A stop and a start make another run, which tries at once.
+    /// The run that was asked to wait. A stop and a start make another run, which tries at once.
     run: Uuid,
     until_ms: TimeMs,
     reason: String,
@@ -109,7 +110,7 @@ impl RetryAfter {
         Ok(stored.filter(|pause| pause.run == task.run.id && pause.until_ms > task.clock.now_ms()))
     }
 
-    /// Stores it, unless another task was asked to wait longer. Returns what the status is to show.
+    /// Stores a wait, unless another task was asked to wait longer. Returns the reason to show in the status.
     fn begin(task: &Task, time: Duration, answer: &str) -> Result<String> {
         let until_ms = task.clock.now_ms() + time.as_millis() as u64;
         let until = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(until_ms));
@@ -124,7 +125,7 @@ impl RetryAfter {
         Ok(pause.reason)
     }
 
-    /// A stop ends the wait at once.
+    /// Waits until the stored wait is over. A stop ends it at once.
     fn wait_out(task: &Task) -> Result<()> {
         while let Some(pause) = Self::current(task)? {
             task.report_blocked(&pause.reason);
@@ -140,7 +141,7 @@ fn endpoint_of(config: &Config) -> Result<Endpoint> {
 }
 
 impl Webhook {
-    /// The answer at the end of any redirects.
+    /// Sends one request, follows its redirects, and returns the last response.
     fn send(&self, task: &Task, key: &str, body: &[u8]) -> Result<Response<ureq::Body>> {
         let mut url = self.endpoint.url.clone();
         for _ in 0..=REDIRECTS_MAX {
@@ -163,8 +164,9 @@ impl Webhook {
         Err(Error::unavailable(format!("the webhook redirects more than {REDIRECTS_MAX} times")))
     }
 
-    /// Halves a part that is refused for its content, down to the rows at fault. A half sits out one pause where it is
-    /// (`may_wait`), since a tight rate limit would otherwise make the halving begin anew for ever.
+    /// Posts rows. If the webhook refuses their content they are halved, down to the rows at fault. A half waits out
+    /// one `Retry-After` in place (`may_wait`), since under a tight rate limit a restart would begin the halving anew
+    /// for ever.
     fn post(&self, batch: &mut SinkBatch<'_>, rows: &[(Offset, Row)], may_wait: bool) -> Result<()> {
         let (Some((first, _)), Some((last, _))) = (rows.first(), rows.last()) else { return Ok(()) };
         let (task, mut body) = (batch.task, Vec::new());

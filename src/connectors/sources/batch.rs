@@ -31,7 +31,7 @@ pub struct SourceBatch {
 }
 
 impl SourceBatch {
-    /// Fails if the row can't be an event.
+    /// Fails if the row can't be an event. Leaves the row's JSON in `scratch`, and returns the event's key.
     pub fn check(&mut self, task: &Task, row: &Row) -> Result<Attributes> {
         self.scratch.clear();
         row.write_json(&mut self.scratch);
@@ -57,7 +57,7 @@ impl SourceBatch {
         self.bytes >= BATCH_BYTES
     }
 
-    /// Sends the rows to every topic, in one commit with what `remember` writes.
+    /// Appends the rows to every topic and empties the batch, in one commit with the position that `remember` writes.
     pub fn send(&mut self, task: &Task, mut remember: impl FnMut(&mut Txn) -> Result<()>) -> Result<()> {
         let Self { events, bytes, .. } = std::mem::take(self);
         let (rows, blocks) = (events.count(), events.into_blocks());

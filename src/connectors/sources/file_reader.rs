@@ -1,5 +1,5 @@
-//! Reads the files of a folder, each exactly once. A file is read through before any of its rows is sent. Its identity
-//! and its count of rows then commit with them, so a crash or a failed move repeats nothing.
+//! Reads the files of a folder, each exactly once. A file is validated to its end before any of its rows is sent. The
+//! file's identity and its count of sent rows commit with those rows, so a crash or a failed move repeats nothing.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -48,11 +48,11 @@ pub const SETTINGS: &[Definition] = &[
 
 /// How programs name a file that they are still writing.
 const UNFINISHED_ENDINGS: [&str; 5] = [".tmp", ".part", ".partial", ".filepart", ".crdownload"];
-/// A look at the folder ends at this many files that are not ready, since each costs a remote server some requests.
+/// A poll ends at this many files that are not ready, since each costs a remote server some requests.
 const UNREADY_FILES_MAX: usize = 1000;
 /// An empty file waits this many times longer, since a program may open its output long before it writes.
 const EMPTY_WAIT_FACTOR: u32 = 30;
-/// A file that goes by itself is remembered this long, since a listing can be wrong and a disk can come back.
+/// A file that disappears is remembered this long, since a listing can be wrong and a disk can come back.
 const MISSING_FILE_RETENTION_MS: u64 = 7 * 86_400_000;
 
 pub struct Folders<'a> {
@@ -73,26 +73,28 @@ impl<'a> Folders<'a> {
     }
 }
 
-/// A file that is still in the input folder, and of which something has been committed.
+/// The stored progress of a file that has been read in part or in full, and not yet moved out of the input folder.
 #[derive(Clone, Serialize, Deserialize)]
 struct FileProgress {
     name: String,
     stamp: FileStamp,
     hash: String,
     rows: u64,
-    /// Once it only has to be moved: whether it was read, or else why not.
+    /// Set once the file only has to be moved: `Ok` if it was read, or else the reason for its rejection.
     outcome: Option<Result<(), String>>,
-    /// Since when it has been missing.
+    /// Since when the file has been missing from the input folder.
     gone_ms: Option<TimeMs>,
     #[serde(default)]
     rejection: Option<Rejection>,
 }
 
-/// Ties a rejected file to its entry in the connector's list, until that says where the file has gone.
+/// Ties a rejected file to its entry in the connector's list of rejected files, until the entry says where the file has
+/// been moved.
 #[derive(Clone, Serialize, Deserialize)]
 struct Rejection {
     id: u64,
-    /// Committed before the move, so that a crash after it does not lose the path.
+    /// The path that the file is moved to. It is committed before the move, so that a crash after the move does not
+    /// lose it.
     target: Option<String>,
 }
 
@@ -101,7 +103,7 @@ struct FileReader<'a> {
     files: &'a mut dyn ReadableFileSystem,
     folders: &'a Folders<'a>,
     encoding: &'static Encoding,
-    /// Since when each file has been as it is.
+    /// Each file's last stamp, and since when the file has had it.
     seen: HashMap<String, (FileStamp, Instant)>,
 }
 
@@ -112,7 +114,7 @@ pub fn run<'a>(
     encoding: &str,
 ) -> Result<()> {
     let missing = format!("the input folder {} does not exist, or may not be entered", folders.input);
-    // Only for a connector that has just been started is that a mistake, and not an outage.
+    // A missing input folder is a mistake in the settings when a run begins, and an outage later on.
     let begun: Path<uuid::Uuid> = task.state_key(&["begun"]);
     if task.database.read().load(&begun)? != Some(task.run.id) {
         files.list(folders.input)?.ok_or_else(|| Error::invalid(&missing))?;
@@ -155,7 +157,7 @@ impl FileReader<'_> {
             && xxh3_64(name.as_bytes()) as usize % self.task.run.tasks == self.task.index
     }
 
-    /// Returns why a file is held up, if one is.
+    /// Processes the files that have stopped changing. Returns the error that blocks a file, if there is one.
     fn poll(&mut self, mut names: Vec<String>) -> Result<Option<Error>> {
         names.retain(|name| self.is_assigned(name));
         names.sort();
@@ -233,7 +235,7 @@ impl FileReader<'_> {
         })
     }
 
-    /// For a file that has left the input folder.
+    /// For a rejected file that has left the input folder, adds its new path to the list of rejected files.
     fn record_move(&self, txn: &mut Txn, key: &Path<FileProgress>) -> Result<()> {
         match txn.load(key)?.and_then(|progress| progress.rejection) {
             Some(Rejection { id, target: Some(target) }) => {
@@ -243,10 +245,10 @@ impl FileReader<'_> {
         }
     }
 
-    /// Returns false if the file turns out to be changing.
+    /// Reads a file, and moves or deletes it. Returns false if the file turns out to be changing.
     fn process(&mut self, name: &str, stamp: &FileStamp) -> Result<bool> {
         let (path, earlier) = (join(self.folders.input, name), self.task.database.read().load(&self.key(name))?);
-        // Under the name of one that was gone, only the very same file is no new one.
+        // If a missing file's name turns up again, the old progress counts only if the stamp is the same.
         let outcome = match earlier.filter(|earlier| earlier.gone_ms.is_none() || earlier.stamp == *stamp) {
             Some(FileProgress { stamp: earlier, outcome: Some(outcome), .. }) if earlier == *stamp => outcome,
             earlier => match self.import(&path, name, stamp, earlier)? {
@@ -276,7 +278,7 @@ impl FileReader<'_> {
         self.forget(name).map(|()| true)
     }
 
-    /// Sends the rows that have not been sent. `None` if the file is changing.
+    /// Sends the file's rows that have not been sent, and returns its outcome. `None` if the file is changing.
     fn import(
         &mut self,
         path: &str,

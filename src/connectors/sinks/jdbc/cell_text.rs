@@ -10,13 +10,13 @@ pub fn decode_base64(base64: &str) -> Result<Vec<u8>> {
     bytes.map_err(|_| Error::invalid(format!("{} is not base64", quoted(base64))))
 }
 
-/// A time like `2024-06-01T12:00:00.000Z` or `2024-06-01 14:00+02`.
+/// Reads a time with a zone, like `2024-06-01T12:00:00.000Z` or `2024-06-01 14:00+02`.
 pub fn parse_zoned(text: &str) -> Option<DateTime<FixedOffset>> {
     let text = text.replacen(' ', "T", 1);
     ["%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%dT%H:%M%#z"].iter().find_map(|form| DateTime::parse_from_str(&text, form).ok())
 }
 
-/// A time with a zone becomes what a clock that is so far ahead of UTC shows. Other text stays as it is.
+/// Converts a time with a zone to the local time at `offset` from UTC. Other text stays as it is.
 pub fn to_local_time(text: String, offset: TimeDelta) -> String {
     let shown = parse_zoned(&text).and_then(|time| time.naive_utc().checked_add_signed(offset));
     shown.map_or(text, |time| time.to_string())

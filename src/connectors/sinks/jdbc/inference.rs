@@ -42,8 +42,8 @@ fn common_type(one: DataType, other: DataType) -> DataType {
     }
 }
 
-/// One for each member that any of the rows has. Names that differ only in letter case share one, since most databases
-/// take them for the same.
+/// A column for each name that any of the rows has. Names that differ only in letter case share a column, since most
+/// databases take them for the same.
 pub fn columns<'a>(rows: impl IntoIterator<Item = &'a Row>, dialect: Dialect) -> Vec<Column> {
     let mut found = IndexMap::<String, (&Arc<str>, Option<DataType>)>::new();
     for (name, cell) in rows.into_iter().flat_map(|row| &row.0).filter(|(name, _)| !name.is_empty()) {

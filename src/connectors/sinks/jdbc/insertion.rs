@@ -11,22 +11,23 @@ use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 
-/// Below the limit of each database.
+/// The most parameters in one statement, which is below the limit of each database.
 const PARAMETERS_MAX: usize = 20_000;
-/// How often the rows that wait for another are tried again.
+/// How often the rows that may refer to a later row are tried again.
 const RETRIES_MAX: usize = 10;
 
 pub struct RowValues {
     pub offset: Offset,
-    /// Among the table's fields.
+    /// For each parameter, the index of its column among the table's fields.
     pub field_indexes: Vec<usize>,
     pub parameters: Vec<Parameter>,
 }
 
-/// It outlasts a transaction, since in SQLite it can take several to find all the rows at fault.
+/// The insertion of one batch. It outlasts a transaction, since in SQLite it can take several to find all the rows at
+/// fault.
 pub struct Insertion<'a> {
     pub task: &'a Task,
-    /// In quotes.
+    /// The table's quoted name.
     pub table: String,
     pub fields: &'a [Field],
     pub keys: Vec<&'a Field>,
@@ -50,13 +51,14 @@ enum DeferredCheck {
     AtEnd,
     /// After each statement, and with retries. That changes the order of the rows, so it is always rolled back.
     Search,
-    /// Without the rows that the search has refused.
+    /// At the end again, without the rows that the search has refused.
     AtEndAgain,
     EachStatement,
 }
 
 impl Insertion<'_> {
-    /// Breaks if it has rolled the transaction back, and must be called again in a new one.
+    /// Inserts the rows that have not been refused. Returns `Break` if the transaction has been rolled back, and must
+    /// then be called again in a new one.
     pub fn attempt(&mut self, database: &mut DatabaseClient<'_>, rows: &[RowValues]) -> Result<ControlFlow<()>> {
         let left: Vec<_> = rows.iter().filter(|row| !self.refusals.refused.contains_key(&row.offset)).collect();
         let isolated = self.refusals.isolated.clone();
@@ -84,7 +86,8 @@ impl Insertion<'_> {
         database.connection.run("ROLLBACK").map(ControlFlow::Break)
     }
 
-    /// Inserts the waiting rows while that lets more of them in: backwards and forwards in turn, for chains either way.
+    /// Retries the unresolved rows while that lets more of them in. It goes backwards and forwards in turn, since
+    /// chains of references may point either way.
     fn retry(&mut self, database: &mut DatabaseClient<'_>, rows: &[RowValues]) -> Result<ControlFlow<()>> {
         let mut rows: Vec<_> = rows.iter().collect();
         for _ in 0..RETRIES_MAX {
@@ -105,7 +108,8 @@ impl Insertion<'_> {
         Ok(ControlFlow::Continue(()))
     }
 
-    /// The rows have the same columns. A part that is refused is halved, down to the rows at fault.
+    /// Inserts rows that have the same columns in one statement. If that is refused, they are halved, down to the rows
+    /// at fault.
     fn insert(&mut self, database: &mut DatabaseClient<'_>, rows: &[&RowValues]) -> Result<ControlFlow<()>> {
         let fields: Vec<_> = rows[0].field_indexes.iter().map(|field_index| &self.fields[*field_index]).collect();
         let parameters: Vec<_> = rows.iter().flat_map(|row| &row.parameters).collect();

@@ -1,4 +1,4 @@
-//! The text that PostgreSQL reads for an array, a composite value or an hstore, from the JSON that it writes for them.
+//! Converts the JSON that PostgreSQL writes for an array, a composite value or an hstore to the literal that it reads.
 
 use chrono::TimeDelta;
 use indexmap::IndexMap;
@@ -9,7 +9,7 @@ use crate::connectors::databases::field::FieldKind;
 use crate::connectors::rows::Cell;
 use crate::model::error::{Error, Result, quoted};
 
-/// As in PostgreSQL.
+/// PostgreSQL's limit on the dimensions of an array.
 const DIMENSIONS_MAX: usize = 6;
 
 fn in_quotes(text: &str) -> String {
@@ -24,7 +24,7 @@ fn elements(json: &str) -> Result<Vec<&RawValue>> {
     serde_json::from_str(json).map_err(|_| Error::invalid(format!("{} is no JSON array", quoted(json))))
 }
 
-/// A value within another, in quotes; `None` for null.
+/// The quoted literal for a value within an array, a composite value or an hstore; `None` for null.
 fn part(kind: &FieldKind, json: &RawValue) -> Result<Option<String>> {
     let text = match (kind, Cell::from_json(json.get())?) {
         (_, Cell::Null) => return Ok(None),
@@ -55,7 +55,7 @@ fn array(element: &FieldKind, delimiter: char, json: &str, dimensions: usize) ->
     Ok(format!("{{{}}}", elements.into_iter().map(text).collect::<Result<Vec<_>>>()?.join(&delimiter.to_string())))
 }
 
-/// For any other kind, the JSON as it stands.
+/// The literal for a value of this kind. A kind that has no special form gets the JSON as it stands.
 pub fn literal(kind: &FieldKind, json: &str) -> Result<String> {
     match kind {
         FieldKind::Array(element, delimiter) => array(element, *delimiter, json, 1),

@@ -1,5 +1,5 @@
-//! Writes rows to a table, exactly once: each lane's position is in the table `flowstead_offsets`, and moves in the
-//! transaction that inserts its rows.
+//! Writes rows to a table, exactly once: each partition's position is in the table `flowstead_offsets`, and moves in
+//! the transaction that inserts its rows.
 
 mod cell_text;
 mod inference;
@@ -118,11 +118,12 @@ struct TableWriter<'a> {
     database: DatabaseClient<'a>,
     last_used: Instant,
     table: TableName<'a>,
-    /// There are none while the table waits for its first rows, to be created from them.
+    /// The table's columns. This is empty while the table is yet to be created from its first rows.
     fields: Vec<Field>,
-    /// The places of the fields by which a row replaces another.
+    /// The indexes of the fields by which a row replaces another.
     keys: Vec<usize>,
-    /// Whether the user has yet to hear that a string was taken for JSON without being asked.
+    /// Whether to report the next string that is stored as JSON. That is done once, and only if `sink.json.strings` is
+    /// not set.
     must_warn_of_json: bool,
 }
 
@@ -160,7 +161,7 @@ impl<'a> TableWriter<'a> {
         Ok(writer)
     }
 
-    /// Tasks that create it at the same time may collide, and then try again.
+    /// Creates a table unless it exists. Tasks that do so at the same time may collide, and then try again.
     fn create(&mut self, name: &str, definition: &str) -> Result<()> {
         let table = self.database.dialect.table(self.table.schema, name);
         self.database
@@ -196,7 +197,7 @@ impl<'a> TableWriter<'a> {
         self.create(self.table.name, &definition)
     }
 
-    /// Returns false, having rejected the batch's rows, if none of them has a member.
+    /// Creates the table from a batch's rows. Returns false, having rejected the rows, if none of them has a column.
     fn create_table_for(&mut self, batch: &mut SinkBatch<'_>) -> Result<bool> {
         let rows = batch.rows()?;
         let columns = inference::columns(rows.iter().map(|(_, row)| row), self.database.dialect);
@@ -214,7 +215,7 @@ impl<'a> TableWriter<'a> {
         }
         self.begin()?;
         self.create_table(&columns)?;
-        // Another may have created it meanwhile.
+        // Another task may have created the table meanwhile, with other columns.
         self.read_fields()?;
         self.check_keys()?;
         self.database.connection.run("COMMIT").map(|()| true)
@@ -236,7 +237,8 @@ impl<'a> TableWriter<'a> {
         Ok(())
     }
 
-    /// The other databases refuse a statement whose keys are not unique. MySQL would add a row in place of replacing one.
+    /// Checks that the key columns are a unique key in MySQL, which would otherwise add a row instead of replacing one.
+    /// The other databases refuse such an upsert by themselves.
     fn check_keys(&mut self) -> Result<()> {
         if self.keys.is_empty() || self.database.dialect != Dialect::Mysql {
             return Ok(());
@@ -377,7 +379,8 @@ impl Sink for TableWriter<'_> {
         self.begin()?;
         // The table may have gained a column.
         self.read_fields()?;
-        // What is refused here is not one of the rows, and ending the connection rolls it all back.
+        // No single row is at fault for an error here. The task restarts, and closing the connection rolls everything
+        // back.
         self.write(batch).map_err(|error| Error::unavailable(error.to_string()))?;
         batch.commit(None, |_| Ok(Vec::new()))
     }

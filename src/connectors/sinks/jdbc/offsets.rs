@@ -1,5 +1,5 @@
-//! The sink's positions in the table `flowstead_offsets`. A lane has two rows: one for its next offset, and one for the
-//! time of the event before that. A second row needs no change to a table that an earlier release has created.
+//! The sink's positions in the table `flowstead_offsets`. A partition has two rows: one for its next offset, and one
+//! for the time of the event before that. A second row needs no change to a table that an earlier release has created.
 
 use crate::connectors::databases::{DatabaseClient, Dialect};
 use crate::connectors::delivery::RemotePosition;
@@ -43,7 +43,7 @@ impl Offsets<'_, '_> {
         self.database.rows(&sql, &[row.into()]).map(drop)
     }
 
-    /// The rows stay locked until the transaction ends.
+    /// Reads the position, and locks its rows until the transaction ends.
     pub fn lock(&mut self) -> Result<Option<RemotePosition>> {
         let Some(next) = self.read(&self.partition.clone())? else { return Ok(None) };
         Ok(Some(RemotePosition { time_ms: self.read(&self.time_row())?, next }))
@@ -52,7 +52,7 @@ impl Offsets<'_, '_> {
     /// `before` is what [`Self::lock`] has found.
     pub fn replace(&mut self, before: Option<RemotePosition>, after: RemotePosition) -> Result<()> {
         self.write(&self.partition.clone(), before.is_some(), after.next)?;
-        // Someone may have deleted the other row alone.
+        // Someone may have deleted the offset's row and left the time's.
         let has_time = before.is_some_and(|before| before.time_ms.is_some()) || self.read(&self.time_row())?.is_some();
         after.time_ms.map_or(Ok(()), |time_ms| self.write(&self.time_row(), has_time, time_ms))
     }

@@ -6,8 +6,8 @@ use crate::connectors::databases::field::{Field, FieldKind};
 use crate::connectors::databases::mysql::{KEY_CLASH, SERVER_ZONE};
 use crate::connectors::rows::columns::{Column, DataType};
 
-/// The collations that compare every character, in MySQL and in MariaDB. Their usual ones would take keys that differ in
-/// letter case, or by a space at the end, for one.
+/// Selects the collations that compare every character, in MySQL and in MariaDB. Their usual collations treat keys as
+/// equal that differ in letter case, or by a space at the end.
 pub const EXACT_COLLATIONS: &str = "FROM information_schema.collations \
     WHERE collation_name IN ('utf8mb4_0900_bin', 'utf8mb4_nopad_bin')";
 
@@ -25,7 +25,7 @@ fn sql_type(kind: DataType, dialect: Dialect, is_key: bool) -> &'static str {
         (DataType::Time, Dialect::Mysql) => "TIME(6)",
         (DataType::Time, _) => "TIME",
         (DataType::Timestamp, Dialect::Postgres) => "TIMESTAMPTZ",
-        // Its TIMESTAMP reaches only from 1970 to 2038.
+        // MySQL's TIMESTAMP reaches only from 1970 to 2038.
         (DataType::Timestamp, Dialect::Mysql) => "DATETIME(6)",
         (DataType::Timestamp, Dialect::Sqlite) => "TIMESTAMP",
         (DataType::Bytes, Dialect::Postgres) => "BYTEA",
@@ -52,7 +52,8 @@ pub fn definition(dialect: Dialect, columns: &[Column], keys: &[&str], collation
     list(columns.iter().map(column).chain(key))
 }
 
-/// `table` is quoted. With `keys`, a row replaces the one that has the same values in them.
+/// An `INSERT` for the quoted `table`. With `keys` it is an upsert: a row replaces the one that has the same values in
+/// those columns.
 pub fn insert(dialect: Dialect, table: &str, fields: &[&Field], keys: &[&Field], values: &[&Parameter]) -> String {
     let placeholder = |index: usize, field: &Field| match (&field.kind, values[index]) {
         (FieldKind::Bits, _) => "CAST(? AS UNSIGNED)".to_owned(),

@@ -1,4 +1,4 @@
-//! Makes of a cell the parameter that gives a column the same value.
+//! Converts a cell to the SQL parameter that gives its column the same value.
 
 use chrono::TimeDelta;
 use serde::de::IgnoredAny;
@@ -24,7 +24,7 @@ pub struct Encoder {
     pub json_strings: JsonStrings,
 }
 
-/// Which strings a JSON column takes for JSON text, and not for strings.
+/// Which strings are parsed as JSON when they go into a JSON column. The others are stored as JSON strings.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum JsonStrings {
     Keep,
@@ -36,7 +36,7 @@ fn is_json(text: &str) -> bool {
     serde_json::from_str::<IgnoredAny>(text).is_ok()
 }
 
-/// Whether it is the text of a JSON object or array.
+/// Whether the text is a JSON object or array.
 pub fn is_document(text: &str) -> bool {
     text.trim_start().starts_with(['{', '[']) && is_json(text)
 }
@@ -59,7 +59,7 @@ impl Encoder {
     pub fn encode(self, field: &Field, declared: Option<DataType>, cell: Cell) -> Result<Parameter> {
         self.check_digits(field, declared, &cell)?;
         match (self.dialect, &field.kind, cell) {
-            // A row has one null for both kinds, and only JSON's can stand here.
+            // A row does not tell SQL's null from JSON's, and this column takes only JSON's.
             (_, FieldKind::Json, Cell::Null) if !field.is_nullable => Ok("null".into()),
             (_, _, Cell::Null) => Ok(Parameter::Null),
             (_, FieldKind::Json, Cell::Text(text)) => Ok(Parameter::Text(self.json(text))),
@@ -128,7 +128,8 @@ impl Encoder {
     }
 }
 
-/// A number, or in base64 as many bytes as `width` bits need, as earlier releases of the source sent it.
+/// Reads a value for a `BIT` column: a number, or in base64 as many bytes as `width` bits need, as earlier releases of
+/// the source sent it.
 fn bits(text: &str, width: i64) -> Result<u64> {
     let of_bytes = || {
         let is_word = ["true", "null"].iter().any(|word| text.eq_ignore_ascii_case(word));
@@ -146,7 +147,7 @@ fn sqlite(kind: &FieldKind, cell: Cell) -> Parameter {
         }
         (_, Cell::Text(text)) => Parameter::Text(text),
         (FieldKind::Text, Cell::Json(json)) if json.parse::<bool>().is_err() => Parameter::Text(json),
-        // Of a number that a double would round, the column's affinity decides how much is kept.
+        // A number that a double would round goes in as text, and the column's affinity decides how much is kept.
         (_, Cell::Json(json)) => {
             let integer = json.parse().or_else(|_| json.parse::<bool>().map(i64::from)).map(Parameter::Integer);
             let is_short = json.bytes().filter(u8::is_ascii_digit).count() <= DOUBLE_DIGITS;

@@ -30,7 +30,7 @@ pub struct Cursor {
     pub sorted: String,
     /// The zone of a local time or a date, if the user has named it.
     pub zone: Option<Tz>,
-    /// In the units of a position.
+    /// How far each poll goes back, in the units of a position.
     pub overlap: i64,
     dialect: Dialect,
 }
@@ -45,7 +45,8 @@ fn micros(dialect: Dialect, time: &str) -> String {
     match dialect {
         Dialect::Postgres => format!("(extract(epoch FROM {time}) * 1000000)::bigint"),
         Dialect::Mysql => format!("timestampdiff(MICROSECOND, '1970-01-01', {time})"),
-        // A number is seconds since 1970, or milliseconds as Java writes them. A small one with a fraction is a Julian day.
+        // A number is seconds since 1970, or milliseconds as Java writes them. A small one with a fraction is a Julian
+        // day.
         Dialect::Sqlite => format!(
             "CAST(round(iif(typeof({time}) = 'integer' OR (typeof({time}) = 'real' AND {time} > 5373484.5), \
              {time} * iif({time} < 100000000000, 1000, 1), unixepoch({time}, 'subsec') * 1000)) AS INTEGER) * 1000"
@@ -63,7 +64,7 @@ fn earliest_shown(zone: Tz, time: NaiveDateTime, overlap: TimeDelta) -> Option<N
 }
 
 impl Cursor {
-    /// In the queries, the table has the name `source`.
+    /// The cursor for a column. Its SQL expects the table to have the alias `source`.
     pub fn of(dialect: Dialect, field: &Field, config: &Config) -> Result<Self> {
         let unit = match (&field.kind, dialect) {
             (FieldKind::Integer, _) => CursorUnit::Integer,
@@ -100,7 +101,8 @@ impl Cursor {
         }
     }
 
-    /// The condition for the rows from `floor` to `now`. One that is dated in the future would make all before it late.
+    /// The SQL condition for the rows from `floor` to `now`. Later rows are left out, since a row that is dated in the
+    /// future would raise the floor past rows that are yet to come.
     pub fn between(&self, floor: Option<i64>, now: Option<i64>) -> String {
         let sorted = &self.sorted;
         let from = match floor {
@@ -113,13 +115,13 @@ impl Cursor {
         now.map(|now| format!("{from} AND {sorted} <= {}", self.literal(now))).unwrap_or(from)
     }
 
-    /// The position of this moment, by the database's clock; `None` for an integer.
+    /// The position of the present time, by the database's clock; `None` for an integer cursor.
     pub fn now(&self, database: &mut DatabaseClient<'_>) -> Result<Option<i64>> {
         let sqlite = |zone: &str| format!("CAST(round(unixepoch('now', {zone}'subsec') * 1000) AS INTEGER) * 1000");
         let (utc, local) = match self.dialect {
             Dialect::Postgres => (micros(self.dialect, "now()"), micros(self.dialect, "localtimestamp")),
             Dialect::Mysql => (micros(self.dialect, "utc_timestamp(6)"), micros(self.dialect, "now(6)")),
-            // The same column can hold times of both kinds.
+            // The same column can hold both UTC and local times.
             Dialect::Sqlite => (sqlite(""), format!("max({}, {})", sqlite(""), sqlite("'localtime', "))),
         };
         Ok(match (self.unit, self.zone) {

@@ -1,4 +1,5 @@
-//! A short record of a row's values, column by column, so that it can be compared after the table's columns have changed.
+//! A short record of a row's values, column by column, so that it can be compared after the table's columns have
+//! changed.
 
 use std::collections::HashMap;
 
@@ -9,7 +10,7 @@ use crate::connectors::rows::Cell;
 
 const NULL: u32 = 0;
 
-/// It is empty for a row that an earlier release sent, which counts as the same as any.
+/// The hashes of a row's columns. A row that an earlier release sent has an empty fingerprint, which matches any row.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fingerprint {
     /// A hash of the columns by which rows were told apart at the time.
@@ -22,7 +23,7 @@ pub fn hash(text: &str) -> u32 {
     xxh3_64(text.as_bytes()) as u32
 }
 
-/// It stays the same when a column becomes one of text, or gets more places after the point.
+/// A cell's hash, which stays the same when its column becomes one of text, or gets more places after the point.
 pub fn value_hash(cell: &Cell) -> u32 {
     match cell {
         Cell::Null => NULL,
@@ -72,7 +73,8 @@ impl Fingerprint {
             && (is_among(&added, &dropped) || is_among(&dropped, &added))
     }
 
-    /// Whether it has the `earlier` row's value in every column that both have, and one of those is not `ignored`.
+    /// Whether this row has the `earlier` row's value in every column that both have, and one of those is not
+    /// `ignored`.
     pub fn agrees_with(&self, earlier: &Self, ignored: &[u32]) -> bool {
         let then = earlier.by_name();
         let mut shared = self.columns.iter().filter(|(name, _)| then.contains_key(name));
@@ -80,7 +82,8 @@ impl Fingerprint {
             && shared.any(|(name, value)| *value != NULL && !ignored.contains(name))
     }
 
-    /// Whether it differs from the `earlier` row in every column but the `ignored` ones, which an update seldom does.
+    /// Whether this row differs from the `earlier` row in every column but the `ignored` ones, which an update seldom
+    /// does.
     pub fn is_unlike(&self, earlier: &Self, ignored: &[u32]) -> bool {
         let then = earlier.by_name();
         let is_kept = |(name, value): &(u32, u32)| *value != NULL && then.get(name) == Some(value);

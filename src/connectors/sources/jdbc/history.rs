@@ -20,7 +20,8 @@ const MANY_ROWS: usize = 100;
 pub struct History {
     /// The table's version at the last poll; empty if it had no rows then.
     version: Option<String>,
-    /// Up to this position the table is known to be the one that was read. Above it, a row that differs is a new one.
+    /// The position up to which the table is known to be the one that was read. Above it, a row that differs from the
+    /// sent one counts as new.
     pub verified: i64,
     /// Some rows that were sent, in the order of their positions, and the sparser the older they are. They show how far
     /// back a restore goes when that is beyond the overlap.
@@ -33,7 +34,7 @@ pub struct History {
     repeating: Vec<u32>,
 }
 
-/// What one poll checks the history with.
+/// What one poll needs to compare the table with its [`History`].
 pub struct RestoreCheck<'a, 'b> {
     pub task: &'a Task,
     pub database: &'a mut DatabaseClient<'b>,
@@ -59,7 +60,8 @@ impl History {
         self.last.clone_from(row);
     }
 
-    /// Whether `row` is the `earlier` one. Where a column has been dropped and another added, the rest must show it.
+    /// Whether `row` is the `earlier` one. Where a column has been dropped and another added, the remaining columns
+    /// must prove it.
     pub fn is_same(&self, table: &SourceTable, row: &Fingerprint, earlier: &Fingerprint) -> bool {
         row.is_same_as(earlier)
             || row.agrees_with(earlier, &[&table.key_names()[..], &[hash(&table.column)], &self.repeating].concat())
@@ -166,7 +168,8 @@ impl RestoreCheck<'_, '_> {
     }
 
     /// The position of the last sample that the table still has, and whether another row stands in the place of a later
-    /// one. Samples miss the updates after the overlap, so unless `is_strict`, a row counts if it has kept any value.
+    /// one. A sample misses the updates that come after the overlap, so unless `is_strict`, a row counts if it has kept
+    /// any value.
     fn compare(&mut self, history: &History, is_strict: bool) -> Result<(Option<i64>, bool)> {
         let (task, table, mut intact, mut occupied) = (self.task, self.table, None, None);
         let samples = &history.samples;

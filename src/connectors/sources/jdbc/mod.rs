@@ -1,6 +1,7 @@
-//! Reads the new rows of a table, each once. Every poll reads again from an overlap before the newest timestamp, so
-//! it finds rows that share a timestamp or committed late. The rows within the overlap are remembered by timestamp and
-//! key, in the commit that sends them.
+//! Reads the new rows of a table, each once. A row's *position* is its value in the timestamp column, as an integer.
+//! Every poll reads again from the *floor*, which lies an overlap before the newest position, so it finds rows that
+//! share a timestamp or committed late. The rows from the floor on are remembered by position and key, in the commit
+//! that sends them.
 
 mod cursor;
 mod fingerprint;
@@ -98,9 +99,10 @@ const KEYS: &SettingKeys = &SettingKeys {
 const ROWS_PER_COMMIT: usize = 5000;
 /// A commit has about this many bytes of dead letters at most, and as many of fingerprints.
 const BYTES_PER_COMMIT: usize = 1 << 20;
-/// A poll is followed by a pause of at least this many times its length, so that a wide overlap is no burden.
+/// A poll that finds no new rows is followed by a pause of at least this many times its length, so that a wide overlap
+/// does not burden the database.
 const PAUSE_FACTOR: u32 = 5;
-/// No two time zones are further apart.
+/// The greatest difference between two time zones, in microseconds.
 const ZONES_APART_MAX: i64 = 26 * 60 * MINUTE;
 const UNDATED: &str =
     "some rows have no time or integer of 64 bits in the timestamp column, and are not read until they do";
@@ -163,19 +165,20 @@ impl Connector for JdbcSource {
 struct TableReader<'a> {
     task: &'a Task,
     name: TableName<'a>,
-    /// Of the table and its column, so that a connector which is given another begins anew.
+    /// A hash of the table's name and the cursor's column. It is part of the keys of the stored progress, so a
+    /// connector that is given another table or column starts over.
     scope: String,
     unit: CursorUnit,
     sent: SentRows,
     progress: TableProgress,
     /// The progress as it was last committed.
     stored: TableProgress,
-    /// Up to which key the rows before the floor have been forgotten.
+    /// The key up to which the sent rows before the floor have been deleted.
     forgotten: Vec<u8>,
     pending: PendingCommit,
     /// The floor stays at or below this position during this poll, since the next will find a row there.
     floor_max: i64,
-    /// What this life of the task has told the user, and need not repeat.
+    /// The messages that this incarnation has reported, and need not repeat.
     reported: Vec<&'static str>,
 }
 
@@ -183,7 +186,7 @@ struct TableReader<'a> {
 struct TableProgress {
     /// Rows before this position are not looked for any more.
     floor: Option<i64>,
-    /// For an integer cursor.
+    /// What detects a restore. Only an integer cursor has it.
     history: Option<History>,
 }
 
@@ -191,7 +194,7 @@ struct TableProgress {
 #[derive(Default)]
 struct PendingCommit {
     batch: SourceBatch,
-    /// The position of the last row that it sends.
+    /// The position of the last row in the batch.
     newest: Option<i64>,
     /// The position, key and fingerprint of each row to remember.
     seen: Vec<(i64, Vec<u8>, Vec<u8>)>,
@@ -249,7 +252,7 @@ impl<'a> TableReader<'a> {
         }
     }
 
-    /// Returns whether there were new rows.
+    /// Reads the table once, and returns whether there were new rows.
     fn poll(&mut self, database: &mut DatabaseClient<'_>, is_first_poll: bool) -> Result<bool> {
         let task = self.task;
         database.connection.begin()?;
@@ -320,7 +323,7 @@ impl<'a> TableReader<'a> {
         self.progress.history.iter_mut().for_each(|history| history.verified = history.verified.max(position));
     }
 
-    /// Adds to the next commit what the row needs. Returns whether it is sent.
+    /// Adds a row to the next commit if it is new, and its fingerprint if that has changed. Returns whether it is new.
     fn process_row(&mut self, table: &SourceTable, position: i64, found: RowMatch, row: SelectedRow) -> bool {
         let (kept, mut is_new) = (table.stored_fingerprint(&found.fingerprint), found.earlier.is_none());
         if found.was_mistaken {

@@ -33,7 +33,7 @@ impl SentRows {
         Ok(Self { prefix: path.bytes().to_vec(), highest })
     }
 
-    /// What the keys of the rows at a position begin with.
+    /// The common prefix of the keys of the rows at a position.
     pub fn key(&self, position: i64) -> Vec<u8> {
         [self.prefix.as_slice(), &time_column(position)].concat()
     }
@@ -57,10 +57,11 @@ impl SentRows {
     }
 }
 
-/// Rows with their keys, by the names of the columns that they can be compared in, and then by their values in those.
+/// Sent rows with their keys, grouped by the names of the columns in which they can be compared, and then by their
+/// values in those columns.
 type Outdated = HashMap<Vec<u32>, HashMap<Vec<Option<u32>>, Vec<(Vec<u8>, Fingerprint)>>>;
 
-/// Finds the rows of one query, which has them sorted by position, among those that had been sent before it.
+/// Matches the rows of one query, which must be sorted by position, with the rows that had been sent before the query.
 pub struct SentRowLookup<'a> {
     sent: SentRows,
     snapshot: Arc<dyn Snapshot>,
@@ -68,7 +69,8 @@ pub struct SentRowLookup<'a> {
     position: Option<i64>,
     /// Without a primary key, rows at one position that are alike are told apart by counting them.
     duplicates: HashMap<u128, u32>,
-    /// The rows at this position that were sent while other columns told rows apart, and that no row has matched yet.
+    /// The rows at this position that were sent when the table had other identifying columns. They are loaded on first
+    /// use, and removed as they are matched.
     outdated: Option<Outdated>,
     /// The keys of the outdated rows that have been matched. Each stands for one row only.
     matched: HashSet<Vec<u8>>,
@@ -76,11 +78,11 @@ pub struct SentRowLookup<'a> {
 
 pub struct RowMatch {
     pub key: Vec<u8>,
-    /// Of the row as it is now.
+    /// The fingerprint of the row as it is now.
     pub fingerprint: Fingerprint,
-    /// What was kept of it, if it has been sent.
+    /// The stored fingerprint, if the row has been sent.
     pub earlier: Option<Fingerprint>,
-    /// Whether that is stored under `key`.
+    /// Whether `earlier` is stored under `key`.
     pub is_under_key: bool,
     /// Whether an earlier row of this query was mistaken for this one, and so has not been sent.
     pub was_mistaken: bool,
@@ -128,7 +130,7 @@ impl SentRowLookup<'_> {
         }
         Ok(self.outdated.iter_mut().flatten().find_map(|(names, rows)| {
             let alike = rows.get_mut(&row.project(names))?;
-            // Unless these columns tell rows apart, they may differ in one that has been renamed.
+            // Unless these columns identify a row, two rows may still differ in a column that has been renamed.
             let is_identified = identity.iter().all(|name| names.contains(name));
             let is_same = |(_, earlier): &(_, Fingerprint)| is_identified || row.is_same_as(earlier);
             loop {

@@ -24,13 +24,13 @@ pub struct SourceTable {
     pub cursor: Cursor,
     /// The name of the cursor's column.
     pub column: String,
-    /// `FROM`, and the table.
+    /// The `FROM` clause that names the table.
     pub from: String,
     /// A hash of the names and types of the columns that tell rows apart.
     pub layout: u32,
     names: Vec<Arc<str>>,
     name_hashes: Vec<u32>,
-    /// The places of the columns that tell rows apart: the primary key, or else all.
+    /// The indexes of the columns that tell rows apart: the primary key, or else all.
     identity: Vec<usize>,
     has_key: bool,
     /// The columns whose plain value is not the one to send. They are selected once more, after the others.
@@ -45,7 +45,7 @@ pub struct SelectedRow {
     cells: Vec<Cell>,
 }
 
-/// From the seconds since 1970. MySQL's zero date has none.
+/// Formats seconds since 1970 as a UTC timestamp. `None` for MySQL's zero date.
 fn instant(seconds: &Cell) -> Option<Cell> {
     let (whole, part) = seconds.text().map(|text| text.split_once('.').unwrap_or((text, "")))?;
     let (whole, micros) = (whole.parse().ok()?, format!("{part:0<6}").parse().ok()?);
@@ -67,7 +67,8 @@ impl SourceTable {
     /// `None` if there is no such table. Within a transaction, the rows that are read next have these columns.
     pub fn read(database: &mut DatabaseClient<'_>, name: TableName<'_>, config: &Config) -> Result<Option<Self>> {
         let from = format!("FROM {} AS source", name.sql(database.dialect));
-        // MySQL's catalog is not part of a transaction's snapshot, but the table can't be altered once it has been used.
+        // MySQL's catalog is not part of a transaction's snapshot, but the table can't be altered once it has been
+        // used.
         let locked = match database.dialect {
             Dialect::Mysql => database.connection.run(&format!("SELECT 1 {from} LIMIT 0")),
             _ => Ok(()),
@@ -93,7 +94,8 @@ impl SourceTable {
 
         let sql = |field: &Field| format!("source.{}", dialect.quote(&field.name));
         let plain = |(index, field): (usize, &Field)| {
-            // As in earlier releases, a domain over bytea is sent as its text, unless its name says that it holds bytes.
+            // As in earlier releases, a domain over bytea is sent as its text, unless its name says that it holds
+            // bytes.
             let is_named = ["bytea", "blob", "binary"].iter().any(|name| field.declared.to_lowercase().contains(name));
             let is_base64 = field.kind == FieldKind::Bytes && (is_named || as_bytes.contains(&index));
             if is_base64 { sql(field) } else { dialect.as_cell(&sql(field)) }
@@ -131,7 +133,8 @@ impl SourceTable {
         })
     }
 
-    /// Shows `visit` the rows that meet the condition, in the order of their positions. `order` follows that in the query.
+    /// Calls `visit` with each row that meets the condition, sorted by position. `order` is appended to the `ORDER BY`
+    /// clause.
     pub fn select(
         &self,
         database: &mut DatabaseClient<'_>,
@@ -157,7 +160,7 @@ impl SourceTable {
         if self.has_key { self.identity_names() } else { Vec::new() }
     }
 
-    /// For the fingerprints of whole rows.
+    /// Whether two rows have the same primary key. Both fingerprints must have all columns.
     pub fn have_same_key(&self, one: &Fingerprint, other: &Fingerprint) -> bool {
         self.has_key && self.identity.iter().all(|index| one.columns.get(*index) == other.columns.get(*index))
     }
@@ -172,13 +175,14 @@ impl SourceTable {
         xxh3_128(&json)
     }
 
-    /// Of all its columns.
+    /// The fingerprint of all of the row's columns.
     pub fn fingerprint(&self, row: &SelectedRow) -> Fingerprint {
         let columns = self.name_hashes.iter().copied().zip(row.cells.iter().map(value_hash));
         Fingerprint { layout: self.layout, columns: columns.collect() }
     }
 
-    /// What is kept of a row that is sent. Only an integer can be handed out twice, so only that needs all columns.
+    /// The part of a fingerprint that is stored for a sent row. Only an integer cursor can hand out a value twice, so
+    /// only that needs all columns; a time needs the identifying ones.
     pub fn stored_fingerprint(&self, whole: &Fingerprint) -> Fingerprint {
         if self.cursor.unit == CursorUnit::Integer {
             return whole.clone();
