@@ -21,13 +21,13 @@ pub mod cluster;
 pub mod connectors;
 mod flow;
 pub mod housekeeping;
-pub mod instance;
-pub mod job;
+mod instance;
+mod job;
 pub mod programs;
 pub mod queries;
 pub mod registry;
 pub mod root;
-pub mod serving;
+mod serving;
 pub mod streams;
 pub mod supervision;
 

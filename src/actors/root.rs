@@ -4,23 +4,24 @@ use std::sync::Arc;
 
 use tokio::sync::{Semaphore, watch};
 
-use super::brokers::Brokers;
-use super::cluster::{Cluster, Membership};
-use super::connectors::Connectors;
-use super::housekeeping::dataset_cleaner::DatasetCleaner;
-use super::housekeeping::lineage_exporter::Exporter;
-use super::housekeeping::lineage_sweeper::Sweeper;
-use super::housekeeping::logs::Logs;
-use super::housekeeping::metrics::Metrics;
-use super::instance::run_state::Directory;
-use super::programs::Programs;
+use super::brokers::{Brokers, BrokersArgs};
+use super::cluster::{Cluster, Membership, MembershipArgs};
+use super::connectors::{Connectors, ConnectorsArgs};
+use super::housekeeping::dataset_cleaner::{DatasetCleaner, DatasetCleanerArgs};
+use super::housekeeping::lineage_exporter::{Exporter, LineageExporterArgs};
+use super::housekeeping::lineage_sweeper::{LineageSweeperArgs, Sweeper};
+use super::housekeeping::logs::{Logs, LogsArgs};
+use super::housekeeping::metrics::{Metrics, MetricsArgs};
+use super::instance::run_directory::RunDirectory;
+use super::instance::runtime::InstanceRuntime;
 use super::programs::code_loader::CodeLoader;
-use super::programs::node_agent::NodeAgent;
-use super::programs::scheduler::Scheduler;
-use super::queries::Queries;
-use super::registry::{Rates, Registry};
-use super::streams::Streams;
-use super::supervision::{ActorHandle, Placement, Supervision};
+use super::programs::node_agent::{NodeAgent, NodeAgentArgs};
+use super::programs::scheduler::{Scheduler, SchedulerArgs};
+use super::programs::{Programs, ProgramsArgs};
+use super::queries::{Queries, QueriesArgs};
+use super::registry::{Registry, RegistryArgs};
+use super::streams::{Streams, StreamsArgs};
+use super::supervision::{ActorHandle, Placement, Supervision, stop_all};
 use crate::apps::context::program_log::LogBuffer;
 use crate::apps::package::native::NativeApp;
 use crate::model::clock::Clock;
@@ -31,46 +32,23 @@ use crate::model::meters::Meters;
 use crate::model::settings::Settings;
 use crate::storage::catalog::namespaces;
 use crate::storage::engine::store::Store;
-use crate::storage::metadata;
-use crate::storage::metric_series;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
-
-#[derive(Clone)]
-pub struct Services {
-    pub settings: Arc<Settings>,
-    pub database: Database,
-    pub cluster: Cluster,
-    pub clock: Clock,
-    pub meters: Meters,
-    pub histograms: Arc<Histograms>,
-    pub rates: Arc<Rates>,
-    /// Set once the server takes no more requests.
-    pub stopping: watch::Sender<bool>,
-    pub incidents: Incidents,
-    pub log_buffer: Arc<LogBuffer>,
-    pub runs: Directory,
-    /// A permit for each job that may hold a snapshot.
-    pub job_permits: Arc<Semaphore>,
-    pub supervision: Supervision,
-}
+use crate::storage::{metadata, metric_series};
 
 const UPGRADE_BATCH_RECORDS: usize = 200;
 
 pub struct Root {
-    pub services: Services,
     pub settings: Arc<Settings>,
     pub database: Database,
     pub cluster: Cluster,
     pub clock: Clock,
     pub meters: Meters,
     pub histograms: Arc<Histograms>,
-    pub rates: Arc<Rates>,
     /// Set once the server takes no more requests.
     pub stopping: watch::Sender<bool>,
     pub incidents: Incidents,
     pub log_buffer: Arc<LogBuffer>,
-    pub runs: Directory,
     pub supervision: Supervision,
     pub streams: Streams,
     pub dataset_cleaner: ActorHandle,
@@ -90,31 +68,6 @@ pub struct Root {
     pub membership: Option<ActorHandle>,
 }
 
-impl Services {
-    pub fn new(settings: Arc<Settings>, store: Arc<dyn Store>, clock: Clock) -> Result<Self> {
-        let histograms = Arc::new(Histograms::new()?);
-        let database =
-            Database::new(store.clone(), histograms.commit_seconds.clone()).with_entities_max(settings.entities_max);
-        let meters = Meters::default();
-        metric_series::refresh(&mut database.read(), &meters)?;
-        Ok(Self {
-            cluster: Cluster::new(database.clone(), &settings),
-            log_buffer: LogBuffer::new(settings.log_lines_per_second_max, clock.clone(), meters.clone()),
-            rates: Arc::new(Rates::new(settings.registry_requests_max, settings.registry_window_ms)),
-            stopping: watch::Sender::new(false),
-            incidents: Incidents::default(),
-            runs: Directory::default(),
-            job_permits: Arc::new(Semaphore::new(settings.jobs_max)),
-            supervision: Supervision::new(settings.threads_max, settings.stall_limit()).with_store(store),
-            settings,
-            database,
-            clock,
-            meters,
-            histograms,
-        })
-    }
-}
-
 impl Root {
     /// Registers the Rust applications, and resumes whatever was running.
     pub async fn start(
@@ -123,57 +76,182 @@ impl Root {
         clock: Clock,
         native: Vec<NativeApp>,
     ) -> Result<Self> {
-        let services = Services::new(settings, store, clock)?;
-        let code_loader = CodeLoader::register(&services.database, &services.clock, native).await?;
+        let histograms = Arc::new(Histograms::new()?);
+        let database =
+            Database::new(store.clone(), histograms.commit_seconds.clone()).with_entities_max(settings.entities_max);
+        let meters = Meters::default();
+        metric_series::refresh(&mut database.read(), &meters)?;
+        let cluster = Cluster::new(database.clone(), &settings);
+        let log_buffer = LogBuffer::new(settings.log_lines_per_second_max, clock.clone(), meters.clone());
+        let (stopping, incidents) = (watch::Sender::new(false), Incidents::default());
+        let supervision = Supervision::new(settings.threads_max, settings.stall_limit()).with_store(store);
+        let runtime = Arc::new(InstanceRuntime {
+            database: database.clone(),
+            clock: clock.clone(),
+            settings: settings.clone(),
+            meters: meters.clone(),
+            incidents: incidents.clone(),
+            log_buffer: log_buffer.clone(),
+            cluster: cluster.clone(),
+            runs: RunDirectory::new(
+                database.clone(),
+                cluster.clone(),
+                stopping.subscribe(),
+                settings.calls_waiting_max,
+            ),
+            stopping: stopping.subscribe(),
+        });
+        let code_loader = CodeLoader::register(&database, &clock, native).await?;
+
         let (mut membership, mut node_agent) = (None, None);
-        if services.cluster.is_shared() {
-            membership =
-                Some(services.supervision.start::<Membership>(Placement::Aside, services.clone()).await?.handle);
-            let args = (services.clone(), code_loader.clone());
-            node_agent = Some(services.supervision.start::<NodeAgent>(Placement::Here, args).await?.handle);
+        if cluster.is_shared() {
+            let args =
+                MembershipArgs { database: database.clone(), cluster: cluster.clone(), settings: settings.clone() };
+            membership = Some(supervision.start::<Membership>(Placement::Aside, args).await?.handle);
+            let args = NodeAgentArgs {
+                runtime: runtime.clone(),
+                supervision: supervision.clone(),
+                code_loader: code_loader.clone(),
+                histograms: histograms.clone(),
+            };
+            node_agent = Some(supervision.start::<NodeAgent>(Placement::Here, args).await?.handle);
         }
+
+        let args = MetricsArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            meters: meters.clone(),
+            histograms: histograms.clone(),
+            cluster: cluster.clone(),
+        };
+        let metrics = Metrics::start(args, &supervision).await?;
+
+        let args = LogsArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            settings: settings.clone(),
+            log_buffer: log_buffer.clone(),
+        };
+        let logs = Logs::start(args, cluster.clone(), &supervision).await?;
+
+        let args = StreamsArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            meters: meters.clone(),
+            settings: settings.clone(),
+            cluster: cluster.clone(),
+            supervision: supervision.clone(),
+        };
+        let streams = Streams::start(args, stopping.subscribe()).await?;
+
+        let args = DatasetCleanerArgs { database: database.clone(), clock: clock.clone(), cluster: cluster.clone() };
+        let dataset_cleaner = supervision.start::<DatasetCleaner>(Placement::Aside, args).await?.handle;
+
+        let args = ProgramsArgs {
+            runtime,
+            supervision: supervision.clone(),
+            code_loader: code_loader.clone(),
+            histograms: histograms.clone(),
+            job_permits: Arc::new(Semaphore::new(settings.jobs_max)),
+        };
+        let programs = Programs::start(args).await?;
+
+        let args = SchedulerArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            log_buffer: log_buffer.clone(),
+            cluster: cluster.clone(),
+        };
+        let scheduler = Scheduler::start(args, &supervision).await?;
+
+        let args = ConnectorsArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            meters: meters.clone(),
+            settings: settings.clone(),
+            cluster: cluster.clone(),
+            supervision: supervision.clone(),
+        };
+        let connectors = Connectors::start(args).await?;
+
+        let args = BrokersArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            meters: meters.clone(),
+            settings: settings.clone(),
+            cluster: cluster.clone(),
+            supervision: supervision.clone(),
+        };
+        let brokers = Brokers::start(args).await?;
+
+        upgrade_metadata(&database).await;
+        let args = LineageExporterArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            settings: settings.clone(),
+            cluster: cluster.clone(),
+        };
+        let lineage_exporter = supervision.start::<Exporter>(Placement::Here, args).await?.handle;
+
+        let args = LineageSweeperArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            settings: settings.clone(),
+            cluster: cluster.clone(),
+        };
+        let lineage_sweeper = supervision.start::<Sweeper>(Placement::Here, args).await?.handle;
+
+        let args = QueriesArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            settings: settings.clone(),
+            cluster: cluster.clone(),
+            supervision: supervision.clone(),
+        };
+        let queries = Queries::start(args).await?;
+
+        let args = RegistryArgs {
+            database: database.clone(),
+            clock: clock.clone(),
+            settings: settings.clone(),
+            cluster: cluster.clone(),
+            supervision: supervision.clone(),
+            stopping: stopping.subscribe(),
+        };
+        let registry = Registry::start(args).await?;
+
         Ok(Self {
-            membership,
-            node_agent,
-            metrics: Metrics::start(services.clone()).await?,
-            logs: Logs::start(services.clone()).await?,
-            streams: Streams::start(services.clone()).await?,
-            dataset_cleaner: services
-                .supervision
-                .start::<DatasetCleaner>(Placement::Aside, services.clone())
-                .await?
-                .handle,
-            programs: Programs::start(services.clone(), code_loader.clone()).await?,
-            scheduler: Scheduler::start(services.clone()).await?,
-            connectors: Connectors::start(services.clone()).await?,
-            brokers: Brokers::start(services.clone()).await?,
-            lineage_exporter: {
-                upgrade_metadata(&services.database).await;
-                services.supervision.start::<Exporter>(Placement::Here, services.clone()).await?.handle
-            },
-            lineage_sweeper: services.supervision.start::<Sweeper>(Placement::Here, services.clone()).await?.handle,
-            queries: Queries::start(services.clone()).await?,
-            registry: Registry::start(services.clone()).await?,
-            settings: services.settings.clone(),
-            database: services.database.clone(),
-            cluster: services.cluster.clone(),
-            clock: services.clock.clone(),
-            meters: services.meters.clone(),
-            histograms: services.histograms.clone(),
-            rates: services.rates.clone(),
-            stopping: services.stopping.clone(),
-            incidents: services.incidents.clone(),
-            log_buffer: services.log_buffer.clone(),
-            runs: services.runs.clone(),
-            supervision: services.supervision.clone(),
+            settings,
+            database,
+            cluster,
+            clock,
+            meters,
+            histograms,
+            stopping,
+            incidents,
+            log_buffer,
+            supervision,
+            streams,
+            dataset_cleaner,
             code_loader,
-            services,
+            programs,
+            scheduler,
+            logs,
+            metrics,
+            registry,
+            queries,
+            connectors,
+            brokers,
+            lineage_exporter,
+            lineage_sweeper,
+            node_agent,
+            membership,
         })
     }
 
     /// Lets every instance finish its transaction. What was running stays recorded as running.
     pub async fn drain(&self) {
-        super::supervision::stop_all([&self.lineage_exporter, &self.lineage_sweeper]).await;
+        stop_all([&self.lineage_exporter, &self.lineage_sweeper]).await;
         // Each goes before those that store what it does.
         let Self {
             connectors, queries, registry, scheduler, programs, streams, dataset_cleaner, logs, metrics, ..
@@ -181,7 +259,7 @@ impl Root {
         let working = [connectors.handle(), queries.handle(), registry.handle(), scheduler.handle(), programs.handle()];
         let storing = [self.brokers.handle(), streams.handle(), dataset_cleaner, logs.handle(), metrics.handle()];
         for service in working.into_iter().chain(&self.node_agent).chain(storing).chain(&self.membership) {
-            super::supervision::stop_all([service]).await;
+            stop_all([service]).await;
         }
     }
 }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use crate::actors::off_thread;
 use crate::actors::programs::code_loader::CodeLoader;
+use crate::actors::programs::release::Release;
 use crate::actors::root::Root;
 use crate::actors::supervision::Supervision;
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
 use crate::apps::context::program_log::LogBuffer;
 use crate::apps::js::JsCode;
 use crate::apps::package::archive::Sources;
-use crate::apps::package::code::AppCode;
 use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::meters::{Meters, MetricPath};
@@ -19,7 +19,7 @@ use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
 use crate::storage::catalog::apps;
 use crate::storage::catalog::archives::Archive;
-use crate::storage::catalog::deploy::{self, DeployOptions, Deployment};
+use crate::storage::catalog::deploy::{self, DeployOptions};
 use crate::storage::catalog::deploy_plan::{self, DeployPlan};
 use crate::storage::records::apps::Version;
 use crate::storage::records::keys;
@@ -52,22 +52,6 @@ pub struct Upload {
 impl From<Archive> for Upload {
     fn from(archive: Archive) -> Self {
         Self { archive, expected: None, options: DeployOptions::default() }
-    }
-}
-
-/// An archive whose declaration has been checked.
-#[derive(Clone)]
-pub struct Release {
-    pub id: AppId,
-    pub spec: Arc<AppSpec>,
-    pub archive: Arc<Archive>,
-    pub code: Arc<dyn AppCode>,
-    pub options: DeployOptions,
-}
-
-impl Release {
-    pub fn deployment(&self) -> Deployment<'_> {
-        Deployment { id: &self.id, spec: &self.spec, archive: Some(&self.archive), options: self.options }
     }
 }
 

@@ -21,7 +21,7 @@ pub async fn create(root: &Root, record: &NamespaceRecord) -> Result<()> {
 
 pub async fn delete(root: &Root, name: &Namespace) -> Result<()> {
     root.database.transact(|txn| namespace_deletion::delete(txn, name)).await?;
-    root.rates.forget(name);
+    root.registry.rates.forget(name);
     root.log_buffer.forget(|program| program.app.namespace == *name);
     root.meters.forget_within(&MetricPath::new(name, []));
     Ok(())

@@ -2,10 +2,10 @@
 
 use uuid::Uuid;
 
-use super::applications::Release;
 use super::handle::Control;
 use crate::actors::connectors::{self, Action};
 use crate::actors::programs::Status;
+use crate::actors::programs::release::Release;
 use crate::actors::root::Root;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, quoted};
@@ -145,11 +145,10 @@ fn all_or_errors(errors: Vec<Error>) -> Result<()> {
 }
 
 fn check_can_start(root: &Root, object: &Object) -> Result<()> {
-    let mut txn = root.database.read();
     match object {
         Object::Topic(_) => Ok(()),
-        Object::Connector(connector) => connectors::begin_run(&mut txn, &root.services, &connector.record).map(drop),
-        Object::StreamApp(app) => check_app_can_start(&mut txn, &app.record),
+        Object::Connector(connector) => root.connectors.check_can_start(&connector.record),
+        Object::StreamApp(app) => check_app_can_start(&mut root.database.read(), &app.record),
     }
 }
 

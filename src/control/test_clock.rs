@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use crate::actors::instance::run_state::RunState;
 use crate::actors::root::Root;
 use crate::model::clock::TimeMs;
 use crate::model::clock::manual::ManualClock;
@@ -19,9 +18,7 @@ fn first_work_ms(root: &Root, now_ms: TimeMs) -> Result<Option<TimeMs>> {
     let backlogs = backlog::of_flowlets(&mut txn, now_ms, |flowlet| is_running(&flowlet.program))?;
     let has_job = runs.iter().any(|run| run.program.kind.is_batch());
     // A run logs its failure, and changes its status, only after its record has gone.
-    let is_ending =
-        |run_state: &RunState| !run_state.has_ended() && runs.iter().all(|run| run.id != run_state.record.id);
-    let has_ending = root.runs.0.read().values().any(|run| is_ending(&run.run_state));
+    let has_ending = root.programs.has_ending_run(&runs);
     if has_job || has_ending || backlogs.iter().any(|backlog| backlog.inputs > 0) {
         return Ok(Some(now_ms));
     }

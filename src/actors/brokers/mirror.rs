@@ -1,7 +1,7 @@
 //! Keeps a mirror within `mirror_bytes_max`, as far as its readers allow.
 
-use crate::actors::root::Services;
 use crate::connectors::{classes, delivery};
+use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::names::StreamId;
@@ -11,10 +11,10 @@ use crate::storage::log;
 use crate::storage::records::keys;
 use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 
-pub async fn trim(services: &Services, topic: &StreamId) -> Result<()> {
-    let (bytes_max, now_ms) = (services.settings.mirror_bytes_max, services.clock.now_ms());
-    let trim = services.database.transact(|txn| {
+pub async fn trim(database: &Database, topic: &StreamId, bytes_max: u64, now_ms: TimeMs) -> Result<()> {
+    let trim = database.transact(|txn| {
         let Some(stream) = txn.load(&keys::stream(topic))? else { return Ok(()) };
         let state = log::state(&**txn.snapshot(), stream.log)?;
         if state.size_bytes() > bytes_max {

@@ -10,21 +10,34 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::task::BrokerTask;
-use super::cluster::ShardKey;
-use super::root::Services;
-use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
+use super::cluster::{Cluster, ShardKey};
+use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Supervision, Wake, stop_all};
 use crate::connectors::brokers::task::{Direction, TaskArgs};
+use crate::model::clock::Clock;
 use crate::model::error::Result;
+use crate::model::meters::Meters;
 use crate::model::names::StreamId;
+use crate::model::settings::Settings;
 use crate::storage::catalog::brokers;
 use crate::storage::engine::store::LogId;
 use crate::storage::records::brokers::{BrokerRecord, Link};
 use crate::storage::records::keys;
+use crate::storage::txn::database::Database;
 
 const TRIM_PAUSE: Duration = Duration::from_secs(2);
 
+#[derive(Clone)]
+pub struct BrokersArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub meters: Meters,
+    pub settings: Arc<Settings>,
+    pub cluster: Cluster,
+    pub supervision: Supervision,
+}
+
 struct BrokersActor {
-    services: Services,
+    args: BrokersArgs,
     tasks: HashMap<StreamId, Tasks>,
 }
 
@@ -37,22 +50,19 @@ struct Tasks {
 
 impl Actor for BrokersActor {
     const ROLE: &str = "brokers";
-    type Args = Services;
+    type Args = BrokersArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        Ok(Self { services, tasks: HashMap::new() })
+    async fn start(args: BrokersArgs) -> Result<Self, Exit> {
+        Ok(Self { args, tasks: HashMap::new() })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let database = self.services.database.clone();
-        let changes = [
-            database.watch(&keys::all_topics()),
-            database.watch(&keys::all_brokers()),
-            self.services.cluster.changes(),
-        ];
+        let database = self.args.database.clone();
+        let changes =
+            [database.watch(&keys::all_topics()), database.watch(&keys::all_brokers()), self.args.cluster.changes()];
         self.follow_records().await?;
         for topic in self.tasks.keys() {
-            mirror::trim(&self.services, topic).await?;
+            mirror::trim(&database, topic, self.args.settings.mirror_bytes_max, self.args.clock.now_ms()).await?;
         }
         let next_trim = (!self.tasks.is_empty()).then(|| Wake::after(TRIM_PAUSE));
         Ok(Wake::first_of(changes.iter().map(Wake::on_change).chain(next_trim)))
@@ -66,10 +76,10 @@ impl Actor for BrokersActor {
 impl BrokersActor {
     /// The topics whose tasks are to run here. Nothing else decides that.
     fn wanted(&self) -> Result<HashMap<StreamId, (Link, Arc<BrokerRecord>)>> {
-        let (mut txn, mut wanted) = (self.services.database.read(), HashMap::new());
+        let (mut txn, mut wanted) = (self.args.database.read(), HashMap::new());
         for topic in txn.load_all(&keys::all_topics())? {
             if let Some(link) = topic.link
-                && self.services.cluster.has_in(&mut txn, &ShardKey::named(keys::topic(&topic.id).bytes()))?
+                && self.args.cluster.has_in(&mut txn, &ShardKey::named(keys::topic(&topic.id).bytes()))?
             {
                 let broker = brokers::get(&mut txn, &topic.id.namespace, link.broker.as_str())?;
                 wanted.insert(topic.id, (link, Arc::new(broker)));
@@ -85,7 +95,7 @@ impl BrokersActor {
         let stale: Vec<_> = stale.map(|(_, tasks)| tasks).collect();
         stop_all(stale.iter().flat_map(|tasks| &tasks.children).map(|task| &task.handle)).await;
         for tasks in stale {
-            self.services.database.transact(|txn| brokers::note_closed(txn, tasks.outbox)).await?;
+            self.args.database.transact(|txn| brokers::note_closed(txn, tasks.outbox)).await?;
         }
         for (topic, (link, broker)) in wanted {
             if !self.tasks.contains_key(&topic) {
@@ -104,7 +114,7 @@ impl BrokersActor {
         broker: &Arc<BrokerRecord>,
         direction: Direction,
     ) -> Child<BrokerTask> {
-        let Services { database, clock, meters, settings, supervision, .. } = self.services.clone();
+        let BrokersArgs { database, clock, meters, settings, supervision, .. } = self.args.clone();
         let way = if direction == Direction::Inbound { "inbound" } else { "outbound" };
         let (name, broker) = (format!("the {way} task of topic {}", topic.name), broker.clone());
         let args =
@@ -116,8 +126,8 @@ impl BrokersActor {
 pub struct Brokers(Child<BrokersActor>);
 
 impl Brokers {
-    pub(super) async fn start(services: Services) -> Result<Self> {
-        services.supervision.start(Placement::Aside, services.clone()).await.map(Self)
+    pub(super) async fn start(args: BrokersArgs) -> Result<Self> {
+        args.supervision.start(Placement::Aside, args.clone()).await.map(Self)
     }
 
     pub fn handle(&self) -> &ActorHandle {

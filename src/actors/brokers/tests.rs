@@ -7,10 +7,12 @@ use rdkafka::mocking::MockCluster;
 use rdkafka::producer::DefaultProducerContext;
 use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
 
-use super::Brokers;
-use crate::actors::root::Services;
+use super::{Brokers, BrokersArgs};
+use crate::actors::cluster::Cluster;
+use crate::actors::supervision::Supervision;
 use crate::model::clock::Clock;
 use crate::model::event::{Event, Record};
+use crate::model::meters::Meters;
 use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
 use crate::storage::catalog::brokers::{self, Remote};
@@ -20,13 +22,14 @@ use crate::storage::log::{self, LogReader};
 use crate::storage::records::brokers::{BrokerKind, BrokerRecord};
 use crate::storage::records::keys;
 use crate::storage::records::streams::{StreamRecord, TopicRecord};
+use crate::storage::txn::database::Database;
 
 const KEYS: u64 = 16;
 
 /// A topic that has been told of `known` partitions.
 struct Rig {
     kafka: MockCluster<'static, DefaultProducerContext>,
-    services: Services,
+    args: BrokersArgs,
     topic: TopicRecord,
     stream: StreamRecord,
     _directory: tempfile::TempDir,
@@ -37,7 +40,15 @@ impl Rig {
         let (kafka, directory) = (MockCluster::new(2).unwrap(), tempfile::tempdir().unwrap());
         kafka.create_topic("t", actual, 1).unwrap();
         let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
-        let services = Services::new(Arc::new(Settings::from_flags(&[])), store, Clock::system()).unwrap();
+        let (database, settings) = (Database::new(store, metrics::Histogram::noop()), Settings::from_flags(&[]));
+        let args = BrokersArgs {
+            cluster: Cluster::new(database.clone(), &settings),
+            supervision: Supervision::new(settings.threads_max, settings.stall_limit()),
+            database,
+            clock: Clock::system(),
+            meters: Meters::default(),
+            settings: Arc::new(settings),
+        };
         let broker = BrokerRecord {
             namespace: Namespace::default(),
             name: Name::literal("k"),
@@ -54,18 +65,18 @@ impl Rig {
             replications: 1,
             is_adopted: true,
         };
-        let create = services.database.transact(|txn| {
+        let create = args.database.transact(|txn| {
             txn.save(&keys::broker(&broker.namespace, &broker.name), &broker);
             let mut topic = topics::create(txn, &broker.namespace, "t", known, 0)?;
             brokers::attach(txn, &mut topic, &remote)?;
             streams::get(txn, &topic.id).map(|stream| (topic, stream))
         });
         let (topic, stream) = create.await.unwrap();
-        Self { kafka, services, topic, stream, _directory: directory }
+        Self { kafka, args, topic, stream, _directory: directory }
     }
 
     async fn write(&self, numbers: std::ops::Range<u64>) {
-        let write = self.services.database.transact(|txn| {
+        let write = self.args.database.transact(|txn| {
             for number in numbers.clone() {
                 let (key, body) = ((number % KEYS).to_string(), number.to_string());
                 txn.append(
@@ -80,7 +91,7 @@ impl Rig {
 
     async fn until(&self, is_done: impl Fn() -> bool) {
         let wait = async {
-            let mut changed = self.services.database.watch(&keys::link_state::<()>(self.stream.written_log()));
+            let mut changed = self.args.database.watch(&keys::link_state::<()>(self.stream.written_log()));
             while !is_done() {
                 changed.changed().await.unwrap();
             }
@@ -89,7 +100,7 @@ impl Rig {
     }
 
     fn mirrored(&self) -> Vec<u64> {
-        let (snapshot, mut reader) = (self.services.database.store().snapshot(), LogReader::new(self.stream.log));
+        let (snapshot, mut reader) = (self.args.database.store().snapshot(), LogReader::new(self.stream.log));
         let events = (0..log::state(&*snapshot, self.stream.log).unwrap().end)
             .map(|offset| Event::from(reader.entry(&*snapshot, offset).unwrap()));
         events.map(|event| String::from_utf8(event.body).unwrap().parse().unwrap()).collect()
@@ -108,14 +119,14 @@ fn order_per_key_holds_when_partitions_are_added_on_the_broker() {
     actix::System::new().block_on(async {
         let rig = Rig::new(2, 5).await;
         rig.write(0..3000).await;
-        let _tasks = Brokers::start(rig.services.clone()).await.unwrap();
+        let _tasks = Brokers::start(rig.args.clone()).await.unwrap();
         let spread =
-            || brokers::side(&mut rig.services.database.read(), &keys::outbound(rig.stream.written_log())).unwrap();
+            || brokers::side(&mut rig.args.database.read(), &keys::outbound(rig.stream.written_log())).unwrap();
         rig.until(|| spread().progress.growth.is_some() || spread().progress.partitions == 5).await;
         rig.write(3000..6000).await;
         rig.assert_mirrors_in_order_per_key(0..6000).await;
 
-        let mut txn = rig.services.database.read();
+        let mut txn = rig.args.database.read();
         assert_eq!(txn.load(&keys::topic(&rig.topic.id)).unwrap().unwrap().partitions(), 5);
         let lanes = brokers::side(&mut txn, &keys::inbound(rig.stream.written_log())).unwrap().progress.lanes;
         assert!(lanes[2..].iter().any(|lane| lane.newest_own.is_some()), "{lanes:?}");
@@ -129,10 +140,10 @@ fn no_record_passes_one_that_kafka_refuses_and_only_that_one_is_given_up() {
         // First the whole batch, and then its first record alone.
         rig.kafka.request_errors(RDKafkaApiKey::Produce, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_INVALID_RECORD; 2]);
         rig.write(0..2000).await;
-        let _tasks = Brokers::start(rig.services.clone()).await.unwrap();
+        let _tasks = Brokers::start(rig.args.clone()).await.unwrap();
         rig.assert_mirrors_in_order_per_key(1..2000).await;
         let dead_letters = rig.topic.link.as_ref().unwrap().dead_letters;
-        assert_eq!(log::state(&*rig.services.database.store().snapshot(), dead_letters).unwrap().len(), 1);
+        assert_eq!(log::state(&*rig.args.database.store().snapshot(), dead_letters).unwrap().len(), 1);
     });
 }
 
@@ -141,11 +152,11 @@ fn two_nodes_that_run_the_same_tasks_mirror_each_write_once() {
     actix::System::new().block_on(async {
         let rig = Rig::new(3, 3).await;
         rig.write(0..5000).await;
-        let _first = Brokers::start(rig.services.clone()).await.unwrap();
+        let _first = Brokers::start(rig.args.clone()).await.unwrap();
         rig.until(|| !rig.mirrored().is_empty()).await;
-        let second = Brokers::start(rig.services.clone()).await.unwrap();
+        let second = Brokers::start(rig.args.clone()).await.unwrap();
         rig.write(5000..10_000).await;
-        rig.until(|| rig.services.supervision.restarts()["broker task"] > 0).await;
+        rig.until(|| rig.args.supervision.restarts()["broker task"] > 0).await;
         drop(second);
         rig.assert_mirrors_in_order_per_key(0..10_000).await;
     });

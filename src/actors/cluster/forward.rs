@@ -11,7 +11,9 @@ use ureq::http::{Request, Response};
 use ureq::{Body, Timeout};
 use uuid::Uuid;
 
-use super::{Cluster, Member, ShardKey};
+use super::handle::Cluster;
+use super::local_node::{Member, TIMEOUT};
+use super::shard_key::ShardKey;
 use crate::actors::off_thread;
 use crate::model::error::{Error, Kind, Result};
 use crate::storage::records::cluster::NodeRecord;
@@ -22,8 +24,6 @@ pub const NODE_HEADER: &str = "x-flowstead-node";
 pub const READ_ONLY_HEADER: &str = "x-flowstead-read-only";
 /// Names the user who has submitted a query.
 pub const USER_HEADER: &str = "x-flowstead-user";
-/// A start, a stop or an upgrade may take minutes.
-pub(super) const TIMEOUT: Duration = Duration::from_secs(600);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Longer than it takes for a dead node's work to move.
 const PATIENCE: Duration = Duration::from_secs(12);

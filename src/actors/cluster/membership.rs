@@ -9,17 +9,18 @@ use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
-use super::Member;
-use crate::actors::root::Services;
+use super::handle::Cluster;
+use super::local_node::{LEASE, Member};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::Result;
+use crate::model::settings::Settings;
 use crate::storage::catalog::nodes;
 use crate::storage::records::cluster::{NodeHeartbeat, NodeRecord};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 
 const PAUSE: Duration = Duration::from_secs(1);
-const LEASE: Duration = Duration::from_secs(5);
 /// A node that was held up itself, or that waited for the store's lock, must first see that the others have had a turn.
 const OWN_BEATS_MIN: u32 = 3;
 
@@ -30,30 +31,15 @@ struct Silence {
     own_beats: u32,
 }
 
-/// How regularly this node has renewed its lease.
-pub(super) struct Pulse {
-    last_try: Instant,
-    last_gap: Option<Instant>,
-}
-
-impl Pulse {
-    pub(super) fn new() -> Self {
-        Self { last_try: Instant::now(), last_gap: None }
-    }
-
-    /// The last moment at which a beat had failed or was overdue. A beat that hangs has not yet said so itself.
-    pub(super) fn last_gap(&self) -> Option<Instant> {
-        if self.last_try.elapsed() > LEASE / 2 { Some(Instant::now()) } else { self.last_gap }
-    }
-
-    fn note(&mut self, has_failed: bool) {
-        let now = Instant::now();
-        *self = Self { last_try: now, last_gap: if has_failed { Some(now) } else { self.last_gap() } };
-    }
+#[derive(Clone)]
+pub struct MembershipArgs {
+    pub database: Database,
+    pub cluster: Cluster,
+    pub settings: Arc<Settings>,
 }
 
 pub struct Membership {
-    services: Services,
+    args: MembershipArgs,
     member: Arc<Member>,
     seat: String,
     beats: u64,
@@ -62,15 +48,15 @@ pub struct Membership {
 
 impl Actor for Membership {
     const ROLE: &str = "membership";
-    type Args = Services;
+    type Args = MembershipArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        let member = services.cluster.member.clone().ok_or(Exit::Done)?;
+    async fn start(args: MembershipArgs) -> Result<Self, Exit> {
+        let member = args.cluster.member.clone().ok_or(Exit::Done)?;
         let machine =
             std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_else(|_| Uuid::new_v4().to_string());
         let seat =
-            format!("{}:{}", machine.trim(), services.settings.data_dir.canonicalize().unwrap_or_default().display());
-        let mut actor = Self { services, member, seat, beats: 0, silences: HashMap::new() };
+            format!("{}:{}", machine.trim(), args.settings.data_dir.canonicalize().unwrap_or_default().display());
+        let mut actor = Self { args, member, seat, beats: 0, silences: HashMap::new() };
         actor.beat(true).await?;
         Ok(actor)
     }
@@ -92,7 +78,7 @@ impl Actor for Membership {
 
     async fn stop(&mut self) {
         let id = *self.member.id.lock();
-        if let Err(error) = self.services.database.transact(|txn| nodes::remove(txn, id)).await {
+        if let Err(error) = self.args.database.transact(|txn| nodes::remove(txn, id)).await {
             tracing::warn!("this node's work moves only once its lease has run out: {error}");
         }
     }
@@ -101,7 +87,7 @@ impl Actor for Membership {
 impl Membership {
     /// Joins if it is no member. At its start it replaces the node that has had its address or its seat.
     async fn beat(&mut self, is_first: bool) -> Result<()> {
-        let Self { services, member, seat, .. } = &*self;
+        let Self { args, member, seat, .. } = &*self;
         let heartbeat =
             NodeHeartbeat { beats: self.beats + 1, ..member.reporter.get().map(|report| report()).unwrap_or_default() };
         let beat = |txn: &mut Txn| {
@@ -121,7 +107,7 @@ impl Membership {
             txn.save(&keys::heartbeat(id), &heartbeat);
             Ok(joins)
         };
-        if services.database.transact(beat).await? && !is_first {
+        if args.database.transact(beat).await? && !is_first {
             tracing::warn!("this node had lost its lease, and has joined anew");
         }
         self.beats += 1;
@@ -129,7 +115,7 @@ impl Membership {
     }
 
     async fn watch_others(&mut self) -> Result<()> {
-        let (others, mut known) = (self.services.cluster.heartbeats()?, std::mem::take(&mut self.silences));
+        let (others, mut known) = (self.args.cluster.heartbeats()?, std::mem::take(&mut self.silences));
         for (node, NodeHeartbeat { beats, .. }) in others {
             let earlier = known.remove(&node.id).filter(|silence| silence.beats == beats);
             let silence = match earlier {
@@ -144,7 +130,7 @@ impl Membership {
                 Some(last) if last.beats == beats => nodes::remove(txn, node.id).map(|()| true),
                 _ => Ok(false),
             };
-            if self.services.database.transact(remove).await? {
+            if self.args.database.transact(remove).await? {
                 tracing::warn!("the node at {} is silent, and its work moves to the others", node.url);
             }
         }

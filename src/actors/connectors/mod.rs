@@ -10,18 +10,20 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 use self::task::ConnectorTask;
-use super::cluster::ShardKey;
-use super::root::Services;
-use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
+use super::cluster::{Cluster, ShardKey};
+use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Supervision, Wake, stop_all};
 use crate::connectors::connector::Connector;
 use crate::connectors::stored_settings::{self, StoredSettings};
 use crate::connectors::task::{TaskArgs, TaskReport, metric_path};
 use crate::connectors::{classes, dead_letters, delivery};
+use crate::model::clock::{Clock, TimeMs};
 use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::metadata::{Annotations, NAME_PROPERTY};
+use crate::model::meters::Meters;
 use crate::model::names::Namespace;
+use crate::model::settings::Settings;
 use crate::storage::catalog::connectors::{self, Counter};
 use crate::storage::catalog::{self, namespaces, topics};
 use crate::storage::log::pages::LogPages;
@@ -29,6 +31,7 @@ use crate::storage::records::cluster::TaskStatus;
 use crate::storage::records::connectors::{ConnectorRecord, ConnectorRun};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 use crate::storage::{log, metadata};
 
 /// Each has a thread.
@@ -58,8 +61,18 @@ pub struct Status {
     pub tasks: Vec<TaskStatus>,
 }
 
+#[derive(Clone)]
+pub struct ConnectorsArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub meters: Meters,
+    pub settings: Arc<Settings>,
+    pub cluster: Cluster,
+    pub supervision: Supervision,
+}
+
 struct ConnectorsActor {
-    services: Services,
+    args: ConnectorsArgs,
     reports: Reports,
     /// Like the reports.
     tasks: HashMap<(Uuid, usize), Child<ConnectorTask>>,
@@ -67,14 +80,14 @@ struct ConnectorsActor {
 
 impl Actor for ConnectorsActor {
     const ROLE: &str = "connectors";
-    type Args = (Services, Reports);
+    type Args = (ConnectorsArgs, Reports);
 
-    async fn start((services, reports): Self::Args) -> Result<Self, Exit> {
-        Ok(Self { services, reports, tasks: HashMap::new() })
+    async fn start((args, reports): Self::Args) -> Result<Self, Exit> {
+        Ok(Self { args, reports, tasks: HashMap::new() })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let changes = [self.services.database.watch(&keys::all_connectors()), self.services.cluster.changes()];
+        let changes = [self.args.database.watch(&keys::all_connectors()), self.args.cluster.changes()];
         self.follow_records()?;
         Ok(Wake::first_of(changes.iter().map(Wake::on_change)))
     }
@@ -86,7 +99,7 @@ impl Actor for ConnectorsActor {
 
 impl ConnectorsActor {
     fn follow_records(&mut self) -> Result<()> {
-        let Services { database, clock, meters, settings, supervision, cluster, .. } = &self.services;
+        let ConnectorsArgs { database, clock, meters, settings, supervision, cluster } = &self.args;
         let (mut txn, mut own) = (database.read(), HashMap::new());
         for connector in txn.load_all(&keys::all_connectors())?.into_iter().map(Arc::new) {
             for (run, index) in connector.run.iter().flat_map(|run| (0..run.tasks).map(move |index| (run, index))) {
@@ -114,23 +127,23 @@ impl ConnectorsActor {
     }
 
     async fn act(&mut self, namespace: &Namespace, id: Uuid, action: Action) -> Result<()> {
-        let services = self.services.clone();
-        let run = connectors::get(&mut services.database.read(), namespace, id)?.run;
+        let ConnectorsArgs { database, clock, settings, .. } = self.args.clone();
+        let run = connectors::get(&mut database.read(), namespace, id)?.run;
         // They end first, so that what they are in the middle of can still commit.
         if let Some(run) = run.filter(|_| matches!(action, Action::Stop | Action::Pause)) {
             let tasks: Vec<_> = self.tasks.extract_if(|(of, _), _| *of == run.id).collect();
             stop_all(tasks.iter().map(|(_, task)| &task.handle)).await;
         }
-        let change = services.database.transact(|txn| {
+        let change = database.transact(|txn| {
             let mut connector = connectors::get(txn, namespace, id)?;
             match (action, &mut connector.run) {
                 (Action::Start, Some(run)) if run.failure.is_none() => return Ok(()),
-                (Action::Start, _) => connector.run = Some(begin_run(txn, &services, &connector)?),
+                (Action::Start, _) => connector.run = Some(begin_run(txn, &connector, &settings, clock.now_ms())?),
                 (Action::Stop, _) => connector.run = None,
                 (_, Some(run)) if run.failure.is_none() => run.is_paused = action == Action::Pause,
                 _ => return Err(Error::conflict(format!("{connector} is not running; start it"))),
             }
-            connectors::save(txn, &connector, services.clock.now_ms())
+            connectors::save(txn, &connector, clock.now_ms())
         });
         let changed = change.await;
         self.follow_records().and(changed)
@@ -138,8 +151,8 @@ impl ConnectorsActor {
 }
 
 /// Fails if the connector's settings are not fit to run.
-pub fn begin_run(txn: &mut Txn, services: &Services, connector: &ConnectorRecord) -> Result<ConnectorRun> {
-    let (class, _) = classes::configure(txn, connector, &services.settings)?;
+fn begin_run(txn: &mut Txn, connector: &ConnectorRecord, settings: &Settings, now_ms: TimeMs) -> Result<ConnectorRun> {
+    let (class, _) = classes::configure(txn, connector, settings)?;
     let mut topics = Vec::new();
     for topic in stored_settings::topics(&connector.settings)? {
         let topic = topics::find(txn, &connector.namespace, &topic)
@@ -161,14 +174,7 @@ pub fn begin_run(txn: &mut Txn, services: &Services, connector: &ConnectorRecord
         return Err(Error::conflict(format!("the started connectors of a server may have {TASKS_MAX} tasks")));
     }
     Counter::ALL.into_iter().for_each(|counter| txn.delete(counter.key(connector.id).bytes()));
-    Ok(ConnectorRun {
-        id: Uuid::new_v4(),
-        started_ms: services.clock.now_ms(),
-        topics,
-        tasks,
-        is_paused: false,
-        failure: None,
-    })
+    Ok(ConnectorRun { id: Uuid::new_v4(), started_ms: now_ms, topics, tasks, is_paused: false, failure: None })
 }
 
 fn system_metadata(settings: &StoredSettings) -> Annotations {
@@ -181,19 +187,21 @@ fn system_metadata(settings: &StoredSettings) -> Annotations {
 }
 
 pub struct Connectors {
-    services: Services,
+    database: Database,
+    clock: Clock,
+    meters: Meters,
+    settings: Arc<Settings>,
+    cluster: Cluster,
     reports: Reports,
     actor: Child<ConnectorsActor>,
 }
 
 impl Connectors {
-    pub(super) async fn start(services: Services) -> Result<Self> {
+    pub(super) async fn start(args: ConnectorsArgs) -> Result<Self> {
+        let ConnectorsArgs { database, clock, meters, settings, cluster, supervision } = args.clone();
         let reports = Reports::default();
-        Ok(Self {
-            actor: services.supervision.start(Placement::Aside, (services.clone(), reports.clone())).await?,
-            services,
-            reports,
-        })
+        let actor = supervision.start(Placement::Aside, (args, reports.clone())).await?;
+        Ok(Self { database, clock, meters, settings, cluster, reports, actor })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -216,8 +224,8 @@ impl Connectors {
             counts[counter as usize] = counter_of(txn.get(counter.key(record.id).bytes())?.as_deref())?;
         }
         let is_reading = record.run.is_some() && class.is_some_and(|class| !class.is_source());
-        let lag = is_reading.then(|| delivery::lag(txn, &record, self.services.clock.now_ms())).transpose()?;
-        let elsewhere = self.services.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.tasks);
+        let lag = is_reading.then(|| delivery::lag(txn, &record, self.clock.now_ms())).transpose()?;
+        let elsewhere = self.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.tasks);
         let is_its = |task: &TaskStatus| record.run.as_ref().is_some_and(|run| run.id == task.run);
         let tasks = self.news().into_iter().chain(elsewhere).filter(is_its).collect();
         Ok(Status {
@@ -232,13 +240,13 @@ impl Connectors {
     }
 
     pub fn get(&self, namespace: &Namespace, id: Uuid) -> Result<Status> {
-        let mut txn = self.services.database.read();
+        let mut txn = self.database.read();
         connectors::get(&mut txn, namespace, id).and_then(|record| self.status_of(&mut txn, record))
     }
 
     /// Those of a namespace, or all.
     pub fn list(&self, namespace: Option<&Namespace>) -> Result<Vec<Status>> {
-        let mut txn = self.services.database.read();
+        let mut txn = self.database.read();
         txn.load_all(&namespace.map_or_else(keys::all_connectors, keys::connectors))?
             .into_iter()
             .map(|record| self.status_of(&mut txn, record))
@@ -247,8 +255,8 @@ impl Connectors {
 
     /// Creates a connector, or replaces the settings of a stopped one.
     pub async fn put(&self, namespace: &Namespace, id: Option<Uuid>, settings: StoredSettings) -> Result<Status> {
-        let put = self.services.database.transact(|txn| {
-            let (settings, modified_ms) = (settings.clone(), self.services.clock.now_ms());
+        let put = self.database.transact(|txn| {
+            let (settings, modified_ms) = (settings.clone(), self.clock.now_ms());
             let connector = match id {
                 Some(id) => ConnectorRecord { settings, modified_ms, ..connectors::get(txn, namespace, id)? },
                 None => {
@@ -272,11 +280,16 @@ impl Connectors {
     }
 
     pub async fn delete(&self, namespace: &Namespace, id: Uuid) -> Result<Status> {
-        let delete = self.services.database.transact(|txn| {
+        let delete = self.database.transact(|txn| {
             let status = connectors::get(txn, namespace, id).and_then(|record| self.status_of(txn, record))?;
             connectors::delete(txn, &status.record).map(|()| status)
         });
-        delete.await.inspect(|status| self.services.meters.forget_within(&metric_path(&status.record)))
+        delete.await.inspect(|status| self.meters.forget_within(&metric_path(&status.record)))
+    }
+
+    /// Fails if the connector's settings are not fit to run. It changes nothing.
+    pub fn check_can_start(&self, connector: &ConnectorRecord) -> Result<()> {
+        begin_run(&mut self.database.read(), connector, &self.settings, self.clock.now_ms()).map(drop)
     }
 
     /// Doing it again changes nothing. A stop or a pause returns once the tasks have ended or been fenced.
@@ -287,11 +300,11 @@ impl Connectors {
     }
 
     pub fn dead_letters(&self, namespace: &Namespace, id: Uuid, from: Offset, limit: u64) -> Result<LogPages> {
-        let mut txn = self.services.database.read();
+        let mut txn = self.database.read();
         let log = connectors::get(&mut txn, namespace, id)?.dead_letters;
         let state = log::state(&**txn.snapshot(), log)?;
         Ok(LogPages::new(
-            self.services.database.clone(),
+            self.database.clone(),
             log,
             from.max(state.start)..state.end.min(from.max(state.start).saturating_add(limit)),
         ))
@@ -299,7 +312,7 @@ impl Connectors {
 
     /// Replays or deletes the dead letters that there are now, and returns how many.
     pub async fn take_dead_letters(&self, namespace: &Namespace, id: Uuid, replays: bool) -> Result<u64> {
-        let (Status { record, class, .. }, database) = (self.get(namespace, id)?, &self.services.database);
+        let (Status { record, class, .. }, database) = (self.get(namespace, id)?, &self.database);
         if replays && class.is_none_or(|class| class.is_source()) {
             return Err(Error::invalid("only a sink replays; mend the rows in their table, which sends them anew"));
         }

@@ -1,16 +1,13 @@
 //! One batch of a flowlet instance: as many inputs as fit its bounds, in one transaction with the
 //! positions after them. An input that fails is taken back alone, and the ones before it go through.
 
-use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
-use super::batch_runner::FlowletPlan;
+use super::failure_isolation::{Place, Troubles};
+use super::plan::FlowletPlan;
 use super::skips::Skips;
 use crate::actors::instance::Instance;
 use crate::apps::api::handlers::Flowlet;
@@ -28,57 +25,13 @@ use crate::model::names::Namespace;
 use crate::model::spec::{InputSource, OnFailure};
 use crate::storage::catalog::streams;
 use crate::storage::catalog::wiring::InputWiring;
-use crate::storage::engine::store::{LogId, Snapshot};
+use crate::storage::engine::store::Snapshot;
 use crate::storage::log::dead_letters::{self, DeadLetterLabel};
 use crate::storage::log::{self, LogReader};
-use crate::storage::records::checkpoints::StateId;
 use crate::storage::txn::Txn;
 
 /// A batch takes no more inputs once its transaction is this large.
 const TXN_BYTES: usize = 16 << 20;
-/// The input that a call is handling: its log, which is 0 between calls, and its offset.
-#[derive(Default)]
-pub struct Current(AtomicU64, AtomicU64);
-
-/// Outlives an instance, so that the next one knows which input cost it its thread.
-#[derive(Default)]
-pub struct FailureIsolation {
-    current: Mutex<Arc<Current>>,
-    stalled: Mutex<Vec<Stall>>,
-}
-
-/// Tells one input from every other: its log and its offset. A timer or a window has a hash for its offset.
-pub type Place = (LogId, Offset);
-
-/// The place of a timer or a window, whose state's id no log has.
-pub fn place_of(state: StateId, stored_key: &[u8]) -> Place {
-    (LogId(state.0), xxhash_rust::xxh3::xxh3_64(stored_key))
-}
-
-type Stall = (Place, String);
-
-/// What one life of an instance knows of failing inputs.
-pub struct Troubles {
-    current: Arc<Current>,
-    /// Inputs that are not tried again, since each try costs a thread.
-    stalled: Vec<Stall>,
-    /// By log: the input that is being retried, and how often it has failed.
-    pub strikes: HashMap<LogId, (Offset, u64)>,
-}
-
-impl FailureIsolation {
-    /// For a new life of the instance, which must not share the cell with a thread that was left behind.
-    pub fn begin_life(&self) -> Troubles {
-        let current = Arc::<Current>::default();
-        self.current.lock().clone_from(&current);
-        Troubles { current, stalled: self.stalled.lock().clone(), strikes: HashMap::new() }
-    }
-
-    pub fn blame_current(&self, reason: &str) {
-        let current = self.current.lock();
-        self.stalled.lock().push(((LogId(current.0.load(Relaxed)), current.1.load(Relaxed)), reason.to_owned()));
-    }
-}
 
 /// An input with its reader.
 pub struct Feed {

@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
 use super::batch::{Ending, Feed, Pace, Report, retry_pause};
-use super::batch_runner::{BatchRunner, FlowletPlan};
+use super::batch_runner::BatchRunner;
+use super::plan::FlowletPlan;
 use super::timers::Timers;
 use super::windows::Windows;
 use crate::actors::instance::{Instance, InstanceArgs, Ticker, build, init_failed};
-use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::handlers;
 use crate::apps::context::open_windows::OpenWindows;
@@ -19,6 +19,7 @@ use crate::apps::context::{Context, Emits};
 use crate::apps::failure;
 use crate::model::clock::manual::ClockFollower;
 use crate::model::error::Result;
+use crate::model::histograms::Histograms;
 use crate::model::incidents::{IncidentKind, IncidentRecorder};
 use crate::model::log_line::Level;
 use crate::model::meters::{BUSY_MICROS, Meter};
@@ -28,6 +29,13 @@ use crate::storage::checkpoint::positions::OwnedCheckpoint;
 use crate::storage::log;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Attempts;
+
+#[derive(Clone)]
+pub struct FlowletArgs {
+    pub instance: InstanceArgs,
+    pub plan: Arc<FlowletPlan>,
+    pub histograms: Arc<Histograms>,
+}
 
 pub struct Flowlet {
     args: InstanceArgs,
@@ -43,6 +51,7 @@ pub struct Flowlet {
     /// Built with the handler.
     panes: Option<Box<dyn OpenWindows>>,
     meters: Meters,
+    histograms: Arc<Histograms>,
     skipped_inputs: IncidentRecorder,
     /// Apart from the inputs, whose successes say nothing of `onTimer`.
     skipped_timers: IncidentRecorder,
@@ -63,16 +72,16 @@ type Hook = fn(&mut (dyn handlers::Flowlet + 'static), &Context) -> failure::Res
 
 impl Actor for Flowlet {
     const ROLE: &str = "flowlet";
-    type Args = (InstanceArgs, Arc<FlowletPlan>);
+    type Args = FlowletArgs;
 
-    async fn start((args, plan): Self::Args) -> Result<Self, Exit> {
+    async fn start(FlowletArgs { instance: args, plan, histograms }: FlowletArgs) -> Result<Self, Exit> {
         let instance = Instance::new(&args, Emits::Values(plan.outlets.clone(), plan.alarms.clone()));
         let take = |txn: &mut Txn| {
             plan.assignment.iter().try_for_each(|post| assignments::check_held(txn, post))?;
             OwnedCheckpoint::take(txn, plan.wiring.id, args.index)
         };
         let checkpoint = instance.transact(async |ctx| ctx.with_txn(take)).await?;
-        let store = args.services.database.store();
+        let store = args.runtime.database.store();
         let troubles = plan.suspects[args.index].begin_life();
         let mut flowlet = Self {
             runner: BatchRunner {
@@ -92,7 +101,7 @@ impl Actor for Flowlet {
             panes: None,
             skipped_inputs: args.recorder(IncidentKind::SkippedInput),
             skipped_timers: args.recorder_in_group(IncidentKind::SkippedInput, 1),
-            follower: args.services.clock.follower(),
+            follower: args.runtime.clock.follower(),
             meters: Meters {
                 read: args.meter("process.events.in"),
                 processed: args.meter("process.events.processed"),
@@ -102,6 +111,7 @@ impl Actor for Flowlet {
                 missed: args.meter("process.events.missed"),
                 busy_micros: args.meter(BUSY_MICROS),
             },
+            histograms,
             args,
             plan,
         };
@@ -143,7 +153,7 @@ impl Actor for Flowlet {
         }
     }
 
-    fn restarting((args, plan): &Self::Args, reason: &str, is_stall: bool) {
+    fn restarting(FlowletArgs { instance: args, plan, .. }: &FlowletArgs, reason: &str, is_stall: bool) {
         args.report_restart(reason);
         if is_stall {
             plan.suspects[args.index].blame_current(reason);
@@ -154,7 +164,7 @@ impl Actor for Flowlet {
 impl Flowlet {
     /// All that can give it work again.
     fn rest(&mut self) -> Wake {
-        let timer = self.timers.wake(self.args.services.clock.now_ms());
+        let timer = self.timers.wake(self.args.runtime.clock.now_ms());
         let watermark = self.windows.as_mut().and_then(|windows| windows.wake.take());
         let round = self.follower.as_ref().map(|follower| {
             let watermark_ms = self.windows.as_ref().and_then(|windows| windows.due_ms);
@@ -200,7 +210,7 @@ impl Flowlet {
 
     /// What to wait for, if one of this flowlet's queues is full, or the outbox of a topic that it has sent to.
     fn wait_for_room(&self) -> Result<Option<Wake>> {
-        let (store, limit) = (self.args.services.database.store(), self.args.services.settings.queue_bytes_max);
+        let (store, limit) = (self.args.runtime.database.store(), self.args.runtime.settings.queue_bytes_max);
         let is_full = |queue| log::state(&*store.snapshot(), queue).map(|state| state.size_bytes() >= limit);
         for (_, queue) in &self.plan.outlets {
             if is_full(*queue)? {
@@ -210,7 +220,7 @@ impl Flowlet {
             }
         }
         for log in self.runner.instance.ctx.outboxes() {
-            if let Some(changed) = outbox::wait_for_room(store, log, self.args.services.settings.outbox_bytes_max)? {
+            if let Some(changed) = outbox::wait_for_room(store, log, self.args.runtime.settings.outbox_bytes_max)? {
                 return Ok(Some(Wake::on_change(&changed)));
             }
         }
@@ -224,7 +234,7 @@ impl Flowlet {
         if !is_empty(&self.runner.checkpoint) {
             return Ok(true);
         }
-        let InstanceArgs { services, component, .. } = &self.args;
+        let InstanceArgs { runtime, component, .. } = &self.args;
         // No more than a fair part, so that a short backlog of slow inputs is spread too.
         let count = |available: u64| {
             available.div_ceil(self.plan.instances as u64).min(self.pace.claim).min(self.plan.spec.batch)
@@ -234,7 +244,7 @@ impl Flowlet {
                 let mut checkpoint = self.runner.checkpoint.clone();
                 checkpoint.fence(txn);
                 for feed in &self.feeds {
-                    let live = feed.live(txn, &component.program.app.namespace, services.clock.now_ms())?;
+                    let live = feed.live(txn, &component.program.app.namespace, runtime.clock.now_ms())?;
                     checkpoint.claim(txn, feed.inlet.log, live, count)?;
                 }
                 if !is_empty(&checkpoint) {
@@ -273,12 +283,12 @@ impl Flowlet {
         pace.after_commit(&report, began.elapsed());
         feeds.rotate_left(feeds_read);
         self.account(&report);
-        report.skips.record(report.processed, &self.skipped_inputs, &self.args.services.clock);
+        report.skips.record(report.processed, &self.skipped_inputs, &self.args.runtime.clock);
         Ok(report.ending)
     }
 
     async fn fire_timers(&mut self) -> Result<(), Exit> {
-        let Some(report) = self.timers.fire(&mut self.runner, self.args.services.clock.now_ms()).await? else {
+        let Some(report) = self.timers.fire(&mut self.runner, self.args.runtime.clock.now_ms()).await? else {
             return Ok(());
         };
         if report.processed > 0 {
@@ -286,7 +296,7 @@ impl Flowlet {
             self.count_busy(report.busy);
         }
         self.account(&Report { errors: report.errors, dead_letters: report.dead_letters, ..Report::default() });
-        report.skips.record(report.processed, &self.skipped_timers, &self.args.services.clock);
+        report.skips.record(report.processed, &self.skipped_timers, &self.args.runtime.clock);
         if let Ending::Halt(reason) = report.ending { Err(Exit::GaveUp(reason)) } else { Ok(()) }
     }
 
@@ -301,8 +311,8 @@ impl Flowlet {
             self.count_busy(report.busy);
         }
         if let Some(origin_ms) = report.origin_ms.filter(|_| self.plan.outlets.is_empty()) {
-            let Services { histograms, clock, .. } = &self.args.services;
-            histograms.end_to_end_seconds.record(Duration::from_millis(clock.now_ms().saturating_sub(origin_ms)));
+            let latency_ms = self.args.runtime.clock.now_ms().saturating_sub(origin_ms);
+            self.histograms.end_to_end_seconds.record(Duration::from_millis(latency_ms));
         }
         if report.late > 0 {
             self.args.meter("process.events.late").count(report.late);
@@ -310,7 +320,7 @@ impl Flowlet {
         if report.missed > 0 {
             meters.missed.count(report.missed);
             let (cause, now_ms) =
-                ("they expired or were truncated before it read them", self.args.services.clock.now_ms());
+                ("they expired or were truncated before it read them", self.args.runtime.clock.now_ms());
             self.args.recorder(IncidentKind::MissedEvents).failed(report.missed, cause, now_ms);
             self.runner
                 .instance

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::sync::watch;
 
-use super::batch::{Batch, Ending, Report, place_of, retry_pause};
+use super::batch::{Batch, Ending, Report, retry_pause};
 use super::batch_runner::BatchRunner;
+use super::failure_isolation::place_of;
 use crate::actors::instance::InstanceArgs;
 use crate::actors::supervision::Wake;
 use crate::apps::context::timers::FlowletTimers;
@@ -40,7 +41,7 @@ pub struct Timers {
 
 impl Timers {
     pub fn new(args: &InstanceArgs, alarms: FlowletTimers) -> Result<Self> {
-        let (database, bell) = (args.services.database.clone(), keys::bell(alarms.state));
+        let (database, bell) = (args.runtime.database.clone(), keys::bell(alarms.state));
         let rings = (alarms.is_distributed && alarms.notifiers.len() > 1).then(|| database.watch(&bell));
         let snapshot = database.store().snapshot();
         let far_bell = rings.map(|rings| snapshot.get(bell.bytes()).map(|count| (rings, count))).transpose()?;

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
-use crate::actors::root::Services;
+use crate::actors::cluster::Cluster;
 use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::model::clock::Clock;
 use crate::model::error::{Kind, Result};
 use crate::storage::dataset::cells::{self, Section};
 use crate::storage::dataset::{Dataset, kiji, staged_writes};
@@ -14,6 +15,7 @@ use crate::storage::engine::store::KeyRange;
 use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 
 const GARBAGE_KEYS_PER_COMMIT: usize = 4096;
 const PAUSE_FOR_ROOM: Duration = Duration::from_secs(2);
@@ -21,8 +23,15 @@ const PAUSE_FOR_ROOM: Duration = Duration::from_secs(2);
 const EXPIRY_PAUSE_MIN: Duration = Duration::from_secs(5);
 const EXPIRY_PAUSE_MAX: Duration = Duration::from_secs(3600);
 
+#[derive(Clone)]
+pub struct DatasetCleanerArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub cluster: Cluster,
+}
+
 pub struct DatasetCleaner {
-    services: Services,
+    args: DatasetCleanerArgs,
     /// What is left of each unfinished chore, so that no page crosses the tombstones of the last.
     cursors: HashMap<Chore, KeyRange>,
     /// When each dataset is to be searched, if ever, and the revision of its layout by which that was planned.
@@ -38,18 +47,18 @@ enum Chore {
 
 impl Actor for DatasetCleaner {
     const ROLE: &str = "dataset";
-    type Args = Services;
+    type Args = DatasetCleanerArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        Ok(Self { services, cursors: HashMap::new(), next_expiry: HashMap::new() })
+    async fn start(args: DatasetCleanerArgs) -> Result<Self, Exit> {
+        Ok(Self { args, cursors: HashMap::new(), next_expiry: HashMap::new() })
     }
 
     /// Does a page of each kind of chore.
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+        if let Some(wake) = self.args.cluster.stand_by(Self::ROLE)? {
             return Ok(wake);
         }
-        let database = &self.services.database;
+        let database = &self.args.database;
         let changes = [database.watch(&keys::all_datasets()), database.watch(&keys::all_garbage())];
         let datasets = database.read().load_all(&keys::all_datasets())?;
         let garbage = database.read().load_all(&keys::all_garbage())?;
@@ -115,7 +124,7 @@ impl DatasetCleaner {
         page: impl Fn(&mut Txn, &mut KeyRange) -> Result<()>,
     ) -> Result<bool> {
         let range = self.cursors.remove(&chore).unwrap_or(whole);
-        let rest = self.services.database.transact(|txn| {
+        let rest = self.args.database.transact(|txn| {
             let mut rest = range.clone();
             if !matches!(chore, Chore::Fold(_)) {
                 txn.use_reserve();
@@ -139,7 +148,7 @@ impl DatasetCleaner {
     }
 
     async fn expire(&mut self, dataset: &DatasetRecord) -> Result<bool> {
-        let (now_ms, is_kiji) = (self.services.clock.now_ms(), dataset.spec.layout.is_some());
+        let (now_ms, is_kiji) = (self.args.clock.now_ms(), dataset.spec.layout.is_some());
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
             let Some(current) = reload(txn, dataset, rest)? else { return Ok(()) };
             let (dataset, mut key) = (Dataset::new(current)?, Vec::new());
@@ -153,12 +162,12 @@ impl DatasetCleaner {
     async fn collect(&mut self, garbage: Garbage) -> Result<bool> {
         let prefix = match garbage {
             Garbage::Cells(dataset) => {
-                self.services.database.forget_priority_lock(dataset);
+                self.args.database.forget_priority_lock(dataset);
                 keys::cells(dataset)
             }
             Garbage::StagedWrites(layer) => keys::layer(layer),
             Garbage::State(state) => {
-                self.services.database.forget_priority_lock(DatasetId(state.0));
+                self.args.database.forget_priority_lock(DatasetId(state.0));
                 keys::state(state)
             }
         };
@@ -197,8 +206,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::actors::supervision::Placement;
-    use crate::model::clock::Clock;
+    use crate::actors::supervision::{Placement, Supervision};
     use crate::model::dataset::{DatasetSpec, DatasetType};
     use crate::model::names::{Name, Namespace};
     use crate::model::settings::Settings;
@@ -210,10 +218,12 @@ mod tests {
         actix::System::new().block_on(async {
             let directory = tempfile::tempdir().unwrap();
             let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
-            let services = Services::new(Arc::new(Settings::from_flags(&[])), store, Clock::system()).unwrap();
-            let _cleaner =
-                services.supervision.start::<DatasetCleaner>(Placement::Aside, services.clone()).await.unwrap();
-            let (database, name) = (&services.database, Namespace::default().dataset(Name::literal("d")));
+            let (database, settings) = (Database::new(store, metrics::Histogram::noop()), Settings::from_flags(&[]));
+            let cluster = Cluster::new(database.clone(), &settings);
+            let args = DatasetCleanerArgs { database: database.clone(), clock: Clock::system(), cluster };
+            let supervision = Supervision::new(settings.threads_max, settings.stall_limit());
+            let _cleaner = supervision.start::<DatasetCleaner>(Placement::Aside, args).await.unwrap();
+            let name = Namespace::default().dataset(Name::literal("d"));
             let spec = DatasetSpec::new(DatasetType::Table, Default::default()).unwrap();
             database.transact(|txn| datasets::create(txn, &name, &spec, 0)).await.unwrap();
             let fill = database.transact(|txn| {
@@ -225,12 +235,12 @@ mod tests {
             fill.await.unwrap();
             let cells = cells::all_sections(datasets::get(&mut database.read(), &name).unwrap().id);
 
-            let mut changed = services.database.watch(&keys::all_garbage());
+            let mut changed = database.watch(&keys::all_garbage());
             database.transact(|txn| datasets::truncate(txn, &name)).await.unwrap();
-            while !services.database.read().load_all(&keys::all_garbage()).unwrap().is_empty() {
+            while !database.read().load_all(&keys::all_garbage()).unwrap().is_empty() {
                 tokio::time::timeout(Duration::from_secs(60), changed.changed()).await.unwrap().unwrap();
             }
-            services.database.read().scan(cells, &mut |key, _| panic!("{key:?} is left")).unwrap();
+            database.read().scan(cells, &mut |key, _| panic!("{key:?} is left")).unwrap();
         });
     }
 }

@@ -4,26 +4,38 @@
 use std::cell::Cell;
 use std::ops::ControlFlow;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use crate::actors::cluster::Cluster;
 use crate::actors::off_thread;
-use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::connectors::endpoint::Endpoint;
 use crate::connectors::web;
+use crate::model::clock::Clock;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::lineage::open_lineage;
+use crate::model::settings::Settings;
 use crate::model::text::to_json;
 use crate::storage::lineage;
 use crate::storage::records::keys;
 use crate::storage::records::lineage::Unsent;
+use crate::storage::txn::database::Database;
 use crate::storage::txn::decode;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const EVENTS_PER_COMMIT: usize = 100;
 
+#[derive(Clone)]
+pub struct LineageExporterArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub settings: Arc<Settings>,
+    pub cluster: Cluster,
+}
+
 pub struct Exporter {
-    services: Services,
+    args: LineageExporterArgs,
     agent: Option<ureq::Agent>,
     /// Where the next page begins, so that a run which keeps changing holds up no other.
     cursor: Vec<u8>,
@@ -32,50 +44,47 @@ pub struct Exporter {
 
 impl Actor for Exporter {
     const ROLE: &str = "lineage exporter";
-    type Args = Services;
+    type Args = LineageExporterArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        let agent = services.settings.openlineage_url.as_ref().map(|_| web::agent(TIMEOUT));
-        Ok(Self { services, agent, cursor: Vec::new(), failure: Rc::default() })
+    async fn start(args: LineageExporterArgs) -> Result<Self, Exit> {
+        let agent = args.settings.openlineage_url.as_ref().map(|_| web::agent(TIMEOUT));
+        Ok(Self { args, agent, cursor: Vec::new(), failure: Rc::default() })
     }
 
     /// A failure is a crash, so the supervisor's backoff is the retry.
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+        if let Some(wake) = self.args.cluster.stand_by(Self::ROLE)? {
             return Ok(wake);
         }
         let Some(agent) = self.agent.clone() else { return Ok(Wake::never()) };
         self.failure.take().map_or(Ok(()), Err)?;
-        let (changed, all) = (self.services.database.watch(&keys::all_unsent()), keys::all_unsent().range());
+        let (changed, all) = (self.args.database.watch(&keys::all_unsent()), keys::all_unsent().range());
         let (from, mut page) = (std::mem::take(&mut self.cursor), Vec::new());
-        self.services.database.store().snapshot().scan(
-            &(from.clone().max(all.start)..all.end),
-            &mut |key, value| {
-                if page.len() == EVENTS_PER_COMMIT {
-                    self.cursor = key.to_vec();
-                    return Ok(ControlFlow::Break(()));
-                }
-                page.push(decode(key, value)?);
-                Ok(ControlFlow::Continue(()))
-            },
-        )?;
+        self.args.database.store().snapshot().scan(&(from.clone().max(all.start)..all.end), &mut |key, value| {
+            if page.len() == EVENTS_PER_COMMIT {
+                self.cursor = key.to_vec();
+                return Ok(ControlFlow::Break(()));
+            }
+            page.push(decode(key, value)?);
+            Ok(ControlFlow::Continue(()))
+        })?;
         if page.is_empty() && from.is_empty() {
             return Ok(Wake::on_change(&changed));
         }
-        let (services, failure) = (self.services.clone(), self.failure.clone());
-        Ok(Wake::on(async move { failure.set(send(&services, &agent, &page).await.err()) }))
+        let (args, failure) = (self.args.clone(), self.failure.clone());
+        Ok(Wake::on(async move { failure.set(send(&args, &agent, &page).await.err()) }))
     }
 }
 
-async fn send(services: &Services, agent: &ureq::Agent, page: &[Unsent]) -> Result<()> {
+async fn send(args: &LineageExporterArgs, agent: &ureq::Agent, page: &[Unsent]) -> Result<()> {
     let (mut sent, mut outcome, mut held_back) = (Vec::new(), Ok(()), None);
     let mut pause = Duration::ZERO;
     for unsent in page {
         if held_back == Some(&unsent.run) {
             continue;
         }
-        let (services, agent, event) = (services.clone(), agent.clone(), unsent.clone());
-        match off_thread(move || post(&services, &agent, &event)).await {
+        let (args, agent, event) = (args.clone(), agent.clone(), unsent.clone());
+        match off_thread(move || post(&args, &agent, &event)).await {
             Ok(Posted::RetryAfter(time)) => {
                 pause = time;
                 break;
@@ -89,7 +98,7 @@ async fn send(services: &Services, agent: &ureq::Agent, page: &[Unsent]) -> Resu
             }
         }
     }
-    let forget = services.database.transact(|txn| {
+    let forget = args.database.transact(|txn| {
         for (key, unsent) in &sent {
             if txn.load(key)?.as_ref() == Some(unsent) {
                 txn.delete(key.bytes());
@@ -108,7 +117,11 @@ enum Posted {
     RetryAfter(Duration),
 }
 
-fn post(Services { database, settings, clock, .. }: &Services, agent: &ureq::Agent, unsent: &Unsent) -> Result<Posted> {
+fn post(
+    LineageExporterArgs { database, settings, clock, .. }: &LineageExporterArgs,
+    agent: &ureq::Agent,
+    unsent: &Unsent,
+) -> Result<Posted> {
     let mut txn = database.read();
     let event = match txn.load(&keys::lineage_run(&unsent.run))? {
         Some(run) if unsent.is_start => open_lineage::start(&run),

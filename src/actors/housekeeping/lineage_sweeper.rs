@@ -1,12 +1,16 @@
 //! The actor that keeps lineage within its limits.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::actors::cluster::Cluster;
 use crate::actors::off_thread;
-use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit, Wake};
+use crate::model::clock::Clock;
+use crate::model::settings::Settings;
 use crate::storage::lineage::sweep::{self, Stale};
 use crate::storage::records::keys;
+use crate::storage::txn::database::Database;
 
 const REMOVALS_PER_COMMIT: usize = 200;
 /// It looks again once a run has begun or ended, but rests this many times as long as its last look took.
@@ -15,25 +19,33 @@ const QUICK_LOOK: Duration = Duration::from_millis(50);
 const REST_MIN: Duration = Duration::from_secs(1);
 const PAUSE_MAX: Duration = Duration::from_secs(86_400);
 
+#[derive(Clone)]
+pub struct LineageSweeperArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub settings: Arc<Settings>,
+    pub cluster: Cluster,
+}
+
 pub struct Sweeper {
-    services: Services,
+    args: LineageSweeperArgs,
     stale: Vec<Stale>,
     next_look: Option<Wake>,
 }
 
 impl Actor for Sweeper {
     const ROLE: &str = "lineage sweeper";
-    type Args = Services;
+    type Args = LineageSweeperArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        Ok(Self { services, stale: Vec::new(), next_look: None })
+    async fn start(args: LineageSweeperArgs) -> Result<Self, Exit> {
+        Ok(Self { args, stale: Vec::new(), next_look: None })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+        if let Some(wake) = self.args.cluster.stand_by(Self::ROLE)? {
             return Ok(wake);
         }
-        let Services { database, settings, clock, .. } = &self.services;
+        let LineageSweeperArgs { database, settings, clock, .. } = &self.args;
         if self.next_look.is_none() {
             let (changed, began) = (database.watch(&keys::all_lineage_runs()), Instant::now());
             let (snapshot, runs_max) = (database.store().frozen_snapshot(), settings.lineage_runs_max);

@@ -2,22 +2,26 @@
 //! that reads their logs.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::actors::cluster::Cluster;
 use crate::actors::off_thread;
-use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake};
-use crate::model::clock::TimeMs;
+use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Supervision, Wake};
+use crate::apps::context::program_log::LogBuffer;
+use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::log_line::LogLine;
 use crate::model::names::ProgramId;
+use crate::model::settings::Settings;
 use crate::storage::catalog::{program_logs, programs};
 use crate::storage::engine::store::LogId;
 use crate::storage::log::pages::LogPages;
 use crate::storage::log::{self, LogReader};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 
 /// Lines within this time are stored in one commit.
 const SAVE_PAUSE: Duration = Duration::from_millis(250);
@@ -26,22 +30,30 @@ const TRIM_PAUSE: Duration = Duration::from_secs(3600);
 /// A line is stored no later than this after it was written, unless the store is stuck.
 const DELAY_MS_MAX: u64 = 60_000;
 
+#[derive(Clone)]
+pub struct LogsArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub settings: Arc<Settings>,
+    pub log_buffer: Arc<LogBuffer>,
+}
+
 struct LogsActor {
-    services: Services,
+    args: LogsArgs,
     next_trim: Instant,
 }
 
 impl Actor for LogsActor {
     const ROLE: &str = "log";
-    type Args = Services;
+    type Args = LogsArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        Ok(Self { services, next_trim: Instant::now() })
+    async fn start(args: LogsArgs) -> Result<Self, Exit> {
+        Ok(Self { args, next_trim: Instant::now() })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.save().await?;
-        let Services { database, settings, clock, log_buffer, .. } = &self.services;
+        let LogsArgs { database, settings, clock, log_buffer, .. } = &self.args;
         if self.next_trim <= Instant::now() {
             let trim_all = |txn: &mut Txn| {
                 let logs = txn.load_all(&keys::all_program_logs())?;
@@ -67,7 +79,7 @@ impl Actor for LogsActor {
 
 impl LogsActor {
     async fn save(&self) -> Result<()> {
-        let Services { database, settings, clock, log_buffer, .. } = &self.services;
+        let LogsArgs { database, settings, clock, log_buffer, .. } = &self.args;
         let pages = log_buffer.take();
         let append = |txn: &mut Txn| {
             pages
@@ -87,13 +99,17 @@ pub enum Seek {
 }
 
 pub struct Logs {
-    services: Services,
+    database: Database,
+    clock: Clock,
+    settings: Arc<Settings>,
+    cluster: Cluster,
     actor: Child<LogsActor>,
 }
 
 impl Logs {
-    pub async fn start(services: Services) -> Result<Self> {
-        Ok(Self { actor: services.supervision.start(Placement::Aside, services.clone()).await?, services })
+    pub async fn start(args: LogsArgs, cluster: Cluster, supervision: &Supervision) -> Result<Self> {
+        let LogsArgs { database, clock, settings, .. } = args.clone();
+        Ok(Self { database, clock, settings, cluster, actor: supervision.start(Placement::Aside, args).await? })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -109,9 +125,9 @@ impl Logs {
 
     /// The program's log with all lines so far, and the offsets that retention keeps. `None` if it has no lines.
     async fn open(&self, program: &ProgramId) -> Result<Option<(Txn, LogId, Range<Offset>)>> {
-        let Services { database, settings, clock, .. } = &self.services;
+        let Self { database, settings, clock, .. } = self;
         programs::get(&mut database.read(), program)?;
-        tokio::join!(self.flush(), self.services.cluster.flush_others());
+        tokio::join!(self.flush(), self.cluster.flush_others());
         let mut txn = Txn::new(database.store().frozen_snapshot(), false);
         let Some(log) = txn.load(&keys::program_log(program))? else { return Ok(None) };
         let kept =
@@ -126,7 +142,7 @@ impl Logs {
         let state = log::state(snapshot, log)?;
         let since = |time_ms| log::first_since(snapshot, log, &state, time_ms);
         let offsets = kept.start.max(since(times_ms.start)?)..since(times_ms.end.saturating_add(DELAY_MS_MAX))?;
-        Ok(Some(LogPages::new(self.services.database.clone(), log, offsets)))
+        Ok(Some(LogPages::new(self.database.clone(), log, offsets)))
     }
 
     /// The nearest `count` lines that are wanted, oldest first.

@@ -2,22 +2,35 @@
 //! queries: totals from the meters, and series from the store.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
 
-use crate::actors::root::Services;
+use crate::actors::cluster::Cluster;
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
-use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake};
+use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Supervision, Wake};
+use crate::model::clock::Clock;
 use crate::model::error::Result;
-use crate::model::meters::{BUSY_MICROS, COMPLETION, MetricScope, SeriesSelector};
+use crate::model::histograms::Histograms;
+use crate::model::meters::{BUSY_MICROS, COMPLETION, Meters, MetricScope, SeriesSelector};
 use crate::storage::metric_series;
 use crate::storage::records::keys;
+use crate::storage::txn::database::Database;
 
 const SECONDS_PER_HOUR: u64 = 3600;
 
+#[derive(Clone)]
+pub struct MetricsArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub meters: Meters,
+    pub histograms: Arc<Histograms>,
+    pub cluster: Cluster,
+}
+
 struct MetricsActor {
-    services: Services,
+    args: MetricsArgs,
     /// The second of the last fold, to which the next one's changes belong.
     second: u64,
     /// The last hour in which nothing was left to roll up.
@@ -28,17 +41,17 @@ struct MetricsActor {
 
 impl Actor for MetricsActor {
     const ROLE: &str = "metrics";
-    type Args = Services;
+    type Args = MetricsArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        let mut stored = services.cluster.is_shared().then(|| services.database.watch(&keys::all_series()));
+    async fn start(args: MetricsArgs) -> Result<Self, Exit> {
+        let mut stored = args.cluster.is_shared().then(|| args.database.watch(&keys::all_series()));
         stored.iter_mut().for_each(watch::Receiver::mark_changed);
-        Ok(Self { stored, second: services.clock.now_ms() / 1000, rolled_up: 0, services })
+        Ok(Self { stored, second: args.clock.now_ms() / 1000, rolled_up: 0, args })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.fold().await?;
-        let Services { database, clock, histograms, .. } = &self.services;
+        let MetricsArgs { database, clock, histograms, .. } = &self.args;
         histograms.run_upkeep();
         let hour = self.second / SECONDS_PER_HOUR;
         if self.rolled_up != hour && !database.transact(|txn| metric_series::expire(txn, self.second)).await? {
@@ -57,7 +70,7 @@ impl Actor for MetricsActor {
 
 impl MetricsActor {
     async fn fold(&mut self) -> Result<()> {
-        let Services { database, clock, meters, .. } = &self.services;
+        let MetricsArgs { database, clock, meters, .. } = &self.args;
         let (second, fold) = (std::mem::replace(&mut self.second, clock.now_ms() / 1000), meters.take_changes());
         if let Err(error) = database.transact(|txn| metric_series::record(txn, second, &fold)).await {
             meters.restore_changes(fold);
@@ -80,15 +93,19 @@ pub struct Span {
 }
 
 pub struct Metrics {
-    services: Services,
+    database: Database,
+    clock: Clock,
+    meters: Meters,
+    cluster: Cluster,
     actor: Child<MetricsActor>,
     pub workers: ConcurrencyLimit,
 }
 
 impl Metrics {
-    pub async fn start(services: Services) -> Result<Self> {
-        let actor = services.supervision.start(Placement::Aside, services.clone()).await?;
-        Ok(Self { workers: ConcurrencyLimit::load(&services.database, "metrics", 1)?, services, actor })
+    pub async fn start(args: MetricsArgs, supervision: &Supervision) -> Result<Self> {
+        let MetricsArgs { database, clock, meters, cluster, .. } = args.clone();
+        let actor = supervision.start(Placement::Aside, args).await?;
+        Ok(Self { workers: ConcurrencyLimit::load(&database, "metrics", 1)?, database, clock, meters, cluster, actor })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -97,7 +114,7 @@ impl Metrics {
 
     /// The sum of the chosen counters' totals and gauges' values. A percentage is averaged instead.
     pub fn total(&self, selector: &SeriesSelector) -> i64 {
-        let series = self.services.meters.select(selector);
+        let series = self.meters.select(selector);
         let sum = series.iter().fold(0i64, |sum, series| sum.saturating_add(series.value));
         if is_system(selector, COMPLETION) { sum / series.len().max(1) as i64 } else { sum }
     }
@@ -111,15 +128,15 @@ impl Metrics {
 
     /// In a cluster, has the meters and the series show all that any node has counted so far.
     pub async fn gather(&self) {
-        if self.services.cluster.is_shared() {
-            self.services.cluster.flush_others().await;
+        if self.cluster.is_shared() {
+            self.cluster.flush_others().await;
             self.flush().await;
         }
     }
 
     /// Where only a coarser interval is left, its sum is at its first point. Busy time is given as a percentage.
     pub async fn series(&self, selector: SeriesSelector, span: Span) -> Result<Vec<i64>> {
-        let Services { database, clock, meters, .. } = self.services.clone();
+        let (database, clock, meters) = (self.database.clone(), self.clock.clone(), self.meters.clone());
         let read = self.workers.run(move || {
             let chosen = meters.select(&selector);
             let ids: HashSet<u64> = chosen.iter().map(|series| series.id).collect();

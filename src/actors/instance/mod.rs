@@ -1,8 +1,10 @@
 //! What the actors that run user code have in common: a context, and transactions fenced by their run.
 
 pub mod call_queue;
+pub mod run_directory;
 pub mod run_state;
-pub mod service_client;
+pub mod runtime;
+mod service_client;
 
 use std::fmt::Display;
 use std::rc::Rc;
@@ -12,8 +14,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use self::call_queue::Answer;
+use self::runtime::InstanceRuntime;
 use self::service_client::{Current, service_client};
-use super::root::Services;
 use super::supervision::{Exit, Wake};
 use crate::apps::context::calls::ReturnValue;
 use crate::apps::context::lineage_recorder::LineageRecorder;
@@ -39,7 +41,7 @@ use crate::storage::txn::database::{Attempts, CommitOutcome, Database};
 
 #[derive(Clone)]
 pub struct InstanceArgs {
-    pub services: Services,
+    pub runtime: Arc<InstanceRuntime>,
     pub run: Arc<RunRecord>,
     pub code: Arc<dyn AppCode>,
     pub component: ComponentId,
@@ -52,11 +54,11 @@ impl InstanceArgs {
     }
 
     pub fn meter(&self, name: &str) -> Meter {
-        self.services.meters.system(&MetricPath::of_component(&self.component), name)
+        self.runtime.meters.system(&MetricPath::of_component(&self.component), name)
     }
 
     fn log(&self) -> ProgramLog {
-        ProgramLog { buffer: self.services.log_buffer.clone(), component: self.component.clone(), instance: self.index }
+        ProgramLog { buffer: self.runtime.log_buffer.clone(), component: self.component.clone(), instance: self.index }
     }
 
     pub fn recorder(&self, kind: IncidentKind) -> IncidentRecorder {
@@ -65,12 +67,12 @@ impl InstanceArgs {
     }
 
     pub fn recorder_in_group(&self, kind: IncidentKind, group: usize) -> IncidentRecorder {
-        let Services { incidents, clock, .. } = &self.services;
+        let InstanceRuntime { incidents, clock, .. } = &*self.runtime;
         incidents.recorder((self.run.id, self.component.clone(), kind), group, clock.now_ms())
     }
 
     pub fn report_restart(&self, reason: &str) {
-        self.recorder(IncidentKind::Restart).failed(1, reason, self.services.clock.now_ms());
+        self.recorder(IncidentKind::Restart).failed(1, reason, self.runtime.clock.now_ms());
         self.meter("process.restarts").count(1);
         self.log().report(Level::Error, format_args!("the instance restarts: {reason}"));
     }
@@ -90,9 +92,9 @@ pub struct Instance {
 
 impl Instance {
     pub fn new(args: &InstanceArgs, emits: Emits) -> Self {
-        let Services { settings, database, meters, clock, .. } = args.services.clone();
+        let InstanceRuntime { settings, database, meters, clock, .. } = &*args.runtime;
         let current = Rc::<Current>::default();
-        let service_client = service_client(args.services.clone(), current.clone());
+        let service_client = service_client(args.runtime.clone(), current.clone());
         Self {
             traced: settings.lineage.then(|| RunId::from(&*args.run)),
             ctx: Context::new(Environment {
@@ -100,13 +102,13 @@ impl Instance {
                 run: args.run.clone(),
                 emits,
                 service_client,
-                settings,
-                meters,
+                settings: settings.clone(),
+                meters: meters.clone(),
                 manual_clock: clock.manual_clock().cloned(),
             }),
-            clock,
-            database,
-            server_stopping: args.services.stopping.subscribe(),
+            clock: clock.clone(),
+            database: database.clone(),
+            server_stopping: args.runtime.stopping.clone(),
             run_fence: (keys::run(&args.run.program).key(), to_json(&*args.run).into()),
             current,
             serves: args.run.program.kind == ProgramKind::Service,
@@ -253,7 +255,7 @@ impl Ticker {
             pause: Duration::from_millis(pause_ms.unwrap_or(0)),
             due: pause_ms.map(|_| Duration::ZERO),
             began: Instant::now(),
-            clock: args.services.clock.clone(),
+            clock: args.runtime.clock.clone(),
             ticks: args.meter("process.ticks.processed"),
             errors: args.meter("process.errors"),
             incidents: args.recorder(IncidentKind::FailedTick),

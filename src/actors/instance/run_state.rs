@@ -4,24 +4,17 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::Duration;
 
-use foldhash::HashMap;
 use indexmap::IndexMap;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::call_queue::{Calls, Ticket};
-use crate::actors::cluster;
-use crate::actors::programs::run::Run;
-use crate::actors::root::Services;
-use crate::actors::supervision::{ActorHandle, Child, Health};
+use crate::actors::supervision::{ActorHandle, Health};
 use crate::apps::payload::Request;
-use crate::model::error::{Error, Kind, Result, listed, quoted};
+use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 use crate::model::spec::AppSpec;
-use crate::storage::catalog::apps;
-use crate::storage::records::keys;
 use crate::storage::records::programs::RunRecord;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -53,7 +46,7 @@ pub enum CallQueues {
 }
 
 impl CallQueues {
-    fn new(app: &AppSpec, id: &ProgramId, waiting_max: usize) -> Result<Self> {
+    pub(super) fn new(app: &AppSpec, id: &ProgramId, waiting_max: usize) -> Result<Self> {
         app.components(id.kind, &id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
         Ok(match id.kind {
             ProgramKind::Procedure => Self::Methods(app.procedures[&id.name].methods.clone(), Calls::new(waiting_max)),
@@ -63,10 +56,6 @@ impl CallQueues {
             }
             _ => Self::Nowhere,
         })
-    }
-
-    pub fn load(services: &Services, id: &ProgramId) -> Result<Self> {
-        Self::new(&apps::get(&mut services.database.read(), &id.app)?.spec, id, services.settings.calls_waiting_max)
     }
 
     fn close(&self) {
@@ -138,6 +127,18 @@ pub struct RunState {
 }
 
 impl RunState {
+    pub fn new(record: RunRecord, phase: Phase, call_queues: CallQueues) -> Self {
+        let (members, is_succeeded, reserved) = Default::default();
+        Self {
+            record: Arc::new(record),
+            phase: watch::Sender::new(phase),
+            members,
+            call_queues,
+            is_succeeded,
+            reserved,
+        }
+    }
+
     pub fn close_call_queues(&self) {
         if !self.is_succeeded.load(Ordering::SeqCst) {
             self.call_queues.close();
@@ -198,62 +199,5 @@ impl RunState {
     pub async fn stop(&self) {
         self.ask_to_stop();
         self.wait_for(|phase| matches!(phase, Phase::Ended { .. })).await;
-    }
-}
-
-pub struct ActiveRun {
-    pub child: Child<Run>,
-    pub run_state: Arc<RunState>,
-}
-
-/// Written by the Programs actor alone.
-#[derive(Clone, Default)]
-pub struct Directory(pub Arc<RwLock<HashMap<ProgramId, Arc<ActiveRun>>>>);
-
-impl Directory {
-    pub fn active(&self, id: &ProgramId) -> Option<Arc<ActiveRun>> {
-        self.0.read().get(id).filter(|run| !run.run_state.has_ended()).cloned()
-    }
-
-    /// Sets the number of instances that a run may have, if the others leave room for it.
-    pub fn reserve(&self, run_state: &RunState, instances: usize, instances_max: usize) -> Result<()> {
-        let runs = self.0.write();
-        let others = runs.iter().filter(|(id, run)| **id != run_state.record.program && !run.run_state.has_ended());
-        let total = instances + others.map(|(_, run)| run.run_state.reserved.load(Ordering::SeqCst)).sum::<usize>();
-        if total > instances_max {
-            let message = format!("{total} instances would run; the limit is {instances_max} (instances_max)");
-            return Err(Error::new(Kind::Exhausted, message));
-        }
-        run_state.reserved.store(instances, Ordering::SeqCst);
-        Ok(())
-    }
-}
-
-/// In a cluster, waits a while for a run that is moving to this node.
-pub async fn await_arrival(services: &Services, id: &ProgramId) {
-    const PAUSE: Duration = Duration::from_millis(20);
-    const PAUSES_MAX: u32 = 150;
-    let is_moving = || {
-        let is_awaited =
-            services.cluster.is_shared() && services.runs.active(id).is_none() && !*services.stopping.borrow();
-        is_awaited && services.database.read().load(&keys::run(id)).is_ok_and(|run| run.is_some())
-    };
-    for _ in (0..PAUSES_MAX).take_while(|_| is_moving()) {
-        cluster::pause(PAUSE).await;
-    }
-}
-
-/// Hands a call to a program. One that could never be answered is told so even while the program is stopped.
-pub fn submit(services: &Services, id: &ProgramId, push: impl FnOnce(&CallQueues) -> Result<Ticket>) -> Result<Ticket> {
-    match services.runs.active(id) {
-        Some(run) => push(&run.run_state.call_queues).map_err(|error| error.at(id)),
-        None => {
-            push(&CallQueues::load(services, id)?).map_err(|error| error.at(id))?;
-            let is_recorded = services.database.read().load(&keys::run(id))?.is_some();
-            Err(Error::unavailable(format!(
-                "{id} is {}",
-                if is_recorded { "starting; try again" } else { "not running; start it first" }
-            )))
-        }
     }
 }

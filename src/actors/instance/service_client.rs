@@ -2,12 +2,12 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::run_state;
-use crate::actors::cluster::{PeerRequest, READ_ONLY_HEADER, ShardKey};
-use crate::actors::root::Services;
+use super::runtime::InstanceRuntime;
+use crate::actors::cluster::{Cluster, PeerRequest, READ_ONLY_HEADER, ShardKey};
 use crate::apps::context::ServiceClient;
 use crate::apps::payload::{Reply, Request};
 use crate::model::error::{Error, Result};
@@ -42,12 +42,8 @@ fn refused(error: Error) -> (u16, String) {
 }
 
 /// `None` once the service is on this node.
-async fn call_elsewhere(
-    services: &Services,
-    id: &ProgramId,
-    request: &Request,
-) -> Result<Option<Reply>, (u16, String)> {
-    match services.cluster.fetch(&ShardKey::Home(id.app.clone()), &peer_request(id, request)).await.map_err(refused)? {
+async fn call_elsewhere(cluster: &Cluster, id: &ProgramId, request: &Request) -> Result<Option<Reply>, (u16, String)> {
+    match cluster.fetch(&ShardKey::Home(id.app.clone()), &peer_request(id, request)).await.map_err(refused)? {
         Some((200, body)) => Ok(Some(Reply(body))),
         Some((status, body)) => {
             let (message, name) = (String::from_utf8_lossy(&body), id.to_string());
@@ -64,32 +60,32 @@ async fn call_elsewhere(
     }
 }
 
-pub fn service_client(services: Services, current: Rc<Current>) -> ServiceClient {
+pub fn service_client(runtime: Arc<InstanceRuntime>, current: Rc<Current>) -> ServiceClient {
     Box::new(move |id, request| {
         current.has_called.set(true);
-        let (services, request) = (services.clone(), Request { is_read_only: current.is_read_only.get(), ..request });
+        let (runtime, request) = (runtime.clone(), Request { is_read_only: current.is_read_only.get(), ..request });
         let (conflicts, loan) =
-            (current.conflicts.get(), current.has_priority.get().then(|| services.database.lease_priority()));
+            (current.conflicts.get(), current.has_priority.get().then(|| runtime.database.lease_priority()));
         let submit = {
-            let (services, id) = (services.clone(), id.clone());
-            move |request| run_state::submit(&services, &id, |call_queues| call_queues.request(request))
+            let (runtime, id) = (runtime.clone(), id.clone());
+            move |request| runtime.runs.submit(&id, |call_queues| call_queues.request(request))
         };
         // A call to this node is under way from now on, and not only once it is waited for.
         let begun = match conflicts {
             CONFLICTS_WITH_SERVICES_MAX.. => Ok(Err(Error::conflict(format!(
                 "this call has conflicted {conflicts} times; {id} may be writing what its caller reads"
             )))),
-            _ if services.cluster.is_shared() && services.runs.active(&id).is_none() => Err(request),
+            _ if runtime.cluster.is_shared() && runtime.runs.active(&id).is_none() => Err(request),
             _ => Ok(submit(request)),
         };
         Box::pin(async move {
             let _loan = loan;
             let ticket = match begun {
                 Ok(ticket) => ticket,
-                Err(request) => match call_elsewhere(&services, &id, &request).await? {
+                Err(request) => match call_elsewhere(&runtime.cluster, &id, &request).await? {
                     Some(reply) => return Ok(reply),
                     None => {
-                        run_state::await_arrival(&services, &id).await;
+                        runtime.runs.await_arrival(&id).await;
                         submit(request)
                     }
                 },

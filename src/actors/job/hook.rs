@@ -31,7 +31,7 @@ impl Actor for Hook {
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let InstanceArgs { services, run, code, component, .. } = &self.args;
+        let InstanceArgs { runtime, run, code, component, .. } = &self.args;
         let instance = Instance::new(&self.args, Emits::Nothing);
         let action: StepAction = match self.occasion {
             Occasion::Step(number) => build(|| code.action(&run.program.name, number, &instance.ctx))?,
@@ -52,7 +52,7 @@ impl Actor for Hook {
                     let failure = result.as_ref().err().map(|failure| format!("{component} failed: {failure}"));
                     workflows::end_step(txn, &run.program, failure)
                 }
-                Occasion::JobEnded(ending) => programs::end_run(txn, run, ending, services.clock.now_ms()),
+                Occasion::JobEnded(ending) => programs::end_run(txn, run, ending, runtime.clock.now_ms()),
             },
         );
         if let (Err(failure), Occasion::JobEnded(_)) = (result.await?, &self.occasion) {

@@ -8,14 +8,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
+use tokio::sync::Semaphore;
 
 use super::hook::{Hook, Occasion};
-use super::task::{Shared, Task, TaskKind};
+use super::job_state::Shared;
+use super::task::{Task, TaskKind};
 use crate::actors::instance::InstanceArgs;
 use crate::actors::instance::run_state::RunState;
+use crate::actors::instance::runtime::InstanceRuntime;
 use crate::actors::off_thread;
-use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, ActorHandle, Exit, Placement, Wake, stop_all};
+use crate::actors::supervision::{Actor, ActorHandle, Exit, Placement, Supervision, Wake, stop_all};
 use crate::model::error::{Error, Result};
 use crate::model::meters::COMPLETION;
 use crate::model::names::Name;
@@ -37,6 +39,16 @@ const HOOKS: &str = "job";
 const MAPPERS: &str = "mappers";
 const REDUCERS: &str = "reducers";
 
+#[derive(Clone)]
+pub struct JobArgs {
+    pub instance: InstanceArgs,
+    pub spec: MapReduceSpec,
+    pub run_state: Arc<RunState>,
+    pub supervision: Supervision,
+    /// A permit for each job that may hold a snapshot.
+    pub job_permits: Arc<Semaphore>,
+}
+
 pub struct Job(Rc<Work>);
 
 /// The job's work runs between the actor's turns, so that it can be stopped at any point.
@@ -44,6 +56,8 @@ struct Work {
     args: InstanceArgs,
     spec: MapReduceSpec,
     run_state: Arc<RunState>,
+    supervision: Supervision,
+    job_permits: Arc<Semaphore>,
     shared: RefCell<Option<Arc<Shared>>>,
     children: RefCell<Vec<Rc<ActorHandle>>>,
     began: Instant,
@@ -52,18 +66,21 @@ struct Work {
 
 impl Actor for Job {
     const ROLE: &str = "job";
-    type Args = (InstanceArgs, (MapReduceSpec, Arc<RunState>));
+    type Args = JobArgs;
 
-    async fn start((args, (spec, run_state)): Self::Args) -> Result<Self, Exit> {
+    async fn start(
+        JobArgs { instance: args, spec, run_state, supervision, job_permits }: JobArgs,
+    ) -> Result<Self, Exit> {
         let begin = |txn: &mut Txn| match programs::is_current(txn, &args.run)? {
             true => datasets::discard_layers(txn, &keys::staged_layers(Owner::Job(&args.run.program))).map(|()| true),
             false => Ok(false),
         };
-        if !args.services.database.transact(begin).await? {
+        if !args.runtime.database.transact(begin).await? {
             return Err(Exit::Done);
         }
         let (shared, children, outcome) = Default::default();
-        let work = Work { args, spec, run_state, shared, children, began: Instant::now(), outcome };
+        let work =
+            Work { args, spec, run_state, supervision, job_permits, shared, children, began: Instant::now(), outcome };
         work.show_progress([0, 0]);
         Ok(Self(Rc::new(work)))
     }
@@ -100,7 +117,7 @@ impl Work {
     /// A call to a service that meets an outage fails like any other, so any failure just after one is tried again.
     fn may_be_of_outage(&self, error: &Error) -> bool {
         let is_recent = |last: Instant| last > self.began && last.elapsed() < OUTAGE_AFTERMATH;
-        error.is_outage() || self.args.services.database.store().last_outage().is_some_and(is_recent)
+        error.is_outage() || self.args.runtime.database.store().last_outage().is_some_and(is_recent)
     }
 
     fn args_of(&self, component: &'static str, index: usize) -> InstanceArgs {
@@ -118,9 +135,9 @@ impl Work {
     }
 
     async fn run(&self) -> Result<()> {
-        let Services { settings, job_permits, database, clock, .. } = &self.args.services;
+        let InstanceRuntime { settings, database, clock, .. } = &*self.args.runtime;
         let open = database.once_folded(async || {
-            let permit = job_permits.acquire().await;
+            let permit = self.job_permits.acquire().await;
             Ok(Staging::open(database, Stager::Job(self.args.run.clone()), settings.batch_bytes_max, clock.now_ms())?
                 .map(|staging| (permit, staging)))
         });
@@ -144,7 +161,7 @@ impl Work {
 
     /// Waits while a topic that the job has sent to has too much to publish.
     async fn wait_for_brokers(&self, staging: &Staging) -> Result<()> {
-        let Services { settings, database, .. } = &self.args.services;
+        let InstanceRuntime { settings, database, .. } = &*self.args.runtime;
         let streams = database.read().load_all(&keys::streams(&self.args.run.program.app.namespace))?;
         for log in streams.iter().filter_map(|stream| stream.outbox).filter(|log| staging.has_sent_to(*log)) {
             while let Some(mut changed) = outbox::wait_for_room(database.store(), log, settings.outbox_bytes_max)? {
@@ -162,7 +179,7 @@ impl Work {
             splits::plan(planner.staging.frozen(), &namespace, &planner.spec.input, now_ms, || planner.check_wanted())
         };
         let splits = off_thread(plan).await?;
-        let mappers = splits.len().min(self.args.services.settings.mapreduce_tasks);
+        let mappers = splits.len().min(self.args.runtime.settings.mapreduce_tasks);
         shared.mapped.total.store(splits.len() as u64, Relaxed);
         *shared.splits.lock() = splits.into();
         self.run_tasks(shared, MAPPERS, vec![TaskKind::Map; mappers]).await?;
@@ -189,13 +206,7 @@ impl Work {
     ) -> Result<()> {
         let spawn = |(index, kind)| {
             let args = self.args_of(component, index);
-            Rc::new(
-                self.args
-                    .services
-                    .supervision
-                    .spawn::<Task>(args.name(), Placement::Pool, (args, shared.clone(), kind))
-                    .handle,
-            )
+            Rc::new(self.supervision.spawn::<Task>(args.name(), Placement::Pool, (args, shared.clone(), kind)).handle)
         };
         let tasks: Vec<_> = duties.into_iter().enumerate().map(spawn).collect();
         self.run_state.show_members([(&Name::literal(component), tasks.iter().map(|task| &**task))]);
@@ -223,17 +234,13 @@ impl Work {
     async fn abandon(&self, ending: Ending) {
         self.stop_tasks().await;
         // The publishing commit may be under way. An empty one returns after it.
-        let database = &self.args.services.database;
+        let database = &self.args.runtime.database;
         let _ = database.apply(Commit::default()).await;
         if programs::is_current(&mut database.read(), &self.args.run) == Ok(false) {
             return;
         }
         let args = self.args_of(HOOKS, 0);
-        let hook = self.args.services.supervision.spawn::<Hook>(
-            args.name(),
-            Placement::Pool,
-            (args, Occasion::JobEnded(ending)),
-        );
+        let hook = self.supervision.spawn::<Hook>(args.name(), Placement::Pool, (args, Occasion::JobEnded(ending)));
         hook.handle.ended().await;
     }
 }

@@ -1,7 +1,8 @@
 //! The actors of the programs that run to an end: MapReduce jobs and workflows.
 
-pub mod hook;
+mod hook;
+mod job_state;
 pub mod map_reduce;
-pub mod task;
-pub mod task_input;
+mod task;
+mod task_input;
 pub mod workflow;

@@ -4,11 +4,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
+use super::job_state::Shared;
 use super::task_input::{Groups, Items, Once, TaskInput};
 use crate::actors::instance::{Instance, InstanceArgs, build};
 use crate::actors::supervision::{Actor, Exit, Wake, show_progress};
@@ -18,76 +16,12 @@ use crate::apps::context::lineage_recorder::LineageTarget;
 use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::meters::MetricPath;
-use crate::model::settings::Settings;
-use crate::model::spec::{JobInput, MapReduceSpec};
+use crate::model::spec::JobInput;
 use crate::storage::job::shuffle::{FAN_IN, Merger, Segment, Sorter, SpillFile};
-use crate::storage::job::splits::Split;
-use crate::storage::job::staging::{Attempts, Staged, Staging};
+use crate::storage::job::staging::{Attempts, Staged};
 
 const BATCH_DURATION: Duration = Duration::from_millis(100);
 const BATCH_BYTES_MAX: usize = 4 << 20;
-
-/// What the tasks of one job share.
-pub struct Shared {
-    pub staging: Staging,
-    pub spec: MapReduceSpec,
-    /// Those that no mapper has claimed.
-    pub splits: Mutex<VecDeque<Split>>,
-    /// What the mappers have spilled for each reducer.
-    pub partitions: Mutex<Vec<Vec<Segment>>>,
-    /// In splits.
-    pub mapped: Progress,
-    /// In bytes.
-    pub reduced: Progress,
-    pub task_bytes_max: usize,
-    pub row_bytes_max: usize,
-    is_cancelled: AtomicBool,
-}
-
-#[derive(Default)]
-pub struct Progress {
-    pub done: AtomicU64,
-    pub total: AtomicU64,
-}
-
-impl Progress {
-    pub fn percent(&self) -> i64 {
-        (100 * self.done.load(Relaxed) / self.total.load(Relaxed).max(1)).min(100) as i64
-    }
-
-    pub fn finish(&self) {
-        self.done.store(self.total.load(Relaxed).max(1), Relaxed);
-    }
-}
-
-impl Shared {
-    pub fn new(staging: Staging, spec: MapReduceSpec, settings: &Settings) -> Self {
-        Self {
-            staging,
-            spec,
-            splits: Mutex::default(),
-            partitions: Mutex::new(vec![Vec::new(); settings.mapreduce_tasks]),
-            mapped: Progress::default(),
-            reduced: Progress::default(),
-            task_bytes_max: settings.shuffle_bytes_max / settings.mapreduce_tasks,
-            row_bytes_max: settings.call_bytes_max,
-            is_cancelled: AtomicBool::new(false),
-        }
-    }
-
-    pub fn cancel(&self) {
-        self.is_cancelled.store(true, Relaxed);
-    }
-
-    pub fn check_wanted(&self) -> Result<()> {
-        if self.is_cancelled.load(Relaxed) { Err(Error::conflict("the job has ended")) } else { Ok(()) }
-    }
-
-    /// A sorter is emptied at this size. That leaves room for its sorted copy, and for what a combiner makes of that.
-    fn sorter_bytes_max(&self) -> usize {
-        self.task_bytes_max / 3
-    }
-}
 
 #[derive(Clone)]
 pub enum TaskKind {
@@ -219,7 +153,7 @@ impl Worker {
                 if self.shared.spec.reduces { pairs.iter().map(|block| block.count).sum() } else { *outputs },
             );
             if let JobInput::Dataset(name) = &self.shared.spec.input {
-                self.args.services.meters.count_dataset_use(
+                self.args.runtime.meters.count_dataset_use(
                     &MetricPath::of_component(&self.args.component),
                     name,
                     *entries,
@@ -250,10 +184,10 @@ impl Worker {
     }
 
     fn file(&mut self) -> Result<&mut SpillFile> {
-        self.args.services.database.store().free_space().map_or(Ok(()), |room| room.check())?;
+        self.args.runtime.database.store().free_space().map_or(Ok(()), |room| room.check())?;
         match &mut self.file {
             Some(file) => Ok(file),
-            none => Ok(none.insert(SpillFile::create(&self.args.services.settings.data_dir)?)),
+            none => Ok(none.insert(SpillFile::create(&self.args.runtime.settings.data_dir)?)),
         }
     }
 
@@ -261,7 +195,7 @@ impl Worker {
         if sorter.size_bytes() == 0 {
             return Ok(());
         }
-        let mut spilled = vec![Vec::new(); self.args.services.settings.mapreduce_tasks];
+        let mut spilled = vec![Vec::new(); self.args.runtime.settings.mapreduce_tasks];
         sorter.spill(self.file()?, &mut spilled)?;
         self.args.meter("shuffle.spills").count(1);
         self.args.meter("shuffle.bytes").count(spilled.iter().flatten().map(Segment::size_bytes).sum());

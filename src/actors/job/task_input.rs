@@ -7,13 +7,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::task::Shared;
+use super::job_state::Shared;
 use crate::actors::supervision::show_progress;
 use crate::apps::api::jobs::{Group, Item, ItemContent, MapReduce, SortedPairs};
 use crate::apps::context::Context;
 use crate::apps::failure;
 use crate::apps::payload::Input;
-
 use crate::model::error::{Error, Result, quoted};
 use crate::storage::dataset::KeyedRow;
 use crate::storage::job::shuffle::{Merger, Segment};

@@ -3,32 +3,40 @@
 
 use super::hook::{Hook, Occasion};
 use crate::actors::instance::InstanceArgs;
-use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, ActorHandle, Exit, Placement, Wake, stop_all};
+use crate::actors::instance::runtime::InstanceRuntime;
+use crate::actors::supervision::{Actor, ActorHandle, Exit, Placement, Supervision, Wake, stop_all};
 use crate::model::names::ProgramKind;
 use crate::model::spec::Step;
 use crate::storage::catalog::{programs, workflows};
 use crate::storage::records::keys;
 
+#[derive(Clone)]
+pub struct WorkflowArgs {
+    pub instance: InstanceArgs,
+    pub steps: Vec<Step>,
+    pub supervision: Supervision,
+}
+
 pub struct Workflow {
     args: InstanceArgs,
     steps: Vec<Step>,
+    supervision: Supervision,
     hook: Option<ActorHandle>,
 }
 
 impl Actor for Workflow {
     const ROLE: &str = "workflow";
-    type Args = (InstanceArgs, Vec<Step>);
+    type Args = WorkflowArgs;
 
-    async fn start((args, steps): Self::Args) -> Result<Self, Exit> {
-        Ok(Self { args, steps, hook: None })
+    async fn start(WorkflowArgs { instance: args, steps, supervision }: WorkflowArgs) -> Result<Self, Exit> {
+        Ok(Self { args, steps, supervision, hook: None })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         if let Some(reason) = self.hook.take().and_then(|hook| hook.failure()) {
             return Err(if reason.is_outage() { reason.into() } else { Exit::GaveUp(reason.to_string()) });
         }
-        let InstanceArgs { services: Services { database, clock, supervision, .. }, run, .. } = &self.args;
+        let (InstanceRuntime { database, clock, .. }, run) = (&*self.args.runtime, &self.args.run);
         let runs_changed = Wake::on_change(&database.watch(&keys::all_runs()));
         let next = database.transact(|txn| {
             let progress = workflows::progress(txn, &run.program)?;
@@ -51,7 +59,7 @@ impl Actor for Workflow {
             Ok((_, Some(Step::MapReduce(_)))) => Ok(runs_changed),
             Ok((progress, Some(Step::Action(name)))) => {
                 let args = InstanceArgs { component: run.program.component(name.clone()), ..self.args.clone() };
-                let hook = supervision.spawn::<Hook>(
+                let hook = self.supervision.spawn::<Hook>(
                     args.component.to_string(),
                     Placement::Pool,
                     (args, Occasion::Step(progress.steps_done)),

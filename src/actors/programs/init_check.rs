@@ -20,7 +20,7 @@ impl Actor for InitCheck {
     type Args = (InstanceArgs, Arc<Mutex<Option<Txn>>>);
 
     async fn start((args, shared): Self::Args) -> Result<Self, Exit> {
-        let InstanceArgs { services, code, component: id @ ComponentId { program, name }, .. } = &args;
+        let InstanceArgs { runtime, code, component: id @ ComponentId { program, name }, .. } = &args;
         let mut txn = shared.lock().take().ok_or_else(|| Exit::GaveUp("an earlier trial has not ended".to_owned()))?;
         let emits = if program.kind == ProgramKind::Flow {
             let outlets = apps::get(&mut txn, &program.app)?.flow(&program.name)?.1.outlets(name);
@@ -42,7 +42,7 @@ impl Actor for InitCheck {
                 _ => build(|| code.procedure(name, ctx)).map(drop),
             }
         };
-        let (txn, outcome) = ctx.within(txn, services.clock.now_ms(), init).await;
+        let (txn, outcome) = ctx.within(txn, runtime.clock.now_ms(), init).await;
         *shared.lock() = Some(txn);
         outcome.map(|()| Self)
     }

@@ -1,26 +1,31 @@
 //! The Programs actor, which supervises a Run for each run that the store records, and the handle that starts,
 //! stops, scales and calls them. The actor itself never waits for user code, so one program can't hold up another.
 
+mod active_runs;
+mod actor;
 pub mod code_loader;
-pub mod init_check;
-pub mod node_agent;
-pub mod remote_instance;
-pub mod run;
+mod init_check;
+pub(super) mod node_agent;
+pub mod release;
+mod remote_instance;
+mod run;
 pub mod scheduler;
+mod upgrade;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use self::code_loader::CodeLoader;
-use self::run::RunArgs;
-use super::cluster::{PeerRequest, ShardKey};
+use self::active_runs::{ActiveRun, ActiveRuns};
+use self::actor::ProgramsActor;
+pub(super) use self::actor::ProgramsArgs;
+use super::cluster::{Cluster, PeerRequest, ShardKey};
 use super::instance::call_queue::{Answer, Ticket};
-use super::instance::run_state::{self, ActiveRun, CallQueues, Phase, RunState};
+use super::instance::run_state::{CallQueues, Phase, RunState};
 pub use super::instance::run_state::{Member, MethodCall};
-use super::root::Services;
-use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
+use super::instance::runtime::InstanceRuntime;
+use super::supervision::{ActorHandle, Child, Placement, Supervision};
 use crate::apps::payload::Request;
-use crate::model::clock::TimeMs;
+use crate::model::clock::{Clock, TimeMs};
 use crate::model::consumer::Seek;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
@@ -33,101 +38,7 @@ use crate::storage::records::cluster::AssignmentState;
 use crate::storage::records::keys;
 use crate::storage::records::programs::{FinishedRun, RunRecord};
 use crate::storage::txn::Txn;
-
-#[derive(Clone)]
-pub struct ProgramsActor {
-    pub services: Services,
-    code_loader: CodeLoader,
-}
-
-impl Actor for ProgramsActor {
-    const ROLE: &str = "program";
-    type Args = Self;
-
-    async fn start(actor: Self) -> Result<Self, Exit> {
-        actor.services.runs.0.write().clear();
-        actor.launch_recorded().await?;
-        Ok(actor)
-    }
-
-    /// The scheduler and the workflows begin a run by recording it.
-    async fn turn(&mut self) -> Result<Wake, Exit> {
-        let changes = [self.services.database.watch(&keys::all_runs()), self.services.cluster.changes()];
-        self.launch_recorded().await?;
-        Ok(Wake::first_of(changes.iter().map(Wake::on_change)))
-    }
-
-    async fn stop(&mut self) {
-        // Services go last, since the others may be calling them.
-        let runs = self.services.runs.0.read().values().cloned().collect::<Vec<_>>();
-        for is_service in [false, true] {
-            let runs =
-                runs.iter().filter(|run| (run.run_state.record.program.kind == ProgramKind::Service) == is_service);
-            stop_all(runs.map(|run| &run.child.handle)).await;
-        }
-    }
-}
-
-impl ProgramsActor {
-    /// The runs that are this node's, once it has taken on those that have no node and whose home it is.
-    async fn own_records(&self) -> Result<Vec<RunRecord>> {
-        let Services { database, cluster, runs, .. } = &self.services;
-        let me = cluster.me();
-        runs.0.write().retain(|_, run| run.run_state.record.node == me);
-        let adopt = |txn: &mut Txn| {
-            let mut own = Vec::new();
-            for record in txn.untracked().load_all(&keys::all_runs())? {
-                if record.node == me {
-                    own.push(record);
-                } else if cluster.has_in(&mut txn.untracked(), &ShardKey::Home(record.program.app.clone()))?
-                    && cluster.claim(txn, &record.program.app)? == me
-                {
-                    own.push(programs::assign(txn, record, me)?);
-                }
-            }
-            Ok(own)
-        };
-        database.transact(adopt).await
-    }
-
-    pub async fn launch_recorded(&self) -> Result<()> {
-        let records = self.own_records().await?;
-        // A workflow that ends takes its job's record with it, even if that job was launched only just now.
-        for run in self.services.runs.0.read().values() {
-            if run
-                .run_state
-                .record
-                .parent
-                .as_ref()
-                .is_some_and(|parent| records.iter().all(|record| record.program != *parent))
-            {
-                run.run_state.ask_to_stop();
-            }
-        }
-        for record in records {
-            if self.services.runs.active(&record.program).is_none_or(|run| run.run_state.record.id != record.id) {
-                self.launch(record, Phase::Running, None)?;
-            }
-        }
-        Ok(())
-    }
-
-    pub fn launch(&self, record: RunRecord, phase: Phase, before: Option<&RunState>) -> Result<Arc<RunState>> {
-        let (services, id) = (&self.services, record.program.clone());
-        let (mut call_queues, phase) = (CallQueues::load(services, &id)?, tokio::sync::watch::Sender::new(phase));
-        before.inspect(|before| before.hand_over(&mut call_queues));
-        let (members, is_succeeded, reserved) = Default::default();
-        let run_state =
-            Arc::new(RunState { record: Arc::new(record), phase, members, call_queues, is_succeeded, reserved });
-        let args =
-            RunArgs { services: services.clone(), code_loader: self.code_loader.clone(), run_state: run_state.clone() };
-        let child = services.supervision.spawn(id.to_string(), Placement::Here, args);
-        let mut runs = services.runs.0.write();
-        runs.retain(|_, run| !run.run_state.has_ended());
-        runs.insert(id, Arc::new(ActiveRun { child, run_state: run_state.clone() }));
-        Ok(run_state)
-    }
-}
+use crate::storage::txn::database::Database;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Status {
@@ -140,14 +51,22 @@ pub enum Status {
 }
 
 pub struct Programs {
-    services: Services,
-    pub actor: Child<ProgramsActor>,
+    database: Database,
+    clock: Clock,
+    cluster: Cluster,
+    supervision: Supervision,
+    runtime: Arc<InstanceRuntime>,
+    runs: ActiveRuns,
+    actor: Child<ProgramsActor>,
 }
 
 impl Programs {
-    pub async fn start(services: Services, code_loader: CodeLoader) -> Result<Self> {
-        let args = ProgramsActor { services: services.clone(), code_loader };
-        Ok(Self { actor: services.supervision.start(Placement::Here, args).await?, services })
+    pub(super) async fn start(args: ProgramsArgs) -> Result<Self> {
+        let ProgramsArgs { runtime, supervision, .. } = args.clone();
+        let (database, clock, cluster) = (runtime.database.clone(), runtime.clock.clone(), runtime.cluster.clone());
+        let runs = ActiveRuns::new(runtime.clone());
+        let actor = supervision.start(Placement::Here, ProgramsActor { args, runs: runs.clone() }).await?;
+        Ok(Self { database, clock, cluster, supervision, runtime, runs, actor })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -156,13 +75,13 @@ impl Programs {
 
     async fn in_time<T>(&self, id: &ProgramId, change: impl Future<Output = T>) -> Result<T> {
         let late = |_| Error::unavailable(format!("{id} has not finished its change of state yet; watch its status"));
-        tokio::time::timeout(2 * self.services.supervision.stall_limit, change).await.map_err(late)
+        tokio::time::timeout(2 * self.supervision.stall_limit, change).await.map_err(late)
     }
 
     /// Has the program's node do it by this route. Returns false if that is this one.
     async fn delegate(&self, id: &ProgramId, method: &str, action: &str, body: Vec<u8>) -> Result<bool> {
         let peer_request = || PeerRequest::new(method, format!("{}/{action}", id.path()), body);
-        self.services.cluster.delegate(&ShardKey::Home(id.app.clone()), peer_request).await
+        self.cluster.delegate(&ShardKey::Home(id.app.clone()), peer_request).await
     }
 
     /// Returns once every instance has been built and has run its `init`.
@@ -172,7 +91,7 @@ impl Programs {
         }
         let program = id.clone();
         let begin = async move |actor: &mut ProgramsActor| {
-            let Services { database, clock, cluster, .. } = &actor.services;
+            let InstanceRuntime { database, clock, cluster, .. } = &*actor.args.runtime;
             let begin = database.transact(|txn| {
                 let node = cluster.claim(txn, &program.app)?;
                 programs::begin_run(txn, &program, &arguments, None, clock.now_ms())
@@ -198,10 +117,10 @@ impl Programs {
         // Through the actor, so that a start or an upgrade which is under way is seen.
         let ask = async move |actor: &mut ProgramsActor| {
             actor.launch_recorded().await?;
-            Ok(actor.services.runs.active(&program).inspect(|run| run.run_state.ask_to_stop()))
+            Ok(actor.runs.get(&program).inspect(|run| run.run_state.ask_to_stop()))
         };
         let Some(run) = self.actor.ask(ask).await? else {
-            programs::get(&mut self.services.database.read(), id)?;
+            programs::get(&mut self.database.read(), id)?;
             return Err(Error::conflict(format!("{id} is not running")));
         };
         self.in_time(id, run.run_state.stop()).await
@@ -209,15 +128,15 @@ impl Programs {
 
     pub fn status(&self, id: &ProgramId) -> Result<Status> {
         // In this order, a run that ends meanwhile is never taken for one that starts.
-        let run = self.services.runs.active(id);
-        let mut txn = self.services.database.read();
+        let run = self.runs.get(id);
+        let mut txn = self.database.read();
         programs::get(&mut txn, id)?;
         self.status_of(&mut txn, id, run)
     }
 
     /// For a program that the transaction is known to have.
     pub fn status_in(&self, txn: &mut Txn, id: &ProgramId) -> Result<Status> {
-        self.status_of(txn, id, self.services.runs.active(id))
+        self.status_of(txn, id, self.runs.get(id))
     }
 
     fn status_of(&self, txn: &mut Txn, id: &ProgramId, run: Option<Arc<ActiveRun>>) -> Result<Status> {
@@ -232,7 +151,7 @@ impl Programs {
         Ok(match (phase, txn.load(&keys::run(id))?) {
             (Some(Phase::Running), _) => Status::Running(run.as_deref().and_then(trouble)),
             (Some(Phase::Stopping), _) => Status::Stopping,
-            (None, Some(run)) if run.node.is_some_and(|node| Some(node) != self.services.cluster.me()) => {
+            (None, Some(run)) if run.node.is_some_and(|node| Some(node) != self.cluster.me()) => {
                 Status::Running(txn.load_all(&keys::assignments(id))?.into_iter().find_map(|assignment| {
                     match assignment.state {
                         AssignmentState::Restarting(reason) => {
@@ -249,32 +168,33 @@ impl Programs {
 
     /// The current run with its instances, if there is one.
     pub fn live(&self, id: &ProgramId) -> Result<Option<(Arc<RunRecord>, Vec<Member>)>> {
-        programs::get(&mut self.services.database.read(), id)?;
-        Ok(self
-            .services
-            .runs
-            .active(id)
-            .map(|run| (run.run_state.record.clone(), run.run_state.members.lock().clone())))
+        programs::get(&mut self.database.read(), id)?;
+        Ok(self.runs.get(id).map(|run| (run.run_state.record.clone(), run.run_state.members.lock().clone())))
+    }
+
+    /// Whether a run on this node has yet to end, although its record is not among `recorded`.
+    pub fn has_ending_run(&self, recorded: &[RunRecord]) -> bool {
+        let is_ending = |run: &RunState| !run.has_ended() && recorded.iter().all(|record| record.id != run.record.id);
+        self.runs.all().iter().any(|run| is_ending(&run.run_state))
     }
 
     /// In a cluster, the URL of the node that an instance is on.
     pub fn node_of(&self, run: &RunRecord, member: &Member) -> Result<Option<String>> {
         let assignment = self
-            .services
             .database
             .read()
             .load(&keys::assignment(&run.program.component(member.component.clone()), member.index))?;
         let id = assignment.map(|assignment| assignment.node).or(run.node);
-        Ok(self.services.cluster.nodes()?.into_iter().find(|node| Some(node.id) == id).map(|node| node.url))
+        Ok(self.cluster.nodes()?.into_iter().find(|node| Some(node.id) == id).map(|node| node.url))
     }
 
     pub fn history(&self, id: &ProgramId, started_ms: Range<TimeMs>, limit: usize) -> Result<Vec<FinishedRun>> {
-        programs::history(&mut self.services.database.read(), id, started_ms, limit)
+        programs::history(&mut self.database.read(), id, started_ms, limit)
     }
 
     /// The step that a running workflow is at, with its number from 0.
     pub fn current_step(&self, id: &ProgramId) -> Result<(usize, Step)> {
-        let mut txn = self.services.database.read();
+        let mut txn = self.database.read();
         programs::get(&mut txn, id)?;
         txn.load(&keys::run(id))?.ok_or_else(|| Error::not_found(format!("{id} is not running")))?;
         let mut steps = apps::get(&mut txn, &id.app)?.spec.workflows[&id.name].steps.clone();
@@ -283,15 +203,15 @@ impl Programs {
     }
 
     pub fn arguments(&self, id: &ProgramId) -> Result<Arguments> {
-        programs::get(&mut self.services.database.read(), id).map(|program| program.record.arguments)
+        programs::get(&mut self.database.read(), id).map(|program| program.record.arguments)
     }
 
     pub async fn save_arguments(&self, id: &ProgramId, arguments: &Arguments) -> Result<()> {
-        self.services.database.transact(|txn| programs::save_arguments(txn, id, arguments)).await
+        self.database.transact(|txn| programs::save_arguments(txn, id, arguments)).await
     }
 
     pub fn instances(&self, id: &ComponentId) -> Result<usize> {
-        programs::instances(&mut self.services.database.read(), id)
+        programs::instances(&mut self.database.read(), id)
     }
 
     /// Saves the count, and applies it if the program is running.
@@ -310,24 +230,23 @@ impl Programs {
         }
         // Through the actor, so that a run which starts meanwhile either reads the count or is found below.
         let save = async move |actor: &mut ProgramsActor| {
-            let Services { database, runs, settings, .. } = &actor.services;
+            let InstanceRuntime { database, runs, settings, .. } = &*actor.args.runtime;
             let save = database.transact(|txn| {
                 programs::set_instances(txn, &id, count)?;
                 let total = programs::get(txn, &id.program)?.instances.values().sum();
-                runs.active(&id.program)
-                    .map_or(Ok(()), |run| runs.reserve(&run.run_state, total, settings.instances_max))
+                runs.active(&id.program).map_or(Ok(()), |run| runs.reserve(&run, total, settings.instances_max))
             });
             save.await
         };
         self.actor.ask(save).await?;
-        let Some(run) = self.services.runs.active(&program) else { return Ok(()) };
+        let Some(run) = self.runs.get(&program) else { return Ok(()) };
         let rescaled = run.child.ask(async |run| run.rescale().await).await;
         if run.run_state.has_ended() { Ok(()) } else { rescaled }
     }
 
     /// Discards what waits in a stopped flow's queues.
     pub async fn clear_queues(&self, id: &ProgramId) -> Result<()> {
-        self.services.database.transact(|txn| rewind::clear_queues(txn, id)).await
+        self.database.transact(|txn| rewind::clear_queues(txn, id)).await
     }
 
     /// Moves a stopped flow within `only`, or within all its streams and topics.
@@ -337,18 +256,18 @@ impl Programs {
         only: Option<&InputSource>,
         seek: Seek,
     ) -> Result<Vec<(InputSource, Offset)>> {
-        self.services.database.transact(|txn| rewind::seek(txn, id, only, seek, self.services.clock.now_ms())).await
+        self.database.transact(|txn| rewind::seek(txn, id, only, seek, self.clock.now_ms())).await
     }
 
     /// What waits for each flowlet that `is_wanted`.
     pub fn backlogs(&self, is_wanted: impl Fn(&ComponentId) -> bool) -> Result<Vec<Backlog>> {
-        backlog::of_flowlets(&mut self.services.database.read(), self.services.clock.now_ms(), is_wanted)
+        backlog::of_flowlets(&mut self.database.read(), self.clock.now_ms(), is_wanted)
     }
 
     async fn submit(&self, id: &ProgramId, push: impl FnOnce(&CallQueues) -> Result<Ticket>) -> Answer {
-        run_state::await_arrival(&self.services, id).await;
-        let ticket = run_state::submit(&self.services, id, push)?;
-        ticket.answer_within(self.services.supervision.stall_limit).await.map_err(|error| error.at(id))
+        self.runtime.runs.await_arrival(id).await;
+        let ticket = self.runtime.runs.submit(id, push)?;
+        ticket.answer_within(self.supervision.stall_limit).await.map_err(|error| error.at(id))
     }
 
     pub async fn call(&self, procedure: &ProgramId, call: MethodCall) -> Answer {

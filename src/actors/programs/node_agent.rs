@@ -6,13 +6,14 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::code_loader::CodeLoader;
-use crate::actors::flow::batch_runner::FlowletPlan;
-use crate::actors::flow::flowlet::Flowlet;
+use crate::actors::flow::flowlet::{Flowlet, FlowletArgs};
+use crate::actors::flow::plan::FlowletPlan;
 use crate::actors::instance::InstanceArgs;
-use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wake, stop_all};
+use crate::actors::instance::runtime::InstanceRuntime;
+use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Supervision, Wake, stop_all};
 use crate::apps::package::code::AppCode;
 use crate::model::error::Result;
+use crate::model::histograms::Histograms;
 use crate::model::names::AppId;
 use crate::storage::catalog::assignments;
 use crate::storage::records::apps::AppRecord;
@@ -22,23 +23,30 @@ use crate::storage::txn::Txn;
 
 type Loaded = HashMap<AppId, (AppRecord, Arc<dyn AppCode>)>;
 
+#[derive(Clone)]
+pub struct NodeAgentArgs {
+    pub runtime: Arc<InstanceRuntime>,
+    pub supervision: Supervision,
+    pub code_loader: CodeLoader,
+    pub histograms: Arc<Histograms>,
+}
+
 pub struct NodeAgent {
-    services: Services,
-    code_loader: CodeLoader,
+    args: NodeAgentArgs,
     /// By their tickets.
     instances: HashMap<Uuid, ActorHandle>,
 }
 
 impl Actor for NodeAgent {
     const ROLE: &str = "guests";
-    type Args = (Services, CodeLoader);
+    type Args = NodeAgentArgs;
 
-    async fn start((services, code_loader): Self::Args) -> Result<Self, Exit> {
-        Ok(Self { services, code_loader, instances: HashMap::new() })
+    async fn start(args: NodeAgentArgs) -> Result<Self, Exit> {
+        Ok(Self { args, instances: HashMap::new() })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let Services { database, cluster, .. } = self.services.clone();
+        let InstanceRuntime { database, cluster, .. } = &*self.args.runtime.clone();
         let mut wakes =
             vec![Wake::on_change(&database.watch(&keys::all_assignments())), Wake::on_change(&cluster.changes())];
         let mut assignments = database.read().load_all(&keys::all_assignments())?;
@@ -105,19 +113,18 @@ impl NodeAgent {
     async fn spawn(&self, assignment: &Assignment, loaded: &mut Loaded) -> Result<Option<ActorHandle>> {
         let program = &assignment.flowlet.program;
         if !loaded.contains_key(&program.app) {
-            loaded.insert(program.app.clone(), self.code_loader.load(&program.app).await?);
+            loaded.insert(program.app.clone(), self.args.code_loader.load(&program.app).await?);
         }
-        let ((app, code), mut txn) = (&loaded[&program.app], self.services.database.read());
+        let ((app, code), mut txn) = (&loaded[&program.app], self.args.runtime.database.read());
         let Some((run, _)) = txn.load(&keys::run(program))?.zip(assignments::reload(&mut txn, assignment)?) else {
             return Ok(None);
         };
         let mut plan = FlowletPlan::load(&mut txn, app, &run, &assignment.flowlet.name, assignment.instances)?;
         (plan.assignment, plan.alarms.is_distributed) = (Some(assignment.clone()), true);
-        let (services, run, code, component) =
-            (self.services.clone(), Arc::new(run), code.clone(), assignment.flowlet.clone());
-        let args = InstanceArgs { services, run, code, component, index: assignment.instance };
-        Ok(Some(
-            self.services.supervision.spawn::<Flowlet>(args.name(), Placement::Pool, (args, Arc::new(plan))).handle,
-        ))
+        let NodeAgentArgs { runtime, supervision, histograms, .. } = self.args.clone();
+        let (run, code, component) = (Arc::new(run), code.clone(), assignment.flowlet.clone());
+        let instance = InstanceArgs { runtime, run, code, component, index: assignment.instance };
+        let (name, args) = (instance.name(), FlowletArgs { instance, plan: Arc::new(plan), histograms });
+        Ok(Some(supervision.spawn::<Flowlet>(name, Placement::Pool, args).handle))
     }
 }

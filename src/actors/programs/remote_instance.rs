@@ -1,6 +1,8 @@
 //! In a cluster, stands for one instance of a flowlet towards its run: it posts the instance to a node, moves it when
 //! the members change, and has the health that the instance has there.
 
+use std::time::Duration;
+
 use uuid::Uuid;
 
 use crate::actors::cluster::ShardKey;
@@ -12,20 +14,21 @@ use crate::storage::records::cluster::{Assignment, AssignmentState};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
+#[derive(Clone)]
 pub struct RemoteInstance {
-    args: InstanceArgs,
-    instances: usize,
+    pub args: InstanceArgs,
+    pub instances: usize,
     /// The same in each of its lives.
-    id: Uuid,
+    pub id: Uuid,
+    /// How long a stop waits for the instance to end.
+    pub stop_timeout: Duration,
 }
 
 impl Actor for RemoteInstance {
     const ROLE: &str = "envoy";
-    /// With the number of instances, and its id.
-    type Args = (InstanceArgs, (usize, Uuid));
+    type Args = Self;
 
-    async fn start((args, (instances, id)): Self::Args) -> Result<Self, Exit> {
-        let envoy = Self { args, instances, id };
+    async fn start(envoy: Self) -> Result<Self, Exit> {
         while let (false, changed) = envoy.attend().await? {
             changed.await;
         }
@@ -39,14 +42,14 @@ impl Actor for RemoteInstance {
     async fn stop(&mut self) {
         let recall = async {
             while let (changed, false) =
-                (self.changed(), self.args.services.database.transact(|txn| self.recall(txn)).await?)
+                (self.changed(), self.args.runtime.database.transact(|txn| self.recall(txn)).await?)
             {
                 changed.await;
             }
             Ok::<_, Error>(())
         };
         // The next deal of its positions, or the end of its run, fences an instance that does not answer.
-        if !matches!(tokio::time::timeout(self.args.services.supervision.stall_limit, recall).await, Ok(Ok(()))) {
+        if !matches!(tokio::time::timeout(self.stop_timeout, recall).await, Ok(Ok(()))) {
             tracing::warn!("{} has not said that it has stopped", self.args.name());
         }
     }
@@ -55,9 +58,9 @@ impl Actor for RemoteInstance {
 impl RemoteInstance {
     /// Resolves at the first change from now on.
     fn changed(&self) -> impl Future<Output = ()> + use<> {
-        let services = &self.args.services;
+        let runtime = &self.args.runtime;
         let (mut assignments, mut nodes) =
-            (services.database.watch(&keys::all_assignments()), services.cluster.changes());
+            (runtime.database.watch(&keys::all_assignments()), runtime.cluster.changes());
         async move {
             tokio::select! {
                 _ = assignments.changed() => {}
@@ -76,7 +79,7 @@ impl RemoteInstance {
 
     /// Returns whether the instance runs, and when to look again.
     async fn attend(&self) -> Result<(bool, impl Future<Output = ()> + use<>), Exit> {
-        let (InstanceArgs { services, run, component, index, .. }, changed) = (&self.args, self.changed());
+        let (InstanceArgs { runtime, run, component, index, .. }, changed) = (&self.args, self.changed());
         let place = |txn: &mut Txn| {
             programs::check_current(txn, run)?;
             let node = ShardKey::Part(keys::assignment(component, 0).bytes().to_vec(), *index).node(txn)?;
@@ -98,7 +101,7 @@ impl RemoteInstance {
             assignments::save(txn, &assignment);
             Ok(assignment.state)
         };
-        match services.database.transact(place).await? {
+        match runtime.database.transact(place).await? {
             AssignmentState::Restarting(reason) => Err(Exit::Crashed(reason)),
             AssignmentState::Failed(reason) => Err(Exit::GaveUp(reason)),
             state => Ok((state == AssignmentState::Running, changed)),

@@ -6,22 +6,23 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use indexmap::IndexMap;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 use super::code_loader::CodeLoader;
 use super::remote_instance::RemoteInstance;
-use crate::actors::flow::batch_runner::FlowletPlan;
-use crate::actors::flow::flowlet::Flowlet;
+use crate::actors::flow::flowlet::{Flowlet, FlowletArgs};
+use crate::actors::flow::plan::FlowletPlan;
 use crate::actors::instance::InstanceArgs;
 use crate::actors::instance::run_state::{CallQueues, Phase, RunState};
-use crate::actors::job::map_reduce::Job;
-use crate::actors::job::workflow::Workflow;
-use crate::actors::root::Services;
+use crate::actors::instance::runtime::InstanceRuntime;
+use crate::actors::job::map_reduce::{Job, JobArgs};
+use crate::actors::job::workflow::{Workflow, WorkflowArgs};
 use crate::actors::serving::procedure::Procedure;
 use crate::actors::serving::runnable::{Runnable, RunnablePlan};
-use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Wake, stop_all};
+use crate::actors::supervision::{Actor, ActorHandle, Exit, Health, Placement, Supervision, Wake, stop_all};
 use crate::apps::package::code::AppCode;
 use crate::model::error::{Error, Result};
+use crate::model::histograms::Histograms;
 use crate::model::log_line::Level;
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::storage::catalog::programs::{self, Ending};
@@ -36,8 +37,11 @@ const TRIM_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
 pub struct RunArgs {
-    pub services: Services,
+    pub runtime: Arc<InstanceRuntime>,
+    pub supervision: Supervision,
     pub code_loader: CodeLoader,
+    pub histograms: Arc<Histograms>,
+    pub job_permits: Arc<Semaphore>,
     pub run_state: Arc<RunState>,
 }
 
@@ -60,7 +64,7 @@ impl RunArgs {
 
     /// Records the end of the run, whose instances have stopped.
     async fn end(&self, ending: Ending) -> Exit {
-        let Self { services: Services { database, clock, log_buffer, .. }, run_state, .. } = self;
+        let (InstanceRuntime { database, clock, log_buffer, .. }, run_state) = (&*self.runtime, &self.run_state);
         if let Err(error) =
             database.transact(|txn| programs::end_run(txn, &run_state.record, &ending, clock.now_ms())).await
         {
@@ -103,9 +107,9 @@ impl Actor for Run {
         let phase = self.args.run_state.phase.subscribe();
         if let Some(ending) = self.ending() {
             stop_all(self.handles()).await;
-            let job = workflows::running_job(&mut self.args.services.database.read(), self.args.program())?;
-            if let Some(job) = job.and_then(|job| self.args.services.runs.active(&job.program)) {
-                job.run_state.stop().await;
+            let job = workflows::running_job(&mut self.args.runtime.database.read(), self.args.program())?;
+            if let Some(job) = job.and_then(|job| self.args.runtime.runs.active(&job.program)) {
+                job.stop().await;
             }
             self.trim_queues().await?;
             return Err(self.args.end(ending).await);
@@ -114,7 +118,7 @@ impl Actor for Run {
             self.rescale().await?;
         }
         // Instances on other nodes show their progress only in the store.
-        let Services { cluster, database, .. } = &self.args.services;
+        let InstanceRuntime { cluster, database, .. } = &*self.args.runtime;
         let is_spread = cluster.is_shared() && self.args.program().kind == ProgramKind::Flow;
         let mut checkpoints = is_spread.then(|| database.watch(&keys::all_checkpoints()));
         self.trim_queues().await?;
@@ -210,7 +214,7 @@ impl Run {
         // A turn must follow, to watch the new instances or to finish what fails here.
         self.progress.notify_one();
         let program = self.args.program().clone();
-        let Services { database, runs, settings, .. } = &self.args.services;
+        let InstanceRuntime { database, runs, settings, .. } = &*self.args.runtime;
         let counts = programs::get(&mut database.read(), &program)?.instances;
         runs.reserve(&self.args.run_state, counts.values().sum(), settings.instances_max)?;
         for (name, count) in counts {
@@ -231,45 +235,52 @@ impl Run {
         self.instances.values().all(|instances| !instances.is_empty())
     }
 
-    fn spawn<A: Actor<Args = (InstanceArgs, T)>, T>(
-        &self,
-        component: &ComponentId,
-        index: usize,
-        shared: T,
-    ) -> ActorHandle {
-        let RunArgs { services, run_state, .. } = &self.args;
-        let (run, code, component) = (run_state.record.clone(), self.code.clone(), component.clone());
-        let args = InstanceArgs { services: services.clone(), run, code, component, index };
-        // A job, a workflow or an envoy runs no user code itself.
-        let (name, placement) = match self.args.program().kind {
-            ProgramKind::MapReduce | ProgramKind::Workflow => (self.args.program().to_string(), Placement::Here),
-            ProgramKind::Flow if services.cluster.is_shared() => (args.name(), Placement::Here),
-            _ => (args.name(), Placement::Pool),
-        };
-        services.supervision.spawn::<A>(name, placement, (args, shared)).handle
+    fn instance_args(&self, component: &ComponentId, index: usize) -> InstanceArgs {
+        let (run, code, component) = (self.args.run_state.record.clone(), self.code.clone(), component.clone());
+        InstanceArgs { runtime: self.args.runtime.clone(), run, code, component, index }
     }
 
+    fn spawn<A: Actor>(&self, name: String, placement: Placement, args: A::Args) -> ActorHandle {
+        self.args.supervision.spawn::<A>(name, placement, args).handle
+    }
+
+    /// A job or a workflow runs no user code itself, and so needs no thread from the pool.
     fn spawn_driver(&self) -> Option<ActorHandle> {
-        let (program, spec) = (self.args.program(), &self.app.spec);
-        let whole = program.component(program.name.clone());
+        let (program, app) = (self.args.program(), &self.app.spec);
+        let instance = self.instance_args(&program.component(program.name.clone()), 0);
+        let RunArgs { supervision, job_permits, run_state, .. } = self.args.clone();
         match program.kind {
-            ProgramKind::MapReduce => Some(self.spawn::<Job, _>(
-                &whole,
-                0,
-                (spec.mapreduce[&program.name].clone(), self.args.run_state.clone()),
-            )),
+            ProgramKind::MapReduce => {
+                let spec = app.mapreduce[&program.name].clone();
+                let args = JobArgs { instance, spec, run_state, supervision, job_permits };
+                Some(self.spawn::<Job>(program.to_string(), Placement::Here, args))
+            }
             ProgramKind::Workflow => {
-                Some(self.spawn::<Workflow, _>(&whole, 0, spec.workflows[&program.name].steps.clone()))
+                let args = WorkflowArgs { instance, steps: app.workflows[&program.name].steps.clone(), supervision };
+                Some(self.spawn::<Workflow>(program.to_string(), Placement::Here, args))
             }
             ProgramKind::Flow | ProgramKind::Procedure | ProgramKind::Service => None,
+        }
+    }
+
+    /// In a cluster the run supervises a proxy, and the NodeAgent of the chosen node runs the instance.
+    fn spawn_flowlet(&self, instance: InstanceArgs, plan: &Arc<FlowletPlan>) -> ActorHandle {
+        let name = instance.name();
+        if self.args.runtime.cluster.is_shared() {
+            let (id, stop_timeout) = (uuid::Uuid::new_v4(), self.args.supervision.stall_limit);
+            let proxy = RemoteInstance { args: instance, instances: plan.instances, id, stop_timeout };
+            self.spawn::<RemoteInstance>(name, Placement::Here, proxy)
+        } else {
+            let args = FlowletArgs { instance, plan: plan.clone(), histograms: self.args.histograms.clone() };
+            self.spawn::<Flowlet>(name, Placement::Pool, args)
         }
     }
 
     /// The old instances drain first, and dealing the positions again fences any that could not.
     async fn rescale_flowlet(&mut self, component: ComponentId, count: usize) -> Result<()> {
         stop_all(&self.instances.insert(component.name.clone(), Vec::new()).unwrap_or_default()).await;
-        let RunArgs { services, run_state, .. } = &self.args;
-        let assign = services.database.transact(|txn| {
+        let RunArgs { runtime, run_state, .. } = &self.args;
+        let assign = runtime.database.transact(|txn| {
             programs::check_current(txn, &run_state.record)?;
             let plan = FlowletPlan::load(txn, &self.app, &run_state.record, &component.name, count)?;
             // An envoy that was waiting to restart has left its post.
@@ -277,11 +288,8 @@ impl Run {
             plan.assign(txn).map(|()| FlowletPlan { progress: self.progress.clone(), ..plan })
         });
         let plan = Arc::new(assign.await?);
-        let spawn = |index| match services.cluster.is_shared() {
-            true => self.spawn::<RemoteInstance, _>(&component, index, (count, uuid::Uuid::new_v4())),
-            false => self.spawn::<Flowlet, _>(&component, index, plan.clone()),
-        };
-        let instances = (0..count).map(spawn).collect();
+        let instances =
+            (0..count).map(|index| self.spawn_flowlet(self.instance_args(&component, index), &plan)).collect();
         self.instances.insert(component.name, instances);
         Ok(())
     }
@@ -291,15 +299,15 @@ impl Run {
         let mut instances = self.instances.swap_remove(&component.name).unwrap_or_default();
         stop_all(&instances.split_off(count.min(instances.len()))).await;
         for index in instances.len()..count {
+            let args = self.instance_args(&component, index);
             instances.extend(match &self.args.run_state.call_queues {
-                CallQueues::Methods(_, calls) => Some(self.spawn::<Procedure, _>(&component, index, calls.clone())),
+                CallQueues::Methods(_, calls) => {
+                    Some(self.spawn::<Procedure>(args.name(), Placement::Pool, (args, calls.clone())))
+                }
                 CallQueues::Runnables(queues) => {
                     let tick_ms = self.app.spec.services[&component.program.name].runnables[&component.name].tick_ms;
-                    Some(self.spawn::<Runnable, _>(
-                        &component,
-                        index,
-                        RunnablePlan { tick_ms, calls: queues.get(&component.name).cloned() },
-                    ))
+                    let plan = RunnablePlan { tick_ms, calls: queues.get(&component.name).cloned() };
+                    Some(self.spawn::<Runnable>(args.name(), Placement::Pool, (args, plan)))
                 }
                 CallQueues::Nowhere => None,
             });
@@ -312,7 +320,7 @@ impl Run {
         if program.kind != ProgramKind::Flow || self.is_drained {
             return Ok(());
         }
-        let database = &self.args.services.database;
+        let database = &self.args.runtime.database;
         let (mut txn, mut logs) = (database.read(), Vec::new());
         for (queue, before) in wiring::consumed(&mut txn, self.app.flow(&program.name)?.1)? {
             if before > log::state(&**txn.snapshot(), queue)?.start {

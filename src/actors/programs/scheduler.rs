@@ -1,10 +1,12 @@
 //! The Scheduler actor, which records a run of each workflow that is due, and the handle for schedules.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::actors::cluster::ShardKey;
-use crate::actors::root::Services;
-use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake};
+use crate::actors::cluster::{Cluster, ShardKey};
+use crate::actors::supervision::{Actor, ActorHandle, Child, Exit, Placement, Supervision, Wake};
+use crate::apps::context::program_log::LogBuffer;
+use crate::model::clock::Clock;
 use crate::model::clock::manual::ClockFollower;
 use crate::model::error::Result;
 use crate::model::log_line::Level;
@@ -12,24 +14,36 @@ use crate::model::names::{Name, ProgramId};
 use crate::storage::catalog::schedules;
 use crate::storage::records::keys;
 use crate::storage::records::programs::ScheduleRecord;
+use crate::storage::txn::database::Database;
 
 /// The wall clock can jump, so no wait is longer.
 const PAUSE_MAX: Duration = Duration::from_secs(30);
 
-struct SchedulerActor(Services, Option<ClockFollower>);
+#[derive(Clone)]
+pub struct SchedulerArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub log_buffer: Arc<LogBuffer>,
+    pub cluster: Cluster,
+}
+
+struct SchedulerActor {
+    args: SchedulerArgs,
+    follower: Option<ClockFollower>,
+}
 
 impl Actor for SchedulerActor {
     const ROLE: &str = "scheduler";
-    type Args = Services;
+    type Args = SchedulerArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        let follower = services.clock.follower();
-        Ok(Self(services, follower))
+    async fn start(args: SchedulerArgs) -> Result<Self, Exit> {
+        let follower = args.clock.follower();
+        Ok(Self { args, follower })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        self.1.iter_mut().for_each(ClockFollower::begin_turn);
-        let Services { database, clock, log_buffer, cluster, .. } = &self.0;
+        self.follower.iter_mut().for_each(ClockFollower::begin_turn);
+        let SchedulerArgs { database, clock, log_buffer, cluster } = &self.args;
         // A firing changes its schedule, and so brings the next turn.
         let changed = Wake::on_change(&database.watch(&keys::all_schedules()));
         let changed = Wake::first_of([changed, Wake::on_change(&cluster.changes())]);
@@ -45,19 +59,21 @@ impl Actor for SchedulerActor {
         let next_ms = all.iter().filter_map(|schedule| schedule.next_ms).min();
         let due =
             next_ms.map(|next_ms| Wake::after(Duration::from_millis(next_ms.saturating_sub(now_ms)).min(PAUSE_MAX)));
-        let round = self.1.as_ref().map(|follower| Wake::on(follower.end_turn(next_ms)));
+        let round = self.follower.as_ref().map(|follower| Wake::on(follower.end_turn(next_ms)));
         Ok(Wake::first_of([due, round, Some(changed)].into_iter().flatten()))
     }
 }
 
 pub struct Scheduler {
-    services: Services,
+    database: Database,
+    clock: Clock,
     actor: Child<SchedulerActor>,
 }
 
 impl Scheduler {
-    pub async fn start(services: Services) -> Result<Self> {
-        Ok(Self { actor: services.supervision.start(Placement::Here, services.clone()).await?, services })
+    pub async fn start(args: SchedulerArgs, supervision: &Supervision) -> Result<Self> {
+        let SchedulerArgs { database, clock, .. } = args.clone();
+        Ok(Self { database, clock, actor: supervision.start(Placement::Here, args).await? })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -65,11 +81,11 @@ impl Scheduler {
     }
 
     pub fn list(&self, workflow: &ProgramId) -> Result<Vec<ScheduleRecord>> {
-        schedules::list(&mut self.services.database.read(), workflow)
+        schedules::list(&mut self.database.read(), workflow)
     }
 
     pub async fn set_suspended(&self, workflow: &ProgramId, name: &Name, is_suspended: bool) -> Result<()> {
-        let Services { database, clock, .. } = &self.services;
+        let Self { database, clock, .. } = self;
         database.transact(|txn| schedules::set_suspended(txn, workflow, name, is_suspended, clock.now_ms())).await
     }
 }

@@ -3,23 +3,39 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::query::QueryArgs;
+use tokio::sync::watch;
+use uuid::Uuid;
+
+use super::pool::Pool;
 use super::results::Results;
+use super::status::{Phase, Status};
 use super::writer::Writer;
-use super::{Phase, Status};
 use crate::actors::off_thread;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::lineage::{Run, RunId};
 use crate::model::metadata::entity::Entity;
+use crate::model::names::Namespace;
 use crate::sql::catalog::Catalog;
 use crate::sql::insert::Insert;
 use crate::sql::lineage;
 use crate::sql::worker::{Worker, WorkerEvent};
 use crate::sql::worker_protocol::{QueryFailure, QueryPlan, QuerySpec};
+use crate::storage::records::idempotency::IdempotencyRecord;
 
 /// Other submissions wait meanwhile, and there is no handle yet to cancel it by.
 const PLANNING_MAX: Duration = Duration::from_secs(10);
 const TRACED_SQL_CHARS_MAX: usize = 2000;
+
+#[derive(Clone)]
+pub struct QueryArgs {
+    pub pool: Arc<Pool>,
+    pub handle: Uuid,
+    pub namespace: Namespace,
+    pub sql: Arc<str>,
+    pub may_write: bool,
+    pub receipt: Option<IdempotencyRecord>,
+    pub status: Arc<watch::Sender<Status>>,
+}
 
 pub enum Output {
     Results(Arc<Results>),
@@ -38,9 +54,9 @@ async fn work(
     runs: bool,
     mut take: impl AsyncFnMut(WorkerEvent) -> Result<()>,
 ) -> Result<()> {
-    let (settings, mut worker) = (&args.pool.services.settings, args.pool.take_worker()?);
+    let (settings, mut worker) = (&args.pool.settings, args.pool.take_worker()?);
     let (sql, namespace) = (args.sql.to_string(), args.namespace.as_str().to_owned());
-    let room = args.pool.services.database.store().free_space();
+    let room = args.pool.database.store().free_space();
     let disk_reserve_bytes = room.map(|room| room.reserve_bytes).or(settings.disk_reserve_bytes).unwrap_or(0);
     worker
         .begin(QuerySpec {
@@ -75,7 +91,7 @@ async fn plan_within(time_max: Duration, planning: impl Future<Output = Result<(
 }
 
 pub async fn execute(args: &QueryArgs) -> Result<Output> {
-    let (pool, services) = (&args.pool, &args.pool.services);
+    let pool = &args.pool;
     let catalog = pool.catalog(args.namespace.clone());
 
     let (mut plan, planning) = (QueryPlan::default(), pool.planning.acquire().await);
@@ -93,14 +109,14 @@ pub async fn execute(args: &QueryArgs) -> Result<Output> {
         }
         Some(table) => {
             let deeds = lineage::activity_of_insert(&catalog, &table, &plan.trace)?;
-            let insert = Insert::new(&args.namespace, table, &services.settings)?;
+            let insert = Insert::new(&args.namespace, table, &pool.settings)?;
             let id = RunId {
                 job: Entity::new(&args.namespace, "insert", &insert.dataset.name),
                 id: args.handle,
                 started_ms: catalog.now_ms,
             };
             let run = Run { sql: Some(format!("{:.TRACED_SQL_CHARS_MAX$}", args.sql)), ..Run::new(id) };
-            Output::Insert(Writer::new(services.clone(), run, deeds, insert).into())
+            Output::Insert(Writer::new(pool.clone(), run, deeds, insert).into())
         }
         None => Output::Results(Arc::new(Results::new(pool, plan.columns))),
     };

@@ -4,6 +4,7 @@ mod execution;
 mod pool;
 mod query;
 mod results;
+mod status;
 mod submission;
 mod writer;
 
@@ -15,74 +16,26 @@ use parking_lot::RwLock;
 use tokio::sync::watch;
 use uuid::Uuid;
 
+use self::execution::QueryArgs;
 use self::pool::Pool;
-use self::query::{Query, QueryArgs};
+use self::query::Query;
 pub use self::results::Results;
+pub use self::status::{Phase, Status};
 pub use self::submission::{Description, ListedQuery, Submission};
+use super::cluster::Cluster;
 use super::off_thread;
-use super::root::Services;
 use super::supervision::concurrency_limit::ConcurrencyLimit;
-use super::supervision::{Actor, ActorHandle, Child, Exit, Health, Placement, Wake, stop_all};
+use super::supervision::{Actor, ActorHandle, Child, Exit, Health, Placement, Supervision, Wake, stop_all};
+use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
+use crate::model::settings::Settings;
 use crate::sql::catalog::TableName;
 use crate::storage::catalog::{datasets, namespaces};
 use crate::storage::log::idempotency;
 use crate::storage::records::idempotency::{IdempotencyRecord, Inserted};
 use crate::storage::records::keys;
-
-#[derive(Clone)]
-pub enum Phase {
-    /// It is being planned.
-    Initialized,
-    /// It waits for its turn.
-    Pending,
-    Running,
-    /// With its results, unless it is an `INSERT`.
-    Finished(Option<Arc<Results>>),
-    Canceled,
-    Failed(Error),
-    /// It could not be planned, and gets no handle.
-    Refused(Error),
-}
-
-impl Phase {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Initialized => "INITIALIZED",
-            Self::Pending => "PENDING",
-            Self::Running => "RUNNING",
-            Self::Finished(_) => "FINISHED",
-            Self::Canceled => "CANCELED",
-            Self::Failed(_) | Self::Refused(_) => "ERROR",
-        }
-    }
-
-    fn has_ended(&self) -> bool {
-        !matches!(self, Self::Initialized | Self::Pending | Self::Running)
-    }
-}
-
-#[derive(Clone)]
-pub struct Status {
-    pub phase: Phase,
-    /// How many it has given or inserted so far.
-    pub rows: u64,
-}
-
-impl Status {
-    fn crashed(crash: &Error) -> Self {
-        Self { phase: Phase::Failed(Error::internal(&crash.message)), rows: 0 }
-    }
-
-    pub fn results(self) -> Result<Option<Arc<Results>>> {
-        match self.phase {
-            Phase::Finished(results) => Ok(results),
-            Phase::Failed(error) => Err(Error::invalid(format!("the query has failed: {error}"))),
-            phase => Err(Error::invalid(format!("the query is {}, and not FINISHED", phase.name()))),
-        }
-    }
-}
+use crate::storage::txn::database::Database;
 
 struct OpenQuery {
     child: Arc<Child<Query>>,
@@ -106,21 +59,25 @@ impl OpenQuery {
 
 type Children = Arc<RwLock<HashMap<(Namespace, Uuid), OpenQuery>>>;
 
+#[derive(Clone)]
 struct QueriesActor {
+    cluster: Cluster,
+    supervision: Supervision,
     pool: Arc<Pool>,
     children: Children,
 }
 
 impl Actor for QueriesActor {
     const ROLE: &str = "queries";
-    type Args = (Arc<Pool>, Children);
+    type Args = Self;
 
-    async fn start((pool, children): Self::Args) -> Result<Self, Exit> {
+    async fn start(actor: Self) -> Result<Self, Exit> {
+        let Self { cluster, pool, children, .. } = &actor;
         children.write().clear();
         pool.end_idle_workers(true);
-        let staged = pool.services.cluster.me().map_or_else(keys::layers_of_queries, keys::layers_of_node);
-        pool.services.database.transact(|txn| datasets::discard_layers(txn, &staged)).await?;
-        Ok(Self { pool, children })
+        let staged = cluster.me().map_or_else(keys::layers_of_queries, keys::layers_of_node);
+        pool.database.transact(|txn| datasets::discard_layers(txn, &staged)).await?;
+        Ok(actor)
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
@@ -148,7 +105,7 @@ struct Opened {
 
 impl QueriesActor {
     fn open(&self, args: QueryArgs, generation: Uuid, description: Description) -> Result<Opened> {
-        let (Services { settings, supervision, .. }, mut children) = (&self.pool.services, self.children.write());
+        let (settings, mut children) = (&self.pool.settings, self.children.write());
         if let Some(receipt) = &args.receipt {
             for ((_, handle), open) in children.iter().filter(|(_, open)| !open.has_expired()) {
                 if open.receipt.as_ref().map_or(Ok(false), |earlier| receipt.repeats(earlier))? {
@@ -169,26 +126,38 @@ impl QueriesActor {
         let opened = Opened { handle: args.handle, is_repeat: false, status: Some(args.status.subscribe()) };
         let (key, receipt, status) =
             ((args.namespace.clone(), args.handle), args.receipt.clone(), Arc::downgrade(&args.status));
-        let child = Arc::new(supervision.spawn("the query".to_owned(), Placement::Here, args));
+        let child = Arc::new(self.supervision.spawn("the query".to_owned(), Placement::Here, args));
         children.insert(key, OpenQuery { child, generation, description, receipt, status });
         Ok(opened)
     }
 }
 
+pub struct QueriesArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub settings: Arc<Settings>,
+    pub cluster: Cluster,
+    pub supervision: Supervision,
+}
+
 pub struct Queries {
+    cluster: Cluster,
     pool: Arc<Pool>,
     children: Children,
     actor: Child<QueriesActor>,
 }
 
 impl Queries {
-    pub(super) async fn start(services: Services) -> Result<Self> {
-        let (pool, children) = (Arc::new(Pool::new(services.clone())?), Children::default());
-        Ok(Self {
-            actor: services.supervision.start(Placement::Aside, (pool.clone(), children.clone())).await?,
-            pool,
-            children,
-        })
+    pub(super) async fn start(args: QueriesArgs) -> Result<Self> {
+        let QueriesArgs { database, clock, settings, cluster, supervision } = args;
+        let (pool, children) = (Arc::new(Pool::new(database, clock, settings)?), Children::default());
+        let actor = QueriesActor {
+            cluster: cluster.clone(),
+            supervision: supervision.clone(),
+            pool: pool.clone(),
+            children: children.clone(),
+        };
+        Ok(Self { actor: supervision.start(Placement::Aside, actor).await?, cluster, pool, children })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -202,7 +171,7 @@ impl Queries {
     /// Returns once the query is planned, with its handle and whether the submission repeats an earlier one. It sees
     /// all that was committed before, and nothing later.
     pub async fn submit(&self, submission: Submission<'_>) -> Result<(Uuid, bool)> {
-        let Services { database, clock, settings, cluster, .. } = &self.pool.services;
+        let Pool { database, clock, settings, .. } = &*self.pool;
         let (generation, now_ms) = (self.generation(&submission.namespace)?, clock.now_ms());
         let (description, receipt) = (submission.description(now_ms), submission.receipt(generation, now_ms));
         let inserted = match &receipt {
@@ -218,7 +187,7 @@ impl Queries {
         };
         let args = QueryArgs {
             pool: self.pool.clone(),
-            handle: cluster.own_handle(handle),
+            handle: self.cluster.own_handle(handle),
             namespace: submission.namespace.clone(),
             sql: submission.sql.into(),
             may_write: submission.may_write,
@@ -254,7 +223,7 @@ impl Queries {
     }
 
     fn generation(&self, namespace: &Namespace) -> Result<Uuid> {
-        namespaces::get(&mut self.pool.services.database.read(), namespace).map(|record| record.generation)
+        namespaces::get(&mut self.pool.database.read(), namespace).map(|record| record.generation)
     }
 
     pub async fn tables(&self, namespace: Namespace) -> Result<Vec<TableName>> {

@@ -7,12 +7,14 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
-use crate::actors::root::Services;
 use crate::actors::supervision::concurrency_limit::ConcurrencyLimit;
+use crate::model::clock::Clock;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
+use crate::model::settings::Settings;
 use crate::sql::catalog::Catalog;
 use crate::sql::worker::Worker;
+use crate::storage::txn::database::Database;
 
 const RUNNING_DEFAULT: usize = 4;
 /// Planning has turns of its own, so that a mistake is reported at once while other queries run.
@@ -21,7 +23,9 @@ const IDLE_WORKERS_MAX: usize = 4;
 const IDLE_MAX: Duration = Duration::from_secs(60);
 
 pub struct Pool {
-    pub services: Services,
+    pub database: Database,
+    pub clock: Clock,
+    pub settings: Arc<Settings>,
     pub running: ConcurrencyLimit,
     pub planning: Semaphore,
     pub result_bytes: Arc<AtomicU64>,
@@ -32,21 +36,23 @@ pub struct Pool {
 }
 
 impl Pool {
-    pub fn new(services: Services) -> Result<Self> {
+    pub fn new(database: Database, clock: Clock, settings: Arc<Settings>) -> Result<Self> {
         Ok(Self {
-            running: ConcurrencyLimit::load(&services.database, "explore.service", RUNNING_DEFAULT)?,
+            running: ConcurrencyLimit::load(&database, "explore.service", RUNNING_DEFAULT)?,
             planning: Semaphore::new(PLANNING_MAX),
             result_bytes: Arc::default(),
-            waiting: Semaphore::new(services.settings.queries_waiting_max),
+            waiting: Semaphore::new(settings.queries_waiting_max),
             idle: Mutex::default(),
             idle_changed: watch::Sender::new(()),
-            services,
+            database,
+            clock,
+            settings,
         })
     }
 
     /// The namespace as it is now.
     pub fn catalog(&self, namespace: Namespace) -> Catalog {
-        let Services { database, clock, settings, .. } = &self.services;
+        let Self { database, clock, settings, .. } = self;
         let (snapshot, row_bytes_max) = (database.store().frozen_snapshot(), settings.call_bytes_max);
         Catalog { snapshot, namespace, now_ms: clock.now_ms(), row_bytes_max }
     }
@@ -55,7 +61,7 @@ impl Pool {
         if let Some(turn) = self.running.try_acquire() {
             return Ok(turn);
         }
-        let limit = self.services.settings.queries_waiting_max;
+        let limit = self.settings.queries_waiting_max;
         let full = |_| {
             Error::new(Kind::Exhausted, format!("too many queries run, and {limit} wait already (queries_waiting_max)"))
         };
@@ -66,7 +72,7 @@ impl Pool {
     pub fn take_worker(&self) -> Result<Worker> {
         let idle = std::iter::from_fn(|| self.idle.lock().pop())
             .find_map(|(_, mut worker)| worker.is_reusable().then_some(worker));
-        idle.map_or_else(|| Worker::spawn(&self.services.settings.data_dir), Ok)
+        idle.map_or_else(|| Worker::spawn(&self.settings.data_dir), Ok)
     }
 
     /// For a worker whose job has ended.

@@ -7,33 +7,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{AbortHandle, abortable};
-use tokio::sync::watch;
 use tokio::time::Instant;
-use uuid::Uuid;
 
-use super::execution::{Output, execute};
-use super::pool::Pool;
+use super::execution::{Output, QueryArgs, execute};
 use super::results::Results;
-use super::{Phase, Status};
+use super::status::{Phase, Status};
 use crate::actors::off_thread;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::{Error, Kind, Result};
-use crate::model::names::Namespace;
 use crate::storage::catalog::datasets;
 use crate::storage::records::datasets::Owner;
-use crate::storage::records::idempotency::IdempotencyRecord;
 use crate::storage::records::keys;
-
-#[derive(Clone)]
-pub struct QueryArgs {
-    pub pool: Arc<Pool>,
-    pub handle: Uuid,
-    pub namespace: Namespace,
-    pub sql: Arc<str>,
-    pub may_write: bool,
-    pub receipt: Option<IdempotencyRecord>,
-    pub status: Arc<watch::Sender<Status>>,
-}
 
 pub struct Query {
     args: QueryArgs,
@@ -53,7 +37,7 @@ impl Actor for Query {
     type Args = QueryArgs;
 
     async fn start(args: QueryArgs) -> Result<Self, Exit> {
-        let deadline = Instant::now() + Duration::from_millis(args.pool.services.settings.query_timeout_ms);
+        let deadline = Instant::now() + Duration::from_millis(args.pool.settings.query_timeout_ms);
         Ok(Self { args, deadline, abort: None, outcome: Rc::default(), last_used: Instant::now(), position: 0 })
     }
 
@@ -63,7 +47,7 @@ impl Actor for Query {
             return Ok(self.wait_for(async move { execute(&args).await }));
         }
         // A commit happens within a turn, so a cancellation comes either before it or too late.
-        let mut datasets_changed = args.pool.services.database.watch(&keys::all_datasets());
+        let mut datasets_changed = args.pool.database.watch(&keys::all_datasets());
         let rows = args.status.borrow().rows;
         let end = match self.outcome.take().filter(|_| !self.has_ended()) {
             None => None,
@@ -90,7 +74,7 @@ impl Actor for Query {
         };
         end.into_iter().for_each(|phase| self.end(phase));
         self.discard_staged().await?;
-        let expiry = self.last_used + Duration::from_millis(args.pool.services.settings.query_expiry_ms);
+        let expiry = self.last_used + Duration::from_millis(args.pool.settings.query_expiry_ms);
         if expiry <= Instant::now() { Err(Exit::Done) } else { Ok(Wake::on(tokio::time::sleep_until(expiry))) }
     }
 
@@ -115,7 +99,7 @@ impl Query {
         let ((work, abort), outcome) = (abortable(tokio::time::timeout_at(self.deadline, work)), self.outcome.clone());
         let late = Error::too_large(format!(
             "the query took over {} ms (query_timeout_ms)",
-            self.args.pool.services.settings.query_timeout_ms
+            self.args.pool.settings.query_timeout_ms
         ));
         self.abort = Some(abort);
         Wake::on(async move { outcome.set(work.await.ok().map(|in_time| in_time.unwrap_or(Err(late)))) })
@@ -123,7 +107,7 @@ impl Query {
 
     async fn discard_staged(&self) -> Result<()> {
         let staged = keys::staged_layers(Owner::Query(self.args.handle));
-        self.args.pool.services.database.transact(|txn| datasets::discard_layers(txn, &staged)).await
+        self.args.pool.database.transact(|txn| datasets::discard_layers(txn, &staged)).await
     }
 
     pub fn status(&mut self) -> Status {

@@ -2,7 +2,8 @@
 
 use std::io::{self, BufRead, BufReader, Seek, SeekFrom, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
@@ -29,7 +30,7 @@ fn disk_failed(error: io::Error) -> Error {
 
 impl Results {
     pub(super) fn new(pool: &Pool, columns: Vec<ResultColumn>) -> Self {
-        let settings = &pool.services.settings;
+        let settings = &pool.settings;
         let file = Mutex::new(tempfile::spooled_tempfile_in(IN_MEMORY_BYTES_MAX, &settings.data_dir));
         Self {
             columns,

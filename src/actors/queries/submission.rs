@@ -1,6 +1,6 @@
 //! A statement as it was submitted, and what is kept of it for listing it and for recognizing a repeat.
 
-use super::Status;
+use super::status::Status;
 use crate::model::clock::TimeMs;
 use crate::model::names::Namespace;
 use crate::storage::records::idempotency::IdempotencyRecord;

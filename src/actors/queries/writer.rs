@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::pool::Pool;
 use crate::actors::off_thread;
-use crate::actors::root::Services;
 use crate::model::error::Result;
 use crate::model::lineage::{Outcome, Run, RunActivity};
 use crate::sql::insert::Insert;
@@ -15,7 +15,7 @@ use crate::storage::records::idempotency::{IdempotencyRecord, Inserted};
 const UNSTAGED_BYTES_MAX: usize = 128 << 10;
 
 pub struct Writer {
-    services: Services,
+    pool: Arc<Pool>,
     /// Its id is the query's handle. It is recorded only if it commits.
     run: Run,
     deeds: RunActivity,
@@ -25,13 +25,13 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(services: Services, run: Run, deeds: RunActivity, insert: Insert) -> Self {
-        Self { services, run, deeds, insert: Arc::new(insert), unstaged: Vec::new(), staging: None }
+    pub fn new(pool: Arc<Pool>, run: Run, deeds: RunActivity, insert: Insert) -> Self {
+        Self { pool, run, deeds, insert: Arc::new(insert), unstaged: Vec::new(), staging: None }
     }
 
     pub async fn add(&mut self, rows: Vec<u8>) -> Result<()> {
         self.unstaged.extend(rows);
-        let Services { database, clock, .. } = &self.services;
+        let Pool { database, clock, .. } = &*self.pool;
         let staging = match &self.staging {
             Some(staging) => staging,
             None if self.unstaged.len() <= UNSTAGED_BYTES_MAX => return Ok(()),
@@ -61,7 +61,7 @@ impl Writer {
     /// Returns the number of rows: these, or those of an earlier submission with the same receipt, in which case nothing
     /// is written. Returns `None`, having done nothing, while the dataset has another layer to fold.
     pub async fn commit(&self, rows: u64, receipt: Option<&IdempotencyRecord>) -> Result<Option<u64>> {
-        let Services { database, clock, settings, .. } = &self.services;
+        let Pool { database, clock, settings, .. } = &*self.pool;
         let commit = database.transact(|txn| {
             if let Some(receipt) = receipt
                 && let Some(earlier) = idempotency::inserted_before(txn, receipt, settings.idempotency_ttl_ms)?

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::{RegistryActor, deadline};
-use crate::actors::root::Services;
+use super::actor::{RegistryActor, RegistryArgs};
+use super::service::deadline;
 use crate::actors::supervision::Child;
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::registry;
@@ -56,13 +56,13 @@ impl RegistryActor {
         let is_refused = joins.len() > 1 && of_all.as_ref().is_err_and(|error| !error.is_of_environment());
         for join in joins {
             let outcome = if is_refused { self.commit(std::slice::from_ref(&join)).await } else { of_all.clone() };
-            let outcome = outcome.and_then(|()| self.watch_over(&mut self.services.database.read(), &join.service));
+            let outcome = outcome.and_then(|()| self.watch_over(&mut self.args.database.read(), &join.service));
             let _ = join.reply.send(outcome);
         }
     }
 
     async fn commit(&self, joins: &[Join]) -> Result<()> {
-        let Services { database, clock, settings, cluster, .. } = &self.services;
+        let RegistryArgs { database, clock, settings, cluster, .. } = &self.args;
         let add = database.transact(|txn| {
             joins.iter().try_for_each(|Join { service, .. }| {
                 if !cluster.has_in(txn, &deadline(&service.namespace, &service.spec.id))? {

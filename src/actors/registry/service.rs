@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use uuid::Uuid;
 
-use crate::actors::root::Services;
+use crate::actors::cluster::{Cluster, ShardKey};
 use crate::actors::supervision::{Actor, Exit, Wake};
-use crate::model::clock::TimeMs;
+use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::model::registry::{ServiceId, timed_uuid};
@@ -16,6 +16,11 @@ use crate::storage::catalog::registry;
 use crate::storage::records::keys;
 use crate::storage::records::registry::{Lease, ServiceRecord};
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
+
+pub fn deadline(namespace: &Namespace, id: &ServiceId) -> ShardKey {
+    ShardKey::Deadline(namespace.clone(), id.as_str().to_owned())
+}
 
 /// A token is random, but for its time, which is its deadline.
 pub fn new_token(now_ms: TimeMs, timeout_seconds: u64) -> Uuid {
@@ -24,7 +29,10 @@ pub fn new_token(now_ms: TimeMs, timeout_seconds: u64) -> Uuid {
 
 #[derive(Clone)]
 pub struct ServiceArgs {
-    pub services: Services,
+    pub database: Database,
+    pub clock: Clock,
+    pub cluster: Cluster,
+    pub stopping: watch::Receiver<bool>,
     pub namespace: Namespace,
     pub id: ServiceId,
     pub lease: Uuid,
@@ -54,7 +62,7 @@ impl Actor for Service {
     type Args = ServiceArgs;
 
     async fn start(args: ServiceArgs) -> Result<Self, Exit> {
-        let ServiceRecord { spec, last_seen, .. } = args.load(&mut args.services.database.read())?.ok_or(Exit::Done)?;
+        let ServiceRecord { spec, last_seen, .. } = args.load(&mut args.database.read())?.ok_or(Exit::Done)?;
         Ok(Self {
             args,
             last_seen,
@@ -69,10 +77,10 @@ impl Actor for Service {
             return Ok(Wake::first_of([Wake::after(left), Wake::on_change(&self.brought_forward.subscribe())]));
         }
         // No heartbeat can arrive now, so the silence says nothing.
-        if *self.args.services.stopping.borrow() {
+        if *self.args.stopping.borrow() {
             return Ok(Wake::never());
         }
-        let ServiceArgs { services: Services { database, cluster, .. }, namespace, id, .. } = &self.args;
+        let ServiceArgs { database, cluster, namespace, id, .. } = &self.args;
         let service = self.args.load(&mut database.read())?.ok_or(Exit::Done)?;
         let timeout = Duration::from_secs(service.spec.heartbeat_timeout);
         let was_cut_off = cluster.was_cut_off_within(timeout).await;
@@ -81,7 +89,7 @@ impl Actor for Service {
             // A heartbeat may have gone to a node that had the deadline for a moment, or may have found the store away.
             if service.last_seen != self.last_seen || was_cut_off {
                 return Ok(Some(service.last_seen));
-            } else if cluster.has_in(txn, &super::deadline(namespace, id))? {
+            } else if cluster.has_in(txn, &deadline(namespace, id))? {
                 registry::remove_service(txn, &service, true)?;
             }
             Ok(None)
@@ -95,7 +103,7 @@ impl Actor for Service {
 impl Service {
     /// Spends a token, and returns the next.
     pub async fn heartbeat(&mut self, token: Uuid) -> Result<Uuid> {
-        let Services { database, clock, .. } = &self.args.services;
+        let ServiceArgs { database, clock, .. } = &self.args;
         let beat = database.transact(|txn| {
             let is_valid = |lease: &Lease| lease.token == token || (self.is_fresh && lease.previous_token == token);
             let service = self.args.load(txn)?.filter(|service| service.lease.as_ref().is_some_and(is_valid));

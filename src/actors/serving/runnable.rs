@@ -41,7 +41,7 @@ impl Actor for Runnable {
         let (instance, ticker, answers) =
             (Instance::new(&args, Emits::Nothing), Ticker::new(&args, tick_ms), Answers::new(&args));
         let mut runnable =
-            Self { follower: args.services.clock.follower(), args, calls, handler: None, instance, ticker, answers };
+            Self { follower: args.runtime.clock.follower(), args, calls, handler: None, instance, ticker, answers };
         runnable.build().await.map(|()| runnable)
     }
 

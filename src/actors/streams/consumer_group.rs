@@ -1,18 +1,18 @@
 //! The actor of one consumer group: hands each event of a stream to one of the group's clients at a time.
 
-use crate::actors::root::Services;
 use crate::actors::supervision::{Actor, Exit};
-use crate::model::clock::TimeMs;
+use crate::model::clock::{Clock, TimeMs};
 use crate::model::consumer::{ConsumerGroupState, Seek};
 use crate::model::error::Result;
 use crate::model::event::{Entry, Offset};
-use crate::model::meters::MetricPath;
+use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::{ConsumerId, StreamId};
 use crate::storage::catalog::{consumers, streams};
-use crate::storage::engine::store::Snapshot;
+use crate::storage::engine::store::{LogId, Snapshot};
 use crate::storage::log::LogReader;
 use crate::storage::records::keys;
 use crate::storage::records::streams::StreamRecord;
+use crate::storage::txn::database::Database;
 
 /// A read takes no more events once it has this much.
 const READ_BYTES: usize = 4 << 20;
@@ -31,19 +31,27 @@ pub struct Taken<T> {
     pub first_due_ms: Option<TimeMs>,
 }
 
+#[derive(Clone)]
+pub struct ConsumerGroupArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub meters: Meters,
+    pub stream: StreamId,
+    pub log: LogId,
+    pub id: ConsumerId,
+}
+
 pub struct ConsumerGroup {
-    services: Services,
-    stream: StreamId,
-    id: ConsumerId,
+    args: ConsumerGroupArgs,
     reader: LogReader,
 }
 
 impl Actor for ConsumerGroup {
     const ROLE: &str = "consumer group";
-    type Args = (Services, StreamRecord, ConsumerId);
+    type Args = ConsumerGroupArgs;
 
-    async fn start((services, stream, id): Self::Args) -> Result<Self, Exit> {
-        Ok(Self { services, reader: LogReader::new(stream.log), stream: stream.id, id })
+    async fn start(args: ConsumerGroupArgs) -> Result<Self, Exit> {
+        Ok(Self { reader: LogReader::new(args.log), args })
     }
 }
 
@@ -52,13 +60,13 @@ impl ConsumerGroup {
         &mut self,
         mut change: impl FnMut(&mut ConsumerGroupState, &StreamRecord, &dyn Snapshot, &mut LogReader) -> Result<T>,
     ) -> Result<T> {
-        let changed = self.services.database.transact(|txn| {
-            let stream = streams::get(txn, &self.stream)?;
-            let before = consumers::get(txn, &stream, self.id)?;
+        let changed = self.args.database.transact(|txn| {
+            let stream = streams::get(txn, &self.args.stream)?;
+            let before = consumers::get(txn, &stream, self.args.id)?;
             let mut group = before.clone();
             let value = change(&mut group, &stream, &**txn.snapshot(), &mut self.reader)?;
             if group != before {
-                txn.save(&keys::consumer(stream.log, self.id), &group);
+                txn.save(&keys::consumer(stream.log, self.args.id), &group);
             }
             Ok(value)
         });
@@ -70,7 +78,7 @@ impl ConsumerGroup {
     }
 
     pub async fn seek(&mut self, seek: Seek) -> Result<()> {
-        let now_ms = self.services.clock.now_ms();
+        let now_ms = self.args.clock.now_ms();
         self.change(|group, stream, snapshot, _| {
             streams::offset_at(snapshot, stream, seek, now_ms).map(|offset| *group = ConsumerGroupState::at(offset))
         })
@@ -78,7 +86,7 @@ impl ConsumerGroup {
     }
 
     pub async fn take<T>(&mut self, Order { limit, loan_ms, render }: Order<T>) -> Result<Taken<T>> {
-        let now_ms = self.services.clock.now_ms();
+        let now_ms = self.args.clock.now_ms();
         let take = self.change(|group, stream, snapshot, reader| {
             let (live, mut events, mut bytes) = (streams::live_offsets(snapshot, stream, now_ms)?, Vec::new(), 0);
             let missed = group.skip_to(live.start);
@@ -95,11 +103,11 @@ impl ConsumerGroup {
         });
         let (taken, missed) = take.await?;
         if missed > 0 {
-            self.services.meters.system(&MetricPath::of_stream(&self.stream), "consume.events.missed").count(missed);
+            self.args.meters.system(&MetricPath::of_stream(&self.args.stream), "consume.events.missed").count(missed);
             tracing::warn!(
                 "consumer {} of {}: {missed} events expired or were truncated unread",
-                self.id.0,
-                streams::label(&*self.services.database.store().snapshot(), &self.stream)
+                self.args.id.0,
+                streams::label(&*self.args.database.store().snapshot(), &self.args.stream)
             );
         }
         Ok(taken)

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::Streams;
 use super::consumer_group::{Order, Taken};
-use crate::actors::root::Services;
+use crate::model::clock::Clock;
 use crate::model::consumer::{ConsumerGroupState, Seek};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::event::{Event, Offset};
@@ -18,6 +18,7 @@ use crate::storage::log::pages::LogPages;
 use crate::storage::records::keys;
 use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 
 pub struct Standing {
     pub id: ConsumerId,
@@ -28,8 +29,12 @@ pub struct Standing {
 }
 
 /// Waits for one of the changes, until `deadline`. Returns false if the server is stopping.
-async fn await_change(services: &Services, changes: &mut [watch::Receiver<()>], deadline: Instant) -> bool {
-    let mut stopping = services.stopping.subscribe();
+async fn await_change(
+    stopping: &watch::Receiver<bool>,
+    changes: &mut [watch::Receiver<()>],
+    deadline: Instant,
+) -> bool {
+    let mut stopping = stopping.clone();
     tokio::select! {
         biased;
         _ = stopping.wait_for(|is_stopping| *is_stopping) => false,
@@ -40,15 +45,11 @@ async fn await_change(services: &Services, changes: &mut [watch::Receiver<()>], 
 
 impl Streams {
     pub async fn add_consumer(&self, id: &StreamId) -> Result<ConsumerId> {
-        self.services.database.transact(|txn| consumers::add(txn, id, self.services.settings.consumers_max)).await
+        self.database.transact(|txn| consumers::add(txn, id, self.settings.consumers_max)).await
     }
 
     pub async fn delete_consumer(&self, id: &StreamId, consumer: ConsumerId) -> Result<()> {
-        self.services
-            .database
-            .transact(|txn| consumers::delete(txn, id, consumer))
-            .await
-            .map(|()| self.moved.send_replace(()))
+        self.database.transact(|txn| consumers::delete(txn, id, consumer)).await.map(|()| self.moved.send_replace(()))
     }
 
     fn standings(
@@ -57,7 +58,7 @@ impl Streams {
         stream: &StreamRecord,
         groups: Vec<(ConsumerId, ConsumerGroupState)>,
     ) -> Result<Vec<Standing>> {
-        let live = streams::live_offsets(&**txn.snapshot(), stream, self.services.clock.now_ms())?;
+        let live = streams::live_offsets(&**txn.snapshot(), stream, self.clock.now_ms())?;
         let standing = |(id, mut group): (ConsumerId, ConsumerGroupState)| {
             group.skip_to(live.start);
             Standing { id, offset: group.next, unacknowledged: group.unacknowledged(), lag: group.lag(&live) }
@@ -67,7 +68,7 @@ impl Streams {
 
     /// All groups of a stream, oldest first, or `only` one.
     pub fn consumers(&self, id: &StreamId, only: Option<ConsumerId>) -> Result<Vec<Standing>> {
-        let mut txn = self.services.database.read();
+        let mut txn = self.database.read();
         let stream = streams::get(&mut txn, id)?;
         let groups = match only {
             Some(consumer) => vec![(consumer, consumers::get(&mut txn, &stream, consumer)?)],
@@ -78,7 +79,7 @@ impl Streams {
 
     /// The lag of each stream's newest `groups_max` consumer groups.
     pub fn lags(&self, groups_max: usize) -> Result<Vec<(StreamId, ConsumerId, u64)>> {
-        let (mut txn, mut lags) = (self.services.database.read(), Vec::new());
+        let (mut txn, mut lags) = (self.database.read(), Vec::new());
         for stream in txn.load_all(&keys::all_streams())? {
             let newest = consumers::list(&mut txn, &stream)?.into_iter().rev().take(groups_max).collect();
             let standings = self.standings(&txn, &stream, newest)?;
@@ -110,16 +111,19 @@ impl Streams {
         order: Order<T>,
         wait: Duration,
     ) -> Result<Vec<T>> {
-        let (deadline, services) = (Instant::now() + wait, &self.services);
+        let deadline = Instant::now() + wait;
         loop {
-            let mut changes = [services.database.store().watch(self.get(id)?.log), self.moved.subscribe()];
+            let mut changes = [self.database.store().watch(self.get(id)?.log), self.moved.subscribe()];
             let Taken { events, first_due_ms } = self.take(id, consumer, Order { ..order }).await?;
             let overdue = first_due_ms
-                .map(|due_ms| Instant::now() + Duration::from_millis(due_ms.saturating_sub(services.clock.now_ms())));
+                .map(|due_ms| Instant::now() + Duration::from_millis(due_ms.saturating_sub(self.clock.now_ms())));
             // No one tells it of a seek on another node.
-            let look = services.cluster.is_shared().then(|| Instant::now() + Duration::from_secs(1));
+            let look = self.cluster.is_shared().then(|| Instant::now() + Duration::from_secs(1));
             let until = overdue.into_iter().chain(look).fold(deadline, Instant::min);
-            if !events.is_empty() || Instant::now() >= deadline || !await_change(services, &mut changes, until).await {
+            if !events.is_empty()
+                || Instant::now() >= deadline
+                || !await_change(&self.stopping, &mut changes, until).await
+            {
                 return Ok(events);
             }
         }
@@ -149,24 +153,32 @@ impl Streams {
         resumed: Option<Offset>,
         from: Option<Offset>,
     ) -> Result<Tail> {
-        let mut txn = self.services.database.read();
+        let mut txn = self.database.read();
         let stream = streams::get(&mut txn, id)?;
         if generation.is_some_and(|generation| generation != stream.generation()) {
             return Err(Error::conflict(format!("{id} has been deleted and created again; follow the new one anew")));
         }
-        let live = streams::live_offsets(&**txn.snapshot(), &stream, self.services.clock.now_ms())?;
+        let live = streams::live_offsets(&**txn.snapshot(), &stream, self.clock.now_ms())?;
         let next = match resumed {
             // The client has seen a stream that was deleted or restored since, so any event may be new to it.
             Some(next) if next > live.end => live.start,
             _ => resumed.or(from).unwrap_or(live.end).min(live.end),
         };
-        Ok(Tail { services: self.services.clone(), stream, next })
+        Ok(Tail {
+            database: self.database.clone(),
+            clock: self.clock.clone(),
+            stopping: self.stopping.clone(),
+            stream,
+            next,
+        })
     }
 }
 
 /// Follows a stream, and keeps no position in the store.
 pub struct Tail {
-    services: Services,
+    database: Database,
+    clock: Clock,
+    stopping: watch::Receiver<bool>,
     stream: StreamRecord,
     pub next: Offset,
 }
@@ -174,7 +186,8 @@ pub struct Tail {
 impl Tail {
     /// The events from `next` on, of which there are none if `wait` has passed. `None` once the stream or the server is gone.
     pub async fn more(&mut self, wait: Duration) -> Result<Option<LogPages>> {
-        let (Services { database, clock, stopping, .. }, deadline) = (&self.services, Instant::now() + wait);
+        let (database, clock, stopping, deadline) =
+            (&self.database, &self.clock, &self.stopping, Instant::now() + wait);
         while !*stopping.borrow() {
             let (appended, mut txn) = (database.store().watch(self.stream.log), database.read());
             let Some(stream) = txn.load(&keys::stream(&self.stream.id))?.filter(|now| now.log == self.stream.log)
@@ -187,7 +200,7 @@ impl Tail {
             if self.next < live.end || Instant::now() >= deadline {
                 return Ok(Some(LogPages::new(database.clone(), stream.log, self.next..live.end)));
             }
-            await_change(&self.services, &mut [appended], deadline).await;
+            await_change(stopping, &mut [appended], deadline).await;
         }
         Ok(None)
     }

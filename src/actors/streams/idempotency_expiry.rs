@@ -1,12 +1,15 @@
 //! The actor that deletes idempotency keys once they have expired. No request depends on it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::actors::root::Services;
+use crate::actors::cluster::Cluster;
 use crate::actors::supervision::{Actor, Exit, Wake};
-use crate::model::clock::TimeMs;
+use crate::model::clock::{Clock, TimeMs};
+use crate::model::settings::Settings;
 use crate::storage::log::idempotency;
 use crate::storage::records::keys;
+use crate::storage::txn::database::Database;
 
 const PAUSE_MIN: Duration = Duration::from_secs(1);
 /// The wall clock can jump, so no wait is longer.
@@ -14,25 +17,33 @@ const PAUSE_MAX: Duration = Duration::from_secs(3600);
 /// A receipt is committed within this long of its time.
 const COMMIT_MS_MAX: u64 = 60_000;
 
+#[derive(Clone)]
+pub struct IdempotencyExpiryArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub settings: Arc<Settings>,
+    pub cluster: Cluster,
+}
+
 pub struct IdempotencyExpiry {
-    services: Services,
+    args: IdempotencyExpiryArgs,
     /// None is older, so no search crosses the tombstones before it.
     oldest_ms: TimeMs,
 }
 
 impl Actor for IdempotencyExpiry {
     const ROLE: &str = "receipts";
-    type Args = Services;
+    type Args = IdempotencyExpiryArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        Ok(Self { services, oldest_ms: 0 })
+    async fn start(args: IdempotencyExpiryArgs) -> Result<Self, Exit> {
+        Ok(Self { args, oldest_ms: 0 })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        if let Some(wake) = self.services.cluster.stand_by(Self::ROLE)? {
+        if let Some(wake) = self.args.cluster.stand_by(Self::ROLE)? {
             return Ok(wake);
         }
-        let Services { database, clock, settings, .. } = &self.services;
+        let IdempotencyExpiryArgs { database, clock, settings, .. } = &self.args;
         let (issued, now_ms) = (database.watch(&keys::all_idempotency_records()), clock.now_ms());
         let before_ms = now_ms.saturating_sub(settings.idempotency_ttl_ms);
         let next_ms = database.transact(|txn| idempotency::expire_some(txn, self.oldest_ms, before_ms)).await?;

@@ -3,8 +3,8 @@
 
 pub mod consumer_group;
 pub mod consumers;
-pub mod idempotency_expiry;
-pub mod stream;
+mod idempotency_expiry;
+mod stream;
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -14,15 +14,16 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use self::consumer_group::ConsumerGroup;
-use self::idempotency_expiry::IdempotencyExpiry;
-use self::stream::Stream;
-use super::root::Services;
-use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Wake, stop_all};
-use crate::model::clock::{TimeMs, Ttl};
+use self::idempotency_expiry::{IdempotencyExpiry, IdempotencyExpiryArgs};
+use self::stream::{Stream, StreamArgs};
+use super::cluster::Cluster;
+use super::supervision::{Actor, ActorHandle, Child, Exit, Placement, Supervision, Wake, stop_all};
+use crate::model::clock::{Clock, TimeMs, Ttl};
 use crate::model::error::Result;
 use crate::model::event::Offset;
-use crate::model::meters::{Meter, MetricPath};
+use crate::model::meters::{Meter, Meters, MetricPath};
 use crate::model::names::{ConsumerId, Name, Namespace, StreamId};
+use crate::model::settings::Settings;
 use crate::model::view::StreamView;
 use crate::storage::catalog::outbox;
 use crate::storage::catalog::streams::{self, Retention};
@@ -33,27 +34,42 @@ use crate::storage::log::{self, idempotency};
 use crate::storage::records::idempotency::IdempotencyRecord;
 use crate::storage::records::keys;
 use crate::storage::records::streams::StreamRecord;
+use crate::storage::txn::database::Database;
+
+#[derive(Clone)]
+pub struct StreamsArgs {
+    pub database: Database,
+    pub clock: Clock,
+    pub meters: Meters,
+    pub settings: Arc<Settings>,
+    pub cluster: Cluster,
+    pub supervision: Supervision,
+}
 
 /// A stream's actor starts when it first has work: events to expire, or a consumer to serve.
 struct StreamsActor {
-    services: Services,
+    args: StreamsArgs,
     children: HashMap<LogId, Arc<Child<Stream>>>,
     receipts: Child<IdempotencyExpiry>,
 }
 
 impl Actor for StreamsActor {
     const ROLE: &str = "streams";
-    type Args = Services;
+    type Args = StreamsArgs;
 
-    async fn start(services: Services) -> Result<Self, Exit> {
-        let receipts = services.supervision.start(Placement::Here, services.clone()).await?;
-        Ok(Self { services, children: HashMap::new(), receipts })
+    async fn start(args: StreamsArgs) -> Result<Self, Exit> {
+        let StreamsArgs { database, clock, settings, cluster, .. } = args.clone();
+        let receipts = args
+            .supervision
+            .start(Placement::Here, IdempotencyExpiryArgs { database, clock, settings, cluster })
+            .await?;
+        Ok(Self { args, children: HashMap::new(), receipts })
     }
 
     /// Starts the actors of streams that expire events, and lets go of those of deleted ones.
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let changed = self.services.database.watch(&keys::all_streams());
-        let streams = self.services.database.read().load_all(&keys::all_streams())?;
+        let changed = self.args.database.watch(&keys::all_streams());
+        let streams = self.args.database.read().load_all(&keys::all_streams())?;
         let logs: HashSet<_> = streams.iter().map(|stream| stream.log).collect();
         self.children.retain(|log, _| logs.contains(log));
         for stream in streams.iter().filter(|stream| !stream.keeps_all()) {
@@ -69,19 +85,17 @@ impl Actor for StreamsActor {
 
 impl StreamsActor {
     fn child(&mut self, stream: &StreamRecord) -> Arc<Child<Stream>> {
-        let services = &self.services;
         let spawn = || {
-            services.supervision.spawn(
-                stream.id.to_string(),
-                Placement::Here,
-                (services.clone(), stream.id.clone(), stream.log),
-            )
+            let StreamsArgs { database, clock, meters, cluster, supervision, .. } = self.args.clone();
+            let args =
+                StreamArgs { database, clock, meters, cluster, supervision, id: stream.id.clone(), log: stream.log };
+            self.args.supervision.spawn(stream.id.to_string(), Placement::Here, args)
         };
         self.children.entry(stream.log).or_insert_with(|| Arc::new(spawn())).clone()
     }
 
     fn find(&mut self, id: &StreamId) -> Result<Arc<Child<Stream>>> {
-        Ok(self.child(&streams::get(&mut self.services.database.read(), id)?))
+        Ok(self.child(&streams::get(&mut self.args.database.read(), id)?))
     }
 }
 
@@ -122,23 +136,25 @@ impl Intake {
 type Intakes = foldhash::HashMap<StreamId, Arc<Intake>>;
 
 pub struct Streams {
-    pub(super) services: Services,
+    database: Database,
+    clock: Clock,
+    meters: Meters,
+    settings: Arc<Settings>,
+    cluster: Cluster,
+    stopping: watch::Receiver<bool>,
     /// Emptied whenever any stream's record changes.
     intakes: Mutex<(watch::Receiver<()>, Intakes)>,
     /// Signals when a consumer group has been moved or deleted.
-    pub(super) moved: watch::Sender<()>,
+    moved: watch::Sender<()>,
     actor: Child<StreamsActor>,
 }
 
 impl Streams {
-    pub(super) async fn start(services: Services) -> Result<Self> {
-        let intakes = Mutex::new((services.database.watch(&keys::all_streams()), Intakes::default()));
-        Ok(Self {
-            intakes,
-            moved: watch::Sender::new(()),
-            actor: services.supervision.start(Placement::Here, services.clone()).await?,
-            services,
-        })
+    pub(super) async fn start(args: StreamsArgs, stopping: watch::Receiver<bool>) -> Result<Self> {
+        let StreamsArgs { database, clock, meters, settings, cluster, supervision } = args.clone();
+        let intakes = Mutex::new((database.watch(&keys::all_streams()), Intakes::default()));
+        let actor = supervision.start(Placement::Here, args).await?;
+        Ok(Self { database, clock, meters, settings, cluster, stopping, intakes, moved: watch::Sender::new(()), actor })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -146,26 +162,26 @@ impl Streams {
     }
 
     pub async fn create(&self, id: &StreamId) -> Result<()> {
-        self.services.database.transact(|txn| streams::create(txn, id, self.services.clock.now_ms())).await
+        self.database.transact(|txn| streams::create(txn, id, self.clock.now_ms())).await
     }
 
     pub fn list(&self, namespace: &Namespace) -> Result<Vec<StreamRecord>> {
-        self.services.database.read().load_all(&keys::streams(namespace))
+        self.database.read().load_all(&keys::streams(namespace))
     }
 
     pub fn get(&self, id: &StreamId) -> Result<StreamRecord> {
-        streams::get(&mut self.services.database.read(), id)
+        streams::get(&mut self.database.read(), id)
     }
 
     pub fn info(&self, id: &StreamId) -> Result<StreamInfo> {
-        let mut txn = self.services.database.read();
+        let mut txn = self.database.read();
         let stream = streams::get(&mut txn, id)?;
         Ok(StreamInfo {
             generation: stream.generation(),
             ttl: stream.ttl,
             size_bytes: log::state(&**txn.snapshot(), stream.log)?.size_bytes(),
             bytes_max: stream.bytes_max,
-            live: streams::live_offsets(&**txn.snapshot(), &stream, self.services.clock.now_ms())?,
+            live: streams::live_offsets(&**txn.snapshot(), &stream, self.clock.now_ms())?,
         })
     }
 
@@ -183,7 +199,7 @@ impl Streams {
             changed.clone()
         };
         streams::check_ordinary(id)?;
-        let (stream, meter) = (self.get(id)?, |name| self.services.meters.system(&MetricPath::of_stream(id), name));
+        let (stream, meter) = (self.get(id)?, |name| self.meters.system(&MetricPath::of_stream(id), name));
         let intake = Arc::new(Intake {
             id: id.clone(),
             log: stream.written_log(),
@@ -199,7 +215,7 @@ impl Streams {
     }
 
     fn check_room(&self, snapshot: &dyn Snapshot, stream: &Intake) -> Result<()> {
-        outbox::check_room(snapshot, &stream.id, stream.log, self.services.settings.outbox_bytes_max)
+        outbox::check_room(snapshot, &stream.id, stream.log, self.settings.outbox_bytes_max)
     }
 
     /// Appends all of the events or none, and returns once they are synced. The committer merges the
@@ -210,10 +226,10 @@ impl Streams {
             return Ok(());
         }
         if stream.is_outbox {
-            self.check_room(&*self.services.database.store().snapshot(), stream)?;
+            self.check_room(&*self.database.store().snapshot(), stream)?;
         }
         let logs = vec![(stream.log, LogOp::Append { producer: Producer::default(), blocks: events.into_blocks() })];
-        match self.services.database.apply(Commit { logs, ..Commit::default() }).await {
+        match self.database.apply(Commit { logs, ..Commit::default() }).await {
             Ok(()) => {}
             Err(Rejection::Failed(error)) => return Err(error),
             Err(_) => return Err(streams::missing(&stream.id)),
@@ -230,8 +246,8 @@ impl Streams {
         body_bytes: usize,
         key: &str,
     ) -> Result<bool> {
-        let (Services { database, clock, settings, .. }, count, blocks) =
-            (&self.services, events.count(), events.into_blocks());
+        let Self { database, clock, settings, .. } = self;
+        let (count, blocks) = (events.count(), events.into_blocks());
         let receipt = IdempotencyRecord::new(stream.log, key, &blocks, clock.now_ms());
         let append = database.transact(|txn| {
             txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
@@ -252,52 +268,52 @@ impl Streams {
     }
 
     pub fn events(&self, id: &StreamId, selection: &Selection) -> Result<LogPages> {
-        let mut txn = self.services.database.read();
+        let mut txn = self.database.read();
         let stream = streams::get(&mut txn, id)?;
         let snapshot = &**txn.snapshot();
         let state = log::state(snapshot, stream.log)?;
         let since = |time_ms| log::first_since(snapshot, stream.log, &state, time_ms);
-        let live = streams::live_offsets(snapshot, &stream, self.services.clock.now_ms())?;
+        let live = streams::live_offsets(snapshot, &stream, self.clock.now_ms())?;
         let from = live.start.max(selection.from).max(since(selection.times_ms.start)?);
         let to = since(selection.times_ms.end)?.min(from.saturating_add(selection.limit));
-        Ok(LogPages::new(self.services.database.clone(), stream.log, from..to))
+        Ok(LogPages::new(self.database.clone(), stream.log, from..to))
     }
 
     pub fn views(&self, id: &StreamId) -> Result<Vec<StreamView>> {
-        streams::views(&mut self.services.database.read(), id)
+        streams::views(&mut self.database.read(), id)
     }
 
     pub fn view(&self, id: &StreamId, name: &Name) -> Result<StreamView> {
-        streams::view(&mut self.services.database.read(), id, name)
+        streams::view(&mut self.database.read(), id, name)
     }
 
     pub async fn put_view(&self, id: &StreamId, view: &StreamView) -> Result<()> {
         view.fields()?;
-        self.services.database.transact(|txn| streams::put_view(txn, id, view, self.services.clock.now_ms())).await
+        self.database.transact(|txn| streams::put_view(txn, id, view, self.clock.now_ms())).await
     }
 
     pub async fn delete_view(&self, id: &StreamId, name: &Name) -> Result<()> {
-        self.services.database.transact(|txn| streams::delete_view(txn, id, name)).await
+        self.database.transact(|txn| streams::delete_view(txn, id, name)).await
     }
 
     pub async fn truncate(&self, id: &StreamId) -> Result<()> {
         streams::check_ordinary(id)?;
-        self.services.database.transact(|txn| streams::truncate(txn, id)).await
+        self.database.transact(|txn| streams::truncate(txn, id)).await
     }
 
     pub async fn retain(&self, id: StreamId, retention: Retention) -> Result<()> {
         streams::check_ordinary(&id)?;
-        self.services.database.transact(|txn| streams::retain(txn, &id, retention, self.services.clock.now_ms())).await
+        self.database.transact(|txn| streams::retain(txn, &id, retention, self.clock.now_ms())).await
     }
 
     pub async fn delete(&self, id: &StreamId) -> Result<()> {
         streams::check_ordinary(id)?;
-        self.services.database.transact(|txn| streams::delete(txn, id)).await?;
-        self.services.meters.forget_within(&MetricPath::of_stream(id));
+        self.database.transact(|txn| streams::delete(txn, id)).await?;
+        self.meters.forget_within(&MetricPath::of_stream(id));
         Ok(())
     }
 
-    pub(super) async fn group(&self, id: &StreamId, consumer: ConsumerId) -> Result<Arc<Child<ConsumerGroup>>> {
+    async fn group(&self, id: &StreamId, consumer: ConsumerId) -> Result<Arc<Child<ConsumerGroup>>> {
         let id = id.clone();
         let stream = self.actor.ask(async move |actor| actor.find(&id)).await?;
         stream.ask(async move |stream| stream.group(consumer)).await

@@ -6,7 +6,7 @@ use std::time::Duration;
 use actix::Addr;
 use tokio::sync::{Semaphore, oneshot, watch};
 
-use super::Actor;
+use super::actor::Actor;
 use super::host::{Host, Letter};
 use crate::model::error::{Error, Result};
 

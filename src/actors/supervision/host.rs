@@ -13,7 +13,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::oneshot;
 
-use super::{Actor, Exit, Wake};
+use super::actor::{Actor, Exit, Wake};
 use crate::apps::failure::describe_panic;
 
 /// Counts entries into and exits from a section, so it is odd inside. The same odd count seen again means

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::MissedTickBehavior;
 
+use super::actor::{Actor, Exit};
 use super::child::{ActorHandle, Child, Health, LETTERS_MAX};
 use super::host::{Host, Letter, Pulse, Vitals, live};
 use super::pool::{Pool, ThreadLease};
-use super::{Actor, Exit};
 use crate::model::error::{Error, Result};
 use crate::model::log_line::one_line;
 use crate::storage::engine::store::Store;

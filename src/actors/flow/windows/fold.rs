@@ -9,7 +9,8 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::actors::flow::batch::{Batch, Ending, Feed, Place, place_of, with_original};
+use crate::actors::flow::batch::{Batch, Ending, Feed, with_original};
+use crate::actors::flow::failure_isolation::{Place, place_of};
 use crate::apps::context::calls::CallStatus;
 use crate::apps::context::open_windows::{InputOutcome, OpenWindows, WindowScope};
 use crate::apps::failure::{self, Failure, catch_panic};

@@ -9,28 +9,31 @@ mod upstream;
 use std::time::Duration;
 
 use self::fold::Fold;
-pub use self::upstream::Stage;
 use self::upstream::{Activity, Upstream};
 use super::batch::{Ending, Feed, Report};
-use super::batch_runner::{BatchRunner, FlowletPlan};
+use super::batch_runner::BatchRunner;
+use super::plan::FlowletPlan;
 use crate::actors::instance::InstanceArgs;
-use crate::actors::root::Services;
 use crate::actors::supervision::Wake;
 use crate::apps::context::open_windows::OpenWindows;
-use crate::model::clock::TimeMs;
+use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
 use crate::model::meters::Meter;
 use crate::model::window::{self, KeyGroupProgress, NEVER, WindowSpec};
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
+use crate::storage::txn::database::Database;
 
 /// The wall clock can jump, so no wait for it is longer.
 const WAIT_MAX_MS: u64 = 60_000;
 
 pub struct Windows {
     spec: WindowSpec,
-    services: Services,
+    database: Database,
+    clock: Clock,
+    /// How far an event time may be ahead of the time at which its input was appended.
+    ahead_ms_max: u64,
     /// One for each input, but for replayed dead letters.
     upstream: Vec<Upstream>,
     /// A producer gets the whole idle time to come back after a restart.
@@ -58,9 +61,11 @@ impl Windows {
         let inputs = plan.inputs.iter().zip(&plan.upstream).filter(|(inlet, _)| inlet.source.is_some());
         Self {
             spec,
-            services: args.services.clone(),
+            database: args.runtime.database.clone(),
+            clock: args.runtime.clock.clone(),
+            ahead_ms_max: args.runtime.settings.event_time_ahead_ms_max,
             upstream: inputs.map(|(inlet, stages)| Upstream::new(inlet.log, stages.clone())).collect(),
-            started_ms: args.services.clock.now_ms(),
+            started_ms: args.runtime.clock.now_ms(),
             steps_max: plan.spec.batch,
             resume: None,
             watermark: args.meter("process.watermark"),
@@ -77,7 +82,7 @@ impl Windows {
         feeds: &mut [Feed],
         duration: Duration,
     ) -> Result<Option<(Report, usize)>> {
-        let (progress, mut narrowed) = (self.services.database.watch(&keys::all_checkpoints()), None);
+        let (progress, mut narrowed) = (self.database.watch(&keys::all_checkpoints()), None);
         let watermark_ms = runner.checkpoint.checkpoint.lanes.iter().map(|lane| lane.watermark_ms).min();
         let batch = runner.run(duration, async |batch, checkpoint| {
             let has_several = checkpoint.lanes.len() > 1;
@@ -85,8 +90,7 @@ impl Windows {
                 checkpoint.lanes.split_first_mut().ok_or_else(|| Error::internal("an instance has no lane"))?;
             let resume =
                 self.resume.take().filter(|(key_groups, _)| *key_groups == lane.key_groups).map(|(_, key)| key);
-            let ahead_ms = self.services.settings.event_time_ahead_ms_max;
-            let mut fold = Fold::new(batch, panes, lane, self.spec, ahead_ms, self.steps_max, resume);
+            let mut fold = Fold::new(batch, panes, lane, self.spec, self.ahead_ms_max, self.steps_max, resume);
             let done = self.work(&mut fold, feeds, ahead.first()).await;
             narrowed = fold.narrowed;
             let done = done.map(|done| (done, fold.resume.take().map(|key| (fold.lane.key_groups, key))))?;
@@ -104,12 +108,12 @@ impl Windows {
         }
         let Some((report, ((feeds_read, pending), resume))) = outcome? else { return Ok(None) };
         (self.steps_max, self.resume) = ((2 * self.steps_max).min(runner.plan.spec.batch), resume);
-        let wait = |time_ms: TimeMs| time_ms.saturating_sub(self.services.clock.now_ms()).min(WAIT_MAX_MS);
+        let wait = |time_ms: TimeMs| time_ms.saturating_sub(self.clock.now_ms()).min(WAIT_MAX_MS);
         self.due_ms = pending.time_ms;
         let time = pending.time_ms.map(|time_ms| Wake::after(Duration::from_millis(wait(time_ms))));
         self.wake = Some(Wake::first_of(time.into_iter().chain(pending.upstream.then(|| Wake::on_change(&progress)))));
         if runner.checkpoint.checkpoint.lanes.iter().map(|lane| lane.watermark_ms).min() != watermark_ms {
-            let all = Positions::load(&mut self.services.database.read(), runner.plan.wiring.id)?;
+            let all = Positions::load(&mut self.database.read(), runner.plan.wiring.id)?;
             all.watermark_ms().into_iter().for_each(|time_ms| self.watermark.set(time_ms));
         }
         Ok(Some((report, feeds_read)))

@@ -4,28 +4,19 @@
 //! at once. Any other queue mixes its producers, and an event may have overtaken earlier ones. Its time is trusted
 //! only after a wave: each flowlet in turn has consumed all that was before that event, and then the window has.
 
+use crate::actors::flow::plan::Stage;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
 use crate::model::window::{EventMs, InputProgress, NEVER};
-use crate::storage::catalog::wiring::InputWiring;
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::engine::store::LogId;
 use crate::storage::log;
-use crate::storage::records::checkpoints::FlowletId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 /// A busy flowlet that emits nothing is seldom quite caught up. It has a backlog once an input has waited this long.
 const BACKLOG_MS: u64 = 100;
-
-/// A flowlet on the way to a window.
-#[derive(Clone)]
-pub struct Stage {
-    pub flowlet: FlowletId,
-    /// Without its replayed dead letters.
-    pub inputs: Vec<InputWiring>,
-}
 
 struct Wave {
     seen_ms: EventMs,

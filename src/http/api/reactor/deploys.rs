@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::apps::TAG;
-use crate::control::applications::{Release, Upload};
+use crate::actors::programs::release::Release;
+use crate::control::applications::Upload;
 use crate::control::upgrade;
 use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::server::audit;

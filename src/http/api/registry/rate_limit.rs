@@ -44,8 +44,11 @@ pub fn counted<F: Future<Output = Answer> + 'static>(
                     Err(error) => return Fault::invalid("tenant", error).respond(&request),
                 };
             let registry = &state.root.registry;
-            let (usage, limit, window) =
-                (registry.count_request(&namespace, may_refuse), state.root.rates.requests_max, window(&state));
+            let (usage, limit, window) = (
+                registry.count_request(&namespace, may_refuse),
+                state.root.registry.rates.requests_max,
+                window(&state),
+            );
             let answer = match usage.is_refused {
                 true => Err(Fault::new(
                     StatusCode::BAD_REQUEST,
@@ -75,7 +78,7 @@ pub fn counted<F: Future<Output = Answer> + 'static>(
 }
 
 pub fn window(state: &State) -> String {
-    match state.root.rates.window_ms {
+    match state.root.registry.rates.window_ms {
         window_ms @ 3_600_000.. => format!("{:.1} hours", window_ms as f64 / 3.6e6),
         window_ms => format!("{:.1} seconds", window_ms as f64 / 1e3),
     }

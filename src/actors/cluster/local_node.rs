@@ -1,0 +1,49 @@
+//! What a node of a cluster keeps in memory about itself. The Membership actor and the `Cluster` handle share it.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::RwLock;
+use uuid::Uuid;
+
+use crate::storage::records::cluster::NodeHeartbeat;
+
+pub const LEASE: Duration = Duration::from_secs(5);
+/// A start, a stop or an upgrade may take minutes.
+pub const TIMEOUT: Duration = Duration::from_secs(600);
+
+pub struct Member {
+    pub id: Mutex<Uuid>,
+    pub url: String,
+    pub agent: ureq::Agent,
+    /// Each request that waits for a node holds that node's.
+    pub waiting: Mutex<HashMap<Uuid, Arc<()>>>,
+    /// Each request that this node is answering holds a share, until it leaves.
+    pub visits: Arc<RwLock<()>>,
+    pub pulse: Mutex<Pulse>,
+    pub reporter: OnceLock<Box<dyn Fn() -> NodeHeartbeat + Send + Sync>>,
+}
+
+/// How regularly this node has renewed its lease.
+pub struct Pulse {
+    last_try: Instant,
+    last_gap: Option<Instant>,
+}
+
+impl Pulse {
+    pub fn new() -> Self {
+        Self { last_try: Instant::now(), last_gap: None }
+    }
+
+    /// The last moment at which a beat had failed or was overdue. A beat that hangs has not yet said so itself.
+    pub fn last_gap(&self) -> Option<Instant> {
+        if self.last_try.elapsed() > LEASE / 2 { Some(Instant::now()) } else { self.last_gap }
+    }
+
+    pub fn note(&mut self, has_failed: bool) {
+        let now = Instant::now();
+        *self = Self { last_try: now, last_gap: if has_failed { Some(now) } else { self.last_gap() } };
+    }
+}

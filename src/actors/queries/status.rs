@@ -1,0 +1,59 @@
+//! How far a query has come.
+
+use std::sync::Arc;
+
+use super::results::Results;
+use crate::model::error::{Error, Result};
+
+#[derive(Clone)]
+pub enum Phase {
+    /// It is being planned.
+    Initialized,
+    /// It waits for its turn.
+    Pending,
+    Running,
+    /// With its results, unless it is an `INSERT`.
+    Finished(Option<Arc<Results>>),
+    Canceled,
+    Failed(Error),
+    /// It could not be planned, and gets no handle.
+    Refused(Error),
+}
+
+impl Phase {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Initialized => "INITIALIZED",
+            Self::Pending => "PENDING",
+            Self::Running => "RUNNING",
+            Self::Finished(_) => "FINISHED",
+            Self::Canceled => "CANCELED",
+            Self::Failed(_) | Self::Refused(_) => "ERROR",
+        }
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        !matches!(self, Self::Initialized | Self::Pending | Self::Running)
+    }
+}
+
+#[derive(Clone)]
+pub struct Status {
+    pub phase: Phase,
+    /// How many it has given or inserted so far.
+    pub rows: u64,
+}
+
+impl Status {
+    pub(super) fn crashed(crash: &Error) -> Self {
+        Self { phase: Phase::Failed(Error::internal(&crash.message)), rows: 0 }
+    }
+
+    pub fn results(self) -> Result<Option<Arc<Results>>> {
+        match self.phase {
+            Phase::Finished(results) => Ok(results),
+            Phase::Failed(error) => Err(Error::invalid(format!("the query has failed: {error}"))),
+            phase => Err(Error::invalid(format!("the query is {}, and not FINISHED", phase.name()))),
+        }
+    }
+}
