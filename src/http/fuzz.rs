@@ -1,16 +1,16 @@
 //! Fuzz targets for the parts of a URL that have a syntax of their own.
 
-use super::api::metadata::search::order;
-use super::api::reactor::encoding::Encoding;
-use super::api::reactor::metrics::{POINTS_MAX, Question};
-use super::server::params::Query;
 use crate::model::fuzz::{Target, accepted};
+use crate::model::metadata::{Metadata, SCHEMA_PROPERTY};
 use crate::model::metadata::entity::Entity;
 use crate::model::metadata::terms::{self, Terms};
-use crate::model::metadata::{Metadata, SCHEMA_PROPERTY};
 use crate::model::meters::MetricPath;
 use crate::model::names::Namespace;
 use crate::storage::metadata::search::Order;
+use super::api::metadata::search::order;
+use super::api::reactor::encoding::Encoding;
+use super::api::reactor::metrics::{MetricQuery, POINTS_MAX};
+use super::server::params::Query;
 
 pub const TARGETS: &[Target] = &[
     Target { name: "encodings", check: encodings, seeds: &[b"613A62", b"a+b%2B%ff", b"YQ==", b"\0\xff"] },
@@ -50,10 +50,10 @@ fn encodings(input: &[u8]) {
 fn metric_paths(input: &[u8]) {
     let (text, namespace) = (String::from_utf8_lossy(input), Namespace::default());
     let (path, query) = text.split_once('?').unwrap_or((&text, "count=1"));
-    let parse = |path: &str| accepted(Question::parse(&namespace, path, query, 1_800_000_000_000));
-    let Some(Question { selector, span, .. }) = parse(path) else { return };
+    let parse = |path: &str| accepted(MetricQuery::parse(&namespace, path, query, 1_800_000_000_000));
+    let Some(MetricQuery { selector, span, .. }) = parse(path) else { return };
     assert!(MetricPath::new(&namespace, []).encloses(&selector.path) && !selector.name.is_empty());
-    assert_eq!(parse(&path.replace('/', "//")).map(|question| question.selector.path), Some(selector.path));
+    assert_eq!(parse(&path.replace('/', "//")).map(|metric| metric.selector.path), Some(selector.path));
     if let Some(span) = span {
         assert!((1..=POINTS_MAX).contains(&(span.count as u64)) && span.start.is_multiple_of(span.step));
         assert!(span.start.checked_add(span.count as u64 * span.step).is_some());

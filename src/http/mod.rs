@@ -21,7 +21,7 @@ use std::time::Duration;
 use actix_web::dev::fn_service;
 use actix_web::{App, HttpServer, web};
 
-use self::server::state::Shared;
+use self::server::state::SharedState;
 use self::server::{dispatch, tasks, unread_replies};
 use crate::control::{Control, admission};
 use crate::storage::engine::suspend;
@@ -41,7 +41,7 @@ pub fn serve(
     unread_replies::set_timeout(&listener, control.root.settings.reply_timeout_ms)?;
     let workers = std::thread::available_parallelism().map_or(2, usize::from);
     let connections_each = admission::connections_max(&control.root.settings).div_ceil(workers);
-    let state = web::Data::new(Shared::new(control));
+    let state = web::Data::new(SharedState::new(control));
     let stopping = state.root.stopping.clone();
     let app = move || {
         let (routes, shared) = (Rc::new(route_table::routes()), state.clone());

@@ -9,7 +9,7 @@ use super::openapi::{Operation, Parameter, Response, Shape, describe_common_vari
 use super::server::auth;
 use super::server::error_format::ErrorFormat;
 use super::server::route_pattern::Segment;
-use super::server::routes::{Entry, Routes, Rule};
+use super::server::routes::{EndpointInfo, Policy, Routes};
 use crate::control::authorization::Need;
 
 /// Those shown for an endpoint that takes every method.
@@ -20,7 +20,7 @@ const INTRODUCTION: &str = "Streams, datasets, applications, SQL, pipelines, ver
     in the examples are those of `examples/purchase-history.js`.";
 
 /// Each path that an entry stands for, not yet described. Every choice gets a path of its own.
-fn paths(entry: &Entry<'_>) -> Vec<Operation> {
+fn paths(entry: &EndpointInfo<'_>) -> Vec<Operation> {
     entry.segments.iter().fold(vec![Operation::default()], |paths, segment| {
         let extended = |mut it: Operation| match segment {
             Segment::Variable(name, choices) if !choices.is_empty() => {
@@ -40,27 +40,27 @@ fn paths(entry: &Entry<'_>) -> Vec<Operation> {
     })
 }
 
-fn spell_out(entry: &Entry<'_>, it: Operation) -> Vec<Operation> {
+fn expand_path_forms(entry: &EndpointInfo<'_>, it: Operation) -> Vec<Operation> {
     let several = entry.segments.iter().find(|segment| matches!(segment, Segment::Rest(_) | Segment::Pairs(_)));
-    let Some(variable) = several.filter(|_| !it.spellings.is_empty()).map(Segment::label) else { return vec![it] };
-    let spell = |(path, words): &(&str, &str)| Operation {
+    let Some(variable) = several.filter(|_| !it.path_forms.is_empty()).map(Segment::label) else { return vec![it] };
+    let expand = |(path, words): &(&str, &str)| Operation {
         path: it.path.replace(&variable, path),
         id: format!("{} {words}", it.id),
         summary: format!("{} {words}", it.summary).trim_end().to_owned(),
         ..it.clone()
     };
-    it.spellings.iter().map(spell).collect()
+    it.path_forms.iter().map(expand).collect()
 }
 
-pub fn operations(entry: &Entry<'_>) -> Vec<Operation> {
+pub fn operations(entry: &EndpointInfo<'_>) -> Vec<Operation> {
     let Some(about) = entry.about else { return Vec::new() };
     let (methods, mut all) = (entry.method.map_or(METHODS.to_vec(), |method| vec![method.clone()]), Vec::new());
     for path in paths(entry) {
         for method in &methods {
-            all.extend(spell_out(entry, about(Operation { method: method.clone(), ..path.clone() })));
+            all.extend(expand_path_forms(entry, about(Operation { method: method.clone(), ..path.clone() })));
         }
     }
-    all.into_iter().map(|it| describe_common_variables(it).amend(|_| {})).collect()
+    all.into_iter().map(|it| describe_common_variables(it).change_last_response(|_| {})).collect()
 }
 
 fn capitalized(text: &str) -> String {
@@ -69,8 +69,8 @@ fn capitalized(text: &str) -> String {
 }
 
 /// The sentence on who may call, and the security requirements.
-fn access(rule: Rule, takes_password: bool) -> (String, Value) {
-    let (sentence, role) = match rule.need {
+fn access(policy: Policy, takes_password: bool) -> (String, Value) {
+    let (sentence, role) = match policy.need {
         Need::Nothing if takes_password => {
             return ("Needs a name and a password.".to_owned(), json!([{ "basic": [] }]));
         }
@@ -81,7 +81,7 @@ fn access(rule: Rule, takes_password: bool) -> (String, Value) {
         Need::InNamespace(role) => (format!("Needs the role `{role}` in the namespace."), Some(role)),
         Need::Everywhere(role) => (format!("Needs the role `{role}` over the whole server."), Some(role)),
     };
-    let schemes = ["bearer", "authToken"].into_iter().chain(rule.takes_api_key.then_some("apiKey"));
+    let schemes = ["bearer", "authToken"].into_iter().chain(policy.takes_api_key.then_some("apiKey"));
     (sentence, schemes.map(|scheme| json!({ scheme: role.as_slice() })).collect())
 }
 
@@ -106,19 +106,20 @@ impl Document {
         content.into_iter().map(|(media_type, shape)| (media_type, self.shape(shape))).collect()
     }
 
-    fn parameter(&mut self, Parameter { place, name, shape, meaning, is_required }: Parameter) -> Value {
+    fn parameter(&mut self, Parameter { location, name, shape, description, is_required }: Parameter) -> Value {
         let mut shown = self.shape(shape);
-        (shown["name"], shown["in"], shown["description"]) = (name.into(), place.into(), meaning.into());
+        (shown["name"], shown["in"], shown["description"]) = (name.into(), location.into(), description.into());
         if is_required {
             shown["required"] = true.into();
         }
         shown
     }
 
-    fn response(&mut self, Response { meaning, content, headers, .. }: Response) -> Value {
-        let mut shown = json!({ "description": meaning });
+    fn response(&mut self, Response { description, content, headers, .. }: Response) -> Value {
+        let mut shown = json!({ "description": description });
         if !headers.is_empty() {
-            let header = |(name, meaning)| (name, json!({ "description": meaning, "schema": { "type": "string" } }));
+            let header =
+                |(name, description)| (name, json!({ "description": description, "schema": { "type": "string" } }));
             shown["headers"] = headers.into_iter().map(header).collect();
         }
         if !content.is_empty() {
@@ -132,7 +133,7 @@ impl Document {
         let name = format!("{}Error", format.name());
         if !self.errors.contains_key(&name) {
             let headers = vec![("Retry-After", "On a 429 or 503, the seconds to wait")];
-            let response = Response { meaning: "What went wrong", content: format.shapes(), headers, status: 0 };
+            let response = Response { description: "What went wrong", content: format.shapes(), headers, status: 0 };
             let shown = self.response(response);
             self.errors.insert(name.clone(), shown);
         }
@@ -147,8 +148,8 @@ impl Document {
         if is_repeat { id + "InNamespace" } else { id }
     }
 
-    fn add(&mut self, entry: &Entry<'_>, it: Operation) {
-        let (who, security) = access(entry.rule, it.takes_password);
+    fn add(&mut self, entry: &EndpointInfo<'_>, it: Operation) {
+        let (who, security) = access(entry.policy, it.takes_password);
         let mut shown = json!({
             "operationId": self.id(&it),
             "tags": [it.tag],
@@ -158,8 +159,8 @@ impl Document {
         });
         let names = it.path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
         let variables =
-            names.filter_map(|name| it.parameters.iter().find(|known| known.place == "path" && known.name == name));
-        let others = it.parameters.iter().filter(|parameter| parameter.place != "path");
+            names.filter_map(|name| it.parameters.iter().find(|known| known.location == "path" && known.name == name));
+        let others = it.parameters.iter().filter(|parameter| parameter.location != "path");
         shown["parameters"] = variables.chain(others).map(|parameter| self.parameter(parameter.clone())).collect();
         if !it.body.is_empty() {
             shown["requestBody"] = json!({ "required": !it.is_body_optional, "content": self.content(it.body) });

@@ -15,7 +15,7 @@ use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Nullable, Operation, S
 use crate::http::server::audit::{LoggingIn, describe};
 use crate::http::server::auth;
 use crate::http::server::body::SMALL_JSON;
-use crate::http::server::listing::{self, Frame};
+use crate::http::server::listing::{self, Framing};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, done, json};
 use crate::http::server::routes::Routes;
@@ -105,7 +105,7 @@ async fn token(state: State, request: HttpRequest) -> Reply {
         state.root.settings.token_ttl_ms * if request.match_info().as_str() == "/token" { 1 } else { EXTENSION };
     match log_in(&state, &request, name, Proof::Password(Secret(password.to_owned())), ttl_ms).await {
         Ok((token, _)) => {
-            Ok(unkept(TokenJson { access_token: token.0, token_type: "Bearer", expires_in: ttl_ms / 1000 }))
+            Ok(uncacheable(TokenJson { access_token: token.0, token_type: "Bearer", expires_in: ttl_ms / 1000 }))
         }
         Err(error) if error.kind == Kind::Unauthenticated => {
             let body = Refusal::new(&request, RefusalCode::InvalidGrant, &error);
@@ -118,7 +118,7 @@ async fn token(state: State, request: HttpRequest) -> Reply {
 }
 
 /// A reply with a secret in it, which no cache may keep.
-pub fn unkept(body: impl Serialize) -> HttpResponse {
+pub fn uncacheable(body: impl Serialize) -> HttpResponse {
     HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(body)
 }
 
@@ -133,7 +133,7 @@ async fn log_out(state: State, request: HttpRequest) -> Reply {
     done()
 }
 
-fn of_user(it: Operation, id: &str, summary: &str) -> Operation {
+fn user_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable(
         "user",
         Shape::matching("[A-Za-z0-9_.@-]{1,128}").example("ada"),
@@ -175,7 +175,7 @@ async fn users(state: State) -> Reply {
     json(state.control.accounts.users()?.into_iter().map(render_user).collect::<Vec<_>>())
 }
 
-const USER: About = |it| of_user(it, "get user", "Get a user").gives(user_shape());
+const USER: About = |it| user_operation(it, "get user", "Get a user").gives(user_shape());
 
 async fn user(state: State, request: HttpRequest) -> Reply {
     json(render_user(state.control.accounts.user(&name(&request)?)?))
@@ -200,7 +200,7 @@ struct UserJson {
 }
 
 const PUT_USER: About = |it| {
-    of_user(it, "put user", "Create a user, or change what is given")
+    user_operation(it, "put user", "Create a user, or change what is given")
         .note("Give `grants`, or a `role` with an optional `namespace`. A grant without a namespace is for all.")
         .takes(Shape::of::<UserJson>(json!({ "password": "correct horse", "role": "writer", "namespace": "default" })))
 };
@@ -227,7 +227,7 @@ async fn put_user(state: State, request: HttpRequest, payload: web::Payload) -> 
     done()
 }
 
-const DELETE_USER: About = |it| of_user(it, "delete user", "Delete a user");
+const DELETE_USER: About = |it| user_operation(it, "delete user", "Delete a user");
 
 async fn delete_user(state: State, request: HttpRequest) -> Reply {
     state.control.accounts.delete_user(&name(&request)?).await?;
@@ -260,7 +260,7 @@ fn key_example() -> Value {
 }
 
 const KEYS: About = |it| {
-    of_user(it, "list keys", "List a user's API keys")
+    user_operation(it, "list keys", "List a user's API keys")
         .gives(Shape::derived::<ShownKey>(key_example()).named("Key").list())
 };
 
@@ -280,7 +280,7 @@ struct KeyJson {
 const ADD_KEY: About = |it| {
     let mut key = key_example();
     key["key"] = "fsk_…".into();
-    of_user(it, "create key", "Make an API key, which is shown only here")
+    user_operation(it, "create key", "Make an API key, which is shown only here")
         .may_take(Shape::of::<KeyJson>(json!({ "description": "nightly import", "ttl": 86400 })))
         .gives(Shape::derived::<NewKey>(key).named("NewKey"))
 };
@@ -299,11 +299,11 @@ async fn add_key(state: State, request: HttpRequest, payload: web::Payload) -> R
     let (secret, key) =
         state.control.accounts.add_key(&user, description, ttl.map(|seconds| u64::from(seconds.get()) * 1000)).await?;
     describe(&request, key.id);
-    Ok(unkept(NewKey { details: render_key(key), key: secret.0 }))
+    Ok(uncacheable(NewKey { details: render_key(key), key: secret.0 }))
 }
 
 const REVOKE_KEY: About = |it| {
-    of_user(it, "revoke key", "Revoke an API key, and the tokens that came of it").variable(
+    user_operation(it, "revoke key", "Revoke an API key, and the tokens that came of it").variable(
         "key",
         Shape::id(),
         "The key's id",
@@ -321,7 +321,7 @@ struct Revoked {
 }
 
 const REVOKE_TOKENS: About = |it| {
-    of_user(it, "revoke tokens", "Revoke all of a user's tokens")
+    user_operation(it, "revoke tokens", "Revoke all of a user's tokens")
         .gives(Shape::derived::<Revoked>(json!({ "revoked": 2 })))
 };
 
@@ -345,7 +345,7 @@ async fn audit_log(state: State, request: HttpRequest) -> Reply {
     let Some(pages) = state.control.audit.read(query.number("from")?, query.number("limit")?.unwrap_or(100))? else {
         return json([(); 0]);
     };
-    let entries = listing::respond(pages, Frame::JSON, |entry| {
+    let entries = listing::respond(pages, Framing::JSON, |entry| {
         let mut shown: Value =
             serde_json::from_slice(entry.record.body).map_err(|error| Error::internal(error.to_string()))?;
         (shown["id"], shown["time"]) = (entry.offset.into(), entry.time_ms.into());

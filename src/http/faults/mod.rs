@@ -67,7 +67,7 @@ impl Client {
 
     fn produce(&self, keys: &[&str], mut rng: Rng) {
         for (batch, key) in (0..BATCHES).flat_map(|batch| keys.iter().map(move |key| (batch, key))) {
-            let line = |number| format!("{}\n", order(&mut rng, format!("{key} {number}")));
+            let line = |number| format!("{}\n", random_transfer(&mut rng, format!("{key} {number}")));
             let (lines, id): (String, _) =
                 ((batch * BATCH..(batch + 1) * BATCH).map(line).collect(), format!("{key} {batch}"));
             wait_for("a send", || {
@@ -76,7 +76,7 @@ impl Client {
         }
     }
 
-    fn audit(&self) -> Option<()> {
+    fn check_balances(&self) -> Option<()> {
         let balances: Vec<i64> = serde_json::from_value(self.call("balances", json!({}))?).unwrap();
         assert!(
             balances.iter().sum::<i64>() == BALANCE * NAMES.len() as i64
@@ -99,8 +99,8 @@ impl Client {
             let seen = self.call("append", json!({"reads": reads, "appends": appends, "number": number}));
             let time = began..self.ticks.fetch_add(1, SeqCst);
             history.lock()[number].seen = seen.map(|seen| (serde_json::from_value(seen).unwrap(), time));
-            self.call("transfer", order(&mut rng, String::new()));
-            self.audit();
+            self.call("transfer", random_transfer(&mut rng, String::new()));
+            self.check_balances();
         }
     }
 
@@ -111,7 +111,7 @@ impl Client {
     }
 }
 
-fn order(rng: &mut Rng, id: String) -> Value {
+fn random_transfer(rng: &mut Rng, id: String) -> Value {
     json!({"id": id, "from": rng.choice(NAMES), "to": rng.choice(NAMES), "amount": rng.i64(1..BALANCE)})
 }
 
@@ -122,7 +122,7 @@ fn drive(client: &Client, store: &FaultyStore, seed: u64) {
         client.ask("POST", &format!("{program}/start"), &[], "").unwrap();
     }
     NAMES.iter().for_each(|account| drop(client.call("open", json!({"account": account, "amount": BALANCE})).unwrap()));
-    *store.luck.lock() = Some(rng.fork());
+    *store.rng.lock() = Some(rng.fork());
     let count = NAMES.len() * BATCHES * BATCH;
     let has_all = || ["out", "fired"].iter().all(|stream| client.bodies(stream).len() >= count).then_some(());
     std::thread::scope(|scope| {
@@ -146,8 +146,8 @@ fn drive(client: &Client, store: &FaultyStore, seed: u64) {
         is_done.store(true, SeqCst);
         ends.into_iter().for_each(Result::unwrap);
     });
-    *store.luck.lock() = None;
-    assert!(FAULTS.iter().all(|fault| store.met.lock().contains(fault)));
+    *store.rng.lock() = None;
+    assert!(FAULTS.iter().all(|fault| store.injected.lock().contains(fault)));
     // Longer than a commit straggles.
     std::thread::sleep(Duration::from_millis(200));
     client.ask("POST", &format!("{FLOW}/stop"), &[], "").unwrap();
@@ -165,7 +165,7 @@ fn drive(client: &Client, store: &FaultyStore, seed: u64) {
     let mut fired = by_key("fired");
     fired.values_mut().for_each(|numbers| numbers.sort_unstable());
     assert_eq!(fired, expected, "each timer once");
-    wait_for("the balances", || client.audit());
+    wait_for("the balances", || client.check_balances());
     let lists = wait_for("the lists", || client.call("append", json!({"reads": NAMES, "appends": []})));
     let history = history.into_inner();
     assert!(history.iter().filter(|transaction| transaction.seen.is_some()).count() > history.len() / 2);
@@ -179,8 +179,8 @@ fn run(seed: u64) {
     let store = Arc::new(FaultyStore {
         inner,
         runtime: runtime.handle().clone(),
-        luck: Mutex::default(),
-        met: Mutex::default(),
+        rng: Mutex::default(),
+        injected: Mutex::default(),
     });
     actix::System::new().block_on(async {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();

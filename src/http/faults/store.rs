@@ -19,13 +19,13 @@ pub enum Fault {
     /// It is applied, and answered with a failure.
     AnswerLost,
     /// It is answered with a failure, and applied after that.
-    Straggles,
+    AppliedLate,
     PanicsBefore,
     PanicsAfter,
 }
 
 pub const FAULTS: [Fault; 6] =
-    [Fault::Delayed, Fault::Failed, Fault::AnswerLost, Fault::Straggles, Fault::PanicsBefore, Fault::PanicsAfter];
+    [Fault::Delayed, Fault::Failed, Fault::AnswerLost, Fault::AppliedLate, Fault::PanicsBefore, Fault::PanicsAfter];
 /// One commit in this many meets a fault.
 const RARITY: u32 = 12;
 
@@ -33,17 +33,17 @@ pub struct FaultyStore {
     pub inner: Arc<EmbeddedStore>,
     pub runtime: Handle,
     /// There are no faults without it.
-    pub luck: Mutex<Option<fastrand::Rng>>,
-    pub met: Mutex<Vec<Fault>>,
+    pub rng: Mutex<Option<fastrand::Rng>>,
+    pub injected: Mutex<Vec<Fault>>,
 }
 
 impl FaultyStore {
     fn draw(&self) -> Option<(Fault, Duration)> {
-        let mut luck = self.luck.lock();
-        let luck = luck.as_mut()?;
-        let fault = luck.choice(FAULTS).filter(|_| luck.u32(..RARITY) == 0)?;
-        self.met.lock().push(fault);
-        Some((fault, Duration::from_millis(luck.u64(1..80))))
+        let mut rng = self.rng.lock();
+        let rng = rng.as_mut()?;
+        let fault = rng.choice(FAULTS).filter(|_| rng.u32(..RARITY) == 0)?;
+        self.injected.lock().push(fault);
+        Some((fault, Duration::from_millis(rng.u64(1..80))))
     }
 }
 
@@ -53,14 +53,15 @@ impl Store for FaultyStore {
         let inner = self.inner.clone();
         let applied = (!matches!(fault, Fault::Failed | Fault::PanicsBefore)).then(|| {
             self.runtime.spawn(async move {
-                if matches!(fault, Fault::Delayed | Fault::Straggles) {
+                if matches!(fault, Fault::Delayed | Fault::AppliedLate) {
                     tokio::time::sleep(delay).await;
                 }
                 inner.commit(commit).await
             })
         });
         Box::pin(async move {
-            let outcome = futures_util::future::OptionFuture::from(applied.filter(|_| fault != Fault::Straggles)).await;
+            let outcome =
+                futures_util::future::OptionFuture::from(applied.filter(|_| fault != Fault::AppliedLate)).await;
             match fault {
                 Fault::Delayed => outcome.unwrap().unwrap(),
                 // Unlike `panic!`, it prints nothing.

@@ -12,17 +12,17 @@ pub type About = fn(Operation) -> Operation;
 
 #[derive(Clone)]
 pub struct Parameter {
-    pub place: &'static str,
+    pub location: &'static str,
     pub name: &'static str,
     pub shape: Shape,
-    pub meaning: &'static str,
+    pub description: &'static str,
     pub is_required: bool,
 }
 
 #[derive(Clone, Default)]
 pub struct Response {
     pub status: u16,
-    pub meaning: &'static str,
+    pub description: &'static str,
     /// By media type.
     pub content: Vec<(&'static str, Shape)>,
     /// Names and meanings.
@@ -44,7 +44,7 @@ pub struct Operation {
     pub body: Vec<(&'static str, Shape)>,
     pub is_body_optional: bool,
     pub responses: Vec<Response>,
-    pub spellings: &'static [(&'static str, &'static str)],
+    pub path_forms: &'static [(&'static str, &'static str)],
     pub takes_password: bool,
 }
 
@@ -87,8 +87,8 @@ impl Operation {
 
     /// A variable of OpenAPI is one segment. These are the paths to show in place of the one that takes several,
     /// each with words for its id.
-    pub fn spelled(self, spellings: &'static [(&'static str, &'static str)]) -> Self {
-        Self { spellings, ..self }
+    pub fn with_path_forms(self, path_forms: &'static [(&'static str, &'static str)]) -> Self {
+        Self { path_forms, ..self }
     }
 
     /// It takes Basic credentials.
@@ -96,23 +96,29 @@ impl Operation {
         Self { takes_password: true, ..self }
     }
 
-    fn parameter(mut self, place: &'static str, name: &'static str, shape: Shape, meaning: &'static str) -> Self {
-        self.parameters.push(Parameter { place, name, shape, meaning, is_required: place == "path" });
+    fn parameter(
+        mut self,
+        location: &'static str,
+        name: &'static str,
+        shape: Shape,
+        description: &'static str,
+    ) -> Self {
+        self.parameters.push(Parameter { location, name, shape, description, is_required: location == "path" });
         self
     }
 
     /// Describes a variable, if the path has it, in place of what is usual for its name.
-    pub fn variable(self, name: &'static str, shape: Shape, meaning: &'static str) -> Self {
-        self.parameter("path", name, shape, meaning)
+    pub fn variable(self, name: &'static str, shape: Shape, description: &'static str) -> Self {
+        self.parameter("path", name, shape, description)
     }
 
     /// The examples of an operation's parameters must work together.
-    pub fn query(self, name: &'static str, shape: Shape, meaning: &'static str) -> Self {
-        self.parameter("query", name, shape, meaning)
+    pub fn query(self, name: &'static str, shape: Shape, description: &'static str) -> Self {
+        self.parameter("query", name, shape, description)
     }
 
-    pub fn header(self, name: &'static str, shape: Shape, meaning: &'static str) -> Self {
-        self.parameter("header", name, shape, meaning)
+    pub fn header(self, name: &'static str, shape: Shape, description: &'static str) -> Self {
+        self.parameter("header", name, shape, description)
     }
 
     /// The last parameter must be given.
@@ -135,13 +141,13 @@ impl Operation {
     }
 
     /// Adds a status of success. An operation that names none answers 200.
-    pub fn answers(mut self, status: u16, meaning: &'static str) -> Self {
-        self.responses.push(Response { status, meaning, ..Response::default() });
+    pub fn answers(mut self, status: u16, description: &'static str) -> Self {
+        self.responses.push(Response { status, description, ..Response::default() });
         self
     }
 
     /// Changes the response that was added last.
-    pub fn amend(self, change: impl FnOnce(&mut Response)) -> Self {
+    pub fn change_last_response(self, change: impl FnOnce(&mut Response)) -> Self {
         let mut amended = if self.responses.is_empty() { self.answers(200, "Success") } else { self };
         amended.responses.last_mut().map(change);
         amended
@@ -156,10 +162,10 @@ impl Operation {
     }
 
     pub fn gives_as(self, media_type: &'static str, shape: Shape) -> Self {
-        self.amend(|response| response.content.push((media_type, shape)))
+        self.change_last_response(|response| response.content.push((media_type, shape)))
     }
 
-    pub fn gives_header(self, name: &'static str, meaning: &'static str) -> Self {
-        self.amend(|response| response.headers.push((name, meaning)))
+    pub fn gives_header(self, name: &'static str, description: &'static str) -> Self {
+        self.change_last_response(|response| response.headers.push((name, description)))
     }
 }

@@ -102,12 +102,12 @@ impl Shape {
     /// any keys. A string like `A|B` lists the choices, `null` stands for any value, and a member `…` for further
     /// members.
     pub fn like(example: Value) -> Self {
-        Self::new(infer(&example)).example(unmarked(example))
+        Self::new(infer(&example)).example(plain_example(example))
     }
 
     /// An object with any keys, whose values are like the example's first.
     pub fn map(example: Value) -> Self {
-        Self::new(infer_map(&example)).example(unmarked_map(example))
+        Self::new(infer_map(&example)).example(plain_map_example(example))
     }
 
     /// Makes it a component.
@@ -193,7 +193,7 @@ fn extend(schema: &mut Value, keywords: Value) {
 }
 
 /// A member's name, and its marks.
-fn split_marks(key: &str) -> (&str, &str) {
+fn split_suffixes(key: &str) -> (&str, &str) {
     key.split_at(key.trim_end_matches(['?', '~', '*']).len())
 }
 
@@ -211,12 +211,12 @@ fn infer(example: &Value) -> Value {
         Value::Object(members) => {
             let (mut properties, mut required) = (Map::new(), Vec::new());
             for (key, value) in members.iter().filter(|(key, _)| *key != MORE) {
-                let (name, marks) = split_marks(key);
-                let mut schema = if marks.contains('*') { infer_map(value) } else { infer(value) };
-                if marks.contains('~') {
+                let (name, suffixes) = split_suffixes(key);
+                let mut schema = if suffixes.contains('*') { infer_map(value) } else { infer(value) };
+                if suffixes.contains('~') {
                     schema["type"] = json!([schema["type"], "null"]);
                 }
-                required.extend((!marks.contains('?')).then_some(name));
+                required.extend((!suffixes.contains('?')).then_some(name));
                 properties.insert(name.to_owned(), schema);
             }
             let mut schema = json!({ "type": "object", "properties": properties, "required": required });
@@ -233,14 +233,14 @@ fn infer_map(example: &Value) -> Value {
     json!({ "type": "object", "additionalProperties": first.map_or(json!({}), infer) })
 }
 
-fn unmarked(example: Value) -> Value {
+fn plain_example(example: Value) -> Value {
     match example {
         Value::String(text) => text.split('|').next().into(),
-        Value::Array(items) => items.into_iter().map(unmarked).collect(),
+        Value::Array(items) => items.into_iter().map(plain_example).collect(),
         Value::Object(members) => {
             let member = |(key, value): (String, Value)| {
-                let (name, marks) = split_marks(&key);
-                (name.to_owned(), if marks.contains('*') { unmarked_map(value) } else { unmarked(value) })
+                let (name, suffixes) = split_suffixes(&key);
+                (name.to_owned(), if suffixes.contains('*') { plain_map_example(value) } else { plain_example(value) })
             };
             members.into_iter().filter(|(key, _)| key != MORE).map(member).collect()
         }
@@ -249,9 +249,9 @@ fn unmarked(example: Value) -> Value {
 }
 
 /// The keys of a map have no marks.
-fn unmarked_map(example: Value) -> Value {
+fn plain_map_example(example: Value) -> Value {
     let Value::Object(members) = example else { return example };
-    members.into_iter().map(|(key, value)| (key, unmarked(value))).collect()
+    members.into_iter().map(|(key, value)| (key, plain_example(value))).collect()
 }
 
 #[cfg(test)]
@@ -259,7 +259,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_examples_marks_become_its_schema() {
+    fn the_suffixes_in_an_example_become_its_schema() {
         let shape = Shape::like(json!({ "state": "ON|OFF", "error?": "text", "next~": 1, "sums*": { "a": [true] } }));
         assert_eq!(
             shape.example.unwrap(),

@@ -7,7 +7,7 @@ use actix_web::http::{Method, header};
 use actix_web::{HttpMessage, HttpRequest};
 
 use super::params::variable;
-use super::routes::Rule;
+use super::routes::Policy;
 use super::state::State;
 use crate::actors::cluster::{NODE_HEADER, READ_ONLY_HEADER, USER_HEADER};
 use crate::control::accounts::Caller;
@@ -39,39 +39,39 @@ pub fn has_role(request: &HttpRequest, role: Role, namespace: Option<&Namespace>
 }
 
 /// Left with a request that another node has made.
-struct OfNode;
+struct FromNode;
 
-pub fn is_of_node(request: &HttpRequest) -> bool {
-    request.extensions().contains::<OfNode>()
+pub fn is_from_node(request: &HttpRequest) -> bool {
+    request.extensions().contains::<FromNode>()
 }
 
 /// That of the caller, or of the user for whom another node has passed the request on.
 pub fn user_name(request: &HttpRequest) -> Option<String> {
-    let passed_on = || text(request, USER_HEADER).filter(|_| is_of_node(request)).map(str::to_owned);
+    let passed_on = || header_text(request, USER_HEADER).filter(|_| is_from_node(request)).map(str::to_owned);
     caller(request).map(|caller| caller.user.name.as_str().to_owned()).or_else(passed_on)
 }
 
-fn text(request: &HttpRequest, name: impl header::AsHeaderName) -> Option<&str> {
+fn header_text(request: &HttpRequest, name: impl header::AsHeaderName) -> Option<&str> {
     request.headers().get(name).map(|value| value.to_str().unwrap_or("?"))
 }
 
 /// What follows a scheme like `Bearer` in the `Authorization` header.
 pub fn credential_of_scheme<'a>(request: &'a HttpRequest, scheme: &str) -> Option<&'a str> {
-    let (given, rest) = text(request, header::AUTHORIZATION)?.split_once(' ')?;
+    let (given, rest) = header_text(request, header::AUTHORIZATION)?.split_once(' ')?;
     given.eq_ignore_ascii_case(scheme).then_some(rest.trim())
 }
 
 pub fn api_key(request: &HttpRequest) -> Option<&str> {
-    API_KEY_HEADERS.into_iter().find_map(|name| text(request, name)).filter(|key| !key.is_empty())
+    API_KEY_HEADERS.into_iter().find_map(|name| header_text(request, name)).filter(|key| !key.is_empty())
 }
 
 pub fn has_credential(request: &HttpRequest) -> bool {
-    credential_of_scheme(request, "bearer").or(text(request, TOKEN_HEADER)).or(api_key(request)).is_some()
+    credential_of_scheme(request, "bearer").or(header_text(request, TOKEN_HEADER)).or(api_key(request)).is_some()
 }
 
 /// HTTP/2 has it in the URI.
 pub fn host(request: &HttpRequest) -> Option<&str> {
-    request.uri().authority().map(|authority| authority.as_str()).or_else(|| text(request, header::HOST))
+    request.uri().authority().map(|authority| authority.as_str()).or_else(|| header_text(request, header::HOST))
 }
 
 /// Whether a header may hold one.
@@ -81,32 +81,33 @@ pub fn is_credential(name: &str) -> bool {
 }
 
 /// For a request that says it is of another node, which has admitted its user: whether it is meant for this one.
-pub fn admit_node(state: &State, request: &HttpRequest) -> Result<Option<bool>> {
-    let is_meant = text(request, NODE_HEADER).map(|shown| state.root.cluster.recognize(shown)).transpose()?;
-    if is_meant.is_some() {
-        request.extensions_mut().insert(OfNode);
+pub fn authenticate_node(state: &State, request: &HttpRequest) -> Result<Option<bool>> {
+    let is_for_this_node =
+        header_text(request, NODE_HEADER).map(|shown| state.root.cluster.recognize(shown)).transpose()?;
+    if is_for_this_node.is_some() {
+        request.extensions_mut().insert(FromNode);
         if request.headers().contains_key(READ_ONLY_HEADER) {
             request.extensions_mut().insert(ReadOnly);
         }
     }
-    Ok(is_meant)
+    Ok(is_for_this_node)
 }
 
-pub fn admit(state: &State, request: &HttpRequest, rule: Rule) -> Result<()> {
+pub fn authorize(state: &State, request: &HttpRequest, policy: Policy) -> Result<()> {
     let settings = &state.root.settings;
-    if !authorization::needs_credential(settings, rule.need)? {
+    if !authorization::needs_credential(settings, policy.need)? {
         return if settings.secure { Ok(()) } else { check_browser(settings, request) };
     }
     let secret = credential_of_scheme(request, "bearer")
-        .or(text(request, TOKEN_HEADER))
-        .or(api_key(request).filter(|_| rule.takes_api_key));
+        .or(header_text(request, TOKEN_HEADER))
+        .or(api_key(request).filter(|_| policy.takes_api_key));
     let secret = secret.ok_or_else(|| {
         Error::unauthenticated("log in, and send the token as `Authorization: Bearer` or `X-Auth-Token`")
     })?;
     let caller = state.control.accounts.recognize(&Secret(secret.to_owned()))?;
     let namespace = variable(request, "namespace").or_else(|| variable(request, "tenant"));
     let access =
-        authorization::authorize(&caller.user, rule.need, Target { namespace, user: variable(request, "user") });
+        authorization::authorize(&caller.user, policy.need, Target { namespace, user: variable(request, "user") });
     // A refusal needs its caller too, for the audit log and the error's format.
     request.extensions_mut().insert(caller);
     if access? == Access::ReadOnly {
@@ -128,8 +129,8 @@ fn check_browser(settings: &Settings, request: &HttpRequest) -> Result<()> {
     let is_other_origin = |origin: &str| {
         origin.split_once("://").zip(host).is_none_or(|((_, origin), host)| !origin.eq_ignore_ascii_case(host))
     };
-    let is_foreign = text(request, header::ORIGIN).is_some_and(is_other_origin)
-        || text(request, &SITE_HEADER).is_some_and(|site| !matches!(site, "same-origin" | "none"));
+    let is_foreign = header_text(request, header::ORIGIN).is_some_and(is_other_origin)
+        || header_text(request, &SITE_HEADER).is_some_and(|site| !matches!(site, "same-origin" | "none"));
     match *request.method() {
         _ if !is_foreign => {}
         Method::GET => drop(request.extensions_mut().insert(ReadOnly)),

@@ -33,31 +33,31 @@ pub const SMALL_JSON: Limit = Limit(64 << 10, "the limit for settings and argume
 const DISCARD_BYTES_MAX: usize = 128 << 20;
 
 /// This much of a body must arrive within each `body_timeout_ms`, so that a trickle can't hold a lease for ever.
-const STRIDE_BYTES: usize = 64 << 10;
+const PROGRESS_BYTES_MIN: usize = 64 << 10;
 
 /// About what a JSON value takes once it is parsed.
 const PARSED_VALUE_BYTES: usize = 160;
 
 /// Reads bodies into memory that it leases from the server's budget.
 #[derive(Clone)]
-pub struct Bodies {
+pub struct BodyReader {
     pub budget: BodyBudget,
-    stride_timeout: Duration,
+    progress_timeout: Duration,
 }
 
 /// A body that is arriving.
-struct Pieces<S> {
+struct ArrivingBody<S> {
     source: S,
-    stride_timeout: Duration,
-    stride_bytes: usize,
+    progress_timeout: Duration,
+    progress_bytes: usize,
     deadline: Option<Instant>,
 }
 
 /// Unlike tokio's `yield_now`, this does not wait for the other tasks.
-async fn pass_turn() {
-    let mut has_passed = false;
+async fn yield_once() {
+    let mut has_yielded = false;
     let poll = |context: &mut Context<'_>| {
-        if std::mem::replace(&mut has_passed, true) {
+        if std::mem::replace(&mut has_yielded, true) {
             return Poll::Ready(());
         }
         context.waker().wake_by_ref();
@@ -66,17 +66,19 @@ async fn pass_turn() {
     std::future::poll_fn(poll).await
 }
 
-impl<S: Stream<Item = Result<web::Bytes, PayloadError>> + Unpin> Pieces<S> {
+impl<S: Stream<Item = Result<web::Bytes, PayloadError>> + Unpin> ArrivingBody<S> {
     async fn next(&mut self) -> Result<Option<web::Bytes>> {
-        let timeout = self.stride_timeout;
+        let timeout = self.progress_timeout;
         let slow = |_| {
             let timeout_ms = timeout.as_millis();
-            Error::invalid(format!("under {STRIDE_BYTES} bytes of the body came in {timeout_ms} ms (body_timeout_ms)"))
+            Error::invalid(format!(
+                "under {PROGRESS_BYTES_MIN} bytes of the body came in {timeout_ms} ms (body_timeout_ms)"
+            ))
         };
         // Most bodies arrive with their head, and need no timer. actix hands them over once the handler has had its first turn.
         let mut ready = self.source.next().now_or_never();
         if ready.is_none() && self.deadline.is_none() {
-            pass_turn().await;
+            yield_once().await;
             ready = self.source.next().now_or_never();
         }
         let piece = match ready {
@@ -87,9 +89,9 @@ impl<S: Stream<Item = Result<web::Bytes, PayloadError>> + Unpin> Pieces<S> {
             }
         };
         let piece = piece.transpose().map_err(|error| Error::invalid(format!("the body is incomplete: {error}")))?;
-        self.stride_bytes += piece.as_ref().map_or(0, web::Bytes::len);
-        if self.stride_bytes >= STRIDE_BYTES {
-            (self.stride_bytes, self.deadline) = (0, None);
+        self.progress_bytes += piece.as_ref().map_or(0, web::Bytes::len);
+        if self.progress_bytes >= PROGRESS_BYTES_MIN {
+            (self.progress_bytes, self.deadline) = (0, None);
         }
         Ok(piece)
     }
@@ -117,9 +119,9 @@ impl Deref for Body {
     }
 }
 
-impl Bodies {
+impl BodyReader {
     pub fn new(budget: BodyBudget, settings: &Settings) -> Self {
-        Self { budget, stride_timeout: Duration::from_millis(settings.body_timeout_ms) }
+        Self { budget, progress_timeout: Duration::from_millis(settings.body_timeout_ms) }
     }
 
     /// For a large body that is parsed whole, which can take 80 times its size.
@@ -128,8 +130,8 @@ impl Bodies {
         self.budget.extend_for_work(&mut body.lease, values * PARSED_VALUE_BYTES)
     }
 
-    fn pieces<S>(&self, source: S) -> Pieces<S> {
-        Pieces { source, stride_timeout: self.stride_timeout, stride_bytes: 0, deadline: None }
+    fn pieces<S>(&self, source: S) -> ArrivingBody<S> {
+        ArrivingBody { source, progress_timeout: self.progress_timeout, progress_bytes: 0, deadline: None }
     }
 
     /// For a request that is refused unread.

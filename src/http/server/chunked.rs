@@ -15,31 +15,31 @@ use actix_web::web::Bytes;
 use actix_web::{HttpRequest, HttpResponse};
 use futures_util::{StreamExt, stream};
 
-pub struct Kept(Rc<RefCell<Payload>>);
+pub struct HeldPayload(Rc<RefCell<Payload>>);
 
-impl Kept {
+impl HeldPayload {
     /// If the body is chunked, leaves a reader of it in its place.
     pub fn take(request: &HttpRequest, payload: &mut Payload) -> Option<Self> {
         request.headers().contains_key(TRANSFER_ENCODING).then(|| {
             let shared = Rc::new(RefCell::new(payload.take()));
-            let kept = Self(shared.clone());
+            let held = Self(shared.clone());
             let reader = stream::poll_fn(move |context| shared.borrow_mut().poll_next_unpin(context));
             *payload = Payload::Stream { payload: Box::pin(reader) };
-            kept
+            held
         })
     }
 
     pub fn until_sent(self, response: HttpResponse) -> HttpResponse {
-        response.map_body(|_, body| BoxBody::new(Reply { body, _request: self.0 }))
+        response.map_body(|_, body| BoxBody::new(BodyHoldingPayload { body, _payload: self.0 }))
     }
 }
 
-struct Reply {
+struct BodyHoldingPayload {
     body: BoxBody,
-    _request: Rc<RefCell<Payload>>,
+    _payload: Rc<RefCell<Payload>>,
 }
 
-impl MessageBody for Reply {
+impl MessageBody for BodyHoldingPayload {
     type Error = <BoxBody as MessageBody>::Error;
 
     fn size(&self) -> BodySize {

@@ -10,11 +10,11 @@ use actix_web::{HttpMessage, HttpRequest, HttpResponse};
 use futures_util::future::LocalBoxFuture;
 use metrics::Label;
 
-use super::chunked::Kept;
+use super::chunked::HeldPayload;
 use super::error_format::ErrorFormat;
 use super::params::{self, variable};
 use super::reply::ApiError;
-use super::routes::{Endpoint, Path, Routes, Rule};
+use super::routes::{Endpoint, Policy, Route, Routes};
 use super::running_handler::RunningHandler;
 use super::state::State;
 use super::{audit, auth, peers, tasks, unread_replies};
@@ -29,12 +29,12 @@ pub async fn serve(
     state: State,
     mut request: ServiceRequest,
 ) -> actix_web::Result<ServiceResponse> {
-    let path = routes.resolve(&mut request);
+    let route = routes.resolve(&mut request);
     let (request, mut payload) = request.into_parts();
-    let kept = Kept::take(&request, &mut payload);
-    let mut response = respond(&routes, &state, &request, path, payload).await;
-    if let Some(kept) = kept {
-        response = kept.until_sent(response);
+    let held = HeldPayload::take(&request, &mut payload);
+    let mut response = respond(&routes, &state, &request, route, payload).await;
+    if let Some(held) = held {
+        response = held.until_sent(response);
     }
     Ok(ServiceResponse::new(request, response))
 }
@@ -43,38 +43,38 @@ async fn respond(
     routes: &Routes,
     state: &State,
     request: &HttpRequest,
-    path: Option<&Path>,
+    route: Option<&Route>,
     payload: Payload,
 ) -> HttpResponse {
     let began = Instant::now();
     let takes = |endpoint: &&Endpoint| endpoint.takes(request.method());
-    let Some((path, endpoint)) = path.and_then(|path| Some((path, path.endpoints.iter().find(takes)?))) else {
-        return refuse_unrouted(routes, state, request, path);
+    let Some((route, endpoint)) = route.and_then(|route| Some((route, route.endpoints.iter().find(takes)?))) else {
+        return refuse_unrouted(routes, state, request, route);
     };
-    let response = match state.control.admission.admit_request(endpoint.rule.class) {
+    let response = match state.control.admission.admit_request(endpoint.policy.class) {
         Err(error) => {
             Box::pin(state.bodies.discard(payload)).await;
-            path.errors.refuse(request, error)
+            route.errors.refuse(request, error)
         }
         Ok(permit) if state.root.cluster.is_shared() => {
-            let answer = Box::pin(answer_in_cluster(endpoint, path.errors, state, request, permit, payload));
-            answer.await.unwrap_or_else(|error| path.errors.refuse(request, error))
+            let answer = Box::pin(answer_in_cluster(endpoint, route.errors, state, request, permit, payload));
+            answer.await.unwrap_or_else(|error| route.errors.refuse(request, error))
         }
         Ok(permit) => {
-            authorize_and_answer(endpoint, path.errors, state, request, permit, || {
+            authorize_and_answer(endpoint, route.errors, state, request, permit, || {
                 (endpoint.handler)(request.clone(), payload)
             })
             .await
         }
     };
-    let may_drop = endpoint.rule.class.may_drop_reply(request.method() == Method::GET);
+    let may_drop = endpoint.policy.class.may_drop_reply(request.method() == Method::GET);
     let response =
-        unread_replies::count(&state.control.admission, reformat_error(path.errors, request, response), may_drop);
-    let response = response.unwrap_or_else(|error| path.errors.refuse(request, error));
+        unread_replies::count(&state.control.admission, reformat_error(route.errors, request, response), may_drop);
+    let response = response.unwrap_or_else(|error| route.errors.refuse(request, error));
     let class = response.status().as_u16() / 100;
     let register = || {
         let method = endpoint.method.as_ref().map_or("ANY".to_owned(), Method::to_string);
-        let labels = [("method", method), ("route", path.label()), ("status", format!("{class}xx"))];
+        let labels = [("method", method), ("route", route.label()), ("status", format!("{class}xx"))];
         state.root.histograms.http_seconds(labels.into_iter().map(|(name, value)| Label::new(name, value)).collect())
     };
     endpoint.seconds[usize::from(class)].get_or_init(register).record(began.elapsed());
@@ -90,18 +90,22 @@ async fn authorize_and_answer(
     permit: Permit,
     handle: impl FnOnce() -> LocalBoxFuture<'static, HttpResponse>,
 ) -> HttpResponse {
-    let admitted = auth::admit(state, request, endpoint.rule)
-        .and_then(|()| if endpoint.rule.takes_bytes { Ok(()) } else { params::check_text(request) })
+    let allowed = auth::authorize(state, request, endpoint.policy)
+        .and_then(|()| if endpoint.policy.takes_bytes { Ok(()) } else { params::check_text(request) })
         .and_then(|()| enter_namespace(state, request));
-    let answer: LocalBoxFuture<'static, HttpResponse> = match admitted {
+    let answer: LocalBoxFuture<'static, HttpResponse> = match allowed {
         Ok(()) => handle(),
         Err(error) => Box::pin(std::future::ready(errors.refuse(request, error))),
     };
     // What has been passed to another node can't be taken back.
-    let is_cancellable = endpoint.rule.class == LoadClass::Cancellable
+    let is_cancellable = endpoint.policy.class == LoadClass::Cancellable
         && !(state.root.cluster.is_shared() && peers::shard_key(request).is_some());
     let answer = RunningHandler::new(answer, permit, is_cancellable, state.clone());
-    if endpoint.rule.is_audited { audited(state, request, endpoint.rule.need, answer).await } else { answer.await }
+    if endpoint.policy.is_audited {
+        answer_and_audit(state, request, endpoint.policy.need, answer).await
+    } else {
+        answer.await
+    }
 }
 
 /// A request sees all that any node has acknowledged before it, and goes to the node that it is about.
@@ -113,27 +117,27 @@ async fn answer_in_cluster(
     permit: Permit,
     mut payload: Payload,
 ) -> Result<HttpResponse> {
-    let Some(_visit) = state.root.cluster.admit() else {
-        let is_of_node = auth::admit_node(state, request)?.is_some();
-        return if is_of_node {
+    let Some(_in_flight) = state.root.cluster.admit() else {
+        let is_from_node = auth::authenticate_node(state, request)?.is_some();
+        return if is_from_node {
             Ok(peers::misdirected())
         } else {
             Err(Error::unavailable("this node is leaving the cluster; ask another"))
         };
     };
     // The health checks and the console's files answer while the store is away too.
-    if endpoint.rule.need != Need::Nothing || endpoint.rule.is_audited {
+    if endpoint.policy.need != Need::Nothing || endpoint.policy.is_audited {
         state.root.cluster.catch_up().await?;
     }
-    let (handler, shared, asked) = (endpoint.handler.clone(), state.clone(), request.clone());
+    let (handler, shared, own_request) = (endpoint.handler.clone(), state.clone(), request.clone());
     let answer = Box::pin(async move {
-        match peers::forward(&shared, &asked, &mut payload).await {
+        match peers::forward(&shared, &own_request, &mut payload).await {
             Ok(Some(response)) => response,
-            Ok(None) => handler(asked, payload).await,
-            Err(error) => errors.refuse(&asked, error),
+            Ok(None) => handler(own_request, payload).await,
+            Err(error) => errors.refuse(&own_request, error),
         }
     });
-    Ok(match auth::admit_node(state, request)? {
+    Ok(match auth::authenticate_node(state, request)? {
         None => authorize_and_answer(endpoint, errors, state, request, permit, || answer).await,
         Some(false) => peers::misdirected(),
         Some(true) => {
@@ -145,7 +149,7 @@ async fn answer_in_cluster(
 }
 
 /// A change goes on when its client hangs up, so its entry must too.
-async fn audited(state: &State, request: &HttpRequest, need: Need, answer: RunningHandler) -> HttpResponse {
+async fn answer_and_audit(state: &State, request: &HttpRequest, need: Need, answer: RunningHandler) -> HttpResponse {
     let (shared, request) = (state.clone(), request.clone());
     let task = tasks::spawn(state, async move {
         let response = answer.await;
@@ -165,16 +169,16 @@ fn enter_namespace(state: &State, request: &HttpRequest) -> Result<()> {
 }
 
 /// Answers a request that no endpoint takes. Not even that is told to a stranger.
-fn refuse_unrouted(routes: &Routes, state: &State, request: &HttpRequest, path: Option<&Path>) -> HttpResponse {
-    let errors = path.map_or_else(|| (routes.errors_of_unknown_path)(request.path()), |path| path.errors);
-    match (auth::admit(state, request, Rule { need: Need::AnyUser, ..Rule::usual(None) }), path) {
+fn refuse_unrouted(routes: &Routes, state: &State, request: &HttpRequest, route: Option<&Route>) -> HttpResponse {
+    let errors = route.map_or_else(|| (routes.errors_of_unknown_path)(request.path()), |route| route.errors);
+    match (auth::authorize(state, request, Policy { need: Need::AnyUser, ..Policy::default_for(None) }), route) {
         (Err(error), _) => errors.refuse(request, error),
         (Ok(()), None) => {
             errors.refuse(request, Error::not_found(format!("there is no route {}", quoted(request.path()))))
         }
-        (Ok(()), Some(path)) => {
+        (Ok(()), Some(route)) => {
             let allowed: Vec<_> =
-                path.endpoints.iter().filter_map(|endpoint| endpoint.method.as_ref().map(Method::as_str)).collect();
+                route.endpoints.iter().filter_map(|endpoint| endpoint.method.as_ref().map(Method::as_str)).collect();
             method_not_allowed(errors, request, &allowed.join(", "))
         }
     }

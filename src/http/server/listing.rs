@@ -59,36 +59,36 @@ impl<'a> From<Entry<'a>> for EventJson<'a> {
 
 /// What stands around and between the entries.
 #[derive(Clone, Copy)]
-pub struct Frame {
+pub struct Framing {
     content_type: &'static str,
     open: &'static str,
     between: &'static str,
     close: &'static str,
 }
 
-impl Frame {
+impl Framing {
     pub const JSON: Self = Self { content_type: "application/json", open: "[", between: ",", close: "]" };
     pub const LINES: Self = Self { content_type: "text/plain; charset=utf-8", open: "", between: "", close: "" };
 }
 
 struct Listing<R> {
     pages: LogPages,
-    frame: Frame,
+    framing: Framing,
     render: R,
-    is_open: bool,
+    has_entries: bool,
 }
 
 impl<R: Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
     /// The next piece of the body, and the listing if there is more.
     async fn next(mut self) -> Result<(Bytes, Option<Self>)> {
         off_thread(move || {
-            let (mut piece, Frame { open, between, close, .. }) = (Vec::new(), self.frame);
+            let (mut piece, Framing { open, between, close, .. }) = (Vec::new(), self.framing);
             while piece.is_empty() && !self.pages.is_done() {
                 self.pages.next(|entry| {
                     let rendered = (self.render)(entry)?;
                     if !rendered.is_empty() {
                         piece.extend(
-                            if std::mem::replace(&mut self.is_open, true) { between } else { open }
+                            if std::mem::replace(&mut self.has_entries, true) { between } else { open }
                                 .bytes()
                                 .chain(rendered),
                         );
@@ -97,7 +97,7 @@ impl<R: Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
                 })?;
             }
             if self.pages.is_done() {
-                piece.extend(if self.is_open { "" } else { open }.bytes().chain(close.bytes()));
+                piece.extend(if self.has_entries { "" } else { open }.bytes().chain(close.bytes()));
                 return Ok((piece.into(), None));
             }
             Ok((piece.into(), Some(self)))
@@ -109,12 +109,12 @@ impl<R: Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
 /// An entry that renders as nothing is left out.
 pub async fn respond(
     pages: LogPages,
-    frame: Frame,
+    framing: Framing,
     render: impl Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static,
 ) -> Reply {
     let mut response = HttpResponse::Ok();
-    response.content_type(frame.content_type).insert_header((X_CONTENT_TYPE_OPTIONS, "nosniff"));
-    let (first, rest) = Listing { pages, frame, render, is_open: false }.next().await?;
+    response.content_type(framing.content_type).insert_header((X_CONTENT_TYPE_OPTIONS, "nosniff"));
+    let (first, rest) = Listing { pages, framing, render, has_entries: false }.next().await?;
     if rest.is_none() {
         return Ok(response.body(first));
     }

@@ -18,7 +18,7 @@ use crate::model::names::Namespace;
 
 const PIECE_BYTES: u64 = 256 << 10;
 /// They are about one connection, or are for the first node alone.
-const OWN_HEADERS: [&str; 10] = [
+const UNFORWARDED_HEADERS: [&str; 10] = [
     "connection",
     "content-length",
     "transfer-encoding",
@@ -68,7 +68,7 @@ pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload
     let passed = request
         .headers()
         .iter()
-        .filter(|(name, _)| !OWN_HEADERS.contains(&name.as_str()) && !auth::is_credential(name.as_str()));
+        .filter(|(name, _)| !UNFORWARDED_HEADERS.contains(&name.as_str()) && !auth::is_credential(name.as_str()));
     let mut headers: Vec<_> = passed.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect();
     headers.extend(auth::is_read_only(request).then(|| (READ_ONLY_HEADER.to_owned(), b"true".to_vec())));
     if submission_key(request).is_some() {
@@ -88,7 +88,7 @@ pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload
 async fn relay(answer: ureq::http::Response<ureq::Body>) -> Result<HttpResponse> {
     let mut response =
         HttpResponse::build(StatusCode::from_u16(answer.status().as_u16()).unwrap_or(StatusCode::BAD_GATEWAY));
-    for (name, value) in answer.headers().iter().filter(|(name, _)| !OWN_HEADERS.contains(&name.as_str())) {
+    for (name, value) in answer.headers().iter().filter(|(name, _)| !UNFORWARDED_HEADERS.contains(&name.as_str())) {
         response.append_header((name.as_str(), value.as_bytes()));
     }
     let next = |mut rest: ureq::BodyReader<'static>| {

@@ -51,9 +51,9 @@ impl Variables {
 
 pub fn matches(segments: &[Segment], path: &str) -> Option<Variables> {
     let (mut variables, mut count, mut end) = (Variables::default(), 0, 0);
-    for (place, segment) in segments.iter().enumerate() {
+    for (index, segment) in segments.iter().enumerate() {
         if let Segment::Pairs(name) = segment {
-            let after = path[end..].rmatch_indices('/').nth(segments.len() - place - 2)?.0 + end;
+            let after = path[end..].rmatch_indices('/').nth(segments.len() - index - 2)?.0 + end;
             path[end..after].matches('/').count().is_multiple_of(2).then_some(())?;
             (variables.0[count], count, end) = ((*name, after.min(end + 1)..after), count + 1, after);
             continue;

@@ -24,28 +24,28 @@ const RECENT_PATHS: usize = 32;
 const RECENT_PATH_BYTES_MAX: usize = 256;
 
 /// A route's place in the table, and what its variables are in a path.
-type Found = Option<(usize, Variables)>;
+type RouteMatch = Option<(usize, Variables)>;
 
 #[derive(Default)]
-pub struct Finder {
+pub struct RouteFinder {
     tree: Tree,
     /// What was last found for a path, by its hash. Most requests are for a few streams and methods.
-    recent: RefCell<[(String, Found); RECENT_PATHS]>,
+    recent: RefCell<[(String, RouteMatch); RECENT_PATHS]>,
 }
 
-impl Finder {
-    pub fn add(&mut self, segments: &[Segment], place: usize) {
-        self.tree.add(segments, place);
+impl RouteFinder {
+    pub fn add(&mut self, segments: &[Segment], index: usize) {
+        self.tree.add(segments, index);
     }
 
-    pub fn find<'a>(&self, path: &str, segments_at: impl Fn(usize) -> &'a [Segment]) -> Found {
+    pub fn find<'a>(&self, path: &str, segments_at: impl Fn(usize) -> &'a [Segment]) -> RouteMatch {
         let search = || {
-            let mut found: Found = None;
-            self.tree.visit(path, &mut |place| {
-                if found.as_ref().is_none_or(|(first, _)| place < *first)
-                    && let Some(variables) = matches(segments_at(place), path)
+            let mut found: RouteMatch = None;
+            self.tree.visit(path, &mut |index| {
+                if found.as_ref().is_none_or(|(first, _)| index < *first)
+                    && let Some(variables) = matches(segments_at(index), path)
                 {
-                    found = Some((place, variables));
+                    found = Some((index, variables));
                 }
             });
             found
@@ -74,14 +74,14 @@ struct Tree {
 }
 
 impl Tree {
-    fn add(&mut self, segments: &[Segment], place: usize) {
-        let Some((first, rest)) = segments.split_first() else { return self.ending.push(place) };
+    fn add(&mut self, segments: &[Segment], index: usize) {
+        let Some((first, rest)) = segments.split_first() else { return self.ending.push(index) };
         match first {
-            Segment::Rest(_) | Segment::Pairs(_) => self.open.push(place),
-            Segment::Variable(..) => self.variable.get_or_insert_default().add(rest, place),
+            Segment::Rest(_) | Segment::Pairs(_) => self.open.push(index),
+            Segment::Variable(..) => self.variable.get_or_insert_default().add(rest, index),
             Segment::Literal(word) => match self.literals.iter_mut().find(|(known, _)| known == word) {
-                Some((_, tree)) => tree.add(rest, place),
-                None => self.literals.push_mut((word.clone(), Self::default())).1.add(rest, place),
+                Some((_, tree)) => tree.add(rest, index),
+                None => self.literals.push_mut((word.clone(), Self::default())).1.add(rest, index),
             },
         }
     }

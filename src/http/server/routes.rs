@@ -12,7 +12,7 @@ use metrics::Histogram;
 use super::error_format::ErrorFormat;
 use super::params;
 use super::route_pattern::{Segment, Variables};
-use super::route_tree::Finder;
+use super::route_tree::RouteFinder;
 use crate::control::admission::LoadClass;
 use crate::control::authorization::Need;
 use crate::http::openapi::About;
@@ -20,7 +20,7 @@ use crate::model::access::Role;
 use crate::model::error::Result;
 
 #[derive(Clone, Copy)]
-pub struct Rule {
+pub struct Policy {
     pub need: Need,
     pub is_audited: bool,
     pub takes_api_key: bool,
@@ -29,9 +29,9 @@ pub struct Rule {
     pub class: LoadClass,
 }
 
-impl Rule {
+impl Policy {
     /// What a route gets unless it says otherwise.
-    pub fn usual(method: Option<&Method>) -> Self {
+    pub fn default_for(method: Option<&Method>) -> Self {
         let only_reads = method == Some(&Method::GET);
         Self {
             need: Need::InNamespace(if only_reads { Role::Reader } else { Role::Writer }),
@@ -46,7 +46,7 @@ impl Rule {
 pub(super) struct Endpoint {
     /// `None` takes every method.
     pub method: Option<Method>,
-    pub rule: Rule,
+    pub policy: Policy,
     about: Option<About>,
     pub handler: Rc<dyn Fn(HttpRequest, Payload) -> LocalBoxFuture<'static, HttpResponse>>,
     /// By the first digit of the status.
@@ -60,15 +60,15 @@ impl Endpoint {
 }
 
 /// An endpoint, as the API description sees it.
-pub struct Entry<'a> {
+pub struct EndpointInfo<'a> {
     pub errors: &'static dyn ErrorFormat,
     pub segments: &'a [Segment],
     pub method: Option<&'a Method>,
-    pub rule: Rule,
+    pub policy: Policy,
     pub about: Option<About>,
 }
 
-pub struct Path {
+pub struct Route {
     pub(super) errors: &'static dyn ErrorFormat,
     segments: Vec<Segment>,
     pub(super) endpoints: Vec<Endpoint>,
@@ -82,7 +82,7 @@ macro_rules! methods {
     )*};
 }
 
-impl Path {
+impl Route {
     methods!(get Some(Method::GET), post Some(Method::POST), put Some(Method::PUT), delete Some(Method::DELETE), any None);
 
     fn add<Args: FromRequest + 'static>(
@@ -101,7 +101,7 @@ impl Path {
                 })
             });
         self.endpoints.push(Endpoint {
-            rule: Rule::usual(method.as_ref()),
+            policy: Policy::default_for(method.as_ref()),
             method,
             about: None,
             handler,
@@ -110,9 +110,9 @@ impl Path {
         self
     }
 
-    fn amend(&mut self, change: impl FnOnce(&mut Rule)) -> &mut Self {
+    fn change_policy(&mut self, change: impl FnOnce(&mut Policy)) -> &mut Self {
         if let Some(endpoint) = self.endpoints.last_mut() {
-            change(&mut endpoint.rule);
+            change(&mut endpoint.policy);
         }
         self
     }
@@ -127,41 +127,41 @@ impl Path {
 
     /// Replaces the usual need of the method that was added last.
     pub fn needs(&mut self, need: Need) -> &mut Self {
-        self.amend(|rule| rule.need = need)
+        self.change_policy(|policy| policy.need = need)
     }
 
     /// Marks the last method as part of the flow of data, which the audit log leaves out.
-    pub fn data(&mut self) -> &mut Self {
-        self.amend(|rule| rule.is_audited = false)
+    pub fn unaudited(&mut self) -> &mut Self {
+        self.change_policy(|policy| policy.is_audited = false)
     }
 
     /// Marks the last method as a call of users' code or SQL. A reader may make it, and it then fails if it writes.
-    pub fn call(&mut self) -> &mut Self {
-        self.data().needs(Need::InNamespace(Role::Reader))
+    pub fn callable_by_reader(&mut self) -> &mut Self {
+        self.unaudited().needs(Need::InNamespace(Role::Reader))
     }
 
     /// Marks the last method as one that is withdrawn if its client hangs up.
-    pub fn waits(&mut self) -> &mut Self {
-        self.amend(|rule| rule.class = LoadClass::Cancellable)
+    pub fn cancellable(&mut self) -> &mut Self {
+        self.change_policy(|policy| policy.class = LoadClass::Cancellable)
     }
 
     /// Marks the last method as one that is never refused for load.
-    pub fn vital(&mut self) -> &mut Self {
-        self.amend(|rule| rule.class = LoadClass::NeverShed)
+    pub fn never_shed(&mut self) -> &mut Self {
+        self.change_policy(|policy| policy.class = LoadClass::NeverShed)
     }
 
     pub fn log_in(&mut self) -> &mut Self {
-        self.amend(|rule| (rule.need, rule.is_audited) = (Need::Nothing, true))
+        self.change_policy(|policy| (policy.need, policy.is_audited) = (Need::Nothing, true))
     }
 
     /// The last method's API key header is meant for another server.
     pub fn forwards_api_key(&mut self) -> &mut Self {
-        self.amend(|rule| rule.takes_api_key = false)
+        self.change_policy(|policy| policy.takes_api_key = false)
     }
 
     /// The handlers of all methods so far read the URL as it was sent.
     pub fn takes_bytes(&mut self) -> &mut Self {
-        self.endpoints.iter_mut().for_each(|endpoint| endpoint.rule.takes_bytes = true);
+        self.endpoints.iter_mut().for_each(|endpoint| endpoint.policy.takes_bytes = true);
         self
     }
 
@@ -177,15 +177,15 @@ pub struct Routes {
     prefix: &'static str,
     errors: &'static dyn ErrorFormat,
     pub(super) errors_of_unknown_path: fn(&str) -> &'static dyn ErrorFormat,
-    paths: Vec<Path>,
-    finder: Finder,
+    routes: Vec<Route>,
+    finder: RouteFinder,
 }
 
 impl Routes {
     /// The function chooses the error format for a path that no route matches.
     pub fn new(errors_of_unknown_path: fn(&str) -> &'static dyn ErrorFormat) -> Self {
         let errors = errors_of_unknown_path("");
-        Self { prefix: "", errors, errors_of_unknown_path, paths: Vec::new(), finder: Finder::default() }
+        Self { prefix: "", errors, errors_of_unknown_path, routes: Vec::new(), finder: RouteFinder::default() }
     }
 
     /// Adds the routes of `add` with a prefix before each.
@@ -194,39 +194,39 @@ impl Routes {
         add(self);
     }
 
-    pub fn at(&mut self, path: impl AsRef<str>) -> &mut Path {
+    pub fn at(&mut self, path: impl AsRef<str>) -> &mut Route {
         let segments: Vec<_> =
             format!("{}{}", self.prefix, path.as_ref()).split('/').skip(1).map(Segment::parse).collect();
-        self.finder.add(&segments, self.paths.len());
-        self.paths.push_mut(Path { errors: self.errors, segments, endpoints: Vec::new() })
+        self.finder.add(&segments, self.routes.len());
+        self.routes.push_mut(Route { errors: self.errors, segments, endpoints: Vec::new() })
     }
 
     pub fn find(&self, path: &str) -> Option<(usize, Variables)> {
-        self.finder.find(path, |place| &self.paths[place].segments)
+        self.finder.find(path, |index| &self.routes[index].segments)
     }
 
     /// Finds a request's path, and leaves its variables with it.
-    pub(super) fn resolve(&self, request: &mut ServiceRequest) -> Option<&Path> {
+    pub(super) fn resolve(&self, request: &mut ServiceRequest) -> Option<&Route> {
         let info = request.match_info_mut();
-        let (place, variables) = self.find(info.as_str())?;
-        let path = &self.paths[place];
+        let (index, variables) = self.find(info.as_str())?;
+        let route = &self.routes[index];
         for (name, range) in variables.iter() {
             let text = &info.as_str()[range.clone()];
             let is_single = |segment: &Segment| matches!(segment, Segment::Variable(own, _) if own == name);
-            let decoded = (text.contains('%') && path.segments.iter().any(is_single)).then(|| params::decoded(text));
+            let decoded = (text.contains('%') && route.segments.iter().any(is_single)).then(|| params::decoded(text));
             let text = decoded.and_then(Result::ok).unwrap_or_else(|| text.to_owned());
             info.add_static(*name, text);
         }
-        Some(path)
+        Some(route)
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        self.paths.iter().flat_map(|Path { errors, segments, endpoints }| {
-            endpoints.iter().map(|Endpoint { method, rule, about, .. }| Entry {
+    pub fn entries(&self) -> impl Iterator<Item = EndpointInfo<'_>> {
+        self.routes.iter().flat_map(|Route { errors, segments, endpoints }| {
+            endpoints.iter().map(|Endpoint { method, policy, about, .. }| EndpointInfo {
                 errors: *errors,
                 segments,
                 method: method.as_ref(),
-                rule: *rule,
+                policy: *policy,
                 about: *about,
             })
         })
@@ -234,10 +234,10 @@ impl Routes {
 
     /// Which of the entries takes a request.
     #[cfg(test)]
-    pub fn place_of(&self, method: &Method, path: &str) -> Option<usize> {
+    pub fn index_of(&self, method: &Method, path: &str) -> Option<usize> {
         let (found, _) = self.find(path)?;
-        let before: usize = self.paths[..found].iter().map(|path| path.endpoints.len()).sum();
-        Some(before + self.paths[found].endpoints.iter().position(|endpoint| endpoint.takes(method))?)
+        let before: usize = self.routes[..found].iter().map(|route| route.endpoints.len()).sum();
+        Some(before + self.routes[found].endpoints.iter().position(|endpoint| endpoint.takes(method))?)
     }
 
     /// Every endpoint as a method, the path that metrics show, and a path that reaches it.
@@ -249,13 +249,14 @@ impl Routes {
             Segment::Rest(_) => "/example".to_owned(),
             Segment::Pairs(_) => "/example/example".to_owned(),
         };
-        let endpoints = self.paths.iter().flat_map(|path| path.endpoints.iter().map(move |endpoint| (path, endpoint)));
+        let endpoints =
+            self.routes.iter().flat_map(|route| route.endpoints.iter().map(move |endpoint| (route, endpoint)));
         endpoints
-            .map(|(path, endpoint)| {
+            .map(|(route, endpoint)| {
                 (
                     endpoint.method.clone().unwrap_or(Method::PATCH),
-                    path.label(),
-                    path.segments.iter().map(example).collect(),
+                    route.label(),
+                    route.segments.iter().map(example).collect(),
                 )
             })
             .collect()
@@ -264,6 +265,6 @@ impl Routes {
     /// The pattern of each path, in the order of the table.
     #[cfg(test)]
     pub fn patterns(&self) -> impl Iterator<Item = &[Segment]> {
-        self.paths.iter().map(|path| path.segments.as_slice())
+        self.routes.iter().map(|route| route.segments.as_slice())
     }
 }

@@ -4,21 +4,21 @@ use std::sync::Arc;
 
 use actix_web::web;
 
-use super::body::Bodies;
+use super::body::BodyReader;
 use crate::actors::root::Root;
 use crate::control::Control;
 
-pub type State = web::Data<Shared>;
+pub type State = web::Data<SharedState>;
 
-pub struct Shared {
+pub struct SharedState {
     pub control: Arc<Control>,
     pub root: Arc<Root>,
-    pub bodies: Bodies,
+    pub bodies: BodyReader,
 }
 
-impl Shared {
+impl SharedState {
     pub fn new(control: Arc<Control>) -> Self {
         let root = control.root.clone();
-        Self { bodies: Bodies::new(control.admission.body_budget.clone(), &root.settings), control, root }
+        Self { bodies: BodyReader::new(control.admission.body_budget.clone(), &root.settings), control, root }
     }
 }

@@ -11,7 +11,7 @@ use actix_web::web;
 use crate::control::Control;
 use crate::http::route_table::routes;
 use crate::http::server::dispatch;
-use crate::http::server::state::Shared;
+use crate::http::server::state::SharedState;
 use crate::model::access::{Grant, Role, UserName};
 use crate::model::clock::Clock;
 use crate::model::names::Namespace;
@@ -24,7 +24,7 @@ fn every_route_is_closed_but_for_those_named_here() {
         let (directory, settings) = (tempfile::tempdir().unwrap(), Arc::new(Settings::from_flags(&["--secure"])));
         let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
         let control = Arc::new(Control::start(settings.clone(), store, Clock::system(), Vec::new()).await.unwrap());
-        let (state, routes) = (web::Data::new(Shared::new(control.clone())), Rc::new(routes()));
+        let (state, routes) = (web::Data::new(SharedState::new(control.clone())), Rc::new(routes()));
         assert!(routes.examples().len() > 200);
 
         // The routes that do not answer `refusal` to a user with this grant, or to a stranger.

@@ -26,10 +26,10 @@ fn the_examples_of_the_document_reach_every_endpoint() {
             path.replace(&format!("{{{name}}}"), example.to_string().trim_matches('"'))
         });
         assert!(!example.contains('{'), "a variable of {method} {example} is not described");
-        let place = routes.place_of(&method.to_uppercase().parse().unwrap(), &example);
-        reached.insert(place.unwrap_or_else(|| panic!("no endpoint takes {method} {example}")));
+        let index = routes.index_of(&method.to_uppercase().parse().unwrap(), &example);
+        reached.insert(index.unwrap_or_else(|| panic!("no endpoint takes {method} {example}")));
     }
-    let missing = routes.entries().enumerate().filter(|(place, _)| !reached.contains(place));
+    let missing = routes.entries().enumerate().filter(|(index, _)| !reached.contains(index));
     let missing: Vec<_> = missing
         .map(|(_, entry)| (entry.method, entry.segments.iter().map(Segment::label).collect::<String>()))
         .collect();

@@ -12,12 +12,12 @@ fn the_tree_finds_the_first_path_that_matches() {
     for (example, changes) in examples.iter().flat_map(|path| [0, 1, 1, 1, 2, 3].map(|changes| (path, changes))) {
         let mut segments: Vec<_> = example.split('/').collect();
         for _ in 0..changes {
-            let (place, word) = (random.usize(1..=segments.len()), *random.choice(&words).unwrap());
-            let removed = place..segments.len().min(place + random.usize(..2));
+            let (index, word) = (random.usize(1..=segments.len()), *random.choice(&words).unwrap());
+            let removed = index..segments.len().min(index + random.usize(..2));
             segments.splice(removed, random.bool().then_some(word));
         }
         let path = segments.join("/");
         let first = routes.patterns().position(|segments| matches(segments, &path).is_some());
-        assert_eq!([(); 2].map(|()| routes.find(&path).map(|(place, _)| place)), [first; 2], "{path}");
+        assert_eq!([(); 2].map(|()| routes.find(&path).map(|(index, _)| index)), [first; 2], "{path}");
     }
 }

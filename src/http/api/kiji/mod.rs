@@ -25,20 +25,20 @@ pub fn add_routes(routes: &mut Routes) {
         .about(read::ROW)
         .put(write::put)
         .about(write::PUT)
-        .data()
+        .unaudited()
         .delete(write::delete)
         .about(write::DELETE)
-        .data();
+        .unaudited();
     routes
         .at(format!("{TABLE}/rows"))
         .get(read::rows)
         .about(read::ROWS)
         .post(write::post)
         .about(write::POST)
-        .data()
+        .unaudited()
         .delete(write::delete)
         .about(write::DELETE)
-        .data();
+        .unaudited();
     routes.at(format!("{TABLE}/entityId")).get(read::entity_id).about(read::ENTITY_ID);
     routes
         .at(TABLE)

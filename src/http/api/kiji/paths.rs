@@ -14,7 +14,7 @@ pub const TAG: &str = "Kiji";
 /// The key of the id `[7]`.
 pub const ROW_KEY: &str = "154e8000000000000007";
 
-pub fn of_table(it: Operation, id: &str, summary: &str) -> Operation {
+pub fn table_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary)
         .variable("tenant", Shape::name().example("team"), "The instance, which is a namespace")
         .variable("table", Shape::text().example("users"), "The table's name")

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::paths::{ROW_KEY, hex_shape, of_table, table_name};
+use super::paths::{ROW_KEY, hex_shape, table_name, table_operation};
 use crate::control::kiji;
 use crate::http::openapi::{About, EXAMPLE_MS, JSON, Operation, Shape};
 use crate::http::server::params::{self, Query};
@@ -70,7 +70,7 @@ pub fn row_shape() -> Shape {
     Shape::of::<RowJson>(json!({ "entityId": "[7]", "rowKey": ROW_KEY, "cells": cells }))
 }
 
-pub fn choosing_cells(it: Operation) -> Operation {
+pub fn with_cell_filters(it: Operation) -> Operation {
     it.query("cols", Shape::text().example("info:name"), "Families and columns, separated by commas").query(
         "timerange",
         Shape::matching(r"[0-9]*\.\.[0-9]*"),
@@ -78,12 +78,16 @@ pub fn choosing_cells(it: Operation) -> Operation {
     )
 }
 
-pub fn naming_row(it: Operation) -> Operation {
+pub fn with_entity_id(it: Operation) -> Operation {
     it.query("eid", Shape::text().example("[7]"), "The row's entity id")
 }
 
-fn reading(it: Operation) -> Operation {
-    choosing_cells(it).query("versions", Shape::matching("([0-9]+|all)"), "The most versions of a cell; 1 by default")
+fn with_read_parameters(it: Operation) -> Operation {
+    with_cell_filters(it).query(
+        "versions",
+        Shape::matching("([0-9]+|all)"),
+        "The most versions of a cell; 1 by default",
+    )
 }
 
 /// `min..max`, of which one may be left out.
@@ -107,9 +111,9 @@ pub fn column_names(query: &Query) -> impl Iterator<Item = &str> {
 
 /// What to read of each row. Columns are looked up in the layout that the read sees.
 #[derive(Clone)]
-struct Wanted(Vec<String>, Request);
+struct CellSelection(Vec<String>, Request);
 
-impl Wanted {
+impl CellSelection {
     fn of(state: &State, query: &Query) -> Result<Self> {
         let versions_max = match query.text("versions") {
             Some(all) if all.eq_ignore_ascii_case("all") => usize::MAX,
@@ -141,12 +145,11 @@ struct RowKey {
     row_key: String,
 }
 
-pub const ENTITY_ID: About =
-    |it| {
-        naming_row(of_table(it, "get Kiji row key", "Get the row key of an entity id"))
-            .required()
-            .gives(Shape::derived::<RowKey>(json!({ "rowKey": ROW_KEY })))
-    };
+pub const ENTITY_ID: About = |it| {
+    with_entity_id(table_operation(it, "get Kiji row key", "Get the row key of an entity id"))
+        .required()
+        .gives(Shape::derived::<RowKey>(json!({ "rowKey": ROW_KEY })))
+};
 
 pub async fn entity_id(state: State, request: HttpRequest) -> Reply {
     let (layout, query) =
@@ -158,12 +161,12 @@ pub async fn entity_id(state: State, request: HttpRequest) -> Reply {
 async fn one_row(
     state: &State,
     name: &DatasetName,
-    wanted: Wanted,
+    selection: CellSelection,
     key: impl FnOnce(&Layout) -> Result<Vec<u8>> + Send + 'static,
     end: &str,
 ) -> Reply {
     let read = kiji::read(&state.control.datasets, name, move |table| {
-        let row = table.row(&key(table.layout)?, &wanted.request(table.layout)?)?;
+        let row = table.row(&key(table.layout)?, &selection.request(table.layout)?)?;
         Ok(to_json(&RowJson::new(table.layout, &row.key, row.cells())?))
     });
     let mut body = read.await?;
@@ -171,30 +174,32 @@ async fn one_row(
     Ok(HttpResponse::Ok().content_type("application/json").body(body))
 }
 
-pub const ROW: About =
-    |it| reading(of_table(it, "read Kiji row", "Read a row; an absent one has no cells")).gives(row_shape());
+pub const ROW: About = |it| {
+    with_read_parameters(table_operation(it, "read Kiji row", "Read a row; an absent one has no cells"))
+        .gives(row_shape())
+};
 
 pub async fn row(state: State, request: HttpRequest) -> Reply {
-    let wanted = Wanted::of(&state, &Query::of(&request, &["cols", "versions", "timerange"])?)?;
+    let selection = CellSelection::of(&state, &Query::of(&request, &["cols", "versions", "timerange"])?)?;
     let key = from_hex(params::segment(&request, "row"))?;
-    one_row(&state, &table_name(&state, &request)?, wanted, |_| Ok(key), "").await
+    one_row(&state, &table_name(&state, &request)?, selection, |_| Ok(key), "").await
 }
 
 /// Each page is read from a snapshot of its own, and only when the client has taken the last.
 struct Scanner {
     state: State,
     name: DatasetName,
-    wanted: Wanted,
+    selection: CellSelection,
     rows: Scan,
     rows_left: usize,
 }
 
 impl Scanner {
     async fn next(self) -> Result<(Bytes, Option<Self>)> {
-        let (wanted, rows, rows_left) = (self.wanted.clone(), self.rows.clone(), self.rows_left);
+        let (selection, rows, rows_left) = (self.selection.clone(), self.rows.clone(), self.rows_left);
         let read = kiji::read(&self.state.control.datasets, &self.name, move |table| {
             let (page, mut piece) =
-                (table.page(table.cells_of(&rows), &wanted.request(table.layout)?, rows_left)?, Vec::new());
+                (table.page(table.cells_of(&rows), &selection.request(table.layout)?, rows_left)?, Vec::new());
             for row in &page.rows {
                 piece.extend(to_json(&RowJson::new(table.layout, &row.key, row.cells())?));
                 piece.extend(b"\r\n");
@@ -210,23 +215,23 @@ impl Scanner {
 }
 
 pub const ROWS: About = |it| {
-    naming_row(reading(of_table(it, "scan Kiji rows", "Read one row by its id, or a range of rows")))
-        .query("start_rk", hex_shape(), "The first key")
-        .query("end_rk", hex_shape(), "The key to stop before")
-        .query(
-            "limit",
-            Shape::number().with(json!({ "minimum": -1, "default": DEFAULT_ROWS })),
-            "The most rows; -1 is all",
-        )
-        .answers(200, "A `KijiRow` on each line, ended by CRLF, so the body as a whole is not one JSON value")
-        .gives_as(JSON, Shape::default())
+    with_entity_id(with_read_parameters(table_operation(
+        it,
+        "scan Kiji rows",
+        "Read one row by its id, or a range of rows",
+    )))
+    .query("start_rk", hex_shape(), "The first key")
+    .query("end_rk", hex_shape(), "The key to stop before")
+    .query("limit", Shape::number().with(json!({ "minimum": -1, "default": DEFAULT_ROWS })), "The most rows; -1 is all")
+    .answers(200, "A `KijiRow` on each line, ended by CRLF, so the body as a whole is not one JSON value")
+    .gives_as(JSON, Shape::default())
 };
 
 pub async fn rows(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["eid", "start_rk", "end_rk", "limit", "cols", "versions", "timerange"])?;
-    let (name, wanted) = (table_name(&state, &request)?, Wanted::of(&state, &query)?);
+    let (name, selection) = (table_name(&state, &request)?, CellSelection::of(&state, &query)?);
     if let Some(id) = query.text("eid").map(str::to_owned) {
-        return one_row(&state, &name, wanted, move |layout| layout.keys.parse(&id), "\r\n").await;
+        return one_row(&state, &name, selection, move |layout| layout.keys.parse(&id), "\r\n").await;
     }
     let bound = |name| query.text(name).map(from_hex).transpose().map_err(|error| error.at(name));
     let rows = bound("end_rk")?.into_iter().fold(Scan::all().start(bound("start_rk")?.unwrap_or_default()), Scan::stop);
@@ -235,7 +240,7 @@ pub async fn rows(state: State, request: HttpRequest) -> Reply {
     } else {
         query.number("limit")?.map_or(DEFAULT_ROWS, |limit| limit as usize)
     };
-    let (first, rest) = Scanner { state, name, wanted, rows, rows_left }.next().await?;
+    let (first, rest) = Scanner { state, name, selection, rows, rows_left }.next().await?;
     // An error from here on cuts the connection, so a client never takes a part for the whole.
     let rest = stream::try_unfold(rest, async |rest| match rest {
         Some(scanner) => scanner.next().await.map(Some),

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::paths::{TAG, instance_name, of_table, table_name, table_uri};
+use super::paths::{TAG, instance_name, table_name, table_operation, table_uri};
 use crate::control::{kiji, namespaces};
 use crate::http::openapi::{About, Shape};
 use crate::http::server::auth;
@@ -21,7 +21,7 @@ use crate::storage::records::namespaces::NamespaceRecord;
 const LAYOUT: Limit = Limit(256 << 10, "the limit for a layout");
 
 /// KijiREST answers 403 for an instance that it does not serve.
-fn served(state: &State, request: &HttpRequest) -> Result<Namespace> {
+fn served_instance(state: &State, request: &HttpRequest) -> Result<Namespace> {
     let name = instance_name(request)?;
     match namespaces::get(&state.root, &name) {
         Err(error) if error.kind == Kind::NotFound => {
@@ -93,14 +93,14 @@ pub const INSTANCE: About = |it| {
     "name": "team", "tables": [{ "name": "users", "uri": "/v1/instances/team/tables/users" }], "layout_version": "system-1.0",
     "system_table": { "entries": [] }, "schema_table": { "entries": [] }, "meta_table": { "tables": {} },
     });
-    of_table(it, "get Kiji instance", "Get an instance")
+    table_operation(it, "get Kiji instance", "Get an instance")
         .note("Answers 403 if it does not exist.")
         .gives(Shape::derived::<InstanceJson>(instance))
 };
 
 /// The three tables are Kiji's own bookkeeping, which is empty here.
 pub async fn instance(state: State, request: HttpRequest) -> Reply {
-    let instance = served(&state, &request)?;
+    let instance = served_instance(&state, &request)?;
     json(InstanceJson {
         tables: tables(&state, &instance)?,
         name: instance,
@@ -111,7 +111,8 @@ pub async fn instance(state: State, request: HttpRequest) -> Reply {
     })
 }
 
-pub const PUT_INSTANCE: About = |it| of_table(it, "create Kiji instance", "Create an instance").gives(link_shape());
+pub const PUT_INSTANCE: About =
+    |it| table_operation(it, "create Kiji instance", "Create an instance").gives(link_shape());
 
 pub async fn put_instance(state: State, request: HttpRequest) -> Reply {
     let record = NamespaceRecord::new(instance_name(&request)?, String::new());
@@ -120,7 +121,7 @@ pub async fn put_instance(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const DELETE_INSTANCE: About =
-    |it| of_table(it, "delete Kiji instance", "Delete a namespace with all that it holds").gives(link_shape());
+    |it| table_operation(it, "delete Kiji instance", "Delete a namespace with all that it holds").gives(link_shape());
 
 pub async fn delete_instance(state: State, request: HttpRequest) -> Reply {
     let name = instance_name(&request)?;
@@ -128,10 +129,11 @@ pub async fn delete_instance(state: State, request: HttpRequest) -> Reply {
     json(link(&name))
 }
 
-pub const LIST: About = |it| of_table(it, "list Kiji tables", "List an instance's tables").gives(link_shape().list());
+pub const LIST: About =
+    |it| table_operation(it, "list Kiji tables", "List an instance's tables").gives(link_shape().list());
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
-    json(tables(&state, &served(&state, &request)?)?)
+    json(tables(&state, &served_instance(&state, &request)?)?)
 }
 
 fn layout_shape() -> Shape {
@@ -150,16 +152,16 @@ fn layout_shape() -> Shape {
         .named("KijiLayout")
 }
 
-pub const GET: About = |it| of_table(it, "get Kiji layout", "Get a table's layout").gives(layout_shape());
+pub const GET: About = |it| table_operation(it, "get Kiji layout", "Get a table's layout").gives(layout_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
-    served(&state, &request)?;
+    served_instance(&state, &request)?;
     let name = table_name(&state, &request)?;
     json(kiji::layout(&state.control.datasets, &name)?.show(name.name.as_str()))
 }
 
 pub const PUT: About = |it| {
-    of_table(it, "put Kiji layout", "Create a table, or change its layout")
+    table_operation(it, "put Kiji layout", "Create a table, or change its layout")
         .note("Answers 409 for a change that the stored cells can't follow.")
         .takes(layout_shape())
         .gives(layout_shape())
@@ -171,7 +173,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     json(kiji::layout(&state.control.datasets, &name)?.show(name.name.as_str()))
 }
 
-pub const DELETE: About = |it| of_table(it, "delete Kiji table", "Delete a table").gives(link_shape());
+pub const DELETE: About = |it| table_operation(it, "delete Kiji table", "Delete a table").gives(link_shape());
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let name = table_name(&state, &request)?;

@@ -7,8 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::paths::{ROW_KEY, of_table, table_name, table_uri};
-use super::read::{RowJson, choosing_cells, column_names, naming_row, row_shape, time_range};
+use super::paths::{ROW_KEY, table_name, table_operation, table_uri};
+use super::read::{RowJson, column_names, row_shape, time_range, with_cell_filters, with_entity_id};
 use crate::actors::off_thread;
 use crate::control::kiji;
 use crate::http::openapi::{About, EXAMPLE_MS, Shape};
@@ -36,7 +36,7 @@ fn target_example() -> String {
 }
 
 pub const PUT: About = |it| {
-    of_table(it, "put Kiji cells", "Write the cells that the query names")
+    table_operation(it, "put Kiji cells", "Write the cells that the query names")
         .note("`timestamp.COLUMN` and `schema.COLUMN` apply to one cell, and are ignored if it is not put.")
         .query("timestamp", Shape::number().example(EXAMPLE_MS), "In milliseconds since the epoch")
         .required()
@@ -60,7 +60,7 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
     let query = query.only(&known)?;
     let timestamp =
         |name: &str| query.number(name).map(|time| time.map(|time| time.min(i64::MAX as u64).cast_signed()));
-    let shared = timestamp("timestamp")?
+    let default_timestamp = timestamp("timestamp")?
         .ok_or_else(|| Error::invalid("the parameter timestamp is missing; a PUT needs it to be repeatable"))?;
     if cells.is_empty() {
         return Err(Error::invalid("give at least one cell, as the parameter family:qualifier").into());
@@ -70,7 +70,7 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
             query.text(&format!("schema.{column}")).map(Avro::parse).transpose()?,
             timestamp(&format!("timestamp.{column}"))?,
         );
-        Ok((column, value, timestamp.or(Some(shared)), schema))
+        Ok((column, value, timestamp.or(Some(default_timestamp)), schema))
     };
     let cells = cells.into_iter().map(cell).collect::<Result<Vec<_>>>()?;
     let (target, value_bytes_max) = (target(&name, &key), state.root.settings.event_bytes_max);
@@ -118,10 +118,10 @@ struct PostedVersion {
 }
 
 /// An entity id, and the versions under each `family:qualifier`.
-type Posted = (Value, Vec<(String, Vec<PostedVersion>)>);
+type RowToWrite = (Value, Vec<(String, Vec<PostedVersion>)>);
 
 /// One row, a list of them, or rows one after another as a scan gives them.
-fn parse_rows(text: &str) -> Result<Vec<Posted>> {
+fn parse_rows(text: &str) -> Result<Vec<RowToWrite>> {
     let rows: serde_json::Result<Vec<PostedRow>> = match text.trim_start().starts_with('{') {
         true => serde_json::Deserializer::from_str(text).into_iter().collect(),
         false => serde_json::from_str(text),
@@ -158,7 +158,7 @@ struct Written {
 pub const POST: About = |it| {
     let row =
         Shape::of::<PostedRow>(json!({ "entityId": "[7]", "cells": { "info": { "name": [{ "value": "Ada" }] } } }));
-    of_table(it, "write Kiji rows", "Write a row, a list of rows, or the output of a scan")
+    table_operation(it, "write Kiji rows", "Write a row, a list of rows, or the output of a scan")
         .takes(row.clone().or(row.list()))
         .answers(200, "With `entityId` for one row, and otherwise `entityIds`")
         .gives(Shape::derived::<Written>(
@@ -179,8 +179,8 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
     let (rows, body) = parse.await?;
     let writes = rows.iter().flat_map(|(_, cells)| cells).map(|(_, versions)| versions.len()).sum();
     let write = kiji::change(&state.control.datasets, &name, (writes, body.len()), move |table| {
-        let mut room = bytes_max;
-        let mut write = |(id, cells): &Posted| {
+        let mut bytes_left = bytes_max;
+        let mut write = |(id, cells): &RowToWrite| {
             let key = key_of(table.layout, id)?;
             let puts = cells.iter().flat_map(|(column, versions)| {
                 versions.iter().map(|PostedVersion { timestamp, value }| Put {
@@ -191,7 +191,7 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
                 })
             });
             table
-                .put(&key, &puts.collect::<Vec<_>>(), value_bytes_max, &mut room)
+                .put(&key, &puts.collect::<Vec<_>>(), value_bytes_max, &mut bytes_left)
                 .map(|()| (table.layout.keys.show(&key), key))
         };
         let numbered = |index: usize, error: Error| {
@@ -219,10 +219,10 @@ struct Deleted {
 pub const DELETE: About = |it| {
     let summary = "Delete a row, or the versions that are chosen";
     let it = match it.path_has("{row}") {
-        true => of_table(it, "delete Kiji row", summary),
-        false => naming_row(of_table(it, "delete Kiji row by id", summary)).required(),
+        true => table_operation(it, "delete Kiji row", summary),
+        false => with_entity_id(table_operation(it, "delete Kiji row by id", summary)).required(),
     };
-    choosing_cells(it).gives(Shape::derived::<Deleted>(json!({ "target": target_example() })))
+    with_cell_filters(it).gives(Shape::derived::<Deleted>(json!({ "target": target_example() })))
 };
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {

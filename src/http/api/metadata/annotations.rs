@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::entities::{EntityName, entity, named, named_example, of_entity};
+use super::entities::{EntityName, entity, entity_name, entity_operation, with_entity_name_example};
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params::{self, Query, variable};
@@ -57,9 +57,9 @@ impl Target {
     }
 }
 
-fn of_target(it: Operation, id: &str, summary: &str) -> Operation {
+fn target_operation(it: Operation, id: &str, summary: &str) -> Operation {
     let scopes: &[&str] = if it.method == Method::GET { &["user", "system"] } else { &["user"] };
-    of_entity(it, id, summary).query("scope", Shape::one_of(scopes), "Only this scope").query(
+    entity_operation(it, id, summary).query("scope", Shape::one_of(scopes), "Only this scope").query(
         "type",
         Shape::text(),
         "Which of a custom entity's keys is its type; the last by default",
@@ -76,7 +76,7 @@ fn scope<'a>(metadata: &'a Metadata, name: &str) -> &'a Annotations {
 
 pub const GET_SOME: About = |it| {
     let shape = annotations_shape(&it);
-    of_target(it, "get {what}", "Get the {what}").gives(shape)
+    target_operation(it, "get {what}", "Get the {what}").gives(shape)
 };
 
 /// Where both scopes have a key, the user's value shows.
@@ -98,9 +98,9 @@ struct RecordJson<'a> {
 
 pub const GET_ALL: About = |it| {
     let record = json!({ "scope": "USER", "properties": { "owner": "billing" }, "tags": ["money"] });
-    let shape =
-        Shape::derived::<RecordJson>(named_example(record)).member("scope", json!({ "enum": ["USER", "SYSTEM"] }));
-    of_target(it, "get metadata", "Get all metadata")
+    let shape = Shape::derived::<RecordJson>(with_entity_name_example(record))
+        .member("scope", json!({ "enum": ["USER", "SYSTEM"] }));
+    target_operation(it, "get metadata", "Get all metadata")
         .query("showCustom", Shape::flag(false), "Name every entity by `metadataEntity`")
         .query("aggregateRun", Shape::flag(true), "For a run, give what its program and its data had when it began")
         .gives(shape.named("MetadataRecord").list())
@@ -119,7 +119,7 @@ pub async fn get_all(state: State, request: HttpRequest) -> Reply {
     };
     let records = all.iter().flat_map(|metadata| {
         scopes.iter().rev().map(move |name| RecordJson {
-            entity: named(metadata, shows_custom),
+            entity: entity_name(metadata, shows_custom),
             scope: name,
             annotations: scope(metadata, name),
         })
@@ -129,7 +129,7 @@ pub async fn get_all(state: State, request: HttpRequest) -> Reply {
 
 pub const ADD: About = |it| {
     let shape = annotations_shape(&it);
-    of_target(it, "add {what}", "Add to the {what}")
+    target_operation(it, "add {what}", "Add to the {what}")
         .note("Each text has up to 50 ASCII letters, digits, `-` and `_`, and a value also white space.")
         .takes(shape)
         .gives_text("The metadata has been added.\n")
@@ -155,9 +155,9 @@ pub async fn add(state: State, request: HttpRequest, payload: web::Payload) -> R
 pub const REMOVE: About = |it| {
     let name = if it.path_has("/tags") { "money" } else { "owner" };
     match (it.path_has("{name}"), it.path_has("/metadata/")) {
-        (true, _) => of_target(it, "remove from {what}", "Remove one of the user {what}"),
-        (_, true) => of_target(it, "clear {what}", "Remove all user {what}"),
-        _ => of_target(it, "clear metadata", "Remove all user metadata"),
+        (true, _) => target_operation(it, "remove from {what}", "Remove one of the user {what}"),
+        (_, true) => target_operation(it, "clear {what}", "Remove all user {what}"),
+        _ => target_operation(it, "clear metadata", "Remove all user metadata"),
     }
     .variable("name", Shape::text().example(name), "The tag, or the property's key")
     .gives_text("The metadata has been deleted.\n")

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use crate::http::openapi::{Operation, Shape};
 use crate::http::server::params;
 use crate::model::error::Result;
-use crate::model::metadata::entity::{Entity, EntityKind, RUN_TYPE, is_program, key_of};
 use crate::model::metadata::{Metadata, NO_VERSION};
+use crate::model::metadata::entity::{Entity, EntityKind, RUN_TYPE, is_program, key_of};
 
 pub fn entity(request: &HttpRequest) -> Result<Entity> {
     let mut segments =
@@ -26,10 +26,10 @@ pub fn entity(request: &HttpRequest) -> Result<Entity> {
 }
 
 /// A path names an entity by pairs of a key and a value.
-pub fn of_entity(it: Operation, id: &str, summary: &str) -> Operation {
+pub fn entity_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is("Metadata", id, summary)
         .note("An entity is any number of pairs, like `apps/A/flows/F/runs/ID` or `apps/A/type/Flow/programs/F`.")
-        .spelled(&[
+        .with_path_forms(&[
             ("", "of a namespace"),
             ("/{key}/{value}", "of an entity"),
             ("/{key}/{value}/{partKey}/{partValue}", "of a part"),
@@ -51,8 +51,8 @@ pub fn of_entity(it: Operation, id: &str, summary: &str) -> Operation {
 /// The two forms of an entity's name have different keys for a run.
 fn details(entity: &Entity, run_key: &str) -> IndexMap<String, String> {
     let mut details = vec![("namespace", entity.namespace.as_str().to_owned())];
-    for (place, (key, value)) in entity.parts.iter().enumerate() {
-        match (place, key.as_str()) {
+    for (index, (key, value)) in entity.parts.iter().enumerate() {
+        match (index, key.as_str()) {
             (0, "application") => details.extend([("application", value.clone()), ("version", NO_VERSION.to_owned())]),
             (1, key) if is_program(key) && entity.ancestor(2).kind() == EntityKind::Program => {
                 details.extend([("type", key[..1].to_uppercase() + &key[1..]), ("program", value.clone())]);
@@ -77,8 +77,8 @@ pub fn entity_id(entity: &Entity) -> IndexMap<String, String> {
     id
 }
 
-/// Adds the members of `named` to an example.
-pub fn named_example(mut example: Value) -> Value {
+/// Adds the members of [`EntityName`] to an example.
+pub fn with_entity_name_example(mut example: Value) -> Value {
     example["entityId"] = id_example();
     example["metadataEntity"] =
         json!({ "details": { "namespace": "default", "dataset": "prices" }, "type": "dataset" });
@@ -109,7 +109,7 @@ struct MetadataEntity {
 }
 
 /// An object that names the entity in the older form, unless it is custom or the newer one is asked for.
-pub fn named(Metadata { entity, custom_type, .. }: &Metadata, shows_custom: bool) -> EntityName {
+pub fn entity_name(Metadata { entity, custom_type, .. }: &Metadata, shows_custom: bool) -> EntityName {
     if shows_custom || entity.kind() == EntityKind::Custom {
         let kind = entity.identity(custom_type.as_deref()).0.to_owned();
         EntityName {

@@ -35,7 +35,7 @@ const DATA: [(&str, &str); 4] = [
     ("/streams/{stream}/views/{view}", "of a view"),
 ];
 
-fn in_window(it: openapi::Operation, id: &str, summary: &str) -> openapi::Operation {
+fn time_range_operation(it: openapi::Operation, id: &str, summary: &str) -> openapi::Operation {
     it.is(TAG, id, summary)
         .variable("topic", Shape::text().example("orders"), "The topic's id or name")
         .query("start", Shape::time().example("now-1d"), "Takes the runs that were active from then")
@@ -131,8 +131,8 @@ pub const GRAPH: About = |it| {
     "start": EXAMPLE_MS / 1000, "end": EXAMPLE_MS / 1000 + 86400, "relations": [relation],
     "data": { data: { "entityId": id_example() } }, "programs": { program: { "entityId": flow } },
     });
-    in_window(it, "get lineage", "Get the lineage")
-        .spelled(&DATA[..3])
+    time_range_operation(it, "get lineage", "Get the lineage")
+        .with_path_forms(&DATA[..3])
         .query("levels", levels_shape(10), "How many programs away to look")
         .query(
             "collapse",
@@ -188,8 +188,8 @@ enum FieldJson {
 }
 
 pub const FIELDS: About = |it| {
-    in_window(it, "list fields", "List the traced fields")
-        .spelled(&DATA)
+    time_range_operation(it, "list fields", "List the traced fields")
+        .with_path_forms(&DATA)
         .query("prefix", Shape::text(), "What their names begin with")
         .query("includeCurrent", Shape::flag(false), "List all of a dataset's fields, as objects")
         .gives(Shape::derived::<FieldJson>(json!("price")).list())
@@ -217,8 +217,8 @@ struct Traced<T> {
 }
 
 /// `found` is an example of what is listed for each direction.
-fn traced<T: JsonSchema>(it: openapi::Operation, name: &str, found: Value) -> openapi::Operation {
-    it.spelled(&DATA)
+fn with_trace_parameters<T: JsonSchema>(it: openapi::Operation, name: &str, found: Value) -> openapi::Operation {
+    it.with_path_forms(&DATA)
         .variable("field", Shape::text().example("price"), "The field's name")
         .query("direction", Shape::one_of(&["incoming", "outgoing", "both"]), "`both` by default")
         .query("levels", levels_shape(1), "Through how many programs to follow it")
@@ -226,7 +226,7 @@ fn traced<T: JsonSchema>(it: openapi::Operation, name: &str, found: Value) -> op
 }
 
 /// Answers what `trace` gives in each direction that is asked for.
-async fn both_ways<T: Serialize + Send + 'static>(
+async fn trace_each_direction<T: Serialize + Send + 'static>(
     state: &State,
     request: &HttpRequest,
     trace: fn(&mut Tracer, Field, Direction, u64) -> Result<Vec<T>>,
@@ -264,11 +264,15 @@ struct FieldsJson {
 
 pub const SUMMARY: About = |it| {
     let found = json!({ "dataset": id_example(), "fields": ["price"] });
-    traced::<FieldsJson>(in_window(it, "trace field", "Get the sources and uses of a field"), "FieldSummary", found)
+    with_trace_parameters::<FieldsJson>(
+        time_range_operation(it, "trace field", "Get the sources and uses of a field"),
+        "FieldSummary",
+        found,
+    )
 };
 
 pub async fn summary(state: State, request: HttpRequest) -> Reply {
-    let summary = both_ways(&state, &request, |tracer, field, direction, levels| {
+    let summary = trace_each_direction(&state, &request, |tracer, field, direction, levels| {
         let summary = tracer.summary(field, direction, levels)?.into_iter();
         Ok(summary.map(|(data, fields)| FieldsJson { dataset: entity_id(&data), fields }).collect())
     });
@@ -346,15 +350,15 @@ pub const OPERATIONS: About = |it| {
     "operations": [{ "name": "store", "description": "", "inputs": side, "outputs": side }],
     "programs": [{ "program": { "program": "Totals" }, "lastExecutedTimeInSeconds": EXAMPLE_MS / 1000 }],
     });
-    traced::<PathJson>(
-        in_window(it, "list field operations", "List the operations on a field"),
+    with_trace_parameters::<PathJson>(
+        time_range_operation(it, "list field operations", "List the operations on a field"),
         "FieldOperations",
         found,
     )
 };
 
 pub async fn operations(state: State, request: HttpRequest) -> Reply {
-    let operations = both_ways(&state, &request, |tracer, field, direction, levels| {
+    let operations = trace_each_direction(&state, &request, |tracer, field, direction, levels| {
         let paths = tracer.paths(field, direction, levels)?.into_iter().map(|(path, jobs)| {
             let mut jobs = Vec::from_iter(jobs);
             jobs.sort_by_key(|(_, last_ms)| Reverse(*last_ms));
@@ -370,7 +374,7 @@ pub async fn operations(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const OPEN_LINEAGE: About = |it| {
-    in_window(it, "list OpenLineage events", "List two OpenLineage 2.0.2 events for each run")
+    time_range_operation(it, "list OpenLineage events", "List two OpenLineage 2.0.2 events for each run")
         .gives(Shape::object().list())
 };
 

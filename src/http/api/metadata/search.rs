@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use super::entities::{EntityName, named, named_example};
+use super::entities::{EntityName, entity_name, with_entity_name_example};
 use crate::control::namespaces;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::auth;
@@ -126,7 +126,7 @@ struct SearchResult<'a> {
 fn result(metadata: &Metadata, shows_custom: bool) -> SearchResult<'_> {
     let scopes = [("SYSTEM", &metadata.system), ("USER", &metadata.user)];
     SearchResult {
-        entity: named(metadata, shows_custom),
+        entity: entity_name(metadata, shows_custom),
         metadata: scopes.into_iter().filter(|(_, scope)| !scope.is_empty()).collect(),
     }
 }
@@ -146,12 +146,12 @@ const TARGETS: [&str; 12] = [
     "view",
 ];
 
-fn of_search(it: Operation, id: &str, summary: &str) -> Operation {
+fn search_operation(it: Operation, id: &str, summary: &str) -> Operation {
     let scope = json!({ "properties": { "owner": "billing" }, "tags": ["money"] });
     let found = json!({
     "cursors": ["prices"], "limit": 10, "numCursors": 1, "offset": 0, "showHidden": false,
     "sort": "entity-name ASC", "total": 1, "entityScope": ["USER"],
-    "results": [named_example(json!({ "metadata": { "USER": scope } }))],
+    "results": [with_entity_name_example(json!({ "metadata": { "USER": scope } }))],
     });
     it.is("Metadata", id, summary)
         .query(
@@ -214,14 +214,14 @@ async fn search(state: &State, request: &HttpRequest, mut namespaces: Vec<Namesp
     })
 }
 
-pub const IN_NAMESPACE: About = |it| of_search(it, "search metadata", "Search a namespace's metadata");
+pub const IN_NAMESPACE: About = |it| search_operation(it, "search metadata", "Search a namespace's metadata");
 
 pub async fn in_namespace(state: State, request: HttpRequest) -> Reply {
     search(&state, &request, vec![params::namespace(&request)]).await
 }
 
 pub const EVERYWHERE: About =
-    |it| of_search(it, "search all metadata", "Search all namespaces that the caller may read");
+    |it| search_operation(it, "search all metadata", "Search all namespaces that the caller may read");
 
 pub async fn everywhere(state: State, request: HttpRequest) -> Reply {
     let all = namespaces::list(&state.root)?;

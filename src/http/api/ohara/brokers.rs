@@ -55,7 +55,7 @@ impl Given {
 }
 
 /// The host and the port. An address can hold no secret, since everyone is shown it.
-fn split(address: &str) -> Option<(&str, u16)> {
+fn split_address(address: &str) -> Option<(&str, u16)> {
     let (host, port) = address.rsplit_once(':')?;
     let is_name = !host.is_empty() && host.chars().all(|char| char.is_ascii_alphanumeric() || "-._".contains(char));
     let ipv6 = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok());
@@ -89,7 +89,7 @@ struct BrokerJson {
 }
 
 fn render(request: &HttpRequest, broker: BrokerRecord) -> BrokerJson {
-    let nodes: Vec<_> = broker.addresses.iter().filter_map(|address| split(address)).collect();
+    let nodes: Vec<_> = broker.addresses.iter().filter_map(|address| split_address(address)).collect();
     let secret = |secret: String| Some(if sees_secrets(request) { secret } else { MASK.to_owned() });
     let (user, password, mechanism, token) = match broker.login {
         Some(Login::Password { user, password, mechanism }) => (Some(user), secret(password), mechanism, None),
@@ -131,7 +131,7 @@ fn shape() -> Shape {
     Shape::derived::<BrokerJson>(broker).member("mechanism", json!({ "enum": MECHANISMS })).named("Broker")
 }
 
-fn of_broker(it: Operation, id: &str, summary: &str) -> Operation {
+fn broker_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable("name", Shape::name().example(CLUSTER), "The broker cluster's name")
 }
 
@@ -148,7 +148,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
 
 pub const GET: About = |it| {
     let shape = cluster_shape(&it).or(shape());
-    of_broker(it, "get broker cluster", "Get a broker cluster").gives(shape)
+    broker_operation(it, "get broker cluster", "Get a broker cluster").gives(shape)
 };
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
@@ -165,7 +165,7 @@ pub const PUT: About = |it| {
     } else {
         ("register external broker", "Register a Kafka or NATS JetStream cluster")
     };
-    of_broker(it, id, summary)
+    broker_operation(it, id, summary)
         .note("Answers 502 unless the broker answers.")
         .takes(Shape::derived::<Given>(example).member("mechanism", json!({ "enum": MECHANISMS })))
         .gives(shape())
@@ -174,7 +174,9 @@ pub const PUT: About = |it| {
 pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
     let given: Given = body.secret_json(r#"{"name": "…", "kind": "kafka" or "nats", "addresses": ["host:port"]}"#)?;
-    if !(1..=ADDRESSES_MAX).contains(&given.addresses.len()) || given.addresses.iter().any(|one| split(one).is_none()) {
+    if !(1..=ADDRESSES_MAX).contains(&given.addresses.len())
+        || given.addresses.iter().any(|one| split_address(one).is_none())
+    {
         return Err(Error::invalid(format!("addresses must be 1 to {ADDRESSES_MAX} strings like host:port")).into());
     }
     let (root, replaced) = (&state.root, variable(&request, "name"));
@@ -193,7 +195,7 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
 }
 
 pub const DELETE: About =
-    |it| of_broker(it, "remove external broker", "Remove an external broker that no topic uses").gives(shape());
+    |it| broker_operation(it, "remove external broker", "Remove an external broker that no topic uses").gives(shape());
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let name = external(params::segment(&request, "name"))?;

@@ -14,12 +14,12 @@ pub const REVISION: &str = concat!("v", env!("CARGO_PKG_VERSION"));
 /// Ohara's client fails on a definition with a member, a type or a reference that it does not know, and needs an
 /// object where other clients read the name of a class. No one reply suits both.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Form {
+pub enum ReplyForm {
     Extended,
     Original,
 }
 
-impl Form {
+impl ReplyForm {
     /// Ohara's client sends nothing that tells it apart but the name of its HTTP library.
     pub fn of(request: &HttpRequest) -> Self {
         let agent = request.headers().get(USER_AGENT);
@@ -74,19 +74,19 @@ pub(super) fn core_definitions(class: &'static dyn Connector) -> Vec<Value> {
     ]
 }
 
-fn own_definition(Definition { key, kind, need, documentation }: &Definition, form: Form) -> Value {
+fn own_definition(Definition { key, kind, need, documentation }: &Definition, form: ReplyForm) -> Value {
     let value_type = match kind {
         ValueKind::Password => "PASSWORD",
         ValueKind::Number(_) => "LONG",
         ValueKind::Boolean => "BOOLEAN",
-        ValueKind::Duration if form == Form::Extended => "DURATION",
+        ValueKind::Duration if form == ReplyForm::Extended => "DURATION",
         _ => "STRING",
     };
     let mut shown = definition(key, value_type, *need, documentation);
     match (form, kind) {
-        (Form::Extended, ValueKind::Choice(choices)) => shown["choices"] = json!(choices),
-        (Form::Extended, ValueKind::Connection(kind, _)) => shown["reference"] = json!(kind),
-        (Form::Extended, ValueKind::Path) => shown["localPath"] = true.into(),
+        (ReplyForm::Extended, ValueKind::Choice(choices)) => shown["choices"] = json!(choices),
+        (ReplyForm::Extended, ValueKind::Connection(kind, _)) => shown["reference"] = json!(kind),
+        (ReplyForm::Extended, ValueKind::Path) => shown["localPath"] = true.into(),
         _ => {}
     }
     shown
@@ -96,29 +96,29 @@ fn kind_name(class: &'static dyn Connector) -> &'static str {
     if class.is_source() { "source" } else { "sink" }
 }
 
-fn described(class: &'static dyn Connector, form: Form) -> Value {
+fn described(class: &'static dyn Connector, form: ReplyForm) -> Value {
     let own = class.definitions().map(|definition| own_definition(definition, form)).collect();
     let mut definitions = Vec::new();
     for (group, members) in [("core", core_definitions(class)), ("common", own)] {
-        for (place, mut definition) in members.into_iter().enumerate() {
-            (definition["group"], definition["orderInGroup"]) = (group.into(), place.into());
+        for (index, mut definition) in members.into_iter().enumerate() {
+            (definition["group"], definition["orderInGroup"]) = (group.into(), index.into());
             definitions.push(definition);
         }
     }
     json!({ "className": class.full_name(), "shortName": class.short_name(), "kind": kind_name(class), "definitions": definitions })
 }
 
-fn listed(class: &'static dyn Connector, form: Form) -> Value {
+fn listed(class: &'static dyn Connector, form: ReplyForm) -> Value {
     match form {
-        Form::Extended => class.full_name().into(),
-        Form::Original => {
+        ReplyForm::Extended => class.full_name().into(),
+        ReplyForm::Original => {
             json!({ "className": class.full_name(), "typeName": kind_name(class), "version": VERSION, "revision": REVISION })
         }
     }
 }
 
 /// Adds the members `connectors`, `sources` and `sinks` to an object.
-pub fn add(object: &mut Value, form: Form) {
+pub fn add(object: &mut Value, form: ReplyForm) {
     object["connectors"] = CLASSES.iter().map(|&class| described(class, form)).collect();
     for (member, is_source) in [("sources", true), ("sinks", false)] {
         let classes = CLASSES.iter().filter(|class| class.is_source() == is_source);
@@ -127,13 +127,13 @@ pub fn add(object: &mut Value, form: Form) {
 }
 
 /// Adds those members to an example in the API's description.
-pub fn add_examples(example: &mut Value, form: Form) {
+pub fn add_examples(example: &mut Value, form: ReplyForm) {
     let mut definition = json!({
     "key": "file.format", "displayName": "file.format", "valueType": "STRING|CLASS|LIST|TABLE|INT|PASSWORD|LONG|BOOLEAN",
     "required": false, "defaultValue~": "csv", "documentation": "Files are written as CSV or as JSON Lines.", "reference": "NONE|TOPIC",
     "tableKeys": ["name"], "editable": true, "internal": false, "group": "common|core", "orderInGroup": 0,
     });
-    if form == Form::Extended {
+    if form == ReplyForm::Extended {
         definition["valueType"] = "STRING|CLASS|LIST|TABLE|INT|PASSWORD|LONG|BOOLEAN|DURATION".into();
         (definition["reference"], definition["choices?"]) = ("NONE|TOPIC|ftp|hdfs|jdbc".into(), json!(["csv"]));
         (definition["localPath?"], example["connectorRoots"]) = (true.into(), json!(["/srv/files"]));

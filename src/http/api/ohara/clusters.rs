@@ -4,7 +4,7 @@ use actix_web::http::header::VARY;
 use actix_web::{HttpRequest, HttpResponse};
 use serde_json::{Value, json};
 
-use super::classes::{self, Form, REVISION, VERSION};
+use super::classes::{self, REVISION, ReplyForm, VERSION};
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
@@ -34,7 +34,7 @@ pub const INFO: About = |it| {
     "brokers": "127.0.0.1:10000", "workers": "127.0.0.1:10000",
     "supportedDatabases": DATABASES, "supportedDataTypes": DATA_TYPES,
     });
-    classes::add_examples(&mut info, Form::Original);
+    classes::add_examples(&mut info, ReplyForm::Original);
     it.is(TAG, "get version", "Get the server's version, and what it supports").gives(Shape::like(info))
 };
 
@@ -52,7 +52,7 @@ pub async fn info(request: HttpRequest) -> Reply {
         "supportedDatabases": DATABASES,
         "supportedDataTypes": DATA_TYPES,
     });
-    classes::add(&mut info, Form::Original);
+    classes::add(&mut info, ReplyForm::Original);
     json(info)
 }
 
@@ -87,9 +87,9 @@ pub fn built_in(state: &State, request: &HttpRequest, kind: &str) -> Result<Valu
         json!({ "name": CLUSTER, "imageName": format!("flowstead:{VERSION}"), "nodeNames": nodes, "clientPort": port });
     let more = match kind {
         "workers" => {
-            let (mut worker, form) = (worker_members(port), Form::of(request));
+            let (mut worker, form) = (worker_members(port), ReplyForm::of(request));
             classes::add(&mut worker, form);
-            if form == Form::Extended {
+            if form == ReplyForm::Extended {
                 worker["connectorRoots"] = root.settings.connector_roots().collect();
             }
             worker
@@ -112,14 +112,15 @@ pub fn cluster_shape(it: &Operation) -> Shape {
         (cluster["nodeNames"], cluster["clientPort"]) = (json!(["127.0.0.1"]), PORT.into());
         Shape::like(cluster).named(name)
     };
-    let worker = |name: &str, form: Form| {
+    let worker = |name: &str, form: ReplyForm| {
         let mut worker = worker_members(PORT);
         classes::add_examples(&mut worker, form);
         shape(name, worker)
     };
     if it.path_has("/workers") {
         let for_whom = json!({ "description": "For Ohara's own client, whose `User-Agent` begins with `akka-http/`" });
-        worker("WorkerCluster", Form::Extended).or(worker("OriginalWorkerCluster", Form::Original).with(for_whom))
+        worker("WorkerCluster", ReplyForm::Extended)
+            .or(worker("OriginalWorkerCluster", ReplyForm::Original).with(for_whom))
     } else if it.path_has("/brokers") {
         shape("BrokerCluster", broker_members(PORT))
     } else {

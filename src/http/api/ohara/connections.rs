@@ -5,7 +5,7 @@ use std::convert::identity;
 use actix_web::{HttpRequest, web};
 use serde_json::{Map, Value, json};
 
-use super::objects::{id, of_object, of_put, optional_id, sees_secrets};
+use super::objects::{id, object_operation, optional_id, put_operation, sees_secrets};
 use crate::connectors::masking::masked;
 use crate::control::connections;
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
@@ -49,20 +49,22 @@ fn example(it: &Operation) -> (&'static str, Value) {
     }
 }
 
-fn giving(it: Operation, form: fn(Shape) -> Shape) -> Operation {
+fn gives_connection(it: Operation, form: fn(Shape) -> Shape) -> Operation {
     let (kind, mut fields) = example(&it);
     (fields["id"], fields["lastModified"]) = (EXAMPLE_ID.into(), EXAMPLE_MS.into());
     it.note("Only an admin sees secrets.").gives(form(Shape::like(fields).named(&format!("{kind}Connection"))))
 }
 
-pub const LIST: About = |it| giving(it.is(TAG, "list {kind} connections", "List the {kind} connections"), Shape::list);
+pub const LIST: About =
+    |it| gives_connection(it.is(TAG, "list {kind} connections", "List the {kind} connections"), Shape::list);
 
 pub async fn list(state: State, request: HttpRequest) -> Reply {
     let connections = connections::list(&state.root, &params::namespace(&request), kind(&request).0)?;
     json(connections.into_iter().map(|connection| render(&request, connection)).collect::<Value>())
 }
 
-pub const GET: About = |it| giving(of_object(it, TAG, "get {kind} connection", "Get the {kind} connection"), identity);
+pub const GET: About =
+    |it| gives_connection(object_operation(it, TAG, "get {kind} connection", "Get the {kind} connection"), identity);
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(
@@ -73,7 +75,7 @@ pub async fn get(state: State, request: HttpRequest) -> Reply {
 
 pub const PUT: About = |it| {
     let (kind, fields) = example(&it);
-    giving(of_put(it, TAG, "the {kind} connection"), identity)
+    gives_connection(put_operation(it, TAG, "the {kind} connection"), identity)
         .takes(Shape::like(fields).named(&format!("{kind}Fields")))
 };
 
@@ -103,8 +105,9 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     ))
 }
 
-pub const DELETE: About =
-    |it| giving(of_object(it, TAG, "delete {kind} connection", "Delete the {kind} connection"), identity);
+pub const DELETE: About = |it| {
+    gives_connection(object_operation(it, TAG, "delete {kind} connection", "Delete the {kind} connection"), identity)
+};
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(

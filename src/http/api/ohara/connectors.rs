@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::clusters::{self, CLUSTER};
 use super::counters::{Metrics, counter, metrics_example};
-use super::objects::{id, of_object, of_put, optional_id, sees_secrets};
+use super::objects::{id, object_operation, optional_id, put_operation, sees_secrets};
 use crate::actors::connectors::{Action, Status};
 use crate::connectors::dead_letters::DeadLetterLabel;
 use crate::connectors::masking::masked;
@@ -18,7 +18,7 @@ use crate::control::topics;
 use crate::http::api::reactor::dead_letters::{Deleted, Replayed};
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Nullable, Shape};
 use crate::http::server::body::SMALL_JSON;
-use crate::http::server::listing::{self, EventJson, Frame};
+use crate::http::server::listing::{self, EventJson, Framing};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
@@ -98,7 +98,7 @@ pub fn summary(status: &Status) -> Summary {
         }
     });
     let is_running = matches!(state, Some(ConnectorState::Running));
-    let trouble = || status.tasks.iter().find_map(|task| task.trouble.clone()).filter(|_| is_running);
+    let task_error = || status.tasks.iter().find_map(|task| task.trouble.clone()).filter(|_| is_running);
     let count = |of: Counter| {
         let (unit, document) = match of {
             Counter::Rows => ("rows", "number of processed rows"),
@@ -116,7 +116,7 @@ pub fn summary(status: &Status) -> Summary {
         last_modified: record.modified_ms,
         state,
         running_topics: run.map(|run| run.topics.clone()),
-        error: run.and_then(|run| run.failure.clone()).or_else(trouble),
+        error: run.and_then(|run| run.failure.clone()).or_else(task_error),
         last_error: last_error.cloned().map(|(time, message)| LastError { time, message }),
         last_progress: status.tasks.iter().filter_map(|task| task.last_progress).max(),
         lag: status.lag,
@@ -174,7 +174,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const GET: About =
-    |it| of_object(it, TAG, "get connector", "Get a connector's settings and state").gives(connector_shape());
+    |it| object_operation(it, TAG, "get connector", "Get a connector's settings and state").gives(connector_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(&request, state.root.connectors.get(&params::namespace(&request), id(&request)?)?))
@@ -189,7 +189,7 @@ pub const PUT: About = |it| {
         Shape::like(common).member("numberOfTasks", json!({ "minimum": 1, "maximum": stored_settings::TASKS_MAX }));
     let quotable = json!({ "type": ["integer", "string"], "pattern": "^[1-9][0-9]*$" });
     let settings = settings.nested("/properties/columns/items/properties/order", quotable);
-    of_put(it, TAG, "a connector")
+    put_operation(it, TAG, "a connector")
         .note("`GET /v0/workers` defines the settings of each class. They may be incomplete until it is started.")
         .takes(settings.example(settings_example()).named("ConnectorSettings"))
         .gives(connector_shape())
@@ -214,13 +214,14 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
 }
 
 pub const DELETE: About =
-    |it| of_object(it, TAG, "delete connector", "Delete a stopped connector").gives(connector_shape());
+    |it| object_operation(it, TAG, "delete connector", "Delete a stopped connector").gives(connector_shape());
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(&request, state.root.connectors.delete(&params::namespace(&request), id(&request)?).await?))
 }
 
-pub const ACT: About = |it| of_object(it, TAG, "{action} connector", "{action} a connector").gives(connector_shape());
+pub const ACT: About =
+    |it| object_operation(it, TAG, "{action} connector", "{action} a connector").gives(connector_shape());
 
 pub async fn act(state: State, request: HttpRequest) -> Reply {
     let action = match params::segment(&request, "action") {
@@ -254,7 +255,7 @@ pub const DEAD_LETTERS: About = |it| {
     "id": 0, "failedAt": EXAMPLE_MS, "source": "orders", "topicName": "orders", "offset": 7,
     "error": "item is missing", "body": "{}", "bodyBase64": "e30=",
     });
-    of_object(it, TAG, "list connector dead letters", "List a connector's dead letters")
+    object_operation(it, TAG, "list connector dead letters", "List a connector's dead letters")
         .query("from", Shape::number(), "The first id")
         .query("limit", Shape::number(), "The most letters")
         .gives(Shape::derived::<LetterJson>(letter).named("ConnectorDeadLetter").list())
@@ -266,7 +267,7 @@ pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
     let names = topics::names_by_source(&state.root, &params::namespace(&request))?;
     let letters = listing::respond(
         state.root.connectors.dead_letters(&params::namespace(&request), id(&request)?, from, limit)?,
-        Frame::JSON,
+        Framing::JSON,
         move |entry| {
             let (DeadLetterLabel { source, offset, error }, event) =
                 (DeadLetterLabel::of(&entry)?, EventJson::from(entry));
@@ -286,7 +287,7 @@ pub async fn dead_letters(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const REPLAY: About = |it| {
-    of_object(it, TAG, "replay connector dead letters", "Have a sink try its dead letters again")
+    object_operation(it, TAG, "replay connector dead letters", "Have a sink try its dead letters again")
         .gives(Shape::derived::<Replayed>(json!({ "replayed": 2 })))
 };
 
@@ -295,11 +296,10 @@ pub async fn replay(state: State, request: HttpRequest) -> Reply {
     json(Replayed { replayed })
 }
 
-pub const DELETE_DEAD_LETTERS: About =
-    |it| {
-        of_object(it, TAG, "delete connector dead letters", "Delete a connector's dead letters")
-            .gives(Shape::derived::<Deleted>(json!({ "deleted": 2 })))
-    };
+pub const DELETE_DEAD_LETTERS: About = |it| {
+    object_operation(it, TAG, "delete connector dead letters", "Delete a connector's dead letters")
+        .gives(Shape::derived::<Deleted>(json!({ "deleted": 2 })))
+};
 
 pub async fn delete_dead_letters(state: State, request: HttpRequest) -> Reply {
     let deleted = state.root.connectors.take_dead_letters(&params::namespace(&request), id(&request)?, false).await?;

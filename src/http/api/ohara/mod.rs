@@ -13,7 +13,7 @@ mod rejected_files;
 #[cfg(test)]
 mod settings_page;
 mod stream_apps;
-mod topic_letters;
+mod topic_dead_letters;
 mod topics;
 
 use crate::control::authorization::Need;
@@ -28,16 +28,16 @@ pub fn add_routes(routes: &mut Routes) {
         .at("/topics/{id}/events")
         .post(topics::send)
         .about(topics::SEND)
-        .data()
+        .unaudited()
         .get(topics::events)
         .about(topics::EVENTS);
     routes
         .at("/topics/{id}/dead-letters")
-        .get(topic_letters::list)
-        .about(topic_letters::LIST)
-        .delete(topic_letters::delete)
-        .about(topic_letters::DELETE);
-    routes.at("/topics/{id}/dead-letters/replay").post(topic_letters::replay).about(topic_letters::REPLAY);
+        .get(topic_dead_letters::list)
+        .about(topic_dead_letters::LIST)
+        .delete(topic_dead_letters::delete)
+        .about(topic_dead_letters::DELETE);
+    routes.at("/topics/{id}/dead-letters/replay").post(topic_dead_letters::replay).about(topic_dead_letters::REPLAY);
     routes.at("/topics").get(topics::list).about(topics::LIST).post(topics::create).about(topics::CREATE);
     routes
         .at("/topics/{id}")
@@ -102,7 +102,11 @@ pub fn add_routes(routes: &mut Routes) {
         .delete(connectors::delete)
         .about(connectors::DELETE)
         .needs(ADMIN);
-    routes.at("/connectors/{id}/{action:start|stop|pause|resume}").put(connectors::act).about(connectors::ACT).vital();
+    routes
+        .at("/connectors/{id}/{action:start|stop|pause|resume}")
+        .put(connectors::act)
+        .about(connectors::ACT)
+        .never_shed();
     routes
         .at("/connectors/{id}/dead-letters")
         .get(connectors::dead_letters)
@@ -162,7 +166,7 @@ pub fn add_routes(routes: &mut Routes) {
             .delete(stream_apps::delete)
             .about(stream_apps::DELETE);
     }
-    routes.at("/stream/{id}/{action:start|stop}").put(stream_apps::switch).about(stream_apps::SWITCH).vital();
+    routes.at("/stream/{id}/{action:start|stop}").put(stream_apps::switch).about(stream_apps::SWITCH).never_shed();
 
     routes.at("/info").get(clusters::info).about(clusters::INFO);
     routes.at("/{kind:workers|zookeepers}").get(clusters::list).about(clusters::LIST);

@@ -13,7 +13,7 @@ use crate::model::error::{Error, Result, quoted};
 const NAME_BYTES_MAX: usize = 256;
 
 /// Ohara takes a `POST` to an object for a `PUT`.
-pub fn of_object(it: Operation, tag: &'static str, id: &str, summary: &str) -> Operation {
+pub fn object_operation(it: Operation, tag: &'static str, id: &str, summary: &str) -> Operation {
     let is_alias = it.method == Method::POST && id.starts_with("update");
     it.is(tag, &format!("{id} {}", if is_alias { "by post" } else { "" }), summary).variable(
         "id",
@@ -23,10 +23,10 @@ pub fn of_object(it: Operation, tag: &'static str, id: &str, summary: &str) -> O
 }
 
 /// For a handler that both creates and updates.
-pub fn of_put(it: Operation, tag: &'static str, what: &str) -> Operation {
+pub fn put_operation(it: Operation, tag: &'static str, what: &str) -> Operation {
     let verb = if it.path_has("{id}") { "update" } else { "create" };
     let words = format!("{verb} {what}");
-    of_object(it, tag, &words, &words)
+    object_operation(it, tag, &words, &words)
 }
 
 pub fn id(request: &HttpRequest) -> Result<Uuid> {

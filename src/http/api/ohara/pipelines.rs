@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use super::clusters::{self, CLUSTER};
 use super::counters::metrics_example;
-use super::objects::{check_name, id, of_object, of_put, optional_id};
+use super::objects::{check_name, id, object_operation, optional_id, put_operation};
 use super::{connectors, stream_apps};
 use crate::control::pipelines::{self, Object, Pipeline};
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
@@ -103,8 +103,9 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(pipelines::list(&state.root, &params::namespace(&request))?.into_iter().map(render).collect::<Vec<_>>())
 }
 
-pub const GET: About =
-    |it| of_object(it, TAG, "get pipeline", "Get a pipeline with the state of its objects").gives(pipeline_shape());
+pub const GET: About = |it| {
+    object_operation(it, TAG, "get pipeline", "Get a pipeline with the state of its objects").gives(pipeline_shape())
+};
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(pipelines::get(&state.root, &params::namespace(&request), id(&request)?)?))
@@ -130,7 +131,7 @@ struct PipelineChange {
 }
 
 pub const PUT: About = |it| {
-    of_put(it, TAG, "a pipeline")
+    put_operation(it, TAG, "a pipeline")
         .takes(Shape::of::<PipelineChange>(json!({ "name": "shop", "flows": [] })))
         .gives(pipeline_shape())
 };
@@ -161,15 +162,16 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     ))
 }
 
-pub const DELETE: About =
-    |it| of_object(it, TAG, "delete pipeline", "Delete a stopped pipeline; its objects stay").gives(pipeline_shape());
+pub const DELETE: About = |it| {
+    object_operation(it, TAG, "delete pipeline", "Delete a stopped pipeline; its objects stay").gives(pipeline_shape())
+};
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(pipelines::delete(&state.root, &params::namespace(&request), id(&request)?).await?))
 }
 
 pub const SWITCH: About =
-    |it| of_object(it, TAG, "{action} pipeline", "{action} all of a pipeline's objects").gives(pipeline_shape());
+    |it| object_operation(it, TAG, "{action} pipeline", "{action} all of a pipeline's objects").gives(pipeline_shape());
 
 pub async fn switch(state: State, request: HttpRequest) -> Reply {
     json(render(

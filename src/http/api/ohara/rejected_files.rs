@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::connectors::TAG;
-use super::objects::{id, of_object};
+use super::objects::{id, object_operation};
 use crate::control::rejected_files::{self, Dismissal};
 use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Shape};
 use crate::http::server::params::{self, Query};
@@ -46,7 +46,7 @@ pub const LIST: About = |it| {
         "id": 7, "name": "orders.csv", "error": "line 3: a quote is not closed", "rejectedAt": EXAMPLE_MS,
         "movedTo": "/srv/files/bad/orders.csv",
     });
-    of_object(it, TAG, "list rejected files", "List the files that a source could not read, newest first")
+    object_operation(it, TAG, "list rejected files", "List the files that a source could not read, newest first")
         .note("`dropped` counts the older entries that the limit has pushed out.")
         .query("before", Shape::number(), "The `next` of the page before")
         .query("limit", Shape::count(PAGE_FILES_DEFAULT, PAGE_FILES_MAX), "The most files")
@@ -78,7 +78,7 @@ async fn dismiss(state: &State, request: &HttpRequest, which: Dismissal) -> Repl
 }
 
 pub const DISMISS_ONE: About = |it| {
-    of_object(it, TAG, "dismiss rejected file", "Take a rejected file off the list; the file stays")
+    object_operation(it, TAG, "dismiss rejected file", "Take a rejected file off the list; the file stays")
         .variable("file", Shape::number().example(7), "The entry's id")
         .gives(Shape::derived::<Dismissed>(json!({ "dismissed": 1 })))
 };
@@ -90,7 +90,7 @@ pub async fn dismiss_one(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const DISMISS_ALL: About = |it| {
-    of_object(it, TAG, "dismiss rejected files", "Take all rejected files off the list; the files stay")
+    object_operation(it, TAG, "dismiss rejected files", "Take all rejected files off the list; the files stay")
         .query("through", Shape::number(), "The id of the newest entry to dismiss")
         .gives(Shape::derived::<Dismissed>(json!({ "dismissed": 2 })))
 };

@@ -74,7 +74,7 @@ fn own_row(class: &'static dyn Connector, Definition { key, kind, need, document
     row(key, &type_of(*kind), default, &required, documentation)
 }
 
-fn core_row(place: usize, definition: &Value) -> String {
+fn core_row(index: usize, definition: &Value) -> String {
     let text = |member: &str| definition[member].as_str().unwrap();
     let kind = match text("valueType") {
         "STRING" => "text".to_owned(),
@@ -84,7 +84,7 @@ fn core_row(place: usize, definition: &Value) -> String {
         "INT" => type_of(ValueKind::Number(TASKS_MAX)),
         other => panic!("the page has no words for the type {other}"),
     };
-    let requiring = CLASSES.iter().filter(|&&class| core_definitions(class)[place]["required"] == true);
+    let requiring = CLASSES.iter().filter(|&&class| core_definitions(class)[index]["required"] == true);
     let required = match &requiring.map(|class| class.short_name()).collect::<Vec<_>>()[..] {
         [] => "no".to_owned(),
         all if all.len() == CLASSES.len() => "yes".to_owned(),
@@ -108,7 +108,7 @@ fn page() -> String {
 
     let first = CLASSES[0];
     page += &format!("\n## Settings of every class\n\n{TABLE_HEAD}");
-    page.extend(core_definitions(first).iter().enumerate().map(|(place, definition)| core_row(place, definition)));
+    page.extend(core_definitions(first).iter().enumerate().map(|(index, definition)| core_row(index, definition)));
     page.extend(first.definitions().filter(|it| is_of_every_class(it)).map(|it| own_row(first, it)));
     for &class in CLASSES {
         page += &format!("\n## {}\n\n{TABLE_HEAD}", class.short_name());

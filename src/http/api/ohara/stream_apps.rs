@@ -7,7 +7,7 @@ use serde_json::json;
 use uuid::Uuid;
 
 use super::counters::{Metrics, counter, metrics_example};
-use super::objects::{check_name, id, of_object};
+use super::objects::{check_name, id, object_operation};
 use crate::actors::programs::Status;
 use crate::control::pipelines::{self, AppChange, StreamApp};
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
@@ -26,8 +26,7 @@ const SHAPE: &str = r#"{"app": "Shop", "flow": "Clean", "fromTopics": ["…"], "
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[schemars(rename = "StreamAppChange")]
-struct Given {
+struct StreamAppChange {
     name: Option<String>,
     app: Option<String>,
     /// May be left out if the application has one.
@@ -38,7 +37,7 @@ struct Given {
     instances: Option<usize>,
 }
 
-impl Given {
+impl StreamAppChange {
     fn change(self) -> Result<AppChange> {
         Ok(AppChange {
             name: check_name(self.name)?,
@@ -128,11 +127,11 @@ fn app_shape() -> Shape {
     Shape::derived::<AppJson>(app).named("StreamApp")
 }
 
-fn of_app(it: Operation, id: &str, summary: &str) -> Operation {
-    of_object(it, TAG, id, summary).alias("/property/", "property").alias("/jars/", "upload").gives(app_shape())
+fn app_operation(it: Operation, id: &str, summary: &str) -> Operation {
+    object_operation(it, TAG, id, summary).alias("/property/", "property").alias("/jars/", "upload").gives(app_shape())
 }
 
-fn of_uploads(it: Operation, id: &str, summary: &str) -> Operation {
+fn uploads_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable("id", Shape::id(), "The pipeline's id").gives(app_shape().list())
 }
 
@@ -142,7 +141,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(pipelines::apps(&state.root, &params::namespace(&request))?.iter().map(render).collect::<Vec<_>>())
 }
 
-pub const GET: About = |it| of_app(it, "get stream app", "Get a stream app");
+pub const GET: About = |it| app_operation(it, "get stream app", "Get a stream app");
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(&pipelines::app(&state.root, &params::namespace(&request), id(&request)?)?))
@@ -150,12 +149,14 @@ pub async fn get(state: State, request: HttpRequest) -> Reply {
 
 pub const CREATE: About = |it| {
     it.is(TAG, "create stream app", "Bind a deployed flow's `topic:from` and `topic:to` to topics")
-        .takes(Shape::of::<Given>(json!({ "app": "Clean", "fromTopics": ["orders"], "toTopics": ["cleaned"] })))
+        .takes(Shape::of::<StreamAppChange>(
+            json!({ "app": "Clean", "fromTopics": ["orders"], "toTopics": ["cleaned"] }),
+        ))
         .gives(app_shape())
 };
 
 pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let given: Given = state.bodies.read(&request, payload, SMALL_JSON).await?.json(SHAPE)?;
+    let given: StreamAppChange = state.bodies.read(&request, payload, SMALL_JSON).await?.json(SHAPE)?;
     let app = Name::parse(
         "application",
         given.app.as_deref().ok_or_else(|| Error::invalid(format!("app is missing; send {SHAPE}")))?,
@@ -167,12 +168,12 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
 }
 
 pub const UPDATE: About = |it| {
-    of_app(it, "update stream app", "Change what is given of a stream app")
-        .takes(Shape::of::<Given>(json!({ "instances": 2 })))
+    app_operation(it, "update stream app", "Change what is given of a stream app")
+        .takes(Shape::of::<StreamAppChange>(json!({ "instances": 2 })))
 };
 
 pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let given: Given = state.bodies.read(&request, payload, SMALL_JSON).await?.json(SHAPE)?;
+    let given: StreamAppChange = state.bodies.read(&request, payload, SMALL_JSON).await?.json(SHAPE)?;
     let app = pipelines::app(&state.root, &params::namespace(&request), id(&request)?)?.record;
     if given.app.as_deref().is_some_and(|name| name != app.flow.app.name.as_str())
         || given.flow.as_deref().is_some_and(|name| name != app.flow.name.as_str())
@@ -182,13 +183,13 @@ pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -
     json(render(&pipelines::put_app(&state.root, app, given.change()?).await?))
 }
 
-pub const DELETE: About = |it| of_app(it, "delete stream app", "Delete a stream app; its application stays");
+pub const DELETE: About = |it| app_operation(it, "delete stream app", "Delete a stream app; its application stays");
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     json(render(&pipelines::delete_app(&state.root, &params::namespace(&request), id(&request)?).await?))
 }
 
-pub const SWITCH: About = |it| of_app(it, "{action} stream app", "{action} a stream app");
+pub const SWITCH: About = |it| app_operation(it, "{action} stream app", "{action} a stream app");
 
 pub async fn switch(state: State, request: HttpRequest) -> Reply {
     json(render(
@@ -203,7 +204,7 @@ pub async fn switch(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const UPLOADS: About =
-    |it| of_uploads(it, "list stream app uploads", "List the stream apps uploaded for a pipeline");
+    |it| uploads_operation(it, "list stream app uploads", "List the stream apps uploaded for a pipeline");
 
 /// The id is a pipeline's.
 pub async fn uploads(state: State, request: HttpRequest) -> Reply {
@@ -220,7 +221,7 @@ pub const UPLOAD: About = |it| {
     let module = r#"export default { name: "Clean", flows: { Copy: { flowlets: {
   copy: { from: "topic:from", process: (event, ctx) => ctx.send("topic:to", event.json()) } } } } };"#;
     let form = Shape::like(json!({ "streamapp": module })).member("streamapp", json!({ "format": "binary" }));
-    of_uploads(it, "upload stream app", "Deploy files, and make the one flow of each a stream app")
+    uploads_operation(it, "upload stream app", "Deploy files, and make the one flow of each a stream app")
         .note("The field `streamapp` may be repeated. All files are deployed, or none.")
         .takes_as("multipart/form-data", form)
 };
@@ -268,7 +269,7 @@ struct UploadName {
 }
 
 pub const RENAME_UPLOAD: About = |it| {
-    of_app(it, "rename stream app", "Rename a stream app's file")
+    app_operation(it, "rename stream app", "Rename a stream app's file")
         .takes(Shape::of::<UploadName>(json!({ "jarName": "clean.js" })))
 };
 

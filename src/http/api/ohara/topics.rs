@@ -8,7 +8,7 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::clusters::CLUSTER;
-use super::objects::{check_name, of_object, sees_secrets};
+use super::objects::{check_name, object_operation, sees_secrets};
 use crate::actors::off_thread;
 use crate::actors::streams::Selection;
 use crate::connectors::rows::Row;
@@ -17,7 +17,7 @@ use crate::control::topics;
 use crate::http::api::reactor::ingest::{self, Appended, KEY_HEADER};
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
 use crate::http::server::body::{Limit, SMALL_JSON};
-use crate::http::server::listing::{self, EventJson, Frame};
+use crate::http::server::listing::{self, EventJson, Framing};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
@@ -83,8 +83,7 @@ fn render(state: &State, topic: TopicRecord) -> Result<TopicJson> {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[schemars(rename = "TopicChange")]
-struct Given {
+struct TopicChange {
     name: Option<String>,
     broker_cluster_name: Option<String>,
     broker_topic_name: Option<String>,
@@ -99,7 +98,7 @@ struct Given {
     number_of_partitions: Option<u32>,
 }
 
-impl Given {
+impl TopicChange {
     async fn read(state: &State, request: &HttpRequest, payload: web::Payload) -> Result<Self> {
         let body = state.bodies.read(request, payload, SMALL_JSON).await?;
         let given: Self = body.json(r#"{"name": "orders", "numberOfPartitions": 1}"#)?;
@@ -128,7 +127,7 @@ impl Given {
     }
 
     /// Where a topic is can't change.
-    fn check_stays(&self, topic: &TopicRecord) -> Result<()> {
+    fn check_same_broker(&self, topic: &TopicRecord) -> Result<()> {
         let broker = topic.link.as_ref().map_or(CLUSTER, |link| link.broker.as_str());
         if let Some(other) = self.broker_cluster_name.as_ref().filter(|name| *name != broker) {
             return Err(Error::invalid(format!("brokerClusterName can't change from {broker} to {}", quoted(other))));
@@ -154,10 +153,10 @@ fn topic_shape() -> Shape {
 }
 
 fn change_shape() -> Shape {
-    Shape::of::<Given>(json!({ "name": "orders", "numberOfPartitions": 2 }))
+    Shape::of::<TopicChange>(json!({ "name": "orders", "numberOfPartitions": 2 }))
 }
 
-fn of_rows(it: Operation, id: &str, summary: &str) -> Operation {
+fn rows_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable(
         "id",
         Shape::text().example("orders"),
@@ -172,7 +171,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(topics.into_iter().map(|topic| render(&state, topic)).collect::<Result<Vec<_>>>()?)
 }
 
-pub const GET: About = |it| of_object(it, TAG, "get topic", "Get a topic").gives(topic_shape());
+pub const GET: About = |it| object_operation(it, TAG, "get topic", "Get a topic").gives(topic_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     let topic = topics::get(&state.root, &params::namespace(&request), params::segment(&request, "id"))?;
@@ -184,7 +183,7 @@ pub const CREATE: About =
 
 pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (given, root, namespace) =
-        (Given::read(&state, &request, payload).await?, &state.root, params::namespace(&request));
+        (TopicChange::read(&state, &request, payload).await?, &state.root, params::namespace(&request));
     let name = given.name.clone().ok_or_else(|| Error::invalid("name is missing"))?;
     let Some(broker) = given.broker_cluster_name.clone().filter(|broker| broker != CLUSTER) else {
         given.check_built_in()?;
@@ -207,19 +206,21 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
 }
 
 pub const UPDATE: About = |it| {
-    of_object(it, TAG, "update topic", "Rename a topic, or add partitions").takes(change_shape()).gives(topic_shape())
+    object_operation(it, TAG, "update topic", "Rename a topic, or add partitions")
+        .takes(change_shape())
+        .gives(topic_shape())
 };
 
 pub async fn update(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let (given, root) = (Given::read(&state, &request, payload).await?, &state.root);
+    let (given, root) = (TopicChange::read(&state, &request, payload).await?, &state.root);
     let (namespace, id) = (params::namespace(&request), params::segment(&request, "id"));
-    given.check_stays(&topics::get(root, &namespace, id)?)?;
+    given.check_same_broker(&topics::get(root, &namespace, id)?)?;
     let topic = topics::update(root, &namespace, id, given.name.as_deref(), given.number_of_partitions).await?;
     json(render(&state, topic)?)
 }
 
 pub const DELETE: About = |it| {
-    of_object(it, TAG, "delete topic", "Delete a topic that nothing running uses")
+    object_operation(it, TAG, "delete topic", "Delete a topic that nothing running uses")
         .query("force", Shape::flag(false), "Leaves an external broker alone, and drops what was not published")
         .gives(topic_shape())
 };
@@ -230,7 +231,7 @@ pub async fn delete(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const SEND: About = |it| {
-    ingest::appending(of_rows(it, "send rows", "Append rows to a topic, all or none"))
+    ingest::with_append_headers(rows_operation(it, "send rows", "Append rows to a topic, all or none"))
         .note("The body is one row, a list of them, or one on each line.")
         .takes(Shape::object().or(Shape::object().list()).example(json!({ "item": "apple", "price": 2 })))
         .gives(Shape::derived::<Appended>(json!({ "events": 1 })))
@@ -306,7 +307,7 @@ struct TopicEvent<'a> {
 }
 
 pub const EVENTS: About = |it| {
-    of_rows(it, "list topic events", "List a topic's events, oldest first")
+    rows_operation(it, "list topic events", "List a topic's events, oldest first")
         .query("partition", Shape::number(), "Only this partition")
         .query("offset", Shape::number(), "The first offset, which counts across partitions")
         .query("limit", Shape::number().example(100), "The most events; without it, all")
@@ -344,7 +345,7 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         });
         selection.limit = count.await?;
     }
-    let listed = listing::respond(state.root.streams.events(&id, &selection)?, Frame::JSON, move |entry| {
+    let listed = listing::respond(state.root.streams.events(&id, &selection)?, Framing::JSON, move |entry| {
         Ok(partition(&entry)
             .map(|partition| to_json(&TopicEvent { partition, event: entry.into() }))
             .unwrap_or_default())

@@ -17,7 +17,7 @@ use crate::http::server::state::State;
 
 const TAG: &str = "Calls";
 
-fn of_call(it: Operation) -> Operation {
+fn call_operation(it: Operation) -> Operation {
     it.note("A call is one transaction, and fails with 403 if it writes for a reader.")
         .note("Answers 503 unless the program runs, 500 if its code throws, and any status given to `ctx.fail`.")
         .variable("method", Shape::name().example("history"), "The method's name")
@@ -43,7 +43,7 @@ async fn call(state: &State, request: &HttpRequest, arguments: String) -> Reply 
 }
 
 pub const POST: About = |it| {
-    of_call(it.is(TAG, "call procedure", "Call a procedure with the body as its arguments"))
+    call_operation(it.is(TAG, "call procedure", "Call a procedure with the body as its arguments"))
         .may_take(Shape::object().example(json!({ "customer": "joe" })))
 };
 
@@ -56,7 +56,7 @@ pub async fn post(state: State, request: HttpRequest, payload: web::Payload) -> 
 }
 
 pub const GET: About = |it| {
-    of_call(it.is(TAG, "call procedure by query", "Call a procedure with the query as its arguments")).query(
+    call_operation(it.is(TAG, "call procedure by query", "Call a procedure with the query as its arguments")).query(
         "arguments",
         Shape::map(json!({ "customer": "joe" })),
         "Each is a parameter of its own",
@@ -74,7 +74,7 @@ pub const SERVICE: About = |it| {
         true => ("{method} service path", "Send a {method} request to a service"),
         false => ("{method} service root", "Send a {method} request to a service, with an empty path"),
     };
-    let it = of_call(it.is(TAG, id, summary)).variable(
+    let it = call_operation(it.is(TAG, id, summary)).variable(
         "path",
         Shape::text().example("apple"),
         "The path that the handler sees, which may have slashes",

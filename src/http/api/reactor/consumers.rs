@@ -21,7 +21,7 @@ use crate::http::server::body::Limit;
 use crate::http::server::listing::EventJson;
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, done, json};
-use crate::http::server::routes::Rule;
+use crate::http::server::routes::Policy;
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::{Entry, Offset};
@@ -34,9 +34,9 @@ const WAIT_MS_MAX: u64 = 60_000;
 const ACK_TIMEOUT_MS_MAX: usize = 86_400_000;
 const OFFSETS: Limit = Limit(2 << 20, "the limit for a list of offsets");
 /// A silent tail sends a comment this often, which keeps proxies from closing it and shows when its client has gone.
-const TAIL_PULSE: Duration = Duration::from_secs(15);
+const TAIL_KEEP_ALIVE: Duration = Duration::from_secs(15);
 
-fn of_group(it: Operation, id: &str, summary: &str) -> Operation {
+fn group_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable("consumer", Shape::number().example(1), "The id that `consumer-id` gave")
 }
 
@@ -73,14 +73,15 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     json(groups.into_iter().map(render).collect::<Vec<_>>())
 }
 
-pub const GET: About = |it| of_group(it, "get consumer", "Get where a consumer group stands").gives(group_shape());
+pub const GET: About =
+    |it| group_operation(it, "get consumer", "Get where a consumer group stands").gives(group_shape());
 
 pub async fn get(state: State, request: HttpRequest) -> Reply {
     let (stream, consumer) = group(&request)?;
     json(state.root.streams.consumers(&stream, Some(consumer))?.pop().map(render))
 }
 
-pub const DELETE: About = |it| of_group(it, "delete consumer", "Delete a consumer group");
+pub const DELETE: About = |it| group_operation(it, "delete consumer", "Delete a consumer group");
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let (stream, consumer) = group(&request)?;
@@ -89,7 +90,7 @@ pub async fn delete(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const SEEK: About = |it| {
-    replay::takes_seek(of_group(it, "seek consumer", "Move a consumer group, which forgets its loans"))
+    replay::takes_seek(group_operation(it, "seek consumer", "Move a consumer group, which forgets its loans"))
         .gives(group_shape())
 };
 
@@ -110,7 +111,7 @@ struct LentEvent<'a> {
 }
 
 pub const READ: About = |it| {
-    of_group(it, "read events", "Borrow a consumer group's next events")
+    group_operation(it, "read events", "Borrow a consumer group's next events")
         .note("An event is lent again unless it is acknowledged in time.")
         .query("limit", Shape::count(100, READ_EVENTS_MAX), "The most events")
         .query("waitMs", Shape::number().with(json!({ "maximum": WAIT_MS_MAX })), "How long to wait for the first")
@@ -146,7 +147,7 @@ struct Acknowledged {
 }
 
 pub const ACKNOWLEDGE: About = |it| {
-    of_group(it, "acknowledge events", "Acknowledge borrowed events")
+    group_operation(it, "acknowledge events", "Acknowledge borrowed events")
         .takes(Shape::of::<Acknowledgement>(json!({ "offsets": [0, 1] })))
         .gives(Shape::derived::<Acknowledged>(json!({ "acknowledged": 2 })))
 };
@@ -191,9 +192,10 @@ pub async fn tail(state: State, request: HttpRequest) -> Reply {
 }
 
 async fn next_piece(state: State, request: HttpRequest, mut tail: Tail) -> Result<Option<(Bytes, Tail)>> {
-    let pages = tail.more(TAIL_PULSE).await?;
+    let pages = tail.more(TAIL_KEEP_ALIVE).await?;
     // Its credential may have been revoked meanwhile.
-    let Some(mut pages) = pages.filter(|_| auth::admit(&state, &request, Rule::usual(Some(&Method::GET))).is_ok())
+    let Some(mut pages) =
+        pages.filter(|_| auth::authorize(&state, &request, Policy::default_for(Some(&Method::GET))).is_ok())
     else {
         return Ok(None);
     };

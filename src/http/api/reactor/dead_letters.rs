@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::control::{dead_letters, topics};
 use crate::http::openapi::{About, EXAMPLE_MS, Shape};
-use crate::http::server::listing::{self, EventJson, Frame};
+use crate::http::server::listing::{self, EventJson, Framing};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
@@ -65,7 +65,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     let topic_names = topics::names_by_source(&state.root, &params::namespace(&request))?;
     listing::respond(
         dead_letters::list(&state.root, &params::component(&request)?, from, limit)?,
-        Frame::JSON,
+        Framing::JSON,
         move |letter| render(letter, &topic_names),
     )
     .await

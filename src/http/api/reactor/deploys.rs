@@ -109,12 +109,12 @@ pub const VERSIONS: About = |it| {
 
 pub async fn versions(state: State, request: HttpRequest) -> Reply {
     let versions = state.control.applications.versions(&params::app(&request)?)?;
-    let render = |(place, Version { revision, version, deployed_ms, archive, .. })| VersionJson {
+    let render = |(index, Version { revision, version, deployed_ms, archive, .. })| VersionJson {
         revision,
         version: Nullable(version),
         archive: archive.name,
         deployed: deployed_ms,
-        current: place == 0,
+        current: index == 0,
     };
     json(versions.into_iter().enumerate().map(render).collect::<Vec<_>>())
 }

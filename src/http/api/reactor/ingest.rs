@@ -33,7 +33,7 @@ pub fn idempotency_key_shape() -> Shape {
     Shape::text().with(json!({ "minLength": 1, "maxLength": params::IDEMPOTENCY_KEY_BYTES_MAX }))
 }
 
-pub fn appending(it: Operation) -> Operation {
+pub fn with_append_headers(it: Operation) -> Operation {
     it.header("X-Event-Key", Shape::text().example("joe"), "The key of each event")
         .header("Idempotency-Key", idempotency_key_shape(), "A repeat adds nothing, and with other events gets 422")
         .answers(200, "The events are on disk")
@@ -77,7 +77,7 @@ fn attributes(request: &HttpRequest, stream: &StreamId) -> Result<Attributes> {
 }
 
 pub const SEND: About = |it| {
-    appending(it.is("Streams", "send event", "Append the body as one event"))
+    with_append_headers(it.is("Streams", "send event", "Append the body as one event"))
         .note(HEADERS_NOTE)
         .takes_as("application/octet-stream", Shape::bytes().example("joe bought 3 apples for $2"))
 };
@@ -93,7 +93,7 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
 }
 
 pub const BATCH: About = |it| {
-    appending(it.is("Streams", "send batch", "Append an event for each line, all or none"))
+    with_append_headers(it.is("Streams", "send batch", "Append an event for each line, all or none"))
         .note("The body may be gzipped, or be UTF-16 with a byte-order mark.")
         .note("Without `format`, JSON that is spread over several lines is refused.")
         .query(

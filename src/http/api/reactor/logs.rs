@@ -9,7 +9,7 @@ use serde_json::json;
 use super::programs::program_or_runnable;
 use crate::actors::housekeeping::logs::Seek;
 use crate::http::openapi::{About, Operation, Shape};
-use crate::http::server::listing::{self, Frame};
+use crate::http::server::listing::{self, Framing};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json, text};
 use crate::http::server::state::State;
@@ -66,7 +66,7 @@ impl LogSelection {
 
 const LINE: &str = "2026-12-20 18:03:09,793 - INFO  [flow-PurchaseFlow:app.js@12] - saved\n";
 
-fn viewing(it: Operation) -> Operation {
+fn with_line_options(it: Operation) -> Operation {
     it.query("escape", Shape::flag(true), "Escape the lines for HTML").query(
         "filter",
         Shape::matching("loglevel=(DEBUG|INFO|WARN|ERROR)"),
@@ -75,7 +75,7 @@ fn viewing(it: Operation) -> Operation {
 }
 
 pub const DOWNLOAD: About = |it| {
-    viewing(it.is(TAG, "get {owner} log", "Get a {owner}'s log as text"))
+    with_line_options(it.is(TAG, "get {owner} log", "Get a {owner}'s log as text"))
         .query("start", Shape::time().example("now-1h"), "From this time on")
         .required()
         .query("stop", Shape::time().example("now"), "Before this time; one like `now` takes in that second")
@@ -90,11 +90,15 @@ pub async fn download(state: State, request: HttpRequest) -> Reply {
         (Some(_), Some(_)) => return Err(Error::invalid("stop must be after start").into()),
         _ => return Err(Error::invalid("give start and stop, in seconds since the epoch").into()),
     };
-    let view = LogSelection::parse(&state, &request, &query)?;
-    let Some(pages) = state.root.logs.during(&view.program, &times_ms).await? else { return text("") };
-    let lines = listing::respond(pages, Frame::LINES, move |entry| {
+    let selection = LogSelection::parse(&state, &request, &query)?;
+    let Some(pages) = state.root.logs.during(&selection.program, &times_ms).await? else { return text("") };
+    let lines = listing::respond(pages, Framing::LINES, move |entry| {
         let line = program_logs::parse(&entry)?;
-        Ok(if times_ms.contains(&line.time_ms) && view.wants(&line) { view.render(&line).into() } else { Vec::new() })
+        Ok(if times_ms.contains(&line.time_ms) && selection.wants(&line) {
+            selection.render(&line).into()
+        } else {
+            Vec::new()
+        })
     });
     lines.await
 }
@@ -106,7 +110,7 @@ struct LineJson {
 }
 
 pub const PAGE: About = |it| {
-    viewing(it.is(TAG, "get {direction} {owner} log lines", "Get the {direction} lines of a {owner}'s log"))
+    with_line_options(it.is(TAG, "get {direction} {owner} log lines", "Get the {direction} lines of a {owner}'s log"))
         .query(
             "fromOffset",
             Shape::number().with(json!({ "minimum": -1 })),
@@ -123,8 +127,13 @@ pub async fn page(state: State, request: HttpRequest) -> Reply {
         Some(offset) if params::segment(&request, "direction") == "next" => Seek::After(offset),
         from => Seek::Before(from),
     };
-    let (count, view) = (query.count("max", 50, PAGE_LINES_MAX)?, LogSelection::parse(&state, &request, &query)?);
-    let filter = view.clone();
-    let lines = state.root.logs.near(&view.program, seek, count, move |line| filter.wants(line)).await?;
-    json(lines.iter().map(|(offset, line)| LineJson { log: view.render(line), offset: *offset }).collect::<Vec<_>>())
+    let (count, selection) = (query.count("max", 50, PAGE_LINES_MAX)?, LogSelection::parse(&state, &request, &query)?);
+    let filter = selection.clone();
+    let lines = state.root.logs.near(&selection.program, seek, count, move |line| filter.wants(line)).await?;
+    json(
+        lines
+            .iter()
+            .map(|(offset, line)| LineJson { log: selection.render(line), offset: *offset })
+            .collect::<Vec<_>>(),
+    )
 }

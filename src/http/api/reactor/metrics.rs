@@ -22,7 +22,7 @@ pub const POINTS_MAX: u64 = 100_000;
 const PATHS_MAX: usize = 1000;
 const PENDING: &str = "process.events.pending";
 
-pub struct Question {
+pub struct MetricQuery {
     pub selector: SeriesSelector,
     /// `None` asks for the aggregate.
     pub span: Option<Span>,
@@ -133,7 +133,7 @@ fn check_points(count: u64) -> Result<()> {
     }
 }
 
-impl Question {
+impl MetricQuery {
     pub fn parse(namespace: &Namespace, path: &str, query: &str, now_ms: u64) -> Result<Self> {
         let selector = parse_selector(namespace, path)?;
         let query = Query::parse(query)?.only(&["start", "end", "count", "aggregate", "resolution", "interpolate"])?;
@@ -191,16 +191,16 @@ impl Interpolation {
     }
 }
 
-async fn answer_all(state: &State, questions: Vec<Question>) -> Result<Vec<Answer>> {
-    let points: usize = questions.iter().filter_map(|question| question.span).map(|span| span.count).sum();
+async fn answer_all(state: &State, metrics: Vec<MetricQuery>) -> Result<Vec<Answer>> {
+    let points: usize = metrics.iter().filter_map(|metric| metric.span).map(|span| span.count).sum();
     state.root.metrics.gather().await;
     if points > 0 {
         check_points(points as u64)?;
         state.root.metrics.flush().await;
     }
     let mut answers = Vec::new();
-    for question in questions {
-        answers.push(question.answer(state).await?);
+    for metric in metrics {
+        answers.push(metric.answer(state).await?);
     }
     Ok(answers)
 }
@@ -219,7 +219,7 @@ pub const SINGLE: About = |it| {
     it.is(TAG, "get metric", "Get a metric")
         .note("Give `aggregate=true`, two of `start`, `end` and `count`, or `count` alone.")
         .note("A program may also be followed by `runnables/R`, `steps/S`, `mappers` or `reducers`.")
-        .spelled(CONTEXTS)
+        .with_path_forms(CONTEXTS)
         .variable(
             "scope",
             Shape::one_of(&["reactor", "user"]).example("reactor"),
@@ -242,8 +242,8 @@ pub const SINGLE: About = |it| {
 
 pub async fn single(state: State, request: HttpRequest) -> Reply {
     let (path, now_ms) = (params::segment(&request, "path"), state.root.clock.now_ms());
-    let question = Question::parse(&params::namespace(&request), path, request.query_string(), now_ms)?;
-    json(answer_all(&state, vec![question]).await?.pop())
+    let metric = MetricQuery::parse(&params::namespace(&request), path, request.query_string(), now_ms)?;
+    json(answer_all(&state, vec![metric]).await?.pop())
 }
 
 // `error` is always null, since one wrong path fails the whole request.
@@ -272,7 +272,7 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
     let (namespace, now_ms) = (params::namespace(&request), state.root.clock.now_ms());
     let parse = |whole: &String| {
         let (path, query) = whole.split_once('?').unwrap_or((whole, ""));
-        Question::parse(&namespace, path, query, now_ms)
+        MetricQuery::parse(&namespace, path, query, now_ms)
             .map_err(|error| Error::invalid(error.to_string()).at(quoted(whole)))
     };
     let answers = answer_all(&state, paths.iter().map(parse).collect::<Result<_>>()?).await?;

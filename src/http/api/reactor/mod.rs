@@ -41,7 +41,7 @@ pub fn add_routes(routes: &mut Routes) {
         .at("/streams/{stream}")
         .post(ingest::send)
         .about(ingest::SEND)
-        .data()
+        .unaudited()
         .put(streams::create)
         .about(streams::CREATE)
         .get(streams::get)
@@ -52,20 +52,30 @@ pub fn add_routes(routes: &mut Routes) {
         .at(format!("{PROCEDURE}/methods/{{method}}"))
         .post(calls::post)
         .about(calls::POST)
-        .call()
-        .waits()
+        .callable_by_reader()
+        .cancellable()
         .get(calls::get)
         .about(calls::GET)
-        .call()
-        .waits();
-    routes.at("/streams/{stream}/batch").post(ingest::batch).about(ingest::BATCH).data();
-    routes.at(format!("{SERVICE}/methods/{{path:*}}")).any(calls::service).about(calls::SERVICE).call().waits();
-    routes.at(format!("{SERVICE}/methods")).any(calls::service).about(calls::SERVICE).call().waits();
+        .callable_by_reader()
+        .cancellable();
+    routes.at("/streams/{stream}/batch").post(ingest::batch).about(ingest::BATCH).unaudited();
+    routes
+        .at(format!("{SERVICE}/methods/{{path:*}}"))
+        .any(calls::service)
+        .about(calls::SERVICE)
+        .callable_by_reader()
+        .cancellable();
+    routes
+        .at(format!("{SERVICE}/methods"))
+        .any(calls::service)
+        .about(calls::SERVICE)
+        .callable_by_reader()
+        .cancellable();
     routes.at("/ping").get(HttpResponse::Ok).about(|it| it.is("Server", "ping", "Check that the server answers"));
     add_data(routes);
     add_programs(routes);
 
-    routes.at("/metrics").post(metrics::batch).about(metrics::BATCH).data().needs(Need::InNamespace(Role::Reader));
+    routes.at("/metrics").post(metrics::batch).about(metrics::BATCH).unaudited().needs(Need::InNamespace(Role::Reader));
     routes.at("/metrics/{path:*}").get(metrics::single).about(metrics::SINGLE);
     routes.at("/health").get(monitor::health).about(monitor::HEALTH);
     routes.at("/system/services").get(monitor::list).about(monitor::LIST).needs(Need::Everywhere(Role::Reader));
@@ -91,7 +101,7 @@ pub fn add_routes(routes: &mut Routes) {
 
 fn add_data(routes: &mut Routes) {
     routes.at("/streams").get(streams::list).about(streams::LIST);
-    routes.at("/streams/{stream}/dequeue").post(streams::dequeue).about(streams::DEQUEUE).data();
+    routes.at("/streams/{stream}/dequeue").post(streams::dequeue).about(streams::DEQUEUE).unaudited();
     routes.at("/streams/{stream}/events").get(streams::events).about(streams::EVENTS);
     routes.at("/streams/{stream}/info").get(streams::info).about(streams::INFO);
     routes.at("/streams/{stream}/config").put(streams::configure).about(streams::CONFIGURE);
@@ -103,13 +113,13 @@ fn add_data(routes: &mut Routes) {
         .at("/streams/{stream}/consumers/{consumer}/read")
         .post(consumers::read)
         .about(consumers::READ)
-        .data()
-        .waits();
+        .unaudited()
+        .cancellable();
     routes
         .at("/streams/{stream}/consumers/{consumer}/ack")
         .post(consumers::acknowledge)
         .about(consumers::ACKNOWLEDGE)
-        .data();
+        .unaudited();
     routes.at("/streams/{stream}/consumers/{consumer}/seek").post(consumers::seek).about(consumers::SEEK);
     routes
         .at("/streams/{stream}/consumers/{consumer}")
@@ -134,7 +144,7 @@ fn add_data(routes: &mut Routes) {
         .at("/data/queries")
         .post(queries::submit)
         .about(queries::SUBMIT)
-        .call()
+        .callable_by_reader()
         .get(queries::listing::queries)
         .about(queries::listing::QUERIES);
     routes.at("/data/tables").get(queries::listing::tables).about(queries::listing::TABLES);
@@ -144,11 +154,11 @@ fn add_data(routes: &mut Routes) {
         .about(queries::STATUS)
         .delete(queries::close)
         .about(queries::CLOSE)
-        .call();
+        .callable_by_reader();
     routes.at("/data/queries/{handle}/status").get(queries::status).about(queries::STATUS);
     routes.at("/data/queries/{handle}/schema").get(queries::schema).about(queries::SCHEMA);
-    routes.at("/data/queries/{handle}/next").post(queries::next).about(queries::NEXT).call();
-    routes.at("/data/queries/{handle}/cancel").post(queries::cancel).about(queries::CANCEL).call();
+    routes.at("/data/queries/{handle}/next").post(queries::next).about(queries::NEXT).callable_by_reader();
+    routes.at("/data/queries/{handle}/cancel").post(queries::cancel).about(queries::CANCEL).callable_by_reader();
     routes.at("/data/queries/{handle}/download").get(queries::download).about(queries::DOWNLOAD);
 
     routes
@@ -157,16 +167,16 @@ fn add_data(routes: &mut Routes) {
         .about(tables::READ)
         .put(tables::write)
         .about(tables::WRITE)
-        .data()
+        .unaudited()
         .delete(tables::delete)
         .about(tables::DELETE)
-        .data()
+        .unaudited()
         .takes_bytes();
     routes
         .at("/tables/{dataset}/rows/{row}/increment")
         .post(tables::increment)
         .about(tables::INCREMENT)
-        .data()
+        .unaudited()
         .takes_bytes();
     routes.at("/tables/{dataset}/rows").get(tables::scan).about(tables::SCAN).takes_bytes();
     routes.at("/tables/{dataset}").put(tables::create).about(tables::CREATE);
@@ -231,7 +241,7 @@ fn add_programs(routes: &mut Routes) {
     let program = format!("/apps/{{app}}/{KINDS}/{{program}}");
     let (flowlet, runnable) = (format!("{FLOW}/flowlets/{{flowlet}}"), format!("{SERVICE}/runnables/{{runnable}}"));
     routes.at(format!("{program}/start")).post(programs::start).about(programs::START);
-    routes.at(format!("{program}/stop")).post(programs::stop).about(programs::STOP).vital();
+    routes.at(format!("{program}/stop")).post(programs::stop).about(programs::STOP).never_shed();
     routes.at(format!("{program}/status")).get(programs::status).about(programs::STATUS);
     routes
         .at(format!("{program}/runtimeargs"))

@@ -40,7 +40,7 @@ fn label(service: &SystemService<'_>) -> ServiceStatus {
     }
 }
 
-fn of_service(it: Operation, id: &str, summary: &str) -> Operation {
+fn service_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable("service", Shape::text().example("appfabric"), "The system service's name")
 }
 
@@ -121,7 +121,7 @@ pub async fn statuses(state: State) -> Reply {
 }
 
 pub const STATUS: About = |it| {
-    of_service(it, "check system service", "Check a system service")
+    service_operation(it, "check system service", "Check a system service")
         .note("Answers 404, with the reason, if it is down.")
         .gives_text("OK")
 };
@@ -140,7 +140,7 @@ struct ServiceInstances {
 }
 
 pub const INSTANCES: About = |it| {
-    of_service(it, "get system service instances", "Get a system service's number of instances")
+    service_operation(it, "get system service instances", "Get a system service's number of instances")
         .gives(Shape::derived::<ServiceInstances>(json!({ "provisioned": 2, "requested": 2 })))
 };
 
@@ -150,7 +150,7 @@ pub async fn instances(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const SET_INSTANCES: About = |it| {
-    of_service(it, "scale system service", "Set a system service's number of instances")
+    service_operation(it, "scale system service", "Set a system service's number of instances")
         .note("The list of system services has the `max` of each.")
         .takes(instances_shape(64))
 };

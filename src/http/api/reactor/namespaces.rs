@@ -35,7 +35,7 @@ pub fn add_routes(routes: &mut Routes) {
         .needs(Need::Everywhere(Role::Admin));
 }
 
-fn of_namespace(it: Operation, id: &str, summary: &str) -> Operation {
+fn namespace_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable("tenant", Shape::name().example("team"), "The namespace")
 }
 
@@ -67,7 +67,7 @@ async fn list(state: State, request: HttpRequest) -> Reply {
     json(namespaces.into_iter().map(render).collect::<Vec<_>>())
 }
 
-const GET: About = |it| of_namespace(it, "get namespace", "Get a namespace").gives(namespace_shape());
+const GET: About = |it| namespace_operation(it, "get namespace", "Get a namespace").gives(namespace_shape());
 
 async fn get(state: State, request: HttpRequest) -> Reply {
     json(render(namespaces::get(&state.root, &name(&request)?)?))
@@ -80,8 +80,11 @@ struct NamespaceDetails {
 }
 
 const CREATE: About = |it| {
-    of_namespace(it, "create namespace", "Create a namespace if it is missing")
-        .may_take(Shape::of::<NamespaceDetails>(json!({ "description": "Billing" })))
+    namespace_operation(it, "create namespace", "Create a namespace if it is missing").may_take(Shape::of::<
+        NamespaceDetails,
+    >(
+        json!({ "description": "Billing" }),
+    ))
 };
 
 async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
@@ -93,7 +96,7 @@ async fn create(state: State, request: HttpRequest, payload: web::Payload) -> Re
 }
 
 const DELETE: About = |it| {
-    of_namespace(it, "delete namespace", "Delete a namespace with all that it holds")
+    namespace_operation(it, "delete namespace", "Delete a namespace with all that it holds")
         .note("Answers 409 while a program runs, and for `default`.")
 };
 

@@ -10,7 +10,7 @@ use super::ingest::KEY_HEADER;
 use crate::actors::streams::Selection;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::SMALL_JSON;
-use crate::http::server::listing::{self, EventJson, Frame};
+use crate::http::server::listing::{self, EventJson, Framing};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, done, json};
 use crate::http::server::state::State;
@@ -204,7 +204,7 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         limit: query.number("limit")?.unwrap_or(u64::MAX),
     };
     let pages = state.root.streams.events(&params::stream(&request)?, &selection)?;
-    listing::respond(pages, Frame::JSON, |entry| Ok(to_json(&EventJson::from(entry)))).await
+    listing::respond(pages, Framing::JSON, |entry| Ok(to_json(&EventJson::from(entry)))).await
 }
 
 pub const CONSUMER_ID: About = |it| {

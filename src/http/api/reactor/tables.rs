@@ -42,7 +42,7 @@ fn plain_row_query(sent: &str) -> String {
 }
 
 /// A request to a table, with the encoding of all its keys and values.
-struct Call<'a> {
+struct TableRequest<'a> {
     request: &'a HttpRequest,
     table: DatasetName,
     /// With its escapes.
@@ -52,7 +52,7 @@ struct Call<'a> {
     has_counters: bool,
 }
 
-impl<'a> Call<'a> {
+impl<'a> TableRequest<'a> {
     fn new(state: &State, request: &'a HttpRequest, parameters: &[&str]) -> Result<Self> {
         let table = state.control.datasets.get(&params::dataset(request)?)?.name;
         let sent = request.query_string();
@@ -139,7 +139,7 @@ impl<'a> Call<'a> {
     }
 }
 
-fn of_call(it: Operation, id: &str, summary: &str) -> Operation {
+fn call_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary)
         .variable("row", Shape::text().example("apple"), "The row's key")
         .query(
@@ -150,7 +150,7 @@ fn of_call(it: Operation, id: &str, summary: &str) -> Operation {
         .query("counter", Shape::flag(false), "Values of 8 bytes are decimal strings")
 }
 
-fn choosing_columns(it: Operation) -> Operation {
+fn with_column_filters(it: Operation) -> Operation {
     it.query("columns", Shape::text(), "Names, separated by commas, and it may be repeated; or else give a range")
         .query("start", Shape::text(), "The first column")
         .query("stop", Shape::text(), "The column to stop before")
@@ -167,26 +167,26 @@ pub async fn create(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const READ: About = |it| {
-    choosing_columns(of_call(it, "read row", "Read a row's columns"))
+    with_column_filters(call_operation(it, "read row", "Read a row's columns"))
         .query("limit", Shape::number().with(json!({ "minimum": 1 })), "The most columns")
         .gives(Shape::map(json!({ "price": "2" })))
         .answers(204, "There is no such column")
 };
 
 pub async fn read(state: State, request: HttpRequest) -> Reply {
-    let call = Call::new(&state, &request, &["columns", "start", "stop", "limit"])?;
+    let call = TableRequest::new(&state, &request, &["columns", "start", "stop", "limit"])?;
     let limit = call.query.count("limit", usize::MAX, usize::MAX)?;
     let columns = state.control.datasets.read_row(&call.table, call.row(0)?, call.columns()?, limit).await?;
     if columns.is_empty() { Ok(HttpResponse::NoContent().finish()) } else { json(call.render(&columns)) }
 }
 
 pub const WRITE: About = |it| {
-    of_call(it, "write row", "Write columns of a row")
+    call_operation(it, "write row", "Write columns of a row")
         .takes(Shape::map(json!({ "price": "2" })).with(json!({ "minProperties": 1 })))
 };
 
 pub async fn write(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let call = Call::new(&state, &request, &[])?;
+    let call = TableRequest::new(&state, &request, &[])?;
     let row = call.row(0)?;
     let (columns, _lease) = call.body::<String>(&state, payload, &row, r#"{"column": "value"}"#).await?;
     let columns =
@@ -196,23 +196,24 @@ pub async fn write(state: State, request: HttpRequest, payload: web::Payload) ->
 }
 
 pub const INCREMENT: About = |it| {
-    of_call(it, "increment row", "Add to counters atomically, and get the sums")
+    call_operation(it, "increment row", "Add to counters atomically, and get the sums")
         .takes(Shape::map(json!({ "sold": 1 })).with(json!({ "minProperties": 1 })))
         .gives(Shape::map(json!({ "sold": 8 })))
 };
 
 pub async fn increment(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
-    let call = Call::new(&state, &request, &[])?;
+    let call = TableRequest::new(&state, &request, &[])?;
     let row = call.row(1)?;
     let (amounts, _lease) = call.body::<i64>(&state, payload, &row, r#"{"column": 1}"#).await?;
     let sums = state.control.datasets.increment(&call.table, &row, &amounts).await?;
     json(amounts.iter().map(|(column, _)| call.encoding.encode(column)).zip(sums).collect::<Value>())
 }
 
-pub const DELETE: About = |it| choosing_columns(of_call(it, "delete row", "Delete columns of a row, or all of it"));
+pub const DELETE: About =
+    |it| with_column_filters(call_operation(it, "delete row", "Delete columns of a row, or all of it"));
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
-    let call = Call::new(&state, &request, &["columns", "start", "stop"])?;
+    let call = TableRequest::new(&state, &request, &["columns", "start", "stop"])?;
     let (row, choice, mut lease) = (call.row(0)?, call.columns()?, Lease::default());
     if let Choice::Listed(columns) = &choice {
         let bytes = check_keys_size(&row, columns.len(), state.root.settings.call_bytes_max)?;
@@ -237,7 +238,7 @@ struct RowJson {
 
 pub const SCAN: About = |it| {
     let page = json!({ "rows": [{ "row": "apple", "columns": { "price": "2" } }], "next": "cGVhcg." });
-    of_call(it, "scan rows", "Read a page of rows")
+    call_operation(it, "scan rows", "Read a page of rows")
         .query("start", Shape::text(), "The first row")
         .query("stop", Shape::text(), "The row to stop before")
         .query("prefix", Shape::text(), "What the rows' keys begin with")
@@ -249,7 +250,7 @@ pub const SCAN: About = |it| {
 };
 
 pub async fn scan(state: State, request: HttpRequest) -> Reply {
-    let call = Call::new(&state, &request, &["start", "stop", "prefix", "limit", "cursor", "column", "value"])?;
+    let call = TableRequest::new(&state, &request, &["start", "stop", "prefix", "limit", "cursor", "column", "value"])?;
     let mut rows = call.range()?;
     if let Some(cursor) = call.query.text("cursor") {
         let (row, column) = cursor.split_once('.').unwrap_or((cursor, ""));

@@ -26,7 +26,7 @@ fn all(state: &State, request: &HttpRequest) -> Result<Vec<ScheduleRecord>> {
     state.root.scheduler.list(&params::program(request)?)
 }
 
-fn of_schedule(it: Operation, id: &str, summary: &str) -> Operation {
+fn schedule_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable("schedule", Shape::text().example("DailySchedule"), "The schedule's id or name")
 }
 
@@ -116,7 +116,7 @@ enum ScheduleState {
 }
 
 pub const SCHEDULE_STATUS: About = |it| {
-    of_schedule(it, "get schedule status", "Get a schedule's status")
+    schedule_operation(it, "get schedule status", "Get a schedule's status")
         .gives(Shape::derived::<ScheduleStatus>(json!({ "status": "SCHEDULED" })))
 };
 
@@ -130,7 +130,7 @@ pub async fn schedule_status(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const CHANGE_SCHEDULE: About = |it| {
-    of_schedule(it, "{change} schedule", "{change} a schedule")
+    schedule_operation(it, "{change} schedule", "{change} a schedule")
         .note("Answers 409 if it is in that state already.")
         .gives(Shape::text().example("OK"))
 };

@@ -13,7 +13,7 @@ use crate::http::server::params;
 use crate::http::server::reply::json_error;
 use crate::model::error::{Error, Kind};
 
-pub type Answer = Result<HttpResponse, Fault>;
+pub type RegistryReply = Result<HttpResponse, RegistryError>;
 
 pub struct RegistryErrors;
 
@@ -23,19 +23,19 @@ impl ErrorFormat for RegistryErrors {
     }
 
     fn shapes(&self) -> Vec<(&'static str, Shape)> {
-        vec![(JSON, Fault::shape())]
+        vec![(JSON, RegistryError::shape())]
     }
 
     fn refuse(&self, request: &HttpRequest, error: Error) -> HttpResponse {
-        Fault::from(error).respond(request)
+        RegistryError::from(error).respond(request)
     }
 
     fn refuse_method(&self, request: &HttpRequest, message: String) -> HttpResponse {
-        Fault::new(StatusCode::METHOD_NOT_ALLOWED, "methodNotAllowedError", message).respond(request)
+        RegistryError::new(StatusCode::METHOD_NOT_ALLOWED, "methodNotAllowedError", message).respond(request)
     }
 }
 
-pub struct Fault {
+pub struct RegistryError {
     status: StatusCode,
     kind: &'static str,
     message: String,
@@ -56,7 +56,7 @@ struct FaultJson {
     auth_uri: Option<Vec<String>>,
 }
 
-impl Fault {
+impl RegistryError {
     pub fn new(status: StatusCode, kind: &'static str, message: impl Into<String>) -> Self {
         Self { status, kind, message: message.into(), details: String::new() }
     }
@@ -70,11 +70,11 @@ impl Fault {
     }
 
     fn shape() -> Shape {
-        let fault = json!({
+        let error = json!({
         "type": "badRequest", "code": 400, "message": "Validation error for key 'id'", "details": "it is immutable",
         "txnId": EXAMPLE_ID, "auth_uri": ["https://example.net:10000/v2.0/tokens"],
         });
-        Shape::derived::<FaultJson>(fault).named("RegistryError")
+        Shape::derived::<FaultJson>(error).named("RegistryError")
     }
 
     pub fn respond(self, request: &HttpRequest) -> HttpResponse {
@@ -88,7 +88,7 @@ impl Fault {
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for RegistryError {
     fn from(error: Error) -> Self {
         let (status, kind) = match error.kind {
             Kind::Invalid | Kind::Unrunnable => (StatusCode::BAD_REQUEST, "badRequest"),

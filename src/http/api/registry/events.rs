@@ -8,9 +8,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::errors::{Answer, Fault};
-use super::paging::{Paging, page_shape, paged};
-use super::rate_limit::Call;
+use super::errors::{RegistryError, RegistryReply};
+use super::paging::{Paging, page_shape, with_paging};
+use super::rate_limit::CountedRequest;
 use super::services::TAG;
 use crate::actors::off_thread;
 use crate::control::registry_feed;
@@ -66,7 +66,7 @@ pub const LIST: About = |it| {
     let event = json!({ "id": EXAMPLE_ID, "timestamp": EXAMPLE_MS, "type": FeedEvent::TYPES[0], "payload": {} });
     let page = page_shape::<EventJson>(event)
         .nested("/properties/values/items/properties/type", json!({ "enum": FeedEvent::TYPES }));
-    paged(it.is(TAG, "list registry events", "List the registry's events, oldest first"))
+    with_paging(it.is(TAG, "list registry events", "List the registry's events, oldest first"))
         .note("Without a `marker`, it begins an hour ago, or with `reverse` at the newest event.")
         .query("reverse", Shape::flag(false), "Newest first; it does not go with `wait`")
         .query("search", Shape::text(), "Filters by text within the type and the id of the service or value")
@@ -75,26 +75,28 @@ pub const LIST: About = |it| {
         .gives(page.named("RegistryEventPage"))
 };
 
-pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
+pub async fn list(CountedRequest { state, request, namespace, .. }: CountedRequest, _: web::Payload) -> RegistryReply {
     let mut paging = Paging::of(&request)?;
     let marker = paging
         .query
         .text("marker")
         .map(str::parse)
         .transpose()
-        .map_err(|_| Fault::invalid("marker", "it is not the id of an event"))?;
+        .map_err(|_| RegistryError::invalid("marker", "it is not the id of an event"))?;
     let wait =
         paging.query.number("wait").ok().map(Option::unwrap_or_default).filter(|seconds| *seconds <= WAIT_SECONDS_MAX);
-    let wait =
-        wait.ok_or_else(|| Fault::invalid("wait", format!("it is not a number of seconds up to {WAIT_SECONDS_MAX}")))?;
+    let wait = wait.ok_or_else(|| {
+        RegistryError::invalid("wait", format!("it is not a number of seconds up to {WAIT_SECONDS_MAX}"))
+    })?;
     let kind = paging.query.text("type");
     if kind.is_some_and(|kind| !FeedEvent::TYPES.contains(&kind)) {
-        return Err(Fault::invalid("type", format!("it is not one of {}", listed(FeedEvent::TYPES))));
+        return Err(RegistryError::invalid("type", format!("it is not one of {}", listed(FeedEvent::TYPES))));
     }
     let filter = Filter { kind: kind.map(str::to_owned), search: paging.query.text("search").map(str::to_lowercase) };
-    let is_reverse = paging.query.flag("reverse").map_err(|error| Fault::invalid("reverse", error))? == Some(true);
+    let is_reverse =
+        paging.query.flag("reverse").map_err(|error| RegistryError::invalid("reverse", error))? == Some(true);
     if is_reverse && wait > 0 {
-        return Err(Fault::invalid("wait", "it does not go with reverse"));
+        return Err(RegistryError::invalid("wait", "it does not go with reverse"));
     }
     let _permit = (wait > 0).then(|| state.control.admission.admit_poll()).transpose()?;
     let (root, limit) = (&state.root, paging.limit);
@@ -112,7 +114,9 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
         })
     };
     let page =
-        page.map_err(|error| if error.kind == Kind::Invalid { Fault::invalid("marker", error) } else { error.into() })?;
+        page.map_err(
+            |error| if error.kind == Kind::Invalid { RegistryError::invalid("marker", error) } else { error.into() },
+        )?;
     let values = page.events.iter().map(render).collect::<Result<_, _>>()?;
     // The original shows no marker for events.
     paging.query.0.retain(|(name, _)| name != "marker");

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use actix_web::{HttpRequest, web};
 use serde_json::{Map, Value};
 
-use super::errors::Fault;
+use super::errors::RegistryError;
 use crate::http::server::body::Limit;
 use crate::http::server::state::State;
 use crate::model::error::{Error, quoted};
@@ -26,12 +26,12 @@ impl Fields {
         request: &HttpRequest,
         payload: web::Payload,
         shape: &str,
-        parse: impl FnOnce(&Self) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        parse: impl FnOnce(&Self) -> Result<T, RegistryError>,
+    ) -> Result<T, RegistryError> {
         let body = state.bodies.read(request, payload, BODY).await?;
-        body.json(shape).map_err(Fault::from).and_then(|members| parse(&Self(members))).map_err(|fault| {
+        body.json(shape).map_err(RegistryError::from).and_then(|members| parse(&Self(members))).map_err(|error| {
             match body.len() {
-                ..=USUAL_BODY_BYTES_MAX => fault,
+                ..=USUAL_BODY_BYTES_MAX => error,
                 size => {
                     Error::too_large(format!("the body has {size} bytes; the limit is {USUAL_BODY_BYTES_MAX}")).into()
                 }
@@ -40,17 +40,17 @@ impl Fields {
     }
 
     /// `null` counts as absent.
-    pub fn optional<T>(&self, key: &str, check: impl FnOnce(&Value) -> Checked<T>) -> Result<Option<T>, Fault> {
+    pub fn optional<T>(&self, key: &str, check: impl FnOnce(&Value) -> Checked<T>) -> Result<Option<T>, RegistryError> {
         self.0
             .get(key)
             .filter(|value| !value.is_null())
             .map(check)
             .transpose()
-            .map_err(|reason| Fault::invalid(key, reason))
+            .map_err(|reason| RegistryError::invalid(key, reason))
     }
 
-    pub fn required<T>(&self, key: &str, check: impl FnOnce(&Value) -> Checked<T>) -> Result<T, Fault> {
-        self.optional(key, check)?.ok_or_else(|| Fault::invalid(key, format!("Missing required key ({key})")))
+    pub fn required<T>(&self, key: &str, check: impl FnOnce(&Value) -> Checked<T>) -> Result<T, RegistryError> {
+        self.optional(key, check)?.ok_or_else(|| RegistryError::invalid(key, format!("Missing required key ({key})")))
     }
 }
 

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::errors::{Answer, Fault};
+use super::errors::{RegistryError, RegistryReply};
 use crate::control::accounts::Proof;
 use crate::http::api::accounts;
 use crate::http::openapi::{About, Shape};
@@ -47,7 +47,7 @@ struct Credentials {
 
 pub fn add_routes(routes: &mut Routes) {
     let handler = async |state: State, request: HttpRequest, payload| {
-        log_in(&state, &request, payload).await.unwrap_or_else(|fault| fault.respond(&request))
+        log_in(&state, &request, payload).await.unwrap_or_else(|error| error.respond(&request))
     };
     routes.at("/tokens").post(handler).about(LOG_IN).log_in();
 }
@@ -107,7 +107,7 @@ const LOG_IN: About = |it| {
         .gives(Shape::derived::<LoggedIn>(json!({ "access": access })))
 };
 
-async fn log_in(state: &State, request: &HttpRequest, payload: web::Payload) -> Result<HttpResponse, Fault> {
+async fn log_in(state: &State, request: &HttpRequest, payload: web::Payload) -> Result<HttpResponse, RegistryError> {
     let Body { auth } = state.bodies.read(request, payload, SMALL_JSON).await?.secret_json(SHAPE)?;
     let asked = auth.tenant_id.or(auth.tenant_name).as_deref().map(Namespace::parse).transpose()?;
     let (name, proof) = match (auth.key, auth.password_credentials) {
@@ -129,7 +129,7 @@ async fn log_in(state: &State, request: &HttpRequest, payload: web::Payload) -> 
     respond(request, &name, token, expires_ms, tenant.as_str())
 }
 
-fn respond(request: &HttpRequest, user: &str, token: Secret, expires_ms: u64, tenant: &str) -> Answer {
+fn respond(request: &HttpRequest, user: &str, token: Secret, expires_ms: u64, tenant: &str) -> RegistryReply {
     let expires = DateTime::from_timestamp_millis(expires_ms.cast_signed())
         .unwrap_or_default()
         .to_rfc3339_opts(SecondsFormat::Millis, false);
@@ -139,5 +139,5 @@ fn respond(request: &HttpRequest, user: &str, token: Secret, expires_ms: u64, te
         service_catalog: vec![CatalogEntry { name: "cloudServers", kind: "compute", endpoints }],
         user: Named { id: user, name: user },
     };
-    Ok(accounts::unkept(LoggedIn { access }))
+    Ok(accounts::uncacheable(LoggedIn { access }))
 }

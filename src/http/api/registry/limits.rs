@@ -7,8 +7,8 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use super::errors::Answer;
-use super::rate_limit::{Call, RATE_PATTERN, window};
+use super::errors::RegistryReply;
+use super::rate_limit::{CountedRequest, RATE_PATTERN, window};
 use super::services::TAG;
 use crate::http::openapi::{About, Shape};
 
@@ -44,7 +44,7 @@ pub const GET: About = |it| {
         .gives(Shape::derived::<Limits>(limits).named("Limits"))
 };
 
-pub async fn get(Call { state, requests_used, .. }: Call, _: web::Payload) -> Answer {
+pub async fn get(CountedRequest { state, requests_used, .. }: CountedRequest, _: web::Payload) -> RegistryReply {
     let settings = &state.root.settings;
     let resource = ResourceLimits {
         session: SESSIONS_MAX,

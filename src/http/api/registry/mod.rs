@@ -22,8 +22,8 @@ pub fn add_routes(routes: &mut Routes) {
         .at("/services/{service}/heartbeat")
         .post(counted(services::heartbeat, false))
         .about(services::HEARTBEAT)
-        .data()
-        .vital();
+        .unaudited()
+        .never_shed();
     routes
         .at("/services")
         .get(limited(services::list))
@@ -47,6 +47,6 @@ pub fn add_routes(routes: &mut Routes) {
         .about(configuration::SET)
         .delete(limited(configuration::delete))
         .about(configuration::DELETE);
-    routes.at("/events").get(limited(events::list)).about(events::LIST).waits();
+    routes.at("/events").get(limited(events::list)).about(events::LIST).cancellable();
     routes.at("/limits").get(counted(limits::get, false)).about(limits::GET);
 }

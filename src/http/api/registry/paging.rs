@@ -7,12 +7,12 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::errors::{Answer, Fault};
+use super::errors::{RegistryError, RegistryReply};
 use crate::http::openapi::{Nullable, Operation, Shape};
 use crate::http::server::params::{self, Query};
 use crate::model::event::check_key_size;
 
-pub fn paged(it: Operation) -> Operation {
+pub fn with_paging(it: Operation) -> Operation {
     it.query("limit", Shape::count(100, 1000), "The most values").query("marker", Shape::text(), "The first id")
 }
 
@@ -45,11 +45,11 @@ pub struct Paging {
 }
 
 impl Paging {
-    pub fn of(request: &HttpRequest) -> Result<Self, Fault> {
+    pub fn of(request: &HttpRequest) -> Result<Self, RegistryError> {
         let query = Query::any(request)?;
         let limit = query
             .count("limit", 100, 1000)
-            .map_err(|error| Fault::new(StatusCode::BAD_REQUEST, "invalidLimit", error.to_string()))?;
+            .map_err(|error| RegistryError::new(StatusCode::BAD_REQUEST, "invalidLimit", error.to_string()))?;
         check_key_size("marker", query.text("marker").unwrap_or_default().as_bytes())?;
         Ok(Self { query, limit })
     }
@@ -58,7 +58,12 @@ impl Paging {
         self.query.text("marker").unwrap_or_default()
     }
 
-    pub fn respond(&self, request: &HttpRequest, values: Vec<impl Serialize>, next_marker: Option<&str>) -> Answer {
+    pub fn respond(
+        &self,
+        request: &HttpRequest,
+        values: Vec<impl Serialize>,
+        next_marker: Option<&str>,
+    ) -> RegistryReply {
         const ESCAPED: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
         let next_href = next_marker.map(|marker| {
             let others = self

@@ -5,7 +5,7 @@ use actix_web::http::header::{HeaderName, HeaderValue};
 use actix_web::{HttpRequest, HttpResponse, web};
 use futures_util::future::LocalBoxFuture;
 
-use super::errors::{Answer, Fault};
+use super::errors::{RegistryError, RegistryReply};
 use crate::http::server::params::variable;
 use crate::http::server::state::State;
 use crate::model::names::Namespace;
@@ -14,34 +14,39 @@ use crate::model::names::Namespace;
 pub const RATE_PATTERN: &str = "/.*";
 
 /// A request that has been counted.
-pub struct Call {
+pub struct CountedRequest {
     pub state: State,
     pub request: HttpRequest,
     pub namespace: Namespace,
     pub requests_used: u64,
 }
 
-pub fn limited<F: Future<Output = Answer> + 'static>(handler: fn(Call, web::Payload) -> F) -> impl Counted {
+pub fn limited<F: Future<Output = RegistryReply> + 'static>(
+    handler: fn(CountedRequest, web::Payload) -> F,
+) -> impl CountedHandler {
     counted(handler, true)
 }
 
-pub trait Counted:
+pub trait CountedHandler:
     Fn(State, HttpRequest, web::Payload) -> LocalBoxFuture<'static, HttpResponse> + Clone + 'static
 {
 }
-impl<H: Fn(State, HttpRequest, web::Payload) -> LocalBoxFuture<'static, HttpResponse> + Clone + 'static> Counted for H {}
+impl<H: Fn(State, HttpRequest, web::Payload) -> LocalBoxFuture<'static, HttpResponse> + Clone + 'static> CountedHandler
+    for H
+{
+}
 
 /// Counts the request against its namespace's rate, and tells the count in the reply's headers.
-pub fn counted<F: Future<Output = Answer> + 'static>(
-    handler: fn(Call, web::Payload) -> F,
+pub fn counted<F: Future<Output = RegistryReply> + 'static>(
+    handler: fn(CountedRequest, web::Payload) -> F,
     may_refuse: bool,
-) -> impl Counted {
+) -> impl CountedHandler {
     move |state: State, request: HttpRequest, payload| -> LocalBoxFuture<'static, HttpResponse> {
         Box::pin(async move {
             let namespace =
                 match variable(&request, "tenant").map_or_else(|| Ok(Namespace::default()), Namespace::parse) {
                     Ok(namespace) => namespace,
-                    Err(error) => return Fault::invalid("tenant", error).respond(&request),
+                    Err(error) => return RegistryError::invalid("tenant", error).respond(&request),
                 };
             let registry = &state.root.registry;
             let (usage, limit, window) = (
@@ -50,20 +55,25 @@ pub fn counted<F: Future<Output = Answer> + 'static>(
                 window(&state),
             );
             let answer = match usage.is_refused {
-                true => Err(Fault::new(
+                true => Err(RegistryError::new(
                     StatusCode::BAD_REQUEST,
                     "rateLimitReached",
                     format!("the limit is {limit} requests in {window} (registry_requests_max)"),
                 )),
                 false => {
                     handler(
-                        Call { state: state.clone(), request: request.clone(), namespace, requests_used: usage.used },
+                        CountedRequest {
+                            state: state.clone(),
+                            request: request.clone(),
+                            namespace,
+                            requests_used: usage.used,
+                        },
                         payload,
                     )
                     .await
                 }
             };
-            let mut response = answer.unwrap_or_else(|fault| fault.respond(&request));
+            let mut response = answer.unwrap_or_else(|error| error.respond(&request));
             for (name, value) in [
                 ("x-ratelimit-limit", HeaderValue::from(limit)),
                 ("x-ratelimit-used", usage.used.into()),

@@ -9,10 +9,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::errors::{Answer, Fault};
+use super::errors::{RegistryError, RegistryReply};
 use super::fields::{self, Fields};
-use super::paging::{Paging, page_shape, paged};
-use super::rate_limit::Call;
+use super::paging::{Paging, page_shape, with_paging};
+use super::rate_limit::CountedRequest;
 use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::server::params;
 use crate::model::registry::{ServiceId, ServiceSpec, split_timed_uuid};
@@ -20,8 +20,8 @@ use crate::storage::records::registry::ServiceRecord;
 
 pub const TAG: &str = "Registry";
 
-fn id(request: &HttpRequest) -> Result<ServiceId, Fault> {
-    ServiceId::parse(params::segment(request, "service")).map_err(|error| Fault::invalid("id", error))
+fn id(request: &HttpRequest) -> Result<ServiceId, RegistryError> {
+    ServiceId::parse(params::segment(request, "service")).map_err(|error| RegistryError::invalid("id", error))
 }
 
 fn id_field(value: &Value) -> Result<ServiceId, String> {
@@ -53,7 +53,7 @@ fn render(ServiceRecord { spec, last_seen, .. }: ServiceRecord) -> ServiceJson {
 const TOKEN_EXAMPLE: &str = "36865510-af8a-11f1-8000-5e1d4c689a04";
 const ID_PATTERN: &str = "[A-Za-z0-9_.-]{3,65}";
 
-fn of_service(it: Operation, id: &str, summary: &str) -> Operation {
+fn service_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable("service", Shape::matching(ID_PATTERN).example("db1"), "The service's id")
 }
 
@@ -76,19 +76,19 @@ fn token_shape() -> Shape {
 }
 
 pub const LIST: About = |it| {
-    paged(it.is(TAG, "list registered services", "List the registered services"))
+    with_paging(it.is(TAG, "list registered services", "List the registered services"))
         .query("tag", Shape::text(), "Only those with this tag")
         .gives(page_shape::<ServiceJson>(service_example()).named("RegisteredServicePage"))
 };
 
-pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
+pub async fn list(CountedRequest { state, request, namespace, .. }: CountedRequest, _: web::Payload) -> RegistryReply {
     let paging = Paging::of(&request)?;
     let tag = paging
         .query
         .text("tag")
         .map(|tag| fields::sized(tag, 1..=55))
         .transpose()
-        .map_err(|reason| Fault::invalid("tag", reason))?;
+        .map_err(|reason| RegistryError::invalid("tag", reason))?;
     let (services, next) =
         state.root.registry.services(namespace, paging.marker().to_owned(), paging.limit, tag).await?;
     paging.respond(
@@ -99,11 +99,11 @@ pub async fn list(Call { state, request, namespace, .. }: Call, _: web::Payload)
 }
 
 pub const GET: About = |it| {
-    of_service(it, "get registered service", "Get a registered service")
+    service_operation(it, "get registered service", "Get a registered service")
         .gives(Shape::derived::<ServiceJson>(service_example()).named("RegisteredService"))
 };
 
-pub async fn get(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
+pub async fn get(CountedRequest { state, request, namespace, .. }: CountedRequest, _: web::Payload) -> RegistryReply {
     Ok(HttpResponse::Ok().json(render(state.root.registry.service(&namespace, &id(&request)?)?)))
 }
 
@@ -118,7 +118,10 @@ pub const CREATE: About = |it| {
         .gives_header("Location", "The service's URL")
 };
 
-pub async fn create(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
+pub async fn create(
+    CountedRequest { state, request, namespace, .. }: CountedRequest,
+    payload: web::Payload,
+) -> RegistryReply {
     let parse = |body: &Fields| {
         Ok(ServiceSpec {
             id: body.required("id", id_field)?,
@@ -134,16 +137,19 @@ pub async fn create(Call { state, request, namespace, .. }: Call, payload: web::
 }
 
 pub const UPDATE: About = |it| {
-    of_service(it, "update registered service", "Replace the members of a service that are given")
+    service_operation(it, "update registered service", "Replace the members of a service that are given")
         .takes(fields_shape(json!({ "heartbeat_timeout?": 30 })))
         .answers(204, "Changed")
 };
 
-pub async fn update(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
+pub async fn update(
+    CountedRequest { state, request, namespace, .. }: CountedRequest,
+    payload: web::Payload,
+) -> RegistryReply {
     let id = id(&request)?;
     let parse = |body: &Fields| {
         if body.optional("id", id_field)?.is_some_and(|given| given != id) {
-            return Err(Fault::invalid("id", "it is immutable"));
+            return Err(RegistryError::invalid("id", "it is immutable"));
         }
         Ok((
             body.optional("heartbeat_timeout", fields::timeout)?,
@@ -162,21 +168,28 @@ pub async fn update(Call { state, request, namespace, .. }: Call, payload: web::
     Ok(HttpResponse::NoContent().insert_header((LOCATION, params::url(&request, request.path()))).finish())
 }
 
-pub const DELETE: About = |it| of_service(it, "remove registered service", "Remove a service").answers(204, "Removed");
+pub const DELETE: About =
+    |it| service_operation(it, "remove registered service", "Remove a service").answers(204, "Removed");
 
-pub async fn delete(Call { state, request, namespace, .. }: Call, _: web::Payload) -> Answer {
+pub async fn delete(
+    CountedRequest { state, request, namespace, .. }: CountedRequest,
+    _: web::Payload,
+) -> RegistryReply {
     state.root.registry.remove_service(&namespace, &id(&request)?).await?;
     Ok(HttpResponse::NoContent().finish())
 }
 
 pub const HEARTBEAT: About = |it| {
-    of_service(it, "send heartbeat", "Spend a service's token, and get the next")
+    service_operation(it, "send heartbeat", "Spend a service's token, and get the next")
         .note("Answers 404 for a token that is spent.")
         .takes(token_shape())
         .gives(token_shape())
 };
 
-pub async fn heartbeat(Call { state, request, namespace, .. }: Call, payload: web::Payload) -> Answer {
+pub async fn heartbeat(
+    CountedRequest { state, request, namespace, .. }: CountedRequest,
+    payload: web::Payload,
+) -> RegistryReply {
     let token = |value: &Value| {
         fields::text(value)?
             .parse()

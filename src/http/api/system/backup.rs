@@ -25,13 +25,15 @@ pub const MAKE: About = |it| {
 pub async fn make(state: State) -> Reply {
     let permit = state.control.admission.admit_backup()?;
     let root = &state.root;
-    let (snapshot, patience) =
+    let (snapshot, send_timeout) =
         (root.database.store().frozen_snapshot(), Duration::from_millis(root.settings.body_timeout_ms));
     let ((sender, mut pieces), runtime) = (mpsc::channel(2), tokio::runtime::Handle::current());
     tokio::task::spawn_blocking(move || {
         // A reader that stalls would keep the snapshot, and with it all that is deleted meanwhile.
         let send = |piece: Bytes| {
-            runtime.block_on(sender.send_timeout(piece, patience)).map_err(|_| Error::unavailable("its reader is gone"))
+            runtime
+                .block_on(sender.send_timeout(piece, send_timeout))
+                .map_err(|_| Error::unavailable("its reader is gone"))
         };
         let mut piece = Vec::new();
         let written = file::write(&|visit| copy::walk(&snapshot, visit), |bytes| {

@@ -29,9 +29,9 @@ pub async fn page(state: State) -> Reply {
     Ok(HttpResponse::Ok().content_type("text/plain; version=0.0.4; charset=utf-8").body(page))
 }
 
-struct Page(PrometheusRecorder);
+struct MetricsPage(PrometheusRecorder);
 
-impl Page {
+impl MetricsPage {
     fn counter(&self, name: &str, help: String, labels: Vec<Label>, value: u64) {
         let name = format!("flowstead_{name}_total");
         self.0.describe_counter(name.clone().into(), None, help.into());
@@ -79,7 +79,7 @@ fn labels(place: &MetricPath) -> Vec<Label> {
 
 fn render(control: &Control) -> Result<String> {
     let root = &*control.root;
-    let page = Page(PrometheusBuilder::new().build_recorder());
+    let page = MetricsPage(PrometheusBuilder::new().build_recorder());
     root.meters.all().into_iter().for_each(|series| page.series(series));
     for backlog in root.programs.backlogs(|_| true)? {
         let labels = labels(&MetricPath::of_component(&backlog.flowlet));
@@ -127,13 +127,18 @@ fn render(control: &Control) -> Result<String> {
             page.gauge(name, help.into(), labels(&MetricPath::of_stream(&topic.id)), value as f64);
         }
     }
-    if let Some(room) = root.database.store().free_space() {
-        page.gauge("disk_free_bytes", "Room on the data directory's disk.".into(), Vec::new(), room.free_bytes as f64);
+    if let Some(free_space) = root.database.store().free_space() {
+        page.gauge(
+            "disk_free_bytes",
+            "Room on the data directory's disk.".into(),
+            Vec::new(),
+            free_space.free_bytes as f64,
+        );
         page.gauge(
             "disk_reserve_bytes",
             "The room below which writes are refused.".into(),
             Vec::new(),
-            room.reserve_bytes as f64,
+            free_space.reserve_bytes as f64,
         );
     }
     for (role, restarts) in monitor::restarts(control) {

@@ -75,7 +75,7 @@ pub async fn queries(state: State, request: HttpRequest) -> Reply {
     let namespace = params::namespace(&request);
     let queries = state.root.queries.list(&namespace)?.into_iter().map(render).collect();
     let mut all = OpenQueries { queries, unreachable_nodes: 0 };
-    if !auth::is_of_node(&request) {
+    if !auth::is_from_node(&request) {
         let peer_request = PeerRequest::new("GET", request.uri().path().to_owned(), "");
         for answer in state.root.cluster.ask_others(&peer_request).await? {
             match answer.and_then(|body| serde_json::from_slice::<OpenQueries>(&body).ok()) {

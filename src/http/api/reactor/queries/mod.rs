@@ -29,7 +29,7 @@ const TAG: &str = "SQL";
 const QUERY: Limit = Limit(1 << 20, "the limit for a query");
 const DEFAULT_BATCH_ROWS: usize = 20;
 
-fn of_query(it: Operation, id: &str, summary: &str) -> Operation {
+fn query_operation(it: Operation, id: &str, summary: &str) -> Operation {
     it.is(TAG, id, summary).variable("handle", Shape::id(), "The query's handle")
 }
 
@@ -100,7 +100,7 @@ pub const STATUS: About = |it| {
     let status = json!({ "status": "FINISHED", "hasResults": true, "rows": 10, "error": "only with ERROR" });
     let shape = Shape::derived::<StatusJson>(status).member("status", json!({ "enum": phases })).named("QueryStatus");
     let id = if it.path_has("/status") { "get query status" } else { "get query" };
-    of_query(it, id, "Get a query's status").gives(shape)
+    query_operation(it, id, "Get a query's status").gives(shape)
 };
 
 pub async fn status(state: State, request: HttpRequest) -> Reply {
@@ -122,8 +122,11 @@ struct ColumnJson<'a> {
 }
 
 pub const SCHEMA: About = |it| {
-    of_query(it, "get query schema", "List the columns of a query's results")
-        .gives(Shape::derived::<Vec<ColumnJson>>(json!([{ "name": "ts", "type": "BIGINT", "position": 1 }])))
+    query_operation(it, "get query schema", "List the columns of a query's results").gives(Shape::derived::<
+        Vec<ColumnJson>,
+    >(
+        json!([{ "name": "ts", "type": "BIGINT", "position": 1 }]),
+    ))
 };
 
 pub async fn schema(state: State, request: HttpRequest) -> Reply {
@@ -143,7 +146,7 @@ struct BatchRequest {
 }
 
 pub const NEXT: About = |it| {
-    of_query(it, "read query rows", "Read a query's next rows; none at the end")
+    query_operation(it, "read query rows", "Read a query's next rows; none at the end")
         .may_take(Shape::of::<BatchRequest>(json!({ "size": 100 })))
         .gives(Shape::like(json!([{ "columns": [null, "joe", 3] }])))
 };
@@ -162,7 +165,7 @@ pub async fn next(state: State, request: HttpRequest, payload: web::Payload) -> 
 }
 
 pub const DOWNLOAD: About = |it| {
-    of_query(it, "download query rows", "Download all of a query's rows")
+    query_operation(it, "download query rows", "Download all of a query's rows")
         .query("format", Shape::one_of(&["csv", "jsonl"]), "`csv` by default")
         .gives_as("text/csv", Shape::text())
         .gives_as("application/x-ndjson", Shape::default())
@@ -196,14 +199,14 @@ pub async fn download(state: State, request: HttpRequest) -> Reply {
     Ok(response.streaming(stream::iter(head.map(|head| Ok(head.into()))).chain(pieces)))
 }
 
-pub const CANCEL: About = |it| of_query(it, "cancel query", "Cancel a query that has not ended");
+pub const CANCEL: About = |it| query_operation(it, "cancel query", "Cancel a query that has not ended");
 
 pub async fn cancel(state: State, request: HttpRequest) -> Reply {
     state.root.queries.cancel(&handle(&request)?).await?;
     done()
 }
 
-pub const CLOSE: About = |it| of_query(it, "close query", "Close a query that has ended");
+pub const CLOSE: About = |it| query_operation(it, "close query", "Close a query that has ended");
 
 pub async fn close(state: State, request: HttpRequest) -> Reply {
     state.root.queries.close(&handle(&request)?).await?;

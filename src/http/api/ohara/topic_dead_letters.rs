@@ -5,12 +5,12 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use super::objects::of_object;
+use super::objects::object_operation;
 use super::topics::TAG;
 use crate::control::broker_topics;
 use crate::http::api::reactor::dead_letters::{Deleted, Replayed};
 use crate::http::openapi::{About, EXAMPLE_MS, Shape};
-use crate::http::server::listing::{self, EventJson, Frame};
+use crate::http::server::listing::{self, EventJson, Framing};
 use crate::http::server::params::{self, Query};
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
@@ -39,7 +39,7 @@ pub const LIST: About = |it| {
         "id": 0, "failedAt": EXAMPLE_MS, "error": "the message is too large", "key": "u1",
         "headers": { "source": "shop" }, "body": "{}", "bodyBase64": "e30=",
     });
-    of_object(it, TAG, "list topic dead letters", "List the records that a topic's broker has refused")
+    object_operation(it, TAG, "list topic dead letters", "List the records that a topic's broker has refused")
         .query("from", Shape::number(), "The first id")
         .query("limit", Shape::number(), "The most letters")
         .gives(Shape::derived::<LetterJson>(letter).named("TopicDeadLetter").list())
@@ -49,7 +49,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     let (query, id) = (Query::of(&request, &["from", "limit"])?, params::segment(&request, "id"));
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
     let letters = broker_topics::dead_letters(&state.root, &params::namespace(&request), id, from, limit)?;
-    let listed = listing::respond(letters, Frame::JSON, |entry| {
+    let listed = listing::respond(letters, Framing::JSON, |entry| {
         let (Refusal { error, headers }, event) = (Refusal::of(&entry)?, EventJson::from(entry));
         Ok(to_json(&LetterJson {
             id: entry.offset,
@@ -70,11 +70,8 @@ async fn take_dead_letters(state: &State, request: &HttpRequest, replays: bool) 
 }
 
 pub const REPLAY: About = |it| {
-    of_object(it, TAG, "replay topic dead letters", "Publish a topic's dead letters again").gives(Shape::derived::<
-        Replayed,
-    >(
-        json!({ "replayed": 2 }),
-    ))
+    object_operation(it, TAG, "replay topic dead letters", "Publish a topic's dead letters again")
+        .gives(Shape::derived::<Replayed>(json!({ "replayed": 2 })))
 };
 
 pub async fn replay(state: State, request: HttpRequest) -> Reply {
@@ -82,8 +79,11 @@ pub async fn replay(state: State, request: HttpRequest) -> Reply {
 }
 
 pub const DELETE: About = |it| {
-    of_object(it, TAG, "delete topic dead letters", "Delete a topic's dead letters")
-        .gives(Shape::derived::<Deleted>(json!({ "deleted": 2 })))
+    object_operation(it, TAG, "delete topic dead letters", "Delete a topic's dead letters").gives(Shape::derived::<
+        Deleted,
+    >(
+        json!({ "deleted": 2 }),
+    ))
 };
 
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
