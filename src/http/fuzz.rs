@@ -1,16 +1,16 @@
 //! Fuzz targets for the parts of a URL that have a syntax of their own.
 
-use crate::model::fuzz::{Target, accepted};
-use crate::model::metadata::{Metadata, SCHEMA_PROPERTY};
-use crate::model::metadata::entity::Entity;
-use crate::model::metadata::terms::{self, Terms};
-use crate::model::meters::MetricPath;
-use crate::model::names::Namespace;
-use crate::storage::metadata::search::Order;
 use super::api::metadata::search::order;
 use super::api::reactor::encoding::Encoding;
 use super::api::reactor::metrics::{MetricQuery, POINTS_MAX};
 use super::server::params::Query;
+use crate::model::fuzz::{Target, accepted};
+use crate::model::metadata::entity::Entity;
+use crate::model::metadata::terms::{self, Terms};
+use crate::model::metadata::{Metadata, SCHEMA_PROPERTY};
+use crate::model::meters::MetricPath;
+use crate::model::names::Namespace;
+use crate::storage::metadata::search::Order;
 
 pub const TARGETS: &[Target] = &[
     Target { name: "encodings", check: encodings, seeds: &[b"613A62", b"a+b%2B%ff", b"YQ==", b"\0\xff"] },

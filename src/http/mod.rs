@@ -1,4 +1,5 @@
-//! The HTTP APIs, one folder each. A handler parses, asks the fabric once, and renders.
+//! The HTTP listener. From the bottom up: `openapi` is the vocabulary in which endpoints describe themselves, `server`
+//! is what happens to every request, `api` has the handlers, and `route_table` puts each API under its prefix.
 
 mod api;
 #[cfg(test)]
@@ -28,7 +29,7 @@ use crate::storage::engine::suspend;
 
 /// How long requests in flight may take to finish at shutdown.
 const SHUTDOWN_SECONDS: u64 = 10;
-/// For the head of a request, and for a connection that is idle.
+/// How long a request's head may take to arrive, and how long a connection may be idle.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Serves until `shutdown` resolves and the requests in flight have been answered.
@@ -50,7 +51,7 @@ pub fn serve(
             tasks::serve(&shared, dispatch::serve(routes.clone(), shared.clone(), request))
         }))
     };
-    // The server's own handling of a shutdown signal would stop every arbiter, before the programs have drained.
+    // actix-web's own handling of a shutdown signal would stop every arbiter, before the programs have drained.
     let server = HttpServer::new(app).tcp_nodelay(true).disable_signals().shutdown_timeout(SHUTDOWN_SECONDS);
     // A client that has closed its half can't be told from one that has gone, whose poll or call must end.
     let server = server.h1_allow_half_closed(false).client_request_timeout(HEAD_TIMEOUT).keep_alive(HEAD_TIMEOUT);

@@ -12,14 +12,14 @@ use super::server::route_pattern::Segment;
 use super::server::routes::{EndpointInfo, Policy, Routes};
 use crate::control::authorization::Need;
 
-/// Those shown for an endpoint that takes every method.
+/// The methods that are shown for an endpoint that takes every method.
 const METHODS: [Method; 5] = [Method::GET, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
 const INTRODUCTION: &str = "Streams, datasets, applications, SQL, pipelines, versioned tables, metadata and a service \
     registry.\n\nA path without a namespace is for the namespace `default`. Credentials and roles apply only to a \
     server that runs with `--secure`. The `Content-Type` of a request is ignored, but for that of a form. The programs \
     in the examples are those of `examples/purchase-history.js`.";
 
-/// Each path that an entry stands for, not yet described. Every choice gets a path of its own.
+/// Each path that an endpoint stands for, not yet described. Every choice gets a path of its own.
 fn paths(entry: &EndpointInfo<'_>) -> Vec<Operation> {
     entry.segments.iter().fold(vec![Operation::default()], |paths, segment| {
         let extended = |mut it: Operation| match segment {
@@ -140,7 +140,7 @@ impl Document {
         json!({ "$ref": format!("#/components/responses/{name}") })
     }
 
-    /// The table has an API without a namespace first, so that is the one with the plain ids.
+    /// The table lists each API without a namespace first, so those routes get the plain ids.
     fn id(&mut self, it: &Operation) -> String {
         let mut words = it.id.split_whitespace().filter(|word| !matches!(*word, "a" | "an" | "the"));
         let id: String = words.next().map(str::to_owned).into_iter().chain(words.map(capitalized)).collect();

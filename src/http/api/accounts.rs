@@ -60,7 +60,7 @@ pub fn add_routes(routes: &mut Routes) {
     routes.at("/v3/audit").get(audit_log).about(AUDIT_LOG).needs(ADMIN);
 }
 
-/// A token, and who has it. With security off anyone gets one, which no route asks for.
+/// Returns a token and its user. With security off anyone gets a token, which no route asks for.
 pub async fn log_in(
     state: &State,
     request: &HttpRequest,
@@ -72,7 +72,7 @@ pub async fn log_in(
     if !state.root.settings.secure {
         return Ok((Secret(uuid::Uuid::new_v4().to_string()), None));
     }
-    // A name that is no user's may be a password typed in the wrong place.
+    // Only an existing user's name is audited, since any other may be a password typed in the wrong place.
     if let Ok(name) = UserName::parse(name) {
         request.extensions_mut().insert(LoggingIn(accounts.user(&name).ok().map(|user| user.name)));
     }

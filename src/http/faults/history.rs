@@ -1,5 +1,5 @@
-//! Checks that transactions on lists fit one serial order, which also respects real time. Each reads some lists and then
-//! appends its own number to some, so a list shows who wrote it and in which order.
+//! Checks that transactions on lists fit one serial order, which also respects real time. Each reads some lists and
+//! then appends its own number to some, so a list shows who wrote it and in which order.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
@@ -8,7 +8,7 @@ pub type Lists = HashMap<String, Vec<usize>>;
 
 pub struct Transaction {
     pub appends: Vec<String>,
-    /// What it read, and when it ran. `None` if its outcome is unknown.
+    /// What the transaction read, and when it ran. `None` if its outcome is unknown.
     pub seen: Option<(Lists, Range<u64>)>,
 }
 

@@ -1,5 +1,5 @@
-//! Runs a whole server on a store with seeded faults, and checks from outside what its users have seen.
-//! The seed fixes the faults and the requests, but not how the threads meet.
+//! Runs a whole server on a store with seeded faults, and checks from outside what its users have seen. The seed fixes
+//! the faults and the requests, but not how the threads interleave.
 
 mod history;
 mod store;
@@ -46,7 +46,7 @@ fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 }
 
 impl Client {
-    /// `None` if its outcome is unknown.
+    /// Sends a request, and returns the reply's JSON. `None` if the request's outcome is unknown.
     fn ask(&self, method: &str, path: &str, headers: &[(&str, &str)], body: impl ToString) -> Option<Value> {
         let request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
@@ -104,7 +104,7 @@ impl Client {
         }
     }
 
-    /// It also spares the run the instances' growing backoff.
+    /// Rescaling also spares the test the growing backoff of instances that keep crashing.
     fn rescale(&self, rng: &mut Rng) {
         let path = format!("{FLOW}/flowlets/{}/instances", rng.choice(["parse", "book"]).unwrap());
         self.ask("PUT", &path, &[], json!({"instances": rng.usize(1..=4)}));
@@ -148,7 +148,7 @@ fn drive(client: &Client, store: &FaultyStore, seed: u64) {
     });
     *store.rng.lock() = None;
     assert!(FAULTS.iter().all(|fault| store.injected.lock().contains(fault)));
-    // Longer than a commit straggles.
+    // This is longer than any commit is applied late.
     std::thread::sleep(Duration::from_millis(200));
     client.ask("POST", &format!("{FLOW}/stop"), &[], "").unwrap();
 

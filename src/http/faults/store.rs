@@ -1,4 +1,4 @@
-//! A store whose commits fail, dawdle, lose their answers and panic.
+//! A store whose commits fail, are delayed, lose their answers and panic.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,9 +16,9 @@ use crate::storage::engine::store::{Commit, LogId, Rejection, Snapshot, Store};
 pub enum Fault {
     Delayed,
     Failed,
-    /// It is applied, and answered with a failure.
+    /// The commit is applied, and answered with a failure.
     AnswerLost,
-    /// It is answered with a failure, and applied after that.
+    /// The commit is answered with a failure, and applied after that.
     AppliedLate,
     PanicsBefore,
     PanicsAfter,
@@ -32,7 +32,7 @@ const RARITY: u32 = 12;
 pub struct FaultyStore {
     pub inner: Arc<EmbeddedStore>,
     pub runtime: Handle,
-    /// There are no faults without it.
+    /// The source of the faults. While it is `None` there are none.
     pub rng: Mutex<Option<fastrand::Rng>>,
     pub injected: Mutex<Vec<Fault>>,
 }
@@ -64,7 +64,7 @@ impl Store for FaultyStore {
                 futures_util::future::OptionFuture::from(applied.filter(|_| fault != Fault::AppliedLate)).await;
             match fault {
                 Fault::Delayed => outcome.unwrap().unwrap(),
-                // Unlike `panic!`, it prints nothing.
+                // Unlike `panic!`, this prints nothing.
                 Fault::PanicsBefore | Fault::PanicsAfter => std::panic::resume_unwind(Box::new("on purpose")),
                 _ => Err(Error::unavailable("the store failed on purpose").into()),
             }

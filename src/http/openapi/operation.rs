@@ -23,20 +23,20 @@ pub struct Parameter {
 pub struct Response {
     pub status: u16,
     pub description: &'static str,
-    /// By media type.
+    /// The shapes of the body, by media type.
     pub content: Vec<(&'static str, Shape)>,
-    /// Names and meanings.
+    /// The name and the description of each header.
     pub headers: Vec<(&'static str, &'static str)>,
 }
 
 #[derive(Clone, Default)]
 pub struct Operation {
     pub method: Method,
-    /// With the choices filled in, like `/v2/apps/{app}/flows/{program}/start`.
+    /// The path with its choices filled in, like `/v2/apps/{app}/flows/{program}/start`.
     pub path: String,
     pub choices: Vec<(&'static str, String)>,
     pub tag: &'static str,
-    /// The words of its id.
+    /// The words from which the `operationId` is made.
     pub id: String,
     pub summary: String,
     pub notes: Vec<&'static str>,
@@ -59,8 +59,8 @@ impl Operation {
         before.rsplit('/').next().unwrap_or_default().trim_end_matches('s')
     }
 
-    /// In the id's words and the summary, `{owner}` is [`Self::owner`], `{method}` the method, and a variable with
-    /// choices the one that this path has.
+    /// Sets the tag, the id's words and the summary. In the last two, `{owner}` is [`Self::owner`], `{method}` the
+    /// method, and a variable with choices the one that this path has.
     pub fn is(self, tag: &'static str, id: &str, summary: &str) -> Self {
         let method = self.method.as_str().to_lowercase();
         let choices = self.choices.iter().map(|(name, choice)| (*name, choice.as_str()));
@@ -72,7 +72,7 @@ impl Operation {
         Self { tag, id, summary, ..self }
     }
 
-    /// Tells the id from that of another route to the same handler, if this path has `text`.
+    /// Adds words to the id if this path has `text`, to tell it from another route to the same handler.
     pub fn alias(mut self, text: &str, words: &str) -> Self {
         if self.path_has(text) {
             self.id = format!("{} {words}", self.id);
@@ -85,13 +85,13 @@ impl Operation {
         self
     }
 
-    /// A variable of OpenAPI is one segment. These are the paths to show in place of the one that takes several,
-    /// each with words for its id.
+    /// In OpenAPI a variable is one segment. A variable that spans several is therefore shown in each of these forms,
+    /// which are a piece of path and the words that it adds to the id and the summary.
     pub fn with_path_forms(self, path_forms: &'static [(&'static str, &'static str)]) -> Self {
         Self { path_forms, ..self }
     }
 
-    /// It takes Basic credentials.
+    /// Marks the operation as one that takes Basic credentials.
     pub fn with_password(self) -> Self {
         Self { takes_password: true, ..self }
     }
@@ -107,12 +107,12 @@ impl Operation {
         self
     }
 
-    /// Describes a variable, if the path has it, in place of what is usual for its name.
+    /// Describes a variable, if the path has it. This overrides the common description of a variable with that name.
     pub fn variable(self, name: &'static str, shape: Shape, description: &'static str) -> Self {
         self.parameter("path", name, shape, description)
     }
 
-    /// The examples of an operation's parameters must work together.
+    /// Describes a query parameter. The examples of an operation's parameters must work together.
     pub fn query(self, name: &'static str, shape: Shape, description: &'static str) -> Self {
         self.parameter("query", name, shape, description)
     }
@@ -121,7 +121,7 @@ impl Operation {
         self.parameter("header", name, shape, description)
     }
 
-    /// The last parameter must be given.
+    /// Marks the last parameter as required.
     pub fn required(mut self) -> Self {
         self.parameters.last_mut().into_iter().for_each(|parameter| parameter.is_required = true);
         self
@@ -146,7 +146,7 @@ impl Operation {
         self
     }
 
-    /// Changes the response that was added last.
+    /// Adds the response 200 first if there is none.
     pub fn change_last_response(self, change: impl FnOnce(&mut Response)) -> Self {
         let mut amended = if self.responses.is_empty() { self.answers(200, "Success") } else { self };
         amended.responses.last_mut().map(change);

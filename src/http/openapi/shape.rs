@@ -8,9 +8,9 @@ use serde_json::{Map, Value, json};
 
 use crate::model::names::NAME_BYTES_MAX;
 
-/// Stands for an id that the server makes up.
+/// An example of an id that the server generates.
 pub const EXAMPLE_ID: &str = "7f3c2a9e-5b1d-4c68-9a04-e2d6b8f1c357";
-/// A time, in milliseconds since the epoch.
+/// An example of a time, in milliseconds since the epoch.
 pub const EXAMPLE_MS: u64 = 1_797_750_000_000;
 
 const MORE: &str = "…";
@@ -53,7 +53,7 @@ impl Shape {
         Self::matching(&format!("[A-Za-z0-9_-]{{1,{NAME_BYTES_MAX}}}"))
     }
 
-    /// An id that the server made up.
+    /// An id that the server generated.
     pub fn id() -> Self {
         Self::text().with(json!({ "format": "uuid" })).example(EXAMPLE_ID)
     }
@@ -98,7 +98,7 @@ impl Shape {
 
     /// The shape of an example, for a body that has no type because its members vary or it is handled as raw JSON.
     ///
-    /// A member's name may end in marks: `?` if it may be absent, `~` if it may be null, and `*` if it is a map with
+    /// A member's name may end in suffixes: `?` if it may be absent, `~` if it may be null, and `*` if it is a map with
     /// any keys. A string like `A|B` lists the choices, `null` stands for any value, and a member `…` for further
     /// members.
     pub fn like(example: Value) -> Self {
@@ -110,7 +110,7 @@ impl Shape {
         Self::new(infer_map(&example)).example(plain_map_example(example))
     }
 
-    /// Makes it a component.
+    /// Makes the schema a component, and refers to that.
     pub fn named(mut self, name: &str) -> Self {
         let reference = json!({ "$ref": format!("#/components/schemas/{name}") });
         self.components.push((name.to_owned(), std::mem::replace(&mut self.schema, reference)));
@@ -192,7 +192,7 @@ fn extend(schema: &mut Value, keywords: Value) {
     }
 }
 
-/// A member's name, and its marks.
+/// A member's name, and its suffixes.
 fn split_suffixes(key: &str) -> (&str, &str) {
     key.split_at(key.trim_end_matches(['?', '~', '*']).len())
 }
@@ -248,7 +248,7 @@ fn plain_example(example: Value) -> Value {
     }
 }
 
-/// The keys of a map have no marks.
+/// The keys of a map have no suffixes.
 fn plain_map_example(example: Value) -> Value {
     let Value::Object(members) = example else { return example };
     members.into_iter().map(|(key, value)| (key, plain_example(value))).collect()

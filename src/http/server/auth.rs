@@ -1,5 +1,5 @@
-//! The one gate in front of every route. With `--secure` it asks for a credential and a grant. Without, it keeps
-//! web pages from driving the server through their visitor's browser.
+//! The HTTP side of authorization. With `--secure` it finds a request's credential, and `control::authorization`
+//! decides on the grants. Without, it keeps web pages from driving the server through their visitor's browser.
 
 use std::net::IpAddr;
 
@@ -21,14 +21,14 @@ pub const API_KEY_HEADERS: [&str; 2] = ["x-continuity-apikey", "x-continuuity-ap
 pub const TOKEN_HEADER: &str = "x-auth-token";
 static SITE_HEADER: header::HeaderName = header::HeaderName::from_static("sec-fetch-site");
 
-/// Left with a request that may not write, though its route might.
+/// The extension of a request that may not write, though its route might.
 struct ReadOnly;
 
 pub fn is_read_only(request: &HttpRequest) -> bool {
     request.extensions().contains::<ReadOnly>()
 }
 
-/// `None` when security is off.
+/// The authenticated caller. `None` when security is off.
 pub fn caller(request: &HttpRequest) -> Option<Caller> {
     request.extensions().get().cloned()
 }
@@ -38,14 +38,14 @@ pub fn has_role(request: &HttpRequest, role: Role, namespace: Option<&Namespace>
     authorization::has_role(request.extensions().get(), role, namespace)
 }
 
-/// Left with a request that another node has made.
+/// The extension of a request that another node has made.
 struct FromNode;
 
 pub fn is_from_node(request: &HttpRequest) -> bool {
     request.extensions().contains::<FromNode>()
 }
 
-/// That of the caller, or of the user for whom another node has passed the request on.
+/// The name of the caller, or of the user for whom another node has forwarded the request.
 pub fn user_name(request: &HttpRequest) -> Option<String> {
     let passed_on = || header_text(request, USER_HEADER).filter(|_| is_from_node(request)).map(str::to_owned);
     caller(request).map(|caller| caller.user.name.as_str().to_owned()).or_else(passed_on)
@@ -69,18 +69,19 @@ pub fn has_credential(request: &HttpRequest) -> bool {
     credential_of_scheme(request, "bearer").or(header_text(request, TOKEN_HEADER)).or(api_key(request)).is_some()
 }
 
-/// HTTP/2 has it in the URI.
+/// The host that the client asked for. HTTP/2 has it in the URI instead of a header.
 pub fn host(request: &HttpRequest) -> Option<&str> {
     request.uri().authority().map(|authority| authority.as_str()).or_else(|| header_text(request, header::HOST))
 }
 
-/// Whether a header may hold one.
+/// Whether a header of this name may hold a credential.
 pub fn is_credential(name: &str) -> bool {
     ["authorization", "proxy-authorization", "cookie", TOKEN_HEADER, NODE_HEADER].contains(&name)
         || API_KEY_HEADERS.contains(&name)
 }
 
-/// For a request that says it is of another node, which has admitted its user: whether it is meant for this one.
+/// Checks the secret of a request that says it comes from another node, which has authorized the user already. Returns
+/// whether the request is meant for this node, or `None` if it makes no such claim.
 pub fn authenticate_node(state: &State, request: &HttpRequest) -> Result<Option<bool>> {
     let is_for_this_node =
         header_text(request, NODE_HEADER).map(|shown| state.root.cluster.recognize(shown)).transpose()?;
@@ -93,6 +94,7 @@ pub fn authenticate_node(state: &State, request: &HttpRequest) -> Result<Option<
     Ok(is_for_this_node)
 }
 
+/// Checks the request against its endpoint's policy, and stores its caller and whether it may only read.
 pub fn authorize(state: &State, request: &HttpRequest, policy: Policy) -> Result<()> {
     let settings = &state.root.settings;
     if !authorization::needs_credential(settings, policy.need)? {
@@ -116,8 +118,8 @@ pub fn authorize(state: &State, request: &HttpRequest, policy: Policy) -> Result
     Ok(())
 }
 
-/// A page can reach this server under a name of its own, by pointing that name here; or under ours, and then the
-/// browser says that the request comes from elsewhere.
+/// A web page can reach this server by pointing a name of its own here (DNS rebinding), so the host must be known. Or
+/// it can use the server's name, and the browser then marks the request as cross-origin, so it may only read.
 fn check_browser(settings: &Settings, request: &HttpRequest) -> Result<()> {
     let host = host(request);
     if let Some(host) = host.filter(|host| !is_known_host(settings, host)) {

@@ -1,5 +1,5 @@
-//! Reads request bodies within their limits, and unpacks them. `Content-Type` is ignored, since clients often omit it or
-//! get it wrong.
+//! Reads request bodies within their limits, and unpacks them. `Content-Type` is ignored, since clients often omit it
+//! or get it wrong.
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -25,17 +25,16 @@ use crate::model::text;
 #[derive(Clone, Copy)]
 pub struct Limit(pub usize, pub &'static str);
 
-/// For bodies that configure something.
+/// The limit for bodies that configure something.
 pub const SMALL_JSON: Limit = Limit(64 << 10, "the limit for settings and arguments");
 
-/// How much of a body that is too large is read and discarded, so that its sender sees the answer and
-/// not a broken connection.
+/// How much of a refused body is read and discarded, so that its sender sees the answer and not a broken connection.
 const DISCARD_BYTES_MAX: usize = 128 << 20;
 
 /// This much of a body must arrive within each `body_timeout_ms`, so that a trickle can't hold a lease for ever.
 const PROGRESS_BYTES_MIN: usize = 64 << 10;
 
-/// About what a JSON value takes once it is parsed.
+/// About how much memory a JSON value takes once it is parsed.
 const PARSED_VALUE_BYTES: usize = 160;
 
 /// Reads bodies into memory that it leases from the server's budget.
@@ -75,7 +74,8 @@ impl<S: Stream<Item = Result<web::Bytes, PayloadError>> + Unpin> ArrivingBody<S>
                 "under {PROGRESS_BYTES_MIN} bytes of the body came in {timeout_ms} ms (body_timeout_ms)"
             ))
         };
-        // Most bodies arrive with their head, and need no timer. actix hands them over once the handler has had its first turn.
+        // Most bodies arrive with their head, and need no timer. actix hands them over once the handler has been polled
+        // for the first time.
         let mut ready = self.source.next().now_or_never();
         if ready.is_none() && self.deadline.is_none() {
             yield_once().await;
@@ -124,7 +124,7 @@ impl BodyReader {
         Self { budget, progress_timeout: Duration::from_millis(settings.body_timeout_ms) }
     }
 
-    /// For a large body that is parsed whole, which can take 80 times its size.
+    /// Leases memory for parsing a large body whole, which can take 80 times its size.
     pub fn extend_for_json(&self, body: &mut Body) -> Result<()> {
         let values = text::count_json_values(&body.text()?.unwrap_or_default())?;
         self.budget.extend_for_work(&mut body.lease, values * PARSED_VALUE_BYTES)
@@ -134,7 +134,7 @@ impl BodyReader {
         ArrivingBody { source, progress_timeout: self.progress_timeout, progress_bytes: 0, deadline: None }
     }
 
-    /// For a request that is refused unread.
+    /// Drains the body of a request that is refused unread.
     pub async fn discard(&self, payload: actix_web::dev::Payload) {
         self.pieces(payload).discard(DISCARD_BYTES_MAX).await;
     }
@@ -165,7 +165,7 @@ impl BodyReader {
         Ok(Body { bytes, lease })
     }
 
-    /// For a body that is passed on together with its headers.
+    /// The body with its `Content-Encoding` left as it is, to be passed on together with its headers.
     pub async fn read_as_sent(
         &self,
         request: &HttpRequest,

@@ -1,7 +1,7 @@
 //! Ends the connection of a chunked request that was answered before the end of its body.
 //!
-//! actix does that by itself for a body of a known length. A chunked one that its handler has dropped, it reads on with no
-//! limit in size or time. So such a body is kept until the reply has been sent.
+//! actix does that by itself for a body of a known length. But if a handler drops a chunked body, actix reads on with
+//! no limit in size or time. So such a body is kept until the reply has been sent.
 
 use std::cell::RefCell;
 use std::pin::Pin;

@@ -42,7 +42,7 @@ fn is_compression(name: &str) -> bool {
 }
 
 impl Coding {
-    /// `None` for a body that is not packed, and an error for one that is packed in a way that can't be undone here.
+    /// `None` for a body that is not compressed, and an error for a compression that is not supported.
     pub fn of(request: &HttpRequest) -> Result<Option<Self>> {
         let mut names = Vec::new();
         for value in request.headers().get_all(CONTENT_ENCODING) {

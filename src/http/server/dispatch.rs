@@ -1,5 +1,5 @@
-//! The way of a request: routing, admission, authorization, the handler, the audit log and the timing, in that order.
-//! No handler is reached but through here.
+//! The steps of a request: routing, admission, authorization, the handler, the audit log and the timing, in that order.
+//! Every handler is called from here, so none escapes its endpoint's policy.
 
 use std::rc::Rc;
 use std::time::Instant;
@@ -81,7 +81,7 @@ async fn respond(
     response
 }
 
-/// Answers as `handle` does, behind the gate and with an entry in the audit log.
+/// Calls `handle` if the request is authorized and well formed, and audits the outcome if the policy asks for that.
 async fn authorize_and_answer(
     endpoint: &Endpoint,
     errors: &'static dyn ErrorFormat,
@@ -97,7 +97,7 @@ async fn authorize_and_answer(
         Ok(()) => handle(),
         Err(error) => Box::pin(std::future::ready(errors.refuse(request, error))),
     };
-    // What has been passed to another node can't be taken back.
+    // A request that may have been forwarded to another node can't be cancelled.
     let is_cancellable = endpoint.policy.class == LoadClass::Cancellable
         && !(state.root.cluster.is_shared() && peers::shard_key(request).is_some());
     let answer = RunningHandler::new(answer, permit, is_cancellable, state.clone());
@@ -148,7 +148,7 @@ async fn answer_in_cluster(
     })
 }
 
-/// A change goes on when its client hangs up, so its entry must too.
+/// A change goes on when its client hangs up, so it runs in a task together with the writing of its audit entry.
 async fn answer_and_audit(state: &State, request: &HttpRequest, need: Need, answer: RunningHandler) -> HttpResponse {
     let (shared, request) = (state.clone(), request.clone());
     let task = tasks::spawn(state, async move {
@@ -159,7 +159,7 @@ async fn answer_and_audit(state: &State, request: &HttpRequest, need: Need, answ
     task.await.unwrap_or_else(|_| HttpResponse::InternalServerError().finish())
 }
 
-/// Leaves the path's namespace with the request, if it has one and that exists.
+/// If the path names a namespace, checks that it exists and stores it in the request's extensions.
 fn enter_namespace(state: &State, request: &HttpRequest) -> Result<()> {
     if let Some(name) = variable(request, "namespace") {
         let namespace = namespaces::get(&state.root, &Namespace::parse(name)?)?.name;
@@ -168,7 +168,7 @@ fn enter_namespace(state: &State, request: &HttpRequest) -> Result<()> {
     Ok(())
 }
 
-/// Answers a request that no endpoint takes. Not even that is told to a stranger.
+/// Answers a request that no endpoint takes. Only a known user learns whether a route exists.
 fn refuse_unrouted(routes: &Routes, state: &State, request: &HttpRequest, route: Option<&Route>) -> HttpResponse {
     let errors = route.map_or_else(|| (routes.errors_of_unknown_path)(request.path()), |route| route.errors);
     match (auth::authorize(state, request, Policy { need: Need::AnyUser, ..Policy::default_for(None) }), route) {

@@ -106,7 +106,7 @@ impl<R: Fn(Entry<'_>) -> Result<Vec<u8>> + Send + 'static> Listing<R> {
     }
 }
 
-/// An entry that renders as nothing is left out.
+/// Streams the pages' entries as the reply. An entry that renders as nothing is left out.
 pub async fn respond(
     pages: LogPages,
     framing: Framing,

@@ -1,4 +1,5 @@
-//! What happens to every request, whatever its API: routing, admission, authentication, bodies and replies.
+//! What happens to every request, whatever its API: routing, admission, authentication, bodies and replies. `dispatch`
+//! ties these together. The decisions on roles, audit and overload are made in `crate::control`.
 
 pub mod audit;
 pub mod auth;

@@ -18,7 +18,8 @@ pub fn url(request: &HttpRequest, path: &str) -> String {
     format!("{}://{}{path}", connection.scheme(), connection.host())
 }
 
-/// The text of a variable in the route's path. One of several segments keeps the escapes of `%`, `/` and `+`.
+/// The text of a variable in the route's path. A variable that spans several segments keeps the escapes of `%`, `/` and
+/// `+`.
 pub fn variable<'a>(request: &'a HttpRequest, name: &str) -> Option<&'a str> {
     request.match_info().get(name)
 }
@@ -33,7 +34,8 @@ pub fn decoded(escaped: &str) -> Result<String> {
     text.map_err(|_| Error::invalid(format!("the escapes in {} are not UTF-8", quoted(escaped))))
 }
 
-/// The router and the parser of queries put U+FFFD for bytes that are not UTF-8, which would make different names one.
+/// Refuses a URL whose escapes are not UTF-8. The router and the parser of queries put U+FFFD for such bytes, which
+/// would make different names equal.
 pub fn check_text(request: &HttpRequest) -> Result<()> {
     let sent = request.uri().path_and_query().map_or("", |sent| sent.as_str());
     if !sent.contains('%') {
@@ -69,7 +71,7 @@ pub fn app(request: &HttpRequest) -> Result<AppId> {
     Ok(namespace(request).app(Name::parse("application", segment(request, "app"))?))
 }
 
-/// For routes that exist both with and without an application.
+/// The path's application, on routes that exist both with and without one.
 pub fn optional_app(request: &HttpRequest) -> Result<Option<AppId>> {
     variable(request, "app").map(|_| app(request)).transpose()
 }
@@ -131,7 +133,7 @@ impl Query {
         Self::any(request)?.only(known)
     }
 
-    /// Checks that it has each of the `known` parameters at most once, and no other.
+    /// Checks that the query has each of the `known` parameters at most once, and no other.
     pub fn only(self, known: &[&str]) -> Result<Self> {
         for (index, (name, _)) in self.0.iter().enumerate() {
             if !known.contains(&name.as_str()) {
@@ -188,7 +190,8 @@ impl Query {
         self.text(name).map(|text| parse_seconds(text, now_ms / 1000).map_err(|error| error.at(name))).transpose()
     }
 
-    /// An exclusive end. One like `now` lies after its second, so that what has just happened is within it.
+    /// The exclusive end of a range, in seconds. A relative end like `now` is moved one second on, so that the range
+    /// includes what has just happened.
     pub fn end_seconds(&self, name: &str, now_ms: u64) -> Result<Option<u64>> {
         let is_relative = self.text(name).is_some_and(|text| text.starts_with("now"));
         Ok(self.seconds(name, now_ms)?.map(|seconds| seconds + u64::from(is_relative)))

@@ -17,7 +17,7 @@ use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 
 const PIECE_BYTES: u64 = 256 << 10;
-/// They are about one connection, or are for the first node alone.
+/// Headers that are about one connection, or that only the nodes may set.
 const UNFORWARDED_HEADERS: [&str; 10] = [
     "connection",
     "content-length",
@@ -39,7 +39,7 @@ fn submission_key(request: &HttpRequest) -> Option<&str> {
     if submits { params::idempotency_key(request).ok()? } else { None }
 }
 
-/// What a request is about, if that is on one node. A malformed name is left to the handler.
+/// What a request is about, if one particular node must answer for that. A malformed name is left to the handler.
 pub fn shard_key(request: &HttpRequest) -> Option<ShardKey> {
     if variable(request, "program").is_some() {
         return params::app(request).ok().map(ShardKey::Home);
@@ -54,7 +54,8 @@ pub fn shard_key(request: &HttpRequest) -> Option<ShardKey> {
     Some(ShardKey::Deadline(namespace, service.to_owned()))
 }
 
-/// The answer of the node that must give it. `None` means that this one must, and `payload` is then still to be read.
+/// Forwards a request to the node that must answer it, and returns that answer. `None` means that this node must
+/// answer, and `payload` is then still to be read.
 pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload) -> Result<Option<HttpResponse>> {
     let root = &state.root;
     let Some(shard_key) = shard_key(request) else { return Ok(None) };
@@ -108,7 +109,8 @@ async fn relay(answer: ureq::http::Response<ureq::Body>) -> Result<HttpResponse>
     })
 }
 
-/// For a request of another node that is meant for one which had this address before, or that comes too late.
+/// The reply to another node whose request is meant for an earlier node at this address, or comes while this node is
+/// leaving.
 pub fn misdirected() -> HttpResponse {
     HttpResponse::build(StatusCode::MISDIRECTED_REQUEST).insert_header((NODE_HEADER, "other")).finish()
 }

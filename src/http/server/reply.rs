@@ -65,7 +65,7 @@ fn add_retry_after(response: &mut HttpResponseBuilder, status: StatusCode) {
     }
 }
 
-/// Where to log in, for an error that calls for it.
+/// The URL at which to log in, for a 401 or a 403.
 pub fn auth_uri(request: &HttpRequest, status: StatusCode) -> Option<Vec<String>> {
     matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN).then(|| vec![params::url(request, "/token")])
 }

@@ -1,5 +1,5 @@
-//! The pattern of a route's path. It is matched segment by segment, since the regular expressions of actix's own router cost
-//! more than the rest of a small request.
+//! The pattern of a route's path. It is matched segment by segment, since the regular expressions of actix's own router
+//! cost more than the rest of a small request.
 
 use std::ops::Range;
 
@@ -29,7 +29,7 @@ impl Segment {
         }
     }
 
-    /// Like `/streams` or `/{stream}`.
+    /// The segment as metrics and the OpenAPI document show it, like `/streams` or `/{stream}`.
     pub fn label(&self) -> String {
         match self {
             Self::Literal(word) => format!("/{word}"),

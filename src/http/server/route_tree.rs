@@ -23,7 +23,7 @@ use super::route_pattern::{Segment, Variables, matches};
 const RECENT_PATHS: usize = 32;
 const RECENT_PATH_BYTES_MAX: usize = 256;
 
-/// A route's place in the table, and what its variables are in a path.
+/// A route's index in the table, and what its variables are in a path.
 type RouteMatch = Option<(usize, Variables)>;
 
 #[derive(Default)]
@@ -62,14 +62,14 @@ impl RouteFinder {
     }
 }
 
-/// The routes that have the same segments up to here, by their places in the table.
+/// The routes that have the same segments up to here, by their indexes in the table.
 #[derive(Default)]
 struct Tree {
     literals: Vec<(String, Tree)>,
     variable: Option<Box<Tree>>,
-    /// Those that end here.
+    /// The routes that end here.
     ending: Vec<usize>,
-    /// Those that go on with any number of segments.
+    /// The routes that go on with any number of segments.
     open: Vec<usize>,
 }
 

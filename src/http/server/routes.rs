@@ -1,4 +1,5 @@
-//! A table of routes: its paths, their endpoints, and the policy of each. `dispatch` applies the policies.
+//! A table of routes. A route is a path pattern with an endpoint for each method, and an endpoint has a handler, a
+//! description and a policy. `dispatch` applies the policies.
 
 use std::cell::OnceCell;
 use std::rc::Rc;
@@ -19,18 +20,19 @@ use crate::http::openapi::About;
 use crate::model::access::Role;
 use crate::model::error::Result;
 
+/// What the server does around an endpoint's handler.
 #[derive(Clone, Copy)]
 pub struct Policy {
     pub need: Need,
     pub is_audited: bool,
     pub takes_api_key: bool,
-    /// Whether the escapes in its URL may stand for bytes that are not UTF-8.
+    /// Whether the escapes in the URL may stand for bytes that are not UTF-8.
     pub takes_bytes: bool,
     pub class: LoadClass,
 }
 
 impl Policy {
-    /// What a route gets unless it says otherwise.
+    /// Unless an endpoint says otherwise, a `GET` needs a reader, and any other method needs a writer and is audited.
     pub fn default_for(method: Option<&Method>) -> Self {
         let only_reads = method == Some(&Method::GET);
         Self {
@@ -49,7 +51,7 @@ pub(super) struct Endpoint {
     pub policy: Policy,
     about: Option<About>,
     pub handler: Rc<dyn Fn(HttpRequest, Payload) -> LocalBoxFuture<'static, HttpResponse>>,
-    /// By the first digit of the status.
+    /// The histograms of response times, by the first digit of the status.
     pub seconds: [OnceCell<Histogram>; 10],
 }
 
@@ -125,7 +127,7 @@ impl Route {
         self
     }
 
-    /// Replaces the usual need of the method that was added last.
+    /// Replaces the default need of the method that was added last.
     pub fn needs(&mut self, need: Need) -> &mut Self {
         self.change_policy(|policy| policy.need = need)
     }
@@ -140,7 +142,7 @@ impl Route {
         self.unaudited().needs(Need::InNamespace(Role::Reader))
     }
 
-    /// Marks the last method as one that is withdrawn if its client hangs up.
+    /// Marks the last method as one that is cancelled if its client hangs up.
     pub fn cancellable(&mut self) -> &mut Self {
         self.change_policy(|policy| policy.class = LoadClass::Cancellable)
     }
@@ -150,30 +152,31 @@ impl Route {
         self.change_policy(|policy| policy.class = LoadClass::NeverShed)
     }
 
+    /// Marks the last method as a log-in, which is open to anyone and audited.
     pub fn log_in(&mut self) -> &mut Self {
         self.change_policy(|policy| (policy.need, policy.is_audited) = (Need::Nothing, true))
     }
 
-    /// The last method's API key header is meant for another server.
+    /// Marks the last method as one whose API key header is meant for another server, and so is no credential here.
     pub fn forwards_api_key(&mut self) -> &mut Self {
         self.change_policy(|policy| policy.takes_api_key = false)
     }
 
-    /// The handlers of all methods so far read the URL as it was sent.
+    /// Marks all methods so far as ones whose handlers read the URL as it was sent.
     pub fn takes_bytes(&mut self) -> &mut Self {
         self.endpoints.iter_mut().for_each(|endpoint| endpoint.policy.takes_bytes = true);
         self
     }
 
-    /// As metrics show it, like `/v2/streams/{stream}`.
+    /// The pattern as metrics show it, like `/v2/streams/{stream}`.
     pub(super) fn label(&self) -> String {
         self.segments.iter().map(Segment::label).collect()
     }
 }
 
-/// Of the paths that match, the one that was added first takes a request.
+/// Of the routes that match a path, the one that was added first takes a request.
 pub struct Routes {
-    /// The prefix and the error format of the paths that are being added.
+    /// The prefix and the error format of the routes that are being added.
     prefix: &'static str,
     errors: &'static dyn ErrorFormat,
     pub(super) errors_of_unknown_path: fn(&str) -> &'static dyn ErrorFormat,
@@ -205,7 +208,7 @@ impl Routes {
         self.finder.find(path, |index| &self.routes[index].segments)
     }
 
-    /// Finds a request's path, and leaves its variables with it.
+    /// Finds a request's route, and stores the path's variables in the request.
     pub(super) fn resolve(&self, request: &mut ServiceRequest) -> Option<&Route> {
         let info = request.match_info_mut();
         let (index, variables) = self.find(info.as_str())?;
@@ -232,7 +235,7 @@ impl Routes {
         })
     }
 
-    /// Which of the entries takes a request.
+    /// The index, among [`Self::entries`], of the endpoint that takes a request.
     #[cfg(test)]
     pub fn index_of(&self, method: &Method, path: &str) -> Option<usize> {
         let (found, _) = self.find(path)?;
@@ -262,7 +265,7 @@ impl Routes {
             .collect()
     }
 
-    /// The pattern of each path, in the order of the table.
+    /// The pattern of each route, in the order of the table.
     #[cfg(test)]
     pub fn patterns(&self) -> impl Iterator<Item = &[Segment]> {
         self.routes.iter().map(|route| route.segments.as_slice())

@@ -12,6 +12,7 @@ pub type State = web::Data<SharedState>;
 
 pub struct SharedState {
     pub control: Arc<Control>,
+    /// The same as `control.root`.
     pub root: Arc<Root>,
     pub bodies: BodyReader,
 }

@@ -1,5 +1,5 @@
 //! Runs the work of an HTTP worker so that a read of a cluster's database suspends one request and not the worker.
-//! All that a worker runs goes through here: handlers, the tasks that they leave behind, and streamed bodies.
+//! Everything that a worker runs goes through here: handlers, the tasks that they leave behind, and streamed bodies.
 
 use std::future::poll_fn;
 use std::pin::Pin;

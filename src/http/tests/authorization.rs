@@ -1,4 +1,4 @@
-//! Walks the whole table of routes on a secure server, so that no route can be added past the gate.
+//! Walks the whole table of routes on a secure server, so that no route can be left open by accident.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;

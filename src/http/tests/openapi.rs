@@ -8,7 +8,7 @@ use crate::http::openapi_document;
 use crate::http::route_table::routes;
 use crate::http::server::route_pattern::Segment;
 
-/// Each with its path and its method.
+/// Every operation of the document, with its path and its method.
 fn operations(document: &Value) -> impl Iterator<Item = (&str, &str, &Value)> {
     document["paths"].as_object().unwrap().iter().flat_map(|(path, methods)| {
         methods.as_object().unwrap().iter().map(move |(method, shown)| (path.as_str(), method.as_str(), shown))
@@ -45,7 +45,7 @@ fn every_operation_has_a_summary_a_tag_and_an_id_of_its_own() {
         assert!(!summary.is_empty() && !summary.contains('{') && shown["tags"][0] != "", "{method} {path}");
         assert!(ids.insert(id.to_owned()), "{id} is there twice");
     }
-    // None has taken the place of another.
+    // No operation has overwritten another.
     assert_eq!(ids.len(), routes.entries().map(|entry| openapi_document::operations(&entry).len()).sum::<usize>());
 }
 

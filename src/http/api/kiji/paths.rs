@@ -11,7 +11,7 @@ use crate::model::names::{DatasetName, Name, Namespace};
 
 pub const TAG: &str = "Kiji";
 
-/// The key of the id `[7]`.
+/// The row key of the entity id `[7]`, for examples.
 pub const ROW_KEY: &str = "154e8000000000000007";
 
 pub fn table_operation(it: Operation, id: &str, summary: &str) -> Operation {

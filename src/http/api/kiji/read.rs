@@ -90,7 +90,7 @@ fn with_read_parameters(it: Operation) -> Operation {
     )
 }
 
-/// `min..max`, of which one may be left out.
+/// The parameter `timerange`, which is `min..max`. One of the two may be left out.
 pub fn time_range(query: &Query) -> Result<Range<i64>> {
     let Some(text) = query.text("timerange") else { return Ok(ALL_TIME) };
     let bound =
@@ -185,7 +185,7 @@ pub async fn row(state: State, request: HttpRequest) -> Reply {
     one_row(&state, &table_name(&state, &request)?, selection, |_| Ok(key), "").await
 }
 
-/// Each page is read from a snapshot of its own, and only when the client has taken the last.
+/// A scan under way. Each page is read from a snapshot of its own, once the client has taken the page before.
 struct Scanner {
     state: State,
     name: DatasetName,

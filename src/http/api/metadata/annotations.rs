@@ -23,7 +23,7 @@ struct Target {
     entity: Entity,
     custom_type: Option<String>,
     query: Query,
-    /// In upper case.
+    /// The scopes that the request is about, in upper case.
     scopes: Vec<&'static str>,
 }
 

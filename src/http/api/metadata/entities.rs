@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use crate::http::openapi::{Operation, Shape};
 use crate::http::server::params;
 use crate::model::error::Result;
-use crate::model::metadata::{Metadata, NO_VERSION};
 use crate::model::metadata::entity::{Entity, EntityKind, RUN_TYPE, is_program, key_of};
+use crate::model::metadata::{Metadata, NO_VERSION};
 
 pub fn entity(request: &HttpRequest) -> Result<Entity> {
     let mut segments =

@@ -27,7 +27,7 @@ use crate::storage::lineage::graph;
 
 const TAG: &str = "Lineage";
 
-/// The last is a view, which has only fields.
+/// The paths of the entities that have lineage. The last is a view, which has lineage only for its fields.
 const DATA: [(&str, &str); 4] = [
     ("/datasets/{dataset}", "of a dataset"),
     ("/streams/{stream}", "of a stream"),
@@ -48,7 +48,7 @@ fn levels_shape(default: u64) -> Shape {
     Shape::number().with(json!({ "minimum": 1, "default": default }))
 }
 
-/// An end like `now` takes in the second that is under way, which a run may just have begun in.
+/// The range from `start` to `end`. An end like `now` includes the current second, in which a run may just have begun.
 fn window_ms(state: &State, query: &Query) -> Result<Range<TimeMs>> {
     let now_ms = state.root.clock.now_ms();
     let [start, end] = ["start", "end"].map(|name| {
@@ -72,7 +72,7 @@ fn data(request: &HttpRequest, takes_views: bool) -> Result<Entity> {
     data.ok_or_else(|| Error::not_found("only datasets, streams and topics have lineage"))
 }
 
-/// Like `stream.default.orders` or `flows.default.Shop.Totals`.
+/// An entity's key in the graph, like `stream.default.orders` or `flows.default.Shop.Totals`.
 fn label(entity: &Entity) -> String {
     let word = if entity.kind() == EntityKind::Program {
         entity.segments().nth(2).unwrap_or_default()

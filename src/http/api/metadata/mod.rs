@@ -8,7 +8,7 @@ pub mod search;
 use crate::control::authorization::Need;
 use crate::http::server::routes::Routes;
 
-/// Under a namespace.
+/// Adds the routes that lie under a namespace.
 pub fn add_routes(routes: &mut Routes) {
     routes.at("/metadata/search").get(search::in_namespace).about(search::IN_NAMESPACE);
     routes.at("/lineage/openlineage").get(lineage::open_lineage).about(lineage::OPEN_LINEAGE);

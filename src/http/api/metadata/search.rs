@@ -39,7 +39,7 @@ const OPTIONS: [&str; 13] = [
     "entityScope",
 ];
 
-/// None stands for all.
+/// The kinds of entity that the `target` parameters name. An empty list stands for all kinds.
 fn kinds(targets: &[String]) -> Result<Vec<EntityKind>> {
     let kind = |target: &String| {
         serde_json::from_value(key_of(target).replace(RUN_TYPE, "run").into()).map_err(|_| {
@@ -54,7 +54,7 @@ fn kinds(targets: &[String]) -> Result<Vec<EntityKind>> {
     Ok(if named.len() == targets.len() { named } else { Vec::new() })
 }
 
-/// With the words that the answer has for it.
+/// The order of the results, and its text for the reply's `sort`.
 pub fn order(query: &Query, cursors: usize) -> Result<(Order, String)> {
     let terms: Vec<_> = query.text("query").unwrap_or_default().split_whitespace().map(str::to_owned).collect();
     if !(1..=TERMS_MAX).contains(&terms.len())

@@ -54,7 +54,7 @@ impl Given {
     }
 }
 
-/// The host and the port. An address can hold no secret, since everyone is shown it.
+/// The host and the port. Nothing else is allowed in an address, which everyone is shown and so must hold no secret.
 fn split_address(address: &str) -> Option<(&str, u16)> {
     let (host, port) = address.rsplit_once(':')?;
     let is_name = !host.is_empty() && host.chars().all(|char| char.is_ascii_alphanumeric() || "-._".contains(char));
@@ -104,7 +104,7 @@ fn render(request: &HttpRequest, broker: BrokerRecord) -> BrokerJson {
         addresses: broker.addresses,
         tls: broker.tls,
         last_modified: broker.modified_ms,
-        // Ohara's client requires these four of every cluster, and they are not known of one that others run.
+        // Ohara's client requires these four of every cluster, and they are unknown for an external broker.
         image_name: "",
         zookeeper_cluster_name: "",
         exporter_port: 0,
@@ -116,7 +116,7 @@ fn render(request: &HttpRequest, broker: BrokerRecord) -> BrokerJson {
     }
 }
 
-/// The name of one that can be created, changed or deleted.
+/// Refuses the name of the built-in broker, which can't be created, changed or deleted.
 fn external(name: &str) -> Result<&str> {
     if name == CLUSTER { Err(Error::invalid(format!("{CLUSTER} is the built-in broker"))) } else { Ok(name) }
 }

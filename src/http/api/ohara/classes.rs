@@ -126,7 +126,7 @@ pub fn add(object: &mut Value, form: ReplyForm) {
     }
 }
 
-/// Adds those members to an example in the API's description.
+/// Adds the members of [`add`] to an example in the API's description.
 pub fn add_examples(example: &mut Value, form: ReplyForm) {
     let mut definition = json!({
     "key": "file.format", "displayName": "file.format", "valueType": "STRING|CLASS|LIST|TABLE|INT|PASSWORD|LONG|BOOLEAN",

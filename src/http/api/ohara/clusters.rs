@@ -1,4 +1,5 @@
-//! The version, and the three kinds of cluster. This server, with the nodes that share its store, is one cluster of each kind.
+//! The version, and the three kinds of cluster. This server, with the nodes that share its store, is one cluster of
+//! each kind.
 
 use actix_web::http::header::VARY;
 use actix_web::{HttpRequest, HttpResponse};

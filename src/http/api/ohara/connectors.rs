@@ -85,7 +85,7 @@ struct ConnectorJson {
     settings: Map<String, Value>,
 }
 
-/// What a pipeline shows of a connector too.
+/// The part of a connector's reply that a pipeline shows too.
 pub fn summary(status: &Status) -> Summary {
     let (record, run) = (&status.record, status.record.run.as_ref());
     let state = run.map(|run| {

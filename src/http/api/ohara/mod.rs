@@ -1,4 +1,5 @@
-//! The Ohara API: topics, connections, connectors, pipelines, stream apps, and the clusters that this server stands for.
+//! The Ohara API: topics, connections, connectors, pipelines, stream apps, and the clusters that this server stands
+//! for.
 
 mod brokers;
 mod classes;
@@ -50,7 +51,7 @@ pub fn add_routes(routes: &mut Routes) {
         .delete(topics::delete)
         .about(topics::DELETE);
 
-    // Whoever sets these makes the server reach other hosts and its own files.
+    // Brokers, connections and connectors make the server reach other hosts and its own files, so they need an admin.
     routes.at("/brokers").get(brokers::list).about(brokers::LIST).post(brokers::put).about(brokers::PUT).needs(ADMIN);
     routes
         .at("/brokers/{name}")

@@ -12,7 +12,7 @@ use crate::model::error::{Error, Result, quoted};
 
 const NAME_BYTES_MAX: usize = 256;
 
-/// Ohara takes a `POST` to an object for a `PUT`.
+/// Ohara treats a `POST` to an object as a `PUT`, so such an operation needs an id of its own.
 pub fn object_operation(it: Operation, tag: &'static str, id: &str, summary: &str) -> Operation {
     let is_alias = it.method == Method::POST && id.starts_with("update");
     it.is(tag, &format!("{id} {}", if is_alias { "by post" } else { "" }), summary).variable(
@@ -22,7 +22,7 @@ pub fn object_operation(it: Operation, tag: &'static str, id: &str, summary: &st
     )
 }
 
-/// For a handler that both creates and updates.
+/// Describes a handler that both creates and updates.
 pub fn put_operation(it: Operation, tag: &'static str, what: &str) -> Operation {
     let verb = if it.path_has("{id}") { "update" } else { "create" };
     let words = format!("{verb} {what}");

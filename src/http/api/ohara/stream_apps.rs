@@ -206,7 +206,7 @@ pub async fn switch(state: State, request: HttpRequest) -> Reply {
 pub const UPLOADS: About =
     |it| uploads_operation(it, "list stream app uploads", "List the stream apps uploaded for a pipeline");
 
-/// The id is a pipeline's.
+/// The path's id is that of a pipeline.
 pub async fn uploads(state: State, request: HttpRequest) -> Reply {
     let (pipeline, apps) = (id(&request)?, pipelines::apps(&state.root, &params::namespace(&request))?);
     json(
@@ -247,7 +247,7 @@ async fn archives_in(content_type: &str, body: web::Bytes) -> Result<Vec<Archive
     if archives.is_empty() { Err(wrong(&"there is none")) } else { Ok(archives) }
 }
 
-/// The id is a pipeline's.
+/// The path's id is that of a pipeline.
 pub async fn upload(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.root.settings.archive_bytes_max, "archive_bytes_max");
     let (Body { bytes, lease: _lease }, namespace) =

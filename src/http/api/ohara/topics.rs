@@ -29,7 +29,7 @@ use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::records::streams::TopicRecord;
 
 pub const TAG: &str = "Topics";
-/// Kafka counts them in 16 bits.
+/// Kafka counts replicas in 16 bits.
 const REPLICATIONS_MAX: i64 = i16::MAX as i64;
 
 #[derive(Serialize, JsonSchema)]
@@ -126,7 +126,7 @@ impl TopicChange {
         self.number_of_replications.map(check).transpose()
     }
 
-    /// Where a topic is can't change.
+    /// A topic's broker, its name there and its number of replicas can't change.
     fn check_same_broker(&self, topic: &TopicRecord) -> Result<()> {
         let broker = topic.link.as_ref().map_or(CLUSTER, |link| link.broker.as_str());
         if let Some(other) = self.broker_cluster_name.as_ref().filter(|name| *name != broker) {
@@ -190,7 +190,7 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
         let topic = topics::create(root, &namespace, &name, given.number_of_partitions.unwrap_or(1)).await?;
         return json(render(&state, topic)?);
     };
-    // It would open whatever the broker's credentials reach.
+    // Adopting would open any topic that the broker's credentials reach.
     if given.adopt && !sees_secrets(&request) {
         return Err(Error::forbidden("only an admin may adopt a broker's topic").into());
     }
@@ -267,7 +267,7 @@ fn for_each_row(text: &str, mut visit: impl FnMut(&RawValue) -> Result<()>) -> R
     parser.end().map_err(malformed)
 }
 
-/// One row, a list of them, or one on each line; all or none.
+/// The body is one row, a list of rows, or a row on each line. All are appended, or none.
 pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let root = &state.root;
     let body = state.bodies.read(&request, payload, Limit(root.settings.batch_bytes_max, "batch_bytes_max")).await?;

@@ -136,7 +136,7 @@ struct ProgramJson<'a> {
     description: &'a str,
 }
 
-/// The programs of the path's kind that are wanted.
+/// Lists the programs of the path's kind that pass `is_wanted`.
 fn list_programs(state: &State, request: &HttpRequest, is_wanted: impl Fn(&AppSpec, &ProgramId) -> bool) -> Reply {
     let (namespace, wanted, mut programs) = (params::namespace(request), params::kind(request), Vec::new());
     let apps = selected(state, request)?;
@@ -188,7 +188,7 @@ pub const STREAMS: About = |it| {
         .gives(super::streams::summary_shape().list())
 };
 
-/// Those that the application declares or reads, and that exist.
+/// Lists the streams that the application declares or reads, and that exist.
 pub async fn streams(state: State, request: HttpRequest) -> Reply {
     let app = state.control.applications.get(&params::app(&request)?)?;
     let is_its = |name: &&Name| {
@@ -301,7 +301,7 @@ pub const FLOW: About = |it| {
     it.is(TAG, "get flow", "Get a flow's graph, with what waits at each flowlet").gives(shape.named("Flow"))
 };
 
-/// The graph, with what waits at each flowlet.
+/// Shows the flow's graph, with each flowlet's backlog.
 pub async fn flow(state: State, request: HttpRequest) -> Reply {
     let (id, programs) = (params::program(&request)?, &state.root.programs);
     let app = state.control.applications.get(&id.app)?;

@@ -1,5 +1,5 @@
-//! The specifications of MapReduce jobs and workflows. Reactor's parser requires a `className` in each. No program
-//! here has a Java class, so that repeats its name.
+//! The specifications of MapReduce jobs and workflows. Reactor's parser requires a `className` in each. No program here
+//! has a Java class, so that member repeats the program's name.
 
 use std::collections::BTreeMap;
 

@@ -193,7 +193,7 @@ pub async fn tail(state: State, request: HttpRequest) -> Reply {
 
 async fn next_piece(state: State, request: HttpRequest, mut tail: Tail) -> Result<Option<(Bytes, Tail)>> {
     let pages = tail.more(TAIL_KEEP_ALIVE).await?;
-    // Its credential may have been revoked meanwhile.
+    // The client's credential may have been revoked since the tail began.
     let Some(mut pages) =
         pages.filter(|_| auth::authorize(&state, &request, Policy::default_for(Some(&Method::GET))).is_ok())
     else {

@@ -38,7 +38,7 @@ fn class_name(kind: DatasetType) -> Option<String> {
     CLASSES.iter().find(|(known, _)| *known == kind).map(|(_, class)| format!("{}{class}", PACKAGES[0]))
 }
 
-/// A class, or its last word as a short name.
+/// Takes a Java class, or its last word as a short name.
 fn parse_type(name: &str) -> Result<DatasetType> {
     let in_package = PACKAGES.iter().find_map(|package| name.strip_prefix(package));
     let is_meant = |class: &str| {

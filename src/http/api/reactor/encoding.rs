@@ -31,7 +31,8 @@ impl Encoding {
         }
     }
 
-    /// `Ascii` can't refuse what is stored. It shows UTF-8 as the text that it is, and other bytes as one character each.
+    /// `Ascii` can't refuse what is stored. It shows UTF-8 as the text that it is, and other bytes as one character
+    /// each.
     pub fn encode(self, bytes: &[u8]) -> String {
         match self {
             Self::Ascii => {

@@ -1,4 +1,4 @@
-//! Takes events in, singly and in batches. A 200 means that they are synced.
+//! Appends events to a stream, singly and in batches. A 200 means that they are synced.
 
 use actix_web::{HttpRequest, HttpResponse, HttpResponseBuilder, web};
 use schemars::JsonSchema;
@@ -40,7 +40,7 @@ pub fn with_append_headers(it: Operation) -> Operation {
         .gives_header(REPLAYED_HEADER, "`true` if the request was a repeat")
 }
 
-/// Appends the events, unless the request repeats one with the same `Idempotency-Key`, and begins the answer.
+/// Appends the events, unless the request repeats one with the same `Idempotency-Key`, and returns the reply's builder.
 pub async fn append(
     state: &State,
     request: &HttpRequest,
@@ -117,7 +117,8 @@ pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) ->
     Ok(append(&state, &request, &stream, events, body_bytes).await?.json(Appended { events: count }))
 }
 
-/// One event for each line that is not empty, or for each item. Returns them, the size of their bodies, and the lease on their memory.
+/// Makes an event of each line that is not empty, or of each item. Returns the events, the size of their bodies, and
+/// the lease on their memory.
 fn split(
     body: Body,
     format: Option<BatchFormat>,

@@ -17,7 +17,7 @@ use crate::model::names::{Name, Namespace, ProgramKind};
 
 const TAG: &str = "Metrics";
 
-/// In one request, batch or not. A day of seconds fits.
+/// The most points in one request, batch or not. A day of seconds fits.
 pub const POINTS_MAX: u64 = 100_000;
 const PATHS_MAX: usize = 1000;
 const PENDING: &str = "process.events.pending";

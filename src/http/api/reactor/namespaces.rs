@@ -22,7 +22,7 @@ const TAG: &str = "Namespaces";
 
 pub fn add_routes(routes: &mut Routes) {
     routes.at("").get(list).about(LIST).needs(Need::AnyUser);
-    // As a tenant, it need not exist for the route to be reached.
+    // The variable is `tenant`, because a `namespace` must exist before the handler is called.
     routes
         .at("/{tenant}")
         .get(get)
@@ -60,7 +60,7 @@ fn namespace_shape() -> Shape {
 const LIST: About =
     |it| it.is(TAG, "list namespaces", "List the namespaces that the caller may read").gives(namespace_shape().list());
 
-/// Those that the caller may read.
+/// Lists the namespaces that the caller may read.
 async fn list(state: State, request: HttpRequest) -> Reply {
     let mut namespaces = namespaces::list(&state.root)?;
     namespaces.retain(|namespace| auth::has_role(&request, Role::Reader, Some(&namespace.name)));

@@ -23,7 +23,7 @@ use crate::storage::records::programs::FinishedRun;
 
 const TAG: &str = "Programs";
 
-/// A number or a boolean stands for its text, as written.
+/// Turns an object's values into strings. A number or a boolean stands for its text, as written.
 pub fn as_strings(what: &str, members: BTreeMap<String, Box<RawValue>>) -> Result<BTreeMap<String, String>> {
     let as_text = |(name, value): (String, Box<RawValue>)| match value.get().as_bytes().first() {
         Some(b'"') => serde_json::from_str(value.get())
@@ -179,7 +179,7 @@ pub async fn set_instances(state: State, request: HttpRequest, payload: web::Pay
     done()
 }
 
-/// For routes of both a program and a runnable: the program, and the runnable, which must exist.
+/// The path's program, and its runnable if the path names one. That runnable must exist.
 pub fn program_or_runnable(state: &State, request: &HttpRequest) -> Result<(ProgramId, Option<Name>)> {
     if params::segment(request, "runnable").is_empty() {
         return Ok((params::program(request)?, None));

@@ -33,7 +33,7 @@ pub fn takes_seek(it: Operation) -> Operation {
     it.note("Give one of `to`, `offset` and `time`.").takes(Shape::of::<Position>(json!({ "to": "start" })))
 }
 
-/// Where to go, and within which of a flow's inputs.
+/// Reads from the body where to seek to, and for a flow which input to move.
 pub async fn read_seek(
     state: &State,
     request: &HttpRequest,

@@ -1,4 +1,4 @@
-//! The Stream API, apart from taking events in.
+//! The Stream API, apart from appending events.
 
 use actix_web::http::header::{HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use actix_web::{HttpRequest, HttpResponse, web};
@@ -265,7 +265,7 @@ pub async fn dequeue(state: State, request: HttpRequest) -> Reply {
     for (name, value) in
         event.headers.into_iter().map(|(name, value)| (format!("{}.{name}", id.name), value)).chain(own)
     {
-        // Both were checked when the event was taken in.
+        // The name and the value were checked when the event was appended.
         if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::from_bytes(value.as_bytes())) {
             response.insert_header((name, value));
         }

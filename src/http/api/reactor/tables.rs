@@ -30,8 +30,8 @@ const PAGE_ROWS_MAX: usize = 10_000;
 /// The parameters that Reactor has for a row.
 const ROW_PARAMETERS: [&str; 6] = ["columns", "start", "stop", "limit", "encoding", "counter"];
 
-/// A row's query with `&` between its parameters, and all `columns` as one list. Reactor also separates parameters
-/// with `;`. Here that does so only before the name of one, so that a column may still have it in its name.
+/// A row's query with `&` between its parameters, and all `columns` as one list. Reactor also separates parameters with
+/// `;`. Here `;` separates only before a parameter's name, so that a column's name may still contain it.
 fn plain_row_query(sent: &str) -> String {
     let separate = |query: String, name: &&str| query.replace(&format!(";{name}="), &format!("&{name}="));
     let query = ROW_PARAMETERS.iter().fold(sent.to_owned(), separate);
@@ -45,7 +45,7 @@ fn plain_row_query(sent: &str) -> String {
 struct TableRequest<'a> {
     request: &'a HttpRequest,
     table: DatasetName,
-    /// With its escapes.
+    /// The query as it was sent, with its escapes.
     sent_query: String,
     query: Query,
     encoding: Encoding,
@@ -62,7 +62,8 @@ impl<'a> TableRequest<'a> {
         Ok(Self { request, table, encoding, has_counters: query.flag("counter")?.unwrap_or(false), sent_query, query })
     }
 
-    /// From the path as it was sent, since routing spoils bytes that are not UTF-8. `after` segments follow the row.
+    /// The row's key, from the path as it was sent, since routing replaces bytes that are not UTF-8. `after` segments
+    /// follow the row.
     fn row(&self, after: usize) -> Result<Vec<u8>> {
         let sent = self.request.uri().path().rsplit('/').nth(after).unwrap_or_default();
         self.encoding.decode_sent(sent).map_err(|error| error.at("the row"))

@@ -46,7 +46,7 @@ fn render(event: &Event) -> Result<EventJson, Error> {
 
 struct Filter {
     kind: Option<String>,
-    /// In lower case.
+    /// The text to search for, in lower case.
     search: Option<String>,
 }
 
@@ -118,7 +118,7 @@ pub async fn list(CountedRequest { state, request, namespace, .. }: CountedReque
             |error| if error.kind == Kind::Invalid { RegistryError::invalid("marker", error) } else { error.into() },
         )?;
     let values = page.events.iter().map(render).collect::<Result<_, _>>()?;
-    // The original shows no marker for events.
+    // The original registry shows no marker for events.
     paging.query.0.retain(|(name, _)| name != "marker");
     paging.respond(&request, values, page.next.map(|next| next.to_string()).as_deref())
 }

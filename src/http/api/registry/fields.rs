@@ -15,7 +15,7 @@ use crate::model::error::{Error, quoted};
 const USUAL_BODY_BYTES_MAX: usize = 5000;
 const BODY: Limit = Limit(128 << 10, "the limit for the registry");
 
-/// The error is the reason.
+/// A checked value, or the reason why it is refused.
 type Checked<T> = Result<T, String>;
 
 pub struct Fields(Map<String, Value>);

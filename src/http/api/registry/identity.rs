@@ -121,7 +121,7 @@ async fn log_in(state: &State, request: &HttpRequest, payload: web::Payload) -> 
         .as_ref()
         .and_then(|caller| caller.credential.expires_ms)
         .unwrap_or(root.clock.now_ms() + root.settings.token_ttl_ms);
-    // Someone who has no part in the default namespace is sent to their first.
+    // A user who has no role in the default namespace is sent to the namespace of their first grant.
     let grants = caller
         .map(|caller| caller.user.grants)
         .filter(|grants| !access::allows(grants, Role::Reader, Some(&Namespace::default())));

@@ -12,7 +12,7 @@ use super::rate_limit::{CountedRequest, RATE_PATTERN, window};
 use super::services::TAG;
 use crate::http::openapi::{About, Shape};
 
-/// The document lists a limit on sessions, though it has none.
+/// The API's specification lists a limit on sessions, though the API has no sessions.
 const SESSIONS_MAX: u64 = 100;
 
 #[derive(Serialize, JsonSchema)]

@@ -13,7 +13,7 @@ use crate::model::names::Namespace;
 /// Every path counts against the one rate limit.
 pub const RATE_PATTERN: &str = "/.*";
 
-/// A request that has been counted.
+/// A request that has been counted against the rate limit.
 pub struct CountedRequest {
     pub state: State,
     pub request: HttpRequest,

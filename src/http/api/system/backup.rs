@@ -1,4 +1,4 @@
-//! Streams a backup of the whole store, as of one moment.
+//! Streams a backup of the whole store, from one snapshot.
 
 use std::time::Duration;
 
@@ -45,7 +45,7 @@ pub async fn make(state: State) -> Reply {
             tracing::error!("a backup has failed: {error}");
         }
     });
-    // An empty piece is the end.
+    // An empty piece marks the end of a complete backup.
     let body = futures_util::stream::poll_fn(move |context| {
         pieces.poll_recv(context).map(|piece| match piece {
             Some(piece) => (!piece.is_empty()).then_some(Ok(piece)),

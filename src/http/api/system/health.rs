@@ -22,7 +22,7 @@ pub const ALIVE: About = |it| {
 /// Fails only when a restart is the remedy.
 pub async fn alive(state: State) -> Reply {
     let root = &state.root;
-    // A shared store comes back by itself.
+    // A restart does not help a cluster, whose PostgreSQL store comes back by itself.
     answer(&state, if root.cluster.is_shared() { Ok(()) } else { root.database.store().health() })
 }
 

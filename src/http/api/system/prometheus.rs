@@ -50,7 +50,7 @@ impl MetricsPage {
         let (name, help) = match key.scope {
             MetricScope::System => (key.name.replace('.', "_"), format!("The metric {} of the metrics API.", key.name)),
             MetricScope::User => {
-                // A user's name is a label, so that it can clash with nothing.
+                // The name of a user's metric is a label, so that it can clash with nothing.
                 labels.push(Label::new("metric", key.name));
                 (if is_gauge { "user_value" } else { "user" }.to_owned(), "The metrics of applications.".to_owned())
             }

@@ -171,7 +171,7 @@ pub const DOWNLOAD: About = |it| {
         .gives_as("application/x-ndjson", Shape::default())
 };
 
-/// All rows, whatever `next` has read.
+/// Streams all rows, including those that `next` has read.
 pub async fn download(state: State, request: HttpRequest) -> Reply {
     let (format, content_type, extension) = match Query::of(&request, &["format"])?.text("format") {
         None | Some("csv") => (Download::Csv, "text/csv; charset=utf-8", "csv"),
