@@ -149,8 +149,8 @@ impl Error {
     }
 
     /// Says where the error happened, in front of its message.
-    pub fn at(self, place: impl Display) -> Self {
-        Self::new(self.kind, format!("{place}: {}", self.message))
+    pub fn at(self, context: impl Display) -> Self {
+        Self::new(self.kind, format!("{context}: {}", self.message))
     }
 }
 

@@ -31,7 +31,7 @@ impl BatchFormat {
 
 pub enum EventSplitter<'a> {
     Lines(CheckedLines<'a>),
-    Items(Items<'a>),
+    Items(ArrayItems<'a>),
 }
 
 /// Whether the text is the beginning of a JSON array or object.
@@ -58,7 +58,7 @@ impl<'a> EventSplitter<'a> {
     pub fn new(lines: Lines<'a>, format: Option<BatchFormat>) -> Self {
         if format == Some(BatchFormat::JsonArray) {
             let (text, bytes_max) = lines.into_text();
-            return Self::Items(Items { text, bytes_max, bytes_read: 0, scanner: Scanner::default() });
+            return Self::Items(ArrayItems { text, bytes_max, bytes_read: 0, scanner: ArrayScanner::default() });
         }
         Self::Lines(CheckedLines { lines, ahead: VecDeque::new(), current: Vec::new(), is_checked: format.is_some() })
     }
@@ -128,14 +128,14 @@ fn check_start(lines: &mut Lines<'_>, ahead: &mut VecDeque<Vec<u8>>) -> Result<b
 }
 
 /// The items of a JSON array, each without the white space between its tokens. It holds one at a time.
-pub struct Items<'a> {
+pub struct ArrayItems<'a> {
     text: Text<'a>,
     bytes_max: usize,
     bytes_read: u64,
-    scanner: Scanner,
+    scanner: ArrayScanner,
 }
 
-impl Items<'_> {
+impl ArrayItems<'_> {
     fn next_item(&mut self) -> Result<Option<&[u8]>> {
         let block = self.text.fill_buf().map_err(read_error)?;
         if block.is_empty() {
@@ -159,7 +159,7 @@ impl Items<'_> {
 }
 
 #[derive(Default, Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum ScanState {
     #[default]
     BeforeArray,
     BetweenTokens,
@@ -170,8 +170,8 @@ enum Place {
 
 /// Finds where the items end. Whether they are JSON is left to a parser.
 #[derive(Default)]
-struct Scanner {
-    place: Place,
+struct ArrayScanner {
+    state: ScanState,
     /// How many arrays and objects are open within the item.
     depth: usize,
     item: Vec<u8>,
@@ -180,7 +180,7 @@ struct Scanner {
     is_after_space: bool,
 }
 
-impl Scanner {
+impl ArrayScanner {
     /// Takes bytes up to the end of an item. Returns how many, and whether it has come to that end.
     fn scan(&mut self, block: &[u8]) -> Result<(usize, bool)> {
         if std::mem::take(&mut self.is_item_complete) {
@@ -188,19 +188,19 @@ impl Scanner {
             self.items_before += 1;
         }
         for (index, byte) in block.iter().copied().enumerate() {
-            match (self.place, byte) {
-                (Place::InString | Place::AfterBackslash, _) => self.push_in_string(byte),
+            match (self.state, byte) {
+                (ScanState::InString | ScanState::AfterBackslash, _) => self.push_in_string(byte),
                 (_, b' ' | b'\t' | b'\r' | b'\n') => self.is_after_space = true,
-                (Place::BeforeArray, b'[') => self.place = Place::BetweenTokens,
-                (Place::BeforeArray, _) => {
+                (ScanState::BeforeArray, b'[') => self.state = ScanState::BetweenTokens,
+                (ScanState::BeforeArray, _) => {
                     return Err(Error::invalid(format!("a JSON array begins with [, not {}", quoted(&block[index..]))));
                 }
-                (Place::AfterArray, _) => {
+                (ScanState::AfterArray, _) => {
                     return Err(Error::invalid(format!("{} follows the end of the array", quoted(&block[index..]))));
                 }
-                (_, b']') if self.item.is_empty() && self.items_before == 0 => self.place = Place::AfterArray,
+                (_, b']') if self.item.is_empty() && self.items_before == 0 => self.state = ScanState::AfterArray,
                 (_, b',' | b']') if self.depth == 0 => {
-                    self.place = if byte == b']' { Place::AfterArray } else { Place::BetweenTokens };
+                    self.state = if byte == b']' { ScanState::AfterArray } else { ScanState::BetweenTokens };
                     self.is_item_complete = true;
                     return Ok((index + 1, true));
                 }
@@ -212,10 +212,10 @@ impl Scanner {
 
     fn push_in_string(&mut self, byte: u8) {
         self.item.push(byte);
-        self.place = match (self.place, byte) {
-            (Place::InString, b'"') => Place::BetweenTokens,
-            (Place::InString, b'\\') => Place::AfterBackslash,
-            _ => Place::InString,
+        self.state = match (self.state, byte) {
+            (ScanState::InString, b'"') => ScanState::BetweenTokens,
+            (ScanState::InString, b'\\') => ScanState::AfterBackslash,
+            _ => ScanState::InString,
         };
     }
 
@@ -227,7 +227,7 @@ impl Scanner {
         }
         self.item.push(byte);
         match byte {
-            b'"' => self.place = Place::InString,
+            b'"' => self.state = ScanState::InString,
             b'[' | b'{' => self.depth += 1,
             b']' | b'}' => self.depth = self.depth.saturating_sub(1),
             _ => {}
@@ -235,9 +235,9 @@ impl Scanner {
     }
 
     fn finish(&self) -> Result<()> {
-        match self.place {
-            Place::AfterArray => Ok(()),
-            Place::BeforeArray => Err(Error::invalid("the text is empty, and so no JSON array")),
+        match self.state {
+            ScanState::AfterArray => Ok(()),
+            ScanState::BeforeArray => Err(Error::invalid("the text is empty, and so no JSON array")),
             _ => Err(Error::invalid("the JSON array is never closed")),
         }
     }

@@ -105,9 +105,9 @@ pub fn plain(input: &[u8]) -> Option<&str> {
 
 fn kiji_ids(mut input: &[u8]) {
     let (salt, kinds) = (choice(&mut input), choice(&mut input));
-    let kind = |place: usize| {
+    let kind = |index: usize| {
         [None, Some(ComponentType::String), Some(ComponentType::Integer), Some(ComponentType::Long)]
-            [(kinds >> (2 * place)) & 3]
+            [(kinds >> (2 * index)) & 3]
     };
     let components: Vec<_> = (0..4).map_while(kind).map(|kind| Component { name: "c".into(), kind }).collect();
     let (hides_id, count) = (salt & 3 == 2, components.len().max(1));

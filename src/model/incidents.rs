@@ -68,7 +68,7 @@ pub fn merge(mut incidents: Vec<Incident>) -> Vec<Incident> {
 }
 
 #[derive(Default)]
-struct Entry {
+struct IncidentState {
     count: u64,
     last_ms: TimeMs,
     cause: String,
@@ -76,7 +76,7 @@ struct Entry {
     streak: Arc<AtomicU64>,
 }
 
-impl Entry {
+impl IncidentState {
     fn has_recorders(&self) -> bool {
         Arc::strong_count(&self.streak) > 1
     }
@@ -98,7 +98,7 @@ impl Entry {
 
 /// The entries by their keys and their groups.
 #[derive(Clone, Default)]
-pub struct Incidents(Arc<Mutex<HashMap<(IncidentKey, usize), Entry>>>);
+pub struct Incidents(Arc<Mutex<HashMap<(IncidentKey, usize), IncidentState>>>);
 
 impl Incidents {
     /// The recorders of one `group` share a streak, which a success of any of them ends.
@@ -114,7 +114,7 @@ impl Incidents {
 
     /// Those that go on or are recent, the most urgent first. They may be of runs that have ended.
     pub fn current(&self, now_ms: TimeMs) -> Vec<Incident> {
-        let incident = |(((run, component, kind), _), entry): (&(IncidentKey, usize), &Entry)| {
+        let incident = |(((run, component, kind), _), entry): (&(IncidentKey, usize), &IncidentState)| {
             entry.is_current(*kind, now_ms).then(|| Incident {
                 run: *run,
                 component: component.clone(),

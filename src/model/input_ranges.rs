@@ -8,19 +8,20 @@ use super::event::{Entry, Offset};
 use super::key_groups::{ALL_KEY_GROUPS, KEY_GROUPS, key_group_of, owned_key_groups};
 use super::spec::Partition;
 
-const ENDLESS: Offset = Offset::MAX;
+const UNBOUNDED: Offset = Offset::MAX;
 
 /// What puts a record in its bucket.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-enum Spread {
+enum GroupedBy {
     Key,
     Offset,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct InputRange {
-    spread: Spread,
+    #[serde(rename = "spread")]
+    grouped_by: GroupedBy,
     #[serde(rename = "buckets")]
     key_groups: u128,
     pub from: Offset,
@@ -30,17 +31,17 @@ pub struct InputRange {
 impl InputRange {
     /// Every record in `from..to`.
     pub fn between(from: Offset, to: Offset) -> Self {
-        Self { spread: Spread::Offset, key_groups: ALL_KEY_GROUPS, from, to }
+        Self { grouped_by: GroupedBy::Offset, key_groups: ALL_KEY_GROUPS, from, to }
     }
 
     /// Every record from `from` on, those not yet written included.
     pub fn onward(from: Offset) -> Self {
-        Self::between(from, ENDLESS)
+        Self::between(from, UNBOUNDED)
     }
 
     /// The records with keys in these buckets, from `from` on.
     pub fn of_key_groups(key_groups: u128, from: Offset) -> Self {
-        Self { spread: Spread::Key, key_groups, from, to: ENDLESS }
+        Self { grouped_by: GroupedBy::Key, key_groups, from, to: UNBOUNDED }
     }
 
     /// What this share reports of a gap of `count` records. Their keys are gone, so it goes by its part of the buckets.
@@ -54,9 +55,9 @@ impl InputRange {
         if self.key_groups == ALL_KEY_GROUPS {
             return true;
         }
-        let key_group = match self.spread {
-            Spread::Key => key_group_of(entry.record.key),
-            Spread::Offset => entry.offset % KEY_GROUPS as u64,
+        let key_group = match self.grouped_by {
+            GroupedBy::Key => key_group_of(entry.record.key),
+            GroupedBy::Offset => entry.offset % KEY_GROUPS as u64,
         };
         self.key_groups >> key_group & 1 == 1
     }
@@ -73,52 +74,54 @@ pub struct RangeAssignment {
 /// Deals the unread shares of one input to `instances` instances (1 to [`KEY_GROUPS`]).
 pub fn assign(unread: &[InputRange], partition: Partition, instances: usize) -> RangeAssignment {
     // Past the frontier no bucket has been read, so there the partitioning is free to change.
-    let frontier = unread.iter().filter(|share| share.to == ENDLESS).map(|share| share.from).max().unwrap_or(0);
-    let mut shares = Vec::new();
-    for spread in [Spread::Key, Spread::Offset] {
-        let behind = unread.iter().filter(|share| share.spread == spread);
-        shares.extend(overlay(behind.map(|share| InputRange { to: share.to.min(frontier), ..*share }).collect()));
+    let frontier = unread.iter().filter(|range| range.to == UNBOUNDED).map(|range| range.from).max().unwrap_or(0);
+    let mut ranges = Vec::new();
+    for grouped_by in [GroupedBy::Key, GroupedBy::Offset] {
+        let behind = unread.iter().filter(|range| range.grouped_by == grouped_by);
+        ranges.extend(overlay(behind.map(|range| InputRange { to: range.to.min(frontier), ..*range }).collect()));
     }
-    shares.sort_by_key(|share| share.from);
+    ranges.sort_by_key(|range| range.from);
 
-    let claims = partition == Partition::Fifo && instances > 1;
-    if !claims {
-        let spread = if partition == Partition::Hash { Spread::Key } else { Spread::Offset };
-        shares.push(InputRange { spread, ..InputRange::onward(frontier) });
+    let instances_claim = partition == Partition::Fifo && instances > 1;
+    if !instances_claim {
+        let grouped_by = if partition == Partition::Hash { GroupedBy::Key } else { GroupedBy::Offset };
+        ranges.push(InputRange { grouped_by, ..InputRange::onward(frontier) });
     }
     RangeAssignment {
-        per_instance: (0..instances).map(|instance| ranges_of_instance(&shares, instance, instances)).collect(),
-        unclaimed: claims.then_some(frontier),
+        per_instance: (0..instances).map(|instance| ranges_of_instance(&ranges, instance, instances)).collect(),
+        unclaimed: instances_claim.then_some(frontier),
     }
 }
 
 /// Cuts shares of one spread at all their bounds and unites the pieces that cover the same offsets.
-fn overlay(shares: Vec<InputRange>) -> Vec<InputRange> {
-    let mut bounds: Vec<Offset> = shares.iter().flat_map(|share| [share.from, share.to]).collect();
+fn overlay(ranges: Vec<InputRange>) -> Vec<InputRange> {
+    let mut bounds: Vec<Offset> = ranges.iter().flat_map(|range| [range.from, range.to]).collect();
     bounds.sort_unstable();
     bounds.dedup();
     let piece = |&[from, to]: &[Offset; 2]| {
-        let covering = shares.iter().filter(|share| share.from <= from && to <= share.to);
+        let covering = ranges.iter().filter(|range| range.from <= from && to <= range.to);
         covering
-            .map(|share| InputRange { from, to, ..*share })
+            .map(|range| InputRange { from, to, ..*range })
             .reduce(|a, b| InputRange { key_groups: a.key_groups | b.key_groups, ..a })
     };
     bounds.array_windows().filter_map(piece).collect()
 }
 
-fn ranges_of_instance(shares: &[InputRange], instance: usize, instances: usize) -> Vec<InputRange> {
+fn ranges_of_instance(ranges: &[InputRange], instance: usize, instances: usize) -> Vec<InputRange> {
     let owned = owned_key_groups(instance, instances);
-    let mut ranges_of_instance: Vec<InputRange> = Vec::new();
-    for share in shares.iter().map(|share| InputRange { key_groups: share.key_groups & owned, ..*share }) {
-        match ranges_of_instance.last_mut() {
-            _ if share.key_groups == 0 => {}
-            Some(last) if (last.spread, last.key_groups, last.to) == (share.spread, share.key_groups, share.from) => {
-                last.to = share.to
+    let mut own: Vec<InputRange> = Vec::new();
+    for range in ranges.iter().map(|range| InputRange { key_groups: range.key_groups & owned, ..*range }) {
+        match own.last_mut() {
+            _ if range.key_groups == 0 => {}
+            Some(last)
+                if (last.grouped_by, last.key_groups, last.to) == (range.grouped_by, range.key_groups, range.from) =>
+            {
+                last.to = range.to
             }
-            _ => ranges_of_instance.push(share),
+            _ => own.push(range),
         }
     }
-    ranges_of_instance
+    own
 }
 
 #[cfg(test)]
@@ -136,20 +139,20 @@ mod tests {
             let partition = partitions[rng.usize(..partitions.len())];
             let RangeAssignment { mut per_instance, mut unclaimed } =
                 assign(&unread, partition, *rng.choice(&[1, 2, 3, 7, KEY_GROUPS]).unwrap());
-            for ranges_of_instance in &mut per_instance {
+            for ranges in &mut per_instance {
                 if let Some(next) = &mut unclaimed {
                     let to = if round == 0 { RECORDS } else { (*next + rng.u64(..9)).min(RECORDS) };
-                    ranges_of_instance.push(InputRange::between(std::mem::replace(next, to), to));
+                    ranges.push(InputRange::between(std::mem::replace(next, to), to));
                 }
                 let mut budget = if round == 0 { u64::MAX } else { rng.u64(..80) };
-                for share in ranges_of_instance {
-                    while share.from < share.to.min(RECORDS) && budget > 0 {
-                        let key = [(share.from % 23) as u8];
+                for range in ranges {
+                    while range.from < range.to.min(RECORDS) && budget > 0 {
+                        let key = [(range.from % 23) as u8];
                         let record = Record { key: Some(&key), ..Record::default() };
-                        if share.holds(&Entry { offset: share.from, time_ms: 0, record }) {
-                            read.push(share.from);
+                        if range.holds(&Entry { offset: range.from, time_ms: 0, record }) {
+                            read.push(range.from);
                         }
-                        share.from += 1;
+                        range.from += 1;
                         budget -= 1;
                     }
                 }

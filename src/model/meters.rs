@@ -91,38 +91,38 @@ pub struct SeriesRecord {
 }
 
 #[derive(Debug, Clone)]
-pub struct Meter(Arc<Values>);
+pub struct Meter(Arc<MeterState>);
 
 #[derive(Debug)]
-struct Values {
+struct MeterState {
     id: AtomicU64,
     value: AtomicI64,
     is_gauge: AtomicBool,
     /// Since the last fold.
     was_set: AtomicBool,
-    folded: AtomicI64,
+    last_taken: AtomicI64,
     any_changed: Arc<AtomicBool>,
 }
 
 impl Meter {
     fn new(id: u64, value: i64, is_gauge: bool, any_changed: Arc<AtomicBool>) -> Self {
-        Self(Arc::new(Values {
+        Self(Arc::new(MeterState {
             id: id.into(),
             value: value.into(),
             is_gauge: is_gauge.into(),
             was_set: false.into(),
-            folded: value.into(),
+            last_taken: value.into(),
             any_changed,
         }))
     }
 
     pub fn add(&self, amount: i64) {
         self.0.value.fetch_add(amount, SeqCst);
-        self.note_change();
+        self.mark_changed();
     }
 
     /// Reads before it writes, so that busy threads do not fight over the flag.
-    fn note_change(&self) {
+    fn mark_changed(&self) {
         if !self.0.any_changed.load(SeqCst) {
             self.0.any_changed.store(true, SeqCst);
         }
@@ -136,7 +136,7 @@ impl Meter {
         self.0.is_gauge.store(true, Relaxed);
         self.0.value.store(value, Relaxed);
         self.0.was_set.store(true, SeqCst);
-        self.note_change();
+        self.mark_changed();
     }
 
     fn record(&self, key: &SeriesKey) -> SeriesRecord {
@@ -166,23 +166,23 @@ pub struct MetricChanges {
     pub forgotten: Vec<SeriesKey>,
 }
 
-type Series = BTreeMap<SeriesKey, Meter>;
+type MetersByKey = BTreeMap<SeriesKey, Meter>;
 
 #[derive(Clone, Default)]
 pub struct Meters {
-    series: Arc<RwLock<Series>>,
+    series: Arc<RwLock<MetersByKey>>,
     forgotten: Arc<Mutex<Vec<SeriesKey>>>,
     /// Since the last fold, so that an idle server need not look at every series each second.
     any_changed: Arc<AtomicBool>,
 }
 
-fn within<'a>(series: &'a Series, outer: &'a MetricPath) -> impl Iterator<Item = (&'a SeriesKey, &'a Meter)> {
+fn within<'a>(series: &'a MetersByKey, outer: &'a MetricPath) -> impl Iterator<Item = (&'a SeriesKey, &'a Meter)> {
     let first = SeriesKey { path: outer.clone(), scope: MetricScope::System, name: String::new(), dataset: None };
     series.range(first..).take_while(|(key, _)| outer.encloses(&key.path))
 }
 
 impl Meters {
-    fn add(&self, series: &mut Series, key: SeriesKey) -> Meter {
+    fn add(&self, series: &mut MetersByKey, key: SeriesKey) -> Meter {
         let random = || uuid::Uuid::new_v4().as_u64_pair();
         series
             .entry(key)
@@ -268,10 +268,10 @@ impl Meters {
         let mut changed = Vec::new();
         let any_changed = self.any_changed.swap(false, SeqCst);
         for (key, meter) in self.series.read().iter().take_while(|_| any_changed) {
-            let Values { value, was_set, folded, .. } = &*meter.0;
-            if was_set.swap(false, SeqCst) || value.load(SeqCst) != folded.load(Relaxed) {
+            let MeterState { value, was_set, last_taken, .. } = &*meter.0;
+            if was_set.swap(false, SeqCst) || value.load(SeqCst) != last_taken.load(Relaxed) {
                 let record = meter.record(key);
-                let increase = record.value.wrapping_sub(folded.swap(record.value, Relaxed));
+                let increase = record.value.wrapping_sub(last_taken.swap(record.value, Relaxed));
                 let point = if record.is_gauge { record.value } else { increase };
                 changed.push((record, point));
             }
@@ -280,17 +280,18 @@ impl Meters {
     }
 
     /// Has the next fold bring what this one could not store.
-    pub fn restore_changes(&self, fold: MetricChanges) {
-        self.forgotten.lock().extend(fold.forgotten);
+    pub fn restore_changes(&self, changes: MetricChanges) {
+        self.forgotten.lock().extend(changes.forgotten);
         let series = self.series.read();
-        for (meter, point) in fold.changed.iter().filter_map(|(record, point)| Some((series.get(&record.key)?, *point)))
+        for (meter, point) in
+            changes.changed.iter().filter_map(|(record, point)| Some((series.get(&record.key)?, *point)))
         {
             if meter.0.is_gauge.load(Relaxed) {
                 meter.0.was_set.store(true, SeqCst);
             } else {
-                meter.0.folded.fetch_sub(point, Relaxed);
+                meter.0.last_taken.fetch_sub(point, Relaxed);
             }
-            meter.note_change();
+            meter.mark_changed();
         }
     }
 
@@ -304,11 +305,11 @@ impl Meters {
         let mut series = self.series.write();
         self.forgotten.lock().iter().for_each(|key| drop(stored.remove(key)));
         series.retain(|key, meter| {
-            let Values { id, value, is_gauge, was_set, folded, .. } = &*meter.0;
+            let MeterState { id, value, is_gauge, was_set, last_taken, .. } = &*meter.0;
             let record = stored.remove(key);
             if !was_set.load(SeqCst) {
                 let total = record.as_ref().map_or(0, |record| record.value);
-                value.fetch_add(total.wrapping_sub(folded.swap(total, Relaxed)), SeqCst);
+                value.fetch_add(total.wrapping_sub(last_taken.swap(total, Relaxed)), SeqCst);
             }
             if let Some(record) = &record {
                 id.store(record.id, Relaxed);

@@ -24,8 +24,8 @@ impl Name {
     /// Datasets and metrics may also have dots inside their names.
     pub fn parse_dotted(what: &str, text: &str) -> Result<Self> {
         let inside = !text.starts_with('.') && !text.ends_with('.');
-        let marks: &[u8] = if inside { b"-_." } else { b"-_" };
-        Self::check(what, text, marks, "ASCII letters, digits, '-', '_' and inner dots")
+        let punctuation: &[u8] = if inside { b"-_." } else { b"-_" };
+        Self::check(what, text, punctuation, "ASCII letters, digits, '-', '_' and inner dots")
     }
 
     /// For names in our own source, which are valid.
@@ -33,8 +33,8 @@ impl Name {
         Self(text.into())
     }
 
-    fn check(what: &str, text: &str, marks: &[u8], rule: &str) -> Result<Self> {
-        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || marks.contains(&byte);
+    fn check(what: &str, text: &str, punctuation: &[u8], rule: &str) -> Result<Self> {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || punctuation.contains(&byte);
         if (1..=NAME_BYTES_MAX).contains(&text.len()) && text.bytes().all(allowed) {
             return Ok(Self(text.into()));
         }

@@ -13,8 +13,8 @@ use super::error::{Error, Result, quoted};
 pub const FEED_STREAM: &str = "registry-events";
 pub const SERVICE_ID_CHARS_MAX: usize = 65;
 
-fn is_made_of(text: &str, marks: &[u8]) -> bool {
-    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || marks.contains(&byte))
+fn is_made_of(text: &str, punctuation: &[u8]) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || punctuation.contains(&byte))
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 
 use super::error::{Error, Kind, Result, listed, quoted};
-use super::sql_type::{SchemaWalk, SqlType, members};
+use super::sql_type::{SchemaWalk, SqlType, sql_fields};
 
 #[derive(Debug, Clone)]
 enum Type {
@@ -75,7 +75,7 @@ impl Schema {
         };
         // Only these can be named, as in Avro. They are cheap to copy, so a chain of names can't blow up.
         if matches!(object["type"].as_str(), Some("enum" | "fixed")) {
-            self.remember(object, &kind);
+            self.register_name(object, &kind);
         }
         Ok(kind)
     }
@@ -97,14 +97,14 @@ impl Schema {
         })
     }
 
-    fn remember(&mut self, definition: &Map<String, Value>, kind: &Type) {
+    fn register_name(&mut self, definition: &Map<String, Value>, kind: &Type) {
         if let Some(name) = definition.get("name").and_then(Value::as_str) {
             self.named.insert(short_name(name).to_owned(), kind.clone());
         }
     }
 
     fn parse_avro_record(&mut self, record: &Map<String, Value>) -> Result<Type> {
-        self.remember(record, &Type::Record(self.records.len()));
+        self.register_name(record, &Type::Record(self.records.len()));
         let fields = record["fields"].as_array().into_iter().flatten().map(|field| {
             let name =
                 field["name"].as_str().ok_or_else(|| Error::invalid(format!("the field {field} has no name")))?;
@@ -150,7 +150,7 @@ impl Schema {
                 [branch] | [Type::Null, branch] | [branch, Type::Null] => self.sql_type(branch, walk),
                 _ => SqlType::Json,
             },
-            Type::Record(index) => SqlType::Struct(members(
+            Type::Record(index) => SqlType::Struct(sql_fields(
                 self.records[*index].iter().map(|field| (&field.name, self.sql_type(&field.kind, walk))),
                 0,
             )),
@@ -182,7 +182,7 @@ impl Schema {
                 for branch in branches {
                     match self.check_value(branch, value, steps_left) {
                         Err(error) if error.kind != Kind::TooLarge => {}
-                        settled => return settled,
+                        outcome => return outcome,
                     }
                 }
                 false

@@ -39,19 +39,19 @@ pub struct SqlField {
 
 /// Names members in lower case, as SQL reads a name without quotes. One whose name is taken gets `_` before it;
 /// the first `added` members are not the user's own, and give way.
-pub fn members<N: Into<String>>(members: impl IntoIterator<Item = (N, SqlType)>, added: usize) -> Vec<SqlField> {
-    let mut members: Vec<_> = members
+pub fn sql_fields<N: Into<String>>(fields: impl IntoIterator<Item = (N, SqlType)>, added: usize) -> Vec<SqlField> {
+    let mut fields: Vec<_> = fields
         .into_iter()
         .map(|(stored, sql_type)| SqlField { name: String::new(), stored_name: stored.into(), sql_type })
         .collect();
-    let ((added, own), mut taken) = (members.split_at_mut(added), HashSet::new());
-    for member in own.iter_mut().chain(added) {
-        member.name = member.stored_name.to_lowercase();
-        while member.name.is_empty() || !taken.insert(member.name.clone()) {
-            member.name.insert(0, '_');
+    let ((added, own), mut taken) = (fields.split_at_mut(added), HashSet::new());
+    for field in own.iter_mut().chain(added) {
+        field.name = field.stored_name.to_lowercase();
+        while field.name.is_empty() || !taken.insert(field.name.clone()) {
+            field.name.insert(0, '_');
         }
     }
-    members
+    fields
 }
 
 /// Keeps a walk over a schema finite. `R` tells one record from another.
@@ -103,7 +103,7 @@ impl SqlType {
                 }
                 AvroSchema::Array(array) => SqlType::Array(of(avro, &array.items, walk).into()),
                 AvroSchema::Map(map) => SqlType::Map(of(avro, &map.types, walk).into()),
-                AvroSchema::Record(record) => SqlType::Struct(members(
+                AvroSchema::Record(record) => SqlType::Struct(sql_fields(
                     record.fields.iter().map(|field| (&field.name, of(avro, &field.schema, walk))),
                     0,
                 )),

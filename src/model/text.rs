@@ -41,7 +41,7 @@ pub fn count_json_values(json: &str) -> Result<usize> {
 pub fn without_lone_surrogates(json: &str) -> Cow<'_, str> {
     const ESCAPE_BYTES: usize = r"\ud83d".len();
     let unit_at = |at: usize| u16::from_str_radix(json.get(at..at + ESCAPE_BYTES)?.strip_prefix(r"\u")?, 16).ok();
-    let (mut mended, mut next) = (Cow::Borrowed(json), 0);
+    let (mut repaired, mut next) = (Cow::Borrowed(json), 0);
     for at in memchr::memchr_iter(b'\\', json.as_bytes()) {
         if at < next {
             continue;
@@ -52,11 +52,11 @@ pub fn without_lone_surrogates(json: &str) -> Cow<'_, str> {
             Some(0xd800..0xdc00) if matches!(unit_at(at + ESCAPE_BYTES), Some(0xdc00..0xe000)) => {
                 next = at + 2 * ESCAPE_BYTES
             }
-            Some(0xd800..0xe000) => mended.to_mut().replace_range(at..at + ESCAPE_BYTES, r"\ufffd"),
+            Some(0xd800..0xe000) => repaired.to_mut().replace_range(at..at + ESCAPE_BYTES, r"\ufffd"),
             _ => {}
         }
     }
-    mended
+    repaired
 }
 
 /// `str::from_utf8` for hot paths, where most text is short and ASCII.
@@ -198,13 +198,13 @@ impl<'a> Lines<'a> {
             let look =
                 |start: &[u8]| refuse_unreadable_encoding(start).map(|()| (ending(start), Encoding::for_bom(start)));
             let (found, mut source) = peek(source, is_live, look)?;
-            let (seen, mark) = found?;
-            match mark {
+            let (seen, bom) = found?;
+            match bom {
                 None => return Ok((seen, source)),
                 Some((encoding, _)) if encoding != UTF_8 => {
                     source = Box::new(Transcoded::new(BufReader::with_capacity(BLOCK_BYTES, source), encoding))
                 }
-                Some((_, mark_bytes)) => source.read_exact(&mut [0; 3][..mark_bytes])?,
+                Some((_, bom_bytes)) => source.read_exact(&mut [0; 3][..bom_bytes])?,
             }
             // Another look might wait.
             if is_live { Ok((seen, source)) } else { peek(source, false, ending) }
@@ -281,12 +281,12 @@ mod tests {
 
     #[test]
     fn only_a_surrogate_without_its_other_half_is_replaced() {
-        for (json, mended) in [
+        for (json, repaired) in [
             (r#""x\ud83d""#, r#""x\ufffd""#),
             (r#"{"\uDE00":["\ud83d\ud83d\ude00\n"]}"#, r#"{"\ufffd":["\ufffd\ud83d\ude00\n"]}"#),
             (r#""\\\ud83d\\ude00""#, r#""\\\ufffd\\ude00""#),
         ] {
-            assert_eq!(without_lone_surrogates(json), mended);
+            assert_eq!(without_lone_surrogates(json), repaired);
         }
         for json in [r#""é\ud83d\ude00\u00e9""#, r#""\\ud83d""#, r#""\ud8é"#, r#""\uéé€"#, "\\"] {
             assert!(matches!(without_lone_surrogates(json), Cow::Borrowed(_)), "{json}");

@@ -107,16 +107,16 @@ impl KeyGroupProgress {
 }
 
 /// Joins the lanes that have met, and puts first the one that is furthest behind. All must have the same inputs.
-pub fn merge_caught_up(lanes: &mut Vec<KeyGroupProgress>) {
-    lanes.sort_by_cached_key(|lane| (lane.offsets().iter().sum::<Offset>(), lane.offsets()));
-    lanes.dedup_by(|other, lane| {
-        let has_met = other.offsets() == lane.offsets();
-        if has_met {
-            lane.key_groups |= other.key_groups;
-            lane.watermark_ms = lane.watermark_ms.max(other.watermark_ms);
-            lane.closed_ms = lane.closed_ms.min(other.closed_ms);
-            lane.stored_ms = lane.stored_ms.max(other.stored_ms);
+pub fn merge_caught_up(progress: &mut Vec<KeyGroupProgress>) {
+    progress.sort_by_cached_key(|entry| (entry.offsets().iter().sum::<Offset>(), entry.offsets()));
+    progress.dedup_by(|other, kept| {
+        let has_caught_up = other.offsets() == kept.offsets();
+        if has_caught_up {
+            kept.key_groups |= other.key_groups;
+            kept.watermark_ms = kept.watermark_ms.max(other.watermark_ms);
+            kept.closed_ms = kept.closed_ms.min(other.closed_ms);
+            kept.stored_ms = kept.stored_ms.max(other.stored_ms);
         }
-        has_met
+        has_caught_up
     });
 }

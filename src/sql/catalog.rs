@@ -32,7 +32,7 @@ pub struct TableName {
     pub view: Option<Name>,
 }
 
-struct Entry {
+struct TableEntry {
     /// With its own letter case and marks.
     exact: String,
     aliases: Vec<String>,
@@ -46,14 +46,14 @@ fn plain(name: &str) -> String {
 }
 
 /// Of the tables that a name could mean, one whose exact name it is wins.
-fn narrowed<'a>(mut alike: Vec<&'a Entry>, name: &str) -> Vec<&'a Entry> {
+fn narrowed<'a>(mut alike: Vec<&'a TableEntry>, name: &str) -> Vec<&'a TableEntry> {
     if alike.iter().any(|entry| entry.exact == name) {
         alike.retain(|entry| entry.exact == name);
     }
     alike
 }
 
-impl Entry {
+impl TableEntry {
     fn spellings(&self) -> Vec<String> {
         match &self.origin {
             TableOrigin::Dataset(name) => DATASET_PREFIXES.map(|prefix| format!("{prefix}{name}")).into(),
@@ -71,7 +71,7 @@ impl Catalog {
         Dataset::new(datasets::get(&mut self.txn(), &self.namespace.dataset(name.clone()))?)
     }
 
-    fn entries(&self) -> Result<Vec<Entry>> {
+    fn entries(&self) -> Result<Vec<TableEntry>> {
         let (mut txn, mut entries) = (self.txn(), Vec::new());
         let topics = txn.load_all(&keys::topics(&self.namespace))?;
         for StreamRecord { id, .. } in txn.load_all(&keys::streams(&self.namespace))? {
@@ -87,7 +87,7 @@ impl Catalog {
                     .iter()
                     .map(|name| view.iter().fold(name.clone(), |name, view| format!("{name}.{}", view.name)))
                     .collect();
-                entries.push(Entry {
+                entries.push(TableEntry {
                     exact: aliases.remove(0),
                     aliases,
                     origin: TableOrigin::Stream(id.name.clone()),
@@ -100,7 +100,7 @@ impl Catalog {
                 .iter()
                 .chain(&DATASET_PREFIXES[1..])
                 .any(|prefix| name.as_str().starts_with(prefix));
-            entries.push(Entry {
+            entries.push(TableEntry {
                 exact: format!("{}{name}", DATASET_PREFIXES[usize::from(is_reserved)]),
                 aliases: Vec::new(),
                 origin: TableOrigin::Dataset(name),
@@ -117,17 +117,17 @@ impl Catalog {
             let spellings: HashSet<_> = entry.spellings().iter().map(|spelling| plain(spelling)).collect();
             spellings.into_iter().for_each(|spelling| spelt.entry(spelling).or_default().push(entry));
         }
-        let is_unambiguous = |name: &String, entry: &Entry| {
+        let is_unambiguous = |name: &String, entry: &TableEntry| {
             let found = narrowed(spelt.get(&plain(name)).cloned().unwrap_or_default(), name);
             matches!(*found, [only] if std::ptr::eq(only, entry))
         };
-        let is_feed = |entry: &&Entry| {
+        let is_feed = |entry: &&TableEntry| {
             entry.view.is_none()
                 && entry.origin == TableOrigin::Stream(Name::literal(crate::model::registry::FEED_STREAM))
         };
         let mut shown: Vec<_> = entries.iter().filter(|entry| !is_feed(entry)).collect();
         shown.sort_by_cached_key(|entry| (plain(&entry.exact), entry.exact.clone()));
-        let table_name = |entry: &Entry| {
+        let table_name = |entry: &TableEntry| {
             let mut choices = [plain(&entry.exact), entry.exact.clone()].into_iter().chain(entry.aliases.clone());
             TableName {
                 name: choices.find(|name| is_unambiguous(name, entry)).unwrap_or_else(|| entry.exact.clone()),
@@ -145,8 +145,10 @@ impl Catalog {
         let found = narrowed(alike, name);
         match found.as_slice() {
             [] => Ok(None),
-            [Entry { origin: TableOrigin::Dataset(name), .. }] => Table::of_dataset(&self.dataset(name)?).map(Some),
-            [Entry { origin: TableOrigin::Stream(stream), exact, view, .. }] => {
+            [TableEntry { origin: TableOrigin::Dataset(name), .. }] => {
+                Table::of_dataset(&self.dataset(name)?).map(Some)
+            }
+            [TableEntry { origin: TableOrigin::Stream(stream), exact, view, .. }] => {
                 Table::of_stream(exact.clone(), stream, view.as_ref()).map(Some)
             }
             _ => Err(Error::invalid(format!(

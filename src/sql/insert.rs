@@ -83,7 +83,7 @@ impl Insert {
     pub fn write(&self, txn: &mut Txn, rows: &[u8], now_ms: TimeMs) -> Result<()> {
         let (dataset, mut key) = (Dataset::new(datasets::get(txn, &self.dataset)?)?, Vec::new());
         let current = Table::of_dataset(&dataset)?;
-        if (current.form, &current.columns) != (self.table.form, &self.table.columns) {
+        if (current.page_layout, &current.columns) != (self.table.page_layout, &self.table.columns) {
             return Err(Error::conflict(format!("{} was redefined while the query ran", self.dataset)));
         }
         let mut access = dataset.access(txn, &mut key, now_ms);
@@ -113,11 +113,11 @@ impl Insert {
     }
 
     fn write_row(&self, access: &mut Access<'_>, row: Vec<Value>) -> Result<()> {
-        if self.table.form == PageLayout::Entities {
+        if self.table.page_layout == PageLayout::Entities {
             return self.write_entity(&mut access.kiji()?, row);
         }
         let columns = &self.table.columns;
-        let (key, field) = (bytes(&columns[0], &row[0])?, |place: usize| bytes(&columns[place], &row[place]));
+        let (key, field) = (bytes(&columns[0], &row[0])?, |index: usize| bytes(&columns[index], &row[index]));
         let mut set = |column: &[u8], value: Vec<u8>| match value.len() > self.value_bytes_max {
             true => Err(access.dataset.locate(
                 Error::too_large(format!("the value is over {} bytes (event_bytes_max)", self.value_bytes_max)),
@@ -126,7 +126,7 @@ impl Insert {
             )),
             false => access.set(&key, column, Some(&value)),
         };
-        match self.table.form {
+        match self.table.page_layout {
             PageLayout::Cells => set(&field(1)?, field(2)?),
             PageLayout::Series => set(&field(1).map(|_| time_column(row[1].as_i64().unwrap_or_default()))?, field(2)?),
             PageLayout::Objects => {

@@ -62,13 +62,13 @@ fn read<'a>(
 }
 
 pub fn activity_of_insert(catalog: &Catalog, target: &Table, trace: &InsertLineage) -> Result<RunActivity> {
-    let (mut deeds, mut operations, mut fields) = (RunActivity::default(), Operations::default(), BTreeMap::new());
-    for (place, table) in trace.tables.iter().enumerate() {
+    let (mut activity, mut operations, mut fields) = (RunActivity::default(), Operations::default(), BTreeMap::new());
+    for (index, table) in trace.tables.iter().enumerate() {
         let data = entity(catalog, table)?;
         let sources =
-            trace.columns.iter().flatten().flat_map(|column| &column.sources).filter(|source| source.table == place);
+            trace.columns.iter().flatten().flat_map(|column| &column.sources).filter(|source| source.table == index);
         fields.extend(read(&mut operations, table, &data, sources.collect()));
-        deeds.accesses.push(Access { data, mode: Mode::Read, component: None });
+        activity.accesses.push(Access { data, mode: Mode::Read, component: None });
     }
     let mut written = Vec::new();
     for (column, derived) in target.columns.iter().zip(&trace.columns) {
@@ -85,7 +85,7 @@ pub fn activity_of_insert(catalog: &Catalog, target: &Table, trace: &InsertLinea
     }
     let data = entity(catalog, target)?;
     operations.write(&data, written);
-    deeds.accesses.push(Access { data, mode: Mode::Write, component: None });
-    deeds.operations.push(operations);
-    Ok(deeds)
+    activity.accesses.push(Access { data, mode: Mode::Write, component: None });
+    activity.operations.push(operations);
+    Ok(activity)
 }

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::catalog::Catalog;
 use super::ranges::{self, Ranges, Span};
 use super::table::{PageLayout, TableOrigin, id_columns, shows_components};
-use super::worker_protocol::{Cursor, Scan, push_field};
+use super::worker_protocol::{Cursor, ScanRequest, push_field};
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::KEY_BYTES_MAX;
 use crate::model::kiji::entity::ComponentType;
@@ -27,14 +27,14 @@ const RANGES_MAX: usize = 10_000;
 /// The entries, and where the next page begins if there may be one.
 pub type Page = (Vec<u8>, Option<Cursor>);
 
-pub fn read_page(catalog: &Catalog, scan: &Scan) -> Result<Page> {
+pub fn read_page(catalog: &Catalog, scan: &ScanRequest) -> Result<Page> {
     let name = match &scan.table.origin {
         TableOrigin::Stream(name) => return events(catalog, name, scan),
         TableOrigin::Dataset(name) => name,
     };
     let (dataset, mut txn, mut key) = (catalog.dataset(name)?, catalog.txn(), Vec::new());
     let mut access = dataset.access(&mut txn, &mut key, catalog.now_ms);
-    if scan.table.form == PageLayout::Entities {
+    if scan.table.page_layout == PageLayout::Entities {
         entities(&mut access.kiji()?, scan, catalog.row_bytes_max)
     } else {
         cells(&mut access, scan, catalog.row_bytes_max)
@@ -52,8 +52,8 @@ fn cell_scan((start, end): &Span) -> cells::Scan {
     end.iter().fold(cells::Scan::all().start(cut(start)), |scan, end| scan.stop(cut(end)))
 }
 
-fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<Page> {
-    let (id, form, times) = (access.dataset.record.id, scan.table.form, scan.ranges.get(1));
+fn cells(access: &mut Access<'_>, scan: &ScanRequest, row_bytes_max: usize) -> Result<Page> {
+    let (id, page_layout, times) = (access.dataset.record.id, scan.table.page_layout, scan.ranges.get(1));
     let seeks = times.filter(|times| times.spans().len() * scan.ranges[0].spans().len() <= RANGES_MAX);
     let ranges = scan.ranges[0].spans().iter().flat_map(|span| {
         match ranges::point(span).filter(|key| key.len() <= KEY_BYTES_MAX).zip(seeks) {
@@ -61,21 +61,21 @@ fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<P
             None => vec![cell_scan(span).over_rows(id)],
         }
     });
-    let is_needed = |place: usize| scan.columns.contains(&place);
-    let needs_values = scan.columns.iter().any(|place| *place >= scan.table.keys);
+    let is_needed = |index: usize| scan.columns.contains(&index);
+    let needs_values = scan.columns.iter().any(|index| *index >= scan.table.keys);
     let needed_cells: Vec<_> = scan
         .columns
         .iter()
-        .filter(|place| **place > 0)
-        .map(|place| scan.table.columns[*place].stored_name.as_bytes())
+        .filter(|index| **index > 0)
+        .map(|index| scan.table.columns[*index].stored_name.as_bytes())
         .collect();
-    let needs_keys = is_needed(0) || matches!(form, PageLayout::Rows { .. });
+    let needs_keys = is_needed(0) || matches!(page_layout, PageLayout::Rows { .. });
 
     let (mut page, mut rows, mut seen, mut next) = (Vec::new(), 0, 0, None);
     let (mut last_row, mut row_start) = (None::<Vec<u8>>, 0);
     for range in remaining(ranges, &scan.cursor) {
         access.visit_range(range, &mut |row, column, value| {
-            let is_new_row = !matches!(form, PageLayout::Rows { .. }) || last_row.as_deref() != Some(row);
+            let is_new_row = !matches!(page_layout, PageLayout::Rows { .. }) || last_row.as_deref() != Some(row);
             if is_new_row && (rows == scan.rows_max || seen == PAGE_ROWS || page.len() >= PAGE_BYTES) {
                 write_key(next.insert(Vec::new()), id, row, column);
                 return false;
@@ -84,7 +84,7 @@ fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<P
             if times.is_some_and(|times| !times.contains(column)) {
                 return true;
             }
-            if let PageLayout::Rows { .. } = form {
+            if let PageLayout::Rows { .. } = page_layout {
                 if is_new_row {
                     (last_row, row_start) = (Some(row.to_vec()), page.len());
                 } else if !needed_cells.contains(&column) {
@@ -93,7 +93,7 @@ fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<P
             }
             rows += usize::from(is_new_row);
             push_field(&mut page, if needs_keys { row } else { &[] });
-            if !matches!(form, PageLayout::Values | PageLayout::Objects) {
+            if !matches!(page_layout, PageLayout::Values | PageLayout::Objects) {
                 push_field(&mut page, column);
             }
             push_field(&mut page, if needs_values { value } else { &[] });
@@ -115,14 +115,14 @@ fn cells(access: &mut Access<'_>, scan: &Scan, row_bytes_max: usize) -> Result<P
 /// The row keys that the ranges allow, as far as single values of the first components tell.
 fn entity_scans(layout: &Layout, ranges: &[Ranges]) -> Vec<cells::Scan> {
     let (keys, mut prefixes) = (&layout.keys, vec![Vec::<Value>::new()]);
-    for (place, ranges) in ranges.iter().enumerate() {
-        let is_text = !shows_components(layout) || keys.components[place].kind == ComponentType::String;
+    for (index, ranges) in ranges.iter().enumerate() {
+        let is_text = !shows_components(layout) || keys.components[index].kind == ComponentType::String;
         let value = |span| {
             ranges::point(span)
                 .map(|bytes| if is_text { String::from_utf8_lossy(bytes).into() } else { column_time(bytes).into() })
         };
         let values: Option<Vec<Value>> = ranges.spans().iter().map(value).collect();
-        let Some(values) = values.filter(|values| place == 0 || values.len() * prefixes.len() <= RANGES_MAX) else {
+        let Some(values) = values.filter(|values| index == 0 || values.len() * prefixes.len() <= RANGES_MAX) else {
             break;
         };
         prefixes = prefixes
@@ -153,7 +153,7 @@ pub fn entity_key(layout: &Layout, id: &[Value]) -> Result<Vec<u8>> {
     }
 }
 
-fn entities(table: &mut kiji::Table<'_, '_>, scan: &Scan, row_bytes_max: usize) -> Result<Page> {
+fn entities(table: &mut kiji::Table<'_, '_>, scan: &ScanRequest, row_bytes_max: usize) -> Result<Page> {
     let (layout, mut page) = (table.layout, Vec::new());
     let (slots, ids): (Vec<_>, _) = (layout.slots().collect(), id_columns(layout));
     let mut ranges = remaining(
@@ -175,9 +175,9 @@ fn entities(table: &mut kiji::Table<'_, '_>, scan: &Scan, row_bytes_max: usize) 
             };
             // An entry with no columns still has a field, to be counted by.
             push_field(&mut page, &[]);
-            for place in &scan.columns {
-                let Some(slot) = place.checked_sub(ids).map(|place| slots[place]) else {
-                    push_field(&mut page, &to_json(&id.get(*place)));
+            for index in &scan.columns {
+                let Some(slot) = index.checked_sub(ids).map(|index| slots[index]) else {
+                    push_field(&mut page, &to_json(&id.get(*index)));
                     continue;
                 };
                 let mut cells = row
@@ -197,14 +197,14 @@ fn entities(table: &mut kiji::Table<'_, '_>, scan: &Scan, row_bytes_max: usize) 
     Ok((page, range.map(|rest| rest.start)))
 }
 
-fn events(catalog: &Catalog, name: &Name, scan: &Scan) -> Result<Page> {
+fn events(catalog: &Catalog, name: &Name, scan: &ScanRequest) -> Result<Page> {
     let (stream, snapshot) =
         (streams::get(&mut catalog.txn(), &catalog.namespace.stream(name.clone()))?, &*catalog.snapshot);
     let (state, live) = (log::state(snapshot, stream.log)?, streams::live_offsets(snapshot, &stream, catalog.now_ms)?);
     let first = live.start.max(scan.cursor.first_chunk().map_or(0, |offset| u64::from_be_bytes(*offset)));
     let offset_at =
         |time_ms: i128| log::first_since(snapshot, stream.log, &state, time_ms.clamp(0, u64::MAX.into()) as u64);
-    let (needs_headers, needs_body) = (scan.columns.contains(&1), scan.columns.iter().any(|place| *place > 1));
+    let (needs_headers, needs_body) = (scan.columns.contains(&1), scan.columns.iter().any(|index| *index > 1));
     let (mut page, mut rows, mut reader) = (Vec::new(), 0, LogReader::new(stream.log));
     for times in scan.ranges[0].spans().iter().map(ranges::numbers) {
         for offset in offset_at(times.start)?.max(first)..offset_at(times.end)? {

@@ -7,7 +7,7 @@ use crate::model::error::Result;
 use crate::model::kiji::entity::ComponentType;
 use crate::model::kiji::layout::Layout;
 use crate::model::names::Name;
-use crate::model::sql_type::{SqlField, SqlType, members};
+use crate::model::sql_type::{SqlField, SqlType, sql_fields};
 use crate::model::view::{StreamView, ViewFormat};
 use crate::storage::dataset::Dataset;
 
@@ -41,7 +41,8 @@ pub struct Table {
     pub name: String,
     pub origin: TableOrigin,
     pub view: Option<Box<StreamView>>,
-    pub form: PageLayout,
+    #[serde(rename = "form")]
+    pub page_layout: PageLayout,
     pub columns: Vec<SqlField>,
     /// How many of the first columns a scan can be narrowed by.
     pub keys: usize,
@@ -56,8 +57,8 @@ impl Table {
             ValueType::Bytes => SqlType::Binary,
         };
         let fields = dataset.schema.as_ref().map(|schema| schema.fields()).filter(|fields| !fields.is_empty());
-        let keyed = |key: &str, fields| members([vec![(key.to_owned(), SqlType::String)], fields].concat(), 1);
-        let (form, keys, columns) = match (dataset.kind(), fields) {
+        let keyed = |key: &str, fields| sql_fields([vec![(key.to_owned(), SqlType::String)], fields].concat(), 1);
+        let (page_layout, keys, columns) = match (dataset.kind(), fields) {
             (DatasetType::KijiTable, _) => {
                 let layout = dataset.layout()?;
                 (PageLayout::Entities, id_columns(layout), entity_columns(layout)?)
@@ -65,11 +66,11 @@ impl Table {
             (DatasetType::TimeseriesTable, _) => (
                 PageLayout::Series,
                 2,
-                members([("key", SqlType::String), ("time", SqlType::Long), ("value", value)], 0),
+                sql_fields([("key", SqlType::String), ("time", SqlType::Long), ("value", value)], 0),
             ),
             (DatasetType::ObjectStore, Some(fields)) => (PageLayout::Objects, 1, keyed("key", fields)),
             (DatasetType::ObjectStore | DatasetType::KeyValueTable, _) => {
-                (PageLayout::Values, 1, members([("key", SqlType::String), ("value", value)], 0))
+                (PageLayout::Values, 1, sql_fields([("key", SqlType::String), ("value", value)], 0))
             }
             (_, Some(fields)) => {
                 (PageLayout::Rows { are_counters: dataset.value_type == ValueType::Counter }, 1, keyed("row", fields))
@@ -77,11 +78,18 @@ impl Table {
             (_, None) => (
                 PageLayout::Cells,
                 1,
-                members([("row", SqlType::String), ("column", SqlType::String), ("value", value)], 0),
+                sql_fields([("row", SqlType::String), ("column", SqlType::String), ("value", value)], 0),
             ),
         };
         let name = &dataset.record.name.name;
-        Ok(Self { name: name.to_string(), origin: TableOrigin::Dataset(name.clone()), view: None, form, columns, keys })
+        Ok(Self {
+            name: name.to_string(),
+            origin: TableOrigin::Dataset(name.clone()),
+            view: None,
+            page_layout,
+            columns,
+            keys,
+        })
     }
 
     pub fn of_stream(name: String, stream: &Name, view: Option<&StreamView>) -> Result<Self> {
@@ -89,13 +97,13 @@ impl Table {
         let own = vec![("ts".to_owned(), SqlType::Long), ("headers".to_owned(), SqlType::Map(SqlType::String.into()))];
         let (format, delimiter) =
             (view.map_or(ViewFormat::Text, |view| view.format), view.and_then(|view| view.delimiter).unwrap_or(','));
-        let form = PageLayout::Events { format, delimiter: delimiter as u8 };
+        let page_layout = PageLayout::Events { format, delimiter: delimiter as u8 };
         Ok(Self {
             name,
             origin: TableOrigin::Stream(stream.clone()),
             view: view.cloned().map(Box::new),
-            form,
-            columns: members([own, fields].concat(), 2),
+            page_layout,
+            columns: sql_fields([own, fields].concat(), 2),
             keys: 1,
         })
     }
@@ -138,5 +146,5 @@ fn entity_columns(layout: &Layout) -> Result<Vec<SqlField>> {
             None => (slot.family.name.clone(), SqlType::Map(sql_type.into())),
         });
     }
-    Ok(members(columns, 0))
+    Ok(sql_fields(columns, 0))
 }

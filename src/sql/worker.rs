@@ -64,9 +64,9 @@ impl Worker {
             && self.process.own_bytes() <= REUSED_BYTES_MAX
     }
 
-    pub async fn begin(&mut self, job: QuerySpec) -> Result<()> {
-        self.memory_bytes_max = job.memory_bytes_max;
-        let sent = self.socket.write_all(&worker_protocol::frame(&ToWorker::Query(job), 0)).await;
+    pub async fn begin(&mut self, query: QuerySpec) -> Result<()> {
+        self.memory_bytes_max = query.memory_bytes_max;
+        let sent = self.socket.write_all(&worker_protocol::frame(&ToWorker::Query(query), 0)).await;
         sent.map_err(|error| Error::unavailable(format!("the worker for SQL is gone: {error}")))
     }
 
@@ -85,7 +85,7 @@ impl Worker {
     }
 
     pub async fn next(&mut self, catalog: &Catalog) -> Result<WorkerEvent> {
-        match self.converse(catalog).await {
+        match self.answer_until_event(catalog).await {
             Ok(step) => Ok(step),
             Err(error) => Err(match self.process.end().await {
                 Some(libc::SIGSEGV | libc::SIGBUS) => Error::too_large("the query is nested too deeply"),
@@ -96,7 +96,7 @@ impl Worker {
         }
     }
 
-    async fn converse(&mut self, catalog: &Catalog) -> io::Result<WorkerEvent> {
+    async fn answer_until_event(&mut self, catalog: &Catalog) -> io::Result<WorkerEvent> {
         loop {
             let mut head = [0; HEAD_BYTES];
             self.socket.read_exact(&mut head).await?;
@@ -151,10 +151,10 @@ impl Process {
 
     /// Kills it at once, and resolves to the signal that it died of. Freeing its memory may take a while.
     fn end(&mut self) -> impl Future<Output = Option<i32>> + use<> {
-        let (tell, status) = tokio::sync::oneshot::channel();
+        let (sender, status) = tokio::sync::oneshot::channel();
         if let Some(mut child) = self.0.take() {
             let _ = child.kill();
-            let _ = std::thread::Builder::new().name("sql-reaper".to_owned()).spawn(move || tell.send(child.wait()));
+            let _ = std::thread::Builder::new().name("sql-reaper".to_owned()).spawn(move || sender.send(child.wait()));
         }
         async { status.await.ok()?.ok()?.signal() }
     }

@@ -44,11 +44,11 @@ pub enum Answer {
 pub enum Question {
     Table(String),
     Names,
-    Page(Scan),
+    Page(ScanRequest),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Scan {
+pub struct ScanRequest {
     pub table: Table,
     /// The places of the columns that are needed.
     pub columns: Vec<usize>,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 thread_local! {
     /// The time that counts towards no deadline of this thread.
-    static EXCUSED: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+    static POSTPONED_BY: Cell<Duration> = const { Cell::new(Duration::ZERO) };
 }
 
 /// A moment on a clock that is cheap enough to read for every input, and that moves only every few milliseconds.
@@ -22,12 +22,12 @@ impl Deadline {
         let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
         // SAFETY: the call only writes the struct that it is given.
         unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &raw mut time) };
-        Duration::new(time.tv_sec as u64, time.tv_nsec as u32).saturating_sub(EXCUSED.get())
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32).saturating_sub(POSTPONED_BY.get())
     }
 
     /// Gives this thread's deadlines back the time that it has waited for a store which did not answer.
     pub fn postpone_all(wait: Duration) {
-        EXCUSED.set(EXCUSED.get() + wait);
+        POSTPONED_BY.set(POSTPONED_BY.get() + wait);
     }
 
     /// Passes about `wait` from now.

@@ -47,8 +47,8 @@ pub fn parse_seconds(text: &str, now_seconds: u64) -> Result<u64> {
     let add_term = |sum: i64, term: &str| {
         let (sign, rest) = term.split_at_checked(1)?;
         let (number, unit) = rest.split_at_checked(rest.len().checked_sub(1)?)?;
-        let sign = [("-", -1), ("+", 1), (" ", 1)].into_iter().find(|(mark, _)| *mark == sign)?.1;
-        let unit = [("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)].into_iter().find(|(mark, _)| *mark == unit)?.1;
+        let sign = [("-", -1), ("+", 1), (" ", 1)].into_iter().find(|(symbol, _)| *symbol == sign)?.1;
+        let unit = [("s", 1), ("m", 60), ("h", 3600), ("d", 86_400)].into_iter().find(|(symbol, _)| *symbol == unit)?.1;
         sum.checked_add(digits(number)?.checked_mul(sign * unit)?)
     };
     let seconds = match text.strip_prefix("now") {
@@ -74,10 +74,10 @@ mod tests {
         for seed in 0..2000 {
             let (mut random, mut text, mut expected) = (fastrand::Rng::with_seed(seed), "now".to_owned(), NOW as i64);
             for _ in 0..random.usize(..5) {
-                let (mark, sign) = random.choice([('-', -1), ('+', 1), (' ', 1)]).unwrap();
+                let (symbol, sign) = random.choice([('-', -1), ('+', 1), (' ', 1)]).unwrap();
                 let (unit, seconds) = random.choice([('s', 1), ('m', 60), ('h', 3600), ('d', 86_400)]).unwrap();
                 let number = random.i64(0..5000);
-                text += &format!("{mark}{number}{unit}");
+                text += &format!("{symbol}{number}{unit}");
                 expected += sign * number * seconds;
             }
             assert_eq!(parse_seconds(&text, NOW), Ok(expected as u64), "seed {seed}: {text}");

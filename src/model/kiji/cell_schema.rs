@@ -113,13 +113,13 @@ impl CellSchema {
     }
 
     /// Checks a value of the column's schema, or of `writer`. Returns the revision and the JSON to store.
-    pub fn encode(&self, given: CellInput<'_>, writer: Option<&Avro>) -> Result<(u8, Vec<u8>)> {
+    pub fn encode(&self, input: CellInput<'_>, writer: Option<&Avro>) -> Result<(u8, Vec<u8>)> {
         let own = self.avro()?;
         let wants_string = writer.or(own).is_some_and(|avro| matches!(avro.root, apache_avro::Schema::String));
         if let Some((own, writer)) = own.zip(writer) {
             own.check_reads(writer).map_err(|error| error.at("the column's schema can't read the given one"))?;
         }
-        let json = given.read(wants_string, |json| match (own, writer) {
+        let json = input.read(wants_string, |json| match (own, writer) {
             (Some(own), Some(writer)) => own.resolve(writer, &writer.normalize(json)?),
             (Some(avro), None) | (None, Some(avro)) => avro.normalize(json),
             (None, None) => Ok(json.clone()),

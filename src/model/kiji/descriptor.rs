@@ -14,10 +14,10 @@ use crate::model::names::NAME_BYTES_MAX;
 
 const PACKAGE: &str = "org.kiji.schema.avro.";
 const SLOTS_MAX: usize = 1000;
-const LABEL_MEMBERS: [&str; 7] = ["id", "name", "aliases", "enabled", "description", "delete", "renamed_from"];
+const ELEMENT_MEMBERS: [&str; 7] = ["id", "name", "aliases", "enabled", "description", "delete", "renamed_from"];
 
 /// One of the descriptor's records.
-struct Record<'a>(&'a Map<String, Value>);
+struct DescriptorRecord<'a>(&'a Map<String, Value>);
 
 /// Takes a value out of its union's wrapper, if it has one.
 fn unwrapped(json: &Value) -> &Value {
@@ -27,11 +27,11 @@ fn unwrapped(json: &Value) -> &Value {
         .map_or(json, |(_, value)| value)
 }
 
-impl<'a> Record<'a> {
+impl<'a> DescriptorRecord<'a> {
     /// `passed` are members of Kiji's that mean nothing here. Any other that is not `known` is a misspelling.
-    fn new(json: &'a Value, known: &[&str], passed: &[&str]) -> Result<Self> {
+    fn new(json: &'a Value, known: &[&str], ignored: &[&str]) -> Result<Self> {
         let members = unwrapped(json).as_object().ok_or_else(|| Error::invalid("it must be a JSON object"))?;
-        match members.keys().find(|name| !known.contains(&name.as_str()) && !passed.contains(&name.as_str())) {
+        match members.keys().find(|name| !known.contains(&name.as_str()) && !ignored.contains(&name.as_str())) {
             Some(unknown) => {
                 Err(Error::invalid(format!("unknown member {}; there are {}", quoted(unknown), listed(known))))
             }
@@ -100,7 +100,7 @@ fn check_names<'a>(what: &str, names: impl IntoIterator<Item = &'a str>) -> Resu
 fn key_format(json: &Value) -> Result<KeyFormat> {
     let known =
         ["encoding", "components", "salt", "range_scan_start_index", "nullable_start_index", "hash_type", "hash_size"];
-    let record = Record::new(json, &known, &[])?;
+    let record = DescriptorRecord::new(json, &known, &[])?;
     record.choice("hash_type", &["MD5"])?;
     let plain =
         |hash_bytes, hides_id| Ok(KeyFormat { hash_bytes, hides_id, components: Vec::new(), hashed: 1, required: 1 });
@@ -121,7 +121,7 @@ fn key_format(json: &Value) -> Result<KeyFormat> {
     let required = record.number("nullable_start_index", 1, 1, components.len())?;
     let (mut hash_bytes, mut hides_id) = (2, false);
     if let Some(salt) = record.get("salt") {
-        let salt = Record::new(salt, &["hash_type", "hash_size", "suppress_key_materialization"], &[])?;
+        let salt = DescriptorRecord::new(salt, &["hash_type", "hash_size", "suppress_key_materialization"], &[])?;
         salt.choice("hash_type", &["MD5"])?;
         hides_id = salt.optional("suppress_key_materialization")?.unwrap_or(false);
         hash_bytes = salt.number("hash_size", HASH_BYTES_MAX, hides_id.into(), HASH_BYTES_MAX)?;
@@ -134,8 +134,8 @@ fn key_format(json: &Value) -> Result<KeyFormat> {
     Ok(KeyFormat { hash_bytes, hides_id, components, hashed, required })
 }
 
-fn typed(json: &Value, old: Option<&CellSpec>) -> Result<CellSpec> {
-    let record = Record::new(
+fn cell_spec(json: &Value, old: Option<&CellSpec>) -> Result<CellSpec> {
+    let record = DescriptorRecord::new(
         json,
         &["type", "value", "storage"],
         &["avro_validation_policy", "specific_reader_schema_class", "default_reader", "readers", "writers", "written"],
@@ -155,29 +155,30 @@ fn typed(json: &Value, old: Option<&CellSpec>) -> Result<CellSpec> {
 }
 
 /// Matches what a descriptor names with what the layout had.
-struct Succession {
+struct LayoutMatcher {
     last_id: u32,
     /// The ids that the descriptor has kept or deleted.
-    settled: HashSet<u32>,
+    matched_ids: HashSet<u32>,
     /// Whether `reference_layout`, if it is given, names the layout as it is.
     is_reference_current: Option<bool>,
 }
 
-impl Succession {
+impl LayoutMatcher {
     /// Reads a list of groups, families or columns. `build` is given each one's predecessor among `old`.
-    fn each<'a, T>(
+    fn read_elements<'a, T>(
         &mut self,
         (what, members): (&str, &[&str]),
         list: &[Value],
         old: &[(&ElementInfo, &'a T)],
-        mut build: impl FnMut(&mut Self, &Record<'_>, ElementInfo, Option<&'a T>) -> Result<T>,
+        mut build: impl FnMut(&mut Self, &DescriptorRecord<'_>, ElementInfo, Option<&'a T>) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut read = |json| {
-            let record = Record::new(json, &[members, &LABEL_MEMBERS].concat(), &["block_size", "bloom_type"])?;
+            let record =
+                DescriptorRecord::new(json, &[members, &ELEMENT_MEMBERS].concat(), &["block_size", "bloom_type"])?;
             let (name, renamed_from): (String, Option<String>) =
                 (record.required("name")?, record.optional("renamed_from")?);
             // A rename or a deletion that has happened already is no mistake, so a descriptor can be sent again.
-            let find = |name: &String| old.iter().find(|(label, _)| label.name == *name);
+            let find = |name: &String| old.iter().find(|(info, _)| info.name == *name);
             let old = match (renamed_from.as_ref().and_then(find), find(&name), self.is_reference_current) {
                 (Some((former, _)), Some(_), None) if former.name != name => {
                     return Err(Error::conflict(format!(
@@ -188,8 +189,8 @@ impl Succession {
                 (former, namesake, Some(false)) => namesake.or(former),
                 (former, namesake, _) => former.or(namesake),
             };
-            let id = old.map_or(self.last_id + 1, |(label, _)| label.id);
-            if old.is_some() && !self.settled.insert(id) {
+            let id = old.map_or(self.last_id + 1, |(info, _)| info.id);
+            if old.is_some() && !self.matched_ids.insert(id) {
                 return Err(Error::invalid("it is named twice"));
             }
             if record.optional("delete")?.unwrap_or(false) {
@@ -198,25 +199,25 @@ impl Succession {
             self.last_id = self.last_id.max(id);
             let (aliases, description) =
                 (record.optional("aliases")?.unwrap_or_default(), record.optional("description")?.unwrap_or_default());
-            let label =
+            let info =
                 ElementInfo { id, name, aliases, enabled: record.optional("enabled")?.unwrap_or(true), description };
-            build(self, &record, label, old.map(|(_, old)| *old)).map(Some)
+            build(self, &record, info, old.map(|(_, old)| *old)).map(Some)
         };
-        let place = |json: &Value| format!("{what} {:.80}", json["name"].as_str().unwrap_or("without a name"));
-        list.iter().filter_map(|json| read(json).map_err(|error| error.at(place(json))).transpose()).collect()
+        let context = |json: &Value| format!("{what} {:.80}", json["name"].as_str().unwrap_or("without a name"));
+        list.iter().filter_map(|json| read(json).map_err(|error| error.at(context(json))).transpose()).collect()
     }
 
     fn check_none_dropped<'a>(&self, what: &str, old: impl IntoIterator<Item = &'a ElementInfo>) -> Result<()> {
-        match old.into_iter().find(|label| !self.settled.contains(&label.id)) {
-            Some(label) => Err(Error::conflict(format!(
+        match old.into_iter().find(|info| !self.matched_ids.contains(&info.id)) {
+            Some(info) => Err(Error::conflict(format!(
                 "the {what} {} is left out; to delete it with its cells, list it with \"delete\": true",
-                label.name
+                info.name
             ))),
             None => Ok(()),
         }
     }
 
-    fn family(&mut self, record: &Record<'_>, label: ElementInfo, old: Option<&Family>) -> Result<Family> {
+    fn family(&mut self, record: &DescriptorRecord<'_>, info: ElementInfo, old: Option<&Family>) -> Result<Family> {
         let (map_schema, columns) = (record.get("map_schema"), record.list("columns")?);
         if map_schema.is_some() && !columns.is_empty() {
             return Err(Error::invalid("give either columns or a map_schema"));
@@ -224,14 +225,15 @@ impl Succession {
         if old.is_some_and(|old| old.map_schema.is_some() != map_schema.is_some()) {
             return Err(Error::conflict("it can't change between columns and a map_schema"));
         }
-        let map_schema = map_schema.map(|json| typed(json, old.and_then(|old| old.map_schema.as_ref()))).transpose()?;
+        let map_schema =
+            map_schema.map(|json| cell_spec(json, old.and_then(|old| old.map_schema.as_ref()))).transpose()?;
         let old: Vec<_> = old.iter().flat_map(|old| &old.columns).map(|column| (&column.0, column)).collect();
-        let columns = self.each(("column", &["column_schema"]), columns, &old, |_, record, label, old| {
-            Ok((label, typed(&record.required("column_schema")?, old.map(|(_, typed)| typed))?))
+        let columns = self.read_elements(("column", &["column_schema"]), columns, &old, |_, record, info, old| {
+            Ok((info, cell_spec(&record.required("column_schema")?, old.map(|(_, cell_spec)| cell_spec))?))
         })?;
-        check_names("column", columns.iter().flat_map(|(label, _)| label.names()))?;
-        self.check_none_dropped("column", old.iter().map(|(label, _)| *label))?;
-        Ok(Family { label, map_schema, columns })
+        check_names("column", columns.iter().flat_map(|(info, _)| info.names()))?;
+        self.check_none_dropped("column", old.iter().map(|(info, _)| *info))?;
+        Ok(Family { info, map_schema, columns })
     }
 }
 
@@ -241,7 +243,7 @@ impl Layout {
         let json = text.parse().map_err(|error| Error::invalid(format!("the layout is not JSON: {error}")))?;
         let known =
             ["name", "description", "keys_format", "locality_groups", "version", "layout_id", "reference_layout"];
-        let record = Record::new(&json, &known, &["max_filesize", "memstore_flushsize"])
+        let record = DescriptorRecord::new(&json, &known, &["max_filesize", "memstore_flushsize"])
             .map_err(|error| error.at("the layout"))?;
         if let Some((given, name)) = record.optional::<String>("name")?.zip(name).filter(|(given, name)| given != name)
         {
@@ -255,19 +257,22 @@ impl Layout {
         let reference = record.optional::<String>("reference_layout")?;
         let is_reference_current =
             reference.as_ref().zip(old).map(|(reference, old)| *reference == old.revision.to_string());
-        let mut succession =
-            Succession { is_reference_current, last_id: old.map_or(0, |old| old.last_id), settled: HashSet::new() };
-        let old_groups: Vec<_> = old.iter().flat_map(|old| &old.groups).map(|group| (&group.label, group)).collect();
+        let mut matcher = LayoutMatcher {
+            is_reference_current,
+            last_id: old.map_or(0, |old| old.last_id),
+            matched_ids: HashSet::new(),
+        };
+        let old_groups: Vec<_> = old.iter().flat_map(|old| &old.groups).map(|group| (&group.info, group)).collect();
         // A family may move to another group.
         let old_families: Vec<_> =
-            old_groups.iter().flat_map(|(_, group)| &group.families).map(|family| (&family.label, family)).collect();
+            old_groups.iter().flat_map(|(_, group)| &group.families).map(|family| (&family.info, family)).collect();
         let members = ["in_memory", "max_versions", "ttl_seconds", "compression_type", "families"];
         record.required::<Value>("locality_groups")?;
-        let groups = succession.each(
+        let groups = matcher.read_elements(
             ("locality group", &members),
             record.list("locality_groups")?,
             &old_groups,
-            |succession, record, label, _| {
+            |matcher, record, info, _| {
                 let limit = |name| {
                     record
                         .required::<Value>(name)
@@ -275,27 +280,26 @@ impl Layout {
                         .map(|limit| limit as u32)
                 };
                 Ok(LocalityGroup {
-                    label,
+                    info,
                     retention: Retention { max_versions: limit("max_versions")?, ttl_seconds: limit("ttl_seconds")? },
                     in_memory: record.optional("in_memory")?.unwrap_or(false),
                     compression: record.choice("compression_type", &["NONE", "GZ", "LZO", "SNAPPY"])?,
-                    families: succession.each(
+                    families: matcher.read_elements(
                         ("family", &["columns", "map_schema"]),
                         record.list("families")?,
                         &old_families,
-                        Succession::family,
+                        LayoutMatcher::family,
                     )?,
                 })
             },
         )?;
-        check_names("locality group", groups.iter().flat_map(|group| group.label.names()))?;
-        check_names("family", groups.iter().flat_map(|group| &group.families).flat_map(|family| family.label.names()))?;
-        let is_deleted = |label: &ElementInfo| {
-            succession.settled.contains(&label.id) && !groups.iter().any(|group| group.label.id == label.id)
+        check_names("locality group", groups.iter().flat_map(|group| group.info.names()))?;
+        check_names("family", groups.iter().flat_map(|group| &group.families).flat_map(|family| family.info.names()))?;
+        let is_deleted = |info: &ElementInfo| {
+            matcher.matched_ids.contains(&info.id) && !groups.iter().any(|group| group.info.id == info.id)
         };
-        let remaining =
-            old_groups.iter().filter(|(label, _)| !is_deleted(label)).flat_map(|(_, group)| &group.families);
-        succession.check_none_dropped("family", remaining.map(|family| &family.label))?;
+        let remaining = old_groups.iter().filter(|(info, _)| !is_deleted(info)).flat_map(|(_, group)| &group.families);
+        matcher.check_none_dropped("family", remaining.map(|family| &family.info))?;
 
         let (description, version) = (
             record.optional("description")?.unwrap_or_default(),
@@ -305,7 +309,7 @@ impl Layout {
             description,
             version,
             revision: old.map_or(1, |old| old.revision),
-            last_id: succession.last_id,
+            last_id: matcher.last_id,
             keys,
             groups,
         };
@@ -329,15 +333,15 @@ impl Layout {
             let columns = family
                 .columns
                 .iter()
-                .map(|(label, typed)| show_label(label, json!({ "column_schema": show_typed(typed) })));
-            let map_schema = family.map_schema.as_ref().map(|typed| wrap("CellSchema", show_typed(typed)));
-            show_label(&family.label, json!({ "map_schema": map_schema, "columns": columns.collect::<Value>() }))
+                .map(|(info, cell_spec)| show_element(info, json!({ "column_schema": show_cell_spec(cell_spec) })));
+            let map_schema = family.map_schema.as_ref().map(|cell_spec| wrap("CellSchema", show_cell_spec(cell_spec)));
+            show_element(&family.info, json!({ "map_schema": map_schema, "columns": columns.collect::<Value>() }))
         };
-        let group = |LocalityGroup { label, retention, in_memory, compression, families }: &LocalityGroup| {
+        let group = |LocalityGroup { info, retention, in_memory, compression, families }: &LocalityGroup| {
             let (Retention { max_versions, ttl_seconds }, families) =
                 (retention, families.iter().map(family).collect::<Value>());
-            show_label(
-                label,
+            show_element(
+                info,
                 json!({ "in_memory": in_memory, "max_versions": max_versions, "ttl_seconds": ttl_seconds, "compression_type": compression, "families": families }),
             )
         };
@@ -357,12 +361,12 @@ fn wrap(record: &str, value: Value) -> Value {
     json!({ format!("{PACKAGE}{record}"): value })
 }
 
-fn show_label(label: &ElementInfo, rest: Value) -> Value {
-    let members = [json!(label), rest, json!({ "delete": false, "renamed_from": null })];
+fn show_element(info: &ElementInfo, rest: Value) -> Value {
+    let members = [json!(info), rest, json!({ "delete": false, "renamed_from": null })];
     members.into_iter().filter_map(|members| Map::deserialize(members).ok()).flatten().collect()
 }
 
-fn show_typed(CellSpec { schema, storage }: &CellSpec) -> Value {
+fn show_cell_spec(CellSpec { schema, storage }: &CellSpec) -> Value {
     let (kind, value) = match schema {
         CellSchema::Counter => ("COUNTER", None),
         CellSchema::Class(name) => ("CLASS", Some(name)),

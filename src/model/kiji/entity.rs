@@ -169,7 +169,7 @@ impl KeyFormat {
             return from_hex(hex);
         }
         match self.components.first().map(|first| first.kind) {
-            None => self.key(&text.strip_prefix(self.label()).unwrap_or(text).into()),
+            None => self.key(&text.strip_prefix(self.id_prefix()).unwrap_or(text).into()),
             Some(ComponentType::String) if !text.trim_start().starts_with(['[', '\'', '"']) => self.key(&text.into()),
             Some(_) => {
                 let unreadable = |_| {
@@ -183,7 +183,7 @@ impl KeyFormat {
         }
     }
 
-    fn label(&self) -> &'static str {
+    fn id_prefix(&self) -> &'static str {
         if self.hash_bytes == 0 { "hbase=" } else { "kiji=" }
     }
 
@@ -228,7 +228,7 @@ impl KeyFormat {
         };
         match self.check(key).ok().and_then(|()| self.decode(key)) {
             Some(Value::Array(values)) => format!("[{}]", values.iter().map(component).collect::<Vec<_>>().join(", ")),
-            Some(Value::String(text)) if !text.starts_with("hex:") => format!("{}{text}", self.label()),
+            Some(Value::String(text)) if !text.starts_with("hex:") => format!("{}{text}", self.id_prefix()),
             _ => format!("{HEX_PREFIX}{}", to_hex(key)),
         }
     }

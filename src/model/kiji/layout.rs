@@ -35,7 +35,8 @@ pub struct ElementInfo {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct LocalityGroup {
-    pub label: ElementInfo,
+    #[serde(rename = "label")]
+    pub info: ElementInfo,
     pub retention: Retention,
     pub in_memory: bool,
     pub compression: String,
@@ -50,7 +51,8 @@ pub struct Retention {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Family {
-    pub label: ElementInfo,
+    #[serde(rename = "label")]
+    pub info: ElementInfo,
     /// A family that has this takes any qualifier, and has no columns.
     pub map_schema: Option<CellSpec>,
     pub columns: Vec<(ElementInfo, CellSpec)>,
@@ -118,15 +120,15 @@ impl Layout {
     pub fn all_slots(&self) -> impl Iterator<Item = Slot<'_>> {
         let families = self.groups.iter().flat_map(|group| group.families.iter().map(move |family| (group, family)));
         families.flat_map(|(group, family)| {
-            let columns = family.columns.iter().map(|(label, typed)| (Some(label), typed));
-            family.map_schema.iter().map(|typed| (None, typed)).chain(columns).map(|(column, typed)| {
-                let own = column.unwrap_or(&family.label);
-                let is_enabled = group.label.enabled && family.label.enabled && own.enabled;
+            let columns = family.columns.iter().map(|(info, cell_spec)| (Some(info), cell_spec));
+            family.map_schema.iter().map(|cell_spec| (None, cell_spec)).chain(columns).map(|(column, cell_spec)| {
+                let own = column.unwrap_or(&family.info);
+                let is_enabled = group.info.enabled && family.info.enabled && own.enabled;
                 Slot {
                     id: own.id,
-                    family: &family.label,
+                    family: &family.info,
                     column,
-                    schema: &typed.schema,
+                    schema: &cell_spec.schema,
                     retention: group.retention,
                     is_enabled,
                 }

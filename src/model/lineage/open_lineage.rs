@@ -31,12 +31,12 @@ fn name(entity: &Entity) -> Value {
     }
 }
 
-fn datasets(deeds: &RunActivity, mode: Mode) -> Value {
-    let accessed = deeds.accesses.iter().filter(|access| access.mode == mode);
+fn datasets(activity: &RunActivity, mode: Mode) -> Value {
+    let accessed = activity.accesses.iter().filter(|access| access.mode == mode);
     let mut all: BTreeMap<_, BTreeMap<&String, BTreeSet<Field>>> =
         accessed.map(|access| (&access.data, BTreeMap::new())).collect();
     let mut links = 0;
-    for operations in &deeds.operations {
+    for operations in &activity.operations {
         for (data, field) in operations.fields(mode) {
             let fields = all.entry(data).or_default();
             if mode == Mode::Write && links <= LINKS_MAX {
@@ -68,7 +68,7 @@ fn datasets(deeds: &RunActivity, mode: Mode) -> Value {
     all.into_iter().map(dataset).collect()
 }
 
-fn event(run: &Run, kind: &str, time_ms: TimeMs, deeds: &RunActivity) -> Value {
+fn event(run: &Run, kind: &str, time_ms: TimeMs, activity: &RunActivity) -> Value {
     let time = chrono::DateTime::from_timestamp_millis(time_ms.cast_signed()).unwrap_or_default();
     let mut event = json!({
         "eventType": kind,
@@ -77,8 +77,8 @@ fn event(run: &Run, kind: &str, time_ms: TimeMs, deeds: &RunActivity) -> Value {
         "schemaURL": format!("{SPEC}/2-0-2/OpenLineage.json#/$defs/RunEvent"),
         "run": {"runId": run.id.id},
         "job": name(&run.id.job),
-        "inputs": datasets(deeds, Mode::Read),
-        "outputs": datasets(deeds, Mode::Write),
+        "inputs": datasets(activity, Mode::Read),
+        "outputs": datasets(activity, Mode::Write),
     });
     if let Some(parent) = &run.parent {
         let members = json!({"run": {"runId": parent.id}, "job": name(&parent.job)});
@@ -95,14 +95,16 @@ pub fn start(run: &Run) -> Value {
 }
 
 /// How the run ended, or else what it has done so far.
-pub fn state(run: &Run, deeds: &RunActivity, now_ms: TimeMs) -> Value {
+pub fn state(run: &Run, activity: &RunActivity, now_ms: TimeMs) -> Value {
     match &run.ended {
-        None => event(run, "RUNNING", now_ms, deeds),
-        Some((ended_ms, Outcome::Completed)) => event(run, "COMPLETE", *ended_ms, deeds),
-        Some((ended_ms, Outcome::Aborted)) => event(run, "ABORT", *ended_ms, deeds),
+        None => event(run, "RUNNING", now_ms, activity),
+        Some((ended_ms, Outcome::Completed)) => event(run, "COMPLETE", *ended_ms, activity),
+        Some((ended_ms, Outcome::Aborted)) => event(run, "ABORT", *ended_ms, activity),
         Some((ended_ms, Outcome::Failed(message))) => {
-            let (mut event, members) =
-                (event(run, "FAIL", *ended_ms, deeds), json!({"message": message, "programmingLanguage": "UNKNOWN"}));
+            let (mut event, members) = (
+                event(run, "FAIL", *ended_ms, activity),
+                json!({"message": message, "programmingLanguage": "UNKNOWN"}),
+            );
             event["run"]["facets"]["errorMessage"] = facet("1-0-1", "ErrorMessageRunFacet", members);
             event
         }
@@ -128,13 +130,13 @@ mod tests {
 
     #[test]
     fn one_link_too_many_leaves_all_outputs_without_column_lineage() {
-        let mut deeds = RunActivity { accesses: Vec::new(), operations: vec![mixing("a", 100)] };
-        let outputs = datasets(&deeds, Mode::Write);
+        let mut activity = RunActivity { accesses: Vec::new(), operations: vec![mixing("a", 100)] };
+        let outputs = datasets(&activity, Mode::Write);
         let fields = outputs[0]["facets"]["columnLineage"]["fields"].as_object().unwrap();
         assert_eq!(fields.values().map(|field| field["inputFields"].as_array().unwrap().len()).sum::<usize>(), 10_000);
 
-        deeds.operations.push(mixing("b", 1));
+        activity.operations.push(mixing("b", 1));
         let bare = |name: &str| json!({"namespace": "flowstead://default", "name": name});
-        assert_eq!(datasets(&deeds, Mode::Write), json!([bare("datasets/a"), bare("datasets/b")]));
+        assert_eq!(datasets(&activity, Mode::Write), json!([bare("datasets/a"), bare("datasets/b")]));
     }
 }

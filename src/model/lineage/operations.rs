@@ -95,7 +95,7 @@ impl Operations {
 
     /// From the JSON that the API also answers with, in any order. `find` gives the data that a name stands for.
     pub fn declared(json: &[u8], mut find: impl FnMut(&str, Option<&str>) -> Result<Entity>) -> Result<Self> {
-        let declared: Vec<Declared> = serde_json::from_slice(json).map_err(|error| {
+        let declared: Vec<DeclaredOperation> = serde_json::from_slice(json).map_err(|error| {
             Error::invalid(format!("the operations must be a list of {{name, description, inputs, outputs}}: {error}"))
         })?;
         if declared.len() > OPERATIONS_MAX {
@@ -103,11 +103,11 @@ impl Operations {
         }
         let mut waiting: Vec<Operation> = Vec::new();
         for declared in declared {
-            let place = format!("operation {}", quoted(&declared.name));
+            let context = format!("operation {}", quoted(&declared.name));
             if waiting.iter().any(|other| other.name == declared.name) {
-                return Err(Error::invalid(format!("{place}: two have this name")));
+                return Err(Error::invalid(format!("{context}: two have this name")));
             }
-            waiting.push(declared.check(&mut find).map_err(|error| error.at(place))?);
+            waiting.push(declared.check(&mut find).map_err(|error| error.at(context))?);
         }
         let outputs: HashSet<_> =
             waiting.iter().flat_map(|origin| origin.outputs.iter().map(|name| (&origin.name, name))).collect();
@@ -115,8 +115,10 @@ impl Operations {
             if let Some(InputField { name, origin }) =
                 operation.inputs.iter().find(|input| !outputs.contains(&(&input.origin, &input.name)))
             {
-                let (place, name, origin) = (quoted(&operation.name), quoted(name), quoted(origin));
-                return Err(Error::invalid(format!("operation {place}: no operation {origin} has the output {name}")));
+                let (context, name, origin) = (quoted(&operation.name), quoted(name), quoted(origin));
+                return Err(Error::invalid(format!(
+                    "operation {context}: no operation {origin} has the output {name}"
+                )));
             }
         }
         if [Mode::Read, Mode::Write]
@@ -202,28 +204,32 @@ struct EndPoint {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-enum Side<T> {
+enum DeclaredSide<T> {
     EndPoint(EndPoint),
     Fields(Vec<T>),
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Declared {
+struct DeclaredOperation {
     name: String,
     #[serde(default)]
     description: String,
-    inputs: Side<InputField>,
-    outputs: Side<String>,
+    inputs: DeclaredSide<InputField>,
+    outputs: DeclaredSide<String>,
 }
 
-impl Declared {
+impl DeclaredOperation {
     fn check(self, find: &mut impl FnMut(&str, Option<&str>) -> Result<Entity>) -> Result<Operation> {
         let mut data = |mode, end: EndPoint| find(&end.name, end.namespace.as_deref()).map(|data| Some((mode, data)));
         let (data, inputs, outputs) = match (self.inputs, self.outputs) {
-            (Side::EndPoint(source), Side::Fields(outputs)) => (data(Mode::Read, source)?, Vec::new(), outputs),
-            (Side::Fields(inputs), Side::EndPoint(target)) => (data(Mode::Write, target)?, inputs, Vec::new()),
-            (Side::Fields(inputs), Side::Fields(outputs)) => (None, inputs, outputs),
+            (DeclaredSide::EndPoint(source), DeclaredSide::Fields(outputs)) => {
+                (data(Mode::Read, source)?, Vec::new(), outputs)
+            }
+            (DeclaredSide::Fields(inputs), DeclaredSide::EndPoint(target)) => {
+                (data(Mode::Write, target)?, inputs, Vec::new())
+            }
+            (DeclaredSide::Fields(inputs), DeclaredSide::Fields(outputs)) => (None, inputs, outputs),
             _ => return Err(Error::invalid("only one of its inputs and outputs can be an endPoint")),
         };
         let operation = Operation { name: self.name, description: self.description, data, inputs, outputs, view: None };

@@ -109,8 +109,8 @@ impl Terms {
 
         terms.add_fields(system);
         let orders = [(BY_NAME, NAME_PROPERTY), (BY_CREATION, CREATED_PROPERTY)];
-        let sorted = orders.map(|(mark, key)| {
-            Some(format!("{mark}{:.256}", system.properties.get(key)?.to_lowercase().replace('\0', "")))
+        let sorted = orders.map(|(order, key)| {
+            Some(format!("{order}{:.256}", system.properties.get(key)?.to_lowercase().replace('\0', "")))
         });
         terms.0.extend(sorted.into_iter().flatten().chain([EVERY.to_owned()]).map(|term| (term, 1)));
         terms

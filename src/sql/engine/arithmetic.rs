@@ -21,7 +21,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_expr_common::datum::apply;
 
-use super::errors::said;
+use super::errors::user_error;
 use super::render::hive_type;
 
 pub fn overflow(what: &str, kind: &DataType) -> DataFusionError {
@@ -31,7 +31,7 @@ pub fn overflow(what: &str, kind: &DataType) -> DataFusionError {
         _ if kind.is_integer() => (hive_type(kind), "DECIMAL(38,0) or DOUBLE"),
         _ => (hive_type(kind), "DOUBLE"),
     };
-    said(format!("overflow: {what} does not fit in {name}; cast the values to {wider} first"))
+    user_error(format!("overflow: {what} does not fit in {name}; cast the values to {wider} first"))
 }
 
 /// Replaces the operators on integers and decimals. It runs once their operands have been given their types.
@@ -82,14 +82,14 @@ fn checked(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
         other => return Ok(Transformed::no(other)),
     };
     let signature = Signature::any(operands.len(), Volatility::Immutable);
-    Ok(Transformed::yes(ScalarUDF::from(Checked { operators, result, signature }).call(operands)))
+    Ok(Transformed::yes(ScalarUDF::from(CheckedArithmetic { operators, result, signature }).call(operands)))
 }
 
 /// The operators and operands of an expression that is to be continued. `a + b - c` becomes one call, since deeply
 /// nested calls take DataFusion very long to plan.
 fn as_chain(expr: Expr) -> (Vec<Operator>, Vec<Expr>) {
     let Expr::ScalarFunction(call) = expr else { return (Vec::new(), vec![expr]) };
-    let chain = (&**call.func.inner() as &dyn Any).downcast_ref::<Checked>();
+    let chain = (&**call.func.inner() as &dyn Any).downcast_ref::<CheckedArithmetic>();
     match chain.map(|chain| chain.operators.clone()).filter(|operators| !operators.is_empty()) {
         Some(operators) => (operators, call.args),
         None => (Vec::new(), vec![Expr::ScalarFunction(call)]),
@@ -112,14 +112,14 @@ fn compute(operator: Operator, left: &dyn Datum, right: &dyn Datum) -> Result<Ar
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Checked {
+struct CheckedArithmetic {
     /// Those between the operands, which apply from left to right. Without any, the one operand is negated.
     operators: Vec<Operator>,
     result: DataType,
     signature: Signature,
 }
 
-impl Checked {
+impl CheckedArithmetic {
     fn explained(&self, operator: Operator, error: DataFusionError) -> DataFusionError {
         match &error {
             DataFusionError::ArrowError(cause, _) if matches!(**cause, ArrowError::ArithmeticOverflow(_)) => {
@@ -130,7 +130,7 @@ impl Checked {
     }
 }
 
-impl ScalarUDFImpl for Checked {
+impl ScalarUDFImpl for CheckedArithmetic {
     fn name(&self) -> &str {
         if self.operators.is_empty() { "negate" } else { "arithmetic" }
     }

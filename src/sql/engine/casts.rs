@@ -5,7 +5,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 
-use super::errors::said;
+use super::errors::user_error;
 use super::render::hive_type;
 
 /// A field of a struct within `from` that has no place in `to`.
@@ -34,7 +34,9 @@ pub fn check_no_field_is_lost(plan: &LogicalPlan) -> Result<()> {
             expr.apply(|expr| {
                 let Expr::Cast(cast) = expr else { return Ok(TreeNodeRecursion::Continue) };
                 match lost_field(&cast.expr.get_type(input).unwrap_or(DataType::Null), cast.field.data_type()) {
-                    Some(field) => Err(said(format!("{} has no field {field}", hive_type(cast.field.data_type())))),
+                    Some(field) => {
+                        Err(user_error(format!("{} has no field {field}", hive_type(cast.field.data_type()))))
+                    }
                     None => Ok(TreeNodeRecursion::Continue),
                 }
             })

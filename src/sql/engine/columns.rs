@@ -71,7 +71,7 @@ fn unquoted(json: &str) -> Option<Cow<'_, str>> {
     }
 }
 
-pub enum Builder<'a> {
+pub enum ColumnBuilder<'a> {
     Boolean(BooleanBuilder),
     Int(Int32Builder),
     Long(Int64Builder),
@@ -82,10 +82,10 @@ pub enum Builder<'a> {
     /// With the length of each value, unless it is NULL.
     Array(&'a SqlType, Box<Self>, Vec<Option<usize>>),
     Map(&'a SqlType, StringBuilder, Box<Self>, Vec<Option<usize>>),
-    Struct(&'a [SqlField], Record<'a>, Vec<bool>),
+    Struct(&'a [SqlField], RowBuilder<'a>, Vec<bool>),
 }
 
-impl<'a> Builder<'a> {
+impl<'a> ColumnBuilder<'a> {
     pub fn new(sql_type: &'a SqlType) -> Self {
         match sql_type {
             SqlType::Boolean => Self::Boolean(BooleanBuilder::new()),
@@ -97,7 +97,7 @@ impl<'a> Builder<'a> {
             SqlType::Binary => Self::Binary(BinaryBuilder::new()),
             SqlType::Array(item) => Self::Array(item, Self::new(item).into(), Vec::new()),
             SqlType::Map(value) => Self::Map(value, StringBuilder::new(), Self::new(value).into(), Vec::new()),
-            SqlType::Struct(members) => Self::Struct(members, Record::new(members), Vec::new()),
+            SqlType::Struct(members) => Self::Struct(members, RowBuilder::new(members), Vec::new()),
         }
     }
 
@@ -191,15 +191,17 @@ fn integer(text: &str) -> Option<i64> {
 }
 
 /// The builders of some members, which are filled together.
-pub struct Record<'a> {
+pub struct RowBuilder<'a> {
     pub names: Vec<&'a str>,
-    pub builders: Vec<Builder<'a>>,
+    pub builders: Vec<ColumnBuilder<'a>>,
 }
 
-impl<'a> Record<'a> {
+impl<'a> RowBuilder<'a> {
     pub fn new(members: impl IntoIterator<Item = &'a SqlField>) -> Self {
-        let (names, builders) =
-            members.into_iter().map(|member| (member.stored_name.as_str(), Builder::new(&member.sql_type))).unzip();
+        let (names, builders) = members
+            .into_iter()
+            .map(|member| (member.stored_name.as_str(), ColumnBuilder::new(&member.sql_type)))
+            .unzip();
         Self { names, builders }
     }
 
@@ -213,7 +215,7 @@ impl<'a> Record<'a> {
         });
         let is_object = json.is_some_and(|json| {
             let mut parser = serde_json::Deserializer::from_str(json);
-            Picker { names: &self.names, values }.deserialize(&mut parser).and_then(|()| parser.end()).is_ok()
+            MemberPicker { names: &self.names, values }.deserialize(&mut parser).and_then(|()| parser.end()).is_ok()
         });
         // Only half a surrogate pair in a member's name gets here, so objects without one are read just once.
         if let Some(Cow::Owned(mended)) = json.filter(|_| !is_object).map(without_lone_surrogates) {
@@ -227,17 +229,17 @@ impl<'a> Record<'a> {
     }
 
     pub fn finish(self) -> Result<Vec<ArrayRef>> {
-        self.builders.into_iter().map(Builder::finish).collect()
+        self.builders.into_iter().map(ColumnBuilder::finish).collect()
     }
 }
 
 /// Finds the JSON of some members of an object, and skips the rest.
-struct Picker<'a, 'json> {
+struct MemberPicker<'a, 'json> {
     names: &'a [&'a str],
     values: &'a mut [Option<&'json str>],
 }
 
-impl<'json> DeserializeSeed<'json> for Picker<'_, 'json> {
+impl<'json> DeserializeSeed<'json> for MemberPicker<'_, 'json> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'json>>(self, parser: D) -> Result<(), D::Error> {
@@ -245,7 +247,7 @@ impl<'json> DeserializeSeed<'json> for Picker<'_, 'json> {
     }
 }
 
-impl<'json> Visitor<'json> for Picker<'_, 'json> {
+impl<'json> Visitor<'json> for MemberPicker<'_, 'json> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -257,7 +259,7 @@ impl<'json> Visitor<'json> for Picker<'_, 'json> {
         struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
         while let Some(Name(name)) = members.next_key()? {
             match self.names.iter().position(|wanted| *wanted == name) {
-                Some(place) => self.values[place] = Some(members.next_value::<&RawValue>()?.get()),
+                Some(index) => self.values[index] = Some(members.next_value::<&RawValue>()?.get()),
                 None => _ = members.next_value::<IgnoredAny>()?,
             }
         }

@@ -4,13 +4,13 @@ use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::error::Result;
 
-use super::columns::{Builder, Record, lossy};
+use super::columns::{ColumnBuilder, RowBuilder, lossy};
 
 use crate::model::csv;
 use crate::model::text::as_str;
 use crate::model::view::{ViewFormat, split_clf};
 use crate::sql::table::PageLayout;
-use crate::sql::worker_protocol::{self, Scan};
+use crate::sql::worker_protocol::{self, ScanRequest};
 use crate::storage::dataset::cells::column_time;
 
 fn counter(bytes: &[u8]) -> Option<i64> {
@@ -24,38 +24,39 @@ fn evident_counter(bytes: &[u8]) -> Option<i64> {
 
 /// The needed columns: first those that every table of its form has, by their places, and then the rest.
 struct Columns<'a> {
-    fixed: [Option<Builder<'a>>; 3],
-    rest: Record<'a>,
+    fixed: [Option<ColumnBuilder<'a>>; 3],
+    rest: RowBuilder<'a>,
     /// Where each of `rest` stands among the columns after the fixed ones.
-    places: Vec<usize>,
+    indices: Vec<usize>,
 }
 
-pub fn batch(scan: &Scan, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch> {
+pub fn batch(scan: &ScanRequest, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch> {
     let (table, mut fields, mut rows) = (&scan.table, worker_protocol::fields(page).peekable(), 0);
-    let fixed_count = match table.form {
+    let fixed_count = match table.page_layout {
         PageLayout::Entities => 0,
         PageLayout::Objects | PageLayout::Rows { .. } => 1,
         PageLayout::Values | PageLayout::Events { .. } => 2,
         PageLayout::Cells | PageLayout::Series => 3,
     };
-    let places: Vec<_> = scan.columns.iter().filter_map(|place| place.checked_sub(fixed_count)).collect();
+    let indices: Vec<_> = scan.columns.iter().filter_map(|index| index.checked_sub(fixed_count)).collect();
     let mut columns = Columns {
-        fixed: [0, 1, 2].map(|place| {
-            (place < fixed_count && scan.columns.contains(&place)).then(|| Builder::new(&table.columns[place].sql_type))
+        fixed: [0, 1, 2].map(|index| {
+            (index < fixed_count && scan.columns.contains(&index))
+                .then(|| ColumnBuilder::new(&table.columns[index].sql_type))
         }),
-        rest: Record::new(places.iter().map(|place| &table.columns[fixed_count + place])),
-        places,
+        rest: RowBuilder::new(indices.iter().map(|index| &table.columns[fixed_count + index])),
+        indices,
     };
-    let push_value = |builder: &mut Builder<'_>, value: &[u8]| match builder {
-        Builder::Long(_) => builder.push_integer(counter(value)),
-        Builder::String(_) if evident_counter(value).is_some() => builder.push_integer(counter(value)),
+    let push_value = |builder: &mut ColumnBuilder<'_>, value: &[u8]| match builder {
+        ColumnBuilder::Long(_) => builder.push_integer(counter(value)),
+        ColumnBuilder::String(_) if evident_counter(value).is_some() => builder.push_integer(counter(value)),
         _ => builder.push_text(Some(value)),
     };
 
     while let Some(first) = fields.next() {
         rows += 1;
         let mut next = || fields.next().unwrap_or_default();
-        match table.form {
+        match table.page_layout {
             PageLayout::Values => columns.fill(1, next(), push_value),
             PageLayout::Cells => {
                 columns.fill(1, next(), |builder, column| builder.push_text(Some(column)));
@@ -90,14 +91,14 @@ pub fn batch(scan: &Scan, schema: SchemaRef, page: &[u8]) -> Result<RecordBatch>
 
     let (mut fixed, mut rest) = (columns.fixed, columns.rest.builders.into_iter());
     let builders =
-        scan.columns.iter().filter_map(|place| if *place < fixed_count { fixed[*place].take() } else { rest.next() });
-    let arrays = builders.map(Builder::finish).collect::<Result<_>>()?;
+        scan.columns.iter().filter_map(|index| if *index < fixed_count { fixed[*index].take() } else { rest.next() });
+    let arrays = builders.map(ColumnBuilder::finish).collect::<Result<_>>()?;
     Ok(RecordBatch::try_new_with_options(schema, arrays, &RecordBatchOptions::new().with_row_count(Some(rows)))?)
 }
 
 impl Columns<'_> {
-    fn fill(&mut self, place: usize, field: &[u8], push: impl FnOnce(&mut Builder<'_>, &[u8])) {
-        if let Some(builder) = &mut self.fixed[place] {
+    fn fill(&mut self, index: usize, field: &[u8], push: impl FnOnce(&mut ColumnBuilder<'_>, &[u8])) {
+        if let Some(builder) = &mut self.fixed[index] {
             push(builder, field);
         }
     }
@@ -116,11 +117,11 @@ impl Columns<'_> {
 
     /// The fields of a line, by their positions.
     fn push_fields<'a>(&mut self, field: impl Fn(usize) -> Option<&'a [u8]>) {
-        self.places.iter().zip(&mut self.rest.builders).for_each(|(place, builder)| builder.push_text(field(*place)));
+        self.indices.iter().zip(&mut self.rest.builders).for_each(|(index, builder)| builder.push_text(field(*index)));
     }
 
     fn push_body(&mut self, body: &[u8], format: ViewFormat, delimiter: u8) {
-        if self.places.is_empty() {
+        if self.indices.is_empty() {
             return;
         }
         let line = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
@@ -131,12 +132,12 @@ impl Columns<'_> {
             ViewFormat::Json => _ = self.rest.push_object(Some(&lossy(line))),
             ViewFormat::Clf => {
                 let fields = split_clf(line);
-                self.push_fields(|place| fields.get(place)?.as_deref());
+                self.push_fields(|index| fields.get(index)?.as_deref());
             }
             ViewFormat::Csv | ViewFormat::Tsv => {
                 let fields =
                     csv::split_leniently(line, if format == ViewFormat::Tsv { '\t' } else { delimiter.into() });
-                self.push_fields(|place| fields.get(place).map(Vec::as_slice));
+                self.push_fields(|index| fields.get(index).map(Vec::as_slice));
             }
         }
     }

@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
+use super::connection::ServerConnection;
 use super::errors;
 use super::execute::run;
-use super::link::Link;
 use super::process::{confine, exit};
-use super::spill::Disk;
+use super::spill::SpillDisk;
 use crate::sql::worker_protocol::{QueryFailure, ROLE_VARIABLE};
 
 /// Only what is used of it takes memory. A query that needs more ends its worker.
@@ -34,30 +34,30 @@ pub static ENTRY: extern "C" fn() = {
 };
 
 /// Standard output is the file to spill to. Whatever is printed from here on goes nowhere, as with standard error.
-fn take_disk() -> io::Result<Option<Arc<Disk>>> {
+fn take_spill_disk() -> io::Result<Option<Arc<SpillDisk>>> {
     let file = io::stdout().as_fd().try_clone_to_owned()?;
     // SAFETY: it takes only numbers.
     if unsafe { libc::dup2(libc::STDERR_FILENO, libc::STDOUT_FILENO) } < 0 {
         return Err(io::Error::last_os_error());
     }
-    Ok(Disk::new(file.into()))
+    Ok(SpillDisk::new(file.into()))
 }
 
 fn serve() -> io::Result<()> {
     // SAFETY: the server made standard input a socket, and nothing else in this process uses it.
     let socket = unsafe { UnixStream::from_raw_fd(libc::STDIN_FILENO) };
-    let (link, mut jobs) = Link::open(socket)?;
+    let (server, mut queries) = ServerConnection::open(socket)?;
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(THREADS_MAX);
-    let disk = take_disk()?;
+    let disk = take_spill_disk()?;
     confine()?;
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_stack_size(STACK_BYTES).build()?;
     runtime.block_on(async {
-        while let Some(job) = jobs.recv().await {
-            let disk = disk.as_ref().filter(|_| job.spill_bytes_max > 0);
-            let outcome = match AssertUnwindSafe(run(&link, &job, threads, disk)).catch_unwind().await {
+        while let Some(query) = queries.recv().await {
+            let disk = disk.as_ref().filter(|_| query.spill_bytes_max > 0);
+            let outcome = match AssertUnwindSafe(run(&server, &query, threads, disk)).catch_unwind().await {
                 Ok(outcome) => outcome.map_err(|error| {
-                    disk.and_then(|disk| disk.failure()).unwrap_or_else(|| errors::failure(&error, &job))
+                    disk.and_then(|disk| disk.failure()).unwrap_or_else(|| errors::failure(&error, &query))
                 }),
                 Err(panic) => Err(QueryFailure {
                     message: format!(
@@ -71,7 +71,7 @@ fn serve() -> io::Result<()> {
                     is_limit: false,
                 }),
             };
-            link.end_job(outcome);
+            server.end_query(outcome);
         }
     });
     Ok(())

@@ -11,14 +11,14 @@ pub const NESTING_MAX: usize = 100;
 const MESSAGE_CHARS_MAX: usize = 2000;
 
 /// An error whose message is for the user as it stands.
-pub fn said(message: impl Into<String>) -> DataFusionError {
+pub fn user_error(message: impl Into<String>) -> DataFusionError {
     DataFusionError::External(message.into().into())
 }
 
-pub fn failure(error: &DataFusionError, job: &QuerySpec) -> QueryFailure {
+pub fn failure(error: &DataFusionError, query: &QuerySpec) -> QueryFailure {
     let error = error.iter().next().unwrap_or(error);
     let (mut message, is_limit) = match error.find_root() {
-        DataFusionError::ResourcesExhausted(_) => (out_of_memory(job.memory_bytes_max), true),
+        DataFusionError::ResourcesExhausted(_) => (out_of_memory(query.memory_bytes_max), true),
         DataFusionError::SQL(cause, _) => match &**cause {
             ParserError::RecursionLimitExceeded => (
                 format!(
@@ -32,8 +32,10 @@ pub fn failure(error: &DataFusionError, job: &QuerySpec) -> QueryFailure {
                 (message.clone(), false)
             }
             ParserError::ParserError(message) | ParserError::TokenizerError(message) if message.ends_with("EOF") => {
-                let (line, column) =
-                    (job.sql.split('\n').count(), job.sql.rsplit('\n').next().unwrap_or_default().chars().count() + 1);
+                let (line, column) = (
+                    query.sql.split('\n').count(),
+                    query.sql.rsplit('\n').next().unwrap_or_default().chars().count() + 1,
+                );
                 (format!("{message} at Line: {line}, Column: {column}"), false)
             }
             other => (other.to_string(), false),

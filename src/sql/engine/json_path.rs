@@ -9,7 +9,7 @@ use datafusion::logical_expr::{ColumnarValue, ScalarUDF, Volatility, create_udf}
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
-use super::errors::said;
+use super::errors::user_error;
 use crate::model::error::quoted;
 use crate::model::text::without_lone_surrogates;
 
@@ -24,13 +24,13 @@ pub fn function() -> ScalarUDF {
 }
 
 #[derive(Clone, Copy)]
-enum Step<'a> {
+enum PathStep<'a> {
     Member(&'a str),
     /// `None` stands for `[*]`.
     Item(Option<usize>),
 }
 
-fn steps(path: &str) -> Option<Vec<Step<'_>>> {
+fn steps(path: &str) -> Option<Vec<PathStep<'_>>> {
     let (mut rest, mut steps) = (path.strip_prefix('$')?, Vec::new());
     // Hive also writes the first item of an outermost array as `$.[0]`.
     rest = rest.strip_prefix('.').filter(|rest| rest.starts_with('[')).unwrap_or(rest);
@@ -38,13 +38,13 @@ fn steps(path: &str) -> Option<Vec<Step<'_>>> {
         let inner;
         if let Some(name) = rest.strip_prefix('.') {
             (inner, rest) = name.split_at(name.find(['.', '[']).unwrap_or(name.len()));
-            steps.push(Step::Member(inner));
+            steps.push(PathStep::Member(inner));
         } else if let Some(name) = rest.strip_prefix("['") {
             (inner, rest) = name.split_once("']")?;
-            steps.push(Step::Member(inner));
+            steps.push(PathStep::Member(inner));
         } else {
             (inner, rest) = rest.strip_prefix('[')?.split_once(']')?;
-            steps.push(Step::Item(if inner == "*" { None } else { Some(inner.parse().ok()?) }));
+            steps.push(PathStep::Item(if inner == "*" { None } else { Some(inner.parse().ok()?) }));
         }
     }
     Some(steps)
@@ -53,18 +53,18 @@ fn steps(path: &str) -> Option<Vec<Step<'_>>> {
 /// The member of the outermost object that a path begins with.
 pub fn first_member(path: &str) -> Option<&str> {
     match steps(path)?.first()? {
-        Step::Member(name) => Some(name),
-        Step::Item(_) => None,
+        PathStep::Member(name) => Some(name),
+        PathStep::Item(_) => None,
     }
 }
 
 /// What the steps so far have led to: a value of the document, or an array that is made of several.
-enum Found<'a> {
+enum Matched<'a> {
     Value(&'a str),
     Gathered(Vec<&'a str>),
 }
 
-impl<'a> Found<'a> {
+impl<'a> Matched<'a> {
     fn items(self) -> Option<Vec<&'a str>> {
         match self {
             Self::Value(json) => items(json),
@@ -85,14 +85,14 @@ impl<'a> Found<'a> {
     }
 
     /// Applies subscripts that follow each other. A single match is not put in an array.
-    fn subscripted(self, subscripts: &[Step<'_>]) -> Option<Self> {
+    fn subscripted(self, subscripts: &[PathStep<'_>]) -> Option<Self> {
         let (mut arrays, mut matches) = (vec![self.items()?], Vec::new());
-        for (place, subscript) in subscripts.iter().enumerate() {
-            if place > 0 {
+        for (index, subscript) in subscripts.iter().enumerate() {
+            if index > 0 {
                 arrays = matches.iter().copied().filter_map(items).collect();
             }
             matches = match subscript {
-                Step::Item(Some(index)) => arrays.iter().filter_map(|array| array.get(*index).copied()).collect(),
+                PathStep::Item(Some(index)) => arrays.iter().filter_map(|array| array.get(*index).copied()).collect(),
                 _ => arrays.concat(),
             };
         }
@@ -115,26 +115,28 @@ fn member<'a>(json: &'a str, name: &str) -> Option<&'a str> {
 
 /// A string as its text, and anything else as JSON. `None` for null, or if it is not there.
 /// JavaScript stores a number past 2^53, which has 16 digits, with `.0` after it. It must still cast to a BIGINT.
-fn without_number_mark(json: &str) -> &str {
+fn without_empty_fraction(json: &str) -> &str {
     let is_long = |digits: &str| digits.len() >= 16 && digits.bytes().all(|byte| byte.is_ascii_digit());
     json.strip_suffix(".0").filter(|number| is_long(number.trim_start_matches('-'))).unwrap_or(json)
 }
 
 fn find(json: &str, path: &str) -> Result<Option<String>> {
-    let steps =
-        steps(path).ok_or_else(|| said(format!("{} is not a path like $.name[0] or $.items[*].name", quoted(path))))?;
+    let steps = steps(path)
+        .ok_or_else(|| user_error(format!("{} is not a path like $.name[0] or $.items[*].name", quoted(path))))?;
     let json = without_lone_surrogates(json.trim_start_matches('\u{feff}'));
     let root = serde_json::from_str::<&RawValue>(&json).ok().map(RawValue::get);
     // Only within the document does Hive look for a member in an array.
-    let root = root.filter(|root| root.starts_with('{') || !matches!(steps.first(), Some(Step::Member(_))));
-    let runs = steps.chunk_by(|a, b| matches!((a, b), (Step::Item(_), Step::Item(_))));
-    let found = runs.fold(root.map(Found::Value), |found, run| match run {
-        [Step::Member(name)] => found?.member(name),
+    let root = root.filter(|root| root.starts_with('{') || !matches!(steps.first(), Some(PathStep::Member(_))));
+    let runs = steps.chunk_by(|a, b| matches!((a, b), (PathStep::Item(_), PathStep::Item(_))));
+    let found = runs.fold(root.map(Matched::Value), |found, run| match run {
+        [PathStep::Member(name)] => found?.member(name),
         subscripts => found?.subscripted(subscripts),
     });
     Ok(found.and_then(|found| match found {
-        Found::Value(json) => serde_json::from_str(json).unwrap_or_else(|_| Some(without_number_mark(json).to_owned())),
-        Found::Gathered(items) => Some(format!("[{}]", items.join(","))),
+        Matched::Value(json) => {
+            serde_json::from_str(json).unwrap_or_else(|_| Some(without_empty_fraction(json).to_owned()))
+        }
+        Matched::Gathered(items) => Some(format!("[{}]", items.join(","))),
     }))
 }
 

@@ -3,12 +3,12 @@
 mod arithmetic;
 mod casts;
 mod columns;
+mod connection;
 mod decode;
 mod entry;
 mod errors;
 mod execute;
 mod json_path;
-mod link;
 mod memory;
 mod naming;
 mod plan;

@@ -16,16 +16,16 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{self, Spanned, visit_relations};
 
-use super::errors::said;
-use super::link::Link;
-use super::provider::Provider;
+use super::connection::ServerConnection;
+use super::errors::user_error;
+use super::provider::ScanProvider;
 use super::render::hive_type;
 use super::{casts, naming};
 use crate::sql::table::Table;
 use crate::sql::worker_protocol::{Answer, QuerySpec, Question};
 
 fn refused() -> DataFusionError {
-    said("only SELECT, INSERT INTO, EXPLAIN, SHOW TABLES and DESCRIBE are supported")
+    user_error("only SELECT, INSERT INTO, EXPLAIN, SHOW TABLES and DESCRIBE are supported")
 }
 
 fn innermost(statement: &Statement) -> Result<&ast::Statement> {
@@ -37,28 +37,30 @@ fn innermost(statement: &Statement) -> Result<&ast::Statement> {
 }
 
 /// Registers the tables that the statement names. One that is missing is reported with its position.
-async fn bind_tables(session: &SessionState, link: &Arc<Link>, statement: &Statement) -> Result<()> {
+async fn bind_tables(session: &SessionState, server: &Arc<ServerConnection>, statement: &Statement) -> Result<()> {
     for reference in session.resolve_table_references(statement)? {
         let schema = session.schema_for_ref(reference.clone()).ok();
         let table = match &schema {
             Some(schema) if schema.table_exist(reference.table()) => continue,
-            Some(_) => link.ask(link.job(), Question::Table(reference.table().to_owned())).await?.0,
+            Some(_) => server.ask(server.query_number(), Question::Table(reference.table().to_owned())).await?.0,
             None => Answer::Table(None),
         };
         if let (Some(schema), Answer::Table(Some(table))) = (schema, table) {
-            schema.register_table(reference.table().to_owned(), Arc::new(Provider::new(table, link.clone())))?;
+            schema.register_table(reference.table().to_owned(), Arc::new(ScanProvider::new(table, server.clone())))?;
             continue;
         }
         let is_meant = |name: &ast::ObjectName| {
             object_name_to_table_reference(name.clone(), true).is_ok_and(|name| name == reference)
         };
-        let place = visit_relations(innermost(statement)?, |name| {
+        let location = visit_relations(innermost(statement)?, |name| {
             if is_meant(name) { ControlFlow::Break(name.span().start) } else { ControlFlow::Continue(()) }
         });
         // A table function such as `range` is named like a table.
         if !session.table_functions().contains_key(reference.table()) {
-            let place = place.break_value().map(|place| place.to_string()).unwrap_or_default();
-            return Err(said(format!("the table {reference} does not exist{place}; SHOW TABLES lists those that do")));
+            let location = location.break_value().map(|location| location.to_string()).unwrap_or_default();
+            return Err(user_error(format!(
+                "the table {reference} does not exist{location}; SHOW TABLES lists those that do"
+            )));
         }
     }
     Ok(())
@@ -76,17 +78,17 @@ fn listing<const N: usize>(names: [&str; N], columns: [Vec<String>; N]) -> Resul
     .build()
 }
 
-fn parse(session: &SessionState, job: &QuerySpec) -> Result<Statement> {
-    session.sql_to_statement(&job.sql, &session.config_options().sql_parser.dialect)
+fn parse(session: &SessionState, query: &QuerySpec) -> Result<Statement> {
+    session.sql_to_statement(&query.sql, &session.config_options().sql_parser.dialect)
 }
 
 /// Names that show casts are the second choice, since the names of a result's columns change with them.
-async fn logical_plan(session: &SessionState, statement: Statement, job: &QuerySpec) -> Result<LogicalPlan> {
+async fn logical_plan(session: &SessionState, statement: Statement, query: &QuerySpec) -> Result<LogicalPlan> {
     let error = match session.statement_to_plan(statement).await {
         Ok(plan) => return Ok(plan),
         Err(error) => error,
     };
-    let mut statement = parse(session, job)?;
+    let mut statement = parse(session, query)?;
     naming::name_in_full(&mut statement);
     let is_about_names = matches!(error.find_root(), DataFusionError::SchemaError(cause, _)
         if matches!(**cause, SchemaError::DuplicateUnqualifiedField { .. }));
@@ -105,24 +107,26 @@ pub fn joins(plan: &LogicalPlan) -> Result<bool> {
 /// The plan, and the table that its rows go to if it is an `INSERT`.
 pub async fn statement(
     session: &SessionState,
-    link: &Arc<Link>,
-    job: &QuerySpec,
+    server: &Arc<ServerConnection>,
+    query: &QuerySpec,
 ) -> Result<(LogicalPlan, Option<Table>)> {
-    let statement = parse(session, job)?;
+    let statement = parse(session, query)?;
     match (&statement, innermost(&statement)?) {
         (Statement::Statement(_), show @ ast::Statement::ShowTables { .. }) if show.to_string() == "SHOW TABLES" => {
-            let Answer::Names(names) = link.ask(link.job(), Question::Names).await?.0 else { return Err(refused()) };
+            let Answer::Names(names) = server.ask(server.query_number(), Question::Names).await?.0 else {
+                return Err(refused());
+            };
             return Ok((listing(["tab_name"], [names])?, None));
         }
         (Statement::Statement(_), ast::Statement::ExplainTable { .. } | ast::Statement::Insert(_))
         | (_, ast::Statement::Query(_)) => {}
         (Statement::Explain(_), ast::Statement::Insert(_)) => {
-            return Err(said("EXPLAIN takes the SELECT of an INSERT, and not the INSERT"));
+            return Err(user_error("EXPLAIN takes the SELECT of an INSERT, and not the INSERT"));
         }
         (Statement::Statement(_), ast::Statement::Explain { .. }) => {}
         _ => return Err(refused()),
     }
-    bind_tables(session, link, &statement).await?;
+    bind_tables(session, server, &statement).await?;
     if let ast::Statement::ExplainTable { table_name, .. } = innermost(&statement)? {
         let name = object_name_to_table_reference(table_name.clone(), true)?;
         let schema = session.schema_for_ref(name.clone())?.table(name.table()).await?.ok_or_else(refused)?.schema();
@@ -130,10 +134,10 @@ pub async fn statement(
             schema.fields().iter().map(|field| (field.name().clone(), hive_type(field.data_type()))).unzip();
         return Ok((listing(["col_name", "data_type"], [names, types])?, None));
     }
-    let (plan, inserts) = match logical_plan(session, statement, job).await? {
+    let (plan, inserts) = match logical_plan(session, statement, query).await? {
         LogicalPlan::Dml(insert) if insert.op == WriteOp::Insert(InsertOp::Append) => {
             let target = source_as_provider(&insert.target)?;
-            let table = (&*target as &dyn Any).downcast_ref::<Provider>().ok_or_else(refused)?.table.clone();
+            let table = (&*target as &dyn Any).downcast_ref::<ScanProvider>().ok_or_else(refused)?.table.clone();
             casts::check_no_field_is_lost(&insert.input)?;
             (Arc::unwrap_or_clone(insert.input), Some(table))
         }

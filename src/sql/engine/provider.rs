@@ -13,24 +13,24 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures_util::{StreamExt, stream};
 
-use super::errors::said;
-use super::link::Link;
+use super::connection::ServerConnection;
+use super::errors::user_error;
 use super::statistics::RowCounts;
 use super::{columns, decode, pushdown};
 use crate::sql::ranges::Ranges;
 use crate::sql::table::{PageLayout, Table};
-use crate::sql::worker_protocol::{Answer, Question, Scan};
+use crate::sql::worker_protocol::{Answer, Question, ScanRequest};
 
 #[derive(Debug)]
-pub struct Provider {
+pub struct ScanProvider {
     pub table: Table,
     schema: SchemaRef,
-    link: Arc<Link>,
+    server: Arc<ServerConnection>,
 }
 
-impl Provider {
-    pub fn new(table: Table, link: Arc<Link>) -> Self {
-        Self { schema: Arc::new(Schema::new(columns::fields(&table.columns))), table, link }
+impl ScanProvider {
+    pub fn new(table: Table, server: Arc<ServerConnection>) -> Self {
+        Self { schema: Arc::new(Schema::new(columns::fields(&table.columns))), table, server }
     }
 
     /// The key column that a predicate is about, and the values that it leaves.
@@ -38,12 +38,12 @@ impl Provider {
         self.table.columns[..self.table.keys]
             .iter()
             .enumerate()
-            .find_map(|(place, column)| Some((place, pushdown::ranges(predicate, column)?)))
+            .find_map(|(index, column)| Some((index, pushdown::ranges(predicate, column)?)))
     }
 }
 
 #[async_trait::async_trait]
-impl TableProvider for Provider {
+impl TableProvider for ScanProvider {
     fn schema(&self) -> SchemaRef {
         self.schema.clone()
     }
@@ -54,7 +54,7 @@ impl TableProvider for Provider {
 
     fn supports_filters_pushdown(&self, predicates: &[&Expr]) -> Result<Vec<Pushdown>> {
         // A Kiji table's keys are hashed, so its scan can use only some of what it is told.
-        let pushed = if self.table.form == PageLayout::Entities { Pushdown::Inexact } else { Pushdown::Exact };
+        let pushed = if self.table.page_layout == PageLayout::Entities { Pushdown::Inexact } else { Pushdown::Exact };
         Ok(predicates
             .iter()
             .map(|predicate| self.narrowing(predicate).map_or(Pushdown::Unsupported, |_| pushed.clone()))
@@ -71,44 +71,54 @@ impl TableProvider for Provider {
         let mut ranges = vec![Ranges::all(); self.table.keys];
         for predicate in predicates {
             match self.narrowing(predicate) {
-                Some((place, narrowed)) => ranges[place] = ranges[place].and(&narrowed),
-                None if self.table.form == PageLayout::Entities => {}
-                None => return Err(said(format!("the scan of {} can't apply {predicate}", self.table.name))),
+                Some((index, narrowed)) => ranges[index] = ranges[index].and(&narrowed),
+                None if self.table.page_layout == PageLayout::Entities => {}
+                None => return Err(user_error(format!("the scan of {} can't apply {predicate}", self.table.name))),
             }
         }
         let columns = projection.map_or_else(|| (0..self.table.columns.len()).collect(), <[usize]>::to_vec);
         let schema = Arc::new(self.schema.project(&columns)?);
-        let scan = Scan {
+        let scan = ScanRequest {
             table: self.table.clone(),
             columns,
             ranges,
             rows_max: limit.unwrap_or(usize::MAX),
             cursor: Vec::new(),
         };
-        let pages = Arc::new(Pages { scan, schema: schema.clone(), job: self.link.job(), link: self.link.clone() });
+        let pages = Arc::new(PageStream {
+            scan,
+            schema: schema.clone(),
+            query_number: self.server.query_number(),
+            server: self.server.clone(),
+        });
         let plan = Arc::new(StreamingTableExec::try_new(schema, vec![pages.clone()], None, [], false, limit)?);
         let Some(counts) = session.config().get_extension::<RowCounts>() else { return Ok(plan) };
-        let scan = Scan { columns: Vec::new(), ..pages.scan.clone() };
-        let keys = Pages { scan, schema: Arc::new(Schema::empty()), job: pages.job, link: self.link.clone() };
+        let scan = ScanRequest { columns: Vec::new(), ..pages.scan.clone() };
+        let keys = PageStream {
+            scan,
+            schema: Arc::new(Schema::empty()),
+            query_number: pages.query_number,
+            server: self.server.clone(),
+        };
         counts.add(plan, keys.execute(session.task_ctx())).await
     }
 }
 
 #[derive(Clone)]
-struct Pages {
-    scan: Scan,
+struct PageStream {
+    scan: ScanRequest,
     schema: SchemaRef,
-    job: u64,
-    link: Arc<Link>,
+    query_number: u64,
+    server: Arc<ServerConnection>,
 }
 
-impl fmt::Debug for Pages {
+impl fmt::Debug for PageStream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.scan.table.name)
     }
 }
 
-impl PartitionStream for Pages {
+impl PartitionStream for PageStream {
     fn schema(&self) -> &SchemaRef {
         &self.schema
     }
@@ -116,14 +126,16 @@ impl PartitionStream for Pages {
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let pages = Arc::new(self.clone());
         let ask = |pages: &Self, cursor| {
-            Box::pin(pages.link.ask(pages.job, Question::Page(Scan { cursor, ..pages.scan.clone() })))
+            Box::pin(pages.server.ask(pages.query_number, Question::Page(ScanRequest { cursor, ..pages.scan.clone() })))
         };
         let batches = stream::once(async move {
             stream::try_unfold(Some(ask(&pages, Vec::new())), move |asked| {
                 let pages = pages.clone();
                 async move {
                     let Some(asked) = asked else { return Ok(None) };
-                    let (Answer::Page(next), page) = asked.await? else { return Err(said("the server sent no page")) };
+                    let (Answer::Page(next), page) = asked.await? else {
+                        return Err(user_error("the server sent no page"));
+                    };
                     // The server reads the next page while this one is decoded and used.
                     let next = next.map(|cursor| ask(&pages, cursor));
                     Ok(Some((decode::batch(&pages.scan, pages.schema.clone(), &page)?, next)))

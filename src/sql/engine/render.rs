@@ -75,7 +75,7 @@ pub fn result_columns(fields: &Fields) -> Vec<ResultColumn> {
 }
 
 /// An array that is ready to be written a value at a time.
-pub struct Column<'a> {
+pub struct JsonColumn<'a> {
     nulls: Option<NullBuffer>,
     values: Values<'a>,
 }
@@ -88,16 +88,16 @@ enum Values<'a> {
     Binary(LargeBinaryArray),
     /// Arrow's own text for it, which is a JSON number or else is quoted.
     Number(ArrayFormatter<'a>),
-    Shown(ArrayFormatter<'a>),
+    Formatted(ArrayFormatter<'a>),
     /// With the range of items of each value.
-    Array(Box<Column<'a>>, Vec<usize>),
-    Map(Box<[Column<'a>; 2]>, Vec<usize>),
-    Struct(Vec<(&'a str, Column<'a>)>),
+    Array(Box<JsonColumn<'a>>, Vec<usize>),
+    Map(Box<[JsonColumn<'a>; 2]>, Vec<usize>),
+    Struct(Vec<(&'a str, JsonColumn<'a>)>),
     /// Values by their indices.
-    Picked(Box<Column<'a>>, Vec<usize>),
+    Dictionary(Box<JsonColumn<'a>>, Vec<usize>),
 }
 
-impl<'a> Column<'a> {
+impl<'a> JsonColumn<'a> {
     pub fn new(array: &'a ArrayRef) -> Result<Self> {
         const FORMAT: FormatOptions<'_> =
             FormatOptions::new().with_display_error(false).with_timestamp_format(Some("%Y-%m-%d %H:%M:%S%.f"));
@@ -139,10 +139,11 @@ impl<'a> Column<'a> {
                     .map(|(field, array)| Ok((field.name().as_str(), Self::new(array)?)))
                     .collect::<Result<_>>()?,
             ),
-            DataType::Dictionary(..) if !array.as_any_dictionary().values().is_empty() => {
-                Values::Picked(inner(array.as_any_dictionary().values())?, array.as_any_dictionary().normalized_keys())
-            }
-            _ => Values::Shown(ArrayFormatter::try_new(array, &FORMAT)?),
+            DataType::Dictionary(..) if !array.as_any_dictionary().values().is_empty() => Values::Dictionary(
+                inner(array.as_any_dictionary().values())?,
+                array.as_any_dictionary().normalized_keys(),
+            ),
+            _ => Values::Formatted(ArrayFormatter::try_new(array, &FORMAT)?),
         };
         Ok(Self { nulls: array.logical_nulls(), values })
     }
@@ -160,7 +161,7 @@ impl<'a> Column<'a> {
                 number if number.ends_with(|last: char| last.is_ascii_digit()) => out.write_all(number.as_bytes())?,
                 other => json(&other.replace("inf", "Infinity"), out),
             },
-            Values::Shown(values) => json(&values.value(row).try_to_string()?, out),
+            Values::Formatted(values) => json(&values.value(row).try_to_string()?, out),
             Values::Array(items, offsets) => {
                 joined(*b"[]", offsets[row]..offsets[row + 1], out, |item, out| items.write(item, out))?
             }
@@ -180,7 +181,7 @@ impl<'a> Column<'a> {
                 out.push(b':');
                 field.write(row, out)
             })?,
-            Values::Picked(values, indices) => values.write(indices[row], out)?,
+            Values::Dictionary(values, indices) => values.write(indices[row], out)?,
         }
         Ok(())
     }
@@ -207,6 +208,6 @@ fn joined<T>(
 }
 
 /// Adds a row as a JSON array on a line.
-pub fn row(columns: &[Column<'_>], row: usize, out: &mut Vec<u8>) -> Result<()> {
+pub fn row(columns: &[JsonColumn<'_>], row: usize, out: &mut Vec<u8>) -> Result<()> {
     joined(*b"[]", columns, out, |column, out| column.write(row, out)).map(|()| out.push(b'\n'))
 }

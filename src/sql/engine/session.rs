@@ -28,14 +28,14 @@ pub enum Strategy {
 }
 
 pub fn new(
-    job: &QuerySpec,
+    query: &QuerySpec,
     partitions: usize,
     spill: Option<Arc<dyn TempFileFactory>>,
     strategy: Strategy,
 ) -> Result<SessionState> {
     let mut config = SessionConfig::new()
         .with_target_partitions(partitions)
-        .with_default_catalog_and_schema("flowstead", job.namespace.to_lowercase());
+        .with_default_catalog_and_schema("flowstead", query.namespace.to_lowercase());
     let options = config.options_mut();
     options.set("datafusion.sql_parser.recursion_limit", &NESTING_MAX.to_string())?;
     options.sql_parser.collect_spans = true;
@@ -47,11 +47,11 @@ pub fn new(
     }
     // Each partition of a sort sets this much aside for merging.
     let merge_bytes = &mut options.execution.sort_spill_reservation_bytes;
-    *merge_bytes = (job.memory_bytes_max / 16 / partitions).min(*merge_bytes);
+    *merge_bytes = (query.memory_bytes_max / 16 / partitions).min(*merge_bytes);
 
     let (memory, merged_files_max): (Arc<dyn MemoryPool>, _) = match strategy {
-        Strategy::Fast => (Arc::new(GreedyMemoryPool::new(job.memory_bytes_max)), MERGED_FILES_MAX),
-        Strategy::Frugal => (Arc::new(SplitPool::new(job.memory_bytes_max)), FRUGAL_MERGED_FILES_MAX),
+        Strategy::Fast => (Arc::new(GreedyMemoryPool::new(query.memory_bytes_max)), MERGED_FILES_MAX),
+        Strategy::Frugal => (Arc::new(SplitPool::new(query.memory_bytes_max)), FRUGAL_MERGED_FILES_MAX),
     };
     let disk = DiskManagerBuilder::default()
         .with_mode(spill.map_or(DiskManagerMode::Disabled, DiskManagerMode::Custom))

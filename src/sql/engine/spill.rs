@@ -20,13 +20,13 @@ use crate::sql::worker_protocol::{QueryFailure, QuerySpec};
 
 const BLOCK_BYTES: u64 = 64 << 10;
 
-pub struct Disk {
+pub struct SpillDisk {
     file: File,
-    state: Mutex<State>,
+    state: Mutex<DiskState>,
 }
 
 #[derive(Default)]
-struct State {
+struct DiskState {
     length_bytes: u64,
     /// The offsets of the blocks below that length which no file has.
     free: Vec<u64>,
@@ -36,16 +36,16 @@ struct State {
     failure: Option<QueryFailure>,
 }
 
-impl Disk {
+impl SpillDisk {
     /// `None` if the server could make no file.
     pub fn new(file: File) -> Option<Arc<Self>> {
         file.metadata().ok()?.is_file().then(|| Arc::new(Self { file, state: Mutex::default() }))
     }
 
-    pub fn begin_job(self: &Arc<Self>, job: &QuerySpec) -> Arc<dyn TempFileFactory> {
+    pub fn begin_query(self: &Arc<Self>, query: &QuerySpec) -> Arc<dyn TempFileFactory> {
         let mut state = self.state.lock();
-        (state.bytes_max, state.reserve_bytes, state.failure) = (job.spill_bytes_max, job.disk_reserve_bytes, None);
-        Arc::new(Factory(self.clone()))
+        (state.bytes_max, state.reserve_bytes, state.failure) = (query.spill_bytes_max, query.disk_reserve_bytes, None);
+        Arc::new(BlockFileFactory(self.clone()))
     }
 
     /// Why the job could not spill, if it could not.
@@ -67,7 +67,7 @@ impl Disk {
         if let Some(offset) = state.free.pop() {
             return Ok(offset);
         }
-        let State { length_bytes: offset, bytes_max, reserve_bytes, .. } = *state;
+        let DiskState { length_bytes: offset, bytes_max, reserve_bytes, .. } = *state;
         if offset + BLOCK_BYTES > bytes_max {
             return Err(format!(
                 "the query needs over {bytes_max} bytes of disk (query_spill_bytes_max) for what does not fit in its \
@@ -97,22 +97,22 @@ impl Disk {
         io::Error::other(message)
     }
 
-    fn broke(&self, error: &io::Error) -> io::Error {
+    fn fail_with_io_error(&self, error: &io::Error) -> io::Error {
         self.fail(format!("the file for what does not fit in the query's memory failed: {error}"))
     }
 }
 
-struct Factory(Arc<Disk>);
+struct BlockFileFactory(Arc<SpillDisk>);
 
-impl TempFileFactory for Factory {
+impl TempFileFactory for BlockFileFactory {
     fn create_temp_file(&self, _: &str) -> Result<Arc<dyn SpillFile>> {
-        Ok(Arc::new(Handle(Arc::new(Blocks { disk: self.0.clone(), content: Mutex::default() }))))
+        Ok(Arc::new(BlockFileHandle(Arc::new(BlockFile { disk: self.0.clone(), content: Mutex::default() }))))
     }
 }
 
 /// One of DataFusion's files, which it may read while it still appends to it.
-struct Blocks {
-    disk: Arc<Disk>,
+struct BlockFile {
+    disk: Arc<SpillDisk>,
     content: Mutex<Content>,
 }
 
@@ -122,7 +122,7 @@ struct Content {
     length_bytes: u64,
 }
 
-impl Blocks {
+impl BlockFile {
     /// From `position` to the end of its block. `None` at the end of the file.
     fn read(&self, position: u64) -> io::Result<Option<Bytes>> {
         let (content, within) = (self.content.lock(), position % BLOCK_BYTES);
@@ -131,20 +131,20 @@ impl Blocks {
         }
         let mut bytes = vec![0; (BLOCK_BYTES - within).min(content.length_bytes - position) as usize];
         let offset = content.offsets[(position / BLOCK_BYTES) as usize] + within;
-        self.disk.file.read_exact_at(&mut bytes, offset).map_err(|error| self.disk.broke(&error))?;
+        self.disk.file.read_exact_at(&mut bytes, offset).map_err(|error| self.disk.fail_with_io_error(&error))?;
         Ok(Some(bytes.into()))
     }
 }
 
-impl Drop for Blocks {
+impl Drop for BlockFile {
     fn drop(&mut self) {
         self.disk.release(&self.content.get_mut().offsets);
     }
 }
 
-struct Handle(Arc<Blocks>);
+struct BlockFileHandle(Arc<BlockFile>);
 
-impl SpillFile for Handle {
+impl SpillFile for BlockFileHandle {
     fn size(&self) -> Option<u64> {
         Some(self.0.content.lock().length_bytes)
     }
@@ -160,7 +160,7 @@ impl SpillFile for Handle {
     }
 }
 
-impl Write for Handle {
+impl Write for BlockFileHandle {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let (disk, mut content) = (&self.0.disk, self.0.content.lock());
         let (block, within) = ((content.length_bytes / BLOCK_BYTES) as usize, content.length_bytes % BLOCK_BYTES);
@@ -168,7 +168,9 @@ impl Write for Handle {
             content.offsets.push(disk.allocate().map_err(|message| disk.fail(message))?);
         }
         let bytes = &bytes[..bytes.len().min((BLOCK_BYTES - within) as usize)];
-        disk.file.write_all_at(bytes, content.offsets[block] + within).map_err(|error| disk.broke(&error))?;
+        disk.file
+            .write_all_at(bytes, content.offsets[block] + within)
+            .map_err(|error| disk.fail_with_io_error(&error))?;
         content.length_bytes += bytes.len() as u64;
         Ok(bytes.len())
     }
@@ -178,7 +180,7 @@ impl Write for Handle {
     }
 }
 
-impl SpillWriter for Handle {
+impl SpillWriter for BlockFileHandle {
     fn finish(&mut self) -> Result<()> {
         Ok(())
     }

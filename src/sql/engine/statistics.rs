@@ -44,8 +44,8 @@ impl RowCounts {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let mut counters = self.counters.lock().await;
         counters.push(Counter { rows: 0, rows_max: scan.fetch().unwrap_or(usize::MAX), rest: Some(keys) });
-        while let Some(place) = next_to_count(&counters) {
-            let counter = &mut counters[place];
+        while let Some(index) = next_to_count(&counters) {
+            let counter = &mut counters[index];
             let Some(rest) = &mut counter.rest else { break };
             let page = rest.next().await.transpose()?;
             counter.rows += page.as_ref().map_or(0, |page| page.num_rows());
@@ -53,7 +53,7 @@ impl RowCounts {
         }
         let estimate = |counter: &Counter| counter.rows * if counter.rest.is_some() { UNCOUNTED_FACTOR } else { 1 };
         *self.estimates.lock() = counters.iter().map(estimate).collect();
-        Ok(Arc::new(CountedScan { scan, place: counters.len() - 1, counts: self.clone() }))
+        Ok(Arc::new(CountedScan { scan, index: counters.len() - 1, counts: self.clone() }))
     }
 }
 
@@ -62,15 +62,15 @@ fn next_to_count(counters: &[Counter]) -> Option<usize> {
     /// Below this a table is counted whole, since the other side may be no table.
     const ROWS_MIN: usize = 10_000;
     let open = || counters.iter().enumerate().filter(|(_, counter)| counter.rest.is_some());
-    let (place, behind) = open().min_by_key(|(_, counter)| counter.rows)?;
+    let (index, behind) = open().min_by_key(|(_, counter)| counter.rows)?;
     let ended = counters.iter().filter(|counter| counter.rest.is_none());
     let largest_ended = ended.map(|counter| counter.rows).fold(ROWS_MIN, usize::max);
-    (open().count() > 1 || behind.rows <= largest_ended).then_some(place)
+    (open().count() > 1 || behind.rows <= largest_ended).then_some(index)
 }
 
 struct CountedScan {
     scan: Arc<dyn ExecutionPlan>,
-    place: usize,
+    index: usize,
     counts: Arc<RowCounts>,
 }
 
@@ -117,7 +117,7 @@ impl ExecutionPlan for CountedScan {
     /// None of them is exact, so that DataFusion answers no query from them.
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
         let estimates = self.counts.estimates.lock();
-        let rows = estimates[self.place];
+        let rows = estimates[self.index];
         let mut statistics = Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows));
         // DataFusion would take a join to be as small as its smaller side, and keep it in memory for the next join. The
         // rows of the largest table usually each find a match, which few distinct values express.

@@ -28,18 +28,21 @@ use super::arithmetic::overflow;
 const TOTAL: DataType = Decimal256Type::DEFAULT_TYPE;
 
 pub fn functions() -> [AggregateUDF; 2] {
-    [Exact { original: sum_udaf(), is_mean: false }.into(), Exact { original: avg_udaf(), is_mean: true }.into()]
+    [
+        CheckedAggregate { original: sum_udaf(), is_mean: false }.into(),
+        CheckedAggregate { original: avg_udaf(), is_mean: true }.into(),
+    ]
 }
 
 /// One of DataFusion's functions, which still does the work for the types that it can't get wrong.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Exact {
+struct CheckedAggregate {
     original: Arc<AggregateUDF>,
     is_mean: bool,
 }
 
-impl Exact {
-    fn takes(&self, result: &DataType) -> bool {
+impl CheckedAggregate {
+    fn handles(&self, result: &DataType) -> bool {
         match result {
             DataType::Duration(_) | DataType::Decimal256(..) => true,
             DataType::Int64 | DataType::UInt64 | DataType::Decimal128(..) => !self.is_mean,
@@ -48,7 +51,7 @@ impl Exact {
         }
     }
 
-    fn outcome(&self, call: &AccumulatorArgs<'_>) -> Option<Outcome> {
+    fn result_type(&self, call: &AccumulatorArgs<'_>) -> Option<ResultType> {
         let kind = call.return_field.data_type().clone();
         let more_decimals = match (call.expr_fields.first()?.data_type(), &kind) {
             (DataType::Decimal128(_, before) | DataType::Decimal256(_, before), DataType::Decimal256(_, after)) => {
@@ -57,16 +60,21 @@ impl Exact {
             _ => 0,
         };
         let mean_factor = self.is_mean.then(|| i256::from_i128(10).wrapping_pow(more_decimals.into()));
-        self.takes(&kind).then_some(Outcome { kind, mean_factor })
+        self.handles(&kind).then_some(ResultType { kind, mean_factor })
     }
 
     fn single(&self, call: &AccumulatorArgs<'_>) -> Option<Box<dyn Accumulator>> {
         let distinct = call.is_distinct.then(HashMap::default);
-        Some(Box::new(Single { outcome: self.outcome(call)?, total: i256::ZERO, count: 0, distinct }))
+        Some(Box::new(SingleAccumulator {
+            result_type: self.result_type(call)?,
+            total: i256::ZERO,
+            count: 0,
+            distinct,
+        }))
     }
 }
 
-impl AggregateUDFImpl for Exact {
+impl AggregateUDFImpl for CheckedAggregate {
     fn name(&self) -> &str {
         self.original.name()
     }
@@ -84,7 +92,7 @@ impl AggregateUDFImpl for Exact {
     }
 
     fn state_fields(&self, call: StateFieldsArgs<'_>) -> Result<Vec<FieldRef>> {
-        if !self.takes(call.return_field.data_type()) {
+        if !self.handles(call.return_field.data_type()) {
             return self.original.state_fields(call);
         }
         let field = |name, kind| Arc::new(Field::new(format_state_name(call.name, name), kind, true));
@@ -103,15 +111,17 @@ impl AggregateUDFImpl for Exact {
     }
 
     fn groups_accumulator_supported(&self, call: AccumulatorArgs<'_>) -> bool {
-        match self.takes(call.return_field.data_type()) {
+        match self.handles(call.return_field.data_type()) {
             true => !call.is_distinct,
             false => self.original.groups_accumulator_supported(call),
         }
     }
 
     fn create_groups_accumulator(&self, call: AccumulatorArgs<'_>) -> Result<Box<dyn GroupsAccumulator>> {
-        match self.outcome(&call) {
-            Some(outcome) => Ok(Box::new(Grouped { outcome, totals: Vec::new(), counts: Vec::new() })),
+        match self.result_type(&call) {
+            Some(result_type) => {
+                Ok(Box::new(GroupedAccumulator { result_type, totals: Vec::new(), counts: Vec::new() }))
+            }
             None => self.original.create_groups_accumulator(call),
         }
     }
@@ -152,13 +162,13 @@ fn widened(values: &ArrayRef) -> Result<Decimal256Array> {
 
 /// How a result comes of a total and a count.
 #[derive(Debug)]
-struct Outcome {
+struct ResultType {
     kind: DataType,
     /// For an average, what the total is multiplied by to have the decimal places of the result.
     mean_factor: Option<i256>,
 }
 
-impl Outcome {
+impl ResultType {
     #[inline]
     fn add(&self, total: &mut i256, value: i256) -> Result<()> {
         *total = total.checked_add(value).ok_or_else(|| overflow("a sum", &self.kind))?;
@@ -206,17 +216,17 @@ impl Outcome {
 
 /// For all rows, one group or a window's frame.
 #[derive(Debug)]
-struct Single {
-    outcome: Outcome,
+struct SingleAccumulator {
+    result_type: ResultType,
     total: i256,
     count: i64,
     /// With `DISTINCT`, how often each value is there.
     distinct: Option<HashMap<i256, i64, foldhash::fast::RandomState>>,
 }
 
-impl Single {
+impl SingleAccumulator {
     /// `change` is 1 for values that come, and -1 for those that leave a frame.
-    fn take(&mut self, values: &ArrayRef, change: i64) -> Result<()> {
+    fn apply(&mut self, values: &ArrayRef, change: i64) -> Result<()> {
         for value in widened(values)?.iter().flatten() {
             if let Some(distinct) = &mut self.distinct {
                 let occurrences = distinct.entry(value).or_default();
@@ -227,20 +237,20 @@ impl Single {
                     _ => continue,
                 }
             }
-            self.outcome.add(&mut self.total, if change < 0 { value.wrapping_neg() } else { value })?;
+            self.result_type.add(&mut self.total, if change < 0 { value.wrapping_neg() } else { value })?;
             self.count += change;
         }
         Ok(())
     }
 }
 
-impl Accumulator for Single {
+impl Accumulator for SingleAccumulator {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        self.take(&values[0], 1)
+        self.apply(&values[0], 1)
     }
 
     fn retract_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        self.take(&values[0], -1)
+        self.apply(&values[0], -1)
     }
 
     fn supports_retract_batch(&self) -> bool {
@@ -261,14 +271,14 @@ impl Accumulator for Single {
 
     fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
         if self.distinct.is_some() {
-            return states[0].as_list::<i32>().iter().flatten().try_for_each(|values| self.take(&values, 1));
+            return states[0].as_list::<i32>().iter().flatten().try_for_each(|values| self.apply(&values, 1));
         }
         self.count += states[1].as_primitive::<Int64Type>().iter().flatten().sum::<i64>();
-        widened(&states[0])?.iter().flatten().try_for_each(|total| self.outcome.add(&mut self.total, total))
+        widened(&states[0])?.iter().flatten().try_for_each(|total| self.result_type.add(&mut self.total, total))
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
-        ScalarValue::try_from_array(&self.outcome.results(&[self.total], &[self.count])?, 0)
+        ScalarValue::try_from_array(&self.result_type.results(&[self.total], &[self.count])?, 0)
     }
 
     fn size(&self) -> usize {
@@ -277,13 +287,13 @@ impl Accumulator for Single {
 }
 
 /// For all groups at once.
-struct Grouped {
-    outcome: Outcome,
+struct GroupedAccumulator {
+    result_type: ResultType,
     totals: Vec<i256>,
     counts: Vec<i64>,
 }
 
-impl GroupsAccumulator for Grouped {
+impl GroupsAccumulator for GroupedAccumulator {
     fn update_batch(
         &mut self,
         values: &[ArrayRef],
@@ -310,7 +320,7 @@ impl GroupsAccumulator for Grouped {
         let (totals, counts) = (states[0].as_primitive::<Decimal256Type>(), states[1].as_primitive::<Int64Type>());
         for ((total, count), group) in totals.values().iter().zip(counts.values()).zip(groups) {
             if *count > 0 {
-                self.outcome.add(&mut self.totals[*group], *total)?;
+                self.result_type.add(&mut self.totals[*group], *total)?;
                 self.counts[*group] += count;
             }
         }
@@ -323,7 +333,7 @@ impl GroupsAccumulator for Grouped {
     }
 
     fn evaluate(&mut self, emitted: EmitTo) -> Result<ArrayRef> {
-        self.outcome.results(&emitted.take_needed(&mut self.totals), &emitted.take_needed(&mut self.counts))
+        self.result_type.results(&emitted.take_needed(&mut self.totals), &emitted.take_needed(&mut self.counts))
     }
 
     fn size(&self) -> usize {

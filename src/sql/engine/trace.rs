@@ -10,7 +10,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::utils::grouping_set_to_exprlist;
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan, TableScan};
 
-use super::provider::Provider;
+use super::provider::ScanProvider;
 use super::{json_path, naming};
 use crate::sql::table::Table;
 use crate::sql::worker_protocol::{ColumnLineage, ColumnOrigin, InsertLineage};
@@ -18,10 +18,10 @@ use crate::sql::worker_protocol::{ColumnLineage, ColumnOrigin, InsertLineage};
 const EXPRESSION_CHARS_MAX: usize = 200;
 
 /// The columns that expressions can name, and what each comes of.
-type Scope<'a> = Vec<(&'a DFSchema, Vec<ColumnLineage>)>;
+type ColumnScope<'a> = Vec<(&'a DFSchema, Vec<ColumnLineage>)>;
 
 fn table_of(scan: &TableScan) -> Option<Table> {
-    Some((&*source_as_provider(&scan.source).ok()? as &dyn Any).downcast_ref::<Provider>()?.table.clone())
+    Some((&*source_as_provider(&scan.source).ok()? as &dyn Any).downcast_ref::<ScanProvider>()?.table.clone())
 }
 
 fn bare(expression: &Expr) -> &Expr {
@@ -32,7 +32,7 @@ fn bare(expression: &Expr) -> &Expr {
     }
 }
 
-fn look_up(scope: &Scope<'_>, column: &Column) -> ColumnLineage {
+fn look_up(scope: &ColumnScope<'_>, column: &Column) -> ColumnLineage {
     scope
         .iter()
         .find_map(|(schema, columns)| columns.get(schema.maybe_index_of_column(column)?))
@@ -51,7 +51,7 @@ fn json_member(expression: &Expr) -> Option<(&Column, String)> {
 struct Tracer(Vec<Table>);
 
 impl Tracer {
-    fn expression(&self, expression: &Expr, scope: &Scope<'_>) -> Result<ColumnLineage> {
+    fn expression(&self, expression: &Expr, scope: &ColumnScope<'_>) -> Result<ColumnLineage> {
         if let Expr::Column(column) = bare(expression) {
             return Ok(look_up(scope, column));
         }
@@ -85,7 +85,7 @@ impl Tracer {
             .inputs()
             .into_iter()
             .map(|input| Ok((&**input.schema(), self.columns(input)?)))
-            .collect::<Result<Scope<'_>>>()?;
+            .collect::<Result<ColumnScope<'_>>>()?;
         let each = |expressions: Vec<&Expr>| {
             expressions.into_iter().map(|expression| self.expression(expression, &scope)).collect::<Result<Vec<_>>>()
         };
@@ -115,11 +115,11 @@ impl Tracer {
             LogicalPlan::Unnest(unnest) => unnest
                 .dependency_indices
                 .iter()
-                .map(|place| scope[0].1.get(*place).cloned().unwrap_or_default())
+                .map(|index| scope[0].1.get(*index).cloned().unwrap_or_default())
                 .collect(),
             LogicalPlan::Union(_) | LogicalPlan::RecursiveQuery(_) | LogicalPlan::SubqueryAlias(_) => {
-                let merge = |place| {
-                    let branches = scope.iter().filter_map(move |(_, columns)| columns.get::<usize>(place));
+                let merge = |index| {
+                    let branches = scope.iter().filter_map(move |(_, columns)| columns.get::<usize>(index));
                     ColumnLineage {
                         expression: branches.clone().find_map(|branch| branch.expression.clone()),
                         sources: branches.flat_map(|branch| branch.sources.clone()).collect(),
@@ -141,8 +141,8 @@ pub fn of_insert(plan: &LogicalPlan) -> Result<InsertLineage> {
         }
         Ok(TreeNodeRecursion::Continue)
     })?;
-    let is_left_out = |place: usize| matches!(plan, LogicalPlan::Projection(projection) if matches!(bare(&projection.expr[place]), Expr::Literal(value, _) if value.is_null()));
+    let is_left_out = |index: usize| matches!(plan, LogicalPlan::Projection(projection) if matches!(bare(&projection.expr[index]), Expr::Literal(value, _) if value.is_null()));
     let columns =
-        tracer.columns(plan)?.into_iter().enumerate().map(|(place, derived)| (!is_left_out(place)).then_some(derived));
+        tracer.columns(plan)?.into_iter().enumerate().map(|(index, derived)| (!is_left_out(index)).then_some(derived));
     Ok(InsertLineage { columns: columns.collect(), tables: tracer.0 })
 }

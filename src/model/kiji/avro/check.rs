@@ -94,7 +94,7 @@ impl Avro {
             (Schema::Record(record), Value::Object(members)) => {
                 if let Some(unknown) = members
                     .keys()
-                    .find(|name| record.lookup.get(*name).is_none_or(|place| record.fields[*place].name != **name))
+                    .find(|name| record.lookup.get(*name).is_none_or(|index| record.fields[*index].name != **name))
                 {
                     return Err(Error::invalid(format!("{} has no field {}", record.name.name(), quoted(unknown))));
                 }

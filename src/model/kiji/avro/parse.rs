@@ -5,7 +5,7 @@ use apache_avro::schema::ResolvedSchema;
 use serde_json::Value;
 
 use super::check::Budget;
-use super::schema::{Avro, DEFAULT, default_of};
+use super::schema::{Avro, DEFAULT_ATTRIBUTE, default_of};
 use crate::model::error::{Error, Result, quoted};
 
 /// Takes a logical type as the type beneath it, and puts the defaults of fields aside.
@@ -22,7 +22,7 @@ fn prepare(json: &mut Value) {
                 .filter_map(Value::as_object_mut)
             {
                 let default = field.shift_remove("default");
-                field.extend(default.map(|default| (DEFAULT.to_owned(), default)));
+                field.extend(default.map(|default| (DEFAULT_ATTRIBUTE.to_owned(), default)));
             }
             members
                 .iter_mut()

@@ -11,7 +11,7 @@ use super::schema::{Avro, branch_name, default_of, sole_branch, unwrap, wrap};
 use crate::model::error::{Error, Result};
 
 /// A reader's schema and a writer's.
-struct Pair<'a> {
+struct SchemaPair<'a> {
     reader: &'a Avro,
     writer: &'a Avro,
 }
@@ -43,9 +43,9 @@ fn distance(read: &Schema, written: &Schema) -> Option<u8> {
 }
 
 /// The writer's field that has the name of a reader's, or else one of its aliases.
-fn source<'a>(written: &'a RecordSchema, field: &RecordField) -> Option<&'a RecordField> {
+fn writer_field<'a>(written: &'a RecordSchema, field: &RecordField) -> Option<&'a RecordField> {
     let named = |name: &String| {
-        written.lookup.get(name).map(|place| &written.fields[*place]).filter(|field| field.name == *name)
+        written.lookup.get(name).map(|index| &written.fields[*index]).filter(|field| field.name == *name)
     };
     [&field.name].into_iter().chain(&field.aliases).find_map(named)
 }
@@ -53,16 +53,16 @@ fn source<'a>(written: &'a RecordSchema, field: &RecordField) -> Option<&'a Reco
 impl Avro {
     /// Fails unless every value of `writer` can be read with this schema.
     pub fn check_reads(&self, writer: &Self) -> Result<()> {
-        Pair { reader: self, writer }.check()
+        SchemaPair { reader: self, writer }.check()
     }
 
     /// A value that `writer` has normalized, as this schema reads it.
     pub fn resolve(&self, writer: &Self, json: &Value) -> Result<Value> {
-        Pair { reader: self, writer }.resolve(&self.root, &writer.root, json, &mut Budget::for_value())
+        SchemaPair { reader: self, writer }.resolve(&self.root, &writer.root, json, &mut Budget::for_value())
     }
 }
 
-impl<'a> Pair<'a> {
+impl<'a> SchemaPair<'a> {
     /// The type, or branch of a union, that reads a type which is no union.
     fn choose(&self, read: &'a Schema, written: &Schema) -> Result<&'a Schema> {
         let candidates = branches(read).iter().map(|branch| self.reader.definition(branch));
@@ -76,12 +76,12 @@ impl<'a> Pair<'a> {
 
     /// Without recursion, since named types can form a chain of any length.
     fn check(&self) -> Result<()> {
-        let (mut due, mut seen) = (vec![(&self.reader.root, &self.writer.root)], HashSet::new());
-        while let Some((read, written)) = due.pop() {
+        let (mut pending, mut seen) = (vec![(&self.reader.root, &self.writer.root)], HashSet::new());
+        while let Some((read, written)) = pending.pop() {
             for written in branches(written).iter().map(|branch| self.writer.definition(branch)) {
                 match (self.choose(read, written)?, written) {
-                    (Schema::Array(read), Schema::Array(written)) => due.push((&read.items, &written.items)),
-                    (Schema::Map(read), Schema::Map(written)) => due.push((&read.types, &written.types)),
+                    (Schema::Array(read), Schema::Array(written)) => pending.push((&read.items, &written.items)),
+                    (Schema::Map(read), Schema::Map(written)) => pending.push((&read.types, &written.types)),
                     (Schema::Enum(read), Schema::Enum(written))
                         if read.default.is_none() && seen.insert((&read.name, &written.name)) =>
                     {
@@ -94,8 +94,8 @@ impl<'a> Pair<'a> {
                     }
                     (Schema::Record(read), Schema::Record(written)) if seen.insert((&read.name, &written.name)) => {
                         for field in &read.fields {
-                            match source(written, field) {
-                                Some(source) => due.push((&field.schema, &source.schema)),
+                            match writer_field(written, field) {
+                                Some(source) => pending.push((&field.schema, &source.schema)),
                                 None if default_of(field).is_some() => {}
                                 None => {
                                     return Err(Error::invalid(format!(
@@ -140,7 +140,7 @@ impl<'a> Pair<'a> {
             (Schema::Record(read), Schema::Record(written), _) => {
                 let fields = read.fields.iter().map(|field| {
                     budget.spend(field.name.len())?;
-                    let value = match source(written, field) {
+                    let value = match writer_field(written, field) {
                         Some(source) => self.resolve(&field.schema, &source.schema, &json[&source.name], budget),
                         None => self.reader.check(&field.schema, default_of(field).ok_or_else(damaged)?, 0, budget),
                     };

@@ -7,7 +7,7 @@ use apache_avro::schema::{Name, RecordField};
 use serde_json::{Value, json};
 
 /// Where a field's default is kept from apache-avro, which would expand it.
-pub(super) const DEFAULT: &str = "flowstead.default";
+pub(super) const DEFAULT_ATTRIBUTE: &str = "flowstead.default";
 
 #[derive(Debug, Clone)]
 pub struct Avro {
@@ -16,7 +16,7 @@ pub struct Avro {
 }
 
 pub(super) fn default_of(field: &RecordField) -> Option<&Value> {
-    field.custom_attributes.get(DEFAULT)
+    field.custom_attributes.get(DEFAULT_ATTRIBUTE)
 }
 
 /// What a union's wrapper calls a branch.
