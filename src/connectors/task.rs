@@ -32,7 +32,7 @@ use crate::storage::txn::database::Database;
 #[derive(Debug, Clone, Default)]
 pub struct TaskReport {
     /// The error that blocks the task. It is cleared when the task works again.
-    pub trouble: Option<String>,
+    pub blocking_error: Option<String>,
     pub last_error: Option<(TimeMs, String)>,
     /// When the task last committed rows.
     pub last_progress: Option<TimeMs>,
@@ -40,6 +40,7 @@ pub struct TaskReport {
     pub busy_since: Option<Instant>,
 }
 
+/// What every incarnation of a task is started with. The task is number `index` of its run, counting from 0.
 #[derive(Clone)]
 pub struct TaskArgs {
     pub database: Database,
@@ -52,6 +53,7 @@ pub struct TaskArgs {
     pub report: Arc<Mutex<TaskReport>>,
 }
 
+/// One incarnation of a task, as a connector class sees it.
 pub struct Task {
     args: TaskArgs,
     pub config: Config,
@@ -106,7 +108,7 @@ impl TaskArgs {
     /// Reports an error that blocks the task until its cause is mended.
     pub fn report_blocked(&self, message: impl std::fmt::Display) {
         self.report_error(&message);
-        self.report.lock().trouble = Some(message.to_string());
+        self.report.lock().blocking_error = Some(message.to_string());
     }
 
     /// Reports an error that the task has got past. It is logged unless it repeats the last one.
@@ -142,8 +144,9 @@ impl Task {
 
     /// Stores this incarnation's epoch, after which no earlier incarnation can commit.
     pub(super) fn fence_predecessors(&self) -> Result<()> {
-        let fence =
-            self.database.transact(|txn| self.check_run(txn).map(|()| txn.save(&self.epoch_key(), &self.epoch)));
+        let fence = self
+            .database
+            .transact(|txn| self.require_active_run(txn).map(|()| txn.save(&self.epoch_key(), &self.epoch)));
         self.runtime.block_on(fence).map(drop)
     }
 
@@ -151,7 +154,7 @@ impl Task {
         self.state_key(&["epoch", &self.index.to_string()])
     }
 
-    fn check_run(&self, txn: &mut Txn) -> Result<()> {
+    fn require_active_run(&self, txn: &mut Txn) -> Result<()> {
         let run = connectors::get(txn, self.namespace(), self.connector.id).ok().and_then(|connector| connector.run);
         run.filter(|run| run.id == self.run.id && run.is_active()).map(drop).ok_or_else(stopped)
     }
@@ -172,7 +175,7 @@ impl Task {
 
     /// Reports that the other side has answered as it should, so the task is not blocked.
     pub fn report_contact(&self) {
-        self.report.lock().trouble = None;
+        self.report.lock().blocking_error = None;
     }
 
     /// Waits for a change or for the time, whichever comes first. Fails once the task is stopped.
@@ -196,7 +199,7 @@ impl Task {
     /// Runs a transaction that commits only while this incarnation is the task's current one.
     pub fn commit<T>(&self, mut work: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
         let value = self.runtime.block_on(self.database.transact(|txn| {
-            self.check_run(txn)?;
+            self.require_active_run(txn)?;
             txn.load(&self.epoch_key())?.filter(|epoch| *epoch == self.epoch).ok_or_else(stopped)?;
             self.pending_counts.take();
             work(txn)

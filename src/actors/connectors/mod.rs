@@ -211,7 +211,7 @@ impl Connectors {
     /// Of this node's tasks.
     pub fn news(&self) -> Vec<TaskStatus> {
         let news = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<TaskReport>>)| {
-            let TaskReport { trouble, last_error, last_progress, .. } = report.lock().clone();
+            let TaskReport { blocking_error: trouble, last_error, last_progress, .. } = report.lock().clone();
             TaskStatus { run: *run, trouble, last_error, last_progress }
         };
         self.reports.lock().iter().map(news).collect()

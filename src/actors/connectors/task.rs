@@ -73,6 +73,7 @@ impl Actor for ConnectorTask {
 
     fn restarting(args: &TaskArgs, reason: &str, _: bool) {
         let mut report = args.report.lock();
-        (report.trouble, report.last_error) = (Some(reason.to_owned()), Some((args.clock.now_ms(), reason.to_owned())));
+        (report.blocking_error, report.last_error) =
+            (Some(reason.to_owned()), Some((args.clock.now_ms(), reason.to_owned())));
     }
 }

@@ -33,6 +33,7 @@ const PAUSE_MAX: Duration = Duration::from_secs(3600);
 /// How often a position that the other side keeps is compared with the local one.
 const COMPARE_PAUSE: Duration = Duration::from_secs(30);
 
+/// What a running sink does with the rows that are due.
 pub trait Sink {
     /// Delivers the batch, or a first part of it, and has [`SinkBatch::commit`] commit that.
     fn deliver(&mut self, batch: &mut SinkBatch<'_>) -> Result<()>;
@@ -53,6 +54,7 @@ pub trait Sink {
     }
 }
 
+/// Delivers the rows of the partitions that are assigned to the task, until the task is stopped or fails.
 pub fn run(task: &Task, limits: BatchLimits, sink: &mut dyn Sink) -> Result<()> {
     let (store, mut pending) = (task.database.store(), HashMap::new());
     let logs = partitions_by_topic(&mut task.database.read(), &task.connector, task.clock.now_ms())?
