@@ -1,4 +1,4 @@
-//! Who may do what.
+//! Roles, the grants that give them to users, and the types for user names and secrets.
 
 use std::fmt;
 

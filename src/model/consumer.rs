@@ -1,4 +1,5 @@
-//! The position of a consumer group: what it has never been given, and what it has been lent and not acknowledged.
+//! The position of a consumer group: the first offset that was never delivered, and the leases on the delivered events
+//! that are not yet acknowledged. An event whose lease runs out is delivered again.
 
 use std::ops::Range;
 
@@ -16,22 +17,24 @@ pub enum Seek {
     Start,
     End,
     Offset(Offset),
-    /// The first event that was taken in at or after it.
+    /// The first event that was taken in at or after this time.
     Time(TimeMs),
 }
 
+/// Consecutive events that were delivered together and are not yet acknowledged.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct Lease {
     offsets: Range<Offset>,
-    /// When the events are given out again.
+    /// When the lease runs out, and the events can be delivered again.
     due_ms: TimeMs,
     deliveries: u32,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ConsumerGroupState {
+    /// The first offset that was never delivered.
     pub next: Offset,
-    /// In the order of their offsets.
+    /// The leases, sorted by offset. They don't overlap, and all lie before `next`.
     #[serde(rename = "loans")]
     leases: Vec<Lease>,
 }
@@ -45,12 +48,12 @@ impl ConsumerGroupState {
         self.leases.iter().map(|lease| lease.offsets.end - lease.offsets.start).sum()
     }
 
-    /// The events that it has yet to acknowledge or to be given.
+    /// The number of events that the group has yet to receive or to acknowledge.
     pub fn lag(&self, live: &Range<Offset>) -> u64 {
         live.end.saturating_sub(self.next) + self.unacknowledged()
     }
 
-    /// The oldest event that it may yet be given.
+    /// The oldest event that may still be delivered to the group.
     pub fn first_needed(&self) -> Offset {
         self.leases.iter().map(|lease| lease.offsets.start).fold(self.next, Offset::min)
     }
@@ -59,7 +62,7 @@ impl ConsumerGroupState {
         self.leases.iter().map(|lease| lease.due_ms).min()
     }
 
-    /// Passes the events that the stream no longer has, and returns how many those were.
+    /// Skips the events before `start`, which the stream has dropped. Returns how many of them the group still needed.
     pub fn skip_to(&mut self, start: Offset) -> u64 {
         let (leased, unread) = (self.unacknowledged(), start.saturating_sub(self.next));
         self.next += unread;
@@ -68,8 +71,8 @@ impl ConsumerGroupState {
         unread + leased - self.unacknowledged()
     }
 
-    /// Offers `take` the overdue events and then new ones before `end`, each with the number of this delivery, until it
-    /// declines one. Those that it takes are lent until `due_ms`, or else given for good.
+    /// Offers `take` the overdue events and then new ones before `end`, each with its count of deliveries, until `take`
+    /// declines one. The events that it takes are leased until `due_ms`; without `due_ms` they need no acknowledgement.
     pub fn deliver(
         &mut self,
         end: Offset,
@@ -104,7 +107,7 @@ impl ConsumerGroupState {
         Ok(())
     }
 
-    /// Returns how many of these were on loan. `offsets` must be sorted.
+    /// Ends the leases on `offsets`, which must be sorted. Returns how many of those events were leased.
     pub fn acknowledge(&mut self, offsets: &[Offset]) -> u64 {
         let leased = self.unacknowledged();
         for lease in std::mem::take(&mut self.leases) {
@@ -147,7 +150,7 @@ mod tests {
     fn an_event_is_delivered_again_exactly_while_it_is_overdue() {
         for seed in 0..200 {
             let mut random = fastrand::Rng::with_seed(seed);
-            // By offset: when it is due, and how often it was given.
+            // The model keeps, by offset, when the event is due and how often it was delivered.
             let (mut group, mut open) =
                 (ConsumerGroupState::at(0), (0..60).map(|offset| (offset, (0, 0))).collect::<BTreeMap<_, _>>());
             for now_ms in 0..80 {

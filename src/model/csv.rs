@@ -24,8 +24,8 @@ pub enum SplitError {
 /// Collects the cells of one record, which has several lines if a quoted cell does.
 pub struct Splitter {
     dialect: Dialect,
-    /// A strict splitter drops the spaces around a quoted cell, and refuses other text after it. To a lenient one,
-    /// both are part of the cell.
+    /// A strict splitter drops the spaces around a quoted cell, and refuses other text after it. A lenient splitter
+    /// takes both as part of the cell.
     is_strict: bool,
     cells_max: usize,
     cells: Vec<Vec<u8>>,
@@ -73,7 +73,7 @@ impl Splitter {
         }
     }
 
-    /// A cell whose quote is still open is the last.
+    /// The cells so far. A cell whose quote is still open comes last.
     pub fn into_cells(mut self) -> Vec<Vec<u8>> {
         self.cells.extend(self.open);
         self.cells
@@ -123,8 +123,8 @@ fn read_unquoted<'a>(rest: &'a [u8], delimiter: &[u8]) -> (&'a [u8], Option<&'a 
     (rest, None)
 }
 
-/// The cells of the first record in any bytes, after a byte-order mark and empty lines. A view of a stream can't
-/// reject an event, so nothing is a fault here.
+/// The cells of the first record in any bytes, after a byte-order mark and empty lines. A view of a stream can't reject
+/// an event, so nothing is an error here.
 #[cfg(any(feature = "sql", test))]
 pub fn split_leniently(bytes: &[u8], delimiter: char) -> Vec<Vec<u8>> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
@@ -134,7 +134,8 @@ pub fn split_leniently(bytes: &[u8], delimiter: char) -> Vec<Vec<u8>> {
     splitter.push_line(&bytes[start..]).map_or_else(|_| Vec::new(), |()| splitter.into_cells())
 }
 
-/// With `guards`, text that a spreadsheet would run as a formula gets `'` before it. A quoted empty field tells "" from null.
+/// Writes `text` as a CSV field. With `guards`, text that a spreadsheet would run as a formula gets `'` before it.
+/// Empty text is quoted, which tells it from null.
 pub fn field(text: &str, guards: bool) -> Cow<'_, str> {
     let is_formula = guards
         && (text.starts_with(['\t', '\r', '\n'])

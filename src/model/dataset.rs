@@ -32,7 +32,7 @@ pub enum DatasetType {
 }
 
 impl DatasetType {
-    /// Whether its users name columns, as opposed to one value or a time.
+    /// Whether the dataset's users name columns, as opposed to having one value or a time under each key.
     pub(crate) fn has_columns(self) -> bool {
         matches!(self, Self::Table | Self::IndexedTable)
     }
@@ -75,7 +75,7 @@ impl ValueType {
 pub struct DatasetSpec {
     pub kind: DatasetType,
     pub properties: BTreeMap<String, String>,
-    /// What the property `layout` of a Kiji table has led to. A declaration has only the property.
+    /// The layout that a Kiji table's property `layout` was resolved to. A declaration has only the property.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub layout: Option<Arc<Layout>>,
 }
@@ -84,7 +84,7 @@ impl DatasetSpec {
     /// The properties that mean something to the runtime.
     pub const PROPERTIES: [&str; 5] = ["valueType", "schema", "ttl", "columnsToIndex", "layout"];
 
-    /// For an application's declaration, where an unknown property is a misspelling.
+    /// Like [`Self::new`], but for an application's declaration, where an unknown property is refused as a misspelling.
     pub fn declared(kind: DatasetType, properties: BTreeMap<String, String>) -> Result<Self> {
         if let Some(unknown) = properties.keys().find(|name| !Self::PROPERTIES.contains(&name.as_str())) {
             return Err(Error::invalid(format!(
@@ -124,7 +124,8 @@ impl DatasetSpec {
         Layout::describe(text, name, old).map(Arc::new)
     }
 
-    /// This declaration as the dataset `name` stores it, after the layout `old` if it is a Kiji table that exists.
+    /// This declaration as the dataset `name` stores it. A Kiji table's layout is resolved against `old`, the layout
+    /// that the table has if it exists.
     pub fn with_resolved_layout(mut self, name: &str, old: Option<&Layout>) -> Result<Self> {
         if self.kind == DatasetType::KijiTable && self.layout.is_none() {
             let layout = self.layout_over(Some(name), old)?;
@@ -164,7 +165,8 @@ impl DatasetSpec {
         }
         for name in ["valueType", "ttl", "columnsToIndex"] {
             let (old, new) = (self.properties.get(name), declared.properties.get(name));
-            // Cells that exist have no times and no index entries, so those two can't even be added.
+            // Existing cells have no timestamps and no index entries, so `ttl` and `columnsToIndex` can't even be
+            // added.
             if let Some(new) = new.filter(|new| old != Some(new) && (old.is_some() || name != "valueType")) {
                 let old = old.map_or("none", String::as_str);
                 return Err(Error::conflict(format!(

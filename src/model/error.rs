@@ -13,7 +13,7 @@ pub enum Kind {
     Unauthenticated,
     Forbidden,
     NotFound,
-    /// There is no room for one more of something.
+    /// A limit on the number of some kind of thing has been reached.
     Exhausted,
     /// The caller must wait before trying again.
     Throttled,
@@ -27,16 +27,16 @@ pub enum Kind {
     Unrunnable,
     /// The environment failed or is overloaded; the same request may work later.
     Unavailable,
-    /// The store is away or takes no writes. The work that met this is not at fault, and starts over.
+    /// The store is unreachable or takes no writes. The work that met this is not at fault, and starts over.
     Outage,
-    /// The disk is short of room.
+    /// The disk is short of free space.
     Full,
     /// Damaged data or a bug.
     Internal,
 }
 
 impl Kind {
-    /// For the refusal of another node.
+    /// The kind that the HTTP status in another node's error reply stands for.
     pub fn of_status(status: u16) -> Self {
         let kinds = [
             Self::Invalid,
@@ -69,7 +69,7 @@ impl Kind {
     }
 }
 
-/// One pointer, so that a `Result` on a hot path fits in registers.
+/// An error. It is the size of one pointer, so that a `Result` on a hot path fits in registers.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{}", .0.message)]
 pub struct Error(Box<Details>);
@@ -174,7 +174,7 @@ pub fn grouped(number: u64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
 }
 
-/// As in `1 row` and `2,000 rows`.
+/// A count with its noun, as in `1 row` and `2,000 rows`.
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{}", grouped(count), if count == 1 { "" } else { "s" })
 }

@@ -73,7 +73,8 @@ fn key_too_long(what: &str, key: &[u8]) -> Result<()> {
     Err(Error::invalid(format!("the {what} {} has {} bytes; the limit is {KEY_BYTES_MAX}", quoted(key), key.len())))
 }
 
-/// Each cell is stored under the key of its row, so a small row can make a huge transaction.
+/// Returns the bytes that a row's key takes in all its cells, or fails if they pass `bytes_max`. Each cell is stored
+/// under the key of its row, so a small row can make a huge transaction.
 pub fn check_keys_size(row: &[u8], columns: usize, bytes_max: usize) -> Result<usize> {
     let bytes = row.len() * columns;
     if bytes > bytes_max {

@@ -12,6 +12,7 @@ use super::text::{Lines, Text, read_error};
 /// How many lines after the first are searched for one that is not blank.
 const LINES_AHEAD_MAX: usize = 16;
 
+/// How the text of a batch is divided into events.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum BatchFormat {
     Lines,
@@ -29,6 +30,7 @@ impl BatchFormat {
     }
 }
 
+/// Reads the events of a batch one at a time.
 pub enum EventSplitter<'a> {
     Lines(CheckedLines<'a>),
     Items(ArrayItems<'a>),
@@ -40,21 +42,23 @@ fn is_unfinished_json(text: &[u8]) -> bool {
         && serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof())
 }
 
-/// Whether the first lines, of which none is blank, are parts of one JSON value. `None` if it takes another to tell.
+/// Whether the first lines, of which none is blank, are parts of one JSON value. `None` if it takes another line to
+/// tell.
 fn are_one_value(lines: &[&[u8]]) -> Option<bool> {
     let is_whole = |text: &[u8]| serde_json::from_slice::<IgnoredAny>(text).is_ok();
     let all = lines.join(&b'\n');
     match lines {
         // The items need not be valid, as with the `NaN` that Python writes.
         [first, second] if first.trim_ascii() == b"[" && second.trim_ascii().starts_with(b"{") => Some(true),
-        // The first may be a line of JSON Lines that was cut short.
+        // The first line may be a line of JSON Lines that was cut short.
         [first, second] if first.trim_ascii().len() > 1 && is_whole(second) && is_unfinished_json(&all) => None,
         _ => Some(is_unfinished_json(&all) || is_whole(&all)),
     }
 }
 
 impl<'a> EventSplitter<'a> {
-    /// Without a format it gives lines, but refuses JSON that is spread over them. No event is longer than a line may be.
+    /// Without a format the splitter gives lines, but refuses JSON that is spread over several. No event may be longer
+    /// than the limit on a line.
     pub fn new(lines: Lines<'a>, format: Option<BatchFormat>) -> Self {
         if format == Some(BatchFormat::JsonArray) {
             let (text, bytes_max) = lines.into_text();
@@ -63,7 +67,7 @@ impl<'a> EventSplitter<'a> {
         Self::Lines(CheckedLines { lines, ahead: VecDeque::new(), current: Vec::new(), is_checked: format.is_some() })
     }
 
-    /// The next event. An empty one is to be skipped: it lets the caller check [`Self::bytes_read`] amid blank text.
+    /// The next event. The caller skips an empty event, which only lets it check [`Self::bytes_read`] amid blank text.
     pub fn next_event(&mut self) -> Result<Option<&[u8]>> {
         match self {
             Self::Items(items) => items.next_item(),
@@ -83,8 +87,9 @@ impl<'a> EventSplitter<'a> {
 /// Lines, of which the first are checked not to be parts of one JSON value.
 pub struct CheckedLines<'a> {
     lines: Lines<'a>,
-    /// Those that were read for the check, and the one of them that was returned last.
+    /// The lines that were read for the check and have not been returned yet.
     ahead: VecDeque<Vec<u8>>,
+    /// The line from `ahead` that was returned last.
     current: Vec<u8>,
     is_checked: bool,
 }
@@ -102,7 +107,8 @@ impl CheckedLines<'_> {
     }
 }
 
-/// Reads a line into `ahead`, and more only if it opens JSON, so that a pipe's lines do not wait. Returns false for a blank one.
+/// Reads a line into `ahead`, and more only if that line opens JSON, so that a pipe's lines do not wait. Returns
+/// whether the check is done, which it is not after a blank line.
 fn check_start(lines: &mut Lines<'_>, ahead: &mut VecDeque<Vec<u8>>) -> Result<bool> {
     let Some(first) = lines.next_line()?.map(<[u8]>::to_vec) else { return Ok(true) };
     let (is_blank, is_open) = (first.trim_ascii().is_empty(), is_unfinished_json(&first));
@@ -127,7 +133,7 @@ fn check_start(lines: &mut Lines<'_>, ahead: &mut VecDeque<Vec<u8>>) -> Result<b
     Ok(!is_blank)
 }
 
-/// The items of a JSON array, each without the white space between its tokens. It holds one at a time.
+/// The items of a JSON array, each without the white space between its tokens. Only one item is in memory at a time.
 pub struct ArrayItems<'a> {
     text: Text<'a>,
     bytes_max: usize,
@@ -181,7 +187,7 @@ struct ArrayScanner {
 }
 
 impl ArrayScanner {
-    /// Takes bytes up to the end of an item. Returns how many, and whether it has come to that end.
+    /// Takes bytes up to the end of an item. Returns how many it took, and whether the item is complete.
     fn scan(&mut self, block: &[u8]) -> Result<(usize, bool)> {
         if std::mem::take(&mut self.is_item_complete) {
             self.item.clear();

@@ -16,9 +16,9 @@ use super::view::split_clf;
 
 /// Properties of a parser that must hold for any input.
 pub struct Target {
-    /// As `scripts/fuzz` takes it.
+    /// The name by which `scripts/fuzz` selects the target.
     pub name: &'static str,
-    /// Panics where one does not hold.
+    /// Panics if a property does not hold for the input.
     pub check: fn(&[u8]),
     /// The inputs to start from.
     pub seeds: &'static [&'static [u8]],
@@ -77,7 +77,7 @@ pub fn accepted<T>(result: Result<T>) -> Option<T> {
     result.inspect_err(|error| assert!(!error.is_of_environment(), "{error}")).ok()
 }
 
-/// One member for each piece, uncompressed and with a true checksum.
+/// A gzip file with one member for each piece, uncompressed and with a correct checksum.
 pub fn gzip<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut file = Vec::new();
     for piece in pieces {
@@ -98,7 +98,7 @@ pub fn marked(text: &str) -> [Vec<u8>; 3] {
     [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), text.into_bytes()]
 }
 
-/// UTF-8 that can't be taken for another encoding.
+/// The input as text, if it is UTF-8 that can't be taken for another encoding.
 pub fn plain(input: &[u8]) -> Option<&str> {
     str::from_utf8(input).ok().filter(|text| !text.contains('\0') && !text.starts_with('\u{feff}'))
 }
@@ -160,7 +160,7 @@ fn times(input: &[u8]) {
     assert_eq!(i128::from(seconds), expected);
 }
 
-/// The lines are a schema, a value, and a schema to read that with.
+/// The input's lines are a schema, a value, and a second schema to read the value with.
 fn schemas(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let mut lines = text.lines();
@@ -185,7 +185,7 @@ fn access_logs(input: &[u8]) {
     assert_eq!((fields.len(), fields[4].as_deref().unwrap_or(b"-")), (7, input));
 }
 
-/// Gives so many bytes at a time.
+/// A reader that gives at most this many bytes at a time.
 struct Trickle<'a>(&'a [u8], usize);
 
 impl Read for Trickle<'_> {

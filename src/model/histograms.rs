@@ -47,7 +47,7 @@ impl Histograms {
         )
     }
 
-    /// Sorts the samples into their buckets. Until then they take memory.
+    /// Sorts the recorded samples into the histograms' buckets. Until then each sample takes memory.
     pub fn run_upkeep(&self) {
         self.recorder.handle().run_upkeep();
     }

@@ -14,7 +14,7 @@ use uuid::Uuid;
 use super::clock::TimeMs;
 use super::names::ComponentId;
 
-/// An incident that does not go on is forgotten this long after it last happened.
+/// An incident that is not ongoing is forgotten this long after its last failure.
 const RECENT_MS: u64 = 5 * 60_000;
 /// With this many failures in a row, the code is taken to be at fault and not one input.
 const STREAK_MIN: u64 = 3;
@@ -38,9 +38,9 @@ pub struct Incident {
     pub kind: IncidentKind,
     pub count: u64,
     pub last_ms: TimeMs,
-    /// Of the last one.
+    /// The cause of the last failure.
     pub cause: String,
-    /// Whether it keeps failing, with no success in between.
+    /// Whether the component keeps failing, with no success in between.
     pub is_ongoing: bool,
 }
 
@@ -72,7 +72,7 @@ struct IncidentState {
     count: u64,
     last_ms: TimeMs,
     cause: String,
-    /// The failures since the last success. Each recorder of the entry holds it too.
+    /// The number of failures since the last success, shared with each recorder of this incident.
     streak: Arc<AtomicU64>,
 }
 
@@ -96,15 +96,15 @@ impl IncidentState {
     }
 }
 
-/// The entries by their keys and their groups.
+/// This node's incidents, by key and by group of recorders.
 #[derive(Clone, Default)]
 pub struct Incidents(Arc<Mutex<HashMap<(IncidentKey, usize), IncidentState>>>);
 
 impl Incidents {
-    /// The recorders of one `group` share a streak, which a success of any of them ends.
+    /// Makes a recorder. The recorders of one `group` share a streak of failures, which a success of any of them ends.
     pub fn recorder(&self, key: IncidentKey, group: usize, now_ms: TimeMs) -> IncidentRecorder {
         let mut entries = self.0.lock();
-        // Whenever the map would grow, so that it is bounded at a constant cost for each recorder.
+        // Pruning only when the map would grow keeps it bounded at a constant cost for each recorder.
         if entries.len() == entries.capacity() {
             entries.retain(|((_, _, kind), _), entry| entry.has_recorders() || entry.is_current(*kind, now_ms));
         }
@@ -112,7 +112,7 @@ impl Incidents {
         IncidentRecorder { incidents: self.clone(), key: (key, group), streak }
     }
 
-    /// Those that go on or are recent, the most urgent first. They may be of runs that have ended.
+    /// The incidents that are ongoing or recent, the ongoing ones first. Their runs may have ended.
     pub fn current(&self, now_ms: TimeMs) -> Vec<Incident> {
         let incident = |(((run, component, kind), _), entry): (&(IncidentKey, usize), &IncidentState)| {
             entry.is_current(*kind, now_ms).then(|| Incident {
@@ -132,7 +132,7 @@ impl Incidents {
     }
 }
 
-/// Tells of one instance's failures and successes. A success takes no lock.
+/// Records one instance's failures and successes. A success takes no lock.
 pub struct IncidentRecorder {
     incidents: Incidents,
     key: (IncidentKey, usize),

@@ -1,6 +1,24 @@
-//! Who reads what. A flowlet's unread input is a set of shares, each some buckets over a range of
-//! offsets, and every unread record lies in exactly one. Rescaling deals the shares again and moves no
-//! data. An instance works its shares off in order, which keeps the order within each bucket.
+//! Which instance of a flowlet reads which records, and how a rescale keeps the order per key.
+//!
+//! Each record belongs to one of 128 key groups. What a flowlet has not yet read of an input is a set of
+//! [`InputRange`]s, each some key groups over a range of offsets. **Every unread record lies in exactly one range.**
+//!
+//! A rescale stops the old instances and passes their ranges to [`assign`], which divides them among the new ones. No
+//! record moves. Say that two instances under `hash` partitioning have come unequally far, and one replaces them:
+//!
+//! ```text
+//! before   instance 0:  even key groups from offset 10 on
+//!          instance 1:  odd key groups from offset 30 on
+//! after    instance 0:  even key groups in 10..30, and then all key groups from 30 on
+//! ```
+//!
+//! With more new instances, each gets those two ranges narrowed to the key groups that it owns.
+//!
+//! The records of a key stay in order because a key is always in the same key group, all ranges of a key group go to
+//! the one instance that owns it, and an instance finishes each range before it begins the next, in offset order.
+//!
+//! Only `hash` partitioning promises that order. Under `roundRobin` a record's offset decides its key group. Under
+//! `fifo` several instances claim ranges from a shared position as they become free.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +28,7 @@ use super::spec::Partition;
 
 const UNBOUNDED: Offset = Offset::MAX;
 
-/// What puts a record in its bucket.
+/// What decides a record's key group: the hash of its key under `hash` partitioning, and otherwise its offset.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 enum GroupedBy {
@@ -18,6 +36,7 @@ enum GroupedBy {
     Offset,
 }
 
+/// The records in `from..to` of one log that belong to some key groups. Reading advances `from`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct InputRange {
     #[serde(rename = "spread")]
@@ -39,17 +58,18 @@ impl InputRange {
         Self::between(from, UNBOUNDED)
     }
 
-    /// The records with keys in these buckets, from `from` on.
+    /// The records with keys in these key groups, from `from` on.
     pub fn of_key_groups(key_groups: u128, from: Offset) -> Self {
         Self { grouped_by: GroupedBy::Key, key_groups, from, to: UNBOUNDED }
     }
 
-    /// What this share reports of a gap of `count` records. Their keys are gone, so it goes by its part of the buckets.
+    /// How many records this range reports as missed when `count` were dropped unread. Their keys are gone, so this is
+    /// an estimate from the range's fraction of the key groups.
     pub fn part_of(&self, count: u64) -> u64 {
         (count * u64::from(self.key_groups.count_ones())).div_ceil(KEY_GROUPS as u64)
     }
 
-    /// Whether a record in this share's range is in one of its buckets.
+    /// Whether a record within this range's offsets is in one of its key groups.
     #[inline]
     pub fn holds(&self, entry: &Entry<'_>) -> bool {
         if self.key_groups == ALL_KEY_GROUPS {
@@ -65,15 +85,15 @@ impl InputRange {
 
 #[derive(Debug)]
 pub struct RangeAssignment {
-    /// Each instance's shares, in the order to read them.
+    /// Each instance's ranges, in the order in which it must read them.
     pub per_instance: Vec<Vec<InputRange>>,
     /// Under `fifo` with several instances: where the input begins that no instance has claimed.
     pub unclaimed: Option<Offset>,
 }
 
-/// Deals the unread shares of one input to `instances` instances (1 to [`KEY_GROUPS`]).
+/// Assigns the unread ranges of one input to `instances` instances (1 to [`KEY_GROUPS`]).
 pub fn assign(unread: &[InputRange], partition: Partition, instances: usize) -> RangeAssignment {
-    // Past the frontier no bucket has been read, so there the partitioning is free to change.
+    // From the frontier on no key group has been read, so there the partitioning is free to change.
     let frontier = unread.iter().filter(|range| range.to == UNBOUNDED).map(|range| range.from).max().unwrap_or(0);
     let mut ranges = Vec::new();
     for grouped_by in [GroupedBy::Key, GroupedBy::Offset] {
@@ -93,7 +113,7 @@ pub fn assign(unread: &[InputRange], partition: Partition, instances: usize) -> 
     }
 }
 
-/// Cuts shares of one spread at all their bounds and unites the pieces that cover the same offsets.
+/// Cuts ranges that are grouped alike at all their bounds, and unites the pieces that cover the same offsets.
 fn overlay(ranges: Vec<InputRange>) -> Vec<InputRange> {
     let mut bounds: Vec<Offset> = ranges.iter().flat_map(|range| [range.from, range.to]).collect();
     bounds.sort_unstable();
@@ -107,6 +127,8 @@ fn overlay(ranges: Vec<InputRange>) -> Vec<InputRange> {
     bounds.array_windows().filter_map(piece).collect()
 }
 
+/// Narrows the sorted ranges to the key groups that an instance owns, and joins neighbours that then differ only in
+/// their offsets.
 fn ranges_of_instance(ranges: &[InputRange], instance: usize, instances: usize) -> Vec<InputRange> {
     let owned = owned_key_groups(instance, instances);
     let mut own: Vec<InputRange> = Vec::new();

@@ -1,7 +1,7 @@
 //! Key groups, the unit in which keys are divided among a flowlet's instances. A key hashes to one of 128 groups, and
 //! instance `i` of `n` owns the groups that equal `i` modulo `n`. A set of groups is a `u128` with one bit for each.
 
-/// One bit of a `u128` each. The count and the hash are part of the storage format.
+/// The number of key groups. It and the hash function are part of the storage format.
 pub const KEY_GROUPS: usize = 128;
 pub(super) const ALL_KEY_GROUPS: u128 = u128::MAX;
 
@@ -9,11 +9,12 @@ pub fn key_group_of(key: Option<&[u8]>) -> u64 {
     key.map_or(0, |key| xxhash_rust::xxh3::xxh3_64(key) % KEY_GROUPS as u64)
 }
 
-/// Those that an instance owns.
+/// The set of key groups that `instance` owns among `instances`.
 pub fn owned_key_groups(instance: usize, instances: usize) -> u128 {
     (instance..KEY_GROUPS).step_by(instances).fold(0, |mask, key_group| mask | 1u128 << key_group)
 }
 
+/// Whether `key` hashes to one of these key groups.
 #[inline]
 pub fn has_key(key_groups: u128, key: &[u8]) -> bool {
     key_groups == ALL_KEY_GROUPS || key_groups >> key_group_of(Some(key)) & 1 == 1

@@ -41,7 +41,7 @@ impl Level {
 pub struct LogLine {
     pub time_ms: TimeMs,
     pub level: Level,
-    /// The component and instance that wrote it, or `None` for the run itself.
+    /// The component and instance that wrote the line, or `None` for the run itself.
     pub origin: Option<(String, usize)>,
     /// The user's file and line, or `None` for a message of the runtime.
     pub place: Option<(String, u32)>,

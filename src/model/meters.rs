@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::names::{AppId, ComponentId, Name, Namespace, ProgramId, ProgramKind, StreamId};
 
 pub const USER_SERIES_PER_APP_MAX: usize = 1000;
-/// Microseconds of work, averaged over a flowlet's instances. `process.busyness` is derived from it.
+/// The metric for microseconds of work, averaged over a flowlet's instances. `process.busyness` is derived from it.
 pub const BUSY_MICROS: &str = "process.busy.micros";
 /// The percentage of a job's map or reduce phase that is done.
 pub const COMPLETION: &str = "process.completion";
@@ -23,7 +23,7 @@ pub enum MetricScope {
     User,
 }
 
-/// Where a metric is emitted: a path such as `default/apps/A/flows/F/`, so that a prefix encloses it.
+/// Where a metric is emitted, such as `default/apps/A/flows/F/`. A path encloses all paths that it is a prefix of.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct MetricPath(String);
 
@@ -83,7 +83,7 @@ pub struct SeriesKey {
 /// What is stored of a series.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SeriesRecord {
-    /// Random, so that the points of a deleted series never belong to a new one.
+    /// A random id, so that the points of a deleted series never belong to a new one.
     pub id: u64,
     pub key: SeriesKey,
     pub value: i64,
@@ -98,8 +98,9 @@ struct MeterState {
     id: AtomicU64,
     value: AtomicI64,
     is_gauge: AtomicBool,
-    /// Since the last fold.
+    /// Whether the gauge was set since the last [`Meters::take_changes`].
     was_set: AtomicBool,
+    /// The part of `value` that has been taken for storing.
     last_taken: AtomicI64,
     any_changed: Arc<AtomicBool>,
 }
@@ -149,7 +150,8 @@ impl Meter {
     }
 }
 
-/// Picks series: those within a place whose name is `name` or begins with `name.`, but for [`BUSY_MICROS`].
+/// Picks the series within `path` whose name is `name` or begins with `name.`. Only its full name picks
+/// [`BUSY_MICROS`].
 #[derive(Debug, Clone)]
 pub struct SeriesSelector {
     pub scope: MetricScope,
@@ -158,11 +160,12 @@ pub struct SeriesSelector {
     pub dataset: Option<Name>,
 }
 
-/// What has happened since the last fold.
+/// What has changed since the last [`Meters::take_changes`].
 #[derive(Default)]
 pub struct MetricChanges {
     /// Each series that moved, with its point: the increase of a counter, or the value of a gauge.
     pub changed: Vec<(SeriesRecord, i64)>,
+    /// The series that were dropped.
     pub forgotten: Vec<SeriesKey>,
 }
 
@@ -172,7 +175,8 @@ type MetersByKey = BTreeMap<SeriesKey, Meter>;
 pub struct Meters {
     series: Arc<RwLock<MetersByKey>>,
     forgotten: Arc<Mutex<Vec<SeriesKey>>>,
-    /// Since the last fold, so that an idle server need not look at every series each second.
+    /// Whether any meter has changed since the last [`Self::take_changes`], so that an idle server need not look at
+    /// every series each second.
     any_changed: Arc<AtomicBool>,
 }
 
@@ -222,7 +226,8 @@ impl Meters {
         }
     }
 
-    /// `None` when the series is new and its application has [`USER_SERIES_PER_APP_MAX`] already.
+    /// The meter of a program's own metric. `None` if the series is new and its application already has
+    /// [`USER_SERIES_PER_APP_MAX`].
     pub fn user(&self, component: &ComponentId, name: &str) -> Option<Meter> {
         let key = SeriesKey {
             path: MetricPath::of_component(component),
@@ -254,7 +259,7 @@ impl Meters {
             .collect()
     }
 
-    /// Whether anything within the place has opened the dataset.
+    /// Whether anything within `path` has opened the dataset.
     pub fn has_dataset(&self, path: &MetricPath, dataset: &Name) -> bool {
         within(&self.series.read(), path).any(|(key, _)| key.dataset.as_ref() == Some(dataset))
     }
@@ -279,7 +284,7 @@ impl Meters {
         MetricChanges { changed, forgotten: std::mem::take(&mut self.forgotten.lock()) }
     }
 
-    /// Has the next fold bring what this one could not store.
+    /// Puts back changes that could not be stored, so that the next [`Self::take_changes`] returns them again.
     pub fn restore_changes(&self, changes: MetricChanges) {
         self.forgotten.lock().extend(changes.forgotten);
         let series = self.series.read();
@@ -299,7 +304,8 @@ impl Meters {
         self.series.read().contains_key(key)
     }
 
-    /// Makes each meter show what all nodes have stored, plus what it has not yet folded. It must not overlap a fold.
+    /// Makes each meter show what all nodes have stored, plus its own changes that have not been taken yet. It must not
+    /// run between taking changes and storing them.
     pub fn merge_stored(&self, records: Vec<SeriesRecord>) {
         let mut stored: BTreeMap<_, _> = records.into_iter().map(|record| (record.key.clone(), record)).collect();
         let mut series = self.series.write();

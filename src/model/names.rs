@@ -21,14 +21,14 @@ impl Name {
         Self::check(what, text, b"-_", "ASCII letters, digits, '-' and '_'")
     }
 
-    /// Datasets and metrics may also have dots inside their names.
+    /// Parses the name of a dataset or a metric, which may also have dots inside it.
     pub fn parse_dotted(what: &str, text: &str) -> Result<Self> {
         let inside = !text.starts_with('.') && !text.ends_with('.');
         let punctuation: &[u8] = if inside { b"-_." } else { b"-_" };
         Self::check(what, text, punctuation, "ASCII letters, digits, '-', '_' and inner dots")
     }
 
-    /// For names in our own source, which are valid.
+    /// A name from our own source code, which is not checked.
     pub fn literal(text: &'static str) -> Self {
         Self(text.into())
     }
@@ -64,7 +64,7 @@ pub struct Namespace(Name);
 
 impl Default for Namespace {
     fn default() -> Self {
-        // Each thread has its own, so that requests neither allocate one nor share a count of references.
+        // Each thread has its own copy, so that requests neither allocate a name nor share a count of references.
         thread_local!(static DEFAULT: Name = Name::literal(Namespace::DEFAULT));
         Self(DEFAULT.with(Name::clone))
     }
@@ -131,7 +131,7 @@ pub struct AppId {
 }
 
 impl AppId {
-    /// In the HTTP API.
+    /// The application's path in the HTTP API.
     pub fn path(&self) -> String {
         format!("/v3/namespaces/{}/apps/{}", self.namespace.as_str(), self.name)
     }
@@ -160,7 +160,7 @@ pub enum ProgramKind {
 impl ProgramKind {
     pub const ALL: [Self; 5] = [Self::Flow, Self::Procedure, Self::MapReduce, Self::Workflow, Self::Service];
 
-    /// Whether its runs end by themselves.
+    /// Whether runs of this kind end by themselves.
     pub fn is_batch(self) -> bool {
         matches!(self, Self::MapReduce | Self::Workflow)
     }
@@ -175,7 +175,7 @@ impl ProgramKind {
         }
     }
 
-    /// The word for its components.
+    /// The word for a component of a program of this kind.
     pub fn component_noun(self) -> &'static str {
         match self {
             Self::Flow => "flowlet",
@@ -206,7 +206,7 @@ pub struct ProgramId {
 }
 
 impl ProgramId {
-    /// In the HTTP API.
+    /// The program's path in the HTTP API.
     pub fn path(&self) -> String {
         format!("{}/{}/{}", self.app.path(), self.kind.plural(), self.name)
     }

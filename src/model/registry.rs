@@ -41,7 +41,7 @@ impl ServiceId {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct ServiceSpec {
     pub id: ServiceId,
-    /// In seconds.
+    /// The time-out in seconds.
     pub heartbeat_timeout: u64,
     pub tags: Vec<String>,
     pub metadata: BTreeMap<String, String>,
@@ -52,7 +52,7 @@ pub struct ServiceSpec {
 pub struct ConfigId(String);
 
 impl ConfigId {
-    /// An id with a namespace may leave out its first slash.
+    /// Parses an id. An id that has a namespace may leave out its first slash.
     pub fn parse(text: &str) -> Result<Self> {
         let id = if text.contains('/') && !text.starts_with('/') { format!("/{text}") } else { text.to_owned() };
         if (3..=500).contains(&id.len()) && id.is_ascii() && fits_pattern(&id) {
@@ -67,10 +67,10 @@ impl ConfigId {
     }
 }
 
-/// `^(/[a-z0-9_-]{3,50}/?){0,10}([a-z0-9_.-]{3,170})?$` in any letter case, for ASCII.
+/// Whether an ASCII id matches `^(/[a-z0-9_-]{3,50}/?){0,10}([a-z0-9_.-]{3,170})?$` in any letter case.
 fn fits_pattern(id: &str) -> bool {
     let is_name = |rest: &str| rest.is_empty() || ((3..=170).contains(&rest.len()) && is_made_of(rest, b"_-."));
-    // What may be left after each number of namespaces.
+    // `rests` holds each suffix that can remain after the namespaces matched so far.
     let mut rests = vec![id];
     for _ in 0..=10 {
         if rests.iter().any(|rest| is_name(rest)) {
@@ -113,7 +113,7 @@ impl FeedEvent<'_> {
     ];
 }
 
-/// From 1582, where the time of a UUID begins, to 1970.
+/// The ticks from 1582, where the time of a UUID begins, to 1970.
 const UNIX_EPOCH_TICKS: u64 = 0x01B2_1DD2_1381_4000;
 const TICKS_PER_MS: u64 = 10_000;
 

@@ -78,7 +78,7 @@ impl Schedule {
 fn first_firing(by_length: &[Cron; 4], mut time: DateTime<Tz>) -> Option<DateTime<Tz>> {
     let mut firings = [Some(time); 4];
     loop {
-        // An expression that never fires takes long to find that out, so it is not asked again.
+        // Finding that an expression never fires takes long, so such an expression is not asked again.
         for (firing, cron) in firings.iter_mut().zip(by_length) {
             if firing.is_some_and(|firing| firing <= time) {
                 *firing = cron.find_next_occurrence(&time, false).ok();
@@ -97,15 +97,15 @@ fn first_firing(by_length: &[Cron; 4], mut time: DateTime<Tz>) -> Option<DateTim
     }
 }
 
-/// `L-2` or `L-2W` as a day of a month of this length. One that would be before the first is the 31st, which such a
-/// month lacks too.
+/// `L-2` or `L-2W` as a day of a month of this length. A day that would be before the first becomes the 31st, which
+/// such a month lacks too.
 fn day_before_last(item: &str, month_days: u32) -> Option<String> {
     let (days, weekday) = item.strip_suffix('W').map_or((item, ""), |days| (days, "W"));
     let days: u32 = days.strip_prefix("L-")?.parse().ok().filter(|days| *days <= 30)?;
     Some(format!("{}{weekday}", if days < month_days { month_days - days } else { 31 }))
 }
 
-/// An item of a list in the parser's own words, if Quartz means something by it that the parser does not.
+/// Rewrites an item of a list in the parser's syntax, if it means something in Quartz that it does not to the parser.
 fn from_quartz(field: usize, item: &str) -> Option<String> {
     let (range, step) = item.split_once('/').unwrap_or((item, "1"));
     let step: u32 = step.parse().ok()?;

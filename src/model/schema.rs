@@ -34,7 +34,7 @@ struct Field {
 
 #[derive(Debug, Clone, Default)]
 pub struct Schema {
-    /// The first is the root.
+    /// The fields of each record. The first record is the root.
     records: Vec<Vec<Field>>,
     named: HashMap<String, Type>,
 }
@@ -73,7 +73,8 @@ impl Schema {
             Some(name) if object.len() == 1 || has("logicalType") => self.parse_name(name)?,
             _ => return self.parse_field_map(object),
         };
-        // Only these can be named, as in Avro. They are cheap to copy, so a chain of names can't blow up.
+        // Besides records, only enums and fixed types can be named, as in Avro. They are cheap to copy, so a chain of
+        // names can't blow up.
         if matches!(object["type"].as_str(), Some("enum" | "fixed")) {
             self.register_name(object, &kind);
         }
@@ -127,7 +128,7 @@ impl Schema {
         Ok(Type::Record(index))
     }
 
-    /// The fields, by their own names.
+    /// The root's fields with their SQL types, under their names in the schema.
     pub fn fields(&self) -> Vec<(String, SqlType)> {
         match self.sql_type(&Type::Record(0), &mut SchemaWalk::new()) {
             SqlType::Struct(members) => {
@@ -219,7 +220,8 @@ impl Schema {
 /// Unions of recursive records can take exponential time, which no call time limit would interrupt.
 const CHECK_STEPS_MAX: u32 = 20_000_000;
 
-/// JavaScript stores a number past 2^53, which has 16 digits, with `.0` after it. That is still a `long`.
+/// Removes the `.0` that JavaScript stores after a number past 2^53, which has 16 digits. Such a number is still a
+/// `long`.
 fn without_empty_fractions(json: &[u8]) -> Vec<u8> {
     let (mut plain, mut copied) = (Vec::new(), 0);
     for at in memchr::memmem::find_iter(json, b".0") {
@@ -315,7 +317,7 @@ mod tests {
         let schema = Schema::parse(r#"{"a":{"type":"array","items":["null","int"]}}"#).unwrap();
         let value = serde_json::json!({"a": [1, 2]});
         let check = |mut steps: u32| schema.check_value(&Type::Record(0), &value, &mut steps);
-        // The record, the array, and for each item the union and both its branches.
+        // The steps are the record, the array, and for each item the union and both its branches.
         assert_eq!(check(8), Ok(()));
         let message = "field a: item 1: the value is too intricate to check in 20000000 steps";
         assert_eq!(check(7), Err(Error::too_large(message)));

@@ -305,7 +305,7 @@ impl Settings {
         self.connector_roots.iter().flat_map(|roots| roots.split(',')).map(str::trim).filter(|root| !root.is_empty())
     }
 
-    /// Whatever the environment says.
+    /// The settings that these flags give, ignoring the environment.
     pub fn from_flags(flags: &[&str]) -> Self {
         let command = <Self as clap::Args>::augment_args(clap::Command::new("settings").no_binary_name(true));
         clap::FromArgMatches::from_arg_matches(&command.get_matches_from(flags)).unwrap_or_else(|error| error.exit())

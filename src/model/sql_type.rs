@@ -1,4 +1,4 @@
-//! The shape of a schema's values as SQL sees them. Whatever SQL has no type for is JSON text.
+//! The types that SQL gives to the values of a schema. Whatever SQL has no type for is JSON text.
 
 use std::collections::HashSet;
 
@@ -28,17 +28,18 @@ pub enum SqlType {
 /// A column, or a field of a struct.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct SqlField {
-    /// In SQL.
+    /// The name in SQL.
     pub name: String,
-    /// In the stored data.
+    /// The name in the stored data.
     #[serde(rename = "stored")]
     pub stored_name: String,
     #[serde(rename = "shape")]
     pub sql_type: SqlType,
 }
 
-/// Names members in lower case, as SQL reads a name without quotes. One whose name is taken gets `_` before it;
-/// the first `added` members are not the user's own, and give way.
+/// Gives fields their SQL names. These are in lower case, as SQL reads a name without quotes, and a name that is
+/// already taken gets a leading underscore. The first `added` fields are built-in columns, which are named last: beside
+/// a user's field `key`, the built-in column becomes `_key`.
 pub fn sql_fields<N: Into<String>>(fields: impl IntoIterator<Item = (N, SqlType)>, added: usize) -> Vec<SqlField> {
     let mut fields: Vec<_> = fields
         .into_iter()
@@ -66,7 +67,7 @@ impl<R: PartialEq> SchemaWalk<R> {
         Self { parts: 0, depth: 0, open: Vec::new() }
     }
 
-    /// The shape that `build` gives, unless the walk has gone too far, or `record` contains itself.
+    /// The type that `build` gives, or JSON text if the walk has gone too far or `record` contains itself.
     pub fn enter(&mut self, record: Option<R>, build: impl FnOnce(&mut Self) -> SqlType) -> SqlType {
         self.parts += 1;
         if self.parts > PARTS_MAX

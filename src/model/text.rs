@@ -14,7 +14,7 @@ pub const GZIP_MAGIC: &[u8] = &[0x1f, 0x8b];
 const BLOCK_BYTES: usize = 64 << 10;
 const JSON_VALUES_MAX: usize = 1_000_000;
 
-/// Serializes one of our own types, none of which can fail to.
+/// Serializes one of our own types, for which serializing can't fail.
 pub fn to_json<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     serde_json::to_vec(value).expect("the type has only string or integer map keys")
 }
@@ -146,7 +146,8 @@ type ByteReader<'a> = Box<dyn Read + Send + 'a>;
 /// A file's bytes once it is unpacked and any UTF-16 is UTF-8.
 pub type Text<'a> = BufReader<ByteReader<'a>>;
 
-/// Shows `look` the first block of `source`, or if it `is_live` what has come with its first LF, and returns the source whole.
+/// Shows `look` the first block of `source`, and returns the source with nothing consumed. Of a live source it shows
+/// only what has arrived with the first LF.
 fn peek<'a, T>(
     mut source: ByteReader<'a>,
     is_live: bool,
@@ -179,7 +180,7 @@ impl<'a> Lines<'a> {
         Self::open(Box::new(source), line_bytes_max, false)
     }
 
-    /// For a pipe, whose first line must not wait for later ones.
+    /// Like [`Self::new`], but for a pipe, whose first line must not wait for later ones.
     pub fn live(source: impl Read + Send + 'a, line_bytes_max: usize) -> Result<Self> {
         Self::open(Box::new(source), line_bytes_max, true)
     }
@@ -206,7 +207,7 @@ impl<'a> Lines<'a> {
                 }
                 Some((_, bom_bytes)) => source.read_exact(&mut [0; 3][..bom_bytes])?,
             }
-            // Another look might wait.
+            // On a live source, peeking again might block.
             if is_live { Ok((seen, source)) } else { peek(source, false, ending) }
         };
         let (ending, source) = open().map_err(read_error)?;
@@ -234,7 +235,7 @@ impl<'a> Lines<'a> {
         Ok(Some(line))
     }
 
-    /// For text that is not split at its line endings: the rest of it, and the limit on a line.
+    /// Gives up splitting lines. Returns the rest of the text, and the limit on the length of a line.
     pub fn into_text(self) -> (Text<'a>, usize) {
         (self.source, self.line_bytes_max)
     }

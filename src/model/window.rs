@@ -9,7 +9,7 @@ use super::event::Offset;
 /// Milliseconds on the events' own clock, which may be negative.
 pub type EventMs = i64;
 
-/// Before any event.
+/// A time before that of any event.
 pub const NEVER: EventMs = EventMs::MIN;
 /// The range of a JavaScript `Date`, on each side of 1970.
 pub const TIME_MS_MAX: i64 = 8_640_000_000_000_000;
@@ -19,9 +19,9 @@ pub const LATE: &str = "late";
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum WindowShape {
-    /// One starts at each multiple of `slide_ms`.
+    /// A window starts at each multiple of `slide_ms`.
     Fixed { size_ms: i64, slide_ms: i64 },
-    /// One ends `gap_ms` after its last event.
+    /// A window ends `gap_ms` after its last event.
     Session { gap_ms: i64 },
 }
 
@@ -35,7 +35,8 @@ impl WindowShape {
         }
     }
 
-    /// The steps around a time, the first at or before it, in which a watermark follows the wall clock.
+    /// A watermark that follows the wall clock moves in steps. Returns the last step at or before `time_ms`, and the
+    /// next step.
     pub fn steps_around(self, time_ms: EventMs) -> (EventMs, EventMs) {
         let (origin_ms, step_ms) = match self {
             Self::Fixed { size_ms, slide_ms } => (size_ms, slide_ms),
@@ -53,13 +54,15 @@ pub struct WindowSpec {
     pub idle_ms: Option<u64>,
 }
 
-/// A lane's place in one input.
+/// How far some key groups have come in one input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct InputProgress {
+    /// The next offset to read.
     pub offset: Offset,
     /// The greatest event time before the offset.
     pub seen_ms: EventMs,
-    /// The greatest of those whose event has overtaken none that is still to come.
+    /// The greatest event time that may move the watermark, because its event has overtaken no event that is still to
+    /// come.
     pub trusted_ms: EventMs,
 }
 
@@ -69,19 +72,20 @@ impl InputProgress {
     }
 }
 
-/// Buckets of keys that have come equally far. An instance has one, but for a while after a rescaling.
+/// The progress of some key groups that have all come equally far. An instance has one of these, or several after a
+/// rescale, until those that are behind have caught up.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyGroupProgress {
     #[serde(rename = "buckets")]
     pub key_groups: u128,
-    /// By the id of the input's log.
+    /// The progress in each input, by the id of the input's log.
     #[serde(rename = "marks")]
     pub inputs: BTreeMap<u64, InputProgress>,
     /// A window that ends at or before this takes no more events.
     pub watermark_ms: EventMs,
-    /// All that end at or before this have been closed.
+    /// Every window that ends at or before this has been closed.
     pub closed_ms: EventMs,
-    /// None in the store ends after this.
+    /// No window in the store ends after this.
     pub stored_ms: EventMs,
 }
 
@@ -96,6 +100,7 @@ impl KeyGroupProgress {
         self.stored_ms > self.closed_ms
     }
 
+    /// Resets the watermark and all other times, and keeps the offsets.
     pub fn forget_time(&mut self) {
         let inputs = self.inputs.iter().map(|(log, input)| (*log, InputProgress::at(input.offset))).collect();
         *self = Self { key_groups: self.key_groups, inputs, ..Self::default() };
@@ -106,7 +111,8 @@ impl KeyGroupProgress {
     }
 }
 
-/// Joins the lanes that have met, and puts first the one that is furthest behind. All must have the same inputs.
+/// Merges the entries that have reached the same offsets, and puts the entry that is furthest behind first. All entries
+/// must have the same inputs.
 pub fn merge_caught_up(progress: &mut Vec<KeyGroupProgress>) {
     progress.sort_by_cached_key(|entry| (entry.offsets().iter().sum::<Offset>(), entry.offsets()));
     progress.dedup_by(|other, kept| {

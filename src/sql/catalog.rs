@@ -21,7 +21,7 @@ const DATASET_PREFIXES: [&str; 3] = ["", "continuity_user_", "continuuity_user_"
 pub struct Catalog {
     pub snapshot: Arc<dyn Snapshot>,
     pub namespace: Namespace,
-    /// Nothing expires for the query after this.
+    /// The time at which TTLs are applied, which stays the same for the whole query.
     pub now_ms: TimeMs,
     pub row_bytes_max: usize,
 }
@@ -33,7 +33,7 @@ pub struct TableName {
 }
 
 struct TableEntry {
-    /// With its own letter case and marks.
+    /// The table's name with its own letter case and punctuation.
     exact: String,
     aliases: Vec<String>,
     origin: TableOrigin,
@@ -45,7 +45,7 @@ fn plain(name: &str) -> String {
     name.to_ascii_lowercase().replace(['.', '-', ' '], "_")
 }
 
-/// Of the tables that a name could mean, one whose exact name it is wins.
+/// Narrows the tables that `name` could mean to those whose exact name it is, if there are any.
 fn narrowed<'a>(mut alike: Vec<&'a TableEntry>, name: &str) -> Vec<&'a TableEntry> {
     if alike.iter().any(|entry| entry.exact == name) {
         alike.retain(|entry| entry.exact == name);
@@ -78,7 +78,7 @@ impl Catalog {
             let mut names = vec![format!("stream_{}", id.name)];
             if let Some(topic) = topics.iter().find(|topic| topic.id == id) {
                 names.extend([id.name.as_str(), &topic.name].map(|name| format!("topic_{name}")));
-                // A name that several topics have is the exact name of none.
+                // A name that several topics share is not the exact name of any of them.
                 let is_shared = topics.iter().any(|other| other.name == topic.name && other.id != id);
                 names.swap(0, if is_shared { 1 } else { 2 });
             }
@@ -110,7 +110,7 @@ impl Catalog {
         Ok(entries)
     }
 
-    /// A name for each table that means no other, sorted. It is plain where that is not ambiguous.
+    /// An unambiguous name for each table, sorted. It is the name without quotes wherever that means no other table.
     pub fn table_names(&self) -> Result<Vec<TableName>> {
         let (entries, mut spelt) = (self.entries()?, HashMap::<_, Vec<_>>::new());
         for entry in &entries {

@@ -47,7 +47,7 @@ fn stored(sql_type: &SqlType, value: Value) -> Result<Value> {
     })
 }
 
-/// The members that are not NULL, with their values as stored.
+/// The fields that are not NULL, with their values as stored.
 fn present(
     members: &[SqlField],
     values: impl Iterator<Item = Value>,
@@ -79,7 +79,7 @@ impl Insert {
         Ok(Self { dataset: namespace.dataset(name.clone()), table, value_bytes_max, row_bytes_max })
     }
 
-    /// `rows` has a JSON array on each line.
+    /// Writes `rows`, which has a JSON array on each line.
     pub fn write(&self, txn: &mut Txn, rows: &[u8], now_ms: TimeMs) -> Result<()> {
         let (dataset, mut key) = (Dataset::new(datasets::get(txn, &self.dataset)?)?, Vec::new());
         let current = Table::of_dataset(&dataset)?;
@@ -90,7 +90,7 @@ impl Insert {
         let unreadable = |error| Error::invalid(format!("a row can't be stored: {error}"));
         for row in serde_json::Deserializer::from_slice(rows).into_iter::<Vec<&RawValue>>() {
             let row = row.map_err(unreadable)?;
-            // Parsed, they take many times their size.
+            // Nested values take many times their size once parsed, so their size is checked first.
             if row
                 .iter()
                 .map(|value| value.get())

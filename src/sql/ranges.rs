@@ -1,4 +1,4 @@
-//! The values that a predicate leaves a key column, as ranges of bytes. A number is its 8 bytes in sorting order.
+//! The values of a key column that a predicate allows, as ranges of bytes. A number is its 8 bytes in sorting order.
 
 use std::ops::Range;
 
@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use crate::storage::dataset::cells::column_time;
 use crate::storage::records::keys::prefix_range;
 
-/// From the first, inclusive, to the second, exclusive; `None` is the end of everything.
+/// An inclusive start and an exclusive end. `None` stands for no end.
 pub type Span = (Vec<u8>, Option<Vec<u8>>);
 
-/// Sorted, apart, and none of them empty.
+/// Spans that are sorted and do not overlap, and of which none is empty.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Ranges(Vec<Span>);
 

@@ -24,7 +24,7 @@ const PAGE_BYTES: usize = 2 << 20;
 /// Past this many combinations of the key columns' values, fewer columns narrow the scan.
 const RANGES_MAX: usize = 10_000;
 
-/// The entries, and where the next page begins if there may be one.
+/// The encoded entries, and where the next page begins if there may be one.
 pub type Page = (Vec<u8>, Option<Cursor>);
 
 pub fn read_page(catalog: &Catalog, scan: &ScanRequest) -> Result<Page> {
@@ -46,7 +46,7 @@ fn remaining(ranges: impl IntoIterator<Item = KeyRange>, cursor: &Cursor) -> imp
     ranges.into_iter().map(|range| range.start.max(cursor.clone())..range.end).filter(|range| !range.is_empty())
 }
 
-/// No key is longer than the limit, so a longer bound compares like its beginning.
+/// The scan of the cells in a span. No key is longer than the limit, so a longer bound can be cut short.
 fn cell_scan((start, end): &Span) -> cells::Scan {
     let cut = |bound: &[u8]| bound[..bound.len().min(KEY_BYTES_MAX + 1)].to_vec();
     end.iter().fold(cells::Scan::all().start(cut(start)), |scan, end| scan.stop(cut(end)))
@@ -134,7 +134,7 @@ fn entity_scans(layout: &Layout, ranges: &[Ranges]) -> Vec<cells::Scan> {
     if prefixes.first().is_some_and(|prefix| prefix.len() < needed) {
         return vec![cells::Scan::all()];
     }
-    // A value that gives no key is that of no entity.
+    // A value that can't be encoded as a key belongs to no entity, and is left out.
     let key = |prefix: &Vec<Value>| {
         if shows_components(layout) { keys.prefix(prefix).ok() } else { entity_key(layout, prefix).ok() }
     };
@@ -160,7 +160,7 @@ fn entities(table: &mut kiji::Table<'_, '_>, scan: &ScanRequest, row_bytes_max: 
         entity_scans(layout, &scan.ranges).iter().map(|rows| table.cells_of(rows)).collect::<Vec<_>>(),
         &scan.cursor,
     );
-    // A row exists by any of its cells, so all are read.
+    // A row exists if it has any cell, so all its cells are read.
     let (request, mut rows) = (Request::newest(None, row_bytes_max), 0);
     let mut range = ranges.next();
     while let Some(cells) = range.take_if(|_| rows < scan.rows_max.min(PAGE_ROWS) && page.len() < PAGE_BYTES) {
@@ -173,7 +173,7 @@ fn entities(table: &mut kiji::Table<'_, '_>, scan: &ScanRequest, row_bytes_max: 
                 Value::Object(_) => vec![layout.keys.show(&row.key).into()],
                 text => vec![text],
             };
-            // An entry with no columns still has a field, to be counted by.
+            // Each entry begins with an empty field, so that it can be counted even if no column is needed.
             push_field(&mut page, &[]);
             for index in &scan.columns {
                 let Some(slot) = index.checked_sub(ids).map(|index| slots[index]) else {

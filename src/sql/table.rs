@@ -17,7 +17,7 @@ pub enum TableOrigin {
     Stream(Name),
 }
 
-/// The fields of each entry in a page.
+/// The fields that each entry of a page has.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum PageLayout {
     /// Key and value.
@@ -28,7 +28,7 @@ pub enum PageLayout {
     Series,
     /// Key, and a JSON object that has the other columns.
     Objects,
-    /// As for cells, where a row's cells are its other columns.
+    /// Row, column and value, where the cells of one row together make one row of the table.
     Rows { are_counters: bool },
     /// The JSON of each column that is asked for.
     Entities,
@@ -109,7 +109,7 @@ impl Table {
     }
 }
 
-/// Otherwise the id is one column of text.
+/// Whether each component of a Kiji table's entity id is a column. Otherwise the id is one column of text.
 pub fn shows_components(layout: &Layout) -> bool {
     !layout.keys.components.is_empty() && !layout.keys.hides_id
 }
@@ -118,7 +118,7 @@ pub fn id_columns(layout: &Layout) -> usize {
     if shows_components(layout) { layout.keys.components.len() } else { 1 }
 }
 
-/// The components of the id, and then one for each of the layout's slots.
+/// The columns of a Kiji table: the components of the id, and then a column for each of the layout's slots.
 fn entity_columns(layout: &Layout) -> Result<Vec<SqlField>> {
     let sql_type = |kind| match kind {
         ComponentType::String => SqlType::String,

@@ -1,5 +1,5 @@
-//! The server's hold on a worker process. It answers the worker's questions from the query's snapshot, and ends
-//! the worker if it takes too much memory. Dropping it kills the process.
+//! The server's handle on a worker process. It answers the worker's questions from the query's snapshot, and ends the
+//! worker if it takes too much memory. Dropping the handle kills the process.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -20,7 +20,7 @@ use super::worker_protocol::{
 use crate::model::error::{Error, Result};
 
 const MEMORY_CHECK_PAUSE: Duration = Duration::from_millis(10);
-/// What a worker may take beyond half as much again as its query's limit, for what DataFusion does not count.
+/// A worker may take 1.5 times its query's memory limit and this much more, for what DataFusion does not count.
 const OVERHEAD_BYTES: usize = 128 << 20;
 /// A worker that holds more than this after a query is not used again.
 const REUSED_BYTES_MAX: usize = 96 << 20;
@@ -35,14 +35,15 @@ struct Process(Option<Child>);
 
 pub enum WorkerEvent {
     Planned(Box<QueryPlan>),
-    /// This many, each a JSON array on a line.
+    /// This many rows, each a JSON array on a line.
     Rows(u64, Vec<u8>),
     Ended(Result<(), QueryFailure>),
 }
 
 impl Worker {
-    /// Starts this binary again. The path stays good when an upgrade has replaced the file.
+    /// Starts this binary again as a worker. `/proc/self/exe` stays valid even when an upgrade has replaced the file.
     pub fn spawn(data_dir: &Path) -> Result<Self> {
+        // Nothing calls the entry point, so without this reference the linker could leave it out.
         #[cfg(feature = "sql")]
         std::hint::black_box(&super::engine::ENTRY);
         let spawn = || -> io::Result<Self> {
@@ -149,7 +150,8 @@ impl Process {
         own_bytes(&self.statistics_path())
     }
 
-    /// Kills it at once, and resolves to the signal that it died of. Freeing its memory may take a while.
+    /// Kills the process at once, and resolves to the signal that it died of. Freeing its memory may take a while, so a
+    /// thread waits for that.
     fn end(&mut self) -> impl Future<Output = Option<i32>> + use<> {
         let (sender, status) = tokio::sync::oneshot::channel();
         if let Some(mut child) = self.0.take() {

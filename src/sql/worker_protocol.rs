@@ -1,4 +1,7 @@
-//! What the server and a worker say to each other. A frame is two lengths, a message as JSON, and raw bytes.
+//! The protocol between the server and a SQL worker process, over a socket pair.
+//!
+//! The server sends a query. The worker asks questions about tables and their pages, sends its plan and then its rows,
+//! and ends the query. Each frame is two lengths, a message as JSON, and raw bytes.
 
 use std::collections::BTreeSet;
 
@@ -8,7 +11,7 @@ use super::ranges::Ranges;
 use super::table::Table;
 use crate::model::text::to_json;
 
-/// Set for a process that is to be a worker.
+/// The environment variable that makes a process of this binary a worker.
 pub const ROLE_VARIABLE: &str = "FLOWSTEAD_SQL_WORKER";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -20,7 +23,7 @@ pub struct QuerySpec {
     /// Spilling leaves this much of the disk free.
     pub disk_reserve_bytes: u64,
     pub row_bytes_max: usize,
-    /// False only plans it.
+    /// Whether to run the query, as opposed to only planning it.
     pub runs: bool,
 }
 
@@ -28,7 +31,7 @@ pub struct QuerySpec {
 pub enum ToWorker {
     #[serde(rename = "Job")]
     Query(QuerySpec),
-    /// To the question with this number. The bytes are a page, if one was asked for.
+    /// The answer to the question with this number. The frame's raw bytes are a page, if one was asked for.
     Answer(u64, Result<Answer, String>),
 }
 
@@ -50,22 +53,22 @@ pub enum Question {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ScanRequest {
     pub table: Table,
-    /// The places of the columns that are needed.
+    /// The indices of the columns that are needed.
     pub columns: Vec<usize>,
-    /// For each of the table's key columns.
+    /// The values to scan in each of the table's key columns.
     pub ranges: Vec<Ranges>,
     pub rows_max: usize,
     pub cursor: Cursor,
 }
 
-/// A key or an offset of the store, before which the scan is done.
+/// The key or the offset in the store at which a scan resumes.
 pub type Cursor = Vec<u8>;
 
 #[derive(Serialize, Deserialize)]
 pub enum ToServer {
     Question(u64, Question),
     Planned(Box<QueryPlan>),
-    /// The bytes are this many rows, each a JSON array on a line.
+    /// The frame's raw bytes are this many rows, each a JSON array on a line.
     Rows(u64),
     Ended(Result<(), QueryFailure>),
 }
@@ -73,28 +76,28 @@ pub enum ToServer {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct QueryPlan {
     pub columns: Vec<ResultColumn>,
-    /// The rows are for this table, and not for the client.
+    /// For an `INSERT`, the table that the rows go to instead of the client.
     pub inserts: Option<Table>,
     pub trace: InsertLineage,
 }
 
-/// What the columns of an `INSERT` come of.
+/// What the columns that an `INSERT` writes are computed from.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct InsertLineage {
-    /// All that it reads.
+    /// All tables that the statement reads.
     pub tables: Vec<Table>,
-    /// For each column of the target; `None` for one that is left out.
+    /// The lineage of each column of the target; `None` for a column that the statement leaves out.
     pub columns: Vec<Option<ColumnLineage>>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ColumnLineage {
     pub sources: BTreeSet<ColumnOrigin>,
-    /// The last one on its way; `None` for a copy.
+    /// The last expression that computes the column; `None` if the column is a copy.
     pub expression: Option<String>,
 }
 
-/// The places of a table and of its column, and the member that is taken from the column's JSON.
+/// The indices of a table and of its column, and the member that is taken from the column's JSON.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ColumnOrigin {
     pub table: usize,

@@ -4,12 +4,11 @@ use std::cell::Cell;
 use std::time::Duration;
 
 thread_local! {
-    /// The time that counts towards no deadline of this thread.
+    /// The total wait that does not count towards this thread's deadlines.
     static POSTPONED_BY: Cell<Duration> = const { Cell::new(Duration::ZERO) };
 }
 
-/// A moment on a clock that is cheap enough to read for every input, and that moves only every few milliseconds.
-/// It holds only on the thread that made it.
+/// An instant on a clock that moves only every few milliseconds. A deadline is valid only on the thread that made it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Deadline(Duration);
 
@@ -30,12 +29,12 @@ impl Deadline {
         POSTPONED_BY.set(POSTPONED_BY.get() + wait);
     }
 
-    /// Passes about `wait` from now.
+    /// A deadline about `wait` from now, which may pass one tick early.
     pub fn about(wait: Duration) -> Self {
         Self(Self::now() + wait)
     }
 
-    /// Passes no sooner than `wait` from now.
+    /// A deadline that passes no sooner than `wait` from now.
     pub fn after(wait: Duration) -> Self {
         Self::about(wait + Self::RESOLUTION)
     }

@@ -1,5 +1,7 @@
-//! A clock that only a test moves. The actors that wait for a time follow it: in each round they take a turn, and say
-//! when they next have work.
+//! A clock that only a test moves.
+//!
+//! The actors that wait for a time follow the clock in rounds. In each round every follower does the work that is due,
+//! and then reports when it next has work, so the test can move the clock straight to that time.
 
 use std::collections::HashMap;
 
@@ -12,7 +14,7 @@ struct ClockState {
     now_ms: TimeMs,
     round: u64,
     followers_made: u64,
-    /// By follower: the last round after which it had nothing to do, and when it next will.
+    /// By follower id: the round of the last turn that left it no work, and the time at which it next has work.
     last_turns: HashMap<u64, Option<(u64, Option<TimeMs>)>>,
 }
 
@@ -32,7 +34,8 @@ impl ManualClock {
         self.0.send_modify(|state| state.now_ms = now_ms);
     }
 
-    /// Wakes every follower and waits until all rest. Returns the first time at which one has work.
+    /// Wakes every follower and waits until none has work left. Returns the first time at which a follower has work
+    /// again.
     pub async fn round(&self) -> Option<TimeMs> {
         self.0.send_modify(|state| state.round += 1);
         let is_over = |state: &ClockState| {
@@ -53,6 +56,7 @@ impl ManualClock {
     }
 }
 
+/// An actor's part in the rounds of a manual clock. No round ends until this follower has ended a turn in it.
 pub struct ClockFollower {
     manual_clock: ManualClock,
     id: u64,

@@ -8,7 +8,7 @@ pub use self::deadline::Deadline;
 use self::manual::{ClockFollower, ManualClock};
 pub use self::time::{TimeMs, Ttl, parse_seconds};
 
-/// The system's, unless it has a dial.
+/// The system's clock, or a manual clock in a test.
 #[derive(Clone)]
 pub struct Clock(Option<ManualClock>);
 

@@ -25,7 +25,7 @@ impl Ttl {
         self.seconds
     }
 
-    /// The first moment at which something written at `written_ms` has expired.
+    /// The first time at which something written at `written_ms` has expired.
     pub fn expiry_ms(self, written_ms: TimeMs) -> TimeMs {
         written_ms.saturating_add(self.seconds * 1000)
     }

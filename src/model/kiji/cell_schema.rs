@@ -10,7 +10,7 @@ use super::avro::Avro;
 use crate::model::error::{Error, Result};
 use crate::model::text::to_json;
 
-/// A revision takes one byte.
+/// A cell stores the number of its revision in one byte.
 const REVISIONS_MAX: usize = 256;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -42,11 +42,11 @@ impl Revision {
     }
 }
 
-/// A value on its way in.
+/// A value that is to be written to a cell, in the form in which its writer gave it.
 #[derive(Clone, Copy)]
 pub enum CellInput<'a> {
     Json(&'a Value),
-    /// A string that does not fit may also hold the value's JSON.
+    /// JSON in which a string that does not fit the schema is tried again as the text of the value's JSON.
     JsonOrText(&'a Value),
     /// The value itself where a string is wanted, and otherwise its JSON.
     Text(&'a str),
@@ -88,7 +88,8 @@ impl CellSchema {
         if let Self::Inline(revisions) = self { revisions.last().map(Revision::avro).transpose() } else { Ok(None) }
     }
 
-    /// This schema, with the cells that it has, changed to a newly declared one.
+    /// The schema that results from declaring `new` for a column with this schema. Fails unless the existing cells stay
+    /// readable.
     pub fn evolve(&self, new: Self) -> Result<Self> {
         match (self, new) {
             (Self::Counter, new @ Self::Counter) | (Self::Class(_), new @ Self::Class(_)) => Ok(new),

@@ -1,4 +1,5 @@
-//! Kiji's JSON for a layout: reading it, laying it over the layout before, and showing it.
+//! The descriptor, which is Kiji's JSON for a table's layout. This module reads a descriptor, applies it to the table's
+//! previous layout, and writes a layout as a descriptor again.
 
 use std::collections::HashSet;
 
@@ -28,7 +29,8 @@ fn unwrapped(json: &Value) -> &Value {
 }
 
 impl<'a> DescriptorRecord<'a> {
-    /// `passed` are members of Kiji's that mean nothing here. Any other that is not `known` is a misspelling.
+    /// `ignored` names the members of Kiji's format that mean nothing here. Any other member that is not `known` is
+    /// refused as a misspelling.
     fn new(json: &'a Value, known: &[&str], ignored: &[&str]) -> Result<Self> {
         let members = unwrapped(json).as_object().ok_or_else(|| Error::invalid("it must be a JSON object"))?;
         match members.keys().find(|name| !known.contains(&name.as_str()) && !ignored.contains(&name.as_str())) {
@@ -57,7 +59,7 @@ impl<'a> DescriptorRecord<'a> {
         })
     }
 
-    /// The first choice is the default.
+    /// Reads a member that must be one of `choices`, of which the first is the default.
     fn choice(&self, name: &str, choices: &[&str]) -> Result<String> {
         let choice = self.optional(name)?.unwrap_or_else(|| choices[0].to_owned());
         if choices.contains(&&*choice) {
@@ -143,7 +145,7 @@ fn cell_spec(json: &Value, old: Option<&CellSpec>) -> Result<CellSpec> {
     let schema = match &*record.choice("type", &["INLINE", "CLASS", "COUNTER"])? {
         "COUNTER" => CellSchema::Counter,
         "CLASS" => CellSchema::Class(record.required("value")?),
-        // The schema itself is taken as well as its text.
+        // The value may be the schema's JSON, or a string that holds it.
         _ => CellSchema::inline(
             record
                 .required("value")
@@ -154,7 +156,8 @@ fn cell_spec(json: &Value, old: Option<&CellSpec>) -> Result<CellSpec> {
     Ok(CellSpec { schema, storage: record.choice("storage", &["HASH", "UID", "FINAL"])? })
 }
 
-/// Matches what a descriptor names with what the layout had.
+/// Matches the groups, families and columns of a descriptor with those of the previous layout, so that they keep their
+/// ids.
 struct LayoutMatcher {
     last_id: u32,
     /// The ids that the descriptor has kept or deleted.
@@ -164,7 +167,7 @@ struct LayoutMatcher {
 }
 
 impl LayoutMatcher {
-    /// Reads a list of groups, families or columns. `build` is given each one's predecessor among `old`.
+    /// Reads a list of groups, families or columns. `build` is given each element's predecessor among `old`.
     fn read_elements<'a, T>(
         &mut self,
         (what, members): (&str, &[&str]),

@@ -30,7 +30,7 @@ pub struct Component {
 pub struct KeyFormat {
     pub hash_bytes: usize,
     pub hides_id: bool,
-    /// Empty where an id is plain bytes.
+    /// The components of an id. There are none if an id is plain bytes.
     pub components: Vec<Component>,
     /// How many of the first components are hashed.
     pub hashed: usize,
@@ -46,7 +46,7 @@ pub fn to_hex(bytes: &[u8]) -> String {
         .collect()
 }
 
-/// A row key, or a bound on them.
+/// Reads a row key, or a bound of a scan, from hexadecimal.
 pub fn from_hex(text: &str) -> Result<Vec<u8>> {
     let (pairs, rest) = text.as_bytes().as_chunks::<2>();
     let digit = |digit: u8| char::from(digit).to_digit(16).map(|digit| digit as u8);
@@ -155,7 +155,7 @@ impl KeyFormat {
         }
     }
 
-    /// What the keys of the entities with these first components begin with.
+    /// The prefix of the row keys of all entities whose ids begin with these components.
     pub fn prefix(&self, first: &[Value]) -> Result<Vec<u8>> {
         if self.components.is_empty() || self.hides_id {
             return Err(Error::invalid("this table's keys show no components, so it can't be scanned by them"));
@@ -199,7 +199,7 @@ impl KeyFormat {
             .filter(|_| rest.is_empty())
     }
 
-    /// Fails for a key that no id gives, which nothing could find by its id.
+    /// Fails for a row key that no entity id encodes to, since such a row could never be found by its id.
     pub fn check(&self, key: &[u8]) -> Result<()> {
         let expected = match key.get(self.hash_bytes..) {
             Some(rest) if self.hides_id => rest.is_empty().then(|| key.to_vec()),

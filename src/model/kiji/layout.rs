@@ -9,14 +9,14 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::event::check_key_size;
 
-/// As `max_versions` or `ttl_seconds`.
+/// The value of `max_versions` or `ttl_seconds` that means no limit.
 pub const UNLIMITED: u32 = i32::MAX as u32;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Layout {
     pub description: String,
     pub version: String,
-    /// Counts the changes, from 1.
+    /// The number of this layout among the table's layouts, from 1.
     pub revision: u32,
     pub last_id: u32,
     pub keys: KeyFormat,
@@ -61,7 +61,7 @@ pub struct Family {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct CellSpec {
     pub schema: CellSchema,
-    /// Only shown again.
+    /// Kiji's storage format for the cells. It has no effect, and is kept only to be shown in the descriptor.
     pub storage: String,
 }
 
@@ -72,7 +72,7 @@ impl ElementInfo {
 }
 
 impl Retention {
-    /// Earlier timestamps have expired.
+    /// The oldest timestamp that has not expired.
     pub fn oldest_ms(self, now_ms: TimeMs) -> i64 {
         if self.ttl_seconds == UNLIMITED {
             0
@@ -112,11 +112,11 @@ impl std::fmt::Display for Column<'_> {
     }
 }
 
-/// The ids of some slots, each with the one qualifier of a map family that is meant, if not all are.
+/// The ids of some slots. A map family comes with a qualifier if only that one is selected.
 pub type Selection = Vec<(u32, Option<String>)>;
 
 impl Layout {
-    /// Those that are disabled too.
+    /// All slots, including the disabled ones.
     pub fn all_slots(&self) -> impl Iterator<Item = Slot<'_>> {
         let families = self.groups.iter().flat_map(|group| group.families.iter().map(move |family| (group, family)));
         families.flat_map(|(group, family)| {
@@ -164,7 +164,7 @@ impl Layout {
         }
     }
 
-    /// What `*`, `family` or `family:qualifier` names; not empty.
+    /// The slots that `*`, `family` or `family:qualifier` names. Fails if a name other than `*` matches none.
     pub fn select(&self, name: &str) -> Result<Selection> {
         check_key_size("column", name.as_bytes())?;
         if name == "*" {

@@ -9,7 +9,7 @@ use crate::model::names::Namespace;
 /// The key of the entity for data in another system, whose value names that system.
 pub const EXTERNAL: &str = "external";
 
-/// `system` is like `postgres://host:5432`, as OpenLineage names one.
+/// The entity for data in another system. `system` is named as in OpenLineage, like `postgres://host:5432`.
 pub fn external(namespace: &Namespace, system: &str, name: &str) -> Entity {
     Entity::new(namespace, EXTERNAL, format!("{system:.300}")).child("name", format!("{name:.1000}"))
 }

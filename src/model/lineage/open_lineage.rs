@@ -21,7 +21,7 @@ fn facet(version: &str, name: &str, mut members: Value) -> Value {
     members
 }
 
-/// Our own are named by their path in the API.
+/// An entity's namespace and name in OpenLineage. An entity of this server is named by its path in the API.
 fn name(entity: &Entity) -> Value {
     match entity.parts.as_slice() {
         [(key, system), (_, name)] if key == EXTERNAL => json!({"namespace": system, "name": name}),
@@ -94,7 +94,7 @@ pub fn start(run: &Run) -> Value {
     event(run, "START", run.id.started_ms, &RunActivity::default())
 }
 
-/// How the run ended, or else what it has done so far.
+/// The event that says how the run ended, or else what it has done so far.
 pub fn state(run: &Run, activity: &RunActivity, now_ms: TimeMs) -> Value {
     match &run.ended {
         None => event(run, "RUNNING", now_ms, activity),

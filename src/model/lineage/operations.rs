@@ -24,11 +24,12 @@ pub struct InputField {
 pub struct Operation {
     pub name: String,
     pub description: String,
-    /// A read has no inputs. A write has no outputs, and stores each input under its name.
+    /// The data that the operation reads or writes. A read has no inputs. A write has no outputs, and stores each input
+    /// under its name.
     pub data: Option<(Mode, Entity)>,
     pub inputs: Vec<InputField>,
     pub outputs: Vec<String>,
-    /// The view of a stream whose fields its outputs are.
+    /// The stream's view, if the outputs are fields of one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub view: Option<Entity>,
 }
@@ -52,12 +53,12 @@ pub enum Direction {
 /// A field of some data.
 pub type Field = (Entity, String);
 
-/// Each comes after the origins of its inputs, and no two have the same name.
+/// A list in which each operation comes after the origins of its inputs, and no two have the same name.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Operations(pub Vec<Operation>);
 
 impl Operations {
-    /// Adds one, under another name if that is taken, and returns its outputs.
+    /// Adds an operation, with `'` after its name if that is taken, and returns its outputs.
     fn push(&mut self, mut operation: Operation) -> Vec<InputField> {
         while self.0.iter().any(|other| other.name == operation.name) {
             operation.name.push('\'');
@@ -88,12 +89,13 @@ impl Operations {
         self.push(Operation { name, description, data, inputs, outputs: Vec::new(), view: None });
     }
 
-    /// Says that the outputs of the last one are fields of this view.
+    /// Records that the outputs of the last operation are fields of this view.
     pub fn through(&mut self, view: Entity) {
         self.0.last_mut().into_iter().for_each(|last| last.view = Some(view.clone()));
     }
 
-    /// From the JSON that the API also answers with, in any order. `find` gives the data that a name stands for.
+    /// Parses operations in any order from the JSON that the API also answers with. `find` gives the data that a name
+    /// stands for.
     pub fn declared(json: &[u8], mut find: impl FnMut(&str, Option<&str>) -> Result<Entity>) -> Result<Self> {
         let declared: Vec<DeclaredOperation> = serde_json::from_slice(json).map_err(|error| {
             Error::invalid(format!("the operations must be a list of {{name, description, inputs, outputs}}: {error}"))
@@ -139,14 +141,14 @@ impl Operations {
         Ok(Self(sorted))
     }
 
-    /// What it reads or writes.
+    /// The fields that the operations read or write, each with its data.
     pub fn fields(&self, mode: Mode) -> impl Iterator<Item = (&Entity, &String)> {
         let accesses = self.0.iter().filter_map(move |operation| Some((operation.accesses(mode)?, operation)));
         accesses.flat_map(|(data, operation)| operation.fields().map(move |field| (data, field)))
     }
 
-    /// The operations that lead to a field that is written, or on from one that is read, and the fields at their
-    /// other end. Each output of an operation comes of all its inputs.
+    /// The operations that lead to a written field, or away from a field that is read, and the fields at their other
+    /// end. Each output of an operation is taken to depend on all its inputs.
     pub fn trace(&self, (data, field): &Field, direction: Direction) -> (Self, BTreeSet<Field>) {
         let (mut reached, mut path, mut ends) = (HashSet::<(&String, &String)>::new(), Vec::new(), BTreeSet::new());
         let inputs = |operation| Self::inputs_of(operation);
@@ -185,7 +187,7 @@ impl Operations {
         (Self(path), ends)
     }
 
-    /// Each as its origin and its name, like the next.
+    /// An operation's inputs as pairs of origin and name, comparable with those of [`Self::outputs_of`].
     fn inputs_of(operation: &Operation) -> Vec<(&String, &String)> {
         operation.inputs.iter().map(|input| (&input.origin, &input.name)).collect()
     }

@@ -8,7 +8,7 @@ use super::access::{Access, Mode};
 use super::run::{Run, RunId};
 use crate::model::metadata::entity::Entity;
 
-/// What is not told apart.
+/// The respects in which relations may differ and still be merged into one.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Collapse {
     pub access: bool,
@@ -19,7 +19,7 @@ pub struct Collapse {
 }
 
 impl Collapse {
-    /// The run that stands for this one.
+    /// The run under which `run` is shown: that of its workflow if workflows are collapsed, and otherwise itself.
     pub fn shown(self, run: &Run) -> &RunId {
         run.parent.as_ref().filter(|_| self.workflow).unwrap_or(&run.id)
     }
@@ -70,7 +70,7 @@ impl Relations {
         self.groups.len()
     }
 
-    /// Each with its data and its job.
+    /// Each relation with its data and its job.
     pub fn iter(&self) -> impl Iterator<Item = (&Entity, &Entity, &Relation)> {
         self.groups.iter().map(|((data, job, ..), relation)| (data, job, relation))
     }

@@ -27,7 +27,7 @@ pub enum Outcome {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run {
     pub id: RunId,
-    /// The run of the workflow that it is a step of.
+    /// The run of the workflow that this run is a step of.
     pub parent: Option<RunId>,
     pub ended: Option<(TimeMs, Outcome)>,
     /// The beginning of an insert's statement.

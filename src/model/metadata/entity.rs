@@ -63,7 +63,7 @@ pub enum EntityKind {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Entity {
     pub namespace: Namespace,
-    /// None has a zero byte.
+    /// The path as pairs of a key and a value, none of which contains a zero byte.
     pub parts: Vec<(String, String)>,
 }
 
@@ -81,12 +81,13 @@ impl Entity {
         self
     }
 
-    /// The entity that its first parts name.
+    /// The entity that the first `depth` parts of this path name.
     pub fn ancestor(&self, depth: usize) -> Self {
         Self { namespace: self.namespace.clone(), parts: self.parts.iter().take(depth).cloned().collect() }
     }
 
-    /// From the segments of a URL. The metadata of an application is the same in all its versions.
+    /// Parses the segments of a URL. An application's version is dropped, since its metadata is the same in all
+    /// versions.
     pub fn parse(namespace: &Namespace, segments: &[String]) -> Result<Self> {
         if segments.iter().map(|segment| segment.len() + 1).sum::<usize>() > PATH_BYTES_MAX {
             return Err(Error::invalid(format!("an entity's path may have {PATH_BYTES_MAX} bytes")));
@@ -114,8 +115,9 @@ impl Entity {
         self.parts.iter().any(|(known, _)| known == key)
     }
 
-    /// With a program and a run under the keys that the server uses. CDAP names a program by two pairs, as in
-    /// `type/Service/programs/P`, and a run by the key `program_run`. No key comes to be there twice.
+    /// This entity with its program and its run under the keys that the server uses. CDAP names a program by two pairs,
+    /// as in `type/Service/programs/P`, and a run by the key `program_run`. A part stays as it is if its new key is
+    /// already in the path.
     pub fn canonical(mut self) -> Self {
         if let [(application, _), (type_key, kind), (program, name), ..] = self.parts.as_slice()
             && matches!((&**application, &**type_key, &**program), ("application", "type", "program" | "programs"))
@@ -152,12 +154,12 @@ impl Entity {
         }
     }
 
-    /// Whether it holds data that runs read and write.
+    /// Whether the entity holds data that runs read and write.
     pub fn is_data(&self) -> bool {
         matches!(self.kind(), EntityKind::Dataset | EntityKind::Stream | EntityKind::Topic)
     }
 
-    /// Its type and its name. The type of a custom entity is the key that is given, or else its last.
+    /// The entity's type and name. The type of a custom entity is `custom_type`, or else its last key.
     pub fn identity(&self, custom_type: Option<&str>) -> (&str, &str) {
         let wanted = if self.kind() == EntityKind::Artifact { Some("artifact") } else { custom_type };
         let part = self.parts.iter().rfind(|(key, _)| Some(key.as_str()) == wanted).or(self.parts.last());
@@ -173,7 +175,7 @@ impl Entity {
         self.identity(None).1
     }
 
-    /// Its words and values in turn, as a URL has them.
+    /// The path's keys and values in turn, spelt as in a URL.
     pub fn segments(&self) -> impl Iterator<Item = &str> {
         self.parts.iter().flat_map(|(key, value)| {
             [KEYS.iter().find(|(known, _)| known == key).map_or(key.as_str(), |(_, plural)| plural), value]

@@ -31,7 +31,7 @@ impl Annotations {
         self.properties.is_empty() && self.tags.is_empty()
     }
 
-    /// Leaves out a property that has no value.
+    /// Adds a property, unless its value is empty.
     pub fn with(mut self, key: &str, value: impl ToString) -> Self {
         self.properties.extend(Some((key.to_owned(), value.to_string())).filter(|(_, value)| !value.is_empty()));
         self
@@ -62,7 +62,7 @@ impl Metadata {
         Self { entity, custom_type: None, user: Annotations::default(), system: Annotations::default() }
     }
 
-    /// That of a topic or a connector is its label.
+    /// The entity's name as it is shown. For a topic or a connector that is its label.
     pub fn name(&self) -> &str {
         self.system
             .properties
@@ -71,11 +71,11 @@ impl Metadata {
     }
 }
 
-/// What a user does to an entity's own scope.
+/// A user's change to the properties and tags in an entity's user scope.
 #[derive(Debug, Clone)]
 pub enum Change {
     Add(Annotations),
-    /// `None` removes all.
+    /// Removes one property, or all of them for `None`.
     RemoveProperty(Option<String>),
     RemoveTag(Option<String>),
     Clear,

@@ -7,23 +7,25 @@ use serde_json::{Map, Value};
 
 use super::{Annotations, CREATED_PROPERTY, Metadata, NAME_PROPERTY, SCHEMA_PROPERTY};
 
-/// Longer ones are left out.
+/// Longer terms are not indexed.
 pub const TERM_BYTES_MAX: usize = 512;
-/// Of one text, and of one schema.
+/// How many pieces of one text are indexed.
 const PIECES_MAX: usize = 200;
+/// How many fields of one schema are indexed.
 const FIELDS_MAX: usize = 5000;
 
-/// Every entity has this term. It and the next two begin no term that comes of a text.
+/// The term that every entity has. This and the next two are control characters, with which no term from a text begins.
 pub const EVERY: &str = "\u{1}";
 pub const BY_NAME: &str = "\u{2}";
 pub const BY_CREATION: &str = "\u{3}";
 
-/// Lower case with one sigma. Which of the two `Σ` becomes depends on its neighbours, which a prefix or a piece lacks.
+/// The text in lower case, with `ς` replaced by `σ`. Which of the two `Σ` becomes depends on its neighbours, which a
+/// prefix or a piece lacks.
 fn folded(text: &str) -> String {
     text.to_lowercase().replace('ς', "σ")
 }
 
-/// The start of the index entries that a query's term finds. There, a zero ends each term.
+/// The prefix of the index entries that a query's term finds. In the index, a zero byte ends each term.
 pub fn prefix(term: &str) -> String {
     match term.strip_suffix('*') {
         None => folded(term) + "\0",
@@ -32,8 +34,8 @@ pub fn prefix(term: &str) -> String {
     }
 }
 
-/// The start of the index entries of all entities that have this whole text under the key, and of some others. `None`
-/// if such a text is not indexed.
+/// A prefix of index entries that finds every entity with this whole text under `key`, and perhaps others. `None` if
+/// such a text is not indexed.
 pub fn prefix_of_whole(key: &str, text: &str) -> Option<String> {
     let term = format!("{key}:{}", folded(text));
     (key != SCHEMA_PROPERTY && is_indexed(&term)).then(|| folded(&term) + "\0")
@@ -58,7 +60,7 @@ pub fn schema_weight(metadata: &Metadata, term: &str) -> u32 {
     terms.0.iter().filter(|(field, _)| format!("{field}\0").starts_with(&start)).map(|(_, weight)| weight).sum()
 }
 
-/// In lower case, each with the number of properties, tags and fields that give it.
+/// An entity's terms in lower case, each with the number of properties, tags and fields that give it.
 #[derive(Default)]
 pub struct Terms(pub BTreeMap<String, u32>);
 
@@ -69,7 +71,7 @@ impl Terms {
         }
     }
 
-    /// The text and its pieces, bare and after the key. A key like `Flow:name` counts as `flow` too.
+    /// Adds the text and its pieces, each by itself and after `key:`. A key like `Flow:name` counts as `flow` too.
     fn add_text(&mut self, key: &str, text: &str) {
         let pieces = text.split(|char: char| char.is_whitespace() || "-_:,".contains(char)).take(PIECES_MAX);
         let tokens: BTreeSet<_> = pieces.chain([text]).filter(|token| !token.is_empty()).map(folded).collect();
@@ -146,7 +148,8 @@ impl Fields {
         }
     }
 
-    /// Returns the name of the type. A field that may be null has that of its other branch.
+    /// Collects the fields within a type, and returns the type's name. A union of null and one other type has the name
+    /// of that type.
     fn walk(&mut self, schema: &Value) -> String {
         let short = |name: &str| name.rsplit('.').next().unwrap_or(name).to_owned();
         let object = match schema {

@@ -47,7 +47,7 @@ pub struct ServiceSpec {
 pub struct RunnableSpec {
     pub description: String,
     pub instances: usize,
-    /// Whether it takes requests.
+    /// Whether the runnable takes requests.
     pub handles: bool,
     pub tick_ms: Option<u64>,
 }

@@ -18,7 +18,7 @@ pub(super) trait Renamable {
     fn earlier_names(&self) -> &[Name];
 }
 
-/// Refuses a declaration in which two parts could claim the same positions.
+/// Refuses a declaration in which two flows or flowlets could inherit the same positions.
 pub(super) fn check<T: Renamable>(path: &str, parts: &IndexMap<Name, T>) -> Result<()> {
     let mut claims = BTreeMap::new();
     for (name, part) in parts {
@@ -42,7 +42,7 @@ pub(super) fn check<T: Renamable>(path: &str, parts: &IndexMap<Name, T>) -> Resu
     Ok(())
 }
 
-/// The name that a part has after the renames.
+/// The name that a flow or a flowlet has after the renames.
 pub fn renamed<'a>(new_names: &'a NewNames, name: &'a Name) -> &'a Name {
     new_names.get(name).unwrap_or(name)
 }

@@ -51,19 +51,20 @@ pub enum OnFailure {
 #[serde(rename_all = "camelCase")]
 pub enum InputSource {
     Stream(Name),
-    /// By its id or its name.
+    /// A topic, by its id or its name.
     Topic(String),
     Flowlet {
         name: Name,
         output: Option<Name>,
     },
-    /// Only dead letters come from this and the next: a timer that failed to fire, and a window that failed to close.
+    /// A timer that failed to fire. Only a dead letter has this source.
     Timer,
+    /// A window that failed to close. Only a dead letter has this source.
     Window,
 }
 
 impl InputSource {
-    /// Whether its inputs are events, as opposed to a flowlet's values.
+    /// Whether the source gives events, as opposed to a flowlet's values.
     pub fn has_events(&self) -> bool {
         matches!(self, Self::Stream(_) | Self::Topic(_))
     }
@@ -108,7 +109,7 @@ impl fmt::Display for InputSource {
 pub struct FlowSpec {
     pub description: String,
     pub flowlets: IndexMap<Name, FlowletSpec>,
-    /// Its earlier names.
+    /// The flow's earlier names.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub renamed_from: Vec<Name>,
 }
@@ -124,7 +125,7 @@ pub struct FlowletSpec {
     pub on_failure: OnFailure,
     pub tick_ms: Option<u64>,
     pub window: Option<WindowSpec>,
-    /// Its earlier names.
+    /// The flowlet's earlier names.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub renamed_from: Vec<Name>,
 }
@@ -180,7 +181,7 @@ impl FlowSpec {
         self.flowlets.values().flat_map(|flowlet| &flowlet.from)
     }
 
-    /// The flowlets that lead to a source, each after those that lead to it.
+    /// The flowlets upstream of a source, each listed after the flowlets that feed it.
     pub fn upstream<'a>(&'a self, source: &'a InputSource) -> Vec<&'a Name> {
         let (mut found, mut stack) = (indexmap::IndexSet::new(), vec![(source, false)]);
         while let Some((source, is_explored)) = stack.pop() {

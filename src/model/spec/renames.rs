@@ -9,7 +9,7 @@ use super::earlier_names::{NewNames, Renamable, renamed};
 use super::flow::{FlowSpec, FlowletSpec};
 use crate::model::names::{Name, ProgramId, ProgramKind};
 
-/// Pairs the parts that only `new` has with the first of their earlier names that `old` has.
+/// Pairs each flow or flowlet that only `new` has with the first of its earlier names that `old` has.
 fn declared_names<T: Renamable>(old: &IndexMap<Name, T>, new: &IndexMap<Name, T>) -> NewNames {
     let added = new.iter().filter(|(name, _)| !old.contains_key(*name));
     let pair = |(name, part): (&Name, &T)| {
@@ -22,12 +22,12 @@ fn declared_names<T: Renamable>(old: &IndexMap<Name, T>, new: &IndexMap<Name, T>
 #[derive(Debug, Default, PartialEq)]
 pub struct Renames {
     pub flows: NewNames,
-    /// For each flow that both versions have, by its new name.
+    /// The renamed flowlets of each flow that both versions have, by the flow's new name.
     pub flowlets: BTreeMap<Name, NewNames>,
 }
 
 impl Renames {
-    /// Those that `new` declares with `renamed_from`.
+    /// The renames that `new` declares with `renamed_from`.
     pub fn declared(old: &AppSpec, new: &AppSpec) -> Self {
         let flows = declared_names(&old.flows, &new.flows);
         let of_flow = |(name, flow): (&Name, &FlowSpec)| {

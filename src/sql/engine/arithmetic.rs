@@ -60,7 +60,7 @@ fn checked(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     use Operator::{Divide, Minus, Multiply, Plus};
     let is_exact = |operand: &Expr| operand.get_type(schema).is_ok_and(|kind| kind.is_integer() || kind.is_decimal());
     let needs_check = match &expr {
-        // The type of the result would not do, since the difference of two dates is an integer too.
+        // The operands' types decide, not the result's, since the difference of two dates is an integer too.
         Expr::BinaryExpr(BinaryExpr { left, op: Plus | Minus | Multiply | Divide, right }) => {
             is_exact(right) && is_exact(left)
         }
@@ -113,7 +113,7 @@ fn compute(operator: Operator, left: &dyn Datum, right: &dyn Datum) -> Result<Ar
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct CheckedArithmetic {
-    /// Those between the operands, which apply from left to right. Without any, the one operand is negated.
+    /// The operators between the operands, which apply from left to right. Without any, the one operand is negated.
     operators: Vec<Operator>,
     result: DataType,
     signature: Signature,
@@ -135,7 +135,7 @@ impl ScalarUDFImpl for CheckedArithmetic {
         if self.operators.is_empty() { "negate" } else { "arithmetic" }
     }
 
-    /// That of the operators, since the rest of the plan names the result so.
+    /// The name that the replaced expression had, by which the rest of the plan refers to the result.
     fn schema_name(&self, operands: &[Expr]) -> Result<String> {
         let first = operands[0].schema_name().to_string();
         if self.operators.is_empty() {

@@ -26,7 +26,8 @@ fn lost_field<'a>(from: &'a DataType, to: &DataType) -> Option<&'a str> {
     }
 }
 
-/// DataFusion casts a struct by the names of its fields, and drops the others in silence.
+/// Fails if a cast in the plan would lose a field. DataFusion casts a struct by the names of its fields, and drops the
+/// others in silence.
 pub fn check_no_field_is_lost(plan: &LogicalPlan) -> Result<()> {
     let check = |node: &LogicalPlan| {
         let input = node.inputs().first().map_or(node.schema(), |input| input.schema());

@@ -51,7 +51,7 @@ fn data_type(sql_type: &SqlType) -> DataType {
     }
 }
 
-/// Whether the current job has shown U+FFFD for stored bytes.
+/// Whether the current query has put U+FFFD in place of stored bytes that are not UTF-8.
 pub static HAS_REPLACED_BYTES: AtomicBool = AtomicBool::new(false);
 
 pub fn lossy(bytes: &[u8]) -> Cow<'_, str> {
@@ -79,7 +79,7 @@ pub enum ColumnBuilder<'a> {
     String(StringBuilder),
     Json(StringBuilder),
     Binary(BinaryBuilder),
-    /// With the length of each value, unless it is NULL.
+    /// The item type, the builder of the items, and the length of each array that is not NULL.
     Array(&'a SqlType, Box<Self>, Vec<Option<usize>>),
     Map(&'a SqlType, StringBuilder, Box<Self>, Vec<Option<usize>>),
     Struct(&'a [SqlField], RowBuilder<'a>, Vec<bool>),
@@ -108,7 +108,7 @@ impl<'a> ColumnBuilder<'a> {
         }
     }
 
-    /// A string as it stands, a number or boolean as its text, and anything nested as JSON.
+    /// Adds a value from text: a string as it stands, a number or boolean as its text, and anything nested as JSON.
     pub fn push_text(&mut self, bytes: Option<&[u8]>) {
         let trimmed = || as_str(bytes?.trim_ascii());
         match self {
@@ -180,7 +180,7 @@ impl<'a> ColumnBuilder<'a> {
     }
 }
 
-/// Also one that is written like `5.0` or `1e3`.
+/// Parses an integer, even one that is written like `5.0` or `1e3`.
 fn integer(text: &str) -> Option<i64> {
     text.parse().ok().or_else(|| text.strip_suffix(".0")?.parse().ok()).or_else(|| {
         text.parse::<f64>()
@@ -190,7 +190,7 @@ fn integer(text: &str) -> Option<i64> {
     })
 }
 
-/// The builders of some members, which are filled together.
+/// The builders of some columns or of a struct's fields, which are filled together.
 pub struct RowBuilder<'a> {
     pub names: Vec<&'a str>,
     pub builders: Vec<ColumnBuilder<'a>>,
@@ -217,7 +217,8 @@ impl<'a> RowBuilder<'a> {
             let mut parser = serde_json::Deserializer::from_str(json);
             MemberPicker { names: &self.names, values }.deserialize(&mut parser).and_then(|()| parser.end()).is_ok()
         });
-        // Only half a surrogate pair in a member's name gets here, so objects without one are read just once.
+        // An object fails to parse if a member's name has half a surrogate pair. Repairing only after a failure lets
+        // all other objects be read just once.
         if let Some(Cow::Owned(mended)) = json.filter(|_| !is_object).map(without_lone_surrogates) {
             return self.push_object(Some(&mended));
         }

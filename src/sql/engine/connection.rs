@@ -1,4 +1,4 @@
-//! The worker's end of the socket. When the server is gone, so is the worker.
+//! The worker's end of the socket to the server. The worker exits as soon as the server is gone.
 
 use std::collections::HashMap;
 use std::io::{self, BufReader, Read, Write};
@@ -23,7 +23,8 @@ pub struct ServerConnection {
     writing: Mutex<()>,
     waiting: Mutex<HashMap<u64, oneshot::Sender<Reply>>>,
     last_question_number: AtomicU64,
-    /// Counts the jobs, so that a scan which outlives its own asks nothing of the next one's snapshot.
+    /// The number of the current query, so that a scan which outlives its query asks nothing of the next query's
+    /// snapshot.
     query_number: AtomicU64,
 }
 
@@ -72,7 +73,8 @@ impl ServerConnection {
         }
     }
 
-    /// Blocks while the server is not listening, which holds a query back to the pace of its results.
+    /// Sends a message. It blocks while the server is not reading, which holds a query back to the pace at which its
+    /// results are taken.
     pub fn send(&self, message: &ToServer, raw: &[u8]) {
         let _writing = self.writing.lock();
         self.write(message, raw);

@@ -17,12 +17,14 @@ fn counter(bytes: &[u8]) -> Option<i64> {
     bytes.try_into().ok().map(i64::from_be_bytes)
 }
 
-/// Where no type says so, a counter is told by its first byte, with which no text begins. That covers up to 2^56.
+/// Recognizes a counter in a cell without a declared type by its first byte, with which no text begins. That covers
+/// counters up to 2^56.
 fn evident_counter(bytes: &[u8]) -> Option<i64> {
     counter(bytes).filter(|_| matches!(bytes[0], 0 | 0xff))
 }
 
-/// The needed columns: first those that every table of its form has, by their places, and then the rest.
+/// The builders of the needed columns: first those that every table with this page layout has, by index, and then the
+/// rest.
 struct Columns<'a> {
     fixed: [Option<ColumnBuilder<'a>>; 3],
     rest: RowBuilder<'a>,
@@ -103,7 +105,7 @@ impl Columns<'_> {
         }
     }
 
-    /// A number in a table's cell is its text, or else a counter.
+    /// Adds a row from its cells. A number in a cell is stored as its text, or else as a counter.
     fn push_cells(&mut self, cells: &[(&[u8], &[u8])], are_counters: bool) {
         for (name, builder) in self.rest.names.iter().zip(&mut self.rest.builders) {
             let value =
@@ -115,7 +117,7 @@ impl Columns<'_> {
         }
     }
 
-    /// The fields of a line, by their positions.
+    /// Adds a row from the fields of a line, which `field` gives by position.
     fn push_fields<'a>(&mut self, field: impl Fn(usize) -> Option<&'a [u8]>) {
         self.indices.iter().zip(&mut self.rest.builders).for_each(|(index, builder)| builder.push_text(field(*index)));
     }

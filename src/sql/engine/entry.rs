@@ -15,11 +15,12 @@ use super::process::{confine, exit};
 use super::spill::SpillDisk;
 use crate::sql::worker_protocol::{QueryFailure, ROLE_VARIABLE};
 
-/// Only what is used of it takes memory. A query that needs more ends its worker.
+/// The stack of each thread, of which only the used part takes memory. A query that needs more ends its worker.
 const STACK_BYTES: usize = 64 << 20;
 const THREADS_MAX: usize = 8;
 
-/// Runs before `main`, so that a worker of a Rust application's binary runs nothing of that application.
+/// Turns the process into a worker if [`ROLE_VARIABLE`] is set. It runs before `main`, so that a worker of a Rust
+/// application's binary runs nothing of that application. `Worker::spawn` refers to it, which keeps it linked in.
 #[used]
 #[unsafe(link_section = ".init_array")]
 pub static ENTRY: extern "C" fn() = {
@@ -33,10 +34,11 @@ pub static ENTRY: extern "C" fn() = {
     enter
 };
 
-/// Standard output is the file to spill to. Whatever is printed from here on goes nowhere, as with standard error.
+/// Takes the file to spill to, which the server passes as standard output. Whatever is printed from here on goes
+/// nowhere, as with standard error.
 fn take_spill_disk() -> io::Result<Option<Arc<SpillDisk>>> {
     let file = io::stdout().as_fd().try_clone_to_owned()?;
-    // SAFETY: it takes only numbers.
+    // SAFETY: `dup2` takes only numbers.
     if unsafe { libc::dup2(libc::STDERR_FILENO, libc::STDOUT_FILENO) } < 0 {
         return Err(io::Error::last_os_error());
     }

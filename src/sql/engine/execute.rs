@@ -49,7 +49,8 @@ pub async fn run(
     match send_rows(server, query, start(session, &plan).await?, is_insert, &mut has_sent_rows).await {
         // The plan holds its tables, so it runs in another session too.
         Err(error) if is_out_of_memory(&error) && spill.is_some() && !has_sent_rows => {
-            // Each partition takes a share of the memory, but with just one DataFusion plans no join that sorts.
+            // Each partition takes part of the memory, so few are best, but with just one DataFusion plans no
+            // sort-merge join.
             let partitions = if plan::joins(&plan)? { 2 } else { 1 };
             let session = session::new(query, partitions, spill, Strategy::Frugal)?;
             send_rows(server, query, start(session, &plan).await?, is_insert, &mut has_sent_rows).await

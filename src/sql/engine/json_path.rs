@@ -72,7 +72,8 @@ impl<'a> Matched<'a> {
         }
     }
 
-    /// The member of an array is that of each of its objects, with arrays among those joined.
+    /// Steps to a member. In an array that is the member of each of its objects, and members that are arrays are
+    /// flattened.
     fn member(self, name: &str) -> Option<Self> {
         if let Self::Value(json) = self
             && json.starts_with('{')
@@ -113,13 +114,14 @@ fn member<'a>(json: &'a str, name: &str) -> Option<&'a str> {
     Some(serde_json::from_str::<IndexMap<String, &'a RawValue>>(json).ok()?.get(name).copied()?.get())
 }
 
-/// A string as its text, and anything else as JSON. `None` for null, or if it is not there.
-/// JavaScript stores a number past 2^53, which has 16 digits, with `.0` after it. It must still cast to a BIGINT.
+/// Removes the `.0` that JavaScript stores after a number past 2^53, which has 16 digits, so that the number still
+/// casts to a BIGINT.
 fn without_empty_fraction(json: &str) -> &str {
     let is_long = |digits: &str| digits.len() >= 16 && digits.bytes().all(|byte| byte.is_ascii_digit());
     json.strip_suffix(".0").filter(|number| is_long(number.trim_start_matches('-'))).unwrap_or(json)
 }
 
+/// The value at `path`: a string as its text, and anything else as JSON. `None` if it is null or absent.
 fn find(json: &str, path: &str) -> Result<Option<String>> {
     let steps = steps(path)
         .ok_or_else(|| user_error(format!("{} is not a path like $.name[0] or $.items[*].name", quoted(path))))?;

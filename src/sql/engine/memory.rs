@@ -1,4 +1,4 @@
-//! The memory of a query that has run out of it once.
+//! The memory pool for the second attempt at a query that has run out of memory.
 
 use std::fmt;
 
@@ -7,8 +7,9 @@ use datafusion::execution::memory_pool::{
     FairSpillPool, GreedyMemoryPool, MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
 };
 
-/// The operators that can spill share one half evenly. In DataFusion's own pools they fill all of the memory first, and
-/// then one that can't spill, such as the merge of their output, fails.
+/// A pool in which the operators that can spill share one half evenly, and the others have the other half. In
+/// DataFusion's own pools the spilling operators fill all of the memory first, and then an operator that can't spill,
+/// such as the merge of their output, fails.
 #[derive(Debug)]
 pub struct SplitPool {
     spilling: FairSpillPool,

@@ -19,7 +19,7 @@ pub fn function() -> ScalarUDF {
     NamedInFull(Signature::any(1, Volatility::Immutable)).into()
 }
 
-/// Puts that function around each cast, and each operation in parentheses within another.
+/// Wraps [`function`] around each cast, and around each operation in parentheses within another operation.
 pub fn name_in_full(statement: &mut Statement) {
     let is_grouped =
         |expr: &ast::Expr| matches!(expr, ast::Expr::Nested(inner) if matches!(**inner, ast::Expr::BinaryOp { .. }));
@@ -59,7 +59,7 @@ fn wrap(expr: &mut ast::Expr) {
     });
 }
 
-/// The expression within a call of the function.
+/// The argument of `expr`, if that is a call of [`function`].
 pub fn unwrapped(expr: &Expr) -> Option<&Expr> {
     let Expr::ScalarFunction(call) = expr else { return None };
     call.args.first().filter(|_| call.name() == NAME)
@@ -93,7 +93,7 @@ impl ScalarUDFImpl for NamedInFull {
         Ok(arguments.arg_fields[0].clone())
     }
 
-    /// The optimizer keeps the name.
+    /// Removes the call. The optimizer keeps the name that the call gave to the expression.
     fn simplify(&self, mut arguments: Vec<Expr>, _: &SimplifyContext) -> Result<ExprSimplifyResult> {
         Ok(ExprSimplifyResult::Simplified(arguments.swap_remove(0)))
     }

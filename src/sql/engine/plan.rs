@@ -36,7 +36,7 @@ fn innermost(statement: &Statement) -> Result<&ast::Statement> {
     }
 }
 
-/// Registers the tables that the statement names. One that is missing is reported with its position.
+/// Registers the tables that the statement names. A missing table is reported with its position in the text.
 async fn bind_tables(session: &SessionState, server: &Arc<ServerConnection>, statement: &Statement) -> Result<()> {
     for reference in session.resolve_table_references(statement)? {
         let schema = session.schema_for_ref(reference.clone()).ok();
@@ -82,7 +82,8 @@ fn parse(session: &SessionState, query: &QuerySpec) -> Result<Statement> {
     session.sql_to_statement(&query.sql, &session.config_options().sql_parser.dialect)
 }
 
-/// Names that show casts are the second choice, since the names of a result's columns change with them.
+/// Plans a statement, and on failure tries again with names that show casts. Those are the second choice, since they
+/// change the names of the result's columns.
 async fn logical_plan(session: &SessionState, statement: Statement, query: &QuerySpec) -> Result<LogicalPlan> {
     let error = match session.statement_to_plan(statement).await {
         Ok(plan) => return Ok(plan),

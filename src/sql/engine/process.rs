@@ -2,12 +2,13 @@
 
 use std::io;
 
-/// About a tenth of the share of other threads, so that a query still ends beside flows that take all they can.
+/// Gives the worker about a tenth of another thread's CPU time, so that a query still ends beside flows that take all
+/// they can.
 const NICENESS: i32 = 10;
 
-/// Runs no destructors, since the constructors have not all run.
+/// Exits without running the process's destructors, since its constructors have not all run.
 pub fn exit(code: i32) -> ! {
-    // SAFETY: it takes only a number.
+    // SAFETY: `_exit` takes only a number.
     unsafe { libc::_exit(code) }
 }
 

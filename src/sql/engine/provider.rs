@@ -33,7 +33,7 @@ impl ScanProvider {
         Self { schema: Arc::new(Schema::new(columns::fields(&table.columns))), table, server }
     }
 
-    /// The key column that a predicate is about, and the values that it leaves.
+    /// The index of the key column that a predicate is about, and the values that the predicate allows it.
     fn narrowing(&self, predicate: &Expr) -> Option<(usize, Ranges)> {
         self.table.columns[..self.table.keys]
             .iter()

@@ -14,7 +14,7 @@ use datafusion::error::Result;
 
 use crate::sql::worker_protocol::ResultColumn;
 
-/// Whatever Hive has no type for is a string.
+/// Hive's name for a type. Whatever Hive has no type for is a string.
 pub fn hive_type(kind: &DataType) -> String {
     let name = match kind {
         DataType::Boolean => "BOOLEAN",
@@ -86,14 +86,14 @@ enum Values<'a> {
     Double(Float64Array),
     Text(LargeStringArray),
     Binary(LargeBinaryArray),
-    /// Arrow's own text for it, which is a JSON number or else is quoted.
+    /// A number in Arrow's own text, which is quoted if it is no JSON number.
     Number(ArrayFormatter<'a>),
     Formatted(ArrayFormatter<'a>),
-    /// With the range of items of each value.
+    /// The items of all rows, and the offsets at which each row's items begin and end.
     Array(Box<JsonColumn<'a>>, Vec<usize>),
     Map(Box<[JsonColumn<'a>; 2]>, Vec<usize>),
     Struct(Vec<(&'a str, JsonColumn<'a>)>),
-    /// Values by their indices.
+    /// The dictionary's values, and each row's index into them.
     Dictionary(Box<JsonColumn<'a>>, Vec<usize>),
 }
 
@@ -188,7 +188,7 @@ impl<'a> JsonColumn<'a> {
 }
 
 fn json(value: &(impl serde::Serialize + ?Sized), out: &mut Vec<u8>) {
-    // Neither a scalar nor a vector can fail it.
+    // Writing a scalar to a vector can't fail.
     let _ = serde_json::to_writer(out, value);
 }
 

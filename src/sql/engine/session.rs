@@ -15,7 +15,8 @@ use super::{arithmetic, json_path, naming, sums};
 use crate::sql::worker_protocol::QuerySpec;
 
 const FRUGAL_BATCH_ROWS: usize = 256;
-/// Otherwise the first merge takes all the memory that is left, and another finds none.
+/// How many spill files one merge reads. Without a limit the first merge takes all the memory that is left, and another
+/// finds none.
 const MERGED_FILES_MAX: usize = 8;
 const FRUGAL_MERGED_FILES_MAX: usize = 4;
 
@@ -39,7 +40,7 @@ pub fn new(
     let options = config.options_mut();
     options.set("datafusion.sql_parser.recursion_limit", &NESTING_MAX.to_string())?;
     options.sql_parser.collect_spans = true;
-    // One type of string, which is that of the tables, spares their columns a cast.
+    // Using only the tables' own type of string spares their columns a cast.
     options.sql_parser.map_string_types_to_utf8view = false;
     if strategy == Strategy::Frugal {
         options.optimizer.prefer_hash_join = false;

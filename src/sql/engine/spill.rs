@@ -28,16 +28,16 @@ pub struct SpillDisk {
 #[derive(Default)]
 struct DiskState {
     length_bytes: u64,
-    /// The offsets of the blocks below that length which no file has.
+    /// The offsets of the blocks below `length_bytes` that no file uses.
     free: Vec<u64>,
     bytes_max: u64,
     reserve_bytes: u64,
-    /// DataFusion passes on only the text of some errors, so the first is kept here.
+    /// The query's first failure to spill. It is kept here because DataFusion passes on only the text of some errors.
     failure: Option<QueryFailure>,
 }
 
 impl SpillDisk {
-    /// `None` if the server could make no file.
+    /// Returns `None` if `file` is no regular file, which means that the server could not create one.
     pub fn new(file: File) -> Option<Arc<Self>> {
         file.metadata().ok()?.is_file().then(|| Arc::new(Self { file, state: Mutex::default() }))
     }
@@ -48,7 +48,7 @@ impl SpillDisk {
         Arc::new(BlockFileFactory(self.clone()))
     }
 
-    /// Why the job could not spill, if it could not.
+    /// Why the query could not spill, if it could not.
     pub fn failure(&self) -> Option<QueryFailure> {
         self.state.lock().failure.clone()
     }
@@ -123,7 +123,7 @@ struct Content {
 }
 
 impl BlockFile {
-    /// From `position` to the end of its block. `None` at the end of the file.
+    /// Reads from `position` to the end of its block. Returns `None` at the end of the file.
     fn read(&self, position: u64) -> io::Result<Option<Bytes>> {
         let (content, within) = (self.content.lock(), position % BLOCK_BYTES);
         if position == content.length_bytes {

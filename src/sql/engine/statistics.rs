@@ -1,7 +1,7 @@
 //! Tells DataFusion how many rows the tables of a join have, so that it keeps the smaller side in memory.
 //!
-//! The store keeps no count of rows. So the scans are counted side by side, a page without columns at a time, until only
-//! the largest has rows left. That reads less than the join itself does.
+//! The store keeps no count of rows. So the scans are counted side by side, a page without columns at a time, until
+//! only the largest has rows left. That reads less than the join itself does.
 
 use std::fmt;
 use std::sync::Arc;
@@ -24,14 +24,14 @@ const UNCOUNTED_FACTOR: usize = 64;
 #[derive(Default)]
 pub struct RowCounts {
     counters: tokio::sync::Mutex<Vec<Counter>>,
-    /// By the places of the counters.
+    /// The estimated rows of each scan, in the order of `counters`.
     estimates: Mutex<Vec<usize>>,
 }
 
 struct Counter {
     rows: usize,
     rows_max: usize,
-    /// `None` once all are counted.
+    /// The rows that are still to be counted, or `None` once the count is complete.
     rest: Option<SendableRecordBatchStream>,
 }
 
@@ -114,7 +114,7 @@ impl ExecutionPlan for CountedScan {
         self.scan.execute(partition, context)
     }
 
-    /// None of them is exact, so that DataFusion answers no query from them.
+    /// No statistic is marked as exact, so that DataFusion answers no query from them.
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
         let estimates = self.counts.estimates.lock();
         let rows = estimates[self.index];

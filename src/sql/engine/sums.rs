@@ -34,7 +34,7 @@ pub fn functions() -> [AggregateUDF; 2] {
     ]
 }
 
-/// One of DataFusion's functions, which still does the work for the types that it can't get wrong.
+/// Wraps DataFusion's `sum` or `avg`, which still does the work for the types that it can't get wrong.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct CheckedAggregate {
     original: Arc<AggregateUDF>,
@@ -160,7 +160,7 @@ fn widened(values: &ArrayRef) -> Result<Decimal256Array> {
     })
 }
 
-/// How a result comes of a total and a count.
+/// The type of a result, and how the result is computed from a total and a count.
 #[derive(Debug)]
 struct ResultType {
     kind: DataType,
@@ -214,18 +214,18 @@ impl ResultType {
     }
 }
 
-/// For all rows, one group or a window's frame.
+/// Accumulates one result: that of all rows, of one group or of a window's frame.
 #[derive(Debug)]
 struct SingleAccumulator {
     result_type: ResultType,
     total: i256,
     count: i64,
-    /// With `DISTINCT`, how often each value is there.
+    /// With `DISTINCT`, how often each value occurs.
     distinct: Option<HashMap<i256, i64, foldhash::fast::RandomState>>,
 }
 
 impl SingleAccumulator {
-    /// `change` is 1 for values that come, and -1 for those that leave a frame.
+    /// Adds values if `change` is 1, and takes out values that leave a window's frame if it is -1.
     fn apply(&mut self, values: &ArrayRef, change: i64) -> Result<()> {
         for value in widened(values)?.iter().flatten() {
             if let Some(distinct) = &mut self.distinct {
@@ -286,7 +286,7 @@ impl Accumulator for SingleAccumulator {
     }
 }
 
-/// For all groups at once.
+/// Accumulates the results of all groups at once.
 struct GroupedAccumulator {
     result_type: ResultType,
     totals: Vec<i256>,
@@ -313,7 +313,7 @@ impl GroupsAccumulator for GroupedAccumulator {
         Ok(vec![Arc::new(totals), counts])
     }
 
-    /// A total whose count is 0 means nothing.
+    /// A total whose count is 0 belongs to a NULL or a filtered row, and is skipped.
     fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], group_count: usize) -> Result<()> {
         self.totals.resize(group_count, i256::ZERO);
         self.counts.resize(group_count, 0);

@@ -1,5 +1,5 @@
-//! Follows each column of a plan back to the columns of tables that its value comes of. A column that only filters,
-//! joins or orders the rows is not among those.
+//! Follows each column of a plan back to the columns of tables that its value is computed from. A column that only
+//! filters, joins or orders the rows is not among those.
 
 use std::any::Any;
 
@@ -17,7 +17,7 @@ use crate::sql::worker_protocol::{ColumnLineage, ColumnOrigin, InsertLineage};
 
 const EXPRESSION_CHARS_MAX: usize = 200;
 
-/// The columns that expressions can name, and what each comes of.
+/// The columns that expressions can name, each with its lineage.
 type ColumnScope<'a> = Vec<(&'a DFSchema, Vec<ColumnLineage>)>;
 
 fn table_of(scan: &TableScan) -> Option<Table> {
@@ -106,7 +106,7 @@ impl Tracer {
             LogicalPlan::Projection(projection) => each(projection.expr.iter().collect())?,
             LogicalPlan::Distinct(Distinct::On(distinct)) => each(distinct.select_expr.iter().collect())?,
             LogicalPlan::Window(window) => [scope[0].1.clone(), each(window.window_expr.iter().collect())?].concat(),
-            // Grouping sets have a column of their own between the two.
+            // Grouping sets add a column of their own between the groups and the aggregates.
             LogicalPlan::Aggregate(aggregate) => {
                 let mut columns = each(grouping_set_to_exprlist(&aggregate.group_expr)?)?;
                 columns.resize(width - aggregate.aggr_expr.len(), ColumnLineage::default());
@@ -132,7 +132,8 @@ impl Tracer {
     }
 }
 
-/// For the plan of the rows that an `INSERT` writes, which has NULL for each column that the statement leaves out.
+/// The lineage of an `INSERT`, from the plan of the rows that it writes. That plan has NULL for each column that the
+/// statement leaves out.
 pub fn of_insert(plan: &LogicalPlan) -> Result<InsertLineage> {
     let mut tracer = Tracer(Vec::new());
     plan.apply_with_subqueries(|plan| {

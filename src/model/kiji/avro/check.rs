@@ -9,8 +9,8 @@ use crate::model::error::{Error, Result, listed, quoted};
 const DEPTH_MAX: u32 = 30;
 const STEP_BYTES: usize = 32;
 
-/// Defaults can make a small value huge, and trying the branches of nested unions can take exponential time. No call
-/// time limit would interrupt either.
+/// A bound on the work of checking a value. Defaults can make a small value huge, and trying the branches of nested
+/// unions can take exponential time. No call time limit would interrupt either.
 pub struct Budget {
     bytes: usize,
     bytes_max: usize,
@@ -63,7 +63,7 @@ impl Avro {
             }
             (Schema::Int, _) => same(json.as_i64().is_some_and(|number| i32::try_from(number).is_ok())),
             (Schema::Long, _) => same(json.is_i64()),
-            // By way of its shortest text, so that 0.1 stays 0.1.
+            // The number is rounded by way of its shortest text, so that 0.1 stays 0.1.
             (Schema::Float, _) => json
                 .as_f64()
                 .and_then(|number| (number as f32).to_string().parse::<f64>().ok())

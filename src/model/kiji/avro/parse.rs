@@ -8,7 +8,7 @@ use super::check::Budget;
 use super::schema::{Avro, DEFAULT_ATTRIBUTE, default_of};
 use crate::model::error::{Error, Result, quoted};
 
-/// Takes a logical type as the type beneath it, and puts the defaults of fields aside.
+/// Replaces each logical type with the type beneath it, and moves the defaults of fields to [`DEFAULT_ATTRIBUTE`].
 fn prepare(json: &mut Value) {
     match json {
         Value::Array(branches) => branches.iter_mut().for_each(prepare),

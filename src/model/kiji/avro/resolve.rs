@@ -20,8 +20,8 @@ fn branches(schema: &Schema) -> &[Schema] {
     if let Schema::Union(union) = schema { union.variants() } else { std::slice::from_ref(schema) }
 }
 
-/// How well a type reads another, going by their tops alone: the lower the better. Avro also lets a string read
-/// bytes, but not all bytes are text.
+/// How well one type reads another, without looking at the types nested in them: the lower the better. Avro also lets a
+/// string read bytes, which is refused here, since not all bytes are text.
 fn distance(read: &Schema, written: &Schema) -> Option<u8> {
     let is_same_kind = std::mem::discriminant(read) == std::mem::discriminant(written);
     match (read, written) {
@@ -42,7 +42,7 @@ fn distance(read: &Schema, written: &Schema) -> Option<u8> {
     }
 }
 
-/// The writer's field that has the name of a reader's, or else one of its aliases.
+/// The writer's field that has the name of the reader's `field`, or else one of its aliases.
 fn writer_field<'a>(written: &'a RecordSchema, field: &RecordField) -> Option<&'a RecordField> {
     let named = |name: &String| {
         written.lookup.get(name).map(|index| &written.fields[*index]).filter(|field| field.name == *name)
@@ -74,7 +74,8 @@ impl<'a> SchemaPair<'a> {
             .ok_or_else(|| Error::invalid(format!("{:.200} can't read {}", names(), branch_name(written))))
     }
 
-    /// Without recursion, since named types can form a chain of any length.
+    /// Fails unless the reader's schema reads every value of the writer's. It does not recurse, since named types can
+    /// form a chain of any length.
     fn check(&self) -> Result<()> {
         let (mut pending, mut seen) = (vec![(&self.reader.root, &self.writer.root)], HashSet::new());
         while let Some((read, written)) = pending.pop() {

@@ -6,7 +6,7 @@ use apache_avro::Schema;
 use apache_avro::schema::{Name, RecordField};
 use serde_json::{Value, json};
 
-/// Where a field's default is kept from apache-avro, which would expand it.
+/// The attribute under which a field's default is hidden from apache-avro, which would expand it.
 pub(super) const DEFAULT_ATTRIBUTE: &str = "flowstead.default";
 
 #[derive(Debug, Clone)]
