@@ -8,8 +8,8 @@ use super::brokers::{Brokers, BrokersArgs};
 use super::cluster::{Cluster, Membership, MembershipArgs};
 use super::connectors::{Connectors, ConnectorsArgs};
 use super::housekeeping::dataset_cleaner::{DatasetCleaner, DatasetCleanerArgs};
-use super::housekeeping::lineage_exporter::{Exporter, LineageExporterArgs};
-use super::housekeeping::lineage_sweeper::{LineageSweeperArgs, Sweeper};
+use super::housekeeping::lineage_exporter::{LineageExporter, LineageExporterArgs};
+use super::housekeeping::lineage_sweeper::{LineageSweeper, LineageSweeperArgs};
 use super::housekeeping::logs::{Logs, LogsArgs};
 use super::housekeeping::metrics::{Metrics, MetricsArgs};
 use super::instance::run_directory::RunDirectory;
@@ -104,17 +104,17 @@ impl Root {
         let code_loader = CodeLoader::register(&database, &clock, native).await?;
 
         let (mut membership, mut node_agent) = (None, None);
-        if cluster.is_shared() {
+        if cluster.is_enabled() {
             let args =
                 MembershipArgs { database: database.clone(), cluster: cluster.clone(), settings: settings.clone() };
-            membership = Some(supervision.start::<Membership>(Placement::Aside, args).await?.handle);
+            membership = Some(supervision.start::<Membership>(Placement::SystemPool, args).await?.handle);
             let args = NodeAgentArgs {
                 runtime: runtime.clone(),
                 supervision: supervision.clone(),
                 code_loader: code_loader.clone(),
                 histograms: histograms.clone(),
             };
-            node_agent = Some(supervision.start::<NodeAgent>(Placement::Here, args).await?.handle);
+            node_agent = Some(supervision.start::<NodeAgent>(Placement::WithParent, args).await?.handle);
         }
 
         let args = MetricsArgs {
@@ -145,7 +145,7 @@ impl Root {
         let streams = Streams::start(args, stopping.subscribe()).await?;
 
         let args = DatasetCleanerArgs { database: database.clone(), clock: clock.clone(), cluster: cluster.clone() };
-        let dataset_cleaner = supervision.start::<DatasetCleaner>(Placement::Aside, args).await?.handle;
+        let dataset_cleaner = supervision.start::<DatasetCleaner>(Placement::SystemPool, args).await?.handle;
 
         let args = ProgramsArgs {
             runtime,
@@ -191,7 +191,7 @@ impl Root {
             settings: settings.clone(),
             cluster: cluster.clone(),
         };
-        let lineage_exporter = supervision.start::<Exporter>(Placement::Here, args).await?.handle;
+        let lineage_exporter = supervision.start::<LineageExporter>(Placement::WithParent, args).await?.handle;
 
         let args = LineageSweeperArgs {
             database: database.clone(),
@@ -199,7 +199,7 @@ impl Root {
             settings: settings.clone(),
             cluster: cluster.clone(),
         };
-        let lineage_sweeper = supervision.start::<Sweeper>(Placement::Here, args).await?.handle;
+        let lineage_sweeper = supervision.start::<LineageSweeper>(Placement::WithParent, args).await?.handle;
 
         let args = QueriesArgs {
             database: database.clone(),

@@ -125,7 +125,7 @@ impl Applications {
             kept.extend(components.map(|name| MetricPath::of_component(&program.component(name))));
             if kind.is_batch() { &mut kept } else { &mut programs }.push(MetricPath::of_program(&program));
         }
-        let is_kept = |place: &MetricPath| programs.contains(place) || kept.iter().any(|kept| kept.encloses(place));
+        let is_kept = |path: &MetricPath| programs.contains(path) || kept.iter().any(|kept| kept.encloses(path));
         self.meters.forget(|key| app.encloses(&key.path) && !is_kept(&key.path));
     }
 
@@ -135,7 +135,7 @@ impl Applications {
             let code = JsCode::new(Sources::unpack(archive, settings.archive_bytes_max)?);
             Ok((code.declaration(&settings)?, code))
         };
-        let spec = supervision.pool.run(supervision.stall_limit, read).await?;
+        let spec = supervision.user_pool.run(supervision.stall_limit, read).await?;
         spec.unwrap_or_else(|| {
             Err(Error::invalid("the module did not finish loading within the time limit (call_timeout_ms)"))
         })

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::brokers as clusters;
-use super::brokers::visit;
+use super::brokers::with_client;
 use crate::actors::root::Root;
 use crate::connectors::brokers::check_topic_name;
 use crate::model::error::{Error, Result};
@@ -24,7 +24,7 @@ use crate::storage::txn::Txn;
 const CLOSE_WAIT: Duration = Duration::from_secs(5);
 
 /// A topic that is asked for.
-pub struct Order {
+pub struct BrokerTopicSpec {
     pub name: String,
     pub broker: String,
     pub remote: String,
@@ -75,24 +75,24 @@ pub fn statuses(root: &Root) -> Result<Vec<(TopicRecord, Status)>> {
     Ok(all)
 }
 
-pub async fn create(root: &Root, namespace: &Namespace, order: Order) -> Result<TopicRecord> {
-    let broker = clusters::get(root, namespace, &order.broker)
+pub async fn create(root: &Root, namespace: &Namespace, spec: BrokerTopicSpec) -> Result<TopicRecord> {
+    let broker = clusters::get(root, namespace, &spec.broker)
         .map_err(|error| Error::invalid(format!("brokerClusterName: {error}")))?;
-    check_topic_name(broker.kind, &order.remote)?;
+    check_topic_name(broker.kind, &spec.remote)?;
     let mut remote = Remote {
         broker: broker.name.clone(),
-        name: order.remote.clone(),
-        partitions: order.partitions.unwrap_or(1),
-        replications: order.replications.unwrap_or(1),
-        is_adopted: order.adopts,
+        name: spec.remote.clone(),
+        partitions: spec.partitions.unwrap_or(1),
+        replications: spec.replications.unwrap_or(1),
+        is_adopted: spec.adopts,
     };
     let record = |txn: &mut Txn, partitions: u32, remote: &Remote| {
-        let mut topic = topics::create(txn, namespace, &order.name, partitions, root.clock.now_ms())?;
+        let mut topic = topics::create(txn, namespace, &spec.name, partitions, root.clock.now_ms())?;
         brokers::attach(txn, &mut topic, remote).map(|()| topic)
     };
     record(&mut root.database.read(), remote.partitions, &remote)?;
     let asked = remote.clone();
-    let existing = visit(root, &broker, move |client| match (client.describe(&asked.name)?, asked.is_adopted) {
+    let existing = with_client(root, &broker, move |client| match (client.describe(&asked.name)?, asked.is_adopted) {
         (None, false) => client.create(&asked.name, asked.partitions, asked.replications).map(|()| None),
         (None, true) => Err(Error::invalid(format!("there is no topic {} to adopt", asked.name))),
         (Some(_), false) => Err(Error::conflict(format!("the topic {} exists; set adopt to use it", asked.name))),
@@ -100,8 +100,8 @@ pub async fn create(root: &Root, namespace: &Namespace, order: Order) -> Result<
     });
     if let Some(shape) = existing.await? {
         (remote.partitions, remote.replications) = (shape.partitions.unwrap_or(remote.partitions), shape.replications);
-        check_same("numberOfPartitions", order.partitions, remote.partitions)?;
-        check_same("numberOfReplications", order.replications, remote.replications)?;
+        check_same("numberOfPartitions", spec.partitions, remote.partitions)?;
+        check_same("numberOfReplications", spec.replications, remote.replications)?;
     }
     root.database.transact(|txn| record(txn, remote.partitions.min(KEY_GROUPS as u32), &remote)).await
 }
@@ -119,19 +119,19 @@ pub async fn grow(root: &Root, topic: &TopicRecord, partitions: u32) -> Result<(
     };
     topics::update(&mut root.database.read(), topic.clone(), None, Some(partitions), root.clock.now_ms())?;
     let broker = clusters::get(root, &topic.id.namespace, broker.as_str())?;
-    visit(root, &broker, move |client| client.grow(&remote, partitions)).await
+    with_client(root, &broker, move |client| client.grow(&remote, partitions)).await
 }
 
 /// The broker's topic, if it was created for this one and so goes with it.
-pub struct Release(BrokerRecord, Link);
+pub struct RemoteTopicDeletion(BrokerRecord, Link);
 
-impl Release {
+impl RemoteTopicDeletion {
     /// Fails if the broker does not answer.
     pub async fn prepare(root: &Root, topic: &TopicRecord) -> Result<Option<Self>> {
         let Some(link) = topic.link.clone().filter(|link| !link.is_adopted) else { return Ok(None) };
         topics::delete(&mut root.database.read(), &topic.id)?;
         let broker = clusters::get(root, &topic.id.namespace, link.broker.as_str())?;
-        visit(root, &broker, |_| Ok(())).await.map(|()| Some(Self(broker, link)))
+        with_client(root, &broker, |_| Ok(())).await.map(|()| Some(Self(broker, link)))
     }
 
     /// For the transaction that has deleted the topic.
@@ -153,12 +153,12 @@ impl Release {
         if tokio::time::timeout(CLOSE_WAIT, closed).await.is_err() {
             database.transact(|txn| brokers::note_closed(txn, outbox)).await.map_err(|error| error.at(&left))?;
         }
-        visit(root, &broker, move |client| client.delete(&remote)).await.map_err(|error| error.at(&left))
+        with_client(root, &broker, move |client| client.delete(&remote)).await.map_err(|error| error.at(&left))
     }
 }
 
 /// An adopted topic lives on, so those who wrote to it expect their records to arrive.
-pub fn check_nothing_owed(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
+pub fn check_all_published(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
     let is_adopted = topic.link.as_ref().is_some_and(|link| link.is_adopted);
     // The tasks' records change all the time, and the deletion must not conflict with them.
     let Some(status) = status_in(&mut txn.untracked(), topic)?.filter(|_| is_adopted) else { return Ok(()) };

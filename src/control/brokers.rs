@@ -19,13 +19,13 @@ pub fn get(root: &Root, namespace: &Namespace, name: &str) -> Result<BrokerRecor
 }
 
 /// Connects for one piece of work that a request waits for.
-pub(super) async fn visit<T: Send + 'static>(
+pub(super) async fn with_client<T: Send + 'static>(
     root: &Root,
     broker: &BrokerRecord,
     work: impl FnOnce(&dyn BrokerClient) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let (visited, timeout) = (broker.clone(), root.settings.broker_timeout());
-    off_thread(move || crate::connectors::brokers::with_client(&visited, timeout, work)).await.map_err(|error| {
+    let (record, timeout) = (broker.clone(), root.settings.broker_timeout());
+    off_thread(move || crate::connectors::brokers::with_client(&record, timeout, work)).await.map_err(|error| {
         let kind = if error.kind == Kind::Unavailable { Kind::Remote } else { error.kind };
         Error::new(kind, format!("broker {}: {error}", broker.name))
     })
@@ -45,7 +45,7 @@ pub async fn put(root: &Root, broker: &BrokerRecord, replaces: bool) -> Result<(
         txn.save_entity("brokers", &keys::broker(namespace, name), broker)
     };
     save(&mut database.read())?;
-    visit(root, broker, |_| Ok(())).await?;
+    with_client(root, broker, |_| Ok(())).await?;
     database.transact(save).await
 }
 

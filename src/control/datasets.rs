@@ -24,7 +24,7 @@ use crate::storage::txn::database::Database;
 const PAGE_BYTES: usize = 4 << 20;
 
 /// Some columns of a row.
-pub enum Choice {
+pub enum ColumnChoice {
     Listed(Vec<Vec<u8>>),
     Range(Scan),
 }
@@ -103,8 +103,8 @@ impl Datasets {
         };
         self.database.transact(|txn| names.iter().try_for_each(|name| delete(txn, name))).await?;
         for DatasetName { namespace, name } in names {
-            let place = MetricPath::new(namespace, []);
-            self.meters.forget(|key| key.dataset.as_ref() == Some(name) && place.encloses(&key.path));
+            let path = MetricPath::new(namespace, []);
+            self.meters.forget(|key| key.dataset.as_ref() == Some(name) && path.encloses(&key.path));
         }
         Ok(())
     }
@@ -132,11 +132,17 @@ impl Datasets {
         read.await.inspect(|_| self.count(name, 1, 0, 0))
     }
 
-    pub async fn read_row(&self, name: &DatasetName, row: Vec<u8>, choice: Choice, limit: usize) -> Result<Columns> {
+    pub async fn read_row(
+        &self,
+        name: &DatasetName,
+        row: Vec<u8>,
+        choice: ColumnChoice,
+        limit: usize,
+    ) -> Result<Columns> {
         let cells = Rows::new(limit, usize::MAX, self.settings.call_bytes_max);
         let cells = self.read(name, cells, Rows::take_cell, move |access, visit| match choice {
-            Choice::Range(columns) => access.visit_columns(&row, &columns, visit),
-            Choice::Listed(mut columns) => {
+            ColumnChoice::Range(columns) => access.visit_columns(&row, &columns, visit),
+            ColumnChoice::Listed(mut columns) => {
                 columns.sort();
                 columns.dedup();
                 for column in columns {
@@ -187,10 +193,10 @@ impl Datasets {
         Ok(sums)
     }
 
-    pub async fn delete_cells(&self, name: &DatasetName, row: &[u8], choice: &Choice) -> Result<()> {
+    pub async fn delete_cells(&self, name: &DatasetName, row: &[u8], choice: &ColumnChoice) -> Result<()> {
         let delete = self.change(name, |access| match choice {
-            Choice::Range(columns) => access.delete_columns(row, columns, self.settings.call_bytes_max).map(drop),
-            Choice::Listed(columns) => columns.iter().try_for_each(|column| access.set(row, column, None)),
+            ColumnChoice::Range(columns) => access.delete_columns(row, columns, self.settings.call_bytes_max).map(drop),
+            ColumnChoice::Listed(columns) => columns.iter().try_for_each(|column| access.set(row, column, None)),
         });
         delete.await.map(|()| self.count(name, 0, 1, 0))
     }

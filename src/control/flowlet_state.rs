@@ -24,14 +24,14 @@ pub async fn timers(root: &Root, id: &ComponentId) -> Result<(u64, Option<i64>)>
     survey(root, state).await
 }
 
-pub struct Windows {
+pub struct WindowSummary {
     /// That of the slowest instance.
     pub watermark_ms: Option<EventMs>,
     pub open: u64,
     pub first_end_ms: Option<EventMs>,
 }
 
-pub async fn windows(root: &Root, id: &ComponentId) -> Result<Windows> {
+pub async fn windows(root: &Root, id: &ComponentId) -> Result<WindowSummary> {
     let mut txn = root.database.read();
     let flowlet = apps::flowlet(&mut txn, id)?;
     if apps::get(&mut txn, &id.program.app)?.flow(&id.program.name)?.0.flowlets[&id.name].window.is_none() {
@@ -40,7 +40,7 @@ pub async fn windows(root: &Root, id: &ComponentId) -> Result<Windows> {
     let watermark_ms = Positions::load(&mut txn, flowlet.id)?.watermark_ms();
     drop(txn);
     let (open, first_end_ms) = survey(root, flowlet.windows).await?;
-    Ok(Windows { watermark_ms, open, first_end_ms })
+    Ok(WindowSummary { watermark_ms, open, first_end_ms })
 }
 
 pub async fn clear_timers(root: &Root, id: &ComponentId) -> Result<()> {

@@ -32,7 +32,7 @@ fn place_of(id: &ProgramId) -> ProgramPlace {
     ProgramPlace { app, kind, name, flowlet: None }
 }
 
-fn of_component(id: &ComponentId, severity: Severity, code: &str, message: impl Display) -> Problem {
+fn component_problem(id: &ComponentId, severity: Severity, code: &str, message: impl Display) -> Problem {
     let flowlet = (id.program.kind == ProgramKind::Flow).then(|| id.name.to_string());
     Problem { program: Some(ProgramPlace { flowlet, ..place_of(&id.program) }), ..problem(severity, code, id, message) }
 }
@@ -40,7 +40,7 @@ fn of_component(id: &ComponentId, severity: Severity, code: &str, message: impl 
 /// The causes of the system services' failures may name nodes and files, so only those who `see_services` get them.
 pub fn check(control: &Control, namespace: &Namespace, sees_services: bool) -> Result<HealthReport> {
     let root = &*control.root;
-    let (mut problems, mut services) = (Vec::from_iter(of_disk(root)), Vec::new());
+    let (mut problems, mut services) = (Vec::from_iter(disk_problem(root)), Vec::new());
     for service in monitor::services(control) {
         let Some(health) = service.health else { continue };
         let (name, description) = (service.name.to_owned(), service.description.to_owned());
@@ -52,25 +52,28 @@ pub fn check(control: &Control, namespace: &Namespace, sees_services: bool) -> R
         services.extend(sees_services.then_some(ServiceHealth { name, description, status }));
     }
     let mut txn = root.database.read();
-    of_programs(root, &mut txn, namespace, &mut problems)?;
-    of_incidents(root, &mut txn, namespace, &mut problems)?;
-    root.connectors.list(Some(namespace))?.iter().for_each(|connector| of_connector(connector, &mut problems));
-    of_topics(&mut txn, namespace, &mut problems)?;
+    add_program_problems(root, &mut txn, namespace, &mut problems)?;
+    add_incident_problems(root, &mut txn, namespace, &mut problems)?;
+    root.connectors
+        .list(Some(namespace))?
+        .iter()
+        .for_each(|connector| add_connector_problems(connector, &mut problems));
+    add_topic_problems(&mut txn, namespace, &mut problems)?;
     Ok(HealthReport::new(problems, services))
 }
 
-fn of_disk(root: &Root) -> Option<Problem> {
-    let room = root.database.store().free_space()?;
-    if let Err(error) = room.check() {
+fn disk_problem(root: &Root) -> Option<Problem> {
+    let free_space = root.database.store().free_space()?;
+    if let Err(error) = free_space.check() {
         return Some(problem(Failure, "diskFull", "server", format_args!("writes are refused, since {error}")));
     }
-    let (free, reserve) = (room.free_bytes, room.reserve_bytes);
+    let (free, reserve) = (free_space.free_bytes, free_space.reserve_bytes);
     let message =
         format!("the disk has {free} bytes left, and writes are refused below {reserve} (disk_reserve_bytes)");
     (free / 2 < reserve).then(|| problem(Warning, "diskNearlyFull", "server", message))
 }
 
-fn of_programs(root: &Root, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
+fn add_program_problems(root: &Root, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
     for app in txn.load_all(&keys::apps(namespace))? {
         for (kind, name, _) in app.spec.programs() {
             let id = namespace.app(app.spec.name.clone()).program(kind, name.clone());
@@ -83,7 +86,7 @@ fn of_programs(root: &Root, txn: &mut Txn, namespace: &Namespace, problems: &mut
         }
         for flowlet in backlog::flowlets(namespace, &app) {
             if let count @ 1.. = backlog::dead_letters(txn, &app, &flowlet)? {
-                problems.push(of_component(&flowlet, Warning, "deadLetters", dead_letters(count)));
+                problems.push(component_problem(&flowlet, Warning, "deadLetters", dead_letters(count)));
             }
         }
     }
@@ -94,7 +97,7 @@ fn dead_letters(count: u64) -> String {
     format!("it has {} to look at", counted(count, "dead letter"))
 }
 
-fn of_incidents(root: &Root, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
+fn add_incident_problems(root: &Root, txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
     let now_ms = root.clock.now_ms();
     let mut all = root.incidents.current(now_ms);
     all.extend(root.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.incidents));
@@ -104,13 +107,13 @@ fn of_incidents(root: &Root, txn: &mut Txn, namespace: &Namespace, problems: &mu
     all.sort_by_cached_key(|incident| (incident.component.to_string(), incident.kind));
     for incident in all {
         if txn.load(&keys::run(&incident.component.program))?.is_some_and(|run| run.id == incident.run) {
-            problems.push(of_incident(&incident, now_ms));
+            problems.push(incident_problem(&incident, now_ms));
         }
     }
     Ok(())
 }
 
-fn of_incident(incident: &Incident, now_ms: TimeMs) -> Problem {
+fn incident_problem(incident: &Incident, now_ms: TimeMs) -> Problem {
     let Incident { component, kind, count, last_ms, cause, is_ongoing, .. } = incident;
     let (code, what) = match kind {
         IncidentKind::FailedTick => ("tickFailing", format!("{} failed", counted(*count, "tick"))),
@@ -125,10 +128,10 @@ fn of_incident(incident: &Incident, now_ms: TimeMs) -> Problem {
         seconds => format!("{} h", seconds / 3600),
     };
     let (severity, since) = if *is_ongoing { (Failure, ", and it keeps failing") } else { (Warning, "") };
-    of_component(component, severity, code, format_args!("{what}, most recently {ago} ago{since}: {cause}"))
+    component_problem(component, severity, code, format_args!("{what}, most recently {ago} ago{since}: {cause}"))
 }
 
-fn of_connector(status: &connectors::Status, problems: &mut Vec<Problem>) {
+fn add_connector_problems(status: &connectors::Status, problems: &mut Vec<Problem>) {
     let record = &status.record;
     let mut add = |severity, code, message: String| {
         let problem = problem(severity, code, format_args!("connector {}", record.name()), message);
@@ -151,7 +154,7 @@ fn of_connector(status: &connectors::Status, problems: &mut Vec<Problem>) {
     }
 }
 
-fn of_topics(txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
+fn add_topic_problems(txn: &mut Txn, namespace: &Namespace, problems: &mut Vec<Problem>) -> Result<()> {
     for topic in txn.load_all(&keys::topics(namespace))? {
         let Some(status) = broker_topics::status_in(txn, &topic)? else { continue };
         let subject = format!("topic {}", topic.name);

@@ -25,7 +25,7 @@ pub fn layout(datasets: &Datasets, name: &DatasetName) -> Result<Arc<Layout>> {
 }
 
 /// Creates the table, or changes its layout.
-pub async fn lay_out(datasets: &Datasets, name: &DatasetName, descriptor: String) -> Result<()> {
+pub async fn set_layout(datasets: &Datasets, name: &DatasetName, descriptor: String) -> Result<()> {
     let declared = DatasetSpec::new(DatasetType::KijiTable, [("layout".to_owned(), descriptor)].into())?;
     let now_ms = datasets.clock.now_ms();
     let change = datasets.database.transact(|txn| {

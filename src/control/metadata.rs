@@ -104,8 +104,8 @@ impl MetadataService {
             let (mut runs, mut events, mut bytes) = (lineage::runs(&mut txn, &root, &window_ms)?, Vec::new(), 0);
             runs.sort_by_key(|run| (run.id.started_ms, run.parent.is_some()));
             for run in runs {
-                let deeds = lineage::deeds(&mut txn, &run.id)?;
-                for event in [open_lineage::start(&run), open_lineage::state(&run, &deeds, now_ms)] {
+                let activity = lineage::deeds(&mut txn, &run.id)?;
+                for event in [open_lineage::start(&run), open_lineage::state(&run, &activity, now_ms)] {
                     let event = to_raw_value(&event).map_err(|error| Error::internal(error.to_string()))?;
                     bytes += events.push_mut(event).get().len();
                 }

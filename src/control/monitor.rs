@@ -42,14 +42,14 @@ pub fn services(control: &Control) -> [SystemService<'_>; 8] {
 
 /// What this node tells the others.
 pub fn heartbeat(control: &Control) -> NodeHeartbeat {
-    let trouble = |service: SystemService<'_>| Some((service.name.to_owned(), service.health?.err()?));
+    let failure = |service: SystemService<'_>| Some((service.name.to_owned(), service.health?.err()?));
     let mut incidents = control.root.incidents.current(control.root.clock.now_ms());
     incidents.truncate(SHARED_INCIDENTS_MAX);
     NodeHeartbeat {
         incidents,
         beats: 0,
-        troubles: own_services(control).into_iter().filter_map(trouble).collect(),
-        tasks: control.root.connectors.news(),
+        troubles: own_services(control).into_iter().filter_map(failure).collect(),
+        tasks: control.root.connectors.task_statuses(),
     }
 }
 

@@ -28,13 +28,13 @@ pub struct StreamApp {
     pub progress: Option<(TimeMs, i64)>,
 }
 
-pub enum Object {
+pub enum PipelineObject {
     Topic(TopicRecord),
     Connector(Box<connectors::Status>),
     StreamApp(StreamApp),
 }
 
-impl Object {
+impl PipelineObject {
     fn is_started(&self) -> bool {
         match self {
             Self::Topic(_) => false,
@@ -44,7 +44,7 @@ impl Object {
     }
 
     /// Puts its name in front of an error that does not have it.
-    fn blame(&self, error: Error) -> Error {
+    fn name_in_error(&self, error: Error) -> Error {
         let name = match self {
             Self::Topic(topic) => topic.to_string(),
             Self::Connector(connector) => connector.record.to_string(),
@@ -60,15 +60,15 @@ impl Object {
 
 pub struct Pipeline {
     pub record: PipelineRecord,
-    pub objects: Vec<Object>,
+    pub objects: Vec<PipelineObject>,
 }
 
-fn live_app(root: &Root, txn: &mut Txn, record: StreamAppRecord) -> Result<StreamApp> {
+fn app_with_status(root: &Root, txn: &mut Txn, record: StreamAppRecord) -> Result<StreamApp> {
     let instances = programs::get(txn, &record.flow)?.instances.into_values().max().unwrap_or(1);
-    let (place, series) = (MetricPath::of_program(&record.flow), || root.meters.all().into_iter());
+    let (path, series) = (MetricPath::of_program(&record.flow), || root.meters.all().into_iter());
     let processed = || {
         series()
-            .filter(|series| series.key.name == "process.events.processed" && place.encloses(&series.key.path))
+            .filter(|series| series.key.name == "process.events.processed" && path.encloses(&series.key.path))
             .map(|series| series.value)
             .sum()
     };
@@ -76,14 +76,19 @@ fn live_app(root: &Root, txn: &mut Txn, record: StreamAppRecord) -> Result<Strea
     Ok(StreamApp { status: root.programs.status(&record.flow)?, record, instances, progress })
 }
 
-fn live(root: &Root, txn: &mut Txn, namespace: &Namespace, mut record: PipelineRecord) -> Result<Pipeline> {
+fn pipeline_with_status(
+    root: &Root,
+    txn: &mut Txn,
+    namespace: &Namespace,
+    mut record: PipelineRecord,
+) -> Result<Pipeline> {
     let members = pipelines::members(txn, namespace, &mut record.links)?;
     let object = |member| match member {
-        Member::Topic(topic) => Ok(Object::Topic(topic)),
+        Member::Topic(topic) => Ok(PipelineObject::Topic(topic)),
         Member::Connector(connector) => {
-            root.connectors.status_of(txn, connector).map(|status| Object::Connector(status.into()))
+            root.connectors.status_of(txn, connector).map(|status| PipelineObject::Connector(status.into()))
         }
-        Member::StreamApp(app) => live_app(root, txn, app).map(Object::StreamApp),
+        Member::StreamApp(app) => app_with_status(root, txn, app).map(PipelineObject::StreamApp),
     };
     Ok(Pipeline { record, objects: members.into_iter().map(object).collect::<Result<_>>()? })
 }
@@ -92,13 +97,13 @@ pub fn list(root: &Root, namespace: &Namespace) -> Result<Vec<Pipeline>> {
     let mut txn = root.database.read();
     txn.load_all(&keys::pipelines(namespace))?
         .into_iter()
-        .map(|record| live(root, &mut txn, namespace, record))
+        .map(|record| pipeline_with_status(root, &mut txn, namespace, record))
         .collect()
 }
 
 pub fn get(root: &Root, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
     let mut txn = root.database.read();
-    pipelines::get(&mut txn, namespace, id).and_then(|record| live(root, &mut txn, namespace, record))
+    pipelines::get(&mut txn, namespace, id).and_then(|record| pipeline_with_status(root, &mut txn, namespace, record))
 }
 
 /// Creates one, or changes what is given of one.
@@ -128,8 +133,9 @@ pub async fn put(
 /// Its objects stay.
 pub async fn delete(root: &Root, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
     let delete = root.database.transact(|txn| {
-        let pipeline = pipelines::get(txn, namespace, id).and_then(|record| live(root, txn, namespace, record))?;
-        if pipeline.objects.iter().any(Object::is_started) {
+        let pipeline =
+            pipelines::get(txn, namespace, id).and_then(|record| pipeline_with_status(root, txn, namespace, record))?;
+        if pipeline.objects.iter().any(PipelineObject::is_started) {
             return Err(Error::conflict(format!("{} has objects that are started; first stop it", pipeline.record)));
         }
         txn.delete(keys::pipeline(namespace, id).bytes());
@@ -144,18 +150,18 @@ fn all_or_errors(errors: Vec<Error>) -> Result<()> {
     Err(Error::new(first.kind, errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")))
 }
 
-fn check_can_start(root: &Root, object: &Object) -> Result<()> {
+fn check_can_start(root: &Root, object: &PipelineObject) -> Result<()> {
     match object {
-        Object::Topic(_) => Ok(()),
-        Object::Connector(connector) => root.connectors.check_can_start(&connector.record),
-        Object::StreamApp(app) => check_app_can_start(&mut root.database.read(), &app.record),
+        PipelineObject::Topic(_) => Ok(()),
+        PipelineObject::Connector(connector) => root.connectors.check_can_start(&connector.record),
+        PipelineObject::StreamApp(app) => check_app_can_start(&mut root.database.read(), &app.record),
     }
 }
 
-async fn switch_object(root: &Root, namespace: &Namespace, object: &Object, starts: bool) -> Result<()> {
+async fn switch_object(root: &Root, namespace: &Namespace, object: &PipelineObject, starts: bool) -> Result<()> {
     match object {
-        Object::Topic(_) => Ok(()),
-        Object::Connector(connector) => {
+        PipelineObject::Topic(_) => Ok(()),
+        PipelineObject::Connector(connector) => {
             let action = match &connector.record.run {
                 _ if !starts => Action::Stop,
                 Some(run) if run.is_paused && run.failure.is_none() => Action::Resume,
@@ -163,7 +169,7 @@ async fn switch_object(root: &Root, namespace: &Namespace, object: &Object, star
             };
             root.connectors.act(namespace, connector.record.id, action).await.map(drop)
         }
-        Object::StreamApp(app) => switch_app(root, namespace, app.record.id, starts).await.map(drop),
+        PipelineObject::StreamApp(app) => switch_app(root, namespace, app.record.id, starts).await.map(drop),
     }
 }
 
@@ -171,24 +177,31 @@ async fn switch_object(root: &Root, namespace: &Namespace, object: &Object, star
 /// settings of every stopped connector and stream app are fit to run. After that, one that fails holds up no other.
 pub async fn switch(root: &Root, namespace: &Namespace, id: Uuid, starts: bool) -> Result<Pipeline> {
     let mut objects = get(root, namespace, id)?.objects;
-    objects.sort_by_key(|object| (object.is_source() == starts, matches!(object, Object::Connector(_))));
+    objects.sort_by_key(|object| (object.is_source() == starts, matches!(object, PipelineObject::Connector(_))));
     let stopped = objects.iter().filter(|object| starts && !object.is_started());
-    all_or_errors(stopped.filter_map(|object| Some(object.blame(check_can_start(root, object).err()?))).collect())?;
+    all_or_errors(
+        stopped.filter_map(|object| Some(object.name_in_error(check_can_start(root, object).err()?))).collect(),
+    )?;
     let mut errors = Vec::new();
     for object in &objects {
-        errors.extend(switch_object(root, namespace, object, starts).await.err().map(|error| object.blame(error)));
+        errors.extend(
+            switch_object(root, namespace, object, starts).await.err().map(|error| object.name_in_error(error)),
+        );
     }
     all_or_errors(errors).and_then(|()| get(root, namespace, id))
 }
 
 pub fn apps(root: &Root, namespace: &Namespace) -> Result<Vec<StreamApp>> {
     let mut txn = root.database.read();
-    txn.load_all(&keys::stream_apps(namespace))?.into_iter().map(|record| live_app(root, &mut txn, record)).collect()
+    txn.load_all(&keys::stream_apps(namespace))?
+        .into_iter()
+        .map(|record| app_with_status(root, &mut txn, record))
+        .collect()
 }
 
 pub fn app(root: &Root, namespace: &Namespace, id: Uuid) -> Result<StreamApp> {
     let mut txn = root.database.read();
-    pipelines::stream_app(&mut txn, namespace, id).and_then(|record| live_app(root, &mut txn, record))
+    pipelines::stream_app(&mut txn, namespace, id).and_then(|record| app_with_status(root, &mut txn, record))
 }
 
 /// What is to be changed of a stream app. Topics are named by id or name.
@@ -252,17 +265,17 @@ pub async fn put_app(root: &Root, app: StreamAppRecord, change: AppChange) -> Re
 }
 
 /// A checked archive whose application has one flow.
-struct Upload {
+struct CheckedUpload {
     flow: ProgramId,
     release: Release,
 }
 
-async fn check_upload(control: &Control, namespace: &Namespace, archive: Archive) -> Result<Upload> {
+async fn check_upload(control: &Control, namespace: &Namespace, archive: Archive) -> Result<CheckedUpload> {
     let release = control.applications.check(namespace, archive.into()).await?;
     let Release { id, spec, .. } = &release;
     let flows: Vec<_> = spec.flows.keys().cloned().collect();
     match flows.as_slice() {
-        [flow] => Ok(Upload { flow: id.program(ProgramKind::Flow, flow.clone()), release }),
+        [flow] => Ok(CheckedUpload { flow: id.program(ProgramKind::Flow, flow.clone()), release }),
         [] => Err(Error::invalid(format!("application {} has 0 flows, and a stream app is a flow", id.name))),
         _ => Err(Error::invalid(format!(
             "application {} has {} flows; deploy it with POST /v2/apps, and name one in POST /v0/stream",
@@ -281,7 +294,7 @@ pub async fn upload_apps(
     archives: Vec<Archive>,
 ) -> Result<Vec<StreamApp>> {
     let root = &*control.root;
-    let mut uploads: Vec<Upload> = Vec::new();
+    let mut uploads: Vec<CheckedUpload> = Vec::new();
     for archive in archives {
         let file = quoted(&archive.name);
         let upload = check_upload(control, namespace, archive).await.map_err(|error| error.at(&file))?;
@@ -294,7 +307,7 @@ pub async fn upload_apps(
         }
         uploads.push(upload);
     }
-    let store = |txn: &mut Txn, Upload { flow, release }: &Upload| {
+    let store = |txn: &mut Txn, CheckedUpload { flow, release }: &CheckedUpload| {
         let archive = &release.archive;
         control.applications.install(txn, release).map_err(|error| error.at(quoted(&archive.name)))?;
         let app = pipelines::stream_app_of(txn, flow)?.unwrap_or_else(|| StreamAppRecord::new(flow.clone()));

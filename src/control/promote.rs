@@ -19,9 +19,9 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The scheme, host and port of another server.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Target(String);
+pub struct RemoteServer(String);
 
-impl Target {
+impl RemoteServer {
     /// `host` or `host:port`, which may have a scheme. Only loopback may go without TLS, and does unless told otherwise.
     pub fn parse(text: &str) -> Result<Self> {
         let (scheme, authority) = text.split_once("://").map_or((None, text), |(scheme, rest)| (Some(scheme), rest));
@@ -29,10 +29,10 @@ impl Target {
         let is_plain = !authority.is_empty()
             && authority.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:[]".contains(&byte));
         let uri = authority.parse::<Uri>().ok().filter(|_| is_plain);
-        let place = uri.as_ref().and_then(|uri| Some((uri.host().filter(|host| !host.is_empty())?, uri.port_u16())));
-        let place = place.filter(|(host, port)| port.is_some() || *host == authority);
+        let address = uri.as_ref().and_then(|uri| Some((uri.host().filter(|host| !host.is_empty())?, uri.port_u16())));
+        let address = address.filter(|(host, port)| port.is_some() || *host == authority);
         let (host, port) =
-            place.ok_or_else(|| Error::invalid(format!("the hostname {} is not HOST or HOST:PORT", quoted(text))))?;
+            address.ok_or_else(|| Error::invalid(format!("the hostname {} is not HOST or HOST:PORT", quoted(text))))?;
         let is_loopback = host.eq_ignore_ascii_case("localhost")
             || host.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback());
         let scheme = match (scheme, is_loopback) {
@@ -50,7 +50,7 @@ impl Target {
 }
 
 /// Deploys into the namespace of the same name.
-pub async fn promote(root: &Root, id: AppId, target: Target, api_key: Secret) -> Result<()> {
+pub async fn promote(root: &Root, id: AppId, target: RemoteServer, api_key: Secret) -> Result<()> {
     let mut txn = root.database.read();
     let stored = apps::get(&mut txn, &id)?.archive;
     let stored =
@@ -63,7 +63,7 @@ pub async fn promote(root: &Root, id: AppId, target: Target, api_key: Secret) ->
     .await
 }
 
-fn send(Target(origin): &Target, id: &AppId, archive: &Archive, api_key: &Secret) -> Result<()> {
+fn send(RemoteServer(origin): &RemoteServer, id: &AppId, archive: &Archive, api_key: &Secret) -> Result<()> {
     let agent = web::agent(TIMEOUT);
     let base = if id.namespace == Namespace::default() {
         "/v2".to_owned()
@@ -93,7 +93,7 @@ fn send(Target(origin): &Target, id: &AppId, archive: &Archive, api_key: &Secret
 
 #[cfg(test)]
 mod tests {
-    use super::Target;
+    use super::RemoteServer;
 
     #[test]
     fn only_loopback_goes_without_tls() {
@@ -105,7 +105,7 @@ mod tests {
             ("[::1]", "http://[::1]:10000"),
             ("https://127.0.0.1:7", "https://127.0.0.1:7"),
         ] {
-            assert_eq!(Target::parse(text), Ok(Target(origin.to_owned())));
+            assert_eq!(RemoteServer::parse(text), Ok(RemoteServer(origin.to_owned())));
         }
         for text in [
             "",
@@ -119,7 +119,7 @@ mod tests {
             "a:99999",
             "a:x",
         ] {
-            assert!(Target::parse(text).is_err(), "{text}");
+            assert!(RemoteServer::parse(text).is_err(), "{text}");
         }
     }
 }

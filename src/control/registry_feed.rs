@@ -86,7 +86,7 @@ fn read_now(
     (first..live.end).take(count).map(|offset| reader.entry(snapshot, offset).map(Event::from)).collect()
 }
 
-pub struct Page {
+pub struct FeedPage {
     pub events: Vec<Event>,
     /// The id of the event that the next page begins with.
     pub next: Option<Uuid>,
@@ -100,10 +100,10 @@ pub fn read_reverse(
     marker: Option<Uuid>,
     count: usize,
     is_wanted: impl Fn(&Event) -> bool,
-) -> Result<Page> {
+) -> Result<FeedPage> {
     let marker = marker.map(|id| split_timed_uuid(id).ok_or_else(|| Error::invalid("it is not the id of an event")));
     let (marker, mut txn) = (marker.transpose()?, root.database.read());
-    let mut page = Page { events: Vec::new(), next: None };
+    let mut page = FeedPage { events: Vec::new(), next: None };
     let Some(stream) = txn.load(&keys::stream(&streams::feed_id(namespace)))? else { return Ok(page) };
     let snapshot = &**txn.snapshot();
     let (live, mut reader) =
@@ -122,7 +122,7 @@ pub fn read_reverse(
         let window = (start..end).map(|offset| reader.entry(snapshot, offset).map(Event::from));
         for event in window.collect::<Result<Vec<_>>>()?.into_iter().rev() {
             if page.events.len() == count || event.offset < last_seen {
-                return Ok(Page { next: Some(id_of(&event)), ..page });
+                return Ok(FeedPage { next: Some(id_of(&event)), ..page });
             }
             page.events.extend(is_wanted(&event).then_some(event));
         }

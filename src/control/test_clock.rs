@@ -31,7 +31,7 @@ fn first_work_ms(root: &Root, now_ms: TimeMs) -> Result<Option<TimeMs>> {
 }
 
 /// Returns once nothing more can happen at the present time, with the next time at which something will.
-pub async fn settle(root: &Root, manual_clock: &ManualClock) -> Result<Option<TimeMs>> {
+pub async fn run_until_idle(root: &Root, manual_clock: &ManualClock) -> Result<Option<TimeMs>> {
     loop {
         // One flowlet's progress can move the watermark of another that has rested already.
         let progress = root.database.watch(&keys::all_checkpoints());
@@ -47,7 +47,7 @@ pub async fn settle(root: &Root, manual_clock: &ManualClock) -> Result<Option<Ti
 /// Stops on the way at each time when something is due.
 pub async fn advance(root: &Root, manual_clock: &ManualClock, to_ms: TimeMs) -> Result<()> {
     loop {
-        let due_ms = settle(root, manual_clock).await?;
+        let due_ms = run_until_idle(root, manual_clock).await?;
         if manual_clock.now_ms() >= to_ms {
             return Ok(());
         }

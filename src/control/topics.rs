@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::broker_topics::{self, Release};
+use super::broker_topics::{self, RemoteTopicDeletion};
 use crate::actors::root::Root;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::meters::MetricPath;
@@ -58,31 +58,32 @@ pub async fn update(
         by_id(txn, namespace, id).and_then(|topic| topics::update(txn, topic, name, partitions, root.clock.now_ms()))
     });
     let topic = update.await?;
-    settle(root, topic).await
+    finish_growth(root, topic).await
 }
 
 /// The topic once a growth that is under way has its offset.
-pub async fn settle(root: &Root, topic: TopicRecord) -> Result<TopicRecord> {
+pub async fn finish_growth(root: &Root, topic: TopicRecord) -> Result<TopicRecord> {
     root.database.transact(|txn| topics::settle(txn, &topic.id)).await?;
     get(root, &topic.id.namespace, topic.id.name.as_str())
 }
 
 /// `is_forced` leaves an external broker as it is, whatever it has or lacks.
 pub async fn delete(root: &Root, namespace: &Namespace, id: &str, is_forced: bool) -> Result<TopicRecord> {
-    let release = if is_forced { None } else { Release::prepare(root, &get(root, namespace, id)?).await? };
+    let deletion =
+        if is_forced { None } else { RemoteTopicDeletion::prepare(root, &get(root, namespace, id)?).await? };
     let delete = root.database.transact(|txn| {
         let topic = by_id(txn, namespace, id)?;
         if !is_forced {
-            broker_topics::check_nothing_owed(txn, &topic)?;
+            broker_topics::check_all_published(txn, &topic)?;
         }
         topics::delete(txn, &topic.id)?;
-        release.iter().for_each(|release| release.announce(txn));
+        deletion.iter().for_each(|deletion| deletion.announce(txn));
         Ok(topic)
     });
     let topic = delete.await?;
     root.meters.forget_within(&MetricPath::of_stream(&topic.id));
-    if let Some(release) = release {
-        release.finish(root).await?;
+    if let Some(deletion) = deletion {
+        deletion.finish(root).await?;
     }
     Ok(topic)
 }

@@ -60,7 +60,7 @@ impl Actor for BrokersActor {
         let database = self.args.database.clone();
         let changes =
             [database.watch(&keys::all_topics()), database.watch(&keys::all_brokers()), self.args.cluster.changes()];
-        self.follow_records().await?;
+        self.reconcile().await?;
         for topic in self.tasks.keys() {
             mirror::trim(&database, topic, self.args.settings.mirror_bytes_max, self.args.clock.now_ms()).await?;
         }
@@ -79,7 +79,7 @@ impl BrokersActor {
         let (mut txn, mut wanted) = (self.args.database.read(), HashMap::new());
         for topic in txn.load_all(&keys::all_topics())? {
             if let Some(link) = topic.link
-                && self.args.cluster.has_in(&mut txn, &ShardKey::named(keys::topic(&topic.id).bytes()))?
+                && self.args.cluster.owns_in(&mut txn, &ShardKey::named(keys::topic(&topic.id).bytes()))?
             {
                 let broker = brokers::get(&mut txn, &topic.id.namespace, link.broker.as_str())?;
                 wanted.insert(topic.id, (link, Arc::new(broker)));
@@ -88,7 +88,7 @@ impl BrokersActor {
         Ok(wanted)
     }
 
-    async fn follow_records(&mut self) -> Result<()> {
+    async fn reconcile(&mut self) -> Result<()> {
         let wanted = self.wanted()?;
         let stale =
             self.tasks.extract_if(|topic, tasks| wanted.get(topic).is_none_or(|(_, broker)| *broker != tasks.broker));
@@ -119,7 +119,7 @@ impl BrokersActor {
         let (name, broker) = (format!("the {way} task of topic {}", topic.name), broker.clone());
         let args =
             TaskArgs { database, clock, meters, settings, broker, topic: topic.clone(), link: link.clone(), direction };
-        supervision.spawn(name, Placement::Here, args)
+        supervision.spawn(name, Placement::WithParent, args)
     }
 }
 
@@ -127,7 +127,7 @@ pub struct Brokers(Child<BrokersActor>);
 
 impl Brokers {
     pub(super) async fn start(args: BrokersArgs) -> Result<Self> {
-        args.supervision.start(Placement::Aside, args.clone()).await.map(Self)
+        args.supervision.start(Placement::SystemPool, args.clone()).await.map(Self)
     }
 
     pub fn handle(&self) -> &ActorHandle {

@@ -12,7 +12,7 @@ use ureq::{Body, Timeout};
 use uuid::Uuid;
 
 use super::handle::Cluster;
-use super::local_node::{Member, TIMEOUT};
+use super::local_node::{LocalNode, TIMEOUT};
 use super::shard_key::ShardKey;
 use crate::actors::off_thread;
 use crate::model::error::{Error, Kind, Result};
@@ -26,7 +26,7 @@ pub const READ_ONLY_HEADER: &str = "x-flowstead-read-only";
 pub const USER_HEADER: &str = "x-flowstead-user";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Longer than it takes for a dead node's work to move.
-const PATIENCE: Duration = Duration::from_secs(12);
+const UNREACHABLE_TIMEOUT: Duration = Duration::from_secs(12);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 const ASK_TIMEOUT: Duration = Duration::from_secs(3);
 /// For one node.
@@ -82,11 +82,11 @@ async fn read_whole(mut response: Response<Body>) -> Result<(u16, Vec<u8>)> {
     off_thread(read).await
 }
 
-impl Member {
-    fn seat_for(&self, node: Uuid) -> Option<Arc<()>> {
+impl LocalNode {
+    fn waiting_slot_for(&self, node: Uuid) -> Option<Arc<()>> {
         let mut waiting = self.waiting.lock();
-        waiting.retain(|_, seats| Arc::strong_count(seats) > 1);
-        Some(waiting.entry(node).or_default().clone()).filter(|seats| Arc::strong_count(seats) <= WAITING_MAX + 1)
+        waiting.retain(|_, slots| Arc::strong_count(slots) > 1);
+        Some(waiting.entry(node).or_default().clone()).filter(|slots| Arc::strong_count(slots) <= WAITING_MAX + 1)
     }
 }
 
@@ -106,7 +106,7 @@ impl Cluster {
         if !secret.is_some_and(is_right) {
             return Err(Error::forbidden("this is not the secret of the cluster's nodes"));
         }
-        Ok(meant.parse().ok() == self.me())
+        Ok(meant.parse().ok() == self.node_id())
     }
 
     /// The inner error says why the node has not got it.
@@ -116,22 +116,22 @@ impl Cluster {
         peer_request: &PeerRequest,
         limit: Duration,
     ) -> Result<Result<Response<Body>, String>> {
-        let member = self.member.as_ref().ok_or_else(|| Error::internal("there is no other node"))?;
-        let agent = member.agent.clone();
+        let local_node = self.local_node.as_ref().ok_or_else(|| Error::internal("there is no other node"))?;
+        let agent = local_node.agent.clone();
         let secret = self.database.read().load(&keys::node_secret())?.unwrap_or_default();
         let request =
             Request::builder().method(peer_request.method.as_str()).uri(format!("{}{}", node.url, peer_request.path));
         let request =
             peer_request.headers.iter().fold(request, |request, (name, value)| request.header(name, value.as_slice()));
         let (request, body) = (request.header(NODE_HEADER, format!("{} {secret}", node.id)), peer_request.body.clone());
-        let Some(seat) = member.seat_for(node.id) else {
+        let Some(slot) = local_node.waiting_slot_for(node.id) else {
             return Err(Error::unavailable(format!(
                 "{WAITING_MAX} requests wait for the node at {} already",
                 node.url
             )));
         };
         let send = on_own_thread(move || {
-            let _seat = seat;
+            let _slot = slot;
             let request = request
                 .body(&*body)
                 .map_err(|error| Error::invalid(format!("it can't be passed to another node: {error}")))?;
@@ -159,21 +159,21 @@ impl Cluster {
     }
 
     /// The node that has the duty, unless it is this one or there is none.
-    pub fn elsewhere(&self, shard_key: &ShardKey) -> Result<Option<NodeRecord>> {
-        if !self.is_shared() {
+    pub fn remote_owner(&self, shard_key: &ShardKey) -> Result<Option<NodeRecord>> {
+        if !self.is_enabled() {
             return Ok(None);
         }
-        Ok(shard_key.node(&mut self.database.read())?.filter(|node| Some(node.id) != self.me()))
+        Ok(shard_key.node(&mut self.database.read())?.filter(|node| Some(node.id) != self.node_id()))
     }
 
     /// The answer of the node that has the duty, or `None` once that is this one. While the node can't be reached it
     /// waits for the duty to move.
     pub async fn forward(&self, shard_key: &ShardKey, peer_request: &PeerRequest) -> Result<Option<Response<Body>>> {
         let began = Instant::now();
-        while let Some(node) = self.elsewhere(shard_key)? {
+        while let Some(node) = self.remote_owner(shard_key)? {
             match self.send(&node, peer_request, TIMEOUT).await? {
                 Ok(response) => return Ok(Some(response)),
-                Err(cause) if began.elapsed() > PATIENCE => {
+                Err(cause) if began.elapsed() > UNREACHABLE_TIMEOUT => {
                     return Err(Error::unavailable(format!(
                         "the node at {} can't be reached ({cause}); see --advertise",
                         node.url
@@ -193,18 +193,18 @@ impl Cluster {
 
     /// The body of each other node's answer, or `None` for a node that has not answered soon and well.
     pub async fn ask_others(&self, peer_request: &PeerRequest) -> Result<Vec<Option<Vec<u8>>>> {
-        let nodes = if self.is_shared() { self.nodes()? } else { Vec::new() };
+        let nodes = if self.is_enabled() { self.nodes()? } else { Vec::new() };
         let ask = async |node| {
             let (status, body) = read_whole(self.send(node, peer_request, ASK_TIMEOUT).await.ok()?.ok()?).await.ok()?;
             (status == 200).then_some(body)
         };
-        Ok(join_all(nodes.iter().filter(|node| Some(node.id) != self.me()).map(ask)).await)
+        Ok(join_all(nodes.iter().filter(|node| Some(node.id) != self.node_id()).map(ask)).await)
     }
 
     /// Has the node with the duty make a change. Returns false if that is this one.
     pub async fn delegate(&self, shard_key: &ShardKey, peer_request: impl FnOnce() -> PeerRequest) -> Result<bool> {
         let answer =
-            if self.elsewhere(shard_key)?.is_some() { self.fetch(shard_key, &peer_request()).await? } else { None };
+            if self.remote_owner(shard_key)?.is_some() { self.fetch(shard_key, &peer_request()).await? } else { None };
         match answer {
             None => Ok(false),
             Some((200, _)) => self.catch_up().await.map(|()| true),
@@ -220,8 +220,8 @@ impl Cluster {
     /// Has the other nodes store the metrics and the log lines that they hold, as far as they answer soon.
     pub async fn flush_others(&self) {
         let peer_request = PeerRequest::new("POST", "/v3/cluster/flush".to_owned(), "");
-        let mut others = if self.is_shared() { self.nodes().unwrap_or_default() } else { return };
-        others.retain(|node| Some(node.id) != self.me());
+        let mut others = if self.is_enabled() { self.nodes().unwrap_or_default() } else { return };
+        others.retain(|node| Some(node.id) != self.node_id());
         if !others.is_empty() {
             join_all(others.iter().map(|node| self.send(node, &peer_request, FLUSH_TIMEOUT))).await;
             drop(self.catch_up().await);
@@ -243,18 +243,19 @@ mod tests {
         let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
         let settings = Settings::from_flags(&["--store=unopened"]);
         let cluster = Cluster::new(Database::new(store, metrics::Histogram::noop()), &settings);
-        let (member, url) = (cluster.member.as_ref().unwrap(), format!("http://{}", peer.local_addr().unwrap()));
+        let (local_node, url) =
+            (cluster.local_node.as_ref().unwrap(), format!("http://{}", peer.local_addr().unwrap()));
         let node = NodeRecord { id: Uuid::new_v4(), url, seat: String::new() };
 
-        let mut seats: Vec<_> = (0..1024).map(|_| member.seat_for(node.id).unwrap()).collect();
+        let mut slots: Vec<_> = (0..1024).map(|_| local_node.waiting_slot_for(node.id).unwrap()).collect();
         let peer_request = PeerRequest::new("GET", "/healthz".to_owned(), "");
         let refusal = cluster.send(&node, &peer_request, FLUSH_TIMEOUT).await.err().unwrap();
         assert!(refusal.kind == Kind::Unavailable && refusal.message.contains("1024 requests wait"), "{refusal}");
         peer.set_nonblocking(true).unwrap();
         assert_eq!(peer.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 
-        assert!(member.seat_for(Uuid::new_v4()).is_some(), "another node has seats of its own");
-        seats.pop();
-        assert!(member.seat_for(node.id).is_some());
+        assert!(local_node.waiting_slot_for(Uuid::new_v4()).is_some(), "another node has seats of its own");
+        slots.pop();
+        assert!(local_node.waiting_slot_for(node.id).is_some());
     }
 }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, watch};
 use uuid::Uuid;
 
-use super::local_node::{Member, Pulse, TIMEOUT};
+use super::local_node::{LeaseRenewals, LocalNode, TIMEOUT};
 use super::shard_key::ShardKey;
 use crate::actors::supervision::Wake;
 use crate::connectors::web;
@@ -23,30 +23,30 @@ use crate::storage::txn::database::Database;
 #[derive(Clone)]
 pub struct Cluster {
     pub(super) database: Database,
-    pub(super) member: Option<Arc<Member>>,
+    pub(super) local_node: Option<Arc<LocalNode>>,
 }
 
 impl Cluster {
     pub(in crate::actors) fn new(database: Database, settings: &Settings) -> Self {
-        let member = settings.store.as_ref().map(|_| Member {
+        let local_node = settings.store.as_ref().map(|_| LocalNode {
             id: Mutex::new(Uuid::new_v4()),
             url: settings.advertise.clone().unwrap_or_default(),
             agent: web::agent(TIMEOUT),
             waiting: Mutex::default(),
-            visits: Arc::default(),
-            pulse: Mutex::new(Pulse::new()),
+            requests_in_flight: Arc::default(),
+            renewals: Mutex::new(LeaseRenewals::new()),
             reporter: OnceLock::new(),
         });
-        Self { database, member: member.map(Arc::new) }
+        Self { database, local_node: local_node.map(Arc::new) }
     }
 
     #[inline]
-    pub fn is_shared(&self) -> bool {
-        self.member.is_some()
+    pub fn is_enabled(&self) -> bool {
+        self.local_node.is_some()
     }
 
-    pub fn me(&self) -> Option<Uuid> {
-        self.member.as_ref().map(|member| *member.id.lock())
+    pub fn node_id(&self) -> Option<Uuid> {
+        self.local_node.as_ref().map(|local_node| *local_node.id.lock())
     }
 
     pub fn nodes(&self) -> Result<Vec<NodeRecord>> {
@@ -55,13 +55,13 @@ impl Cluster {
 
     /// To hold while a request is answered. `None` once this node is leaving.
     pub fn admit(&self) -> Option<OwnedRwLockReadGuard<()>> {
-        self.member.as_ref()?.visits.clone().try_read_owned().ok()
+        self.local_node.as_ref()?.requests_in_flight.clone().try_read_owned().ok()
     }
 
     /// Admits no more requests, and resolves once the others are answered. Without a cluster it never does.
     pub async fn stop_admitting(&self) {
-        match &self.member {
-            Some(member) => std::mem::forget(member.visits.clone().write_owned().await),
+        match &self.local_node {
+            Some(local_node) => std::mem::forget(local_node.requests_in_flight.clone().write_owned().await),
             None => std::future::pending().await,
         }
     }
@@ -72,54 +72,54 @@ impl Cluster {
     }
 
     /// If the transaction commits, the duty was still this node's then.
-    pub fn has_in(&self, txn: &mut Txn, shard_key: &ShardKey) -> Result<bool> {
-        Ok(!self.is_shared() || shard_key.node(txn)?.map(|node| node.id) == self.me())
+    pub fn owns_in(&self, txn: &mut Txn, shard_key: &ShardKey) -> Result<bool> {
+        Ok(!self.is_enabled() || shard_key.node(txn)?.map(|node| node.id) == self.node_id())
     }
 
-    pub fn has(&self, shard_key: &ShardKey) -> Result<bool> {
-        Ok(!self.is_shared() || self.has_in(&mut self.database.read(), shard_key)?)
+    pub fn owns(&self, shard_key: &ShardKey) -> Result<bool> {
+        Ok(!self.is_enabled() || self.owns_in(&mut self.database.read(), shard_key)?)
     }
 
     /// For an actor whose work one node does for all: what to wait for if that is another.
     pub(in crate::actors) fn stand_by(&self, name: impl AsRef<[u8]>) -> Result<Option<Wake>> {
         let changed = Wake::on_change(&self.changes());
-        Ok((!self.has(&ShardKey::named(name))?).then_some(changed))
+        Ok((!self.owns(&ShardKey::named(name))?).then_some(changed))
     }
 
     /// The id to give the application's runs. Fails unless this node is their home.
     pub fn claim(&self, txn: &mut Txn, app: &AppId) -> Result<Option<Uuid>> {
-        let me = self.me();
-        if me.is_some() && nodes::home(txn, app)?.map(|node| node.id) != me {
+        let node_id = self.node_id();
+        if node_id.is_some() && nodes::home(txn, app)?.map(|node| node.id) != node_id {
             return Err(Error::unavailable(format!("{app} is moving to another node; try again")));
         }
-        Ok(me)
+        Ok(node_id)
     }
 
     /// Makes of an id a handle for a query, which tells that this is its node.
-    pub fn own_handle(&self, id: Uuid) -> Uuid {
+    pub fn query_handle(&self, id: Uuid) -> Uuid {
         let mut handle = id.into_bytes();
-        self.me().inspect(|me| handle[..4].copy_from_slice(&me.as_bytes()[..4]));
+        self.node_id().inspect(|node_id| handle[..4].copy_from_slice(&node_id.as_bytes()[..4]));
         Uuid::from_bytes(handle)
     }
 
     /// Whether this node has lately been unable to serve, so that a silence towards it says nothing.
     pub async fn was_cut_off_within(&self, time: Duration) -> bool {
-        let Some(member) = &self.member else { return false };
+        let Some(local_node) = &self.local_node else { return false };
         // An outage that has only just begun shows by this at the latest.
         let _ = self.catch_up().await;
-        let moments = [self.database.store().last_outage(), member.pulse.lock().last_gap()];
-        moments.into_iter().flatten().any(|moment| moment.elapsed() < time)
+        let gaps = [self.database.store().last_outage(), local_node.renewals.lock().last_gap()];
+        gaps.into_iter().flatten().any(|gap| gap.elapsed() < time)
     }
 
     /// Says what this node's bulletin is to tell.
     pub fn report_with(&self, reporter: impl Fn() -> NodeHeartbeat + Send + Sync + 'static) {
-        self.member.as_ref().inspect(|member| drop(member.reporter.set(Box::new(reporter))));
+        self.local_node.as_ref().inspect(|local_node| drop(local_node.reporter.set(Box::new(reporter))));
     }
 
     /// Those of the other nodes, which are up to a second old.
     pub fn heartbeats(&self) -> Result<Vec<(NodeRecord, NodeHeartbeat)>> {
         let (mut txn, mut heartbeats) = (self.database.read(), Vec::new());
-        for node in nodes::list(&mut txn)?.into_iter().filter(|node| Some(node.id) != self.me()) {
+        for node in nodes::list(&mut txn)?.into_iter().filter(|node| Some(node.id) != self.node_id()) {
             heartbeats.extend(txn.load(&keys::heartbeat(node.id))?.map(|heartbeat| (node, heartbeat)));
         }
         Ok(heartbeats)

@@ -14,25 +14,25 @@ pub const LEASE: Duration = Duration::from_secs(5);
 /// A start, a stop or an upgrade may take minutes.
 pub const TIMEOUT: Duration = Duration::from_secs(600);
 
-pub struct Member {
+pub struct LocalNode {
     pub id: Mutex<Uuid>,
     pub url: String,
     pub agent: ureq::Agent,
     /// Each request that waits for a node holds that node's.
     pub waiting: Mutex<HashMap<Uuid, Arc<()>>>,
     /// Each request that this node is answering holds a share, until it leaves.
-    pub visits: Arc<RwLock<()>>,
-    pub pulse: Mutex<Pulse>,
+    pub requests_in_flight: Arc<RwLock<()>>,
+    pub renewals: Mutex<LeaseRenewals>,
     pub reporter: OnceLock<Box<dyn Fn() -> NodeHeartbeat + Send + Sync>>,
 }
 
 /// How regularly this node has renewed its lease.
-pub struct Pulse {
+pub struct LeaseRenewals {
     last_try: Instant,
     last_gap: Option<Instant>,
 }
 
-impl Pulse {
+impl LeaseRenewals {
     pub fn new() -> Self {
         Self { last_try: Instant::now(), last_gap: None }
     }
@@ -42,7 +42,7 @@ impl Pulse {
         if self.last_try.elapsed() > LEASE / 2 { Some(Instant::now()) } else { self.last_gap }
     }
 
-    pub fn note(&mut self, has_failed: bool) {
+    pub fn record(&mut self, has_failed: bool) {
         let now = Instant::now();
         *self = Self { last_try: now, last_gap: if has_failed { Some(now) } else { self.last_gap() } };
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use uuid::Uuid;
 
 use super::handle::Cluster;
-use super::local_node::{LEASE, Member};
+use super::local_node::{LEASE, LocalNode};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::Result;
 use crate::model::settings::Settings;
@@ -40,7 +40,7 @@ pub struct MembershipArgs {
 
 pub struct Membership {
     args: MembershipArgs,
-    member: Arc<Member>,
+    local_node: Arc<LocalNode>,
     seat: String,
     beats: u64,
     silences: HashMap<Uuid, Silence>,
@@ -51,12 +51,12 @@ impl Actor for Membership {
     type Args = MembershipArgs;
 
     async fn start(args: MembershipArgs) -> Result<Self, Exit> {
-        let member = args.cluster.member.clone().ok_or(Exit::Done)?;
+        let local_node = args.cluster.local_node.clone().ok_or(Exit::Done)?;
         let machine =
             std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_else(|_| Uuid::new_v4().to_string());
         let seat =
             format!("{}:{}", machine.trim(), args.settings.data_dir.canonicalize().unwrap_or_default().display());
-        let mut actor = Self { args, member, seat, beats: 0, silences: HashMap::new() };
+        let mut actor = Self { args, local_node, seat, beats: 0, silences: HashMap::new() };
         actor.beat(true).await?;
         Ok(actor)
     }
@@ -68,7 +68,7 @@ impl Actor for Membership {
             Ok(()) => self.watch_others().await,
             failed => failed,
         };
-        self.member.pulse.lock().note(outcome.is_err());
+        self.local_node.renewals.lock().record(outcome.is_err());
         if let Err(error) = outcome {
             tracing::debug!("this node can't renew its lease: {error}");
             self.silences.clear();
@@ -77,7 +77,7 @@ impl Actor for Membership {
     }
 
     async fn stop(&mut self) {
-        let id = *self.member.id.lock();
+        let id = *self.local_node.id.lock();
         if let Err(error) = self.args.database.transact(|txn| nodes::remove(txn, id)).await {
             tracing::warn!("this node's work moves only once its lease has run out: {error}");
         }
@@ -87,19 +87,22 @@ impl Actor for Membership {
 impl Membership {
     /// Joins if it is no member. At its start it replaces the node that has had its address or its seat.
     async fn beat(&mut self, is_first: bool) -> Result<()> {
-        let Self { args, member, seat, .. } = &*self;
-        let heartbeat =
-            NodeHeartbeat { beats: self.beats + 1, ..member.reporter.get().map(|report| report()).unwrap_or_default() };
+        let Self { args, local_node, seat, .. } = &*self;
+        let heartbeat = NodeHeartbeat {
+            beats: self.beats + 1,
+            ..local_node.reporter.get().map(|report| report()).unwrap_or_default()
+        };
         let beat = |txn: &mut Txn| {
-            let (all, mut id) = (nodes::list(txn)?, *member.id.lock());
+            let (all, mut id) = (nodes::list(txn)?, *local_node.id.lock());
             let joins = all.iter().all(|node| node.id != id);
             if joins {
                 id = Uuid::new_v4();
-                *member.id.lock() = id;
-                for earlier in all.iter().filter(|node| is_first && (node.url == member.url || node.seat == *seat)) {
+                *local_node.id.lock() = id;
+                for earlier in all.iter().filter(|node| is_first && (node.url == local_node.url || node.seat == *seat))
+                {
                     nodes::remove(txn, earlier.id)?;
                 }
-                nodes::add(txn, NodeRecord { id, url: member.url.clone(), seat: seat.clone() })?;
+                nodes::add(txn, NodeRecord { id, url: local_node.url.clone(), seat: seat.clone() })?;
                 if txn.load(&keys::node_secret())?.is_none() {
                     txn.save(&keys::node_secret(), &format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple()));
                 }

@@ -88,7 +88,7 @@ impl Actor for ConnectorsActor {
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         let changes = [self.args.database.watch(&keys::all_connectors()), self.args.cluster.changes()];
-        self.follow_records()?;
+        self.reconcile()?;
         Ok(Wake::first_of(changes.iter().map(Wake::on_change)))
     }
 
@@ -98,12 +98,12 @@ impl Actor for ConnectorsActor {
 }
 
 impl ConnectorsActor {
-    fn follow_records(&mut self) -> Result<()> {
+    fn reconcile(&mut self) -> Result<()> {
         let ConnectorsArgs { database, clock, meters, settings, supervision, cluster } = &self.args;
         let (mut txn, mut own) = (database.read(), HashMap::new());
         for connector in txn.load_all(&keys::all_connectors())?.into_iter().map(Arc::new) {
             for (run, index) in connector.run.iter().flat_map(|run| (0..run.tasks).map(move |index| (run, index))) {
-                if cluster.has_in(&mut txn, &ShardKey::Part(connector.id.into(), index))? {
+                if cluster.owns_in(&mut txn, &ShardKey::Part(connector.id.into(), index))? {
                     own.insert((run.id, index), (connector.clone(), run.clone()));
                 }
             }
@@ -118,7 +118,7 @@ impl ConnectorsActor {
                     (database.clone(), clock.clone(), meters.clone(), settings.clone());
                 supervision.spawn(
                     name,
-                    Placement::Here,
+                    Placement::WithParent,
                     TaskArgs { database, clock, meters, server, connector, run, index, report },
                 )
             });
@@ -146,7 +146,7 @@ impl ConnectorsActor {
             connectors::save(txn, &connector, clock.now_ms())
         });
         let changed = change.await;
-        self.follow_records().and(changed)
+        self.reconcile().and(changed)
     }
 }
 
@@ -200,7 +200,7 @@ impl Connectors {
     pub(super) async fn start(args: ConnectorsArgs) -> Result<Self> {
         let ConnectorsArgs { database, clock, meters, settings, cluster, supervision } = args.clone();
         let reports = Reports::default();
-        let actor = supervision.start(Placement::Aside, (args, reports.clone())).await?;
+        let actor = supervision.start(Placement::SystemPool, (args, reports.clone())).await?;
         Ok(Self { database, clock, meters, settings, cluster, reports, actor })
     }
 
@@ -209,12 +209,12 @@ impl Connectors {
     }
 
     /// Of this node's tasks.
-    pub fn news(&self) -> Vec<TaskStatus> {
-        let news = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<TaskReport>>)| {
+    pub fn task_statuses(&self) -> Vec<TaskStatus> {
+        let status = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<TaskReport>>)| {
             let TaskReport { blocking_error: trouble, last_error, last_progress, .. } = report.lock().clone();
             TaskStatus { run: *run, trouble, last_error, last_progress }
         };
-        self.reports.lock().iter().map(news).collect()
+        self.reports.lock().iter().map(status).collect()
     }
 
     pub fn status_of(&self, txn: &mut Txn, record: ConnectorRecord) -> Result<Status> {
@@ -227,7 +227,7 @@ impl Connectors {
         let lag = is_reading.then(|| delivery::lag(txn, &record, self.clock.now_ms())).transpose()?;
         let elsewhere = self.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.tasks);
         let is_its = |task: &TaskStatus| record.run.as_ref().is_some_and(|run| run.id == task.run);
-        let tasks = self.news().into_iter().chain(elsewhere).filter(is_its).collect();
+        let tasks = self.task_statuses().into_iter().chain(elsewhere).filter(is_its).collect();
         Ok(Status {
             dead_letters: log::state(&**txn.snapshot(), record.dead_letters)?.len(),
             rejected_files: catalog::rejected_files::totals(txn, record.id)?.listed,

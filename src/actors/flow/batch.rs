@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::failure_isolation::{Place, Troubles};
+use super::failure_isolation::{FailureTracker, InputId};
 use super::plan::FlowletPlan;
-use super::skips::Skips;
+use super::skips::SkippedInputs;
 use crate::actors::instance::Instance;
 use crate::apps::api::handlers::Flowlet;
 use crate::apps::context::calls::CallStatus;
@@ -34,35 +34,35 @@ use crate::storage::txn::Txn;
 const TXN_BYTES: usize = 16 << 20;
 
 /// An input with its reader.
-pub struct Feed {
-    pub inlet: InputWiring,
-    pub reader: LogReader,
+pub struct InputReader {
+    pub wiring: InputWiring,
+    pub log_reader: LogReader,
 }
 
-impl Feed {
-    pub fn new(inlet: InputWiring) -> Self {
-        Self { reader: LogReader::new(inlet.log), inlet }
+impl InputReader {
+    pub fn new(wiring: InputWiring) -> Self {
+        Self { log_reader: LogReader::new(wiring.log), wiring }
     }
 
     /// The offsets that can be read now.
     pub fn live(&self, txn: &mut Txn, namespace: &Namespace, now_ms: TimeMs) -> Result<Range<Offset>> {
-        if let Some(name) = &self.inlet.stream {
+        if let Some(name) = &self.wiring.stream {
             let stream = streams::get(txn, &namespace.stream(name.clone()))?;
             return streams::live_offsets(&**txn.snapshot(), &stream, now_ms);
         }
-        log::state(&**txn.snapshot(), self.inlet.log).map(|state| state.start..state.end)
+        log::state(&**txn.snapshot(), self.wiring.log).map(|state| state.start..state.end)
     }
 }
 
 /// Why a batch ended.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub enum Ending {
+pub enum BatchEnding {
     #[default]
     CaughtUp,
     Full,
     /// The batch stops before an input that failed and has retries left.
     Retry {
-        place: Place,
+        input_id: InputId,
         failures: u64,
     },
     /// The batch stops before an input that must stop the flow.
@@ -70,14 +70,14 @@ pub enum Ending {
 }
 
 #[derive(Debug, Default)]
-pub struct Report {
-    pub ending: Ending,
+pub struct BatchReport {
+    pub ending: BatchEnding,
     /// Inputs that were applied or given up on.
     pub processed: u64,
     pub bytes: u64,
     pub errors: u64,
     pub dead_letters: u64,
-    pub skips: Skips,
+    pub skips: SkippedInputs,
     pub late: u64,
     /// Stream events that expired or were truncated before this instance reached them.
     pub gap: u64,
@@ -89,103 +89,103 @@ pub struct Report {
     pub busy: Duration,
 }
 
-impl Report {
+impl BatchReport {
     #[inline]
-    pub fn note_origin(&mut self, origin_ms: TimeMs) {
+    pub fn include_origin(&mut self, origin_ms: TimeMs) {
         self.origin_ms = Some(self.origin_ms.map_or(origin_ms, |oldest| oldest.min(origin_ms)));
     }
 }
 
 pub struct Batch<'a> {
     pub instance: &'a Instance,
-    pub troubles: &'a Troubles,
+    pub failure_tracker: &'a FailureTracker,
     pub plan: &'a FlowletPlan,
     /// Emptied by a call that spoils it, which ends the batch.
     pub handler: &'a mut Option<Box<dyn Flowlet>>,
     pub deadline: Deadline,
-    pub report: Report,
+    pub report: BatchReport,
 }
 
 impl Batch<'_> {
     /// The snapshot to read an input from, and its offsets there.
-    pub fn open(&self, feed: &Feed) -> Result<(Arc<dyn Snapshot>, Range<Offset>)> {
+    pub fn open(&self, reader: &InputReader) -> Result<(Arc<dyn Snapshot>, Range<Offset>)> {
         let ctx = &self.instance.ctx;
-        ctx.with_txn(|txn| Ok((txn.snapshot().clone(), feed.live(txn, ctx.namespace(), ctx.now_ms())?)))
+        ctx.with_txn(|txn| Ok((txn.snapshot().clone(), reader.live(txn, ctx.namespace(), ctx.now_ms())?)))
     }
 
     /// Tells lineage of an input that has been read.
-    pub fn note_read(&self, inlet: &InputWiring) {
-        inlet.stream.iter().for_each(|stream| self.instance.ctx.record_read(LineageTarget::Stream(stream.clone())));
+    pub fn record_read(&self, wiring: &InputWiring) {
+        wiring.stream.iter().for_each(|stream| self.instance.ctx.record_read(LineageTarget::Stream(stream.clone())));
     }
 
     /// A replayed dead letter counts as a read of the input that it first came from.
     #[cold]
-    pub fn note_replayed(&self, source: &InputSource) {
-        let inputs = self.plan.inputs.iter().filter(|inlet| inlet.source.as_ref() == Some(source));
-        inputs.for_each(|inlet| self.note_read(inlet));
+    pub fn record_replayed_read(&self, source: &InputSource) {
+        let inputs = self.plan.inputs.iter().filter(|wiring| wiring.source.as_ref() == Some(source));
+        inputs.for_each(|wiring| self.record_read(wiring));
     }
 
     /// Moves a share past what its input no longer has.
-    pub fn skip_gap(&mut self, inlet: &InputWiring, share: &mut InputRange, live_start: Offset) {
-        let first_live = live_start.clamp(share.from, share.to);
-        if inlet.stream.is_some() {
-            self.report.gap += first_live - share.from;
-            self.report.missed += share.part_of(first_live - share.from);
+    pub fn skip_gap(&mut self, wiring: &InputWiring, range: &mut InputRange, live_start: Offset) {
+        let first_live = live_start.clamp(range.from, range.to);
+        if wiring.stream.is_some() {
+            self.report.gap += first_live - range.from;
+            self.report.missed += range.part_of(first_live - range.from);
         }
-        share.from = first_live;
+        range.from = first_live;
     }
 
     /// Works off `shares` in order, moving each past what the batch has dealt with.
-    pub async fn read(&mut self, feed: &mut Feed, shares: &mut Vec<InputRange>) -> Result<()> {
-        let ((snapshot, live), inputs_before) = (self.open(feed)?, self.report.processed + self.report.errors);
+    pub async fn read(&mut self, reader: &mut InputReader, ranges: &mut Vec<InputRange>) -> Result<()> {
+        let ((snapshot, live), inputs_before) = (self.open(reader)?, self.report.processed + self.report.errors);
         let snapshot = &*snapshot;
-        while let Some(share) = shares.first_mut() {
-            self.skip_gap(&feed.inlet, share, live.start);
-            while let Some(rest) = self.work(snapshot, feed, share, live.end)? {
+        while let Some(range) = ranges.first_mut() {
+            self.skip_gap(&reader.wiring, range, live.start);
+            while let Some(rest) = self.process_range(snapshot, reader, range, live.end)? {
                 let result = self.instance.ctx.finish_call(rest).await;
-                let entry = feed.reader.entry(snapshot, share.from)?;
-                share.from += u64::from(self.end_input(&feed.inlet, &entry, result)?);
+                let entry = reader.log_reader.entry(snapshot, range.from)?;
+                range.from += u64::from(self.end_input(&reader.wiring, &entry, result)?);
             }
-            if share.from < share.to {
+            if range.from < range.to {
                 break;
             }
-            shares.remove(0);
+            ranges.remove(0);
         }
         if self.report.processed + self.report.errors > inputs_before {
-            self.note_read(&feed.inlet);
+            self.record_read(&reader.wiring);
         }
         Ok(())
     }
 
     /// Goes through a share until it or the batch ends, or until a call has to wait, whose rest it returns.
     #[inline(never)]
-    fn work(
+    fn process_range(
         &mut self,
         snapshot: &dyn Snapshot,
-        feed: &mut Feed,
-        share: &mut InputRange,
+        reader: &mut InputReader,
+        range: &mut InputRange,
         end: Offset,
     ) -> Result<Option<Continuation>> {
-        let Feed { inlet, reader } = feed;
-        while share.from < share.to.min(end) && self.report.ending == Ending::CaughtUp {
-            let chunk = reader.chunk(snapshot, share.from)?;
-            let (origin_ms, end) = (chunk.header.origin_ms, chunk.offsets().end.min(share.to).min(end));
-            while share.from < end && matches!(self.report.ending, Ending::CaughtUp) {
-                let entry = chunk.entry(share.from)?;
-                if share.holds(&entry) {
-                    self.report.note_origin(origin_ms);
-                    let result = match self.begin_input(inlet, &entry)? {
+        let InputReader { wiring, log_reader } = reader;
+        while range.from < range.to.min(end) && self.report.ending == BatchEnding::CaughtUp {
+            let chunk = log_reader.chunk(snapshot, range.from)?;
+            let (origin_ms, end) = (chunk.header.origin_ms, chunk.offsets().end.min(range.to).min(end));
+            while range.from < end && matches!(self.report.ending, BatchEnding::CaughtUp) {
+                let entry = chunk.entry(range.from)?;
+                if range.holds(&entry) {
+                    self.report.include_origin(origin_ms);
+                    let result = match self.begin_input(wiring, &entry)? {
                         CallStatus::Done(result) => result,
                         CallStatus::Waiting(rest) => return Ok(Some(rest)),
                     };
-                    share.from += u64::from(self.end_input(inlet, &entry, result)?);
+                    range.from += u64::from(self.end_input(wiring, &entry, result)?);
                 } else {
-                    share.from += 1;
+                    range.from += 1;
                 }
             }
             // Passing the records of other instances takes time too.
-            if self.report.ending == Ending::CaughtUp && self.deadline.has_passed() {
-                self.report.ending = Ending::Full;
+            if self.report.ending == BatchEnding::CaughtUp && self.deadline.has_passed() {
+                self.report.ending = BatchEnding::Full;
             }
         }
         Ok(None)
@@ -193,74 +193,76 @@ impl Batch<'_> {
 
     /// Returns whether the input is done with.
     #[inline]
-    fn end_input(&mut self, inlet: &InputWiring, entry: &Entry<'_>, result: failure::Result) -> Result<bool> {
-        self.leave();
+    fn end_input(&mut self, wiring: &InputWiring, entry: &Entry<'_>, result: failure::Result) -> Result<bool> {
+        self.leave_call();
         if let Err(failure) = result {
-            let place = (inlet.log, entry.offset);
-            if !with_original(inlet, entry, |source, original| self.give_up(place, source, original, &failure))? {
+            let input_id = (wiring.log, entry.offset);
+            if !with_original(wiring, entry, |source, original| {
+                self.handle_failure(input_id, source, original, &failure)
+            })? {
                 return Ok(false);
             }
         }
         self.report.processed += 1;
         self.report.bytes += entry.record.body.len() as u64;
-        if self.is_spent()? || self.report.processed >= self.plan.spec.batch || self.deadline.has_passed() {
-            self.report.ending = Ending::Full;
+        if self.is_exhausted()? || self.report.processed >= self.plan.spec.batch || self.deadline.has_passed() {
+            self.report.ending = BatchEnding::Full;
         }
         Ok(true)
     }
 
     /// Whether its transaction or its handler can take no more.
     #[inline]
-    pub fn is_spent(&self) -> Result<bool> {
+    pub fn is_exhausted(&self) -> Result<bool> {
         let txn_is_full = self.instance.ctx.with_txn(|txn| Ok(txn.size_bytes() >= TXN_BYTES || txn.is_doomed()))?;
         Ok(txn_is_full || self.handler.is_none() || self.instance.is_contending())
     }
 
-    pub fn stall(&self, place: Place) -> Option<&str> {
-        self.troubles.stalled.iter().find(|(stalled, _)| *stalled == place).map(|(_, reason)| reason.as_str())
+    pub fn stall_reason(&self, input_id: InputId) -> Option<&str> {
+        self.failure_tracker.stalled.iter().find(|(stalled, _)| *stalled == input_id).map(|(_, reason)| reason.as_str())
     }
 
-    /// Begins a call on behalf of an input, which is blamed if the thread stalls before [`Self::leave`].
+    /// Begins a call on behalf of an input, which is blamed if the thread stalls before [`Self::leave_call`].
     #[inline]
-    pub fn enter(
+    pub fn enter_call(
         &mut self,
-        place: Place,
+        input_id: InputId,
         call: impl FnOnce(&mut dyn Flowlet, &Context) -> failure::Result,
     ) -> Result<CallStatus<()>> {
-        if let Some(reason) = self.stall(place) {
+        if let Some(reason) = self.stall_reason(input_id) {
             return Ok(CallStatus::Done(Err(Failure::traced(reason, ""))));
         }
         let (ctx, handler) =
             (&self.instance.ctx, self.handler.as_mut().ok_or_else(|| Error::internal("a batch has no handler"))?);
-        self.troubles.current.1.store(place.1, Relaxed);
-        self.troubles.current.0.store(place.0.0, Relaxed);
+        self.failure_tracker.current.1.store(input_id.1, Relaxed);
+        self.failure_tracker.current.0.store(input_id.0.0, Relaxed);
         Ok(ctx.begin_call(|| call(&mut **handler, ctx)))
     }
 
     #[inline]
-    pub fn leave(&self) {
-        self.troubles.current.0.store(0, Relaxed);
+    pub fn leave_call(&self) {
+        self.failure_tracker.current.0.store(0, Relaxed);
     }
 
     /// Waits for the end of a call, and leaves it.
-    pub async fn finish(&self, called: CallStatus<()>) -> failure::Result {
-        let result = match called {
+    pub async fn finish_call(&self, status: CallStatus<()>) -> failure::Result {
+        let result = match status {
             CallStatus::Done(result) => result,
             CallStatus::Waiting(rest) => self.instance.ctx.finish_call(rest).await,
         };
-        self.leave();
+        self.leave_call();
         result
     }
 
     #[inline]
-    fn begin_input(&mut self, inlet: &InputWiring, entry: &Entry<'_>) -> Result<CallStatus<()>> {
-        let place = (inlet.log, entry.offset);
-        with_original(inlet, entry, |source, entry| {
-            if inlet.source.is_none() {
-                self.note_replayed(source);
+    fn begin_input(&mut self, wiring: &InputWiring, entry: &Entry<'_>) -> Result<CallStatus<()>> {
+        let input_id = (wiring.log, entry.offset);
+        with_original(wiring, entry, |source, entry| {
+            if wiring.source.is_none() {
+                self.record_replayed_read(source);
             }
             let input = Input { entry, is_event: source.has_events() };
-            self.enter(place, |handler, ctx| match source {
+            self.enter_call(input_id, |handler, ctx| match source {
                 InputSource::Timer => handler.on_timer(input.key().unwrap_or_default(), entry.time_ms, ctx),
                 _ => handler.process(&input, ctx),
             })
@@ -268,15 +270,15 @@ impl Batch<'_> {
     }
 
     /// Ends the batch before an input that has failed, if it has retries left. Otherwise returns how often it failed.
-    pub fn strike(&mut self, place: Place, failure: &Failure) -> Option<u64> {
+    pub fn count_failure(&mut self, input_id: InputId, failure: &Failure) -> Option<u64> {
         self.handler.take_if(|_| failure.needs_rebuild());
-        let earlier = self.troubles.strikes.get(&place.0).filter(|(offset, _)| *offset == place.1);
+        let earlier = self.failure_tracker.failure_counts.get(&input_id.0).filter(|(offset, _)| *offset == input_id.1);
         let failures = earlier.map_or(0, |(_, failures)| *failures) + 1;
         // A service that it needs may have stopped before it, which is not the input's fault.
         if (failures <= self.plan.spec.retries || *self.instance.server_stopping.borrow())
-            && self.stall(place).is_none()
+            && self.stall_reason(input_id).is_none()
         {
-            self.report.ending = Ending::Retry { place, failures };
+            self.report.ending = BatchEnding::Retry { input_id, failures };
             return None;
         }
         Some(failures)
@@ -284,15 +286,15 @@ impl Batch<'_> {
 
     /// Deals with an input that has failed. Returns false if the batch must stop before it.
     #[cold]
-    pub fn give_up(
+    pub fn handle_failure(
         &mut self,
-        place: Place,
+        input_id: InputId,
         source: &InputSource,
         input: &Entry<'_>,
         failure: &Failure,
     ) -> Result<bool> {
         self.report.errors += 1;
-        let Some(failures) = self.strike(place, failure) else { return Ok(false) };
+        let Some(failures) = self.count_failure(input_id, failure) else { return Ok(false) };
         let what = match source {
             InputSource::Timer | InputSource::Window => {
                 format!("a {source} of {}", quoted(input.record.key.unwrap_or_default()))
@@ -300,7 +302,7 @@ impl Batch<'_> {
             _ => format!("input {} of {source}", input.offset),
         };
         match self.plan.spec.on_failure {
-            OnFailure::Stop => self.report.ending = Ending::Halt(format!("{what} failed: {failure}")),
+            OnFailure::Stop => self.report.ending = BatchEnding::Halt(format!("{what} failed: {failure}")),
             OnFailure::Skip => {
                 self.instance.report(Level::Error, format_args!("{what} is skipped: {failure}"));
                 self.report.skips.add(self.report.processed, failure);
@@ -322,11 +324,11 @@ impl Batch<'_> {
 /// that a window has passed on as late, which is the only record in a queue that has headers.
 #[inline]
 pub fn with_original<T>(
-    inlet: &InputWiring,
+    wiring: &InputWiring,
     entry: &Entry<'_>,
     visit: impl FnOnce(&InputSource, &Entry<'_>) -> Result<T>,
 ) -> Result<T> {
-    match &inlet.source {
+    match &wiring.source {
         Some(source) if entry.record.headers.is_empty() || source.has_events() => visit(source, entry),
         _ => DeadLetterLabel::of(entry).and_then(|label| visit(&label.source, &label.original(entry))),
     }
@@ -335,26 +337,26 @@ pub fn with_original<T>(
 /// Adapts the size of batches. Under a backlog they grow, since a long batch merges more writes and
 /// syncs less. They shrink after a conflict, since a long batch loses more, and after a slow commit,
 /// since every other commit waits behind it.
-pub struct Pace {
+pub struct BatchSizer {
     pub duration: Duration,
     /// How many inputs to claim at once under `fifo`: about what one batch takes.
     pub claim: u64,
 }
 
-impl Default for Pace {
+impl Default for BatchSizer {
     fn default() -> Self {
         Self { duration: Self::DURATION_MIN, claim: 1 }
     }
 }
 
-impl Pace {
+impl BatchSizer {
     const DURATION_MIN: Duration = Duration::from_millis(5);
     const DURATION_MAX: Duration = Duration::from_millis(500);
     const COMMIT_MAX: Duration = Duration::from_millis(100);
 
     /// `elapsed` covers the batch and its commit.
-    pub fn after_commit(&mut self, report: &Report, elapsed: Duration) {
-        if report.ending == Ending::Full {
+    pub fn after_commit(&mut self, report: &BatchReport, elapsed: Duration) {
+        if report.ending == BatchEnding::Full {
             let is_slow = elapsed > self.duration + Self::COMMIT_MAX;
             self.duration =
                 self.duration.mul_f32(if is_slow { 0.8 } else { 2.5 }).clamp(Self::DURATION_MIN, Self::DURATION_MAX);

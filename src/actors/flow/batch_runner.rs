@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::batch::{Batch, Ending, Report};
-use super::failure_isolation::Troubles;
+use super::batch::{Batch, BatchEnding, BatchReport};
+use super::failure_isolation::FailureTracker;
 use super::plan::FlowletPlan;
 use crate::actors::instance::Instance;
 use crate::apps::api::handlers::Flowlet;
@@ -21,7 +21,7 @@ pub struct BatchRunner {
     pub instance: Instance,
     pub checkpoint: OwnedCheckpoint,
     pub attempts: Attempts,
-    pub troubles: Troubles,
+    pub failure_tracker: FailureTracker,
 }
 
 impl BatchRunner {
@@ -30,11 +30,12 @@ impl BatchRunner {
         &mut self,
         duration: Duration,
         work: impl AsyncFnOnce(&mut Batch<'_>, &mut Checkpoint) -> Result<T>,
-    ) -> Result<Option<(Report, T)>> {
-        let Self { plan, handler, instance, checkpoint, attempts, troubles } = self;
+    ) -> Result<Option<(BatchReport, T)>> {
+        let Self { plan, handler, instance, checkpoint, attempts, failure_tracker } = self;
         let attempt = instance.attempt(attempts, async |ctx| {
             let (mut moved, began, deadline) = (checkpoint.clone(), Instant::now(), Deadline::about(duration));
-            let mut batch = Batch { instance, troubles, plan, handler, deadline, report: Report::default() };
+            let mut batch =
+                Batch { instance, failure_tracker, plan, handler, deadline, report: BatchReport::default() };
             let value = work(&mut batch, &mut moved.checkpoint).await?;
             batch.report.busy = began.elapsed();
             ctx.with_txn(|txn| {
@@ -52,8 +53,8 @@ impl BatchRunner {
         }
         *checkpoint = moved;
         // A failure counts only now: a batch that conflicted uses up no retry.
-        if let Ending::Retry { place: (log, offset), failures } = report.ending {
-            troubles.strikes.insert(log, (offset, failures));
+        if let BatchEnding::Retry { input_id: (log, offset), failures } = report.ending {
+            failure_tracker.failure_counts.insert(log, (offset, failures));
         }
         Ok(Some((report, value)))
     }

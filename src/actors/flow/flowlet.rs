@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::batch::{Ending, Feed, Pace, Report, retry_pause};
+use super::batch::{BatchEnding, BatchReport, BatchSizer, InputReader, retry_pause};
 use super::batch_runner::BatchRunner;
 use super::plan::FlowletPlan;
 use super::timers::Timers;
 use super::windows::Windows;
-use crate::actors::instance::{Instance, InstanceArgs, Ticker, build, init_failed};
+use crate::actors::instance::{Instance, InstanceArgs, Ticker, build_handler, init_failed};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::handlers;
 use crate::apps::context::open_windows::OpenWindows;
@@ -42,15 +42,15 @@ pub struct Flowlet {
     plan: Arc<FlowletPlan>,
     runner: BatchRunner,
     /// Rotated after each batch, so that a busy input starves no other.
-    feeds: Vec<Feed>,
+    readers: Vec<InputReader>,
     arrivals: Vec<watch::Receiver<()>>,
-    pace: Pace,
+    sizer: BatchSizer,
     ticker: Ticker,
     timers: Timers,
     windows: Option<Windows>,
     /// Built with the handler.
-    panes: Option<Box<dyn OpenWindows>>,
-    meters: Meters,
+    open_windows: Option<Box<dyn OpenWindows>>,
+    meters: FlowletMeters,
     histograms: Arc<Histograms>,
     skipped_inputs: IncidentRecorder,
     /// Apart from the inputs, whose successes say nothing of `onTimer`.
@@ -58,7 +58,7 @@ pub struct Flowlet {
     follower: Option<ClockFollower>,
 }
 
-struct Meters {
+struct FlowletMeters {
     read: Meter,
     processed: Meter,
     bytes: Meter,
@@ -68,21 +68,21 @@ struct Meters {
     busy_micros: Meter,
 }
 
-type Hook = fn(&mut (dyn handlers::Flowlet + 'static), &Context) -> failure::Result;
+type Callback = fn(&mut (dyn handlers::Flowlet + 'static), &Context) -> failure::Result;
 
 impl Actor for Flowlet {
     const ROLE: &str = "flowlet";
     type Args = FlowletArgs;
 
     async fn start(FlowletArgs { instance: args, plan, histograms }: FlowletArgs) -> Result<Self, Exit> {
-        let instance = Instance::new(&args, Emits::Values(plan.outlets.clone(), plan.alarms.clone()));
+        let instance = Instance::new(&args, Emits::Values(plan.outputs.clone(), plan.timers.clone()));
         let take = |txn: &mut Txn| {
-            plan.assignment.iter().try_for_each(|post| assignments::check_held(txn, post))?;
+            plan.assignment.iter().try_for_each(|assignment| assignments::check_held(txn, assignment))?;
             OwnedCheckpoint::take(txn, plan.wiring.id, args.index)
         };
         let checkpoint = instance.transact(async |ctx| ctx.with_txn(take)).await?;
         let store = args.runtime.database.store();
-        let troubles = plan.suspects[args.index].begin_life();
+        let failure_tracker = plan.failure_isolation[args.index].begin_incarnation();
         let mut flowlet = Self {
             runner: BatchRunner {
                 plan: plan.clone(),
@@ -90,19 +90,19 @@ impl Actor for Flowlet {
                 instance,
                 checkpoint,
                 attempts: Attempts::default(),
-                troubles,
+                failure_tracker,
             },
-            feeds: plan.inputs.iter().cloned().map(Feed::new).collect(),
-            arrivals: plan.inputs.iter().map(|inlet| store.watch(inlet.log)).collect(),
-            pace: Pace::default(),
+            readers: plan.inputs.iter().cloned().map(InputReader::new).collect(),
+            arrivals: plan.inputs.iter().map(|input| store.watch(input.log)).collect(),
+            sizer: BatchSizer::default(),
             ticker: Ticker::new(&args, plan.spec.tick_ms),
-            timers: Timers::new(&args, plan.alarms.clone())?,
+            timers: Timers::new(&args, plan.timers.clone())?,
             windows: plan.spec.window.map(|spec| Windows::new(&args, &plan, spec)),
-            panes: None,
+            open_windows: None,
             skipped_inputs: args.recorder(IncidentKind::SkippedInput),
             skipped_timers: args.recorder_in_group(IncidentKind::SkippedInput, 1),
             follower: args.runtime.clock.follower(),
-            meters: Meters {
+            meters: FlowletMeters {
                 read: args.meter("process.events.in"),
                 processed: args.meter("process.events.processed"),
                 bytes: args.meter("process.bytes"),
@@ -115,17 +115,17 @@ impl Actor for Flowlet {
             args,
             plan,
         };
-        flowlet.build().await?;
+        flowlet.build_handler().await?;
         Ok(flowlet)
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.follower.iter_mut().for_each(ClockFollower::begin_turn);
         if self.runner.handler.is_none() {
-            self.build().await?;
+            self.build_handler().await?;
         }
-        if let Some(room) = self.wait_for_room()? {
-            return Ok(room);
+        if let Some(capacity) = self.wait_for_capacity()? {
+            return Ok(capacity);
         }
         if self.ticker.is_due() {
             self.tick().await?;
@@ -135,20 +135,20 @@ impl Actor for Flowlet {
         let claims = self.plan.spec.partition == Partition::Fifo && self.plan.instances > 1 && self.windows.is_none();
         let has_claim = claims && self.claim().await?;
         let ending = self.run_batch().await?;
-        if !matches!(ending, Ending::Halt(_)) {
+        if !matches!(ending, BatchEnding::Halt(_)) {
             self.fire_timers().await?;
         }
         Ok(match ending {
-            Ending::Halt(reason) => return Err(Exit::GaveUp(reason)),
-            Ending::Retry { failures, .. } => Wake::after(retry_pause(failures)),
-            Ending::CaughtUp if !has_claim && self.runner.handler.is_some() => self.rest(),
-            Ending::CaughtUp | Ending::Full => Wake::soon(),
+            BatchEnding::Halt(reason) => return Err(Exit::GaveUp(reason)),
+            BatchEnding::Retry { failures, .. } => Wake::after(retry_pause(failures)),
+            BatchEnding::CaughtUp if !has_claim && self.runner.handler.is_some() => self.wake_on_work(),
+            BatchEnding::CaughtUp | BatchEnding::Full => Wake::soon(),
         })
     }
 
     async fn stop(&mut self) {
         if self.runner.handler.is_some() {
-            let outcome = self.run_hook(|handler, ctx| handler.destroy(ctx)).await;
+            let outcome = self.run_callback(|handler, ctx| handler.destroy(ctx)).await;
             self.runner.instance.report_destroy(outcome);
         }
     }
@@ -156,45 +156,45 @@ impl Actor for Flowlet {
     fn restarting(FlowletArgs { instance: args, plan, .. }: &FlowletArgs, reason: &str, is_stall: bool) {
         args.report_restart(reason);
         if is_stall {
-            plan.suspects[args.index].blame_current(reason);
+            plan.failure_isolation[args.index].blame_current(reason);
         }
     }
 }
 
 impl Flowlet {
     /// All that can give it work again.
-    fn rest(&mut self) -> Wake {
+    fn wake_on_work(&mut self) -> Wake {
         let timer = self.timers.wake(self.args.runtime.clock.now_ms());
         let watermark = self.windows.as_mut().and_then(|windows| windows.wake.take());
-        let round = self.follower.as_ref().map(|follower| {
+        let clock_round = self.follower.as_ref().map(|follower| {
             let watermark_ms = self.windows.as_ref().and_then(|windows| windows.due_ms);
             Wake::on(follower.end_turn(self.ticker.due_ms().into_iter().chain(watermark_ms).min()))
         });
-        let others = [self.ticker.wake(), Some(timer), watermark, round].into_iter().flatten();
+        let others = [self.ticker.wake(), Some(timer), watermark, clock_round].into_iter().flatten();
         Wake::first_of(self.arrivals.iter().map(Wake::on_change).chain(others))
     }
 
-    async fn build(&mut self) -> Result<(), Exit> {
+    async fn build_handler(&mut self) -> Result<(), Exit> {
         let InstanceArgs { code, component, .. } = &self.args;
-        self.panes = None;
-        let (handler, panes) =
-            build(|| code.flowlet(&component.program.name, &component.name, &self.runner.instance.ctx))?;
-        (self.runner.handler, self.panes) = (Some(handler), panes);
-        self.run_hook(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
+        self.open_windows = None;
+        let (handler, open_windows) =
+            build_handler(|| code.flowlet(&component.program.name, &component.name, &self.runner.instance.ctx))?;
+        (self.runner.handler, self.open_windows) = (Some(handler), open_windows);
+        self.run_callback(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
     }
 
     /// Runs a handler that has no input, in a transaction of its own.
-    async fn run_hook(&mut self, hook: Hook) -> Result<failure::Result> {
+    async fn run_callback(&mut self, callback: Callback) -> Result<failure::Result> {
         let fence = |txn: &mut Txn, _: &failure::Result| {
             self.runner.checkpoint.fence(txn);
             Ok(())
         };
-        self.runner.instance.call(&mut self.runner.handler, hook, fence).await
+        self.runner.instance.call(&mut self.runner.handler, callback, fence).await
     }
 
     async fn tick(&mut self) -> Result<(), Exit> {
         let began = Instant::now();
-        let result = self.run_hook(|handler, ctx| handler.on_tick(ctx)).await?;
+        let result = self.run_callback(|handler, ctx| handler.on_tick(ctx)).await?;
         self.count_busy(began.elapsed());
         match self.ticker.ticked(result) {
             Some(reason) if self.plan.spec.on_failure == OnFailure::Stop => return Err(Exit::GaveUp(reason)),
@@ -209,10 +209,10 @@ impl Flowlet {
     }
 
     /// What to wait for, if one of this flowlet's queues is full, or the outbox of a topic that it has sent to.
-    fn wait_for_room(&self) -> Result<Option<Wake>> {
+    fn wait_for_capacity(&self) -> Result<Option<Wake>> {
         let (store, limit) = (self.args.runtime.database.store(), self.args.runtime.settings.queue_bytes_max);
         let is_full = |queue| log::state(&*store.snapshot(), queue).map(|state| state.size_bytes() >= limit);
-        for (_, queue) in &self.plan.outlets {
+        for (_, queue) in &self.plan.outputs {
             if is_full(*queue)? {
                 let changed = store.watch(*queue);
                 // A trim may have come just before the watch began.
@@ -237,15 +237,15 @@ impl Flowlet {
         let InstanceArgs { runtime, component, .. } = &self.args;
         // No more than a fair part, so that a short backlog of slow inputs is spread too.
         let count = |available: u64| {
-            available.div_ceil(self.plan.instances as u64).min(self.pace.claim).min(self.plan.spec.batch)
+            available.div_ceil(self.plan.instances as u64).min(self.sizer.claim).min(self.plan.spec.batch)
         };
         let claim = self.runner.instance.transact(async |ctx| {
             ctx.with_txn(|txn| {
                 let mut checkpoint = self.runner.checkpoint.clone();
                 checkpoint.fence(txn);
-                for feed in &self.feeds {
-                    let live = feed.live(txn, &component.program.app.namespace, runtime.clock.now_ms())?;
-                    checkpoint.claim(txn, feed.inlet.log, live, count)?;
+                for reader in &self.readers {
+                    let live = reader.live(txn, &component.program.app.namespace, runtime.clock.now_ms())?;
+                    checkpoint.claim(txn, reader.wiring.log, live, count)?;
                 }
                 if !is_empty(&checkpoint) {
                     checkpoint.save(txn);
@@ -257,32 +257,34 @@ impl Flowlet {
         Ok(!is_empty(&self.runner.checkpoint))
     }
 
-    async fn run_batch(&mut self) -> Result<Ending> {
-        let Self { runner, feeds, pace, windows, panes, .. } = self;
+    async fn run_batch(&mut self) -> Result<BatchEnding> {
+        let Self { runner, readers, sizer, windows, open_windows, .. } = self;
         if runner.handler.is_none() {
-            return Ok(Ending::Full);
+            return Ok(BatchEnding::Full);
         }
         let began = Instant::now();
-        let outcome = if let (Some(windows), Some(panes)) = (windows, panes) {
-            Box::pin(windows.run(runner, &mut **panes, feeds, pace.duration)).await
+        let outcome = if let (Some(windows), Some(open_windows)) = (windows, open_windows) {
+            Box::pin(windows.run(runner, &mut **open_windows, readers, sizer.duration)).await
         } else {
-            let batch = runner.run(pace.duration, async |batch, checkpoint| {
-                let mut feeds_read = 0;
-                while let Some(feed) = feeds.get_mut(feeds_read).filter(|_| batch.report.ending == Ending::CaughtUp) {
-                    batch.read(feed, checkpoint.inputs.entry(feed.inlet.log).or_default()).await?;
-                    feeds_read += 1;
+            let batch = runner.run(sizer.duration, async |batch, checkpoint| {
+                let mut readers_used = 0;
+                while let Some(reader) =
+                    readers.get_mut(readers_used).filter(|_| batch.report.ending == BatchEnding::CaughtUp)
+                {
+                    batch.read(reader, checkpoint.inputs.entry(reader.wiring.log).or_default()).await?;
+                    readers_used += 1;
                 }
-                Ok(feeds_read)
+                Ok(readers_used)
             });
             batch.await
         };
-        let Some((report, feeds_read)) = outcome? else {
-            pace.after_conflict();
-            return Ok(Ending::Full);
+        let Some((report, readers_used)) = outcome? else {
+            sizer.after_conflict();
+            return Ok(BatchEnding::Full);
         };
-        pace.after_commit(&report, began.elapsed());
-        feeds.rotate_left(feeds_read);
-        self.account(&report);
+        sizer.after_commit(&report, began.elapsed());
+        readers.rotate_left(readers_used);
+        self.record_metrics(&report);
         report.skips.record(report.processed, &self.skipped_inputs, &self.args.runtime.clock);
         Ok(report.ending)
     }
@@ -295,12 +297,16 @@ impl Flowlet {
             self.args.meter("process.timers.fired").count(report.processed);
             self.count_busy(report.busy);
         }
-        self.account(&Report { errors: report.errors, dead_letters: report.dead_letters, ..Report::default() });
+        self.record_metrics(&BatchReport {
+            errors: report.errors,
+            dead_letters: report.dead_letters,
+            ..BatchReport::default()
+        });
         report.skips.record(report.processed, &self.skipped_timers, &self.args.runtime.clock);
-        if let Ending::Halt(reason) = report.ending { Err(Exit::GaveUp(reason)) } else { Ok(()) }
+        if let BatchEnding::Halt(reason) = report.ending { Err(Exit::GaveUp(reason)) } else { Ok(()) }
     }
 
-    fn account(&self, report: &Report) {
+    fn record_metrics(&self, report: &BatchReport) {
         let meters = &self.meters;
         meters.read.count(report.processed);
         meters.processed.count(report.processed);
@@ -310,7 +316,7 @@ impl Flowlet {
         if report.processed + report.errors > 0 {
             self.count_busy(report.busy);
         }
-        if let Some(origin_ms) = report.origin_ms.filter(|_| self.plan.outlets.is_empty()) {
+        if let Some(origin_ms) = report.origin_ms.filter(|_| self.plan.outputs.is_empty()) {
             let latency_ms = self.args.runtime.clock.now_ms().saturating_sub(origin_ms);
             self.histograms.end_to_end_seconds.record(Duration::from_millis(latency_ms));
         }

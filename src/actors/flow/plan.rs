@@ -24,13 +24,13 @@ pub struct FlowletPlan {
     pub spec: FlowletSpec,
     pub wiring: FlowletWiring,
     pub inputs: Vec<InputWiring>,
-    pub outlets: Vec<(Option<Name>, LogId)>,
+    pub outputs: Vec<(Option<Name>, LogId)>,
     /// For each inlet of a flowlet with windows, the flowlets that lead to it.
-    pub upstream: Vec<Vec<Stage>>,
+    pub upstream: Vec<Vec<UpstreamStage>>,
     pub instances: usize,
     /// One for each instance.
-    pub suspects: Vec<FailureIsolation>,
-    pub alarms: FlowletTimers,
+    pub failure_isolation: Vec<FailureIsolation>,
+    pub timers: FlowletTimers,
     /// Tells the run that queues can be trimmed.
     pub progress: Arc<Notify>,
     /// In a cluster, where each instance has a plan of its own.
@@ -43,21 +43,21 @@ impl FlowletPlan {
         let (spec, inputs) = (flow.flowlets[name].clone(), wiring::inputs(txn, wiring, run, flow, name)?);
         let mut stage = |name: &Name| {
             let mut inputs = wiring::inputs(txn, wiring, run, flow, name)?;
-            inputs.retain(|inlet| inlet.source.is_some());
-            Ok(Stage { flowlet: wiring.flowlets[name].id, inputs })
+            inputs.retain(|input| input.source.is_some());
+            Ok(UpstreamStage { flowlet: wiring.flowlets[name].id, inputs })
         };
-        let stages = |inlet: &InputWiring| {
-            inlet.source.iter().flat_map(|source| flow.upstream(source)).map(&mut stage).collect()
+        let stages = |input: &InputWiring| {
+            input.source.iter().flat_map(|source| flow.upstream(source)).map(&mut stage).collect()
         };
         Ok(Self {
             upstream: inputs.iter().filter(|_| spec.window.is_some()).map(stages).collect::<Result<_>>()?,
             spec,
             wiring: wiring.flowlets[name],
             inputs,
-            outlets: wiring.outlets(name),
+            outputs: wiring.outlets(name),
             instances,
-            alarms: FlowletTimers::new(wiring.flowlets[name].timers, instances),
-            suspects: (0..instances).map(|_| FailureIsolation::default()).collect(),
+            timers: FlowletTimers::new(wiring.flowlets[name].timers, instances),
+            failure_isolation: (0..instances).map(|_| FailureIsolation::default()).collect(),
             progress: Arc::default(),
             assignment: None,
         })
@@ -66,7 +66,7 @@ impl FlowletPlan {
     /// Gives the instances their parts of the inputs, and fences all earlier ones.
     pub fn assign(&self, txn: &mut Txn) -> Result<()> {
         let (positions, logs): (_, Vec<_>) =
-            (Positions::load(txn, self.wiring.id)?, self.inputs.iter().map(|inlet| inlet.log).collect());
+            (Positions::load(txn, self.wiring.id)?, self.inputs.iter().map(|input| input.log).collect());
         match self.spec.window {
             Some(_) => positions.assign_key_groups(txn, &logs, self.instances),
             None => positions.assign(txn, &logs, self.spec.partition, self.instances),
@@ -76,7 +76,7 @@ impl FlowletPlan {
 
 /// A flowlet on the way to a window.
 #[derive(Clone)]
-pub struct Stage {
+pub struct UpstreamStage {
     pub flowlet: FlowletId,
     /// Without its replayed dead letters.
     pub inputs: Vec<InputWiring>,

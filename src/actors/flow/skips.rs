@@ -6,7 +6,7 @@ use crate::model::clock::Clock;
 use crate::model::incidents::IncidentRecorder;
 
 #[derive(Debug, Default)]
-pub struct Skips {
+pub struct SkippedInputs {
     count: u64,
     /// How many came in a row, up to the last one.
     streak: u64,
@@ -14,7 +14,7 @@ pub struct Skips {
     last_cause: String,
 }
 
-impl Skips {
+impl SkippedInputs {
     /// `processed` counts the inputs that the batch is done with, both applied and skipped.
     fn successes(&self, processed: u64) -> u64 {
         processed.saturating_sub(self.count)

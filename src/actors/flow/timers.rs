@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::sync::watch;
 
-use super::batch::{Batch, Ending, Report, retry_pause};
+use super::batch::{Batch, BatchEnding, BatchReport, retry_pause};
 use super::batch_runner::BatchRunner;
-use super::failure_isolation::place_of;
+use super::failure_isolation::input_id_in_state;
 use crate::actors::instance::InstanceArgs;
 use crate::actors::supervision::Wake;
 use crate::apps::context::timers::FlowletTimers;
@@ -28,7 +28,7 @@ const PAGE_BYTES: usize = 4 << 20;
 const HORIZON_MS: i64 = 10_000;
 
 pub struct Timers {
-    alarms: FlowletTimers,
+    timers: FlowletTimers,
     instance: usize,
     /// The time and the key before which this instance has no timer.
     next: (i64, Vec<u8>),
@@ -36,39 +36,41 @@ pub struct Timers {
     retry: Option<Instant>,
     database: Database,
     /// In a cluster: signals when any bell in the store has rung, and what this flowlet's showed last.
-    far_bell: Option<(watch::Receiver<()>, Option<Bytes>)>,
+    remote_notifier: Option<(watch::Receiver<()>, Option<Bytes>)>,
 }
 
 impl Timers {
-    pub fn new(args: &InstanceArgs, alarms: FlowletTimers) -> Result<Self> {
-        let (database, bell) = (args.runtime.database.clone(), keys::bell(alarms.state));
-        let rings = (alarms.is_distributed && alarms.notifiers.len() > 1).then(|| database.watch(&bell));
+    pub fn new(args: &InstanceArgs, timers: FlowletTimers) -> Result<Self> {
+        let (database, counter_key) = (args.runtime.database.clone(), keys::bell(timers.state));
+        let changes = (timers.is_distributed && timers.notifiers.len() > 1).then(|| database.watch(&counter_key));
         let snapshot = database.store().snapshot();
-        let far_bell = rings.map(|rings| snapshot.get(bell.bytes()).map(|count| (rings, count))).transpose()?;
-        let next = (keyed_state::survey(&*snapshot, alarms.state, 1)?.1.unwrap_or(i64::MAX), Vec::new());
-        Ok(Self { alarms, instance: args.index, next, retry: None, database, far_bell })
+        let remote_notifier =
+            changes.map(|changes| snapshot.get(counter_key.bytes()).map(|count| (changes, count))).transpose()?;
+        let next = (keyed_state::survey(&*snapshot, timers.state, 1)?.1.unwrap_or(i64::MAX), Vec::new());
+        Ok(Self { timers, instance: args.index, next, retry: None, database, remote_notifier })
     }
 
     /// The first timer of all, if an instance on another node has set any since the last call; or else the greatest time.
-    fn hear_far_bell(&mut self) -> Result<i64> {
-        let Some((rings, heard)) = self.far_bell.as_mut().filter(|(rings, _)| rings.has_changed().unwrap_or(false))
+    fn earliest_set_remotely(&mut self) -> Result<i64> {
+        let Some((changes, last_count)) =
+            self.remote_notifier.as_mut().filter(|(changes, _)| changes.has_changed().unwrap_or(false))
         else {
             return Ok(i64::MAX);
         };
-        rings.mark_unchanged();
+        changes.mark_unchanged();
         let snapshot = self.database.store().snapshot();
-        let count = snapshot.get(keys::bell(self.alarms.state).bytes())?;
-        if std::mem::replace(heard, count) == *heard {
+        let count = snapshot.get(keys::bell(self.timers.state).bytes())?;
+        if std::mem::replace(last_count, count) == *last_count {
             return Ok(i64::MAX);
         }
-        Ok(keyed_state::survey(&*snapshot, self.alarms.state, 1)?.1.unwrap_or(i64::MAX))
+        Ok(keyed_state::survey(&*snapshot, self.timers.state, 1)?.1.unwrap_or(i64::MAX))
     }
 
     /// Fires a batch of those that are due, if any are.
-    pub async fn fire(&mut self, runner: &mut BatchRunner, now_ms: TimeMs) -> Result<Option<Report>> {
-        let rung = (self.hear_far_bell()?.min(self.alarms.notifiers[self.instance].take()), Vec::new());
-        if rung < self.next {
-            self.next = rung;
+    pub async fn fire(&mut self, runner: &mut BatchRunner, now_ms: TimeMs) -> Result<Option<BatchReport>> {
+        let earliest_set = (self.earliest_set_remotely()?.min(self.timers.notifiers[self.instance].take()), Vec::new());
+        if earliest_set < self.next {
+            self.next = earliest_set;
         }
         self.retry.take_if(|retry| *retry <= Instant::now());
         if self.next.0 > now_ms.cast_signed() || self.retry.is_some() || runner.handler.is_none() {
@@ -76,7 +78,7 @@ impl Timers {
         }
         let fired = runner.run(BATCH_DURATION, async |batch, _| self.fire_page(batch, now_ms.cast_signed()).await);
         let Some((report, next)) = fired.await? else { return Ok(None) };
-        if let Ending::Retry { failures, .. } = report.ending {
+        if let BatchEnding::Retry { failures, .. } = report.ending {
             self.retry = Some(Instant::now() + retry_pause(failures));
         }
         self.next = next;
@@ -86,38 +88,38 @@ impl Timers {
     /// Returns the first that is left.
     async fn fire_page(&self, batch: &mut Batch<'_>, now_ms: i64) -> Result<(i64, Vec<u8>)> {
         let (state, key_groups, ctx) =
-            (self.alarms.state, owned_key_groups(self.instance, self.alarms.notifiers.len()), &batch.instance.ctx);
-        let (mut due, mut next, mut passed, mut bytes) = (Vec::new(), (now_ms + HORIZON_MS, Vec::new()), 0, 0);
+            (self.timers.state, owned_key_groups(self.instance, self.timers.notifiers.len()), &batch.instance.ctx);
+        let (mut due, mut next, mut scanned, mut bytes) = (Vec::new(), (now_ms + HORIZON_MS, Vec::new()), 0, 0);
         let range = keyed_state::by_time(state, self.next.0, &self.next.1)..keyed_state::by_time(state, next.0, b"");
         ctx.with_txn(|txn| Ok(txn.snapshot().clone()))?.scan(&range, &mut |stored, _| {
             let (time_ms, key) = split_key(stored)?;
-            if time_ms > now_ms || passed == PAGE_KEYS || bytes > PAGE_BYTES {
+            if time_ms > now_ms || scanned == PAGE_KEYS || bytes > PAGE_BYTES {
                 next = (time_ms, key.to_vec());
                 return Ok(ControlFlow::Break(()));
             }
-            (passed, bytes) = (passed + 1, bytes + key.len());
+            (scanned, bytes) = (scanned + 1, bytes + key.len());
             due.extend(has_key(key_groups, key).then(|| (time_ms, key.to_vec())));
             Ok(ControlFlow::Continue(()))
         })?;
         for (fired, (time_ms, key)) in (0..).zip(due) {
-            if fired > 0 && (batch.is_spent()? || fired == batch.plan.spec.batch || batch.deadline.has_passed()) {
+            if fired > 0 && (batch.is_exhausted()? || fired == batch.plan.spec.batch || batch.deadline.has_passed()) {
                 return Ok((time_ms, key));
             }
             // An earlier one may have moved it. The read also makes this commit conflict with any other that does.
             if ctx.with_txn(|txn| keyed_state::timer(txn, state, &key))? != Some(time_ms) {
                 continue;
             }
-            let (place, clear) = (place_of(state, &keyed_state::by_time(state, time_ms, &key)), || {
+            let (input_id, clear) = (input_id_in_state(state, &keyed_state::by_time(state, time_ms, &key)), || {
                 ctx.with_txn(|txn| keyed_state::set_timer(txn, state, &key, None))
             });
-            let called = batch.enter(place, |handler, ctx| {
+            let status = batch.enter_call(input_id, |handler, ctx| {
                 clear()?;
                 handler.on_timer(&String::from_utf8_lossy(&key), time_ms.cast_unsigned(), ctx)
             })?;
-            if let Err(failure) = batch.finish(called).await {
+            if let Err(failure) = batch.finish_call(status).await {
                 let record = Record { key: Some(&key), ..Record::default() };
-                let letter = Entry { offset: 0, time_ms: time_ms.cast_unsigned(), record };
-                if !batch.give_up(place, &InputSource::Timer, &letter, &failure)? {
+                let entry = Entry { offset: 0, time_ms: time_ms.cast_unsigned(), record };
+                if !batch.handle_failure(input_id, &InputSource::Timer, &entry, &failure)? {
                     return Ok((time_ms, key));
                 }
                 clear()?;
@@ -135,7 +137,11 @@ impl Timers {
             (None, Some(wait_ms)) => Wake::after(Duration::from_millis(wait_ms.cast_unsigned())),
             (None, None) => Wake::never(),
         };
-        let rung = Wake::on(self.alarms.notifiers[self.instance].notify.clone().notified_owned());
-        Wake::first_of([due, rung].into_iter().chain(self.far_bell.as_ref().map(|(rings, _)| Wake::on_change(rings))))
+        let notified = Wake::on(self.timers.notifiers[self.instance].notify.clone().notified_owned());
+        Wake::first_of(
+            [due, notified]
+                .into_iter()
+                .chain(self.remote_notifier.as_ref().map(|(changes, _)| Wake::on_change(changes))),
+        )
     }
 }

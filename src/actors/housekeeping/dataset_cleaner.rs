@@ -18,7 +18,7 @@ use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
 const GARBAGE_KEYS_PER_COMMIT: usize = 4096;
-const PAUSE_FOR_ROOM: Duration = Duration::from_secs(2);
+const PAUSE_WHEN_DISK_FULL: Duration = Duration::from_secs(2);
 /// A dataset is searched for expired cells twice within its TTL, within these bounds.
 const EXPIRY_PAUSE_MIN: Duration = Duration::from_secs(5);
 const EXPIRY_PAUSE_MAX: Duration = Duration::from_secs(3600);
@@ -89,7 +89,7 @@ impl Actor for DatasetCleaner {
         let mut next_fold = None;
         if let Some(dataset) = datasets.iter().find(|dataset| dataset.layer.is_some()) {
             match self.fold(dataset).await {
-                Err(error) if error.kind == Kind::Full => next_fold = Some(Wake::after(PAUSE_FOR_ROOM)),
+                Err(error) if error.kind == Kind::Full => next_fold = Some(Wake::after(PAUSE_WHEN_DISK_FULL)),
                 folded => drop(folded?),
             }
         }
@@ -222,7 +222,7 @@ mod tests {
             let cluster = Cluster::new(database.clone(), &settings);
             let args = DatasetCleanerArgs { database: database.clone(), clock: Clock::system(), cluster };
             let supervision = Supervision::new(settings.threads_max, settings.stall_limit());
-            let _cleaner = supervision.start::<DatasetCleaner>(Placement::Aside, args).await.unwrap();
+            let _cleaner = supervision.start::<DatasetCleaner>(Placement::SystemPool, args).await.unwrap();
             let name = Namespace::default().dataset(Name::literal("d"));
             let spec = DatasetSpec::new(DatasetType::Table, Default::default()).unwrap();
             database.transact(|txn| datasets::create(txn, &name, &spec, 0)).await.unwrap();

@@ -34,7 +34,7 @@ pub struct LineageExporterArgs {
     pub cluster: Cluster,
 }
 
-pub struct Exporter {
+pub struct LineageExporter {
     args: LineageExporterArgs,
     agent: Option<ureq::Agent>,
     /// Where the next page begins, so that a run which keeps changing holds up no other.
@@ -42,7 +42,7 @@ pub struct Exporter {
     failure: Rc<Cell<Option<Error>>>,
 }
 
-impl Actor for Exporter {
+impl Actor for LineageExporter {
     const ROLE: &str = "lineage exporter";
     type Args = LineageExporterArgs;
 

@@ -92,7 +92,7 @@ impl LogsActor {
 
 /// Where to read a few lines.
 #[derive(Clone, Copy)]
-pub enum Seek {
+pub enum LogSeek {
     After(Offset),
     /// `None` is the end of the log.
     Before(Option<Offset>),
@@ -109,7 +109,7 @@ pub struct Logs {
 impl Logs {
     pub async fn start(args: LogsArgs, cluster: Cluster, supervision: &Supervision) -> Result<Self> {
         let LogsArgs { database, clock, settings, .. } = args.clone();
-        Ok(Self { database, clock, settings, cluster, actor: supervision.start(Placement::Aside, args).await? })
+        Ok(Self { database, clock, settings, cluster, actor: supervision.start(Placement::SystemPool, args).await? })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -149,15 +149,15 @@ impl Logs {
     pub async fn near(
         &self,
         program: &ProgramId,
-        seek: Seek,
+        seek: LogSeek,
         count: usize,
         is_wanted: impl Fn(&LogLine) -> bool + Send + 'static,
     ) -> Result<Vec<(Offset, LogLine)>> {
         let Some((txn, log, kept)) = self.open(program).await? else { return Ok(Vec::new()) };
         off_thread(move || {
             let offsets: Box<dyn Iterator<Item = Offset>> = match seek {
-                Seek::After(offset) => Box::new(kept.start.max(offset.saturating_add(1))..kept.end),
-                Seek::Before(offset) => Box::new((kept.start..offset.unwrap_or(Offset::MAX).min(kept.end)).rev()),
+                LogSeek::After(offset) => Box::new(kept.start.max(offset.saturating_add(1))..kept.end),
+                LogSeek::Before(offset) => Box::new((kept.start..offset.unwrap_or(Offset::MAX).min(kept.end)).rev()),
             };
             let mut reader = LogReader::new(log);
             let lines =

@@ -44,13 +44,13 @@ impl Actor for MetricsActor {
     type Args = MetricsArgs;
 
     async fn start(args: MetricsArgs) -> Result<Self, Exit> {
-        let mut stored = args.cluster.is_shared().then(|| args.database.watch(&keys::all_series()));
+        let mut stored = args.cluster.is_enabled().then(|| args.database.watch(&keys::all_series()));
         stored.iter_mut().for_each(watch::Receiver::mark_changed);
         Ok(Self { stored, second: args.clock.now_ms() / 1000, rolled_up: 0, args })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        self.fold().await?;
+        self.store_changes().await?;
         let MetricsArgs { database, clock, histograms, .. } = &self.args;
         histograms.run_upkeep();
         let hour = self.second / SECONDS_PER_HOUR;
@@ -62,18 +62,18 @@ impl Actor for MetricsActor {
     }
 
     async fn stop(&mut self) {
-        if let Err(error) = self.fold().await {
+        if let Err(error) = self.store_changes().await {
             tracing::warn!("the last metrics were not stored: {error}");
         }
     }
 }
 
 impl MetricsActor {
-    async fn fold(&mut self) -> Result<()> {
+    async fn store_changes(&mut self) -> Result<()> {
         let MetricsArgs { database, clock, meters, .. } = &self.args;
-        let (second, fold) = (std::mem::replace(&mut self.second, clock.now_ms() / 1000), meters.take_changes());
-        if let Err(error) = database.transact(|txn| metric_series::record(txn, second, &fold)).await {
-            meters.restore_changes(fold);
+        let (second, changes) = (std::mem::replace(&mut self.second, clock.now_ms() / 1000), meters.take_changes());
+        if let Err(error) = database.transact(|txn| metric_series::record(txn, second, &changes)).await {
+            meters.restore_changes(changes);
             return Err(error);
         }
         if let Some(stored) = self.stored.as_mut().filter(|stored| stored.has_changed().unwrap_or(false)) {
@@ -86,7 +86,7 @@ impl MetricsActor {
 
 /// `count` points of `step` seconds each.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Span {
+pub struct SeriesSpan {
     pub start: u64,
     pub step: u64,
     pub count: usize,
@@ -104,7 +104,7 @@ pub struct Metrics {
 impl Metrics {
     pub async fn start(args: MetricsArgs, supervision: &Supervision) -> Result<Self> {
         let MetricsArgs { database, clock, meters, cluster, .. } = args.clone();
-        let actor = supervision.start(Placement::Aside, args).await?;
+        let actor = supervision.start(Placement::SystemPool, args).await?;
         Ok(Self { workers: ConcurrencyLimit::load(&database, "metrics", 1)?, database, clock, meters, cluster, actor })
     }
 
@@ -121,21 +121,21 @@ impl Metrics {
 
     /// Stores what has happened so far in this second, so that a series shows it.
     pub async fn flush(&self) {
-        if let Err(error) = self.actor.ask(async |actor| actor.fold().await).await {
+        if let Err(error) = self.actor.ask(async |actor| actor.store_changes().await).await {
             tracing::debug!("a series is read without its latest point: {error}");
         }
     }
 
     /// In a cluster, has the meters and the series show all that any node has counted so far.
     pub async fn gather(&self) {
-        if self.cluster.is_shared() {
+        if self.cluster.is_enabled() {
             self.cluster.flush_others().await;
             self.flush().await;
         }
     }
 
     /// Where only a coarser interval is left, its sum is at its first point. Busy time is given as a percentage.
-    pub async fn series(&self, selector: SeriesSelector, span: Span) -> Result<Vec<i64>> {
+    pub async fn series(&self, selector: SeriesSelector, span: SeriesSpan) -> Result<Vec<i64>> {
         let (database, clock, meters) = (self.database.clone(), self.clock.clone(), self.meters.clone());
         let read = self.workers.run(move || {
             let chosen = meters.select(&selector);

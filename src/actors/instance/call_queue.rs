@@ -24,7 +24,7 @@ pub struct WaitingCall<T> {
 }
 
 /// The caller's side. Dropping it withdraws a call that has not begun.
-pub struct Ticket {
+pub struct CallTicket {
     answer: oneshot::Receiver<Answer>,
     /// Set by the instance that takes the call, or by the caller that gives up: whichever comes first.
     is_claimed: Arc<AtomicBool>,
@@ -32,7 +32,7 @@ pub struct Ticket {
     has_withdrawn: Option<Arc<AtomicBool>>,
 }
 
-impl Drop for Ticket {
+impl Drop for CallTicket {
     fn drop(&mut self) {
         if let Some(has_withdrawn) = &self.has_withdrawn {
             self.answer.close();
@@ -41,7 +41,7 @@ impl Drop for Ticket {
     }
 }
 
-impl Ticket {
+impl CallTicket {
     pub async fn answer(&mut self) -> Answer {
         let answer = (&mut self.answer).await;
         self.has_withdrawn = None;
@@ -64,7 +64,7 @@ impl Ticket {
     }
 }
 
-pub struct Calls<T> {
+pub struct CallQueue<T> {
     /// `None` once the program has stopped.
     waiting: Mutex<Option<VecDeque<WaitingCall<T>>>>,
     arrived: Arc<Notify>,
@@ -73,7 +73,7 @@ pub struct Calls<T> {
     has_withdrawn: Arc<AtomicBool>,
 }
 
-impl<T> Calls<T> {
+impl<T> CallQueue<T> {
     pub fn new(waiting_max: usize) -> Arc<Self> {
         Arc::new(Self {
             waiting: Mutex::new(Some(VecDeque::new())),
@@ -84,7 +84,7 @@ impl<T> Calls<T> {
     }
 
     /// A call to a stopped program is dropped, which its caller sees.
-    pub fn push(&self, request: T) -> Result<Ticket> {
+    pub fn push(&self, request: T) -> Result<CallTicket> {
         let ((reply, answer), is_claimed) = (oneshot::channel(), Arc::<AtomicBool>::default());
         if let Some(waiting) = &mut *self.waiting.lock() {
             if self.has_withdrawn.load(Ordering::SeqCst) && self.has_withdrawn.swap(false, Ordering::SeqCst) {
@@ -99,7 +99,7 @@ impl<T> Calls<T> {
             waiting.push_back(WaitingCall { request, reply, is_claimed: is_claimed.clone() });
         }
         self.arrived.notify_one();
-        Ok(Ticket { answer, is_claimed, has_withdrawn: Some(self.has_withdrawn.clone()) })
+        Ok(CallTicket { answer, is_claimed, has_withdrawn: Some(self.has_withdrawn.clone()) })
     }
 
     /// The next call whose caller still waits.
@@ -133,7 +133,7 @@ mod tests {
     #[tokio::test]
     async fn a_call_that_no_instance_takes_in_time_is_refused_and_never_runs() {
         let limit = Settings::from_flags(&["--call-timeout-ms=5", "--stall-timeout-ms=100"]).stall_limit();
-        let calls = Calls::<()>::new(1);
+        let calls = CallQueue::<()>::new(1);
         let refusal = calls.push(()).unwrap().answer_within(limit).await.err().unwrap();
         assert_eq!(refusal.kind, Kind::Unavailable);
         assert_eq!(refusal.message, "no instance was free within 110 ms; the call was not run");

@@ -15,7 +15,7 @@ use bytes::Bytes;
 
 use self::call_queue::Answer;
 use self::runtime::InstanceRuntime;
-use self::service_client::{Current, service_client};
+use self::service_client::{CurrentAttempt, service_client};
 use super::supervision::{Exit, Wake};
 use crate::apps::context::calls::ReturnValue;
 use crate::apps::context::lineage_recorder::LineageRecorder;
@@ -85,18 +85,18 @@ pub struct Instance {
     clock: Clock,
     run_fence: (Key, Bytes),
     /// `None` if lineage is not recorded.
-    traced: Option<RunId>,
-    current: Rc<Current>,
-    serves: bool,
+    lineage_run: Option<RunId>,
+    current_attempt: Rc<CurrentAttempt>,
+    is_service: bool,
 }
 
 impl Instance {
     pub fn new(args: &InstanceArgs, emits: Emits) -> Self {
         let InstanceRuntime { settings, database, meters, clock, .. } = &*args.runtime;
-        let current = Rc::<Current>::default();
-        let service_client = service_client(args.runtime.clone(), current.clone());
+        let current_attempt = Rc::<CurrentAttempt>::default();
+        let service_client = service_client(args.runtime.clone(), current_attempt.clone());
         Self {
-            traced: settings.lineage.then(|| RunId::from(&*args.run)),
+            lineage_run: settings.lineage.then(|| RunId::from(&*args.run)),
             ctx: Context::new(Environment {
                 log: args.log(),
                 run: args.run.clone(),
@@ -110,8 +110,8 @@ impl Instance {
             database: database.clone(),
             server_stopping: args.runtime.stopping.clone(),
             run_fence: (keys::run(&args.run.program).key(), to_json(&*args.run).into()),
-            current,
-            serves: args.run.program.kind == ProgramKind::Service,
+            current_attempt,
+            is_service: args.run.program.kind == ProgramKind::Service,
         }
     }
 
@@ -122,19 +122,20 @@ impl Instance {
     /// Whether this attempt follows a conflict and has called a service. It should then take no more inputs,
     /// so that the conflicts of one input count against no other.
     pub fn is_contending(&self) -> bool {
-        self.current.conflicts.get() > 0 && self.current.has_called.get()
+        self.current_attempt.conflicts.get() > 0 && self.current_attempt.has_called.get()
     }
 
     /// Adds what the instance has newly used to its run's lineage. That comes before the commit of the work, so that
     /// no result is ever without it.
     #[cold]
     pub async fn record_lineage(&self) -> Result<()> {
-        if let Some(run) = self.traced.as_ref().filter(|_| self.ctx.with_lineage(|lineage| lineage.has_pending())) {
+        if let Some(run) = self.lineage_run.as_ref().filter(|_| self.ctx.with_lineage(|lineage| lineage.has_pending()))
+        {
             let record = self.database.transact(|txn| {
-                let deeds = self
+                let activity = self
                     .ctx
                     .with_lineage(|lineage| lineage.pending_activity(txn, &self.ctx.program_log().component))?;
-                lineage::note(txn, run, &deeds, self.clock.now_ms())
+                lineage::note(txn, run, &activity, self.clock.now_ms())
             });
             record.await?;
         }
@@ -150,9 +151,9 @@ impl Instance {
     ) -> Result<Option<T>> {
         let (mut txn, priority) = self.database.begin(attempts).await;
         txn.fence(self.run_fence.0.clone(), self.run_fence.1.clone());
-        self.current.conflicts.set(attempts.conflicts());
-        self.current.has_priority.set(attempts.has_priority());
-        self.current.has_called.set(false);
+        self.current_attempt.conflicts.set(attempts.conflicts());
+        self.current_attempt.has_priority.set(attempts.has_priority());
+        self.current_attempt.has_called.set(false);
         let (txn, value) = self.ctx.within(txn, self.clock.now_ms(), work(&self.ctx)).await;
         if self.ctx.with_lineage(|lineage| lineage.has_pending()) {
             if value.is_err() || txn.is_doomed() {
@@ -174,7 +175,7 @@ impl Instance {
 
     /// Runs `work` until it commits.
     pub async fn transact<T>(&self, mut work: impl AsyncFnMut(&Context) -> Result<T>) -> Result<T> {
-        let mut attempts = if self.serves { Attempts::of_service() } else { Attempts::default() };
+        let mut attempts = if self.is_service { Attempts::of_service() } else { Attempts::default() };
         loop {
             if let Some(value) = self.attempt(&mut attempts, &mut work).await? {
                 return Ok(value);
@@ -190,14 +191,14 @@ impl Instance {
         finish: impl Fn(&mut Txn, &failure::Result<T>) -> Result<()>,
     ) -> Result<failure::Result<T>> {
         // A spoilt handler can't be called again, so its failure stands if the commit has to be repeated.
-        let mut spoilt = Failure::traced("the instance is being rebuilt", "");
+        let mut fatal_failure = Failure::traced("the instance is being rebuilt", "");
         let run = self.transact(async |ctx| {
             let result = match handler.as_deref_mut() {
                 Some(handler) => ctx.call(|| call(handler, ctx)).await,
-                None => Err(spoilt.clone()),
+                None => Err(fatal_failure.clone()),
             };
             if let Some(failure) = result.as_ref().err().filter(|failure| failure.needs_rebuild()) {
-                (*handler, spoilt) = (None, failure.clone());
+                (*handler, fatal_failure) = (None, failure.clone());
             }
             ctx.with_txn(|txn| finish(txn, &result)).map(|()| result)
         });
@@ -215,9 +216,9 @@ impl Instance {
             true => Err(Error::forbidden("this call writes, and its caller may only read; nothing was changed")),
             false => Ok(()),
         };
-        self.current.is_read_only.set(is_read_only);
+        self.current_attempt.is_read_only.set(is_read_only);
         let answer = self.call(handler, call, check).await;
-        self.current.is_read_only.set(false);
+        self.current_attempt.is_read_only.set(false);
         answer
     }
 
@@ -229,7 +230,7 @@ impl Instance {
 }
 
 /// Builds a handler. Failing to is a crash of its actor.
-pub fn build<T>(factory: impl FnOnce() -> failure::Result<T>) -> Result<T, Exit> {
+pub fn build_handler<T>(factory: impl FnOnce() -> failure::Result<T>) -> Result<T, Exit> {
     catch_panic(factory).map_err(|failure| Exit::Crashed(failure.to_string()))
 }
 
@@ -295,13 +296,13 @@ impl Ticker {
 }
 
 /// Counts and logs the answers of a procedure or a runnable.
-pub struct Answers {
+pub struct AnswerReporter {
     requests: Meter,
     failures: Meter,
     incidents: IncidentRecorder,
 }
 
-impl Answers {
+impl AnswerReporter {
     pub fn new(args: &InstanceArgs) -> Self {
         Self {
             requests: args.meter("query.requests"),
@@ -310,7 +311,7 @@ impl Answers {
         }
     }
 
-    pub fn note(&self, instance: &Instance, what: &str, answer: &Answer) {
+    pub fn report(&self, instance: &Instance, what: &str, answer: &Answer) {
         self.requests.count(1);
         self.failures.count(u64::from(!matches!(answer, Ok(Ok(_)))));
         match answer {

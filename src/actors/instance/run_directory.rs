@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
-use super::call_queue::Ticket;
+use super::call_queue::CallTicket;
 use super::run_state::{CallQueues, RunState};
 use crate::actors::cluster::{self, Cluster};
 use crate::model::error::{Error, Kind, Result};
@@ -56,12 +56,12 @@ impl RunDirectory {
     pub fn reserve(&self, run_state: &RunState, instances: usize, instances_max: usize) -> Result<()> {
         let runs = self.runs.write();
         let others = runs.iter().filter(|(id, run)| **id != run_state.record.program && !run.has_ended());
-        let total = instances + others.map(|(_, run)| run.reserved.load(Ordering::SeqCst)).sum::<usize>();
+        let total = instances + others.map(|(_, run)| run.reserved_instances.load(Ordering::SeqCst)).sum::<usize>();
         if total > instances_max {
             let message = format!("{total} instances would run; the limit is {instances_max} (instances_max)");
             return Err(Error::new(Kind::Exhausted, message));
         }
-        run_state.reserved.store(instances, Ordering::SeqCst);
+        run_state.reserved_instances.store(instances, Ordering::SeqCst);
         Ok(())
     }
 
@@ -73,7 +73,7 @@ impl RunDirectory {
     /// In a cluster, waits a while for a run that is moving to this node.
     pub async fn await_arrival(&self, id: &ProgramId) {
         let is_moving = || {
-            let is_awaited = self.cluster.is_shared() && self.active(id).is_none() && !*self.stopping.borrow();
+            let is_awaited = self.cluster.is_enabled() && self.active(id).is_none() && !*self.stopping.borrow();
             is_awaited && self.database.read().load(&keys::run(id)).is_ok_and(|run| run.is_some())
         };
         for _ in (0..ARRIVAL_PAUSES_MAX).take_while(|_| is_moving()) {
@@ -82,7 +82,7 @@ impl RunDirectory {
     }
 
     /// Queues a call to a program. A call that could never be answered is told so even while the program is stopped.
-    pub fn submit(&self, id: &ProgramId, push: impl FnOnce(&CallQueues) -> Result<Ticket>) -> Result<Ticket> {
+    pub fn submit(&self, id: &ProgramId, push: impl FnOnce(&CallQueues) -> Result<CallTicket>) -> Result<CallTicket> {
         match self.active(id) {
             Some(run) => push(&run.call_queues).map_err(|error| error.at(id)),
             None => {

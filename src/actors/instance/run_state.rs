@@ -9,7 +9,7 @@ use indexmap::IndexMap;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::call_queue::{Calls, Ticket};
+use super::call_queue::{CallQueue, CallTicket};
 use crate::actors::supervision::{ActorHandle, Health};
 use crate::apps::payload::Request;
 use crate::model::error::{Error, Result, listed, quoted};
@@ -18,7 +18,7 @@ use crate::model::spec::AppSpec;
 use crate::storage::records::programs::RunRecord;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Phase {
+pub enum RunPhase {
     /// Someone waits to hear whether the instances start, and the run fails if they don't. A run that
     /// is resumed skips this phase, and keeps trying instead.
     Starting,
@@ -40,33 +40,35 @@ pub struct MethodCall {
 
 /// Where a program takes calls.
 pub enum CallQueues {
-    Nowhere,
-    Methods(BTreeSet<String>, Arc<Calls<MethodCall>>),
-    Runnables(IndexMap<Name, Arc<Calls<Request>>>),
+    NoCalls,
+    Methods(BTreeSet<String>, Arc<CallQueue<MethodCall>>),
+    Runnables(IndexMap<Name, Arc<CallQueue<Request>>>),
 }
 
 impl CallQueues {
     pub(super) fn new(app: &AppSpec, id: &ProgramId, waiting_max: usize) -> Result<Self> {
         app.components(id.kind, &id.name).ok_or_else(|| Error::not_found(format!("{id} does not exist")))?;
         Ok(match id.kind {
-            ProgramKind::Procedure => Self::Methods(app.procedures[&id.name].methods.clone(), Calls::new(waiting_max)),
+            ProgramKind::Procedure => {
+                Self::Methods(app.procedures[&id.name].methods.clone(), CallQueue::new(waiting_max))
+            }
             ProgramKind::Service => {
                 let handling = app.services[&id.name].runnables.iter().filter(|(_, runnable)| runnable.handles);
-                Self::Runnables(handling.map(|(name, _)| (name.clone(), Calls::new(waiting_max))).collect())
+                Self::Runnables(handling.map(|(name, _)| (name.clone(), CallQueue::new(waiting_max))).collect())
             }
-            _ => Self::Nowhere,
+            _ => Self::NoCalls,
         })
     }
 
     fn close(&self) {
         match self {
-            Self::Nowhere => {}
+            Self::NoCalls => {}
             Self::Methods(_, calls) => calls.close(),
             Self::Runnables(runnables) => runnables.values().for_each(|calls| calls.close()),
         }
     }
 
-    pub fn call(&self, call: MethodCall) -> Result<Ticket> {
+    pub fn call(&self, call: MethodCall) -> Result<CallTicket> {
         match self {
             Self::Methods(methods, calls) if methods.contains(&call.method) => calls.push(call),
             Self::Methods(methods, _) => {
@@ -77,7 +79,7 @@ impl CallQueues {
     }
 
     /// The only runnable that takes requests gets them all. Among several, the path's first segment chooses.
-    pub fn request(&self, mut request: Request) -> Result<Ticket> {
+    pub fn request(&self, mut request: Request) -> Result<CallTicket> {
         let runnables = match self {
             Self::Runnables(runnables) if runnables.len() == 1 => return runnables[0].push(request),
             Self::Runnables(runnables) if !runnables.is_empty() => runnables,
@@ -98,15 +100,15 @@ impl CallQueues {
 
 /// One instance of a run.
 #[derive(Clone)]
-pub struct Member {
+pub struct InstanceHealth {
     pub component: Name,
     pub index: usize,
     health: watch::Receiver<Health>,
 }
 
-impl Member {
+impl InstanceHealth {
     /// Why it is down, if it is.
-    pub fn trouble(&self) -> Option<String> {
+    pub fn down_reason(&self) -> Option<String> {
         if let Health::Restarting(reason) | Health::Failed(reason) = &*self.health.borrow() {
             Some(reason.to_string())
         } else {
@@ -117,37 +119,37 @@ impl Member {
 
 pub struct RunState {
     pub record: Arc<RunRecord>,
-    pub phase: watch::Sender<Phase>,
-    pub members: Mutex<Vec<Member>>,
+    pub phase: watch::Sender<RunPhase>,
+    pub instances: Mutex<Vec<InstanceHealth>>,
     pub call_queues: CallQueues,
     /// Whether a run of another version has taken its calls over.
-    pub is_succeeded: AtomicBool,
+    pub has_successor: AtomicBool,
     /// Its share of `instances_max`, taken before the instances are made.
-    pub reserved: AtomicUsize,
+    pub reserved_instances: AtomicUsize,
 }
 
 impl RunState {
-    pub fn new(record: RunRecord, phase: Phase, call_queues: CallQueues) -> Self {
-        let (members, is_succeeded, reserved) = Default::default();
+    pub fn new(record: RunRecord, phase: RunPhase, call_queues: CallQueues) -> Self {
+        let (instances, has_successor, reserved_instances) = Default::default();
         Self {
             record: Arc::new(record),
             phase: watch::Sender::new(phase),
-            members,
+            instances,
             call_queues,
-            is_succeeded,
-            reserved,
+            has_successor,
+            reserved_instances,
         }
     }
 
     pub fn close_call_queues(&self) {
-        if !self.is_succeeded.load(Ordering::SeqCst) {
+        if !self.has_successor.load(Ordering::SeqCst) {
             self.call_queues.close();
         }
     }
 
     /// Gives the next run the calls that wait, and any that are on their way.
     pub fn hand_over(&self, next: &mut CallQueues) {
-        self.is_succeeded.store(true, Ordering::SeqCst);
+        self.has_successor.store(true, Ordering::SeqCst);
         match (&self.call_queues, next) {
             (CallQueues::Methods(_, calls), CallQueues::Methods(_, next)) => *next = calls.clone(),
             (CallQueues::Runnables(runnables), CallQueues::Runnables(next)) => {
@@ -160,37 +162,37 @@ impl RunState {
     }
 
     pub fn has_ended(&self) -> bool {
-        matches!(*self.phase.borrow(), Phase::Ended { .. })
+        matches!(*self.phase.borrow(), RunPhase::Ended { .. })
     }
 
     pub fn is_stopping(&self) -> bool {
-        *self.phase.borrow() == Phase::Stopping
+        *self.phase.borrow() == RunPhase::Stopping
     }
 
-    pub fn show_members<'a, T: IntoIterator<Item = &'a ActorHandle>>(
+    pub fn publish_instances<'a, T: IntoIterator<Item = &'a ActorHandle>>(
         &self,
         components: impl IntoIterator<Item = (&'a Name, T)>,
     ) {
-        let mut members = Vec::new();
+        let mut instances = Vec::new();
         for (name, handles) in components {
-            let member = |(index, handle): (usize, &ActorHandle)| Member {
+            let instance = |(index, handle): (usize, &ActorHandle)| InstanceHealth {
                 component: name.clone(),
                 index,
                 health: handle.watch_health(),
             };
-            members.extend(handles.into_iter().enumerate().map(member));
+            instances.extend(handles.into_iter().enumerate().map(instance));
         }
-        *self.members.lock() = members;
+        *self.instances.lock() = instances;
     }
 
-    pub async fn wait_for(&self, is_reached: fn(&Phase) -> bool) -> Option<Phase> {
+    pub async fn wait_for(&self, is_reached: fn(&RunPhase) -> bool) -> Option<RunPhase> {
         self.phase.subscribe().wait_for(is_reached).await.ok().map(|phase| phase.clone())
     }
 
     pub fn ask_to_stop(&self) {
         self.phase.send_modify(|phase| {
-            if matches!(phase, Phase::Starting | Phase::Running) {
-                *phase = Phase::Stopping;
+            if matches!(phase, RunPhase::Starting | RunPhase::Running) {
+                *phase = RunPhase::Stopping;
             }
         });
     }
@@ -198,6 +200,6 @@ impl RunState {
     /// Asks the run to end, and waits until it has.
     pub async fn stop(&self) {
         self.ask_to_stop();
-        self.wait_for(|phase| matches!(phase, Phase::Ended { .. })).await;
+        self.wait_for(|phase| matches!(phase, RunPhase::Ended { .. })).await;
     }
 }

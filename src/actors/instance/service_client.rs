@@ -18,7 +18,7 @@ const CONFLICTS_WITH_SERVICES_MAX: u32 = 10;
 
 /// What the door knows of the current attempt.
 #[derive(Default)]
-pub struct Current {
+pub struct CurrentAttempt {
     pub conflicts: Cell<u32>,
     pub has_priority: Cell<bool>,
     pub has_called: Cell<bool>,
@@ -60,12 +60,15 @@ async fn call_elsewhere(cluster: &Cluster, id: &ProgramId, request: &Request) ->
     }
 }
 
-pub fn service_client(runtime: Arc<InstanceRuntime>, current: Rc<Current>) -> ServiceClient {
+pub fn service_client(runtime: Arc<InstanceRuntime>, current_attempt: Rc<CurrentAttempt>) -> ServiceClient {
     Box::new(move |id, request| {
-        current.has_called.set(true);
-        let (runtime, request) = (runtime.clone(), Request { is_read_only: current.is_read_only.get(), ..request });
-        let (conflicts, loan) =
-            (current.conflicts.get(), current.has_priority.get().then(|| runtime.database.lease_priority()));
+        current_attempt.has_called.set(true);
+        let (runtime, request) =
+            (runtime.clone(), Request { is_read_only: current_attempt.is_read_only.get(), ..request });
+        let (conflicts, lease) = (
+            current_attempt.conflicts.get(),
+            current_attempt.has_priority.get().then(|| runtime.database.lease_priority()),
+        );
         let submit = {
             let (runtime, id) = (runtime.clone(), id.clone());
             move |request| runtime.runs.submit(&id, |call_queues| call_queues.request(request))
@@ -75,11 +78,11 @@ pub fn service_client(runtime: Arc<InstanceRuntime>, current: Rc<Current>) -> Se
             CONFLICTS_WITH_SERVICES_MAX.. => Ok(Err(Error::conflict(format!(
                 "this call has conflicted {conflicts} times; {id} may be writing what its caller reads"
             )))),
-            _ if runtime.cluster.is_shared() && runtime.runs.active(&id).is_none() => Err(request),
+            _ if runtime.cluster.is_enabled() && runtime.runs.active(&id).is_none() => Err(request),
             _ => Ok(submit(request)),
         };
         Box::pin(async move {
-            let _loan = loan;
+            let _lease = lease;
             let ticket = match begun {
                 Ok(ticket) => ticket,
                 Err(request) => match call_elsewhere(&runtime.cluster, &id, &request).await? {

@@ -13,7 +13,7 @@ use crate::storage::job::shuffle::Segment;
 use crate::storage::job::splits::Split;
 use crate::storage::job::staging::Staging;
 
-pub struct Shared {
+pub struct JobState {
     pub staging: Staging,
     pub spec: MapReduceSpec,
     /// Those that no mapper has claimed.
@@ -45,7 +45,7 @@ impl Progress {
     }
 }
 
-impl Shared {
+impl JobState {
     pub fn new(staging: Staging, spec: MapReduceSpec, settings: &Settings) -> Self {
         Self {
             staging,

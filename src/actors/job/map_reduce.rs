@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use futures_util::future::try_join_all;
 use tokio::sync::Semaphore;
 
-use super::hook::{Hook, Occasion};
-use super::job_state::Shared;
+use super::hook::{Hook, HookKind};
+use super::job_state::JobState;
 use super::task::{Task, TaskKind};
 use crate::actors::instance::InstanceArgs;
 use crate::actors::instance::run_state::RunState;
@@ -49,16 +49,16 @@ pub struct JobArgs {
     pub job_permits: Arc<Semaphore>,
 }
 
-pub struct Job(Rc<Work>);
+pub struct Job(Rc<JobExecution>);
 
 /// The job's work runs between the actor's turns, so that it can be stopped at any point.
-struct Work {
+struct JobExecution {
     args: InstanceArgs,
     spec: MapReduceSpec,
     run_state: Arc<RunState>,
     supervision: Supervision,
     job_permits: Arc<Semaphore>,
-    shared: RefCell<Option<Arc<Shared>>>,
+    job_state: RefCell<Option<Arc<JobState>>>,
     children: RefCell<Vec<Rc<ActorHandle>>>,
     began: Instant,
     outcome: Cell<Option<Result<()>>>,
@@ -78,24 +78,33 @@ impl Actor for Job {
         if !args.runtime.database.transact(begin).await? {
             return Err(Exit::Done);
         }
-        let (shared, children, outcome) = Default::default();
-        let work =
-            Work { args, spec, run_state, supervision, job_permits, shared, children, began: Instant::now(), outcome };
-        work.show_progress([0, 0]);
-        Ok(Self(Rc::new(work)))
+        let (job_state, children, outcome) = Default::default();
+        let execution = JobExecution {
+            args,
+            spec,
+            run_state,
+            supervision,
+            job_permits,
+            job_state,
+            children,
+            began: Instant::now(),
+            outcome,
+        };
+        execution.show_progress([0, 0]);
+        Ok(Self(Rc::new(execution)))
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        let work = self.0.clone();
-        match work.outcome.take() {
-            None => Ok(Wake::on(async move { work.outcome.set(Some(work.run().await)) })),
+        let execution = self.0.clone();
+        match execution.outcome.take() {
+            None => Ok(Wake::on(async move { execution.outcome.set(Some(execution.run().await)) })),
             Some(Ok(())) => Err(Exit::Done),
-            Some(Err(error)) if work.may_be_of_outage(&error) => {
-                work.stop_tasks().await;
+            Some(Err(error)) if execution.may_be_due_to_outage(&error) => {
+                execution.stop_tasks().await;
                 Err(error.into())
             }
             Some(Err(error)) => {
-                work.abandon(Ending::Failed(error.message.clone())).await;
+                execution.abandon(Ending::Failed(error.message.clone())).await;
                 Err(Exit::GaveUp(error.to_string()))
             }
         }
@@ -109,13 +118,13 @@ impl Actor for Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        self.0.shared.borrow().iter().for_each(|shared| shared.cancel());
+        self.0.job_state.borrow().iter().for_each(|job_state| job_state.cancel());
     }
 }
 
-impl Work {
+impl JobExecution {
     /// A call to a service that meets an outage fails like any other, so any failure just after one is tried again.
-    fn may_be_of_outage(&self, error: &Error) -> bool {
+    fn may_be_due_to_outage(&self, error: &Error) -> bool {
         let is_recent = |last: Instant| last > self.began && last.elapsed() < OUTAGE_AFTERMATH;
         error.is_outage() || self.args.runtime.database.store().last_outage().is_some_and(is_recent)
     }
@@ -142,18 +151,18 @@ impl Work {
                 .map(|staging| (permit, staging)))
         });
         let (_permit, staging) = open.await?;
-        let shared = Arc::new(Shared::new(staging, self.spec.clone(), settings));
-        self.shared.replace(Some(shared.clone()));
+        let job_state = Arc::new(JobState::new(staging, self.spec.clone(), settings));
+        self.job_state.replace(Some(job_state.clone()));
         let late =
             |_| Error::unavailable(format!("the job ran for over {} ms (job_timeout_ms)", settings.job_timeout_ms));
-        tokio::time::timeout(Duration::from_millis(settings.job_timeout_ms), self.run_phases(&shared))
+        tokio::time::timeout(Duration::from_millis(settings.job_timeout_ms), self.run_phases(&job_state))
             .await
             .map_err(late)??;
-        self.wait_for_brokers(&shared.staging).await?;
+        self.wait_for_brokers(&job_state.staging).await?;
 
         let publish = |txn: &mut Txn| {
             programs::check_current(txn, &self.args.run)?;
-            let is_published = shared.staging.publish(txn, clock.now_ms())?;
+            let is_published = job_state.staging.publish(txn, clock.now_ms())?;
             is_published.then(|| programs::end_run(txn, &self.args.run, &Ending::Completed, clock.now_ms())).transpose()
         };
         database.once_folded(async || database.transact(publish).await).await
@@ -171,45 +180,49 @@ impl Work {
         Ok(())
     }
 
-    async fn run_phases(&self, shared: &Arc<Shared>) -> Result<()> {
-        self.run_tasks(shared, HOOKS, [TaskKind::Before]).await?;
+    async fn run_phases(&self, job_state: &Arc<JobState>) -> Result<()> {
+        self.run_tasks(job_state, HOOKS, [TaskKind::Before]).await?;
         let (planner, namespace, now_ms) =
-            (shared.clone(), self.args.run.program.app.namespace.clone(), shared.staging.now_ms);
+            (job_state.clone(), self.args.run.program.app.namespace.clone(), job_state.staging.now_ms);
         let plan = move || {
             splits::plan(planner.staging.frozen(), &namespace, &planner.spec.input, now_ms, || planner.check_wanted())
         };
         let splits = off_thread(plan).await?;
         let mappers = splits.len().min(self.args.runtime.settings.mapreduce_tasks);
-        shared.mapped.total.store(splits.len() as u64, Relaxed);
-        *shared.splits.lock() = splits.into();
-        self.run_tasks(shared, MAPPERS, vec![TaskKind::Map; mappers]).await?;
+        job_state.mapped.total.store(splits.len() as u64, Relaxed);
+        *job_state.splits.lock() = splits.into();
+        self.run_tasks(job_state, MAPPERS, vec![TaskKind::Map; mappers]).await?;
 
-        shared.mapped.finish();
-        let partitions = std::mem::take(&mut *shared.partitions.lock());
-        shared.reduced.total.store(partitions.iter().flatten().map(|segment| segment.size_bytes()).sum(), Relaxed);
+        job_state.mapped.finish();
+        let partitions = std::mem::take(&mut *job_state.partitions.lock());
+        job_state.reduced.total.store(partitions.iter().flatten().map(|segment| segment.size_bytes()).sum(), Relaxed);
         self.run_tasks(
-            shared,
+            job_state,
             REDUCERS,
             partitions.into_iter().filter(|segments| !segments.is_empty()).map(TaskKind::Reduce),
         )
         .await?;
-        shared.reduced.finish();
-        self.run_tasks(shared, HOOKS, [TaskKind::After]).await
+        job_state.reduced.finish();
+        self.run_tasks(job_state, HOOKS, [TaskKind::After]).await
     }
 
     /// Returns once all of the tasks are done, or one has failed.
     async fn run_tasks(
         &self,
-        shared: &Arc<Shared>,
+        job_state: &Arc<JobState>,
         component: &'static str,
-        duties: impl IntoIterator<Item = TaskKind>,
+        kinds: impl IntoIterator<Item = TaskKind>,
     ) -> Result<()> {
         let spawn = |(index, kind)| {
             let args = self.args_of(component, index);
-            Rc::new(self.supervision.spawn::<Task>(args.name(), Placement::Pool, (args, shared.clone(), kind)).handle)
+            Rc::new(
+                self.supervision
+                    .spawn::<Task>(args.name(), Placement::UserPool, (args, job_state.clone(), kind))
+                    .handle,
+            )
         };
-        let tasks: Vec<_> = duties.into_iter().enumerate().map(spawn).collect();
-        self.run_state.show_members([(&Name::literal(component), tasks.iter().map(|task| &**task))]);
+        let tasks: Vec<_> = kinds.into_iter().enumerate().map(spawn).collect();
+        self.run_state.publish_instances([(&Name::literal(component), tasks.iter().map(|task| &**task))]);
         self.children.replace(tasks.clone());
         let ended = try_join_all(tasks.iter().map(async |task| {
             task.ended().await;
@@ -218,7 +231,7 @@ impl Work {
         let mut ended = std::pin::pin!(ended);
         loop {
             let outcome = tokio::time::timeout(PROGRESS_PAUSE, &mut ended).await;
-            self.show_progress([shared.mapped.percent(), shared.reduced.percent()]);
+            self.show_progress([job_state.mapped.percent(), job_state.reduced.percent()]);
             if let Ok(outcome) = outcome {
                 return outcome.map(drop);
             }
@@ -226,7 +239,7 @@ impl Work {
     }
 
     async fn stop_tasks(&self) {
-        self.shared.take().inspect(|shared| shared.cancel());
+        self.job_state.take().inspect(|job_state| job_state.cancel());
         stop_all(self.children.take().iter().map(|task| &**task)).await;
     }
 
@@ -240,7 +253,7 @@ impl Work {
             return;
         }
         let args = self.args_of(HOOKS, 0);
-        let hook = self.supervision.spawn::<Hook>(args.name(), Placement::Pool, (args, Occasion::JobEnded(ending)));
+        let hook = self.supervision.spawn::<Hook>(args.name(), Placement::UserPool, (args, HookKind::JobEnded(ending)));
         hook.handle.ended().await;
     }
 }

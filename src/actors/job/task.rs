@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::job_state::Shared;
-use super::task_input::{Groups, Items, Once, TaskInput};
-use crate::actors::instance::{Instance, InstanceArgs, build};
+use super::job_state::JobState;
+use super::task_input::{GroupInput, MapInput, SingleCall, TaskInput};
+use crate::actors::instance::{Instance, InstanceArgs, build_handler};
 use crate::actors::supervision::{Actor, Exit, Wake, show_progress};
 use crate::apps::api::jobs::MapReduce;
 use crate::apps::context::Emits;
@@ -31,21 +31,21 @@ pub enum TaskKind {
     After,
 }
 
-enum Stage {
-    Hook(Once),
-    Mapping(Box<Items>, Sorter),
+enum TaskStage {
+    Hook(SingleCall),
+    Mapping(Box<MapInput>, Sorter),
     Merging(VecDeque<Segment>),
-    Reducing(Groups),
+    Reducing(GroupInput),
 }
 
 pub struct Task {
-    stage: Stage,
-    worker: Worker,
+    stage: TaskStage,
+    worker: TaskWorker,
 }
 
-struct Worker {
+struct TaskWorker {
     args: InstanceArgs,
-    shared: Arc<Shared>,
+    job_state: Arc<JobState>,
     job: Box<dyn MapReduce>,
     instance: Instance,
     file: Option<SpillFile>,
@@ -54,48 +54,51 @@ struct Worker {
 impl Actor for Task {
     const ROLE: &str = "task";
     const RESTARTS: bool = false;
-    type Args = (InstanceArgs, Arc<Shared>, TaskKind);
+    type Args = (InstanceArgs, Arc<JobState>, TaskKind);
 
-    async fn start((args, shared, kind): Self::Args) -> Result<Self, Exit> {
-        let emits = if matches!(kind, TaskKind::Map) && shared.spec.reduces { Emits::Pairs } else { Emits::Nothing };
+    async fn start((args, job_state, kind): Self::Args) -> Result<Self, Exit> {
+        let emits = if matches!(kind, TaskKind::Map) && job_state.spec.reduces { Emits::Pairs } else { Emits::Nothing };
         let stage = match kind {
             TaskKind::Before | TaskKind::After => {
-                Stage::Hook(Once { is_before: matches!(kind, TaskKind::Before), is_done: false })
+                TaskStage::Hook(SingleCall { is_before: matches!(kind, TaskKind::Before), is_done: false })
             }
-            TaskKind::Map => Stage::Mapping(Items::new(shared.clone()).into(), Sorter::default()),
-            TaskKind::Reduce(segments) => Stage::Merging(segments.into()),
+            TaskKind::Map => TaskStage::Mapping(MapInput::new(job_state.clone()).into(), Sorter::default()),
+            TaskKind::Reduce(segments) => TaskStage::Merging(segments.into()),
         };
         let instance = Instance::new(&args, emits);
-        if let Stage::Mapping(..) = stage {
-            instance.ctx.record_read(match shared.spec.input.clone() {
+        if let TaskStage::Mapping(..) = stage {
+            instance.ctx.record_read(match job_state.spec.input.clone() {
                 JobInput::Dataset(name) => LineageTarget::Dataset(name),
                 JobInput::Stream(name) => LineageTarget::Stream(name),
             });
             instance.record_lineage().await?;
         }
-        let job = build(|| args.code.mapreduce(&args.run.program.name, &instance.ctx))?;
-        Ok(Self { stage, worker: Worker { args, shared, job, instance, file: None } })
+        let job = build_handler(|| args.code.mapreduce(&args.run.program.name, &instance.ctx))?;
+        Ok(Self { stage, worker: TaskWorker { args, job_state, job, instance, file: None } })
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         let worker = &mut self.worker;
-        let goes_on = match &mut self.stage {
-            Stage::Hook(once) => worker.run_batch(once).await?.is_some(),
-            Stage::Mapping(items, sorter) => worker.map(items, sorter).await?,
-            Stage::Merging(segments) if segments.len() > FAN_IN => worker.merge(segments).map(|()| true)?,
-            Stage::Merging(segments) => {
-                self.stage =
-                    Stage::Reducing(Groups::new(worker.shared.clone(), std::mem::take(segments).into(), false)?);
+        let has_more = match &mut self.stage {
+            TaskStage::Hook(call) => worker.run_batch(call).await?.is_some(),
+            TaskStage::Mapping(items, sorter) => worker.map(items, sorter).await?,
+            TaskStage::Merging(segments) if segments.len() > FAN_IN => worker.merge(segments).map(|()| true)?,
+            TaskStage::Merging(segments) => {
+                self.stage = TaskStage::Reducing(GroupInput::new(
+                    worker.job_state.clone(),
+                    std::mem::take(segments).into(),
+                    false,
+                )?);
                 true
             }
-            Stage::Reducing(groups) => worker.reduce(groups).await?,
+            TaskStage::Reducing(groups) => worker.reduce(groups).await?,
         };
-        if goes_on { Ok(Wake::soon()) } else { Err(Exit::Done) }
+        if has_more { Ok(Wake::soon()) } else { Err(Exit::Done) }
     }
 }
 
 /// Waits without being taken for stuck: another task may hold the turn to stage for as long as it makes progress.
-async fn patiently<T>(wait: impl Future<Output = T>) -> T {
+async fn wait_showing_progress<T>(wait: impl Future<Output = T>) -> T {
     let mut wait = std::pin::pin!(wait);
     loop {
         match tokio::time::timeout(BATCH_DURATION, &mut wait).await {
@@ -105,18 +108,18 @@ async fn patiently<T>(wait: impl Future<Output = T>) -> T {
     }
 }
 
-impl Worker {
+impl TaskWorker {
     /// Stages one batch, and returns it with the number of entries that it took. `None` at the end of the input.
     async fn run_batch(&mut self, input: &mut impl TaskInput) -> Result<Option<(Staged, u64)>> {
-        let Self { shared, job, instance, .. } = self;
+        let Self { job_state, job, instance, .. } = self;
         let ctx = &instance.ctx;
-        let (mut attempts, bytes_max) = (Attempts::default(), shared.sorter_bytes_max().min(BATCH_BYTES_MAX));
-        while let Some(mark) = input.mark()? {
+        let (mut attempts, bytes_max) = (Attempts::default(), job_state.sorter_bytes_max().min(BATCH_BYTES_MAX));
+        while let Some(position) = input.position()? {
             let deadline = Deadline::about(BATCH_DURATION);
             let calls = async {
                 let mut entries = 0;
                 loop {
-                    shared.check_wanted()?;
+                    job_state.check_wanted()?;
                     let taken = input.call_next(&mut **job, ctx).await?;
                     entries += taken;
                     if taken == 0 || deadline.has_passed() || ctx.with_txn(|txn| Ok(txn.size_bytes() >= bytes_max))? {
@@ -124,16 +127,16 @@ impl Worker {
                     }
                 }
             };
-            let (txn, entries) = ctx.within(shared.staging.begin(&attempts), shared.staging.now_ms, calls).await;
+            let (txn, entries) = ctx.within(job_state.staging.begin(&attempts), job_state.staging.now_ms, calls).await;
             instance.record_lineage().await?;
             // A call that met an earlier call's bad increment is not the one to blame; the next attempt finds that.
             let entries = if txn.is_doomed() { 0 } else { entries? };
-            let staged = patiently(shared.staging.commit(txn, &mut attempts)).await?;
+            let staged = wait_showing_progress(job_state.staging.commit(txn, &mut attempts)).await?;
             ctx.end_txn(staged.is_some());
             show_progress();
             match staged {
                 Some(staged) => return Ok(Some((staged, entries))),
-                None => input.rewind(mark)?,
+                None => input.rewind(position)?,
             }
         }
         Ok(None)
@@ -145,14 +148,14 @@ impl Worker {
     }
 
     /// Returns whether there may be more.
-    async fn map(&mut self, items: &mut Items, sorter: &mut Sorter) -> Result<bool> {
+    async fn map(&mut self, items: &mut MapInput, sorter: &mut Sorter) -> Result<bool> {
         let batch = self.run_batch(items).await?;
         if let Some((Staged { pairs, outputs }, entries)) = &batch {
             self.count(
                 *entries,
-                if self.shared.spec.reduces { pairs.iter().map(|block| block.count).sum() } else { *outputs },
+                if self.job_state.spec.reduces { pairs.iter().map(|block| block.count).sum() } else { *outputs },
             );
-            if let JobInput::Dataset(name) = &self.shared.spec.input {
+            if let JobInput::Dataset(name) = &self.job_state.spec.input {
                 self.args.runtime.meters.count_dataset_use(
                     &MetricPath::of_component(&self.args.component),
                     name,
@@ -163,12 +166,12 @@ impl Worker {
             }
             sorter.extend(pairs);
         }
-        let bytes_max = self.shared.sorter_bytes_max();
+        let bytes_max = self.job_state.sorter_bytes_max();
         if batch.is_some() && sorter.size_bytes() < bytes_max {
             return Ok(true);
         }
-        if self.shared.spec.combines {
-            let mut groups = Groups::new(self.shared.clone(), vec![sorter.take_segment()?], true)?;
+        if self.job_state.spec.combines {
+            let mut groups = GroupInput::new(self.job_state.clone(), vec![sorter.take_segment()?], true)?;
             while let Some((combined, _)) = self.run_batch(&mut groups).await? {
                 sorter.extend(&combined.pairs);
                 if sorter.size_bytes() >= bytes_max {
@@ -184,7 +187,7 @@ impl Worker {
     }
 
     fn file(&mut self) -> Result<&mut SpillFile> {
-        self.args.runtime.database.store().free_space().map_or(Ok(()), |room| room.check())?;
+        self.args.runtime.database.store().free_space().map_or(Ok(()), |free_space| free_space.check())?;
         match &mut self.file {
             Some(file) => Ok(file),
             none => Ok(none.insert(SpillFile::create(&self.args.runtime.settings.data_dir)?)),
@@ -199,7 +202,7 @@ impl Worker {
         sorter.spill(self.file()?, &mut spilled)?;
         self.args.meter("shuffle.spills").count(1);
         self.args.meter("shuffle.bytes").count(spilled.iter().flatten().map(Segment::size_bytes).sum());
-        for (partition, segments) in self.shared.partitions.lock().iter_mut().zip(spilled) {
+        for (partition, segments) in self.job_state.partitions.lock().iter_mut().zip(spilled) {
             partition.extend(segments);
         }
         Ok(())
@@ -207,24 +210,25 @@ impl Worker {
 
     /// Replaces the oldest segments by one.
     fn merge(&mut self, segments: &mut VecDeque<Segment>) -> Result<()> {
-        let (shared, count) = (self.shared.clone(), FAN_IN.min(segments.len() - FAN_IN + 1));
-        let (mut merger, file) = (Merger::new(segments.drain(..count).collect(), shared.task_bytes_max)?, self.file()?);
+        let (job_state, count) = (self.job_state.clone(), FAN_IN.min(segments.len() - FAN_IN + 1));
+        let (mut merger, file) =
+            (Merger::new(segments.drain(..count).collect(), job_state.task_bytes_max)?, self.file()?);
         while let Some((key, value)) = merger.peek() {
             file.push(key, value)?;
             merger.advance()?;
             show_progress();
-            shared.check_wanted()?;
+            job_state.check_wanted()?;
         }
         segments.extend(file.end_segment()?);
         Ok(())
     }
 
     /// Returns whether there may be more.
-    async fn reduce(&mut self, groups: &mut Groups) -> Result<bool> {
+    async fn reduce(&mut self, groups: &mut GroupInput) -> Result<bool> {
         let unread = groups.unread_bytes();
         let Some((staged, entries)) = self.run_batch(groups).await? else { return Ok(false) };
         self.count(entries, staged.outputs);
-        self.shared.reduced.done.fetch_add(unread - groups.unread_bytes(), Relaxed);
+        self.job_state.reduced.done.fetch_add(unread - groups.unread_bytes(), Relaxed);
         Ok(true)
     }
 }

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::job_state::Shared;
+use super::job_state::JobState;
 use crate::actors::supervision::show_progress;
 use crate::apps::api::jobs::{Group, Item, ItemContent, MapReduce, SortedPairs};
 use crate::apps::context::Context;
@@ -20,12 +20,12 @@ use crate::storage::job::splits::{self, Split};
 use crate::storage::log::LogReader;
 
 pub trait TaskInput {
-    type Mark;
+    type Position;
 
     /// Is asked before each batch. `None` at the end of the input.
-    fn mark(&mut self) -> Result<Option<Self::Mark>>;
+    fn position(&mut self) -> Result<Option<Self::Position>>;
 
-    fn rewind(&mut self, mark: Self::Mark) -> Result<()>;
+    fn rewind(&mut self, position: Self::Position) -> Result<()>;
 
     /// Makes the next call, and returns how many entries it took: 0 if the batch must end here.
     async fn call_next(&mut self, job: &mut dyn MapReduce, ctx: &Context) -> Result<u64>;
@@ -36,15 +36,15 @@ fn failed(what: impl std::fmt::Display, failure: failure::Failure) -> Error {
 }
 
 /// `before`, or `after` of a job that has gone well.
-pub struct Once {
+pub struct SingleCall {
     pub is_before: bool,
     pub is_done: bool,
 }
 
-impl TaskInput for Once {
-    type Mark = ();
+impl TaskInput for SingleCall {
+    type Position = ();
 
-    fn mark(&mut self) -> Result<Option<()>> {
+    fn position(&mut self) -> Result<Option<()>> {
         Ok((!self.is_done).then_some(()))
     }
 
@@ -61,38 +61,38 @@ impl TaskInput for Once {
 }
 
 /// The splits that a mapper claims. A batch stays within one.
-pub struct Items {
-    shared: Arc<Shared>,
+pub struct MapInput {
+    job_state: Arc<JobState>,
     /// Its cells begin after `page`.
     split: Option<Split>,
     page: VecDeque<Rc<KeyedRow>>,
     reader: Option<LogReader>,
 }
 
-impl Items {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, split: None, page: VecDeque::new(), reader: None }
+impl MapInput {
+    pub fn new(job_state: Arc<JobState>) -> Self {
+        Self { job_state, split: None, page: VecDeque::new(), reader: None }
     }
 }
 
-impl TaskInput for Items {
-    type Mark = (Split, VecDeque<Rc<KeyedRow>>);
+impl TaskInput for MapInput {
+    type Position = (Split, VecDeque<Rc<KeyedRow>>);
 
-    fn mark(&mut self) -> Result<Option<Self::Mark>> {
+    fn position(&mut self) -> Result<Option<Self::Position>> {
         if self.page.is_empty() && self.split.take_if(|split| split.is_empty()).is_some() {
-            self.shared.mapped.done.fetch_add(1, Relaxed);
+            self.job_state.mapped.done.fetch_add(1, Relaxed);
         }
-        self.split = self.split.take().or_else(|| self.shared.splits.lock().pop_front());
+        self.split = self.split.take().or_else(|| self.job_state.splits.lock().pop_front());
         Ok(self.split.clone().map(|split| (split, self.page.clone())))
     }
 
-    fn rewind(&mut self, (split, page): Self::Mark) -> Result<()> {
+    fn rewind(&mut self, (split, page): Self::Position) -> Result<()> {
         (self.split, self.page) = (Some(split), page);
         Ok(())
     }
 
     async fn call_next(&mut self, job: &mut dyn MapReduce, ctx: &Context) -> Result<u64> {
-        let snapshot = self.shared.staging.frozen();
+        let snapshot = self.job_state.staging.frozen();
         match &mut self.split {
             Some(Split::Events(log, offsets)) => {
                 let Some(offset) = offsets.next() else { return Ok(0) };
@@ -109,8 +109,8 @@ impl TaskInput for Items {
                         snapshot,
                         dataset,
                         cells,
-                        self.shared.row_bytes_max,
-                        self.shared.staging.now_ms,
+                        self.job_state.row_bytes_max,
+                        self.job_state.staging.now_ms,
                     )?;
                     self.page = rows.into_iter().map(Rc::new).collect();
                 }
@@ -127,21 +127,21 @@ impl TaskInput for Items {
 }
 
 /// Sorted pairs, a key at a time, for `reduce` or for `combine`.
-pub struct Groups {
-    shared: Arc<Shared>,
+pub struct GroupInput {
+    job_state: Arc<JobState>,
     pairs: Rc<RefCell<SortedPairs>>,
     combines: bool,
 }
 
-impl Groups {
-    pub fn new(shared: Arc<Shared>, segments: Vec<Segment>, combines: bool) -> Result<Self> {
-        let job = shared.clone();
+impl GroupInput {
+    pub fn new(job_state: Arc<JobState>, segments: Vec<Segment>, combines: bool) -> Result<Self> {
+        let job = job_state.clone();
         let on_progress = Rc::new(move || {
             show_progress();
             job.check_wanted()
         });
-        let pairs = SortedPairs { merger: Merger::new(segments, shared.task_bytes_max)?, count: 0, on_progress };
-        Ok(Self { shared, pairs: Rc::new(RefCell::new(pairs)), combines })
+        let pairs = SortedPairs { merger: Merger::new(segments, job_state.task_bytes_max)?, count: 0, on_progress };
+        Ok(Self { job_state, pairs: Rc::new(RefCell::new(pairs)), combines })
     }
 
     pub fn unread_bytes(&self) -> u64 {
@@ -149,16 +149,16 @@ impl Groups {
     }
 }
 
-impl TaskInput for Groups {
-    type Mark = Vec<Segment>;
+impl TaskInput for GroupInput {
+    type Position = Vec<Segment>;
 
-    fn mark(&mut self) -> Result<Option<Vec<Segment>>> {
+    fn position(&mut self) -> Result<Option<Vec<Segment>>> {
         let merger = &self.pairs.borrow().merger;
         Ok(merger.peek().map(|_| merger.unread()))
     }
 
     fn rewind(&mut self, segments: Vec<Segment>) -> Result<()> {
-        Self::new(self.shared.clone(), segments, self.combines).map(|groups| *self = groups)
+        Self::new(self.job_state.clone(), segments, self.combines).map(|groups| *self = groups)
     }
 
     async fn call_next(&mut self, job: &mut dyn MapReduce, ctx: &Context) -> Result<u64> {

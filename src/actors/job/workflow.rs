@@ -1,7 +1,7 @@
 //! The actor of a running workflow. It keeps nothing of its own: each turn reads how far the run has come,
 //! and begins the next step if none is under way.
 
-use super::hook::{Hook, Occasion};
+use super::hook::{Hook, HookKind};
 use crate::actors::instance::InstanceArgs;
 use crate::actors::instance::runtime::InstanceRuntime;
 use crate::actors::supervision::{Actor, ActorHandle, Exit, Placement, Supervision, Wake, stop_all};
@@ -61,8 +61,8 @@ impl Actor for Workflow {
                 let args = InstanceArgs { component: run.program.component(name.clone()), ..self.args.clone() };
                 let hook = self.supervision.spawn::<Hook>(
                     args.component.to_string(),
-                    Placement::Pool,
-                    (args, Occasion::Step(progress.steps_done)),
+                    Placement::UserPool,
+                    (args, HookKind::Step(progress.steps_done)),
                 );
                 Ok(Wake::on(self.hook.insert(hook.handle).ended()))
             }

@@ -9,7 +9,7 @@ use super::active_runs::{ActiveRun, ActiveRuns};
 use super::code_loader::CodeLoader;
 use super::run::RunArgs;
 use crate::actors::cluster::ShardKey;
-use crate::actors::instance::run_state::{Phase, RunState};
+use crate::actors::instance::run_state::{RunPhase, RunState};
 use crate::actors::instance::runtime::InstanceRuntime;
 use crate::actors::supervision::{Actor, Exit, Placement, Supervision, Wake, stop_all};
 use crate::model::error::Result;
@@ -67,14 +67,14 @@ impl ProgramsActor {
     /// The runs that are this node's, once it has taken on those that have no node and whose home it is.
     async fn own_records(&self) -> Result<Vec<RunRecord>> {
         let InstanceRuntime { database, cluster, .. } = &*self.args.runtime;
-        let me = cluster.me();
+        let me = cluster.node_id();
         self.runs.retain(|run| run.record.node == me);
         let adopt = |txn: &mut Txn| {
             let mut own = Vec::new();
             for record in txn.untracked().load_all(&keys::all_runs())? {
                 if record.node == me {
                     own.push(record);
-                } else if cluster.has_in(&mut txn.untracked(), &ShardKey::Home(record.program.app.clone()))?
+                } else if cluster.owns_in(&mut txn.untracked(), &ShardKey::Home(record.program.app.clone()))?
                     && cluster.claim(txn, &record.program.app)? == me
                 {
                     own.push(programs::assign(txn, record, me)?);
@@ -101,19 +101,19 @@ impl ProgramsActor {
         }
         for record in records {
             if self.runs.get(&record.program).is_none_or(|run| run.run_state.record.id != record.id) {
-                self.launch(record, Phase::Running, None)?;
+                self.launch(record, RunPhase::Running, None)?;
             }
         }
         Ok(())
     }
 
-    pub fn launch(&self, record: RunRecord, phase: Phase, before: Option<&RunState>) -> Result<Arc<RunState>> {
+    pub fn launch(&self, record: RunRecord, phase: RunPhase, before: Option<&RunState>) -> Result<Arc<RunState>> {
         let ProgramsArgs { runtime, supervision, code_loader, histograms, job_permits } = self.args.clone();
         let (name, mut call_queues) = (record.program.to_string(), runtime.runs.new_call_queues(&record.program)?);
         before.inspect(|before| before.hand_over(&mut call_queues));
         let run_state = Arc::new(RunState::new(record, phase, call_queues));
         let args = RunArgs { runtime, supervision, code_loader, histograms, job_permits, run_state: run_state.clone() };
-        let child = self.args.supervision.spawn(name, Placement::Here, args);
+        let child = self.args.supervision.spawn(name, Placement::WithParent, args);
         self.runs.insert(ActiveRun { child, run_state: run_state.clone() });
         Ok(run_state)
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::actors::instance::{Instance, InstanceArgs, build, init_failed};
+use crate::actors::instance::{Instance, InstanceArgs, build_handler, init_failed};
 use crate::actors::supervision::{Actor, Exit};
 use crate::apps::context::Emits;
 use crate::apps::context::timers::FlowletTimers;
@@ -23,8 +23,8 @@ impl Actor for InitCheck {
         let InstanceArgs { runtime, code, component: id @ ComponentId { program, name }, .. } = &args;
         let mut txn = shared.lock().take().ok_or_else(|| Exit::GaveUp("an earlier trial has not ended".to_owned()))?;
         let emits = if program.kind == ProgramKind::Flow {
-            let outlets = apps::get(&mut txn, &program.app)?.flow(&program.name)?.1.outlets(name);
-            Emits::Values(outlets, FlowletTimers::new(apps::flowlet(&mut txn, id)?.timers, 1))
+            let outputs = apps::get(&mut txn, &program.app)?.flow(&program.name)?.1.outlets(name);
+            Emits::Values(outputs, FlowletTimers::new(apps::flowlet(&mut txn, id)?.timers, 1))
         } else {
             Emits::Nothing
         };
@@ -32,14 +32,14 @@ impl Actor for InitCheck {
         let init = async {
             match program.kind {
                 ProgramKind::Flow => {
-                    let (mut flowlet, _) = build(|| code.flowlet(&program.name, name, ctx))?;
+                    let (mut flowlet, _) = build_handler(|| code.flowlet(&program.name, name, ctx))?;
                     ctx.call(|| flowlet.init(ctx)).await.map_err(init_failed)
                 }
                 ProgramKind::Service => {
-                    let mut runnable = build(|| code.runnable(&program.name, name, ctx))?;
+                    let mut runnable = build_handler(|| code.runnable(&program.name, name, ctx))?;
                     ctx.call(|| runnable.init(ctx)).await.map_err(init_failed)
                 }
-                _ => build(|| code.procedure(name, ctx)).map(drop),
+                _ => build_handler(|| code.procedure(name, ctx)).map(drop),
             }
         };
         let (txn, outcome) = ctx.within(txn, runtime.clock.now_ms(), init).await;

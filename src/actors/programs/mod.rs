@@ -19,9 +19,9 @@ use self::active_runs::{ActiveRun, ActiveRuns};
 use self::actor::ProgramsActor;
 pub(super) use self::actor::ProgramsArgs;
 use super::cluster::{Cluster, PeerRequest, ShardKey};
-use super::instance::call_queue::{Answer, Ticket};
-use super::instance::run_state::{CallQueues, Phase, RunState};
-pub use super::instance::run_state::{Member, MethodCall};
+use super::instance::call_queue::{Answer, CallTicket};
+use super::instance::run_state::{CallQueues, RunPhase, RunState};
+pub use super::instance::run_state::{InstanceHealth, MethodCall};
 use super::instance::runtime::InstanceRuntime;
 use super::supervision::{ActorHandle, Child, Placement, Supervision};
 use crate::apps::payload::Request;
@@ -65,7 +65,7 @@ impl Programs {
         let ProgramsArgs { runtime, supervision, .. } = args.clone();
         let (database, clock, cluster) = (runtime.database.clone(), runtime.clock.clone(), runtime.cluster.clone());
         let runs = ActiveRuns::new(runtime.clone());
-        let actor = supervision.start(Placement::Here, ProgramsActor { args, runs: runs.clone() }).await?;
+        let actor = supervision.start(Placement::WithParent, ProgramsActor { args, runs: runs.clone() }).await?;
         Ok(Self { database, clock, cluster, supervision, runtime, runs, actor })
     }
 
@@ -73,7 +73,7 @@ impl Programs {
         &self.actor.handle
     }
 
-    async fn in_time<T>(&self, id: &ProgramId, change: impl Future<Output = T>) -> Result<T> {
+    async fn within_time_limit<T>(&self, id: &ProgramId, change: impl Future<Output = T>) -> Result<T> {
         let late = |_| Error::unavailable(format!("{id} has not finished its change of state yet; watch its status"));
         tokio::time::timeout(2 * self.supervision.stall_limit, change).await.map_err(late)
     }
@@ -97,11 +97,11 @@ impl Programs {
                 programs::begin_run(txn, &program, &arguments, None, clock.now_ms())
                     .and_then(|run| programs::assign(txn, run, node))
             });
-            actor.launch(begin.await?, Phase::Starting, None)
+            actor.launch(begin.await?, RunPhase::Starting, None)
         };
         let run_state = self.actor.ask(begin).await?;
-        match self.in_time(id, run_state.wait_for(|phase| *phase != Phase::Starting)).await? {
-            Some(Phase::Ended { start_failure: Some(failure) }) => {
+        match self.within_time_limit(id, run_state.wait_for(|phase| *phase != RunPhase::Starting)).await? {
+            Some(RunPhase::Ended { start_failure: Some(failure) }) => {
                 Err(Error::unrunnable(format!("{id} can't start: {failure}")))
             }
             _ => Ok(()),
@@ -123,7 +123,7 @@ impl Programs {
             programs::get(&mut self.database.read(), id)?;
             return Err(Error::conflict(format!("{id} is not running")));
         };
-        self.in_time(id, run.run_state.stop()).await
+        self.within_time_limit(id, run.run_state.stop()).await
     }
 
     pub fn status(&self, id: &ProgramId) -> Result<Status> {
@@ -141,17 +141,17 @@ impl Programs {
 
     fn status_of(&self, txn: &mut Txn, id: &ProgramId, run: Option<Arc<ActiveRun>>) -> Result<Status> {
         let failure = txn.load(&keys::program(id))?.and_then(|record| record.failure);
-        let trouble = |run: &ActiveRun| {
-            let members = run.run_state.members.lock();
-            members
-                .iter()
-                .find_map(|member| Some(format!("{} #{}: {}", member.component, member.index, member.trouble()?)))
+        let down_reason = |run: &ActiveRun| {
+            let instances = run.run_state.instances.lock();
+            instances.iter().find_map(|instance| {
+                Some(format!("{} #{}: {}", instance.component, instance.index, instance.down_reason()?))
+            })
         };
         let phase = run.as_ref().map(|run| run.run_state.phase.borrow().clone());
         Ok(match (phase, txn.load(&keys::run(id))?) {
-            (Some(Phase::Running), _) => Status::Running(run.as_deref().and_then(trouble)),
-            (Some(Phase::Stopping), _) => Status::Stopping,
-            (None, Some(run)) if run.node.is_some_and(|node| Some(node) != self.cluster.me()) => {
+            (Some(RunPhase::Running), _) => Status::Running(run.as_deref().and_then(down_reason)),
+            (Some(RunPhase::Stopping), _) => Status::Stopping,
+            (None, Some(run)) if run.node.is_some_and(|node| Some(node) != self.cluster.node_id()) => {
                 Status::Running(txn.load_all(&keys::assignments(id))?.into_iter().find_map(|assignment| {
                     match assignment.state {
                         AssignmentState::Restarting(reason) => {
@@ -167,9 +167,9 @@ impl Programs {
     }
 
     /// The current run with its instances, if there is one.
-    pub fn live(&self, id: &ProgramId) -> Result<Option<(Arc<RunRecord>, Vec<Member>)>> {
+    pub fn current_run(&self, id: &ProgramId) -> Result<Option<(Arc<RunRecord>, Vec<InstanceHealth>)>> {
         programs::get(&mut self.database.read(), id)?;
-        Ok(self.runs.get(id).map(|run| (run.run_state.record.clone(), run.run_state.members.lock().clone())))
+        Ok(self.runs.get(id).map(|run| (run.run_state.record.clone(), run.run_state.instances.lock().clone())))
     }
 
     /// Whether a run on this node has yet to end, although its record is not among `recorded`.
@@ -179,11 +179,11 @@ impl Programs {
     }
 
     /// In a cluster, the URL of the node that an instance is on.
-    pub fn node_of(&self, run: &RunRecord, member: &Member) -> Result<Option<String>> {
+    pub fn node_of(&self, run: &RunRecord, instance: &InstanceHealth) -> Result<Option<String>> {
         let assignment = self
             .database
             .read()
-            .load(&keys::assignment(&run.program.component(member.component.clone()), member.index))?;
+            .load(&keys::assignment(&run.program.component(instance.component.clone()), instance.index))?;
         let id = assignment.map(|assignment| assignment.node).or(run.node);
         Ok(self.cluster.nodes()?.into_iter().find(|node| Some(node.id) == id).map(|node| node.url))
     }
@@ -264,7 +264,7 @@ impl Programs {
         backlog::of_flowlets(&mut self.database.read(), self.clock.now_ms(), is_wanted)
     }
 
-    async fn submit(&self, id: &ProgramId, push: impl FnOnce(&CallQueues) -> Result<Ticket>) -> Answer {
+    async fn submit(&self, id: &ProgramId, push: impl FnOnce(&CallQueues) -> Result<CallTicket>) -> Answer {
         self.runtime.runs.await_arrival(id).await;
         let ticket = self.runtime.runs.submit(id, push)?;
         ticket.answer_within(self.supervision.stall_limit).await.map_err(|error| error.at(id))

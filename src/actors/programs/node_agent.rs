@@ -21,7 +21,7 @@ use crate::storage::records::cluster::{Assignment, AssignmentState};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-type Loaded = HashMap<AppId, (AppRecord, Arc<dyn AppCode>)>;
+type LoadedApps = HashMap<AppId, (AppRecord, Arc<dyn AppCode>)>;
 
 #[derive(Clone)]
 pub struct NodeAgentArgs {
@@ -51,27 +51,27 @@ impl Actor for NodeAgent {
             vec![Wake::on_change(&database.watch(&keys::all_assignments())), Wake::on_change(&cluster.changes())];
         let mut assignments = database.read().load_all(&keys::all_assignments())?;
         assignments.retain(|assignment| {
-            Some(assignment.node) == cluster.me()
+            Some(assignment.node) == cluster.node_id()
                 && !matches!(assignment.state, AssignmentState::Stopped | AssignmentState::Failed(_))
         });
         self.instances.retain(|ticket, _| assignments.iter().any(|assignment| assignment.ticket == *ticket));
-        let (mut loaded, mut news) = (Loaded::new(), Vec::new());
+        let (mut loaded, mut changed_states) = (LoadedApps::new(), Vec::new());
         for assignment in &assignments {
-            let state = match self.attend(assignment, &mut loaded, &mut wakes).await {
+            let state = match self.reconcile(assignment, &mut loaded, &mut wakes).await {
                 Err(error) if !error.is_transient() => AssignmentState::Failed(error.to_string()),
                 state => state?,
             };
-            news.extend((state != assignment.state).then_some((assignment, state)));
+            changed_states.extend((state != assignment.state).then_some((assignment, state)));
         }
-        let tell = |txn: &mut Txn| {
-            for (assignment, state) in &news {
+        let save_states = |txn: &mut Txn| {
+            for (assignment, state) in &changed_states {
                 assignments::reload(txn, assignment)?
                     .into_iter()
                     .for_each(|assignment| assignments::save(txn, &Assignment { state: state.clone(), ..assignment }));
             }
             Ok(())
         };
-        database.transact(tell).await?;
+        database.transact(save_states).await?;
         Ok(Wake::first_of(wakes))
     }
 
@@ -81,10 +81,10 @@ impl Actor for NodeAgent {
 }
 
 impl NodeAgent {
-    async fn attend(
+    async fn reconcile(
         &mut self,
         assignment: &Assignment,
-        loaded: &mut Loaded,
+        loaded: &mut LoadedApps,
         wakes: &mut Vec<Wake>,
     ) -> Result<AssignmentState> {
         if assignment.is_wanted && !self.instances.contains_key(&assignment.ticket) {
@@ -110,7 +110,7 @@ impl NodeAgent {
     }
 
     /// `None` if the post has gone meanwhile. If it has not, neither has its run, and so the code is that run's.
-    async fn spawn(&self, assignment: &Assignment, loaded: &mut Loaded) -> Result<Option<ActorHandle>> {
+    async fn spawn(&self, assignment: &Assignment, loaded: &mut LoadedApps) -> Result<Option<ActorHandle>> {
         let program = &assignment.flowlet.program;
         if !loaded.contains_key(&program.app) {
             loaded.insert(program.app.clone(), self.args.code_loader.load(&program.app).await?);
@@ -120,11 +120,11 @@ impl NodeAgent {
             return Ok(None);
         };
         let mut plan = FlowletPlan::load(&mut txn, app, &run, &assignment.flowlet.name, assignment.instances)?;
-        (plan.assignment, plan.alarms.is_distributed) = (Some(assignment.clone()), true);
+        (plan.assignment, plan.timers.is_distributed) = (Some(assignment.clone()), true);
         let NodeAgentArgs { runtime, supervision, histograms, .. } = self.args.clone();
         let (run, code, component) = (Arc::new(run), code.clone(), assignment.flowlet.clone());
         let instance = InstanceArgs { runtime, run, code, component, index: assignment.instance };
         let (name, args) = (instance.name(), FlowletArgs { instance, plan: Arc::new(plan), histograms });
-        Ok(Some(supervision.spawn::<Flowlet>(name, Placement::Pool, args).handle))
+        Ok(Some(supervision.spawn::<Flowlet>(name, Placement::UserPool, args).handle))
     }
 }

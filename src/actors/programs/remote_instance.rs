@@ -28,28 +28,28 @@ impl Actor for RemoteInstance {
     const ROLE: &str = "envoy";
     type Args = Self;
 
-    async fn start(envoy: Self) -> Result<Self, Exit> {
-        while let (false, changed) = envoy.attend().await? {
+    async fn start(proxy: Self) -> Result<Self, Exit> {
+        while let (false, changed) = proxy.ensure_assigned().await? {
             changed.await;
         }
-        Ok(envoy)
+        Ok(proxy)
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
-        Ok(Wake::on(self.attend().await?.1))
+        Ok(Wake::on(self.ensure_assigned().await?.1))
     }
 
     async fn stop(&mut self) {
-        let recall = async {
+        let withdraw = async {
             while let (changed, false) =
-                (self.changed(), self.args.runtime.database.transact(|txn| self.recall(txn)).await?)
+                (self.changed(), self.args.runtime.database.transact(|txn| self.withdraw(txn)).await?)
             {
                 changed.await;
             }
             Ok::<_, Error>(())
         };
         // The next deal of its positions, or the end of its run, fences an instance that does not answer.
-        if !matches!(tokio::time::timeout(self.stop_timeout, recall).await, Ok(Ok(()))) {
+        if !matches!(tokio::time::timeout(self.stop_timeout, withdraw).await, Ok(Ok(()))) {
             tracing::warn!("{} has not said that it has stopped", self.args.name());
         }
     }
@@ -70,7 +70,7 @@ impl RemoteInstance {
     }
 
     /// Its own post, unless the node there is gone.
-    fn held(&self, txn: &mut Txn) -> Result<Option<Assignment>> {
+    fn own_assignment(&self, txn: &mut Txn) -> Result<Option<Assignment>> {
         let (assignment, nodes) =
             (txn.load(&keys::assignment(&self.args.component, self.args.index))?, nodes::list(txn)?);
         Ok(assignment
@@ -78,30 +78,31 @@ impl RemoteInstance {
     }
 
     /// Returns whether the instance runs, and when to look again.
-    async fn attend(&self) -> Result<(bool, impl Future<Output = ()> + use<>), Exit> {
+    async fn ensure_assigned(&self) -> Result<(bool, impl Future<Output = ()> + use<>), Exit> {
         let (InstanceArgs { runtime, run, component, index, .. }, changed) = (&self.args, self.changed());
-        let place = |txn: &mut Txn| {
+        let assign = |txn: &mut Txn| {
             programs::check_current(txn, run)?;
             let node = ShardKey::Part(keys::assignment(component, 0).bytes().to_vec(), *index).node(txn)?;
             let node = node.ok_or_else(|| Error::unavailable("the cluster has no node"))?.id;
-            let assignment = match self.held(txn)?.filter(|assignment| assignment.state != AssignmentState::Stopped) {
-                Some(assignment) if assignment.node == node || !assignment.is_wanted => return Ok(assignment.state),
-                Some(assignment) => Assignment { is_wanted: false, ..assignment },
-                None => Assignment {
-                    flowlet: component.clone(),
-                    instance: *index,
-                    instances: self.instances,
-                    envoy: self.id,
-                    node,
-                    ticket: Uuid::new_v4(),
-                    is_wanted: true,
-                    state: AssignmentState::Starting,
-                },
-            };
+            let assignment =
+                match self.own_assignment(txn)?.filter(|assignment| assignment.state != AssignmentState::Stopped) {
+                    Some(assignment) if assignment.node == node || !assignment.is_wanted => return Ok(assignment.state),
+                    Some(assignment) => Assignment { is_wanted: false, ..assignment },
+                    None => Assignment {
+                        flowlet: component.clone(),
+                        instance: *index,
+                        instances: self.instances,
+                        envoy: self.id,
+                        node,
+                        ticket: Uuid::new_v4(),
+                        is_wanted: true,
+                        state: AssignmentState::Starting,
+                    },
+                };
             assignments::save(txn, &assignment);
             Ok(assignment.state)
         };
-        match runtime.database.transact(place).await? {
+        match runtime.database.transact(assign).await? {
             AssignmentState::Restarting(reason) => Err(Exit::Crashed(reason)),
             AssignmentState::Failed(reason) => Err(Exit::GaveUp(reason)),
             state => Ok((state == AssignmentState::Running, changed)),
@@ -109,8 +110,8 @@ impl RemoteInstance {
     }
 
     /// Returns whether the instance has ended.
-    fn recall(&self, txn: &mut Txn) -> Result<bool> {
-        match self.held(txn)? {
+    fn withdraw(&self, txn: &mut Txn) -> Result<bool> {
+        match self.own_assignment(txn)? {
             Some(assignment) if matches!(assignment.state, AssignmentState::Stopped | AssignmentState::Failed(_)) => {
                 txn.delete(keys::assignment(&assignment.flowlet, assignment.instance).bytes());
                 Ok(true)

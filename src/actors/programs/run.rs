@@ -13,7 +13,7 @@ use super::remote_instance::RemoteInstance;
 use crate::actors::flow::flowlet::{Flowlet, FlowletArgs};
 use crate::actors::flow::plan::FlowletPlan;
 use crate::actors::instance::InstanceArgs;
-use crate::actors::instance::run_state::{CallQueues, Phase, RunState};
+use crate::actors::instance::run_state::{CallQueues, RunPhase, RunState};
 use crate::actors::instance::runtime::InstanceRuntime;
 use crate::actors::job::map_reduce::{Job, JobArgs};
 use crate::actors::job::workflow::{Workflow, WorkflowArgs};
@@ -79,8 +79,8 @@ impl RunArgs {
         }
         run_state.close_call_queues();
         run_state.phase.send_modify(|phase| {
-            *phase = Phase::Ended {
-                start_failure: ending.failure().filter(|_| *phase == Phase::Starting).map(str::to_owned),
+            *phase = RunPhase::Ended {
+                start_failure: ending.failure().filter(|_| *phase == RunPhase::Starting).map(str::to_owned),
             }
         });
         Exit::Done
@@ -114,13 +114,13 @@ impl Actor for Run {
             self.trim_queues().await?;
             return Err(self.args.end(ending).await);
         }
-        if !self.is_whole() {
+        if !self.every_component_has_instances() {
             self.rescale().await?;
         }
         // Instances on other nodes show their progress only in the store.
         let InstanceRuntime { cluster, database, .. } = &*self.args.runtime;
-        let is_spread = cluster.is_shared() && self.args.program().kind == ProgramKind::Flow;
-        let mut checkpoints = is_spread.then(|| database.watch(&keys::all_checkpoints()));
+        let is_distributed = cluster.is_enabled() && self.args.program().kind == ProgramKind::Flow;
+        let mut checkpoints = is_distributed.then(|| database.watch(&keys::all_checkpoints()));
         self.trim_queues().await?;
         let progress = self.progress.clone().notified_owned();
         let progress = Wake::on(async move {
@@ -137,7 +137,7 @@ impl Actor for Run {
     async fn stop(&mut self) {
         stop_all(self.handles()).await;
         self.args.run_state.close_call_queues();
-        self.args.run_state.phase.send_replace(Phase::Ended { start_failure: None });
+        self.args.run_state.phase.send_replace(RunPhase::Ended { start_failure: None });
     }
 }
 
@@ -155,7 +155,7 @@ impl Run {
         };
         run.driver = run.spawn_driver();
         let mut outcome = run.rescale().await;
-        if outcome.is_ok() && *run.args.run_state.phase.borrow() == Phase::Starting {
+        if outcome.is_ok() && *run.args.run_state.phase.borrow() == RunPhase::Starting {
             outcome = run.wait_for_instances().await;
         }
         if let Err(error) = outcome {
@@ -163,8 +163,8 @@ impl Run {
             return Err(error);
         }
         run.args.run_state.phase.send_modify(|phase| {
-            if *phase == Phase::Starting {
-                *phase = Phase::Running;
+            if *phase == RunPhase::Starting {
+                *phase = RunPhase::Running;
             }
         });
         tracing::info!("{} is running", run.args.program());
@@ -222,16 +222,16 @@ impl Run {
                 let component = program.component(name);
                 match program.kind {
                     ProgramKind::Flow => self.rescale_flowlet(component, count).await?,
-                    _ => self.rescale_server(component, count).await,
+                    _ => self.rescale_serving(component, count).await,
                 }
-                self.args.run_state.show_members(&self.instances);
+                self.args.run_state.publish_instances(&self.instances);
             }
         }
         Ok(())
     }
 
     /// A failed [`Self::rescale`] may have left a flowlet without instances.
-    fn is_whole(&self) -> bool {
+    fn every_component_has_instances(&self) -> bool {
         self.instances.values().all(|instances| !instances.is_empty())
     }
 
@@ -253,11 +253,11 @@ impl Run {
             ProgramKind::MapReduce => {
                 let spec = app.mapreduce[&program.name].clone();
                 let args = JobArgs { instance, spec, run_state, supervision, job_permits };
-                Some(self.spawn::<Job>(program.to_string(), Placement::Here, args))
+                Some(self.spawn::<Job>(program.to_string(), Placement::WithParent, args))
             }
             ProgramKind::Workflow => {
                 let args = WorkflowArgs { instance, steps: app.workflows[&program.name].steps.clone(), supervision };
-                Some(self.spawn::<Workflow>(program.to_string(), Placement::Here, args))
+                Some(self.spawn::<Workflow>(program.to_string(), Placement::WithParent, args))
             }
             ProgramKind::Flow | ProgramKind::Procedure | ProgramKind::Service => None,
         }
@@ -266,13 +266,13 @@ impl Run {
     /// In a cluster the run supervises a proxy, and the NodeAgent of the chosen node runs the instance.
     fn spawn_flowlet(&self, instance: InstanceArgs, plan: &Arc<FlowletPlan>) -> ActorHandle {
         let name = instance.name();
-        if self.args.runtime.cluster.is_shared() {
+        if self.args.runtime.cluster.is_enabled() {
             let (id, stop_timeout) = (uuid::Uuid::new_v4(), self.args.supervision.stall_limit);
             let proxy = RemoteInstance { args: instance, instances: plan.instances, id, stop_timeout };
-            self.spawn::<RemoteInstance>(name, Placement::Here, proxy)
+            self.spawn::<RemoteInstance>(name, Placement::WithParent, proxy)
         } else {
             let args = FlowletArgs { instance, plan: plan.clone(), histograms: self.args.histograms.clone() };
-            self.spawn::<Flowlet>(name, Placement::Pool, args)
+            self.spawn::<Flowlet>(name, Placement::UserPool, args)
         }
     }
 
@@ -295,21 +295,21 @@ impl Run {
     }
 
     /// For a procedure or a runnable, whose instances hold nothing that must move.
-    async fn rescale_server(&mut self, component: ComponentId, count: usize) {
+    async fn rescale_serving(&mut self, component: ComponentId, count: usize) {
         let mut instances = self.instances.swap_remove(&component.name).unwrap_or_default();
         stop_all(&instances.split_off(count.min(instances.len()))).await;
         for index in instances.len()..count {
             let args = self.instance_args(&component, index);
             instances.extend(match &self.args.run_state.call_queues {
                 CallQueues::Methods(_, calls) => {
-                    Some(self.spawn::<Procedure>(args.name(), Placement::Pool, (args, calls.clone())))
+                    Some(self.spawn::<Procedure>(args.name(), Placement::UserPool, (args, calls.clone())))
                 }
                 CallQueues::Runnables(queues) => {
                     let tick_ms = self.app.spec.services[&component.program.name].runnables[&component.name].tick_ms;
                     let plan = RunnablePlan { tick_ms, calls: queues.get(&component.name).cloned() };
-                    Some(self.spawn::<Runnable>(args.name(), Placement::Pool, (args, plan)))
+                    Some(self.spawn::<Runnable>(args.name(), Placement::UserPool, (args, plan)))
                 }
-                CallQueues::Nowhere => None,
+                CallQueues::NoCalls => None,
             });
         }
         self.instances.insert(component.name, instances);

@@ -49,7 +49,9 @@ impl Actor for SchedulerActor {
         let changed = Wake::first_of([changed, Wake::on_change(&cluster.changes())]);
         let (mut all, now_ms) = (Vec::new(), clock.now_ms());
         for schedule in database.read().load_all(&keys::all_schedules())? {
-            all.extend(cluster.has(&ShardKey::named(keys::schedules(&schedule.workflow).bytes()))?.then_some(schedule));
+            all.extend(
+                cluster.owns(&ShardKey::named(keys::schedules(&schedule.workflow).bytes()))?.then_some(schedule),
+            );
         }
         for ScheduleRecord { workflow, name, .. } in all.iter().filter(|schedule| schedule.is_due(now_ms)) {
             if let Some(reason) = database.transact(|txn| schedules::fire(txn, workflow, name, clock.now_ms())).await? {
@@ -59,8 +61,8 @@ impl Actor for SchedulerActor {
         let next_ms = all.iter().filter_map(|schedule| schedule.next_ms).min();
         let due =
             next_ms.map(|next_ms| Wake::after(Duration::from_millis(next_ms.saturating_sub(now_ms)).min(PAUSE_MAX)));
-        let round = self.follower.as_ref().map(|follower| Wake::on(follower.end_turn(next_ms)));
-        Ok(Wake::first_of([due, round, Some(changed)].into_iter().flatten()))
+        let clock_round = self.follower.as_ref().map(|follower| Wake::on(follower.end_turn(next_ms)));
+        Ok(Wake::first_of([due, clock_round, Some(changed)].into_iter().flatten()))
     }
 }
 
@@ -73,7 +75,7 @@ pub struct Scheduler {
 impl Scheduler {
     pub async fn start(args: SchedulerArgs, supervision: &Supervision) -> Result<Self> {
         let SchedulerArgs { database, clock, .. } = args.clone();
-        Ok(Self { database, clock, actor: supervision.start(Placement::Here, args).await? })
+        Ok(Self { database, clock, actor: supervision.start(Placement::WithParent, args).await? })
     }
 
     pub fn handle(&self) -> &ActorHandle {

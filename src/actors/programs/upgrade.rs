@@ -14,7 +14,7 @@ use super::actor::ProgramsActor;
 use super::init_check::InitCheck;
 use super::release::Release;
 use crate::actors::instance::InstanceArgs;
-use crate::actors::instance::run_state::Phase;
+use crate::actors::instance::run_state::RunPhase;
 use crate::actors::instance::runtime::InstanceRuntime;
 use crate::actors::supervision::Placement;
 use crate::model::error::Result;
@@ -51,7 +51,7 @@ impl Programs {
         let txn = Arc::new(Mutex::new(Some(txn)));
         for (run, component, index) in instances {
             let args = InstanceArgs { runtime: self.runtime.clone(), run, code: code.clone(), component, index };
-            let init_check = self.supervision.spawn::<InitCheck>(args.name(), Placement::Pool, (args, txn.clone()));
+            let init_check = self.supervision.spawn::<InitCheck>(args.name(), Placement::UserPool, (args, txn.clone()));
             init_check.handle.started().await.map_err(|reason| {
                 reason.at(format_args!("the old version goes on, since {} can't start", init_check.handle.name()))
             })?;
@@ -120,9 +120,9 @@ async fn commit(actor: &ProgramsActor, release: &Release) -> Result<Vec<Arc<Acti
     };
     let records = database.transact(replace).await?;
     // They have drained, and a flow that has a new name must not count twice against `instances_max`.
-    old.iter().for_each(|run| run.run_state.reserved.store(0, Ordering::SeqCst));
+    old.iter().for_each(|run| run.run_state.reserved_instances.store(0, Ordering::SeqCst));
     for record in records {
-        actor.launch(record.clone(), Phase::Running, before(&record))?;
+        actor.launch(record.clone(), RunPhase::Running, before(&record))?;
     }
     old.iter().for_each(|run| run.run_state.ask_to_stop());
     active_runs(database, &actor.runs, id)

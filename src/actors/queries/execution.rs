@@ -6,10 +6,10 @@ use std::time::Duration;
 use tokio::sync::watch;
 use uuid::Uuid;
 
-use super::pool::Pool;
+use super::pool::QueryPool;
 use super::results::Results;
 use super::status::{Phase, Status};
-use super::writer::Writer;
+use super::writer::InsertWriter;
 use crate::actors::off_thread;
 use crate::model::error::{Error, Kind, Result};
 use crate::model::lineage::{Run, RunId};
@@ -28,19 +28,19 @@ const TRACED_SQL_CHARS_MAX: usize = 2000;
 
 #[derive(Clone)]
 pub struct QueryArgs {
-    pub pool: Arc<Pool>,
+    pub pool: Arc<QueryPool>,
     pub handle: Uuid,
     pub namespace: Namespace,
     pub sql: Arc<str>,
     pub may_write: bool,
-    pub receipt: Option<IdempotencyRecord>,
+    pub idempotency_record: Option<IdempotencyRecord>,
     pub status: Arc<watch::Sender<Status>>,
 }
 
 pub enum Output {
     Results(Arc<Results>),
     /// Still to be committed.
-    Insert(Box<Writer>),
+    Insert(Box<InsertWriter>),
 }
 
 fn failed(QueryFailure { message, is_limit }: QueryFailure) -> Error {
@@ -56,8 +56,9 @@ async fn work(
 ) -> Result<()> {
     let (settings, mut worker) = (&args.pool.settings, args.pool.take_worker()?);
     let (sql, namespace) = (args.sql.to_string(), args.namespace.as_str().to_owned());
-    let room = args.pool.database.store().free_space();
-    let disk_reserve_bytes = room.map(|room| room.reserve_bytes).or(settings.disk_reserve_bytes).unwrap_or(0);
+    let free_space = args.pool.database.store().free_space();
+    let disk_reserve_bytes =
+        free_space.map(|free_space| free_space.reserve_bytes).or(settings.disk_reserve_bytes).unwrap_or(0);
     worker
         .begin(QuerySpec {
             sql,
@@ -108,7 +109,7 @@ pub async fn execute(args: &QueryArgs) -> Result<Output> {
             return Err(Error::forbidden(format!("INSERT needs the role writer in {}", args.namespace)));
         }
         Some(table) => {
-            let deeds = lineage::activity_of_insert(&catalog, &table, &plan.trace)?;
+            let activity = lineage::activity_of_insert(&catalog, &table, &plan.trace)?;
             let insert = Insert::new(&args.namespace, table, &pool.settings)?;
             let id = RunId {
                 job: Entity::new(&args.namespace, "insert", &insert.dataset.name),
@@ -116,7 +117,7 @@ pub async fn execute(args: &QueryArgs) -> Result<Output> {
                 started_ms: catalog.now_ms,
             };
             let run = Run { sql: Some(format!("{:.TRACED_SQL_CHARS_MAX$}", args.sql)), ..Run::new(id) };
-            Output::Insert(Writer::new(pool.clone(), run, deeds, insert).into())
+            Output::Insert(InsertWriter::new(pool.clone(), run, activity, insert).into())
         }
         None => Output::Results(Arc::new(Results::new(pool, plan.columns))),
     };

@@ -17,7 +17,7 @@ use tokio::sync::watch;
 use uuid::Uuid;
 
 use self::execution::QueryArgs;
-use self::pool::Pool;
+use self::pool::QueryPool;
 use self::query::Query;
 pub use self::results::Results;
 pub use self::status::{Phase, Status};
@@ -42,7 +42,7 @@ struct OpenQuery {
     /// Of its namespace. The query holds rows of that, which a later namespace of the same name must not see.
     generation: Uuid,
     description: Description,
-    receipt: Option<IdempotencyRecord>,
+    idempotency_record: Option<IdempotencyRecord>,
     /// It is weak, since the status holds the results, which must go when the query expires.
     status: Weak<watch::Sender<Status>>,
 }
@@ -63,7 +63,7 @@ type Children = Arc<RwLock<HashMap<(Namespace, Uuid), OpenQuery>>>;
 struct QueriesActor {
     cluster: Cluster,
     supervision: Supervision,
-    pool: Arc<Pool>,
+    pool: Arc<QueryPool>,
     children: Children,
 }
 
@@ -75,7 +75,7 @@ impl Actor for QueriesActor {
         let Self { cluster, pool, children, .. } = &actor;
         children.write().clear();
         pool.end_idle_workers(true);
-        let staged = cluster.me().map_or_else(keys::layers_of_queries, keys::layers_of_node);
+        let staged = cluster.node_id().map_or_else(keys::layers_of_queries, keys::layers_of_node);
         pool.database.transact(|txn| datasets::discard_layers(txn, &staged)).await?;
         Ok(actor)
     }
@@ -106,9 +106,9 @@ struct Opened {
 impl QueriesActor {
     fn open(&self, args: QueryArgs, generation: Uuid, description: Description) -> Result<Opened> {
         let (settings, mut children) = (&self.pool.settings, self.children.write());
-        if let Some(receipt) = &args.receipt {
+        if let Some(idempotency_record) = &args.idempotency_record {
             for ((_, handle), open) in children.iter().filter(|(_, open)| !open.has_expired()) {
-                if open.receipt.as_ref().map_or(Ok(false), |earlier| receipt.repeats(earlier))? {
+                if open.idempotency_record.as_ref().map_or(Ok(false), |earlier| idempotency_record.repeats(earlier))? {
                     let status = open.status.upgrade().map(|status| status.subscribe());
                     return Ok(Opened { handle: *handle, is_repeat: true, status });
                 }
@@ -124,10 +124,10 @@ impl QueriesActor {
             )));
         }
         let opened = Opened { handle: args.handle, is_repeat: false, status: Some(args.status.subscribe()) };
-        let (key, receipt, status) =
-            ((args.namespace.clone(), args.handle), args.receipt.clone(), Arc::downgrade(&args.status));
-        let child = Arc::new(self.supervision.spawn("the query".to_owned(), Placement::Here, args));
-        children.insert(key, OpenQuery { child, generation, description, receipt, status });
+        let (key, idempotency_record, status) =
+            ((args.namespace.clone(), args.handle), args.idempotency_record.clone(), Arc::downgrade(&args.status));
+        let child = Arc::new(self.supervision.spawn("the query".to_owned(), Placement::WithParent, args));
+        children.insert(key, OpenQuery { child, generation, description, idempotency_record, status });
         Ok(opened)
     }
 }
@@ -142,7 +142,7 @@ pub struct QueriesArgs {
 
 pub struct Queries {
     cluster: Cluster,
-    pool: Arc<Pool>,
+    pool: Arc<QueryPool>,
     children: Children,
     actor: Child<QueriesActor>,
 }
@@ -150,14 +150,14 @@ pub struct Queries {
 impl Queries {
     pub(super) async fn start(args: QueriesArgs) -> Result<Self> {
         let QueriesArgs { database, clock, settings, cluster, supervision } = args;
-        let (pool, children) = (Arc::new(Pool::new(database, clock, settings)?), Children::default());
+        let (pool, children) = (Arc::new(QueryPool::new(database, clock, settings)?), Children::default());
         let actor = QueriesActor {
             cluster: cluster.clone(),
             supervision: supervision.clone(),
             pool: pool.clone(),
             children: children.clone(),
         };
-        Ok(Self { actor: supervision.start(Placement::Aside, actor).await?, cluster, pool, children })
+        Ok(Self { actor: supervision.start(Placement::SystemPool, actor).await?, cluster, pool, children })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -171,12 +171,15 @@ impl Queries {
     /// Returns once the query is planned, with its handle and whether the submission repeats an earlier one. It sees
     /// all that was committed before, and nothing later.
     pub async fn submit(&self, submission: Submission<'_>) -> Result<(Uuid, bool)> {
-        let Pool { database, clock, settings, .. } = &*self.pool;
+        let QueryPool { database, clock, settings, .. } = &*self.pool;
         let (generation, now_ms) = (self.generation(&submission.namespace)?, clock.now_ms());
-        let (description, receipt) = (submission.description(now_ms), submission.receipt(generation, now_ms));
-        let inserted = match &receipt {
-            Some(receipt) => {
-                database.transact(|txn| idempotency::inserted_before(txn, receipt, settings.idempotency_ttl_ms)).await?
+        let (description, idempotency_record) =
+            (submission.description(now_ms), submission.idempotency_record(generation, now_ms));
+        let inserted = match &idempotency_record {
+            Some(idempotency_record) => {
+                database
+                    .transact(|txn| idempotency::inserted_before(txn, idempotency_record, settings.idempotency_ttl_ms))
+                    .await?
             }
             None => None,
         };
@@ -187,11 +190,11 @@ impl Queries {
         };
         let args = QueryArgs {
             pool: self.pool.clone(),
-            handle: self.cluster.own_handle(handle),
+            handle: self.cluster.query_handle(handle),
             namespace: submission.namespace.clone(),
             sql: submission.sql.into(),
             may_write: submission.may_write,
-            receipt,
+            idempotency_record,
             status: Arc::new(watch::Sender::new(status)),
         };
         let Opened { handle, is_repeat, status } =

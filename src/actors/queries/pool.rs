@@ -22,7 +22,7 @@ const PLANNING_MAX: usize = 2;
 const IDLE_WORKERS_MAX: usize = 4;
 const IDLE_MAX: Duration = Duration::from_secs(60);
 
-pub struct Pool {
+pub struct QueryPool {
     pub database: Database,
     pub clock: Clock,
     pub settings: Arc<Settings>,
@@ -35,7 +35,7 @@ pub struct Pool {
     pub idle_changed: watch::Sender<()>,
 }
 
-impl Pool {
+impl QueryPool {
     pub fn new(database: Database, clock: Clock, settings: Arc<Settings>) -> Result<Self> {
         Ok(Self {
             running: ConcurrencyLimit::load(&database, "explore.service", RUNNING_DEFAULT)?,
@@ -65,7 +65,7 @@ impl Pool {
         let full = |_| {
             Error::new(Kind::Exhausted, format!("too many queries run, and {limit} wait already (queries_waiting_max)"))
         };
-        let _place = self.waiting.try_acquire().map_err(full)?;
+        let _slot = self.waiting.try_acquire().map_err(full)?;
         self.running.acquire(1).await
     }
 

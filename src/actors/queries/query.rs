@@ -52,7 +52,7 @@ impl Actor for Query {
         let end = match self.outcome.take().filter(|_| !self.has_ended()) {
             None => None,
             Some(Ok(Output::Results(results))) => Some(Phase::Finished(Some(results))),
-            Some(Ok(Output::Insert(writer))) => match writer.commit(rows, args.receipt.as_ref()).await {
+            Some(Ok(Output::Insert(writer))) => match writer.commit(rows, args.idempotency_record.as_ref()).await {
                 Ok(None) => {
                     return Ok(self.wait_for(async move {
                         let _ = datasets_changed.changed().await;

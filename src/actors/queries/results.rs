@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
 
-use super::pool::Pool;
+use super::pool::QueryPool;
 use crate::model::error::{Error, Result};
 use crate::sql::worker_protocol::ResultColumn;
 
@@ -29,7 +29,7 @@ fn disk_failed(error: io::Error) -> Error {
 }
 
 impl Results {
-    pub(super) fn new(pool: &Pool, columns: Vec<ResultColumn>) -> Self {
+    pub(super) fn new(pool: &QueryPool, columns: Vec<ResultColumn>) -> Self {
         let settings = &pool.settings;
         let file = Mutex::new(tempfile::spooled_tempfile_in(IN_MEMORY_BYTES_MAX, &settings.data_dir));
         Self {

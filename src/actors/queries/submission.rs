@@ -38,7 +38,7 @@ impl Submission<'_> {
     }
 
     /// Each user has keys of their own in each generation of a namespace.
-    pub(super) fn receipt(&self, generation: uuid::Uuid, now_ms: TimeMs) -> Option<IdempotencyRecord> {
+    pub(super) fn idempotency_record(&self, generation: uuid::Uuid, now_ms: TimeMs) -> Option<IdempotencyRecord> {
         let owner = format!("{} {generation} {}", self.namespace.as_str(), self.user.as_deref().unwrap_or_default());
         self.idempotency_key.map(|key| IdempotencyRecord::of_statement(&owner, key, self.sql, now_ms))
     }

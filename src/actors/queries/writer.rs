@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::pool::Pool;
+use super::pool::QueryPool;
 use crate::actors::off_thread;
 use crate::model::error::Result;
 use crate::model::lineage::{Outcome, Run, RunActivity};
@@ -14,24 +14,24 @@ use crate::storage::records::idempotency::{IdempotencyRecord, Inserted};
 
 const UNSTAGED_BYTES_MAX: usize = 128 << 10;
 
-pub struct Writer {
-    pool: Arc<Pool>,
+pub struct InsertWriter {
+    pool: Arc<QueryPool>,
     /// Its id is the query's handle. It is recorded only if it commits.
     run: Run,
-    deeds: RunActivity,
+    activity: RunActivity,
     insert: Arc<Insert>,
     unstaged: Vec<u8>,
     staging: Option<Staging>,
 }
 
-impl Writer {
-    pub fn new(pool: Arc<Pool>, run: Run, deeds: RunActivity, insert: Insert) -> Self {
-        Self { pool, run, deeds, insert: Arc::new(insert), unstaged: Vec::new(), staging: None }
+impl InsertWriter {
+    pub fn new(pool: Arc<QueryPool>, run: Run, activity: RunActivity, insert: Insert) -> Self {
+        Self { pool, run, activity, insert: Arc::new(insert), unstaged: Vec::new(), staging: None }
     }
 
     pub async fn add(&mut self, rows: Vec<u8>) -> Result<()> {
         self.unstaged.extend(rows);
-        let Pool { database, clock, .. } = &*self.pool;
+        let QueryPool { database, clock, .. } = &*self.pool;
         let staging = match &self.staging {
             Some(staging) => staging,
             None if self.unstaged.len() <= UNSTAGED_BYTES_MAX => return Ok(()),
@@ -60,11 +60,12 @@ impl Writer {
 
     /// Returns the number of rows: these, or those of an earlier submission with the same receipt, in which case nothing
     /// is written. Returns `None`, having done nothing, while the dataset has another layer to fold.
-    pub async fn commit(&self, rows: u64, receipt: Option<&IdempotencyRecord>) -> Result<Option<u64>> {
-        let Pool { database, clock, settings, .. } = &*self.pool;
+    pub async fn commit(&self, rows: u64, idempotency_record: Option<&IdempotencyRecord>) -> Result<Option<u64>> {
+        let QueryPool { database, clock, settings, .. } = &*self.pool;
         let commit = database.transact(|txn| {
-            if let Some(receipt) = receipt
-                && let Some(earlier) = idempotency::inserted_before(txn, receipt, settings.idempotency_ttl_ms)?
+            if let Some(idempotency_record) = idempotency_record
+                && let Some(earlier) =
+                    idempotency::inserted_before(txn, idempotency_record, settings.idempotency_ttl_ms)?
             {
                 return Ok(Some(earlier.rows));
             }
@@ -75,11 +76,11 @@ impl Writer {
             };
             if is_written && settings.lineage {
                 lineage::begin(txn, &self.run);
-                lineage::note(txn, &self.run.id, &self.deeds, now_ms)?;
+                lineage::note(txn, &self.run.id, &self.activity, now_ms)?;
                 lineage::end(txn, &self.run.id, Outcome::Completed, now_ms)?;
             }
-            if let Some(receipt) = receipt.filter(|_| is_written) {
-                idempotency::save_inserted(txn, receipt, Inserted { handle: self.run.id.id, rows }, now_ms);
+            if let Some(idempotency_record) = idempotency_record.filter(|_| is_written) {
+                idempotency::save_inserted(txn, idempotency_record, Inserted { handle: self.run.id.id, rows }, now_ms);
             }
             Ok(is_written.then_some(rows))
         });

@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use tokio::sync::watch;
 use uuid::Uuid;
 
-use super::service::{Service, ServiceArgs, deadline};
+use super::service::{Service, ServiceArgs, deadline_shard_key};
 use crate::actors::cluster::Cluster;
 use crate::actors::supervision::{Actor, Child, Exit, Health, Placement, Supervision, Wake, stop_all};
 use crate::model::clock::Clock;
@@ -51,17 +51,17 @@ impl Actor for RegistryActor {
     async fn start((args, children): Self::Args) -> Result<Self, Exit> {
         children.write().clear();
         let mut actor = Self { args, children, counted: 0 };
-        actor.follow_records()?;
+        actor.reconcile()?;
         Ok(actor)
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         let RegistryArgs { database, cluster, .. } = &self.args;
-        if !cluster.is_shared() {
+        if !cluster.is_enabled() {
             return Ok(Wake::never());
         }
         let (nodes, mut strays) = (Wake::on_change(&cluster.changes()), database.watch(&keys::stray_services()));
-        self.follow_records()?;
+        self.reconcile()?;
         let strays = Wake::on(async move {
             let _ = strays.changed().await;
             tokio::time::sleep(STRAYS_PAUSE).await;
@@ -76,19 +76,19 @@ impl Actor for RegistryActor {
 }
 
 impl RegistryActor {
-    fn follow_records(&mut self) -> Result<()> {
+    fn reconcile(&mut self) -> Result<()> {
         let mut txn = self.args.database.read();
-        txn.load_all(&keys::all_services())?.iter().try_for_each(|service| self.watch_over(&mut txn, service))
+        txn.load_all(&keys::all_services())?.iter().try_for_each(|service| self.reconcile_service(&mut txn, service))
     }
 
     /// Has an actor for it exactly if its deadline is this node's.
-    pub fn watch_over(
+    pub fn reconcile_service(
         &mut self,
         txn: &mut Txn,
         ServiceRecord { namespace, spec, lease, .. }: &ServiceRecord,
     ) -> Result<()> {
         let (Some(lease), key) = (lease, (namespace.clone(), spec.id.clone())) else { return Ok(()) };
-        if !self.args.cluster.has_in(txn, &deadline(namespace, &spec.id))? {
+        if !self.args.cluster.owns_in(txn, &deadline_shard_key(namespace, &spec.id))? {
             self.children.write().remove(&key);
             return Ok(());
         }
@@ -108,8 +108,11 @@ impl RegistryActor {
             id: spec.id.clone(),
             lease: lease.id,
         };
-        let child =
-            self.args.supervision.spawn(format!("service {} of {namespace}", spec.id.as_str()), Placement::Here, args);
+        let child = self.args.supervision.spawn(
+            format!("service {} of {namespace}", spec.id.as_str()),
+            Placement::WithParent,
+            args,
+        );
         let mut children = self.children.write();
         children.insert(key, (lease.id, Arc::new(child)));
         if children.len() > 2 * self.counted {

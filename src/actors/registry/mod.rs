@@ -13,7 +13,7 @@ use uuid::Uuid;
 pub(super) use self::actor::RegistryArgs;
 use self::actor::{Children, RegistryActor};
 pub use self::rates::{Rates, Usage};
-use self::registrations::Joins;
+use self::registrations::PendingRegistrations;
 use self::service::new_token;
 use super::cluster::Cluster;
 use super::off_thread;
@@ -28,7 +28,7 @@ use crate::storage::records::registry::{Lease, ServiceRecord, ValueRecord};
 use crate::storage::txn::database::Database;
 
 /// Some records, and the one that begins the next page.
-pub type Page<T> = (Vec<T>, Option<T>);
+pub type RecordPage<T> = (Vec<T>, Option<T>);
 
 pub struct Registry {
     database: Database,
@@ -38,7 +38,7 @@ pub struct Registry {
     pub rates: Rates,
     actor: Child<RegistryActor>,
     children: Children,
-    joins: Joins,
+    registrations: PendingRegistrations,
 }
 
 impl Registry {
@@ -46,8 +46,17 @@ impl Registry {
         let RegistryArgs { database, clock, settings, cluster, supervision, .. } = args.clone();
         let (rates, children) =
             (Rates::new(settings.registry_requests_max, settings.registry_window_ms), Children::default());
-        let actor = supervision.start(Placement::Aside, (args, children.clone())).await?;
-        Ok(Self { database, clock, settings, cluster, rates, actor, children, joins: Joins::default() })
+        let actor = supervision.start(Placement::SystemPool, (args, children.clone())).await?;
+        Ok(Self {
+            database,
+            clock,
+            settings,
+            cluster,
+            rates,
+            actor,
+            children,
+            registrations: PendingRegistrations::default(),
+        })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -68,7 +77,7 @@ impl Registry {
         from: String,
         limit: usize,
         tag: Option<String>,
-    ) -> Result<Page<ServiceRecord>> {
+    ) -> Result<RecordPage<ServiceRecord>> {
         let txn = self.database.read();
         off_thread(move || registry::services(&txn, &namespace, &from, limit, tag.as_deref())).await
     }
@@ -81,7 +90,10 @@ impl Registry {
     pub async fn add_service(&self, namespace: Namespace, spec: ServiceSpec) -> Result<Uuid> {
         let token = new_token(self.clock.now_ms(), spec.heartbeat_timeout);
         let lease = Some(Lease { id: token, token, previous_token: token });
-        self.joins.add(&self.actor, ServiceRecord { namespace, spec, last_seen: None, lease }).await.map(|()| token)
+        self.registrations
+            .add(&self.actor, ServiceRecord { namespace, spec, last_seen: None, lease })
+            .await
+            .map(|()| token)
     }
 
     /// The current deadline stays; a new time-out applies from the next heartbeat.
@@ -111,11 +123,13 @@ impl Registry {
 
     pub async fn heartbeat(&self, namespace: Namespace, id: ServiceId, token: Uuid) -> Result<Uuid> {
         let key = (namespace, id);
-        if self.cluster.is_shared() {
+        if self.cluster.is_enabled() {
             // It may have been registered on another node just now.
             let service = registry::leased_service(&mut self.database.read(), &key.0, &key.1)?;
             if self.children.read().get(&key).map(|(lease, _)| *lease) != service.lease.as_ref().map(|lease| lease.id) {
-                self.actor.ask(async move |actor| actor.watch_over(&mut actor.args.database.read(), &service)).await?;
+                self.actor
+                    .ask(async move |actor| actor.reconcile_service(&mut actor.args.database.read(), &service))
+                    .await?;
             }
         }
         let child = self.children.read().get(&key).map(|(_, child)| child.clone());
@@ -127,7 +141,13 @@ impl Registry {
         beat.or_else(|error| registry::leased_service(&mut self.database.read(), &key.0, &key.1).and(Err(error)))
     }
 
-    pub fn values(&self, namespace: &Namespace, within: &str, from: &str, limit: usize) -> Result<Page<ValueRecord>> {
+    pub fn values(
+        &self,
+        namespace: &Namespace,
+        within: &str,
+        from: &str,
+        limit: usize,
+    ) -> Result<RecordPage<ValueRecord>> {
         registry::values(&self.database.read(), namespace, within, from, limit)
     }
 

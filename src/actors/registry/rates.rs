@@ -50,8 +50,8 @@ impl Rates {
         if may_refuse && used >= self.requests_max {
             return Usage { used, is_refused: true };
         }
-        let place = &mut ring[(step % STEPS) as usize];
-        *place = (step, if place.0 == step { place.1 + 1 } else { 1 });
+        let slot = &mut ring[(step % STEPS) as usize];
+        *slot = (step, if slot.0 == step { slot.1 + 1 } else { 1 });
         Usage { used: used + 1, is_refused: false }
     }
 }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::actor::{RegistryActor, RegistryArgs};
-use super::service::deadline;
+use super::service::deadline_shard_key;
 use crate::actors::supervision::Child;
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::registry;
@@ -16,23 +16,23 @@ use crate::storage::records::registry::ServiceRecord;
 
 const GROUP_MAX: usize = 128;
 
-struct Join {
+struct Registration {
     service: ServiceRecord,
     reply: oneshot::Sender<Result<()>>,
 }
 
 #[derive(Default)]
-pub struct Joins(Arc<Mutex<Vec<Join>>>);
+pub struct PendingRegistrations(Arc<Mutex<Vec<Registration>>>);
 
-impl Joins {
+impl PendingRegistrations {
     pub async fn add(&self, actor: &Child<RegistryActor>, service: ServiceRecord) -> Result<()> {
         let ((reply, answer), waiting) = (oneshot::channel(), self.0.clone());
-        waiting.lock().push(Join { service, reply });
+        waiting.lock().push(Registration { service, reply });
         let add_waiting = actor.ask(async move |actor| {
-            let mut joins = std::mem::take(&mut *waiting.lock());
-            joins.retain(|join| !join.reply.is_closed());
-            while !joins.is_empty() {
-                actor.add_group(joins.drain(..joins.len().min(GROUP_MAX)).collect()).await;
+            let mut registrations = std::mem::take(&mut *waiting.lock());
+            registrations.retain(|registration| !registration.reply.is_closed());
+            while !registrations.is_empty() {
+                actor.add_group(registrations.drain(..registrations.len().min(GROUP_MAX)).collect()).await;
             }
             Ok(())
         });
@@ -42,7 +42,7 @@ impl Joins {
             outcome = answer => outcome.unwrap_or_else(|_| Err(stopped())),
             Err(error) = add_waiting => {
                 // The actor may take no more for a while, so those that it has refused must not pile up.
-                self.0.lock().retain(|join| !join.reply.is_closed());
+                self.0.lock().retain(|registration| !registration.reply.is_closed());
                 Err(error)
             }
         }
@@ -50,22 +50,25 @@ impl Joins {
 }
 
 impl RegistryActor {
-    async fn add_group(&mut self, joins: Vec<Join>) {
-        let of_all = self.commit(&joins).await;
+    async fn add_group(&mut self, registrations: Vec<Registration>) {
+        let group_outcome = self.commit(&registrations).await;
         // A refusal is of one of them. After any other failure all may have been applied, and none is tried again.
-        let is_refused = joins.len() > 1 && of_all.as_ref().is_err_and(|error| !error.is_of_environment());
-        for join in joins {
-            let outcome = if is_refused { self.commit(std::slice::from_ref(&join)).await } else { of_all.clone() };
-            let outcome = outcome.and_then(|()| self.watch_over(&mut self.args.database.read(), &join.service));
-            let _ = join.reply.send(outcome);
+        let is_refused =
+            registrations.len() > 1 && group_outcome.as_ref().is_err_and(|error| !error.is_of_environment());
+        for registration in registrations {
+            let outcome =
+                if is_refused { self.commit(std::slice::from_ref(&registration)).await } else { group_outcome.clone() };
+            let outcome =
+                outcome.and_then(|()| self.reconcile_service(&mut self.args.database.read(), &registration.service));
+            let _ = registration.reply.send(outcome);
         }
     }
 
-    async fn commit(&self, joins: &[Join]) -> Result<()> {
+    async fn commit(&self, registrations: &[Registration]) -> Result<()> {
         let RegistryArgs { database, clock, settings, cluster, .. } = &self.args;
         let add = database.transact(|txn| {
-            joins.iter().try_for_each(|Join { service, .. }| {
-                if !cluster.has_in(txn, &deadline(&service.namespace, &service.spec.id))? {
+            registrations.iter().try_for_each(|Registration { service, .. }| {
+                if !cluster.owns_in(txn, &deadline_shard_key(&service.namespace, &service.spec.id))? {
                     txn.add(keys::stray_services().bytes(), 1)?;
                 }
                 registry::add_service(txn, service, settings.registry_services_max, clock.now_ms())

@@ -18,7 +18,7 @@ use crate::storage::records::registry::{Lease, ServiceRecord};
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
-pub fn deadline(namespace: &Namespace, id: &ServiceId) -> ShardKey {
+pub fn deadline_shard_key(namespace: &Namespace, id: &ServiceId) -> ShardKey {
     ShardKey::Deadline(namespace.clone(), id.as_str().to_owned())
 }
 
@@ -89,7 +89,7 @@ impl Actor for Service {
             // A heartbeat may have gone to a node that had the deadline for a moment, or may have found the store away.
             if service.last_seen != self.last_seen || was_cut_off {
                 return Ok(Some(service.last_seen));
-            } else if cluster.has_in(txn, &deadline(namespace, id))? {
+            } else if cluster.owns_in(txn, &deadline_shard_key(namespace, id))? {
                 registry::remove_service(txn, &service, true)?;
             }
             Ok(None)

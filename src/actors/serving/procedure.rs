@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::actors::instance::call_queue::{Calls, WaitingCall};
+use crate::actors::instance::call_queue::{CallQueue, WaitingCall};
 use crate::actors::instance::run_state::MethodCall;
-use crate::actors::instance::{Answers, Instance, InstanceArgs, build};
+use crate::actors::instance::{AnswerReporter, Instance, InstanceArgs, build_handler};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::handlers;
 use crate::apps::context::Emits;
@@ -18,27 +18,27 @@ const TURN_DURATION: Duration = Duration::from_millis(5);
 
 pub struct Procedure {
     args: InstanceArgs,
-    calls: Arc<Calls<MethodCall>>,
+    calls: Arc<CallQueue<MethodCall>>,
     /// Absent after a call has spoilt it.
     handler: Option<Box<dyn handlers::Procedure>>,
     instance: Instance,
-    answers: Answers,
+    answers: AnswerReporter,
 }
 
 impl Actor for Procedure {
     const ROLE: &str = "procedure";
-    type Args = (InstanceArgs, Arc<Calls<MethodCall>>);
+    type Args = (InstanceArgs, Arc<CallQueue<MethodCall>>);
 
     async fn start((args, calls): Self::Args) -> Result<Self, Exit> {
-        let (instance, answers) = (Instance::new(&args, Emits::Nothing), Answers::new(&args));
+        let (instance, answers) = (Instance::new(&args, Emits::Nothing), AnswerReporter::new(&args));
         let mut procedure = Self { args, calls, handler: None, instance, answers };
-        procedure.build().map(|()| procedure)
+        procedure.build_handler().map(|()| procedure)
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         let deadline = Deadline::about(TURN_DURATION);
         while !deadline.has_passed() {
-            self.build()?;
+            self.build_handler()?;
             let Some(WaitingCall { request: MethodCall { method, arguments, is_read_only }, reply, .. }) =
                 self.calls.pop()
             else {
@@ -47,7 +47,7 @@ impl Actor for Procedure {
             let call = Call { method: &method, arguments: &arguments };
             let answer =
                 self.instance.answer(&mut self.handler, is_read_only, |handler, ctx| handler.call(&call, ctx)).await;
-            self.answers.note(&self.instance, &method, &answer);
+            self.answers.report(&self.instance, &method, &answer);
             let _ = reply.send(answer);
         }
         Ok(Wake::soon())
@@ -59,9 +59,10 @@ impl Actor for Procedure {
 }
 
 impl Procedure {
-    fn build(&mut self) -> Result<(), Exit> {
+    fn build_handler(&mut self) -> Result<(), Exit> {
         if self.handler.is_none() {
-            self.handler = Some(build(|| self.args.code.procedure(&self.args.component.name, &self.instance.ctx))?);
+            self.handler =
+                Some(build_handler(|| self.args.code.procedure(&self.args.component.name, &self.instance.ctx))?);
         }
         Ok(())
     }

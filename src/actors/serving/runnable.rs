@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use crate::actors::instance::call_queue::{Calls, WaitingCall};
-use crate::actors::instance::{Answers, Instance, InstanceArgs, Ticker, build, init_failed};
+use crate::actors::instance::call_queue::{CallQueue, WaitingCall};
+use crate::actors::instance::{AnswerReporter, Instance, InstanceArgs, Ticker, build_handler, init_failed};
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::apps::api::services;
 use crate::apps::context::calls::ReturnValue;
@@ -19,17 +19,17 @@ use crate::model::log_line::Level;
 pub struct RunnablePlan {
     pub tick_ms: Option<u64>,
     /// `None` for a runnable that takes no requests.
-    pub calls: Option<Arc<Calls<Request>>>,
+    pub calls: Option<Arc<CallQueue<Request>>>,
 }
 
 pub struct Runnable {
     args: InstanceArgs,
-    calls: Option<Arc<Calls<Request>>>,
+    calls: Option<Arc<CallQueue<Request>>>,
     /// Absent after a call has spoilt it.
     handler: Option<Box<dyn services::Runnable>>,
     instance: Instance,
     ticker: Ticker,
-    answers: Answers,
+    answers: AnswerReporter,
     follower: Option<ClockFollower>,
 }
 
@@ -39,30 +39,30 @@ impl Actor for Runnable {
 
     async fn start((args, RunnablePlan { tick_ms, calls }): Self::Args) -> Result<Self, Exit> {
         let (instance, ticker, answers) =
-            (Instance::new(&args, Emits::Nothing), Ticker::new(&args, tick_ms), Answers::new(&args));
+            (Instance::new(&args, Emits::Nothing), Ticker::new(&args, tick_ms), AnswerReporter::new(&args));
         let mut runnable =
             Self { follower: args.runtime.clock.follower(), args, calls, handler: None, instance, ticker, answers };
-        runnable.build().await.map(|()| runnable)
+        runnable.build_handler().await.map(|()| runnable)
     }
 
     async fn turn(&mut self) -> Result<Wake, Exit> {
         self.follower.iter_mut().for_each(ClockFollower::begin_turn);
-        self.build().await?;
+        self.build_handler().await?;
         if self.ticker.is_due() {
             let result = self.call(|handler, ctx| handler.on_tick(ctx)).await?;
             self.ticker.ticked(result).inspect(|reason| self.instance.report(Level::Error, reason));
-            self.build().await?;
+            self.build_handler().await?;
         }
         let Some(WaitingCall { request, reply, .. }) = self.calls.as_ref().and_then(|calls| calls.pop()) else {
-            let round = self.follower.as_ref().map(|follower| Wake::on(follower.end_turn(self.ticker.due_ms())));
+            let clock_round = self.follower.as_ref().map(|follower| Wake::on(follower.end_turn(self.ticker.due_ms())));
             let arrival = self.calls.as_ref().map(|calls| calls.arrival());
-            return Ok(Wake::first_of([arrival, self.ticker.wake(), round].into_iter().flatten()));
+            return Ok(Wake::first_of([arrival, self.ticker.wake(), clock_round].into_iter().flatten()));
         };
         let answer = self
             .instance
             .answer(&mut self.handler, request.is_read_only, |handler, ctx| handler.handle(&request, ctx))
             .await;
-        self.answers.note(&self.instance, "a request", &answer);
+        self.answers.report(&self.instance, "a request", &answer);
         let _ = reply.send(answer);
         Ok(Wake::soon())
     }
@@ -80,12 +80,13 @@ impl Actor for Runnable {
 }
 
 impl Runnable {
-    async fn build(&mut self) -> Result<(), Exit> {
+    async fn build_handler(&mut self) -> Result<(), Exit> {
         if self.handler.is_some() {
             return Ok(());
         }
         let InstanceArgs { code, component, .. } = &self.args;
-        self.handler = Some(build(|| code.runnable(&component.program.name, &component.name, &self.instance.ctx))?);
+        self.handler =
+            Some(build_handler(|| code.runnable(&component.program.name, &component.name, &self.instance.ctx))?);
         self.call(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
     }
 

@@ -17,15 +17,15 @@ use crate::storage::txn::database::Database;
 /// A read takes no more events once it has this much.
 const READ_BYTES: usize = 4 << 20;
 
-pub struct Order<T> {
+pub struct ReadRequest<T> {
     pub limit: usize,
     /// How long the client has to acknowledge. Without it, the events are given for good.
-    pub loan_ms: Option<u64>,
+    pub lease_ms: Option<u64>,
     /// Is also told how often the event has now been given.
     pub render: fn(Entry<'_>, u32) -> T,
 }
 
-pub struct Taken<T> {
+pub struct Delivery<T> {
     pub events: Vec<T>,
     /// When the first unacknowledged event is given again.
     pub first_due_ms: Option<TimeMs>,
@@ -85,12 +85,12 @@ impl ConsumerGroup {
         .await
     }
 
-    pub async fn take<T>(&mut self, Order { limit, loan_ms, render }: Order<T>) -> Result<Taken<T>> {
+    pub async fn take<T>(&mut self, ReadRequest { limit, lease_ms, render }: ReadRequest<T>) -> Result<Delivery<T>> {
         let now_ms = self.args.clock.now_ms();
         let take = self.change(|group, stream, snapshot, reader| {
             let (live, mut events, mut bytes) = (streams::live_offsets(snapshot, stream, now_ms)?, Vec::new(), 0);
             let missed = group.skip_to(live.start);
-            group.deliver(live.end, now_ms, loan_ms.map(|loan_ms| now_ms + loan_ms), |offset, deliveries| {
+            group.deliver(live.end, now_ms, lease_ms.map(|lease_ms| now_ms + lease_ms), |offset, deliveries| {
                 if events.len() == limit || bytes >= READ_BYTES {
                     return Ok(false);
                 }
@@ -99,9 +99,9 @@ impl ConsumerGroup {
                 events.push(render(entry, deliveries));
                 Ok(true)
             })?;
-            Ok((Taken { events, first_due_ms: group.first_due_ms() }, missed))
+            Ok((Delivery { events, first_due_ms: group.first_due_ms() }, missed))
         });
-        let (taken, missed) = take.await?;
+        let (delivery, missed) = take.await?;
         if missed > 0 {
             self.args.meters.system(&MetricPath::of_stream(&self.args.stream), "consume.events.missed").count(missed);
             tracing::warn!(
@@ -110,6 +110,6 @@ impl ConsumerGroup {
                 streams::label(&*self.args.database.store().snapshot(), &self.args.stream)
             );
         }
-        Ok(taken)
+        Ok(delivery)
     }
 }

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::Streams;
-use super::consumer_group::{Order, Taken};
+use super::consumer_group::{Delivery, ReadRequest};
 use crate::model::clock::Clock;
 use crate::model::consumer::{ConsumerGroupState, Seek};
 use crate::model::error::{Error, Kind, Result};
@@ -20,7 +20,7 @@ use crate::storage::records::streams::StreamRecord;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
-pub struct Standing {
+pub struct ConsumerStatus {
     pub id: ConsumerId,
     /// The first offset that the group has never been given.
     pub offset: Offset,
@@ -52,29 +52,29 @@ impl Streams {
         self.database.transact(|txn| consumers::delete(txn, id, consumer)).await.map(|()| self.moved.send_replace(()))
     }
 
-    fn standings(
+    fn statuses(
         &self,
         txn: &Txn,
         stream: &StreamRecord,
         groups: Vec<(ConsumerId, ConsumerGroupState)>,
-    ) -> Result<Vec<Standing>> {
+    ) -> Result<Vec<ConsumerStatus>> {
         let live = streams::live_offsets(&**txn.snapshot(), stream, self.clock.now_ms())?;
-        let standing = |(id, mut group): (ConsumerId, ConsumerGroupState)| {
+        let status = |(id, mut group): (ConsumerId, ConsumerGroupState)| {
             group.skip_to(live.start);
-            Standing { id, offset: group.next, unacknowledged: group.unacknowledged(), lag: group.lag(&live) }
+            ConsumerStatus { id, offset: group.next, unacknowledged: group.unacknowledged(), lag: group.lag(&live) }
         };
-        Ok(groups.into_iter().map(standing).collect())
+        Ok(groups.into_iter().map(status).collect())
     }
 
     /// All groups of a stream, oldest first, or `only` one.
-    pub fn consumers(&self, id: &StreamId, only: Option<ConsumerId>) -> Result<Vec<Standing>> {
+    pub fn consumers(&self, id: &StreamId, only: Option<ConsumerId>) -> Result<Vec<ConsumerStatus>> {
         let mut txn = self.database.read();
         let stream = streams::get(&mut txn, id)?;
         let groups = match only {
             Some(consumer) => vec![(consumer, consumers::get(&mut txn, &stream, consumer)?)],
             None => consumers::list(&mut txn, &stream)?,
         };
-        self.standings(&txn, &stream, groups)
+        self.statuses(&txn, &stream, groups)
     }
 
     /// The lag of each stream's newest `groups_max` consumer groups.
@@ -82,8 +82,8 @@ impl Streams {
         let (mut txn, mut lags) = (self.database.read(), Vec::new());
         for stream in txn.load_all(&keys::all_streams())? {
             let newest = consumers::list(&mut txn, &stream)?.into_iter().rev().take(groups_max).collect();
-            let standings = self.standings(&txn, &stream, newest)?;
-            lags.extend(standings.into_iter().map(|standing| (stream.id.clone(), standing.id, standing.lag)));
+            let statuses = self.statuses(&txn, &stream, newest)?;
+            lags.extend(statuses.into_iter().map(|status| (stream.id.clone(), status.id, status.lag)));
         }
         Ok(lags)
     }
@@ -91,16 +91,21 @@ impl Streams {
     /// The group's next event. Its position has moved past the event, durably, when this returns.
     pub async fn dequeue(&self, id: &StreamId, consumer: ConsumerId) -> Result<Option<Event>> {
         self.get(id)?;
-        let order = Order { limit: 1, loan_ms: None, render: |entry, _| Event::from(entry) };
-        match self.take(id, consumer, order).await {
+        let read_request = ReadRequest { limit: 1, lease_ms: None, render: |entry, _| Event::from(entry) };
+        match self.take(id, consumer, read_request).await {
             // The id is in a header, and not in the path.
             Err(error) if error.kind == Kind::NotFound => Err(Error::invalid(&error.message)),
-            taken => Ok(taken?.events.pop()),
+            delivery => Ok(delivery?.events.pop()),
         }
     }
 
-    async fn take<T: Send + 'static>(&self, id: &StreamId, consumer: ConsumerId, order: Order<T>) -> Result<Taken<T>> {
-        self.group(id, consumer).await?.ask(async move |group| group.take(order).await).await
+    async fn take<T: Send + 'static>(
+        &self,
+        id: &StreamId,
+        consumer: ConsumerId,
+        read_request: ReadRequest<T>,
+    ) -> Result<Delivery<T>> {
+        self.group(id, consumer).await?.ask(async move |group| group.take(read_request).await).await
     }
 
     /// Lends events to the group. If there is none, it waits for one to arrive or to become overdue.
@@ -108,17 +113,17 @@ impl Streams {
         &self,
         id: &StreamId,
         consumer: ConsumerId,
-        order: Order<T>,
+        read_request: ReadRequest<T>,
         wait: Duration,
     ) -> Result<Vec<T>> {
         let deadline = Instant::now() + wait;
         loop {
             let mut changes = [self.database.store().watch(self.get(id)?.log), self.moved.subscribe()];
-            let Taken { events, first_due_ms } = self.take(id, consumer, Order { ..order }).await?;
+            let Delivery { events, first_due_ms } = self.take(id, consumer, ReadRequest { ..read_request }).await?;
             let overdue = first_due_ms
                 .map(|due_ms| Instant::now() + Duration::from_millis(due_ms.saturating_sub(self.clock.now_ms())));
             // No one tells it of a seek on another node.
-            let look = self.cluster.is_shared().then(|| Instant::now() + Duration::from_secs(1));
+            let look = self.cluster.is_enabled().then(|| Instant::now() + Duration::from_secs(1));
             let until = overdue.into_iter().chain(look).fold(deadline, Instant::min);
             if !events.is_empty()
                 || Instant::now() >= deadline

@@ -50,7 +50,7 @@ pub struct StreamsArgs {
 struct StreamsActor {
     args: StreamsArgs,
     children: HashMap<LogId, Arc<Child<Stream>>>,
-    receipts: Child<IdempotencyExpiry>,
+    idempotency_expiry: Child<IdempotencyExpiry>,
 }
 
 impl Actor for StreamsActor {
@@ -59,11 +59,11 @@ impl Actor for StreamsActor {
 
     async fn start(args: StreamsArgs) -> Result<Self, Exit> {
         let StreamsArgs { database, clock, settings, cluster, .. } = args.clone();
-        let receipts = args
+        let idempotency_expiry = args
             .supervision
-            .start(Placement::Here, IdempotencyExpiryArgs { database, clock, settings, cluster })
+            .start(Placement::WithParent, IdempotencyExpiryArgs { database, clock, settings, cluster })
             .await?;
-        Ok(Self { args, children: HashMap::new(), receipts })
+        Ok(Self { args, children: HashMap::new(), idempotency_expiry })
     }
 
     /// Starts the actors of streams that expire events, and lets go of those of deleted ones.
@@ -79,7 +79,7 @@ impl Actor for StreamsActor {
     }
 
     async fn stop(&mut self) {
-        stop_all(self.children.values().map(|child| &child.handle).chain([&self.receipts.handle])).await;
+        stop_all(self.children.values().map(|child| &child.handle).chain([&self.idempotency_expiry.handle])).await;
     }
 }
 
@@ -89,7 +89,7 @@ impl StreamsActor {
             let StreamsArgs { database, clock, meters, cluster, supervision, .. } = self.args.clone();
             let args =
                 StreamArgs { database, clock, meters, cluster, supervision, id: stream.id.clone(), log: stream.log };
-            self.args.supervision.spawn(stream.id.to_string(), Placement::Here, args)
+            self.args.supervision.spawn(stream.id.to_string(), Placement::WithParent, args)
         };
         self.children.entry(stream.log).or_insert_with(|| Arc::new(spawn())).clone()
     }
@@ -111,14 +111,14 @@ pub struct StreamInfo {
 
 /// Which events to list. Times are half open, like offsets.
 #[derive(Clone)]
-pub struct Selection {
+pub struct EventSelection {
     pub from: Offset,
     pub times_ms: Range<TimeMs>,
     pub limit: u64,
 }
 
 /// What an append needs to know of its stream.
-pub struct Intake {
+pub struct AppendTarget {
     pub id: StreamId,
     log: LogId,
     is_outbox: bool,
@@ -126,14 +126,14 @@ pub struct Intake {
     bytes: Meter,
 }
 
-impl Intake {
+impl AppendTarget {
     fn count(&self, events: u64, body_bytes: usize) {
         self.events.count(events);
         self.bytes.count(body_bytes as u64);
     }
 }
 
-type Intakes = foldhash::HashMap<StreamId, Arc<Intake>>;
+type AppendTargets = foldhash::HashMap<StreamId, Arc<AppendTarget>>;
 
 pub struct Streams {
     database: Database,
@@ -143,7 +143,7 @@ pub struct Streams {
     cluster: Cluster,
     stopping: watch::Receiver<bool>,
     /// Emptied whenever any stream's record changes.
-    intakes: Mutex<(watch::Receiver<()>, Intakes)>,
+    append_targets: Mutex<(watch::Receiver<()>, AppendTargets)>,
     /// Signals when a consumer group has been moved or deleted.
     moved: watch::Sender<()>,
     actor: Child<StreamsActor>,
@@ -152,9 +152,19 @@ pub struct Streams {
 impl Streams {
     pub(super) async fn start(args: StreamsArgs, stopping: watch::Receiver<bool>) -> Result<Self> {
         let StreamsArgs { database, clock, meters, settings, cluster, supervision } = args.clone();
-        let intakes = Mutex::new((database.watch(&keys::all_streams()), Intakes::default()));
-        let actor = supervision.start(Placement::Here, args).await?;
-        Ok(Self { database, clock, meters, settings, cluster, stopping, intakes, moved: watch::Sender::new(()), actor })
+        let append_targets = Mutex::new((database.watch(&keys::all_streams()), AppendTargets::default()));
+        let actor = supervision.start(Placement::WithParent, args).await?;
+        Ok(Self {
+            database,
+            clock,
+            meters,
+            settings,
+            cluster,
+            stopping,
+            append_targets,
+            moved: watch::Sender::new(()),
+            actor,
+        })
     }
 
     pub fn handle(&self) -> &ActorHandle {
@@ -185,48 +195,48 @@ impl Streams {
         })
     }
 
-    pub fn intake(&self, id: &StreamId) -> Result<Arc<Intake>> {
+    pub fn append_target(&self, id: &StreamId) -> Result<Arc<AppendTarget>> {
         // The lock is not held across the read, which may wait for the database.
         let changed_since = {
-            let (changed, known) = &mut *self.intakes.lock();
+            let (changed, known) = &mut *self.append_targets.lock();
             if changed.has_changed().unwrap_or(true) {
                 changed.mark_unchanged();
                 known.clear();
             }
-            if let Some(intake) = known.get(id) {
-                return Ok(intake.clone());
+            if let Some(target) = known.get(id) {
+                return Ok(target.clone());
             }
             changed.clone()
         };
         streams::check_ordinary(id)?;
         let (stream, meter) = (self.get(id)?, |name| self.meters.system(&MetricPath::of_stream(id), name));
-        let intake = Arc::new(Intake {
+        let target = Arc::new(AppendTarget {
             id: id.clone(),
             log: stream.written_log(),
             is_outbox: stream.outbox.is_some(),
             events: meter("collect.events"),
             bytes: meter("collect.bytes"),
         });
-        let (_, known) = &mut *self.intakes.lock();
+        let (_, known) = &mut *self.append_targets.lock();
         if !changed_since.has_changed().unwrap_or(true) {
-            known.insert(id.clone(), intake.clone());
+            known.insert(id.clone(), target.clone());
         }
-        Ok(intake)
+        Ok(target)
     }
 
-    fn check_room(&self, snapshot: &dyn Snapshot, stream: &Intake) -> Result<()> {
+    fn check_outbox_capacity(&self, snapshot: &dyn Snapshot, stream: &AppendTarget) -> Result<()> {
         outbox::check_room(snapshot, &stream.id, stream.log, self.settings.outbox_bytes_max)
     }
 
     /// Appends all of the events or none, and returns once they are synced. The committer merges the
     /// appends that wait together, so no actor stands between.
-    pub async fn append(&self, stream: &Intake, events: BlockWriter, body_bytes: usize) -> Result<()> {
+    pub async fn append(&self, stream: &AppendTarget, events: BlockWriter, body_bytes: usize) -> Result<()> {
         let count = events.count();
         if count == 0 {
             return Ok(());
         }
         if stream.is_outbox {
-            self.check_room(&*self.database.store().snapshot(), stream)?;
+            self.check_outbox_capacity(&*self.database.store().snapshot(), stream)?;
         }
         let logs = vec![(stream.log, LogOp::Append { producer: Producer::default(), blocks: events.into_blocks() })];
         match self.database.apply(Commit { logs, ..Commit::default() }).await {
@@ -241,20 +251,20 @@ impl Streams {
     /// [`Self::append`], unless the stream remembers these events under this key. Returns whether they were new.
     pub async fn append_once(
         &self,
-        stream: &Intake,
+        stream: &AppendTarget,
         events: BlockWriter,
         body_bytes: usize,
         key: &str,
     ) -> Result<bool> {
         let Self { database, clock, settings, .. } = self;
         let (count, blocks) = (events.count(), events.into_blocks());
-        let receipt = IdempotencyRecord::new(stream.log, key, &blocks, clock.now_ms());
+        let idempotency_record = IdempotencyRecord::new(stream.log, key, &blocks, clock.now_ms());
         let append = database.transact(|txn| {
             txn.snapshot().log(stream.log)?.ok_or_else(|| streams::missing(&stream.id))?;
-            let is_new = idempotency::save_if_new(txn, &receipt, settings.idempotency_ttl_ms)?;
+            let is_new = idempotency::save_if_new(txn, &idempotency_record, settings.idempotency_ttl_ms)?;
             if is_new && count > 0 {
                 if stream.is_outbox {
-                    self.check_room(&**txn.snapshot(), stream)?;
+                    self.check_outbox_capacity(&**txn.snapshot(), stream)?;
                 }
                 txn.append_blocks(stream.log, blocks.clone());
             }
@@ -267,7 +277,7 @@ impl Streams {
         Ok(is_new)
     }
 
-    pub fn events(&self, id: &StreamId, selection: &Selection) -> Result<LogPages> {
+    pub fn events(&self, id: &StreamId, selection: &EventSelection) -> Result<LogPages> {
         let mut txn = self.database.read();
         let stream = streams::get(&mut txn, id)?;
         let snapshot = &**txn.snapshot();

@@ -102,7 +102,7 @@ impl Stream {
                 let name = format!("consumer {} of {}", consumer.0, self.args.id);
                 let args =
                     ConsumerGroupArgs { database, clock, meters, stream: stream.id, log: stream.log, id: consumer };
-                Arc::new(self.args.supervision.spawn(name, Placement::Here, args))
+                Arc::new(self.args.supervision.spawn(name, Placement::WithParent, args))
             }
         };
         if self.groups.len() >= ACTIVE_GROUPS_MAX {

@@ -7,11 +7,11 @@ use actix::Addr;
 use tokio::sync::{Semaphore, oneshot, watch};
 
 use super::actor::Actor;
-use super::host::{Host, Letter};
+use super::host::{ActorMessage, Host};
 use crate::model::error::{Error, Result};
 
 /// actix does not bound a mailbox, so admission does.
-pub(super) const LETTERS_MAX: usize = 4096;
+pub(super) const MESSAGES_MAX: usize = 4096;
 /// How long a message waits for an actor that is starting.
 const START_WAIT: Duration = Duration::from_secs(10);
 
@@ -97,13 +97,13 @@ impl<A: Actor> Child<A> {
     ) -> Result<T> {
         let unavailable = |state: &str| Error::unavailable(format!("{} {state}; try again", self.handle.name));
         let permit = self.admission.clone().try_acquire_owned();
-        let permit = permit.map_err(|_| unavailable(&format!("is overloaded with {LETTERS_MAX} requests")))?;
+        let permit = permit.map_err(|_| unavailable(&format!("is overloaded with {MESSAGES_MAX} requests")))?;
         let mut address = self.address.clone();
         let address = tokio::time::timeout(START_WAIT, address.wait_for(Option::is_some)).await;
         let address =
             address.ok().and_then(|address| address.ok()?.clone()).ok_or_else(|| unavailable("is not running"))?;
         let (reply, answer) = oneshot::channel();
-        address.do_send(Letter::new(async move |actor| {
+        address.do_send(ActorMessage::new(async move |actor| {
             let _ = reply.send(question(actor).await);
             drop(permit);
         }));

@@ -19,10 +19,10 @@ use crate::apps::failure::describe_panic;
 /// Counts entries into and exits from a section, so it is odd inside. The same odd count seen again means
 /// that the section has not ended; the hot path reads no clock.
 #[derive(Default)]
-pub struct Pulse(AtomicU64);
+pub struct SectionCounter(AtomicU64);
 
-impl Pulse {
-    fn beat(&self) {
+impl SectionCounter {
+    fn advance(&self) {
         self.0.fetch_add(1, Ordering::Relaxed);
     }
 
@@ -33,23 +33,23 @@ impl Pulse {
 }
 
 #[derive(Default)]
-pub struct Vitals {
+pub struct ProgressCounters {
     /// Around each stretch in which the actor holds its thread.
-    pub running: Pulse,
+    pub running: SectionCounter,
     /// Around its start, and each message and turn, waiting included.
-    pub working: Pulse,
+    pub working: SectionCounter,
 }
 
 thread_local! {
     /// The vitals of the actor that has the thread.
-    static CURRENT: RefCell<Option<Arc<Vitals>>> = const { RefCell::new(None) };
+    static CURRENT: RefCell<Option<Arc<ProgressCounters>>> = const { RefCell::new(None) };
 }
 
 /// Tells the supervisor that the actor which has this thread is getting on with long work.
 pub fn show_progress() {
-    CURRENT.with_borrow(|vitals| {
-        for pulse in vitals.iter().flat_map(|vitals| [&vitals.running, &vitals.working]) {
-            pulse.0.fetch_add(2, Ordering::Relaxed);
+    CURRENT.with_borrow(|counters| {
+        for counter in counters.iter().flat_map(|counters| [&counters.running, &counters.working]) {
+            counter.0.fetch_add(2, Ordering::Relaxed);
         }
     });
 }
@@ -57,9 +57,9 @@ pub fn show_progress() {
 type Work<A> = Box<dyn for<'a> FnOnce(&'a mut A) -> LocalBoxFuture<'a, Result<Option<Wake>, Exit>> + Send>;
 
 /// A message: a function to run with the actor.
-pub struct Letter<A>(Work<A>);
+pub struct ActorMessage<A>(Work<A>);
 
-impl<A: Actor> Letter<A> {
+impl<A: Actor> ActorMessage<A> {
     pub fn new(read: impl AsyncFnOnce(&mut A) + Send + 'static) -> Self {
         Self(Box::new(|actor| Box::pin(read(actor).map(|()| Ok(None)))))
     }
@@ -73,7 +73,7 @@ impl<A: Actor> Letter<A> {
     }
 }
 
-impl<A> Message for Letter<A> {
+impl<A> Message for ActorMessage<A> {
     type Result = ();
 }
 
@@ -82,7 +82,7 @@ pub struct Host<A> {
     actor: Option<A>,
     /// actix may poll a wake between taking a letter and holding all else back. The turn then follows that letter.
     is_turn_due: bool,
-    vitals: Arc<Vitals>,
+    counters: Arc<ProgressCounters>,
     exit: Rc<Cell<Option<Exit>>>,
 }
 
@@ -90,31 +90,31 @@ impl<A: Actor> actix::Actor for Host<A> {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        self.handle(Letter::turn(), ctx);
+        self.handle(ActorMessage::turn(), ctx);
     }
 }
 
-impl<A: Actor> Handler<Letter<A>> for Host<A> {
+impl<A: Actor> Handler<ActorMessage<A>> for Host<A> {
     type Result = ();
 
-    fn handle(&mut self, Letter(work): Letter<A>, ctx: &mut Context<Self>) {
+    fn handle(&mut self, ActorMessage(work): ActorMessage<A>, ctx: &mut Context<Self>) {
         let Some(mut actor) = self.actor.take() else {
             self.is_turn_due = true;
             return;
         };
-        self.vitals.working.beat();
+        self.counters.working.advance();
         let done = async move {
             let outcome = work(&mut actor).await;
             (actor, outcome)
         };
         ctx.wait(done.into_actor(self).map(|(actor, outcome), host, ctx| {
-            host.vitals.working.beat();
+            host.counters.working.advance();
             host.actor = Some(actor);
             match outcome {
-                Ok(None) if std::mem::take(&mut host.is_turn_due) => host.handle(Letter::turn(), ctx),
+                Ok(None) if std::mem::take(&mut host.is_turn_due) => host.handle(ActorMessage::turn(), ctx),
                 Ok(None) => {}
                 Ok(Some(Wake(event))) => {
-                    ctx.spawn(event.into_actor(host).map(|(), host, ctx| host.handle(Letter::turn(), ctx)));
+                    ctx.spawn(event.into_actor(host).map(|(), host, ctx| host.handle(ActorMessage::turn(), ctx)));
                 }
                 Err(exit) => {
                     host.exit.set(Some(exit));
@@ -126,27 +126,36 @@ impl<A: Actor> Handler<Letter<A>> for Host<A> {
 }
 
 /// One life of an actor, on the current thread. `started` gets its address once it has started.
-pub async fn live<A: Actor>(args: A::Args, vitals: Arc<Vitals>, started: oneshot::Sender<Addr<Host<A>>>) -> Exit {
-    let life = async {
-        vitals.working.beat();
+pub async fn run_incarnation<A: Actor>(
+    args: A::Args,
+    counters: Arc<ProgressCounters>,
+    started: oneshot::Sender<Addr<Host<A>>>,
+) -> Exit {
+    let incarnation = async {
+        counters.working.advance();
         let actor = match A::start(args).await {
             Ok(actor) => actor,
             Err(exit) => return exit,
         };
-        vitals.working.beat();
+        counters.working.advance();
         let (ctx, exit) = (Context::new(), Rc::new(Cell::new(None)));
         let _ = started.send(ctx.address());
-        ctx.into_future(Host { actor: Some(actor), is_turn_due: false, vitals: vitals.clone(), exit: exit.clone() })
-            .await;
+        ctx.into_future(Host {
+            actor: Some(actor),
+            is_turn_due: false,
+            counters: counters.clone(),
+            exit: exit.clone(),
+        })
+        .await;
         exit.take().unwrap_or(Exit::Done)
     };
-    let mut life = pin!(AssertUnwindSafe(life).catch_unwind());
+    let mut incarnation = pin!(AssertUnwindSafe(incarnation).catch_unwind());
     let watched = poll_fn(|task| {
-        vitals.running.beat();
-        CURRENT.set(Some(vitals.clone()));
-        let poll = life.as_mut().poll(task);
+        counters.running.advance();
+        CURRENT.set(Some(counters.clone()));
+        let poll = incarnation.as_mut().poll(task);
         CURRENT.set(None);
-        vitals.running.beat();
+        counters.running.advance();
         poll
     });
     watched.await.unwrap_or_else(|panic| Exit::Crashed(describe_panic(&*panic)))

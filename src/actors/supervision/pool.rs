@@ -14,8 +14,8 @@ use crate::model::error::{Error, Result};
 const SPARE_THREADS: usize = 16;
 
 #[derive(Clone)]
-pub struct Pool {
-    workers: Arc<Mutex<Vec<Weak<Worker>>>>,
+pub struct ThreadPool {
+    workers: Arc<Mutex<Vec<Weak<PoolThread>>>>,
     /// Each thread holds a permit until it really ends, which a stuck one may never do.
     threads: Arc<Semaphore>,
     threads_max: usize,
@@ -23,19 +23,19 @@ pub struct Pool {
     has_io: bool,
 }
 
-struct Worker {
+struct PoolThread {
     arbiter: ArbiterHandle,
     is_lost: watch::Sender<bool>,
 }
 
-impl Drop for Worker {
+impl Drop for PoolThread {
     fn drop(&mut self) {
         self.arbiter.stop();
     }
 }
 
 /// A place on a thread. The thread ends when its last seat is dropped.
-pub struct ThreadLease(Arc<Worker>);
+pub struct ThreadLease(Arc<PoolThread>);
 
 impl ThreadLease {
     pub fn spawn(&self, work: impl FnOnce() + Send + 'static) {
@@ -52,7 +52,7 @@ impl ThreadLease {
     }
 }
 
-impl Pool {
+impl ThreadPool {
     pub fn new(threads_max: usize) -> Self {
         Self {
             workers: Arc::default(),
@@ -67,7 +67,7 @@ impl Pool {
         Self { has_io: true, ..self }
     }
 
-    pub fn seat(&self) -> Result<ThreadLease> {
+    pub fn lease_thread(&self) -> Result<ThreadLease> {
         let mut workers = self.workers.lock();
         workers.retain(|worker| worker.upgrade().is_some_and(|worker| !*worker.is_lost.borrow()));
         if workers.len() >= self.threads_max
@@ -80,7 +80,7 @@ impl Pool {
         Ok(ThreadLease(worker))
     }
 
-    fn start_worker(&self) -> Result<Worker> {
+    fn start_worker(&self) -> Result<PoolThread> {
         let stuck = |_| Error::unavailable("too many threads are stuck in user code; restart the server");
         let permit = self.threads.clone().try_acquire_owned().map_err(stuck)?;
         let has_io = self.has_io;
@@ -94,7 +94,7 @@ impl Pool {
             let _permit = permit;
             std::future::pending::<()>().await;
         });
-        Ok(Worker { arbiter, is_lost: watch::Sender::new(false) })
+        Ok(PoolThread { arbiter, is_lost: watch::Sender::new(false) })
     }
 
     /// Runs user code once, outside any actor. `None` means that it did not return within `limit`.
@@ -103,12 +103,12 @@ impl Pool {
         limit: Duration,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<Option<T>> {
-        let (seat, (reply, result)) = (self.seat()?, oneshot::channel());
-        seat.spawn(move || drop(reply.send(work())));
+        let (lease, (reply, result)) = (self.lease_thread()?, oneshot::channel());
+        lease.spawn(move || drop(reply.send(work())));
         match tokio::time::timeout(limit, result).await {
             Ok(result) => result.map(Some).map_err(|_| Error::internal("a thread for user code panicked")),
             Err(_) => {
-                seat.abandon();
+                lease.abandon();
                 Ok(None)
             }
         }

@@ -11,9 +11,9 @@ use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::MissedTickBehavior;
 
 use super::actor::{Actor, Exit};
-use super::child::{ActorHandle, Child, Health, LETTERS_MAX};
-use super::host::{Host, Letter, Pulse, Vitals, live};
-use super::pool::{Pool, ThreadLease};
+use super::child::{ActorHandle, Child, Health, MESSAGES_MAX};
+use super::host::{ActorMessage, Host, ProgressCounters, SectionCounter, run_incarnation};
+use super::pool::{ThreadLease, ThreadPool};
 use crate::model::error::{Error, Result};
 use crate::model::log_line::one_line;
 use crate::storage::engine::store::Store;
@@ -23,7 +23,7 @@ const BACKOFF_MAX: Duration = Duration::from_secs(10);
 /// A thread that is stuck can't be ended, only left behind, so an actor gives up once it has this many.
 const STUCK_THREADS_MAX: usize = 3;
 /// One for each of the actors that are placed aside.
-const THREADS_ASIDE: usize = 9;
+const SYSTEM_THREADS_MAX: usize = 9;
 /// Vitals are checked this often within one stall limit.
 const CHECKS_PER_STALL: u32 = 4;
 /// An actor that waits may be waiting for a slow disk or for its own children, so it gets this many limits.
@@ -32,17 +32,17 @@ const WAITING_STALLS_MAX: u32 = 4;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Placement {
     /// On the parent's thread; the actor must not block it.
-    Here,
+    WithParent,
     /// On a thread apart from user code, for housekeeping that reads the disk or must be on time.
-    Aside,
+    SystemPool,
     /// On a thread for user code.
-    Pool,
+    UserPool,
 }
 
 #[derive(Clone)]
 pub struct Supervision {
-    pub pool: Pool,
-    aside: Pool,
+    pub user_pool: ThreadPool,
+    system_pool: ThreadPool,
     /// By role.
     restarts: Arc<Mutex<BTreeMap<&'static str, u64>>>,
     /// How long an actor may hold its thread.
@@ -54,8 +54,8 @@ pub struct Supervision {
 impl Supervision {
     pub fn new(threads_max: usize, stall_limit: Duration) -> Self {
         Self {
-            pool: Pool::new(threads_max),
-            aside: Pool::new(THREADS_ASIDE).with_io(),
+            user_pool: ThreadPool::new(threads_max),
+            system_pool: ThreadPool::new(SYSTEM_THREADS_MAX).with_io(),
             restarts: Arc::default(),
             stall_limit,
             store: None,
@@ -96,7 +96,7 @@ impl Supervision {
         // The tether sees this task end, through the health channel.
         actix::spawn(supervisor.run());
         let handle = ActorHandle { name, health: health_seen, first_start: first_start_seen, stop };
-        Child { handle, address: address_seen, admission: Arc::new(Semaphore::new(LETTERS_MAX)) }
+        Child { handle, address: address_seen, admission: Arc::new(Semaphore::new(MESSAGES_MAX)) }
     }
 }
 
@@ -118,14 +118,14 @@ async fn stop_asked(mut asked: watch::Receiver<bool>) {
 
 impl<A: Actor> Supervisor<A> {
     async fn run(self) {
-        let (mut backoff, mut stuck) = (BACKOFF_MIN, Vec::<Weak<Vitals>>::new());
+        let (mut backoff, mut stuck) = (BACKOFF_MIN, Vec::<Weak<ProgressCounters>>::new());
         let end = loop {
-            let born = Instant::now();
+            let began = Instant::now();
             let stuck_before = stuck.len();
-            let exit = self.watch_life(&mut stuck).await;
+            let exit = self.watch_incarnation(&mut stuck).await;
             let is_stall = stuck.len() > stuck_before;
             // A life's vitals go when its thread lets go of it.
-            stuck.retain(|vitals| vitals.strong_count() > 0);
+            stuck.retain(|counters| counters.strong_count() > 0);
             self.address.send_replace(None);
             let (reason, restarts) = match exit {
                 Exit::Done => break Health::Stopped,
@@ -137,7 +137,7 @@ impl<A: Actor> Supervisor<A> {
             if !restarts || stuck.len() >= STUCK_THREADS_MAX {
                 break Health::Failed(reason);
             }
-            if born.elapsed() > BACKOFF_MAX {
+            if began.elapsed() > BACKOFF_MAX {
                 backoff = BACKOFF_MIN;
             }
             tracing::warn!(
@@ -161,24 +161,24 @@ impl<A: Actor> Supervisor<A> {
         self.first_start.send_modify(|first| *first = first.take().or(Some(outcome)));
     }
 
-    async fn watch_life(&self, stuck: &mut Vec<Weak<Vitals>>) -> Exit {
+    async fn watch_incarnation(&self, stuck: &mut Vec<Weak<ProgressCounters>>) -> Exit {
         let pool = match self.placement {
-            Placement::Here => None,
-            Placement::Aside => Some(&self.supervision.aside),
-            Placement::Pool => Some(&self.supervision.pool),
+            Placement::WithParent => None,
+            Placement::SystemPool => Some(&self.supervision.system_pool),
+            Placement::UserPool => Some(&self.supervision.user_pool),
         };
-        let seat = match pool.map(Pool::seat).transpose() {
-            Ok(seat) => seat,
+        let lease = match pool.map(ThreadPool::lease_thread).transpose() {
+            Ok(lease) => lease,
             Err(error) => return error.into(),
         };
-        let vitals = Arc::new(Vitals::default());
+        let counters = Arc::new(ProgressCounters::default());
         let (started, mut address) = oneshot::channel();
-        let mut ended = begin_life::<A>(seat.as_ref(), self.args.clone(), vitals.clone(), started);
+        let mut ended = begin_incarnation::<A>(lease.as_ref(), self.args.clone(), counters.clone(), started);
 
         let limit = self.supervision.stall_limit;
         let mut checks = tokio::time::interval(limit / CHECKS_PER_STALL);
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut running, mut working) = (Stillness::default(), Stillness::default());
+        let (mut running, mut working) = (StallCounter::default(), StallCounter::default());
         let (mut is_starting, mut is_stopping) = (true, false);
         loop {
             tokio::select! {
@@ -195,21 +195,21 @@ impl<A: Actor> Supervisor<A> {
                 exit = &mut ended => return exit.unwrap_or_else(|_| Exit::Crashed("its thread ended".to_owned())),
                 () = stop_asked(self.stop_asked.clone()), if !is_starting && !is_stopping => {
                     is_stopping = true;
-                    self.address.borrow().iter().for_each(|address| address.do_send(Letter::stop()));
+                    self.address.borrow().iter().for_each(|address| address.do_send(ActorMessage::stop()));
                 }
-                Some(()) = OptionFuture::from(seat.as_ref().map(ThreadLease::lost)) => {
+                Some(()) = OptionFuture::from(lease.as_ref().map(ThreadLease::lost)) => {
                     return Exit::Crashed("another instance blocked the thread that they share".to_owned());
                 }
                 _ = checks.tick() => {
                     if self.supervision.store.as_ref().is_some_and(|store| store.is_stalled()) {
                         continue;
                     }
-                    if running.check(&vitals.running) >= CHECKS_PER_STALL {
-                        stuck.push(Arc::downgrade(&vitals));
-                        seat.iter().for_each(ThreadLease::abandon);
+                    if running.check(&counters.running) >= CHECKS_PER_STALL {
+                        stuck.push(Arc::downgrade(&counters));
+                        lease.iter().for_each(ThreadLease::abandon);
                         return Exit::Crashed(format!("it held its thread for over {} ms without returning", limit.as_millis()));
                     }
-                    if working.check(&vitals.working) >= CHECKS_PER_STALL * WAITING_STALLS_MAX {
+                    if working.check(&counters.working) >= CHECKS_PER_STALL * WAITING_STALLS_MAX {
                         return Exit::Crashed(format!("it made no progress for {} ms", (limit * WAITING_STALLS_MAX).as_millis()));
                     }
                 }
@@ -219,10 +219,10 @@ impl<A: Actor> Supervisor<A> {
 }
 
 /// Dropping the receiver ends the life at its next await.
-fn begin_life<A: Actor>(
-    seat: Option<&ThreadLease>,
+fn begin_incarnation<A: Actor>(
+    lease: Option<&ThreadLease>,
     args: A::Args,
-    vitals: Arc<Vitals>,
+    counters: Arc<ProgressCounters>,
     started: oneshot::Sender<Addr<Host<A>>>,
 ) -> oneshot::Receiver<Exit> {
     let (mut report, ended) = oneshot::channel();
@@ -231,13 +231,13 @@ fn begin_life<A: Actor>(
             let exit = tokio::select! {
                 biased;
                 () = report.closed() => return,
-                exit = live::<A>(args, vitals, started) => exit,
+                exit = run_incarnation::<A>(args, counters, started) => exit,
             };
             let _ = report.send(exit);
         });
     };
-    match seat {
-        Some(seat) => seat.spawn(begin),
+    match lease {
+        Some(lease) => lease.spawn(begin),
         None => begin(),
     }
     ended
@@ -245,14 +245,14 @@ fn begin_life<A: Actor>(
 
 /// Counts the checks for which a pulse has stayed inside the same section.
 #[derive(Default)]
-struct Stillness {
+struct StallCounter {
     section: Option<u64>,
     checks: u32,
 }
 
-impl Stillness {
-    fn check(&mut self, pulse: &Pulse) -> u32 {
-        let section = pulse.inside();
+impl StallCounter {
+    fn check(&mut self, counter: &SectionCounter) -> u32 {
+        let section = counter.inside();
         self.checks = if section.is_some() && section == self.section { self.checks + 1 } else { 0 };
         self.section = section;
         self.checks

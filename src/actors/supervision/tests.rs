@@ -9,24 +9,24 @@ use tokio::task::coop::unconstrained;
 use super::{Actor, Child, Exit, Health, Placement, Supervision, Wake, stop_all};
 use crate::model::error::{Kind, Result};
 
-type Diary = Arc<Mutex<Vec<&'static str>>>;
+type CallLog = Arc<Mutex<Vec<&'static str>>>;
 
 struct Probe {
-    diary: Diary,
+    calls: CallLog,
     count: u32,
 }
 
 impl Actor for Probe {
     const ROLE: &str = "probe";
-    type Args = Diary;
+    type Args = CallLog;
 
-    async fn start(diary: Diary) -> Result<Self, Exit> {
-        diary.lock().push("start");
-        Ok(Self { diary, count: 0 })
+    async fn start(calls: CallLog) -> Result<Self, Exit> {
+        calls.lock().push("start");
+        Ok(Self { calls, count: 0 })
     }
 
     async fn stop(&mut self) {
-        self.diary.lock().push("stop");
+        self.calls.lock().push("stop");
     }
 }
 
@@ -34,9 +34,9 @@ fn supervision(threads_max: usize, stall_ms: u64) -> Supervision {
     Supervision::new(threads_max, Duration::from_millis(stall_ms))
 }
 
-fn probe(supervision: &Supervision, placement: Placement) -> (Child<Probe>, Diary) {
-    let diary = Diary::default();
-    (supervision.spawn("probe".to_owned(), placement, diary.clone()), diary)
+fn probe(supervision: &Supervision, placement: Placement) -> (Child<Probe>, CallLog) {
+    let calls = CallLog::default();
+    (supervision.spawn("probe".to_owned(), placement, calls.clone()), calls)
 }
 
 async fn bump(child: &Child<Probe>) -> Result<u32> {
@@ -56,8 +56,8 @@ async fn until(is_reached: impl Fn() -> bool) {
     tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
 }
 
-async fn started(child: &Child<Probe>, diary: &Diary, times: usize) {
-    until(|| diary.lock().len() >= times && child.handle.health() == Health::Running).await;
+async fn started(child: &Child<Probe>, calls: &CallLog, times: usize) {
+    until(|| calls.lock().len() >= times && child.handle.health() == Health::Running).await;
 }
 
 /// Blocks the actor's thread until the sender of `release` is dropped.
@@ -69,14 +69,14 @@ async fn block(child: &Child<Probe>, release: Receiver<()>) {
 #[test]
 fn a_panic_restarts_the_actor_from_its_args() {
     actix::System::new().block_on(async {
-        for placement in [Placement::Here, Placement::Pool] {
-            let (child, diary) = probe(&supervision(1, 60_000), placement);
+        for placement in [Placement::WithParent, Placement::UserPool] {
+            let (child, calls) = probe(&supervision(1, 60_000), placement);
             assert_eq!((bump(&child).await, bump(&child).await), (Ok(1), Ok(2)));
             assert_eq!(child.ask::<()>(async |_| panic!("on purpose")).await.unwrap_err().kind, Kind::Unavailable);
-            started(&child, &diary, 2).await;
+            started(&child, &calls, 2).await;
             assert_eq!(bump(&child).await, Ok(1));
             stop_all([&child.handle]).await;
-            assert_eq!(*diary.lock(), ["start", "start", "stop"]);
+            assert_eq!(*calls.lock(), ["start", "start", "stop"]);
             assert_eq!(bump(&child).await.unwrap_err().kind, Kind::Unavailable);
         }
     });
@@ -85,16 +85,16 @@ fn a_panic_restarts_the_actor_from_its_args() {
 #[test]
 fn dropping_a_child_stops_it() {
     actix::System::new().block_on(async {
-        let (child, diary) = probe(&supervision(1, 60_000), Placement::Pool);
+        let (child, calls) = probe(&supervision(1, 60_000), Placement::UserPool);
         drop(child);
-        until(|| *diary.lock() == ["start", "stop"]).await;
+        until(|| *calls.lock() == ["start", "stop"]).await;
     });
 }
 
 #[test]
-fn a_letter_too_many_is_refused_and_never_runs() {
+fn a_message_too_many_is_refused_and_never_runs() {
     actix::System::new().block_on(async {
-        let (child, _) = probe(&supervision(1, 60_000), Placement::Here);
+        let (child, _) = probe(&supervision(1, 60_000), Placement::WithParent);
         child.handle.started().await.unwrap();
         // The actor shares this thread, so it reads no letter before the next await.
         let send = || unconstrained(bump(&child)).now_or_never();
@@ -109,9 +109,9 @@ fn a_letter_too_many_is_refused_and_never_runs() {
 #[test]
 fn an_actor_that_waits_for_ever_is_restarted() {
     actix::System::new().block_on(async {
-        let (child, diary) = probe(&supervision(1, 40), Placement::Here);
+        let (child, calls) = probe(&supervision(1, 40), Placement::WithParent);
         assert!(child.ask::<()>(async |_| std::future::pending().await).await.is_err());
-        started(&child, &diary, 2).await;
+        started(&child, &calls, 2).await;
     });
 }
 
@@ -119,19 +119,19 @@ fn an_actor_that_waits_for_ever_is_restarted() {
 fn a_blocked_thread_is_left_behind_until_the_actor_has_lost_three() {
     actix::System::new().block_on(async {
         let supervision = supervision(1, 400);
-        let ((stuck, stuck_diary), (neighbour, diary)) =
-            (probe(&supervision, Placement::Pool), probe(&supervision, Placement::Pool));
+        let ((stuck, stuck_calls), (neighbour, calls)) =
+            (probe(&supervision, Placement::UserPool), probe(&supervision, Placement::UserPool));
         let mut releases = Vec::new();
-        for life in 1..=3 {
-            started(&stuck, &stuck_diary, life).await;
-            started(&neighbour, &diary, life).await;
+        for incarnation in 1..=3 {
+            started(&stuck, &stuck_calls, incarnation).await;
+            started(&neighbour, &calls, incarnation).await;
             let (release, released) = channel();
             releases.push(release);
             block(&stuck, released).await;
         }
         stuck.handle.ended().await;
         assert!(matches!(stuck.handle.health(), Health::Failed(reason) if reason.message.contains("held its thread")));
-        started(&neighbour, &diary, 4).await;
+        started(&neighbour, &calls, 4).await;
         assert_eq!(bump(&neighbour).await, Ok(1));
     });
 }
@@ -159,7 +159,7 @@ fn a_wake_that_comes_together_with_a_message_is_not_lost() {
     actix::System::new().block_on(async {
         let (change, changes) = tokio::sync::watch::channel(());
         let ticker =
-            Supervision::new(1, Duration::from_secs(60)).start::<Ticker>(Placement::Here, changes).await.unwrap();
+            Supervision::new(1, Duration::from_secs(60)).start::<Ticker>(Placement::WithParent, changes).await.unwrap();
         let turns = || ticker.ask(async |ticker| Ok(ticker.1));
         for expected in 1..4 {
             assert_eq!(turns().await, Ok(expected));

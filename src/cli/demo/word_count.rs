@@ -67,7 +67,8 @@ impl<'a> WordCount<'a> {
     }
 
     pub async fn feed(&self, text: &Text<'_>) -> Result<()> {
-        let stream = self.root.streams.intake(&self.app.namespace.stream(Name::parse("stream", "wordStream")?))?;
+        let stream =
+            self.root.streams.append_target(&self.app.namespace.stream(Name::parse("stream", "wordStream")?))?;
         let mut lines = text.open()?;
         loop {
             let read = off_thread(move || {

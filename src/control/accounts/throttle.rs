@@ -10,7 +10,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result};
 
 const WINDOW_MS: u64 = 60_000;
-const TALLIES_MAX: usize = 100_000;
+const COUNTERS_MAX: usize = 100_000;
 
 /// An address, a name, or both. The limit on a name alone is high, so that a stranger can't easily lock a user out.
 type LoginOrigin = (Option<IpAddr>, Option<UserName>);
@@ -37,27 +37,27 @@ impl Throttle {
     }
 
     fn admit(&self, address: IpAddr, name: &UserName, now_ms: TimeMs, counts: bool) -> Result<()> {
-        let (limits, mut tallies) = (limits(address, name), self.0.lock());
+        let (limits, mut failure_counts) = (limits(address, name), self.0.lock());
         let is_current = |since_ms: TimeMs| now_ms.abs_diff(since_ms) < WINDOW_MS;
-        if tallies.len() >= TALLIES_MAX {
-            tallies.retain(|_, (since_ms, _)| is_current(*since_ms));
+        if failure_counts.len() >= COUNTERS_MAX {
+            failure_counts.retain(|_, (since_ms, _)| is_current(*since_ms));
         }
-        let is_spent = |(source, limit): &(LoginOrigin, u32)| {
-            tallies.get(source).is_some_and(|(since_ms, count)| is_current(*since_ms) && count >= limit)
+        let is_at_limit = |(origin, limit): &(LoginOrigin, u32)| {
+            failure_counts.get(origin).is_some_and(|(since_ms, count)| is_current(*since_ms) && count >= limit)
         };
-        if tallies.len() >= TALLIES_MAX || limits.iter().any(is_spent) {
+        if failure_counts.len() >= COUNTERS_MAX || limits.iter().any(is_at_limit) {
             return Err(Error::new(Kind::Throttled, "too many log-ins have failed; wait a minute"));
         }
-        for (source, _) in limits.into_iter().filter(|_| counts) {
-            let tally = tallies.entry(source).or_default();
-            *tally = if is_current(tally.0) { (tally.0, tally.1 + 1) } else { (now_ms, 1) };
+        for (origin, _) in limits.into_iter().filter(|_| counts) {
+            let failures = failure_counts.entry(origin).or_default();
+            *failures = if is_current(failures.0) { (failures.0, failures.1 + 1) } else { (now_ms, 1) };
         }
         Ok(())
     }
 
     pub fn succeed(&self, address: IpAddr, name: &UserName) {
-        for (source, _) in limits(address, name) {
-            self.0.lock().entry(source).and_modify(|(_, count)| *count = count.saturating_sub(1));
+        for (origin, _) in limits(address, name) {
+            self.0.lock().entry(origin).and_modify(|(_, count)| *count = count.saturating_sub(1));
         }
     }
 }
@@ -69,11 +69,11 @@ mod tests {
     #[test]
     fn failures_are_limited_by_address_and_by_name_for_a_minute() {
         let (throttle, start_ms) = (Throttle::default(), 1_000_000);
-        let tries = |count: u8, source: &dyn Fn(u8) -> (u8, String), after_ms: u64| {
+        let tries = |count: u8, origin: &dyn Fn(u8) -> (u8, String), after_ms: u64| {
             let begin = |(host, name): (u8, String)| {
                 throttle.begin([10, 0, 0, host].into(), &UserName::parse(&name).unwrap(), start_ms + after_ms)
             };
-            (0..count).filter(|number| begin(source(*number)).is_ok()).count()
+            (0..count).filter(|number| begin(origin(*number)).is_ok()).count()
         };
         assert_eq!(tries(9, &|_| (1, "a".into()), 0), 5);
         assert_eq!(tries(99, &|number| (1, format!("u{number}")), 0), 45);

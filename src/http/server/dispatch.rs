@@ -56,7 +56,7 @@ async fn respond(
             Box::pin(state.bodies.discard(payload)).await;
             route.errors.refuse(request, error)
         }
-        Ok(permit) if state.root.cluster.is_shared() => {
+        Ok(permit) if state.root.cluster.is_enabled() => {
             let answer = Box::pin(answer_in_cluster(endpoint, route.errors, state, request, permit, payload));
             answer.await.unwrap_or_else(|error| route.errors.refuse(request, error))
         }
@@ -99,7 +99,7 @@ async fn authorize_and_answer(
     };
     // A request that may have been forwarded to another node can't be cancelled.
     let is_cancellable = endpoint.policy.class == LoadClass::Cancellable
-        && !(state.root.cluster.is_shared() && peers::shard_key(request).is_some());
+        && !(state.root.cluster.is_enabled() && peers::shard_key(request).is_some());
     let answer = RunningHandler::new(answer, permit, is_cancellable, state.clone());
     if endpoint.policy.is_audited {
         answer_and_audit(state, request, endpoint.policy.need, answer).await

@@ -59,7 +59,7 @@ pub fn shard_key(request: &HttpRequest) -> Option<ShardKey> {
 pub async fn forward(state: &State, request: &HttpRequest, payload: &mut Payload) -> Result<Option<HttpResponse>> {
     let root = &state.root;
     let Some(shard_key) = shard_key(request) else { return Ok(None) };
-    if root.cluster.elsewhere(&shard_key)?.is_none() {
+    if root.cluster.remote_owner(&shard_key)?.is_none() {
         return Ok(None);
     }
     let stream =

@@ -15,14 +15,14 @@ use crate::storage::engine::suspend::Suspendable;
 type Served = actix_web::Result<ServiceResponse>;
 
 pub fn serve<F: Future<Output = Served> + 'static>(state: &State, answer: F) -> impl Future<Output = Served> + use<F> {
-    if !state.root.cluster.is_shared() {
+    if !state.root.cluster.is_enabled() {
         return Either::Left(answer);
     }
     Either::Right(Suspendable::new(async { Ok(answer.await?.map_body(|_, body| suspendable_body(body))) }))
 }
 
 pub fn spawn<T: 'static>(state: &State, work: impl Future<Output = T> + 'static) -> JoinHandle<T> {
-    match state.root.cluster.is_shared() {
+    match state.root.cluster.is_enabled() {
         true => actix_web::rt::spawn(Suspendable::new(work)),
         false => actix_web::rt::spawn(work),
     }

@@ -3,14 +3,14 @@
 //! A window's key is known only to the user's code, so every instance reads every input, and keeps those of its own
 //! buckets. All therefore see the same times in the same order, and agree on what is late without a word between them.
 
-mod fold;
 mod upstream;
+mod window_batch;
 
 use std::time::Duration;
 
-use self::fold::Fold;
-use self::upstream::{Activity, Upstream};
-use super::batch::{Ending, Feed, Report};
+use self::upstream::{InputActivity, Upstream};
+use self::window_batch::WindowBatch;
+use super::batch::{BatchEnding, BatchReport, InputReader};
 use super::batch_runner::BatchRunner;
 use super::plan::FlowletPlan;
 use crate::actors::instance::InstanceArgs;
@@ -51,20 +51,20 @@ pub struct Windows {
 
 /// What else can move a watermark.
 #[derive(Default)]
-struct Pending {
+struct WatermarkWait {
     time_ms: Option<TimeMs>,
     upstream: bool,
 }
 
 impl Windows {
     pub fn new(args: &InstanceArgs, plan: &FlowletPlan, spec: WindowSpec) -> Self {
-        let inputs = plan.inputs.iter().zip(&plan.upstream).filter(|(inlet, _)| inlet.source.is_some());
+        let inputs = plan.inputs.iter().zip(&plan.upstream).filter(|(input, _)| input.source.is_some());
         Self {
             spec,
             database: args.runtime.database.clone(),
             clock: args.runtime.clock.clone(),
             ahead_ms_max: args.runtime.settings.event_time_ahead_ms_max,
-            upstream: inputs.map(|(inlet, stages)| Upstream::new(inlet.log, stages.clone())).collect(),
+            upstream: inputs.map(|(input, stages)| Upstream::new(input.log, stages.clone())).collect(),
             started_ms: args.runtime.clock.now_ms(),
             steps_max: plan.spec.batch,
             resume: None,
@@ -78,97 +78,113 @@ impl Windows {
     pub async fn run(
         &mut self,
         runner: &mut BatchRunner,
-        panes: &mut dyn OpenWindows,
-        feeds: &mut [Feed],
+        open_windows: &mut dyn OpenWindows,
+        readers: &mut [InputReader],
         duration: Duration,
-    ) -> Result<Option<(Report, usize)>> {
-        let (progress, mut narrowed) = (self.database.watch(&keys::all_checkpoints()), None);
-        let watermark_ms = runner.checkpoint.checkpoint.lanes.iter().map(|lane| lane.watermark_ms).min();
+    ) -> Result<Option<(BatchReport, usize)>> {
+        let (checkpoints_changed, mut retry_steps) = (self.database.watch(&keys::all_checkpoints()), None);
+        let watermark_ms = runner.checkpoint.checkpoint.lanes.iter().map(|progress| progress.watermark_ms).min();
         let batch = runner.run(duration, async |batch, checkpoint| {
             let has_several = checkpoint.lanes.len() > 1;
-            let (lane, ahead) =
+            let (progress, ahead) =
                 checkpoint.lanes.split_first_mut().ok_or_else(|| Error::internal("an instance has no lane"))?;
             let resume =
-                self.resume.take().filter(|(key_groups, _)| *key_groups == lane.key_groups).map(|(_, key)| key);
-            let mut fold = Fold::new(batch, panes, lane, self.spec, self.ahead_ms_max, self.steps_max, resume);
-            let done = self.work(&mut fold, feeds, ahead.first()).await;
-            narrowed = fold.narrowed;
-            let done = done.map(|done| (done, fold.resume.take().map(|key| (fold.lane.key_groups, key))))?;
-            if has_several && batch.report.ending == Ending::CaughtUp {
-                batch.report.ending = Ending::Full;
+                self.resume.take().filter(|(key_groups, _)| *key_groups == progress.key_groups).map(|(_, key)| key);
+            let mut window_batch =
+                WindowBatch::new(batch, open_windows, progress, self.spec, self.ahead_ms_max, self.steps_max, resume);
+            let done = self.work(&mut window_batch, readers, ahead.first()).await;
+            retry_steps = window_batch.retry_steps;
+            let done =
+                done.map(|done| (done, window_batch.resume.take().map(|key| (window_batch.progress.key_groups, key))))?;
+            if has_several && batch.report.ending == BatchEnding::CaughtUp {
+                batch.report.ending = BatchEnding::Full;
             }
             window::merge_caught_up(&mut checkpoint.lanes);
             Ok(done)
         });
         let outcome = batch.await;
-        panes.clear();
-        if let Some(steps) = narrowed {
+        open_windows.clear();
+        if let Some(steps) = retry_steps {
             self.steps_max = steps;
             return Ok(None);
         }
-        let Some((report, ((feeds_read, pending), resume))) = outcome? else { return Ok(None) };
+        let Some((report, ((readers_used, waits_for), resume))) = outcome? else { return Ok(None) };
         (self.steps_max, self.resume) = ((2 * self.steps_max).min(runner.plan.spec.batch), resume);
         let wait = |time_ms: TimeMs| time_ms.saturating_sub(self.clock.now_ms()).min(WAIT_MAX_MS);
-        self.due_ms = pending.time_ms;
-        let time = pending.time_ms.map(|time_ms| Wake::after(Duration::from_millis(wait(time_ms))));
-        self.wake = Some(Wake::first_of(time.into_iter().chain(pending.upstream.then(|| Wake::on_change(&progress)))));
-        if runner.checkpoint.checkpoint.lanes.iter().map(|lane| lane.watermark_ms).min() != watermark_ms {
+        self.due_ms = waits_for.time_ms;
+        let time = waits_for.time_ms.map(|time_ms| Wake::after(Duration::from_millis(wait(time_ms))));
+        self.wake = Some(Wake::first_of(
+            time.into_iter().chain(waits_for.upstream.then(|| Wake::on_change(&checkpoints_changed))),
+        ));
+        if runner.checkpoint.checkpoint.lanes.iter().map(|progress| progress.watermark_ms).min() != watermark_ms {
             let all = Positions::load(&mut self.database.read(), runner.plan.wiring.id)?;
             all.watermark_ms().into_iter().for_each(|time_ms| self.watermark.set(time_ms));
         }
-        Ok(Some((report, feeds_read)))
+        Ok(Some((report, readers_used)))
     }
 
     /// A lane reads no further than the one ahead of it, so that the two meet.
     async fn work(
         &mut self,
-        fold: &mut Fold<'_, '_>,
-        feeds: &mut [Feed],
+        window_batch: &mut WindowBatch<'_, '_>,
+        readers: &mut [InputReader],
         ahead: Option<&KeyGroupProgress>,
-    ) -> Result<(usize, Pending)> {
-        let (ctx, mut feeds_read) = (&fold.batch.instance.ctx, 0);
+    ) -> Result<(usize, WatermarkWait)> {
+        let (ctx, mut readers_used) = (&window_batch.batch.instance.ctx, 0);
         let mut txn = ctx.with_txn(|txn| Ok(txn.untracked()))?;
-        fold.close_due().await?;
-        while let Some(feed) = feeds.get_mut(feeds_read).filter(|_| fold.batch.report.ending == Ending::CaughtUp) {
-            let log = feed.inlet.log;
-            let until = ahead.and_then(|lane| lane.inputs.get(&log.0)).map_or(u64::MAX, |mark| mark.offset);
+        window_batch.close_due().await?;
+        while let Some(reader) =
+            readers.get_mut(readers_used).filter(|_| window_batch.batch.report.ending == BatchEnding::CaughtUp)
+        {
+            let log = reader.wiring.log;
+            let until = ahead
+                .and_then(|progress| progress.inputs.get(&log.0))
+                .map_or(u64::MAX, |input_progress| input_progress.offset);
             let (own, others): (Vec<_>, Vec<_>) = self.upstream.iter().partition(|upstream| upstream.log == log);
             let is_in_order = own.first().map_or(Ok(false), |upstream| upstream.is_in_order(&mut txn))?;
-            let others_ms = others.iter().map(|upstream| fold.lane.inputs[&upstream.log.0].trusted_ms).min();
-            fold.read(feed, until, is_in_order.then_some(others_ms.unwrap_or(i64::MAX))).await?;
-            feeds_read += 1;
+            let others_ms =
+                others.iter().map(|upstream| window_batch.progress.inputs[&upstream.log.0].trusted_ms).min();
+            window_batch.read(reader, until, is_in_order.then_some(others_ms.unwrap_or(i64::MAX))).await?;
+            readers_used += 1;
         }
-        let pending = self.move_watermark(&mut txn, fold.lane, ctx.now_ms())?;
-        fold.close_due().await?;
-        fold.finish().map(|()| (feeds_read, pending))
+        let waits_for = self.move_watermark(&mut txn, window_batch.progress, ctx.now_ms())?;
+        window_batch.close_due().await?;
+        window_batch.store_open_windows().map(|()| (readers_used, waits_for))
     }
 
-    fn move_watermark(&mut self, txn: &mut Txn, lane: &mut KeyGroupProgress, now_ms: TimeMs) -> Result<Pending> {
+    fn move_watermark(
+        &mut self,
+        txn: &mut Txn,
+        progress: &mut KeyGroupProgress,
+        now_ms: TimeMs,
+    ) -> Result<WatermarkWait> {
         let WindowSpec { shape, lateness_ms, idle_ms } = self.spec;
-        let (mut pending, mut active_ms, mut newest_ms) = (Pending::default(), None, NEVER);
+        let (mut waits_for, mut active_ms, mut newest_ms) = (WatermarkWait::default(), None, NEVER);
         for upstream in &mut self.upstream {
-            let Some(mark) = lane.inputs.get_mut(&upstream.log.0) else { continue };
-            upstream.advance(txn, mark)?;
-            let activity =
-                idle_ms.map(|idle_ms| upstream.activity(txn, mark, self.started_ms, idle_ms, now_ms)).transpose()?;
-            pending.upstream |= upstream.is_waiting() || activity == Some(Activity::HeldUp);
-            if let Some(Activity::QuietUntil(due_ms)) = activity {
-                pending.time_ms = Some(pending.time_ms.map_or(due_ms, |first_ms| first_ms.min(due_ms)));
+            let Some(input_progress) = progress.inputs.get_mut(&upstream.log.0) else { continue };
+            upstream.advance(txn, input_progress)?;
+            let activity = idle_ms
+                .map(|idle_ms| upstream.activity(txn, input_progress, self.started_ms, idle_ms, now_ms))
+                .transpose()?;
+            waits_for.upstream |= upstream.is_waiting() || activity == Some(InputActivity::UpstreamBacklog);
+            if let Some(InputActivity::QuietUntil(due_ms)) = activity {
+                waits_for.time_ms = Some(waits_for.time_ms.map_or(due_ms, |first_ms| first_ms.min(due_ms)));
             }
-            if activity != Some(Activity::Idle) {
-                active_ms = Some(mark.trusted_ms.min(active_ms.unwrap_or(i64::MAX)));
+            if activity != Some(InputActivity::Idle) {
+                active_ms = Some(input_progress.trusted_ms.min(active_ms.unwrap_or(i64::MAX)));
             }
-            newest_ms = newest_ms.max(mark.seen_ms);
+            newest_ms = newest_ms.max(input_progress.seen_ms);
         }
-        lane.watermark_ms = lane.watermark_ms.max(active_ms.unwrap_or(newest_ms).saturating_sub(lateness_ms));
+        progress.watermark_ms = progress.watermark_ms.max(active_ms.unwrap_or(newest_ms).saturating_sub(lateness_ms));
         if active_ms.is_none() && newest_ms > NEVER {
             // With every input idle it follows the wall clock, but no further than is needed to close what is open.
             let (last_end_ms, wall_ms) = (shape.last_end(newest_ms), now_ms.cast_signed() - lateness_ms);
             let reached_ms = if wall_ms >= last_end_ms { last_end_ms } else { shape.steps_around(wall_ms).0 };
-            lane.watermark_ms = lane.watermark_ms.max(reached_ms);
-            let next_ms = shape.steps_around(lane.watermark_ms).1.min(last_end_ms);
-            pending.time_ms = (lane.watermark_ms < last_end_ms).then_some((next_ms + lateness_ms).cast_unsigned());
+            progress.watermark_ms = progress.watermark_ms.max(reached_ms);
+            let next_ms = shape.steps_around(progress.watermark_ms).1.min(last_end_ms);
+            waits_for.time_ms =
+                (progress.watermark_ms < last_end_ms).then_some((next_ms + lateness_ms).cast_unsigned());
         }
-        Ok(pending)
+        Ok(waits_for)
     }
 }

@@ -4,7 +4,7 @@
 //! at once. Any other queue mixes its producers, and an event may have overtaken earlier ones. Its time is trusted
 //! only after a wave: each flowlet in turn has consumed all that was before that event, and then the window has.
 
-use crate::actors::flow::plan::Stage;
+use crate::actors::flow::plan::UpstreamStage;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::Offset;
@@ -18,14 +18,14 @@ use crate::storage::txn::Txn;
 /// A busy flowlet that emits nothing is seldom quite caught up. It has a backlog once an input has waited this long.
 const BACKLOG_MS: u64 = 100;
 
-struct Wave {
+struct Barrier {
     seen_ms: EventMs,
     /// When the newest event that any stage had read was taken in.
     cut_ms: TimeMs,
     /// The one that it waits for. After the last, that is the window.
     stage: usize,
     /// The offset that the stage must pass in each of its inputs.
-    goals: Vec<(LogId, Offset)>,
+    targets: Vec<(LogId, Offset)>,
     /// Up to where a stage that has windows itself must then have closed them.
     closed_ms: Option<EventMs>,
 }
@@ -33,28 +33,28 @@ struct Wave {
 pub struct Upstream {
     pub log: LogId,
     /// Each after those that lead to it.
-    stages: Vec<Stage>,
-    wave: Option<Wave>,
+    stages: Vec<UpstreamStage>,
+    barrier: Option<Barrier>,
 }
 
 /// Whether an input holds the watermark back.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Activity {
+pub enum InputActivity {
     Unread,
     /// It is idle from then on, unless more arrives.
     QuietUntil(TimeMs),
     /// It is silent, but a flowlet before it has a backlog.
-    HeldUp,
+    UpstreamBacklog,
     Idle,
 }
 
 fn newest_watermark(positions: &Positions) -> EventMs {
-    positions.lanes().map(|lane| lane.watermark_ms).max().unwrap_or(NEVER)
+    positions.lanes().map(|progress| progress.watermark_ms).max().unwrap_or(NEVER)
 }
 
 impl Upstream {
-    pub fn new(log: LogId, stages: Vec<Stage>) -> Self {
-        Self { log, stages, wave: None }
+    pub fn new(log: LogId, stages: Vec<UpstreamStage>) -> Self {
+        Self { log, stages, barrier: None }
     }
 
     pub fn is_in_order(&self, txn: &mut Txn) -> Result<bool> {
@@ -69,20 +69,20 @@ impl Upstream {
     }
 
     pub fn is_waiting(&self) -> bool {
-        self.wave.is_some()
+        self.barrier.is_some()
     }
 
     fn cut_ms(&self, txn: &mut Txn) -> Result<TimeMs> {
         let (snapshot, mut cut_ms) = (txn.snapshot().clone(), 0);
         for stage in &self.stages {
-            for inlet in stage.inputs.iter().filter(|inlet| inlet.stream.is_some()) {
+            for input in stage.inputs.iter().filter(|input| input.stream.is_some()) {
                 let (frontier, state) = (
-                    Positions::load(txn, stage.flowlet)?.frontier(txn, inlet.log)?,
-                    log::state(&*snapshot, inlet.log)?,
+                    Positions::load(txn, stage.flowlet)?.frontier(txn, input.log)?,
+                    log::state(&*snapshot, input.log)?,
                 );
                 cut_ms = cut_ms.max(match frontier {
                     0 => 0,
-                    _ if frontier > state.start => snapshot.chunk(inlet.log, frontier - 1)?.header.time_ms,
+                    _ if frontier > state.start => snapshot.chunk(input.log, frontier - 1)?.header.time_ms,
                     _ => state.time_ms,
                 });
             }
@@ -91,50 +91,50 @@ impl Upstream {
     }
 
     /// The wave as it reaches a stage.
-    fn enter(&self, txn: &Txn, seen_ms: EventMs, cut_ms: TimeMs, stage: usize) -> Result<Wave> {
+    fn enter(&self, txn: &Txn, seen_ms: EventMs, cut_ms: TimeMs, stage: usize) -> Result<Barrier> {
         let snapshot = &**txn.snapshot();
-        let goal = |log, is_stream| {
+        let target = |log, is_stream| {
             let state = log::state(snapshot, log)?;
             Ok((log, if is_stream { log::first_since(snapshot, log, &state, cut_ms + 1)? } else { state.end }))
         };
-        let goals: Result<_> = match self.stages.get(stage) {
-            Some(stage) => stage.inputs.iter().map(|inlet| goal(inlet.log, inlet.stream.is_some())).collect(),
-            None => goal(self.log, false).map(|goal| vec![goal]),
+        let targets: Result<_> = match self.stages.get(stage) {
+            Some(stage) => stage.inputs.iter().map(|input| target(input.log, input.stream.is_some())).collect(),
+            None => target(self.log, false).map(|target| vec![target]),
         };
-        Ok(Wave { seen_ms, cut_ms, stage, goals: goals?, closed_ms: None })
+        Ok(Barrier { seen_ms, cut_ms, stage, targets: targets?, closed_ms: None })
     }
 
-    fn has_passed(&self, txn: &mut Txn, wave: &mut Wave, mark: &InputProgress) -> Result<bool> {
-        let Some(stage) = self.stages.get(wave.stage) else {
-            return Ok(wave.goals.iter().all(|(_, goal)| mark.offset >= *goal));
+    fn has_passed(&self, txn: &mut Txn, barrier: &mut Barrier, input_progress: &InputProgress) -> Result<bool> {
+        let Some(stage) = self.stages.get(barrier.stage) else {
+            return Ok(barrier.targets.iter().all(|(_, target)| input_progress.offset >= *target));
         };
         let positions = Positions::load(txn, stage.flowlet)?;
-        for (log, goal) in &wave.goals {
-            if positions.consumed(txn, *log)? < *goal {
+        for (log, target) in &barrier.targets {
+            if positions.consumed(txn, *log)? < *target {
                 return Ok(false);
             }
         }
-        let closed_ms = *wave.closed_ms.get_or_insert_with(|| newest_watermark(&positions));
-        Ok(positions.lanes().all(|lane| lane.closed_ms >= closed_ms))
+        let closed_ms = *barrier.closed_ms.get_or_insert_with(|| newest_watermark(&positions));
+        Ok(positions.lanes().all(|progress| progress.closed_ms >= closed_ms))
     }
 
     /// Trusts as much of what the mark has seen as the snapshot allows.
-    pub fn advance(&mut self, txn: &mut Txn, mark: &mut InputProgress) -> Result<()> {
-        while mark.trusted_ms < mark.seen_ms {
-            let mut wave = match self.wave.take() {
-                Some(wave) => wave,
-                None => self.cut_ms(txn).and_then(|cut_ms| self.enter(txn, mark.seen_ms, cut_ms, 0))?,
+    pub fn advance(&mut self, txn: &mut Txn, input_progress: &mut InputProgress) -> Result<()> {
+        while input_progress.trusted_ms < input_progress.seen_ms {
+            let mut barrier = match self.barrier.take() {
+                Some(barrier) => barrier,
+                None => self.cut_ms(txn).and_then(|cut_ms| self.enter(txn, input_progress.seen_ms, cut_ms, 0))?,
             };
-            if !self.has_passed(txn, &mut wave, mark)? {
-                self.wave = Some(wave);
+            if !self.has_passed(txn, &mut barrier, input_progress)? {
+                self.barrier = Some(barrier);
                 return Ok(());
-            } else if wave.stage < self.stages.len() {
-                self.wave = Some(self.enter(txn, wave.seen_ms, wave.cut_ms, wave.stage + 1)?);
+            } else if barrier.stage < self.stages.len() {
+                self.barrier = Some(self.enter(txn, barrier.seen_ms, barrier.cut_ms, barrier.stage + 1)?);
             } else {
-                mark.trusted_ms = mark.trusted_ms.max(wave.seen_ms);
+                input_progress.trusted_ms = input_progress.trusted_ms.max(barrier.seen_ms);
             }
         }
-        self.wave = None;
+        self.barrier = None;
         Ok(())
     }
 
@@ -142,35 +142,35 @@ impl Upstream {
     pub fn activity(
         &self,
         txn: &mut Txn,
-        mark: &InputProgress,
+        input_progress: &InputProgress,
         since_ms: TimeMs,
         idle_ms: u64,
         now_ms: TimeMs,
-    ) -> Result<Activity> {
+    ) -> Result<InputActivity> {
         let snapshot = txn.snapshot().clone();
         let state = log::state(&*snapshot, self.log)?;
         let due_ms = state.time_ms.max(since_ms) + idle_ms;
-        if mark.offset < state.end {
-            return Ok(Activity::Unread);
+        if input_progress.offset < state.end {
+            return Ok(InputActivity::Unread);
         } else if now_ms < due_ms {
-            return Ok(Activity::QuietUntil(due_ms));
+            return Ok(InputActivity::QuietUntil(due_ms));
         }
         for stage in &self.stages {
             let positions = Positions::load(txn, stage.flowlet)?;
-            for inlet in &stage.inputs {
-                let state = log::state(&*snapshot, inlet.log)?;
-                let next = positions.consumed(txn, inlet.log)?.max(state.start);
+            for input in &stage.inputs {
+                let state = log::state(&*snapshot, input.log)?;
+                let next = positions.consumed(txn, input.log)?.max(state.start);
                 if next < state.end
-                    && snapshot.chunk(inlet.log, next)?.header.origin_ms
+                    && snapshot.chunk(input.log, next)?.header.origin_ms
                         <= due_ms.max(now_ms.saturating_sub(BACKLOG_MS))
                 {
-                    return Ok(Activity::HeldUp);
+                    return Ok(InputActivity::UpstreamBacklog);
                 }
             }
-            if positions.lanes().any(|lane| lane.closed_ms < lane.watermark_ms) {
-                return Ok(Activity::HeldUp);
+            if positions.lanes().any(|progress| progress.closed_ms < progress.watermark_ms) {
+                return Ok(InputActivity::UpstreamBacklog);
             }
         }
-        Ok(Activity::Idle)
+        Ok(InputActivity::Idle)
     }
 }

@@ -169,7 +169,7 @@ pub const PUT: About = |it| {
 
 pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let (body, name) = (state.bodies.read(&request, payload, LAYOUT).await?, table_name(&state, &request)?);
-    kiji::lay_out(&state.control.datasets, &name, body.text()?.unwrap_or_default().into_owned()).await?;
+    kiji::set_layout(&state.control.datasets, &name, body.text()?.unwrap_or_default().into_owned()).await?;
     json(kiji::layout(&state.control.datasets, &name)?.show(name.name.as_str()))
 }
 

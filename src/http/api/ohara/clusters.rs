@@ -81,7 +81,7 @@ pub fn built_in(state: &State, request: &HttpRequest, kind: &str) -> Result<Valu
     let (address, root) = (request.app_config().local_addr(), &state.root);
     let mut nodes: Vec<_> =
         root.cluster.nodes()?.iter().filter_map(|node| Some(node.url.split_once("://")?.1.to_owned())).collect();
-    nodes.extend((!root.cluster.is_shared()).then(|| address.ip().to_string()));
+    nodes.extend((!root.cluster.is_enabled()).then(|| address.ip().to_string()));
     nodes.sort();
     let port = address.port();
     let mut cluster =
@@ -98,7 +98,7 @@ pub fn built_in(state: &State, request: &HttpRequest, kind: &str) -> Result<Valu
         "brokers" => broker_members(port),
         _ => zookeeper_members(
             port,
-            if root.cluster.is_shared() { "postgres" } else { "embedded" },
+            if root.cluster.is_enabled() { "postgres" } else { "embedded" },
             if root.database.store().health().is_ok() { "RUNNING" } else { "FAILED" },
         ),
     };

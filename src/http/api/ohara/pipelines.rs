@@ -13,7 +13,7 @@ use super::clusters::{self, CLUSTER};
 use super::counters::metrics_example;
 use super::objects::{check_name, id, object_operation, optional_id, put_operation};
 use super::{connectors, stream_apps};
-use crate::control::pipelines::{self, Object, Pipeline};
+use crate::control::pipelines::{self, Pipeline, PipelineObject};
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params;
@@ -24,14 +24,14 @@ use crate::storage::records::pipelines::Link;
 
 const TAG: &str = "Pipelines";
 
-fn object(object: &Object) -> Value {
+fn object(object: &PipelineObject) -> Value {
     let (mut shown, kind) = match object {
-        Object::Topic(topic) => (
+        PipelineObject::Topic(topic) => (
             json!({ "name": topic.name, "lastModified": topic.modified_ms, "id": topic.id.name, "metrics": { "counters": [] } }),
             "topic",
         ),
-        Object::StreamApp(app) => (json!(stream_apps::render(app)), "streamApp"),
-        Object::Connector(connector) => (
+        PipelineObject::StreamApp(app) => (json!(stream_apps::render(app)), "streamApp"),
+        PipelineObject::Connector(connector) => (
             json!(connectors::summary(connector)),
             connector.class.map_or("connector", |class| if class.is_source() { "source" } else { "sink" }),
         ),

@@ -10,9 +10,9 @@ use serde_json::value::RawValue;
 use super::clusters::CLUSTER;
 use super::objects::{check_name, object_operation, sees_secrets};
 use crate::actors::off_thread;
-use crate::actors::streams::Selection;
+use crate::actors::streams::EventSelection;
 use crate::connectors::rows::Row;
-use crate::control::broker_topics::{self, Order};
+use crate::control::broker_topics::{self, BrokerTopicSpec};
 use crate::control::topics;
 use crate::http::api::reactor::ingest::{self, Appended, KEY_HEADER};
 use crate::http::openapi::{About, EXAMPLE_ID, EXAMPLE_MS, Operation, Shape};
@@ -194,7 +194,7 @@ pub async fn create(state: State, request: HttpRequest, payload: web::Payload) -
     if given.adopt && !sees_secrets(&request) {
         return Err(Error::forbidden("only an admin may adopt a broker's topic").into());
     }
-    let order = Order {
+    let order = BrokerTopicSpec {
         replications: given.replications()?,
         partitions: given.number_of_partitions,
         adopts: given.adopt,
@@ -274,7 +274,7 @@ pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> 
     let stream = state
         .root
         .streams
-        .intake(&topics::find(root, &params::namespace(&request), params::segment(&request, "id"))?.id)?;
+        .append_target(&topics::find(root, &params::namespace(&request), params::segment(&request, "id"))?.id)?;
     let (attributes, bytes_max) =
         (Attributes::new(params::header(&request, KEY_HEADER)?, [])?, root.settings.event_bytes_max);
     let split = off_thread(move || {
@@ -317,21 +317,23 @@ pub const EVENTS: About = |it| {
 pub async fn events(state: State, request: HttpRequest) -> Reply {
     let (query, root) = (Query::of(&request, &["partition", "offset", "limit"])?, &state.root);
     let topic =
-        topics::settle(root, topics::find(root, &params::namespace(&request), params::segment(&request, "id"))?)
+        topics::finish_growth(root, topics::find(root, &params::namespace(&request), params::segment(&request, "id"))?)
             .await?;
     let (wanted, limit) = (query.number("partition")?, query.number("limit")?.unwrap_or(u64::MAX));
     if wanted.is_some_and(|partition| partition >= topic.partitions().into()) {
         return Err(Error::invalid(format!("the topic's partitions are 0 to {}", topic.partitions() - 1)).into());
     }
-    let mut selection = Selection { from: query.number("offset")?.unwrap_or(0), times_ms: 0..u64::MAX, limit };
+    let mut selection = EventSelection { from: query.number("offset")?.unwrap_or(0), times_ms: 0..u64::MAX, limit };
     let id = topic.id.clone();
     let partition = move |entry: &Entry<'_>| {
         Some(topic.partition_of(entry)).filter(|partition| wanted.is_none_or(|wanted| wanted == u64::from(*partition)))
     };
     if wanted.is_some() && limit < u64::MAX {
         // The limit is on the partition's events, so first find how many of the topic's that takes.
-        let (mut pages, partition) =
-            (state.root.streams.events(&id, &Selection { limit: u64::MAX, ..selection.clone() })?, partition.clone());
+        let (mut pages, partition) = (
+            state.root.streams.events(&id, &EventSelection { limit: u64::MAX, ..selection.clone() })?,
+            partition.clone(),
+        );
         let count = off_thread(move || {
             let (mut passed, mut found) = (0, 0);
             while found < limit && !pages.is_done() {

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::control::promote::{self, Target};
+use crate::control::promote::{self, RemoteServer};
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::reply::{Reply, done, json};
@@ -57,7 +57,7 @@ pub const PROMOTE: About = |it| {
 pub async fn promote(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let Destination { hostname } =
         state.bodies.read(&request, payload, SMALL_JSON).await?.json(r#"{"hostname": "example.net"}"#)?;
-    let (id, target) = (params::app(&request)?, Target::parse(&hostname)?);
+    let (id, target) = (params::app(&request)?, RemoteServer::parse(&hostname)?);
     state.control.applications.get(&id)?;
     let api_key = auth::api_key(&request)
         .ok_or_else(|| Error::invalid("send the target's API key in the header X-Continuity-APIKey"))?;

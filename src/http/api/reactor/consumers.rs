@@ -13,8 +13,8 @@ use serde_json::json;
 
 use super::replay;
 use crate::actors::off_thread;
-use crate::actors::streams::consumer_group::Order;
-use crate::actors::streams::consumers::{Standing, Tail};
+use crate::actors::streams::consumer_group::ReadRequest;
+use crate::actors::streams::consumers::{ConsumerStatus, Tail};
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::auth;
 use crate::http::server::body::Limit;
@@ -55,7 +55,7 @@ struct GroupJson {
     lag: u64,
 }
 
-fn render(Standing { id, offset, unacknowledged, lag }: Standing) -> GroupJson {
+fn render(ConsumerStatus { id, offset, unacknowledged, lag }: ConsumerStatus) -> GroupJson {
     GroupJson { id: id.0, offset, unacknowledged, lag }
 }
 
@@ -125,13 +125,13 @@ pub async fn read(state: State, request: HttpRequest) -> Reply {
     if wait_ms > WAIT_MS_MAX {
         return Err(Error::invalid(format!("waitMs may be up to {WAIT_MS_MAX}, not {wait_ms}")).into());
     }
-    let order = Order {
+    let read_request = ReadRequest {
         limit: query.count("limit", 100, READ_EVENTS_MAX)?,
-        loan_ms: Some(query.count("ackTimeoutMs", 30_000, ACK_TIMEOUT_MS_MAX)? as u64),
+        lease_ms: Some(query.count("ackTimeoutMs", 30_000, ACK_TIMEOUT_MS_MAX)? as u64),
         render: |entry, deliveries| to_json(&LentEvent { event: entry.into(), deliveries }),
     };
     let _permit = (wait_ms > 0).then(|| state.control.admission.admit_poll()).transpose()?;
-    let events = state.root.streams.read(&stream, consumer, order, Duration::from_millis(wait_ms)).await?;
+    let events = state.root.streams.read(&stream, consumer, read_request, Duration::from_millis(wait_ms)).await?;
     Ok(HttpResponse::Ok().content_type(ContentType::json()).body([b"[", &*events.join(&b','), b"]"].concat()))
 }
 

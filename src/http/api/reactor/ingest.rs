@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::actors::off_thread;
-use crate::actors::streams::Intake;
+use crate::actors::streams::AppendTarget;
 use crate::control::admission::{BodyBudget, Lease};
 use crate::http::openapi::{About, Operation, Shape, TEXT};
 use crate::http::server::body::{Body, Limit};
@@ -44,7 +44,7 @@ pub fn with_append_headers(it: Operation) -> Operation {
 pub async fn append(
     state: &State,
     request: &HttpRequest,
-    stream: &Intake,
+    stream: &AppendTarget,
     events: BlockWriter,
     body_bytes: usize,
 ) -> Result<HttpResponseBuilder> {
@@ -85,7 +85,7 @@ pub const SEND: About = |it| {
 pub async fn send(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let limit = Limit(state.root.settings.event_bytes_max, "event_bytes_max");
     let Body { bytes, lease: _lease } = state.bodies.read(&request, payload, limit).await?;
-    let stream = state.root.streams.intake(&params::stream(&request)?)?;
+    let stream = state.root.streams.append_target(&params::stream(&request)?)?;
     let (mut events, body_bytes) = (BlockWriter::default(), bytes.len());
     events.push(attributes(&request, &stream.id)?.record(&bytes));
     drop(bytes);
@@ -109,7 +109,7 @@ pub const BATCH: About = |it| {
 pub async fn batch(state: State, request: HttpRequest, payload: web::Payload) -> Reply {
     let settings = state.root.settings.clone();
     let body = state.bodies.read(&request, payload, Limit(settings.batch_bytes_max, "batch_bytes_max")).await?;
-    let stream = state.root.streams.intake(&params::stream(&request)?)?;
+    let stream = state.root.streams.append_target(&params::stream(&request)?)?;
     let format = Query::any(&request)?.text("format").map(BatchFormat::parse).transpose()?;
     let (attributes, budget) = (attributes(&request, &stream.id)?, state.bodies.budget.clone());
     let (events, body_bytes, _lease) = off_thread(move || split(body, format, &attributes, &settings, &budget)).await?;

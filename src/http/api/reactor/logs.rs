@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::programs::program_or_runnable;
-use crate::actors::housekeeping::logs::Seek;
+use crate::actors::housekeeping::logs::LogSeek;
 use crate::http::openapi::{About, Operation, Shape};
 use crate::http::server::listing::{self, Framing};
 use crate::http::server::params::{self, Query};
@@ -124,8 +124,8 @@ pub async fn page(state: State, request: HttpRequest) -> Reply {
     let query = Query::of(&request, &["fromOffset", "max", "escape", "filter"])?;
     let from = if query.text("fromOffset") == Some("-1") { None } else { query.number("fromOffset")? };
     let seek = match from {
-        Some(offset) if params::segment(&request, "direction") == "next" => Seek::After(offset),
-        from => Seek::Before(from),
+        Some(offset) if params::segment(&request, "direction") == "next" => LogSeek::After(offset),
+        from => LogSeek::Before(from),
     };
     let (count, selection) = (query.count("max", 50, PAGE_LINES_MAX)?, LogSelection::parse(&state, &request, &query)?);
     let filter = selection.clone();

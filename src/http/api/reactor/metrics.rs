@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::actors::housekeeping::metrics::Span;
+use crate::actors::housekeeping::metrics::SeriesSpan;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::Limit;
 use crate::http::server::params::{self, Query};
@@ -25,7 +25,7 @@ const PENDING: &str = "process.events.pending";
 pub struct MetricQuery {
     pub selector: SeriesSelector,
     /// `None` asks for the aggregate.
-    pub span: Option<Span>,
+    pub span: Option<SeriesSpan>,
     interpolation: Option<Interpolation>,
 }
 
@@ -101,7 +101,7 @@ fn parse_selector(namespace: &Namespace, path: &str) -> Result<SeriesSelector> {
 }
 
 /// Both ends are inclusive, and are moved back to the start of their step.
-fn parse_span(query: &Query, now_ms: u64) -> Result<Option<Span>> {
+fn parse_span(query: &Query, now_ms: u64) -> Result<Option<SeriesSpan>> {
     let step = match query.text("resolution") {
         None | Some("1s") => 1,
         Some("1m") => 60,
@@ -120,7 +120,7 @@ fn parse_span(query: &Query, now_ms: u64) -> Result<Option<Span>> {
         _ => return Err(Error::invalid("give start and end, or count with or without one of them, or aggregate=true")),
     };
     check_points(count)?;
-    Ok(Some(Span { start: start * step, step, count: count as usize }))
+    Ok(Some(SeriesSpan { start: start * step, step, count: count as usize }))
 }
 
 fn check_points(count: u64) -> Result<()> {

@@ -148,8 +148,9 @@ pub async fn instances(state: State, request: HttpRequest) -> Reply {
     if id.program.kind != ProgramKind::Service {
         return json(Instances { instances: requested });
     }
-    let members = state.root.programs.live(&id.program)?.map(|(_, members)| members).unwrap_or_default();
-    let provisioned = members.iter().filter(|member| member.component == id.name && member.trouble().is_none()).count();
+    let members = state.root.programs.current_run(&id.program)?.map(|(_, members)| members).unwrap_or_default();
+    let provisioned =
+        members.iter().filter(|member| member.component == id.name && member.down_reason().is_none()).count();
     json(RunnableInstances { requested, provisioned })
 }
 
@@ -294,7 +295,7 @@ pub const LIVE_INFO: About = |it| {
 pub async fn live_info(state: State, request: HttpRequest) -> Reply {
     let (id, runnable) = program_or_runnable(&state, &request)?;
     let info = LiveInfo { app: &id.app.name, kind: id.kind.into(), id: &id.name, run: None };
-    let Some((run, members)) = state.root.programs.live(&id)? else { return json(info) };
+    let Some((run, members)) = state.root.programs.current_run(&id)? else { return json(info) };
     let host = request.app_config().local_addr().ip().to_string();
     let members = members.iter().filter(|member| runnable.as_ref().is_none_or(|name| *name == member.component));
     let containers = members.map(|member| {
@@ -304,7 +305,7 @@ pub async fn live_info(state: State, request: HttpRequest) -> Reply {
             None => Some(host.clone()),
         };
         let (name, instance) = (&member.component, member.index);
-        Ok(Container { kind: id.kind.component_noun(), name, instance, host, error: member.trouble(), node })
+        Ok(Container { kind: id.kind.component_noun(), name, instance, host, error: member.down_reason(), node })
     });
     let containers = containers.collect::<Result<_>>()?;
     let run = LiveRun { runtime: "in-memory", runid: run.id, start: run.started_ms / 1000, containers };

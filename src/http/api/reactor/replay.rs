@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::control::flowlet_state::{self, Windows};
+use crate::control::flowlet_state::{self, WindowSummary};
 use crate::http::openapi::{About, EXAMPLE_MS, Nullable, Operation, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::params::{self, Query};
@@ -102,7 +102,7 @@ pub const WINDOWS: About = |it| {
 };
 
 pub async fn windows(state: State, request: HttpRequest) -> Reply {
-    let Windows { watermark_ms, open, first_end_ms } =
+    let WindowSummary { watermark_ms, open, first_end_ms } =
         flowlet_state::windows(&state.root, &params::component(&request)?).await?;
     json(WindowsJson { watermark: Nullable(watermark_ms), open, next: Nullable(first_end_ms) })
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::ingest::KEY_HEADER;
-use crate::actors::streams::Selection;
+use crate::actors::streams::EventSelection;
 use crate::http::openapi::{About, Shape};
 use crate::http::server::body::SMALL_JSON;
 use crate::http::server::listing::{self, EventJson, Framing};
@@ -198,7 +198,7 @@ pub async fn events(state: State, request: HttpRequest) -> Reply {
         ))
         .into());
     }
-    let selection = Selection {
+    let selection = EventSelection {
         from: query.number("offset")?.unwrap_or(0),
         times_ms: start..end,
         limit: query.number("limit")?.unwrap_or(u64::MAX),

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::encoding::Encoding;
 use crate::control::admission::Lease;
-use crate::control::datasets::Choice;
+use crate::control::datasets::ColumnChoice;
 use crate::http::openapi::{About, Nullable, Operation, Shape};
 use crate::http::server::body::Limit;
 use crate::http::server::params::{self, Query, variable};
@@ -86,8 +86,8 @@ impl<'a> TableRequest<'a> {
         Ok(self.key("stop")?.into_iter().fold(scan, Scan::stop))
     }
 
-    fn columns(&self) -> Result<Choice> {
-        let Some(mut list) = self.sent("columns") else { return self.range().map(Choice::Range) };
+    fn columns(&self) -> Result<ColumnChoice> {
+        let Some(mut list) = self.sent("columns") else { return self.range().map(ColumnChoice::Range) };
         if self.key("start")?.or(self.key("stop")?).is_some() {
             return Err(Error::invalid("give either columns, or start and stop"));
         }
@@ -98,7 +98,11 @@ impl<'a> TableRequest<'a> {
             "" => Err(Error::invalid("a name is empty")),
             sent => self.encoding.decode_sent(sent),
         };
-        list.split(',').map(column).collect::<Result<_>>().map(Choice::Listed).map_err(|error| error.at("columns"))
+        list.split(',')
+            .map(column)
+            .collect::<Result<_>>()
+            .map(ColumnChoice::Listed)
+            .map_err(|error| error.at("columns"))
     }
 
     fn decode_value(&self, text: &str) -> Result<Vec<u8>> {
@@ -216,7 +220,7 @@ pub const DELETE: About =
 pub async fn delete(state: State, request: HttpRequest) -> Reply {
     let call = TableRequest::new(&state, &request, &["columns", "start", "stop"])?;
     let (row, choice, mut lease) = (call.row(0)?, call.columns()?, Lease::default());
-    if let Choice::Listed(columns) = &choice {
+    if let ColumnChoice::Listed(columns) = &choice {
         let bytes = check_keys_size(&row, columns.len(), state.root.settings.call_bytes_max)?;
         state.bodies.budget.extend_for_work(&mut lease, bytes)?;
     }

@@ -107,7 +107,7 @@ pub async fn list(CountedRequest { state, request, namespace, .. }: CountedReque
     } else {
         let (is_wanted, wait) = (|event: &Event| filter.passes(event), Duration::from_secs(wait));
         registry_feed::read(root, &namespace, marker, limit + 1, wait, is_wanted).await.map(|events| {
-            registry_feed::Page {
+            registry_feed::FeedPage {
                 next: events.get(limit).map(registry_feed::id_of),
                 events: events.into_iter().take(limit).filter(is_wanted).collect(),
             }

@@ -23,7 +23,7 @@ pub const ALIVE: About = |it| {
 pub async fn alive(state: State) -> Reply {
     let root = &state.root;
     // A restart does not help a cluster, whose PostgreSQL store comes back by itself.
-    answer(&state, if root.cluster.is_shared() { Ok(()) } else { root.database.store().health() })
+    answer(&state, if root.cluster.is_enabled() { Ok(()) } else { root.database.store().health() })
 }
 
 pub const READY: About =

@@ -9,8 +9,8 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::actors::flow::batch::{Batch, Ending, Feed, with_original};
-use crate::actors::flow::failure_isolation::{Place, place_of};
+use crate::actors::flow::batch::{Batch, BatchEnding, InputReader, with_original};
+use crate::actors::flow::failure_isolation::{InputId, input_id_in_state};
 use crate::apps::context::calls::CallStatus;
 use crate::apps::context::open_windows::{InputOutcome, OpenWindows, WindowScope};
 use crate::apps::failure::{self, Failure, catch_panic};
@@ -29,16 +29,16 @@ use crate::storage::checkpoint::keyed_state::{self, split_key, split_time};
 use crate::storage::log::dead_letters::DeadLetterLabel;
 
 /// The most windows that a batch holds in memory.
-const PANES_MAX: usize = 200_000;
+const OPEN_WINDOWS_MAX: usize = 200_000;
 const PAGE_KEYS: usize = 4096;
 const PAGE_BYTES: usize = 4 << 20;
 /// Closing goes on this long past the batch's time, since what is left must be written to the store.
 const CLOSING_GRACE: Duration = Duration::from_millis(250);
 
-pub struct Fold<'a, 'b> {
+pub struct WindowBatch<'a, 'b> {
     pub batch: &'a mut Batch<'b>,
-    panes: &'a mut dyn OpenWindows,
-    pub lane: &'a mut KeyGroupProgress,
+    open_windows: &'a mut dyn OpenWindows,
+    pub progress: &'a mut KeyGroupProgress,
     spec: WindowSpec,
     ahead_ms: u64,
     steps: u64,
@@ -49,23 +49,23 @@ pub struct Fold<'a, 'b> {
     /// The stored key from which windows are still to be closed.
     pub resume: Option<Vec<u8>>,
     /// Set when the batch is given up: the steps that the next may take.
-    pub narrowed: Option<u64>,
+    pub retry_steps: Option<u64>,
 }
 
 /// The body of a window's dead letter.
 #[derive(Deserialize)]
-struct Letter<'a> {
+struct DeadLetterBody<'a> {
     start: EventMs,
     end: EventMs,
     #[serde(borrow)]
     accumulator: &'a RawValue,
 }
 
-impl<'a, 'b> Fold<'a, 'b> {
+impl<'a, 'b> WindowBatch<'a, 'b> {
     pub fn new(
         batch: &'a mut Batch<'b>,
-        panes: &'a mut dyn OpenWindows,
-        lane: &'a mut KeyGroupProgress,
+        open_windows: &'a mut dyn OpenWindows,
+        progress: &'a mut KeyGroupProgress,
         spec: WindowSpec,
         ahead_ms: u64,
         steps_max: u64,
@@ -74,8 +74,8 @@ impl<'a, 'b> Fold<'a, 'b> {
         let closing_deadline = Deadline::about(batch.deadline.left() + CLOSING_GRACE);
         Self {
             batch,
-            panes,
-            lane,
+            open_windows,
+            progress,
             spec,
             ahead_ms,
             steps: 0,
@@ -83,124 +83,130 @@ impl<'a, 'b> Fold<'a, 'b> {
             closing_deadline,
             has_flushed: false,
             resume,
-            narrowed: None,
+            retry_steps: None,
         }
     }
 
     /// Whether there is room for another step. If not, the batch ends.
     #[inline]
-    fn goes_on(&mut self, deadline: Deadline) -> Result<bool> {
-        if !matches!(self.batch.report.ending, Ending::CaughtUp | Ending::Full) {
+    fn can_step(&mut self, deadline: Deadline) -> Result<bool> {
+        if !matches!(self.batch.report.ending, BatchEnding::CaughtUp | BatchEnding::Full) {
             return Ok(false);
         }
-        let is_full = self.steps >= self.steps_max || self.batch.is_spent()? || self.steps > 0 && deadline.has_passed();
+        let is_full =
+            self.steps >= self.steps_max || self.batch.is_exhausted()? || self.steps > 0 && deadline.has_passed();
         if is_full {
-            self.batch.report.ending = Ending::Full;
+            self.batch.report.ending = BatchEnding::Full;
         }
         Ok(!is_full)
     }
 
     #[inline]
-    fn enter(
+    fn enter_call(
         &mut self,
-        place: Place,
+        input_id: InputId,
         call: impl FnOnce(&mut dyn OpenWindows, &WindowScope<'_>) -> failure::Result,
     ) -> Result<CallStatus<()>> {
         let (shape, state) = (self.spec.shape, self.batch.plan.wiring.windows);
-        self.batch.enter(place, |_, ctx| call(self.panes, &WindowScope { ctx, shape, state, progress: self.lane }))
+        self.batch.enter_call(input_id, |_, ctx| {
+            call(self.open_windows, &WindowScope { ctx, shape, state, progress: self.progress })
+        })
     }
 
     #[cold]
-    fn narrow(&mut self, steps: u64, failure: &Failure) -> Error {
+    fn retry_with_steps(&mut self, steps: u64, failure: &Failure) -> Error {
         self.batch.handler.take_if(|_| failure.needs_rebuild());
-        self.narrowed = Some(steps);
+        self.retry_steps = Some(steps);
         Error::conflict("the batch runs again")
     }
 
     /// For a failure that may have changed an accumulator. Unless that gives the batch up, it is the batch's last step.
     fn isolate(&mut self, failure: &Failure) -> Result<()> {
         if self.steps > 0 {
-            return Err(self.narrow(self.steps, failure));
+            return Err(self.retry_with_steps(self.steps, failure));
         }
-        self.panes.clear();
+        self.open_windows.clear();
         self.steps_max = 1;
         Ok(())
     }
 
     /// Takes inputs before `until`. With `others_ms`, the input is in order, and each time moves the watermark at once, up to that.
-    pub async fn read(&mut self, feed: &mut Feed, until: Offset, others_ms: Option<EventMs>) -> Result<()> {
-        let ((snapshot, live), log) = (self.batch.open(feed)?, feed.inlet.log.0);
-        let mut mark = self.lane.inputs[&log];
-        let mut share = InputRange::of_key_groups(self.lane.key_groups, mark.offset);
-        self.batch.skip_gap(&feed.inlet, &mut share, live.start);
-        mark.offset = share.from;
+    pub async fn read(&mut self, reader: &mut InputReader, until: Offset, others_ms: Option<EventMs>) -> Result<()> {
+        let ((snapshot, live), log) = (self.batch.open(reader)?, reader.wiring.log.0);
+        let mut input_progress = self.progress.inputs[&log];
+        let mut range = InputRange::of_key_groups(self.progress.key_groups, input_progress.offset);
+        self.batch.skip_gap(&reader.wiring, &mut range, live.start);
+        input_progress.offset = range.from;
         let end = live.end.min(until);
-        while mark.offset < end && self.batch.report.ending == Ending::CaughtUp {
-            let chunk = feed.reader.chunk(&*snapshot, mark.offset)?;
+        while input_progress.offset < end && self.batch.report.ending == BatchEnding::CaughtUp {
+            let chunk = reader.log_reader.chunk(&*snapshot, input_progress.offset)?;
             let end = chunk.offsets().end.min(end);
-            self.batch.report.note_origin(chunk.header.origin_ms);
-            self.batch.note_read(&feed.inlet);
-            while mark.offset < end && self.goes_on(self.batch.deadline)? {
-                let entry = chunk.entry(mark.offset)?;
-                let taken = match feed.inlet.source {
-                    Some(_) => self.take(&feed.inlet, &entry)?,
-                    None => Box::pin(self.replay(&feed.inlet, &entry)).await?.then_some(NEVER),
+            self.batch.report.include_origin(chunk.header.origin_ms);
+            self.batch.record_read(&reader.wiring);
+            while input_progress.offset < end && self.can_step(self.batch.deadline)? {
+                let entry = chunk.entry(input_progress.offset)?;
+                let outcome = match reader.wiring.source {
+                    Some(_) => self.add_input(&reader.wiring, &entry)?,
+                    None => Box::pin(self.replay(&reader.wiring, &entry)).await?.then_some(NEVER),
                 };
-                let Some(time_ms) = taken else { break };
-                (mark.offset, mark.seen_ms, self.steps) = (mark.offset + 1, mark.seen_ms.max(time_ms), self.steps + 1);
+                let Some(time_ms) = outcome else { break };
+                (input_progress.offset, input_progress.seen_ms, self.steps) =
+                    (input_progress.offset + 1, input_progress.seen_ms.max(time_ms), self.steps + 1);
                 if let Some(others_ms) = others_ms {
-                    mark.trusted_ms = mark.seen_ms;
-                    let watermark_ms = mark.seen_ms.min(others_ms).saturating_sub(self.spec.lateness_ms);
-                    self.lane.watermark_ms = self.lane.watermark_ms.max(watermark_ms);
+                    input_progress.trusted_ms = input_progress.seen_ms;
+                    let watermark_ms = input_progress.seen_ms.min(others_ms).saturating_sub(self.spec.lateness_ms);
+                    self.progress.watermark_ms = self.progress.watermark_ms.max(watermark_ms);
                 }
-                if self.panes.count() >= PANES_MAX {
-                    self.batch.report.ending = Ending::Full;
+                if self.open_windows.count() >= OPEN_WINDOWS_MAX {
+                    self.batch.report.ending = BatchEnding::Full;
                     break;
                 }
             }
             self.close_due().await?;
         }
-        self.lane.inputs.insert(log, mark);
+        self.progress.inputs.insert(log, input_progress);
         Ok(())
     }
 
     /// Returns the input's time, which is [`NEVER`] if it has none, or `None` if the batch must stop before it.
     #[inline]
-    fn take(&mut self, inlet: &InputWiring, entry: &Entry<'_>) -> Result<Option<EventMs>> {
+    fn add_input(&mut self, wiring: &InputWiring, entry: &Entry<'_>) -> Result<Option<EventMs>> {
         // The clock of the log, unlike the present one, is the same for every instance, and over a backlog.
-        let (place, latest_ms) = ((inlet.log, entry.offset), (entry.time_ms + self.ahead_ms).cast_signed());
-        with_original(inlet, entry, |source, original| {
+        let (input_id, latest_ms) = ((wiring.log, entry.offset), (entry.time_ms + self.ahead_ms).cast_signed());
+        with_original(wiring, entry, |source, original| {
             let (input, is_alone) = (Input { entry: original, is_event: source.has_events() }, self.steps_max == 1);
-            let (mut taken, mut stored_ms) = (InputOutcome::Unread, NEVER);
-            let called = self.enter(place, |panes, scope| {
-                panes.add_input(&input, latest_ms, scope, &mut taken)?;
-                if let InputOutcome::Late(_) = taken {
+            let (mut outcome, mut stored_ms) = (InputOutcome::Unread, NEVER);
+            let status = self.enter_call(input_id, |open_windows, scope| {
+                open_windows.add_input(&input, latest_ms, scope, &mut outcome)?;
+                if let InputOutcome::Late(_) = outcome {
                     let label =
                         if input.is_event { to_json(&DeadLetterLabel::new(source, original)) } else { Vec::new() };
                     scope.ctx.emit_record(Record { headers: &label, ..original.record }, Some(LATE))?;
                 }
                 // So that an accumulator which can't be stored is blamed on this input.
                 if is_alone {
-                    stored_ms = panes.flush(scope)?;
+                    stored_ms = open_windows.flush(scope)?;
                 }
                 Ok(())
             })?;
-            self.batch.leave();
-            self.lane.stored_ms = self.lane.stored_ms.max(stored_ms);
+            self.batch.leave_call();
+            self.progress.stored_ms = self.progress.stored_ms.max(stored_ms);
             self.has_flushed |= stored_ms > NEVER;
-            let is_own = match taken {
+            let is_own = match outcome {
                 // No other instance knows of a stall.
-                InputOutcome::Unread if self.batch.stall(place).is_some() => true,
-                InputOutcome::Unread => self.lane.key_groups >> (entry.offset % KEY_GROUPS as u64) & 1 == 1,
-                taken => !matches!(taken, InputOutcome::Foreign(_)),
+                InputOutcome::Unread if self.batch.stall_reason(input_id).is_some() => true,
+                InputOutcome::Unread => self.progress.key_groups >> (entry.offset % KEY_GROUPS as u64) & 1 == 1,
+                outcome => !matches!(outcome, InputOutcome::Foreign(_)),
             };
-            match called {
-                CallStatus::Done(Ok(())) => self.batch.report.late += u64::from(matches!(taken, InputOutcome::Late(_))),
+            match status {
+                CallStatus::Done(Ok(())) => {
+                    self.batch.report.late += u64::from(matches!(outcome, InputOutcome::Late(_)))
+                }
                 CallStatus::Done(Err(failure)) => {
-                    if taken != InputOutcome::Unread || failure.needs_rebuild() {
+                    if outcome != InputOutcome::Unread || failure.needs_rebuild() {
                         self.isolate(&failure)?;
                     }
-                    if !self.give_up(place, source, original, &failure, is_own)? {
+                    if !self.handle_failure(input_id, source, original, &failure, is_own)? {
                         return Ok(None);
                     }
                 }
@@ -208,7 +214,7 @@ impl<'a, 'b> Fold<'a, 'b> {
             }
             self.batch.report.processed += u64::from(is_own);
             self.batch.report.bytes += u64::from(is_own) * entry.record.body.len() as u64;
-            Ok(Some(match taken {
+            Ok(Some(match outcome {
                 InputOutcome::Unread => NEVER,
                 InputOutcome::Foreign(time_ms) | InputOutcome::Own(time_ms) | InputOutcome::Late(time_ms) => time_ms,
             }))
@@ -217,56 +223,59 @@ impl<'a, 'b> Fold<'a, 'b> {
 
     /// An input without a key or a time fails in every instance. All try it as often, and one keeps the dead letter.
     #[cold]
-    fn give_up(
+    fn handle_failure(
         &mut self,
-        place: Place,
+        input_id: InputId,
         source: &InputSource,
         input: &Entry<'_>,
         failure: &Failure,
         is_own: bool,
     ) -> Result<bool> {
         if is_own || self.batch.plan.spec.on_failure == OnFailure::Stop {
-            return self.batch.give_up(place, source, input, failure);
+            return self.batch.handle_failure(input_id, source, input, failure);
         }
-        let is_passed = self.batch.strike(place, failure).is_some();
-        if is_passed && failure.needs_rebuild() {
+        let is_skipped = self.batch.count_failure(input_id, failure).is_some();
+        if is_skipped && failure.needs_rebuild() {
             self.batch
                 .instance
                 .report(Level::Warn, format_args!("input {} of {source} is passed: {failure}", input.offset));
         }
-        Ok(is_passed)
+        Ok(is_skipped)
     }
 
     /// Returns whether the dead letter is done with.
-    async fn replay(&mut self, inlet: &InputWiring, letter: &Entry<'_>) -> Result<bool> {
-        let (label, place) = (DeadLetterLabel::of(letter)?, (inlet.log, letter.offset));
-        let key = String::from_utf8_lossy(letter.record.key.unwrap_or_default());
-        self.batch.note_replayed(&label.source);
-        let called = match label.source {
-            InputSource::Timer | InputSource::Window if !has_key(self.lane.key_groups, key.as_bytes()) => {
+    async fn replay(&mut self, wiring: &InputWiring, dead_letter: &Entry<'_>) -> Result<bool> {
+        let (label, input_id) = (DeadLetterLabel::of(dead_letter)?, (wiring.log, dead_letter.offset));
+        let key = String::from_utf8_lossy(dead_letter.record.key.unwrap_or_default());
+        self.batch.record_replayed_read(&label.source);
+        let status = match label.source {
+            InputSource::Timer | InputSource::Window if !has_key(self.progress.key_groups, key.as_bytes()) => {
                 return Ok(true);
             }
-            InputSource::Timer => self.batch.enter(place, |handler, ctx| handler.on_timer(&key, label.time_ms, ctx))?,
-            InputSource::Window => self.enter(place, |panes, scope| {
-                let Letter { start, end, accumulator } = serde_json::from_slice(letter.record.body)?;
-                panes.close_from_json(&key, start..end, accumulator.get().as_bytes(), scope.ctx)
+            InputSource::Timer => {
+                self.batch.enter_call(input_id, |handler, ctx| handler.on_timer(&key, label.time_ms, ctx))?
+            }
+            InputSource::Window => self.enter_call(input_id, |open_windows, scope| {
+                let DeadLetterBody { start, end, accumulator } = serde_json::from_slice(dead_letter.record.body)?;
+                open_windows.close_from_json(&key, start..end, accumulator.get().as_bytes(), scope.ctx)
             })?,
-            _ => return self.take(inlet, letter).map(|time_ms| time_ms.is_some()),
+            _ => return self.add_input(wiring, dead_letter).map(|time_ms| time_ms.is_some()),
         };
-        let Err(failure) = self.batch.finish(called).await else { return Ok(true) };
+        let Err(failure) = self.batch.finish_call(status).await else { return Ok(true) };
         self.isolate(&failure)?;
-        self.batch.give_up(place, &label.source, &label.original(letter), &failure)
+        self.batch.handle_failure(input_id, &label.source, &label.original(dead_letter), &failure)
     }
 
     /// Closes the windows that end at or before the watermark, in the order of their ends, while the batch has room.
     pub async fn close_due(&mut self) -> Result<()> {
         if self.has_flushed {
-            return self.goes_on(self.closing_deadline).map(drop);
+            return self.can_step(self.closing_deadline).map(drop);
         }
         let (ctx, state) = (&self.batch.instance.ctx, self.batch.plan.wiring.windows);
-        let (watermark_ms, key_groups) = (self.lane.watermark_ms, self.lane.key_groups);
-        while self.lane.closed_ms < watermark_ms.min(self.lane.stored_ms) {
-            let from = self.resume.take().unwrap_or_else(|| keyed_state::by_time(state, self.lane.closed_ms + 1, b""));
+        let (watermark_ms, key_groups) = (self.progress.watermark_ms, self.progress.key_groups);
+        while self.progress.closed_ms < watermark_ms.min(self.progress.stored_ms) {
+            let from =
+                self.resume.take().unwrap_or_else(|| keyed_state::by_time(state, self.progress.closed_ms + 1, b""));
             let (mut page, mut bytes, mut next) = (Vec::new(), 0, None);
             let range = from..keyed_state::by_time(state, watermark_ms + 1, b"");
             ctx.with_txn(|txn| {
@@ -284,12 +293,13 @@ impl<'a, 'b> Fold<'a, 'b> {
             })?;
             for (stored, value) in page {
                 let ((end_ms, key), (start_ms, json)) = (split_key(&stored)?, split_time(&value)?);
-                let is_closed = self.close_held(end_ms - 1).await?
-                    && self.goes_on(self.closing_deadline)?
-                    && self.close_stored(place_of(state, &stored), key, start_ms..end_ms, json).await?;
+                let is_closed = self.close_in_memory(end_ms - 1).await?
+                    && self.can_step(self.closing_deadline)?
+                    && self.close_stored(input_id_in_state(state, &stored), key, start_ms..end_ms, json).await?;
                 if !is_closed {
                     // What is held here will be stored too, and perhaps before this key.
-                    self.resume = self.panes.first_end().is_none_or(|first_ms| first_ms > end_ms).then_some(stored);
+                    self.resume =
+                        self.open_windows.first_end().is_none_or(|first_ms| first_ms > end_ms).then_some(stored);
                     return Ok(());
                 }
             }
@@ -298,40 +308,41 @@ impl<'a, 'b> Fold<'a, 'b> {
                 break;
             }
         }
-        self.close_held(watermark_ms).await.map(drop)
+        self.close_in_memory(watermark_ms).await.map(drop)
     }
 
     /// Closes those in memory that end up to this time, before which none is stored. Returns whether it closed all.
-    async fn close_held(&mut self, until_ms: EventMs) -> Result<bool> {
-        let place = place_of(self.batch.plan.wiring.windows, b"");
-        while self.panes.first_end().is_some_and(|end_ms| end_ms <= until_ms) {
-            if !self.goes_on(self.closing_deadline)? {
+    async fn close_in_memory(&mut self, until_ms: EventMs) -> Result<bool> {
+        let input_id = input_id_in_state(self.batch.plan.wiring.windows, b"");
+        while self.open_windows.first_end().is_some_and(|end_ms| end_ms <= until_ms) {
+            if !self.can_step(self.closing_deadline)? {
                 return Ok(false);
             }
-            let called = self.enter(place, |panes, scope| panes.close_first(scope))?;
-            if let Err(failure) = self.batch.finish(called).await {
-                return Err(self.narrow(self.steps.max(1), &failure));
+            let status = self.enter_call(input_id, |open_windows, scope| open_windows.close_first(scope))?;
+            if let Err(failure) = self.batch.finish_call(status).await {
+                return Err(self.retry_with_steps(self.steps.max(1), &failure));
             }
             self.steps += 1;
         }
-        self.lane.closed_ms = self.lane.closed_ms.max(until_ms);
+        self.progress.closed_ms = self.progress.closed_ms.max(until_ms);
         Ok(true)
     }
 
     /// Returns whether the window is done with.
-    async fn close_stored(&mut self, place: Place, key: &[u8], span: Range<EventMs>, json: &[u8]) -> Result<bool> {
+    async fn close_stored(&mut self, input_id: InputId, key: &[u8], span: Range<EventMs>, json: &[u8]) -> Result<bool> {
         let name = String::from_utf8_lossy(key);
-        let called = self.enter(place, |panes, scope| panes.close_stored(&name, span.clone(), json, scope))?;
-        if let Err(failure) = self.batch.finish(called).await {
+        let status = self
+            .enter_call(input_id, |open_windows, scope| open_windows.close_stored(&name, span.clone(), json, scope))?;
+        if let Err(failure) = self.batch.finish_call(status).await {
             self.isolate(&failure)?;
             let Range { start, end } = span;
             let body = [format!(r#"{{"start":{start},"end":{end},"accumulator":"#).as_bytes(), json, b"}"].concat();
             let record = Record { key: Some(key), headers: &[], body: &body };
-            let letter = Entry { offset: 0, time_ms: end.max(0).cast_unsigned(), record };
-            if !self.batch.give_up(place, &InputSource::Window, &letter, &failure)? {
+            let dead_letter = Entry { offset: 0, time_ms: end.max(0).cast_unsigned(), record };
+            if !self.batch.handle_failure(input_id, &InputSource::Window, &dead_letter, &failure)? {
                 return Ok(false);
             }
-            self.in_scope(|panes, scope| panes.delete_stored(&name, end, scope))
+            self.in_scope(|open_windows, scope| open_windows.delete_stored(&name, end, scope))
                 .map_err(|failure| Error::internal(failure.to_string()))?;
         }
         self.steps += 1;
@@ -343,14 +354,16 @@ impl<'a, 'b> Fold<'a, 'b> {
         work: impl FnOnce(&mut dyn OpenWindows, &WindowScope<'_>) -> failure::Result<T>,
     ) -> failure::Result<T> {
         let (ctx, state) = (&self.batch.instance.ctx, self.batch.plan.wiring.windows);
-        catch_panic(|| work(self.panes, &WindowScope { ctx, shape: self.spec.shape, state, progress: self.lane }))
+        catch_panic(|| {
+            work(self.open_windows, &WindowScope { ctx, shape: self.spec.shape, state, progress: self.progress })
+        })
     }
 
     /// Stores the windows that are still open.
-    pub fn finish(&mut self) -> Result<()> {
-        match self.in_scope(|panes, scope| panes.flush(scope)) {
-            Ok(last_end_ms) => self.lane.stored_ms = self.lane.stored_ms.max(last_end_ms),
-            Err(failure) => return Err(self.narrow((self.steps / 2).max(1), &failure)),
+    pub fn store_open_windows(&mut self) -> Result<()> {
+        match self.in_scope(|open_windows, scope| open_windows.flush(scope)) {
+            Ok(last_end_ms) => self.progress.stored_ms = self.progress.stored_ms.max(last_end_ms),
+            Err(failure) => return Err(self.retry_with_steps((self.steps / 2).max(1), &failure)),
         }
         Ok(())
     }
