@@ -21,7 +21,7 @@ use crate::model::log_line::one_line;
 use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
-use crate::storage::catalog::connectors::{self, Counter};
+use crate::storage::catalog::connectors::{self, ConnectorCounter};
 use crate::storage::lineage;
 use crate::storage::records::connectors::{ConnectorRecord, ConnectorRun};
 use crate::storage::records::keys::{self, Path};
@@ -64,7 +64,7 @@ pub struct Task {
     /// The actor drops this channel's sender to stop the task.
     alive: watch::Receiver<()>,
     /// The counts of the transaction that is being built. They reach the meters only if it commits.
-    pending_counts: RefCell<[u64; Counter::ALL.len()]>,
+    pending_counts: RefCell<[u64; ConnectorCounter::ALL.len()]>,
     /// The column names of the first row that a source has gathered, for lineage.
     pub(super) first_column_names: OnceCell<Vec<Arc<str>>>,
     /// The topics whose lineage this incarnation has recorded.
@@ -205,10 +205,10 @@ impl Task {
             work(txn)
         }))?;
         for (counter, amount) in
-            Counter::ALL.into_iter().zip(self.pending_counts.take()).filter(|(_, amount)| *amount > 0)
+            ConnectorCounter::ALL.into_iter().zip(self.pending_counts.take()).filter(|(_, amount)| *amount > 0)
         {
             self.meters.system(&metric_path(&self.connector), &format!("connector.{}", counter.name())).count(amount);
-            if counter == Counter::Rows {
+            if counter == ConnectorCounter::Rows {
                 self.report.lock().last_progress = Some(self.clock.now_ms());
                 self.report_contact();
             }
@@ -229,14 +229,14 @@ impl Task {
             self.commit(|txn| {
                 self.lineage
                     .activity(txn, self.namespace(), &self.config.columns, topics, names)
-                    .and_then(|activity| lineage::note(txn, &run, &activity, now_ms))
+                    .and_then(|activity| lineage::record_activity(txn, &run, &activity, now_ms))
             })?;
             self.topics_in_lineage.borrow_mut().extend_from_slice(topics);
         }
         Ok(())
     }
 
-    pub fn count(&self, txn: &mut Txn, counter: Counter, amount: u64) -> Result<()> {
+    pub fn count(&self, txn: &mut Txn, counter: ConnectorCounter, amount: u64) -> Result<()> {
         self.pending_counts.borrow_mut()[counter as usize] += amount;
         if amount == 0 { Ok(()) } else { txn.add(counter.key(self.connector.id).bytes(), amount.cast_signed()) }
     }

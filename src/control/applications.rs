@@ -21,7 +21,7 @@ use crate::storage::catalog::apps;
 use crate::storage::catalog::archives::Archive;
 use crate::storage::catalog::deploy::{self, DeployOptions};
 use crate::storage::catalog::deploy_plan::{self, DeployPlan};
-use crate::storage::records::apps::Version;
+use crate::storage::records::apps::AppVersion;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
@@ -112,7 +112,7 @@ impl Applications {
     }
 
     /// Newest first.
-    pub fn versions(&self, id: &AppId) -> Result<Vec<Version>> {
+    pub fn versions(&self, id: &AppId) -> Result<Vec<AppVersion>> {
         apps::get(&mut self.database.read(), id).map(|app| app.versions)
     }
 

@@ -7,7 +7,7 @@ use crate::model::access::{self, Role, UserName};
 use crate::model::error::{Error, Result};
 use crate::model::names::Namespace;
 use crate::model::settings::Settings;
-use crate::storage::records::users::{Purpose, UserRecord};
+use crate::storage::records::users::{CredentialPurpose, UserRecord};
 
 /// What an operation requires of its caller.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -80,7 +80,7 @@ pub fn has_role(caller: Option<&Caller>, role: Role, namespace: Option<&Namespac
 
 /// Users need their password to make an API key for themselves, or a leaked key could outlast its own revocation.
 pub fn check_may_add_key(caller: Option<&Caller>, owner: &UserName) -> Result<()> {
-    let showed_password = |caller: &Caller| caller.credential.purpose == Purpose::Token { key: None };
+    let showed_password = |caller: &Caller| caller.credential.purpose == CredentialPurpose::Token { key: None };
     if caller.is_some_and(|caller| caller.user.name == *owner && !showed_password(caller)) {
         return Err(Error::forbidden(
             "a key can't make another for its own user; log in with the password, or ask an admin",

@@ -11,11 +11,11 @@ use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::model::key_groups::KEY_GROUPS;
 use crate::model::names::Namespace;
-use crate::storage::catalog::brokers::{self, Remote};
+use crate::storage::catalog::brokers::{self, RemoteTopic};
 use crate::storage::catalog::{outbox, topics};
 use crate::storage::log;
 use crate::storage::log::pages::LogPages;
-use crate::storage::records::brokers::{BrokerRecord, Link};
+use crate::storage::records::brokers::{BrokerLink, BrokerRecord};
 use crate::storage::records::keys;
 use crate::storage::records::streams::TopicRecord;
 use crate::storage::txn::Txn;
@@ -79,14 +79,14 @@ pub async fn create(root: &Root, namespace: &Namespace, spec: BrokerTopicSpec) -
     let broker = clusters::get(root, namespace, &spec.broker)
         .map_err(|error| Error::invalid(format!("brokerClusterName: {error}")))?;
     check_topic_name(broker.kind, &spec.remote)?;
-    let mut remote = Remote {
+    let mut remote = RemoteTopic {
         broker: broker.name.clone(),
         name: spec.remote.clone(),
         partitions: spec.partitions.unwrap_or(1),
         replications: spec.replications.unwrap_or(1),
         is_adopted: spec.adopts,
     };
-    let record = |txn: &mut Txn, partitions: u32, remote: &Remote| {
+    let record = |txn: &mut Txn, partitions: u32, remote: &RemoteTopic| {
         let mut topic = topics::create(txn, namespace, &spec.name, partitions, root.clock.now_ms())?;
         brokers::attach(txn, &mut topic, remote).map(|()| topic)
     };
@@ -114,7 +114,8 @@ pub fn check_same(member: &str, given: Option<u32>, actual: u32) -> Result<()> {
 
 /// Adds partitions on the broker, if the topic is on one.
 pub async fn grow(root: &Root, topic: &TopicRecord, partitions: u32) -> Result<()> {
-    let Some(Link { broker, remote, .. }) = topic.link.clone().filter(|_| partitions != topic.partitions()) else {
+    let Some(BrokerLink { broker, remote, .. }) = topic.link.clone().filter(|_| partitions != topic.partitions())
+    else {
         return Ok(());
     };
     topics::update(&mut root.database.read(), topic.clone(), None, Some(partitions), root.clock.now_ms())?;
@@ -123,7 +124,7 @@ pub async fn grow(root: &Root, topic: &TopicRecord, partitions: u32) -> Result<(
 }
 
 /// The broker's topic, if it was created for this one and so goes with it.
-pub struct RemoteTopicDeletion(BrokerRecord, Link);
+pub struct RemoteTopicDeletion(BrokerRecord, BrokerLink);
 
 impl RemoteTopicDeletion {
     /// Fails if the broker does not answer.
@@ -142,7 +143,7 @@ impl RemoteTopicDeletion {
     /// The tasks end first, on whichever node they run: librdkafka 2.16 crashes at Tansu's answer to a fetch from a
     /// deleted topic.
     pub async fn finish(self, root: &Root) -> Result<()> {
-        let (Self(broker, Link { remote, outbox, .. }), database) = (self, &root.database);
+        let (Self(broker, BrokerLink { remote, outbox, .. }), database) = (self, &root.database);
         let left = format!("the topic is deleted here, but {remote} is left on the broker");
         let closed = async {
             let mut changed = database.watch(&keys::closing(outbox));
@@ -151,7 +152,7 @@ impl RemoteTopicDeletion {
             }
         };
         if tokio::time::timeout(CLOSE_WAIT, closed).await.is_err() {
-            database.transact(|txn| brokers::note_closed(txn, outbox)).await.map_err(|error| error.at(&left))?;
+            database.transact(|txn| brokers::finish_closing(txn, outbox)).await.map_err(|error| error.at(&left))?;
         }
         with_client(root, &broker, move |client| client.delete(&remote)).await.map_err(|error| error.at(&left))
     }
@@ -170,7 +171,7 @@ pub fn check_all_published(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
     }
 }
 
-fn link_of(txn: &mut Txn, namespace: &Namespace, name: &str) -> Result<(TopicRecord, Link)> {
+fn link_of(txn: &mut Txn, namespace: &Namespace, name: &str) -> Result<(TopicRecord, BrokerLink)> {
     let topic = topics::find(txn, namespace, name)?;
     let link =
         topic.link.clone().ok_or_else(|| Error::invalid("only a topic on an external broker has dead letters"))?;
@@ -192,7 +193,7 @@ pub async fn take_dead_letters(root: &Root, namespace: &Namespace, name: &str, r
     let take_some = |txn: &mut Txn| {
         topics::get(txn, namespace, topic.id.name.as_str())?;
         if replays && log::state(&**txn.snapshot(), link.dead_letters)?.start < end {
-            outbox::check_room(&**txn.snapshot(), &topic.id, link.outbox, root.settings.outbox_bytes_max)?;
+            outbox::check_capacity(&**txn.snapshot(), &topic.id, link.outbox, root.settings.outbox_bytes_max)?;
         }
         outbox::take_dead_letters(txn, &link, end, replays)
     };

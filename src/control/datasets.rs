@@ -14,7 +14,7 @@ use crate::model::settings::Settings;
 use crate::model::spec::AppSpec;
 use crate::storage::catalog::{apps, datasets};
 use crate::storage::dataset::cells::Scan;
-use crate::storage::dataset::{Access, CellVisitor, Columns, Dataset, Rows};
+use crate::storage::dataset::{CellVisitor, Columns, Dataset, DatasetAccess, RowCollector};
 use crate::storage::records::datasets::DatasetRecord;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -117,10 +117,10 @@ impl Datasets {
     async fn read(
         &self,
         name: &DatasetName,
-        mut rows: Rows,
-        take: fn(&mut Rows, &[u8], &[u8], &[u8]) -> bool,
-        visit: impl FnOnce(&mut Access<'_>, CellVisitor<'_>) -> Result<()> + Send + 'static,
-    ) -> Result<Rows> {
+        mut rows: RowCollector,
+        take: fn(&mut RowCollector, &[u8], &[u8], &[u8]) -> bool,
+        visit: impl FnOnce(&mut DatasetAccess<'_>, CellVisitor<'_>) -> Result<()> + Send + 'static,
+    ) -> Result<RowCollector> {
         let (database, clock, dataset) = (self.database.clone(), self.clock.clone(), name.clone());
         let read = self.workers.run(move || {
             let mut txn = Txn::new(database.store().frozen_snapshot(), false);
@@ -139,8 +139,8 @@ impl Datasets {
         choice: ColumnChoice,
         limit: usize,
     ) -> Result<Columns> {
-        let cells = Rows::new(limit, usize::MAX, self.settings.call_bytes_max);
-        let cells = self.read(name, cells, Rows::take_cell, move |access, visit| match choice {
+        let cells = RowCollector::new(limit, usize::MAX, self.settings.call_bytes_max);
+        let cells = self.read(name, cells, RowCollector::take_cell, move |access, visit| match choice {
             ColumnChoice::Range(columns) => access.visit_columns(&row, &columns, visit),
             ColumnChoice::Listed(mut columns) => {
                 columns.sort();
@@ -163,16 +163,16 @@ impl Datasets {
         scan: Scan,
         matching: Option<(Vec<u8>, Vec<u8>)>,
         limit: usize,
-    ) -> Result<Rows> {
-        let rows = Rows::new(limit, PAGE_BYTES, usize::MAX);
-        let page = self.read(name, rows, Rows::take_until_full, move |access, visit| match matching {
+    ) -> Result<RowCollector> {
+        let rows = RowCollector::new(limit, PAGE_BYTES, usize::MAX);
+        let page = self.read(name, rows, RowCollector::take_until_full, move |access, visit| match matching {
             Some((column, value)) => access.visit_matches(&column, &value, &scan, visit),
             None => access.visit_rows(&scan, visit),
         });
         page.await
     }
 
-    async fn change<T>(&self, name: &DatasetName, work: impl Fn(&mut Access<'_>) -> Result<T>) -> Result<T> {
+    async fn change<T>(&self, name: &DatasetName, work: impl Fn(&mut DatasetAccess<'_>) -> Result<T>) -> Result<T> {
         self.database.transact(|txn| open(txn, &self.clock, name, &work)).await
     }
 
@@ -185,7 +185,7 @@ impl Datasets {
 
     /// Returns the new value of each counter.
     pub async fn increment(&self, name: &DatasetName, row: &[u8], amounts: &[(Vec<u8>, i64)]) -> Result<Vec<i64>> {
-        let add = |access: &mut Access<'_>| {
+        let add = |access: &mut DatasetAccess<'_>| {
             amounts.iter().map(|(column, amount)| access.increment_and_get(row, column, *amount)).collect()
         };
         let sums = self.change(name, add).await?;
@@ -206,7 +206,7 @@ fn open<T>(
     txn: &mut Txn,
     clock: &Clock,
     name: &DatasetName,
-    work: impl FnOnce(&mut Access<'_>) -> Result<T>,
+    work: impl FnOnce(&mut DatasetAccess<'_>) -> Result<T>,
 ) -> Result<T> {
     let dataset = Dataset::new(datasets::get(txn, name)?)?;
     if dataset.kind() == DatasetType::KijiTable {

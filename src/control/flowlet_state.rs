@@ -15,7 +15,7 @@ const COUNT_MAX: u64 = 10_000_000;
 
 async fn survey(root: &Root, state: StateId) -> Result<(u64, Option<i64>)> {
     let snapshot = root.database.store().frozen_snapshot();
-    off_thread(move || keyed_state::survey(&*snapshot, state, COUNT_MAX)).await
+    off_thread(move || keyed_state::count_and_first(&*snapshot, state, COUNT_MAX)).await
 }
 
 /// How many are pending, and when the first is due.

@@ -19,8 +19,8 @@ use crate::model::settings::Settings;
 use crate::sql::table::Table;
 use crate::storage::catalog::entities;
 use crate::storage::dataset::Dataset;
-use crate::storage::lineage::fields::Tracer;
-use crate::storage::metadata::search::{Found, Search};
+use crate::storage::lineage::fields::FieldTracer;
+use crate::storage::metadata::search::{Search, SearchResults};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
@@ -77,7 +77,7 @@ impl MetadataService {
         self.database.transact(change).await
     }
 
-    pub async fn search(&self, search: Search) -> Result<Found> {
+    pub async fn search(&self, search: Search) -> Result<SearchResults> {
         let (database, bytes_max) = (self.database.clone(), self.settings.call_bytes_max);
         self.workers.run(move || search.run(&*database.store().frozen_snapshot(), bytes_max)).await
     }
@@ -91,7 +91,7 @@ impl MetadataService {
     ) -> Result<BTreeMap<String, bool>> {
         let read = self.read(data, move |mut txn, data| {
             let current = if with_current { current_fields(&mut txn, &data)? } else { Vec::new() };
-            let traced = Tracer::new(txn, window_ms).fields(&data)?.into_iter().map(|field| (field, true));
+            let traced = FieldTracer::new(txn, window_ms).fields(&data)?.into_iter().map(|field| (field, true));
             Ok(current.into_iter().map(|field| (field, false)).chain(traced).collect())
         });
         read.await
@@ -104,7 +104,7 @@ impl MetadataService {
             let (mut runs, mut events, mut bytes) = (lineage::runs(&mut txn, &root, &window_ms)?, Vec::new(), 0);
             runs.sort_by_key(|run| (run.id.started_ms, run.parent.is_some()));
             for run in runs {
-                let activity = lineage::deeds(&mut txn, &run.id)?;
+                let activity = lineage::activity(&mut txn, &run.id)?;
                 for event in [open_lineage::start(&run), open_lineage::state(&run, &activity, now_ms)] {
                     let event = to_raw_value(&event).map_err(|error| Error::internal(error.to_string()))?;
                     bytes += events.push_mut(event).get().len();

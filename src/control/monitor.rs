@@ -32,7 +32,7 @@ pub fn services(control: &Control) -> [SystemService<'_>; 8] {
     let heartbeats = control.root.cluster.heartbeats().unwrap_or_default();
     own_services(control).map(|mut service| {
         for (node, heartbeat) in &heartbeats {
-            if let Some((_, reason)) = heartbeat.troubles.iter().find(|(name, _)| name == service.name) {
+            if let Some((_, reason)) = heartbeat.down_services.iter().find(|(name, _)| name == service.name) {
                 service.health = service.health.map(|own| own.and(Err(format!("on {}: {reason}", node.url))));
             }
         }
@@ -48,7 +48,7 @@ pub fn heartbeat(control: &Control) -> NodeHeartbeat {
     NodeHeartbeat {
         incidents,
         beats: 0,
-        troubles: own_services(control).into_iter().filter_map(failure).collect(),
+        down_services: own_services(control).into_iter().filter_map(failure).collect(),
         tasks: control.root.connectors.task_statuses(),
     }
 }

@@ -12,10 +12,10 @@ use crate::model::error::{Error, Kind, Result, quoted};
 use crate::model::meters::MetricPath;
 use crate::model::names::{Name, Namespace, ProgramId, ProgramKind};
 use crate::storage::catalog::archives::Archive;
-use crate::storage::catalog::pipelines::{self, Member};
+use crate::storage::catalog::pipelines::{self, PipelineMember};
 use crate::storage::catalog::{namespaces, programs, topics};
 use crate::storage::records::keys;
-use crate::storage::records::pipelines::{Link, PipelineRecord, StreamAppRecord};
+use crate::storage::records::pipelines::{PipelineLink, PipelineRecord, StreamAppRecord};
 use crate::storage::records::streams::TopicRecord;
 use crate::storage::txn::Txn;
 
@@ -84,11 +84,11 @@ fn pipeline_with_status(
 ) -> Result<Pipeline> {
     let members = pipelines::members(txn, namespace, &mut record.links)?;
     let object = |member| match member {
-        Member::Topic(topic) => Ok(PipelineObject::Topic(topic)),
-        Member::Connector(connector) => {
+        PipelineMember::Topic(topic) => Ok(PipelineObject::Topic(topic)),
+        PipelineMember::Connector(connector) => {
             root.connectors.status_of(txn, connector).map(|status| PipelineObject::Connector(status.into()))
         }
-        Member::StreamApp(app) => app_with_status(root, txn, app).map(PipelineObject::StreamApp),
+        PipelineMember::StreamApp(app) => app_with_status(root, txn, app).map(PipelineObject::StreamApp),
     };
     Ok(Pipeline { record, objects: members.into_iter().map(object).collect::<Result<_>>()? })
 }
@@ -112,7 +112,7 @@ pub async fn put(
     namespace: &Namespace,
     id: Option<Uuid>,
     name: Option<String>,
-    links: Option<Vec<Link>>,
+    links: Option<Vec<PipelineLink>>,
 ) -> Result<Pipeline> {
     let put = root.database.transact(|txn| {
         namespaces::check_exists(txn, namespace)?;

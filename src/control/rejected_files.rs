@@ -6,7 +6,7 @@ use crate::actors::root::Root;
 use crate::model::error::Result;
 use crate::model::names::Namespace;
 use crate::storage::catalog::{connectors, rejected_files};
-use crate::storage::records::connectors::{RejectedFile, Totals};
+use crate::storage::records::connectors::{RejectedFile, RejectedFileTotals};
 
 #[derive(Clone, Copy)]
 pub enum Dismissal {
@@ -22,7 +22,7 @@ pub fn list(
     connector: Uuid,
     before: u64,
     count: usize,
-) -> Result<(Vec<RejectedFile>, Totals)> {
+) -> Result<(Vec<RejectedFile>, RejectedFileTotals)> {
     let mut txn = root.database.read();
     connectors::get(&mut txn, namespace, connector)?;
     let files = rejected_files::list(&mut txn, connector, before.saturating_sub(1), count)?;

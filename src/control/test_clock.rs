@@ -25,7 +25,7 @@ fn first_work_ms(root: &Root, now_ms: TimeMs) -> Result<Option<TimeMs>> {
     let mut times = Vec::new();
     for backlog in &backlogs {
         let timers = apps::flowlet(&mut txn, &backlog.flowlet)?.timers;
-        times.extend(keyed_state::survey(&**txn.snapshot(), timers, 1)?.1);
+        times.extend(keyed_state::count_and_first(&**txn.snapshot(), timers, 1)?.1);
     }
     Ok(times.into_iter().min().map(i64::cast_unsigned))
 }

@@ -63,7 +63,7 @@ pub async fn update(
 
 /// The topic once a growth that is under way has its offset.
 pub async fn finish_growth(root: &Root, topic: TopicRecord) -> Result<TopicRecord> {
-    root.database.transact(|txn| topics::settle(txn, &topic.id)).await?;
+    root.database.transact(|txn| topics::finish_growth(txn, &topic.id)).await?;
     get(root, &topic.id.namespace, topic.id.name.as_str())
 }
 

@@ -10,14 +10,14 @@ use crate::model::error::{Error, Result};
 use crate::model::names::AppId;
 use crate::model::spec::first_lost_in_upgrade;
 use crate::storage::catalog::deploy::DeployOptions;
-use crate::storage::catalog::versions::{self, Wanted};
+use crate::storage::catalog::versions::{self, RollbackTarget};
 use crate::storage::catalog::{apps, archives};
 
 /// An earlier version, ready to be deployed as the newest.
 pub async fn earlier_release(
     control: &Control,
     id: &AppId,
-    wanted: Wanted,
+    wanted: RollbackTarget,
     if_revision: Option<u64>,
 ) -> Result<Release> {
     let (mut txn, app) = (control.root.database.read(), id.clone());
@@ -71,7 +71,7 @@ async fn upgrade(control: &Control, release: &Release) -> Result<()> {
 
 /// Goes back to the version before, if that can go on from where the new one has come to.
 async fn undo(control: &Control, new: &Release) -> Result<()> {
-    let old = earlier_release(control, &new.id, Wanted::Previous, None).await?;
+    let old = earlier_release(control, &new.id, RollbackTarget::Previous, None).await?;
     if let Some(lost) = first_lost_in_upgrade(&old.spec, &new.spec) {
         return Err(Error::conflict(format!("it has replaced {lost}, which would begin anew")));
     }

@@ -10,7 +10,7 @@ use crate::model::metadata::terms::{self, Terms};
 use crate::model::metadata::{Metadata, SCHEMA_PROPERTY};
 use crate::model::meters::MetricPath;
 use crate::model::names::Namespace;
-use crate::storage::metadata::search::Order;
+use crate::storage::metadata::search::SearchOrder;
 
 pub const TARGETS: &[Target] = &[
     Target { name: "encodings", check: encodings, seeds: &[b"613A62", b"a+b%2B%ff", b"YQ==", b"\0\xff"] },
@@ -71,7 +71,7 @@ fn search_terms(input: &[u8]) {
     assert!(indexed.keys().all(|term| !term.is_empty() && !term.contains('\0')), "a zero ends a term in the index");
 
     let finds = |query: String| {
-        let Some((Order::Matching(asked), _)) = accepted(order(&Query(vec![("query".into(), query)]), 0)) else {
+        let Some((SearchOrder::Matching(asked), _)) = accepted(order(&Query(vec![("query".into(), query)]), 0)) else {
             return true;
         };
         let mut prefixes = asked.iter().map(|term| terms::prefix(term));

@@ -17,7 +17,7 @@ use crate::model::text::to_json;
 use crate::storage::catalog::datasets;
 use crate::storage::dataset::cells::{VALUE_COLUMN, time_column};
 use crate::storage::dataset::kiji::{self, Put};
-use crate::storage::dataset::{Access, Dataset};
+use crate::storage::dataset::{Dataset, DatasetAccess};
 use crate::storage::txn::Txn;
 
 pub struct Insert {
@@ -112,7 +112,7 @@ impl Insert {
         Ok(())
     }
 
-    fn write_row(&self, access: &mut Access<'_>, row: Vec<Value>) -> Result<()> {
+    fn write_row(&self, access: &mut DatasetAccess<'_>, row: Vec<Value>) -> Result<()> {
         if self.table.page_layout == PageLayout::Entities {
             return self.write_entity(&mut access.kiji()?, row);
         }

@@ -13,9 +13,9 @@ use crate::model::kiji::layout::Layout;
 use crate::model::names::Name;
 use crate::model::text::to_json;
 use crate::storage::catalog::streams;
-use crate::storage::dataset::Access;
+use crate::storage::dataset::DatasetAccess;
 use crate::storage::dataset::cells::{self, column_time, write_key};
-use crate::storage::dataset::kiji::{self, Request};
+use crate::storage::dataset::kiji::{self, ReadRequest};
 use crate::storage::engine::store::KeyRange;
 use crate::storage::log::{self, LogReader};
 
@@ -52,7 +52,7 @@ fn cell_scan((start, end): &Span) -> cells::Scan {
     end.iter().fold(cells::Scan::all().start(cut(start)), |scan, end| scan.stop(cut(end)))
 }
 
-fn cells(access: &mut Access<'_>, scan: &ScanRequest, row_bytes_max: usize) -> Result<Page> {
+fn cells(access: &mut DatasetAccess<'_>, scan: &ScanRequest, row_bytes_max: usize) -> Result<Page> {
     let (id, page_layout, times) = (access.dataset.record.id, scan.table.page_layout, scan.ranges.get(1));
     let seeks = times.filter(|times| times.spans().len() * scan.ranges[0].spans().len() <= RANGES_MAX);
     let ranges = scan.ranges[0].spans().iter().flat_map(|span| {
@@ -161,7 +161,7 @@ fn entities(table: &mut kiji::Table<'_, '_>, scan: &ScanRequest, row_bytes_max: 
         &scan.cursor,
     );
     // A row exists if it has any cell, so all its cells are read.
-    let (request, mut rows) = (Request::newest(None, row_bytes_max), 0);
+    let (request, mut rows) = (ReadRequest::newest(None, row_bytes_max), 0);
     let mut range = ranges.next();
     while let Some(cells) = range.take_if(|_| rows < scan.rows_max.min(PAGE_ROWS) && page.len() < PAGE_BYTES) {
         let found = table.page(cells, &request, scan.rows_max - rows)?;

@@ -61,20 +61,20 @@ fn has_entity(txn: &mut Txn, series: &SeriesKey) -> Result<bool> {
     owner.into_iter().chain(dataset).try_fold(true, |exists, key| Ok(exists && txn.get(&key)?.is_some()))
 }
 
-pub fn record(txn: &mut Txn, second: u64, fold: &MetricChanges) -> Result<()> {
-    fold.forgotten.iter().for_each(|key| txn.delete(keys::series(key).bytes()));
+pub fn record(txn: &mut Txn, second: u64, changes: &MetricChanges) -> Result<()> {
+    changes.forgotten.iter().for_each(|key| txn.delete(keys::series(key).bytes()));
     let mut ids = Vec::new();
-    for (series, point) in &fold.changed {
+    for (series, point) in &changes.changed {
         // Other nodes add to the same record.
         let path = keys::series(&series.key);
         let (id, before) = txn.load(&path)?.map_or((series.id, 0), |stored| (stored.id, stored.value));
         let value = if series.is_gauge { *point } else { before.wrapping_add(*point) };
         txn.save(&path, &SeriesRecord { id: *ids.push_mut(id), value, ..series.clone() });
     }
-    for (length, _) in TIERS.into_iter().filter(|_| !fold.changed.is_empty()) {
+    for (length, _) in TIERS.into_iter().filter(|_| !changes.changed.is_empty()) {
         let key = keys::points(length, second / length * length);
         let mut points: BTreeMap<u64, i64> = pairs(&txn.get(key.bytes())?.unwrap_or_default()).collect();
-        for ((series, point), id) in fold.changed.iter().zip(&ids) {
+        for ((series, point), id) in changes.changed.iter().zip(&ids) {
             let sum = points.entry(*id).or_default();
             *sum = if series.is_gauge { *point } else { sum.saturating_add(*point) };
         }

@@ -20,7 +20,7 @@ use crate::model::names::StreamId;
 use crate::model::settings::Settings;
 use crate::storage::catalog::brokers;
 use crate::storage::engine::store::LogId;
-use crate::storage::records::brokers::{BrokerRecord, Link};
+use crate::storage::records::brokers::{BrokerLink, BrokerRecord};
 use crate::storage::records::keys;
 use crate::storage::txn::database::Database;
 
@@ -75,7 +75,7 @@ impl Actor for BrokersActor {
 
 impl BrokersActor {
     /// The topics whose tasks are to run here. Nothing else decides that.
-    fn wanted(&self) -> Result<HashMap<StreamId, (Link, Arc<BrokerRecord>)>> {
+    fn wanted(&self) -> Result<HashMap<StreamId, (BrokerLink, Arc<BrokerRecord>)>> {
         let (mut txn, mut wanted) = (self.args.database.read(), HashMap::new());
         for topic in txn.load_all(&keys::all_topics())? {
             if let Some(link) = topic.link
@@ -95,7 +95,7 @@ impl BrokersActor {
         let stale: Vec<_> = stale.map(|(_, tasks)| tasks).collect();
         stop_all(stale.iter().flat_map(|tasks| &tasks.children).map(|task| &task.handle)).await;
         for tasks in stale {
-            self.args.database.transact(|txn| brokers::note_closed(txn, tasks.outbox)).await?;
+            self.args.database.transact(|txn| brokers::finish_closing(txn, tasks.outbox)).await?;
         }
         for (topic, (link, broker)) in wanted {
             if !self.tasks.contains_key(&topic) {
@@ -110,7 +110,7 @@ impl BrokersActor {
     fn spawn(
         &self,
         topic: &StreamId,
-        link: &Link,
+        link: &BrokerLink,
         broker: &Arc<BrokerRecord>,
         direction: Direction,
     ) -> Child<BrokerTask> {

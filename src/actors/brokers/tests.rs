@@ -15,7 +15,7 @@ use crate::model::event::{Event, Record};
 use crate::model::meters::Meters;
 use crate::model::names::{Name, Namespace};
 use crate::model::settings::Settings;
-use crate::storage::catalog::brokers::{self, Remote};
+use crate::storage::catalog::brokers::{self, RemoteTopic};
 use crate::storage::catalog::{streams, topics};
 use crate::storage::engine::embedded::EmbeddedStore;
 use crate::storage::log::{self, LogReader};
@@ -58,7 +58,7 @@ impl Rig {
             login: None,
             modified_ms: 0,
         };
-        let remote = Remote {
+        let remote = RemoteTopic {
             broker: broker.name.clone(),
             name: "t".into(),
             partitions: known,
@@ -121,14 +121,15 @@ fn order_per_key_holds_when_partitions_are_added_on_the_broker() {
         rig.write(0..3000).await;
         let _tasks = Brokers::start(rig.args.clone()).await.unwrap();
         let spread =
-            || brokers::side(&mut rig.args.database.read(), &keys::outbound(rig.stream.written_log())).unwrap();
+            || brokers::task_state(&mut rig.args.database.read(), &keys::outbound(rig.stream.written_log())).unwrap();
         rig.until(|| spread().progress.growth.is_some() || spread().progress.partitions == 5).await;
         rig.write(3000..6000).await;
         rig.assert_mirrors_in_order_per_key(0..6000).await;
 
         let mut txn = rig.args.database.read();
         assert_eq!(txn.load(&keys::topic(&rig.topic.id)).unwrap().unwrap().partitions(), 5);
-        let lanes = brokers::side(&mut txn, &keys::inbound(rig.stream.written_log())).unwrap().progress.lanes;
+        let lanes =
+            brokers::task_state(&mut txn, &keys::inbound(rig.stream.written_log())).unwrap().progress.partitions;
         assert!(lanes[2..].iter().any(|lane| lane.newest_own.is_some()), "{lanes:?}");
     });
 }

@@ -245,7 +245,7 @@ mod tests {
         let cluster = Cluster::new(Database::new(store, metrics::Histogram::noop()), &settings);
         let (local_node, url) =
             (cluster.local_node.as_ref().unwrap(), format!("http://{}", peer.local_addr().unwrap()));
-        let node = NodeRecord { id: Uuid::new_v4(), url, seat: String::new() };
+        let node = NodeRecord { id: Uuid::new_v4(), url, location: String::new() };
 
         let mut slots: Vec<_> = (0..1024).map(|_| local_node.waiting_slot_for(node.id).unwrap()).collect();
         let peer_request = PeerRequest::new("GET", "/healthz".to_owned(), "");

@@ -41,7 +41,7 @@ pub struct MembershipArgs {
 pub struct Membership {
     args: MembershipArgs,
     local_node: Arc<LocalNode>,
-    seat: String,
+    location: String,
     beats: u64,
     silences: HashMap<Uuid, Silence>,
 }
@@ -54,9 +54,9 @@ impl Actor for Membership {
         let local_node = args.cluster.local_node.clone().ok_or(Exit::Done)?;
         let machine =
             std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_else(|_| Uuid::new_v4().to_string());
-        let seat =
+        let location =
             format!("{}:{}", machine.trim(), args.settings.data_dir.canonicalize().unwrap_or_default().display());
-        let mut actor = Self { args, local_node, seat, beats: 0, silences: HashMap::new() };
+        let mut actor = Self { args, local_node, location, beats: 0, silences: HashMap::new() };
         actor.beat(true).await?;
         Ok(actor)
     }
@@ -87,7 +87,7 @@ impl Actor for Membership {
 impl Membership {
     /// Joins if it is no member. At its start it replaces the node that has had its address or its seat.
     async fn beat(&mut self, is_first: bool) -> Result<()> {
-        let Self { args, local_node, seat, .. } = &*self;
+        let Self { args, local_node, location, .. } = &*self;
         let heartbeat = NodeHeartbeat {
             beats: self.beats + 1,
             ..local_node.reporter.get().map(|report| report()).unwrap_or_default()
@@ -98,11 +98,12 @@ impl Membership {
             if joins {
                 id = Uuid::new_v4();
                 *local_node.id.lock() = id;
-                for earlier in all.iter().filter(|node| is_first && (node.url == local_node.url || node.seat == *seat))
+                for earlier in
+                    all.iter().filter(|node| is_first && (node.url == local_node.url || node.location == *location))
                 {
                     nodes::remove(txn, earlier.id)?;
                 }
-                nodes::add(txn, NodeRecord { id, url: local_node.url.clone(), seat: seat.clone() })?;
+                nodes::add(txn, NodeRecord { id, url: local_node.url.clone(), location: location.clone() })?;
                 if txn.load(&keys::node_secret())?.is_none() {
                     txn.save(&keys::node_secret(), &format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple()));
                 }

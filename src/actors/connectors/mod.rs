@@ -24,7 +24,7 @@ use crate::model::metadata::{Annotations, NAME_PROPERTY};
 use crate::model::meters::Meters;
 use crate::model::names::Namespace;
 use crate::model::settings::Settings;
-use crate::storage::catalog::connectors::{self, Counter};
+use crate::storage::catalog::connectors::{self, ConnectorCounter};
 use crate::storage::catalog::{self, namespaces, topics};
 use crate::storage::log::pages::LogPages;
 use crate::storage::records::cluster::TaskStatus;
@@ -52,7 +52,7 @@ pub struct Status {
     pub record: ConnectorRecord,
     pub class: Option<&'static dyn Connector>,
     /// By [`Counter::ALL`].
-    pub counts: [i64; Counter::ALL.len()],
+    pub counts: [i64; ConnectorCounter::ALL.len()],
     /// For a sink that is started.
     pub lag: Option<u64>,
     pub dead_letters: u64,
@@ -173,7 +173,7 @@ fn begin_run(txn: &mut Txn, connector: &ConnectorRecord, settings: &Settings, no
     if others.map(|run| run.tasks).sum::<usize>() + tasks > TASKS_MAX {
         return Err(Error::conflict(format!("the started connectors of a server may have {TASKS_MAX} tasks")));
     }
-    Counter::ALL.into_iter().for_each(|counter| txn.delete(counter.key(connector.id).bytes()));
+    ConnectorCounter::ALL.into_iter().for_each(|counter| txn.delete(counter.key(connector.id).bytes()));
     Ok(ConnectorRun { id: Uuid::new_v4(), started_ms: now_ms, topics, tasks, is_paused: false, failure: None })
 }
 
@@ -211,16 +211,16 @@ impl Connectors {
     /// Of this node's tasks.
     pub fn task_statuses(&self) -> Vec<TaskStatus> {
         let status = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<TaskReport>>)| {
-            let TaskReport { blocking_error: trouble, last_error, last_progress, .. } = report.lock().clone();
-            TaskStatus { run: *run, trouble, last_error, last_progress }
+            let TaskReport { blocking_error, last_error, last_progress, .. } = report.lock().clone();
+            TaskStatus { run: *run, blocking_error, last_error, last_progress }
         };
         self.reports.lock().iter().map(status).collect()
     }
 
     pub fn status_of(&self, txn: &mut Txn, record: ConnectorRecord) -> Result<Status> {
         let class = classes::of(&record.settings);
-        let mut counts = [0; Counter::ALL.len()];
-        for counter in Counter::ALL {
+        let mut counts = [0; ConnectorCounter::ALL.len()];
+        for counter in ConnectorCounter::ALL {
             counts[counter as usize] = counter_of(txn.get(counter.key(record.id).bytes())?.as_deref())?;
         }
         let is_reading = record.run.is_some() && class.is_some_and(|class| !class.is_source());

@@ -220,7 +220,7 @@ impl Flowlet {
             }
         }
         for log in self.runner.instance.ctx.outboxes() {
-            if let Some(changed) = outbox::wait_for_room(store, log, self.args.runtime.settings.outbox_bytes_max)? {
+            if let Some(changed) = outbox::wait_for_capacity(store, log, self.args.runtime.settings.outbox_bytes_max)? {
                 return Ok(Some(Wake::on_change(&changed)));
             }
         }

@@ -54,7 +54,7 @@ impl FlowletPlan {
             spec,
             wiring: wiring.flowlets[name],
             inputs,
-            outputs: wiring.outlets(name),
+            outputs: wiring.outputs(name),
             instances,
             timers: FlowletTimers::new(wiring.flowlets[name].timers, instances),
             failure_isolation: (0..instances).map(|_| FailureIsolation::default()).collect(),

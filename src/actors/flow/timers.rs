@@ -41,12 +41,12 @@ pub struct Timers {
 
 impl Timers {
     pub fn new(args: &InstanceArgs, timers: FlowletTimers) -> Result<Self> {
-        let (database, counter_key) = (args.runtime.database.clone(), keys::bell(timers.state));
+        let (database, counter_key) = (args.runtime.database.clone(), keys::remote_timer_count(timers.state));
         let changes = (timers.is_distributed && timers.notifiers.len() > 1).then(|| database.watch(&counter_key));
         let snapshot = database.store().snapshot();
         let remote_notifier =
             changes.map(|changes| snapshot.get(counter_key.bytes()).map(|count| (changes, count))).transpose()?;
-        let next = (keyed_state::survey(&*snapshot, timers.state, 1)?.1.unwrap_or(i64::MAX), Vec::new());
+        let next = (keyed_state::count_and_first(&*snapshot, timers.state, 1)?.1.unwrap_or(i64::MAX), Vec::new());
         Ok(Self { timers, instance: args.index, next, retry: None, database, remote_notifier })
     }
 
@@ -59,11 +59,11 @@ impl Timers {
         };
         changes.mark_unchanged();
         let snapshot = self.database.store().snapshot();
-        let count = snapshot.get(keys::bell(self.timers.state).bytes())?;
+        let count = snapshot.get(keys::remote_timer_count(self.timers.state).bytes())?;
         if std::mem::replace(last_count, count) == *last_count {
             return Ok(i64::MAX);
         }
-        Ok(keyed_state::survey(&*snapshot, self.timers.state, 1)?.1.unwrap_or(i64::MAX))
+        Ok(keyed_state::count_and_first(&*snapshot, self.timers.state, 1)?.1.unwrap_or(i64::MAX))
     }
 
     /// Fires a batch of those that are due, if any are.

@@ -87,7 +87,7 @@ impl Actor for DatasetCleaner {
             }
         }
         let mut next_fold = None;
-        if let Some(dataset) = datasets.iter().find(|dataset| dataset.layer.is_some()) {
+        if let Some(dataset) = datasets.iter().find(|dataset| dataset.staged_writes.is_some()) {
             match self.fold(dataset).await {
                 Err(error) if error.kind == Kind::Full => next_fold = Some(Wake::after(PAUSE_WHEN_DISK_FULL)),
                 folded => drop(folded?),
@@ -137,10 +137,10 @@ impl DatasetCleaner {
 
     async fn fold(&mut self, dataset: &DatasetRecord) -> Result<bool> {
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
-            let Some((layer, current)) = dataset.layer.zip(reload(txn, dataset, rest)?) else { return Ok(()) };
+            let Some((layer, current)) = dataset.staged_writes.zip(reload(txn, dataset, rest)?) else { return Ok(()) };
             *rest = staged_writes::fold_some(txn, layer, rest)?;
             if rest.is_empty() {
-                txn.save(&keys::dataset(&current.name), &DatasetRecord { layer: None, ..current.clone() });
+                txn.save(&keys::dataset(&current.name), &DatasetRecord { staged_writes: None, ..current.clone() });
             }
             Ok(())
         };
@@ -165,7 +165,7 @@ impl DatasetCleaner {
                 self.args.database.forget_priority_lock(dataset);
                 keys::cells(dataset)
             }
-            Garbage::StagedWrites(layer) => keys::layer(layer),
+            Garbage::StagedWrites(layer) => keys::staged_cells(layer),
             Garbage::State(state) => {
                 self.args.database.forget_priority_lock(DatasetId(state.0));
                 keys::state(state)

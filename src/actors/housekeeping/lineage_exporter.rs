@@ -19,7 +19,7 @@ use crate::model::settings::Settings;
 use crate::model::text::to_json;
 use crate::storage::lineage;
 use crate::storage::records::keys;
-use crate::storage::records::lineage::Unsent;
+use crate::storage::records::lineage::UnsentEvent;
 use crate::storage::txn::database::Database;
 use crate::storage::txn::decode;
 
@@ -76,7 +76,7 @@ impl Actor for LineageExporter {
     }
 }
 
-async fn send(args: &LineageExporterArgs, agent: &ureq::Agent, page: &[Unsent]) -> Result<()> {
+async fn send(args: &LineageExporterArgs, agent: &ureq::Agent, page: &[UnsentEvent]) -> Result<()> {
     let (mut sent, mut outcome, mut held_back) = (Vec::new(), Ok(()), None);
     let mut pause = Duration::ZERO;
     for unsent in page {
@@ -120,14 +120,14 @@ enum Posted {
 fn post(
     LineageExporterArgs { database, settings, clock, .. }: &LineageExporterArgs,
     agent: &ureq::Agent,
-    unsent: &Unsent,
+    unsent: &UnsentEvent,
 ) -> Result<Posted> {
     let mut txn = database.read();
     let event = match txn.load(&keys::lineage_run(&unsent.run))? {
         Some(run) if unsent.is_start => open_lineage::start(&run),
         // A later change has its own event.
         Some(run) if txn.load(&keys::unsent(&run.id, false))?.as_ref() == Some(unsent) => {
-            open_lineage::state(&run, &lineage::deeds(&mut txn, &run.id)?, clock.now_ms())
+            open_lineage::state(&run, &lineage::activity(&mut txn, &run.id)?, clock.now_ms())
         }
         _ => return Ok(Posted::Done),
     };

@@ -8,7 +8,7 @@ use crate::actors::off_thread;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::clock::Clock;
 use crate::model::settings::Settings;
-use crate::storage::lineage::sweep::{self, Stale};
+use crate::storage::lineage::sweep::{self, StaleRecord};
 use crate::storage::records::keys;
 use crate::storage::txn::database::Database;
 
@@ -29,7 +29,7 @@ pub struct LineageSweeperArgs {
 
 pub struct LineageSweeper {
     args: LineageSweeperArgs,
-    stale: Vec<Stale>,
+    stale: Vec<StaleRecord>,
     next_scan: Option<Wake>,
 }
 

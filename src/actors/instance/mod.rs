@@ -135,7 +135,7 @@ impl Instance {
                 let activity = self
                     .ctx
                     .with_lineage(|lineage| lineage.pending_activity(txn, &self.ctx.program_log().component))?;
-                lineage::note(txn, run, &activity, self.clock.now_ms())
+                lineage::record_activity(txn, run, &activity, self.clock.now_ms())
             });
             record.await?;
         }

@@ -27,7 +27,7 @@ use crate::storage::catalog::{datasets, outbox};
 use crate::storage::engine::store::Commit;
 use crate::storage::job::splits;
 use crate::storage::job::staging::{Stager, Staging};
-use crate::storage::records::datasets::Owner;
+use crate::storage::records::datasets::StagingOwner;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -72,7 +72,9 @@ impl Actor for Job {
         JobArgs { instance: args, spec, run_state, supervision, job_permits }: JobArgs,
     ) -> Result<Self, Exit> {
         let begin = |txn: &mut Txn| match programs::is_current(txn, &args.run)? {
-            true => datasets::discard_layers(txn, &keys::staged_layers(Owner::Job(&args.run.program))).map(|()| true),
+            true => {
+                datasets::discard_staged(txn, &keys::staged_by(StagingOwner::Job(&args.run.program))).map(|()| true)
+            }
             false => Ok(false),
         };
         if !args.runtime.database.transact(begin).await? {
@@ -173,7 +175,7 @@ impl JobExecution {
         let InstanceRuntime { settings, database, .. } = &*self.args.runtime;
         let streams = database.read().load_all(&keys::streams(&self.args.run.program.app.namespace))?;
         for log in streams.iter().filter_map(|stream| stream.outbox).filter(|log| staging.has_sent_to(*log)) {
-            while let Some(mut changed) = outbox::wait_for_room(database.store(), log, settings.outbox_bytes_max)? {
+            while let Some(mut changed) = outbox::wait_for_capacity(database.store(), log, settings.outbox_bytes_max)? {
                 let _ = changed.changed().await;
             }
         }

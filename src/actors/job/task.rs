@@ -18,7 +18,7 @@ use crate::model::error::{Error, Result};
 use crate::model::meters::MetricPath;
 use crate::model::spec::JobInput;
 use crate::storage::job::shuffle::{FAN_IN, Merger, Segment, Sorter, SpillFile};
-use crate::storage::job::staging::{Attempts, Staged};
+use crate::storage::job::staging::{StagedOutput, StagingAttempts};
 
 const BATCH_DURATION: Duration = Duration::from_millis(100);
 const BATCH_BYTES_MAX: usize = 4 << 20;
@@ -110,10 +110,10 @@ async fn wait_showing_progress<T>(wait: impl Future<Output = T>) -> T {
 
 impl TaskWorker {
     /// Stages one batch, and returns it with the number of entries that it took. `None` at the end of the input.
-    async fn run_batch(&mut self, input: &mut impl TaskInput) -> Result<Option<(Staged, u64)>> {
+    async fn run_batch(&mut self, input: &mut impl TaskInput) -> Result<Option<(StagedOutput, u64)>> {
         let Self { job_state, job, instance, .. } = self;
         let ctx = &instance.ctx;
-        let (mut attempts, bytes_max) = (Attempts::default(), job_state.sorter_bytes_max().min(BATCH_BYTES_MAX));
+        let (mut attempts, bytes_max) = (StagingAttempts::default(), job_state.sorter_bytes_max().min(BATCH_BYTES_MAX));
         while let Some(position) = input.position()? {
             let deadline = Deadline::about(BATCH_DURATION);
             let calls = async {
@@ -150,7 +150,7 @@ impl TaskWorker {
     /// Returns whether there may be more.
     async fn map(&mut self, items: &mut MapInput, sorter: &mut Sorter) -> Result<bool> {
         let batch = self.run_batch(items).await?;
-        if let Some((Staged { pairs, outputs }, entries)) = &batch {
+        if let Some((StagedOutput { pairs, outputs }, entries)) = &batch {
             self.count(
                 *entries,
                 if self.job_state.spec.reduces { pairs.iter().map(|block| block.count).sum() } else { *outputs },

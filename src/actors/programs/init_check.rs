@@ -23,7 +23,7 @@ impl Actor for InitCheck {
         let InstanceArgs { runtime, code, component: id @ ComponentId { program, name }, .. } = &args;
         let mut txn = shared.lock().take().ok_or_else(|| Exit::GaveUp("an earlier trial has not ended".to_owned()))?;
         let emits = if program.kind == ProgramKind::Flow {
-            let outputs = apps::get(&mut txn, &program.app)?.flow(&program.name)?.1.outlets(name);
+            let outputs = apps::get(&mut txn, &program.app)?.flow(&program.name)?.1.outputs(name);
             Emits::Values(outputs, FlowletTimers::new(apps::flowlet(&mut txn, id)?.timers, 1))
         } else {
             Emits::Nothing

@@ -73,8 +73,9 @@ impl RemoteInstance {
     fn own_assignment(&self, txn: &mut Txn) -> Result<Option<Assignment>> {
         let (assignment, nodes) =
             (txn.load(&keys::assignment(&self.args.component, self.args.index))?, nodes::list(txn)?);
-        Ok(assignment
-            .filter(|assignment| assignment.envoy == self.id && nodes.iter().any(|node| node.id == assignment.node)))
+        Ok(assignment.filter(|assignment| {
+            assignment.remote_instance == self.id && nodes.iter().any(|node| node.id == assignment.node)
+        }))
     }
 
     /// Returns whether the instance runs, and when to look again.
@@ -92,7 +93,7 @@ impl RemoteInstance {
                         flowlet: component.clone(),
                         instance: *index,
                         instances: self.instances,
-                        envoy: self.id,
+                        remote_instance: self.id,
                         node,
                         ticket: Uuid::new_v4(),
                         is_wanted: true,

@@ -75,8 +75,8 @@ impl Actor for QueriesActor {
         let Self { cluster, pool, children, .. } = &actor;
         children.write().clear();
         pool.end_idle_workers(true);
-        let staged = cluster.node_id().map_or_else(keys::layers_of_queries, keys::layers_of_node);
-        pool.database.transact(|txn| datasets::discard_layers(txn, &staged)).await?;
+        let staged = cluster.node_id().map_or_else(keys::staged_by_queries, keys::staged_by_node);
+        pool.database.transact(|txn| datasets::discard_staged(txn, &staged)).await?;
         Ok(actor)
     }
 

@@ -16,7 +16,7 @@ use crate::actors::off_thread;
 use crate::actors::supervision::{Actor, Exit, Wake};
 use crate::model::error::{Error, Kind, Result};
 use crate::storage::catalog::datasets;
-use crate::storage::records::datasets::Owner;
+use crate::storage::records::datasets::StagingOwner;
 use crate::storage::records::keys;
 
 pub struct Query {
@@ -106,8 +106,8 @@ impl Query {
     }
 
     async fn discard_staged(&self) -> Result<()> {
-        let staged = keys::staged_layers(Owner::Query(self.args.handle));
-        self.args.pool.database.transact(|txn| datasets::discard_layers(txn, &staged)).await
+        let staged = keys::staged_by(StagingOwner::Query(self.args.handle));
+        self.args.pool.database.transact(|txn| datasets::discard_staged(txn, &staged)).await
     }
 
     pub fn status(&mut self) -> Status {

@@ -7,7 +7,7 @@ use crate::actors::off_thread;
 use crate::model::error::Result;
 use crate::model::lineage::{Outcome, Run, RunActivity};
 use crate::sql::insert::Insert;
-use crate::storage::job::staging::{Attempts, Stager, Staging};
+use crate::storage::job::staging::{Stager, Staging, StagingAttempts};
 use crate::storage::lineage;
 use crate::storage::log::idempotency;
 use crate::storage::records::idempotency::{IdempotencyRecord, Inserted};
@@ -47,7 +47,7 @@ impl InsertWriter {
                 self.staging.insert(database.once_folded(open).await?)
             }
         };
-        let (rows, mut attempts) = (Arc::new(std::mem::take(&mut self.unstaged)), Attempts::default());
+        let (rows, mut attempts) = (Arc::new(std::mem::take(&mut self.unstaged)), StagingAttempts::default());
         loop {
             let (mut txn, insert, rows, now_ms) =
                 (staging.begin(&attempts), self.insert.clone(), rows.clone(), staging.now_ms);
@@ -76,7 +76,7 @@ impl InsertWriter {
             };
             if is_written && settings.lineage {
                 lineage::begin(txn, &self.run);
-                lineage::note(txn, &self.run.id, &self.activity, now_ms)?;
+                lineage::record_activity(txn, &self.run.id, &self.activity, now_ms)?;
                 lineage::end(txn, &self.run.id, Outcome::Completed, now_ms)?;
             }
             if let Some(idempotency_record) = idempotency_record.filter(|_| is_written) {

@@ -24,7 +24,7 @@ use crate::model::names::Namespace;
 use crate::model::registry::{ConfigId, ServiceId, ServiceSpec};
 use crate::model::settings::Settings;
 use crate::storage::catalog::{namespaces, registry};
-use crate::storage::records::registry::{Lease, ServiceRecord, ValueRecord};
+use crate::storage::records::registry::{ServiceLease, ServiceRecord, ValueRecord};
 use crate::storage::txn::database::Database;
 
 /// Some records, and the one that begins the next page.
@@ -89,7 +89,7 @@ impl Registry {
     /// Returns the token for its first heartbeat.
     pub async fn add_service(&self, namespace: Namespace, spec: ServiceSpec) -> Result<Uuid> {
         let token = new_token(self.clock.now_ms(), spec.heartbeat_timeout);
-        let lease = Some(Lease { id: token, token, previous_token: token });
+        let lease = Some(ServiceLease { id: token, token, previous_token: token });
         self.registrations
             .add(&self.actor, ServiceRecord { namespace, spec, last_seen: None, lease })
             .await

@@ -14,7 +14,7 @@ use crate::model::names::Namespace;
 use crate::model::registry::{ServiceId, timed_uuid};
 use crate::storage::catalog::registry;
 use crate::storage::records::keys;
-use crate::storage::records::registry::{Lease, ServiceRecord};
+use crate::storage::records::registry::{ServiceLease, ServiceRecord};
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
@@ -105,12 +105,13 @@ impl Service {
     pub async fn heartbeat(&mut self, token: Uuid) -> Result<Uuid> {
         let ServiceArgs { database, clock, .. } = &self.args;
         let beat = database.transact(|txn| {
-            let is_valid = |lease: &Lease| lease.token == token || (self.is_fresh && lease.previous_token == token);
+            let is_valid =
+                |lease: &ServiceLease| lease.token == token || (self.is_fresh && lease.previous_token == token);
             let service = self.args.load(txn)?.filter(|service| service.lease.as_ref().is_some_and(is_valid));
             let service = service
                 .ok_or_else(|| Error::not_found("the token is unknown or spent; send the one from the last reply"))?;
             let (now_ms, timeout) = (clock.now_ms(), service.spec.heartbeat_timeout);
-            let lease = Lease { id: self.args.lease, token: new_token(now_ms, timeout), previous_token: token };
+            let lease = ServiceLease { id: self.args.lease, token: new_token(now_ms, timeout), previous_token: token };
             registry::save_service(
                 txn,
                 &ServiceRecord { last_seen: Some(now_ms), lease: Some(lease.clone()), ..service },

@@ -26,7 +26,7 @@ use crate::model::names::{ConsumerId, Name, Namespace, StreamId};
 use crate::model::settings::Settings;
 use crate::model::view::StreamView;
 use crate::storage::catalog::outbox;
-use crate::storage::catalog::streams::{self, Retention};
+use crate::storage::catalog::streams::{self, RetentionChange};
 use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::engine::store::{Commit, LogId, LogOp, Producer, Rejection, Snapshot};
 use crate::storage::log::pages::LogPages;
@@ -225,7 +225,7 @@ impl Streams {
     }
 
     fn check_outbox_capacity(&self, snapshot: &dyn Snapshot, stream: &AppendTarget) -> Result<()> {
-        outbox::check_room(snapshot, &stream.id, stream.log, self.settings.outbox_bytes_max)
+        outbox::check_capacity(snapshot, &stream.id, stream.log, self.settings.outbox_bytes_max)
     }
 
     /// Appends all of the events or none, and returns once they are synced. The committer merges the
@@ -311,7 +311,7 @@ impl Streams {
         self.database.transact(|txn| streams::truncate(txn, id)).await
     }
 
-    pub async fn retain(&self, id: StreamId, retention: Retention) -> Result<()> {
+    pub async fn retain(&self, id: StreamId, retention: RetentionChange) -> Result<()> {
         streams::check_ordinary(&id)?;
         self.database.transact(|txn| streams::retain(txn, &id, retention, self.clock.now_ms())).await
     }

@@ -15,7 +15,7 @@ use crate::model::lineage::Mode;
 use crate::model::meters::MetricPath;
 use crate::model::names::Name;
 use crate::storage::dataset::cells::{Scan, column_time, time_column};
-use crate::storage::dataset::{Access, CellVisitor, Columns, Dataset, KeyedRow, Rows};
+use crate::storage::dataset::{CellVisitor, Columns, Dataset, DatasetAccess, KeyedRow, RowCollector};
 use crate::storage::txn::Txn;
 
 /// How an operation counts in the metrics and the lineage.
@@ -76,7 +76,11 @@ impl DatasetHandle {
     }
 
     #[inline]
-    pub(super) fn operate<T>(&self, usage: Usage, operation: impl FnOnce(&mut Access<'_>) -> Result<T>) -> Result<T> {
+    pub(super) fn operate<T>(
+        &self,
+        usage: Usage,
+        operation: impl FnOnce(&mut DatasetAccess<'_>) -> Result<T>,
+    ) -> Result<T> {
         self.ctx.operate(|txn, state| {
             let OpenDatasets { slots, key } = &mut state.datasets;
             let slot = &mut slots[self.slot];
@@ -158,12 +162,15 @@ impl DatasetHandle {
     fn gather(
         &self,
         scan: &Scan,
-        take: fn(&mut Rows, &[u8], &[u8], &[u8]) -> bool,
-        visit: impl FnOnce(&mut Access<'_>, CellVisitor<'_>) -> Result<()>,
+        take: fn(&mut RowCollector, &[u8], &[u8], &[u8]) -> bool,
+        visit: impl FnOnce(&mut DatasetAccess<'_>, CellVisitor<'_>) -> Result<()>,
     ) -> Result<Vec<KeyedRow>> {
         self.operate(Usage::Read, |access| {
-            let mut rows =
-                Rows::new(scan.limit.unwrap_or(usize::MAX), usize::MAX, self.ctx.check_call_bytes(access.txn, 0)?);
+            let mut rows = RowCollector::new(
+                scan.limit.unwrap_or(usize::MAX),
+                usize::MAX,
+                self.ctx.check_call_bytes(access.txn, 0)?,
+            );
             visit(access, &mut |row, column, value| take(&mut rows, row, column, value))?;
             access.txn.charge(rows.size_bytes);
             Ok(rows.rows)
@@ -172,12 +179,13 @@ impl DatasetHandle {
 
     /// The columns of one row; the scan's bounds and limit apply to columns.
     pub fn columns(&self, row: &[u8], scan: &Scan) -> Result<Columns> {
-        let cells = self.gather(scan, Rows::take_cell, |access, visit| access.visit_columns(row, scan, visit))?;
+        let cells =
+            self.gather(scan, RowCollector::take_cell, |access, visit| access.visit_columns(row, scan, visit))?;
         Ok(cells.into_iter().flat_map(|(_, cell)| cell).collect())
     }
 
     pub fn rows(&self, scan: &Scan) -> Result<Vec<KeyedRow>> {
-        self.gather(scan, Rows::take, |access, visit| access.visit_rows(scan, visit))
+        self.gather(scan, RowCollector::take, |access, visit| access.visit_rows(scan, visit))
     }
 
     /// The entries of a dataset that has one value a row.
@@ -187,7 +195,7 @@ impl DatasetHandle {
 
     /// The rows whose indexed column holds `value`.
     pub fn look_up(&self, column: &[u8], value: &[u8], scan: &Scan) -> Result<Vec<KeyedRow>> {
-        self.gather(scan, Rows::take, |access, visit| access.visit_matches(column, value, scan, visit))
+        self.gather(scan, RowCollector::take, |access, visit| access.visit_matches(column, value, scan, visit))
     }
 
     /// The entries of a time series from `start` on and before `stop`, oldest first.

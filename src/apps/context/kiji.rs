@@ -9,7 +9,7 @@ use crate::model::error::Result;
 use crate::model::kiji::cell_schema::CellInput;
 use crate::model::kiji::layout::Selection;
 use crate::storage::dataset::cells::Scan;
-use crate::storage::dataset::kiji::{ALL_TIME, Put, Request, Row, Table, Version};
+use crate::storage::dataset::kiji::{ALL_TIME, CellVersion, Put, ReadRequest, Row, Table};
 
 /// An entity's id, and the newest JSON under each `family:qualifier`.
 pub type Entity = (Value, Vec<(String, Vec<u8>)>);
@@ -57,10 +57,10 @@ impl DatasetHandle {
         column: &str,
         times: Range<i64>,
         versions_max: usize,
-    ) -> Result<Vec<Version>> {
+    ) -> Result<Vec<CellVersion>> {
         self.kiji(Usage::Read, |table, bytes_max| {
             let request =
-                Request { columns: None, versions_max, times: times.start.max(0)..times.end.max(0), bytes_max };
+                ReadRequest { columns: None, versions_max, times: times.start.max(0)..times.end.max(0), bytes_max };
             let versions = table.versions(&table.layout.keys.key(id)?, table.layout.column(column)?, &request)?;
             let size_bytes = versions.iter().skip(1).map(|version| version.json.len()).sum();
             Ok((versions, size_bytes))
@@ -73,7 +73,8 @@ impl DatasetHandle {
 
     pub fn kiji_row(&self, id: &Value, columns: &[String]) -> Result<Entity> {
         self.kiji(Usage::Read, |table, bytes_left| {
-            let row = table.row(&table.layout.keys.key(id)?, &Request::newest(select(table, columns)?, bytes_left))?;
+            let row =
+                table.row(&table.layout.keys.key(id)?, &ReadRequest::newest(select(table, columns)?, bytes_left))?;
             Ok((entity(table, &row), row.size_bytes))
         })
     }
@@ -88,7 +89,7 @@ impl DatasetHandle {
             let scan = Scan::all().prefix(if prefix.is_empty() { Vec::new() } else { keys.prefix(prefix)? });
             let mut cells = table.cells_of(&scan.start(start.as_ref().map_or(Ok(Vec::new()), |id| keys.key(id))?));
             let (request, mut entities, mut size_bytes) =
-                (Request::newest(select(table, columns)?, bytes_left), Vec::new(), 0);
+                (ReadRequest::newest(select(table, columns)?, bytes_left), Vec::new(), 0);
             // A scan that passes the call's limit stops here, and the call fails when the size is charged.
             while !cells.is_empty() && entities.len() < limit && size_bytes <= bytes_left {
                 let page = table.page(cells, &request, limit - entities.len())?;

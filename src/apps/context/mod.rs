@@ -46,7 +46,7 @@ use crate::model::settings::Settings;
 use crate::model::window::TIME_MS_MAX;
 use crate::storage::catalog::registry;
 use crate::storage::engine::store::LogId;
-use crate::storage::records::streams::Bindings;
+use crate::storage::records::streams::TopicBindings;
 use crate::storage::txn::Txn;
 
 /// A handler's access to datasets, outputs, streams, metrics and the log.
@@ -73,7 +73,7 @@ struct InstanceState {
     /// for several.
     streams: Vec<(String, LogId, AccessId)>,
     /// The run's topic bindings, and the further topics that the instance has sent to.
-    topics: Bindings,
+    topics: TopicBindings,
     outboxes: Vec<LogId>,
     pending_metrics: PendingMetrics,
     lineage: LineageRecorder,

@@ -14,7 +14,7 @@ use crate::model::names::{Name, ProgramKind};
 use crate::storage::catalog::{outbox, streams, topics};
 use crate::storage::engine::store::LogId;
 use crate::storage::job::staging::SHUFFLE;
-use crate::storage::records::streams::{Bindings, StreamRecord};
+use crate::storage::records::streams::{StreamRecord, TopicBindings};
 use crate::storage::txn::Txn;
 
 /// Where an emitted value goes.
@@ -108,7 +108,7 @@ impl Context {
     }
 
     /// The streams that a target of `send` stands for.
-    fn resolve_target(&self, txn: &mut Txn, topics: &mut Bindings, target: &str) -> Result<Vec<StreamRecord>> {
+    fn resolve_target(&self, txn: &mut Txn, topics: &mut TopicBindings, target: &str) -> Result<Vec<StreamRecord>> {
         let Some(name) = target.strip_prefix("topic:") else {
             let name = Name::parse("stream", target.strip_prefix("stream:").unwrap_or(target))?;
             return streams::get(txn, &self.namespace().stream(name)).map(|stream| vec![stream]);
@@ -127,7 +127,9 @@ impl Context {
         match (stream.outbox, self.component().program.kind) {
             (None, _) | (_, ProgramKind::MapReduce) => {}
             (Some(log), ProgramKind::Flow) => state.outboxes.extend((!state.outboxes.contains(&log)).then_some(log)),
-            (Some(log), _) => outbox::check_room(&**txn.snapshot(), &stream.id, log, self.settings().outbox_bytes_max)?,
+            (Some(log), _) => {
+                outbox::check_capacity(&**txn.snapshot(), &stream.id, log, self.settings().outbox_bytes_max)?
+            }
         }
         Ok(())
     }

@@ -60,7 +60,7 @@ impl FlowletTimers {
             let owner = key_group_of(Some(key.as_bytes())) as usize % self.notifiers.len();
             wakeups.entry(owner).and_modify(|first_ms| *first_ms = time_ms.min(*first_ms)).or_insert(time_ms);
             if self.is_distributed && owner != instance {
-                txn.add(keys::bell(self.state).bytes(), 1)?;
+                txn.add(keys::remote_timer_count(self.state).bytes(), 1)?;
             }
         }
         keyed_state::set_timer(txn, self.state, key.as_bytes(), time_ms)

@@ -10,7 +10,7 @@ use std::ops::Range;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::message::IncomingRecord;
-use crate::storage::records::brokers::{Fingerprint, Lane};
+use crate::storage::records::brokers::{Fingerprint, PartitionProgress};
 
 /// This many of the newest offsets all keep their fingerprints.
 const DENSE_OFFSETS: u64 = 16;
@@ -73,13 +73,13 @@ impl ResumeCheck {
         self.expected = to_check(&fingerprints[..left], held);
     }
 
-    pub fn start(&self, partition: &Lane) -> u64 {
+    pub fn start(&self, partition: &PartitionProgress) -> u64 {
         self.expected.map(|fingerprint| fingerprint.0).or(partition.next).unwrap_or(0)
     }
 
     /// Compares the reader's first record with the expected one; `None` for any later record. A partition that is
     /// stepping back goes on until it finds a record that it knows.
-    pub fn compare(&mut self, partition: &Lane, record: &IncomingRecord) -> Option<Verdict> {
+    pub fn compare(&mut self, partition: &PartitionProgress, record: &IncomingRecord) -> Option<Verdict> {
         let expected = self.expected.take()?;
         let is_deleted = record.offset != expected.0 && !partition.is_stepping_back;
         self.deleted_from = is_deleted.then_some(expected.0).or(self.deleted_from);
@@ -97,7 +97,7 @@ impl ResumeCheck {
 
 /// Forgets the records from `lost_from` on, and has the partition read on after the newest that is left. Returns
 /// whether this is the first sign of a loss.
-pub fn step_back(partition: &mut Lane, fingerprints: &mut Vec<Fingerprint>, lost_from: u64) -> bool {
+pub fn step_back(partition: &mut PartitionProgress, fingerprints: &mut Vec<Fingerprint>, lost_from: u64) -> bool {
     fingerprints.retain(|fingerprint| fingerprint.0 < lost_from);
     partition.reread_before = partition.next.unwrap_or(0).max(partition.reread_before).min(lost_from);
     partition.next = fingerprints.last().map(|fingerprint| fingerprint.0 + 1);
@@ -136,7 +136,7 @@ mod tests {
         let record =
             |offset, time_ms| IncomingRecord { offset, time_ms, body: b"same".to_vec(), ..IncomingRecord::default() };
         let fingerprints = [1, 4, 5].map(|offset| of(&record(offset, 10)));
-        let verdicts = |partition: &Lane, found: &[(u64, u64)]| {
+        let verdicts = |partition: &PartitionProgress, found: &[(u64, u64)]| {
             let mut check = ResumeCheck::default();
             let read = |(offset, time_ms): &(u64, u64)| {
                 check.begin(&fingerprints, &(0..9));
@@ -144,7 +144,7 @@ mod tests {
             };
             found.iter().map(read).collect::<Vec<_>>()
         };
-        let mut partition = Lane::default();
+        let mut partition = PartitionProgress::default();
         assert_eq!(verdicts(&partition, &[(5, 10)]), [(5, Verdict::Same)]);
         assert_eq!(verdicts(&partition, &[(5, 11)]), [(5, Verdict::Lost(5))]);
         assert_eq!(verdicts(&partition, &[(6, 10), (4, 10)]), [(5, Verdict::Unknown), (4, Verdict::Same)]);

@@ -13,7 +13,7 @@ use crate::model::error::{Error, Result};
 use crate::model::key_groups::KEY_GROUPS;
 use crate::model::names::Name;
 use crate::storage::catalog::{streams, topics};
-use crate::storage::records::brokers::{BrokerKind, Fingerprint, Lane, Mirrored};
+use crate::storage::records::brokers::{BrokerKind, Fingerprint, MirrorProgress, PartitionProgress};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -22,11 +22,11 @@ const READ_WAIT: Duration = Duration::from_millis(250);
 /// How often the broker is asked for its ends and its partitions.
 const OFFSETS_FETCH_INTERVAL: Duration = Duration::from_secs(2);
 
-pub fn run(task: &Task<'_, Mirrored>) -> Result<()> {
+pub fn run(task: &Task<'_, MirrorProgress>) -> Result<()> {
     let (client, remote, mut checks) = (task.connect()?, &task.link.remote, Vec::new());
     loop {
         let (mut offsets, stored) =
-            (client.fetch_offsets(remote)?, task.side(&mut task.database.read())?.progress.lanes);
+            (client.fetch_offsets(remote)?, task.side(&mut task.database.read())?.progress.partitions);
         client.confirm_ends(
             remote,
             &mut offsets,
@@ -64,13 +64,13 @@ pub fn run(task: &Task<'_, Mirrored>) -> Result<()> {
 }
 
 /// Whether the partition has read further than the broker now reaches.
-fn is_past(partition: &Lane, held: &Range<u64>) -> bool {
+fn is_past(partition: &PartitionProgress, held: &Range<u64>) -> bool {
     partition.next > Some(held.end)
 }
 
 /// Runs `change` on the stored fingerprints of a partition.
 fn with_fingerprints<T>(
-    task: &Task<'_, Mirrored>,
+    task: &Task<'_, MirrorProgress>,
     txn: &mut Txn,
     partition: usize,
     change: impl FnOnce(&mut Vec<Fingerprint>) -> T,
@@ -86,12 +86,16 @@ fn with_fingerprints<T>(
 }
 
 /// Fits the positions to what the broker holds now, and prepares the checks. Returns the progress of each partition.
-fn resume_all(task: &Task<'_, Mirrored>, offsets: &TopicOffsets, checks: &mut Vec<ResumeCheck>) -> Result<Vec<Lane>> {
-    let mut before = Mirrored::default();
+fn resume_all(
+    task: &Task<'_, MirrorProgress>,
+    offsets: &TopicOffsets,
+    checks: &mut Vec<ResumeCheck>,
+) -> Result<Vec<PartitionProgress>> {
+    let mut before = MirrorProgress::default();
     checks.resize_with(offsets.partitions.len(), ResumeCheck::default);
     let side = task.commit(|txn, side| {
         before = side.progress.clone();
-        side.progress.lanes.resize_with(offsets.partitions.len(), Lane::default);
+        side.progress.partitions.resize_with(offsets.partitions.len(), PartitionProgress::default);
         for (partition, held) in offsets.partitions.iter().enumerate() {
             with_fingerprints(task, txn, partition, |fingerprints| {
                 resume(&mut side.progress, partition, fingerprints, held, offsets.created_ms);
@@ -101,17 +105,17 @@ fn resume_all(task: &Task<'_, Mirrored>, offsets: &TopicOffsets, checks: &mut Ve
         follow_growth(task, txn, offsets.partitions.len())
     })?;
     report_losses(task, &before, &side.progress);
-    Ok(side.progress.lanes)
+    Ok(side.progress.partitions)
 }
 
 fn resume(
-    mirrored: &mut Mirrored,
+    mirrored: &mut MirrorProgress,
     partition: usize,
     fingerprints: &mut Vec<Fingerprint>,
     held: &Range<u64>,
     created_ms: Option<TimeMs>,
 ) {
-    let partition = &mut mirrored.lanes[partition];
+    let partition = &mut mirrored.partitions[partition];
     // Without a record to compare, a stream that is younger than the last record read from it has been recreated.
     let is_recreated = fingerprints::to_check(fingerprints, held).is_none()
         && partition.read_ms > 0
@@ -128,7 +132,7 @@ fn resume(
     partition.is_stepping_back &= fingerprints::to_check(fingerprints, held).is_some();
 }
 
-fn report_losses(task: &Task<'_, Mirrored>, before: &Mirrored, after: &Mirrored) {
+fn report_losses(task: &Task<'_, MirrorProgress>, before: &MirrorProgress, after: &MirrorProgress) {
     let (topic, missed) = (&task.topic.name, after.missed - before.missed);
     if missed > 0 {
         tracing::warn!("topic {topic}: the broker dropped {missed} offsets before they were read");
@@ -140,7 +144,7 @@ fn report_losses(task: &Task<'_, Mirrored>, before: &Mirrored, after: &Mirrored)
 
 /// Compares each partition's first record with its fingerprint, and removes the records that were read before.
 fn check_first_records(
-    partitions: &[Lane],
+    partitions: &[PartitionProgress],
     checks: &mut [ResumeCheck],
     records: &mut Vec<IncomingRecord>,
 ) -> Vec<(usize, Verdict)> {
@@ -154,13 +158,13 @@ fn check_first_records(
     verdicts
 }
 
-fn step_back(task: &Task<'_, Mirrored>, verdicts: &[(usize, Verdict)]) -> Result<()> {
-    let mut before = Mirrored::default();
+fn step_back(task: &Task<'_, MirrorProgress>, verdicts: &[(usize, Verdict)]) -> Result<()> {
+    let mut before = MirrorProgress::default();
     let side = task.commit(|txn, side| {
         before = side.progress.clone();
         for (index, verdict) in verdicts {
             let Verdict::Lost(lost_from) = verdict else { continue };
-            let partition = &mut side.progress.lanes[*index];
+            let partition = &mut side.progress.partitions[*index];
             let is_first_loss = with_fingerprints(task, txn, *index, |fingerprints| {
                 fingerprints::step_back(partition, fingerprints, *lost_from)
             })?;
@@ -175,18 +179,18 @@ fn step_back(task: &Task<'_, Mirrored>, verdicts: &[(usize, Verdict)]) -> Result
 /// Appends the new records to the mirror, in one commit with the positions and fingerprints. Returns the progress of
 /// each partition afterwards.
 fn mirror(
-    task: &Task<'_, Mirrored>,
+    task: &Task<'_, MirrorProgress>,
     records: &[IncomingRecord],
     known: &[usize],
     reached: &[(usize, u64)],
     offsets: Option<&TopicOffsets>,
-) -> Result<Vec<Lane>> {
+) -> Result<Vec<PartitionProgress>> {
     let (mut kept, mut new_fingerprints) = (0, BTreeMap::<usize, Vec<_>>::new());
     records
         .iter()
         .for_each(|record| new_fingerprints.entry(record.partition).or_default().push(fingerprints::of(record)));
     let side = task.commit(|txn, side| {
-        let (log, partitions) = (streams::get(txn, &task.topic)?.log, &mut side.progress.lanes);
+        let (log, partitions) = (streams::get(txn, &task.topic)?.log, &mut side.progress.partitions);
         kept = 0;
         known.iter().for_each(|partition| partitions[*partition].is_stepping_back = false);
         for record in records {
@@ -215,11 +219,11 @@ fn mirror(
     })?;
     task.count("broker.mirrored", kept);
     task.count("broker.repeats", records.len() as u64 - kept);
-    Ok(side.progress.lanes)
+    Ok(side.progress.partitions)
 }
 
 /// Moves the partition past a record, and returns whether the record is new.
-fn advance(partition: &mut Lane, topic: &Name, kind: BrokerKind, record: &IncomingRecord) -> bool {
+fn advance(partition: &mut PartitionProgress, topic: &Name, kind: BrokerKind, record: &IncomingRecord) -> bool {
     partition.next = Some(record.offset + 1);
     // JetStream dates records itself, so those that it took after a loss are younger than all that were read before.
     // Kafka's times are its producers', and prove nothing.
@@ -234,7 +238,7 @@ fn advance(partition: &mut Lane, topic: &Name, kind: BrokerKind, record: &Incomi
 }
 
 /// Gives the topic the partitions that someone has added on the broker.
-fn follow_growth(task: &Task<'_, Mirrored>, txn: &mut Txn, partitions: usize) -> Result<()> {
+fn follow_growth(task: &Task<'_, MirrorProgress>, txn: &mut Txn, partitions: usize) -> Result<()> {
     let (topic, count) =
         (topics::get(txn, &task.topic.namespace, task.topic.name.as_str())?, partitions.min(KEY_GROUPS) as u32);
     if count > topic.partitions() {
@@ -249,7 +253,7 @@ mod tests {
 
     #[test]
     fn own_writes_pass_once_and_those_of_others_always() {
-        let (mut partition, topic) = (Lane::default(), Name::literal("t"));
+        let (mut partition, topic) = (PartitionProgress::default(), Name::literal("t"));
         // The last is a write to a store that was restored from a copy.
         let ids = ["t:5:0", "t:5:1", "u:5:0", "t:5:0", "u:5:0", "t:5:1", "t:5:2", "t:9:1"];
         let passed = (0..).zip(ids).map(|(offset, id)| {
@@ -267,12 +271,12 @@ mod tests {
     #[test]
     fn reading_resumes_within_what_the_broker_holds() {
         let resumed = |fingerprints: &[u64], held: Range<u64>, created_ms| {
-            let partitions = vec![Lane { next: Some(10), read_ms: 500, ..Lane::default() }];
-            let mut mirrored = Mirrored { lanes: partitions, ..Mirrored::default() };
+            let partitions = vec![PartitionProgress { next: Some(10), read_ms: 500, ..PartitionProgress::default() }];
+            let mut mirrored = MirrorProgress { partitions, ..MirrorProgress::default() };
             let mut fingerprints = fingerprints.iter().map(|offset| Fingerprint(*offset, 0)).collect();
             // A second look at the same broker counts nothing again.
             (0..2).for_each(|_| resume(&mut mirrored, 0, &mut fingerprints, &held, Some(created_ms)));
-            (mirrored.lanes[0].next.unwrap(), mirrored.lag(), mirrored.missed, mirrored.rewinds)
+            (mirrored.partitions[0].next.unwrap(), mirrored.lag(), mirrored.missed, mirrored.rewinds)
         };
         assert_eq!(resumed(&[9], 0..20, 400), (10, 10, 0, 0));
         assert_eq!(resumed(&[9], 14..20, 400), (14, 6, 4, 0));
@@ -285,7 +289,7 @@ mod tests {
     #[test]
     fn after_a_step_back_only_jetstreams_times_tell_old_records_from_new_ones() {
         for (kind, expected) in [(BrokerKind::Nats, [false, false, true, true]), (BrokerKind::Kafka, [true; 4])] {
-            let mut partition = Lane { next: Some(100), read_ms: 500, ..Lane::default() };
+            let mut partition = PartitionProgress { next: Some(100), read_ms: 500, ..PartitionProgress::default() };
             fingerprints::step_back(&mut partition, &mut vec![Fingerprint(9, 0)], 50);
             let passed = [(10, 400), (11, 500), (12, 900), (13, 900)].map(|(offset, time_ms)| {
                 advance(

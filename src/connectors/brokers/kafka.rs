@@ -22,7 +22,7 @@ use super::client::{
 };
 use super::message::{IncomingRecord, OutgoingRecord};
 use crate::model::error::{Error, Result};
-use crate::storage::records::brokers::{BrokerRecord, Login};
+use crate::storage::records::brokers::{BrokerLogin, BrokerRecord};
 
 /// Events have only lower-case headers, so none is taken for this one.
 const ID_HEADER: &str = "Flowstead-Id";
@@ -73,7 +73,7 @@ impl<'a> Kafka<'a> {
         config.set("bootstrap.servers", broker.addresses.join(",")).set("client.id", "flowstead");
         config.set("allow.auto.create.topics", "false").set("enable.metrics.push", "false");
         let mut needs_openssl = broker.tls;
-        if let Some(Login::Password { user, password, mechanism }) = &broker.login {
+        if let Some(BrokerLogin::Password { user, password, mechanism }) = &broker.login {
             let mechanism = mechanism.as_deref().unwrap_or("PLAIN");
             needs_openssl |= mechanism != "PLAIN";
             config.set("sasl.mechanism", mechanism).set("sasl.username", user).set("sasl.password", password);

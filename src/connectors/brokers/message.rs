@@ -8,7 +8,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::Result;
 use crate::model::event::{Attributes, Entry, Headers, KEY_BYTES_MAX, parse_headers};
 use crate::model::names::Name;
-use crate::storage::records::brokers::Serial;
+use crate::storage::records::brokers::OutboxSerial;
 
 /// The header that an event gets if its key or headers were too large to keep.
 const ERROR_HEADER: &str = "flowstead-error";
@@ -80,9 +80,9 @@ impl IncomingRecord {
     }
 
     /// The serial in the record's id; `None` unless this very topic wrote the record.
-    pub fn serial(&self, topic: &Name) -> Option<Serial> {
+    pub fn serial(&self, topic: &Name) -> Option<OutboxSerial> {
         let (time_ms, offset) = self.id.as_ref()?.strip_prefix(topic.as_str())?.strip_prefix(':')?.split_once(':')?;
-        Some(Serial(time_ms.parse().ok()?, offset.parse().ok()?))
+        Some(OutboxSerial(time_ms.parse().ok()?, offset.parse().ok()?))
     }
 
     /// The event's key and headers. Bytes that an event can't hold are percent-encoded. If the result is too large, the
@@ -125,7 +125,7 @@ mod tests {
             id: Some(OutgoingRecord::new(&Name::literal("ab"), entry, 1).id),
             ..IncomingRecord::default()
         };
-        assert_eq!(incoming.serial(&Name::literal("ab")), Some(Serial(1000, 7)));
+        assert_eq!(incoming.serial(&Name::literal("ab")), Some(OutboxSerial(1000, 7)));
         assert_eq!(incoming.serial(&Name::literal("a")), None);
     }
 

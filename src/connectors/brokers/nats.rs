@@ -30,7 +30,7 @@ use super::client::{
 };
 use super::message::{IncomingRecord, OutgoingRecord};
 use crate::model::error::{Error, Result};
-use crate::storage::records::brokers::{BrokerRecord, Login};
+use crate::storage::records::brokers::{BrokerLogin, BrokerRecord};
 
 const ID_HEADER: &str = "Nats-Msg-Id";
 /// NATS has no keys. Events have only lower-case headers, so none is taken for this one or for one of the server's.
@@ -73,8 +73,10 @@ fn with_timeout<T, E: Display>(
 impl<'a> Nats<'a> {
     pub fn connect(runtime: &'a Runtime, broker: &BrokerRecord, timeout: Duration) -> Result<Self> {
         let options = match broker.login.clone() {
-            Some(Login::Password { user, password, .. }) => ConnectOptions::with_user_and_password(user, password),
-            Some(Login::Token(token)) => ConnectOptions::with_token(token),
+            Some(BrokerLogin::Password { user, password, .. }) => {
+                ConnectOptions::with_user_and_password(user, password)
+            }
+            Some(BrokerLogin::Token(token)) => ConnectOptions::with_token(token),
             None => ConnectOptions::new(),
         };
         // A node that hangs must leave time for the next.

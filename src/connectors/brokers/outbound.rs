@@ -12,7 +12,7 @@ use crate::model::event::Offset;
 use crate::storage::catalog::{brokers, outbox, topics};
 use crate::storage::engine::store::LogOp;
 use crate::storage::log::{self, LogReader};
-use crate::storage::records::brokers::{BrokerKind, Lane, Serial, Spread};
+use crate::storage::records::brokers::{BrokerKind, OutboxSerial, PartitionProgress, PublishProgress};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -31,7 +31,7 @@ enum Step {
     Publish(Offset, Vec<OutgoingRecord>),
 }
 
-pub fn run(task: &Task<'_, Spread>) -> Result<()> {
+pub fn run(task: &Task<'_, PublishProgress>) -> Result<()> {
     let (client, outbox) = (task.connect()?, task.link.outbox);
     let mut changes = [task.database.store().watch(outbox)];
     let new_writer = || client.writer(&task.link.remote).map(|writer| (writer, Instant::now()));
@@ -66,7 +66,7 @@ pub fn run(task: &Task<'_, Spread>) -> Result<()> {
                 task.commit(|txn, side| {
                     // Published records are dropped, since a repeat under the new number would go to another partition.
                     txn.change_log(outbox, LogOp::Trim { before: side.progress.published });
-                    side.progress = Spread { partitions: count, growth: None, ..side.progress };
+                    side.progress = PublishProgress { partitions: count, growth: None, ..side.progress };
                     Ok(())
                 })?;
                 // The old writer may not know of the new partitions.
@@ -90,7 +90,7 @@ pub fn run(task: &Task<'_, Spread>) -> Result<()> {
     }
 }
 
-fn next_step(task: &Task<'_, Spread>, records_max: usize) -> Result<Step> {
+fn next_step(task: &Task<'_, PublishProgress>, records_max: usize) -> Result<Step> {
     let mut txn = task.database.read();
     let (spread, snapshot) = (task.side(&mut txn)?.progress, txn.snapshot().clone());
     let state = log::state(&*snapshot, task.link.outbox)?;
@@ -122,7 +122,7 @@ fn next_step(task: &Task<'_, Spread>, records_max: usize) -> Result<Step> {
 
 /// Keys are about to move between Kafka's partitions, which are read in no order. So their older records must be in
 /// the mirror before newer ones are published.
-fn await_mirror(task: &Task<'_, Spread>, client: &dyn BrokerClient) -> Result<()> {
+fn await_mirror(task: &Task<'_, PublishProgress>, client: &dyn BrokerClient) -> Result<()> {
     if task.broker.kind != BrokerKind::Kafka {
         return Ok(());
     }
@@ -136,18 +136,18 @@ fn await_mirror(task: &Task<'_, Spread>, client: &dyn BrokerClient) -> Result<()
 
 /// The inbound task's progress in each partition. It is read outside the transaction's conditions, since it changes all
 /// the time.
-fn inbound_partitions(task: &Task<'_, Spread>, txn: &mut Txn) -> Result<Vec<Lane>> {
-    Ok(brokers::side(&mut txn.untracked(), &keys::inbound(task.link.outbox))?.progress.lanes)
+fn inbound_partitions(task: &Task<'_, PublishProgress>, txn: &mut Txn) -> Result<Vec<PartitionProgress>> {
+    Ok(brokers::task_state(&mut txn.untracked(), &keys::inbound(task.link.outbox))?.progress.partitions)
 }
 
-fn has_mirrored(partitions: &[Lane], held: &[Range<u64>]) -> bool {
+fn has_mirrored(partitions: &[PartitionProgress], held: &[Range<u64>]) -> bool {
     let next = |partition: usize| partitions.get(partition).and_then(|partition| partition.next).unwrap_or(0);
     held.iter().enumerate().all(|(partition, held)| held.is_empty() || next(partition) >= held.end)
 }
 
 /// The published records from the first one on that the mirror lacks. They take at most half of the outbox's capacity,
 /// so that a mirror which is far behind holds up no writer.
-fn unmirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Result<Range<Offset>> {
+fn unmirrored(task: &Task<'_, PublishProgress>, txn: &mut Txn, spread: &PublishProgress) -> Result<Range<Offset>> {
     let (partitions, outbox, snapshot) = (inbound_partitions(task, txn)?, task.link.outbox, &**txn.snapshot());
     let state = log::state(snapshot, outbox)?;
     let (end, mut reader) = (spread.unpublished(&state).start, LogReader::new(outbox));
@@ -156,7 +156,7 @@ fn unmirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Result
         let entry = reader.entry(snapshot, offset)?;
         let partition = if task.broker.kind == BrokerKind::Kafka { partition_of(&entry, spread.partitions) } else { 0 };
         if partitions.get(partition as usize).and_then(|partition| partition.newest_own)
-            < Some(Serial(entry.time_ms, offset))
+            < Some(OutboxSerial(entry.time_ms, offset))
         {
             return Ok(offset..end);
         }
@@ -165,7 +165,7 @@ fn unmirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Result
 }
 
 /// Whether the mirror has all that the broker holds, and still lacks a record that the broker has acknowledged.
-fn has_lost_records(task: &Task<'_, Spread>, client: &dyn BrokerClient) -> Result<bool> {
+fn has_lost_records(task: &Task<'_, PublishProgress>, client: &dyn BrokerClient) -> Result<bool> {
     let lacks_some = |txn: &mut Txn| {
         let spread = task.side(txn)?.progress;
         unmirrored(task, txn, &spread).map(|offsets| !offsets.is_empty())
@@ -178,7 +178,7 @@ fn has_lost_records(task: &Task<'_, Spread>, client: &dyn BrokerClient) -> Resul
 }
 
 /// Takes the published records that need not be kept out of the outbox. Returns the outbox's new start.
-fn trim_mirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Result<Offset> {
+fn trim_mirrored(task: &Task<'_, PublishProgress>, txn: &mut Txn, spread: &PublishProgress) -> Result<Offset> {
     let before = unmirrored(task, txn, spread)?.start;
     if before > log::state(&**txn.snapshot(), task.link.outbox)?.start {
         txn.change_log(task.link.outbox, LogOp::Trim { before });
@@ -186,7 +186,7 @@ fn trim_mirrored(task: &Task<'_, Spread>, txn: &mut Txn, spread: &Spread) -> Res
     Ok(before)
 }
 
-fn commit_published(task: &Task<'_, Spread>, before: Offset) -> Result<()> {
+fn commit_published(task: &Task<'_, PublishProgress>, before: Offset) -> Result<()> {
     let outcome = task.commit(|txn, side| {
         (side.error, side.progress.published) = (None, side.progress.published.max(before));
         trim_mirrored(task, txn, &side.progress).map(drop)
@@ -194,7 +194,7 @@ fn commit_published(task: &Task<'_, Spread>, before: Offset) -> Result<()> {
     outcome.map(drop)
 }
 
-fn publish_again(task: &Task<'_, Spread>) -> Result<()> {
+fn publish_again(task: &Task<'_, PublishProgress>) -> Result<()> {
     let reset = task.commit(|txn, side| {
         side.progress.published = trim_mirrored(task, txn, &side.progress)?;
         Ok(())
@@ -202,7 +202,7 @@ fn publish_again(task: &Task<'_, Spread>) -> Result<()> {
     reset.map(drop)
 }
 
-fn move_to_dead_letters(task: &Task<'_, Spread>, offset: Offset, reason: &str) -> Result<()> {
+fn move_to_dead_letters(task: &Task<'_, PublishProgress>, offset: Offset, reason: &str) -> Result<()> {
     task.commit(|txn, side| {
         side.error = None;
         txn.change_log(task.link.outbox, LogOp::Trim { before: offset + 1 });

@@ -20,7 +20,7 @@ use crate::model::meters::{Meters, MetricPath};
 use crate::model::names::StreamId;
 use crate::model::settings::Settings;
 use crate::storage::catalog::brokers;
-use crate::storage::records::brokers::{BrokerRecord, Link, Side};
+use crate::storage::records::brokers::{BrokerLink, BrokerRecord, LinkTaskState};
 use crate::storage::records::keys::Path;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
@@ -42,7 +42,7 @@ pub struct TaskArgs {
     pub settings: Arc<Settings>,
     pub broker: Arc<BrokerRecord>,
     pub topic: StreamId,
-    pub link: Link,
+    pub link: BrokerLink,
     pub direction: Direction,
 }
 
@@ -59,7 +59,7 @@ pub(super) struct Task<'a, T> {
     args: &'a TaskArgs,
     control: &'a ThreadControl,
     runtime: &'a Runtime,
-    path: Path<Side<T>>,
+    path: Path<LinkTaskState<T>>,
     epoch: Uuid,
 }
 
@@ -77,12 +77,13 @@ impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
         args: &'a TaskArgs,
         control: &'a ThreadControl,
         runtime: &'a Runtime,
-        path: Path<Side<T>>,
+        path: Path<LinkTaskState<T>>,
         run: fn(&Self) -> Result<()>,
     ) -> Result<()> {
         let task = Self { args, control, runtime, path, epoch: Uuid::new_v4() };
         let take = args.database.transact(|txn| {
-            brokers::side(txn, &task.path).map(|side| txn.save(&task.path, &Side { epoch: task.epoch, ..side }))
+            brokers::task_state(txn, &task.path)
+                .map(|side| txn.save(&task.path, &LinkTaskState { epoch: task.epoch, ..side }))
         });
         match runtime.block_on(take).and_then(|_| run(&task)) {
             Err(error) if task.check_running().is_ok() => {
@@ -117,14 +118,17 @@ impl<'a, T: Serialize + DeserializeOwned + Clone + PartialEq> Task<'a, T> {
     }
 
     /// The task's stored record. Fails if another incarnation has taken it over.
-    pub fn side(&self, txn: &mut Txn) -> Result<Side<T>> {
-        Some(brokers::side(txn, &self.path)?)
+    pub fn side(&self, txn: &mut Txn) -> Result<LinkTaskState<T>> {
+        Some(brokers::task_state(txn, &self.path)?)
             .filter(|side| side.epoch == self.epoch)
             .ok_or_else(|| Error::unavailable("the task has been started elsewhere"))
     }
 
     /// Runs a transaction that may change the task's record, and returns the record as committed.
-    pub fn commit(&self, mut work: impl FnMut(&mut Txn, &mut Side<T>) -> Result<()>) -> Result<Side<T>> {
+    pub fn commit(
+        &self,
+        mut work: impl FnMut(&mut Txn, &mut LinkTaskState<T>) -> Result<()>,
+    ) -> Result<LinkTaskState<T>> {
         self.runtime.block_on(self.database.transact(|txn| {
             let before = self.side(txn)?;
             let mut side = before.clone();

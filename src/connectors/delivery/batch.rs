@@ -15,7 +15,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result};
 use crate::model::event::{Entry, Offset};
 use crate::model::names::Name;
-use crate::storage::catalog::connectors::Counter;
+use crate::storage::catalog::connectors::ConnectorCounter;
 use crate::storage::engine::store::{LogOp, Snapshot};
 use crate::storage::log::LogReader;
 use crate::storage::txn::Txn;
@@ -141,7 +141,7 @@ impl<'a> SinkBatch<'a> {
                 &DeadLetterLabel { error: error.clone(), ..first },
                 entry.record.body,
             );
-            self.task.count(txn, Counter::Rejected, 1)?;
+            self.task.count(txn, ConnectorCounter::Rejected, 1)?;
         }
         Ok(())
     }
@@ -229,7 +229,11 @@ impl<'a> SinkBatch<'a> {
                     (rows, bytes) = (rows + 1, bytes + entry.record.body.len() as u64);
                 }
             }
-            self.task.count(txn, Counter::Rows, rows).and(self.task.count(txn, Counter::Bytes, bytes))?;
+            self.task.count(txn, ConnectorCounter::Rows, rows).and(self.task.count(
+                txn,
+                ConnectorCounter::Bytes,
+                bytes,
+            ))?;
             self.write_dead_letters(txn, &rejected)?;
             if self.partition.topic.is_none() {
                 txn.change_log(self.partition.log, LogOp::Trim { before: position.next });

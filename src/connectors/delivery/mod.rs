@@ -23,7 +23,7 @@ pub use self::remote_position::RemotePosition;
 use super::task::Task;
 use crate::model::error::Result;
 use crate::model::event::Offset;
-use crate::storage::catalog::connectors::Counter;
+use crate::storage::catalog::connectors::ConnectorCounter;
 use crate::storage::catalog::topics;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -86,7 +86,7 @@ fn deliver_due_batches(
         (Txn::new(task.database.store().frozen_snapshot(), false), PAUSE_MAX, Vec::new());
     for partitions in partitions_by_topic(&mut txn, &task.connector, task.clock.now_ms())? {
         if let Some(topic) = partitions[0].topic.as_ref().filter(|topic| topic.growing_to.is_some()) {
-            return task.commit(|txn| topics::settle(txn, &topic.id)).map(|()| Duration::ZERO);
+            return task.commit(|txn| topics::finish_growth(txn, &topic.id)).map(|()| Duration::ZERO);
         }
         let positions = partitions
             .iter()
@@ -97,7 +97,7 @@ fn deliver_due_batches(
         let barrier = partitions[0]
             .topic
             .iter()
-            .flat_map(|topic| &topic.eras)
+            .flat_map(|topic| &topic.partition_counts)
             .map(|(from, _)| *from)
             .find(|from| *from > slowest.max(live.start));
         for (partition, position) in
@@ -151,7 +151,7 @@ fn skip_expired(task: &Task, partition: &Partition, position: SinkPosition, star
     let missed = (gap + count - 1 - u64::from(partition.number)) / count;
     let position = SinkPosition { next: start, ..position };
     task.commit(|txn| {
-        task.count(txn, Counter::Missed, missed).map(|()| txn.save(&partition.key(&task.connector), &position))
+        task.count(txn, ConnectorCounter::Missed, missed).map(|()| txn.save(&partition.key(&task.connector), &position))
     })?;
     task.report_error(format_args!("{gap} events of {} expired or were truncated unread", partition.label()));
     Ok(())

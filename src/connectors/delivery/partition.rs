@@ -78,7 +78,7 @@ impl Partition {
         let added = self
             .topic
             .iter()
-            .flat_map(|topic| &topic.eras)
+            .flat_map(|topic| &topic.partition_counts)
             .find(|(_, count)| self.number < *count)
             .map(|(from, _)| *from);
         Ok(txn.load(&self.key(connector))?.unwrap_or_else(|| SinkPosition {

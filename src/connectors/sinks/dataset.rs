@@ -20,7 +20,7 @@ use crate::model::names::{DatasetName, Name};
 use crate::storage::catalog::datasets;
 use crate::storage::dataset::cells::{VALUE_COLUMN, time_column};
 use crate::storage::dataset::kiji::{Put, Table};
-use crate::storage::dataset::{Access, Dataset};
+use crate::storage::dataset::{Dataset, DatasetAccess};
 
 const SETTINGS: &[Definition] = &[
     Definition::required("dataset.name", ValueKind::Dataset, "The dataset to write to, which must exist."),
@@ -114,7 +114,7 @@ fn write_entity(task: &Task, table: &mut Table<'_, '_>, row: &Row) -> Result<usi
 }
 
 /// Writes a row, and returns the size of the written values in bytes.
-fn write(task: &Task, access: &mut Access<'_>, row: &Row) -> Result<usize> {
+fn write(task: &Task, access: &mut DatasetAccess<'_>, row: &Row) -> Result<usize> {
     if access.dataset.kind() == DatasetType::KijiTable {
         return write_entity(task, &mut access.kiji()?, row);
     }

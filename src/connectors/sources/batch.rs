@@ -7,7 +7,7 @@ use crate::connectors::task::Task;
 use crate::model::error::{Error, Result};
 use crate::model::event::Attributes;
 use crate::model::names::Name;
-use crate::storage::catalog::connectors::Counter;
+use crate::storage::catalog::connectors::ConnectorCounter;
 use crate::storage::catalog::{outbox, streams};
 use crate::storage::engine::chunk::BlockWriter;
 use crate::storage::txn::Txn;
@@ -68,8 +68,8 @@ impl SourceBatch {
                 let log = streams::get(txn, &task.namespace().stream(topic.clone()))?.written_log();
                 txn.append_blocks(log, blocks.clone());
             }
-            task.count(txn, Counter::Rows, rows)
-                .and(task.count(txn, Counter::Bytes, bytes as u64))
+            task.count(txn, ConnectorCounter::Rows, rows)
+                .and(task.count(txn, ConnectorCounter::Bytes, bytes as u64))
                 .and_then(|()| remember(txn))
         })
     }
@@ -79,7 +79,7 @@ impl SourceBatch {
 fn wait_for_broker(task: &Task, topic: &Name) -> Result<()> {
     let stream = streams::get(&mut task.database.read(), &task.namespace().stream(topic.clone()))?;
     let Some(log) = stream.outbox else { return Ok(()) };
-    while let Some(changed) = outbox::wait_for_room(task.database.store(), log, task.server.outbox_bytes_max)? {
+    while let Some(changed) = outbox::wait_for_capacity(task.database.store(), log, task.server.outbox_bytes_max)? {
         task.wait(task.timeout(), &mut [changed])?;
     }
     Ok(())

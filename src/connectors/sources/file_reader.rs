@@ -19,7 +19,7 @@ use crate::connectors::formats::{FileContent, ReadOptions, ValidatedFile};
 use crate::connectors::task::Task;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Kind, Result, listed, quoted};
-use crate::storage::catalog::connectors::Counter;
+use crate::storage::catalog::connectors::ConnectorCounter;
 use crate::storage::catalog::rejected_files;
 use crate::storage::records::keys::Path;
 use crate::storage::txn::Txn;
@@ -239,7 +239,7 @@ impl FileReader<'_> {
     fn record_move(&self, txn: &mut Txn, key: &Path<FileProgress>) -> Result<()> {
         match txn.load(key)?.and_then(|progress| progress.rejection) {
             Some(Rejection { id, target: Some(target) }) => {
-                rejected_files::note_moved(txn, self.task.connector.id, id, &target)
+                rejected_files::record_move(txn, self.task.connector.id, id, &target)
             }
             _ => Ok(()),
         }
@@ -368,10 +368,10 @@ impl FileReader<'_> {
                 let id = rejected_files::add(txn, connector, name, &cause.message, task.clock.now_ms())?;
                 progress.rejection = Some(Rejection { id, target: None });
             } else {
-                rejected_files::note_read(txn, connector, name)?;
+                rejected_files::dismiss_read(txn, connector, name)?;
             }
             txn.save(&key, &progress);
-            task.count(txn, Counter::Rejected, outcome.is_err().into())
+            task.count(txn, ConnectorCounter::Rejected, outcome.is_err().into())
         })?;
         if let Err(message) = &outcome {
             task.report_error(message);

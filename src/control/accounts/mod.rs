@@ -15,7 +15,7 @@ use crate::model::clock::Clock;
 use crate::model::error::{Error, Result};
 use crate::storage::catalog::users;
 use crate::storage::records::keys;
-use crate::storage::records::users::{Credential, Purpose, UserRecord};
+use crate::storage::records::users::{Credential, CredentialPurpose, UserRecord};
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
@@ -58,8 +58,8 @@ impl Accounts {
         Ok(Caller { user: users::get(&mut txn, &credential.user)?, credential })
     }
 
-    fn mint(&self, user: &UserName, purpose: Purpose, ttl_ms: Option<u64>) -> Result<(Secret, Credential)> {
-        let secret = secrets::generate(if matches!(purpose, Purpose::Key { .. }) { "fsk_" } else { "fst_" })?;
+    fn mint(&self, user: &UserName, purpose: CredentialPurpose, ttl_ms: Option<u64>) -> Result<(Secret, Credential)> {
+        let secret = secrets::generate(if matches!(purpose, CredentialPurpose::Key { .. }) { "fsk_" } else { "fst_" })?;
         let (hash, created_ms) = (secrets::fingerprint(&secret), self.clock.now_ms());
         let expires_ms = ttl_ms.map(|ttl_ms| created_ms.saturating_add(ttl_ms));
         Ok((secret, Credential { id: Uuid::new_v4(), hash, user: user.clone(), purpose, created_ms, expires_ms }))
@@ -90,7 +90,7 @@ impl Accounts {
         self.throttle.succeed(address, &name);
         drop(turn);
         let (secret, mut credential) =
-            self.mint(&name, Purpose::Token { key: key.as_ref().map(|key| key.id) }, Some(ttl_ms))?;
+            self.mint(&name, CredentialPurpose::Token { key: key.as_ref().map(|key| key.id) }, Some(ttl_ms))?;
         credential.expires_ms =
             credential.expires_ms.into_iter().chain(key.as_ref().and_then(|key| key.expires_ms)).min();
         let issue = self.database.transact(|txn| {
@@ -132,7 +132,7 @@ impl Accounts {
         description: String,
         ttl_ms: Option<u64>,
     ) -> Result<(Secret, Credential)> {
-        let (secret, key) = self.mint(user, Purpose::Key { description }, ttl_ms)?;
+        let (secret, key) = self.mint(user, CredentialPurpose::Key { description }, ttl_ms)?;
         self.database.transact(|txn| users::add_credential(txn, &key)).await.map(|()| (secret, key))
     }
 
@@ -140,7 +140,9 @@ impl Accounts {
     pub async fn revoke(&self, user: &UserName, id: &str) -> Result<()> {
         let id_given = id.parse::<Uuid>().ok();
         let is_meant = |credential: &Credential| {
-            id_given.is_some_and(|id| credential.id == id || credential.purpose == Purpose::Token { key: Some(id) })
+            id_given.is_some_and(|id| {
+                credential.id == id || credential.purpose == CredentialPurpose::Token { key: Some(id) }
+            })
         };
         match self.database.transact(|txn| users::revoke(txn, user, is_meant)).await? {
             0 => Err(Error::not_found(format!("{user} has no key with this id; its list of keys has the ids"))),

@@ -24,7 +24,7 @@ use crate::model::access::{Grant, Role, Secret, UserName};
 use crate::model::error::{Error, Kind, Result};
 use crate::model::names::Namespace;
 use crate::model::text::to_json;
-use crate::storage::records::users::{Credential, Purpose, UserRecord};
+use crate::storage::records::users::{Credential, CredentialPurpose, UserRecord};
 
 const TAG: &str = "Accounts";
 const ADMIN: Need = Need::Everywhere(Role::Admin);
@@ -251,7 +251,8 @@ struct NewKey {
 }
 
 fn render_key(key: Credential) -> ShownKey {
-    let description = if let Purpose::Key { description } = key.purpose { description } else { String::new() };
+    let description =
+        if let CredentialPurpose::Key { description } = key.purpose { description } else { String::new() };
     ShownKey { id: key.id, description, created: key.created_ms, expires: Nullable(key.expires_ms) }
 }
 

@@ -23,11 +23,11 @@ use crate::storage::records::checkpoints::Checkpoint;
 use crate::storage::records::connectors::{ConnectionRecord, ConnectorRecord};
 use crate::storage::records::datasets::{DatasetRecord, Garbage, StagedWritesId};
 use crate::storage::records::idempotency::IdempotencyRecord;
-use crate::storage::records::lineage::{LineageEvent, Shared, Unsent};
-use crate::storage::records::metadata::Hit;
+use crate::storage::records::lineage::{LineageEvent, SharedByRuns, UnsentEvent};
+use crate::storage::records::metadata::IndexEntry;
 use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::records::pipelines::{PipelineRecord, StreamAppRecord};
-use crate::storage::records::programs::{FinishedRun, ProgramRecord, Progress, RunRecord, ScheduleRecord};
+use crate::storage::records::programs::{FinishedRun, ProgramRecord, RunRecord, ScheduleRecord, WorkflowProgress};
 use crate::storage::records::registry::{ServiceRecord, ValueRecord};
 use crate::storage::records::streams::{StreamRecord, TopicRecord};
 use crate::storage::records::users::{Credential, UserRecord};
@@ -63,7 +63,7 @@ const KINDS: &[(u8, &str, Check)] = &[
     (b'p', "programs", json::<ProgramRecord>),
     (b'r', "runs", json::<RunRecord>),
     (b'H', "finished runs", json::<FinishedRun>),
-    (b'w', "workflows under way", json::<Progress>),
+    (b'w', "workflows under way", json::<WorkflowProgress>),
     (b'S', "schedules", json::<ScheduleRecord>),
     (b'L', "logs of programs", json::<LogId>),
     (b'h', "positions of instances", json::<Checkpoint>),
@@ -87,13 +87,13 @@ const KINDS: &[(u8, &str, Check)] = &[
     (b'e', "pipelines", json::<PipelineRecord>),
     (b'b', "stream apps", json::<StreamAppRecord>),
     (b'D', "metadata", json::<Metadata>),
-    (b'I', "search terms", json::<Hit>),
+    (b'I', "search terms", json::<IndexEntry>),
     (b'R', "runs in the lineage", json::<Run>),
     (b'Q', "accesses", json::<LineageEvent>),
-    (b'X', "programs by their data", json::<Shared<()>>),
-    (b'F', "field operations", json::<Shared<Operations>>),
+    (b'X', "programs by their data", json::<SharedByRuns<()>>),
+    (b'F', "field operations", json::<SharedByRuns<Operations>>),
     (b'Z', "metadata as of runs", json::<Annotations>),
-    (b'W', "unsent lineage events", json::<Unsent>),
+    (b'W', "unsent lineage events", json::<UnsentEvent>),
     (b'U', "users", json::<UserRecord>),
     (b'K', "tokens and keys", json::<Credential>),
     (b'J', "tokens and keys by user", json::<Credential>),

@@ -40,11 +40,11 @@ pub fn flowlets(namespace: &Namespace, app: &AppRecord) -> impl Iterator<Item = 
 }
 
 fn of_flowlet(txn: &mut Txn, app: &AppRecord, flowlet: ComponentId, now_ms: TimeMs) -> Result<Backlog> {
-    let (flow, wired) = app.flow(&flowlet.program.name)?;
-    let own = wired.flowlets[&flowlet.name];
+    let (flow, flow_wiring) = app.flow(&flowlet.program.name)?;
+    let own = flow_wiring.flowlets[&flowlet.name];
     let positions = Positions::load(txn, own.id)?;
     let mut inputs = wiring::unread(txn, &positions, own.replays)?;
-    for queue in wired.queues.iter().filter(|queue| queue.consumers.contains(&flowlet.name)) {
+    for queue in flow_wiring.queues.iter().filter(|queue| queue.consumers.contains(&flowlet.name)) {
         inputs += wiring::unread(txn, &positions, queue.log)?;
     }
     for stream in streams_read(txn, &flowlet, &flow.flowlets[&flowlet.name].from)? {
@@ -73,12 +73,13 @@ pub fn positions_in(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<Offset>>
     let mut positions = Vec::new();
     for app in txn.load_all(&keys::apps(&stream.id.namespace))? {
         for flowlet in flowlets(&stream.id.namespace, &app) {
-            let (flow, wired) = app.flow(&flowlet.program.name)?;
+            let (flow, flow_wiring) = app.flow(&flowlet.program.name)?;
             if streams_read(txn, &flowlet, &flow.flowlets[&flowlet.name].from)?
                 .iter()
                 .any(|read| read.log == stream.log)
             {
-                positions.push(Positions::load(txn, wired.flowlets[&flowlet.name].id)?.consumed(txn, stream.log)?);
+                positions
+                    .push(Positions::load(txn, flow_wiring.flowlets[&flowlet.name].id)?.consumed(txn, stream.log)?);
             }
         }
     }

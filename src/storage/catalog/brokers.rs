@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::names::{Name, Namespace};
 use crate::storage::engine::store::{LogId, LogOp};
-use crate::storage::records::brokers::{BrokerRecord, Link, Side, Spread};
+use crate::storage::records::brokers::{BrokerLink, BrokerRecord, LinkTaskState, PublishProgress};
 use crate::storage::records::keys::{self, Path};
 use crate::storage::records::streams::TopicRecord;
 use crate::storage::txn::Txn;
@@ -14,7 +14,7 @@ use crate::storage::txn::Txn;
 /// Each has two threads, and those of its clients.
 const LINKS_MAX: usize = 128;
 
-pub fn side<T: DeserializeOwned>(txn: &mut Txn, path: &Path<Side<T>>) -> Result<Side<T>> {
+pub fn task_state<T: DeserializeOwned>(txn: &mut Txn, path: &Path<LinkTaskState<T>>) -> Result<LinkTaskState<T>> {
     txn.load(path)?.ok_or_else(|| Error::not_found("the topic has been deleted"))
 }
 
@@ -36,7 +36,7 @@ pub fn delete(txn: &mut Txn, broker: &BrokerRecord) -> Result<()> {
 
 /// A topic as its broker has it.
 #[derive(Debug, Clone)]
-pub struct Remote {
+pub struct RemoteTopic {
     pub broker: Name,
     pub name: String,
     pub partitions: u32,
@@ -45,22 +45,25 @@ pub struct Remote {
 }
 
 /// Puts a topic that this transaction has created on a broker.
-pub fn attach(txn: &mut Txn, topic: &mut TopicRecord, remote: &Remote) -> Result<()> {
-    let Remote { broker, name: remote, partitions, replications, is_adopted } = remote.clone();
+pub fn attach(txn: &mut Txn, topic: &mut TopicRecord, remote: &RemoteTopic) -> Result<()> {
+    let RemoteTopic { broker, name: remote, partitions, replications, is_adopted } = remote.clone();
     get(txn, &topic.id.namespace, broker.as_str())?;
     if txn.load_all(&keys::all_topics())?.iter().filter(|other| other.link.is_some()).count() >= LINKS_MAX {
         return Err(Error::conflict(format!("a server may have {LINKS_MAX} topics on external brokers")));
     }
     let (outbox, dead_letters) = (txn.create_log()?, txn.create_log()?);
-    topic.link = Some(Link { broker, remote, replications, is_adopted, outbox, dead_letters });
+    topic.link = Some(BrokerLink { broker, remote, replications, is_adopted, outbox, dead_letters });
     txn.save(&keys::topic(&topic.id), topic);
     let mut stream = super::streams::get(txn, &topic.id)?;
     stream.outbox = Some(outbox);
     txn.save(&keys::stream(&topic.id), &stream);
-    txn.save(&keys::inbound(outbox), &Side::default());
+    txn.save(&keys::inbound(outbox), &LinkTaskState::default());
     txn.save(
         &keys::outbound(outbox),
-        &Side { progress: Spread { partitions, ..Spread::default() }, ..Side::default() },
+        &LinkTaskState {
+            progress: PublishProgress { partitions, ..PublishProgress::default() },
+            ..LinkTaskState::default()
+        },
     );
     Ok(())
 }
@@ -74,7 +77,7 @@ pub fn detach(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
 }
 
 /// Tells a deletion that waits for it that the topic's tasks have ended.
-pub fn note_closed(txn: &mut Txn, outbox: LogId) -> Result<()> {
+pub fn finish_closing(txn: &mut Txn, outbox: LogId) -> Result<()> {
     if txn.load(&keys::closing(outbox))?.is_some() {
         txn.delete(keys::closing(outbox).bytes());
     }

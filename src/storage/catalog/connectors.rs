@@ -15,7 +15,7 @@ use crate::storage::{lineage, metadata};
 
 /// What a run counts, in the commits of its work.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Counter {
+pub enum ConnectorCounter {
     Rows,
     Bytes,
     /// Rows that a sink made dead letters, or files that a source refused.
@@ -24,7 +24,7 @@ pub enum Counter {
     Missed,
 }
 
-impl Counter {
+impl ConnectorCounter {
     pub const ALL: [Self; 4] = [Self::Rows, Self::Bytes, Self::Rejected, Self::Missed];
 
     pub fn name(self) -> &'static str {

@@ -7,7 +7,9 @@ use crate::model::dataset::DatasetSpec;
 use crate::model::error::{Error, Result};
 use crate::model::names::DatasetName;
 use crate::storage::metadata;
-use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage, Owner, StagedWrites, StagedWritesId};
+use crate::storage::records::datasets::{
+    DatasetId, DatasetRecord, Garbage, StagedWrites, StagedWritesId, StagingOwner,
+};
 use crate::storage::records::keys::{self, Path};
 use crate::storage::txn::Txn;
 
@@ -25,7 +27,7 @@ pub fn create(txn: &mut Txn, name: &DatasetName, spec: &DatasetSpec, now_ms: Tim
         return Err(Error::conflict(format!("{name} exists already, with the type {}", existing.spec.kind)));
     }
     let spec = spec.clone().with_resolved_layout(name.name.as_str(), None)?;
-    let record = DatasetRecord { name: name.clone(), id: DatasetId(txn.next_id()?), spec, layer: None };
+    let record = DatasetRecord { name: name.clone(), id: DatasetId(txn.next_id()?), spec, staged_writes: None };
     define(txn, &record, now_ms)
 }
 
@@ -38,7 +40,7 @@ pub fn define(txn: &mut Txn, record: &DatasetRecord, now_ms: TimeMs) -> Result<(
 fn discard_cells(txn: &mut Txn, name: &DatasetName) -> Result<DatasetRecord> {
     let record = get(txn, name)?;
     discard(txn, Garbage::Cells(record.id));
-    record.layer.into_iter().for_each(|layer| discard(txn, Garbage::StagedWrites(layer.id)));
+    record.staged_writes.into_iter().for_each(|staged| discard(txn, Garbage::StagedWrites(staged.id)));
     Ok(record)
 }
 
@@ -49,37 +51,42 @@ pub fn delete(txn: &mut Txn, name: &DatasetName) -> Result<()> {
 }
 
 pub fn truncate(txn: &mut Txn, name: &DatasetName) -> Result<()> {
-    let record = DatasetRecord { id: DatasetId(txn.next_id()?), layer: None, ..discard_cells(txn, name)? };
+    let record = DatasetRecord { id: DatasetId(txn.next_id()?), staged_writes: None, ..discard_cells(txn, name)? };
     txn.save(&keys::dataset(name), &record);
     Ok(())
 }
 
 /// A new layer, which belongs to its owner until it is published or discarded.
-pub fn begin_layer(txn: &mut Txn, owner: Owner<'_>) -> Result<StagedWritesId> {
-    let layer = StagedWritesId(txn.next_id()?);
-    txn.save(&keys::staged_layer(owner, layer), &layer);
-    Ok(layer)
+pub fn begin_staging(txn: &mut Txn, owner: StagingOwner<'_>) -> Result<StagedWritesId> {
+    let staged = StagedWritesId(txn.next_id()?);
+    txn.save(&keys::staged_entry(owner, staged), &staged);
+    Ok(staged)
 }
 
 /// Returns false if an earlier layer of the dataset is still being folded. `staged_for` is the dataset as
 /// the owner saw it; a truncation since then counts as an earlier write.
-pub fn publish_layer(txn: &mut Txn, owner: Owner<'_>, layer: StagedWrites, staged_for: &DatasetRecord) -> Result<bool> {
+pub fn publish_staged(
+    txn: &mut Txn,
+    owner: StagingOwner<'_>,
+    staged: StagedWrites,
+    staged_for: &DatasetRecord,
+) -> Result<bool> {
     let record = get(txn, &staged_for.name)?;
-    txn.load(&keys::staged_layer(owner, layer.id))?.ok_or_else(|| Error::conflict("the work has been ended"))?;
+    txn.load(&keys::staged_entry(owner, staged.id))?.ok_or_else(|| Error::conflict("the work has been ended"))?;
     // A later layout of the same Kiji table reads the cells of an earlier one.
     if record.spec != staged_for.spec && (record.id != staged_for.id || record.spec.layout.is_none()) {
         return Err(Error::conflict(format!("{} was redefined while it was being written", record.name)));
     }
-    if record.layer.is_some() {
+    if record.staged_writes.is_some() {
         return Ok(false);
     }
-    txn.delete(keys::staged_layer(owner, layer.id).bytes());
-    txn.save(&keys::dataset(&staged_for.name), &DatasetRecord { layer: Some(layer), ..record });
+    txn.delete(keys::staged_entry(owner, staged.id).bytes());
+    txn.save(&keys::dataset(&staged_for.name), &DatasetRecord { staged_writes: Some(staged), ..record });
     Ok(true)
 }
 
 /// Discards what has been staged under these keys and not published.
-pub fn discard_layers(txn: &mut Txn, staged: &Path<StagedWritesId>) -> Result<()> {
-    txn.load_all(staged)?.into_iter().for_each(|layer| discard(txn, Garbage::StagedWrites(layer)));
-    txn.delete_range(staged.range())
+pub fn discard_staged(txn: &mut Txn, prefix: &Path<StagedWritesId>) -> Result<()> {
+    txn.load_all(prefix)?.into_iter().for_each(|staged| discard(txn, Garbage::StagedWrites(staged)));
+    txn.delete_range(prefix.range())
 }

@@ -61,7 +61,7 @@ pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Resu
     let old = stored.as_ref().map(|stored| stored.with_new_names(&renames));
     let wiring = rewire(txn, old.as_ref(), spec)?;
     if let Some(old) = &old {
-        retire(txn, id, old, now_ms, |kind, name| spec.components(kind, name).is_some())?;
+        forget_removed_programs(txn, id, old, now_ms, |kind, name| spec.components(kind, name).is_some())?;
     }
     schedules::declare(txn, id, spec, now_ms)?;
     let archive = archive.map(|archive| archives::write(txn, archive)).transpose()?;
@@ -78,7 +78,7 @@ pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Resu
     txn.save_entity("applications", &keys::app(id), &app)?;
     metadata::system::app(txn, id, &app, now_ms)?;
     old.map_or(Ok(()), |old| metadata::system::release_artifact(txn, &id.namespace, &old))?;
-    begin_again(txn, spec, &renames, interrupted, now_ms).map(|_| renames)
+    restart_runs(txn, spec, &renames, interrupted, now_ms).map(|_| renames)
 }
 
 /// Ends the application's runs, which fences their instances, deploys, and begins a run with the same arguments for
@@ -96,7 +96,7 @@ pub fn replace(
     runs.iter().try_for_each(|run| programs::end_run(txn, run, &Ending::Stopped, now_ms))?;
     let renames = deploy(txn, deployment, now_ms)?;
     runs.retain(is_resumed);
-    begin_again(txn, deployment.spec, &renames, runs, now_ms)
+    restart_runs(txn, deployment.spec, &renames, runs, now_ms)
 }
 
 /// Deletes the application with its queues, positions and dead letters. Streams and datasets stay.
@@ -105,7 +105,7 @@ pub fn delete_app(txn: &mut Txn, id: &AppId) -> Result<()> {
     apps::check_stopped(txn, id, "")?;
     app.versions.iter().for_each(|version| archives::delete(txn, &version.archive));
     // No run is left to be given an end.
-    retire(txn, id, &app, 0, |_, _| false)?;
+    forget_removed_programs(txn, id, &app, 0, |_, _| false)?;
     txn.delete(keys::app(id).bytes());
     metadata::forget(txn, &id.into())?;
     metadata::system::release_artifact(txn, &id.namespace, &app)?;
@@ -146,7 +146,7 @@ fn move_renamed_flows(txn: &mut Txn, id: &AppId, renames: &Renames, now_ms: Time
 }
 
 /// Follows each ended run with one that has the same arguments, if the deployed version has its program.
-fn begin_again(
+fn restart_runs(
     txn: &mut Txn,
     spec: &AppSpec,
     renames: &Renames,
@@ -224,7 +224,7 @@ fn declare_data(txn: &mut Txn, namespace: &Namespace, spec: &AppSpec, now_ms: Ti
 }
 
 /// Removes the records of the programs that are not kept.
-fn retire(
+fn forget_removed_programs(
     txn: &mut Txn,
     id: &AppId,
     old: &AppRecord,

@@ -12,7 +12,7 @@ use crate::model::names::{AppId, Name};
 use crate::model::spec::{AppSpec, Renames, renamed};
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::engine::store::LogId;
-use crate::storage::records::apps::{AppRecord, Version};
+use crate::storage::records::apps::{AppRecord, AppVersion};
 use crate::storage::records::checkpoints::FlowletId;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -80,7 +80,7 @@ impl Part {
 }
 
 fn version_of(app: &AppRecord) -> PlannedVersion {
-    let archive = app.versions.first().map(|Version { archive, .. }| archive.name.clone()).unwrap_or_default();
+    let archive = app.versions.first().map(|AppVersion { archive, .. }| archive.name.clone()).unwrap_or_default();
     PlannedVersion { revision: app.revision(), version: app.spec.version.clone(), archive }
 }
 

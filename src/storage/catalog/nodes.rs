@@ -28,7 +28,7 @@ pub fn remove(txn: &mut Txn, id: Uuid) -> Result<()> {
     let others: Vec<_> = list(txn)?.into_iter().filter(|node| node.id != id).collect();
     txn.save(&keys::nodes(), &others);
     txn.delete(keys::heartbeat(id).bytes());
-    datasets::discard_layers(txn, &keys::layers_of_node(id))
+    datasets::discard_staged(txn, &keys::staged_by_node(id))
 }
 
 /// By rendezvous hashing, so a change of the members moves only the work of the node that comes or goes.
@@ -60,9 +60,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_new_node_takes_its_share_and_nothing_else_moves() {
+    fn a_new_node_takes_its_part_of_the_work_and_nothing_else_moves() {
         let mut random = fastrand::Rng::with_seed(1);
-        let node = |_| NodeRecord { id: Uuid::from_u128(random.u128(..)), url: String::new(), seat: String::new() };
+        let node = |_| NodeRecord { id: Uuid::from_u128(random.u128(..)), url: String::new(), location: String::new() };
         let (nodes, mut moved): (Vec<_>, _) = ((0..4).map(node).collect(), 0);
         for work in (0..4000u32).map(u32::to_be_bytes) {
             let (before, after) = (owner(&nodes[..3], &work), owner(&nodes, &work));

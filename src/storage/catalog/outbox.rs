@@ -10,7 +10,7 @@ use crate::model::names::StreamId;
 use crate::model::text::to_json;
 use crate::storage::engine::store::{LogId, LogOp, Snapshot, Store};
 use crate::storage::log::{self, LogReader};
-use crate::storage::records::brokers::Link;
+use crate::storage::records::brokers::BrokerLink;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -21,7 +21,7 @@ pub fn is_full(snapshot: &dyn Snapshot, outbox: LogId, bytes_max: u64) -> Result
     Ok(snapshot.log(outbox)?.is_some_and(|state| state.size_bytes() >= bytes_max))
 }
 
-pub fn check_room(snapshot: &dyn Snapshot, topic: &StreamId, outbox: LogId, bytes_max: u64) -> Result<()> {
+pub fn check_capacity(snapshot: &dyn Snapshot, topic: &StreamId, outbox: LogId, bytes_max: u64) -> Result<()> {
     if is_full(snapshot, outbox, bytes_max)? {
         return Err(Error::unavailable(format!(
             "{} has {bytes_max} bytes waiting for its broker (outbox_bytes_max); try again",
@@ -32,7 +32,7 @@ pub fn check_room(snapshot: &dyn Snapshot, topic: &StreamId, outbox: LogId, byte
 }
 
 /// If the outbox is full, what signals when it may no longer be.
-pub fn wait_for_room(
+pub fn wait_for_capacity(
     store: &dyn Store,
     outbox: LogId,
     bytes_max: u64,
@@ -47,36 +47,36 @@ pub fn wait_for_room(
 
 /// It stands where an event has its headers.
 #[derive(Serialize, Deserialize)]
-pub struct Refusal {
+pub struct RefusalLabel {
     pub error: String,
     pub headers: Headers,
 }
 
-impl Refusal {
-    pub fn of(letter: &Entry<'_>) -> Result<Self> {
-        serde_json::from_slice(letter.record.headers)
+impl RefusalLabel {
+    pub fn of(dead_letter: &Entry<'_>) -> Result<Self> {
+        serde_json::from_slice(dead_letter.record.headers)
             .map_err(|error| Error::internal(format!("a dead letter is damaged: {error}")))
     }
 }
 
-pub fn add_dead_letter(txn: &mut Txn, link: &Link, record: Record<'_>, error: &str) {
-    let refusal = Refusal { error: error.to_owned(), headers: parse_headers(record.headers) };
+pub fn add_dead_letter(txn: &mut Txn, link: &BrokerLink, record: Record<'_>, error: &str) {
+    let refusal = RefusalLabel { error: error.to_owned(), headers: parse_headers(record.headers) };
     txn.append(link.dead_letters, Record { headers: &to_json(&refusal), ..record });
 }
 
 /// Takes the first letters before `end` off their log, back into the outbox or to be gone. Returns how many.
-pub fn take_dead_letters(txn: &mut Txn, link: &Link, end: Offset, replays: bool) -> Result<u64> {
+pub fn take_dead_letters(txn: &mut Txn, link: &BrokerLink, end: Offset, replays: bool) -> Result<u64> {
     // Makes two of these conflict.
-    let moves = txn.load(&keys::refusal_moves(link.outbox))?.unwrap_or(0);
-    txn.save(&keys::refusal_moves(link.outbox), &(moves + 1));
+    let moves = txn.load(&keys::link_dead_letter_moves(link.outbox))?.unwrap_or(0);
+    txn.save(&keys::link_dead_letter_moves(link.outbox), &(moves + 1));
     let (snapshot, mut reader) = (txn.snapshot().clone(), LogReader::new(link.dead_letters));
     let start = log::state(&*snapshot, link.dead_letters)?.start;
     let mut before = if replays { start } else { end.max(start) };
     while before < end && txn.size_bytes() < MOVED_BYTES_MAX {
-        let letter = reader.entry(&*snapshot, before)?;
-        let Refusal { headers, .. } = Refusal::of(&letter)?;
+        let dead_letter = reader.entry(&*snapshot, before)?;
+        let RefusalLabel { headers, .. } = RefusalLabel::of(&dead_letter)?;
         let headers = if headers.is_empty() { Vec::new() } else { to_json(&headers) };
-        txn.append(link.outbox, Record { headers: &headers, ..letter.record });
+        txn.append(link.outbox, Record { headers: &headers, ..dead_letter.record });
         before += 1;
     }
     txn.change_log(link.dead_letters, LogOp::Trim { before });

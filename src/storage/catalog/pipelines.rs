@@ -9,17 +9,17 @@ use crate::model::error::{Error, Result};
 use crate::model::names::{Name, Namespace, ProgramId};
 use crate::storage::records::connectors::ConnectorRecord;
 use crate::storage::records::keys;
-use crate::storage::records::pipelines::{Link, PipelineRecord, StreamAppRecord};
-use crate::storage::records::streams::{Bindings, TopicRecord};
+use crate::storage::records::pipelines::{PipelineLink, PipelineRecord, StreamAppRecord};
+use crate::storage::records::streams::{TopicBindings, TopicRecord};
 use crate::storage::txn::Txn;
 
-pub enum Member {
+pub enum PipelineMember {
     Topic(TopicRecord),
     Connector(ConnectorRecord),
     StreamApp(StreamAppRecord),
 }
 
-impl fmt::Display for Member {
+impl fmt::Display for PipelineMember {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Topic(topic) => topic.fmt(f),
@@ -33,14 +33,15 @@ pub fn get(txn: &mut Txn, namespace: &Namespace, id: Uuid) -> Result<PipelineRec
     txn.load(&keys::pipeline(namespace, id))?.ok_or_else(|| Error::not_found(format!("pipeline {id} does not exist")))
 }
 
-pub fn member(txn: &mut Txn, namespace: &Namespace, id: Uuid) -> Result<Option<Member>> {
-    let topic = txn.load(&keys::topic(&namespace.stream(Name::parse("topic", &id.to_string())?)))?.map(Member::Topic);
-    let connector = txn.load(&keys::connector(namespace, id))?.map(Member::Connector);
-    Ok(topic.or(connector).or(txn.load(&keys::stream_app(namespace, id))?.map(Member::StreamApp)))
+pub fn member(txn: &mut Txn, namespace: &Namespace, id: Uuid) -> Result<Option<PipelineMember>> {
+    let topic =
+        txn.load(&keys::topic(&namespace.stream(Name::parse("topic", &id.to_string())?)))?.map(PipelineMember::Topic);
+    let connector = txn.load(&keys::connector(namespace, id))?.map(PipelineMember::Connector);
+    Ok(topic.or(connector).or(txn.load(&keys::stream_app(namespace, id))?.map(PipelineMember::StreamApp)))
 }
 
 /// Takes deleted objects out of the links, and returns the others in the order in which the links name them.
-pub fn members(txn: &mut Txn, namespace: &Namespace, links: &mut Vec<Link>) -> Result<Vec<Member>> {
+pub fn members(txn: &mut Txn, namespace: &Namespace, links: &mut Vec<PipelineLink>) -> Result<Vec<PipelineMember>> {
     let mut members = indexmap::IndexMap::new();
     for id in links.iter().flat_map(|link| [&link.from].into_iter().chain(&link.to)) {
         members.extend(member(txn, namespace, *id)?.map(|member| (*id, member)));
@@ -51,7 +52,7 @@ pub fn members(txn: &mut Txn, namespace: &Namespace, links: &mut Vec<Link>) -> R
 }
 
 pub fn save(txn: &mut Txn, namespace: &Namespace, pipeline: &PipelineRecord) -> Result<()> {
-    for Link { from, to } in &pipeline.links {
+    for PipelineLink { from, to } in &pipeline.links {
         if !to.is_empty() && to.iter().all(|id| id == from) {
             let from = member(txn, namespace, *from)?.map_or_else(|| from.to_string(), |member| member.to_string());
             return Err(Error::invalid(format!("the flow from {from} leads only to itself")));
@@ -91,7 +92,7 @@ pub fn check_topics(txn: &mut Txn, app: &StreamAppRecord, reads_from: bool) -> R
 }
 
 /// What the flow's stream app binds, if it has one.
-pub fn bindings(txn: &mut Txn, flow: &ProgramId) -> Result<Bindings> {
+pub fn bindings(txn: &mut Txn, flow: &ProgramId) -> Result<TopicBindings> {
     let sides = stream_app_of(txn, flow)?
         .into_iter()
         .flat_map(|app| [("from".to_owned(), app.from), ("to".to_owned(), app.to)]);

@@ -13,11 +13,11 @@ use crate::model::lineage::{Outcome, Run, RunId};
 use crate::model::names::{ComponentId, Name, ProgramId, ProgramKind};
 use crate::model::spec::{Arguments, FlowSpec, InputSource, NewNames, check_instances};
 use crate::storage::engine::store::LogOp;
-use crate::storage::records::datasets::Owner;
+use crate::storage::records::datasets::StagingOwner;
 use crate::storage::records::keys;
 use crate::storage::records::pipelines::StreamAppRecord;
 use crate::storage::records::programs::{FinishedRun, ProgramRecord, RunRecord};
-use crate::storage::records::streams::Bindings;
+use crate::storage::records::streams::TopicBindings;
 use crate::storage::txn::{self, Txn};
 use crate::storage::{lineage, metadata};
 
@@ -103,7 +103,7 @@ pub fn begin_workflow_step(txn: &mut Txn, workflow: &RunRecord, job: &ProgramId,
 }
 
 /// Fails if something that the program needs is missing.
-pub fn topics_to_run_with(txn: &mut Txn, id: &ProgramId) -> Result<Bindings> {
+pub fn topics_to_run_with(txn: &mut Txn, id: &ProgramId) -> Result<TopicBindings> {
     check_data_exists(txn, id).and_then(|()| resolve_topics(txn, id)).map_err(|error| match error.kind {
         Kind::NotFound => Error::unrunnable(format!("{id} can't start: {error}; create it, or deploy again")),
         Kind::Invalid => Error::unrunnable(format!("{id} can't start: {error}")),
@@ -121,7 +121,7 @@ fn check_data_exists(txn: &mut Txn, id: &ProgramId) -> Result<()> {
         .try_for_each(|name| datasets::get(txn, &namespace.dataset(name.clone())).map(drop))
 }
 
-fn resolve_topics(txn: &mut Txn, id: &ProgramId) -> Result<Bindings> {
+fn resolve_topics(txn: &mut Txn, id: &ProgramId) -> Result<TopicBindings> {
     let (spec, mut bindings) = (apps::get(txn, &id.app)?.spec, pipelines::bindings(txn, id)?);
     let sources =
         spec.flows.get(&id.name).filter(|_| id.kind == ProgramKind::Flow).into_iter().flat_map(FlowSpec::sources);
@@ -200,8 +200,8 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
         txn.delete(keys::assignment(&assignment.flowlet, assignment.instance).bytes());
     }
     registry::withdraw(txn, id)?;
-    txn.delete(keys::progress(id).bytes());
-    datasets::discard_layers(txn, &keys::staged_layers(Owner::Job(id)))?;
+    txn.delete(keys::workflow_progress(id).bytes());
+    datasets::discard_staged(txn, &keys::staged_by(StagingOwner::Job(id)))?;
     let number =
         update(txn, id, |record| (record.failure, record.finished_runs) = (failure.clone(), record.finished_runs + 1))?
             .finished_runs;
@@ -274,10 +274,12 @@ pub fn forget(txn: &mut Txn, id: &ProgramId, now_ms: TimeMs) -> Result<()> {
     if let Some(log) = txn.load(&keys::program_log(id))? {
         txn.change_log(log, LogOp::Drop);
     }
-    for key in [keys::program(id).key(), keys::run(id).key(), keys::progress(id).key(), keys::program_log(id).key()] {
+    for key in
+        [keys::program(id).key(), keys::run(id).key(), keys::workflow_progress(id).key(), keys::program_log(id).key()]
+    {
         txn.delete(&key);
     }
-    datasets::discard_layers(txn, &keys::staged_layers(Owner::Job(id)))?;
+    datasets::discard_staged(txn, &keys::staged_by(StagingOwner::Job(id)))?;
     registry::withdraw(txn, id)?;
     pipelines::stream_app_of(txn, id)?
         .into_iter()

@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
-use crate::storage::records::connectors::{RejectedFile, Totals};
+use crate::storage::records::connectors::{RejectedFile, RejectedFileTotals};
 use crate::storage::records::keys;
 use crate::storage::txn::{Txn, decode};
 
@@ -15,7 +15,7 @@ use crate::storage::txn::{Txn, decode};
 const ENTRIES_MAX: u64 = 10_000;
 const ERROR_CHARS_MAX: usize = 2000;
 
-pub fn totals(txn: &mut Txn, connector: Uuid) -> Result<Totals> {
+pub fn totals(txn: &mut Txn, connector: Uuid) -> Result<RejectedFileTotals> {
     Ok(txn.load(&keys::rejected_totals(connector))?.unwrap_or_default())
 }
 
@@ -50,12 +50,15 @@ pub fn add(txn: &mut Txn, connector: Uuid, name: &str, error: &str, now_ms: Time
     let file = RejectedFile { id, name: name.to_owned(), error, time_ms: now_ms, moved_to: None };
     txn.save(&keys::rejected_file(connector, id), &file);
     txn.save(&keys::rejection_of_name(connector, name, id), &id);
-    txn.save(&keys::rejected_totals(connector), &Totals { last_id: id, listed: totals.listed + 1, ..totals });
+    txn.save(
+        &keys::rejected_totals(connector),
+        &RejectedFileTotals { last_id: id, listed: totals.listed + 1, ..totals },
+    );
     Ok(id)
 }
 
 /// An entry that has been dismissed meanwhile stays so.
-pub fn note_moved(txn: &mut Txn, connector: Uuid, id: u64, path: &str) -> Result<()> {
+pub fn record_move(txn: &mut Txn, connector: Uuid, id: u64, path: &str) -> Result<()> {
     let key = keys::rejected_file(connector, id);
     if let Some(file) = txn.load(&key)? {
         txn.save(&key, &RejectedFile { moved_to: Some(path.to_owned()), ..file });
@@ -69,7 +72,7 @@ fn remove(txn: &mut Txn, connector: Uuid, files: &[RejectedFile]) -> Result<u64>
         let totals = totals(txn, connector)?;
         let listed = totals.listed - files.len() as u64;
         let dropped = if listed == 0 { 0 } else { totals.dropped };
-        txn.save(&keys::rejected_totals(connector), &Totals { listed, dropped, ..totals });
+        txn.save(&keys::rejected_totals(connector), &RejectedFileTotals { listed, dropped, ..totals });
     }
     Ok(files.len() as u64)
 }
@@ -92,11 +95,11 @@ fn named(txn: &mut Txn, connector: Uuid, name: &str) -> Result<Vec<RejectedFile>
 }
 
 /// For a file that has been read. It may come back from the error folder with an ending that it was given there.
-pub fn note_read(txn: &mut Txn, connector: Uuid, name: &str) -> Result<()> {
+pub fn dismiss_read(txn: &mut Txn, connector: Uuid, name: &str) -> Result<()> {
     let mut files = named(txn, connector, name)?;
     if let Some((original, _)) = name.rsplit_once('.').filter(|(_, ending)| ending.parse::<Uuid>().is_ok()) {
-        let is_meant = |file: &RejectedFile| file.moved_to.as_ref().is_some_and(|path| path.ends_with(name));
-        files.extend(named(txn, connector, original)?.into_iter().filter(is_meant));
+        let was_moved_to_name = |file: &RejectedFile| file.moved_to.as_ref().is_some_and(|path| path.ends_with(name));
+        files.extend(named(txn, connector, original)?.into_iter().filter(was_moved_to_name));
     }
     remove(txn, connector, &files).map(drop)
 }

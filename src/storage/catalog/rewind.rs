@@ -15,18 +15,18 @@ use crate::storage::records::keys;
 use crate::storage::records::wiring::{FlowWiring, FlowletWiring};
 use crate::storage::txn::Txn;
 
-fn stopped(txn: &mut Txn, flow: &ProgramId) -> Result<AppRecord> {
+fn app_of_stopped_flow(txn: &mut Txn, flow: &ProgramId) -> Result<AppRecord> {
     let app = apps::get(txn, &flow.app)?;
     app.flow(&flow.name)?;
     txn.load(&keys::run(flow))?.map_or(Ok(app), |_| Err(Error::conflict(format!("{flow} is running; first stop it"))))
 }
 
 pub fn clear_queues(txn: &mut Txn, flow: &ProgramId) -> Result<()> {
-    stopped(txn, flow)?.flow(&flow.name).map(|(_, wiring)| wiring::clear_queues(txn, wiring))
+    app_of_stopped_flow(txn, flow)?.flow(&flow.name).map(|(_, wiring)| wiring::clear_queues(txn, wiring))
 }
 
-fn renew(txn: &mut Txn, id: &ComponentId, state: fn(&mut FlowletWiring) -> &mut StateId) -> Result<()> {
-    let (mut app, mut flowlet) = (stopped(txn, &id.program)?, apps::flowlet(txn, id)?);
+fn replace_state(txn: &mut Txn, id: &ComponentId, state: fn(&mut FlowletWiring) -> &mut StateId) -> Result<()> {
+    let (mut app, mut flowlet) = (app_of_stopped_flow(txn, &id.program)?, apps::flowlet(txn, id)?);
     let old = std::mem::replace(state(&mut flowlet), keyed_state::new_id(txn)?);
     keyed_state::discard(txn, old);
     app.wiring.entry(id.program.name.clone()).or_default().flowlets.insert(id.name.clone(), flowlet);
@@ -35,12 +35,12 @@ fn renew(txn: &mut Txn, id: &ComponentId, state: fn(&mut FlowletWiring) -> &mut 
 }
 
 pub fn clear_timers(txn: &mut Txn, id: &ComponentId) -> Result<()> {
-    renew(txn, id, |flowlet| &mut flowlet.timers)
+    replace_state(txn, id, |flowlet| &mut flowlet.timers)
 }
 
 /// The watermark begins anew too.
 pub fn clear_windows(txn: &mut Txn, id: &ComponentId) -> Result<()> {
-    renew(txn, id, |flowlet| &mut flowlet.windows)?;
+    replace_state(txn, id, |flowlet| &mut flowlet.windows)?;
     let flowlet = apps::flowlet(txn, id)?.id;
     Positions::load(txn, flowlet).map(|positions| positions.forget_time(txn))
 }
@@ -53,15 +53,15 @@ pub fn seek(
     seek: Seek,
     now_ms: TimeMs,
 ) -> Result<Vec<(InputSource, Offset)>> {
-    let (app, namespace) = (stopped(txn, id)?, &id.app.namespace);
-    let ((flow, wired), bindings) = (app.flow(&id.name)?, pipelines::bindings(txn, id)?);
+    let (app, namespace) = (app_of_stopped_flow(txn, id)?, &id.app.namespace);
+    let ((flow, flow_wiring), bindings) = (app.flow(&id.name)?, pipelines::bindings(txn, id)?);
     let (mut moved, mut rewound) = (indexmap::IndexMap::new(), Vec::new());
     for (name, flowlet) in &flow.flowlets {
         for source in flowlet.from.iter().filter(|source| only.is_none_or(|only| only == *source)) {
             for stream in wiring::streams_of(txn, namespace, &bindings, source)? {
                 let (offset, positions) = (
                     streams::offset_at(&**txn.snapshot(), &stream, seek, now_ms)?,
-                    Positions::load(txn, wired.flowlets[name].id)?,
+                    Positions::load(txn, flow_wiring.flowlets[name].id)?,
                 );
                 rewound.extend((offset < positions.frontier(txn, stream.log)?).then_some(name));
                 positions.seek(txn, stream.log, offset);
@@ -78,19 +78,19 @@ pub fn seek(
     }
     // Behind its watermark, all that a window reads again would be late.
     for (name, flowlet) in flow.flowlets.iter().filter(|(_, flowlet)| flowlet.window.is_some()) {
-        let way: Vec<&Name> = flowlet.from.iter().flat_map(|source| flow.upstream(source)).chain([name]).collect();
-        if way.iter().any(|flowlet| rewound.contains(flowlet)) {
-            check_drained(txn, wired, &way)?;
+        let feeding: Vec<&Name> = flowlet.from.iter().flat_map(|source| flow.upstream(source)).chain([name]).collect();
+        if feeding.iter().any(|flowlet| rewound.contains(flowlet)) {
+            check_drained(txn, flow_wiring, &feeding)?;
             clear_windows(txn, &id.component(name.clone()))?;
         }
     }
     Ok(moved.into_values().collect())
 }
 
-fn check_drained(txn: &mut Txn, wired: &FlowWiring, flowlets: &[&Name]) -> Result<()> {
+fn check_drained(txn: &mut Txn, flow_wiring: &FlowWiring, flowlets: &[&Name]) -> Result<()> {
     for name in flowlets {
-        let positions = Positions::load(txn, wired.flowlets[*name].id)?;
-        for queue in wired.queues.iter().filter(|queue| queue.consumers.contains(name)) {
+        let positions = Positions::load(txn, flow_wiring.flowlets[*name].id)?;
+        for queue in flow_wiring.queues.iter().filter(|queue| queue.consumers.contains(name)) {
             if let count @ 1.. = wiring::unread(txn, &positions, queue.log)? {
                 return Err(Error::conflict(format!(
                     "{count} events of {} wait for {name}, and would make the replayed ones late for their windows; \

@@ -77,7 +77,7 @@ pub(super) fn renames(app: &AppRecord, target: &AppSpec, then: &FlowletIds) -> R
 /// A window starts all of its instances at one offset, so it can't take over positions that differ.
 fn check_can_resume(txn: &mut Txn, id: FlowletId, spec: &FlowletSpec) -> Result<()> {
     let positions = Positions::load(txn, id)?;
-    if spec.window.is_none() || positions.lanes().next().is_some() || positions.are_even(txn)? {
+    if spec.window.is_none() || positions.key_group_progress().next().is_some() || positions.are_even(txn)? {
         return Ok(());
     }
     Err(Error::conflict(

@@ -111,12 +111,12 @@ pub fn trim_expired(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Res
 
 /// A change to what a stream keeps. What is `None` stays as it is.
 #[derive(Clone, Copy)]
-pub struct Retention {
+pub struct RetentionChange {
     pub ttl: Option<Ttl>,
     pub bytes_max: Option<Option<u64>>,
 }
 
-pub fn retain(txn: &mut Txn, id: &StreamId, retention: Retention, now_ms: TimeMs) -> Result<()> {
+pub fn retain(txn: &mut Txn, id: &StreamId, retention: RetentionChange, now_ms: TimeMs) -> Result<()> {
     let stream = get(txn, id)?;
     // Keeping more must not bring back what has expired.
     trim_expired(txn, &stream, now_ms)?;

@@ -9,7 +9,7 @@ use crate::model::error::{Error, Result, listed, quoted};
 use crate::model::key_groups::KEY_GROUPS;
 use crate::model::names::{Name, Namespace, StreamId};
 use crate::storage::records::keys;
-use crate::storage::records::streams::{Bindings, StreamRecord, TopicRecord};
+use crate::storage::records::streams::{StreamRecord, TopicBindings, TopicRecord};
 use crate::storage::txn::Txn;
 use crate::storage::{log, metadata};
 
@@ -41,11 +41,11 @@ pub fn find(txn: &mut Txn, namespace: &Namespace, id_or_name: &str) -> Result<To
 /// A topic that had the name at that time wins over one that has it now.
 pub fn find_as_of(txn: &mut Txn, namespace: &Namespace, id_or_name: &str, time_ms: TimeMs) -> Result<TopicRecord> {
     get(txn, namespace, id_or_name).or_else(|missing| {
-        let had_it = |topic: &TopicRecord| {
+        let had_name = |topic: &TopicRecord| {
             topic.names.iter().rfind(|(since_ms, _)| *since_ms <= time_ms).is_some_and(|(_, name)| name == id_or_name)
         };
         let (mut named, others): (Vec<_>, Vec<_>) =
-            txn.load_all(&keys::topics(namespace))?.into_iter().partition(had_it);
+            txn.load_all(&keys::topics(namespace))?.into_iter().partition(had_name);
         if named.is_empty() {
             named.extend(others.into_iter().filter(|topic| topic.name == id_or_name));
         }
@@ -61,7 +61,12 @@ pub fn find_as_of(txn: &mut Txn, namespace: &Namespace, id_or_name: &str, time_m
 }
 
 /// The streams behind `topic:name`.
-pub fn resolve(txn: &mut Txn, namespace: &Namespace, bindings: &Bindings, name: &str) -> Result<Vec<StreamRecord>> {
+pub fn resolve(
+    txn: &mut Txn,
+    namespace: &Namespace,
+    bindings: &TopicBindings,
+    name: &str,
+) -> Result<Vec<StreamRecord>> {
     let ids =
         bindings.get(name).cloned().map_or_else(|| find(txn, namespace, name).map(|topic| vec![topic.id.name]), Ok)?;
     ids.into_iter().map(|id| streams::get(txn, &namespace.stream(id))).collect()
@@ -81,7 +86,7 @@ pub fn create(
         name: name.to_owned(),
         names: vec![(now_ms, name.to_owned())],
         modified_ms: now_ms,
-        eras: vec![(0, partitions)],
+        partition_counts: vec![(0, partitions)],
         growing_to: None,
         link: None,
     };
@@ -111,11 +116,11 @@ pub fn update(
 
 /// Lets a growth begin at the log's end. It takes a commit of its own, since until the first one shows, someone may
 /// have read further than its snapshot reached.
-pub fn settle(txn: &mut Txn, id: &StreamId) -> Result<()> {
+pub fn finish_growth(txn: &mut Txn, id: &StreamId) -> Result<()> {
     let Some(mut topic) = txn.load(&keys::topic(id))? else { return Ok(()) };
     if let Some(count) = topic.growing_to.take() {
         let log = streams::get(txn, id)?.log;
-        topic.eras.push((log::state(&**txn.snapshot(), log)?.end, count));
+        topic.partition_counts.push((log::state(&**txn.snapshot(), log)?.end, count));
         txn.save(&keys::topic(id), &topic);
     }
     Ok(())

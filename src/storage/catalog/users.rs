@@ -58,24 +58,24 @@ fn remove(txn: &mut Txn, credential: &Credential) {
 }
 
 /// Returns how many it revoked.
-pub fn revoke(txn: &mut Txn, user: &UserName, is_meant: impl Fn(&Credential) -> bool) -> Result<usize> {
-    Ok(credentials(txn, user)?.into_iter().filter(is_meant).inspect(|credential| remove(txn, credential)).count())
+pub fn revoke(txn: &mut Txn, user: &UserName, matches: impl Fn(&Credential) -> bool) -> Result<usize> {
+    Ok(credentials(txn, user)?.into_iter().filter(matches).inspect(|credential| remove(txn, credential)).count())
 }
 
 /// Also clears away the user's credentials that have expired.
 pub fn add_credential(txn: &mut Txn, new: &Credential) -> Result<()> {
     get(txn, &new.user)?;
-    let (expired, mut alike): (Vec<_>, Vec<_>) =
+    let (expired, mut same_kind): (Vec<_>, Vec<_>) =
         credentials(txn, &new.user)?.into_iter().partition(|old| old.has_expired(new.created_ms));
     expired.iter().for_each(|old| remove(txn, old));
-    alike.retain(|old| old.is_key() == new.is_key());
-    if new.is_key() && alike.len() >= KEYS_MAX {
+    same_kind.retain(|old| old.is_key() == new.is_key());
+    if new.is_key() && same_kind.len() >= KEYS_MAX {
         return Err(Error::new(
             Kind::Exhausted,
             format!("{} has {KEYS_MAX} API keys, the limit; revoke one", new.user),
         ));
     }
-    alike.iter().take((alike.len() + 1).saturating_sub(TOKENS_MAX)).for_each(|old| remove(txn, old));
+    same_kind.iter().take((same_kind.len() + 1).saturating_sub(TOKENS_MAX)).for_each(|old| remove(txn, old));
     txn.save(&keys::credential(&new.hash), new);
     txn.save(&keys::credential_of(&new.user, &new.hash), new);
     Ok(())

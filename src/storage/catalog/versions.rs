@@ -5,7 +5,7 @@ use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::AppId;
 use crate::model::spec::AppSpec;
-use crate::storage::records::apps::{StoredArchive, Version};
+use crate::storage::records::apps::{AppVersion, StoredArchive};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
@@ -14,16 +14,16 @@ const VERSIONS_MAX: usize = 10;
 /// The list after a deploy. An application in Rust has no archive, and adds nothing.
 pub(super) fn add(
     txn: &mut Txn,
-    mut versions: Vec<Version>,
+    mut versions: Vec<AppVersion>,
     spec: &AppSpec,
     archive: Option<StoredArchive>,
     now_ms: TimeMs,
-) -> Vec<Version> {
+) -> Vec<AppVersion> {
     if let Some(archive) = archive {
         let revision = versions.first().map_or(1, |last| last.revision + 1);
         versions.insert(
             0,
-            Version { revision, version: spec.version.clone(), deployed_ms: now_ms, archive, flowlet_ids: None },
+            AppVersion { revision, version: spec.version.clone(), deployed_ms: now_ms, archive, flowlet_ids: None },
         );
         versions.drain(versions.len().min(VERSIONS_MAX)..).for_each(|oldest| archives::delete(txn, &oldest.archive));
     }
@@ -40,21 +40,21 @@ pub fn forget_undone(txn: &mut Txn, id: &AppId) -> Result<()> {
 }
 
 /// Which version to go back to.
-pub enum Wanted {
+pub enum RollbackTarget {
     Previous,
     Revision(u64),
     /// The newest that declares it.
     Version(String),
 }
 
-pub fn find(txn: &mut Txn, id: &AppId, wanted: &Wanted) -> Result<Version> {
+pub fn find(txn: &mut Txn, id: &AppId, wanted: &RollbackTarget) -> Result<AppVersion> {
     let versions = apps::get(txn, id)?.versions;
     let found = match wanted {
-        Wanted::Previous => {
+        RollbackTarget::Previous => {
             Some(versions.get(1).ok_or_else(|| Error::conflict(format!("{id} has no earlier version")))?)
         }
-        Wanted::Revision(revision) => versions.iter().find(|kept| kept.revision == *revision),
-        Wanted::Version(version) => versions.iter().find(|kept| kept.version.as_ref() == Some(version)),
+        RollbackTarget::Revision(revision) => versions.iter().find(|kept| kept.revision == *revision),
+        RollbackTarget::Version(version) => versions.iter().find(|kept| kept.version.as_ref() == Some(version)),
     };
     let kept = listed(versions.iter().map(|kept| kept.revision));
     found.cloned().ok_or_else(|| Error::not_found(format!("{id} has no such version; it has the revisions {kept}")))

@@ -16,8 +16,8 @@ use crate::storage::log;
 use crate::storage::records::checkpoints::FlowletId;
 use crate::storage::records::keys;
 use crate::storage::records::programs::RunRecord;
-use crate::storage::records::streams::{Bindings, StreamRecord};
-use crate::storage::records::wiring::{FlowWiring, FlowletWiring, Queue};
+use crate::storage::records::streams::{StreamRecord, TopicBindings};
+use crate::storage::records::wiring::{FlowWiring, FlowletWiring, QueueWiring};
 use crate::storage::txn::Txn;
 
 /// One input of a flowlet.
@@ -48,7 +48,7 @@ pub fn inputs(
         }
         // A topic may be named both by its id and by its name.
         for stream in streams_of(txn, namespace, &run.topics, source)? {
-            if inputs.iter().all(|inlet| inlet.log != stream.log) {
+            if inputs.iter().all(|input| input.log != stream.log) {
                 inputs.push(InputWiring {
                     source: Some(source.clone()),
                     stream: Some(stream.id.name),
@@ -81,7 +81,7 @@ pub fn rewire(txn: &mut Txn, wiring: &FlowWiring, flow: Option<&FlowSpec>) -> Re
                 queue.consumers.push(name.clone());
             } else {
                 let log = wiring.queue(source).map_or_else(|| txn.create_log(), |kept| Ok(kept.log))?;
-                new.queues.push(Queue { source: source.clone(), log, consumers: vec![name.clone()] });
+                new.queues.push(QueueWiring { source: source.clone(), log, consumers: vec![name.clone()] });
             }
         }
     }
@@ -99,7 +99,7 @@ pub fn rewire(txn: &mut Txn, wiring: &FlowWiring, flow: Option<&FlowSpec>) -> Re
 fn check_nothing_stranded(txn: &mut Txn, wiring: &FlowWiring, new: &FlowWiring) -> Result<()> {
     for (name, flowlet) in &wiring.flowlets {
         let positions = Positions::load(txn, flowlet.id)?;
-        let reads = |queue: &Queue| queue.consumers.contains(name);
+        let reads = |queue: &QueueWiring| queue.consumers.contains(name);
         for queue in wiring.queues.iter().filter(|queue| reads(queue) && !new.queue(&queue.source).is_some_and(reads)) {
             let count = unread(txn, &positions, queue.log)?;
             if count > 0 {
@@ -132,10 +132,12 @@ pub fn check_state_fits(txn: &mut Txn, wiring: &FlowWiring, old: &FlowSpec, new:
         let positions = Positions::load(txn, flowlet.id)?;
         let shape = |spec: &FlowletSpec| spec.window.map(|window| window.shape);
         let obstacle = match will_be {
-            _ if shape(was) != will_be.and_then(shape) && positions.lanes().any(KeyGroupProgress::has_open_windows) => {
+            _ if shape(was) != will_be.and_then(shape)
+                && positions.key_group_progress().any(KeyGroupProgress::has_open_windows) =>
+            {
                 "has open windows that the new version could not close; let them close, or DELETE its windows"
             }
-            None if keyed_state::survey(&**txn.snapshot(), flowlet.timers, 1)?.0 > 0 => {
+            None if keyed_state::count_and_first(&**txn.snapshot(), flowlet.timers, 1)?.0 > 0 => {
                 "would be removed with pending timers; let them fire, or DELETE its timers"
             }
             Some(will_be)
@@ -162,7 +164,7 @@ pub fn drop_all_but(txn: &mut Txn, wiring: &FlowWiring, kept: &FlowWiring) {
         txn.change_log(flowlet.replays, LogOp::Drop);
         txn.delete(keys::dead_letter_moves(flowlet.id).bytes());
         keyed_state::discard(txn, flowlet.timers);
-        txn.delete(keys::bell(flowlet.timers).bytes());
+        txn.delete(keys::remote_timer_count(flowlet.timers).bytes());
         keyed_state::discard(txn, flowlet.windows);
     }
 }
@@ -193,7 +195,7 @@ pub fn clear_queues(txn: &mut Txn, wiring: &FlowWiring) {
 pub fn streams_of(
     txn: &mut Txn,
     namespace: &Namespace,
-    bindings: &Bindings,
+    bindings: &TopicBindings,
     source: &InputSource,
 ) -> Result<Vec<StreamRecord>> {
     match source {

@@ -4,17 +4,17 @@
 use crate::model::error::Result;
 use crate::model::names::ProgramId;
 use crate::storage::records::keys;
-use crate::storage::records::programs::{Progress, RunRecord};
+use crate::storage::records::programs::{RunRecord, WorkflowProgress};
 use crate::storage::txn::Txn;
 
-pub fn progress(txn: &mut Txn, workflow: &ProgramId) -> Result<Progress> {
-    txn.load(&keys::progress(workflow)).map(Option::unwrap_or_default)
+pub fn progress(txn: &mut Txn, workflow: &ProgramId) -> Result<WorkflowProgress> {
+    txn.load(&keys::workflow_progress(workflow)).map(Option::unwrap_or_default)
 }
 
 /// Records the outcome of the current step.
 pub fn end_step(txn: &mut Txn, workflow: &ProgramId, failure: Option<String>) -> Result<()> {
     let steps_done = progress(txn, workflow)?.steps_done + usize::from(failure.is_none());
-    txn.save(&keys::progress(workflow), &Progress { steps_done, failure });
+    txn.save(&keys::workflow_progress(workflow), &WorkflowProgress { steps_done, failure });
     Ok(())
 }
 

@@ -59,7 +59,7 @@ fn all_by_time(state: StateId) -> KeyRange {
 }
 
 /// How many timers or windows it holds, up to `limit`, and the time of the first.
-pub fn survey(snapshot: &dyn Snapshot, state: StateId, limit: u64) -> Result<(u64, Option<i64>)> {
+pub fn count_and_first(snapshot: &dyn Snapshot, state: StateId, limit: u64) -> Result<(u64, Option<i64>)> {
     let (mut count, mut first_ms) = (0, None);
     snapshot.scan(&all_by_time(state), &mut |key, _| {
         first_ms.get_or_insert(split_key(key)?.0);
@@ -111,7 +111,7 @@ mod tests {
         });
         let state = set.await.unwrap();
         let snapshot = database.store().snapshot();
-        let found = [3, 4, 5].map(|limit| survey(&*snapshot, state, limit).unwrap());
+        let found = [3, 4, 5].map(|limit| count_and_first(&*snapshot, state, limit).unwrap());
         assert_eq!(found, [(3, Some(7)), (4, Some(7)), (4, Some(7))]);
     }
 }

@@ -83,27 +83,27 @@ impl Positions {
         Ok(Self { flowlet, checkpoints })
     }
 
-    pub fn lanes(&self) -> impl Iterator<Item = &KeyGroupProgress> {
-        self.checkpoints.iter().flat_map(|checkpoint| &checkpoint.lanes)
+    pub fn key_group_progress(&self) -> impl Iterator<Item = &KeyGroupProgress> {
+        self.checkpoints.iter().flat_map(|checkpoint| &checkpoint.key_group_progress)
     }
 
     /// That of the slowest instance, once it has one.
     pub fn watermark_ms(&self) -> Option<EventMs> {
-        self.lanes().map(|lane| lane.watermark_ms).min().filter(|time_ms| *time_ms > NEVER)
+        self.key_group_progress().map(|progress| progress.watermark_ms).min().filter(|time_ms| *time_ms > NEVER)
     }
 
     fn inputs(&self) -> BTreeSet<LogId> {
-        let of_lanes = self.lanes().flat_map(|lane| lane.inputs.keys().copied().map(LogId));
-        self.checkpoints.iter().flat_map(|checkpoint| checkpoint.inputs.keys().copied()).chain(of_lanes).collect()
+        let of_windows = self.key_group_progress().flat_map(|progress| progress.inputs.keys().copied().map(LogId));
+        self.checkpoints.iter().flat_map(|checkpoint| checkpoint.inputs.keys().copied()).chain(of_windows).collect()
     }
 
     fn unread(&self, txn: &mut Txn, input: LogId) -> Result<Vec<InputRange>> {
         let held = self.checkpoints.iter().filter_map(|checkpoint| checkpoint.inputs.get(&input)).flatten().copied();
-        let in_lanes = self
-            .lanes()
-            .filter_map(|lane| Some(InputRange::of_key_groups(lane.key_groups, lane.inputs.get(&input.0)?.offset)));
+        let of_windows = self.key_group_progress().filter_map(|progress| {
+            Some(InputRange::of_key_groups(progress.key_groups, progress.inputs.get(&input.0)?.offset))
+        });
         let unread: Vec<_> = held
-            .chain(in_lanes)
+            .chain(of_windows)
             .chain(txn.load(&keys::unclaimed(self.flowlet, input))?.map(InputRange::onward))
             .collect();
         Ok(if unread.is_empty() { txn.load(&keys::parked(self.flowlet, input))?.unwrap_or_default() } else { unread })
@@ -116,12 +116,12 @@ impl Positions {
 
     /// The offset below which the flowlet has consumed all of an input.
     pub fn consumed(&self, txn: &mut Txn, input: LogId) -> Result<Offset> {
-        Ok(self.unread(txn, input)?.iter().map(|share| share.from).min().unwrap_or(0))
+        Ok(self.unread(txn, input)?.iter().map(|range| range.from).min().unwrap_or(0))
     }
 
     /// The offset from which the flowlet has consumed nothing of an input.
     pub fn frontier(&self, txn: &mut Txn, input: LogId) -> Result<Offset> {
-        Ok(self.unread(txn, input)?.iter().map(|share| share.from).max().unwrap_or(0))
+        Ok(self.unread(txn, input)?.iter().map(|range| range.from).max().unwrap_or(0))
     }
 
     /// Whether all instances have come equally far in every input.
@@ -136,12 +136,12 @@ impl Positions {
     pub fn assign(self, txn: &mut Txn, inputs: &[LogId], partition: Partition, instances: usize) -> Result<()> {
         let assignments = inputs.iter().map(|input| Ok(assign(&self.unread(txn, *input)?, partition, instances)));
         let assignments = assignments.collect::<Result<Vec<_>>>()?;
-        let mut checkpoints = self.collect(txn, inputs, instances)?;
-        for (input, assign) in inputs.iter().zip(assignments) {
-            for (checkpoint, shares) in checkpoints.iter_mut().zip(assign.per_instance) {
-                checkpoint.inputs.insert(*input, shares);
+        let mut checkpoints = self.reset_checkpoints(txn, inputs, instances)?;
+        for (input, assignment) in inputs.iter().zip(assignments) {
+            for (checkpoint, ranges) in checkpoints.iter_mut().zip(assignment.per_instance) {
+                checkpoint.inputs.insert(*input, ranges);
             }
-            if let Some(unclaimed) = assign.unclaimed {
+            if let Some(unclaimed) = assignment.unclaimed {
                 txn.save(&keys::unclaimed(self.flowlet, *input), &unclaimed);
             }
         }
@@ -151,30 +151,31 @@ impl Positions {
 
     /// [`Self::assign`] for a flowlet with windows.
     pub fn assign_key_groups(self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<()> {
-        let mut lanes: Vec<_> = self.lanes().cloned().collect();
-        lanes.extend(lanes.is_empty().then(KeyGroupProgress::default));
+        let mut all_progress: Vec<_> = self.key_group_progress().cloned().collect();
+        all_progress.extend(all_progress.is_empty().then(KeyGroupProgress::default));
         for input in inputs {
             let new = InputProgress::at(self.consumed(txn, *input)?);
-            for lane in &mut lanes {
-                lane.inputs.entry(input.0).or_insert(new);
+            for progress in &mut all_progress {
+                progress.inputs.entry(input.0).or_insert(new);
             }
         }
-        lanes.iter_mut().for_each(|lane| lane.inputs.retain(|log, _| inputs.contains(&LogId(*log))));
-        let mut checkpoints = self.collect(txn, inputs, instances)?;
+        all_progress.iter_mut().for_each(|progress| progress.inputs.retain(|log, _| inputs.contains(&LogId(*log))));
+        let mut checkpoints = self.reset_checkpoints(txn, inputs, instances)?;
         for (instance, checkpoint) in checkpoints.iter_mut().enumerate() {
-            let part = |lane: &KeyGroupProgress| KeyGroupProgress {
-                key_groups: lane.key_groups & owned_key_groups(instance, instances),
-                ..lane.clone()
+            let part = |progress: &KeyGroupProgress| KeyGroupProgress {
+                key_groups: progress.key_groups & owned_key_groups(instance, instances),
+                ..progress.clone()
             };
-            checkpoint.lanes = lanes.iter().map(part).filter(|lane| lane.key_groups != 0).collect();
-            window::merge_caught_up(&mut checkpoint.lanes);
+            checkpoint.key_group_progress =
+                all_progress.iter().map(part).filter(|progress| progress.key_groups != 0).collect();
+            window::merge_caught_up(&mut checkpoint.key_group_progress);
         }
         Self { checkpoints, ..self }.save(txn);
         Ok(())
     }
 
     /// Deletes the hands, and returns empty ones of a later epoch.
-    fn collect(&self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<Vec<Checkpoint>> {
+    fn reset_checkpoints(&self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<Vec<Checkpoint>> {
         // An input that this version does not read keeps its position, for one that reads it again.
         for dropped in self.inputs().into_iter().filter(|log| !inputs.contains(log)) {
             let unread = self.unread(txn, dropped)?;
@@ -209,14 +210,14 @@ impl Positions {
     }
 
     fn set_unread(mut self, txn: &mut Txn, input: LogId, unread: Vec<InputRange>) {
-        let offset = unread.iter().map(|share| share.from).min().unwrap_or(0);
+        let offset = unread.iter().map(|range| range.from).min().unwrap_or(0);
         for checkpoint in &mut self.checkpoints {
             checkpoint.inputs.remove(&input);
             checkpoint
-                .lanes
+                .key_group_progress
                 .iter_mut()
-                .filter_map(|lane| lane.inputs.get_mut(&input.0))
-                .for_each(|mark| mark.offset = offset);
+                .filter_map(|progress| progress.inputs.get_mut(&input.0))
+                .for_each(|input| input.offset = offset);
         }
         txn.delete(keys::unclaimed(self.flowlet, input).bytes());
         txn.save(&keys::parked(self.flowlet, input), &unread);
@@ -227,7 +228,7 @@ impl Positions {
     pub fn forget_time(mut self, txn: &mut Txn) {
         self.checkpoints
             .iter_mut()
-            .flat_map(|checkpoint| &mut checkpoint.lanes)
+            .flat_map(|checkpoint| &mut checkpoint.key_group_progress)
             .for_each(KeyGroupProgress::forget_time);
         self.save(txn);
     }

@@ -11,7 +11,7 @@ use std::ops::ControlFlow;
 use bytes::Bytes;
 
 use self::cells::{Scan, Section, VALUE_COLUMN, split_key, write_key};
-pub use self::rows::{Columns, KeyedRow, Rows};
+pub use self::rows::{Columns, KeyedRow, RowCollector};
 use super::engine::store::{KeyRange, Visitor};
 use super::records::datasets::DatasetRecord;
 use super::txn::Txn;
@@ -54,8 +54,8 @@ impl Dataset {
     }
 
     /// `key` is scratch space, so that a repeated cell allocates nothing.
-    pub fn access<'a>(&'a self, txn: &'a mut Txn, key: &'a mut Vec<u8>, now_ms: TimeMs) -> Access<'a> {
-        Access { dataset: self, txn, key, now_ms }
+    pub fn access<'a>(&'a self, txn: &'a mut Txn, key: &'a mut Vec<u8>, now_ms: TimeMs) -> DatasetAccess<'a> {
+        DatasetAccess { dataset: self, txn, key, now_ms }
     }
 
     /// Names the cell that an error is about.
@@ -99,7 +99,7 @@ impl Dataset {
 }
 
 /// A dataset within a transaction.
-pub struct Access<'a> {
+pub struct DatasetAccess<'a> {
     pub dataset: &'a Dataset,
     pub txn: &'a mut Txn,
     key: &'a mut Vec<u8>,
@@ -107,19 +107,19 @@ pub struct Access<'a> {
 }
 
 /// Reads and writes of any key of the dataset, through its published layer if it has one.
-pub(super) struct Raw<'a>(&'a DatasetRecord, &'a mut Txn);
+pub(super) struct RawAccess<'a>(&'a DatasetRecord, &'a mut Txn);
 
-impl Raw<'_> {
+impl RawAccess<'_> {
     pub(super) fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
-        match self.0.layer {
-            Some(layer) => staged_writes::get(self.1, layer, key),
+        match self.0.staged_writes {
+            Some(staged) => staged_writes::get(self.1, staged, key),
             None => self.1.get(key),
         }
     }
 
     pub(super) fn scan(&mut self, range: KeyRange, visit: Visitor<'_>) -> Result<()> {
-        match self.0.layer {
-            Some(layer) => staged_writes::scan(self.1, layer, range, visit),
+        match self.0.staged_writes {
+            Some(staged) => staged_writes::scan(self.1, staged, range, visit),
             None => self.1.scan(range, visit),
         }
     }
@@ -141,7 +141,7 @@ impl Raw<'_> {
     }
 
     pub(super) fn for_writing(&mut self, key: &[u8]) -> Result<&mut Txn> {
-        self.0.layer.map_or(Ok(()), |layer| staged_writes::fold_cell(self.1, layer, key))?;
+        self.0.staged_writes.map_or(Ok(()), |staged| staged_writes::fold_cell(self.1, staged, key))?;
         Ok(self.1)
     }
 
@@ -154,9 +154,9 @@ impl Raw<'_> {
     }
 }
 
-impl Access<'_> {
-    pub(super) fn raw(&mut self) -> Raw<'_> {
-        Raw(&self.dataset.record, self.txn)
+impl DatasetAccess<'_> {
+    pub(super) fn raw(&mut self) -> RawAccess<'_> {
+        RawAccess(&self.dataset.record, self.txn)
     }
 
     #[inline]
@@ -259,7 +259,7 @@ impl Access<'_> {
             return Ok(false);
         }
         let stamp = self.txn.snapshot().get(&cells::in_section(key, Section::Stamps))?;
-        Ok(self.dataset.record.layer.is_some() || self.is_past_ttl(stamp.as_deref())?)
+        Ok(self.dataset.record.staged_writes.is_some() || self.is_past_ttl(stamp.as_deref())?)
     }
 
     fn visit(&mut self, scan: &Scan, range: KeyRange, visit: CellVisitor<'_>) -> Result<()> {
@@ -335,7 +335,7 @@ impl Access<'_> {
 
     /// Returns how many cells it deleted. It fails if their keys take over `bytes_max`.
     pub fn delete_columns(&mut self, row: &[u8], columns: &Scan, bytes_max: usize) -> Result<usize> {
-        let mut found = Rows::new(1, bytes_max, bytes_max);
+        let mut found = RowCollector::new(1, bytes_max, bytes_max);
         self.visit_columns(row, columns, &mut |row, column, _| found.take(row, column, &[]))?;
         found.check_whole()?;
         let columns = found.rows.pop().unwrap_or_default().1;

@@ -8,7 +8,7 @@ pub type Columns = Vec<(Vec<u8>, Vec<u8>)>;
 pub type KeyedRow = (Vec<u8>, Columns);
 
 /// Gathers visited cells into rows, within a number of rows and of bytes.
-pub struct Rows {
+pub struct RowCollector {
     pub rows: Vec<KeyedRow>,
     pub size_bytes: usize,
     /// The row and column that there was no room for.
@@ -18,7 +18,7 @@ pub struct Rows {
     bytes_max: (usize, usize),
 }
 
-impl Rows {
+impl RowCollector {
     const CELL_OVERHEAD_BYTES: usize = 64;
 
     pub fn new(rows_max: usize, page_bytes: usize, bytes_max: usize) -> Self {

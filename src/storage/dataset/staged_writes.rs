@@ -69,7 +69,7 @@ fn apply(write: &Write, stored: Option<&[u8]>) -> Option<Bytes> {
 }
 
 pub fn key(staged: StagedWrites, cell: &[u8]) -> Vec<u8> {
-    with_prefix(&keys::layer(staged.id), cell)
+    with_prefix(&keys::staged_cells(staged.id), cell)
 }
 
 fn read(staged: StagedWrites, cell: &[u8], stored: &[u8]) -> Result<Write> {

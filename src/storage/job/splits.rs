@@ -12,8 +12,8 @@ use crate::model::spec::JobInput;
 use crate::model::text::to_json;
 use crate::storage::catalog::{datasets, streams};
 use crate::storage::dataset::cells::{self, Section, split_key, write_key};
-use crate::storage::dataset::kiji::{Page, Request, Row};
-use crate::storage::dataset::{Dataset, KeyedRow, Rows};
+use crate::storage::dataset::kiji::{ReadRequest, Row, RowPage};
+use crate::storage::dataset::{Dataset, KeyedRow, RowCollector};
 use crate::storage::engine::store::{KeyRange, LogId, Snapshot};
 use crate::storage::txn::Txn;
 
@@ -106,7 +106,7 @@ pub fn read_page(
     if dataset.kind() == DatasetType::KijiTable {
         let mut access = dataset.access(&mut txn, &mut scratch, now_ms);
         let mut table = access.kiji()?;
-        let Page { rows, rest } = table.page(cells.clone(), &Request::newest(None, row_bytes_max), PAGE_ROWS)?;
+        let RowPage { rows, rest } = table.page(cells.clone(), &ReadRequest::newest(None, row_bytes_max), PAGE_ROWS)?;
         let as_json = |row: &Row<'_>| {
             (
                 to_json(&table.layout.keys.id(&row.key)),
@@ -115,7 +115,7 @@ pub fn read_page(
         };
         return Ok((rows.iter().map(as_json).collect(), rest.start));
     }
-    let (mut rows, mut rest) = (Rows::new(PAGE_ROWS, PAGE_BYTES, row_bytes_max), cells.end.clone());
+    let (mut rows, mut rest) = (RowCollector::new(PAGE_ROWS, PAGE_BYTES, row_bytes_max), cells.end.clone());
     dataset.access(&mut txn, &mut scratch, now_ms).visit_range(cells.clone(), &mut |row, column, value| {
         let is_taken =
             if is_read_by_cell(dataset) { rows.take_as_row(row, column, value) } else { rows.take(row, column, value) };

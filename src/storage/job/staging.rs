@@ -21,7 +21,7 @@ use crate::storage::engine::chunk::{Block, Chunk};
 use crate::storage::engine::store::{
     Commit, Key, KeyRange, LogId, LogOp, LogState, ReadSet, Rejection, Snapshot, Visitor, Write,
 };
-use crate::storage::records::datasets::{DatasetId, DatasetRecord, Owner, StagedWrites, StagedWritesId};
+use crate::storage::records::datasets::{DatasetId, DatasetRecord, StagedWrites, StagedWritesId, StagingOwner};
 use crate::storage::records::keys;
 use crate::storage::records::programs::RunRecord;
 use crate::storage::txn::Txn;
@@ -37,18 +37,18 @@ pub enum Stager {
 }
 
 impl Stager {
-    fn owner(&self) -> Owner<'_> {
+    fn owner(&self) -> StagingOwner<'_> {
         match self {
-            Self::Job(run) => Owner::Job(&run.program),
-            Self::Query(handle, _) => Owner::Query(*handle),
+            Self::Job(run) => StagingOwner::Job(&run.program),
+            Self::Query(handle, _) => StagingOwner::Query(*handle),
         }
     }
 
-    fn begin_layer(&self, txn: &mut Txn) -> Result<StagedWritesId> {
+    fn begin_staging(&self, txn: &mut Txn) -> Result<StagedWritesId> {
         if let Self::Job(run) = self {
             programs::check_current(txn, run)?;
         }
-        datasets::begin_layer(txn, self.owner())
+        datasets::begin_staging(txn, self.owner())
     }
 }
 
@@ -73,9 +73,9 @@ pub struct Staging {
     pub now_ms: TimeMs,
     /// The namespace's datasets as the snapshot shows them.
     datasets: HashMap<DatasetId, DatasetRecord>,
-    layers: Mutex<HashMap<DatasetId, StagedWrites>>,
+    staged_by_dataset: Mutex<HashMap<DatasetId, StagedWrites>>,
     /// Held by the one task that may write the layers.
-    turn: Arc<tokio::sync::Mutex<()>>,
+    write_lock: Arc<tokio::sync::Mutex<()>>,
     /// Events for streams, which wait in memory for the publishing commit.
     sends: Mutex<Sends>,
     send_bytes_max: usize,
@@ -89,15 +89,15 @@ struct Sends {
 
 /// What one piece of a task's work has learnt from its failed attempts.
 #[derive(Default)]
-pub struct Attempts {
+pub struct StagingAttempts {
     /// Kept from a conflict on, so that the next attempt can't lose.
-    turn: Option<tokio::sync::OwnedMutexGuard<()>>,
+    write_lock: Option<tokio::sync::OwnedMutexGuard<()>>,
     checks_deltas: bool,
 }
 
 /// What a transaction left behind.
 #[derive(Default)]
-pub struct Staged {
+pub struct StagedOutput {
     /// What it appended to [`SHUFFLE`].
     pub pairs: Vec<Block>,
     /// The cells that it wrote and the events that it sent.
@@ -113,14 +113,14 @@ impl Staging {
             Stager::Job(run) => txn.load_all(&keys::datasets(&run.program.app.namespace))?,
             Stager::Query(_, dataset) => vec![datasets::get(&mut txn, dataset)?],
         };
-        Ok(datasets.iter().all(|dataset| dataset.layer.is_none()).then(|| Self {
+        Ok(datasets.iter().all(|dataset| dataset.staged_writes.is_none()).then(|| Self {
             database: database.clone(),
             stager,
             frozen,
             now_ms,
             datasets: datasets.into_iter().map(|dataset| (dataset.id, dataset)).collect(),
-            layers: Mutex::default(),
-            turn: Arc::default(),
+            staged_by_dataset: Mutex::default(),
+            write_lock: Arc::default(),
             sends: Mutex::default(),
             send_bytes_max,
         }))
@@ -134,23 +134,23 @@ impl Staging {
     fn view(&self) -> StagedSnapshot {
         // The snapshot comes first, so that every layer that it shows is in the map.
         let latest = self.database.store().snapshot();
-        StagedSnapshot { frozen: self.frozen.clone(), latest, layers: self.layers.lock().clone() }
+        StagedSnapshot { frozen: self.frozen.clone(), latest, staged_by_dataset: self.staged_by_dataset.lock().clone() }
     }
 
-    pub fn begin(&self, attempts: &Attempts) -> Txn {
+    pub fn begin(&self, attempts: &StagingAttempts) -> Txn {
         Txn::new(Arc::new(self.view()), attempts.checks_deltas)
     }
 
     /// `None` means that nothing was staged, and that the work must run again with the same `attempts`.
-    pub async fn commit(&self, txn: Txn, attempts: &mut Attempts) -> Result<Option<Staged>> {
+    pub async fn commit(&self, txn: Txn, attempts: &mut StagingAttempts) -> Result<Option<StagedOutput>> {
         let staged = match txn.into_commit() {
             Ok(Some(commit)) => self.stage(commit, attempts).await,
-            Ok(None) => Ok(Staged::default()),
+            Ok(None) => Ok(StagedOutput::default()),
             Err(rejection) => Err(rejection),
         };
         match staged {
             Ok(staged) => {
-                *attempts = Attempts::default();
+                *attempts = StagingAttempts::default();
                 return Ok(Some(staged));
             }
             Err(Rejection::BadDelta(_)) => attempts.checks_deltas = true,
@@ -160,12 +160,12 @@ impl Staging {
         Ok(None)
     }
 
-    async fn stage(&self, commit: Commit, attempts: &mut Attempts) -> Result<Staged, Rejection> {
+    async fn stage(&self, commit: Commit, attempts: &mut StagingAttempts) -> Result<StagedOutput, Rejection> {
         if !commit.writes.is_empty() {
-            if attempts.turn.is_none() {
-                attempts.turn = Some(self.turn.clone().lock_owned().await);
+            if attempts.write_lock.is_none() {
+                attempts.write_lock = Some(self.write_lock.clone().lock_owned().await);
                 // An attempt that has had the turn from its beginning needs no check.
-                if let Some(reads) = commit.reads.as_ref().and_then(|reads| self.reads_of_layers(reads)) {
+                if let Some(reads) = commit.reads.as_ref().and_then(|reads| self.reads_of_staged_writes(reads)) {
                     self.database.store().commit(Commit { reads: Some(reads), ..Commit::default() }).await?;
                 }
             }
@@ -173,7 +173,7 @@ impl Staging {
             self.write(&commit.writes).await?;
         }
         let outputs = commit.writes.iter().filter(|(key, _)| cells::is_in(key, Section::Cells)).count() as u64;
-        let (mut staged, mut sends) = (Staged { pairs: Vec::new(), outputs }, self.sends.lock());
+        let (mut staged, mut sends) = (StagedOutput { pairs: Vec::new(), outputs }, self.sends.lock());
         for (log, op) in commit.logs {
             match op {
                 LogOp::Append { blocks, .. } if log == SHUFFLE => staged.pairs = blocks,
@@ -195,17 +195,20 @@ impl Staging {
     }
 
     /// Nothing but the layers changes under a task, so its reads are checked against those alone.
-    fn reads_of_layers(&self, reads: &ReadSet) -> Option<ReadSet> {
-        let layers = self.layers.lock();
-        let layer = |key: &[u8]| layers.get(&keys::dataset_of(key)?);
-        let mut keys: Vec<Key> =
-            reads.keys.iter().filter_map(|key| Some(Key::from(&*staged_writes::key(*layer(key)?, key)))).collect();
+    fn reads_of_staged_writes(&self, reads: &ReadSet) -> Option<ReadSet> {
+        let staged_by_dataset = self.staged_by_dataset.lock();
+        let staged_over = |key: &[u8]| staged_by_dataset.get(&keys::dataset_of(key)?);
+        let mut keys: Vec<Key> = reads
+            .keys
+            .iter()
+            .filter_map(|key| Some(Key::from(&*staged_writes::key(*staged_over(key)?, key))))
+            .collect();
         keys.sort_unstable();
-        let in_layer = |range: &KeyRange| {
-            layer(&range.start)
-                .map(|layer| staged_writes::key(*layer, &range.start)..staged_writes::key(*layer, &range.end))
+        let staged_range = |range: &KeyRange| {
+            staged_over(&range.start)
+                .map(|staged| staged_writes::key(*staged, &range.start)..staged_writes::key(*staged, &range.end))
         };
-        let ranges: Vec<_> = reads.ranges.iter().filter_map(in_layer).collect();
+        let ranges: Vec<_> = reads.ranges.iter().filter_map(staged_range).collect();
         let view = (&*reads.snapshot as &dyn std::any::Any).downcast_ref::<StagedSnapshot>()?;
         (!keys.is_empty() || !ranges.is_empty()).then(|| ReadSet { snapshot: view.latest.clone(), keys, ranges })
     }
@@ -215,19 +218,19 @@ impl Staging {
         for writes in writes.chunk_by(|(a, _), (b, _)| keys::dataset_of(a) == keys::dataset_of(b)) {
             let dataset =
                 keys::dataset_of(&writes[0].0).ok_or_else(|| Error::internal("a task wrote outside the datasets"))?;
-            let known = self.layers.lock().get(&dataset).copied();
-            let layer = match known {
-                Some(layer) => layer,
-                None => StagedWrites::staged(self.database.transact(|txn| self.stager.begin_layer(txn)).await?),
+            let known = self.staged_by_dataset.lock().get(&dataset).copied();
+            let staged = match known {
+                Some(staged) => staged,
+                None => StagedWrites::staged(self.database.transact(|txn| self.stager.begin_staging(txn)).await?),
             };
-            self.layers.lock().insert(dataset, layer);
-            parts.push((layer, writes));
+            self.staged_by_dataset.lock().insert(dataset, staged);
+            parts.push((staged, writes));
         }
         let write = self.database.transact(|txn| {
-            for (layer, writes) in &parts {
-                txn.load(&keys::staged_layer(self.stager.owner(), layer.id))?
+            for (staged, writes) in &parts {
+                txn.load(&keys::staged_entry(self.stager.owner(), staged.id))?
                     .ok_or_else(|| Error::conflict("the work has been ended"))?;
-                writes.iter().try_for_each(|(cell, write)| staged_writes::stage(txn, *layer, cell, write))?;
+                writes.iter().try_for_each(|(cell, write)| staged_writes::stage(txn, *staged, cell, write))?;
             }
             Ok(())
         });
@@ -242,11 +245,11 @@ impl Staging {
     /// has another job's layer.
     pub fn publish(&self, txn: &mut Txn, now_ms: TimeMs) -> Result<bool> {
         txn.set_savepoint();
-        for (dataset, layer) in self.layers.lock().iter() {
-            if !datasets::publish_layer(
+        for (dataset, staged) in self.staged_by_dataset.lock().iter() {
+            if !datasets::publish_staged(
                 txn,
                 self.stager.owner(),
-                StagedWrites { published_ms: Some(now_ms), ..*layer },
+                StagedWrites { published_ms: Some(now_ms), ..*staged },
                 &self.datasets[dataset],
             )? {
                 txn.rollback_to_savepoint();
@@ -267,16 +270,16 @@ struct StagedSnapshot {
     frozen: Arc<dyn Snapshot>,
     /// Where the layers are read.
     latest: Arc<dyn Snapshot>,
-    layers: HashMap<DatasetId, StagedWrites>,
+    staged_by_dataset: HashMap<DatasetId, StagedWrites>,
 }
 
 impl StagedSnapshot {
-    fn layer_over(&self, key: &[u8]) -> Option<StagedWrites> {
-        self.layers.get(&keys::dataset_of(key)?).copied()
+    fn staged_over(&self, key: &[u8]) -> Option<StagedWrites> {
+        self.staged_by_dataset.get(&keys::dataset_of(key)?).copied()
     }
 
     fn source(&self, key: &[u8]) -> &dyn Snapshot {
-        if keys::is_in_layer(key) { &*self.latest } else { &*self.frozen }
+        if keys::is_staged_cell(key) { &*self.latest } else { &*self.frozen }
     }
 
     fn check_deltas(&self, writes: &[(Key, Write)]) -> Result<(), Rejection> {
@@ -303,12 +306,13 @@ impl Reader for &StagedSnapshot {
 
 impl Snapshot for StagedSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.layer_over(key).map_or_else(|| self.frozen.get(key), |layer| staged_writes::get(&mut &*self, layer, key))
+        self.staged_over(key)
+            .map_or_else(|| self.frozen.get(key), |staged| staged_writes::get(&mut &*self, staged, key))
     }
 
     fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
-        match self.layer_over(&range.start) {
-            Some(layer) => staged_writes::scan(&mut &*self, layer, range.clone(), visit),
+        match self.staged_over(&range.start) {
+            Some(staged) => staged_writes::scan(&mut &*self, staged, range.clone(), visit),
             None => self.frozen.scan(range, visit),
         }
     }

@@ -14,7 +14,7 @@ use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
 /// Of the application, the program, and the data that the run has touched.
-fn gather(txn: &mut Txn, run: &RunId, has_ended: bool) -> Result<Vec<(Entity, Annotations)>> {
+fn annotations_of(txn: &mut Txn, run: &RunId, has_ended: bool) -> Result<Vec<(Entity, Annotations)>> {
     let touched: BTreeSet<_> = accesses(txn, run)?.into_iter().map(|access| access.data).collect();
     let annotated = |entity: Entity| {
         let user = match txn.load(&keys::kept_metadata(run, &entity))? {
@@ -27,9 +27,9 @@ fn gather(txn: &mut Txn, run: &RunId, has_ended: bool) -> Result<Vec<(Entity, An
 }
 
 /// For a run that is ending. It reads outside the transaction, so that no stream of changes can keep a run from its end.
-pub fn settle(txn: &mut Txn, run: &RunId) -> Result<()> {
+pub fn finish_run(txn: &mut Txn, run: &RunId) -> Result<()> {
     if run.job.kind() == EntityKind::Program {
-        let (needed, snapshot) = (gather(&mut txn.untracked(), run, false)?, txn.snapshot().clone());
+        let (needed, snapshot) = (annotations_of(&mut txn.untracked(), run, false)?, txn.snapshot().clone());
         snapshot.scan(&keys::all_kept_metadata(run).range(), &mut |key, _| {
             txn.delete(key);
             Ok(ControlFlow::Continue(()))
@@ -49,5 +49,5 @@ pub fn find(txn: &mut Txn, entity: &Entity) -> Result<Option<Run>> {
 
 pub fn get(txn: &mut Txn, entity: &Entity) -> Result<Vec<(Entity, Annotations)>> {
     let missing = || Error::not_found(format!("{} has no run {}", entity.ancestor(2).name(), quoted(entity.name())));
-    find(txn, entity)?.ok_or_else(missing).and_then(|run| gather(txn, &run.id, run.ended.is_some()))
+    find(txn, entity)?.ok_or_else(missing).and_then(|run| annotations_of(txn, &run.id, run.ended.is_some()))
 }

@@ -37,54 +37,54 @@ pub fn read_view(
 }
 
 /// Some operations, with the job that has done them and when it last began to. A view has no job.
-type Way = (Operations, Option<(Entity, TimeMs)>);
+type JobOperations = (Operations, Option<(Entity, TimeMs)>);
 
 /// Answers questions about one window of time.
-pub struct Tracer {
+pub struct FieldTracer {
     txn: Txn,
     window_ms: Range<TimeMs>,
-    of_jobs: HashMap<Entity, Vec<Rc<Way>>>,
+    of_jobs: HashMap<Entity, Vec<Rc<JobOperations>>>,
 }
 
-impl Tracer {
+impl FieldTracer {
     pub fn new(txn: Txn, window_ms: Range<TimeMs>) -> Self {
         Self { txn, window_ms, of_jobs: HashMap::new() }
     }
 
-    fn of_job(&mut self, job: &Entity) -> Result<Vec<Rc<Way>>> {
-        let (txn, mut seen, mut ways) = (&mut self.txn, HashSet::new(), Vec::new());
+    fn of_job(&mut self, job: &Entity) -> Result<Vec<Rc<JobOperations>>> {
+        let (txn, mut seen, mut found) = (&mut self.txn, HashSet::new(), Vec::new());
         for run in runs(txn, job, &self.window_ms)? {
-            for deed in txn.load_all(&keys::deeds(&run.id))? {
-                if let LineageEvent::Operations(hash) = deed
+            for event in txn.load_all(&keys::lineage_events(&run.id))? {
+                if let LineageEvent::Operations(hash) = event
                     && seen.insert(hash)
                 {
                     let by = Some((job.clone(), run.id.started_ms));
-                    ways.extend(operations(txn, job, hash)?.map(|operations| Rc::new((operations, by))));
+                    found.extend(operations(txn, job, hash)?.map(|operations| Rc::new((operations, by))));
                 }
             }
         }
-        Ok(ways)
+        Ok(found)
     }
 
-    fn of_views(&mut self, data: &Entity) -> Result<Vec<Rc<Way>>> {
+    fn of_views(&mut self, data: &Entity) -> Result<Vec<Rc<JobOperations>>> {
         let stream = data.ancestor(1);
         let name = Name::parse("stream", stream.name())
             .ok()
             .filter(|_| matches!(stream.kind(), EntityKind::Stream | EntityKind::Topic));
         let views = name.map(|name| self.txn.load_all(&keys::views(&data.namespace.stream(name)))).transpose()?;
-        let way = |view: StreamView| {
+        let of_view = |view: StreamView| {
             let mut operations = Operations::default();
             let fields =
                 read_view(&mut operations, &stream, &view, view.fields()?.into_iter().map(|(name, _)| name).collect());
             operations.write(&stream.clone().child("view", &view.name), fields);
             Ok(Rc::new((operations, None)))
         };
-        views.into_iter().flatten().map(way).collect()
+        views.into_iter().flatten().map(of_view).collect()
     }
 
     /// Those that may read or write the data.
-    fn ways(&mut self, data: &Entity) -> Result<Vec<Rc<Way>>> {
-        let mut ways = self.of_views(data)?;
+    fn of_data(&mut self, data: &Entity) -> Result<Vec<Rc<JobOperations>>> {
+        let mut candidates = self.of_views(data)?;
         // A job that reads a view is noted under its stream.
         for job in jobs(&mut self.txn, &if data.kind() == EntityKind::View { data.ancestor(1) } else { data.clone() })?
         {
@@ -92,14 +92,14 @@ impl Tracer {
                 let found = self.of_job(&job)?;
                 self.of_jobs.insert(job.clone(), found);
             }
-            ways.extend(self.of_jobs[&job].iter().cloned());
+            candidates.extend(self.of_jobs[&job].iter().cloned());
         }
-        Ok(ways)
+        Ok(candidates)
     }
 
     pub fn fields(&mut self, data: &Entity) -> Result<BTreeSet<String>> {
-        let ways = self.ways(data)?;
-        let all = ways.iter().flat_map(|way| way.0.fields(Mode::Read).chain(way.0.fields(Mode::Write)));
+        let candidates = self.of_data(data)?;
+        let all = candidates.iter().flat_map(|done| done.0.fields(Mode::Read).chain(done.0.fields(Mode::Write)));
         Ok(all.filter(|(other, _)| *other == data).map(|(_, field)| field.clone()).collect())
     }
 
@@ -109,7 +109,7 @@ impl Tracer {
         start: Field,
         direction: Direction,
         levels: u64,
-        mut visit: impl FnMut(Way, &BTreeSet<Field>),
+        mut visit: impl FnMut(JobOperations, &BTreeSet<Field>),
     ) -> Result<()> {
         let (mut known, mut next) = (HashSet::from([start.clone()]), vec![start]);
         for _ in 0..levels {
@@ -117,11 +117,11 @@ impl Tracer {
                 break;
             }
             for field in std::mem::take(&mut next) {
-                for way in self.ways(&field.0)? {
-                    let (path, ends) = way.0.trace(&field, direction);
+                for done in self.of_data(&field.0)? {
+                    let (path, ends) = done.0.trace(&field, direction);
                     next.extend(ends.iter().filter(|end| known.insert((*end).clone())).cloned());
                     if !path.0.is_empty() {
-                        visit((path, way.1.clone()), &ends);
+                        visit((path, done.1.clone()), &ends);
                     }
                 }
             }

@@ -90,7 +90,7 @@ mod tests {
     use crate::model::names::Namespace;
     use crate::storage::engine::embedded::EmbeddedStore;
     use crate::storage::engine::store::Store;
-    use crate::storage::lineage::{begin, note};
+    use crate::storage::lineage::{begin, record_activity};
 
     #[test]
     fn a_graph_with_a_relation_too_many_is_refused_until_it_is_collapsed() {
@@ -99,11 +99,11 @@ mod tests {
         let mut txn = Txn::new(store.snapshot(), false);
         let [data, job] = ["dataset", "insert"].map(|key| Entity::new(&Namespace::default(), key, "d"));
         let access = Access { data: data.clone(), mode: Mode::Write, component: None };
-        let deeds = RunActivity { accesses: vec![access], operations: Vec::new() };
+        let activity = RunActivity { accesses: vec![access], operations: Vec::new() };
         for started_ms in 1..=3 {
             let run = Run::new(RunId { job: job.clone(), id: Uuid::new_v4(), started_ms });
             begin(&mut txn, &run);
-            note(&mut txn, &run.id, &deeds, started_ms).unwrap();
+            record_activity(&mut txn, &run.id, &activity, started_ms).unwrap();
         }
         let mut count = |run: bool, relations_max: usize| {
             let collapse = Collapse { run, ..Collapse::default() };

@@ -29,21 +29,21 @@ pub(super) fn jobs(txn: &mut Txn, data: &Entity) -> Result<Vec<Entity>> {
 }
 
 pub(super) fn accesses(txn: &mut Txn, run: &RunId) -> Result<Vec<Access>> {
-    let access = |deed| if let LineageEvent::Access(access) = deed { Some(access) } else { None };
-    Ok(txn.load_all(&keys::deeds(run))?.into_iter().filter_map(access).collect())
+    let access = |event| if let LineageEvent::Access(access) = event { Some(access) } else { None };
+    Ok(txn.load_all(&keys::lineage_events(run))?.into_iter().filter_map(access).collect())
 }
 
 pub(super) fn operations(txn: &mut Txn, job: &Entity, hash: Uuid) -> Result<Option<Operations>> {
     Ok(txn.load(&keys::operations(job, hash))?.map(|shared| shared.value))
 }
 
-pub fn deeds(txn: &mut Txn, run: &RunId) -> Result<RunActivity> {
-    let mut deeds = RunActivity::default();
-    for deed in txn.load_all(&keys::deeds(run))? {
-        match deed {
-            LineageEvent::Access(access) => deeds.accesses.push(access),
-            LineageEvent::Operations(hash) => deeds.operations.extend(operations(txn, &run.job, hash)?),
+pub fn activity(txn: &mut Txn, run: &RunId) -> Result<RunActivity> {
+    let mut activity = RunActivity::default();
+    for event in txn.load_all(&keys::lineage_events(run))? {
+        match event {
+            LineageEvent::Access(access) => activity.accesses.push(access),
+            LineageEvent::Operations(hash) => activity.operations.extend(operations(txn, &run.job, hash)?),
         }
     }
-    Ok(deeds)
+    Ok(activity)
 }

@@ -11,9 +11,9 @@ use serde::Serialize;
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_128;
 
-pub use self::lookup::{deeds, runs};
+pub use self::lookup::{activity, runs};
 use super::records::keys;
-use super::records::lineage::{LineageEvent, Shared, Unsent};
+use super::records::lineage::{LineageEvent, SharedByRuns, UnsentEvent};
 use super::txn::Txn;
 use crate::model::clock::TimeMs;
 use crate::model::error::Result;
@@ -21,8 +21,8 @@ use crate::model::lineage::{Mode, Outcome, Run, RunActivity, RunId};
 use crate::model::names::Namespace;
 use crate::model::text::to_json;
 
-fn announce(txn: &mut Txn, run: &RunId, is_start: bool) {
-    txn.save(&keys::unsent(run, is_start), &Unsent { run: run.clone(), is_start, change: Uuid::new_v4() });
+fn queue_for_export(txn: &mut Txn, run: &RunId, is_start: bool) {
+    txn.save(&keys::unsent(run, is_start), &UnsentEvent { run: run.clone(), is_start, change: Uuid::new_v4() });
 }
 
 fn hash(value: &impl Serialize) -> Uuid {
@@ -31,17 +31,17 @@ fn hash(value: &impl Serialize) -> Uuid {
 
 pub fn begin(txn: &mut Txn, run: &Run) {
     txn.save(&keys::lineage_run(&run.id), run);
-    announce(txn, &run.id, true);
+    queue_for_export(txn, &run.id, true);
 }
 
 /// What mappers and reducers wrote was never published. The component `job` includes `after`, whose writes stay.
 fn retract_output(txn: &mut Txn, run: &RunId) -> Result<()> {
-    for deed in txn.untracked().load_all(&keys::deeds(run))? {
-        match deed {
+    for event in txn.untracked().load_all(&keys::lineage_events(run))? {
+        match event {
             LineageEvent::Access(access) if access.mode == Mode::Read || access.component.as_deref() == Some("job") => {
             }
-            LineageEvent::Access(access) => txn.delete(keys::deed(run, hash(&access)).bytes()),
-            LineageEvent::Operations(hash) => txn.delete(keys::deed(run, hash).bytes()),
+            LineageEvent::Access(access) => txn.delete(keys::lineage_event(run, hash(&access)).bytes()),
+            LineageEvent::Operations(hash) => txn.delete(keys::lineage_event(run, hash).bytes()),
         }
     }
     Ok(())
@@ -50,39 +50,39 @@ fn retract_output(txn: &mut Txn, run: &RunId) -> Result<()> {
 /// Does nothing for a run that has ended already.
 pub fn end(txn: &mut Txn, id: &RunId, outcome: Outcome, now_ms: TimeMs) -> Result<()> {
     let Some(run) = txn.load(&keys::lineage_run(id))?.filter(|run| run.ended.is_none()) else { return Ok(()) };
-    as_of::settle(txn, id)?;
+    as_of::finish_run(txn, id)?;
     if outcome != Outcome::Completed && id.job.parts.get(1).is_some_and(|(kind, _)| kind == "mapreduce") {
         retract_output(txn, id)?;
     }
     txn.save(&keys::lineage_run(id), &Run { ended: Some((now_ms, outcome)), ..run });
-    announce(txn, id, false);
+    queue_for_export(txn, id, false);
     Ok(())
 }
 
 /// Does nothing for a run that has ended, whose instances can commit nothing either.
-pub fn note(txn: &mut Txn, run: &RunId, deeds: &RunActivity, now_ms: TimeMs) -> Result<()> {
+pub fn record_activity(txn: &mut Txn, run: &RunId, activity: &RunActivity, now_ms: TimeMs) -> Result<()> {
     if txn.load(&keys::lineage_run(run))?.is_none_or(|run| run.ended.is_some()) {
         return Ok(());
     }
     // The clock may have been set back.
     let now_ms = now_ms.max(run.started_ms);
-    let of_fields = deeds
+    let of_fields = activity
         .operations
         .iter()
         .flat_map(|operations| operations.fields(Mode::Read).chain(operations.fields(Mode::Write)));
-    for data in of_fields.map(|(data, _)| data).chain(deeds.accesses.iter().map(|access| &access.data)) {
-        txn.save(&keys::touch(data, &run.job), &Shared { job: run.job.clone(), used_ms: now_ms, value: () });
+    for data in of_fields.map(|(data, _)| data).chain(activity.accesses.iter().map(|access| &access.data)) {
+        txn.save(&keys::touch(data, &run.job), &SharedByRuns { job: run.job.clone(), used_ms: now_ms, value: () });
     }
-    for access in &deeds.accesses {
-        txn.save(&keys::deed(run, hash(access)), &LineageEvent::Access(access.clone()));
+    for access in &activity.accesses {
+        txn.save(&keys::lineage_event(run, hash(access)), &LineageEvent::Access(access.clone()));
     }
-    for operations in &deeds.operations {
+    for operations in &activity.operations {
         let (hash, shared) =
-            (hash(operations), Shared { job: run.job.clone(), used_ms: now_ms, value: operations.clone() });
+            (hash(operations), SharedByRuns { job: run.job.clone(), used_ms: now_ms, value: operations.clone() });
         txn.save(&keys::operations(&run.job, hash), &shared);
-        txn.save(&keys::deed(run, hash), &LineageEvent::Operations(hash));
+        txn.save(&keys::lineage_event(run, hash), &LineageEvent::Operations(hash));
     }
-    announce(txn, run, false);
+    queue_for_export(txn, run, false);
     Ok(())
 }
 

@@ -13,33 +13,33 @@ use crate::model::metadata::entity::{Entity, EntityKind};
 use crate::storage::engine::store::Snapshot;
 use crate::storage::metadata;
 use crate::storage::records::keys;
-use crate::storage::records::lineage::Shared;
+use crate::storage::records::lineage::SharedByRuns;
 use crate::storage::txn::{Txn, decode};
 
-pub enum Stale {
+pub enum StaleRecord {
     Run(RunId),
     /// A key that only such runs needed, with its value.
     Shared(Vec<u8>, Bytes),
 }
 
 /// A job keeps its newest `runs_max` runs, unless they ended before `oldest_ms`, and any that has not ended.
-pub fn find(snapshot: &dyn Snapshot, runs_max: usize, oldest_ms: TimeMs) -> Result<Vec<Stale>> {
+pub fn find(snapshot: &dyn Snapshot, runs_max: usize, oldest_ms: TimeMs) -> Result<Vec<StaleRecord>> {
     // For each job, how many runs are kept, and when the first of them began.
     let (mut stale, mut kept) = (Vec::new(), HashMap::<Entity, (usize, TimeMs)>::new());
     snapshot.scan(&keys::all_lineage_runs().range(), &mut |key, value| {
         let run: Run = decode(key, value)?;
         let (count, first_ms) = kept.entry(run.id.job.clone()).or_insert((0, TimeMs::MAX));
         match run.ended {
-            Some((ended_ms, _)) if *count >= runs_max || ended_ms < oldest_ms => stale.push(Stale::Run(run.id)),
+            Some((ended_ms, _)) if *count >= runs_max || ended_ms < oldest_ms => stale.push(StaleRecord::Run(run.id)),
             _ => (*count, *first_ms) = (*count + 1, run.id.started_ms),
         }
         Ok(ControlFlow::Continue(()))
     })?;
     for range in keys::shared_by_runs() {
         snapshot.scan(&range, &mut |key, value| {
-            let Shared::<IgnoredAny> { job, used_ms, .. } = decode(key, value)?;
+            let SharedByRuns::<IgnoredAny> { job, used_ms, .. } = decode(key, value)?;
             if kept.get(&job).is_none_or(|(_, first_ms)| used_ms < *first_ms) {
-                stale.push(Stale::Shared(key.to_vec(), Bytes::copy_from_slice(value)));
+                stale.push(StaleRecord::Shared(key.to_vec(), Bytes::copy_from_slice(value)));
             }
             Ok(ControlFlow::Continue(()))
         })?;
@@ -47,20 +47,20 @@ pub fn find(snapshot: &dyn Snapshot, runs_max: usize, oldest_ms: TimeMs) -> Resu
     Ok(stale)
 }
 
-pub fn remove(txn: &mut Txn, stale: &Stale) -> Result<()> {
+pub fn remove(txn: &mut Txn, stale: &StaleRecord) -> Result<()> {
     match stale {
-        Stale::Run(run) => {
+        StaleRecord::Run(run) => {
             for key in [keys::lineage_run(run).key(), keys::unsent(run, true).key(), keys::unsent(run, false).key()] {
                 txn.delete(&key);
             }
             if run.job.kind() == EntityKind::Program {
                 metadata::forget(txn, &run.job.clone().child("run", run.id))?;
             }
-            txn.delete_range(keys::deeds(run).range())
+            txn.delete_range(keys::lineage_events(run).range())
                 .and_then(|()| txn.delete_range(keys::all_kept_metadata(run).range()))
         }
         // A new run may have used it since.
-        Stale::Shared(key, value) => {
+        StaleRecord::Shared(key, value) => {
             txn.get(key).map(|now| now.filter(|now| now == value).map_or((), |_| txn.delete(key)))
         }
     }

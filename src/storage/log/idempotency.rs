@@ -13,7 +13,7 @@ const EXPIRED_PER_COMMIT: usize = 4096;
 
 /// The stored, unexpired record with the same key. Fails if that key was used for other content.
 fn load_earlier(txn: &mut Txn, record: &IdempotencyRecord, ttl_ms: u64) -> Result<Option<IdempotencyRecord>> {
-    let path = keys::receipt(record.log, &record.key);
+    let path = keys::idempotency_record(record.log, &record.key);
     let Some(earlier) = txn.load(&path)?.filter(|earlier| earlier.time_ms + ttl_ms > record.time_ms) else {
         return Ok(None);
     };
@@ -25,7 +25,7 @@ fn load_earlier(txn: &mut Txn, record: &IdempotencyRecord, ttl_ms: u64) -> Resul
 }
 
 fn save(txn: &mut Txn, record: &IdempotencyRecord) {
-    txn.save(&keys::receipt(record.log, &record.key), record);
+    txn.save(&keys::idempotency_record(record.log, &record.key), record);
     txn.save(&keys::idempotency_records_at(record.time_ms).of_stream(record.log, &record.key), record);
 }
 
@@ -65,7 +65,7 @@ pub fn expire_some(txn: &mut Txn, from_ms: TimeMs, before_ms: TimeMs) -> Result<
     )?;
     for (key, record) in expired {
         txn.delete(&key);
-        let path = keys::receipt(record.log, &record.key);
+        let path = keys::idempotency_record(record.log, &record.key);
         if txn.load(&path)? == Some(record) {
             txn.delete(path.bytes());
         }

@@ -5,7 +5,7 @@ pub mod system;
 pub mod upgrade;
 
 use super::records::keys;
-use super::records::metadata::Hit;
+use super::records::metadata::IndexEntry;
 use super::txn::Txn;
 use crate::model::clock::TimeMs;
 use crate::model::error::{Error, Result, quoted};
@@ -33,12 +33,12 @@ fn replace(txn: &mut Txn, old: &Metadata, new: &Metadata) {
     let [(old_terms, was_hidden), (new_terms, is_hidden)] =
         [old, new].map(|record| (Terms::of(record).0, record.name().starts_with('_')));
     for term in old_terms.keys().filter(|term| !new_terms.contains_key(*term)) {
-        txn.delete(keys::hit(&new.entity, term).bytes());
+        txn.delete(keys::index_entry(&new.entity, term).bytes());
     }
     for (term, weight) in
         new_terms.iter().filter(|(term, weight)| was_hidden != is_hidden || old_terms.get(*term) != Some(weight))
     {
-        txn.save(&keys::hit(&new.entity, term), &Hit(*weight, kind, is_hidden));
+        txn.save(&keys::index_entry(&new.entity, term), &IndexEntry(*weight, kind, is_hidden));
     }
     if new_terms.is_empty() { txn.delete(key.bytes()) } else { drop(txn.save(&key, new)) }
 }
@@ -54,7 +54,7 @@ pub fn change(txn: &mut Txn, entity: &Entity, custom_type: Option<&str>, change:
         if let Some((_, name)) = entity.parts.first().filter(is_unknown) {
             return Err(Error::not_found(format!("topic {} does not exist", quoted(name))));
         }
-        keep_for_runs(txn, &old)?;
+        copy_to_current_runs(txn, &old)?;
     }
     replace(txn, &old, &new);
     Ok(())
@@ -82,7 +82,7 @@ pub fn copy_user_scope(txn: &mut Txn, from: &Entity, to: &Entity) -> Result<()> 
 pub fn forget(txn: &mut Txn, entity: &Entity) -> Result<()> {
     for old in txn.load_all(&keys::metadata(entity))? {
         if !old.user.is_empty() {
-            keep_for_runs(txn, &old)?;
+            copy_to_current_runs(txn, &old)?;
         }
         replace(txn, &old, &Metadata::empty(old.entity.clone()));
     }
@@ -90,7 +90,7 @@ pub fn forget(txn: &mut Txn, entity: &Entity) -> Result<()> {
 }
 
 /// Before `old` changes.
-fn keep_for_runs(txn: &mut Txn, old: &Metadata) -> Result<()> {
+fn copy_to_current_runs(txn: &mut Txn, old: &Metadata) -> Result<()> {
     let entity = &old.entity;
     if !entity.is_data() && !matches!(entity.kind(), EntityKind::Application | EntityKind::Program) {
         return Ok(());

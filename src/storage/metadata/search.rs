@@ -14,10 +14,10 @@ use crate::model::metadata::{Annotations, Metadata};
 use crate::model::names::Namespace;
 use crate::storage::engine::store::Snapshot;
 use crate::storage::records::keys;
-use crate::storage::records::metadata::Hit;
+use crate::storage::records::metadata::IndexEntry;
 use crate::storage::txn::decode;
 
-pub enum Order {
+pub enum SearchOrder {
     /// The entities that have any of these terms, by their weight. A `*` at its end makes a term a prefix.
     Matching(Vec<String>),
     /// All that have a system scope.
@@ -25,12 +25,12 @@ pub enum Order {
 }
 
 /// What an entity must have in one of its scopes, letter for letter.
-pub enum Exact {
+pub enum ExactMatch {
     Tag(String),
     Property { key: String, value: String },
 }
 
-impl Exact {
+impl ExactMatch {
     fn is_in(&self, scope: &Annotations) -> bool {
         match self {
             Self::Tag(tag) => scope.tags.contains(tag),
@@ -47,9 +47,9 @@ impl Exact {
 }
 
 pub struct Search {
-    pub exact: Vec<Exact>,
+    pub exact: Vec<ExactMatch>,
     pub namespaces: Vec<Namespace>,
-    pub order: Order,
+    pub order: SearchOrder,
     /// Empty stands for all.
     pub kinds: Vec<EntityKind>,
     pub shows_hidden: bool,
@@ -58,7 +58,7 @@ pub struct Search {
     pub limit: usize,
 }
 
-pub struct Found {
+pub struct SearchResults {
     pub total: usize,
     /// Where the next pages begin.
     pub cursors: Vec<String>,
@@ -66,18 +66,18 @@ pub struct Found {
 }
 
 /// A term, and the key of a record.
-type Entry = (String, Vec<u8>);
+type Match = (String, Vec<u8>);
 
 /// A cursor is a sort key. `~N` after it passes the first N entries that share that key.
 fn parse_cursor(cursor: &str) -> (&str, usize) {
-    cursor.rsplit_once('~').and_then(|(key, passed)| Some((key, passed.parse().ok()?))).unwrap_or((cursor, 0))
+    cursor.rsplit_once('~').and_then(|(key, skipped)| Some((key, skipped.parse().ok()?))).unwrap_or((cursor, 0))
 }
 
-fn cursor_at(entries: &[Entry], place: usize) -> String {
-    let key = &entries[place].0;
-    match entries[..place].iter().rev().take_while(|(other, _)| other == key).count() {
+fn cursor_at(entries: &[Match], position: usize) -> String {
+    let key = &entries[position].0;
+    match entries[..position].iter().rev().take_while(|(other, _)| other == key).count() {
         0 if !key.contains('~') => key.clone(),
-        passed => format!("{key}~{passed}"),
+        skipped => format!("{key}~{skipped}"),
     }
 }
 
@@ -87,16 +87,21 @@ fn record_at(snapshot: &dyn Snapshot, key: &[u8]) -> Result<Bytes> {
 
 impl Search {
     /// Shows `visit` the term, the record's key and the value of each wanted entry that begins with `prefix`.
-    fn scan(&self, snapshot: &dyn Snapshot, prefix: &str, mut visit: impl FnMut(&[u8], &[u8], Hit)) -> Result<()> {
+    fn scan(
+        &self,
+        snapshot: &dyn Snapshot,
+        prefix: &str,
+        mut visit: impl FnMut(&[u8], &[u8], IndexEntry),
+    ) -> Result<()> {
         self.namespaces.iter().try_for_each(|namespace| {
             let index = keys::index(namespace);
             snapshot.scan(&keys::prefix_range([index.bytes(), prefix.as_bytes()].concat()), &mut |key, value| {
-                let (hit @ Hit(_, kind, is_hidden), rest) = (decode(key, value)?, &key[index.bytes().len()..]);
+                let (entry @ IndexEntry(_, kind, is_hidden), rest) = (decode(key, value)?, &key[index.bytes().len()..]);
                 let is_shown = (self.shows_hidden || !is_hidden) && (self.shows_custom || kind != EntityKind::Custom);
                 if let Some(end) = memchr::memchr(0, rest)
                     .filter(|_| is_shown && (self.kinds.is_empty() || self.kinds.contains(&kind)))
                 {
-                    visit(&rest[..end], &rest[end + 1..], hit);
+                    visit(&rest[..end], &rest[end + 1..], entry);
                 }
                 Ok(ControlFlow::Continue(()))
             })
@@ -107,7 +112,7 @@ impl Search {
     /// terms come of its schema, so it only gives the records to look at.
     fn weigh_schemas(&self, snapshot: &dyn Snapshot, term: &str) -> Result<Vec<(Vec<u8>, u32)>> {
         let (mut candidates, mut found) = (BTreeSet::new(), Vec::new());
-        self.scan(snapshot, &prefix(term), |_, key, Hit(_, kind, _)| {
+        self.scan(snapshot, &prefix(term), |_, key, IndexEntry(_, kind, _)| {
             if matches!(kind, EntityKind::Dataset | EntityKind::Stream | EntityKind::View) {
                 candidates.insert(key.to_vec());
             }
@@ -119,10 +124,10 @@ impl Search {
         Ok(found)
     }
 
-    fn weigh(&self, snapshot: &dyn Snapshot, terms: &[String]) -> Result<Vec<Entry>> {
+    fn weigh(&self, snapshot: &dyn Snapshot, terms: &[String]) -> Result<Vec<Match>> {
         let mut weights = BTreeMap::<_, u64>::new();
         for term in terms {
-            self.scan(snapshot, &prefix(term), |_, key, Hit(weight, ..)| {
+            self.scan(snapshot, &prefix(term), |_, key, IndexEntry(weight, ..)| {
                 *weights.entry(key.to_vec()).or_default() += u64::from(weight)
             })?;
             if let Some(term) = within_schema(term) {
@@ -137,11 +142,11 @@ impl Search {
     }
 
     /// The index has pieces of texts too, and no letter case, so it only gives the records to look at.
-    fn keep_exact(&self, snapshot: &dyn Snapshot, mut entries: Vec<Entry>) -> Result<Vec<Entry>> {
+    fn keep_exact(&self, snapshot: &dyn Snapshot, mut entries: Vec<Match>) -> Result<Vec<Match>> {
         if self.exact.is_empty() {
             return Ok(entries);
         }
-        for prefix in self.exact.iter().filter_map(Exact::prefix) {
+        for prefix in self.exact.iter().filter_map(ExactMatch::prefix) {
             let mut candidates = BTreeSet::new();
             self.scan(snapshot, &prefix, |_, key, _| candidates.extend([key.to_vec()]))?;
             entries.retain(|(_, key)| candidates.contains(key));
@@ -157,26 +162,26 @@ impl Search {
     }
 
     /// Fails if the page's records have more than `bytes_max`.
-    pub fn run(&self, snapshot: &dyn Snapshot, bytes_max: usize) -> Result<Found> {
+    pub fn run(&self, snapshot: &dyn Snapshot, bytes_max: usize) -> Result<SearchResults> {
         let (mut entries, mut start, mut cursors) = (Vec::new(), 0, Vec::new());
         match &self.order {
-            Order::Matching(terms) => entries = self.keep_exact(snapshot, self.weigh(snapshot, terms)?)?,
-            Order::Sorted { is_by_name, descends, cursor, cursors: count } => {
-                let mark = if *is_by_name { BY_NAME } else { BY_CREATION };
-                self.scan(snapshot, mark, |term, key, _| {
-                    entries.push((String::from_utf8_lossy(&term[mark.len()..]).into_owned(), key.to_vec()));
+            SearchOrder::Matching(terms) => entries = self.keep_exact(snapshot, self.weigh(snapshot, terms)?)?,
+            SearchOrder::Sorted { is_by_name, descends, cursor, cursors: count } => {
+                let sort_prefix = if *is_by_name { BY_NAME } else { BY_CREATION };
+                self.scan(snapshot, sort_prefix, |term, key, _| {
+                    entries.push((String::from_utf8_lossy(&term[sort_prefix.len()..]).into_owned(), key.to_vec()));
                 })?;
                 entries = self.keep_exact(snapshot, entries)?;
                 entries.sort_by(|a, b| if *descends { b.cmp(a) } else { a.cmp(b) });
-                if let Some((key, passed)) = cursor.as_deref().map(str::to_lowercase).as_deref().map(parse_cursor) {
+                if let Some((key, skipped)) = cursor.as_deref().map(str::to_lowercase).as_deref().map(parse_cursor) {
                     start =
                         entries.partition_point(|(other, _)| if *descends { **other > *key } else { **other < *key });
-                    start += entries[start..].iter().take(passed).take_while(|(other, _)| other == key).count();
+                    start += entries[start..].iter().take(skipped).take_while(|(other, _)| other == key).count();
                 }
                 let first = start.saturating_add(self.offset);
                 entries.truncate(first.saturating_add(self.limit.saturating_mul(count.saturating_add(1))));
                 let pages = (first..entries.len()).step_by(self.limit.max(1)).skip(1);
-                cursors = pages.map(|place| cursor_at(&entries, place)).collect();
+                cursors = pages.map(|position| cursor_at(&entries, position)).collect();
             }
         }
         let (mut page, mut size_bytes) = (Vec::new(), 0);
@@ -190,6 +195,6 @@ impl Search {
             }
             page.push(decode(key, &value)?);
         }
-        Ok(Found { total: entries.len() - start, cursors, page })
+        Ok(SearchResults { total: entries.len() - start, cursors, page })
     }
 }

@@ -19,7 +19,7 @@ pub struct AppRecord {
     pub archive: Option<StoredArchive>,
     pub wiring: BTreeMap<Name, FlowWiring>,
     /// The deploys whose archives are kept, newest first. The first is this one.
-    pub versions: Vec<Version>,
+    pub versions: Vec<AppVersion>,
 }
 
 impl AppRecord {
@@ -51,7 +51,7 @@ pub struct StoredArchive {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Version {
+pub struct AppVersion {
     /// Counts the application's deploys, from 1.
     pub revision: u64,
     /// As the application declares it.

@@ -27,12 +27,12 @@ pub struct BrokerRecord {
     /// Each a host and a port.
     pub addresses: Vec<String>,
     pub tls: bool,
-    pub login: Option<Login>,
+    pub login: Option<BrokerLogin>,
     pub modified_ms: TimeMs,
 }
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Login {
+pub enum BrokerLogin {
     /// Only Kafka has a mechanism, that of SASL.
     Password {
         user: String,
@@ -43,7 +43,7 @@ pub enum Login {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Link {
+pub struct BrokerLink {
     pub broker: Name,
     /// The name of the Kafka topic or the JetStream stream.
     pub remote: String,
@@ -55,7 +55,7 @@ pub struct Link {
 
 /// All that one of a topic's two tasks knows.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Side<T> {
+pub struct LinkTaskState<T> {
     /// Tells the task's current life from every other.
     pub epoch: Uuid,
     /// Why it is not getting on, until it does again.
@@ -66,11 +66,11 @@ pub struct Side<T> {
 /// Orders a topic's writes: when one reached the outbox, and where. The time comes first, so that writes to a store
 /// that was restored from a copy, whose offsets repeat, still count as new.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Serial(pub TimeMs, pub Offset);
+pub struct OutboxSerial(pub TimeMs, pub Offset);
 
 /// How far one ordered log of the broker is mirrored: a Kafka partition, or a whole JetStream stream.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Lane {
+pub struct PartitionProgress {
     /// The broker's offset or sequence number to read next; `None` for its oldest.
     pub next: Option<u64>,
     /// The broker's time of the record before that.
@@ -78,7 +78,7 @@ pub struct Lane {
     /// The broker's end when it was last asked, or 0 if it held nothing.
     pub end: u64,
     /// The last of the topic's own writes that was mirrored from here.
-    pub newest_own: Option<Serial>,
+    pub newest_own: Option<OutboxSerial>,
     /// The broker has lost records, and the newest one that it still has is not yet found.
     #[serde(default)]
     pub is_stepping_back: bool,
@@ -92,8 +92,9 @@ pub struct Lane {
 pub struct Fingerprint(pub u64, pub u32);
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Mirrored {
-    pub lanes: Vec<Lane>,
+pub struct MirrorProgress {
+    #[serde(rename = "lanes")]
+    pub partitions: Vec<PartitionProgress>,
     /// Offsets that the broker had dropped before they were read.
     pub missed: u64,
     /// How often a lane was found to have lost records that were read from it.
@@ -101,16 +102,16 @@ pub struct Mirrored {
     pub rewinds: u64,
 }
 
-impl Mirrored {
+impl MirrorProgress {
     pub fn lag(&self) -> u64 {
-        self.lanes.iter().map(|lane| lane.end.saturating_sub(lane.next.unwrap_or(0))).sum()
+        self.partitions.iter().map(|partition| partition.end.saturating_sub(partition.next.unwrap_or(0))).sum()
     }
 }
 
 /// Over how many partitions the outbox is spread. It is stored so that a record which is published again goes where
 /// it went before.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Spread {
+pub struct PublishProgress {
     pub partitions: u32,
     /// A greater number, and the offset in the outbox from which it holds.
     pub growth: Option<(Offset, u32)>,
@@ -119,7 +120,7 @@ pub struct Spread {
     pub published: Offset,
 }
 
-impl Spread {
+impl PublishProgress {
     /// The offsets of the outbox that have yet to be published.
     pub fn unpublished(&self, outbox: &LogState) -> Range<Offset> {
         self.published.clamp(outbox.start, outbox.end)..outbox.end

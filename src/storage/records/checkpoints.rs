@@ -21,7 +21,8 @@ pub struct Checkpoint {
     pub(in crate::storage) epoch: u64,
     pub inputs: BTreeMap<LogId, Vec<InputRange>>,
     /// What an instance with windows has in place of `inputs`.
-    pub lanes: Vec<KeyGroupProgress>,
+    #[serde(rename = "lanes")]
+    pub key_group_progress: Vec<KeyGroupProgress>,
     /// Whether the flowlet has ever had several instances, so that its queues may be out of its inputs' order.
     pub was_shared: bool,
 }

@@ -13,7 +13,8 @@ pub struct NodeRecord {
     /// Where the others reach it.
     pub url: String,
     /// Its machine and its data directory, by which a node that restarts knows its predecessor.
-    pub seat: String,
+    #[serde(rename = "seat")]
+    pub location: String,
 }
 
 /// What a node says of itself each second.
@@ -21,7 +22,8 @@ pub struct NodeRecord {
 pub struct NodeHeartbeat {
     pub beats: u64,
     /// Its system services that are down, each with the reason.
-    pub troubles: Vec<(String, String)>,
+    #[serde(rename = "troubles")]
+    pub down_services: Vec<(String, String)>,
     pub tasks: Vec<TaskStatus>,
     #[serde(default)]
     pub incidents: Vec<Incident>,
@@ -31,7 +33,8 @@ pub struct NodeHeartbeat {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct TaskStatus {
     pub run: Uuid,
-    pub trouble: Option<String>,
+    #[serde(rename = "trouble")]
+    pub blocking_error: Option<String>,
     pub last_error: Option<(TimeMs, String)>,
     pub last_progress: Option<TimeMs>,
 }
@@ -42,7 +45,8 @@ pub struct Assignment {
     pub instance: usize,
     pub instances: usize,
     /// Who has written it, of those that have stood for this instance.
-    pub envoy: Uuid,
+    #[serde(rename = "envoy")]
+    pub remote_instance: Uuid,
     pub node: Uuid,
     /// New each time that the instance is placed.
     pub ticket: Uuid,

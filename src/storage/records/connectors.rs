@@ -107,7 +107,7 @@ pub struct RejectedFile {
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Totals {
+pub struct RejectedFileTotals {
     pub(in crate::storage) last_id: u64,
     pub listed: u64,
     /// Entries that the limit has pushed out since the list was last empty.

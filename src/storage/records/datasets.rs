@@ -18,7 +18,8 @@ pub struct DatasetRecord {
     pub id: DatasetId,
     pub spec: DatasetSpec,
     /// A published layer that is not yet folded into the cells.
-    pub layer: Option<StagedWrites>,
+    #[serde(rename = "layer")]
+    pub staged_writes: Option<StagedWrites>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -40,7 +41,7 @@ impl StagedWrites {
 
 /// Who stages a layer.
 #[derive(Clone, Copy)]
-pub enum Owner<'a> {
+pub enum StagingOwner<'a> {
     Job(&'a ProgramId),
     Query(Uuid),
 }

@@ -16,7 +16,7 @@ pub enum LineageEvent {
 
 /// What some runs of a job share: its operations, or under a key of some data, that it has touched that.
 #[derive(Serialize, Deserialize)]
-pub struct Shared<T> {
+pub struct SharedByRuns<T> {
     pub job: Entity,
     /// No run that began after this needs it.
     pub used_ms: TimeMs,
@@ -25,7 +25,7 @@ pub struct Shared<T> {
 
 /// An event that has not gone to the OpenLineage endpoint: a run's start, or else its state.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Unsent {
+pub struct UnsentEvent {
     pub run: RunId,
     pub is_start: bool,
     /// Tells one change of the state from the next.

@@ -6,4 +6,4 @@ use crate::model::metadata::entity::EntityKind;
 
 /// An entry of the index: the term's weight, and the entity's kind and whether it is hidden.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Hit(pub u32, pub EntityKind, pub bool);
+pub struct IndexEntry(pub u32, pub EntityKind, pub bool);

@@ -14,12 +14,12 @@ pub struct PipelineRecord {
     pub id: Uuid,
     pub name: String,
     /// They may name objects that have been deleted since.
-    pub links: Vec<Link>,
+    pub links: Vec<PipelineLink>,
     pub modified_ms: TimeMs,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Link {
+pub struct PipelineLink {
     pub from: Uuid,
     pub to: Vec<Uuid>,
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::streams::Bindings;
+use super::streams::TopicBindings;
 use crate::model::clock::TimeMs;
 use crate::model::lineage::RunId;
 use crate::model::names::{Name, ProgramId};
@@ -32,7 +32,7 @@ pub struct RunRecord {
     /// The workflow that this run is a step of.
     pub parent: Option<ProgramId>,
     /// The topics that a flow reads, and those that its stream app binds, as they were resolved at the start.
-    pub topics: Bindings,
+    pub topics: TopicBindings,
     /// In a cluster, the node that has taken it on. When another does, all that still acts on this record is fenced.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node: Option<Uuid>,
@@ -56,7 +56,7 @@ pub struct FinishedRun {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Progress {
+pub struct WorkflowProgress {
     pub steps_done: usize,
     /// Why the step after those did not succeed.
     pub failure: Option<String>,

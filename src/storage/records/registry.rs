@@ -14,11 +14,11 @@ pub struct ServiceRecord {
     pub spec: ServiceSpec,
     pub last_seen: Option<TimeMs>,
     /// `None` for a custom service of this server, which is here exactly while it runs.
-    pub lease: Option<Lease>,
+    pub lease: Option<ServiceLease>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Lease {
+pub struct ServiceLease {
     /// The first token, which tells this service from an earlier one with the same id.
     pub id: Uuid,
     pub token: Uuid,

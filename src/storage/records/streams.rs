@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::brokers::Link;
+use super::brokers::BrokerLink;
 use crate::model::clock::{TimeMs, Ttl};
 use crate::model::error::quoted;
 use crate::model::event::{Entry, Offset};
@@ -49,12 +49,13 @@ pub struct TopicRecord {
     pub(in crate::storage) names: Vec<(TimeMs, String)>,
     pub modified_ms: TimeMs,
     /// Each number of partitions that it has had, with the offset from which that holds.
-    pub eras: Vec<(Offset, u32)>,
-    /// A greater number that has no offset yet. Readers settle it before they go on; see [`settle`].
+    #[serde(rename = "eras")]
+    pub partition_counts: Vec<(Offset, u32)>,
+    /// A greater number that has no offset yet. Readers settle it before they go on; see [`finish_growth`].
     pub growing_to: Option<u32>,
     /// For a topic on an external broker.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub link: Option<Link>,
+    pub link: Option<BrokerLink>,
 }
 
 impl fmt::Display for TopicRecord {
@@ -65,14 +66,15 @@ impl fmt::Display for TopicRecord {
 
 impl TopicRecord {
     pub fn partitions(&self) -> u32 {
-        self.growing_to.or(self.eras.last().map(|(_, count)| *count)).unwrap_or(1)
+        self.growing_to.or(self.partition_counts.last().map(|(_, count)| *count)).unwrap_or(1)
     }
 
     pub fn partition_of(&self, entry: &Entry<'_>) -> u32 {
-        let count = self.eras.iter().rfind(|(from, _)| *from <= entry.offset).map_or(1, |(_, count)| *count);
+        let count =
+            self.partition_counts.iter().rfind(|(from, _)| *from <= entry.offset).map_or(1, |(_, count)| *count);
         (entry.record.key.map_or(entry.offset, |key| key_group_of(Some(key))) % u64::from(count)) as u32
     }
 }
 
 /// The topics that a run means by the names after `topic:`.
-pub type Bindings = BTreeMap<String, Vec<Name>>;
+pub type TopicBindings = BTreeMap<String, Vec<Name>>;

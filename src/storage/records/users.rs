@@ -19,13 +19,13 @@ pub struct Credential {
     pub id: Uuid,
     pub hash: String,
     pub user: UserName,
-    pub purpose: Purpose,
+    pub purpose: CredentialPurpose,
     pub created_ms: TimeMs,
     pub expires_ms: Option<TimeMs>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Purpose {
+pub enum CredentialPurpose {
     /// From a log-in with a password, or with the key that has this id.
     Token {
         key: Option<Uuid>,
@@ -37,7 +37,7 @@ pub enum Purpose {
 
 impl Credential {
     pub fn is_key(&self) -> bool {
-        matches!(self.purpose, Purpose::Key { .. })
+        matches!(self.purpose, CredentialPurpose::Key { .. })
     }
 
     pub fn has_expired(&self, now_ms: TimeMs) -> bool {

@@ -12,7 +12,7 @@ use crate::storage::engine::store::LogId;
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct FlowWiring {
     pub flowlets: BTreeMap<Name, FlowletWiring>,
-    pub queues: Vec<Queue>,
+    pub queues: Vec<QueueWiring>,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -25,28 +25,29 @@ pub struct FlowletWiring {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Queue {
+pub struct QueueWiring {
     pub source: InputSource,
     pub log: LogId,
     pub consumers: Vec<Name>,
 }
 
 impl FlowWiring {
-    pub fn queue(&self, source: &InputSource) -> Option<&Queue> {
+    pub fn queue(&self, source: &InputSource) -> Option<&QueueWiring> {
         self.queues.iter().find(|queue| queue.source == *source)
     }
 
     /// The queue of each of a flowlet's outputs that something reads.
-    pub fn outlets(&self, flowlet: &Name) -> Vec<(Option<Name>, LogId)> {
-        let outlet = |queue: &Queue| match &queue.source {
+    pub fn outputs(&self, flowlet: &Name) -> Vec<(Option<Name>, LogId)> {
+        let output_of = |queue: &QueueWiring| match &queue.source {
             InputSource::Flowlet { name, output } if name == flowlet => Some((output.clone(), queue.log)),
             _ => None,
         };
-        self.queues.iter().filter_map(outlet).collect()
+        self.queues.iter().filter_map(output_of).collect()
     }
 
     pub fn rename_flowlets(&mut self, new_names: &NewNames) {
-        self.flowlets = self.flowlets.iter().map(|(name, own)| (renamed(new_names, name).clone(), *own)).collect();
+        self.flowlets =
+            self.flowlets.iter().map(|(name, flowlet)| (renamed(new_names, name).clone(), *flowlet)).collect();
         for queue in &mut self.queues {
             queue.source.rename_flowlet(new_names);
             queue.consumers.iter_mut().for_each(|name| *name = renamed(new_names, name).clone());

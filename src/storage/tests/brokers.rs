@@ -3,7 +3,7 @@
 use super::Rig;
 use crate::model::error::Error;
 use crate::model::names::{Name, Namespace};
-use crate::storage::catalog::brokers::{self, Remote};
+use crate::storage::catalog::brokers::{self, RemoteTopic};
 use crate::storage::catalog::{namespaces, topics};
 use crate::storage::records::brokers::{BrokerKind, BrokerRecord};
 use crate::storage::records::keys;
@@ -28,7 +28,7 @@ fn the_topics_on_brokers_are_bounded_over_all_namespaces() {
         txn.save(&keys::broker(&broker.namespace, &broker.name), &broker);
         let name = format!("t{number}");
         let mut topic = topics::create(&mut txn, &broker.namespace, &name, 1, 0).unwrap();
-        let remote = Remote { broker: broker.name, name, partitions: 1, replications: 1, is_adopted: false };
+        let remote = RemoteTopic { broker: broker.name, name, partitions: 1, replications: 1, is_adopted: false };
         brokers::attach(&mut txn, &mut topic, &remote)
     };
     (0..128).for_each(|number| attach("default", number).unwrap());

@@ -7,7 +7,7 @@ use crate::model::dataset::{DatasetSpec, DatasetType, counter_bytes, counter_of}
 use crate::model::error::Result;
 use crate::model::names::{Name, Namespace};
 use crate::storage::dataset::cells::{self, Scan, Section};
-use crate::storage::dataset::{Access, Dataset, staged_writes};
+use crate::storage::dataset::{Dataset, DatasetAccess, staged_writes};
 use crate::storage::engine::store::Write;
 use crate::storage::records::datasets::{DatasetId, DatasetRecord, StagedWrites, StagedWritesId};
 use crate::storage::txn::Txn;
@@ -20,16 +20,21 @@ fn dataset(id: u64, kind: DatasetType, properties: &[(&str, &str)], layer: Optio
         name: Namespace::default().dataset(Name::literal("d")),
         id: DatasetId(id),
         spec,
-        layer,
+        staged_writes: layer,
     })
     .unwrap()
 }
 
-async fn change<T>(rig: &Rig, dataset: &Dataset, now_ms: u64, mut work: impl FnMut(&mut Access<'_>) -> Result<T>) -> T {
+async fn change<T>(
+    rig: &Rig,
+    dataset: &Dataset,
+    now_ms: u64,
+    mut work: impl FnMut(&mut DatasetAccess<'_>) -> Result<T>,
+) -> T {
     rig.database.transact(|txn| work(&mut dataset.access(txn, &mut Vec::new(), now_ms))).await.unwrap()
 }
 
-fn counters(access: &mut Access<'_>) -> Result<BTreeMap<u16, i64>> {
+fn counters(access: &mut DatasetAccess<'_>) -> Result<BTreeMap<u16, i64>> {
     let mut found = BTreeMap::new();
     access.visit_rows(&Scan::all(), &mut |row, _, value| {
         found.insert(u16::from_be_bytes(row.try_into().unwrap()), counter_of(Some(value)).unwrap()).is_none()
@@ -61,7 +66,7 @@ async fn staged_writes_are_unseen_until_published_and_then_read_the_same_at_ever
             (dataset(seed, DatasetType::Table, &[], None), dataset(seed, DatasetType::Table, &[], Some(layer)));
         let write = async |dataset: &Dataset, random: &mut fastrand::Rng, model: &mut BTreeMap<u16, i64>| {
             let writes: Vec<_> = (0..rows / 3).map(|_| random_write(random, rows, model)).collect();
-            let apply = |access: &mut Access<'_>| {
+            let apply = |access: &mut DatasetAccess<'_>| {
                 writes.iter().try_for_each(|(row, write)| match write {
                     Write::Put(value) => access.set(row, b"c", Some(value)),
                     Write::Add(delta) => access.increment(row, b"c", *delta),

@@ -9,7 +9,7 @@ use super::Rig;
 use crate::model::dataset::{DatasetSpec, DatasetType};
 use crate::model::kiji::cell_schema::CellInput;
 use crate::model::names::{Name, Namespace};
-use crate::storage::dataset::kiji::{ALL_TIME, Put, Request, Table};
+use crate::storage::dataset::kiji::{ALL_TIME, Put, ReadRequest, Table};
 use crate::storage::dataset::{Dataset, cells};
 use crate::storage::records::datasets::{DatasetId, DatasetRecord};
 use crate::storage::txn::Txn;
@@ -23,8 +23,13 @@ fn table(max_versions: u32, ttl_seconds: u32, deletes: bool, old: Option<&Datase
     let layout = json!({"keys_format": {"encoding": "RAW"}, "locality_groups": [group]});
     let spec = DatasetSpec::new(DatasetType::KijiTable, [("layout".to_owned(), layout.to_string())].into()).unwrap();
     let spec = spec.with_resolved_layout("t", old.and_then(|old| old.record.spec.layout.as_deref())).unwrap();
-    Dataset::new(DatasetRecord { name: Namespace::default().dataset(Name::literal("t")), id: ID, spec, layer: None })
-        .unwrap()
+    Dataset::new(DatasetRecord {
+        name: Namespace::default().dataset(Name::literal("t")),
+        id: ID,
+        spec,
+        staged_writes: None,
+    })
+    .unwrap()
 }
 
 fn with<T>(txn: &mut Txn, dataset: &Dataset, now_ms: u64, work: impl FnOnce(&mut Table<'_, '_>) -> T) -> T {
@@ -86,7 +91,7 @@ fn versions_behave_like_a_bounded_map_and_a_sweep_leaves_only_them() {
         let now_ms = oldest as u64 + 999;
         let check = |txn: &mut Txn| {
             for (times, versions_max) in [(ALL_TIME, usize::MAX), (start..start + 300, 3)] {
-                let request = Request { columns: None, versions_max, times: times.clone(), bytes_max: usize::MAX };
+                let request = ReadRequest { columns: None, versions_max, times: times.clone(), bytes_max: usize::MAX };
                 for (column, versions) in ["f:a", "f:ab"].into_iter().zip(&model) {
                     let found = with(txn, &dataset, now_ms, |table| {
                         table.versions(b"row", table.layout.column(column).unwrap(), &request)
@@ -123,7 +128,7 @@ fn a_changed_layout_and_an_expired_counter_are_swept() {
         with(txn, &wide, now_ms, |table| {
             table.increment(b"row", "n:a", 1).unwrap();
             table
-                .versions(b"row", table.layout.column("n:a").unwrap(), &Request::newest(None, 999))
+                .versions(b"row", table.layout.column("n:a").unwrap(), &ReadRequest::newest(None, 999))
                 .unwrap()
                 .remove(0)
                 .json
@@ -160,7 +165,7 @@ fn versions_that_a_job_has_written_over_do_not_come_back() {
                 .versions(
                     b"row",
                     table.layout.column("f:a").unwrap(),
-                    &Request { versions_max: 9, ..Request::newest(None, 999) },
+                    &ReadRequest { versions_max: 9, ..ReadRequest::newest(None, 999) },
                 )
                 .unwrap()
         });

@@ -6,7 +6,7 @@ use super::Rig;
 use crate::model::access::UserName;
 use crate::storage::catalog::users;
 use crate::storage::records::keys;
-use crate::storage::records::users::{Credential, Purpose};
+use crate::storage::records::users::{Credential, CredentialPurpose};
 
 #[test]
 fn a_token_too_many_revokes_the_oldest() {
@@ -17,7 +17,7 @@ fn a_token_too_many_revokes_the_oldest() {
         id: Uuid::new_v4(),
         hash: number.to_string(),
         user: user.clone(),
-        purpose: Purpose::Token { key: None },
+        purpose: CredentialPurpose::Token { key: None },
         created_ms: number,
         expires_ms: None,
     };

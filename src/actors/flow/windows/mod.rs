@@ -83,11 +83,14 @@ impl Windows {
         duration: Duration,
     ) -> Result<Option<(BatchReport, usize)>> {
         let (checkpoints_changed, mut retry_steps) = (self.database.watch(&keys::all_checkpoints()), None);
-        let watermark_ms = runner.checkpoint.checkpoint.lanes.iter().map(|progress| progress.watermark_ms).min();
+        let watermark_ms =
+            runner.checkpoint.checkpoint.key_group_progress.iter().map(|progress| progress.watermark_ms).min();
         let batch = runner.run(duration, async |batch, checkpoint| {
-            let has_several = checkpoint.lanes.len() > 1;
-            let (progress, ahead) =
-                checkpoint.lanes.split_first_mut().ok_or_else(|| Error::internal("an instance has no lane"))?;
+            let has_several = checkpoint.key_group_progress.len() > 1;
+            let (progress, ahead) = checkpoint
+                .key_group_progress
+                .split_first_mut()
+                .ok_or_else(|| Error::internal("an instance has no lane"))?;
             let resume =
                 self.resume.take().filter(|(key_groups, _)| *key_groups == progress.key_groups).map(|(_, key)| key);
             let mut window_batch =
@@ -99,7 +102,7 @@ impl Windows {
             if has_several && batch.report.ending == BatchEnding::CaughtUp {
                 batch.report.ending = BatchEnding::Full;
             }
-            window::merge_caught_up(&mut checkpoint.lanes);
+            window::merge_caught_up(&mut checkpoint.key_group_progress);
             Ok(done)
         });
         let outcome = batch.await;
@@ -116,7 +119,9 @@ impl Windows {
         self.wake = Some(Wake::first_of(
             time.into_iter().chain(waits_for.upstream.then(|| Wake::on_change(&checkpoints_changed))),
         ));
-        if runner.checkpoint.checkpoint.lanes.iter().map(|progress| progress.watermark_ms).min() != watermark_ms {
+        if runner.checkpoint.checkpoint.key_group_progress.iter().map(|progress| progress.watermark_ms).min()
+            != watermark_ms
+        {
             let all = Positions::load(&mut self.database.read(), runner.plan.wiring.id)?;
             all.watermark_ms().into_iter().for_each(|time_ms| self.watermark.set(time_ms));
         }

@@ -49,7 +49,7 @@ pub enum InputActivity {
 }
 
 fn newest_watermark(positions: &Positions) -> EventMs {
-    positions.lanes().map(|progress| progress.watermark_ms).max().unwrap_or(NEVER)
+    positions.key_group_progress().map(|progress| progress.watermark_ms).max().unwrap_or(NEVER)
 }
 
 impl Upstream {
@@ -115,7 +115,7 @@ impl Upstream {
             }
         }
         let closed_ms = *barrier.closed_ms.get_or_insert_with(|| newest_watermark(&positions));
-        Ok(positions.lanes().all(|progress| progress.closed_ms >= closed_ms))
+        Ok(positions.key_group_progress().all(|progress| progress.closed_ms >= closed_ms))
     }
 
     /// Trusts as much of what the mark has seen as the snapshot allows.
@@ -167,7 +167,7 @@ impl Upstream {
                     return Ok(InputActivity::UpstreamBacklog);
                 }
             }
-            if positions.lanes().any(|progress| progress.closed_ms < progress.watermark_ms) {
+            if positions.key_group_progress().any(|progress| progress.closed_ms < progress.watermark_ms) {
                 return Ok(InputActivity::UpstreamBacklog);
             }
         }

@@ -31,7 +31,7 @@ use crate::connectors::rows::Row;
 use crate::connectors::task::Task;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::settings::Settings;
-use crate::storage::catalog::connectors::Counter;
+use crate::storage::catalog::connectors::ConnectorCounter;
 use crate::storage::records::connectors::ConnectionKind;
 use crate::storage::records::keys::Path;
 
@@ -389,7 +389,7 @@ impl<'a> TableReader<'a> {
             if let Some(history) = &self.progress.history {
                 txn.save(&history_key(task, &self.scope), history);
             }
-            task.count(txn, Counter::Rejected, rejected.len() as u64)
+            task.count(txn, ConnectorCounter::Rejected, rejected.len() as u64)
         })?;
         if let Some((error, _)) = rejected.last() {
             task.report_error(format_args!("a row is now a dead letter: {error}"));

@@ -23,7 +23,7 @@ use crate::model::kiji::layout::{Column, Layout};
 use crate::model::names::DatasetName;
 use crate::model::text::to_json;
 use crate::storage::dataset::cells::Scan;
-use crate::storage::dataset::kiji::{ALL_TIME, Request, Version};
+use crate::storage::dataset::kiji::{ALL_TIME, CellVersion, ReadRequest};
 
 const DEFAULT_ROWS: usize = 100;
 
@@ -47,11 +47,15 @@ pub struct RowJson<'a> {
 }
 
 impl<'a> RowJson<'a> {
-    pub fn new(layout: &Layout, key: &[u8], cells: impl Iterator<Item = (Column<'a>, &'a [Version])>) -> Result<Self> {
+    pub fn new(
+        layout: &Layout,
+        key: &[u8],
+        cells: impl Iterator<Item = (Column<'a>, &'a [CellVersion])>,
+    ) -> Result<Self> {
         let mut row =
             Self { entity_id: layout.keys.show(key), row_key: to_hex(key), cells: BTreeMap::new(), target: None };
         for (column, versions) in cells {
-            let version = |version: &'a Version| {
+            let version = |version: &'a CellVersion| {
                 serde_json::from_slice(&version.json).map(|value| VersionJson { timestamp: version.timestamp, value })
             };
             let versions = versions
@@ -111,7 +115,7 @@ pub fn column_names(query: &Query) -> impl Iterator<Item = &str> {
 
 /// What to read of each row. Columns are looked up in the layout that the read sees.
 #[derive(Clone)]
-struct CellSelection(Vec<String>, Request);
+struct CellSelection(Vec<String>, ReadRequest);
 
 impl CellSelection {
     fn of(state: &State, query: &Query) -> Result<Self> {
@@ -121,7 +125,7 @@ impl CellSelection {
                 .count("versions", 1, u32::MAX as usize)
                 .map_err(|error| Error::invalid(format!("{error}; or give all")))?,
         };
-        let request = Request {
+        let request = ReadRequest {
             columns: None,
             versions_max,
             times: time_range(query)?,
@@ -131,11 +135,11 @@ impl CellSelection {
     }
 
     /// Unknown columns are skipped, unless that leaves none.
-    fn request(self, layout: &Layout) -> Result<Request> {
+    fn request(self, layout: &Layout) -> Result<ReadRequest> {
         let Self(names, request) = self;
         let Some(first) = names.first() else { return Ok(request) };
         let columns: Vec<_> = names.iter().flat_map(|name| layout.select(name)).flatten().collect();
-        Ok(Request { columns: Some(if columns.is_empty() { layout.select(first)? } else { columns }), ..request })
+        Ok(ReadRequest { columns: Some(if columns.is_empty() { layout.select(first)? } else { columns }), ..request })
     }
 }
 

@@ -23,7 +23,7 @@ use crate::model::kiji::entity::{from_hex, to_hex};
 use crate::model::kiji::layout::Layout;
 use crate::model::names::{DatasetName, NAME_BYTES_MAX};
 use crate::model::text::to_json;
-use crate::storage::dataset::kiji::{Put, Request};
+use crate::storage::dataset::kiji::{Put, ReadRequest};
 
 const SHAPE: &str = r#"{"entityId": "[1]", "cells": {"family": {"qualifier": [{"timestamp": 1, "value": "text"}]}}}"#;
 
@@ -91,7 +91,7 @@ pub async fn put(state: State, request: HttpRequest) -> Reply {
                 .collect();
             table.put(&key, &puts, value_bytes_max, &mut { row_bytes_max })?;
             let columns = puts.iter().map(|put| table.layout.select(put.column)).collect::<Result<Vec<_>>>()?;
-            let newest = table.row(&key, &Request::newest(Some(columns.concat()), row_bytes_max))?;
+            let newest = table.row(&key, &ReadRequest::newest(Some(columns.concat()), row_bytes_max))?;
             let mut row = RowJson::new(table.layout, &key, newest.cells())?;
             row.target = Some(target.clone());
             Ok(to_json(&row))

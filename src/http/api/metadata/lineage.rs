@@ -22,7 +22,7 @@ use crate::model::lineage::operations::{Direction, Field, InputField, Operation}
 use crate::model::lineage::relations::{Collapse, Relation};
 use crate::model::lineage::{EXTERNAL, Mode};
 use crate::model::metadata::entity::{Entity, EntityKind};
-use crate::storage::lineage::fields::Tracer;
+use crate::storage::lineage::fields::FieldTracer;
 use crate::storage::lineage::graph;
 
 const TAG: &str = "Lineage";
@@ -229,7 +229,7 @@ fn with_trace_parameters<T: JsonSchema>(it: openapi::Operation, name: &str, foun
 async fn trace_each_direction<T: Serialize + Send + 'static>(
     state: &State,
     request: &HttpRequest,
-    trace: fn(&mut Tracer, Field, Direction, u64) -> Result<Vec<T>>,
+    trace: fn(&mut FieldTracer, Field, Direction, u64) -> Result<Vec<T>>,
 ) -> Reply {
     let query = Query::of(request, &["start", "end", "direction", "levels"])?;
     let (window_ms, levels, field) =
@@ -241,7 +241,7 @@ async fn trace_each_direction<T: Serialize + Send + 'static>(
         );
     }
     let read = state.control.metadata.read(data(request, true)?, move |txn, data| {
-        let mut tracer = Tracer::new(txn, window_ms);
+        let mut tracer = FieldTracer::new(txn, window_ms);
         let mut follow = |name: &str, direction| {
             (asked == "both" || asked == name)
                 .then(|| trace(&mut tracer, (data.clone(), field.clone()), direction, levels))

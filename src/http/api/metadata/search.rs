@@ -20,7 +20,7 @@ use crate::model::metadata::entity::{EntityKind, RUN_TYPE, key_of};
 use crate::model::metadata::terms::TERM_BYTES_MAX;
 use crate::model::metadata::{Annotations, CREATED_PROPERTY, Metadata, NAME_PROPERTY};
 use crate::model::names::Namespace;
-use crate::storage::metadata::search::{Exact, Order, Search};
+use crate::storage::metadata::search::{ExactMatch, Search, SearchOrder};
 
 const TERMS_MAX: usize = 32;
 const OPTIONS: [&str; 13] = [
@@ -55,7 +55,7 @@ fn kinds(targets: &[String]) -> Result<Vec<EntityKind>> {
 }
 
 /// The order of the results, and its text for the reply's `sort`.
-pub fn order(query: &Query, cursors: usize) -> Result<(Order, String)> {
+pub fn order(query: &Query, cursors: usize) -> Result<(SearchOrder, String)> {
     let terms: Vec<_> = query.text("query").unwrap_or_default().split_whitespace().map(str::to_owned).collect();
     if !(1..=TERMS_MAX).contains(&terms.len())
         || terms.iter().any(|term| term.len() > TERM_BYTES_MAX || term.contains(char::is_control))
@@ -68,13 +68,13 @@ pub fn order(query: &Query, cursors: usize) -> Result<(Order, String)> {
     let Some(sort) = query.text("sort") else {
         return match cursor.is_some() || cursors > 0 {
             true => Err(Error::invalid("cursor and numCursors need a sort")),
-            false => Ok((Order::Matching(terms), "null WEIGHTED".to_owned())),
+            false => Ok((SearchOrder::Matching(terms), "null WEIGHTED".to_owned())),
         };
     };
     match *sort.to_lowercase().split_whitespace().collect::<Vec<_>>() {
         _ if terms != ["*"] => Err(Error::invalid("sort needs the query *")),
         [field @ (NAME_PROPERTY | CREATED_PROPERTY), direction @ ("asc" | "desc")] => Ok((
-            Order::Sorted { is_by_name: field == NAME_PROPERTY, descends: direction == "desc", cursor, cursors },
+            SearchOrder::Sorted { is_by_name: field == NAME_PROPERTY, descends: direction == "desc", cursor, cursors },
             format!("{field} {}", direction.to_uppercase()),
         )),
         _ => Err(Error::invalid(format!(
@@ -84,15 +84,15 @@ pub fn order(query: &Query, cursors: usize) -> Result<(Order, String)> {
     }
 }
 
-fn exact(query: &Query) -> Result<Vec<Exact>> {
+fn exact(query: &Query) -> Result<Vec<ExactMatch>> {
     // A property's value may be empty, which `text` takes for absent.
     let value = query.0.iter().find(|(name, _)| name == "value").map(|(_, value)| value.clone());
     let property = match (query.text("property"), value) {
-        (Some(key), Some(value)) => Some(Exact::Property { key: key.to_owned(), value }),
+        (Some(key), Some(value)) => Some(ExactMatch::Property { key: key.to_owned(), value }),
         (None, None) => None,
         _ => return Err(Error::invalid("give both property and value, or neither")),
     };
-    Ok(query.text("tag").map(|tag| Exact::Tag(tag.to_owned())).into_iter().chain(property).collect())
+    Ok(query.text("tag").map(|tag| ExactMatch::Tag(tag.to_owned())).into_iter().chain(property).collect())
 }
 
 #[derive(Serialize, JsonSchema)]

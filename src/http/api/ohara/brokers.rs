@@ -16,7 +16,7 @@ use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result, listed};
 use crate::model::names::Name;
-use crate::storage::records::brokers::{BrokerKind, BrokerRecord, Login};
+use crate::storage::records::brokers::{BrokerKind, BrokerLogin, BrokerRecord};
 
 const ADDRESSES_MAX: usize = 32;
 const MECHANISMS: [&str; 3] = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"];
@@ -35,15 +35,15 @@ struct Given {
 }
 
 impl Given {
-    fn login(&self) -> Result<Option<Login>> {
+    fn login(&self) -> Result<Option<BrokerLogin>> {
         let is_kafka = self.kind == BrokerKind::Kafka;
         match (self.user.clone(), self.password.clone(), self.mechanism.clone(), self.token.clone()) {
             (None, None, None, None) => Ok(None),
-            (None, None, None, Some(token)) if !is_kafka => Ok(Some(Login::Token(token))),
+            (None, None, None, Some(token)) if !is_kafka => Ok(Some(BrokerLogin::Token(token))),
             (Some(user), Some(password), mechanism, None)
                 if mechanism.as_deref().is_none_or(|mechanism| is_kafka && MECHANISMS.contains(&mechanism)) =>
             {
-                Ok(Some(Login::Password { user, password, mechanism }))
+                Ok(Some(BrokerLogin::Password { user, password, mechanism }))
             }
             _ if is_kafka => Err(Error::invalid(format!(
                 "Kafka's credentials are a user, a password and, if any, a mechanism among {}",
@@ -92,8 +92,8 @@ fn render(request: &HttpRequest, broker: BrokerRecord) -> BrokerJson {
     let nodes: Vec<_> = broker.addresses.iter().filter_map(|address| split_address(address)).collect();
     let secret = |secret: String| Some(if sees_secrets(request) { secret } else { MASK.to_owned() });
     let (user, password, mechanism, token) = match broker.login {
-        Some(Login::Password { user, password, mechanism }) => (Some(user), secret(password), mechanism, None),
-        Some(Login::Token(token)) => (None, None, None, secret(token)),
+        Some(BrokerLogin::Password { user, password, mechanism }) => (Some(user), secret(password), mechanism, None),
+        Some(BrokerLogin::Token(token)) => (None, None, None, secret(token)),
         None => (None, None, None, None),
     };
     BrokerJson {

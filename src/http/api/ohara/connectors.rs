@@ -24,7 +24,7 @@ use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::names::Name;
 use crate::model::text::to_json;
-use crate::storage::catalog::connectors::Counter;
+use crate::storage::catalog::connectors::ConnectorCounter;
 
 pub const TAG: &str = "Connectors";
 const COMMON: [&str; 6] = ["connector.name", "connector.class", "topics", "columns", "tasks.max", "workerClusterName"];
@@ -98,13 +98,13 @@ pub fn summary(status: &Status) -> Summary {
         }
     });
     let is_running = matches!(state, Some(ConnectorState::Running));
-    let task_error = || status.tasks.iter().find_map(|task| task.trouble.clone()).filter(|_| is_running);
-    let count = |of: Counter| {
+    let task_error = || status.tasks.iter().find_map(|task| task.blocking_error.clone()).filter(|_| is_running);
+    let count = |of: ConnectorCounter| {
         let (unit, document) = match of {
-            Counter::Rows => ("rows", "number of processed rows"),
-            Counter::Bytes => ("bytes", "size of the processed rows in the topic"),
-            Counter::Rejected => ("errors", "rows that became dead letters, or files that were refused"),
-            Counter::Missed => ("events", "events that expired unread"),
+            ConnectorCounter::Rows => ("rows", "number of processed rows"),
+            ConnectorCounter::Bytes => ("bytes", "size of the processed rows in the topic"),
+            ConnectorCounter::Rejected => ("errors", "rows that became dead letters, or files that were refused"),
+            ConnectorCounter::Missed => ("events", "events that expired unread"),
         };
         run.map(|run| counter(of.name(), status.counts[of as usize], unit, document, run.started_ms))
     };
@@ -122,7 +122,7 @@ pub fn summary(status: &Status) -> Summary {
         lag: status.lag,
         dead_letters: Some(status.dead_letters).filter(|count| *count > 0),
         rejected_files: Some(status.rejected_files).filter(|count| *count > 0),
-        metrics: Metrics { counters: Counter::ALL.into_iter().filter_map(count).collect() },
+        metrics: Metrics { counters: ConnectorCounter::ALL.into_iter().filter_map(count).collect() },
     }
 }
 

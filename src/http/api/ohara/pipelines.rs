@@ -20,7 +20,7 @@ use crate::http::server::params;
 use crate::http::server::reply::{Reply, json};
 use crate::http::server::state::State;
 use crate::model::error::{Error, Result, quoted};
-use crate::storage::records::pipelines::Link;
+use crate::storage::records::pipelines::PipelineLink;
 
 const TAG: &str = "Pipelines";
 
@@ -78,7 +78,7 @@ fn render(Pipeline { record, objects }: Pipeline) -> PipelineJson {
         name: record.name,
         last_modified: record.modified_ms,
         worker_cluster_name: CLUSTER,
-        flows: record.links.into_iter().map(|Link { from, to }| FlowJson { from, to }).collect(),
+        flows: record.links.into_iter().map(|PipelineLink { from, to }| FlowJson { from, to }).collect(),
         rules,
         id: record.id,
         objects: objects.iter().map(object).collect(),
@@ -146,7 +146,9 @@ pub async fn put(state: State, request: HttpRequest, payload: web::Payload) -> R
     let member = |id: &String| {
         id.parse().map_err(|_| Error::invalid(format!("{} is no topic, connector or stream app", quoted(id))))
     };
-    let link = |Flow { from, to }| Ok(Link { from: member(&from)?, to: to.iter().map(member).collect::<Result<_>>()? });
+    let link = |Flow { from, to }| {
+        Ok(PipelineLink { from: member(&from)?, to: to.iter().map(member).collect::<Result<_>>()? })
+    };
     let flows =
         given.flows.or(given.rules.map(|rules| rules.into_iter().map(|(from, to)| Flow { from, to }).collect()));
     let links = flows.map(|flows| flows.into_iter().map(link).collect::<Result<_>>()).transpose()?;

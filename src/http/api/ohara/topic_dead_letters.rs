@@ -17,7 +17,7 @@ use crate::http::server::state::State;
 use crate::model::error::Result;
 use crate::model::event::Headers;
 use crate::model::text::to_json;
-use crate::storage::catalog::outbox::Refusal;
+use crate::storage::catalog::outbox::RefusalLabel;
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -50,7 +50,7 @@ pub async fn list(state: State, request: HttpRequest) -> Reply {
     let (from, limit) = (query.number("from")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
     let letters = broker_topics::dead_letters(&state.root, &params::namespace(&request), id, from, limit)?;
     let listed = listing::respond(letters, Framing::JSON, |entry| {
-        let (Refusal { error, headers }, event) = (Refusal::of(&entry)?, EventJson::from(entry));
+        let (RefusalLabel { error, headers }, event) = (RefusalLabel::of(&entry)?, EventJson::from(entry));
         Ok(to_json(&LetterJson {
             id: entry.offset,
             failed_at: entry.time_ms,

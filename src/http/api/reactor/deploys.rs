@@ -20,8 +20,8 @@ use crate::model::error::Error;
 use crate::storage::catalog::archives::Archive;
 use crate::storage::catalog::deploy::DeployOptions;
 use crate::storage::catalog::deploy_plan::DeployPlan;
-use crate::storage::catalog::versions::Wanted;
-use crate::storage::records::apps::Version;
+use crate::storage::catalog::versions::RollbackTarget;
+use crate::storage::records::apps::AppVersion;
 
 const ARCHIVE_NAME_BYTES_MAX: usize = 255;
 
@@ -109,7 +109,7 @@ pub const VERSIONS: About = |it| {
 
 pub async fn versions(state: State, request: HttpRequest) -> Reply {
     let versions = state.control.applications.versions(&params::app(&request)?)?;
-    let render = |(index, Version { revision, version, deployed_ms, archive, .. })| VersionJson {
+    let render = |(index, AppVersion { revision, version, deployed_ms, archive, .. })| VersionJson {
         revision,
         version: Nullable(version),
         archive: archive.name,
@@ -140,9 +140,9 @@ pub async fn roll_back(state: State, request: HttpRequest, payload: web::Payload
     let (is_dry_run, if_revision) = (query.is_dry_run()?, query.number("ifRevision")?);
     let body = state.bodies.read(&request, payload, SMALL_JSON).await?;
     let wanted = match if body.text()?.is_some() { body.json(SHAPE)? } else { Rollback::default() } {
-        Rollback { revision: None, version: None } => Wanted::Previous,
-        Rollback { revision: Some(revision), version: None } => Wanted::Revision(revision),
-        Rollback { revision: None, version: Some(version) } => Wanted::Version(version),
+        Rollback { revision: None, version: None } => RollbackTarget::Previous,
+        Rollback { revision: Some(revision), version: None } => RollbackTarget::Revision(revision),
+        Rollback { revision: None, version: Some(version) } => RollbackTarget::Version(version),
         _ => return Err(Error::invalid(format!("the body must be {SHAPE}, and not both")).into()),
     };
     let release = upgrade::earlier_release(&state.control, &params::app(&request)?, wanted, if_revision).await?;

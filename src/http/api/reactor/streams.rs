@@ -18,7 +18,7 @@ use crate::model::clock::Ttl;
 use crate::model::error::{Error, Result, quoted};
 use crate::model::names::{ConsumerId, Name};
 use crate::model::text::to_json;
-use crate::storage::catalog::streams::{self, Retention};
+use crate::storage::catalog::streams::{self, RetentionChange};
 
 const TAG: &str = "Streams";
 
@@ -175,7 +175,11 @@ pub async fn configure(state: State, request: HttpRequest, payload: web::Payload
         _ => Err(wrong("maxBytes must be a positive whole number, or null for no limit", &bytes)),
     });
     if ttl.is_some() || bytes_max.is_some() {
-        state.root.streams.retain(id, Retention { ttl: ttl.transpose()?, bytes_max: bytes_max.transpose()? }).await?;
+        state
+            .root
+            .streams
+            .retain(id, RetentionChange { ttl: ttl.transpose()?, bytes_max: bytes_max.transpose()? })
+            .await?;
     }
     done()
 }

@@ -104,7 +104,7 @@ fn render(control: &Control) -> Result<String> {
     for connector in root.connectors.list(None)?.into_iter().filter(|connector| connector.record.run.is_some()) {
         let labels = labels(&metric_path(&connector.record));
         let is_up = connector.record.run.is_some_and(|run| run.failure.is_none())
-            && connector.tasks.iter().all(|task| task.trouble.is_none());
+            && connector.tasks.iter().all(|task| task.blocking_error.is_none());
         page.gauge(
             "connector_up",
             "Whether a started connector is free of trouble.".into(),

@@ -7,7 +7,7 @@ mod table;
 mod write;
 
 pub use self::encoding::ALL_TIME;
-pub use self::read::{Page, Request, Row, Version};
+pub use self::read::{CellVersion, ReadRequest, Row, RowPage};
 pub use self::reclaim::pause_between_sweeps;
 pub use self::table::Table;
 pub use self::write::Put;

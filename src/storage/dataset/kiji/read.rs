@@ -19,7 +19,7 @@ const PAGE_BYTES: usize = 256 << 10;
 const VERSION_OVERHEAD_BYTES: usize = 64;
 
 #[derive(Clone)]
-pub struct Request {
+pub struct ReadRequest {
     /// `None` for all columns.
     pub columns: Option<Selection>,
     /// Of each cell.
@@ -29,13 +29,13 @@ pub struct Request {
     pub bytes_max: usize,
 }
 
-impl Request {
+impl ReadRequest {
     pub fn newest(columns: Option<Selection>, bytes_max: usize) -> Self {
         Self { columns, versions_max: 1, times: ALL_TIME, bytes_max }
     }
 }
 
-pub struct Version {
+pub struct CellVersion {
     pub timestamp: i64,
     pub json: Vec<u8>,
 }
@@ -43,7 +43,7 @@ pub struct Version {
 pub struct Row<'a> {
     pub key: Vec<u8>,
     /// Each has a map key, which may be empty, and at least one version. The newest comes first.
-    cells: Vec<(Slot<'a>, String, Vec<Version>)>,
+    cells: Vec<(Slot<'a>, String, Vec<CellVersion>)>,
     pub size_bytes: usize,
 }
 
@@ -52,7 +52,7 @@ impl Row<'_> {
         Self { size_bytes: key.len(), key, cells: Vec::new() }
     }
 
-    pub fn cells(&self) -> impl Iterator<Item = (Column<'_>, &[Version])> {
+    pub fn cells(&self) -> impl Iterator<Item = (Column<'_>, &[CellVersion])> {
         self.cells.iter().map(|(slot, map_key, versions)| (Column { slot: *slot, map_key }, versions.as_slice()))
     }
 
@@ -75,12 +75,12 @@ impl Row<'_> {
 }
 
 /// Whole rows, and the range of cells that is left after them.
-pub struct Page<'a> {
+pub struct RowPage<'a> {
     pub rows: Vec<Row<'a>>,
     pub rest: KeyRange,
 }
 
-impl Page<'_> {
+impl RowPage<'_> {
     /// The key from which the rest is to be scanned, unless there is none.
     pub fn next_row(&self) -> Option<Vec<u8>> {
         (!self.rest.is_empty()).then(|| split_key(&self.rest.start).0.into_owned())
@@ -112,7 +112,7 @@ impl<'b> Table<'_, 'b> {
     }
 
     /// An absent row has no cells.
-    pub fn row(&mut self, key: &[u8], request: &Request) -> Result<Row<'b>> {
+    pub fn row(&mut self, key: &[u8], request: &ReadRequest) -> Result<Row<'b>> {
         let (chosen, mut row) = (choose(self.layout, request.columns.as_ref()), Row::new(key.to_vec()));
         for mut range in self.ranges(key, request.columns.as_ref()) {
             while !range.is_empty() {
@@ -125,7 +125,7 @@ impl<'b> Table<'_, 'b> {
     }
 
     /// The first rows in a range of cells, but for those that have none of what is asked for.
-    pub fn page(&mut self, mut cells: KeyRange, request: &Request, rows_max: usize) -> Result<Page<'b>> {
+    pub fn page(&mut self, mut cells: KeyRange, request: &ReadRequest, rows_max: usize) -> Result<RowPage<'b>> {
         let (chosen, mut rows, mut seen_bytes) =
             (choose(self.layout, request.columns.as_ref()), Vec::<Row<'_>>::new(), 0);
         'cells: while !cells.is_empty() {
@@ -146,7 +146,7 @@ impl<'b> Table<'_, 'b> {
             }
         }
         rows.pop_if(|row| row.cells.is_empty());
-        Ok(Page { rows, rest: cells })
+        Ok(RowPage { rows, rest: cells })
     }
 
     fn add_cell(
@@ -155,7 +155,7 @@ impl<'b> Table<'_, 'b> {
         chosen: &Chosen<'b>,
         cell: &[u8],
         newest: &[u8],
-        request: &Request,
+        request: &ReadRequest,
     ) -> Result<()> {
         let (id, map_key, _) = split_column(split_key(cell).1)?;
         let Some((slot, _)) = chosen
@@ -174,7 +174,7 @@ impl<'b> Table<'_, 'b> {
     }
 
     /// One cell's versions, newest first.
-    pub fn versions(&mut self, row: &[u8], column: Column<'_>, request: &Request) -> Result<Vec<Version>> {
+    pub fn versions(&mut self, row: &[u8], column: Column<'_>, request: &ReadRequest) -> Result<Vec<CellVersion>> {
         let (cell, mut row) = (self.cell(row, column), Row::new(row.to_vec()));
         let Some(newest) = self.access.raw().get(&cell)? else { return Ok(Vec::new()) };
         self.read_cell(column.slot, &cell, &newest, request, &mut |bytes| row.charge(bytes, request.bytes_max))
@@ -185,13 +185,13 @@ impl<'b> Table<'_, 'b> {
         slot: Slot<'_>,
         cell: &[u8],
         newest: &[u8],
-        request: &Request,
+        request: &ReadRequest,
         charge: &mut dyn FnMut(usize) -> Result<()>,
-    ) -> Result<Vec<Version>> {
+    ) -> Result<Vec<CellVersion>> {
         let times = request.times.start.max(slot.retention.oldest_ms(self.access.now_ms))..request.times.end;
         if slot.schema.is_counter() {
             let timestamp = counter_of(self.access.raw().get(&stamp_key(cell))?.as_deref())?;
-            let version = Version { timestamp, json: counter_of(Some(newest))?.to_string().into() };
+            let version = CellVersion { timestamp, json: counter_of(Some(newest))?.to_string().into() };
             return charge(newest.len()).map(|()| times.contains(&timestamp).then_some(version).into_iter().collect());
         }
         let (mut versions, mut kept_left) = (Vec::new(), slot.retention.max_versions);
@@ -199,7 +199,7 @@ impl<'b> Table<'_, 'b> {
             let (timestamp, revision, json) = split_version(stored)?;
             if times.contains(&timestamp) && versions.len() < request.versions_max {
                 charge(json.len())?;
-                versions.push(Version { timestamp, json: slot.schema.decode(revision, json)?.into_owned() });
+                versions.push(CellVersion { timestamp, json: slot.schema.decode(revision, json)?.into_owned() });
             }
             kept_left -= 1;
             let is_done = kept_left == 0 || versions.len() == request.versions_max || timestamp <= times.start;

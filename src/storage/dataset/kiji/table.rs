@@ -6,12 +6,12 @@ use super::encoding::column_prefix;
 use crate::model::error::{Error, Result};
 use crate::model::kiji::layout::{Column, Layout};
 use crate::storage::dataset::cells::{self, Scan};
-use crate::storage::dataset::{Access, Dataset};
+use crate::storage::dataset::{Dataset, DatasetAccess};
 use crate::storage::engine::store::KeyRange;
 
 /// A Kiji table within a transaction.
 pub struct Table<'a, 'b> {
-    pub(super) access: &'a mut Access<'b>,
+    pub(super) access: &'a mut DatasetAccess<'b>,
     pub layout: &'b Layout,
 }
 
@@ -22,7 +22,7 @@ impl Dataset {
     }
 }
 
-impl<'b> Access<'b> {
+impl<'b> DatasetAccess<'b> {
     pub fn kiji(&mut self) -> Result<Table<'_, 'b>> {
         Ok(Table { layout: self.dataset.layout()?, access: self })
     }

@@ -28,19 +28,19 @@ pub struct Put<'a> {
     pub schema: Option<&'a Avro>,
 }
 
-enum Checked {
+enum CheckedValue {
     Counter(i64),
     /// With the revision of its schema.
     Json(u8, Vec<u8>),
 }
 
 impl Put<'_> {
-    fn encode(&self, slot: Slot<'_>, value_bytes_max: usize) -> Result<Checked> {
+    fn encode(&self, slot: Slot<'_>, value_bytes_max: usize) -> Result<CheckedValue> {
         if let Some(timestamp) = self.timestamp.filter(|timestamp| !ALL_TIME.contains(timestamp)) {
             return Err(Error::invalid(format!("a timestamp must be from 0 to 2^63 - 2, not {timestamp}")));
         }
         if slot.schema.is_counter() {
-            return self.value.counter().map(Checked::Counter);
+            return self.value.counter().map(CheckedValue::Counter);
         }
         let (revision, json) = slot.schema.encode(self.value, self.schema)?;
         if json.len() > value_bytes_max {
@@ -49,7 +49,7 @@ impl Put<'_> {
                 json.len()
             )));
         }
-        Ok(Checked::Json(revision, json))
+        Ok(CheckedValue::Json(revision, json))
     }
 }
 
@@ -59,15 +59,15 @@ impl Table<'_, '_> {
     }
 
     /// Writes nothing unless every value is right. Their bytes, each with the row's key, are taken from `room`.
-    pub fn put(&mut self, row: &[u8], puts: &[Put<'_>], value_bytes_max: usize, room: &mut usize) -> Result<()> {
+    pub fn put(&mut self, row: &[u8], puts: &[Put<'_>], value_bytes_max: usize, bytes_left: &mut usize) -> Result<()> {
         let layout = self.layout;
         layout.keys.check(row)?;
         let mut checked = Vec::new();
         for put in puts {
             let column = layout.column(put.column)?;
             let value = put.encode(column.slot, value_bytes_max).map_err(|error| self.locate(column, error))?;
-            let value_bytes = if let Checked::Json(_, json) = &value { json.len() } else { size_of::<i64>() };
-            *room = room.checked_sub(row.len() + put.column.len() + value_bytes).ok_or_else(|| {
+            let value_bytes = if let CheckedValue::Json(_, json) = &value { json.len() } else { size_of::<i64>() };
+            *bytes_left = bytes_left.checked_sub(row.len() + put.column.len() + value_bytes).ok_or_else(|| {
                 Error::too_large("with the row's key for each cell, the change is too large (call_bytes_max)")
             })?;
             checked.push((column, put.timestamp, value));
@@ -77,12 +77,12 @@ impl Table<'_, '_> {
         })
     }
 
-    fn put_version(&mut self, cell: &[u8], slot: Slot<'_>, timestamp: Option<i64>, value: Checked) -> Result<()> {
+    fn put_version(&mut self, cell: &[u8], slot: Slot<'_>, timestamp: Option<i64>, value: CheckedValue) -> Result<()> {
         let (now_ms, max_versions) = (self.access.now_ms.cast_signed(), slot.retention.max_versions);
         let mut raw = self.access.raw();
         let (revision, json) = match value {
-            Checked::Json(revision, json) => (revision, json),
-            Checked::Counter(counter) => {
+            CheckedValue::Json(revision, json) => (revision, json),
+            CheckedValue::Counter(counter) => {
                 let timestamp = timestamp.unwrap_or(now_ms);
                 raw.set(&stamp_key(cell), Some(counter_bytes(timestamp)))?;
                 return raw.set(cell, Some(counter_bytes(counter)));
@@ -169,10 +169,11 @@ impl Table<'_, '_> {
             counter_of(stamp.as_deref()).map(|timestamp| timestamp < slot.retention.oldest_ms(now_ms))
         };
         // The first look does not make the commit depend on it, so that live counters never conflict.
-        let must_look = slot.retention.ttl_seconds != UNLIMITED
-            && (self.access.dataset.record.layer.is_some() || has_expired(self.access.txn.snapshot().get(&stamp)?)?);
+        let must_read = slot.retention.ttl_seconds != UNLIMITED
+            && (self.access.dataset.record.staged_writes.is_some()
+                || has_expired(self.access.txn.snapshot().get(&stamp)?)?);
         let mut raw = self.access.raw();
-        if must_look {
+        if must_read {
             let old = if has_expired(raw.get(&stamp)?)? { None } else { raw.get(cell)? };
             let sum = counter_sum(counter_of(old.as_deref())?, amount)?;
             raw.set(cell, Some(counter_bytes(sum)))?;
@@ -211,17 +212,17 @@ impl Table<'_, '_> {
         times: &Range<i64>,
         size_max: usize,
     ) -> Result<()> {
-        let check_room = |table: &Self| match table.access.txn.size_bytes() > size_max {
+        let check_size = |table: &Self| match table.access.txn.size_bytes() > size_max {
             true => {
                 Err(Error::too_large("too much to delete at once (call_bytes_max); delete by column or by time range"))
             }
             false => Ok(()),
         };
-        check_room(self)?;
+        check_size(self)?;
         if slot.schema.is_counter() {
             let mut raw = self.access.raw();
-            let is_meant = times.contains(&counter_of(raw.get(&stamp_key(cell))?.as_deref())?);
-            return if is_meant { raw.set(cell, None).and_then(|()| raw.set(&stamp_key(cell), None)) } else { Ok(()) };
+            let is_within = times.contains(&counter_of(raw.get(&stamp_key(cell))?.as_deref())?);
+            return if is_within { raw.set(cell, None).and_then(|()| raw.set(&stamp_key(cell), None)) } else { Ok(()) };
         }
         self.drop_hidden(cell, Some(split_version(newest)?.0))?;
         // Surplus versions go too, or they would move up into the room that is made.
@@ -230,7 +231,7 @@ impl Table<'_, '_> {
         for mut range in surplus.into_iter().chain([versions_within(cell, times.clone())]) {
             while !range.is_empty() {
                 self.delete_some(&mut range)?;
-                check_room(self)?;
+                check_size(self)?;
             }
         }
         if !times.contains(&split_version(newest)?.0) {

@@ -4,7 +4,7 @@ use super::path::Path;
 use super::tag::Tag;
 use crate::model::names::{Name, Namespace};
 use crate::storage::engine::store::LogId;
-use crate::storage::records::brokers::{BrokerRecord, Fingerprint, Mirrored, Side, Spread};
+use crate::storage::records::brokers::{BrokerRecord, Fingerprint, LinkTaskState, MirrorProgress, PublishProgress};
 
 pub fn all_brokers() -> Path<BrokerRecord> {
     Path::new(Tag::Broker)
@@ -23,17 +23,17 @@ pub fn link_state<T>(outbox: LogId) -> Path<T> {
     Path::new(Tag::LinkState).number(outbox.0)
 }
 
-pub fn inbound(outbox: LogId) -> Path<Side<Mirrored>> {
+pub fn inbound(outbox: LogId) -> Path<LinkTaskState<MirrorProgress>> {
     link_state(outbox).name("in")
 }
 
-pub fn outbound(outbox: LogId) -> Path<Side<Spread>> {
+pub fn outbound(outbox: LogId) -> Path<LinkTaskState<PublishProgress>> {
     link_state(outbox).name("out")
 }
 
 /// Of records that were read from a lane, oldest first.
-pub fn fingerprints(outbox: LogId, lane: usize) -> Path<Vec<Fingerprint>> {
-    link_state(outbox).name("fingerprints").number(lane as u64)
+pub fn fingerprints(outbox: LogId, partition: usize) -> Path<Vec<Fingerprint>> {
+    link_state(outbox).name("fingerprints").number(partition as u64)
 }
 
 /// Is there while the deletion of a topic waits for its tasks to end.
@@ -42,6 +42,6 @@ pub fn closing(outbox: LogId) -> Path<()> {
 }
 
 /// Counts the replays and deletions of a topic's dead letters, so that two of them conflict.
-pub fn refusal_moves(outbox: LogId) -> Path<u64> {
+pub fn link_dead_letter_moves(outbox: LogId) -> Path<u64> {
     link_state(outbox).name("moves")
 }

@@ -39,7 +39,7 @@ pub fn assignment(flowlet: &ComponentId, instance: usize) -> Path<Assignment> {
 }
 
 /// In a cluster, counts the timers that a flowlet's instances have set for each other. It is not JSON.
-pub fn bell(timers: StateId) -> Path<()> {
+pub fn remote_timer_count(timers: StateId) -> Path<()> {
     Path::new(Tag::RemoteTimerCount).number(timers.0)
 }
 

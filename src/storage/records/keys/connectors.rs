@@ -5,7 +5,7 @@ use uuid::Uuid;
 use super::path::Path;
 use super::tag::Tag;
 use crate::model::names::Namespace;
-use crate::storage::records::connectors::{ConnectionRecord, ConnectorRecord, RejectedFile, Totals};
+use crate::storage::records::connectors::{ConnectionRecord, ConnectorRecord, RejectedFile, RejectedFileTotals};
 use crate::storage::records::pipelines::{PipelineRecord, StreamAppRecord};
 
 pub fn connections(namespace: &Namespace) -> Path<ConnectionRecord> {
@@ -33,7 +33,7 @@ pub fn connector_state<T>(connector: Uuid, names: &[&str]) -> Path<T> {
     names.iter().fold(Path::new(Tag::ConnectorState).uuid(connector), |path, name| path.name(name))
 }
 
-pub fn rejected_totals(connector: Uuid) -> Path<Totals> {
+pub fn rejected_totals(connector: Uuid) -> Path<RejectedFileTotals> {
     connector_state(connector, &["rejected totals"])
 }
 

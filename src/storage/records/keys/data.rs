@@ -19,8 +19,8 @@ pub fn cells(dataset: DatasetId) -> [u8; CELLS_PREFIX_BYTES] {
 }
 
 /// Stands in for a dataset's prefix in the keys of a layer.
-pub fn layer(layer: StagedWritesId) -> [u8; CELLS_PREFIX_BYTES] {
-    tagged(Tag::StagedCell, layer.0)
+pub fn staged_cells(staged: StagedWritesId) -> [u8; CELLS_PREFIX_BYTES] {
+    tagged(Tag::StagedCell, staged.0)
 }
 
 /// What the keys of a flowlet's timers or windows begin with; [`super::state`] has the rest.
@@ -37,7 +37,7 @@ pub fn is_data(key: &[u8]) -> bool {
     key.first().is_some_and(|tag| [Tag::Cell as u8, Tag::StagedCell as u8, Tag::KeyedState as u8].contains(tag))
 }
 
-pub fn is_in_layer(key: &[u8]) -> bool {
+pub fn is_staged_cell(key: &[u8]) -> bool {
     key.first() == Some(&(Tag::StagedCell as u8))
 }
 

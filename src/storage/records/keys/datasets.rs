@@ -6,7 +6,7 @@ use super::path::Path;
 use super::tag::Tag;
 use crate::model::names::{DatasetName, Namespace};
 use crate::storage::records::checkpoints::StateId;
-use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage, Owner, StagedWritesId};
+use crate::storage::records::datasets::{DatasetId, DatasetRecord, Garbage, StagedWritesId, StagingOwner};
 
 pub fn all_datasets() -> Path<DatasetRecord> {
     Path::new(Tag::Dataset)
@@ -31,22 +31,22 @@ pub fn garbage(garbage: Garbage) -> Path<Garbage> {
 }
 
 /// Those of SQL queries.
-pub fn layers_of_queries() -> Path<StagedWritesId> {
+pub fn staged_by_queries() -> Path<StagedWritesId> {
     Path::new(Tag::StagedByQuery)
 }
 
 /// A node's handles begin as its id does.
-pub fn layers_of_node(node: Uuid) -> Path<StagedWritesId> {
-    layers_of_queries().raw(&node.to_string().as_bytes()[..8])
+pub fn staged_by_node(node: Uuid) -> Path<StagedWritesId> {
+    staged_by_queries().raw(&node.to_string().as_bytes()[..8])
 }
 
-pub fn staged_layers(owner: Owner<'_>) -> Path<StagedWritesId> {
+pub fn staged_by(owner: StagingOwner<'_>) -> Path<StagedWritesId> {
     match owner {
-        Owner::Job(job) => Path::new(Tag::StagedByJob).program(job),
-        Owner::Query(handle) => layers_of_queries().name(&handle.to_string()),
+        StagingOwner::Job(job) => Path::new(Tag::StagedByJob).program(job),
+        StagingOwner::Query(handle) => staged_by_queries().name(&handle.to_string()),
     }
 }
 
-pub fn staged_layer(owner: Owner<'_>, layer: StagedWritesId) -> Path<StagedWritesId> {
-    staged_layers(owner).number(layer.0)
+pub fn staged_entry(owner: StagingOwner<'_>, staged: StagedWritesId) -> Path<StagedWritesId> {
+    staged_by(owner).number(staged.0)
 }

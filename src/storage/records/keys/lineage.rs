@@ -10,7 +10,7 @@ use crate::model::metadata::Annotations;
 use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
 use crate::storage::engine::store::KeyRange;
-use crate::storage::records::lineage::{LineageEvent, Shared, Unsent};
+use crate::storage::records::lineage::{LineageEvent, SharedByRuns, UnsentEvent};
 
 pub fn all_lineage_runs() -> Path<Run> {
     Path::new(Tag::LineageRun)
@@ -26,23 +26,23 @@ pub fn lineage_run(run: &RunId) -> Path<Run> {
     lineage_runs(&run.job).name("").number(!run.started_ms).uuid(run.id)
 }
 
-pub fn deeds(run: &RunId) -> Path<LineageEvent> {
+pub fn lineage_events(run: &RunId) -> Path<LineageEvent> {
     Path::new(Tag::LineageEvent).run(run)
 }
 
-pub fn deed(run: &RunId, hash: Uuid) -> Path<LineageEvent> {
-    deeds(run).uuid(hash)
+pub fn lineage_event(run: &RunId, hash: Uuid) -> Path<LineageEvent> {
+    lineage_events(run).uuid(hash)
 }
 
-pub fn touches(data: &Entity) -> Path<Shared<()>> {
+pub fn touches(data: &Entity) -> Path<SharedByRuns<()>> {
     Path::new(Tag::JobByData).entity(data).name("")
 }
 
-pub fn touch(data: &Entity, job: &Entity) -> Path<Shared<()>> {
+pub fn touch(data: &Entity, job: &Entity) -> Path<SharedByRuns<()>> {
     touches(data).entity(job)
 }
 
-pub fn operations(job: &Entity, hash: Uuid) -> Path<Shared<Operations>> {
+pub fn operations(job: &Entity, hash: Uuid) -> Path<SharedByRuns<Operations>> {
     Path::new(Tag::FieldOperations).entity(job).name("").uuid(hash)
 }
 
@@ -59,12 +59,12 @@ pub fn kept_metadata(run: &RunId, entity: &Entity) -> Path<Annotations> {
     all_kept_metadata(run).entity(entity)
 }
 
-pub fn all_unsent() -> Path<Unsent> {
+pub fn all_unsent() -> Path<UnsentEvent> {
     Path::new(Tag::UnsentLineage)
 }
 
 /// A run's start sorts before its state.
-pub fn unsent(run: &RunId, is_start: bool) -> Path<Unsent> {
+pub fn unsent(run: &RunId, is_start: bool) -> Path<UnsentEvent> {
     all_unsent().name(run.job.namespace.as_str()).number(run.started_ms).uuid(run.id).number(u64::from(!is_start))
 }
 

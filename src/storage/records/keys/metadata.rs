@@ -5,7 +5,7 @@ use super::tag::Tag;
 use crate::model::metadata::Metadata;
 use crate::model::metadata::entity::Entity;
 use crate::model::names::Namespace;
-use crate::storage::records::metadata::Hit;
+use crate::storage::records::metadata::IndexEntry;
 
 pub fn metadata(entity: &Entity) -> Path<Metadata> {
     Path::new(Tag::Metadata).entity(entity)
@@ -16,11 +16,11 @@ pub fn metadata_under(namespace: &Namespace, first_key: &str) -> Path<Metadata> 
     metadata(&Entity::root(namespace)).name(first_key)
 }
 
-pub fn index(namespace: &Namespace) -> Path<Hit> {
+pub fn index(namespace: &Namespace) -> Path<IndexEntry> {
     Path::new(Tag::SearchIndex).name(namespace.as_str())
 }
 
 /// It ends in the key of the entity's record.
-pub fn hit(entity: &Entity, term: &str) -> Path<Hit> {
+pub fn index_entry(entity: &Entity, term: &str) -> Path<IndexEntry> {
     index(&entity.namespace).name(term).raw(metadata(entity).bytes())
 }

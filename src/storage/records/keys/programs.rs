@@ -5,7 +5,7 @@ use super::tag::Tag;
 use crate::model::names::{AppId, Name, Namespace, ProgramId};
 use crate::storage::engine::store::LogId;
 use crate::storage::records::apps::AppRecord;
-use crate::storage::records::programs::{FinishedRun, ProgramRecord, Progress, RunRecord, ScheduleRecord};
+use crate::storage::records::programs::{FinishedRun, ProgramRecord, RunRecord, ScheduleRecord, WorkflowProgress};
 
 pub fn all_apps() -> Path<AppRecord> {
     Path::new(Tag::App)
@@ -48,7 +48,7 @@ pub fn finished_run(id: &ProgramId, number: u64) -> Path<FinishedRun> {
     finished_runs(id).number(!number)
 }
 
-pub fn progress(workflow: &ProgramId) -> Path<Progress> {
+pub fn workflow_progress(workflow: &ProgramId) -> Path<WorkflowProgress> {
     Path::new(Tag::WorkflowProgress).program(workflow)
 }
 

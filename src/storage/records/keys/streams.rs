@@ -41,7 +41,7 @@ pub fn consumer(stream: LogId, id: ConsumerId) -> Path<ConsumerGroupState> {
     consumers(stream).number(id.0.cast_unsigned())
 }
 
-pub fn receipt(stream: LogId, key: &str) -> Path<IdempotencyRecord> {
+pub fn idempotency_record(stream: LogId, key: &str) -> Path<IdempotencyRecord> {
     Path::new(Tag::IdempotencyRecord).of_stream(stream, key)
 }
 
