@@ -16,7 +16,7 @@ const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
 const EXPIRED_PER_COMMIT_MAX: usize = 10_000;
 
-/// A length of interval in seconds, and for how many seconds its records are kept. The finest comes first.
+/// Each tier's length of interval, and how long its records are kept, both in seconds. The finest tier comes first.
 const TIERS: [(u64, u64); 3] = [(1, 3 * HOUR), (60, 7 * DAY), (HOUR, 400 * DAY)];
 
 /// Where a tier's records begin. It is a whole hour, so that the next coarser tier ends exactly there.
@@ -34,7 +34,7 @@ fn pairs(record: &[u8]) -> impl Iterator<Item = (u64, i64)> {
         .map(|[id, point]| (u64::from_be_bytes(*id), i64::from_be_bytes(*point)))
 }
 
-/// Has the meters take up what is stored, but for the series of entities that were deleted just before a crash, or on
+/// Merges the stored series into the meters, except those of entities that were deleted just before a crash or on
 /// another node.
 pub fn refresh(txn: &mut Txn, meters: &Meters) -> Result<()> {
     let records = txn.load_all(&keys::all_series())?;

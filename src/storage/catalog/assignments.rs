@@ -1,4 +1,6 @@
-//! Where a flowlet's instance runs in a cluster. Its run's node says where and whether, and the node there says how it is.
+//! The assignments of flowlet instances to the nodes of a cluster. Two nodes write each assignment: the node that
+//! executes the flow's run sets where the instance runs and whether it is wanted, and the assigned node reports the
+//! instance's state.
 
 use crate::model::error::{Error, Result};
 use crate::storage::records::cluster::Assignment;
@@ -9,7 +11,7 @@ pub fn save(txn: &mut Txn, assignment: &Assignment) {
     txn.save(&keys::assignment(&assignment.flowlet, assignment.instance), assignment);
 }
 
-/// As it is now, unless the instance has been placed anew or is gone.
+/// The assignment as it is stored now, or `None` if the instance has been placed again or is gone.
 pub fn reload(txn: &mut Txn, assignment: &Assignment) -> Result<Option<Assignment>> {
     Ok(txn
         .load(&keys::assignment(&assignment.flowlet, assignment.instance))?

@@ -1,4 +1,4 @@
-//! What waits for each flowlet, whether or not its flow is running.
+//! The backlog of each flowlet, whether or not its flow is running.
 
 use super::{pipelines, streams, topics, wiring};
 use crate::model::clock::TimeMs;
@@ -15,7 +15,7 @@ use crate::storage::txn::Txn;
 
 pub struct Backlog {
     pub flowlet: ComponentId,
-    /// Inputs at and after the position of its slowest instance.
+    /// The number of inputs at and after the position of the flowlet's slowest instance.
     pub inputs: u64,
     pub dead_letters: u64,
 }
@@ -68,7 +68,7 @@ pub(super) fn unread_events(
     Ok(live.end - positions.consumed(txn, stream.log)?.clamp(live.start, live.end))
 }
 
-/// For each flowlet that reads the stream, the offset below which it has consumed all.
+/// For each flowlet that reads the stream, the offset below which it has consumed every event.
 pub fn positions_in(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<Offset>> {
     let mut positions = Vec::new();
     for app in txn.load_all(&keys::apps(&stream.id.namespace))? {

@@ -11,7 +11,7 @@ use crate::storage::records::keys::{self, Path};
 use crate::storage::records::streams::TopicRecord;
 use crate::storage::txn::Txn;
 
-/// Each has two threads, and those of its clients.
+/// The limit on linked topics. Each has two threads, and the threads of its clients.
 const LINKS_MAX: usize = 128;
 
 pub fn task_state<T: DeserializeOwned>(txn: &mut Txn, path: &Path<LinkTaskState<T>>) -> Result<LinkTaskState<T>> {
@@ -68,7 +68,7 @@ pub fn attach(txn: &mut Txn, topic: &mut TopicRecord, remote: &RemoteTopic) -> R
     Ok(())
 }
 
-/// For a topic that is deleted. Its tasks can commit nothing after this.
+/// Drops the link of a topic that is being deleted. The topic's tasks can commit nothing after this.
 pub fn detach(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
     let Some(link) = &topic.link else { return Ok(()) };
     txn.change_log(link.outbox, LogOp::Drop);
@@ -76,7 +76,7 @@ pub fn detach(txn: &mut Txn, topic: &TopicRecord) -> Result<()> {
     txn.delete_range(keys::link_state::<()>(link.outbox).range())
 }
 
-/// Tells a deletion that waits for it that the topic's tasks have ended.
+/// Tells a waiting deletion that the topic's tasks have ended.
 pub fn finish_closing(txn: &mut Txn, outbox: LogId) -> Result<()> {
     if txn.load(&keys::closing(outbox))?.is_some() {
         txn.delete(keys::closing(outbox).bytes());
@@ -84,7 +84,7 @@ pub fn finish_closing(txn: &mut Txn, outbox: LogId) -> Result<()> {
     Ok(())
 }
 
-/// For a namespace that is deleted. What is on the brokers stays.
+/// Removes the brokers and links of a namespace that is being deleted. The topics on the brokers stay.
 pub fn forget(txn: &mut Txn, namespace: &Namespace) -> Result<()> {
     txn.load_all(&keys::topics(namespace))?.iter().try_for_each(|topic| detach(txn, topic))?;
     txn.delete_range(keys::brokers(namespace).range())

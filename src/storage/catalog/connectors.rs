@@ -31,7 +31,7 @@ impl ConnectorCounter {
         ["rows", "bytes", "rejected", "missed"][self as usize]
     }
 
-    /// Its value is a counter, and not JSON.
+    /// The counter's key, whose value is not JSON.
     pub fn key(self, connector: Uuid) -> Path<()> {
         keys::connector_state(connector, &["count", self.name()])
     }
@@ -41,7 +41,7 @@ pub fn get(txn: &mut Txn, namespace: &Namespace, id: Uuid) -> Result<ConnectorRe
     txn.load(&keys::connector(namespace, id))?.ok_or_else(|| Error::not_found(format!("connector {id} does not exist")))
 }
 
-/// Lineage follows the run that it has.
+/// Saves the connector, and records in the lineage that its run has begun, ended or failed.
 pub fn save(txn: &mut Txn, connector: &ConnectorRecord, now_ms: TimeMs) -> Result<()> {
     let key = keys::connector(&connector.namespace, connector.id);
     match (txn.load(&key)?.and_then(|old| old.run), &connector.run) {

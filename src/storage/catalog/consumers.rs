@@ -21,7 +21,7 @@ pub fn add(txn: &mut Txn, id: &StreamId, consumers_max: i64) -> Result<ConsumerI
             streams::label(&**txn.snapshot(), id)
         )));
     }
-    // Ids are unique across streams, so one that is used on the wrong stream is noticed.
+    // Ids are unique across streams, so an id that is used on the wrong stream is noticed.
     let consumer = ConsumerId(txn.next_id()?.cast_signed());
     let start = log::state(&**txn.snapshot(), log)?.start;
     txn.save(&keys::consumer_count(log), &(count + 1));
@@ -29,7 +29,7 @@ pub fn add(txn: &mut Txn, id: &StreamId, consumers_max: i64) -> Result<ConsumerI
     Ok(consumer)
 }
 
-/// Oldest first.
+/// The stream's consumer groups, oldest first.
 pub fn list(txn: &mut Txn, stream: &StreamRecord) -> Result<Vec<(ConsumerId, ConsumerGroupState)>> {
     let mut consumers = Vec::new();
     txn.scan(keys::consumers(stream.log).range(), &mut |key, value| {

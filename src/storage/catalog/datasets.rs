@@ -56,15 +56,15 @@ pub fn truncate(txn: &mut Txn, name: &DatasetName) -> Result<()> {
     Ok(())
 }
 
-/// A new layer, which belongs to its owner until it is published or discarded.
+/// Begins a set of staged writes, which belongs to its owner until it is published or discarded.
 pub fn begin_staging(txn: &mut Txn, owner: StagingOwner<'_>) -> Result<StagedWritesId> {
     let staged = StagedWritesId(txn.next_id()?);
     txn.save(&keys::staged_entry(owner, staged), &staged);
     Ok(staged)
 }
 
-/// Returns false if an earlier layer of the dataset is still being folded. `staged_for` is the dataset as
-/// the owner saw it; a truncation since then counts as an earlier write.
+/// Makes staged writes visible. Returns false if earlier staged writes of the dataset are still being folded.
+/// `staged_for` is the dataset as the owner saw it; a truncation since then counts as an earlier write.
 pub fn publish_staged(
     txn: &mut Txn,
     owner: StagingOwner<'_>,

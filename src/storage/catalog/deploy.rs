@@ -38,7 +38,7 @@ pub struct DeployOptions {
 }
 
 impl Deployment<'_> {
-    /// What it would rename in the present version.
+    /// The renames that the deployment would make in the present version.
     pub fn renames(&self, present: &AppRecord) -> Result<Renames> {
         match self.options.rollback_to {
             Some(revision) => rollback::renames(present, self.spec, &rollback::ids_at(present, revision)),
@@ -47,8 +47,8 @@ impl Deployment<'_> {
     }
 }
 
-/// Creates or replaces an application, and returns what that renames. The caller sees to it that none of its code is
-/// running.
+/// Creates or replaces an application, and returns the renames that this made. The caller must make sure that none of
+/// the application's code is running.
 pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Result<Renames> {
     let Deployment { id, spec, archive, options } = deployment;
     namespaces::check_exists(txn, &id.namespace)?;
@@ -57,7 +57,7 @@ pub fn deploy(txn: &mut Txn, deployment: Deployment<'_>, now_ms: TimeMs) -> Resu
     let stored = txn.load(&keys::app(id))?;
     let renames = stored.as_ref().map(|stored| deployment.renames(stored)).transpose()?.unwrap_or_default();
     let interrupted = move_renamed_flows(txn, id, &renames, now_ms)?;
-    // From here on, all is matched by name.
+    // With the renames applied, the old and the new version are matched by name.
     let old = stored.as_ref().map(|stored| stored.with_new_names(&renames));
     let wiring = rewire(txn, old.as_ref(), spec)?;
     if let Some(old) = &old {
@@ -104,7 +104,7 @@ pub fn delete_app(txn: &mut Txn, id: &AppId) -> Result<()> {
     let app = apps::get(txn, id)?;
     apps::check_stopped(txn, id, "")?;
     app.versions.iter().for_each(|version| archives::delete(txn, &version.archive));
-    // No run is left to be given an end.
+    // No run is left to end, so the time is not used.
     forget_removed_programs(txn, id, &app, 0, |_, _| false)?;
     txn.delete(keys::app(id).bytes());
     metadata::forget(txn, &id.into())?;
@@ -129,8 +129,8 @@ fn rewire(txn: &mut Txn, old: Option<&AppRecord>, spec: &AppSpec) -> Result<BTre
     Ok(wiring)
 }
 
-/// Moves the records of programs to the new names. Returns the runs that it had to end for that, which only an
-/// application in Rust has: its runs outlast the restart that upgrades it.
+/// Moves the records of programs to the new names, and returns the runs that it had to end for that. Only an
+/// application in Rust has such runs, since they outlast the restart that upgrades it.
 fn move_renamed_flows(txn: &mut Txn, id: &AppId, renames: &Renames, now_ms: TimeMs) -> Result<Vec<RunRecord>> {
     let (flow, mut ended) = (|name: &Name| id.program(ProgramKind::Flow, name.clone()), Vec::new());
     for (old_name, name) in &renames.flows {
@@ -145,7 +145,7 @@ fn move_renamed_flows(txn: &mut Txn, id: &AppId, renames: &Renames, now_ms: Time
     Ok(ended)
 }
 
-/// Follows each ended run with one that has the same arguments, if the deployed version has its program.
+/// Begins a run with the same arguments for each ended run whose program the deployed version has.
 fn restart_runs(
     txn: &mut Txn,
     spec: &AppSpec,
@@ -163,7 +163,8 @@ fn restart_runs(
     Ok(begun)
 }
 
-/// Creates the dataset, or lays the declared properties over its own, unless another application relies on those.
+/// Creates the dataset, or overrides its properties with the declared ones unless another application relies on the old
+/// properties.
 fn declare_dataset(
     txn: &mut Txn,
     app: &Name,

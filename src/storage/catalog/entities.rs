@@ -8,7 +8,7 @@ use crate::model::names::Name;
 use crate::storage::metadata;
 use crate::storage::txn::Txn;
 
-/// The entity that a user means, who may know a topic by its name or as a stream.
+/// The entity that a user means. A user may refer to a topic by its name, or as a stream.
 pub fn resolve(txn: &mut Txn, mut entity: Entity) -> Result<Entity> {
     let first = match entity.parts.first().map(|(key, value)| (key.as_str(), value)) {
         Some(("topic", name)) => match topics::find(txn, &entity.namespace, name) {

@@ -13,7 +13,7 @@ pub fn get(txn: &mut Txn, name: &Namespace) -> Result<NamespaceRecord> {
     txn.load(&keys::namespace(name))?.ok_or_else(|| Error::not_found(format!("{name} does not exist")))
 }
 
-/// Also makes the commit conflict with the namespace's deletion.
+/// Fails unless the namespace exists. The read also makes the commit conflict with the namespace's deletion.
 pub fn check_exists(txn: &mut Txn, name: &Namespace) -> Result<()> {
     get(txn, name).map(drop)
 }

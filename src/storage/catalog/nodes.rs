@@ -1,5 +1,5 @@
-//! The members of a cluster, and which of them has what work. Being on the list is a node's lease on all of its work,
-//! and its id is that lease's epoch: a node that was taken off comes back under another.
+//! The members of a cluster, and which member owns which work. Being on the list is a node's lease on all of its work,
+//! and its id is that lease's epoch: a node that was taken off the list comes back under a new id.
 
 use uuid::Uuid;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -23,7 +23,7 @@ pub fn add(txn: &mut Txn, node: NodeRecord) -> Result<()> {
     Ok(())
 }
 
-/// With what its queries had staged.
+/// Takes a node off the list, and discards the writes that its queries had staged.
 pub fn remove(txn: &mut Txn, id: Uuid) -> Result<()> {
     let others: Vec<_> = list(txn)?.into_iter().filter(|node| node.id != id).collect();
     txn.save(&keys::nodes(), &others);
@@ -31,21 +31,23 @@ pub fn remove(txn: &mut Txn, id: Uuid) -> Result<()> {
     datasets::discard_staged(txn, &keys::staged_by_node(id))
 }
 
-/// By rendezvous hashing, so a change of the members moves only the work of the node that comes or goes.
+/// The node that owns some work. Rendezvous hashing means that a change of the members moves only the work of the node
+/// that joins or leaves.
 pub fn owner<'a>(nodes: &'a [NodeRecord], work: &[u8]) -> Option<&'a NodeRecord> {
     nodes.iter().max_by_key(|node| xxh3_64_with_seed(work, node.id.as_u64_pair().1))
 }
 
-/// The parts of one work go to the nodes in turn, so that few parts are spread evenly too.
+/// The node that owns one part of some work. The parts go to the nodes in turn, so that even a few parts are spread
+/// evenly.
 pub fn owner_of_part<'a>(nodes: &'a [NodeRecord], work: &[u8], part: usize) -> Option<&'a NodeRecord> {
     let first = nodes.element_offset(owner(nodes, work)?)?;
     nodes.get((first + part) % nodes.len())
 }
 
-/// The node that has an application's runs. They stay there while it lives.
+/// The node that executes an application's runs. They stay on that node while it is a member.
 pub fn home(txn: &mut Txn, app: &AppId) -> Result<Option<NodeRecord>> {
     let (nodes, spec) = (list(txn)?, txn.load(&keys::app(app))?.map(|app| app.spec));
-    // A node has these keys in its cache, and would have to ask the database for a scan.
+    // Point reads are served from the node's cache, while a scan would have to ask the database.
     for (kind, name, _) in spec.iter().flat_map(|spec| spec.programs()) {
         let holder = txn.load(&keys::run(&app.program(kind, name.clone())))?.and_then(|run| run.node);
         if let Some(node) = nodes.iter().find(|node| Some(node.id) == holder) {

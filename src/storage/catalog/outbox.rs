@@ -1,5 +1,5 @@
-//! The outbox of a topic on a broker: its bound, and the records that the broker has refused.
-//! Writers look for room before they append, so each may pass the bound by one commit.
+//! The outbox of a topic on a broker: its size limit, and the records that the broker has refused. Writers check the
+//! size before they append, so each writer may exceed the limit by one commit.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ use crate::storage::txn::Txn;
 
 const MOVED_BYTES_MAX: usize = 8 << 20;
 
-/// One that has been dropped is not.
+/// An outbox that has been dropped is not full.
 pub fn is_full(snapshot: &dyn Snapshot, outbox: LogId, bytes_max: u64) -> Result<bool> {
     Ok(snapshot.log(outbox)?.is_some_and(|state| state.size_bytes() >= bytes_max))
 }
@@ -31,7 +31,7 @@ pub fn check_capacity(snapshot: &dyn Snapshot, topic: &StreamId, outbox: LogId, 
     Ok(())
 }
 
-/// If the outbox is full, what signals when it may no longer be.
+/// If the outbox is full, returns a receiver that signals when the outbox may have capacity again.
 pub fn wait_for_capacity(
     store: &dyn Store,
     outbox: LogId,
@@ -45,7 +45,7 @@ pub fn wait_for_capacity(
     Ok(is_full(&*store.snapshot(), outbox, bytes_max)?.then_some(changed))
 }
 
-/// It stands where an event has its headers.
+/// Why the broker refused a record. A dead letter stores this in place of the record's headers.
 #[derive(Serialize, Deserialize)]
 pub struct RefusalLabel {
     pub error: String,
@@ -64,9 +64,9 @@ pub fn add_dead_letter(txn: &mut Txn, link: &BrokerLink, record: Record<'_>, err
     txn.append(link.dead_letters, Record { headers: &to_json(&refusal), ..record });
 }
 
-/// Takes the first letters before `end` off their log, back into the outbox or to be gone. Returns how many.
+/// Removes the first dead letters before `end`, and returns how many. If `replays`, they go back into the outbox.
 pub fn take_dead_letters(txn: &mut Txn, link: &BrokerLink, end: Offset, replays: bool) -> Result<u64> {
-    // Makes two of these conflict.
+    // Counting the moves makes two concurrent calls conflict.
     let moves = txn.load(&keys::link_dead_letter_moves(link.outbox))?.unwrap_or(0);
     txn.save(&keys::link_dead_letter_moves(link.outbox), &(moves + 1));
     let (snapshot, mut reader) = (txn.snapshot().clone(), LogReader::new(link.dead_letters));

@@ -74,7 +74,8 @@ pub fn stream_app_of(txn: &mut Txn, flow: &ProgramId) -> Result<Option<StreamApp
     Ok(txn.load_all(&keys::stream_apps(&flow.app.namespace))?.into_iter().find(|app| app.flow == *flow))
 }
 
-/// Fails if a topic that it names is gone, or it names none for a flow that `reads_from` them.
+/// Fails if a topic that the stream app names is gone, or if the flow `reads_from` topics and the stream app names
+/// none.
 pub fn check_topics(txn: &mut Txn, app: &StreamAppRecord, reads_from: bool) -> Result<()> {
     if reads_from && app.from.is_empty() {
         return Err(app.lacks("fromTopics"));
@@ -91,7 +92,7 @@ pub fn check_topics(txn: &mut Txn, app: &StreamAppRecord, reads_from: bool) -> R
     Ok(())
 }
 
-/// What the flow's stream app binds, if it has one.
+/// The topics that the flow's stream app binds, if the flow has a stream app.
 pub fn bindings(txn: &mut Txn, flow: &ProgramId) -> Result<TopicBindings> {
     let sides = stream_app_of(txn, flow)?
         .into_iter()
@@ -99,7 +100,7 @@ pub fn bindings(txn: &mut Txn, flow: &ProgramId) -> Result<TopicBindings> {
     Ok(sides.filter(|(_, topics)| !topics.is_empty()).collect())
 }
 
-/// For a namespace that is deleted.
+/// Removes the connectors, topics, connections and pipelines of a namespace that is being deleted.
 pub fn forget(txn: &mut Txn, namespace: &Namespace) -> Result<()> {
     txn.load_all(&keys::connectors(namespace))?.iter().try_for_each(|connector| connectors::delete(txn, connector))?;
     let ranges =

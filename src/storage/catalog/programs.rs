@@ -1,5 +1,5 @@
-//! The lifecycle of programs. A program runs exactly while it has a run record, so that is what a
-//! restart resumes and what fences the commits of its instances.
+//! The lifecycle of programs. A program runs exactly while it has a run record. So the run records tell a restarted
+//! server what to resume, and they fence the commits of the program's instances.
 
 use std::ops::{ControlFlow, Range};
 
@@ -21,7 +21,7 @@ use crate::storage::records::streams::TopicBindings;
 use crate::storage::txn::{self, Txn};
 use crate::storage::{lineage, metadata};
 
-/// Finished runs that a program's history keeps.
+/// How many finished runs a program's history keeps.
 const HISTORY_MAX: u64 = 1000;
 
 pub struct Program {
@@ -62,7 +62,7 @@ pub fn set_instances(txn: &mut Txn, id: &ComponentId, count: usize) -> Result<()
     update(txn, &id.program, |record| record.instances.extend([(id.name.clone(), count)])).map(drop)
 }
 
-/// Records a new run, with `arguments` laid over the saved ones.
+/// Records a new run. `arguments` override the program's saved arguments.
 pub fn begin_run(
     txn: &mut Txn,
     id: &ProgramId,
@@ -102,7 +102,7 @@ pub fn begin_workflow_step(txn: &mut Txn, workflow: &RunRecord, job: &ProgramId,
     Ok(())
 }
 
-/// Fails if something that the program needs is missing.
+/// Resolves the topics that a new run would use. Fails if something that the program needs is missing.
 pub fn topics_to_run_with(txn: &mut Txn, id: &ProgramId) -> Result<TopicBindings> {
     check_data_exists(txn, id).and_then(|()| resolve_topics(txn, id)).map_err(|error| match error.kind {
         Kind::NotFound => Error::unrunnable(format!("{id} can't start: {error}; create it, or deploy again")),
@@ -138,7 +138,7 @@ fn resolve_topics(txn: &mut Txn, id: &ProgramId) -> Result<TopicBindings> {
     Ok(bindings)
 }
 
-/// Gives the run to a node, or to the only one.
+/// Assigns the run to a node. `None` stands for a server that is in no cluster.
 pub fn assign(txn: &mut Txn, run: RunRecord, node: Option<Uuid>) -> Result<RunRecord> {
     if run.node == node {
         return Ok(run);
@@ -195,7 +195,8 @@ pub fn end_run(txn: &mut Txn, run: &RunRecord, ending: &Ending, now_ms: TimeMs) 
     };
     lineage::end(txn, &run.into(), outcome, now_ms)?;
     txn.delete(keys::run(id).bytes());
-    // They are not read, since the instances may still be writing how they are.
+    // The assignments are read untracked, since the instances may still be writing their states, which would be a
+    // conflict.
     for assignment in txn.untracked().load_all(&keys::assignments(id))? {
         txn.delete(keys::assignment(&assignment.flowlet, assignment.instance).bytes());
     }
@@ -235,7 +236,7 @@ pub fn history(txn: &mut Txn, id: &ProgramId, started_ms: Range<TimeMs>, limit: 
     Ok(runs)
 }
 
-/// Moves all but the lineage of a stopped flow to its new name.
+/// Moves every record of a stopped flow, except its lineage, to the flow's new name.
 pub(super) fn rename(txn: &mut Txn, old: &ProgramId, new: &ProgramId, now_ms: TimeMs) -> Result<()> {
     if let Some(record) = txn.load(&keys::program(old))? {
         txn.save(&keys::program(new), &record);
@@ -267,7 +268,7 @@ pub(super) fn rename_components(txn: &mut Txn, id: &ProgramId, new_names: &NewNa
     Ok(())
 }
 
-/// Removes all but the lineage of a program that its application no longer has.
+/// Removes every record, except the lineage, of a program that its application no longer has.
 pub fn forget(txn: &mut Txn, id: &ProgramId, now_ms: TimeMs) -> Result<()> {
     txn.load(&keys::run(id))?.map_or(Ok(()), |run| lineage::end(txn, &(&run).into(), Outcome::Aborted, now_ms))?;
     metadata::forget(txn, &id.into())?;

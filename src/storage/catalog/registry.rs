@@ -119,7 +119,8 @@ pub fn remove_service(txn: &mut Txn, service: &ServiceRecord, has_timed_out: boo
     )
 }
 
-/// Enters a custom service as `App.Service`. If that is too long or taken, it ends in a part of the run's id.
+/// Registers a custom service as `App.Service`. If that id is too long or taken, a part of the run's id is put at its
+/// end.
 pub fn announce(txn: &mut Txn, program: &ProgramId, run: Uuid, now_ms: TimeMs) -> Result<()> {
     let (namespace, app, name) = (&program.app.namespace, &program.app.name, &program.name);
     let mut id = format!("{app}.{name}");
@@ -146,7 +147,8 @@ pub fn withdraw(txn: &mut Txn, program: &ProgramId) -> Result<()> {
     service(txn, &program.app.namespace, &id).and_then(|service| remove_service(txn, &service, false))
 }
 
-/// The values of a configuration namespace like `/production`, with those below it. The empty one has them all.
+/// The values of a configuration namespace like `/production`, and of those below it. An empty `within` means all
+/// values.
 pub fn values(
     txn: &Txn,
     namespace: &Namespace,
@@ -197,7 +199,8 @@ pub fn remove_value(txn: &mut Txn, namespace: &Namespace, id: &ConfigId) -> Resu
     publish(txn, namespace, id.as_str(), &FeedEvent::Unset { old_value: &old, configuration_value_id: id })
 }
 
-/// For a namespace that is deleted, feed and all.
+/// Removes the services and values of a namespace that is being deleted. No event is published, since the feed is
+/// deleted too.
 pub fn forget(txn: &mut Txn, namespace: &Namespace) -> Result<()> {
     let ranges =
         [keys::services(namespace).range(), keys::values(namespace).range(), keys::registry_counts(namespace).range()];

@@ -1,5 +1,6 @@
-//! The files that a source could not read. Each has an entry, written in the commit that rejects it, until a user
-//! dismisses it or a file of its name is read. The entries are part of their connector's state, and go with that.
+//! The files that a source could not read. Each has an entry, which is written in the commit that rejects the file and
+//! stays until a user dismisses it or a file of the same name is read. The entries are part of their connector's state,
+//! and are deleted with it.
 
 use std::ops::ControlFlow;
 
@@ -11,7 +12,7 @@ use crate::storage::records::connectors::{RejectedFile, RejectedFileTotals};
 use crate::storage::records::keys;
 use crate::storage::txn::{Txn, decode};
 
-/// For one connector.
+/// The limit on the entries of one connector.
 const ENTRIES_MAX: u64 = 10_000;
 const ERROR_CHARS_MAX: usize = 2000;
 
@@ -57,7 +58,7 @@ pub fn add(txn: &mut Txn, connector: Uuid, name: &str, error: &str, now_ms: Time
     Ok(id)
 }
 
-/// An entry that has been dismissed meanwhile stays so.
+/// Records the file's path in the error folder, unless its entry has been dismissed meanwhile.
 pub fn record_move(txn: &mut Txn, connector: Uuid, id: u64, path: &str) -> Result<()> {
     let key = keys::rejected_file(connector, id);
     if let Some(file) = txn.load(&key)? {
@@ -94,7 +95,8 @@ fn named(txn: &mut Txn, connector: Uuid, name: &str) -> Result<Vec<RejectedFile>
     ids.into_iter().filter_map(|id| txn.load(&keys::rejected_file(connector, id)).transpose()).collect()
 }
 
-/// For a file that has been read. It may come back from the error folder with an ending that it was given there.
+/// Removes the entries of a file that has now been read. The file may have come back from the error folder with the
+/// suffix that it was given there.
 pub fn dismiss_read(txn: &mut Txn, connector: Uuid, name: &str) -> Result<()> {
     let mut files = named(txn, connector, name)?;
     if let Some((original, _)) = name.rsplit_once('.').filter(|(_, ending)| ending.parse::<Uuid>().is_ok()) {

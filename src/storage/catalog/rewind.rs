@@ -38,14 +38,14 @@ pub fn clear_timers(txn: &mut Txn, id: &ComponentId) -> Result<()> {
     replace_state(txn, id, |flowlet| &mut flowlet.timers)
 }
 
-/// The watermark begins anew too.
+/// Discards the flowlet's open windows, and resets its watermark.
 pub fn clear_windows(txn: &mut Txn, id: &ComponentId) -> Result<()> {
     replace_state(txn, id, |flowlet| &mut flowlet.windows)?;
     let flowlet = apps::flowlet(txn, id)?.id;
     Positions::load(txn, flowlet).map(|positions| positions.forget_time(txn))
 }
 
-/// Moves every flowlet that reads `only`, or any stream or topic. Returns where it now is in each.
+/// Moves every flowlet that reads `only`, or without `only` any stream or topic. Returns the new offset in each input.
 pub fn seek(
     txn: &mut Txn,
     id: &ProgramId,
@@ -76,7 +76,7 @@ pub fn seek(
             listed(sources)
         )));
     }
-    // Behind its watermark, all that a window reads again would be late.
+    // Replayed events would lie behind the watermark and be late, so the windows that they reach are cleared.
     for (name, flowlet) in flow.flowlets.iter().filter(|(_, flowlet)| flowlet.window.is_some()) {
         let feeding: Vec<&Name> = flowlet.from.iter().flat_map(|source| flow.upstream(source)).chain([name]).collect();
         if feeding.iter().any(|flowlet| rewound.contains(flowlet)) {

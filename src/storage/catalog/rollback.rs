@@ -31,7 +31,8 @@ pub(super) fn ids_at(app: &AppRecord, revision: u64) -> FlowletIds {
     from_then_on.filter_map(|version| version.flowlet_ids.clone()).next().unwrap_or_else(|| current_ids(app))
 }
 
-/// A part can't take back a name that another one has, since both would then lie under it.
+/// A flow or a flowlet can't take back a name that another has now, since the records of both would lie under that
+/// name.
 fn check_names_are_free<T>(what: &str, new_names: &NewNames, present: &BTreeMap<Name, T>) -> Result<()> {
     match new_names.iter().find(|(_, name)| present.contains_key(*name)) {
         None => Ok(()),
@@ -74,7 +75,7 @@ pub(super) fn renames(app: &AppRecord, target: &AppSpec, then: &FlowletIds) -> R
     Ok(renames)
 }
 
-/// A window starts all of its instances at one offset, so it can't take over positions that differ.
+/// A flowlet with windows starts all of its instances at one offset, so it can't take over positions that differ.
 fn check_can_resume(txn: &mut Txn, id: FlowletId, spec: &FlowletSpec) -> Result<()> {
     let positions = Positions::load(txn, id)?;
     if spec.window.is_none() || positions.key_group_progress().next().is_some() || positions.are_even(txn)? {
@@ -119,7 +120,7 @@ pub(super) fn restore_positions(
     Ok(())
 }
 
-/// Has the kept versions take two flowlets for one, unless they had both side by side.
+/// Replaces the id `earlier` with `later` in the kept versions, except in a version that has both flowlets.
 fn replace_id(app: &mut AppRecord, earlier: FlowletId, later: FlowletId) {
     for ids in app.versions.iter_mut().filter_map(|version| version.flowlet_ids.as_mut()) {
         if each_id(ids).all(|id| id != later) {
@@ -128,7 +129,7 @@ fn replace_id(app: &mut AppRecord, earlier: FlowletId, later: FlowletId) {
     }
 }
 
-/// Has the version that `new` replaces remember its ids, unless they are the same.
+/// Stores the flowlet ids of the version that `new` replaces, unless they are the same as those of `new`.
 pub(super) fn remember_ids(old: &AppRecord, new: &mut AppRecord) {
     let (old_ids, new_ids) = (current_ids(old), current_ids(new));
     if let Some(replaced) = new.versions.get_mut(1).filter(|_| new.archive.is_some() && old_ids != new_ids) {

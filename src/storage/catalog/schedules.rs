@@ -16,7 +16,7 @@ fn save_after(txn: &mut Txn, mut record: ScheduleRecord, now_ms: TimeMs) -> Resu
     Ok(())
 }
 
-/// Makes an application's schedules those that `spec` declares. One that is suspended stays so.
+/// Replaces an application's schedules with those that `spec` declares. A suspended schedule stays suspended.
 pub fn declare(txn: &mut Txn, app: &AppId, spec: &AppSpec, now_ms: TimeMs) -> Result<()> {
     let old = txn.load_all(&keys::schedules_of_app(app))?;
     txn.delete_range(keys::schedules_of_app(app).range())?;

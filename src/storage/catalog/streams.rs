@@ -22,7 +22,7 @@ use crate::storage::{log, metadata};
 const FEED_TTL_SECONDS: u64 = 7 * 86_400;
 const VIEWS_MAX: usize = 100;
 
-/// The offsets that may be read now. Every read goes by this, since trimming lags behind expiry.
+/// The offsets that may be read now. Every read must use these, since trimming lags behind expiry.
 pub fn live_offsets(snapshot: &dyn Snapshot, stream: &StreamRecord, now_ms: TimeMs) -> Result<Range<Offset>> {
     let state = log::state(snapshot, stream.log)?;
     let mut start = match stream.ttl.oldest_live_ms(now_ms) {
@@ -57,7 +57,7 @@ pub fn is_feed(id: &StreamId) -> bool {
     id.name.as_str() == FEED_STREAM
 }
 
-/// For a stream that is about to be written to or deleted.
+/// Refuses the registry's feed, which users may neither write to nor delete.
 pub fn check_ordinary(id: &StreamId) -> Result<()> {
     if is_feed(id) {
         Err(Error::conflict(format!("{id} is the registry's feed, which only the registry changes")))
@@ -66,7 +66,8 @@ pub fn check_ordinary(id: &StreamId) -> Result<()> {
     }
 }
 
-/// For a message. The stream of a topic is named by an id, so the topic's name stands for it.
+/// Names the stream in a message. The stream of a topic has an id for a name, so the topic's name is shown in its
+/// place.
 pub fn label(snapshot: &dyn Snapshot, id: &StreamId) -> String {
     let key = keys::topic(id);
     let topic =
@@ -109,7 +110,7 @@ pub fn trim_expired(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Res
     Ok(())
 }
 
-/// A change to what a stream keeps. What is `None` stays as it is.
+/// A change to a stream's retention. A field that is `None` stays as it is.
 #[derive(Clone, Copy)]
 pub struct RetentionChange {
     pub ttl: Option<Ttl>,
@@ -169,7 +170,7 @@ pub fn view(txn: &mut Txn, id: &StreamId, name: &Name) -> Result<StreamView> {
     view.ok_or_else(|| Error::not_found(format!("{} has no view {name}", label(&**txn.snapshot(), id))))
 }
 
-/// Creates or replaces it.
+/// Creates or replaces a view.
 pub fn put_view(txn: &mut Txn, id: &StreamId, view: &StreamView, now_ms: TimeMs) -> Result<()> {
     if views(txn, id)?.iter().filter(|other| other.name != view.name).count() >= VIEWS_MAX {
         return Err(Error::conflict(format!("{} has {VIEWS_MAX} views, the limit", label(&**txn.snapshot(), id))));

@@ -33,12 +33,12 @@ pub fn get(txn: &mut Txn, namespace: &Namespace, id: &str) -> Result<TopicRecord
     found.flatten().ok_or_else(|| Error::not_found(format!("topic {} does not exist", quoted(id))))
 }
 
-/// By its id, or by a name that no other has.
+/// Finds a topic by its id, or by a name that no other topic has.
 pub fn find(txn: &mut Txn, namespace: &Namespace, id_or_name: &str) -> Result<TopicRecord> {
     find_as_of(txn, namespace, id_or_name, TimeMs::MAX)
 }
 
-/// A topic that had the name at that time wins over one that has it now.
+/// Like [`find`], but a topic that had the name at `time_ms` wins over a topic that has the name now.
 pub fn find_as_of(txn: &mut Txn, namespace: &Namespace, id_or_name: &str, time_ms: TimeMs) -> Result<TopicRecord> {
     get(txn, namespace, id_or_name).or_else(|missing| {
         let had_name = |topic: &TopicRecord| {
@@ -114,8 +114,8 @@ pub fn update(
     streams::describe(txn, &topic.id, now_ms).map(|()| topic)
 }
 
-/// Lets a growth begin at the log's end. It takes a commit of its own, since until the first one shows, someone may
-/// have read further than its snapshot reached.
+/// Makes the number of partitions in `growing_to` hold from the log's end on. This takes a commit after that of
+/// [`update`], because until that commit is visible, a reader may read beyond the end that its snapshot showed.
 pub fn finish_growth(txn: &mut Txn, id: &StreamId) -> Result<()> {
     let Some(mut topic) = txn.load(&keys::topic(id))? else { return Ok(()) };
     if let Some(count) = topic.growing_to.take() {

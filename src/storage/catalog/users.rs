@@ -7,7 +7,7 @@ use crate::storage::records::users::{Credential, UserRecord};
 use crate::storage::txn::Txn;
 
 const KEYS_MAX: usize = 100;
-/// Beyond this many, a user's oldest token is revoked.
+/// The limit on a user's tokens. Beyond it, the oldest token is revoked.
 const TOKENS_MAX: usize = 1000;
 
 pub fn get(txn: &mut Txn, name: &UserName) -> Result<UserRecord> {
@@ -45,7 +45,7 @@ pub fn delete(txn: &mut Txn, name: &UserName) -> Result<()> {
     check_an_admin_remains(txn, &user)
 }
 
-/// Oldest first.
+/// The user's tokens and API keys, oldest first.
 pub fn credentials(txn: &mut Txn, user: &UserName) -> Result<Vec<Credential>> {
     let mut credentials = txn.load_all(&keys::credentials_of(user))?;
     credentials.sort_by_key(|credential| credential.created_ms);
@@ -57,12 +57,12 @@ fn remove(txn: &mut Txn, credential: &Credential) {
     txn.delete(keys::credential_of(&credential.user, &credential.hash).bytes());
 }
 
-/// Returns how many it revoked.
+/// Revokes the user's credentials that match, and returns how many.
 pub fn revoke(txn: &mut Txn, user: &UserName, matches: impl Fn(&Credential) -> bool) -> Result<usize> {
     Ok(credentials(txn, user)?.into_iter().filter(matches).inspect(|credential| remove(txn, credential)).count())
 }
 
-/// Also clears away the user's credentials that have expired.
+/// Adds a credential, and removes those of the user that have expired.
 pub fn add_credential(txn: &mut Txn, new: &Credential) -> Result<()> {
     get(txn, &new.user)?;
     let (expired, mut same_kind): (Vec<_>, Vec<_>) =

@@ -11,7 +11,7 @@ use crate::storage::txn::Txn;
 
 const VERSIONS_MAX: usize = 10;
 
-/// The list after a deploy. An application in Rust has no archive, and adds nothing.
+/// Returns the list of versions after a deploy. An application in Rust has no archive, and adds no version.
 pub(super) fn add(
     txn: &mut Txn,
     mut versions: Vec<AppVersion>,
@@ -30,7 +30,8 @@ pub(super) fn add(
     versions
 }
 
-/// After a version has been undone: drops it, and the one before, which is now the newest once more.
+/// Tidies the list after a version has been undone by redeploying its predecessor: drops the undone version, and the
+/// predecessor's older entry.
 pub fn forget_undone(txn: &mut Txn, id: &AppId) -> Result<()> {
     let old = apps::get(txn, id)?;
     let mut app = old.clone();
@@ -43,7 +44,7 @@ pub fn forget_undone(txn: &mut Txn, id: &AppId) -> Result<()> {
 pub enum RollbackTarget {
     Previous,
     Revision(u64),
-    /// The newest that declares it.
+    /// The newest version that declares this version string.
     Version(String),
 }
 

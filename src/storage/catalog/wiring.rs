@@ -23,9 +23,9 @@ use crate::storage::txn::Txn;
 /// One input of a flowlet.
 #[derive(Debug, Clone)]
 pub struct InputWiring {
-    /// `None` for replayed dead letters, which each name their own.
+    /// `None` for replayed dead letters, each of which names its own source.
     pub source: Option<InputSource>,
-    /// The stream or topic that it is, if any.
+    /// The name of the stream or topic, if the input is one.
     pub stream: Option<Name>,
     pub log: LogId,
 }
@@ -86,7 +86,7 @@ pub fn rewire(txn: &mut Txn, wiring: &FlowWiring, flow: Option<&FlowSpec>) -> Re
         }
     }
     check_nothing_stranded(txn, wiring, &new)?;
-    // A new consumer begins at a queue's start, which must not hold what the old ones have all dealt with.
+    // A new consumer begins at a queue's start, so what the old consumers have all processed is trimmed first.
     for (log, before) in consumed(txn, wiring)? {
         if before > 0 && new.queues.iter().any(|queue| queue.log == log) {
             txn.change_log(log, LogOp::Trim { before });
@@ -191,7 +191,7 @@ pub fn clear_queues(txn: &mut Txn, wiring: &FlowWiring) {
     }
 }
 
-/// Those that a source stands for. A flowlet's output has none.
+/// The streams that a source stands for. A flowlet's output stands for none.
 pub fn streams_of(
     txn: &mut Txn,
     namespace: &Namespace,
@@ -205,7 +205,7 @@ pub fn streams_of(
     }
 }
 
-/// The records of a log at and after a flowlet's slowest position.
+/// The number of records in a log at and after a flowlet's slowest position.
 pub fn unread(txn: &mut Txn, positions: &Positions, log: LogId) -> Result<u64> {
     let state = log::state(&**txn.snapshot(), log)?;
     Ok(state.end - positions.consumed(txn, log)?.clamp(state.start, state.end))

@@ -1,8 +1,9 @@
-//! What a flowlet keeps for its keys: its timers, or its open windows. Each has an id, under which are two sections.
+//! What a flowlet keeps for its keys: its timers, or its open windows. Each of the two has a [`StateId`], under which
+//! are two sections.
 //!
 //! | Section | Key | A timer's value | A window's value |
 //! |---|---|---|---|
-//! | `t` | a time, a key | nothing; the time is when it is due | its start, and its accumulator's JSON; the time is its end |
+//! | `t` | a time, a key | nothing; it is due at the time | its start and its accumulator's JSON; it ends at the time |
 //! | `k` | a key | when it is due | the start and end of each of the key's sessions |
 //!
 //! Times are big-endian, with the sign bit flipped. No key names an instance, so rescaling moves nothing.
@@ -40,7 +41,7 @@ pub fn new_id(txn: &mut Txn) -> Result<StateId> {
     txn.next_id().map(StateId)
 }
 
-/// Leaves all that it holds to the Janitor.
+/// Leaves all of the state's keys to the dataset cleaner.
 pub fn discard(txn: &mut Txn, state: StateId) {
     let garbage = Garbage::State(state);
     txn.save(&keys::garbage(garbage), &garbage);
@@ -58,7 +59,7 @@ fn all_by_time(state: StateId) -> KeyRange {
     by_time(state, i64::MIN, b"")..by_time(state, i64::MAX, b"")
 }
 
-/// How many timers or windows it holds, up to `limit`, and the time of the first.
+/// Counts the timers or windows, up to `limit`, and returns the count with the time of the first.
 pub fn count_and_first(snapshot: &dyn Snapshot, state: StateId, limit: u64) -> Result<(u64, Option<i64>)> {
     let (mut count, mut first_ms) = (0, None);
     snapshot.scan(&all_by_time(state), &mut |key, _| {

@@ -1,8 +1,8 @@
 //! The durable read positions of flowlets.
 //!
-//! Each instance has a hand: its epoch and its shares of every input. Every commit of the instance is
-//! fenced by the exact bytes of that record and replaces it, so an input is consumed once, and an
-//! instance that has been replaced can commit nothing.
+//! Each instance has a checkpoint: an epoch, and the ranges of every input that it has yet to read. Every commit of the
+//! instance is fenced by the exact bytes of that record and replaces it, so an input is consumed once, and an instance
+//! that has been replaced can commit nothing. The [parent module](super) shows how a rescale uses this.
 
 use std::collections::BTreeSet;
 
@@ -19,7 +19,7 @@ use crate::storage::records::checkpoints::{Checkpoint, FlowletId};
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-/// A hand in the possession of a running instance.
+/// The checkpoint of a running instance, with the stored bytes that fence the instance's commits.
 #[derive(Clone)]
 pub struct OwnedCheckpoint {
     pub checkpoint: Checkpoint,
@@ -29,7 +29,7 @@ pub struct OwnedCheckpoint {
 }
 
 impl OwnedCheckpoint {
-    /// Takes the hand over from whoever held it.
+    /// Takes the checkpoint over. The new epoch fences its previous owner.
     pub fn take(txn: &mut Txn, flowlet: FlowletId, instance: usize) -> Result<Self> {
         let path = keys::checkpoint(flowlet, instance);
         let mut checkpoint = txn.load(&path)?.ok_or_else(|| Error::unavailable("the instance has been scaled away"))?;
@@ -37,18 +37,19 @@ impl OwnedCheckpoint {
         Ok(Self { stored: txn.save(&path, &checkpoint), checkpoint, flowlet, instance })
     }
 
-    /// Makes the transaction one of this instance's.
+    /// Lets the transaction commit only while this instance owns the checkpoint, and names the instance as the producer
+    /// of its appends.
     pub fn fence(&self, txn: &mut Txn) {
         txn.fence(keys::checkpoint(self.flowlet, self.instance).key(), self.stored.clone());
         txn.set_producer(self.flowlet.0 << 8 | self.instance as u64);
     }
 
-    /// Writes the hand. Hold on to this value only if the transaction commits.
+    /// Writes the checkpoint. The caller must keep `self` only if the transaction commits.
     pub fn save(&mut self, txn: &mut Txn) {
         self.stored = txn.save(&keys::checkpoint(self.flowlet, self.instance), &self.checkpoint);
     }
 
-    /// Under `fifo`, adds up to `count(available)` unclaimed records of an input to the hand.
+    /// Under `fifo`, adds up to `count(available)` unclaimed records of an input to the checkpoint.
     pub fn claim(
         &mut self,
         txn: &mut Txn,
@@ -75,7 +76,7 @@ pub struct Positions {
 
 impl Positions {
     pub fn load(txn: &mut Txn, flowlet: FlowletId) -> Result<Self> {
-        // Hands are numbered from 0 without gaps. Point reads skip the old versions that a scan would cross.
+        // Checkpoints are numbered from 0 without gaps. Point reads skip the old versions that a scan would cross.
         let mut checkpoints = Vec::new();
         while let Some(checkpoint) = txn.load(&keys::checkpoint(flowlet, checkpoints.len()))? {
             checkpoints.push(checkpoint);
@@ -87,7 +88,7 @@ impl Positions {
         self.checkpoints.iter().flat_map(|checkpoint| &checkpoint.key_group_progress)
     }
 
-    /// That of the slowest instance, once it has one.
+    /// The watermark of the slowest instance, once that instance has a watermark.
     pub fn watermark_ms(&self) -> Option<EventMs> {
         self.key_group_progress().map(|progress| progress.watermark_ms).min().filter(|time_ms| *time_ms > NEVER)
     }
@@ -131,8 +132,8 @@ impl Positions {
             .try_fold(true, |is_even, input| Ok(is_even && self.consumed(txn, input)? == self.frontier(txn, input)?))
     }
 
-    /// Replaces the hands with `instances` new ones, fencing every earlier holder. An input that the
-    /// flowlet has never read is dealt from its start.
+    /// Starts or rescales the flowlet: replaces its checkpoints with `instances` new ones, which fences every earlier
+    /// owner. An input that the flowlet has never read is assigned from its start.
     pub fn assign(self, txn: &mut Txn, inputs: &[LogId], partition: Partition, instances: usize) -> Result<()> {
         let assignments = inputs.iter().map(|input| Ok(assign(&self.unread(txn, *input)?, partition, instances)));
         let assignments = assignments.collect::<Result<Vec<_>>>()?;
@@ -174,9 +175,9 @@ impl Positions {
         Ok(())
     }
 
-    /// Deletes the hands, and returns empty ones of a later epoch.
+    /// Deletes the checkpoints, and returns empty ones of a later epoch.
     fn reset_checkpoints(&self, txn: &mut Txn, inputs: &[LogId], instances: usize) -> Result<Vec<Checkpoint>> {
-        // An input that this version does not read keeps its position, for one that reads it again.
+        // An input that this version does not read keeps its position, for a later version that reads it again.
         for dropped in self.inputs().into_iter().filter(|log| !inputs.contains(log)) {
             let unread = self.unread(txn, dropped)?;
             txn.save(&keys::parked(self.flowlet, dropped), &unread);
@@ -204,7 +205,7 @@ impl Positions {
         Ok(())
     }
 
-    /// The flow must be stopped.
+    /// Moves the flowlet to an offset of an input. The flow must be stopped.
     pub fn seek(self, txn: &mut Txn, input: LogId, offset: Offset) {
         self.set_unread(txn, input, vec![InputRange::onward(offset)]);
     }
@@ -224,7 +225,7 @@ impl Positions {
         self.save(txn);
     }
 
-    /// The flow must be stopped.
+    /// Resets the watermarks of a flowlet with windows. The flow must be stopped.
     pub fn forget_time(mut self, txn: &mut Txn) {
         self.checkpoints
             .iter_mut()

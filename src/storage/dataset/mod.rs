@@ -1,5 +1,5 @@
-//! The rules of a dataset's cells: what a value may be, when it expires, and how it is indexed. Handlers and
-//! the HTTP API both go through here.
+//! The rules of a dataset's cells: what a value may be, when it expires, and how it is indexed. Handlers and the HTTP
+//! API both read and write cells through [`DatasetAccess`].
 
 pub mod cells;
 pub mod kiji;
@@ -24,7 +24,7 @@ use crate::model::schema::Schema;
 const PAGE_CELLS: usize = 256;
 const PAGE_BYTES: usize = 1 << 20;
 
-/// Is shown the row, column and value of each cell, while it returns true.
+/// Is called with the row, column and value of each cell, until it returns false.
 pub type CellVisitor<'a> = &'a mut dyn FnMut(&[u8], &[u8], &[u8]) -> bool;
 
 /// A dataset's record with its properties parsed.
@@ -106,7 +106,7 @@ pub struct DatasetAccess<'a> {
     pub(super) now_ms: TimeMs,
 }
 
-/// Reads and writes of any key of the dataset, through its published layer if it has one.
+/// Reads and writes any key of the dataset, with its published staged writes laid over the cells.
 pub(super) struct RawAccess<'a>(&'a DatasetRecord, &'a mut Txn);
 
 impl RawAccess<'_> {
@@ -124,7 +124,7 @@ impl RawAccess<'_> {
         }
     }
 
-    /// The first entries of the range, which is shortened by them.
+    /// Returns the first entries of the range, and moves the range's start past them.
     pub(super) fn take_page(&mut self, range: &mut KeyRange) -> Result<Columns> {
         let (mut page, mut bytes, mut next) = (Columns::new(), 0, range.end.clone());
         self.scan(range.clone(), &mut |key, value| {
@@ -236,7 +236,8 @@ impl DatasetAccess<'_> {
         })
     }
 
-    /// Blind, unless the counter must be read: to index it, or because it may have expired.
+    /// Adds without reading the counter, so that increments do not conflict. The counter is read only to index it, or
+    /// because it may have expired.
     pub fn increment(&mut self, row: &[u8], column: &[u8], amount: i64) -> Result<()> {
         let was_blind = self.at_cell(row, column, |access, key| {
             let dataset = access.dataset;
@@ -253,7 +254,7 @@ impl DatasetAccess<'_> {
         if was_blind { Ok(()) } else { self.increment_and_get(row, column, amount).map(drop) }
     }
 
-    /// Looks without making the commit depend on it: a concurrent write can only renew the cell.
+    /// Reads the stamp without making the commit depend on it, since a concurrent write can only renew the cell.
     fn may_have_expired(&self, key: &[u8]) -> Result<bool> {
         if self.dataset.ttl.is_none() {
             return Ok(false);
@@ -277,7 +278,8 @@ impl DatasetAccess<'_> {
         while !range.is_empty() {
             let page = self.raw().take_page(&mut range)?;
             let Some(((first, _), (last, _))) = page.first().zip(page.last()) else { break };
-            // One scan for the page's stamps, which unlike reading each leaves nothing behind in the transaction.
+            // One scan reads the page's stamps. Unlike a point read of each, it does not keep them in the transaction's
+            // memory.
             let [first, mut end] = [first, last].map(|key| cells::in_section(key, Section::Stamps));
             end.push(0);
             let mut stamps = std::collections::HashMap::new();
@@ -294,7 +296,7 @@ impl DatasetAccess<'_> {
         Ok(())
     }
 
-    /// The cells of the rows that `rows` covers. Its limit is the visitor's business.
+    /// Visits the cells of the rows that `rows` covers. The visitor must enforce the scan's limit.
     pub fn visit_rows(&mut self, rows: &Scan, visit: CellVisitor<'_>) -> Result<()> {
         self.visit(rows, rows.over_rows(self.dataset.record.id), visit)
     }
@@ -333,7 +335,7 @@ impl DatasetAccess<'_> {
         Ok(())
     }
 
-    /// Returns how many cells it deleted. It fails if their keys take over `bytes_max`.
+    /// Deletes some columns of a row, and returns how many. Fails if their keys take more than `bytes_max`.
     pub fn delete_columns(&mut self, row: &[u8], columns: &Scan, bytes_max: usize) -> Result<usize> {
         let mut found = RowCollector::new(1, bytes_max, bytes_max);
         self.visit_columns(row, columns, &mut |row, column, _| found.take(row, column, &[]))?;
@@ -342,7 +344,7 @@ impl DatasetAccess<'_> {
         columns.iter().try_for_each(|(column, _)| self.set(row, column, None)).map(|()| columns.len())
     }
 
-    /// Deletes the expired cells among the first of a range of stamps, which is shortened by them.
+    /// Deletes the expired cells among the first page of a range of stamps, and moves the range's start past that page.
     pub fn expire_some(&mut self, stamps: &mut KeyRange) -> Result<()> {
         for (key, stamp) in self.raw().take_page(stamps)? {
             if self.is_past_ttl(Some(&stamp))? {

@@ -11,10 +11,10 @@ pub type KeyedRow = (Vec<u8>, Columns);
 pub struct RowCollector {
     pub rows: Vec<KeyedRow>,
     pub size_bytes: usize,
-    /// The row and column that there was no room for.
+    /// The row and column of the first cell that did not fit.
     pub next: Option<(Vec<u8>, Vec<u8>)>,
     rows_max: usize,
-    /// No new row is begun past the first, and no cell is taken past the second.
+    /// No new row is begun past the first size, and no cell is taken past the second.
     bytes_max: (usize, usize),
 }
 
@@ -45,7 +45,7 @@ impl RowCollector {
         self.take(row, column, value)
     }
 
-    /// For a page that may end inside a row.
+    /// Like [`Self::take`], but a full page ends inside a row.
     pub fn take_until_full(&mut self, row: &[u8], column: &[u8], value: &[u8]) -> bool {
         if self.size_bytes > self.bytes_max.0 {
             self.take_as_row(row, column, value)
@@ -54,7 +54,7 @@ impl RowCollector {
         }
     }
 
-    /// For the cells of one row, so that the limit on rows applies to them.
+    /// Takes each cell of one row as a row of its own, so that the limit on rows applies to the cells.
     pub fn take_cell(&mut self, _row: &[u8], column: &[u8], value: &[u8]) -> bool {
         self.take_as_row(&[], column, value)
     }

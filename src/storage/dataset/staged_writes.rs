@@ -1,7 +1,7 @@
-//! Large writes. A job stages its writes to a dataset in a layer, in many commits that no reader looks at.
-//! One commit publishes the layer by naming it in the dataset's record. From then on readers see it laid
-//! over the cells, and it is folded into them piece by piece. A writer folds the cell it touches first, so
-//! a layer wins over earlier writes and loses to later ones.
+//! Writes that are too large for one commit. A job stages its writes to a dataset under a prefix of their own, in many
+//! commits that no reader looks at. One commit publishes them by naming that prefix in the dataset's record. From then
+//! on readers see them laid over the cells, and they are folded (moved) into the cells piece by piece. A writer first
+//! folds the cell that it touches, so staged writes win over earlier writes and lose to later ones.
 
 use std::ops::ControlFlow;
 
@@ -58,8 +58,8 @@ fn decode(bytes: &[u8]) -> Result<Write> {
     }
 }
 
-/// A delta was checked against the job's snapshot, but can't fail once it is published. So it replaces a
-/// value that has since become something other than a counter, and stops at the bounds of 64 bits.
+/// The value of a cell after a staged write. A delta was checked against the job's snapshot, but must not fail once it
+/// is published. So it replaces a value that is no longer a counter, and saturates at the bounds of 64 bits.
 fn apply(write: &Write, stored: Option<&[u8]>) -> Option<Bytes> {
     match write {
         Write::Put(value) => Some(value.clone()),
@@ -93,7 +93,7 @@ pub fn get(reader: &mut impl Reader, staged: StagedWrites, cell: &[u8]) -> Resul
     }
 }
 
-/// The layer's first writes in a range of cells, and where the part of the range that they cover ends.
+/// The first staged writes in a range of cells, and the end of the part of the range that they cover.
 fn page(reader: &mut impl Reader, staged: StagedWrites, cells: &KeyRange) -> Result<(Page, Vec<u8>)> {
     let (mut page, mut bytes, mut end) = (Vec::new(), 0, cells.end.clone());
     reader.scan(key(staged, &cells.start)..key(staged, &cells.end), &mut |key, write| {
@@ -139,7 +139,7 @@ fn fold_write(txn: &mut Txn, staged: StagedWrites, cell: &[u8], write: &Write) -
     Ok(())
 }
 
-/// Moves the layer's write to one cell, if it has one, into that cell.
+/// Moves the staged write to one cell, if there is such a write, into that cell.
 pub fn fold_cell(txn: &mut Txn, staged: StagedWrites, cell: &[u8]) -> Result<()> {
     write_at(txn, staged, cell)?.map_or(Ok(()), |write| fold_write(txn, staged, cell, &write))
 }
@@ -151,7 +151,7 @@ pub fn fold_some(txn: &mut Txn, staged: StagedWrites, cells: &KeyRange) -> Resul
     Ok(end..cells.end.clone())
 }
 
-/// Adds a write to an unpublished layer.
+/// Adds a write to staged writes that are not yet published.
 pub fn stage(txn: &mut Txn, staged: StagedWrites, cell: &[u8], write: &Write) -> Result<()> {
     let combined = match write {
         Write::Add(delta) => match write_at(txn, staged, cell)? {

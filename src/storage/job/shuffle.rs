@@ -115,7 +115,7 @@ impl Segment {
     }
 }
 
-/// Segments, one after the other.
+/// A temporary file that holds segments one after the other.
 pub struct SpillFile {
     file: Arc<Medium>,
     /// What has been written of the open segment.
@@ -202,7 +202,7 @@ impl Merger {
         Ok(merger)
     }
 
-    /// What is still to come. A new merger of these continues where this one is.
+    /// The unread rest of each segment. A new merger of these segments continues where this merger is.
     pub fn unread(&self) -> Vec<Segment> {
         self.readers.iter().map(|reader| reader.segment.clone()).collect()
     }

@@ -93,8 +93,8 @@ fn bounds(snapshot: &dyn Snapshot, dataset: &Dataset, check: impl Fn() -> Result
     Ok(bounds)
 }
 
-/// The first rows of a split of cells, and where the rest begins. Those of a Kiji table have their entity ids and
-/// newest values as JSON.
+/// The first rows of a split of cells, and the key at which the rest begins. The rows of a Kiji table have their entity
+/// ids and newest values as JSON.
 pub fn read_page(
     snapshot: &Arc<dyn Snapshot>,
     dataset: &Dataset,
@@ -125,7 +125,7 @@ pub fn read_page(
         is_taken
     })?;
     if rows.is_overfull() && rows.rows.len() > 1 {
-        // It may fit by itself, as the first of the next page.
+        // The last row may fit by itself, as the first of the next page.
         rows.rows.pop().inspect(|(row, cells)| write_key(&mut rest, dataset.record.id, row, &cells[0].0));
     } else {
         rows.check_whole()?;

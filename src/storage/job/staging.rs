@@ -1,7 +1,6 @@
-//! The transactions of a job's tasks, or of a large SQL insert.
-//! Each reads the job's snapshot with the job's own layers laid over it,
-//! and its writes go into those layers. They are serializable among themselves, and invisible to everyone
-//! else until one commit publishes them all.
+//! The transactions of a job's tasks, or of a large SQL insert. Each reads the job's snapshot with the job's staged
+//! writes laid over it, and adds its own writes to those. The transactions are serializable among themselves, and
+//! invisible to everyone else until one commit publishes them all.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -30,6 +29,7 @@ use crate::storage::txn::database::Database;
 /// Stands for the shuffle among a task's appends. No stored log has this id.
 pub const SHUFFLE: LogId = LogId(0);
 
+/// The job or the query whose writes are staged.
 pub enum Stager {
     Job(Arc<RunRecord>),
     /// A query's handle, and the dataset that it writes.
@@ -53,7 +53,8 @@ impl Stager {
 }
 
 impl Database {
-    /// Repeats an attempt that published layers hold up, whenever one may have been folded.
+    /// Repeats an attempt until it returns a value. The attempt returns `None` while published staged writes are in its
+    /// way, and is run again whenever they may have been folded.
     pub async fn once_folded<T>(&self, attempt: impl AsyncFn() -> Result<Option<T>>) -> Result<T> {
         loop {
             let mut changed = self.watch(&keys::all_datasets());
@@ -74,7 +75,7 @@ pub struct Staging {
     /// The namespace's datasets as the snapshot shows them.
     datasets: HashMap<DatasetId, DatasetRecord>,
     staged_by_dataset: Mutex<HashMap<DatasetId, StagedWrites>>,
-    /// Held by the one task that may write the layers.
+    /// The lock that a task holds while it adds to the staged writes.
     write_lock: Arc<tokio::sync::Mutex<()>>,
     /// Events for streams, which wait in memory for the publishing commit.
     sends: Mutex<Sends>,
@@ -87,25 +88,25 @@ struct Sends {
     size_bytes: usize,
 }
 
-/// What one piece of a task's work has learnt from its failed attempts.
+/// What one transaction of a task carries over from its failed attempts.
 #[derive(Default)]
 pub struct StagingAttempts {
-    /// Kept from a conflict on, so that the next attempt can't lose.
+    /// The write lock, which is kept after a conflict so that the next attempt can't conflict.
     write_lock: Option<tokio::sync::OwnedMutexGuard<()>>,
     checks_deltas: bool,
 }
 
-/// What a transaction left behind.
+/// The output of a transaction that has been staged.
 #[derive(Default)]
 pub struct StagedOutput {
-    /// What it appended to [`SHUFFLE`].
+    /// The pairs that the transaction appended to [`SHUFFLE`].
     pub pairs: Vec<Block>,
-    /// The cells that it wrote and the events that it sent.
+    /// The number of cells that the transaction wrote and of events that it sent.
     pub outputs: u64,
 }
 
 impl Staging {
-    /// `None` while a dataset that it may write has an earlier layer, which must be folded first.
+    /// Returns `None` while a dataset that the stager may write has earlier staged writes, which must be folded first.
     pub fn open(database: &Database, stager: Stager, send_bytes_max: usize, now_ms: TimeMs) -> Result<Option<Self>> {
         let frozen = database.store().frozen_snapshot();
         let mut txn = Txn::new(frozen.clone(), false);
@@ -132,7 +133,7 @@ impl Staging {
     }
 
     fn view(&self) -> StagedSnapshot {
-        // The snapshot comes first, so that every layer that it shows is in the map.
+        // The snapshot is taken first, so that all staged writes that it shows are in the map.
         let latest = self.database.store().snapshot();
         StagedSnapshot { frozen: self.frozen.clone(), latest, staged_by_dataset: self.staged_by_dataset.lock().clone() }
     }
@@ -164,7 +165,7 @@ impl Staging {
         if !commit.writes.is_empty() {
             if attempts.write_lock.is_none() {
                 attempts.write_lock = Some(self.write_lock.clone().lock_owned().await);
-                // An attempt that has had the turn from its beginning needs no check.
+                // An attempt that has held the lock from its beginning needs no check of its reads.
                 if let Some(reads) = commit.reads.as_ref().and_then(|reads| self.reads_of_staged_writes(reads)) {
                     self.database.store().commit(Commit { reads: Some(reads), ..Commit::default() }).await?;
                 }
@@ -194,7 +195,7 @@ impl Staging {
         Ok(staged)
     }
 
-    /// Nothing but the layers changes under a task, so its reads are checked against those alone.
+    /// Only the staged writes can change under a task, so its reads are checked against those alone.
     fn reads_of_staged_writes(&self, reads: &ReadSet) -> Option<ReadSet> {
         let staged_by_dataset = self.staged_by_dataset.lock();
         let staged_over = |key: &[u8]| staged_by_dataset.get(&keys::dataset_of(key)?);
@@ -241,8 +242,8 @@ impl Staging {
         self.sends.lock().blocks.iter().any(|(sent_to, _)| *sent_to == log)
     }
 
-    /// Adds all of the job's output to `txn`. Returns false, and adds nothing, while a dataset that it wrote
-    /// has another job's layer.
+    /// Adds all of the job's output to `txn`. Returns false, and adds nothing, while a dataset that the job wrote has
+    /// another job's published staged writes.
     pub fn publish(&self, txn: &mut Txn, now_ms: TimeMs) -> Result<bool> {
         txn.set_savepoint();
         for (dataset, staged) in self.staged_by_dataset.lock().iter() {
@@ -268,7 +269,7 @@ impl Staging {
 
 struct StagedSnapshot {
     frozen: Arc<dyn Snapshot>,
-    /// Where the layers are read.
+    /// The snapshot from which the staged writes are read.
     latest: Arc<dyn Snapshot>,
     staged_by_dataset: HashMap<DatasetId, StagedWrites>,
 }

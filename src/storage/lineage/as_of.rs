@@ -1,5 +1,6 @@
-//! Users' metadata as it was when a run began. Nothing is copied then, since what the run will touch is not known.
-//! A change first leaves the old value with each program that is running, and a run's end keeps what it needs.
+//! Users' metadata as it was when a run began. Nothing is copied at the run's start, since what the run will touch is
+//! not known. Instead a change of metadata first copies the old value to each current run (`copy_to_current_runs` in
+//! [`metadata`]), and the end of a run keeps only the copies that the run needs.
 
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
@@ -13,7 +14,7 @@ use crate::storage::metadata;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-/// Of the application, the program, and the data that the run has touched.
+/// The users' metadata of the run's application, of its program, and of the data that it has touched.
 fn annotations_of(txn: &mut Txn, run: &RunId, has_ended: bool) -> Result<Vec<(Entity, Annotations)>> {
     let touched: BTreeSet<_> = accesses(txn, run)?.into_iter().map(|access| access.data).collect();
     let annotated = |entity: Entity| {
@@ -26,7 +27,8 @@ fn annotations_of(txn: &mut Txn, run: &RunId, has_ended: bool) -> Result<Vec<(En
     [run.job.ancestor(1), run.job.clone()].into_iter().chain(touched).map(annotated).collect()
 }
 
-/// For a run that is ending. It reads outside the transaction, so that no stream of changes can keep a run from its end.
+/// Stores the metadata that an ending run needs, and deletes its other copies. The reads are untracked, so that
+/// constant changes of metadata can't keep the run from ending.
 pub fn finish_run(txn: &mut Txn, run: &RunId) -> Result<()> {
     if run.job.kind() == EntityKind::Program {
         let (needed, snapshot) = (annotations_of(&mut txn.untracked(), run, false)?, txn.snapshot().clone());
@@ -41,7 +43,7 @@ pub fn finish_run(txn: &mut Txn, run: &RunId) -> Result<()> {
     Ok(())
 }
 
-/// The run that an entity of the kind `Run` is.
+/// Finds the run that an entity of the kind `Run` names.
 pub fn find(txn: &mut Txn, entity: &Entity) -> Result<Option<Run>> {
     let id = entity.name().parse().ok();
     Ok(runs(txn, &entity.ancestor(2), &(0..u64::MAX))?.into_iter().find(|run| Some(run.id.id) == id))

@@ -1,4 +1,4 @@
-//! The lineage of fields: from the operations that runs have noted, and from the views of streams.
+//! The lineage of fields, which comes from the operations that runs have recorded and from the views of streams.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::Range;
@@ -21,7 +21,8 @@ use crate::storage::txn::Txn;
 /// The field of a stream that has an event's bytes.
 pub const BODY: &str = "body";
 
-/// Adds how the view makes these of its fields. Those of a topic's JSON are the topic's own.
+/// Adds the operations by which a view makes `fields` from its stream. The fields of a topic's JSON count as the
+/// topic's own.
 pub fn read_view(
     operations: &mut Operations,
     stream: &Entity,
@@ -36,10 +37,11 @@ pub fn read_view(
     operations.derive(format!("Parse {}", view.name), format!("Reads the body as {format}"), body, fields)
 }
 
-/// Some operations, with the job that has done them and when it last began to. A view has no job.
+/// Some operations, with the job that did them and the start of its latest run that did. A view's operations have no
+/// job.
 type JobOperations = (Operations, Option<(Entity, TimeMs)>);
 
-/// Answers questions about one window of time.
+/// Traces fields through the runs within one window of time.
 pub struct FieldTracer {
     txn: Txn,
     window_ms: Range<TimeMs>,
@@ -82,10 +84,10 @@ impl FieldTracer {
         views.into_iter().flatten().map(of_view).collect()
     }
 
-    /// Those that may read or write the data.
+    /// The operations that may read or write the data.
     fn of_data(&mut self, data: &Entity) -> Result<Vec<Rc<JobOperations>>> {
         let mut candidates = self.of_views(data)?;
-        // A job that reads a view is noted under its stream.
+        // A job that reads a view is recorded under the view's stream.
         for job in jobs(&mut self.txn, &if data.kind() == EntityKind::View { data.ancestor(1) } else { data.clone() })?
         {
             if !self.of_jobs.contains_key(&job) {
@@ -103,7 +105,8 @@ impl FieldTracer {
         Ok(all.filter(|(other, _)| *other == data).map(|(_, field)| field.clone()).collect())
     }
 
-    /// Shows `visit` the paths that leave a field, and up to `levels`, those that leave the fields at their ends.
+    /// Calls `visit` with each path that leaves a field, and for up to `levels` levels with those that leave the fields
+    /// at their ends.
     fn follow(
         &mut self,
         start: Field,
@@ -129,7 +132,7 @@ impl FieldTracer {
         Ok(())
     }
 
-    /// The fields that it comes of, or that come of it.
+    /// The fields from which `field` is derived, or in the other direction those that are derived from it.
     pub fn summary(
         &mut self,
         field: Field,

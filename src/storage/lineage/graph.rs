@@ -44,14 +44,14 @@ fn around_within(
             break;
         }
         for data in &level {
-            // A job that is known for its own runs may have others as a step.
+            // A job that is known for its own runs may also have runs as a step of a workflow.
             candidates.extend(jobs(txn, data)?.into_iter().filter(|job| collapse.workflow || !known.contains(job)));
         }
         let mut found = Vec::new();
         for job in candidates {
             for run in runs(txn, &job, window_ms)? {
                 let job = &collapse.shown(&run).job;
-                // It may have touched this data only at other times.
+                // The job may have touched this data only in other runs.
                 if !known.contains(job) && accesses(txn, &run.id)?.iter().any(|access| level.contains(&access.data)) {
                     known.insert(job.clone());
                     found.push(job.clone());

@@ -13,7 +13,7 @@ use crate::storage::records::keys;
 use crate::storage::records::lineage::LineageEvent;
 use crate::storage::txn::{Txn, decode};
 
-/// Those that were active within the window: of one job and the newest first, or of all jobs within `scope`.
+/// The runs that were active within the window, of all jobs within `scope`. The runs of one job come newest first.
 pub fn runs(txn: &mut Txn, scope: &Entity, window_ms: &Range<TimeMs>) -> Result<Vec<Run>> {
     let mut runs = Vec::new();
     txn.scan(keys::lineage_runs(scope).range(), &mut |key, value| {
@@ -23,7 +23,7 @@ pub fn runs(txn: &mut Txn, scope: &Entity, window_ms: &Range<TimeMs>) -> Result<
     Ok(runs)
 }
 
-/// Those that may have touched the data.
+/// The jobs that may have touched the data.
 pub(super) fn jobs(txn: &mut Txn, data: &Entity) -> Result<Vec<Entity>> {
     Ok(txn.load_all(&keys::touches(data))?.into_iter().map(|touch| touch.job).collect())
 }

@@ -1,5 +1,6 @@
-//! The record of runs and of what they did. A deed is a key of its own that is written without a read, so the
-//! instances of a run never conflict, and noting one again changes nothing. The record outlasts its jobs and data.
+//! The record of runs and of what they did. Each lineage event has a key of its own that is written without a read, so
+//! the instances of a run never conflict, and recording an event again changes nothing. The lineage outlasts the jobs
+//! and the data that it describes.
 
 pub mod as_of;
 pub mod fields;
@@ -34,7 +35,8 @@ pub fn begin(txn: &mut Txn, run: &Run) {
     queue_for_export(txn, &run.id, true);
 }
 
-/// What mappers and reducers wrote was never published. The component `job` includes `after`, whose writes stay.
+/// Removes the writes of a MapReduce job that did not complete, since what its mappers and reducers wrote was never
+/// published. The component `job` includes the hook `after`, whose writes stay.
 fn retract_output(txn: &mut Txn, run: &RunId) -> Result<()> {
     for event in txn.untracked().load_all(&keys::lineage_events(run))? {
         match event {
@@ -47,7 +49,7 @@ fn retract_output(txn: &mut Txn, run: &RunId) -> Result<()> {
     Ok(())
 }
 
-/// Does nothing for a run that has ended already.
+/// Records the end of a run, unless it has ended already.
 pub fn end(txn: &mut Txn, id: &RunId, outcome: Outcome, now_ms: TimeMs) -> Result<()> {
     let Some(run) = txn.load(&keys::lineage_run(id))?.filter(|run| run.ended.is_none()) else { return Ok(()) };
     as_of::finish_run(txn, id)?;
@@ -59,7 +61,7 @@ pub fn end(txn: &mut Txn, id: &RunId, outcome: Outcome, now_ms: TimeMs) -> Resul
     Ok(())
 }
 
-/// Does nothing for a run that has ended, whose instances can commit nothing either.
+/// Records what a run did. Does nothing if the run has ended, since its instances can commit nothing either.
 pub fn record_activity(txn: &mut Txn, run: &RunId, activity: &RunActivity, now_ms: TimeMs) -> Result<()> {
     if txn.load(&keys::lineage_run(run))?.is_none_or(|run| run.ended.is_some()) {
         return Ok(());

@@ -18,11 +18,12 @@ use crate::storage::txn::{Txn, decode};
 
 pub enum StaleRecord {
     Run(RunId),
-    /// A key that only such runs needed, with its value.
+    /// The key and the value of a shared record that only stale runs needed.
     Shared(Vec<u8>, Bytes),
 }
 
-/// A job keeps its newest `runs_max` runs, unless they ended before `oldest_ms`, and any that has not ended.
+/// Finds the stale records. A job keeps every run that has not ended, and its newest `runs_max` runs unless they ended
+/// before `oldest_ms`.
 pub fn find(snapshot: &dyn Snapshot, runs_max: usize, oldest_ms: TimeMs) -> Result<Vec<StaleRecord>> {
     // For each job, how many runs are kept, and when the first of them began.
     let (mut stale, mut kept) = (Vec::new(), HashMap::<Entity, (usize, TimeMs)>::new());
@@ -59,7 +60,7 @@ pub fn remove(txn: &mut Txn, stale: &StaleRecord) -> Result<()> {
             txn.delete_range(keys::lineage_events(run).range())
                 .and_then(|()| txn.delete_range(keys::all_kept_metadata(run).range()))
         }
-        // A new run may have used it since.
+        // A new run may have used the record since it was found.
         StaleRecord::Shared(key, value) => {
             txn.get(key).map(|now| now.filter(|now| now == value).map_or((), |_| txn.delete(key)))
         }

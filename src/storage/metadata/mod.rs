@@ -15,7 +15,7 @@ use crate::model::metadata::terms::Terms;
 use crate::model::metadata::{Annotations, CREATED_PROPERTY, Change, Metadata, NAME_PROPERTY};
 use crate::model::names::StreamId;
 
-/// A topic is a topic, though it is a stream too.
+/// The entity of a stream, which is of the kind `topic` if the stream belongs to a topic.
 pub fn of_stream(txn: &mut Txn, id: &StreamId) -> Result<Entity> {
     let key = if txn.get(keys::topic(id).bytes())?.is_some() { "topic" } else { "stream" };
     Ok(Entity::new(&id.namespace, key, &id.name))
@@ -43,13 +43,14 @@ fn replace(txn: &mut Txn, old: &Metadata, new: &Metadata) {
     if new_terms.is_empty() { txn.delete(key.bytes()) } else { drop(txn.save(&key, new)) }
 }
 
-/// The entity need not exist. What it is given before it does, it keeps.
+/// Changes the user scope. The entity need not exist yet, and keeps this metadata once it is created.
 pub fn change(txn: &mut Txn, entity: &Entity, custom_type: Option<&str>, change: &Change) -> Result<()> {
     let old = get(txn, entity)?;
     let custom_type = custom_type.map(str::to_owned).or(old.custom_type.clone());
     let new = Metadata { user: change.apply(old.user.clone())?, custom_type, ..old.clone() };
     if new.user != old.user {
-        // A topic's metadata lies under its id, so one that is made later would not get this.
+        // A topic's metadata is stored under its id, so a topic that is created later with this name would not get the
+        // change.
         let is_unknown = |(key, name): &&(String, String)| key == "topic" && uuid::Uuid::try_parse(name).is_err();
         if let Some((_, name)) = entity.parts.first().filter(is_unknown) {
             return Err(Error::not_found(format!("topic {} does not exist", quoted(name))));
@@ -78,7 +79,7 @@ pub fn copy_user_scope(txn: &mut Txn, from: &Entity, to: &Entity) -> Result<()> 
     Ok(())
 }
 
-/// Removes the metadata of the entity, and of all within it.
+/// Removes the metadata of the entity, and of all entities within it.
 pub fn forget(txn: &mut Txn, entity: &Entity) -> Result<()> {
     for old in txn.load_all(&keys::metadata(entity))? {
         if !old.user.is_empty() {
@@ -89,7 +90,8 @@ pub fn forget(txn: &mut Txn, entity: &Entity) -> Result<()> {
     Ok(())
 }
 
-/// Before `old` changes.
+/// Copies the user scope of `old`, which is about to change, to each current run that may need it and has no copy yet.
+/// See [`super::lineage::as_of`].
 fn copy_to_current_runs(txn: &mut Txn, old: &Metadata) -> Result<()> {
     let entity = &old.entity;
     if !entity.is_data() && !matches!(entity.kind(), EntityKind::Application | EntityKind::Program) {

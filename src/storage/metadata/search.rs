@@ -1,5 +1,5 @@
-//! Searches the index. A term costs one range of it, and only the records of the wanted page are read,
-//! unless the term is about schemas, or a match must be exact.
+//! Searches the metadata. Each term costs one range scan of the index. Only the records of the wanted page are read,
+//! unless a term is about schemas or a match must be exact.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,7 +20,7 @@ use crate::storage::txn::decode;
 pub enum SearchOrder {
     /// The entities that have any of these terms, by their weight. A `*` at its end makes a term a prefix.
     Matching(Vec<String>),
-    /// All that have a system scope.
+    /// All entities that have a system scope, sorted by name or by time of creation.
     Sorted { is_by_name: bool, descends: bool, cursor: Option<String>, cursors: usize },
 }
 
@@ -50,7 +50,7 @@ pub struct Search {
     pub exact: Vec<ExactMatch>,
     pub namespaces: Vec<Namespace>,
     pub order: SearchOrder,
-    /// Empty stands for all.
+    /// The kinds of entity to find. An empty list means all kinds.
     pub kinds: Vec<EntityKind>,
     pub shows_hidden: bool,
     pub shows_custom: bool,
@@ -68,7 +68,7 @@ pub struct SearchResults {
 /// A term, and the key of a record.
 type Match = (String, Vec<u8>);
 
-/// A cursor is a sort key. `~N` after it passes the first N entries that share that key.
+/// A cursor is a sort key. A suffix `~N` skips the first N entries that share that key.
 fn parse_cursor(cursor: &str) -> (&str, usize) {
     cursor.rsplit_once('~').and_then(|(key, skipped)| Some((key, skipped.parse().ok()?))).unwrap_or((cursor, 0))
 }
@@ -86,7 +86,7 @@ fn record_at(snapshot: &dyn Snapshot, key: &[u8]) -> Result<Bytes> {
 }
 
 impl Search {
-    /// Shows `visit` the term, the record's key and the value of each wanted entry that begins with `prefix`.
+    /// Calls `visit` with the term, the record's key and the value of each wanted entry that begins with `prefix`.
     fn scan(
         &self,
         snapshot: &dyn Snapshot,
@@ -109,7 +109,7 @@ impl Search {
     }
 
     /// The keys of the records whose schemas match, with their weights. The index does not say which of an entity's
-    /// terms come of its schema, so it only gives the records to look at.
+    /// terms come from its schema, so it only yields candidates, whose records are then read.
     fn weigh_schemas(&self, snapshot: &dyn Snapshot, term: &str) -> Result<Vec<(Vec<u8>, u32)>> {
         let (mut candidates, mut found) = (BTreeSet::new(), Vec::new());
         self.scan(snapshot, &prefix(term), |_, key, IndexEntry(_, kind, _)| {
@@ -141,7 +141,8 @@ impl Search {
         Ok(weights.into_iter().map(|(key, _)| (String::new(), key)).collect())
     }
 
-    /// The index has pieces of texts too, and no letter case, so it only gives the records to look at.
+    /// Keeps the entries that have every exact tag and property. The index also holds parts of texts and ignores letter
+    /// case, so it only yields candidates, whose records are then read.
     fn keep_exact(&self, snapshot: &dyn Snapshot, mut entries: Vec<Match>) -> Result<Vec<Match>> {
         if self.exact.is_empty() {
             return Ok(entries);

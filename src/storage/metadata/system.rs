@@ -1,4 +1,4 @@
-//! What the system scope says of each kind of entity.
+//! The system scope of metadata: the tags and properties that the server gives each kind of entity.
 
 use indexmap::IndexMap;
 use serde_json::{Map, Value, json};
@@ -49,7 +49,7 @@ fn schema_of(sql_type: &SqlType) -> Value {
     }
 }
 
-/// Each family is a record of its columns, or a map.
+/// The schema of a Kiji table, in which each family is a record of its columns, or a map.
 fn schema_of_layout(layout: &Layout) -> Result<String> {
     let (mut schema, mut groups) = (json!({}), IndexMap::<_, Map<_, _>>::new());
     for slot in layout.slots() {
@@ -81,7 +81,7 @@ pub(super) fn ttl_ms(ttl: Ttl) -> u64 {
     if ttl == Ttl::INFINITE { i64::MAX.cast_unsigned() } else { ttl.expiry_ms(0) }
 }
 
-/// Or a topic.
+/// Describes a stream or a topic.
 pub fn stream(txn: &mut Txn, stream: &StreamRecord, now_ms: TimeMs) -> Result<()> {
     let id = &stream.id;
     let system = Annotations::default().with("ttl", ttl_ms(stream.ttl)).tagged(["explore"]);
@@ -104,7 +104,8 @@ pub fn view(txn: &mut Txn, id: &StreamId, view: &StreamView, now_ms: TimeMs) -> 
     of_stream(txn, id).and_then(|stream| describe(txn, &stream.child("view", &view.name), system, now_ms))
 }
 
-/// Its name is that of the archive. Its version is the declared one, or the one in a name like `shop-1.2.zip`.
+/// The artifact entity of an application, which is named after the archive. Its version is the declared version, or
+/// else that in a file name like `shop-1.2.zip`.
 fn artifact(namespace: &Namespace, app: &AppRecord) -> Option<Entity> {
     let file = app.archive.as_ref()?.name.rsplit(['/', '\\']).next()?;
     let stem = file.rsplit_once('.').map_or(file, |(stem, _)| stem);
@@ -118,7 +119,7 @@ fn artifact(namespace: &Namespace, app: &AppRecord) -> Option<Entity> {
     Some(Entity::new(namespace, "artifact", format!("{name:.64}")).child("version", format!("{version:.64}")))
 }
 
-/// With its programs and its artifact.
+/// Describes an application, with its programs and its artifact.
 pub fn app(txn: &mut Txn, id: &AppId, app: &AppRecord, now_ms: TimeMs) -> Result<()> {
     let versioned = |description| {
         described(description).with("version", format!("{:.64}", app.spec.version.as_deref().unwrap_or(NO_VERSION)))
@@ -150,7 +151,8 @@ pub fn app(txn: &mut Txn, id: &AppId, app: &AppRecord, now_ms: TimeMs) -> Result
     describe(txn, &id.into(), system, now_ms)
 }
 
-/// For an application that has been replaced or deleted. Its artifact goes unless another has the same.
+/// Removes the artifact of an application that has been replaced or deleted, unless an application still has the same
+/// artifact.
 pub fn release_artifact(txn: &mut Txn, namespace: &Namespace, old: &AppRecord) -> Result<()> {
     let apps = txn.load_all(&keys::apps(namespace))?;
     let unused =

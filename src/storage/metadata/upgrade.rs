@@ -12,7 +12,7 @@ use crate::storage::records::keys;
 use crate::storage::records::namespaces::NamespaceRecord;
 use crate::storage::txn::{Txn, decode};
 
-/// The TTL of a stream that has none was rounded down to whole seconds.
+/// Earlier versions rounded the TTL that they showed for a stream without one down to whole seconds.
 fn has_rounded_ttl(record: &Metadata) -> bool {
     matches!(record.entity.kind(), EntityKind::Stream | EntityKind::Topic)
         && record.system.properties.get("ttl") == Some(&Ttl::INFINITE.expiry_ms(0).to_string())
@@ -35,7 +35,8 @@ pub fn outdated(txn: &Txn, namespaces: &[NamespaceRecord]) -> Result<Vec<Entity>
     Ok(entities)
 }
 
-/// Where both have a key with different values, the moved one gets a number after its key, as in `owner_2`.
+/// Merges two scopes. Where both have a key with different values, the moved property gets a number after its key, as
+/// in `owner_2`.
 fn merged(mut kept: Annotations, moved: Annotations) -> Annotations {
     kept.tags.extend(moved.tags);
     let (clashing, others): (Vec<_>, Vec<_>) = moved
@@ -57,7 +58,7 @@ pub fn upgrade(txn: &mut Txn, entity: &Entity) -> Result<()> {
         let system = old.system.clone().with("ttl", system::ttl_ms(Ttl::INFINITE));
         replace(txn, &old, &Metadata { system, ..old.clone() });
     } else if canonical != *entity {
-        // The path by which CDAP's client names a program was taken for that of a custom entity.
+        // Earlier versions took the path by which CDAP's client names a program for that of a custom entity.
         let target = get(txn, &canonical)?;
         let is_key = |key: &String| canonical.kind() == EntityKind::Custom && canonical.has_key(key);
         let custom_type = target.custom_type.clone().or(old.custom_type.clone().filter(is_key));

@@ -18,12 +18,12 @@ pub struct AppRecord {
     /// `None` for a Rust application, whose code is in the binary.
     pub archive: Option<StoredArchive>,
     pub wiring: BTreeMap<Name, FlowWiring>,
-    /// The deploys whose archives are kept, newest first. The first is this one.
+    /// The versions whose archives are kept, newest first. The first is the deployed version.
     pub versions: Vec<AppVersion>,
 }
 
 impl AppRecord {
-    /// An application in Rust has no revisions, and gives 0.
+    /// The number of the deployed version, or 0 for an application in Rust, which has no revisions.
     pub fn revision(&self) -> u64 {
         self.versions.first().map_or(0, |version| version.revision)
     }
@@ -43,7 +43,7 @@ impl AppRecord {
     }
 }
 
-/// An archive is kept in pieces, as a log.
+/// An application's archive, which is stored in pieces as a log.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct StoredArchive {
     pub name: String,
@@ -54,14 +54,15 @@ pub struct StoredArchive {
 pub struct AppVersion {
     /// Counts the application's deploys, from 1.
     pub revision: u64,
-    /// As the application declares it.
+    /// The version that the application declares.
     pub version: Option<String>,
     pub deployed_ms: TimeMs,
     pub archive: StoredArchive,
-    /// `None` if they are those of the version after it, or if it is the newest.
+    /// The ids that this version's flowlets had. `None` if the next newer version has the same ids, or if this version
+    /// is the newest.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(in crate::storage) flowlet_ids: Option<FlowletIds>,
 }
 
-/// By the names of the flow and of the flowlet.
+/// The ids of flowlets, by the name of the flow and then of the flowlet.
 pub type FlowletIds = BTreeMap<Name, BTreeMap<Name, FlowletId>>;

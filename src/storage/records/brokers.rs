@@ -18,13 +18,13 @@ pub enum BrokerKind {
     Nats,
 }
 
-/// It has no `Debug`, since it holds secrets.
+/// An external broker. The type has no `Debug`, since it holds secrets.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BrokerRecord {
     pub namespace: Namespace,
     pub name: Name,
     pub kind: BrokerKind,
-    /// Each a host and a port.
+    /// The broker's addresses, each a host and a port.
     pub addresses: Vec<String>,
     pub tls: bool,
     pub login: Option<BrokerLogin>,
@@ -33,7 +33,7 @@ pub struct BrokerRecord {
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum BrokerLogin {
-    /// Only Kafka has a mechanism, that of SASL.
+    /// Only Kafka has a `mechanism`, which names a SASL mechanism.
     Password {
         user: String,
         password: String,
@@ -42,44 +42,47 @@ pub enum BrokerLogin {
     Token(String),
 }
 
+/// Ties a topic to a topic on an external broker.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BrokerLink {
     pub broker: Name,
     /// The name of the Kafka topic or the JetStream stream.
     pub remote: String,
     pub replications: u32,
+    /// Whether the broker's topic existed before the link. Deleting the topic here leaves an adopted topic on the
+    /// broker.
     pub is_adopted: bool,
     pub outbox: LogId,
     pub dead_letters: LogId,
 }
 
-/// All that one of a topic's two tasks knows.
+/// The stored state of one of a linked topic's two tasks: the inbound task mirrors, and the outbound task publishes.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct LinkTaskState<T> {
-    /// Tells the task's current life from every other.
+    /// Tells the task's current incarnation from every other.
     pub epoch: Uuid,
-    /// Why it is not getting on, until it does again.
+    /// Why the task is making no progress. It is cleared once the task does.
     pub error: Option<String>,
     pub progress: T,
 }
 
-/// Orders a topic's writes: when one reached the outbox, and where. The time comes first, so that writes to a store
-/// that was restored from a copy, whose offsets repeat, still count as new.
+/// Orders a topic's writes by their time and their offset in the outbox. The time comes first, so that writes to a
+/// store that was restored from a backup, whose offsets repeat, still count as new.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct OutboxSerial(pub TimeMs, pub Offset);
 
 /// How far one ordered log of the broker is mirrored: a Kafka partition, or a whole JetStream stream.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct PartitionProgress {
-    /// The broker's offset or sequence number to read next; `None` for its oldest.
+    /// The broker's offset or sequence number to read next. `None` means the oldest that the broker has.
     pub next: Option<u64>,
-    /// The broker's time of the record before that.
+    /// The broker's time of the record before `next`.
     pub read_ms: TimeMs,
-    /// The broker's end when it was last asked, or 0 if it held nothing.
+    /// The partition's end when the broker was last asked, or 0 if the partition held nothing.
     pub end: u64,
-    /// The last of the topic's own writes that was mirrored from here.
+    /// The last of the topic's own writes that was mirrored from this partition.
     pub newest_own: Option<OutboxSerial>,
-    /// The broker has lost records, and the newest one that it still has is not yet found.
+    /// Whether the broker has lost records, and the newest record that it still has is not yet found.
     #[serde(default)]
     pub is_stepping_back: bool,
     /// After a step back, records before this offset may have been read already.
@@ -87,17 +90,18 @@ pub struct PartitionProgress {
     pub reread_before: u64,
 }
 
-/// The offset of a record on the broker, and a hash of what it held.
+/// The offset of a record on the broker, and a hash of the record's content.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fingerprint(pub u64, pub u32);
 
+/// How far the inbound task has mirrored the broker's topic.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct MirrorProgress {
     #[serde(rename = "lanes")]
     pub partitions: Vec<PartitionProgress>,
-    /// Offsets that the broker had dropped before they were read.
+    /// How many offsets the broker had dropped before they were read.
     pub missed: u64,
-    /// How often a lane was found to have lost records that were read from it.
+    /// How often a partition was found to have lost records that were read from it.
     #[serde(default)]
     pub rewinds: u64,
 }
@@ -108,14 +112,15 @@ impl MirrorProgress {
     }
 }
 
-/// Over how many partitions the outbox is spread. It is stored so that a record which is published again goes where
-/// it went before.
+/// How far the outbound task has published the outbox, and to how many partitions. The number of partitions is stored
+/// so that a record which is published again goes where it went before.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct PublishProgress {
     pub partitions: u32,
-    /// A greater number, and the offset in the outbox from which it holds.
+    /// An offset in the outbox, and the greater number of partitions that holds from that offset on.
     pub growth: Option<(Offset, u32)>,
-    /// The broker has acknowledged the outbox up to here. Those records stay in it until they are mirrored.
+    /// The offset up to which the broker has acknowledged the outbox. Those records stay in the outbox until they are
+    /// mirrored.
     #[serde(default)]
     pub published: Offset,
 }

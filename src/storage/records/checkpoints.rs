@@ -8,19 +8,24 @@ use crate::model::input_ranges::InputRange;
 use crate::model::window::KeyGroupProgress;
 use crate::storage::engine::store::LogId;
 
+/// The id under which a flowlet's positions are stored. A rename of the flowlet keeps it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct FlowletId(pub u64);
 
+/// The id under which a flowlet's timers, or its open windows, are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct StateId(pub u64);
 
+/// What one instance of a flowlet has yet to read. See [`crate::storage::checkpoint`].
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Checkpoint {
+    /// Grows each time that the checkpoint gets a new owner, which fences the earlier owner.
     pub(in crate::storage) epoch: u64,
+    /// The unread ranges of each input, in the order in which to read them.
     pub inputs: BTreeMap<LogId, Vec<InputRange>>,
-    /// What an instance with windows has in place of `inputs`.
+    /// The progress of an instance with windows, which has no `inputs`.
     #[serde(rename = "lanes")]
     pub key_group_progress: Vec<KeyGroupProgress>,
     /// Whether the flowlet has ever had several instances, so that its queues may be out of its inputs' order.

@@ -10,18 +10,18 @@ use crate::model::names::ComponentId;
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeRecord {
     pub id: Uuid,
-    /// Where the others reach it.
+    /// The URL at which the other nodes reach this node.
     pub url: String,
-    /// Its machine and its data directory, by which a node that restarts knows its predecessor.
+    /// The node's machine and data directory, by which a restarted node recognizes its previous record.
     #[serde(rename = "seat")]
     pub location: String,
 }
 
-/// What a node says of itself each second.
+/// The status that a node writes each second.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct NodeHeartbeat {
     pub beats: u64,
-    /// Its system services that are down, each with the reason.
+    /// The node's system services that are down, each with the reason.
     #[serde(rename = "troubles")]
     pub down_services: Vec<(String, String)>,
     pub tasks: Vec<TaskStatus>,
@@ -29,27 +29,30 @@ pub struct NodeHeartbeat {
     pub incidents: Vec<Incident>,
 }
 
-/// Of a task of a connector's run.
+/// The status of one task of a connector's run.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct TaskStatus {
     pub run: Uuid,
+    /// The error that keeps the task from making progress, if there is one.
     #[serde(rename = "trouble")]
     pub blocking_error: Option<String>,
     pub last_error: Option<(TimeMs, String)>,
     pub last_progress: Option<TimeMs>,
 }
 
+/// The placement of one flowlet instance on a node.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Assignment {
     pub flowlet: ComponentId,
     pub instance: usize,
     pub instances: usize,
-    /// Who has written it, of those that have stood for this instance.
+    /// The id of the remote-instance actor that wrote the assignment, which tells that actor from its predecessors.
     #[serde(rename = "envoy")]
     pub remote_instance: Uuid,
     pub node: Uuid,
-    /// New each time that the instance is placed.
+    /// An id that is new each time that the instance is placed.
     pub ticket: Uuid,
+    /// False once the instance is to stop.
     pub is_wanted: bool,
     pub state: AssignmentState,
 }

@@ -21,7 +21,7 @@ pub enum ConnectionKind {
     Jdbc,
 }
 
-/// It has no `Debug`, since it may hold a password.
+/// The settings of an external system that connectors refer to. The type has no `Debug`, since it may hold a password.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ConnectionRecord {
     pub id: Uuid,
@@ -44,12 +44,13 @@ pub struct ConnectorRecord {
     pub settings: Map<String, Value>,
     pub modified_ms: TimeMs,
     pub run: Option<ConnectorRun>,
-    /// The rows that a sink could not deliver, and those of them that are to be tried again.
+    /// The rows that a sink could not deliver.
     pub dead_letters: LogId,
+    /// The dead letters that are to be tried again.
     pub replays: LogId,
 }
 
-/// For messages, which name a connector by its id only if it has no label.
+/// Names the connector by its label, or by its id if it has no label.
 impl fmt::Display for ConnectorRecord {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
@@ -65,7 +66,7 @@ impl ConnectorRecord {
         self.settings.get("connector.name")?.as_str()
     }
 
-    /// Its label, or else its id.
+    /// The connector's label, or else its id.
     pub fn name(&self) -> String {
         self.label().map_or_else(|| self.id.to_string(), str::to_owned)
     }
@@ -102,7 +103,7 @@ pub struct RejectedFile {
     pub name: String,
     pub error: String,
     pub time_ms: TimeMs,
-    /// Its path in the error folder, once it is there.
+    /// The file's path in the error folder, once it has been moved there.
     pub moved_to: Option<String>,
 }
 
@@ -110,6 +111,6 @@ pub struct RejectedFile {
 pub struct RejectedFileTotals {
     pub(in crate::storage) last_id: u64,
     pub listed: u64,
-    /// Entries that the limit has pushed out since the list was last empty.
+    /// How many entries the limit has pushed out since the list was last empty.
     pub dropped: u64,
 }

@@ -17,7 +17,7 @@ pub struct DatasetRecord {
     pub name: DatasetName,
     pub id: DatasetId,
     pub spec: DatasetSpec,
-    /// A published layer that is not yet folded into the cells.
+    /// Staged writes that are published but not yet folded into the cells.
     #[serde(rename = "layer")]
     pub staged_writes: Option<StagedWrites>,
 }
@@ -26,10 +26,11 @@ pub struct DatasetRecord {
 #[serde(transparent)]
 pub struct StagedWritesId(pub u64);
 
+/// One owner's staged writes to one dataset. See [`crate::storage::dataset::staged_writes`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StagedWrites {
     pub id: StagedWritesId,
-    /// Once it is published, its cells count as written at this time.
+    /// The time of publication, at which all of the cells count as written.
     pub published_ms: Option<TimeMs>,
 }
 
@@ -39,7 +40,7 @@ impl StagedWrites {
     }
 }
 
-/// Who stages a layer.
+/// The job or the SQL query that stages writes.
 #[derive(Clone, Copy)]
 pub enum StagingOwner<'a> {
     Job(&'a ProgramId),

@@ -9,7 +9,7 @@ use crate::model::error::{Error, Result, quoted};
 use crate::storage::engine::chunk::Block;
 use crate::storage::engine::store::LogId;
 
-/// Stands for the stream in the receipt of a statement. The ids of logs begin at 1.
+/// Takes the place of the stream's log in the record of a SQL statement. The ids of real logs begin at 1.
 const STATEMENTS: LogId = LogId(0);
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -37,13 +37,14 @@ impl IdempotencyRecord {
         Self { log, key: key.to_owned(), time_ms: now_ms, content: Uuid::from_u128(hasher.digest128()), inserted: None }
     }
 
-    /// `owner` has no line break.
+    /// The record of a SQL statement. `owner` must have no line break.
     pub fn of_statement(owner: &str, key: &str, sql: &str, now_ms: TimeMs) -> Self {
         let content = Uuid::from_u128(xxh3_128(sql.as_bytes()));
         Self { log: STATEMENTS, key: format!("{owner}\n{key}"), time_ms: now_ms, content, inserted: None }
     }
 
-    /// Whether it has the key of the earlier one. Fails if it has, but for something else.
+    /// Whether this request has the same key as the earlier request. Fails if the key is the same but the content
+    /// differs.
     pub fn repeats(&self, earlier: &Self) -> Result<bool> {
         let has_key = (self.log, &self.key) == (earlier.log, &earlier.key);
         if !has_key || self.content == earlier.content {

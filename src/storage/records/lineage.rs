@@ -7,23 +7,24 @@ use crate::model::clock::TimeMs;
 use crate::model::lineage::{Access, RunId};
 use crate::model::metadata::entity::Entity;
 
+/// One thing that a run did.
 #[derive(Serialize, Deserialize)]
 pub enum LineageEvent {
     Access(Access),
-    /// The hash under which the job keeps them for all its runs.
+    /// Field operations, by the hash under which the job stores them once for all of its runs.
     Operations(Uuid),
 }
 
-/// What some runs of a job share: its operations, or under a key of some data, that it has touched that.
+/// A record that several runs of a job share: either field operations, or the fact that the job has touched some data.
 #[derive(Serialize, Deserialize)]
 pub struct SharedByRuns<T> {
     pub job: Entity,
-    /// No run that began after this needs it.
+    /// When a run last used the record. No run that began after this time needs it.
     pub used_ms: TimeMs,
     pub value: T,
 }
 
-/// An event that has not gone to the OpenLineage endpoint: a run's start, or else its state.
+/// An event that has not been sent to the OpenLineage endpoint: either a run's start or its latest state.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct UnsentEvent {
     pub run: RunId,

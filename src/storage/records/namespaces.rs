@@ -9,7 +9,8 @@ use crate::model::names::Namespace;
 pub struct NamespaceRecord {
     pub name: Namespace,
     pub description: String,
-    /// Tells it from a deleted namespace of the same name. It is nil for `default`, and for one of an earlier release.
+    /// Tells the namespace from a deleted namespace of the same name. It is nil for `default`, and for a namespace that
+    /// an earlier release created.
     #[serde(default)]
     pub generation: Uuid,
 }

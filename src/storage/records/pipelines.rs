@@ -13,7 +13,7 @@ use crate::model::names::{Name, ProgramId};
 pub struct PipelineRecord {
     pub id: Uuid,
     pub name: String,
-    /// They may name objects that have been deleted since.
+    /// The links, which may name objects that have since been deleted.
     pub links: Vec<PipelineLink>,
     pub modified_ms: TimeMs,
 }
@@ -35,10 +35,10 @@ pub struct StreamAppRecord {
     pub id: Uuid,
     pub name: String,
     pub flow: ProgramId,
-    /// What the flow means by `topic:from` and `topic:to`.
+    /// The topics that the flow means by `topic:from` and `topic:to`.
     pub from: Vec<Name>,
     pub to: Vec<Name>,
-    /// The pipeline for which its archive was uploaded, and the archive's name.
+    /// The pipeline for which the stream app's archive was uploaded, and the archive's name.
     pub upload: Option<(Uuid, String)>,
     pub modified_ms: TimeMs,
 }
@@ -50,7 +50,7 @@ impl fmt::Display for StreamAppRecord {
 }
 
 impl StreamAppRecord {
-    /// It is named after the flow's application, and has no topics yet.
+    /// A stream app that is named after the flow's application and has no topics yet.
     pub fn new(flow: ProgramId) -> Self {
         let name = flow.app.name.to_string();
         Self { id: Uuid::new_v4(), name, flow, from: Vec::new(), to: Vec::new(), upload: None, modified_ms: 0 }

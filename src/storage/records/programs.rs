@@ -12,11 +12,11 @@ use crate::model::names::{Name, ProgramId};
 use crate::model::schedule::Schedule;
 use crate::model::spec::Arguments;
 
-/// What outlasts a run, and a redeploy.
+/// The part of a program's state that outlasts a run and a redeploy.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ProgramRecord {
     pub arguments: Arguments,
-    /// Counts set over HTTP, which win over the declared ones.
+    /// The numbers of instances that were set over HTTP, which win over the declared numbers.
     pub(in crate::storage) instances: BTreeMap<Name, usize>,
     /// Why the last run ended, if it failed.
     pub failure: Option<String>,
@@ -33,7 +33,8 @@ pub struct RunRecord {
     pub parent: Option<ProgramId>,
     /// The topics that a flow reads, and those that its stream app binds, as they were resolved at the start.
     pub topics: TopicBindings,
-    /// In a cluster, the node that has taken it on. When another does, all that still acts on this record is fenced.
+    /// In a cluster, the node that executes the run. When another node takes over, everything that still acts on this
+    /// record is fenced.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node: Option<Uuid>,
 }
@@ -50,7 +51,7 @@ pub struct FinishedRun {
     pub started_ms: TimeMs,
     pub ended_ms: TimeMs,
     pub failure: Option<String>,
-    /// Whether it did all of its work, as only a job or a workflow can. Records of an earlier release don't tell.
+    /// Whether the run did all of its work, as only a job or a workflow can. `None` in records of an earlier release.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub is_complete: Option<bool>,
 }
@@ -58,7 +59,7 @@ pub struct FinishedRun {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct WorkflowProgress {
     pub steps_done: usize,
-    /// Why the step after those did not succeed.
+    /// Why the first step that is not done has failed.
     pub failure: Option<String>,
 }
 
@@ -68,7 +69,7 @@ pub struct ScheduleRecord {
     pub name: Name,
     pub schedule: Schedule,
     pub is_suspended: bool,
-    /// `None` while suspended, or when no date is left.
+    /// The time of the next firing. `None` while the schedule is suspended, or when it has no date left.
     pub next_ms: Option<TimeMs>,
 }
 

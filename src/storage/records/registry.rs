@@ -13,7 +13,7 @@ pub struct ServiceRecord {
     pub namespace: Namespace,
     pub spec: ServiceSpec,
     pub last_seen: Option<TimeMs>,
-    /// `None` for a custom service of this server, which is here exactly while it runs.
+    /// `None` for a custom service of this server, which is registered exactly while it runs.
     pub lease: Option<ServiceLease>,
 }
 

@@ -18,15 +18,15 @@ pub struct StreamRecord {
     pub id: StreamId,
     pub log: LogId,
     pub ttl: Ttl,
-    /// The oldest chunks go once the others hold this much.
+    /// The oldest chunks are trimmed once the newer chunks hold this many bytes.
     pub bytes_max: Option<u64>,
-    /// That of a topic on an external broker, whose `log` is only a mirror.
+    /// The outbox of a topic on an external broker, whose `log` is only a mirror.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outbox: Option<LogId>,
 }
 
 impl StreamRecord {
-    /// No other stream has or had the same log.
+    /// A number that no other stream has or had, even under the same name.
     pub fn generation(&self) -> u64 {
         self.log.0
     }
@@ -45,15 +45,16 @@ impl StreamRecord {
 pub struct TopicRecord {
     pub id: StreamId,
     pub name: String,
-    /// Its last names, the current one included, each with the time from which it held.
+    /// The topic's latest names, the current name included, each with the time from which it held.
     pub(in crate::storage) names: Vec<(TimeMs, String)>,
     pub modified_ms: TimeMs,
-    /// Each number of partitions that it has had, with the offset from which that holds.
+    /// Each number of partitions that the topic has had, with the offset from which that number holds.
     #[serde(rename = "eras")]
     pub partition_counts: Vec<(Offset, u32)>,
-    /// A greater number that has no offset yet. Readers settle it before they go on; see [`finish_growth`].
+    /// A greater number of partitions that has no offset yet. Readers give it one before they go on; see
+    /// [`crate::storage::catalog::topics::finish_growth`].
     pub growing_to: Option<u32>,
-    /// For a topic on an external broker.
+    /// The link of a topic that is on an external broker.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub link: Option<BrokerLink>,
 }

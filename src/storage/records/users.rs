@@ -26,7 +26,7 @@ pub struct Credential {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum CredentialPurpose {
-    /// From a log-in with a password, or with the key that has this id.
+    /// A token from a log-in with a password, or with the API key that has the id `key`.
     Token {
         key: Option<Uuid>,
     },

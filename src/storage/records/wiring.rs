@@ -19,11 +19,13 @@ pub struct FlowWiring {
 pub struct FlowletWiring {
     pub id: FlowletId,
     pub dead_letters: LogId,
+    /// The dead letters that are being replayed, which the flowlet reads as one more input.
     pub replays: LogId,
     pub timers: StateId,
     pub windows: StateId,
 }
 
+/// The log that carries one output of a flowlet to the flowlets that read it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct QueueWiring {
     pub source: InputSource,

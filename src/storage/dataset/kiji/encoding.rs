@@ -16,7 +16,7 @@ use crate::storage::engine::store::KeyRange;
 
 pub const ALL_TIME: Range<i64> = 0..i64::MAX;
 
-/// What the columns of a slot begin with, or with a map key, that one column.
+/// The prefix of the columns of a slot. With a map key, it is the whole of that key's column.
 pub(super) fn column_prefix(slot: u32, map_key: Option<&str>) -> Vec<u8> {
     slot.to_be_bytes().into_iter().chain(map_key.into_iter().flat_map(|key| key.bytes().chain([0]))).collect()
 }

@@ -14,7 +14,7 @@ use crate::storage::dataset::cells::split_key;
 use crate::storage::engine::store::KeyRange;
 use crate::storage::records::keys::prefix_range;
 
-/// A page ends at the first row after this much has been looked at.
+/// A page ends at the first row after this many bytes have been scanned.
 const PAGE_BYTES: usize = 256 << 10;
 const VERSION_OVERHEAD_BYTES: usize = 64;
 
@@ -22,10 +22,10 @@ const VERSION_OVERHEAD_BYTES: usize = 64;
 pub struct ReadRequest {
     /// `None` for all columns.
     pub columns: Option<Selection>,
-    /// Of each cell.
+    /// The limit on the versions of each cell.
     pub versions_max: usize,
     pub times: Range<i64>,
-    /// Of each row.
+    /// The limit on the size of each row.
     pub bytes_max: usize,
 }
 
@@ -42,7 +42,7 @@ pub struct CellVersion {
 
 pub struct Row<'a> {
     pub key: Vec<u8>,
-    /// Each has a map key, which may be empty, and at least one version. The newest comes first.
+    /// Each cell has a map key, which may be empty, and at least one version, newest first.
     cells: Vec<(Slot<'a>, String, Vec<CellVersion>)>,
     pub size_bytes: usize,
 }
@@ -101,7 +101,7 @@ fn choose<'a>(layout: &'a Layout, columns: Option<&Selection>) -> Chosen<'a> {
 }
 
 impl<'b> Table<'_, 'b> {
-    /// The ranges of a row's cells that hold these columns, in order and apart.
+    /// The ranges of a row's cells that hold these columns, sorted and without overlap.
     pub(super) fn ranges(&self, row: &[u8], columns: Option<&Selection>) -> Vec<KeyRange> {
         let Some(columns) = columns else { return vec![prefix_range(self.key(row, &[]))] };
         let mut prefixes: Vec<_> =
@@ -124,7 +124,7 @@ impl<'b> Table<'_, 'b> {
         Ok(row)
     }
 
-    /// The first rows in a range of cells, but for those that have none of what is asked for.
+    /// The first rows in a range of cells, leaving out those that have nothing that the request asks for.
     pub fn page(&mut self, mut cells: KeyRange, request: &ReadRequest, rows_max: usize) -> Result<RowPage<'b>> {
         let (chosen, mut rows, mut seen_bytes) =
             (choose(self.layout, request.columns.as_ref()), Vec::<Row<'_>>::new(), 0);

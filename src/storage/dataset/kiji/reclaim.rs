@@ -13,7 +13,8 @@ use crate::storage::engine::store::KeyRange;
 
 const SURPLUS_PAUSE: Duration = Duration::from_secs(600);
 
-/// `None` for a layout under which writes leave nothing behind, so that only its changes call for a sweep.
+/// How often to sweep a table. `None` if writes under this layout leave nothing to reclaim, so that only a change of
+/// the layout calls for a sweep.
 pub fn pause_between_sweeps(layout: &Layout) -> Option<Duration> {
     let pauses = |Retention { max_versions, ttl_seconds }| {
         let expiry = (ttl_seconds != UNLIMITED).then(|| Duration::from_secs(ttl_seconds.into()) / 2);
@@ -25,14 +26,14 @@ pub fn pause_between_sweeps(layout: &Layout) -> Option<Duration> {
 }
 
 impl Table<'_, '_> {
-    /// Sweeps the first keys of a range of the dataset, which is shortened by them.
+    /// Sweeps the first page of a range of the dataset's keys, and moves the range's start past it.
     pub fn sweep_some(&mut self, range: &mut KeyRange) -> Result<()> {
         let mut counted: Option<(Vec<u8>, Option<Vec<u8>>)> = None;
         for (key, stored) in self.access.raw().take_page(range)? {
             let (id, _, suffix) = split_column(split_key(&key).1)?;
             let is_dead = match self.layout.all_slots().find(|slot| slot.id == id) {
                 None => true,
-                // A counter goes with its timestamp, in one commit.
+                // A counter is deleted in the same commit as its timestamp.
                 Some(slot) if slot.schema.is_counter() => {
                     let has_expired = cells::is_in(&key, Section::Versions)
                         && counter_of(Some(&stored))? < slot.retention.oldest_ms(self.access.now_ms);

@@ -1,4 +1,4 @@
-//! A dataset seen as a Kiji table, and the keys of its cells. `read.rs`, `write.rs` and `reclaim.rs` add the operations.
+//! A dataset seen as a Kiji table. `read.rs`, `write.rs` and `reclaim.rs` add the operations.
 
 use std::sync::Arc;
 

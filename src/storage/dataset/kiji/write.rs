@@ -19,9 +19,10 @@ use crate::storage::engine::store::KeyRange;
 pub(super) const VERSIONS_TRIMMED_AT_ONCE_MAX: u32 = 100;
 
 pub struct Put<'a> {
-    /// As `family:qualifier`.
+    /// The column, as `family:qualifier`.
     pub column: &'a str,
-    /// By default now, or else just after the newest version, so that the write replaces no other.
+    /// Defaults to the current time, or to just after the newest version if that is later, so that the write replaces
+    /// no other.
     pub timestamp: Option<i64>,
     pub value: CellInput<'a>,
     /// The value's schema, if that is not the column's.
@@ -30,7 +31,7 @@ pub struct Put<'a> {
 
 enum CheckedValue {
     Counter(i64),
-    /// With the revision of its schema.
+    /// The revision of the value's schema, and the value.
     Json(u8, Vec<u8>),
 }
 
@@ -58,7 +59,8 @@ impl Table<'_, '_> {
         error.at(format_args!("{}, column {:.200}", self.access.dataset.record.name, column.to_string()))
     }
 
-    /// Writes nothing unless every value is right. Their bytes, each with the row's key, are taken from `room`.
+    /// Writes nothing unless every value is valid. The size of each, with the row's key, is subtracted from
+    /// `bytes_left`.
     pub fn put(&mut self, row: &[u8], puts: &[Put<'_>], value_bytes_max: usize, bytes_left: &mut usize) -> Result<()> {
         let layout = self.layout;
         layout.keys.check(row)?;
@@ -101,7 +103,8 @@ impl Table<'_, '_> {
         }
         let is_trimmed = max_versions <= VERSIONS_TRIMMED_AT_ONCE_MAX;
         let older = match newest {
-            // One that has no room is not written, so that it leaves no tombstone for the next to cross.
+            // A version that would be surplus at once is not written, so that it leaves no tombstone for later scans to
+            // cross.
             Some((newest, _))
                 if newest > timestamp
                     && is_trimmed
@@ -125,8 +128,9 @@ impl Table<'_, '_> {
         Ok(())
     }
 
-    /// A job's write replaces the newest version, but not the older ones that others wrote while it ran. Those that are
-    /// now too new are never read, and must go before anything would uncover them.
+    /// Deletes the entries of the versions section that are not older than the newest version. They arise because a
+    /// job's write replaces the newest version, but not the older ones that others wrote while it ran. They are never
+    /// read, and must be deleted before anything would uncover them.
     pub(super) fn drop_hidden(&mut self, cell: &[u8], newest: Option<i64>) -> Result<()> {
         let mut hidden = versions_within(cell, newest.unwrap_or(0)..ALL_TIME.end);
         while !hidden.is_empty() {
@@ -139,8 +143,8 @@ impl Table<'_, '_> {
         self.access.raw().take_page(range)?.iter().try_for_each(|(key, _)| self.access.raw().set(key, None))
     }
 
-    /// The key of the newest version from `since` on that `max_versions` has no room for. The scan ends there, short of
-    /// the tombstones.
+    /// The key of the newest version from `since` on that is beyond `max_versions`. The scan ends there, before the
+    /// tombstones.
     pub(super) fn first_surplus(&mut self, cell: &[u8], since: i64, max_versions: u32) -> Result<Option<Vec<u8>>> {
         let (mut rank, mut surplus) = (1, None);
         if max_versions != UNLIMITED {
@@ -153,7 +157,7 @@ impl Table<'_, '_> {
         Ok(surplus)
     }
 
-    /// Blind, unless the counter has expired.
+    /// Adds without reading the counter, unless the counter may have expired.
     pub fn increment(&mut self, row: &[u8], column: &str, amount: i64) -> Result<()> {
         self.layout.keys.check(row)?;
         let column = self.layout.column(column)?;
@@ -168,7 +172,7 @@ impl Table<'_, '_> {
         let has_expired = |stamp: Option<Bytes>| {
             counter_of(stamp.as_deref()).map(|timestamp| timestamp < slot.retention.oldest_ms(now_ms))
         };
-        // The first look does not make the commit depend on it, so that live counters never conflict.
+        // The first read does not make the commit depend on the timestamp, so that live counters never conflict.
         let must_read = slot.retention.ttl_seconds != UNLIMITED
             && (self.access.dataset.record.staged_writes.is_some()
                 || has_expired(self.access.txn.snapshot().get(&stamp)?)?);
@@ -225,7 +229,7 @@ impl Table<'_, '_> {
             return if is_within { raw.set(cell, None).and_then(|()| raw.set(&stamp_key(cell), None)) } else { Ok(()) };
         }
         self.drop_hidden(cell, Some(split_version(newest)?.0))?;
-        // Surplus versions go too, or they would move up into the room that is made.
+        // Surplus versions are deleted too, or they would become visible in place of the deleted versions.
         let all = versions_within(cell, ALL_TIME);
         let surplus = self.first_surplus(cell, 0, slot.retention.max_versions)?.map(|first| first..all.end.clone());
         for mut range in surplus.into_iter().chain([versions_within(cell, times.clone())]) {

@@ -18,7 +18,7 @@ pub fn broker(namespace: &Namespace, name: &Name) -> Path<BrokerRecord> {
     brokers(namespace).name(name.as_str())
 }
 
-/// What is kept for a topic on a broker, each kind of which has a type of its own.
+/// The prefix of all state of a linked topic. Each kind of state below it has a type of its own.
 pub fn link_state<T>(outbox: LogId) -> Path<T> {
     Path::new(Tag::LinkState).number(outbox.0)
 }
@@ -31,12 +31,12 @@ pub fn outbound(outbox: LogId) -> Path<LinkTaskState<PublishProgress>> {
     link_state(outbox).name("out")
 }
 
-/// Of records that were read from a lane, oldest first.
+/// The fingerprints of records that were read from one partition, oldest first.
 pub fn fingerprints(outbox: LogId, partition: usize) -> Path<Vec<Fingerprint>> {
     link_state(outbox).name("fingerprints").number(partition as u64)
 }
 
-/// Is there while the deletion of a topic waits for its tasks to end.
+/// A marker that exists while the deletion of a topic waits for the topic's tasks to end.
 pub fn closing(outbox: LogId) -> Path<()> {
     link_state(outbox).name("closing")
 }

@@ -23,6 +23,7 @@ pub fn all_unclaimed(flowlet: FlowletId) -> Path<Offset> {
     Path::new(Tag::Unclaimed).number(flowlet.0)
 }
 
+/// Under `fifo` with several instances, the first offset of an input that no instance has claimed.
 pub fn unclaimed(flowlet: FlowletId, input: LogId) -> Path<Offset> {
     all_unclaimed(flowlet).number(input.0)
 }
@@ -31,7 +32,8 @@ pub fn all_parked(flowlet: FlowletId) -> Path<Vec<InputRange>> {
     Path::new(Tag::Parked).number(flowlet.0)
 }
 
-/// What a flowlet had not read of an input when it last had it.
+/// A flowlet's unread ranges of an input while no checkpoint holds them: after a seek, or since a version stopped
+/// reading the input.
 pub fn parked(flowlet: FlowletId, input: LogId) -> Path<Vec<InputRange>> {
     all_parked(flowlet).number(input.0)
 }

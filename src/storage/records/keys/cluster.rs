@@ -17,7 +17,7 @@ pub fn heartbeat(node: Uuid) -> Path<NodeHeartbeat> {
     Path::new(Tag::Heartbeat).uuid(node)
 }
 
-/// What nodes show each other.
+/// The secret with which the nodes authenticate to each other.
 pub fn node_secret() -> Path<String> {
     Path::new(Tag::NodeSecret)
 }
@@ -38,17 +38,18 @@ pub fn assignment(flowlet: &ComponentId, instance: usize) -> Path<Assignment> {
     assignments_of_flowlet(flowlet).number(instance as u64)
 }
 
-/// In a cluster, counts the timers that a flowlet's instances have set for each other. It is not JSON.
+/// In a cluster, counts the timers that a flowlet's instances have set for each other. The value is not JSON.
 pub fn remote_timer_count(timers: StateId) -> Path<()> {
     Path::new(Tag::RemoteTimerCount).number(timers.0)
 }
 
-/// Counts the services that were registered on another node than the one with their deadline. It is not JSON.
+/// Counts the services that were registered on a node other than the node that watches their deadline. The value is not
+/// JSON.
 pub fn stray_services() -> Path<()> {
     Path::new(Tag::StrayServiceCount)
 }
 
-/// Whether it is about the nodes that run now, and so belongs in no copy.
+/// Whether the key describes the nodes that run now, and so belongs in no backup or migration.
 pub fn is_of_nodes(key: &[u8]) -> bool {
     key.first().is_some_and(|tag| {
         [Tag::Nodes as u8, Tag::Heartbeat as u8, Tag::NodeSecret as u8, Tag::Assignment as u8].contains(tag)

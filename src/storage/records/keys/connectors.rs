@@ -28,7 +28,7 @@ pub fn connector(namespace: &Namespace, id: Uuid) -> Path<ConnectorRecord> {
     connectors(namespace).uuid(id)
 }
 
-/// What a connector's tasks keep, each kind of which has a type of its own.
+/// A key of the state of a connector's tasks. Each kind of state has a type of its own.
 pub fn connector_state<T>(connector: Uuid, names: &[&str]) -> Path<T> {
     names.iter().fold(Path::new(Tag::ConnectorState).uuid(connector), |path, name| path.name(name))
 }
@@ -41,7 +41,7 @@ pub fn rejected_files(connector: Uuid) -> Path<RejectedFile> {
     connector_state(connector, &["rejected file"])
 }
 
-/// Later ones sort first.
+/// Later rejections sort first.
 pub fn rejected_file(connector: Uuid, id: u64) -> Path<RejectedFile> {
     rejected_files(connector).number(!id)
 }

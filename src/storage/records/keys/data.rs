@@ -1,5 +1,5 @@
-//! The prefixes of users' data: cells, staged cells, timers and windows. Each is a tag and an id, and the values are not
-//! JSON.
+//! The prefixes of users' data: cells, staged cells, timers and windows. Each is a tag and an id, and the values are
+//! not JSON.
 
 use super::tag::Tag;
 use crate::storage::records::checkpoints::StateId;
@@ -13,17 +13,17 @@ fn tagged(tag: Tag, id: u64) -> [u8; CELLS_PREFIX_BYTES] {
     prefix
 }
 
-/// What every key of a dataset begins with; [`super::cells`] has the rest.
+/// The prefix of every key of a dataset; [`crate::storage::dataset::cells`] has the rest.
 pub fn cells(dataset: DatasetId) -> [u8; CELLS_PREFIX_BYTES] {
     tagged(Tag::Cell, dataset.0)
 }
 
-/// Stands in for a dataset's prefix in the keys of a layer.
+/// Takes the place of the dataset's prefix in the keys of staged writes.
 pub fn staged_cells(staged: StagedWritesId) -> [u8; CELLS_PREFIX_BYTES] {
     tagged(Tag::StagedCell, staged.0)
 }
 
-/// What the keys of a flowlet's timers or windows begin with; [`super::state`] has the rest.
+/// The prefix of the keys of a flowlet's timers or windows; [`crate::storage::checkpoint::keyed_state`] has the rest.
 pub fn state(state: StateId) -> [u8; CELLS_PREFIX_BYTES] {
     tagged(Tag::KeyedState, state.0)
 }
@@ -32,7 +32,7 @@ pub fn state_of(key: &[u8]) -> Option<StateId> {
     key.strip_prefix(&[Tag::KeyedState as u8])?.first_chunk().map(|id| StateId(u64::from_be_bytes(*id)))
 }
 
-/// Whether it is a cell, a timer or a window.
+/// Whether the key is that of a cell, a timer or a window.
 pub fn is_data(key: &[u8]) -> bool {
     key.first().is_some_and(|tag| [Tag::Cell as u8, Tag::StagedCell as u8, Tag::KeyedState as u8].contains(tag))
 }

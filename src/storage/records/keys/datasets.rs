@@ -30,12 +30,13 @@ pub fn garbage(garbage: Garbage) -> Path<Garbage> {
     all_garbage().number(id)
 }
 
-/// Those of SQL queries.
+/// The unpublished staged writes of all SQL queries.
 pub fn staged_by_queries() -> Path<StagedWritesId> {
     Path::new(Tag::StagedByQuery)
 }
 
-/// A node's handles begin as its id does.
+/// The unpublished staged writes of one node's queries. A query's handle begins with the same 8 characters as its
+/// node's id.
 pub fn staged_by_node(node: Uuid) -> Path<StagedWritesId> {
     staged_by_queries().raw(&node.to_string().as_bytes()[..8])
 }

@@ -16,7 +16,7 @@ pub fn all_lineage_runs() -> Path<Run> {
     Path::new(Tag::LineageRun)
 }
 
-/// Those of a job, or of all jobs within an entity.
+/// The runs of a job, or of all jobs within an entity.
 pub fn lineage_runs(scope: &Entity) -> Path<Run> {
     all_lineage_runs().entity(scope)
 }
@@ -34,6 +34,7 @@ pub fn lineage_event(run: &RunId, hash: Uuid) -> Path<LineageEvent> {
     lineage_events(run).uuid(hash)
 }
 
+/// The jobs that have touched the data.
 pub fn touches(data: &Entity) -> Path<SharedByRuns<()>> {
     Path::new(Tag::JobByData).entity(data).name("")
 }
@@ -46,11 +47,12 @@ pub fn operations(job: &Entity, hash: Uuid) -> Path<SharedByRuns<Operations>> {
     Path::new(Tag::FieldOperations).entity(job).name("").uuid(hash)
 }
 
-/// All touches, and all operations.
+/// The ranges of all [`SharedByRuns`] records.
 pub fn shared_by_runs() -> [KeyRange; 2] {
     [Tag::JobByData, Tag::FieldOperations].map(|tag| Path::<()>::new(tag).range())
 }
 
+/// The users' metadata as it was when the run began.
 pub fn all_kept_metadata(run: &RunId) -> Path<Annotations> {
     Path::new(Tag::MetadataAsOfRun).run(run)
 }

@@ -11,7 +11,7 @@ pub fn metadata(entity: &Entity) -> Path<Metadata> {
     Path::new(Tag::Metadata).entity(entity)
 }
 
-/// Of the entities whose paths begin with this key.
+/// The metadata of the entities whose paths begin with `first_key`.
 pub fn metadata_under(namespace: &Namespace, first_key: &str) -> Path<Metadata> {
     metadata(&Entity::root(namespace)).name(first_key)
 }
@@ -20,7 +20,7 @@ pub fn index(namespace: &Namespace) -> Path<IndexEntry> {
     Path::new(Tag::SearchIndex).name(namespace.as_str())
 }
 
-/// It ends in the key of the entity's record.
+/// An entry of the search index. Its key ends in the key of the entity's metadata.
 pub fn index_entry(entity: &Entity, term: &str) -> Path<IndexEntry> {
     index(&entity.namespace).name(term).raw(metadata(entity).bytes())
 }

@@ -46,7 +46,7 @@ impl<T> Path<T> {
         self.app(&id.app).name(id.kind.singular()).name(id.name.as_str())
     }
 
-    /// A prefix of the keys of the entities within it.
+    /// Adds the entity's path, which is also a prefix of the paths of the entities within it.
     pub(super) fn entity(self, entity: &Entity) -> Self {
         entity.parts.iter().fold(self.name(entity.namespace.as_str()), |path, (key, value)| path.name(key).name(value))
     }

@@ -34,7 +34,7 @@ pub fn user(name: &UserName) -> Path<UserRecord> {
     users().name(name.as_str())
 }
 
-/// By the hash of its secret.
+/// A token or an API key, by the hash of its secret.
 pub fn credential(hash: &str) -> Path<Credential> {
     Path::new(Tag::Credential).name(hash)
 }
@@ -59,7 +59,7 @@ pub fn series(key: &SeriesKey) -> Path<SeriesRecord> {
     all_series().uuid(Uuid::from_u128(xxhash_rust::xxh3::xxh3_128(&to_json(key))))
 }
 
-/// The points of one interval, which are not JSON; see [`super::series`].
+/// The metric points of one interval. The value is not JSON; see [`crate::storage::metric_series`].
 pub fn points(length_seconds: u64, start_second: u64) -> Path<()> {
     Path::new(Tag::MetricPoints).number(length_seconds).number(start_second)
 }

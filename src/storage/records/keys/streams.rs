@@ -45,7 +45,7 @@ pub fn idempotency_record(stream: LogId, key: &str) -> Path<IdempotencyRecord> {
     Path::new(Tag::IdempotencyRecord).of_stream(stream, key)
 }
 
-/// By their time.
+/// A second copy of every idempotency record, ordered by time, through which expired records are found.
 pub fn all_idempotency_records() -> Path<IdempotencyRecord> {
     Path::new(Tag::IdempotencyRecordByTime)
 }

@@ -1,7 +1,7 @@
 //! The first byte of every key, which tells what kind of value the key has.
 
-/// The compiler refuses two kinds with one byte, and a test in `backup/verify.rs` reads this file to check that a backup
-/// knows every kind. A byte that has been released must keep its meaning.
+/// The compiler refuses two kinds with one byte, and a test in `backup/verify.rs` reads this file to check that the
+/// verifier knows every kind. A byte that has been released must keep its meaning.
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub(super) enum Tag {
