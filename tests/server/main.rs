@@ -51,6 +51,7 @@ mod javascript_values;
 mod jobs;
 mod kiji;
 mod kiji_layouts;
+mod layout;
 mod ledger;
 mod limits;
 mod limits_apps;
