@@ -1,19 +1,26 @@
-//! The supervision tree. Each actor has a file, and hides its address behind a handle.
+//! The supervision tree. Each actor has a file, is given only the handles that it uses, and hides its address behind
+//! a handle of its own.
 //!
 //! ```text
-//! Fabric
-//! ├─ Streams ─── Stream ── ConsumerGroup
-//! ├─ Programs ── Run ─┬─── Flowlet | Procedure | Runnable      one for each instance, on the pool
-//! │                   ├─── Job ─────── Task | Hook
-//! │                   └─── Workflow ── Hook
-//! ├─ Registry ── Service                                       one for each service that sends heartbeats
-//! ├─ Connectors ─ ConnectorTask
-//! ├─ Brokers ─── BrokerTask                                    two for each topic on an external broker
-//! ├─ Queries ─── Query                                         one for each open handle
-//! └─ Scheduler, Janitor, Logs, Metrics, Exporter, Sweeper
+//! Root
+//! ├─ Streams ─┬─ Stream ── ConsumerGroup
+//! │           └─ IdempotencyExpiry
+//! ├─ Programs ── Run ─┬─ Flowlet | Procedure | Runnable     one for each instance of user code
+//! │                   ├─ RemoteInstance                     in a cluster, in place of each Flowlet
+//! │                   ├─ Job ─────── Task | Hook
+//! │                   └─ Workflow ── Hook
+//! ├─ NodeAgent ─ Flowlet                                    in a cluster: the instances assigned to this node
+//! ├─ Membership                                             in a cluster
+//! ├─ Registry ── Service                                    one for each service that sends heartbeats
+//! ├─ Connectors ─ ConnectorTask                             one for each task of a connector that runs
+//! ├─ Brokers ─── BrokerTask                                 two for each topic on an external broker
+//! ├─ Queries ─── Query                                      one for each open handle
+//! └─ Scheduler, DatasetCleaner, Logs, Metrics, LineageExporter, LineageSweeper
 //! ```
 //!
-//! Actors own what is alive: threads, timers, caches. What is true is in the store, so an operation that
+//! During an upgrade the `Programs` handle also spawns a short-lived InitCheck for each new instance.
+//!
+//! Actors own only what is alive: threads, timers and caches. All durable state is in the store, so an operation that
 //! needs nothing alive, such as an append, goes from the handle straight to a commit.
 
 pub mod brokers;

@@ -1,4 +1,5 @@
-//! The root of the supervision tree, and what all of its actors share.
+//! The root of the supervision tree. It makes the handles that actors share, starts each top-level actor with those
+//! that it uses, and drains the actors at shutdown. No actor refers to the root.
 
 use std::sync::Arc;
 
@@ -63,7 +64,7 @@ pub struct Root {
     pub brokers: Brokers,
     lineage_exporter: ActorHandle,
     lineage_sweeper: ActorHandle,
-    /// In a cluster.
+    /// `None` unless this node is in a cluster, as is `membership`.
     pub node_agent: Option<ActorHandle>,
     pub membership: Option<ActorHandle>,
 }
@@ -252,7 +253,7 @@ impl Root {
     /// Lets every instance finish its transaction. What was running stays recorded as running.
     pub async fn drain(&self) {
         stop_all([&self.lineage_exporter, &self.lineage_sweeper]).await;
-        // Each goes before those that store what it does.
+        // Each actor stops before those that store what it does.
         let Self {
             connectors, queries, registry, scheduler, programs, streams, dataset_cleaner, logs, metrics, ..
         } = self;

@@ -35,7 +35,7 @@ pub struct Applications {
     log_buffer: Arc<LogBuffer>,
     supervision: Supervision,
     code_loader: CodeLoader,
-    /// Each deploy evaluates a module, with a thread and a JavaScript heap of its own.
+    /// Bounds the deploys at once. Each evaluates a module, with a thread and a JavaScript heap of its own.
     pub(super) workers: Arc<ConcurrencyLimit>,
     /// Held during an upgrade.
     pub(super) upgrading: Arc<tokio::sync::Mutex<()>>,
@@ -70,7 +70,7 @@ impl Applications {
         })
     }
 
-    /// For an application that is stopped.
+    /// Deploys a release of an application that is stopped.
     pub async fn deploy(&self, release: &Release) -> Result<()> {
         self.database.transact(|txn| self.install(txn, release)).await?;
         self.forget_retired_metrics(&release.id, &release.spec);
@@ -111,7 +111,7 @@ impl Applications {
         Ok(Release { id, spec: Arc::new(spec), archive: Arc::new(archive), code: Arc::new(code), options })
     }
 
-    /// Newest first.
+    /// The application's versions, newest first.
     pub fn versions(&self, id: &AppId) -> Result<Vec<AppVersion>> {
         apps::get(&mut self.database.read(), id).map(|app| app.versions)
     }
@@ -149,7 +149,7 @@ impl Applications {
         apps::get(&mut self.database.read(), id).map(|app| app.spec)
     }
 
-    /// Deletes all of them or none.
+    /// Deletes all of the applications or none.
     pub async fn delete(&self, ids: &[AppId]) -> Result<()> {
         self.database.transact(|txn| ids.iter().try_for_each(|id| deploy::delete_app(txn, id))).await?;
         self.log_buffer.forget(|program| ids.contains(&program.app));

@@ -1,5 +1,5 @@
-//! What is done to a topic on a broker and not to others. A change is first tried on a snapshot, so that the broker is
-//! not touched for a request that would be refused here.
+//! The operations that only a topic on an external broker has. A change is first tried on a snapshot, so that the
+//! broker is not touched for a request that would be refused here.
 
 use std::time::Duration;
 
@@ -20,10 +20,10 @@ use crate::storage::records::keys;
 use crate::storage::records::streams::TopicRecord;
 use crate::storage::txn::Txn;
 
-/// No node says that the tasks have ended if none was running them.
+/// Bounds the wait for a topic's tasks to end, since no node reports their end if none was running them.
 const CLOSE_WAIT: Duration = Duration::from_secs(5);
 
-/// A topic that is asked for.
+/// A topic to create on a broker, or to adopt from it.
 pub struct BrokerTopicSpec {
     pub name: String,
     pub broker: String,
@@ -66,7 +66,7 @@ pub fn status_in(txn: &mut Txn, topic: &TopicRecord) -> Result<Option<Status>> {
     }))
 }
 
-/// Those of every namespace.
+/// The statuses of the topics on brokers, in every namespace.
 pub fn statuses(root: &Root) -> Result<Vec<(TopicRecord, Status)>> {
     let (mut txn, mut all) = (root.database.read(), Vec::new());
     for topic in txn.load_all(&keys::all_topics())? {
@@ -123,7 +123,8 @@ pub async fn grow(root: &Root, topic: &TopicRecord, partitions: u32) -> Result<(
     with_client(root, &broker, move |client| client.grow(&remote, partitions)).await
 }
 
-/// The broker's topic, if it was created for this one and so goes with it.
+/// The deletion of a topic on its broker. Only a topic that was created there by this server is deleted, not an adopted
+/// one.
 pub struct RemoteTopicDeletion(BrokerRecord, BrokerLink);
 
 impl RemoteTopicDeletion {
@@ -135,7 +136,7 @@ impl RemoteTopicDeletion {
         with_client(root, &broker, |_| Ok(())).await.map(|()| Some(Self(broker, link)))
     }
 
-    /// For the transaction that has deleted the topic.
+    /// Marks the topic's tasks as closing, in the transaction that deletes the topic.
     pub fn announce(&self, txn: &mut Txn) {
         txn.save(&keys::closing(self.1.outbox), &());
     }

@@ -31,7 +31,7 @@ pub(super) async fn with_client<T: Send + 'static>(
     })
 }
 
-/// Stores a broker that answers. The tasks of one that is replaced connect anew.
+/// Stores a broker, if it answers. If it replaces another, that one's tasks connect anew.
 pub async fn put(root: &Root, broker: &BrokerRecord, replaces: bool) -> Result<()> {
     let (BrokerRecord { namespace, name, .. }, database) = (broker, &root.database);
     let save = |txn: &mut Txn| {

@@ -24,7 +24,7 @@ pub fn get(root: &Root, namespace: &Namespace, kind: ConnectionKind, id: Uuid) -
     connectors::connection(&mut root.database.read(), namespace, kind, id)
 }
 
-/// Creates one, or replaces the fields of one. A running connector takes them up when it next connects.
+/// Creates a connection, or replaces its fields. A running connector takes them up when it next connects.
 pub async fn put(
     root: &Root,
     namespace: &Namespace,

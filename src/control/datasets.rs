@@ -80,7 +80,7 @@ impl Datasets {
             || self.meters.has_dataset(&MetricPath::of_program(program), &name.name)
     }
 
-    /// Deletes all of them or none.
+    /// Deletes all of the datasets or none.
     pub async fn delete(&self, names: &[DatasetName]) -> Result<()> {
         let delete = |txn: &mut Txn, name: &DatasetName| {
             datasets::delete(txn, name)?;

@@ -16,8 +16,8 @@ pub fn list(root: &Root, id: &ComponentId, from: Offset, limit: u64) -> Result<L
     Ok(LogPages::new(root.database.clone(), letters, from..state.end.min(from.saturating_add(limit))))
 }
 
-/// Hands the flowlet the letters that it has now, and returns how many. One that fails again during the
-/// replay is a new letter, and stays.
+/// Gives the flowlet its present dead letters again, and returns how many. An input that fails again during the replay
+/// is a new dead letter, and stays.
 pub async fn replay(root: &Root, id: &ComponentId) -> Result<u64> {
     let (mut end, mut replayed) = (None, 0);
     loop {

@@ -10,7 +10,7 @@ use crate::storage::checkpoint::keyed_state;
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::records::checkpoints::StateId;
 
-/// Counting stops here.
+/// The most timers or windows that are counted.
 const COUNT_MAX: u64 = 10_000_000;
 
 async fn survey(root: &Root, state: StateId) -> Result<(u64, Option<i64>)> {
@@ -18,14 +18,14 @@ async fn survey(root: &Root, state: StateId) -> Result<(u64, Option<i64>)> {
     off_thread(move || keyed_state::count_and_first(&*snapshot, state, COUNT_MAX)).await
 }
 
-/// How many are pending, and when the first is due.
+/// How many timers are pending, and when the first is due.
 pub async fn timers(root: &Root, id: &ComponentId) -> Result<(u64, Option<i64>)> {
     let state = apps::flowlet(&mut root.database.read(), id)?.timers;
     survey(root, state).await
 }
 
 pub struct WindowSummary {
-    /// That of the slowest instance.
+    /// The watermark of the slowest instance.
     pub watermark_ms: Option<EventMs>,
     pub open: u64,
     pub first_end_ms: Option<EventMs>,

@@ -37,7 +37,7 @@ fn component_problem(id: &ComponentId, severity: Severity, code: &str, message: 
     Problem { program: Some(ProgramPlace { flowlet, ..place_of(&id.program) }), ..problem(severity, code, id, message) }
 }
 
-/// The causes of the system services' failures may name nodes and files, so only those who `see_services` get them.
+/// The causes of the system services' failures may name nodes and files, so they are shown only if `sees_services`.
 pub fn check(control: &Control, namespace: &Namespace, sees_services: bool) -> Result<HealthReport> {
     let root = &*control.root;
     let (mut problems, mut services) = (Vec::from_iter(disk_problem(root)), Vec::new());
@@ -103,7 +103,7 @@ fn add_incident_problems(root: &Root, txn: &mut Txn, namespace: &Namespace, prob
     all.extend(root.cluster.heartbeats()?.into_iter().flat_map(|(_, heartbeat)| heartbeat.incidents));
     all.retain(|incident| incident.component.program.app.namespace == *namespace);
     let mut all = incidents::merge(all);
-    // By name, so that a list which is read again and again keeps its order.
+    // They are sorted by name, so that a list which is read again and again keeps its order.
     all.sort_by_cached_key(|incident| (incident.component.to_string(), incident.kind));
     for incident in all {
         if txn.load(&keys::run(&incident.component.program))?.is_some_and(|run| run.id == incident.run) {

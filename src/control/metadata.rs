@@ -82,7 +82,8 @@ impl MetadataService {
         self.workers.run(move || search.run(&*database.store().frozen_snapshot(), bytes_max)).await
     }
 
-    /// Each with whether it has lineage. `with_current` adds those that a dataset has now.
+    /// The fields of a dataset or stream, each with whether it has lineage. `with_current` adds those that a dataset
+    /// has now.
     pub async fn fields(
         &self,
         data: Entity,
@@ -121,7 +122,7 @@ impl MetadataService {
     }
 }
 
-/// Those of its schema, or else its columns in SQL.
+/// The fields of a dataset's schema, or else its columns in SQL.
 fn current_fields(txn: &mut Txn, data: &Entity) -> Result<Vec<String>> {
     let name = Name::parse_dotted("dataset", data.name()).ok().filter(|_| data.kind() == EntityKind::Dataset);
     let Some(record) = name.map(|name| txn.load(&keys::dataset(&data.namespace.dataset(name)))).transpose()?.flatten()

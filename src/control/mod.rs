@@ -1,4 +1,5 @@
-//! The operations that every listener shares, and that need no actor of their own.
+//! The operations that every listener shares, and that need no actor of their own. A listener is given a [`Control`].
+//! An operation that keeps no state is a free function, and most of those take the root of the actors.
 
 pub mod accounts;
 pub mod admission;

@@ -7,7 +7,7 @@ use crate::actors::supervision::{ActorHandle, Health};
 use crate::model::error::{Error, Result, listed, quoted};
 use crate::storage::records::cluster::NodeHeartbeat;
 
-/// A node writes its bulletin each second, so that must stay small.
+/// A node writes its heartbeat each second, so the heartbeat must stay small.
 const SHARED_INCIDENTS_MAX: usize = 200;
 
 pub struct SystemService<'a> {
@@ -27,7 +27,7 @@ fn health_of(handles: &[&ActorHandle]) -> Option<Result<(), String>> {
     }))
 }
 
-/// Each is down if it is on any node. Sorted by name.
+/// The system services, sorted by name. A service is down if it is down on any node.
 pub fn services(control: &Control) -> [SystemService<'_>; 8] {
     let heartbeats = control.root.cluster.heartbeats().unwrap_or_default();
     own_services(control).map(|mut service| {

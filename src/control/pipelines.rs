@@ -22,7 +22,7 @@ use crate::storage::txn::Txn;
 pub struct StreamApp {
     pub record: StreamAppRecord,
     pub status: Status,
-    /// Of its flowlet that has the most.
+    /// The instance count of the flowlet that has the most.
     pub instances: usize,
     /// While it runs: since when, and the inputs that its flowlets have ever processed.
     pub progress: Option<(TimeMs, i64)>,
@@ -43,7 +43,7 @@ impl PipelineObject {
         }
     }
 
-    /// Puts its name in front of an error that does not have it.
+    /// Puts the object's name in front of an error that does not have it.
     fn name_in_error(&self, error: Error) -> Error {
         let name = match self {
             Self::Topic(topic) => topic.to_string(),
@@ -106,7 +106,7 @@ pub fn get(root: &Root, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
     pipelines::get(&mut txn, namespace, id).and_then(|record| pipeline_with_status(root, &mut txn, namespace, record))
 }
 
-/// Creates one, or changes what is given of one.
+/// Creates a pipeline, or changes the parts of one that are given.
 pub async fn put(
     root: &Root,
     namespace: &Namespace,
@@ -130,7 +130,7 @@ pub async fn put(
     get(root, namespace, put.await?)
 }
 
-/// Its objects stay.
+/// Deletes a pipeline. Its objects stay.
 pub async fn delete(root: &Root, namespace: &Namespace, id: Uuid) -> Result<Pipeline> {
     let delete = root.database.transact(|txn| {
         let pipeline =
@@ -144,7 +144,7 @@ pub async fn delete(root: &Root, namespace: &Namespace, id: Uuid) -> Result<Pipe
     delete.await
 }
 
-/// One error that tells of all, and is of the first one's kind.
+/// Joins the errors into one, which is of the first one's kind.
 fn all_or_errors(errors: Vec<Error>) -> Result<()> {
     let Some(first) = errors.first() else { return Ok(()) };
     Err(Error::new(first.kind, errors.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")))
@@ -173,8 +173,9 @@ async fn switch_object(root: &Root, namespace: &Namespace, object: &PipelineObje
     }
 }
 
-/// Starts or resumes all of its objects, sources last, or stops them, sources first. Nothing is started unless the
-/// settings of every stopped connector and stream app are fit to run. After that, one that fails holds up no other.
+/// Starts or resumes all of a pipeline's objects, sources last, or stops them, sources first. Nothing is started unless
+/// the settings of every stopped connector and stream app are fit to run. After that, an object that fails holds up no
+/// other.
 pub async fn switch(root: &Root, namespace: &Namespace, id: Uuid, starts: bool) -> Result<Pipeline> {
     let mut objects = get(root, namespace, id)?.objects;
     objects.sort_by_key(|object| (object.is_source() == starts, matches!(object, PipelineObject::Connector(_))));
@@ -323,7 +324,7 @@ pub async fn upload_apps(
     ids.into_iter().map(|id| app(root, namespace, id)).collect()
 }
 
-/// Its application stays.
+/// Deletes a stream app. Its application stays.
 pub async fn delete_app(root: &Root, namespace: &Namespace, id: Uuid) -> Result<StreamApp> {
     let app = app(root, namespace, id)?;
     let delete = root.database.transact(|txn| {
@@ -332,7 +333,7 @@ pub async fn delete_app(root: &Root, namespace: &Namespace, id: Uuid) -> Result<
     delete.await.map(|()| app)
 }
 
-/// Doing it again changes nothing.
+/// Starts or stops a stream app. Repeating either changes nothing.
 pub async fn switch_app(root: &Root, namespace: &Namespace, id: Uuid, starts: bool) -> Result<StreamApp> {
     let StreamApp { record, progress, .. } = app(root, namespace, id)?;
     if starts && progress.is_none() {

@@ -22,7 +22,8 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 pub struct RemoteServer(String);
 
 impl RemoteServer {
-    /// `host` or `host:port`, which may have a scheme. Only loopback may go without TLS, and does unless told otherwise.
+    /// `host` or `host:port`, which may have a scheme. Only loopback may go without TLS, and does unless told
+    /// otherwise.
     pub fn parse(text: &str) -> Result<Self> {
         let (scheme, authority) = text.split_once("://").map_or((None, text), |(scheme, rest)| (Some(scheme), rest));
         let authority = authority.strip_suffix('/').unwrap_or(authority);
@@ -75,7 +76,8 @@ fn send(RemoteServer(origin): &RemoteServer, id: &AppId, archive: &Archive, api_
             agent.put(format!("{origin}{base}/apps/{}", id.name)).header("X-Archive-Name", archive.name.as_bytes());
         request.header("X-Continuity-APIKey", &api_key.0).send(body)
     };
-    // A target that refuses early may hang up on a large archive. Without one, its refusal gets through.
+    // A target that refuses early may hang up on a large archive. A request without the archive gets its refusal
+    // through.
     let refusal = |error| match error {
         ureq::Error::Io(_) => {
             put(&[]).ok().filter(|response| matches!(response.status().as_u16(), 300..=399 | 401..=404)).ok_or(error)

@@ -18,7 +18,7 @@ use crate::storage::txn::Txn;
 
 /// How far back the feed is read without a marker.
 const RECENT_MS: u64 = 3_600_000;
-/// For one page that is read backwards.
+/// The most events that are looked at for one page that is read backwards.
 const SEEN_EVENTS_MAX: u64 = 20_000;
 const WINDOW_EVENTS: u64 = 128;
 
@@ -26,7 +26,8 @@ pub fn id_of(event: &Event) -> Uuid {
     timed_uuid(event.time_ms, event.offset)
 }
 
-/// Up to `count` events from the marker on. Unless they are that many, it waits up to `wait` for a wanted one after the marker.
+/// Up to `count` events from the marker on. If there are fewer, and none after the marker is wanted, this waits up to
+/// `wait` for one.
 pub async fn read(
     root: &Root,
     namespace: &Namespace,

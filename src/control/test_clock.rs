@@ -1,4 +1,4 @@
-//! Moves the dial of an application's test, and waits for the programs to do all that is due.
+//! Moves the manual clock of an application's test, and waits for the programs to do all that is due.
 
 use std::time::Duration;
 
@@ -33,7 +33,7 @@ fn first_work_ms(root: &Root, now_ms: TimeMs) -> Result<Option<TimeMs>> {
 /// Returns once nothing more can happen at the present time, with the next time at which something will.
 pub async fn run_until_idle(root: &Root, manual_clock: &ManualClock) -> Result<Option<TimeMs>> {
     loop {
-        // One flowlet's progress can move the watermark of another that has rested already.
+        // One flowlet's progress can move the watermark of another that has finished its turn already.
         let progress = root.database.watch(&keys::all_checkpoints());
         let due_ms = manual_clock.round().await.into_iter().chain(first_work_ms(root, manual_clock.now_ms())?).min();
         if due_ms.is_some_and(|due_ms| due_ms <= manual_clock.now_ms()) {
@@ -44,7 +44,7 @@ pub async fn run_until_idle(root: &Root, manual_clock: &ManualClock) -> Result<O
     }
 }
 
-/// Stops on the way at each time when something is due.
+/// Moves the clock to `to_ms`, and stops on the way at each time when something is due.
 pub async fn advance(root: &Root, manual_clock: &ManualClock, to_ms: TimeMs) -> Result<()> {
     loop {
         let due_ms = run_until_idle(root, manual_clock).await?;

@@ -35,7 +35,7 @@ pub fn names_by_source(root: &Root, namespace: &Namespace) -> Result<HashMap<Str
     Ok(topics.into_iter().map(|topic| (format!("topic:{}", topic.id.name), topic.name)).collect())
 }
 
-/// By its id or its name.
+/// Finds a topic by its id or its name.
 pub fn find(root: &Root, namespace: &Namespace, name: &str) -> Result<TopicRecord> {
     topics::find(&mut root.database.read(), namespace, name)
 }
@@ -61,13 +61,13 @@ pub async fn update(
     finish_growth(root, topic).await
 }
 
-/// The topic once a growth that is under way has its offset.
+/// Completes a growth of the topic's partitions that is under way by storing its offset, and returns the topic.
 pub async fn finish_growth(root: &Root, topic: TopicRecord) -> Result<TopicRecord> {
     root.database.transact(|txn| topics::finish_growth(txn, &topic.id)).await?;
     get(root, &topic.id.namespace, topic.id.name.as_str())
 }
 
-/// `is_forced` leaves an external broker as it is, whatever it has or lacks.
+/// With `is_forced`, an external broker is left as it is, even if records have not reached it.
 pub async fn delete(root: &Root, namespace: &Namespace, id: &str, is_forced: bool) -> Result<TopicRecord> {
     let deletion =
         if is_forced { None } else { RemoteTopicDeletion::prepare(root, &get(root, namespace, id)?).await? };

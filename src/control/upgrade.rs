@@ -52,7 +52,7 @@ pub async fn deploy(control: &Control, release: &Release) -> Result<()> {
     }
     let _alone = control.applications.upgrading.lock().await;
     let outcome = upgrade(control, release).await;
-    // A version that was only tried has left series too.
+    // A version whose `init` was only checked has left metric series too.
     if let Ok(spec) = control.applications.get(&release.id) {
         control.applications.forget_retired_metrics(&release.id, &spec);
     }
@@ -69,7 +69,7 @@ async fn upgrade(control: &Control, release: &Release) -> Result<()> {
     }))
 }
 
-/// Goes back to the version before, if that can go on from where the new one has come to.
+/// Goes back to the previous version, if that can resume from the state that the new one has left.
 async fn undo(control: &Control, new: &Release) -> Result<()> {
     let old = earlier_release(control, &new.id, RollbackTarget::Previous, None).await?;
     if let Some(lost) = first_lost_in_upgrade(&old.spec, &new.spec) {

@@ -42,7 +42,7 @@ struct BrokersActor {
 }
 
 struct Tasks {
-    /// As it was when they were started.
+    /// The broker's record as it was when the tasks were started.
     broker: Arc<BrokerRecord>,
     outbox: LogId,
     children: [Child<BrokerTask>; 2],

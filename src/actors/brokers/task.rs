@@ -23,7 +23,7 @@ pub struct BrokerTask {
     /// Dropped to stop the thread.
     alive: Option<watch::Sender<()>>,
     seen: Arc<Mutex<Instant>>,
-    /// Its sender goes with the thread.
+    /// The thread's result. The sender is dropped when the thread ends, even by a panic.
     outcome: watch::Receiver<Option<Result<()>>>,
 }
 

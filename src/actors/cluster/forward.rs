@@ -19,7 +19,7 @@ use crate::model::error::{Error, Kind, Result};
 use crate::storage::records::cluster::NodeRecord;
 use crate::storage::records::keys;
 
-/// Has the id of the node that is meant, and the secret.
+/// Carries the id of the node that the request is meant for, and the cluster's secret.
 pub const NODE_HEADER: &str = "x-flowstead-node";
 pub const READ_ONLY_HEADER: &str = "x-flowstead-read-only";
 /// Names the user who has submitted a query.
@@ -29,14 +29,14 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const UNREACHABLE_TIMEOUT: Duration = Duration::from_secs(12);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 const ASK_TIMEOUT: Duration = Duration::from_secs(3);
-/// For one node.
+/// The most requests that may wait for one node.
 const WAITING_MAX: usize = 1024;
 const MISDIRECTED: u16 = 421;
 
 #[derive(Clone, Default)]
 pub struct PeerRequest {
     pub method: String,
-    /// With its query.
+    /// The path, with its query string.
     pub path: String,
     pub headers: Vec<(String, Vec<u8>)>,
     pub body: Bytes,
@@ -63,7 +63,7 @@ fn lost(node: &NodeRecord, cause: impl std::fmt::Display) -> Error {
     Error::unavailable(format!("the node at {} did not answer, and may have acted: {cause}", node.url))
 }
 
-/// A frozen node holds the thread until the time-out, so it is none that other work needs.
+/// A frozen node holds the thread until the time-out, so this takes no thread that other work needs.
 async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     let (reply, answer) = tokio::sync::oneshot::channel();
     let thread = std::thread::Builder::new().name("forward".to_owned()).spawn(move || drop(reply.send(work())));
@@ -71,7 +71,7 @@ async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Sen
     answer.await.map_err(|_| Error::internal("a thread that forwards has panicked"))?
 }
 
-/// The status and the body.
+/// Reads the status and the body of a response.
 async fn read_whole(mut response: Response<Body>) -> Result<(u16, Vec<u8>)> {
     let read = move || {
         let mut body = Vec::new();
@@ -90,7 +90,7 @@ impl LocalNode {
     }
 }
 
-/// It uses no timer, since a Rust program that calls a service holds its thread.
+/// Sleeps without the runtime's timer, since a Rust program that calls a service blocks its runtime's thread.
 pub async fn pause(time: Duration) {
     drop(tokio::task::spawn_blocking(move || std::thread::sleep(time)).await);
 }
@@ -109,7 +109,7 @@ impl Cluster {
         Ok(meant.parse().ok() == self.node_id())
     }
 
-    /// The inner error says why the node has not got it.
+    /// The inner error says why the request has certainly not reached the node, so that it can be sent again.
     async fn send(
         &self,
         node: &NodeRecord,
@@ -158,7 +158,7 @@ impl Cluster {
         }
     }
 
-    /// The node that has the duty, unless it is this one or there is none.
+    /// The node that owns the work, unless it is this one or there is none.
     pub fn remote_owner(&self, shard_key: &ShardKey) -> Result<Option<NodeRecord>> {
         if !self.is_enabled() {
             return Ok(None);
@@ -166,8 +166,8 @@ impl Cluster {
         Ok(shard_key.node(&mut self.database.read())?.filter(|node| Some(node.id) != self.node_id()))
     }
 
-    /// The answer of the node that has the duty, or `None` once that is this one. While the node can't be reached it
-    /// waits for the duty to move.
+    /// The answer of the node that owns the work, or `None` once that is this node. While the owner can't be reached,
+    /// this waits for the work to move.
     pub async fn forward(&self, shard_key: &ShardKey, peer_request: &PeerRequest) -> Result<Option<Response<Body>>> {
         let began = Instant::now();
         while let Some(node) = self.remote_owner(shard_key)? {
@@ -201,7 +201,7 @@ impl Cluster {
         Ok(join_all(nodes.iter().filter(|node| Some(node.id) != self.node_id()).map(ask)).await)
     }
 
-    /// Has the node with the duty make a change. Returns false if that is this one.
+    /// Has the node that owns the work make a change. Returns false if that is this node.
     pub async fn delegate(&self, shard_key: &ShardKey, peer_request: impl FnOnce() -> PeerRequest) -> Result<bool> {
         let answer =
             if self.remote_owner(shard_key)?.is_some() { self.fetch(shard_key, &peer_request()).await? } else { None };
@@ -212,7 +212,7 @@ impl Cluster {
         }
     }
 
-    /// Has snapshots show all that has been committed so far, on any node.
+    /// Waits until this node's snapshots show all that has been committed so far, on any node.
     pub async fn catch_up(&self) -> Result<()> {
         futures_util::future::OptionFuture::from(self.database.store().catch_up()).await.unwrap_or(Ok(()))
     }

@@ -53,7 +53,7 @@ impl Cluster {
         nodes::list(&mut self.database.read())
     }
 
-    /// To hold while a request is answered. `None` once this node is leaving.
+    /// A guard to hold while a request is answered. `None` once this node is leaving.
     pub fn admit(&self) -> Option<OwnedRwLockReadGuard<()>> {
         self.local_node.as_ref()?.requests_in_flight.clone().try_read_owned().ok()
     }
@@ -71,7 +71,7 @@ impl Cluster {
         self.database.watch(&keys::nodes())
     }
 
-    /// If the transaction commits, the duty was still this node's then.
+    /// Whether this node owns the work. If the transaction commits, that was still so at the commit.
     pub fn owns_in(&self, txn: &mut Txn, shard_key: &ShardKey) -> Result<bool> {
         Ok(!self.is_enabled() || shard_key.node(txn)?.map(|node| node.id) == self.node_id())
     }
@@ -80,13 +80,13 @@ impl Cluster {
         Ok(!self.is_enabled() || self.owns_in(&mut self.database.read(), shard_key)?)
     }
 
-    /// For an actor whose work one node does for all: what to wait for if that is another.
+    /// For an actor whose work one node does for the whole cluster: what to wait for if another node owns that work.
     pub(in crate::actors) fn stand_by(&self, name: impl AsRef<[u8]>) -> Result<Option<Wake>> {
         let changed = Wake::on_change(&self.changes());
         Ok((!self.owns(&ShardKey::named(name))?).then_some(changed))
     }
 
-    /// The id to give the application's runs. Fails unless this node is their home.
+    /// The node id to record in the application's runs. Fails unless this node is the application's home.
     pub fn claim(&self, txn: &mut Txn, app: &AppId) -> Result<Option<Uuid>> {
         let node_id = self.node_id();
         if node_id.is_some() && nodes::home(txn, app)?.map(|node| node.id) != node_id {
@@ -95,28 +95,29 @@ impl Cluster {
         Ok(node_id)
     }
 
-    /// Makes of an id a handle for a query, which tells that this is its node.
+    /// Makes a query's handle from an id. The handle begins like this node's id, so that other nodes can route to it.
     pub fn query_handle(&self, id: Uuid) -> Uuid {
         let mut handle = id.into_bytes();
         self.node_id().inspect(|node_id| handle[..4].copy_from_slice(&node_id.as_bytes()[..4]));
         Uuid::from_bytes(handle)
     }
 
-    /// Whether this node has lately been unable to serve, so that a silence towards it says nothing.
+    /// Whether this node has lately been unable to serve. If so, a client's silence does not show that the client is
+    /// gone.
     pub async fn was_cut_off_within(&self, time: Duration) -> bool {
         let Some(local_node) = &self.local_node else { return false };
-        // An outage that has only just begun shows by this at the latest.
+        // An outage that has only just begun shows in this call at the latest.
         let _ = self.catch_up().await;
         let gaps = [self.database.store().last_outage(), local_node.renewals.lock().last_gap()];
         gaps.into_iter().flatten().any(|gap| gap.elapsed() < time)
     }
 
-    /// Says what this node's bulletin is to tell.
+    /// Sets the function that makes the contents of this node's heartbeat.
     pub fn report_with(&self, reporter: impl Fn() -> NodeHeartbeat + Send + Sync + 'static) {
         self.local_node.as_ref().inspect(|local_node| drop(local_node.reporter.set(Box::new(reporter))));
     }
 
-    /// Those of the other nodes, which are up to a second old.
+    /// The heartbeats of the other nodes, which are up to a second old.
     pub fn heartbeats(&self) -> Result<Vec<(NodeRecord, NodeHeartbeat)>> {
         let (mut txn, mut heartbeats) = (self.database.read(), Vec::new());
         for node in nodes::list(&mut txn)?.into_iter().filter(|node| Some(node.id) != self.node_id()) {

@@ -11,16 +11,17 @@ use uuid::Uuid;
 use crate::storage::records::cluster::NodeHeartbeat;
 
 pub const LEASE: Duration = Duration::from_secs(5);
-/// A start, a stop or an upgrade may take minutes.
+/// The time limit of a forwarded request. A start, a stop or an upgrade may take minutes.
 pub const TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct LocalNode {
     pub id: Mutex<Uuid>,
     pub url: String,
     pub agent: ureq::Agent,
-    /// Each request that waits for a node holds that node's.
+    /// By node, a token of which each request that waits for that node holds a clone, so that its reference count
+    /// counts them.
     pub waiting: Mutex<HashMap<Uuid, Arc<()>>>,
-    /// Each request that this node is answering holds a share, until it leaves.
+    /// Each request that this node is answering holds a read lock. The node takes the write lock when it leaves.
     pub requests_in_flight: Arc<RwLock<()>>,
     pub renewals: Mutex<LeaseRenewals>,
     pub reporter: OnceLock<Box<dyn Fn() -> NodeHeartbeat + Send + Sync>>,
@@ -37,7 +38,8 @@ impl LeaseRenewals {
         Self { last_try: Instant::now(), last_gap: None }
     }
 
-    /// The last moment at which a beat had failed or was overdue. A beat that hangs has not yet said so itself.
+    /// The last time at which a heartbeat had failed or was overdue. A heartbeat that hangs has not yet recorded that
+    /// itself.
     pub fn last_gap(&self) -> Option<Instant> {
         if self.last_try.elapsed() > LEASE / 2 { Some(Instant::now()) } else { self.last_gap }
     }

@@ -21,7 +21,8 @@ use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
 const PAUSE: Duration = Duration::from_secs(1);
-/// A node that was held up itself, or that waited for the store's lock, must first see that the others have had a turn.
+/// A node that was held up itself, or that waited for the store's lock, must first give the others time to beat. So it
+/// removes a silent node only after this many heartbeats of its own.
 const OWN_BEATS_MIN: u32 = 3;
 
 /// Since when another node has had this count, and how often this one has beaten meanwhile.
@@ -61,7 +62,7 @@ impl Actor for Membership {
         Ok(actor)
     }
 
-    /// It does not crash, since no backoff may delay the first beat after an outage.
+    /// A failure is no crash, since no backoff may delay the first heartbeat after an outage.
     async fn turn(&mut self) -> Result<Wake, Exit> {
         let began = Instant::now();
         let outcome = match self.beat(false).await {
@@ -85,7 +86,8 @@ impl Actor for Membership {
 }
 
 impl Membership {
-    /// Joins if it is no member. At its start it replaces the node that has had its address or its seat.
+    /// Stores a heartbeat, and joins if this node is no member. The first heartbeat also removes any earlier node with
+    /// the same address, or with the same machine and data directory.
     async fn beat(&mut self, is_first: bool) -> Result<()> {
         let Self { args, local_node, location, .. } = &*self;
         let heartbeat = NodeHeartbeat {

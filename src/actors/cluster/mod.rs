@@ -1,4 +1,5 @@
-//! This node's place among others. With the embedded store there are none, and all work is its own.
+//! This node as a member of a cluster: its lease, which work it owns, and its requests to other nodes. With the
+//! embedded store there is no cluster, and this node owns all work.
 
 mod forward;
 mod handle;

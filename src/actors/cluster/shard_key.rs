@@ -9,7 +9,7 @@ use crate::storage::records::cluster::NodeRecord;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
 
-/// Work that is on one node at a time.
+/// Work that one node owns at a time.
 #[derive(Clone)]
 pub enum ShardKey {
     /// An application's runs, with their calls and jobs.

@@ -34,10 +34,10 @@ use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 use crate::storage::{log, metadata};
 
-/// Each has a thread.
+/// The most tasks of all started connectors. Each task has a thread.
 const TASKS_MAX: usize = 512;
 
-/// Those of this node's tasks, by their run and their number. They outlast a pause and a failure.
+/// The reports of this node's tasks, by their run and their index. A report outlasts a pause and a failure.
 type Reports = Arc<Mutex<HashMap<(Uuid, usize), Arc<Mutex<TaskReport>>>>>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -51,12 +51,12 @@ pub enum Action {
 pub struct Status {
     pub record: ConnectorRecord,
     pub class: Option<&'static dyn Connector>,
-    /// By [`Counter::ALL`].
+    /// The counters' values, in the order of [`Counter::ALL`].
     pub counts: [i64; ConnectorCounter::ALL.len()],
-    /// For a sink that is started.
+    /// How far a sink is behind its topics. `None` unless it is a sink that is started.
     pub lag: Option<u64>,
     pub dead_letters: u64,
-    /// How many a source lists.
+    /// How many rejected files a source lists.
     pub rejected_files: u64,
     pub tasks: Vec<TaskStatus>,
 }
@@ -74,7 +74,7 @@ pub struct ConnectorsArgs {
 struct ConnectorsActor {
     args: ConnectorsArgs,
     reports: Reports,
-    /// Like the reports.
+    /// This node's tasks, by their run and their index.
     tasks: HashMap<(Uuid, usize), Child<ConnectorTask>>,
 }
 
@@ -129,7 +129,7 @@ impl ConnectorsActor {
     async fn act(&mut self, namespace: &Namespace, id: Uuid, action: Action) -> Result<()> {
         let ConnectorsArgs { database, clock, settings, .. } = self.args.clone();
         let run = connectors::get(&mut database.read(), namespace, id)?.run;
-        // They end first, so that what they are in the middle of can still commit.
+        // The tasks end first, so that what they are in the middle of can still commit.
         if let Some(run) = run.filter(|_| matches!(action, Action::Stop | Action::Pause)) {
             let tasks: Vec<_> = self.tasks.extract_if(|(of, _), _| *of == run.id).collect();
             stop_all(tasks.iter().map(|(_, task)| &task.handle)).await;
@@ -208,7 +208,7 @@ impl Connectors {
         &self.actor.handle
     }
 
-    /// Of this node's tasks.
+    /// The statuses of this node's tasks.
     pub fn task_statuses(&self) -> Vec<TaskStatus> {
         let status = |((run, _), report): (&(Uuid, usize), &Arc<Mutex<TaskReport>>)| {
             let TaskReport { blocking_error, last_error, last_progress, .. } = report.lock().clone();
@@ -244,7 +244,7 @@ impl Connectors {
         connectors::get(&mut txn, namespace, id).and_then(|record| self.status_of(&mut txn, record))
     }
 
-    /// Those of a namespace, or all.
+    /// The connectors of one namespace, or of all.
     pub fn list(&self, namespace: Option<&Namespace>) -> Result<Vec<Status>> {
         let mut txn = self.database.read();
         txn.load_all(&namespace.map_or_else(keys::all_connectors, keys::connectors))?
@@ -292,7 +292,7 @@ impl Connectors {
         begin_run(&mut self.database.read(), connector, &self.settings, self.clock.now_ms()).map(drop)
     }
 
-    /// Doing it again changes nothing. A stop or a pause returns once the tasks have ended or been fenced.
+    /// Repeating an action changes nothing. A stop or a pause returns once the tasks have ended or been fenced.
     pub async fn act(&self, namespace: &Namespace, id: Uuid, action: Action) -> Result<Status> {
         let asked = namespace.clone();
         self.actor.ask(async move |actor| actor.act(&asked, id, action).await).await?;

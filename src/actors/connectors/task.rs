@@ -13,14 +13,14 @@ use crate::storage::catalog::connectors;
 
 /// How long a stop waits for a step to end. After that the thread is left to its time-out, and can commit nothing.
 const STOP_WAIT: Duration = Duration::from_secs(3);
-/// A task that shows no progress for this many time-outs is stuck in something that has none.
+/// A task that shows no progress for this many time-outs is stuck in a call that has no time-out.
 const TIMEOUTS_UNTIL_STUCK: u32 = 4;
 
 pub struct ConnectorTask {
     args: TaskArgs,
     /// Dropped to stop the thread.
     alive: Option<watch::Sender<()>>,
-    /// Its sender goes with the thread.
+    /// The thread's result. The sender is dropped when the thread ends, even by a panic.
     outcome: watch::Receiver<Option<Result<()>>>,
 }
 

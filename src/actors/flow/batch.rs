@@ -1,5 +1,5 @@
-//! One batch of a flowlet instance: as many inputs as fit its bounds, in one transaction with the
-//! positions after them. An input that fails is taken back alone, and the ones before it go through.
+//! One batch of a flowlet instance: as many inputs as fit its bounds, in one transaction. An input that fails is rolled
+//! back alone, and the inputs before it still commit. `batch_runner.rs` does the commit.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -33,7 +33,7 @@ use crate::storage::txn::Txn;
 /// A batch takes no more inputs once its transaction is this large.
 const TXN_BYTES: usize = 16 << 20;
 
-/// An input with its reader.
+/// One input of the flowlet, with a reader of its log.
 pub struct InputReader {
     pub wiring: InputWiring,
     pub log_reader: LogReader,
@@ -79,11 +79,11 @@ pub struct BatchReport {
     pub dead_letters: u64,
     pub skips: SkippedInputs,
     pub late: u64,
-    /// Stream events that expired or were truncated before this instance reached them.
+    /// Offsets of streams that expired or were truncated before this instance reached them.
     pub gap: u64,
-    /// Its part of those.
+    /// This instance's estimated part of the events in `gap`.
     pub missed: u64,
-    /// When the oldest event behind the inputs was taken in.
+    /// The ingestion time of the oldest stream event from which the inputs derive.
     pub origin_ms: Option<TimeMs>,
     /// Time spent on the inputs, without the commit.
     pub busy: Duration,
@@ -100,7 +100,7 @@ pub struct Batch<'a> {
     pub instance: &'a Instance,
     pub failure_tracker: &'a FailureTracker,
     pub plan: &'a FlowletPlan,
-    /// Emptied by a call that spoils it, which ends the batch.
+    /// The user's code. A failure that requires it to be rebuilt sets this to `None`, which ends the batch.
     pub handler: &'a mut Option<Box<dyn Flowlet>>,
     pub deadline: Deadline,
     pub report: BatchReport,
@@ -113,7 +113,7 @@ impl Batch<'_> {
         ctx.with_txn(|txn| Ok((txn.snapshot().clone(), reader.live(txn, ctx.namespace(), ctx.now_ms())?)))
     }
 
-    /// Tells lineage of an input that has been read.
+    /// Records in the run's lineage that this input has been read.
     pub fn record_read(&self, wiring: &InputWiring) {
         wiring.stream.iter().for_each(|stream| self.instance.ctx.record_read(LineageTarget::Stream(stream.clone())));
     }
@@ -125,7 +125,7 @@ impl Batch<'_> {
         inputs.for_each(|wiring| self.record_read(wiring));
     }
 
-    /// Moves a share past what its input no longer has.
+    /// Moves a range past the records that its input has lost to retention, and counts them if the input is a stream.
     pub fn skip_gap(&mut self, wiring: &InputWiring, range: &mut InputRange, live_start: Offset) {
         let first_live = live_start.clamp(range.from, range.to);
         if wiring.stream.is_some() {
@@ -135,7 +135,8 @@ impl Batch<'_> {
         range.from = first_live;
     }
 
-    /// Works off `shares` in order, moving each past what the batch has dealt with.
+    /// Processes `ranges` in order, and advances each past the records that the batch is done with. A range is begun
+    /// only once the one before it is finished, which keeps the order within a key group after a rescale.
     pub async fn read(&mut self, reader: &mut InputReader, ranges: &mut Vec<InputRange>) -> Result<()> {
         let ((snapshot, live), inputs_before) = (self.open(reader)?, self.report.processed + self.report.errors);
         let snapshot = &*snapshot;
@@ -157,7 +158,7 @@ impl Batch<'_> {
         Ok(())
     }
 
-    /// Goes through a share until it or the batch ends, or until a call has to wait, whose rest it returns.
+    /// Processes a range until it or the batch ends. If a call has to wait, this returns that call's continuation.
     #[inline(never)]
     fn process_range(
         &mut self,
@@ -183,7 +184,7 @@ impl Batch<'_> {
                     range.from += 1;
                 }
             }
-            // Passing the records of other instances takes time too.
+            // Skipping the records of other instances takes time too.
             if self.report.ending == BatchEnding::CaughtUp && self.deadline.has_passed() {
                 self.report.ending = BatchEnding::Full;
             }
@@ -191,7 +192,7 @@ impl Batch<'_> {
         Ok(None)
     }
 
-    /// Returns whether the input is done with.
+    /// Accounts for the result of an input's call. Returns false if the batch must stop before this input.
     #[inline]
     fn end_input(&mut self, wiring: &InputWiring, entry: &Entry<'_>, result: failure::Result) -> Result<bool> {
         self.leave_call();
@@ -211,7 +212,7 @@ impl Batch<'_> {
         Ok(true)
     }
 
-    /// Whether its transaction or its handler can take no more.
+    /// Whether the batch's transaction or its handler can take no more inputs.
     #[inline]
     pub fn is_exhausted(&self) -> Result<bool> {
         let txn_is_full = self.instance.ctx.with_txn(|txn| Ok(txn.size_bytes() >= TXN_BYTES || txn.is_doomed()))?;
@@ -244,7 +245,7 @@ impl Batch<'_> {
         self.failure_tracker.current.0.store(0, Relaxed);
     }
 
-    /// Waits for the end of a call, and leaves it.
+    /// Waits for the end of a call that [`Self::enter_call`] has begun, and leaves it.
     pub async fn finish_call(&self, status: CallStatus<()>) -> failure::Result {
         let result = match status {
             CallStatus::Done(result) => result,
@@ -269,12 +270,14 @@ impl Batch<'_> {
         })
     }
 
-    /// Ends the batch before an input that has failed, if it has retries left. Otherwise returns how often it failed.
+    /// Returns how often an input has failed, once it has no retries left. Until then this returns `None`, and ends the
+    /// batch before the input.
     pub fn count_failure(&mut self, input_id: InputId, failure: &Failure) -> Option<u64> {
         self.handler.take_if(|_| failure.needs_rebuild());
         let earlier = self.failure_tracker.failure_counts.get(&input_id.0).filter(|(offset, _)| *offset == input_id.1);
         let failures = earlier.map_or(0, |(_, failures)| *failures) + 1;
-        // A service that it needs may have stopped before it, which is not the input's fault.
+        // While the server stops, a service that the flowlet calls may have stopped first. That is not the input's
+        // fault.
         if (failures <= self.plan.spec.retries || *self.instance.server_stopping.borrow())
             && self.stall_reason(input_id).is_none()
         {
@@ -284,7 +287,8 @@ impl Batch<'_> {
         Some(failures)
     }
 
-    /// Deals with an input that has failed. Returns false if the batch must stop before it.
+    /// Retries a failed input, or else applies the flowlet's `onFailure`. Returns false if the batch must stop before
+    /// the input.
     #[cold]
     pub fn handle_failure(
         &mut self,
@@ -320,8 +324,9 @@ impl Batch<'_> {
     }
 }
 
-/// Shows `visit` an input as it first arrived. That is in its label for a replayed dead letter, and for a stream's event
-/// that a window has passed on as late, which is the only record in a queue that has headers.
+/// Calls `visit` with an input and its source as they first arrived. Two kinds of record keep those in a label: a
+/// replayed dead letter, and a stream event that a window has passed on as late. The latter is the only record in a
+/// queue that has headers.
 #[inline]
 pub fn with_original<T>(
     wiring: &InputWiring,

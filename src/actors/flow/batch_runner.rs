@@ -1,4 +1,7 @@
-//! What a flowlet instance works with, and the transaction around each of its batches: of inputs, timers or windows.
+//! Where a flowlet commits: the transaction around each batch of inputs, timers or windows.
+//!
+//! A batch's writes and the checkpoint after it are one commit, on the condition that the stored checkpoint is still
+//! the one that this instance last wrote. The checkpoint in memory advances only once that commit has succeeded.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,7 +19,7 @@ use crate::storage::txn::database::Attempts;
 
 pub struct BatchRunner {
     pub plan: Arc<FlowletPlan>,
-    /// Absent after a call has spoilt it.
+    /// The user's code. `None` after a failure that requires it to be rebuilt.
     pub handler: Option<Box<dyn Flowlet>>,
     pub instance: Instance,
     pub checkpoint: OwnedCheckpoint,
@@ -25,7 +28,8 @@ pub struct BatchRunner {
 }
 
 impl BatchRunner {
-    /// Runs a batch once, and commits it with the hand as `work` leaves it. `None` means that it must run again.
+    /// Runs one batch, and commits it together with the checkpoint as `work` leaves that. `None` means that nothing was
+    /// applied, as after a conflict, and the batch must run again.
     pub async fn run<T>(
         &mut self,
         duration: Duration,
@@ -52,7 +56,7 @@ impl BatchRunner {
             plan.progress.notify_one();
         }
         *checkpoint = moved;
-        // A failure counts only now: a batch that conflicted uses up no retry.
+        // A failure counts only once its batch has committed, so that a conflict uses up no retry.
         if let BatchEnding::Retry { input_id: (log, offset), failures } = report.ending {
             failure_tracker.failure_counts.insert(log, (offset, failures));
         }

@@ -1,4 +1,4 @@
-//! Tracks the inputs on which an instance fails or stalls.
+//! Tracks the inputs on which an instance fails or stalls, so that one bad input can't hold up the others for ever.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,11 +11,12 @@ use crate::model::event::Offset;
 use crate::storage::engine::store::LogId;
 use crate::storage::records::checkpoints::StateId;
 
-/// The input that a call is handling: its log, which is 0 between calls, and its offset.
+/// The input that a call is handling, as the two parts of an [`InputId`]. The log is 0 between calls.
 #[derive(Default)]
 pub struct CurrentInput(pub AtomicU64, pub AtomicU64);
 
-/// Outlives an instance, so that the next one knows which input cost it its thread.
+/// The inputs that have stalled an instance's thread. This outlives a restart, so that the next incarnation does not
+/// run them again.
 #[derive(Default)]
 pub struct FailureIsolation {
     current: Mutex<Arc<CurrentInput>>,
@@ -25,14 +26,15 @@ pub struct FailureIsolation {
 /// Tells one input from every other: its log and its offset. A timer or a window has a hash for its offset.
 pub type InputId = (LogId, Offset);
 
-/// The place of a timer or a window, whose state's id no log has.
+/// The id of a timer or a window. It can't equal a record's, since no log has the id of a keyed state.
 pub fn input_id_in_state(state: StateId, stored_key: &[u8]) -> InputId {
     (LogId(state.0), xxhash_rust::xxh3::xxh3_64(stored_key))
 }
 
+/// An input, and the reason why the supervisor gave up its thread.
 type Stall = (InputId, String);
 
-/// What one life of an instance knows of failing inputs.
+/// What one incarnation of an instance knows of failing inputs.
 pub struct FailureTracker {
     pub current: Arc<CurrentInput>,
     /// Inputs that are not tried again, since each try costs a thread.
@@ -42,13 +44,15 @@ pub struct FailureTracker {
 }
 
 impl FailureIsolation {
-    /// For a new life of the instance, which must not share the cell with a thread that was left behind.
+    /// A new incarnation gets a new `CurrentInput`, since a stalled thread that was left behind may still write the old
+    /// one.
     pub fn begin_incarnation(&self) -> FailureTracker {
         let current = Arc::<CurrentInput>::default();
         self.current.lock().clone_from(&current);
         FailureTracker { current, stalled: self.stalled.lock().clone(), failure_counts: HashMap::new() }
     }
 
+    /// Marks the input that the instance is handling as the cause of a stall.
     pub fn blame_current(&self, reason: &str) {
         let current = self.current.lock();
         self.stalled.lock().push(((LogId(current.0.load(Relaxed)), current.1.load(Relaxed)), reason.to_owned()));

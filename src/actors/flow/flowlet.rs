@@ -1,5 +1,5 @@
-//! The actor of one flowlet instance. Each turn is at most one tick, one batch of inputs and one of timers; between
-//! turns it sleeps until a commit or the clock wakes it.
+//! The actor of one flowlet instance. Each turn is at most one tick, one batch of inputs and one batch of timers, and
+//! each of those is a commit of its own. Between turns the actor sleeps until a commit or the clock wakes it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -48,12 +48,12 @@ pub struct Flowlet {
     ticker: Ticker,
     timers: Timers,
     windows: Option<Windows>,
-    /// Built with the handler.
+    /// The window functions and their cache, for a flowlet with windows. They are rebuilt with the handler.
     open_windows: Option<Box<dyn OpenWindows>>,
     meters: FlowletMeters,
     histograms: Arc<Histograms>,
     skipped_inputs: IncidentRecorder,
-    /// Apart from the inputs, whose successes say nothing of `onTimer`.
+    /// Timers have their own recorder, since an input that succeeds says nothing about `onTimer`.
     skipped_timers: IncidentRecorder,
     follower: Option<ClockFollower>,
 }
@@ -162,7 +162,7 @@ impl Actor for Flowlet {
 }
 
 impl Flowlet {
-    /// All that can give it work again.
+    /// Wakes at the first thing that can give the instance work: an input, a tick, a timer or a watermark.
     fn wake_on_work(&mut self) -> Wake {
         let timer = self.timers.wake(self.args.runtime.clock.now_ms());
         let watermark = self.windows.as_mut().and_then(|windows| windows.wake.take());
@@ -183,7 +183,7 @@ impl Flowlet {
         self.run_callback(|handler, ctx| handler.init(ctx)).await?.map_err(init_failed)
     }
 
-    /// Runs a handler that has no input, in a transaction of its own.
+    /// Runs a callback that has no input, such as `init`, in a transaction of its own.
     async fn run_callback(&mut self, callback: Callback) -> Result<failure::Result> {
         let fence = |txn: &mut Txn, _: &failure::Result| {
             self.runner.checkpoint.fence(txn);
@@ -208,7 +208,8 @@ impl Flowlet {
         self.meters.busy_micros.count(time.as_micros() as u64 / self.plan.instances as u64);
     }
 
-    /// What to wait for, if one of this flowlet's queues is full, or the outbox of a topic that it has sent to.
+    /// Backpressure: what to wait for while one of the flowlet's output queues is full, or the outbox of a topic that
+    /// it has sent to.
     fn wait_for_capacity(&self) -> Result<Option<Wake>> {
         let (store, limit) = (self.args.runtime.database.store(), self.args.runtime.settings.queue_bytes_max);
         let is_full = |queue| log::state(&*store.snapshot(), queue).map(|state| state.size_bytes() >= limit);
@@ -227,8 +228,8 @@ impl Flowlet {
         Ok(None)
     }
 
-    /// Under `fifo`, takes some of what no instance has claimed, unless earlier claims are unfinished.
-    /// Returns whether the hand holds anything.
+    /// Under `fifo`, claims some of the input that no instance has claimed, unless earlier claims are unfinished.
+    /// Returns whether the checkpoint has any input range.
     async fn claim(&mut self) -> Result<bool> {
         let is_empty = |checkpoint: &OwnedCheckpoint| checkpoint.checkpoint.inputs.values().all(Vec::is_empty);
         if !is_empty(&self.runner.checkpoint) {

@@ -25,15 +25,16 @@ pub struct FlowletPlan {
     pub wiring: FlowletWiring,
     pub inputs: Vec<InputWiring>,
     pub outputs: Vec<(Option<Name>, LogId)>,
-    /// For each inlet of a flowlet with windows, the flowlets that lead to it.
+    /// For each input of a flowlet with windows, the flowlets that lead to that input.
     pub upstream: Vec<Vec<UpstreamStage>>,
     pub instances: usize,
-    /// One for each instance.
+    /// Each instance's record of stalled inputs, by the instance's index.
     pub failure_isolation: Vec<FailureIsolation>,
     pub timers: FlowletTimers,
-    /// Tells the run that queues can be trimmed.
+    /// Notified when a checkpoint has advanced, so that the Run actor trims the queues.
     pub progress: Arc<Notify>,
-    /// In a cluster, where each instance has a plan of its own.
+    /// The record that assigns the instance to this node. It is set only in a cluster, where each instance has a plan
+    /// of its own.
     pub assignment: Option<Assignment>,
 }
 
@@ -63,7 +64,8 @@ impl FlowletPlan {
         })
     }
 
-    /// Gives the instances their parts of the inputs, and fences all earlier ones.
+    /// Divides the flowlet's unread input among new checkpoints, one for each instance. That fences all earlier
+    /// instances, and keeps the order within each key group.
     pub fn assign(&self, txn: &mut Txn) -> Result<()> {
         let (positions, logs): (_, Vec<_>) =
             (Positions::load(txn, self.wiring.id)?, self.inputs.iter().map(|input| input.log).collect());
@@ -78,6 +80,6 @@ impl FlowletPlan {
 #[derive(Clone)]
 pub struct UpstreamStage {
     pub flowlet: FlowletId,
-    /// Without its replayed dead letters.
+    /// The flowlet's inputs, except its replayed dead letters.
     pub inputs: Vec<InputWiring>,
 }

@@ -8,7 +8,7 @@ use crate::model::incidents::IncidentRecorder;
 #[derive(Debug, Default)]
 pub struct SkippedInputs {
     count: u64,
-    /// How many came in a row, up to the last one.
+    /// The length of the run of consecutive skips that ends with the latest skip.
     streak: u64,
     successes_before_streak: u64,
     last_cause: String,
@@ -27,7 +27,7 @@ impl SkippedInputs {
         (self.count, self.successes_before_streak, self.last_cause) = (self.count + 1, successes, failure.to_string());
     }
 
-    /// Tells of the batch, once it has committed, in the order in which things happened.
+    /// Reports a committed batch's skips and successes to the incident recorder, in the order in which they happened.
     pub fn record(&self, processed: u64, recorder: &IncidentRecorder, clock: &Clock) {
         let successes = self.successes(processed);
         let at_end = if successes > self.successes_before_streak { 0 } else { self.streak };

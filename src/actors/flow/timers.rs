@@ -1,4 +1,5 @@
-//! Fires the timers of one instance, in the order of their times. It holds only its place among them in memory.
+//! Fires the timers of one instance, in the order of their times. The store has all of a flowlet's timers in one
+//! sequence, and each instance keeps a cursor into that in memory and fires the timers of its own key groups.
 
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
@@ -24,18 +25,19 @@ use crate::storage::txn::database::Database;
 const BATCH_DURATION: Duration = Duration::from_millis(100);
 const PAGE_KEYS: usize = 4096;
 const PAGE_BYTES: usize = 4 << 20;
-/// How far ahead it looks, and so the longest that it sleeps: the wall clock can jump.
+/// How far ahead a scan looks. That also bounds a sleep, which matters because the wall clock can jump.
 const HORIZON_MS: i64 = 10_000;
 
 pub struct Timers {
     timers: FlowletTimers,
     instance: usize,
-    /// The time and the key before which this instance has no timer.
+    /// The cursor: a time and a key, before which this instance has no timer.
     next: (i64, Vec<u8>),
     /// When a timer that has failed is tried again.
     retry: Option<Instant>,
     database: Database,
-    /// In a cluster: signals when any bell in the store has rung, and what this flowlet's showed last.
+    /// In a cluster, an instance that sets a timer for another one increments the flowlet's counter in the store. This
+    /// is a watch that signals a change of any flowlet's counter, and the value that this flowlet's had last.
     remote_notifier: Option<(watch::Receiver<()>, Option<Bytes>)>,
 }
 
@@ -50,7 +52,8 @@ impl Timers {
         Ok(Self { timers, instance: args.index, next, retry: None, database, remote_notifier })
     }
 
-    /// The first timer of all, if an instance on another node has set any since the last call; or else the greatest time.
+    /// The time of the flowlet's first timer, if the counter in the store has changed since the last call. Otherwise
+    /// `i64::MAX`.
     fn earliest_set_remotely(&mut self) -> Result<i64> {
         let Some((changes, last_count)) =
             self.remote_notifier.as_mut().filter(|(changes, _)| changes.has_changed().unwrap_or(false))
@@ -66,7 +69,7 @@ impl Timers {
         Ok(keyed_state::count_and_first(&*snapshot, self.timers.state, 1)?.1.unwrap_or(i64::MAX))
     }
 
-    /// Fires a batch of those that are due, if any are.
+    /// Fires and commits one batch of the timers that are due. `None` if no batch was committed.
     pub async fn fire(&mut self, runner: &mut BatchRunner, now_ms: TimeMs) -> Result<Option<BatchReport>> {
         let earliest_set = (self.earliest_set_remotely()?.min(self.timers.notifiers[self.instance].take()), Vec::new());
         if earliest_set < self.next {
@@ -85,7 +88,7 @@ impl Timers {
         Ok(Some(report))
     }
 
-    /// Returns the first that is left.
+    /// Fires the due timers of one page, and returns the new cursor.
     async fn fire_page(&self, batch: &mut Batch<'_>, now_ms: i64) -> Result<(i64, Vec<u8>)> {
         let (state, key_groups, ctx) =
             (self.timers.state, owned_key_groups(self.instance, self.timers.notifiers.len()), &batch.instance.ctx);
@@ -105,7 +108,8 @@ impl Timers {
             if fired > 0 && (batch.is_exhausted()? || fired == batch.plan.spec.batch || batch.deadline.has_passed()) {
                 return Ok((time_ms, key));
             }
-            // An earlier one may have moved it. The read also makes this commit conflict with any other that does.
+            // An earlier timer's call may have moved this timer. The read also makes this commit conflict with any
+            // other that moves it.
             if ctx.with_txn(|txn| keyed_state::timer(txn, state, &key))? != Some(time_ms) {
                 continue;
             }

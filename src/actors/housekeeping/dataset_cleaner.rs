@@ -1,5 +1,5 @@
-//! The Janitor actor, which does the background work of datasets a page at a time: it folds published layers,
-//! deletes garbage, and deletes expired cells and surplus versions. Readers depend on none of it.
+//! The actor that does the background work of datasets, a page at a time: it folds published staged writes into the
+//! cells, deletes garbage, and deletes expired cells and surplus versions. Readers depend on none of it.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;

@@ -1,5 +1,5 @@
-//! The actor that posts OpenLineage events to the configured endpoint, at least once. What is unsent is stored with
-//! the change that it tells of, so it waits through an outage or a restart, and no run waits for it.
+//! The actor that posts OpenLineage events to the configured endpoint, at least once. An unsent event is stored in the
+//! commit of the change that it reports, so it survives an outage or a restart, and no run waits for the endpoint.
 
 use std::cell::Cell;
 use std::ops::ControlFlow;

@@ -13,7 +13,8 @@ use crate::storage::records::keys;
 use crate::storage::txn::database::Database;
 
 const REMOVALS_PER_COMMIT: usize = 200;
-/// It looks again once a run has begun or ended, but rests this many times as long as its last look took.
+/// The next scan follows once a run has begun or ended, but only after a rest this many times as long as the last scan
+/// took beyond `QUICK_SCAN`.
 const REST_FACTOR: u32 = 500;
 const QUICK_SCAN: Duration = Duration::from_millis(50);
 const REST_MIN: Duration = Duration::from_secs(1);

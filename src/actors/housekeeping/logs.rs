@@ -1,5 +1,5 @@
-//! The Logs actor, which stores what programs have written to the book and enforces retention, and the handle
-//! that reads their logs.
+//! The Logs actor, which stores the lines that programs have written to the log buffer and enforces retention, and the
+//! handle that reads their logs.
 
 use std::ops::Range;
 use std::sync::Arc;

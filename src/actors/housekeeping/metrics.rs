@@ -1,4 +1,4 @@
-//! The Metrics actor, which folds the meters into a stored point each second, and the handle that answers
+//! The Metrics actor, which stores the changes of the meters as one point each second, and the handle that answers
 //! queries: totals from the meters, and series from the store.
 
 use std::collections::HashSet;
@@ -31,7 +31,7 @@ pub struct MetricsArgs {
 
 struct MetricsActor {
     args: MetricsArgs,
-    /// The second of the last fold, to which the next one's changes belong.
+    /// The second in which changes were last stored. The changes since then belong to it.
     second: u64,
     /// The last hour in which nothing was left to roll up.
     rolled_up: u64,
@@ -126,7 +126,7 @@ impl Metrics {
         }
     }
 
-    /// In a cluster, has the meters and the series show all that any node has counted so far.
+    /// In a cluster, brings this node's meters and the stored series up to date with what every node has counted.
     pub async fn gather(&self) {
         if self.cluster.is_enabled() {
             self.cluster.flush_others().await;

@@ -23,12 +23,12 @@ pub struct WaitingCall<T> {
     is_claimed: Arc<AtomicBool>,
 }
 
-/// The caller's side. Dropping it withdraws a call that has not begun.
+/// The caller's side of a call. Dropping it withdraws a call that has not begun.
 pub struct CallTicket {
     answer: oneshot::Receiver<Answer>,
     /// Set by the instance that takes the call, or by the caller that gives up: whichever comes first.
     is_claimed: Arc<AtomicBool>,
-    /// Present while the call may be in the queue.
+    /// The queue's flag of the same name. It is `Some` while the call may be in the queue.
     has_withdrawn: Option<Arc<AtomicBool>>,
 }
 
@@ -48,7 +48,7 @@ impl CallTicket {
         answer.unwrap_or_else(|_| Err(Error::unavailable("it stopped before it answered")))
     }
 
-    /// Waits `limit` for an instance to take the call, and as long again for one that has.
+    /// Waits `limit` for an instance to take the call, and as long again for the answer if one has taken it.
     pub async fn answer_within(mut self, limit: Duration) -> Answer {
         let limit_ms = limit.as_millis();
         match tokio::time::timeout(limit, self.answer()).await {

@@ -1,4 +1,5 @@
-//! What the actors that run user code have in common: a context, and transactions fenced by their run.
+//! What the actors that run user code have in common: a context, and transactions that are fenced by their run, so that
+//! an instance of a run that has ended can commit nothing.
 
 pub mod call_queue;
 pub mod run_directory;
@@ -125,8 +126,8 @@ impl Instance {
         self.current_attempt.conflicts.get() > 0 && self.current_attempt.has_called.get()
     }
 
-    /// Adds what the instance has newly used to its run's lineage. That comes before the commit of the work, so that
-    /// no result is ever without it.
+    /// Adds the data that the instance has newly used to its run's lineage. This commits before the work does, so that
+    /// no result is ever without its lineage.
     #[cold]
     pub async fn record_lineage(&self) -> Result<()> {
         if let Some(run) = self.lineage_run.as_ref().filter(|_| self.ctx.with_lineage(|lineage| lineage.has_pending()))
@@ -143,7 +144,8 @@ impl Instance {
         Ok(())
     }
 
-    /// Runs `work` in a transaction once. `None` means that nothing was applied and it must run again.
+    /// Runs `work` in a transaction once, and commits it. `None` means that nothing was applied and `work` must run
+    /// again.
     pub async fn attempt<T>(
         &self,
         attempts: &mut Attempts,
@@ -183,14 +185,15 @@ impl Instance {
         }
     }
 
-    /// Makes one call in a transaction of its own, to which `finish` may add. A call that spoils the handler drops it.
+    /// Makes one call in a transaction of its own, to which `finish` may add. After a failure that requires a rebuild,
+    /// `handler` is `None`.
     pub async fn call<H: ?Sized, T: ReturnValue>(
         &self,
         handler: &mut Option<Box<H>>,
         call: impl Fn(&mut H, &Context) -> failure::Result<T>,
         finish: impl Fn(&mut Txn, &failure::Result<T>) -> Result<()>,
     ) -> Result<failure::Result<T>> {
-        // A spoilt handler can't be called again, so its failure stands if the commit has to be repeated.
+        // A handler that was dropped can't be called again, so its failure stands if the commit has to be repeated.
         let mut fatal_failure = Failure::traced("the instance is being rebuilt", "");
         let run = self.transact(async |ctx| {
             let result = match handler.as_deref_mut() {
@@ -229,7 +232,7 @@ impl Instance {
     }
 }
 
-/// Builds a handler. Failing to is a crash of its actor.
+/// Builds a handler from user code. A failure is a crash of the handler's actor.
 pub fn build_handler<T>(factory: impl FnOnce() -> failure::Result<T>) -> Result<T, Exit> {
     catch_panic(factory).map_err(|failure| Exit::Crashed(failure.to_string()))
 }
@@ -241,7 +244,7 @@ pub fn init_failed(failure: Failure) -> Exit {
 /// When the next tick is due, for an instance that has ticks.
 pub struct Ticker {
     pause: Duration,
-    /// Like [`Self::now`].
+    /// When the next tick is due, on the scale of [`Self::now`].
     due: Option<Duration>,
     began: Instant,
     clock: Clock,
@@ -263,7 +266,8 @@ impl Ticker {
         }
     }
 
-    /// The system's wall clock can be set back, and a dial can't.
+    /// A time that never goes back: the manual clock's if there is one, and otherwise the time since `began`, because
+    /// the system's wall clock can be set back.
     fn now(&self) -> Duration {
         self.clock
             .manual_clock()
@@ -274,7 +278,7 @@ impl Ticker {
         self.due.is_some_and(|due| due <= self.now())
     }
 
-    /// On a dial.
+    /// When the next tick is due. This is a time of the clock only under a manual clock.
     pub fn due_ms(&self) -> Option<TimeMs> {
         self.due.map(|due| due.as_millis() as TimeMs)
     }

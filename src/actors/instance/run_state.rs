@@ -1,5 +1,5 @@
-//! What a run shows to the rest of the server, without a message to its actor: its phase, its instances, and
-//! the queues that take its calls. The directory has every run that is active.
+//! What a run shows to the rest of the server, without a message to its actor: its phase, its instances, and the queues
+//! that take its calls.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -107,7 +107,7 @@ pub struct InstanceHealth {
 }
 
 impl InstanceHealth {
-    /// Why it is down, if it is.
+    /// Why the instance is down, if it is.
     pub fn down_reason(&self) -> Option<String> {
         if let Health::Restarting(reason) | Health::Failed(reason) = &*self.health.borrow() {
             Some(reason.to_string())
@@ -124,7 +124,7 @@ pub struct RunState {
     pub call_queues: CallQueues,
     /// Whether a run of another version has taken its calls over.
     pub has_successor: AtomicBool,
-    /// Its share of `instances_max`, taken before the instances are made.
+    /// The run's part of `instances_max`, reserved before the instances are spawned.
     pub reserved_instances: AtomicUsize,
 }
 

@@ -16,7 +16,7 @@ use crate::model::names::ProgramId;
 /// A transaction that loses this often, priority and all, is losing to the services that it calls.
 const CONFLICTS_WITH_SERVICES_MAX: u32 = 10;
 
-/// What the door knows of the current attempt.
+/// What the service client knows of the instance's current attempt at a transaction.
 #[derive(Default)]
 pub struct CurrentAttempt {
     pub conflicts: Cell<u32>,
@@ -41,7 +41,7 @@ fn refused(error: Error) -> (u16, String) {
     (error.kind.http_status(), error.to_string())
 }
 
-/// `None` once the service is on this node.
+/// Calls a service on the node that runs it. `None` once that is this node.
 async fn call_elsewhere(cluster: &Cluster, id: &ProgramId, request: &Request) -> Result<Option<Reply>, (u16, String)> {
     match cluster.fetch(&ShardKey::Home(id.app.clone()), &peer_request(id, request)).await.map_err(refused)? {
         Some((200, body)) => Ok(Some(Reply(body))),
@@ -73,7 +73,8 @@ pub fn service_client(runtime: Arc<InstanceRuntime>, current_attempt: Rc<Current
             let (runtime, id) = (runtime.clone(), id.clone());
             move |request| runtime.runs.submit(&id, |call_queues| call_queues.request(request))
         };
-        // A call to this node is under way from now on, and not only once it is waited for.
+        // A call to a service on this node is queued at once, and not only when its future is awaited. `Err` keeps the
+        // request for another node.
         let begun = match conflicts {
             CONFLICTS_WITH_SERVICES_MAX.. => Ok(Err(Error::conflict(format!(
                 "this call has conflicted {conflicts} times; {id} may be writing what its caller reads"

@@ -16,13 +16,13 @@ use crate::storage::job::staging::Staging;
 pub struct JobState {
     pub staging: Staging,
     pub spec: MapReduceSpec,
-    /// Those that no mapper has claimed.
+    /// The splits that no mapper has claimed.
     pub splits: Mutex<VecDeque<Split>>,
     /// What the mappers have spilled for each reducer.
     pub partitions: Mutex<Vec<Vec<Segment>>>,
-    /// In splits.
+    /// The mappers' progress, in splits.
     pub mapped: Progress,
-    /// In bytes.
+    /// The reducers' progress, in bytes.
     pub reduced: Progress,
     pub task_bytes_max: usize,
     pub row_bytes_max: usize,

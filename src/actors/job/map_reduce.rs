@@ -125,7 +125,8 @@ impl Drop for Job {
 }
 
 impl JobExecution {
-    /// A call to a service that meets an outage fails like any other, so any failure just after one is tried again.
+    /// A call to a service that meets an outage fails like any other, so the job runs again after any failure just
+    /// after an outage.
     fn may_be_due_to_outage(&self, error: &Error) -> bool {
         let is_recent = |last: Instant| last > self.began && last.elapsed() < OUTAGE_AFTERMATH;
         error.is_outage() || self.args.runtime.database.store().last_outage().is_some_and(is_recent)
@@ -248,7 +249,7 @@ impl JobExecution {
     /// Ends the run without its output, in the transaction of `after(false)`.
     async fn abandon(&self, ending: Ending) {
         self.stop_tasks().await;
-        // The publishing commit may be under way. An empty one returns after it.
+        // The publishing commit may be under way. An empty commit returns only after that one has.
         let database = &self.args.runtime.database;
         let _ = database.apply(Commit::default()).await;
         if programs::is_current(&mut database.read(), &self.args.run) == Ok(false) {

@@ -97,7 +97,7 @@ impl Actor for Task {
     }
 }
 
-/// Waits without being taken for stuck: another task may hold the turn to stage for as long as it makes progress.
+/// Waits without being taken for stalled: another task may hold the turn to stage for as long as it makes progress.
 async fn wait_showing_progress<T>(wait: impl Future<Output = T>) -> T {
     let mut wait = std::pin::pin!(wait);
     loop {

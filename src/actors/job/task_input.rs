@@ -1,5 +1,5 @@
-//! What a task works through, one call at a time. A batch that conflicts is run again, so each kind of input
-//! can return to a mark.
+//! What a task works through, one call at a time. A batch that conflicts is run again, so each kind of input can rewind
+//! to an earlier position.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -22,7 +22,7 @@ use crate::storage::log::LogReader;
 pub trait TaskInput {
     type Position;
 
-    /// Is asked before each batch. `None` at the end of the input.
+    /// The position at which the next batch begins. `None` at the end of the input.
     fn position(&mut self) -> Result<Option<Self::Position>>;
 
     fn rewind(&mut self, position: Self::Position) -> Result<()>;
@@ -63,7 +63,7 @@ impl TaskInput for SingleCall {
 /// The splits that a mapper claims. A batch stays within one.
 pub struct MapInput {
     job_state: Arc<JobState>,
-    /// Its cells begin after `page`.
+    /// The rest of the current split. The rows in `page` have been taken from it, and come first.
     split: Option<Split>,
     page: VecDeque<Rc<KeyedRow>>,
     reader: Option<LogReader>,

@@ -64,7 +64,8 @@ impl Actor for ProgramsActor {
 }
 
 impl ProgramsActor {
-    /// The runs that are this node's, once it has taken on those that have no node and whose home it is.
+    /// The records of this node's runs. It first adopts the runs that have no node and whose application's home is this
+    /// node.
     async fn own_records(&self) -> Result<Vec<RunRecord>> {
         let InstanceRuntime { database, cluster, .. } = &*self.args.runtime;
         let me = cluster.node_id();
@@ -107,6 +108,8 @@ impl ProgramsActor {
         Ok(())
     }
 
+    /// Spawns a Run actor. After an upgrade, `before` is the program's earlier run, whose waiting calls the new one
+    /// takes over.
     pub fn launch(&self, record: RunRecord, phase: RunPhase, before: Option<&RunState>) -> Result<Arc<RunState>> {
         let ProgramsArgs { runtime, supervision, code_loader, histograms, job_permits } = self.args.clone();
         let (name, mut call_queues) = (record.program.to_string(), runtime.runs.new_call_queues(&record.program)?);

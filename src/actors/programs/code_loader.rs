@@ -70,7 +70,8 @@ impl CodeLoader {
             let elsewhere = || Error::unrunnable(format!("{id} is written in Rust, and this binary does not have it"));
             return Ok((app, self.native.get(id).cloned().ok_or_else(elsewhere)?));
         };
-        // It was within the limit when it was deployed, and a lower limit since must not strand it.
+        // The archive was within the size limit when it was deployed, and a limit that was lowered since must not
+        // strand it.
         let sources = off_thread(move || Sources::unpack(archives::read(&txn, &stored)?, usize::MAX / 2)).await?;
         Ok((app, Arc::new(JsCode::new(sources))))
     }

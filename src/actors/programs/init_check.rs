@@ -1,4 +1,5 @@
-//! Tries an instance of a new version: builds it and runs its `init`, in a transaction that it hands on to the next trial.
+//! Checks that an instance of a new version can start: builds it and runs its `init`, in a transaction that is never
+//! committed and that it passes on to the check of the next instance.
 
 use std::sync::Arc;
 

@@ -1,5 +1,5 @@
-//! The Programs actor, which supervises a Run for each run that the store records, and the handle that starts,
-//! stops, scales and calls them. The actor itself never waits for user code, so one program can't hold up another.
+//! The handle that starts, stops, scales and calls programs. A program runs exactly while the store has a run record
+//! for it: the Programs actor (`actor.rs`) launches a Run actor (`run.rs`) for each, and that supervises the instances.
 
 mod active_runs;
 mod actor;
@@ -78,7 +78,7 @@ impl Programs {
         tokio::time::timeout(2 * self.supervision.stall_limit, change).await.map_err(late)
     }
 
-    /// Has the program's node do it by this route. Returns false if that is this one.
+    /// Has the node that runs the program do the action, through its HTTP route. Returns false if that is this node.
     async fn delegate(&self, id: &ProgramId, method: &str, action: &str, body: Vec<u8>) -> Result<bool> {
         let peer_request = || PeerRequest::new(method, format!("{}/{action}", id.path()), body);
         self.cluster.delegate(&ShardKey::Home(id.app.clone()), peer_request).await
@@ -114,7 +114,7 @@ impl Programs {
             return Ok(());
         }
         let program = id.clone();
-        // Through the actor, so that a start or an upgrade which is under way is seen.
+        // This goes through the actor, so that a start or an upgrade which is under way is seen.
         let ask = async move |actor: &mut ProgramsActor| {
             actor.launch_recorded().await?;
             Ok(actor.runs.get(&program).inspect(|run| run.run_state.ask_to_stop()))
@@ -134,7 +134,7 @@ impl Programs {
         self.status_of(&mut txn, id, run)
     }
 
-    /// For a program that the transaction is known to have.
+    /// [`Self::status`] of a program that is known to exist in the transaction.
     pub fn status_in(&self, txn: &mut Txn, id: &ProgramId) -> Result<Status> {
         self.status_of(txn, id, self.runs.get(id))
     }
@@ -228,7 +228,7 @@ impl Programs {
         {
             return Ok(());
         }
-        // Through the actor, so that a run which starts meanwhile either reads the count or is found below.
+        // This goes through the actor, so that a run which starts meanwhile either reads the count or is found below.
         let save = async move |actor: &mut ProgramsActor| {
             let InstanceRuntime { database, runs, settings, .. } = &*actor.args.runtime;
             let save = database.transact(|txn| {
@@ -249,7 +249,7 @@ impl Programs {
         self.database.transact(|txn| rewind::clear_queues(txn, id)).await
     }
 
-    /// Moves a stopped flow within `only`, or within all its streams and topics.
+    /// Moves a stopped flow's read position in `only`, or in all of its streams and topics.
     pub async fn seek(
         &self,
         id: &ProgramId,
@@ -259,7 +259,7 @@ impl Programs {
         self.database.transact(|txn| rewind::seek(txn, id, only, seek, self.clock.now_ms())).await
     }
 
-    /// What waits for each flowlet that `is_wanted`.
+    /// The backlog of each flowlet that `is_wanted`.
     pub fn backlogs(&self, is_wanted: impl Fn(&ComponentId) -> bool) -> Result<Vec<Backlog>> {
         backlog::of_flowlets(&mut self.database.read(), self.clock.now_ms(), is_wanted)
     }

@@ -1,4 +1,5 @@
-//! The actor that runs the flowlet instances which are posted to this node, and writes to their posts how they are.
+//! The actor that runs the flowlet instances which are assigned to this node, and writes their health to their
+//! assignments.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -33,7 +34,7 @@ pub struct NodeAgentArgs {
 
 pub struct NodeAgent {
     args: NodeAgentArgs,
-    /// By their tickets.
+    /// The instances on this node, by the tickets of their assignments.
     instances: HashMap<Uuid, ActorHandle>,
 }
 
@@ -98,7 +99,7 @@ impl NodeAgent {
         let mut health = instance.watch_health();
         let state = match health.borrow_and_update().clone() {
             Health::Starting => AssignmentState::Starting,
-            // By the time that this can be told, the outage is over. It must not fail a run that is starting.
+            // By the time that this state can be stored, the outage is over. It must not fail a run that is starting.
             Health::Restarting(reason) if reason.is_outage() => AssignmentState::Starting,
             Health::Running => AssignmentState::Running,
             Health::Restarting(reason) => AssignmentState::Restarting(reason.to_string()),
@@ -109,7 +110,8 @@ impl NodeAgent {
         Ok(state)
     }
 
-    /// `None` if the post has gone meanwhile. If it has not, neither has its run, and so the code is that run's.
+    /// `None` if the assignment has gone meanwhile. While it exists its run does too, and so the loaded code is that
+    /// run's.
     async fn spawn(&self, assignment: &Assignment, loaded: &mut LoadedApps) -> Result<Option<ActorHandle>> {
         let program = &assignment.flowlet.program;
         if !loaded.contains_key(&program.app) {

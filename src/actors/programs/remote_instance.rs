@@ -1,5 +1,5 @@
-//! In a cluster, stands for one instance of a flowlet towards its run: it posts the instance to a node, moves it when
-//! the members change, and has the health that the instance has there.
+//! A run's proxy for one flowlet instance in a cluster. It writes an assignment, which tells the NodeAgent of a node to
+//! run the instance, and moves the assignment when nodes come and go. It crashes when the instance does.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ use crate::storage::txn::Txn;
 pub struct RemoteInstance {
     pub args: InstanceArgs,
     pub instances: usize,
-    /// The same in each of its lives.
+    /// Marks the assignments of this proxy, and is the same in each of its incarnations.
     pub id: Uuid,
     /// How long a stop waits for the instance to end.
     pub stop_timeout: Duration,
@@ -48,7 +48,7 @@ impl Actor for RemoteInstance {
             }
             Ok::<_, Error>(())
         };
-        // The next deal of its positions, or the end of its run, fences an instance that does not answer.
+        // An instance that does not answer is fenced by the next rescale of its flowlet, or by the end of its run.
         if !matches!(tokio::time::timeout(self.stop_timeout, withdraw).await, Ok(Ok(()))) {
             tracing::warn!("{} has not said that it has stopped", self.args.name());
         }
@@ -56,7 +56,7 @@ impl Actor for RemoteInstance {
 }
 
 impl RemoteInstance {
-    /// Resolves at the first change from now on.
+    /// Resolves at the next change of any assignment, or of the cluster's members.
     fn changed(&self) -> impl Future<Output = ()> + use<> {
         let runtime = &self.args.runtime;
         let (mut assignments, mut nodes) =
@@ -69,7 +69,7 @@ impl RemoteInstance {
         }
     }
 
-    /// Its own post, unless the node there is gone.
+    /// The assignment that this proxy has written, unless its node is gone.
     fn own_assignment(&self, txn: &mut Txn) -> Result<Option<Assignment>> {
         let (assignment, nodes) =
             (txn.load(&keys::assignment(&self.args.component, self.args.index))?, nodes::list(txn)?);
@@ -78,7 +78,8 @@ impl RemoteInstance {
         }))
     }
 
-    /// Returns whether the instance runs, and when to look again.
+    /// Assigns the instance to the node that should have it, once it has stopped on any other. Returns whether the
+    /// instance runs, and a future that resolves when to look again.
     async fn ensure_assigned(&self) -> Result<(bool, impl Future<Output = ()> + use<>), Exit> {
         let (InstanceArgs { runtime, run, component, index, .. }, changed) = (&self.args, self.changed());
         let assign = |txn: &mut Txn| {
@@ -110,7 +111,7 @@ impl RemoteInstance {
         }
     }
 
-    /// Returns whether the instance has ended.
+    /// Asks the instance to stop, and deletes its assignment once it has. Returns whether it has ended.
     fn withdraw(&self, txn: &mut Txn) -> Result<bool> {
         match self.own_assignment(txn)? {
             Some(assignment) if matches!(assignment.state, AssignmentState::Stopped | AssignmentState::Failed(_)) => {

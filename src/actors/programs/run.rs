@@ -50,9 +50,9 @@ pub struct Run {
     app: AppRecord,
     code: Arc<dyn AppCode>,
     instances: IndexMap<Name, Vec<ActorHandle>>,
-    /// The job or the workflow.
+    /// The Job or Workflow actor, for a program of those kinds.
     driver: Option<ActorHandle>,
-    /// It has no instances, and its calls wait, until an upgrade succeeds it or fails.
+    /// Whether an upgrade has stopped the instances. Calls wait until the upgrade replaces the run or fails.
     is_drained: bool,
     progress: Arc<Notify>,
 }
@@ -276,14 +276,15 @@ impl Run {
         }
     }
 
-    /// The old instances drain first, and dealing the positions again fences any that could not.
+    /// Replaces all instances of a flowlet. The old ones stop first. One commit then divides their unread input ranges
+    /// among the new ones, which keeps each key group's order, and fences any old instance that did not stop.
     async fn rescale_flowlet(&mut self, component: ComponentId, count: usize) -> Result<()> {
         stop_all(&self.instances.insert(component.name.clone(), Vec::new()).unwrap_or_default()).await;
         let RunArgs { runtime, run_state, .. } = &self.args;
         let assign = runtime.database.transact(|txn| {
             programs::check_current(txn, &run_state.record)?;
             let plan = FlowletPlan::load(txn, &self.app, &run_state.record, &component.name, count)?;
-            // An envoy that was waiting to restart has left its post.
+            // A RemoteInstance that was stopped while it waited to restart has left its assignment behind.
             txn.delete_range(keys::assignments_of_flowlet(&component).range())?;
             plan.assign(txn).map(|()| FlowletPlan { progress: self.progress.clone(), ..plan })
         });
@@ -294,7 +295,7 @@ impl Run {
         Ok(())
     }
 
-    /// For a procedure or a runnable, whose instances hold nothing that must move.
+    /// Adds or stops instances of a procedure or a runnable. The others go on, since they hold nothing that must move.
     async fn rescale_serving(&mut self, component: ComponentId, count: usize) {
         let mut instances = self.instances.swap_remove(&component.name).unwrap_or_default();
         stop_all(&instances.split_off(count.min(instances.len()))).await;
@@ -331,7 +332,7 @@ impl Run {
         if logs.is_empty() {
             return Ok(());
         }
-        // Positions only advance, so the commit need not check them; it would rarely pass if it did.
+        // Checkpoints only advance, so the commit need not check them; it would rarely pass if it did.
         let trim = database.apply(Commit { logs, ..Commit::default() }).await;
         trim.map_err(|rejection| Error::unavailable(format!("can't trim the queues: {rejection:?}")))
     }

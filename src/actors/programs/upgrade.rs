@@ -38,7 +38,8 @@ impl NewRuns {
 }
 
 impl Programs {
-    /// Starts each instance in turn, in one transaction that has deployed the version and is never committed.
+    /// Runs the `init` of each instance in turn, in one transaction that has deployed the release and is never
+    /// committed.
     pub async fn check_init(&self, release: &Release) -> Result<()> {
         let (deployment, code) = (Deployment { archive: None, ..release.deployment() }, &release.code);
         let mut txn = self.database.read();
@@ -62,7 +63,7 @@ impl Programs {
     /// Drains the application's runs and replaces them. If that fails, the old runs resume.
     pub async fn switch_to(&self, release: &Release) -> Result<NewRuns> {
         let mut old = active_runs(&self.database, &self.runs, &release.id)?;
-        // A job that has begun since the trial fails the commit.
+        // A job that has begun since the init check fails the commit.
         old.retain(|run| !run.run_state.record.program.kind.is_batch());
         let switched = async {
             // Services go last, since the others may be calling them.
@@ -91,7 +92,7 @@ fn active_runs(database: &Database, runs: &ActiveRuns, id: &AppId) -> Result<Vec
     Ok(records.iter().filter_map(|record| runs.get(&record.program)).collect())
 }
 
-/// A run that does not answer is fenced by the commit.
+/// Drains either the services or the other runs. A run that does not answer is fenced by the commit.
 async fn drain(runs: &[Arc<ActiveRun>], is_service: bool) {
     let runs = runs.iter().filter(|run| (run.run_state.record.program.kind == ProgramKind::Service) == is_service);
     let drain = async |run: &Arc<ActiveRun>| {
@@ -104,7 +105,8 @@ async fn drain(runs: &[Arc<ActiveRun>], is_service: bool) {
     join_all(runs.map(drain)).await;
 }
 
-/// Within the Programs actor, so that no program is started or stopped meanwhile.
+/// Ends the old runs, deploys and launches the new runs. This runs within the Programs actor, so that no program is
+/// started or stopped meanwhile.
 async fn commit(actor: &ProgramsActor, release: &Release) -> Result<Vec<Arc<ActiveRun>>> {
     let id = &release.id;
     let InstanceRuntime { database, clock, cluster, .. } = &*actor.args.runtime;
@@ -119,7 +121,7 @@ async fn commit(actor: &ProgramsActor, release: &Release) -> Result<Vec<Arc<Acti
         records.into_iter().map(|record| programs::assign(txn, record, node)).collect::<Result<Vec<_>>>()
     };
     let records = database.transact(replace).await?;
-    // They have drained, and a flow that has a new name must not count twice against `instances_max`.
+    // The old runs have drained, and a flow that has a new name must not count twice against `instances_max`.
     old.iter().for_each(|run| run.run_state.reserved_instances.store(0, Ordering::SeqCst));
     for record in records {
         actor.launch(record.clone(), RunPhase::Running, before(&record))?;

@@ -22,7 +22,7 @@ use crate::sql::worker::{Worker, WorkerEvent};
 use crate::sql::worker_protocol::{QueryFailure, QueryPlan, QuerySpec};
 use crate::storage::records::idempotency::IdempotencyRecord;
 
-/// Other submissions wait meanwhile, and there is no handle yet to cancel it by.
+/// The time limit for planning. Other submissions wait meanwhile, and there is no handle yet to cancel the query by.
 const PLANNING_MAX: Duration = Duration::from_secs(10);
 const TRACED_SQL_CHARS_MAX: usize = 2000;
 
@@ -39,7 +39,7 @@ pub struct QueryArgs {
 
 pub enum Output {
     Results(Arc<Results>),
-    /// Still to be committed.
+    /// The rows of an `INSERT`, which are still to be committed.
     Insert(Box<InsertWriter>),
 }
 
@@ -47,7 +47,7 @@ fn failed(QueryFailure { message, is_limit }: QueryFailure) -> Error {
     Error::new(if is_limit { Kind::TooLarge } else { Kind::Invalid }, message)
 }
 
-/// Has a worker do the job, and shows `take` each step before the last.
+/// Has a worker process plan the query, and run it too if `runs`. `take` gets each of the worker's events but the last.
 async fn work(
     args: &QueryArgs,
     catalog: &Catalog,

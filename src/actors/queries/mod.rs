@@ -39,11 +39,11 @@ use crate::storage::txn::database::Database;
 
 struct OpenQuery {
     child: Arc<Child<Query>>,
-    /// Of its namespace. The query holds rows of that, which a later namespace of the same name must not see.
+    /// The generation of the query's namespace. A later namespace of the same name must not see the query's rows.
     generation: Uuid,
     description: Description,
     idempotency_record: Option<IdempotencyRecord>,
-    /// It is weak, since the status holds the results, which must go when the query expires.
+    /// A weak reference, since the status holds the results, which must be freed when the query expires.
     status: Weak<watch::Sender<Status>>,
 }
 
@@ -210,7 +210,7 @@ impl Queries {
         Ok((handle, is_repeat || inserted.is_some()))
     }
 
-    /// Those of this node. Being listed does not put off a query's expiry.
+    /// The open queries on this node. Being listed does not put off a query's expiry.
     pub fn list(&self, namespace: &Namespace) -> Result<Vec<ListedQuery>> {
         let generation = self.generation(namespace)?;
         let children = self.children.read();

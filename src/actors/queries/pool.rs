@@ -30,7 +30,7 @@ pub struct QueryPool {
     pub planning: Semaphore,
     pub result_bytes: Arc<AtomicU64>,
     waiting: Semaphore,
-    /// With the time at which each is to end, soonest first.
+    /// The idle workers, each with the time at which it is to end, soonest first.
     idle: Mutex<Vec<(Instant, Worker)>>,
     pub idle_changed: watch::Sender<()>,
 }
@@ -50,7 +50,7 @@ impl QueryPool {
         })
     }
 
-    /// The namespace as it is now.
+    /// The tables of a namespace, on a snapshot of this moment.
     pub fn catalog(&self, namespace: Namespace) -> Catalog {
         let Self { database, clock, settings, .. } = self;
         let (snapshot, row_bytes_max) = (database.store().frozen_snapshot(), settings.call_bytes_max);
@@ -75,7 +75,7 @@ impl QueryPool {
         idle.map_or_else(|| Worker::spawn(&self.settings.data_dir), Ok)
     }
 
-    /// For a worker whose job has ended.
+    /// Keeps a worker for reuse. Its work on a query must have ended.
     pub fn give_back(&self, mut worker: Worker) {
         let mut idle = self.idle.lock();
         if idle.len() < IDLE_WORKERS_MAX && worker.is_reusable() {
@@ -84,7 +84,7 @@ impl QueryPool {
         }
     }
 
-    /// Ends the workers that have been idle for long, or all. Returns when the next one will have been.
+    /// Ends the workers that have been idle for `IDLE_MAX`, or all idle ones. Returns when the next one is to end.
     pub fn end_idle_workers(&self, are_all_meant: bool) -> Option<Instant> {
         let mut idle = self.idle.lock();
         idle.retain(|(end, _)| !are_all_meant && *end > Instant::now());

@@ -20,7 +20,7 @@ pub struct Results {
     pub columns: Vec<ResultColumn>,
     file: Mutex<SpooledTempFile>,
     size_bytes: AtomicU64,
-    /// Of all results, with their limit.
+    /// The total size of all queries' results, and its limit.
     shared_bytes: (Arc<AtomicU64>, u64),
 }
 

@@ -7,16 +7,16 @@ use crate::model::error::{Error, Result};
 
 #[derive(Clone)]
 pub enum Phase {
-    /// It is being planned.
+    /// The query is being planned.
     Initialized,
-    /// It waits for its turn.
+    /// The query waits for its turn to run.
     Pending,
     Running,
     /// With its results, unless it is an `INSERT`.
     Finished(Option<Arc<Results>>),
     Canceled,
     Failed(Error),
-    /// It could not be planned, and gets no handle.
+    /// The query could not be planned, and gets no handle.
     Refused(Error),
 }
 
@@ -40,7 +40,7 @@ impl Phase {
 #[derive(Clone)]
 pub struct Status {
     pub phase: Phase,
-    /// How many it has given or inserted so far.
+    /// How many rows the query has returned or inserted so far.
     pub rows: u64,
 }
 

@@ -18,7 +18,7 @@ pub struct Submission<'a> {
 
 #[derive(Clone)]
 pub struct Description {
-    /// Its beginning, if `is_cut`.
+    /// The statement, or only its beginning if `is_cut`.
     pub sql: String,
     pub is_cut: bool,
     pub user: Option<String>,
@@ -37,7 +37,7 @@ impl Submission<'_> {
         Description { is_cut: sql.len() < self.sql.len(), sql, user: self.user.clone(), started_ms: now_ms }
     }
 
-    /// Each user has keys of their own in each generation of a namespace.
+    /// Each user has idempotency keys of their own in each generation of a namespace.
     pub(super) fn idempotency_record(&self, generation: uuid::Uuid, now_ms: TimeMs) -> Option<IdempotencyRecord> {
         let owner = format!("{} {generation} {}", self.namespace.as_str(), self.user.as_deref().unwrap_or_default());
         self.idempotency_key.map(|key| IdempotencyRecord::of_statement(&owner, key, self.sql, now_ms))

@@ -16,7 +16,7 @@ const UNSTAGED_BYTES_MAX: usize = 128 << 10;
 
 pub struct InsertWriter {
     pool: Arc<QueryPool>,
-    /// Its id is the query's handle. It is recorded only if it commits.
+    /// The run for lineage, whose id is the query's handle. It is recorded only if the insert commits.
     run: Run,
     activity: RunActivity,
     insert: Arc<Insert>,
@@ -58,8 +58,8 @@ impl InsertWriter {
         }
     }
 
-    /// Returns the number of rows: these, or those of an earlier submission with the same receipt, in which case nothing
-    /// is written. Returns `None`, having done nothing, while the dataset has another layer to fold.
+    /// Returns the number of rows: `rows`, or that of an earlier submission with the same idempotency key, in which
+    /// case nothing is written. Returns `None`, having done nothing, while the dataset has other staged writes to fold.
     pub async fn commit(&self, rows: u64, idempotency_record: Option<&IdempotencyRecord>) -> Result<Option<u64>> {
         let QueryPool { database, clock, settings, .. } = &*self.pool;
         let commit = database.transact(|txn| {

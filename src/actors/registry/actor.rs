@@ -21,7 +21,8 @@ use crate::storage::records::registry::ServiceRecord;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
-/// Each with its registration. Written by the actor alone. Handles read it, so that a heartbeat waits behind no registration.
+/// The Service actors, each with the id of its lease. Only the Registry actor writes this. The handle reads it, so that
+/// a heartbeat waits behind no registration.
 pub type Children = Arc<RwLock<HashMap<(Namespace, ServiceId), (Uuid, Arc<Child<Service>>)>>>;
 
 /// Services that are registered on other nodes within this time are found in one search.
@@ -40,7 +41,7 @@ pub struct RegistryArgs {
 pub struct RegistryActor {
     pub args: RegistryArgs,
     children: Children,
-    /// How many children there were when those that had ended were last let go.
+    /// How many children were left when those that had ended were last removed.
     counted: usize,
 }
 
@@ -81,7 +82,7 @@ impl RegistryActor {
         txn.load_all(&keys::all_services())?.iter().try_for_each(|service| self.reconcile_service(&mut txn, service))
     }
 
-    /// Has an actor for it exactly if its deadline is this node's.
+    /// Ensures that the service has an actor here exactly if this node owns its deadline.
     pub fn reconcile_service(
         &mut self,
         txn: &mut Txn,

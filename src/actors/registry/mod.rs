@@ -1,5 +1,5 @@
-//! The Registry actor, which supervises a Service for each service that sends heartbeats, and the handle for the
-//! registry. They have a thread of their own, so that no other work delays a heartbeat.
+//! The handle for the service registry. The Registry actor and its Service actors have a thread of their own, so that
+//! no other work delays a heartbeat.
 
 mod actor;
 mod rates;
@@ -86,7 +86,7 @@ impl Registry {
         registry::service(&mut self.database.read(), namespace, id)
     }
 
-    /// Returns the token for its first heartbeat.
+    /// Returns the token for the service's first heartbeat.
     pub async fn add_service(&self, namespace: Namespace, spec: ServiceSpec) -> Result<Uuid> {
         let token = new_token(self.clock.now_ms(), spec.heartbeat_timeout);
         let lease = Some(ServiceLease { id: token, token, previous_token: token });
@@ -112,7 +112,7 @@ impl Registry {
         update.await
     }
 
-    /// Its actor ends at its deadline, when it finds the record gone.
+    /// The service's actor ends at its deadline, when it finds the record gone.
     pub async fn remove_service(&self, namespace: &Namespace, id: &ServiceId) -> Result<()> {
         let remove = self.database.transact(|txn| {
             registry::leased_service(txn, namespace, id)
@@ -124,7 +124,7 @@ impl Registry {
     pub async fn heartbeat(&self, namespace: Namespace, id: ServiceId, token: Uuid) -> Result<Uuid> {
         let key = (namespace, id);
         if self.cluster.is_enabled() {
-            // It may have been registered on another node just now.
+            // The service may have been registered on another node just now.
             let service = registry::leased_service(&mut self.database.read(), &key.0, &key.1)?;
             if self.children.read().get(&key).map(|(lease, _)| *lease) != service.lease.as_ref().map(|lease| lease.id) {
                 self.actor
@@ -137,7 +137,7 @@ impl Registry {
             Some(child) => child.ask(async move |service| service.heartbeat(token).await).await,
             None => Err(Error::unavailable("the registry is starting; try again")),
         };
-        // An actor that has ended, or never was, says less than the record does.
+        // If the actor has ended or never existed, the record gives the better error.
         beat.or_else(|error| registry::leased_service(&mut self.database.read(), &key.0, &key.1).and(Err(error)))
     }
 

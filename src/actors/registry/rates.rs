@@ -12,7 +12,7 @@ const STEPS: u64 = 24;
 /// A request may name any tenant, so past this many the less used half is forgotten.
 const TENANTS_MAX: usize = 20_000;
 
-/// For each place in the ring: a step's number, and its requests.
+/// For each slot in the ring: a step's number, and its requests.
 type Ring = [(u64, u64); STEPS as usize];
 
 pub struct Rates {

@@ -1,5 +1,5 @@
-//! Registrations, of which those that wait together share a commit. They can't commit side by side, since each reads
-//! its namespace's count of services.
+//! Group commit for registrations. They can't commit side by side, since each reads its namespace's count of services,
+//! so those that wait together share a commit.
 
 use std::sync::Arc;
 
@@ -41,7 +41,8 @@ impl PendingRegistrations {
             biased;
             outcome = answer => outcome.unwrap_or_else(|_| Err(stopped())),
             Err(error) = add_waiting => {
-                // The actor may take no more for a while, so those that it has refused must not pile up.
+                // The actor may take no messages for a while, so the registrations that it has refused must not pile
+                // up.
                 self.0.lock().retain(|registration| !registration.reply.is_closed());
                 Err(error)
             }
@@ -52,7 +53,8 @@ impl PendingRegistrations {
 impl RegistryActor {
     async fn add_group(&mut self, registrations: Vec<Registration>) {
         let group_outcome = self.commit(&registrations).await;
-        // A refusal is of one of them. After any other failure all may have been applied, and none is tried again.
+        // A refusal concerns one registration, so each is then tried alone. After any other failure all may have been
+        // applied, and none is tried again.
         let is_refused =
             registrations.len() > 1 && group_outcome.as_ref().is_err_and(|error| !error.is_of_environment());
         for registration in registrations {

@@ -119,7 +119,7 @@ impl Service {
             Ok((lease.token, timeout, now_ms))
         });
         let beat = beat.await;
-        // It may have been applied, and its caller does not get the next token.
+        // The heartbeat may have been applied, although its caller does not get the next token.
         self.is_fresh |= beat.as_ref().is_err_and(Error::is_transient);
         let (next, timeout, now_ms) = beat?;
         self.last_seen = Some(now_ms);

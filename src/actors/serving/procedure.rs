@@ -13,13 +13,13 @@ use crate::apps::context::Emits;
 use crate::apps::payload::Call;
 use crate::model::clock::Deadline;
 
-/// Short calls share a turn, which costs more than one of them.
+/// Short calls share a turn, since a turn costs more than such a call.
 const TURN_DURATION: Duration = Duration::from_millis(5);
 
 pub struct Procedure {
     args: InstanceArgs,
     calls: Arc<CallQueue<MethodCall>>,
-    /// Absent after a call has spoilt it.
+    /// `None` after a failure that requires the handler to be rebuilt.
     handler: Option<Box<dyn handlers::Procedure>>,
     instance: Instance,
     answers: AnswerReporter,

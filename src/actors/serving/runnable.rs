@@ -25,7 +25,7 @@ pub struct RunnablePlan {
 pub struct Runnable {
     args: InstanceArgs,
     calls: Option<Arc<CallQueue<Request>>>,
-    /// Absent after a call has spoilt it.
+    /// `None` after a failure that requires the handler to be rebuilt.
     handler: Option<Box<dyn services::Runnable>>,
     instance: Instance,
     ticker: Ticker,

@@ -19,15 +19,15 @@ const READ_BYTES: usize = 4 << 20;
 
 pub struct ReadRequest<T> {
     pub limit: usize,
-    /// How long the client has to acknowledge. Without it, the events are given for good.
+    /// How long the client has to acknowledge. `None` delivers the events for good, with no acknowledgement.
     pub lease_ms: Option<u64>,
-    /// Is also told how often the event has now been given.
+    /// Renders an event. The number is how often it has been delivered, this time included.
     pub render: fn(Entry<'_>, u32) -> T,
 }
 
 pub struct Delivery<T> {
     pub events: Vec<T>,
-    /// When the first unacknowledged event is given again.
+    /// When the first unacknowledged event is due to be delivered again.
     pub first_due_ms: Option<TimeMs>,
 }
 

@@ -108,7 +108,7 @@ impl Streams {
         self.group(id, consumer).await?.ask(async move |group| group.take(read_request).await).await
     }
 
-    /// Lends events to the group. If there is none, it waits for one to arrive or to become overdue.
+    /// Leases events to the group. If there is none, this waits for one to arrive or to become overdue.
     pub async fn read<T: Send + 'static>(
         &self,
         id: &StreamId,
@@ -122,7 +122,7 @@ impl Streams {
             let Delivery { events, first_due_ms } = self.take(id, consumer, ReadRequest { ..read_request }).await?;
             let overdue = first_due_ms
                 .map(|due_ms| Instant::now() + Duration::from_millis(due_ms.saturating_sub(self.clock.now_ms())));
-            // No one tells it of a seek on another node.
+            // A seek on another node signals nothing here, so in a cluster this polls.
             let look = self.cluster.is_enabled().then(|| Instant::now() + Duration::from_secs(1));
             let until = overdue.into_iter().chain(look).fold(deadline, Instant::min);
             if !events.is_empty()
@@ -134,7 +134,7 @@ impl Streams {
         }
     }
 
-    /// Returns how many of these were on loan.
+    /// Returns how many of these offsets were leased.
     pub async fn acknowledge(&self, id: &StreamId, consumer: ConsumerId, mut offsets: Vec<Offset>) -> Result<u64> {
         offsets.sort_unstable();
         self.group(id, consumer).await?.ask(async move |group| group.acknowledge(&offsets).await).await
@@ -149,8 +149,8 @@ impl Streams {
             .map(|()| self.moved.send_replace(()))
     }
 
-    /// From where a client left off, or from an offset, or else from the end. The stream may no longer have either.
-    /// A client that gives a generation follows no other stream of the same name.
+    /// Follows a stream from where a client left off (`resumed`), or else from `from`, or else from the end. The stream
+    /// may have lost either offset. A client that gives a generation follows no other stream of the same name.
     pub fn tail(
         &self,
         id: &StreamId,
@@ -189,7 +189,8 @@ pub struct Tail {
 }
 
 impl Tail {
-    /// The events from `next` on, of which there are none if `wait` has passed. `None` once the stream or the server is gone.
+    /// The events from `next` on, of which there are none if `wait` has passed. `None` once the stream or the server is
+    /// gone.
     pub async fn more(&mut self, wait: Duration) -> Result<Option<LogPages>> {
         let (database, clock, stopping, deadline) =
             (&self.database, &self.clock, &self.stopping, Instant::now() + wait);

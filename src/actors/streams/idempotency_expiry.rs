@@ -14,7 +14,7 @@ use crate::storage::txn::database::Database;
 const PAUSE_MIN: Duration = Duration::from_secs(1);
 /// The wall clock can jump, so no wait is longer.
 const PAUSE_MAX: Duration = Duration::from_secs(3600);
-/// A receipt is committed within this long of its time.
+/// An idempotency record is committed within this long of its time.
 const COMMIT_MS_MAX: u64 = 60_000;
 
 #[derive(Clone)]
@@ -27,7 +27,7 @@ pub struct IdempotencyExpiryArgs {
 
 pub struct IdempotencyExpiry {
     args: IdempotencyExpiryArgs,
-    /// None is older, so no search crosses the tombstones before it.
+    /// No record is older than this. A search starts here, and so crosses no earlier tombstones.
     oldest_ms: TimeMs,
 }
 

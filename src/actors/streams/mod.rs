@@ -142,7 +142,7 @@ pub struct Streams {
     settings: Arc<Settings>,
     cluster: Cluster,
     stopping: watch::Receiver<bool>,
-    /// Emptied whenever any stream's record changes.
+    /// A cache, which is emptied whenever any stream's record changes.
     append_targets: Mutex<(watch::Receiver<()>, AppendTargets)>,
     /// Signals when a consumer group has been moved or deleted.
     moved: watch::Sender<()>,

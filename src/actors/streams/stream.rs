@@ -37,7 +37,7 @@ pub struct StreamArgs {
 
 pub struct Stream {
     args: StreamArgs,
-    /// In the order of their last use.
+    /// The consumer groups that have an actor, in the order of their last use.
     groups: IndexMap<ConsumerId, Arc<Child<ConsumerGroup>>>,
 }
 
@@ -67,7 +67,7 @@ impl Actor for Stream {
         let snapshot = database.store().snapshot();
         let state = log::state(&*snapshot, self.args.log)?;
         let grown = (state.len() == 0 || stream.bytes_max.is_some()).then(|| {
-            // It may have grown since it was trimmed.
+            // The stream may have grown since it was trimmed.
             let is_over =
                 streams::live_offsets(&*snapshot, &stream, clock.now_ms()).is_ok_and(|live| live.start > state.start);
             Wake::on(async move {

@@ -36,7 +36,7 @@ pub trait Actor: Sized + Unpin + 'static {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Exit {
     Done,
-    /// It is started again.
+    /// The actor has failed, and is started again.
     Crashed(String),
     /// Like a crash, but the store is at fault and not the actor's work.
     Outage(String),

@@ -10,7 +10,7 @@ use super::actor::Actor;
 use super::host::{ActorMessage, Host};
 use crate::model::error::{Error, Result};
 
-/// actix does not bound a mailbox, so admission does.
+/// actix does not bound a mailbox, so a semaphore bounds the messages that wait.
 pub(super) const MESSAGES_MAX: usize = 4096;
 /// How long a message waits for an actor that is starting.
 const START_WAIT: Duration = Duration::from_secs(10);
@@ -32,7 +32,7 @@ impl Health {
     }
 }
 
-/// The hold on an actor that takes no messages.
+/// Watches and stops an actor, whatever its type. Sending it messages takes a [`Child`].
 pub struct ActorHandle {
     pub(super) name: String,
     pub(super) health: watch::Receiver<Health>,

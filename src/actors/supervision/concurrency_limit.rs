@@ -22,7 +22,7 @@ impl ConcurrencyLimit {
         Ok(Self { database: database.clone(), service, permits: Semaphore::new(size), size: Mutex::new(size) })
     }
 
-    /// Takes up a size that was set on another node, as far as no work has to be waited for.
+    /// Adopts a size that was set on another node, as far as that is possible without waiting for running work.
     fn follow(&self) -> Result<()> {
         let Ok(mut current) = self.size.try_lock() else { return Ok(()) };
         let size = self.database.read().load(&keys::pool_size(self.service))?.unwrap_or(*current);
@@ -36,7 +36,7 @@ impl ConcurrencyLimit {
         *self.size.lock().await
     }
 
-    /// Returns once no more than `size` are at work.
+    /// Stores the size, and returns once no more than `size` permits are in use.
     pub async fn resize(&self, size: usize) -> Result<()> {
         let mut current = self.size.lock().await;
         let surplus = self.acquire(current.saturating_sub(size)).await?;

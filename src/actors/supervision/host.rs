@@ -1,4 +1,4 @@
-//! Runs one life of an [`Actor`] as an actix actor, and shows its supervisor whether it makes progress.
+//! Runs one incarnation of an [`Actor`] as an actix actor, and shows its supervisor whether it makes progress.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -34,14 +34,14 @@ impl SectionCounter {
 
 #[derive(Default)]
 pub struct ProgressCounters {
-    /// Around each stretch in which the actor holds its thread.
+    /// Its section is each stretch in which the actor holds its thread.
     pub running: SectionCounter,
-    /// Around its start, and each message and turn, waiting included.
+    /// Its section is the actor's start, and each message and turn, waiting included.
     pub working: SectionCounter,
 }
 
 thread_local! {
-    /// The vitals of the actor that has the thread.
+    /// The progress counters of the actor that has the thread.
     static CURRENT: RefCell<Option<Arc<ProgressCounters>>> = const { RefCell::new(None) };
 }
 
@@ -78,9 +78,9 @@ impl<A> Message for ActorMessage<A> {
 }
 
 pub struct Host<A> {
-    /// Absent while a letter has it, and the context then holds every other letter back.
+    /// `None` while a message is being handled, and the context then holds every other message back.
     actor: Option<A>,
-    /// actix may poll a wake between taking a letter and holding all else back. The turn then follows that letter.
+    /// actix may poll a wake between taking a message and holding all else back. The turn then follows that message.
     is_turn_due: bool,
     counters: Arc<ProgressCounters>,
     exit: Rc<Cell<Option<Exit>>>,
@@ -125,7 +125,7 @@ impl<A: Actor> Handler<ActorMessage<A>> for Host<A> {
     }
 }
 
-/// One life of an actor, on the current thread. `started` gets its address once it has started.
+/// Runs one incarnation of an actor on the current thread. `started` gets its address once it has started.
 pub async fn run_incarnation<A: Actor>(
     args: A::Args,
     counters: Arc<ProgressCounters>,

@@ -1,5 +1,6 @@
-//! The one mechanism that supervises every actor. It sees a child stop, panic or cease to make progress,
-//! and starts it again from its seed, and so from committed state, with backoff.
+//! The one mechanism that supervises every actor. It sees a child stop, panic or cease to make progress, and starts it
+//! again from its start arguments, and so from committed state, with backoff. Each start is one incarnation of the
+//! actor.
 
 mod actor;
 mod child;

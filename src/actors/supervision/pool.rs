@@ -1,5 +1,6 @@
-//! The threads for user code. An instance stays on one thread for life, because a JavaScript runtime must.
-//! Each gets a thread of its own until the bound is reached, so that one that loops delays no other.
+//! A pool of threads for actors. An instance of user code stays on one thread until it ends, because a JavaScript
+//! runtime must. Each actor gets a thread of its own until the bound is reached, so that one that loops delays no
+//! other.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use tokio::sync::{Semaphore, oneshot, watch};
 
 use crate::model::error::{Error, Result};
 
-/// Room for threads that are stuck, beyond that for a full set that is still ending.
+/// The allowance for stuck threads, beyond that for a full set of threads that are still ending.
 const SPARE_THREADS: usize = 16;
 
 #[derive(Clone)]
@@ -34,7 +35,7 @@ impl Drop for PoolThread {
     }
 }
 
-/// A place on a thread. The thread ends when its last seat is dropped.
+/// The right to run on a thread. The thread ends when its last lease is dropped.
 pub struct ThreadLease(Arc<PoolThread>);
 
 impl ThreadLease {
@@ -42,7 +43,7 @@ impl ThreadLease {
         self.0.arbiter.spawn_fn(work);
     }
 
-    /// Gives the thread up as stuck: it gets no new seats, and those who share it move.
+    /// Gives the thread up as stuck: it gets no new leases, and the actors that share it restart on others.
     pub fn abandon(&self) {
         self.0.is_lost.send_replace(true);
     }

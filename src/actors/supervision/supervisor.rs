@@ -1,4 +1,4 @@
-//! Watches one actor through all of its lives.
+//! Watches one actor through all of its incarnations.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -22,9 +22,9 @@ const BACKOFF_MIN: Duration = Duration::from_millis(50);
 const BACKOFF_MAX: Duration = Duration::from_secs(10);
 /// A thread that is stuck can't be ended, only left behind, so an actor gives up once it has this many.
 const STUCK_THREADS_MAX: usize = 3;
-/// One for each of the actors that are placed aside.
+/// One thread for each of the actors that are placed in the system pool.
 const SYSTEM_THREADS_MAX: usize = 9;
-/// Vitals are checked this often within one stall limit.
+/// An actor's progress counters are checked this often within one stall limit.
 const CHECKS_PER_STALL: u32 = 4;
 /// An actor that waits may be waiting for a slow disk or for its own children, so it gets this many limits.
 const WAITING_STALLS_MAX: u32 = 4;
@@ -43,7 +43,7 @@ pub enum Placement {
 pub struct Supervision {
     pub user_pool: ThreadPool,
     system_pool: ThreadPool,
-    /// By role.
+    /// The number of restarts, by the actors' role.
     restarts: Arc<Mutex<BTreeMap<&'static str, u64>>>,
     /// How long an actor may hold its thread.
     pub stall_limit: Duration,
@@ -93,7 +93,7 @@ impl Supervision {
             address,
             stop_asked,
         };
-        // The tether sees this task end, through the health channel.
+        // The actor's handle sees this task end, through the health channel.
         actix::spawn(supervisor.run());
         let handle = ActorHandle { name, health: health_seen, first_start: first_start_seen, stop };
         Child { handle, address: address_seen, admission: Arc::new(Semaphore::new(MESSAGES_MAX)) }
@@ -124,7 +124,7 @@ impl<A: Actor> Supervisor<A> {
             let stuck_before = stuck.len();
             let exit = self.watch_incarnation(&mut stuck).await;
             let is_stall = stuck.len() > stuck_before;
-            // A life's vitals go when its thread lets go of it.
+            // An incarnation's counters are freed when its thread is no longer stuck.
             stuck.retain(|counters| counters.strong_count() > 0);
             self.address.send_replace(None);
             let (reason, restarts) = match exit {
@@ -218,7 +218,7 @@ impl<A: Actor> Supervisor<A> {
     }
 }
 
-/// Dropping the receiver ends the life at its next await.
+/// Dropping the returned receiver ends the incarnation at its next await.
 fn begin_incarnation<A: Actor>(
     lease: Option<&ThreadLease>,
     args: A::Args,
@@ -243,7 +243,7 @@ fn begin_incarnation<A: Actor>(
     ended
 }
 
-/// Counts the checks for which a pulse has stayed inside the same section.
+/// Counts the checks for which an actor has stayed inside the same section.
 #[derive(Default)]
 struct StallCounter {
     section: Option<u64>,

@@ -96,7 +96,7 @@ fn a_message_too_many_is_refused_and_never_runs() {
     actix::System::new().block_on(async {
         let (child, _) = probe(&supervision(1, 60_000), Placement::WithParent);
         child.handle.started().await.unwrap();
-        // The actor shares this thread, so it reads no letter before the next await.
+        // The actor shares this thread, so it reads no message before the next await.
         let send = || unconstrained(bump(&child)).now_or_never();
         (0..4096).for_each(|_| assert_eq!(send(), None));
         let refusal = send().unwrap().unwrap_err();

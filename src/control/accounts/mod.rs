@@ -19,7 +19,7 @@ use crate::storage::records::users::{Credential, CredentialPurpose, UserRecord};
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
-/// Each takes 19 MiB and a core.
+/// Hashing a password takes 19 MiB and a core.
 const HASHES_AT_ONCE_MAX: usize = 2;
 
 /// A user who has shown a credential.
@@ -46,7 +46,8 @@ impl Accounts {
         Self { database, clock, throttle: Throttle::default(), hashers: Semaphore::new(HASHES_AT_ONCE_MAX) }
     }
 
-    /// Read from the store at each request, so a revocation or a change of grants applies at once.
+    /// Finds the user of a token or key. This reads the store at each request, so a revocation or a change of grants
+    /// applies at once.
     pub fn recognize(&self, secret: &Secret) -> Result<Caller> {
         let mut txn = self.database.read();
         let credential = txn.load(&keys::credential(&secrets::fingerprint(secret)))?;
@@ -65,7 +66,7 @@ impl Accounts {
         Ok((secret, Credential { id: Uuid::new_v4(), hash, user: user.clone(), purpose, created_ms, expires_ms }))
     }
 
-    /// Gives a token. One that comes of a key lasts no longer than that key.
+    /// Issues a token. A token that is issued for a key lasts no longer than that key.
     pub async fn log_in(&self, address: IpAddr, name: &str, proof: Proof, ttl_ms: u64) -> Result<(Secret, Caller)> {
         let wrong = || Error::unauthenticated("the name, or the password or key, is wrong");
         let name = UserName::parse(name).map_err(|_| wrong())?;

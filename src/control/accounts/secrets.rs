@@ -17,7 +17,7 @@ fn random() -> Result<[u8; 32]> {
         .map_err(|_| Error::unavailable("the system gave no random bytes"))
 }
 
-/// The prefix lets a scanner recognize one that has leaked.
+/// The prefix lets a scanner recognize a secret that has leaked.
 pub fn generate(prefix: &str) -> Result<Secret> {
     Ok(Secret(format!("{prefix}{}", URL_SAFE_NO_PAD.encode(random()?))))
 }

@@ -1,7 +1,11 @@
 //! The batches of an instance that has windows, and its watermark.
 //!
-//! A window's key is known only to the user's code, so every instance reads every input, and keeps those of its own
-//! buckets. All therefore see the same times in the same order, and agree on what is late without a word between them.
+//! A window's key is known only to the user's code, so every instance reads every input, and keeps the inputs of its
+//! own key groups. All instances therefore see the same times in the same order, and agree on what is late without
+//! coordination.
+//!
+//! After a rescale an instance may own key groups that have come unequally far, each set with a `KeyGroupProgress` of
+//! its own. A batch advances the one that is furthest behind, until they meet and are merged.
 
 mod upstream;
 mod window_batch;
@@ -34,22 +38,23 @@ pub struct Windows {
     clock: Clock,
     /// How far an event time may be ahead of the time at which its input was appended.
     ahead_ms_max: u64,
-    /// One for each input, but for replayed dead letters.
+    /// The flowlets before each input, except the input of replayed dead letters.
     upstream: Vec<Upstream>,
-    /// A producer gets the whole idle time to come back after a restart.
+    /// When this incarnation began. Idleness counts from then, so a producer gets the whole idle time to come back
+    /// after a restart.
     started_ms: TimeMs,
-    /// The most inputs and closings in the next batch, which narrows down on one that fails.
+    /// The most steps that the next batch may take. It is lowered to isolate a step that fails, and then doubles again.
     steps_max: u64,
-    /// The buckets of a lane, and the stored key where its closing of windows goes on.
+    /// The key groups whose closing of windows the last batch left unfinished, and the stored key at which it goes on.
     resume: Option<(u128, Vec<u8>)>,
     watermark: Meter,
-    /// What the watermark waits for, besides inputs.
+    /// Wakes the actor when something other than an input may move the watermark.
     pub wake: Option<Wake>,
-    /// The time among that.
+    /// The wall-clock time at which `wake` fires, if it waits for a time. A manual clock stops there.
     pub due_ms: Option<TimeMs>,
 }
 
-/// What else can move a watermark.
+/// What can move a watermark besides an input: the wall clock reaching a time, or the progress of upstream flowlets.
 #[derive(Default)]
 struct WatermarkWait {
     time_ms: Option<TimeMs>,
@@ -74,7 +79,8 @@ impl Windows {
         }
     }
 
-    /// Returns the report and the number of feeds that it came to. `None` means that it must run again.
+    /// Runs and commits one batch. Returns its report and how many of `readers` it got to, or `None` if it must run
+    /// again.
     pub async fn run(
         &mut self,
         runner: &mut BatchRunner,
@@ -128,7 +134,7 @@ impl Windows {
         Ok(Some((report, readers_used)))
     }
 
-    /// A lane reads no further than the one ahead of it, so that the two meet.
+    /// The key groups that are behind read no further than those `ahead`, so that the two meet.
     async fn work(
         &mut self,
         window_batch: &mut WindowBatch<'_, '_>,
@@ -182,7 +188,8 @@ impl Windows {
         }
         progress.watermark_ms = progress.watermark_ms.max(active_ms.unwrap_or(newest_ms).saturating_sub(lateness_ms));
         if active_ms.is_none() && newest_ms > NEVER {
-            // With every input idle it follows the wall clock, but no further than is needed to close what is open.
+            // With every input idle the watermark follows the wall clock, but only as far as is needed to close the
+            // open windows.
             let (last_end_ms, wall_ms) = (shape.last_end(newest_ms), now_ms.cast_signed() - lateness_ms);
             let reached_ms = if wall_ms >= last_end_ms { last_end_ms } else { shape.steps_around(wall_ms).0 };
             progress.watermark_ms = progress.watermark_ms.max(reached_ms);

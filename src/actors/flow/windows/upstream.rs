@@ -1,8 +1,9 @@
-//! What a window knows of the flowlets before one of its inputs.
+//! Decides when the event times in one input of a windowed flowlet may move its watermark.
 //!
-//! A stream is in order, and so is the queue of a chain of single instances: there each event's time moves the watermark
-//! at once. Any other queue mixes its producers, and an event may have overtaken earlier ones. Its time is trusted
-//! only after a wave: each flowlet in turn has consumed all that was before that event, and then the window has.
+//! A stream is in order, and so is the queue behind a chain of single instances: there each event's time moves the
+//! watermark at once. Any other queue mixes its producers, and an event may have overtaken earlier ones. Its time is
+//! trusted only after a barrier has passed: each upstream flowlet in turn has consumed all that came before that event,
+//! and then the windowed flowlet has. No record marks a barrier; it is followed through the flowlets' checkpoints.
 
 use crate::actors::flow::plan::UpstreamStage;
 use crate::model::clock::TimeMs;
@@ -19,20 +20,21 @@ use crate::storage::txn::Txn;
 const BACKLOG_MS: u64 = 100;
 
 struct Barrier {
+    /// The event time that is trusted once the barrier has passed every stage.
     seen_ms: EventMs,
-    /// When the newest event that any stage had read was taken in.
+    /// The ingestion time of the newest stream event that any stage had read when the barrier began.
     cut_ms: TimeMs,
-    /// The one that it waits for. After the last, that is the window.
+    /// The index of the stage that the barrier waits for. One past the last stage means the windowed flowlet itself.
     stage: usize,
     /// The offset that the stage must pass in each of its inputs.
     targets: Vec<(LogId, Offset)>,
-    /// Up to where a stage that has windows itself must then have closed them.
+    /// If the stage has windows itself, the event time up to which it must then have closed them.
     closed_ms: Option<EventMs>,
 }
 
 pub struct Upstream {
     pub log: LogId,
-    /// Each after those that lead to it.
+    /// The upstream flowlets, in topological order.
     stages: Vec<UpstreamStage>,
     barrier: Option<Barrier>,
 }
@@ -41,9 +43,9 @@ pub struct Upstream {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum InputActivity {
     Unread,
-    /// It is idle from then on, unless more arrives.
+    /// The input is idle from this time on, unless more arrives.
     QuietUntil(TimeMs),
-    /// It is silent, but a flowlet before it has a backlog.
+    /// The input is silent, but a flowlet before it has a backlog.
     UpstreamBacklog,
     Idle,
 }
@@ -90,7 +92,7 @@ impl Upstream {
         Ok(cut_ms)
     }
 
-    /// The wave as it reaches a stage.
+    /// The barrier as it reaches a stage.
     fn enter(&self, txn: &Txn, seen_ms: EventMs, cut_ms: TimeMs, stage: usize) -> Result<Barrier> {
         let snapshot = &**txn.snapshot();
         let target = |log, is_stream| {
@@ -118,7 +120,7 @@ impl Upstream {
         Ok(positions.key_group_progress().all(|progress| progress.closed_ms >= closed_ms))
     }
 
-    /// Trusts as much of what the mark has seen as the snapshot allows.
+    /// Moves barriers on as far as the snapshot allows, and raises the input's trusted time for each that has passed.
     pub fn advance(&mut self, txn: &mut Txn, input_progress: &mut InputProgress) -> Result<()> {
         while input_progress.trusted_ms < input_progress.seen_ms {
             let mut barrier = match self.barrier.take() {

@@ -1,7 +1,8 @@
-//! One batch of a lane: adds inputs to their windows, and closes those that the watermark has passed.
+//! One batch of a flowlet with windows: adds inputs to their windows, and closes the windows that the watermark has
+//! passed. Each input and each closing is one step.
 //!
-//! A call that fails may leave an accumulator half changed, which no savepoint covers. So the batch is given up and run
-//! again up to that step, and a failure is dealt with only when it is the first step of its batch.
+//! A call that fails may leave an accumulator half changed, which no savepoint covers. So the batch is abandoned and
+//! run again up to that step, and a failure is handled only when it is the first step of its batch.
 
 use std::ops::{ControlFlow, Range};
 use std::time::Duration;
@@ -44,11 +45,12 @@ pub struct WindowBatch<'a, 'b> {
     steps: u64,
     steps_max: u64,
     closing_deadline: Deadline,
-    /// Whether a step has stored windows, which this batch's snapshot does not show, so that it can close none.
+    /// Whether a step has written windows to the transaction. The batch's snapshot does not show them, so the batch can
+    /// then close no window.
     has_flushed: bool,
     /// The stored key from which windows are still to be closed.
     pub resume: Option<Vec<u8>>,
-    /// Set when the batch is given up: the steps that the next may take.
+    /// Set when the batch is abandoned, to the number of steps that the next batch may take.
     pub retry_steps: Option<u64>,
 }
 
@@ -87,7 +89,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         }
     }
 
-    /// Whether there is room for another step. If not, the batch ends.
+    /// Whether the batch may take another step. If not, this ends it.
     #[inline]
     fn can_step(&mut self, deadline: Deadline) -> Result<bool> {
         if !matches!(self.batch.report.ending, BatchEnding::CaughtUp | BatchEnding::Full) {
@@ -120,7 +122,8 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         Error::conflict("the batch runs again")
     }
 
-    /// For a failure that may have changed an accumulator. Unless that gives the batch up, it is the batch's last step.
+    /// Isolates a failure that may have changed an accumulator. After earlier steps this abandons the batch; otherwise
+    /// the failed step becomes the batch's only one.
     fn isolate(&mut self, failure: &Failure) -> Result<()> {
         if self.steps > 0 {
             return Err(self.retry_with_steps(self.steps, failure));
@@ -130,7 +133,8 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         Ok(())
     }
 
-    /// Takes inputs before `until`. With `others_ms`, the input is in order, and each time moves the watermark at once, up to that.
+    /// Adds the inputs before the offset `until`. `others_ms` is given if this input is in order, and is the least
+    /// trusted time of the other inputs. Each event time then moves the watermark at once, up to that.
     pub async fn read(&mut self, reader: &mut InputReader, until: Offset, others_ms: Option<EventMs>) -> Result<()> {
         let ((snapshot, live), log) = (self.batch.open(reader)?, reader.wiring.log.0);
         let mut input_progress = self.progress.inputs[&log];
@@ -168,10 +172,12 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         Ok(())
     }
 
-    /// Returns the input's time, which is [`NEVER`] if it has none, or `None` if the batch must stop before it.
+    /// Adds one input to its windows. Returns its event time, which is [`NEVER`] if it has none, or `None` if the batch
+    /// must stop before it.
     #[inline]
     fn add_input(&mut self, wiring: &InputWiring, entry: &Entry<'_>) -> Result<Option<EventMs>> {
-        // The clock of the log, unlike the present one, is the same for every instance, and over a backlog.
+        // The bound comes from the append time, which unlike the present time is the same for every instance and over a
+        // backlog.
         let (input_id, latest_ms) = ((wiring.log, entry.offset), (entry.time_ms + self.ahead_ms).cast_signed());
         with_original(wiring, entry, |source, original| {
             let (input, is_alone) = (Input { entry: original, is_event: source.has_events() }, self.steps_max == 1);
@@ -183,7 +189,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
                         if input.is_event { to_json(&DeadLetterLabel::new(source, original)) } else { Vec::new() };
                     scope.ctx.emit_record(Record { headers: &label, ..original.record }, Some(LATE))?;
                 }
-                // So that an accumulator which can't be stored is blamed on this input.
+                // Flushing within the call blames an accumulator that can't be stored on this input.
                 if is_alone {
                     stored_ms = open_windows.flush(scope)?;
                 }
@@ -243,7 +249,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         Ok(is_skipped)
     }
 
-    /// Returns whether the dead letter is done with.
+    /// Runs a replayed dead letter. Returns false if the batch must stop before it.
     async fn replay(&mut self, wiring: &InputWiring, dead_letter: &Entry<'_>) -> Result<bool> {
         let (label, input_id) = (DeadLetterLabel::of(dead_letter)?, (wiring.log, dead_letter.offset));
         let key = String::from_utf8_lossy(dead_letter.record.key.unwrap_or_default());
@@ -266,7 +272,8 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         self.batch.handle_failure(input_id, &label.source, &label.original(dead_letter), &failure)
     }
 
-    /// Closes the windows that end at or before the watermark, in the order of their ends, while the batch has room.
+    /// Closes the windows that end at or before the watermark, in the order of their ends, while the batch may take
+    /// steps.
     pub async fn close_due(&mut self) -> Result<()> {
         if self.has_flushed {
             return self.can_step(self.closing_deadline).map(drop);
@@ -297,7 +304,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
                     && self.can_step(self.closing_deadline)?
                     && self.close_stored(input_id_in_state(state, &stored), key, start_ms..end_ms, json).await?;
                 if !is_closed {
-                    // What is held here will be stored too, and perhaps before this key.
+                    // The windows in memory will be stored too, and perhaps before this key.
                     self.resume =
                         self.open_windows.first_end().is_none_or(|first_ms| first_ms > end_ms).then_some(stored);
                     return Ok(());
@@ -311,7 +318,8 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         self.close_in_memory(watermark_ms).await.map(drop)
     }
 
-    /// Closes those in memory that end up to this time, before which none is stored. Returns whether it closed all.
+    /// Closes the windows in memory that end up to `until_ms`. No stored window may end before that. Returns whether it
+    /// closed all.
     async fn close_in_memory(&mut self, until_ms: EventMs) -> Result<bool> {
         let input_id = input_id_in_state(self.batch.plan.wiring.windows, b"");
         while self.open_windows.first_end().is_some_and(|end_ms| end_ms <= until_ms) {
@@ -328,7 +336,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         Ok(true)
     }
 
-    /// Returns whether the window is done with.
+    /// Closes a window from the store. Returns false if the batch must stop before it.
     async fn close_stored(&mut self, input_id: InputId, key: &[u8], span: Range<EventMs>, json: &[u8]) -> Result<bool> {
         let name = String::from_utf8_lossy(key);
         let status = self
@@ -359,7 +367,6 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
         })
     }
 
-    /// Stores the windows that are still open.
     pub fn store_open_windows(&mut self) -> Result<()> {
         match self.in_scope(|open_windows, scope| open_windows.flush(scope)) {
             Ok(last_end_ms) => self.progress.stored_ms = self.progress.stored_ms.max(last_end_ms),
