@@ -96,10 +96,11 @@ pub async fn create(root: &Root, namespace: &Namespace, spec: BrokerTopicSpec) -
         (None, false) => client.create(&asked.name, asked.partitions, asked.replications).map(|()| None),
         (None, true) => Err(Error::invalid(format!("there is no topic {} to adopt", asked.name))),
         (Some(_), false) => Err(Error::conflict(format!("the topic {} exists; set adopt to use it", asked.name))),
-        (shape, true) => Ok(shape),
+        (described, true) => Ok(described),
     });
-    if let Some(shape) = existing.await? {
-        (remote.partitions, remote.replications) = (shape.partitions.unwrap_or(remote.partitions), shape.replications);
+    if let Some(described) = existing.await? {
+        (remote.partitions, remote.replications) =
+            (described.partitions.unwrap_or(remote.partitions), described.replications);
         check_same("numberOfPartitions", spec.partitions, remote.partitions)?;
         check_same("numberOfReplications", spec.replications, remote.replications)?;
     }
@@ -148,7 +149,7 @@ impl RemoteTopicDeletion {
         let left = format!("the topic is deleted here, but {remote} is left on the broker");
         let closed = async {
             let mut changed = database.watch(&keys::closing(outbox));
-            while database.read().load(&keys::closing(outbox)).is_ok_and(|mark| mark.is_some()) {
+            while database.read().load(&keys::closing(outbox)).is_ok_and(|marker| marker.is_some()) {
                 let _ = changed.changed().await;
             }
         };

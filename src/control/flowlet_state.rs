@@ -13,7 +13,7 @@ use crate::storage::records::checkpoints::StateId;
 /// The most timers or windows that are counted.
 const COUNT_MAX: u64 = 10_000_000;
 
-async fn survey(root: &Root, state: StateId) -> Result<(u64, Option<i64>)> {
+async fn count_and_first_time(root: &Root, state: StateId) -> Result<(u64, Option<i64>)> {
     let snapshot = root.database.store().frozen_snapshot();
     off_thread(move || keyed_state::count_and_first(&*snapshot, state, COUNT_MAX)).await
 }
@@ -21,7 +21,7 @@ async fn survey(root: &Root, state: StateId) -> Result<(u64, Option<i64>)> {
 /// How many timers are pending, and when the first is due.
 pub async fn timers(root: &Root, id: &ComponentId) -> Result<(u64, Option<i64>)> {
     let state = apps::flowlet(&mut root.database.read(), id)?.timers;
-    survey(root, state).await
+    count_and_first_time(root, state).await
 }
 
 pub struct WindowSummary {
@@ -39,7 +39,7 @@ pub async fn windows(root: &Root, id: &ComponentId) -> Result<WindowSummary> {
     }
     let watermark_ms = Positions::load(&mut txn, flowlet.id)?.watermark_ms();
     drop(txn);
-    let (open, first_end_ms) = survey(root, flowlet.windows).await?;
+    let (open, first_end_ms) = count_and_first_time(root, flowlet.windows).await?;
     Ok(WindowSummary { watermark_ms, open, first_end_ms })
 }
 

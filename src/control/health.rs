@@ -138,9 +138,12 @@ fn add_connector_problems(status: &connectors::Status, problems: &mut Vec<Proble
         problems.push(Problem { connector: Some(record.id.to_string()), ..problem });
     };
     if let Some(run) = &record.run {
-        let trouble = status.tasks.iter().find_map(|task| task.blocking_error.as_ref()).filter(|_| run.is_active());
+        let blocking_error =
+            status.tasks.iter().find_map(|task| task.blocking_error.as_ref()).filter(|_| run.is_active());
         run.failure.iter().for_each(|cause| add(Failure, "connectorFailed", format!("it has failed: {cause}")));
-        trouble.into_iter().for_each(|cause| add(Failure, "connectorRetrying", format!("it keeps trying: {cause}")));
+        blocking_error
+            .into_iter()
+            .for_each(|cause| add(Failure, "connectorRetrying", format!("it keeps trying: {cause}")));
         if let missed @ 1.. = status.counts[ConnectorCounter::Missed as usize] {
             let missed = counted(missed.unsigned_abs(), "event");
             add(Warning, "eventsMissed", format!("since it was started, {missed} expired before it could read them"));

@@ -128,9 +128,9 @@ fn order_per_key_holds_when_partitions_are_added_on_the_broker() {
 
         let mut txn = rig.args.database.read();
         assert_eq!(txn.load(&keys::topic(&rig.topic.id)).unwrap().unwrap().partitions(), 5);
-        let lanes =
+        let partitions =
             brokers::task_state(&mut txn, &keys::inbound(rig.stream.written_log())).unwrap().progress.partitions;
-        assert!(lanes[2..].iter().any(|lane| lane.newest_own.is_some()), "{lanes:?}");
+        assert!(partitions[2..].iter().any(|partition| partition.newest_own.is_some()), "{partitions:?}");
     });
 }
 

@@ -235,14 +235,14 @@ impl Batch<'_> {
         }
         let (ctx, handler) =
             (&self.instance.ctx, self.handler.as_mut().ok_or_else(|| Error::internal("a batch has no handler"))?);
-        self.failure_tracker.current.1.store(input_id.1, Relaxed);
-        self.failure_tracker.current.0.store(input_id.0.0, Relaxed);
+        self.failure_tracker.current.offset.store(input_id.1, Relaxed);
+        self.failure_tracker.current.log.store(input_id.0.0, Relaxed);
         Ok(ctx.begin_call(|| call(&mut **handler, ctx)))
     }
 
     #[inline]
     pub fn leave_call(&self) {
-        self.failure_tracker.current.0.store(0, Relaxed);
+        self.failure_tracker.current.log.store(0, Relaxed);
     }
 
     /// Waits for the end of a call that [`Self::enter_call`] has begun, and leaves it.

@@ -37,25 +37,25 @@ impl BatchRunner {
     ) -> Result<Option<(BatchReport, T)>> {
         let Self { plan, handler, instance, checkpoint, attempts, failure_tracker } = self;
         let attempt = instance.attempt(attempts, async |ctx| {
-            let (mut moved, began, deadline) = (checkpoint.clone(), Instant::now(), Deadline::about(duration));
+            let (mut advanced, began, deadline) = (checkpoint.clone(), Instant::now(), Deadline::about(duration));
             let mut batch =
                 Batch { instance, failure_tracker, plan, handler, deadline, report: BatchReport::default() };
-            let value = work(&mut batch, &mut moved.checkpoint).await?;
+            let value = work(&mut batch, &mut advanced.checkpoint).await?;
             batch.report.busy = began.elapsed();
             ctx.with_txn(|txn| {
                 checkpoint.fence(txn);
                 txn.set_origin(batch.report.origin_ms);
-                if moved.checkpoint != checkpoint.checkpoint {
-                    moved.save(txn);
+                if advanced.checkpoint != checkpoint.checkpoint {
+                    advanced.save(txn);
                 }
-                Ok((moved, batch.report, value))
+                Ok((advanced, batch.report, value))
             })
         });
-        let Some((moved, report, value)) = attempt.await? else { return Ok(None) };
-        if moved.checkpoint != checkpoint.checkpoint {
+        let Some((advanced, report, value)) = attempt.await? else { return Ok(None) };
+        if advanced.checkpoint != checkpoint.checkpoint {
             plan.progress.notify_one();
         }
-        *checkpoint = moved;
+        *checkpoint = advanced;
         // A failure counts only once its batch has committed, so that a conflict uses up no retry.
         if let BatchEnding::Retry { input_id: (log, offset), failures } = report.ending {
             failure_tracker.failure_counts.insert(log, (offset, failures));

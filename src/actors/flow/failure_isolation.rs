@@ -13,7 +13,10 @@ use crate::storage::records::checkpoints::StateId;
 
 /// The input that a call is handling, as the two parts of an [`InputId`]. The log is 0 between calls.
 #[derive(Default)]
-pub struct CurrentInput(pub AtomicU64, pub AtomicU64);
+pub struct CurrentInput {
+    pub log: AtomicU64,
+    pub offset: AtomicU64,
+}
 
 /// The inputs that have stalled an instance's thread. This outlives a restart, so that the next incarnation does not
 /// run them again.
@@ -55,6 +58,6 @@ impl FailureIsolation {
     /// Marks the input that the instance is handling as the cause of a stall.
     pub fn blame_current(&self, reason: &str) {
         let current = self.current.lock();
-        self.stalled.lock().push(((LogId(current.0.load(Relaxed)), current.1.load(Relaxed)), reason.to_owned()));
+        self.stalled.lock().push(((LogId(current.log.load(Relaxed)), current.offset.load(Relaxed)), reason.to_owned()));
     }
 }

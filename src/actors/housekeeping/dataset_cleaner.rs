@@ -137,8 +137,8 @@ impl DatasetCleaner {
 
     async fn fold(&mut self, dataset: &DatasetRecord) -> Result<bool> {
         let page = |txn: &mut Txn, rest: &mut KeyRange| {
-            let Some((layer, current)) = dataset.staged_writes.zip(reload(txn, dataset, rest)?) else { return Ok(()) };
-            *rest = staged_writes::fold_some(txn, layer, rest)?;
+            let Some((staged, current)) = dataset.staged_writes.zip(reload(txn, dataset, rest)?) else { return Ok(()) };
+            *rest = staged_writes::fold_some(txn, staged, rest)?;
             if rest.is_empty() {
                 txn.save(&keys::dataset(&current.name), &DatasetRecord { staged_writes: None, ..current.clone() });
             }
@@ -165,7 +165,7 @@ impl DatasetCleaner {
                 self.args.database.forget_priority_lock(dataset);
                 keys::cells(dataset)
             }
-            Garbage::StagedWrites(layer) => keys::staged_cells(layer),
+            Garbage::StagedWrites(staged) => keys::staged_cells(staged),
             Garbage::State(state) => {
                 self.args.database.forget_priority_lock(DatasetId(state.0));
                 keys::state(state)

@@ -23,7 +23,7 @@ use crate::apps::context::open_windows::OpenWindows;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::error::{Error, Result};
 use crate::model::meters::Meter;
-use crate::model::window::{self, KeyGroupProgress, NEVER, WindowSpec};
+use crate::model::window::{self, EventMs, KeyGroupProgress, NEVER, WindowSpec};
 use crate::storage::checkpoint::positions::Positions;
 use crate::storage::records::keys;
 use crate::storage::txn::Txn;
@@ -61,6 +61,10 @@ struct WatermarkWait {
     upstream: bool,
 }
 
+fn slowest_watermark_ms(runner: &BatchRunner) -> Option<EventMs> {
+    runner.checkpoint.checkpoint.key_group_progress.iter().map(|progress| progress.watermark_ms).min()
+}
+
 impl Windows {
     pub fn new(args: &InstanceArgs, plan: &FlowletPlan, spec: WindowSpec) -> Self {
         let inputs = plan.inputs.iter().zip(&plan.upstream).filter(|(input, _)| input.source.is_some());
@@ -89,8 +93,7 @@ impl Windows {
         duration: Duration,
     ) -> Result<Option<(BatchReport, usize)>> {
         let (checkpoints_changed, mut retry_steps) = (self.database.watch(&keys::all_checkpoints()), None);
-        let watermark_ms =
-            runner.checkpoint.checkpoint.key_group_progress.iter().map(|progress| progress.watermark_ms).min();
+        let watermark_ms = slowest_watermark_ms(runner);
         let batch = runner.run(duration, async |batch, checkpoint| {
             let has_several = checkpoint.key_group_progress.len() > 1;
             let (progress, ahead) = checkpoint
@@ -125,9 +128,7 @@ impl Windows {
         self.wake = Some(Wake::first_of(
             time.into_iter().chain(waits_for.upstream.then(|| Wake::on_change(&checkpoints_changed))),
         ));
-        if runner.checkpoint.checkpoint.key_group_progress.iter().map(|progress| progress.watermark_ms).min()
-            != watermark_ms
-        {
+        if slowest_watermark_ms(runner) != watermark_ms {
             let all = Positions::load(&mut self.database.read(), runner.plan.wiring.id)?;
             all.watermark_ms().into_iter().for_each(|time_ms| self.watermark.set(time_ms));
         }
