@@ -10,6 +10,28 @@ fn files(folders: &[&str], extension: &str) -> Vec<(PathBuf, String)> {
     wanted.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
 }
 
+fn pages() -> Vec<(PathBuf, String)> {
+    files(&["docs", "README.md", "CONTRIBUTING.md"], "md")
+}
+
+#[test]
+fn each_source_file_that_a_page_names_exists() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let is_path = |code: &&str| {
+        let is_in_src =
+            code.split_once('/').is_some_and(|(top, _)| !top.is_empty() && root.join("src").join(top).is_dir());
+        code.chars().all(|c| c.is_ascii_lowercase() || "_/.".contains(c)) && (is_in_src || code.ends_with(".rs"))
+    };
+    let mut count = 0;
+    for (page, text) in pages() {
+        for path in text.lines().flat_map(|line| line.split('`').skip(1).step_by(2)).filter(is_path) {
+            assert!(root.join("src").join(path).exists() || root.join(path).exists(), "{path} in {}", page.display());
+            count += 1;
+        }
+    }
+    assert!(count > 100);
+}
+
 #[test]
 fn each_test_beside_a_guarantee_exists() {
     let (sources, page) = (files(&["src", "tests/server"], "rs"), include_str!("../../docs/reference/guarantees.md"));
@@ -31,7 +53,7 @@ fn each_link_leads_to_a_file_and_a_heading() {
             .replace(' ', "-")
             .replace(|c: char| !c.is_alphanumeric() && c != '-' && c != '_', "")
     };
-    for (page, text) in files(&["docs", "README.md"], "md") {
+    for (page, text) in pages() {
         for link in text
             .split("](")
             .skip(1)
