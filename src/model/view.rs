@@ -34,6 +34,7 @@ pub enum ViewFormat {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "View")]
 pub struct StreamView {
     #[schemars(with = "String")]
     pub name: Name,
