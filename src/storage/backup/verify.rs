@@ -106,7 +106,7 @@ pub struct Verifier {
     pub digest: Digest,
     /// The number of records of each kind, in the order of [`KINDS`].
     counts: Vec<u64>,
-    /// The streams whose logs have not come yet.
+    /// The streams whose records have been read, but not yet their logs.
     awaited: BTreeMap<LogId, String>,
 }
 

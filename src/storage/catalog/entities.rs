@@ -1,4 +1,4 @@
-//! Metadata as users ask for it, which takes look-ups in the catalog.
+//! Resolves the entities that users name in requests for metadata, which takes look-ups in the catalog.
 
 use super::{namespaces, topics};
 use crate::model::error::{self, Result};

@@ -1,8 +1,8 @@
 //! What exists: namespaces, streams, datasets, applications and their programs. Each operation is a plain function over
 //! a transaction, so that several can commit as one. The records themselves are in [`super::records`].
 //!
-//! Most files look up and change one subject. [`deploy`] and [`namespace_deletion`] cascade over many, and lie above
-//! the rest.
+//! Most files look up and change one subject. [`deploy`] and [`namespace_deletion`] cascade over many subjects,
+//! and so use the other files.
 
 pub mod apps;
 pub mod archives;

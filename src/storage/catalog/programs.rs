@@ -94,7 +94,7 @@ pub fn begin_run(
     Ok(run)
 }
 
-/// Begins a job as the current step, with the workflow's arguments. Does nothing while that job is running.
+/// Begins a job as a workflow's current step, with the workflow's arguments. Does nothing while that job is running.
 pub fn begin_workflow_step(txn: &mut Txn, workflow: &RunRecord, job: &ProgramId, now_ms: TimeMs) -> Result<()> {
     if txn.load(&keys::run(job))?.is_none() {
         begin_run(txn, job, &workflow.arguments, Some(&workflow.program), now_ms)?;

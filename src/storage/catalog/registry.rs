@@ -41,7 +41,7 @@ fn count_one_more(txn: &mut Txn, namespace: &Namespace, what: &str, (max, settin
     txn.add(count.bytes(), 1)
 }
 
-/// Up to `limit` wanted records from `first` on and before `end`, and the one after them.
+/// Returns up to `limit` wanted records from `first` on and before `end`, and the record that begins the next page.
 fn page<T: DeserializeOwned>(
     txn: &Txn,
     first: Path<T>,
@@ -76,7 +76,7 @@ pub fn service(txn: &mut Txn, namespace: &Namespace, id: &ServiceId) -> Result<S
         .ok_or_else(|| Error::not_found(format!("service {} does not exist", id.as_str())))
 }
 
-/// A service that its owner may change, which a custom service is not.
+/// Looks up a service that is to be changed. Refuses a custom service, which has no lease.
 pub fn leased_service(txn: &mut Txn, namespace: &Namespace, id: &ServiceId) -> Result<ServiceRecord> {
     let service = service(txn, namespace, id)?;
     match service.lease {

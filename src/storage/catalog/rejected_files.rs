@@ -40,7 +40,7 @@ fn delete(txn: &mut Txn, connector: Uuid, file: &RejectedFile) {
 pub fn add(txn: &mut Txn, connector: Uuid, name: &str, error: &str, now_ms: TimeMs) -> Result<u64> {
     let mut totals = totals(txn, connector)?;
     let id = totals.last_id + 1;
-    // A full list has an entry that is at least this old, so the newer ones need not be read.
+    // The oldest entry of a full list has an id of at most `id - ENTRIES_MAX`, so newer entries need not be read.
     if totals.listed >= ENTRIES_MAX
         && let Some(oldest) = list(txn, connector, id - ENTRIES_MAX, usize::MAX)?.last()
     {

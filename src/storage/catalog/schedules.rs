@@ -24,7 +24,7 @@ pub fn declare(txn: &mut Txn, app: &AppId, spec: &AppSpec, now_ms: TimeMs) -> Re
         let workflow = app.program(ProgramKind::Workflow, workflow.clone());
         for (name, schedule) in &spec.schedules {
             match old.iter().find(|old| old.workflow == workflow && old.name == *name) {
-                // A new description must not skip a firing that is due.
+                // While the times are unchanged, the next firing is kept, so that a redeploy skips none that is due.
                 Some(kept) if kept.schedule.cron == schedule.cron && kept.schedule.timezone == schedule.timezone => {
                     let record = ScheduleRecord { schedule: schedule.clone(), ..kept.clone() };
                     txn.save(&keys::schedule(&workflow, name), &record);

@@ -119,7 +119,7 @@ pub struct RetentionChange {
 
 pub fn retain(txn: &mut Txn, id: &StreamId, retention: RetentionChange, now_ms: TimeMs) -> Result<()> {
     let stream = get(txn, id)?;
-    // Keeping more must not bring back what has expired.
+    // A longer retention must not bring back events that have expired.
     trim_expired(txn, &stream, now_ms)?;
     let (ttl, bytes_max) = (retention.ttl.unwrap_or(stream.ttl), retention.bytes_max.unwrap_or(stream.bytes_max));
     txn.save(&keys::stream(id), &StreamRecord { ttl, bytes_max, ..stream });

@@ -151,7 +151,8 @@ pub struct Commit {
     pub writes: Vec<(Key, Write)>,
     /// The operations on logs, which are applied in this order.
     pub logs: Vec<(LogId, LogOp)>,
-    /// Whether `writes` puts or increments a cell, a timer or a window. The engine can't tell those from other keys.
+    /// Whether `writes` puts or increments a cell, a timer or a window. The engine can't tell those from other keys,
+    /// so whoever builds the commit must set this.
     pub writes_user_data: bool,
     /// Whether the commit may go ahead on a full disk. That is for the server's own bookkeeping, which limits keep
     /// small.

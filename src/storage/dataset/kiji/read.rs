@@ -81,13 +81,13 @@ pub struct RowPage<'a> {
 }
 
 impl RowPage<'_> {
-    /// The key from which the rest is to be scanned, unless there is none.
+    /// The key of the row at which the next page begins, or `None` if this is the last page.
     pub fn next_row(&self) -> Option<Vec<u8>> {
         (!self.rest.is_empty()).then(|| split_key(&self.rest.start).0.into_owned())
     }
 }
 
-/// The chosen slots, each with its chosen map keys unless all are meant.
+/// The chosen slots by their ids, each with its chosen map keys, or `None` for all of them.
 type Chosen<'a> = HashMap<u32, (Slot<'a>, Option<Vec<String>>)>;
 
 fn choose<'a>(layout: &'a Layout, columns: Option<&Selection>) -> Chosen<'a> {

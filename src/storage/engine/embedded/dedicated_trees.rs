@@ -18,8 +18,8 @@ use crate::storage::engine::store::{LogId, LogState};
 /// queue whose reader keeps up, since its chunks die in the memtable. The second leaves out a trickle, which would make
 /// many small files.
 pub const BUSY_BYTES: u64 = 8 << 20;
-/// A busy log must also take one part in so many of all appended bytes, or the limit on the journals' size would flush
-/// its tree in small files.
+/// A busy log must also take at least `1 / BUSY_FRACTION_DIVISOR` of all appended bytes, or the limit on the journals'
+/// size would flush its tree in small files.
 const BUSY_FRACTION_DIVISOR: u64 = 32;
 const PERIOD_MS: u64 = 60_000;
 /// A dedicated tree is full at this many files. To add a file, fjall compares all pairs of a tree's files, and readers

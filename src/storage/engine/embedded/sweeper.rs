@@ -271,7 +271,7 @@ impl Sweeper {
     }
 
     fn await_snapshots(&mut self, step: ReclaimStep) -> Result<()> {
-        // The write moves the sequence number past what came before.
+        // This write moves fjall's sequence number past all earlier writes.
         self.store_dead_bytes()?;
         self.next = Some((step, self.trees.end_generation()));
         // An empty commit makes the committer replace the published snapshot.

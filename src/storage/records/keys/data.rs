@@ -32,7 +32,7 @@ pub fn state_of(key: &[u8]) -> Option<StateId> {
     key.strip_prefix(&[Tag::KeyedState as u8])?.first_chunk().map(|id| StateId(u64::from_be_bytes(*id)))
 }
 
-/// Whether the key is that of a cell, a timer or a window.
+/// Whether the key is that of a cell, a staged cell, a timer or a window.
 pub fn is_data(key: &[u8]) -> bool {
     key.first().is_some_and(|tag| [Tag::Cell as u8, Tag::StagedCell as u8, Tag::KeyedState as u8].contains(tag))
 }

@@ -65,7 +65,7 @@ pub fn all_unsent() -> Path<UnsentEvent> {
     Path::new(Tag::UnsentLineage)
 }
 
-/// A run's start sorts before its state.
+/// The event of a run's start sorts before the event of its latest state.
 pub fn unsent(run: &RunId, is_start: bool) -> Path<UnsentEvent> {
     all_unsent().name(run.job.namespace.as_str()).number(run.started_ms).uuid(run.id).number(u64::from(!is_start))
 }
