@@ -91,7 +91,8 @@ fn merge(mut request: StoredSettings, old: Option<&ConnectorRecord>) -> Result<S
     Ok(settings)
 }
 
-/// Turns a request into the settings to store. They may be incomplete, but those of every class must be well formed.
+/// Turns a request into the settings to store. They may be incomplete, but the settings that all classes have in common
+/// must be well formed.
 pub fn normalize(request: StoredSettings, old: Option<&ConnectorRecord>) -> Result<StoredSettings> {
     let given = merge(request, old)?;
     if let Some(key) = ["connector.name", "connector.class"]

@@ -254,7 +254,7 @@ mod tests {
     #[test]
     fn own_writes_pass_once_and_those_of_others_always() {
         let (mut partition, topic) = (PartitionProgress::default(), Name::literal("t"));
-        // The last is a write to a store that was restored from a copy.
+        // The last id is that of a write to a store that was restored from a copy.
         let ids = ["t:5:0", "t:5:1", "u:5:0", "t:5:0", "u:5:0", "t:5:1", "t:5:2", "t:9:1"];
         let passed = (0..).zip(ids).map(|(offset, id)| {
             advance(

@@ -50,7 +50,7 @@ struct LastError(Mutex<Option<String>>);
 impl ClientContext for LastError {
     fn error(&self, error: KafkaError, reason: &str) {
         if error.rdkafka_error_code() != Some(Code::AllBrokersDown) {
-            // What follows is how long it tried, which would make each error a new one.
+            // The text ends with how long the client tried, which is cut so that a repeated error reads the same.
             *self.0.lock() = reason.split(" (after ").next().map(str::to_owned);
         }
     }
@@ -60,7 +60,7 @@ impl ConsumerContext for LastError {}
 
 fn kafka_error(error: KafkaError) -> Error {
     match error {
-        // Its own message would show the value, which may be a password.
+        // This error's own message would show the setting's value, which may be a password.
         KafkaError::ClientConfig(_, reason, key, _) => Error::invalid(format!("Kafka's {key}: {reason}")),
         KafkaError::ClientCreation(reason) => Error::invalid(format!("Kafka: {reason}")),
         error => Error::unavailable(format!("Kafka: {error}")),

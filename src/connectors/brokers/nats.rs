@@ -424,7 +424,7 @@ impl Writer for NatsWriter<'_> {
             messages.push((subject_of(pattern, record.partition), headers, record.body.clone()));
         }
         for (number, (subject, headers, body)) in (1..).zip(messages) {
-            // The answer to the first says that the batch has begun, and that to the last that all of it is stored.
+            // Only two messages get a reply: the first, that the batch has begun, and the last, that it is all stored.
             if number > 1 && number < records.len() {
                 self.nats.with_timeout(client.publish_with_headers(subject, headers, body.into()))?;
                 continue;
@@ -439,7 +439,7 @@ impl Writer for NatsWriter<'_> {
                 .map_err(nats_error)?
             {
                 Response::Ok(_) if number == records.len() => {}
-                // The stream was changed, and has stored the first as one that stands alone.
+                // The stream was changed, and has stored the first record by itself, outside any batch.
                 Response::Ok(_) => return Err(nats_error("the stream no longer takes atomic batches")),
                 Response::Err { error } => {
                     let permanent =

@@ -25,7 +25,7 @@ use crate::storage::records::keys::Path;
 use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
-/// No wait by choice is longer, so a task shows within this that it is alive.
+/// The longest deliberate wait, so that an idle task still shows this often that it is alive.
 pub(super) const PAUSE_MAX: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -90,7 +90,7 @@ pub fn connect(task: &Task, address: ServerAddress, purpose: Purpose) -> Result<
     ))?;
     mysql.run(&match purpose {
         Purpose::Read => "SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ".to_owned(),
-        // Otherwise a value that does not fit its column may be cut, and an id of 0 replaced, in silence.
+        // Without these modes, MySQL may silently cut a value that does not fit its column, and replace an id of 0.
         Purpose::Write => format!(
             "SET sql_mode = concat_ws(',', nullif(@@sql_mode, ''), 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO'), \
              innodb_lock_wait_timeout = {lock}, wait_timeout = {idle}"

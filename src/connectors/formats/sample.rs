@@ -183,7 +183,7 @@ impl Sample {
         if self.has_gap_below(index - 1) == Some(true) || self.heads_numbers(index) {
             return false;
         }
-        // Like `Smith, John`.
+        // A record like `Smith, John` may be one value that holds the delimiter.
         let is_one_value = above.cells.len() == 1 && record.cells[1..].iter().all(|cell| cell.starts_with(' '));
         let is_padded_title = above.cells.len() > 1 && !above.cells[0].trim().is_empty();
         is_one_value || (index == 1 && !is_padded_title && above.filled().all(is_like_name))

@@ -10,7 +10,7 @@ use crate::model::error::{Error, Result, quoted};
 
 pub const MINUTE: i64 = 60_000_000;
 const DAY: i64 = 24 * 60 * MINUTE;
-/// The first moment of the year 1. MySQL can't count back past it.
+/// The start of the year 1. MySQL can't count back past it.
 const YEAR_ONE: i64 = -719_162 * DAY;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -74,7 +74,7 @@ impl History {
         }
     }
 
-    /// Drops samples until each gap is about half as wide as it is old, which leaves two hundred at the very most.
+    /// Drops samples until each gap is about half its distance from the newest, which leaves two hundred at most.
     pub fn thin(&mut self) {
         let newest = self.samples.last().map_or(0, |(position, _)| *position);
         for sample in std::mem::take(&mut self.samples) {

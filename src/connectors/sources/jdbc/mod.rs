@@ -212,7 +212,7 @@ fn history_key(task: &Task, scope: &str) -> Path<History> {
 
 impl<'a> TableReader<'a> {
     fn open(task: &'a Task, database: &mut DatabaseClient<'_>, name: TableName<'a>) -> Result<Self> {
-        // Not the whole URL: the same database can get another address.
+        // Only the URL's last segment identifies the database, since the same database can get another address.
         let last_segment = task.config.text("source.db.url").split('?').next().and_then(|url| url.rsplit('/').next());
         let table_name = format!("{} {}", last_segment.unwrap_or_default(), name.sql(database.dialect));
         let known = task.state_key::<String>(&["table"]);
@@ -235,7 +235,7 @@ impl<'a> TableReader<'a> {
         }
         database.connection.run("ROLLBACK")?;
         if database.dialect == Dialect::Mysql && unit == CursorUnit::Instant {
-            // Such a column is shown in the session's zone, where an hour can happen twice.
+            // MySQL shows a TIMESTAMP in the session's zone, where an hour can happen twice.
             database.connection.run("SET time_zone = '+00:00'")?;
         }
         if !is_known {
