@@ -3,7 +3,8 @@
 //! that a connector reads or writes, such as a database or an FTP server.
 //!
 //! A task is plain blocking code on a thread of its own, which runs until it is stopped or fails. An error of the kind
-//! `Unavailable` means that the other side may come back, and the task is started again; any other fails the connector.
+//! `Unavailable` means that the other side may come back, and the task is started again, as it is after `Outage` and
+//! `Full`. Any other error fails the connector.
 
 #[cfg_attr(not(all(feature = "kafka", feature = "nats")), allow(dead_code))]
 pub mod brokers;
