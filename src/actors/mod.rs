@@ -14,7 +14,7 @@
 //! ├─ Registry ── Service                                    one for each service that sends heartbeats
 //! ├─ Connectors ─ ConnectorTask                             one for each task of a connector that runs
 //! ├─ Brokers ─── BrokerTask                                 two for each topic on an external broker
-//! ├─ Queries ─── Query                                      one for each open handle
+//! ├─ Queries ─── Query                                      one for each open query
 //! └─ Scheduler, DatasetCleaner, Logs, Metrics, LineageExporter, LineageSweeper
 //! ```
 //!

@@ -265,7 +265,8 @@ impl Root {
     }
 }
 
-/// The server must start even if it can't write, and its next start tries again.
+/// Upgrades the metadata that an earlier version wrote. A failure is only logged, since the server must start even if
+/// it can't write, and its next start tries again.
 async fn upgrade_metadata(database: &Database) {
     if let Err(error) = upgrade_metadata_records(database).await {
         tracing::warn!("the metadata that an earlier version wrote has not been upgraded: {error}");

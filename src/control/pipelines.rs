@@ -24,7 +24,7 @@ pub struct StreamApp {
     pub status: Status,
     /// The instance count of the flowlet that has the most.
     pub instances: usize,
-    /// While it runs: since when, and the inputs that its flowlets have ever processed.
+    /// While the flow runs: the time at which it started, and how many inputs its flowlets have ever processed.
     pub progress: Option<(TimeMs, i64)>,
 }
 

@@ -26,7 +26,7 @@ use crate::storage::txn::database::Database;
 
 const KEYS: u64 = 16;
 
-/// A topic that has been told of `known` partitions.
+/// A topic whose record says `known` partitions, on a mock cluster where it has `actual` ones.
 struct Rig {
     kafka: MockCluster<'static, DefaultProducerContext>,
     args: BrokersArgs,

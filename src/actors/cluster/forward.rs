@@ -1,5 +1,5 @@
 //! Requests from one node to another. They use the ordinary routes, with a secret from the store in place of a user's
-//! credential: the node that a user has asked has checked that.
+//! credential, which the node that received the user's request has checked already.
 
 use std::io::{ErrorKind, Read};
 use std::sync::Arc;

@@ -1,7 +1,7 @@
 //! The actor that keeps this node on the list of members, and takes silent ones off it.
 //!
-//! No two clocks are compared. A node is silent if its count of beats stands still while this one's goes on, so an
-//! outage of the store, which stops them all, costs no one their lease.
+//! No two clocks are compared. A node is silent if its count of heartbeats stands still while this node's goes on,
+//! so an outage of the store, which stops all counts, costs no node its lease.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// removes a silent node only after this many heartbeats of its own.
 const OWN_BEATS_MIN: u32 = 3;
 
-/// Since when another node has had this count, and how often this one has beaten meanwhile.
+/// How long another node's count of heartbeats has stood at `beats`, and how many this node has stored meanwhile.
 struct Silence {
     beats: u64,
     since: Instant,

@@ -51,7 +51,7 @@ pub enum Action {
 pub struct Status {
     pub record: ConnectorRecord,
     pub class: Option<&'static dyn Connector>,
-    /// The counters' values, in the order of [`Counter::ALL`].
+    /// The counters' values, in the order of [`ConnectorCounter::ALL`].
     pub counts: [i64; ConnectorCounter::ALL.len()],
     /// How far a sink is behind its topics. `None` unless it is a sink that is started.
     pub lag: Option<u64>,

@@ -125,7 +125,7 @@ fn post(
     let mut txn = database.read();
     let event = match txn.load(&keys::lineage_run(&unsent.run))? {
         Some(run) if unsent.is_start => open_lineage::start(&run),
-        // A later change has its own event.
+        // If the run has changed again, this event is dropped, since the later change has an event of its own.
         Some(run) if txn.load(&keys::unsent(&run.id, false))?.as_ref() == Some(unsent) => {
             open_lineage::state(&run, &lineage::activity(&mut txn, &run.id)?, clock.now_ms())
         }

@@ -134,7 +134,8 @@ impl Metrics {
         }
     }
 
-    /// Where only a coarser interval is left, its sum is at its first point. Busy time is given as a percentage.
+    /// One value for each point of the span. Where old points have been rolled up into a coarser interval, that
+    /// interval's sum is at its first point. Busy time is given as a percentage.
     pub async fn series(&self, selector: SeriesSelector, span: SeriesSpan) -> Result<Vec<i64>> {
         let (database, clock, meters) = (self.database.clone(), self.clock.clone(), self.meters.clone());
         let read = self.workers.run(move || {

@@ -69,7 +69,7 @@ pub struct CallQueue<T> {
     waiting: Mutex<Option<VecDeque<WaitingCall<T>>>>,
     arrived: Arc<Notify>,
     waiting_max: usize,
-    /// Whether a caller has given up since the last call came.
+    /// Whether a caller has given up since the last push. The next push then removes the withdrawn calls.
     has_withdrawn: Arc<AtomicBool>,
 }
 

@@ -81,7 +81,8 @@ impl RunDirectory {
         }
     }
 
-    /// Queues a call to a program. A call that could never be answered is told so even while the program is stopped.
+    /// Queues a call to a program. A call to a method or runnable that does not exist gets that error even while the
+    /// program is stopped.
     pub fn submit(&self, id: &ProgramId, push: impl FnOnce(&CallQueues) -> Result<CallTicket>) -> Result<CallTicket> {
         match self.active(id) {
             Some(run) => push(&run.call_queues).map_err(|error| error.at(id)),

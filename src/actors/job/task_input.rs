@@ -35,7 +35,7 @@ fn failed(what: impl std::fmt::Display, failure: failure::Failure) -> Error {
     Error::unrunnable(format!("{what} failed: {failure}"))
 }
 
-/// `before`, or `after` of a job that has gone well.
+/// The input of a task that makes one call: the job's `before`, or its `after` once the job has succeeded.
 pub struct SingleCall {
     pub is_before: bool,
     pub is_done: bool,

@@ -33,7 +33,7 @@ impl ActiveRuns {
         self.runs.read().get(id).filter(|run| !run.run_state.has_ended()).cloned()
     }
 
-    /// This includes the runs that have ended since the last insert.
+    /// All runs, including any that have ended since the last insert.
     pub fn all(&self) -> Vec<Arc<ActiveRun>> {
         self.runs.read().values().cloned().collect()
     }
@@ -46,7 +46,7 @@ impl ActiveRuns {
         runs.insert(run.run_state.record.program.clone(), Arc::new(run));
     }
 
-    /// Dropping a run stops its actor.
+    /// Removes the other runs from both maps. A run's actor stops once no one else holds its `ActiveRun`.
     pub fn retain(&self, is_kept: impl Fn(&RunState) -> bool) {
         let mut runs = self.runs.write();
         self.runtime.runs.retain(&is_kept);

@@ -43,7 +43,7 @@ use crate::storage::txn::database::Database;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Status {
     Starting,
-    /// With the reason why an instance is down, if one is.
+    /// The program runs. The text says why an instance is down, if one is.
     Running(Option<String>),
     Stopping,
     Stopped,

@@ -1,4 +1,4 @@
-//! The Queries actor, which supervises a Query for each open handle, and the handle for SQL.
+//! The Queries actor, which supervises a Query for each open query, and the handle for SQL.
 
 mod execution;
 mod pool;
@@ -183,7 +183,7 @@ impl Queries {
             }
             None => None,
         };
-        // An insert that has committed is opened again as it ended.
+        // A repeat of an insert that has committed gets the original handle and row count, and does not run.
         let (handle, status) = match inserted {
             Some(Inserted { handle, rows }) => (handle, Status { phase: Phase::Finished(None), rows }),
             None => (Uuid::new_v4(), Status { phase: Phase::Initialized, rows: 0 }),

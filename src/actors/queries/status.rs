@@ -12,7 +12,7 @@ pub enum Phase {
     /// The query waits for its turn to run.
     Pending,
     Running,
-    /// With its results, unless it is an `INSERT`.
+    /// The query has succeeded. It has results unless it is an `INSERT`.
     Finished(Option<Arc<Results>>),
     Canceled,
     Failed(Error),

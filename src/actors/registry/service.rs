@@ -22,7 +22,7 @@ pub fn deadline_shard_key(namespace: &Namespace, id: &ServiceId) -> ShardKey {
     ShardKey::Deadline(namespace.clone(), id.as_str().to_owned())
 }
 
-/// A token is random, but for its time, which is its deadline.
+/// Makes a heartbeat token: a UUID whose time is the deadline, and whose other bits are random.
 pub fn new_token(now_ms: TimeMs, timeout_seconds: u64) -> Uuid {
     timed_uuid(now_ms + timeout_seconds * 1000, Uuid::new_v4().as_u64_pair().1)
 }

@@ -22,7 +22,7 @@ const BACKOFF_MIN: Duration = Duration::from_millis(50);
 const BACKOFF_MAX: Duration = Duration::from_secs(10);
 /// A thread that is stuck can't be ended, only left behind, so an actor gives up once it has this many.
 const STUCK_THREADS_MAX: usize = 3;
-/// One thread for each of the actors that are placed in the system pool.
+/// Enough threads for each actor that is placed in the system pool to have its own.
 const SYSTEM_THREADS_MAX: usize = 9;
 /// An actor's progress counters are checked this often within one stall limit.
 const CHECKS_PER_STALL: u32 = 4;

@@ -176,7 +176,7 @@ mod tests {
         let store = Arc::new(EmbeddedStore::open(directory.path(), 1 << 20, Clock::system()).unwrap());
         let accounts = Accounts::new(Database::new(store, metrics::Histogram::noop()), Clock::system());
         let (first, _second) = (accounts.hashers.try_acquire().unwrap(), accounts.hashers.try_acquire().unwrap());
-        // With a key, it waits for nothing but its turn.
+        // A log-in with a key hashes no password, so it waits only for its permit.
         let proof = Proof::Key(Secret("wrong".to_owned()));
         let mut log_in = pin!(accounts.log_in(IpAddr::from([127, 0, 0, 1]), "u", proof, 1));
         assert!(log_in.as_mut().now_or_never().is_none());

@@ -108,7 +108,8 @@ async fn authorize_and_answer(
     }
 }
 
-/// A request sees all that any node has acknowledged before it, and goes to the node that it is about.
+/// Answers a request in a cluster. This node first catches up, so that the request sees all that any node has
+/// acknowledged before it. If another node owns the request's shard key, the request is forwarded there.
 async fn answer_in_cluster(
     endpoint: &Endpoint,
     errors: &'static dyn ErrorFormat,

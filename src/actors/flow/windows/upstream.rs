@@ -140,7 +140,7 @@ impl Upstream {
         Ok(())
     }
 
-    /// Silence counts from `since_ms` at the earliest.
+    /// Whether the input holds the watermark back. Its silence counts from `since_ms` at the earliest.
     pub fn activity(
         &self,
         txn: &mut Txn,

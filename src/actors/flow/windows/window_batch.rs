@@ -199,7 +199,7 @@ impl<'a, 'b> WindowBatch<'a, 'b> {
             self.progress.stored_ms = self.progress.stored_ms.max(stored_ms);
             self.has_flushed |= stored_ms > NEVER;
             let is_own = match outcome {
-                // No other instance knows of a stall.
+                // No other instance knows that the input stalled this one, so this instance must own its failure.
                 InputOutcome::Unread if self.batch.stall_reason(input_id).is_some() => true,
                 InputOutcome::Unread => self.progress.key_groups >> (entry.offset % KEY_GROUPS as u64) & 1 == 1,
                 outcome => !matches!(outcome, InputOutcome::Foreign(_)),
