@@ -34,6 +34,7 @@ use crate::storage::records::keys;
 
 /// Progress within this time is trimmed in one commit.
 const TRIM_PAUSE: Duration = Duration::from_millis(50);
+const JOB_STOP_RECHECK: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct RunArgs {
@@ -108,9 +109,10 @@ impl Actor for Run {
         if let Some(ending) = self.ending() {
             stop_all(self.handles()).await;
             let job = workflows::running_job(&mut self.args.runtime.database.read(), self.args.program())?;
-            if let Some(job) = job.and_then(|job| self.args.runtime.runs.active(&job.program)) {
-                job.stop().await;
-            }
+            // A run that leaves the directory while it waits to restart never reaches its end, so look again at times.
+            while let Some(job) = job.as_ref().and_then(|job| self.args.runtime.runs.active(&job.program))
+                && tokio::time::timeout(JOB_STOP_RECHECK, job.stop()).await.is_err()
+            {}
             self.trim_queues().await?;
             return Err(self.args.end(ending).await);
         }

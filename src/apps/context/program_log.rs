@@ -99,15 +99,16 @@ impl LogBuffer {
     }
 }
 
-/// The `tracing` target under which programs' lines are echoed.
-pub const ECHO_TARGET: &str = module_path!();
+/// The `tracing` target under which programs' lines are echoed. A Rust application's own filter may name it, so it does
+/// not follow this module's path.
+pub const ECHO_TARGET: &str = "flowstead::apps::program_log";
 
 fn echo(origin: &dyn Display, level: Level, message: &str) {
     match level {
-        Level::Debug => tracing::debug!("{origin}: {}", one_line(message)),
-        Level::Info => tracing::info!("{origin}: {}", one_line(message)),
-        Level::Warn => tracing::warn!("{origin}: {}", one_line(message)),
-        Level::Error => tracing::error!("{origin}: {}", one_line(message)),
+        Level::Debug => tracing::debug!(target: ECHO_TARGET, "{origin}: {}", one_line(message)),
+        Level::Info => tracing::info!(target: ECHO_TARGET, "{origin}: {}", one_line(message)),
+        Level::Warn => tracing::warn!(target: ECHO_TARGET, "{origin}: {}", one_line(message)),
+        Level::Error => tracing::error!(target: ECHO_TARGET, "{origin}: {}", one_line(message)),
     }
 }
 

@@ -212,7 +212,7 @@ enum DeclaredSide<T> {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "struct Declared")]
 struct DeclaredOperation {
     name: String,
     #[serde(default)]

@@ -21,17 +21,18 @@ use crate::storage::records::datasets::DatasetRecord;
 
 const TAG: &str = "Datasets";
 
-/// Each type with its Java class, and then the classes that mean the same here.
-const CLASSES: [(DatasetType, &str); 8] = [
+/// Each type with its Java class.
+const CLASSES: &[(DatasetType, &str)] = &[
     (DatasetType::Table, "table.Table"),
     (DatasetType::KeyValueTable, "lib.KeyValueTable"),
     (DatasetType::ObjectStore, "lib.ObjectStore"),
     (DatasetType::IndexedTable, "lib.IndexedTable"),
     (DatasetType::TimeseriesTable, "lib.TimeseriesTable"),
     (DatasetType::KijiTable, "lib.KijiTable"),
-    (DatasetType::Table, "table.OrderedTable"),
-    (DatasetType::Table, "table.MemoryTable"),
 ];
+/// Further Java classes that mean one of those types here.
+const ALIASES: &[(DatasetType, &str)] =
+    &[(DatasetType::Table, "table.OrderedTable"), (DatasetType::Table, "table.MemoryTable")];
 const PACKAGES: [&str; 2] = ["com.continuity.api.dataset.", "com.continuuity.api.dataset."];
 
 fn class_name(kind: DatasetType) -> Option<String> {
@@ -44,8 +45,8 @@ fn parse_type(name: &str) -> Result<DatasetType> {
     let is_meant = |class: &str| {
         in_package == Some(class) || class.rsplit('.').next().is_some_and(|word| word.eq_ignore_ascii_case(name))
     };
-    CLASSES.iter().find(|(_, class)| is_meant(class)).map(|(kind, _)| *kind).ok_or_else(|| {
-        let known = listed(CLASSES[..6].iter().map(|(kind, _)| kind));
+    CLASSES.iter().chain(ALIASES).find(|(_, class)| is_meant(class)).map(|(kind, _)| *kind).ok_or_else(|| {
+        let known = listed(CLASSES.iter().map(|(kind, _)| kind));
         Error::not_found(format!("there is no dataset type {}; there are {known}", quoted(name)))
     })
 }
