@@ -47,7 +47,7 @@ fn peer_request_for(Release { id, archive, options, .. }: &Release) -> PeerReque
 
 /// Deploys an application whether or not it runs, on the node that has its runs.
 pub async fn deploy(control: &Control, release: &Release) -> Result<()> {
-    if control.root.cluster.delegate(&ShardKey::Home(release.id.clone()), || peer_request_for(release)).await? {
+    if control.root.cluster.delegate(&ShardKey::Application(release.id.clone()), || peer_request_for(release)).await? {
         return Ok(());
     }
     let _alone = control.applications.upgrading.lock().await;

@@ -13,26 +13,26 @@ use crate::storage::txn::Txn;
 #[derive(Clone)]
 pub enum ShardKey {
     /// An application's runs, with their calls and jobs.
-    Home(AppId),
+    Application(AppId),
     Query(Uuid),
     /// The deadline of a service in the registry.
-    Deadline(Namespace, String),
+    RegisteredService(Namespace, String),
     /// Anything else, by a name; or one of its numbered parts.
-    Part(Vec<u8>, usize),
+    Named(Vec<u8>, usize),
 }
 
 impl ShardKey {
     pub fn named(name: impl AsRef<[u8]>) -> Self {
-        Self::Part(name.as_ref().to_owned(), 0)
+        Self::Named(name.as_ref().to_owned(), 0)
     }
 
     pub fn node(&self, txn: &mut Txn) -> Result<Option<NodeRecord>> {
         let all = nodes::list(txn)?;
         Ok(match self {
-            Self::Home(app) => return nodes::home(txn, app),
+            Self::Application(app) => return nodes::home(txn, app),
             Self::Query(handle) => all.iter().find(|node| node.id.as_fields().0 == handle.as_fields().0),
-            Self::Deadline(namespace, id) => nodes::owner(&all, keys::service(namespace, id).bytes()),
-            Self::Part(name, part) => nodes::owner_of_part(&all, name, *part),
+            Self::RegisteredService(namespace, id) => nodes::owner(&all, keys::service(namespace, id).bytes()),
+            Self::Named(name, part) => nodes::owner_of_part(&all, name, *part),
         }
         .cloned())
     }

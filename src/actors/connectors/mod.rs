@@ -103,7 +103,7 @@ impl ConnectorsActor {
         let (mut txn, mut own) = (database.read(), HashMap::new());
         for connector in txn.load_all(&keys::all_connectors())?.into_iter().map(Arc::new) {
             for (run, index) in connector.run.iter().flat_map(|run| (0..run.tasks).map(move |index| (run, index))) {
-                if cluster.owns_in(&mut txn, &ShardKey::Part(connector.id.into(), index))? {
+                if cluster.owns_in(&mut txn, &ShardKey::Named(connector.id.into(), index))? {
                     own.insert((run.id, index), (connector.clone(), run.clone()));
                 }
             }

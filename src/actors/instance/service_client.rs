@@ -43,7 +43,7 @@ fn refused(error: Error) -> (u16, String) {
 
 /// Calls a service on the node that runs it. `None` once that is this node.
 async fn call_elsewhere(cluster: &Cluster, id: &ProgramId, request: &Request) -> Result<Option<Reply>, (u16, String)> {
-    match cluster.fetch(&ShardKey::Home(id.app.clone()), &peer_request(id, request)).await.map_err(refused)? {
+    match cluster.fetch(&ShardKey::Application(id.app.clone()), &peer_request(id, request)).await.map_err(refused)? {
         Some((200, body)) => Ok(Some(Reply(body))),
         Some((status, body)) => {
             let (message, name) = (String::from_utf8_lossy(&body), id.to_string());

@@ -75,10 +75,10 @@ impl ProgramsActor {
             for record in txn.untracked().load_all(&keys::all_runs())? {
                 if record.node == me {
                     own.push(record);
-                } else if cluster.owns_in(&mut txn.untracked(), &ShardKey::Home(record.program.app.clone()))?
+                } else if cluster.owns_in(&mut txn.untracked(), &ShardKey::Application(record.program.app.clone()))?
                     && cluster.claim(txn, &record.program.app)? == me
                 {
-                    own.push(programs::assign(txn, record, me)?);
+                    own.push(programs::set_node(txn, record, me)?);
                 }
             }
             Ok(own)

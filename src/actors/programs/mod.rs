@@ -81,7 +81,7 @@ impl Programs {
     /// Has the node that runs the program do the action, through its HTTP route. Returns false if that is this node.
     async fn delegate(&self, id: &ProgramId, method: &str, action: &str, body: Vec<u8>) -> Result<bool> {
         let peer_request = || PeerRequest::new(method, format!("{}/{action}", id.path()), body);
-        self.cluster.delegate(&ShardKey::Home(id.app.clone()), peer_request).await
+        self.cluster.delegate(&ShardKey::Application(id.app.clone()), peer_request).await
     }
 
     /// Returns once every instance has been built and has run its `init`.
@@ -95,7 +95,7 @@ impl Programs {
             let begin = database.transact(|txn| {
                 let node = cluster.claim(txn, &program.app)?;
                 programs::begin_run(txn, &program, &arguments, None, clock.now_ms())
-                    .and_then(|run| programs::assign(txn, run, node))
+                    .and_then(|run| programs::set_node(txn, run, node))
             });
             actor.launch(begin.await?, RunPhase::Starting, None)
         };

@@ -84,7 +84,7 @@ impl RemoteInstance {
         let (InstanceArgs { runtime, run, component, index, .. }, changed) = (&self.args, self.changed());
         let assign = |txn: &mut Txn| {
             programs::check_current(txn, run)?;
-            let node = ShardKey::Part(keys::assignment(component, 0).bytes().to_vec(), *index).node(txn)?;
+            let node = ShardKey::Named(keys::assignment(component, 0).bytes().to_vec(), *index).node(txn)?;
             let node = node.ok_or_else(|| Error::unavailable("the cluster has no node"))?.id;
             let assignment =
                 match self.own_assignment(txn)?.filter(|assignment| assignment.state != AssignmentState::Stopped) {

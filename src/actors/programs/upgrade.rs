@@ -118,7 +118,7 @@ async fn commit(actor: &ProgramsActor, release: &Release) -> Result<Vec<Arc<Acti
     let replace = |txn: &mut Txn| {
         let node = cluster.claim(txn, id)?;
         let records = deploy::replace(txn, release.deployment(), is_resumed, clock.now_ms())?;
-        records.into_iter().map(|record| programs::assign(txn, record, node)).collect::<Result<Vec<_>>>()
+        records.into_iter().map(|record| programs::set_node(txn, record, node)).collect::<Result<Vec<_>>>()
     };
     let records = database.transact(replace).await?;
     // The old runs have drained, and a flow that has a new name must not count twice against `instances_max`.

@@ -19,7 +19,7 @@ use crate::storage::txn::Txn;
 use crate::storage::txn::database::Database;
 
 pub fn deadline_shard_key(namespace: &Namespace, id: &ServiceId) -> ShardKey {
-    ShardKey::Deadline(namespace.clone(), id.as_str().to_owned())
+    ShardKey::RegisteredService(namespace.clone(), id.as_str().to_owned())
 }
 
 /// Makes a heartbeat token: a UUID whose time is the deadline, and whose other bits are random.

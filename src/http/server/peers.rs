@@ -42,7 +42,7 @@ fn submission_key(request: &HttpRequest) -> Option<&str> {
 /// What a request is about, if one particular node must answer for that. A malformed name is left to the handler.
 pub fn shard_key(request: &HttpRequest) -> Option<ShardKey> {
     if variable(request, "program").is_some() {
-        return params::app(request).ok().map(ShardKey::Home);
+        return params::app(request).ok().map(ShardKey::Application);
     } else if let Some(handle) = variable(request, "handle") {
         return handle.parse().ok().map(ShardKey::Query);
     } else if let Some(key) = submission_key(request) {
@@ -51,7 +51,7 @@ pub fn shard_key(request: &HttpRequest) -> Option<ShardKey> {
     let service = variable(request, "service").filter(|_| request.match_info().as_str().ends_with("/heartbeat"))?;
     let namespace = variable(request, "tenant")
         .map_or_else(|| Some(Namespace::default()), |tenant| Namespace::parse(tenant).ok())?;
-    Some(ShardKey::Deadline(namespace, service.to_owned()))
+    Some(ShardKey::RegisteredService(namespace, service.to_owned()))
 }
 
 /// Forwards a request to the node that must answer it, and returns that answer. `None` means that this node must

@@ -139,7 +139,7 @@ fn resolve_topics(txn: &mut Txn, id: &ProgramId) -> Result<TopicBindings> {
 }
 
 /// Assigns the run to a node. `None` stands for a server that is in no cluster.
-pub fn assign(txn: &mut Txn, run: RunRecord, node: Option<Uuid>) -> Result<RunRecord> {
+pub fn set_node(txn: &mut Txn, run: RunRecord, node: Option<Uuid>) -> Result<RunRecord> {
     if run.node == node {
         return Ok(run);
     }
