@@ -62,6 +62,7 @@ impl JobState {
 
     pub fn cancel(&self) {
         self.is_cancelled.store(true, Relaxed);
+        self.staging.revoke_snapshots();
     }
 
     pub fn check_wanted(&self) -> Result<()> {

@@ -15,6 +15,7 @@ pub mod dump;
 pub mod embedded;
 mod key;
 pub mod postgres;
+mod revocation;
 pub mod staged_log;
 pub mod store;
 pub mod suspend;

@@ -81,7 +81,8 @@ impl FreeSpace {
 }
 
 pub trait Store: Send + Sync {
-    /// Shows at least every commit of this node that has succeeded so far.
+    /// Shows at least every commit of this node that has succeeded so far. The store revokes a snapshot that is held for
+    /// too long.
     fn snapshot(&self) -> Arc<dyn Snapshot>;
 
     /// Resolves once snapshots show every commit that has succeeded so far on any node. `None` for a store that has
@@ -91,6 +92,7 @@ pub trait Store: Send + Sync {
     }
 
     /// A snapshot that may be held for long. It can't be the basis of a commit, so it keeps no write history alive.
+    /// Only its holder revokes it.
     fn frozen_snapshot(&self) -> Arc<dyn Snapshot>;
 
     /// Fails while the store can accept no commits.
@@ -139,6 +141,15 @@ pub trait Snapshot: Any + Send + Sync {
 
     /// The chunk that holds `offset`, which must be within the log.
     fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk>;
+
+    /// Whether every further read fails, and a commit that is based on this snapshot conflicts.
+    fn is_revoked(&self) -> bool {
+        false
+    }
+
+    /// Releases what a frozen snapshot holds, although stuck threads may still refer to it. Other snapshots are shared
+    /// between unrelated readers, and ignore this.
+    fn revoke_frozen(&self) {}
 }
 
 /// One atomic change to the store. `reads` and `fences` are its conditions, and `writes` and `logs` its effects.

@@ -8,9 +8,6 @@ use std::sync::{Arc, OnceLock};
 
 use super::store::{Key, KeyRange};
 
-/// A transaction older than this conflicts, so that a stuck one does not keep every later commit's keys in memory.
-pub const TRANSACTION_AGE_MS_MAX: u64 = 300_000;
-
 /// Everything written after some snapshot: the next commit's sorted keys, and the history that follows them.
 #[derive(Default)]
 pub struct WriteHistory(OnceLock<(Vec<Key>, Arc<WriteHistory>)>);

@@ -3,7 +3,7 @@
 //! invisible to everyone else until one commit publishes them all.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -70,6 +70,8 @@ pub struct Staging {
     database: Database,
     stager: Stager,
     frozen: Arc<dyn Snapshot>,
+    /// The snapshots from which open transactions read the staged writes.
+    latest: Mutex<Vec<Weak<dyn Snapshot>>>,
     /// When the snapshot was taken. Nothing expires for the job after that.
     pub now_ms: TimeMs,
     /// The namespace's datasets as the snapshot shows them.
@@ -118,6 +120,7 @@ impl Staging {
             database: database.clone(),
             stager,
             frozen,
+            latest: Mutex::default(),
             now_ms,
             datasets: datasets.into_iter().map(|dataset| (dataset.id, dataset)).collect(),
             staged_by_dataset: Mutex::default(),
@@ -132,10 +135,22 @@ impl Staging {
         &self.frozen
     }
 
+    /// Releases the snapshots once the work has ended, which a stuck task would otherwise hold for ever.
+    pub fn revoke_snapshots(&self) {
+        self.frozen.revoke_frozen();
+        self.latest.lock().drain(..).filter_map(|latest| latest.upgrade()).for_each(|latest| latest.revoke_frozen());
+    }
+
     fn view(&self) -> StagedSnapshot {
-        // The snapshot is taken first, so that all staged writes that it shows are in the map.
-        let latest = self.database.store().snapshot();
-        StagedSnapshot { frozen: self.frozen.clone(), latest, staged_by_dataset: self.staged_by_dataset.lock().clone() }
+        // The snapshots are taken before the map is read, so that all staged writes that they show are in the map.
+        let basis = self.database.store().snapshot();
+        let latest = self.database.store().frozen_snapshot();
+        let mut open = self.latest.lock();
+        open.retain(|latest| latest.strong_count() > 0);
+        open.push(Arc::downgrade(&latest));
+        drop(open);
+        let staged_by_dataset = self.staged_by_dataset.lock().clone();
+        StagedSnapshot { frozen: self.frozen.clone(), basis, latest, staged_by_dataset }
     }
 
     pub fn begin(&self, attempts: &StagingAttempts) -> Txn {
@@ -211,7 +226,7 @@ impl Staging {
         };
         let ranges: Vec<_> = reads.ranges.iter().filter_map(staged_range).collect();
         let view = (&*reads.snapshot as &dyn std::any::Any).downcast_ref::<StagedSnapshot>()?;
-        (!keys.is_empty() || !ranges.is_empty()).then(|| ReadSet { snapshot: view.latest.clone(), keys, ranges })
+        (!keys.is_empty() || !ranges.is_empty()).then(|| ReadSet { snapshot: view.basis.clone(), keys, ranges })
     }
 
     async fn write(&self, writes: &[(Key, Write)]) -> Result<()> {
@@ -269,7 +284,10 @@ impl Staging {
 
 struct StagedSnapshot {
     frozen: Arc<dyn Snapshot>,
-    /// The snapshot from which the staged writes are read.
+    /// The snapshot since which the reads of staged writes are checked. It is no newer than `latest`, so the check
+    /// misses nothing.
+    basis: Arc<dyn Snapshot>,
+    /// The snapshot from which the staged writes are read. It is frozen, because one call of a reducer may take hours.
     latest: Arc<dyn Snapshot>,
     staged_by_dataset: HashMap<DatasetId, StagedWrites>,
 }

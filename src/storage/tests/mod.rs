@@ -6,6 +6,7 @@ mod datasets;
 mod kiji;
 mod postgres;
 mod registry;
+mod revocation;
 #[path = "../../../tests/server/schema.rs"]
 mod schema;
 mod series;

@@ -138,3 +138,27 @@ async fn what_is_old_is_deleted_once_no_node_has_a_snapshot_of_it() {
     assert!(stale.get(b"unread").unwrap_err().message.contains("no longer has this snapshot"));
     assert!(stale.scan(&(b"a".to_vec()..b"z".to_vec()), &mut |_, _| Ok(ControlFlow::Continue(()))).is_err());
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn revoked_snapshots_do_not_hold_the_horizon_back() {
+    let url = database();
+    let rig = node(&url);
+    let horizon_reaches = async |seq: u32| {
+        let (began, sql) = (Instant::now(), "SELECT value FROM flowstead_marks WHERE name = 'horizon'");
+        while schema::execute(&url, sql) != Some(seq.to_string()) {
+            assert!(began.elapsed() < Duration::from_secs(120), "{seq}");
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    rig.commit(writing(&[("a", put("1"))])).await.unwrap();
+    let stuck = rig.database.store().snapshot();
+    rig.commit(writing(&[("a", put("2"))])).await.unwrap();
+    let frozen = rig.database.store().frozen_snapshot();
+    rig.commit(writing(&[("a", put("3"))])).await.unwrap();
+    rig.manual_clock.set(rig.manual_clock.now_ms() + 300_001);
+    horizon_reaches(2).await;
+    assert_eq!((stuck.is_revoked(), frozen.get(b"a")), (true, Ok(Some("2".into()))));
+    frozen.revoke_frozen();
+    horizon_reaches(3).await;
+}

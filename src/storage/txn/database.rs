@@ -210,8 +210,10 @@ impl Database {
         let mut attempts = Attempts::default();
         loop {
             let (mut txn, priority) = self.begin(&attempts).await;
-            let value = work(&mut txn)?;
-            txn.check_entities(self.entities_max)?;
+            let value = match work(&mut txn).and_then(|value| txn.check_entities(self.entities_max).map(|()| value)) {
+                Err(_) if txn.is_revoked() => continue,
+                value => value?,
+            };
             if self.commit(txn, priority, &mut attempts).await? == CommitOutcome::Committed {
                 return Ok(value);
             }

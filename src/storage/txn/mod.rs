@@ -116,6 +116,11 @@ impl Txn {
         self.doom.is_some()
     }
 
+    /// Whether the store has taken the snapshot away. Any failure may be due to that, so the work must run again.
+    pub fn is_revoked(&self) -> bool {
+        self.snapshot.is_revoked()
+    }
+
     fn doom_on_store_failure<T>(&mut self, result: Result<T>) -> Result<T> {
         if let Err(error) = &result
             && error.is_of_environment()
@@ -298,8 +303,11 @@ impl Txn {
     }
 
     /// The commit to send to the store, or `None` if nothing was written: the snapshot is then the transaction's place
-    /// in the serial order. Fails if the transaction is doomed.
+    /// in the serial order. Fails if the transaction is doomed or revoked.
     pub fn into_commit(self) -> Result<Option<Commit>, Rejection> {
+        if self.is_revoked() {
+            return Err(Rejection::Conflict);
+        }
         if let Some(rejection) = self.doom {
             return Err(rejection);
         }

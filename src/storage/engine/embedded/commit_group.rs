@@ -20,6 +20,7 @@ use crate::model::dataset::counter_of;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk;
+use crate::storage::engine::revocation::history_bytes;
 use crate::storage::engine::staged_log::StagedLog;
 use crate::storage::engine::store::{Commit, Key, LogId, LogOp, ReadSet, Rejection, Snapshot, Write};
 use crate::storage::engine::write_history::WriteHistory;
@@ -38,6 +39,7 @@ pub struct CommitGroup<'a> {
     logs: BTreeMap<LogId, StagedLog>,
     tags: [bool; 256],
     size_bytes: usize,
+    history_bytes: u64,
 }
 
 /// What a group changed.
@@ -48,6 +50,9 @@ pub struct GroupChanges {
     /// The size of the counter records that the group replaced.
     pub dead_bytes: u64,
     pub has_deleted: bool,
+    /// What the group added to the memtables, and to the write history.
+    pub written_bytes: u64,
+    pub history_bytes: u64,
 }
 
 pub struct LogChange {
@@ -72,6 +77,7 @@ impl<'a> CommitGroup<'a> {
             logs: BTreeMap::new(),
             tags: [false; 256],
             size_bytes: 0,
+            history_bytes: 0,
         }
     }
 
@@ -151,6 +157,7 @@ impl<'a> CommitGroup<'a> {
         self.counters.write_back_some(2 * increments, |key, value| {
             drop(self.values.insert(key.clone(), Some(value.to_be_bytes().into())))
         });
+        self.history_bytes += history_bytes(&keys);
         *self.history_end = self.history_end.extend(keys);
     }
 
@@ -198,6 +205,8 @@ impl<'a> CommitGroup<'a> {
             logs: Vec::with_capacity(self.logs.len()),
             dead_bytes: records.replaced_bytes,
             has_deleted: self.values.values().any(Option::is_none),
+            written_bytes: 0,
+            history_bytes: self.history_bytes,
         };
         let mut batch = trees.batch();
         for (key, value) in self.values {
@@ -226,7 +235,7 @@ impl<'a> CommitGroup<'a> {
         if let entries @ 1.. = batch.len() {
             batch.insert(&trees.logs, GROUP_KEY, (*last_group + 1).to_be_bytes());
             trees.write_synced(batch)?;
-            trees.frozen_readers.lock().count_written(self.size_bytes + ENTRY_BYTES * entries);
+            changes.written_bytes = (self.size_bytes + ENTRY_BYTES * entries) as u64;
             *last_group += 1;
         }
         Ok(changes)

@@ -2,9 +2,9 @@
 //! once, publishes a new snapshot and only then answers. After a failed write it accepts nothing more, because what the
 //! disk holds is then unknown.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
-use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use super::commit_group::{CommitGroup, GroupChanges};
 use super::counters::Counters;
@@ -14,10 +14,13 @@ use super::snapshot::EmbeddedSnapshot;
 use super::sweeper::SweepRequest;
 use super::sync_marker::SyncMarker;
 use super::trees::Trees;
-use crate::model::clock::{Clock, TimeMs};
+use crate::model::clock::Clock;
 use crate::storage::engine::commit_queue::{CommitReply, CommitRequest, GROUP_BYTES_MAX, GROUP_COMMITS_MAX};
 use crate::storage::engine::store::{Commit, Rejection};
-use crate::storage::engine::write_history::{TRANSACTION_AGE_MS_MAX, WriteHistory};
+use crate::storage::engine::write_history::WriteHistory;
+
+/// How often an idle committer looks for old snapshots that have become due.
+const PAUSE_FOR_OLD_SNAPSHOTS: Duration = Duration::from_secs(1);
 
 pub struct Committer {
     trees: Arc<Trees>,
@@ -26,8 +29,6 @@ pub struct Committer {
     counters: Counters,
     dedicated_trees: DedicatedTrees,
     history_end: Arc<WriteHistory>,
-    /// Snapshots that transactions may still hold, with the time when each was replaced.
-    replaced: VecDeque<(TimeMs, Weak<EmbeddedSnapshot>)>,
     clock: Clock,
     /// The number of the last group that is synced.
     last_group: u64,
@@ -51,23 +52,26 @@ impl Committer {
             counters,
             dedicated_trees: DedicatedTrees::default(),
             history_end,
-            replaced: VecDeque::new(),
             clock,
             last_group,
             was_short_of_space: false,
         }
     }
 
-    /// Commits groups until the store closes, and updates the sync marker between them.
+    /// Commits groups until the store closes, and tends the sync marker and the old snapshots between them.
     pub fn run(mut self, requests: &Receiver<CommitRequest>, mut sync_marker: SyncMarker) {
         loop {
-            let request = match sync_marker.due_in(self.last_group) {
+            let marker_due_in = sync_marker.due_in(self.last_group);
+            let snapshots_due_in =
+                || self.published.old_snapshots.lock().may_become_due().then_some(PAUSE_FOR_OLD_SNAPSHOTS);
+            let request = match marker_due_in.or_else(snapshots_due_in) {
                 Some(wait) if wait.is_zero() => Err(RecvTimeoutError::Timeout),
                 Some(wait) => requests.recv_timeout(wait),
                 None => requests.recv().map_err(RecvTimeoutError::from),
             };
             let failure = self.trees.failure.borrow().clone();
             match (request, failure) {
+                (Err(RecvTimeoutError::Timeout), _) if marker_due_in.is_none() => self.release_old_snapshots(),
                 (Err(RecvTimeoutError::Timeout), _) => sync_marker.write(self.last_group),
                 (Ok(CommitRequest::Commit(_, reply)), Some(error)) => drop(reply.send(Err(error.into()))),
                 (Ok(CommitRequest::Commit(commit, reply)), None) => {
@@ -79,6 +83,12 @@ impl Committer {
             }
         }
         sync_marker.write(self.last_group);
+    }
+
+    fn release_old_snapshots(&self) {
+        let due = self.published.old_snapshots.lock().take_due(self.clock.now_ms());
+        due.to_revoke.iter().for_each(|snapshot| snapshot.revoke());
+        due.to_pin.iter().for_each(|snapshot| snapshot.pin());
     }
 
     fn check_free_space(&mut self) -> Result<(), Rejection> {
@@ -122,19 +132,14 @@ impl Committer {
         is_open
     }
 
-    /// Shows a synced group to readers, expires the snapshots that are too old to commit, and tells the watchers and
-    /// the sweeper what has changed.
+    /// Shows a synced group to readers, and tells the watchers and the sweeper what has changed.
     fn publish(&mut self, changes: &GroupChanges) {
         let snapshot =
             Arc::new(EmbeddedSnapshot::new(&self.trees, self.history_end.clone(), self.counters.snapshot.clone()));
         let old = std::mem::replace(&mut *self.published.snapshot.write(), snapshot);
-        let now_ms = self.clock.now_ms();
-        self.replaced.push_back((now_ms, Arc::downgrade(&old)));
-        while let Some((_, snapshot)) = self.replaced.pop_front_if(|(since_ms, snapshot)| {
-            snapshot.strong_count() == 0 || *since_ms + TRANSACTION_AGE_MS_MAX < now_ms
-        }) {
-            snapshot.upgrade().inspect(|snapshot| drop(snapshot.write_history.lock().take()));
-        }
+        let GroupChanges { written_bytes, history_bytes, .. } = *changes;
+        self.published.old_snapshots.lock().add_replaced(&old, self.clock.now_ms(), written_bytes, history_bytes);
+        self.release_old_snapshots();
         self.published.watchers.keys_changed(&changes.tags);
         if changes.dead_bytes > 0 {
             let _ = self.sweeps.send(SweepRequest::DeadBytes(changes.dead_bytes));

@@ -11,6 +11,7 @@ mod directory;
 mod free_space;
 pub mod import;
 mod layout;
+mod old_snapshots;
 mod published;
 mod reader;
 mod snapshot;
@@ -91,7 +92,8 @@ impl EmbeddedStore {
         }
         let counters = trees.read_counters(cache_bytes_max / 2)?;
         let snapshot = RwLock::new(Arc::new(EmbeddedSnapshot::new(&trees, Arc::default(), counters.snapshot.clone())));
-        let published = Arc::new(Published { snapshot, watchers: Watchers::default() });
+        let published =
+            Arc::new(Published { snapshot, old_snapshots: Mutex::default(), watchers: Watchers::default() });
         let (requests, request_queue) = mpsc::channel();
         let (sweeps, sweep_queue) = mpsc::channel();
 
@@ -122,7 +124,9 @@ impl Store for EmbeddedStore {
     }
 
     fn frozen_snapshot(&self) -> Arc<dyn Snapshot> {
-        Arc::new(self.published.snapshot.read().frozen())
+        let frozen = Arc::new(self.published.snapshot.read().frozen());
+        self.published.old_snapshots.lock().add_frozen(&frozen);
+        frozen
     }
 
     fn health(&self) -> Result<()> {

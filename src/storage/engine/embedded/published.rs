@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
+use super::old_snapshots::OldSnapshots;
 use super::snapshot::EmbeddedSnapshot;
 use crate::storage::engine::watchers::Watchers;
 
@@ -11,5 +12,6 @@ pub struct Published {
     /// Only the committer takes fjall snapshots, and only between its batches: a flush that ends while a batch is being
     /// applied advances fjall's visible sequence number past the half-applied batch.
     pub snapshot: RwLock<Arc<EmbeddedSnapshot>>,
+    pub old_snapshots: Mutex<OldSnapshots>,
     pub watchers: Watchers,
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fjall::{Keyspace, Slice};
-use parking_lot::Mutex;
+use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 
 use super::counters::CounterSnapshot;
 use super::layout::{NO_LOG, chunk_key, log_key};
@@ -15,6 +15,7 @@ use crate::model::dataset::counter_bytes;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::revocation::revoked;
 use crate::storage::engine::staged_log::{StoredLog, words};
 use crate::storage::engine::store::{KeyRange, LogId, LogState, Snapshot, Visitor};
 use crate::storage::engine::write_history::WriteHistory;
@@ -23,54 +24,83 @@ use crate::storage::engine::write_history::WriteHistory;
 /// a tree that does not have the chunk may have any number of tombstones before it.
 const SEARCH_DISTANCES: [u64; 3] = [1 << 10, 1 << 16, u64::MAX];
 
-pub struct EmbeddedSnapshot {
+#[derive(Clone)]
+struct Contents {
     reader: TreeReader,
     counters: CounterSnapshot,
-    /// What was written after this snapshot. `None` if the snapshot is frozen or too old, and then its commits
+}
+
+pub struct EmbeddedSnapshot {
+    /// `None` once the snapshot is revoked. The committer waits for this lock, so it is held for one point read at
+    /// most, and never while a scan calls its visitor.
+    contents: RwLock<Option<Contents>>,
+    /// What was written after this snapshot. `None` if the snapshot is frozen or revoked, and then its commits
     /// conflict.
     pub write_history: Mutex<Option<Arc<WriteHistory>>>,
     trees: Arc<Trees>,
-    generation: Arc<()>,
+    is_frozen: bool,
 }
 
 impl EmbeddedSnapshot {
     pub fn new(trees: &Arc<Trees>, write_history: Arc<WriteHistory>, counters: CounterSnapshot) -> Self {
-        let generation = trees.generation();
+        let reader = TreeReader::Live { _generation: trees.generation(), snapshot: trees.database.snapshot() };
         Self {
-            reader: TreeReader::Live(trees.database.snapshot()),
-            counters,
+            contents: RwLock::new(Some(Contents { reader, counters })),
             write_history: Mutex::new(Some(write_history)),
             trees: trees.clone(),
-            generation,
+            is_frozen: false,
         }
     }
 
     pub fn frozen(&self) -> Self {
         Self {
-            reader: self.trees.frozen_readers.lock().freeze(&self.reader, self.trees.keyspaces()),
-            counters: self.counters.clone(),
+            contents: RwLock::new(self.contents.read().clone()),
             write_history: Mutex::new(None),
             trees: self.trees.clone(),
-            generation: self.generation.clone(),
+            is_frozen: true,
         }
     }
 
+    pub fn pin(&self) {
+        if let Some(contents) = &mut *self.contents.write() {
+            contents.reader.pin(self.trees.keyspaces());
+        }
+    }
+
+    pub fn revoke(&self) {
+        // Freeing may take long, so it follows the locks.
+        let write_history = self.write_history.lock().take();
+        let contents = self.contents.write().take();
+        drop((write_history, contents));
+    }
+
+    #[inline]
+    fn contents(&self) -> Result<MappedRwLockReadGuard<'_, Contents>> {
+        RwLockReadGuard::try_map(self.contents.read(), Option::as_ref).map_err(|_| revoked())
+    }
+
     fn read(&self, keyspace: &Keyspace, key: &[u8]) -> Result<Option<Slice>> {
-        self.reader.get(keyspace, key).map_err(|error| self.trees.record_error(error))
+        self.contents()?.reader.get(keyspace, key).map_err(|error| self.trees.record_error(error))
     }
 
     fn range(
         &self,
         keyspace: &Keyspace,
         range: Range<&[u8]>,
-    ) -> impl DoubleEndedIterator<Item = Result<(Slice, Slice)>> + use<'_> {
-        self.reader.range(keyspace, range).map(|entry| entry.map_err(|error| self.trees.record_error(error)))
+    ) -> Result<impl DoubleEndedIterator<Item = Result<(Slice, Slice)>> + use<'_>> {
+        let entries = self.contents()?.reader.range(keyspace, range);
+        Ok(entries.map(|entry| entry.map_err(|error| self.trees.record_error(error))))
     }
 
     /// The value in the tree, which a counter in memory overrides.
     pub fn in_tree(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.state_value(&self.contents()?.reader, key)
+    }
+
+    fn state_value(&self, reader: &TreeReader, key: &[u8]) -> Result<Option<Bytes>> {
+        let value = reader.get(&self.trees.state, key).map_err(|error| self.trees.record_error(error))?;
         // The value is copied, because it would otherwise pin the whole block that it lies in.
-        Ok(self.read(&self.trees.state, key)?.map(|value| Bytes::copy_from_slice(&value)))
+        Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }
 
     pub fn stored_log(&self, log: LogId) -> Result<Option<StoredLog>> {
@@ -78,21 +108,22 @@ impl EmbeddedSnapshot {
     }
 
     pub fn log_ids(&self) -> Result<Vec<LogId>> {
-        let entries = self.range(&self.trees.logs, &log_key(NO_LOG)[..]..&log_key(LogId(u64::MAX))[..]);
+        let entries = self.range(&self.trees.logs, &log_key(NO_LOG)[..]..&log_key(LogId(u64::MAX))[..])?;
         entries.map(|entry| words(&entry?.0).map(|[id]| LogId(id))).collect()
     }
 }
 
 impl Snapshot for EmbeddedSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.counters.get(key).map_or_else(|| self.in_tree(key), |counter| Ok(Some(counter_bytes(counter))))
+        let Contents { reader, counters } = &*self.contents()?;
+        counters.get(key).map_or_else(|| self.state_value(reader, key), |counter| Ok(Some(counter_bytes(counter))))
     }
 
     fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
-        for entry in self.range(&self.trees.state, range.start.as_slice()..range.end.as_slice()) {
+        let counters = self.contents()?.counters.clone();
+        for entry in self.range(&self.trees.state, range.start.as_slice()..range.end.as_slice())? {
             let (key, value) = entry?;
-            let counter =
-                (value.len() == size_of::<i64>()).then(|| self.counters.get(&key)).flatten().map(i64::to_be_bytes);
+            let counter = (value.len() == size_of::<i64>()).then(|| counters.get(&key)).flatten().map(i64::to_be_bytes);
             if visit(&key, counter.as_ref().map_or(&value, |counter| counter))?.is_break() {
                 break;
             }
@@ -115,12 +146,22 @@ impl Snapshot for EmbeddedSnapshot {
             SEARCH_DISTANCES.iter().flat_map(|back| self.trees.chunks.iter().map(move |tree| (back, tree)))
         {
             let (from, to) = (chunk_key(log, offset.saturating_sub(*back)), chunk_key(log, offset));
-            let Some((key, value)) = self.range(tree, &from[..]..&to[..]).next_back().transpose()? else { continue };
+            let Some((key, value)) = self.range(tree, &from[..]..&to[..])?.next_back().transpose()? else { continue };
             let chunk = words(&key).and_then(|[_, first]| Chunk::decode(first, Bytes::from_owner(value)))?;
             if chunk.offsets().contains(&offset) {
                 return Ok(chunk);
             }
         }
         Err(Error::internal(format!("offset {offset} is missing from log {}", log.0)))
+    }
+
+    fn is_revoked(&self) -> bool {
+        self.contents.read().is_none()
+    }
+
+    fn revoke_frozen(&self) {
+        if self.is_frozen {
+            self.revoke();
+        }
     }
 }

@@ -361,3 +361,26 @@ async fn a_frozen_snapshot_keeps_its_contents_and_no_later_memtable() {
     assert_eq!(found, [b"bold", b"cold"]);
     assert_eq!([b"a", b"b", b"c", b"d"].map(|key| frozen.get(key).unwrap().is_some()), [false, true, true, false]);
 }
+
+#[tokio::test]
+async fn a_stuck_reader_keeps_no_later_memtable_and_at_last_nothing() {
+    let rig = Rig::with_logs(0).await;
+    let trees = &rig.store.trees;
+    let write = async |key: &[u8], value: Vec<u8>| rig.write([(key.into(), Write::Put(value.into()))]).await;
+    write(b"a", b"old".to_vec()).await;
+    let stuck = rig.store.published.snapshot.read().clone();
+    let history = std::sync::Arc::downgrade(stuck.write_history.lock().as_ref().unwrap());
+    let generation = trees.end_generation();
+    write(b"a", Vec::new()).await;
+    rig.manual_clock.set(rig.manual_clock.now_ms() + 1000);
+    for _ in 0..9 {
+        write(b"a", vec![0; BYTES_BEFORE_RELEASE / 4]).await;
+        trees.rotate_memtables().unwrap();
+    }
+    trees.state.major_compact().unwrap();
+    assert!(trees.state.tree.get_version_history_lock().memtable_size_sum() < BYTES_BEFORE_RELEASE as u64);
+    assert_eq!((generation.strong_count(), stuck.get(b"a")), (0, Ok(Some("old".into()))));
+
+    rig.manual_clock.set(rig.manual_clock.now_ms() + 300_000);
+    wait_for("the revocation", || stuck.is_revoked() && history.strong_count() == 0);
+}

@@ -19,7 +19,6 @@ use super::damage::{self, damaged};
 use super::directory::{Directory, OpenMode, unusable};
 use super::free_space::Disk;
 use super::layout::{CHUNK_TREES, COMMON, DEDICATED_TREES, GROUP_KEY, NO_LOG, chunk_key, log_key};
-use super::reader::FrozenReaders;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
@@ -61,7 +60,6 @@ pub struct Trees {
     pub disk: Disk,
     /// The failure after which no write is accepted.
     pub failure: watch::Sender<Option<Error>>,
-    pub frozen_readers: Mutex<FrozenReaders>,
     generation: Mutex<Arc<()>>,
 }
 
@@ -104,7 +102,6 @@ impl Trees {
             database,
             disk,
             failure: watch::Sender::new(None),
-            frozen_readers: Mutex::default(),
             generation: Mutex::default(),
         }))
     }
@@ -267,12 +264,13 @@ impl Trees {
         Ok(counters)
     }
 
-    /// A token that every snapshot holds, so that the sweeper can wait for all snapshots from before some point.
+    /// A token that goes with each snapshot of fjall, so that the sweeper can wait for all from before some point.
     pub fn generation(&self) -> Arc<()> {
         self.generation.lock().clone()
     }
 
-    /// Begins a new generation. The returned reference is dead once all snapshots of the ended one have been dropped.
+    /// Begins a new generation. The returned reference is dead once each snapshot of the ended one has been dropped,
+    /// pinned or revoked.
     pub fn end_generation(&self) -> Weak<()> {
         Arc::downgrade(&std::mem::take(&mut *self.generation.lock()))
     }

@@ -1,8 +1,7 @@
 //! What a node knows of the journal: the newest commit that it has read, the write history up to that commit, and
 //! caches of values and chunks. Commits are applied strictly in order, and that keeps the cached values current.
 
-use std::collections::VecDeque;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -13,24 +12,39 @@ use super::schema::LOG_TAG;
 use crate::model::clock::{Clock, TimeMs};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::revocation::{SnapshotQueue, history_bytes, is_overdue};
 use crate::storage::engine::staged_log::words;
 use crate::storage::engine::store::{Key, LogId};
 use crate::storage::engine::watchers::Watchers;
-use crate::storage::engine::write_history::{TRANSACTION_AGE_MS_MAX, WriteHistory};
+use crate::storage::engine::write_history::WriteHistory;
+
+/// The number of a commit. While a hold exists, the node keeps the horizon from passing that commit.
+pub type HorizonHold = Arc<i64>;
 
 /// The version of the store after one commit, which is what a snapshot reads.
 pub struct SnapshotVersion {
     pub seq: i64,
     pub id: i64,
-    /// What was written after this version. `None` if the version is too old, or the node has missed commits since.
+    /// What was written after this version. `None` if the version is revoked, or the node has missed commits since.
     pub write_history: Mutex<Option<Arc<WriteHistory>>>,
+    /// `None` once the version is revoked. Each frozen snapshot of it has a reference of its own.
+    pub hold: Mutex<Option<HorizonHold>>,
+}
+
+impl SnapshotVersion {
+    fn revoke(&self) {
+        let write_history = self.write_history.lock().take();
+        *self.hold.lock() = None;
+        drop(write_history);
+    }
 }
 
 struct JournalState {
     version: Arc<SnapshotVersion>,
     history_end: Arc<WriteHistory>,
-    /// Versions that snapshots may still hold, with the time when each was replaced.
-    replaced: VecDeque<(TimeMs, Weak<SnapshotVersion>)>,
+    /// Versions that snapshots may still hold, and that are not revoked.
+    replaced: SnapshotQueue<SnapshotVersion>,
+    holds: SnapshotQueue<i64>,
     values: ValueCache,
 }
 
@@ -44,23 +58,27 @@ pub struct Journal {
 
 impl JournalState {
     fn move_to(&mut self, seq: i64, id: i64, now_ms: TimeMs) {
-        let version = Arc::new(SnapshotVersion { seq, id, write_history: Mutex::new(Some(self.history_end.clone())) });
-        self.replaced.push_back((now_ms, Arc::downgrade(&std::mem::replace(&mut self.version, version))));
-        self.drop_histories(now_ms.saturating_sub(TRANSACTION_AGE_MS_MAX));
+        let hold = Arc::new(seq);
+        self.holds.push(&hold, now_ms);
+        let (write_history, hold) = (Mutex::new(Some(self.history_end.clone())), Mutex::new(Some(hold)));
+        let version = Arc::new(SnapshotVersion { seq, id, write_history, hold });
+        self.replaced.push(&std::mem::replace(&mut self.version, version), now_ms);
+        self.revoke_overdue(now_ms);
     }
 
-    fn drop_histories(&mut self, before_ms: TimeMs) {
-        let old = self.replaced.iter().take_while(|(since_ms, _)| *since_ms < before_ms);
-        old.filter_map(|(_, version)| version.upgrade()).for_each(|version| drop(version.write_history.lock().take()));
+    fn revoke_overdue(&mut self, now_ms: TimeMs) {
+        self.replaced.take_due(now_ms, is_overdue).iter().for_each(|version| version.revoke());
     }
 }
 
 impl Journal {
     pub fn new(cache_bytes_max: usize, clock: Clock) -> Self {
-        let version = Arc::new(SnapshotVersion { seq: -1, id: 0, write_history: Mutex::default() });
+        let version =
+            Arc::new(SnapshotVersion { seq: -1, id: 0, write_history: Mutex::default(), hold: Mutex::default() });
         let values = ValueCache::new(cache_bytes_max / 2);
+        let (history_end, replaced, holds) = Default::default();
         Self {
-            state: Mutex::new(JournalState { version, history_end: Arc::default(), replaced: VecDeque::new(), values }),
+            state: Mutex::new(JournalState { version, history_end, replaced, holds, values }),
             chunks: Mutex::default(),
             chunk_bytes_max: cache_bytes_max / 2,
             clock,
@@ -72,15 +90,18 @@ impl Journal {
         self.state.lock().version.clone()
     }
 
-    /// The number of the oldest commit that a snapshot of this node reads.
+    /// The newest version, with a hold that outlasts the version's revocation.
+    pub fn version_with_hold(&self) -> (Arc<SnapshotVersion>, Option<HorizonHold>) {
+        let state = self.state.lock();
+        let hold = state.version.hold.lock().clone();
+        (state.version.clone(), hold)
+    }
+
+    /// Revokes the versions that are overdue, and returns the number of the oldest commit that this node still reads.
     pub fn oldest_seq(&self) -> i64 {
         let mut state = self.state.lock();
-        state.replaced.retain(|(_, version)| version.strong_count() > 0);
-        state
-            .replaced
-            .iter()
-            .find_map(|(_, version)| version.upgrade())
-            .map_or(state.version.seq, |version| version.seq)
+        state.revoke_overdue(self.clock.now_ms());
+        state.holds.held().map(|seq| *seq).fold(state.version.seq, i64::min)
     }
 
     /// `None` if the cache does not know the key at this version, and `Some(None)` if it knows the key to be absent.
@@ -122,8 +143,10 @@ impl Journal {
             }
             keys.push(key);
         }
+        let bytes = history_bytes(&keys);
         state.history_end = state.history_end.extend(keys);
         state.move_to(seq, id, self.clock.now_ms());
+        state.replaced.count_bytes(bytes);
         drop(state);
         self.watchers.keys_changed(&tags);
         logs.into_iter().for_each(|(log, is_dropped)| self.watchers.log_changed(log, is_dropped));
@@ -137,7 +160,7 @@ impl Journal {
             state.values.clear();
             state.history_end = Arc::default();
             state.move_to(seq, id, self.clock.now_ms());
-            state.drop_histories(TimeMs::MAX);
+            state.replaced.held().for_each(|version| drop(version.write_history.lock().take()));
             *self.chunks.lock() = ChunkCache::default();
             drop(state);
             self.watchers.anything_changed();

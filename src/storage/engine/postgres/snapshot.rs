@@ -1,15 +1,19 @@
 //! A snapshot of the PostgreSQL store. A read that misses the node's cache queries the database, while the caller
 //! waits.
+//!
+//! A revoked snapshot no longer holds the horizon back. A read that is under way then is still right or fails, because
+//! each query for values checks the horizon, and a chunk never changes.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 
 use super::connection::{Connection, SqlFailure};
 use super::health::STALL;
-use super::journal::SnapshotVersion;
+use super::journal::{HorizonHold, SnapshotVersion};
 use super::node::NodeState;
 use super::runtime::wait_for;
 use super::{reads, schema};
@@ -17,6 +21,7 @@ use crate::model::clock::Deadline;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
+use crate::storage::engine::revocation::revoked;
 use crate::storage::engine::staged_log::StoredLog;
 use crate::storage::engine::store::{Key, KeyRange, LogId, LogState, Snapshot, Visitor};
 use crate::storage::engine::write_history::WriteHistory;
@@ -28,17 +33,23 @@ const PAGE_ROWS_MAX: i64 = 2048;
 pub struct PostgresSnapshot {
     node: Arc<NodeState>,
     version: Arc<SnapshotVersion>,
-    can_commit: bool,
+    /// A frozen snapshot has a hold of its own, until it is revoked. Any other shares that of its version.
+    frozen_hold: Option<Mutex<Option<HorizonHold>>>,
 }
 
 impl PostgresSnapshot {
     pub(super) fn new(node: Arc<NodeState>, can_commit: bool) -> Self {
-        Self { version: node.journal.version(), node, can_commit }
+        let (version, hold) = node.journal.version_with_hold();
+        Self { node, version, frozen_hold: (!can_commit).then(|| Mutex::new(hold)) }
+    }
+
+    fn check_not_revoked(&self) -> Result<()> {
+        if self.is_revoked() { Err(revoked()) } else { Ok(()) }
     }
 
     /// What was written after this snapshot, or `None` if no commit may be based on the snapshot.
     pub fn write_history(&self) -> Option<Arc<WriteHistory>> {
-        self.version.write_history.lock().clone().filter(|_| self.can_commit)
+        self.version.write_history.lock().clone().filter(|_| self.frozen_hold.is_none())
     }
 
     /// Runs a read on a pooled connection and waits for it. It is tried once more after a lost connection or a
@@ -71,6 +82,7 @@ impl PostgresSnapshot {
 
 impl Snapshot for PostgresSnapshot {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.check_not_revoked()?;
         if let Some(value) = self.node.journal.cached_value(key, &self.version) {
             return Ok(value);
         }
@@ -87,6 +99,7 @@ impl Snapshot for PostgresSnapshot {
     fn scan(&self, range: &KeyRange, visit: Visitor<'_>) -> Result<()> {
         let (mut rest, mut rows_max, seq) = (range.clone(), PAGE_ROWS_MIN, self.version.seq);
         while !rest.is_empty() {
+            self.check_not_revoked()?;
             let asked = rest.clone();
             let page = self.query(move |connection| {
                 let range = asked.clone();
@@ -112,6 +125,7 @@ impl Snapshot for PostgresSnapshot {
     }
 
     fn chunk(&self, log: LogId, offset: Offset) -> Result<Chunk> {
+        self.check_not_revoked()?;
         let journal = &self.node.journal;
         if let Some(chunk) = journal.cached_chunk(log, offset) {
             return Ok(chunk);
@@ -122,5 +136,13 @@ impl Snapshot for PostgresSnapshot {
         })?;
         chunks.iter().for_each(|chunk| journal.cache_chunk(log, chunk.clone()));
         Ok(chunks.swap_remove(0))
+    }
+
+    fn is_revoked(&self) -> bool {
+        self.frozen_hold.as_ref().unwrap_or(&self.version.hold).lock().is_none()
+    }
+
+    fn revoke_frozen(&self) {
+        self.frozen_hold.iter().for_each(|hold| *hold.lock() = None);
     }
 }
