@@ -27,6 +27,27 @@ pub struct ThreadPool {
 struct PoolThread {
     arbiter: ArbiterHandle,
     is_lost: watch::Sender<bool>,
+    id: ThreadId,
+}
+
+/// The kernel's id of a thread, for as long as the thread runs. Afterwards another thread may get the same id.
+type ThreadId = Arc<Mutex<Option<libc::pid_t>>>;
+
+/// Publishes the id of the thread that makes it, until it is dropped there.
+struct ThreadIdGuard(ThreadId);
+
+impl ThreadIdGuard {
+    fn new(id: ThreadId) -> Self {
+        // SAFETY: the call has no arguments, and can't fail.
+        *id.lock() = Some(unsafe { libc::gettid() });
+        Self(id)
+    }
+}
+
+impl Drop for ThreadIdGuard {
+    fn drop(&mut self) {
+        *self.0.lock() = None;
+    }
 }
 
 impl Drop for PoolThread {
@@ -43,9 +64,16 @@ impl ThreadLease {
         self.0.arbiter.spawn_fn(work);
     }
 
-    /// Gives the thread up as stuck: it gets no new leases, and the actors that share it restart on others.
+    /// Gives the thread up as stuck: it gets no new leases, and the actors that share it restart on others. It
+    /// can't be ended, but from now on it runs only when a core has nothing else to do.
     pub fn abandon(&self) {
         self.0.is_lost.send_replace(true);
+        if let Some(id) = *self.0.id.lock() {
+            // SAFETY: a struct of numbers may be zero, and the call only reads it. The lock keeps the thread alive.
+            if unsafe { libc::sched_setscheduler(id, libc::SCHED_IDLE, &std::mem::zeroed()) } != 0 {
+                tracing::warn!("can't lower the priority of a stuck thread: {}", std::io::Error::last_os_error());
+            }
+        }
     }
 
     pub async fn lost(&self) {
@@ -91,11 +119,13 @@ impl ThreadPool {
         };
         let arbiter = Arbiter::builder().name(|_, number| format!("user-{number}")).runtime(runtime).try_build();
         let arbiter = arbiter.map_err(|error| Error::unavailable(format!("can't start a thread: {error}")))?.handle();
+        let id = ThreadId::default();
+        let own_id = id.clone();
         arbiter.spawn(async move {
-            let _permit = permit;
+            let _held = (permit, ThreadIdGuard::new(own_id));
             std::future::pending::<()>().await;
         });
-        Ok(PoolThread { arbiter, is_lost: watch::Sender::new(false) })
+        Ok(PoolThread { arbiter, is_lost: watch::Sender::new(false), id })
     }
 
     /// Runs user code once, outside any actor. `None` means that it did not return within `limit`.

@@ -168,3 +168,24 @@ fn a_wake_that_comes_together_with_a_message_is_not_lost() {
         }
     });
 }
+
+#[test]
+fn an_abandoned_thread_runs_only_on_idle_cores() {
+    // SAFETY: the call only reads a number of the calling thread.
+    let policy = || unsafe { libc::sched_getscheduler(0) };
+    actix::System::new().block_on(async {
+        let (pool, usual) = (supervision(1, 60_000).user_pool, policy());
+        let (lease, (report, reports), (release, released)) =
+            (pool.lease_thread().unwrap(), channel(), channel::<()>());
+        lease.spawn(move || {
+            report.send(policy()).unwrap();
+            released.recv().unwrap_err();
+            report.send(policy()).unwrap();
+        });
+        assert_eq!(reports.recv(), Ok(usual));
+        lease.abandon();
+        drop(release);
+        assert_eq!(reports.recv(), Ok(libc::SCHED_IDLE));
+        assert_eq!(pool.run(Duration::from_secs(60), policy).await, Ok(Some(usual)));
+    });
+}
