@@ -43,6 +43,7 @@ const REJECTIONS_MAX: usize = 10_000;
 pub struct Engine {
     context: rquickjs::Context,
     pub limits: Rc<Limits>,
+    countdown: Rc<ffi::PollCountdown>,
     pub call_state: Rc<CallState>,
     /// Rejected promises that nothing handles so far, by identity.
     rejections: Rc<RefCell<Rejections>>,
@@ -58,9 +59,12 @@ impl Engine {
         runtime.set_max_stack_size(STACK_BYTES_MAX);
         runtime.set_loader(Modules(sources.clone()), Modules(sources));
         let context = rquickjs::Context::full(&runtime).map_err(unstarted)?;
+        // SAFETY: only the engine, which holds the context, and the handler that the context calls use the countdown.
+        let countdown = Rc::new(context.with(|js| unsafe { ffi::PollCountdown::find(&js) }).map_err(unstarted)?);
         let engine = Self {
             context,
             limits,
+            countdown,
             call_state: Rc::default(),
             rejections: Rc::default(),
             handler_location: Cell::default(),
@@ -70,8 +74,15 @@ impl Engine {
         engine.context.with(|js| unsafe {
             engine.limits.set_runtime(NonNull::new(qjs::JS_GetRuntime(js.as_raw().as_ptr())));
         });
-        let limits = engine.limits.clone();
-        runtime.set_interrupt_handler(Some(Box::new(move || limits.should_interrupt())));
+        let (limits, countdown) = (engine.limits.clone(), engine.countdown.clone());
+        countdown.plan_next_poll();
+        runtime.set_interrupt_handler(Some(Box::new(move || {
+            let should_interrupt = limits.should_interrupt();
+            if !should_interrupt {
+                countdown.plan_next_poll();
+            }
+            should_interrupt
+        })));
         let rejections = engine.rejections.clone();
         runtime.set_host_promise_rejection_tracker(Some(Box::new(move |js, promise, reason, is_handled| {
             let identity = rejections.borrow().hasher().hash_one(&promise);
@@ -91,6 +102,7 @@ impl Engine {
 
     /// Remembers where a failing handler is defined, for an exception that carries no trace.
     pub fn locate_handler<'js>(&self, js: &Ctx<'js>, handler: &str, function: impl FnOnce() -> Option<Function<'js>>) {
+        self.allow_describing();
         // The pending exception is set aside, since reading a property may throw another.
         let pending = js.has_exception().then(|| js.catch());
         if let Some(function) = function()
@@ -103,6 +115,13 @@ impl Engine {
         }
     }
 
+    /// Keeps the next poll from interrupting the description of an error after a breach.
+    fn allow_describing(&self) {
+        if self.limits.is_breached() {
+            self.countdown.postpone_next_poll();
+        }
+    }
+
     /// Makes one whole call under the limits. The call can't wait for a service.
     pub fn run<T>(&self, call: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<T>) -> Result<T> {
         self.limits.start_call();
@@ -112,7 +131,8 @@ impl Engine {
     /// Runs a part of a call, and then every promise job that is ready.
     pub fn step<T>(&self, call: impl for<'js> FnOnce(&Ctx<'js>) -> rquickjs::Result<T>) -> Result<T, Thrown> {
         self.context.with(|js| {
-            let mut result = call(&js).map_err(|error| Thrown::catch(&js, error));
+            let mut result =
+                call(&js).inspect_err(|_| self.allow_describing()).map_err(|error| Thrown::catch(&js, error));
             while !self.limits.is_breached()
                 && let Err(error) = js.drain_jobs()
             {

@@ -1,7 +1,7 @@
-//! The globals that every runtime has: `console`, `TextEncoder`, `TextDecoder` and `Date`.
+//! The globals that every runtime has: `console`, `TextEncoder`, `TextDecoder`, `Date` and string search.
 
 use encoding_rs::Encoding;
-use rquickjs::{Ctx, Exception, Function, Object, Result};
+use rquickjs::{Ctx, Exception, Function, Object, Result, Value};
 
 use super::convert::{self, Args, define};
 use super::ffi;
@@ -27,8 +27,19 @@ pub fn install<'js>(js: &Ctx<'js>, log: Option<ProgramLog>) -> Result<()> {
     define(&host, "decode", decode)?;
 
     prelude::install(js, host)?;
+    install_search(js)?;
     ffi::install_event(js, helper(js, "finishEvent")?)?;
     ffi::install_date(js, helper(js, "toPrimitive")?, helper(js, "replaceDate")?)
+}
+
+fn install_search<'js>(js: &Ctx<'js>) -> Result<()> {
+    let find =
+        |slice: Function<'js>, text: Value<'js>, word: Value<'js>, start: usize, end: usize, is_backward: bool| {
+            ffi::find(&slice, &text, &word, start..end, is_backward).map(|found| found.map_or(-1, |index| index as i32))
+        };
+    let module = prelude::evaluate(js, &format!("{}:search", prelude::PRELUDE_NAME), include_str!("search.js"))?;
+    let linear = module.call((Function::new(js.clone(), find)?,))?;
+    ffi::install_search(js, &js.globals().get::<_, Object>("String")?.get("prototype")?, &linear)
 }
 
 /// Makes `Date` read the manual clock.

@@ -17,6 +17,8 @@ mod modules;
 mod node;
 mod prelude;
 pub mod suite;
+#[cfg(test)]
+mod tests;
 mod window;
 
 use std::sync::Arc;

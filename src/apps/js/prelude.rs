@@ -6,10 +6,15 @@ pub const PRELUDE_NAME: &str = "flowstead:prelude";
 
 /// Runs the prelude with the host's functions, and keeps its helpers where user code can't reach them.
 pub fn install<'js>(js: &Ctx<'js>, host: Object<'js>) -> Result<()> {
-    let (prelude, evaluated) = Module::declare(js.clone(), PRELUDE_NAME, include_str!("prelude.js"))?.eval()?;
-    evaluated.finish::<()>()?;
-    let helpers: Object = prelude.get::<_, Function>("default")?.call((host,))?;
+    let helpers = evaluate(js, PRELUDE_NAME, include_str!("prelude.js"))?.call::<_, Object>((host,))?;
     js.store_userdata(helpers).map(drop).map_err(|_| rquickjs::Error::Unknown)
+}
+
+/// Runs one of the host's own modules, and returns the function that is its default export.
+pub fn evaluate<'js>(js: &Ctx<'js>, name: &str, source: &str) -> Result<Function<'js>> {
+    let (module, evaluated) = Module::declare(js.clone(), name, source)?.eval()?;
+    evaluated.finish::<()>()?;
+    module.get("default")
 }
 
 pub fn helper<'js>(js: &Ctx<'js>, name: &str) -> Result<Function<'js>> {
