@@ -43,6 +43,10 @@ impl Flowstead {
         server.get("/ping").map(|_| server)
     }
 
+    pub fn in_role(role: &str) -> Result<Self> {
+        Self::of(start_role(role)?)
+    }
+
     pub fn empty() -> Result<Self> {
         Self::with_flags(&[])
     }
@@ -63,7 +67,7 @@ impl Flowstead {
     pub fn with_sums(language: Language) -> Result<Self> {
         match language {
             Language::Rust => {
-                let server = Self::of(start_role(roles::RUST_APP)?)?;
+                let server = Self::in_role(roles::RUST_APP)?;
                 for flow in ["Two", "WindowOne", "WindowTwo"] {
                     server.post(&format!("/apps/Sums/flows/{flow}/stop"), "")?;
                 }
@@ -112,15 +116,25 @@ impl Flowstead {
     }
 
     pub fn counters(&self, dataset: &str) -> Result<BTreeMap<String, i64>> {
-        let (mut counters, mut cursor) = (BTreeMap::new(), Some(String::new()));
+        self.values(dataset, "counter=true&", |count| Ok(count.parse()?))
+    }
+
+    /// The number that `parse` finds in each value of a dataset, by key. `options` are the query's first parameters.
+    pub fn values(
+        &self,
+        dataset: &str,
+        options: &str,
+        parse: fn(&str) -> Result<i64>,
+    ) -> Result<BTreeMap<String, i64>> {
+        let (mut values, mut cursor) = (BTreeMap::new(), Some(String::new()));
         while let Some(from) = cursor {
-            let page = self.get(&format!("/tables/{dataset}/rows?counter=true&limit=10000&cursor={from}"))?;
+            let page = self.get(&format!("/tables/{dataset}/rows?{options}limit=10000&cursor={from}"))?;
             for row in page["rows"].as_array().into_iter().flatten() {
-                let [key, count] = [&row["row"], &row["columns"]["c"]].map(|text| text.as_str().unwrap_or_default());
-                counters.insert(key.to_owned(), count.parse()?);
+                let [key, value] = [&row["row"], &row["columns"]["c"]].map(|text| text.as_str().unwrap_or_default());
+                values.insert(key.to_owned(), parse(value)?);
             }
             cursor = page["next"].as_str().map(str::to_owned);
         }
-        Ok(counters)
+        Ok(values)
     }
 }

@@ -56,7 +56,7 @@ impl Input {
                 .arg(&jars)
                 .arg("-d")
                 .arg(directory.path())
-                .args(["KeyedSum.java", "WindowedCount.java"].map(peers::source)),
+                .args(["KeyedSum.java", "Profiles.java", "WindowedCount.java"].map(peers::source)),
         )?;
         let mut java = Command::new("java");
         java.args(["-Xms2g", "-Xmx2g", "-XX:+UseParallelGC", "-cp"])

@@ -15,6 +15,7 @@ mod orders;
 mod overload;
 mod peers;
 mod process;
+mod profiles;
 mod queries;
 mod report;
 mod roles;
@@ -30,12 +31,13 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 type Benchmark = fn(&Options) -> Result;
 
-const BENCHMARKS: [(&str, Benchmark); 21] = [
+const BENCHMARKS: [(&str, Benchmark); 22] = [
     ("ingest", ingest::single_events),
     ("batches", ingest::batches),
     ("streams", ingest::sustained),
     ("sums", sums::against_peers),
     ("growth", sums::ten_times_larger),
+    ("profiles", profiles::against_flink),
     ("windows", time::windows_against_flink),
     ("timers", time::million_timers),
     ("latency", calls::latency),

@@ -14,12 +14,15 @@ use serde::Deserialize;
 pub const VARIABLE: &str = "BENCH_ROLE";
 /// Flowstead with the keyed sum and the windowed count in Rust.
 pub const RUST_APP: &str = "rust-app";
+/// Flowstead with the users' profiles in Rust.
+pub const RUST_PROFILES: &str = "rust-profiles";
 /// actix-web with one handler that takes the body, without which the connection would close, and does nothing.
 pub const EMPTY_HANDLER: &str = "empty-handler";
 
 pub fn play() -> Option<ExitCode> {
     Some(match std::env::var(VARIABLE).ok()?.as_str() {
         RUST_APP => flowstead::serve([keyed_sum()]),
+        RUST_PROFILES => flowstead::serve([crate::profiles::rust_application()]),
         _ => actix_web::rt::System::new().block_on(serve_empty()).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS),
     })
 }
