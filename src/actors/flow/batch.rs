@@ -215,7 +215,7 @@ impl Batch<'_> {
     /// Whether the batch's transaction or its handler can take no more inputs.
     #[inline]
     pub fn is_exhausted(&self) -> Result<bool> {
-        let txn_is_full = self.instance.ctx.with_txn(|txn| Ok(txn.size_bytes() >= TXN_BYTES || txn.is_doomed()))?;
+        let txn_is_full = self.instance.ctx.with_txn(|txn| Ok(txn.live_bytes() >= TXN_BYTES || txn.is_doomed()))?;
         Ok(txn_is_full || self.handler.is_none() || self.instance.is_contending())
     }
 

@@ -43,6 +43,8 @@ pub struct Txn {
     fences: Vec<(Key, Bytes)>,
     producer: Producer,
     size_bytes: usize,
+    /// The part of `size_bytes` that is values which a later write has replaced.
+    replaced_bytes: usize,
     savepoint: Savepoint,
     /// Whether each increment reads its counter at once, so that a bad delta fails in the call that made it.
     checks_deltas: bool,
@@ -57,6 +59,7 @@ pub struct Txn {
 struct Savepoint {
     writes: usize,
     size_bytes: usize,
+    replaced_bytes: usize,
     /// Earlier writes that were replaced since, by index.
     replaced: Vec<(usize, Write)>,
 }
@@ -74,6 +77,7 @@ impl Txn {
             fences: Vec::new(),
             producer: Producer::default(),
             size_bytes: 0,
+            replaced_bytes: 0,
             savepoint: Savepoint::default(),
             checks_deltas,
             may_use_reserve: false,
@@ -95,6 +99,12 @@ impl Txn {
     #[inline]
     pub fn size_bytes(&self) -> usize {
         self.size_bytes
+    }
+
+    /// [`Self::size_bytes`] without the values that were overwritten, and so about the size of the commit.
+    #[inline]
+    pub fn live_bytes(&self) -> usize {
+        self.size_bytes - self.replaced_bytes
     }
 
     #[inline]
@@ -178,6 +188,9 @@ impl Txn {
 
     fn replace(&mut self, index: usize, write: Write) {
         let old = std::mem::replace(&mut self.writes[index], write);
+        if let Write::Put(value) = &old {
+            self.replaced_bytes += value.len();
+        }
         if index < self.savepoint.writes {
             self.savepoint.replaced.push((index, old));
         }
@@ -281,6 +294,7 @@ impl Txn {
         let savepoint = &mut self.savepoint;
 
         (savepoint.writes, savepoint.size_bytes) = (self.writes.len(), self.size_bytes);
+        savepoint.replaced_bytes = self.replaced_bytes;
         savepoint.replaced.clear();
         for (_, writer) in &mut self.appends {
             writer.set_savepoint();
@@ -298,7 +312,7 @@ impl Txn {
             }
         }
 
-        self.size_bytes = self.savepoint.size_bytes;
+        (self.size_bytes, self.replaced_bytes) = (self.savepoint.size_bytes, self.savepoint.replaced_bytes);
         self.appends.iter_mut().for_each(|(_, writer)| writer.rollback_to_savepoint());
     }
 

@@ -208,6 +208,7 @@ impl<'a> CommitGroup<'a> {
             written_bytes: 0,
             history_bytes: self.history_bytes,
         };
+        trees.recent_values.record(*last_group + 1, self.values.iter());
         let mut batch = trees.batch();
         for (key, value) in self.values {
             match value {

@@ -134,8 +134,12 @@ impl Committer {
 
     /// Shows a synced group to readers, and tells the watchers and the sweeper what has changed.
     fn publish(&mut self, changes: &GroupChanges) {
-        let snapshot =
-            Arc::new(EmbeddedSnapshot::new(&self.trees, self.history_end.clone(), self.counters.snapshot.clone()));
+        let snapshot = Arc::new(EmbeddedSnapshot::new(
+            &self.trees,
+            self.last_group,
+            self.history_end.clone(),
+            self.counters.snapshot.clone(),
+        ));
         let old = std::mem::replace(&mut *self.published.snapshot.write(), snapshot);
         let GroupChanges { written_bytes, history_bytes, .. } = *changes;
         self.published.old_snapshots.lock().add_replaced(&old, self.clock.now_ms(), written_bytes, history_bytes);

@@ -14,6 +14,7 @@ mod layout;
 mod old_snapshots;
 mod published;
 mod reader;
+mod recent_values;
 mod snapshot;
 mod sweeper;
 mod sync_marker;
@@ -91,7 +92,8 @@ impl EmbeddedStore {
             directory.finish()?;
         }
         let counters = trees.read_counters(cache_bytes_max / 2)?;
-        let snapshot = RwLock::new(Arc::new(EmbeddedSnapshot::new(&trees, Arc::default(), counters.snapshot.clone())));
+        let snapshot =
+            RwLock::new(Arc::new(EmbeddedSnapshot::new(&trees, group, Arc::default(), counters.snapshot.clone())));
         let published =
             Arc::new(Published { snapshot, old_snapshots: Mutex::default(), watchers: Watchers::default() });
         let (requests, request_queue) = mpsc::channel();

@@ -31,6 +31,8 @@ struct Contents {
 }
 
 pub struct EmbeddedSnapshot {
+    /// The number of the last commit group that the snapshot shows.
+    group: u64,
     /// `None` once the snapshot is revoked. The committer waits for this lock, so it is held for one point read at
     /// most, and never while a scan calls its visitor.
     contents: RwLock<Option<Contents>>,
@@ -42,9 +44,10 @@ pub struct EmbeddedSnapshot {
 }
 
 impl EmbeddedSnapshot {
-    pub fn new(trees: &Arc<Trees>, write_history: Arc<WriteHistory>, counters: CounterSnapshot) -> Self {
+    pub fn new(trees: &Arc<Trees>, group: u64, write_history: Arc<WriteHistory>, counters: CounterSnapshot) -> Self {
         let reader = TreeReader::Live { _generation: trees.generation(), snapshot: trees.database.snapshot() };
         Self {
+            group,
             contents: RwLock::new(Some(Contents { reader, counters })),
             write_history: Mutex::new(Some(write_history)),
             trees: trees.clone(),
@@ -54,6 +57,7 @@ impl EmbeddedSnapshot {
 
     pub fn frozen(&self) -> Self {
         Self {
+            group: self.group,
             contents: RwLock::new(self.contents.read().clone()),
             write_history: Mutex::new(None),
             trees: self.trees.clone(),
@@ -98,7 +102,10 @@ impl EmbeddedSnapshot {
     }
 
     fn state_value(&self, reader: &TreeReader, key: &[u8]) -> Result<Option<Bytes>> {
-        let value = reader.get(&self.trees.state, key).map_err(|error| self.trees.record_error(error))?;
+        let value = match self.trees.recent_values.get(key, self.group) {
+            None => reader.get(&self.trees.state, key).map_err(|error| self.trees.record_error(error))?,
+            recent => recent,
+        };
         // The value is copied, because it would otherwise pin the whole block that it lies in.
         Ok(value.map(|value| Bytes::copy_from_slice(&value)))
     }

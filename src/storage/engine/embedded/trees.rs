@@ -19,6 +19,7 @@ use super::damage::{self, damaged};
 use super::directory::{Directory, OpenMode, unusable};
 use super::free_space::Disk;
 use super::layout::{CHUNK_TREES, COMMON, DEDICATED_TREES, GROUP_KEY, NO_LOG, chunk_key, log_key};
+use super::recent_values::RecentValues;
 use crate::model::error::{Error, Result};
 use crate::model::event::Offset;
 use crate::storage::engine::chunk::Chunk;
@@ -53,6 +54,7 @@ fn deep_from_level_one(options: KeyspaceCreateOptions) -> KeyspaceCreateOptions 
 
 pub struct Trees {
     pub state: Keyspace,
+    pub recent_values: RecentValues,
     pub logs: Keyspace,
     /// The chunk trees: the common tree, and then the dedicated ones.
     pub chunks: Vec<Keyspace>,
@@ -64,10 +66,12 @@ pub struct Trees {
 }
 
 impl Trees {
+    /// `cache_bytes` is divided evenly between the blocks of files and the values that were written last.
     pub fn open(directory: &Directory, cache_bytes: usize) -> Result<Arc<Self>> {
         // One worker only flushes, and spins for as long as a compaction waits for one of the others.
         const WORKERS: usize = 4;
-        let builder = Database::builder(directory.store_path()).cache_size(cache_bytes as u64).worker_threads(WORKERS);
+        let builder =
+            Database::builder(directory.store_path()).cache_size(cache_bytes as u64 / 2).worker_threads(WORKERS);
         // Compressing the journal took a third of the committer's time, and the tables are compressed anyway.
         let database = builder
             .journal_compression(CompressionType::None)
@@ -97,6 +101,7 @@ impl Trees {
             Disk { file: File::open(directory.store_path()).map_err(unusable)?, reserve_bytes: Default::default() };
         Ok(Arc::new(Self {
             state,
+            recent_values: RecentValues::new(cache_bytes / 2),
             logs,
             chunks,
             database,
